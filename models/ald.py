@@ -1,0 +1,233 @@
+"""The asymmetric Laplace (ALD) working likelihood, with or without censoring.
+
+References
+----------
+Yang, Wang and He (2016). Posterior inference in Bayesian quantile regression with asymmetric
+Laplace likelihood. International Statistical Review 84.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_quantile.models import potential
+from pymc_quantile.models.arrays import Array, as_floats, require_finite
+from pymc_quantile.models.compiled import compiled
+from pymc_quantile.models.gaussian import Gaussian
+from pymc_quantile.models.kinks import Kinks, change, loss_kinks
+from pymc_quantile.models.likelihood import Likelihood
+from pymc_quantile.models.loss import check_loss
+from pymc_quantile.models.pilot import ald_pilots
+from pymc_quantile.models.problem import Problem, validate
+from pymc_quantile.models.record import Record
+from pymc_quantile.models.threads import serial_blas
+
+CENSORED_WIDTH = 15  # Pilot SDs. Wide, since this posterior can be far more skewed than a normal.
+SIGMA_SHAPE = 1.0  # A sampled sigma is InverseGamma(1, default sigma): proper, and worth one row.
+
+
+class ALDKernel(NamedTuple):
+    """log L = -loss / sigma or, with sigma integrated out, -shape * log(loss + prior scale)."""
+
+    kinks: Kinks
+    loss: Array  # (L,), at the centre
+    sigma: Array  # (L,): fixed, or the scale of its prior
+    shape: Array  # (L,): of sigma's inverse gamma conditional; zero where sigma is fixed
+
+    @compiled
+    def log_density(self, point: Array) -> float:
+        return self.of_change(change(self.kinks, point))
+
+    @compiled
+    def of_change(self, excess: Array) -> float:
+        total = 0.0
+        for j in range(len(excess)):
+            if self.shape[j] > 0:
+                total -= self.shape[j] * np.log1p(excess[j] / (self.loss[j] + self.sigma[j]))
+            else:
+                total -= excess[j] / self.sigma[j]
+        return total
+
+    def statistic(self, gamma: Array) -> Array:
+        return self.loss + change(self.kinks, gamma)
+
+    def draw_sigma(self, gamma: Array, rng: np.random.Generator) -> Array:
+        """Sigma given gamma: inverse gamma, or its fixed value. (N, d) -> (N, L)."""
+        if not self.shape.any():
+            return np.tile(self.sigma, (len(gamma), 1))
+        loss = np.array([self.statistic(point) for point in gamma])
+        return (loss + self.sigma) / rng.standard_gamma(self.shape, loss.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class ALDLikelihood(Likelihood):
+    """log L = -sum w rho(y - clip(X beta, lower, upper)) / sigma (Yang, Wang and He, 2.3, 3.4)."""
+
+    sigma: Array  # (L,): fixed, or the scale of its prior
+    sampled: bool = False
+    separable = True
+
+    def statistic(self, beta: Any, name: str, offset: Any = None) -> Any:
+        """Each level's loss."""
+        problem = self.problem
+        fitted = beta @ potential.stored(problem.basis.X.T, f"{name}::X")
+        if offset is not None:
+            fitted = fitted + offset
+        if problem.lower is not None:
+            fitted = pt.maximum(fitted, potential.stored(problem.lower, f"{name}::lower"))
+        if problem.upper is not None:
+            fitted = pt.minimum(fitted, potential.stored(problem.upper, f"{name}::upper"))
+        residual = potential.stored(problem.y, f"{name}::y") - fitted
+        loss = check_loss(residual, pt.constant(problem.tau[:, None]))
+        return (loss * potential.stored(problem.weights, f"{name}::weights")).sum(axis=1)
+
+    def kernel(self, frames: Sequence[Gaussian]) -> ALDKernel:
+        kinks = loss_kinks(self.problem, frames)
+        shape = (self._count + SIGMA_SHAPE) * self.sampled
+        return ALDKernel(kinks, self._losses(kinks.centre), self.sigma, shape)
+
+    @cached_property
+    def pilot(self) -> Gaussian:
+        return Gaussian.independent(ald_pilots(self.problem, self.typical_sigma))
+
+    @cached_property
+    def typical_sigma(self) -> Array:
+        """The fixed sigma, or about the posterior mean of a sampled one."""
+        if not self.sampled:
+            return self.sigma
+        return (self._losses(self.problem.classical) + self.sigma) / self._count
+
+    @property
+    def region_width(self) -> float | None:
+        return CENSORED_WIDTH if self.problem.censored else None
+
+    def select(self, levels: Sequence[int]) -> ALDLikelihood:
+        return replace(self, problem=self.problem.select(levels), sigma=self.sigma[list(levels)])
+
+    def add_to(self, model: pm.Model, name: str, beta: Any, sigma: Any, offset: Any = None) -> Any:
+        """Add the potential. `sigma` is the sampled scale, or `self.sigma`."""
+        coefficients = potential.as_coefficients(beta, self.problem.shape)
+        loss = self.statistic(coefficients, model.name_for(name), offset)
+        value = -loss / sigma - self._count * pt.log(sigma) if self.sampled else -loss / sigma
+        link = potential.Link(self, beta, coefficients, loss, sigma, offset)
+        return potential.add_potential(name, value.sum(), link, model)
+
+    @property
+    def _count(self) -> Array:
+        return np.resize(self.problem.weights.sum(axis=1), self.problem.tau.shape)
+
+    def _losses(self, gamma: Array) -> Array:
+        problem = self.problem
+        losses = (
+            check_loss(problem.residuals(g), t) for g, t in zip(gamma, problem.tau, strict=True)
+        )
+        return np.array([loss @ problem.weights_at(j) for j, loss in enumerate(losses)])
+
+
+def as_sigma(sigma: Any, levels: int) -> Array:
+    """One positive scale for each level."""
+    values = as_floats(sigma, "sigma")
+    if values.shape not in {(), (1,), (levels,)} or not (np.isfinite(values) & (values > 0)).all():
+        raise ValueError(f"sigma must be a positive number, or one for each level, not {sigma!r}.")
+    return np.resize(values, levels)
+
+
+def ald_potential(
+    name: str,
+    beta: Any,
+    X: Any,
+    y: Any,
+    quantiles: Any,
+    *,
+    sigma: Any = None,
+    lower: Any = None,
+    upper: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    model: pm.Model | None = None,
+) -> Any:
+    """Add the ALD working likelihood, `-sum(w * rho(y - X @ beta - offset)) / sigma`, to a model.
+
+    Its posterior has the wrong width. Pass the draws to `adjust` for valid intervals.
+
+    Parameters
+    ----------
+    name : str
+    beta : tensor of shape (levels, terms), or (terms,) for one level
+    X : array of shape (rows, terms)
+    y : array of shape (rows,)
+    quantiles : float or list of floats
+        One level for each row of `beta`, in the same order.
+    sigma : float, one float for each level, or a random variable, optional
+        By default, the mean check loss of the classical median fit. A random variable also
+        brings the term `-rows * log(sigma)`.
+    lower, upper : float or array of shape (rows,), optional
+        Censoring points. The fitted quantile is clipped to them.
+    weights : array of shape (rows,), optional
+        Sampling weights, used as given.
+    offset : tensor or array that broadcasts to (levels, rows), optional
+        Added to the fitted quantile: group effects, for example.
+    model : pm.Model, optional
+        By default, the model of the enclosing `with` block.
+
+    Returns
+    -------
+    The `pm.Potential`.
+    """
+    model = pm.modelcontext(model)
+    given = {"X": X, "y": y, "lower": lower, "upper": upper, "weights": weights}
+    arrays = {key: potential.fixed_values(value, key) for key, value in given.items()}
+    problem = validate(quantiles=quantiles, **arrays)
+    levels = problem.shape[0]
+    potential.as_coefficients(beta, problem.shape)
+
+    if offset is not None:
+        if not isinstance(offset, pt.Variable):
+            offset = as_floats(offset, "offset")
+            require_finite(offset, "offset")
+        shape = potential.shape_of(pt.as_tensor_variable(offset))
+        if shape not in {(), (len(problem.y),), (levels, 1), (levels, len(problem.y))}:
+            raise ValueError(f"offset has shape {shape}; it needs (rows,) or (levels, rows).")
+        if not potential.is_random(offset, model) and len(shape) < 2:
+            problem, offset = _subtract(problem, potential.fixed_values(offset, "offset")), None
+
+    sampled = potential.is_random(sigma, model)
+    if sampled and potential.shape_of(sigma) not in {(), (1,), (levels,)}:
+        raise ValueError("A sampled sigma must be one variable, or have one entry for each level.")
+    if sigma is None or sampled:
+        with serial_blas():
+            scale = np.full(levels, _default_sigma(problem, needed=not sampled))
+    else:
+        scale = as_sigma(potential.fixed_values(sigma, "sigma"), levels)
+
+    result = ALDLikelihood(problem, scale, sampled).add_to(
+        model, name, beta, sigma if sampled else scale, offset
+    )
+    beta_name = potential.sampled_name(beta, f"{name}_beta", model)
+    recorded = potential.sampled_name(sigma, f"{name}_scale", model) if sampled else scale
+    Record("ald", problem, beta_name, recorded, offset is not None).register(name, model)
+    return result
+
+
+def _subtract(problem: Problem, offset: Array) -> Problem:
+    """A known offset is the same as a shifted response."""
+    moved = {key: getattr(problem, key) for key in ("y", "lower", "upper")}
+    return replace(problem, **{k: v - offset for k, v in moved.items() if v is not None})
+
+
+def _default_sigma(problem: Problem, needed: bool) -> float:
+    """The default needs a classical fit, though a prior can make a model sound without one."""
+    try:
+        problem.require_estimable()
+        return problem.noise
+    except ValueError as error:
+        if needed:
+            raise ValueError(f"{error} To go on with these columns, pass sigma=.") from None
+        return 1.0

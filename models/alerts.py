@@ -1,0 +1,34 @@
+"""The library's warning, and the wording that its messages share."""
+
+import inspect
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+
+MOST_LISTED = 8
+
+
+class QuantileWarning(UserWarning):
+    """A result exists, but there is a reason not to trust it. The message says what to try."""
+
+
+def caller() -> tuple[FrameType, int]:
+    """The nearest stack frame outside this library, and its depth below the function that asks."""
+    frame, depth = inspect.currentframe(), 0
+    assert frame is not None
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "pymc_quantile":
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+def warn(messages: Iterable[str]) -> None:
+    """Issue each message as a `QuantileWarning` that points at the user's own line."""
+    for message in messages:
+        warnings.warn(message, QuantileWarning, stacklevel=caller()[1])
+
+
+def listing(items: Iterable[object]) -> str:
+    """Items as a short phrase: `'a', 'b' and 12 more`."""
+    texts = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]
+    rest = len(texts) - MOST_LISTED
+    return ", ".join(texts[:MOST_LISTED]) + (f" and {rest} more" if rest > 0 else "")

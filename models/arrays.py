@@ -1,0 +1,65 @@
+"""Array types, and the conversion of users' numbers into them."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def as_floats(values: Any, name: str) -> Array:
+    """A float copy of `values`, or an error that names the argument."""
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("complex numbers have no order")
+        return np.array(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must hold real numbers ({error}).") from None
+
+
+def require_finite(values: Array, name: str) -> None:
+    """Raise unless every value is finite."""
+    if not np.isfinite(values).all():
+        kind = "infinite" if np.isinf(values).any() else "undefined (NaN)"
+        count = np.count_nonzero(~np.isfinite(values))
+        raise ValueError(
+            f"{name} is {kind} in {count} of {values.size} places. Remove those rows, "
+            "or use a transform that is defined there."
+        )
+
+
+def positive_number(value: Any, name: str) -> float:
+    """`value` as a float, or an error unless it is one finite number above zero."""
+    if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
+        raise TypeError(f"{name} must be a positive number, not {value!r}.")
+    if not 0 < value < np.inf:
+        raise ValueError(f"{name} must be a positive number, not {value!r}.")
+    return float(value)
+
+
+def whole_number(value: Any, name: str, least: int = 1) -> int:
+    """`value` as an int, or an error unless it is an integer of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
+    return int(value)
+
+
+def flag(value: Any, name: str) -> bool:
+    """`value`, or an error unless it is True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def weighted_quantile(values: Array, weights: Array, share: float) -> float:
+    """The smallest value with at least `share` of the weight at or below it."""
+    unequal = weights if weights.min() < weights.max() else None  # Equal weights need no sort.
+    return float(np.quantile(values, share, method="inverted_cdf", weights=unequal))
+
+
+def row_blocks(count: int, size: int = 16_384) -> list[slice]:
+    """Slices that cover `count` rows, so that a pass over the data needs little memory."""
+    return [slice(start, start + size) for start in range(0, count, size)]

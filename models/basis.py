@@ -1,0 +1,92 @@
+"""An orthonormal basis for the design, in which no computation feels the units of the data."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from pymc_quantile.models.alerts import listing
+from pymc_quantile.models.arrays import Array, row_blocks
+from pymc_quantile.models.gaussian import triangular_root
+
+GRAM_LIMIT = 1e-3  # X'X squares the condition number, so columns closer than this need QR.
+COLLINEAR = 1e-12  # Above rounding error, and below the 1e-9 of a unit spread around 1e9.
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """`X @ beta = Z.T @ gamma`, with `Z diag(frequency) Z' = I`. Nothing is computed until used."""
+
+    X: Array
+    terms: tuple[str, ...]
+    frequency: Array | None = None
+
+    @cached_property
+    def to_gamma(self) -> Array:
+        """The upper triangle R with gamma = R beta. Raises if the terms are collinear."""
+        rooted = self.X if self.frequency is None else self.X * np.sqrt(self.frequency)[:, None]
+        upper = _root_of_gram(rooted)
+        if upper is None:
+            roots = [triangular_root(rooted[rows].T) for rows in row_blocks(len(rooted))]
+            upper = triangular_root(np.hstack(roots)).T
+            self._require_full_rank(upper)
+        return upper
+
+    @cached_property
+    def to_beta(self) -> Array:
+        """The inverse of R."""
+        return solve_triangular(self.to_gamma, np.eye(len(self.terms)))
+
+    @cached_property
+    def Z(self) -> Array:
+        """The orthonormal design, with rows of data along the last axis. Shape (p, n)."""
+        Z = np.empty(self.X.shape[::-1])
+        for rows in row_blocks(len(self.X), 4096):  # Blocks that fit the cache are much quicker.
+            Z[:, rows] = self.to_beta.T @ self.X[rows].T
+        return Z
+
+    @cached_property
+    def length(self) -> Array:
+        """The norm of each row of data in this basis: the root of its leverage. Shape (n,)."""
+        return np.sqrt(np.einsum("ki,ki->i", self.Z, self.Z))
+
+    @cached_property
+    def constant(self) -> Array:
+        """Which terms are the same in every row, as an intercept is. Shape (p,)."""
+        return self.X.min(axis=0) == self.X.max(axis=0)
+
+    def _require_full_rank(self, upper: Array) -> None:
+        size = np.abs(upper).max(axis=0)
+        if not size.all():
+            empty = [term for term, s in zip(self.terms, size, strict=True) if s == 0]
+            raise ValueError(
+                f"The terms {listing(empty)} are zero in every row, which makes the design "
+                "collinear. Remove them; an interaction may have an empty cell, or a spline "
+                "more knots than its column has values."
+            )
+        _, values, directions = np.linalg.svd(upper / size)
+        if values[-1] < COLLINEAR * values[0]:
+            involved = np.abs(directions[values < COLLINEAR * values[0]]).max(axis=0) > 1e-6
+            raise ValueError(
+                f"The terms {listing(np.array(self.terms)[involved])} are collinear: one is a "
+                "linear combination of the others. Remove one, or center() a column that "
+                "varies little around a huge mean."
+            )
+
+
+def _root_of_gram(X: Array) -> Array | None:
+    """R from X'X, which is several times quicker than QR; None where that loses digits."""
+    with np.errstate(all="ignore"):
+        gram = X.T @ X
+        size = np.sqrt(np.diag(gram))
+        correlation = gram / np.outer(size, size)
+    if np.isfinite(correlation).all() and np.linalg.eigvalsh(correlation)[0] > GRAM_LIMIT**2:
+        return np.linalg.cholesky(correlation).T * size
+    return None
+
+
+def weighted_gram(Z: Array, weights: Array) -> Array:
+    """Z diag(weights) Z'. (p, n), (n,) -> (p, p)."""
+    blocks = row_blocks(Z.shape[1], 4096)
+    return sum(((Z[:, b] * weights[b]) @ Z[:, b].T for b in blocks), np.zeros((len(Z), len(Z))))

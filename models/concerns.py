@@ -1,0 +1,197 @@
+"""Features of the data under which intervals cannot be trusted. Each check returns messages."""
+
+import numpy as np
+from scipy.stats import chi2
+
+from pymc_quantile.models.alerts import listing
+from pymc_quantile.models.arrays import Array, row_blocks
+from pymc_quantile.models.basis import Basis, weighted_gram
+from pymc_quantile.models.gaussian import Gaussian
+from pymc_quantile.models.loss import check_loss
+from pymc_quantile.models.problem import Problem
+
+ROWS_PER_TERM = 4  # Expected beyond the quantile. With fewer, coverage in simulations falls away.
+ROWS_IN_CATEGORY = 4
+TIE_LIMIT = 1.0  # Tied rows, in SDs of the number of rows below the quantile.
+FEW_CLUSTERS = 20
+CLUSTERS_PER_TERM = 5
+RIVAL_EXCESS = 3  # In log density: a second optimum this near the first has 5% of its height.
+
+
+def data_concerns(problem: Problem) -> list[str]:
+    """What can be told before sampling."""
+    return [*_thin_tails(problem), *_ties(problem), *_few_clusters(problem)]
+
+
+def posterior_concerns(problem: Problem, gamma: Array) -> list[str]:
+    """What takes draws (N, L, p) to tell: whether censoring leaves each level one clear answer."""
+    messages = []
+    for level in range(problem.shape[0] if problem.censored else 0):
+        frame = Gaussian.of_draws(gamma[:, level])
+        messages += _not_identified(problem, level, frame) or _rival_optimum(problem, level, frame)
+    return messages
+
+
+def sigma_concerns(problem: Problem, sigma: Array) -> list[str]:
+    """Whether a chosen or sampled sigma is too far from the noise for the sandwich to work.
+
+    The posterior smooths over about sqrt(n sigma / noise) rows, which must be neither a handful
+    nor most of them.
+    """
+    count, terms = problem.frequency.sum(), problem.shape[1]
+    ratio = sigma * count / problem.weights.sum(axis=1) / problem.noise
+    small, large = ratio < min(0.1, 30 * terms / count), ratio > max(10, count / terms / 100)
+    if not (small | large).any():
+        return []
+    return [
+        f"At level {listing(problem.tau[small | large])}, sigma is far from the size of the "
+        f"residuals ({problem.noise:.3g}), which makes the intervals unreliable. Use the default."
+    ]
+
+
+def _thin_tails(problem: Problem) -> list[str]:
+    share, terms = np.minimum(problem.tau, 1 - problem.tau), np.array(problem.basis.terms)
+    weights = problem.weights[0] if problem.survey else problem.frequency
+    count = weights.sum() ** 2 / (weights**2 / problem.frequency).sum()
+    thin = share * count < ROWS_PER_TERM * len(terms)
+    messages = []
+    if thin.any():
+        messages.append(
+            f"Too few rows lie beyond the quantile at level {listing(problem.tau[thin])}: as few "
+            f"as {share.min() * count:.2g} are expected, for {len(terms)} terms. Intervals there "
+            "are unreliable. Use fewer terms or a less extreme level; far tails need a model that "
+            "pools levels, such as the joint ALD (JointALD)."
+        )
+    rare = np.outer(share, _rows_behind_terms(problem.basis)) < ROWS_IN_CATEGORY
+    if rare.any():
+        messages.append(
+            f"Too few rows lie beyond the quantile for the terms {listing(terms[rare.any(axis=0)])} "
+            f"at level {listing(problem.tau[rare.any(axis=1)])}, so their estimates and intervals "
+            "are unreliable. Merge rare categories, or use a less extreme level."
+        )
+    return messages
+
+
+def _rows_behind_terms(basis: Basis) -> Array:
+    """How many rows inform each term that only some rows do; infinite for the others."""
+    frequency = np.ones(len(basis.X)) if basis.frequency is None else basis.frequency
+    counts, dummies = np.full(len(basis.terms), np.inf), []
+    for k, column in enumerate(basis.X.T):
+        first = column[:50]
+        if np.unique(first).size > 3 and first.all():
+            continue
+        if not column.all():
+            counts[k] = frequency[column != 0].sum()
+        if np.unique(column[column != first[0]]).size <= 1:
+            dummies.append(k)
+    if basis.constant[dummies].all():
+        return counts
+
+    # A rare baseline or cell shows in no one column, but in how few rows sway a coefficient.
+    discrete = Basis(basis.X[:, dummies], tuple(basis.terms[k] for k in dummies), basis.frequency)
+    second, fourth = np.zeros((2, len(dummies)))
+    for rows in row_blocks(len(frequency)):
+        sway = (discrete.to_beta @ discrete.Z[:, rows]) ** 2
+        second, fourth = second + sway @ frequency[rows], fourth + sway**2 @ frequency[rows]
+    counts[dummies] = np.minimum(counts[dummies], second**2 / fourth)
+    return np.where(basis.constant, np.inf, counts)
+
+
+def _ties(problem: Problem) -> list[str]:
+    tied = [
+        tau
+        for tau, fit in zip(problem.tau, problem.classical, strict=True)
+        if _has_ties(problem, tau, fit)
+    ]
+    if not tied:
+        return []
+    y, counts = problem.y, problem.frequency
+    advice = "If it was rounded or is a count, pass its unit as resolution=."
+    for name, end in (("lower", y.min()), ("upper", y.max())):
+        if getattr(problem, name) is None and counts[y == end].sum() > 0.1 * counts.sum():
+            advice += f" If it is censored at {end:g}, pass {name}={end:g}."
+    return [
+        f"The response has many ties at the fitted quantile at level {listing(tied)}, so the "
+        f"intervals there are too narrow. {advice}"
+    ]
+
+
+def _has_ties(problem: Problem, tau: float, gamma: Array) -> bool:
+    """Whether the rows on the fit outweigh sampling noise, overall or within some category."""
+    on_fit = np.flatnonzero((problem.residuals(gamma) == 0) & problem.inside(problem.y))
+    counts, terms = problem.frequency[on_fit], len(gamma)
+    surplus = counts.sum() - terms  # Any exact fit passes through as many rows as it has terms.
+    if surplus < 3:
+        return False
+    noise = TIE_LIMIT * np.sqrt(tau * (1 - tau))
+    Z, length = problem.basis.Z[:, on_fit], problem.basis.length[on_fit].clip(1e-300)
+    # In a category of k rows, length^2 is 1 / k and `share` is the part of it that is tied.
+    share = np.einsum("ki,ki->i", Z, weighted_gram(Z, counts) @ Z) / length**2
+    within_category = (share - 3 * length**2 > noise * length).any()
+    return bool(surplus > noise * np.sqrt(problem.frequency.sum()) or within_category)
+
+
+def _few_clusters(problem: Problem) -> list[str]:
+    if problem.cluster is None:
+        return []
+    sizes = np.bincount(problem.cluster, problem.weights[0])
+    effective = sizes.sum() ** 2 / (sizes @ sizes)
+    if len(sizes) < FEW_CLUSTERS or effective < FEW_CLUSTERS / 2:
+        uneven = f", as uneven in size as {effective:.0f} equal ones" * (effective < len(sizes) - 1)
+        return [
+            f"There are only {len(sizes)} clusters{uneven}. With under {FEW_CLUSTERS}, clustered "
+            "intervals are unreliable and often too narrow."
+        ]
+    confined = [
+        term
+        for term, column in zip(problem.basis.terms, problem.basis.X.T, strict=True)
+        if any(
+            0 < np.count_nonzero(np.bincount(problem.cluster[column != end])) < CLUSTERS_PER_TERM
+            for end in (column.min(), column.max())
+        )
+    ]
+    if not confined:
+        return []
+    return [
+        f"The terms {listing(confined)} set apart fewer than {CLUSTERS_PER_TERM} clusters, so "
+        "their clustered intervals are too narrow."
+    ]
+
+
+def _not_identified(problem: Problem, level: int, frame: Gaussian) -> list[str]:
+    basis = problem.basis
+    fitted, sd = frame.mean @ basis.Z, np.linalg.norm(frame.scale.T @ basis.Z, axis=0)
+    clear = problem.frequency * (problem.inside(fitted - 2 * sd) & problem.inside(fitted + 2 * sd))
+    values, vectors = np.linalg.eigh(weighted_gram(basis.Z, clear))
+    if clear.sum() < 2 * ROWS_PER_TERM * len(values):
+        reason = f"only {clear.sum():.0f} rows are clearly fitted inside the censoring limits"
+    elif values[0] < 1e-9:
+        blind = (
+            basis.to_beta
+            @ vectors[:, values < 1e-9]
+            / np.linalg.norm(basis.to_beta, axis=1)[:, None]
+        )
+        terms = np.array(basis.terms)[np.abs(blind).max(axis=1) > 1e-3]
+        reason = (
+            f"no row that informs {listing(terms)} is clearly fitted inside the censoring limits"
+        )
+    else:
+        return []
+    return [
+        f"Level {problem.tau[level]} is not identified: {reason}. Its estimates mean little; "
+        "use a level farther from the censored side."
+    ]
+
+
+def _rival_optimum(problem: Problem, level: int, frame: Gaussian) -> list[str]:
+    optima, tau, weights = problem.optima[level], problem.tau[level], problem.weights_at(level)
+    loss = np.array([check_loss(problem.residuals(fit), tau) @ weights for fit in optima])
+    good = loss - loss.min() < RIVAL_EXCESS * problem.noise * weights.mean()
+    far = (frame.whiten(optima) ** 2).sum(axis=1) > chi2.isf(1e-3, len(frame.mean))
+    if not (good & far).any():
+        return []
+    return [
+        f"The censored posterior at level {tau} has several modes: a distant fit is about as good "
+        "as the one reported, and the intervals do not allow for it. Try a simpler formula, or a "
+        "level farther from the censored side."
+    ]

@@ -1,0 +1,39 @@
+"""Sizes beyond which a fit is refused, before anything large is allocated."""
+
+MAX_COLUMNS = 10_000  # Of a design before screening.
+MAX_CATEGORIES = 1_000
+MAX_COEFFICIENTS = 2_500  # Levels times terms: their covariance is a dense matrix.
+MAX_CELLS = 1_000_000_000  # Of a design: 8 GB.
+MAX_DRAWN = 100_000_000  # Draws times coefficients.
+
+
+def require_room(rows: int, terms: int) -> None:
+    """Raise if a design of this size is past the limits."""
+    if terms > MAX_COLUMNS or rows * terms > MAX_CELLS:
+        raise ValueError(
+            f"The design would have {rows:,} rows and about {terms:,} terms. The limits are "
+            f"{MAX_COLUMNS:,} terms and {MAX_CELLS:,} cells. Use fewer terms or coarser categories."
+        )
+
+
+def require_few_coefficients(levels: int, terms: int) -> None:
+    """Raise if there are too many coefficients to hold their joint covariance."""
+    if levels * terms > MAX_COEFFICIENTS:
+        raise ValueError(
+            f"{levels} levels of {terms} terms make {levels * terms:,} coefficients, and the limit "
+            f"is {MAX_COEFFICIENTS:,}. Fit fewer quantiles at a time, or use fewer terms."
+        )
+
+
+def require_fitting_draws(draws: int, coefficients: int) -> None:
+    """Raise unless this many draws in all can estimate a covariance, and can be stored."""
+    if draws <= 2 * coefficients:
+        raise ValueError(
+            f"{draws} draws in all are too few for the covariance of {coefficients} coefficients. "
+            f"Raise draws= until draws times chains exceeds {2 * coefficients}."
+        )
+    if draws * coefficients > MAX_DRAWN:
+        raise ValueError(
+            f"{draws:,} draws of {coefficients} coefficients are past the limit of "
+            f"{MAX_DRAWN:,} values. Lower draws= or chains=."
+        )

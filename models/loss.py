@@ -1,0 +1,51 @@
+"""The check loss, and measures of size that one wild value cannot set."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_quantile.models.arrays import Array, weighted_quantile
+
+RESIDUAL_CAP = 20  # In median sizes. Normal errors never reach it, so it binds on outliers only.
+SIZE_SAMPLE = 4096  # Values enough to tell an order of magnitude.
+
+
+def psi(residual: Any, tau: Any) -> Any:
+    """psi(r) = tau - 1{r < 0}, for arrays or tensors."""
+    return tau - (residual < 0)
+
+
+def check_loss(residual: Any, tau: Any) -> Any:
+    """rho(r) = r (tau - 1{r < 0}) of Koenker and Bassett (1978), for arrays or tensors."""
+    return residual * psi(residual, tau)
+
+
+def typical_size(values: Array) -> float:
+    """Roughly the median nonzero magnitude; zero if every value is."""
+    sample = _thinned(values)
+    sizes = np.abs(sample[sample != 0] if sample.any() else values[values != 0])
+    return float(np.median(sizes)) if sizes.size else 0.0
+
+
+def spread(y: Array) -> float:
+    """Roughly the median distance from the median, among values that differ from it."""
+    return typical_size(y - np.median(_thinned(y)))
+
+
+def rounding_error(y: Array) -> float:
+    """The size below which a residual of `y` counts as zero."""
+    return 1e-10 * spread(y) + 1e-14 * typical_size(y)
+
+
+def capped_median_loss(residual: Array, weights: Array) -> float:
+    """The mean check loss at the median (Yang, Wang and He, Remark 1), with outliers capped."""
+    size = np.abs(residual)
+    nonzero = size > 0
+    if not nonzero.any():
+        return 0.0
+    cap = RESIDUAL_CAP * weighted_quantile(size[nonzero], weights[nonzero], 0.5)
+    return float(np.minimum(size, cap) @ weights / weights.sum() / 2)
+
+
+def _thinned(values: Array) -> Array:
+    return values[:: 1 + values.size // SIZE_SAMPLE]

@@ -1,0 +1,97 @@
+"""A likelihood, a prior and its support, joined into compiled densities for the samplers."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_quantile.models.arrays import Array
+from pymc_quantile.models.compiled import compiled
+from pymc_quantile.models.gaussian import Gaussian
+from pymc_quantile.models.likelihood import Kernel, Likelihood
+from pymc_quantile.models.penalty import Penalty
+from pymc_quantile.models.region import Region
+
+
+class PosteriorKernel(NamedTuple):
+    """The log posterior of gamma."""
+
+    likelihood: Kernel
+    penalty: Penalty
+    region: Region
+
+    @compiled
+    def log_density(self, point: Array) -> float:
+        if self.region.centre.size and not self.region.contains(point):
+            return -np.inf
+        value = self.likelihood.log_density(point)
+        if self.penalty.mean.size or self.penalty.cap.size:
+            value += self.penalty.log_density(point)
+        return value
+
+
+class Factor(NamedTuple):
+    """Levels that are independent of the rest, ready to sample."""
+
+    likelihood: Likelihood
+    density: PosteriorKernel
+    start: Gaussian
+    to_beta: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """A working likelihood times a prior on the flattened beta."""
+
+    likelihood: Likelihood
+    prior: Penalty
+
+    @cached_property
+    def to_beta(self) -> Array:
+        """Takes the flattened gamma to the flattened beta. Shape (d, d)."""
+        problem = self.likelihood.problem
+        return np.kron(np.eye(len(problem.tau)), problem.basis.to_beta)
+
+    @cached_property
+    def start(self) -> Gaussian:
+        """Roughly the posterior of gamma."""
+        return self.likelihood.admissible(self._penalty.update(self.likelihood.pilot))
+
+    @cached_property
+    def region(self) -> Region:
+        """The prior's support, in gamma."""
+        return self.likelihood.region(self.start.mean)
+
+    @cached_property
+    def _penalty(self) -> Penalty:
+        return self.prior.substitute(self.to_beta)
+
+    @cached_property
+    def factor_count(self) -> int:
+        """One factor for each level where nothing ties levels together, and otherwise one."""
+        levels = len(self.likelihood.problem.tau)
+        return levels if self.likelihood.separable and not self.prior.couples(levels) else 1
+
+    def prepare(self) -> None:
+        """Compute what the factors share, before threads ask for it."""
+        _ = self.region, self._frames
+
+    def factor(self, index: int) -> Factor:
+        """Sort one factor's kernel. Separate factors may be built on separate threads."""
+        size = len(self.start.mean) // self.factor_count
+        columns = slice(index * size, (index + 1) * size)
+        likelihood, frames = self.likelihood, self._frames
+        if self.factor_count > 1:
+            likelihood, frames = likelihood.select([index]), [frames[index]]
+        density = PosteriorKernel(
+            likelihood.kernel(frames),
+            self._penalty.restrict(columns),
+            self.region.restrict(columns),
+        )
+        start = Gaussian(self.start.mean[columns], self.start.scale[columns, columns])
+        return Factor(likelihood, density, start, self.to_beta[columns, columns])
+
+    @cached_property
+    def _frames(self) -> list[Gaussian]:
+        return self.likelihood.frames_at(self.start.mean)

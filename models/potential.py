@@ -1,0 +1,92 @@
+"""The meeting of a working likelihood and a PyMC model."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
+
+from pymc_quantile.models.arrays import Array
+from pymc_quantile.models.likelihood import Likelihood
+
+
+class Link(NamedTuple):
+    """Left on a potential's `tag`, so that step methods can swap `statistic` for the kernel."""
+
+    likelihood: Likelihood
+    source: Any  # Beta, as it was given.
+    beta: Any  # (L, p)
+    statistic: Any
+    sigma: Any = None  # The ALD's scale, as given.
+    offset: Any = None  # A sampled offset, under which the kernel does not apply.
+
+
+def add_potential(name: str, log_likelihood: Any, link: Link, model: pm.Model) -> Any:
+    """Register a potential that remembers where it came from."""
+    potential = pm.Potential(name, log_likelihood, model=model)
+    potential.tag.quantile_link = link
+    return potential
+
+
+def links_of(model: pm.Model) -> dict[Any, Link]:
+    """Our potentials in `model`. A rewritten graph keeps its tags but not its nodes, so check."""
+    found = {p: getattr(p.tag, "quantile_link", None) for p in model.potentials}
+    return {p: link for p, link in found.items() if link and link.statistic in ancestors([p])}
+
+
+def as_coefficients(beta: Any, shape: tuple[int, int]) -> Any:
+    """`beta` as a tensor of shape (L, p); (p,) is accepted for one level."""
+    beta = pt.as_tensor_variable(beta)
+    found = shape_of(beta)
+    if found != shape and (1, *found) != shape:
+        raise ValueError(
+            f"beta has shape {found}, but {shape[0]} levels and {shape[1]} columns of X need {shape}."
+        )
+    return beta.reshape(shape)
+
+
+def shape_of(tensor: Any) -> tuple[int, ...]:
+    """A tensor's shape, evaluated if dims leave it symbolic."""
+    if None not in tensor.type.shape:
+        return tuple(tensor.type.shape)
+    sizes = tensor.shape.eval(mode="FAST_COMPILE", on_unused_input="ignore")
+    return tuple(int(size) for size in sizes)
+
+
+def is_random(value: Any, model: pm.Model) -> bool:
+    """Whether `value` depends on a free variable of the model."""
+    return isinstance(value, pt.Variable) and not set(ancestors([value])).isdisjoint(model.free_RVs)
+
+
+def sampled_name(tensor: Any, fallback: str, model: pm.Model) -> str:
+    """The name of `tensor` in the posterior; an unnamed expression is saved as `fallback`."""
+    tensor = pt.as_tensor_variable(tensor)
+    if tensor not in model.free_RVs + model.deterministics:
+        tensor = pm.Deterministic(fallback, tensor, model=model)
+    return str(tensor.name)
+
+
+def fixed_values(value: Any, name: str) -> Any:
+    """The numbers in an argument that must not change once the potential is built."""
+    if isinstance(value, pt.TensorConstant):
+        return value.data
+    if isinstance(value, pt.Variable):
+        raise TypeError(
+            f"{name} must be an array, not a tensor or pm.Data: the potential checks, sorts and "
+            "records its rows once. For pm.Data, pass its .get_value()."
+        )
+    return value
+
+
+def stored(values: Array, name: str) -> Any:
+    """An array as a shared variable, which PyTensor neither hashes nor compiles into its code."""
+    return pytensor.shared(np.array(values), name=name, shape=values.shape, borrow=True)
+
+
+def mark_gradient_free(beta: Any, model: pm.Model) -> None:
+    """Tag the free variables behind `beta`, so that `pm.sample` hands them to `DRAM`."""
+    for variable in set(ancestors([pt.as_tensor_variable(beta)], blockers=model.free_RVs)):
+        if variable in model.free_RVs:
+            variable.tag.quantile_gradient_free = True

@@ -1,0 +1,84 @@
+"""What a potential leaves in its model, so that `adjust` needs nothing but the draws."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+
+from pymc_quantile.models.arrays import Array
+from pymc_quantile.models.basis import Basis
+from pymc_quantile.models.problem import Problem
+
+MARKER = "_working_likelihood"
+ROW_ARRAYS = ("y", "tau", "weights", "cluster", "lower", "upper")
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """A potential's data, and the names under which its parameters are sampled.
+
+    Attributes
+    ----------
+    kind : "ald" or "score"
+    sigma : (L,), or the name of a sampled variable; None for the score likelihood
+    sampled_offset : bool
+        Whether the fitted quantile has another random part, such as group effects.
+    prior_root : (k, d) or None
+        The prior's precision is `prior_root.T @ prior_root`. None where it is not known.
+    inflation : (L, p) or None
+        The factors eta of Li and He, for shrinkage priors.
+    """
+
+    kind: str
+    problem: Problem
+    beta: str = "beta"
+    sigma: Array | str | None = None
+    sampled_offset: bool = False
+    prior_root: Array | None = None
+    inflation: Array | None = None
+
+    def to_dataset(self, name: str) -> xr.Dataset:
+        """The record as `constant_data`. That holds numbers only, so text rides in a coordinate."""
+        problem = self.problem
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values |= {key: getattr(problem, key) for key in (*ROW_ARRAYS, "survey")}
+        values |= {"X": problem.basis.X, "frequency": problem.basis.frequency}
+        values |= {"terms": problem.basis.terms, "problem": None}
+        arrays = {f"{name}_{k}": v for k, v in values.items() if isinstance(v, np.ndarray)}
+        text = {k: v for k, v in values.items() if isinstance(v, str | bool | tuple)}
+        variables = {k: ([f"{k}_dim_{i}" for i in range(v.ndim)], v) for k, v in arrays.items()}
+        variables[name + MARKER] = ([f"{name}_about"], np.zeros(1))
+        return xr.Dataset(variables, coords={f"{name}_about": [json.dumps(text)]})
+
+    def register(self, name: str, model: pm.Model) -> None:
+        """Add the record to a model, as constants that `pm.sample` copies to its result."""
+        dataset = self.to_dataset(model.name_for(name))
+        model.add_coords({key: values.values.tolist() for key, values in dataset.coords.items()})
+        for key, variable in dataset.data_vars.items():
+            dims = variable.dims if str(key).endswith(MARKER) else None
+            model.register_data_var(pt.constant(variable.values, name=key), dims=dims)
+
+
+def read_records(data: xr.Dataset) -> list[Record]:
+    """The records in a `constant_data` group."""
+    names = [str(key) for key in data.data_vars]
+    return [_read(data, key.removesuffix(MARKER)) for key in names if key.endswith(MARKER)]
+
+
+def _read(data: xr.Dataset, name: str) -> Record:
+    text = json.loads(data[f"{name}_about"].item())
+
+    def get(key: str) -> Any:
+        stored = f"{name}_{key}"
+        return text.get(key, np.array(data[stored]) if stored in data else None)
+
+    basis = Basis(get("X"), tuple(get("terms")), get("frequency"))
+    problem = Problem(basis, survey=get("survey"), **{key: get(key) for key in ROW_ARRAYS})
+    others = {field.name: get(field.name) for field in fields(Record) if field.name != "problem"}
+    return Record(problem=problem, **others)

@@ -1,0 +1,87 @@
+"""Row scores w x psi and the covariance of their sum.
+
+That covariance is the middle of the ALD sandwich and the metric of the score likelihood.
+Weights, clusters and censoring enter both through this module alone.
+"""
+
+from collections.abc import Callable
+from itertools import combinations_with_replacement
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from pymc_quantile.models.arrays import Array, row_blocks
+from pymc_quantile.models.basis import weighted_gram
+from pymc_quantile.models.levels import level_covariance
+from pymc_quantile.models.loss import psi
+from pymc_quantile.models.problem import Problem
+
+
+def score_covariance(problem: Problem, gamma: Array) -> Array:
+    """The covariance of the summed scores at `gamma`. (L, p) -> (d, d)."""
+    counted = counted_rows(problem, gamma)
+    if has_known_covariance(problem):
+        return known_covariance(problem, counted)
+    return covariance_of_sum(problem, lambda rows: row_scores(problem, gamma, counted, rows))
+
+
+def has_known_covariance(problem: Problem) -> bool:
+    """Whether psi is independent across rows and of the weights, so that its covariance is Q."""
+    return problem.cluster is None and not problem.survey
+
+
+def known_covariance(problem: Problem, counted: Array) -> Array:
+    """Block (j, k) is Q[j, k] sum w_j w_k x x' over the rows `counted` (1 or L, n) at both."""
+    (levels, terms), Q = problem.shape, level_covariance(problem.tau)
+    factor = problem.weights * counted
+    if len(factor) == 1:
+        return np.kron(Q, weighted_gram(problem.basis.Z, factor[0] ** 2 / problem.frequency))
+    blocks = np.empty((levels, terms, levels, terms))
+    for j, k in combinations_with_replacement(range(levels), 2):
+        gram = weighted_gram(problem.basis.Z, factor[j] * factor[k] / problem.frequency)
+        blocks[j, :, k] = blocks[k, :, j] = Q[j, k] * gram
+    return blocks.reshape(levels * terms, -1)
+
+
+def row_scores(problem: Problem, gamma: Array, counted: Array, rows: slice) -> Array:
+    """w x psi(y - x' beta) for some rows, at every level. Shape (rows, d)."""
+    Z = problem.basis.Z[:, rows]
+    sign = psi(problem.y[rows] - gamma @ Z, problem.tau[:, None])
+    size = sign * problem.weights[:, rows] * counted[:, rows]
+    return (size[:, None] * Z).reshape(gamma.size, -1).T
+
+
+def covariance_of_sum(problem: Problem, contributions: Callable[[slice], Array]) -> Array:
+    """The covariance of a sum over rows, estimated from its independent units.
+
+    A unit is a cluster, or else one observation; a row with frequency f is f of those.
+    `contributions(rows)` has shape (rows, d).
+    """
+    size = problem.shape[0] * problem.shape[1]
+    blocks = row_blocks(len(problem.y), 4096)
+    if problem.cluster is not None:
+        sums = np.zeros((problem.cluster.max() + 1, size))
+        for rows in blocks:
+            present, local = np.unique(problem.cluster[rows], return_inverse=True)
+            members = csr_array((np.ones(local.size), (local, np.arange(local.size))))
+            sums[present] += members @ contributions(rows)
+        return len(sums) * np.atleast_2d(np.cov(sums, rowvar=False))
+
+    total, squares, units = np.zeros(size), np.zeros((size, size)), problem.frequency.sum()
+    for rows in blocks:
+        values = contributions(rows)
+        total += values.sum(axis=0)
+        squares += values.T @ (values / problem.frequency[rows, None])
+    return (squares - np.outer(total, total) / units) * units / (units - 1)
+
+
+def counted_rows(problem: Problem, gamma: Array) -> Array:
+    """Which rows have a score: those fitted inside their limits. Shape (1 or L, n)."""
+    if not problem.censored:
+        return np.ones((1, len(problem.y)), bool)
+    inside = problem.inside(gamma @ problem.basis.Z)
+    # Where those rows miss a direction, the variance in it would be zero instead of huge.
+    for rows in inside:
+        if np.linalg.eigvalsh(weighted_gram(problem.basis.Z, rows * problem.frequency))[0] < 1e-10:
+            rows[:] = True
+    return inside

@@ -1,0 +1,207 @@
+"""The score working likelihood, whose posterior needs no adjustment.
+
+References
+----------
+Wu and Narisetty (2021). Bayesian multiple quantile regression for linear models using a score
+likelihood. Bayesian Analysis 16.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.gradient import undefined_grad
+
+from pymc_quantile.models import potential
+from pymc_quantile.models.arrays import Array, flag
+from pymc_quantile.models.compiled import compiled, evaluate
+from pymc_quantile.models.gaussian import Gaussian
+from pymc_quantile.models.kinks import Kinks, change, gradient, loss_kinks
+from pymc_quantile.models.likelihood import Likelihood
+from pymc_quantile.models.loss import psi
+from pymc_quantile.models.noncrossing import nearest_ordered, order_kinks
+from pymc_quantile.models.pilot import ald_pilots
+from pymc_quantile.models.problem import validate
+from pymc_quantile.models.record import Record
+from pymc_quantile.models.row_scores import has_known_covariance, score_covariance
+from pymc_quantile.models.score_metric import FixedMetric, InsideMetric, inside_quadratic
+from pymc_quantile.models.threads import serial_blas
+
+WIDTH = 6  # Pilot SDs: a normal posterior loses nothing, and little of the plateau is let in.
+SMOOTHING = 4  # A pilot with this many times the default sigma averages over twice as many rows.
+
+
+class ScoreKernel(NamedTuple):
+    """The score is minus the gradient of the loss, so it shares that loss's kinks."""
+
+    kinks: Kinks
+    order: Kinks
+    metric: FixedMetric | InsideMetric
+
+    @compiled
+    def log_density(self, point: Array) -> float:
+        terms = self.kinks.centre.shape[1]
+        if self.order.centre.size and change(self.order, point[terms:] - point[:-terms]).any():
+            return -np.inf
+        return -0.5 * self.metric.quadratic(gradient(self.kinks, point), point)
+
+    def statistic(self, gamma: Array) -> Array:
+        return evaluate(self, gamma[None])
+
+
+@dataclass(frozen=True, eq=False)
+class ScoreLikelihood(Likelihood):
+    """log L = -s' C^-1 s / 2, for s_j = X' psi_j(y - X beta_j) and C its covariance (2.3, 2.9)."""
+
+    noncrossing: bool = True
+
+    def statistic(self, beta: Any, name: str) -> Any:
+        """The whole log likelihood. Its gradient is declared undefined, which keeps NUTS away."""
+        problem = self.problem
+        fitted = undefined_grad(beta) @ potential.stored(problem.basis.X.T, f"{name}::X")
+        Z = potential.stored(problem.basis.Z, f"{name}::Z")
+        residual = potential.stored(problem.y, f"{name}::y") - fitted
+        size = psi(residual, pt.constant(problem.tau[:, None]))
+        size = size * potential.stored(problem.weights, f"{name}::weights")
+        inside = problem.inside(fitted) if problem.censored else 1
+        score = ((size * inside) @ Z.T).ravel()
+        if self._metric_varies:
+            value = -0.5 * inside_quadratic(problem, score, Z, inside)
+        else:
+            value = -0.5 * pt.sqr(pt.dot(self._whitener, score)).sum()
+        if self._ordered:
+            value = pt.switch((fitted[1:] >= fitted[:-1]).all(), value, -np.inf)
+        # Comparisons have a zero gradient that PyTensor never traces back; this term makes it.
+        return (value + 0 * fitted[0, 0])[None]
+
+    def kernel(self, frames: Sequence[Gaussian]) -> ScoreKernel:
+        problem = self.problem
+        return ScoreKernel(
+            loss_kinks(problem, frames),
+            order_kinks(problem.basis, frames if self._ordered else frames[:1]),
+            InsideMetric.around(problem, frames)
+            if self._metric_varies
+            else FixedMetric(self._whitener),
+        )
+
+    @cached_property
+    def pilot(self) -> Gaussian:
+        """Each level's own fit, joined by the cross blocks H_j^-1 C_jk H_k^-1 of the sandwich."""
+        sigma = np.full(self.problem.shape[0], self._noise * SMOOTHING)
+        scale = Gaussian.independent(ald_pilots(self.problem, sigma)).scale
+        return Gaussian(self._centre.ravel(), scale @ scale.T @ self._root / sigma[0])
+
+    @property
+    def region_width(self) -> float:
+        return WIDTH
+
+    def admissible(self, frame: Gaussian) -> Gaussian:
+        if not self._ordered:
+            return frame
+        return nearest_ordered(self.problem.basis, frame, self.problem.shape[0])
+
+    def add_to(self, model: pm.Model, name: str, beta: Any) -> Any:
+        """Add the potential."""
+        coefficients = potential.as_coefficients(beta, self.problem.shape)
+        value = self.statistic(coefficients, model.name_for(name))
+        potential.mark_gradient_free(beta, model)
+        return potential.add_potential(
+            name, value.sum(), potential.Link(self, beta, coefficients, value), model
+        )
+
+    @property
+    def _ordered(self) -> bool:
+        return self.noncrossing and self.problem.shape[0] > 1
+
+    @property
+    def _metric_varies(self) -> bool:
+        return self.problem.censored and has_known_covariance(self.problem)
+
+    @cached_property
+    def _noise(self) -> float:
+        """The default sigma, on the scale of the weights."""
+        return (
+            self.problem.noise
+            * self.problem.weights.sum(axis=1).mean()
+            / self.problem.frequency.sum()
+        )
+
+    @cached_property
+    def _centre(self) -> Array:
+        """The classical fit, lightly smoothed so that no row sits exactly on it. Shape (L, p)."""
+        sigma = np.full(self.problem.shape[0], self._noise / SMOOTHING)
+        return np.array([pilot.mean for pilot in ald_pilots(self.problem, sigma)])
+
+    @cached_property
+    def _root(self) -> Array:
+        covariance = score_covariance(self.problem, self._centre)
+        values = np.linalg.eigvalsh(covariance)
+        if values[0] <= 1e-12 * values[-1]:
+            raise ValueError(
+                "The scores' covariance is singular. The score likelihood needs more clusters "
+                "than levels times terms, and no term that is confined to one cluster. Use fewer "
+                "levels or terms, or use ALD."
+            )
+        return np.linalg.cholesky(covariance)
+
+    @cached_property
+    def _whitener(self) -> Array:
+        return np.ascontiguousarray(np.linalg.inv(self._root))
+
+
+def score_potential(
+    name: str,
+    beta: Any,
+    X: Any,
+    y: Any,
+    quantiles: Any,
+    *,
+    lower: Any = None,
+    upper: Any = None,
+    noncrossing: bool = True,
+    model: pm.Model | None = None,
+) -> Any:
+    """Add the score working likelihood, `-s' (Q kron X'X)^-1 s / 2`, to a model.
+
+    Its posterior gives valid intervals as it is. The likelihood has no gradient, so `pm.sample`
+    gives `beta` to `DRAM` and NUTS refuses it. It also levels off far from the data instead of
+    falling to zero, so `beta` needs a proper prior that is not much wider than is plausible.
+
+    Parameters
+    ----------
+    name : str
+    beta : tensor of shape (levels, terms), or (terms,) for one level
+    X : array of shape (rows, terms)
+    y : array of shape (rows,)
+    quantiles : float or list of floats
+        One level for each row of `beta`, in the same order.
+    lower, upper : float or array of shape (rows,), optional
+        Censoring points. Only rows fitted between them count.
+    noncrossing : bool
+        Give zero likelihood unless the levels are in order at every row.
+    model : pm.Model, optional
+        By default, the model of the enclosing `with` block.
+
+    Returns
+    -------
+    The `pm.Potential`.
+    """
+    model = pm.modelcontext(model)
+    given = {"X": X, "y": y, "lower": lower, "upper": upper}
+    arrays = {key: potential.fixed_values(value, key) for key, value in given.items()}
+    problem = validate(quantiles=quantiles, **arrays)
+    if flag(noncrossing, "noncrossing") and (np.diff(problem.tau) < 0).any():
+        raise ValueError(
+            "quantiles must increase, as the rows of beta do, unless noncrossing=False."
+        )
+    with serial_blas():
+        problem.require_estimable()
+        result = ScoreLikelihood(problem, noncrossing).add_to(model, name, beta)
+    Record("score", problem, potential.sampled_name(beta, f"{name}_beta", model)).register(
+        name, model
+    )
+    return result

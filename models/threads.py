@@ -1,0 +1,36 @@
+"""Parallel work whose result does not depend on the number of threads."""
+
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import Any, TypeVar
+
+import numba
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def in_parallel(task: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """`[task(item) for item in items]`, on up to `NUMBA_NUM_THREADS` threads."""
+    items = list(items)
+    workers = min(len(items), numba.config.NUMBA_NUM_THREADS)
+    if workers <= 1:
+        return [task(item) for item in items]
+    pool = ThreadPoolExecutor(workers)
+    try:
+        return list(pool.map(task, items))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)  # An interrupt must not wait for the queue.
+
+
+def serial_blas() -> AbstractContextManager[Any]:
+    """Hold BLAS to one thread: its threads reorder sums, and are slow on our narrow matrices."""
+    return _controller().limit(limits=1, user_api="blas")
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
