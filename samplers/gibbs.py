@@ -1,0 +1,79 @@
+"""The Gibbs sampler for the uncensored ALD, in which errors are a mixture of normals.
+
+References
+----------
+Kozumi and Kobayashi (2011). Gibbs sampling methods for Bayesian quantile regression. Journal of
+Statistical Computation and Simulation 81.
+"""
+
+import numpy as np
+from scipy.linalg import cho_solve, solve_triangular
+
+from pymc_quantile.models.arrays import Array
+from pymc_quantile.models.basis import weighted_gram
+from pymc_quantile.models.compiled import evaluate
+from pymc_quantile.models.loss import check_loss
+from pymc_quantile.models.penalty import Penalty
+from pymc_quantile.models.posterior import Factor
+from pymc_quantile.models.problem import Problem
+from pymc_quantile.samplers.chains import Chains, Walk
+from pymc_quantile.samplers.plan import Draws, Plan
+
+NEAREST = 1e-6  # In scales. A residual of zero would give its row an infinite precision.
+MAX_THIN = 32
+
+
+def gibbs(factor: Factor, plan: Plan, rng: np.random.Generator) -> Draws:
+    """Sample an ALD posterior whose prior has no caps. Each step reads every row."""
+    density, problem = factor.density, factor.likelihood.problem
+
+    def move(point: Array, scale: Array, draws: int, thin: int, rng: np.random.Generator) -> Walk:
+        points = np.empty((draws, len(point)))
+        for i in range(draws * thin):
+            sigma = density.likelihood.draw_sigma(point[None], rng)[0]  # type: ignore[attr-defined]
+            point = points[i // thin] = draw_gamma(problem, point, sigma, density.penalty, rng)
+        return Walk(points, evaluate(density, points), np.nan)
+
+    return Chains("gibbs", move, density, factor.start, plan, rng).run(1, MAX_THIN)
+
+
+def draw_gamma(
+    problem: Problem,
+    gamma: Array,
+    sigma: Array,
+    penalty: Penalty,
+    rng: np.random.Generator,
+    offset: Array | float = 0.0,
+) -> Array:
+    """Draw the latent v given gamma (d,), then a new gamma given v.
+
+    With s = sigma / w, the error is a v + b z sqrt(s v), for z normal and v exponential of mean s,
+    a = (1 - 2 tau) / (tau (1 - tau)) and b^2 = 2 / (tau (1 - tau)).
+    """
+    Z, tau, terms = problem.basis.Z, problem.tau[:, None], problem.shape[1]
+    spread, rate = tau * (1 - tau), problem.weights / sigma[:, None]
+    residual = problem.y - offset - gamma.reshape(problem.shape) @ Z
+    # s / v is inverse Gaussian, which also holds where a weight of zero makes s infinite.
+    mixing = rng.wald(1 / (spread * np.maximum(np.abs(residual) * rate, NEAREST)), 1 / (2 * spread))
+    row_precision = mixing * rate**2 * spread / 2
+    pull = ((row_precision * residual - rate * (0.5 - tau)) @ Z.T).ravel()
+
+    # A Laplace prior is a normal whose precision is inverse Gaussian too.
+    at = penalty.laplace @ gamma - penalty.centre
+    root = np.sqrt(rng.wald(1 / np.maximum(np.abs(at), NEAREST), 1))
+    forms = np.vstack([penalty.normal, penalty.laplace * root[:, None]])
+    precision = forms.T @ forms
+    pull += np.append(penalty.mean - penalty.normal @ gamma, -root * at) @ forms
+    for level, weights in enumerate(row_precision):
+        block = slice(level * terms, (level + 1) * terms)
+        precision[block, block] += weighted_gram(Z, weights)
+
+    upper = np.linalg.cholesky(precision).T
+    noise = solve_triangular(upper, rng.standard_normal(len(gamma)), check_finite=False)
+    return gamma + cho_solve((upper, False), pull, check_finite=False) + noise
+
+
+def losses(problem: Problem, gamma: Array, offset: Array | float) -> Array:
+    """Each level's loss: what sigma's conditional needs. Shape (L,)."""
+    residual = problem.y - offset - gamma.reshape(problem.shape) @ problem.basis.Z
+    return (check_loss(residual, problem.tau[:, None]) * problem.weights).sum(axis=1)
