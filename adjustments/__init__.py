@@ -1,0 +1,1 @@
+"""Variance corrections: InferenceData in, InferenceData out. Internal, but for `adjust`."""

@@ -1,0 +1,16 @@
+"""The sandwich of Yang, Wang and He (2016), joint across levels."""
+
+import numpy as np
+
+from pymc_quantile.adjustments.cloud import Cloud
+from pymc_quantile.models.arrays import Array
+from pymc_quantile.models.row_scores import score_covariance
+
+
+def sandwich(cloud: Cloud, sigma: Array) -> Array:
+    """S C S / sigma^2, with C the covariance of the scores, in the cloud's coordinates.
+
+    For plain rows, block (j, k) is Q[j, k] S_j X'X S_k / (sigma_j sigma_k).
+    """
+    bread = cloud.frame.scale / np.repeat(sigma, cloud.problem.shape[1])[:, None]
+    return bread.T @ score_covariance(cloud.problem, cloud.centre) @ bread

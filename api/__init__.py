@@ -1,0 +1,37 @@
+"""Bayesian quantile regression for PyMC, with intervals that hold their coverage.
+
+The names in `__all__` are the public interface. Everything else may change.
+"""
+
+from importlib.metadata import version as _version
+
+from pymc_quantile import datasets, priors
+from pymc_quantile._ald import ALD
+from pymc_quantile._fit import Fit
+from pymc_quantile._score import Score
+from pymc_quantile.adjustments.adjust import adjust
+from pymc_quantile.models.ald import ald_potential
+from pymc_quantile.models.alerts import QuantileWarning
+from pymc_quantile.models.problem import rq
+from pymc_quantile.models.score import score_potential
+from pymc_quantile.samplers.sample_model import sample_ada_is
+from pymc_quantile.samplers.step import DRAM, AdaIS
+from pymc_quantile.samplers.step_gibbs import ALDGibbs
+
+__version__ = _version("pymc-quantile")
+__all__ = [
+    "ALD",
+    "DRAM",
+    "ALDGibbs",
+    "AdaIS",
+    "Fit",
+    "QuantileWarning",
+    "Score",
+    "adjust",
+    "ald_potential",
+    "datasets",
+    "priors",
+    "rq",
+    "sample_ada_is",
+    "score_potential",
+]

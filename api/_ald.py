@@ -1,0 +1,154 @@
+"""The `ALD` template."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_quantile._template import POTENTIAL, Template
+from pymc_quantile.models.ald import SIGMA_SHAPE, ALDKernel, ALDLikelihood, as_sigma
+from pymc_quantile.models.arrays import Array
+from pymc_quantile.models.concerns import sigma_concerns
+from pymc_quantile.models.levels import as_levels
+from pymc_quantile.models.posterior import Factor
+from pymc_quantile.models.priors import as_priors
+from pymc_quantile.models.record import Record
+from pymc_quantile.models.shrinkage import Shrinkage
+
+WALK_LIMIT = 12  # Coefficients. With more, a random walk is several times slower than slices.
+
+
+class ALD(Template):
+    """Quantile regression by the asymmetric Laplace likelihood, with calibrated intervals.
+
+    Parameters
+    ----------
+    formula : str
+        As formulaic reads it, such as `"np.log(wage) ~ bs(age, df=4) + education * region"`.
+    data : pandas or Polars DataFrame
+    quantiles : float or list of floats
+        Levels strictly between 0 and 1. They are sorted.
+    prior : one of `pmq.priors`, or a list of them, optional
+        Flat by default.
+    resolution : float, optional
+        The unit to which the response was rounded. Each value is spread evenly over its interval.
+    missing : "drop" or "raise"
+        What to do about rows with a missing value in any column that is used.
+    sigma : float, one float for each level, or "sample", optional
+        The likelihood's scale. By default, the mean check loss of the classical median fit.
+    lower, upper : float, column name or array, optional
+        Censoring points. A censored response is recorded at its limit.
+    weights : column name or array, optional
+        Sampling weights. Only their ratios matter.
+    frequency : column name or array, optional
+        How many observations each row stands for.
+    cluster : column name or array, optional
+        Labels of groups whose rows may be dependent.
+    efficient : bool
+        Weight each row by its estimated density at the quantile. Under heteroscedasticity that
+        shortens the intervals, provided that the quantile is linear in the terms.
+
+    Examples
+    --------
+    >>> fit = ALD("foodexp ~ income", datasets.engel(), quantiles=[0.1, 0.5, 0.9]).fit()
+    >>> fit.summary()
+
+    References
+    ----------
+    Yang, Wang and He (2016). Posterior inference in Bayesian quantile regression with asymmetric
+    Laplace likelihood. International Statistical Review 84.
+    """
+
+    _efficiency = 0.5  # The sandwich squares the covariance, and so doubles its Monte Carlo error.
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        quantiles: Any = 0.5,
+        *,
+        prior: Any = None,
+        resolution: float | None = None,
+        missing: str = "drop",
+        sigma: Any = None,
+        lower: Any = None,
+        upper: Any = None,
+        weights: Any = None,
+        frequency: Any = None,
+        cluster: Any = None,
+        efficient: bool = False,
+    ) -> None:
+        priors = as_priors(prior)
+        shrinkage = [p for p in priors if isinstance(p, Shrinkage)]
+        self._sampled = isinstance(sigma, str)
+        if self._sampled and sigma != "sample":
+            raise ValueError(f'sigma must be a positive number, None or "sample", not {sigma!r}.')
+        if len(shrinkage) > 1 or (shrinkage and self._sampled):
+            raise ValueError('A shrinkage prior cannot go with another, nor with sigma="sample".')
+        fixed = None
+        if sigma is not None and not self._sampled:
+            tau = as_levels(quantiles)
+            fixed = as_sigma(sigma, len(tau))[np.argsort(tau)]
+
+        super().__init__(
+            formula,
+            data,
+            quantiles,
+            priors=priors,
+            resolution=resolution,
+            missing=missing,
+            efficient=efficient,
+            screens=bool(shrinkage),
+            lower=lower,
+            upper=upper,
+            weights=weights,
+            frequency=frequency,
+            cluster=cluster,
+        )
+        default = shrinkage[0]._sigma(self._problem) if shrinkage else self._problem.noise
+        self._sigma = np.full(len(self._problem.tau), default) if fixed is None else fixed
+        self._concerns += sigma_concerns(self._problem, self._likelihood.typical_sigma)
+
+    @cached_property
+    def _likelihood(self) -> ALDLikelihood:
+        return ALDLikelihood(self._problem, self._sigma, self._sampled)
+
+    @property
+    def _samplers(self) -> list[str]:
+        conjugate = not self._problem.censored and np.isinf(self._belief.penalty.cap).all()
+        return ["ada_is", "dram", "coordinate", *["gibbs"] * int(conjugate), "nuts"]
+
+    @property
+    def _automatic(self) -> list[str]:
+        size = np.prod(self._problem.shape) / self._posterior.factor_count
+        walks = size <= WALK_LIMIT and not self._belief.penalty.cap.size
+        return ["ada_is", *["dram"] * int(walks), "coordinate"]
+
+    def _add_likelihood(self, model: pm.Model, beta: Any) -> None:
+        sigma = self._sigma
+        if self._sampled:
+            start = self._likelihood.typical_sigma
+            sigma = pm.InverseGamma("sigma", SIGMA_SHAPE, sigma, dims="tau", initval=start)
+        self._likelihood.add_to(model, POTENTIAL, beta, sigma)
+
+    def _extras(self, factor: Factor, gamma: Array, rng: np.random.Generator) -> dict[str, Array]:
+        kernel = factor.density.likelihood
+        assert isinstance(kernel, ALDKernel)
+        return {"sigma": kernel.draw_sigma(gamma, rng)} if self._sampled else {}
+
+    def _record(self, as_built: bool) -> Record:
+        _, _, prior_root, inflation = self._belief
+        return Record(
+            "ald",
+            self._problem,
+            sigma="sigma" if self._sampled else self._sigma,
+            prior_root=prior_root if as_built or inflation is not None else None,
+            inflation=inflation,
+        )
+
+    def _calibration(self) -> str:
+        values = ", ".join(dict.fromkeys(f"{sigma:.4g}" for sigma in self._sigma))
+        sigma = "sigma sampled" if self._sampled else f"sigma = {values}"
+        factors = ", with the Li-He factors" * (self._belief.inflation is not None)
+        return f"calibrated by the Yang-Wang-He sandwich{factors} ({sigma})"

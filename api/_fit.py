@@ -1,0 +1,166 @@
+"""`Fit`: a posterior, and the answers that users want from it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from pymc_quantile._prediction import evaluate, predict
+from pymc_quantile._report import Report
+from pymc_quantile.models.arrays import Array, flag, positive_number
+from pymc_quantile.models.design import Design
+from pymc_quantile.models.gaussian import Gaussian
+from pymc_quantile.models.levels import contrast_vector, term_position
+from pymc_quantile.models.stack import InferenceData, groups_of
+
+NORMAL_IQR = 1.349
+
+
+class Fit:
+    """The result of `template.fit()`. Every interval that it gives is calibrated.
+
+    Attributes
+    ----------
+    idata : InferenceData
+        `posterior["beta"]` has dims (chain, draw, tau, term) and the calibrated covariance. After
+        an adjustment, `posterior_unadjusted` holds the sampler's own draws.
+    """
+
+    def __init__(self, idata: InferenceData, design: Design, report: Report) -> None:
+        self.idata = idata
+        self._design, self._report = design, report
+        self._tau, self._terms = design.problem.tau, design.problem.basis.terms
+        self._index = pd.MultiIndex.from_product([self._tau, self._terms], names=["tau", "term"])
+
+        groups = groups_of(idata)
+        own = groups.get("posterior_unadjusted", groups["posterior"])
+        self._draws = groups["posterior"]["beta"].values.reshape(-1, len(self._index))
+        self._posterior_sd = own["beta"].values.reshape(self._draws.shape).std(axis=0, ddof=1)
+        self._frame = Gaussian.of_draws(self._draws)
+        # A variance from G clusters has G - 1 degrees of freedom; otherwise the t is a normal.
+        clusters = design.problem.cluster
+        self._df = np.inf if clusters is None else int(clusters.max())
+
+    def summary(self, prob: float = 0.95, *, se: str = "sd") -> pd.DataFrame:
+        """Each coefficient's estimate, standard error and interval, indexed by (tau, term).
+
+        Parameters
+        ----------
+        prob : float
+            The coverage of the interval from `lower` to `upper`.
+        se : "sd" or "iqr"
+            The calibrated draws' SD, or their interquartile range over 1.349. The latter is
+            smaller where the posterior has heavy tails, as the score's does in small samples.
+
+        Returns
+        -------
+        DataFrame
+            `estimate` is the posterior mean. `posterior_sd` is the spread before any adjustment,
+            which for ALD is not a valid standard error. `ess` and `r_hat` describe the sampling.
+        """
+        if se not in ("sd", "iqr"):
+            raise ValueError(f'se must be "sd" or "iqr", not {se!r}.')
+        spread = np.linalg.norm(self._frame.scale, axis=1)
+        if se == "iqr":
+            spread = stats.iqr(self._draws, axis=0) / NORMAL_IQR
+        ess, r_hat, *_ = self._report.diagnostics
+        columns = self._interval(self._frame.mean, spread, prob)
+        columns |= {"posterior_sd": self._posterior_sd, "ess": ess, "r_hat": r_hat}
+        return pd.DataFrame(columns, self._index)
+
+    def cov(self) -> pd.DataFrame:
+        """The calibrated covariance across all levels and terms."""
+        return pd.DataFrame(self._frame.scale @ self._frame.scale.T, self._index, self._index)
+
+    def contrast(self, weights: Mapping[tuple[float, str], float], prob: float = 0.95) -> pd.Series:
+        """A linear combination of coefficients, with its interval and a p-value for zero.
+
+        Examples
+        --------
+        >>> fit.contrast({(0.75, "x"): 1, (0.25, "x"): -1})
+        """
+        vector = contrast_vector(weights, self._tau, self._terms)
+        estimate, se = vector @ self._frame.mean, np.linalg.norm(vector @ self._frame.scale)
+        p_value = 2 * stats.t.sf(abs(estimate) / se, self._df)
+        return pd.Series(self._interval(estimate, se, prob) | {"p_value": p_value})
+
+    def test_equal_slopes(self, terms: str | Sequence[str] | None = None) -> pd.Series:
+        """The Wald test that `terms`, by default all but the intercept, are equal across levels.
+
+        `statistic` is chi-square with `df` degrees of freedom. With clusters, the p-value comes
+        from Hotelling's distribution, which allows for their number.
+        """
+        positions = np.flatnonzero(~self._design.problem.basis.constant).tolist()
+        if terms is not None:
+            names = [terms] if isinstance(terms, str) else terms
+            positions = sorted({term_position(name, self._terms) for name in names})
+        if len(self._tau) < 2 or not positions:
+            raise ValueError("Testing equal slopes needs two or more levels, and a slope to test.")
+        steps = np.diff(np.eye(len(self._tau)), axis=0)
+        differences = np.kron(steps, np.eye(len(self._terms))[positions])
+        df, spare = len(differences), self._df - len(differences) + 1
+        if spare < 1:
+            raise ValueError(
+                f"{self._df + 1} clusters are too few to test {df} differences at once."
+            )
+
+        frame = Gaussian.of_draws(self._draws @ differences.T)
+        statistic = float(np.sum(frame.whiten(np.zeros(df)) ** 2))
+        p_value = stats.chi2.sf(statistic, df)
+        if np.isfinite(self._df):
+            p_value = stats.f.sf(statistic * spare / (self._df * df), df, spare)
+        return pd.Series({"statistic": statistic, "df": df, "p_value": p_value})
+
+    def predict(
+        self, data: Any = None, prob: float = 0.95, monotone: bool = False, *, latent: bool = False
+    ) -> pd.DataFrame:
+        """The conditional quantiles, with intervals for them, indexed by (row, tau).
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            By default, the rows that were fitted. A row with a missing value gives NaN.
+        prob : float
+            The coverage of the interval for the quantile, not for a new response.
+        monotone : bool
+            Sort the levels in rows where they cross. Otherwise crossing gives a warning.
+        latent : bool
+            For a censored fit, give the quantile before censoring instead of the observed one.
+        """
+        design, censored = self._design, not flag(latent, "latent")
+        rows = design.fitted_rows(censored) if data is None else design.new_rows(data, censored)
+        return predict(
+            rows, self._frame, self._tau, self._critical(prob), flag(monotone, "monotone")
+        )
+
+    def evaluate(self, data: Any) -> pd.DataFrame:
+        """How well each level predicts the complete rows of `data`.
+
+        Returns
+        -------
+        DataFrame
+            `pinball` is the mean check loss, and `coverage` the share of responses at or below the
+            prediction. `pseudo_r2` is the share of loss saved against the plain quantile of those
+            responses. Rows are weighted if `data` has the columns named as weights in the fit.
+        """
+        rows = self._design.new_rows(data, censored=True)
+        return evaluate(rows, *self._design.outcomes(data), self._frame.mean, self._tau)
+
+    def __repr__(self) -> str:
+        return self._report.text(self.summary())
+
+    def _critical(self, prob: float) -> float:
+        if positive_number(prob, "prob") >= 1:
+            raise ValueError(f"prob must lie strictly between 0 and 1, such as 0.95, not {prob}.")
+        return float(stats.t.isf((1 - prob) / 2, self._df))
+
+    def _interval(self, estimate: Array, se: Any, prob: float) -> dict[str, Any]:
+        margin = self._critical(prob) * se
+        return {
+            "estimate": estimate,
+            "se": se,
+            "lower": estimate - margin,
+            "upper": estimate + margin,
+        }

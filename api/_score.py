@@ -1,0 +1,96 @@
+"""The `Score` template."""
+
+from functools import cached_property
+from typing import Any
+
+import pymc as pm
+
+from pymc_quantile._template import POTENTIAL, Template
+from pymc_quantile.models.arrays import flag
+from pymc_quantile.models.priors import as_priors
+from pymc_quantile.models.record import Record
+from pymc_quantile.models.score import ScoreLikelihood
+from pymc_quantile.models.shrinkage import Shrinkage
+from pymc_quantile.models.threads import serial_blas
+
+
+class Score(Template):
+    """Quantile regression by the score likelihood, whose posterior is valid as it is.
+
+    All levels are modelled jointly, so a prior may tie them together and they can be kept in
+    order. Every prior is cut to a region six standard errors around the data's own fit, since the
+    likelihood levels off beyond it.
+
+    Parameters
+    ----------
+    formula, data, quantiles, prior, resolution, missing
+        As for `ALD`. Shrinkage priors are not supported.
+    lower, upper, weights, frequency, cluster, efficient
+        As for `ALD`. Clusters must outnumber levels times terms.
+    noncrossing : bool
+        Keep the fitted levels in order at every observed row.
+
+    References
+    ----------
+    Wu and Narisetty (2021). Bayesian multiple quantile regression for linear models using a score
+    likelihood. Bayesian Analysis 16.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        quantiles: Any = 0.5,
+        *,
+        prior: Any = None,
+        resolution: float | None = None,
+        missing: str = "drop",
+        lower: Any = None,
+        upper: Any = None,
+        weights: Any = None,
+        frequency: Any = None,
+        cluster: Any = None,
+        efficient: bool = False,
+        noncrossing: bool = True,
+    ) -> None:
+        priors = as_priors(prior)
+        if any(isinstance(p, Shrinkage) for p in priors):
+            raise ValueError(
+                "The intervals of AdaptiveLasso and ClippedAbsolute rest on the ALD sandwich, so "
+                "Score cannot use them. Use ALD, or priors.Lasso."
+            )
+        self._noncrossing = flag(noncrossing, "noncrossing")
+        super().__init__(
+            formula,
+            data,
+            quantiles,
+            priors=priors,
+            resolution=resolution,
+            missing=missing,
+            efficient=efficient,
+            lower=lower,
+            upper=upper,
+            weights=weights,
+            frequency=frequency,
+            cluster=cluster,
+        )
+        with serial_blas():
+            self._posterior.prepare()  # Raises here if clusters are too few, or levels must cross.
+
+    @cached_property
+    def _likelihood(self) -> ScoreLikelihood:
+        return ScoreLikelihood(self._problem, self._noncrossing)
+
+    @property
+    def _samplers(self) -> list[str]:
+        return ["ada_is", "dram"]
+
+    def _add_likelihood(self, model: pm.Model, beta: Any) -> None:
+        self._likelihood.add_to(model, POTENTIAL, beta)
+
+    def _record(self, as_built: bool) -> Record:
+        return Record("score", self._problem)
+
+    def _calibration(self) -> str:
+        ordered = ", non-crossing" * (self._noncrossing and len(self._problem.tau) > 1)
+        return f"from the score posterior{ordered}, which needs no adjustment"
