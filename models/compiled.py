@@ -6,8 +6,11 @@ runs as machine code on a kernel, and as plain Python on anything else, such as 
 """
 
 import inspect
+import re
+import zlib
 from collections.abc import Callable
 from functools import cache, wraps
+from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
 import numba
@@ -29,7 +32,20 @@ class Density(Protocol):
 
 def jit(function: Function) -> Function:
     """Compile with numba, cache the result on disk, and release the interpreter lock."""
-    return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+    # numba names its cache after the function and watches that function's file alone. With the
+    # fingerprint in the name, a change to a kernel in another file cannot leave stale code in use.
+    name = function.__qualname__
+    function.__qualname__ = f"{name}_{_fingerprint()}"
+    dispatcher = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+    function.__qualname__ = name
+    return dispatcher
+
+
+@cache
+def _fingerprint() -> str:
+    """A checksum of the modules in this folder that hold compiled code."""
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    return format(zlib.crc32(b"".join(s for s in sources if re.search(b"@(jit|compiled)", s))), "x")
 
 
 def compiled(method: Function) -> Function:

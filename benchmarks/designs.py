@@ -1,0 +1,97 @@
+"""Simulated data with known coefficients. Each function returns a frame and the true beta."""
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+Simulated = tuple[pd.DataFrame, list[float]]
+Rng = np.random.Generator
+
+
+def case_1(rng: Rng, n: int, tau: float) -> Simulated:
+    """Yang, Wang and He (2016), section 4.1, as are the next two."""
+    x1, x2 = rng.normal(size=(2, n))
+    y = 2 * x1 + 2 * x2 + rng.standard_t(3, n)
+    return pd.DataFrame({"y": y, "x1": x1, "x2": x2}), [stats.t.ppf(tau, 3), 2, 2]
+
+
+def case_2(rng: Rng, n: int, tau: float) -> Simulated:
+    """Linear at the median only."""
+    x1, x2, e = rng.normal(size=(3, n))
+    y = 2 / 3 + 4 * x1 + 4 * x2 + (1 + 0.6 * x1**2) * e
+    return pd.DataFrame({"y": y, "x1": x1, "x2": x2}), [2 / 3, 4, 4]
+
+
+def case_3(rng: Rng, n: int, tau: float) -> Simulated:
+    u, x1, x2 = rng.random(n), rng.exponential(size=n), rng.normal(size=n)
+    y = 0.5 + stats.norm.ppf(u) + (2 + u**2) * x1 + 2 * x2
+    return pd.DataFrame({"y": y, "x1": x1, "x2": x2}), [0.5 + stats.norm.ppf(tau), 2 + tau**2, 2]
+
+
+def case_4(rng: Rng, n: int, tau: float) -> Simulated:
+    """Section 4.2, censored at zero, as is the next. Linear at the median only."""
+    x = rng.normal(size=n)
+    latent = 2.5 + 5 * x + (1 + (x - 0.5) ** 2) * rng.standard_t(3, n)
+    return pd.DataFrame({"y": latent.clip(0), "x": x}), [2.5, 5]
+
+
+def case_5(rng: Rng, n: int, tau: float) -> Simulated:
+    x1, x2, z = rng.chisquare(1, n), rng.integers(2, size=n), stats.norm.ppf(tau)
+    latent = 0.2 + 3 * x1 - 2 * x2 + (0.5 + 0.5 * x1 + x2) * rng.normal(size=n)
+    frame = pd.DataFrame({"y": latent.clip(0), "x1": x1, "x2": x2})
+    return frame, [0.2 + 0.5 * z, 3 + 0.5 * z, -2 + z]
+
+
+def widening(rng: Rng, n: int, tau: float, limit: float = -np.inf) -> Simulated:
+    """Wu and Narisetty (2021), equation 4.1."""
+    x, z = np.linspace(0, 20, n), stats.norm.ppf(tau)
+    y = 5 + 2 * x + (1 + 0.5 * x) * rng.normal(size=n)
+    return pd.DataFrame({"y": y.clip(limit), "x": x}), [5 + z, 2 + 0.5 * z]
+
+
+def sparse(rng: Rng, n: int, tau: float, terms: int = 6) -> Simulated:
+    """Li and He, section 5: only x2 and x5 matter. Linear at the median only."""
+    steps = np.arange(terms)
+    X = rng.multivariate_normal(np.zeros(terms), 0.8 ** np.abs(steps - steps[:, None]), n)
+    y = 1 + 3 * X[:, 1] - 5 * X[:, 4] + (1 + (X[:, 5] - 1) ** 2) / 3 * rng.normal(size=n)
+    frame = pd.DataFrame(X, columns=[f"x{k + 1}" for k in steps]).assign(y=y)
+    return frame, [1, 0, 3, 0, 0, -5] + [0] * (terms - 5)
+
+
+def clustered(rng: Rng, n: int, tau: float) -> Simulated:
+    """Clusters of 20 with a correlation of 0.5. `w` is the same throughout a cluster."""
+    group = np.arange(n) // 20
+    w, effect = rng.normal(size=(2, n // 20))[:, group]
+    x, e = rng.normal(size=(2, n))
+    frame = pd.DataFrame({"y": 1 + x + w + np.sqrt(0.5) * (effect + e), "x": x, "w": w})
+    return frame.assign(group=group), [1 + stats.norm.ppf(tau), 1, 1]
+
+
+def surveyed(rng: Rng, n: int, tau: float) -> Simulated:
+    """Large responses are sampled a quarter as often, and carry four times the weight."""
+    x, e = rng.normal(size=(2, 4 * n))
+    weight = np.where(x + e > 0.5, 4.0, 1.0)
+    frame = pd.DataFrame({"y": 1 + x + e, "x": x, "weight": weight})
+    return frame[rng.random(4 * n) < 1 / weight][:n], [1 + stats.norm.ppf(tau), 1]
+
+
+def rounded(rng: Rng, n: int, tau: float) -> Simulated:
+    """Whole numbers, with errors of SD 2."""
+    x = rng.integers(2, size=n)
+    y = np.round(0.3 + 0.8 * x + 2 * rng.normal(size=n))
+    return pd.DataFrame({"y": y, "x": x}), [0.3 + 2 * stats.norm.ppf(tau), 0.8]
+
+
+def uneven(rng: Rng, n: int, tau: float) -> Simulated:
+    """Two groups of a tenth of the rows, whose noise is 30 times that of the rest, and a 30th."""
+    loud, quiet = np.arange(n) % 10 == 0, np.arange(n) % 10 == 1
+    y = np.select([loud, quiet], [30, 1 / 30], 1) * rng.normal(size=n)
+    frame, z = pd.DataFrame({"y": y, "loud": loud, "quiet": quiet}), stats.norm.ppf(tau)
+    return frame, [z, 29 * z, -29 / 30 * z]
+
+
+def speed(rng: Rng, n: int, terms: int = 10) -> pd.DataFrame:
+    """x1 is U(0, 2), the others normal, and y = 1 + sum(x) + (1 + x1) t5."""
+    X = np.column_stack([rng.uniform(0, 2, n), rng.normal(size=(n, terms - 2))])
+    y = 1 + X.sum(axis=1) + (1 + X[:, 0]) * rng.standard_t(5, n)
+    return pd.DataFrame(X, columns=[f"x{k}" for k in range(1, terms)]).assign(y=y)

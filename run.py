@@ -1,0 +1,68 @@
+"""Run the demo or the tests from a checkout, with nothing installed but Python 3.11 or later.
+
+    python3 run.py demo
+    python3 run.py test [pytest's arguments]
+    python3 run.py lint
+
+The first call makes an environment under `.venv/`, and installs the project into it.
+"""
+
+import hashlib
+import os
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent
+HOME = ROOT / ".venv" / "{}.{}".format(*sys.version_info)
+PYTHON = HOME / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+
+# For each command: the extras that it needs, and the modules that it runs.
+COMMANDS = {
+    "demo": ("", [["pymc_quantile", "demo"]]),
+    "test": ("[test]", [["pytest", "--numprocesses", "auto", "--maxprocesses", "4"]]),
+    "lint": (
+        "[lint]",
+        [["ruff", "check"], ["ruff", "format", "--check"], ["mypy", "-p", "pymc_quantile"]],
+    ),
+}
+
+
+def install(extras: str) -> None:
+    """Install the checkout, unless its requirements and its list of files are as they were."""
+    names = sorted(
+        str(path) for folder in ("api", "adjustments", "models", "samplers")
+        for path in (ROOT / folder).rglob("*.py")
+    )  # fmt: skip
+    state = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + str(names).encode()).hexdigest()
+    stamp = HOME / f"installed{extras}"
+    if stamp.exists() and stamp.read_text() == state and (ROOT / "build").exists():
+        return
+    print(f"Installing into {HOME.relative_to(ROOT)}. This can take a few minutes.", flush=True)
+    if not PYTHON.exists():
+        venv.create(HOME, with_pip=True, symlinks=os.name != "nt")
+    # The strict mode lays the folders out as one package, which is how mypy must see them.
+    strict = ["--config-settings", "editable_mode=strict"]
+    run(["pip", "install", "--quiet", "--disable-pip-version-check", "-e", f".{extras}", *strict])
+    stamp.write_text(state)
+
+
+def run(module: list[str]) -> None:
+    if status := subprocess.call([PYTHON, "-m", *module], cwd=ROOT):
+        sys.exit(status)
+
+
+def main() -> None:
+    if sys.version_info < (3, 11):  # noqa: UP036 (any Python may run this script)
+        sys.exit("pymc-quantile needs Python 3.11 or later.")
+    if len(sys.argv) < 2 or sys.argv[1] not in COMMANDS:
+        sys.exit(__doc__)
+    extras, modules = COMMANDS[sys.argv[1]]
+    install(extras)
+    for module in modules:
+        run(module + sys.argv[2:])
+
+
+if __name__ == "__main__":
+    main()
