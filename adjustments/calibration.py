@@ -8,6 +8,7 @@ from pymc_quantile.adjustments.prior_share import (
     measured_prior_share,
 )
 from pymc_quantile.adjustments.sandwich import sandwich
+from pymc_quantile.adjustments.smoothing import widening
 from pymc_quantile.models.arrays import Array
 from pymc_quantile.models.record import Record
 from pymc_quantile.models.stack import bulk_ess
@@ -15,7 +16,7 @@ from pymc_quantile.models.stack import bulk_ess
 METHODS = {"sandwich": sandwich, "ij": jackknife}
 
 
-def calibrate(record: Record, beta: Array, sigma: Array, method: str) -> Array:
+def calibrate(record: Record, beta: Array, sigma: Array, method: str, has_y: bool) -> Array:
     """Map (chain, draw, L, p) draws about their mean to the valid covariance."""
     problem, (levels, terms) = record.problem, record.problem.shape
     cloud = Cloud(problem, beta.reshape(-1, levels, terms), coupled=False)
@@ -28,7 +29,11 @@ def calibrate(record: Record, beta: Array, sigma: Array, method: str) -> Array:
         cloud = Cloud(problem, cloud.beta, coupled=looks_coupled(cloud, ess))
         prior = measured_prior_share(cloud, sigma, ess)
 
-    adjusted = cloud.with_covariance(METHODS[method](cloud, sigma) + prior)
+    covariance = METHODS[method](cloud, sigma) + prior
+    if has_y:
+        factor = widening(cloud, sigma, prior)
+        covariance = factor @ covariance @ factor
+    adjusted = cloud.with_covariance(covariance)
     if record.inflation is not None:  # Li and He's intervals: mean +- z eta SD.
         adjusted += (adjusted - adjusted.mean(axis=0)) * (record.inflation - 1)
     return adjusted.reshape(beta.shape)

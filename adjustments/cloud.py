@@ -62,5 +62,5 @@ class Cloud:
 def _degenerate() -> ValueError:
     return ValueError(
         "The draws of beta do not vary in every direction, so they have no covariance to adjust. "
-        "Either the sampler is stuck or has too few draws, or some coefficients are fixed or shared."
+        "Either the sampler is stuck or has too few draws, or coefficients are fixed or shared."
     )

@@ -28,11 +28,7 @@ def predict(
         se = np.take_along_axis(se, np.argsort(estimate, kind="stable"), axis=1)
         estimate, lower, upper = np.sort([estimate, lower, upper])
     elif crossed:
-        warn(
-            [
-                f"The fitted levels cross in {crossed} of {len(fitted)} rows. Pass monotone=True to sort them."
-            ]
-        )
+        warn(f"The levels cross in {crossed} of {len(fitted)} rows. monotone=True sorts them.")
     columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
     index = pd.MultiIndex.from_product([rows.index.to_flat_index(), tau], names=["row", "tau"])
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)

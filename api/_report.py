@@ -25,7 +25,8 @@ class Report(NamedTuple):
     def text(self, summary: pd.DataFrame) -> str:
         """The printed fit: a header, the table of 95% intervals, and any warnings."""
         ess, r_hat, total, pareto_k = self.diagnostics
-        sampler = f"{self.sampler}; {total:,} draws, ESS {ess.min():,.0f} or more, R-hat up to {r_hat.max():.3f}"
+        sampler = f"{self.sampler}; {total:,} draws, ESS {ess.min():,.0f} or more"
+        sampler += f", R-hat up to {r_hat.max():.3f}"
         if np.isfinite(pareto_k):
             sampler += f", Pareto k {pareto_k:.2f}"
         parts = [header(self.title, {**self.lines, "Sampler": sampler}), _table(summary)]

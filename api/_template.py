@@ -14,6 +14,7 @@ from pymc_quantile._fit import Fit
 from pymc_quantile._report import Report, describe_design, header
 from pymc_quantile._sampling import Sampled, sample_kernels, sample_model
 from pymc_quantile.adjustments.adjust import adjust_groups
+from pymc_quantile.adjustments.targets import Target
 from pymc_quantile.models.alerts import caller, listing, warn
 from pymc_quantile.models.arrays import Array, flag, positive_number, whole_number
 from pymc_quantile.models.concerns import data_concerns, posterior_concerns
@@ -30,7 +31,6 @@ from pymc_quantile.models.threads import serial_blas
 from pymc_quantile.samplers.plan import Plan
 
 POTENTIAL = "likelihood"
-EDGE_SHARE = 0.005  # Of the draws. A normal posterior puts a millionth of its mass there.
 
 
 class Template(ABC):
@@ -137,7 +137,8 @@ class Template(ABC):
             else:
                 sampled = sample_model(self.model, samplers, plan, rng, shown)
             groups = self._calibrated(sampled, record, as_built)
-            concerns = self._concerns + data_concerns(self._problem) + self._doubts(sampled)
+            concerns = self._concerns + data_concerns(self._problem, self._likelihood.rows_needed)
+            concerns += self._doubts(sampled, groups)
 
         lines = self._description | {"Intervals": self._calibration()}
         if not as_built:
@@ -197,7 +198,7 @@ class Template(ABC):
     def _calibrated(
         self, sampled: Sampled, record: Record, as_built: bool
     ) -> dict[str, xr.Dataset]:
-        groups, _ = adjust_groups(sampled.groups, [(record, ["beta"])], "sandwich")
+        groups, _ = adjust_groups(sampled.groups, [Target(record, ["beta"])], "sandwich")
         if as_built:
             return groups | {"constant_data": record.to_dataset(POTENTIAL)}
         if self.model.deterministics and "posterior_unadjusted" in groups:
@@ -206,15 +207,17 @@ class Template(ABC):
             groups["posterior"] = posterior.assign(computed)
         return groups
 
-    def _doubts(self, sampled: Sampled) -> list[str]:
+    def _doubts(self, sampled: Sampled, groups: dict[str, xr.Dataset]) -> list[str]:
         """The warnings that take draws to tell."""
-        problem, beta = self._problem, sampled.groups["posterior"]["beta"].values
-        gamma = np.concatenate(beta) @ problem.basis.to_gamma.T
+        beta, calibrated = (
+            np.concatenate(found["posterior"]["beta"].values) for found in (sampled.groups, groups)
+        )
+        gamma = beta @ self._problem.basis.to_gamma.T
         advice = 'Use sampler="auto" with more draws=, or fit fewer levels or terms at a time.'
         concerns = sampled.diagnostics.concerns(sampled.sampler, advice)
-        unclear = posterior_concerns(problem, gamma)
+        unclear = posterior_concerns(self._problem, beta, calibrated)
         edge = self._posterior.region.share_at_edge(gamma.reshape(len(gamma), -1))
-        if edge > EDGE_SHARE and not unclear:
+        if edge > self._likelihood.edge_limit and not unclear:
             unclear.append(
                 f"{edge:.1%} of the draws reach the edge of the region that bounds the prior, so "
                 "that bound shapes the intervals. The data say little in some direction: use "

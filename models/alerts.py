@@ -21,9 +21,9 @@ def caller() -> tuple[FrameType, int]:
     return frame, depth
 
 
-def warn(messages: Iterable[str]) -> None:
+def warn(messages: str | Iterable[str]) -> None:
     """Issue each message as a `QuantileWarning` that points at the user's own line."""
-    for message in messages:
+    for message in [messages] if isinstance(messages, str) else messages:
         warnings.warn(message, QuantileWarning, stacklevel=caller()[1])
 
 

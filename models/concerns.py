@@ -10,22 +10,24 @@ from pymc_quantile.models.gaussian import Gaussian
 from pymc_quantile.models.loss import check_loss
 from pymc_quantile.models.problem import Problem
 
-ROWS_PER_TERM = 4  # Expected beyond the quantile. With fewer, coverage in simulations falls away.
-ROWS_IN_CATEGORY = 4
+ROWS_INSIDE = 8  # For each term, clear of the censoring limits.
+SWAYING_ROWS = 1.5
+NOISY = 2.3  # Standard errors, in posterior SDs. Even noise gives about 1.25.
 TIE_LIMIT = 1.0  # Tied rows, in SDs of the number of rows below the quantile.
 FEW_CLUSTERS = 20
 CLUSTERS_PER_TERM = 5
 RIVAL_EXCESS = 3  # In log density: a second optimum this near the first has 5% of its height.
 
 
-def data_concerns(problem: Problem) -> list[str]:
-    """What can be told before sampling."""
-    return [*_thin_tails(problem), *_ties(problem), *_few_clusters(problem)]
+def data_concerns(problem: Problem, rows_needed: float) -> list[str]:
+    """What can be told before sampling. Each term needs some rows beyond the quantile."""
+    return [*_thin_tails(problem, rows_needed), *_ties(problem), *_few_clusters(problem)]
 
 
-def posterior_concerns(problem: Problem, gamma: Array) -> list[str]:
-    """What takes draws (N, L, p) to tell: whether censoring leaves each level one clear answer."""
-    messages = []
+def posterior_concerns(problem: Problem, beta: Array, calibrated: Array) -> list[str]:
+    """What takes draws (N, L, p) to tell, from before and after any adjustment."""
+    messages = _few_influential_rows(problem, calibrated.std(axis=0) / beta.std(axis=0))
+    gamma = beta @ problem.basis.to_gamma.T
     for level in range(problem.shape[0] if problem.censored else 0):
         frame = Gaussian.of_draws(gamma[:, level])
         messages += _not_identified(problem, level, frame) or _rival_optimum(problem, level, frame)
@@ -49,11 +51,11 @@ def sigma_concerns(problem: Problem, sigma: Array) -> list[str]:
     ]
 
 
-def _thin_tails(problem: Problem) -> list[str]:
-    share, terms = np.minimum(problem.tau, 1 - problem.tau), np.array(problem.basis.terms)
+def _thin_tails(problem: Problem, rows_needed: float) -> list[str]:
+    share, terms = np.minimum(problem.tau, 1 - problem.tau), problem.basis.terms
     weights = problem.weights[0] if problem.survey else problem.frequency
     count = weights.sum() ** 2 / (weights**2 / problem.frequency).sum()
-    thin = share * count < ROWS_PER_TERM * len(terms)
+    thin = share * count < rows_needed * len(terms)
     messages = []
     if thin.any():
         messages.append(
@@ -62,14 +64,43 @@ def _thin_tails(problem: Problem) -> list[str]:
             "are unreliable. Use fewer terms or a less extreme level; far tails need a model that "
             "pools levels, such as the joint ALD (JointALD)."
         )
-    rare = np.outer(share, _rows_behind_terms(problem.basis)) < ROWS_IN_CATEGORY
+    rare = np.outer(share, _rows_behind_terms(problem.basis)) < rows_needed
     if rare.any():
         messages.append(
-            f"Too few rows lie beyond the quantile for the terms {listing(terms[rare.any(axis=0)])} "
-            f"at level {listing(problem.tau[rare.any(axis=1)])}, so their estimates and intervals "
-            "are unreliable. Merge rare categories, or use a less extreme level."
+            f"Too few rows lie beyond the quantile for {_which(problem, rare)}, so their estimates "
+            "and intervals are unreliable. Merge rare categories, or use a less extreme level."
         )
     return messages
+
+
+def _few_influential_rows(problem: Problem, stretch: Array) -> list[str]:
+    """Terms that a handful of outlying, noisy rows decide. `stretch` is se / posterior SD."""
+    if stretch.max() < NOISY:
+        return []
+    beyond = np.outer(np.minimum(problem.tau, 1 - problem.tau), _swaying_rows(problem.basis))
+    few = (stretch >= NOISY) & (beyond < SWAYING_ROWS)
+    if not few.any():
+        return []
+    return [
+        f"A few rows with outlying predictors decide {_which(problem, few)}, so those intervals "
+        "may be far too narrow. Transform skewed predictors, or use a less extreme level."
+    ]
+
+
+def _which(problem: Problem, chosen: Array) -> str:
+    terms, levels = np.array(problem.basis.terms)[chosen.any(axis=0)], chosen.any(axis=1)
+    return f"the terms {listing(terms)} at level {listing(problem.tau[levels])}"
+
+
+def _swaying_rows(basis: Basis) -> Array:
+    """The effective number of rows in each coefficient's least squares estimate."""
+    frequency = np.ones(len(basis.X)) if basis.frequency is None else basis.frequency
+    to_terms = basis.to_beta / np.abs(basis.to_beta).max(axis=1, keepdims=True)
+    second, fourth = np.zeros((2, len(basis.terms)))
+    for rows in row_blocks(len(frequency)):
+        sway = (to_terms @ basis.Z[:, rows]) ** 2
+        second, fourth = second + sway @ frequency[rows], fourth + sway**2 @ frequency[rows]
+    return second**2 / fourth
 
 
 def _rows_behind_terms(basis: Basis) -> Array:
@@ -89,11 +120,7 @@ def _rows_behind_terms(basis: Basis) -> Array:
 
     # A rare baseline or cell shows in no one column, but in how few rows sway a coefficient.
     discrete = Basis(basis.X[:, dummies], tuple(basis.terms[k] for k in dummies), basis.frequency)
-    second, fourth = np.zeros((2, len(dummies)))
-    for rows in row_blocks(len(frequency)):
-        sway = (discrete.to_beta @ discrete.Z[:, rows]) ** 2
-        second, fourth = second + sway @ frequency[rows], fourth + sway**2 @ frequency[rows]
-    counts[dummies] = np.minimum(counts[dummies], second**2 / fourth)
+    counts[dummies] = np.minimum(counts[dummies], _swaying_rows(discrete))
     return np.where(basis.constant, np.inf, counts)
 
 
@@ -135,7 +162,7 @@ def _few_clusters(problem: Problem) -> list[str]:
     if problem.cluster is None:
         return []
     sizes = np.bincount(problem.cluster, problem.weights[0])
-    effective = sizes.sum() ** 2 / (sizes @ sizes)
+    effective = float(sizes.sum() ** 2 / (sizes @ sizes))
     if len(sizes) < FEW_CLUSTERS or effective < FEW_CLUSTERS / 2:
         uneven = f", as uneven in size as {effective:.0f} equal ones" * (effective < len(sizes) - 1)
         return [
@@ -163,7 +190,7 @@ def _not_identified(problem: Problem, level: int, frame: Gaussian) -> list[str]:
     fitted, sd = frame.mean @ basis.Z, np.linalg.norm(frame.scale.T @ basis.Z, axis=0)
     clear = problem.frequency * (problem.inside(fitted - 2 * sd) & problem.inside(fitted + 2 * sd))
     values, vectors = np.linalg.eigh(weighted_gram(basis.Z, clear))
-    if clear.sum() < 2 * ROWS_PER_TERM * len(values):
+    if clear.sum() < ROWS_INSIDE * len(values):
         reason = f"only {clear.sum():.0f} rows are clearly fitted inside the censoring limits"
     elif values[0] < 1e-9:
         blind = (

@@ -165,7 +165,7 @@ class Formula:
         require_room(len(frame), sum(widths))
 
     def _require_known(self, name: str, new: pd.Series, fitted: pd.Series) -> None:
-        """Raise on a change of type or an unseen category, which formulaic would take as baseline."""
+        """Raise on a change of type or an unseen category, which formulaic lets pass."""
         if _is_text(new) and not _is_text(fitted) and name not in self.labels:
             raise TypeError(f"The column {name!r} held numbers in the fit, and now holds text.")
         for factor in _factors(self.predictors.formula):

@@ -77,9 +77,7 @@ def find_kinks(
     if count <= FEW_ROWS:
         radius = np.inf
     elif radius is None:
-        radius = 12 + 4 * np.sqrt(
-            terms
-        )  # Under one draw in a million from our proposals is beyond.
+        radius = 12 + 4 * np.sqrt(terms)  # Under one proposal in a million lies beyond.
     levels = [_near(basis, pieces, j, frame, radius, merge) for j, frame in enumerate(frames)]
 
     size = max((level.key.size for level in levels), default=0)
@@ -210,11 +208,8 @@ def _full_pass(kinks: Kinks, level: int, delta: Array) -> tuple[Array, Array, Ar
     for c in range(count):
         kind, i = divmod(crossed[c], len(fitted))
         ahead = pieces.position[kind, i] - fitted[i]
-        past[c], jump[c], crossed[c] = (
-            abs(moved[i] - ahead),
-            pieces.jump[level, kind] * weights[i],
-            i,
-        )
+        past[c], crossed[c] = abs(moved[i] - ahead), i
+        jump[c] = pieces.jump[level, kind] * weights[i]
         for k in range(len(Z)):
             normal[k, c] = -Z[k, i] if ahead < 0 else Z[k, i]
     return past, jump, normal, crossed

@@ -25,6 +25,8 @@ class Likelihood(ABC):
 
     problem: Problem
     separable: ClassVar[bool] = False  # Whether it is a product over levels, with a `select`.
+    rows_needed: ClassVar[float] = 4  # Expected beyond the quantile, for each term.
+    edge_limit: ClassVar[float] = 0.005  # The share of draws that may lie at the region's edge.
 
     @abstractmethod
     def statistic(self, beta: Any, name: str) -> Any:

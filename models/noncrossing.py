@@ -36,9 +36,8 @@ def nearest_ordered(basis: Basis, frame: Gaussian, levels: int) -> Gaussian:
     sd = np.array([np.linalg.norm(triangular_root(s).T @ Z, axis=0) for s in gap_scale])
 
     u, walls, heights = np.zeros(len(frame.mean)), [], []
-    for _ in range(
-        100 + 10 * len(Z)
-    ):  # Each round adds the worst rows as constraints: walls @ u >= heights.
+    # Each round adds the worst rows as constraints: walls @ u >= heights.
+    for _ in range(100 + 10 * len(Z)):
         clearance = (gap_mean + gap_scale @ u) @ Z / sd
         if clearance.min() > MARGIN / 2:
             return frame._replace(mean=frame.colour(u))

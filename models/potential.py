@@ -42,7 +42,7 @@ def as_coefficients(beta: Any, shape: tuple[int, int]) -> Any:
     found = shape_of(beta)
     if found != shape and (1, *found) != shape:
         raise ValueError(
-            f"beta has shape {found}, but {shape[0]} levels and {shape[1]} columns of X need {shape}."
+            f"beta has shape {found}, but the levels and the columns of X need {shape}."
         )
     return beta.reshape(shape)
 
@@ -83,10 +83,3 @@ def fixed_values(value: Any, name: str) -> Any:
 def stored(values: Array, name: str) -> Any:
     """An array as a shared variable, which PyTensor neither hashes nor compiles into its code."""
     return pytensor.shared(np.array(values), name=name, shape=values.shape, borrow=True)
-
-
-def mark_gradient_free(beta: Any, model: pm.Model) -> None:
-    """Tag the free variables behind `beta`, so that `pm.sample` hands them to `DRAM`."""
-    for variable in set(ancestors([pt.as_tensor_variable(beta)], blockers=model.free_RVs)):
-        if variable in model.free_RVs:
-            variable.tag.quantile_gradient_free = True

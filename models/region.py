@@ -61,8 +61,7 @@ class Region(NamedTuple):
         used = self.forms[:, columns].any(axis=1)
         return Region(self.forms[used, columns], self.centre[used])
 
-    def share_at_edge(self, draws: Array) -> float:
+    def share_at_edge(self, draws: Array, edge: float = EDGE) -> float:
         """The share of (N, d) draws near the wall that has the most."""
-        return float(
-            (np.abs(draws @ self.forms.T - self.centre) > EDGE).mean(axis=0).max(initial=0)
-        )
+        near = np.abs(draws @ self.forms.T - self.centre) > edge
+        return float(near.mean(axis=0).max(initial=0))

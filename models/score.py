@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.gradient import undefined_grad
 
 from pymc_quantile.models import potential
 from pymc_quantile.models.arrays import Array, flag
 from pymc_quantile.models.compiled import compiled, evaluate
 from pymc_quantile.models.gaussian import Gaussian
+from pymc_quantile.models.gradient_free import mark_gradient_free, without_gradient
 from pymc_quantile.models.kinks import Kinks, change, gradient, loss_kinks
 from pymc_quantile.models.likelihood import Likelihood
 from pymc_quantile.models.loss import psi
@@ -31,7 +31,7 @@ from pymc_quantile.models.row_scores import has_known_covariance, score_covarian
 from pymc_quantile.models.score_metric import FixedMetric, InsideMetric, inside_quadratic
 from pymc_quantile.models.threads import serial_blas
 
-WIDTH = 6  # Pilot SDs: a normal posterior loses nothing, and little of the plateau is let in.
+WIDTH = 4  # Pilot SDs: a normal posterior keeps 99.9% of its SD, and little plateau is let in.
 SMOOTHING = 4  # A pilot with this many times the default sigma averages over twice as many rows.
 
 
@@ -58,11 +58,13 @@ class ScoreLikelihood(Likelihood):
     """log L = -s' C^-1 s / 2, for s_j = X' psi_j(y - X beta_j) and C its covariance (2.3, 2.9)."""
 
     noncrossing: bool = True
+    rows_needed = 9  # With fewer, the plateau comes near and 90% intervals cover 97% or more.
+    edge_limit = 0.12  # A posterior that fills the region evenly has 0.2.
 
     def statistic(self, beta: Any, name: str) -> Any:
-        """The whole log likelihood. Its gradient is declared undefined, which keeps NUTS away."""
+        """The whole log likelihood."""
         problem = self.problem
-        fitted = undefined_grad(beta) @ potential.stored(problem.basis.X.T, f"{name}::X")
+        fitted = beta @ potential.stored(problem.basis.X.T, f"{name}::X")
         Z = potential.stored(problem.basis.Z, f"{name}::Z")
         residual = potential.stored(problem.y, f"{name}::y") - fitted
         size = psi(residual, pt.constant(problem.tau[:, None]))
@@ -75,8 +77,7 @@ class ScoreLikelihood(Likelihood):
             value = -0.5 * pt.sqr(pt.dot(self._whitener, score)).sum()
         if self._ordered:
             value = pt.switch((fitted[1:] >= fitted[:-1]).all(), value, -np.inf)
-        # Comparisons have a zero gradient that PyTensor never traces back; this term makes it.
-        return (value + 0 * fitted[0, 0])[None]
+        return without_gradient(value, beta)[None]
 
     def kernel(self, frames: Sequence[Gaussian]) -> ScoreKernel:
         problem = self.problem
@@ -108,7 +109,7 @@ class ScoreLikelihood(Likelihood):
         """Add the potential."""
         coefficients = potential.as_coefficients(beta, self.problem.shape)
         value = self.statistic(coefficients, model.name_for(name))
-        potential.mark_gradient_free(beta, model)
+        mark_gradient_free(beta, model)
         return potential.add_potential(
             name, value.sum(), potential.Link(self, beta, coefficients, value), model
         )
@@ -168,8 +169,8 @@ def score_potential(
     """Add the score working likelihood, `-s' (Q kron X'X)^-1 s / 2`, to a model.
 
     Its posterior gives valid intervals as it is. The likelihood has no gradient, so `pm.sample`
-    gives `beta` to `DRAM` and NUTS refuses it. It also levels off far from the data instead of
-    falling to zero, so `beta` needs a proper prior that is not much wider than is plausible.
+    gives `beta` to `DRAM`. It also levels off far from the data instead of falling to zero,
+    so `beta` needs a proper prior that is not much wider than is plausible.
 
     Parameters
     ----------
@@ -201,7 +202,6 @@ def score_potential(
     with serial_blas():
         problem.require_estimable()
         result = ScoreLikelihood(problem, noncrossing).add_to(model, name, beta)
-    Record("score", problem, potential.sampled_name(beta, f"{name}_beta", model)).register(
-        name, model
-    )
+    beta_name = potential.sampled_name(beta, f"{name}_beta", model)
+    Record("score", problem, beta_name).register(name, model)
     return result

@@ -2,11 +2,12 @@
 
 References
 ----------
-Li and He (2024). Posterior inference for quantile regression: adaptation to sparsity.
+Li and He. Posterior inference for quantile regression: adaptation to sparsity.
 """
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -27,6 +28,7 @@ class Shrinkage(Prior):
 
     lam: float | None = None
     standardize: bool = True
+    _weakest: ClassVar[float] = 1  # The least sqrt(n) lam to choose. Below 1, eta would narrow.
 
     def __post_init__(self) -> None:
         if self.lam is not None:
@@ -54,7 +56,7 @@ class Shrinkage(Prior):
         lam, source = self.lam, ""
         if lam is None:
             strength = cross_validated_strength(problem, self._sigma(problem))
-            lam, source = max(1, UNDER_CV * strength) / root_n, " from cross-validation"
+            lam, source = max(self._weakest, UNDER_CV * strength) / root_n, " from cross-validation"
         eta = np.where(slopes, np.minimum(root_n * lam, np.maximum(1, lam / size)), 1)
         description = f"{replace(self, lam=float(f'{lam:.3g}'))!r}{source}"
         penalty = self._penalty(problem, lam, unit, size)
@@ -80,7 +82,12 @@ class AdaptiveLasso(Shrinkage):
 
 @dataclass(frozen=True)
 class ClippedAbsolute(Shrinkage):
-    """`log prior = -n * lam * sum(minimum(abs(beta), lam))`. Parameters as for `AdaptiveLasso`."""
+    """`log prior = -n * lam * sum(minimum(abs(beta), lam))`.
+
+    The parameters are those of `AdaptiveLasso`, but the default `lam` is at least `2 / sqrt(n)`.
+    """
+
+    _weakest = 2  # The prior's peak is n lam^2 high, and one of height 1 shrinks nothing.
 
     def _penalty(self, problem: Problem, lam: float, unit: Array, size: Array) -> Penalty:
         rate = problem.frequency.sum() * lam

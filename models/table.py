@@ -25,7 +25,7 @@ def as_frame(data: Any) -> pd.DataFrame:
         except ImportError:  # Polars converts through Arrow, which may not be installed.
             return pd.DataFrame(data.to_dict(as_series=False))
     raise TypeError(
-        f"data must be a pandas or Polars DataFrame, or a dict of columns, not {type(data).__name__}."
+        f"data must be a pandas or Polars DataFrame or a dict, not {type(data).__name__}."
     )
 
 
@@ -62,9 +62,8 @@ def per_row(frame: pd.DataFrame, value: Any, name: str) -> pd.Series:
             f"The index of {name} differs from the data's, so their rows may not match. "
             "Align them, or pass its .to_numpy() to match by position."
         )
-    return pd.Series(value if isinstance(value, pd.Series) else np.asarray(value)).reset_index(
-        drop=True
-    )
+    values = value if isinstance(value, pd.Series) else pd.Series(np.asarray(value))
+    return values.reset_index(drop=True)
 
 
 def plain(values: pd.Series, keep_integers: bool) -> pd.Series:

@@ -33,7 +33,7 @@ def refit_to_chains(frame: Gaussian, points: Array) -> tuple[Gaussian, float]:
     """`refit` to (chain, draw, d) points. Also returns the worst direction's ESS per draw."""
     pooled = points.reshape(-1, points.shape[-1])
     u = frame.whiten(pooled).reshape(points.shape)
-    # The mean squared step is 2 (1 - rho) variances, and an AR(1) has the ESS (1 - rho) / (1 + rho).
+    # The mean squared step is 2 (1 - rho) variances, and an AR(1)'s ESS is (1 - rho) / (1 + rho).
     step = np.mean(np.diff(u, axis=1) ** 2, axis=(0, 1)) / u.var(axis=(0, 1)).clip(1e-300)
     efficiency = (step / (4 - step.clip(max=2))).clip(1 / len(pooled), 1)
     weights = np.full(len(pooled), 1 / len(pooled))

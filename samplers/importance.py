@@ -42,7 +42,7 @@ class Proposal(NamedTuple):
 
     @classmethod
     def named(cls, family: str, frame: Gaussian) -> Proposal:
-        """The t's degrees of freedom grow with the dimension, which holds its cost in ESS to 15%."""
+        """The t's degrees of freedom grow with the dimension, so that it costs 15% of the ESS."""
         if family not in ("t", "normal"):
             raise ValueError(f'proposal must be "t" or "normal", not {family!r}.')
         return cls(frame, 5.0 + len(frame.mean) if family == "t" else np.inf)

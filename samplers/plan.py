@@ -63,19 +63,20 @@ class Diagnostics(NamedTuple):
     def concerns(self, sampler: str, advice: str) -> list[str]:
         """A warning's text, if the draws should not be trusted."""
         faults = self._faults(slack=10 / self.total)
-        return [f"Sampling by {sampler} did not converge: {' and '.join(faults)}. {advice}"] * bool(
-            faults
-        )
+        if not faults:
+            return []
+        return [f"Sampling by {sampler} did not converge: {' and '.join(faults)}. {advice}"]
 
     def _faults(self, slack: float) -> list[str]:
-        # Even independent draws give an R-hat of about 1 + 8 / total at worst, so short runs get more.
+        # Independent draws can give an R-hat of 1 + 8 / total, so short runs get more room.
         limit = max(1.01, 1 + 16 / self.total) + slack
         faults = []
         if not self.ess.min() >= np.clip(self.total / 4, 50, LEAST_ESS):
             faults.append(f"the effective sample size is {np.nan_to_num(self.ess.min()):.0f}")
         if not self.r_hat.max() <= limit:
             faults.append(f"R-hat is {self.r_hat.max():.3f}")
-        if self.pareto_k >= PARETO_LIMIT:
+        # Weights that are nearly equal can have any k, since it ignores the size of their tail.
+        if self.pareto_k >= PARETO_LIMIT and self.ess.min() < 0.8 * self.total:
             faults.append(f"Pareto k is {self.pareto_k:.2f}")
         return faults
 

@@ -145,10 +145,9 @@ class DRAM(TunedStep):
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:
         """`pm.sample` picks this step by itself only for the coefficients of a score potential."""
-        claimed = getattr(var.tag, "quantile_gradient_free", False) and var.dtype.startswith(
-            "float"
-        )
-        return Competence.IDEAL if claimed else Competence.INCOMPATIBLE
+        if getattr(var.tag, "quantile_gradient_free", False) and var.dtype.startswith("float"):
+            return Competence.IDEAL
+        return Competence.INCOMPATIBLE
 
 
 class AdaIS(TunedStep):

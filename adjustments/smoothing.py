@@ -1,0 +1,65 @@
+"""A floor under the smoothing that the sandwich relies on.
+
+The posterior covariance S estimates the density of the errors at the quantile, from the rows
+within about one posterior SD of the fit. Where the noise is far above sigma, as in a small, loud
+category, that window holds one or two rows, and a chance cluster makes the intervals far too
+narrow. There the density is estimated again, over a window of about one standard error.
+"""
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from pymc_quantile.adjustments.cloud import Cloud
+from pymc_quantile.models.arrays import Array
+from pymc_quantile.models.basis import weighted_gram
+from pymc_quantile.models.gaussian import matrix_power
+from pymc_quantile.models.row_scores import counted_rows, known_covariance
+
+# The window is sd + SLOPE max(0, se - ONSET sd). With even noise se is about 1.25 sd.
+ONSET, SLOPE = 2.0, 1.6
+MAX_ROUNDS = 8
+REACH = 5  # Windows. A row farther from the fit adds nothing to the density.
+
+
+def widening(cloud: Cloud, sigma: Array, prior_share: Array) -> Array:
+    """What to multiply the sandwich's bread by, in the cloud's coordinates. It never narrows."""
+    problem, scale = cloud.problem, cloud.frame.scale
+    levels, terms = problem.shape
+    counted = counted_rows(problem, cloud.centre)
+    bread = scale / np.repeat(sigma, terms)[:, None]
+    own_level = np.kron(np.eye(levels), np.ones((terms, terms)))
+    independent = bread.T @ (known_covariance(problem, counted) * own_level) @ bread
+    result = np.eye(len(scale))
+    if np.linalg.eigvalsh(independent)[-1] <= ONSET**2:
+        return result
+
+    weights = problem.weights * counted * problem.inside(problem.y) / sigma[:, None]
+    residuals = problem.y - cloud.centre @ problem.basis.Z
+
+    def precision(error_root: Array) -> Array:
+        parts = weights, residuals, np.split(scale, levels), np.split(scale @ error_root, levels)
+        blocks = [_curvature(cloud, *level) for level in zip(*parts, strict=True)]
+        return scale.T @ block_diag(*blocks) @ scale + prior_share
+
+    root = matrix_power(precision(0 * result), 0.5)
+    for _ in range(MAX_ROUNDS):  # A wider window gives a larger error, and that a wider window.
+        wider = precision(result @ matrix_power(independent, 0.5))
+        before, result = result, matrix_power(root @ np.linalg.pinv(wider) @ root, 1, low=1)
+        if np.abs(result - before).max() < 0.01:
+            break
+    return result
+
+
+def _curvature(
+    cloud: Cloud, weights: Array, residual: Array, posterior_root: Array, error_root: Array
+) -> Array:
+    """sum w x x' phi(r / h) / h at one level, where each row has its own window h."""
+    basis = cloud.problem.basis
+    roots = [matrix_power(root @ root.T, 0.5) for root in (posterior_root, error_root)]
+    widest = SLOPE * max(np.linalg.norm(root, 2) for root in roots)
+    near = np.flatnonzero(np.abs(residual) < REACH * widest * basis.length)
+    Z = basis.Z.take(near, axis=1)
+    sd, se = (np.linalg.norm(root @ Z, axis=0) for root in roots)
+    window = sd + SLOPE * np.maximum(se - ONSET * sd, 0)
+    height = np.exp(-0.5 * (residual[near] / window).clip(-30, 30) ** 2) / np.sqrt(2 * np.pi)
+    return weighted_gram(Z, weights[near] * height / window)
