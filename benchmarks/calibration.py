@@ -12,9 +12,9 @@ from functools import partial
 from multiprocessing import get_context
 from typing import Any, NamedTuple
 
-import designs
 import numpy as np
 
+import designs
 import pymc_quantile as pmq
 from pymc_quantile.priors import AdaptiveLasso, ClippedAbsolute
 

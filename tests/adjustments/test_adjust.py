@@ -1,0 +1,144 @@
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_quantile as pmq
+from oracles import rho
+from pymc_quantile.models.stack import container, groups_of
+from tables import arrays, draws_of, fitted, table
+
+X, y = arrays(1000)
+TAU, SIGMA = np.array([0.25, 0.75]), 0.8
+
+
+@pytest.fixture(scope="module")
+def recorded():
+    with pm.Model():
+        beta = pm.Normal("beta", 0, 100, shape=(2, 3))
+        pm.Deterministic("gap", beta[1, 1] - beta[0, 1])
+        pmq.ald_potential("fit", beta, X, y, TAU, sigma=SIGMA)
+        return pmq.sample_ada_is(1000, random_seed=1)
+
+
+@pytest.fixture(scope="module")
+def bare(recorded):
+    """The same draws, as if from another library."""
+    return container({"posterior": groups_of(recorded)["posterior"][["beta"]]})
+
+
+def covariance(idata, **options):
+    return np.cov(draws_of(pmq.adjust(idata, **options)).T)
+
+
+def blocks(idata):
+    S = np.cov(draws_of(idata).T)
+    return S * np.kron(np.eye(2), np.ones((3, 3)))
+
+
+def test_joint_sandwich_formula(recorded):
+    Q, S = np.minimum.outer(TAU, TAU) - np.outer(TAU, TAU), blocks(recorded)
+    np.testing.assert_allclose(covariance(recorded), S @ np.kron(Q, X.T @ X) @ S / SIGMA**2, 1e-6)
+
+
+def test_cluster_formula(recorded):
+    labels, S = np.arange(len(y)) // 20, blocks(recorded)
+    mean = draws_of(recorded).mean(axis=0).reshape(2, 3)
+    scores = np.hstack([X * (t - (y < X @ b))[:, None] for t, b in zip(TAU, mean, strict=True)])
+    middle = 50 * np.cov(scores.reshape(50, 20, 6).sum(axis=1).T)
+    np.testing.assert_allclose(
+        covariance(recorded, cluster=labels), S @ middle @ S / SIGMA**2, 1e-6
+    )
+
+
+def test_jackknife_formula(recorded):
+    beta = draws_of(recorded).reshape(-1, 2, 3)[:, 1]
+    pointwise = -rho(y - beta @ X.T, 0.75) / SIGMA
+    influence = (
+        (pointwise - pointwise.mean(axis=0)).T @ (beta - beta.mean(axis=0)) / (len(beta) - 1)
+    )
+    expected = len(y) * np.cov(influence.T)
+    np.testing.assert_allclose(covariance(recorded, method="ij")[3:, 3:], expected, 1e-6)
+
+
+def test_returns_a_new_container_and_is_idempotent(recorded):
+    before = draws_of(recorded).copy()
+    once = pmq.adjust(recorded)
+    np.testing.assert_array_equal(draws_of(recorded), before)
+    np.testing.assert_array_equal(draws_of(once, group="posterior_unadjusted"), before)
+    np.testing.assert_allclose(draws_of(once).mean(axis=0), before.mean(axis=0))
+    for again in (once, pmq.adjust(once, method="ij")):
+        np.testing.assert_allclose(draws_of(pmq.adjust(again)), draws_of(once))
+    assert type(once) is type(recorded)
+
+
+def test_linear_deterministics_move_with_beta(recorded):
+    adjusted = pmq.adjust(recorded)
+    beta = draws_of(adjusted)
+    np.testing.assert_allclose(draws_of(adjusted, "gap")[:, 0], beta[:, 4] - beta[:, 1], atol=1e-9)
+
+
+def test_arguments_stand_in_for_the_record(recorded, bare):
+    described = covariance(bare, X=X, y=y, quantiles=TAU, sigma=SIGMA)
+    np.testing.assert_allclose(described, covariance(recorded), 1e-6)
+
+
+def test_draws_of_pymcs_asymmetric_laplace_under_bambis_names():
+    with pm.Model():
+        parts = [pm.Normal(name, 0, 100) for name in ("Intercept", "x", "z")]
+        b = pm.HalfNormal("b", 10)
+        pm.AsymmetricLaplace("y", mu=X @ pm.math.stack(parts), b=b, q=0.75, observed=y)
+        idata = pm.sample(1500, tune=500, chains=2, cores=1, random_seed=1, progressbar=False)
+    sigma = np.sqrt(0.75 * 0.25) / idata.posterior["b"]
+    names = ["Intercept", "x", "z"]
+    adjusted = pmq.adjust(idata, var_name=names, X=X, y=y, quantiles=0.75, sigma=sigma)
+    expected = fitted(pmq.ALD, "y ~ x + z", table(1000), 0.75, sigma="sample").summary()["se"]
+    np.testing.assert_allclose([draws_of(adjusted, n).std() for n in names], expected, rtol=0.2)
+
+
+def test_a_rate_given_for_sigma_is_noticed(bare):
+    with pytest.warns(pmq.QuantileWarning, match="not a rate"):
+        pmq.adjust(bare, X=X, y=y, quantiles=TAU, sigma=5 * SIGMA)
+
+
+def test_a_strong_prior_keeps_its_own_uncertainty():
+    """The sandwich alone would give this slope a tenth of the prior's SD."""
+    sd = np.array([100, 0.01, 100])
+    with pm.Model():
+        pmq.ald_potential("fit", pm.Normal("beta", [0, 2, 0], sd), X, y, 0.5)
+        own = pmq.adjust(pmq.sample_ada_is(1000, random_seed=1))
+    template = fitted(pmq.ALD, "y ~ x + z", table(1000), prior=pmq.priors.Normal([0, 2, 0], sd))
+    for idata in (own, template.idata):
+        assert draws_of(idata)[:, 1].std() == pytest.approx(0.01, rel=0.1)
+
+
+def test_score_draws_come_back_as_they_are():
+    fit = fitted(pmq.Score, "y ~ x", table())
+    np.testing.assert_array_equal(draws_of(pmq.adjust(fit.idata)), draws_of(fit.idata))
+
+
+def test_a_fit_can_be_adjusted_again_for_clusters():
+    data, labels = table(), np.arange(600) // 10
+    later = pmq.adjust(fitted(pmq.ALD, "y ~ x", data).idata, cluster=labels)
+    at_once = fitted(pmq.ALD, "y ~ x", data, cluster=labels)
+    np.testing.assert_allclose(draws_of(later), draws_of(at_once.idata))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({}, "needs X, y, quantiles and sigma"),
+        ({"method": "bootstrap"}, "method"),
+        ({"X": X[:, :2], "quantiles": TAU, "sigma": 1}, "has shape"),
+        ({"X": X, "quantiles": TAU, "sigma": -1}, "positive"),
+        ({"X": X, "quantiles": TAU, "sigma": 1, "var_name": "b"}, "no variable 'b'"),
+        ({"X": X, "quantiles": TAU, "sigma": 1, "method": "ij"}, "need y"),
+    ],
+)
+def test_bad_arguments(bare, options, message):
+    with pytest.raises(ValueError, match=message):
+        pmq.adjust(bare, **options)
+
+
+def test_arguments_that_contradict_the_record_are_refused(recorded):
+    with pytest.raises(ValueError, match="'sigma' does not match"):
+        pmq.adjust(recorded, X=X, y=y, quantiles=TAU, sigma=2)

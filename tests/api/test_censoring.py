@@ -1,0 +1,57 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import pymc_quantile as pmq
+from tables import assert_same_fit, fitted, table
+
+LATENT = table(3000)
+both = pytest.mark.parametrize("template", [pmq.ALD, pmq.Score])
+
+
+@both
+def test_recovers_the_latent_quantile_under_limits_that_vary(template):
+    data = LATENT.assign(floor=np.resize([1.5, 2.5, -np.inf], 3000))
+    data["y"] = data["y"].clip(data["floor"], 5)
+    fit = fitted(template, "y ~ x + z", data, lower="floor", upper=5)
+    result = fit.summary()
+    assert (abs(result["estimate"] - [1, 2, -1]) < 3.5 * result["se"]).all()
+    assert pmq.rq(data[["x", "z"]].assign(one=1), data["y"], 0.5)[0] < 1.6
+
+    new = pd.DataFrame({"x": [0.0, 1.0, 2.0], "z": [3.0, 0.0, -3.0], "floor": 1.0})
+    latent, observed = (fit.predict(new, latent=flag) for flag in (True, False))
+    np.testing.assert_allclose(latent["estimate"], [-2, 3, 8], atol=0.6)
+    for column in ("estimate", "lower", "upper"):
+        np.testing.assert_allclose(observed[column], latent[column].clip(1, 5))
+
+
+@both
+def test_mirrored_data_gives_the_mirrored_fit(template):
+    data = LATENT.assign(y=LATENT["y"].clip(2))
+    left = fitted(template, "y ~ x + z", data, [0.5, 0.8], lower=2).summary()
+    right = fitted(template, "I(-y) ~ x + z", data, [0.2, 0.5], upper=-2).summary()
+    assert_same_fit(left, right.loc[[0.5, 0.2]], -1)
+
+
+@both
+def test_levels_under_a_ceiling_fit_and_those_above_are_reported(template, rng):
+    x = rng.normal(size=1000)
+    data = pd.DataFrame({"x": x, "y": (0.2 * x + rng.normal(size=1000)).clip(max=0)})
+    low = fitted(template, "y ~ x", data, 0.2, upper=0).summary()
+    assert (abs(low["estimate"] - [-0.84, 0.2]) < 3.5 * low["se"]).all()
+    with pytest.warns(pmq.QuantileWarning) as caught:
+        fitted(template, "y ~ x", data, [0.2, 0.9], upper=0)
+    assert any("Level 0.9 is not identified" in str(warning.message) for warning in caught)
+
+
+def test_two_modes_are_reported(rng):
+    """The response rises toward both ends, and a line can follow either."""
+    x, e = np.linspace(0, 1, 300), 0.2 * rng.normal(size=300)
+    data = pd.DataFrame({"x": np.append(x, -x), "y": np.tile((6 * x - 4 + e).clip(0), 2)})
+    with pytest.warns(pmq.QuantileWarning, match="several modes"):
+        fitted(pmq.ALD, "y ~ x", data, lower=0)
+
+
+def test_gibbs_is_refused():
+    with pytest.raises(ValueError, match="does not suit"):
+        pmq.ALD("y ~ x", LATENT.assign(y=LATENT["y"].clip(0)), lower=0).fit(sampler="gibbs")

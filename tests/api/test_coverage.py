@@ -1,0 +1,19 @@
+"""A short simulation. `benchmarks/calibration.py` holds the long ones."""
+
+import numpy as np
+import pandas as pd
+
+import pymc_quantile as pmq
+
+
+def test_adjusted_intervals_cover_where_the_posteriors_own_do_not(rng):
+    """Case 2 of Yang, Wang and He. The bounds are three Monte Carlo errors from 90% and 77%."""
+    errors = []
+    for _ in range(300):
+        x1, x2, e = rng.normal(size=(3, 200))
+        data = pd.DataFrame({"y": 4 * x1 + 4 * x2 + (1 + 0.6 * x1**2) * e, "x1": x1, "x2": x2})
+        slope = pmq.ALD("y ~ x1 + x2", data).fit(250, random_seed=rng).summary().iloc[1]
+        errors.append(abs(slope["estimate"] - 4) / slope[["se", "posterior_sd"]])
+    adjusted, unadjusted = np.mean(np.array(errors) < 1.645, axis=0)
+    assert 0.848 < adjusted < 0.952
+    assert unadjusted < 0.843

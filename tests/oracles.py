@@ -1,0 +1,42 @@
+"""Slow, plain versions of the formulas, which share no code with the library."""
+
+import numpy as np
+from scipy.optimize import linprog
+
+
+def rho(residual, tau):
+    return np.maximum(tau * residual, (tau - 1) * residual)
+
+
+def least_loss(X, y, tau, weights):
+    """The minimum of the check loss, from the primal linear program."""
+    n, p = X.shape
+    cost = np.concatenate([np.zeros(p), tau * weights, (1 - tau) * weights])
+    bounds = [(None, None)] * p + [(0, None)] * (2 * n)
+    return linprog(cost, A_eq=np.hstack([X, np.eye(n), -np.eye(n)]), b_eq=y, bounds=bounds).fun
+
+
+def ald_log_likelihood(beta, X, y, tau, sigma, lower=-np.inf, upper=np.inf, weights=1):
+    fitted = np.clip(beta @ X.T, lower, upper)
+    return -np.sum(weights * rho(y - fitted, np.reshape(tau, (-1, 1)))) / sigma
+
+
+def score_log_likelihood(beta, X, y, tau, lower=-np.inf, upper=np.inf):
+    fitted = beta @ X.T
+    if (np.diff(fitted, axis=0) < 0).any():
+        return -np.inf
+    rows = [X * ((q > lower) & (q < upper))[:, None] for q in fitted]
+    score = np.concatenate([A.T @ (t - (y < q)) for A, t, q in zip(rows, tau, fitted, strict=True)])
+    pairs = list(zip(rows, tau, strict=True))
+    covariance = np.block([[(min(s, t) - s * t) * A.T @ B for B, t in pairs] for A, s in pairs])
+    return -score @ np.linalg.pinv(covariance) @ score / 2
+
+
+def grid_moments(log_density, centre, reach, points=121):
+    """The means and SDs of a density of two variables, by quadrature."""
+    axes = [np.linspace(c - r, c + r, points) for c, r in zip(centre, reach, strict=True)]
+    grid = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
+    log_weight = np.array([log_density(point) for point in grid])
+    weight = np.exp(log_weight - log_weight.max())
+    mean = np.average(grid, axis=0, weights=weight)
+    return mean, np.sqrt(np.average((grid - mean) ** 2, axis=0, weights=weight))

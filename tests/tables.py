@@ -1,0 +1,42 @@
+"""Simulated tables, and short ways to fit and compare them."""
+
+import numpy as np
+import pandas as pd
+
+
+def table(n=600, seed=0):
+    """y = 1 + 2 x - z + (1 + x) e, with a label g that has no effect."""
+    rng = np.random.default_rng(seed)
+    x, (z, e) = rng.uniform(0, 2, n), rng.normal(size=(2, n))
+    g = rng.choice(["a", "b", "c"], n)
+    return pd.DataFrame({"y": 1 + 2 * x - z + (1 + x) * e, "x": x, "z": z, "g": g})
+
+
+def arrays(n=600, seed=0):
+    """X and y of the same table."""
+    data = table(n, seed)
+    return np.column_stack([np.ones(n), data["x"], data["z"]]), data["y"].to_numpy()
+
+
+def fitted(template, *arguments, **options):
+    return template(*arguments, **options).fit(random_seed=1, progressbar=False)
+
+
+def draws_of(idata, name="beta", group="posterior"):
+    """(draws, values)."""
+    values = idata[group][name].values
+    return values.reshape(values.shape[0] * values.shape[1], -1)
+
+
+def assert_same_fit(first, second, scale=1):
+    """Summaries agree within Monte Carlo error: 4 SDs of a difference, at an ESS of 1000."""
+    se = first["se"].to_numpy()
+    distance = (first["estimate"].to_numpy() - second["estimate"].to_numpy() / scale) / se
+    np.testing.assert_array_less(np.abs(distance), 0.18)
+    np.testing.assert_allclose(second["se"].to_numpy() / np.abs(scale), se, rtol=0.18)
+
+
+def assert_moments(draws, mean, sd, within=0.15, rtol=0.1):
+    """(draws, d) against known means, to `within` SDs, and known SDs."""
+    np.testing.assert_array_less(np.abs(draws.mean(axis=0) - np.ravel(mean)), within * np.ravel(sd))
+    np.testing.assert_allclose(draws.std(axis=0), np.ravel(sd), rtol=rtol)
