@@ -7,20 +7,14 @@ import numpy as np
 import xarray as xr
 
 from pymc_quantile.adjustments.calibration import METHODS, calibrate
-from pymc_quantile.adjustments.cloud import Cloud
-from pymc_quantile.adjustments.prior_share import likelihood_share
+from pymc_quantile.adjustments.doubts import doubts
 from pymc_quantile.adjustments.relatives import carry_along
 from pymc_quantile.adjustments.targets import Target, described_target, recorded_targets
 from pymc_quantile.adjustments.variables import gather, mean_sigma, scatter
-from pymc_quantile.models.ald import ALDLikelihood
 from pymc_quantile.models.alerts import listing, warn
-from pymc_quantile.models.concerns import data_concerns, posterior_concerns
 from pymc_quantile.models.record import read_records
-from pymc_quantile.models.score import ScoreLikelihood
 from pymc_quantile.models.stack import InferenceData, container, groups_of
 from pymc_quantile.models.threads import serial_blas
-
-MISMATCH = 2.5  # The factor by which the draws' precision may differ from the likelihood's.
 
 
 def adjust(
@@ -36,7 +30,7 @@ def adjust(
 ) -> InferenceData:
     """Give draws from an ALD posterior the spread of valid intervals.
 
-    A model built on `ald_potential` needs no argument but `idata`. Draws from
+    A model built on this library's potentials needs no argument but `idata`. Draws from
     `pm.AsymmetricLaplace` or Bambi need `X`, `quantiles` and `sigma`, and should come with `y`.
 
     Parameters
@@ -62,7 +56,7 @@ def adjust(
     InferenceData
         A new container. `posterior` holds the draws mapped linearly to the valid covariance, and
         `posterior_unadjusted` the originals, from which any later call starts again. Draws from
-        `score_potential` need no adjustment and come back as they are.
+        `score_potential` or `lid_potential` need no adjustment and come back as they are.
 
     Raises
     ------
@@ -101,7 +95,7 @@ def adjust(
             targets = [target.clustered(cluster) for target in targets]
         adjusted, stale = adjust_groups(groups | {"posterior": raw}, targets, method, has_y)
         for target in targets if has_y else ():
-            warn(_doubts(target, raw, adjusted["posterior"], foreign=not records))
+            warn(doubts(target, raw, adjusted["posterior"], foreign=not records))
     if stale:
         warn(
             f"The variables {listing(stale)} depend on the coefficients but were not adjusted, so "
@@ -116,7 +110,7 @@ def adjust_groups(
 ) -> tuple[dict[str, xr.Dataset], list[str]]:
     """Adjust each target. Returns new groups, and the names of variables left out of step."""
     raw = groups["posterior"]
-    targets = [target for target in targets if target.record.sigma is not None]
+    targets = [target for target in targets if target.record.adjustable]
     if not targets:
         return {name: group.copy() for name, group in groups.items()}, []
 
@@ -132,7 +126,7 @@ def adjust_groups(
             raise ValueError(
                 f"The adjustment does not hold when potentials share {listing(parts)}."
             )
-        beta = gather(raw, parts, record.problem.shape)
+        beta = gather(raw, parts, record.shape)
         adjusted = calibrate(record, beta, mean_sigma(record, raw), method, has_y)
         posterior.update(scatter(raw, parts, adjusted))
         before.append(beta.reshape(-1, beta[0, 0].size))
@@ -144,29 +138,3 @@ def adjust_groups(
         posterior, stale = carry_along(posterior, np.hstack(before), np.hstack(after), settled)
     posterior.attrs = raw.attrs | {"adjustment": method}
     return groups | {"posterior": posterior, "posterior_unadjusted": raw}, stale
-
-
-def _doubts(target: Target, raw: xr.Dataset, adjusted: xr.Dataset, foreign: bool) -> list[str]:
-    (record, names), problem = target, target.record.problem
-    cloud = Cloud(problem, np.concatenate(gather(raw, names, problem.shape)), coupled=False)
-    calibrated = np.concatenate(gather(adjusted, names, problem.shape))
-    needed = (ScoreLikelihood if record.kind == "score" else ALDLikelihood).rows_needed
-    concerns = data_concerns(problem, needed) + posterior_concerns(problem, cloud.beta, calibrated)
-    if record.kind == "score":
-        likelihood = ScoreLikelihood(problem)
-        region = likelihood.region(likelihood.pilot.mean)
-        edge = region.share_at_edge(cloud.gamma.reshape(len(cloud.gamma), -1), edge=1.5)
-        if edge > 0.02:
-            concerns.append(
-                f"{edge:.0%} of the draws lie far from the data's own fit, where the score "
-                "likelihood is flat and the prior alone decides. Narrow the prior, or use Score."
-            )
-    elif foreign:
-        share = np.linalg.eigvalsh(likelihood_share(cloud, mean_sigma(record, raw)))
-        if not 1 / MISMATCH < share[0] <= share[-1] < MISMATCH:
-            concerns.append(
-                "The spread of the draws is not that of the ALD likelihood for this X, y and "
-                "sigma, so the adjustment does not hold. Check the order of the columns, and that "
-                "sigma is a scale, not a rate. Group effects or a strong prior also cause this."
-            )
-    return concerns

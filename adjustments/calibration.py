@@ -1,5 +1,9 @@
 """From ALD draws to draws whose spread is valid, on bare arrays."""
 
+from dataclasses import replace
+
+import numpy as np
+
 from pymc_quantile.adjustments.cloud import Cloud
 from pymc_quantile.adjustments.jackknife import jackknife
 from pymc_quantile.adjustments.prior_share import (
@@ -16,17 +20,17 @@ from pymc_quantile.models.stack import bulk_ess
 METHODS = {"sandwich": sandwich, "ij": jackknife}
 
 
-def calibrate(record: Record, beta: Array, sigma: Array, method: str, has_y: bool) -> Array:
-    """Map (chain, draw, L, p) draws about their mean to the valid covariance."""
-    problem, (levels, terms) = record.problem, record.problem.shape
-    cloud = Cloud(problem, beta.reshape(-1, levels, terms), coupled=False)
+def calibrate(record: Record, draws: Array, sigma: Array, method: str, has_y: bool) -> Array:
+    """Map (chain, draw, K, p) draws about their mean to the valid covariance."""
+    cloud = Cloud(record.problem, np.concatenate(draws), record.curve is not None, record.curve)
     if record.prior_root is not None:
-        spanned = record.prior_root.reshape(-1, levels, terms).any(axis=2).sum(axis=1)
-        cloud = Cloud(problem, cloud.beta, coupled=bool((spanned > 1).any()))
+        if (record.prior_root.reshape(-1, *record.shape).any(axis=2).sum(axis=1) > 1).any():
+            cloud = replace(cloud, coupled=True)
         prior = known_prior_share(cloud, record.prior_root)
     else:
-        ess = min(bulk_ess(cloud.u.reshape(*beta.shape[:2], -1)).mean(), len(cloud.u) / 2)
-        cloud = Cloud(problem, cloud.beta, coupled=looks_coupled(cloud, ess))
+        ess = min(bulk_ess(cloud.u.reshape(*draws.shape[:2], -1)).mean(), len(cloud.u) / 2)
+        if looks_coupled(cloud, ess):
+            cloud = replace(cloud, coupled=True)
         prior = measured_prior_share(cloud, sigma, ess)
 
     covariance = METHODS[method](cloud, sigma) + prior
@@ -36,4 +40,4 @@ def calibrate(record: Record, beta: Array, sigma: Array, method: str, has_y: boo
     adjusted = cloud.with_covariance(covariance)
     if record.inflation is not None:  # Li and He's intervals: mean +- z eta SD.
         adjusted += (adjusted - adjusted.mean(axis=0)) * (record.inflation - 1)
-    return adjusted.reshape(beta.shape)
+    return adjusted.reshape(draws.shape)

@@ -24,7 +24,7 @@ def jackknife(cloud: Cloud, sigma: Array) -> Array:
 
     def influence(rows: slice) -> Array:
         scores = row_scores(problem, cloud.centre, counted, rows)
-        Z, total = problem.basis.Z[:, rows], np.zeros_like(scores)
+        Z, total = problem.basis.Z[:, rows], np.zeros((len(scores), cloud.u.shape[1]))
         kinks = np.array([values[rows] for values in (problem.y, *problem.limits)])
         for j, frame in enumerate(frames):
             block = slice(j * terms, (j + 1) * terms)

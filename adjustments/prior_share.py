@@ -18,8 +18,7 @@ REGRESSION_DRAWS = 2000
 
 def known_prior_share(cloud: Cloud, prior_root: Array) -> Array:
     """S P S in the cloud's coordinates, for P = prior_root' prior_root."""
-    to_beta = np.kron(np.eye(cloud.problem.shape[0]), cloud.problem.basis.to_beta)
-    root = prior_root @ to_beta @ cloud.frame.scale
+    root = prior_root @ cloud.to_draws
     return root.T @ root
 
 
@@ -39,9 +38,8 @@ def likelihood_share(cloud: Cloud, sigma: Array) -> Array:
     """
     levels = cloud.problem.shape[0]
     kinks = loss_kinks(cloud.problem, cloud.frame.marginals(levels))
-    draws = cloud.gamma[
-        :: 1 + len(cloud.gamma) // max(2 * REGRESSION_DRAWS, 40 * len(cloud.frame.mean))
-    ]
+    enough = max(2 * REGRESSION_DRAWS, 40 * len(cloud.frame.mean))
+    draws = cloud.gamma[:: 1 + len(cloud.gamma) // enough]
     slopes = np.reshape([gradient(kinks, draw.ravel()) for draw in draws], draws.shape)
     draws, slopes = draws - draws.mean(axis=0), slopes - slopes.mean(axis=0)
     blocks = [np.linalg.lstsq(draws[:, j], slopes[:, j])[0] / sigma[j] for j in range(levels)]

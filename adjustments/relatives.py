@@ -19,16 +19,15 @@ def carry_along(
     Those are the parts that beta was put together from, and linear deterministics. Also returns
     the names of the variables that depend on beta in some other way, and so are now out of step.
     """
+    free = np.ptp(before, axis=0) > 0
+    before, after = before[:, free], after[:, free]
     centre = before.mean(axis=0)
     basis, triangle = np.linalg.qr(before - centre)
     moved = np.linalg.solve(triangle.T, (after - centre).T).T
     result, stale = posterior.copy(), []
     for name, variable in posterior.data_vars.items():
-        if (
-            name in settled
-            or variable.dtype.kind != "f"
-            or not {"chain", "draw"} <= set(variable.dims)
-        ):
+        sampled = variable.dtype.kind == "f" and {"chain", "draw"} <= set(variable.dims)
+        if name in settled or not sampled:
             continue
         variable = variable.transpose("chain", "draw", ...)
         values = variable.values.reshape(len(before), -1)

@@ -27,9 +27,10 @@ def widening(cloud: Cloud, sigma: Array, prior_share: Array) -> Array:
     levels, terms = problem.shape
     counted = counted_rows(problem, cloud.centre)
     bread = scale / np.repeat(sigma, terms)[:, None]
-    own_level = np.kron(np.eye(levels), np.ones((terms, terms)))
-    independent = bread.T @ (known_covariance(problem, counted) * own_level) @ bread
-    result = np.eye(len(scale))
+    middle = known_covariance(problem, counted)
+    if cloud.curve is None:  # Each level's standard errors are then its own affair.
+        middle = middle * np.kron(np.eye(levels), np.ones((terms, terms)))
+    independent, result = bread.T @ middle @ bread, np.eye(scale.shape[1])
     if np.linalg.eigvalsh(independent)[-1] <= ONSET**2:
         return result
 

@@ -21,9 +21,9 @@ class Target(NamedTuple):
     names: list[str]
 
     def clustered(self, labels: Any) -> "Target":
-        if self.record.sigma is None:
+        if not self.record.adjustable:
             raise ValueError(
-                "Only ALD draws can be adjusted for clusters. Pass cluster= to the template."
+                "Only ALD draws can be adjusted for clusters. Score takes cluster= itself."
             )
         codes = cluster_codes(labels, len(self.record.problem.y))
         problem = replace(self.record.problem, cluster=codes)
@@ -42,7 +42,7 @@ def recorded_targets(
         raise ValueError(f"No potential has the coefficients {listing(names)}; there are {known}.")
     for record in chosen:
         own = {"X": record.problem.basis.X, "y": record.problem.y, "quantiles": record.problem.tau}
-        if record.sigma is not None and not isinstance(given.get("sigma"), str):
+        if record.adjustable and not isinstance(given.get("sigma"), str):
             own["sigma"] = mean_sigma(record, posterior)
         if differing := [key for key in own if key in given and not _same(given[key], own[key])]:
             raise ValueError(

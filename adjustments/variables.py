@@ -41,6 +41,10 @@ def mean_sigma(record: Record, posterior: xr.Dataset) -> Array:
     sigma = record.sigma
     if isinstance(sigma, str):
         sigma = _variable(posterior, sigma).values.mean(axis=(0, 1))
+    elif sigma is None:  # The joint ALD integrated it out.
+        problem, theta = record.problem, _variable(posterior, record.beta).values.mean(axis=(0, 1))
+        gamma = record.curve @ theta @ problem.basis.to_gamma.T
+        sigma = problem.losses(gamma).sum() / len(problem.y)
     return as_sigma(sigma, len(record.problem.tau))
 
 

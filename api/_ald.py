@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pymc_quantile._sampling import ADA_IS, DRAM, NUTS, Extras, Sampler
 from pymc_quantile._template import POTENTIAL, Template
 from pymc_quantile.models.ald import SIGMA_SHAPE, ALDKernel, ALDLikelihood, as_sigma
 from pymc_quantile.models.arrays import Array
@@ -15,8 +16,13 @@ from pymc_quantile.models.posterior import Factor
 from pymc_quantile.models.priors import as_priors
 from pymc_quantile.models.record import Record
 from pymc_quantile.models.shrinkage import Shrinkage
+from pymc_quantile.samplers.coordinate import coordinate
+from pymc_quantile.samplers.gibbs import gibbs
+from pymc_quantile.samplers.step_gibbs import ALDGibbs
 
 WALK_LIMIT = 12  # Coefficients. With more, a random walk is several times slower than slices.
+COORDINATE = Sampler("coordinate", coordinate)
+GIBBS = Sampler("gibbs", gibbs, ALDGibbs)
 
 
 class ALD(Template):
@@ -79,7 +85,7 @@ class ALD(Template):
         cluster: Any = None,
         efficient: bool = False,
     ) -> None:
-        priors = as_priors(prior)
+        priors = as_priors(prior, shrinkage=True)
         shrinkage = [p for p in priors if isinstance(p, Shrinkage)]
         self._sampled = isinstance(sigma, str)
         if self._sampled and sigma != "sample":
@@ -108,6 +114,7 @@ class ALD(Template):
         )
         default = shrinkage[0]._sigma(self._problem) if shrinkage else self._problem.noise
         self._sigma = np.full(len(self._problem.tau), default) if fixed is None else fixed
+        self._prepare()
         self._concerns += sigma_concerns(self._problem, self._likelihood.typical_sigma)
 
     @cached_property
@@ -115,15 +122,15 @@ class ALD(Template):
         return ALDLikelihood(self._problem, self._sigma, self._sampled)
 
     @property
-    def _samplers(self) -> list[str]:
+    def _samplers(self) -> list[Sampler]:
         conjugate = not self._problem.censored and np.isinf(self._belief.penalty.cap).all()
-        return ["ada_is", "dram", "coordinate", *["gibbs"] * int(conjugate), "nuts"]
+        return [ADA_IS, DRAM, COORDINATE, *[GIBBS] * int(conjugate), NUTS]
 
     @property
-    def _automatic(self) -> list[str]:
+    def _automatic(self) -> list[Sampler]:
         size = np.prod(self._problem.shape) / self._posterior.factor_count
         walks = size <= WALK_LIMIT and not self._belief.penalty.cap.size
-        return ["ada_is", *["dram"] * int(walks), "coordinate"]
+        return [ADA_IS, *[DRAM] * int(walks), COORDINATE]
 
     def _add_likelihood(self, model: pm.Model, beta: Any) -> None:
         sigma = self._sigma
@@ -132,10 +139,10 @@ class ALD(Template):
             sigma = pm.InverseGamma("sigma", SIGMA_SHAPE, sigma, dims="tau", initval=start)
         self._likelihood.add_to(model, POTENTIAL, beta, sigma)
 
-    def _extras(self, factor: Factor, gamma: Array, rng: np.random.Generator) -> dict[str, Array]:
+    def _extras(self, factor: Factor, gamma: Array, rng: np.random.Generator) -> Extras:
         kernel = factor.density.likelihood
         assert isinstance(kernel, ALDKernel)
-        return {"sigma": kernel.draw_sigma(gamma, rng)} if self._sampled else {}
+        return {"sigma": (("tau",), kernel.draw_sigma(gamma, rng))} if self._sampled else {}
 
     def _record(self, as_built: bool) -> Record:
         _, _, prior_root, inflation = self._belief

@@ -5,21 +5,24 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy import stats
 
+from pymc_quantile._distribution import Distribution
 from pymc_quantile._prediction import evaluate, predict
 from pymc_quantile._report import Report
-from pymc_quantile.models.arrays import Array, flag, positive_number
+from pymc_quantile.models.arrays import Array, flag, positive_number, whole_number
 from pymc_quantile.models.design import Design
 from pymc_quantile.models.gaussian import Gaussian
 from pymc_quantile.models.levels import contrast_vector, term_position
-from pymc_quantile.models.stack import InferenceData, groups_of
+from pymc_quantile.models.limits import require_storable
+from pymc_quantile.models.stack import InferenceData, container, groups_of
 
 NORMAL_IQR = 1.349
 
 
 class Fit:
-    """The result of `template.fit()`. Every interval that it gives is calibrated.
+    """The result of `template.fit()`. Its intervals allow for any adjustment.
 
     Attributes
     ----------
@@ -28,9 +31,15 @@ class Fit:
         an adjustment, `posterior_unadjusted` holds the sampler's own draws.
     """
 
-    def __init__(self, idata: InferenceData, design: Design, report: Report) -> None:
+    def __init__(
+        self,
+        idata: InferenceData,
+        design: Design,
+        report: Report,
+        distribution: Distribution | None,
+    ) -> None:
         self.idata = idata
-        self._design, self._report = design, report
+        self._design, self._report, self._distribution = design, report, distribution
         self._tau, self._terms = design.problem.tau, design.problem.basis.terms
         self._index = pd.MultiIndex.from_product([self._tau, self._terms], names=["tau", "term"])
 
@@ -65,7 +74,7 @@ class Fit:
         spread = np.linalg.norm(self._frame.scale, axis=1)
         if se == "iqr":
             spread = stats.iqr(self._draws, axis=0) / NORMAL_IQR
-        ess, r_hat, *_ = self._report.diagnostics
+        ess, r_hat = (values[: len(spread)] for values in self._report.diagnostics[:2])
         columns = self._interval(self._frame.mean, spread, prob)
         columns |= {"posterior_sd": self._posterior_sd, "ess": ess, "r_hat": r_hat}
         return pd.DataFrame(columns, self._index)
@@ -100,14 +109,20 @@ class Fit:
             raise ValueError("Testing equal slopes needs two or more levels, and a slope to test.")
         steps = np.diff(np.eye(len(self._tau)), axis=0)
         differences = np.kron(steps, np.eye(len(self._terms))[positions])
-        df, spare = len(differences), self._df - len(differences) + 1
+        # Where beta is a curve with few parameters, some differences repeat others or are zero.
+        unit = np.abs(differences) @ np.linalg.norm(self._frame.scale, axis=1)
+        differences /= unit[:, None]
+        axes, sd, _ = np.linalg.svd(differences @ self._frame.scale, full_matrices=False)
+        df = np.count_nonzero(sd > 1e-8)
+        if not df:
+            raise ValueError("The model makes these slopes equal, so there is nothing to test.")
+        spare = self._df - df + 1
         if spare < 1:
             raise ValueError(
                 f"{self._df + 1} clusters are too few to test {df} differences at once."
             )
 
-        frame = Gaussian.of_draws(self._draws @ differences.T)
-        statistic = float(np.sum(frame.whiten(np.zeros(df)) ** 2))
+        statistic = float(np.sum((differences @ self._frame.mean @ axes[:, :df] / sd[:df]) ** 2))
         p_value = stats.chi2.sf(statistic, df)
         if np.isfinite(self._df):
             p_value = stats.f.sf(statistic * spare / (self._df * df), df, spare)
@@ -148,8 +163,57 @@ class Fit:
         rows = self._design.new_rows(data, censored=True)
         return evaluate(rows, *self._design.outcomes(data), self._frame.mean, self._tau)
 
+    def cdf(self, data: Any, y: Any) -> Array:
+        """From `LID`: the predictive probability that each row's response is at most `y`.
+
+        Parameters
+        ----------
+        data : DataFrame
+        y : float or array
+            One number, or one for each row. A single row takes any number of values. A matrix has
+            values across and rows down, so `[grid]` gives the same grid at every row.
+
+        Returns
+        -------
+        array
+            NaN for a row with a missing value, or one so far out that the levels cross.
+        """
+        law, theta = self._law("cdf")
+        return law.cdf(theta, self._design.new_rows(data, censored=False).X, y)
+
+    def density(self, data: Any, y: Any) -> Array:
+        """From `LID`: the predictive density at `y`. Arguments and result are as for `cdf`."""
+        law, theta = self._law("density")
+        return law.density(theta, self._design.new_rows(data, censored=False).X, y)
+
+    def simulate(self, data: Any, draws: int = 1000, *, random_seed: Any = None) -> Array:
+        """From `LID`: new responses from the posterior predictive, of shape (draws, rows)."""
+        (law, theta), X = self._law("simulate"), self._design.new_rows(data, censored=False).X
+        require_storable(whole_number(draws, "draws"), len(X), "rows")
+        return law.simulate(theta, X, draws, np.random.default_rng(random_seed))
+
+    def compute_log_likelihood(self) -> InferenceData:
+        """From `LID`: a copy of `idata` with the pointwise log likelihood that `az.loo` needs."""
+        (law, theta), problem = self._law("compute_log_likelihood"), self._design.problem
+        require_storable(len(theta), len(problem.y), "rows")
+        groups, rows = groups_of(self.idata), {"row": np.arange(len(problem.y))}
+        draws = {dim: groups["posterior"][dim].values for dim in ("chain", "draw")}
+        values = law.log_likelihood(theta, problem.basis.X, problem.y)
+        values = xr.DataArray(values.reshape(*map(len, draws.values()), -1), draws | rows)
+        groups["log_likelihood"] = xr.Dataset({"y": values})
+        groups["observed_data"] = xr.Dataset({"y": xr.DataArray(problem.y, rows)})
+        return container(groups)
+
     def __repr__(self) -> str:
         return self._report.text(self.summary())
+
+    def _law(self, wanted: str) -> tuple[Distribution, Array]:
+        if self._distribution is None:
+            raise ValueError(
+                f"{wanted} needs a distribution for the response, and {self._report.title} has a "
+                "working likelihood for some quantiles only. Use LID, or compare fits by evaluate."
+            )
+        return self._distribution, np.concatenate(self.idata.posterior["theta"].values)
 
     def _critical(self, prob: float) -> float:
         if positive_number(prob, "prob") >= 1:

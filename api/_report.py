@@ -39,9 +39,7 @@ def header(title: str, lines: Mapping[str, str]) -> str:
     return "\n".join([f"{title} quantile regression", *rows])
 
 
-def describe_design(
-    design: Design, prior: str, resolution: float | None, efficient: bool
-) -> dict[str, str]:
+def describe_design(design: Design, resolution: float | None, efficient: bool) -> dict[str, str]:
     """The lines of a header that the data and the arguments settle."""
     problem = design.problem
     rows = f"{len(problem.y):,} used, {design.missing_rows:,} dropped for missing values"
@@ -58,7 +56,7 @@ def describe_design(
     if resolution:
         notes.append(f"rounded to {resolution:g}")
     notes += ["sampling weights"] * problem.survey + ["density weights"] * efficient
-    lines = {"Formula": design.formula.text, "Rows": rows, "Data": ", ".join(notes), "Prior": prior}
+    lines = {"Formula": design.formula.text, "Rows": rows, "Data": ", ".join(notes)}
     return {label: text for label, text in lines.items() if text}
 
 

@@ -1,9 +1,10 @@
 """The ways from a template to draws: on its kernels, or through its PyMC model."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -17,144 +18,146 @@ from pymc_quantile.models.gaussian import Gaussian
 from pymc_quantile.models.posterior import Factor, Posterior
 from pymc_quantile.models.stack import groups_of
 from pymc_quantile.models.threads import in_parallel
-from pymc_quantile.samplers.coordinate import coordinate
+from pymc_quantile.samplers import step
 from pymc_quantile.samplers.dram import dram
-from pymc_quantile.samplers.gibbs import gibbs
 from pymc_quantile.samplers.importance import NoWeight, ada_is
 from pymc_quantile.samplers.model_density import ModelDensity
 from pymc_quantile.samplers.plan import Diagnostics, Draws, Plan
 from pymc_quantile.samplers.sample_model import data_groups, labelled, to_variables
-from pymc_quantile.samplers.step import DRAM
-from pymc_quantile.samplers.step_gibbs import ALDGibbs
 
-# Proposals for each draw that Ada-IS may spend before the next sampler would have been cheaper.
-PATIENCE = {"dram": 40, "coordinate": 8}
+Extras = dict[str, tuple[tuple[str, ...], Array]]  # By name: the dims after the draw, and values.
 
-Extras = Callable[[Factor, Array, np.random.Generator], dict[str, Array]]
+
+class Sampler(NamedTuple):
+    """One choice of `fit(sampler=...)`."""
+
+    name: str
+    run: Callable[..., Draws] | None  # On a `Factor`, with a plan and a generator.
+    step: Any = None  # The step method that stands in for it in `pm.sample`.
+    patience: int = 8  # Proposals for each draw that Ada-IS may spend before it gives way to this.
+
+
+class Located(NamedTuple):
+    """As much of a `Factor` as Ada-IS and DRAM need."""
+
+    density: Density
+    start: Gaussian
 
 
 class Sampled(NamedTuple):
-    """Unadjusted draws, with the diagnostics of the flattened beta."""
+    """Unadjusted draws, with diagnostics that begin with those of the flattened beta."""
 
     groups: dict[str, xr.Dataset]
     diagnostics: Diagnostics
     sampler: str
 
 
+ADA_IS = Sampler("ada_is", lambda target, *rest: ada_is(target.density, target.start, *rest))
+DRAM = Sampler(
+    "dram", lambda target, *rest: dram(target.density, target.start, *rest), step.DRAM, 40
+)
+NUTS = Sampler("nuts", None, pm.NUTS)
+
+
 def sample_kernels(
     posterior: Posterior,
-    samplers: Sequence[str],
-    extras: Extras,
+    samplers: Sequence[Sampler],
+    variables: Callable[[Factor, Array, np.random.Generator], Extras],
+    labels: dict[str, Any],
     plan: Plan,
     rng: np.random.Generator,
     shown: bool,
 ) -> Sampled:
     """Sample each independent factor with the first of `samplers` that converges on it.
 
-    `extras(factor, gamma, rng)` draws any variables that were integrated out, as (N, levels).
+    `variables(factor, gamma, rng)` gives the model's variables at a factor's (N, d) draws. The
+    plan's view, if any, is of the coefficients.
     """
     streams = rng.spawn(posterior.factor_count)
     with progress(len(streams), shown) as report:
-        posterior.prepare()
 
-        def sample(index: int) -> tuple[Draws, dict[str, Array]]:
+        def sample(index: int) -> tuple[Draws, Extras]:
             factor, stream = posterior.factor(index), streams[index]
-            own = replace(plan, view=factor.to_beta, report=partial(report, index))
-            draws = _first_to_converge(samplers, factor.density, factor.start, own, stream, factor)
+            view = plan.viewed(factor.to_coefficients.T).T
+            own = replace(plan, view=view, report=partial(report, index))
+            draws = _first_to_converge(samplers, factor, own, stream)
             report(index, draws.sampler, 1)
-            beta = draws.points @ factor.to_beta.T
-            return draws, {"beta": beta, **extras(factor, np.concatenate(draws.points), stream)}
+            return draws, variables(factor, np.concatenate(draws.points), stream)
 
-        results, variables = zip(*in_parallel(sample, range(len(streams))), strict=True)
+        results, parts = zip(*in_parallel(sample, range(len(streams))), strict=True)
 
-    problem, shape = posterior.likelihood.problem, (plan.chains, plan.draws)
-    joined = {k: np.concatenate([part[k] for part in variables], axis=-1) for k in variables[0]}
-    beta = ("chain", "draw", "tau", "term"), joined.pop("beta").reshape(shape + problem.shape)
-    others = {k: (("chain", "draw", "tau"), v.reshape(*shape, -1)) for k, v in joined.items()}
+    joined = {}
+    for name, (dims, _) in parts[0].items():
+        values = np.hstack([part[name][1] for part in parts])
+        shape = plan.chains, plan.draws, *values.shape[1:]
+        joined[name] = ("chain", "draw", *dims), values.reshape(shape)
     coords = {"chain": np.arange(plan.chains), "draw": np.arange(plan.draws)}
-    labels = {"tau": problem.tau, "term": list(problem.basis.terms)}
     log_density = ("chain", "draw"), sum(draws.log_density for draws in results)
     groups = {
-        "posterior": xr.Dataset({"beta": beta, **others}, coords | labels),
+        "posterior": xr.Dataset(joined, coords | labels),
         "sample_stats": xr.Dataset({"lp": log_density}, coords),
     }
     ess, r_hat, _, k = zip(*(draws.diagnostics for draws in results), strict=True)
-    diagnostics = Diagnostics(
-        np.concatenate(ess), np.concatenate(r_hat), plan.total, np.fmax.reduce(k)
-    )
+    diagnostics = Diagnostics(np.hstack(ess), np.hstack(r_hat), plan.total, np.fmax.reduce(k))
     return Sampled(groups, diagnostics, " and ".join(dict.fromkeys(d.sampler for d in results)))
 
 
 def sample_model(
-    model: pm.Model, samplers: Sequence[str], plan: Plan, rng: np.random.Generator, shown: bool
+    model: pm.Model, sampler: Sampler | None, plan: Plan, rng: np.random.Generator, shown: bool
 ) -> Sampled:
-    """Sample a model as it stands, with whatever its user has added."""
-    if samplers == ["coordinate"]:
-        raise ValueError('sampler="coordinate" cannot serve a changed model. Use "auto" or "nuts".')
-    if samplers[0] in ("nuts", "gibbs") or model.discrete_value_vars:
-        return _by_pymc(model, samplers, plan, rng, shown)
+    """Sample a model as it stands, with whatever its user has added. None means "auto"."""
+    if sampler not in (None, ADA_IS, DRAM) or model.discrete_value_vars:
+        return _by_pymc(model, sampler or DRAM, plan, rng, shown)
 
     point = model.initial_point(0)
     with progress(1, shown) as report:
         density = ModelDensity(model, model.value_vars, point)
-        general = ["dram" if name == "coordinate" else name for name in samplers][:2]
+        target = Located(density, density.locate(point, rng))
         plan = replace(plan, report=partial(report, 0))
-        draws = _first_to_converge(general, density, density.locate(point, rng), plan, rng)
+        draws = _first_to_converge([sampler] if sampler else [ADA_IS, DRAM], target, plan, rng)
         posterior = labelled(model, to_variables(model, density, draws.points))
     groups = {"posterior": posterior, "sample_stats": labelled(model, {"lp": draws.log_density})}
-    of_beta = _diagnose(posterior)
-    if draws.sampler == "ada_is":
-        ess = np.minimum(of_beta.ess, draws.diagnostics.ess.min())
-        of_beta = of_beta._replace(ess=ess, pareto_k=draws.diagnostics.pareto_k)
-    return Sampled(groups | data_groups(model), of_beta, draws.sampler)
+    diagnostics = _diagnose(posterior, model)
+    if draws.sampler == ADA_IS.name:
+        ess = np.minimum(diagnostics.ess, draws.diagnostics.ess.min())
+        diagnostics = diagnostics._replace(ess=ess, pareto_k=draws.diagnostics.pareto_k)
+    return Sampled(groups | data_groups(model), diagnostics, draws.sampler)
 
 
 def _first_to_converge(
-    samplers: Sequence[str],
-    density: Density,
-    start: Gaussian,
-    plan: Plan,
-    rng: np.random.Generator,
-    factor: Factor | None = None,
+    samplers: Sequence[Sampler], target: Factor | Located, plan: Plan, rng: np.random.Generator
 ) -> Draws:
-    name, *fallbacks = samplers
-    if name == "gibbs":
-        assert factor is not None
-        return gibbs(factor, plan, rng)
-    if name == "ada_is" and fallbacks:
-        try:
-            draws = ada_is(density, start, plan, rng, PATIENCE[fallbacks[0]])
-        except NoWeight:
-            return _first_to_converge(fallbacks, density, start, plan, rng)
-    else:
-        draws = {"ada_is": ada_is, "dram": dram, "coordinate": coordinate}[name](
-            density, start, plan, rng
-        )
-    if draws.diagnostics.meets(plan) or not fallbacks:
-        return draws
-    return _first_to_converge(fallbacks, density, start, plan, rng)
+    sampler, *fallbacks = samplers
+    assert sampler.run is not None
+    if not fallbacks:
+        return sampler.run(target, plan, rng)
+    with suppress(NoWeight):
+        draws = sampler.run(target, plan, rng, *[fallbacks[0].patience] * (sampler is ADA_IS))
+        if draws.diagnostics.meets(plan):
+            return draws
+    return _first_to_converge(fallbacks, target, plan, rng)
 
 
 def _by_pymc(
-    model: pm.Model, samplers: Sequence[str], plan: Plan, rng: np.random.Generator, shown: bool
+    model: pm.Model, sampler: Sampler, plan: Plan, rng: np.random.Generator, shown: bool
 ) -> Sampled:
-    name, start = samplers[-1].replace("coordinate", "dram"), None
-    if name == "ada_is":
-        raise ValueError('sampler="ada_is" cannot serve a model with discrete variables.')
-    if name == "nuts":
+    if sampler.step is None:
+        raise ValueError(f'sampler="{sampler.name}" cannot serve this changed model. Use "auto".')
+    options, start = {}, None
+    if sampler is NUTS:
         # NUTS works in the frame that a search finds, so that the data's units do not slow it.
         point = model.initial_point(0)
         density = ModelDensity(model, model.continuous_value_vars, point)
         mean, scale = density.locate(point, rng)
         mass = QuadPotentialFull(scale @ scale.T, rng=rng)
-        step = pm.NUTS(model.continuous_value_vars, potential=mass, model=model)
-        start = density.unravel(mean)
-    else:
-        step = (ALDGibbs if name == "gibbs" else DRAM)(model=model)
+        options, start = (
+            {"vars": model.continuous_value_vars, "potential": mass},
+            density.unravel(mean),
+        )
     idata = pm.sample(
         plan.draws,
         chains=plan.chains,
-        step=step,
+        step=sampler.step(model=model, **options),
         initvals=start,
         model=model,
         random_seed=rng,
@@ -162,11 +165,12 @@ def _by_pymc(
         quiet=not shown,
         compute_convergence_checks=False,
     )
-    groups = groups_of(idata)
-    groups = {k: group for k, group in groups.items() if group.data_vars}
-    return Sampled(groups, _diagnose(groups["posterior"]), name)
+    groups = {name: group for name, group in groups_of(idata).items() if group.data_vars}
+    return Sampled(groups, _diagnose(groups["posterior"], model), sampler.name)
 
 
-def _diagnose(posterior: xr.Dataset) -> Diagnostics:
-    beta = posterior["beta"].values
-    return Diagnostics.of_chains(beta.reshape(*beta.shape[:2], -1))
+def _diagnose(posterior: xr.Dataset, model: pm.Model) -> Diagnostics:
+    """Of beta, and then of the other continuous variables."""
+    others = [v.name for v in model.free_RVs if v.name != "beta" and v.dtype.startswith("float")]
+    columns = (posterior[name].values for name in ["beta", *others])
+    return Diagnostics.of_chains(np.dstack([c.reshape(*c.shape[:2], -1) for c in columns]))

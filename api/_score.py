@@ -10,8 +10,6 @@ from pymc_quantile.models.arrays import flag
 from pymc_quantile.models.priors import as_priors
 from pymc_quantile.models.record import Record
 from pymc_quantile.models.score import ScoreLikelihood
-from pymc_quantile.models.shrinkage import Shrinkage
-from pymc_quantile.models.threads import serial_blas
 
 
 class Score(Template):
@@ -53,18 +51,12 @@ class Score(Template):
         efficient: bool = False,
         noncrossing: bool = True,
     ) -> None:
-        priors = as_priors(prior)
-        if any(isinstance(p, Shrinkage) for p in priors):
-            raise ValueError(
-                "The intervals of AdaptiveLasso and ClippedAbsolute rest on the ALD sandwich, so "
-                "Score cannot use them. Use ALD, or priors.Lasso."
-            )
         self._noncrossing = flag(noncrossing, "noncrossing")
         super().__init__(
             formula,
             data,
             quantiles,
-            priors=priors,
+            priors=as_priors(prior),
             resolution=resolution,
             missing=missing,
             efficient=efficient,
@@ -74,16 +66,11 @@ class Score(Template):
             frequency=frequency,
             cluster=cluster,
         )
-        with serial_blas():
-            self._posterior.prepare()  # Raises here if clusters are too few, or levels must cross.
+        self._prepare()
 
     @cached_property
     def _likelihood(self) -> ScoreLikelihood:
         return ScoreLikelihood(self._problem, self._noncrossing)
-
-    @property
-    def _samplers(self) -> list[str]:
-        return ["ada_is", "dram"]
 
     def _add_likelihood(self, model: pm.Model, beta: Any) -> None:
         self._likelihood.add_to(model, POTENTIAL, beta)

@@ -2,17 +2,28 @@
 
 from abc import ABC, abstractmethod
 from collections import ChainMap
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
+from pymc_quantile._distribution import Distribution
 from pymc_quantile._fit import Fit
 from pymc_quantile._report import Report, describe_design, header
-from pymc_quantile._sampling import Sampled, sample_kernels, sample_model
+from pymc_quantile._sampling import (
+    ADA_IS,
+    DRAM,
+    Extras,
+    Sampled,
+    Sampler,
+    sample_kernels,
+    sample_model,
+)
 from pymc_quantile.adjustments.adjust import adjust_groups
 from pymc_quantile.adjustments.targets import Target
 from pymc_quantile.models.alerts import caller, listing, warn
@@ -21,9 +32,11 @@ from pymc_quantile.models.concerns import data_concerns, posterior_concerns
 from pymc_quantile.models.design import Design
 from pymc_quantile.models.likelihood import Likelihood
 from pymc_quantile.models.limits import require_few_coefficients, require_fitting_draws
+from pymc_quantile.models.penalty import Penalty
 from pymc_quantile.models.posterior import Factor, Posterior
 from pymc_quantile.models.preparation import jitter, weight_by_density
-from pymc_quantile.models.priors import Prior, apply_priors
+from pymc_quantile.models.priors import Belief, Prior, apply_priors
+from pymc_quantile.models.problem import Problem
 from pymc_quantile.models.record import Record
 from pymc_quantile.models.selection import screen
 from pymc_quantile.models.stack import container
@@ -31,6 +44,15 @@ from pymc_quantile.models.threads import serial_blas
 from pymc_quantile.samplers.plan import Plan
 
 POTENTIAL = "likelihood"
+
+
+class Variable(NamedTuple):
+    """The coefficients that a template samples, with dims (dim, term)."""
+
+    name: str
+    dim: str
+    labels: Array
+    curve: Array | None = None  # (L, K): takes them to beta, unless they are beta.
 
 
 class Template(ABC):
@@ -47,7 +69,7 @@ class Template(ABC):
         priors: list[Prior],
         resolution: float | None,
         missing: str,
-        efficient: bool,
+        efficient: bool = False,
         screens: bool = False,
         **per_row: Any,
     ) -> None:
@@ -63,34 +85,35 @@ class Template(ABC):
             problem = design.problem
             require_few_coefficients(*problem.shape)
             problem.require_estimable()
+            resolution = resolution or self._implied_resolution(problem)
             if resolution is not None:
                 problem = jitter(problem, resolution)
             if efficient:
                 problem = weight_by_density(problem)
             _ = problem.noise  # Raises if the fit is exact.
-            self._design, self._problem = design, problem
-            self._belief = apply_priors(priors, problem)
-        self._description = describe_design(design, self._belief.description, resolution, efficient)
+        self._design, self._problem, self._priors = design, problem, priors
+        self._description = describe_design(design, resolution, efficient)
 
     @cached_property
     def model(self) -> pm.Model:
-        """The `pm.Model`: a flat `beta` with dims (tau, term), and the rest as potentials.
+        """The `pm.Model`: flat coefficients, and the prior and likelihood as potentials.
 
-        Sample it yourself, or add to it: `fit` samples the model as it stands.
+        `beta` has dims (tau, term). Sample the model yourself, or add to it: `fit` samples it as it
+        stands.
         """
-        problem, posterior = self._problem, self._posterior
-        coords = {"tau": problem.tau, "term": problem.basis.terms}
-        with serial_blas(), pm.Model(coords=coords, model=None) as model:
-            start = (posterior.to_beta @ posterior.start.mean).reshape(problem.shape)
-            beta = pm.Flat("beta", dims=("tau", "term"), initval=start)
+        likelihood, posterior = self._likelihood, self._posterior
+        with serial_blas(), pm.Model(coords=self._labels, model=None) as model:
+            start = likelihood.to_coefficients @ posterior.start.mean
+            variable = self._add_variable(start.reshape(likelihood.shape))
+            if (curve := self._variable.curve) is not None:
+                pm.Deterministic("beta", pt.dot(curve, variable), dims=("tau", "term"))
             if not posterior.prior.is_flat:
-                prior = pm.Potential("prior", posterior.prior.log_density(beta.ravel()))
+                prior = pm.Potential("prior", posterior.prior.log_density(variable.ravel()))
                 prior.tag.quantile_penalty = posterior.prior
             if posterior.region.centre.size:
-                to_gamma = np.kron(np.eye(len(start)), problem.basis.to_gamma)
-                inside = posterior.region.substitute(to_gamma).contains(beta.ravel())
+                inside = posterior.region.substitute(likelihood.to_gamma).contains(variable.ravel())
                 pm.Potential("support", pt.switch(inside, 0.0, -np.inf))
-            self._add_likelihood(model, beta)
+            self._add_likelihood(model, variable)
             self._record(as_built=False).register(POTENTIAL, model)
         self._as_built = _contents(model)
         return model
@@ -111,59 +134,86 @@ class Template(ABC):
             The shape of the result. Samplers do more work than this where they need to.
         sampler : str
             "auto" tries Ada-IS, and turns to MCMC if its weights fail. Or name one: "ada_is" or
-            "dram"; for ALD also "coordinate", "gibbs" or "nuts".
+            "dram"; for ALD also "coordinate", "gibbs" or "nuts"; for LID with free levels also
+            "coordinate".
         random_seed : int or Generator, optional
             The same seed gives the same draws, whatever the number of threads.
         progressbar : bool
             Show a bar once the fit has taken more than a moment.
         """
-        plan = Plan(
-            whole_number(chains, "chains"), whole_number(draws, "draws", least=10), self._efficiency
-        )
-        require_fitting_draws(plan.total, int(np.prod(self._problem.shape)))
-        if sampler != "auto" and sampler not in self._samplers:
+        shape = whole_number(chains, "chains"), whole_number(draws, "draws", least=10)
+        plan = Plan(*shape, self._efficiency)
+        require_fitting_draws(plan.total, max(self._to_levels.shape))
+        suitable = {"auto": None} | {choice.name: choice for choice in self._samplers}
+        if not isinstance(sampler, str) or sampler not in suitable:
             raise ValueError(
-                f"sampler={sampler!r} does not suit this model. Use one of "
-                f"{listing(['auto', *self._samplers])}."
+                f"sampler={sampler!r} does not suit this model. Use one of {listing(suitable)}."
             )
-        samplers = self._automatic if sampler == "auto" else [sampler]
-        rng, shown = np.random.default_rng(random_seed), bool(progressbar)
+        chosen, rng, shown = (
+            suitable[sampler],
+            np.random.default_rng(random_seed),
+            bool(progressbar),
+        )
         as_built = "model" not in vars(self) or _contents(self.model) == self._as_built
         record = self._record(as_built)
 
         with serial_blas():
-            if as_built and sampler != "nuts":
-                sampled = sample_kernels(self._posterior, samplers, self._extras, plan, rng, shown)
+            if as_built and (chosen is None or chosen.run):
+                samplers, plan = (
+                    [chosen] if chosen else self._automatic,
+                    replace(plan, view=self._view),
+                )
+                sampled = sample_kernels(
+                    self._posterior, samplers, self._variables, self._labels, plan, rng, shown
+                )
             else:
-                sampled = sample_model(self.model, samplers, plan, rng, shown)
+                sampled = sample_model(self.model, chosen, plan, rng, shown)
             groups = self._calibrated(sampled, record, as_built)
-            concerns = self._concerns + data_concerns(self._problem, self._likelihood.rows_needed)
-            concerns += self._doubts(sampled, groups)
+            concerns = self._concerns + self._doubts(sampled, groups)
 
         lines = self._description | {"Intervals": self._calibration()}
         if not as_built:
             lines["Prior"] += ", with what was added to the model"
         report = Report(type(self).__name__, lines, sampled.sampler, sampled.diagnostics, concerns)
         warn(concerns)
-        return Fit(container(groups), self._design, report)
+        return Fit(
+            container(groups),
+            replace(self._design, problem=self._problem),
+            report,
+            self._distribution,
+        )
 
     def __repr__(self) -> str:
         levels = {"Levels": ", ".join(f"{tau:g}" for tau in self._problem.tau)}
         return header(type(self).__name__, self._description | levels)
+
+    def _prepare(self, lines: Mapping[str, str] | None = None) -> None:
+        """The last step of a constructor: whatever can raise does so now, and not in `fit`."""
+        with serial_blas():
+            self._posterior.prepare()
+            self._description |= {"Prior": self._belief.description, **(lines or {})}
+            _ = self._variable
 
     @property
     @abstractmethod
     def _likelihood(self) -> Likelihood: ...
 
     @property
-    @abstractmethod
-    def _samplers(self) -> list[str]:
-        """Those that suit this model."""
+    def _variable(self) -> Variable:
+        return Variable("beta", "tau", self._problem.tau)
 
     @property
-    def _automatic(self) -> list[str]:
+    def _samplers(self) -> list[Sampler]:
+        """Those that suit this model."""
+        return [ADA_IS, DRAM]
+
+    @property
+    def _automatic(self) -> list[Sampler]:
         """Those that "auto" tries, in order."""
-        return ["ada_is", "dram"]
+        return [ADA_IS, DRAM]
+
+    def _add_variable(self, start: Array) -> Any:
+        return pm.Flat(self._variable.name, dims=(self._variable.dim, "term"), initval=start)
 
     @abstractmethod
     def _add_likelihood(self, model: pm.Model, beta: Any) -> None: ...
@@ -176,13 +226,59 @@ class Template(ABC):
     def _calibration(self) -> str:
         """How the intervals came about, for the printed fit."""
 
-    def _extras(self, factor: Factor, gamma: Array, rng: np.random.Generator) -> dict[str, Array]:
+    def _extras(self, factor: Factor, gamma: Array, rng: np.random.Generator) -> Extras:
         """Draws of the variables that the kernel integrates out."""
         return {}
 
+    def _misfit(self, gamma: Array) -> list[str]:
+        """Warnings that the model's own assumptions fail, given the posterior mean (L, p)."""
+        return []
+
+    def _implied_resolution(self, problem: Problem) -> float | None:
+        """The interval over which to spread the response, where the user gave none."""
+        return None
+
+    @property
+    def _distribution(self) -> Distribution | None:
+        """The law of the response, for a model that has one."""
+        return None
+
+    @cached_property
+    def _belief(self) -> Belief:
+        return apply_priors(self._priors, self._problem)
+
+    @property
+    def _penalty(self) -> Penalty:
+        """The prior of the flattened coefficients."""
+        return self._belief.penalty.substitute(self._to_levels)
+
     @cached_property
     def _posterior(self) -> Posterior:
-        return Posterior(self._likelihood, self._belief.penalty)
+        return Posterior(self._likelihood, self._penalty)
+
+    @property
+    def _labels(self) -> dict[str, Any]:
+        labels = {"tau": self._problem.tau, "term": list(self._problem.basis.terms)}
+        return labels | {self._variable.dim: self._variable.labels}
+
+    @property
+    def _to_levels(self) -> Array:
+        """Takes the flattened coefficients to the flattened beta."""
+        (levels, terms), curve = self._problem.shape, self._variable.curve
+        return np.kron(np.eye(levels) if curve is None else curve, np.eye(terms))
+
+    @property
+    def _view(self) -> Array | None:
+        """Diagnostics are of beta, and then of the coefficients behind it."""
+        if self._variable.curve is None:
+            return None
+        return np.vstack([self._to_levels, np.eye(self._to_levels.shape[1])[self._likelihood.free]])
+
+    def _variables(self, factor: Factor, gamma: Array, rng: np.random.Generator) -> Extras:
+        name, dim, _, curve = self._variable
+        values = (gamma @ factor.to_coefficients.T).reshape(len(gamma), *factor.likelihood.shape)
+        found: Extras = {} if curve is None else {"beta": (("tau", "term"), curve @ values)}
+        return found | {name: ((dim, "term"), values)} | self._extras(factor, gamma, rng)
 
     def _screened(self, design: Design) -> Design:
         terms = design.problem.basis.terms
@@ -198,7 +294,7 @@ class Template(ABC):
     def _calibrated(
         self, sampled: Sampled, record: Record, as_built: bool
     ) -> dict[str, xr.Dataset]:
-        groups, _ = adjust_groups(sampled.groups, [Target(record, ["beta"])], "sandwich")
+        groups, _ = adjust_groups(sampled.groups, [Target(record, [record.beta])], "sandwich")
         if as_built:
             return groups | {"constant_data": record.to_dataset(POTENTIAL)}
         if self.model.deterministics and "posterior_unadjusted" in groups:
@@ -214,10 +310,14 @@ class Template(ABC):
         )
         gamma = beta @ self._problem.basis.to_gamma.T
         advice = 'Use sampler="auto" with more draws=, or fit fewer levels or terms at a time.'
-        concerns = sampled.diagnostics.concerns(sampled.sampler, advice)
+        likelihood = self._likelihood
+        concerns = data_concerns(self._problem, likelihood.rows_needed, likelihood.rows_advice)
+        concerns += sampled.diagnostics.concerns(sampled.sampler, advice)
+        concerns += self._misfit(gamma.mean(axis=0))
         unclear = posterior_concerns(self._problem, beta, calibrated)
-        edge = self._posterior.region.share_at_edge(gamma.reshape(len(gamma), -1))
-        if edge > self._likelihood.edge_limit and not unclear:
+        region = self._posterior.region
+        edge = region.share_at_edge(gamma.reshape(len(gamma), -1)) if region.centre.size else 0
+        if edge > likelihood.edge_limit and not unclear:
             unclear.append(
                 f"{edge:.1%} of the draws reach the edge of the region that bounds the prior, so "
                 "that bound shapes the intervals. The data say little in some direction: use "

@@ -1,5 +1,7 @@
 """Simulated data with known coefficients. Each function returns a frame and the true beta."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -95,3 +97,25 @@ def speed(rng: Rng, n: int, terms: int = 10) -> pd.DataFrame:
     X = np.column_stack([rng.uniform(0, 2, n), rng.normal(size=(n, terms - 2))])
     y = 1 + X.sum(axis=1) + (1 + X[:, 0]) * rng.standard_t(5, n)
     return pd.DataFrame(X, columns=[f"x{k}" for k in range(1, terms)]).assign(y=y)
+
+
+def heavy_tail(rng: Rng, n: int, tau: float) -> Simulated:
+    """Hu, Wang, He and Guo (2020), Example 1."""
+    x1, x2 = rng.normal(size=(2, n))
+    y = 1 + 3 * x1 + 3 * x2 + rng.standard_t(3, n)
+    return pd.DataFrame({"y": y, "x1": x1, "x2": x2}), [1 + stats.t.ppf(tau, 3), 3, 3]
+
+
+def fanning_tail(rng: Rng, n: int, tau: float) -> Simulated:
+    """Their Example 3."""
+    x1, (x2, e), z = rng.uniform(-1, 1, n), rng.normal(size=(2, n)), stats.norm.ppf(tau)
+    y = 1 + x1 + 3 * x2 + (2 + 1.5 * x1) * e
+    return pd.DataFrame({"y": y, "x1": x1, "x2": x2}), [1 + 2 * z, 1 + 1.5 * z, 3]
+
+
+def spreading(rng: Rng, n: int, tau: Any, errors: Any = stats.norm, dummy: bool = False) -> Simulated:
+    """Feng, Chen and He (2015), Example 1; with the `dummy`, their Example 2."""
+    X = np.column_stack([rng.lognormal(size=n), rng.integers(2, size=n)])[:, : 1 + dummy]
+    y = 5 + X.sum(axis=1) + (1 + X.sum(axis=1)) * errors.rvs(size=n, random_state=rng)
+    frame, z = pd.DataFrame(X).add_prefix("x").assign(y=y), errors.ppf(tau)
+    return frame, [5 + z] + [1 + z] * X.shape[1]

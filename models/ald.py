@@ -91,7 +91,7 @@ class ALDLikelihood(Likelihood):
     def kernel(self, frames: Sequence[Gaussian]) -> ALDKernel:
         kinks = loss_kinks(self.problem, frames)
         shape = (self._count + SIGMA_SHAPE) * self.sampled
-        return ALDKernel(kinks, self._losses(kinks.centre), self.sigma, shape)
+        return ALDKernel(kinks, self.problem.losses(kinks.centre), self.sigma, shape)
 
     @cached_property
     def pilot(self) -> Gaussian:
@@ -102,7 +102,7 @@ class ALDLikelihood(Likelihood):
         """The fixed sigma, or about the posterior mean of a sampled one."""
         if not self.sampled:
             return self.sigma
-        return (self._losses(self.problem.classical) + self.sigma) / self._count
+        return (self.problem.losses(self.problem.classical) + self.sigma) / self._count
 
     @property
     def region_width(self) -> float | None:
@@ -122,13 +122,6 @@ class ALDLikelihood(Likelihood):
     @property
     def _count(self) -> Array:
         return np.resize(self.problem.weights.sum(axis=1), self.problem.tau.shape)
-
-    def _losses(self, gamma: Array) -> Array:
-        problem = self.problem
-        losses = (
-            check_loss(problem.residuals(g), t) for g, t in zip(gamma, problem.tau, strict=True)
-        )
-        return np.array([loss @ problem.weights_at(j) for j, loss in enumerate(losses)])
 
 
 def as_sigma(sigma: Any, levels: int) -> Array:

@@ -44,7 +44,7 @@ def jit(function: Function) -> Function:
 @cache
 def _fingerprint() -> str:
     """A checksum of the modules in this folder that hold compiled code."""
-    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
     return format(zlib.crc32(b"".join(s for s in sources if re.search(b"@(jit|compiled)", s))), "x")
 
 
@@ -109,6 +109,15 @@ def dot(a: Array, b: Array) -> float:
     for i in range(len(a)):
         total += a[i] * b[i]
     return total
+
+
+@jit
+def product(matrix: Array, vector: Array) -> Array:
+    """matrix @ vector, likewise."""
+    result = np.empty(len(matrix))
+    for i in range(len(matrix)):
+        result[i] = dot(vector, matrix[i])
+    return result
 
 
 @jit

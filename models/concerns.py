@@ -7,8 +7,9 @@ from pymc_quantile.models.alerts import listing
 from pymc_quantile.models.arrays import Array, row_blocks
 from pymc_quantile.models.basis import Basis, weighted_gram
 from pymc_quantile.models.gaussian import Gaussian
-from pymc_quantile.models.loss import check_loss
+from pymc_quantile.models.loss import check_loss, psi
 from pymc_quantile.models.problem import Problem
+from pymc_quantile.models.row_scores import score_covariance
 
 ROWS_INSIDE = 8  # For each term, clear of the censoring limits.
 SWAYING_ROWS = 1.5
@@ -19,9 +20,9 @@ CLUSTERS_PER_TERM = 5
 RIVAL_EXCESS = 3  # In log density: a second optimum this near the first has 5% of its height.
 
 
-def data_concerns(problem: Problem, rows_needed: float) -> list[str]:
+def data_concerns(problem: Problem, rows_needed: float, advice: str) -> list[str]:
     """What can be told before sampling. Each term needs some rows beyond the quantile."""
-    return [*_thin_tails(problem, rows_needed), *_ties(problem), *_few_clusters(problem)]
+    return [*_thin_tails(problem, rows_needed, advice), *_ties(problem), *_few_clusters(problem)]
 
 
 def posterior_concerns(problem: Problem, beta: Array, calibrated: Array) -> list[str]:
@@ -51,7 +52,18 @@ def sigma_concerns(problem: Problem, sigma: Array) -> list[str]:
     ]
 
 
-def _thin_tails(problem: Problem, rows_needed: float) -> list[str]:
+def misfit_levels(problem: Problem, gamma: Array, p_value: float) -> str:
+    """A list of the levels at which a score test rejects `gamma` (L, p); empty if there is none."""
+    rejected = []
+    for level, (tau, fit) in enumerate(zip(problem.tau, gamma, strict=True)):
+        score = problem.basis.Z @ psi(problem.residuals(fit), tau)
+        covariance = score_covariance(problem.select([level]), fit[None])
+        if chi2.sf(score @ np.linalg.pinv(covariance) @ score, len(fit)) < p_value:
+            rejected.append(tau)
+    return listing(rejected)
+
+
+def _thin_tails(problem: Problem, rows_needed: float, advice: str) -> list[str]:
     share, terms = np.minimum(problem.tau, 1 - problem.tau), problem.basis.terms
     weights = problem.weights[0] if problem.survey else problem.frequency
     count = weights.sum() ** 2 / (weights**2 / problem.frequency).sum()
@@ -61,8 +73,7 @@ def _thin_tails(problem: Problem, rows_needed: float) -> list[str]:
         messages.append(
             f"Too few rows lie beyond the quantile at level {listing(problem.tau[thin])}: as few "
             f"as {share.min() * count:.2g} are expected, for {len(terms)} terms. Intervals there "
-            "are unreliable. Use fewer terms or a less extreme level; far tails need a model that "
-            "pools levels, such as the joint ALD (JointALD)."
+            f"are unreliable. {advice}"
         )
     rare = np.outer(share, _rows_behind_terms(problem.basis)) < rows_needed
     if rare.any():
@@ -77,8 +88,9 @@ def _few_influential_rows(problem: Problem, stretch: Array) -> list[str]:
     """Terms that a handful of outlying, noisy rows decide. `stretch` is se / posterior SD."""
     if stretch.max() < NOISY:
         return []
-    beyond = np.outer(np.minimum(problem.tau, 1 - problem.tau), _swaying_rows(problem.basis))
-    few = (stretch >= NOISY) & (beyond < SWAYING_ROWS)
+    share = np.minimum(problem.tau, 1 - problem.tau)[:, None]
+    few = (stretch >= NOISY) & (share * _swaying_rows(problem.basis) < SWAYING_ROWS)
+    few &= share * problem.frequency.sum() > 6 * SWAYING_ROWS  # Or else the whole tail is thin.
     if not few.any():
         return []
     return [

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol
 
+import numpy as np
+
 from pymc_quantile.models.arrays import Array
 from pymc_quantile.models.compiled import Density
 from pymc_quantile.models.gaussian import Gaussian
@@ -26,11 +28,32 @@ class Likelihood(ABC):
     problem: Problem
     separable: ClassVar[bool] = False  # Whether it is a product over levels, with a `select`.
     rows_needed: ClassVar[float] = 4  # Expected beyond the quantile, for each term.
+    rows_advice: ClassVar[str] = "Use fewer terms, a less extreme level, or JointALD."
     edge_limit: ClassVar[float] = 0.005  # The share of draws that may lie at the region's edge.
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of the coefficients: that of beta, unless they describe a curve of betas."""
+        return self.problem.shape
+
+    @property
+    def free(self) -> Array:
+        """The positions of the flattened coefficients that are not fixed at zero."""
+        return np.arange(np.prod(self.shape))
+
+    @property
+    def to_coefficients(self) -> Array:
+        """Takes gamma, the point that samplers see, to the flattened coefficients."""
+        return np.kron(np.eye(self.shape[0]), self.problem.basis.to_beta)[:, self.free]
+
+    @property
+    def to_gamma(self) -> Array:
+        """The way back."""
+        return np.kron(np.eye(self.shape[0]), self.problem.basis.to_gamma)[self.free]
 
     @abstractmethod
     def statistic(self, beta: Any, name: str) -> Any:
-        """The part of the potential that reads every row, as a vector. `beta` is (L, p)."""
+        """The part of the potential that reads every row, as a vector. `beta` has `shape`."""
 
     @abstractmethod
     def kernel(self, frames: Sequence[Gaussian]) -> Kernel:

@@ -4,7 +4,7 @@ MAX_COLUMNS = 10_000  # Of a design before screening.
 MAX_CATEGORIES = 1_000
 MAX_COEFFICIENTS = 2_500  # Levels times terms: their covariance is a dense matrix.
 MAX_CELLS = 1_000_000_000  # Of a design: 8 GB.
-MAX_DRAWN = 100_000_000  # Draws times coefficients.
+MAX_DRAWN = 300_000_000  # Draws times coefficients, or times rows: 2.4 GB.
 
 
 def require_room(rows: int, terms: int) -> None:
@@ -32,8 +32,13 @@ def require_fitting_draws(draws: int, coefficients: int) -> None:
             f"{draws} draws in all are too few for the covariance of {coefficients} coefficients. "
             f"Raise draws= until draws times chains exceeds {2 * coefficients}."
         )
-    if draws * coefficients > MAX_DRAWN:
+    require_storable(draws, coefficients, "coefficients")
+
+
+def require_storable(draws: int, count: int, things: str) -> None:
+    """Raise if this many draws of so many things are past the limit."""
+    if draws * count > MAX_DRAWN:
         raise ValueError(
-            f"{draws:,} draws of {coefficients} coefficients are past the limit of "
-            f"{MAX_DRAWN:,} values. Lower draws= or chains=."
+            f"{draws:,} draws of {count:,} {things} are past the limit of {MAX_DRAWN:,} values. "
+            "Use fewer draws."
         )

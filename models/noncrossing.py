@@ -28,11 +28,13 @@ def order_kinks(basis: Basis, frames: Sequence[Gaussian]) -> Kinks:
     return find_kinks(basis, negative_part, gaps)
 
 
-def nearest_ordered(basis: Basis, frame: Gaussian, levels: int) -> Gaussian:
-    """Move the frame's mean the least distance that puts the levels in order, with a margin."""
+def nearest_ordered(basis: Basis, frame: Gaussian, to_gaps: Array) -> Gaussian:
+    """Move the frame's mean the least distance that puts the levels in order, with a margin.
+
+    `to_gaps` (gaps, p, d) takes a point to the differences between neighbouring levels.
+    """
     Z = basis.Z[:, basis.length > 0]
-    gap_mean = np.diff(frame.mean.reshape(levels, -1), axis=0)
-    gap_scale = np.diff(frame.scale.reshape(levels, len(Z), -1), axis=0)
+    gap_mean, gap_scale = to_gaps @ frame.mean, to_gaps @ frame.scale
     sd = np.array([np.linalg.norm(triangular_root(s).T @ Z, axis=0) for s in gap_scale])
 
     u, walls, heights = np.zeros(len(frame.mean)), [], []

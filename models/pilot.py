@@ -25,24 +25,42 @@ WIDEST = 30  # In units of the noise. It holds the pilot in directions that cens
 def ald_pilots(problem: Problem, sigma: Array) -> list[Gaussian]:
     """One pilot for each level, in gamma."""
     starts, noise = problem.classical, problem.noise
-    return in_parallel(
-        lambda j: _pilot(problem.select([j]), starts[j], sigma[j], noise), range(len(starts))
-    )
+    tether = 1 / (problem.frequency.sum() * (WIDEST * noise) ** 2) if problem.censored else 0.0
+
+    def pilot(j: int) -> Gaussian:
+        level = problem.select([j])
+        scale = np.eye(problem.shape[1]) * rough_sd(level, sigma[j], noise)
+        return fit_pilot(level, Gaussian(starts[j], scale), sigma[j], np.eye(len(scale)), tether)
+
+    return in_parallel(pilot, range(len(starts)))
 
 
-def _pilot(problem: Problem, start: Array, sigma: float, noise: float) -> Gaussian:
-    tau, count = problem.tau[0], problem.frequency.sum()
-    density = tau * (1 - tau) / noise * problem.weights.sum() / count
-    frame = Gaussian(start, np.eye(len(start)) * np.sqrt(sigma / density))
-    tether = 1 / (count * (WIDEST * noise) ** 2) if problem.censored else 0.0
-    kinks = None
+def rough_sd(problem: Problem, sigma: float, noise: float) -> float:
+    """The posterior SD of one level's gamma, were the errors asymmetric Laplace."""
+    density = np.mean(problem.tau * (1 - problem.tau)) / noise
+    return float(np.sqrt(sigma / density * problem.frequency.sum() / problem.weights[0].sum()))
 
+
+def fit_pilot(
+    problem: Problem, start: Gaussian, sigma: float, to_levels: Array, tether: float = 0
+) -> Gaussian:
+    """The pilot of a point whose levels are `to_levels @ point`, under their summed loss.
+
+    `tether` is the precision of a normal prior around the start.
+    """
+    frame, kinks, count = start, None, len(problem.tau)
     for iteration in range(MAX_ITERATIONS):
-        if kinks is None or _reach(kinks, frame) > kinks.radius:
-            kinks = loss_kinks(problem, [frame], radius=2 * SMOOTHING_REACH)
-        gradient, hessian = _expected_derivatives(kinks, frame)
-        gradient = gradient / sigma + tether * (frame.mean - start) @ frame.scale
-        values, vectors = np.linalg.eigh(hessian / sigma + tether * frame.scale.T @ frame.scale)
+        levels = [Gaussian(G @ frame.mean, G @ frame.scale) for G in np.split(to_levels, count)]
+        if (
+            kinks is None
+            or max(_reach(kinks, *level) for level in enumerate(levels)) > kinks.radius
+        ):
+            square = [Gaussian(mean, triangular_root(scale)) for mean, scale in levels]
+            kinks = loss_kinks(problem, square, radius=2 * SMOOTHING_REACH)
+        parts = [_expected_derivatives(kinks, *level) for level in enumerate(levels)]
+        gradient, hessian = (sum(part) / sigma for part in zip(*parts, strict=True))
+        gradient = gradient + tether * (frame.mean - start.mean) @ frame.scale
+        values, vectors = np.linalg.eigh(hessian + tether * frame.scale.T @ frame.scale)
 
         # At the optimum the Hessian is the identity. Bounded, shrinking steps cannot cycle.
         values = values.clip(1 / 4, 16)
@@ -57,20 +75,20 @@ def _pilot(problem: Problem, start: Array, sigma: float, noise: float) -> Gaussi
     return frame
 
 
-def _reach(kinks: Kinks, frame: Gaussian) -> float:
+def _reach(kinks: Kinks, level: int, frame: Gaussian) -> float:
     """The largest key of a kink that matters under `frame`."""
-    whitener = kinks.whitener[0]
-    offset = np.linalg.norm(whitener @ (frame.mean - kinks.centre[0]))
+    whitener = kinks.whitener[level]
+    offset = np.linalg.norm(whitener @ (frame.mean - kinks.centre[level]))
     return float(offset + SMOOTHING_REACH * np.linalg.norm(whitener @ frame.scale, 2))
 
 
-def _expected_derivatives(kinks: Kinks, frame: Gaussian) -> tuple[Array, Array]:
+def _expected_derivatives(kinks: Kinks, level: int, frame: Gaussian) -> tuple[Array, Array]:
     """The loss's gradient and Hessian in the frame's own coordinates, averaged over the frame."""
-    near = slice(np.searchsorted(kinks.key[0], _reach(kinks, frame)))
-    normal, jump = kinks.normal[0, :, near], kinks.jump[0, near]
+    near = slice(np.searchsorted(kinks.key[level], _reach(kinks, level, frame)))
+    normal, jump = kinks.normal[level, :, near], kinks.jump[level, near]
     white = frame.scale.T @ normal
     sd = np.sqrt(np.einsum("ki,ki->i", white, white))
-    past = ((frame.mean - kinks.centre[0]) @ normal - kinks.gap[0, near]) / sd
+    past = ((frame.mean - kinks.centre[level]) @ normal - kinks.gap[level, near]) / sd
     density = np.exp(-0.5 * past.clip(-30, 30) ** 2) / (np.sqrt(2 * np.pi) * sd)
-    gradient = kinks.gradient[0] @ frame.scale + white @ (jump * ndtr(past))
+    gradient = kinks.gradient[level] @ frame.scale + white @ (jump * ndtr(past))
     return gradient, weighted_gram(white, jump * density)

@@ -37,21 +37,15 @@ class Factor(NamedTuple):
     likelihood: Likelihood
     density: PosteriorKernel
     start: Gaussian
-    to_beta: Array
+    to_coefficients: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """A working likelihood times a prior on the flattened beta."""
+    """A working likelihood times a prior on its flattened coefficients."""
 
     likelihood: Likelihood
     prior: Penalty
-
-    @cached_property
-    def to_beta(self) -> Array:
-        """Takes the flattened gamma to the flattened beta. Shape (d, d)."""
-        problem = self.likelihood.problem
-        return np.kron(np.eye(len(problem.tau)), problem.basis.to_beta)
 
     @cached_property
     def start(self) -> Gaussian:
@@ -65,7 +59,7 @@ class Posterior:
 
     @cached_property
     def _penalty(self) -> Penalty:
-        return self.prior.substitute(self.to_beta)
+        return self.prior.substitute(self.likelihood.to_coefficients)
 
     @cached_property
     def factor_count(self) -> int:
@@ -90,7 +84,7 @@ class Posterior:
             self.region.restrict(columns),
         )
         start = Gaussian(self.start.mean[columns], self.start.scale[columns, columns])
-        return Factor(likelihood, density, start, self.to_beta[columns, columns])
+        return Factor(likelihood, density, start, likelihood.to_coefficients)
 
     @cached_property
     def _frames(self) -> list[Gaussian]:

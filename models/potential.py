@@ -36,14 +36,12 @@ def links_of(model: pm.Model) -> dict[Any, Link]:
     return {p: link for p, link in found.items() if link and link.statistic in ancestors([p])}
 
 
-def as_coefficients(beta: Any, shape: tuple[int, int]) -> Any:
+def as_coefficients(beta: Any, shape: tuple[int, int], name: str = "beta") -> Any:
     """`beta` as a tensor of shape (L, p); (p,) is accepted for one level."""
     beta = pt.as_tensor_variable(beta)
     found = shape_of(beta)
     if found != shape and (1, *found) != shape:
-        raise ValueError(
-            f"beta has shape {found}, but the levels and the columns of X need {shape}."
-        )
+        raise ValueError(f"{name} has shape {found}, but quantiles and X call for {shape}.")
     return beta.reshape(shape)
 
 

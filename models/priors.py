@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,8 @@ class Belief(NamedTuple):
 
 class Prior(ABC):
     """The base of every prior. Subclasses outside this library are not supported."""
+
+    _shrinks: ClassVar[bool] = False
 
     @abstractmethod
     def _apply(self, problem: Problem) -> Belief: ...
@@ -144,16 +146,19 @@ def absolute_penalty(problem: Problem, rate: Array, cap: float = np.inf) -> Pena
     return Penalty.flat(rate.size)._replace(laplace=forms, centre=centre, cap=centre + cap)
 
 
-def as_priors(prior: Any) -> list[Prior]:
-    """The argument `prior=` as a list."""
-    given = (
-        [Flat()] if prior is None else list(prior) if isinstance(prior, list | tuple) else [prior]
-    )
+def as_priors(prior: Any, shrinkage: bool = False) -> list[Prior]:
+    """The argument `prior=` as a list. `shrinkage` says whether such priors are allowed."""
+    given = list(prior) if isinstance(prior, list | tuple) else [prior] * (prior is not None)
     for item in given:
         if not isinstance(item, Prior):
             raise TypeError(
                 f"prior must come from pmq.priors, as in priors.Normal(0, 10), not {item!r}. "
                 "For any other prior, add a pm.Potential to template.model."
+            )
+        if item._shrinks and not shrinkage:
+            raise ValueError(
+                f"The intervals of {type(item).__name__} rest on the ALD sandwich, so other "
+                "templates cannot use it. Use ALD, or priors.Lasso."
             )
     return given or [Flat()]
 

@@ -14,7 +14,7 @@ from pymc_quantile.models.arrays import Array, as_floats, require_finite
 from pymc_quantile.models.basis import Basis
 from pymc_quantile.models.classical import classical_fit
 from pymc_quantile.models.levels import as_levels
-from pymc_quantile.models.loss import capped_median_loss, rounding_error
+from pymc_quantile.models.loss import capped_median_loss, check_loss, rounding_error
 from pymc_quantile.models.powell import CensoredRows, powell_optima
 from pymc_quantile.models.threads import in_parallel, serial_blas
 
@@ -107,6 +107,11 @@ class Problem:
         residual = self.y - (fitted.clip(*self.limits) if self.censored else fitted)
         residual[np.abs(residual) <= self._rounding_error] = 0
         return residual
+
+    def losses(self, gamma: Array) -> Array:
+        """Each level's weighted check loss. (L, p) -> (L,)."""
+        losses = (check_loss(self.residuals(g), t) for g, t in zip(gamma, self.tau, strict=True))
+        return np.array([loss @ self.weights_at(j) for j, loss in enumerate(losses)])
 
     @cached_property
     def noise(self) -> float:

@@ -25,14 +25,18 @@ class Record:
 
     Attributes
     ----------
-    kind : "ald" or "score"
-    sigma : (L,), or the name of a sampled variable; None for the score likelihood
+    kind : "ald", "joint", "score" or "lid"
+    beta : str
+        The name of the coefficients.
+    sigma : (L,), or the name of a sampled variable; None if there is none, or it is integrated out
     sampled_offset : bool
         Whether the fitted quantile has another random part, such as group effects.
     prior_root : (k, d) or None
         The prior's precision is `prior_root.T @ prior_root`. None where it is not known.
     inflation : (L, p) or None
         The factors eta of Li and He, for shrinkage priors.
+    curve : (L, K) or None
+        Takes the coefficients to beta at the problem's levels, where they are not beta itself.
     """
 
     kind: str
@@ -42,6 +46,17 @@ class Record:
     sampled_offset: bool = False
     prior_root: Array | None = None
     inflation: Array | None = None
+    curve: Array | None = None
+
+    @property
+    def adjustable(self) -> bool:
+        return self.kind in ("ald", "joint")
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of the coefficients."""
+        levels, terms = self.problem.shape
+        return (levels if self.curve is None else self.curve.shape[1]), terms
 
     def to_dataset(self, name: str) -> xr.Dataset:
         """The record as `constant_data`. That holds numbers only, so text rides in a coordinate."""

@@ -57,7 +57,7 @@ def covariance_of_sum(problem: Problem, contributions: Callable[[slice], Array])
     A unit is a cluster, or else one observation; a row with frequency f is f of those.
     `contributions(rows)` has shape (rows, d).
     """
-    size = problem.shape[0] * problem.shape[1]
+    size = contributions(slice(1)).shape[1]
     blocks = row_blocks(len(problem.y), 4096)
     if problem.cluster is not None:
         sums = np.zeros((problem.cluster.max() + 1, size))

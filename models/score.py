@@ -103,7 +103,8 @@ class ScoreLikelihood(Likelihood):
     def admissible(self, frame: Gaussian) -> Gaussian:
         if not self._ordered:
             return frame
-        return nearest_ordered(self.problem.basis, frame, self.problem.shape[0])
+        levels = np.eye(len(frame.mean)).reshape(*self.shape, -1)
+        return nearest_ordered(self.problem.basis, frame, np.diff(levels, axis=0))
 
     def add_to(self, model: pm.Model, name: str, beta: Any) -> Any:
         """Add the potential."""

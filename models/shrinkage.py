@@ -28,6 +28,7 @@ class Shrinkage(Prior):
 
     lam: float | None = None
     standardize: bool = True
+    _shrinks = True
     _weakest: ClassVar[float] = 1  # The least sqrt(n) lam to choose. Below 1, eta would narrow.
 
     def __post_init__(self) -> None:

@@ -17,7 +17,7 @@ from scipy.linalg import block_diag
 
 from pymc_quantile.models.arrays import Array
 from pymc_quantile.models.compiled import dot, jit
-from pymc_quantile.models.gaussian import Gaussian
+from pymc_quantile.models.posterior import Factor
 from pymc_quantile.samplers.chains import Chains, Walk
 from pymc_quantile.samplers.plan import Draws, Plan
 
@@ -38,8 +38,9 @@ class Lines(NamedTuple):
     reach: float
 
 
-def coordinate(density: Any, start: Gaussian, plan: Plan, rng: np.random.Generator) -> Draws:
-    """Sample a `PosteriorKernel` whose likelihood has `kinks` and `of_change`."""
+def coordinate(factor: Factor, plan: Plan, rng: np.random.Generator) -> Draws:
+    """Sample a posterior whose likelihood's kernel has `kinks` and `of_change`."""
+    _, density, start, _ = factor
     return Chains("coordinate", partial(_move, density), density, start, plan, rng).run(1, MAX_THIN)
 
 

@@ -12,7 +12,7 @@ from pytensor.graph.replace import graph_replace
 
 from pymc_quantile.models.arrays import Array
 from pymc_quantile.models.gaussian import Gaussian
-from pymc_quantile.models.likelihood import Kernel
+from pymc_quantile.models.likelihood import Kernel, Likelihood
 from pymc_quantile.models.potential import Link, links_of
 from pymc_quantile.samplers.search import locate
 
@@ -23,7 +23,8 @@ class Shortcut(NamedTuple):
     """One of our potentials, ready to be evaluated without PyTensor."""
 
     kernel: Kernel
-    to_gamma: Array  # (d, d)
+    likelihood: Likelihood
+    to_gamma: Array
     pilot: Gaussian  # In gamma.
     whitener: Array | None  # The pilot's, where the likelihood has a plateau to keep a search off.
 
@@ -33,12 +34,12 @@ class Shortcut(NamedTuple):
         try:
             likelihood.problem.require_estimable()
             _ = likelihood.problem.noise
+            pilot = likelihood.admissible(likelihood.pilot)
         except ValueError:  # Only the prior makes this model sound, so there is no fit to sort by.
             return None
-        pilot = likelihood.admissible(likelihood.pilot)
-        to_gamma = np.kron(np.eye(likelihood.problem.shape[0]), likelihood.problem.basis.to_gamma)
         whitener = np.linalg.inv(pilot.scale) if likelihood.region_width else None
-        return cls(likelihood.kernel(likelihood.frames_at(pilot.mean)), to_gamma, pilot, whitener)
+        kernel = likelihood.kernel(likelihood.frames_at(pilot.mean))
+        return cls(kernel, likelihood, likelihood.to_gamma, pilot, whitener)
 
 
 class ModelDensity:
@@ -101,7 +102,7 @@ class ModelDensity:
         guide, frame = _Guide(self), Gaussian(given.copy(), np.eye(len(given)))
         for place, shortcut in zip(self._places, self.shortcuts, strict=True):
             if place is not None:
-                to_beta = np.linalg.inv(shortcut.to_gamma)
+                to_beta = shortcut.likelihood.to_coefficients
                 frame.mean[place] = to_beta @ shortcut.pilot.mean
                 frame.scale[place, place] = to_beta @ shortcut.pilot.scale
         if not np.isfinite(guide.log_density(frame.mean)):
@@ -137,7 +138,7 @@ class _Guide:
     def log_density(self, point: Array) -> float:
         statistics, distance = list(self.at_pilots), 0.0
         for k, gamma in enumerate(self.density._gammas(point)):
-            kernel, _, pilot, whitener = self.density.shortcuts[k]
+            kernel, *_, pilot, whitener = self.density.shortcuts[k]
             if whitener is None:
                 statistics[k] = kernel.statistic(gamma)
             else:

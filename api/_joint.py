@@ -1,0 +1,125 @@
+"""The `JointALD` template."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_quantile._sampling import Extras
+from pymc_quantile._template import POTENTIAL, Template, Variable
+from pymc_quantile.models.arrays import Array, flag
+from pymc_quantile.models.alerts import listing
+from pymc_quantile.models.joint import JointKernel, JointLikelihood, bias_of_line, line, on_grid
+from pymc_quantile.models.posterior import Factor
+from pymc_quantile.models.priors import as_priors
+from pymc_quantile.models.record import Record
+
+BIAS_LIMIT = 0.4  # In standard errors. Heavy tails have half as much again, and cover some 83%.
+
+
+class JointALD(Template):
+    """Extreme quantiles, made stable by pooling nearby levels along a line in the level.
+
+    `beta(tau) = theta[0] + theta[1] * (tau - tau0)` on a grid of levels that ends at the most
+    extreme target, with `tau0` the grid's mean. The fit speaks of the targets; its `idata` also
+    holds `theta` and `sigma`. The line trades a little bias for variance, which pays where only a
+    few rows lie beyond the quantile. With hundreds there, use `ALD`.
+
+    Parameters
+    ----------
+    formula, data, prior, resolution, missing, cluster
+        As for `ALD`. A prior applies to the targets, and cannot be a shrinkage prior.
+    quantiles : float or list of floats
+        The targets, all above 0.5 or all below it.
+    width : float, optional
+        The grid's span. By default `max(0.7 * rows**-0.7, 0.01)`, or that of the targets if larger.
+    n_levels : int
+        The number of levels in the grid.
+    noncrossing : bool
+        Keep the levels in order at every observed row.
+    common_slopes : bool
+        Let only the intercept change with the level.
+
+    References
+    ----------
+    Hu, Wang, He and Guo (2020). Bayesian joint-quantile regression. Computational Statistics.
+    """
+
+    _efficiency = 0.4  # The sandwich squares the covariance, and so doubles its Monte Carlo error.
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        quantiles: Any,
+        *,
+        prior: Any = None,
+        resolution: float | None = None,
+        missing: str = "drop",
+        width: float | None = None,
+        n_levels: int = 5,
+        noncrossing: bool = True,
+        common_slopes: bool = False,
+        cluster: Any = None,
+    ) -> None:
+        options = flag(noncrossing, "noncrossing"), flag(common_slopes, "common_slopes")
+        super().__init__(
+            formula,
+            data,
+            quantiles,
+            priors=as_priors(prior),
+            resolution=resolution,
+            missing=missing,
+            cluster=cluster,
+        )
+        if common_slopes and not self._problem.basis.constant[0]:
+            raise ValueError("common_slopes=True needs an intercept, to carry the change of level.")
+        self._joint = JointLikelihood(on_grid(self._problem, width, n_levels), *options)
+        grid = self._joint.problem.tau
+        notes = ", non-crossing" * options[0] + ", common slopes" * options[1]
+        self._prepare({"Pooled": f"{len(grid)} levels from {grid[0]:.4g} to {grid[-1]:.4g}{notes}"})
+        biased = bias_of_line(self._problem.tau, grid, len(self._problem.y)) > BIAS_LIMIT
+        if biased.any():
+            self._concerns.append(
+                f"With this many rows, a line across levels biases level "
+                f"{listing(self._problem.tau[biased])} by more than its intervals allow for. "
+                "Use a smaller width=, fewer targets at a time, or ALD."
+            )
+
+    @property
+    def _likelihood(self) -> JointLikelihood:
+        return self._joint
+
+    @cached_property
+    def _variable(self) -> Variable:
+        curve = line(self._problem.tau, self._joint.problem.tau)
+        return Variable("theta", "order", np.arange(2), curve)
+
+    def _add_variable(self, start: Array) -> Any:
+        if not self._joint.common_slopes:
+            return super()._add_variable(start)
+        level = pm.Flat("theta_level", dims="term", initval=start[0])
+        rise = pm.Flat("theta_rise", initval=start[1, 0]) * np.eye(start.shape[1])[0]
+        return pm.Deterministic("theta", pt.stack([level, rise]), dims=("order", "term"))
+
+    def _add_likelihood(self, model: pm.Model, beta: Any) -> None:
+        sigma = pm.HalfFlat("sigma", initval=self._joint.sigma_at(self._posterior.start.mean))
+        pm.Potential("sigma_prior", -pt.log(sigma))
+        self._joint.add_to(model, POTENTIAL, beta, sigma)
+
+    def _extras(self, factor: Factor, gamma: Array, rng: np.random.Generator) -> Extras:
+        kernel = factor.density.likelihood
+        assert isinstance(kernel, JointKernel)
+        return {"sigma": ((), kernel.draw_sigma(gamma, rng))}
+
+    def _record(self, as_built: bool) -> Record:
+        # The constraint is a prior too, and its share of the precision has to be measured.
+        known = as_built and not self._joint.noncrossing
+        root = self._belief.prior_root @ self._to_levels if known else None
+        joint = self._joint
+        return Record("joint", joint.problem, "theta", "sigma", prior_root=root, curve=joint.curve)
+
+    def _calibration(self) -> str:
+        return "calibrated by the joint ALD's sandwich"

@@ -1,0 +1,190 @@
+"""The `LID` template."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_quantile._distribution import Distribution
+from pymc_quantile._sampling import ADA_IS, DRAM, Sampler
+from pymc_quantile._template import POTENTIAL, Template, Variable
+from pymc_quantile.models.arrays import Array, positive_number, whole_number
+from pymc_quantile.models.concerns import misfit_levels
+from pymc_quantile.models.levels import DIGITS
+from pymc_quantile.models.lid.likelihood import LIDLikelihood, default_knots
+from pymc_quantile.models.lid.steps import Steps
+from pymc_quantile.models.limits import require_few_coefficients
+from pymc_quantile.models.penalty import Penalty
+from pymc_quantile.models.priors import Belief, Normal, apply_priors, as_priors
+from pymc_quantile.models.problem import Problem
+from pymc_quantile.models.record import Record
+from pymc_quantile.samplers.lid_moves import lid_coordinate
+from pymc_quantile.samplers.step_lid import LIDMetropolis
+
+LEVELS = 19
+PUBLISHED_SD = 10
+HEAP = 0.05  # The share of rows at one value that a spline could close in on.
+MISFIT = 1e-3
+COORDINATE = Sampler("coordinate", lid_coordinate, LIDMetropolis)
+
+
+class LID(Template):
+    """The whole conditional distribution, from quantiles that are linear at every level.
+
+    By default beta is a smooth spline in `Phi^-1(tau)` with a few knots, under a prior that has no
+    units. Borrowing across levels makes their differences far more precise than separate fits do.
+    The fit also has `cdf`, `density`, `simulate` and `compute_log_likelihood`.
+
+    Parameters
+    ----------
+    formula, data, resolution, missing
+        As for `ALD`. Heaps of tied responses are spread over their interval, with a warning
+        unless `resolution` is given.
+    quantiles : float or list of floats
+        The levels to report. They do not change the fit.
+    prior : one of `pmq.priors`, or a list of them, optional
+        It applies to the reported levels, and is flat by default. With `knots=None` it applies to
+        the whole grid, and is the published `Normal(0, 10)` by default.
+    n_levels : int, optional
+        Interpolate the density between this many equally spaced levels, which gives it steps. By
+        default a spline's density is the smooth limit of that, and `knots=None` has 19 levels.
+    knots : int, "auto" or None
+        "auto" gives 5 for 500 rows, and slowly more. None frees every level, as published: that
+        posterior mixes slowly, and its intervals are not calibrated.
+    tail_sd : float, optional
+        The SD of half normal tails beyond a grid, which is then used. By default a grid's tails
+        continue the density of its outer cells.
+
+    References
+    ----------
+    Feng, Chen and He (2015). Bayesian quantile regression with approximate likelihood.
+    Bernoulli 21.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        quantiles: Any = 0.5,
+        *,
+        prior: Any = None,
+        resolution: float | None = None,
+        missing: str = "drop",
+        n_levels: int | None = None,
+        knots: int | str | None = "auto",
+        tail_sd: float | None = None,
+    ) -> None:
+        self._free = knots is None
+        if self._free and prior is None:
+            prior = Normal(0, PUBLISHED_SD)
+        count = None if knots in ("auto", None) else whole_number(knots, "knots", least=2)
+        levels = LEVELS if n_levels is None else whole_number(n_levels, "n_levels", least=2)
+        if tail_sd is not None:
+            tail_sd = positive_number(tail_sd, "tail_sd")
+        super().__init__(
+            formula,
+            data,
+            quantiles,
+            priors=as_priors(prior),
+            resolution=resolution,
+            missing=missing,
+        )
+
+        problem, steps = self._problem, None
+        count = None if self._free else count or default_knots(len(problem.y))
+        if self._free or n_levels is not None or tail_sd is not None:
+            require_few_coefficients(levels, problem.shape[1])
+            grid = (np.arange(1, levels + 1) / (levels + 1)).round(DIGITS)
+            steps = Steps.of(grid, tail_sd, problem.noise)
+        if count:
+            require_few_coefficients(count + 1, problem.shape[1])
+            if steps and count >= levels:
+                raise ValueError(f"n_levels must exceed the {count} knots, or use knots=None.")
+        self._lid = LIDLikelihood(problem, steps, count)
+        curves = f"a spline with {count} knots" if count else "every level free"
+        density = f"steps between {levels} levels" if steps else "smooth"
+        self._prepare({"Curves": curves, "Density": density})
+        if self._free:
+            self._concerns += self._prior_conflict()
+
+    @property
+    def _likelihood(self) -> LIDLikelihood:
+        return self._lid
+
+    @cached_property
+    def _variable(self) -> Variable:
+        curve = self._lid.law.curve(self._problem.tau) @ self._lid.to_summaries
+        if self._free:
+            return Variable("theta", "level", self._grid.tau, curve)
+        return Variable("theta", "component", np.arange(self._lid.shape[0]), curve)
+
+    @property
+    def _grid(self) -> Problem:
+        assert self._lid.steps is not None
+        return replace(self._problem, tau=self._lid.steps.tau)
+
+    @cached_property
+    def _belief(self) -> Belief:
+        return apply_priors(self._priors, self._grid if self._free else self._problem)
+
+    @property
+    def _penalty(self) -> Penalty:
+        return self._belief.penalty if self._free else super()._penalty
+
+    @property
+    def _samplers(self) -> list[Sampler]:
+        return [ADA_IS, DRAM, *[COORDINATE] * self._free]
+
+    @property
+    def _automatic(self) -> list[Sampler]:
+        return [COORDINATE] if self._free else [ADA_IS, DRAM]
+
+    @property
+    def _distribution(self) -> Distribution:
+        return Distribution(self._lid.law, self._lid.to_summaries)
+
+    def _implied_resolution(self, problem: Problem) -> float | None:
+        """Ties that the levels could close in on would make the posterior improper."""
+        values, counts = np.unique(problem.y, return_counts=True)
+        heaped = counts.max() > max(HEAP * len(problem.y), 3)
+        if self._free and counts.max() > 1:
+            rows = np.column_stack([problem.y, problem.basis.X])
+            heaped |= len(np.unique(rows, axis=0)) < len(rows)
+        if not heaped:
+            return None
+        resolution = float(np.median(np.diff(values)))
+        self._concerns.append(
+            f"The response has ties, {counts.max()} of them at {values[counts.argmax()]:g}, so "
+            f"LID spread each value over an interval of {resolution:.3g}. If it was rounded, pass "
+            "its unit as resolution=. If it is censored, use ALD with lower= or upper=."
+        )
+        return resolution
+
+    def _prior_conflict(self) -> list[str]:
+        size = np.abs(self._lid.to_coefficients @ self._lid.pilot.mean).max()
+        if self._priors != [Normal(0, PUBLISHED_SD)] or size < 3 * PUBLISHED_SD:
+            return []
+        return [
+            f"The data call for a coefficient of about {size:.3g}, which the published prior "
+            f"Normal(0, {PUBLISHED_SD}) all but rules out. Rescale the data, or pass prior=."
+        ]
+
+    def _add_likelihood(self, model: pm.Model, beta: Any) -> None:
+        self._lid.add_to(model, POTENTIAL, beta)
+
+    def _record(self, as_built: bool) -> Record:
+        return Record("lid", self._problem, "theta", curve=self._variable.curve)
+
+    def _calibration(self) -> str:
+        return "from the LID posterior" + ", which is not calibrated with free levels" * self._free
+
+    def _misfit(self, gamma: Array) -> list[str]:
+        if not (levels := misfit_levels(self._problem, gamma, MISFIT)):
+            return []
+        return [
+            f"The fit at level {levels} does not split the rows as that quantile should, so its "
+            "intervals are unreliable. LID needs every level to be linear in the terms: add terms "
+            "or knots=, or use ALD."
+        ]

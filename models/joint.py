@@ -1,0 +1,243 @@
+"""The joint ALD, which pools a few levels in one tail by making beta linear in the level.
+
+References
+----------
+Hu, Wang, He and Guo (2020). Bayesian joint-quantile regression. Computational Statistics.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_quantile.models import potential
+from pymc_quantile.models.ald import ALDLikelihood
+from pymc_quantile.models.arrays import Array, positive_number, whole_number
+from pymc_quantile.models.compiled import compiled, evaluate, product
+from pymc_quantile.models.gaussian import Gaussian
+from pymc_quantile.models.kinks import Kinks, change, loss_kinks
+from pymc_quantile.models.levels import DIGITS
+from pymc_quantile.models.likelihood import Likelihood
+from pymc_quantile.models.limits import require_few_coefficients
+from pymc_quantile.models.noncrossing import nearest_ordered, order_kinks
+from pymc_quantile.models.pilot import fit_pilot, rough_sd
+from pymc_quantile.models.problem import Problem, validate
+from pymc_quantile.models.record import Record
+from pymc_quantile.models.threads import serial_blas
+
+
+def tail_grid(targets: Array, rows: int, width: Any, count: Any) -> Array:
+    """Equally spaced levels that end at the most extreme of the sorted `targets`."""
+    upper = targets[0] > 0.5
+    if not (upper or targets[-1] < 0.5):
+        raise ValueError(
+            "quantiles must all lie in one tail: above 0.5, or below it. Fit each tail on its own."
+        )
+    count, span = whole_number(count, "n_levels", least=2), targets[-1] - targets[0]
+    require_few_coefficients(count, 1)
+    if width is None:
+        width = max(0.7 * rows**-0.7, 0.01, span)  # The paper's rule, widened to hold every target.
+    elif positive_number(width, "width") < span - 10.0**-DIGITS:
+        raise ValueError(f"width must be at least {span:g}, the span of quantiles.")
+    grid = np.linspace(0, width, count) + (targets[-1] - width if upper else targets[0])
+    grid = grid.round(DIGITS)
+    if not (grid[0] > 0 and grid[-1] < 1 and np.diff(grid).all()):
+        raise ValueError(f"width={width:g} does not give {count} distinct levels inside (0, 1).")
+    return grid
+
+
+def line(tau: Array, grid: Array) -> Array:
+    """The rows (1, tau - tau0), which take theta to beta. tau0 is the grid's mean."""
+    return np.column_stack([np.ones(len(tau)), tau - grid.mean()])
+
+
+def bias_of_line(targets: Array, grid: Array, rows: int) -> Array:
+    """How far the line misses each target in an exponential tail, in standard errors."""
+    mass, beyond = (1 - tau if targets[0] > 0.5 else tau for tau in (grid, targets))
+    fit = np.polynomial.Polynomial.fit(mass, np.log(mass), deg=1, w=np.sqrt(mass))
+    return np.abs(fit(beyond) - np.log(beyond)) * np.sqrt(rows * beyond)
+
+
+class JointKernel(NamedTuple):
+    """log L = -n log(loss), in which sigma is integrated out under the prior 1 / sigma."""
+
+    kinks: Kinks
+    order: Kinks  # Of the last level less the first.
+    to_levels: Array  # (L p, d)
+    loss: float  # At the centre.
+    count: float
+
+    @compiled
+    def log_density(self, point: Array) -> float:
+        gamma, terms = product(self.to_levels, point), self.kinks.centre.shape[1]
+        if self.order.centre.size and change(self.order, gamma[-terms:] - gamma[:terms]).any():
+            return -np.inf
+        return -self.count * np.log1p(change(self.kinks, gamma).sum() / self.loss)
+
+    def statistic(self, gamma: Array) -> Array:
+        return self._losses(gamma[None])
+
+    def draw_sigma(self, gamma: Array, rng: np.random.Generator) -> Array:
+        """The Gibbs step: sigma given theta is InverseGamma(n, loss). (N, d) -> (N,)."""
+        return self._losses(gamma) / rng.standard_gamma(self.count, len(gamma))
+
+    def _losses(self, gamma: Array) -> Array:
+        return self.loss * np.exp(-evaluate(self, gamma) / self.count)
+
+
+@dataclass(frozen=True, eq=False)
+class JointLikelihood(Likelihood):
+    """L = sigma^-n exp(-sum over rows and levels of rho / sigma) (Hu et al., equation 8).
+
+    The problem's levels are the grid. With `common_slopes`, only the intercept has a theta2.
+    """
+
+    noncrossing: bool = False
+    common_slopes: bool = False
+    rows_advice = "The estimates are still more stable than classical ones."
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return 2, self.problem.shape[1]
+
+    @property
+    def free(self) -> Array:
+        """The first term is the intercept, in gamma as in beta."""
+        terms = self.shape[1]
+        return np.arange(terms + 1 if self.common_slopes else 2 * terms)
+
+    @property
+    def curve(self) -> Array:
+        return line(self.problem.tau, self.problem.tau)
+
+    def statistic(self, beta: Any, name: str) -> Any:
+        """The loss at theta, which is infinite where levels must not cross and do."""
+        loss = self._separate.statistic(pt.dot(self.curve, beta), name).sum(keepdims=True)
+        if not self.noncrossing:
+            return loss
+        rise = potential.stored(self.problem.basis.X, f"{name}::rows") @ beta[1]
+        return pt.switch((rise >= 0).all(), loss, np.inf)
+
+    def kernel(self, frames: Sequence[Gaussian]) -> JointKernel:
+        kinks = loss_kinks(self.problem, frames)
+        ends = [frames[0], frames[-1]] if self.noncrossing else frames[:1]
+        loss = self.problem.losses(kinks.centre).sum()
+        order = order_kinks(self.problem.basis, ends)
+        return JointKernel(kinks, order, self._to_levels, loss, self._count)
+
+    @cached_property
+    def pilot(self) -> Gaussian:
+        """From the line through the classical fits."""
+        problem, to_levels = self.problem, self._to_levels
+        sigma = problem.losses(problem.classical).sum() / self._count
+        shrink = np.linalg.pinv(to_levels)
+        scale = np.diag(np.linalg.norm(shrink, axis=1) * rough_sd(problem, sigma, problem.noise))
+        start = Gaussian(shrink @ problem.classical.ravel(), scale)
+        return fit_pilot(problem, start, sigma, to_levels)
+
+    def frames_at(self, gamma: Array) -> list[Gaussian]:
+        frame = Gaussian(self._to_levels @ gamma, self._to_levels @ self.pilot.scale)
+        return frame.marginals(len(self.problem.tau))
+
+    def admissible(self, frame: Gaussian) -> Gaussian:
+        if not self.noncrossing:
+            return frame
+        levels = self._to_levels.reshape(*self.problem.shape, -1)
+        return nearest_ordered(self.problem.basis, frame, levels[-1:] - levels[:1])
+
+    def sigma_at(self, gamma: Array) -> float:
+        """About the posterior mean of sigma, given a point (d,)."""
+        levels = (self._to_levels @ gamma).reshape(self.problem.shape)
+        return float(self.problem.losses(levels).sum() / self._count)
+
+    def add_to(self, model: pm.Model, name: str, theta: Any, sigma: Any) -> Any:
+        """Add the potential. A `sigma` of None is integrated out."""
+        coefficients = potential.as_coefficients(theta, self.shape, "theta")
+        loss = self.statistic(coefficients, model.name_for(name))
+        if sigma is None:
+            value = -self._count * pt.log(loss)
+        else:
+            value = -loss / sigma - self._count * pt.log(sigma) * potential.is_random(sigma, model)
+        link = potential.Link(self, theta, coefficients, loss)
+        return potential.add_potential(name, value.sum(), link, model)
+
+    @property
+    def _count(self) -> float:
+        return float(self.problem.weights.sum())
+
+    @property
+    def _separate(self) -> ALDLikelihood:
+        return ALDLikelihood(self.problem, np.ones(len(self.problem.tau)))
+
+    @cached_property
+    def _to_levels(self) -> Array:
+        return np.kron(self.curve, np.eye(self.shape[1])).take(self.free, axis=1)
+
+
+def on_grid(problem: Problem, width: Any, count: Any) -> Problem:
+    """The same rows at the levels of `tail_grid`."""
+    grid = tail_grid(problem.tau, len(problem.y), width, count)
+    require_few_coefficients(len(grid), problem.shape[1])
+    return replace(problem, tau=grid)
+
+
+def joint_ald_potential(
+    name: str,
+    theta: Any,
+    X: Any,
+    y: Any,
+    quantiles: Any,
+    *,
+    sigma: Any = None,
+    model: pm.Model | None = None,
+) -> Any:
+    """Add the joint ALD working likelihood, `-loss / sigma`, to a model.
+
+    The loss is summed over rows and levels, with `beta(tau) = theta[0] + theta[1] * (tau - tau0)`
+    and `tau0` the mean of the levels. Pass the draws to `adjust` for valid intervals.
+
+    Parameters
+    ----------
+    name : str
+    theta : tensor of shape (2, terms)
+    X : array of shape (rows, terms)
+    y : array of shape (rows,)
+    quantiles : list of floats
+        The levels to pool: two or more, such as `np.linspace(0.975, 0.995, 5)`.
+    sigma : float or random variable, optional
+        A random variable also brings the term `-rows * log(sigma)`. By default sigma is
+        integrated out under the prior `1 / sigma`, which leaves `-rows * log(loss)`.
+    model : pm.Model, optional
+        By default, the model of the enclosing `with` block.
+
+    Returns
+    -------
+    The `pm.Potential`.
+    """
+    model = pm.modelcontext(model)
+    problem = validate(potential.fixed_values(X, "X"), potential.fixed_values(y, "y"), quantiles)
+    if len(problem.tau) < 2:
+        raise ValueError(
+            "quantiles must hold the two or more levels to pool, such as "
+            "np.linspace(0.975, 0.995, 5). JointALD builds them from one target."
+        )
+    sampled = potential.is_random(sigma, model)
+    if sampled and potential.shape_of(sigma) not in {(), (1,)}:
+        raise ValueError("sigma must be one variable, which every level shares.")
+    if not sampled and sigma is not None:
+        sigma = positive_number(sigma, "sigma")
+    likelihood = JointLikelihood(problem)
+    with serial_blas():
+        result = likelihood.add_to(model, name, theta, sigma)
+
+    theta_name = potential.sampled_name(theta, f"{name}_theta", model)
+    if sigma is not None:
+        sigma = (
+            potential.sampled_name(sigma, f"{name}_scale", model) if sampled else np.array([sigma])
+        )
+    Record("joint", problem, theta_name, sigma, curve=likelihood.curve).register(name, model)
+    return result

@@ -1,0 +1,14 @@
+"""What the two laws have in common."""
+
+from pymc_quantile.models.arrays import Array
+from pymc_quantile.models.compiled import jit
+from pymc_quantile.models.lid.spline import Spline
+from pymc_quantile.models.lid.steps import Steps
+
+Law = Spline | Steps
+
+
+@jit
+def log_densities(law: Law, summaries: Array, y: Array) -> Array:
+    """The law's own method, as machine code."""
+    return law.log_densities(summaries, y)

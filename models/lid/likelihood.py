@@ -1,0 +1,184 @@
+"""The LID likelihood: a law for each row, whose summaries are linear in the terms."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_quantile.models import potential
+from pymc_quantile.models.arrays import Array, positive_number
+from pymc_quantile.models.compiled import compiled, jit
+from pymc_quantile.models.gaussian import Gaussian, triangular_root
+from pymc_quantile.models.gradient_free import mark_gradient_free, without_gradient
+from pymc_quantile.models.lid.law import Law
+from pymc_quantile.models.lid.scoring import SplineFit, fit_spline
+from pymc_quantile.models.lid.shape_prior import ShapePrior
+from pymc_quantile.models.lid.steps import Steps
+from pymc_quantile.models.likelihood import Likelihood
+from pymc_quantile.models.loss import spread
+from pymc_quantile.models.problem import validate
+from pymc_quantile.models.record import Record
+
+BLOCK = 512  # Rows whose summaries stay in the cache.
+
+
+def default_knots(rows: int) -> int:
+    """Enough that the spline's bias stays under the noise: 5 for 500 rows, and 10 for 65,000."""
+    return int(np.clip(round(2.1 * rows**0.14), 3, 12))
+
+
+class LIDKernel(NamedTuple):
+    """Every row's density depends on the point, so this kernel reads them all."""
+
+    law: Law
+    prior: ShapePrior
+    to_summaries: Array  # (m, K)
+    rows: Array  # (n, p), in the orthonormal basis
+    y: Array
+
+    @compiled
+    def log_density(self, point: Array) -> float:
+        value = _log_likelihood(self, point)
+        if value > -np.inf and self.prior.mean_row.size:
+            value += self.prior.of_slopes(point.copy().reshape(-1, self.rows.shape[1])[1:])
+        return value
+
+    def statistic(self, gamma: Array) -> Array:
+        return np.array([_log_likelihood(self, gamma)])
+
+
+@jit
+def _log_likelihood(kernel: LIDKernel, point: Array) -> float:
+    gamma = kernel.to_summaries @ point.copy().reshape(-1, kernel.rows.shape[1])
+    total = 0.0
+    for start in range(0, len(kernel.y), BLOCK):
+        summaries = kernel.rows[start : start + BLOCK] @ gamma.T
+        total += kernel.law.log_densities(summaries, kernel.y[start : start + BLOCK]).sum()
+        if total == -np.inf:
+            break
+    return total
+
+
+@dataclass(frozen=True, eq=False)
+class LIDLikelihood(Likelihood):
+    """The coefficients are those of a spline with `knots`, or else of every level of `steps`.
+
+    With both, the spline gives the quantiles and `steps` interpolates their density.
+    """
+
+    steps: Steps | None
+    knots: int | None
+    rows_advice = "They rest on the assumed shape of the tail."
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return (self.knots + 1 if self.knots else len(self.to_summaries)), self.problem.shape[1]
+
+    @property
+    def law(self) -> Law:
+        return self.steps or self._spline.law
+
+    @cached_property
+    def to_summaries(self) -> Array:
+        """Takes the coefficients to those of the law's summaries. Shape (m, K)."""
+        if self.steps is None:
+            return np.eye(self.shape[0])
+        return self._spline.law.curve(self.steps.tau) if self.knots else np.eye(len(self.steps.tau))
+
+    def statistic(self, beta: Any, name: str) -> Any:
+        """The whole log likelihood."""
+        X, y = (potential.stored(self.problem.basis.X, f"{name}::X"), self.problem.y)
+        summaries = X @ pt.dot(self.to_summaries, beta).T
+        value = self.law.tensor(summaries, potential.stored(y, f"{name}::y")).sum()
+        return without_gradient(value, beta)[None]
+
+    def kernel(self, frames: Sequence[Gaussian]) -> LIDKernel:
+        prior = self._spline.prior if self.knots else ShapePrior.none()
+        rows = np.ascontiguousarray(self.problem.basis.Z.T)
+        return LIDKernel(self.law, prior, self.to_summaries, rows, self.problem.y)
+
+    @cached_property
+    def pilot(self) -> Gaussian:
+        """Where every level is free: the spline's, with a little room for each level to stray."""
+        law, _, frame = self._spline
+        if self.knots or self.steps is None:
+            return frame
+        to_levels = np.kron(law.curve(self.steps.tau), np.eye(self.shape[1]))
+        scale = to_levels @ frame.scale
+        stray = np.diag(np.linalg.norm(scale, axis=1) / len(self.steps.tau))
+        return Gaussian(to_levels @ frame.mean, triangular_root(np.hstack([scale, stray])))
+
+    def frames_at(self, gamma: Array) -> list[Gaussian]:
+        return []
+
+    def admissible(self, frame: Gaussian) -> Gaussian:
+        """A prior may have pulled the levels out of order, which they are not at the pilot."""
+        kernel, move = self.kernel([]), frame.mean - self.pilot.mean
+        means = (self.pilot.mean + share * move for share in np.linspace(1, 0, 11))
+        return frame._replace(mean=next(m for m in means if kernel.statistic(m)[0] > -np.inf))
+
+    def add_to(self, model: pm.Model, name: str, beta: Any) -> Any:
+        """Add the potential, and the spline's prior."""
+        coefficients = potential.as_coefficients(beta, self.shape)
+        if self.knots:
+            slopes = coefficients[1:] @ self.problem.basis.to_gamma.T
+            pm.Potential("shape_prior", self._spline.prior.tensor(slopes), model=model)
+        value = self.statistic(coefficients, model.name_for(name))
+        mark_gradient_free(beta, model)
+        link = potential.Link(self, beta, coefficients, value)
+        return potential.add_potential(name, value.sum(), link, model)
+
+    @cached_property
+    def _spline(self) -> SplineFit:
+        return fit_spline(self.problem, self.knots or default_knots(len(self.problem.y)))
+
+
+def lid_potential(
+    name: str,
+    beta: Any,
+    X: Any,
+    y: Any,
+    quantiles: Any,
+    *,
+    tail_sd: float | None = None,
+    model: pm.Model | None = None,
+) -> Any:
+    """Add the linearly interpolated density of Feng, Chen and He (2015) to a model.
+
+    Between neighbouring fitted levels the density is `(tau[j+1] - tau[j]) / (q[j+1] - q[j])`, and
+    beyond the outer ones it is half normal. It is zero unless the levels are in order at every
+    row. It has jumps, so `pm.sample` gives `beta` to `DRAM`; `LIDMetropolis` also serves it.
+
+    Parameters
+    ----------
+    name : str
+    beta : tensor of shape (levels, terms)
+    X : array of shape (rows, terms)
+    y : array of shape (rows,)
+        Continuous: two levels can close in on repeated rows, which makes the posterior improper.
+    quantiles : list of floats
+        Two or more increasing levels, one for each row of `beta`.
+    tail_sd : float, optional
+        The SD of the tails. By default each row's tails continue the density of its outer cells.
+    model : pm.Model, optional
+        By default, the model of the enclosing `with` block.
+
+    Returns
+    -------
+    The `pm.Potential`.
+    """
+    model = pm.modelcontext(model)
+    problem = validate(potential.fixed_values(X, "X"), potential.fixed_values(y, "y"), quantiles)
+    if len(problem.tau) < 2 or (np.diff(problem.tau) < 0).any():
+        raise ValueError("quantiles must be two or more levels that increase, as beta's rows do.")
+    if tail_sd is not None:
+        tail_sd = positive_number(tail_sd, "tail_sd")
+    steps = Steps.of(problem.tau, tail_sd, spread(problem.y) or 1.0)
+    result = LIDLikelihood(problem, steps, None).add_to(model, name, beta)
+    beta_name = potential.sampled_name(beta, f"{name}_beta", model)
+    Record("lid", problem, beta_name).register(name, model)
+    return result

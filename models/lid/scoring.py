@@ -1,0 +1,141 @@
+"""The spline model's mode and curvature, by Fisher scoring from a location-scale fit.
+
+Two things are set here and then held fixed: each tail's growth, and the prior's drift.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.special import ndtr
+
+from pymc_quantile.models.arrays import Array, row_blocks
+from pymc_quantile.models.basis import Basis, weighted_gram
+from pymc_quantile.models.classical import classical_fit
+from pymc_quantile.models.gaussian import Gaussian, triangular_root
+from pymc_quantile.models.lid.law import log_densities
+from pymc_quantile.models.lid.shape_prior import DRIFT, ShapePrior
+from pymc_quantile.models.lid.spline import Spline
+from pymc_quantile.models.problem import Problem
+
+MAX_ITERATIONS = 60
+TOLERANCE = 0.02  # The gain in log density at which to stop.
+GROWTHS = np.array([0.01, 0.1, 0.2, 0.35, 0.5, 0.75, 1, 1.4])
+GROWTH_SD = 0.5  # A half normal prior, without which a tail of five rows would choose at random.
+DRIFT_WEIGHT = 2  # The default drift counts as this many observed steps.
+NUDGE = 1e-6  # Of finite differences, relative to the slope.
+
+
+class SplineFit(NamedTuple):
+    law: Spline
+    prior: ShapePrior
+    frame: Gaussian  # Of the flattened summaries' gamma, (K + 1, p).
+
+
+def fit_spline(problem: Problem, knots: int) -> SplineFit:
+    basis, y = problem.basis, problem.y
+    law, drift = Spline.of(knots, len(y)), DRIFT
+    gamma = _location_scale(problem, law)
+
+    for _ in range(MAX_ITERATIONS):
+        law, prior = (
+            _with_best_growth(law, basis.Z.T @ gamma.T, y),
+            ShapePrior.of(basis, law.knots, drift),
+        )
+        jacobian = _jacobian(prior, gamma)
+        gradient, precision = _likelihood_derivatives(law, basis, y, gamma)
+        pull, stiffness = _barrier_derivatives(basis, prior, gamma)
+        gradient = (gradient + pull).ravel() - prior.shocks(gamma[1:]) @ jacobian
+        scale = np.linalg.inv(np.linalg.cholesky(precision + stiffness + jacobian.T @ jacobian)).T
+
+        step = (scale @ (gradient @ scale)).reshape(gamma.shape)
+        trials = [gamma + step / 2**k for k in range(12)]
+        here = _objective(law, prior, basis, y, gamma)
+        gains = ((_objective(law, prior, basis, y, trial) - here, trial) for trial in trials)
+        gain, gamma = next((pair for pair in gains if pair[0] > 0), (0, gamma))
+
+        before, drift = drift, _next_drift(prior, gamma, jacobian @ scale, drift)
+        if gain < TOLERANCE and abs(np.log(drift / before)) < TOLERANCE:
+            break
+    return SplineFit(law, prior, Gaussian(gamma.ravel(), triangular_root(scale)))
+
+
+def _location_scale(problem: Problem, law: Spline) -> Array:
+    """The median fit, a fit to the size of its residuals, and their standardised quantiles."""
+    Z, weights = problem.basis.Z, problem.weights[0]
+    location = problem.solve(0.5, weights)[0]
+    residual = problem.residuals(location)
+    even = Z.sum(axis=1) * problem.noise
+    if not (even @ Z).min() > 0:
+        raise ValueError("LID needs an intercept, to keep the levels in order at every row.")
+    scale = classical_fit(Z, problem.basis.length, np.abs(residual), weights, 0.6)
+    while not (scale @ Z > 0.2 * even @ Z).all():
+        scale = 0.8 * scale + 0.2 * even
+
+    half = (law.knots[1] - law.knots[0]) / 2
+    ends = np.add.outer([-half, half], law.knots).clip(law.knots[0], law.knots[-1])
+    low, high = np.quantile(residual / (scale @ Z), ndtr(ends))
+    slopes = (high - low) / (ends[1] - ends[0])
+    slopes = np.maximum(slopes, 0.05 * slopes.mean() + 0.01)
+    first = location - (law.curve(np.array([0.5]))[0, 1:] @ slopes) * scale
+    return np.vstack([first, np.outer(slopes, scale)])
+
+
+def _objective(law: Spline, prior: ShapePrior, basis: Basis, y: Array, gamma: Array) -> float:
+    """The log posterior, and a barrier that keeps its mode clear of a slope of zero."""
+    summaries = basis.Z.T @ gamma.T
+    if not law.ordered(summaries).all():
+        return -np.inf
+    barrier = (basis.length**2 @ np.log(summaries[:, 1:])).sum()
+    return log_densities(law, summaries, y).sum() + prior.of_slopes(gamma[1:]) + barrier
+
+
+def _likelihood_derivatives(
+    law: Spline, basis: Basis, y: Array, gamma: Array
+) -> tuple[Array, Array]:
+    """The gradient (K + 1, p), and the information from the outer products of the rows' scores."""
+    gradient, information = np.zeros_like(gamma), np.zeros((gamma.size, gamma.size))
+    for rows in row_blocks(len(y), 4096):
+        Z = basis.Z[:, rows].T
+        summaries = Z @ gamma.T
+        here, nudge = log_densities(law, summaries, y[rows]), NUDGE * summaries[:, 1:].min(axis=1)
+        nudged = (summaries + np.outer(nudge, axis) for axis in np.eye(len(gamma)))
+        slopes = np.array([(log_densities(law, s, y[rows]) - here) / nudge for s in nudged])
+        scores = (slopes.T[:, :, None] * Z[:, None]).reshape(len(Z), -1)
+        gradient += slopes @ Z
+        information += scores.T @ scores
+    return gradient, information
+
+
+def _barrier_derivatives(basis: Basis, prior: ShapePrior, gamma: Array) -> tuple[Array, Array]:
+    """The same for the barrier and the prior's Jacobian. The location gets a faint ridge."""
+    slopes, leverage, means = gamma[1:] @ basis.Z, basis.length**2, gamma[1:] @ prior.mean_row
+    pull = (leverage / slopes) @ basis.Z.T - np.outer(len(basis.Z) / means, prior.mean_row)
+    blocks = [weighted_gram(basis.Z, leverage / slope**2) for slope in slopes]
+    return np.vstack([0 * pull[0], pull]), block_diag(0.01 * blocks[len(blocks) // 2], *blocks)
+
+
+def _jacobian(prior: ShapePrior, gamma: Array) -> Array:
+    """Of the prior's shocks, with respect to the flattened gamma."""
+    here, nudge = prior.shocks(gamma[1:]), NUDGE * np.linalg.norm(gamma[1:], axis=1).min()
+    nudged = gamma + nudge * np.eye(gamma.size).reshape(-1, *gamma.shape)
+    return np.column_stack([prior.shocks(point[1:]) - here for point in nudged]) / nudge
+
+
+def _with_best_growth(law: Spline, summaries: Array, y: Array) -> Spline:
+    below = y < summaries[:, 0]
+    above = y > summaries @ law.curve(ndtr(law.knots[-1:]))[0]
+    laws = [law._replace(growth=np.full(2, growth)) for growth in GROWTHS]
+    fits = [
+        [log_densities(trial, summaries[tail], y[tail]).sum() for trial in laws]
+        for tail in (below, above)
+    ]
+    return law._replace(growth=GROWTHS[np.argmax(fits - (GROWTHS / GROWTH_SD) ** 2 / 2, axis=1)])
+
+
+def _next_drift(prior: ShapePrior, gamma: Array, spread: Array, drift: float) -> float:
+    """MacKay's update: the observed drift, over the number of its steps that the data determine."""
+    patterns, steps = slice(len(prior.of_logs), None), len(prior.of_patterns)
+    observed = np.sum(prior.shocks(gamma[1:])[patterns] ** 2) * drift**2
+    determined = max(steps * (gamma.shape[1] - 1) - np.sum(spread[patterns] ** 2), 0)
+    return max(DRIFT, np.sqrt((observed + DRIFT_WEIGHT * DRIFT**2) / (determined + DRIFT_WEIGHT)))
