@@ -9,8 +9,8 @@ import pytensor.tensor as pt
 
 from pymc_quantile._sampling import Extras
 from pymc_quantile._template import POTENTIAL, Template, Variable
-from pymc_quantile.models.arrays import Array, flag
 from pymc_quantile.models.alerts import listing
+from pymc_quantile.models.arrays import Array, flag
 from pymc_quantile.models.joint import JointKernel, JointLikelihood, bias_of_line, line, on_grid
 from pymc_quantile.models.posterior import Factor
 from pymc_quantile.models.priors import as_priors

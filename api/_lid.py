@@ -20,6 +20,7 @@ from pymc_quantile.models.penalty import Penalty
 from pymc_quantile.models.priors import Belief, Normal, apply_priors, as_priors
 from pymc_quantile.models.problem import Problem
 from pymc_quantile.models.record import Record
+from pymc_quantile.samplers.hamiltonian import hamiltonian
 from pymc_quantile.samplers.lid_moves import lid_coordinate
 from pymc_quantile.samplers.step_lid import LIDMetropolis
 
@@ -28,6 +29,7 @@ PUBLISHED_SD = 10
 HEAP = 0.05  # The share of rows at one value that a spline could close in on.
 MISFIT = 1e-3
 COORDINATE = Sampler("coordinate", lid_coordinate, LIDMetropolis)
+HMC = Sampler("hmc", hamiltonian)
 
 
 class LID(Template):
@@ -51,7 +53,7 @@ class LID(Template):
         Interpolate the density between this many equally spaced levels, which gives it steps. By
         default a spline's density is the smooth limit of that, and `knots=None` has 19 levels.
     knots : int, "auto" or None
-        "auto" gives 5 for 500 rows, and slowly more. None frees every level, as published: that
+        "auto" gives 7 for 500 rows, and at most 11. None frees every level, as published: that
         posterior mixes slowly, and its intervals are not calibrated.
     tail_sd : float, optional
         The SD of half normal tails beyond a grid, which is then used. By default a grid's tails
@@ -135,11 +137,11 @@ class LID(Template):
 
     @property
     def _samplers(self) -> list[Sampler]:
-        return [ADA_IS, DRAM, *[COORDINATE] * self._free]
+        return [ADA_IS, DRAM, *[COORDINATE] * self._free, *[HMC] * (self._lid.steps is None)]
 
     @property
     def _automatic(self) -> list[Sampler]:
-        return [COORDINATE] if self._free else [ADA_IS, DRAM]
+        return [COORDINATE] if self._free else [ADA_IS, DRAM if self._lid.steps else HMC]
 
     @property
     def _distribution(self) -> Distribution:

@@ -134,8 +134,8 @@ class Template(ABC):
             The shape of the result. Samplers do more work than this where they need to.
         sampler : str
             "auto" tries Ada-IS, and turns to MCMC if its weights fail. Or name one: "ada_is" or
-            "dram"; for ALD also "coordinate", "gibbs" or "nuts"; for LID with free levels also
-            "coordinate".
+            "dram"; for ALD also "coordinate", "gibbs" or "nuts"; for LID also "hmc" or, with
+            free levels, "coordinate".
         random_seed : int or Generator, optional
             The same seed gives the same draws, whatever the number of threads.
         progressbar : bool

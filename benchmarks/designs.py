@@ -113,7 +113,9 @@ def fanning_tail(rng: Rng, n: int, tau: float) -> Simulated:
     return pd.DataFrame({"y": y, "x1": x1, "x2": x2}), [1 + 2 * z, 1 + 1.5 * z, 3]
 
 
-def spreading(rng: Rng, n: int, tau: Any, errors: Any = stats.norm, dummy: bool = False) -> Simulated:
+def spreading(
+    rng: Rng, n: int, tau: Any, errors: Any = stats.norm, dummy: bool = False
+) -> Simulated:
     """Feng, Chen and He (2015), Example 1; with the `dummy`, their Example 2."""
     X = np.column_stack([rng.lognormal(size=n), rng.integers(2, size=n)])[:, : 1 + dummy]
     y = 5 + X.sum(axis=1) + (1 + X.sum(axis=1)) * errors.rvs(size=n, random_state=rng)

@@ -69,6 +69,11 @@ class Likelihood(ABC):
         """How many pilot SDs the default prior spans; None where a flat prior is proper."""
         return None
 
+    @property
+    def walls(self) -> Array:
+        """Forms (m, d) of gamma that are positive wherever the likelihood is: the nearest ones."""
+        return np.empty((0, len(self.free)))
+
     def admissible(self, frame: Gaussian) -> Gaussian:
         """`frame`, moved if need be so that the likelihood is positive around its mean."""
         return frame

@@ -43,6 +43,12 @@ class Penalty(NamedTuple):
         misfit = normal - self.mean
         return -0.5 * (misfit * misfit).sum() - magnitude(laplace - self.centre, self.cap).sum()
 
+    @compiled
+    def force(self, point: Array) -> Array:
+        """The gradient, ignoring caps."""
+        pull = (self.mean - self.normal @ point) @ self.normal
+        return pull + np.sign(self.centre - self.laplace @ point) @ self.laplace
+
     def substitute(self, matrix: Array) -> Penalty:
         """The same density as a function of x, where b = matrix @ x."""
         return self._replace(normal=self.normal @ matrix, laplace=self.laplace @ matrix)

@@ -30,6 +30,14 @@ class PosteriorKernel(NamedTuple):
             value += self.penalty.log_density(point)
         return value
 
+    @compiled
+    def force(self, point: Array) -> Array:
+        """The gradient, for a likelihood that has one."""
+        force = self.likelihood.force(point)  # type: ignore[attr-defined]
+        if self.penalty.mean.size or self.penalty.cap.size:
+            force += self.penalty.force(point)
+        return force
+
 
 class Factor(NamedTuple):
     """Levels that are independent of the rest, ready to sample."""

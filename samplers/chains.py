@@ -1,5 +1,6 @@
 """Run any Markov move as several chains: warm up, then lengthen them until they have mixed."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -17,6 +18,8 @@ MAX_ROUNDS = 12
 ACCEPTANCE = 0.2  # A little under the 0.234 of smooth targets, since ours are rough.
 SEGMENTS = 5  # Of a run. Between them, progress is shown and an interrupt is heard.
 
+Retune = Callable[[float], float]  # From the acceptance to a factor for the step size.
+
 
 class Walk(NamedTuple):
     points: Array  # (draws, d)
@@ -29,6 +32,13 @@ class Move(Protocol):
         self, point: Array, scale: Array, draws: int, thin: int, rng: np.random.Generator
     ) -> Walk:
         """Make `draws * thin` transitions, shaped by a root `scale` of the covariance."""
+
+
+def step_factor(acceptance: float, goal: float = ACCEPTANCE) -> float:
+    """What to multiply a random walk's step by, as it accepts 2 Phi(-c step) of its moves."""
+    if np.isnan(acceptance):
+        return 1.0
+    return float(ndtri(goal / 2) / ndtri(np.clip(acceptance, 1e-4, 0.9) / 2))
 
 
 class Chains:
@@ -48,9 +58,9 @@ class Chains:
         self.streams = rng.spawn(plan.chains)
         self.points = [starting_point(density, start, stream) for stream in self.streams]
 
-    def run(self, thin: int, max_thin: int) -> Draws:
+    def run(self, thin: int, max_thin: int, retune: Retune = step_factor) -> Draws:
         """Keep every `thin`th state, doubling that up to `max_thin` until the goal is met."""
-        thin = self._warm_up(thin, max_thin)
+        thin = self._warm_up(thin, max_thin, retune)
         points, log_density, _ = self._advance(self.plan.draws, thin, "")
         while True:
             diagnostics = Diagnostics.of_chains(self.plan.viewed(points))
@@ -61,13 +71,13 @@ class Chains:
             log_density = np.concatenate([log_density, more.log_density], axis=1)[:, 1::2]
             thin *= 2
 
-    def _warm_up(self, thin: int, max_thin: int) -> int:
+    def _warm_up(self, thin: int, max_thin: int, retune: Retune) -> int:
         """Adapt the frame, the step size and the thinning. Nothing adapts afterwards."""
         draws = max(ROUND_DRAWS, 4 * len(self.frame.mean)) // self.plan.chains + 20
         for round_ in range(MAX_ROUNDS):
             walk = self._advance(draws, thin, ", warming up")
             self.frame, efficiency = refit_to_chains(self.frame, walk.points)
-            factor = step_factor(walk.acceptance)
+            factor = retune(walk.acceptance)
             self.step_size *= factor
             if round_ == 0 or not 2 / 3 < factor < 3 / 2:
                 continue
@@ -91,10 +101,3 @@ class Chains:
             rounds.append([np.array(part) for part in zip(*walks, strict=True)])
         points, log_density, acceptance = zip(*rounds, strict=True)
         return Walk(np.hstack(points), np.hstack(log_density), float(np.mean(acceptance)))
-
-
-def step_factor(acceptance: float) -> float:
-    """What to multiply a random walk's step by, as it accepts 2 Phi(-c step) of its moves."""
-    if np.isnan(acceptance):
-        return 1.0
-    return float(ndtri(ACCEPTANCE / 2) / ndtri(np.clip(acceptance, 1e-4, 0.9) / 2))

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.optimize import linprog
+from scipy.stats import norm
 
 
 def rho(residual, tau):
@@ -40,3 +41,29 @@ def grid_moments(log_density, centre, reach, points=121):
     weight = np.exp(log_weight - log_weight.max())
     mean = np.average(grid, axis=0, weights=weight)
     return mean, np.sqrt(np.average((grid - mean) ** 2, axis=0, weights=weight))
+
+
+def lid_log_likelihood(beta, X, y, tau, tail_sd):
+    """Equation 2.3 of Feng, Chen and He, for a batch of betas (N, levels, terms)."""
+    q = beta @ X.T
+    density = 2 * tau[0] * norm.pdf(y, q[:, 0], tail_sd) * (y < q[:, 0])
+    density += 2 * (1 - tau[-1]) * norm.pdf(y, q[:, -1], tail_sd) * (y >= q[:, -1])
+    for j in range(len(tau) - 1):
+        inside = (q[:, j] <= y) & (y < q[:, j + 1])
+        density += inside * (tau[j + 1] - tau[j]) / (q[:, j + 1] - q[:, j])
+    ordered = (np.diff(q, axis=1) > 0).all(axis=(1, 2))
+    return np.where(ordered, np.log(density.clip(1e-300)).sum(axis=1), -np.inf)
+
+
+def metropolis(log_density, start, rng, chains=400, steps=1500):
+    """Many random walks at once, on a density of a batch. Returns draws (N, *start.shape)."""
+    points = start + 1e-3 * rng.normal(size=(chains, *start.shape))
+    here, kept = log_density(points), []
+    for step in range(steps):
+        others = points[rng.permutation(chains)] - points[rng.permutation(chains)]
+        proposed = points + others / np.sqrt(start.size)
+        there = log_density(proposed)
+        accepted = there - here > -rng.exponential(size=chains)
+        points[accepted], here[accepted] = proposed[accepted], there[accepted]
+        kept += [points.copy()] * (step > steps / 2)
+    return np.concatenate(kept)

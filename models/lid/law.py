@@ -12,3 +12,9 @@ Law = Spline | Steps
 def log_densities(law: Law, summaries: Array, y: Array) -> Array:
     """The law's own method, as machine code."""
     return law.log_densities(summaries, y)
+
+
+@jit
+def scores(law: Spline, summaries: Array, y: Array) -> Array:
+    """Likewise."""
+    return law.scores(summaries, y)

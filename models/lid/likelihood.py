@@ -24,11 +24,12 @@ from pymc_quantile.models.problem import validate
 from pymc_quantile.models.record import Record
 
 BLOCK = 512  # Rows whose summaries stay in the cache.
+MAX_WALLS, WALL_REACH = 1000, 5
 
 
 def default_knots(rows: int) -> int:
-    """Enough that the spline's bias stays under the noise: 5 for 500 rows, and 10 for 65,000."""
-    return int(np.clip(round(2.1 * rows**0.14), 3, 12))
+    """Enough to keep the bias under the noise: 5 for 100 rows, 7 for 500, at most 11."""
+    return int(np.clip(round(2.9 * rows**0.135), 4, 11))
 
 
 class LIDKernel(NamedTuple):
@@ -46,6 +47,16 @@ class LIDKernel(NamedTuple):
         if value > -np.inf and self.prior.mean_row.size:
             value += self.prior.of_slopes(point.copy().reshape(-1, self.rows.shape[1])[1:])
         return value
+
+    @compiled
+    def force(self, point: Array) -> Array:
+        """The gradient, under the spline's own law."""
+        gamma = point.copy().reshape(-1, self.rows.shape[1])
+        force = np.concatenate((np.zeros_like(gamma[:1]), self.prior.force(gamma[1:])))
+        for start in range(0, len(self.y), BLOCK):
+            rows, y = self.rows[start : start + BLOCK], self.y[start : start + BLOCK]
+            force += self.law.scores(rows @ gamma.T, y).T @ rows  # type: ignore[union-attr]
+        return force.reshape(-1)
 
     def statistic(self, gamma: Array) -> Array:
         return np.array([_log_likelihood(self, gamma)])
@@ -114,6 +125,23 @@ class LIDLikelihood(Likelihood):
 
     def frames_at(self, gamma: Array) -> list[Gaussian]:
         return []
+
+    @cached_property
+    def walls(self) -> Array:
+        """The slopes, each at one knot and one row, that are the fewest pilot SDs above zero."""
+        rows, slopes = (
+            np.unique(self.problem.basis.Z, axis=1),
+            self.pilot.marginals(self.shape[0])[1:],
+        )
+        with np.errstate(invalid="ignore"):
+            height = np.array(
+                [s.mean @ rows / np.linalg.norm(s.scale.T @ rows, axis=0) for s in slopes]
+            )
+        nearest = np.argsort(height, axis=None)[: min(MAX_WALLS, np.sum(height < WALL_REACH))]
+        knot, row = np.unravel_index(nearest, height.shape)
+        forms = np.zeros((len(nearest), *self.shape))
+        forms[np.arange(len(nearest)), 1 + knot] = rows.T[row]
+        return forms.reshape(len(nearest), len(self.free))
 
     def admissible(self, frame: Gaussian) -> Gaussian:
         """A prior may have pulled the levels out of order, which they are not at the pilot."""

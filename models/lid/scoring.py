@@ -1,6 +1,6 @@
 """The spline model's mode and curvature, by Fisher scoring from a location-scale fit.
 
-Two things are set here and then held fixed: each tail's growth, and the prior's drift.
+Each tail's growth is chosen here too, and then held fixed.
 """
 
 from typing import NamedTuple
@@ -13,8 +13,8 @@ from pymc_quantile.models.arrays import Array, row_blocks
 from pymc_quantile.models.basis import Basis, weighted_gram
 from pymc_quantile.models.classical import classical_fit
 from pymc_quantile.models.gaussian import Gaussian, triangular_root
-from pymc_quantile.models.lid.law import log_densities
-from pymc_quantile.models.lid.shape_prior import DRIFT, ShapePrior
+from pymc_quantile.models.lid.law import log_densities, scores
+from pymc_quantile.models.lid.shape_prior import ShapePrior
 from pymc_quantile.models.lid.spline import Spline
 from pymc_quantile.models.problem import Problem
 
@@ -22,7 +22,8 @@ MAX_ITERATIONS = 60
 TOLERANCE = 0.02  # The gain in log density at which to stop.
 GROWTHS = np.array([0.01, 0.1, 0.2, 0.35, 0.5, 0.75, 1, 1.4])
 GROWTH_SD = 0.5  # A half normal prior, without which a tail of five rows would choose at random.
-DRIFT_WEIGHT = 2  # The default drift counts as this many observed steps.
+LARGEST_SCORE = 5  # In units of the row's mean slope. A slope near zero gives far more.
+TRUSTED_ROWS = 50  # For each coefficient, at which the two forms of the information weigh the same.
 NUDGE = 1e-6  # Of finite differences, relative to the slope.
 
 
@@ -34,14 +35,11 @@ class SplineFit(NamedTuple):
 
 def fit_spline(problem: Problem, knots: int) -> SplineFit:
     basis, y = problem.basis, problem.y
-    law, drift = Spline.of(knots, len(y)), DRIFT
-    gamma = _location_scale(problem, law)
+    law = Spline.of(knots, len(y))
+    prior, gamma = ShapePrior.of(basis, law.knots), _location_scale(problem, law)
 
     for _ in range(MAX_ITERATIONS):
-        law, prior = (
-            _with_best_growth(law, basis.Z.T @ gamma.T, y),
-            ShapePrior.of(basis, law.knots, drift),
-        )
+        law = _with_best_growth(law, basis.Z.T @ gamma.T, y)
         jacobian = _jacobian(prior, gamma)
         gradient, precision = _likelihood_derivatives(law, basis, y, gamma)
         pull, stiffness = _barrier_derivatives(basis, prior, gamma)
@@ -53,9 +51,7 @@ def fit_spline(problem: Problem, knots: int) -> SplineFit:
         here = _objective(law, prior, basis, y, gamma)
         gains = ((_objective(law, prior, basis, y, trial) - here, trial) for trial in trials)
         gain, gamma = next((pair for pair in gains if pair[0] > 0), (0, gamma))
-
-        before, drift = drift, _next_drift(prior, gamma, jacobian @ scale, drift)
-        if gain < TOLERANCE and abs(np.log(drift / before)) < TOLERANCE:
+        if gain < TOLERANCE:
             break
     return SplineFit(law, prior, Gaussian(gamma.ravel(), triangular_root(scale)))
 
@@ -93,25 +89,34 @@ def _objective(law: Spline, prior: ShapePrior, basis: Basis, y: Array, gamma: Ar
 def _likelihood_derivatives(
     law: Spline, basis: Basis, y: Array, gamma: Array
 ) -> tuple[Array, Array]:
-    """The gradient (K + 1, p), and the information from the outer products of the rows' scores."""
-    gradient, information = np.zeros_like(gamma), np.zeros((gamma.size, gamma.size))
+    """The gradient (K + 1, p), and the information.
+
+    The outer products of the rows' scores are a noisy estimate of that, so they are blended with
+    the product form that a location-scale model would have.
+    """
+    gradient, outer = np.zeros_like(gamma), np.zeros((gamma.size, gamma.size))
+    scale, of_shape = gamma[1:].mean(axis=0) @ basis.Z, np.zeros((len(gamma), len(gamma)))
     for rows in row_blocks(len(y), 4096):
         Z = basis.Z[:, rows].T
-        summaries = Z @ gamma.T
-        here, nudge = log_densities(law, summaries, y[rows]), NUDGE * summaries[:, 1:].min(axis=1)
-        nudged = (summaries + np.outer(nudge, axis) for axis in np.eye(len(gamma)))
-        slopes = np.array([(log_densities(law, s, y[rows]) - here) / nudge for s in nudged])
-        scores = (slopes.T[:, :, None] * Z[:, None]).reshape(len(Z), -1)
-        gradient += slopes @ Z
-        information += scores.T @ scores
-    return gradient, information
+        by_summary = scores(law, Z @ gamma.T, y[rows])
+        gradient += by_summary.T @ Z
+        limit = LARGEST_SCORE / scale[rows, None]
+        by_summary = by_summary.clip(-limit, limit)
+        by_gamma = (by_summary[:, :, None] * Z[:, None]).reshape(len(Z), -1)
+        outer += by_gamma.T @ by_gamma
+        of_shape += weighted_gram(by_summary.T, scale[rows] ** 2 / len(y))
+    trust = len(y) / (len(y) + TRUSTED_ROWS * gamma.size)
+    product = np.kron(of_shape, weighted_gram(basis.Z, scale**-2.0))
+    return gradient, trust * outer + (1 - trust) * product
 
 
 def _barrier_derivatives(basis: Basis, prior: ShapePrior, gamma: Array) -> tuple[Array, Array]:
     """The same for the barrier and the prior's Jacobian. The location gets a faint ridge."""
     slopes, leverage, means = gamma[1:] @ basis.Z, basis.length**2, gamma[1:] @ prior.mean_row
     pull = (leverage / slopes) @ basis.Z.T - np.outer(len(basis.Z) / means, prior.mean_row)
-    blocks = [weighted_gram(basis.Z, leverage / slope**2) for slope in slopes]
+    blocks = [
+        weighted_gram(basis.Z, leverage / s**2) for s in np.maximum(slopes, slopes.mean(axis=0) / 2)
+    ]
     return np.vstack([0 * pull[0], pull]), block_diag(0.01 * blocks[len(blocks) // 2], *blocks)
 
 
@@ -131,11 +136,3 @@ def _with_best_growth(law: Spline, summaries: Array, y: Array) -> Spline:
         for tail in (below, above)
     ]
     return law._replace(growth=GROWTHS[np.argmax(fits - (GROWTHS / GROWTH_SD) ** 2 / 2, axis=1)])
-
-
-def _next_drift(prior: ShapePrior, gamma: Array, spread: Array, drift: float) -> float:
-    """MacKay's update: the observed drift, over the number of its steps that the data determine."""
-    patterns, steps = slice(len(prior.of_logs), None), len(prior.of_patterns)
-    observed = np.sum(prior.shocks(gamma[1:])[patterns] ** 2) * drift**2
-    determined = max(steps * (gamma.shape[1] - 1) - np.sum(spread[patterns] ** 2), 0)
-    return max(DRIFT, np.sqrt((observed + DRIFT_WEIGHT * DRIFT**2) / (determined + DRIFT_WEIGHT)))

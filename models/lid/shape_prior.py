@@ -12,7 +12,7 @@ from pymc_quantile.models.compiled import compiled
 # SDs over one unit of z.
 SKEW = 1.0  # Of the change in the log mean slope. A lognormal has 1, and a gamma(3) has 0.4.
 BEND = 0.5  # Of the change in that change. A t with 3 degrees of freedom has about 0.6.
-DRIFT = 0.1  # Of the change in the slope's pattern over rows. The data may raise it.
+DRIFT = 0.3  # Of the change in the slope's pattern over rows.
 
 
 class ShapePrior(NamedTuple):
@@ -27,10 +27,10 @@ class ShapePrior(NamedTuple):
     of_patterns: Array  # (K - 1, K): does the same for v
 
     @classmethod
-    def of(cls, basis: Basis, knots: Array, drift: float = DRIFT) -> "ShapePrior":
+    def of(cls, basis: Basis, knots: Array) -> "ShapePrior":
         step, identity = knots[1] - knots[0], np.eye(len(knots))
         first, second = (np.diff(identity, k, axis=0) / step ** (k - 0.5) for k in (1, 2))
-        of_patterns = first / (drift * np.sqrt(len(basis.X)))
+        of_patterns = first / (DRIFT * np.sqrt(len(basis.X)))
         return cls(basis.Z.mean(axis=1), np.vstack([first / SKEW, second / BEND]), of_patterns)
 
     @classmethod
@@ -49,6 +49,16 @@ class ShapePrior(NamedTuple):
         """The log density. Its last term is the Jacobian of (log m, v)."""
         shocks = self.shocks(slopes)
         return -(shocks @ shocks) / 2 - len(self.mean_row) * np.log(slopes @ self.mean_row).sum()
+
+    @compiled
+    def force(self, slopes: Array) -> Array:
+        """The gradient of `of_slopes`."""
+        mean = np.abs(slopes @ self.mean_row)
+        patterns = slopes / mean.reshape(-1, 1)
+        by_pattern = -self.of_patterns.T @ (self.of_patterns @ patterns)
+        by_log = -self.of_logs.T @ (self.of_logs @ np.log(mean)) - len(self.mean_row)
+        by_log -= (by_pattern * patterns).sum(axis=1)
+        return (by_pattern + np.outer(by_log, self.mean_row)) / mean.reshape(-1, 1)
 
     def tensor(self, slopes: Any) -> Any:
         """`of_slopes` in PyTensor."""

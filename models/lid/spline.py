@@ -40,35 +40,76 @@ class Spline(NamedTuple):
     @compiled
     def log_densities(self, summaries: Array, y: Array) -> Array:
         """(n, K + 1), (n,) -> (n,). It is -inf in a row that has a slope of zero or less."""
-        result, last = np.empty(len(y)), len(self.knots)
-        step = self.knots[1] - self.knots[0]
+        result = np.empty(len(y))
         for i in range(len(y)):
-            # Without branches: the knots that y has passed, and how far it is past the last one.
-            passed, past, ahead, least = 0, 0.0, y[i] - summaries[i, 0], summaries[i, last]
-            for k in range(1, last):
-                least = min(least, summaries[i, k])
-                passed, past = (k, ahead) if ahead >= 0 else (passed, past)
-                ahead -= step * (summaries[i, k] + summaries[i, k + 1]) / 2
-            if not least > 0:
+            passed, past, slope, z = self.place(summaries, i, y[i])
+            if passed < 0:
                 result[i] = -np.inf
-            elif passed == 0:
-                result[i] = self.in_tail(summaries[i, 0] - y[i], summaries[i, 1], self.growth[0])
-            elif ahead >= 0:
-                result[i] = self.in_tail(ahead, summaries[i, last], self.growth[1])
-            else:
-                start, end = summaries[i, passed], summaries[i, passed + 1]
-                slope = np.sqrt(start * start + 2 * past * (end - start) / step)
-                z = self.knots[passed - 1] + 2 * past / (start + slope)
+            elif 0 < passed < len(self.knots):
                 result[i] = -z * z / 2 - np.log(slope) - LOG_ROOT
+            else:
+                tame, wild = self.in_tail(abs(past) / slope, self.growth[min(passed, 1)])
+                result[i] = np.logaddexp(tame, wild) - np.log(slope) - LOG_ROOT
         return result
 
     @compiled
-    def in_tail(self, distance: float, slope: float, growth: float) -> float:
-        t, end = distance / slope, self.knots[-1]
-        stretch = np.log1p(growth * t)
+    def scores(self, summaries: Array, y: Array) -> Array:
+        """The gradient of each row's log density in its summaries; zero where it has none."""
+        result, step = np.zeros_like(summaries), self.knots[1] - self.knots[0]
+        for i in range(len(y)):
+            passed, past, slope, z = self.place(summaries, i, y[i])
+            if passed < 0:
+                continue
+            # `pull` is the derivative for the quantile at y, which every earlier slope raises.
+            if 0 < passed < len(self.knots):
+                share = (z - self.knots[passed - 1]) / step
+                bend = (summaries[i, passed + 1] - summaries[i, passed]) / step
+                pull = (z + bend / slope) / slope
+                result[i, passed] = pull * step * share * (1 - share / 2) - (1 - share) / slope
+                result[i, passed + 1] = pull * step * share**2 / 2 - share / slope
+            else:
+                t, growth = abs(past) / slope, self.growth[min(passed, 1)]
+                tame, wild = self.in_tail(t, growth)
+                wild = 1 / (1 + np.exp(tame - wild))
+                fall = (abs(z) + np.log1p(growth * t) / growth + growth) / (1 + growth * t)
+                fall = (1 - wild) * fall + wild * 2 * self.hazard / (1 + self.hazard * t)
+                pull, result[i, max(passed, 1)] = np.sign(z) * fall / slope, (fall * t - 1) / slope
+            result[i, 0] = pull
+            for k in range(1, len(self.knots)):
+                part = pull * step / 2 * (k < passed)
+                result[i, k] += part
+                result[i, k + 1] += part
+        return result
+
+    @compiled
+    def place(self, summaries: Array, i: int, y: float) -> tuple[int, float, float, float]:
+        """How many knots y has passed, and how far it is past the last; the slope and z there.
+
+        Beyond the outer knots, the slope and z are those knots'. A row out of order has passed -1.
+        """
+        step, last = self.knots[1] - self.knots[0], len(self.knots)
+        ahead, least = y - summaries[i, 0], summaries[i, last]
+        passed, past = 0, ahead
+        for k in range(1, last):  # Without a branch, which would be mispredicted.
+            least = min(least, summaries[i, k])
+            passed, past = (k, ahead) if ahead >= 0 else (passed, past)
+            ahead -= step * (summaries[i, k] + summaries[i, k + 1]) / 2
+        if not least > 0:
+            return -1, 0.0, 0.0, 0.0
+        if passed == 0:
+            return 0, past, summaries[i, 1], self.knots[0]
+        if ahead >= 0:
+            return last, ahead, summaries[i, last], self.knots[-1]
+        start, end = summaries[i, passed], summaries[i, passed + 1]
+        slope = np.sqrt(start * start + 2 * past * (end - start) / step)
+        return passed, past, slope, self.knots[passed - 1] + 2 * past / (start + slope)
+
+    @compiled
+    def in_tail(self, t: float, growth: float) -> tuple[float, float]:
+        """The logs of the tail's two parts, t slopes beyond its knot."""
+        stretch, end = np.log1p(growth * t), self.knots[-1]
         tame = np.log1p(-WILD) - (end + stretch / growth) ** 2 / 2 - stretch
-        wild = np.log(WILD) - end * end / 2 - 2 * np.log1p(self.hazard * t)
-        return np.logaddexp(tame, wild) - np.log(slope) - LOG_ROOT
+        return tame, np.log(WILD) - end * end / 2 - 2 * np.log1p(self.hazard * t)
 
     def tensor(self, summaries: Any, y: Any) -> Any:
         """`log_densities` in PyTensor."""

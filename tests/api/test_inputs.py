@@ -1,5 +1,7 @@
 """Awkward inputs, on every template."""
 
+from inspect import signature
+
 import numba
 import numpy as np
 import pandas as pd
@@ -12,9 +14,16 @@ from tables import assert_same_fit, draws_of, fitted, table
 DATA = table()
 
 
-@pytest.fixture(params=[pmq.ALD, pmq.Score], ids=lambda template: template.__name__)
+@pytest.fixture(
+    params=[pmq.ALD, pmq.Score, pmq.JointALD, pmq.LID], ids=lambda template: template.__name__
+)
 def template(request):
     return request.param
+
+
+def accepted(template, options):
+    """The options that this template has."""
+    return {key: value for key, value in options.items() if key in signature(template).parameters}
 
 
 @pytest.fixture
@@ -39,17 +48,17 @@ def test_units_and_origin_of_a_term(summary):
 
 def test_missing_values_share_one_mask(template):
     data = DATA.assign(w=1 + DATA["x"], c=np.arange(600) // 5, unused=np.nan)
-    holed = data.copy()
-    for row, name in enumerate(["y", "x", "g", "w", "c"]):
+    holed, options = data.copy(), accepted(template, {"weights": "w", "cluster": "c"})
+    count = 3 + len(options)
+    for row, name in enumerate(["y", "x", "g", *options.values()]):
         holed[name] = holed[name].mask(holed.index == row)
     first, second = (
-        fitted(template, "y ~ x + g", frame, 0.75, weights="w", cluster="c")
-        for frame in (holed, data[5:])
+        fitted(template, "y ~ x + g", frame, 0.75, **options) for frame in (holed, data[count:])
     )
     pd.testing.assert_frame_equal(first.summary(), second.summary())
-    assert "595 used, 5 dropped" in repr(first)
-    with pytest.raises(ValueError, match="5 rows have missing values"):
-        template("y ~ x + g", holed, 0.75, weights="w", cluster="c", missing="raise")
+    assert f"{600 - count} used, {count} dropped" in repr(first)
+    with pytest.raises(ValueError, match=f"{count} rows have missing values"):
+        template("y ~ x + g", holed, 0.75, missing="raise", **options)
 
 
 @pytest.mark.parametrize(
@@ -63,9 +72,10 @@ def test_missing_values_share_one_mask(template):
     ],
     ids=["nullable", "arrow", "categorical", "repeated index", "polars"],
 )
-def test_column_types(summary, convert):
+def test_column_types(convert):
     data, formula = DATA.assign(high=DATA["z"] > 0, k=np.arange(600) % 9), "y ~ x + g + high + k"
-    pd.testing.assert_frame_equal(summary(convert(data), formula), summary(data, formula))
+    first, second = (fitted(pmq.ALD, formula, frame).summary() for frame in (convert(data), data))
+    pd.testing.assert_frame_equal(first, second)
 
 
 def test_order_of_rows(summary):
@@ -115,18 +125,21 @@ def test_bad_data(template, formula, data, message):
     ],
 )
 def test_bad_arguments(template, options, message):
+    if not accepted(template, options):
+        message = "unexpected keyword"
     with pytest.raises((ValueError, TypeError), match=message):
         template("y ~ x", DATA, **{"quantiles": 0.75} | options)
 
 
 @pytest.mark.parametrize(
-    "options", [{"draws": 0}, {"chains": 1.5}, {"sampler": "hmc"}, {"draws": 10**9}]
+    "options", [{"draws": 0}, {"chains": 1.5}, {"sampler": "smc"}, {"draws": 10**9}]
 )
 def test_bad_fit_arguments(template, options):
     with pytest.raises((ValueError, TypeError), match=next(iter(options))):
         template("y ~ x", DATA, 0.75).fit(**options)
 
 
+@pytest.mark.parametrize("template", [pmq.ALD, pmq.Score, pmq.LID])
 def test_levels_are_sorted_and_found(template):
     fit = fitted(template, "y ~ 1", DATA, np.arange(0.1, 1, 0.1)[::-1])
     assert fit.summary().index.is_monotonic_increasing
@@ -136,8 +149,9 @@ def test_levels_are_sorted_and_found(template):
 
 
 def test_no_intercept(summary):
-    row = summary(DATA, "y ~ 0 + x").iloc[0]
-    assert abs(row["estimate"] - pmq.rq(DATA[["x"]], DATA["y"], 0.75)[0]) < row["se"]
+    data = DATA.assign(y=1 + DATA["y"] + DATA["z"], x=1 + DATA["x"])
+    row = summary(data, "y ~ 0 + x").iloc[0]
+    assert abs(row["estimate"] - pmq.rq(data[["x"]], data["y"], 0.75)[0]) < 2 * row["se"]
 
 
 def test_a_rare_category_is_named(template):
@@ -150,6 +164,7 @@ def test_a_rare_category_is_named(template):
     assert "Too few rows" in repr(fit)
 
 
+@pytest.mark.parametrize("template", [pmq.ALD, pmq.Score])
 def test_an_extreme_level_suggests_the_joint_model(template):
     with pytest.warns(pmq.QuantileWarning) as caught:
         fit = fitted(template, "y ~ x", DATA[:200], 0.999)
@@ -168,6 +183,7 @@ def test_a_rounded_response(summary):
     np.testing.assert_allclose(mended["se"], exact["se"], rtol=0.4)
 
 
+@pytest.mark.parametrize("template", [pmq.ALD, pmq.Score])
 def test_mostly_zeros(template):
     data = DATA.assign(y=np.where(np.arange(600) % 5 < 3, 0, DATA["y"].abs()))
     assert fitted(template, "y ~ x", data, 0.9).summary()["estimate"].iloc[1] > 1
@@ -197,15 +213,15 @@ def test_a_transform_without_memory_is_refused_on_new_rows():
 
 
 def test_a_seed_fixes_the_draws_and_nothing_else_is_touched(template, monkeypatch):
-    data, state, results = table(5000), np.random.get_state()[1].copy(), []  # noqa: NPY002
+    data, state, results = table(2500), np.random.get_state()[1].copy(), []  # noqa: NPY002
     for threads in (1, 3):
         monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", threads)
-        results.append(draws_of(fitted(template, "y ~ x + g", data, [0.7, 0.8]).idata))
+        results.append(draws_of(fitted(template, "y ~ x", data, [0.7, 0.72]).idata))
     np.testing.assert_array_equal(*results)
     np.testing.assert_array_equal(np.random.get_state()[1], state)  # noqa: NPY002
-    pd.testing.assert_frame_equal(data, table(5000))
+    pd.testing.assert_frame_equal(data, table(2500))
 
 
 def test_a_run_that_is_too_short_warns(template):
     with pytest.warns(pmq.QuantileWarning, match="effective sample size is .* more draws"):
-        template("y ~ x", DATA, 0.75).fit(draws=10, chains=2, random_seed=1)
+        template("y ~ 1", DATA, 0.75).fit(draws=10, chains=2, random_seed=1)

@@ -1,0 +1,129 @@
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_quantile as pmq
+from oracles import metropolis, rho
+from tables import assert_moments, assert_same_fit, draws_of, fitted, table
+
+DATA = table(1000)
+X, y = np.column_stack([np.ones(1000), DATA["x"]]), DATA["y"].to_numpy()
+GRID = np.linspace(0.93, 0.97, 5)
+LINE = np.column_stack([np.ones(5), GRID - 0.95])
+
+
+def loss(theta):
+    """For a batch (N, 2, terms)."""
+    return rho(y - LINE @ theta @ X.T, GRID[:, None]).sum(axis=(1, 2))
+
+
+def template(**options):
+    return pmq.JointALD("y ~ x", DATA, 0.97, width=0.04, **options)
+
+
+@pytest.fixture(scope="module")
+def brute_force():
+    def log_density(theta):
+        return np.where((theta[:, 1] @ X.T).min(axis=1) > 0, -1000 * np.log(loss(theta)), -np.inf)
+
+    start = np.array([[3, 3.5], [10, 5.0]])
+    return metropolis(log_density, start, np.random.default_rng(1), chains=100, steps=1000)
+
+
+@pytest.mark.parametrize("sampler", ["auto", "dram", "pm.sample"])
+def test_matches_brute_force(sampler, brute_force):
+    if sampler == "pm.sample":
+        with template().model:
+            idata = pm.sample(2000, step=pmq.DRAM(), chains=2, cores=1, random_seed=1)
+        idata = pmq.adjust(idata)
+    else:
+        idata = template().fit(sampler=sampler, random_seed=1).idata
+    theta = draws_of(idata, "theta", "posterior_unadjusted")
+    assert_moments(theta, brute_force.mean(axis=0), brute_force.std(axis=0), 0.2, 0.12)
+    sigma = draws_of(idata, "sigma")
+    assert sigma.mean() == pytest.approx(loss(brute_force[::100]).mean() / 999, rel=0.005)
+    assert sigma.std() == pytest.approx(sigma.mean() / np.sqrt(1000), rel=0.1)
+    adjusted = draws_of(idata, "theta").reshape(-1, 2, 2)
+    np.testing.assert_allclose(draws_of(idata), LINE[-1] @ adjusted, atol=1e-8)
+
+
+def test_sandwich_formula_is_the_floor():
+    idata = template(noncrossing=False).fit(random_seed=1).idata
+    S = np.cov(draws_of(idata, "theta", "posterior_unadjusted").T)
+    Q = np.minimum.outer(GRID, GRID) - np.outer(GRID, GRID)
+    expected = S @ np.kron(LINE.T @ Q @ LINE, X.T @ X) @ S / draws_of(idata, "sigma").mean() ** 2
+    ratio = draws_of(idata, "theta").std(axis=0) / np.sqrt(np.diag(expected))
+    assert ((ratio > 0.97) & (ratio < 1.15)).all()
+
+
+@pytest.mark.parametrize("sigma", [None, 2.0])
+def test_potential(sigma):
+    with pm.Model() as model:
+        pmq.joint_ald_potential("fit", pm.Flat("theta", shape=(2, 2)), X, y, GRID, sigma=sigma)
+        idata = pmq.sample_ada_is(1000, random_seed=1)
+    theta = draws_of(idata, "theta")[:1].reshape(1, 2, 2)
+    expected = -loss(theta) / sigma if sigma else -1000 * np.log(loss(theta))
+    assert model.compile_logp(mode="FAST_COMPILE")({"theta": theta[0]}) == pytest.approx(
+        expected[0]
+    )
+    wanted = draws_of(template(noncrossing=False).fit(random_seed=1).idata, "theta").std(axis=0)
+    for method in ("sandwich", "ij"):
+        found = draws_of(pmq.adjust(idata, method=method), "theta").std(axis=0)
+        np.testing.assert_allclose(found[:2], wanted[:2], rtol=0.25)
+
+
+def test_the_lower_tail_mirrors_the_upper():
+    upper = fitted(pmq.JointALD, "y ~ x", DATA, [0.96, 0.97]).summary()
+    lower = fitted(pmq.JointALD, "I(-y) ~ x", DATA, [0.03, 0.04]).summary()
+    assert_same_fit(upper, lower.loc[[0.04, 0.03]], -1)
+
+
+def test_several_targets_lie_on_one_line():
+    fit = fitted(pmq.JointALD, "y ~ x + z", DATA, [0.95, 0.96, 0.97])
+    predicted = fit.predict()["estimate"].unstack()
+    np.testing.assert_allclose(predicted[0.96], predicted[[0.95, 0.97]].mean(axis=1))
+    assert (predicted[0.97] > predicted[0.95]).all()
+    assert fit.test_equal_slopes()["df"] == 2
+
+
+def test_common_slopes():
+    built = pmq.JointALD("y ~ x + z", DATA, [0.95, 0.97], common_slopes=True)
+    fit = built.fit(random_seed=1)
+    estimate = fit.summary()["estimate"]
+    np.testing.assert_allclose(estimate[0.95][1:], estimate[0.97][1:])
+    assert estimate[0.97]["Intercept"] > estimate[0.95]["Intercept"]
+    with pytest.raises(ValueError, match="nothing to test"):
+        fit.test_equal_slopes()
+    with built.model:
+        pm.Normal("unrelated")
+    assert_same_fit(fit.summary(), built.fit(random_seed=1).summary())
+
+
+def test_copies_within_a_cluster_add_no_information():
+    copies = DATA.loc[DATA.index.repeat(3)]
+    options = {"width": 0.04, "cluster": copies.index.to_numpy()}
+    clustered = fitted(pmq.JointALD, "y ~ x", copies, 0.97, **options).summary()
+    np.testing.assert_allclose(clustered["se"], template().fit().summary()["se"], rtol=0.3)
+
+
+def test_a_thin_tail_and_a_biased_line_are_reported():
+    with pytest.warns(pmq.QuantileWarning, match="Too few rows lie beyond"):
+        fitted(pmq.JointALD, "y ~ x", DATA[:200], 0.995)
+    with pytest.warns(pmq.QuantileWarning, match="smaller width"):
+        fitted(pmq.JointALD, "y ~ x", table(20_000), 0.995)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"quantiles": [0.01, 0.99]}, "one tail"),
+        ({"quantiles": 0.5}, "one tail"),
+        ({"quantiles": [0.9, 0.99], "width": 0.01}, "span"),
+        ({"quantiles": 0.99, "width": 2}, "inside"),
+        ({"quantiles": 0.99, "n_levels": 1}, "n_levels"),
+        ({"quantiles": 0.99, "prior": pmq.priors.AdaptiveLasso()}, "Use ALD"),
+    ],
+)
+def test_bad_arguments(options, message):
+    with pytest.raises(ValueError, match=message):
+        pmq.JointALD("y ~ x", DATA, **options)
