@@ -15,6 +15,7 @@ from pymc_quantile.models.joint import JointKernel, JointLikelihood, bias_of_lin
 from pymc_quantile.models.posterior import Factor
 from pymc_quantile.models.priors import as_priors
 from pymc_quantile.models.record import Record
+from pymc_quantile.models.threads import serial_blas
 
 BIAS_LIMIT = 0.4  # In standard errors. Heavy tails have half as much again, and cover some 83%.
 
@@ -76,7 +77,8 @@ class JointALD(Template):
         )
         if common_slopes and not self._problem.basis.constant[0]:
             raise ValueError("common_slopes=True needs an intercept, to carry the change of level.")
-        self._joint = JointLikelihood(on_grid(self._problem, width, n_levels), *options)
+        with serial_blas():
+            self._joint = JointLikelihood(on_grid(self._problem, width, n_levels), *options)
         grid = self._joint.problem.tau
         notes = ", non-crossing" * options[0] + ", common slopes" * options[1]
         self._prepare({"Pooled": f"{len(grid)} levels from {grid[0]:.4g} to {grid[-1]:.4g}{notes}"})

@@ -121,3 +121,11 @@ def spreading(
     y = 5 + X.sum(axis=1) + (1 + X.sum(axis=1)) * errors.rvs(size=n, random_state=rng)
     frame, z = pd.DataFrame(X).add_prefix("x").assign(y=y), errors.ppf(tau)
     return frame, [5 + z] + [1 + z] * X.shape[1]
+
+
+def births(rng: Rng, n: int) -> pd.DataFrame:
+    """Weights in kilograms, to the gram, with a long lower tail that shortens with the gain."""
+    visits, smokes, gain = rng.random(n) < 0.9, rng.random(n) < 0.13, rng.gamma(5, 6, n)
+    e = rng.standard_t(6, n) - 2 * (rng.random(n) < 0.05)
+    y = 3.3 - 0.2 * smokes + 0.01 * gain + (0.5 - 0.002 * gain) * e
+    return pd.DataFrame({"y": y.round(3), "visits": visits, "smokes": smokes, "gain": gain})

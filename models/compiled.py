@@ -21,7 +21,8 @@ from pymc_quantile.models.arrays import Array
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Sums may be reordered, which vectorises them. Infinities keep their meaning.
+# Sums may be reordered, which vectorises them. Infinities keep their meaning in comparisons, but
+# `np.isfinite` is folded to True.
 _OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
 
 

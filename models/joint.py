@@ -29,6 +29,8 @@ from pymc_quantile.models.problem import Problem, validate
 from pymc_quantile.models.record import Record
 from pymc_quantile.models.threads import serial_blas
 
+WILD = 10  # Times the fifth largest residual.
+
 
 def tail_grid(targets: Array, rows: int, width: Any, count: Any) -> Array:
     """Equally spaced levels that end at the most extreme of the sorted `targets`."""
@@ -161,7 +163,9 @@ class JointLikelihood(Likelihood):
         if sigma is None:
             value = -self._count * pt.log(loss)
         else:
-            value = -loss / sigma - self._count * pt.log(sigma) * potential.is_random(sigma, model)
+            value = -loss / sigma
+        if potential.is_random(sigma, model):
+            value -= self._count * pt.log(sigma)
         link = potential.Link(self, theta, coefficients, loss)
         return potential.add_potential(name, value.sum(), link, model)
 
@@ -179,10 +183,18 @@ class JointLikelihood(Likelihood):
 
 
 def on_grid(problem: Problem, width: Any, count: Any) -> Problem:
-    """The same rows at the levels of `tail_grid`."""
+    """The same rows at the levels of `tail_grid`, with wild responses pulled in.
+
+    They stay far on the same side of the fit, so the loss changes by a constant. That constant
+    would otherwise set sigma.
+    """
     grid = tail_grid(problem.tau, len(problem.y), width, count)
     require_few_coefficients(len(grid), problem.shape[1])
-    return replace(problem, tau=grid)
+    pooled = replace(problem, tau=grid)
+    fitted = pooled.classical[[0, -1]] @ problem.basis.Z
+    reach = WILD * np.quantile(np.abs(problem.y - fitted[0]), max(1 - 5 / len(problem.y), 0.5))
+    y = problem.y.clip(fitted.min(axis=0) - reach, fitted.max(axis=0) + reach)
+    return pooled if reach == 0 or np.array_equal(y, problem.y) else replace(pooled, y=y)
 
 
 def joint_ald_potential(

@@ -84,7 +84,7 @@ def _walk(
         position = int(rng.random() * beta.size)
         j, k = divmod(position, terms)
         low, high = _bounds(q, j, columns[k])
-        bounded = np.isfinite(high - low)
+        bounded = high - low < np.inf
         delta = low + (high - low) * rng.random() if bounded else steps[k] * rng.standard_normal()
         if low < delta < high:
             count, gain = 0, 0.0

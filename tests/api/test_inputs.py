@@ -1,5 +1,6 @@
 """Awkward inputs, on every template."""
 
+from functools import partial
 from inspect import signature
 
 import numba
@@ -14,11 +15,9 @@ from tables import assert_same_fit, draws_of, fitted, table
 DATA = table()
 
 
-@pytest.fixture(
-    params=[pmq.ALD, pmq.Score, pmq.JointALD, pmq.LID], ids=lambda template: template.__name__
-)
+@pytest.fixture(params=["ALD", "Score", "JointALD", "LID"])
 def template(request):
-    return request.param
+    return partial(pmq.LID, knots=2) if request.param == "LID" else getattr(pmq, request.param)
 
 
 def accepted(template, options):

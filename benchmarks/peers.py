@@ -1,0 +1,122 @@
+"""Other tools on the same rows. One that is missing gives a notice, and NaN."""
+
+import io
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+import pymc_quantile as pmq
+from pymc_quantile.samplers.dram import dram_move
+
+CORES = os.cpu_count() or 1
+
+
+@cache
+def available(name: str, in_r: bool = False) -> bool:
+    if in_r:
+        command = ["Rscript", "-e", f"library({name})"]
+        found = shutil.which("Rscript") and not subprocess.run(command, capture_output=True).returncode
+    else:
+        found = find_spec(name)
+    if not found:
+        print(f"Skipping {name}, which is not installed.", file=sys.stderr)
+    return bool(found)
+
+
+def arrays(data: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    return np.column_stack([np.ones(len(data)), data.drop(columns="y")]), data["y"].to_numpy()
+
+
+def in_r(task: str, X: np.ndarray, y: np.ndarray, *arguments: object) -> np.ndarray:
+    """Run a task of `peers.R`, and read the numbers that it prints."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "rows")
+        np.vstack([y, X.T]).tofile(path)
+        command = ["Rscript", Path(__file__).with_suffix(".R"), task, path, len(y), *arguments]
+        return np.loadtxt(io.BytesIO(subprocess.check_output([str(part) for part in command])))
+
+
+def smallest_ess(draws: np.ndarray) -> float:
+    """Of (chain, draw, term)."""
+    return min(float(az.ess(draws[..., k])) for k in range(draws.shape[2]))
+
+
+def mcmcpack(data: pd.DataFrame, tau: float) -> float:
+    """The smallest ESS per second of one chain on each core. Short runs flatter it."""
+    if not available("MCMCpack", in_r=True):
+        return np.nan
+    X, y = arrays(data)
+    draws = int(np.clip(1e10 / len(y) / X.shape[1] ** 2, 40, 10_000))
+    numbers = in_r("mcmcpack", X, y, tau, draws, CORES)
+    return smallest_ess(numbers[1:].reshape(CORES, -1, draws).swapaxes(1, 2)) / numbers[0]
+
+
+def nutpie(data: pd.DataFrame, tau: float) -> float:
+    """The same for `pm.AsymmetricLaplace`, at our sigma. Its compile is not counted."""
+    if not available("nutpie"):
+        return np.nan
+    import nutpie
+
+    X, y = arrays(data)
+    sigma = np.abs(y - X @ pmq.rq(X, y, 0.5)).mean() / 2
+    with pm.Model() as model:
+        beta, rate = pm.Flat("beta", shape=X.shape[1]), np.sqrt(tau * (1 - tau)) / sigma
+        pm.AsymmetricLaplace("y", mu=X @ beta, b=rate, q=tau, observed=y)
+    compiled, draws = nutpie.compile_pymc_model(model), 1000 if X.size <= 10**6 else 300
+    start = time.perf_counter()
+    trace = nutpie.sample(compiled, draws=draws, tune=300, chains=CORES, seed=1, progress_bar=False)
+    return smallest_ess(trace.posterior["beta"].values) / (time.perf_counter() - start)
+
+
+def quantreg(data: pd.DataFrame, tau: float) -> float:
+    """Seconds for the point estimate, by `rq(method="pfn")`."""
+    return float(in_r("pfn", *arrays(data), tau)) if available("quantreg", in_r=True) else np.nan
+
+
+def statsmodels(data: pd.DataFrame, tau: float) -> float:
+    """Seconds for `QuantReg`."""
+    if not available("statsmodels"):
+        return np.nan
+    from statsmodels.regression.quantile_regression import QuantReg
+
+    (X, y), start = arrays(data), time.perf_counter()
+    QuantReg(y, X).fit(tau)
+    return time.perf_counter() - start
+
+
+def joint_dram(data: pd.DataFrame, tau: float, steps: int) -> tuple[float, float]:
+    """Seconds for the same DRAM steps and draws of sigma: on the kernel, and in plain NumPy."""
+    likelihood, kernel, start, to_theta = pmq.JointALD("y ~ .", data, tau)._posterior.factor(0)
+    (X, y), grid = arrays(data), likelihood.problem.tau[:, None]
+
+    class Plain:
+        def log_density(self, point: np.ndarray) -> float:
+            level, rise = (to_theta @ point).reshape(2, -1) @ X.T
+            if rise.min() < 0:
+                return -np.inf
+            residual = y - level - (grid - grid.mean()) * rise
+            return -len(y) * np.log(np.vdot(residual, grid - (residual < 0)))
+
+    def seconds(density: object, count: int) -> float:
+        rng, began = np.random.default_rng(1), time.perf_counter()
+        walk = dram_move(density, start.mean, start.scale / 2, count, 1, rng)
+        np.exp(-walk.log_density / len(y)) / rng.standard_gamma(len(y), count)
+        return time.perf_counter() - began
+
+    seconds(kernel, 10)
+    return seconds(kernel, steps), seconds(Plain(), steps)
+
+
+SAMPLERS = {"MCMCpack": mcmcpack, "PyMC with nutpie": nutpie}
+SOLVERS = {"quantreg": quantreg, "statsmodels": statsmodels}

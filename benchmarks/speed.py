@@ -1,0 +1,182 @@
+"""Warm, whole fits (formula to summary) beside their peers, as Markdown and a chart.
+
+    python benchmarks/speed.py [--chart FILE] [SECTION ...]
+
+The sections are peers, wide, large, variants, start and models. Run nothing else meanwhile.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import designs
+import peers
+import pymc_quantile as pmq
+
+TAU = 0.75
+PATIENCE = 3.0  # Seconds to spend on repeats of one timing.
+FIRST_FIT = """
+import time; start = time.perf_counter()
+import pymc; middle = time.perf_counter()
+import pymc_quantile as pmq
+data = pmq.datasets.engel(); ready = time.perf_counter()
+pmq.ALD("foodexp ~ income", data, 0.75).fit().summary()
+print(middle - start, ready - middle, time.perf_counter() - ready)
+"""
+
+
+def rows(n: float, terms: int = 10) -> pd.DataFrame:
+    return designs.speed(np.random.default_rng(0), int(n), terms)
+
+
+def timed(task: Callable[[], Any]) -> tuple[float, Any]:
+    """The median time of up to 15 calls, and the last result."""
+    times: list[float] = []
+    while len(times) < 15 and sum(times) < PATIENCE:
+        start = time.perf_counter()
+        result = task()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times)), result
+
+
+def whole_fit(data: Any, template: Any = pmq.ALD, tau: Any = TAU, **options: Any) -> tuple[float, float]:
+    """Seconds, and the smallest ESS. A fit to the first rows warms the kernels."""
+
+    def fit(frame: pd.DataFrame) -> pd.DataFrame:
+        return template("y ~ .", frame, tau, **options).fit(random_seed=1, progressbar=False).summary()
+
+    fit(data[:5000])
+    seconds, summary = timed(partial(fit, data))
+    return seconds, summary["ess"].min()
+
+
+def peak_memory(task: Callable[[], Any]) -> float:
+    """The most megabytes that a task holds at once, beyond what was there."""
+    tracemalloc.start()
+    task()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def show(*cells: Any) -> None:
+    texts = (f"{c:,.{2 if c < 100 else 0}f}" if isinstance(c, float) else c for c in cells)
+    print("|", " | ".join(map(str, texts)).replace("nan", "-"), "|", flush=True)
+
+
+def heading(*names: str) -> None:
+    print()
+    show(*names)
+    show(*["---"] * len(names))
+
+
+def against_samplers(cases: list[tuple[int, int]], chart: str | None = None) -> None:
+    heading("rows", "terms", "ms", "ESS", "ESS/s", *peers.SAMPLERS, "times the best")
+    rates = {}
+    for n, terms in cases:
+        data = rows(n, terms)
+        seconds, ess = whole_fit(data)
+        others = [sampler(data, TAU) for sampler in peers.SAMPLERS.values()]
+        rates[n] = [ess / seconds, *others]
+        show(f"{n:,}", terms, 1e3 * seconds, ess, *rates[n], ess / seconds / np.fmax.reduce(others))
+    if chart:
+        draw_chart(pd.DataFrame(rates, ["pymc-quantile", *peers.SAMPLERS]).T, chart)
+
+
+def draw_chart(rates: pd.DataFrame, path: str) -> None:
+    colours = ["#0072B2", "#D55E00", "#009E73"]
+    axes = rates.plot(loglog=True, style=["o-", "s-", "^-"], color=colours, figsize=(6, 3.4))
+    axes.set(xlabel="rows (10 terms)", ylabel="effective draws per second")
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(frameon=False)
+    axes.figure.savefig(path, dpi=130, bbox_inches="tight")
+
+
+def large() -> None:
+    names = ["lstsq", *peers.SOLVERS]
+    heading("rows", "seconds", "ESS", "MB", "MB of X", *(f"{name}, seconds" for name in names))
+    for n in (10**6, 10**7):
+        data = rows(n)
+        X, y = peers.arrays(data)
+        memory = peak_memory(lambda: pmq.ALD("y ~ .", data, TAU).fit(progressbar=False))  # noqa: B023
+        others = [timed(partial(np.linalg.lstsq, X, y))[0]]
+        others += [solver(data, TAU) if n < 10**7 else np.nan for solver in peers.SOLVERS.values()]
+        show(f"{n:,}", *whole_fit(data), memory, X.nbytes / 1e6, *others)
+
+
+def variants() -> None:
+    heading("100,000 rows", "ms", "ESS", "times plain ALD")
+    data = rows(1e5)
+    cases = {
+        "ALD": whole_fit(data),
+        "Score": whole_fit(data, pmq.Score),
+        "ALD, censored at zero": whole_fit(data.assign(y=data["y"].clip(0)), lower=0),
+        "ALD, 19 levels": whole_fit(data, tau=np.arange(1, 20) / 20),
+    }
+    for name, (seconds, ess) in cases.items():
+        show(name, 1e3 * seconds, ess, seconds / cases["ALD"][0])
+
+
+def start() -> None:
+    heading("a new process, seconds", "import pymc", "import pymc_quantile", "first fit")
+    with tempfile.TemporaryDirectory() as cache:
+        for name in ("compiling", "kernels cached"):
+            settings = os.environ | {"NUMBA_CACHE_DIR": cache}
+            output = subprocess.check_output([sys.executable, "-c", FIRST_FIT], env=settings)
+            show(name, *map(float, output.split()))
+
+
+def models() -> None:
+    heading("model", "seconds", "ESS", "compared with")
+    rng = np.random.default_rng(0)
+    data = designs.sparse(rng, 1000, 0.5, terms=99)[0]
+    flat = whole_fit(data, tau=0.5)
+    show("flat prior, 1000 rows, 100 terms", *flat, "")
+    for prior in (pmq.priors.AdaptiveLasso, pmq.priors.ClippedAbsolute):
+        seconds, ess = whole_fit(data, tau=0.5, prior=prior(2 / np.sqrt(1000)))
+        show(f"{prior.__name__}, lam given", seconds, ess, f"{seconds / flat[0]:.1f} times flat")
+    seconds = timed(lambda: pmq.ALD("y ~ .", data, prior=pmq.priors.AdaptiveLasso()))[0]
+    show("choosing lam", seconds, np.nan, "")
+
+    compiled, plain = peers.joint_dram(designs.heavy_tail(rng, 2000, 0.99)[0], 0.99, steps=40_000)
+    show("JointALD, 40,000 DRAM steps", compiled, np.nan, f"NumPy takes {plain:.2f} s")
+
+    fits, data = [], designs.births(rng, 65_536)
+    template = partial(pmq.LID, "y ~ visits + smokes + gain + I(gain**2)", quantiles=[0.1, 0.5])
+    template(data[:2000]).fit(100, sampler="hmc", progressbar=False)
+    began = time.perf_counter()
+    memory = peak_memory(lambda: fits.append(template(data).fit(random_seed=1).summary()))
+    note = f"{memory:.0f} MB; R-hat {fits[0]['r_hat'].max():.3f}"
+    show("LID, 65,536 rows, 5 terms", time.perf_counter() - began, fits[0]["ess"].min(), note)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", metavar="SECTION")
+    parser.add_argument("--chart", help="where to save the chart of the peers section")
+    options = parser.parse_args()
+    sections = {
+        "peers": partial(against_samplers, [(10**k, 10) for k in (3, 4, 5)], options.chart),
+        "wide": partial(against_samplers, [(10**5, 100)]),
+        **{section.__name__: section for section in (large, variants, start, models)},
+    }
+    if unknown := set(options.sections) - set(sections):
+        parser.error(f"unknown sections: {', '.join(unknown)}")
+    warnings.simplefilter("ignore", pmq.QuantileWarning)  # From the small fits that warm up.
+    for name in options.sections or sections:
+        sections[name]()
+
+
+if __name__ == "__main__":
+    main()
