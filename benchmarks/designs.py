@@ -6,52 +6,52 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-Simulated = tuple[pd.DataFrame, list[float]]
+Simulated = tuple[pd.DataFrame, list[Any]]
 Rng = np.random.Generator
 
 
-def case_1(rng: Rng, n: int, tau: float) -> Simulated:
+def case_1(rng: Rng, n: int, tau: Any) -> Simulated:
     """Yang, Wang and He (2016), section 4.1, as are the next two."""
     x1, x2 = rng.normal(size=(2, n))
     y = 2 * x1 + 2 * x2 + rng.standard_t(3, n)
     return pd.DataFrame({"y": y, "x1": x1, "x2": x2}), [stats.t.ppf(tau, 3), 2, 2]
 
 
-def case_2(rng: Rng, n: int, tau: float) -> Simulated:
+def case_2(rng: Rng, n: int, tau: Any) -> Simulated:
     """Linear at the median only."""
     x1, x2, e = rng.normal(size=(3, n))
     y = 2 / 3 + 4 * x1 + 4 * x2 + (1 + 0.6 * x1**2) * e
     return pd.DataFrame({"y": y, "x1": x1, "x2": x2}), [2 / 3, 4, 4]
 
 
-def case_3(rng: Rng, n: int, tau: float) -> Simulated:
+def case_3(rng: Rng, n: int, tau: Any) -> Simulated:
     u, x1, x2 = rng.random(n), rng.exponential(size=n), rng.normal(size=n)
     y = 0.5 + stats.norm.ppf(u) + (2 + u**2) * x1 + 2 * x2
     return pd.DataFrame({"y": y, "x1": x1, "x2": x2}), [0.5 + stats.norm.ppf(tau), 2 + tau**2, 2]
 
 
-def case_4(rng: Rng, n: int, tau: float) -> Simulated:
+def case_4(rng: Rng, n: int, tau: Any) -> Simulated:
     """Section 4.2, censored at zero, as is the next. Linear at the median only."""
     x = rng.normal(size=n)
     latent = 2.5 + 5 * x + (1 + (x - 0.5) ** 2) * rng.standard_t(3, n)
     return pd.DataFrame({"y": latent.clip(0), "x": x}), [2.5, 5]
 
 
-def case_5(rng: Rng, n: int, tau: float) -> Simulated:
+def case_5(rng: Rng, n: int, tau: Any) -> Simulated:
     x1, x2, z = rng.chisquare(1, n), rng.integers(2, size=n), stats.norm.ppf(tau)
     latent = 0.2 + 3 * x1 - 2 * x2 + (0.5 + 0.5 * x1 + x2) * rng.normal(size=n)
     frame = pd.DataFrame({"y": latent.clip(0), "x1": x1, "x2": x2})
     return frame, [0.2 + 0.5 * z, 3 + 0.5 * z, -2 + z]
 
 
-def widening(rng: Rng, n: int, tau: float, limit: float = -np.inf) -> Simulated:
+def widening(rng: Rng, n: int, tau: Any, limit: float = -np.inf) -> Simulated:
     """Wu and Narisetty (2021), equation 4.1."""
     x, z = np.linspace(0, 20, n), stats.norm.ppf(tau)
     y = 5 + 2 * x + (1 + 0.5 * x) * rng.normal(size=n)
     return pd.DataFrame({"y": y.clip(limit), "x": x}), [5 + z, 2 + 0.5 * z]
 
 
-def sparse(rng: Rng, n: int, tau: float, terms: int = 6) -> Simulated:
+def sparse(rng: Rng, n: int, tau: Any, terms: int = 6) -> Simulated:
     """Li and He, section 5: only x2 and x5 matter. Linear at the median only."""
     steps = np.arange(terms)
     X = rng.multivariate_normal(np.zeros(terms), 0.8 ** np.abs(steps - steps[:, None]), n)
@@ -60,7 +60,7 @@ def sparse(rng: Rng, n: int, tau: float, terms: int = 6) -> Simulated:
     return frame, [1, 0, 3, 0, 0, -5] + [0] * (terms - 5)
 
 
-def clustered(rng: Rng, n: int, tau: float) -> Simulated:
+def clustered(rng: Rng, n: int, tau: Any) -> Simulated:
     """Clusters of 20 with a correlation of 0.5. `w` is the same throughout a cluster."""
     group = np.arange(n) // 20
     w, effect = rng.normal(size=(2, n // 20))[:, group]
@@ -69,7 +69,7 @@ def clustered(rng: Rng, n: int, tau: float) -> Simulated:
     return frame.assign(group=group), [1 + stats.norm.ppf(tau), 1, 1]
 
 
-def surveyed(rng: Rng, n: int, tau: float) -> Simulated:
+def surveyed(rng: Rng, n: int, tau: Any) -> Simulated:
     """Large responses are sampled a quarter as often, and carry four times the weight."""
     x, e = rng.normal(size=(2, 4 * n))
     weight = np.where(x + e > 0.5, 4.0, 1.0)
@@ -77,18 +77,18 @@ def surveyed(rng: Rng, n: int, tau: float) -> Simulated:
     return frame[rng.random(4 * n) < 1 / weight][:n], [1 + stats.norm.ppf(tau), 1]
 
 
-def rounded(rng: Rng, n: int, tau: float) -> Simulated:
+def rounded(rng: Rng, n: int, tau: Any) -> Simulated:
     """Whole numbers, with errors of SD 2."""
     x = rng.integers(2, size=n)
     y = np.round(0.3 + 0.8 * x + 2 * rng.normal(size=n))
     return pd.DataFrame({"y": y, "x": x}), [0.3 + 2 * stats.norm.ppf(tau), 0.8]
 
 
-def uneven(rng: Rng, n: int, tau: float) -> Simulated:
+def uneven(rng: Rng, n: int, tau: Any) -> Simulated:
     """Two groups of a tenth of the rows, whose noise is 30 times that of the rest, and a 30th."""
     loud, quiet = np.arange(n) % 10 == 0, np.arange(n) % 10 == 1
     y = np.select([loud, quiet], [30, 1 / 30], 1) * rng.normal(size=n)
-    frame, z = pd.DataFrame({"y": y, "loud": loud, "quiet": quiet}), stats.norm.ppf(tau)
+    frame, z = pd.DataFrame({"y": y, "loud": 1 * loud, "quiet": 1 * quiet}), stats.norm.ppf(tau)
     return frame, [z, 29 * z, -29 / 30 * z]
 
 
@@ -99,14 +99,14 @@ def speed(rng: Rng, n: int, terms: int = 10) -> pd.DataFrame:
     return pd.DataFrame(X, columns=[f"x{k}" for k in range(1, terms)]).assign(y=y)
 
 
-def heavy_tail(rng: Rng, n: int, tau: float) -> Simulated:
+def heavy_tail(rng: Rng, n: int, tau: Any) -> Simulated:
     """Hu, Wang, He and Guo (2020), Example 1."""
     x1, x2 = rng.normal(size=(2, n))
     y = 1 + 3 * x1 + 3 * x2 + rng.standard_t(3, n)
     return pd.DataFrame({"y": y, "x1": x1, "x2": x2}), [1 + stats.t.ppf(tau, 3), 3, 3]
 
 
-def fanning_tail(rng: Rng, n: int, tau: float) -> Simulated:
+def fanning_tail(rng: Rng, n: int, tau: Any) -> Simulated:
     """Their Example 3."""
     x1, (x2, e), z = rng.uniform(-1, 1, n), rng.normal(size=(2, n)), stats.norm.ppf(tau)
     y = 1 + x1 + 3 * x2 + (2 + 1.5 * x1) * e

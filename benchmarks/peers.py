@@ -26,7 +26,9 @@ CORES = os.cpu_count() or 1
 def available(name: str, in_r: bool = False) -> bool:
     if in_r:
         command = ["Rscript", "-e", f"library({name})"]
-        found = shutil.which("Rscript") and not subprocess.run(command, capture_output=True).returncode
+        found = (
+            shutil.which("Rscript") and not subprocess.run(command, capture_output=True).returncode
+        )
     else:
         found = find_spec(name)
     if not found:

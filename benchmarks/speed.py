@@ -50,11 +50,15 @@ def timed(task: Callable[[], Any]) -> tuple[float, Any]:
     return float(np.median(times)), result
 
 
-def whole_fit(data: Any, template: Any = pmq.ALD, tau: Any = TAU, **options: Any) -> tuple[float, float]:
+def whole_fit(
+    data: Any, template: Any = pmq.ALD, tau: Any = TAU, **options: Any
+) -> tuple[float, float]:
     """Seconds, and the smallest ESS. A fit to the first rows warms the kernels."""
 
     def fit(frame: pd.DataFrame) -> pd.DataFrame:
-        return template("y ~ .", frame, tau, **options).fit(random_seed=1, progressbar=False).summary()
+        return (
+            template("y ~ .", frame, tau, **options).fit(random_seed=1, progressbar=False).summary()
+        )
 
     fit(data[:5000])
     seconds, summary = timed(partial(fit, data))

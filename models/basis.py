@@ -9,6 +9,7 @@ from scipy.linalg import solve_triangular
 from pymc_quantile.models.alerts import listing
 from pymc_quantile.models.arrays import Array, row_blocks
 from pymc_quantile.models.gaussian import triangular_root
+from pymc_quantile.models.threads import THREADED_ROWS, in_parallel
 
 GRAM_LIMIT = 1e-3  # X'X squares the condition number, so columns closer than this need QR.
 COLLINEAR = 1e-12  # Above rounding error, and below the 1e-9 of a unit spread around 1e9.
@@ -42,8 +43,12 @@ class Basis:
     def Z(self) -> Array:
         """The orthonormal design, with rows of data along the last axis. Shape (p, n)."""
         Z = np.empty(self.X.shape[::-1])
-        for rows in row_blocks(len(self.X), 4096):  # Blocks that fit the cache are much quicker.
-            Z[:, rows] = self.to_beta.T @ self.X[rows].T
+        rotation = self.to_beta.T
+
+        def fill(rows: slice) -> None:
+            np.matmul(rotation, self.X[rows].T, out=Z[:, rows])
+
+        in_parallel(fill, row_blocks(len(self.X)), len(self.X) > THREADED_ROWS)
         return Z
 
     @cached_property
@@ -54,7 +59,15 @@ class Basis:
     @cached_property
     def constant(self) -> Array:
         """Which terms are the same in every row, as an intercept is. Shape (p,)."""
-        return self.X.min(axis=0) == self.X.max(axis=0)
+        same = (self.X[:100] == self.X[0]).all(axis=0)
+        same[same] = [(self.X[:, k] == self.X[0, k]).all() for k in np.flatnonzero(same)]
+        return same
+
+    def gram(self, weights: Array) -> Array:
+        """Z diag(weights) Z'. Equal weights on single rows need no pass over Z."""
+        if self.frequency is None and weights.min() == weights.max():
+            return np.eye(len(self.terms)) * weights[0]
+        return weighted_gram(self.Z, weights)
 
     def _require_full_rank(self, upper: Array) -> None:
         size = np.abs(upper).max(axis=0)

@@ -10,7 +10,8 @@ import numpy as np
 from pymc_quantile.models.arrays import Array
 from pymc_quantile.models.basis import weighted_gram
 from pymc_quantile.models.linear_program import minimise_loss
-from pymc_quantile.models.loss import check_loss, psi, rounding_error
+from pymc_quantile.models.loss import rounding_error
+from pymc_quantile.models.split import Split
 
 DIRECT_ROWS = 3000  # Up to here, one program over every row is the quickest way.
 BAND_WIDTH = 3.0  # Times sqrt(n p) rows: some three standard errors on each side of the start.
@@ -28,41 +29,44 @@ def classical_fit(
     if start is None:
         rows, scaled = subsample(length, weights, size)
         start = classical_fit(Z.take(rows, axis=1), length[rows], y[rows], scaled, tau)
-    length = np.maximum(length, 1e-12 * length.max())
-    start, residual = _newton_step(Z, length, y, weights, tau, start, size)
-    distance, zero = np.abs(residual) / length, rounding_error(y)
-
+    start, split = _newton_step(Z, length, y, weights, tau, start, size)
     kept = int(BAND_WIDTH * np.sqrt(count * terms))
     while kept < count / 2:
-        near = distance <= _order_statistic(distance, kept)
+        near = np.flatnonzero(split.distance <= _order_statistic(split.distance, kept))
         for _ in range(4):
-            gamma = minimise_loss(*_sum_far_rows(Z, y, weights, residual, near), tau, start)
-            crossed = ~near & ((y - gamma @ Z) * np.sign(residual) < -zero)
-            if not crossed.any():
+            gamma = minimise_loss(*_sum_far_rows(Z, y, weights, split, near), tau, start)
+            crossed = np.setdiff1d(_crossed(Z, y, split, gamma - start), near, True)
+            if not crossed.size:
                 return gamma  # The summed loss is a lower bound, and here it is attained.
-            if np.count_nonzero(crossed) > kept:
+            if crossed.size > kept:
                 break
-            near |= crossed
+            near = np.append(near, crossed)
         kept *= 3
     return minimise_loss(Z, y, weights, tau, start)
 
 
 def _newton_step(
     Z: Array, length: Array, y: Array, weights: Array, tau: float, start: Array, window: int
-) -> tuple[Array, Array]:
-    """A better start and its residuals. The Hessian comes from the `window` nearest rows."""
-    residual = y - start @ Z
-    distance = np.abs(residual) / length
-    reach = _order_statistic(distance, window)
+) -> tuple[Array, Split]:
+    """A better start. The Hessian comes from the `window` nearest rows."""
+    split = Split.at(start, Z, length, y, weights)
+    reach = _order_statistic(split.distance, window)
     if reach > 0:
-        rows = np.flatnonzero(distance <= reach)
+        rows = np.flatnonzero((split.distance <= reach) & (length > 0))
         hessian = weighted_gram(Z.take(rows, axis=1), weights[rows] / (2 * reach * length[rows]))
-        sign = weights * psi(residual, tau)
-        better = start + np.linalg.lstsq(hessian, Z @ sign)[0]
-        after = y - better @ Z
-        if check_loss(after, tau) @ weights < residual @ sign:
+        better = start + np.linalg.lstsq(hessian, split.score(tau))[0]
+        after = Split.at(better, Z, length, y, weights)
+        if after.loss(better, tau) <= split.loss(start, tau):
             return better, after
-    return start, residual
+    return start, split
+
+
+def _crossed(Z: Array, y: Array, split: Split, step: Array) -> Array:
+    """The rows that a step takes to the other side."""
+    rows = np.flatnonzero(split.distance <= np.linalg.norm(step))
+    before = split.residual[rows]
+    after = before - step @ Z.take(rows, axis=1)
+    return rows[np.where(before < 0, -after, after) < -rounding_error(y)]
 
 
 def _order_statistic(values: Array, rank: int) -> float:
@@ -84,14 +88,12 @@ def subsample(length: Array, weights: Array, size: int) -> tuple[Array, Array]:
 
 
 def _sum_far_rows(
-    Z: Array, y: Array, weights: Array, residual: Array, near: Array
+    Z: Array, y: Array, weights: Array, split: Split, near: Array
 ) -> tuple[Array, Array, Array]:
     """The near rows, and one weighted mean row each for the far rows above and below the fit."""
-    rows = np.flatnonzero(near)
-    sides = [weights * (side & ~near) for side in (residual > 0, residual < 0)]
-    sides = [side for side in sides if side.any()]
-    return (
-        np.column_stack([Z.take(rows, axis=1), *(Z @ side / side.sum() for side in sides)]),
-        np.append(y[rows], [y @ side / side.sum() for side in sides]),
-        np.append(weights[rows], [side.sum() for side in sides]),
-    )
+    rows = np.vstack([np.ones(len(near)), y[near], Z.take(near, axis=1)])
+    below = split.residual[near] < 0
+    far = split.sums - (weights[near] * [~below, below]) @ rows.T
+    far = far[far[:, 0] > 1e-12 * split.sums[:, 0].sum()]
+    rows = np.hstack([rows, (far / far[:, :1]).T])
+    return rows[2:], rows[1], np.append(weights[near], far[:, 0])

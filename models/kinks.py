@@ -19,6 +19,7 @@ from pymc_quantile.models.basis import Basis
 from pymc_quantile.models.compiled import dot, jit, squared_norm
 from pymc_quantile.models.gaussian import Gaussian
 from pymc_quantile.models.problem import Problem
+from pymc_quantile.models.split import Split
 
 FEW_ROWS = 2000  # Up to here every kink is stored, and no draw needs a full pass.
 ROUNDING = 1 + 1e-9  # Lengthens a step, so that rounding cannot hide a kink at its very end.
@@ -105,15 +106,15 @@ def _near(
     basis: Basis, pieces: Pieces, level: int, frame: Gaussian, radius: float, merge: bool
 ) -> _Level:
     weights = pieces.weights[level % len(pieces.weights)]
-    ahead = pieces.position - frame.mean @ basis.Z
-    gradient = basis.Z @ (weights * (pieces.slope[level] + np.dot(pieces.jump[level], ahead < 0)))
+    splits = [Split.at(frame.mean, basis.Z, basis.length, at, weights) for at in pieces.position]
+    gradient = pieces.slope[level] * splits[0].sums[:, 2:].sum(axis=0)
+    gradient += pieces.jump[level] @ [split.sums[1, 2:] for split in splits]
 
     # A bound on ||scale' z|| rules out most rows before any exact key is computed.
-    with np.errstate(invalid="ignore"):
-        kind, row = np.nonzero(
-            np.abs(ahead) < radius * np.linalg.norm(frame.scale, 2) * basis.length
-        )
-    ahead = ahead[kind, row]
+    bound = radius * np.linalg.norm(frame.scale, 2)
+    found = [np.flatnonzero((split.distance < bound) & (basis.length > 0)) for split in splits]
+    kind, row = np.repeat(np.arange(len(found)), [len(f) for f in found]), np.concatenate(found)
+    ahead = np.concatenate([split.residual[f] for split, f in zip(splits, found, strict=True)])
     normal = basis.Z.take(row, axis=1) * np.where(ahead < 0, -1, 1)
     gap, jump = np.abs(ahead), pieces.jump[level, kind] * weights[row]
     key = gap / np.linalg.norm(frame.scale.T @ normal, axis=0)

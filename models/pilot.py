@@ -14,7 +14,7 @@ from pymc_quantile.models.basis import weighted_gram
 from pymc_quantile.models.gaussian import Gaussian, triangular_root
 from pymc_quantile.models.kinks import Kinks, loss_kinks
 from pymc_quantile.models.problem import Problem
-from pymc_quantile.models.threads import in_parallel
+from pymc_quantile.models.threads import THREADED_ROWS, in_parallel
 
 MAX_ITERATIONS = 60
 TOLERANCE = 0.02  # In posterior SDs, and in log variance.
@@ -32,7 +32,7 @@ def ald_pilots(problem: Problem, sigma: Array) -> list[Gaussian]:
         scale = np.eye(problem.shape[1]) * rough_sd(level, sigma[j], noise)
         return fit_pilot(level, Gaussian(starts[j], scale), sigma[j], np.eye(len(scale)), tether)
 
-    return in_parallel(pilot, range(len(starts)))
+    return in_parallel(pilot, range(len(starts)), len(problem.y) > THREADED_ROWS)
 
 
 def rough_sd(problem: Problem, sigma: float, noise: float) -> float:

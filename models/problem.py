@@ -16,7 +16,7 @@ from pymc_quantile.models.classical import classical_fit
 from pymc_quantile.models.levels import as_levels
 from pymc_quantile.models.loss import capped_median_loss, check_loss, rounding_error
 from pymc_quantile.models.powell import CensoredRows, powell_optima
-from pymc_quantile.models.threads import in_parallel, serial_blas
+from pymc_quantile.models.threads import THREADED_ROWS, in_parallel, serial_blas
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,13 +88,23 @@ class Problem:
             return powell_optima(CensoredRows(*rows, *self.limits), tau)
         return classical_fit(*rows, tau)[None]
 
-    @cached_property
+    @property
     def optima(self) -> list[Array]:
         """`solve` at each level."""
+        return self._solutions[: len(self.tau)]
+
+    @cached_property
+    def _solutions(self) -> list[Array]:
+        """The same, followed by the median's unless that is one of the levels."""
+        tasks = [(tau, self.weights_at(j)) for j, tau in enumerate(self.tau)]
+        if 0.5 not in self.tau:
+            tasks.append((0.5, self._mean_weights))
         _ = self.basis.length  # Computed once, before the threads share it.
-        return in_parallel(
-            lambda j: self.solve(self.tau[j], self.weights_at(j)), range(self.shape[0])
-        )
+        return in_parallel(lambda task: self.solve(*task), tasks, len(self.y) > THREADED_ROWS)
+
+    @property
+    def _mean_weights(self) -> Array:
+        return self.weights[0] if len(self.weights) == 1 else self.weights.mean(axis=0)
 
     @property
     def classical(self) -> Array:
@@ -116,10 +126,8 @@ class Problem:
     @cached_property
     def noise(self) -> float:
         """The mean check loss of the classical median fit, which is the default sigma."""
-        weights = self.weights.mean(axis=0)
-        known = np.flatnonzero(self.tau == 0.5)
-        median = self.optima[known[0]][0] if known.size else self.solve(0.5, weights)[0]
-        noise = capped_median_loss(self.residuals(median), weights)
+        median = self._solutions[[*self.tau, 0.5].index(0.5)][0]
+        noise = capped_median_loss(self.residuals(median), self._mean_weights)
         if noise == 0:
             raise ValueError(
                 "The terms give an exact fit to the response, so there is no spread to model. "
@@ -173,8 +181,9 @@ def validate(
     if count == 0:
         raise ValueError("There are no rows to fit.")
     terms = tuple(terms or (f"column {k}" for k in range(X.shape[1])))
-    for term, column in zip(terms, X.T, strict=True):
-        require_finite(column, f"The term {term!r}")
+    if not np.isfinite(X).all():
+        for term, column in zip(terms, X.T, strict=True):
+            require_finite(column, f"The term {term!r}")
     y = _per_row(as_floats(y, "y"), "y", count)
     require_finite(y, "y")
 
@@ -271,5 +280,7 @@ def rq(X: Any, y: Any, tau: Any, weights: Any = None) -> Array:
         problem = validate(*kept, terms=problem.basis.terms, weights=problem.weights[0, used])
     with serial_blas():
         problem.require_estimable()
-        beta = problem.classical @ problem.basis.to_beta.T
+        _ = problem.basis.length
+        gamma = in_parallel(lambda level: problem.solve(level, problem.weights[0])[0], problem.tau)
+        beta = np.array(gamma) @ problem.basis.to_beta.T
     return beta[0] if np.ndim(tau) == 0 else beta

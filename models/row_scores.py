@@ -11,7 +11,6 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pymc_quantile.models.arrays import Array, row_blocks
-from pymc_quantile.models.basis import weighted_gram
 from pymc_quantile.models.levels import level_covariance
 from pymc_quantile.models.loss import psi
 from pymc_quantile.models.problem import Problem
@@ -35,10 +34,10 @@ def known_covariance(problem: Problem, counted: Array) -> Array:
     (levels, terms), Q = problem.shape, level_covariance(problem.tau)
     factor = problem.weights * counted
     if len(factor) == 1:
-        return np.kron(Q, weighted_gram(problem.basis.Z, factor[0] ** 2 / problem.frequency))
+        return np.kron(Q, problem.basis.gram(factor[0] ** 2 / problem.frequency))
     blocks = np.empty((levels, terms, levels, terms))
     for j, k in combinations_with_replacement(range(levels), 2):
-        gram = weighted_gram(problem.basis.Z, factor[j] * factor[k] / problem.frequency)
+        gram = problem.basis.gram(factor[j] * factor[k] / problem.frequency)
         blocks[j, :, k] = blocks[k, :, j] = Q[j, k] * gram
     return blocks.reshape(levels * terms, -1)
 
@@ -82,6 +81,6 @@ def counted_rows(problem: Problem, gamma: Array) -> Array:
     inside = problem.inside(gamma @ problem.basis.Z)
     # Where those rows miss a direction, the variance in it would be zero instead of huge.
     for rows in inside:
-        if np.linalg.eigvalsh(weighted_gram(problem.basis.Z, rows * problem.frequency))[0] < 1e-10:
+        if np.linalg.eigvalsh(problem.basis.gram(rows * problem.frequency))[0] < 1e-10:
             rows[:] = True
     return inside

@@ -100,10 +100,11 @@ def test_common_slopes():
 
 
 def test_copies_within_a_cluster_add_no_information():
-    copies = DATA.loc[DATA.index.repeat(2)]
+    copies = DATA.loc[DATA.index.repeat(3)]
+    plain = fitted(pmq.JointALD, "y ~ x", DATA, 0.9, width=0.04).summary()
     options = {"width": 0.04, "cluster": copies.index.to_numpy()}
-    clustered = fitted(pmq.JointALD, "y ~ x", copies, 0.97, **options).summary()
-    np.testing.assert_allclose(clustered["se"], template().fit(random_seed=1).summary()["se"], rtol=0.3)
+    clustered = fitted(pmq.JointALD, "y ~ x", copies, 0.9, **options).summary()
+    np.testing.assert_allclose(clustered["se"], plain["se"], rtol=0.3)
 
 
 def test_a_thin_tail_and_a_biased_line_are_reported():
