@@ -160,10 +160,7 @@ class JointLikelihood(Likelihood):
         """Add the potential. A `sigma` of None is integrated out."""
         coefficients = potential.as_coefficients(theta, self.shape, "theta")
         loss = self.statistic(coefficients, model.name_for(name))
-        if sigma is None:
-            value = -self._count * pt.log(loss)
-        else:
-            value = -loss / sigma
+        value = -self._count * pt.log(loss) if sigma is None else -loss / sigma
         if potential.is_random(sigma, model):
             value -= self._count * pt.log(sigma)
         link = potential.Link(self, theta, coefficients, loss)

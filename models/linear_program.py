@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 from pymc_quantile.models.arrays import Array
-from pymc_quantile.models.basis import weighted_gram
+from pymc_quantile.models.compiled import jit
 from pymc_quantile.models.loss import psi, rounding_error, spread, typical_size
 
 MAX_ITERATIONS = 150  # Most problems take under 30.
@@ -26,50 +26,87 @@ def minimise_loss(Z: Array, y: Array, weights: Array, tau: float, start: Array) 
     step = _interior_point(Z, *scaled, tau)
     if step is None:
         step = _simplex(Z, *scaled, tau)
-    return _walk_to_vertex(Z, y, weights, tau, start + unit * step)
+    gamma = start + unit * step
+
+    # A lone optimum is all but on its p rows already, and they are far nearer than any other.
+    residual = y - gamma @ Z
+    nearest = np.argpartition(np.abs(residual), min(len(Z), len(y) - 1))[: len(Z) + 1]
+    corner, size = Z[:, nearest[:-1]].T, np.abs(residual[nearest])
+    if len(y) > len(Z) and size[:-1].max() < 1e-4 * size[-1] and np.linalg.cond(corner) < 1e4:
+        return gamma + np.linalg.solve(corner, residual[nearest[:-1]])
+    return _walk_to_vertex(Z, y, weights, tau, gamma)
 
 
 def _interior_point(Z: Array, y: Array, weights: Array, tau: float) -> Array | None:
-    """Mehrotra's predictor-corrector on: maximise y'a, with Z a = (1 - tau) Z w and 0 <= a <= w."""
-    gamma = np.zeros(len(Z))
+    """Maximise y'a, with Z a = (1 - tau) Z w and 0 <= a <= w. Its multiplier is gamma."""
+    Z, gamma = np.require(Z, float, ["C", "W"]), np.zeros(len(Z))
     # `slack` holds a and w - a; `part` holds their partners, each residual's two signed parts.
     slack = np.array([(1 - tau) * weights, tau * weights])
     part = np.array([np.maximum(-y, 0), np.maximum(y, 0)]) + 0.1
-    balance = Z @ slack[0]
-
+    balance, tolerance = Z @ slack[0], GAP_PER_ROW * len(y)
     for _ in range(MAX_ITERATIONS):
-        residual = y - gamma @ Z
-        gap = np.vdot(slack, part)
-        tolerance = GAP_PER_ROW * len(y)
+        gap, residual = np.vdot(slack, part), y - gamma @ Z
         if gap < tolerance and gap < tolerance * max(typical_size(residual), 1e-4):
             return gamma
-        ratio = part / slack
-        curvature = 1 / ratio.sum(axis=0)
-        normal = weighted_gram(Z, curvature)
-        normal[np.diag_indices_from(normal)] += 1e-15 * normal.trace()
-        excess = Z @ slack[0] - balance
-
-        aim = np.zeros_like(slack)
-        for corrector in (False, True):
-            pull = aim / slack
-            drive = residual + pull[0] - pull[1]
-            d_gamma = np.linalg.solve(normal, Z @ (curvature * drive) + excess)
-            d_dual = curvature * (drive - d_gamma @ Z)
-            d_slack = np.array([d_dual, -d_dual])
-            d_part = pull - part - ratio * d_slack
-            dual_step, primal_step = _longest_step(slack, d_slack), _longest_step(part, d_part)
-            if not corrector:
-                predicted = np.vdot(slack + dual_step * d_slack, part + primal_step * d_part)
-                aim = (predicted / gap) ** 3 * gap / slack.size - d_slack * d_part
-
-        slack += dual_step * d_slack
-        part += primal_step * d_part
-        gamma += primal_step * d_gamma
+        gamma += _mehrotra_step(Z, residual, Z @ slack[0] - balance, slack, part, gap)
     return None
 
 
+@jit
+def _mehrotra_step(
+    Z: Array, residual: Array, excess: Array, slack: Array, part: Array, gap: float
+) -> Array:
+    """Predict, then correct. Moves `slack` and `part` in place, and returns the change in gamma."""
+    count = len(residual)
+    curvature, drive, scaled = np.empty(count), np.empty(count), np.empty_like(Z)
+    pull, d_slack, d_part = np.zeros_like(slack), np.empty_like(slack), np.empty_like(slack)
+    for i in range(count):
+        curvature[i] = 1 / (part[0, i] / slack[0, i] + part[1, i] / slack[1, i])
+    for k in range(len(Z)):
+        for i in range(count):
+            scaled[k, i] = Z[k, i] * curvature[i]
+    normal = scaled @ Z.T
+    ridge = 1e-15 * np.trace(normal)
+    for k in range(len(Z)):
+        normal[k, k] += ridge
+
+    for corrector in range(2):
+        for i in range(count):
+            drive[i] = residual[i] + pull[0, i] - pull[1, i]
+        d_gamma = np.linalg.solve(normal, scaled @ drive + excess)
+        moved = d_gamma @ Z
+        for side in range(2):
+            for i in range(count):
+                change = d_slack[side, i] = (1 - 2 * side) * curvature[i] * (drive[i] - moved[i])
+                d_part[side, i] = pull[side, i] - part[side, i] * (1 + change / slack[side, i])
+        dual, primal = _longest_step(slack, d_slack), _longest_step(part, d_part)
+        if corrector:
+            break
+        predicted = 0.0
+        for side in range(2):
+            for i in range(count):
+                after = slack[side, i] + dual * d_slack[side, i]
+                predicted += after * (part[side, i] + primal * d_part[side, i])
+        aim = (predicted / gap) ** 3 * gap / slack.size
+        for side in range(2):
+            for i in range(count):
+                pull[side, i] = (aim - d_slack[side, i] * d_part[side, i]) / slack[side, i]
+
+    for side in range(2):
+        for i in range(count):
+            slack[side, i] += dual * d_slack[side, i]
+            part[side, i] += primal * d_part[side, i]
+    return primal * d_gamma
+
+
+@jit
 def _longest_step(positive: Array, change: Array) -> float:
-    return BOUNDARY_SHARE / max(BOUNDARY_SHARE, -(change / positive).min())
+    fastest = BOUNDARY_SHARE
+    for side in range(2):
+        for i in range(positive.shape[1]):
+            if change[side, i] + fastest * positive[side, i] < 0:
+                fastest = -change[side, i] / positive[side, i]
+    return BOUNDARY_SHARE / fastest
 
 
 def _simplex(Z: Array, y: Array, weights: Array, tau: float) -> Array:

@@ -10,6 +10,7 @@ from pymc_quantile.models.loss import check_loss, rounding_error
 
 SEARCH_ROWS = 2000  # Starts are compared on a subsample; only the optima found see every row.
 MAX_REFITS = 30
+LEAST_GAIN = 0.1  # In the loss of an average row, which is about one unit of log density.
 BYSTANDER = 1e-6  # The weight of a row left out. Above zero, it keeps the design of full rank.
 
 
@@ -65,8 +66,9 @@ def _descend(rows: CensoredRows, gamma: Array, tau: float) -> Array:
         fitted = gamma @ rows.Z
         inside = (fitted > rows.lower + margin) & (fitted < rows.upper - margin)
         step = rows.fit(inside, tau, gamma) - gamma
+        wanted = loss * (1 - LEAST_GAIN / len(rows.y))
         trials = (gamma + share * step for share in (1, 1 / 2, 1 / 4, 1 / 16))
-        better = next((t for t in trials if rows.loss(t, tau) < loss - margin), None)
+        better = next((t for t in trials if rows.loss(t, tau) < wanted), None)
         if better is None:
             break
         gamma, loss = better, rows.loss(better, tau)
