@@ -114,7 +114,8 @@ def adjust_groups(
     if not targets:
         return {name: group.copy() for name, group in groups.items()}, []
 
-    posterior, before, after, settled = raw.copy(), [], [], set()
+    posterior, before, after = raw.copy(), [], []
+    settled: set[str] = set()
     for record, parts in targets:
         if record.sampled_offset:
             raise ValueError(

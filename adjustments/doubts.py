@@ -10,9 +10,14 @@ from pymc_quantile.adjustments.variables import gather, mean_sigma
 from pymc_quantile.models.ald import ALDLikelihood
 from pymc_quantile.models.concerns import data_concerns, posterior_concerns
 from pymc_quantile.models.joint import JointLikelihood
+from pymc_quantile.models.likelihood import Likelihood
 from pymc_quantile.models.score import ScoreLikelihood
 
-LIKELIHOODS = {"ald": ALDLikelihood, "joint": JointLikelihood, "score": ScoreLikelihood}
+LIKELIHOODS: dict[str, type[Likelihood]] = {
+    "ald": ALDLikelihood,
+    "joint": JointLikelihood,
+    "score": ScoreLikelihood,
+}
 MISMATCH = 2.5  # The factor by which the draws' precision may differ from the likelihood's.
 PLATEAU, PLATEAU_SHARE = 1.5, 0.02  # How far out, in widths of the default region, and how much.
 

@@ -199,8 +199,8 @@ class Fit:
         groups, rows = groups_of(self.idata), {"row": np.arange(len(problem.y))}
         draws = {dim: groups["posterior"][dim].values for dim in ("chain", "draw")}
         values = law.log_likelihood(theta, problem.basis.X, problem.y)
-        values = xr.DataArray(values.reshape(*map(len, draws.values()), -1), draws | rows)
-        groups["log_likelihood"] = xr.Dataset({"y": values})
+        values = values.reshape(*map(len, draws.values()), -1)
+        groups["log_likelihood"] = xr.Dataset({"y": xr.DataArray(values, draws | rows)})
         groups["observed_data"] = xr.Dataset({"y": xr.DataArray(problem.y, rows)})
         return container(groups)
 

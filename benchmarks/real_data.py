@@ -27,8 +27,8 @@ TABLES = {
     " + C(np.minimum(fsize, 6))",
     "AER/CreditCard": "np.log1p(expenditure + share) ~ bs(income, df=4) + bs(age, df=4) + owner"
     " * selfemp + C(np.minimum(dependents, 3)) + majorcards + bs(months, df=3) + active + card",
-    "AER/Guns": "violent ~ law + prisoners + income + density + afam + C(year // 2 * 2) + male + cauc"
-    " + population",
+    "AER/Guns": "violent ~ law + prisoners + income + density + afam + C(year // 2 * 2) + male"
+    " + cauc + population",
 }
 
 

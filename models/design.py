@@ -73,7 +73,7 @@ class Design:
                 'Fill them, or pass missing="drop".'
             )
 
-        used, count = complete.copy(), np.count_nonzero(complete)
+        used, count = complete.copy(), int(complete.sum())
         for key in set(WEIGHTS) & set(extras):
             used[complete] &= as_weights(extras[key][complete], key, count) > 0
         rows = slice(None) if used.all() else used
@@ -85,9 +85,8 @@ class Design:
 
         weights = problem.weights * (problem.frequency.sum() / problem.weights.sum())
         dropped = len(frame) - count, count - len(y)
-        return cls(
-            formula, replace(problem, weights=weights), frame.index[rows], *dropped, arguments
-        )
+        problem = replace(problem, weights=weights)
+        return cls(formula, problem, frame.index[rows], *dropped, arguments)
 
     def keep_terms(self, positions: Array) -> Design:
         """The same rows with only some of the terms."""

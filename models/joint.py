@@ -71,24 +71,24 @@ class JointKernel(NamedTuple):
     order: Kinks  # Of the last level less the first.
     to_levels: Array  # (L p, d)
     loss: float  # At the centre.
-    count: float
+    rows: float
 
     @compiled
     def log_density(self, point: Array) -> float:
         gamma, terms = product(self.to_levels, point), self.kinks.centre.shape[1]
         if self.order.centre.size and change(self.order, gamma[-terms:] - gamma[:terms]).any():
             return -np.inf
-        return -self.count * np.log1p(change(self.kinks, gamma).sum() / self.loss)
+        return -self.rows * np.log1p(change(self.kinks, gamma).sum() / self.loss)
 
     def statistic(self, gamma: Array) -> Array:
         return self._losses(gamma[None])
 
     def draw_sigma(self, gamma: Array, rng: np.random.Generator) -> Array:
         """The Gibbs step: sigma given theta is InverseGamma(n, loss). (N, d) -> (N,)."""
-        return self._losses(gamma) / rng.standard_gamma(self.count, len(gamma))
+        return self._losses(gamma) / rng.standard_gamma(self.rows, len(gamma))
 
     def _losses(self, gamma: Array) -> Array:
-        return self.loss * np.exp(-evaluate(self, gamma) / self.count)
+        return self.loss * np.exp(-evaluate(self, gamma) / self.rows)
 
 
 @dataclass(frozen=True, eq=False)

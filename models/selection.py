@@ -76,6 +76,6 @@ def screen(problem: Problem) -> Array:
         return sum(check_loss(alone.residuals(fit), tau) @ alone.weights[0] for fit, tau in fits)
 
     candidates = np.flatnonzero(~basis.constant)
-    best = np.argsort([marginal_loss(term) for term in candidates], kind="stable")
+    best = np.array([marginal_loss(term) for term in candidates.tolist()]).argsort(kind="stable")
     kept = candidates[best[: int(count / np.log(count + 2))]]
     return np.union1d(np.flatnonzero(basis.constant & (basis.X[0] != 0))[:1], kept)

@@ -51,12 +51,13 @@ def lid_moves(
     rng: np.random.Generator,
 ) -> tuple[Array, float]:
     """Draws of the flattened beta, `moves` apart, and the share of moves accepted."""
-    problem = likelihood.problem
+    problem, law = likelihood.problem, likelihood.steps
+    assert law is not None
     columns = np.ascontiguousarray(problem.basis.X.T)
     steps = OPEN_STEP * problem.noise / np.linalg.norm(columns, axis=1)
     prior = Penalty(*map(np.ascontiguousarray, prior))
     start = beta.reshape(likelihood.shape).astype(float)
-    return _walk(likelihood.law, prior, columns, problem.y, steps, start, draws, moves, rng)
+    return _walk(law, prior, columns, problem.y, steps, start, draws, moves, rng)
 
 
 @jit

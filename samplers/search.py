@@ -68,7 +68,7 @@ def _slice(
                 )
         ends.append(end)
     for _ in range(MAX_DOUBLINGS):
-        t = rng.uniform(*ends)
+        t = rng.uniform(ends[0], ends[1])
         if (value := density.log_density(point + t * step)) > floor:
             return t, value
         ends[t > 0] = t

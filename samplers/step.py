@@ -37,7 +37,7 @@ class TunedStep(ChainHooks, BlockedStep):
     """A step that finds its posterior when it is built, and refines that frame while tuning."""
 
     default_blocked = True
-    stats_dtypes_shapes: ClassVar = {"accept": (np.float64, []), "lp": (np.float64, [])}
+    stats_dtypes_shapes: ClassVar[dict] = {"accept": (np.float64, []), "lp": (np.float64, [])}
     _state_class = TunedState
 
     def __init__(

@@ -47,7 +47,7 @@ class ALDGibbs(ChainHooks, BlockedStep):
 
     name = "ald_gibbs"
     default_blocked = True
-    stats_dtypes_shapes: ClassVar = {"check_loss": (np.float64, [])}
+    stats_dtypes_shapes: ClassVar[dict] = {"check_loss": (np.float64, [])}
 
     def __init__(
         self,

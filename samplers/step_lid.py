@@ -45,7 +45,7 @@ class LIDMetropolis(ChainHooks, BlockedStep):
 
     name = "lid_metropolis"
     default_blocked = True
-    stats_dtypes_shapes: ClassVar = {"accept": (np.float64, [])}
+    stats_dtypes_shapes: ClassVar[dict] = {"accept": (np.float64, [])}
 
     def __init__(
         self,
