@@ -149,20 +149,15 @@ class Template(ABC):
             raise ValueError(
                 f"sampler={sampler!r} does not suit this model. Use one of {listing(suitable)}."
             )
-        chosen, rng, shown = (
-            suitable[sampler],
-            np.random.default_rng(random_seed),
-            bool(progressbar),
-        )
+        chosen, shown = suitable[sampler], bool(progressbar)
+        rng = np.random.default_rng(random_seed)
         as_built = "model" not in vars(self) or _contents(self.model) == self._as_built
         record = self._record(as_built)
 
         with serial_blas():
             if as_built and (chosen is None or chosen.run):
-                samplers, plan = (
-                    [chosen] if chosen else self._automatic,
-                    replace(plan, view=self._view),
-                )
+                samplers = [chosen] if chosen else self._automatic
+                plan = replace(plan, view=self._view)
                 sampled = sample_kernels(
                     self._posterior, samplers, self._variables, self._labels, plan, rng, shown
                 )
