@@ -21,7 +21,7 @@ PYTHON = HOME / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 # For each command: the extras that it needs, and the modules that it runs.
 COMMANDS = {
     "demo": ("", [["pymc_quantile", "demo"]]),
-    "test": ("[test]", [["pytest", "--numprocesses", "auto", "--maxprocesses", "4"]]),
+    "test": ("[test]", [["pytest", "-n", "auto", "--maxprocesses=4", "--dist=loadfile"]]),
     "lint": (
         "[lint]",
         [["ruff", "check"], ["ruff", "format", "--check"], ["mypy", "-p", "pymc_quantile"]],

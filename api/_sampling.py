@@ -150,10 +150,8 @@ def _by_pymc(
         density = ModelDensity(model, model.continuous_value_vars, point)
         mean, scale = density.locate(point, rng)
         mass = QuadPotentialFull(scale @ scale.T, rng=rng)
-        options, start = (
-            {"vars": model.continuous_value_vars, "potential": mass},
-            density.unravel(mean),
-        )
+        options = {"vars": model.continuous_value_vars, "potential": mass}
+        start = density.unravel(mean)
     idata = pm.sample(
         plan.draws,
         chains=plan.chains,

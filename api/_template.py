@@ -171,13 +171,9 @@ class Template(ABC):
             lines["Prior"] += ", with what was added to the model"
         report = Report(type(self).__name__, lines, sampled.sampler, sampled.diagnostics, concerns)
         warn(concerns)
+        design = replace(self._design, problem=self._problem)
         with serial_blas():
-            return Fit(
-                container(groups),
-                replace(self._design, problem=self._problem),
-                report,
-                self._distribution,
-            )
+            return Fit(container(groups), design, report, self._distribution)
 
     def __repr__(self) -> str:
         levels = {"Levels": ", ".join(f"{tau:g}" for tau in self._problem.tau)}

@@ -95,7 +95,8 @@ def _few_influential_rows(problem: Problem, stretch: Array) -> list[str]:
         return []
     return [
         f"A few rows with outlying predictors decide {_which(problem, few)}, so those intervals "
-        "may be far too narrow. Transform skewed predictors, or use a less extreme level."
+        "may be far too narrow. Transform skewed predictors, merge rare categories, or use a less "
+        "extreme level."
     ]
 
 
@@ -205,11 +206,8 @@ def _not_identified(problem: Problem, level: int, frame: Gaussian) -> list[str]:
     if clear.sum() < ROWS_INSIDE * len(values):
         reason = f"only {clear.sum():.0f} rows are clearly fitted inside the censoring limits"
     elif values[0] < 1e-9:
-        blind = (
-            basis.to_beta
-            @ vectors[:, values < 1e-9]
-            / np.linalg.norm(basis.to_beta, axis=1)[:, None]
-        )
+        directions = basis.to_beta / np.linalg.norm(basis.to_beta, axis=1, keepdims=True)
+        blind = directions @ vectors[:, values < 1e-9]
         terms = np.array(basis.terms)[np.abs(blind).max(axis=1) > 1e-3]
         reason = (
             f"no row that informs {listing(terms)} is clearly fitted inside the censoring limits"

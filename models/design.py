@@ -90,10 +90,9 @@ class Design:
 
     def keep_terms(self, positions: Array) -> Design:
         """The same rows with only some of the terms."""
-        X, terms, frequency = (
-            getattr(self.problem.basis, key) for key in ("X", "terms", "frequency")
-        )
-        basis = Basis(X[:, positions], tuple(terms[k] for k in positions), frequency)
+        whole = self.problem.basis
+        terms = tuple(whole.terms[k] for k in positions)
+        basis = Basis(whole.X[:, positions], terms, whole.frequency)
         return replace(self, problem=replace(self.problem, basis=basis))
 
     def fitted_rows(self, censored: bool) -> NewRows:

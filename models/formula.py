@@ -49,10 +49,8 @@ class Formula:
                 text, _context={"__formulaic_variables_available__": available}
             )
         sides = [getattr(parsed, side, None) for side in ("lhs", "rhs")]
-        if (
-            not all(isinstance(side, formulaic.SimpleFormula) for side in sides)
-            or len(parsed.lhs) != 1
-        ):
+        simple = all(isinstance(side, formulaic.SimpleFormula) for side in sides)
+        if not simple or len(parsed.lhs) != 1:
             raise ValueError(
                 f'The formula {text!r} must have one response, "~" and then terms, as in "y ~ x". '
                 'For group effects such as "(1 | g)", use cluster= or ald_potential.'
@@ -129,9 +127,8 @@ class Formula:
         if name in frame and _is_text(frame[name]):
             raise not_numeric
         y, spec = self._encode(self.response, frame)
-        if y.shape[1] != 1 or any(
-            kind.value != "numerical" for kind, _ in spec.encoder_state.values()
-        ):
+        kinds = {kind.value for kind, _ in spec.encoder_state.values()}
+        if y.shape[1] != 1 or kinds - {"numerical"}:
             raise not_numeric
         require_finite(y, f"The response {name!r}")
         return y[:, 0], spec
@@ -146,10 +143,8 @@ class Formula:
             distinct = pd.Series(frame[name].unique()).astype(object)
             counts[factor.expr] = len(distinct)
             misread = factor.expr == name and frame[name].dtype == object
-            misread &= (
-                distinct.astype(str).str.fullmatch(r"\W*\d[\d\W]*(e\W?\d+)?").sum()
-                > NUMBER_LIKE_LABELS
-            )
+            number_like = distinct.astype(str).str.fullmatch(r"\W*\d[\d\W]*(e\W?\d+)?")
+            misread &= number_like.sum() > NUMBER_LIKE_LABELS
             if misread or len(distinct) > MAX_CATEGORIES:
                 raise ValueError(
                     f"The column {name!r} would be {len(distinct):,} categories. If it holds "

@@ -100,7 +100,7 @@ class JointLikelihood(Likelihood):
 
     noncrossing: bool = False
     common_slopes: bool = False
-    rows_advice = "The estimates are still more stable than classical ones."
+    rows_advice = "The estimates are still steadier than classical ones."
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -244,9 +244,9 @@ def joint_ald_potential(
         result = likelihood.add_to(model, name, theta, sigma)
 
     theta_name = potential.sampled_name(theta, f"{name}_theta", model)
-    if sigma is not None:
-        sigma = (
-            potential.sampled_name(sigma, f"{name}_scale", model) if sampled else np.array([sigma])
-        )
+    if sampled:
+        sigma = potential.sampled_name(sigma, f"{name}_scale", model)
+    elif sigma is not None:
+        sigma = np.array([sigma])
     Record("joint", problem, theta_name, sigma, curve=likelihood.curve).register(name, model)
     return result

@@ -51,10 +51,7 @@ def fit_pilot(
     frame, kinks, count = start, None, len(problem.tau)
     for iteration in range(MAX_ITERATIONS):
         levels = [Gaussian(G @ frame.mean, G @ frame.scale) for G in np.split(to_levels, count)]
-        if (
-            kinks is None
-            or max(_reach(kinks, *level) for level in enumerate(levels)) > kinks.radius
-        ):
+        if kinks is None or any(_reach(kinks, *at) > kinks.radius for at in enumerate(levels)):
             square = [Gaussian(mean, triangular_root(scale)) for mean, scale in levels]
             kinks = loss_kinks(problem, square, radius=2 * SMOOTHING_REACH)
         parts = [_expected_derivatives(kinks, *level) for level in enumerate(levels)]

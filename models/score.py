@@ -111,9 +111,8 @@ class ScoreLikelihood(Likelihood):
         coefficients = potential.as_coefficients(beta, self.problem.shape)
         value = self.statistic(coefficients, model.name_for(name))
         mark_gradient_free(beta, model)
-        return potential.add_potential(
-            name, value.sum(), potential.Link(self, beta, coefficients, value), model
-        )
+        link = potential.Link(self, beta, coefficients, value)
+        return potential.add_potential(name, value.sum(), link, model)
 
     @property
     def _ordered(self) -> bool:
@@ -126,11 +125,8 @@ class ScoreLikelihood(Likelihood):
     @cached_property
     def _noise(self) -> float:
         """The default sigma, on the scale of the weights."""
-        return (
-            self.problem.noise
-            * self.problem.weights.sum(axis=1).mean()
-            / self.problem.frequency.sum()
-        )
+        problem = self.problem
+        return problem.noise * problem.weights.sum(axis=1).mean() / problem.frequency.sum()
 
     @cached_property
     def _centre(self) -> Array:

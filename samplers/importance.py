@@ -89,9 +89,9 @@ class Batch(NamedTuple):
 
     def ess(self, power: float = 1) -> float:
         """(sum w)^2 / sum w^2."""
-        return (
-            float(1 / np.sum(self.weights(power) ** 2)) if self.log_weight.max() > -np.inf else 0.0
-        )
+        if self.log_weight.max() == -np.inf:
+            return 0.0
+        return float(1 / np.sum(self.weights(power) ** 2))
 
 
 def adapt(
@@ -125,9 +125,8 @@ def _tempering(batch: Batch) -> float:
         return 1.0
     if batch.ess(1e-30) <= wanted:
         return 1e-30
-    return float(
-        np.exp(brentq(lambda t: batch.ess(np.exp(t)) - wanted, np.log(1e-30), 0, xtol=0.05))
-    )
+    log_power = brentq(lambda t: batch.ess(np.exp(t)) - wanted, np.log(1e-30), 0, xtol=0.05)
+    return float(np.exp(log_power))
 
 
 def ada_is(
@@ -146,11 +145,8 @@ def ada_is(
             break  # The whole budget would not be enough.
         # Past four proposals a draw, the plan's own goal will do, with a margin for resampling.
         wanted = goal if drawn < 4 * plan.total else min(goal, 1.4 * plan.goal)
-        if (
-            ess >= wanted
-            and drawn >= plan.total
-            and pareto_smooth(batch.log_weight)[1] < PARETO_LIMIT
-        ):
+        enough = ess >= wanted and drawn >= plan.total
+        if enough and pareto_smooth(batch.log_weight)[1] < PARETO_LIMIT:
             break
         more = np.clip(drawn * (1.05 * wanted / max(ess, 1) - 1), drawn / 3, 3 * drawn)
         more = min(max(int(more), plan.total - drawn), budget - drawn)

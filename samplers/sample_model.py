@@ -95,10 +95,8 @@ def labelled(model: pm.Model, arrays: Mapping[str, Array], sampled: bool = True)
     leading, variables = ["chain", "draw"] * sampled, {}
     for name, values in arrays.items():
         given = model.named_vars_to_dims.get(name, [None] * (np.ndim(values) - len(leading)))
-        variables[name] = (
-            leading + [dim or f"{name}_dim_{k}" for k, dim in enumerate(given)],
-            values,
-        )
+        dims = [dim or f"{name}_dim_{k}" for k, dim in enumerate(given)]
+        variables[name] = leading + dims, values
     dataset = xr.Dataset(variables)
     labels = {dim: model.coords.get(dim) or range(size) for dim, size in dataset.sizes.items()}
     return dataset.assign_coords({dim: list(values) for dim, values in labels.items()})

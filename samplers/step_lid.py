@@ -14,7 +14,7 @@ from pymc_quantile.models.potential import shape_of
 from pymc_quantile.models.stack import ChainHooks
 from pymc_quantile.models.threads import serial_blas
 from pymc_quantile.samplers.adaptation import starting_point
-from pymc_quantile.samplers.known_prior import KnownPrior, find_potential, parameters_of
+from pymc_quantile.samplers.known_prior import INSTEAD, KnownPrior, find_potential, parameters_of
 from pymc_quantile.samplers.lid_moves import lid_moves
 from pymc_quantile.samplers.model_density import Point, compile_graph
 
@@ -62,10 +62,10 @@ class LIDMetropolis(ChainHooks, BlockedStep):
         asked = None if vars is None else get_value_vars_from_user_vars(vars, model)
         potential, link = find_potential(model, LIDLikelihood, asked, "LIDMetropolis")
         assert isinstance(link.likelihood, LIDLikelihood)
-        self._likelihood, self._prior = (
-            link.likelihood,
-            KnownPrior(model, potential, link, "LIDMetropolis"),
-        )
+        if link.likelihood.knots:
+            raise ValueError(f"LIDMetropolis needs every level to be free: knots=None. {INSTEAD}")
+        self._likelihood = link.likelihood
+        self._prior = KnownPrior(model, potential, link, "LIDMetropolis")
         if asked and len(asked) > 1:
             raise ValueError("LIDMetropolis serves beta alone. Leave the rest to another step.")
         self.vars, self.blocked = [model.rvs_to_values[link.source]], blocked

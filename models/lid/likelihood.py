@@ -129,10 +129,8 @@ class LIDLikelihood(Likelihood):
     @cached_property
     def walls(self) -> Array:
         """The slopes, each at one knot and one row, that are the fewest pilot SDs above zero."""
-        rows, slopes = (
-            np.unique(self.problem.basis.Z, axis=1),
-            self.pilot.marginals(self.shape[0])[1:],
-        )
+        rows = np.unique(self.problem.basis.Z, axis=1)
+        slopes = self.pilot.marginals(self.shape[0])[1:]
         with np.errstate(invalid="ignore"):
             height = np.array(
                 [s.mean @ rows / np.linalg.norm(s.scale.T @ rows, axis=0) for s in slopes]

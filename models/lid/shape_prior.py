@@ -63,11 +63,7 @@ class ShapePrior(NamedTuple):
     def tensor(self, slopes: Any) -> Any:
         """`of_slopes` in PyTensor."""
         mean = slopes @ self.mean_row
-        shocks = (
-            pt.dot(self.of_logs, pt.log(mean)),
-            pt.dot(self.of_patterns, slopes / mean[:, None]),
-        )
-        value = (
-            -sum((part**2).sum() for part in shocks) / 2 - len(self.mean_row) * pt.log(mean).sum()
-        )
+        log_mean, patterns = pt.log(mean), slopes / mean[:, None]
+        shocks = pt.dot(self.of_logs, log_mean), pt.dot(self.of_patterns, patterns)
+        value = -sum((part**2).sum() for part in shocks) / 2 - len(self.mean_row) * log_mean.sum()
         return pt.switch((mean > 0).all(), value, -np.inf)

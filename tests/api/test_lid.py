@@ -163,3 +163,8 @@ def test_other_templates_have_no_distribution(engel_fit):
 def test_bad_arguments(formula, options, message):
     with pytest.raises(ValueError, match=message):
         pmq.LID(formula, DATA, **options)
+
+
+def test_the_published_step_refuses_a_spline():
+    with pmq.LID("y ~ x", DATA).model, pytest.raises(ValueError, match="knots=None"):
+        pmq.LIDMetropolis()
