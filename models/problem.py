@@ -127,7 +127,10 @@ class Problem:
     def noise(self) -> float:
         """The mean check loss of the classical median fit, which is the default sigma."""
         median = self._solutions[[*self.tau, 0.5].index(0.5)][0]
-        noise = capped_median_loss(self.residuals(median), self._mean_weights)
+        residual, weights = self.residuals(median), self._mean_weights
+        if self.censored:  # A censored row that is fitted beyond its limit shows no noise.
+            weights = weights * ((residual != 0) | self.inside(self.y))
+        noise = capped_median_loss(residual, weights)
         if noise == 0:
             raise ValueError(
                 "The terms give an exact fit to the response, so there is no spread to model. "
