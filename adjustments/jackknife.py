@@ -42,4 +42,4 @@ def jackknife(cloud: Cloud, sigma: Array) -> Array:
             total[:, own] += part / sigma[j]
         return total
 
-    return covariance_of_sum(problem, influence)
+    return covariance_of_sum(problem, influence, 1 if cloud.coupled else levels)

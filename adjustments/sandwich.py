@@ -13,4 +13,4 @@ def sandwich(cloud: Cloud, sigma: Array) -> Array:
     For plain rows, block (j, k) is Q[j, k] S_j X'X S_k / (sigma_j sigma_k).
     """
     bread = cloud.frame.scale / np.repeat(sigma, cloud.problem.shape[1])[:, None]
-    return bread.T @ score_covariance(cloud.problem, cloud.centre) @ bread
+    return bread.T @ score_covariance(cloud.problem, cloud.centre, cautious=True) @ bread

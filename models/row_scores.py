@@ -5,6 +5,7 @@ Weights, clusters and censoring enter both through this module alone.
 """
 
 from collections.abc import Callable
+from functools import partial
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -15,13 +16,19 @@ from pymc_quantile.models.levels import level_covariance
 from pymc_quantile.models.loss import psi
 from pymc_quantile.models.problem import Problem
 
+MOST_LEVERAGE = 0.75  # A cluster counts at most four times over.
 
-def score_covariance(problem: Problem, gamma: Array) -> Array:
-    """The covariance of the summed scores at `gamma`. (L, p) -> (d, d)."""
+
+def score_covariance(problem: Problem, gamma: Array, cautious: bool = False) -> Array:
+    """The covariance of the summed scores at `gamma`. (L, p) -> (d, d).
+
+    A `cautious` estimate allows for dominant clusters, at each level.
+    """
     counted = counted_rows(problem, gamma)
     if has_known_covariance(problem):
         return known_covariance(problem, counted)
-    return covariance_of_sum(problem, lambda rows: row_scores(problem, gamma, counted, rows))
+    scores = partial(row_scores, problem, gamma, counted)
+    return covariance_of_sum(problem, scores, len(gamma) if cautious else None)
 
 
 def has_known_covariance(problem: Problem) -> bool:
@@ -50,11 +57,14 @@ def row_scores(problem: Problem, gamma: Array, counted: Array, rows: slice) -> A
     return (size[:, None] * Z).reshape(gamma.size, -1).T
 
 
-def covariance_of_sum(problem: Problem, contributions: Callable[[slice], Array]) -> Array:
+def covariance_of_sum(
+    problem: Problem, contributions: Callable[[slice], Array], parts: int | None
+) -> Array:
     """The covariance of a sum over rows, estimated from its independent units.
 
     A unit is a cluster, or else one observation; a row with frequency f is f of those.
-    `contributions(rows)` has shape (rows, d).
+    `contributions(rows)` has shape (rows, d). Dominant clusters are allowed for within each of
+    `parts` equal runs of its columns, or not at all.
     """
     size = contributions(slice(1)).shape[1]
     blocks = row_blocks(len(problem.y), 4096)
@@ -64,7 +74,10 @@ def covariance_of_sum(problem: Problem, contributions: Callable[[slice], Array])
             present, local = np.unique(problem.cluster[rows], return_inverse=True)
             members = csr_array((np.ones(local.size), (local, np.arange(local.size))))
             sums[present] += members @ contributions(rows)
-        return len(sums) * np.atleast_2d(np.cov(sums, rowvar=False))
+        sums -= sums.mean(axis=0)
+        if parts:
+            sums = np.hstack([_stress_dominant(part) for part in np.split(sums, parts, axis=1)])
+        return sums.T @ sums * len(sums) / (len(sums) - 1)
 
     total, squares, units = np.zeros(size), np.zeros((size, size)), problem.frequency.sum()
     for rows in blocks:
@@ -72,6 +85,16 @@ def covariance_of_sum(problem: Problem, contributions: Callable[[slice], Array])
         total += values.sum(axis=0)
         squares += values.T @ (values / problem.frequency[rows, None])
     return (squares - np.outer(total, total) / units) * units / (units - 1)
+
+
+def _stress_dominant(sums: Array) -> Array:
+    """Scale each cluster's sum by 1 / sqrt(1 - its leverage beyond the mean leverage).
+
+    In a tail a few clusters hold most of the variance. The fit is drawn toward them, which shrinks
+    their sums, and the estimate is noisier than their number suggests.
+    """
+    leverage = np.einsum("gk,kg->g", sums, np.linalg.pinv(sums, 1e-9))
+    return sums / np.sqrt(1 - (leverage - leverage.mean()).clip(0, MOST_LEVERAGE))[:, None]
 
 
 def counted_rows(problem: Problem, gamma: Array) -> Array:

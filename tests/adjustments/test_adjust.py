@@ -44,7 +44,11 @@ def test_cluster_formula(recorded):
     labels, S = np.arange(len(y)) // 20, blocks(recorded)
     mean = draws_of(recorded).mean(axis=0).reshape(2, 3)
     scores = np.hstack([X * (t - (y < X @ b))[:, None] for t, b in zip(TAU, mean, strict=True)])
-    middle = 50 * np.cov(scores.reshape(50, 20, 6).sum(axis=1).T)
+    sums = (scores - scores.mean(axis=0)).reshape(50, 20, 6).sum(axis=1)
+    for level in (sums[:, :3], sums[:, 3:]):
+        leverage = np.diag(level @ np.linalg.inv(level.T @ level) @ level.T)
+        level /= np.sqrt(1 - np.maximum(leverage - 3 / 50, 0))[:, None]
+    middle = sums.T @ sums * 50 / 49
     np.testing.assert_allclose(
         covariance(recorded, cluster=labels), S @ middle @ S / SIGMA**2, 1e-6
     )
