@@ -156,9 +156,9 @@ def test_no_intercept(summary):
 def test_a_rare_category_is_named(template):
     data = DATA.assign(g=DATA["g"].mask(DATA.index < 2, "rare"))
     with pytest.warns(pmq.QuantileWarning) as caught:
-        fit = fitted(template, "y ~ x + g", data, 0.75)
+        fit = template("y ~ x + g", data, 0.75).fit(100, random_seed=1)
     assert any("g[T.rare]" in str(warning.message) for warning in caught)
-    assert caught[0].filename.endswith("tables.py")
+    assert caught[0].filename == __file__
     assert np.isfinite(fit.summary()).all(axis=None)
     assert "Too few rows" in repr(fit)
 

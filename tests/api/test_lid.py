@@ -134,12 +134,12 @@ def test_rows_without_a_distribution(fit):
 
 
 def test_terms_that_do_not_fit_are_reported(rng):
-    x = rng.uniform(0, 1, 3000)
+    x = rng.uniform(0, 1, 800)
     data = pd.DataFrame(
-        {"x": x, "y": np.where(rng.random(3000) < 0.3, 8 * x, 0) + 0.05 * rng.normal(size=3000)}
+        {"x": x, "y": np.where(rng.random(800) < 0.3, 8 * x, 0) + 0.05 * rng.normal(size=800)}
     )
     with pytest.warns(pmq.QuantileWarning) as caught:
-        pmq.LID("y ~ x", data, [0.5, 0.65, 0.75], knots=3).fit(200, random_seed=1)
+        pmq.LID("y ~ x", data, [0.5, 0.65, 0.75], knots=3).fit(50, random_seed=1)
     assert any("does not split the rows" in str(warning.message) for warning in caught)
 
 

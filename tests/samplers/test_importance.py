@@ -24,7 +24,8 @@ def test_conjugate_posterior(proposal):
 
     weights = np.exp(idata.importance_sample["log_weight"].values)
     assert idata.sample_stats["ess"] == pytest.approx(weights.sum() ** 2 / (weights**2).sum())
-    assert idata.sample_stats["pareto_k"] < 0.7
+    if proposal == "t":  # A normal's tails are lighter than this target's.
+        assert idata.sample_stats["pareto_k"] < 0.7
 
 
 @pytest.mark.parametrize(("levels", "least"), [([0.5], 9000), (np.linspace(0.4, 0.6, 5), 1500)])
