@@ -97,15 +97,16 @@ def statsmodels(data: pd.DataFrame, tau: float) -> float:
     return time.perf_counter() - start
 
 
-def joint_dram(data: pd.DataFrame, tau: float, steps: int) -> tuple[float, float]:
+def joint_dram(data: pd.DataFrame, tau: float, steps: int, ordered: bool) -> tuple[float, float]:
     """Seconds for the same DRAM steps and draws of sigma: on the kernel, and in plain NumPy."""
-    likelihood, kernel, start, to_theta = pmq.JointALD("y ~ .", data, tau)._posterior.factor(0)
+    template = pmq.JointALD("y ~ .", data, tau, noncrossing=ordered)
+    likelihood, kernel, start, to_theta = template._posterior.factor(0)
     (X, y), grid = arrays(data), likelihood.problem.tau[:, None]
 
     class Plain:
         def log_density(self, point: np.ndarray) -> float:
             level, rise = (to_theta @ point).reshape(2, -1) @ X.T
-            if rise.min() < 0:
+            if ordered and rise.min() < 0:
                 return -np.inf
             residual = y - level - (grid - grid.mean()) * rise
             return -len(y) * np.log(np.vdot(residual, grid - (residual < 0)))

@@ -153,8 +153,11 @@ def models() -> None:
     seconds = timed(lambda: pmq.ALD("y ~ .", data, prior=pmq.priors.AdaptiveLasso()))[0]
     show("choosing lam", seconds, np.nan, "")
 
-    compiled, plain = peers.joint_dram(designs.heavy_tail(rng, 2000, 0.99)[0], 0.99, steps=40_000)
-    show("JointALD, 40,000 DRAM steps", compiled, np.nan, f"NumPy takes {plain:.2f} s")
+    data = designs.heavy_tail(rng, 2000, 0.99)[0]
+    for ordered in (False, True):
+        compiled, plain = peers.joint_dram(data, 0.99, 40_000, ordered)
+        name = "JointALD, 40,000 DRAM steps" + ", non-crossing" * ordered
+        show(name, compiled, np.nan, f"{plain / compiled:.0f} times faster than NumPy")
 
     fits, data = [], designs.births(rng, 65_536)
     template = partial(pmq.LID, "y ~ visits + smokes + gain + I(gain**2)", quantiles=[0.1, 0.5])

@@ -31,15 +31,20 @@ class Density(Protocol):
         """The log density, up to a constant, at a point of shape (d,). It may be -inf."""
 
 
-def jit(function: Function) -> Function:
+def jit(function: Function, **options: Any) -> Function:
     """Compile with numba, cache the result on disk, and release the interpreter lock."""
     # numba names its cache after the function and watches that function's file alone. With the
     # fingerprint in the name, a change to a kernel in another file cannot leave stale code in use.
     name = function.__qualname__
     function.__qualname__ = f"{name}_{_fingerprint()}"
-    dispatcher = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+    dispatcher = numba.njit(cache=True, nogil=True, **_OPTIONS, **options)(function)
     function.__qualname__ = name
     return dispatcher
+
+
+def inlined(function: Function) -> Function:
+    """`jit`, but copied into its callers. A call costs a reference count for each array."""
+    return jit(function, inline="always")
 
 
 @cache

@@ -16,7 +16,7 @@ import numpy as np
 
 from pymc_quantile.models.arrays import Array
 from pymc_quantile.models.basis import Basis
-from pymc_quantile.models.compiled import dot, jit, squared_norm
+from pymc_quantile.models.compiled import dot, inlined, jit, squared_norm
 from pymc_quantile.models.gaussian import Gaussian
 from pymc_quantile.models.problem import Problem
 from pymc_quantile.models.split import Split
@@ -175,7 +175,7 @@ def hinge_sum(past: Array, jump: Array) -> float:
     return total
 
 
-@jit
+@inlined
 def overshoot(kinks: Kinks, level: int, delta: Array) -> tuple[Array, Array, Array, Array]:
     """How far a step goes past each kink in its reach; then those kinks' jump, normal and row."""
     distance = np.sqrt(squared_norm(kinks.whitener[level], delta)) * ROUNDING
@@ -216,7 +216,7 @@ def _full_pass(kinks: Kinks, level: int, delta: Array) -> tuple[Array, Array, Ar
     return past, jump, normal, crossed
 
 
-@jit
+@inlined
 def _step(kinks: Kinks, level: int, gamma: Array) -> Array:
     delta = kinks.centre[level].copy()
     for k in range(len(delta)):
@@ -224,7 +224,7 @@ def _step(kinks: Kinks, level: int, gamma: Array) -> Array:
     return delta
 
 
-@jit
+@inlined
 def _project(columns: Array, vector: Array, count: int) -> Array:
     """`vector @ columns[:, :count]`, four terms to a sweep so that loads outnumber stores."""
     result = np.zeros(count)
