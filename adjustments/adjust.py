@@ -114,7 +114,7 @@ def adjust_groups(
     if not targets:
         return {name: group.copy() for name, group in groups.items()}, []
 
-    posterior, before, after = raw.copy(), [], []
+    posterior, before, after = raw, [], []
     settled: set[str] = set()
     for record, parts in targets:
         if record.sampled_offset:
@@ -129,7 +129,7 @@ def adjust_groups(
             )
         beta = gather(raw, parts, record.shape)
         adjusted = calibrate(record, beta, mean_sigma(record, raw), method, has_y)
-        posterior.update(scatter(raw, parts, adjusted))
+        posterior = scatter(posterior, parts, adjusted)
         before.append(beta.reshape(-1, beta[0, 0].size))
         after.append(adjusted.reshape(before[-1].shape))
         settled |= {*parts, record.sigma} if isinstance(record.sigma, str) else {*parts}

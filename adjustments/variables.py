@@ -28,12 +28,15 @@ def gather(posterior: xr.Dataset, names: Sequence[str], shape: tuple[int, int]) 
     return beta
 
 
-def scatter(posterior: xr.Dataset, names: Sequence[str], beta: Array) -> dict[str, xr.DataArray]:
-    """The inverse of `gather`."""
+def scatter(posterior: xr.Dataset, names: Sequence[str], beta: Array) -> xr.Dataset:
+    """The inverse of `gather`: a copy of the posterior, with these values."""
     variables = [_variable(posterior, name) for name in names]
     ends = np.cumsum([variable.size // beta[..., 0].size for variable in variables])
-    parts = zip(names, variables, np.split(beta, ends[:-1], axis=-1), strict=True)
-    return {name: old.copy(data=new.reshape(old.shape)) for name, old, new in parts}
+    data = {name: posterior.variables[name].data for name in posterior.data_vars}
+    for name, old, new in zip(names, variables, np.split(beta, ends[:-1], axis=-1), strict=True):
+        changed = old.copy(deep=False, data=new.reshape(old.shape))
+        data[name] = changed.transpose(*posterior.variables[name].dims).data
+    return posterior.copy(data=data)
 
 
 def mean_sigma(record: Record, posterior: xr.Dataset) -> Array:
@@ -48,8 +51,8 @@ def mean_sigma(record: Record, posterior: xr.Dataset) -> Array:
     return as_sigma(sigma, len(record.problem.tau))
 
 
-def _variable(posterior: xr.Dataset, name: str) -> xr.DataArray:
+def _variable(posterior: xr.Dataset, name: str) -> xr.Variable:
     if name not in posterior:
         known = listing(posterior.data_vars)
         raise ValueError(f"The posterior has no variable {name!r}; it has {known}. See var_name=.")
-    return posterior[name].transpose("chain", "draw", ...)
+    return posterior.variables[name].transpose("chain", "draw", ...)

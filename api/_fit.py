@@ -1,6 +1,7 @@
 """`Fit`: a posterior, and the answers that users want from it."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,35 +23,38 @@ NORMAL_IQR = 1.349
 
 
 class Fit:
-    """The result of `template.fit()`. Its intervals allow for any adjustment.
-
-    Attributes
-    ----------
-    idata : InferenceData
-        `posterior["beta"]` has dims (chain, draw, tau, term) and the calibrated covariance. After
-        an adjustment, `posterior_unadjusted` holds the sampler's own draws.
-    """
+    """The result of `template.fit()`. Its intervals allow for any adjustment."""
 
     def __init__(
         self,
-        idata: InferenceData,
+        groups: dict[str, xr.Dataset],
         design: Design,
         report: Report,
         distribution: Distribution | None,
     ) -> None:
-        self.idata = idata
+        self._groups = groups
         self._design, self._report, self._distribution = design, report, distribution
         self._tau, self._terms = design.problem.tau, design.problem.basis.terms
-        self._index = pd.MultiIndex.from_product([self._tau, self._terms], names=["tau", "term"])
+        codes = np.indices(design.problem.shape).reshape(2, -1)
+        labels = [self._tau, self._terms]
+        self._index = pd.MultiIndex(labels, codes, names=["tau", "term"], verify_integrity=False)
 
-        groups = groups_of(idata)
         own = groups.get("posterior_unadjusted", groups["posterior"])
-        self._draws = groups["posterior"]["beta"].values.reshape(-1, len(self._index))
-        self._posterior_sd = own["beta"].values.reshape(self._draws.shape).std(axis=0, ddof=1)
+        self._draws = groups["posterior"].variables["beta"].values.reshape(-1, len(self._index))
+        self._posterior_sd = own.variables["beta"].values.reshape(self._draws.shape).std(axis=0, ddof=1)
         self._frame = Gaussian.of_draws(self._draws)
         # A variance from G clusters has G - 1 degrees of freedom; otherwise the t is a normal.
         clusters = design.problem.cluster
         self._df = np.inf if clusters is None else int(clusters.max())
+
+    @cached_property
+    def idata(self) -> InferenceData:
+        """The draws, for ArviZ.
+
+        `posterior["beta"]` has dims (chain, draw, tau, term) and the calibrated covariance. After
+        an adjustment, `posterior_unadjusted` holds the sampler's own draws.
+        """
+        return container(self._groups)
 
     def summary(self, prob: float = 0.95, *, se: str = "sd") -> pd.DataFrame:
         """Each coefficient's estimate, standard error and interval, indexed by (tau, term).

@@ -39,7 +39,6 @@ from pymc_quantile.models.priors import Belief, Prior, apply_priors
 from pymc_quantile.models.problem import Problem
 from pymc_quantile.models.record import Record
 from pymc_quantile.models.selection import screen
-from pymc_quantile.models.stack import container
 from pymc_quantile.models.threads import serial_blas
 from pymc_quantile.samplers.plan import Plan
 
@@ -173,7 +172,7 @@ class Template(ABC):
         warn(concerns)
         design = replace(self._design, problem=self._problem)
         with serial_blas():
-            return Fit(container(groups), design, report, self._distribution)
+            return Fit(groups, design, report, self._distribution)
 
     def __repr__(self) -> str:
         levels = {"Levels": ", ".join(f"{tau:g}" for tau in self._problem.tau)}
@@ -298,7 +297,7 @@ class Template(ABC):
     def _doubts(self, sampled: Sampled, groups: dict[str, xr.Dataset]) -> list[str]:
         """The warnings that take draws to tell."""
         beta, calibrated = (
-            np.concatenate(found["posterior"]["beta"].values) for found in (sampled.groups, groups)
+            np.concatenate(found["posterior"].variables["beta"].values) for found in (sampled.groups, groups)
         )
         gamma = beta @ self._problem.basis.to_gamma.T
         advice = 'Use sampler="auto" with more draws=, or fit fewer levels or terms at a time.'

@@ -56,8 +56,11 @@ def flag(value: Any, name: str) -> bool:
 
 def weighted_quantile(values: Array, weights: Array, share: float) -> float:
     """The smallest value with at least `share` of the weight at or below it."""
-    unequal = weights if weights.min() < weights.max() else None  # Equal weights need no sort.
-    return float(np.quantile(values, share, method="inverted_cdf", weights=unequal))
+    if weights.min() == weights.max():  # Then no sort is needed.
+        rank = max(int(np.ceil(share * len(values) - 1e-6)) - 1, 0)
+        return float(np.partition(values, rank)[rank])
+    share = float(np.clip(share - 1e-12, 0, 1))  # Rounding must not tip an exact share over.
+    return float(np.quantile(values, share, method="inverted_cdf", weights=weights))
 
 
 def row_blocks(count: int, size: int = 16_384) -> list[slice]:

@@ -9,7 +9,7 @@ from scipy.linalg import solve_triangular
 from pymc_quantile.models.alerts import listing
 from pymc_quantile.models.arrays import Array, row_blocks
 from pymc_quantile.models.gaussian import triangular_root
-from pymc_quantile.models.threads import THREADED_ROWS, in_parallel
+from pymc_quantile.models.threads import over_rows
 
 GRAM_LIMIT = 1e-3  # X'X squares the condition number, so columns closer than this need QR.
 COLLINEAR = 1e-12  # Above rounding error, and below the 1e-9 of a unit spread around 1e9.
@@ -39,22 +39,26 @@ class Basis:
         """The inverse of R."""
         return solve_triangular(self.to_gamma, np.eye(len(self.terms)))
 
-    @cached_property
+    @property
     def Z(self) -> Array:
         """The orthonormal design, with rows of data along the last axis. Shape (p, n)."""
-        Z = np.empty(self.X.shape[::-1])
-        rotation = self.to_beta.T
+        return self._rotated[0]
 
-        def fill(rows: slice) -> None:
-            np.matmul(rotation, self.X[rows].T, out=Z[:, rows])
-
-        in_parallel(fill, row_blocks(len(self.X)), len(self.X) > THREADED_ROWS)
-        return Z
-
-    @cached_property
+    @property
     def length(self) -> Array:
         """The norm of each row of data in this basis: the root of its leverage. Shape (n,)."""
-        return np.sqrt(np.einsum("ki,ki->i", self.Z, self.Z))
+        return self._rotated[1]
+
+    @cached_property
+    def _rotated(self) -> tuple[Array, Array]:
+        Z, length, rotation = np.empty(self.X.shape[::-1]), np.empty(len(self.X)), self.to_beta.T
+
+        def fill(rows: slice) -> None:
+            block = np.matmul(rotation, self.X[rows].T, out=Z[:, rows])
+            np.sqrt(np.einsum("ki,ki->i", block, block), out=length[rows])
+
+        over_rows(fill, len(length))
+        return Z, length
 
     @cached_property
     def constant(self) -> Array:
@@ -90,8 +94,13 @@ class Basis:
 
 def _root_of_gram(X: Array) -> Array | None:
     """R from X'X, which is several times quicker than QR; None where that loses digits."""
+
+    @np.errstate(all="ignore")
+    def block_gram(rows: slice) -> Array:
+        return X[rows].T @ X[rows]
+
     with np.errstate(all="ignore"):
-        gram = X.T @ X
+        gram = np.sum(over_rows(block_gram, len(X)), axis=0)
         size = np.sqrt(np.diag(gram))
         correlation = gram / np.outer(size, size)
     if np.isfinite(correlation).all() and np.linalg.eigvalsh(correlation)[0] > GRAM_LIMIT**2:

@@ -9,12 +9,14 @@ import numpy as np
 
 from pymc_quantile.models.arrays import Array
 from pymc_quantile.models.basis import weighted_gram
+from pymc_quantile.models.compiled import dot, jit
 from pymc_quantile.models.linear_program import minimise_loss
 from pymc_quantile.models.loss import rounding_error
 from pymc_quantile.models.split import Split
 
 DIRECT_ROWS = 3000  # Up to here, one program over every row is the quickest way.
 BAND_WIDTH = 3.0  # Times sqrt(n p) rows: some three standard errors on each side of the start.
+GOLDEN = 0.6180339887498949
 
 
 def classical_fit(
@@ -75,16 +77,21 @@ def _order_statistic(values: Array, rank: int) -> float:
     return float(np.partition(values[::stride], rank // stride)[rank // stride])
 
 
+@jit
 def subsample(length: Array, weights: Array, size: int) -> tuple[Array, Array]:
-    """About `size` rows and their weights. Rows of high leverage, as of rare dummies, stay in."""
-    influence = weights * length
-    chance = np.minimum(
-        size * influence / influence.sum() + size * length**2 / (length @ length), 2
-    )
-    chance /= 2
-    # The seed is fixed because the rows only steer the search; the optimum does not depend on them.
-    rows = np.flatnonzero(np.random.default_rng(0).random(len(chance)) < chance)
-    return rows, weights[rows] / chance[rows]
+    """About `size` rows and their weights. Rows of high leverage, as of rare dummies, stay in.
+
+    The rows only steer a search, so multiples of the golden ratio serve as random numbers.
+    """
+    influence, leverage = size / dot(weights, length), size / dot(length, length)
+    rows, scaled = np.empty(len(length), np.intp), np.empty(len(length))
+    count, uniform = 0, 0.0
+    for i in range(len(length)):
+        chance = min(length[i] * (influence * weights[i] + leverage * length[i]) / 2, 1.0)
+        uniform += GOLDEN if uniform < 1 - GOLDEN else GOLDEN - 1
+        if uniform < chance:
+            rows[count], scaled[count], count = i, weights[i] / chance, count + 1
+    return rows[:count], scaled[:count]
 
 
 def _sum_far_rows(

@@ -16,6 +16,7 @@ from pymc_quantile.models.basis import Basis
 from pymc_quantile.models.formula import Formula
 from pymc_quantile.models.levels import as_levels
 from pymc_quantile.models.problem import Problem, as_weights, validate
+from pymc_quantile.models.table import Rows
 
 LIMITS = {"lower": -np.inf, "upper": np.inf}
 WEIGHTS = ("weights", "frequency")
@@ -57,36 +58,26 @@ class Design:
         tau, frame = np.sort(as_levels(quantiles)), table.as_frame(data)
         if not len(frame):
             raise ValueError("The data has no rows.")
-        formula = Formula.parse(text, frame, namespace)
+        formula = Formula.parse(text, frame.columns, len(frame), namespace)
         arguments = {key: value for key, value in arguments.items() if value is not None}
-        variables, extras = table.select(frame, formula.columns), _per_row(frame, arguments)
+        variables, extras = Rows.of(frame, formula.columns), _per_row(frame, arguments)
+        complete = _complete_rows(variables, extras, missing)
 
-        gaps = {name: values.isna().to_numpy() for name, values in variables.items()}
-        gaps |= {f"{key}=": values.isna().to_numpy() for key, values in extras.items()}
-        complete = ~np.any([*gaps.values(), np.zeros(len(frame), bool)], axis=0)
-        with_gaps = listing(name for name, gap in gaps.items() if gap.any())
-        if not complete.any():
-            raise ValueError(f"No rows are left, because each has a missing value in {with_gaps}.")
-        if with_gaps and missing == "raise":
-            raise ValueError(
-                f"{np.count_nonzero(~complete)} rows have missing values, in {with_gaps}. "
-                'Fill them, or pass missing="drop".'
-            )
-
-        used, count = complete.copy(), int(complete.sum())
-        for key in set(WEIGHTS) & set(extras):
-            used[complete] &= as_weights(extras[key][complete], key, count) > 0
-        rows = slice(None) if used.all() else used
-        formula, X, y = formula.fit(variables[rows])
-        extras = {key: values[rows] for key, values in extras.items()}
-        problem = validate(X, y, tau, terms=formula.terms, **(arguments | extras))
+        used, count = complete.copy(), int(np.count_nonzero(complete))
+        for key in set(WEIGHTS) & set(extras.columns):
+            used[complete] &= as_weights(extras.columns[key][complete], key, count) > 0
+        variables, extras = formula.plain(variables.where(used)), extras.where(used)
+        formula, X, y = formula.fit(variables)
+        problem = validate(X, y, tau, terms=formula.terms, **(arguments | extras.columns))
         if len(y) > 1 and y.min() == y.max():
             raise ValueError(f"The response is constant: every row has {y[0]:g}.")
 
-        weights = problem.weights * (problem.frequency.sum() / problem.weights.sum())
+        if "weights" in arguments:
+            weights = problem.weights * (problem.frequency.sum() / problem.weights.sum())
+            problem = replace(problem, weights=weights)
+        index = frame.index if len(y) == len(frame) else frame.index[used]
         dropped = len(frame) - count, count - len(y)
-        problem = replace(problem, weights=weights)
-        return cls(formula, problem, frame.index[rows], *dropped, arguments)
+        return cls(formula, problem, index, *dropped, arguments)
 
     def keep_terms(self, positions: Array) -> Design:
         """The same rows with only some of the terms."""
@@ -103,34 +94,34 @@ class Design:
     def new_rows(self, data: Any, censored: bool) -> NewRows:
         """Encode new data. Unless `censored`, the limits are infinite and need no column."""
         frame = table.as_frame(data)
-        variables = table.select(frame, self.formula.predictor_columns)
-        complete = variables.notna().all(axis=1).to_numpy()
+        variables = Rows.of(frame, self.formula.predictors.columns)
+        complete = variables.complete()
         X = np.full((len(frame), self.problem.shape[1]), np.nan)
         if complete.any():
             position = {term: k for k, term in enumerate(self.formula.terms)}
             kept = [position[term] for term in self.problem.basis.terms]
-            X[complete] = self.formula.design(variables[complete])[:, kept]
+            X[complete] = self.formula.design(variables.where(complete))[:, kept]
         lower, upper = (self._limit(frame, key, censored) for key in LIMITS)
         return NewRows(frame.index, X, lower, upper)
 
     def outcomes(self, data: Any) -> tuple[Array, Array]:
         """The response in new data, NaN where missing, and the weights in its named columns."""
         frame = table.as_frame(data)
-        variables = table.select(frame, self.formula.response_columns)
-        complete = variables.notna().all(axis=1).to_numpy()
+        variables = Rows.of(frame, self.formula.response.columns)
+        complete = variables.complete()
         y, weights = np.full(len(frame), np.nan), np.ones(len(frame))
         if complete.any():
-            y[complete] = self.formula.outcome(variables[complete])
+            y[complete] = self.formula.outcome(variables.where(complete))
         for key in WEIGHTS:
             name = self.arguments.get(key)
             if isinstance(name, str) and name in frame.columns:
-                weights *= as_weights(table.column(frame, name).fillna(0), key, len(frame))
+                weights *= as_weights(pd.Series(table.column(frame, name)).fillna(0), key, len(frame))
         return y, weights
 
     def _limit(self, frame: pd.DataFrame, key: str, censored: bool) -> Array:
         given = self.arguments.get(key, LIMITS[key]) if censored else LIMITS[key]
         if isinstance(given, str):
-            return table.column(frame, given).to_numpy(dtype=float, na_value=np.nan)
+            return pd.Series(table.column(frame, given)).to_numpy(dtype=float, na_value=np.nan)
         if np.ndim(given):
             raise ValueError(
                 f"{key} was given as an array, so the limits of new rows are unknown. Refit with "
@@ -139,10 +130,25 @@ class Design:
         return np.full(len(frame), as_floats(given, key))
 
 
-def _per_row(frame: pd.DataFrame, arguments: Mapping[str, Any]) -> dict[str, pd.Series]:
+def _per_row(frame: pd.DataFrame, arguments: Mapping[str, Any]) -> Rows:
     """The arguments as columns, except for a limit that is one number."""
-    return {
+    columns = {
         key: table.per_row(frame, value, key)
         for key, value in arguments.items()
         if key not in LIMITS or isinstance(value, str) or np.ndim(value)
     }
+    return Rows(columns, len(frame))
+
+
+def _complete_rows(variables: Rows, extras: Rows, missing: str) -> Array:
+    """The one mask that the formula's columns and the per-row arguments share."""
+    gaps = variables.gaps() | {f"{key}=": gap for key, gap in extras.gaps().items()}
+    complete = ~np.any([*gaps.values(), np.zeros(variables.size, bool)], axis=0)
+    if not complete.any():
+        raise ValueError(f"No rows are left, because each has a missing value in {listing(gaps)}.")
+    if gaps and missing == "raise":
+        raise ValueError(
+            f"{np.count_nonzero(~complete)} rows have missing values, in {listing(gaps)}. "
+            'Fill them, or pass missing="drop".'
+        )
+    return complete

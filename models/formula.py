@@ -1,26 +1,24 @@
-"""A formula, and the state that lets it encode new rows as it did the fitted ones."""
+"""A formula that encodes new rows as it did the fitted ones, and refuses those it cannot."""
 
 from __future__ import annotations
 
-import ast
 import math
 import re
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.transforms import TRANSFORMS
 
-from pymc_quantile.models import table
 from pymc_quantile.models.alerts import listing
 from pymc_quantile.models.arrays import Array, require_finite
+from pymc_quantile.models.encoding import Side, explained
+from pymc_quantile.models.expressions import factors, is_harmless, names_in
 from pymc_quantile.models.limits import MAX_CATEGORIES, require_room
+from pymc_quantile.models.table import Rows, is_text
 
 NUMBER_LIKE_LABELS = 50  # Text with more distinct numbers than this was hardly meant as categories.
 PROBE_ROWS = 3
@@ -31,20 +29,22 @@ class Formula:
     """A parsed `response ~ terms`. `fit` returns a copy that knows its categories and knots."""
 
     text: str
-    response: Any  # formulaic's formula or, once fitted, its ModelSpec
-    predictors: Any
-    response_columns: tuple[str, ...]
-    predictor_columns: tuple[str, ...]
-    labels: frozenset[str]  # The columns that appear inside C(...).
+    response: Side
+    predictors: Side
+    columns: tuple[str, ...]  # Of both sides, in the order of the data.
     context: Mapping[str, Any]  # The caller's functions and constants that the formula names.
-    probe: tuple[pd.DataFrame, Array] | None = None  # A few fitted rows, and their encoding.
+    trusted: bool = True  # Whether it may evaluate more than known transforms.
+    probe: tuple[Rows, Array] | None = None  # A few fitted rows, and their encoding.
 
     @classmethod
-    def parse(cls, text: str, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> Formula:
+    def parse(
+        cls, text: str, header: Iterable[Any], count: int, namespace: Mapping[str, Any]
+    ) -> Formula:
+        """For a table with this header and `count` rows. Nothing is evaluated yet."""
         if not isinstance(text, str):
             raise TypeError(f'formula must be text such as "y ~ x", not {type(text).__name__}.')
-        available = [name for name in frame.columns if isinstance(name, str)]
-        with _explained(text):
+        available = [name for name in header if isinstance(name, str)]
+        with explained(text):
             parsed = formulaic.Formula(
                 text, _context={"__formulaic_variables_available__": available}
             )
@@ -59,38 +59,40 @@ class Formula:
             raise ValueError(f"The formula {text!r} has no terms.")
 
         context: dict[str, Any] = {}
-        response, predictors = (_columns(side, frame, namespace, context) for side in sides)
-        inside_c = (_names(f)[0] for f in _factors(parsed.rhs) if f.expr.startswith("C("))
-        labels = frozenset(name for names in inside_c for name in names)
-        return cls(text, parsed.lhs, parsed.rhs, response, predictors, labels, context)
-
-    @property
-    def columns(self) -> list[str]:
-        return list(dict.fromkeys(self.response_columns + self.predictor_columns))
+        response, predictors = (Side(s, _columns(s, available, namespace, context)) for s in sides)
+        for name, value in context.items():
+            if np.shape(value)[:1] == (count,):
+                raise ValueError(f"{name!r} is not a column of the data. Add it as one.")
+        read = dict.fromkeys(response.columns + predictors.columns)
+        columns = dict.fromkeys([name for name in available if name in read]) | read
+        return cls(text, response, predictors, tuple(columns), context)
 
     @property
     def terms(self) -> tuple[str, ...]:
-        return tuple(self.predictors.column_names)
+        return self.predictors.memory.names
 
-    def fit(self, frame: pd.DataFrame) -> tuple[Formula, Array, Array]:
-        """Learn the state from complete rows. Returns the fitted formula, X and y."""
-        frame = self._plain(frame)
-        self._require_few_dummies(frame)
-        y, response = self._encode_response(frame)
-        X, predictors = self._encode(self.predictors, frame)
-        rows = np.linspace(0, len(frame) - 1, PROBE_ROWS).astype(int)
-        probe = frame.iloc[rows][list(self.predictor_columns)], X[rows]
+    def plain(self, rows: Rows) -> Rows:
+        """Complete rows in the types that the formula encodes."""
+        inside_c = (f for f in factors(self.predictors.terms) if f.expr.startswith("C("))
+        return rows.plain({name for factor in inside_c for name in names_in(factor)[0]})
+
+    def fit(self, rows: Rows) -> tuple[Formula, Array, Array]:
+        """Learn the state from plain rows. Returns the fitted formula, X and y."""
+        self._require_few_dummies(rows)
+        y, response = self._encode_response(rows)
+        X, predictors = self._encode(self.predictors, rows)
+        some = np.linspace(0, rows.size - 1, PROBE_ROWS).astype(int)
+        probe = rows.select(predictors.columns).take(some), X[some]
         return replace(self, response=response, predictors=predictors, probe=probe), X, y
 
-    def design(self, frame: pd.DataFrame) -> Array:
+    def design(self, rows: Rows) -> Array:
         """X for new, complete rows."""
         assert self.probe is not None
         known, expected = self.probe
-        frame = self._plain(frame[list(self.predictor_columns)])
-        for name in frame:
-            self._require_known(name, frame[name], known[name])
+        rows = self.plain(rows)
+        self._require_known(rows, known)
         # Fitted rows ride along. If their encoding changes, the formula has no memory of the fit.
-        X, _ = self._encode(self.predictors, pd.concat([known, frame], ignore_index=True))
+        X, _ = self._encode(self.predictors, known.followed_by(rows))
         drifted = ~np.isclose(X[:PROBE_ROWS], expected, rtol=1e-9, atol=1e-12).all(axis=0)
         if drifted.any():
             raise ValueError(
@@ -102,47 +104,48 @@ class Formula:
             require_finite(values, f"The term {term!r}")
         return X[PROBE_ROWS:]
 
-    def outcome(self, frame: pd.DataFrame) -> Array:
+    def outcome(self, rows: Rows) -> Array:
         """y for new, complete rows."""
-        return self._encode_response(self._plain(frame[list(self.response_columns)]))[0]
+        return self._encode_response(self.plain(rows))[0]
 
-    def _plain(self, frame: pd.DataFrame) -> pd.DataFrame:
-        columns = {name: table.plain(frame[name], name in self.labels) for name in frame}
-        return pd.DataFrame(columns, index=frame.index, copy=False).reset_index(drop=True)
+    def is_categorical(self, name: str, rows: Rows) -> bool:
+        """Whether the column's values are the categories of some factor."""
+        return any(_category_column(f, rows) == name for f in factors(self.predictors.terms))
 
-    def _encode(self, side: Any, frame: pd.DataFrame) -> tuple[Array, Any]:
-        with _explained(self.text):
-            matrix = side.get_model_matrix(frame, context=self.context, na_action="ignore")
-        for name, dtype in matrix.dtypes.items():
-            if dtype.kind not in "fiub":
-                raise TypeError(
-                    f"The term {name!r} has the type {dtype}. Make it a number, such as days "
-                    "since a start, or wrap it in C() for categories."
-                )
-        return matrix.to_numpy(dtype=float), matrix.model_spec
+    def _encode(self, side: Side, rows: Rows) -> tuple[Array, Side]:
+        values = {*self.columns, *self.context}
+        unknown = [
+            f.expr for f in factors(side.terms) if not (self.trusted or is_harmless(f, values))
+        ]
+        if unknown:
+            raise ValueError(
+                f"The saved formula has code that is not a known transform: {listing(unknown)}. "
+                "If you trust the file, define what it names and open it with trust=True."
+            )
+        with explained(self.text):
+            return side.encode(rows, self.context)
 
-    def _encode_response(self, frame: pd.DataFrame) -> tuple[Array, Any]:
-        name = str(getattr(self.response, "formula", self.response))
+    def _encode_response(self, rows: Rows) -> tuple[Array, Side]:
+        name = str(self.response.terms)
         not_numeric = TypeError(f"The response {name!r} must be one column of numbers, not text.")
-        if name in frame and _is_text(frame[name]):
+        if any(is_text(rows.columns.get(f.expr, np.empty(0))) for f in factors(self.response.terms)):
             raise not_numeric
-        y, spec = self._encode(self.response, frame)
-        kinds = {kind.value for kind, _ in spec.encoder_state.values()}
-        if y.shape[1] != 1 or kinds - {"numerical"}:
+        y, response = self._encode(self.response, rows)
+        if y.shape[1] != 1 or response.memory.categories:
             raise not_numeric
         require_finite(y, f"The response {name!r}")
-        return y[:, 0], spec
+        return y[:, 0], response
 
-    def _require_few_dummies(self, frame: pd.DataFrame) -> None:
+    def _require_few_dummies(self, rows: Rows) -> None:
         """Count categories from the columns, before any dummy is built."""
         counts = {}
-        for factor in _factors(self.predictors):
-            name = _category_column(factor, frame)
+        for factor in factors(self.predictors.terms):
+            name = _category_column(factor, rows)
             if name is None:
                 continue
-            distinct = pd.Series(frame[name].unique()).astype(object)
+            distinct = pd.Series(pd.unique(rows.columns[name])).astype(object)
             counts[factor.expr] = len(distinct)
-            misread = factor.expr == name and frame[name].dtype == object
+            misread = factor.expr == name and rows.columns[name].dtype == object
             number_like = distinct.astype(str).str.fullmatch(r"\W*\d[\d\W]*(e\W?\d+)?")
             misread &= number_like.sum() > NUMBER_LIKE_LABELS
             if misread or len(distinct) > MAX_CATEGORIES:
@@ -151,90 +154,52 @@ class Formula:
                     f"numbers read as text, convert it with pd.to_numeric. For true categories "
                     f"write C({name}); the limit is {MAX_CATEGORIES:,}."
                 )
-            if len(distinct) == 1 and len(frame) > 1:
+            if len(distinct) == 1 and rows.size > 1:
                 raise ValueError(
                     f"The column {name!r} has the single category {distinct[0]!r}, so it is "
                     "collinear with the intercept. Remove it from the formula."
                 )
-        widths = (math.prod(counts.get(f.expr, 1) for f in t.factors) for t in self.predictors)
-        require_room(len(frame), sum(widths))
+        terms = self.predictors.terms
+        widths = (math.prod(counts.get(f.expr, 1) for f in term.factors) for term in terms)
+        require_room(rows.size, sum(widths))
 
-    def _require_known(self, name: str, new: pd.Series, fitted: pd.Series) -> None:
+    def _require_known(self, new: Rows, fitted: Rows) -> None:
         """Raise on a change of type or an unseen category, which formulaic lets pass."""
-        if _is_text(new) and not _is_text(fitted) and name not in self.labels:
-            raise TypeError(f"The column {name!r} held numbers in the fit, and now holds text.")
-        for factor in _factors(self.predictors.formula):
-            state = self.predictors.encoder_state.get(factor.expr, (None, {}))[1]
-            if "categories" in state and _category_column(factor, fitted.to_frame()) == name:
-                unseen = [
-                    value for value in new.unique().tolist() if value not in state["categories"]
-                ]
-                if unseen:
-                    raise ValueError(
-                        f"The column {name!r} has categories that the fit never saw: "
-                        f"{listing(unseen)}. It knows {listing(state['categories'])}."
-                    )
+        for name, values in new.columns.items():
+            numeric = not (is_text(fitted.columns[name]) or self.is_categorical(name, fitted))
+            if numeric and is_text(values):
+                raise TypeError(f"The column {name!r} held numbers in the fit, and now holds text.")
+        for factor in factors(self.predictors.terms):
+            if (column := _category_column(factor, fitted)) is None:
+                continue
+            known = self.predictors.memory.categories[factor.expr]
+            found = pd.Series(new.columns[column]).unique().tolist()
+            if unseen := [value for value in found if value not in known]:
+                raise ValueError(
+                    f"The column {column!r} has categories that the fit never saw: "
+                    f"{listing(unseen)}. It knows {listing(known)}."
+                )
 
 
-@contextmanager
-def _explained(text: str) -> Iterator[None]:
-    """Turn formulaic's errors into ours. Infinite and undefined values are reported later."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("error", DataMismatchWarning)
-        try:
-            yield
-        except DataMismatchWarning as error:
-            unseen = re.search(r"\{.*\}", str(error))
-            found = unseen.group() if unseen else error
-            raise ValueError(
-                f"The data has categories that {text!r} does not know: {found}."
-            ) from None
-        except (FormulaicError, SyntaxError) as error:
-            reason = str(error).split("\n")[0]
-            raise ValueError(f"Cannot use the formula {text!r}. {reason}") from error
-
-
-def _factors(side: Any) -> list[Any]:
-    return [f for term in side for f in term.factors if f.eval_method.value != "literal"]
-
-
-def _is_text(values: pd.Series) -> bool:
-    return values.dtype == object or isinstance(values.dtype, pd.CategoricalDtype)
-
-
-def _category_column(factor: Any, frame: pd.DataFrame) -> str | None:
+def _category_column(factor: Any, rows: Rows) -> str | None:
     """The column whose values are this factor's categories, if it is that simple."""
-    if factor.expr in frame:
-        return factor.expr if _is_text(frame[factor.expr]) else None
+    if factor.expr in rows.columns:
+        return factor.expr if is_text(rows.columns[factor.expr]) else None
     match = re.match(r"C\((?:`([^`]+)`|(\w+))[,)]", factor.expr)
     name = match and (match[1] or match[2])
-    return name if name in frame else None
-
-
-def _names(factor: Any) -> tuple[list[str], list[str]]:
-    """The values that a factor reads, and the functions that it calls."""
-    if factor.eval_method.value == "lookup":
-        return [factor.expr], []
-    quoted = r"`([^`]+)`|\bQ\(['\"](.+?)['\"]\)"
-    values = [ticked or string for ticked, string in re.findall(quoted, factor.expr)]
-    nodes = list(ast.walk(ast.parse(re.sub(quoted, "(0)", factor.expr).strip(), mode="eval")))
-    called = {node.func for node in nodes if isinstance(node, ast.Call)}
-    names = [node for node in nodes if isinstance(node, ast.Name)]
-    return values + [n.id for n in names if n not in called], [n.id for n in names if n in called]
+    return name if name in rows.columns else None
 
 
 def _columns(
-    side: Any, frame: pd.DataFrame, namespace: Mapping[str, Any], context: dict[str, Any]
+    terms: Any, available: list[str], namespace: Mapping[str, Any], context: dict[str, Any]
 ) -> tuple[str, ...]:
-    """The columns that one side reads. What it takes from `namespace` is added to `context`."""
+    """The columns that some terms read. What they take from `namespace` is added to `context`."""
     columns = []
-    for factor in _factors(side):
-        values, functions = _names(factor)
+    for factor in factors(terms):
+        values, functions = names_in(factor)
         for name in values + functions:
-            if factor.eval_method.value == "lookup" or (name in values and name in frame.columns):
+            if factor.eval_method.value == "lookup" or (name in values and name in available):
                 columns.append(name)
             elif name in namespace and name not in TRANSFORMS:
-                if np.shape(namespace[name])[:1] == (len(frame),):
-                    raise ValueError(f"{name!r} is not a column of the data. Add it as one.")
                 context[name] = namespace[name]
     return tuple(dict.fromkeys(columns))

@@ -24,12 +24,14 @@ def typical_size(values: Array) -> float:
     """Roughly the median nonzero magnitude; zero if every value is."""
     sample = _thinned(values)
     sizes = np.abs(sample[sample != 0] if sample.any() else values[values != 0])
-    return float(np.median(sizes)) if sizes.size else 0.0
+    return _median(sizes) if sizes.size else 0.0
 
 
 def spread(y: Array) -> float:
     """Roughly the median distance from the median, among values that differ from it."""
-    return typical_size(y - np.median(_thinned(y)))
+    sample = _thinned(y)
+    centre = _median(sample)
+    return typical_size(sample - centre) or typical_size(y - centre)
 
 
 def rounding_error(y: Array) -> float:
@@ -40,11 +42,15 @@ def rounding_error(y: Array) -> float:
 def capped_median_loss(residual: Array, weights: Array) -> float:
     """The mean check loss at the median (Yang, Wang and He, Remark 1), with outliers capped."""
     size = np.abs(residual)
-    nonzero = size > 0
-    if not nonzero.any():
-        return 0.0
-    cap = RESIDUAL_CAP * weighted_quantile(size[nonzero], weights[nonzero], 0.5)
-    return float(np.minimum(size, cap) @ weights / weights.sum() / 2)
+    total, at_zero = weights.sum(), weights[size == 0].sum()
+    cap = RESIDUAL_CAP * weighted_quantile(size, weights, (1 + at_zero / total) / 2)
+    return float(np.minimum(size, cap, out=size) @ weights / total / 2)
+
+
+def _median(values: Array) -> float:
+    """`np.median`, which is slow to start, for the many calls on short arrays."""
+    ordered = np.sort(values)
+    return float(ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2
 
 
 def _thinned(values: Array) -> Array:

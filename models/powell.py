@@ -11,6 +11,8 @@ from pymc_quantile.models.loss import check_loss, rounding_error
 SEARCH_ROWS = 2000  # Starts are compared on a subsample; only the optima found see every row.
 MAX_REFITS = 30
 LEAST_GAIN = 0.1  # In the loss of an average row, which is about one unit of log density.
+LONG_STEPS = 1, 2  # Each refit tends to go about half of the way that is left.
+SHORT_STEPS = 1 / 2, 1 / 4, 1 / 16
 BYSTANDER = 1e-6  # The weight of a row left out. Above zero, it keeps the design of full rank.
 
 
@@ -24,10 +26,10 @@ class CensoredRows(NamedTuple):
     lower: Array
     upper: Array
 
-    def loss(self, gamma: Array, tau: float) -> float:
-        """sum w rho(y - clip(x' beta, lower, upper))."""
-        fitted = (gamma @ self.Z).clip(self.lower, self.upper)
-        return float(check_loss(self.y - fitted, tau) @ self.weights)
+    def loss(self, fitted: Array, tau: float) -> float:
+        """sum w rho(y - clip(fitted, lower, upper))."""
+        observed = np.minimum(np.maximum(fitted, self.lower), self.upper)
+        return float(check_loss(self.y - observed, tau) @ self.weights)
 
     def fit(self, chosen: Array, tau: float, start: Array | None = None) -> Array:
         """The uncensored fit to the chosen rows."""
@@ -38,14 +40,16 @@ class CensoredRows(NamedTuple):
 def powell_optima(rows: CensoredRows, tau: float) -> Array:
     """Local minima of the censored loss, best first. Shape (optima, p)."""
     size = max(SEARCH_ROWS, 50 * len(rows.Z))
-    search = rows
+    search, gain = rows, LEAST_GAIN
     if len(rows.y) > 2 * size:
         chosen, weights = subsample(rows.length, rows.weights, size)
         search = CensoredRows(*(a.take(chosen, axis=-1) for a in rows))._replace(weights=weights)
-    optima = [_descend(search, search.fit(chosen, tau), tau) for chosen in _starting_rows(search)]
-    optima.sort(key=lambda gamma: rows.loss(gamma, tau))
+        gain = len(rows.Z) / 2  # A subsample's own optimum is about this far from the true one.
+    starts = (search.fit(chosen, tau) for chosen in _starting_rows(search))
+    optima = [_descend(search, start, tau, gain) for start in starts]
+    optima.sort(key=lambda gamma: rows.loss(gamma @ rows.Z, tau))
     if search is not rows:
-        optima[0] = _descend(rows, optima[0], tau)
+        optima[0] = _descend(rows, optima[0], tau, len(rows.Z) * LEAST_GAIN)
     return np.array(optima)
 
 
@@ -58,18 +62,22 @@ def _starting_rows(rows: CensoredRows) -> list[Array]:
     return [np.ones(len(risk), bool), ~at_limit.any(axis=1), *safest]
 
 
-def _descend(rows: CensoredRows, gamma: Array, tau: float) -> Array:
+def _descend(rows: CensoredRows, gamma: Array, tau: float, least_gain: float) -> Array:
     """Refit to the rows fitted inside their limits, for as long as the loss falls."""
-    margin = rounding_error(rows.y)
-    loss = rows.loss(gamma, tau)
+    margin, fitted = rounding_error(rows.y), gamma @ rows.Z
+    loss = rows.loss(fitted, tau)
+    slack = loss * least_gain / len(rows.y)
     for _ in range(MAX_REFITS):
-        fitted = gamma @ rows.Z
         inside = (fitted > rows.lower + margin) & (fitted < rows.upper - margin)
         step = rows.fit(inside, tau, gamma) - gamma
-        wanted = loss * (1 - LEAST_GAIN / len(rows.y))
-        trials = (gamma + share * step for share in (1, 1 / 2, 1 / 4, 1 / 16))
-        better = next((t for t in trials if rows.loss(t, tau) < wanted), None)
-        if better is None:
+        move = step @ rows.Z
+        losses = {share: rows.loss(fitted + share * move, tau) for share in LONG_STEPS}
+        if min(losses.values()) >= loss - slack:
+            if losses[1] <= loss + slack:
+                return gamma + step  # As good, and exactly on some rows.
+            losses = {share: rows.loss(fitted + share * move, tau) for share in SHORT_STEPS}
+        share = min(losses, key=losses.__getitem__)
+        if losses[share] >= loss - slack:
             break
-        gamma, loss = better, rows.loss(better, tau)
+        gamma, fitted, loss = gamma + share * step, fitted + share * move, losses[share]
     return gamma

@@ -16,7 +16,7 @@ from pymc_quantile.models.classical import classical_fit
 from pymc_quantile.models.levels import as_levels
 from pymc_quantile.models.loss import capped_median_loss, check_loss, rounding_error
 from pymc_quantile.models.powell import CensoredRows, powell_optima
-from pymc_quantile.models.threads import THREADED_ROWS, in_parallel, serial_blas
+from pymc_quantile.models.threads import THREADED_ROWS, in_parallel, over_rows, serial_blas
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,10 +113,17 @@ class Problem:
 
     def residuals(self, gamma: Array) -> Array:
         """Residuals on the observed scale, with rounding errors set to zero. (p,) -> (n,)."""
-        fitted = gamma @ self.basis.Z
-        residual = self.y - (fitted.clip(*self.limits) if self.censored else fitted)
-        residual[np.abs(residual) <= self._rounding_error] = 0
-        return residual
+        result, (lower, upper) = np.empty(len(self.y)), self.limits
+        Z, least = self.basis.Z, self._rounding_error
+
+        def fill(rows: slice) -> None:
+            fitted = gamma @ Z[:, rows]
+            observed = fitted.clip(lower[rows], upper[rows]) if self.censored else fitted
+            residual = np.subtract(self.y[rows], observed, out=result[rows])
+            residual[np.abs(residual) <= least] = 0
+
+        over_rows(fill, len(result))
+        return result
 
     def losses(self, gamma: Array) -> Array:
         """Each level's weighted check loss. (L, p) -> (L,)."""
@@ -184,7 +191,7 @@ def validate(
     if count == 0:
         raise ValueError("There are no rows to fit.")
     terms = tuple(terms or (f"column {k}" for k in range(X.shape[1])))
-    if not np.isfinite(X).all():
+    if not all(over_rows(lambda rows: np.isfinite(X[rows]).all(), count)):
         for term, column in zip(terms, X.T, strict=True):
             require_finite(column, f"The term {term!r}")
     y = _per_row(as_floats(y, "y"), "y", count)

@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_quantile.models.arrays import Array
 from pymc_quantile.models.compiled import dot, jit
+from pymc_quantile.models.threads import over_rows
 
 BLOCK = 1024
 
@@ -19,8 +20,13 @@ class Split(NamedTuple):
 
     @classmethod
     def at(cls, gamma: Array, Z: Array, length: Array, y: Array, weights: Array) -> "Split":
-        arrays = (np.require(a, float, ["C", "W"]) for a in (gamma, Z, length, y, weights))
-        return cls(*_split(*arrays))
+        arrays = [np.require(a, float, ["C", "W"]) for a in (gamma, Z, length, y, weights)]
+        residual, distance = np.empty(len(y)), np.empty(len(y))
+        sums = over_rows(
+            lambda rows: _split(rows.start, min(rows.stop, len(y)), residual, distance, *arrays),
+            len(y),
+        )
+        return cls(residual, distance, np.sum(sums, axis=0))
 
     def score(self, tau: float) -> Array:
         return tau * self.sums[0, 2:] + (tau - 1) * self.sums[1, 2:]
@@ -31,13 +37,20 @@ class Split(NamedTuple):
 
 @jit
 def _split(
-    gamma: Array, Z: Array, length: Array, y: Array, weights: Array
-) -> tuple[Array, Array, Array]:
-    """One pass, in blocks that stay in the cache."""
-    residual, distance, sums = np.empty(len(y)), np.empty(len(y)), np.zeros((2, 2 + len(Z)))
-    sides = np.empty((2, BLOCK))
-    for start in range(0, len(y), BLOCK):
-        rows = slice(start, start + BLOCK)
+    first: int,
+    end: int,
+    residual: Array,
+    distance: Array,
+    gamma: Array,
+    Z: Array,
+    length: Array,
+    y: Array,
+    weights: Array,
+) -> Array:
+    """Fill in some rows' residual and distance, in blocks that stay in the cache, and sum them."""
+    sides, sums = np.empty((2, BLOCK)), np.zeros((2, 2 + len(Z)))
+    for start in range(first, end, BLOCK):
+        rows = slice(start, min(start + BLOCK, end))
         r, d, w, size = residual[rows], distance[rows], weights[rows], length[rows]
         response = y[rows]
         for i in range(len(r)):
@@ -55,4 +68,4 @@ def _split(
             sums[side, 1] += dot(share, response)
             for k in range(len(Z)):
                 sums[side, 2 + k] += dot(share, Z[k][rows])
-    return residual, distance, sums
+    return sums

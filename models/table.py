@@ -1,16 +1,65 @@
-"""Users' tables, reduced to plain pandas columns."""
+"""Users' tables, reduced to plain columns."""
 
-from collections.abc import Iterable, Mapping
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping
 from difflib import get_close_matches
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
 from pymc_quantile.models.alerts import listing
+from pymc_quantile.models.arrays import Array
 
 NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
+
+Column = Any  # A NumPy array, or one of pandas's own.
+
+
+class Rows(NamedTuple):
+    """Named columns with no index. A frame's bookkeeping would be a third of a small fit."""
+
+    columns: dict[str, Column]
+    size: int
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, names: Iterable[str]) -> Rows:
+        return cls({name: column(frame, name) for name in names}, len(frame))
+
+    def select(self, names: Iterable[str]) -> Rows:
+        return Rows({name: self.columns[name] for name in names}, self.size)
+
+    def take(self, positions: Array) -> Rows:
+        return Rows({k: values[positions] for k, values in self.columns.items()}, len(positions))
+
+    def where(self, kept: Array) -> Rows:
+        return self if kept.all() else self.take(np.flatnonzero(kept))
+
+    def gaps(self) -> dict[str, Array]:
+        """Where values are missing, for each column that lacks any."""
+        missing = ((name, pd.isna(values)) for name, values in self.columns.items())
+        return {name: gap for name, gap in missing if gap.any()}
+
+    def complete(self) -> Array:
+        return ~np.any([*self.gaps().values(), np.zeros(self.size, bool)], axis=0)
+
+    def plain(self, labels: Collection[str]) -> Rows:
+        """Complete rows as floats, booleans, dates, text or the categories that occur.
+
+        Integers become floats, whose powers cannot overflow, unless they are `labels`.
+        """
+        columns = {k: _plain(values, k, k in labels) for k, values in self.columns.items()}
+        return Rows(columns, self.size)
+
+    def followed_by(self, other: Rows) -> Rows:
+        both = pd.concat([self.to_frame(), other.to_frame()], ignore_index=True)
+        return Rows.of(both, self.columns)
+
+    def to_frame(self) -> pd.DataFrame:
+        columns = {k: pd.Series(v, dtype=v.dtype, copy=False) for k, v in self.columns.items()}
+        return pd.DataFrame(columns, index=pd.RangeIndex(self.size), copy=False)
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -29,8 +78,8 @@ def as_frame(data: Any) -> pd.DataFrame:
     )
 
 
-def column(frame: pd.DataFrame, name: str) -> pd.Series:
-    """One column, numbered from zero."""
+def column(frame: pd.DataFrame, name: str) -> Column:
+    """One column, without its index."""
     if name not in frame.columns:
         names = [str(label) for label in frame.columns]
         close = get_close_matches(name, names, 1)
@@ -39,16 +88,10 @@ def column(frame: pd.DataFrame, name: str) -> pd.Series:
     values = frame[name]
     if values.ndim > 1:
         raise ValueError(f"The data has more than one column named {name!r}. Rename or drop one.")
-    return values.reset_index(drop=True)
+    return _bare(values)
 
 
-def select(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
-    """Some columns, numbered from zero."""
-    columns = {name: column(frame, name) for name in names}
-    return pd.DataFrame(columns, index=pd.RangeIndex(len(frame)), copy=False)
-
-
-def per_row(frame: pd.DataFrame, value: Any, name: str) -> pd.Series:
+def per_row(frame: pd.DataFrame, value: Any, name: str) -> Column:
     """An argument given as a column's name or as an array, as a column."""
     if isinstance(value, str):
         return column(frame, value)
@@ -62,24 +105,31 @@ def per_row(frame: pd.DataFrame, value: Any, name: str) -> pd.Series:
             f"The index of {name} differs from the data's, so their rows may not match. "
             "Align them, or pass its .to_numpy() to match by position."
         )
-    values = value if isinstance(value, pd.Series) else pd.Series(np.asarray(value))
-    return values.reset_index(drop=True)
+    return _bare(value) if isinstance(value, pd.Series) else np.asarray(value)
 
 
-def plain(values: pd.Series, keep_integers: bool) -> pd.Series:
-    """A column without missing values as floats, booleans, dates or the categories that occur.
+def is_text(values: Column) -> bool:
+    """Of a plain column."""
+    return values.dtype == object or isinstance(values.dtype, pd.CategoricalDtype)
 
-    Integers become floats, whose powers cannot overflow, unless they label categories.
-    """
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        return values.cat.remove_unused_categories()
+
+def _bare(values: pd.Series) -> Column:
+    return values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
+
+
+def _plain(values: Column, name: str, keep_integers: bool) -> Column:
+    if isinstance(values, pd.Categorical):
+        values = values.remove_unused_categories()
+        simple = values.categories.inferred_type in {*NUMBER_KINDS, "boolean", "string"}
+        return values if simple else values.rename_categories(str)
     kind = types.infer_dtype(values)
     if types.is_bool_dtype(values) or kind == "boolean":
-        return values.astype(bool)
+        return np.asarray(values, bool)
     if kind == "complex":
-        raise TypeError(f"The column {values.name!r} holds complex numbers, which have no order.")
+        raise TypeError(f"The column {name!r} holds complex numbers, which have no order.")
     if kind in NUMBER_KINDS:
-        return values.astype(np.int64 if keep_integers and kind == "integer" else float)
+        return np.asarray(values, np.int64 if keep_integers and kind == "integer" else float)
     if kind.startswith(("date", "time", "period")):
         return values
-    return values.astype(object).astype(str).astype(object)
+    values = np.asarray(values, object)
+    return values if kind == "string" else values.astype(str).astype(object)

@@ -1,5 +1,6 @@
 """Parallel work whose result does not depend on the number of threads."""
 
+import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
@@ -10,7 +11,10 @@ from typing import Any, TypeVar
 import numba
 from threadpoolctl import ThreadpoolController
 
+from pymc_quantile.models.arrays import row_blocks
+
 THREADED_ROWS = 20_000  # With fewer, NumPy calls are so short that threads fight for the lock.
+TASK_ROWS = 65_536  # Fixed, so that sums over tasks are added in the same order on any machine.
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -22,20 +26,27 @@ def in_parallel(
 
     A call from one of those threads stays on it, since the others are busy too.
     """
-    items = list(items)
-    workers = min(len(items), numba.config.NUMBA_NUM_THREADS)
-    if workers <= 1 or not worthwhile or current_thread().name.startswith(__name__):
+    items, workers = list(items), numba.config.NUMBA_NUM_THREADS
+    nested = current_thread().name.startswith(__name__)
+    if min(len(items), workers) <= 1 or not worthwhile or nested:
         return [task(item) for item in items]
-    pool = ThreadPoolExecutor(workers, __name__)
-    try:
-        return list(pool.map(task, items))
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)  # An interrupt must not wait for the queue.
+    return list(_pool(workers, os.getpid()).map(task, items))
+
+
+def over_rows(task: Callable[[slice], Result], count: int) -> list[Result]:
+    """One pass over `count` rows, as a result for each block of them."""
+    return in_parallel(task, row_blocks(count, TASK_ROWS))
 
 
 def serial_blas() -> AbstractContextManager[Any]:
     """Hold BLAS to one thread: its threads reorder sums, and are slow on our narrow matrices."""
     return _controller().limit(limits=1, user_api="blas")
+
+
+@cache
+def _pool(workers: int, process: int) -> ThreadPoolExecutor:
+    """Each process has its own, because threads do not survive a fork."""
+    return ThreadPoolExecutor(workers, __name__)
 
 
 @cache

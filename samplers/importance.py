@@ -8,6 +8,8 @@ likelihood. Bayesian Analysis 16, section 3.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -62,7 +64,8 @@ class Proposal(NamedTuple):
         return -(self.df + u.shape[1]) / 2 * np.log1p(squared / (self.df - 2))
 
 
-class Batch(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Batch:
     """Weighted draws from one proposal."""
 
     points: Array
@@ -80,7 +83,16 @@ class Batch(NamedTuple):
         return cls(points, log_density, log_density - log_proposal)
 
     def join(self, other: Batch) -> Batch:
-        return Batch(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
+        return Batch(
+            np.concatenate([self.points, other.points]),
+            np.concatenate([self.log_density, other.log_density]),
+            np.concatenate([self.log_weight, other.log_weight]),
+        )
+
+    @cached_property
+    def smoothed(self) -> tuple[Array, float]:
+        """The Pareto-smoothed weights, and the shape k of their tail."""
+        return pareto_smooth(self.log_weight)
 
     def weights(self, power: float = 1) -> Array:
         """Weights raised to `power`, summing to one."""
@@ -146,7 +158,7 @@ def ada_is(
         # Past four proposals a draw, the plan's own goal will do, with a margin for resampling.
         wanted = goal if drawn < 4 * plan.total else min(goal, 1.4 * plan.goal)
         enough = ess >= wanted and drawn >= plan.total
-        if enough and pareto_smooth(batch.log_weight)[1] < PARETO_LIMIT:
+        if enough and batch.smoothed[1] < PARETO_LIMIT:
             break
         more = np.clip(drawn * (1.05 * wanted / max(ess, 1) - 1), drawn / 3, 3 * drawn)
         more = min(max(int(more), plan.total - drawn), budget - drawn)
@@ -161,9 +173,8 @@ def resample(batch: Batch, plan: Plan, rng: np.random.Generator) -> tuple[Draws,
     """
     if batch.ess() == 0:
         raise NoWeight("The posterior is zero at every importance draw. Try DRAM instead.")
-    weights, pareto_k = pareto_smooth(batch.log_weight)
-    weights[batch.log_weight == -np.inf] = 0
-    cumulative = np.cumsum(weights)
+    weights, pareto_k = batch.smoothed
+    cumulative = np.cumsum(weights * (batch.log_weight > -np.inf))
     marks = (rng.random() + np.arange(plan.total)) / plan.total * cumulative[-1]
     source = np.searchsorted(cumulative, marks).reshape(plan.chains, plan.draws)
 

@@ -198,7 +198,8 @@ class AdaIS(TunedStep):
         here = self._density.log_density(vector)
         weight = here - proposal.log_density_of(self._frame.whiten(vector[None]))[0]
         accepted = 0
-        for offer in zip(*Batch.draw(self._density, proposal, self._tries, self.rng), strict=True):
+        batch = Batch.draw(self._density, proposal, self._tries, self.rng)
+        for offer in zip(batch.points, batch.log_density, batch.log_weight, strict=True):
             if offer[2] > weight - self.rng.standard_exponential():
                 (vector, here, weight), accepted = offer, accepted + 1
         return vector, here, accepted / self._tries
