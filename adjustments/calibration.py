@@ -12,6 +12,7 @@ from pymc_quantile.adjustments.prior_share import (
     measured_prior_share,
 )
 from pymc_quantile.adjustments.sandwich import sandwich
+from pymc_quantile.adjustments.small_sample import small_sample_factor
 from pymc_quantile.adjustments.smoothing import widening
 from pymc_quantile.models.arrays import Array
 from pymc_quantile.models.record import Record
@@ -33,7 +34,11 @@ def calibrate(record: Record, draws: Array, sigma: Array, method: str, has_y: bo
             cloud = replace(cloud, coupled=True)
         prior = measured_prior_share(cloud, sigma, ess)
 
-    covariance = METHODS[method](cloud, sigma) + prior
+    covariance = METHODS[method](cloud, sigma)
+    if has_y and method == "sandwich" and record.inflation is None:
+        factor = small_sample_factor(cloud, sigma, prior)
+        covariance *= np.outer(factor, factor)
+    covariance += prior
     if has_y:
         factor = widening(cloud, sigma, prior)
         covariance = factor @ covariance @ factor

@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 from pymc_quantile.adjustments.cloud import Cloud
 from pymc_quantile.models.arrays import Array
 from pymc_quantile.models.basis import weighted_gram
-from pymc_quantile.models.gaussian import matrix_power
+from pymc_quantile.models.gaussian import matrix_power, normal_density
 from pymc_quantile.models.row_scores import counted_rows, known_covariance
 
 # The window is sd + SLOPE max(0, se - ONSET sd). With even noise se is about 1.25 sd.
@@ -62,5 +62,5 @@ def _curvature(
     Z = basis.Z.take(near, axis=1)
     sd, se = (np.linalg.norm(root @ Z, axis=0) for root in roots)
     window = sd + SLOPE * np.maximum(se - ONSET * sd, 0)
-    height = np.exp(-0.5 * (residual[near] / window).clip(-30, 30) ** 2) / np.sqrt(2 * np.pi)
+    height = normal_density(residual[near] / window)
     return weighted_gram(Z, weights[near] * height / window)

@@ -10,8 +10,8 @@ from pymc_quantile.adjustments.variables import mean_sigma
 from pymc_quantile.models.ald import as_sigma
 from pymc_quantile.models.alerts import listing
 from pymc_quantile.models.arrays import Array
-from pymc_quantile.models.problem import cluster_codes, validate
 from pymc_quantile.models.record import Record
+from pymc_quantile.models.validation import cluster_codes, validate
 
 
 class Target(NamedTuple):

@@ -7,16 +7,17 @@ from importlib.metadata import version as _version
 
 from pymc_quantile import datasets, priors
 from pymc_quantile._ald import ALD
-from pymc_quantile._fit import Fit
+from pymc_quantile._comparison import compare
+from pymc_quantile._fit import Fit, load
 from pymc_quantile._joint import JointALD
 from pymc_quantile._lid import LID
+from pymc_quantile._rq import rq
 from pymc_quantile._score import Score
 from pymc_quantile.adjustments.adjust import adjust
 from pymc_quantile.models.ald import ald_potential
 from pymc_quantile.models.alerts import QuantileWarning
 from pymc_quantile.models.joint import joint_ald_potential
 from pymc_quantile.models.lid.likelihood import lid_potential
-from pymc_quantile.models.problem import rq
 from pymc_quantile.models.score import score_potential
 from pymc_quantile.samplers.sample_model import sample_ada_is
 from pymc_quantile.samplers.step import DRAM, AdaIS
@@ -37,9 +38,11 @@ __all__ = [
     "Score",
     "adjust",
     "ald_potential",
+    "compare",
     "datasets",
     "joint_ald_potential",
     "lid_potential",
+    "load",
     "priors",
     "rq",
     "sample_ada_is",

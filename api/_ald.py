@@ -1,20 +1,25 @@
 """The `ALD` template."""
 
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
 
+from pymc_quantile._fit_parts import POTENTIAL
 from pymc_quantile._sampling import ADA_IS, DRAM, NUTS, Extras, Sampler
-from pymc_quantile._template import POTENTIAL, Template
+from pymc_quantile._template import Template
 from pymc_quantile.models.ald import SIGMA_SHAPE, ALDKernel, ALDLikelihood, as_sigma
+from pymc_quantile.models.alerts import listing
 from pymc_quantile.models.arrays import Array
+from pymc_quantile.models.basis import Basis
 from pymc_quantile.models.concerns import sigma_concerns
 from pymc_quantile.models.levels import as_levels
 from pymc_quantile.models.posterior import Factor
 from pymc_quantile.models.priors import as_priors
+from pymc_quantile.models.problem import Problem
 from pymc_quantile.models.record import Record
+from pymc_quantile.models.selection import screen
 from pymc_quantile.models.shrinkage import Shrinkage
 from pymc_quantile.samplers.coordinate import coordinate
 from pymc_quantile.samplers.gibbs import gibbs
@@ -66,6 +71,7 @@ class ALD(Template):
     Laplace likelihood. International Statistical Review 84.
     """
 
+    _likelihood: ALDLikelihood
     _efficiency = 0.5  # The sandwich squares the covariance, and so doubles its Monte Carlo error.
 
     def __init__(
@@ -86,16 +92,16 @@ class ALD(Template):
         efficient: bool = False,
     ) -> None:
         priors = as_priors(prior, shrinkage=True)
-        shrinkage = [p for p in priors if isinstance(p, Shrinkage)]
+        self._shrinkage = [p for p in priors if isinstance(p, Shrinkage)]
         self._sampled = isinstance(sigma, str)
         if self._sampled and sigma != "sample":
             raise ValueError(f'sigma must be a positive number, None or "sample", not {sigma!r}.')
-        if len(shrinkage) > 1 or (shrinkage and self._sampled):
+        if len(self._shrinkage) > 1 or (self._shrinkage and self._sampled):
             raise ValueError('A shrinkage prior cannot go with another, nor with sigma="sample".')
-        fixed = None
+        self._given_sigma = None
         if sigma is not None and not self._sampled:
             tau = as_levels(quantiles)
-            fixed = as_sigma(sigma, len(tau))[np.argsort(tau)]
+            self._given_sigma = as_sigma(sigma, len(tau))[np.argsort(tau)]
 
         super().__init__(
             formula,
@@ -105,21 +111,47 @@ class ALD(Template):
             resolution=resolution,
             missing=missing,
             efficient=efficient,
-            screens=bool(shrinkage),
             lower=lower,
             upper=upper,
             weights=weights,
             frequency=frequency,
             cluster=cluster,
         )
-        default = shrinkage[0]._sigma(self._problem) if shrinkage else self._problem.noise
-        self._sigma = np.full(len(self._problem.tau), default) if fixed is None else fixed
-        self._prepare()
-        self._concerns += sigma_concerns(self._problem, self._likelihood.typical_sigma)
 
-    @cached_property
-    def _likelihood(self) -> ALDLikelihood:
-        return ALDLikelihood(self._problem, self._sigma, self._sampled)
+    def _configure(self) -> dict[str, str]:
+        problem, sigma = self._problem, self._given_sigma
+        if sigma is None and not (self._shrinkage or self._sampled):
+            self._likelihood = ALDLikelihood.by_default(problem)
+            return {}
+        if sigma is None:
+            scale = self._shrinkage[0]._sigma(problem) if self._shrinkage else problem.noise
+            sigma = np.full(len(problem.tau), scale)
+        self._likelihood = ALDLikelihood(problem, sigma, self._sampled)
+        self._concerns += sigma_concerns(problem, self._likelihood.typical_sigma)
+        return {}
+
+    @property
+    def _needs_all_rows(self) -> str | None:
+        return (
+            "A shrinkage prior"
+            if self._shrinkage
+            else "efficient=True"
+            if self._efficient
+            else None
+        )
+
+    def _screened(self, rows: Problem) -> Problem:
+        terms = rows.basis.terms
+        if not self._shrinkage or rows.frequency.sum() > len(terms):
+            return rows
+        kept = screen(rows)
+        self._concerns.append(
+            f"With {len(terms)} terms for {len(rows.y)} rows, marginal screening kept "
+            f"{len(kept)} and dropped {listing(np.delete(terms, kept))}. "
+            "The intervals do not allow for that choice."
+        )
+        basis = Basis(rows.basis.X[:, kept], tuple(terms[k] for k in kept), rows.basis.frequency)
+        return replace(rows, basis=basis)
 
     @property
     def _samplers(self) -> list[Sampler]:
@@ -133,7 +165,7 @@ class ALD(Template):
         return [ADA_IS, *[DRAM] * int(walks), COORDINATE]
 
     def _add_likelihood(self, model: pm.Model, beta: Any) -> None:
-        sigma = self._sigma
+        sigma = self._likelihood.sigma
         if self._sampled:
             start = self._likelihood.typical_sigma
             sigma = pm.InverseGamma("sigma", SIGMA_SHAPE, sigma, dims="tau", initval=start)
@@ -149,13 +181,13 @@ class ALD(Template):
         return Record(
             "ald",
             self._problem,
-            sigma="sigma" if self._sampled else self._sigma,
+            sigma="sigma" if self._sampled else self._likelihood.sigma,
             prior_root=prior_root if as_built or inflation is not None else None,
             inflation=inflation,
         )
 
     def _calibration(self) -> str:
-        values = ", ".join(dict.fromkeys(f"{sigma:.4g}" for sigma in self._sigma))
+        values = ", ".join(dict.fromkeys(f"{sigma:.4g}" for sigma in self._likelihood.sigma))
         sigma = "sigma sampled" if self._sampled else f"sigma = {values}"
         factors = ", with the Li-He factors" * (self._belief.inflation is not None)
         return f"calibrated by the Yang-Wang-He sandwich{factors} ({sigma})"

@@ -1,51 +1,58 @@
 """`Fit`: a posterior, and the answers that users want from it."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from os import PathLike
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import stats
 
+from pymc_quantile import _plots, _storage
 from pymc_quantile._distribution import Distribution
-from pymc_quantile._prediction import evaluate, predict
+from pymc_quantile._evaluation import evaluate
+from pymc_quantile._fit_parts import POTENTIAL, FittedRows, Layout
+from pymc_quantile._pointwise import with_log_likelihood
+from pymc_quantile._prediction import Predictor
 from pymc_quantile._report import Report
+from pymc_quantile._wald import equal_slopes
+from pymc_quantile.models.alerts import caller_namespace
 from pymc_quantile.models.arrays import Array, flag, positive_number, whole_number
 from pymc_quantile.models.design import Design
 from pymc_quantile.models.gaussian import Gaussian
-from pymc_quantile.models.levels import contrast_vector, term_position
+from pymc_quantile.models.levels import contrast_vector
 from pymc_quantile.models.limits import require_storable
 from pymc_quantile.models.stack import InferenceData, container, groups_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 NORMAL_IQR = 1.349
 
 
 class Fit:
-    """The result of `template.fit()`. Its intervals allow for any adjustment."""
+    """The result of `template.fit()` or `load`. Its intervals allow for any adjustment."""
 
     def __init__(
         self,
         groups: dict[str, xr.Dataset],
+        layout: Layout,
         design: Design,
+        rows: FittedRows,
         report: Report,
         distribution: Distribution | None,
     ) -> None:
-        self._groups = groups
-        self._design, self._report, self._distribution = design, report, distribution
-        self._tau, self._terms = design.problem.tau, design.problem.basis.terms
-        codes = np.indices(design.problem.shape).reshape(2, -1)
-        labels = [self._tau, self._terms]
-        self._index = pd.MultiIndex(labels, codes, names=["tau", "term"], verify_integrity=False)
-
+        self._groups, self._layout, self._design, self._rows = groups, layout, design, rows
+        self._report, self._distribution, self._index = report, distribution, layout.index
         own = groups.get("posterior_unadjusted", groups["posterior"])
         self._draws = groups["posterior"].variables["beta"].values.reshape(-1, len(self._index))
-        self._posterior_sd = own.variables["beta"].values.reshape(self._draws.shape).std(axis=0, ddof=1)
+        self._unadjusted = own.variables["beta"].values.reshape(self._draws.shape)
         self._frame = Gaussian.of_draws(self._draws)
-        # A variance from G clusters has G - 1 degrees of freedom; otherwise the t is a normal.
-        clusters = design.problem.cluster
-        self._df = np.inf if clusters is None else int(clusters.max())
+        self._predictor = Predictor(design, layout, self._frame)
 
     @cached_property
     def idata(self) -> InferenceData:
@@ -54,7 +61,10 @@ class Fit:
         `posterior["beta"]` has dims (chain, draw, tau, term) and the calibrated covariance. After
         an adjustment, `posterior_unadjusted` holds the sampler's own draws.
         """
-        return container(self._groups)
+        record = self._rows.record
+        if record is None or "constant_data" in self._groups:
+            return container(self._groups)
+        return container(self._groups | {"constant_data": record.to_dataset(POTENTIAL)})
 
     def summary(self, prob: float = 0.95, *, se: str = "sd") -> pd.DataFrame:
         """Each coefficient's estimate, standard error and interval, indexed by (tau, term).
@@ -80,7 +90,11 @@ class Fit:
             spread = stats.iqr(self._draws, axis=0) / NORMAL_IQR
         ess, r_hat = (values[: len(spread)] for values in self._report.diagnostics[:2])
         columns = self._interval(self._frame.mean, spread, prob)
-        columns |= {"posterior_sd": self._posterior_sd, "ess": ess, "r_hat": r_hat}
+        columns |= {
+            "posterior_sd": self._unadjusted.std(axis=0, ddof=1),
+            "ess": ess,
+            "r_hat": r_hat,
+        }
         return pd.DataFrame(columns, self._index)
 
     def cov(self) -> pd.DataFrame:
@@ -94,9 +108,9 @@ class Fit:
         --------
         >>> fit.contrast({(0.75, "x"): 1, (0.25, "x"): -1})
         """
-        vector = contrast_vector(weights, self._tau, self._terms)
+        vector = contrast_vector(weights, self._layout.tau, self._layout.terms)
         estimate, se = vector @ self._frame.mean, np.linalg.norm(vector @ self._frame.scale)
-        p_value = 2 * stats.t.sf(abs(estimate) / se, self._df)
+        p_value = 2 * stats.t.sf(abs(estimate) / se, self._layout.df)
         return pd.Series(self._interval(estimate, se, prob) | {"p_value": p_value})
 
     def test_equal_slopes(self, terms: str | Sequence[str] | None = None) -> pd.Series:
@@ -105,32 +119,7 @@ class Fit:
         `statistic` is chi-square with `df` degrees of freedom. With clusters, the p-value comes
         from Hotelling's distribution, which allows for their number.
         """
-        positions = np.flatnonzero(~self._design.problem.basis.constant).tolist()
-        if terms is not None:
-            names = [terms] if isinstance(terms, str) else terms
-            positions = sorted({term_position(name, self._terms) for name in names})
-        if len(self._tau) < 2 or not positions:
-            raise ValueError("Testing equal slopes needs two or more levels, and a slope to test.")
-        steps = np.diff(np.eye(len(self._tau)), axis=0)
-        differences = np.kron(steps, np.eye(len(self._terms))[positions])
-        # Where beta is a curve with few parameters, some differences repeat others or are zero.
-        unit = np.abs(differences) @ np.linalg.norm(self._frame.scale, axis=1)
-        differences /= unit[:, None]
-        axes, sd, _ = np.linalg.svd(differences @ self._frame.scale, full_matrices=False)
-        df = np.count_nonzero(sd > 1e-8)
-        if not df:
-            raise ValueError("The model makes these slopes equal, so there is nothing to test.")
-        spare = self._df - df + 1
-        if spare < 1:
-            raise ValueError(
-                f"{self._df + 1} clusters are too few to test {df} differences at once."
-            )
-
-        statistic = float(np.sum((differences @ self._frame.mean @ axes[:, :df] / sd[:df]) ** 2))
-        p_value = stats.chi2.sf(statistic, df)
-        if np.isfinite(self._df):
-            p_value = stats.f.sf(statistic * spare / (self._df * df), df, spare)
-        return pd.Series({"statistic": statistic, "df": df, "p_value": p_value})
+        return equal_slopes(self._frame, self._layout, terms)
 
     def predict(
         self, data: Any = None, prob: float = 0.95, monotone: bool = False, *, latent: bool = False
@@ -140,7 +129,8 @@ class Fit:
         Parameters
         ----------
         data : DataFrame, optional
-            By default, the rows that were fitted. A row with a missing value gives NaN.
+            By default, the rows that were fitted. A row with a missing value gives NaN. A Dask
+            frame gives a Dask frame, with nothing computed yet.
         prob : float
             The coverage of the interval for the quantile, not for a new response.
         monotone : bool
@@ -148,11 +138,10 @@ class Fit:
         latent : bool
             For a censored fit, give the quantile before censoring instead of the observed one.
         """
-        design, censored = self._design, not flag(latent, "latent")
-        rows = design.fitted_rows(censored) if data is None else design.new_rows(data, censored)
-        return predict(
-            rows, self._frame, self._tau, self._critical(prob), flag(monotone, "monotone")
-        )
+        options = not flag(latent, "latent"), self._critical(prob), flag(monotone, "monotone")
+        if data is None:
+            return self._predictor.predict_fitted(self._rows, *options)
+        return self._predictor.predict(data, *options)
 
     def evaluate(self, data: Any) -> pd.DataFrame:
         """How well each level predicts the complete rows of `data`.
@@ -164,8 +153,7 @@ class Fit:
             prediction. `pseudo_r2` is the share of loss saved against the plain quantile of those
             responses. Rows are weighted if `data` has the columns named as weights in the fit.
         """
-        rows = self._design.new_rows(data, censored=True)
-        return evaluate(rows, *self._design.outcomes(data), self._frame.mean, self._tau)
+        return evaluate(self._predictor, data)[["pinball", "coverage", "pseudo_r2"]]
 
     def cdf(self, data: Any, y: Any) -> Array:
         """From `LID`: the predictive probability that each row's response is at most `y`.
@@ -183,33 +171,110 @@ class Fit:
             NaN for a row with a missing value, or one so far out that the levels cross.
         """
         law, theta = self._law("cdf")
-        return law.cdf(theta, self._design.new_rows(data, censored=False).X, y)
+        return law.cdf(theta, self._predictor.new_rows(data, censored=False).X, y)
 
     def density(self, data: Any, y: Any) -> Array:
         """From `LID`: the predictive density at `y`. Arguments and result are as for `cdf`."""
         law, theta = self._law("density")
-        return law.density(theta, self._design.new_rows(data, censored=False).X, y)
+        return law.density(theta, self._predictor.new_rows(data, censored=False).X, y)
 
     def simulate(self, data: Any, draws: int = 1000, *, random_seed: Any = None) -> Array:
         """From `LID`: new responses from the posterior predictive, of shape (draws, rows)."""
-        (law, theta), X = self._law("simulate"), self._design.new_rows(data, censored=False).X
+        (law, theta), X = self._law("simulate"), self._predictor.new_rows(data, censored=False).X
         require_storable(whole_number(draws, "draws"), len(X), "rows")
         return law.simulate(theta, X, draws, np.random.default_rng(random_seed))
 
-    def compute_log_likelihood(self) -> InferenceData:
-        """From `LID`: a copy of `idata` with the pointwise log likelihood that `az.loo` needs."""
-        (law, theta), problem = self._law("compute_log_likelihood"), self._design.problem
-        require_storable(len(theta), len(problem.y), "rows")
-        groups, rows = groups_of(self.idata), {"row": np.arange(len(problem.y))}
-        draws = {dim: groups["posterior"][dim].values for dim in ("chain", "draw")}
-        values = law.log_likelihood(theta, problem.basis.X, problem.y)
-        values = values.reshape(*map(len, draws.values()), -1)
-        groups["log_likelihood"] = xr.Dataset({"y": xr.DataArray(values, draws | rows)})
-        groups["observed_data"] = xr.Dataset({"y": xr.DataArray(problem.y, rows)})
-        return container(groups)
+    def compute_log_likelihood(self, *, draws: int | None = None) -> InferenceData:
+        """A copy of `idata` with each row's log likelihood, for `az.loo` and `az.compare`.
+
+        It is at the sampler's own draws, and summed over levels. `Score` has none, since it is
+        no product over rows. For the quantiles themselves, `pmq.compare` is the more direct test.
+
+        Parameters
+        ----------
+        draws : int, optional
+            Keep only so many from each chain. The result has a value for each draw and row.
+        """
+        record = self._rows.required("A pointwise log likelihood")
+        kept = None if draws is None else whole_number(draws, "draws")
+        return with_log_likelihood(groups_of(self.idata), record, self._distribution, kept)
+
+    def plot(
+        self,
+        terms: str | Sequence[str] | None = None,
+        prob: float = 0.95,
+        *,
+        unadjusted: bool = False,
+        ax: Any = None,
+    ) -> Figure:
+        """Each coefficient against the level, with its interval.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            By default, all of them.
+        prob : float
+        unadjusted : bool
+            Also draw the intervals of the posterior as it was sampled.
+        ax : matplotlib Axes, or one for each term, optional
+            Terms that are given a single Axes share it.
+        """
+        table = self.summary(prob)
+        if flag(unadjusted, "unadjusted"):
+            if "posterior_unadjusted" not in self._groups:
+                raise ValueError(
+                    f"{self._report.title} needs no adjustment, so it has none to undo."
+                )
+            table["margin"] = stats.norm.isf((1 - prob) / 2) * table["posterior_sd"]
+        return _plots.coefficients(table, self._layout, terms, prob, ax)
+
+    def plot_curves(
+        self, x: str, prob: float = 0.95, *, at: Mapping[str, Any] | None = None, ax: Any = None
+    ) -> Figure:
+        """The fitted quantiles along one column, over a sample of 4,000 of the fitted rows.
+
+        Parameters
+        ----------
+        x : str
+            A column that the formula reads.
+        prob : float
+            The coverage of each quantile's band.
+        at : dict, optional
+            Values for other columns. The rest are held at their median or commonest value.
+        ax : matplotlib Axes, optional
+        """
+        return _plots.curves(self._predictor, x, self._critical(prob), at or {}, ax)
+
+    def plot_calibration(self, data: Any, *, ax: Any = None) -> Figure:
+        """How far the share of `data` at or below each fitted quantile is from its level.
+
+        Use rows that were not fitted: on its own rows, a quantile regression is always on target.
+        """
+        return _plots.calibration(evaluate(self._predictor, data), ax)
+
+    def plot_density(
+        self, data: Any, *, labels: Sequence[str] | None = None, ax: Any = None
+    ) -> Figure:
+        """From `LID`: the predictive density of the response, at each of up to eight rows.
+
+        `labels` names the rows in the legend. By default their values do.
+        """
+        law, theta = self._law("plot_density")
+        return _plots.densities(self._predictor, law, theta, data, labels, ax)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write one NetCDF file, which `pmq.load` and ArviZ open. It holds the fitted rows too.
+
+        A file that is already there is replaced only once the new one is complete.
+        """
+        parts = self._layout, self._design, self._rows, self._report, self._distribution
+        _storage.write(path, _storage.Saved(groups_of(self.idata), *parts))
 
     def __repr__(self) -> str:
         return self._report.text(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self._report.html(self.summary())
 
     def _law(self, wanted: str) -> tuple[Distribution, Array]:
         if self._distribution is None:
@@ -222,7 +287,7 @@ class Fit:
     def _critical(self, prob: float) -> float:
         if positive_number(prob, "prob") >= 1:
             raise ValueError(f"prob must lie strictly between 0 and 1, such as 0.95, not {prob}.")
-        return float(stats.t.isf((1 - prob) / 2, self._df))
+        return float(stats.t.isf((1 - prob) / 2, self._layout.df))
 
     def _interval(self, estimate: Array, se: Any, prob: float) -> dict[str, Any]:
         margin = self._critical(prob) * se
@@ -232,3 +297,17 @@ class Fit:
             "lower": estimate - margin,
             "upper": estimate + margin,
         }
+
+
+def load(path: str | PathLike[str], *, trust: bool = False) -> Fit:
+    """Open a fit that `Fit.save` wrote, on this or any earlier release.
+
+    Parameters
+    ----------
+    path : str or path
+    trust : bool
+        A formula is code, and predicting at new rows runs it. By default it may use arithmetic,
+        NumPy's elementwise functions and formulaic's transforms, and anything else raises. With
+        `trust` it may run anything, and finds your own functions where `load` is called.
+    """
+    return Fit(*_storage.read(path, caller_namespace() if flag(trust, "trust") else None))

@@ -7,15 +7,15 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_quantile._fit_parts import POTENTIAL
 from pymc_quantile._sampling import Extras
-from pymc_quantile._template import POTENTIAL, Template, Variable
+from pymc_quantile._template import Template, Variable
 from pymc_quantile.models.alerts import listing
 from pymc_quantile.models.arrays import Array, flag
 from pymc_quantile.models.joint import JointKernel, JointLikelihood, bias_of_line, line, on_grid
 from pymc_quantile.models.posterior import Factor
 from pymc_quantile.models.priors import as_priors
 from pymc_quantile.models.record import Record
-from pymc_quantile.models.threads import serial_blas
 
 BIAS_LIMIT = 0.4  # In standard errors. Heavy tails have half as much again, and cover some 83%.
 
@@ -48,6 +48,7 @@ class JointALD(Template):
     Hu, Wang, He and Guo (2020). Bayesian joint-quantile regression. Computational Statistics.
     """
 
+    _likelihood: JointLikelihood
     _efficiency = 0.4  # The sandwich squares the covariance, and so doubles its Monte Carlo error.
 
     def __init__(
@@ -65,7 +66,8 @@ class JointALD(Template):
         common_slopes: bool = False,
         cluster: Any = None,
     ) -> None:
-        options = flag(noncrossing, "noncrossing"), flag(common_slopes, "common_slopes")
+        self._options = flag(noncrossing, "noncrossing"), flag(common_slopes, "common_slopes")
+        self._width, self._n_levels = width, n_levels
         super().__init__(
             formula,
             data,
@@ -75,13 +77,14 @@ class JointALD(Template):
             missing=missing,
             cluster=cluster,
         )
+
+    def _configure(self) -> dict[str, str]:
+        noncrossing, common_slopes = self._options
         if common_slopes and not self._problem.basis.constant[0]:
             raise ValueError("common_slopes=True needs an intercept, to carry the change of level.")
-        with serial_blas():
-            self._joint = JointLikelihood(on_grid(self._problem, width, n_levels), *options)
-        grid = self._joint.problem.tau
-        notes = ", non-crossing" * options[0] + ", common slopes" * options[1]
-        self._prepare({"Pooled": f"{len(grid)} levels from {grid[0]:.4g} to {grid[-1]:.4g}{notes}"})
+        pooled = on_grid(self._problem, self._width, self._n_levels)
+        self._likelihood = JointLikelihood(pooled, noncrossing, common_slopes)
+        grid = self._likelihood.problem.tau
         biased = bias_of_line(self._problem.tau, grid, len(self._problem.y)) > BIAS_LIMIT
         if biased.any():
             self._concerns.append(
@@ -89,27 +92,25 @@ class JointALD(Template):
                 f"{listing(self._problem.tau[biased])} by more than its intervals allow for. "
                 "Use a smaller width=, fewer targets at a time, or ALD."
             )
-
-    @property
-    def _likelihood(self) -> JointLikelihood:
-        return self._joint
+        notes = ", non-crossing" * noncrossing + ", common slopes" * common_slopes
+        return {"Pooled": f"{len(grid)} levels from {grid[0]:.4g} to {grid[-1]:.4g}{notes}"}
 
     @cached_property
     def _variable(self) -> Variable:
-        curve = line(self._problem.tau, self._joint.problem.tau)
+        curve = line(self._problem.tau, self._likelihood.problem.tau)
         return Variable("theta", "order", np.arange(2), curve)
 
     def _add_variable(self, start: Array) -> Any:
-        if not self._joint.common_slopes:
+        if not self._likelihood.common_slopes:
             return super()._add_variable(start)
         level = pm.Flat("theta_level", dims="term", initval=start[0])
         rise = pm.Flat("theta_rise", initval=start[1, 0]) * np.eye(start.shape[1])[0]
         return pm.Deterministic("theta", pt.stack([level, rise]), dims=("order", "term"))
 
     def _add_likelihood(self, model: pm.Model, beta: Any) -> None:
-        sigma = pm.HalfFlat("sigma", initval=self._joint.sigma_at(self._posterior.start.mean))
+        sigma = pm.HalfFlat("sigma", initval=self._likelihood.sigma_at(self._posterior.start.mean))
         pm.Potential("sigma_prior", -pt.log(sigma))
-        self._joint.add_to(model, POTENTIAL, beta, sigma)
+        self._likelihood.add_to(model, POTENTIAL, beta, sigma)
 
     def _extras(self, factor: Factor, gamma: Array, rng: np.random.Generator) -> Extras:
         kernel = factor.density.likelihood
@@ -118,9 +119,9 @@ class JointALD(Template):
 
     def _record(self, as_built: bool) -> Record:
         # The constraint is a prior too, and its share of the precision has to be measured.
-        known = as_built and not self._joint.noncrossing
+        known = as_built and not self._likelihood.noncrossing
         root = self._belief.prior_root @ self._to_levels if known else None
-        joint = self._joint
+        joint = self._likelihood
         return Record("joint", joint.problem, "theta", "sigma", prior_root=root, curve=joint.curve)
 
     def _calibration(self) -> str:

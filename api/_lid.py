@@ -8,8 +8,9 @@ import numpy as np
 import pymc as pm
 
 from pymc_quantile._distribution import Distribution
+from pymc_quantile._fit_parts import POTENTIAL
 from pymc_quantile._sampling import ADA_IS, DRAM, Sampler
-from pymc_quantile._template import POTENTIAL, Template, Variable
+from pymc_quantile._template import Template, Variable
 from pymc_quantile.models.arrays import Array, positive_number, whole_number
 from pymc_quantile.models.concerns import misfit_levels
 from pymc_quantile.models.levels import DIGITS
@@ -65,6 +66,8 @@ class LID(Template):
     Bernoulli 21.
     """
 
+    _likelihood: LIDLikelihood
+
     def __init__(
         self,
         formula: str,
@@ -81,10 +84,9 @@ class LID(Template):
         self._free = knots is None
         if self._free and prior is None:
             prior = Normal(0, PUBLISHED_SD)
-        count = None if knots in ("auto", None) else whole_number(knots, "knots", least=2)
-        levels = LEVELS if n_levels is None else whole_number(n_levels, "n_levels", least=2)
-        if tail_sd is not None:
-            tail_sd = positive_number(tail_sd, "tail_sd")
+        self._knots = None if knots in ("auto", None) else whole_number(knots, "knots", least=2)
+        self._n_levels = None if n_levels is None else whole_number(n_levels, "n_levels", least=2)
+        self._tail_sd = None if tail_sd is None else positive_number(tail_sd, "tail_sd")
         super().__init__(
             formula,
             data,
@@ -94,38 +96,35 @@ class LID(Template):
             missing=missing,
         )
 
-        problem, steps = self._problem, None
-        count = None if self._free else count or default_knots(len(problem.y))
-        if self._free or n_levels is not None or tail_sd is not None:
+    def _configure(self) -> dict[str, str]:
+        problem, steps, levels = self._problem, None, self._n_levels or LEVELS
+        count = None if self._free else self._knots or default_knots(len(problem.y))
+        if self._free or self._n_levels or self._tail_sd:
             require_few_coefficients(levels, problem.shape[1])
             grid = (np.arange(1, levels + 1) / (levels + 1)).round(DIGITS)
-            steps = Steps.of(grid, tail_sd, problem.noise)
+            steps = Steps.of(grid, self._tail_sd, problem.noise)
         if count:
             require_few_coefficients(count + 1, problem.shape[1])
             if steps and count >= levels:
                 raise ValueError(f"n_levels must exceed the {count} knots, or use knots=None.")
-        self._lid = LIDLikelihood(problem, steps, count)
+        self._likelihood = LIDLikelihood(problem, steps, count)
         curves = f"a spline with {count} knots" if count else "every level free"
         density = f"steps between {levels} levels" if steps else "smooth"
-        self._prepare({"Curves": curves, "Density": density})
         if self._free:
             self._concerns += self._prior_conflict()
-
-    @property
-    def _likelihood(self) -> LIDLikelihood:
-        return self._lid
+        return {"Curves": curves, "Density": density}
 
     @cached_property
     def _variable(self) -> Variable:
-        curve = self._lid.law.curve(self._problem.tau) @ self._lid.to_summaries
+        curve = self._likelihood.law.curve(self._problem.tau) @ self._likelihood.to_summaries
         if self._free:
             return Variable("theta", "level", self._grid.tau, curve)
-        return Variable("theta", "component", np.arange(self._lid.shape[0]), curve)
+        return Variable("theta", "component", np.arange(self._likelihood.shape[0]), curve)
 
     @property
     def _grid(self) -> Problem:
-        assert self._lid.steps is not None
-        return replace(self._problem, tau=self._lid.steps.tau)
+        assert self._likelihood.steps is not None
+        return replace(self._problem, tau=self._likelihood.steps.tau)
 
     @cached_property
     def _belief(self) -> Belief:
@@ -137,15 +136,15 @@ class LID(Template):
 
     @property
     def _samplers(self) -> list[Sampler]:
-        return [ADA_IS, DRAM, *[COORDINATE] * self._free, *[HMC] * (self._lid.steps is None)]
+        return [ADA_IS, DRAM, *[COORDINATE] * self._free, *[HMC] * (self._likelihood.steps is None)]
 
     @property
     def _automatic(self) -> list[Sampler]:
-        return [COORDINATE] if self._free else [ADA_IS, DRAM if self._lid.steps else HMC]
+        return [COORDINATE] if self._free else [ADA_IS, DRAM if self._likelihood.steps else HMC]
 
     @property
     def _distribution(self) -> Distribution:
-        return Distribution(self._lid.law, self._lid.to_summaries)
+        return Distribution(self._likelihood.law, self._likelihood.to_summaries)
 
     def _implied_resolution(self, problem: Problem) -> float | None:
         """Ties that the levels could close in on would make the posterior improper."""
@@ -165,7 +164,7 @@ class LID(Template):
         return resolution
 
     def _prior_conflict(self) -> list[str]:
-        size = np.abs(self._lid.to_coefficients @ self._lid.pilot.mean).max()
+        size = np.abs(self._likelihood.to_coefficients @ self._likelihood.pilot.mean).max()
         if self._priors != [Normal(0, PUBLISHED_SD)] or size < 3 * PUBLISHED_SD:
             return []
         return [
@@ -174,7 +173,7 @@ class LID(Template):
         ]
 
     def _add_likelihood(self, model: pm.Model, beta: Any) -> None:
-        self._lid.add_to(model, POTENTIAL, beta)
+        self._likelihood.add_to(model, POTENTIAL, beta)
 
     def _record(self, as_built: bool) -> Record:
         return Record("lid", self._problem, "theta", curve=self._variable.curve)

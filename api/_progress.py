@@ -32,7 +32,7 @@ def progress(parts: int, shown: bool) -> Iterator[Report]:
         if over.is_set():
             raise CancelledError
         done[part] = share
-        bar.update(task, description=f"Sampling: {stage}", completed=min(sum(done), 0.99 * parts))
+        bar.update(task, description=stage, completed=min(sum(done), 0.99 * parts))
 
     timer = threading.Timer(DELAY, bar.start)
     timer.start()

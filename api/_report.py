@@ -2,12 +2,15 @@
 
 import textwrap
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pymc_quantile.models.design import Design
+from pymc_quantile._html import as_html
+from pymc_quantile.models.problem import Problem
+from pymc_quantile.models.reduction.overview import Totals
+from pymc_quantile.models.reduction.reduced import Reduced
 from pymc_quantile.samplers.plan import Diagnostics
 
 WIDTH = 96
@@ -22,16 +25,25 @@ class Report(NamedTuple):
     diagnostics: Diagnostics
     concerns: list[str]
 
-    def text(self, summary: pd.DataFrame) -> str:
-        """The printed fit: a header, the table of 95% intervals, and any warnings."""
+    def text(self, summary: pd.DataFrame, prob: float = 0.95) -> str:
+        """The printed fit: a header, the table of intervals, and any warnings."""
+        table = _table(summary, prob).to_string(col_space=10)
+        parts = [header(self.title, self._all_lines), table]
+        parts += [textwrap.fill(f"Warning: {concern}", WIDTH) for concern in self.concerns]
+        return "\n\n".join(parts)
+
+    def html(self, summary: pd.DataFrame) -> str:
+        """The same for a notebook."""
+        return as_html(self.title, self._all_lines, _table(summary, 0.95), self.concerns)
+
+    @property
+    def _all_lines(self) -> dict[str, str]:
         ess, r_hat, total, pareto_k = self.diagnostics
         sampler = f"{self.sampler}; {total:,} draws, ESS {ess.min():,.0f} or more"
         sampler += f", R-hat up to {r_hat.max():.3f}"
         if np.isfinite(pareto_k):
             sampler += f", Pareto k {pareto_k:.2f}"
-        parts = [header(self.title, {**self.lines, "Sampler": sampler}), _table(summary)]
-        parts += [textwrap.fill(f"Warning: {concern}", WIDTH) for concern in self.concerns]
-        return "\n\n".join(parts)
+        return {**self.lines, "Sampler": sampler}
 
 
 def header(title: str, lines: Mapping[str, str]) -> str:
@@ -39,32 +51,36 @@ def header(title: str, lines: Mapping[str, str]) -> str:
     return "\n".join([f"{title} quantile regression", *rows])
 
 
-def describe_design(design: Design, resolution: float | None, efficient: bool) -> dict[str, str]:
+def describe_rows(
+    table: Any, problem: Problem, resolution: float | None, efficient: bool
+) -> dict[str, str]:
     """The lines of a header that the data and the arguments settle."""
-    problem = design.problem
-    rows = f"{len(problem.y):,} used, {design.missing_rows:,} dropped for missing values"
-    if design.weightless_rows:
-        rows += f", {design.weightless_rows:,} for a weight of zero"
+    used, missing, weightless = table.tally
+    rows = f"{used:,} used, {missing:,} dropped for missing values"
+    if weightless:
+        rows += f", {weightless:,} for a weight of zero"
 
     notes = []
-    if problem.basis.frequency is not None:
+    if "frequency" in table.design.arguments:
         notes.append(f"{problem.frequency.sum():,.0f} observations")
     if problem.cluster is not None:
         notes.append(f"{problem.cluster.max() + 1:,} clusters")
     if problem.censored:
-        notes.append(f"{problem.frequency[~problem.inside(problem.y)].sum():,.0f} censored")
+        totals = problem.reduction.totals if isinstance(problem, Reduced) else Totals.of(problem)
+        notes.append(f"{totals.censored:,.0f} censored")
     if resolution:
         notes.append(f"rounded to {resolution:g}")
     notes += ["sampling weights"] * problem.survey + ["density weights"] * efficient
-    lines = {"Formula": design.formula.text, "Rows": rows, "Data": ", ".join(notes)}
+    lines = {"Formula": table.design.formula.text, "Rows": rows, "Data": ", ".join(notes)}
     return {label: text for label, text in lines.items() if text}
 
 
-def _table(summary: pd.DataFrame) -> str:
+def _table(summary: pd.DataFrame, prob: float) -> pd.DataFrame:
     """Each row to three digits of its standard error, which is all that its draws support."""
-    columns = {"estimate": "estimate", "se": "se", "lower": "2.5%", "upper": "97.5%"}
+    columns = {"estimate": "estimate", "se": "se"}
+    columns |= {"lower": f"{50 * (1 - prob):g}%", "upper": f"{50 * (1 + prob):g}%"}
     rows = [[_number(v, row[1]) for v in row] for row in summary[list(columns)].to_numpy()]
-    return pd.DataFrame(rows, summary.index, list(columns.values())).to_string(col_space=10)
+    return pd.DataFrame(rows, summary.index, list(columns.values()))
 
 
 def _number(value: float, se: float) -> str:

@@ -59,6 +59,12 @@ DRAM = Sampler(
 NUTS = Sampler("nuts", None, pm.NUTS)
 
 
+def beta_of(groups: dict[str, xr.Dataset]) -> Array:
+    """The posterior's draws. Shape (N, L, p)."""
+    beta = groups["posterior"].variables["beta"].values
+    return beta.reshape(-1, *beta.shape[2:])
+
+
 def sample_kernels(
     posterior: Posterior,
     samplers: Sequence[Sampler],
@@ -132,7 +138,7 @@ def _first_to_converge(
     if not fallbacks:
         return sampler.run(target, plan, rng)
     with suppress(NoWeight):
-        draws = sampler.run(target, plan, rng, *[fallbacks[0].patience] * (sampler is ADA_IS))
+        draws = sampler.run(target, replace(plan, patience=fallbacks[0].patience), rng)
         if draws.diagnostics.meets(plan):
             return draws
     return _first_to_converge(fallbacks, target, plan, rng)

@@ -1,11 +1,11 @@
 """The `Score` template."""
 
-from functools import cached_property
 from typing import Any
 
 import pymc as pm
 
-from pymc_quantile._template import POTENTIAL, Template
+from pymc_quantile._fit_parts import POTENTIAL
+from pymc_quantile._template import Template
 from pymc_quantile.models.arrays import flag
 from pymc_quantile.models.priors import as_priors
 from pymc_quantile.models.record import Record
@@ -33,6 +33,8 @@ class Score(Template):
     Wu and Narisetty (2021). Bayesian multiple quantile regression for linear models using a score
     likelihood. Bayesian Analysis 16.
     """
+
+    _likelihood: ScoreLikelihood
 
     def __init__(
         self,
@@ -66,11 +68,18 @@ class Score(Template):
             frequency=frequency,
             cluster=cluster,
         )
-        self._prepare()
 
-    @cached_property
-    def _likelihood(self) -> ScoreLikelihood:
-        return ScoreLikelihood(self._problem, self._noncrossing)
+    def _configure(self) -> dict[str, str]:
+        self._likelihood = ScoreLikelihood(self._problem, self._noncrossing)
+        return {}
+
+    @property
+    def _needs_all_rows(self) -> str | None:
+        return "efficient=True" if self._efficient else None
+
+    @property
+    def _keeps_order(self) -> bool:
+        return self._noncrossing
 
     def _add_likelihood(self, model: pm.Model, beta: Any) -> None:
         self._likelihood.add_to(model, POTENTIAL, beta)

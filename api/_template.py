@@ -1,35 +1,39 @@
 """What every template does: validate once, build a model on request, sample, and calibrate."""
 
 from abc import ABC, abstractmethod
-from collections import ChainMap
-from collections.abc import Mapping
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-import xarray as xr
 
+from pymc_quantile._comparison import cross_validate
 from pymc_quantile._distribution import Distribution
+from pymc_quantile._doubts import doubts
 from pymc_quantile._fit import Fit
-from pymc_quantile._report import Report, describe_design, header
+from pymc_quantile._fit_parts import POTENTIAL, FittedRows, Layout
+from pymc_quantile._html import as_html
+from pymc_quantile._report import Report, describe_rows, header
 from pymc_quantile._sampling import (
     ADA_IS,
     DRAM,
     Extras,
     Sampled,
     Sampler,
+    beta_of,
     sample_kernels,
     sample_model,
 )
+from pymc_quantile._tables import InMemoryTable, read_table
 from pymc_quantile.adjustments.adjust import adjust_groups
 from pymc_quantile.adjustments.targets import Target
-from pymc_quantile.models.alerts import caller, listing, warn
+from pymc_quantile.models import table
+from pymc_quantile.models.alerts import caller_namespace, listing, warn
 from pymc_quantile.models.arrays import Array, flag, positive_number, whole_number
-from pymc_quantile.models.concerns import data_concerns, posterior_concerns
-from pymc_quantile.models.design import Design
 from pymc_quantile.models.likelihood import Likelihood
 from pymc_quantile.models.limits import require_few_coefficients, require_fitting_draws
 from pymc_quantile.models.penalty import Penalty
@@ -38,11 +42,10 @@ from pymc_quantile.models.preparation import jitter, weight_by_density
 from pymc_quantile.models.priors import Belief, Prior, apply_priors
 from pymc_quantile.models.problem import Problem
 from pymc_quantile.models.record import Record
-from pymc_quantile.models.selection import screen
+from pymc_quantile.models.reduction.reduced import Reduced, Reduction, worth_reducing
+from pymc_quantile.models.reduction.source import InMemory
 from pymc_quantile.models.threads import serial_blas
 from pymc_quantile.samplers.plan import Plan
-
-POTENTIAL = "likelihood"
 
 
 class Variable(NamedTuple):
@@ -58,6 +61,7 @@ class Template(ABC):
     """A formula, its rows and a prior, joined to one working likelihood."""
 
     _efficiency = 0.25  # The ESS to aim for, as a share of the draws.
+    _likelihood: Likelihood
 
     def __init__(
         self,
@@ -69,29 +73,17 @@ class Template(ABC):
         resolution: float | None,
         missing: str,
         efficient: bool = False,
-        screens: bool = False,
         **per_row: Any,
     ) -> None:
         if resolution is not None:
             resolution = positive_number(resolution, "resolution")
-        efficient, frame = flag(efficient, "efficient"), caller()[0]
-        namespace = ChainMap(dict(frame.f_locals), frame.f_globals)
-        self._concerns: list[str] = []
+        self._priors, self._resolution = priors, resolution
+        self._efficient = flag(efficient, "efficient")
+        if table.is_dask(data) and (obstacle := self._needs_all_rows):
+            raise ValueError(f"{obstacle} needs all rows in memory, so it cannot use a Dask frame.")
         with serial_blas():
-            design = Design.build(formula, data, quantiles, missing, per_row, namespace)
-            if screens and design.problem.frequency.sum() <= design.problem.shape[1]:
-                design = self._screened(design)
-            problem = design.problem
-            require_few_coefficients(*problem.shape)
-            problem.require_estimable()
-            resolution = resolution or self._implied_resolution(problem)
-            if resolution is not None:
-                problem = jitter(problem, resolution)
-            if efficient:
-                problem = weight_by_density(problem)
-            _ = problem.noise  # Raises if the fit is exact.
-        self._design, self._problem, self._priors = design, problem, priors
-        self._description = describe_design(design, resolution, efficient)
+            self._table = read_table(formula, data, quantiles, missing, per_row, caller_namespace())
+            self._set_up()
 
     @cached_property
     def model(self) -> pm.Model:
@@ -100,20 +92,8 @@ class Template(ABC):
         `beta` has dims (tau, term). Sample the model yourself, or add to it: `fit` samples it as it
         stands.
         """
-        likelihood, posterior = self._likelihood, self._posterior
-        with serial_blas(), pm.Model(coords=self._labels, model=None) as model:
-            start = likelihood.to_coefficients @ posterior.start.mean
-            variable = self._add_variable(start.reshape(likelihood.shape))
-            if (curve := self._variable.curve) is not None:
-                pm.Deterministic("beta", pt.dot(curve, variable), dims=("tau", "term"))
-            if not posterior.prior.is_flat:
-                prior = pm.Potential("prior", posterior.prior.log_density(variable.ravel()))
-                prior.tag.quantile_penalty = posterior.prior
-            if posterior.region.centre.size:
-                inside = posterior.region.substitute(likelihood.to_gamma).contains(variable.ravel())
-                pm.Potential("support", pt.switch(inside, 0.0, -np.inf))
-            self._add_likelihood(model, variable)
-            self._record(as_built=False).register(POTENTIAL, model)
+        with serial_blas():
+            model = self._whole._build_model()
         self._as_built = _contents(model)
         return model
 
@@ -142,7 +122,8 @@ class Template(ABC):
         """
         shape = whole_number(chains, "chains"), whole_number(draws, "draws", least=10)
         plan = Plan(*shape, self._efficiency)
-        require_fitting_draws(plan.total, max(self._to_levels.shape))
+        sizes = np.prod(self._problem.shape), np.prod(self._likelihood.shape)
+        require_fitting_draws(plan.total, int(max(sizes)))
         suitable = {"auto": None} | {choice.name: choice for choice in self._samplers}
         if not isinstance(sampler, str) or sampler not in suitable:
             raise ValueError(
@@ -151,43 +132,185 @@ class Template(ABC):
         chosen, shown = suitable[sampler], bool(progressbar)
         rng = np.random.default_rng(random_seed)
         as_built = "model" not in vars(self) or _contents(self.model) == self._as_built
-        record = self._record(as_built)
 
         with serial_blas():
             if as_built and (chosen is None or chosen.run):
                 samplers = [chosen] if chosen else self._automatic
-                plan = replace(plan, view=self._view)
-                sampled = sample_kernels(
-                    self._posterior, samplers, self._variables, self._labels, plan, rng, shown
-                )
+                fitted, sampled = self._sample_kernels(samplers, plan, rng, shown)
             else:
-                sampled = sample_model(self.model, chosen, plan, rng, shown)
-            groups = self._calibrated(sampled, record, as_built)
-            concerns = self._concerns + self._doubts(sampled, groups)
+                fitted, sampled = self._whole, sample_model(self.model, chosen, plan, rng, shown)
+            fit = fitted._finish(sampled, None if as_built else self.model)
+        warn(fit._report.concerns)
+        return fit
 
-        lines = self._description | {"Intervals": self._calibration()}
-        if not as_built:
-            lines["Prior"] += ", with what was added to the model"
-        report = Report(type(self).__name__, lines, sampled.sampler, sampled.diagnostics, concerns)
-        warn(concerns)
-        design = replace(self._design, problem=self._problem)
-        with serial_blas():
-            return Fit(groups, design, report, self._distribution)
+    def cross_validate(self, folds: int = 5, *, random_seed: Any = None) -> pd.DataFrame:
+        """Each level's loss on held-out rows, from a fit to the others. See also `compare`.
+
+        Parameters
+        ----------
+        folds : int
+            The rows are dealt at random into this many parts. Clusters stay whole.
+        random_seed : int or Generator, optional
+
+        Returns
+        -------
+        DataFrame
+            `pinball` is the mean check loss and `se` its standard error. `coverage` is the share
+            of responses at or below the prediction.
+        """
+        return cross_validate([self], folds, random_seed)[0][["pinball", "se", "coverage"]]
 
     def __repr__(self) -> str:
-        levels = {"Levels": ", ".join(f"{tau:g}" for tau in self._problem.tau)}
-        return header(type(self).__name__, self._description | levels)
+        return header(type(self).__name__, self._lines)
 
-    def _prepare(self, lines: Mapping[str, str] | None = None) -> None:
-        """The last step of a constructor: whatever can raise does so now, and not in `fit`."""
-        with serial_blas():
-            self._posterior.prepare()
-            self._description |= {"Prior": self._belief.description, **(lines or {})}
-            _ = self._variable
+    def _repr_html_(self) -> str:
+        return as_html(type(self).__name__, self._lines)
 
     @property
+    def _lines(self) -> dict[str, str]:
+        return self._description | {"Levels": ", ".join(f"{tau:g}" for tau in self._problem.tau)}
+
+    def _set_up(self) -> None:
+        """The rest of the constructor: whatever can raise does so now, and not in `fit`."""
+        self._concerns: list[str] = []
+        source, resolution = self._table, self._resolution
+        self._rows: Problem | None = None  # All of them, unless they are in a Dask frame.
+        if isinstance(self._table, InMemoryTable):
+            self._rows, resolution = self._prepared(self._table.rows)
+            source = InMemory(self._rows)
+        else:
+            require_few_coefficients(len(source.encoder.tau), len(source.design.formula.terms))
+            source.encoder = source.encoder._replace(resolution=resolution)
+        if self._rows is None or self._reduces(self._rows):
+            self._problem: Problem = Reduction.of(source, self._keeps_order).problem()
+        else:
+            self._problem = self._rows
+        _ = self._problem.noise  # Raises if the fit is exact.
+
+        own = self._configure()
+        while isinstance(self._problem, Reduced) and (
+            wider := self._problem.widened(self._posterior.landmarks())
+        ):
+            self._use(wider)
+        self._posterior.prepare()
+        data = describe_rows(self._table, self._problem, resolution, self._efficient)
+        self._description = data | {"Prior": self._belief.description} | own
+
+    def _prepared(self, rows: Problem) -> tuple[Problem, float | None]:
+        """The rows to fit, and the interval over which their responses were spread."""
+        rows = self._screened(rows)
+        require_few_coefficients(*rows.shape)
+        if not self._reduces(rows):  # Or else its first pass checks.
+            rows.require_estimable()
+        resolution = self._resolution or self._implied_resolution(rows)
+        if resolution is not None:
+            rows = jitter(rows, resolution)
+        return weight_by_density(rows) if self._efficient else rows, resolution
+
+    def _reduces(self, rows: Problem) -> bool:
+        return not self._needs_all_rows and worth_reducing(rows)
+
+    def _use(self, problem: Problem) -> Self:
+        """Turn to other rows that have the same posterior."""
+        self._problem, self._likelihood = problem, replace(self._likelihood, problem=problem)
+        vars(self).pop("_posterior", None)
+        return self
+
+    @cached_property
+    def _whole(self) -> Self:
+        """This template without its reduction."""
+        if self._rows is None:
+            raise ValueError(
+                "A pm.Model, and so NUTS, needs all rows in memory, and these are in a Dask frame. "
+                'Use fit() with sampler="auto", or call .compute() on the frame.'
+            )
+        return self if self._problem is self._rows else copy(self)._use(self._rows)
+
+    def _refitted(self, rows: Problem) -> Self:
+        """The same template on other rows of its design."""
+        if "model" in vars(self) and _contents(self.model) != self._as_built:
+            raise ValueError("What was added to template.model cannot be refitted to other rows.")
+        other = copy(self)
+        for name in ("model", "_whole", "_posterior", "_belief", "_variable"):
+            vars(other).pop(name, None)
+        other._table = self._table._replace(rows=rows)
+        with serial_blas():
+            other._set_up()
+        return other
+
+    def _build_model(self) -> pm.Model:
+        likelihood, posterior = self._likelihood, self._posterior
+        with pm.Model(coords=self._labels, model=None) as model:
+            start = likelihood.to_coefficients @ posterior.start.mean
+            variable = self._add_variable(start.reshape(likelihood.shape))
+            if (curve := self._variable.curve) is not None:
+                pm.Deterministic("beta", pt.dot(curve, variable), dims=("tau", "term"))
+            if not posterior.prior.is_flat:
+                prior = pm.Potential("prior", posterior.prior.log_density(variable.ravel()))
+                prior.tag.quantile_penalty = posterior.prior
+            if posterior.region.centre.size:
+                inside = posterior.region.substitute(likelihood.to_gamma).contains(variable.ravel())
+                pm.Potential("support", pt.switch(inside, 0.0, -np.inf))
+            self._add_likelihood(model, variable)
+            self._record(as_built=False).register(POTENTIAL, model)
+        return model
+
+    def _sample_kernels(
+        self, samplers: list[Sampler], plan: Plan, rng: np.random.Generator, shown: bool
+    ) -> tuple[Self, Sampled]:
+        """Draws, and the template that gave them: this one, or one that keeps more rows."""
+        plan = replace(plan, view=self._view)
+        sampled = sample_kernels(
+            self._posterior, samplers, self._variables, self._labels, plan, rng, shown
+        )
+        if isinstance(self._problem, Reduced) and (
+            wider := self._problem.widened(beta_of(sampled.groups) @ self._problem.basis.to_gamma.T)
+        ):
+            return copy(self)._use(wider)._sample_kernels(samplers, plan, rng, shown)
+        return self, sampled
+
+    def _finish(self, sampled: Sampled, changed: pm.Model | None) -> Fit:
+        """Calibrate the draws, which are of this template's model unless that was `changed`."""
+        record, lines = self._record(changed is None), dict(self._description)
+        groups, _ = adjust_groups(sampled.groups, [Target(record, [record.beta])], "sandwich")
+        if changed is None:
+            groups.pop("constant_data", None)  # The fit's own record knows the prior too.
+        else:
+            lines["Prior"] += ", with what was added to the model"
+            if changed.deterministics and "posterior_unadjusted" in groups:
+                posterior = groups["posterior"]
+                computed = pm.compute_deterministics(posterior, model=changed, progressbar=False)
+                groups["posterior"] = posterior.assign(computed)
+        beta = beta_of(sampled.groups)
+        concerns = self._concerns + doubts(self._problem, self._posterior, sampled, beta_of(groups))
+        concerns += self._misfit(beta.mean(axis=0) @ self._problem.basis.to_gamma.T)
+        lines["Intervals"] = self._calibration()
+        report = Report(type(self).__name__, lines, sampled.sampler, sampled.diagnostics, concerns)
+
+        if isinstance(self._problem, Reduced):
+            record = None if self._rows is None else replace(record, problem=self._rows)
+        rows = FittedRows(record, self._table.labels)
+        return Fit(
+            groups, Layout.of(self._problem), self._table.design, rows, report, self._distribution
+        )
+
     @abstractmethod
-    def _likelihood(self) -> Likelihood: ...
+    def _configure(self) -> dict[str, str]:
+        """Set `_likelihood` for `_problem`. Returns any lines to add to the printed header."""
+
+    @property
+    def _needs_all_rows(self) -> str | None:
+        """What rules out a reduction of the rows, if anything does."""
+        return type(self).__name__
+
+    @property
+    def _keeps_order(self) -> bool:
+        """Whether a reduction must keep the rows at which levels could cross."""
+        return False
+
+    def _screened(self, rows: Problem) -> Problem:
+        """The rows with fewer terms, for a template that can do without some."""
+        return rows
 
     @property
     def _variable(self) -> Variable:
@@ -241,7 +364,8 @@ class Template(ABC):
     @property
     def _penalty(self) -> Penalty:
         """The prior of the flattened coefficients."""
-        return self._belief.penalty.substitute(self._to_levels)
+        penalty = self._belief.penalty
+        return penalty if self._variable.curve is None else penalty.substitute(self._to_levels)
 
     @cached_property
     def _posterior(self) -> Posterior:
@@ -254,9 +378,9 @@ class Template(ABC):
 
     @property
     def _to_levels(self) -> Array:
-        """Takes the flattened coefficients to the flattened beta."""
-        (levels, terms), curve = self._problem.shape, self._variable.curve
-        return np.kron(np.eye(levels) if curve is None else curve, np.eye(terms))
+        """Takes the flattened coefficients of a curve to the flattened beta."""
+        assert self._variable.curve is not None
+        return np.kron(self._variable.curve, np.eye(self._problem.shape[1]))
 
     @property
     def _view(self) -> Array | None:
@@ -270,51 +394,6 @@ class Template(ABC):
         values = (gamma @ factor.to_coefficients.T).reshape(len(gamma), *factor.likelihood.shape)
         found: Extras = {} if curve is None else {"beta": (("tau", "term"), curve @ values)}
         return found | {name: ((dim, "term"), values)} | self._extras(factor, gamma, rng)
-
-    def _screened(self, design: Design) -> Design:
-        terms = design.problem.basis.terms
-        design = design.keep_terms(screen(design.problem))
-        kept = design.problem.basis.terms
-        self._concerns.append(
-            f"With {len(terms)} terms for {len(design.index)} rows, marginal screening kept "
-            f"{len(kept)} and dropped {listing(term for term in terms if term not in kept)}. "
-            "The intervals do not allow for that choice."
-        )
-        return design
-
-    def _calibrated(
-        self, sampled: Sampled, record: Record, as_built: bool
-    ) -> dict[str, xr.Dataset]:
-        groups, _ = adjust_groups(sampled.groups, [Target(record, [record.beta])], "sandwich")
-        if as_built:
-            return groups | {"constant_data": record.to_dataset(POTENTIAL)}
-        if self.model.deterministics and "posterior_unadjusted" in groups:
-            posterior = groups["posterior"]
-            computed = pm.compute_deterministics(posterior, model=self.model, progressbar=False)
-            groups["posterior"] = posterior.assign(computed)
-        return groups
-
-    def _doubts(self, sampled: Sampled, groups: dict[str, xr.Dataset]) -> list[str]:
-        """The warnings that take draws to tell."""
-        beta, calibrated = (
-            np.concatenate(found["posterior"].variables["beta"].values) for found in (sampled.groups, groups)
-        )
-        gamma = beta @ self._problem.basis.to_gamma.T
-        advice = 'Use sampler="auto" with more draws=, or fit fewer levels or terms at a time.'
-        likelihood = self._likelihood
-        concerns = data_concerns(self._problem, likelihood.rows_needed, likelihood.rows_advice)
-        concerns += sampled.diagnostics.concerns(sampled.sampler, advice)
-        concerns += self._misfit(gamma.mean(axis=0))
-        unclear = posterior_concerns(self._problem, beta, calibrated)
-        region = self._posterior.region
-        edge = region.share_at_edge(gamma.reshape(len(gamma), -1)) if region.centre.size else 0
-        if edge > likelihood.edge_limit and not unclear:
-            unclear.append(
-                f"{edge:.1%} of the draws reach the edge of the region that bounds the prior, so "
-                "that bound shapes the intervals. The data say little in some direction: use "
-                "fewer terms, a less extreme level, or an informative prior."
-            )
-        return concerns + unclear
 
 
 def _contents(model: pm.Model) -> tuple[Any, ...]:

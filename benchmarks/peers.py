@@ -20,6 +20,7 @@ import pymc_quantile as pmq
 from pymc_quantile.samplers.dram import dram_move
 
 CORES = os.cpu_count() or 1
+RESAMPLES = 200  # As many as quantreg takes by default.
 
 
 @cache
@@ -95,6 +96,25 @@ def statsmodels(data: pd.DataFrame, tau: float) -> float:
     (X, y), start = arrays(data), time.perf_counter()
     QuantReg(y, X).fit(tau)
     return time.perf_counter() - start
+
+
+def quantreg_errors(tables: list[pd.DataFrame], tau: float) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Estimates and standard errors, (tables, terms) each: by "nid", and by the pairs bootstrap."""
+    X, y = arrays(pd.concat(tables))
+    found = np.full((len(tables), 3, X.shape[1]), np.nan)
+    if available("quantreg", in_r=True):
+        found = in_r("errors", X, y, tau, RESAMPLES, len(tables)).reshape(found.shape)
+    return [(found[:, 0], found[:, 1]), (found[:, 0], found[:, 2])]
+
+
+def statsmodels_errors(tables: list[pd.DataFrame], tau: float) -> tuple[np.ndarray, np.ndarray]:
+    """The same from `QuantReg`, with its defaults."""
+    if not available("statsmodels"):
+        return (np.full((len(tables), tables[0].shape[1]), np.nan),) * 2
+    from statsmodels.regression.quantile_regression import QuantReg
+
+    fits = [QuantReg(y, X).fit(tau) for X, y in map(arrays, tables)]
+    return np.array([fit.params for fit in fits]), np.array([fit.bse for fit in fits])
 
 
 def joint_dram(data: pd.DataFrame, tau: float, steps: int, ordered: bool) -> tuple[float, float]:

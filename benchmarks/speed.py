@@ -23,6 +23,7 @@ import pandas as pd
 import designs
 import peers
 import pymc_quantile as pmq
+from replications import heading, row
 
 TAU = 0.75
 PATIENCE = 3.0  # Seconds to spend on repeats of one timing.
@@ -76,13 +77,7 @@ def peak_memory(task: Callable[[], Any]) -> float:
 
 def show(*cells: Any) -> None:
     texts = (f"{c:,.{2 if c < 100 else 0}f}" if isinstance(c, float) else c for c in cells)
-    print("|", " | ".join(map(str, texts)).replace("nan", "-"), "|", flush=True)
-
-
-def heading(*names: str) -> None:
-    print()
-    show(*names)
-    show(*["---"] * len(names))
+    row(*("-" if text == "nan" else text for text in texts))
 
 
 def against_samplers(cases: list[tuple[int, int]], chart: str | None = None) -> None:

@@ -24,12 +24,14 @@ from pymc_quantile.models.gaussian import Gaussian
 from pymc_quantile.models.kinks import Kinks, change, loss_kinks
 from pymc_quantile.models.likelihood import Likelihood
 from pymc_quantile.models.loss import check_loss
-from pymc_quantile.models.pilot import ald_pilots
-from pymc_quantile.models.problem import Problem, validate
+from pymc_quantile.models.pilot import ald_pilots, variance_ratios
+from pymc_quantile.models.problem import Problem
 from pymc_quantile.models.record import Record
 from pymc_quantile.models.threads import serial_blas
+from pymc_quantile.models.validation import validate
 
 CENSORED_WIDTH = 15  # Pilot SDs. Wide, since this posterior can be far more skewed than a normal.
+BLURRED, SHARP = 10, 4  # Variance ratios: one that lowers the default sigma, and the aim then.
 SIGMA_SHAPE = 1.0  # A sampled sigma is InverseGamma(1, default sigma): proper, and worth one row.
 
 
@@ -92,6 +94,19 @@ class ALDLikelihood(Likelihood):
         kinks = loss_kinks(self.problem, frames)
         shape = (self._count + SIGMA_SHAPE) * self.sampled
         return ALDKernel(kinks, self.problem.losses(kinks.centre), self.sigma, shape)
+
+    @classmethod
+    def by_default(cls, problem: Problem) -> ALDLikelihood:
+        """With the default sigma, lowered at any level where it dwarfs the noise of some rows.
+
+        There the posterior takes the skew of the loss, and its mean leaves the quantile.
+        """
+        levels = problem.shape[0]
+        plain = cls(problem, np.full(levels, problem.noise))
+        ratio = variance_ratios(problem, plain.pilot.marginals(levels), plain.sigma).max(axis=1)
+        if (ratio <= BLURRED).all():
+            return plain
+        return cls(problem, plain.sigma * np.where(ratio > BLURRED, (SHARP / ratio).clip(0.1), 1))
 
     @cached_property
     def pilot(self) -> Gaussian:
@@ -196,7 +211,7 @@ def ald_potential(
         raise ValueError("A sampled sigma must be one variable, or have one entry for each level.")
     if sigma is None or sampled:
         with serial_blas():
-            scale = np.full(levels, _default_sigma(problem, needed=not sampled))
+            scale = _default_sigma(problem, sampled)
     else:
         scale = as_sigma(potential.fixed_values(sigma, "sigma"), levels)
 
@@ -215,12 +230,13 @@ def _subtract(problem: Problem, offset: Array) -> Problem:
     return replace(problem, **{k: v - offset for k, v in moved.items() if v is not None})
 
 
-def _default_sigma(problem: Problem, needed: bool) -> float:
+def _default_sigma(problem: Problem, sampled: bool) -> Array:
     """The default needs a classical fit, though a prior can make a model sound without one."""
     try:
         problem.require_estimable()
-        return problem.noise
+        default = ALDLikelihood.by_default(problem)
+        return np.full_like(default.sigma, problem.noise) if sampled else default.sigma
     except ValueError as error:
-        if needed:
+        if not sampled:
             raise ValueError(f"{error} To go on with these columns, pass sigma=.") from None
-        return 1.0
+        return np.ones(problem.shape[0])

@@ -1,10 +1,14 @@
 """The library's warning, and the wording that its messages share."""
 
 import inspect
+import logging
 import warnings
-from collections.abc import Iterable
+from collections import ChainMap
+from collections.abc import Iterable, Mapping
 from types import FrameType
+from typing import Any
 
+LOG = logging.getLogger("pymc_quantile")
 MOST_LISTED = 8
 
 
@@ -19,6 +23,12 @@ def caller() -> tuple[FrameType, int]:
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "pymc_quantile":
         frame, depth = frame.f_back, depth + 1
     return frame, depth
+
+
+def caller_namespace() -> Mapping[str, Any]:
+    """The names that the user's own line can see."""
+    frame = caller()[0]
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
 
 
 def warn(messages: str | Iterable[str]) -> None:

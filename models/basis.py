@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -15,6 +16,13 @@ GRAM_LIMIT = 1e-3  # X'X squares the condition number, so columns closer than th
 COLLINEAR = 1e-12  # Above rounding error, and below the 1e-9 of a unit spread around 1e9.
 
 
+class Scatter(NamedTuple):
+    """Rows that are means of many others, and the second moments that those others add to z z'."""
+
+    rows: Array  # (k,)
+    moments: Array  # (k, p, p)
+
+
 @dataclass(frozen=True, eq=False)
 class Basis:
     """`X @ beta = Z.T @ gamma`, with `Z diag(frequency) Z' = I`. Nothing is computed until used."""
@@ -22,16 +30,14 @@ class Basis:
     X: Array
     terms: tuple[str, ...]
     frequency: Array | None = None
+    root: Array | None = None  # R, where these rows stand for a larger table.
+    scatter: Scatter | None = None
 
     @cached_property
     def to_gamma(self) -> Array:
         """The upper triangle R with gamma = R beta. Raises if the terms are collinear."""
-        rooted = self.X if self.frequency is None else self.X * np.sqrt(self.frequency)[:, None]
-        upper = _root_of_gram(rooted)
-        if upper is None:
-            roots = [triangular_root(rooted[rows].T) for rows in row_blocks(len(rooted))]
-            upper = triangular_root(np.hstack(roots)).T
-            self._require_full_rank(upper)
+        upper = gram_root(self.X, self.frequency) if self.root is None else self.root
+        self._require_full_rank(upper)
         return upper
 
     @cached_property
@@ -71,7 +77,10 @@ class Basis:
         """Z diag(weights) Z'. Equal weights on single rows need no pass over Z."""
         if self.frequency is None and weights.min() == weights.max():
             return np.eye(len(self.terms)) * weights[0]
-        return weighted_gram(self.Z, weights)
+        gram = weighted_gram(self.Z, weights)
+        if self.scatter is not None:
+            gram += np.tensordot(weights[self.scatter.rows], self.scatter.moments, 1)
+        return gram
 
     def _require_full_rank(self, upper: Array) -> None:
         size = np.abs(upper).max(axis=0)
@@ -92,7 +101,17 @@ class Basis:
             )
 
 
-def _root_of_gram(X: Array) -> Array | None:
+def gram_root(X: Array, frequency: Array | None) -> Array:
+    """An upper triangle R with R'R = X' diag(frequency) X. It may be singular."""
+    rooted = X if frequency is None else X * np.sqrt(frequency)[:, None]
+    upper = _by_cholesky(rooted)
+    if upper is None:
+        roots = [triangular_root(rooted[rows].T) for rows in row_blocks(len(rooted))]
+        upper = triangular_root(np.hstack([*roots, np.zeros((X.shape[1],) * 2)])).T
+    return upper
+
+
+def _by_cholesky(X: Array) -> Array | None:
     """R from X'X, which is several times quicker than QR; None where that loses digits."""
 
     @np.errstate(all="ignore")

@@ -22,15 +22,15 @@ RIVAL_EXCESS = 3  # In log density: a second optimum this near the first has 5% 
 
 def data_concerns(problem: Problem, rows_needed: float, advice: str) -> list[str]:
     """What can be told before sampling. Each term needs some rows beyond the quantile."""
-    return [*_thin_tails(problem, rows_needed, advice), *_ties(problem), *_few_clusters(problem)]
+    thin = _thin_tails(problem.overview, rows_needed, advice)
+    return [*thin, *_ties(problem), *_few_clusters(problem)]
 
 
 def posterior_concerns(problem: Problem, beta: Array, calibrated: Array) -> list[str]:
     """What takes draws (N, L, p) to tell, from before and after any adjustment."""
     messages = _few_influential_rows(problem, calibrated.std(axis=0) / beta.std(axis=0))
-    gamma = beta @ problem.basis.to_gamma.T
     for level in range(problem.shape[0] if problem.censored else 0):
-        frame = Gaussian.of_draws(gamma[:, level])
+        frame = Gaussian.of_draws(beta[:, level] @ problem.basis.to_gamma.T)
         messages += _not_identified(problem, level, frame) or _rival_optimum(problem, level, frame)
     return messages
 
@@ -89,7 +89,7 @@ def _few_influential_rows(problem: Problem, stretch: Array) -> list[str]:
     if stretch.max() < NOISY:
         return []
     share = np.minimum(problem.tau, 1 - problem.tau)[:, None]
-    few = (stretch >= NOISY) & (share * _swaying_rows(problem.basis) < SWAYING_ROWS)
+    few = (stretch >= NOISY) & (share * _swaying_rows(problem.overview.basis) < SWAYING_ROWS)
     few &= share * problem.frequency.sum() > 6 * SWAYING_ROWS  # Or else the whole tail is thin.
     if not few.any():
         return []
@@ -145,7 +145,7 @@ def _ties(problem: Problem) -> list[str]:
     ]
     if not tied:
         return []
-    y, counts = problem.y, problem.frequency
+    y, counts = problem.overview.y, problem.overview.frequency
     advice = "If it was rounded or is a count, pass its unit as resolution=."
     for name, end in (("lower", y.min()), ("upper", y.max())):
         if getattr(problem, name) is None and counts[y == end].sum() > 0.1 * counts.sum():
@@ -182,11 +182,13 @@ def _few_clusters(problem: Problem) -> list[str]:
             f"There are only {len(sizes)} clusters{uneven}. With under {FEW_CLUSTERS}, clustered "
             "intervals are unreliable and often too narrow."
         ]
+    rows = problem.overview
+    assert rows.cluster is not None
     confined = [
         term
-        for term, column in zip(problem.basis.terms, problem.basis.X.T, strict=True)
+        for term, column in zip(rows.basis.terms, rows.basis.X.T, strict=True)
         if any(
-            0 < np.count_nonzero(np.bincount(problem.cluster[column != end])) < CLUSTERS_PER_TERM
+            0 < np.count_nonzero(np.bincount(rows.cluster[column != end])) < CLUSTERS_PER_TERM
             for end in (column.min(), column.max())
         )
     ]
@@ -202,7 +204,7 @@ def _not_identified(problem: Problem, level: int, frame: Gaussian) -> list[str]:
     basis = problem.basis
     fitted, sd = frame.mean @ basis.Z, np.linalg.norm(frame.scale.T @ basis.Z, axis=0)
     clear = problem.frequency * (problem.inside(fitted - 2 * sd) & problem.inside(fitted + 2 * sd))
-    values, vectors = np.linalg.eigh(weighted_gram(basis.Z, clear))
+    values, vectors = np.linalg.eigh(basis.gram(clear))
     if clear.sum() < ROWS_INSIDE * len(values):
         reason = f"only {clear.sum():.0f} rows are clearly fitted inside the censoring limits"
     elif values[0] < 1e-9:

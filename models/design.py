@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,14 +12,80 @@ import pandas as pd
 from pymc_quantile.models import table
 from pymc_quantile.models.alerts import listing
 from pymc_quantile.models.arrays import Array, as_floats
-from pymc_quantile.models.basis import Basis
 from pymc_quantile.models.formula import Formula
-from pymc_quantile.models.levels import as_levels
-from pymc_quantile.models.problem import Problem, as_weights, validate
+from pymc_quantile.models.problem import Problem
 from pymc_quantile.models.table import Rows
+from pymc_quantile.models.validation import as_weights, validate
 
 LIMITS = {"lower": -np.inf, "upper": np.inf}
 WEIGHTS = ("weights", "frequency")
+SAMPLE_ROWS = 4000  # Enough points for a plot.
+
+
+class Tally(NamedTuple):
+    """What became of a table's rows."""
+
+    used: int
+    missing: int
+    weightless: int
+
+    def require_rows(self) -> None:
+        if not self.used:
+            reason = "a weight of zero" if self.weightless else "a missing value"
+            raise ValueError(f"The data has no rows{f' without {reason}' * any(self)}.")
+
+
+class Reader(NamedTuple):
+    """Picks the usable rows out of a table, or out of a part of one."""
+
+    formula: Formula
+    arguments: Mapping[str, Any]  # Those given for each row: lower, weights and so on.
+    missing: str
+
+    @classmethod
+    def of(cls, formula: Formula, arguments: Mapping[str, Any], missing: str) -> Reader:
+        if missing not in ("drop", "raise"):
+            raise ValueError(f'missing must be "drop" or "raise", not {missing!r}.')
+        return cls(formula, {k: v for k, v in arguments.items() if v is not None}, missing)
+
+    def usable(self, frame: pd.DataFrame) -> Usable:
+        """The one mask that the formula's columns and the per-row arguments share."""
+        given = {
+            key: table.per_row(frame, value, key)
+            for key, value in self.arguments.items()
+            if key not in LIMITS or isinstance(value, str) or np.ndim(value)
+        }
+        variables, extras = Rows.of(frame, self.formula.columns), Rows(given, len(frame))
+        gaps = variables.gaps() | {f"{key}=": gap for key, gap in extras.gaps().items()}
+        used = ~np.any([*gaps.values(), np.zeros(len(frame), bool)], axis=0)
+        complete = int(np.count_nonzero(used))
+        if gaps and self.missing == "raise":
+            raise ValueError(
+                f"{len(frame) - complete} rows have missing values, in {listing(gaps)}. "
+                'Fill them, or pass missing="drop".'
+            )
+        weights = [as_weights(given[key][used], key, complete) for key in WEIGHTS if key in given]
+        if weights:
+            used[used] = np.all(weights, axis=0)
+        variables, extras = variables.where(used), {**self.arguments, **extras.where(used).columns}
+        tally = Tally(variables.size, len(frame) - complete, complete - variables.size)
+        return Usable(variables, extras, used, tally, list(gaps))
+
+    def sample(self, usable: Usable, size: int = SAMPLE_ROWS) -> Rows:
+        """Some of the rows, with any columns that hold their limits."""
+        named = {k: v for k, v in self.arguments.items() if k in LIMITS and isinstance(v, str)}
+        limits = {name: usable.arguments[key] for key, name in named.items()}
+        count = usable.variables.size
+        chosen = np.random.default_rng(0).choice(count, min(size, count), False, shuffle=False)
+        return Rows(limits | usable.variables.columns, count).take(np.sort(chosen))
+
+
+class Usable(NamedTuple):
+    variables: Rows
+    arguments: dict[str, Any]  # Their values in these rows.
+    mask: Array
+    tally: Tally
+    with_gaps: list[str]
 
 
 class NewRows(NamedTuple):
@@ -33,73 +99,27 @@ class NewRows(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """The rows that a template fits, and how they came from the user's table."""
+    """What a fit remembers of its table, to read new rows and to draw the old ones."""
 
     formula: Formula
-    problem: Problem
-    index: pd.Index  # The labels of the rows used.
-    missing_rows: int
-    weightless_rows: int
-    arguments: Mapping[str, Any]  # The per-row arguments that were given: lower, weights and so on.
+    arguments: Mapping[str, str | float | None]  # A column's name, a number, or None for an array.
+    sample: Rows
 
     @classmethod
-    def build(
-        cls,
-        text: str,
-        data: Any,
-        quantiles: Any,
-        missing: str,
-        arguments: Mapping[str, Any],
-        namespace: Mapping[str, Any],
-    ) -> Design:
-        """The one validation step for templates."""
-        if missing not in ("drop", "raise"):
-            raise ValueError(f'missing must be "drop" or "raise", not {missing!r}.')
-        tau, frame = np.sort(as_levels(quantiles)), table.as_frame(data)
-        if not len(frame):
-            raise ValueError("The data has no rows.")
-        formula = Formula.parse(text, frame.columns, len(frame), namespace)
-        arguments = {key: value for key, value in arguments.items() if value is not None}
-        variables, extras = Rows.of(frame, formula.columns), _per_row(frame, arguments)
-        complete = _complete_rows(variables, extras, missing)
+    def of(cls, formula: Formula, arguments: Mapping[str, Any], sample: Rows) -> Design:
+        kept = {
+            key: given if isinstance(given, str) else None if np.ndim(given) else float(given)
+            for key, given in arguments.items()
+        }
+        return cls(formula, kept, formula.plain(sample))
 
-        used, count = complete.copy(), int(np.count_nonzero(complete))
-        for key in set(WEIGHTS) & set(extras.columns):
-            used[complete] &= as_weights(extras.columns[key][complete], key, count) > 0
-        variables, extras = formula.plain(variables.where(used)), extras.where(used)
-        formula, X, y = formula.fit(variables)
-        problem = validate(X, y, tau, terms=formula.terms, **(arguments | extras.columns))
-        if len(y) > 1 and y.min() == y.max():
-            raise ValueError(f"The response is constant: every row has {y[0]:g}.")
-
-        if "weights" in arguments:
-            weights = problem.weights * (problem.frequency.sum() / problem.weights.sum())
-            problem = replace(problem, weights=weights)
-        index = frame.index if len(y) == len(frame) else frame.index[used]
-        dropped = len(frame) - count, count - len(y)
-        return cls(formula, problem, index, *dropped, arguments)
-
-    def keep_terms(self, positions: Array) -> Design:
-        """The same rows with only some of the terms."""
-        whole = self.problem.basis
-        terms = tuple(whole.terms[k] for k in positions)
-        basis = Basis(whole.X[:, positions], terms, whole.frequency)
-        return replace(self, problem=replace(self.problem, basis=basis))
-
-    def fitted_rows(self, censored: bool) -> NewRows:
-        """The rows used in the fit. Unless `censored`, the limits are infinite."""
-        problem = self.problem if censored else replace(self.problem, lower=None, upper=None)
-        return NewRows(self.index, problem.basis.X, *problem.limits)
-
-    def new_rows(self, data: Any, censored: bool) -> NewRows:
+    def new_rows(self, data: Any, terms: Sequence[str], censored: bool) -> NewRows:
         """Encode new data. Unless `censored`, the limits are infinite and need no column."""
         frame = table.as_frame(data)
         variables = Rows.of(frame, self.formula.predictors.columns)
-        complete = variables.complete()
-        X = np.full((len(frame), self.problem.shape[1]), np.nan)
+        complete, X = variables.complete(), np.full((len(frame), len(terms)), np.nan)
         if complete.any():
-            position = {term: k for k, term in enumerate(self.formula.terms)}
-            kept = [position[term] for term in self.problem.basis.terms]
+            kept = pd.Index(self.formula.terms).get_indexer(terms)
             X[complete] = self.formula.design(variables.where(complete))[:, kept]
         lower, upper = (self._limit(frame, key, censored) for key in LIMITS)
         return NewRows(frame.index, X, lower, upper)
@@ -108,21 +128,25 @@ class Design:
         """The response in new data, NaN where missing, and the weights in its named columns."""
         frame = table.as_frame(data)
         variables = Rows.of(frame, self.formula.response.columns)
-        complete = variables.complete()
-        y, weights = np.full(len(frame), np.nan), np.ones(len(frame))
+        complete, y, weights = (
+            variables.complete(),
+            np.full(len(frame), np.nan),
+            np.ones(len(frame)),
+        )
         if complete.any():
             y[complete] = self.formula.outcome(variables.where(complete))
         for key in WEIGHTS:
             name = self.arguments.get(key)
             if isinstance(name, str) and name in frame.columns:
-                weights *= as_weights(pd.Series(table.column(frame, name)).fillna(0), key, len(frame))
+                given = pd.Series(table.column(frame, name)).fillna(0)
+                weights *= as_weights(given, key, len(frame))
         return y, weights
 
     def _limit(self, frame: pd.DataFrame, key: str, censored: bool) -> Array:
         given = self.arguments.get(key, LIMITS[key]) if censored else LIMITS[key]
         if isinstance(given, str):
             return pd.Series(table.column(frame, given)).to_numpy(dtype=float, na_value=np.nan)
-        if np.ndim(given):
+        if given is None:
             raise ValueError(
                 f"{key} was given as an array, so the limits of new rows are unknown. Refit with "
                 "a column's name, or predict with latent=True."
@@ -130,25 +154,21 @@ class Design:
         return np.full(len(frame), as_floats(given, key))
 
 
-def _per_row(frame: pd.DataFrame, arguments: Mapping[str, Any]) -> Rows:
-    """The arguments as columns, except for a limit that is one number."""
-    columns = {
-        key: table.per_row(frame, value, key)
-        for key, value in arguments.items()
-        if key not in LIMITS or isinstance(value, str) or np.ndim(value)
-    }
-    return Rows(columns, len(frame))
-
-
-def _complete_rows(variables: Rows, extras: Rows, missing: str) -> Array:
-    """The one mask that the formula's columns and the per-row arguments share."""
-    gaps = variables.gaps() | {f"{key}=": gap for key, gap in extras.gaps().items()}
-    complete = ~np.any([*gaps.values(), np.zeros(variables.size, bool)], axis=0)
-    if not complete.any():
-        raise ValueError(f"No rows are left, because each has a missing value in {listing(gaps)}.")
-    if gaps and missing == "raise":
+def read_frame(
+    reader: Reader, frame: pd.DataFrame, tau: Array
+) -> tuple[Design, Problem, pd.Index, Tally]:
+    """The one validation step for a table in memory. The index labels the rows used."""
+    usable = reader.usable(frame)
+    if usable.tally.missing == len(frame) > 0:
         raise ValueError(
-            f"{np.count_nonzero(~complete)} rows have missing values, in {listing(gaps)}. "
-            'Fill them, or pass missing="drop".'
+            f"No rows are left, because each has a missing value in {listing(usable.with_gaps)}."
         )
-    return complete
+    usable.tally.require_rows()
+    formula, X, y = reader.formula.fit(reader.formula.plain(usable.variables))
+    problem = validate(X, y, tau, terms=formula.terms, **usable.arguments)
+    problem.require_informative()
+    index = frame.index if usable.mask.all() else frame.index[usable.mask]
+    design = Design.of(formula, reader.arguments, reader.sample(usable))
+    if "weights" in reader.arguments:
+        problem = problem.normalised()
+    return design, problem, index, usable.tally

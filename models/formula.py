@@ -18,7 +18,7 @@ from pymc_quantile.models.arrays import Array, require_finite
 from pymc_quantile.models.encoding import Side, explained
 from pymc_quantile.models.expressions import factors, is_harmless, names_in
 from pymc_quantile.models.limits import MAX_CATEGORIES, require_room
-from pymc_quantile.models.table import Rows, is_text
+from pymc_quantile.models.table import Rows, is_text, stacked_rows
 
 NUMBER_LIKE_LABELS = 50  # Text with more distinct numbers than this was hardly meant as categories.
 PROBE_ROWS = 3
@@ -38,7 +38,7 @@ class Formula:
 
     @classmethod
     def parse(
-        cls, text: str, header: Iterable[Any], count: int, namespace: Mapping[str, Any]
+        cls, text: str, header: Iterable[Any], count: int | None, namespace: Mapping[str, Any]
     ) -> Formula:
         """For a table with this header and `count` rows. Nothing is evaluated yet."""
         if not isinstance(text, str):
@@ -71,10 +71,20 @@ class Formula:
     def terms(self) -> tuple[str, ...]:
         return self.predictors.memory.names
 
+    @property
+    def all_terms(self) -> list[Any]:
+        """Those of both sides, as formulaic parsed them."""
+        return [*self.response.terms, *self.predictors.terms]
+
+    @property
+    def labels(self) -> set[str]:
+        """The names inside `C()`."""
+        inside_c = (f for f in factors(self.predictors.terms) if f.expr.startswith("C("))
+        return {name for factor in inside_c for name in names_in(factor)[0]}
+
     def plain(self, rows: Rows) -> Rows:
         """Complete rows in the types that the formula encodes."""
-        inside_c = (f for f in factors(self.predictors.terms) if f.expr.startswith("C("))
-        return rows.plain({name for factor in inside_c for name in names_in(factor)[0]})
+        return rows.plain(self.labels)
 
     def fit(self, rows: Rows) -> tuple[Formula, Array, Array]:
         """Learn the state from plain rows. Returns the fitted formula, X and y."""
@@ -91,8 +101,10 @@ class Formula:
         known, expected = self.probe
         rows = self.plain(rows)
         self._require_known(rows, known)
+        if all(factor.eval_method.value == "lookup" for factor in factors(self.predictors.terms)):
+            return self._finite(self._encode(self.predictors, rows)[0])
         # Fitted rows ride along. If their encoding changes, the formula has no memory of the fit.
-        X, _ = self._encode(self.predictors, known.followed_by(rows))
+        X, _ = self._encode(self.predictors, stacked_rows([known, rows]))
         drifted = ~np.isclose(X[:PROBE_ROWS], expected, rtol=1e-9, atol=1e-12).all(axis=0)
         if drifted.any():
             raise ValueError(
@@ -100,9 +112,7 @@ class Formula:
                 "the data, so they mean something else on new rows. Refit with center() or "
                 "scale(), which remember, or compute the column beforehand."
             )
-        for term, values in zip(self.terms, X[PROBE_ROWS:].T, strict=True):
-            require_finite(values, f"The term {term!r}")
-        return X[PROBE_ROWS:]
+        return self._finite(X[PROBE_ROWS:])
 
     def outcome(self, rows: Rows) -> Array:
         """y for new, complete rows."""
@@ -111,6 +121,11 @@ class Formula:
     def is_categorical(self, name: str, rows: Rows) -> bool:
         """Whether the column's values are the categories of some factor."""
         return any(_category_column(f, rows) == name for f in factors(self.predictors.terms))
+
+    def _finite(self, X: Array) -> Array:
+        for term, values in zip(self.terms, X.T, strict=True):
+            require_finite(values, f"The term {term!r}")
+        return X
 
     def _encode(self, side: Side, rows: Rows) -> tuple[Array, Side]:
         values = {*self.columns, *self.context}
@@ -128,7 +143,9 @@ class Formula:
     def _encode_response(self, rows: Rows) -> tuple[Array, Side]:
         name = str(self.response.terms)
         not_numeric = TypeError(f"The response {name!r} must be one column of numbers, not text.")
-        if any(is_text(rows.columns.get(f.expr, np.empty(0))) for f in factors(self.response.terms)):
+        if any(
+            is_text(rows.columns.get(f.expr, np.empty(0))) for f in factors(self.response.terms)
+        ):
             raise not_numeric
         y, response = self._encode(self.response, rows)
         if y.shape[1] != 1 or response.memory.categories:

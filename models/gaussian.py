@@ -43,6 +43,11 @@ class Gaussian(NamedTuple):
         return self.mean + u @ self.scale.T
 
 
+def normal_density(z: Array) -> Array:
+    """phi(z), without underflow."""
+    return np.exp(-0.5 * z.clip(-30, 30) ** 2) / np.sqrt(2 * np.pi)
+
+
 def triangular_root(factor: Array) -> Array:
     """The lower Cholesky factor of `factor @ factor.T`, without forming that product."""
     upper = np.linalg.qr(factor.T, mode="r")

@@ -25,9 +25,10 @@ from pymc_quantile.models.likelihood import Likelihood
 from pymc_quantile.models.limits import require_few_coefficients
 from pymc_quantile.models.noncrossing import nearest_ordered, order_kinks
 from pymc_quantile.models.pilot import fit_pilot, rough_sd
-from pymc_quantile.models.problem import Problem, validate
+from pymc_quantile.models.problem import Problem
 from pymc_quantile.models.record import Record
 from pymc_quantile.models.threads import serial_blas
+from pymc_quantile.models.validation import validate
 
 WILD = 10  # Times the fifth largest residual.
 

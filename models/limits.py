@@ -3,7 +3,9 @@
 MAX_COLUMNS = 10_000  # Of a design before screening.
 MAX_CATEGORIES = 1_000
 MAX_COEFFICIENTS = 2_500  # Levels times terms: their covariance is a dense matrix.
+MAX_FOLDS = 200
 MAX_CELLS = 1_000_000_000  # Of a design: 8 GB.
+MAX_KEPT = 200_000_000  # Cells of the rows that a Dask fit brings to the client: 1.6 GB.
 MAX_DRAWN = 300_000_000  # Draws times coefficients, or times rows: 2.4 GB.
 
 

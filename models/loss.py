@@ -41,10 +41,14 @@ def rounding_error(y: Array) -> float:
 
 def capped_median_loss(residual: Array, weights: Array) -> float:
     """The mean check loss at the median (Yang, Wang and He, Remark 1), with outliers capped."""
-    size = np.abs(residual)
-    total, at_zero = weights.sum(), weights[size == 0].sum()
-    cap = RESIDUAL_CAP * weighted_quantile(size, weights, (1 + at_zero / total) / 2)
-    return float(np.minimum(size, cap, out=size) @ weights / total / 2)
+    cap = residual_cap(residual, weights)
+    return float(np.minimum(np.abs(residual), cap) @ weights / weights.sum() / 2)
+
+
+def residual_cap(residual: Array, weights: Array) -> float:
+    """A multiple of the median size of the residuals that are not zero."""
+    at_zero = weights[residual == 0].sum() / weights.sum()
+    return RESIDUAL_CAP * weighted_quantile(np.abs(residual), weights, (1 + at_zero) / 2)
 
 
 def _median(values: Array) -> float:

@@ -6,26 +6,29 @@ posterior SD. So rare dummies, ties and heteroscedasticity need no bandwidth rul
 depends on the pilot being right: it only makes sampling quick.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.special import ndtr
 
 from pymc_quantile.models.arrays import Array
 from pymc_quantile.models.basis import weighted_gram
-from pymc_quantile.models.gaussian import Gaussian, triangular_root
+from pymc_quantile.models.gaussian import Gaussian, normal_density, triangular_root
 from pymc_quantile.models.kinks import Kinks, loss_kinks
 from pymc_quantile.models.problem import Problem
+from pymc_quantile.models.row_scores import counted_rows, known_covariance
 from pymc_quantile.models.threads import THREADED_ROWS, in_parallel
 
 MAX_ITERATIONS = 60
 TOLERANCE = 0.02  # In posterior SDs, and in log variance.
 SMOOTHING_REACH = 4.5  # A kink this many SDs away adds nothing to an expectation.
-WIDEST = 30  # In units of the noise. It holds the pilot in directions that censoring leaves flat.
+WIDEST = 30  # The tether's SD for a fitted value, in units of the noise.
 
 
 def ald_pilots(problem: Problem, sigma: Array) -> list[Gaussian]:
     """One pilot for each level, in gamma."""
     starts, noise = problem.classical, problem.noise
-    tether = 1 / (problem.frequency.sum() * (WIDEST * noise) ** 2) if problem.censored else 0.0
+    tether = tether_of(problem, noise)
 
     def pilot(j: int) -> Gaussian:
         level = problem.select([j])
@@ -33,6 +36,26 @@ def ald_pilots(problem: Problem, sigma: Array) -> list[Gaussian]:
         return fit_pilot(level, Gaussian(starts[j], scale), sigma[j], np.eye(len(scale)), tether)
 
     return in_parallel(pilot, range(len(starts)), len(problem.y) > THREADED_ROWS)
+
+
+def variance_ratios(problem: Problem, pilots: Sequence[Gaussian], sigma: Array) -> Array:
+    """Each pilot's variance over its sandwich's, along their common axes. Shape (L, p).
+
+    Under the default sigma, normal errors give about 0.75. Where the errors crowd around the
+    quantile, the ratio is large and the posterior smooths over much of their distribution.
+    """
+    ratios = []
+    for level, (mean, scale) in enumerate(pilots):
+        rows = problem.select([level])
+        counted = counted_rows(problem, mean[None])
+        sandwich = scale.T @ known_covariance(rows, counted) @ scale / sigma[level] ** 2
+        ratios.append(1 / np.linalg.eigvalsh(sandwich).clip(1e-12))
+    return np.array(ratios)
+
+
+def tether_of(problem: Problem, noise: float) -> float:
+    """The precision of a prior that only matters in directions that censoring leaves flat."""
+    return 1 / (problem.frequency.sum() * (WIDEST * noise) ** 2) if problem.censored else 0.0
 
 
 def rough_sd(problem: Problem, sigma: float, noise: float) -> float:
@@ -86,6 +109,6 @@ def _expected_derivatives(kinks: Kinks, level: int, frame: Gaussian) -> tuple[Ar
     white = frame.scale.T @ normal
     sd = np.sqrt(np.einsum("ki,ki->i", white, white))
     past = ((frame.mean - kinks.centre[level]) @ normal - kinks.gap[level, near]) / sd
-    density = np.exp(-0.5 * past.clip(-30, 30) ** 2) / (np.sqrt(2 * np.pi) * sd)
+    density = normal_density(past) / sd
     gradient = kinks.gradient[level] @ frame.scale + white @ (jump * ndtr(past))
     return gradient, weighted_gram(white, jump * density)

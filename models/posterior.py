@@ -75,6 +75,13 @@ class Posterior:
         levels = len(self.likelihood.problem.tau)
         return levels if self.likelihood.separable and not self.prior.couples(levels) else 1
 
+    def landmarks(self) -> Array:
+        """Points (N, L p) at the rim of the start, and the classical fit."""
+        mean, scale = self.start
+        classical = self.likelihood.problem.classical.ravel()
+        steps = (3 + np.sqrt(self.likelihood.shape[1])) * scale.T
+        return np.vstack([mean + steps, mean - steps, classical])
+
     def prepare(self) -> None:
         """Compute what the factors share, before threads ask for it."""
         _ = self.region, self._frames

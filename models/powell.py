@@ -46,10 +46,10 @@ def powell_optima(rows: CensoredRows, tau: float) -> Array:
         search = CensoredRows(*(a.take(chosen, axis=-1) for a in rows))._replace(weights=weights)
         gain = len(rows.Z) / 2  # A subsample's own optimum is about this far from the true one.
     starts = (search.fit(chosen, tau) for chosen in _starting_rows(search))
-    optima = [_descend(search, start, tau, gain) for start in starts]
+    optima = [descend(search, start, tau, gain) for start in starts]
     optima.sort(key=lambda gamma: rows.loss(gamma @ rows.Z, tau))
     if search is not rows:
-        optima[0] = _descend(rows, optima[0], tau, len(rows.Z) * LEAST_GAIN)
+        optima[0] = descend(rows, optima[0], tau, len(rows.Z) * LEAST_GAIN)
     return np.array(optima)
 
 
@@ -62,7 +62,7 @@ def _starting_rows(rows: CensoredRows) -> list[Array]:
     return [np.ones(len(risk), bool), ~at_limit.any(axis=1), *safest]
 
 
-def _descend(rows: CensoredRows, gamma: Array, tau: float, least_gain: float) -> Array:
+def descend(rows: CensoredRows, gamma: Array, tau: float, least_gain: float = LEAST_GAIN) -> Array:
     """Refit to the rows fitted inside their limits, for as long as the loss falls."""
     margin, fitted = rounding_error(rows.y), gamma @ rows.Z
     loss = rows.loss(fitted, tau)

@@ -14,18 +14,21 @@ from pymc_quantile.models.problem import Problem
 SPREAD_FLOOR = 0.25  # Of the median. It bounds the weight where neighbouring fits meet or cross.
 
 
-def jitter(problem: Problem, resolution: float) -> Problem:
+def jitter(problem: Problem, resolution: float, partition: int | None = None) -> Problem:
     """Spread each rounded response evenly over its interval (Machado and Santos Silva, 2005).
 
-    The noise is a function of the data alone, so a template is one fixed model. Censored rows
-    stay at their limit.
+    The noise is a function of the data alone, or of the number of a `partition` of it, so a
+    template is one fixed model. Censored rows stay at their limit.
     """
     if problem.basis.frequency is not None:
         problem = _one_row_each(problem)
-    order = problem.canonical_order
-    tie_counts = np.unique(problem.y, return_counts=True)[1]
-    noise = np.empty(len(order))
-    noise[order] = np.random.default_rng(tie_counts[:64]).uniform(-0.5, 0.5, len(order))
+    noise = np.empty(len(problem.y))
+    if partition is None:
+        tie_counts = np.unique(problem.y, return_counts=True)[1]
+        rng = np.random.default_rng(tie_counts[:64])
+        noise[problem.canonical_order] = rng.uniform(-0.5, 0.5, len(noise))
+    else:
+        noise = np.random.default_rng([len(noise), partition]).uniform(-0.5, 0.5, len(noise))
     spread = (problem.y + resolution * noise).clip(*problem.limits)
     return replace(problem, y=np.where(problem.inside(problem.y), spread, problem.y))
 
@@ -33,14 +36,9 @@ def jitter(problem: Problem, resolution: float) -> Problem:
 def _one_row_each(problem: Problem) -> Problem:
     """Counted rows written out, since each observation needs its own noise."""
     require_room(int(problem.frequency.sum()), problem.shape[1])
-    rows = np.repeat(np.arange(len(problem.y)), problem.frequency.astype(int))
-    columns = {key: getattr(problem, key) for key in ("y", "cluster", "lower", "upper")}
-    return replace(
-        problem,
-        basis=Basis(problem.basis.X[rows], problem.basis.terms),
-        weights=(problem.weights / problem.frequency).take(rows, axis=1),
-        **{key: values[rows] for key, values in columns.items() if values is not None},
-    )
+    rows = problem.take(np.repeat(np.arange(len(problem.y)), problem.frequency.astype(int)))
+    basis = Basis(rows.basis.X, rows.basis.terms)
+    return replace(rows, basis=basis, weights=rows.weights / rows.frequency)
 
 
 def weight_by_density(problem: Problem) -> Problem:

@@ -141,7 +141,7 @@ class Lasso(Prior):
 
 def absolute_penalty(problem: Problem, rate: Array, cap: float = np.inf) -> Penalty:
     """-sum min(rate |beta|, cap), over every term but the intercept. `rate` is (L, p)."""
-    forms = np.diag(rate.ravel())[np.tile(~problem.basis.constant, len(rate))]
+    forms = np.diag(rate.ravel())[np.tile(~problem.overview.basis.constant, len(rate))]
     centre = np.zeros(len(forms))
     return Penalty.flat(rate.size)._replace(laplace=forms, centre=centre, cap=centre + cap)
 

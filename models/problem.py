@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_quantile.models.arrays import Array, as_floats, require_finite
+from pymc_quantile.models.arrays import Array
 from pymc_quantile.models.basis import Basis
 from pymc_quantile.models.classical import classical_fit
-from pymc_quantile.models.levels import as_levels
 from pymc_quantile.models.loss import capped_median_loss, check_loss, rounding_error
 from pymc_quantile.models.powell import CensoredRows, powell_optima
-from pymc_quantile.models.threads import THREADED_ROWS, in_parallel, over_rows, serial_blas
+from pymc_quantile.models.threads import THREADED_ROWS, in_parallel, over_rows
+
+ROW_COLUMNS = ("y", "cluster", "lower", "upper")
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,12 +82,37 @@ class Problem:
         weights = self.weights if len(self.weights) == 1 else self.weights[list(levels)]
         return replace(self, tau=self.tau[list(levels)], weights=weights)
 
+    def take(self, rows: Array | slice) -> Problem:
+        """Some of the rows, with their weights and cluster labels as they are."""
+        X, counts = self.basis.X, self.basis.frequency
+        X = X[rows] if isinstance(rows, slice) or X.flags.c_contiguous else X.T.take(rows, 1).T
+        basis = Basis(X, self.basis.terms, None if counts is None else counts[rows])
+        columns = {key: getattr(self, key) for key in ROW_COLUMNS}
+        columns = {key: values[rows] for key, values in columns.items() if values is not None}
+        return replace(self, basis=basis, weights=self.weights[:, rows], **columns)
+
+    def normalised(self) -> Problem:
+        """The same rows, with weights whose mean over observations is one."""
+        return replace(self, weights=self.weights * (self.frequency.sum() / self.weights.sum()))
+
+    @property
+    def overview(self) -> Problem:
+        """Rows that are typical of the table, for checks of its design."""
+        return self
+
+    def censored_rows(self, weights: Array) -> CensoredRows:
+        return CensoredRows(self.basis.Z, self.basis.length, self.y, weights, *self.limits)
+
     def solve(self, tau: float, weights: Array) -> Array:
         """Local minima of the loss, best first; without censoring there is one. (optima, p)."""
-        rows = self.basis.Z, self.basis.length, self.y, weights
         if self.censored:
-            return powell_optima(CensoredRows(*rows, *self.limits), tau)
-        return classical_fit(*rows, tau)[None]
+            return powell_optima(self.censored_rows(weights), tau)
+        return classical_fit(self.basis.Z, self.basis.length, self.y, weights, tau)[None]
+
+    def solve_each(self, tasks: Sequence[tuple[float, Array]]) -> list[Array]:
+        """`solve` for each pair of a level and its weights."""
+        _ = self.basis.length  # Computed once, before the threads share it.
+        return in_parallel(lambda task: self.solve(*task), tasks, len(self.y) > THREADED_ROWS)
 
     @property
     def optima(self) -> list[Array]:
@@ -99,8 +125,12 @@ class Problem:
         tasks = [(tau, self.weights_at(j)) for j, tau in enumerate(self.tau)]
         if 0.5 not in self.tau:
             tasks.append((0.5, self._mean_weights))
-        _ = self.basis.length  # Computed once, before the threads share it.
-        return in_parallel(lambda task: self.solve(*task), tasks, len(self.y) > THREADED_ROWS)
+        return self.solve_each(tasks)
+
+    @property
+    def median(self) -> Array:
+        """The classical fit at the median. Shape (p,)."""
+        return self._solutions[[*self.tau, 0.5].index(0.5)][0]
 
     @property
     def _mean_weights(self) -> Array:
@@ -133,17 +163,20 @@ class Problem:
     @cached_property
     def noise(self) -> float:
         """The mean check loss of the classical median fit, which is the default sigma."""
-        median = self._solutions[[*self.tau, 0.5].index(0.5)][0]
-        residual, weights = self.residuals(median), self._mean_weights
-        if self.censored:  # A censored row that is fitted beyond its limit shows no noise.
-            weights = weights * ((residual != 0) | self.inside(self.y))
-        noise = capped_median_loss(residual, weights)
+        noise = capped_median_loss(*self.noise_residuals(self.residuals(self.median)))
         if noise == 0:
             raise ValueError(
                 "The terms give an exact fit to the response, so there is no spread to model. "
                 "Is the response, or a function of it, among the predictors?"
             )
         return noise
+
+    def noise_residuals(self, residual: Array) -> tuple[Array, Array]:
+        """Residuals with weights. A censored row that is fitted beyond its limit shows no noise."""
+        weights = self._mean_weights
+        return residual, weights * (
+            (residual != 0) | self.inside(self.y)
+        ) if self.censored else weights
 
     @cached_property
     def canonical_order(self) -> Array:
@@ -153,6 +186,16 @@ class Problem:
     @cached_property
     def _rounding_error(self) -> float:
         return rounding_error(self.y)
+
+    def require_uncensored_rows(self) -> None:
+        if self.censored and not self.inside(self.y).any():
+            raise ValueError("Every row is censored, so no quantile can be estimated.")
+
+    def require_informative(self) -> None:
+        """Raise unless the response varies, inside any limits."""
+        self.require_uncensored_rows()
+        if len(self.y) > 1 and self.y.min() == self.y.max():
+            raise ValueError(f"The response is constant: every row has {self.y[0]:g}.")
 
     def require_estimable(self) -> None:
         """Raise unless the rows alone can determine every coefficient."""
@@ -165,132 +208,18 @@ class Problem:
         _ = self.basis.to_gamma
 
 
-def validate(
-    X: Any,
-    y: Any,
-    quantiles: Any,
-    *,
-    terms: Sequence[str] | None = None,
-    weights: Any = None,
-    frequency: Any = None,
-    cluster: Any = None,
-    lower: Any = None,
-    upper: Any = None,
-) -> Problem:
-    """Check arrays and levels, and return them as a `Problem`.
-
-    Arrays are copied, except an `X` that comes with `terms`: the caller built that one itself.
-    """
-    tau = as_levels(quantiles)
-    if terms is None:
-        terms = [str(name) for name in getattr(X, "columns", ())]
-        X = as_floats(X, "X")
-    if X.ndim != 2 or X.shape[1] == 0:
-        raise ValueError(f"X must be a matrix with a column for each term, not of shape {X.shape}.")
-    count = len(X)
-    if count == 0:
-        raise ValueError("There are no rows to fit.")
-    terms = tuple(terms or (f"column {k}" for k in range(X.shape[1])))
-    if not all(over_rows(lambda rows: np.isfinite(X[rows]).all(), count)):
-        for term, column in zip(terms, X.T, strict=True):
-            require_finite(column, f"The term {term!r}")
-    y = _per_row(as_floats(y, "y"), "y", count)
-    require_finite(y, "y")
-
-    total = np.ones(count) if weights is None else as_weights(weights, "weights", count)
-    survey = bool(total.min() < total.max())
-    if frequency is not None:
-        frequency = as_weights(frequency, "frequency", count)
-        if (frequency != frequency.round()).any():
-            raise ValueError("frequency must hold whole counts. For sampling weights use weights=.")
-        total = total * frequency
-    lower, upper = _limits(y, lower, upper)
-    codes = None if cluster is None else cluster_codes(cluster, count)
-    return Problem(Basis(X, terms, frequency), y, tau, total[None], survey, codes, lower, upper)
+def stacked(parts: Sequence[Problem]) -> Problem:
+    """The rows of each part in turn. Cluster labels must mean the same in all of them."""
+    first, columns = parts[0], {}
+    for key in ROW_COLUMNS:
+        if getattr(first, key) is not None:
+            columns[key] = np.concatenate([getattr(part, key) for part in parts])
+    counted = any(part.basis.frequency is not None for part in parts)
+    frequency = np.concatenate([part.frequency for part in parts]) if counted else None
+    basis = Basis(np.hstack([part.basis.X.T for part in parts]).T, first.basis.terms, frequency)
+    return replace(first, basis=basis, weights=np.hstack([p.weights for p in parts]), **columns)
 
 
-def as_weights(values: Any, name: str, count: int) -> Array:
-    """Finite weights, none negative and not all zero. Shape (n,)."""
-    weights = _per_row(as_floats(values, name), name, count)
-    require_finite(weights, name)
-    if (weights < 0).any():
-        raise ValueError(f"{name} is negative in {np.count_nonzero(weights < 0)} rows.")
-    if not weights.any():
-        raise ValueError(f"{name} is zero in every row, which leaves no rows to fit.")
-    return weights
-
-
-def cluster_codes(labels: Any, count: int) -> Array:
-    """Cluster labels of any type as numbers from zero. Shape (n,)."""
-    codes, distinct = pd.factorize(_per_row(np.asarray(labels), "cluster", count))
-    if (codes < 0).any():
-        raise ValueError("cluster has missing values. Remove those rows or give them a label.")
-    if len(distinct) < 2:
-        raise ValueError("cluster has one cluster only, and a variance needs several.")
-    return codes
-
-
-def _per_row(values: Array, name: str, count: int) -> Array:
-    if values.shape not in {(count,), (count, 1)}:
-        raise ValueError(
-            f"{name} must have one value for each of {count} rows, not {values.shape}."
-        )
-    return values.reshape(count)
-
-
-def _limits(y: Array, lower: Any, upper: Any) -> tuple[Array | None, Array | None]:
-    limits: list[Array | None] = []
-    at_limit = np.zeros(len(y), bool)
-    for name, given, beyond in (("lower", lower, np.less), ("upper", upper, np.greater)):
-        if given is None:
-            limits.append(None)
-            continue
-        limit = as_floats(given, name)
-        limit = np.full(len(y), limit) if limit.ndim == 0 else _per_row(limit, name, len(y))
-        if np.isnan(limit).any():
-            raise ValueError(
-                f"{name} has missing values. Use an infinite limit for 'not censored'."
-            )
-        if count := np.count_nonzero(beyond(y, limit)):
-            raise ValueError(
-                f"The response is beyond its censoring limit {name}= in {count} rows. "
-                "A censored row must be recorded at its limit."
-            )
-        at_limit |= y == limit
-        limits.append(limit if np.isfinite(limit).any() else None)
-    if at_limit.all():
-        raise ValueError("Every row is censored, so no quantile can be estimated.")
-    return limits[0], limits[1]
-
-
-def rq(X: Any, y: Any, tau: Any, weights: Any = None) -> Array:
-    """The classical quantile regression estimate: the beta that minimises the check loss.
-
-    Parameters
-    ----------
-    X : array of shape (rows, terms)
-        The design. Include a column of ones for an intercept.
-    y : array of shape (rows,)
-    tau : float, or a list of levels
-    weights : array of shape (rows,), optional
-        Multiplies each row's loss.
-
-    Returns
-    -------
-    array of shape (terms,), or (levels, terms) for a list
-        An exact minimiser. Where there are several, it is one that interpolates `terms` rows.
-
-    References
-    ----------
-    Koenker and Bassett (1978). Regression quantiles. Econometrica 46.
-    """
-    problem = validate(X, y, tau, weights=weights)
-    if not (used := problem.weights[0] > 0).all():
-        kept = problem.basis.X[used], problem.y[used], tau
-        problem = validate(*kept, terms=problem.basis.terms, weights=problem.weights[0, used])
-    with serial_blas():
-        problem.require_estimable()
-        _ = problem.basis.length
-        gamma = in_parallel(lambda level: problem.solve(level, problem.weights[0])[0], problem.tau)
-        beta = np.array(gamma) @ problem.basis.to_beta.T
-    return beta[0] if np.ndim(tau) == 0 else beta
+def numbered_clusters(labels: Array | None) -> Array | None:
+    """Cluster labels as numbers from zero."""
+    return None if labels is None else pd.factorize(labels)[0]

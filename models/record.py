@@ -83,10 +83,10 @@ class Record:
 def read_records(data: xr.Dataset) -> list[Record]:
     """The records in a `constant_data` group."""
     names = [str(key) for key in data.data_vars]
-    return [_read(data, key.removesuffix(MARKER)) for key in names if key.endswith(MARKER)]
+    return [read_record(data, key.removesuffix(MARKER)) for key in names if key.endswith(MARKER)]
 
 
-def _read(data: xr.Dataset, name: str) -> Record:
+def read_record(data: xr.Dataset, name: str) -> Record:
     text = json.loads(data[f"{name}_about"].item())
 
     def get(key: str) -> Any:

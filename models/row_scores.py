@@ -27,8 +27,12 @@ def score_covariance(problem: Problem, gamma: Array, cautious: bool = False) -> 
     counted = counted_rows(problem, gamma)
     if has_known_covariance(problem):
         return known_covariance(problem, counted)
-    scores = partial(row_scores, problem, gamma, counted)
-    return covariance_of_sum(problem, scores, len(gamma) if cautious else None)
+    if problem.cluster is not None:
+        scores = partial(row_scores, problem, gamma, counted)
+        return covariance_of_sum(problem, scores, len(gamma) if cautious else None)
+    Z = problem.basis.Z
+    size = psi(problem.y - gamma @ Z, problem.tau[:, None]) * problem.weights * counted
+    return _centred(_products(problem, size), (size @ Z.T).ravel(), problem.frequency.sum())
 
 
 def has_known_covariance(problem: Problem) -> bool:
@@ -38,15 +42,20 @@ def has_known_covariance(problem: Problem) -> bool:
 
 def known_covariance(problem: Problem, counted: Array) -> Array:
     """Block (j, k) is Q[j, k] sum w_j w_k x x' over the rows `counted` (1 or L, n) at both."""
-    (levels, terms), Q = problem.shape, level_covariance(problem.tau)
-    factor = problem.weights * counted
-    if len(factor) == 1:
-        return np.kron(Q, problem.basis.gram(factor[0] ** 2 / problem.frequency))
-    blocks = np.empty((levels, terms, levels, terms))
-    for j, k in combinations_with_replacement(range(levels), 2):
+    Q, products = level_covariance(problem.tau), _products(problem, problem.weights * counted)
+    if len(products) == problem.shape[1]:
+        return np.kron(Q, products)
+    return np.kron(Q, np.ones((problem.shape[1],) * 2)) * products
+
+
+def _products(problem: Problem, factor: Array) -> Array:
+    """Block (j, k) is sum factor_j factor_k x x' / frequency."""
+    count, terms = len(factor), problem.shape[1]
+    blocks = np.empty((count, terms, count, terms))
+    for j, k in combinations_with_replacement(range(count), 2):
         gram = problem.basis.gram(factor[j] * factor[k] / problem.frequency)
-        blocks[j, :, k] = blocks[k, :, j] = Q[j, k] * gram
-    return blocks.reshape(levels * terms, -1)
+        blocks[j, :, k] = blocks[k, :, j] = gram
+    return blocks.reshape(count * terms, -1)
 
 
 def row_scores(problem: Problem, gamma: Array, counted: Array, rows: slice) -> Array:
@@ -84,6 +93,10 @@ def covariance_of_sum(
         values = contributions(rows)
         total += values.sum(axis=0)
         squares += values.T @ (values / problem.frequency[rows, None])
+    return _centred(squares, total, units)
+
+
+def _centred(squares: Array, total: Array, units: float) -> Array:
     return (squares - np.outer(total, total) / units) * units / (units - 1)
 
 

@@ -24,15 +24,16 @@ from pymc_quantile.models.kinks import Kinks, change, gradient, loss_kinks
 from pymc_quantile.models.likelihood import Likelihood
 from pymc_quantile.models.loss import psi
 from pymc_quantile.models.noncrossing import nearest_ordered, order_kinks
-from pymc_quantile.models.pilot import ald_pilots
-from pymc_quantile.models.problem import validate
+from pymc_quantile.models.pilot import ald_pilots, variance_ratios
 from pymc_quantile.models.record import Record
 from pymc_quantile.models.row_scores import has_known_covariance, score_covariance
 from pymc_quantile.models.score_metric import FixedMetric, InsideMetric, inside_quadratic
 from pymc_quantile.models.threads import serial_blas
+from pymc_quantile.models.validation import validate
 
 WIDTH = 4  # Pilot SDs: a normal posterior keeps 99.9% of its SD, and little plateau is let in.
 SMOOTHING = 4  # A pilot with this many times the default sigma averages over twice as many rows.
+RATIO = 2.5  # Its variance over the sandwich's, under normal errors. Other errors are held to it.
 
 
 class ScoreKernel(NamedTuple):
@@ -92,9 +93,16 @@ class ScoreLikelihood(Likelihood):
     @cached_property
     def pilot(self) -> Gaussian:
         """Each level's own fit, joined by the cross blocks H_j^-1 C_jk H_k^-1 of the sandwich."""
-        sigma = np.full(self.problem.shape[0], self._noise * SMOOTHING)
-        scale = Gaussian.independent(ald_pilots(self.problem, sigma)).scale
-        return Gaussian(self._centre.ravel(), scale @ scale.T @ self._root / sigma[0])
+        problem, (levels, terms) = self.problem, self.problem.shape
+        sigma = np.full(levels, self._noise * SMOOTHING)
+        pilots = ald_pilots(problem, sigma)
+        wanted = RATIO * np.mean(1 / variance_ratios(problem, pilots, sigma), axis=1)
+        if (np.abs(np.log(wanted)) > np.log(1.5)).any():
+            sigma *= wanted.clip(0.05, 4)
+            pilots = ald_pilots(problem, sigma)
+        scale = Gaussian.independent(pilots).scale
+        bread = scale @ scale.T / np.repeat(sigma, terms)
+        return Gaussian(self._centre.ravel(), bread @ self._root)
 
     @property
     def region_width(self) -> float:

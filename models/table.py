@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from difflib import get_close_matches
 from typing import Any, NamedTuple
 
@@ -53,19 +53,27 @@ class Rows(NamedTuple):
         columns = {k: _plain(values, k, k in labels) for k, values in self.columns.items()}
         return Rows(columns, self.size)
 
-    def followed_by(self, other: Rows) -> Rows:
-        both = pd.concat([self.to_frame(), other.to_frame()], ignore_index=True)
-        return Rows.of(both, self.columns)
-
     def to_frame(self) -> pd.DataFrame:
         columns = {k: pd.Series(v, dtype=v.dtype, copy=False) for k, v in self.columns.items()}
         return pd.DataFrame(columns, index=pd.RangeIndex(self.size), copy=False)
+
+
+def stacked_rows(parts: Sequence[Rows]) -> Rows:
+    """The rows of each part in turn."""
+    columns = {name: _joined([part.columns[name] for part in parts]) for name in parts[0].columns}
+    return Rows(columns, sum(part.size for part in parts))
+
+
+def is_dask(data: Any) -> bool:
+    return hasattr(data, "to_delayed") and hasattr(data, "columns")
 
 
 def as_frame(data: Any) -> pd.DataFrame:
     """A pandas or Polars frame, an Arrow table or a dict of columns, as a pandas frame."""
     if isinstance(data, pd.DataFrame):
         return data
+    if is_dask(data):
+        raise TypeError("This needs its rows in memory. Call .compute() on the Dask frame first.")
     if isinstance(data, Mapping):
         return pd.DataFrame([data] if all(map(np.isscalar, data.values())) else dict(data))
     if hasattr(data, "to_pandas") and hasattr(data, "columns"):
@@ -88,7 +96,7 @@ def column(frame: pd.DataFrame, name: str) -> Column:
     values = frame[name]
     if values.ndim > 1:
         raise ValueError(f"The data has more than one column named {name!r}. Rename or drop one.")
-    return _bare(values)
+    return bare(values)
 
 
 def per_row(frame: pd.DataFrame, value: Any, name: str) -> Column:
@@ -105,7 +113,7 @@ def per_row(frame: pd.DataFrame, value: Any, name: str) -> Column:
             f"The index of {name} differs from the data's, so their rows may not match. "
             "Align them, or pass its .to_numpy() to match by position."
         )
-    return _bare(value) if isinstance(value, pd.Series) else np.asarray(value)
+    return bare(value) if isinstance(value, pd.Series) else np.asarray(value)
 
 
 def is_text(values: Column) -> bool:
@@ -113,7 +121,29 @@ def is_text(values: Column) -> bool:
     return values.dtype == object or isinstance(values.dtype, pd.CategoricalDtype)
 
 
-def _bare(values: pd.Series) -> Column:
+def hashed(labels: Column) -> Array:
+    """Integers that are equal where labels are, whichever type a partition gave them."""
+    values = np.asarray(labels)
+    if values.dtype.kind == "f" and (values == values.round()).all():
+        values = values.astype(np.int64)
+    whole = types.infer_dtype(values) == "integer"
+    return (
+        values.astype(np.int64)
+        if whole
+        else pd.util.hash_array(values.astype(object)).view(np.int64)
+    )
+
+
+def _joined(parts: Sequence[Column]) -> Column:
+    if all(isinstance(part, pd.Categorical) for part in parts):
+        known = parts[0].categories
+        if not all(part.categories.equals(known) for part in parts):
+            return pd.Categorical(np.concatenate([np.asarray(part, object) for part in parts]))
+    series = [pd.Series(part, dtype=part.dtype, copy=False) for part in parts]
+    return bare(pd.concat(series, ignore_index=True))
+
+
+def bare(values: pd.Series | pd.Index) -> Column:
     return values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
 
 

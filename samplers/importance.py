@@ -141,13 +141,11 @@ def _tempering(batch: Batch) -> float:
     return float(np.exp(log_power))
 
 
-def ada_is(
-    density: Density, start: Gaussian, plan: Plan, rng: np.random.Generator, patience: int = 250
-) -> Draws:
-    """Adapt a t proposal, then draw until the weights suffice, up to `patience` times the draws."""
+def ada_is(density: Density, start: Gaussian, plan: Plan, rng: np.random.Generator) -> Draws:
+    """Adapt a t proposal, then draw until the weights suffice or the plan's patience ends."""
     plan.report("Ada-IS, adapting", 0)
     proposal, batch = adapt(density, Proposal.named("t", start), rng)
-    budget = max(min(patience * plan.total, MAX_VALUES // len(start.mean)), plan.total)
+    budget = max(min(plan.patience * plan.total, MAX_VALUES // len(start.mean)), plan.total)
     goal = WEIGHT_GOAL * plan.total
 
     while (drawn := len(batch.points)) < budget:

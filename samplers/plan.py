@@ -28,6 +28,7 @@ class Plan:
     draws: int
     efficiency: float = 0.25
     view: Array | None = None
+    patience: int = 250  # The most proposals for each draw that importance sampling may spend.
     report: Callable[[str, float], None] = no_report
 
     @property

@@ -20,8 +20,8 @@ from pymc_quantile.models.lid.shape_prior import ShapePrior
 from pymc_quantile.models.lid.steps import Steps
 from pymc_quantile.models.likelihood import Likelihood
 from pymc_quantile.models.loss import spread
-from pymc_quantile.models.problem import validate
 from pymc_quantile.models.record import Record
+from pymc_quantile.models.validation import validate
 
 BLOCK = 512  # Rows whose summaries stay in the cache.
 MAX_WALLS, WALL_REACH = 1000, 5

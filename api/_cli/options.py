@@ -1,0 +1,110 @@
+"""The commands' arguments."""
+
+import argparse
+from typing import Any, NoReturn
+
+import pymc_quantile as pmq
+
+MODELS = {"ald": pmq.ALD, "score": pmq.Score, "joint": pmq.JointALD, "lid": pmq.LID}
+PRIORS = {"adaptive-lasso": pmq.priors.AdaptiveLasso, "clipped": pmq.priors.ClippedAbsolute}
+
+
+def number_or_name(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def knots(text: str) -> int | str | None:
+    return None if text == "none" else text if text == "auto" else int(text)
+
+
+COLUMN: dict[str, Any] = {"metavar": "COLUMN"}
+LIMIT = {"type": number_or_name, "metavar": "NUMBER|COLUMN"}
+SWITCH = {"action": argparse.BooleanOptionalAction}
+
+# The templates' keywords. One that is not given is left to its template's default.
+KEYWORDS: dict[str, tuple[dict[str, Any], str]] = {
+    "quantiles": ({"type": float, "nargs": "+", "metavar": "LEVEL"}, "default: 0.5"),
+    "resolution": ({"type": float, "metavar": "UNIT"}, "to which the response was rounded"),
+    "missing": ({"choices": ["drop", "raise"]}, "what to do with incomplete rows"),
+    "lower": (LIMIT, "a floor at which the response is censored (ald, score)"),
+    "upper": (LIMIT, "a ceiling (ald, score)"),
+    "weights": (COLUMN, "sampling weights (ald, score)"),
+    "frequency": (COLUMN, "row counts (ald, score)"),
+    "cluster": (COLUMN, "groups of dependent rows (ald, score, joint)"),
+    "efficient": (SWITCH, "weight rows by their density (ald, score)"),
+    "sigma": ({"type": number_or_name, "metavar": "NUMBER|sample"}, "the scale (ald)"),
+    "prior": ({"choices": PRIORS}, "shrink coefficients toward zero (ald)"),
+    "noncrossing": (SWITCH, "keep the levels in order (score, joint)"),
+    "width": ({"type": float}, "the span of the pooled levels (joint)"),
+    "common_slopes": (SWITCH, "let only the intercept change with the level (joint)"),
+    "n_levels": ({"type": int, "metavar": "COUNT"}, "the size of the grid (joint, lid)"),
+    "knots": ({"type": knots, "metavar": "COUNT|auto|none"}, "of the spline (lid)"),
+    "tail_sd": ({"type": float, "metavar": "SD"}, "of the tails beyond the grid (lid)"),
+}
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"pymc-quantile: error: {' '.join(message.split())}. See {self.prog} -h.\n")
+
+
+def flag_of(keyword: str) -> str:
+    return "--" + keyword.replace("_", "-")
+
+
+def parser() -> Parser:
+    description = "Bayesian quantile regression with valid intervals."
+    top = Parser(prog="pymc-quantile", description=description)
+    top.add_argument("--version", action="version", version=pmq.__version__)
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    _add_fit(commands.add_parser("fit", help="fit a formula to a table"))
+    _add_predict(commands.add_parser("predict", help="predict from a saved fit"))
+    commands.add_parser("demo", help="fit the bundled Engel data")
+    return top
+
+
+def _add_fit(fit: Parser) -> None:
+    _add_table(fit)
+    fit.add_argument("formula", metavar="FORMULA", help='such as "y ~ x + group"')
+
+    add = fit.add_argument_group("the model").add_argument
+    add("--model", choices=MODELS, default="ald", help="default: ald")
+    for keyword, (settings, meaning) in KEYWORDS.items():
+        add(flag_of(keyword), **settings, default=argparse.SUPPRESS, help=meaning)
+
+    add = fit.add_argument_group("sampling").add_argument
+    add("--draws", type=int, default=1000, help="in each chain; default: 1000")
+    add("--chains", type=int, default=4, help="default: 4")
+    add("--sampler", default="auto", help="default: auto")
+    add("--seed", type=int, help="makes the draws repeatable")
+
+    add = fit.add_argument_group("results").add_argument
+    add("--summary", metavar="FILE", help="the coefficients, as .csv or .json")
+    add("--plot", metavar="FILE", help="the coefficients by level, as .png, .pdf or .svg")
+    add("--save", metavar="FILE", help="the whole fit, for predict or pmq.load")
+    add("--prob", type=float, default=0.95, help="the intervals' coverage; default: 0.95")
+
+
+def _add_predict(predict: Parser) -> None:
+    predict.add_argument("fit", metavar="FIT", help="a file from fit --save")
+    _add_table(predict)
+    add = predict.add_argument
+    add("--output", metavar="FILE", help=".csv or .json; by default CSV is printed")
+    add("--prob", type=float, default=0.95, help="the intervals' coverage; default: 0.95")
+    add("--monotone", action="store_true", help="sort levels that cross")
+    add("--latent", action="store_true", help="predict the quantiles before censoring")
+    add("--trust", action="store_true", help="let the saved formula run any code")
+
+
+def _add_table(command: Parser) -> None:
+    kinds = "a CSV, TSV, Excel or Parquet file, or a folder of Parquet files"
+    command.add_argument("table", metavar="TABLE", help=kinds)
+    add = command.add_argument_group("reading the table").add_argument
+    add("--encoding", help="of a text file, such as cp1252")
+    add("--decimal", choices=[".", ","], metavar="MARK", help='"." or ","')
+    add("--na", nargs="*", metavar="TEXT", help="what a missing value is, besides an empty cell")
+    add("--sheet", metavar="NAME", help="of a workbook")
+    add("--scheduler", metavar="ADDRESS", help="of a Dask cluster, for a folder")

@@ -1,0 +1,40 @@
+"""The classical estimate, on users' arrays."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_quantile.models.arrays import Array
+from pymc_quantile.models.threads import serial_blas
+from pymc_quantile.models.validation import validate
+
+
+def rq(X: Any, y: Any, tau: Any, weights: Any = None) -> Array:
+    """The classical quantile regression estimate: the beta that minimises the check loss.
+
+    Parameters
+    ----------
+    X : array of shape (rows, terms)
+        The design. Include a column of ones for an intercept.
+    y : array of shape (rows,)
+    tau : float, or a list of levels
+    weights : array of shape (rows,), optional
+        Multiplies each row's loss.
+
+    Returns
+    -------
+    array of shape (terms,), or (levels, terms) for a list
+        An exact minimiser. Where there are several, it is one that interpolates `terms` rows.
+
+    References
+    ----------
+    Koenker and Bassett (1978). Regression quantiles. Econometrica 46.
+    """
+    problem = validate(X, y, tau, weights=weights)
+    if not (used := problem.weights[0] > 0).all():
+        problem = problem.take(np.flatnonzero(used))
+    with serial_blas():
+        problem.require_estimable()
+        optima = problem.solve_each([(level, problem.weights[0]) for level in problem.tau])
+        beta = np.concatenate(optima) @ problem.basis.to_beta.T
+    return beta[0] if np.ndim(tau) == 0 else beta

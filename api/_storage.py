@@ -1,0 +1,158 @@
+"""A fit as one NetCDF file: ArviZ's groups, and one more for everything else.
+
+The keys below are the file format. To change one, raise `FORMAT`, convert the older form in
+`read`, and add a file of the new form to `tests/saved/`.
+"""
+
+import json
+from collections import ChainMap
+from collections.abc import Mapping
+from dataclasses import replace
+from importlib.metadata import version
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_quantile._atomic import replacing
+from pymc_quantile._codec import Arrays, can_encode, decode, encode
+from pymc_quantile._distribution import Distribution
+from pymc_quantile._fit_parts import POTENTIAL, FittedRows, Layout
+from pymc_quantile._report import Report
+from pymc_quantile.models import table
+from pymc_quantile.models.design import Design
+from pymc_quantile.models.encoding import Memory
+from pymc_quantile.models.formula import Formula
+from pymc_quantile.models.lid.spline import Spline
+from pymc_quantile.models.lid.steps import Steps
+from pymc_quantile.models.record import read_record
+from pymc_quantile.models.table import Rows
+from pymc_quantile.samplers.plan import Diagnostics
+
+FORMAT = 1
+GROUP = "pymc_quantile"
+ENGINE = "h5netcdf"
+HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+LAWS = {"spline": Spline, "steps": Steps}
+
+
+class Saved(NamedTuple):
+    """The arguments of `Fit`."""
+
+    groups: dict[str, xr.Dataset]
+    layout: Layout
+    design: Design
+    rows: FittedRows
+    report: Report
+    distribution: Distribution | None
+
+
+def write(path: str | PathLike[str], fit: Saved) -> None:
+    arrays: Arrays = {}
+    text = json.dumps(encode(_contents(fit), arrays))
+    arrays["json"] = np.frombuffer(text.encode(), np.uint8)
+    own = xr.Dataset({k: ([f"{k}_{i}" for i in range(v.ndim)], v) for k, v in arrays.items()})
+    groups = {name: _storable(group) for name, group in (fit.groups | {GROUP: own}).items()}
+    tree = xr.DataTree.from_dict(groups)
+    tree.attrs = {"pymc_quantile_format": FORMAT, "pymc_quantile_version": version("pymc-quantile")}
+    with replacing(path) as draft:
+        tree.to_netcdf(draft, engine=ENGINE)
+
+
+def read(path: str | PathLike[str], namespace: Mapping[str, Any] | None) -> Saved:
+    """Without the caller's `namespace`, the formula is not trusted."""
+    with Path(path).expanduser().open("rb") as file:
+        if file.read(len(HDF5_SIGNATURE)) != HDF5_SIGNATURE:
+            raise ValueError(f"{path} is not a saved fit: it is not a NetCDF-4 file.")
+        file.seek(0)
+        try:
+            with xr.open_datatree(file, engine=ENGINE, phony_dims="sort") as tree:
+                attrs = tree.attrs
+                found = attrs.get("pymc_quantile_format")
+                children = tree.children.items() if np.array_equal(found, FORMAT) else ()
+                groups = {name: node.to_dataset().load().drop_encoding() for name, node in children}
+            if groups:
+                own = {str(k): v.values for k, v in groups.pop(GROUP).data_vars.items()}
+                return _restored(decode(json.loads(own["json"].tobytes()), own), groups, namespace)
+        except Exception as error:  # HDF5 and xarray report damage in many ways.
+            raise ValueError(f"{path} is truncated or damaged, and cannot be opened.") from error
+    if isinstance(found, np.integer | int) and found > FORMAT:
+        raise ValueError(
+            f"{path} has format {found}, from the newer pymc-quantile "
+            f"{attrs.get('pymc_quantile_version')}. Upgrade to open it."
+        )
+    raise ValueError(f"{path} is not a fit that Fit.save wrote. For other draws, use ArviZ.")
+
+
+def _contents(fit: Saved) -> dict[str, Any]:
+    _, layout, design, rows, report, distribution = fit
+    formula, law = design.formula, distribution and distribution.law
+    assert formula.probe is not None
+    return {
+        "layout": layout._asdict(),
+        "report": report._asdict() | {"diagnostics": report.diagnostics._asdict()},
+        "formula": formula.text,
+        "columns": formula.columns,
+        "constants": {k: value for k, value in formula.context.items() if can_encode(value)},
+        "response": formula.response.memory._asdict(),
+        "predictors": formula.predictors.memory._asdict(),
+        "probe": [formula.probe[0]._asdict(), formula.probe[1]],
+        "arguments": design.arguments,
+        "sample": design.sample._asdict(),
+        "index": _index_parts(rows.labels) if isinstance(rows.labels, pd.Index) else None,
+        "law": law and [type(law).__name__.lower(), law._asdict(), distribution.to_summaries],  # type: ignore[union-attr]
+    }
+
+
+def _restored(
+    saved: dict[str, Any], groups: dict[str, xr.Dataset], namespace: Mapping[str, Any] | None
+) -> Saved:
+    names = ChainMap(saved["constants"], dict(namespace or {}))
+    formula = Formula.parse(saved["formula"], saved["columns"], None, names)
+    formula = replace(
+        formula,
+        response=formula.response._replace(memory=Memory(**saved["response"])),
+        predictors=formula.predictors._replace(memory=Memory(**saved["predictors"])),
+        trusted=namespace is not None,
+        probe=(Rows(**saved["probe"][0]), saved["probe"][1]),
+    )
+    rows, distribution = FittedRows(None, None), None
+    if saved["index"] is not None:
+        labels, levels = saved["index"]
+        index = pd.MultiIndex.from_arrays(levels, names=labels)
+        index = (
+            index if len(levels) > 1 else pd.Index(levels[0], name=labels[0], tupleize_cols=False)
+        )
+        rows = FittedRows(read_record(groups["constant_data"], POTENTIAL), index)
+    if saved["law"] is not None:
+        kind, fields, to_summaries = saved["law"]
+        distribution = Distribution(LAWS[kind](**fields), to_summaries)
+    report = Report(
+        **saved["report"] | {"diagnostics": Diagnostics(**saved["report"]["diagnostics"])}
+    )
+    design = Design(formula, saved["arguments"], Rows(**saved["sample"]))
+    return Saved(groups, Layout(**saved["layout"]), design, rows, report, distribution)
+
+
+def _index_parts(index: pd.Index) -> list[Any]:
+    """Its names, and the values of each of its levels. Labels of an unusual type become text."""
+    levels = [table.bare(index.get_level_values(k)) for k in range(index.nlevels)]
+    as_text = [v if can_encode(v) else np.asarray(v).astype(str) for v in levels]
+    return [[name if can_encode(name) else str(name) for name in index.names], as_text]
+
+
+def _storable(group: xr.Dataset) -> xr.Dataset:
+    """A copy with checksums on its numbers, and only such attributes as NetCDF holds."""
+    group = group.copy()
+    plain = str | int | float | np.number | np.ndarray
+    group.attrs = {
+        k: v if isinstance(v, plain) and not isinstance(v, bool) else str(v)
+        for k, v in group.attrs.items()
+    }
+    for variable in group.variables.values():
+        checked = variable.dtype.kind in "iuf" and variable.ndim and variable.size
+        variable.encoding = {"fletcher32": True} if checked else {}
+    return group

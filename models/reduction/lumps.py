@@ -1,0 +1,128 @@
+"""The third pass: keep the rows that a draw could cross, and sum the others into lumps.
+
+Rows that stay on the same side of each of their kinks throughout the balls have a loss that is
+linear there. Their mean row, with their total weight, has the same loss and the same score.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_quantile.models.arrays import Array
+from pymc_quantile.models.basis import Basis, Scatter, weighted_gram
+from pymc_quantile.models.problem import Problem, numbered_clusters, stacked
+from pymc_quantile.models.reduction.location import Ball
+
+MIXER = np.int64(0x2545F4914F6CDD1D)  # Odd and irregular, so that no two keys meet in practice.
+
+
+class Sieve(NamedTuple):
+    """Tells the rows that are near the fit from those that are far."""
+
+    balls: list[Ball]
+    to_beta: Array
+    ordered: bool  # Whether to keep the rows at which levels could cross, too.
+
+    def sort(self, rows: Problem, Z: Array) -> tuple[Array, Array]:
+        """Which rows are near; and a number for each row's sides, at every level."""
+        near, sides = np.zeros(len(rows.y), bool), np.zeros(len(rows.y), np.int64)
+        below = -np.inf
+        for (mean, scale), radius in self.balls:
+            fitted, white = mean @ Z, scale.T @ Z
+            reach = radius * np.sqrt(np.einsum("ki,ki->i", white, white))
+            sides *= 5
+            for kink in (rows.y, rows.lower, rows.upper):
+                if kink is not None:
+                    ahead = kink - fitted
+                    near |= np.abs(ahead) <= reach
+                    sides += ahead < 0
+            if self.ordered:
+                near |= fitted - reach <= below
+                below = fitted + reach
+        return near, sides
+
+    def sift(self, rows: Problem, seed: tuple[int, int]) -> Sifted:
+        Z = self.to_beta.T @ rows.basis.X.T
+        near, sides = self.sort(rows, Z)
+        weights, frequency = rows.weights[0] * ~near, rows.frequency * ~near
+        cluster = np.zeros_like(sides) if rows.cluster is None else rows.cluster
+        with np.errstate(invalid="ignore"):  # An infinite limit makes that of its lump infinite.
+            limits = [np.where(near, 0, limit * weights) for limit in rows.limits * rows.censored]
+        columns = [frequency, weights, *(Z * weights), rows.y * weights, *limits]
+        lumps = _summed(sides, cluster, columns)
+        squares, grams = weights**2 / rows.frequency, {}
+        for key in np.unique(lumps.sides):
+            members = np.flatnonzero(sides == key)
+            grams[key] = weighted_gram(Z.take(members, axis=1), squares[members])
+        return Sifted(rows.take(np.flatnonzero(near)), lumps, grams)
+
+
+class Lumps(NamedTuple):
+    """One for each set of sides in each cluster."""
+
+    sides: Array
+    cluster: Array
+    sums: Array  # Rows: frequency, w, each w z, w y, and w times any lower and upper limit.
+
+
+class Sifted(NamedTuple):
+    near: Problem
+    lumps: Lumps
+    grams: dict[int, Array]  # By sides: the far rows' sum of w^2 z z' / frequency.
+
+    @classmethod
+    def merge(cls, parts: Sequence[Sifted]) -> Sifted:
+        lumps = _summed(*map(np.hstack, zip(*(part.lumps for part in parts), strict=True)))
+        grams: dict[int, Array] = {}
+        for part in parts:
+            grams |= {key: gram + grams.get(key, 0) for key, gram in part.grams.items()}
+        return cls(stacked([part.near for part in parts]), lumps, grams)
+
+    def as_problem(self, root: Array, unit: float) -> Problem:
+        """The near rows, and then a row for each lump. Weights are divided by `unit`."""
+        near, (sides, cluster, sums), terms = self.near, self.lumps, len(root)
+        frequency, weights, means = sums[0], sums[1], sums[2:] / sums[1]
+        Z, (y, *limits) = means[:terms], means[terms:]
+        lumps = replace(
+            near,
+            basis=Basis(Z.T @ root, near.basis.terms, frequency),
+            y=y,
+            weights=weights[None],
+            cluster=None if near.cluster is None else cluster,
+            lower=None if near.lower is None else limits[0],
+            upper=None if near.upper is None else limits[1],
+        )
+        # What the mean rows lack of each second moment rides on the heaviest of them.
+        squares, bearers, lacking = weights**2 / frequency, [], []
+        for key, gram in self.grams.items():
+            alike = np.flatnonzero(sides == key)
+            bearers.append(alike[squares[alike].argmax()])
+            lacking.append(
+                (gram - weighted_gram(Z[:, alike], squares[alike])) / squares[bearers[-1]]
+            )
+        scatter = Scatter(
+            len(near.y) + np.array(bearers, int), np.reshape(lacking, (-1, *root.shape))
+        )
+
+        both = stacked([near, lumps])
+        return replace(
+            both,
+            basis=replace(both.basis, root=root, scatter=scatter),
+            weights=both.weights / unit,
+            cluster=numbered_clusters(both.cluster),
+        )
+
+
+def _summed(sides: Array, cluster: Array, columns: Sequence[Array] | Array) -> Lumps:
+    """Sum the columns over equal keys, and leave out lumps with no rows."""
+    codes, keys = pd.factorize(sides * MIXER + cluster)
+    sums = np.reshape([np.bincount(codes, c, len(keys)) for c in columns], (len(columns), -1))
+    member = np.empty(len(keys), np.intp)
+    member[codes] = np.arange(len(codes))
+    filled = sums[0] > 0
+    return Lumps(sides[member[filled]], cluster[member[filled]], sums[:, filled])

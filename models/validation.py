@@ -1,0 +1,118 @@
+"""From users' arrays to a `Problem`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_quantile.models.arrays import Array, as_floats, require_finite
+from pymc_quantile.models.basis import Basis
+from pymc_quantile.models.levels import as_levels
+from pymc_quantile.models.problem import Problem
+from pymc_quantile.models.threads import over_rows
+
+
+def validate(
+    X: Any,
+    y: Any,
+    quantiles: Any,
+    *,
+    terms: Sequence[str] | None = None,
+    cluster: Any = None,
+    **per_row: Any,
+) -> Problem:
+    """Check a whole table's arrays, as `checked_rows` names them, and return a `Problem`.
+
+    Arrays are copied, except an `X` that comes with `terms`: the caller built that one itself.
+    """
+    tau = as_levels(quantiles)
+    if terms is None:
+        terms = [str(name) for name in getattr(X, "columns", ())]
+        X = as_floats(X, "X")
+    if X.ndim != 2 or X.shape[1] == 0:
+        raise ValueError(f"X must be a matrix with a column for each term, not of shape {X.shape}.")
+    if len(X) == 0:
+        raise ValueError("There are no rows to fit.")
+    terms = tuple(terms or (f"column {k}" for k in range(X.shape[1])))
+    rows = checked_rows(X, y, tau, terms, **per_row)
+    if not rows.weights.any():
+        raise ValueError("The weights are zero in every row, which leaves no rows to fit.")
+    rows.require_uncensored_rows()
+    limits = {"lower": rows.lower, "upper": rows.upper}
+    unused = {key: None for key, at in limits.items() if at is not None and np.isinf(at).all()}
+    codes = None if cluster is None else cluster_codes(cluster, len(X))
+    return replace(rows, cluster=codes, **unused)
+
+
+def checked_rows(
+    X: Array,
+    y: Any,
+    tau: Array,
+    terms: tuple[str, ...],
+    *,
+    weights: Any = None,
+    frequency: Any = None,
+    lower: Any = None,
+    upper: Any = None,
+) -> Problem:
+    """The checks that each row must pass alone, and so those that suit a part of a table."""
+    count = len(X)
+    if not all(over_rows(lambda rows: np.isfinite(X[rows]).all(), count)):
+        for term, column in zip(terms, X.T, strict=True):
+            require_finite(column, f"The term {term!r}")
+    y = _per_row(as_floats(y, "y"), "y", count)
+    require_finite(y, "y")
+
+    total = np.ones(count) if weights is None else as_weights(weights, "weights", count)
+    survey = weights is not None and bool(total.min() < total.max())
+    if frequency is not None:
+        frequency = as_weights(frequency, "frequency", count)
+        if (frequency != frequency.round()).any():
+            raise ValueError("frequency must hold whole counts. For sampling weights use weights=.")
+        total = total * frequency
+    limits = _limit(y, lower, "lower", np.less), _limit(y, upper, "upper", np.greater)
+    return Problem(Basis(X, terms, frequency), y, tau, total[None], survey, None, *limits)
+
+
+def as_weights(values: Any, name: str, count: int) -> Array:
+    """Finite weights, none negative. Shape (n,)."""
+    weights = _per_row(as_floats(values, name), name, count)
+    require_finite(weights, name)
+    if (weights < 0).any():
+        raise ValueError(f"{name} is negative in {np.count_nonzero(weights < 0)} rows.")
+    return weights
+
+
+def cluster_codes(labels: Any, count: int) -> Array:
+    """Cluster labels of any type as numbers from zero. Shape (n,)."""
+    codes, distinct = pd.factorize(_per_row(np.asarray(labels), "cluster", count))
+    if (codes < 0).any():
+        raise ValueError("cluster has missing values. Remove those rows or give them a label.")
+    if len(distinct) < 2:
+        raise ValueError("cluster has one cluster only, and a variance needs several.")
+    return codes
+
+
+def _per_row(values: Array, name: str, count: int) -> Array:
+    if values.shape not in {(count,), (count, 1)}:
+        raise ValueError(
+            f"{name} must have one value for each of {count} rows, not {values.shape}."
+        )
+    return values.reshape(count)
+
+
+def _limit(y: Array, given: Any, name: str, beyond: Any) -> Array | None:
+    if given is None:
+        return None
+    limit = as_floats(given, name)
+    limit = np.full(len(y), limit) if limit.ndim == 0 else _per_row(limit, name, len(y))
+    if np.isnan(limit).any():
+        raise ValueError(f"{name} has missing values. Use an infinite limit for 'not censored'.")
+    if count := np.count_nonzero(beyond(y, limit)):
+        raise ValueError(
+            f"The response is beyond its censoring limit {name}= in {count} rows. "
+            "A censored row must be recorded at its limit."
+        )
+    return limit

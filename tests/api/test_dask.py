@@ -1,0 +1,120 @@
+"""Partitioned tables give the fit that the same rows give in memory."""
+
+import logging
+import os
+from pathlib import Path
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+
+import pymc_quantile as pmq
+from tables import assert_same_fit, fitted, table
+
+N = 40_000
+DATA = table(N).assign(w=1.0 + np.arange(N) % 4, c=np.arange(N) % 300)
+
+
+def partitioned(data, count=5):
+    return dd.from_pandas(data.reset_index(drop=True), count)
+
+
+@pytest.mark.parametrize("template", [pmq.ALD, pmq.Score])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"weights": "w", "cluster": "c"}, {"frequency": "w"}, {"lower": 1}, {"resolution": 0.01}],
+    ids=str,
+)
+def test_sorted_partitions_agree_with_memory(template, options, caplog):
+    data = DATA.assign(y=DATA["y"].clip(options.get("lower"))).sort_values("y")
+    with caplog.at_level(logging.INFO, "pymc_quantile"):
+        first, second = (
+            fitted(template, "y ~ x + z", rows, [0.4, 0.75], **options)
+            for rows in (data, partitioned(data))
+        )
+    assert_same_fit(first.summary(), second.summary())
+    assert first._report.lines.get("Data") == second._report.lines.get("Data")
+    assert sum("took" in message for message in caplog.messages) == 4
+
+
+def test_formula_state_is_agreed():
+    data = DATA.sort_values("x").reset_index(drop=True)
+    data.loc[N - 400 :, "g"] = "A, in the last partition only"
+    data.loc[: N // 5, "y"] = np.nan  # The first partition has no usable row.
+    parts = partitioned(data)
+    parts = parts[(parts.index < 0.4 * N) | (parts.index >= 0.6 * N)]  # The third has none at all.
+    formula, data = "y ~ bs(x, df=5) + scale(z) + center(w) + g", parts.compute()
+    first, second = (fitted(pmq.ALD, formula, rows) for rows in (data, parts))
+    pd.testing.assert_index_equal(first.summary().index, second.summary().index)
+    assert_same_fit(first.summary(), second.summary())
+    assert_same_fit(first.predict(data[-20:]), second.predict(data[-20:]))
+    assert first._report.lines["Rows"] == second._report.lines["Rows"]
+
+
+def test_a_small_table_in_many_partitions(engel_fit):
+    parts = partitioned(pmq.datasets.engel(), 40)
+    fit = fitted(pmq.ALD, "foodexp ~ income", parts, [0.1, 0.5, 0.9])
+    assert_same_fit(engel_fit.summary(), fit.summary())
+
+
+def test_predict_is_lazy_and_evaluate_runs_by_partition(tmp_path):
+    fit, seen = fitted(pmq.ALD, "y ~ x + g", partitioned(DATA), [0.25, 0.75]), []
+    parts = partitioned(DATA).map_partitions(lambda part: seen.append(1) or part, meta=DATA[:0])
+    lazy = fit.predict(parts)
+    assert not seen
+    for found in (lazy, fit.predict()):
+        pd.testing.assert_frame_equal(found.compute(), fit.predict(DATA))
+    pd.testing.assert_frame_equal(fit.evaluate(parts), fit.evaluate(DATA), rtol=1e-6)
+
+    fit.save(tmp_path / "fit.nc")
+    loaded = pmq.load(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(loaded.predict(DATA), fit.predict(DATA))
+    with pytest.raises(ValueError, match="in a Dask frame"):
+        loaded.predict()
+
+
+@pytest.mark.parametrize(
+    ("use", "cause"),
+    [
+        (lambda parts: pmq.LID("y ~ x", parts), "LID needs all rows"),
+        (lambda parts: pmq.JointALD("y ~ x", parts, 0.99), "JointALD needs all rows"),
+        (lambda parts: pmq.ALD("y ~ x", parts, efficient=True), "needs all rows"),
+        (lambda parts: pmq.ALD("y ~ x", parts, prior=pmq.priors.AdaptiveLasso()), "needs all rows"),
+        (lambda parts: pmq.ALD("y ~ x", parts).model, "needs all rows"),
+        (lambda parts: pmq.ALD("y ~ x", parts).fit(sampler="nuts"), "needs all rows"),
+        (lambda parts: pmq.ALD("y ~ x", parts).cross_validate(), "in memory"),
+        (lambda parts: pmq.ALD("y ~ x", parts, weights=np.ones(1000)), "name of a column"),
+        (lambda parts: pmq.ALD("y ~ I(x - x.mean())", parts), "depend on the other rows"),
+        (lambda parts: pmq.ALD("y ~ bs(center(x), df=4)", parts), "nests transforms"),
+        (lambda parts: pmq.ALD("y ~ np.log(w - 1)", parts), "infinite"),
+        (lambda parts: pmq.ALD("y ~ x + I(2 * x)", parts), "collinear"),
+        (lambda parts: pmq.ALD("y ~ xx", parts), "no column 'xx'"),
+        (lambda parts: pmq.ALD("y ~ x", parts[parts["x"] > 9]), "no rows"),
+        (lambda parts: pmq.ALD("y ~ x", parts, weights="z"), "negative"),
+        (lambda parts: pmq.ALD("y ~ x", parts.assign(c=1), cluster="c"), "one cluster"),
+    ],
+)
+def test_what_cannot_work_raises(use, cause):
+    with pytest.raises((TypeError, ValueError), match=cause):
+        use(partitioned(DATA[:1000]))
+
+
+def test_a_worker_that_dies_in_a_pass_changes_nothing(tmp_path):
+    def read(number, folder):
+        """The fourth read of partition 3 is in the last pass. It ends its process."""
+        with Path(folder, str(number)).open("a") as count:
+            count.write(".")
+            count.flush()
+            if number == 3 and count.tell() == 4:
+                os._exit(1)
+        return rows[number::8]
+
+    rows = DATA
+    parts = dd.from_map(read, range(8), args=[str(tmp_path)], meta=DATA[:0])
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **settings) as cluster, Client(cluster):
+        hurt = fitted(pmq.ALD, "y ~ x + g", parts).summary()
+    assert len((tmp_path / "3").read_text()) == 5
+    pd.testing.assert_frame_equal(hurt, fitted(pmq.ALD, "y ~ x + g", parts).summary())

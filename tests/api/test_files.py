@@ -1,0 +1,109 @@
+"""Tables as people save them give the clean table, or a message that names the cause."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from pymc_quantile._cli.files import opened
+from pymc_quantile._cli.options import parser
+from pymc_quantile._cli.request import Request
+
+CLEAN = pd.DataFrame(
+    {
+        "région": ["Zürich", "None", "a, b; c", "Zürich"],
+        "y": [1234.5, -0.25, 3.0, 4.125],
+        "x": [1.0, 20.0, np.nan, 3000.0],
+    }
+)
+CSV, EUROPEAN = CLEAN.to_csv(index=False), CLEAN.to_csv(index=False, sep=";", decimal=",")
+
+
+def workbook(*titles, **options):
+    with pd.ExcelWriter(content := io.BytesIO()) as writer:
+        pd.DataFrame({"About": ["this file"]}).to_excel(writer, sheet_name="notes")
+        for title in titles:
+            CLEAN.to_excel(writer, sheet_name=title, index=False, **options)
+    return content.getvalue()
+
+
+@pytest.fixture
+def read(tmp_path):
+    def frame(content, *flags, formula="y ~ x + région"):
+        (path := tmp_path / "t").write_bytes(
+            content.encode() if isinstance(content, str) else content
+        )
+        options = parser().parse_args(["fit", str(path), formula, *flags])
+        with opened(path, Request.of_formula(formula, {}), options) as data:
+            return data
+
+    return frame
+
+
+FORMS = {
+    **{name: CSV.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252", "cp850")},
+    "tabs": CLEAN.to_csv(index=False, sep="\t"),
+    "spaces": CLEAN.to_csv(index=False, sep=" ", na_rep="NA"),
+    "decimal commas": EUROPEAN,
+    "thousands": "sep=;\n" + EUROPEAN.replace("1234", "1.234").replace("3000", "3 000"),
+    "quoted thousands": CSV.replace("1234.5", '"$1,234.50"').replace("-", "\N{MINUS SIGN}"),
+    "title": "Table 1: y, by x\n,,\n\n" + CSV,
+    "blank rows": CSV.replace("\n", "\r\n\r\n,,\r\n"),
+    "padding": CSV.replace(",", " , ").replace("a ,  b", "a, b").replace('" ,', '",'),
+    "repeated header": CSV.replace("None", "région,y,x\nNone"),
+    "footer": CSV + "Total,1241.375,3021\n\nSource: a survey\n",
+    "row names": CLEAN.to_csv(),
+    **{text: CLEAN.to_csv(index=False, na_rep=text) for text in ("n/a", ".", "#N/A", "None")},
+    "workbook": workbook("data", startrow=3, startcol=1),
+    "parquet": CLEAN.to_parquet(),
+}
+
+
+@pytest.mark.parametrize("content", FORMS.values(), ids=FORMS)
+def test_each_form_gives_the_clean_table(read, content):
+    pd.testing.assert_frame_equal(read(content), CLEAN, check_dtype=False, check_column_type=False)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause", "flags", "x"),
+    [
+        (
+            "y;x\n1;1.234\n2;5.678\n",
+            "'1.234' on line 2 could be 1.234 or 1234",
+            "--decimal ,",
+            1234,
+        ),
+        ('y,x\n1,"1,234"\n2,7\n', "could be 1234 or 1.234", "--decimal ,", 1.234),
+        ("y,x\n1,5\n2,6\n3,<1\n", "line 4 has '<1'", "--na <1", 5),
+        (workbook("old", "new"), "'old', 'new' all have the columns", "--sheet new", 1),
+    ],
+    ids=["point", "comma", "word", "sheets"],
+)
+def test_an_ambiguous_file_needs_an_option(read, content, cause, flags, x):
+    with pytest.raises(ValueError, match=cause):
+        read(content, formula="y ~ x")
+    assert read(content, *flags.split(), formula="y ~ x")["x"][0] == x
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b"", "empty"),
+        (b"\x1f\x8b\x08\x00\x00\x00\xff", "compressed"),
+        (b"y,x\n1,2\n3,4,5\n", "Line 3 has 3 cells"),
+        (b"y,x,z\n1,2,3\n3,4", "Line 3 has 2 cells"),
+        (b'y,x,z\n1,2,"a\n3,4,b\n5,6,c\n', "Line 2 has a quotation mark"),
+        (workbook("data")[:2000], "Cannot read"),
+        (CLEAN.to_parquet()[:-20], "Cannot read"),
+    ],
+    ids=range(7),
+)
+def test_a_broken_file_is_an_error(read, content, cause):
+    with pytest.raises(ValueError, match=cause):
+        read(content, formula="y ~ x")
+
+
+def test_every_guess_is_told(read, caplog):
+    read((CSV + "NA,1,2\nTotal,5,6\n").encode("cp1252"))
+    assert all(word in caplog.text for word in ("cp1252", "'NA' was read as missing", "as totals"))

@@ -1,0 +1,115 @@
+"""Figures hold the fit's own numbers, and users' text stays text in them and in HTML."""
+
+from html.parser import HTMLParser
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+
+import pymc_quantile as pmq
+from tables import fitted, table
+
+DATA = table()
+ODD = r"_$\frac{$ <b>&"
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return fitted(pmq.ALD, "y ~ x + z + g", DATA, [0.25, 0.5, 0.75])
+
+
+def test_coefficients_with_their_bands(fit):
+    axes, rows = fit.plot(prob=0.9, unadjusted=True).axes, fit.summary(0.9).xs("x", level="term")
+    assert [axis.get_title() for axis in axes] == list(fit.summary().loc[0.5].index)
+    axis = axes[1]
+    assert (axis.get_xlabel(), axis.get_ylabel()) == ("Quantile level", "Coefficient")
+    np.testing.assert_allclose(axis.lines[0].get_xydata(), rows["estimate"].reset_index())
+    heights = axis.collections[0].get_paths()[0].vertices[:, 1]
+    assert set(heights) == {*rows["lower"], *rows["upper"]}
+    margin = axis.lines[2].get_ydata() - rows["estimate"]
+    np.testing.assert_allclose(margin, 1.6449 * rows["posterior_sd"], rtol=1e-4)
+
+
+def test_curves_are_predictions_at_the_values_held(fit):
+    axis = fit.plot_curves("x", at={"z": 1, "g": "b"}).axes[0]
+    x, drawn = axis.lines[2].get_data()
+    expected = fit.predict(pd.DataFrame({"x": x, "z": 1, "g": "b"})).xs(0.75, level="tau")
+    np.testing.assert_allclose(drawn, expected["estimate"])
+    np.testing.assert_array_equal(axis.collections[0].get_offsets(), DATA[["x", "y"]])
+    assert [tick.get_text() for tick in fit.plot_curves("g").axes[0].get_xticklabels()] == [*"abc"]
+
+
+def test_curves_draw_a_sample_of_many_rows():
+    axis = fitted(pmq.ALD, "y ~ x", table(20_000)).plot_curves("x").axes[0]
+    assert len(axis.collections[0].get_offsets()) == 4000
+
+
+def test_calibration_shows_the_shares_covered(fit):
+    new = table(seed=5)
+    tau, excess = fit.plot_calibration(new).axes[0].lines[-1].get_data()
+    fitted_values = fit.predict(new)["estimate"].unstack()
+    np.testing.assert_allclose(tau + excess, fitted_values.ge(new["y"], axis=0).mean())
+
+
+def test_densities_integrate_to_one():
+    fit = fitted(pmq.LID, "y ~ x", DATA, knots=2)
+    for line in fit.plot_density({"x": [0.2, 1.8]}).axes[0].lines:
+        assert np.trapezoid(*line.get_data()[::-1]) == pytest.approx(1, abs=0.02)
+
+
+def test_plots_use_the_axes_given(fit):
+    figure, axes = plt.subplots(1, 4)
+    assert fit.plot(["x", "z"], ax=axes[:2]) is figure
+    assert fit.plot_curves("x", ax=axes[2]) is fit.plot_calibration(DATA, ax=axes[3]) is figure
+    assert all(axis.lines for axis in axes)
+
+
+@pytest.mark.parametrize(
+    ("draw", "cause"),
+    [
+        (lambda fit: fit.plot("w"), "'w'"),
+        (lambda fit: fit.plot(ax=plt.subplots(2)[1]), "list of 5"),
+        (lambda fit: fit.plot_curves("y"), "one of the columns"),
+        (lambda fit: fit.plot_curves("x", at={"w": 1}), "at= names 'w'"),
+        (lambda fit: fit.plot_density(DATA[:1]), "Use LID"),
+    ],
+)
+def test_bad_requests(fit, draw, cause):
+    with pytest.raises(ValueError, match=cause):
+        draw(fit)
+
+
+def test_odd_names_are_drawn_as_they_are():
+    data = DATA.rename(columns={"x": ODD}).replace({"g": {"b": ODD}})
+    fit = fitted(pmq.ALD, f"y ~ `{ODD}` + g", data)
+    figures = [
+        fit.plot(),
+        fit.plot(ax=plt.subplots()[1]),
+        fit.plot_curves(ODD),
+        fit.plot_curves("g"),
+    ]
+    for figure in figures:
+        figure.canvas.draw()  # It would raise if it took the name for mathematics.
+        assert any(ODD in text.get_text() for text in figure.findobj(plt.Text))
+
+
+def test_html_escapes_names_categories_and_warnings():
+    class Page(HTMLParser):
+        tags, text = (), ""
+
+        def handle_starttag(self, tag, attributes):
+            self.tags += (tag,)
+
+        def handle_data(self, data):
+            self.text += data
+
+    data = DATA.rename(columns={"x": "<img>"}).assign(g=DATA["g"].mask(DATA.index < 2, "<script>"))
+    template = pmq.ALD("y ~ `<img>` + g", data)
+    with pytest.warns(pmq.QuantileWarning):
+        fit = template.fit(random_seed=1)
+    for shown in (template, fit):
+        (page := Page()).feed(shown._repr_html_())
+        assert not {"img", "script"} & set(page.tags)
+        assert "y ~ `<img>` + g" in page.text
+    assert "beyond the quantile for the terms 'g[T.<script>]'" in page.text
