@@ -187,11 +187,12 @@ class Template(ABC):
             self._problem = self._rows
         _ = self._problem.noise  # Raises if the fit is exact.
 
-        own = self._configure()
+        known, own = len(self._concerns), self._configure()
         while isinstance(self._problem, Reduced) and (
             wider := self._problem.widened(self._posterior.landmarks())
         ):
-            self._use(wider)
+            del self._concerns[known:]
+            own = self._use(wider)._configure()
         self._posterior.prepare()
         data = describe_rows(self._table, self._problem, resolution, self._efficient)
         self._description = data | {"Prior": self._belief.description} | own

@@ -66,3 +66,8 @@ def weighted_quantile(values: Array, weights: Array, share: float) -> float:
 def row_blocks(count: int, size: int = 16_384) -> list[slice]:
     """Slices that cover `count` rows, so that a pass over the data needs little memory."""
     return [slice(start, start + size) for start in range(0, count, size)]
+
+
+def fixed_rng(*keys: int) -> np.random.Generator:
+    """The same numbers for the same keys, and never those of a seed that simulated the data."""
+    return np.random.default_rng(np.random.SeedSequence(keys, spawn_key=(0x706D71,)))

@@ -11,7 +11,7 @@ import pandas as pd
 
 from pymc_quantile.models import table
 from pymc_quantile.models.alerts import listing
-from pymc_quantile.models.arrays import Array, as_floats
+from pymc_quantile.models.arrays import Array, as_floats, fixed_rng
 from pymc_quantile.models.formula import Formula
 from pymc_quantile.models.problem import Problem
 from pymc_quantile.models.table import Rows
@@ -76,7 +76,7 @@ class Reader(NamedTuple):
         named = {k: v for k, v in self.arguments.items() if k in LIMITS and isinstance(v, str)}
         limits = {name: usable.arguments[key] for key, name in named.items()}
         count = usable.variables.size
-        chosen = np.random.default_rng(0).choice(count, min(size, count), False, shuffle=False)
+        chosen = fixed_rng(count).choice(count, min(size, count), False, shuffle=False)
         return Rows(limits | usable.variables.columns, count).take(np.sort(chosen))
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri
 
-from pymc_quantile.models.arrays import weighted_quantile
+from pymc_quantile.models.arrays import fixed_rng, weighted_quantile
 from pymc_quantile.models.basis import Basis
 from pymc_quantile.models.limits import require_room
 from pymc_quantile.models.loss import rounding_error
@@ -25,10 +25,10 @@ def jitter(problem: Problem, resolution: float, partition: int | None = None) ->
     noise = np.empty(len(problem.y))
     if partition is None:
         tie_counts = np.unique(problem.y, return_counts=True)[1]
-        rng = np.random.default_rng(tie_counts[:64])
+        rng = fixed_rng(*tie_counts[:64])
         noise[problem.canonical_order] = rng.uniform(-0.5, 0.5, len(noise))
     else:
-        noise = np.random.default_rng([len(noise), partition]).uniform(-0.5, 0.5, len(noise))
+        noise = fixed_rng(len(noise), partition).uniform(-0.5, 0.5, len(noise))
     spread = (problem.y + resolution * noise).clip(*problem.limits)
     return replace(problem, y=np.where(problem.inside(problem.y), spread, problem.y))
 

@@ -87,12 +87,16 @@ def as_weights(values: Any, name: str, count: int) -> Array:
 
 def cluster_codes(labels: Any, count: int) -> Array:
     """Cluster labels of any type as numbers from zero. Shape (n,)."""
-    codes, distinct = pd.factorize(_per_row(np.asarray(labels), "cluster", count))
+    codes = pd.factorize(_per_row(np.asarray(labels), "cluster", count))[0]
     if (codes < 0).any():
         raise ValueError("cluster has missing values. Remove those rows or give them a label.")
-    if len(distinct) < 2:
-        raise ValueError("cluster has one cluster only, and a variance needs several.")
+    require_clusters(codes)
     return codes
+
+
+def require_clusters(codes: Array | None) -> None:
+    if codes is not None and not codes.any():
+        raise ValueError("cluster has one cluster only, and a variance needs several.")
 
 
 def _per_row(values: Array, name: str, count: int) -> Array:

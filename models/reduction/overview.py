@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_quantile.models.arrays import Array
+from pymc_quantile.models.arrays import Array, fixed_rng
 from pymc_quantile.models.basis import COLLINEAR, gram_root
 from pymc_quantile.models.gaussian import triangular_root
 from pymc_quantile.models.problem import Problem, numbered_clusters, stacked
@@ -42,7 +42,7 @@ class Overview(NamedTuple):
     @classmethod
     def of(cls, rows: Problem, seed: tuple[int, int]) -> Overview:
         root, each = gram_root(rows.basis.X, rows.basis.frequency), rows.weights / rows.frequency
-        luck = np.random.default_rng(seed).random(len(rows.y))
+        luck = fixed_rng(*seed).random(len(rows.y))
         whole = cls(Totals.of(rows), root, (each.min(), each.max()), rows, np.ones(len(luck)), luck)
         return whole._thinned()
 

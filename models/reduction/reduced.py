@@ -17,6 +17,7 @@ from pymc_quantile.models.reduction.lumps import Sieve, Sifted
 from pymc_quantile.models.reduction.overview import OVERVIEW, Overview, Totals, sample_size
 from pymc_quantile.models.reduction.source import Pass, Source
 from pymc_quantile.models.threads import THREADED_ROWS, in_parallel
+from pymc_quantile.models.validation import require_clusters
 
 LEAST_ROWS = 100_000  # With fewer in memory, the passes cost more than they save.
 MOST_KEPT = 0.15  # Likewise with a larger share of the rows near the fit, or in the sample.
@@ -52,6 +53,7 @@ class Reduction:
             Pass("keeping the near rows", self.sieve.sift, Sifted.merge)
         )
         rows = sifted.as_problem(sample.basis.to_gamma, totals.weight / totals.observations)
+        require_clusters(rows.cluster)
         starts = np.array([ball.frame.mean for ball in self.sieve.balls])
         parts = rows.basis, rows.y, rows.tau, rows.weights, sample.survey, rows.cluster
         return Reduced(*parts, rows.lower, rows.upper, reduction=self, starts=starts)

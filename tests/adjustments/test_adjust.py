@@ -35,9 +35,19 @@ def blocks(idata):
     return S * np.kron(np.eye(2), np.ones((3, 3)))
 
 
+def small_sample_factors(S):
+    """As docs/ald.md gives them."""
+    variance = TAU * (1 - TAU)
+    spread = np.array([np.trace(S[k : k + 3, k : k + 3] @ X.T @ X) for k in (0, 3)]) / 3
+    r, m = SIGMA**2 / (variance * spread), len(y) * variance / 3
+    s = 0.62 * np.sqrt(r / m)
+    return np.repeat(np.sqrt(1 - s) * (1 + 0.15 / (s * m)), 3)
+
+
 def test_joint_sandwich_formula(recorded):
     Q, S = np.minimum.outer(TAU, TAU) - np.outer(TAU, TAU), blocks(recorded)
-    np.testing.assert_allclose(covariance(recorded), S @ np.kron(Q, X.T @ X) @ S / SIGMA**2, 1e-6)
+    bread = small_sample_factors(S)[:, None] * S / SIGMA
+    np.testing.assert_allclose(covariance(recorded), bread @ np.kron(Q, X.T @ X) @ bread.T, 1e-6)
 
 
 def test_cluster_formula(recorded):
@@ -49,9 +59,8 @@ def test_cluster_formula(recorded):
         leverage = np.diag(level @ np.linalg.inv(level.T @ level) @ level.T)
         level /= np.sqrt(1 - np.maximum(leverage - 3 / 50, 0))[:, None]
     middle = sums.T @ sums * 50 / 49
-    np.testing.assert_allclose(
-        covariance(recorded, cluster=labels), S @ middle @ S / SIGMA**2, 1e-6
-    )
+    bread = small_sample_factors(S).clip(1)[:, None] * S / SIGMA
+    np.testing.assert_allclose(covariance(recorded, cluster=labels), bread @ middle @ bread.T, 1e-6)
 
 
 def test_jackknife_formula(recorded):

@@ -22,7 +22,7 @@ def test_the_loss_is_that_of_classical_fits_on_other_folds(template):
     found = template("y ~ x + z", DATA, 0.75).cross_validate(random_seed=1).loc[0.75]
     assert found["pinball"] == pytest.approx(loss.mean(), rel=0.02)
     assert found["se"] == pytest.approx(loss.std() / 600**0.5, rel=0.05)
-    assert found["coverage"] == pytest.approx(0.75, abs=0.03)
+    assert found["coverage"] == pytest.approx(0.75, abs=0.054)  # Three binomial SDs.
 
 
 def test_compare_ranks_too_few_and_too_many_terms_below_the_truth(rng):

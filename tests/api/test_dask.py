@@ -35,6 +35,7 @@ def test_sorted_partitions_agree_with_memory(template, options, caplog):
             for rows in (data, partitioned(data))
         )
     assert_same_fit(first.summary(), second.summary())
+    assert first._report.lines["Intervals"][:50] == second._report.lines["Intervals"][:50]
     assert first._report.lines.get("Data") == second._report.lines.get("Data")
     assert sum("took" in message for message in caplog.messages) == 4
 
@@ -43,8 +44,7 @@ def test_formula_state_is_agreed():
     data = DATA.sort_values("x").reset_index(drop=True)
     data.loc[N - 400 :, "g"] = "A, in the last partition only"
     data.loc[: N // 5, "y"] = np.nan  # The first partition has no usable row.
-    parts = partitioned(data)
-    parts = parts[(parts.index < 0.4 * N) | (parts.index >= 0.6 * N)]  # The third has none at all.
+    parts = partitioned(data.assign(part=data.index // (N // 5))).query("part != 2")  # It is empty.
     formula, data = "y ~ bs(x, df=5) + scale(z) + center(w) + g", parts.compute()
     first, second = (fitted(pmq.ALD, formula, rows) for rows in (data, parts))
     pd.testing.assert_index_equal(first.summary().index, second.summary().index)

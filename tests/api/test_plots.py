@@ -104,7 +104,7 @@ def test_html_escapes_names_categories_and_warnings():
         def handle_data(self, data):
             self.text += data
 
-    data = DATA.rename(columns={"x": "<img>"}).assign(g=DATA["g"].mask(DATA.index < 2, "<script>"))
+    data = DATA.rename(columns={"x": "<img>"}).assign(g=DATA["g"].mask(DATA.index < 2, "d<script>"))
     template = pmq.ALD("y ~ `<img>` + g", data)
     with pytest.warns(pmq.QuantileWarning):
         fit = template.fit(random_seed=1)
@@ -112,4 +112,4 @@ def test_html_escapes_names_categories_and_warnings():
         (page := Page()).feed(shown._repr_html_())
         assert not {"img", "script"} & set(page.tags)
         assert "y ~ `<img>` + g" in page.text
-    assert "beyond the quantile for the terms 'g[T.<script>]'" in page.text
+    assert "beyond the quantile for the terms 'g[T.d<script>]'" in page.text

@@ -46,7 +46,7 @@ def test_the_model_and_the_fast_path_hold_the_stated_density(template, name):
 @pytest.mark.parametrize("sampler", ["auto", "coordinate", "gibbs"])
 def test_sampled_sigma_under_a_lasso(sampler):
     template = pmq.ALD("y ~ x", DATA, 0.7, sigma="sample", prior=Lasso(10))
-    idata, scale = template.fit(sampler=sampler, random_seed=1).idata, template._sigma[0]
+    idata, scale = template.fit(sampler=sampler, random_seed=1).idata, template._problem.noise
     mean, sd = grid_moments(
         lambda b: -301 * np.log(scale + rho(y - X @ b, 0.7).sum()) - 10 * abs(b[1]), [2, 2], [2, 2]
     )

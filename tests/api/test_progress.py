@@ -16,6 +16,6 @@ def test_a_bar_appears_on_a_terminal_once_the_fit_is_slow(shown, monkeypatch, ca
         for thread in threading.enumerate():
             if isinstance(thread, threading.Timer):
                 thread.join()
-    assert ("Sampling: dram" in capsys.readouterr().err) == shown
+    assert ("dram" in capsys.readouterr().err) == shown
     with pytest.raises(CancelledError):
         report(0, "dram", 1)

@@ -63,7 +63,7 @@ def test_a_loaded_fit_answers_as_before(template, tmp_path):
     "formula",
     [
         "np.log(y + 20) ~ poly(x, 2) + scale(z) * high",
-        "y ~ cr(x, df=3) + C(k, contr.sum) - 1",
+        "y ~ cr(x, df=3, constraints='center') + C(k, contr.sum)",
         "y ~ C(g, contr.treatment('b')) + I(x**2) + `a b`",
         "y ~ ordered + band + C(day) + I(x > CUT)",
     ],

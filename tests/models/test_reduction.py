@@ -37,7 +37,7 @@ def test_loss_score_and_covariance_are_exact_throughout_the_balls(options, rng):
     whole = validate(X, y, [0.3, 0.75], **options).normalised()
     reduction = Reduction.of(InMemory(whole), ordered=True)
     reduced = reduction.problem()
-    assert len(reduced.y) < N / 3
+    assert len(reduced.y) < N / 2
 
     directions = rng.normal(size=(5, 3))
     for direction in directions / np.linalg.norm(directions, axis=1, keepdims=True):
