@@ -39,17 +39,25 @@ def install(extras: str) -> None:
     stamp = HOME / f"installed{extras}"
     if stamp.exists() and stamp.read_text() == state and (ROOT / "build").exists():
         return
-    print(f"Installing into {HOME.relative_to(ROOT)}. This can take a few minutes.", flush=True)
+    print(f"Installing into {HOME.relative_to(ROOT)}. This can take a minute.", flush=True)
     if not PYTHON.exists():
         venv.create(HOME, with_pip=True, symlinks=os.name != "nt")
     # The strict mode lays the folders out as one package, which is how mypy must see them.
-    strict = ["--config-settings", "editable_mode=strict"]
-    run(["pip", "install", "--quiet", "--disable-pip-version-check", "-e", f".{extras}", *strict])
+    project = ["-e", f".{extras}", "--config-settings", "editable_mode=strict"]
+    pip = ["pip", "install", "--quiet", "--disable-pip-version-check"]
+    uv = ["uv", "pip", "install", "--quiet", "--reinstall-package", "pymc-quantile"]
+    # uv is ten times quicker, but it does not read pip's settings, such as a mirror's address.
+    if call([*pip, "uv"]) or call([*uv, "--python", str(PYTHON), *project]):
+        run([*pip, *project])
     stamp.write_text(state)
 
 
+def call(module: list[str]) -> int:
+    return subprocess.call([PYTHON, "-m", *module], cwd=ROOT)
+
+
 def run(module: list[str]) -> None:
-    if status := subprocess.call([PYTHON, "-m", *module], cwd=ROOT):
+    if status := call(module):
         sys.exit(status)
 
 

@@ -132,13 +132,9 @@ class ALD(Template):
 
     @property
     def _needs_all_rows(self) -> str | None:
-        return (
-            "A shrinkage prior"
-            if self._shrinkage
-            else "efficient=True"
-            if self._efficient
-            else None
-        )
+        if self._shrinkage:
+            return "A shrinkage prior"
+        return "efficient=True" if self._efficient else None
 
     def _screened(self, rows: Problem) -> Problem:
         terms = rows.basis.terms

@@ -55,13 +55,11 @@ def _asymmetric_laplace(record: Record, coefficients: Array, sigma: Array) -> Ar
 
     `sigma` is (1 or N, 1 or L). The joint ALD has one -log(sigma) for a row, whatever its levels.
     """
-    problem, beta = (
-        record.problem,
-        coefficients if record.curve is None else record.curve @ coefficients,
-    )
-    height = np.log(problem.tau * (1 - problem.tau) / sigma) / (
-        len(problem.tau) if record.kind == "joint" else 1
-    )
+    problem = record.problem
+    beta = coefficients if record.curve is None else record.curve @ coefficients
+    height = np.log(problem.tau * (1 - problem.tau) / sigma)
+    if record.kind == "joint":
+        height /= len(problem.tau)
     sigma, result = np.broadcast_to(sigma, height.shape), np.zeros((len(beta), len(problem.y)))
     for some in row_blocks(len(problem.y), 1 + CELLS // len(beta)):
         rows = problem.take(some)

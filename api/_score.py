@@ -16,8 +16,8 @@ class Score(Template):
     """Quantile regression by the score likelihood, whose posterior is valid as it is.
 
     All levels are modelled jointly, so a prior may tie them together and they can be kept in
-    order. Every prior is cut to a region four standard errors around the data's own fit, since the
-    likelihood levels off beyond it.
+    order. Every prior is cut to a region of up to four standard errors around the data's own fit,
+    since the likelihood levels off beyond it.
 
     Parameters
     ----------

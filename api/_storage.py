@@ -89,7 +89,7 @@ def read(path: str | PathLike[str], namespace: Mapping[str, Any] | None) -> Save
 
 def _contents(fit: Saved) -> dict[str, Any]:
     _, layout, design, rows, report, distribution = fit
-    formula, law = design.formula, distribution and distribution.law
+    formula = design.formula
     assert formula.probe is not None
     return {
         "layout": layout._asdict(),
@@ -103,7 +103,7 @@ def _contents(fit: Saved) -> dict[str, Any]:
         "arguments": design.arguments,
         "sample": design.sample._asdict(),
         "index": _index_parts(rows.labels) if isinstance(rows.labels, pd.Index) else None,
-        "law": law and [type(law).__name__.lower(), law._asdict(), distribution.to_summaries],  # type: ignore[union-attr]
+        "law": None if distribution is None else _law_parts(distribution),
     }
 
 
@@ -121,20 +121,20 @@ def _restored(
     )
     rows, distribution = FittedRows(None, None), None
     if saved["index"] is not None:
-        labels, levels = saved["index"]
-        index = pd.MultiIndex.from_arrays(levels, names=labels)
-        index = (
-            index if len(levels) > 1 else pd.Index(levels[0], name=labels[0], tupleize_cols=False)
-        )
-        rows = FittedRows(read_record(groups["constant_data"], POTENTIAL), index)
+        rows = FittedRows(read_record(groups["constant_data"], POTENTIAL), _index(*saved["index"]))
     if saved["law"] is not None:
         kind, fields, to_summaries = saved["law"]
         distribution = Distribution(LAWS[kind](**fields), to_summaries)
-    report = Report(
-        **saved["report"] | {"diagnostics": Diagnostics(**saved["report"]["diagnostics"])}
-    )
+    diagnostics = Diagnostics(**saved["report"]["diagnostics"])
+    report = Report(**saved["report"] | {"diagnostics": diagnostics})
     design = Design(formula, saved["arguments"], Rows(**saved["sample"]))
     return Saved(groups, Layout(**saved["layout"]), design, rows, report, distribution)
+
+
+def _law_parts(distribution: Distribution) -> list[Any]:
+    law: Any = distribution.law
+    name = next(name for name, kind in LAWS.items() if isinstance(law, kind))
+    return [name, law._asdict(), distribution.to_summaries]
 
 
 def _index_parts(index: pd.Index) -> list[Any]:
@@ -142,6 +142,12 @@ def _index_parts(index: pd.Index) -> list[Any]:
     levels = [table.bare(index.get_level_values(k)) for k in range(index.nlevels)]
     as_text = [v if can_encode(v) else np.asarray(v).astype(str) for v in levels]
     return [[name if can_encode(name) else str(name) for name in index.names], as_text]
+
+
+def _index(names: list[Any], levels: list[Any]) -> pd.Index:
+    if len(levels) > 1:
+        return pd.MultiIndex.from_arrays(levels, names=names)
+    return pd.Index(levels[0], name=names[0], tupleize_cols=False)
 
 
 def _storable(group: xr.Dataset) -> xr.Dataset:

@@ -57,10 +57,8 @@ def main() -> None:
     heading(*COLUMNS.split(", "))
     with replications.processes() as pool:
         for name in filter(re.compile(options.pattern).search, STUDIES):
-            study, found = (
-                STUDIES[name],
-                replications.results(pool, name, partial(replicate, name), count),
-            )
+            study = STUDIES[name]
+            found = replications.results(pool, name, partial(replicate, name), count)
             covered, unadjusted, *sizes, warned = found.mean(axis=0)
             cells = [name, study.n, _join(study.tau, "g"), _join(100 * covered, ".1f")]
             cells += [study.published, _join(100 * unadjusted, ".0f")]

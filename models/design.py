@@ -128,11 +128,8 @@ class Design:
         """The response in new data, NaN where missing, and the weights in its named columns."""
         frame = table.as_frame(data)
         variables = Rows.of(frame, self.formula.response.columns)
-        complete, y, weights = (
-            variables.complete(),
-            np.full(len(frame), np.nan),
-            np.ones(len(frame)),
-        )
+        complete = variables.complete()
+        y, weights = np.full(len(frame), np.nan), np.ones(len(frame))
         if complete.any():
             y[complete] = self.formula.outcome(variables.where(complete))
         for key in WEIGHTS:

@@ -173,10 +173,9 @@ class Problem:
 
     def noise_residuals(self, residual: Array) -> tuple[Array, Array]:
         """Residuals with weights. A censored row that is fitted beyond its limit shows no noise."""
-        weights = self._mean_weights
-        return residual, weights * (
-            (residual != 0) | self.inside(self.y)
-        ) if self.censored else weights
+        if not self.censored:
+            return residual, self._mean_weights
+        return residual, self._mean_weights * ((residual != 0) | self.inside(self.y))
 
     @cached_property
     def canonical_order(self) -> Array:

@@ -31,7 +31,8 @@ from pymc_quantile.models.score_metric import FixedMetric, InsideMetric, inside_
 from pymc_quantile.models.threads import serial_blas
 from pymc_quantile.models.validation import validate
 
-WIDTH = 4  # Pilot SDs: a normal posterior keeps 99.9% of its SD, and little plateau is let in.
+WIDEST = 4  # Pilot SDs: a normal posterior keeps 99.9% of its SD, and little plateau is let in.
+NARROWEST, GROWTH = 2.25, 1.1  # From simulations in which 90% intervals were to cover 90% to 95%.
 SMOOTHING = 4  # A pilot with this many times the default sigma averages over twice as many rows.
 RATIO = 2.5  # Its variance over the sandwich's, under normal errors. Other errors are held to it.
 
@@ -60,7 +61,7 @@ class ScoreLikelihood(Likelihood):
 
     noncrossing: bool = True
     rows_needed = 9  # With fewer, the plateau comes near and 90% intervals cover 97% or more.
-    edge_limit = 0.12  # A posterior that fills the region evenly has 0.2.
+    edge_limit = 0.17  # A posterior that fills the region evenly has 0.2.
 
     def statistic(self, beta: Any, name: str) -> Any:
         """The whole log likelihood."""
@@ -106,7 +107,9 @@ class ScoreLikelihood(Likelihood):
 
     @property
     def region_width(self) -> float:
-        return WIDTH
+        """With few rows for each term the plateau is nearer, and the pilot is too wide."""
+        rows = self.problem.frequency.sum() / self.problem.shape[1]
+        return float(np.clip(GROWTH * rows**0.25, NARROWEST, WIDEST))
 
     def admissible(self, frame: Gaussian) -> Gaussian:
         if not self._ordered:

@@ -45,7 +45,7 @@ def test_formula_state_is_agreed():
     data.loc[N - 400 :, "g"] = "A, in the last partition only"
     data.loc[: N // 5, "y"] = np.nan  # The first partition has no usable row.
     parts = partitioned(data.assign(part=data.index // (N // 5))).query("part != 2")  # It is empty.
-    formula, data = "y ~ bs(x, df=5) + scale(z) + center(w) + g", parts.compute()
+    formula, data = "y ~ bs(x, df=6) + scale(z) + center(w) + g", parts.compute()
     first, second = (fitted(pmq.ALD, formula, rows) for rows in (data, parts))
     pd.testing.assert_index_equal(first.summary().index, second.summary().index)
     assert_same_fit(first.summary(), second.summary())
