@@ -24,15 +24,15 @@ def classical_fit(
 ) -> Array:
     """Minimise sum w rho(y - Z' gamma). Z is (p, n), and `length` the norms of its columns."""
     terms, count = Z.shape
-    size = int((count * terms) ** (2 / 3))
-    if count <= max(DIRECT_ROWS, 3 * size):
+    size = min(int((count * terms) ** (2 / 3)), count // 5)
+    kept = int(BAND_WIDTH * np.sqrt(count * terms))
+    if count <= max(DIRECT_ROWS, 5 * kept):
         return minimise_loss(Z, y, weights, tau, np.zeros(terms) if start is None else start)
 
     if start is None:
         rows, scaled = subsample(length, weights, size)
         start = classical_fit(Z.take(rows, axis=1), length[rows], y[rows], scaled, tau)
     start, split = _newton_step(Z, length, y, weights, tau, start, size)
-    kept = int(BAND_WIDTH * np.sqrt(count * terms))
     while kept < count / 2:
         near = np.flatnonzero(split.distance <= _order_statistic(split.distance, kept))
         for _ in range(4):

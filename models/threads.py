@@ -14,7 +14,7 @@ from threadpoolctl import ThreadpoolController
 from pymc_quantile.models.arrays import row_blocks
 
 THREADED_ROWS = 20_000  # With fewer, NumPy calls are so short that threads fight for the lock.
-TASK_ROWS = 65_536  # Fixed, so that sums over tasks are added in the same order on any machine.
+TASK_ROWS = 131_072  # Fixed, so that sums over tasks are added in the same order on any machine.
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 

@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_quantile.models.arrays import Array
+from pymc_quantile.models.arrays import Array, row_blocks
 from pymc_quantile.models.basis import Basis, Scatter, weighted_gram
+from pymc_quantile.models.compiled import jit
 from pymc_quantile.models.problem import Problem, numbered_clusters, stacked
 from pymc_quantile.models.reduction.location import Ball
 
@@ -51,14 +52,13 @@ class Sieve(NamedTuple):
         near, sides = self.sort(rows, Z)
         weights, frequency = rows.weights[0] * ~near, rows.frequency * ~near
         cluster = np.zeros_like(sides) if rows.cluster is None else rows.cluster
-        with np.errstate(invalid="ignore"):  # An infinite limit makes that of its lump infinite.
-            limits = [np.where(near, 0, limit * weights) for limit in rows.limits * rows.censored]
-        columns = [frequency, weights, *(Z * weights), rows.y * weights, *limits]
-        lumps = _summed(sides, cluster, columns)
+        weighted = Z, np.array([rows.y, *rows.limits * rows.censored])
+        lumps = _summed(sides, cluster, np.array([frequency, weights]), *weighted)
         squares, grams = weights**2 / rows.frequency, {}
         for key in np.unique(lumps.sides):
             members = np.flatnonzero(sides == key)
-            grams[key] = weighted_gram(Z.take(members, axis=1), squares[members])
+            blocks = (members[block] for block in row_blocks(len(members), 4096))
+            grams[key] = sum(weighted_gram(Z.take(b, axis=1), squares[b]) for b in blocks)
         return Sifted(rows.take(np.flatnonzero(near)), lumps, grams)
 
 
@@ -118,11 +118,24 @@ class Sifted(NamedTuple):
         )
 
 
-def _summed(sides: Array, cluster: Array, columns: Sequence[Array] | Array) -> Lumps:
-    """Sum the columns over equal keys, and leave out lumps with no rows."""
+def _summed(sides: Array, cluster: Array, plain: Array, *weighted: Array) -> Lumps:
+    """Sum (k, n) arrays over equal keys, the `weighted` ones times `plain[1]`. No lump is empty."""
     codes, keys = pd.factorize(sides * MIXER + cluster)
-    sums = np.reshape([np.bincount(codes, c, len(keys)) for c in columns], (len(columns), -1))
+    parts = [(plain, np.ones(len(codes))), *((values, plain[1]) for values in weighted)]
+    sums = np.vstack([_sum_by(codes, len(keys), np.ascontiguousarray(v), w) for v, w in parts])
     member = np.empty(len(keys), np.intp)
     member[codes] = np.arange(len(codes))
     filled = sums[0] > 0
     return Lumps(sides[member[filled]], cluster[member[filled]], sums[:, filled])
+
+
+@jit
+def _sum_by(codes: Array, count: int, values: Array, weights: Array) -> Array:
+    """Weighted sums (k, count) of `values` (k, n). An infinite one with no weight adds nothing."""
+    sums = np.zeros((count, len(values)))
+    for i in range(len(codes)):
+        code, weight = codes[i], weights[i]
+        if weight > 0:
+            for k in range(len(values)):
+                sums[code, k] += weight * values[k, i]
+    return sums.T
