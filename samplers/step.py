@@ -63,7 +63,8 @@ class TunedStep(ChainHooks, BlockedStep):
         with serial_blas():
             self._density = ModelDensity(model, self.vars, point, **(compile_kwargs or {}))
             # A fixed seed here leaves `pm.sample(random_seed=...)` in sole charge of the draws.
-            self._start = self._find_start(point, np.random.default_rng(0))
+            search = np.random.default_rng(0)
+            self._start = self._find_start(self._jittered(point, search), search)
         self.begin_chain(np.random.default_rng(rng))
 
     def begin_chain(self, rng: np.random.Generator) -> None:
@@ -97,6 +98,15 @@ class TunedStep(ChainHooks, BlockedStep):
     @property
     def _learns(self) -> bool:
         return True
+
+    def _jittered(self, point: Point, rng: np.random.Generator) -> Point:
+        """Move the other steps' variables, as group effects all at zero give their SD no floor."""
+        moved, density = dict(point), self._density
+        for name in density.other_names:
+            if (value := np.asarray(point[name])).dtype.kind == "f":
+                moved[name] = np.asarray(value + rng.uniform(-1, 1, value.shape), value.dtype)
+        density.condition(moved)
+        return moved if np.isfinite(density.log_density(density.ravel(moved))) else point
 
     def _find_start(self, point: Point, rng: np.random.Generator) -> Gaussian:
         return self._density.locate(point, rng)

@@ -92,6 +92,16 @@ def test_beside_nuts(step):
     assert "diverging" in idata.sample_stats
 
 
+def test_the_spread_of_group_effects_does_not_collapse(rng):
+    seen = rng.normal(0, 2, 30)
+    with pm.Model():
+        spread = pm.HalfNormal("spread", 5)
+        effect = pm.Normal("effect", 0, spread, shape=30)
+        pm.Normal("seen", effect, 0.1, observed=seen)
+        idata = sample([pmq.DRAM([spread]), pm.Slice([effect])], 100, tune=100)
+    assert np.median(draws_of(idata, "spread")) == pytest.approx(np.sqrt(np.mean(seen**2)), rel=0.2)
+
+
 def test_gibbs_serves_a_laplace_prior_and_an_inverse_gamma_sigma():
     with pm.Model():
         beta, sigma = pm.Laplace("beta", 2, 0.2, shape=2), pm.InverseGamma("sigma", 2, 3)
