@@ -15,9 +15,9 @@ from pymc_quantile._fit_parts import Layout
 from pymc_quantile._prediction import Predictor
 from pymc_quantile.models import table
 from pymc_quantile.models.alerts import listing
-from pymc_quantile.models.arrays import Array
+from pymc_quantile.models.arrays import Array, fixed_rng
+from pymc_quantile.models.design import LIMITS, Design
 from pymc_quantile.models.levels import term_position
-from pymc_quantile.models.table import Rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,86 +37,53 @@ def coefficients(
     if not 0 < len(names) <= (most := len(PALETTE) if shared else MOST_PANELS):
         raise ValueError(f"This plot holds 1 to {most} terms, not {len(names)}. Choose by terms=.")
     axes, tau = panels(1 if shared else len(names), ax), layout.tau
+    joined = len(tau) > 2
 
     for k, (name, position) in enumerate(zip(names, positions, strict=True)):
         rows, axis = summary.iloc[position :: len(layout.terms)], axes[0 if shared else k]
         colour = PALETTE[k] if shared else BLUE
-        drawn = band(axis, tau, rows, colour, joined=len(tau) > 2, marker="o")
+        drawn = band(axis, tau, rows, colour, joined, marker="o")
         legend = {name: drawn} if shared else {f"{100 * prob:g}% interval": drawn}
         if "margin" in rows:
-            style = {
-                "marker": "_",
-                "markersize": 9 * (len(tau) <= 2),
-                "linestyle": "--" * (len(tau) > 2),
-            }
             limits = np.column_stack([rows["estimate"] + sign * rows["margin"] for sign in (-1, 1)])
-            legend["Unadjusted"] = axis.plot(
-                tau, limits, color=colour if shared else ORANGE, lw=1.2, **style
-            )[0]
+            style = {"color": colour if shared else ORANGE, "linewidth": 1.2, "markersize": 9}
+            legend["Unadjusted"] = axis.plot(tau, limits, "--" if joined else "_", **style)[0]
         if not layout.constant[position] and axis.get_ylim()[0] < 0 < axis.get_ylim()[1]:
             axis.axhline(0, color="0.45", linewidth=0.7, zorder=0)
-        if len(tau) <= 2:
+        if not joined:
             axis.set_xticks(tau)
             axis.margins(x=0.4)
-        finish(
-            axis,
-            LEVEL,
-            "Coefficient",
-            None if shared else name,
-            legend if shared or not k else None,
-        )
+        title = None if shared else name
+        finish(axis, LEVEL, "Coefficient", title, legend if shared or not k else None)
     return axes[0].figure
 
 
 def curves(predictor: Predictor, x: str, critical: float, at: Mapping[str, Any], ax: Any) -> Figure:
     design, tau = predictor.design, predictor.layout.tau
     formula, sample = design.formula, design.sample
-    if x not in formula.predictors.columns:
-        raise ValueError(
-            f"x must be one of the columns {listing(formula.predictors.columns)}, not {x!r}."
-        )
-    limits = [design.arguments.get(key) for key in ("lower", "upper")]
-    others = [c for c in sample.columns if c != x and c in (*formula.predictors.columns, *limits)]
-    if unknown := set(at) - set(others):
-        raise ValueError(
-            f"at= names {listing(unknown)}, but the other columns are {listing(others)}."
-        )
-    held = {
-        name: _typical(sample, name, formula.is_categorical(name, sample)) for name in others
-    } | dict(at)
-
-    values = sample.to_frame()[x]
+    held, values = _held_values(design, x, at), sample.to_frame()[x]
     discrete = formula.is_categorical(x, sample) or table.is_text(values) or values.nunique() == 2
     grid = values.drop_duplicates().sort_values()
     if values.dtype == float and not discrete:
         grid = pd.Series(np.linspace(grid.iloc[0], grid.iloc[-1], GRID))
     # A limit that was an array is unknown along the curve, which is then drawn uncensored.
-    censored = all(design.arguments.get(key, 0) is not None for key in ("lower", "upper"))
-    found = predictor.predict(
-        pd.DataFrame({x: grid.array} | held), censored, critical, monotone=False
-    )
+    censored = all(design.arguments.get(key, 0) is not None for key in LIMITS)
+    along = pd.DataFrame({x: grid.array} | held)
+    found = predictor.predict(along, censored, critical, monotone=False)
 
     (axis,) = panels(1, ax, (6.4, 4.2))
     across, points = grid.to_numpy(), values.to_numpy()
     if discrete:
-        across = np.arange(len(grid))
-        points = pd.Index(grid).get_indexer(values) + np.random.default_rng(0).uniform(
-            -0.3, 0.3, len(values)
-        )
-        axis.set_xticks(
-            across, [_text(v) for v in grid], parse_math=False, rotation=90 * (len(grid) > 8)
-        )
-    y, faint = (
-        formula.outcome(sample.select(formula.response.columns)),
-        np.clip(25 / len(values) ** 0.5, 0.3, 0.7),
-    )
+        across, ticks = np.arange(len(grid)), [_text(value) for value in grid]
+        points = pd.Index(grid).get_indexer(values) + fixed_rng(0).uniform(-0.3, 0.3, len(values))
+        axis.set_xticks(across, ticks, parse_math=False, rotation=90 * (len(grid) > 8))
+    y = formula.outcome(sample.select(formula.response.columns))
+    faint = np.clip(25 / len(y) ** 0.5, 0.3, 0.7)
     axis.scatter(points, y, s=9, color="0.6", alpha=faint, linewidths=0, rasterized=True)
-    drawn = {
-        f"{level:g}": band(
-            axis, across, found.iloc[j :: len(tau)], colour, not discrete, "o" * discrete
-        )
-        for j, (level, colour) in enumerate(zip(tau, level_colours(len(tau)), strict=True))
-    }
+    drawn = {}
+    for j, colour in enumerate(level_colours(len(tau))):
+        rows = found.iloc[j :: len(tau)]
+        drawn[f"{tau[j]:g}"] = band(axis, across, rows, colour, not discrete, "o" * discrete)
     note = ", ".join(f"{name} = {_text(value)}" for name, value in held.items())
     legend = dict(list(drawn.items())[:: -1 - (len(tau) - 1) // 10])
     finish(axis, x, str(formula.response.terms), note and f"At {note}", legend, LEVEL)
@@ -128,15 +95,14 @@ def calibration(scores: pd.DataFrame, ax: Any) -> Figure:
     tau, rows = scores.index.to_numpy(), round(scores["rows"].iloc[0])
     low, high = np.array(stats.binom.interval(0.95, rows, tau)) / rows - tau
     axis.axhline(0, color="0.45", linewidth=0.7)
-    legend = {
-        "95% range of a true quantile": axis.vlines(tau, low, high, color="0.85", linewidth=9)
-    }
+    chance = axis.vlines(tau, low, high, color="0.85", linewidth=9)
+    legend = {"95% range of a true quantile": chance}
     if (scores["below"] < scores["coverage"]).any():
         ties = axis.vlines(tau, scores["below"] - tau, scores["coverage"] - tau, color=BLUE)
         legend["Rows exactly at the quantile"] = ties
     legend["Observed"] = axis.plot(tau, scores["coverage"] - tau, "o", color=BLUE)[0]
     axis.margins(x=0.08, y=0.3)
-    finish(axis, LEVEL, "Share at or below, less the level", None, legend)
+    finish(axis, LEVEL, "Share at or below, minus level", None, legend)
     return axis.figure
 
 
@@ -170,16 +136,29 @@ def densities(
     styles = zip(law.density(theta, X, [grid]), PALETTE, ["-", "--", "-.", ":"] * 2, strict=False)
     lines = [axis.plot(grid, values, color=c, linestyle=s)[0] for values, c, s in styles]
     axis.set_ylim(bottom=0)
-    finish(
-        axis, str(formula.response.terms), "Density", None, dict(zip(labels, lines, strict=True))
-    )
+    legend = dict(zip(labels, lines, strict=True))
+    finish(axis, str(formula.response.terms), "Density", None, legend)
     return axis.figure
 
 
-def _typical(sample: Rows, name: str, categorical: bool) -> Any:
+def _held_values(design: Design, x: str, at: Mapping[str, Any]) -> dict[str, Any]:
+    """A value for each other column that a prediction reads."""
+    read = design.formula.predictors.columns
+    if x not in read:
+        raise ValueError(f"x must be one of the columns {listing(read)}, not {x!r}.")
+    limits = [design.arguments.get(key) for key in LIMITS]
+    others = [name for name in design.sample.columns if name != x and name in (*read, *limits)]
+    if unknown := set(at) - set(others):
+        raise ValueError(
+            f"at= names {listing(unknown)}, but the other columns are {listing(others)}."
+        )
+    return {name: _typical(design, name) for name in others} | dict(at)
+
+
+def _typical(design: Design, name: str) -> Any:
     """The commonest category, or a median that is one of the values."""
-    values = sample.select([name]).to_frame()[name]
-    if categorical or table.is_text(values):
+    values = design.sample.select([name]).to_frame()[name]
+    if design.formula.is_categorical(name, design.sample) or table.is_text(values):
         return values.mode().iloc[0]
     return values.sort_values().iloc[len(values) // 2]
 

@@ -30,7 +30,9 @@ errors <- function(resamples = numbers[3], slices = numbers[4]) {
     large <- length(i) > 2000
     fit <- quantreg::rq(y[i] ~ X[i, ] - 1, tau, method = if (large) "fn" else "br")
     se <- function(...) tryCatch(summary(fit, ...)$coefficients[, 2], error = function(e) NaN * coef(fit))
-    c(coef(fit), se(se = "nid"), se(se = "boot", R = resamples, bsmethod = if (large) "pxy" else "xy"))
+    method <- if (large) "pxy" else "xy"
+    boot <- if (resamples) se(se = "boot", R = resamples, bsmethod = method) else NaN * coef(fit)
+    c(coef(fit), se(se = "nid"), boot)
   }
   unlist(lapply(split(seq_along(y), rep(seq_len(slices), each = length(y) / slices)), one))
 }

@@ -21,6 +21,7 @@ from pymc_quantile.samplers.dram import dram_move
 
 CORES = os.cpu_count() or 1
 RESAMPLES = 200  # As many as quantreg takes by default.
+MOST_RESAMPLED = 2000  # Rows. At 20,000, the stress grid's bootstraps would take hours.
 
 
 @cache
@@ -102,9 +103,11 @@ def quantreg_errors(tables: list[pd.DataFrame], tau: float) -> list[tuple[np.nda
     """Estimates and standard errors, (tables, terms) each: by "nid", and by the pairs bootstrap."""
     X, y = arrays(pd.concat(tables))
     found = np.full((len(tables), 3, X.shape[1]), np.nan)
+    resamples = RESAMPLES * (len(tables[0]) <= MOST_RESAMPLED)
     if available("quantreg", in_r=True):
-        found = in_r("errors", X, y, tau, RESAMPLES, len(tables)).reshape(found.shape)
-    return [(found[:, 0], found[:, 1]), (found[:, 0], found[:, 2])]
+        found = in_r("errors", X, y, tau, resamples, len(tables)).reshape(found.shape)
+    estimate, nid, bootstrap = found.swapaxes(0, 1)
+    return [(estimate, nid), (estimate if resamples else np.nan * estimate, bootstrap)]
 
 
 def statsmodels_errors(tables: list[pd.DataFrame], tau: float) -> tuple[np.ndarray, np.ndarray]:

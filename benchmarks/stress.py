@@ -1,6 +1,6 @@
 """Default ALD and Score on a grid that no paper ran, beside quantreg and statsmodels, as Markdown.
 
-    python benchmarks/stress.py [--replications 1000 | --quick] [--no-peers] [PATTERN]
+    python benchmarks/stress.py [--replications 1000 | --quick] [--peer-replications N] [PATTERN]
 
 Each cell has an intercept and one slope, and gives the coverage of their 90% intervals. A cell is
 named as in "Cauchy, 200, 0.9". Replication k has the seed k, and every method meets the same data.
@@ -72,18 +72,13 @@ def ours(template: Callable[..., Any], kind: str, n: int, tau: float, seed: int)
 
 
 def theirs(kind: str, n: int, tau: float, number: int) -> np.ndarray:
-    """For a slice of replications: whether each peer's intervals cover. NaN if it is missing."""
+    """For a slice of replications: whether each peer's intervals cover. NaN if it was not run."""
     errors = ERRORS[kind]
     tables = [errors.simulate(seed, n) for seed in range(number * SLICE, (number + 1) * SLICE)]
     with caught_warnings():
         found = [*peers.quantreg_errors(tables, tau), peers.statsmodels_errors(tables, tau)]
-    return np.stack(
-        [
-            np.where(np.isnan(estimate), np.nan, np.abs(estimate - errors.truth(tau)) <= Z_90 * se)
-            for estimate, se in found
-        ],
-        axis=1,
-    )
+    estimate, se = np.transpose(found, (1, 2, 0, 3))
+    return np.where(np.isnan(estimate), np.nan, np.abs(estimate - errors.truth(tau)) <= Z_90 * se)
 
 
 def percent(shares: np.ndarray) -> str:
@@ -92,12 +87,14 @@ def percent(shares: np.ndarray) -> str:
 
 def main() -> None:
     parser = replications.arguments(__doc__)
-    parser.add_argument("--no-peers", dest="peers", action="store_false")
+    parser.add_argument("--peer-replications", type=int, help="fewer for the peers, or 0 for none")
     options = parser.parse_args()
     count = options.replications
-    print(f"{count} replications: a coverage has a Monte Carlo error of {30 / count**0.5:.1f}.")
+    fewer = count if options.peer_replications is None else options.peer_replications
+    for number in dict.fromkeys([count, fewer or count]):
+        print(f"{number} replications give a Monte Carlo error of {30 / number**0.5:.1f}.")
     own = [title for name in TEMPLATES for title in (name, "warned %")]
-    heading("Errors", "n", "Level", *own, *PEERS * options.peers)
+    heading("Errors", "n", "Level", *own, *PEERS * bool(fewer))
 
     with replications.processes() as pool:
         for cell in itertools.product(ERRORS, SIZES, LEVELS):
@@ -108,10 +105,11 @@ def main() -> None:
                 task = partial(ours, template, *cell)
                 found = replications.results(pool, f"{name} {label}", task, count).mean(axis=0)
                 cells += [percent(found[:2]), f"{100 * found[2]:.0f}"]
-            if options.peers:
-                task, slices = partial(theirs, *cell), -(-count // SLICE)
-                found = np.concatenate(replications.results(pool, f"peers {label}", task, slices))
-                cells += map(percent, found[:count].mean(axis=0))
+            if fewer:
+                task, slices = partial(theirs, *cell), -(-fewer // SLICE)
+                name = f"peers {label.replace(' with resolution', '')}"  # They have no such option.
+                found = np.concatenate(replications.results(pool, name, task, slices))
+                cells += map(percent, found[:fewer].mean(axis=0))
             row(*cell, *cells)
 
 
