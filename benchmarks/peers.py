@@ -57,13 +57,19 @@ def smallest_ess(draws: np.ndarray) -> float:
 
 
 def mcmcpack(data: pd.DataFrame, tau: float) -> float:
-    """The smallest ESS per second of one chain on each core. Short runs flatter it."""
+    """The smallest ESS per second of one chain on each core. Short runs flatter it.
+
+    On many rows a chain can turn to NaN. It is credited as if it had gone on as before.
+    """
     if not available("MCMCpack", in_r=True):
         return np.nan
     X, y = arrays(data)
     draws = int(np.clip(1e10 / len(y) / X.shape[1] ** 2, 40, 10_000))
     numbers = in_r("mcmcpack", X, y, tau, draws, CORES)
-    return smallest_ess(numbers[1:].reshape(CORES, -1, draws).swapaxes(1, 2)) / numbers[0]
+    chains = numbers[1:].reshape(CORES, -1, draws).swapaxes(1, 2)
+    sound = [chain[np.isfinite(chain).all(axis=1)] for chain in chains]
+    shares = [smallest_ess(chain[None]) / len(chain) for chain in sound if len(chain) >= 10]
+    return np.mean(shares) * CORES * draws / numbers[0]
 
 
 def nutpie(data: pd.DataFrame, tau: float) -> float:

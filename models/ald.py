@@ -32,6 +32,7 @@ from pymc_quantile.models.validation import validate
 
 CENSORED_WIDTH = 15  # Pilot SDs. Wide, since this posterior can be far more skewed than a normal.
 BLURRED, SHARP = 10, 4  # Variance ratios: one that lowers the default sigma, and the aim then.
+THROUGHOUT = 4  # A ratio counts so many times if all directions have it, as none then loses.
 SIGMA_SHAPE = 1.0  # A sampled sigma is InverseGamma(1, default sigma): proper, and worth one row.
 
 
@@ -103,7 +104,8 @@ class ALDLikelihood(Likelihood):
         """
         levels = problem.shape[0]
         plain = cls(problem, np.full(levels, problem.noise))
-        ratio = variance_ratios(problem, plain.pilot.marginals(levels), plain.sigma).max(axis=1)
+        ratios = variance_ratios(problem, plain.pilot.marginals(levels), plain.sigma)
+        ratio = np.maximum(ratios.max(axis=1), THROUGHOUT * ratios.min(axis=1))
         if (ratio <= BLURRED).all():
             return plain
         return cls(problem, plain.sigma * np.where(ratio > BLURRED, (SHARP / ratio).clip(0.1), 1))

@@ -17,3 +17,14 @@ def test_adjusted_intervals_cover_where_the_posteriors_own_do_not(rng):
     adjusted, unadjusted = np.mean(np.array(errors) < 1.645, axis=0)
     assert 0.848 < adjusted < 0.952
     assert unadjusted < 0.843
+
+
+def test_the_short_tail_of_a_skewed_response_is_not_blurred(rng):
+    """At the median's sigma, the mean error is -0.44 standard errors, and their SD 0.74."""
+    truth, errors = np.exp(-1.645), []
+    for _ in range(200):
+        data = {"y": rng.lognormal(size=200), "x": rng.uniform(0, 2, 200)}
+        intercept = pmq.ALD("y ~ x", data, 0.05).fit(250, random_seed=rng).summary().iloc[0]
+        errors.append((intercept["estimate"] - truth) / intercept["se"])
+    assert abs(np.mean(errors)) < 0.25
+    assert 0.85 < np.std(errors) < 1.15

@@ -71,9 +71,9 @@ def test_missing_values_share_one_mask(template):
     ],
     ids=["nullable", "arrow", "categorical", "repeated index", "polars"],
 )
-def test_column_types(convert):
-    data, formula = DATA.assign(high=DATA["z"] > 0, k=np.arange(600) % 9), "y ~ x + g + high + k"
-    first, second = (fitted(pmq.ALD, formula, frame).summary() for frame in (convert(data), data))
+def test_column_types(summary, convert):
+    data = DATA.assign(high=DATA["z"] > 0, k=(5 * DATA["x"]).astype(int))
+    first, second = (summary(frame, "y ~ k + g + high") for frame in (convert(data), data))
     pd.testing.assert_frame_equal(first, second)
 
 

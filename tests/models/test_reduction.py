@@ -1,5 +1,7 @@
 """A reduced table has the whole table's posterior."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 
@@ -64,3 +66,15 @@ def test_a_fit_is_the_same_even_from_balls_that_are_too_small(template, options,
     monkeypatch.setattr(location, "SPARE", -1.5)
     assert isinstance(template(*arguments[1:], **options)._problem, Reduced)
     assert_same_fit(whole, fitted(*arguments, **options).summary())
+
+
+@pytest.mark.parametrize("template", [pmq.ALD, pmq.Score])
+def test_a_million_rows_take_a_few_times_their_own_memory(template):
+    data = table(1_000_000)[["y", "x", "z"]]
+    fitted(template, "y ~ x + z", data[:150_000])  # A compile takes memory too.
+    tracemalloc.start()
+    fit = fitted(template, "y ~ x + z", data)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 6 * data.memory_usage().sum()
+    assert not hasattr(fit.idata, "log_likelihood")
