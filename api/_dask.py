@@ -131,8 +131,8 @@ def over_partitions(
 
 
 def _compute(root: Any, leaves: list[Any], report: Callable[[int], None]) -> Any:
-    scheduler = dask.base.get_scheduler(collections=[root])
-    if hasattr(client := getattr(scheduler, "__self__", None), "compute"):
+    client: Any = getattr(dask.base.get_scheduler(collections=[root]), "__self__", None)
+    if hasattr(client, "compute"):
         from distributed import as_completed
 
         result, *futures = client.compute([root, *leaves], optimize_graph=False)

@@ -29,9 +29,11 @@ def with_log_likelihood(
     if law is not None:
         values = law.log_likelihood(coefficients, problem.basis.X, problem.y)
     else:
-        sigma = raw[record.sigma].values if isinstance(record.sigma, str) else record.sigma
-        size = len(coefficients) if isinstance(record.sigma, str) else 1
-        values = _asymmetric_laplace(record, coefficients, np.reshape(sigma, (size, -1)))
+        if isinstance(record.sigma, str):
+            sigma = raw[record.sigma].values.reshape(len(coefficients), -1)
+        else:
+            sigma = np.asarray(record.sigma).reshape(1, -1)
+        values = _asymmetric_laplace(record, coefficients, sigma)
     rows = {"row": np.arange(len(problem.y))}
     coords = {dim: raw[dim].values for dim in ("chain", "draw")} | rows
     pointwise = xr.DataArray(values.reshape(*map(len, coords.values())), coords)

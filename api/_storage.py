@@ -11,7 +11,7 @@ from dataclasses import replace
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Final, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -34,7 +34,7 @@ from pymc_quantile.samplers.plan import Diagnostics
 
 FORMAT = 1
 GROUP = "pymc_quantile"
-ENGINE = "h5netcdf"
+ENGINE: Final = "h5netcdf"
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 LAWS = {"spline": Spline, "steps": Steps}
 
@@ -71,7 +71,7 @@ def read(path: str | PathLike[str], namespace: Mapping[str, Any] | None) -> Save
         try:
             with xr.open_datatree(file, engine=ENGINE, phony_dims="sort") as tree:
                 attrs = tree.attrs
-                found = attrs.get("pymc_quantile_format")
+                found = attrs.get("pymc_quantile_format", 0)
                 children = tree.children.items() if np.array_equal(found, FORMAT) else ()
                 groups = {name: node.to_dataset().load().drop_encoding() for name, node in children}
             if groups:

@@ -288,9 +288,9 @@ class Template(ABC):
         lines["Intervals"] = self._calibration()
         report = Report(type(self).__name__, lines, sampled.sampler, sampled.diagnostics, concerns)
 
-        if isinstance(self._problem, Reduced):
-            record = None if self._rows is None else replace(record, problem=self._rows)
-        rows = FittedRows(record, self._table.labels)
+        if self._rows is not None and isinstance(self._problem, Reduced):
+            record = replace(record, problem=self._rows)
+        rows = FittedRows(None if self._rows is None else record, self._table.labels)
         return Fit(
             groups, Layout.of(self._problem), self._table.design, rows, report, self._distribution
         )

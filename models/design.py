@@ -67,9 +67,10 @@ class Reader(NamedTuple):
         weights = [as_weights(given[key][used], key, complete) for key in WEIGHTS if key in given]
         if weights:
             used[used] = np.all(weights, axis=0)
-        variables, extras = variables.where(used), {**self.arguments, **extras.where(used).columns}
+        variables = variables.where(used)
+        arguments = {**self.arguments, **extras.where(used).columns}
         tally = Tally(variables.size, len(frame) - complete, complete - variables.size)
-        return Usable(variables, extras, used, tally, list(gaps))
+        return Usable(variables, arguments, used, tally, list(gaps))
 
     def sample(self, usable: Usable, size: int = SAMPLE_ROWS) -> Rows:
         """Some of the rows, with any columns that hold their limits."""

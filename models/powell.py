@@ -11,7 +11,7 @@ from pymc_quantile.models.loss import check_loss, rounding_error
 SEARCH_ROWS = 2000  # Starts are compared on a subsample; only the optima found see every row.
 MAX_REFITS = 30
 LEAST_GAIN = 0.1  # In the loss of an average row, which is about one unit of log density.
-LONG_STEPS = 1, 2  # Each refit tends to go about half of the way that is left.
+LONG_STEPS = 1.0, 2.0  # Each refit tends to go about half of the way that is left.
 SHORT_STEPS = 1 / 2, 1 / 4, 1 / 16
 BYSTANDER = 1e-6  # The weight of a row left out. Above zero, it keeps the design of full rank.
 

@@ -209,10 +209,12 @@ class Problem:
 
 def stacked(parts: Sequence[Problem]) -> Problem:
     """The rows of each part in turn. Cluster labels must mean the same in all of them."""
-    first, columns = parts[0], {}
-    for key in ROW_COLUMNS:
-        if getattr(first, key) is not None:
-            columns[key] = np.concatenate([getattr(part, key) for part in parts])
+    first = parts[0]
+    columns: dict[str, Any] = {
+        key: np.concatenate([getattr(part, key) for part in parts])
+        for key in ROW_COLUMNS
+        if getattr(first, key) is not None
+    }
     counted = any(part.basis.frequency is not None for part in parts)
     frequency = np.concatenate([part.frequency for part in parts]) if counted else None
     basis = Basis(np.hstack([part.basis.X.T for part in parts]).T, first.basis.terms, frequency)

@@ -40,10 +40,10 @@ def validate(
     if not rows.weights.any():
         raise ValueError("The weights are zero in every row, which leaves no rows to fit.")
     rows.require_uncensored_rows()
-    limits = {"lower": rows.lower, "upper": rows.upper}
-    unused = {key: None for key, at in limits.items() if at is not None and np.isinf(at).all()}
+    limits = rows.lower, rows.upper
+    lower, upper = (None if at is None or np.isinf(at).all() else at for at in limits)
     codes = None if cluster is None else cluster_codes(cluster, len(X))
-    return replace(rows, cluster=codes, **unused)
+    return replace(rows, cluster=codes, lower=lower, upper=upper)
 
 
 def checked_rows(

@@ -58,7 +58,8 @@ class Sieve(NamedTuple):
         for key in np.unique(lumps.sides):
             members = np.flatnonzero(sides == key)
             blocks = (members[block] for block in row_blocks(len(members), 4096))
-            grams[key] = sum(weighted_gram(Z.take(b, axis=1), squares[b]) for b in blocks)
+            parts = [weighted_gram(Z.take(b, axis=1), squares[b]) for b in blocks]
+            grams[key] = np.sum(parts, axis=0)
         return Sifted(rows.take(np.flatnonzero(near)), lumps, grams)
 
 
