@@ -68,8 +68,8 @@ def curves(predictor: Predictor, x: str, critical: float, at: Mapping[str, Any],
         grid = pd.Series(np.linspace(grid.iloc[0], grid.iloc[-1], GRID))
     # A limit that was an array is unknown along the curve, which is then drawn uncensored.
     censored = all(design.arguments.get(key, 0) is not None for key in LIMITS)
-    along = pd.DataFrame({x: grid.array} | held)
-    found = predictor.predict(along, censored, critical, monotone=False)
+    along = predictor.new_rows(pd.DataFrame({x: grid.array} | held), censored)
+    found = predictor.at(along, critical, quiet=True)  # Any crossing is plain to see.
 
     (axis,) = panels(1, ax, (6.4, 4.2))
     across, points = grid.to_numpy(), values.to_numpy()

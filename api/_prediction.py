@@ -47,7 +47,9 @@ class Predictor(NamedTuple):
         limits = problem.limits if censored else np.full((2, len(problem.y)), [[-np.inf], [np.inf]])
         return self.at(NewRows(rows.labels, problem.basis.X, *limits), critical, monotone)
 
-    def at(self, rows: NewRows, critical: float, monotone: bool) -> pd.DataFrame:
+    def at(
+        self, rows: NewRows, critical: float, monotone: bool = False, quiet: bool = False
+    ) -> pd.DataFrame:
         beta, tau = self.beta, self.layout.tau
         frames = beta.marginals(len(tau))
         fitted = np.column_stack([rows.X @ frame.mean for frame in frames])
@@ -61,7 +63,7 @@ class Predictor(NamedTuple):
         if monotone:  # Sorted bounds still bracket the sorted estimates, and cover no less often.
             se = np.take_along_axis(se, np.argsort(estimate, kind="stable"), axis=1)
             estimate, lower, upper = np.sort([estimate, lower, upper])
-        elif crossed:
+        elif crossed and not quiet:
             warn(f"The levels cross in {crossed} of {len(fitted)} rows. monotone=True sorts them.")
         columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
         index = pd.MultiIndex.from_product([rows.index.to_flat_index(), tau], names=["row", "tau"])

@@ -17,6 +17,7 @@ from typing import Any
 
 import dask.dataframe as dd
 import numpy as np
+import psutil
 from distributed import Client, LocalCluster
 from scipy import stats
 
@@ -26,6 +27,7 @@ from replications import heading
 from speed import TAU, show, timed
 
 PARTITION = 500_000
+TEMPLATES = pmq.ALD, pmq.Score
 CLUSTER = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "1GB"}
 
 
@@ -39,8 +41,9 @@ def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
 
 
-def sent_megabytes(dask_worker: Any) -> float:
-    return dask_worker.transfer_outgoing_bytes_total / 1e6
+def sent_megabytes() -> float:
+    """All of the machine's traffic, which on a quiet one is the cluster's."""
+    return psutil.net_io_counters().bytes_sent / 1e6
 
 
 def measure(client: Client, data: Any) -> None:
@@ -48,18 +51,20 @@ def measure(client: Client, data: Any) -> None:
     log.setLevel(logging.INFO)
     log.addHandler(messages := BufferingHandler(1000))
     read = timed(lambda: data.sum().compute())[0]
+    for template in TEMPLATES:
+        template("y ~ .", data.partitions[:2], TAU).fit()  # Loads the kernels in each process.
+    warm = peak_megabytes()
 
     heading("template", "seconds", "reading passes", "passes", "rows kept", "MB sent", "ESS", "z")
     truth = np.ones(10) + stats.t.ppf(TAU, 5) * (np.arange(10) < 2)
-    for template in (pmq.ALD, pmq.Score):
-        template("y ~ .", data.partitions[:2], TAU).fit()  # Loads the kernels in each process.
+    for template in TEMPLATES:
         messages.flush()
-        sent, start = sum(client.run(sent_megabytes).values()), time.perf_counter()
+        sent, start = sent_megabytes(), time.perf_counter()
         built = template("y ~ .", data, TAU)
         table = built.fit(random_seed=1).summary()
         seconds = time.perf_counter() - start
         passes = [text for record in messages.buffer if "took" in (text := record.getMessage())]
-        sent = sum(client.run(sent_megabytes).values()) - sent
+        sent = sent_megabytes() - sent
         worst = (abs(table["estimate"] - truth) / table["se"]).max()
         counts = len(passes), f"{len(built._problem.y):,}"
         show(template.__name__, seconds, seconds / read, *counts, sent, table["ess"].min(), worst)
@@ -68,6 +73,7 @@ def measure(client: Client, data: Any) -> None:
     print(f"A pass that reads and sums took {read:.1f} s.", *passes, sep="\n")
     workers = max(client.run(peak_megabytes).values())
     print(f"Peak memory: {peak_megabytes():.0f} MB in the client, {workers:.0f} MB in a worker.")
+    print(f"The client's had been {warm:.0f} MB after fits to the first rows alone.")
 
 
 def main() -> None:

@@ -176,7 +176,7 @@ def test_format_1(name):
     np.testing.assert_allclose(fit.summary(), expected["summary"], rtol=1e-9)
     np.testing.assert_allclose(fit.predict(new), expected["predict"], rtol=1e-9)
     assert repr(fit).startswith(expected["header"])
-    assert len(fit.predict()) == 300
+    assert len(fit.predict().unstack()) == 300
     assert fit.plot_curves("x").axes[0].collections[0].get_offsets().shape == (300, 2)
     if name == "lid":
         np.testing.assert_allclose(fit.cdf(new, new["y"]), expected["cdf"], rtol=1e-9)
