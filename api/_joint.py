@@ -9,7 +9,8 @@ import pytensor.tensor as pt
 
 from pymc_quantile._fit_parts import POTENTIAL
 from pymc_quantile._sampling import Extras
-from pymc_quantile._template import Template, Variable
+from pymc_quantile._template import Template
+from pymc_quantile._variable import Variable
 from pymc_quantile.models.alerts import listing
 from pymc_quantile.models.arrays import Array, flag
 from pymc_quantile.models.joint import JointKernel, JointLikelihood, bias_of_line, line, on_grid
@@ -120,8 +121,8 @@ class JointALD(Template):
     def _record(self, as_built: bool) -> Record:
         # The constraint is a prior too, and its share of the precision has to be measured.
         known = as_built and not self._likelihood.noncrossing
-        root = self._belief.prior_root @ self._to_levels if known else None
         joint = self._likelihood
+        root = self._belief.prior_root @ self._variable.to_beta(joint.shape[1]) if known else None
         return Record("joint", joint.problem, "theta", "sigma", prior_root=root, curve=joint.curve)
 
     def _calibration(self) -> str:

@@ -10,7 +10,8 @@ import pymc as pm
 from pymc_quantile._distribution import Distribution
 from pymc_quantile._fit_parts import POTENTIAL
 from pymc_quantile._sampling import ADA_IS, DRAM, Sampler
-from pymc_quantile._template import Template, Variable
+from pymc_quantile._template import Template
+from pymc_quantile._variable import Variable
 from pymc_quantile.models.arrays import Array, positive_number, whole_number
 from pymc_quantile.models.concerns import misfit_levels
 from pymc_quantile.models.levels import DIGITS

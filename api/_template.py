@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,7 @@ from pymc_quantile._sampling import (
     sample_model,
 )
 from pymc_quantile._tables import InMemoryTable, read_table
+from pymc_quantile._variable import Variable
 from pymc_quantile.adjustments.adjust import adjust_groups
 from pymc_quantile.adjustments.targets import Target
 from pymc_quantile.models import table
@@ -46,15 +47,6 @@ from pymc_quantile.models.reduction.reduced import Reduced, Reduction, worth_red
 from pymc_quantile.models.reduction.source import InMemory
 from pymc_quantile.models.threads import serial_blas
 from pymc_quantile.samplers.plan import Plan
-
-
-class Variable(NamedTuple):
-    """The coefficients that a template samples, with dims (dim, term)."""
-
-    name: str
-    dim: str
-    labels: Array
-    curve: Array | None = None  # (L, K): takes them to beta, unless they are beta.
 
 
 class Template(ABC):
@@ -260,7 +252,7 @@ class Template(ABC):
         self, samplers: list[Sampler], plan: Plan, rng: np.random.Generator, shown: bool
     ) -> tuple[Self, Sampled]:
         """Draws, and the template that gave them: this one, or one that keeps more rows."""
-        plan = replace(plan, view=self._view)
+        plan = replace(plan, view=self._variable.diagnosed(self._likelihood))
         sampled = sample_kernels(
             self._posterior, samplers, self._variables, self._labels, plan, rng, shown
         )
@@ -365,8 +357,9 @@ class Template(ABC):
     @property
     def _penalty(self) -> Penalty:
         """The prior of the flattened coefficients."""
-        penalty = self._belief.penalty
-        return penalty if self._variable.curve is None else penalty.substitute(self._to_levels)
+        if self._variable.curve is None:
+            return self._belief.penalty
+        return self._belief.penalty.substitute(self._variable.to_beta(self._problem.shape[1]))
 
     @cached_property
     def _posterior(self) -> Posterior:
@@ -377,24 +370,9 @@ class Template(ABC):
         labels = {"tau": self._problem.tau, "term": list(self._problem.basis.terms)}
         return labels | {self._variable.dim: self._variable.labels}
 
-    @property
-    def _to_levels(self) -> Array:
-        """Takes the flattened coefficients of a curve to the flattened beta."""
-        assert self._variable.curve is not None
-        return np.kron(self._variable.curve, np.eye(self._problem.shape[1]))
-
-    @property
-    def _view(self) -> Array | None:
-        """Diagnostics are of beta, and then of the coefficients behind it."""
-        if self._variable.curve is None:
-            return None
-        return np.vstack([self._to_levels, np.eye(self._to_levels.shape[1])[self._likelihood.free]])
-
     def _variables(self, factor: Factor, gamma: Array, rng: np.random.Generator) -> Extras:
-        name, dim, _, curve = self._variable
-        values = (gamma @ factor.to_coefficients.T).reshape(len(gamma), *factor.likelihood.shape)
-        found: Extras = {} if curve is None else {"beta": (("tau", "term"), curve @ values)}
-        return found | {name: ((dim, "term"), values)} | self._extras(factor, gamma, rng)
+        draws = (gamma @ factor.to_coefficients.T).reshape(len(gamma), *factor.likelihood.shape)
+        return self._variable.with_beta(draws) | self._extras(factor, gamma, rng)
 
 
 def _contents(model: pm.Model) -> tuple[Any, ...]:

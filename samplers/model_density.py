@@ -146,6 +146,20 @@ class _Guide:
         return self.density._evaluate(point, statistics) - distance / 2
 
 
+class PointValues:
+    """Takes a point of the model to the values that `graphs` have there."""
+
+    def __init__(
+        self, model: pm.Model, graphs: list[Any], compile_kwargs: Mapping[str, Any] | None
+    ) -> None:
+        self._names = [value.name for value in model.value_vars]
+        outputs = model.replace_rvs_by_values(graphs)
+        self._function = compile_graph(model.value_vars, outputs, **(compile_kwargs or {}))
+
+    def __call__(self, point: Point) -> list[Array]:
+        return self._function(*(np.asarray(point[name]) for name in self._names))
+
+
 def compile_graph(inputs: Sequence[Any], outputs: Any, **compile_kwargs: Any) -> Any:
     """A function that skips its input checks, which would cost more than these small graphs do."""
     if isinstance(outputs, list):

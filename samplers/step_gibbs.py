@@ -22,7 +22,7 @@ from pymc_quantile.samplers.known_prior import (
     parameters_of,
     users_of,
 )
-from pymc_quantile.samplers.model_density import Point, compile_graph
+from pymc_quantile.samplers.model_density import Point, PointValues
 
 
 class ALDGibbs(ChainHooks, BlockedStep):
@@ -82,9 +82,7 @@ class ALDGibbs(ChainHooks, BlockedStep):
 
         graphs = [sigma, pt.as_tensor_variable(0.0 if link.offset is None else link.offset)]
         graphs += parameters_of(sigma) if len(served) > 1 else [pt.zeros(())] * 2
-        graphs = model.replace_rvs_by_values(graphs + parameters_of(beta))
-        self._inputs = [v.name for v in model.value_vars]
-        self._given = compile_graph(model.value_vars, graphs, **(compile_kwargs or {}))
+        self._given = PointValues(model, graphs + parameters_of(beta), compile_kwargs)
         self._to_beta = link.likelihood.to_coefficients
         self.begin_chain(np.random.default_rng(rng))
 
@@ -93,8 +91,7 @@ class ALDGibbs(ChainHooks, BlockedStep):
 
     def step(self, point: Point) -> tuple[dict[str, Array], list[dict[str, float]]]:
         problem, (name, *sigma_name) = self._problem, self.var_names
-        inputs = (np.asarray(point[key]) for key in self._inputs)
-        sigma, offset, shape, scale, *parameters = self._given(*inputs)
+        sigma, offset, shape, scale, *parameters = self._given(point)
         gamma = point[name].reshape(problem.shape) @ problem.basis.to_gamma.T
         if not self._started:  # From far away, this sampler approaches only slowly.
             gamma, self._started = problem.classical, True

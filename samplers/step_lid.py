@@ -16,7 +16,7 @@ from pymc_quantile.models.threads import serial_blas
 from pymc_quantile.samplers.adaptation import starting_point
 from pymc_quantile.samplers.known_prior import INSTEAD, KnownPrior, find_potential, parameters_of
 from pymc_quantile.samplers.lid_moves import lid_moves
-from pymc_quantile.samplers.model_density import Point, compile_graph
+from pymc_quantile.samplers.model_density import Point, PointValues
 
 SWEEPS = 20  # For one draw, by default.
 
@@ -76,9 +76,7 @@ class LIDMetropolis(ChainHooks, BlockedStep):
         with serial_blas():
             self._likelihood.problem.require_estimable()
             _ = self._likelihood.pilot
-        self._inputs = [v.name for v in model.value_vars]
-        graphs = model.replace_rvs_by_values(parameters_of(link.source))
-        self._parameters = compile_graph(model.value_vars, graphs, **(compile_kwargs or {}))
+        self._parameters = PointValues(model, parameters_of(link.source), compile_kwargs)
         self.begin_chain(np.random.default_rng(rng))
 
     def begin_chain(self, rng: np.random.Generator) -> None:
@@ -90,7 +88,6 @@ class LIDMetropolis(ChainHooks, BlockedStep):
         if not self._started:  # Where the levels coincide, as PyMC starts them, none can move.
             gamma = starting_point(likelihood.kernel([]), likelihood.pilot, self.rng)
             beta, self._started = likelihood.to_coefficients @ gamma, True
-        parameters = self._parameters(*(np.asarray(point[key]) for key in self._inputs))
-        prior = self._prior.at(parameters, shape)
+        prior = self._prior.at(self._parameters(point), shape)
         points, acceptance = lid_moves(likelihood, prior, beta, 1, self._moves, self.rng)
         return {**point, name: points.reshape(shape)}, [{"accept": acceptance}]
