@@ -21,6 +21,7 @@ def partitioned(data, count=5):
     return dd.from_pandas(data.reset_index(drop=True), count)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("template", [pmq.ALD, pmq.Score])
 @pytest.mark.parametrize(
     "options",
@@ -101,6 +102,7 @@ def test_what_cannot_work_raises(use, cause):
         use(partitioned(DATA[:1000]))
 
 
+@pytest.mark.slow
 def test_a_worker_that_dies_in_a_pass_changes_nothing(tmp_path):
     def read(number, folder):
         """The fourth read of partition 3 is in the last pass. It ends its process."""

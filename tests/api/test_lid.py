@@ -11,6 +11,8 @@ import pymc_quantile as pmq
 from oracles import lid_log_likelihood, metropolis
 from tables import assert_moments, assert_same_fit, draws_of, fitted, table
 
+pytestmark = pytest.mark.slow
+
 DATA = table(400)
 NEW = pd.DataFrame({"x": [0.2, 1.8], "z": [0.0, 1.0]})
 SMALL = table(40)

@@ -9,6 +9,8 @@ from oracles import ald_log_likelihood, score_log_likelihood
 from pymc_quantile.models.potential import links_of
 from tables import arrays
 
+pytestmark = pytest.mark.slow
+
 TAU = [0.3, 0.6, 0.8]
 LIMITS = {
     "uncensored": {},
