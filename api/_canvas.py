@@ -42,8 +42,7 @@ def band(axis: Any, x: Array, rows: pd.DataFrame, colour: Any, joined: bool, mar
     style = {"color": colour, "marker": marker, "markersize": 3.5 if joined else 5}
     (line,) = axis.plot(x, rows["estimate"].to_numpy(), linestyle="-" * joined, **style)
     if not joined:
-        axis.vlines(x, rows["lower"], rows["upper"], color=colour)
-        return line
+        return axis.vlines(x, rows["lower"], rows["upper"], color=colour), line
     return axis.fill_between(x, rows["lower"], rows["upper"], color=colour, alpha=0.2, lw=0), line
 
 

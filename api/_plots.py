@@ -135,7 +135,7 @@ def densities(
     grid, (axis,) = np.linspace(ends.min(), ends.max(), GRID), panels(1, ax, (6.4, 3.8))
     styles = zip(law.density(theta, X, [grid]), PALETTE, ["-", "--", "-.", ":"] * 2, strict=False)
     lines = [axis.plot(grid, values, color=c, linestyle=s)[0] for values, c, s in styles]
-    axis.set_ylim(bottom=0)
+    axis.set_ylim(0, axis.get_ylim()[1] * (1 + 0.08 * len(lines)))  # Room for the legend.
     legend = dict(zip(labels, lines, strict=True))
     finish(axis, str(formula.response.terms), "Density", None, legend)
     return axis.figure
