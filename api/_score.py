@@ -6,7 +6,9 @@ import pymc as pm
 
 from pymc_quantile._fit_parts import POTENTIAL
 from pymc_quantile._template import Template
-from pymc_quantile.models.arrays import flag
+from pymc_quantile.models.alerts import listing
+from pymc_quantile.models.arrays import Array, flag
+from pymc_quantile.models.lack_of_fit import curved_levels
 from pymc_quantile.models.priors import as_priors
 from pymc_quantile.models.record import Record
 from pymc_quantile.models.score import ScoreLikelihood
@@ -83,6 +85,14 @@ class Score(Template):
 
     def _add_likelihood(self, model: pm.Model, beta: Any) -> None:
         self._likelihood.add_to(model, POTENTIAL, beta)
+
+    def _misfit(self, gamma: Array) -> list[str]:
+        if not self._problem.censored or not (curved := listing(curved_levels(self._problem))):
+            return []
+        return [
+            f"At level {curved}, the quantile is not linear in these terms, which makes a "
+            "censored Score's intervals too narrow. Add terms that let it curve, or use ALD."
+        ]
 
     def _record(self, as_built: bool) -> Record:
         return Record("score", self._problem)

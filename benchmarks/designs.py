@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import optimize, stats
 
 Simulated = tuple[pd.DataFrame, list[Any]]
 Rng = np.random.Generator
@@ -42,6 +42,14 @@ def case_5(rng: Rng, n: int, tau: Any) -> Simulated:
     latent = 0.2 + 3 * x1 - 2 * x2 + (0.5 + 0.5 * x1 + x2) * rng.normal(size=n)
     frame = pd.DataFrame({"y": latent.clip(0), "x1": x1, "x2": x2})
     return frame, [0.2 + 0.5 * z, 3 + 0.5 * z, -2 + z]
+
+
+def curved(rng: Rng, n: int, tau: Any) -> Simulated:
+    """A parabola. The truth is the line of least expected loss, whose slope symmetry gives."""
+    x, e = rng.normal(size=(2, n))
+    bend = stats.norm.ppf((np.arange(4000) + 0.5) / 4000) ** 2 / 2
+    intercept = optimize.brentq(lambda a: stats.norm.cdf(a - bend).mean() - tau[0], -9, 9)
+    return pd.DataFrame({"y": x + x**2 / 2 + e, "x": x}), [intercept, 1]
 
 
 def widening(rng: Rng, n: int, tau: Any, limit: float = -np.inf) -> Simulated:

@@ -42,6 +42,8 @@ ALD = {
     "uneven noise": Study(designs.uneven, 300, 0.5),
     "uneven noise, tail": Study(designs.uneven, 1000, 0.9),
     "rounded": Study(designs.rounded, 500, 0.75, ald(resolution=1)),
+    "a line through a parabola": Study(designs.curved, 300, 0.9),
+    "a line through a parabola, more rows": Study(designs.curved, 2000, 0.9),
 }
 
 SCORE = {
@@ -53,6 +55,7 @@ SCORE = {
     "five levels": Study(
         designs.widening, 2000, [0.4, 0.45, 0.5, 0.55, 0.6], pmq.Score, "90 to 91", draws=250
     ),
+    "a line through a parabola": Study(designs.curved, 2000, 0.9, pmq.Score),
 }
 
 CENSORED = {

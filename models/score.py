@@ -21,12 +21,13 @@ from pymc_quantile.models.compiled import compiled, evaluate
 from pymc_quantile.models.gaussian import Gaussian
 from pymc_quantile.models.gradient_free import mark_gradient_free, without_gradient
 from pymc_quantile.models.kinks import Kinks, change, gradient, loss_kinks
+from pymc_quantile.models.lack_of_fit import robust_covariance
 from pymc_quantile.models.likelihood import Likelihood
 from pymc_quantile.models.loss import psi
 from pymc_quantile.models.noncrossing import nearest_ordered, order_kinks
 from pymc_quantile.models.pilot import ald_pilots, variance_ratios
 from pymc_quantile.models.record import Record
-from pymc_quantile.models.row_scores import has_known_covariance, score_covariance
+from pymc_quantile.models.row_scores import has_known_covariance
 from pymc_quantile.models.score_metric import FixedMetric, InsideMetric, inside_quadratic
 from pymc_quantile.models.threads import serial_blas
 from pymc_quantile.models.validation import validate
@@ -147,7 +148,7 @@ class ScoreLikelihood(Likelihood):
 
     @cached_property
     def _root(self) -> Array:
-        covariance = score_covariance(self.problem, self._centre)
+        covariance = robust_covariance(self.problem, self._centre)
         values = np.linalg.eigvalsh(covariance)
         if values[0] <= 1e-12 * values[-1]:
             raise ValueError(
@@ -178,7 +179,8 @@ def score_potential(
 
     Its posterior gives valid intervals as it is. The likelihood has no gradient, so `pm.sample`
     gives `beta` to `DRAM`. It also levels off far from the data instead of falling to zero,
-    so `beta` needs a proper prior that is not much wider than is plausible.
+    so `beta` needs a proper prior that is not much wider than is plausible. Where the rows show
+    clearly that a quantile is not linear, `Q kron X'X` is widened to their scores' own covariance.
 
     Parameters
     ----------
