@@ -2,8 +2,9 @@
 
 The posterior covariance S estimates the density of the errors at the quantile, from the rows
 within about one posterior SD of the fit. Where the noise is far above sigma, as in a small, loud
-category, that window holds one or two rows, and a chance cluster makes the intervals far too
-narrow. There the density is estimated again, over a window of about one standard error.
+category, that window holds one or two rows. A chance cluster then makes the intervals far too
+narrow, and a chance gap makes them absurdly wide. There the density is estimated again, over a
+window of about one standard error.
 """
 
 import numpy as np
@@ -17,12 +18,16 @@ from pymc_quantile.models.row_scores import counted_rows, known_covariance
 
 # The window is sd + SLOPE max(0, se - ONSET sd). With even noise se is about 1.25 sd.
 ONSET, SLOPE = 2.0, 1.6
+CEILING = 2  # Times the bread that the wider window gives.
 MAX_ROUNDS = 8
 REACH = 5  # Windows. A row farther from the fit adds nothing to the density.
 
 
 def widening(cloud: Cloud, sigma: Array, prior_share: Array) -> Array:
-    """What to multiply the sandwich's bread by, in the cloud's coordinates. It never narrows."""
+    """What to multiply the sandwich's bread by, in the cloud's coordinates.
+
+    It is at least one, unless that leaves the bread far above what the wider window gives.
+    """
     problem, scale = cloud.problem, cloud.frame.scale
     levels, terms = problem.shape
     counted = counted_rows(problem, cloud.centre)
@@ -45,10 +50,17 @@ def widening(cloud: Cloud, sigma: Array, prior_share: Array) -> Array:
     root = matrix_power(precision(0 * result), 0.5)
     for _ in range(MAX_ROUNDS):  # A wider window gives a larger error, and that a wider window.
         wider = precision(result @ matrix_power(independent, 0.5))
-        before, result = result, matrix_power(root @ np.linalg.pinv(wider) @ root, 1, low=1)
+        floored = matrix_power(root @ np.linalg.pinv(wider) @ root, 1, low=1)
+        before, result = result, _capped(floored, wider)
         if np.abs(result - before).max() < 0.01:
             break
     return result
+
+
+def _capped(bread: Array, precision: Array) -> Array:
+    """The bread, cut in any direction where it exceeds CEILING over the precision."""
+    root, inverse = (matrix_power(precision, power, low=1e-12) for power in (0.5, -0.5))
+    return inverse @ matrix_power(root @ bread @ root, 1, high=CEILING) @ inverse
 
 
 def _curvature(

@@ -15,6 +15,18 @@ def test_a_small_loud_category_is_covered(rng):
     assert np.mean(covered) > 0.836
 
 
+def test_a_gap_at_a_loud_categorys_median_does_not_inflate_the_errors(rng):
+    """The posterior is flat across the gap, and the plain sandwich squares its width."""
+    group = np.arange(300) % 10
+    y = np.select([group == 0, group == 1], [30, 1 / 30], 1) * rng.normal(size=300)
+    y[group == 0] += 10 * np.sign(y[group == 0] - np.median(y[group == 0]))
+    data = pd.DataFrame({"y": y, "loud": group == 0, "quiet": group == 1})
+    se = pmq.ALD("y ~ loud + quiet", data).fit(random_seed=1).summary()["se"]
+    resampled = [np.median(rng.choice(y[group == 0], 30)) for _ in range(2000)]
+    assert 0.5 < se.iloc[1] / np.std(resampled) < 3
+    assert se.iloc[0] < 2 * np.sqrt(np.pi / 2 / 240)
+
+
 def test_a_term_that_a_few_noisy_rows_decide_is_named(rng):
     x = np.append(rng.uniform(0, 1, 2000), [30, 40, 50, 60])
     data = pd.DataFrame({"x": x, "y": (1 + x**2) * rng.normal(size=len(x))})
