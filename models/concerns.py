@@ -5,16 +5,16 @@ from scipy.stats import chi2
 
 from pymc_quantile.models.alerts import listing
 from pymc_quantile.models.arrays import Array, row_blocks
-from pymc_quantile.models.basis import Basis, weighted_gram
+from pymc_quantile.models.basis import Basis
 from pymc_quantile.models.gaussian import Gaussian
 from pymc_quantile.models.loss import check_loss, psi
 from pymc_quantile.models.problem import Problem
 from pymc_quantile.models.row_scores import score_covariance
+from pymc_quantile.models.ties import rounding_concerns, tie_concerns
 
 ROWS_INSIDE = 8  # For each term, clear of the censoring limits.
 SWAYING_ROWS = 1.5
 NOISY = 2.3  # Standard errors, in posterior SDs. Even noise gives about 1.25.
-TIE_LIMIT = 1.0  # Tied rows, in SDs of the number of rows below the quantile.
 FEW_CLUSTERS = 20
 CLUSTERS_PER_TERM = 5
 RIVAL_EXCESS = 3  # In log density: a second optimum this near the first has 5% of its height.
@@ -23,12 +23,14 @@ RIVAL_EXCESS = 3  # In log density: a second optimum this near the first has 5% 
 def data_concerns(problem: Problem, rows_needed: float, advice: str) -> list[str]:
     """What can be told before sampling. Each term needs some rows beyond the quantile."""
     thin = _thin_tails(problem.overview, rows_needed, advice)
-    return [*thin, *_ties(problem), *_few_clusters(problem)]
+    return [*thin, *tie_concerns(problem), *_few_clusters(problem)]
 
 
 def posterior_concerns(problem: Problem, beta: Array, calibrated: Array) -> list[str]:
     """What takes draws (N, L, p) to tell, from before and after any adjustment."""
-    messages = _few_influential_rows(problem, calibrated.std(axis=0) / beta.std(axis=0))
+    se = calibrated.std(axis=0)
+    messages = _few_influential_rows(problem, se / beta.std(axis=0))
+    messages += rounding_concerns(problem, beta.mean(axis=0), se)
     for level in range(problem.shape[0] if problem.censored else 0):
         frame = Gaussian.of_draws(beta[:, level] @ problem.basis.to_gamma.T)
         messages += _not_identified(problem, level, frame) or _rival_optimum(problem, level, frame)
@@ -135,40 +137,6 @@ def _rows_behind_terms(basis: Basis) -> Array:
     discrete = Basis(basis.X[:, dummies], tuple(basis.terms[k] for k in dummies), basis.frequency)
     counts[dummies] = np.minimum(counts[dummies], _swaying_rows(discrete))
     return np.where(basis.constant, np.inf, counts)
-
-
-def _ties(problem: Problem) -> list[str]:
-    tied = [
-        tau
-        for tau, fit in zip(problem.tau, problem.classical, strict=True)
-        if _has_ties(problem, tau, fit)
-    ]
-    if not tied:
-        return []
-    y, counts = problem.overview.y, problem.overview.frequency
-    advice = "If it was rounded or is a count, pass its unit as resolution=."
-    for name, end in (("lower", y.min()), ("upper", y.max())):
-        if getattr(problem, name) is None and counts[y == end].sum() > 0.1 * counts.sum():
-            advice += f" If it is censored at {end:g}, pass {name}={end:g}."
-    return [
-        f"The response has many ties at the fitted quantile at level {listing(tied)}, so the "
-        f"intervals there are too narrow. {advice}"
-    ]
-
-
-def _has_ties(problem: Problem, tau: float, gamma: Array) -> bool:
-    """Whether the rows on the fit outweigh sampling noise, overall or within some category."""
-    on_fit = np.flatnonzero((problem.residuals(gamma) == 0) & problem.inside(problem.y))
-    counts, terms = problem.frequency[on_fit], len(gamma)
-    surplus = counts.sum() - terms  # Any exact fit passes through as many rows as it has terms.
-    if surplus < 3:
-        return False
-    noise = TIE_LIMIT * np.sqrt(tau * (1 - tau))
-    Z, length = problem.basis.Z[:, on_fit], problem.basis.length[on_fit].clip(1e-300)
-    # In a category of k rows, length^2 is 1 / k and `share` is the part of it that is tied.
-    share = np.einsum("ki,ki->i", Z, weighted_gram(Z, counts) @ Z) / length**2
-    within_category = (share - 3 * length**2 > noise * length).any()
-    return bool(surplus > noise * np.sqrt(problem.frequency.sum()) or within_category)
 
 
 def _few_clusters(problem: Problem) -> list[str]:

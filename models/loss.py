@@ -22,14 +22,14 @@ def check_loss(residual: Any, tau: Any) -> Any:
 
 def typical_size(values: Array) -> float:
     """Roughly the median nonzero magnitude; zero if every value is."""
-    sample = _thinned(values)
+    sample = thinned(values)
     sizes = np.abs(sample[sample != 0] if sample.any() else values[values != 0])
     return _median(sizes) if sizes.size else 0.0
 
 
 def spread(y: Array) -> float:
     """Roughly the median distance from the median, among values that differ from it."""
-    sample = _thinned(y)
+    sample = thinned(y)
     centre = _median(sample)
     return typical_size(sample - centre) or typical_size(y - centre)
 
@@ -57,5 +57,6 @@ def _median(values: Array) -> float:
     return float(ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2
 
 
-def _thinned(values: Array) -> Array:
+def thinned(values: Array) -> Array:
+    """Evenly spaced values, enough to tell their size."""
     return values[:: 1 + values.size // SIZE_SAMPLE]

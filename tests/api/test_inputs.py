@@ -171,6 +171,18 @@ def test_an_extreme_level_suggests_the_joint_model(template):
     assert np.isfinite(fit.summary()).all(axis=None)
 
 
+@pytest.mark.parametrize("template", [pmq.ALD, pmq.Score])
+def test_rounding_that_pulls_the_fit_warns_without_ties_on_it(template, rng):
+    x = rng.uniform(0, 2, 4000)
+    y = 1 + x + rng.normal(size=len(x))
+    with pytest.warns(pmq.QuantileWarning, match="pass resolution=1"):
+        pulled = template("y ~ x", {"x": x, "y": y.round()}).fit(random_seed=1)
+    mended = template("y ~ x", {"x": x, "y": y.round()}, resolution=1).fit(random_seed=1)
+    fine = template("y ~ x", {"x": x, "y": y.round(2)}).fit(random_seed=1)
+    slopes = [fit.summary().iloc[1] for fit in (pulled, mended, fine)]
+    assert [abs(row["estimate"] - 1) < 3 * row["se"] for row in slopes] == [False, True, True]
+
+
 def test_a_rounded_response(summary):
     data = table(3000)
     rounded = data.assign(y=data["y"].round())
