@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_quantile.adjustments.calibration import METHODS, calibrate
-from pymc_quantile.adjustments.doubts import doubts
+from pymc_quantile.adjustments.doubts import doubts, origin_concerns
 from pymc_quantile.adjustments.relatives import carry_along
 from pymc_quantile.adjustments.targets import Target, described_target, recorded_targets
 from pymc_quantile.adjustments.variables import gather, mean_sigma, scatter
@@ -93,9 +93,12 @@ def adjust(
             raise ValueError('cluster= and method="ij" need y, to compute the residuals.')
         if cluster is not None:
             targets = [target.clustered(cluster) for target in targets]
-        adjusted, stale = adjust_groups(groups | {"posterior": raw}, targets, method, has_y)
+        afresh = any(target.record.adjustable for target in targets)
+        start = groups | {"posterior": raw} if afresh else groups
+        adjusted, stale = adjust_groups(start, targets, method, has_y)
         for target in targets if has_y else ():
             warn(doubts(target, raw, adjusted["posterior"], foreign=not records))
+    warn(origin_concerns(groups, bool(records)))
     if stale:
         warn(
             f"The variables {listing(stale)} depend on the coefficients but were not adjusted, so "

@@ -15,6 +15,8 @@ from pymc_quantile.adjustments.sandwich import sandwich
 from pymc_quantile.adjustments.small_sample import small_sample_factor
 from pymc_quantile.adjustments.smoothing import widening
 from pymc_quantile.models.arrays import Array
+from pymc_quantile.models.data_scale import bounded_by_data
+from pymc_quantile.models.gaussian import matrix_power
 from pymc_quantile.models.record import Record
 from pymc_quantile.models.stack import bulk_ess
 
@@ -42,6 +44,8 @@ def calibrate(record: Record, draws: Array, sigma: Array, method: str, has_y: bo
     if has_y:
         factor = widening(cloud, sigma, prior)
         covariance = factor @ covariance @ factor
+        root = bounded_by_data(record.problem, cloud.frame.scale, matrix_power(covariance, 0.5), 1)
+        covariance = root @ root.T
     adjusted = cloud.with_covariance(covariance)
     if record.inflation is not None:  # Li and He's intervals: mean +- z eta SD.
         adjusted += (adjusted - adjusted.mean(axis=0)) * (record.inflation - 1)

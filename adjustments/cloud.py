@@ -85,8 +85,12 @@ class Cloud:
         return Gaussian.independent([Gaussian.of_draws(block) for block in blocks])
 
 
-def _degenerate() -> ValueError:
-    return ValueError(
+class Degenerate(ValueError):
+    """The draws have no covariance to adjust."""
+
+
+def _degenerate() -> Degenerate:
+    return Degenerate(
         "The draws of beta do not vary in every direction, so they have no covariance to adjust. "
         "Either the sampler is stuck or has too few draws, or coefficients are fixed or shared."
     )

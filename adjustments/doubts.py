@@ -12,6 +12,7 @@ from pymc_quantile.models.concerns import data_concerns, posterior_concerns
 from pymc_quantile.models.joint import JointLikelihood
 from pymc_quantile.models.likelihood import Likelihood
 from pymc_quantile.models.score import ScoreLikelihood
+from pymc_quantile.models.ties import rounding_concerns
 
 LIKELIHOODS: dict[str, type[Likelihood]] = {
     "ald": ALDLikelihood,
@@ -33,6 +34,7 @@ def doubts(target: Target, raw: xr.Dataset, adjusted: xr.Dataset, foreign: bool)
         before, after = record.curve @ before, record.curve @ after
     concerns = data_concerns(problem, kind.rows_needed, kind.rows_advice)
     concerns += posterior_concerns(problem, before, after)
+    concerns += rounding_concerns(problem, before.mean(axis=0), after.std(axis=0))
 
     cloud = Cloud(problem, before, coupled=False)
     if record.kind == "score":
@@ -53,3 +55,16 @@ def doubts(target: Target, raw: xr.Dataset, adjusted: xr.Dataset, foreign: bool)
                 "sigma is a scale, not a rate. Group effects or a strong prior also cause this."
             )
     return concerns
+
+
+def origin_concerns(groups: dict[str, xr.Dataset], recorded: bool) -> list[str]:
+    """Whether draws from a PyMC model bear no trace of a sampler, as those of `pm.fit` do not."""
+    attrs = groups["posterior"].attrs
+    from_model = recorded or "inference_library" in attrs
+    if not from_model or "sampling_time" in attrs or groups.get("sample_stats"):
+        return []
+    return [
+        "These draws have no sampler statistics, so they seem to come from a variational fit. "
+        "Their spread is then not the posterior's, and their intervals are not valid, adjusted or "
+        "not. Draw with pm.sample or pmq.sample_ada_is."
+    ]

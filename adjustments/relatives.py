@@ -30,7 +30,7 @@ def carry_along(
         if name in settled or not sampled:
             continue
         variable = variable.transpose("chain", "draw", ...)
-        values = variable.values.reshape(len(before), -1)
+        values = variable.values.reshape(len(before), -1).astype(float)
         mean = values.mean(axis=0)
         slopes = basis.T @ (values - mean)
         left = np.linalg.norm(values - mean - basis @ slopes, axis=0)

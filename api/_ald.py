@@ -163,8 +163,7 @@ class ALD(Template):
     def _add_likelihood(self, model: pm.Model, beta: Any) -> None:
         sigma = self._likelihood.sigma
         if self._sampled:
-            start = self._likelihood.typical_sigma
-            sigma = pm.InverseGamma("sigma", SIGMA_SHAPE, sigma, dims="tau", initval=start)
+            sigma = pm.InverseGamma("sigma", SIGMA_SHAPE, sigma, dims="tau")
         self._likelihood.add_to(model, POTENTIAL, beta, sigma)
 
     def _extras(self, factor: Factor, gamma: Array, rng: np.random.Generator) -> Extras:
@@ -182,7 +181,7 @@ class ALD(Template):
             inflation=inflation,
         )
 
-    def _calibration(self) -> str:
+    def _calibration(self, adjusted: bool) -> str:
         values = ", ".join(dict.fromkeys(f"{sigma:.4g}" for sigma in self._likelihood.sigma))
         sigma = "sigma sampled" if self._sampled else f"sigma = {values}"
         factors = ", with the Li-He factors" * (self._belief.inflation is not None)

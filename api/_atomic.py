@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,12 +13,15 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yields a path beside this one, which takes its place if the block succeeds."""
     target = writable(path)
     draft = target.with_name(f".{secrets.token_hex(6)}{target.suffix}")
+    mode = stat.S_IMODE(target.stat().st_mode) if target.exists() else None
+    # The draft of a private file is private from its first byte.
+    draft.touch(0o666 if mode is None else 0o600, exist_ok=False)
     try:
         yield draft
         with draft.open("rb+") as file:
             os.fsync(file.fileno())
-        if target.exists():
-            draft.chmod(target.stat().st_mode)
+        if mode is not None:
+            draft.chmod(mode)
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)

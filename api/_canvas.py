@@ -46,6 +46,14 @@ def band(axis: Any, x: Array, rows: pd.DataFrame, colour: Any, joined: bool, mar
     return axis.fill_between(x, rows["lower"], rows["upper"], color=colour, alpha=0.2, lw=0), line
 
 
+def date_ticks(axis: Any) -> None:
+    """Short labels, which do not run into one another."""
+    from matplotlib import dates
+
+    locator = dates.AutoDateLocator(maxticks=9)
+    axis.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+
+
 def finish(
     axis: Any,
     across: str,

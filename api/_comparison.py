@@ -12,8 +12,9 @@ import pandas as pd
 
 from pymc_quantile._progress import progress
 from pymc_quantile._tables import InMemoryTable
-from pymc_quantile.models.alerts import QuantileWarning, warn
+from pymc_quantile.models.alerts import QuantileWarning, listing, warn
 from pymc_quantile.models.arrays import Array, whole_number
+from pymc_quantile.models.basis import weighted_gram
 from pymc_quantile.models.limits import MAX_FOLDS
 from pymc_quantile.models.loss import check_loss
 from pymc_quantile.models.problem import Problem, numbered_clusters
@@ -61,15 +62,20 @@ def cross_validate(
     """A table for each template, with the columns of `compare`."""
     rows, rng = _common_rows(templates), np.random.default_rng(random_seed)
     held_out = _deal(rows, whole_number(folds, "folds", least=2), rng)
+    held_out = _scorable(held_out, templates, rows)
+    counts = np.sum(held_out, axis=0)
+    rows = replace(rows, weights=rows.weights * (counts / rows.frequency))  # Those that are scored.
     # For each template: each row's loss, and whether it was covered, times its weight.
     scores = np.zeros((len(templates), 2, len(rows.tau), len(rows.y)))
+    each = rows.weights[0] / np.maximum(counts, 1)
     with progress(len(templates), shown=True) as report:
         for k, template in enumerate(templates):
             for fold, counts in enumerate(held_out):
                 report(k, f"Fold {fold + 1} of {folds}", fold / folds)
-                tested = np.flatnonzero(counts)
+                if not (tested := np.flatnonzero(counts)).size:
+                    continue
                 fitted = _predict(template, counts, tested, rng)
-                y, weights = rows.y[tested], (rows.weights[0] * counts / rows.frequency)[tested]
+                y, weights = rows.y[tested], (each * counts)[tested]
                 scores[k][..., tested] += weights * np.array(
                     [check_loss(y - fitted, rows.tau[:, None]), y <= fitted]
                 )
@@ -118,6 +124,38 @@ def _deal(rows: Problem, folds: int, rng: np.random.Generator) -> list[Array]:
         return list(rng.multinomial(counts.astype(int), np.full(folds, 1 / folds)).T)
     fold = (rng.permutation(units) % folds)[slice(None) if rows.cluster is None else rows.cluster]
     return [(fold == k) * counts for k in range(folds)]
+
+
+def _scorable(held_out: list[Array], templates: Sequence[Template], rows: Problem) -> list[Array]:
+    """The folds without the rows that no other fold could predict, as those of a lone category.
+
+    They are fitted in every fold, and scored in none.
+    """
+    kept = []
+    for counts in held_out:
+        training = rows.frequency > counts
+        alone = np.any([_beyond_span(t._table.rows, training) for t in templates], axis=0)
+        kept.append(np.where(alone, 0, counts))
+    unscored = np.sum(kept, axis=0) == 0
+    if unscored.all():
+        raise ValueError("No fold can be predicted from the others: each has terms of its own.")
+    if unscored.any():
+        labels = templates[0]._table.labels[unscored].tolist()
+        warn(
+            f"Cross-validation could not score {len(labels):,} of {len(unscored):,} rows, since "
+            f"one fold holds the whole of their category. They are labelled {listing(labels)}."
+        )
+    return kept
+
+
+def _beyond_span(rows: Problem, training: Array) -> Array:
+    """Which rows have a part in a direction that the `training` rows leave undetermined."""
+    X = rows.basis.X
+    if np.count_nonzero(training) <= X.shape[1]:  # The terms will be screened, or refused.
+        return np.zeros(len(X), bool)
+    values, vectors = np.linalg.eigh(weighted_gram(rows.basis.Z, training * rows.frequency))
+    unseen = vectors[:, values < 1e-10].T @ rows.basis.Z
+    return np.linalg.norm(unseen, axis=0) > 1e-4 * rows.basis.length
 
 
 def _predict(template: Template, counts: Array, tested: Array, rng: np.random.Generator) -> Array:

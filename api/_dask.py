@@ -14,16 +14,15 @@ from dask.callbacks import Callback
 
 from pymc_quantile._progress import progress
 from pymc_quantile.models import table
-from pymc_quantile.models.agreement import Evidence
 from pymc_quantile.models.alerts import LOG
 from pymc_quantile.models.arrays import Array
 from pymc_quantile.models.design import SAMPLE_ROWS, Design, Reader, Tally
-from pymc_quantile.models.formula import Formula
+from pymc_quantile.models.formula.agreement import Evidence, learns_from_dates
+from pymc_quantile.models.formula.formula import Formula
 from pymc_quantile.models.limits import MAX_KEPT
-from pymc_quantile.models.preparation import jitter
 from pymc_quantile.models.reduction.source import Pass
+from pymc_quantile.models.rounding import Rounding, jitter
 from pymc_quantile.models.table import Rows
-from pymc_quantile.models.validation import checked_rows
 
 FAN_IN = 8  # Summaries that one task merges. It is fixed, and so the order of every sum is too.
 
@@ -33,7 +32,7 @@ class Encoder(NamedTuple):
 
     reader: Reader  # Its formula is fitted.
     tau: Array
-    resolution: float | None = None
+    rounding: Rounding | None = None
 
     def summarise(self, task: Pass, frame: pd.DataFrame, number: int) -> Any:
         """The task's summary of one partition; None if it has no usable rows."""
@@ -42,10 +41,9 @@ class Encoder(NamedTuple):
             return None
         X = formula.design(usable.variables.select(formula.predictors.columns))
         y = formula.outcome(usable.variables.select(formula.response.columns))
-        labels = usable.arguments.pop("cluster", None)
-        rows = checked_rows(X, y, self.tau, formula.terms, **usable.arguments)
+        rows, labels = usable.checked(formula, X, y, self.tau), usable.arguments.get("cluster")
         rows = replace(rows, cluster=None if labels is None else table.hashed(labels))
-        return task.over(jitter(rows, self.resolution, number) if self.resolution else rows, number)
+        return task.over(jitter(rows, self.rounding, number) if self.rounding else rows, number)
 
 
 class Reading(NamedTuple):
@@ -65,7 +63,7 @@ class Reading(NamedTuple):
 
     @classmethod
     def merge(cls, formula: Formula, parts: Sequence["Reading"]) -> "Reading":
-        tally = Tally(*map(sum, zip(*(part.tally for part in parts), strict=True)))
+        tally = Tally.merge([part.tally for part in parts])
         if not tally.used:
             return cls(tally, None, None)
         evidence = Evidence.merge(formula, [part.evidence for part in parts if part.evidence])
@@ -80,16 +78,17 @@ class DaskTable:
         for key, value in reader.arguments.items():
             if not isinstance(value, str) and (key not in ("lower", "upper") or np.ndim(value)):
                 raise TypeError(f"With a Dask frame, give {key} as the name of a column.")
-        columns = list(dict.fromkeys([*reader.formula.columns, *named]))
+        columns = list(dict.fromkeys([*reader.formula.sources, *named]))
         Rows.of(pd.DataFrame(columns=data.columns), columns)  # Names any that is not there.
-        self.labels, self.passes = data[columns], 0
+        self.labels, self.passes = reader.formula.with_lags(data[columns]), 0
 
-        read = partial(Reading.of, reader, 1 + SAMPLE_ROWS // data.npartitions)
-        self.tally, evidence, sample = self._pass(
-            "reading the columns", read, partial(Reading.merge, reader.formula)
-        )
+        self.tally, evidence, sample = self._read("reading the columns", reader)
         self.tally.require_rows()
-        formula = evidence.fitted(reader.formula, sample)
+        knowing = reader.formula.knowing(evidence.witnesses)[0]
+        if learns_from_dates(knowing):
+            evidence = self._read("placing the dates", reader._replace(formula=knowing))[1]
+        with self.tally.blamed():
+            formula = evidence.fitted(reader.formula, sample)
         self.design = Design.of(formula, reader.arguments, sample)
         self.encoder = Encoder(reader._replace(formula=formula), tau)
 
@@ -103,6 +102,10 @@ class DaskTable:
                 "Fit fewer levels at a time. If the response has many ties, pass resolution= or "
                 "lower=; if a prior is far from the data, widen it."
             )
+
+    def _read(self, purpose: str, reader: Reader) -> Any:
+        read = partial(Reading.of, reader, 1 + SAMPLE_ROWS // self.labels.npartitions)
+        return self._pass(purpose, read, partial(Reading.merge, reader.formula))
 
     def _pass(self, purpose: str, summarise: Callable[..., Any], merge: Callable[..., Any]) -> Any:
         self.passes += 1
@@ -123,7 +126,14 @@ def over_partitions(
 
     # Threads that set and restore warning filters can leave one another's in place.
     with progress(1, shown=True) as report, warnings.catch_warnings():
-        result = _compute(level[0], leaves, lambda done: report(0, title, done / len(leaves)))
+        try:
+            result = _compute(level[0], leaves, lambda done: report(0, title, done / len(leaves)))
+        except NotImplementedError as error:
+            if "overlap" not in str(error):
+                raise
+            raise ValueError(
+                "A partition has fewer rows than a lag reaches over. Repartition the frame."
+            ) from None
     LOG.info("%s, took %.1f s", title, time.perf_counter() - began)
     if isinstance(result, Exception):
         raise result

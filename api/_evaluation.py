@@ -59,6 +59,7 @@ def evaluate(predictor: Predictor, data: Any) -> pd.DataFrame:
             found = Scores.of(predictor, frame)
             return found.binned() if found else None
 
+        data = predictor.design.formula.with_lags(table.with_text_header(data))
         scores = over_partitions(data, "Evaluating", summarise, Scores.merge)
     else:
         scores = Scores.of(predictor, data)

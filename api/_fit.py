@@ -20,12 +20,13 @@ from pymc_quantile._pointwise import with_log_likelihood
 from pymc_quantile._prediction import Predictor
 from pymc_quantile._report import Report
 from pymc_quantile._wald import equal_slopes
-from pymc_quantile.models.alerts import caller_namespace
-from pymc_quantile.models.arrays import Array, flag, positive_number, whole_number
+from pymc_quantile.models.alerts import caller_namespace, warn
+from pymc_quantile.models.arrays import Array, as_floats, flag, positive_number, whole_number
 from pymc_quantile.models.design import Design
 from pymc_quantile.models.gaussian import Gaussian
 from pymc_quantile.models.levels import contrast_vector
 from pymc_quantile.models.limits import require_storable
+from pymc_quantile.models.scales import value_concerns
 from pymc_quantile.models.stack import InferenceData, container, groups_of
 
 if TYPE_CHECKING:
@@ -134,7 +135,8 @@ class Fit:
         prob : float
             The coverage of the interval for the quantile, not for a new response.
         monotone : bool
-            Sort the levels in rows where they cross. Otherwise crossing gives a warning.
+            In rows where the estimates cross, sort them and their bounds. Other rows stay as they
+            are. Without it, crossing gives a warning.
         latent : bool
             For a censored fit, give the quantile before censoring instead of the observed one.
         """
@@ -162,6 +164,7 @@ class Fit:
         ----------
         data : DataFrame
         y : float or array
+            On the formula's scale, so the log of a value after `np.log(y) ~ ...`.
             One number, or one for each row. A single row takes any number of values. A matrix has
             values across and rows down, so `[grid]` gives the same grid at every row.
 
@@ -171,12 +174,12 @@ class Fit:
             NaN for a row with a missing value, or one so far out that the levels cross.
         """
         law, theta = self._law("cdf")
-        return law.cdf(theta, self._predictor.new_rows(data, censored=False).X, y)
+        return law.cdf(theta, self._predictor.new_rows(data, censored=False).X, self._values(y))
 
     def density(self, data: Any, y: Any) -> Array:
         """From `LID`: the predictive density at `y`. Arguments and result are as for `cdf`."""
         law, theta = self._law("density")
-        return law.density(theta, self._predictor.new_rows(data, censored=False).X, y)
+        return law.density(theta, self._predictor.new_rows(data, censored=False).X, self._values(y))
 
     def simulate(self, data: Any, draws: int = 1000, *, random_seed: Any = None) -> Array:
         """From `LID`: new responses from the posterior predictive, of shape (draws, rows)."""
@@ -282,7 +285,14 @@ class Fit:
                 f"{wanted} needs a distribution for the response, and {self._report.title} has a "
                 "working likelihood for some quantiles only. Use LID, or compare fits by evaluate."
             )
-        return self._distribution, np.concatenate(self.idata.posterior["theta"].values)
+        sampled = self._groups.get("posterior_unadjusted", self._groups["posterior"])
+        return self._distribution, np.concatenate(sampled["theta"].values)
+
+    def _values(self, y: Any) -> Array:
+        """Values of the response, which should be on the formula's scale."""
+        values = as_floats(y, "y")
+        warn(value_concerns(self._design.response, values))
+        return values
 
     def _critical(self, prob: float) -> float:
         if positive_number(prob, "prob") >= 1:

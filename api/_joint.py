@@ -13,6 +13,7 @@ from pymc_quantile._template import Template
 from pymc_quantile._variable import Variable
 from pymc_quantile.models.alerts import listing
 from pymc_quantile.models.arrays import Array, flag
+from pymc_quantile.models.flat import FlatFrom, HalfFlatFrom
 from pymc_quantile.models.joint import JointKernel, JointLikelihood, bias_of_line, line, on_grid
 from pymc_quantile.models.posterior import Factor
 from pymc_quantile.models.priors import as_priors
@@ -104,19 +105,24 @@ class JointALD(Template):
     def _add_variable(self, start: Array) -> Any:
         if not self._likelihood.common_slopes:
             return super()._add_variable(start)
-        level = pm.Flat("theta_level", dims="term", initval=start[0])
-        rise = pm.Flat("theta_rise", initval=start[1, 0]) * np.eye(start.shape[1])[0]
+        level = FlatFrom("theta_level", start[0], dims="term")
+        rise = FlatFrom("theta_rise", start[1, 0]) * np.eye(start.shape[1])[0]
         return pm.Deterministic("theta", pt.stack([level, rise]), dims=("order", "term"))
 
     def _add_likelihood(self, model: pm.Model, beta: Any) -> None:
-        sigma = pm.HalfFlat("sigma", initval=self._likelihood.sigma_at(self._posterior.start.mean))
+        sigma = HalfFlatFrom("sigma", self._likelihood.sigma_at(self._posterior.start.mean))
         pm.Potential("sigma_prior", -pt.log(sigma))
         self._likelihood.add_to(model, POTENTIAL, beta, sigma)
 
     def _extras(self, factor: Factor, gamma: Array, rng: np.random.Generator) -> Extras:
         kernel = factor.density.likelihood
         assert isinstance(kernel, JointKernel)
-        return {"sigma": ((), kernel.draw_sigma(gamma, rng))}
+        extras: Extras = {"sigma": ((), kernel.draw_sigma(gamma, rng))}
+        if self._likelihood.common_slopes:  # The model's own variables, for PyMC to find.
+            theta, terms = gamma @ factor.to_coefficients.T, self._problem.shape[1]
+            extras["theta_level"] = ("term",), theta[:, :terms]
+            extras["theta_rise"] = (), theta[:, terms]
+        return extras
 
     def _record(self, as_built: bool) -> Record:
         # The constraint is a prior too, and its share of the precision has to be measured.
@@ -125,5 +131,5 @@ class JointALD(Template):
         root = self._belief.prior_root @ self._variable.to_beta(joint.shape[1]) if known else None
         return Record("joint", joint.problem, "theta", "sigma", prior_root=root, curve=joint.curve)
 
-    def _calibration(self) -> str:
+    def _calibration(self, adjusted: bool) -> str:
         return "calibrated by the joint ALD's sandwich"

@@ -10,8 +10,9 @@ import pymc as pm
 from pymc_quantile._distribution import Distribution
 from pymc_quantile._fit_parts import POTENTIAL
 from pymc_quantile._sampling import ADA_IS, DRAM, Sampler
-from pymc_quantile._template import Template
+from pymc_quantile._template import Groups, Template
 from pymc_quantile._variable import Variable
+from pymc_quantile.adjustments.misfit import widened_for_misfit
 from pymc_quantile.models.arrays import Array, positive_number, whole_number
 from pymc_quantile.models.concerns import misfit_levels
 from pymc_quantile.models.levels import DIGITS
@@ -22,6 +23,7 @@ from pymc_quantile.models.penalty import Penalty
 from pymc_quantile.models.priors import Belief, Normal, apply_priors, as_priors
 from pymc_quantile.models.problem import Problem
 from pymc_quantile.models.record import Record
+from pymc_quantile.models.rounding import Grid, Rounding
 from pymc_quantile.samplers.hamiltonian import hamiltonian
 from pymc_quantile.samplers.lid_moves import lid_coordinate
 from pymc_quantile.samplers.step_lid import LIDMetropolis
@@ -38,7 +40,8 @@ class LID(Template):
     """The whole conditional distribution, from quantiles that are linear at every level.
 
     By default beta is a smooth spline in `Phi^-1(tau)` with a few knots, under a prior that has no
-    units. Borrowing across levels makes their differences far more precise than separate fits do.
+    units. Borrowing across levels makes their differences more precise than separate fits do.
+    Real quantiles are never quite linear, so intervals are widened by the gap from those fits.
     The fit also has `cdf`, `density`, `simulate` and `compute_log_likelihood`.
 
     Parameters
@@ -47,7 +50,7 @@ class LID(Template):
         As for `ALD`. Heaps of tied responses are spread over their interval, with a warning
         unless `resolution` is given.
     quantiles : float or list of floats
-        The levels to report. They do not change the fit.
+        The levels to report. They do not change the estimates.
     prior : one of `pmq.priors`, or a list of them, optional
         It applies to the reported levels, and is flat by default. With `knots=None` it applies to
         the whole grid, and is the published `Normal(0, 10)` by default.
@@ -147,7 +150,7 @@ class LID(Template):
     def _distribution(self) -> Distribution:
         return Distribution(self._likelihood.law, self._likelihood.to_summaries)
 
-    def _implied_resolution(self, problem: Problem) -> float | None:
+    def _implied_rounding(self, problem: Problem) -> Rounding | None:
         """Ties that the levels could close in on would make the posterior improper."""
         values, counts = np.unique(problem.y, return_counts=True)
         heaped = counts.max() > max(HEAP * len(problem.y), 3)
@@ -156,13 +159,16 @@ class LID(Template):
             heaped |= len(np.unique(rows, axis=0)) < len(rows)
         if not heaped:
             return None
-        resolution = float(np.median(np.diff(values)))
+        response = self._table.design.response
+        grid = Grid.of(response.raw) if response.column else None
+        rounding = Rounding(grid.step, response) if grid else Rounding(np.median(np.diff(values)))
         self._concerns.append(
             f"The response has ties, {counts.max()} of them at {values[counts.argmax()]:g}, so "
-            f"LID spread each value over an interval of {resolution:.3g}. If it was rounded, pass "
-            "its unit as resolution=. If it is censored, use ALD with lower= or upper=."
+            f"LID spread each value{f' of {response.column}' if grid else ''} over an interval of "
+            f"{rounding.unit:.3g}. If it was rounded, pass its unit as resolution=. If it is "
+            "censored, use ALD with lower= or upper=."
         )
-        return resolution
+        return rounding
 
     def _prior_conflict(self) -> list[str]:
         size = np.abs(self._likelihood.to_coefficients @ self._likelihood.pilot.mean).max()
@@ -179,8 +185,20 @@ class LID(Template):
     def _record(self, as_built: bool) -> Record:
         return Record("lid", self._problem, "theta", curve=self._variable.curve)
 
-    def _calibration(self) -> str:
+    def _calibration(self, adjusted: bool) -> str:
+        if adjusted:
+            return "from the LID posterior, widened by its gap from the classical fit"
         return "from the LID posterior" + ", which is not calibrated with free levels" * self._free
+
+    def _calibrated(self, groups: Groups, record: Record, as_built: bool) -> Groups:
+        """The classical fit knows nothing of what a user added to the model, so cannot check it."""
+        if self._free or not as_built:
+            return dict(groups)
+        raw, curve = groups["posterior"], self._variable.curve
+        assert curve is not None
+        theta = widened_for_misfit(self._problem, curve, self._belief.penalty, raw["theta"].values)
+        posterior = raw.copy(data={"beta": curve @ theta, "theta": theta})
+        return groups | {"posterior": posterior, "posterior_unadjusted": raw}
 
     def _misfit(self, gamma: Array) -> list[str]:
         if not (levels := misfit_levels(self._problem, gamma, MISFIT)):

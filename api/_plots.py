@@ -9,11 +9,20 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from pymc_quantile._canvas import BLUE, ORANGE, PALETTE, band, finish, level_colours, panels
+from pymc_quantile._canvas import (
+    BLUE,
+    ORANGE,
+    PALETTE,
+    band,
+    date_ticks,
+    finish,
+    level_colours,
+    panels,
+)
 from pymc_quantile._distribution import Distribution
 from pymc_quantile._fit_parts import Layout
 from pymc_quantile._prediction import Predictor
-from pymc_quantile.models import table
+from pymc_quantile.models import dates, table
 from pymc_quantile.models.alerts import listing
 from pymc_quantile.models.arrays import Array, fixed_rng
 from pymc_quantile.models.design import LIMITS, Design
@@ -62,9 +71,13 @@ def curves(predictor: Predictor, x: str, critical: float, at: Mapping[str, Any],
     design, tau = predictor.design, predictor.layout.tau
     formula, sample = design.formula, design.sample
     held, values = _held_values(design, x, at), sample.to_frame()[x]
-    discrete = formula.is_categorical(x, sample) or table.is_text(values) or values.nunique() == 2
+    discrete, dated = formula.is_categorical(x) or values.nunique() == 2, x in formula.scope.origins
+    if dated and not discrete:
+        values = pd.Series(dates.as_moments(values))
     grid = values.drop_duplicates().sort_values()
-    if values.dtype == float and not discrete:
+    if dated and not discrete:
+        grid = pd.Series(pd.date_range(grid.iloc[0], grid.iloc[-1], GRID))
+    elif values.dtype == float and not discrete:
         grid = pd.Series(np.linspace(grid.iloc[0], grid.iloc[-1], GRID))
     # A limit that was an array is unknown along the curve, which is then drawn uncensored.
     censored = all(design.arguments.get(key, 0) is not None for key in LIMITS)
@@ -77,7 +90,11 @@ def curves(predictor: Predictor, x: str, critical: float, at: Mapping[str, Any],
         across, ticks = np.arange(len(grid)), [_text(value) for value in grid]
         points = pd.Index(grid).get_indexer(values) + fixed_rng(0).uniform(-0.3, 0.3, len(values))
         axis.set_xticks(across, ticks, parse_math=False, rotation=90 * (len(grid) > 8))
-    y = formula.outcome(sample.select(formula.response.columns))
+    elif dated:
+        date_ticks(axis)
+    elif dates.is_temporal(values):
+        across, points = (dates.in_days(durations, None).to_numpy() for durations in (grid, values))
+    y = design.response.values
     faint = np.clip(25 / len(y) ** 0.5, 0.3, 0.7)
     axis.scatter(points, y, s=9, color="0.6", alpha=faint, linewidths=0, rasterized=True)
     drawn = {}
@@ -86,7 +103,7 @@ def curves(predictor: Predictor, x: str, critical: float, at: Mapping[str, Any],
         drawn[f"{tau[j]:g}"] = band(axis, across, rows, colour, not discrete, "o" * discrete)
     note = ", ".join(f"{name} = {_text(value)}" for name, value in held.items())
     legend = dict(list(drawn.items())[:: -1 - (len(tau) - 1) // 10])
-    finish(axis, x, str(formula.response.terms), note and f"At {note}", legend, LEVEL)
+    finish(axis, x, formula.response_name, note and f"At {note}", legend, LEVEL)
     return axis.figure
 
 
@@ -122,7 +139,7 @@ def densities(
     if np.isnan(simulated).any():
         raise ValueError("Each row needs complete values, within reach of the fitted data.")
     if labels is None:
-        shown = frame[list(formula.predictors.columns)]
+        shown = formula.with_lags(frame, formula.predictors)[list(formula.predictors.columns)]
         shown = shown.loc[:, shown.nunique() > (len(frame) > 1)]
         labels = [
             ", ".join(f"{k} = {_text(v)}" for k, v in row.items())
@@ -137,7 +154,7 @@ def densities(
     lines = [axis.plot(grid, values, color=c, linestyle=s)[0] for values, c, s in styles]
     axis.set_ylim(0, axis.get_ylim()[1] * (1 + 0.08 * len(lines)))  # Room for the legend.
     legend = dict(zip(labels, lines, strict=True))
-    finish(axis, str(formula.response.terms), "Density", None, legend)
+    finish(axis, formula.response_name, "Density", None, legend)
     return axis.figure
 
 
@@ -158,10 +175,12 @@ def _held_values(design: Design, x: str, at: Mapping[str, Any]) -> dict[str, Any
 def _typical(design: Design, name: str) -> Any:
     """The commonest category, or a median that is one of the values."""
     values = design.sample.select([name]).to_frame()[name]
-    if design.formula.is_categorical(name, design.sample) or table.is_text(values):
+    if design.formula.is_categorical(name):
         return values.mode().iloc[0]
     return values.sort_values().iloc[len(values) // 2]
 
 
 def _text(value: Any) -> str:
+    if isinstance(value, pd.Timestamp) and value == value.normalize():
+        return dates.spelled(value)
     return f"{value:.4g}" if isinstance(value, float) else str(value)

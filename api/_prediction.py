@@ -32,6 +32,9 @@ class Predictor(NamedTuple):
         def partition(frame: pd.DataFrame) -> pd.DataFrame:
             return self.predict(frame, censored, critical, monotone)
 
+        data = self.design.formula.with_lags(
+            table.with_text_header(data), self.design.formula.predictors
+        )
         result = data.map_partitions(
             partition, meta=partition(data._meta), transform_divisions=False
         )
@@ -59,12 +62,17 @@ class Predictor(NamedTuple):
         if not np.isinf(limits).all():
             se = _clipped_sd(fitted, se, *limits)
 
-        crossed = np.count_nonzero((np.diff(estimate) < 0).any(axis=1))
+        crossed = (np.diff(estimate) < 0).any(axis=1)
         if monotone:  # Sorted bounds still bracket the sorted estimates, and cover no less often.
-            se = np.take_along_axis(se, np.argsort(estimate, kind="stable"), axis=1)
-            estimate, lower, upper = np.sort([estimate, lower, upper])
-        elif crossed and not quiet:
-            warn(f"The levels cross in {crossed} of {len(fitted)} rows. monotone=True sorts them.")
+            order = np.argsort(estimate[crossed], kind="stable")
+            se[crossed] = np.take_along_axis(se[crossed], order, axis=1)
+            for values in (estimate, lower, upper):
+                values[crossed] = np.sort(values[crossed])
+        elif crossed.any() and not quiet:
+            warn(
+                f"The levels cross in {crossed.sum():,} of {len(fitted):,} rows. "
+                "monotone=True sorts them."
+            )
         columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
         index = pd.MultiIndex.from_product([rows.index.to_flat_index(), tau], names=["row", "tau"])
         return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)

@@ -11,6 +11,7 @@ from pymc_quantile._html import as_html
 from pymc_quantile.models.problem import Problem
 from pymc_quantile.models.reduction.overview import Totals
 from pymc_quantile.models.reduction.reduced import Reduced
+from pymc_quantile.models.rounding import Rounding
 from pymc_quantile.samplers.plan import Diagnostics
 
 WIDTH = 96
@@ -52,10 +53,10 @@ def header(title: str, lines: Mapping[str, str]) -> str:
 
 
 def describe_rows(
-    table: Any, problem: Problem, resolution: float | None, efficient: bool
+    table: Any, problem: Problem, rounding: Rounding | None, efficient: bool
 ) -> dict[str, str]:
     """The lines of a header that the data and the arguments settle."""
-    used, missing, weightless = table.tally
+    used, missing, weightless, _ = table.tally
     rows = f"{used:,} used, {missing:,} dropped for missing values"
     if weightless:
         rows += f", {weightless:,} for a weight of zero"
@@ -68,10 +69,11 @@ def describe_rows(
     if problem.censored:
         totals = problem.reduction.totals if isinstance(problem, Reduced) else Totals.of(problem)
         notes.append(f"{totals.censored:,.0f} censored")
-    if resolution:
-        notes.append(f"rounded to {resolution:g}")
+    if rounding:
+        notes.append(str(rounding))
     notes += ["sampling weights"] * problem.survey + ["density weights"] * efficient
     lines = {"Formula": table.design.formula.text, "Rows": rows, "Data": ", ".join(notes)}
+    lines["Dates"] = ", ".join(table.design.formula.date_units())
     return {label: text for label, text in lines.items() if text}
 
 

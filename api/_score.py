@@ -97,6 +97,6 @@ class Score(Template):
     def _record(self, as_built: bool) -> Record:
         return Record("score", self._problem)
 
-    def _calibration(self) -> str:
+    def _calibration(self, adjusted: bool) -> str:
         ordered = ", non-crossing" * (self._noncrossing and len(self._problem.tau) > 1)
         return f"from the score posterior{ordered}, which needs no adjustment"

@@ -1,11 +1,10 @@
 """A fit as one NetCDF file: ArviZ's groups, and one more for everything else.
 
 The keys below are the file format. To change one, raise `FORMAT`, convert the older form in
-`read`, and add a file of the new form to `tests/saved/`.
+`_migration`, and add a file of the new form to `tests/saved/`.
 """
 
 import json
-from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import replace
 from importlib.metadata import version
@@ -21,18 +20,21 @@ from pymc_quantile._atomic import replacing
 from pymc_quantile._codec import Arrays, can_encode, decode, encode
 from pymc_quantile._distribution import Distribution
 from pymc_quantile._fit_parts import POTENTIAL, FittedRows, Layout
+from pymc_quantile._migration import upgraded
 from pymc_quantile._report import Report
 from pymc_quantile.models import table
 from pymc_quantile.models.design import Design
-from pymc_quantile.models.encoding import Memory
-from pymc_quantile.models.formula import Formula
+from pymc_quantile.models.formula.encoding import Memory, Side
+from pymc_quantile.models.formula.evaluation import undefined
+from pymc_quantile.models.formula.formula import Formula
+from pymc_quantile.models.kinds import Kind
 from pymc_quantile.models.lid.spline import Spline
 from pymc_quantile.models.lid.steps import Steps
 from pymc_quantile.models.record import read_record
 from pymc_quantile.models.table import Rows
 from pymc_quantile.samplers.plan import Diagnostics
 
-FORMAT = 1
+FORMAT = 2
 GROUP = "pymc_quantile"
 ENGINE: Final = "h5netcdf"
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -72,11 +74,13 @@ def read(path: str | PathLike[str], namespace: Mapping[str, Any] | None) -> Save
             with xr.open_datatree(file, engine=ENGINE, phony_dims="sort") as tree:
                 attrs = tree.attrs
                 found = attrs.get("pymc_quantile_format", 0)
-                children = tree.children.items() if np.array_equal(found, FORMAT) else ()
+                known = isinstance(found, np.integer | int) and 1 <= found <= FORMAT
+                children = tree.children.items() if known else ()
                 groups = {name: node.to_dataset().load().drop_encoding() for name, node in children}
             if groups:
                 own = {str(k): v.values for k, v in groups.pop(GROUP).data_vars.items()}
-                return _restored(decode(json.loads(own["json"].tobytes()), own), groups, namespace)
+                contents = decode(json.loads(own["json"].tobytes()), own)
+                return _restored(upgraded(contents, int(found)), groups, namespace)
         except Exception as error:  # HDF5 and xarray report damage in many ways.
             raise ValueError(f"{path} is truncated or damaged, and cannot be opened.") from error
     if isinstance(found, np.integer | int) and found > FORMAT:
@@ -90,16 +94,17 @@ def read(path: str | PathLike[str], namespace: Mapping[str, Any] | None) -> Save
 def _contents(fit: Saved) -> dict[str, Any]:
     _, layout, design, rows, report, distribution = fit
     formula = design.formula
-    assert formula.probe is not None
+    constants = {name: value for name, value in formula.context.items() if can_encode(value)}
     return {
         "layout": layout._asdict(),
         "report": report._asdict() | {"diagnostics": report.diagnostics._asdict()},
         "formula": formula.text,
-        "columns": formula.columns,
-        "constants": {k: value for k, value in formula.context.items() if can_encode(value)},
-        "response": formula.response.memory._asdict(),
-        "predictors": formula.predictors.memory._asdict(),
-        "probe": [formula.probe[0]._asdict(), formula.probe[1]],
+        "columns": formula.sources,
+        "kinds": {name: kind._asdict() for name, kind in formula.kinds.items()},
+        "constants": constants,
+        "functions": [name for name in formula.context if name not in constants],
+        "response": _side_parts(formula.response),
+        "predictors": _side_parts(formula.predictors),
         "arguments": design.arguments,
         "sample": design.sample._asdict(),
         "index": _index_parts(rows.labels) if isinstance(rows.labels, pd.Index) else None,
@@ -110,14 +115,16 @@ def _contents(fit: Saved) -> dict[str, Any]:
 def _restored(
     saved: dict[str, Any], groups: dict[str, xr.Dataset], namespace: Mapping[str, Any] | None
 ) -> Saved:
-    names = ChainMap(saved["constants"], dict(namespace or {}))
-    formula = Formula.parse(saved["formula"], saved["columns"], None, names)
+    functions = {name: (namespace or {}).get(name, undefined) for name in saved["functions"]}
+    formula = Formula.parse(
+        saved["formula"], saved["columns"], None, functions | saved["constants"], saved=True
+    )
     formula = replace(
         formula,
-        response=formula.response._replace(memory=Memory(**saved["response"])),
-        predictors=formula.predictors._replace(memory=Memory(**saved["predictors"])),
+        response=_side(formula.response, **saved["response"]),
+        predictors=_side(formula.predictors, **saved["predictors"]),
+        kinds={name: Kind(**fields) for name, fields in saved["kinds"].items()},
         trusted=namespace is not None,
-        probe=(Rows(**saved["probe"][0]), saved["probe"][1]),
     )
     rows, distribution = FittedRows(None, None), None
     if saved["index"] is not None:
@@ -131,6 +138,17 @@ def _restored(
     return Saved(groups, Layout(**saved["layout"]), design, rows, report, distribution)
 
 
+def _side_parts(side: Side) -> dict[str, Any]:
+    probe = side.probe and [side.probe[0]._asdict(), side.probe[1]]
+    return side.memory._asdict() | {"probe": probe}
+
+
+def _side(parsed: Side, probe: list[Any] | None, **memory: Any) -> Side:
+    if probe and set(probe[0]["columns"]) != set(parsed.columns):
+        raise ValueError("The formula does not read the columns that were fitted.")
+    return Side(parsed.terms, Memory(**memory), (Rows(**probe[0]), probe[1]) if probe else None)
+
+
 def _law_parts(distribution: Distribution) -> list[Any]:
     law: Any = distribution.law
     name = next(name for name, kind in LAWS.items() if isinstance(law, kind))
@@ -140,14 +158,14 @@ def _law_parts(distribution: Distribution) -> list[Any]:
 def _index_parts(index: pd.Index) -> list[Any]:
     """Its names, and the values of each of its levels. Labels of an unusual type become text."""
     levels = [table.bare(index.get_level_values(k)) for k in range(index.nlevels)]
-    as_text = [v if can_encode(v) else np.asarray(v).astype(str) for v in levels]
+    as_text = [v if can_encode(v) else np.array([*map(str, v)], object) for v in levels]
     return [[name if can_encode(name) else str(name) for name in index.names], as_text]
 
 
 def _index(names: list[Any], levels: list[Any]) -> pd.Index:
     if len(levels) > 1:
         return pd.MultiIndex.from_arrays(levels, names=names)
-    return pd.Index(levels[0], name=names[0], tupleize_cols=False)
+    return pd.Index(levels[0], levels[0].dtype, name=names[0], tupleize_cols=False)
 
 
 def _storable(group: xr.Dataset) -> xr.Dataset:

@@ -1,13 +1,14 @@
 """A user's table, in memory or in partitions, as the rows that a template fits."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_quantile.models import table
 from pymc_quantile.models.design import Design, Reader, Tally, read_frame
-from pymc_quantile.models.formula import Formula
+from pymc_quantile.models.formula.formula import Formula
 from pymc_quantile.models.levels import as_levels
 from pymc_quantile.models.problem import Problem
 
@@ -26,16 +27,17 @@ def read_table(
     missing: str,
     arguments: Mapping[str, Any],
     namespace: Mapping[str, Any],
+    screened: bool,
 ) -> Any:
-    """An `InMemoryTable`, or for a Dask frame a `DaskTable`."""
-    tau = np.sort(as_levels(quantiles))
-    if table.is_dask(data):
+    """An `InMemoryTable`, or for a Dask frame a `DaskTable`. Terms to be `screened` may be more."""
+    tau, lazy = np.sort(as_levels(quantiles)), table.is_dask(data)
+    frame = table.with_text_header(data) if lazy else table.as_frame(data)
+    if not lazy and not len(frame):
+        raise ValueError("The data has no rows.")
+    formula = Formula.parse(text, list(frame.columns), None if lazy else len(frame), namespace)
+    reader = Reader.of(replace(formula, levels=0 if screened else len(tau)), arguments, missing)
+    if lazy:
         from pymc_quantile._dask import DaskTable  # Dask is optional.
 
-        formula = Formula.parse(text, data.columns, None, namespace)
-        return DaskTable(Reader.of(formula, arguments, missing), data, tau)
-    frame = table.as_frame(data)
-    if not len(frame):
-        Tally(0, 0, 0).require_rows()
-    formula = Formula.parse(text, frame.columns, len(frame), namespace)
-    return InMemoryTable(*read_frame(Reader.of(formula, arguments, missing), frame, tau))
+        return DaskTable(reader, frame, tau)
+    return InMemoryTable(*read_frame(reader, frame, tau))

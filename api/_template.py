@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 
 from pymc_quantile._comparison import cross_validate
 from pymc_quantile._distribution import Distribution
-from pymc_quantile._doubts import doubts
+from pymc_quantile._doubts import doubts, reading_concerns
 from pymc_quantile._fit import Fit
 from pymc_quantile._fit_parts import POTENTIAL, FittedRows, Layout
 from pymc_quantile._html import as_html
@@ -35,18 +36,24 @@ from pymc_quantile.adjustments.targets import Target
 from pymc_quantile.models import table
 from pymc_quantile.models.alerts import caller_namespace, listing, warn
 from pymc_quantile.models.arrays import Array, flag, positive_number, whole_number
+from pymc_quantile.models.density_weights import weight_by_density
+from pymc_quantile.models.flat import FlatFrom
 from pymc_quantile.models.likelihood import Likelihood
 from pymc_quantile.models.limits import require_few_coefficients, require_fitting_draws
 from pymc_quantile.models.penalty import Penalty
 from pymc_quantile.models.posterior import Factor, Posterior
-from pymc_quantile.models.preparation import jitter, weight_by_density
 from pymc_quantile.models.priors import Belief, Prior, apply_priors
 from pymc_quantile.models.problem import Problem
 from pymc_quantile.models.record import Record
 from pymc_quantile.models.reduction.reduced import Reduced, Reduction, worth_reducing
 from pymc_quantile.models.reduction.source import InMemory
+from pymc_quantile.models.rounding import Rounding, jitter
+from pymc_quantile.models.scales import resolution_concerns
 from pymc_quantile.models.threads import serial_blas
+from pymc_quantile.models.ties import rounding_concerns
 from pymc_quantile.samplers.plan import Plan
+
+Groups = dict[str, xr.Dataset]
 
 
 class Template(ABC):
@@ -74,8 +81,10 @@ class Template(ABC):
         if table.is_dask(data) and (obstacle := self._needs_all_rows):
             raise ValueError(f"{obstacle} needs all rows in memory, so it cannot use a Dask frame.")
         with serial_blas():
-            self._table = read_table(formula, data, quantiles, missing, per_row, caller_namespace())
-            self._set_up()
+            options = missing, per_row, caller_namespace(), any(p._shrinks for p in priors)
+            self._table = read_table(formula, data, quantiles, *options)
+            with self._table.tally.blamed():
+                self._set_up()
 
     @cached_property
     def model(self) -> pm.Model:
@@ -164,15 +173,19 @@ class Template(ABC):
 
     def _set_up(self) -> None:
         """The rest of the constructor: whatever can raise does so now, and not in `fit`."""
-        self._concerns: list[str] = []
-        source, resolution = self._table, self._resolution
+        source, design = self._table, self._table.design
+        self._concerns = reading_concerns(design, source.tally)
+        self._rounding = None
+        if self._resolution:
+            self._rounding = Rounding.of(design.response, self._resolution)
+            self._concerns += resolution_concerns(design.response, self._rounding)
         self._rows: Problem | None = None  # All of them, unless they are in a Dask frame.
         if isinstance(self._table, InMemoryTable):
-            self._rows, resolution = self._prepared(self._table.rows)
+            self._rows = self._prepared(self._table.rows)
             source = InMemory(self._rows)
         else:
-            require_few_coefficients(len(source.encoder.tau), len(source.design.formula.terms))
-            source.encoder = source.encoder._replace(resolution=resolution)
+            require_few_coefficients(len(source.encoder.tau), len(design.formula.terms))
+            source.encoder = source.encoder._replace(rounding=self._rounding)
         if self._rows is None or self._reduces(self._rows):
             self._problem: Problem = Reduction.of(source, self._keeps_order).problem()
         else:
@@ -186,19 +199,19 @@ class Template(ABC):
             del self._concerns[known:]
             own = self._use(wider)._configure()
         self._posterior.prepare()
-        data = describe_rows(self._table, self._problem, resolution, self._efficient)
+        data = describe_rows(self._table, self._problem, self._rounding, self._efficient)
         self._description = data | {"Prior": self._belief.description} | own
 
-    def _prepared(self, rows: Problem) -> tuple[Problem, float | None]:
-        """The rows to fit, and the interval over which their responses were spread."""
+    def _prepared(self, rows: Problem) -> Problem:
+        """The rows to fit."""
         rows = self._screened(rows)
         require_few_coefficients(*rows.shape)
         if not self._reduces(rows):  # Or else its first pass checks.
             rows.require_estimable()
-        resolution = self._resolution or self._implied_resolution(rows)
-        if resolution is not None:
-            rows = jitter(rows, resolution)
-        return weight_by_density(rows) if self._efficient else rows, resolution
+        self._rounding = self._rounding or self._implied_rounding(rows)
+        if self._rounding:
+            rows = jitter(rows, self._rounding)
+        return weight_by_density(rows) if self._efficient else rows
 
     def _reduces(self, rows: Problem) -> bool:
         return not self._needs_all_rows and worth_reducing(rows)
@@ -265,7 +278,7 @@ class Template(ABC):
     def _finish(self, sampled: Sampled, changed: pm.Model | None) -> Fit:
         """Calibrate the draws, which are of this template's model unless that was `changed`."""
         record, lines = self._record(changed is None), dict(self._description)
-        groups, _ = adjust_groups(sampled.groups, [Target(record, [record.beta])], "sandwich")
+        groups = self._calibrated(sampled.groups, record, changed is None)
         if changed is None:
             groups.pop("constant_data", None)  # The fit's own record knows the prior too.
         else:
@@ -276,8 +289,12 @@ class Template(ABC):
                 groups["posterior"] = posterior.assign(computed)
         beta = beta_of(sampled.groups)
         concerns = self._concerns + doubts(self._problem, self._posterior, sampled, beta_of(groups))
+        response, se = self._table.design.response, beta_of(groups).std(axis=0)
+        concerns += rounding_concerns(
+            self._problem, beta.mean(axis=0), se, response, self._rounding
+        )
         concerns += self._misfit(beta.mean(axis=0) @ self._problem.basis.to_gamma.T)
-        lines["Intervals"] = self._calibration()
+        lines["Intervals"] = self._calibration("posterior_unadjusted" in groups)
         report = Report(type(self).__name__, lines, sampled.sampler, sampled.diagnostics, concerns)
 
         if self._rows is not None and isinstance(self._problem, Reduced):
@@ -320,7 +337,7 @@ class Template(ABC):
         return [ADA_IS, DRAM]
 
     def _add_variable(self, start: Array) -> Any:
-        return pm.Flat(self._variable.name, dims=(self._variable.dim, "term"), initval=start)
+        return FlatFrom(self._variable.name, start, dims=(self._variable.dim, "term"))
 
     @abstractmethod
     def _add_likelihood(self, model: pm.Model, beta: Any) -> None: ...
@@ -330,8 +347,11 @@ class Template(ABC):
         """What `adjust` needs. Unless the model is `as_built`, its prior is not fully known."""
 
     @abstractmethod
-    def _calibration(self) -> str:
+    def _calibration(self, adjusted: bool) -> str:
         """How the intervals came about, for the printed fit."""
+
+    def _calibrated(self, groups: Groups, record: Record, as_built: bool) -> Groups:
+        return adjust_groups(groups, [Target(record, [record.beta])], "sandwich")[0]
 
     def _extras(self, factor: Factor, gamma: Array, rng: np.random.Generator) -> Extras:
         """Draws of the variables that the kernel integrates out."""
@@ -341,7 +361,7 @@ class Template(ABC):
         """Warnings that the model's own assumptions fail, given the posterior mean (L, p)."""
         return []
 
-    def _implied_resolution(self, problem: Problem) -> float | None:
+    def _implied_rounding(self, problem: Problem) -> Rounding | None:
         """The interval over which to spread the response, where the user gave none."""
         return None
 

@@ -82,6 +82,12 @@ class Basis:
             gram += np.tensordot(weights[self.scatter.rows], self.scatter.moments, 1)
         return gram
 
+    def terms_along(self, directions: Array) -> list[str]:
+        """The terms whose coefficients move when gamma does along some (p, k) unit vectors."""
+        unit = self.to_beta / np.linalg.norm(self.to_beta, axis=1, keepdims=True)
+        moved = np.abs(unit @ directions).max(axis=1) > 1e-3
+        return [term for term, chosen in zip(self.terms, moved, strict=True) if chosen]
+
     def _require_full_rank(self, upper: Array) -> None:
         size = np.abs(upper).max(axis=0)
         if not size.all():

@@ -9,6 +9,7 @@ import inspect
 import re
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, wraps
 from pathlib import Path
 from typing import Any, Protocol, TypeVar
@@ -37,7 +38,9 @@ def jit(function: Function, **options: Any) -> Function:
     # fingerprint in the name, a change to a kernel in another file cannot leave stale code in use.
     name = function.__qualname__
     function.__qualname__ = f"{name}_{_fingerprint()}"
-    dispatcher = numba.njit(cache=True, nogil=True, **_OPTIONS, **options)(function)
+    dispatcher = numba.njit(nogil=True, **_OPTIONS, **options)(function)
+    with suppress(RuntimeError):  # No folder can be written, so each process compiles afresh.
+        dispatcher.enable_caching()
     function.__qualname__ = name
     return dispatcher
 

@@ -3,34 +3,34 @@
 import numpy as np
 from scipy.stats import chi2
 
-from pymc_quantile.models.alerts import listing
+from pymc_quantile.models.alerts import alternatives, counted, listing, roughly
 from pymc_quantile.models.arrays import Array, row_blocks
 from pymc_quantile.models.basis import Basis
 from pymc_quantile.models.gaussian import Gaussian
 from pymc_quantile.models.loss import check_loss, psi
 from pymc_quantile.models.problem import Problem
 from pymc_quantile.models.row_scores import score_covariance
-from pymc_quantile.models.ties import rounding_concerns, tie_concerns
+from pymc_quantile.models.ties import noiseless_concerns, tie_concerns
 
 ROWS_INSIDE = 8  # For each term, clear of the censoring limits.
 SWAYING_ROWS = 1.5
 NOISY = 2.3  # Standard errors, in posterior SDs. Even noise gives about 1.25.
+MIDDLE, FAR_TAIL = 0.25, 0.1  # Shares beyond a level, which decide what advice suits it.
 FEW_CLUSTERS = 20
 CLUSTERS_PER_TERM = 5
 RIVAL_EXCESS = 3  # In log density: a second optimum this near the first has 5% of its height.
 
 
-def data_concerns(problem: Problem, rows_needed: float, advice: str) -> list[str]:
+def data_concerns(problem: Problem, rows_needed: float, advice: str | None) -> list[str]:
     """What can be told before sampling. Each term needs some rows beyond the quantile."""
     thin = _thin_tails(problem.overview, rows_needed, advice)
-    return [*thin, *tie_concerns(problem), *_few_clusters(problem)]
+    return [*thin, *tie_concerns(problem), *noiseless_concerns(problem), *_few_clusters(problem)]
 
 
 def posterior_concerns(problem: Problem, beta: Array, calibrated: Array) -> list[str]:
     """What takes draws (N, L, p) to tell, from before and after any adjustment."""
     se = calibrated.std(axis=0)
     messages = _few_influential_rows(problem, se / beta.std(axis=0))
-    messages += rounding_concerns(problem, beta.mean(axis=0), se)
     for level in range(problem.shape[0] if problem.censored else 0):
         frame = Gaussian.of_draws(beta[:, level] @ problem.basis.to_gamma.T)
         messages += _not_identified(problem, level, frame) or _rival_optimum(problem, level, frame)
@@ -65,46 +65,65 @@ def misfit_levels(problem: Problem, gamma: Array, p_value: float) -> str:
     return listing(rejected)
 
 
-def _thin_tails(problem: Problem, rows_needed: float, advice: str) -> list[str]:
+def _thin_tails(problem: Problem, rows_needed: float, advice: str | None) -> list[str]:
     share, terms = np.minimum(problem.tau, 1 - problem.tau), problem.basis.terms
     weights = problem.weights[0] if problem.survey else problem.frequency
     count = weights.sum() ** 2 / (weights**2 / problem.frequency).sum()
     thin = share * count < rows_needed * len(terms)
     messages = []
     if thin.any():
+        remedies = ["more rows", *["fewer terms"] * (len(terms) > 1), *milder(problem.tau[thin])]
+        remedies += ["JointALD"] * bool(share.min() <= FAR_TAIL)
         messages.append(
-            f"Too few rows lie beyond the quantile at level {listing(problem.tau[thin])}: as few "
-            f"as {share.min() * count:.2g} are expected, for {len(terms)} terms. Intervals there "
-            f"are unreliable. {advice}"
+            f"Too few rows lie beyond the quantile at level {listing(problem.tau[thin])}: about "
+            f"{roughly(share.min() * count)}, where {counted(len(terms), 'term')} would need "
+            f"{rows_needed * len(terms):,g}. Intervals there are unreliable. "
+            + (advice or f"Use {alternatives(remedies)}.")
         )
-    rare = np.outer(share, _rows_behind_terms(problem.basis)) < rows_needed
+    behind, is_dummy = _rows_behind_terms(problem.basis)
+    rare = np.outer(share, behind) < rows_needed
     if rare.any():
+        involved = rare.any(axis=0)
+        remedies = ["fewer, larger categories"] * bool(is_dummy[involved].any())
+        remedies += ["a simpler term, such as a spline with fewer knots"] * bool(
+            (~is_dummy[involved]).any()
+        )
+        remedies += milder(problem.tau[rare.any(axis=1)])
         messages.append(
-            f"Too few rows lie beyond the quantile for {_which(problem, rare)}, so their estimates "
-            "and intervals are unreliable. Merge rare categories, or use a less extreme level."
+            f"Too few rows lie beyond the quantile for {_which(problem, rare)}. The least rests on "
+            f"{counted(round(behind.min()), 'row')} in all, so those estimates and intervals are "
+            f"unreliable. Use {alternatives(remedies)}."
         )
     return messages
+
+
+def milder(tau: Array) -> list[str]:
+    """A less extreme level as a remedy, unless these are in the middle already."""
+    return ["a less extreme level"] * bool(np.minimum(tau, 1 - tau).min() <= MIDDLE)
 
 
 def _few_influential_rows(problem: Problem, stretch: Array) -> list[str]:
     """Terms that a handful of outlying, noisy rows decide. `stretch` is se / posterior SD."""
     if stretch.max() < NOISY:
         return []
-    share = np.minimum(problem.tau, 1 - problem.tau)[:, None]
-    few = (stretch >= NOISY) & (share * _swaying_rows(problem.overview.basis) < SWAYING_ROWS)
+    share, basis = np.minimum(problem.tau, 1 - problem.tau)[:, None], problem.overview.basis
+    few = (stretch >= NOISY) & (share * _swaying_rows(basis) < SWAYING_ROWS)
     few &= share * problem.frequency.sum() > 6 * SWAYING_ROWS  # Or else the whole tail is thin.
+    few &= share * _rows_behind_terms(basis)[0] >= SWAYING_ROWS  # Or else a category is rare.
     if not few.any():
         return []
+    remedies = ["the log of a skewed predictor", *milder(problem.tau[few.any(axis=1)])]
     return [
         f"A few rows with outlying predictors decide {_which(problem, few)}, so those intervals "
-        "may be far too narrow. Transform skewed predictors, merge rare categories, or use a less "
-        "extreme level."
+        f"are unreliable. Look at those rows, and try {alternatives(remedies)}."
     ]
 
 
 def _which(problem: Problem, chosen: Array) -> str:
     terms, levels = np.array(problem.basis.terms)[chosen.any(axis=0)], chosen.any(axis=1)
-    return f"the terms {listing(terms)} at level {listing(problem.tau[levels])}"
+    return (
+        f"the term{'s' * (len(terms) > 1)} {listing(terms)} at level {listing(problem.tau[levels])}"
+    )
 
 
 def _swaying_rows(basis: Basis) -> Array:
@@ -118,8 +137,8 @@ def _swaying_rows(basis: Basis) -> Array:
     return second**2 / fourth
 
 
-def _rows_behind_terms(basis: Basis) -> Array:
-    """How many rows inform each term that only some rows do; infinite for the others."""
+def _rows_behind_terms(basis: Basis) -> tuple[Array, Array]:
+    """How many rows inform each term, or infinity if all do; and which terms are dummies."""
     frequency = np.ones(len(basis.X)) if basis.frequency is None else basis.frequency
     counts, dummies = np.full(len(basis.terms), np.inf), []
     for k, column in enumerate(basis.X.T):
@@ -130,13 +149,14 @@ def _rows_behind_terms(basis: Basis) -> Array:
             counts[k] = frequency[column != 0].sum()
         if np.unique(column[column != first[0]]).size <= 1:
             dummies.append(k)
+    is_dummy = np.isin(np.arange(len(counts)), dummies)
     if basis.constant[dummies].all():
-        return counts
+        return counts, is_dummy
 
     # A rare baseline or cell shows in no one column, but in how few rows sway a coefficient.
     discrete = Basis(basis.X[:, dummies], tuple(basis.terms[k] for k in dummies), basis.frequency)
     counts[dummies] = np.minimum(counts[dummies], _swaying_rows(discrete))
-    return np.where(basis.constant, np.inf, counts)
+    return np.where(basis.constant, np.inf, counts), is_dummy
 
 
 def _few_clusters(problem: Problem) -> list[str]:
@@ -144,11 +164,15 @@ def _few_clusters(problem: Problem) -> list[str]:
         return []
     sizes = np.bincount(problem.cluster, problem.weights[0])
     effective = float(sizes.sum() ** 2 / (sizes @ sizes))
-    if len(sizes) < FEW_CLUSTERS or effective < FEW_CLUSTERS / 2:
-        uneven = f", as uneven in size as {effective:.0f} equal ones" * (effective < len(sizes) - 1)
+    if len(sizes) < FEW_CLUSTERS:
         return [
-            f"There are only {len(sizes)} clusters{uneven}. With under {FEW_CLUSTERS}, clustered "
-            "intervals are unreliable and often too narrow."
+            f"There are only {len(sizes)} clusters. With under {FEW_CLUSTERS}, clustered intervals "
+            "are unreliable and often too narrow."
+        ]
+    if effective < FEW_CLUSTERS / 2:
+        return [
+            f"The {len(sizes):,} clusters are so uneven in size that they count as about "
+            f"{effective:.0f}. Clustered intervals are then unreliable and often too narrow."
         ]
     rows = problem.overview
     assert rows.cluster is not None
@@ -176,9 +200,7 @@ def _not_identified(problem: Problem, level: int, frame: Gaussian) -> list[str]:
     if clear.sum() < ROWS_INSIDE * len(values):
         reason = f"only {clear.sum():.0f} rows are clearly fitted inside the censoring limits"
     elif values[0] < 1e-9:
-        directions = basis.to_beta / np.linalg.norm(basis.to_beta, axis=1, keepdims=True)
-        blind = directions @ vectors[:, values < 1e-9]
-        terms = np.array(basis.terms)[np.abs(blind).max(axis=1) > 1e-3]
+        terms = basis.terms_along(vectors[:, values < 1e-9])
         reason = (
             f"no row that informs {listing(terms)} is clearly fitted inside the censoring limits"
         )

@@ -28,7 +28,7 @@ class Likelihood(ABC):
     problem: Problem
     separable: ClassVar[bool] = False  # Whether it is a product over levels, with a `select`.
     rows_needed: ClassVar[float] = 4  # Expected beyond the quantile, for each term.
-    rows_advice: ClassVar[str] = "Use fewer terms, a less extreme level, or JointALD."
+    rows_advice: ClassVar[str | None] = None  # What to say of a thin tail, in place of the usual.
     edge_limit: ClassVar[float] = 0.005  # The share of draws that may lie at the region's edge.
 
     @property

@@ -2,28 +2,31 @@
 
 MAX_COLUMNS = 10_000  # Of a design before screening.
 MAX_CATEGORIES = 1_000
+MAX_DEGREE = 100  # Of a spline or a polynomial.
 MAX_COEFFICIENTS = 2_500  # Levels times terms: their covariance is a dense matrix.
 MAX_FOLDS = 200
 MAX_CELLS = 1_000_000_000  # Of a design: 8 GB.
 MAX_KEPT = 200_000_000  # Cells of the rows that a Dask fit brings to the client: 1.6 GB.
+MAX_UNPACKED = 2_000_000_000  # Bytes of a compressed file.
 MAX_DRAWN = 300_000_000  # Draws times coefficients, or times rows: 2.4 GB.
 
 
-def require_room(rows: int, terms: int) -> None:
-    """Raise if a design of this size is past the limits."""
+def require_room(rows: int, terms: int, levels: int = 0) -> None:
+    """Raise if a design of this size is past the limits, or would be if fitted at `levels`."""
     if terms > MAX_COLUMNS or rows * terms > MAX_CELLS:
         raise ValueError(
             f"The design would have {rows:,} rows and about {terms:,} terms. The limits are "
             f"{MAX_COLUMNS:,} terms and {MAX_CELLS:,} cells. Use fewer terms or coarser categories."
         )
+    require_few_coefficients(levels, terms)
 
 
 def require_few_coefficients(levels: int, terms: int) -> None:
     """Raise if there are too many coefficients to hold their joint covariance."""
     if levels * terms > MAX_COEFFICIENTS:
         raise ValueError(
-            f"{levels} levels of {terms} terms make {levels * terms:,} coefficients, and the limit "
-            f"is {MAX_COEFFICIENTS:,}. Fit fewer quantiles at a time, or use fewer terms."
+            f"Levels times terms is at least {levels:,} x {terms:,}, and the limit is "
+            f"{MAX_COEFFICIENTS:,}. Use fewer terms{' or levels' * (levels > 1)}."
         )
 
 

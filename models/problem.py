@@ -17,7 +17,7 @@ from pymc_quantile.models.loss import capped_median_loss, check_loss, rounding_e
 from pymc_quantile.models.powell import CensoredRows, powell_optima
 from pymc_quantile.models.threads import THREADED_ROWS, in_parallel, over_rows
 
-ROW_COLUMNS = ("y", "cluster", "lower", "upper")
+ROW_COLUMNS = ("y", "cluster", "lower", "upper", "raw")
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +34,8 @@ class Problem:
         Cluster numbers from zero.
     lower, upper : (n,) or None
         Censoring points, which may be infinite.
+    raw : (n,) or None
+        The column that a formula transformed into y.
     """
 
     basis: Basis
@@ -44,6 +46,7 @@ class Problem:
     cluster: Array | None = None
     lower: Array | None = None
     upper: Array | None = None
+    raw: Array | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -201,8 +204,8 @@ class Problem:
         count, terms = int(self.frequency.sum()), self.shape[1]
         if count <= terms or len(self.y) < terms:
             raise ValueError(
-                f"There are {len(self.y)} usable rows for {terms} terms, and a fit needs more rows "
-                "than terms. Remove terms, or give ALD a shrinkage prior, which screens them."
+                f"A fit needs more rows than terms, and this has {len(self.y):,} for {terms:,}. "
+                "Remove terms, or give ALD a shrinkage prior, which screens them."
             )
         _ = self.basis.to_gamma
 

@@ -18,6 +18,7 @@ import pytensor.tensor as pt
 from pymc_quantile.models import potential
 from pymc_quantile.models.arrays import Array, flag
 from pymc_quantile.models.compiled import compiled, evaluate
+from pymc_quantile.models.data_scale import bounded_by_data
 from pymc_quantile.models.gaussian import Gaussian
 from pymc_quantile.models.gradient_free import mark_gradient_free, without_gradient
 from pymc_quantile.models.kinks import Kinks, change, gradient, loss_kinks
@@ -104,7 +105,8 @@ class ScoreLikelihood(Likelihood):
             pilots = ald_pilots(problem, sigma)
         scale = Gaussian.independent(pilots).scale
         bread = scale @ scale.T / np.repeat(sigma, terms)
-        return Gaussian(self._centre.ravel(), bread @ self._root)
+        scale = bounded_by_data(problem, np.eye(len(bread)), bread @ self._root, least=0)
+        return Gaussian(self._centre.ravel(), scale)
 
     @property
     def region_width(self) -> float:

@@ -11,6 +11,7 @@ from pymc_quantile.models.arrays import Array
 
 InferenceData = Any  # `az.InferenceData` or `xarray.DataTree`
 ARVIZ_1 = not version("arviz").startswith("0.")
+GRADIENT_METHOD = "L_op" if version("pytensor").startswith("2.") else "pullback"  # Of an Op.
 
 if ARVIZ_1:
     from arviz_stats.base import array_stats

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from pymc_quantile.models import dates
 from pymc_quantile.models.alerts import listing
 from pymc_quantile.models.arrays import Array
 
@@ -50,7 +51,7 @@ class Rows(NamedTuple):
 
         Integers become floats, whose powers cannot overflow, unless they are `labels`.
         """
-        columns = {k: _plain(values, k, k in labels) for k, values in self.columns.items()}
+        columns = {k: plain_column(values, k, k in labels) for k, values in self.columns.items()}
         return Rows(columns, self.size)
 
     def to_frame(self) -> pd.DataFrame:
@@ -70,12 +71,25 @@ def is_dask(data: Any) -> bool:
 
 def as_frame(data: Any) -> pd.DataFrame:
     """A pandas or Polars frame, an Arrow table or a dict of columns, as a pandas frame."""
+    return with_text_header(_as_pandas(data))
+
+
+def with_text_header(data: Any) -> Any:
+    """A pandas or Dask frame in which a column such as 0 has the name "0"."""
+    if all(isinstance(name, str) for name in data.columns):
+        return data
+    if is_dask(data):
+        return data.rename(columns={name: str(name) for name in data.columns})
+    return data.set_axis([str(name) for name in data.columns], axis=1)
+
+
+def _as_pandas(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
     if is_dask(data):
         raise TypeError("This needs its rows in memory. Call .compute() on the Dask frame first.")
     if isinstance(data, Mapping):
-        return pd.DataFrame([data] if all(map(np.isscalar, data.values())) else dict(data))
+        return pd.DataFrame([data] if all(map(types.is_scalar, data.values())) else dict(data))
     if hasattr(data, "to_pandas") and hasattr(data, "columns"):
         try:
             return data.to_pandas()
@@ -118,20 +132,19 @@ def per_row(frame: pd.DataFrame, value: Any, name: str) -> Column:
 
 def is_text(values: Column) -> bool:
     """Of a plain column."""
-    return values.dtype == object or isinstance(values.dtype, pd.CategoricalDtype)
+    return values.dtype == object or isinstance(values.dtype, pd.CategoricalDtype | pd.StringDtype)
 
 
 def hashed(labels: Column) -> Array:
     """Integers that are equal where labels are, whichever type a partition gave them."""
-    values = np.asarray(labels)
-    if values.dtype.kind == "f" and (values == values.round()).all():
-        values = values.astype(np.int64)
-    whole = types.infer_dtype(values) == "integer"
-    return (
-        values.astype(np.int64)
-        if whole
-        else pd.util.hash_array(values.astype(object)).view(np.int64)
-    )
+    codes, distinct = pd.factorize(labels)
+    if distinct.dtype.kind in "iub":
+        return np.asarray(distinct, np.int64)[codes]
+    distinct = np.asarray(distinct, object)
+    whole = np.array([types.is_number(v) and abs(v) < 2**63 and v % 1 == 0 for v in distinct])
+    keys = pd.util.hash_array(np.array([str(v) for v in distinct], object)).view(np.int64)
+    keys[whole] = distinct[whole].astype(np.int64)
+    return keys[codes]
 
 
 def _joined(parts: Sequence[Column]) -> Column:
@@ -147,7 +160,8 @@ def bare(values: pd.Series | pd.Index) -> Column:
     return values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
 
 
-def _plain(values: Column, name: str, keep_integers: bool) -> Column:
+def plain_column(values: Column, name: str, keep_integers: bool) -> Column:
+    """One column of `Rows.plain`."""
     if isinstance(values, pd.Categorical):
         values = values.remove_unused_categories()
         simple = values.categories.inferred_type in {*NUMBER_KINDS, "boolean", "string"}
@@ -157,9 +171,11 @@ def _plain(values: Column, name: str, keep_integers: bool) -> Column:
         return np.asarray(values, bool)
     if kind == "complex":
         raise TypeError(f"The column {name!r} holds complex numbers, which have no order.")
+    if kind == "integer" and keep_integers and -(2**63) <= values.min() <= values.max() < 2**63:
+        return np.asarray(values, np.int64)
     if kind in NUMBER_KINDS:
-        return np.asarray(values, np.int64 if keep_integers and kind == "integer" else float)
-    if kind.startswith(("date", "time", "period")):
+        return np.asarray(values, float)
+    if dates.is_temporal(values):
         return values
     values = np.asarray(values, object)
-    return values if kind == "string" else values.astype(str).astype(object)
+    return values if kind == "string" else np.array([str(value) for value in values], object)

@@ -2,15 +2,19 @@
 
 import numpy as np
 
-from pymc_quantile.models.alerts import listing
+from pymc_quantile.models.alerts import exactly, listing
 from pymc_quantile.models.arrays import Array
 from pymc_quantile.models.basis import weighted_gram
+from pymc_quantile.models.formula.response import Response
 from pymc_quantile.models.loss import thinned
 from pymc_quantile.models.problem import Problem
+from pymc_quantile.models.rounding import Grid, Rounding
 
 TIE_LIMIT = 1.0  # Tied rows, in SDs of the number of rows below the quantile.
 PULL_LIMIT = 0.2  # In standard errors. It is low because the fit drifts to where the pull is less.
-ON_GRID = 0.9  # The share of rows that makes a response a rounded one.
+HEAPS, HEAP_ROWS = 5, 5  # How many of the commonest responses to look at, and their least count.
+CONFINED = 0.98
+COARSER = 1.5  # Times the resolution that was given: a step that it does not mend.
 
 
 def tie_concerns(problem: Problem) -> list[str]:
@@ -26,44 +30,83 @@ def tie_concerns(problem: Problem) -> list[str]:
     advice = "If it was rounded or is a count, pass its unit as resolution=."
     for name, end in (("lower", y.min()), ("upper", y.max())):
         if getattr(problem, name) is None and counts[y == end].sum() > 0.1 * counts.sum():
-            advice += f" If it is censored at {end:g}, pass {name}={end:g}."
+            advice += f" If it is censored at {end:g}, pass {name}={exactly(end)}."
     return [
         f"The response has many ties at the fitted quantile at level {listing(tied)}, so the "
-        f"intervals there are too narrow. {advice}"
+        f"intervals there are unreliable. {advice}"
     ]
 
 
-def rounding_concerns(problem: Problem, beta: Array, se: Array) -> list[str]:
+def noiseless_concerns(problem: Problem) -> list[str]:
+    """Whether some category has one response throughout, as spending is zero without a card.
+
+    Then some combination of the terms is all but confined to the rows with that response.
+    """
+    rows = problem.overview
+    values, counts = np.unique(thinned(rows.y[rows.inside(rows.y)]), return_counts=True)
+    commonest = np.argsort(-counts)[:HEAPS]
+    for value in values[commonest[counts[commonest] >= HEAP_ROWS]]:
+        heap = np.flatnonzero(rows.y == value)
+        Z, frequency = rows.basis.Z[:, heap], rows.frequency[heap]
+        shares, directions = np.linalg.eigh(weighted_gram(Z, frequency))
+        if shares[-1] < CONFINED or frequency.sum() > CONFINED * rows.frequency.sum():
+            continue
+        sway = (directions[:, -1] @ Z) ** 2
+        if (size := (sway @ frequency) ** 2 / (sway**2 @ frequency)) >= HEAP_ROWS:
+            forms = rows.basis.to_beta @ directions[:, -1] * rows.basis.X.std(axis=0)
+            terms = np.array(rows.basis.terms)[np.abs(forms) > 0.2 * np.abs(forms).max()]
+            return [
+                f"The response is {value:g} throughout a group of about {size:,.0f} rows, marked "
+                f"by {listing(terms)}. A group with no noise pulls on the terms that it shares "
+                "with the others, so the intervals are unreliable. Fit the other rows alone."
+            ]
+    return []
+
+
+def rounding_concerns(
+    problem: Problem,
+    beta: Array,
+    se: Array,
+    response: Response | None = None,
+    rounding: Rounding | None = None,
+) -> list[str]:
     """Whether rounding moves estimates (L, p), even though few rows lie on the fit.
 
     Rounded rows act as if each quantile were halfway between two values. Those offsets form a saw
-    along the fit, and its regression on the terms is the bias.
+    along the fit, and its regression on the terms is the bias. A formula's `response` knows its
+    raw scale, and its values from before any `rounding` was undone.
     """
     rows = problem.overview
-    if (grid := _grid(rows)) is None:
+    fitted = beta @ rows.basis.X.T
+    values = rows.y if response is None else response.values
+    may_be_raw = rounding is None or rounding.before is not None
+    if may_be_raw and response and response.inverse and (grid := _grid(response.raw, rows)):
+        subject, halfway = (
+            f"The column {response.column!r}",
+            response.transform(grid.halfway(response.inverse(fitted))),
+        )
+    elif grid := _grid(values, rows):
+        subject, halfway = "The response", grid.halfway(fitted)
+    else:
         return []
-    (origin, step), basis = grid, rows.basis
-    fitted = beta @ basis.X.T
-    saw = step * (0.5 - (fitted - origin) / step % 1) * rows.inside(fitted) * rows.frequency
-    pulled = (np.abs(saw @ basis.Z.T @ basis.to_beta.T) > PULL_LIMIT * se).any(axis=1)
+    if rounding and grid.step < COARSER * rounding.unit:
+        return []
+
+    saw = np.nan_to_num(halfway - fitted, posinf=0, neginf=0) * rows.inside(fitted) * rows.frequency
+    pulled = (np.abs(saw @ rows.basis.Z.T @ rows.basis.to_beta.T) > PULL_LIMIT * se).any(axis=1)
     if not pulled.any() or tie_concerns(problem):  # That warning gives the same advice.
         return []
     return [
-        f"The response moves in steps of {step:g}, which is coarse beside the standard errors at "
+        f"{subject} moves in steps of {grid.step:g}, which is coarse beside the standard errors at "
         f"level {listing(problem.tau[pulled])}, so the intervals there may be off centre. If it "
-        f"was rounded or is a count, pass resolution={step:g}."
+        f"was rounded or is a count, pass resolution={grid.step:g}."
     ]
 
 
-def _grid(rows: Problem) -> tuple[float, float] | None:
-    """One value and the step, if the uncensored responses repeat on an even grid."""
-    y = thinned(rows.y[rows.inside(rows.y)])
-    values, counts = np.unique(y, return_counts=True)
-    if not 1 < len(values) < len(y) / 2:
-        return None
-    origin, step = values[counts.argmax()], np.median(np.diff(values))
-    steps = (y - origin) / step
-    return (origin, step) if np.mean(np.abs(steps - steps.round()) < 0.01) > ON_GRID else None
+def _grid(values: Array, rows: Problem) -> Grid | None:
+    """That of the values which are not heaped at a censoring point."""
+    inner = (values > values.min()) & (values < values.max())
+    return Grid.of(values[inner] if rows.censored else values)
 
 
 def _has_ties(problem: Problem, tau: float, gamma: Array) -> bool:

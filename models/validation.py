@@ -1,48 +1,49 @@
 """From users' arrays to a `Problem`."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pymc_quantile.models.alerts import exactly
 from pymc_quantile.models.arrays import Array, as_floats, require_finite
 from pymc_quantile.models.basis import Basis
 from pymc_quantile.models.levels import as_levels
 from pymc_quantile.models.problem import Problem
 from pymc_quantile.models.threads import over_rows
 
+SINGLE = 2.0**-24  # The largest relative error of a float32.
+DOUBLE = 2.0**-50  # A few roundings of a float64.
 
-def validate(
-    X: Any,
-    y: Any,
-    quantiles: Any,
-    *,
-    terms: Sequence[str] | None = None,
-    cluster: Any = None,
-    **per_row: Any,
-) -> Problem:
-    """Check a whole table's arrays, as `checked_rows` names them, and return a `Problem`.
 
-    Arrays are copied, except an `X` that comes with `terms`: the caller built that one itself.
-    """
+class BeyondLimit(ValueError):
+    """Some responses lie past `lower` or `upper`, which is the `key`."""
+
+    key: str
+
+
+def validate(X: Any, y: Any, quantiles: Any, *, cluster: Any = None, **per_row: Any) -> Problem:
+    """Check and copy a whole table's arrays, as `checked_rows` names them."""
     tau = as_levels(quantiles)
-    if terms is None:
-        terms = [str(name) for name in getattr(X, "columns", ())]
-        X = as_floats(X, "X")
+    names = [str(name) for name in getattr(X, "columns", ())]
+    X = as_floats(X, "X")
     if X.ndim != 2 or X.shape[1] == 0:
         raise ValueError(f"X must be a matrix with a column for each term, not of shape {X.shape}.")
     if len(X) == 0:
         raise ValueError("There are no rows to fit.")
-    terms = tuple(terms or (f"column {k}" for k in range(X.shape[1])))
-    rows = checked_rows(X, y, tau, terms, **per_row)
+    terms = tuple(names or (f"column {k}" for k in range(X.shape[1])))
+    return whole_table(checked_rows(X, y, tau, terms, **per_row), cluster)
+
+
+def whole_table(rows: Problem, cluster: Any) -> Problem:
+    """The checks that rows must pass together. It adds their clusters."""
     if not rows.weights.any():
         raise ValueError("The weights are zero in every row, which leaves no rows to fit.")
     rows.require_uncensored_rows()
     limits = rows.lower, rows.upper
     lower, upper = (None if at is None or np.isinf(at).all() else at for at in limits)
-    codes = None if cluster is None else cluster_codes(cluster, len(X))
+    codes = None if cluster is None else cluster_codes(cluster, len(rows.y))
     return replace(rows, cluster=codes, lower=lower, upper=upper)
 
 
@@ -72,8 +73,25 @@ def checked_rows(
         if (frequency != frequency.round()).any():
             raise ValueError("frequency must hold whole counts. For sampling weights use weights=.")
         total = total * frequency
-    limits = _limit(y, lower, "lower", np.less), _limit(y, upper, "upper", np.greater)
+    limits = []
+    for key, given in (("lower", lower), ("upper", upper)):
+        limits.append(limit := None if given is None else as_limit(given, key, count))
+        if limit is not None:
+            single = is_single(y) or getattr(given, "dtype", None) == np.float32
+            y = snapped(y, limit, np.abs(y) * (SINGLE if single else DOUBLE))
+            _require_within(y, limit, key)
     return Problem(Basis(X, terms, frequency), y, tau, total[None], survey, None, *limits)
+
+
+def is_single(values: Array) -> bool:
+    """Whether these could have been stored as float32, in which 1.7 is not quite 1.7."""
+    with np.errstate(over="ignore"):
+        return bool((values == values.astype(np.float32)).all())
+
+
+def snapped(y: Array, limit: Array, slack: Array) -> Array:
+    """Responses that miss their limit only by rounding error are at it."""
+    return np.where(np.abs(y - limit) <= slack, limit, y)
 
 
 def as_weights(values: Any, name: str, count: int) -> Array:
@@ -107,16 +125,22 @@ def _per_row(values: Array, name: str, count: int) -> Array:
     return values.reshape(count)
 
 
-def _limit(y: Array, given: Any, name: str, beyond: Any) -> Array | None:
-    if given is None:
-        return None
+def as_limit(given: Any, name: str, count: int) -> Array:
+    """A censoring point for each row. Shape (n,)."""
     limit = as_floats(given, name)
-    limit = np.full(len(y), limit) if limit.ndim == 0 else _per_row(limit, name, len(y))
+    limit = np.full(count, limit) if limit.ndim == 0 else _per_row(limit, name, count)
     if np.isnan(limit).any():
         raise ValueError(f"{name} has missing values. Use an infinite limit for 'not censored'.")
-    if count := np.count_nonzero(beyond(y, limit)):
-        raise ValueError(
-            f"The response is beyond its censoring limit {name}= in {count} rows. "
-            "A censored row must be recorded at its limit."
-        )
     return limit
+
+
+def _require_within(y: Array, limit: Array, key: str) -> None:
+    beyond = y < limit if key == "lower" else y > limit
+    if beyond.any():
+        error = BeyondLimit(
+            f"The response is beyond its censoring limit {key}= in {beyond.sum():,} of "
+            f"{len(y):,} rows, such as {exactly(y[beyond][0])} against "
+            f"{exactly(limit[beyond][0])}. A censored row must be recorded at its limit."
+        )
+        error.key = key
+        raise error

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -168,4 +169,11 @@ def compile_graph(inputs: Sequence[Any], outputs: Any, **compile_kwargs: Any) ->
         list(inputs), outputs, on_unused_input="ignore", **compile_kwargs
     )
     function.trust_input = True
-    return function
+    if all(variable.dtype != "float32" for variable in inputs):
+        return function
+    return partial(_with_types, function, [variable.dtype for variable in inputs])
+
+
+def _with_types(function: Any, dtypes: list[str], *values: Array) -> Any:
+    """Our arrays are doubles, whatever `floatX` is."""
+    return function(*map(np.asarray, values, dtypes))

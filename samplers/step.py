@@ -12,7 +12,7 @@ from pymc.util import get_value_vars_from_user_vars
 from pymc_quantile.models.arrays import Array, whole_number
 from pymc_quantile.models.gaussian import Gaussian
 from pymc_quantile.models.stack import ChainHooks
-from pymc_quantile.models.threads import serial_blas
+from pymc_quantile.models.threads import interruptible, serial_blas
 from pymc_quantile.samplers.adaptation import refit_to_chains, starting_point
 from pymc_quantile.samplers.chains import step_factor
 from pymc_quantile.samplers.dram import dram_move
@@ -59,20 +59,20 @@ class TunedStep(ChainHooks, BlockedStep):
         )
         self.var_names, self.blocked = tuple(v.name for v in self.vars), blocked
         self._moves = None if moves is None else whole_number(moves, "moves")
-        point = model.initial_point(0) if initial_point is None else initial_point
-        with serial_blas():
-            self._density = ModelDensity(model, self.vars, point, **(compile_kwargs or {}))
-            # A fixed seed here leaves `pm.sample(random_seed=...)` in sole charge of the draws.
-            search = np.random.default_rng(0)
-            self._start = self._find_start(self._jittered(point, search), search)
+        self._origin = model.initial_point(0) if initial_point is None else initial_point
+        self._density = ModelDensity(model, self.vars, self._origin, **(compile_kwargs or {}))
+        self._search()
         self.begin_chain(np.random.default_rng(rng))
 
     def begin_chain(self, rng: np.random.Generator) -> None:
+        if not np.array_equal(self._heights(), self._heights_found):  # As after `pm.set_data`.
+            self._search()
         self.rng, self.tune = rng, True
         self._mean, self._scale = self._start
         self._iteration, self._step_size = 0, 1.0
         self._history: list[tuple[Array, float]] = []
 
+    @interruptible()
     def step(self, point: Point) -> tuple[dict[str, Array], list[dict[str, float]]]:
         density = self._density
         density.condition(point)
@@ -98,6 +98,22 @@ class TunedStep(ChainHooks, BlockedStep):
     @property
     def _learns(self) -> bool:
         return True
+
+    def _search(self) -> None:
+        """A fixed seed here leaves `pm.sample(random_seed=...)` in sole charge of the draws."""
+        rng = np.random.default_rng(0)
+        with serial_blas():
+            self._given = self._jittered(self._origin, rng)
+            self._start = self._find_start(self._given, rng)
+        self._heights_found = self._heights()
+
+    def _heights(self) -> Array:
+        """The log density at the start and beside it, which changes if the model's data does."""
+        self._density.condition(self._given)
+        mean, scale = self._start
+        points = [mean, mean + scale.mean(axis=1), mean - scale[:, 0] / 2]
+        with serial_blas():
+            return np.array([self._density.log_density(point) for point in points])
 
     def _jittered(self, point: Point, rng: np.random.Generator) -> Point:
         """Move the other steps' variables, as group effects all at zero give their SD no floor."""

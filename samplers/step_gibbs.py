@@ -107,6 +107,7 @@ class ALDGibbs(ChainHooks, BlockedStep):
         sigma = np.resize(sigma, loss.shape)
         gamma = draw_gamma(problem, gamma.ravel(), sigma, penalty, self.rng, offset)
         moved[name] = (self._to_beta @ gamma).reshape(point[name].shape)
+        moved = {key: value.astype(point[key].dtype) for key, value in moved.items()}
         return {**point, **moved}, [{"check_loss": loss.sum()}]
 
 

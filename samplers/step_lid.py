@@ -12,7 +12,7 @@ from pymc_quantile.models.arrays import Array, whole_number
 from pymc_quantile.models.lid.likelihood import LIDLikelihood
 from pymc_quantile.models.potential import shape_of
 from pymc_quantile.models.stack import ChainHooks
-from pymc_quantile.models.threads import serial_blas
+from pymc_quantile.models.threads import interruptible, serial_blas
 from pymc_quantile.samplers.adaptation import starting_point
 from pymc_quantile.samplers.known_prior import INSTEAD, KnownPrior, find_potential, parameters_of
 from pymc_quantile.samplers.lid_moves import lid_moves
@@ -82,6 +82,7 @@ class LIDMetropolis(ChainHooks, BlockedStep):
     def begin_chain(self, rng: np.random.Generator) -> None:
         self.rng, self._started = rng, False
 
+    @interruptible()
     def step(self, point: Point) -> tuple[dict[str, Array], list[dict[str, float]]]:
         likelihood, (name,) = self._likelihood, self.var_names
         beta, shape = point[name], point[name].shape
@@ -90,4 +91,6 @@ class LIDMetropolis(ChainHooks, BlockedStep):
             beta, self._started = likelihood.to_coefficients @ gamma, True
         prior = self._prior.at(self._parameters(point), shape)
         points, acceptance = lid_moves(likelihood, prior, beta, 1, self._moves, self.rng)
-        return {**point, name: points.reshape(shape)}, [{"accept": acceptance}]
+        return {**point, name: points.reshape(shape).astype(point[name].dtype)}, [
+            {"accept": acceptance}
+        ]

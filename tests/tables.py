@@ -12,6 +12,14 @@ def table(n=600, seed=0):
     return pd.DataFrame({"y": 1 + 2 * x - z + (1 + x) * e, "x": x, "z": z, "g": g})
 
 
+def mixed_table():
+    """The same, with a column of each awkward kind. Saved fits depend on it: do not change it."""
+    data, count = table(300), np.arange(300)
+    day = pd.date_range("2024-03-01", periods=300, tz="Europe/Paris")
+    data = data.assign(k=count % 3, day=day, visit=day.date[count % 4], high=data["z"] > 0)
+    return data.assign(code=pd.Categorical(1 + count % 2), **{"a b": data["z"]})
+
+
 def arrays(n=600, seed=0):
     """X and y of the same table."""
     data = table(n, seed)

@@ -1,5 +1,7 @@
 """What each command does."""
 
+import codecs
+import io
 import logging
 import os
 import sys
@@ -9,9 +11,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from inspect import signature
 from pathlib import Path
+from typing import Any
 
 import pymc_quantile as pmq
 from pymc_quantile._cli import outputs
+from pymc_quantile._cli.advice import in_flags
 from pymc_quantile._cli.files import opened
 from pymc_quantile._cli.options import KEYWORDS, MODELS, PRIORS, flag_of, parser
 from pymc_quantile._cli.request import Request
@@ -23,6 +27,7 @@ PER_ROW = ("lower", "upper", "weights", "frequency", "cluster")
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. An error is one line on standard error, with a nonzero exit status."""
     options = parser().parse_args(argv)
+    _speak_unicode(options)
     try:
         with _notices():
             {"fit": fit, "predict": predict, "demo": demo}[options.command](options)
@@ -33,7 +38,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     except (ImportError, MemoryError, OSError, TypeError, ValueError) as error:
-        print("pymc-quantile: error:", *(str(error) or repr(error)).split(), file=sys.stderr)
+        print(
+            "pymc-quantile: error:", *in_flags(str(error) or repr(error)).split(), file=sys.stderr
+        )
         return 1
     return 0
 
@@ -57,15 +64,18 @@ def fit(options: Namespace) -> None:
         warnings.simplefilter("ignore", pmq.QuantileWarning)  # The printed fit shows them.
         built = template(options.formula, data, **keywords)
         result = built.fit(options.draws, options.chains, options.sampler, options.seed)
+    report = result._report._replace(concerns=list(map(in_flags, result._report.concerns)))
     try:
         if options.save:
             result.save(options.save)
         if options.summary:
-            outputs.write_summary(result, options.prob, options.summary)
+            outputs.write_summary(
+                result.summary(options.prob), report, options.prob, options.summary
+            )
         if options.plot:
             outputs.write_plot(result, options.prob, options.plot)
     finally:
-        print(result._report.text(result.summary(options.prob), options.prob))
+        print(report.text(result.summary(options.prob), options.prob))
 
 
 def predict(options: Namespace) -> None:
@@ -73,7 +83,7 @@ def predict(options: Namespace) -> None:
     outputs.require_writable({"--output": options.output}, [options.table, options.fit])
     saved = pmq.load(options.fit, trust=options.trust)
     for concern in saved._report.concerns:
-        LOG.warning("The fit had a warning. %s", concern)
+        LOG.warning("The fit had a warning. %s", in_flags(concern))
     request = Request.of_design(saved._design, censored=not options.latent)
     with opened(Path(options.table), request, options) as data:
         found = saved.predict(data, options.prob, options.monotone, latent=options.latent)
@@ -89,6 +99,24 @@ def demo(options: Namespace) -> None:
         f"\nThe slope at level 0.9 exceeds that at 0.1 by {gap['estimate']:.3f} "
         f"(95% interval {gap['lower']:.3f} to {gap['upper']:.3f})."
     )
+
+
+def _speak_unicode(options: Namespace) -> None:
+    """A locale that knows only ASCII is taken to mean UTF-8, in arguments and in output."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            plain = codecs.lookup(stream.encoding).name == "ascii"
+            stream.reconfigure(encoding="utf-8" if plain else None, errors="backslashreplace")
+
+    def decoded(value: Any) -> Any:
+        if isinstance(value, list):
+            return list(map(decoded, value))
+        if not isinstance(value, str):
+            return value
+        return value.encode(errors="surrogateescape").decode(errors="replace")
+
+    for key in {"formula", "na", "sheet", *PER_ROW} & set(vars(options)):
+        setattr(options, key, decoded(getattr(options, key)))
 
 
 def _require_probability(prob: float) -> None:
@@ -107,7 +135,9 @@ def _notices() -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", pmq.QuantileWarning)
-            warnings.showwarning = lambda message, *_, **__: LOG.warning("warning: %s", message)
+            warnings.showwarning = lambda message, *_, **__: LOG.warning(
+                "warning: %s", in_flags(str(message))
+            )
             yield
     finally:
         LOG.removeHandler(handler)

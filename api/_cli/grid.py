@@ -8,9 +8,14 @@ import pandas as pd
 
 from pymc_quantile._cli.request import Request
 from pymc_quantile.models.alerts import LOG, listing
+from pymc_quantile.models.kinds import tidy
 
 HEAD = 100  # Rows in which to look for the header.
 TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
+
+
+class StoredNumber(str):
+    """The text of a workbook's numeric cell, which has one reading whatever other cells hold."""
 
 
 class Grid(NamedTuple):
@@ -30,7 +35,7 @@ def body_of(grid: Grid, request: Request) -> pd.DataFrame:
     first = max(islice(rows, HEAD), key=lambda line: request.matches(rows[line]))
     header = rows[first]
     rows = {line: cells for line, cells in rows.items() if line > first and cells != header}
-    names = [cell.strip() for cell in header]
+    names = request.respelled([tidy(str(cell)) for cell in header])
     while not names[-1]:
         names.pop()
 
@@ -40,6 +45,9 @@ def body_of(grid: Grid, request: Request) -> pd.DataFrame:
         _leave_out(rows, last, "a note")
     if rows and _is_total(rows):
         _leave_out(rows, next(reversed(rows)), "totals")
+    if _have_row_names(rows, len(header)):
+        LOG.warning("Each line has one cell more than the header. The first was taken as its name.")
+        rows = {line: cells[1:] for line, cells in rows.items()}
     for line, cells in rows.items():
         if len(cells) < len(names) or "".join(cells[len(header) :]).strip():
             raise ValueError(
@@ -47,8 +55,20 @@ def body_of(grid: Grid, request: Request) -> pd.DataFrame:
                 f"{len(names)}: {listing(names)}. Is it cut short, or does it lack quotation marks?"
             )
 
-    body = pd.DataFrame([cells[: len(names)] for cells in rows.values()], list(rows), names, object)
-    return body.loc[:, body.columns != ""].map(str.strip)
+    table = [list(map(_trimmed, cells[: len(names)])) for cells in rows.values()]
+    body = pd.DataFrame(table, list(rows), names, object)
+    return body.loc[:, body.columns != ""]
+
+
+def _trimmed(cell: str) -> str:
+    return cell if isinstance(cell, StoredNumber) else tidy(cell)
+
+
+def _have_row_names(rows: dict[int, list[str]], width: int) -> bool:
+    """R's write.table begins each line with a name of its own, which has no heading."""
+    longer = all(len(cells) == width + 1 for cells in rows.values())
+    reaching = longer and any(cells[-1].strip() for cells in rows.values())
+    return reaching and 2 < len(rows) == len({cells[0] for cells in rows.values()})
 
 
 def _leave_out(rows: dict[int, list[str]], line: int, kind: str) -> None:

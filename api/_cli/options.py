@@ -6,7 +6,10 @@ from typing import Any, NoReturn
 import pymc_quantile as pmq
 
 MODELS = {"ald": pmq.ALD, "score": pmq.Score, "joint": pmq.JointALD, "lid": pmq.LID}
-PRIORS = {"adaptive-lasso": pmq.priors.AdaptiveLasso, "clipped": pmq.priors.ClippedAbsolute}
+PRIORS: dict[str, Any] = {
+    "adaptive-lasso": pmq.priors.AdaptiveLasso,
+    "clipped": pmq.priors.ClippedAbsolute,
+}
 
 
 def number_or_name(text: str) -> float | str:
@@ -100,11 +103,15 @@ def _add_predict(predict: Parser) -> None:
 
 
 def _add_table(command: Parser) -> None:
-    kinds = "a CSV, TSV, Excel or Parquet file, or a folder of Parquet files"
+    kinds = (
+        "a CSV, TSV, Excel, Parquet, Feather, Stata, SPSS, SAS or JSON lines file, which may be "
+        "compressed; a folder of Parquet files; or - for standard input"
+    )
     command.add_argument("table", metavar="TABLE", help=kinds)
     add = command.add_argument_group("reading the table").add_argument
     add("--encoding", help="of a text file, such as cp1252")
     add("--decimal", choices=[".", ","], metavar="MARK", help='"." or ","')
+    add("--dates", choices=["dmy", "mdy"], help="whether 03/04/2020 has its day or month first")
     add("--na", nargs="*", metavar="TEXT", help="what a missing value is, besides an empty cell")
     add("--sheet", metavar="NAME", help="of a workbook")
     add("--scheduler", metavar="ADDRESS", help="of a Dask cluster, for a folder")

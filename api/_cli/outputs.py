@@ -11,6 +11,7 @@ import pandas as pd
 
 from pymc_quantile._atomic import replacing, writable
 from pymc_quantile._fit import Fit
+from pymc_quantile._report import Report
 from pymc_quantile.models.table import is_dask
 
 TABLES = ".csv", ".json"
@@ -31,9 +32,8 @@ def require_writable(paths: Mapping[str, str | None], inputs: Sequence[str]) -> 
         taken.append(target)
 
 
-def write_summary(fit: Fit, prob: float, path: str) -> None:
+def write_summary(summary: pd.DataFrame, report: Report, prob: float, path: str) -> None:
     """JSON also says how the fit came about, and holds its warnings."""
-    summary, report = fit.summary(prob), fit._report
     with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
         if _is_csv(path):
             _write_csv([summary], file)

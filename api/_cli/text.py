@@ -4,7 +4,6 @@ import codecs
 import csv
 import io
 import re
-import unicodedata
 from contextlib import suppress
 from itertools import islice
 
@@ -24,12 +23,12 @@ WESTERN = "cp1252"  # A table has too few words to tell it from its rarer neighb
 SNIFFED = 20_000  # Bytes or characters.
 END = "end"  # A last line, which an open quotation would swallow.
 UNCLOSED = "Line {} has a quotation mark that is never closed."
-NOT_TEXT = "It is not text, a workbook or Parquet. If it is compressed, unpack it."
+NOT_TEXT = "It is not text, nor any other kind of table that -h lists."
 
 
 def text_grid(content: bytes, request: Request, encoding: str | None) -> Grid:
     text = _decoded(content, request, encoding)
-    text = unicodedata.normalize("NFC", text.replace("\ufeff", "").rstrip("\x1a\0"))
+    text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
         raise ValueError(NOT_TEXT)
     text = re.sub(r"\r+\n?", "\n", text)

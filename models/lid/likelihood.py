@@ -83,7 +83,7 @@ class LIDLikelihood(Likelihood):
 
     steps: Steps | None
     knots: int | None
-    rows_advice = "They rest on the assumed shape of the tail."
+    rows_advice = "They rest on the assumed shape of the distribution."
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -60,7 +60,7 @@ class Sieve(NamedTuple):
             blocks = (members[block] for block in row_blocks(len(members), 4096))
             parts = [weighted_gram(Z.take(b, axis=1), squares[b]) for b in blocks]
             grams[key] = np.sum(parts, axis=0)
-        return Sifted(rows.take(np.flatnonzero(near)), lumps, grams)
+        return Sifted(replace(rows, raw=None).take(np.flatnonzero(near)), lumps, grams)
 
 
 class Lumps(NamedTuple):

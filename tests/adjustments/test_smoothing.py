@@ -30,5 +30,5 @@ def test_a_gap_at_a_loud_categorys_median_does_not_inflate_the_errors(rng):
 def test_a_term_that_a_few_noisy_rows_decide_is_named(rng):
     x = np.append(rng.uniform(0, 1, 2000), [30, 40, 50, 60])
     data = pd.DataFrame({"x": x, "y": (1 + x**2) * rng.normal(size=len(x))})
-    with pytest.warns(pmq.QuantileWarning, match="outlying predictors decide the terms .*'x'"):
+    with pytest.warns(pmq.QuantileWarning, match="outlying predictors decide the terms? .*'x'"):
         pmq.ALD("y ~ x", data, 0.8).fit(random_seed=1)

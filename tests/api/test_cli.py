@@ -1,5 +1,6 @@
 import io
 import json
+import os
 import subprocess
 import sys
 
@@ -10,6 +11,7 @@ from distributed import LocalCluster
 
 import pymc_quantile as pmq
 from pymc_quantile._cli import main
+from pymc_quantile._cli.advice import in_flags
 from tables import assert_same_fit, fitted, table
 
 DATA = table().round(4).assign(c=np.arange(600) // 5)
@@ -83,6 +85,36 @@ def test_a_folder_of_parquet_files(folder, capsys):
     assert_same_fit(fit.summary(), fitted(pmq.ALD, "y ~ x + g", DATA).summary())
     assert run("predict f.nc parts --output p.csv") == 0
     pd.testing.assert_frame_equal(pd.read_csv("p.csv", index_col=[0, 1]), fit.predict(DATA))
+
+
+def test_a_folders_partition_columns_and_labels_mean_what_a_files_do():
+    days = pd.Timestamp(2020, 1, 1) + pd.to_timedelta(DATA["c"], "D")
+    data = DATA.assign(year=2000 + DATA["c"] % 3, day=days.dt.date)
+    loose = data.assign(g=data["g"].mask(data.index % 2 == 0, data["g"] + "\N{NO-BREAK SPACE}"))
+    loose.to_parquet("parts", partition_cols=["year"])
+    assert run("fit parts y~X+g+year+day --summary s.csv") == 0
+    expected = fitted(pmq.ALD, "y ~ x + g + year + day", data).summary()
+    assert_same_fit(expected, pd.read_csv("s.csv"))
+
+
+def test_standard_input_in_an_ascii_locale():
+    content = DATA.rename(columns={"g": "é"}).replace("b", "ß").to_csv(index=False).encode()
+    locale = {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0"}
+    command = [sys.executable, "-m", "pymc_quantile", "fit", "-", "y ~ é"]
+    assert (
+        "é[T.ß]"
+        in subprocess.check_output(command, input=content, env=os.environ | locale).decode()
+    )
+
+
+def test_advice_is_in_flags(capsys):
+    DATA.assign(y=DATA["y"].round().clip(0)).to_csv("counts.csv", index=False)
+    assert run("fit counts.csv y~g --quantiles 0.01") == 0
+    printed = " ".join(capsys.readouterr().out.split())
+    assert all(advice in printed for advice in ("--resolution.", "--lower 0.", "or --model joint"))
+    assert in_flags("For 'I(x.clip(upper=1))', pass upper=1.5.").endswith(
+        "=1))', pass --upper 1.5."
+    )
 
 
 @pytest.mark.parametrize(

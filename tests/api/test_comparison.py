@@ -43,6 +43,16 @@ def test_clusters_stay_whole(rng):
     assert grouped["pinball"].item() > 1.05 * plain["pinball"].item()
 
 
+def test_rows_that_no_other_fold_can_predict_are_named_and_left_out():
+    data = DATA.assign(g=DATA["g"].mask(DATA.index == 7, "lone"))
+    data.loc[7, "y"] = 1e4
+    templates = {"with": pmq.ALD("y ~ x + g", data), "without": pmq.ALD("y ~ x", data)}
+    with pytest.warns(pmq.QuantileWarning, match="score 1 of 600 rows.*labelled 7"):
+        found = pmq.compare(templates, random_seed=1)
+    clean = pmq.ALD("y ~ x", DATA).cross_validate(random_seed=1)
+    np.testing.assert_allclose(found["pinball"], clean["pinball"].item(), rtol=0.02)
+
+
 def test_counted_rows_are_like_repeated_ones():
     counts = 1 + np.arange(600) % 3
     counted = pmq.ALD("y ~ x", DATA, frequency=counts).cross_validate(random_seed=1)

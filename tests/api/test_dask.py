@@ -60,6 +60,12 @@ def test_a_small_table_in_many_partitions(engel_fit):
     assert_same_fit(engel_fit.summary(), fit.summary())
 
 
+def test_float_cluster_labels_mean_the_same_in_every_partition():
+    data = DATA[:3000].assign(c=lambda d: d["c"].mask(d.index == 0, 0.5))
+    fits = [fitted(pmq.ALD, "y ~ x", rows, cluster="c") for rows in (data, partitioned(data))]
+    assert all("301 clusters" in repr(fit) for fit in fits)
+
+
 def test_predict_is_lazy_and_evaluate_runs_by_partition(tmp_path):
     fit, seen = fitted(pmq.ALD, "y ~ x + g", partitioned(DATA), [0.25, 0.75]), []
     parts = partitioned(DATA).map_partitions(lambda part: seen.append(1) or part, meta=DATA[:0])

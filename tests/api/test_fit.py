@@ -72,6 +72,13 @@ def test_crossing_warns_unless_sorted(engel_fit):
     np.testing.assert_allclose(ordered, np.sort(crossed))
 
 
+def test_sorting_leaves_other_rows_alone():
+    """Far out, the bounds of two close levels cross, though their estimates do not."""
+    fit, new = fitted(pmq.ALD, "y ~ x", table(), [0.9, 0.95]), {"x": [6.0]}
+    assert (np.diff(fit.predict(new, 0.999999)["lower"]) < 0).all()
+    pd.testing.assert_frame_equal(fit.predict(new, 0.999999, True), fit.predict(new, 0.999999))
+
+
 def test_print(engel_fit):
     text = repr(engel_fit)
     for part in ("foodexp ~ income", "235 used, 0 dropped", "ada_is", "sandwich", "Intercept"):

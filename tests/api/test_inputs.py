@@ -1,6 +1,5 @@
 """Awkward inputs, on every template."""
 
-from functools import partial
 from inspect import signature
 
 import numba
@@ -13,11 +12,6 @@ import pymc_quantile as pmq
 from tables import assert_same_fit, draws_of, fitted, table
 
 DATA = table()
-
-
-@pytest.fixture(params=["ALD", "Score", "JointALD", "LID"])
-def template(request):
-    return partial(pmq.LID, knots=2) if request.param == "LID" else getattr(pmq, request.param)
 
 
 def accepted(template, options):
@@ -217,10 +211,51 @@ def test_predicting_new_rows(template):
         fit.predict(DATA[:3].assign(g="d"))
 
 
-def test_a_transform_without_memory_is_refused_on_new_rows():
-    fit = fitted(pmq.ALD, "y ~ I(x - x.mean())", DATA)
-    with pytest.raises(ValueError, match="depend on the other rows"):
-        fit.predict(DATA[:5])
+@pytest.mark.parametrize("level", [0.05, 0.95])
+def test_a_category_of_one_row_has_an_error_on_the_scale_of_the_data(template, level):
+    data = DATA.assign(g=DATA["g"].mask(DATA.index == 0, "lone"))
+    with pytest.warns(pmq.QuantileWarning) as caught:
+        fit = template("y ~ x + g", data, level).fit(200, random_seed=1)
+    assert fit.summary()["se"].max() < 1.5 * np.ptp(data["y"])
+    told = " ".join(str(warning.message) for warning in caught)
+    assert "rests on 1 row" in told
+    assert "narrow" not in told
+
+
+@pytest.mark.parametrize("template", [pmq.ALD, pmq.Score])
+@pytest.mark.parametrize("quiet", ["a", "c"], ids=["the baseline", "another"])
+def test_a_category_with_no_noise_is_named(template, quiet, stored):
+    data = DATA.assign(y=DATA["y"].mask(DATA["g"] == quiet, 0))
+    with pytest.warns(pmq.QuantileWarning) as caught:
+        fitted(template, "y ~ x + g", stored(data), 0.75)
+    assert any("is 0 throughout" in str(w.message) and "g[T.c]" in str(w.message) for w in caught)
+
+
+def test_gaps_that_cost_most_rows_are_named(template):
+    data = DATA.assign(sparse=DATA["z"].where(DATA.index < 250))
+    with pytest.warns(pmq.QuantileWarning, match="no value in 'sparse', which leaves 250 of 600"):
+        fitted(template, "y ~ x + sparse", data, 0.75)
+
+
+def test_an_error_that_follows_from_gaps_says_so(stored):
+    data = DATA.assign(sparse=DATA["z"].where(DATA["g"] == "a"))
+    with pytest.raises(ValueError, match="single category.*no value in 'sparse'"):
+        pmq.ALD("y ~ g + sparse", stored(data))
+
+
+@pytest.mark.parametrize(
+    ("formula", "rows", "level", "said", "unsaid"),
+    [
+        ("y ~ bs(x, df=6) + z", 60, 0.5, "fewer terms", "extreme"),
+        ("y ~ I((x - 1.96).clip(0))", 600, 0.9, "a simpler term", "categories"),
+        ("y ~ bs(x, df=30)", 230, 0.5, "about 115,", "e+"),
+    ],
+)
+def test_advice_suits_the_fit(formula, rows, level, said, unsaid):
+    with pytest.warns(pmq.QuantileWarning) as caught:
+        pmq.ALD(formula, DATA[:rows], level).fit(200, random_seed=1)
+    assert said in (told := " ".join(str(warning.message) for warning in caught))
+    assert unsaid not in told
 
 
 def test_a_seed_fixes_the_draws_and_nothing_else_is_touched(template, monkeypatch):

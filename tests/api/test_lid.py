@@ -64,9 +64,22 @@ def test_recovers_the_truth(fit):
     assert (abs(summary["estimate"] - truth) < 3.5 * summary["se"]).all()
 
 
+def test_the_covariance_gains_the_gap_from_the_classical_fit(fit):
+    own = draws_of(fit.idata, group="posterior_unadjusted")
+    classical = pmq.rq(DATA[["x", "z"]].assign(one=1)[["one", "x", "z"]], DATA["y"], TAU)
+    gap = own.mean(axis=0) - classical.ravel()
+    np.testing.assert_allclose(fit.cov(), np.cov(own.T) + np.outer(gap, gap), atol=1e-9)
+    np.testing.assert_array_equal(draws_of(pmq.adjust(fit.idata)), draws_of(fit.idata))
+
+
+def test_a_strong_prior_is_not_taken_for_misfit():
+    fit = fitted(pmq.LID, "y ~ x", DATA, knots=2, prior=pmq.priors.Normal(1.5, {"x": 0.01}))
+    assert fit.summary()["se"].iloc[1] == pytest.approx(0.01, rel=0.1)
+
+
 def test_the_model_holds_the_density_that_was_sampled(built, fit):
     logp = built.model.compile_logp(mode="FAST_COMPILE")
-    thetas = fit.idata.posterior["theta"].values[0, ::50]
+    thetas = fit.idata.posterior_unadjusted["theta"].values[0, ::50]
     assert (
         np.ptp([logp({"theta": t}) for t in thetas] - fit.idata.sample_stats["lp"].values[0, ::50])
         < 1e-7
@@ -90,8 +103,8 @@ def test_force_is_the_gradient(rng):
 def test_samplers_agree_where_the_posterior_meets_its_walls():
     built = pmq.LID("y ~ x", DATA[:60], TAU, knots=3)
     hmc, dram = (built.fit(2500, sampler=name, random_seed=1) for name in ("hmc", "dram"))
-    reference = draws_of(dram.idata, "theta")
-    assert_moments(draws_of(hmc.idata, "theta"), reference.mean(axis=0), reference.std(axis=0), 0.1)
+    found, reference = (draws_of(fit.idata, "theta", "posterior_unadjusted") for fit in (hmc, dram))
+    assert_moments(found, reference.mean(axis=0), reference.std(axis=0), 0.1)
 
 
 def test_published_sampler_matches_brute_force(brute_force):

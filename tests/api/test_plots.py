@@ -112,4 +112,4 @@ def test_html_escapes_names_categories_and_warnings():
         (page := Page()).feed(shown._repr_html_())
         assert not {"img", "script"} & set(page.tags)
         assert "y ~ `<img>` + g" in page.text
-    assert "beyond the quantile for the terms 'g[T.d<script>]'" in page.text
+    assert "beyond the quantile for the term 'g[T.d<script>]'" in page.text

@@ -1,0 +1,56 @@
+"""Wider intervals for a model of the whole distribution, where the classical fit disagrees with it.
+
+Such a model is precise because it takes every level to be linear in the terms. On real tables that
+is never quite so, and the estimate is then biased by about a standard error: too little for a test
+to find, and too much for an interval. The classical fit has no such bias, so the gap shows it.
+"""
+
+import numpy as np
+
+from pymc_quantile.adjustments.cloud import Cloud, Degenerate
+from pymc_quantile.models.ald import ALDLikelihood
+from pymc_quantile.models.arrays import Array
+from pymc_quantile.models.penalty import Penalty
+from pymc_quantile.models.problem import Problem
+from pymc_quantile.models.score import ScoreLikelihood
+
+
+def widened_for_misfit(problem: Problem, curve: Array, prior: Penalty, draws: Array) -> Array:
+    """(chain, draw, K, p) draws, mapped so that beta's covariance gains d d'.
+
+    Beta is `curve @ draws`, and d is its gap from the classical fit under the same `prior`. Only
+    the levels with rows enough for `ALD` are compared.
+    """
+    levels, terms = problem.shape
+    beyond = np.minimum(problem.tau, 1 - problem.tau) * len(problem.y)
+    compared = np.flatnonzero(beyond >= ALDLikelihood.rows_needed * terms)
+    if not compared.size:
+        return draws
+    rows = problem.select(compared.tolist())
+    outside = np.repeat(~np.isin(np.arange(levels), compared), terms)
+    to_beta = np.kron(np.eye(levels)[:, compared], problem.basis.to_beta)
+    classical = _classical(rows, _without(prior, outside).substitute(to_beta))
+
+    cloud = Cloud(rows, np.concatenate(draws), True, curve[compared])
+    gap = np.linalg.lstsq(cloud.frame.scale, cloud.frame.mean - classical, 1e-8)[0]
+    try:
+        widened = cloud.with_covariance(np.eye(len(gap)) + np.outer(gap, gap))
+    except Degenerate:  # The chains are stuck, of which the fit warns.
+        return draws
+    return widened.reshape(draws.shape)
+
+
+def _classical(problem: Problem, prior: Penalty) -> Array:
+    """The estimate of the flattened gamma, moved as a prior would move one of its precision."""
+    estimate = problem.classical.ravel()
+    if prior.is_flat:
+        return estimate
+    sandwich = ScoreLikelihood(problem, noncrossing=False).pilot
+    return prior.update(sandwich._replace(mean=estimate)).mean
+
+
+def _without(prior: Penalty, outside: Array) -> Penalty:
+    """The prior's factors that touch none of these coefficients."""
+    normal, laplace = (~forms[:, outside].any(axis=1) for forms in (prior.normal, prior.laplace))
+    kept = prior.laplace[laplace], prior.centre[laplace], prior.cap[laplace]
+    return Penalty(prior.normal[normal], prior.mean[normal], *kept)

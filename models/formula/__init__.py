@@ -1,0 +1,4 @@
+"""From the text of a formula and plain columns to a design matrix and a response.
+
+formulaic expands the operators and lays out the matrix. It is never given code to run.
+"""
