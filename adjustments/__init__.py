@@ -1,1 +1,4 @@
-"""Variance corrections: InferenceData in, InferenceData out. Internal, but for `adjust`."""
+"""From a posterior's draws to valid intervals, and the reasons not to trust them.
+
+`adjust` is the public face: InferenceData in, InferenceData out.
+"""

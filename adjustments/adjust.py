@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_quantile.adjustments.calibration import METHODS, calibrate
-from pymc_quantile.adjustments.doubts import doubts, origin_concerns
-from pymc_quantile.adjustments.relatives import carry_along
+from pymc_quantile.adjustments.checks import own_models
+from pymc_quantile.adjustments.checks.warning import warn
+from pymc_quantile.adjustments.derived import carry_along
+from pymc_quantile.adjustments.sandwich.covariance import METHODS, calibrate
 from pymc_quantile.adjustments.targets import Target, described_target, recorded_targets
 from pymc_quantile.adjustments.variables import gather, mean_sigma, scatter
-from pymc_quantile.models.alerts import listing, warn
-from pymc_quantile.models.record import read_records
-from pymc_quantile.models.stack import InferenceData, container, groups_of
-from pymc_quantile.models.threads import serial_blas
+from pymc_quantile.engine.stack import Groups, InferenceData, container, groups_of
+from pymc_quantile.engine.threads import serial_blas
+from pymc_quantile.engine.wording import listing
+from pymc_quantile.models.contract.record import read_records
 
 
 def adjust(
@@ -93,27 +94,22 @@ def adjust(
             raise ValueError('cluster= and method="ij" need y, to compute the residuals.')
         if cluster is not None:
             targets = [target.clustered(cluster) for target in targets]
-        afresh = any(target.record.adjustable for target in targets)
+        afresh = any(target.record.likelihood.needs_sandwich for target in targets)
         start = groups | {"posterior": raw} if afresh else groups
         adjusted, stale = adjust_groups(start, targets, method, has_y)
         for target in targets if has_y else ():
-            warn(doubts(target, raw, adjusted["posterior"], foreign=not records))
-    warn(origin_concerns(groups, bool(records)))
-    if stale:
-        warn(
-            f"The variables {listing(stale)} depend on the coefficients but were not adjusted, so "
-            "their intervals are not valid. Recompute deterministics with "
-            "pm.compute_deterministics."
-        )
+            warn(own_models.of_target(target, raw, adjusted["posterior"], foreign=not records))
+    warn(own_models.variational(groups, bool(records)))
+    warn(own_models.left_unadjusted(stale))
     return container(adjusted, idata.attrs)
 
 
 def adjust_groups(
-    groups: dict[str, xr.Dataset], targets: Sequence[Target], method: str, has_y: bool = True
-) -> tuple[dict[str, xr.Dataset], list[str]]:
+    groups: Groups, targets: Sequence[Target], method: str, has_y: bool = True
+) -> tuple[Groups, list[str]]:
     """Adjust each target. Returns new groups, and the names of variables left out of step."""
     raw = groups["posterior"]
-    targets = [target for target in targets if target.record.adjustable]
+    targets = [target for target in targets if target.record.likelihood.needs_sandwich]
     if not targets:
         return {name: group.copy() for name, group in groups.items()}, []
 

@@ -7,11 +7,11 @@ to find, and too much for an interval. The classical fit has no such bias, so th
 
 import numpy as np
 
-from pymc_quantile.adjustments.cloud import Cloud, Degenerate
+from pymc_quantile.adjustments.whitened import Degenerate, Whitened
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.models.ald import ALDLikelihood
-from pymc_quantile.models.arrays import Array
-from pymc_quantile.models.penalty import Penalty
-from pymc_quantile.models.problem import Problem
+from pymc_quantile.models.priors.penalty import Penalty
 from pymc_quantile.models.score import ScoreLikelihood
 
 
@@ -31,10 +31,10 @@ def widened_for_misfit(problem: Problem, curve: Array, prior: Penalty, draws: Ar
     to_beta = np.kron(np.eye(levels)[:, compared], problem.basis.to_beta)
     classical = _classical(rows, _without(prior, outside).substitute(to_beta))
 
-    cloud = Cloud(rows, np.concatenate(draws), True, curve[compared])
-    gap = np.linalg.lstsq(cloud.frame.scale, cloud.frame.mean - classical, 1e-8)[0]
+    posterior = Whitened(rows, np.concatenate(draws), True, curve[compared])
+    gap = np.linalg.lstsq(posterior.frame.scale, posterior.frame.mean - classical, 1e-8)[0]
     try:
-        widened = cloud.with_covariance(np.eye(len(gap)) + np.outer(gap, gap))
+        widened = posterior.with_covariance(np.eye(len(gap)) + np.outer(gap, gap))
     except Degenerate:  # The chains are stuck, of which the fit warns.
         return draws
     return widened.reshape(draws.shape)

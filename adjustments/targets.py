@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 from pymc_quantile.adjustments.variables import mean_sigma
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.validation import cluster_codes, validate
+from pymc_quantile.engine.wording import listing
 from pymc_quantile.models.ald import as_sigma
-from pymc_quantile.models.alerts import listing
-from pymc_quantile.models.arrays import Array
-from pymc_quantile.models.record import Record
-from pymc_quantile.models.validation import cluster_codes, validate
+from pymc_quantile.models.contract.record import Record
 
 
 class Target(NamedTuple):
@@ -21,7 +21,7 @@ class Target(NamedTuple):
     names: list[str]
 
     def clustered(self, labels: Any) -> "Target":
-        if not self.record.adjustable:
+        if not self.record.likelihood.needs_sandwich:
             raise ValueError(
                 "Only ALD draws can be adjusted for clusters. Score takes cluster= itself."
             )
@@ -42,7 +42,7 @@ def recorded_targets(
         raise ValueError(f"No potential has the coefficients {listing(names)}; there are {known}.")
     for record in chosen:
         own = {"X": record.problem.basis.X, "y": record.problem.y, "quantiles": record.problem.tau}
-        if record.adjustable and not isinstance(given.get("sigma"), str):
+        if record.likelihood.needs_sandwich and not isinstance(given.get("sigma"), str):
             own["sigma"] = mean_sigma(record, posterior)
         if differing := [key for key in own if key in given and not _same(given[key], own[key])]:
             raise ValueError(

@@ -1,15 +1,17 @@
 """The passage between a posterior's named variables and bare arrays."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from pymc_quantile.engine.arrays import Array, require_finite
+from pymc_quantile.engine.limits import require_fitting_draws
+from pymc_quantile.engine.wording import listing
 from pymc_quantile.models.ald import as_sigma
-from pymc_quantile.models.alerts import listing
-from pymc_quantile.models.arrays import Array, require_finite
-from pymc_quantile.models.limits import require_fitting_draws
-from pymc_quantile.models.record import Record
+from pymc_quantile.models.contract.record import Record
+from pymc_quantile.models.joint import typical_sigma
 
 
 def gather(posterior: xr.Dataset, names: Sequence[str], shape: tuple[int, int]) -> Array:
@@ -41,13 +43,13 @@ def scatter(posterior: xr.Dataset, names: Sequence[str], beta: Array) -> xr.Data
 
 def mean_sigma(record: Record, posterior: xr.Dataset) -> Array:
     """A sampled sigma is known to within 1 / sqrt(n), so its mean serves as a fixed one would."""
-    sigma = record.sigma
+    sigma: Any = record.sigma
     if isinstance(sigma, str):
         sigma = _variable(posterior, sigma).values.mean(axis=(0, 1))
     elif sigma is None:  # The joint ALD integrated it out.
         problem, theta = record.problem, _variable(posterior, record.beta).values.mean(axis=(0, 1))
         gamma = record.curve @ theta @ problem.basis.to_gamma.T
-        sigma = problem.losses(gamma).sum() / len(problem.y)
+        sigma = typical_sigma(problem, gamma)
     return as_sigma(sigma, len(record.problem.tau))
 
 

@@ -6,23 +6,23 @@ The names in `__all__` are the public interface. Everything else may change.
 from importlib.metadata import version as _version
 
 from pymc_quantile import datasets, priors
-from pymc_quantile._ald import ALD
-from pymc_quantile._comparison import compare
-from pymc_quantile._fit import Fit, load
-from pymc_quantile._joint import JointALD
-from pymc_quantile._lid import LID
 from pymc_quantile._rq import rq
-from pymc_quantile._score import Score
 from pymc_quantile.adjustments.adjust import adjust
+from pymc_quantile.adjustments.checks.warning import QuantileWarning
 from pymc_quantile.models.ald import ald_potential
-from pymc_quantile.models.alerts import QuantileWarning
 from pymc_quantile.models.joint import joint_ald_potential
 from pymc_quantile.models.lid.likelihood import lid_potential
 from pymc_quantile.models.score import score_potential
-from pymc_quantile.samplers.sample_model import sample_ada_is
-from pymc_quantile.samplers.step import DRAM, AdaIS
-from pymc_quantile.samplers.step_gibbs import ALDGibbs
-from pymc_quantile.samplers.step_lid import LIDMetropolis
+from pymc_quantile.results.fit import Fit, load
+from pymc_quantile.samplers.steps.gibbs import ALDGibbs
+from pymc_quantile.samplers.steps.lid import LIDMetropolis
+from pymc_quantile.samplers.steps.sample_model import sample_ada_is
+from pymc_quantile.samplers.steps.tuned import DRAM, AdaIS
+from pymc_quantile.templates.ald import ALD
+from pymc_quantile.templates.comparison import compare
+from pymc_quantile.templates.joint import JointALD
+from pymc_quantile.templates.lid import LID
+from pymc_quantile.templates.score import Score
 
 __version__ = _version("pymc-quantile")
 __all__ = [

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_quantile.models.arrays import Array
-from pymc_quantile.models.threads import serial_blas
-from pymc_quantile.models.validation import validate
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.validation import validate
+from pymc_quantile.engine.threads import serial_blas
 
 
 def rq(X: Any, y: Any, tau: Any, weights: Any = None) -> Array:

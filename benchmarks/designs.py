@@ -100,6 +100,25 @@ def uneven(rng: Rng, n: int, tau: Any) -> Simulated:
     return frame, [z, 29 * z, -29 / 30 * z]
 
 
+def line(rng: Rng, n: int, tau: Any, errors: Any) -> Simulated:
+    x = rng.uniform(0, 2, n)
+    y = 1 + x + errors.rvs(size=n, random_state=rng)
+    return pd.DataFrame({"y": y, "x": x}), [1 + errors.ppf(tau), 1]
+
+
+def from_prior(rng: Rng, n: int, tau: Any, sd: float) -> Simulated:
+    """The coefficients at this level are drawn from Normal(0, sd)."""
+    x, (intercept, slope) = rng.normal(size=n), rng.normal(0, sd, 2)
+    y = intercept + slope * x + rng.normal(size=n) - stats.norm.ppf(tau)
+    return pd.DataFrame({"y": y, "x": x}), [intercept, slope]
+
+
+def tiny_group(rng: Rng, n: int, tau: Any) -> Simulated:
+    """A category of two rows, which differs in no way."""
+    frame = pd.DataFrame({"y": rng.normal(size=n), "tiny": 1 * (np.arange(n) < 2)})
+    return frame, [stats.norm.ppf(tau), 0]
+
+
 def speed(rng: Rng, n: int, terms: int = 10) -> pd.DataFrame:
     """x1 is U(0, 2), the others normal, and y = 1 + sum(x) + (1 + x1) t5."""
     X = np.column_stack([rng.uniform(0, 2, n), rng.normal(size=(n, terms - 2))])

@@ -129,7 +129,7 @@ def statsmodels_errors(tables: list[pd.DataFrame], tau: float) -> tuple[np.ndarr
 def joint_dram(data: pd.DataFrame, tau: float, steps: int, ordered: bool) -> tuple[float, float]:
     """Seconds for the same DRAM steps and draws of sigma: on the kernel, and in plain NumPy."""
     template = pmq.JointALD("y ~ .", data, tau, noncrossing=ordered)
-    likelihood, kernel, start, to_theta = template._posterior.factor(0)
+    likelihood, kernel, start, to_theta = template._setup.posterior.factor(0)
     (X, y), grid = arrays(data), likelihood.problem.tau[:, None]
 
     class Plain:

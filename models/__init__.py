@@ -1,5 +1,4 @@
-"""Design matrices, working likelihoods, priors and the classical solver. Internal.
+"""The zoo: a module or a folder for each working likelihood, and the priors.
 
-Shapes in docstrings use n for rows, p for terms, L for levels and d = L * p for coefficients.
-`beta` is in the user's units, and `gamma` is the same coefficient in the orthonormal `Basis`.
+`contract/` says what a likelihood must supply.
 """

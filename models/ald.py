@@ -17,20 +17,19 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_quantile.models import potential
-from pymc_quantile.models.arrays import Array, as_floats, require_finite
-from pymc_quantile.models.compiled import compiled
-from pymc_quantile.models.gaussian import Gaussian
-from pymc_quantile.models.kinks import Kinks, change, loss_kinks
-from pymc_quantile.models.likelihood import Likelihood
-from pymc_quantile.models.loss import check_loss
-from pymc_quantile.models.pilot import ald_pilots, variance_ratios
-from pymc_quantile.models.problem import Problem
-from pymc_quantile.models.record import Record
-from pymc_quantile.models.threads import serial_blas
-from pymc_quantile.models.validation import validate
+from pymc_quantile.engine.arrays import Array, as_floats, require_finite
+from pymc_quantile.engine.compiled import compiled
+from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.gaussian import Gaussian
+from pymc_quantile.engine.kernels.kinks import Kinks, change, loss_kinks
+from pymc_quantile.engine.kernels.pilot import ald_pilots, variance_ratios
+from pymc_quantile.engine.loss import check_loss
+from pymc_quantile.engine.threads import serial_blas
+from pymc_quantile.models import censored
+from pymc_quantile.models.contract import potential
+from pymc_quantile.models.contract.likelihood import Likelihood
+from pymc_quantile.models.contract.variable import Named
 
-CENSORED_WIDTH = 15  # Pilot SDs. Wide, since this posterior can be far more skewed than a normal.
 BLURRED, SHARP = 10, 4  # Variance ratios: one that lowers the default sigma, and the aim then.
 THROUGHOUT = 4  # A ratio counts so many times if all directions have it, as none then loses.
 SIGMA_SHAPE = 1.0  # A sampled sigma is InverseGamma(1, default sigma): proper, and worth one row.
@@ -75,21 +74,26 @@ class ALDLikelihood(Likelihood):
 
     sigma: Array  # (L,): fixed, or the scale of its prior
     sampled: bool = False
+
+    name = "ald"
+    needs_sandwich = True
     separable = True
 
-    def statistic(self, beta: Any, name: str, offset: Any = None) -> Any:
+    def statistic(self, coefficients: Any, name: str) -> Any:
         """Each level's loss."""
         problem = self.problem
-        fitted = beta @ potential.stored(problem.basis.X.T, f"{name}::X")
-        if offset is not None:
-            fitted = fitted + offset
-        if problem.lower is not None:
-            fitted = pt.maximum(fitted, potential.stored(problem.lower, f"{name}::lower"))
-        if problem.upper is not None:
-            fitted = pt.minimum(fitted, potential.stored(problem.upper, f"{name}::upper"))
+        fitted = coefficients @ potential.stored(problem.basis.X.T, f"{name}::X")
+        if self.offset is not None:
+            fitted = fitted + self.offset
+        fitted = censored.observed_quantile(fitted, problem, name)
         residual = potential.stored(problem.y, f"{name}::y") - fitted
         loss = check_loss(residual, pt.constant(problem.tau[:, None]))
         return (loss * potential.stored(problem.weights, f"{name}::weights")).sum(axis=1)
+
+    def of_statistic(self, statistic: Any, sigma: Any) -> Any:
+        if self.sampled:
+            return -statistic / sigma - self._count * pt.log(sigma)
+        return -statistic / sigma
 
     def kernel(self, frames: Sequence[Gaussian]) -> ALDKernel:
         kinks = loss_kinks(self.problem, frames)
@@ -123,18 +127,22 @@ class ALDLikelihood(Likelihood):
 
     @property
     def region_width(self) -> float | None:
-        return CENSORED_WIDTH if self.problem.censored else None
+        return censored.ALD_WIDTH if self.problem.censored else None
 
     def select(self, levels: Sequence[int]) -> ALDLikelihood:
         return replace(self, problem=self.problem.select(levels), sigma=self.sigma[list(levels)])
 
-    def add_to(self, model: pm.Model, name: str, beta: Any, sigma: Any, offset: Any = None) -> Any:
-        """Add the potential. `sigma` is the sampled scale, or `self.sigma`."""
-        coefficients = potential.as_coefficients(beta, self.problem.shape)
-        loss = self.statistic(coefficients, model.name_for(name), offset)
-        value = -loss / sigma - self._count * pt.log(sigma) if self.sampled else -loss / sigma
-        link = potential.Link(self, beta, coefficients, loss, sigma, offset)
-        return potential.add_potential(name, value.sum(), link, model)
+    @property
+    def recorded_sigma(self) -> Array | str:
+        return "sigma" if self.sampled else self.sigma
+
+    def add_companions(self, coefficients: Any, start: Array) -> Any:
+        if not self.sampled:
+            return self.sigma
+        return pm.InverseGamma("sigma", SIGMA_SHAPE, self.sigma, dims="tau")
+
+    def draw_companions(self, kernel: ALDKernel, gamma: Array, rng: np.random.Generator) -> Named:
+        return {"sigma": (("tau",), kernel.draw_sigma(gamma, rng))} if self.sampled else {}
 
     @property
     def _count(self) -> Array:
@@ -192,9 +200,7 @@ def ald_potential(
     The `pm.Potential`.
     """
     model = pm.modelcontext(model)
-    given = {"X": X, "y": y, "lower": lower, "upper": upper, "weights": weights}
-    arrays = {key: potential.fixed_values(value, key) for key, value in given.items()}
-    problem = validate(quantiles=quantiles, **arrays)
+    problem = potential.checked_problem(X, y, quantiles, lower=lower, upper=upper, weights=weights)
     levels = problem.shape[0]
     potential.as_coefficients(beta, problem.shape)
 
@@ -217,13 +223,8 @@ def ald_potential(
     else:
         scale = as_sigma(potential.fixed_values(sigma, "sigma"), levels)
 
-    result = ALDLikelihood(problem, scale, sampled).add_to(
-        model, name, beta, sigma if sampled else scale, offset
-    )
-    beta_name = potential.sampled_name(beta, f"{name}_beta", model)
-    recorded = potential.sampled_name(sigma, f"{name}_scale", model) if sampled else scale
-    Record("ald", problem, beta_name, recorded, offset is not None).register(name, model)
-    return result
+    likelihood = ALDLikelihood(problem, scale, sampled, offset=offset)
+    return potential.add_recorded(model, name, likelihood, beta, sigma if sampled else scale)
 
 
 def _subtract(problem: Problem, offset: Array) -> Problem:

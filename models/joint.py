@@ -6,7 +6,7 @@ Hu, Wang, He and Guo (2020). Bayesian joint-quantile regression. Computational S
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,21 +14,20 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_quantile.models import potential
+from pymc_quantile.engine.arrays import Array, positive_number, whole_number
+from pymc_quantile.engine.compiled import compiled, evaluate, product
+from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.gaussian import Gaussian
+from pymc_quantile.engine.kernels.kinks import Kinks, change, loss_kinks
+from pymc_quantile.engine.kernels.noncrossing import nearest_ordered, order_kinks
+from pymc_quantile.engine.kernels.pilot import fit_pilot, rough_sd
+from pymc_quantile.engine.levels import DIGITS
+from pymc_quantile.engine.limits import require_few_coefficients
 from pymc_quantile.models.ald import ALDLikelihood
-from pymc_quantile.models.arrays import Array, positive_number, whole_number
-from pymc_quantile.models.compiled import compiled, evaluate, product
-from pymc_quantile.models.gaussian import Gaussian
-from pymc_quantile.models.kinks import Kinks, change, loss_kinks
-from pymc_quantile.models.levels import DIGITS
-from pymc_quantile.models.likelihood import Likelihood
-from pymc_quantile.models.limits import require_few_coefficients
-from pymc_quantile.models.noncrossing import nearest_ordered, order_kinks
-from pymc_quantile.models.pilot import fit_pilot, rough_sd
-from pymc_quantile.models.problem import Problem
-from pymc_quantile.models.record import Record
-from pymc_quantile.models.threads import serial_blas
-from pymc_quantile.models.validation import validate
+from pymc_quantile.models.contract import potential
+from pymc_quantile.models.contract.flat import HalfFlatFrom
+from pymc_quantile.models.contract.likelihood import Likelihood
+from pymc_quantile.models.contract.variable import Named, Part, Variable
 
 WILD = 10  # Times the fifth largest residual.
 
@@ -53,9 +52,9 @@ def tail_grid(targets: Array, rows: int, width: Any, count: Any) -> Array:
     return grid
 
 
-def line(tau: Array, grid: Array) -> Array:
-    """The rows (1, tau - tau0), which take theta to beta. tau0 is the grid's mean."""
-    return np.column_stack([np.ones(len(tau)), tau - grid.mean()])
+def typical_sigma(problem: Problem, gamma: Array) -> float:
+    """The loss at gamma (L, p) for each row, which is about sigma's posterior mean there."""
+    return float(problem.losses(gamma).sum() / problem.weights.sum())
 
 
 def bias_of_line(targets: Array, grid: Array, rows: int) -> Array:
@@ -101,83 +100,103 @@ class JointLikelihood(Likelihood):
 
     noncrossing: bool = False
     common_slopes: bool = False
+
+    name = "joint"
+    needs_sandwich = True
     rows_advice = "The estimates are still steadier than classical ones."
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return 2, self.problem.shape[1]
+    def variable(self) -> Variable:
+        terms = self.problem.shape[1]
+        parts: tuple[Part, ...] = ()
+        if self.common_slopes:  # The first term is the intercept, in gamma as in beta.
+            parts = Part("theta_level", ("term",), np.arange(terms)), Part("theta_rise", (), terms)
+        return Variable("theta", "order", np.arange(2), parts)
+
+    def curve(self, tau: Array) -> Array:
+        """The rows (1, tau - tau0), where tau0 is the grid's mean."""
+        return np.column_stack([np.ones(len(tau)), tau - self.problem.tau.mean()])
 
     @property
-    def free(self) -> Array:
-        """The first term is the intercept, in gamma as in beta."""
-        terms = self.shape[1]
-        return np.arange(terms + 1 if self.common_slopes else 2 * terms)
+    def targets(self) -> Problem:
+        return self.problem.targets if isinstance(self.problem, Pooled) else self.problem
 
     @property
-    def curve(self) -> Array:
-        return line(self.problem.tau, self.problem.tau)
+    def constrained(self) -> bool:
+        return self.noncrossing
 
-    def statistic(self, beta: Any, name: str) -> Any:
+    def statistic(self, coefficients: Any, name: str) -> Any:
         """The loss at theta, which is infinite where levels must not cross and do."""
-        loss = self._separate.statistic(pt.dot(self.curve, beta), name).sum(keepdims=True)
+        beta = pt.dot(self.curve(self.problem.tau), coefficients)
+        separate = ALDLikelihood(self.problem, np.ones(len(self.problem.tau)))
+        loss = separate.statistic(beta, name).sum(keepdims=True)
         if not self.noncrossing:
             return loss
-        rise = potential.stored(self.problem.basis.X, f"{name}::rows") @ beta[1]
+        rise = potential.stored(self.problem.basis.X, f"{name}::rows") @ coefficients[1]
         return pt.switch((rise >= 0).all(), loss, np.inf)
+
+    def of_statistic(self, statistic: Any, sigma: Any) -> Any:
+        """A `sigma` of None is integrated out. One that is fixed brings only a constant."""
+        if sigma is None:
+            return -self._count * pt.log(statistic)
+        if isinstance(sigma, pt.Variable):
+            return -statistic / sigma - self._count * pt.log(sigma)
+        return -statistic / sigma
 
     def kernel(self, frames: Sequence[Gaussian]) -> JointKernel:
         kinks = loss_kinks(self.problem, frames)
         ends = [frames[0], frames[-1]] if self.noncrossing else frames[:1]
         loss = self.problem.losses(kinks.centre).sum()
         order = order_kinks(self.problem.basis, ends)
-        return JointKernel(kinks, order, self._to_levels, loss, self._count)
+        return JointKernel(kinks, order, self.to_levels, loss, self._count)
 
     @cached_property
     def pilot(self) -> Gaussian:
         """From the line through the classical fits."""
-        problem, to_levels = self.problem, self._to_levels
-        sigma = problem.losses(problem.classical).sum() / self._count
+        problem, to_levels = self.problem, self.to_levels
+        sigma = typical_sigma(problem, problem.classical)
         shrink = np.linalg.pinv(to_levels)
         scale = np.diag(np.linalg.norm(shrink, axis=1) * rough_sd(problem, sigma, problem.noise))
         start = Gaussian(shrink @ problem.classical.ravel(), scale)
         return fit_pilot(problem, start, sigma, to_levels)
 
-    def frames_at(self, gamma: Array) -> list[Gaussian]:
-        frame = Gaussian(self._to_levels @ gamma, self._to_levels @ self.pilot.scale)
-        return frame.marginals(len(self.problem.tau))
-
     def admissible(self, frame: Gaussian) -> Gaussian:
         if not self.noncrossing:
             return frame
-        levels = self._to_levels.reshape(*self.problem.shape, -1)
+        levels = self.to_levels.reshape(*self.problem.shape, -1)
         return nearest_ordered(self.problem.basis, frame, levels[-1:] - levels[:1])
 
-    def sigma_at(self, gamma: Array) -> float:
-        """About the posterior mean of sigma, given a point (d,)."""
-        levels = (self._to_levels @ gamma).reshape(self.problem.shape)
-        return float(self.problem.losses(levels).sum() / self._count)
+    @property
+    def recorded_sigma(self) -> str:
+        return "sigma"
 
-    def add_to(self, model: pm.Model, name: str, theta: Any, sigma: Any) -> Any:
-        """Add the potential. A `sigma` of None is integrated out."""
-        coefficients = potential.as_coefficients(theta, self.shape, "theta")
-        loss = self.statistic(coefficients, model.name_for(name))
-        value = -self._count * pt.log(loss) if sigma is None else -loss / sigma
-        if potential.is_random(sigma, model):
-            value -= self._count * pt.log(sigma)
-        link = potential.Link(self, theta, coefficients, loss)
-        return potential.add_potential(name, value.sum(), link, model)
+    def add_companions(self, coefficients: Any, start: Array) -> Any:
+        gamma = (self.to_levels @ start).reshape(self.problem.shape)
+        sigma = HalfFlatFrom("sigma", typical_sigma(self.problem, gamma))
+        pm.Potential("sigma_prior", -pt.log(sigma))
+        return sigma
+
+    def draw_companions(self, kernel: JointKernel, gamma: Array, rng: np.random.Generator) -> Named:
+        return {"sigma": ((), kernel.draw_sigma(gamma, rng))}
 
     @property
     def _count(self) -> float:
         return float(self.problem.weights.sum())
 
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Pooled(Problem):
+    """The rows at the levels of a grid. They share the median solved for the `targets`."""
+
+    targets: Problem
+
     @property
-    def _separate(self) -> ALDLikelihood:
-        return ALDLikelihood(self.problem, np.ones(len(self.problem.tau)))
+    def noise(self) -> float:
+        return self.targets.noise
 
     @cached_property
-    def _to_levels(self) -> Array:
-        return np.kron(self.curve, np.eye(self.shape[1])).take(self.free, axis=1)
+    def _solutions(self) -> list[Array]:
+        return self.solve_each([(tau, self.weights[0]) for tau in self.tau])
 
 
 def on_grid(problem: Problem, width: Any, count: Any) -> Problem:
@@ -188,7 +207,9 @@ def on_grid(problem: Problem, width: Any, count: Any) -> Problem:
     """
     grid = tail_grid(problem.tau, len(problem.y), width, count)
     require_few_coefficients(len(grid), problem.shape[1])
-    pooled = replace(problem, tau=grid)
+    rows: dict[str, Any] = {field.name: getattr(problem, field.name) for field in fields(Problem)}
+    rows["tau"] = grid
+    pooled = Pooled(**rows, targets=problem)
     fitted = pooled.classical[[0, -1]] @ problem.basis.Z
     reach = WILD * np.quantile(np.abs(problem.y - fitted[0]), max(1 - 5 / len(problem.y), 0.5))
     y = problem.y.clip(fitted.min(axis=0) - reach, fitted.max(axis=0) + reach)
@@ -229,7 +250,7 @@ def joint_ald_potential(
     The `pm.Potential`.
     """
     model = pm.modelcontext(model)
-    problem = validate(potential.fixed_values(X, "X"), potential.fixed_values(y, "y"), quantiles)
+    problem = potential.checked_problem(X, y, quantiles)
     if len(problem.tau) < 2:
         raise ValueError(
             "quantiles must hold the two or more levels to pool, such as "
@@ -239,15 +260,5 @@ def joint_ald_potential(
     if sampled and potential.shape_of(sigma) not in {(), (1,)}:
         raise ValueError("sigma must be one variable, which every level shares.")
     if not sampled and sigma is not None:
-        sigma = positive_number(sigma, "sigma")
-    likelihood = JointLikelihood(problem)
-    with serial_blas():
-        result = likelihood.add_to(model, name, theta, sigma)
-
-    theta_name = potential.sampled_name(theta, f"{name}_theta", model)
-    if sampled:
-        sigma = potential.sampled_name(sigma, f"{name}_scale", model)
-    elif sigma is not None:
-        sigma = np.array([sigma])
-    Record("joint", problem, theta_name, sigma, curve=likelihood.curve).register(name, model)
-    return result
+        sigma = np.array([positive_number(sigma, "sigma")])
+    return potential.add_recorded(model, name, JointLikelihood(problem), theta, sigma)

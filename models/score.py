@@ -15,28 +15,35 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_quantile.models import potential
-from pymc_quantile.models.arrays import Array, flag
-from pymc_quantile.models.compiled import compiled, evaluate
-from pymc_quantile.models.data_scale import bounded_by_data
-from pymc_quantile.models.gaussian import Gaussian
-from pymc_quantile.models.gradient_free import mark_gradient_free, without_gradient
-from pymc_quantile.models.kinks import Kinks, change, gradient, loss_kinks
-from pymc_quantile.models.lack_of_fit import robust_covariance
-from pymc_quantile.models.likelihood import Likelihood
-from pymc_quantile.models.loss import psi
-from pymc_quantile.models.noncrossing import nearest_ordered, order_kinks
-from pymc_quantile.models.pilot import ald_pilots, variance_ratios
-from pymc_quantile.models.record import Record
-from pymc_quantile.models.row_scores import has_known_covariance
-from pymc_quantile.models.score_metric import FixedMetric, InsideMetric, inside_quadratic
-from pymc_quantile.models.threads import serial_blas
-from pymc_quantile.models.validation import validate
+from pymc_quantile.engine.arrays import Array, flag
+from pymc_quantile.engine.compiled import compiled, evaluate, squared_norm
+from pymc_quantile.engine.gaussian import Gaussian
+from pymc_quantile.engine.kernels.data_scale import bounded_by_data
+from pymc_quantile.engine.kernels.kinks import Kinks, change, gradient, loss_kinks
+from pymc_quantile.engine.kernels.lack_of_fit import robust_covariance
+from pymc_quantile.engine.kernels.noncrossing import nearest_ordered, order_kinks
+from pymc_quantile.engine.kernels.pilot import ald_pilots, variance_ratios
+from pymc_quantile.engine.kernels.row_scores import has_known_covariance
+from pymc_quantile.engine.loss import psi
+from pymc_quantile.engine.threads import serial_blas
+from pymc_quantile.models.censored import InsideMetric, inside_quadratic
+from pymc_quantile.models.contract import potential
+from pymc_quantile.models.contract.likelihood import Likelihood
 
 WIDEST = 4  # Pilot SDs: a normal posterior keeps 99.9% of its SD, and little plateau is let in.
 NARROWEST, GROWTH = 2.25, 1.1  # From simulations in which 90% intervals were to cover 90% to 95%.
 SMOOTHING = 4  # A pilot with this many times the default sigma averages over twice as many rows.
 RATIO = 2.5  # Its variance over the sandwich's, under normal errors. Other errors are held to it.
+
+
+class FixedMetric(NamedTuple):
+    """C is the same for every beta."""
+
+    whitener: Array  # (d, d): the inverse of a root of C
+
+    @compiled
+    def quadratic(self, score: Array, gamma: Array) -> float:
+        return squared_norm(self.whitener, score)
 
 
 class ScoreKernel(NamedTuple):
@@ -62,13 +69,16 @@ class ScoreLikelihood(Likelihood):
     """log L = -s' C^-1 s / 2, for s_j = X' psi_j(y - X beta_j) and C its covariance (2.3, 2.9)."""
 
     noncrossing: bool = True
+
+    name = "score"
+    has_gradient = False
     rows_needed = 9  # With fewer, the plateau comes near and 90% intervals cover 97% or more.
     edge_limit = 0.17  # A posterior that fills the region evenly has 0.2.
 
-    def statistic(self, beta: Any, name: str) -> Any:
+    def statistic(self, coefficients: Any, name: str) -> Any:
         """The whole log likelihood."""
         problem = self.problem
-        fitted = beta @ potential.stored(problem.basis.X.T, f"{name}::X")
+        fitted = coefficients @ potential.stored(problem.basis.X.T, f"{name}::X")
         Z = potential.stored(problem.basis.Z, f"{name}::Z")
         residual = potential.stored(problem.y, f"{name}::y") - fitted
         size = psi(residual, pt.constant(problem.tau[:, None]))
@@ -79,15 +89,15 @@ class ScoreLikelihood(Likelihood):
             value = -0.5 * inside_quadratic(problem, score, Z, inside)
         else:
             value = -0.5 * pt.sqr(pt.dot(self._whitener, score)).sum()
-        if self._ordered:
+        if self.constrained:
             value = pt.switch((fitted[1:] >= fitted[:-1]).all(), value, -np.inf)
-        return without_gradient(value, beta)[None]
+        return value[None]
 
     def kernel(self, frames: Sequence[Gaussian]) -> ScoreKernel:
         problem = self.problem
         return ScoreKernel(
             loss_kinks(problem, frames),
-            order_kinks(problem.basis, frames if self._ordered else frames[:1]),
+            order_kinks(problem.basis, frames if self.constrained else frames[:1]),
             InsideMetric.around(problem, frames)
             if self._metric_varies
             else FixedMetric(self._whitener),
@@ -115,21 +125,13 @@ class ScoreLikelihood(Likelihood):
         return float(np.clip(GROWTH * rows**0.25, NARROWEST, WIDEST))
 
     def admissible(self, frame: Gaussian) -> Gaussian:
-        if not self._ordered:
+        if not self.constrained:
             return frame
         levels = np.eye(len(frame.mean)).reshape(*self.shape, -1)
         return nearest_ordered(self.problem.basis, frame, np.diff(levels, axis=0))
 
-    def add_to(self, model: pm.Model, name: str, beta: Any) -> Any:
-        """Add the potential."""
-        coefficients = potential.as_coefficients(beta, self.problem.shape)
-        value = self.statistic(coefficients, model.name_for(name))
-        mark_gradient_free(beta, model)
-        link = potential.Link(self, beta, coefficients, value)
-        return potential.add_potential(name, value.sum(), link, model)
-
     @property
-    def _ordered(self) -> bool:
+    def constrained(self) -> bool:
         return self.noncrossing and self.problem.shape[0] > 1
 
     @property
@@ -204,16 +206,11 @@ def score_potential(
     The `pm.Potential`.
     """
     model = pm.modelcontext(model)
-    given = {"X": X, "y": y, "lower": lower, "upper": upper}
-    arrays = {key: potential.fixed_values(value, key) for key, value in given.items()}
-    problem = validate(quantiles=quantiles, **arrays)
+    problem = potential.checked_problem(X, y, quantiles, lower=lower, upper=upper)
     if flag(noncrossing, "noncrossing") and (np.diff(problem.tau) < 0).any():
         raise ValueError(
             "quantiles must increase, as the rows of beta do, unless noncrossing=False."
         )
     with serial_blas():
         problem.require_estimable()
-        result = ScoreLikelihood(problem, noncrossing).add_to(model, name, beta)
-    beta_name = potential.sampled_name(beta, f"{name}_beta", model)
-    Record("score", problem, beta_name).register(name, model)
-    return result
+    return potential.add_recorded(model, name, ScoreLikelihood(problem, noncrossing), beta)

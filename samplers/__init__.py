@@ -1,1 +1,4 @@
-"""Samplers: array kernels over a log density, and thin PyMC step methods over them. Internal."""
+"""Loops over a log density, which know nothing of formulas or of PyMC.
+
+`steps/` wraps them for PyMC models.
+"""

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pymc_quantile.models.arrays import Array
-from pymc_quantile.models.compiled import Density
-from pymc_quantile.models.gaussian import Gaussian, matrix_power, triangular_root
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.compiled import Density
+from pymc_quantile.engine.gaussian import Gaussian, matrix_power, triangular_root
 
 
 def refit(frame: Gaussian, points: Array, weights: Array, ess: float) -> tuple[Gaussian, float]:

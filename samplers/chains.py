@@ -6,12 +6,13 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.special import ndtri
 
-from pymc_quantile.models.arrays import Array
-from pymc_quantile.models.compiled import Density, is_kernel
-from pymc_quantile.models.gaussian import Gaussian
-from pymc_quantile.models.threads import in_parallel
+from pymc_quantile.adjustments.checks.convergence import Diagnostics
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.compiled import Density, is_kernel
+from pymc_quantile.engine.gaussian import Gaussian
+from pymc_quantile.engine.threads import in_parallel
 from pymc_quantile.samplers.adaptation import refit_to_chains, starting_point
-from pymc_quantile.samplers.plan import Diagnostics, Draws, Plan
+from pymc_quantile.samplers.plan import Draws, Plan
 
 ROUND_DRAWS = 800  # Over all chains, in one round of warm-up.
 MAX_ROUNDS = 12
@@ -64,7 +65,7 @@ class Chains:
         points, log_density, _ = self._advance(self.plan.draws, thin, "")
         while True:
             diagnostics = Diagnostics.of_chains(self.plan.viewed(points))
-            if diagnostics.meets(self.plan) or 2 * thin > max_thin:
+            if diagnostics.meets(self.plan.goal) or 2 * thin > max_thin:
                 return Draws(points, log_density, diagnostics, self.name)
             more = self._advance(self.plan.draws, thin, ", extending")
             points = np.concatenate([points, more.points], axis=1)[:, 1::2]

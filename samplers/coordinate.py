@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from pymc_quantile.models.arrays import Array
-from pymc_quantile.models.compiled import dot, jit
-from pymc_quantile.models.posterior import Factor
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.compiled import dot, jit
+from pymc_quantile.models.contract.posterior import Factor
 from pymc_quantile.samplers.chains import Chains, Walk
 from pymc_quantile.samplers.plan import Draws, Plan
 

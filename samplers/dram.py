@@ -9,9 +9,9 @@ from functools import partial
 
 import numpy as np
 
-from pymc_quantile.models.arrays import Array
-from pymc_quantile.models.compiled import Density, for_any_density
-from pymc_quantile.models.gaussian import Gaussian
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.compiled import Density, for_any_density
+from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.samplers.chains import Chains, Walk
 from pymc_quantile.samplers.plan import Draws, Plan
 

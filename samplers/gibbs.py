@@ -9,13 +9,13 @@ Statistical Computation and Simulation 81.
 import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 
-from pymc_quantile.models.arrays import Array
-from pymc_quantile.models.basis import weighted_gram
-from pymc_quantile.models.compiled import evaluate
-from pymc_quantile.models.loss import check_loss
-from pymc_quantile.models.penalty import Penalty
-from pymc_quantile.models.posterior import Factor
-from pymc_quantile.models.problem import Problem
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.classical.basis import weighted_gram
+from pymc_quantile.engine.compiled import evaluate
+from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.loss import check_loss
+from pymc_quantile.models.contract.posterior import Factor
+from pymc_quantile.models.priors.penalty import Penalty
 from pymc_quantile.samplers.chains import Chains, Walk
 from pymc_quantile.samplers.plan import Draws, Plan
 

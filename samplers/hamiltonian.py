@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_quantile.models.arrays import Array
-from pymc_quantile.models.compiled import jit
-from pymc_quantile.models.posterior import Factor
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.compiled import jit
+from pymc_quantile.models.contract.posterior import Factor
 from pymc_quantile.samplers.chains import Chains, Walk, step_factor
 from pymc_quantile.samplers.plan import Draws, Plan
 

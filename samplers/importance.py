@@ -15,13 +15,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from pymc_quantile.models.arrays import Array
-from pymc_quantile.models.compiled import Density, evaluate, is_kernel
-from pymc_quantile.models.gaussian import Gaussian
-from pymc_quantile.models.stack import pareto_smooth, r_hat
-from pymc_quantile.models.threads import in_parallel
+from pymc_quantile.adjustments.checks.convergence import PARETO_LIMIT, Diagnostics
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.compiled import Density, evaluate, is_kernel
+from pymc_quantile.engine.gaussian import Gaussian
+from pymc_quantile.engine.stack import pareto_smooth, r_hat
+from pymc_quantile.engine.threads import in_parallel
 from pymc_quantile.samplers.adaptation import refit
-from pymc_quantile.samplers.plan import PARETO_LIMIT, Diagnostics, Draws, Plan
+from pymc_quantile.samplers.plan import Draws, Plan
 
 ROUND_DRAWS = 2000
 MAX_ROUNDS = 15

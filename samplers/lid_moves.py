@@ -11,12 +11,12 @@ section 2.2 and appendix A.1.
 
 import numpy as np
 
-from pymc_quantile.models.arrays import Array
-from pymc_quantile.models.compiled import evaluate, jit
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.compiled import evaluate, jit
+from pymc_quantile.models.contract.posterior import Factor
 from pymc_quantile.models.lid.likelihood import LIDLikelihood
 from pymc_quantile.models.lid.steps import Steps
-from pymc_quantile.models.penalty import Penalty
-from pymc_quantile.models.posterior import Factor
+from pymc_quantile.models.priors.penalty import Penalty
 from pymc_quantile.samplers.chains import Chains, Walk
 from pymc_quantile.samplers.plan import Draws, Plan
 

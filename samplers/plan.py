@@ -4,13 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
-from pymc_quantile.models.arrays import Array
-from pymc_quantile.models.stack import bulk_ess, r_hat
-
-PARETO_LIMIT = 0.7  # Above it, importance sampling converges too slowly (Vehtari et al., 2024).
-LEAST_ESS = 400
+from pymc_quantile.adjustments.checks.convergence import LEAST_ESS, Diagnostics
+from pymc_quantile.engine.arrays import Array
 
 
 def no_report(stage: str, done: float) -> None:
@@ -42,44 +37,6 @@ class Plan:
 
     def viewed(self, points: Array) -> Array:
         return points if self.view is None else points @ self.view.T
-
-
-class Diagnostics(NamedTuple):
-    """ESS and R-hat of each of d columns, from `total` draws; Pareto k is NaN for chains."""
-
-    ess: Array
-    r_hat: Array
-    total: int
-    pareto_k: float = np.nan
-
-    @classmethod
-    def of_chains(cls, points: Array) -> "Diagnostics":
-        """From (chain, draw, d)."""
-        return cls(bulk_ess(points), r_hat(points), points[..., 0].size)
-
-    def meets(self, plan: Plan) -> bool:
-        """Whether a sampler may stop. The bar is higher than that for a warning."""
-        return bool(self.ess.min() >= plan.goal and not self._faults(slack=0))
-
-    def concerns(self, sampler: str, advice: str) -> list[str]:
-        """A warning's text, if the draws should not be trusted."""
-        faults = self._faults(slack=10 / self.total)
-        if not faults:
-            return []
-        return [f"Sampling by {sampler} did not converge: {' and '.join(faults)}. {advice}"]
-
-    def _faults(self, slack: float) -> list[str]:
-        # Independent draws can give an R-hat of 1 + 8 / total, so short runs get more room.
-        limit = max(1.01, 1 + 16 / self.total) + slack
-        faults = []
-        if not self.ess.min() >= np.clip(self.total / 4, 50, LEAST_ESS):
-            faults.append(f"the effective sample size is {np.nan_to_num(self.ess.min()):.0f}")
-        if not self.r_hat.max() <= limit:
-            faults.append(f"R-hat is {self.r_hat.max():.3f}")
-        # Weights that are nearly equal can have any k, since it ignores the size of their tail.
-        if self.pareto_k >= PARETO_LIMIT and self.ess.min() < 0.8 * self.total:
-            faults.append(f"Pareto k is {self.pareto_k:.2f}")
-        return faults
 
 
 class Draws(NamedTuple):

@@ -7,9 +7,9 @@ kinks, walls and funnels. It is not a valid chain, and serves only to start one.
 
 import numpy as np
 
-from pymc_quantile.models.arrays import Array
-from pymc_quantile.models.compiled import Density
-from pymc_quantile.models.gaussian import Gaussian, triangular_root
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.compiled import Density
+from pymc_quantile.engine.gaussian import Gaussian, triangular_root
 
 MAX_ROUNDS = 25
 MAX_DOUBLINGS = 200

@@ -1,6 +1,7 @@
-"""The folders import one another in one direction only."""
+"""The folders are few and small, and import one another in one direction only."""
 
 import ast
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -8,11 +9,25 @@ import pytest
 import pymc_quantile as pmq
 
 ROOT = Path(__file__).parents[1]
-MAY_IMPORT = {
-    "models": {"models"},
-    "samplers": {"models", "samplers"},
-    "adjustments": {"models", "adjustments"},
+# Each may import from itself, and from those after it.
+LAYERS = [
+    *("api/cli", "api/cli/readers", "api", "api/datasets", "api/templates", "api/stages"),
+    *("api/results", "samplers/steps", "samplers", "adjustments", "models"),
+    *("engine/reduction", "engine/kernels", "engine/data", "engine/formula", "engine/tables"),
+    *("engine/classical", "engine"),
+]
+# These folders import one another freely, as parts of one layer.
+WITHIN = {
+    **dict.fromkeys(["api/plots", "api/storage"], "api/results"),
+    **dict.fromkeys(["adjustments/checks", "adjustments/sandwich"], "adjustments"),
+    **dict.fromkeys(["models/contract", "models/lid", "models/priors"], "models"),
 }
+FOLDERS = [*LAYERS, *WITHIN]
+MOST_MODULES, MOST_LINES = 12, 400
+
+
+def package_of(folder):
+    return f"pymc_quantile/{folder}".replace("/api", "").replace("/", ".")
 
 
 def imported(path):
@@ -24,12 +39,45 @@ def imported(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-@pytest.mark.parametrize("folder", MAY_IMPORT)
-def test_import_directions(folder):
-    names = {name for path in (ROOT / folder).rglob("*.py") for name in imported(path)}
-    ours = {f"{name}.".split(".")[1] for name in names if name.startswith("pymc_quantile")}
-    assert "models" in ours
-    assert ours <= MAY_IMPORT[folder]
+def depth_of(name):
+    """That of the innermost folder which holds this module or member."""
+    holders = [folder for folder in FOLDERS if f"{name}.".startswith(f"{package_of(folder)}.")]
+    folder = max(holders, key=lambda folder: len(package_of(folder)))
+    return LAYERS.index(WITHIN.get(folder, folder))
+
+
+def modules(folder):
+    return [path for path in (ROOT / folder).glob("*.py") if not path.name.startswith("__")]
+
+
+@pytest.mark.parametrize("folder", FOLDERS)
+def test_imports_run_one_way(folder):
+    for path in modules(folder):
+        ours = [name for name in imported(path) if name.startswith("pymc_quantile")]
+        upward = [name for name in ours if depth_of(name) < depth_of(package_of(folder))]
+        assert not upward, path
+
+
+@pytest.mark.parametrize("folder", FOLDERS)
+def test_a_folder_is_small_and_says_what_it_holds(folder):
+    assert len(modules(folder)) <= MOST_MODULES
+    assert all(path.read_text().count("\n") <= MOST_LINES for path in modules(folder))
+    assert ast.get_docstring(ast.parse((ROOT / folder / "__init__.py").read_text()))
+
+
+def test_every_folder_has_a_layer_and_is_installed():
+    tops = {folder.split("/")[0] for folder in FOLDERS}
+    found = {path.parent for top in tops for path in (ROOT / top).rglob("*.py")}
+    assert found == {ROOT / folder for folder in FOLDERS}
+    settings = tomllib.loads((ROOT / "pyproject.toml").read_text())
+    assert set(settings["tool"]["setuptools"]["packages"]) == set(map(package_of, FOLDERS))
+
+
+def test_tests_mirror_the_source():
+    folders = {
+        path.parent.relative_to(ROOT / "tests") for path in ROOT.glob("tests/*/**/test_*.py")
+    }
+    assert {folder.as_posix() for folder in folders} <= set(FOLDERS)
 
 
 def test_every_public_name_is_documented():

@@ -1,7 +1,7 @@
 """What the two laws have in common."""
 
-from pymc_quantile.models.arrays import Array
-from pymc_quantile.models.compiled import jit
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.compiled import jit
 from pymc_quantile.models.lid.spline import Spline
 from pymc_quantile.models.lid.steps import Steps
 

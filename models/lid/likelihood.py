@@ -9,19 +9,17 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_quantile.models import potential
-from pymc_quantile.models.arrays import Array, positive_number
-from pymc_quantile.models.compiled import compiled, jit
-from pymc_quantile.models.gaussian import Gaussian, triangular_root
-from pymc_quantile.models.gradient_free import mark_gradient_free, without_gradient
+from pymc_quantile.engine.arrays import Array, positive_number
+from pymc_quantile.engine.compiled import compiled, jit
+from pymc_quantile.engine.gaussian import Gaussian, triangular_root
+from pymc_quantile.engine.loss import spread
+from pymc_quantile.models.contract import potential
+from pymc_quantile.models.contract.likelihood import Likelihood
+from pymc_quantile.models.contract.variable import Variable
 from pymc_quantile.models.lid.law import Law
 from pymc_quantile.models.lid.scoring import SplineFit, fit_spline
 from pymc_quantile.models.lid.shape_prior import ShapePrior
 from pymc_quantile.models.lid.steps import Steps
-from pymc_quantile.models.likelihood import Likelihood
-from pymc_quantile.models.loss import spread
-from pymc_quantile.models.record import Record
-from pymc_quantile.models.validation import validate
 
 BLOCK = 512  # Rows whose summaries stay in the cache.
 MAX_WALLS, WALL_REACH = 1000, 5
@@ -83,11 +81,27 @@ class LIDLikelihood(Likelihood):
 
     steps: Steps | None
     knots: int | None
+    own_model: bool = False  # Whether the coefficients are a user's beta, at the levels of `steps`.
+
+    name = "lid"
+    has_gradient = False  # The smooth law has one, but the other has jumps, and both have walls.
     rows_advice = "They rest on the assumed shape of the distribution."
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return (self.knots + 1 if self.knots else len(self.to_summaries)), self.problem.shape[1]
+    def variable(self) -> Variable:
+        if self.knots:
+            return Variable("theta", "component", np.arange(self.knots + 1))
+        assert self.steps is not None
+        if self.own_model:
+            return super().variable
+        return Variable("theta", "level", self.steps.tau)
+
+    def curve(self, tau: Array) -> Array | None:
+        return None if self.own_model else self.law.curve(tau) @ self.to_summaries
+
+    @property
+    def prior_is_on_beta(self) -> bool:
+        return self.knots is not None
 
     @property
     def law(self) -> Law:
@@ -100,12 +114,12 @@ class LIDLikelihood(Likelihood):
             return np.eye(self.shape[0])
         return self._spline.law.curve(self.steps.tau) if self.knots else np.eye(len(self.steps.tau))
 
-    def statistic(self, beta: Any, name: str) -> Any:
+    def statistic(self, coefficients: Any, name: str) -> Any:
         """The whole log likelihood."""
         X, y = (potential.stored(self.problem.basis.X, f"{name}::X"), self.problem.y)
-        summaries = X @ pt.dot(self.to_summaries, beta).T
+        summaries = X @ pt.dot(self.to_summaries, coefficients).T
         value = self.law.tensor(summaries, potential.stored(y, f"{name}::y")).sum()
-        return without_gradient(value, beta)[None]
+        return value[None]
 
     def kernel(self, frames: Sequence[Gaussian]) -> LIDKernel:
         prior = self._spline.prior if self.knots else ShapePrior.none()
@@ -147,16 +161,10 @@ class LIDLikelihood(Likelihood):
         means = (self.pilot.mean + share * move for share in np.linspace(1, 0, 11))
         return frame._replace(mean=next(m for m in means if kernel.statistic(m)[0] > -np.inf))
 
-    def add_to(self, model: pm.Model, name: str, beta: Any) -> Any:
-        """Add the potential, and the spline's prior."""
-        coefficients = potential.as_coefficients(beta, self.shape)
+    def add_companions(self, coefficients: Any, start: Array) -> None:
         if self.knots:
             slopes = coefficients[1:] @ self.problem.basis.to_gamma.T
-            pm.Potential("shape_prior", self._spline.prior.tensor(slopes), model=model)
-        value = self.statistic(coefficients, model.name_for(name))
-        mark_gradient_free(beta, model)
-        link = potential.Link(self, beta, coefficients, value)
-        return potential.add_potential(name, value.sum(), link, model)
+            pm.Potential("shape_prior", self._spline.prior.tensor(slopes))
 
     @cached_property
     def _spline(self) -> SplineFit:
@@ -198,13 +206,11 @@ def lid_potential(
     The `pm.Potential`.
     """
     model = pm.modelcontext(model)
-    problem = validate(potential.fixed_values(X, "X"), potential.fixed_values(y, "y"), quantiles)
+    problem = potential.checked_problem(X, y, quantiles)
     if len(problem.tau) < 2 or (np.diff(problem.tau) < 0).any():
         raise ValueError("quantiles must be two or more levels that increase, as beta's rows do.")
     if tail_sd is not None:
         tail_sd = positive_number(tail_sd, "tail_sd")
     steps = Steps.of(problem.tau, tail_sd, spread(problem.y) or 1.0)
-    result = LIDLikelihood(problem, steps, None).add_to(model, name, beta)
-    beta_name = potential.sampled_name(beta, f"{name}_beta", model)
-    Record("lid", problem, beta_name).register(name, model)
-    return result
+    likelihood = LIDLikelihood(problem, steps, knots=None, own_model=True)
+    return potential.add_recorded(model, name, likelihood, beta)

@@ -9,14 +9,14 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import ndtr
 
-from pymc_quantile.models.arrays import Array, row_blocks
-from pymc_quantile.models.basis import Basis, weighted_gram
-from pymc_quantile.models.classical import classical_fit
-from pymc_quantile.models.gaussian import Gaussian, triangular_root
+from pymc_quantile.engine.arrays import Array, row_blocks
+from pymc_quantile.engine.classical.basis import Basis, weighted_gram
+from pymc_quantile.engine.classical.estimate import classical_fit
+from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.gaussian import Gaussian, triangular_root
 from pymc_quantile.models.lid.law import log_densities, scores
 from pymc_quantile.models.lid.shape_prior import ShapePrior
 from pymc_quantile.models.lid.spline import Spline
-from pymc_quantile.models.problem import Problem
 
 MAX_ITERATIONS = 60
 TOLERANCE = 0.02  # The gain in log density at which to stop.

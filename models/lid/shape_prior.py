@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_quantile.models.arrays import Array
-from pymc_quantile.models.basis import Basis
-from pymc_quantile.models.compiled import compiled
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.classical.basis import Basis
+from pymc_quantile.engine.compiled import compiled
 
 # SDs over one unit of z.
 SKEW = 1.0  # Of the change in the log mean slope. A lognormal has 1, and a gamma(3) has 0.4.

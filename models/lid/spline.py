@@ -11,8 +11,8 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy.special import ndtr, ndtri
 
-from pymc_quantile.models.arrays import Array
-from pymc_quantile.models.compiled import compiled
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.compiled import compiled
 
 LOG_ROOT = np.log(2 * np.pi) / 2
 WILD = 1e-6  # The share of each tail that falls as 1 / y^2, so that an outlier has little pull.

@@ -6,9 +6,9 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy.special import ndtr, ndtri
 
-from pymc_quantile.models.alerts import listing
-from pymc_quantile.models.arrays import Array
-from pymc_quantile.models.compiled import compiled
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.compiled import compiled
+from pymc_quantile.engine.wording import listing
 
 PEAK = np.sqrt(2 / np.pi)  # Of the half normal density.
 

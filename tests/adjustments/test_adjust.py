@@ -4,7 +4,7 @@ import pytest
 
 import pymc_quantile as pmq
 from oracles import rho
-from pymc_quantile.models.stack import container, groups_of
+from pymc_quantile.engine.stack import container, groups_of
 from tables import arrays, draws_of, fitted, table
 
 X, y = arrays(1000)

@@ -4,7 +4,7 @@ import pymc as pm
 import pytest
 
 import pymc_quantile as pmq
-from pymc_quantile.models.gaussian import Gaussian
+from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.samplers.importance import Batch, ada_is, resample
 from pymc_quantile.samplers.plan import Plan
 from tables import assert_moments, draws_of

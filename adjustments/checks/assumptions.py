@@ -1,0 +1,115 @@
+"""Whether the data bear out what one model or option assumes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.stats import chi2
+
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.data.rounding import Rounding
+from pymc_quantile.engine.kernels.lack_of_fit import stretches
+from pymc_quantile.engine.kernels.row_scores import score_covariance
+from pymc_quantile.engine.loss import psi
+from pymc_quantile.engine.wording import listing
+from pymc_quantile.models.contract.likelihood import Likelihood
+from pymc_quantile.models.joint import bias_of_line
+
+BIAS_LIMIT = 0.4  # In standard errors. Heavy tails have half as much again, and cover some 83%.
+MISFIT = 1e-3  # The p-value at which a level does not fit.
+MATERIAL = 1.15  # A 90% interval that lacks this factor covers 85%.
+
+
+def far_sigma(problem: Problem, sigma: Array) -> list[str]:
+    """Whether a chosen or sampled sigma is too far from the noise for the sandwich to work.
+
+    The posterior smooths over about sqrt(n sigma / noise) rows, which must be neither a handful
+    nor most of them.
+    """
+    count, terms = problem.frequency.sum(), problem.shape[1]
+    ratio = sigma * count / problem.weights.sum(axis=1) / problem.noise
+    too_small = ratio < min(0.1, 30 * terms / count)
+    too_large = ratio > max(10, count / terms / 100)
+    if not (far := too_small | too_large).any():
+        return []
+    return [
+        f"At level {listing(problem.tau[far])}, sigma is far from the size of the residuals "
+        f"({problem.noise:.3g}), which makes the intervals unreliable. Use the default."
+    ]
+
+
+def screened_terms(terms: Sequence[str], problem: Problem) -> list[str]:
+    """Whether the problem has only some of the formula's `terms`."""
+    kept = set(problem.basis.terms)
+    if len(kept) == len(terms):
+        return []
+    return [
+        f"With {len(terms)} terms for {len(problem.y)} rows, marginal screening kept {len(kept)} "
+        f"and dropped {listing(term for term in terms if term not in kept)}. The intervals do not "
+        "allow for that choice."
+    ]
+
+
+def curved_when_censored(problem: Problem) -> list[str]:
+    """Whether the scores vary more than a censored score likelihood can allow for."""
+    if not problem.censored:
+        return []
+    curved = np.linalg.eigvals(stretches(problem)).real.max(axis=1) > MATERIAL
+    if not curved.any():
+        return []
+    return [
+        f"At level {listing(problem.tau[curved])}, the quantile is not linear in these terms, "
+        "which makes a censored Score's intervals too narrow. Add terms that let it curve, or use "
+        "ALD."
+    ]
+
+
+def biased_line(targets: Problem, grid: Array) -> list[str]:
+    """Whether a line across the levels of `grid` is too far from a tail's true curve."""
+    biased = bias_of_line(targets.tau, grid, len(targets.y)) > BIAS_LIMIT
+    if not biased.any():
+        return []
+    return [
+        f"With this many rows, a line across levels biases level {listing(targets.tau[biased])} "
+        "by more than its intervals allow for. Use a smaller width=, fewer targets at a time, or "
+        "ALD."
+    ]
+
+
+def assumed_rounding(y: Array, rounding: Rounding) -> list[str]:
+    """That a response with heaps was spread over a unit which the user did not give."""
+    values, counts = np.unique(y, return_counts=True)
+    subject = f"each value of {rounding.before.column}" if rounding.before else "each value"
+    return [
+        f"The response has ties, {counts.max()} of them at {values[counts.argmax()]:g}, so LID "
+        f"spread {subject} over an interval of {rounding.unit:.3g}. If it was rounded, pass its "
+        "unit as resolution=. If it is censored, use ALD with lower= or upper=."
+    ]
+
+
+def beyond_published_prior(likelihood: Likelihood, sd: float) -> list[str]:
+    """Whether the data's units put a coefficient far out in a normal prior that was not chosen."""
+    size = np.abs(likelihood.to_coefficients @ likelihood.pilot.mean).max()
+    if size < 3 * sd:
+        return []
+    return [
+        f"The data call for a coefficient of about {size:.3g}, which the published prior "
+        f"Normal(0, {sd}) all but rules out. Rescale the data, or pass prior=."
+    ]
+
+
+def misfit(problem: Problem, beta: Array) -> list[str]:
+    """Whether a score test rejects the estimate (L, p) at some level."""
+    rejected = []
+    for level, fit in enumerate(beta @ problem.basis.to_gamma.T):
+        score = problem.basis.Z @ psi(problem.residuals(fit), problem.tau[level])
+        covariance = score_covariance(problem.select([level]), fit[None])
+        if chi2.sf(score @ np.linalg.pinv(covariance) @ score, len(fit)) < MISFIT:
+            rejected.append(problem.tau[level])
+    if not rejected:
+        return []
+    return [
+        f"The fit at level {listing(rejected)} does not split the rows as that quantile should, so "
+        "its estimates are unreliable. LID needs every level to be linear in the terms: add terms "
+        "or knots=, or use ALD."
+    ]

@@ -1,0 +1,52 @@
+"""Whether a sampler's draws can be trusted."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.stack import bulk_ess, r_hat
+
+PARETO_LIMIT = 0.7  # Above it, importance sampling converges too slowly (Vehtari et al., 2024).
+LEAST_ESS = 400
+
+
+class Diagnostics(NamedTuple):
+    """ESS and R-hat of each of d columns, from `total` draws; Pareto k is NaN for chains."""
+
+    ess: Array
+    r_hat: Array
+    total: int
+    pareto_k: float = np.nan
+
+    @classmethod
+    def of_chains(cls, points: Array) -> Diagnostics:
+        """From (chain, draw, d)."""
+        return cls(bulk_ess(points), r_hat(points), points[..., 0].size)
+
+    def meets(self, goal: float) -> bool:
+        """Whether a sampler with this goal for the ESS may stop. No warning is not enough."""
+        return bool(self.ess.min() >= goal and not _faults(self, slack=0))
+
+
+def not_converged(diagnostics: Diagnostics, sampler: str, advice: str) -> list[str]:
+    faults = _faults(diagnostics, slack=10 / diagnostics.total)
+    if not faults:
+        return []
+    return [f"Sampling by {sampler} did not converge: {' and '.join(faults)}. {advice}"]
+
+
+def _faults(diagnostics: Diagnostics, slack: float) -> list[str]:
+    ess, worst_r_hat, total = diagnostics.ess.min(), diagnostics.r_hat.max(), diagnostics.total
+    faults = []
+    if not ess >= np.clip(total / 4, 50, LEAST_ESS):
+        faults.append(f"the effective sample size is {np.nan_to_num(ess):.0f}")
+    # Independent draws can give an R-hat of 1 + 8 / total, so short runs get more room.
+    if not worst_r_hat <= max(1.01, 1 + 16 / total) + slack:
+        faults.append(f"R-hat is {worst_r_hat:.3f}")
+    # Weights that are nearly equal can have any k, since it ignores the size of their tail.
+    if diagnostics.pareto_k >= PARETO_LIMIT and ess < 0.8 * total:
+        faults.append(f"Pareto k is {diagnostics.pareto_k:.2f}")
+    return faults

@@ -1,0 +1,57 @@
+"""The checks that every set of draws gets, from a template or from a user's own model."""
+
+from pymc_quantile.adjustments.checks import censoring, rows, ties
+from pymc_quantile.adjustments.checks.convergence import Diagnostics, not_converged
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.wording import alternatives
+from pymc_quantile.models.contract.likelihood import Likelihood
+from pymc_quantile.models.contract.posterior import Posterior
+
+
+def of_data(problem: Problem, kind: type[Likelihood]) -> list[str]:
+    """What the rows show before any sampling."""
+    return [
+        *rows.thin_tails(problem.overview, kind.rows_needed, kind.rows_advice),
+        *rows.rare_terms(problem.overview, kind.rows_needed),
+        *ties.at_the_fit(problem),
+        *ties.noiseless_group(problem),
+        *rows.few_clusters(problem),
+    ]
+
+
+def of_spread(problem: Problem, beta: Array, calibrated: Array) -> list[str]:
+    """What takes draws (N, L, p) to tell, from before and after their calibration."""
+    stretch = calibrated.std(axis=0) / beta.std(axis=0)
+    return rows.influential_rows(problem, stretch) + censoring.unclear_levels(problem, beta)
+
+
+def of_sampling(
+    posterior: Posterior, diagnostics: Diagnostics, sampler: str, beta: Array, calibrated: Array
+) -> list[str]:
+    """All of those for a template's posterior, and how its sampling went."""
+    likelihood = posterior.likelihood
+    problem = likelihood.targets
+    fewer = "fewer levels or terms" if len(problem.tau) > 1 else "fewer terms"
+    advice = f"Ask for more draws=, leave the choice of sampler to the default, or fit {fewer}."
+    return [
+        *of_data(problem, type(likelihood)),
+        *not_converged(diagnostics, sampler, advice),
+        *(of_spread(problem, beta, calibrated) or _at_the_priors_edge(posterior, beta)),
+    ]
+
+
+def _at_the_priors_edge(posterior: Posterior, beta: Array) -> list[str]:
+    likelihood = posterior.likelihood
+    if likelihood.region_width is None:
+        return []
+    gamma = beta @ likelihood.problem.basis.to_gamma.T
+    share = posterior.region.share_at_edge(gamma.reshape(len(beta), -1))
+    if share <= likelihood.edge_limit:
+        return []
+    remedies = ["more rows", "fewer terms", *rows.milder(likelihood.problem.tau)]
+    return [
+        f"{share:.1%} of the draws reach the edge of the region that bounds the prior, so that "
+        "bound shapes the intervals. The data say little in some direction: use "
+        f"{alternatives(remedies)}."
+    ]

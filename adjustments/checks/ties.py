@@ -1,0 +1,124 @@
+"""Whether the response takes too few values."""
+
+import numpy as np
+
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.classical.basis import weighted_gram
+from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.data.rounding import Grid, Rounding
+from pymc_quantile.engine.formula.response import Response
+from pymc_quantile.engine.loss import thinned
+from pymc_quantile.engine.wording import exactly, listing
+
+TIE_LIMIT = 1.0  # Tied rows, in SDs of the number of rows below the quantile.
+PULL_LIMIT = 0.2  # In standard errors. It is low because the fit drifts to where the pull is less.
+HEAPS, HEAP_ROWS = 5, 5  # How many of the commonest responses to look at, and their least count.
+CONFINED = 0.98
+COARSER = 1.5  # Times the resolution that was given: a step that it does not mend.
+
+
+def at_the_fit(problem: Problem) -> list[str]:
+    """Whether many responses lie exactly on the classical fit."""
+    tied = [
+        tau
+        for tau, fit in zip(problem.tau, problem.classical, strict=True)
+        if _has_ties(problem, tau, fit)
+    ]
+    if not tied:
+        return []
+    y, counts = problem.overview.y, problem.overview.frequency
+    advice = "If it was rounded or is a count, pass its unit as resolution=."
+    for name, end in (("lower", y.min()), ("upper", y.max())):
+        if getattr(problem, name) is None and counts[y == end].sum() > 0.1 * counts.sum():
+            advice += f" If it is censored at {end:g}, pass {name}={exactly(end)}."
+    return [
+        f"The response has many ties at the fitted quantile at level {listing(tied)}, so the "
+        f"intervals there are unreliable. {advice}"
+    ]
+
+
+def noiseless_group(problem: Problem) -> list[str]:
+    """Whether some category has one response throughout, as spending is zero without a card.
+
+    Then some combination of the terms is all but confined to the rows with that response.
+    """
+    rows = problem.overview
+    values, counts = np.unique(thinned(rows.y[rows.inside(rows.y)]), return_counts=True)
+    commonest = np.argsort(-counts)[:HEAPS]
+    for value in values[commonest[counts[commonest] >= HEAP_ROWS]]:
+        heap = np.flatnonzero(rows.y == value)
+        Z, frequency = rows.basis.Z[:, heap], rows.frequency[heap]
+        shares, directions = np.linalg.eigh(weighted_gram(Z, frequency))
+        if shares[-1] < CONFINED or frequency.sum() > CONFINED * rows.frequency.sum():
+            continue
+        sway = (directions[:, -1] @ Z) ** 2
+        if (size := (sway @ frequency) ** 2 / (sway**2 @ frequency)) >= HEAP_ROWS:
+            forms = rows.basis.to_beta @ directions[:, -1] * rows.basis.X.std(axis=0)
+            terms = np.array(rows.basis.terms)[np.abs(forms) > 0.2 * np.abs(forms).max()]
+            return [
+                f"The response is {value:g} throughout a group of about {size:,.0f} rows, marked "
+                f"by {listing(terms)}. A group with no noise pulls on the terms that it shares "
+                "with the others, so the intervals are unreliable. Fit the other rows alone."
+            ]
+    return []
+
+
+def coarse_rounding(
+    problem: Problem,
+    beta: Array,
+    se: Array,
+    response: Response | None = None,
+    rounding: Rounding | None = None,
+) -> list[str]:
+    """Whether rounding moves estimates (L, p), even though few rows lie on the fit.
+
+    Rounded rows act as if each quantile were halfway between two values. Those offsets form a saw
+    along the fit, and its regression on the terms is the bias. A formula's `response` knows its
+    raw scale, and its values from before any `rounding` was undone.
+    """
+    rows = problem.overview
+    fitted = beta @ rows.basis.X.T
+    values = rows.y if response is None else response.values
+    may_be_raw = rounding is None or rounding.before is not None
+    if may_be_raw and response and response.inverse and (grid := _grid(response.raw, rows)):
+        subject, halfway = (
+            f"The column {response.column!r}",
+            response.transform(grid.halfway(response.inverse(fitted))),
+        )
+    elif grid := _grid(values, rows):
+        subject, halfway = "The response", grid.halfway(fitted)
+    else:
+        return []
+    if rounding and grid.step < COARSER * rounding.unit:
+        return []
+
+    saw = np.nan_to_num(halfway - fitted, posinf=0, neginf=0) * rows.inside(fitted) * rows.frequency
+    pulled = (np.abs(saw @ rows.basis.Z.T @ rows.basis.to_beta.T) > PULL_LIMIT * se).any(axis=1)
+    if not pulled.any() or at_the_fit(problem):  # That warning gives the same advice.
+        return []
+    return [
+        f"{subject} moves in steps of {grid.step:g}, which is coarse beside the standard errors at "
+        f"level {listing(problem.tau[pulled])}, so the intervals there may be off centre. If it "
+        f"was rounded or is a count, pass resolution={grid.step:g}."
+    ]
+
+
+def _grid(values: Array, rows: Problem) -> Grid | None:
+    """That of the values which are not heaped at a censoring point."""
+    inner = (values > values.min()) & (values < values.max())
+    return Grid.of(values[inner] if rows.censored else values)
+
+
+def _has_ties(problem: Problem, tau: float, gamma: Array) -> bool:
+    """Whether the rows on the fit outweigh sampling noise, overall or within some category."""
+    on_fit = np.flatnonzero((problem.residuals(gamma) == 0) & problem.inside(problem.y))
+    counts, terms = problem.frequency[on_fit], len(gamma)
+    surplus = counts.sum() - terms  # Any exact fit passes through as many rows as it has terms.
+    if surplus < 3:
+        return False
+    noise = TIE_LIMIT * np.sqrt(tau * (1 - tau))
+    Z, length = problem.basis.Z[:, on_fit], problem.basis.length[on_fit].clip(1e-300)
+    # In a category of k rows, length^2 is 1 / k and `share` is the part of it that is tied.
+    share = np.einsum("ki,ki->i", Z, weighted_gram(Z, counts) @ Z) / length**2
+    within_category = (share - 3 * length**2 > noise * length).any()
+    return bool(surplus > noise * np.sqrt(problem.frequency.sum()) or within_category)

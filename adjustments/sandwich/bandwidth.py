@@ -1,0 +1,78 @@
+"""A floor under the smoothing that the sandwich relies on.
+
+The posterior covariance S estimates the density of the errors at the quantile, from the rows
+within about one posterior SD of the fit. Where the noise is far above sigma, as in a small, loud
+category, that window holds one or two rows. A chance cluster then makes the intervals far too
+narrow, and a chance gap makes them absurdly wide. There the density is estimated again, over a
+window of about one standard error.
+"""
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from pymc_quantile.adjustments.whitened import Whitened
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.classical.basis import weighted_gram
+from pymc_quantile.engine.gaussian import matrix_power, normal_density
+from pymc_quantile.engine.kernels.row_scores import counted_rows, known_covariance
+
+# The window is sd + SLOPE max(0, se - ONSET sd). With even noise se is about 1.25 sd.
+ONSET, SLOPE = 2.0, 1.6
+CEILING = 2  # Times the bread that the wider window gives.
+MAX_ROUNDS = 8
+REACH = 5  # Windows. A row farther from the fit adds nothing to the density.
+
+
+def widening(posterior: Whitened, sigma: Array, prior_share: Array) -> Array:
+    """What to multiply the sandwich's bread by, in the whitened coordinates.
+
+    It is at least one, unless that leaves the bread far above what the wider window gives.
+    """
+    problem, scale = posterior.problem, posterior.frame.scale
+    levels, terms = problem.shape
+    counted = counted_rows(problem, posterior.centre)
+    bread = posterior.bread(sigma)
+    middle = known_covariance(problem, counted)
+    if posterior.curve is None:  # Each level's standard errors are then its own affair.
+        middle = middle * np.kron(np.eye(levels), np.ones((terms, terms)))
+    independent, result = bread.T @ middle @ bread, np.eye(scale.shape[1])
+    if np.linalg.eigvalsh(independent)[-1] <= ONSET**2:
+        return result
+
+    weights = problem.weights * counted * problem.inside(problem.y) / sigma[:, None]
+    residuals = problem.y - posterior.centre @ problem.basis.Z
+
+    def precision(error_root: Array) -> Array:
+        parts = weights, residuals, np.split(scale, levels), np.split(scale @ error_root, levels)
+        blocks = [_curvature(posterior, *level) for level in zip(*parts, strict=True)]
+        return scale.T @ block_diag(*blocks) @ scale + prior_share
+
+    root = matrix_power(precision(0 * result), 0.5)
+    for _ in range(MAX_ROUNDS):  # A wider window gives a larger error, and that a wider window.
+        wider = precision(result @ matrix_power(independent, 0.5))
+        floored = matrix_power(root @ np.linalg.pinv(wider) @ root, 1, low=1)
+        before, result = result, _capped(floored, wider)
+        if np.abs(result - before).max() < 0.01:
+            break
+    return result
+
+
+def _capped(bread: Array, precision: Array) -> Array:
+    """The bread, cut in any direction where it exceeds CEILING over the precision."""
+    root, inverse = (matrix_power(precision, power, low=1e-12) for power in (0.5, -0.5))
+    return inverse @ matrix_power(root @ bread @ root, 1, high=CEILING) @ inverse
+
+
+def _curvature(
+    posterior: Whitened, weights: Array, residual: Array, posterior_root: Array, error_root: Array
+) -> Array:
+    """sum w x x' phi(r / h) / h at one level, where each row has its own window h."""
+    basis = posterior.problem.basis
+    roots = [matrix_power(root @ root.T, 0.5) for root in (posterior_root, error_root)]
+    widest = SLOPE * max(np.linalg.norm(root, 2) for root in roots)
+    near = np.flatnonzero(np.abs(residual) < REACH * widest * basis.length)
+    Z = basis.Z.take(near, axis=1)
+    sd, se = (np.linalg.norm(root @ Z, axis=0) for root in roots)
+    window = sd + SLOPE * np.maximum(se - ONSET * sd, 0)
+    height = normal_density(residual[near] / window)
+    return weighted_gram(Z, weights[near] * height / window)

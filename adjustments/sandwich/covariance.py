@@ -1,0 +1,136 @@
+"""The valid covariance of an ALD posterior's mean: the paper's formula, and then each departure.
+
+Yang, Wang and He (2016) give `S C S / sigma^2`. S is the posterior's covariance, and C that of the
+summed scores. For plain rows, block (j, k) of C is `(min(tau_j, tau_k) - tau_j tau_k) X'X`.
+
+Each departure is named for the error that it mends. It takes a matrix and returns a better one.
+`benchmarks/corrections.py` measures what happens without each.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from pymc_quantile.adjustments.sandwich import prior_share
+from pymc_quantile.adjustments.sandwich.bandwidth import widening
+from pymc_quantile.adjustments.sandwich.jackknife import jackknife
+from pymc_quantile.adjustments.sandwich.small_sample import small_sample_factor
+from pymc_quantile.adjustments.whitened import Whitened
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.gaussian import matrix_power
+from pymc_quantile.engine.kernels.data_scale import bounded_by_data
+from pymc_quantile.engine.kernels.lack_of_fit import stretches
+from pymc_quantile.engine.kernels.row_scores import score_covariance
+from pymc_quantile.engine.stack import bulk_ess
+from pymc_quantile.models.contract.record import Record
+
+METHODS = "sandwich", "ij"
+MOST_LEVERAGE = 0.75  # A cluster counts at most four times over.
+
+
+class Ingredients(NamedTuple):
+    """Every matrix here is in coordinates that make the posterior's covariance the identity."""
+
+    posterior: Whitened
+    sigma: Array  # (L,)
+    prior_share: Array  # S P S, for the prior's precision P.
+
+    @classmethod
+    def of(cls, record: Record, draws: Array, sigma: Array) -> Ingredients:
+        """From (chain, draw, K, p) draws. A prior that is not recorded is measured."""
+        posterior = Whitened(
+            record.problem, np.concatenate(draws), record.curve is not None, record.curve
+        )
+        if record.prior_root is not None:
+            levels_touched = record.prior_root.reshape(-1, *record.shape).any(axis=2).sum(axis=1)
+            if (levels_touched > 1).any():
+                posterior = replace(posterior, coupled=True)
+            return cls(posterior, sigma, prior_share.known(posterior, record.prior_root))
+
+        by_chain = posterior.u.reshape(*draws.shape[:2], -1)
+        ess = min(bulk_ess(by_chain).mean(), len(posterior.u) / 2)
+        if prior_share.looks_coupled(posterior, ess):
+            posterior = replace(posterior, coupled=True)
+        return cls(posterior, sigma, prior_share.measured(posterior, sigma, ess))
+
+
+def calibrate(record: Record, draws: Array, sigma: Array, method: str, has_y: bool) -> Array:
+    """Map (chain, draw, K, p) draws about their mean, so that they have the valid covariance."""
+    given = Ingredients.of(record, draws, sigma)
+    shrunk = record.inflation is not None
+
+    if method == "sandwich":
+        covariance = sandwich(given)
+    else:
+        parts = 1 if given.posterior.coupled else len(sigma)
+        covariance = jackknife(given.posterior, sigma, partial(dominant_clusters, parts=parts))
+    if has_y and method == "sandwich" and not shrunk:
+        covariance = few_rows_near_the_fit(covariance, given)
+    covariance = strong_prior(covariance, given)
+    if has_y:
+        covariance = noisy_category(covariance, given)
+        covariance = tiny_category(covariance, given)
+
+    adjusted = given.posterior.with_covariance(covariance)
+    if record.inflation is not None:  # Li and He's intervals: mean +- z eta SD.
+        adjusted += (adjusted - adjusted.mean(axis=0)) * (record.inflation - 1)
+    return adjusted.reshape(draws.shape)
+
+
+def sandwich(given: Ingredients) -> Array:
+    """S C S / sigma^2."""
+    posterior, levels = given.posterior, len(given.sigma)
+    bread = posterior.bread(given.sigma)
+    meat = score_covariance(
+        posterior.problem, posterior.centre, partial(dominant_clusters, parts=levels)
+    )
+    return bread.T @ curved_quantile(meat, given) @ bread
+
+
+def dominant_clusters(sums: Array, parts: int) -> Array:
+    """In a tail a few clusters hold most of the variance, and draw the fit toward themselves.
+
+    That shrinks their sums (G, d), so each is divided by sqrt(1 - its leverage beyond the mean).
+    Leverage is taken within each of `parts` equal runs of the columns.
+    """
+    stressed = []
+    for part in np.split(sums, parts, axis=1):
+        leverage = np.einsum("gk,kg->g", part, np.linalg.pinv(part, 1e-9))
+        excess = (leverage - leverage.mean()).clip(0, MOST_LEVERAGE)
+        stressed.append(part / np.sqrt(1 - excess)[:, None])
+    return np.hstack(stressed)
+
+
+def curved_quantile(meat: Array, given: Ingredients) -> Array:
+    """The scores of a line through a curve vary more than C says. See `lack_of_fit`."""
+    stretch = block_diag(*stretches(given.posterior.problem))
+    return stretch @ meat @ stretch.T
+
+
+def few_rows_near_the_fit(covariance: Array, given: Ingredients) -> Array:
+    """The posterior smooths the scores and gauges the density by few rows. See `small_sample`."""
+    factor = small_sample_factor(*given)
+    return covariance * np.outer(factor, factor)
+
+
+def strong_prior(covariance: Array, given: Ingredients) -> Array:
+    """The sandwich falls to zero, though the prior's own uncertainty remains. See `prior_share`."""
+    return covariance + given.prior_share
+
+
+def noisy_category(covariance: Array, given: Ingredients) -> Array:
+    """Where the noise dwarfs sigma, S rests on a row or two. See `bandwidth`."""
+    factor = widening(*given)
+    return factor @ covariance @ factor
+
+
+def tiny_category(covariance: Array, given: Ingredients) -> Array:
+    """With no row near the fit at all, the sandwich has no bound. See `data_scale`."""
+    problem, to_levels = given.posterior.problem, given.posterior.frame.scale
+    root = bounded_by_data(problem, to_levels, matrix_power(covariance, 0.5), least=1)
+    return root @ root.T

@@ -1,0 +1,46 @@
+"""A factor for the two errors that the sandwich makes when few rows lie near the fit.
+
+The posterior averages over a window of rows. That smooths their scores, whose variance falls short
+of tau (1 - tau) by a share s. And the density comes from those rows alone, so a standard error is
+itself uncertain, which calls for a wider interval. Under normal errors the two cancel.
+"""
+
+import numpy as np
+
+from pymc_quantile.adjustments.whitened import Whitened
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.kernels.row_scores import (
+    counted_rows,
+    has_known_covariance,
+    known_covariance,
+)
+
+SMOOTHED = 0.62  # s = this times sqrt(r / m). A normal posterior would give 1 / sqrt(pi).
+UNCERTAIN = 0.15  # Makes the factor one at the r of normal errors, about 0.75.
+LEAST_RATIO = 0.25  # Below it, `widening` takes over.
+MOST_SMOOTHED = 0.5
+LEAST_ROWS = 3
+
+
+def small_sample_factor(posterior: Whitened, sigma: Array, prior_share: Array) -> Array:
+    """sqrt(1 - s) (1 + UNCERTAIN / (s m)), for each of the whitened coordinates.
+
+    m is n tau (1 - tau) for each term, and r the posterior's variance over the sandwich's.
+    """
+    problem, scale = posterior.problem, posterior.frame.scale
+    (levels, terms), counted = problem.shape, counted_rows(problem, posterior.centre)
+    bread = posterior.bread(sigma)
+    sandwich = np.einsum("ij,ij->j", bread, known_covariance(problem, counted) @ bread)
+    likelihood = 1 - np.diag(prior_share)
+    rows = counted @ problem.frequency * problem.tau * (1 - problem.tau) / terms
+
+    parts = 1 if posterior.coupled else levels
+    likelihood, sandwich, rows = (
+        v.reshape(parts, -1).mean(1) for v in (likelihood, sandwich, rows)
+    )
+    ratio, rows = np.maximum(likelihood / sandwich, LEAST_RATIO), np.maximum(rows, LEAST_ROWS)
+    share = np.minimum(SMOOTHED * np.sqrt(ratio / rows), MOST_SMOOTHED)
+    factor = np.sqrt(1 - share) * (1 + UNCERTAIN / (share * rows))
+    if not has_known_covariance(problem):  # Smoothing takes little from a cluster's variance.
+        factor = np.maximum(factor, 1)
+    return np.repeat(factor, scale.shape[1] // parts)

@@ -1,0 +1,145 @@
+"""What each command does."""
+
+import codecs
+import io
+import logging
+import os
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from inspect import signature
+from pathlib import Path
+from typing import Any
+
+import pymc_quantile as pmq
+from pymc_quantile.cli import outputs
+from pymc_quantile.cli.advice import in_flags
+from pymc_quantile.cli.options import KEYWORDS, MODELS, PRIORS, flag_of, parser
+from pymc_quantile.cli.readers.files import opened
+from pymc_quantile.cli.readers.request import Request
+from pymc_quantile.engine.wording import LOG
+
+PER_ROW = ("lower", "upper", "weights", "frequency", "cluster")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. An error is one line on standard error, with a nonzero exit status."""
+    options = parser().parse_args(argv)
+    _speak_unicode(options)
+    try:
+        with _notices():
+            {"fit": fit, "predict": predict, "demo": demo}[options.command](options)
+            sys.stdout.flush()
+    except BrokenPipeError:  # A reader such as `head` has had enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except KeyboardInterrupt:
+        return 130
+    except (ImportError, MemoryError, OSError, TypeError, ValueError) as error:
+        print(
+            "pymc-quantile: error:", *in_flags(str(error) or repr(error)).split(), file=sys.stderr
+        )
+        return 1
+    return 0
+
+
+def fit(options: Namespace) -> None:
+    template = MODELS[options.model]
+    keywords = {key: value for key, value in vars(options).items() if key in KEYWORDS}
+    if unsuited := set(keywords) - set(signature(template).parameters):
+        raise ValueError(f"{flag_of(min(unsuited))} does not apply to --model {options.model}.")
+    if template is pmq.JointALD and "quantiles" not in keywords:
+        raise ValueError("--model joint needs --quantiles, such as 0.99.")
+    if "prior" in keywords:
+        keywords["prior"] = PRIORS[keywords["prior"]]()
+    _require_probability(options.prob)
+    wanted = {"--summary": options.summary, "--plot": options.plot, "--save": options.save}
+    outputs.require_writable(wanted, [options.table])
+
+    columns = {key: keywords[key] for key in PER_ROW if isinstance(keywords.get(key), str)}
+    request = Request.of_formula(options.formula, columns)
+    with opened(Path(options.table), request, options) as data, warnings.catch_warnings():
+        warnings.simplefilter("ignore", pmq.QuantileWarning)  # The printed fit shows them.
+        built = template(options.formula, data, **keywords)
+        result = built.fit(options.draws, options.chains, options.sampler, options.seed)
+    report = result._report._replace(warnings=list(map(in_flags, result._report.warnings)))
+    try:
+        if options.save:
+            result.save(options.save)
+        if options.summary:
+            outputs.write_summary(
+                result.summary(options.prob), report, options.prob, options.summary
+            )
+        if options.plot:
+            outputs.write_plot(result, options.prob, options.plot)
+    finally:
+        print(report.text(result.summary(options.prob), options.prob))
+
+
+def predict(options: Namespace) -> None:
+    _require_probability(options.prob)
+    outputs.require_writable({"--output": options.output}, [options.table, options.fit])
+    saved = pmq.load(options.fit, trust=options.trust)
+    for text in saved._report.warnings:
+        LOG.warning("The fit had a warning. %s", in_flags(text))
+    request = Request.of_design(saved._design, censored=not options.latent)
+    with opened(Path(options.table), request, options) as data:
+        found = saved.predict(data, options.prob, options.monotone, latent=options.latent)
+        outputs.write_predictions(found, options.output)
+
+
+def demo(options: Namespace) -> None:
+    print("Food spending and income of 235 Belgian households (Engel, 1857).\n")
+    fit = pmq.ALD("foodexp ~ income", pmq.datasets.engel(), [0.1, 0.5, 0.9]).fit(random_seed=1)
+    gap = fit.contrast({(0.9, "income"): 1, (0.1, "income"): -1})
+    print(fit)
+    print(
+        f"\nThe slope at level 0.9 exceeds that at 0.1 by {gap['estimate']:.3f} "
+        f"(95% interval {gap['lower']:.3f} to {gap['upper']:.3f})."
+    )
+
+
+def _speak_unicode(options: Namespace) -> None:
+    """A locale that knows only ASCII is taken to mean UTF-8, in arguments and in output."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            plain = codecs.lookup(stream.encoding).name == "ascii"
+            stream.reconfigure(encoding="utf-8" if plain else None, errors="backslashreplace")
+
+    def decoded(value: Any) -> Any:
+        if isinstance(value, list):
+            return list(map(decoded, value))
+        if not isinstance(value, str):
+            return value
+        return value.encode(errors="surrogateescape").decode(errors="replace")
+
+    for key in {"formula", "na", "sheet", *PER_ROW} & set(vars(options)):
+        setattr(options, key, decoded(getattr(options, key)))
+
+
+def _require_probability(prob: float) -> None:
+    if not 0 < prob < 1:
+        raise ValueError(f"--prob must lie strictly between 0 and 1, such as 0.95, not {prob:g}.")
+
+
+@contextmanager
+def _notices() -> Iterator[None]:
+    """Passes, guesses about a file, and warnings go to standard error, a line each."""
+    handler, before = logging.StreamHandler(), (LOG.level, LOG.propagate)
+    handler.setFormatter(logging.Formatter("pymc-quantile: %(message)s"))
+    LOG.addHandler(handler)
+    LOG.setLevel(logging.INFO)
+    LOG.propagate = False
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", pmq.QuantileWarning)
+            warnings.showwarning = lambda message, *_, **__: LOG.warning(
+                "warning: %s", in_flags(str(message))
+            )
+            yield
+    finally:
+        LOG.removeHandler(handler)
+        LOG.setLevel(before[0])
+        LOG.propagate = before[1]

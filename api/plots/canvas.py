@@ -1,0 +1,89 @@
+"""What the plots share: axes, colours, and labels that show users' text as it is."""
+
+import textwrap
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_quantile.engine.arrays import Array
+
+# Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
+PALETTE = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999"
+BLUE, ORANGE = PALETTE[:2]
+TITLE_WIDTH = 13  # Characters to an inch.
+
+
+def panels(count: int, given: Any, size: tuple[float, float] = (3.3, 2.7)) -> list[Any]:
+    """The user's Axes, or new ones in a grid. `size` is that of each, in inches."""
+    import matplotlib.pyplot as plt  # It is slow to import, and most fits draw nothing.
+
+    if given is not None:
+        axes = list(np.ravel(given))
+        if len(axes) < count or not all(isinstance(axis, plt.Axes) for axis in axes):
+            raise ValueError(f"ax must be a matplotlib Axes, or a list of {count} of them.")
+        return axes[:count]
+    across = count if count <= 3 else min(4, int(np.ceil(np.sqrt(count))))
+    down = -(-count // across)
+    figure = plt.figure(figsize=(size[0] * across, size[1] * down), layout="constrained")
+    return [figure.add_subplot(down, across, k + 1) for k in range(count)]
+
+
+def level_colours(count: int) -> list[Any]:
+    """From dark to light, so that their order survives in grey."""
+    from matplotlib import colormaps
+
+    return [BLUE] if count == 1 else list(colormaps["viridis"](np.linspace(0, 0.8, count)))
+
+
+def band(axis: Any, x: Array, rows: pd.DataFrame, colour: Any, joined: bool, marker: str) -> Any:
+    """Estimates with their intervals: as a curve in a band, or as points on bars."""
+    style = {"color": colour, "marker": marker, "markersize": 3.5 if joined else 5}
+    (line,) = axis.plot(x, rows["estimate"].to_numpy(), linestyle="-" * joined, **style)
+    if not joined:
+        return axis.vlines(x, rows["lower"], rows["upper"], color=colour), line
+    return axis.fill_between(x, rows["lower"], rows["upper"], color=colour, alpha=0.2, lw=0), line
+
+
+def date_ticks(axis: Any) -> None:
+    """Short labels, which do not run into one another."""
+    from matplotlib import dates
+
+    locator = dates.AutoDateLocator(maxticks=9)
+    axis.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+
+
+def finish(
+    axis: Any,
+    across: str,
+    up: str,
+    title: str | None,
+    legend: Mapping[str, Any] | None,
+    legend_title: str | None = None,
+) -> None:
+    """Label the Axes. Dollar signs are not read as mathematics."""
+    axis.set_xlabel(across, parse_math=False)
+    axis.set_ylabel(up, parse_math=False)
+    axis.spines[["top", "right"]].set_visible(False)
+    if title:
+        width = max(int(TITLE_WIDTH * axis.bbox.width / axis.figure.dpi), 20)
+        axis.set_title(
+            textwrap.fill(title, width, max_lines=3), parse_math=False, fontsize="medium"
+        )
+    if legend:
+        earlier = axis.get_legend()
+        if earlier is not None:  # Several terms, or several fits, may share the Axes.
+            texts = (text.get_text() for text in earlier.get_texts())
+            legend = dict(zip(texts, earlier.legend_handles, strict=True)) | dict(legend)
+        # matplotlib hides a label that begins with "_", so the texts are set afterwards.
+        drawn = axis.legend(
+            legend.values(),
+            ["."] * len(legend),
+            title=legend_title,
+            frameon=False,
+            fontsize="small",
+            title_fontsize="small",
+        )
+        for text, label in zip(drawn.get_texts(), legend, strict=True):
+            text.set(text=label, parse_math=False)

@@ -1,0 +1,105 @@
+"""The conditional distribution of the response, averaged over posterior draws."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_quantile.adjustments.checks.predictions import no_distribution
+from pymc_quantile.adjustments.checks.warning import warn
+from pymc_quantile.engine.arrays import Array, as_floats, row_blocks
+from pymc_quantile.models.contract.likelihood import Likelihood
+from pymc_quantile.models.lid.law import Law, log_densities
+from pymc_quantile.models.lid.likelihood import LIDLikelihood
+
+AVERAGED = 250  # Draws. Their Monte Carlo error is a sixteenth of the posterior SD.
+CELLS = 200_000  # Rows times draws held at once.
+
+
+class Distribution(NamedTuple):
+    """A law, and the way to its summaries from draws of theta, (N, K, p)."""
+
+    law: Law
+    to_summaries: Array
+
+    @classmethod
+    def of(cls, likelihood: Likelihood) -> "Distribution | None":
+        """None for a working likelihood, which describes only some quantiles."""
+        if not isinstance(likelihood, LIDLikelihood):
+            return None
+        return cls(likelihood.law, likelihood.to_summaries)
+
+    def cdf(self, theta: Array, X: Array, y: Any) -> Array:
+        return self._average(self.law.cdf, theta, X, y, ends=(0, 1))
+
+    def density(self, theta: Array, X: Array, y: Any) -> Array:
+        return self._average(
+            lambda summaries, y: np.exp(log_densities(self.law, summaries, y)), theta, X, y, (0, 0)
+        )
+
+    def simulate(self, theta: Array, X: Array, draws: int, rng: np.random.Generator) -> Array:
+        """Each draw has one theta for all rows, unless that theta crosses at a row."""
+        usable, result = self._usable(theta, X), np.full((draws, len(X)), np.nan)
+        for values, coefficients in zip(result, self._coefficients(theta, rng, draws), strict=True):
+            waiting = usable.copy()
+            while waiting.any():
+                summaries = X[waiting] @ coefficients.T
+                ordered = self.law.ordered(summaries)
+                rows, u = np.flatnonzero(waiting)[ordered], rng.uniform(1e-16, 1, ordered.sum())
+                values[rows], waiting[rows] = self.law.quantile(summaries[ordered], u), False
+                (coefficients,) = self._coefficients(theta, rng, 1)
+        return result
+
+    def log_likelihood(self, theta: Array, X: Array, y: Array) -> Array:
+        """Shape (N, n)."""
+        result = np.empty((len(theta), len(y)))
+        for values, coefficients in zip(result, self.to_summaries @ theta, strict=True):
+            values[:] = log_densities(self.law, X @ coefficients.T, y)
+        return result
+
+    def _coefficients(self, theta: Array, rng: np.random.Generator, count: int) -> Array:
+        return self.to_summaries @ theta[rng.integers(len(theta), size=count)]
+
+    def _average(
+        self,
+        function: Callable[[Array, Array], Array],
+        theta: Array,
+        X: Array,
+        y: Any,
+        ends: tuple[float, float],
+    ) -> Array:
+        """The mean of `function` over the draws that do not cross. `ends` are its limits in y."""
+        y, rows = as_floats(y, "y"), np.arange(len(X))
+        try:
+            y, rows = np.broadcast_arrays(y, rows[:, None] if y.ndim == 2 else rows)
+        except ValueError:
+            raise ValueError(
+                f"y has shape {y.shape}, for {len(X)} rows. Give one number, one for each row, or "
+                "[grid] for a grid of values at every row."
+            ) from None
+        usable = self._usable(theta, X)[rows]
+        result = np.select([usable & (y == -np.inf), usable & (y == np.inf)], ends, np.nan).ravel()
+        wanted = np.flatnonzero(usable & np.isfinite(y))
+        for some in (wanted[block] for block in row_blocks(len(wanted), CELLS // AVERAGED)):
+            summaries = self._summaries(theta, X[rows.flat[some]])
+            flat = summaries.reshape(-1, summaries.shape[-1])
+            with np.errstate(all="ignore"):
+                values = function(flat, np.repeat(y.flat[some], summaries.shape[1]))
+            ordered = self.law.ordered(flat).reshape(len(some), -1)
+            result[some] = values.reshape(ordered.shape).mean(axis=1, where=ordered)
+        return result.reshape(y.shape)
+
+    def _summaries(self, theta: Array, X: Array) -> Array:
+        """At evenly spaced draws. Shape (rows, draws, m)."""
+        coefficients = self.to_summaries @ theta[:: 1 + (len(theta) - 1) // AVERAGED]
+        return np.tensordot(X, coefficients, (1, 2))
+
+    def _usable(self, theta: Array, X: Array) -> Array:
+        """Which rows are complete, and have their levels in order in most draws."""
+        usable = np.zeros(len(X), bool)
+        for rows in row_blocks(len(X), CELLS // AVERAGED):
+            summaries = self._summaries(theta, X[rows])
+            ordered = self.law.ordered(summaries.reshape(-1, summaries.shape[-1]))
+            usable[rows] = ordered.reshape(len(summaries), -1).mean(axis=1) > 0.5
+        warn(no_distribution(~usable & ~np.isnan(X).any(axis=1)))
+        return usable

@@ -1,0 +1,71 @@
+"""Each row's log likelihood at each draw, for the likelihoods that are a product over rows."""
+
+import numpy as np
+import xarray as xr
+
+from pymc_quantile.engine.arrays import Array, row_blocks
+from pymc_quantile.engine.limits import require_storable
+from pymc_quantile.engine.loss import check_loss
+from pymc_quantile.engine.stack import Groups, InferenceData, container
+from pymc_quantile.models.contract.record import Record
+from pymc_quantile.results.distribution import Distribution
+
+CELLS = 1_000_000  # Draws times rows, in one chunk.
+
+
+def with_log_likelihood(
+    groups: Groups, record: Record, law: Distribution | None, draws: int | None
+) -> InferenceData:
+    """The groups, with `draws` from each chain, and with `log_likelihood` and `observed_data`."""
+    problem = record.problem
+    _require_product(record, law)
+    count = groups["posterior"].sizes["draw"]
+    kept = np.unique(np.linspace(0, count - 1, min(draws or count, count)).astype(int))
+    groups = {k: group.isel(draw=kept, missing_dims="ignore") for k, group in groups.items()}
+    raw = groups.get("posterior_unadjusted", groups["posterior"])
+    coefficients = np.concatenate(raw[record.beta].values)
+    require_storable(len(coefficients), len(problem.y), "rows")
+
+    if law is not None:
+        values = law.log_likelihood(coefficients, problem.basis.X, problem.y)
+    else:
+        if isinstance(record.sigma, str):
+            sigma = raw[record.sigma].values.reshape(len(coefficients), -1)
+        else:
+            sigma = np.asarray(record.sigma).reshape(1, -1)
+        values = _asymmetric_laplace(record, coefficients, sigma)
+    rows = {"row": np.arange(len(problem.y))}
+    coords = {dim: raw[dim].values for dim in ("chain", "draw")} | rows
+    pointwise = xr.DataArray(values.reshape(*map(len, coords.values())), coords)
+    groups["log_likelihood"] = xr.Dataset({"y": pointwise})
+    groups["observed_data"] = xr.Dataset({"y": xr.DataArray(problem.y, rows)})
+    return container(groups)
+
+
+def _require_product(record: Record, law: Distribution | None) -> None:
+    reason = None
+    if law is None and not record.likelihood.needs_sandwich:
+        reason = f"The {record.kind} likelihood is not a product over rows"
+    elif record.problem.cluster is not None or record.problem.basis.frequency is not None:
+        reason = "With cluster= or frequency=, a row is not one independent observation"
+    if reason:
+        raise ValueError(f"{reason}, so it has no pointwise log likelihood. Use pmq.compare.")
+
+
+def _asymmetric_laplace(record: Record, coefficients: Array, sigma: Array) -> Array:
+    """w (log(tau (1 - tau) / sigma) - rho / sigma), summed over levels. Shape (N, n).
+
+    `sigma` is (1 or N, 1 or L). The joint ALD has one -log(sigma) for a row, whatever its levels.
+    """
+    problem = record.problem
+    beta = coefficients if record.curve is None else record.curve @ coefficients
+    height = np.log(problem.tau * (1 - problem.tau) / sigma)
+    if record.kind == "joint":
+        height /= len(problem.tau)
+    sigma, result = np.broadcast_to(sigma, height.shape), np.zeros((len(beta), len(problem.y)))
+    for some in row_blocks(len(problem.y), 1 + CELLS // len(beta)):
+        rows = problem.take(some)
+        for j, tau in enumerate(problem.tau):
+            loss = check_loss(rows.y - (beta[:, j] @ rows.basis.X.T).clip(*rows.limits), tau)
+            result[:, some] += rows.weights_at(j) * (height[:, [j]] - loss / sigma[:, [j]])
+    return result

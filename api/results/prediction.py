@@ -1,0 +1,87 @@
+"""Conditional quantiles at given rows."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from pymc_quantile.adjustments.checks.predictions import crossing
+from pymc_quantile.adjustments.checks.warning import warn
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.design import Design, NewRows
+from pymc_quantile.engine.gaussian import Gaussian, normal_density
+from pymc_quantile.engine.tables import table
+from pymc_quantile.results.layout import FittedRows, Layout
+
+
+class Predictor(NamedTuple):
+    """As much of a fit as predicts. It is small, so it can be sent to workers."""
+
+    design: Design
+    layout: Layout
+    beta: Gaussian
+
+    def new_rows(self, data: Any, censored: bool) -> NewRows:
+        return self.design.new_rows(data, self.layout.terms, censored)
+
+    def predict(self, data: Any, censored: bool, critical: float, monotone: bool) -> Any:
+        """The table of `Fit.predict`. Intervals are `critical` standard errors each way."""
+        if not table.is_dask(data):
+            return self.at(self.new_rows(data, censored), critical, monotone)
+
+        def partition(frame: pd.DataFrame) -> pd.DataFrame:
+            return self.predict(frame, censored, critical, monotone)
+
+        data = self.design.formula.with_lags(
+            table.with_text_header(data), self.design.formula.predictors
+        )
+        result = data.map_partitions(
+            partition, meta=partition(data._meta), transform_divisions=False
+        )
+        return result.clear_divisions()
+
+    def predict_fitted(
+        self, rows: FittedRows, censored: bool, critical: float, monotone: bool
+    ) -> Any:
+        """The same for the rows that were fitted."""
+        if table.is_dask(rows.labels):
+            return self.predict(rows.labels, censored, critical, monotone)
+        problem = rows.required("predict() without data").problem
+        limits = problem.limits if censored else np.full((2, len(problem.y)), [[-np.inf], [np.inf]])
+        return self.at(NewRows(rows.labels, problem.basis.X, *limits), critical, monotone)
+
+    def at(
+        self, rows: NewRows, critical: float, monotone: bool = False, quiet: bool = False
+    ) -> pd.DataFrame:
+        beta, tau = self.beta, self.layout.tau
+        frames = beta.marginals(len(tau))
+        fitted = np.column_stack([rows.X @ frame.mean for frame in frames])
+        se = np.column_stack([np.linalg.norm(rows.X @ frame.scale, axis=1) for frame in frames])
+        limits = rows.lower[:, None], rows.upper[:, None]
+        estimate, lower, upper = ((fitted + k * critical * se).clip(*limits) for k in (0, -1, 1))
+        if not np.isinf(limits).all():
+            se = _clipped_sd(fitted, se, *limits)
+
+        crossed = (np.diff(estimate) < 0).any(axis=1)
+        if monotone:  # Sorted bounds still bracket the sorted estimates, and cover no less often.
+            order = np.argsort(estimate[crossed], kind="stable")
+            se[crossed] = np.take_along_axis(se[crossed], order, axis=1)
+            for values in (estimate, lower, upper):
+                values[crossed] = np.sort(values[crossed])
+        elif not quiet:
+            warn(crossing(crossed))
+        columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
+        index = pd.MultiIndex.from_product([rows.index.to_flat_index(), tau], names=["row", "tau"])
+        return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+
+
+def _clipped_sd(mean: Array, sd: Array, lower: Array, upper: Array) -> Array:
+    """The SD of a normal variable that is clipped to [lower, upper]."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        a, b = (((limit - mean) / sd).clip(-30, 30) for limit in (lower, upper))
+    below, above = ndtr(a), ndtr(-b)
+    at_a, at_b = normal_density(a), normal_density(b)
+    first = a * below + b * above + at_a - at_b
+    second = a * a * below + b * b * above + (1 - below - above) + a * at_a - b * at_b
+    return np.where(sd == 0, 0, sd * np.sqrt((second - first**2).clip(0)))

@@ -1,0 +1,95 @@
+"""How templates and fits print."""
+
+import textwrap
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_quantile.adjustments.checks.convergence import Diagnostics
+from pymc_quantile.engine.data.design import Design, Tally
+from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.data.rounding import Rounding
+from pymc_quantile.engine.reduction.overview import Totals
+from pymc_quantile.engine.reduction.reduced import Reduced
+from pymc_quantile.results.html import as_html
+
+WIDTH = 96
+
+
+class Report(NamedTuple):
+    """How a fit came about."""
+
+    title: str
+    lines: Mapping[str, str]
+    sampler: str
+    diagnostics: Diagnostics
+    warnings: list[str]
+
+    def text(self, summary: pd.DataFrame, prob: float = 0.95) -> str:
+        """The printed fit: a header, the table of intervals, and any warnings."""
+        table = _table(summary, prob).to_string(col_space=10)
+        parts = [header(self.title, self._all_lines), table]
+        parts += [textwrap.fill(f"Warning: {text}", WIDTH) for text in self.warnings]
+        return "\n\n".join(parts)
+
+    def html(self, summary: pd.DataFrame) -> str:
+        """The same for a notebook."""
+        return as_html(self.title, self._all_lines, _table(summary, 0.95), self.warnings)
+
+    @property
+    def _all_lines(self) -> dict[str, str]:
+        ess, r_hat, total, pareto_k = self.diagnostics
+        sampler = f"{self.sampler}; {total:,} draws, ESS {ess.min():,.0f} or more"
+        sampler += f", R-hat up to {r_hat.max():.3f}"
+        if np.isfinite(pareto_k):
+            sampler += f", Pareto k {pareto_k:.2f}"
+        return {**self.lines, "Sampler": sampler}
+
+
+def header(title: str, lines: Mapping[str, str]) -> str:
+    rows = (f"  {label + ':':<11}{text}" for label, text in lines.items())
+    return "\n".join([f"{title} quantile regression", *rows])
+
+
+def describe_rows(
+    design: Design, tally: Tally, problem: Problem, rounding: Rounding | None, efficient: bool
+) -> dict[str, str]:
+    """The lines of a header that the data and the arguments settle."""
+    rows = f"{tally.used:,} used, {tally.missing:,} dropped for missing values"
+    if tally.weightless:
+        rows += f", {tally.weightless:,} for a weight of zero"
+
+    notes = []
+    if "frequency" in design.arguments:
+        notes.append(f"{problem.frequency.sum():,.0f} observations")
+    if problem.cluster is not None:
+        notes.append(f"{problem.cluster.max() + 1:,} clusters")
+    if problem.censored:
+        totals = problem.reduction.totals if isinstance(problem, Reduced) else Totals.of(problem)
+        notes.append(f"{totals.censored:,.0f} censored")
+    if rounding:
+        notes.append(str(rounding))
+    if problem.survey:
+        notes.append("sampling weights")
+    if efficient:
+        notes.append("density weights")
+
+    lines = {"Formula": design.formula.text, "Rows": rows, "Data": ", ".join(notes)}
+    lines["Dates"] = ", ".join(design.formula.date_units())
+    return {label: text for label, text in lines.items() if text}
+
+
+def _table(summary: pd.DataFrame, prob: float) -> pd.DataFrame:
+    """Each row to three digits of its standard error, which is all that its draws support."""
+    columns = {"estimate": "estimate", "se": "se"}
+    columns |= {"lower": f"{50 * (1 - prob):g}%", "upper": f"{50 * (1 + prob):g}%"}
+    rows = [[_number(v, row[1]) for v in row] for row in summary[list(columns)].to_numpy()]
+    return pd.DataFrame(rows, summary.index, list(columns.values()))
+
+
+def _number(value: float, se: float) -> str:
+    if not 1e-5 < se < 1e8:
+        return f"{value:.4e}"
+    return f"{value:.{max(2 - int(np.floor(np.log10(se))), 0)}f}"

@@ -1,0 +1,40 @@
+"""The Wald test that slopes are the same at every level."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from pymc_quantile.engine.gaussian import Gaussian
+from pymc_quantile.engine.levels import term_position
+from pymc_quantile.results.layout import Layout
+
+
+def equal_slopes(beta: Gaussian, layout: Layout, terms: str | Sequence[str] | None) -> pd.Series:
+    positions = np.flatnonzero(~layout.constant).tolist()
+    if terms is not None:
+        names = [terms] if isinstance(terms, str) else terms
+        positions = sorted({term_position(name, layout.terms) for name in names})
+    if len(layout.tau) < 2 or not positions:
+        raise ValueError("Testing equal slopes needs two or more levels, and a slope to test.")
+    steps = np.diff(np.eye(len(layout.tau)), axis=0)
+    differences = np.kron(steps, np.eye(len(layout.terms))[positions])
+    # Where beta is a curve with few parameters, some differences repeat others or are zero.
+    unit = np.abs(differences) @ np.linalg.norm(beta.scale, axis=1)
+    differences /= unit[:, None]
+    axes, sd, _ = np.linalg.svd(differences @ beta.scale, full_matrices=False)
+    df = np.count_nonzero(sd > 1e-8)
+    if not df:
+        raise ValueError("The model makes these slopes equal, so there is nothing to test.")
+    spare = layout.df - df + 1
+    if spare < 1:
+        raise ValueError(
+            f"{layout.clusters} clusters are too few to test {df} differences at once."
+        )
+
+    statistic = float(np.sum((differences @ beta.mean @ axes[:, :df] / sd[:df]) ** 2))
+    p_value = stats.chi2.sf(statistic, df)
+    if np.isfinite(layout.df):
+        p_value = stats.f.sf(statistic * spare / (layout.df * df), df, spare)
+    return pd.Series({"statistic": statistic, "df": df, "p_value": p_value})

@@ -1,0 +1,164 @@
+"""Cross-validated pinball loss, on the same folds for every model that is compared."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_quantile.adjustments.checks.convergence import not_converged
+from pymc_quantile.adjustments.checks.predictions import unscored_rows
+from pymc_quantile.adjustments.checks.warning import warn
+from pymc_quantile.engine.arrays import Array, whole_number
+from pymc_quantile.engine.classical.basis import weighted_gram
+from pymc_quantile.engine.data.problem import Problem, numbered_clusters
+from pymc_quantile.engine.limits import MAX_FOLDS
+from pymc_quantile.engine.loss import check_loss
+from pymc_quantile.engine.progress import progress
+from pymc_quantile.engine.threads import serial_blas
+from pymc_quantile.samplers.plan import Plan
+from pymc_quantile.stages import path
+from pymc_quantile.stages.method import Method
+from pymc_quantile.stages.sampling import beta_of
+from pymc_quantile.stages.table import InMemoryTable
+
+CHAINS, DRAWS = 4, 250  # Only the posterior mean is used.
+
+
+def cross_validate(
+    setups: Sequence[path.Setup], folds: int, random_seed: Any
+) -> list[pd.DataFrame]:
+    """A table for each model, with the columns of `compare`."""
+    tables = [_in_memory(setup) for setup in setups]
+    rows, rng = _common_rows(tables), np.random.default_rng(random_seed)
+    held_out = _scorable(_deal(rows, whole_number(folds, "folds", least=2), rng), tables)
+    scored = np.sum(held_out, axis=0)
+    warn(unscored_rows(scored == 0, tables[0].labels))
+
+    # Each row's loss, and whether it was covered, times its weight. Shape (models, L, n).
+    loss, covered = np.zeros((2, len(setups), len(rows.tau), len(rows.y)))
+    with progress(len(setups), shown=True) as report, serial_blas():
+        for model, (setup, table) in enumerate(zip(setups, tables, strict=True)):
+            for fold, counts in enumerate(held_out):
+                report(model, f"Fold {fold + 1} of {folds}", fold / folds)
+                if not (tested := np.flatnonzero(counts)).size:
+                    continue
+                fitted, y = _predict(setup.method, table, counts, rng), rows.y[tested]
+                weights = (rows.weights[0] * counts / rows.frequency)[tested]
+                loss[model][:, tested] += weights * check_loss(y - fitted, rows.tau[:, None])
+                covered[model][:, tested] += weights * (y <= fitted)
+    return _summaries(replace(rows, weights=rows.weights * scored / rows.frequency), loss, covered)
+
+
+def _summaries(rows: Problem, loss: Array, covered: Array) -> list[pd.DataFrame]:
+    pinball = loss.sum(axis=-1) / rows.weights.sum()
+    best_loss = loss[pinball.argmin(axis=0), np.arange(len(rows.tau))]
+    summaries = []
+    for model in range(len(loss)):
+        columns = {
+            "pinball": pinball[model],
+            "se": _error_of_mean(rows, loss[model]),
+            "coverage": covered[model].sum(axis=-1) / rows.weights.sum(),
+            "excess": pinball[model] - pinball.min(axis=0),
+            "excess_se": _error_of_mean(rows, loss[model] - best_loss),
+        }
+        summaries.append(pd.DataFrame(columns, pd.Index(rows.tau, name="tau")))
+    return summaries
+
+
+def _in_memory(setup: path.Setup) -> InMemoryTable:
+    if not isinstance(setup.table, InMemoryTable):
+        raise ValueError(
+            "Cross-validation needs the rows in memory. With a Dask frame, split it by "
+            "random_split, fit one part, and evaluate the other."
+        )
+    return setup.table
+
+
+def _common_rows(tables: Sequence[InMemoryTable]) -> Problem:
+    """The rows as they were read, which must be the same for all."""
+    first, *others = (table.rows for table in tables)
+    for key, label in {"tau": "quantiles", "y": "rows and response", "weights": "weights"}.items():
+        if not all(np.array_equal(getattr(first, key), getattr(rows, key)) for rows in others):
+            raise ValueError(
+                f"The templates must have the same {label}. If their columns have different "
+                "missing values, drop those rows first."
+            )
+    return next((rows for rows in (first, *others) if rows.cluster is not None), first)
+
+
+def _deal(rows: Problem, folds: int, rng: np.random.Generator) -> list[Array]:
+    """For each fold, how many of each row's observations it holds out."""
+    counts = rows.frequency
+    units = int(counts.sum() if rows.cluster is None else rows.cluster.max() + 1)
+    if folds > min(units, MAX_FOLDS):
+        raise ValueError(f"folds can be at most {min(units, MAX_FOLDS)} here, not {folds}.")
+    if rows.cluster is None and rows.basis.frequency is not None:
+        return list(rng.multinomial(counts.astype(int), np.full(folds, 1 / folds)).T)
+    fold = (rng.permutation(units) % folds)[slice(None) if rows.cluster is None else rows.cluster]
+    return [(fold == k) * counts for k in range(folds)]
+
+
+def _scorable(held_out: list[Array], tables: Sequence[InMemoryTable]) -> list[Array]:
+    """The folds without the rows that no other fold could predict, as those of a lone category.
+
+    They are fitted in every fold, and scored in none.
+    """
+    kept = []
+    for counts in held_out:
+        alone = [_beyond_span(table.rows, table.rows.frequency > counts) for table in tables]
+        kept.append(np.where(np.any(alone, axis=0), 0, counts))
+    if not np.any(kept):
+        raise ValueError("No fold can be predicted from the others: each has terms of its own.")
+    return kept
+
+
+def _beyond_span(rows: Problem, training: Array) -> Array:
+    """Which rows have a part in a direction that the `training` rows leave undetermined."""
+    X = rows.basis.X
+    if np.count_nonzero(training) <= X.shape[1]:  # The terms will be screened, or refused.
+        return np.zeros(len(X), bool)
+    values, vectors = np.linalg.eigh(weighted_gram(rows.basis.Z, training * rows.frequency))
+    unseen = vectors[:, values < 1e-10].T @ rows.basis.Z
+    return np.linalg.norm(unseen, axis=0) > 1e-4 * rows.basis.length
+
+
+def _predict(
+    method: Method, table: InMemoryTable, counts: Array, rng: np.random.Generator
+) -> Array:
+    """The quantiles (L, rows) at the rows held out, from a fit to what their `counts` leave."""
+    try:
+        posterior = path.set_up(method, table._replace(rows=_without(table.rows, counts))).posterior
+    except ValueError as error:
+        raise ValueError(f"Cannot fit without one of the folds. {error}") from None
+    draws = max(DRAWS, math.prod(posterior.likelihood.shape), math.prod(table.rows.shape))
+    plan, samplers = Plan(CHAINS, draws, method.efficiency), method.samplers(posterior).automatic
+    sampled = path.draw(posterior, samplers, plan, rng, shown=False).sampled
+    warn(not_converged(sampled.diagnostics, sampled.sampler, "That fold's loss may be too large."))
+
+    test = table.rows.take(np.flatnonzero(counts))
+    kept = pd.Index(test.basis.terms).get_indexer(posterior.likelihood.problem.basis.terms)
+    beta = beta_of(sampled.groups).mean(axis=0)
+    return (beta @ test.basis.X[:, kept].T).clip(*test.limits)
+
+
+def _without(rows: Problem, counts: Array) -> Problem:
+    """The rows, less so many of the observations of each."""
+    left = rows.frequency - counts
+    basis = replace(rows.basis, frequency=None if rows.basis.frequency is None else left)
+    training = replace(rows, basis=basis, weights=rows.weights * left / rows.frequency)
+    training = training.take(np.flatnonzero(left)).normalised()
+    return replace(training, cluster=numbered_clusters(training.cluster))
+
+
+def _error_of_mean(rows: Problem, weighted: Array) -> Array:
+    """The standard error of each level's weighted mean, from (L, n) values times their weights."""
+    weights = rows.weights[0]
+    centred = weighted - weighted.sum(axis=1, keepdims=True) / weights.sum() * weights
+    if rows.cluster is None:
+        squares = centred**2 / rows.frequency
+    else:
+        squares = np.array([np.bincount(rows.cluster, level) for level in centred]) ** 2
+    return np.sqrt(squares.sum(axis=1)) / weights.sum()

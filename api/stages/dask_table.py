@@ -1,0 +1,134 @@
+"""A Dask frame as a table: read by a formula in one pass, and a source of rows for more."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.design import SAMPLE_ROWS, Design, Reader, Tally
+from pymc_quantile.engine.data.rounding import Rounding, jitter
+from pymc_quantile.engine.formula.formula import Formula
+from pymc_quantile.engine.formula.sketch import FormulaSketch, learns_from_dates
+from pymc_quantile.engine.limits import MAX_KEPT
+from pymc_quantile.engine.reduction.partitions import over_partitions
+from pymc_quantile.engine.reduction.source import Pass
+from pymc_quantile.engine.tables import table
+from pymc_quantile.engine.tables.table import Rows
+
+
+class DaskTable(NamedTuple):
+    reader: Reader  # Its formula has learned nothing, so it can read another table.
+    tau: Array
+    design: Design
+    tally: Tally
+    partitions: Partitions
+
+    @classmethod
+    def of(cls, reader: Reader, data: Any, tau: Array) -> DaskTable:
+        named = [value for value in reader.arguments.values() if isinstance(value, str)]
+        for key, value in reader.arguments.items():
+            if not isinstance(value, str) and (key not in ("lower", "upper") or np.ndim(value)):
+                raise TypeError(f"With a Dask frame, give {key} as the name of a column.")
+        columns = list(dict.fromkeys([*reader.formula.sources, *named]))
+        Rows.of(pd.DataFrame(columns=data.columns), columns)  # Names any that is not there.
+        partitions = Partitions(reader.formula.with_lags(data[columns]), itertools.count(1))
+
+        tally, sketch, sample = partitions.read("reading the columns", reader)
+        tally.require_rows()
+        knowing = reader.formula.knowing(sketch.witnesses)[0]
+        if learns_from_dates(knowing):
+            sketch = partitions.read("placing the dates", reader._replace(formula=knowing)).sketch
+        with tally.blamed():
+            formula = sketch.fitted(reader.formula, sample)
+        return cls(reader, tau, Design.of(formula, reader.arguments, sample), tally, partitions)
+
+    @property
+    def labels(self) -> Any:
+        """The frame stands for its rows' labels, which are not in memory."""
+        return self.partitions.frame
+
+    def source(self, rounding: Rounding | None) -> DaskSource:
+        reader = self.reader._replace(formula=self.design.formula)
+        return DaskSource(self.partitions, Encoder(reader, self.tau, rounding))
+
+
+class Partitions(NamedTuple):
+    frame: Any
+    pass_numbers: Iterator[int]  # For the log.
+
+    def run(self, purpose: str, summarise: Callable[..., Any], merge: Callable[..., Any]) -> Any:
+        title = f"Pass {next(self.pass_numbers)}: {purpose}"
+        return over_partitions(self.frame, title, summarise, merge)
+
+    def read(self, purpose: str, reader: Reader) -> Any:
+        """A `Reading` of the whole frame."""
+        read = partial(Reading.of, reader, 1 + SAMPLE_ROWS // self.frame.npartitions)
+        return self.run(purpose, read, partial(Reading.merge, reader.formula))
+
+
+class DaskSource(NamedTuple):
+    """A `Source` whose passes run where the partitions are."""
+
+    partitions: Partitions
+    encoder: Encoder
+
+    def run(self, task: Pass) -> Any:
+        return self.partitions.run(task.purpose, partial(self.encoder.summarise, task), task.merge)
+
+    def require_room(self, rows: float, terms: int) -> None:
+        if rows * terms > MAX_KEPT:
+            raise ValueError(
+                f"About {rows:,.0f} rows lie near the fit, and the limit is {MAX_KEPT // terms:,}. "
+                "Fit fewer levels at a time. If the response has many ties, pass resolution= or "
+                "lower=; if a prior is far from the data, widen it."
+            )
+
+
+class Encoder(NamedTuple):
+    """What a worker needs to turn a partition into rows."""
+
+    reader: Reader  # Its formula is fitted.
+    tau: Array
+    rounding: Rounding | None = None
+
+    def summarise(self, task: Pass, frame: pd.DataFrame, number: int) -> Any:
+        """The task's summary of one partition; None if it has no usable rows."""
+        usable, formula = self.reader.usable(frame), self.reader.formula
+        if not usable.tally.used:
+            return None
+        X = formula.design(usable.variables.select(formula.predictors.columns))
+        y = formula.outcome(usable.variables.select(formula.response.columns))
+        rows, labels = usable.checked(formula, X, y, self.tau), usable.arguments.get("cluster")
+        rows = replace(rows, cluster=None if labels is None else table.hashed(labels))
+        return task.over(jitter(rows, self.rounding, number) if self.rounding else rows, number)
+
+
+class Reading(NamedTuple):
+    """What the first pass finds."""
+
+    tally: Tally
+    sketch: FormulaSketch | None
+    sample: Rows | None
+
+    @classmethod
+    def of(cls, reader: Reader, size: int, frame: pd.DataFrame, number: int) -> Reading:
+        usable = reader.usable(frame)
+        if not usable.tally.used:
+            return cls(usable.tally, None, None)
+        sketch = FormulaSketch.of(reader.formula, usable.variables)
+        return cls(usable.tally, sketch, reader.sample(usable, size))
+
+    @classmethod
+    def merge(cls, formula: Formula, parts: Sequence[Reading]) -> Reading:
+        tally = Tally.merge([part.tally for part in parts])
+        if not tally.used:
+            return cls(tally, None, None)
+        sketch = FormulaSketch.merge(formula, [part.sketch for part in parts if part.sketch])
+        return cls(tally, sketch, table.stacked_rows([p.sample for p in parts if p.sample]))

@@ -1,0 +1,72 @@
+"""The first stage: a user's table, in memory or in partitions, read by a formula."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.design import Design, Reader, Tally, read_frame
+from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.formula.formula import Formula
+from pymc_quantile.engine.levels import as_levels
+from pymc_quantile.engine.tables import table
+from pymc_quantile.stages.dask_table import DaskTable
+from pymc_quantile.stages.method import Method
+
+
+class InMemoryTable(NamedTuple):
+    reader: Reader  # Its formula has learned nothing, so it can read another table.
+    tau: Array
+    design: Design
+    rows: Problem
+    labels: Any  # The index of the rows used.
+    tally: Tally
+
+
+Table = InMemoryTable | DaskTable
+
+
+def read_table(
+    method: Method,
+    text: str,
+    data: Any,
+    quantiles: Any,
+    missing: str,
+    per_row: Mapping[str, Any],
+    namespace: Mapping[str, Any],
+) -> Table:
+    """The formula may use the names in `namespace`. `per_row` has the limits, weights and so on."""
+    frame, tau = _frame(method, data), np.sort(as_levels(quantiles))
+    count = None if table.is_dask(frame) else len(frame)
+    formula = Formula.parse(text, list(frame.columns), count, namespace)
+    if not any(prior._shrinks for prior in method.priors):  # Those may screen the terms first.
+        formula = replace(formula, levels=len(tau))
+    return _read(Reader.of(formula, per_row, missing), frame, tau)
+
+
+def read_like(method: Method, earlier: Table, data: Any) -> Table:
+    """Another table, read in the same way."""
+    if arrays := [key for key, given in earlier.design.arguments.items() if given is None]:
+        raise ValueError(
+            f"{arrays[0]} was given as an array, which belongs to the first table's rows. Give it "
+            "as a column's name."
+        )
+    return _read(earlier.reader, _frame(method, data), earlier.tau)
+
+
+def _frame(method: Method, data: Any) -> Any:
+    if table.is_dask(data):
+        if obstacle := method.needs_all_rows:
+            raise ValueError(f"{obstacle} needs all rows in memory, so it cannot use a Dask frame.")
+        return table.with_text_header(data)
+    if not len(frame := table.as_frame(data)):
+        raise ValueError("The data has no rows.")
+    return frame
+
+
+def _read(reader: Reader, frame: Any, tau: Array) -> Table:
+    if table.is_dask(frame):
+        return DaskTable.of(reader, frame, tau)
+    return InMemoryTable(reader, tau, *read_frame(reader, frame, tau))

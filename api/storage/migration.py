@@ -1,0 +1,78 @@
+"""The contents of a file in an older format, as those of the current one."""
+
+import ast
+import builtins
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_quantile.adjustments.checks.reading import mistaken_exp10, mistaken_operators
+from pymc_quantile.engine.formula.expression import Expression
+from pymc_quantile.engine.formula.formula import Formula
+from pymc_quantile.engine.formula.transforms import FUNCTIONS, LEARNING
+from pymc_quantile.engine.tables import dates
+from pymc_quantile.engine.tables.kinds import Kind
+
+Contents = dict[str, Any]
+
+
+def upgraded(saved: Contents, version: int) -> Contents:
+    return _from_format_1(saved) if version == 1 else saved
+
+
+def _from_format_1(saved: Contents) -> Contents:
+    """Format 2 adds each column's kind, the names of the user's functions, and a probe a side."""
+    formula = Formula.parse(
+        saved["formula"], saved["columns"], None, saved["constants"], saved=True
+    )
+    sample, (probe, encoded) = saved["sample"]["columns"], saved["probe"]
+    categories = saved["predictors"]["categories"]
+
+    for name in saved["columns"]:
+        if name in categories and dates.is_temporal(sample[name]):  # Date objects were labels.
+            categories[name] = [str(label) for label in categories[name]]
+            for columns in (sample, probe["columns"]):
+                columns[name] = np.array([str(label) for label in columns[name]], object)
+    lags = [name for name in formula.columns if name not in sample]
+    sample |= {name: np.full(saved["sample"]["size"], np.nan) for name in lags}
+
+    kinds = {}
+    for name in formula.columns:
+        kind = Kind.of(sample[name])
+        if isinstance(fuller := probe["columns"].get(name), pd.Categorical):
+            kind = kind._replace(examples=fuller)  # The sample may lack a rare category.
+        kinds[name] = kind._asdict()
+
+    for side in ("response", "predictors"):
+        _respell_state(saved[side]["transforms"], formula.factors)
+    saved["report"]["concerns"] += mistaken_operators(formula) + mistaken_exp10(formula)
+
+    # The user's function could not have had the name of a transform.
+    names = {node.id for f in formula.factors for node in _names(f)} - {
+        *FUNCTIONS,
+        *saved["columns"],
+    }
+    return saved | {
+        "kinds": kinds,
+        "functions": sorted(names - set(saved["constants"])),
+        "response": saved["response"] | {"probe": None},
+        "predictors": saved["predictors"] | {"probe": None if lags else [probe, encoded]},
+    }
+
+
+def _names(factor: Expression) -> list[ast.Name]:
+    names = (node for node in ast.walk(factor.tree) if isinstance(node, ast.Name))
+    return [name for name in names if name.id.isidentifier() and not hasattr(builtins, name.id)]
+
+
+def _respell_state(state: dict[str, Any], factors: list[Expression]) -> None:
+    """In the key of a transform's state, a name in backticks was spelled with underscores."""
+
+    def underscored(match: re.Match[str]) -> str:
+        return "_" * match[1][:1].isdigit() + re.sub(r"\W", "_", match[1])
+
+    for key in (ast.unparse(call) for factor in factors for call in factor.calls(LEARNING)):
+        if (old := re.sub("`([^`]*)`", underscored, key)) in state:
+            state[key] = state[old]

@@ -1,0 +1,188 @@
+"""A fit as one NetCDF file: ArviZ's groups, and one more for everything else.
+
+The keys below are the file format. To change one, raise `FORMAT`, convert the older form in
+`migration.py`, and add a file of the new form to `tests/saved/`.
+"""
+
+import json
+from collections.abc import Mapping
+from dataclasses import replace
+from importlib.metadata import version
+from os import PathLike
+from pathlib import Path
+from typing import Any, Final, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_quantile.adjustments.checks.convergence import Diagnostics
+from pymc_quantile.engine.data.design import Design
+from pymc_quantile.engine.formula.encoding import Memory, Side
+from pymc_quantile.engine.formula.evaluation import undefined
+from pymc_quantile.engine.formula.formula import Formula
+from pymc_quantile.engine.stack import Groups
+from pymc_quantile.engine.tables import table
+from pymc_quantile.engine.tables.kinds import Kind
+from pymc_quantile.engine.tables.table import Rows
+from pymc_quantile.models.contract.record import POTENTIAL, read_record
+from pymc_quantile.models.lid.spline import Spline
+from pymc_quantile.models.lid.steps import Steps
+from pymc_quantile.results.distribution import Distribution
+from pymc_quantile.results.layout import FittedRows, Layout
+from pymc_quantile.results.report import Report
+from pymc_quantile.storage.atomic import replacing
+from pymc_quantile.storage.codec import Arrays, can_encode, decode, encode
+from pymc_quantile.storage.migration import upgraded
+
+FORMAT = 2
+GROUP = "pymc_quantile"
+ENGINE: Final = "h5netcdf"
+HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+LAWS = {"spline": Spline, "steps": Steps}
+
+
+class Saved(NamedTuple):
+    """The arguments of `Fit`."""
+
+    groups: Groups
+    layout: Layout
+    design: Design
+    rows: FittedRows
+    report: Report
+    distribution: Distribution | None
+
+
+def write(path: str | PathLike[str], fit: Saved) -> None:
+    arrays: Arrays = {}
+    text = json.dumps(encode(_contents(fit), arrays))
+    arrays["json"] = np.frombuffer(text.encode(), np.uint8)
+    own = xr.Dataset({k: ([f"{k}_{i}" for i in range(v.ndim)], v) for k, v in arrays.items()})
+    groups = {name: _storable(group) for name, group in (fit.groups | {GROUP: own}).items()}
+    tree = xr.DataTree.from_dict(groups)
+    tree.attrs = {"pymc_quantile_format": FORMAT, "pymc_quantile_version": version("pymc-quantile")}
+    with replacing(path) as draft:
+        tree.to_netcdf(draft, engine=ENGINE)
+
+
+def read(path: str | PathLike[str], namespace: Mapping[str, Any] | None) -> Saved:
+    """Without the caller's `namespace`, the formula is not trusted."""
+    with Path(path).expanduser().open("rb") as file:
+        if file.read(len(HDF5_SIGNATURE)) != HDF5_SIGNATURE:
+            raise ValueError(f"{path} is not a saved fit: it is not a NetCDF-4 file.")
+        file.seek(0)
+        try:
+            with xr.open_datatree(file, engine=ENGINE, phony_dims="sort") as tree:
+                attrs = tree.attrs
+                found = attrs.get("pymc_quantile_format", 0)
+                known = isinstance(found, np.integer | int) and 1 <= found <= FORMAT
+                children = tree.children.items() if known else ()
+                groups = {name: node.to_dataset().load().drop_encoding() for name, node in children}
+            if groups:
+                own = {str(k): v.values for k, v in groups.pop(GROUP).data_vars.items()}
+                contents = decode(json.loads(own["json"].tobytes()), own)
+                return _restored(upgraded(contents, int(found)), groups, namespace)
+        except Exception as error:  # HDF5 and xarray report damage in many ways.
+            raise ValueError(f"{path} is truncated or damaged, and cannot be opened.") from error
+    if isinstance(found, np.integer | int) and found > FORMAT:
+        raise ValueError(
+            f"{path} has format {found}, from the newer pymc-quantile "
+            f"{attrs.get('pymc_quantile_version')}. Upgrade to open it."
+        )
+    raise ValueError(f"{path} is not a fit that Fit.save wrote. For other draws, use ArviZ.")
+
+
+def _contents(fit: Saved) -> dict[str, Any]:
+    _, layout, design, rows, report, distribution = fit
+    formula = design.formula
+    constants = {name: value for name, value in formula.context.items() if can_encode(value)}
+    return {
+        "layout": layout._asdict(),
+        "report": {
+            "title": report.title,
+            "lines": report.lines,
+            "sampler": report.sampler,
+            "diagnostics": report.diagnostics._asdict(),
+            "concerns": report.warnings,
+        },
+        "formula": formula.text,
+        "columns": formula.sources,
+        "kinds": {name: kind._asdict() for name, kind in formula.kinds.items()},
+        "constants": constants,
+        "functions": [name for name in formula.context if name not in constants],
+        "response": _side_parts(formula.response),
+        "predictors": _side_parts(formula.predictors),
+        "arguments": design.arguments,
+        "sample": design.sample._asdict(),
+        "index": _index_parts(rows.labels) if isinstance(rows.labels, pd.Index) else None,
+        "law": None if distribution is None else _law_parts(distribution),
+    }
+
+
+def _restored(saved: dict[str, Any], groups: Groups, namespace: Mapping[str, Any] | None) -> Saved:
+    functions = {name: (namespace or {}).get(name, undefined) for name in saved["functions"]}
+    formula = Formula.parse(
+        saved["formula"], saved["columns"], None, functions | saved["constants"], saved=True
+    )
+    formula = replace(
+        formula,
+        response=_side(formula.response, **saved["response"]),
+        predictors=_side(formula.predictors, **saved["predictors"]),
+        kinds={name: Kind(**fields) for name, fields in saved["kinds"].items()},
+        trusted=namespace is not None,
+    )
+    rows, distribution = FittedRows(None, None), None
+    if saved["index"] is not None:
+        rows = FittedRows(read_record(groups["constant_data"], POTENTIAL), _index(*saved["index"]))
+    if saved["law"] is not None:
+        kind, fields, to_summaries = saved["law"]
+        distribution = Distribution(LAWS[kind](**fields), to_summaries)
+    told = saved["report"]
+    diagnostics = Diagnostics(**told["diagnostics"])
+    report = Report(told["title"], told["lines"], told["sampler"], diagnostics, told["concerns"])
+    design = Design(formula, saved["arguments"], Rows(**saved["sample"]))
+    return Saved(groups, Layout(**saved["layout"]), design, rows, report, distribution)
+
+
+def _side_parts(side: Side) -> dict[str, Any]:
+    probe = side.probe and [side.probe[0]._asdict(), side.probe[1]]
+    return side.memory._asdict() | {"probe": probe}
+
+
+def _side(parsed: Side, probe: list[Any] | None, **memory: Any) -> Side:
+    if probe and set(probe[0]["columns"]) != set(parsed.columns):
+        raise ValueError("The formula does not read the columns that were fitted.")
+    return Side(parsed.terms, Memory(**memory), (Rows(**probe[0]), probe[1]) if probe else None)
+
+
+def _law_parts(distribution: Distribution) -> list[Any]:
+    law: Any = distribution.law
+    name = next(name for name, kind in LAWS.items() if isinstance(law, kind))
+    return [name, law._asdict(), distribution.to_summaries]
+
+
+def _index_parts(index: pd.Index) -> list[Any]:
+    """Its names, and the values of each of its levels. Labels of an unusual type become text."""
+    levels = [table.bare(index.get_level_values(k)) for k in range(index.nlevels)]
+    as_text = [v if can_encode(v) else np.array([*map(str, v)], object) for v in levels]
+    return [[name if can_encode(name) else str(name) for name in index.names], as_text]
+
+
+def _index(names: list[Any], levels: list[Any]) -> pd.Index:
+    if len(levels) > 1:
+        return pd.MultiIndex.from_arrays(levels, names=names)
+    return pd.Index(levels[0], levels[0].dtype, name=names[0], tupleize_cols=False)
+
+
+def _storable(group: xr.Dataset) -> xr.Dataset:
+    """A copy with checksums on its numbers, and only such attributes as NetCDF holds."""
+    group = group.copy()
+    plain = str | int | float | np.number | np.ndarray
+    group.attrs = {
+        k: v if isinstance(v, plain) and not isinstance(v, bool) else str(v)
+        for k, v in group.attrs.items()
+    }
+    for variable in group.variables.values():
+        checked = variable.dtype.kind in "iuf" and variable.ndim and variable.size
+        variable.encoding = {"fletcher32": True} if checked else {}
+    return group

@@ -1,0 +1,190 @@
+"""The `ALD` template."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pymc_quantile.adjustments.checks import assumptions
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.classical.basis import Basis
+from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.levels import as_levels
+from pymc_quantile.models.ald import ALDLikelihood, as_sigma
+from pymc_quantile.models.contract.posterior import Posterior
+from pymc_quantile.models.priors.families import as_priors
+from pymc_quantile.models.priors.selection import screen
+from pymc_quantile.models.priors.shrinkage import Shrinkage
+from pymc_quantile.stages.method import Method
+from pymc_quantile.stages.path import Setup
+from pymc_quantile.stages.samplers import (
+    ADA_IS,
+    COORDINATE,
+    DRAM,
+    GIBBS,
+    NUTS,
+    Samplers,
+)
+from pymc_quantile.templates.template import Template
+
+WALK_LIMIT = 12  # Coefficients. With more, a random walk is several times slower than slices.
+
+
+class ALD(Template):
+    """Quantile regression by the asymmetric Laplace likelihood, with calibrated intervals.
+
+    Parameters
+    ----------
+    formula : str
+        As formulaic reads it, such as `"np.log(wage) ~ bs(age, df=4) + education * region"`.
+    data : pandas or Polars DataFrame
+    quantiles : float or list of floats
+        Levels strictly between 0 and 1. They are sorted.
+    prior : one of `pmq.priors`, or a list of them, optional
+        Flat by default.
+    resolution : float, optional
+        The unit to which the response was rounded. Each value is spread evenly over its interval.
+    missing : "drop" or "raise"
+        What to do about rows with a missing value in any column that is used.
+    sigma : float, one float for each level, or "sample", optional
+        The likelihood's scale. By default, the mean check loss of the classical median fit.
+    lower, upper : float, column name or array, optional
+        Censoring points. A censored response is recorded at its limit.
+    weights : column name or array, optional
+        Sampling weights. Only their ratios matter.
+    frequency : column name or array, optional
+        How many observations each row stands for.
+    cluster : column name or array, optional
+        Labels of groups whose rows may be dependent.
+    efficient : bool
+        Weight each row by its estimated density at the quantile. Under heteroscedasticity that
+        shortens the intervals, provided that the quantile is linear in the terms.
+
+    Examples
+    --------
+    >>> fit = ALD("foodexp ~ income", datasets.engel(), quantiles=[0.1, 0.5, 0.9]).fit()
+    >>> fit.summary()
+
+    References
+    ----------
+    Yang, Wang and He (2016). Posterior inference in Bayesian quantile regression with asymmetric
+    Laplace likelihood. International Statistical Review 84.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        quantiles: Any = 0.5,
+        *,
+        prior: Any = None,
+        resolution: float | None = None,
+        missing: str = "drop",
+        sigma: Any = None,
+        lower: Any = None,
+        upper: Any = None,
+        weights: Any = None,
+        frequency: Any = None,
+        cluster: Any = None,
+        efficient: bool = False,
+    ) -> None:
+        sampled = isinstance(sigma, str)
+        if sampled and sigma != "sample":
+            raise ValueError(f'sigma must be a positive number, None or "sample", not {sigma!r}.')
+        fixed = None
+        if sigma is not None and not sampled:
+            tau = as_levels(quantiles)
+            fixed = as_sigma(sigma, len(tau))[np.argsort(tau)]
+        method = ALDMethod(
+            priors=as_priors(prior, shrinkage=True),
+            resolution=resolution,
+            efficient=efficient,
+            sigma=fixed,
+            sampled=sampled,
+        )
+        super().__init__(
+            method,
+            formula,
+            data,
+            quantiles,
+            missing,
+            lower=lower,
+            upper=upper,
+            weights=weights,
+            frequency=frequency,
+            cluster=cluster,
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ALDMethod(Method):
+    sigma: Array | None  # (L,), if the user fixed it.
+    sampled: bool
+
+    title = "ALD"
+    efficiency = 0.5  # The sandwich squares the covariance, and so doubles its Monte Carlo error.
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if len(self._shrinkage) > 1 or (self._shrinkage and self.sampled):
+            raise ValueError('A shrinkage prior cannot go with another, nor with sigma="sample".')
+
+    def screened(self, rows: Problem) -> Problem:
+        terms = rows.basis.terms
+        if not self._shrinkage or rows.frequency.sum() > len(terms):
+            return rows
+        kept = screen(rows)
+        basis = Basis(rows.basis.X[:, kept], tuple(terms[k] for k in kept), rows.basis.frequency)
+        return replace(rows, basis=basis)
+
+    @property
+    def needs_all_rows(self) -> str | None:
+        if self._shrinkage:
+            return "A shrinkage prior"
+        return "efficient=True" if self.efficient else None
+
+    def likelihood(self, rows: Problem) -> ALDLikelihood:
+        if self._by_default:
+            return ALDLikelihood.by_default(rows)
+        if self.sigma is not None:
+            return ALDLikelihood(rows, self.sigma)
+        scale = self._shrinkage[0]._sigma(rows) if self._shrinkage else rows.noise
+        return ALDLikelihood(rows, np.full(len(rows.tau), scale), self.sampled)
+
+    def samplers(self, posterior: Posterior) -> Samplers:
+        problem, cusps = posterior.likelihood.problem, posterior.penalty.cap
+        suitable = [ADA_IS, DRAM, COORDINATE, GIBBS, NUTS]
+        if problem.censored or np.isfinite(cusps).any():  # Then it is not conjugate.
+            suitable.remove(GIBBS)
+        automatic = [ADA_IS, DRAM, COORDINATE]
+        if cusps.size or np.prod(problem.shape) / posterior.factor_count > WALK_LIMIT:
+            automatic.remove(DRAM)
+        return Samplers(suitable, automatic)
+
+    def intervals(self, posterior: Posterior, adjusted: bool) -> str:
+        values = dict.fromkeys(f"{sigma:.4g}" for sigma in _likelihood(posterior).sigma)
+        sigma = "sigma sampled" if self.sampled else f"sigma = {', '.join(values)}"
+        factors = ", with the Li-He factors" if self._shrinkage else ""
+        return f"calibrated by the Yang-Wang-He sandwich{factors} ({sigma})"
+
+    def warnings(self, setup: Setup, estimate: Array) -> list[str]:
+        likelihood = _likelihood(setup.posterior)
+        messages = assumptions.screened_terms(setup.table.design.formula.terms, likelihood.problem)
+        if not self._by_default:
+            messages += assumptions.far_sigma(likelihood.problem, likelihood.typical_sigma)
+        return messages
+
+    @property
+    def _shrinkage(self) -> list[Shrinkage]:
+        return [prior for prior in self.priors if isinstance(prior, Shrinkage)]
+
+    @property
+    def _by_default(self) -> bool:
+        return self.sigma is None and not (self.sampled or self._shrinkage)
+
+
+def _likelihood(posterior: Posterior) -> ALDLikelihood:
+    assert isinstance(posterior.likelihood, ALDLikelihood)
+    return posterior.likelihood

@@ -1,0 +1,103 @@
+"""The `JointALD` template."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from pymc_quantile.adjustments.checks import assumptions
+from pymc_quantile.engine.arrays import Array, flag
+from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.models.contract.posterior import Posterior
+from pymc_quantile.models.joint import JointLikelihood, on_grid
+from pymc_quantile.models.priors.families import as_priors
+from pymc_quantile.stages.method import Method
+from pymc_quantile.stages.path import Setup
+from pymc_quantile.templates.template import Template
+
+
+class JointALD(Template):
+    """Extreme quantiles, made stable by pooling nearby levels along a line in the level.
+
+    `beta(tau) = theta[0] + theta[1] * (tau - tau0)` on a grid of levels that ends at the most
+    extreme target, with `tau0` the grid's mean. The fit speaks of the targets; its `idata` also
+    holds `theta` and `sigma`. The line trades a little bias for variance, which pays where only a
+    few rows lie beyond the quantile. With hundreds there, use `ALD`.
+
+    Parameters
+    ----------
+    formula, data, prior, resolution, missing, cluster
+        As for `ALD`. A prior applies to the targets, and cannot be a shrinkage prior.
+    quantiles : float or list of floats
+        The targets, all above 0.5 or all below it.
+    width : float, optional
+        The grid's span. By default `max(0.7 * rows**-0.7, 0.01)`, or that of the targets if larger.
+    n_levels : int
+        The number of levels in the grid.
+    noncrossing : bool
+        Keep the levels in order at every observed row.
+    common_slopes : bool
+        Let only the intercept change with the level.
+
+    References
+    ----------
+    Hu, Wang, He and Guo (2020). Bayesian joint-quantile regression. Computational Statistics.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        quantiles: Any,
+        *,
+        prior: Any = None,
+        resolution: float | None = None,
+        missing: str = "drop",
+        width: float | None = None,
+        n_levels: int = 5,
+        noncrossing: bool = True,
+        common_slopes: bool = False,
+        cluster: Any = None,
+    ) -> None:
+        method = JointMethod(
+            priors=as_priors(prior),
+            resolution=resolution,
+            width=width,
+            n_levels=n_levels,
+            noncrossing=flag(noncrossing, "noncrossing"),
+            common_slopes=flag(common_slopes, "common_slopes"),
+        )
+        super().__init__(method, formula, data, quantiles, missing, cluster=cluster)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class JointMethod(Method):
+    width: float | None
+    n_levels: int
+    noncrossing: bool
+    common_slopes: bool
+
+    title = "JointALD"
+    efficiency = 0.4  # The sandwich squares the covariance, and so doubles its Monte Carlo error.
+
+    def likelihood(self, rows: Problem) -> JointLikelihood:
+        if self.common_slopes and not rows.basis.constant[0]:
+            raise ValueError("common_slopes=True needs an intercept, to carry the change of level.")
+        pooled = on_grid(rows, self.width, self.n_levels)
+        return JointLikelihood(pooled, self.noncrossing, self.common_slopes)
+
+    def description(self, posterior: Posterior) -> dict[str, str]:
+        grid = posterior.likelihood.problem.tau
+        notes = [f"{len(grid)} levels from {grid[0]:.4g} to {grid[-1]:.4g}"]
+        if self.noncrossing:
+            notes.append("non-crossing")
+        if self.common_slopes:
+            notes.append("common slopes")
+        return {"Pooled": ", ".join(notes)}
+
+    def intervals(self, posterior: Posterior, adjusted: bool) -> str:
+        return "calibrated by the joint ALD's sandwich"
+
+    def warnings(self, setup: Setup, estimate: Array) -> list[str]:
+        likelihood = setup.posterior.likelihood
+        return assumptions.biased_line(likelihood.targets, likelihood.problem.tau)

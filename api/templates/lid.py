@@ -1,0 +1,181 @@
+"""The `LID` template."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_quantile.adjustments.checks import assumptions
+from pymc_quantile.adjustments.misfit import widened_for_misfit
+from pymc_quantile.engine.arrays import Array, positive_number, whole_number
+from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.data.rounding import Grid, Rounding
+from pymc_quantile.engine.formula.response import Response
+from pymc_quantile.engine.levels import DIGITS
+from pymc_quantile.engine.limits import require_few_coefficients
+from pymc_quantile.engine.stack import Groups
+from pymc_quantile.models.contract.posterior import Posterior
+from pymc_quantile.models.lid.likelihood import LIDLikelihood, default_knots
+from pymc_quantile.models.lid.steps import Steps
+from pymc_quantile.models.priors.families import Normal, as_priors
+from pymc_quantile.stages.method import Method
+from pymc_quantile.stages.path import Setup
+from pymc_quantile.stages.samplers import (
+    ADA_IS,
+    DRAM,
+    HMC,
+    LID_MOVES,
+    Samplers,
+)
+from pymc_quantile.stages.table import InMemoryTable
+from pymc_quantile.templates.template import Template
+
+LEVELS = 19
+PUBLISHED_PRIOR = Normal(0, 10)
+HEAP = 0.05  # The share of rows at one value that a spline could close in on.
+
+
+class LID(Template):
+    """The whole conditional distribution, from quantiles that are linear at every level.
+
+    By default beta is a smooth spline in `Phi^-1(tau)` with a few knots, under a prior that has no
+    units. Borrowing across levels makes their differences more precise than separate fits do.
+    Real quantiles are never quite linear, so intervals are widened by the gap from those fits.
+    The fit also has `cdf`, `density`, `simulate` and `compute_log_likelihood`.
+
+    Parameters
+    ----------
+    formula, data, resolution, missing
+        As for `ALD`. Heaps of tied responses are spread over their interval, with a warning
+        unless `resolution` is given.
+    quantiles : float or list of floats
+        The levels to report. They do not change the estimates.
+    prior : one of `pmq.priors`, or a list of them, optional
+        It applies to the reported levels, and is flat by default. With `knots=None` it applies to
+        the whole grid, and is the published `Normal(0, 10)` by default.
+    n_levels : int, optional
+        Interpolate the density between this many equally spaced levels, which gives it steps. By
+        default a spline's density is the smooth limit of that, and `knots=None` has 19 levels.
+    knots : int, "auto" or None
+        "auto" gives 7 for 500 rows, and at most 11. None frees every level, as published: that
+        posterior mixes slowly, and its intervals are not calibrated.
+    tail_sd : float, optional
+        The SD of half normal tails beyond a grid, which is then used. By default a grid's tails
+        continue the density of its outer cells.
+
+    References
+    ----------
+    Feng, Chen and He (2015). Bayesian quantile regression with approximate likelihood.
+    Bernoulli 21.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        quantiles: Any = 0.5,
+        *,
+        prior: Any = None,
+        resolution: float | None = None,
+        missing: str = "drop",
+        n_levels: int | None = None,
+        knots: int | str | None = "auto",
+        tail_sd: float | None = None,
+    ) -> None:
+        free = knots is None
+        method = LIDMethod(
+            priors=as_priors(PUBLISHED_PRIOR if free and prior is None else prior),
+            resolution=resolution,
+            free=free,
+            knots=None if knots in ("auto", None) else whole_number(knots, "knots", least=2),
+            n_levels=None if n_levels is None else whole_number(n_levels, "n_levels", least=2),
+            tail_sd=None if tail_sd is None else positive_number(tail_sd, "tail_sd"),
+        )
+        super().__init__(method, formula, data, quantiles, missing)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LIDMethod(Method):
+    free: bool  # Whether every level of a grid has coefficients of its own.
+    knots: int | None  # Or else the spline's, unless they are left to the number of rows.
+    n_levels: int | None
+    tail_sd: float | None
+
+    title = "LID"
+
+    def assumed_rounding(self, rows: Problem, response: Response) -> Rounding | None:
+        """Ties that the levels could close in on would make the posterior improper."""
+        values, counts = np.unique(rows.y, return_counts=True)
+        heaped = counts.max() > max(HEAP * len(rows.y), 3)
+        if self.free and counts.max() > 1:
+            whole_rows = np.column_stack([rows.y, rows.basis.X])
+            heaped |= len(np.unique(whole_rows, axis=0)) < len(whole_rows)
+        if not heaped:
+            return None
+        if response.column and (grid := Grid.of(response.raw)):
+            return Rounding(grid.step, response)
+        return Rounding(np.median(np.diff(values)))
+
+    def likelihood(self, rows: Problem) -> LIDLikelihood:
+        steps, levels, knots = None, self._grid_size, self._knots_for(rows)
+        if levels:
+            require_few_coefficients(levels, rows.shape[1])
+            grid = (np.arange(1, levels + 1) / (levels + 1)).round(DIGITS)
+            steps = Steps.of(grid, self.tail_sd, rows.noise)
+        if knots:
+            require_few_coefficients(knots + 1, rows.shape[1])
+            if levels and knots >= levels:
+                raise ValueError(f"n_levels must exceed the {knots} knots, or use knots=None.")
+        return LIDLikelihood(rows, steps, knots)
+
+    def samplers(self, posterior: Posterior) -> Samplers:
+        if self.free:
+            return Samplers(suitable=[ADA_IS, DRAM, LID_MOVES], automatic=[LID_MOVES])
+        if self._grid_size:
+            return Samplers(suitable=[ADA_IS, DRAM], automatic=[ADA_IS, DRAM])
+        return Samplers(suitable=[ADA_IS, DRAM, HMC], automatic=[ADA_IS, HMC])
+
+    def calibrated(self, groups: Groups, posterior: Posterior, as_built: bool) -> Groups:
+        """The classical fit knows nothing of what a user added to the model, so cannot check it."""
+        if self.free or not as_built:
+            return groups
+        rows, raw = posterior.likelihood.problem, groups["posterior"]
+        curve = posterior.likelihood.curve(rows.tau)
+        assert curve is not None
+        theta = widened_for_misfit(rows, curve, posterior.prior.penalty, raw["theta"].values)
+        widened = raw.copy(data={"beta": curve @ theta, "theta": theta})
+        return groups | {"posterior": widened, "posterior_unadjusted": raw}
+
+    def description(self, posterior: Posterior) -> dict[str, str]:
+        knots, levels = self._knots_for(posterior.likelihood.problem), self._grid_size
+        return {
+            "Curves": f"a spline with {knots} knots" if knots else "every level free",
+            "Density": f"steps between {levels} levels" if levels else "smooth",
+        }
+
+    def intervals(self, posterior: Posterior, adjusted: bool) -> str:
+        if adjusted:
+            return "from the LID posterior, widened by its gap from the classical fit"
+        if self.free:
+            return "from the LID posterior, which is not calibrated with free levels"
+        return "from the LID posterior"
+
+    def warnings(self, setup: Setup, estimate: Array) -> list[str]:
+        assert isinstance(setup.table, InMemoryTable)
+        likelihood, messages = setup.posterior.likelihood, []
+        if setup.rows.rounding and not self.resolution:
+            messages += assumptions.assumed_rounding(setup.table.rows.y, setup.rows.rounding)
+        if self.free and self.priors == [PUBLISHED_PRIOR]:
+            messages += assumptions.beyond_published_prior(likelihood, PUBLISHED_PRIOR.sd)
+        return messages + assumptions.misfit(likelihood.problem, estimate)
+
+    @property
+    def _grid_size(self) -> int | None:
+        """The number of levels between which the density has steps, if it has any."""
+        stepped = self.free or self.n_levels or self.tail_sd
+        return (self.n_levels or LEVELS) if stepped else None
+
+    def _knots_for(self, rows: Problem) -> int | None:
+        return None if self.free else self.knots or default_knots(len(rows.y))

@@ -1,0 +1,100 @@
+"""The `Score` template."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from pymc_quantile.adjustments.checks import assumptions
+from pymc_quantile.engine.arrays import Array, flag
+from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.models.contract.posterior import Posterior
+from pymc_quantile.models.priors.families import as_priors
+from pymc_quantile.models.score import ScoreLikelihood
+from pymc_quantile.stages.method import Method
+from pymc_quantile.stages.path import Setup
+from pymc_quantile.templates.template import Template
+
+
+class Score(Template):
+    """Quantile regression by the score likelihood, whose posterior is valid as it is.
+
+    All levels are modelled jointly, so a prior may tie them together and they can be kept in
+    order. Every prior is cut to a region of up to four standard errors around the data's own fit,
+    since the likelihood levels off beyond it.
+
+    Parameters
+    ----------
+    formula, data, quantiles, prior, resolution, missing
+        As for `ALD`. Shrinkage priors are not supported.
+    lower, upper, weights, frequency, cluster, efficient
+        As for `ALD`. Clusters must outnumber levels times terms.
+    noncrossing : bool
+        Keep the fitted levels in order at every observed row.
+
+    References
+    ----------
+    Wu and Narisetty (2021). Bayesian multiple quantile regression for linear models using a score
+    likelihood. Bayesian Analysis 16.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        quantiles: Any = 0.5,
+        *,
+        prior: Any = None,
+        resolution: float | None = None,
+        missing: str = "drop",
+        lower: Any = None,
+        upper: Any = None,
+        weights: Any = None,
+        frequency: Any = None,
+        cluster: Any = None,
+        efficient: bool = False,
+        noncrossing: bool = True,
+    ) -> None:
+        method = ScoreMethod(
+            priors=as_priors(prior),
+            resolution=resolution,
+            efficient=efficient,
+            noncrossing=flag(noncrossing, "noncrossing"),
+        )
+        super().__init__(
+            method,
+            formula,
+            data,
+            quantiles,
+            missing,
+            lower=lower,
+            upper=upper,
+            weights=weights,
+            frequency=frequency,
+            cluster=cluster,
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ScoreMethod(Method):
+    noncrossing: bool
+
+    title = "Score"
+
+    @property
+    def needs_all_rows(self) -> str | None:
+        return "efficient=True" if self.efficient else None
+
+    @property
+    def keeps_order(self) -> bool:
+        return self.noncrossing
+
+    def likelihood(self, rows: Problem) -> ScoreLikelihood:
+        return ScoreLikelihood(rows, self.noncrossing)
+
+    def intervals(self, posterior: Posterior, adjusted: bool) -> str:
+        ordered = ", non-crossing" if posterior.likelihood.constrained else ""
+        return f"from the score posterior{ordered}, which needs no adjustment"
+
+    def warnings(self, setup: Setup, estimate: Array) -> list[str]:
+        return assumptions.curved_when_censored(setup.posterior.likelihood.problem)

@@ -1,0 +1,152 @@
+"""What every template offers. Its work is done by the stages in `stages/path.py`."""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pymc_quantile.adjustments.checks.warning import warn
+from pymc_quantile.engine.arrays import whole_number
+from pymc_quantile.engine.caller import caller_namespace
+from pymc_quantile.engine.limits import require_fitting_draws
+from pymc_quantile.engine.threads import serial_blas
+from pymc_quantile.results.fit import Fit
+from pymc_quantile.results.html import as_html
+from pymc_quantile.results.report import header
+from pymc_quantile.samplers.plan import Plan
+from pymc_quantile.stages import path
+from pymc_quantile.stages.cross_validation import cross_validate
+from pymc_quantile.stages.method import Method
+from pymc_quantile.stages.model import BuiltModel
+from pymc_quantile.stages.table import read_like, read_table
+
+
+class Template:
+    """A formula and its rows, joined to one method."""
+
+    _built: BuiltModel | None = None  # Once `model` has been asked for. Nothing else changes.
+
+    def __init__(
+        self, method: Method, formula: str, data: Any, quantiles: Any, missing: str, **per_row: Any
+    ) -> None:
+        with serial_blas():
+            namespace = caller_namespace()
+            table = read_table(method, formula, data, quantiles, missing, per_row, namespace)
+            self._setup = path.set_up(method, table)
+
+    def with_data(self, data: Any) -> Self:
+        """The same model on another table, which needs the same columns.
+
+        Centres, knots, categories and defaults such as sigma are learned afresh.
+
+        Examples
+        --------
+        >>> template = ALD("foodexp ~ income", datasets.engel(), 0.75)
+        >>> poorer = template.with_data(datasets.engel().query("income < 1000")).fit()
+        """
+        method, table, _, _ = self._refittable()
+        other = object.__new__(type(self))
+        with serial_blas():
+            other._setup = path.set_up(method, read_like(method, table, data))
+        return other
+
+    @property
+    def model(self) -> pm.Model:
+        """The `pm.Model`: flat coefficients, and the prior and likelihood as potentials.
+
+        `beta` has dims (tau, term). Sample the model yourself, or add to it: `fit` samples it as it
+        stands.
+        """
+        return self._built_model().model
+
+    def fit(
+        self,
+        draws: int = 1000,
+        chains: int = 4,
+        sampler: str = "auto",
+        random_seed: Any = None,
+        progressbar: bool = True,
+    ) -> Fit:
+        """Sample the posterior and calibrate its intervals.
+
+        Parameters
+        ----------
+        draws, chains : int
+            The shape of the result. Samplers do more work than this where they need to.
+        sampler : str
+            "auto" tries Ada-IS, and turns to MCMC if its weights fail. Or name one: "ada_is" or
+            "dram"; for ALD also "coordinate", "gibbs" or "nuts"; for LID also "hmc" or, with
+            free levels, "coordinate".
+        random_seed : int or Generator, optional
+            The same seed gives the same draws, whatever the number of threads.
+        progressbar : bool
+            Show a bar once the fit has taken more than a moment.
+        """
+        setup, method = self._setup, self._setup.method
+        plan, samplers = self._plan(draws, chains), method.samplers(setup.posterior)
+        chosen, shown = samplers.named(sampler), bool(progressbar)
+        rng = np.random.default_rng(random_seed)
+
+        with serial_blas():
+            if self._changed or (chosen and chosen.run is None):
+                built = self._built_model()
+                found = path.draw_from_model(setup.whole_posterior, built, chosen, plan, rng, shown)
+            else:
+                tried = [chosen] if chosen else samplers.automatic
+                found = path.draw(setup.posterior, tried, plan, rng, shown)
+            fit = path.finish(setup, found, path.calibrate(method, found))
+        warn(fit._report.warnings)
+        return fit
+
+    def cross_validate(self, folds: int = 5, *, random_seed: Any = None) -> pd.DataFrame:
+        """Each level's loss on held-out rows, from a fit to the others. See also `compare`.
+
+        Parameters
+        ----------
+        folds : int
+            The rows are dealt at random into this many parts. Clusters stay whole.
+        random_seed : int or Generator, optional
+
+        Returns
+        -------
+        DataFrame
+            `pinball` is the mean check loss and `se` its standard error. `coverage` is the share
+            of responses at or below the prediction.
+        """
+        (table,) = cross_validate([self._refittable()], folds, random_seed)
+        return table[["pinball", "se", "coverage"]]
+
+    def __repr__(self) -> str:
+        return header(self._setup.method.title, self._lines)
+
+    def _repr_html_(self) -> str:
+        return as_html(self._setup.method.title, self._lines)
+
+    @property
+    def _lines(self) -> dict[str, str]:
+        levels = ", ".join(f"{tau:g}" for tau in self._setup.table.tau)
+        return self._setup.description | {"Levels": levels}
+
+    @property
+    def _changed(self) -> bool:
+        return self._built is not None and self._built.changed
+
+    def _built_model(self) -> BuiltModel:
+        if self._built is None:
+            with serial_blas():
+                self._built = BuiltModel.of(self._setup.whole_posterior)
+        return self._built
+
+    def _refittable(self) -> path.Setup:
+        if self._changed:
+            raise ValueError("What was added to template.model cannot be refitted to other rows.")
+        return self._setup
+
+    def _plan(self, draws: int, chains: int) -> Plan:
+        chains, draws = whole_number(chains, "chains"), whole_number(draws, "draws", least=10)
+        likelihood = self._setup.posterior.likelihood
+        size = max(math.prod(likelihood.shape), math.prod(likelihood.targets.shape))
+        require_fitting_draws(chains * draws, size)
+        return Plan(chains, draws, self._setup.method.efficiency)

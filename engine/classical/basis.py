@@ -1,0 +1,139 @@
+"""An orthonormal basis for the design, in which no computation feels the units of the data."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from pymc_quantile.engine.arrays import Array, row_blocks
+from pymc_quantile.engine.gaussian import triangular_root
+from pymc_quantile.engine.threads import over_rows
+from pymc_quantile.engine.wording import listing
+
+GRAM_LIMIT = 1e-3  # X'X squares the condition number, so columns closer than this need QR.
+COLLINEAR = 1e-12  # Above rounding error, and below the 1e-9 of a unit spread around 1e9.
+
+
+class Scatter(NamedTuple):
+    """Rows that are means of many others, and the second moments that those others add to z z'."""
+
+    rows: Array  # (k,)
+    moments: Array  # (k, p, p)
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """`X @ beta = Z.T @ gamma`, with `Z diag(frequency) Z' = I`. Nothing is computed until used."""
+
+    X: Array
+    terms: tuple[str, ...]
+    frequency: Array | None = None
+    root: Array | None = None  # R, where these rows stand for a larger table.
+    scatter: Scatter | None = None
+
+    @cached_property
+    def to_gamma(self) -> Array:
+        """The upper triangle R with gamma = R beta. Raises if the terms are collinear."""
+        upper = gram_root(self.X, self.frequency) if self.root is None else self.root
+        self._require_full_rank(upper)
+        return upper
+
+    @cached_property
+    def to_beta(self) -> Array:
+        """The inverse of R."""
+        return solve_triangular(self.to_gamma, np.eye(len(self.terms)))
+
+    @property
+    def Z(self) -> Array:
+        """The orthonormal design, with rows of data along the last axis. Shape (p, n)."""
+        return self._rotated[0]
+
+    @property
+    def length(self) -> Array:
+        """The norm of each row of data in this basis: the root of its leverage. Shape (n,)."""
+        return self._rotated[1]
+
+    @cached_property
+    def _rotated(self) -> tuple[Array, Array]:
+        Z, length, rotation = np.empty(self.X.shape[::-1]), np.empty(len(self.X)), self.to_beta.T
+
+        def fill(rows: slice) -> None:
+            block = np.matmul(rotation, self.X[rows].T, out=Z[:, rows])
+            np.sqrt(np.einsum("ki,ki->i", block, block), out=length[rows])
+
+        over_rows(fill, len(length))
+        return Z, length
+
+    @cached_property
+    def constant(self) -> Array:
+        """Which terms are the same in every row, as an intercept is. Shape (p,)."""
+        same = (self.X[:100] == self.X[0]).all(axis=0)
+        same[same] = [(self.X[:, k] == self.X[0, k]).all() for k in np.flatnonzero(same)]
+        return same
+
+    def gram(self, weights: Array) -> Array:
+        """Z diag(weights) Z'. Equal weights on single rows need no pass over Z."""
+        if self.frequency is None and weights.min() == weights.max():
+            return np.eye(len(self.terms)) * weights[0]
+        gram = weighted_gram(self.Z, weights)
+        if self.scatter is not None:
+            gram += np.tensordot(weights[self.scatter.rows], self.scatter.moments, 1)
+        return gram
+
+    def terms_along(self, directions: Array) -> list[str]:
+        """The terms whose coefficients move when gamma does along some (p, k) unit vectors."""
+        unit = self.to_beta / np.linalg.norm(self.to_beta, axis=1, keepdims=True)
+        moved = np.abs(unit @ directions).max(axis=1) > 1e-3
+        return [term for term, chosen in zip(self.terms, moved, strict=True) if chosen]
+
+    def _require_full_rank(self, upper: Array) -> None:
+        size = np.abs(upper).max(axis=0)
+        if not size.all():
+            empty = [term for term, s in zip(self.terms, size, strict=True) if s == 0]
+            raise ValueError(
+                f"The terms {listing(empty)} are zero in every row, which makes the design "
+                "collinear. Remove them; an interaction may have an empty cell, or a spline "
+                "more knots than its column has values."
+            )
+        _, values, directions = np.linalg.svd(upper / size)
+        if values[-1] < COLLINEAR * values[0]:
+            involved = np.abs(directions[values < COLLINEAR * values[0]]).max(axis=0) > 1e-6
+            raise ValueError(
+                f"The terms {listing(np.array(self.terms)[involved])} are collinear: one is a "
+                "linear combination of the others. Remove one, or center() a column that "
+                "varies little around a huge mean."
+            )
+
+
+def gram_root(X: Array, frequency: Array | None) -> Array:
+    """An upper triangle R with R'R = X' diag(frequency) X. It may be singular."""
+    rooted = X if frequency is None else X * np.sqrt(frequency)[:, None]
+    upper = _by_cholesky(rooted)
+    if upper is None:
+        roots = [triangular_root(rooted[rows].T) for rows in row_blocks(len(rooted))]
+        upper = triangular_root(np.hstack([*roots, np.zeros((X.shape[1],) * 2)])).T
+    return upper
+
+
+def _by_cholesky(X: Array) -> Array | None:
+    """R from X'X, which is several times quicker than QR; None where that loses digits."""
+
+    @np.errstate(all="ignore")
+    def block_gram(rows: slice) -> Array:
+        return X[rows].T @ X[rows]
+
+    with np.errstate(all="ignore"):
+        gram = np.sum(over_rows(block_gram, len(X)), axis=0)
+        size = np.sqrt(np.diag(gram))
+        correlation = gram / np.outer(size, size)
+    if np.isfinite(correlation).all() and np.linalg.eigvalsh(correlation)[0] > GRAM_LIMIT**2:
+        return np.linalg.cholesky(correlation).T * size
+    return None
+
+
+def weighted_gram(Z: Array, weights: Array) -> Array:
+    """Z diag(weights) Z'. (p, n), (n,) -> (p, p)."""
+    blocks = row_blocks(Z.shape[1], 4096)
+    return sum(((Z[:, b] * weights[b]) @ Z[:, b].T for b in blocks), np.zeros((len(Z), len(Z))))

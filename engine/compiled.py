@@ -1,0 +1,140 @@
+"""How a log density reaches a sampler.
+
+A sampler sees a `Density`: any object with `log_density(point)`. A *kernel* is a density that is
+a named tuple of arrays whose methods are marked `@compiled`. A loop wrapped in `for_any_density`
+runs as machine code on a kernel, and as plain Python on anything else, such as a PyMC model.
+"""
+
+import inspect
+import re
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, wraps
+from pathlib import Path
+from typing import Any, Protocol, TypeVar
+
+import numba
+import numpy as np
+from numba.extending import overload, overload_method
+
+from pymc_quantile.engine.arrays import Array
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Sums may be reordered, which vectorises them. Infinities keep their meaning in comparisons, but
+# `np.isfinite` is folded to True.
+_OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+
+
+class Density(Protocol):
+    def log_density(self, point: Array) -> float:
+        """The log density, up to a constant, at a point of shape (d,). It may be -inf."""
+
+
+def jit(function: Function, **options: Any) -> Function:
+    """Compile with numba, cache the result on disk, and release the interpreter lock."""
+    # numba names its cache after the function and watches that function's file alone. With the
+    # fingerprint in the name, a change to a kernel in another file cannot leave stale code in use.
+    name = function.__qualname__
+    function.__qualname__ = f"{name}_{_fingerprint()}"
+    dispatcher = numba.njit(nogil=True, **_OPTIONS, **options)(function)
+    with suppress(RuntimeError):  # No folder can be written, so each process compiles afresh.
+        dispatcher.enable_caching()
+    function.__qualname__ = name
+    return dispatcher
+
+
+def inlined(function: Function) -> Function:
+    """`jit`, but copied into its callers. A call costs a reference count for each array."""
+    return jit(function, inline="always")
+
+
+@cache
+def _fingerprint() -> str:
+    """A checksum of the modules whose compiled code other modules call."""
+    package = Path(__file__).parents[1]
+    paths = [path for part in ("engine", "models") for path in (package / part).rglob("*.py")]
+    sources = (path.read_bytes() for path in sorted(paths))
+    return format(zlib.crc32(b"".join(s for s in sources if re.search(b"@(jit|compiled)", s))), "x")
+
+
+def compiled(method: Function) -> Function:
+    """Let compiled code call this method of a named tuple."""
+    _teach_numba(method.__name__, tuple(inspect.signature(method).parameters))
+    return method
+
+
+@cache
+def _teach_numba(name: str, parameters: tuple[str, ...]) -> None:
+    """Resolve `name` on a named tuple by compiling the method of that tuple's own class."""
+
+    def look_up(self: Any, *arguments: Any) -> Any:
+        return getattr(self.instance_class, name, None)
+
+    kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+    signature = inspect.Signature([inspect.Parameter(parameter, kind) for parameter in parameters])
+    setattr(look_up, "__signature__", signature)  # noqa: B010 (numba matches calls against it)
+    overload_method(numba.types.BaseNamedTuple, name, strict=False, jit_options=_OPTIONS)(look_up)
+
+
+def for_any_density(loop: Function) -> Function:
+    """Compile `loop` when its first argument is a kernel, and interpret it otherwise."""
+    machine_code = jit(loop)
+
+    @wraps(loop)
+    def run(density: Density, *arguments: Any) -> Any:
+        return (machine_code if is_kernel(density) else loop)(density, *arguments)
+
+    return run  # type: ignore[return-value]
+
+
+def is_kernel(density: Density) -> bool:
+    """Whether the density is compiled, and therefore safe and useful to share among threads."""
+    return isinstance(density, tuple)
+
+
+@for_any_density
+def evaluate(density: Density, points: Array) -> Array:
+    """The log density at each point. (N, d) -> (N,)."""
+    values = np.empty(len(points))
+    for i in range(len(points)):
+        values[i] = density.log_density(points[i])
+    return values
+
+
+def magnitude(values: Any, cap: Any) -> Any:
+    """min(|values|, cap), for arrays, for PyTensor tensors and in compiled code."""
+    return abs(values).clip(0, cap)
+
+
+@overload(magnitude, strict=False)
+def _compiled_magnitude(values: Any, cap: Any) -> Any:
+    return lambda values, cap: np.minimum(np.abs(values), cap)  # numba has no `abs` of an array.
+
+
+@jit
+def dot(a: Array, b: Array) -> float:
+    """a'b over the length of `a`. On short vectors this is quicker than a call to BLAS."""
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@jit
+def product(matrix: Array, vector: Array) -> Array:
+    """matrix @ vector, likewise."""
+    result = np.empty(len(matrix))
+    for i in range(len(matrix)):
+        result[i] = dot(vector, matrix[i])
+    return result
+
+
+@jit
+def squared_norm(matrix: Array, vector: Array) -> float:
+    """||matrix @ vector||^2."""
+    total = 0.0
+    for i in range(len(matrix)):
+        total += dot(vector, matrix[i]) ** 2
+    return total

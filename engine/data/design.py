@@ -1,0 +1,264 @@
+"""From a formula and a table to validated rows, and from new rows to their design."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_quantile.engine.arrays import Array, as_floats, fixed_rng
+from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.data.validation import (
+    DOUBLE,
+    SINGLE,
+    BeyondLimit,
+    as_limit,
+    as_weights,
+    checked_rows,
+    is_single,
+    snapped,
+    whole_table,
+)
+from pymc_quantile.engine.formula.encoding import Side
+from pymc_quantile.engine.formula.formula import Formula
+from pymc_quantile.engine.formula.response import Response
+from pymc_quantile.engine.tables import table
+from pymc_quantile.engine.tables.table import Rows
+from pymc_quantile.engine.wording import listing
+
+LIMITS = {"lower": -np.inf, "upper": np.inf}
+WEIGHTS = ("weights", "frequency")
+SAMPLE_ROWS = 4000  # Enough points for a plot.
+
+
+class Tally(NamedTuple):
+    """What became of a table's rows."""
+
+    used: int
+    missing: int
+    weightless: int
+    gaps: Counter[str]  # How many rows each column lacks.
+
+    @classmethod
+    def merge(cls, parts: Sequence[Tally]) -> Tally:
+        *counts, gaps = zip(*parts, strict=True)
+        used, missing, weightless = map(sum, counts)
+        return cls(used, missing, weightless, sum(gaps, Counter()))
+
+    def require_rows(self) -> None:
+        if self.used:
+            return
+        if self.weightless:
+            raise ValueError("The data has no rows without a weight of zero.")
+        if self.missing:
+            raise ValueError(
+                f"The data has no rows without a missing value, in {listing(self.gaps)}."
+            )
+        raise ValueError("The data has no rows.")
+
+    @property
+    def heavy_loss(self) -> str | None:
+        """A sentence on the columns that each cost over half of the rows."""
+        total = self.used + self.missing + self.weightless
+        if not (sparse := [name for name, count in self.gaps.items() if count > total / 2]):
+            return None
+        return (
+            f"Over half of the rows have no value in {listing(sparse)}, which leaves "
+            f"{self.used:,} of {total:,}."
+        )
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Adds any heavy loss of rows to an error, which may well follow from it."""
+        try:
+            yield
+        except ValueError as error:
+            if self.heavy_loss is None or self.heavy_loss in str(error):
+                raise
+            raise ValueError(f"{error} {self.heavy_loss}") from None
+
+
+class Reader(NamedTuple):
+    """Picks the usable rows out of a table, or out of a part of one."""
+
+    formula: Formula
+    arguments: Mapping[str, Any]  # Those given for each row: lower, weights and so on.
+    missing: str
+
+    @classmethod
+    def of(cls, formula: Formula, arguments: Mapping[str, Any], missing: str) -> Reader:
+        if missing not in ("drop", "raise"):
+            raise ValueError(f'missing must be "drop" or "raise", not {missing!r}.')
+        given = {key: value for key, value in arguments.items() if value is not None}
+        numbered = {k: str(v) for k, v in given.items() if k not in LIMITS and type(v) is int}
+        return cls(formula, given | numbered, missing)
+
+    def usable(self, frame: pd.DataFrame) -> Usable:
+        """The one mask that the formula's columns and the per-row arguments share."""
+        given = {
+            key: table.per_row(frame, value, key)
+            for key, value in self.arguments.items()
+            if key not in LIMITS or isinstance(value, str) or np.ndim(value)
+        }
+        variables, extras = Rows.of(frame, self.formula.columns), Rows(given, len(frame))
+        gaps = variables.gaps() | {self._name(key): gap for key, gap in extras.gaps().items()}
+        used = ~np.any([*gaps.values(), np.zeros(len(frame), bool)], axis=0)
+        complete = int(np.count_nonzero(used))
+        if gaps and self.missing == "raise":
+            raise ValueError(
+                f"{len(frame) - complete} rows have missing values, in {listing(gaps)}. "
+                'Fill them, or pass missing="drop".'
+            )
+        weights = [as_weights(given[key][used], key, complete) for key in WEIGHTS if key in given]
+        if weights:
+            used[used] = np.all(weights, axis=0)
+        variables = variables.where(used)
+        arguments = {**self.arguments, **extras.where(used).columns}
+        counts = Counter({name: int(gap.sum()) for name, gap in gaps.items()})
+        tally = Tally(variables.size, len(frame) - complete, complete - variables.size, counts)
+        return Usable(variables, arguments, used, tally)
+
+    def sample(self, usable: Usable, size: int = SAMPLE_ROWS) -> Rows:
+        """Some of the rows, with their limits unless those are one number."""
+        count = usable.variables.size
+        limits = {
+            self._name(key): as_limit(usable.arguments[key], key, count)
+            for key in LIMITS
+            if np.ndim(usable.arguments.get(key, 0))
+        }
+        chosen = fixed_rng(count).choice(count, min(size, count), False, shuffle=False)
+        return Rows(limits | usable.variables.columns, count).take(np.sort(chosen))
+
+    def _name(self, key: str) -> str:
+        """Of the column that an argument names; or for an array, such as "upper="."""
+        given = self.arguments[key]
+        return given if isinstance(given, str) else f"{key}="
+
+
+class Usable(NamedTuple):
+    variables: Rows
+    arguments: dict[str, Any]  # Their values in these rows.
+    mask: Array
+    tally: Tally
+
+    def checked(self, formula: Formula, X: Array, y: Array, tau: Array) -> Problem:
+        """These rows, without their clusters, once a fitted formula has given X and y."""
+        options = {key: value for key, value in self.arguments.items() if key != "cluster"}
+        response = Response(formula, self.variables)
+        if response.column is None:
+            return checked_rows(X, y, tau, formula.terms, **options)
+
+        raw = response.raw
+        limits = {key: as_limit(options[key], key, len(y)) for key in LIMITS if key in options}
+        for (
+            limit
+        ) in limits.values():  # The raw value's rounding error passes through the transform.
+            nudged = response.transform(raw * (1 + (SINGLE if is_single(raw) else DOUBLE)))
+            y = snapped(y, limit, np.abs(nudged - y))
+        try:
+            return replace(checked_rows(X, y, tau, formula.terms, **options), raw=raw)
+        except BeyondLimit as error:
+            advice = response.limit_advice(error.key, limits[error.key])
+            raise ValueError(f"{error} {advice}") from None
+
+
+class NewRows(NamedTuple):
+    """Rows to predict. Where a value is missing, X holds NaN."""
+
+    index: pd.Index
+    X: Array
+    lower: Array
+    upper: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """What a fit remembers of its table, to read new rows and to draw the old ones."""
+
+    formula: Formula
+    arguments: Mapping[str, str | float | None]  # A column's name, a number, or None for an array.
+    sample: Rows
+
+    @classmethod
+    def of(cls, formula: Formula, arguments: Mapping[str, Any], sample: Rows) -> Design:
+        kept = {
+            key: given if isinstance(given, str) else None if np.ndim(given) else float(given)
+            for key, given in arguments.items()
+        }
+        return cls(formula, kept, formula.plain(sample))
+
+    @cached_property
+    def response(self) -> Response:
+        return Response(self.formula, self.sample)
+
+    def sampled_limit(self, key: str) -> Array | None:
+        """The censoring points `lower` or `upper` of the sample's rows, if there are any."""
+        if key not in self.arguments:
+            return None
+        given = self.arguments[key]
+        if isinstance(given, float):
+            return np.full(self.sample.size, given)
+        return self.sample.columns[given or f"{key}="].astype(float)
+
+    def new_rows(self, data: Any, terms: Sequence[str], censored: bool) -> NewRows:
+        """Encode new data. Unless `censored`, the limits are infinite and need no column."""
+        frame = table.as_frame(data)
+        variables = self._variables(frame, self.formula.predictors)
+        complete, X = variables.complete(), np.full((len(frame), len(terms)), np.nan)
+        if complete.any():
+            kept = pd.Index(self.formula.terms).get_indexer(terms)
+            X[complete] = self.formula.design(variables.where(complete))[:, kept]
+        lower, upper = (self._limit(frame, key, censored) for key in LIMITS)
+        return NewRows(frame.index, X, lower, upper)
+
+    def outcomes(self, data: Any) -> tuple[Array, Array]:
+        """The response in new data, NaN where missing, and the weights in its named columns."""
+        frame = table.as_frame(data)
+        variables = self._variables(frame, self.formula.response)
+        complete = variables.complete()
+        y, weights = np.full(len(frame), np.nan), np.ones(len(frame))
+        if complete.any():
+            y[complete] = self.formula.outcome(variables.where(complete))
+        for key in WEIGHTS:
+            name = self.arguments.get(key)
+            if isinstance(name, str) and name in frame.columns:
+                given = pd.Series(table.column(frame, name)).fillna(0)
+                weights *= as_weights(given, key, len(frame))
+        return y, weights
+
+    def _variables(self, frame: pd.DataFrame, side: Side) -> Rows:
+        return Rows.of(self.formula.with_lags(frame, side), side.columns)
+
+    def _limit(self, frame: pd.DataFrame, key: str, censored: bool) -> Array:
+        given = self.arguments.get(key, LIMITS[key]) if censored else LIMITS[key]
+        if isinstance(given, str):
+            return pd.Series(table.column(frame, given)).to_numpy(dtype=float, na_value=np.nan)
+        if given is None:
+            raise ValueError(
+                f"{key} was given as an array, so the limits of new rows are unknown. Refit with "
+                "a column's name, or predict with latent=True."
+            )
+        return np.full(len(frame), as_floats(given, key))
+
+
+def read_frame(
+    reader: Reader, frame: pd.DataFrame, tau: Array
+) -> tuple[Design, Problem, pd.Index, Tally]:
+    """The one validation step for a table in memory. The index labels the rows used."""
+    usable = reader.usable(reader.formula.with_lags(frame))
+    usable.tally.require_rows()
+    with usable.tally.blamed():
+        formula, X, y = reader.formula.fit(usable.variables)
+        problem = whole_table(usable.checked(formula, X, y, tau), usable.arguments.get("cluster"))
+        problem.require_informative()
+    index = frame.index if usable.mask.all() else frame.index[usable.mask]
+    design = Design.of(formula, reader.arguments, reader.sample(usable))
+    if "weights" in reader.arguments:
+        problem = problem.normalised()
+    return design, problem, index, usable.tally

@@ -1,0 +1,229 @@
+"""Validated rows and levels: the one form in which data reaches likelihoods and adjustments."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.classical.basis import Basis
+from pymc_quantile.engine.classical.estimate import classical_fit
+from pymc_quantile.engine.classical.powell import CensoredRows, powell_optima
+from pymc_quantile.engine.loss import capped_median_loss, check_loss, rounding_error
+from pymc_quantile.engine.threads import THREADED_ROWS, in_parallel, over_rows
+
+ROW_COLUMNS = ("y", "cluster", "lower", "upper", "raw")
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Rows of data, and the levels to fit to them. Build one with `validate`.
+
+    Attributes
+    ----------
+    weights : (1, n), or (L, n) where levels differ
+        The product of every kind of weight: sampling, frequency and density.
+    survey : bool
+        Whether sampling weights are among them. These may depend on the response.
+    cluster : (n,) or None
+        Cluster numbers from zero.
+    lower, upper : (n,) or None
+        Censoring points, which may be infinite.
+    raw : (n,) or None
+        The column that a formula transformed into y.
+    """
+
+    basis: Basis
+    y: Array
+    tau: Array
+    weights: Array
+    survey: bool = False
+    cluster: Array | None = None
+    lower: Array | None = None
+    upper: Array | None = None
+    raw: Array | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of beta: (L, p)."""
+        return len(self.tau), len(self.basis.terms)
+
+    @property
+    def frequency(self) -> Array:
+        """How many observations each row stands for. Shape (n,)."""
+        counts = self.basis.frequency
+        return np.broadcast_to(1.0, len(self.y)) if counts is None else counts
+
+    @property
+    def censored(self) -> bool:
+        return self.lower is not None or self.upper is not None
+
+    @property
+    def limits(self) -> tuple[Array, Array]:
+        """The lower and upper censoring points, infinite where there are none."""
+        return (
+            np.broadcast_to(-np.inf, len(self.y)) if self.lower is None else self.lower,
+            np.broadcast_to(np.inf, len(self.y)) if self.upper is None else self.upper,
+        )
+
+    def weights_at(self, level: int) -> Array:
+        """Shape (n,)."""
+        return self.weights[level % len(self.weights)]
+
+    def inside(self, fitted: Array, rows: Any = slice(None)) -> Array:
+        """Whether each fitted quantile lies strictly between its row's limits."""
+        lower, upper = self.limits
+        return (fitted > lower[rows]) & (fitted < upper[rows])
+
+    def select(self, levels: Sequence[int]) -> Problem:
+        """The same rows at some of the levels."""
+        weights = self.weights if len(self.weights) == 1 else self.weights[list(levels)]
+        return replace(self, tau=self.tau[list(levels)], weights=weights)
+
+    def take(self, rows: Array | slice) -> Problem:
+        """Some of the rows, with their weights and cluster labels as they are."""
+        X, counts = self.basis.X, self.basis.frequency
+        X = X[rows] if isinstance(rows, slice) or X.flags.c_contiguous else X.T.take(rows, 1).T
+        basis = Basis(X, self.basis.terms, None if counts is None else counts[rows])
+        columns = {key: getattr(self, key) for key in ROW_COLUMNS}
+        columns = {key: values[rows] for key, values in columns.items() if values is not None}
+        return replace(self, basis=basis, weights=self.weights[:, rows], **columns)
+
+    def normalised(self) -> Problem:
+        """The same rows, with weights whose mean over observations is one."""
+        return replace(self, weights=self.weights * (self.frequency.sum() / self.weights.sum()))
+
+    @property
+    def overview(self) -> Problem:
+        """Rows that are typical of the table, for checks of its design."""
+        return self
+
+    def censored_rows(self, weights: Array) -> CensoredRows:
+        return CensoredRows(self.basis.Z, self.basis.length, self.y, weights, *self.limits)
+
+    def solve(self, tau: float, weights: Array) -> Array:
+        """Local minima of the loss, best first; without censoring there is one. (optima, p)."""
+        if self.censored:
+            return powell_optima(self.censored_rows(weights), tau)
+        return classical_fit(self.basis.Z, self.basis.length, self.y, weights, tau)[None]
+
+    def solve_each(self, tasks: Sequence[tuple[float, Array]]) -> list[Array]:
+        """`solve` for each pair of a level and its weights."""
+        _ = self.basis.length  # Computed once, before the threads share it.
+        return in_parallel(lambda task: self.solve(*task), tasks, len(self.y) > THREADED_ROWS)
+
+    @property
+    def optima(self) -> list[Array]:
+        """`solve` at each level."""
+        return self._solutions[: len(self.tau)]
+
+    @cached_property
+    def _solutions(self) -> list[Array]:
+        """The same, followed by the median's unless that is one of the levels."""
+        tasks = [(tau, self.weights_at(j)) for j, tau in enumerate(self.tau)]
+        if 0.5 not in self.tau:
+            tasks.append((0.5, self._mean_weights))
+        return self.solve_each(tasks)
+
+    @property
+    def median(self) -> Array:
+        """The classical fit at the median. Shape (p,)."""
+        return self._solutions[[*self.tau, 0.5].index(0.5)][0]
+
+    @property
+    def _mean_weights(self) -> Array:
+        return self.weights[0] if len(self.weights) == 1 else self.weights.mean(axis=0)
+
+    @property
+    def classical(self) -> Array:
+        """The classical estimate of gamma. Shape (L, p)."""
+        return np.array([optima[0] for optima in self.optima])
+
+    def residuals(self, gamma: Array) -> Array:
+        """Residuals on the observed scale, with rounding errors set to zero. (p,) -> (n,)."""
+        result, (lower, upper) = np.empty(len(self.y)), self.limits
+        Z, least = self.basis.Z, self._rounding_error
+
+        def fill(rows: slice) -> None:
+            fitted = gamma @ Z[:, rows]
+            observed = fitted.clip(lower[rows], upper[rows]) if self.censored else fitted
+            residual = np.subtract(self.y[rows], observed, out=result[rows])
+            residual[np.abs(residual) <= least] = 0
+
+        over_rows(fill, len(result))
+        return result
+
+    def losses(self, gamma: Array) -> Array:
+        """Each level's weighted check loss. (L, p) -> (L,)."""
+        losses = (check_loss(self.residuals(g), t) for g, t in zip(gamma, self.tau, strict=True))
+        return np.array([loss @ self.weights_at(j) for j, loss in enumerate(losses)])
+
+    @cached_property
+    def noise(self) -> float:
+        """The mean check loss of the classical median fit, which is the default sigma."""
+        noise = capped_median_loss(*self.noise_residuals(self.residuals(self.median)))
+        if noise == 0:
+            raise ValueError(
+                "The terms give an exact fit to the response, so there is no spread to model. "
+                "Is the response, or a function of it, among the predictors?"
+            )
+        return noise
+
+    def noise_residuals(self, residual: Array) -> tuple[Array, Array]:
+        """Residuals with weights. A censored row that is fitted beyond its limit shows no noise."""
+        if not self.censored:
+            return residual, self._mean_weights
+        return residual, self._mean_weights * ((residual != 0) | self.inside(self.y))
+
+    @cached_property
+    def canonical_order(self) -> Array:
+        """An order of the rows that depends on neither their order in the data nor its units."""
+        return np.lexsort((self.basis.Z.sum(axis=0).round(12), self.y))
+
+    @cached_property
+    def _rounding_error(self) -> float:
+        return rounding_error(self.y)
+
+    def require_uncensored_rows(self) -> None:
+        if self.censored and not self.inside(self.y).any():
+            raise ValueError("Every row is censored, so no quantile can be estimated.")
+
+    def require_informative(self) -> None:
+        """Raise unless the response varies, inside any limits."""
+        self.require_uncensored_rows()
+        if len(self.y) > 1 and self.y.min() == self.y.max():
+            raise ValueError(f"The response is constant: every row has {self.y[0]:g}.")
+
+    def require_estimable(self) -> None:
+        """Raise unless the rows alone can determine every coefficient."""
+        count, terms = int(self.frequency.sum()), self.shape[1]
+        if count <= terms or len(self.y) < terms:
+            raise ValueError(
+                f"A fit needs more rows than terms, and this has {len(self.y):,} for {terms:,}. "
+                "Remove terms, or give ALD a shrinkage prior, which screens them."
+            )
+        _ = self.basis.to_gamma
+
+
+def stacked(parts: Sequence[Problem]) -> Problem:
+    """The rows of each part in turn. Cluster labels must mean the same in all of them."""
+    first = parts[0]
+    columns: dict[str, Any] = {
+        key: np.concatenate([getattr(part, key) for part in parts])
+        for key in ROW_COLUMNS
+        if getattr(first, key) is not None
+    }
+    counted = any(part.basis.frequency is not None for part in parts)
+    frequency = np.concatenate([part.frequency for part in parts]) if counted else None
+    basis = Basis(np.hstack([part.basis.X.T for part in parts]).T, first.basis.terms, frequency)
+    return replace(first, basis=basis, weights=np.hstack([p.weights for p in parts]), **columns)
+
+
+def numbered_clusters(labels: Array | None) -> Array | None:
+    """Cluster labels as numbers from zero."""
+    return None if labels is None else pd.factorize(labels)[0]

@@ -1,0 +1,116 @@
+"""A rounded response: the scale on which it was rounded, and the noise that undoes that."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_quantile.engine.arrays import Array, fixed_rng
+from pymc_quantile.engine.classical.basis import Basis
+from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.formula.response import Response
+from pymc_quantile.engine.limits import require_room
+from pymc_quantile.engine.loss import spread, thinned
+
+ON_GRID = 0.9  # The share of values that makes a response a rounded one.
+GRID_SLACK = 0.01  # In steps.
+
+
+class Rounding(NamedTuple):
+    """The unit to which a response was rounded: on the formula's scale, or before its transform."""
+
+    unit: float
+    before: Response | None = None
+
+    @classmethod
+    def of(cls, response: Response, unit: float) -> Rounding:
+        """On the scale where the values are whole numbers of units apart."""
+        if response.column is None:
+            return cls(unit)
+        raw, transformed = (steps_apart(v, unit) for v in (response.raw, response.values))
+        too_coarse = spread(response.values) < unit < spread(response.raw)
+        on_raw = raw == 1 or (not transformed and (raw > 0 or too_coarse))
+        return cls(unit, response if on_raw else None)
+
+    def __str__(self) -> str:
+        subject = f"{self.before.column} " if self.before else ""
+        return f"{subject}rounded to {self.unit:g}"
+
+
+class Grid(NamedTuple):
+    """Evenly spaced values, of which `origin` is one."""
+
+    origin: float
+    step: float
+
+    @classmethod
+    def of(cls, values: Array) -> Grid | None:
+        """The grid on which these values repeat, if there is one."""
+        values = thinned(values)
+        distinct, counts = np.unique(values, return_counts=True)
+        if not 1 < len(distinct) < len(values) / 2:
+            return None
+        grid = cls(distinct[counts.argmax()], float(np.median(np.diff(distinct))))
+        return grid if grid.holds(values).mean() > ON_GRID else None
+
+    def steps(self, values: Array) -> Array:
+        return (values - self.origin) / self.step
+
+    def holds(self, values: Array) -> Array:
+        steps = self.steps(values)
+        return np.abs(steps - steps.round()) < GRID_SLACK
+
+    def halfway(self, values: Array) -> Array:
+        """The middle of the interval between grid points in which each value lies."""
+        return self.origin + self.step * (np.floor(self.steps(values)) + 0.5)
+
+
+def steps_apart(values: Array, unit: float) -> int:
+    """The most units that divide every gap between values; zero if they are off that grid."""
+    distinct, counts = np.unique(values, return_counts=True)
+    grid = Grid(distinct[counts.argmax()], unit)
+    steps = grid.steps(distinct)[grid.holds(distinct)]
+    if len(steps) <= ON_GRID * len(distinct) or np.abs(steps).max() > 1e12:
+        return 0
+    return int(np.gcd.reduce(steps.round().astype(np.int64)))
+
+
+def jitter(problem: Problem, rounding: Rounding, partition: int | None = None) -> Problem:
+    """Spread each rounded response evenly over its interval (Machado and Santos Silva, 2005).
+
+    The noise is a function of the data alone, or of the number of a `partition` of it, so a
+    template is one fixed model. Censored rows stay at their limit.
+    """
+    if problem.basis.frequency is not None:
+        problem = _one_row_each(problem)
+    noise = np.empty(len(problem.y))
+    if partition is None:
+        tie_counts = np.unique(problem.y, return_counts=True)[1]
+        rng = fixed_rng(*tie_counts[:64])
+        noise[problem.canonical_order] = rng.uniform(-0.5, 0.5, len(noise))
+    else:
+        noise = fixed_rng(len(noise), partition).uniform(-0.5, 0.5, len(noise))
+
+    if rounding.before is None:
+        moved = problem.y + rounding.unit * noise
+    else:
+        moved = _moved_raw(problem, rounding.before, rounding.unit * noise)
+    y = np.where(problem.inside(problem.y), moved.clip(*problem.limits), problem.y)
+    return replace(problem, y=y)
+
+
+def _moved_raw(problem: Problem, response: Response, noise: Array) -> Array:
+    """Where a transform ends, as a square root does at zero, the noise goes the other way."""
+    assert problem.raw is not None
+    forward, back = (response.transform(problem.raw + sign * noise) for sign in (1, -1))
+    return np.select([np.isfinite(forward), np.isfinite(back)], [forward, back], problem.y)
+
+
+def _one_row_each(problem: Problem) -> Problem:
+    """Counted rows written out, since each observation needs its own noise."""
+    require_room(int(problem.frequency.sum()), problem.shape[1])
+    rows = problem.take(np.repeat(np.arange(len(problem.y)), problem.frequency.astype(int)))
+    basis = Basis(rows.basis.X, rows.basis.terms)
+    return replace(rows, basis=basis, weights=rows.weights / rows.frequency)

@@ -1,0 +1,146 @@
+"""From users' arrays to a `Problem`."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_quantile.engine.arrays import Array, as_floats, require_finite
+from pymc_quantile.engine.classical.basis import Basis
+from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.levels import as_levels
+from pymc_quantile.engine.threads import over_rows
+from pymc_quantile.engine.wording import exactly
+
+SINGLE = 2.0**-24  # The largest relative error of a float32.
+DOUBLE = 2.0**-50  # A few roundings of a float64.
+
+
+class BeyondLimit(ValueError):
+    """Some responses lie past `lower` or `upper`, which is the `key`."""
+
+    key: str
+
+
+def validate(X: Any, y: Any, quantiles: Any, *, cluster: Any = None, **per_row: Any) -> Problem:
+    """Check and copy a whole table's arrays, as `checked_rows` names them."""
+    tau = as_levels(quantiles)
+    names = [str(name) for name in getattr(X, "columns", ())]
+    X = as_floats(X, "X")
+    if X.ndim != 2 or X.shape[1] == 0:
+        raise ValueError(f"X must be a matrix with a column for each term, not of shape {X.shape}.")
+    if len(X) == 0:
+        raise ValueError("There are no rows to fit.")
+    terms = tuple(names or (f"column {k}" for k in range(X.shape[1])))
+    return whole_table(checked_rows(X, y, tau, terms, **per_row), cluster)
+
+
+def whole_table(rows: Problem, cluster: Any) -> Problem:
+    """The checks that rows must pass together. It adds their clusters."""
+    if not rows.weights.any():
+        raise ValueError("The weights are zero in every row, which leaves no rows to fit.")
+    rows.require_uncensored_rows()
+    limits = rows.lower, rows.upper
+    lower, upper = (None if at is None or np.isinf(at).all() else at for at in limits)
+    codes = None if cluster is None else cluster_codes(cluster, len(rows.y))
+    return replace(rows, cluster=codes, lower=lower, upper=upper)
+
+
+def checked_rows(
+    X: Array,
+    y: Any,
+    tau: Array,
+    terms: tuple[str, ...],
+    *,
+    weights: Any = None,
+    frequency: Any = None,
+    lower: Any = None,
+    upper: Any = None,
+) -> Problem:
+    """The checks that each row must pass alone, and so those that suit a part of a table."""
+    count = len(X)
+    if not all(over_rows(lambda rows: np.isfinite(X[rows]).all(), count)):
+        for term, column in zip(terms, X.T, strict=True):
+            require_finite(column, f"The term {term!r}")
+    y = _per_row(as_floats(y, "y"), "y", count)
+    require_finite(y, "y")
+
+    total = np.ones(count) if weights is None else as_weights(weights, "weights", count)
+    survey = weights is not None and bool(total.min() < total.max())
+    if frequency is not None:
+        frequency = as_weights(frequency, "frequency", count)
+        if (frequency != frequency.round()).any():
+            raise ValueError("frequency must hold whole counts. For sampling weights use weights=.")
+        total = total * frequency
+    limits = []
+    for key, given in (("lower", lower), ("upper", upper)):
+        limits.append(limit := None if given is None else as_limit(given, key, count))
+        if limit is not None:
+            single = is_single(y) or getattr(given, "dtype", None) == np.float32
+            y = snapped(y, limit, np.abs(y) * (SINGLE if single else DOUBLE))
+            _require_within(y, limit, key)
+    return Problem(Basis(X, terms, frequency), y, tau, total[None], survey, None, *limits)
+
+
+def is_single(values: Array) -> bool:
+    """Whether these could have been stored as float32, in which 1.7 is not quite 1.7."""
+    with np.errstate(over="ignore"):
+        return bool((values == values.astype(np.float32)).all())
+
+
+def snapped(y: Array, limit: Array, slack: Array) -> Array:
+    """Responses that miss their limit only by rounding error are at it."""
+    return np.where(np.abs(y - limit) <= slack, limit, y)
+
+
+def as_weights(values: Any, name: str, count: int) -> Array:
+    """Finite weights, none negative. Shape (n,)."""
+    weights = _per_row(as_floats(values, name), name, count)
+    require_finite(weights, name)
+    if (weights < 0).any():
+        raise ValueError(f"{name} is negative in {np.count_nonzero(weights < 0)} rows.")
+    return weights
+
+
+def cluster_codes(labels: Any, count: int) -> Array:
+    """Cluster labels of any type as numbers from zero. Shape (n,)."""
+    codes = pd.factorize(_per_row(np.asarray(labels), "cluster", count))[0]
+    if (codes < 0).any():
+        raise ValueError("cluster has missing values. Remove those rows or give them a label.")
+    require_clusters(codes)
+    return codes
+
+
+def require_clusters(codes: Array | None) -> None:
+    if codes is not None and not codes.any():
+        raise ValueError("cluster has one cluster only, and a variance needs several.")
+
+
+def _per_row(values: Array, name: str, count: int) -> Array:
+    if values.shape not in {(count,), (count, 1)}:
+        raise ValueError(
+            f"{name} must have one value for each of {count} rows, not {values.shape}."
+        )
+    return values.reshape(count)
+
+
+def as_limit(given: Any, name: str, count: int) -> Array:
+    """A censoring point for each row. Shape (n,)."""
+    limit = as_floats(given, name)
+    limit = np.full(count, limit) if limit.ndim == 0 else _per_row(limit, name, count)
+    if np.isnan(limit).any():
+        raise ValueError(f"{name} has missing values. Use an infinite limit for 'not censored'.")
+    return limit
+
+
+def _require_within(y: Array, limit: Array, key: str) -> None:
+    beyond = y < limit if key == "lower" else y > limit
+    if beyond.any():
+        error = BeyondLimit(
+            f"The response is beyond its censoring limit {key}= in {beyond.sum():,} of "
+            f"{len(y):,} rows, such as {exactly(y[beyond][0])} against "
+            f"{exactly(limit[beyond][0])}. A censored row must be recorded at its limit."
+        )
+        error.key = key
+        raise error

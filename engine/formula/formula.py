@@ -1,0 +1,159 @@
+"""A formula that encodes new rows as it did the fitted ones, and refuses those it cannot."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+from pymc_quantile.engine.arrays import Array, require_finite
+from pymc_quantile.engine.formula.encoding import Side
+from pymc_quantile.engine.formula.evaluation import Scope
+from pymc_quantile.engine.formula.expression import Expression
+from pymc_quantile.engine.formula.lags import with_lags
+from pymc_quantile.engine.formula.operators import Suspect
+from pymc_quantile.engine.formula.syntax import parse, term_name
+from pymc_quantile.engine.tables import dates
+from pymc_quantile.engine.tables.kinds import Kind
+from pymc_quantile.engine.tables.table import Rows
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """A parsed `response ~ terms`. `fit` returns a copy that knows its categories and knots."""
+
+    text: str
+    response: Side
+    predictors: Side
+    sources: tuple[str, ...]  # The columns of the table that it reads, in the table's order.
+    suspects: tuple[Suspect, ...]
+    kinds: Mapping[str, Kind] = field(default_factory=dict)  # Of each column, once it is fitted.
+    trusted: bool = True  # Whether it may run more than known transforms.
+    levels: int = 0  # How many it will be fitted at, which bounds its width. Zero for no bound.
+
+    @classmethod
+    def parse(
+        cls,
+        text: str,
+        header: Sequence[str],
+        count: int | None,
+        namespace: Mapping[str, Any],
+        saved: bool = False,
+    ) -> Formula:
+        """For a table with this header and `count` rows. Nothing is run yet."""
+        if not isinstance(text, str):
+            raise TypeError(f'formula must be text such as "y ~ x", not {type(text).__name__}.')
+        parsed = parse(text, header, namespace, saved)
+        formula = cls(text, Side((parsed.response,)), Side(parsed.terms), (), parsed.suspects)
+        for name, value in formula.context.items():
+            if _length(value) == count is not None:
+                raise ValueError(f"{name!r} is not a column of the data. Add it as one.")
+        read = dict.fromkeys(name for factor in formula.factors for name in factor.sources)
+        in_order = dict.fromkeys(name for name in header if name in read) | read
+        return replace(formula, sources=tuple(in_order))
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        return self.predictors.memory.names
+
+    @property
+    def response_name(self) -> str:
+        return term_name(self.response.terms[0])
+
+    @cached_property
+    def factors(self) -> list[Expression]:
+        return self.response.factors + self.predictors.factors
+
+    @cached_property
+    def columns(self) -> tuple[str, ...]:
+        """Those of both sides, with each lag as a column of its own."""
+        read = dict.fromkeys(self.response.columns + self.predictors.columns)
+        return tuple(dict.fromkeys(name for name in self.sources if name in read) | read)
+
+    @property
+    def context(self) -> dict[str, Any]:
+        """The caller's functions and constants that it names."""
+        return {name: value for f in self.factors for name, value in f.context.items()}
+
+    @cached_property
+    def labels(self) -> set[str]:
+        """The columns inside `C()`."""
+        calls = ((f, call) for f in self.predictors.factors for call in f.calls({"C"}))
+        return {name for factor, call in calls for name in factor.columns_under(call.args[0])}
+
+    @property
+    def scope(self) -> Scope:
+        origins = {name: kind.origin for name, kind in self.kinds.items() if kind.origin}
+        return Scope(origins, self.trusted, self.levels)
+
+    def with_lags(self, data: Any, side: Side | None = None) -> Any:
+        """A pandas or Dask frame with a column for each lag, of one side or of both."""
+        factors = self.factors if side is None else side.factors
+        lags = {name: lag for factor in factors for name, lag in factor.lags.items()}
+        return with_lags(data, lags, self.scope)
+
+    def knowing(self, rows: Rows) -> tuple[Formula, Rows]:
+        """This formula with the kind of each column of some complete rows; and those, plain."""
+        plain = rows.plain(self.labels)
+        kinds = {name: Kind.of(values) for name, values in plain.columns.items()}
+        return replace(self, kinds=kinds), plain
+
+    def plain(self, rows: Rows) -> Rows:
+        """Complete rows, with each column read as it was in the fit."""
+        columns = rows.columns.items()
+        read = {k: self.kinds[k].read(v, k) if k in self.kinds else v for k, v in columns}
+        return Rows(read, rows.size)
+
+    def fit(self, rows: Rows) -> tuple[Formula, Array, Array]:
+        """Learn from complete rows. Returns the fitted formula, X and y."""
+        formula, plain = self.knowing(rows)
+        formula._require_numeric_response()
+        y, response = self.response.fit(plain, formula.scope)
+        if y.shape[1] != 1 or response.memory.categories:
+            raise TypeError(f"The response {self.response_name!r} must be one column of numbers.")
+        require_finite(y, f"The response {self.response_name!r}")
+        X, predictors = self.predictors.fit(plain, formula.scope)
+        return replace(formula, response=response, predictors=predictors), X, y[:, 0]
+
+    def design(self, rows: Rows) -> Array:
+        """X for new, complete rows."""
+        X = self.predictors.encode(self.plain(rows), self.scope)
+        for term, values in zip(self.terms, X.T, strict=True):
+            require_finite(values, f"The term {term!r}")
+        return X
+
+    def outcome(self, rows: Rows) -> Array:
+        """y for new, complete rows."""
+        y = self.response.encode(self.plain(rows), self.scope)
+        require_finite(y, f"The response {self.response_name!r}")
+        return y[:, 0]
+
+    def is_categorical(self, name: str) -> bool:
+        """Whether the column's own values are labels."""
+        calls = ((f, call.args[0]) for f in self.predictors.factors for call in f.calls({"C"}))
+        inside_c = any(f.columns.get(getattr(node, "id", "")) == name for f, node in calls)
+        return inside_c or (name in self.kinds and self.kinds[name].name == "category")
+
+    def date_units(self) -> list[str]:
+        """How each date or duration counts, unless it is a label."""
+        return [
+            f"{name} in days" + (f" since {dates.spelled(kind.origin)}" if kind.origin else "")
+            for name, kind in self.kinds.items()
+            if kind.name in ("date", "duration") and not self._is_only_in_c(name)
+        ]
+
+    def _is_only_in_c(self, name: str) -> bool:
+        return all(f.calls({"C"}) for f in self.factors if name in f.columns.values())
+
+    def _require_numeric_response(self) -> None:
+        for factor in self.response.factors:
+            kind = self.kinds[factor.text].name if factor.text in factor.columns.values() else None
+            if kind in ("category", "date"):
+                found = "text or categories" if kind == "category" else "dates"
+                raise TypeError(f"The response {factor.text!r} must hold numbers, not {found}.")
+
+
+def _length(value: Any) -> int | None:
+    sized = isinstance(value, list | tuple) or getattr(value, "ndim", 0) in (1, 2)
+    return len(value) if sized else None

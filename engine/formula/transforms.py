@@ -1,0 +1,71 @@
+"""The functions that a formula knows by name: formulaic's, with two of them mended."""
+
+import inspect
+from collections.abc import Mapping, Sequence, Sized
+from typing import Any
+
+import numpy as np
+from formulaic import FactorValues
+from formulaic.transforms import TRANSFORMS, stateful_transform
+
+from pymc_quantile.engine.limits import MAX_DEGREE
+
+BY_MOMENTS = {"center", "scale", "standardize"}  # They remember a column's mean and SD.
+BY_QUANTILES = {"bs", "cc", "cr", "cs", "poly"}  # They remember more of its distribution.
+LEARNING = BY_MOMENTS | BY_QUANTILES
+
+ELEMENTWISE = {
+    name for name, value in vars(np).items() if isinstance(value, np.ufunc) and not value.signature
+}
+# The attributes that do nothing but compute a row's value from that row.
+MODULE_ATTRIBUTES = {
+    "np": ELEMENTWISE | {"clip", "e", "inf", "pi", "round", "where"},
+    "contr": {"SAS", "custom", "diff", "helmert", "poly", "sum", "treatment"},
+}
+COLUMN_ATTRIBUTES = {
+    *("abs", "between", "clip", "round", "dt", "days", "total_seconds"),
+    *("year", "quarter", "month", "day", "hour", "dayofyear", "dayofweek", "weekday"),
+}
+# A `log` or `poly` from one of these is in the caller's way by accident, not by design.
+NAMESAKES = {"cmath", "formulaic", "math", "numpy", "patsy"}
+
+
+def _cubic_spline(name: str) -> Any:
+    """Its columns sum to one, so beside an intercept the first must go, as a dummy's does."""
+
+    @stateful_transform
+    def spline(x: Any, *options: Any, _state: dict[str, Any], **keywords: Any) -> FactorValues:
+        basis = TRANSFORMS[name](x, *options, _state=_state, **keywords)
+        return FactorValues(basis, spans_intercept=_state["constraints"] is None, drop_field=1)
+
+    return spline
+
+
+FUNCTIONS: dict[str, Any] = {
+    **{name: function for name, function in TRANSFORMS.items() if name != "Q"},
+    **{name: _cubic_spline(name) for name in ("cc", "cr", "cs")},
+    "exp10": lambda x: np.power(10.0, x),  # formulaic's is x**10.
+    "abs": abs,
+}
+
+
+def overrides(name: str, value: Any, called: bool) -> bool:
+    """Whether the caller's `value` is what a formula means by `name`."""
+    if name not in FUNCTIONS:
+        return True
+    if not callable(value):
+        return not called and name not in MODULE_ATTRIBUTES
+    home = "numpy" if isinstance(value, np.ufunc) and name in ELEMENTWISE else None
+    return (home or str(getattr(value, "__module__", "")).split(".")[0]) not in NAMESAKES
+
+
+def width_of(name: str, values: Sequence[Any], keywords: Mapping[str, Any]) -> int:
+    """About how many columns this call would build. Raises if its degree is past the limit."""
+    if name not in {*BY_QUANTILES, "hashed", "C"}:
+        return 1
+    given = inspect.signature(TRANSFORMS[name]).bind_partial(*values, **keywords).arguments
+    sizes: list[Any] = [given[key] for key in ("df", "degree", "knots", "levels") if key in given]
+    counts = [len(size) if isinstance(size, Sized) else size or 1 for size in sizes]
+    if given.get("degree", 1) > MAX_DEGREE:
+        raise ValueError(f"Its degree is past the limit of {MAX_DEGREE}.")
+    return int(max(counts, default=1))

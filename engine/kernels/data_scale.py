@@ -1,0 +1,33 @@
+"""A bound on the standard error of a fitted value, for a category of very few rows.
+
+Where under one row is expected beyond the quantile, no row lies near the fit. A sandwich then finds
+a density of almost zero, and an error hundreds of times the spread of the response.
+"""
+
+import numpy as np
+
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.problem import Problem
+
+LEVERAGE = 0.05  # That of a category of 20 rows.
+
+
+def bounded_by_data(problem: Problem, to_levels: Array, root: Array, least: float) -> Array:
+    """`root`, cut so that no row's standard error exceeds half the range of the residuals.
+
+    The error of the flattened gamma is `to_levels @ root` times standard normals. No row's is cut
+    below `least` times what an identity `root` would give it.
+    """
+    rows = problem.overview
+    lonely = np.flatnonzero(rows.basis.length**2 > LEVERAGE)
+    if not lonely.size:
+        return root
+    for fit, to_level in zip(problem.classical, np.split(to_levels, len(problem.tau)), strict=True):
+        Z = rows.basis.Z[:, lonely]
+        forms = Z.T[rows.inside(fit @ Z, lonely)] @ to_level
+        allowed = np.maximum(np.ptp(rows.residuals(fit)) / 2, least * np.linalg.norm(forms, axis=1))
+        for k in np.flatnonzero((np.linalg.norm(forms @ root, axis=1) > allowed) & (allowed > 0)):
+            se = np.linalg.norm(direction := forms[k] @ root)
+            excess = max(1 - allowed[k] / se, 0)
+            root = root - excess * np.outer(root @ direction, direction) / se**2
+    return root

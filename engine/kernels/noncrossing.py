@@ -1,0 +1,63 @@
+"""The constraint that fitted levels are in order at every observed row."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+from scipy.optimize import nnls
+
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.classical.basis import Basis
+from pymc_quantile.engine.gaussian import Gaussian, triangular_root
+from pymc_quantile.engine.kernels.kinks import Kinks, Pieces, find_kinks
+
+MARGIN = 0.3  # In SDs. A start on the very boundary would lose most of its draws.
+
+
+def order_kinks(basis: Basis, frames: Sequence[Gaussian]) -> Kinks:
+    """Kinks for the gaps gamma[j + 1] - gamma[j], whose `change` is positive where levels cross.
+
+    The frames' means must be in order. One frame gives no gaps, and so no constraint.
+    """
+    gaps = [
+        Gaussian(high.mean - low.mean, triangular_root(np.hstack([low.scale, high.scale])))
+        for low, high in pairwise(frames)
+    ]
+    count, ones = len(basis.X), np.ones(len(gaps))
+    negative_part = Pieces(np.zeros((1, count)), ones[:, None].copy(), -ones, np.ones((1, count)))
+    return find_kinks(basis, negative_part, gaps)
+
+
+def nearest_ordered(basis: Basis, frame: Gaussian, to_gaps: Array) -> Gaussian:
+    """Move the frame's mean the least distance that puts the levels in order, with a margin.
+
+    `to_gaps` (gaps, p, d) takes a point to the differences between neighbouring levels.
+    """
+    Z = basis.Z[:, basis.length > 0]
+    gap_mean, gap_scale = to_gaps @ frame.mean, to_gaps @ frame.scale
+    sd = np.array([np.linalg.norm(triangular_root(s).T @ Z, axis=0) for s in gap_scale])
+
+    u, walls, heights = np.zeros(len(frame.mean)), [], []
+    # Each round adds the worst rows as constraints: walls @ u >= heights.
+    for _ in range(100 + 10 * len(Z)):
+        clearance = (gap_mean + gap_scale @ u) @ Z / sd
+        if clearance.min() > MARGIN / 2:
+            return frame._replace(mean=frame.colour(u))
+        for j, row in enumerate(clearance.argmin(axis=1)):
+            walls.append(Z[:, row] @ gap_scale[j] / sd[j, row])
+            heights.append(MARGIN - Z[:, row] @ gap_mean[j] / sd[j, row])
+        if (shortest := _least_distance(np.array(walls), np.array(heights))) is None:
+            break
+        u = shortest
+    raise ValueError(
+        "No coefficients put the levels in order at every row, as happens without an intercept. "
+        "Add one, or pass noncrossing=False."
+    )
+
+
+def _least_distance(walls: Array, heights: Array) -> Array | None:
+    """The shortest u with walls @ u >= heights, from its non-negative least squares dual."""
+    system = np.vstack([walls.T, heights])
+    target = np.eye(len(system))[-1]
+    residual = system @ nnls(system, target, maxiter=100 * len(heights))[0] - target
+    return -residual[:-1] / residual[-1] if abs(residual[-1]) > 1e-10 else None

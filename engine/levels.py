@@ -1,0 +1,59 @@
+"""Quantile levels: their validation, and coefficients addressed by (level, term)."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_quantile.engine.arrays import Array, as_floats
+from pymc_quantile.engine.wording import listing
+
+DIGITS = 12  # Levels are rounded, so that 0.3 finds the 0.30000000000000004 of `np.arange`.
+
+
+def as_levels(quantiles: Any) -> Array:
+    """Distinct levels inside (0, 1), in the order given. Shape (L,)."""
+    if getattr(quantiles, "dtype", None) == np.float32:
+        quantiles = np.asarray(quantiles).astype(str)  # Keeps 0.1 from becoming 0.100000001.
+    tau = np.atleast_1d(as_floats(quantiles, "quantiles")).round(DIGITS)
+    if tau.ndim != 1 or tau.size == 0:
+        raise ValueError(
+            "quantiles must be one level or a flat list of levels, such as [0.1, 0.9]."
+        )
+    if not ((tau > 0) & (tau < 1)).all():
+        raise ValueError(
+            f"quantiles must lie strictly between 0 and 1 (the median is 0.5); got {listing(tau)}."
+        )
+    if np.unique(tau).size < tau.size:
+        raise ValueError(f"quantiles has a repeated level: {listing(tau)}. Give each one once.")
+    return tau
+
+
+def level_covariance(tau: Array) -> Array:
+    """Q[j, k] = min(tau_j, tau_k) - tau_j tau_k: the covariance of psi across levels."""
+    return np.minimum.outer(tau, tau) - np.outer(tau, tau)
+
+
+def term_position(term: str, terms: Sequence[str]) -> int:
+    """Where `term` stands among `terms`."""
+    if term not in terms:
+        raise ValueError(f"There is no term {term!r}. The terms are {listing(terms)}.")
+    return list(terms).index(term)
+
+
+def contrast_vector(weights: Mapping[Any, float], tau: Array, terms: Sequence[str]) -> Array:
+    """`{(level, term): weight}` as a vector over the flattened coefficients. Shape (d,)."""
+    usage = 'A contrast is a dict such as {(0.75, "x"): 1, (0.25, "x"): -1}'
+    if not isinstance(weights, Mapping):
+        raise TypeError(f"{usage}, not {type(weights).__name__}.")
+    vector = np.zeros((len(tau), len(terms)))
+    for key, weight in weights.items():
+        if not isinstance(key, tuple) or len(key) != 2:
+            raise ValueError(f"{usage}; {key!r} is not a (level, term) pair.")
+        found = tau == as_levels(key[0])
+        if not found.any():
+            raise ValueError(f"There is no level {key[0]}. The levels are {listing(tau)}.")
+        vector[found, term_position(key[1], terms)] += as_floats(weight, "A contrast's weight")
+    if not (np.isfinite(vector).all() and vector.any()):
+        raise ValueError("A contrast needs finite weights that are not all zero.")
+    return vector.ravel()

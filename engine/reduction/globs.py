@@ -1,0 +1,142 @@
+"""The third pass: keep the rows that a draw could cross, and sum the others into globs.
+
+Rows that stay on the same side of each of their kinks throughout the balls have a loss that is
+linear there. Their mean row, with their total weight, has the same loss and the same score.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_quantile.engine.arrays import Array, row_blocks
+from pymc_quantile.engine.classical.basis import Basis, Scatter, weighted_gram
+from pymc_quantile.engine.compiled import jit
+from pymc_quantile.engine.data.problem import Problem, numbered_clusters, stacked
+from pymc_quantile.engine.reduction.location import Ball
+
+MIXER = np.int64(0x2545F4914F6CDD1D)  # Odd and irregular, so that no two keys meet in practice.
+
+
+class Sieve(NamedTuple):
+    """Tells the rows that are near the fit from those that are far."""
+
+    balls: list[Ball]
+    to_beta: Array
+    ordered: bool  # Whether to keep the rows at which levels could cross, too.
+
+    def sort(self, rows: Problem, Z: Array) -> tuple[Array, Array]:
+        """Which rows are near; and a number for each row's sides, at every level."""
+        near, sides = np.zeros(len(rows.y), bool), np.zeros(len(rows.y), np.int64)
+        below = -np.inf
+        for (mean, scale), radius in self.balls:
+            fitted, white = mean @ Z, scale.T @ Z
+            reach = radius * np.sqrt(np.einsum("ki,ki->i", white, white))
+            sides *= 5
+            for kink in (rows.y, rows.lower, rows.upper):
+                if kink is not None:
+                    ahead = kink - fitted
+                    near |= np.abs(ahead) <= reach
+                    sides += ahead < 0
+            if self.ordered:
+                near |= fitted - reach <= below
+                below = fitted + reach
+        return near, sides
+
+    def sift(self, rows: Problem, seed: tuple[int, int]) -> Sifted:
+        Z = self.to_beta.T @ rows.basis.X.T
+        near, sides = self.sort(rows, Z)
+        weights, frequency = rows.weights[0] * ~near, rows.frequency * ~near
+        cluster = np.zeros_like(sides) if rows.cluster is None else rows.cluster
+        weighted = Z, np.array([rows.y, *rows.limits * rows.censored])
+        globs = _summed(sides, cluster, np.array([frequency, weights]), *weighted)
+        squares, grams = weights**2 / rows.frequency, {}
+        for key in np.unique(globs.sides):
+            members = np.flatnonzero(sides == key)
+            blocks = (members[block] for block in row_blocks(len(members), 4096))
+            parts = [weighted_gram(Z.take(b, axis=1), squares[b]) for b in blocks]
+            grams[key] = np.sum(parts, axis=0)
+        return Sifted(replace(rows, raw=None).take(np.flatnonzero(near)), globs, grams)
+
+
+class Globs(NamedTuple):
+    """One for each set of sides in each cluster."""
+
+    sides: Array
+    cluster: Array
+    sums: Array  # Rows: frequency, w, each w z, w y, and w times any lower and upper limit.
+
+
+class Sifted(NamedTuple):
+    near: Problem
+    globs: Globs
+    grams: dict[int, Array]  # By sides: the far rows' sum of w^2 z z' / frequency.
+
+    @classmethod
+    def merge(cls, parts: Sequence[Sifted]) -> Sifted:
+        globs = _summed(*map(np.hstack, zip(*(part.globs for part in parts), strict=True)))
+        grams: dict[int, Array] = {}
+        for part in parts:
+            grams |= {key: gram + grams.get(key, 0) for key, gram in part.grams.items()}
+        return cls(stacked([part.near for part in parts]), globs, grams)
+
+    def as_problem(self, root: Array, unit: float) -> Problem:
+        """The near rows, and then a row for each glob. Weights are divided by `unit`."""
+        near, (sides, cluster, sums), terms = self.near, self.globs, len(root)
+        frequency, weights, means = sums[0], sums[1], sums[2:] / sums[1]
+        Z, (y, *limits) = means[:terms], means[terms:]
+        globs = replace(
+            near,
+            basis=Basis(Z.T @ root, near.basis.terms, frequency),
+            y=y,
+            weights=weights[None],
+            cluster=None if near.cluster is None else cluster,
+            lower=None if near.lower is None else limits[0],
+            upper=None if near.upper is None else limits[1],
+        )
+        # What the mean rows lack of each second moment rides on the heaviest of them.
+        squares, bearers, lacking = weights**2 / frequency, [], []
+        for key, gram in self.grams.items():
+            alike = np.flatnonzero(sides == key)
+            bearers.append(alike[squares[alike].argmax()])
+            lacking.append(
+                (gram - weighted_gram(Z[:, alike], squares[alike])) / squares[bearers[-1]]
+            )
+        scatter = Scatter(
+            len(near.y) + np.array(bearers, int), np.reshape(lacking, (-1, *root.shape))
+        )
+
+        both = stacked([near, globs])
+        return replace(
+            both,
+            basis=replace(both.basis, root=root, scatter=scatter),
+            weights=both.weights / unit,
+            cluster=numbered_clusters(both.cluster),
+        )
+
+
+def _summed(sides: Array, cluster: Array, plain: Array, *weighted: Array) -> Globs:
+    """Sum (k, n) arrays over equal keys, the `weighted` ones times `plain[1]`. No glob is empty."""
+    codes, keys = pd.factorize(sides * MIXER + cluster)
+    parts = [(plain, np.ones(len(codes))), *((values, plain[1]) for values in weighted)]
+    sums = np.vstack([_sum_by(codes, len(keys), np.ascontiguousarray(v), w) for v, w in parts])
+    member = np.empty(len(keys), np.intp)
+    member[codes] = np.arange(len(codes))
+    filled = sums[0] > 0
+    return Globs(sides[member[filled]], cluster[member[filled]], sums[:, filled])
+
+
+@jit
+def _sum_by(codes: Array, count: int, values: Array, weights: Array) -> Array:
+    """Weighted sums (k, count) of `values` (k, n). An infinite one with no weight adds nothing."""
+    sums = np.zeros((count, len(values)))
+    for i in range(len(codes)):
+        code, weight = codes[i], weights[i]
+        if weight > 0:
+            for k in range(len(values)):
+                sums[code, k] += weight * values[k, i]
+    return sums.T

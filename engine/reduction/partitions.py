@@ -1,0 +1,86 @@
+"""A pass over a Dask frame, on whichever scheduler is current.
+
+Dask is optional, so it is imported only once there is such a frame.
+"""
+
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from pymc_quantile.engine.progress import progress
+from pymc_quantile.engine.wording import LOG
+
+FAN_IN = 8  # Summaries that one task merges. It is fixed, and so the order of every sum is too.
+
+
+def over_partitions(
+    data: Any, title: str, summarise: Callable[..., Any], merge: Callable[..., Any]
+) -> Any:
+    """Merge `summarise(partition, number)` in a tree. A summary of None is left out."""
+    import dask
+
+    began = time.perf_counter()
+    LOG.info("%s, in %d partitions", title, data.npartitions)
+    each = dask.delayed(partial(_guarded, summarise), traverse=False, name="summarise")
+    join = dask.delayed(partial(_merged, merge), traverse=False, name="merge")
+    level = leaves = [each(part, number) for number, part in enumerate(data.to_delayed())]
+    while len(level) > 1:
+        level = [join(*level[start : start + FAN_IN]) for start in range(0, len(level), FAN_IN)]
+
+    # Threads that set and restore warning filters can leave one another's in place.
+    with progress(1, shown=True) as report, warnings.catch_warnings():
+        try:
+            result = _compute(level[0], leaves, lambda done: report(0, title, done / len(leaves)))
+        except NotImplementedError as error:
+            if "overlap" not in str(error):
+                raise
+            raise ValueError(
+                "A partition has fewer rows than a lag reaches over. Repartition the frame."
+            ) from None
+    LOG.info("%s, took %.1f s", title, time.perf_counter() - began)
+    if isinstance(result, Exception):
+        raise result
+    return result
+
+
+def _compute(root: Any, leaves: list[Any], report: Callable[[int], None]) -> Any:
+    import dask
+    from dask.callbacks import Callback
+
+    client: Any = getattr(dask.base.get_scheduler(collections=[root]), "__self__", None)
+    if hasattr(client, "compute"):
+        from distributed import as_completed
+
+        result, *futures = client.compute([root, *leaves], optimize_graph=False)
+        finished, futures = as_completed(futures), []  # A summary is let go once it is counted.
+        for done, _ in enumerate(finished, 1):
+            report(done)
+        return result.result()
+
+    waiting = {leaf.key for leaf in leaves}
+
+    def count(key: Any, *_: Any) -> None:
+        waiting.discard(key)
+        report(len(leaves) - len(waiting))
+
+    with Callback(posttask=count):
+        return root.compute(optimize_graph=False)
+
+
+def _guarded(summarise: Callable[..., Any], frame: pd.DataFrame, number: int) -> Any:
+    """Bad input comes back as a value, so that it says where it is and no worker logs it."""
+    try:
+        return summarise(frame, number)
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        return kind(f"In partition {number}: {error}")
+
+
+def _merged(merge: Callable[..., Any], *parts: Any) -> Any:
+    present = [part for part in parts if part is not None]
+    errors = [part for part in present if isinstance(part, Exception)]
+    return errors[0] if errors else merge(present) if present else None

@@ -1,0 +1,70 @@
+"""Parallel work whose result does not depend on the number of threads."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from threading import current_thread
+from typing import TypeVar
+
+import numba
+from threadpoolctl import ThreadpoolController
+
+from pymc_quantile.engine.arrays import row_blocks
+
+THREADED_ROWS = 20_000  # With fewer, NumPy calls are so short that threads fight for the lock.
+TASK_ROWS = 131_072  # Fixed, so that sums over tasks are added in the same order on any machine.
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def in_parallel(
+    task: Callable[[Item], Result], items: Iterable[Item], worthwhile: bool = True
+) -> list[Result]:
+    """`[task(item) for item in items]`, on up to `NUMBA_NUM_THREADS` threads.
+
+    A call from one of those threads stays on it, since the others are busy too.
+    """
+    items, workers = list(items), numba.config.NUMBA_NUM_THREADS
+    nested = current_thread().name.startswith(__name__)
+    if min(len(items), workers) <= 1 or not worthwhile or nested:
+        return [task(item) for item in items]
+    return list(_pool(workers, os.getpid()).map(task, items))
+
+
+def over_rows(task: Callable[[slice], Result], count: int) -> list[Result]:
+    """One pass over `count` rows, as a result for each block of them."""
+    return in_parallel(task, row_blocks(count, TASK_ROWS))
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Hold BLAS to one thread: its threads reorder sums, and are slow on our narrow matrices."""
+    with _controller().limit(limits=1, user_api="blas"), interruptible():
+        yield
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Ctrl-C in a compiled loop reaches us as the cause of a `SystemError`. This sets it free."""
+    try:
+        yield
+    except SystemError as error:
+        cause: BaseException | None = error
+        while isinstance(cause, SystemError):
+            cause = cause.__cause__
+        if isinstance(cause, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        raise
+
+
+@cache
+def _pool(workers: int, process: int) -> ThreadPoolExecutor:
+    """Each process has its own, because threads do not survive a fork."""
+    return ThreadPoolExecutor(workers, __name__)
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()

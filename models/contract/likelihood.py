@@ -1,0 +1,173 @@
+"""What a working likelihood supplies to the rest of the library."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.compiled import Density
+from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.gaussian import Gaussian
+from pymc_quantile.engine.kernels.region import Region
+from pymc_quantile.models.contract.variable import Named, Variable
+
+ZOO: dict[str, type[Likelihood]] = {}  # By name. Defining a subclass enters it.
+
+
+class Kernel(Density, Protocol):
+    def statistic(self, gamma: Array) -> Array:
+        """The value of the likelihood's `statistic`, without a pass over the rows."""
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood(ABC):
+    """A working likelihood in two forms: a plain PyTensor expression, and a compiled kernel.
+
+    A subclass must give a `name` and the three abstract members. The others have defaults.
+    """
+
+    problem: Problem
+    offset: Any = field(default=None, kw_only=True)  # A sampled tensor. It rules out the kernel.
+
+    name: ClassVar[str]  # Saved fits hold it, so it never changes.
+    needs_sandwich: ClassVar[bool] = False  # Whether it is exp(-check loss / sigma).
+    has_gradient: ClassVar[bool] = True
+    separable: ClassVar[bool] = False  # Whether it is a product over levels, with a `select`.
+    rows_needed: ClassVar[float] = 4  # Expected beyond the quantile, for each term.
+    rows_advice: ClassVar[str | None] = None  # What to say of a thin tail, in place of the usual.
+    edge_limit: ClassVar[float] = 0.005  # The share of draws that may lie at the region's edge.
+
+    def __init_subclass__(cls) -> None:
+        ZOO.setdefault(cls.name, cls)
+
+    # The likelihood itself.
+
+    @abstractmethod
+    def statistic(self, coefficients: Any, name: str) -> Any:
+        """The part of the log likelihood that reads every row, as a vector. `name` is a prefix."""
+
+    def of_statistic(self, statistic: Any, sigma: Any) -> Any:
+        """The log likelihood, in terms that are then summed."""
+        return statistic
+
+    @abstractmethod
+    def kernel(self, frames: Sequence[Gaussian]) -> Kernel:
+        """The log likelihood of gamma: exact everywhere, and quick near each level's frame."""
+
+    @property
+    @abstractmethod
+    def pilot(self) -> Gaussian:
+        """Roughly the posterior of gamma under a flat prior."""
+
+    # Its coefficients, where they are not simply beta at each level.
+
+    @property
+    def variable(self) -> Variable:
+        return Variable("beta", "tau", self.problem.tau)
+
+    def curve(self, tau: Array) -> Array | None:
+        """The matrix that takes the coefficients to beta at these levels. Shape (L, K)."""
+        return None
+
+    @property
+    def targets(self) -> Problem:
+        """The rows, at the levels to report."""
+        return self.problem
+
+    @property
+    def prior_is_on_beta(self) -> bool:
+        """Or else a template's prior is on the coefficients, whose labels are levels."""
+        return True
+
+    # Its scale, and whatever else it brings to a template.
+
+    @property
+    def recorded_sigma(self) -> Array | str | None:
+        """The scale that the sandwich needs: its value at each level, or its variable's name."""
+        return None
+
+    def add_companions(self, coefficients: Any, start: Array) -> Any:
+        """Add any further variables and priors to the current model. Returns its sigma."""
+        return self.recorded_sigma
+
+    def draw_companions(self, kernel: Any, gamma: Array, rng: np.random.Generator) -> Named:
+        """Draws of those variables, which the kernel integrates out, given (N, d) of gamma."""
+        return {}
+
+    # Where it is zero, or flat.
+
+    @property
+    def constrained(self) -> bool:
+        """Whether it is zero where levels cross. To the sandwich, that is part of the prior."""
+        return False
+
+    @property
+    def region_width(self) -> float | None:
+        """How many pilot SDs the default prior spans; None where a flat prior is proper."""
+        return None
+
+    @property
+    def walls(self) -> Array:
+        """Forms (m, d) of gamma that are positive wherever the likelihood is: the nearest ones."""
+        return np.empty((0, len(self.free)))
+
+    def admissible(self, frame: Gaussian) -> Gaussian:
+        """`frame`, moved if need be so that the likelihood is positive around its mean."""
+        return frame
+
+    def select(self, levels: Sequence[int]) -> Likelihood:
+        """The factor for some of the levels, if it is `separable`."""
+        raise NotImplementedError
+
+    # What follows from the above.
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """That of the coefficients: (K, p)."""
+        return len(self.variable.labels), self.problem.shape[1]
+
+    @property
+    def free(self) -> Array:
+        return self.variable.free(self.problem.shape[1])
+
+    @property
+    def to_coefficients(self) -> Array:
+        """Takes gamma, the point that samplers see, to the flattened coefficients."""
+        return np.kron(np.eye(self.shape[0]), self.problem.basis.to_beta)[:, self.free]
+
+    @property
+    def to_gamma(self) -> Array:
+        """The way back."""
+        return np.kron(np.eye(self.shape[0]), self.problem.basis.to_gamma)[self.free]
+
+    @cached_property
+    def to_targets(self) -> Array | None:
+        """From the flattened coefficients to the flattened beta reported, if they differ."""
+        curve = self.curve(self.targets.tau)
+        return None if curve is None else np.kron(curve, np.eye(self.shape[1]))
+
+    @cached_property
+    def to_levels(self) -> Array:
+        """For a curve: takes the sampled point to the flattened gamma of each level."""
+        curve = self.curve(self.problem.tau)
+        assert curve is not None
+        return np.kron(curve, np.eye(self.shape[1])).take(self.free, axis=1)
+
+    def frames_at(self, gamma: Array) -> list[Gaussian]:
+        """Each level's pilot, centred at the point `gamma` (d,)."""
+        frame = self.pilot._replace(mean=gamma)
+        if self.curve(self.problem.tau) is not None:
+            frame = Gaussian(self.to_levels @ frame.mean, self.to_levels @ frame.scale)
+        return frame.marginals(len(self.problem.tau))
+
+    def region(self, gamma: Array) -> Region:
+        """The support of the default prior, centred at `gamma` (d,)."""
+        if self.region_width is None:
+            return Region.everywhere(gamma.size)
+        return Region.around(self.problem.basis, self.frames_at(gamma), self.region_width)

@@ -1,0 +1,134 @@
+"""A likelihood, a prior and its support, joined into compiled densities for the samplers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.compiled import compiled
+from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.gaussian import Gaussian
+from pymc_quantile.engine.kernels.region import Region
+from pymc_quantile.models.contract.likelihood import Kernel, Likelihood
+from pymc_quantile.models.priors.families import AppliedPrior, Prior, apply_priors
+from pymc_quantile.models.priors.penalty import Penalty
+
+
+class PosteriorKernel(NamedTuple):
+    """The log posterior of gamma."""
+
+    likelihood: Kernel
+    penalty: Penalty
+    region: Region
+
+    @compiled
+    def log_density(self, point: Array) -> float:
+        if self.region.centre.size and not self.region.contains(point):
+            return -np.inf
+        value = self.likelihood.log_density(point)
+        if self.penalty.mean.size or self.penalty.cap.size:
+            value += self.penalty.log_density(point)
+        return value
+
+    @compiled
+    def force(self, point: Array) -> Array:
+        """The gradient, for a likelihood that has one."""
+        force = self.likelihood.force(point)  # type: ignore[attr-defined]
+        if self.penalty.mean.size or self.penalty.cap.size:
+            force += self.penalty.force(point)
+        return force
+
+
+class Factor(NamedTuple):
+    """Levels that are independent of the rest, ready to sample."""
+
+    likelihood: Likelihood
+    density: PosteriorKernel
+    start: Gaussian
+    to_coefficients: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """A working likelihood times a prior."""
+
+    likelihood: Likelihood
+    prior: AppliedPrior
+
+    @classmethod
+    def of(cls, likelihood: Likelihood, priors: Sequence[Prior]) -> "Posterior":
+        rows = likelihood.targets
+        if not likelihood.prior_is_on_beta:
+            rows = replace(rows, tau=likelihood.variable.labels)
+        return cls(likelihood, apply_priors(priors, rows))
+
+    def on(self, problem: Problem) -> "Posterior":
+        """The same posterior, computed from other rows that give it: a reduction, or the whole."""
+        return Posterior(replace(self.likelihood, problem=problem), self.prior)
+
+    @cached_property
+    def penalty(self) -> Penalty:
+        """The prior of the flattened coefficients."""
+        to_beta = self.likelihood.to_targets
+        if to_beta is None or not self.likelihood.prior_is_on_beta:
+            return self.prior.penalty
+        return self.prior.penalty.substitute(to_beta)
+
+    @property
+    def coordinates(self) -> dict[str, Any]:
+        """The labels of beta's dims, and of the coefficients'."""
+        rows, variable = self.likelihood.targets, self.likelihood.variable
+        return {"tau": rows.tau, "term": list(rows.basis.terms), variable.dim: variable.labels}
+
+    @cached_property
+    def start(self) -> Gaussian:
+        """Roughly the posterior of gamma."""
+        return self.likelihood.admissible(self._prior_of_gamma.update(self.likelihood.pilot))
+
+    @cached_property
+    def region(self) -> Region:
+        """The prior's support, in gamma."""
+        return self.likelihood.region(self.start.mean)
+
+    @cached_property
+    def _prior_of_gamma(self) -> Penalty:
+        return self.penalty.substitute(self.likelihood.to_coefficients)
+
+    @cached_property
+    def factor_count(self) -> int:
+        """One factor for each level where nothing ties levels together, and otherwise one."""
+        levels = len(self.likelihood.problem.tau)
+        return levels if self.likelihood.separable and not self.penalty.couples(levels) else 1
+
+    def landmarks(self) -> Array:
+        """Points (N, L p) at the rim of the start, and the classical fit."""
+        mean, scale = self.start
+        classical = self.likelihood.problem.classical.ravel()
+        steps = (3 + np.sqrt(self.likelihood.shape[1])) * scale.T
+        return np.vstack([mean + steps, mean - steps, classical])
+
+    def prepare(self) -> None:
+        """Compute what the factors share, before threads ask for it."""
+        _ = self.region, self._frames
+
+    def factor(self, index: int) -> Factor:
+        """Sort one factor's kernel. Separate factors may be built on separate threads."""
+        size = len(self.start.mean) // self.factor_count
+        columns = slice(index * size, (index + 1) * size)
+        likelihood, frames = self.likelihood, self._frames
+        if self.factor_count > 1:
+            likelihood, frames = likelihood.select([index]), [frames[index]]
+        density = PosteriorKernel(
+            likelihood.kernel(frames),
+            self._prior_of_gamma.restrict(columns),
+            self.region.restrict(columns),
+        )
+        start = Gaussian(self.start.mean[columns], self.start.scale[columns, columns])
+        return Factor(likelihood, density, start, likelihood.to_coefficients)
+
+    @cached_property
+    def _frames(self) -> list[Gaussian]:
+        return self.likelihood.frames_at(self.start.mean)

@@ -1,0 +1,121 @@
+"""What a potential leaves in its model, so that `adjust` needs nothing but the draws."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.classical.basis import Basis
+from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.models.contract.likelihood import ZOO, Likelihood
+from pymc_quantile.models.contract.posterior import Posterior
+
+POTENTIAL = "likelihood"  # The name of a template's potential, and so of its record.
+MARKER = "_working_likelihood"
+ROW_ARRAYS = ("y", "tau", "weights", "cluster", "lower", "upper")
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """A potential's data, and the names under which its parameters are sampled.
+
+    Attributes
+    ----------
+    kind : str
+        The likelihood's name.
+    beta : str
+        The name of the coefficients.
+    sigma : (L,), or the name of a sampled variable; None if there is none, or it is integrated out
+    sampled_offset : bool
+        Whether the fitted quantile has another random part, such as group effects.
+    prior_root : (k, d) or None
+        The prior's precision is `prior_root.T @ prior_root`. None where it is not known.
+    inflation : (L, p) or None
+        The factors eta of Li and He, for shrinkage priors.
+    curve : (L, K) or None
+        Takes the coefficients to beta at the problem's levels, where they are not beta itself.
+    """
+
+    kind: str
+    problem: Problem
+    beta: str = "beta"
+    sigma: Array | str | None = None
+    sampled_offset: bool = False
+    prior_root: Array | None = None
+    inflation: Array | None = None
+    curve: Array | None = None
+
+    @classmethod
+    def of(cls, likelihood: Likelihood, beta: str, sigma: Array | str | None) -> Record:
+        problem, has_offset = likelihood.problem, likelihood.offset is not None
+        return cls(
+            likelihood.name, problem, beta, sigma, has_offset, curve=likelihood.curve(problem.tau)
+        )
+
+    @classmethod
+    def of_posterior(cls, posterior: Posterior, as_built: bool) -> Record:
+        """A template's. Unless its model is `as_built`, its prior is not fully known."""
+        likelihood, prior = posterior.likelihood, posterior.prior
+        record = cls.of(likelihood, likelihood.variable.name, likelihood.recorded_sigma)
+        known = prior.inflation is not None or (as_built and not likelihood.constrained)
+        if not (known and likelihood.needs_sandwich):
+            return record
+        root = prior.root if likelihood.to_targets is None else prior.root @ likelihood.to_targets
+        return replace(record, prior_root=root, inflation=prior.inflation)
+
+    @property
+    def likelihood(self) -> type[Likelihood]:
+        return ZOO[self.kind]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of the coefficients."""
+        levels, terms = self.problem.shape
+        return (levels if self.curve is None else self.curve.shape[1]), terms
+
+    def to_dataset(self, name: str) -> xr.Dataset:
+        """The record as `constant_data`. That holds numbers only, so text rides in a coordinate."""
+        problem = self.problem
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values |= {key: getattr(problem, key) for key in (*ROW_ARRAYS, "survey")}
+        values |= {"X": problem.basis.X, "frequency": problem.basis.frequency}
+        values |= {"terms": problem.basis.terms, "problem": None}
+        arrays = {f"{name}_{k}": v for k, v in values.items() if isinstance(v, np.ndarray)}
+        text = {k: v for k, v in values.items() if isinstance(v, str | bool | tuple)}
+        variables = {k: ([f"{k}_dim_{i}" for i in range(v.ndim)], v) for k, v in arrays.items()}
+        variables[name + MARKER] = ([f"{name}_about"], np.zeros(1))
+        return xr.Dataset(variables, coords={f"{name}_about": [json.dumps(text)]})
+
+    def register(self, name: str, model: pm.Model) -> None:
+        """Add the record to a model, as constants that `pm.sample` copies to its result."""
+        dataset = self.to_dataset(model.name_for(name))
+        model.add_coords({key: values.values.tolist() for key, values in dataset.coords.items()})
+        for key, variable in dataset.data_vars.items():
+            dims = variable.dims if str(key).endswith(MARKER) else None
+            model.register_data_var(pt.constant(variable.values, name=key), dims=dims)
+
+
+def read_records(data: xr.Dataset) -> list[Record]:
+    """The records in a `constant_data` group."""
+    names = [str(key) for key in data.data_vars]
+    return [read_record(data, key.removesuffix(MARKER)) for key in names if key.endswith(MARKER)]
+
+
+def read_record(data: xr.Dataset, name: str) -> Record:
+    text = json.loads(data[f"{name}_about"].item())
+
+    def get(key: str) -> Any:
+        stored = f"{name}_{key}"
+        return text.get(key, np.array(data[stored]) if stored in data else None)
+
+    basis = Basis(get("X"), tuple(get("terms")), get("frequency"))
+    problem = Problem(basis, survey=get("survey"), **{key: get(key) for key in ROW_ARRAYS})
+    others = {field.name: get(field.name) for field in fields(Record) if field.name != "problem"}
+    return Record(problem=problem, **others)

@@ -1,0 +1,81 @@
+"""Choices made by classical fits before a shrinkage posterior: its strength, and its terms."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.classical.basis import Basis
+from pymc_quantile.engine.classical.estimate import classical_fit
+from pymc_quantile.engine.classical.powell import BYSTANDER
+from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.loss import check_loss
+from pymc_quantile.engine.threads import in_parallel
+
+FOLDS = 5
+STRENGTHS = np.array([1, 2, 2.8, 4, 5.6])  # Values of sqrt(n) lam; beyond them coverage suffers.
+
+
+def cross_validated_strength(problem: Problem, sigma: float) -> float:
+    """The sqrt(n) lam at which the classical adaptive lasso has the least held-out loss."""
+    held_out = _held_out_shares(problem)
+    _ = problem.classical
+    tasks = [(level, share) for level in range(problem.shape[0]) for share in held_out]
+    losses = in_parallel(lambda task: _held_out_losses(problem, sigma, *task), tasks)
+    return float(STRENGTHS[np.argmin(np.sum(losses, axis=0))])
+
+
+def _held_out_shares(problem: Problem) -> list[Array]:
+    """For each fold, the share of each row that it holds out.
+
+    Clusters stay whole. Otherwise observations are dealt in order of the response, which makes
+    the folds the same whatever the order of the rows, and whether repeats are counted or listed.
+    """
+    if problem.cluster is not None:
+        totals = np.bincount(problem.cluster, problem.y) / np.bincount(problem.cluster)
+        fold = np.argsort(np.argsort(totals))[problem.cluster] % FOLDS
+        return [(fold == k).astype(float) for k in range(FOLDS)]
+    counts = problem.frequency
+    last = np.empty(len(counts))
+    last[problem.canonical_order] = np.cumsum(counts[problem.canonical_order])
+    return [((last + k) // FOLDS - (last - counts + k) // FOLDS) / counts for k in range(FOLDS)]
+
+
+def _held_out_losses(problem: Problem, sigma: float, level: int, share: Array) -> Array:
+    basis, tau, weights = problem.basis, problem.tau[level], problem.weights_at(level)
+    whole = problem.classical[level]
+    used = (1 - share) * problem.inside(whole @ basis.Z)
+    training = weights * np.maximum(used, BYSTANDER)
+    start = classical_fit(basis.Z, basis.length, problem.y, training, tau, whole)
+
+    # rho(t) + rho(-t) = |t|, so two rows with a response of zero penalise one coefficient.
+    forms = basis.to_beta[~basis.constant]
+    forms = forms / np.linalg.norm(forms, axis=1, keepdims=True)
+    rates = np.tile(sigma / np.maximum(np.abs(forms @ start), 1e-3 * sigma), 2)
+    Z = np.hstack([basis.Z, forms.T, -forms.T])
+    y, length = np.append(problem.y, 0 * rates), np.append(basis.length, np.ones_like(rates))
+    fits = (
+        classical_fit(Z, length, y, np.append(training, strength * rates), tau, start)
+        for strength in STRENGTHS
+    )
+    return np.array([check_loss(problem.residuals(fit), tau) @ (share * weights) for fit in fits])
+
+
+def screen(problem: Problem) -> Array:
+    """The positions of the intercept and the n / log(n) terms that best fit the response alone.
+
+    A term's merit is the fall in loss that it gives, summed over levels (after He, Wang and
+    Hong, 2013, Annals of Statistics 41).
+    """
+    basis, count = problem.basis, len(problem.y)
+
+    def marginal_loss(term: int) -> float:
+        X = np.column_stack([np.ones(count), basis.X[:, term] - basis.X[:, term].mean()])
+        alone = replace(problem, basis=Basis(X, ("", ""), basis.frequency))
+        fits = ((alone.solve(tau, alone.weights[0])[0], tau) for tau in alone.tau)
+        return sum(check_loss(alone.residuals(fit), tau) @ alone.weights[0] for fit, tau in fits)
+
+    candidates = np.flatnonzero(~basis.constant)
+    best = np.array([marginal_loss(term) for term in candidates.tolist()]).argsort(kind="stable")
+    kept = candidates[best[: int(count / np.log(count + 2))]]
+    return np.union1d(np.flatnonzero(basis.constant & (basis.X[0] != 0))[:1], kept)

@@ -1,0 +1,101 @@
+"""`LIDMetropolis`: the published LID sampler as a PyMC step method."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods.compound import BlockedStep
+from pymc.util import get_value_vars_from_user_vars
+
+from pymc_quantile.engine.arrays import Array, whole_number
+from pymc_quantile.engine.stack import ChainHooks
+from pymc_quantile.engine.threads import interruptible, serial_blas
+from pymc_quantile.models.contract.potential import shape_of
+from pymc_quantile.models.lid.likelihood import LIDLikelihood
+from pymc_quantile.samplers.adaptation import starting_point
+from pymc_quantile.samplers.lid_moves import lid_moves
+from pymc_quantile.samplers.steps.known_prior import (
+    INSTEAD,
+    KnownPrior,
+    find_potential,
+    parameters_of,
+)
+from pymc_quantile.samplers.steps.model_density import Point, PointValues
+
+SWEEPS = 20  # For one draw, by default.
+
+
+class LIDMetropolis(ChainHooks, BlockedStep):
+    """Metropolis moves of one coefficient at a time, for the beta of a `lid_potential`.
+
+    Each chain starts from its own draw near the data's fit. With many levels the chains mix very
+    slowly, so check R-hat. `beta` must be a `pm.Flat`, `pm.Normal`, `pm.MvNormal` or `pm.Laplace`
+    variable that nothing else in the model's density depends on; any other is refused.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        `beta`. By default, that of the model's one LID potential.
+    moves : int, optional
+        Moves for each draw. By default, 20 for each coefficient.
+    model : pm.Model, optional
+    rng : seed or Generator, optional
+
+    References
+    ----------
+    Feng, Chen and He (2015). Bayesian quantile regression with approximate likelihood.
+    Bernoulli 21.
+    """
+
+    name = "lid_metropolis"
+    default_blocked = True
+    stats_dtypes_shapes: ClassVar[dict] = {"accept": (np.float64, [])}
+
+    def __init__(
+        self,
+        vars: Sequence[Any] | None = None,
+        *,
+        moves: int | None = None,
+        model: pm.Model | None = None,
+        rng: Any = None,
+        initial_point: Point | None = None,
+        compile_kwargs: Mapping[str, Any] | None = None,
+        blocked: bool = True,
+    ) -> None:
+        model = pm.modelcontext(model)
+        asked = None if vars is None else get_value_vars_from_user_vars(vars, model)
+        potential, link = find_potential(model, LIDLikelihood, asked, "LIDMetropolis")
+        assert isinstance(link.likelihood, LIDLikelihood)
+        if link.likelihood.knots:
+            raise ValueError(f"LIDMetropolis needs every level to be free: knots=None. {INSTEAD}")
+        self._likelihood = link.likelihood
+        self._prior = KnownPrior(model, potential, link, "LIDMetropolis")
+        if asked and len(asked) > 1:
+            raise ValueError("LIDMetropolis serves beta alone. Leave the rest to another step.")
+        self.vars, self.blocked = [model.rvs_to_values[link.source]], blocked
+        self.var_names = (self.vars[0].name,)
+        size = int(np.prod(shape_of(link.source)))
+        self._moves = SWEEPS * size if moves is None else whole_number(moves, "moves")
+
+        with serial_blas():
+            self._likelihood.problem.require_estimable()
+            _ = self._likelihood.pilot
+        self._parameters = PointValues(model, parameters_of(link.source), compile_kwargs)
+        self.begin_chain(np.random.default_rng(rng))
+
+    def begin_chain(self, rng: np.random.Generator) -> None:
+        self.rng, self._started = rng, False
+
+    @interruptible()
+    def step(self, point: Point) -> tuple[dict[str, Array], list[dict[str, float]]]:
+        likelihood, (name,) = self._likelihood, self.var_names
+        beta, shape = point[name], point[name].shape
+        if not self._started:  # Where the levels coincide, as PyMC starts them, none can move.
+            gamma = starting_point(likelihood.kernel([]), likelihood.pilot, self.rng)
+            beta, self._started = likelihood.to_coefficients @ gamma, True
+        prior = self._prior.at(self._parameters(point), shape)
+        points, acceptance = lid_moves(likelihood, prior, beta, 1, self._moves, self.rng)
+        return {**point, name: points.reshape(shape).astype(point[name].dtype)}, [
+            {"accept": acceptance}
+        ]

@@ -1,0 +1,111 @@
+"""Whole PyMC models by importance sampling, and the way from raveled draws back to ArviZ."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pymc.backends.arviz import find_constants, find_observations
+from pymc.util import get_default_varnames
+
+from pymc_quantile.adjustments.checks.convergence import not_converged
+from pymc_quantile.adjustments.checks.warning import warn
+from pymc_quantile.engine.arrays import Array, whole_number
+from pymc_quantile.engine.stack import Groups, InferenceData, container
+from pymc_quantile.engine.threads import serial_blas
+from pymc_quantile.samplers.importance import Batch, Proposal, adapt, resample
+from pymc_quantile.samplers.plan import Plan
+from pymc_quantile.samplers.steps.model_density import ModelDensity, compile_graph
+
+
+def sample_ada_is(
+    draws: int = 2500,
+    model: pm.Model | None = None,
+    *,
+    chains: int = 4,
+    proposal: str = "t",
+    random_seed: Any = None,
+) -> InferenceData:
+    """Sample a continuous model by adaptive importance sampling.
+
+    The proposal is refitted to its own weighted draws a few times. Then `draws * chains` points
+    are drawn from it, weighted, and resampled. A `QuantileWarning` says when the weights fail.
+
+    Parameters
+    ----------
+    draws : int
+        For each chain.
+    model : pm.Model, optional
+        By default, the model of the enclosing `with` block.
+    chains : int
+        How many parts to lay the draws out in. They share one proposal.
+    proposal : "t" or "normal"
+    random_seed : int or Generator, optional
+
+    Returns
+    -------
+    InferenceData
+        `posterior` holds equally weighted draws. `sample_stats` holds the weights' `ess` and
+        `pareto_k`, and each draw's `source` among the proposals. `importance_sample` holds the
+        proposals themselves, with their `log_weight`.
+
+    References
+    ----------
+    Wu and Narisetty (2021). Bayesian multiple quantile regression for linear models using a score
+    likelihood. Bayesian Analysis 16.
+    """
+    model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
+    plan = Plan(whole_number(chains, "chains"), whole_number(draws, "draws", least=25))
+    point = model.initial_point(0)
+    with serial_blas():
+        density = ModelDensity(model, model.value_vars, point)
+        fitted = Proposal.named(proposal, density.locate(point, rng))
+        fitted, _ = adapt(density, fitted, rng, enough=1)
+        batch = Batch.draw(density, fitted, plan.total, rng)
+        result, source = resample(batch, plan, rng)
+
+    proposals = to_variables(model, density, batch.points.reshape(plan.chains, plan.draws, -1))
+    log_weight = (batch.log_weight - batch.log_weight.max()).reshape(source.shape)
+    stats = {"lp": result.log_density, "source": source}
+    totals = {"ess": batch.ess(), "pareto_k": result.diagnostics.pareto_k}
+    groups = {
+        "posterior": labelled(model, {k: np.concatenate(v)[source] for k, v in proposals.items()}),
+        "sample_stats": labelled(model, stats).assign(totals),
+        "importance_sample": labelled(model, proposals | {"log_weight": log_weight}),
+    }
+    advice = "Draw more, or use pm.sample(step=pmq.DRAM())."
+    warn(not_converged(result.diagnostics, "ada_is", advice))
+    return container(groups | data_groups(model))
+
+
+def to_variables(model: pm.Model, density: ModelDensity, points: Array) -> dict[str, Array]:
+    """The model's variables and deterministics at raveled (chain, draw, d) points."""
+    outputs = get_default_varnames(model.unobserved_value_vars, include_transformed=False)
+    function = compile_graph(model.value_vars, list(outputs))
+    rows = [function(*density.unravel(point).values()) for point in np.concatenate(points)]
+    stacks = (np.array(values) for values in zip(*rows, strict=True))
+    return {
+        output.name: stack.reshape(points.shape[:2] + stack.shape[1:])
+        for output, stack in zip(outputs, stacks, strict=True)
+    }
+
+
+def labelled(model: pm.Model, arrays: Mapping[str, Array], sampled: bool = True) -> xr.Dataset:
+    """Arrays with the model's dims and coordinates, after chain and draw if they are `sampled`."""
+    leading, variables = ["chain", "draw"] * sampled, {}
+    for name, values in arrays.items():
+        given = model.named_vars_to_dims.get(name, [None] * (np.ndim(values) - len(leading)))
+        dims = [dim or f"{name}_dim_{k}" for k, dim in enumerate(given)]
+        variables[name] = leading + dims, values
+    dataset = xr.Dataset(variables)
+    labels = {dim: model.coords.get(dim) or range(size) for dim, size in dataset.sizes.items()}
+    return dataset.assign_coords({dim: list(values) for dim, values in labels.items()})
+
+
+def data_groups(model: pm.Model) -> Groups:
+    """The groups `constant_data` and `observed_data`, where the model has any."""
+    found = {"constant_data": find_constants(model), "observed_data": find_observations(model)}
+    return {
+        name: labelled(model, arrays, sampled=False) for name, arrays in found.items() if arrays
+    }

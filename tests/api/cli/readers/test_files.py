@@ -1,0 +1,196 @@
+"""Tables as people save them give the clean table, or a message that names the cause."""
+
+import io
+import tempfile
+import unicodedata
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyreadstat
+import pytest
+
+from pymc_quantile.cli.options import parser
+from pymc_quantile.cli.readers import formats
+from pymc_quantile.cli.readers.files import opened
+from pymc_quantile.cli.readers.request import Request
+
+CLEAN = pd.DataFrame(
+    {
+        "région": ["Zürich", "None", "a, b; c", "Zürich"],
+        "y": [1234.5, -0.25, 3.0, 4.125],
+        "x": [1.0, 20.0, np.nan, 3000.0],
+    }
+)
+CSV, EUROPEAN = CLEAN.to_csv(index=False), CLEAN.to_csv(index=False, sep=";", decimal=",")
+
+
+def workbook(*titles, **options):
+    with pd.ExcelWriter(content := io.BytesIO()) as writer:
+        pd.DataFrame({"About": ["this file"]}).to_excel(writer, sheet_name="notes")
+        for title in titles:
+            CLEAN.to_excel(writer, sheet_name=title, index=False, **options)
+    return content.getvalue()
+
+
+def written(write, **options):
+    write(content := io.BytesIO(), **options)
+    return content.getvalue()
+
+
+def by_readstat(write, frame, **options):
+    with tempfile.TemporaryDirectory() as folder:
+        write(frame, f"{folder}/t", **options)
+        return Path(folder, "t").read_bytes()
+
+
+@pytest.fixture
+def read(tmp_path):
+    def frame(content, *flags, formula="y ~ x + région"):
+        (path := tmp_path / "t").write_bytes(
+            content.encode() if isinstance(content, str) else content
+        )
+        options = parser().parse_args(["fit", str(path), formula, *flags])
+        with opened(path, Request.of_formula(formula, {}), options) as data:
+            return data
+
+    return frame
+
+
+FORMS = {
+    **{name: CSV.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252", "cp850")},
+    "tabs": CLEAN.to_csv(index=False, sep="\t"),
+    "spaces": CLEAN.to_csv(index=False, sep=" ", na_rep="NA"),
+    "decimal commas": EUROPEAN,
+    "thousands": "sep=;\n" + EUROPEAN.replace("1234", "1.234").replace("3000", "3 000"),
+    "quoted thousands": CSV.replace("1234.5", '"$1,234.50"').replace("-", "\N{MINUS SIGN}"),
+    "title": "Table 1: y, by x\n,,\n\n" + CSV,
+    "blank rows": CSV.replace("\n", "\r\n\r\n,,\r\n"),
+    "padding": CSV.replace(",", " , ").replace("a ,  b", "a, b").replace('" ,', '",'),
+    "repeated header": CSV.replace("None", "région,y,x\nNone"),
+    "footer": CSV + "Total,1241.375,3021\n\nSource: a survey\n",
+    "row names": CLEAN.to_csv(),
+    **{text: CLEAN.to_csv(index=False, na_rep=text) for text in ("n/a", ".", "#N/A", "None")},
+    "workbook": workbook("data", startrow=3, startcol=1),
+    "parquet": CLEAN.to_parquet(),
+    "feather": written(CLEAN.to_feather),
+    "stata": written(CLEAN.to_stata, write_index=False, version=118),
+    "spss": by_readstat(pyreadstat.write_sav, CLEAN),
+    "json lines": CLEAN.to_json(orient="records", lines=True),
+    "json array": CLEAN.to_json(orient="records", indent=1),
+    **{
+        name: written(CLEAN.to_csv, index=False, compression=name)
+        for name in ("gzip", "bz2", "xz", "zip")
+    },
+    "write.table": CLEAN.to_csv(sep=" ", index_label=False, na_rep="NA"),
+    "capitals": CLEAN.rename(columns=str.upper).to_csv(index=False),
+    "capitals in parquet": CLEAN.rename(columns=str.upper).to_parquet(),
+    "loose accents": unicodedata.normalize("NFD", CSV).replace("a, b", "a,\N{NO-BREAK SPACE}b"),
+    "loose accents in parquet": CLEAN.replace("Zürich", "Zu\u0308rich").to_parquet(),
+}
+
+
+@pytest.mark.parametrize("content", FORMS.values(), ids=FORMS)
+def test_each_form_gives_the_clean_table(read, content):
+    pd.testing.assert_frame_equal(read(content), CLEAN, check_dtype=False, check_column_type=False)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause", "flags", "x"),
+    [
+        (
+            "y;x\n1;1.234\n2;5.678\n",
+            "'1.234' on line 2 could be 1.234 or 1234",
+            "--decimal ,",
+            1234,
+        ),
+        ('y,x\n1,"1,234"\n2,7\n', "could be 1234 or 1.234", "--decimal ,", 1.234),
+        ("y,x\n1,5\n2,6\n3,<1\n", "line 4 has '<1'", "--na <1", 5),
+        (
+            "y,x\n1,3/4/2020\n2,5/4/2020\n",
+            "day or its month",
+            "--dates mdy",
+            pd.Timestamp(2020, 3, 4),
+        ),
+        (workbook("old", "new"), "'old', 'new' all have the columns", "--sheet new", 1),
+    ],
+    ids=["point", "comma", "word", "date", "sheets"],
+)
+def test_an_ambiguous_file_needs_an_option(read, content, cause, flags, x):
+    with pytest.raises(ValueError, match=cause):
+        read(content, formula="y ~ x")
+    assert read(content, *flags.split(), formula="y ~ x")["x"][0] == x
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b"", "empty"),
+        (b"\x1f\x8b\x08\x00\x00\x00\xff", "compressed"),
+        (b"y,x\n1,2\n3,4,5\n", "Line 3 has 3 cells"),
+        (b"y,x,z\n1,2,3\n3,4", "Line 3 has 2 cells"),
+        (b'y,x,z\n1,2,"a\n3,4,b\n5,6,c\n', "Line 2 has a quotation mark"),
+        (b"y,x\n1,2020-01-01\n2,2020-01-02\n3,2020-13-02\n", "line 4 has '2020-13-02'"),
+        (b'{"y": 1, "x": 2}\n{"y": 1,', "Line 2 is no JSON"),
+        (workbook("data")[:2000], "Cannot read"),
+        (CLEAN.to_parquet()[:-20], "Cannot read"),
+    ],
+    ids=range(9),
+)
+def test_a_broken_file_is_an_error(read, content, cause):
+    with pytest.raises(ValueError, match=cause):
+        read(content, formula="y ~ x")
+
+
+def test_every_guess_is_told(read, caplog):
+    read((CSV + "NA,1,2\nTotal,5,6\n").encode("cp1252"))
+    assert all(word in caplog.text for word in ("cp1252", "'NA' was read as missing", "as totals"))
+
+
+def test_sas(read):
+    clean = CLEAN.rename(columns={"région": "region"}).replace("Zürich", "Zug")
+    found = read(by_readstat(pyreadstat.write_xport, clean), formula="y ~ x + region")
+    pd.testing.assert_frame_equal(found, clean, check_dtype=False, check_column_type=False)
+
+
+def test_value_labels_name_a_predictors_categories_but_not_the_response(read):
+    labels = {name: {1: "low", 2: "high"} for name in "yx"}
+    codes = pd.DataFrame({"y": [1, 2, 2], "x": [2, 1, 2]})
+    content = by_readstat(pyreadstat.write_dta, codes, variable_value_labels=labels)
+    found = read(content, formula="y ~ x")
+    assert found["y"].tolist() == [1, 2, 2]
+    assert found["x"].tolist() == ["high", "low", "high"]
+    assert found["x"].cat.categories.tolist() == ["low", "high"]
+
+
+@pytest.mark.parametrize("form", ["to_excel", "to_csv"])
+def test_a_stray_decimal_comma_changes_no_other_column(read, form):
+    frame = pd.DataFrame({"y": [1, 2], "x": [1.125, 2.375], "note": ["1,5", None]})
+    assert read(written(getattr(frame, form)), formula="y ~ x")["x"].tolist() == [1.125, 2.375]
+
+
+def test_a_workbooks_numbers_keep_their_values_beside_text(read):
+    frame = pd.DataFrame({"y": [1, 2, 3], "x": [1.125, "1,5", 2.375]})
+    assert read(written(frame.to_excel), formula="y ~ x")["x"].tolist() == [1.125, 1.5, 2.375]
+
+
+@pytest.mark.parametrize(
+    "style",
+    ["%Y-%m-%d", "%Y/%m/%d %H:%M", "%d.%m.%Y", "%d/%m/%y", "%m/%d/%Y", "%d %b %Y", "%d%b%Y"],
+)
+def test_dates(read, style):
+    days = pd.to_datetime(["2020-03-04", "2021-11-25", None])
+    content = pd.DataFrame({"y": 1, "x": days.strftime(style)}).to_csv(index=False)
+    assert read(content, formula="y ~ x")["x"].tolist() == days.tolist()
+    assert read(content, formula="y ~ C(x)")["x"][0] == days[0].strftime(style)
+
+
+def test_months_are_dates_and_seasons_are_labels(read):
+    assert read("y,x\n1,2010-11\n2,2010-12\n", formula="y ~ x")["x"][1] == pd.Timestamp(2010, 12, 1)
+    assert read("y,x\n1,2010-11\n2,2011-12\n", formula="y ~ x")["x"][1] == "2011-12"
+
+
+def test_a_file_that_unpacks_past_the_limit_is_refused(read, monkeypatch):
+    monkeypatch.setattr(formats, "MAX_UNPACKED", 10)
+    with pytest.raises(ValueError, match="unpacks to over 10 bytes"):
+        read(FORMS["gzip"])

@@ -1,0 +1,141 @@
+import io
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import LocalCluster
+
+import pymc_quantile as pmq
+from pymc_quantile.cli import main
+from pymc_quantile.cli.advice import in_flags
+from tables import assert_same_fit, fitted, table
+
+DATA = table().round(4).assign(c=np.arange(600) // 5)
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    DATA.to_csv("data.csv", index=False)
+    return tmp_path
+
+
+def run(arguments):
+    try:
+        return main(arguments.split())
+    except SystemExit as stop:
+        return stop.code
+
+
+def test_demo():
+    command = [sys.executable, "-m", "pymc_quantile", "demo"]
+    assert "235 used" in subprocess.check_output(command, text=True)
+
+
+@pytest.mark.parametrize(
+    ("flags", "template", "options"),
+    [
+        ("--cluster c --lower -20", pmq.ALD, {"cluster": "c", "lower": -20}),
+        ("--model score --no-noncrossing", pmq.Score, {"noncrossing": False}),
+        ("--model joint --common-slopes", pmq.JointALD, {"common_slopes": True}),
+        ("--model lid --knots 2", pmq.LID, {"knots": 2}),
+    ],
+)
+def test_fit_and_predict_give_what_the_library_does(flags, template, options, capsys, folder):
+    fit = fitted(template, "y~x+g", DATA, [0.75, 0.8], **options)
+    results = "--summary s.csv --plot p.png --save f.nc"
+    assert run(f"fit data.csv y~x+g --quantiles 0.75 0.8 --seed 1 {flags} {results}") == 0
+    assert capsys.readouterr() == (f"{fit}\n", "")
+    pd.testing.assert_frame_equal(pd.read_csv("s.csv", index_col=[0, 1]), fit.summary())
+    assert (folder / "p.png").read_bytes().startswith(b"\x89PNG")
+    assert run("predict f.nc data.csv --prob 0.9 --monotone") == 0
+    printed = pd.read_csv(io.StringIO(capsys.readouterr().out), index_col=[0, 1])
+    pd.testing.assert_frame_equal(printed, fit.predict(DATA, 0.9, monotone=True))
+
+
+def test_json_holds_warnings_and_nulls(folder):
+    assert run("fit data.csv y~x --quantiles 0.999 --summary s.json --save f.nc") == 0
+    summary = json.loads((folder / "s.json").read_text())
+    assert "Too few rows" in summary["warnings"][0]
+    assert [row["term"] for row in summary["coefficients"]] == ["Intercept", "x"]
+    (folder / "new.csv").write_text("id,x\n1,0.5\n2,NA\n")
+    assert run("predict f.nc new.csv --output p.json") == 0
+    assert [row["se"] is None for row in json.loads((folder / "p.json").read_text())] == [0, 1]
+
+
+def test_a_name_cannot_become_a_spreadsheet_formula():
+    DATA.rename(columns={"x": "=1+1"}).to_csv("odd.csv", index=False)
+    assert run("fit odd.csv y~`=1+1` --summary s.csv") == 0
+    assert pd.read_csv("s.csv")["term"].tolist() == ["Intercept", "'=1+1"]
+
+
+def test_a_folder_of_parquet_files(folder, capsys):
+    (folder / "parts").mkdir()
+    for k in range(3):
+        DATA[200 * k : 200 * k + 200].reset_index(drop=True).to_parquet(f"parts/{k}.parquet")
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp"}
+    with LocalCluster(n_workers=1, processes=False, **settings) as cluster:
+        assert run(f"fit parts y~x+g --save f.nc --scheduler {cluster.scheduler_address}") == 0
+    assert "Pass 4: keeping the near rows" in capsys.readouterr().err
+    fit = pmq.load("f.nc")
+    assert_same_fit(fit.summary(), fitted(pmq.ALD, "y ~ x + g", DATA).summary())
+    assert run("predict f.nc parts --output p.csv") == 0
+    pd.testing.assert_frame_equal(pd.read_csv("p.csv", index_col=[0, 1]), fit.predict(DATA))
+
+
+def test_a_folders_partition_columns_and_labels_mean_what_a_files_do():
+    days = pd.Timestamp(2020, 1, 1) + pd.to_timedelta(DATA["c"], "D")
+    data = DATA.assign(year=2000 + DATA["c"] % 3, day=days.dt.date)
+    loose = data.assign(g=data["g"].mask(data.index % 2 == 0, data["g"] + "\N{NO-BREAK SPACE}"))
+    loose.to_parquet("parts", partition_cols=["year"])
+    assert run("fit parts y~X+g+year+day --summary s.csv") == 0
+    expected = fitted(pmq.ALD, "y ~ x + g + year + day", data).summary()
+    assert_same_fit(expected, pd.read_csv("s.csv"))
+
+
+def test_standard_input_in_an_ascii_locale():
+    content = DATA.rename(columns={"g": "é"}).replace("b", "ß").to_csv(index=False).encode()
+    locale = {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0"}
+    command = [sys.executable, "-m", "pymc_quantile", "fit", "-", "y ~ é"]
+    assert (
+        "é[T.ß]"
+        in subprocess.check_output(command, input=content, env=os.environ | locale).decode()
+    )
+
+
+def test_advice_is_in_flags(capsys):
+    DATA.assign(y=DATA["y"].round().clip(0)).to_csv("counts.csv", index=False)
+    assert run("fit counts.csv y~g --quantiles 0.01") == 0
+    printed = " ".join(capsys.readouterr().out.split())
+    assert all(advice in printed for advice in ("--resolution.", "--lower 0.", "or --model joint"))
+    assert in_flags("For 'I(x.clip(upper=1))', pass upper=1.5.").endswith(
+        "=1))', pass --upper 1.5."
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("fit absent.csv y~x", "No such file"),
+        ("fit data.csv y~xx", "no column 'xx'"),
+        ("fit data.csv y~+*", "Cannot use the formula"),
+        ("fit data.csv y~x --quantiles half", "invalid float"),
+        ("fit data.csv y~x --model lid --cluster c", "--cluster does not apply"),
+        ("fit data.csv y~x --model joint", "needs --quantiles"),
+        ("fit data.csv y~x --sheet one", "--sheet does not apply"),
+        ("fit data.csv y~x --prob 95", "between 0 and 1"),
+        ("fit data.csv y~x --summary data.csv", "would overwrite"),
+        ("fit data.csv y~x --summary s.txt", "must end in"),
+        ("fit data.csv y~x --save nowhere/f.nc", "folder does not exist"),
+        ("predict data.csv data.csv", "not a saved fit"),
+    ],
+)
+def test_an_error_is_one_line(arguments, cause, capsys):
+    assert run(arguments) in (1, 2)
+    (line,) = capsys.readouterr().err.splitlines()
+    assert cause in line
+    pd.testing.assert_frame_equal(pd.read_csv("data.csv"), DATA)

@@ -1,0 +1,215 @@
+"""A formula means what its writer expects, or says why not."""
+
+import tracemalloc
+from math import log  # noqa: F401 (a formula must not take it for its own)
+
+import dask.dataframe as dd
+import formulaic
+import numpy as np
+import pandas as pd
+import pytest
+
+import pymc_quantile as pmq
+from pymc_quantile.engine.formula.formula import Formula
+from pymc_quantile.engine.tables.table import Rows
+from tables import assert_same_fit, fitted, table
+
+DATA = table().assign(k=np.arange(600) % 3)
+
+
+def encoded(text, data=DATA, **names):
+    formula = Formula.parse(text, list(data), len(data), names)
+    formula, X, y = formula.fit(Rows.of(data, formula.columns))
+    return pd.DataFrame(X, columns=formula.terms), y
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "y ~ . - g",
+        "y:x ~ 0 + g + x:g + 2:z",
+        "y ~ (x + z + g)**2 + g/x + z %in% C(k)",
+        "np.log(y + 20) ~ bs(x, df=5) * g + poly(z, 3) + {x * z}",
+        "y ~ C(g, contr.treatment('b')) + C(k // 2) + cr(x, df=3, constraints='center')",
+        "y ~ 0 + cc(x, df=3) + scale(center(z)**2) + Q('x') + I(g == 'a') + I(x[0] - z)",
+        "y ~ x.apply(lambda v: max(v, 1)) + np.log(`x`) + C(g, levels=['c', 'b', 'a'])",
+    ],
+)
+def test_the_matrix_is_formulaics(text):
+    theirs = text.replace("np.log(`x`)", "np.log(x)")
+    (X, y), expected = encoded(text), formulaic.model_matrix(theirs, DATA, context={"max": max})
+    assert [name.replace("`", "") for name in X] == list(expected.rhs)
+    np.testing.assert_allclose(X, expected.rhs.astype(float))
+    np.testing.assert_allclose(y, expected.lhs.iloc[:, 0])
+
+
+@pytest.mark.parametrize(
+    ("formula", "advice"),
+    [
+        ("y - z ~ x", r"I\(y - z\)"),
+        ("y^2 ~ x", r"I\(y\*\*2\)"),
+        ("-y ~ x", r"I\(-y\)"),
+        ("y / 100 ~ x", r"I\(y / 100\)"),
+        ("y ~ x / 100", r"inside I\(\)"),
+        ("y ~ x**0.5", r"inside I\(\)"),
+        ("y ~ x > 1", r"inside I\(\)"),
+        ("y ~ I(x^2)", r"I\(x\*\*2\)"),
+        ("y ~ sqrt(x)", "np.sqrt"),
+        ("y ~ pd.cut(x, [0, 1, 1.5])", "in no category"),
+    ],
+)
+def test_arithmetic_that_is_none_is_refused(formula, advice):
+    with pytest.raises(ValueError, match=advice):
+        pmq.ALD(formula, DATA)
+
+
+@pytest.mark.parametrize(
+    ("terms", "advice"),
+    [
+        *[(terms, r"I\(x\*\*2\)") for terms in ("x + x^2", "x**2", "x + x:x", "x*x")],
+        ("x - z", r"I\(x - z\)"),
+        ("x / z", r"I\(x / z\)"),
+    ],
+)
+def test_arithmetic_that_does_something_else_warns(terms, advice, stored):
+    with pytest.warns(pmq.QuantileWarning, match=advice):
+        fitted(pmq.ALD, f"y ~ {terms}", stored(DATA))
+
+
+def test_the_usual_operators_do_not_warn():
+    fit = fitted(pmq.ALD, "y ~ (x + z)**2 - x:z + g/k - 1", DATA)
+    assert "Warning" not in repr(fit)
+
+
+def test_integers_are_labels_inside_c_and_floats_outside():
+    X, _ = encoded("y ~ I(k**3) + C(k):x + C(k**3 > 2e21)", DATA.assign(k=DATA["k"] * 10**7))
+    np.testing.assert_allclose(X["I(k ** 3)"], DATA["k"] ** 3 * 1e21)
+    np.testing.assert_array_equal(X["C(k ** 3 > 2e+21)[T.True]"], DATA["k"] == 2)
+    assert "C(k)[20000000]:x" in X
+
+
+def test_the_callers_function_wins_but_not_a_namesake():
+    X, _ = encoded("y ~ scale(x) + center(z)", scale=lambda x: x / 1000, center=3)
+    np.testing.assert_allclose(X.iloc[:, 1:], DATA[["x", "z"]] * [1e-3, 1] - [0, DATA["z"].mean()])
+    assert pmq.ALD("y ~ log(x)", DATA).fit(random_seed=1).summary()["estimate"].iloc[1] > 0
+
+
+def test_exp10():
+    np.testing.assert_allclose(encoded("y ~ exp10(x)")[0].iloc[:, 1], 10 ** DATA["x"])
+
+
+def test_a_natural_spline_spans_the_same_curves_beside_an_intercept(stored):
+    fits = (fitted(pmq.ALD, f"y ~ {lead} + cr(x, df=4)", stored(DATA)) for lead in "01")
+    assert_same_fit(*(fit.predict(DATA[:9]) for fit in fits))
+
+
+def test_numbered_and_dotted_names(stored):
+    data = DATA[["y", "x", "z"]].set_axis(["Sepal.Length", 0, 1], axis=1)
+    plain = fitted(pmq.ALD, "np.exp(y / 9) ~ x + z", stored(DATA))
+    for terms in (".", "`0` + `1`"):
+        fit = pmq.ALD(f"np.exp(Sepal.Length / 9) ~ {terms}", stored(data)).fit(random_seed=1)
+        assert list(fit.summary().loc[0.5].index) == ["Intercept", "0", "1"]
+        pd.testing.assert_frame_equal(fit.predict(data), plain.predict(DATA))
+    assert list(encoded("y ~ `1` + g", DATA.rename(columns={"x": "1"}))[0])[:2] == [
+        "Intercept",
+        "1",
+    ]
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(x - x.mean())",
+        "I(x > x.median())",
+        "x.clip(upper=x.quantile(0.95))",
+        "C(np.digitize(x, np.quantile(x, [0.3, 0.6])))",
+        "harmless(x)",
+    ],
+)
+def test_new_rows_get_the_fitted_value_of_a_statistic(term):
+    def harmless(x):
+        return np.where(x > 1, x**2, x)
+
+    fit, top = pmq.ALD(f"y ~ {term}", DATA).fit(random_seed=1), DATA.nlargest(40, "x")[::13]
+    pd.testing.assert_frame_equal(fit.predict(top), fit.predict().loc[top.index])
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    "term", ["split(x)", "trim(x)", "x.rank()", "pd.qcut(x, 3)", "x.groupby(g).transform('mean')"]
+)
+def test_other_terms_that_read_other_rows_are_always_refused(term, seed):
+    def split(x):
+        return x > x.median()
+
+    def trim(x):
+        return x.clip(upper=x.quantile(0.99))
+
+    data = table(300, seed)
+    fit = pmq.ALD(f"y ~ {term}", data).fit(250, random_seed=1)
+    for rows in (data[:1], data[5:9], data):
+        with pytest.raises(ValueError, match="depend on the other rows"):
+            fit.predict(rows)
+
+
+def test_a_users_function_of_other_rows_is_refused_on_dask():
+    def split(x):
+        return x > x.median()
+
+    with pytest.raises(ValueError, match="depend on the other rows"):
+        pmq.ALD("y ~ split(x)", dd.from_pandas(DATA, 3))
+
+
+def test_lags_are_taken_before_any_row_is_dropped(stored):
+    data = DATA.assign(z=DATA["z"].mask(DATA.index == 300))
+    by_hand = data.assign(a=data["y"].shift(2), b=data["x"].diff(), c=data["z"].shift(-1))
+    expected = fitted(pmq.ALD, "y ~ z + center(a) + b + c", stored(by_hand))
+    fit = fitted(pmq.ALD, "y ~ z + center(lag(y, 2)) + x.diff() + z.shift(-1)", stored(data))
+    assert "595 used, 5 dropped" in repr(fit)
+    np.testing.assert_allclose(fit.summary(), expected.summary())
+    found = fit.predict(stored(data))
+    found = found.compute() if hasattr(found, "compute") else found
+    pd.testing.assert_frame_equal(found, expected.predict(by_hand))
+    pd.testing.assert_frame_equal(fit.evaluate(stored(data)), expected.evaluate(stored(by_hand)))
+
+
+def test_a_lag_within_groups_and_one_given_by_name(template):
+    fit = fitted(template, "y ~ y.groupby(g).shift()", DATA, 0.75)
+    assert "597 used, 3 dropped" in repr(fit)
+    found = fit.predict({"y.groupby(g).shift()": [2.0]})["estimate"].item()
+    assert found == pytest.approx(fit.summary()["estimate"] @ [1, 2])
+
+
+@pytest.mark.parametrize(
+    ("terms", "cause"), [("lag(center(x))", "center\\(lag"), ("np.log(z).diff()", "invalid value")]
+)
+def test_lags_that_would_mislead_are_refused(terms, cause):
+    with pytest.raises(ValueError, match=cause):
+        pmq.ALD(f"y ~ {terms}", DATA)
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "bs(x, df=1000000)",
+        "cr(x, 9000)",
+        "poly(x, 100000)",
+        "hashed(g, levels=10**9)",
+        "C(g, levels=range(10**9))",
+        "*".join(f"I(x + {k})" for k in range(30)),
+        "(x + z + g + k)**40",
+        ":".join(f"C(x > {k / 20})" for k in range(1, 31)),
+        "bs(x, df=90):bs(z, df=90)",
+        "I(x + 9**9**9)",
+    ],
+    ids=lambda terms: terms[:20],
+)
+def test_a_huge_formula_is_refused_before_it_is_built(terms, stored):
+    data = stored(DATA)
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match="limit|too large"):
+            pmq.ALD(f"y ~ {terms}", data)
+        assert tracemalloc.get_traced_memory()[1] < 3e7
+    finally:
+        tracemalloc.stop()

@@ -1,0 +1,82 @@
+"""A reduced table has the whole table's posterior."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+
+import pymc_quantile as pmq
+from pymc_quantile.engine.data.validation import validate
+from pymc_quantile.engine.kernels.row_scores import score_covariance
+from pymc_quantile.engine.loss import check_loss, psi
+from pymc_quantile.engine.reduction import location
+from pymc_quantile.engine.reduction.reduced import Reduced, Reduction
+from pymc_quantile.engine.reduction.source import InMemory
+from pymc_quantile.stages import path
+from tables import arrays, assert_same_fit, fitted, table
+
+N = 80_000  # More than one block.
+OPTIONS = {
+    "plain": {},
+    "weights": {"weights": 1 + np.arange(N) % 4},
+    "frequency": {"frequency": 1 + np.arange(N) % 3},
+    "clusters": {"cluster": np.arange(N) % 50, "weights": 1 + np.arange(N) % 4},
+    "censored": {"lower": np.where(np.arange(N) % 2, 1.0, -np.inf), "upper": 6.0},
+}
+
+
+def loss_and_score(problem, beta, tau):
+    fitted_values, weights = problem.basis.X @ beta, problem.weights[0]
+    loss = check_loss(problem.y - fitted_values.clip(*problem.limits), tau) @ weights
+    size = psi(problem.y - fitted_values, tau) * problem.inside(fitted_values) * weights
+    return np.append(loss, size @ problem.basis.X)
+
+
+@pytest.mark.parametrize("options", OPTIONS.values(), ids=OPTIONS)
+def test_loss_score_and_covariance_are_exact_throughout_the_balls(options, rng):
+    X, y = arrays(N)
+    y = y.clip(options.get("lower", -np.inf), options.get("upper", np.inf))
+    whole = validate(X, y, [0.3, 0.75], **options).normalised()
+    reduction = Reduction.of(InMemory(whole), ordered=True)
+    reduced = reduction.problem()
+    assert len(reduced.y) < N / 2
+
+    directions = rng.normal(size=(5, 3))
+    for direction in directions / np.linalg.norm(directions, axis=1, keepdims=True):
+        gamma = np.array([f.colour(0.999 * r * direction) for f, r in reduction.sieve.balls])
+        for beta, tau in zip(gamma @ whole.basis.to_beta.T, whole.tau, strict=True):
+            found, expected = (loss_and_score(rows, beta, tau) for rows in (reduced, whole))
+            np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-6)
+        found, expected = (score_covariance(rows, gamma) for rows in (reduced, whole))
+        np.testing.assert_allclose(found, expected, atol=1e-8 * expected.max())
+
+
+@pytest.mark.parametrize(
+    ("template", "options"),
+    [
+        (pmq.ALD, {"sigma": "sample", "cluster": np.arange(N) % 200}),
+        (pmq.ALD, {"prior": pmq.priors.Normal({"x": 1}, {"x": 0.01})}),  # Far from the data.
+        (pmq.Score, {}),
+    ],
+)
+def test_a_fit_is_the_same_even_from_balls_that_are_too_small(template, options, monkeypatch):
+    arguments = template, "y ~ x + z", table(N), [0.5, 0.75]
+    whole = fitted(*arguments, **options).summary()
+    monkeypatch.setattr(path, "worth_reducing", lambda rows: True)
+    monkeypatch.setattr(location, "SPARE", -1.5)
+    assert isinstance(
+        template(*arguments[1:], **options)._setup.posterior.likelihood.problem, Reduced
+    )
+    assert_same_fit(whole, fitted(*arguments, **options).summary())
+
+
+@pytest.mark.parametrize("template", [pmq.ALD, pmq.Score])
+def test_a_million_rows_take_a_few_times_their_own_memory(template):
+    data = table(1_000_000)[["y", "x", "z"]]
+    fitted(template, "y ~ x + z", data[:150_000])  # A compile takes memory too.
+    tracemalloc.start()
+    fit = fitted(template, "y ~ x + z", data)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 6 * data.memory_usage().sum()
+    assert not hasattr(fit.idata, "log_likelihood")

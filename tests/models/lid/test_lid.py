@@ -1,0 +1,185 @@
+import arviz as az
+import numba
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from scipy import stats
+from scipy.integrate import cumulative_trapezoid
+
+import pymc_quantile as pmq
+from oracles import lid_log_likelihood, metropolis
+from tables import assert_moments, assert_same_fit, draws_of, fitted, table
+
+pytestmark = pytest.mark.slow
+
+DATA = table(400)
+NEW = pd.DataFrame({"x": [0.2, 1.8], "z": [0.0, 1.0]})
+SMALL = table(40)
+X, y, TAU = np.column_stack([np.ones(40), SMALL["x"] - 1]), SMALL["y"].to_numpy(), [0.25, 0.5, 0.75]
+FORMS = {
+    "smooth": {},
+    "steps": {"n_levels": 9, "knots": 3},
+    "fixed tails": {"tail_sd": 2, "knots": 3},
+}
+
+
+@pytest.fixture(scope="module", params=FORMS)
+def built(request):
+    return pmq.LID("y ~ x + z", DATA, TAU, **FORMS[request.param])
+
+
+@pytest.fixture(scope="module")
+def fit(built):
+    return built.fit(draws=500, random_seed=1)
+
+
+@pytest.fixture(scope="module")
+def brute_force():
+    def log_density(beta):
+        return lid_log_likelihood(beta, X, y, TAU, 2) - (beta**2).sum(axis=(1, 2)) / 200
+
+    draws = metropolis(log_density, np.array([[2.0, 2], [3, 2], [4, 2]]), np.random.default_rng(1))
+    return draws.mean(axis=0), draws.std(axis=0)
+
+
+def test_density_integrates_to_the_cdf_and_to_one(fit):
+    grid = np.linspace(-25, 35, 3001)
+    area = cumulative_trapezoid(fit.density(NEW, [grid]), grid, initial=0)
+    np.testing.assert_allclose(area, fit.cdf(NEW, [grid]), atol=1e-3)
+    np.testing.assert_allclose(area[:, -1], 1, atol=1e-3)
+
+
+def test_cdf_simulation_and_quantiles_agree(fit):
+    quantiles = fit.predict(NEW)["estimate"].unstack().to_numpy()
+    np.testing.assert_allclose(fit.cdf(NEW, quantiles), [TAU, TAU], atol=0.01)
+    simulated = fit.simulate(NEW, 3000, random_seed=1)
+    for row in range(2):
+        assert stats.kstest(fit.cdf(NEW[row : row + 1], simulated[:, row]), "uniform").pvalue > 1e-3
+
+
+def test_recovers_the_truth(fit):
+    z, summary = stats.norm.ppf(TAU), fit.summary()
+    truth = np.column_stack([1 + z, 2 + z, -np.ones(3)]).ravel()
+    assert (abs(summary["estimate"] - truth) < 3.5 * summary["se"]).all()
+
+
+def test_the_covariance_gains_the_gap_from_the_classical_fit(fit):
+    own = draws_of(fit.idata, group="posterior_unadjusted")
+    classical = pmq.rq(DATA[["x", "z"]].assign(one=1)[["one", "x", "z"]], DATA["y"], TAU)
+    gap = own.mean(axis=0) - classical.ravel()
+    np.testing.assert_allclose(fit.cov(), np.cov(own.T) + np.outer(gap, gap), atol=1e-9)
+    np.testing.assert_array_equal(draws_of(pmq.adjust(fit.idata)), draws_of(fit.idata))
+
+
+def test_a_strong_prior_is_not_taken_for_misfit():
+    fit = fitted(pmq.LID, "y ~ x", DATA, knots=2, prior=pmq.priors.Normal(1.5, {"x": 0.01}))
+    assert fit.summary()["se"].iloc[1] == pytest.approx(0.01, rel=0.1)
+
+
+def test_the_model_holds_the_density_that_was_sampled(built, fit):
+    logp = built.model.compile_logp(mode="FAST_COMPILE")
+    thetas = fit.idata.posterior_unadjusted["theta"].values[0, ::50]
+    assert (
+        np.ptp([logp({"theta": t}) for t in thetas] - fit.idata.sample_stats["lp"].values[0, ::50])
+        < 1e-7
+    )
+
+
+def test_force_is_the_gradient(rng):
+    factor = pmq.LID(
+        "y ~ x", DATA, prior=[pmq.priors.Normal(0, 1), pmq.priors.Lasso(2)]
+    )._setup.posterior.factor(0)
+    both = numba.njit(lambda density, point: (density.log_density(point), density.force(point)))
+    point = factor.start.colour(0.2 * rng.normal(size=len(factor.start.mean)))
+    value, force = both(factor.density, point)
+    slopes = [
+        (both(factor.density, point + 1e-7 * axis)[0] - value) / 1e-7
+        for axis in factor.start.scale.T
+    ]
+    np.testing.assert_allclose(force @ factor.start.scale, slopes, atol=1e-4)
+
+
+def test_samplers_agree_where_the_posterior_meets_its_walls():
+    built = pmq.LID("y ~ x", DATA[:60], TAU, knots=3)
+    hmc, dram = (built.fit(2500, sampler=name, random_seed=1) for name in ("hmc", "dram"))
+    found, reference = (draws_of(fit.idata, "theta", "posterior_unadjusted") for fit in (hmc, dram))
+    assert_moments(found, reference.mean(axis=0), reference.std(axis=0), 0.1)
+
+
+def test_published_sampler_matches_brute_force(brute_force):
+    options = {"knots": None, "n_levels": 3, "tail_sd": 2}
+    fit = pmq.LID("y ~ I(x - 1)", SMALL, TAU, **options).fit(sampler="coordinate", random_seed=1)
+    assert_moments(draws_of(fit.idata), *brute_force, rtol=0.12)
+
+
+@pytest.mark.parametrize("step", [pmq.LIDMetropolis, None])
+def test_steps_match_brute_force(step, brute_force):
+    with pm.Model():
+        pmq.lid_potential("fit", pm.Normal("beta", 0, 10, shape=(3, 2)), X, y, TAU, tail_sd=2)
+        idata = pm.sample(4000, step=step and step(), chains=2, cores=2, random_seed=1)
+    assert_moments(draws_of(idata), *brute_force, within=0.2, rtol=0.15)
+
+
+def test_incremental_moves_follow_tails_that_continue():
+    built = pmq.LID("y ~ 1", SMALL, TAU, knots=None, n_levels=3)
+    assert_same_fit(
+        *(built.fit(2000, sampler=s, random_seed=1).summary() for s in ("coordinate", "dram"))
+    )
+
+
+def test_the_published_sampler_admits_that_it_has_not_mixed():
+    with pytest.warns(pmq.QuantileWarning, match="did not converge"):
+        pmq.LID("y ~ x", DATA[:100], knots=None, n_levels=49).fit(200, random_seed=1)
+
+
+def test_loo_prefers_the_better_formula():
+    good, poor = (fitted(pmq.LID, f, DATA).compute_log_likelihood() for f in ("y ~ x + z", "y ~ x"))
+    assert good.log_likelihood["y"].shape == (4, 1000, 400)
+    assert list(az.compare({"poor": poor, "good": good}).index) == ["good", "poor"]
+
+
+def test_rows_without_a_distribution(fit):
+    new = pd.DataFrame({"x": [1, np.nan, -50], "z": 0.0})
+    with pytest.warns(pmq.QuantileWarning, match="cross in 1 of 3"):
+        results = fit.cdf(new, 3), fit.density(new, 3), fit.simulate(new, 1)[0]
+    assert np.isnan(results).tolist() == [[False, True, True]] * 3
+    with pytest.raises(ValueError, match="one for each row"):
+        fit.cdf(NEW, [1, 2, 3])
+
+
+def test_terms_that_do_not_fit_are_reported(rng):
+    x = rng.uniform(0, 1, 800)
+    data = pd.DataFrame(
+        {"x": x, "y": np.where(rng.random(800) < 0.3, 8 * x, 0) + 0.05 * rng.normal(size=800)}
+    )
+    with pytest.warns(pmq.QuantileWarning) as caught:
+        pmq.LID("y ~ x", data, [0.5, 0.65, 0.75], knots=3).fit(50, random_seed=1)
+    assert any("does not split the rows" in str(warning.message) for warning in caught)
+
+
+def test_other_templates_have_no_distribution(engel_fit):
+    for call in (lambda: engel_fit.cdf(NEW, 0), lambda: engel_fit.simulate(NEW)):
+        with pytest.raises(ValueError, match="Use LID"):
+            call()
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("y ~ x", {"knots": 1}, "knots"),
+        ("y ~ x", {"knots": 10**6}, "limit"),
+        ("y ~ x", {"knots": 5, "n_levels": 3}, "n_levels must exceed"),
+        ("y ~ x", {"quantiles": 0.01, "n_levels": 9}, "outside the grid"),
+        ("y ~ x", {"tail_sd": 0}, "tail_sd"),
+        ("y ~ 0 + z", {}, "intercept"),
+    ],
+)
+def test_bad_arguments(formula, options, message):
+    with pytest.raises(ValueError, match=message):
+        pmq.LID(formula, DATA, **options)
+
+
+def test_the_published_step_refuses_a_spline():
+    with pmq.LID("y ~ x", DATA).model, pytest.raises(ValueError, match="knots=None"):
+        pmq.LIDMetropolis()
