@@ -18,11 +18,23 @@ mcmcpack <- function(draws = numbers[3], chains = numbers[4]) {
   c(time[["elapsed"]], unlist(result))
 }
 
-# Seconds.
-pfn <- function() {
+# The median time of up to three calls.
+seconds <- function(task) {
   loadNamespace("quantreg")
-  median(replicate(3, system.time(quantreg::rq(y ~ X - 1, tau, method = "pfn"))[["elapsed"]]))
+  times <- NULL
+  while (length(times) < 3 && sum(times) < 10) times <- c(times, system.time(task())[["elapsed"]])
+  median(times)
 }
+
+# Seconds, for one level or, in the last three, for every level given.
+pfn <- function() seconds(function() quantreg::rq(y ~ X - 1, tau, method = "pfn"))
+pfnb <- function() seconds(function() quantreg::rq(y ~ X - 1, numbers[-1], method = "pfnb"))
+nid <- function() seconds(function() {
+  for (level in numbers[-1]) summary(quantreg::rq(y ~ X - 1, level, method = "fn"), se = "nid")
+})
+bootstrap <- function() seconds(function() {
+  for (level in numbers[-1]) quantreg::boot.rq(X, y, level, R = 200, bsmethod = "wxy")
+})
 
 # For each of some equal slices of the rows: estimates, and errors by "nid" and by the bootstrap.
 errors <- function(resamples = numbers[3], slices = numbers[4]) {

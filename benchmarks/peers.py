@@ -94,6 +94,13 @@ def quantreg(data: pd.DataFrame, tau: float) -> float:
     return float(in_r("pfn", *arrays(data), tau)) if available("quantreg", in_r=True) else np.nan
 
 
+def quantreg_seconds(task: str, X: object, y: object, levels: object) -> float:
+    """Seconds for "bootstrap", "nid" or "pfnb" at all of the levels."""
+    if not available("quantreg", in_r=True):
+        return np.nan
+    return float(in_r(task, np.asarray(X, float), np.ravel(y), *np.ravel(levels)))
+
+
 def statsmodels(data: pd.DataFrame, tau: float) -> float:
     """Seconds for `QuantReg`."""
     if not available("statsmodels"):
