@@ -149,7 +149,7 @@ def joint_dram(data: pd.DataFrame, tau: float, steps: int, ordered: bool) -> tup
 
     def seconds(density: object, count: int) -> float:
         rng, began = np.random.default_rng(1), time.perf_counter()
-        walk = dram_move(density, start.mean, start.scale / 2, count, 1, rng)
+        walk = dram_move(density, start.scale / 2, start.mean, count, 1, rng)
         np.exp(-walk.log_density / len(y)) / rng.standard_gamma(len(y), count)
         return time.perf_counter() - began
 

@@ -16,7 +16,7 @@ from typing import Any, Protocol, TypeVar
 
 import numba
 import numpy as np
-from numba.extending import overload, overload_method
+from numba.extending import overload, overload_method, register_jitable
 
 from pymc_quantile.engine.arrays import Array
 
@@ -24,7 +24,11 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered, which vectorises them. Infinities keep their meaning in comparisons, but
 # `np.isfinite` is folded to True.
-_OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+_OPTIONS = {
+    "fastmath": {"reassoc", "contract", "nsz"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
 
 
 class Density(Protocol):
@@ -32,22 +36,34 @@ class Density(Protocol):
         """The log density, up to a constant, at a point of shape (d,). It may be -inf."""
 
 
-def jit(function: Function, **options: Any) -> Function:
+def jit(function: Function) -> Function:
     """Compile with numba, cache the result on disk, and release the interpreter lock."""
     # numba names its cache after the function and watches that function's file alone. With the
     # fingerprint in the name, a change to a kernel in another file cannot leave stale code in use.
     name = function.__qualname__
     function.__qualname__ = f"{name}_{_fingerprint()}"
-    dispatcher = numba.njit(nogil=True, **_OPTIONS, **options)(function)
+    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
     with suppress(RuntimeError):  # No folder can be written, so each process compiles afresh.
         dispatcher.enable_caching()
     function.__qualname__ = name
-    return dispatcher
+
+    @wraps(function)
+    def from_python(*arguments: Any) -> Any:
+        return dispatcher(*arguments)
+
+    # Compiled callers get a copy without the glue for Python, which is slow to compile.
+    overload(from_python, _OPTIONS, strict=False)(wraps(function)(lambda *_: function))
+    return from_python  # type: ignore[return-value]
 
 
 def inlined(function: Function) -> Function:
-    """`jit`, but copied into its callers. A call costs a reference count for each array."""
-    return jit(function, inline="always")
+    """For a part of a compiled loop, copied into it. A call would count references to arrays."""
+    return numba.njit(inline="always", **_OPTIONS)(function)
+
+
+def lean(function: Function) -> Function:
+    """For a part of a compiled loop that makes no array. Its calls then cost nothing."""
+    return register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function)
 
 
 @cache
@@ -56,7 +72,9 @@ def _fingerprint() -> str:
     package = Path(__file__).parents[1]
     paths = [path for part in ("engine", "models") for path in (package / part).rglob("*.py")]
     sources = (path.read_bytes() for path in sorted(paths))
-    return format(zlib.crc32(b"".join(s for s in sources if re.search(b"@(jit|compiled)", s))), "x")
+    return format(
+        zlib.crc32(b"".join(s for s in sources if re.search(b"@(jit|lean|compiled)", s))), "x"
+    )
 
 
 def compiled(method: Function) -> Function:
@@ -103,23 +121,20 @@ def evaluate(density: Density, points: Array) -> Array:
     return values
 
 
-def magnitude(values: Any, cap: Any) -> Any:
-    """min(|values|, cap), for arrays, for PyTensor tensors and in compiled code."""
-    return abs(values).clip(0, cap)
-
-
-@overload(magnitude, strict=False)
-def _compiled_magnitude(values: Any, cap: Any) -> Any:
-    return lambda values, cap: np.minimum(np.abs(values), cap)  # numba has no `abs` of an array.
-
-
-@jit
+@lean
 def dot(a: Array, b: Array) -> float:
     """a'b over the length of `a`. On short vectors this is quicker than a call to BLAS."""
     total = 0.0
     for i in range(len(a)):
         total += a[i] * b[i]
     return total
+
+
+@lean
+def add_to(values: Array, factor: float, more: Array) -> None:
+    """values += factor * more, over the length of `values`."""
+    for i in range(len(values)):
+        values[i] += factor * more[i]
 
 
 @jit
@@ -131,7 +146,23 @@ def product(matrix: Array, vector: Array) -> Array:
     return result
 
 
-@jit
+@lean
+def project(columns: Array, vector: Array, result: Array, start: int = 0) -> None:
+    """Fill `result` from `vector @ columns[:, start:]`, four terms a sweep to save on stores."""
+    for i in range(len(result)):
+        result[i] = 0
+    spare = len(vector) % 4
+    for k in range(spare):
+        add_to(result, vector[k], columns[k][start:])
+    for k in range(spare, len(vector), 4):
+        a, b, c, d = vector[k], vector[k + 1], vector[k + 2], vector[k + 3]
+        A, B = columns[k][start:], columns[k + 1][start:]
+        C, D = columns[k + 2][start:], columns[k + 3][start:]
+        for i in range(len(result)):
+            result[i] += a * A[i] + b * B[i] + c * C[i] + d * D[i]
+
+
+@lean
 def squared_norm(matrix: Array, vector: Array) -> float:
     """||matrix @ vector||^2."""
     total = 0.0

@@ -18,6 +18,9 @@ Report = Callable[[int, str, float], None]
 def progress(parts: int, shown: bool) -> Iterator[Report]:
     """Yields `report(part, stage, share done)`, for any thread to call.
 
+    A share may fall, as a sampler revises its plan or gives way to another. The bar then stands,
+    and what is left of it serves for what is left to do.
+
     Once the block is left, as on an interrupt, `report` raises, which stops the other threads.
     """
     console = Console(stderr=True)
@@ -26,12 +29,15 @@ def progress(parts: int, shown: bool) -> Iterator[Report]:
     bar = Progress(
         *columns, console=console, transient=True, redirect_stdout=False, disable=not shown
     )
-    task, done, over = bar.add_task("Preparing", total=parts), [0.0] * parts, threading.Event()
+    task, over = bar.add_task("Preparing", total=parts), threading.Event()
+    done, last = [0.0] * parts, [0.0] * parts
 
     def report(part: int, stage: str, share: float) -> None:
         if over.is_set():
             raise CancelledError
-        done[part] = share
+        if share > last[part]:
+            done[part] += (1 - done[part]) * (share - last[part]) / (1 - last[part])
+        last[part] = share
         bar.update(task, description=stage, completed=min(sum(done), 0.99 * parts))
 
     timer = threading.Timer(DELAY, bar.start)

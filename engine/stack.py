@@ -1,6 +1,6 @@
 """Everything that differs between PyMC 5 with ArviZ 0.x, and PyMC 6 with ArviZ 1."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from importlib.metadata import version
 from typing import Any
 
@@ -48,24 +48,6 @@ def pareto_smooth(log_weights: Array) -> tuple[Array, float]:
         smooth, k = log_weights, np.inf
     weights = np.exp(smooth - smooth.max())
     return weights / weights.sum(), float(k)
-
-
-def bulk_ess(draws: Array) -> Array:
-    """The effective sample size of each column. (chain, draw, d) -> (d,)."""
-    return _by_column(array_stats.ess if ARVIZ_1 else az.ess, draws, "bulk")
-
-
-def r_hat(draws: Array, method: str = "rank") -> Array:
-    """R-hat of each column. A lone chain is compared with itself, by halves."""
-    if len(draws) == 1:
-        half = draws.shape[1] // 2
-        draws = draws[0, : 2 * half].reshape(2, half, -1)
-    return _by_column(array_stats.rhat if ARVIZ_1 else az.rhat, draws, method)
-
-
-def _by_column(statistic: Callable[..., Any], draws: Array, method: str) -> Array:
-    with np.errstate(all="ignore"):
-        return np.array([statistic(c, method=method) for c in np.moveaxis(draws, -1, 0)], float)
 
 
 class ChainHooks:

@@ -13,7 +13,7 @@ from threadpoolctl import ThreadpoolController
 
 from pymc_quantile.engine.arrays import row_blocks
 
-THREADED_ROWS = 20_000  # With fewer, NumPy calls are so short that threads fight for the lock.
+THREADED_SIZE = 80_000  # Of a design. On a smaller one, threads fight for the interpreter.
 TASK_ROWS = 131_072  # Fixed, so that sums over tasks are added in the same order on any machine.
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -24,13 +24,17 @@ def in_parallel(
 ) -> list[Result]:
     """`[task(item) for item in items]`, on up to `NUMBA_NUM_THREADS` threads.
 
-    A call from one of those threads stays on it, since the others are busy too.
+    A call from one of those threads does the items itself, but for any that an idle one takes.
     """
     items, workers = list(items), numba.config.NUMBA_NUM_THREADS
-    nested = current_thread().name.startswith(__name__)
-    if min(len(items), workers) <= 1 or not worthwhile or nested:
+    if min(len(items), workers) <= 1 or not worthwhile:
         return [task(item) for item in items]
-    return list(_pool(workers, os.getpid()).map(task, items))
+    pool = _pool(workers, os.getpid())
+    if not current_thread().name.startswith(__name__):
+        return list(pool.map(task, items))
+    offers = [pool.submit(task, item) for item in items]
+    own = {i: task(items[i]) for i in reversed(range(len(items))) if offers[i].cancel()}
+    return [own[i] if i in own else offer.result() for i, offer in enumerate(offers)]
 
 
 def over_rows(task: Callable[[slice], Result], count: int) -> list[Result]:

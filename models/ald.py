@@ -22,6 +22,7 @@ from pymc_quantile.engine.compiled import compiled
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.kernels.kinks import Kinks, change, loss_kinks
+from pymc_quantile.engine.kernels.lines import LossTally
 from pymc_quantile.engine.kernels.pilot import ald_pilots, variance_ratios
 from pymc_quantile.engine.loss import check_loss
 from pymc_quantile.engine.threads import serial_blas
@@ -45,10 +46,10 @@ class ALDKernel(NamedTuple):
 
     @compiled
     def log_density(self, point: Array) -> float:
-        return self.of_change(change(self.kinks, point))
+        return self.of_count(change(self.kinks, point))
 
     @compiled
-    def of_change(self, excess: Array) -> float:
+    def of_count(self, excess: Array) -> float:
         total = 0.0
         for j in range(len(excess)):
             if self.shape[j] > 0:
@@ -56,6 +57,9 @@ class ALDKernel(NamedTuple):
             else:
                 total -= excess[j] / self.sigma[j]
         return total
+
+    def tally(self, frames: list[Gaussian], axes: Array) -> LossTally:
+        return LossTally.of(self.kinks, frames, axes)
 
     def statistic(self, gamma: Array) -> Array:
         return self.loss + change(self.kinks, gamma)

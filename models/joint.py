@@ -19,7 +19,8 @@ from pymc_quantile.engine.compiled import compiled, evaluate, product
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.kernels.kinks import Kinks, change, loss_kinks
-from pymc_quantile.engine.kernels.noncrossing import nearest_ordered, order_kinks
+from pymc_quantile.engine.kernels.lines import LossTally
+from pymc_quantile.engine.kernels.noncrossing import order_kinks
 from pymc_quantile.engine.kernels.pilot import fit_pilot, rough_sd
 from pymc_quantile.engine.levels import DIGITS
 from pymc_quantile.engine.limits import require_few_coefficients
@@ -78,7 +79,14 @@ class JointKernel(NamedTuple):
         gamma, terms = product(self.to_levels, point), self.kinks.centre.shape[1]
         if self.order.centre.size and change(self.order, gamma[-terms:] - gamma[:terms]).any():
             return -np.inf
-        return -self.rows * np.log1p(change(self.kinks, gamma).sum() / self.loss)
+        return self.of_count(change(self.kinks, gamma))
+
+    @compiled
+    def of_count(self, excess: Array) -> float:
+        return -self.rows * np.log1p(excess.sum() / self.loss)
+
+    def tally(self, frames: list[Gaussian], axes: Array) -> LossTally:
+        return LossTally.of(self.kinks, frames, axes)
 
     def statistic(self, gamma: Array) -> Array:
         return self._losses(gamma[None])
@@ -103,6 +111,7 @@ class JointLikelihood(Likelihood):
 
     name = "joint"
     needs_sandwich = True
+    roughness_limit = 30  # Five close levels are little rougher than one.
     rows_advice = "The estimates are still steadier than classical ones."
 
     @property
@@ -160,11 +169,12 @@ class JointLikelihood(Likelihood):
         start = Gaussian(shrink @ problem.classical.ravel(), scale)
         return fit_pilot(problem, start, sigma, to_levels)
 
-    def admissible(self, frame: Gaussian) -> Gaussian:
+    @property
+    def to_gaps(self) -> Array:
         if not self.noncrossing:
-            return frame
+            return super().to_gaps
         levels = self.to_levels.reshape(*self.problem.shape, -1)
-        return nearest_ordered(self.problem.basis, frame, levels[-1:] - levels[:1])
+        return levels[-1:] - levels[:1]
 
     @property
     def recorded_sigma(self) -> str:

@@ -16,12 +16,13 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_quantile.engine.arrays import Array, flag
-from pymc_quantile.engine.compiled import compiled, evaluate, squared_norm
+from pymc_quantile.engine.compiled import compiled, dot, evaluate, squared_norm
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.kernels.data_scale import bounded_by_data
 from pymc_quantile.engine.kernels.kinks import Kinks, change, gradient, loss_kinks
 from pymc_quantile.engine.kernels.lack_of_fit import robust_covariance
-from pymc_quantile.engine.kernels.noncrossing import nearest_ordered, order_kinks
+from pymc_quantile.engine.kernels.lines import ScoreTally
+from pymc_quantile.engine.kernels.noncrossing import order_kinks
 from pymc_quantile.engine.kernels.pilot import ald_pilots, variance_ratios
 from pymc_quantile.engine.kernels.row_scores import has_known_covariance
 from pymc_quantile.engine.loss import psi
@@ -60,6 +61,14 @@ class ScoreKernel(NamedTuple):
             return -np.inf
         return -0.5 * self.metric.quadratic(gradient(self.kinks, point), point)
 
+    @compiled
+    def of_count(self, whitened: Array) -> float:
+        return -0.5 * dot(whitened, whitened)
+
+    def tally(self, frames: list[Gaussian], axes: Array) -> ScoreTally:
+        assert isinstance(self.metric, FixedMetric)
+        return ScoreTally.of(self.kinks, frames, axes, self.metric.whitener)
+
     def statistic(self, gamma: Array) -> Array:
         return evaluate(self, gamma[None])
 
@@ -73,6 +82,7 @@ class ScoreLikelihood(Likelihood):
     name = "score"
     has_gradient = False
     rows_needed = 9  # With fewer, the plateau comes near and 90% intervals cover 97% or more.
+    roughness_limit = 1.5  # It feels every kink as a step.
     edge_limit = 0.17  # A posterior that fills the region evenly has 0.2.
 
     def statistic(self, coefficients: Any, name: str) -> Any:
@@ -85,7 +95,7 @@ class ScoreLikelihood(Likelihood):
         size = size * potential.stored(problem.weights, f"{name}::weights")
         inside = problem.inside(fitted) if problem.censored else 1
         score = ((size * inside) @ Z.T).ravel()
-        if self._metric_varies:
+        if self.metric_varies:
             value = -0.5 * inside_quadratic(problem, score, Z, inside)
         else:
             value = -0.5 * pt.sqr(pt.dot(self._whitener, score)).sum()
@@ -99,7 +109,7 @@ class ScoreLikelihood(Likelihood):
             loss_kinks(problem, frames),
             order_kinks(problem.basis, frames if self.constrained else frames[:1]),
             InsideMetric.around(problem, frames)
-            if self._metric_varies
+            if self.metric_varies
             else FixedMetric(self._whitener),
         )
 
@@ -124,18 +134,18 @@ class ScoreLikelihood(Likelihood):
         rows = self.problem.frequency.sum() / self.problem.shape[1]
         return float(np.clip(GROWTH * rows**0.25, NARROWEST, WIDEST))
 
-    def admissible(self, frame: Gaussian) -> Gaussian:
+    @property
+    def to_gaps(self) -> Array:
         if not self.constrained:
-            return frame
-        levels = np.eye(len(frame.mean)).reshape(*self.shape, -1)
-        return nearest_ordered(self.problem.basis, frame, np.diff(levels, axis=0))
+            return super().to_gaps
+        return np.diff(self.to_levels.reshape(*self.shape, -1), axis=0)
 
     @property
     def constrained(self) -> bool:
         return self.noncrossing and self.problem.shape[0] > 1
 
     @property
-    def _metric_varies(self) -> bool:
+    def metric_varies(self) -> bool:
         return self.problem.censored and has_known_covariance(self.problem)
 
     @cached_property

@@ -31,13 +31,17 @@ def _signal_share(estimate: Array, noise: float) -> float:
 
 def refit_to_chains(frame: Gaussian, points: Array) -> tuple[Gaussian, float]:
     """`refit` to (chain, draw, d) points. Also returns the worst direction's ESS per draw."""
-    pooled = points.reshape(-1, points.shape[-1])
-    u = frame.whiten(pooled).reshape(points.shape)
+    pooled, share = points.reshape(-1, points.shape[-1]), efficiency(frame, points)
+    weights = np.full(len(pooled), 1 / len(pooled))
+    return refit(frame, pooled, weights, share.mean() * len(pooled))[0], share.min()
+
+
+def efficiency(frame: Gaussian, points: Array) -> Array:
+    """The ESS per draw of (chain, draw, d) points, along each of the frame's axes."""
+    u = frame.whiten(points)
     # The mean squared step is 2 (1 - rho) variances, and an AR(1)'s ESS is (1 - rho) / (1 + rho).
     step = np.mean(np.diff(u, axis=1) ** 2, axis=(0, 1)) / u.var(axis=(0, 1)).clip(1e-300)
-    efficiency = (step / (4 - step.clip(max=2))).clip(1 / len(pooled), 1)
-    weights = np.full(len(pooled), 1 / len(pooled))
-    return refit(frame, pooled, weights, efficiency.mean() * len(pooled))[0], efficiency.min()
+    return (step / (4 - step.clip(max=2))).clip(1 / u[..., 0].size, 1)
 
 
 def starting_point(density: Density, frame: Gaussian, rng: np.random.Generator) -> Array:

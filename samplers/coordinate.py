@@ -1,142 +1,214 @@
-"""Slice sampling along one axis of the frame at a time, for posteriors built on the check loss.
+"""Slice sampling along one axis at a time, for posteriors built on the check loss or its score.
 
-Along a line every row's distance to its kink changes at a fixed rate. So a trial costs one number
-a row, not p, and a whole sweep costs a few evaluations of the density. That keeps hundreds of
-terms, and the cusps of shrinkage priors, within reach.
+A sweep over the axes follows a stand-in for the posterior, which knows only the kinks and walls
+near the frame, and costs about as much as two evaluations of the density. Before each draw, a
+Metropolis step on the density itself makes up for what the stand-in leaves out. So the chain is
+exact.
 
 References
 ----------
-Neal (2003). Slice sampling. Annals of Statistics 31.
+Heiner, Johnson, Christensen and Dahl (2024). Quantile slice sampling. arXiv 2407.12608.
+Liu (2001). Monte Carlo Strategies in Scientific Computing, section 9.4: surrogate transitions.
 """
 
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.compiled import dot, jit
+from pymc_quantile.engine.compiled import jit, lean
+from pymc_quantile.engine.gaussian import Gaussian
+from pymc_quantile.engine.kernels.lines import Scratch, advance
 from pymc_quantile.models.contract.posterior import Factor
-from pymc_quantile.samplers.chains import Chains, Walk
+from pymc_quantile.samplers.axes import choose_axes
+from pymc_quantile.samplers.chains import Chains, Move, Transition, Walk
 from pymc_quantile.samplers.plan import Draws, Plan
 
-WIDTH = 7.0  # Of the first bracket, in SDs.
-WIDE_SHARE, WIDE_WIDTH = 0.15, 40.0  # Some brackets are wide enough to reach a second mode.
-REACH = 6.0  # SDs beyond a typical draw. Trials farther out go to the kernel itself.
-MAX_THIN = 64
+COST = 3  # Of a sweep, in evaluations of the density.
+WIDTH = 0.9  # In SDs: the scale of the t distribution, with 2 degrees of freedom, that proposes.
+WALL_REACH = 6  # In SDs. Farther walls of the prior's region are left to the Metropolis step.
 
 
-class Lines(NamedTuple):
-    """Linear functions of the point, and how fast each changes along each of d directions."""
+class Forms(NamedTuple):
+    """Linear functions of the point, which change at a fixed rate along each axis.
 
-    directions: Array  # (d, d), one in each row
-    past: Array  # (L, m): how far the point is past each kink
-    past_rate: Array  # (d, L, m)
-    forms: Array  # (f,): the whitened offset, the loss's linear part, the penalty, the region
-    forms_rate: Array  # (d, f)
-    reach: float
+    They are: the point; its offset on each axis from the frame's mean, given the other axes; the
+    prior's normal and Laplace forms; and the heights above the walls.
+    """
+
+    first: Array  # (f,), at the kinks' centre
+    rate: Array  # (d, f)
+
+
+class State(NamedTuple):
+    """All that a chain keeps up to date as it moves."""
+
+    forms: Array
+    past: Array  # How far it is past each kink.
+    count: Array  # The tally's.
 
 
 def coordinate(factor: Factor, plan: Plan, rng: np.random.Generator) -> Draws:
-    """Sample a posterior whose likelihood's kernel has `kinks` and `of_change`."""
-    _, density, start, _ = factor
-    return Chains("coordinate", partial(_move, density), density, start, plan, rng).run(1, MAX_THIN)
+    """Sample a posterior whose likelihood's kernel has a `tally` and `of_count`."""
+    transition = Transition("coordinate", partial(_shaped, factor), lambda _: COST)
+    return Chains(transition, factor.density, factor.start, plan, rng).run()
 
 
-def _move(
-    density: Any, point: Array, scale: Array, draws: int, thin: int, rng: np.random.Generator
-) -> Walk:
-    lines = _lines(density, point, scale)
-    return Walk(*_sweep(density, lines, point.copy(), draws, thin, rng), np.nan)
+def _shaped(factor: Factor, frame: Gaussian, step_size: float) -> Move:
+    likelihood, density, origin = factor.likelihood, factor.density, factor.start.mean
+    axes, to_levels = choose_axes(factor, frame), likelihood.to_levels
+    frames = Gaussian(to_levels @ frame.mean, to_levels @ frame.scale)
+    by_level = (axes @ to_levels.T).reshape(len(axes), *likelihood.problem.shape)
+    tally = density.likelihood.tally(frames.marginals(by_level.shape[1]), by_level)  # type: ignore[attr-defined]
+    forms, to_steps = _forms(factor, frame, axes), np.linalg.inv(axes)
+
+    def move(point: Array, draws: int, thin: int, rng: np.random.Generator) -> Walk:
+        first = State(forms.first, tally.lines.past, tally.first)
+        state, kept, trial = (State(*map(np.copy, first)) for _ in range(3))
+        steps, space = (point - origin) @ to_steps, (kept, trial, Scratch.for_lines(tally.lines))
+        points, values = np.empty((draws, len(point))), np.empty(draws)
+        _walk(density, tally, forms.rate, state, steps, space, points, values, thin, rng)
+        return Walk(points, values, np.nan)
+
+    return move
 
 
-def _lines(density: Any, point: Array, scale: Array) -> Lines:
-    kinks, penalty, region = density.likelihood.kinks, density.penalty, density.region
-    levels, terms = kinks.centre.shape
-    # Turn the axes so that the jth leaves the first j - 1 cusps of the prior where they are.
-    directions = (scale @ np.linalg.qr((penalty.laplace @ scale).T, mode="complete").Q).T.copy()
-
-    reach = np.sqrt(terms) + REACH if np.isfinite(kinks.radius) else np.inf
-    count = max(np.searchsorted(key, reach) for key in kinks.key)
-    normal, offset = kinks.normal[..., :count], point - kinks.centre.ravel()
-    past = np.einsum("jk,jkm->jm", offset.reshape(levels, terms), normal) - kinks.gap[:, :count]
-    past_rate = (directions.reshape(-1, levels, terms).swapaxes(0, 1) @ normal).swapaxes(0, 1)
-
-    of_offset = np.vstack([block_diag(*kinks.whitener), block_diag(*kinks.gradient)])
-    of_point = np.vstack([penalty.normal, penalty.laplace, region.forms])
-    forms = np.append(of_offset @ offset, of_point @ point)
-    forms_rate = directions @ np.vstack([of_offset, of_point]).T
-    return Lines(directions, past, np.ascontiguousarray(past_rate), forms, forms_rate, reach)
-
-
-@jit
-def _sweep(
-    density: Any, lines: Lines, point: Array, draws: int, thin: int, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    points, values = np.empty((draws, len(point))), np.empty(draws)
-    past, forms = lines.past.reshape(-1), np.empty_like(lines.forms)
-    here = _along(density, lines, point, 0, 0.0, forms)
-    for i in range(draws):
-        for turn in range(thin * len(point)):
-            axis, floor = turn % len(point), here - rng.standard_exponential()
-            width = WIDE_WIDTH if rng.random() < WIDE_SHARE else WIDTH
-            low = -width * rng.random()
-            high = low + width
-            while True:
-                t = low + (high - low) * rng.random()
-                here = _along(density, lines, point, axis, t, forms)
-                if here > floor or high - low < 1e-12:
-                    break
-                low, high = (t, high) if t < 0 else (low, t)
-            _add(point, t, lines.directions[axis])
-            _add(past, t, lines.past_rate[axis].reshape(-1))
-            _add(lines.forms, t, lines.forms_rate[axis])
-        values[i] = here
-        for k in range(len(point)):
-            points[i, k] = point[k]
-    return points, values
+def _forms(factor: Factor, frame: Gaussian, axes: Array) -> Forms:
+    penalty, region = factor.density.penalty, factor.density.region
+    whitener, walls = np.linalg.inv(frame.scale), factor.likelihood.walls(frame)
+    offsets = axes @ whitener.T @ whitener
+    sides = np.vstack([region.forms, -region.forms])
+    room = 1 - np.append(region.centre, -region.centre)
+    near = sides @ frame.mean + room < WALL_REACH * np.linalg.norm(sides @ frame.scale, axis=1)
+    parts = [
+        (np.eye(len(axes)), 0),
+        (offsets, -offsets @ frame.mean),
+        (penalty.normal, 0),
+        (penalty.laplace, 0),
+        (walls, 0),
+        (sides[near], room[near]),
+    ]
+    first = np.concatenate([matrix @ factor.start.mean + shift for matrix, shift in parts])
+    return Forms(first, axes @ np.vstack([matrix for matrix, _ in parts]).T)
 
 
 @jit
-def _along(density: Any, lines: Lines, point: Array, axis: int, t: float, forms: Array) -> float:
-    """The log density at `point + t * directions[axis]`. `forms` is scratch space."""
-    kinks, penalty, walls = density.likelihood.kinks, density.penalty, density.region.centre
-    levels, terms = kinks.centre.shape
+def _walk(
+    density: Any,
+    tally: Any,
+    rate: Array,
+    state: State,
+    steps: Array,
+    space: tuple[State, State, Scratch],
+    points: Array,
+    values: Array,
+    thin: int,
+    rng: np.random.Generator,
+) -> None:
+    """Take `steps` from the kinks' centre to the chain's point. Then fill in points and values."""
+    (kept, trial, scratch), size = space, len(steps)
+    for axis in range(size):
+        _copy(state.count, trial.count)
+        tally.add(trial.count, state.past, axis, steps[axis], scratch)
+        _accept(tally, rate, state, trial, axis, steps[axis])
+    here = _stand_in(density, state.forms, state.count, size)
+    exact = density.log_density(state.forms[:size])
+
+    for i in range(len(points)):
+        _copy_state(state, kept)
+        there = here
+        for _ in range(thin):
+            backward = rng.random() < 0.5  # Which makes a sweep reversible.
+            for turn in range(size):
+                axis = size - 1 - turn if backward else turn
+                there = _slice(density, tally, rate, state, trial, scratch, axis, there, rng)
+        proposed = density.log_density(state.forms[:size])
+        if (proposed - exact) - (there - here) > np.log(rng.random()):
+            here, exact = there, proposed
+        else:
+            _copy_state(kept, state)
+        _copy(state.forms, points[i])
+        values[i] = exact
+
+
+@lean
+def _slice(
+    density: Any,
+    tally: Any,
+    rate: Array,
+    state: State,
+    trial: State,
+    scratch: Scratch,
+    axis: int,
+    here: float,
+    rng: np.random.Generator,
+) -> float:
+    """Move along an axis, and return the stand-in's log density there.
+
+    The slice is taken over the t's distribution function, stretched to a in (-1, 1). There the t's
+    density is (1 - a^2)^1.5, and the posterior is nearly flat, so the first try is usually in it.
+    """
+    size = len(rate)
+    offset = state.forms[size + axis]
+    start = offset / np.sqrt(2 * WIDTH**2 + offset * offset)
+    floor, low, high = here + np.log(rng.random() / _three_halves(1 - start * start)), -1.0, 1.0
+    while high - low > 1e-12:
+        a = low + (high - low) * rng.random()
+        t = WIDTH * a * np.sqrt(2 / (1 - a * a)) - offset
+        if _within_walls(density.penalty, rate, state, trial, axis, t):
+            _copy(state.count, trial.count)
+            tally.add(trial.count, state.past, axis, t, scratch)
+            there = _stand_in(density, trial.forms, trial.count, size)
+            if there - np.log(_three_halves(1 - a * a)) > floor:
+                _accept(tally, rate, state, trial, axis, t)
+                return there
+        low, high = (a, high) if a < start else (low, a)
+    return here
+
+
+@lean
+def _within_walls(
+    penalty: Any, rate: Array, state: State, trial: State, axis: int, t: float
+) -> bool:
+    """Whether a step stays inside. It also sets the trial's forms of the prior."""
+    start = np.uintp(2 * len(rate))
+    walls, outside = start + np.uintp(len(penalty.mean) + len(penalty.cap)), 0
+    for f in range(start, walls):
+        trial.forms[f] = state.forms[f] + t * rate[axis, f]
+    for f in range(walls, np.uintp(len(state.forms))):
+        outside += state.forms[f] + t * rate[axis, f] < 0
+    return outside == 0
+
+
+@lean
+def _stand_in(density: Any, forms: Array, count: Array, size: int) -> float:
+    normal, laplace = forms[2 * size :], forms[2 * size + len(density.penalty.mean) :]
+    return density.likelihood.of_count(count) + density.penalty.of_forms(normal, laplace)
+
+
+@lean
+def _accept(tally: Any, rate: Array, state: State, trial: State, axis: int, t: float) -> None:
+    advance(tally.lines, state.past, axis, t)
+    _copy(trial.count, state.count)
+    forms = state.forms
     for f in range(len(forms)):
-        forms[f] = lines.forms[f] + t * lines.forms_rate[axis, f]
-    for f in range(len(walls)):
-        if abs(forms[len(forms) - len(walls) + f] - walls[f]) > 1:
-            return -np.inf
-
-    excess = forms[len(point) : len(point) + levels]
-    for level in range(levels):
-        u = forms[level * terms : (level + 1) * terms]
-        if dot(u, u) > lines.reach**2:
-            return density.log_density(point + t * lines.directions[axis])
-        excess[level] += _hinges(
-            lines.past[level], t, lines.past_rate[axis, level], kinks.jump[level]
-        )
-    value = density.likelihood.of_change(excess)
-    if penalty.mean.size or penalty.cap.size:
-        normal = len(point) + levels
-        laplace = normal + penalty.mean.size
-        value += penalty.of_forms(
-            forms[normal:laplace], forms[laplace : laplace + penalty.cap.size]
-        )
-    return value
+        forms[f] += t * rate[axis, f]
 
 
-@jit
-def _hinges(past: Array, t: float, rate: Array, jump: Array) -> float:
-    total = 0.0
-    for i in range(len(past)):
-        moved = past[i] + t * rate[i]
-        total += jump[i] * (moved if moved > 0 else 0.0)
-    return total
+@lean
+def _three_halves(value: float) -> float:
+    return value * np.sqrt(value)
 
 
-@jit
-def _add(values: Array, t: float, rate: Array) -> None:
-    for i in range(len(values)):
-        values[i] += t * rate[i]
+@lean
+def _copy_state(source: State, target: State) -> None:
+    _copy(source.forms, target.forms)
+    _copy(source.past, target.past)
+    _copy(source.count, target.count)
+
+
+@lean
+def _copy(source: Array, target: Array) -> None:
+    for i in range(len(target)):
+        target[i] = source[i]

@@ -12,25 +12,27 @@ import numpy as np
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.compiled import Density, for_any_density
 from pymc_quantile.engine.gaussian import Gaussian
-from pymc_quantile.samplers.chains import Chains, Walk
+from pymc_quantile.samplers.chains import Chains, Move, Transition, Walk
 from pymc_quantile.samplers.plan import Draws, Plan
 
 FIRST_STEP = 2.38  # Over sqrt(d): the best step for a normal target.
 SECOND_STEP = 0.3  # Of the first. Much shorter tries are accepted, but go nowhere.
-MAX_THIN = 2048  # Bounds the time spent on a posterior that will not mix.
 
 
 def dram(density: Density, start: Gaussian, plan: Plan, rng: np.random.Generator) -> Draws:
     """Sample any density. A random walk needs some d steps for each useful draw."""
-    size = len(start.mean)
-    chains = Chains("dram", partial(dram_move, density), density, start, plan, rng)
-    return chains.run(thin=size, max_thin=min(64 * size, MAX_THIN))
+
+    def shaped(frame: Gaussian, step_size: float) -> Move:
+        return partial(dram_move, density, frame.scale * step_size)
+
+    transition = Transition("dram", shaped, cost=lambda _: 2, thin=len(start.mean))
+    return Chains(transition, density, start, plan, rng).run()
 
 
 def dram_move(
-    density: Density, point: Array, scale: Array, draws: int, thin: int, rng: np.random.Generator
+    density: Density, scale: Array, point: Array, draws: int, thin: int, rng: np.random.Generator
 ) -> Walk:
-    """A `Move`. Its acceptance is that of the first tries."""
+    """A `Move`, given a root of the covariance. Its acceptance is that of the first tries."""
     step = np.ascontiguousarray(scale) * (FIRST_STEP / np.sqrt(len(point)))
     return Walk(*_walk(density, point.copy(), step, draws, thin, rng))
 

@@ -16,25 +16,26 @@ from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.loss import check_loss
 from pymc_quantile.models.contract.posterior import Factor
 from pymc_quantile.models.priors.penalty import Penalty
-from pymc_quantile.samplers.chains import Chains, Walk
-from pymc_quantile.samplers.plan import Draws, Plan
+from pymc_quantile.samplers.chains import Chains, Transition, Walk
+from pymc_quantile.samplers.plan import INTERPRETED, Draws, Plan
 
 NEAREST = 1e-6  # In scales. A residual of zero would give its row an infinite precision.
-MAX_THIN = 32
 
 
 def gibbs(factor: Factor, plan: Plan, rng: np.random.Generator) -> Draws:
     """Sample an ALD posterior whose prior has no caps. Each step reads every row."""
     density, problem = factor.density, factor.likelihood.problem
 
-    def move(point: Array, scale: Array, draws: int, thin: int, rng: np.random.Generator) -> Walk:
+    def move(point: Array, draws: int, thin: int, rng: np.random.Generator) -> Walk:
         points = np.empty((draws, len(point)))
         for i in range(draws * thin):
             sigma = density.likelihood.draw_sigma(point[None], rng)[0]  # type: ignore[attr-defined]
             point = points[i // thin] = draw_gamma(problem, point, sigma, density.penalty, rng)
         return Walk(points, evaluate(density, points), np.nan)
 
-    return Chains("gibbs", move, density, factor.start, plan, rng).run(1, MAX_THIN)
+    work = problem.basis.Z.size * problem.shape[0] * (problem.shape[1] + 100) + 3 * INTERPRETED
+    transition = Transition("gibbs", lambda *_: move, cost=lambda _: work / plan.work)
+    return Chains(transition, density, factor.start, plan, rng).run()
 
 
 def draw_gamma(

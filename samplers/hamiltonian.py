@@ -1,7 +1,8 @@
-"""Hamiltonian Monte Carlo with short paths, for kernels that have a `force`: their gradient.
+"""Hamiltonian Monte Carlo, for kernels that have a `force`: about their gradient.
 
 Paths bounce off the likelihood's walls. The Metropolis step uses the density alone, so the chain is
-exact even where the force is not, as at the cusp of a prior or beyond a wall that was left out.
+exact even where the force is not: at the cusp of a prior, beyond a wall that was left out, or where
+a kernel has softened a spike that would throw the path off.
 
 References
 ----------
@@ -9,98 +10,136 @@ Neal (2011). MCMC using Hamiltonian dynamics. Handbook of Markov Chain Monte Car
 """
 
 from functools import partial
+from math import ceil
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.compiled import jit
+from pymc_quantile.engine.compiled import add_to, dot, jit, lean, product, project
+from pymc_quantile.engine.gaussian import Gaussian, triangular_root
 from pymc_quantile.models.contract.posterior import Factor
-from pymc_quantile.samplers.chains import Chains, Walk, step_factor
+from pymc_quantile.samplers.adaptation import efficiency
+from pymc_quantile.samplers.chains import Chains, Move, Transition, Walk, step_factor
 from pymc_quantile.samplers.plan import Draws, Plan
 
-LEAPS = 5
-FIRST_LEAP = 0.3  # In SDs, so that a path is about a quarter of an orbit.
-ACCEPTANCE = 0.65
+PATH = 2.4  # In SDs: over a quarter of an orbit, since the posterior has long tails.
+FIRST_LEAP = 0.2
+MOST_LEAPS = 100
+ACCEPTANCE = 0.42  # Lower than for smooth targets, as shorter leaps gain little here.
 MAX_BOUNCES = 1000
-MAX_THIN = 16
+CURVATURES = 8  # The draws at which a round of warm-up measures the curvature.
 
 
-class Walls(NamedTuple):
-    """The constraints `forms @ point > 0`, as a path in the frame's coordinates meets them."""
+class Course(NamedTuple):
+    """The frame's coordinates, in units of one leap, and the walls `forms @ point > 0` in them."""
 
+    leap: Array  # (d, d): each row is what a unit of momentum adds to the point
+    leaps: int
     forms: Array  # (m, d)
-    normals: Array  # (m, d), in those coordinates
+    normals: Array  # (d, m)
     gram: Array  # (m, m), of the normals
 
 
 def hamiltonian(factor: Factor, plan: Plan, rng: np.random.Generator) -> Draws:
     """Its cost for each useful draw grows far more slowly with d than that of a random walk."""
-    move = partial(_move, factor.density, factor.likelihood.walls)
-    chains = Chains("hmc", move, factor.density, factor.start, plan, rng)
-    return chains.run(1, MAX_THIN, lambda accepted: np.sqrt(step_factor(accepted, ACCEPTANCE)))
+    shaped, refit = partial(_shaped, factor), partial(_refit, factor)
+    transition = Transition("hmc", shaped, _leaps, retune=_retune, refit=refit)
+    return Chains(transition, factor.density, factor.start, plan, rng).run()
 
 
-def _move(
-    density: Any,
-    forms: Array,
-    point: Array,
-    scale: Array,
-    draws: int,
-    thin: int,
-    rng: np.random.Generator,
-) -> Walk:
-    leap = FIRST_LEAP * scale.copy("C")
-    normals = forms @ leap
-    walls = Walls(forms, normals, normals @ normals.T)
-    return Walk(*_walk(density, walls, point.copy(), leap, draws, thin, rng))
+def _leaps(step_size: float) -> int:
+    return min(ceil(PATH / FIRST_LEAP / step_size), MOST_LEAPS)
+
+
+def _retune(acceptance: float) -> float:
+    return step_factor(acceptance, ACCEPTANCE) ** 0.75
+
+
+def _refit(factor: Factor, frame: Gaussian, points: Array) -> tuple[Gaussian, float]:
+    """The draws' covariance, blended with that which the curvature at some of them implies.
+
+    A chain creeps along a direction in which its frame is too narrow, so draws alone would take
+    many rounds to correct a poor start.
+    """
+    pooled, share = np.concatenate(points), efficiency(frame, points)
+    some = pooled[np.linspace(0, len(pooled) - 1, CURVATURES).astype(int)]
+    precision = factor.likelihood.precision_at(some)  # type: ignore[attr-defined]
+    drawn = Gaussian.of_draws(pooled)
+    implied = drawn._replace(scale=np.linalg.inv(np.linalg.cholesky(precision)).T)
+    implied, ess = factor.density.penalty.update(implied), share.mean() * len(pooled)
+    weight = ess / (ess + len(share))
+    blend = np.hstack([weight**0.5 * drawn.scale, (1 - weight) ** 0.5 * implied.scale])
+    return drawn._replace(scale=triangular_root(blend)), share.min()
+
+
+def _shaped(factor: Factor, frame: Gaussian, step_size: float) -> Move:
+    leap, forms = FIRST_LEAP * step_size * frame.scale.T.copy(), factor.likelihood.walls(frame)
+    normals = leap @ forms.T
+    course = Course(leap, _leaps(step_size), forms, normals, normals.T @ normals)
+    likelihood = factor.density.likelihood.softened(leap)  # type: ignore[attr-defined]
+    density = factor.density._replace(likelihood=likelihood)
+
+    def move(point: Array, draws: int, thin: int, rng: np.random.Generator) -> Walk:
+        points, values = np.empty((draws, len(point))), np.empty(draws)
+        return Walk(points, values, _walk(density, course, point.copy(), points, values, thin, rng))
+
+    return move
 
 
 @jit
 def _walk(
     density: Any,
-    walls: Walls,
+    course: Course,
     point: Array,
-    leap: Array,
-    draws: int,
+    points: Array,
+    values: Array,
     thin: int,
     rng: np.random.Generator,
-) -> tuple[Array, Array, float]:
-    points, values = np.empty((draws, len(point))), np.empty(draws)
-    here, push, accepted = density.log_density(point), density.force(point) @ leap, 0
-    for i in range(draws * thin):
-        momentum, size = rng.standard_normal(len(point)), rng.uniform(0.5, 1.5)
-        energy, proposed, new_push = momentum @ momentum / 2 - here, point, push
-        for _ in range(LEAPS):
-            momentum += size / 2 * new_push
-            proposed = proposed + leap @ _glide(walls, proposed, momentum, size)
-            new_push = density.force(proposed) @ leap
-            momentum += size / 2 * new_push
-        there = density.log_density(proposed)
-        if energy + there - momentum @ momentum / 2 > -rng.standard_exponential():
-            point, here, push, accepted = proposed, there, new_push, accepted + 1
-        if (i + 1) % thin == 0:
-            values[i // thin] = here
+) -> float:
+    """Fill in points and values, and return the acceptance."""
+    momentum, moved, rate = np.empty(len(point)), np.empty(len(point)), np.empty(len(course.forms))
+    here, accepted = density.log_density(point), 0
+    push = product(course.leap, density.force(point))
+    for i in range(len(points) * thin):
+        for k in range(len(point)):
+            momentum[k] = rng.standard_normal()
+        energy, time = dot(momentum, momentum) / 2 - here, 0.5 + rng.random()
+        proposed, new_push, height = point.copy(), push, product(course.forms, point)
+        for _ in range(course.leaps):
+            add_to(momentum, time / 2, new_push)
+            _glide(course, height, rate, momentum, moved, time)
             for k in range(len(point)):
-                points[i // thin, k] = point[k]
-    return points, values, accepted / (draws * thin)
+                add_to(proposed, moved[k], course.leap[k])
+            new_push = product(course.leap, density.force(proposed))
+            add_to(momentum, time / 2, new_push)
+        there = density.log_density(proposed)
+        if energy + there - dot(momentum, momentum) / 2 > np.log(rng.random()):
+            point, here, push, accepted = proposed, there, new_push, accepted + 1
+        values[i // thin] = here
+        for k in range(len(point)):
+            points[i // thin, k] = point[k]
+    return accepted / (len(points) * thin)
 
 
-@jit
-def _glide(walls: Walls, point: Array, momentum: Array, time: float) -> Array:
-    """The distance covered in `time`. Each bounce turns `momentum` in place."""
-    height, rate, moved = walls.forms @ point, walls.normals @ momentum, np.zeros_like(point)
+@lean
+def _glide(
+    course: Course, height: Array, rate: Array, momentum: Array, moved: Array, time: float
+) -> None:
+    """Set `moved` to the distance covered in `time`. Each bounce turns `momentum` in place."""
+    project(course.normals, momentum, rate)
+    for k in range(len(moved)):
+        moved[k] = 0
     for _ in range(MAX_BOUNCES):
         wait, hit = time, -1
         for w in range(len(height)):
-            if rate[w] < 0 and height[w] + wait * rate[w] < 0:
+            if height[w] + wait * rate[w] < 0 and rate[w] < 0:
                 wait, hit = -height[w] / rate[w], w
-        moved += wait * momentum
+        add_to(moved, wait, momentum)
+        add_to(height, wait, rate)
         if hit < 0:
-            return moved
-        kick, time = -2 * rate[hit] / walls.gram[hit, hit], time - wait
-        momentum += kick * walls.normals[hit]
-        for w in range(len(height)):
-            height[w] += wait * rate[w]
-            rate[w] += kick * walls.gram[hit, w]
-    return moved * np.nan  # Caught in a corner, so the path is rejected.
+            return
+        kick, time = -2 * rate[hit] / course.gram[hit, hit], time - wait
+        add_to(momentum, kick, course.normals[:, hit])
+        add_to(rate, kick, course.gram[hit])
+    moved[0] = np.nan  # Caught in a corner, so the path is rejected.

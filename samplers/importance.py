@@ -19,7 +19,8 @@ from pymc_quantile.adjustments.checks.convergence import PARETO_LIMIT, Diagnosti
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.compiled import Density, evaluate, is_kernel
 from pymc_quantile.engine.gaussian import Gaussian
-from pymc_quantile.engine.stack import pareto_smooth, r_hat
+from pymc_quantile.engine.mixing import split_r_hat
+from pymc_quantile.engine.stack import pareto_smooth
 from pymc_quantile.engine.threads import in_parallel
 from pymc_quantile.samplers.adaptation import refit
 from pymc_quantile.samplers.plan import Draws, Plan
@@ -146,12 +147,13 @@ def ada_is(density: Density, start: Gaussian, plan: Plan, rng: np.random.Generat
     """Adapt a t proposal, then draw until the weights suffice or the plan's patience ends."""
     plan.report("Ada-IS, adapting", 0)
     proposal, batch = adapt(density, Proposal.named("t", start), rng)
-    budget = max(min(plan.patience * plan.total, MAX_VALUES // len(start.mean)), plan.total)
+    most = max(min(int(plan.budget), MAX_VALUES // len(start.mean)), plan.total)
+    budget = min(plan.patience * plan.total, most)
     goal = WEIGHT_GOAL * plan.total
 
     while (drawn := len(batch.points)) < budget:
         ess = batch.ess()
-        plan.report("Ada-IS", max(min(ess / goal, 0.9), drawn / budget))
+        plan.report("Ada-IS", max(min(ess / goal, 0.9), drawn / most))
         if drawn >= 2 * plan.total and ess / drawn * budget < plan.goal / 4:
             break  # The whole budget would not be enough.
         # Past four proposals a draw, the plan's own goal will do, with a margin for resampling.
@@ -181,6 +183,6 @@ def resample(batch: Batch, plan: Plan, rng: np.random.Generator) -> tuple[Draws,
     if batch.ess() > 0.999 * len(weights):
         pareto_k = -np.inf  # Weights that are all but equal have no tail to fit.
     points = batch.points[source]
-    split_r_hat = r_hat(plan.viewed(points), "split")
-    diagnostics = Diagnostics(np.full_like(split_r_hat, ess), split_r_hat, plan.total, pareto_k)
+    r_hat = split_r_hat(plan.viewed(points))
+    diagnostics = Diagnostics(np.full_like(r_hat, ess), r_hat, plan.total, pareto_k)
     return Draws(points, batch.log_density[source], diagnostics, "ada_is"), source

@@ -17,12 +17,10 @@ from pymc_quantile.models.contract.posterior import Factor
 from pymc_quantile.models.lid.likelihood import LIDLikelihood
 from pymc_quantile.models.lid.steps import Steps
 from pymc_quantile.models.priors.penalty import Penalty
-from pymc_quantile.samplers.chains import Chains, Walk
+from pymc_quantile.samplers.chains import Chains, Transition, Walk
 from pymc_quantile.samplers.plan import Draws, Plan
 
 OPEN_STEP = 8  # In noises over the column's norm: the SD of a move that has a bound on one side.
-MOST_ROW_VISITS = 2e9  # Bounds the time spent on a posterior that will not mix.
-MAX_THIN = 64
 
 
 def lid_coordinate(factor: Factor, plan: Plan, rng: np.random.Generator) -> Draws:
@@ -32,14 +30,13 @@ def lid_coordinate(factor: Factor, plan: Plan, rng: np.random.Generator) -> Draw
     to_gamma = likelihood.to_gamma
     prior = density.penalty.substitute(to_gamma)
 
-    def move(point: Array, scale: Array, draws: int, thin: int, rng: np.random.Generator) -> Walk:
+    def move(point: Array, draws: int, thin: int, rng: np.random.Generator) -> Walk:
         start = factor.to_coefficients @ point
         points = lid_moves(likelihood, prior, start, draws, thin * len(point), rng)[0] @ to_gamma.T
         return Walk(points, evaluate(density, points), np.nan)
 
-    visits = plan.total * len(to_gamma) * len(likelihood.problem.y)
-    max_thin = int(np.clip(MOST_ROW_VISITS / visits, 1, MAX_THIN))
-    return Chains("coordinate", move, density, factor.start, plan, rng).run(1, max_thin)
+    transition = Transition("coordinate", lambda *_: move, cost=lambda _: len(to_gamma) / 4)
+    return Chains(transition, density, factor.start, plan, rng).run()
 
 
 def lid_moves(

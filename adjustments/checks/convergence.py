@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.stack import bulk_ess, r_hat
+from pymc_quantile.engine.mixing import ess_and_r_hat
 
 PARETO_LIMIT = 0.7  # Above it, importance sampling converges too slowly (Vehtari et al., 2024).
 LEAST_ESS = 400
@@ -24,7 +24,7 @@ class Diagnostics(NamedTuple):
     @classmethod
     def of_chains(cls, points: Array) -> Diagnostics:
         """From (chain, draw, d)."""
-        return cls(bulk_ess(points), r_hat(points), points[..., 0].size)
+        return cls(*ess_and_r_hat(points), points[..., 0].size)
 
     def meets(self, goal: float) -> bool:
         """Whether a sampler with this goal for the ESS may stop. No warning is not enough."""

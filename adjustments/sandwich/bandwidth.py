@@ -15,6 +15,7 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import weighted_gram
 from pymc_quantile.engine.gaussian import matrix_power, normal_density
 from pymc_quantile.engine.kernels.row_scores import counted_rows, known_covariance
+from pymc_quantile.engine.threads import in_parallel
 
 # The window is sd + SLOPE max(0, se - ONSET sd). With even noise se is about 1.25 sd.
 ONSET, SLOPE = 2.0, 1.6
@@ -44,7 +45,9 @@ def widening(posterior: Whitened, sigma: Array, prior_share: Array) -> Array:
 
     def precision(error_root: Array) -> Array:
         parts = weights, residuals, np.split(scale, levels), np.split(scale @ error_root, levels)
-        blocks = [_curvature(posterior, *level) for level in zip(*parts, strict=True)]
+        blocks = in_parallel(
+            lambda level: _curvature(posterior, *level), zip(*parts, strict=True), problem.threaded
+        )
         return scale.T @ block_diag(*blocks) @ scale + prior_share
 
     root = matrix_power(precision(0 * result), 0.5)

@@ -26,7 +26,7 @@ from pymc_quantile.engine.gaussian import matrix_power
 from pymc_quantile.engine.kernels.data_scale import bounded_by_data
 from pymc_quantile.engine.kernels.lack_of_fit import stretches
 from pymc_quantile.engine.kernels.row_scores import score_covariance
-from pymc_quantile.engine.stack import bulk_ess
+from pymc_quantile.engine.mixing import ess_and_r_hat
 from pymc_quantile.models.contract.record import Record
 
 METHODS = "sandwich", "ij"
@@ -53,7 +53,7 @@ class Ingredients(NamedTuple):
             return cls(posterior, sigma, prior_share.known(posterior, record.prior_root))
 
         by_chain = posterior.u.reshape(*draws.shape[:2], -1)
-        ess = min(bulk_ess(by_chain).mean(), len(posterior.u) / 2)
+        ess = min(ess_and_r_hat(by_chain)[0].mean(), len(posterior.u) / 2)
         if prior_share.looks_coupled(posterior, ess):
             posterior = replace(posterior, coupled=True)
         return cls(posterior, sigma, prior_share.measured(posterior, sigma, ess))

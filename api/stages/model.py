@@ -42,11 +42,11 @@ def _build(posterior: Posterior) -> pm.Model:
             pm.Deterministic("beta", pt.dot(curve, coefficients), dims=("tau", "term"))
 
         if not posterior.penalty.is_flat:
-            prior = pm.Potential("prior", posterior.penalty.log_density(coefficients.ravel()))
+            prior = pm.Potential("prior", posterior.penalty.tensor(coefficients.ravel()))
             prior.tag.quantile_penalty = posterior.penalty
         if posterior.region.centre.size:
             support = posterior.region.substitute(likelihood.to_gamma)
-            pm.Potential("support", pt.switch(support.contains(coefficients.ravel()), 0.0, -np.inf))
+            pm.Potential("support", pt.switch(support.tensor(coefficients.ravel()), 0.0, -np.inf))
 
         sigma = likelihood.add_companions(coefficients, posterior.start.mean)
         potential.add(model, POTENTIAL, likelihood, coefficients, sigma)

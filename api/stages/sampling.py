@@ -22,7 +22,7 @@ from pymc_quantile.models.contract.likelihood import Likelihood
 from pymc_quantile.models.contract.posterior import Factor, Posterior
 from pymc_quantile.models.contract.variable import Named
 from pymc_quantile.samplers.importance import NoWeight
-from pymc_quantile.samplers.plan import Draws, Plan
+from pymc_quantile.samplers.plan import INTERPRETED, Draws, Plan
 from pymc_quantile.samplers.steps.model_density import ModelDensity
 from pymc_quantile.samplers.steps.sample_model import data_groups, labelled, to_variables
 from pymc_quantile.stages.samplers import ADA_IS, DRAM, NUTS, Sampler
@@ -64,8 +64,9 @@ def sample_kernels(
         def sample(index: int) -> tuple[Draws, Named]:
             factor, stream = posterior.factor(index), streams[index]
             view = plan.viewed(factor.to_coefficients.T).T
-            own = replace(plan, view=view, report=partial(report, index))
-            draws = _first_to_converge(samplers, factor, own, stream)
+            work = factor.likelihood.work + len(factor.start.mean) ** 2
+            own = replace(plan, view=view, work=work, report=partial(report, index))
+            draws = _first_to_converge(_worth_trying(samplers, factor), factor, own, stream)
             report(index, draws.sampler, 1)
             return draws, _named(factor, np.concatenate(draws.points), stream)
 
@@ -98,7 +99,7 @@ def sample_model(
     with progress(1, shown) as report:
         density = ModelDensity(model, model.value_vars, point)
         target = Located(density, density.locate(point, rng))
-        plan = replace(plan, report=partial(report, 0))
+        plan = replace(plan, work=plan.work + INTERPRETED, report=partial(report, 0))
         draws = _first_to_converge([sampler] if sampler else [ADA_IS, DRAM], target, plan, rng)
         posterior = labelled(model, to_variables(model, density, draws.points))
     groups = {"posterior": posterior, "sample_stats": labelled(model, {"lp": draws.log_density})}
@@ -124,6 +125,13 @@ def _named(factor: Factor, gamma: Array, rng: np.random.Generator) -> Named:
     if (curve := likelihood.curve(likelihood.targets.tau)) is not None:
         named = {"beta": (("tau", "term"), curve @ coefficients), **named}
     return named | likelihood.draw_companions(factor.density.likelihood, gamma, rng)
+
+
+def _worth_trying(samplers: Sequence[Sampler], factor: Factor) -> Sequence[Sampler]:
+    """Without Ada-IS, where its weights are bound to fail and there is another choice."""
+    if factor.likelihood.suits_importance:
+        return samplers
+    return [sampler for sampler in samplers if sampler is not ADA_IS] or samplers
 
 
 def _first_to_converge(

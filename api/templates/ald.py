@@ -29,8 +29,6 @@ from pymc_quantile.stages.samplers import (
 )
 from pymc_quantile.templates.template import Template
 
-WALK_LIMIT = 12  # Coefficients. With more, a random walk is several times slower than slices.
-
 
 class ALD(Template):
     """Quantile regression by the asymmetric Laplace likelihood, with calibrated intervals.
@@ -158,10 +156,7 @@ class ALDMethod(Method):
         suitable = [ADA_IS, DRAM, COORDINATE, GIBBS, NUTS]
         if problem.censored or np.isfinite(cusps).any():  # Then it is not conjugate.
             suitable.remove(GIBBS)
-        automatic = [ADA_IS, DRAM, COORDINATE]
-        if cusps.size or np.prod(problem.shape) / posterior.factor_count > WALK_LIMIT:
-            automatic.remove(DRAM)
-        return Samplers(suitable, automatic)
+        return Samplers(suitable, automatic=[ADA_IS, COORDINATE])
 
     def intervals(self, posterior: Posterior, adjusted: bool) -> str:
         values = dict.fromkeys(f"{sigma:.4g}" for sigma in _likelihood(posterior).sigma)

@@ -13,6 +13,7 @@ from pymc_quantile.models.joint import JointLikelihood, on_grid
 from pymc_quantile.models.priors.families import as_priors
 from pymc_quantile.stages.method import Method
 from pymc_quantile.stages.path import Setup
+from pymc_quantile.stages.samplers import ADA_IS, COORDINATE, DRAM, Samplers
 from pymc_quantile.templates.template import Template
 
 
@@ -85,6 +86,9 @@ class JointMethod(Method):
             raise ValueError("common_slopes=True needs an intercept, to carry the change of level.")
         pooled = on_grid(rows, self.width, self.n_levels)
         return JointLikelihood(pooled, self.noncrossing, self.common_slopes)
+
+    def samplers(self, posterior: Posterior) -> Samplers:
+        return Samplers(suitable=[ADA_IS, DRAM, COORDINATE], automatic=[ADA_IS, COORDINATE])
 
     def description(self, posterior: Posterior) -> dict[str, str]:
         grid = posterior.likelihood.problem.tau

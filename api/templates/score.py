@@ -13,6 +13,7 @@ from pymc_quantile.models.priors.families import as_priors
 from pymc_quantile.models.score import ScoreLikelihood
 from pymc_quantile.stages.method import Method
 from pymc_quantile.stages.path import Setup
+from pymc_quantile.stages.samplers import ADA_IS, COORDINATE, DRAM, Samplers
 from pymc_quantile.templates.template import Template
 
 
@@ -91,6 +92,12 @@ class ScoreMethod(Method):
 
     def likelihood(self, rows: Problem) -> ScoreLikelihood:
         return ScoreLikelihood(rows, self.noncrossing)
+
+    def samplers(self, posterior: Posterior) -> Samplers:
+        assert isinstance(posterior.likelihood, ScoreLikelihood)
+        if posterior.likelihood.metric_varies:
+            return super().samplers(posterior)
+        return Samplers(suitable=[ADA_IS, DRAM, COORDINATE], automatic=[ADA_IS, COORDINATE])
 
     def intervals(self, posterior: Posterior, adjusted: bool) -> str:
         ordered = ", non-crossing" if posterior.likelihood.constrained else ""

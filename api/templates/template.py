@@ -149,4 +149,4 @@ class Template:
         likelihood = self._setup.posterior.likelihood
         size = max(math.prod(likelihood.shape), math.prod(likelihood.targets.shape))
         require_fitting_draws(chains * draws, size)
-        return Plan(chains, draws, self._setup.method.efficiency)
+        return Plan(chains, draws, self._setup.method.efficiency, work=likelihood.work)

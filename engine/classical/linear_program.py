@@ -5,11 +5,13 @@ References
 Portnoy and Koenker (1997). The Gaussian hare and the Laplacian tortoise. Statistical Science 12.
 """
 
+from typing import NamedTuple
+
 import numpy as np
-from scipy.optimize import linprog
+from scipy import optimize
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.compiled import jit
+from pymc_quantile.engine.compiled import add_to, dot, jit, lean, project
 from pymc_quantile.engine.loss import psi, rounding_error, spread, typical_size
 
 MAX_ITERATIONS = 150  # Most problems take under 30.
@@ -43,38 +45,81 @@ def _interior_point(Z: Array, y: Array, weights: Array, tau: float) -> Array | N
     # `slack` holds a and w - a; `part` holds their partners, each residual's two signed parts.
     slack = np.array([(1 - tau) * weights, tau * weights])
     part = np.array([np.maximum(-y, 0), np.maximum(y, 0)]) + 0.1
-    balance, tolerance = Z @ slack[0], GAP_PER_ROW * len(y)
-    for _ in range(MAX_ITERATIONS):
-        gap, residual = np.vdot(slack, part), y - gamma @ Z
-        if gap < tolerance and gap < tolerance * max(typical_size(residual), 1e-4):
-            return gamma
-        gamma += _mehrotra_step(Z, residual, Z @ slack[0] - balance, slack, part, gap)
-    return None
+    residual, balance, tolerance = y.copy(), Z @ slack[0], GAP_PER_ROW * len(y)
+    work = _Work(*np.empty((3, len(y))), *np.empty((3, *slack.shape)), np.empty_like(Z))
+    for _ in range(2):  # The second time, for residuals that have proved far smaller than y.
+        if not _close_gap(Z, balance, gamma, residual, slack, part, tolerance, work):
+            return None
+        tolerance *= np.clip(typical_size(residual), 1e-4, 1)
+    return gamma
+
+
+class _Work(NamedTuple):
+    curvature: Array  # (n,)
+    drive: Array
+    moved: Array
+    pull: Array  # (2, n)
+    d_slack: Array
+    d_part: Array
+    scaled: Array  # (p, n)
 
 
 @jit
+def _close_gap(
+    Z: Array,
+    balance: Array,
+    gamma: Array,
+    residual: Array,
+    slack: Array,
+    part: Array,
+    tolerance: float,
+    work: _Work,
+) -> bool:
+    """Move gamma, `residual`, `slack` and `part` in place. False if the gap will not close."""
+    curvature, scaled, d_gamma = work.curvature, work.scaled, np.empty(len(Z))
+    for _ in range(MAX_ITERATIONS):
+        gap = dot(slack[0], part[0]) + dot(slack[1], part[1])
+        if not gap >= tolerance:
+            return gap < tolerance
+        for i in range(len(residual)):
+            curvature[i] = 1 / (part[0, i] / slack[0, i] + part[1, i] / slack[1, i])
+        for k in range(len(Z)):
+            for i in range(len(residual)):
+                scaled[k, i] = Z[k, i] * curvature[i]
+        root = scaled @ Z.T
+        _factorise(root)
+        step = _mehrotra_step(Z, balance, root, residual, slack, part, gap, d_gamma, work)
+        add_to(gamma, step, d_gamma)
+        add_to(residual, -step, work.moved)
+    return False
+
+
+@lean
 def _mehrotra_step(
-    Z: Array, residual: Array, excess: Array, slack: Array, part: Array, gap: float
-) -> Array:
-    """Predict, then correct. Moves `slack` and `part` in place, and returns the change in gamma."""
+    Z: Array,
+    balance: Array,
+    root: Array,
+    residual: Array,
+    slack: Array,
+    part: Array,
+    gap: float,
+    d_gamma: Array,
+    work: _Work,
+) -> float:
+    """Predict, then correct. Moves `slack` and `part`, and returns the share of `d_gamma` to go."""
+    curvature, drive, moved, pull, d_slack, d_part, _ = work
     count = len(residual)
-    curvature, drive, scaled = np.empty(count), np.empty(count), np.empty_like(Z)
-    pull, d_slack, d_part = np.zeros_like(slack), np.empty_like(slack), np.empty_like(slack)
     for i in range(count):
-        curvature[i] = 1 / (part[0, i] / slack[0, i] + part[1, i] / slack[1, i])
-    for k in range(len(Z)):
-        for i in range(count):
-            scaled[k, i] = Z[k, i] * curvature[i]
-    normal = scaled @ Z.T
-    ridge = 1e-15 * np.trace(normal)
-    for k in range(len(Z)):
-        normal[k, k] += ridge
+        pull[0, i] = pull[1, i] = 0
 
     for corrector in range(2):
         for i in range(count):
             drive[i] = residual[i] + pull[0, i] - pull[1, i]
-        d_gamma = np.linalg.solve(normal, scaled @ drive + excess)
-        moved = d_gamma @ Z
+            moved[i] = curvature[i] * drive[i] + slack[0, i]
+        for k in range(len(Z)):
+            d_gamma[k] = dot(moved, Z[k]) - balance[k]
+        _solve(root, d_gamma)
+        project(Z, d_gamma, moved)
         for side in range(2):
             for i in range(count):
                 change = d_slack[side, i] = (1 - 2 * side) * curvature[i] * (drive[i] - moved[i])
@@ -96,10 +141,32 @@ def _mehrotra_step(
         for i in range(count):
             slack[side, i] += dual * d_slack[side, i]
             part[side, i] += primal * d_part[side, i]
-    return primal * d_gamma
+    return primal
 
 
-@jit
+@lean
+def _factorise(matrix: Array) -> None:
+    """Cholesky's factor, in the lower triangle. numba's own takes seconds to compile."""
+    ridge = 0.0
+    for k in range(len(matrix)):
+        ridge += 1e-15 * matrix[k, k]
+    for k in range(len(matrix)):
+        for j in range(k):
+            matrix[k, j] = (matrix[k, j] - dot(matrix[j, :j], matrix[k])) / matrix[j, j]
+        matrix[k, k] = np.sqrt(max(matrix[k, k] - dot(matrix[k, :k], matrix[k]), 0) + ridge)
+
+
+@lean
+def _solve(root: Array, values: Array) -> None:
+    """In place, given that factor."""
+    for k in range(len(values)):
+        values[k] = (values[k] - dot(values[:k], root[k])) / root[k, k]
+    for k in range(len(values) - 1, -1, -1):
+        values[k] /= root[k, k]
+        add_to(values[:k], -values[k], root[k])
+
+
+@lean
 def _longest_step(positive: Array, change: Array) -> float:
     fastest = BOUNDARY_SHARE
     for side in range(2):
@@ -112,7 +179,7 @@ def _longest_step(positive: Array, change: Array) -> float:
 def _simplex(Z: Array, y: Array, weights: Array, tau: float) -> Array:
     """The same program by HiGHS: far slower, for the rare case in which the above stalls."""
     bounds = np.column_stack([(tau - 1) * weights, tau * weights])
-    result = linprog(-y, A_eq=Z, b_eq=np.zeros(len(Z)), bounds=bounds)
+    result = optimize.linprog(-y, A_eq=Z, b_eq=np.zeros(len(Z)), bounds=bounds)
     if not result.success:
         raise RuntimeError(f"The classical fit failed: {result.message}")
     return -result.eqlin.marginals

@@ -15,7 +15,7 @@ from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.classical.estimate import classical_fit
 from pymc_quantile.engine.classical.powell import CensoredRows, powell_optima
 from pymc_quantile.engine.loss import capped_median_loss, check_loss, rounding_error
-from pymc_quantile.engine.threads import THREADED_ROWS, in_parallel, over_rows
+from pymc_quantile.engine.threads import THREADED_SIZE, in_parallel, over_rows
 
 ROW_COLUMNS = ("y", "cluster", "lower", "upper", "raw")
 
@@ -71,6 +71,21 @@ class Problem:
             np.broadcast_to(np.inf, len(self.y)) if self.upper is None else self.upper,
         )
 
+    @property
+    def threaded(self) -> bool:
+        """Whether it is large enough for each level to be worth a thread."""
+        return self.basis.X.size > THREADED_SIZE
+
+    @property
+    def roughness(self) -> float:
+        """How far the loss is from a quadratic: p sqrt(p / (n tau (1 - tau))), summed over levels.
+
+        A row of high leverage, as in a rare category, counts for more.
+        """
+        return float(
+            self.frequency @ self.basis.length**3 * np.sum((self.tau - self.tau**2) ** -0.5)
+        )
+
     def weights_at(self, level: int) -> Array:
         """Shape (n,)."""
         return self.weights[level % len(self.weights)]
@@ -115,7 +130,7 @@ class Problem:
     def solve_each(self, tasks: Sequence[tuple[float, Array]]) -> list[Array]:
         """`solve` for each pair of a level and its weights."""
         _ = self.basis.length  # Computed once, before the threads share it.
-        return in_parallel(lambda task: self.solve(*task), tasks, len(self.y) > THREADED_ROWS)
+        return in_parallel(lambda task: self.solve(*task), tasks, self.threaded)
 
     @property
     def optima(self) -> list[Array]:

@@ -17,7 +17,7 @@ import numpy as np
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.classical.split import Split
-from pymc_quantile.engine.compiled import dot, inlined, jit, squared_norm
+from pymc_quantile.engine.compiled import dot, inlined, jit, lean, project, squared_norm
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.gaussian import Gaussian
 
@@ -166,7 +166,7 @@ def crossed_rows(kinks: Kinks, gamma: Array) -> set[int]:
     return found
 
 
-@jit
+@lean
 def hinge_sum(past: Array, jump: Array) -> float:
     """sum jump * max(0, past), over the length of `past`."""
     total = 0.0
@@ -186,8 +186,8 @@ def overshoot(kinks: Kinks, level: int, delta: Array) -> tuple[Array, Array, Arr
     while count < beyond:
         middle = (count + beyond) // 2
         count, beyond = (middle + 1, beyond) if key[middle] <= distance else (count, middle)
-    past = _project(kinks.normal[level], delta, count)
-    gap = kinks.gap[level]
+    past, gap = np.empty(count), kinks.gap[level]
+    project(kinks.normal[level], delta, past)
     for i in range(count):
         past[i] -= gap[i]
     return past, kinks.jump[level], kinks.normal[level], kinks.row[level]
@@ -195,47 +195,32 @@ def overshoot(kinks: Kinks, level: int, delta: Array) -> tuple[Array, Array, Arr
 
 @jit
 def _full_pass(kinks: Kinks, level: int, delta: Array) -> tuple[Array, Array, Array, Array]:
-    Z, pieces = kinks.Z, kinks.pieces
-    fitted, moved = _project(Z, kinks.centre[level], Z.shape[1]), _project(Z, delta, Z.shape[1])
-    crossed, count = np.empty(pieces.position.size, np.intp), 0
-    for kind in range(len(pieces.position)):
-        for i in range(len(fitted)):
-            ahead = pieces.position[kind, i] - fitted[i]
+    Z, position, (terms, rows) = kinks.Z, kinks.pieces.position, kinks.Z.shape
+    fitted, moved = np.empty(rows), np.empty(rows)
+    project(Z, kinks.centre[level], fitted)
+    project(Z, delta, moved)
+    crossed, count = np.empty(position.size, np.intp), 0
+    for kind in range(len(position)):
+        for i in range(rows):
+            ahead = position[kind, i] - fitted[i]
             if (ahead < 0) != (ahead < moved[i]):
-                crossed[count], count = kind * len(fitted) + i, count + 1
+                crossed[count], count = kind * rows + i, count + 1
 
-    weights = pieces.weights[level % len(pieces.weights)]
-    past, jump, normal = np.empty(count), np.empty(count), np.empty((len(Z), count))
+    weights = kinks.pieces.weights[level % len(kinks.pieces.weights)]
+    past, jump, normal = np.empty(count), np.empty(count), np.empty((terms, count))
     for c in range(count):
-        kind, i = divmod(crossed[c], len(fitted))
-        ahead = pieces.position[kind, i] - fitted[i]
+        kind, i = divmod(crossed[c], rows)
+        ahead = position[kind, i] - fitted[i]
         past[c], crossed[c] = abs(moved[i] - ahead), i
-        jump[c] = pieces.jump[level, kind] * weights[i]
-        for k in range(len(Z)):
+        jump[c] = kinks.pieces.jump[level, kind] * weights[i]
+        for k in range(terms):
             normal[k, c] = -Z[k, i] if ahead < 0 else Z[k, i]
     return past, jump, normal, crossed
 
 
 @inlined
 def _step(kinks: Kinks, level: int, gamma: Array) -> Array:
-    delta = kinks.centre[level].copy()
+    delta = np.empty(kinks.centre.shape[1])
     for k in range(len(delta)):
-        delta[k] = gamma[level * len(delta) + k] - delta[k]
+        delta[k] = gamma[level * len(delta) + k] - kinks.centre[level, k]
     return delta
-
-
-@inlined
-def _project(columns: Array, vector: Array, count: int) -> Array:
-    """`vector @ columns[:, :count]`, four terms to a sweep so that loads outnumber stores."""
-    result = np.zeros(count)
-    spare = len(vector) % 4
-    for k in range(spare):
-        a, A = vector[k], columns[k]
-        for i in range(count):
-            result[i] += a * A[i]
-    for k in range(spare, len(vector), 4):
-        a, b, c, d = vector[k], vector[k + 1], vector[k + 2], vector[k + 3]
-        A, B, C, D = columns[k], columns[k + 1], columns[k + 2], columns[k + 3]
-        for i in range(count):
-            result[i] += a * A[i] + b * B[i] + c * C[i] + d * D[i]
-    return result

@@ -20,7 +20,7 @@ from pymc_quantile.engine.kernels.row_scores import (
     score_covariance,
 )
 from pymc_quantile.engine.loss import psi
-from pymc_quantile.engine.threads import THREADED_ROWS, in_parallel
+from pymc_quantile.engine.threads import in_parallel
 
 NOISE_EDGE = 2  # The eigenvalues of pure noise reach about this many of their SDs.
 
@@ -33,9 +33,9 @@ def robust_covariance(problem: Problem, gamma: Array) -> Array:
 
 def stretches(problem: Problem) -> Array:
     """For each level, a matrix A such that A C A' has any excess over the known C. (L, p, p)."""
-    levels, threaded = range(problem.shape[0]), len(problem.y) > THREADED_ROWS
+    levels = range(problem.shape[0])
     _ = problem.classical  # Computed once, before the threads share it.
-    return np.array(in_parallel(partial(_stretch, problem), levels, threaded))
+    return np.array(in_parallel(partial(_stretch, problem), levels, problem.threaded))
 
 
 def _stretch(problem: Problem, level: int) -> Array:

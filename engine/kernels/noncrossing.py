@@ -12,6 +12,8 @@ from pymc_quantile.engine.gaussian import Gaussian, triangular_root
 from pymc_quantile.engine.kernels.kinks import Kinks, Pieces, find_kinks
 
 MARGIN = 0.3  # In SDs. A start on the very boundary would lose most of its draws.
+WALL_REACH = 5  # In SDs. A row with more clearance is no wall.
+CANDIDATES, PROBES, PROBE_SPREAD = 1000, 1500, 1.5
 
 
 def order_kinks(basis: Basis, frames: Sequence[Gaussian]) -> Kinks:
@@ -53,6 +55,28 @@ def nearest_ordered(basis: Basis, frame: Gaussian, to_gaps: Array) -> Gaussian:
         "No coefficients put the levels in order at every row, as happens without an intercept. "
         "Add one, or pass noncrossing=False."
     )
+
+
+def nearest_walls(basis: Basis, frame: Gaussian, to_gaps: Array) -> Array:
+    """The gaps at the rows where levels would cross first, as forms of the point. Shape (m, d).
+
+    A row is taken if it is the worst at one of many points, spread widely around the frame. Those
+    only steer a sampler, which must still check every row, so they are always the same.
+    """
+    Z, walls = basis.Z[:, basis.length > 0], [np.empty((0, len(frame.mean)))]
+    probes = PROBE_SPREAD * np.random.default_rng(0).standard_normal((PROBES, 1 + len(Z)), "f")
+    probes[:, 0] = 1
+    for to_gap in to_gaps:
+        white = triangular_root(to_gap @ frame.scale).T @ Z
+        sd = np.linalg.norm(white, axis=0)
+        clearance = to_gap @ frame.mean @ Z / sd
+        near = np.argsort(clearance)[: min(CANDIDATES, np.sum(clearance < WALL_REACH))]
+        if near.size:
+            gaps = probes @ np.vstack([clearance[near], white[:, near] / sd[near]], dtype="f")
+            worst = gaps.argmin(axis=1)
+            crossed = worst[gaps[np.arange(PROBES), worst] < 0]
+            walls.append(Z[:, near[np.unique(crossed)]].T @ to_gap)
+    return np.vstack(walls)
 
 
 def _least_distance(walls: Array, heights: Array) -> Array | None:

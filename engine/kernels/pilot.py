@@ -17,7 +17,7 @@ from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.gaussian import Gaussian, normal_density, triangular_root
 from pymc_quantile.engine.kernels.kinks import Kinks, loss_kinks
 from pymc_quantile.engine.kernels.row_scores import counted_rows, known_covariance
-from pymc_quantile.engine.threads import THREADED_ROWS, in_parallel
+from pymc_quantile.engine.threads import in_parallel
 
 MAX_ITERATIONS = 60
 TOLERANCE = 0.02  # In posterior SDs, and in log variance.
@@ -35,7 +35,7 @@ def ald_pilots(problem: Problem, sigma: Array) -> list[Gaussian]:
         scale = np.eye(problem.shape[1]) * rough_sd(level, sigma[j], noise)
         return fit_pilot(level, Gaussian(starts[j], scale), sigma[j], np.eye(len(scale)), tether)
 
-    return in_parallel(pilot, range(len(starts)), len(problem.y) > THREADED_ROWS)
+    return in_parallel(pilot, range(len(starts)), problem.threaded)
 
 
 def variance_ratios(problem: Problem, pilots: Sequence[Gaussian], sigma: Array) -> Array:

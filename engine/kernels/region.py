@@ -16,7 +16,7 @@ from scipy.linalg import block_diag, qr
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import Basis
-from pymc_quantile.engine.compiled import compiled
+from pymc_quantile.engine.compiled import compiled, dot
 from pymc_quantile.engine.gaussian import Gaussian
 
 CANDIDATE_ROWS = 5000
@@ -47,8 +47,14 @@ class Region(NamedTuple):
         return cls(forms, forms @ np.concatenate([frame.mean for frame in frames]))
 
     @compiled
-    def contains(self, point: Any) -> Any:
-        """The same lines serve arrays, compiled loops and PyTensor tensors."""
+    def contains(self, point: Array) -> bool:
+        outside = 0
+        for i in range(len(self.centre)):
+            outside += not abs(dot(point, self.forms[i]) - self.centre[i]) <= 1
+        return outside == 0
+
+    def tensor(self, point: Any) -> Any:
+        """`contains` in PyTensor."""
         position = self.forms @ point - self.centre
         return (position * position <= 1).all()
 

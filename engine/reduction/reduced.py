@@ -17,7 +17,7 @@ from pymc_quantile.engine.reduction.globs import Sieve, Sifted
 from pymc_quantile.engine.reduction.location import SPARE, Ball, locate
 from pymc_quantile.engine.reduction.overview import OVERVIEW, Overview, Totals, sample_size
 from pymc_quantile.engine.reduction.source import Pass, Source
-from pymc_quantile.engine.threads import THREADED_ROWS, in_parallel
+from pymc_quantile.engine.threads import in_parallel
 
 LEAST_ROWS = 100_000  # With fewer in memory, the passes cost more than they save.
 MOST_KEPT = 0.15  # Likewise with a larger share of the rows near the fit, or in the sample.
@@ -98,7 +98,7 @@ class Reduced(Problem):
                 return descend(self.censored_rows(self.weights[0]), start, tau)[None]
             return classical_fit(*rows, tau, start)[None]
 
-        return in_parallel(solve, range(len(self.tau)), len(self.y) > THREADED_ROWS)
+        return in_parallel(solve, range(len(self.tau)), self.threaded)
 
 
 def worth_reducing(rows: Problem) -> bool:

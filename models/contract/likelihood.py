@@ -14,6 +14,7 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.compiled import Density
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.gaussian import Gaussian
+from pymc_quantile.engine.kernels.noncrossing import nearest_ordered, nearest_walls
 from pymc_quantile.engine.kernels.region import Region
 from pymc_quantile.models.contract.variable import Named, Variable
 
@@ -41,6 +42,7 @@ class Likelihood(ABC):
     separable: ClassVar[bool] = False  # Whether it is a product over levels, with a `select`.
     rows_needed: ClassVar[float] = 4  # Expected beyond the quantile, for each term.
     rows_advice: ClassVar[str | None] = None  # What to say of a thin tail, in place of the usual.
+    roughness_limit: ClassVar[float] = 8  # Beyond it, chains are quicker than importance weights.
     edge_limit: ClassVar[float] = 0.005  # The share of draws that may lie at the region's edge.
 
     def __init_subclass__(cls) -> None:
@@ -113,13 +115,28 @@ class Likelihood(ABC):
         return None
 
     @property
-    def walls(self) -> Array:
-        """Forms (m, d) of gamma that are positive wherever the likelihood is: the nearest ones."""
-        return np.empty((0, len(self.free)))
+    def to_gaps(self) -> Array:
+        """Takes gamma to coefficients that must be positive at every row. Shape (gaps, p, d)."""
+        return np.empty((0, self.shape[1], len(self.free)))
 
     def admissible(self, frame: Gaussian) -> Gaussian:
         """`frame`, moved if need be so that the likelihood is positive around its mean."""
-        return frame
+        if not self.constrained:
+            return frame
+        return nearest_ordered(self.problem.basis, frame, self.to_gaps)
+
+    # What sampling it takes.
+
+    @property
+    def work(self) -> float:
+        """Roughly the multiplications in one evaluation of the kernel."""
+        (levels, terms), rows = self.problem.shape, len(self.problem.y)
+        return min(rows, 4 * terms * rows**0.5) * levels * terms
+
+    @property
+    def suits_importance(self) -> bool:
+        """Whether it is near enough to normal for importance sampling to be worth a try."""
+        return self.problem.roughness < self.roughness_limit
 
     def select(self, levels: Sequence[int]) -> Likelihood:
         """The factor for some of the levels, if it is `separable`."""
@@ -154,10 +171,15 @@ class Likelihood(ABC):
 
     @cached_property
     def to_levels(self) -> Array:
-        """For a curve: takes the sampled point to the flattened gamma of each level."""
+        """Takes the sampled point to the flattened gamma of each level."""
         curve = self.curve(self.problem.tau)
-        assert curve is not None
+        if curve is None:
+            return np.eye(len(self.free))
         return np.kron(curve, np.eye(self.shape[1])).take(self.free, axis=1)
+
+    def walls(self, frame: Gaussian) -> Array:
+        """Forms (m, d) of gamma that must be positive: those that draws from `frame` could meet."""
+        return nearest_walls(self.problem.basis, frame, self.to_gaps)
 
     def frames_at(self, gamma: Array) -> list[Gaussian]:
         """Each level's pilot, centred at the point `gamma` (d,)."""

@@ -26,7 +26,7 @@ class PosteriorKernel(NamedTuple):
 
     @compiled
     def log_density(self, point: Array) -> float:
-        if self.region.centre.size and not self.region.contains(point):
+        if not self.region.contains(point):
             return -np.inf
         value = self.likelihood.log_density(point)
         if self.penalty.mean.size or self.penalty.cap.size:
@@ -37,8 +37,7 @@ class PosteriorKernel(NamedTuple):
     def force(self, point: Array) -> Array:
         """The gradient, for a likelihood that has one."""
         force = self.likelihood.force(point)  # type: ignore[attr-defined]
-        if self.penalty.mean.size or self.penalty.cap.size:
-            force += self.penalty.force(point)
+        self.penalty.add_force(point, force)
         return force
 
 

@@ -14,7 +14,13 @@ def log_densities(law: Law, summaries: Array, y: Array) -> Array:
     return law.log_densities(summaries, y)
 
 
+def scores(law: Spline, summaries: Array, y: Array, blur: Array) -> Array:
+    """The gradient of each row's log density in its summaries. (n, K + 1), (n,) -> (n, K + 1)."""
+    result = summaries.T.copy()
+    _to_scores(law, result, y, blur)
+    return result.T
+
+
 @jit
-def scores(law: Spline, summaries: Array, y: Array) -> Array:
-    """Likewise."""
-    return law.scores(summaries, y)
+def _to_scores(law: Spline, summaries: Array, y: Array, blur: Array) -> None:
+    law.to_scores(summaries, y, blur)

@@ -10,19 +10,20 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_quantile.engine.arrays import Array, positive_number
-from pymc_quantile.engine.compiled import compiled, jit
+from pymc_quantile.engine.compiled import compiled, dot, jit, project
 from pymc_quantile.engine.gaussian import Gaussian, triangular_root
 from pymc_quantile.engine.loss import spread
 from pymc_quantile.models.contract import potential
 from pymc_quantile.models.contract.likelihood import Likelihood
 from pymc_quantile.models.contract.variable import Variable
 from pymc_quantile.models.lid.law import Law
-from pymc_quantile.models.lid.scoring import SplineFit, fit_spline
+from pymc_quantile.models.lid.scoring import SplineFit, derivatives, fit_spline
 from pymc_quantile.models.lid.shape_prior import ShapePrior
 from pymc_quantile.models.lid.steps import Steps
 
 BLOCK = 512  # Rows whose summaries stay in the cache.
-MAX_WALLS, WALL_REACH = 1000, 5
+SOFTNESS = 1.5  # The blur, over the distance that one leap moves the row's median.
+FEW_COEFFICIENTS = 24
 
 
 def default_knots(rows: int) -> int:
@@ -36,25 +37,42 @@ class LIDKernel(NamedTuple):
     law: Law
     prior: ShapePrior
     to_summaries: Array  # (m, K)
-    rows: Array  # (n, p), in the orthonormal basis
+    Z: Array  # (p, n)
     y: Array
+    blur: Array  # (n,): the force ignores what is narrower than this in a row's density.
 
     @compiled
     def log_density(self, point: Array) -> float:
         value = _log_likelihood(self, point)
         if value > -np.inf and self.prior.mean_row.size:
-            value += self.prior.of_slopes(point.copy().reshape(-1, self.rows.shape[1])[1:])
+            slopes = point.copy().reshape(-1, len(self.Z))[1:]
+            value += self.prior.of_slopes(slopes, np.empty(slopes.shape))
         return value
 
     @compiled
     def force(self, point: Array) -> Array:
         """The gradient, under the spline's own law."""
-        gamma = point.copy().reshape(-1, self.rows.shape[1])
-        force = np.concatenate((np.zeros_like(gamma[:1]), self.prior.force(gamma[1:])))
+        Z, gamma = self.Z, point.copy().reshape(-1, len(self.Z))
+        force = np.zeros(gamma.shape)
+        self.prior.of_slopes(gamma[1:], force[1:])
         for start in range(0, len(self.y), BLOCK):
-            rows, y = self.rows[start : start + BLOCK], self.y[start : start + BLOCK]
-            force += self.law.scores(rows @ gamma.T, y).T @ rows  # type: ignore[union-attr]
+            rows = slice(start, start + BLOCK)
+            scores = _summaries(Z, gamma, start)
+            self.law.to_scores(scores, self.y[rows], self.blur[rows])  # type: ignore[union-attr]
+            for j in range(len(Z)):
+                for k in range(len(gamma)):
+                    force[k, j] += dot(scores[k], Z[j][rows])
         return force.reshape(-1)
+
+    def softened(self, leap: Array) -> "LIDKernel":
+        """With a force that suits leaps of `momentum @ leap`.
+
+        A row whose slope nears zero has a spike of density, too narrow for a path to follow.
+        """
+        median = self.law.curve(np.array([0.5]))[0]
+        moves = median @ leap.reshape(len(leap), -1, len(self.Z))
+        reach = np.linalg.norm(triangular_root(moves.T).T @ self.Z, axis=0)
+        return self._replace(blur=SOFTNESS * reach)
 
     def statistic(self, gamma: Array) -> Array:
         return np.array([_log_likelihood(self, gamma)])
@@ -62,14 +80,23 @@ class LIDKernel(NamedTuple):
 
 @jit
 def _log_likelihood(kernel: LIDKernel, point: Array) -> float:
-    gamma = kernel.to_summaries @ point.copy().reshape(-1, kernel.rows.shape[1])
+    gamma = kernel.to_summaries @ point.copy().reshape(-1, len(kernel.Z))
     total = 0.0
     for start in range(0, len(kernel.y), BLOCK):
-        summaries = kernel.rows[start : start + BLOCK] @ gamma.T
+        summaries = _summaries(kernel.Z, gamma, start).T
         total += kernel.law.log_densities(summaries, kernel.y[start : start + BLOCK]).sum()
         if total == -np.inf:
             break
     return total
+
+
+@jit
+def _summaries(Z: Array, gamma: Array, start: int) -> Array:
+    """Those of one block of rows. Shape (m, rows)."""
+    summaries = np.empty((len(gamma), min(BLOCK, Z.shape[1] - start)))
+    for k in range(len(gamma)):
+        project(Z, gamma[k], summaries[k], start)
+    return summaries
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,8 +150,8 @@ class LIDLikelihood(Likelihood):
 
     def kernel(self, frames: Sequence[Gaussian]) -> LIDKernel:
         prior = self._spline.prior if self.knots else ShapePrior.none()
-        rows = np.ascontiguousarray(self.problem.basis.Z.T)
-        return LIDKernel(self.law, prior, self.to_summaries, rows, self.problem.y)
+        Z, y = self.problem.basis.Z, self.problem.y
+        return LIDKernel(self.law, prior, self.to_summaries, Z, y, np.zeros(len(y)))
 
     @cached_property
     def pilot(self) -> Gaussian:
@@ -140,20 +167,25 @@ class LIDLikelihood(Likelihood):
     def frames_at(self, gamma: Array) -> list[Gaussian]:
         return []
 
-    @cached_property
-    def walls(self) -> Array:
-        """The slopes, each at one knot and one row, that are the fewest pilot SDs above zero."""
-        rows = np.unique(self.problem.basis.Z, axis=1)
-        slopes = self.pilot.marginals(self.shape[0])[1:]
-        with np.errstate(invalid="ignore"):
-            height = np.array(
-                [s.mean @ rows / np.linalg.norm(s.scale.T @ rows, axis=0) for s in slopes]
-            )
-        nearest = np.argsort(height, axis=None)[: min(MAX_WALLS, np.sum(height < WALL_REACH))]
-        knot, row = np.unravel_index(nearest, height.shape)
-        forms = np.zeros((len(nearest), *self.shape))
-        forms[np.arange(len(nearest)), 1 + knot] = rows.T[row]
-        return forms.reshape(len(nearest), len(self.free))
+    @property
+    def to_gaps(self) -> Array:
+        """The spline's slopes."""
+        return np.eye(len(self.free)).reshape(*self.shape, -1)[1:]
+
+    @property
+    def work(self) -> float:
+        return len(self.problem.y) * len(self.to_summaries) * (self.shape[1] + 12)
+
+    @property
+    def suits_importance(self) -> bool:
+        """Steps have no gradient, and so no quick alternative."""
+        return self.steps is not None or len(self.free) <= FEW_COEFFICIENTS
+
+    def precision_at(self, points: Array) -> Array:
+        """The expected curvature under the spline's law, as a mean over (N, d) points."""
+        (law, prior, _), basis, y = self._spline, self.problem.basis, self.problem.y
+        gammas = points.reshape(-1, *self.shape)
+        return np.mean([derivatives(law, prior, basis, y, gamma)[1] for gamma in gammas], axis=0)
 
     def admissible(self, frame: Gaussian) -> Gaussian:
         """A prior may have pulled the levels out of order, which they are not at the pilot."""

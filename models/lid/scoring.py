@@ -22,7 +22,7 @@ MAX_ITERATIONS = 60
 TOLERANCE = 0.02  # The gain in log density at which to stop.
 GROWTHS = np.array([0.01, 0.1, 0.2, 0.35, 0.5, 0.75, 1, 1.4])
 GROWTH_SD = 0.5  # A half normal prior, without which a tail of five rows would choose at random.
-LARGEST_SCORE = 5  # In units of the row's mean slope. A slope near zero gives far more.
+BLUR = 0.5  # Of a row's density, in standard errors of its quantiles. It hides spikes.
 TRUSTED_ROWS = 50  # For each coefficient, at which the two forms of the information weigh the same.
 NUDGE = 1e-6  # Of finite differences, relative to the slope.
 
@@ -40,11 +40,8 @@ def fit_spline(problem: Problem, knots: int) -> SplineFit:
 
     for _ in range(MAX_ITERATIONS):
         law = _with_best_growth(law, basis.Z.T @ gamma.T, y)
-        jacobian = _jacobian(prior, gamma)
-        gradient, precision = _likelihood_derivatives(law, basis, y, gamma)
-        pull, stiffness = _barrier_derivatives(basis, prior, gamma)
-        gradient = (gradient + pull).ravel() - prior.shocks(gamma[1:]) @ jacobian
-        scale = np.linalg.inv(np.linalg.cholesky(precision + stiffness + jacobian.T @ jacobian)).T
+        gradient, precision = derivatives(law, prior, basis, y, gamma)
+        scale = np.linalg.inv(np.linalg.cholesky(precision)).T
 
         step = (scale @ (gradient @ scale)).reshape(gamma.shape)
         trials = [gamma + step / 2**k for k in range(12)]
@@ -54,6 +51,17 @@ def fit_spline(problem: Problem, knots: int) -> SplineFit:
         if gain < TOLERANCE:
             break
     return SplineFit(law, prior, Gaussian(gamma.ravel(), triangular_root(scale)))
+
+
+def derivatives(
+    law: Spline, prior: ShapePrior, basis: Basis, y: Array, gamma: Array
+) -> tuple[Array, Array]:
+    """The objective's gradient and expected curvature, in the flattened gamma."""
+    jacobian = _jacobian(prior, gamma)
+    gradient, information = _likelihood_derivatives(law, basis, y, gamma)
+    pull, stiffness = _barrier_derivatives(basis, prior, gamma)
+    gradient = (gradient + pull).ravel() - prior.shocks(gamma[1:]) @ jacobian
+    return gradient, information + stiffness + jacobian.T @ jacobian
 
 
 def _location_scale(problem: Problem, law: Spline) -> Array:
@@ -83,7 +91,9 @@ def _objective(law: Spline, prior: ShapePrior, basis: Basis, y: Array, gamma: Ar
     if not law.ordered(summaries).all():
         return -np.inf
     barrier = (basis.length**2 @ np.log(summaries[:, 1:])).sum()
-    return log_densities(law, summaries, y).sum() + prior.of_slopes(gamma[1:]) + barrier
+    return (
+        log_densities(law, summaries, y).sum() + prior.of_slopes(gamma[1:], 0 * gamma[1:]) + barrier
+    )
 
 
 def _likelihood_derivatives(
@@ -95,13 +105,13 @@ def _likelihood_derivatives(
     the product form that a location-scale model would have.
     """
     gradient, outer = np.zeros_like(gamma), np.zeros((gamma.size, gamma.size))
-    scale, of_shape = gamma[1:].mean(axis=0) @ basis.Z, np.zeros((len(gamma), len(gamma)))
+    slopes, of_shape = gamma[1:] @ basis.Z, np.zeros((len(gamma), len(gamma)))
+    profile = slopes.mean(axis=1, keepdims=True)
+    scale = profile.min() * (slopes / profile).mean(axis=0)
     for rows in row_blocks(len(y), 4096):
         Z = basis.Z[:, rows].T
-        by_summary = scores(law, Z @ gamma.T, y[rows])
+        by_summary = scores(law, Z @ gamma.T, y[rows], BLUR * scale[rows] * basis.length[rows])
         gradient += by_summary.T @ Z
-        limit = LARGEST_SCORE / scale[rows, None]
-        by_summary = by_summary.clip(-limit, limit)
         by_gamma = (by_summary[:, :, None] * Z[:, None]).reshape(len(Z), -1)
         outer += by_gamma.T @ by_gamma
         of_shape += weighted_gram(by_summary.T, scale[rows] ** 2 / len(y))

@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import Basis
-from pymc_quantile.engine.compiled import compiled
+from pymc_quantile.engine.compiled import add_to, compiled, dot, product
 
 # SDs over one unit of z.
 SKEW = 1.0  # Of the change in the log mean slope. A lognormal has 1, and a gamma(3) has 0.4.
@@ -37,7 +37,6 @@ class ShapePrior(NamedTuple):
     def none(cls) -> "ShapePrior":
         return cls(np.empty(0), np.empty((0, 0)), np.empty((0, 0)))
 
-    @compiled
     def shocks(self, slopes: Array) -> Array:
         """The standard normals behind `slopes` (K, p): those of log m, and then those of v."""
         mean = slopes @ self.mean_row
@@ -45,20 +44,30 @@ class ShapePrior(NamedTuple):
         return np.concatenate((self.of_logs @ np.log(mean), patterns.reshape(-1)))
 
     @compiled
-    def of_slopes(self, slopes: Array) -> float:
-        """The log density. Its last term is the Jacobian of (log m, v)."""
-        shocks = self.shocks(slopes)
-        return -(shocks @ shocks) / 2 - len(self.mean_row) * np.log(slopes @ self.mean_row).sum()
-
-    @compiled
-    def force(self, slopes: Array) -> Array:
-        """The gradient of `of_slopes`."""
-        mean = np.abs(slopes @ self.mean_row)
-        patterns = slopes / mean.reshape(-1, 1)
-        by_pattern = -self.of_patterns.T @ (self.of_patterns @ patterns)
-        by_log = -self.of_logs.T @ (self.of_logs @ np.log(mean)) - len(self.mean_row)
-        by_log -= (by_pattern * patterns).sum(axis=1)
-        return (by_pattern + np.outer(by_log, self.mean_row)) / mean.reshape(-1, 1)
+    def of_slopes(self, slopes: Array, force: Array) -> float:
+        """The log density, with the Jacobian of (log m, v). Its gradient is added to `force`."""
+        (count, terms), mean = slopes.shape, product(slopes, self.mean_row)
+        log_mean, by_log, value = np.empty(count), np.empty(count), 0.0
+        for k in range(count):
+            log_mean[k], by_log[k] = np.log(abs(mean[k])), -terms
+            value -= terms * log_mean[k]
+        for form in self.of_logs:
+            shock = dot(form, log_mean)
+            value -= shock * shock / 2
+            add_to(by_log, -shock, form)
+        for k in range(count - 1):
+            weight = self.of_patterns[k, k + 1]
+            for j in range(terms):
+                low, high = slopes[k, j] / mean[k], slopes[k + 1, j] / mean[k + 1]
+                pull = weight * weight * (high - low)
+                value -= pull * (high - low) / 2
+                force[k, j] += pull / mean[k]
+                force[k + 1, j] -= pull / mean[k + 1]
+                by_log[k] -= pull * low
+                by_log[k + 1] += pull * high
+        for k in range(count):
+            add_to(force[k], by_log[k] / mean[k], self.mean_row)
+        return value
 
     def tensor(self, slopes: Any) -> Any:
         """`of_slopes` in PyTensor."""

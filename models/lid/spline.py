@@ -40,69 +40,79 @@ class Spline(NamedTuple):
     @compiled
     def log_densities(self, summaries: Array, y: Array) -> Array:
         """(n, K + 1), (n,) -> (n,). It is -inf in a row that has a slope of zero or less."""
-        result = np.empty(len(y))
+        place, result, _, beyond = self.locate(summaries.T, y)
         for i in range(len(y)):
-            passed, past, slope, z = self.place(summaries, i, y[i])
-            if passed < 0:
-                result[i] = -np.inf
-            elif 0 < passed < len(self.knots):
-                result[i] = -z * z / 2 - np.log(slope) - LOG_ROOT
-            else:
-                tame, wild = self.in_tail(abs(past) / slope, self.growth[min(passed, 1)])
-                result[i] = np.logaddexp(tame, wild) - np.log(slope) - LOG_ROOT
+            slope, z = result[i], self.knots[0] + (self.knots[1] - self.knots[0]) * place[i]
+            result[i] = -z * z / 2
+            if beyond[i] != 0:
+                tail = self.in_tail(abs(beyond[i]) / slope, self.growth[int(beyond[i] > 0)])
+                result[i] = np.logaddexp(*tail)
+            result[i] -= np.log(slope) + LOG_ROOT
+        for k in range(1, summaries.shape[1]):
+            for i in range(len(y)):
+                if not summaries[i, k] > 0:
+                    result[i] = -np.inf
         return result
 
     @compiled
-    def scores(self, summaries: Array, y: Array) -> Array:
-        """The gradient of each row's log density in its summaries; zero where it has none."""
-        result, step = np.zeros_like(summaries), self.knots[1] - self.knots[0]
-        for i in range(len(y)):
-            passed, past, slope, z = self.place(summaries, i, y[i])
-            if passed < 0:
-                continue
-            # `pull` is the derivative for the quantile at y, which every earlier slope raises.
-            if 0 < passed < len(self.knots):
-                share = (z - self.knots[passed - 1]) / step
-                bend = (summaries[i, passed + 1] - summaries[i, passed]) / step
-                pull = (z + bend / slope) / slope
-                result[i, passed] = pull * step * share * (1 - share / 2) - (1 - share) / slope
-                result[i, passed + 1] = pull * step * share**2 / 2 - share / slope
-            else:
-                t, growth = abs(past) / slope, self.growth[min(passed, 1)]
-                tame, wild = self.in_tail(t, growth)
-                wild = 1 / (1 + np.exp(tame - wild))
-                fall = (abs(z) + np.log1p(growth * t) / growth + growth) / (1 + growth * t)
-                fall = (1 - wild) * fall + wild * 2 * self.hazard / (1 + self.hazard * t)
-                pull, result[i, max(passed, 1)] = np.sign(z) * fall / slope, (fall * t - 1) / slope
-            result[i, 0] = pull
-            for k in range(1, len(self.knots)):
-                part = pull * step / 2 * (k < passed)
-                result[i, k] += part
-                result[i, k + 1] += part
-        return result
+    def to_scores(self, summaries: Array, y: Array, blur: Array) -> None:
+        """Replace summaries (K + 1, n) by the gradient in them of each row's log density.
 
-    @compiled
-    def place(self, summaries: Array, i: int, y: float) -> tuple[int, float, float, float]:
-        """How many knots y has passed, and how far it is past the last; the slope and z there.
-
-        Beyond the outer knots, the slope and z are those knots'. A row out of order has passed -1.
+        Where a slope nears zero, the density has a spike. One narrower than `blur` is flattened.
         """
-        step, last = self.knots[1] - self.knots[0], len(self.knots)
-        ahead, least = y - summaries[i, 0], summaries[i, last]
-        passed, past = 0, ahead
-        for k in range(1, last):  # Without a branch, which would be mispredicted.
-            least = min(least, summaries[i, k])
-            passed, past = (k, ahead) if ahead >= 0 else (passed, past)
-            ahead -= step * (summaries[i, k] + summaries[i, k + 1]) / 2
-        if not least > 0:
-            return -1, 0.0, 0.0, 0.0
-        if passed == 0:
-            return 0, past, summaries[i, 1], self.knots[0]
-        if ahead >= 0:
-            return last, ahead, summaries[i, last], self.knots[-1]
-        start, end = summaries[i, passed], summaries[i, passed + 1]
-        slope = np.sqrt(start * start + 2 * past * (end - start) / step)
-        return passed, past, slope, self.knots[passed - 1] + 2 * past / (start + slope)
+        first, step = self.knots[0], self.knots[1] - self.knots[0]
+        place, own, bend, beyond = self.locate(summaries, y)
+        # `pull` is the derivative for the quantile at y, and `own` that for the slope there.
+        pull = summaries[0]
+        for i in range(len(y)):
+            slope, z = own[i], first + step * place[i]
+            squared = 1 / (slope * slope + blur[i] * (blur[i] + abs(bend[i])))
+            pull[i], own[i] = (z * slope + bend[i]) * squared, -slope * squared
+        for i in range(len(y)):
+            if beyond[i] != 0:
+                inverse, t = -own[i], -own[i] * abs(beyond[i])
+                fall = self.fall(t, self.growth[int(beyond[i] > 0)])
+                pull[i], own[i] = np.sign(beyond[i]) * fall * inverse, (fall * t - 1) * inverse
+        for k in range(len(self.knots)):  # A knot's slope has a triangle of weight around it.
+            score, before = summaries[k + 1], 0.5 if k else 0.0
+            for i in range(len(y)):
+                x = place[i] - k
+                x = -1.0 if x < -1 else x
+                x = 1.0 if x > 1 else x
+                score[i] = pull[i] * step * (before + x - x * abs(x) / 2) + own[i] * (1 - abs(x))
+
+    @compiled
+    def locate(self, summaries: Array, y: Array) -> tuple[Array, Array, Array, Array]:
+        """Where each y is, in steps from the first knot; the slope there, and its derivative.
+
+        Those are held to the outer knots. Last comes the signed distance beyond them. `summaries`
+        is (K + 1, n), and the loops over rows have no branch, so that they use the vector units.
+        """
+        count, last, step = len(y), len(self.knots) - 1, self.knots[1] - self.knots[0]
+        place, slope, bend = np.empty(count), np.empty(count), np.empty(count)
+        past, beyond = np.empty(count), np.empty(count)
+        for i in range(count):
+            place[i] = 0
+            past[i] = beyond[i] = y[i] - summaries[0, i]
+        for k in range(1, last):
+            for i in range(count):
+                width = step / 2 * (summaries[k, i] + summaries[k + 1, i])
+                beyond[i] -= width
+                passed = 1.0 if beyond[i] >= 0 else 0.0
+                place[i] += passed
+                past[i] -= passed * width
+        for i in range(count):
+            knot = np.uintp(place[i] + 1)
+            slope[i], bend[i] = summaries[knot, i], summaries[knot + np.uintp(1), i]
+        for i in range(count):
+            start, end, ahead = slope[i], bend[i], past[i]
+            inside, width = ahead if ahead > 0 else 0.0, step / 2 * (start + end)
+            inside = inside if inside < width else width
+            change = (end - start) / step
+            reached = np.sqrt(abs(start * start + 2 * inside * change))
+            place[i] += 2 * inside / (step * (start + reached))
+            slope[i], bend[i], beyond[i] = reached, change, ahead - inside
+        return place, slope, bend, beyond
 
     @compiled
     def in_tail(self, t: float, growth: float) -> tuple[float, float]:
@@ -111,9 +121,17 @@ class Spline(NamedTuple):
         tame = np.log1p(-WILD) - (end + stretch / growth) ** 2 / 2 - stretch
         return tame, np.log(WILD) - end * end / 2 - 2 * np.log1p(self.hazard * t)
 
+    @compiled
+    def fall(self, t: float, growth: float) -> float:
+        """How fast the log density falls there."""
+        tame, wild = self.in_tail(t, growth)
+        wild = 1 / (1 + np.exp(tame - wild))
+        fall = (self.knots[-1] + np.log1p(growth * t) / growth + growth) / (1 + growth * t)
+        return (1 - wild) * fall + wild * 2 * self.hazard / (1 + self.hazard * t)
+
     def tensor(self, summaries: Any, y: Any) -> Any:
         """`log_densities` in PyTensor."""
-        z, slope, t, growth = self._locate(summaries, y, pt)
+        z, slope, t, growth = self._place(summaries, y, pt)
         stretch = pt.log1p(growth * t)
         tame = np.log1p(-WILD) - (abs(z) + stretch / growth) ** 2 / 2 - stretch
         wild = np.log(WILD) - z * z / 2 - 2 * pt.log1p(self.hazard * t)
@@ -126,7 +144,7 @@ class Spline(NamedTuple):
 
     def cdf(self, summaries: Array, y: Array) -> Array:
         """(n, K + 1), (n,) -> (n,)."""
-        z, _, t, growth = self._locate(summaries, y, np)
+        z, _, t, growth = self._place(summaries, y, np)
         tame = ndtr(-np.abs(z) - np.log1p(growth * t) / growth)
         beyond = (1 - WILD) * tame + WILD * ndtr(-np.abs(z)) / (1 + self.hazard * t)
         return np.where(z < 0, beyond, 1 - beyond)
@@ -148,7 +166,7 @@ class Spline(NamedTuple):
         weights[:, -1] += np.expm1(high * (z - self.knots[-1]).clip(0)) / high
         return weights
 
-    def _locate(self, summaries: Any, y: Any, xp: Any) -> tuple[Any, Any, Any, Any]:
+    def _place(self, summaries: Any, y: Any, xp: Any) -> tuple[Any, Any, Any, Any]:
         """z and the slope, held to the outer knots; the distance beyond them; that tail's growth.
 
         `xp` is NumPy or PyTensor.

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.compiled import compiled, magnitude
+from pymc_quantile.engine.compiled import add_to, compiled, dot, product
 from pymc_quantile.engine.gaussian import Gaussian, triangular_root
 
 
@@ -34,20 +34,31 @@ class Penalty(NamedTuple):
         return self.mean.size + self.cap.size == 0
 
     @compiled
-    def log_density(self, point: Any) -> Any:
-        """The same lines serve arrays, compiled loops and PyTensor tensors."""
-        return self.of_forms(self.normal @ point, self.laplace @ point)
+    def log_density(self, point: Array) -> float:
+        return self.of_forms(product(self.normal, point), product(self.laplace, point))
 
     @compiled
-    def of_forms(self, normal: Any, laplace: Any) -> Any:
-        misfit = normal - self.mean
-        return -0.5 * (misfit * misfit).sum() - magnitude(laplace - self.centre, self.cap).sum()
+    def of_forms(self, normal: Array, laplace: Array) -> float:
+        """From the values of the forms, after which the arrays may hold more."""
+        total = 0.0
+        for i in range(len(self.mean)):
+            total -= (normal[i] - self.mean[i]) ** 2 / 2
+        for i in range(len(self.cap)):
+            total -= min(abs(laplace[i] - self.centre[i]), self.cap[i])
+        return total
 
     @compiled
-    def force(self, point: Array) -> Array:
-        """The gradient, ignoring caps."""
-        pull = (self.mean - self.normal @ point) @ self.normal
-        return pull + np.sign(self.centre - self.laplace @ point) @ self.laplace
+    def add_force(self, point: Array, force: Array) -> None:
+        """Add the gradient, ignoring caps."""
+        for i in range(len(self.mean)):
+            add_to(force, self.mean[i] - dot(point, self.normal[i]), self.normal[i])
+        for i in range(len(self.cap)):
+            add_to(force, np.sign(self.centre[i] - dot(point, self.laplace[i])), self.laplace[i])
+
+    def tensor(self, point: Any) -> Any:
+        """`log_density` in PyTensor."""
+        misfit, distance = self.normal @ point - self.mean, abs(self.laplace @ point - self.centre)
+        return -0.5 * (misfit * misfit).sum() - distance.clip(0, self.cap).sum()
 
     def substitute(self, matrix: Array) -> Penalty:
         """The same density as a function of x, where b = matrix @ x."""

@@ -130,7 +130,7 @@ class TunedStep(ChainHooks, BlockedStep):
     def _transition(self, vector: Array) -> tuple[Array, float, float]:
         """A new point, its log density, and the share of moves accepted."""
         moves = self._moves or min(2 + 2 * len(vector), MAX_MOVES)
-        walk = dram_move(self._density, vector, self._scale * self._step_size, 1, moves, self.rng)
+        walk = dram_move(self._density, self._scale * self._step_size, vector, 1, moves, self.rng)
         return walk.points[0], walk.log_density[0], walk.acceptance
 
     def _learn(self, vector: Array, acceptance: float) -> None:

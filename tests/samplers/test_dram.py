@@ -12,7 +12,7 @@ class Exponential:
 def test_second_tries_leave_the_target_invariant(rng):
     """The first step is far too long, so most moves are second tries."""
     starts = rng.exponential(size=(20_000, 1))
-    walks = [dram_move(Exponential(), start, 2 * np.eye(1), 1, 6, rng) for start in starts]
+    walks = [dram_move(Exponential(), 2 * np.eye(1), start, 1, 6, rng) for start in starts]
     ends = np.array([walk.points[0, 0] for walk in walks])
     assert np.mean([walk.acceptance for walk in walks]) < 0.2
     assert np.mean(ends != starts[:, 0]) > 0.9
