@@ -1,13 +1,16 @@
 """Posterior draws in coordinates u where their covariance S is the identity."""
 
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
-from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.arrays import Array, row_blocks
 from pymc_quantile.engine.data.problem import Problem
-from pymc_quantile.engine.gaussian import Gaussian, matrix_power
+from pymc_quantile.engine.gaussian import LARGE, Gaussian, matrix_power, times
+from pymc_quantile.engine.threads import in_parallel
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +52,7 @@ class Whitened:
     def to_draws(self) -> Array:
         """Takes a change in u to the change in the flattened draws. Shape (K p, d)."""
         to_beta = np.kron(np.eye(self.draws.shape[1]), self.problem.basis.to_beta)
-        return to_beta[:, self._free] @ self._own.scale
+        return times(to_beta[:, self._free], self._own.scale)
 
     @property
     def centre(self) -> Array:
@@ -62,11 +65,12 @@ class Whitened:
 
     def with_covariance(self, covariance: Array) -> Array:
         """The draws, mapped linearly about their mean so that u has this sample covariance."""
-        observed = self.u.T @ self.u / (len(self.u) - 1)
-        if np.linalg.eigvalsh(observed)[0] < 1e-10:
-            raise _degenerate()
-        root = self.to_draws @ matrix_power(covariance, 0.5) @ matrix_power(observed, -0.5)
-        return self.draws.mean(axis=0) + (self.u @ root.T).reshape(self.draws.shape)
+        large, u = covariance.size > LARGE, self.u
+        tasks = partial(_inverse_root, u), partial(matrix_power, covariance, 0.5)
+        white, wanted = in_parallel(lambda task: task(), tasks, large)
+        root = times(self.to_draws, wanted, white)
+        parts = in_parallel(lambda rows: u[rows] @ root.T, row_blocks(len(u), 1000), large)
+        return self.draws.mean(axis=0) + np.vstack(parts).reshape(self.draws.shape)
 
     @cached_property
     def _rotated(self) -> Array:
@@ -87,6 +91,15 @@ class Whitened:
         count = 1 if self.coupled else self.problem.shape[0]
         blocks = np.split(self._flat[:, self._free], count, axis=1)
         return Gaussian.independent([Gaussian.of_draws(block) for block in blocks])
+
+
+def _inverse_root(u: Array) -> Array:
+    """Takes centred draws to ones whose sample covariance is the identity."""
+    with suppress(np.linalg.LinAlgError):
+        root = np.linalg.cholesky(u.T @ u / (len(u) - 1))
+        if np.diag(root).min() > 1e-5:
+            return solve_triangular(root, np.eye(len(root)), lower=True)
+    raise _degenerate()
 
 
 class Degenerate(ValueError):

@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import reduce
+from operator import matmul
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from scipy.linalg import block_diag
 
 from pymc_quantile.engine.arrays import Array
+
+LARGE = 200_000  # Entries in a matrix.
 
 
 class Gaussian(NamedTuple):
@@ -36,7 +41,7 @@ class Gaussian(NamedTuple):
 
     def whiten(self, points: Array) -> Array:
         """The u of each point. (N, d) -> (N, d)."""
-        return (points - self.mean) @ np.linalg.inv(self.scale).T
+        return times(points - self.mean, np.linalg.inv(self.scale).T)
 
     def colour(self, u: Array) -> Array:
         """The point of each u. (N, d) -> (N, d)."""
@@ -52,6 +57,17 @@ def triangular_root(factor: Array) -> Array:
     """The lower Cholesky factor of `factor @ factor.T`, without forming that product."""
     upper = np.linalg.qr(factor.T, mode="r")
     return upper.T * np.where(np.diag(upper) < 0, -1.0, 1.0)
+
+
+def times(*matrices: Array) -> Array:
+    """Their product. With many levels, most matrices are block diagonal, and zeros are skipped."""
+
+    def thrifty(matrix: Array) -> Any:
+        mostly_zero = matrix.size > LARGE and 10 * np.count_nonzero(matrix) < matrix.size
+        return scipy.sparse.csr_array(matrix) if mostly_zero else matrix
+
+    result = reduce(matmul, map(thrifty, matrices))
+    return result if isinstance(result, np.ndarray) else result.toarray()
 
 
 def matrix_power(symmetric: Array, power: float, low: float = 0, high: float = np.inf) -> Array:

@@ -12,7 +12,7 @@ localization: an improved R-hat for assessing convergence of MCMC. Bayesian Anal
 from functools import lru_cache
 
 import numpy as np
-from scipy import fft
+import scipy
 from scipy.special import ndtri
 
 from pymc_quantile.engine.arrays import Array, row_blocks
@@ -75,7 +75,7 @@ def _r_hat(chains: Array) -> Array:
 def _ess(chains: Array) -> Array:
     """Autocorrelations are summed in pairs, for as long as those are positive (Geyer 1992)."""
     count, total = chains.shape[2], chains[0].size
-    means = chains.mean(axis=2, keepdims=True)
+    fft, means = scipy.fft, chains.mean(axis=2, keepdims=True)
     spectrum = fft.rfft(chains - means, 2 * fft.next_fast_len(count, real=True))
     covariance = fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=1))[:, :count] / count
     within = covariance[:, :1] * count / (count - 1)

@@ -7,16 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_quantile.engine.arrays import Array
-
 InferenceData = Any  # `az.InferenceData` or `xarray.DataTree`
 Groups = dict[str, xr.Dataset]  # What either holds, by name.
 ARVIZ_1 = not version("arviz").startswith("0.")
 GRADIENT_METHOD = "L_op" if version("pytensor").startswith("2.") else "pullback"  # Of an Op.
 
-if ARVIZ_1:
-    from arviz_stats.base import array_stats
-else:
+if not ARVIZ_1:
     import arviz as az
 
 
@@ -34,20 +30,6 @@ def groups_of(idata: InferenceData) -> dict[str, xr.Dataset]:
     if not ARVIZ_1 and isinstance(idata, az.InferenceData):
         return dict(idata.items())
     raise TypeError(f"Expected the result of pm.sample or fit.idata, not {type(idata).__name__}.")
-
-
-def pareto_smooth(log_weights: Array) -> tuple[Array, float]:
-    """Pareto-smoothed weights that sum to one, and the shape k of their tail."""
-    with np.errstate(all="ignore"):
-        try:
-            # ArviZ 1 takes a log likelihood, which is the negative of a log weight.
-            smooth, k = array_stats.psislw(-log_weights) if ARVIZ_1 else az.psislw(log_weights)
-        except ValueError:  # ArviZ 1 raises where 0.x reports an infinite k: the tail is empty.
-            smooth, k = log_weights, np.inf
-    if not np.isfinite(k):
-        smooth, k = log_weights, np.inf
-    weights = np.exp(smooth - smooth.max())
-    return weights / weights.sum(), float(k)
 
 
 class ChainHooks:

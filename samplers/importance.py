@@ -13,16 +13,15 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 
 from pymc_quantile.adjustments.checks.convergence import PARETO_LIMIT, Diagnostics
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.compiled import Density, evaluate, is_kernel
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.mixing import split_r_hat
-from pymc_quantile.engine.stack import pareto_smooth
 from pymc_quantile.engine.threads import in_parallel
 from pymc_quantile.samplers.adaptation import refit
+from pymc_quantile.samplers.pareto import pareto_smooth
 from pymc_quantile.samplers.plan import Draws, Plan
 
 ROUND_DRAWS = 2000
@@ -137,10 +136,11 @@ def _tempering(batch: Batch) -> float:
     wanted = min(TEMPERED_SHARE * len(batch.points), allowed / 2)
     if batch.ess() >= wanted:
         return 1.0
-    if batch.ess(1e-30) <= wanted:
-        return 1e-30
-    log_power = brentq(lambda t: batch.ess(np.exp(t)) - wanted, np.log(1e-30), 0, xtol=0.05)
-    return float(np.exp(log_power))
+    low, high = np.log(1e-30), 0.0
+    while high - low > 0.05:
+        middle = (low + high) / 2
+        low, high = (middle, high) if batch.ess(np.exp(middle)) > wanted else (low, middle)
+    return float(np.exp(low))
 
 
 def ada_is(density: Density, start: Gaussian, plan: Plan, rng: np.random.Generator) -> Draws:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.stats import chi2
+from scipy.special import chdtrc
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.problem import Problem
@@ -104,7 +104,7 @@ def misfit(problem: Problem, beta: Array) -> list[str]:
     for level, fit in enumerate(beta @ problem.basis.to_gamma.T):
         score = problem.basis.Z @ psi(problem.residuals(fit), problem.tau[level])
         covariance = score_covariance(problem.select([level]), fit[None])
-        if chi2.sf(score @ np.linalg.pinv(covariance) @ score, len(fit)) < MISFIT:
+        if chdtrc(len(fit), max(score @ np.linalg.pinv(covariance) @ score, 0)) < MISFIT:
             rejected.append(problem.tau[level])
     if not rejected:
         return []

@@ -1,7 +1,7 @@
 """Whether the rows inside their censoring limits settle each level."""
 
 import numpy as np
-from scipy.stats import chi2
+from scipy.special import chdtri
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.problem import Problem
@@ -48,7 +48,7 @@ def _rival_optimum(problem: Problem, level: int, frame: Gaussian) -> list[str]:
     optima, tau, weights = problem.optima[level], problem.tau[level], problem.weights_at(level)
     loss = np.array([check_loss(problem.residuals(fit), tau) @ weights for fit in optima])
     good = loss - loss.min() < RIVAL_EXCESS * problem.noise * weights.mean()
-    far = (frame.whiten(optima) ** 2).sum(axis=1) > chi2.isf(1e-3, len(frame.mean))
+    far = (frame.whiten(optima) ** 2).sum(axis=1) > chdtri(len(frame.mean), 1e-3)
     if not (good & far).any():
         return []
     return [

@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 from pymc_quantile.adjustments.whitened import Whitened
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import weighted_gram
-from pymc_quantile.engine.gaussian import matrix_power, normal_density
+from pymc_quantile.engine.gaussian import matrix_power, normal_density, times, triangular_root
 from pymc_quantile.engine.kernels.row_scores import counted_rows, known_covariance
 from pymc_quantile.engine.threads import in_parallel
 
@@ -36,8 +36,9 @@ def widening(posterior: Whitened, sigma: Array, prior_share: Array) -> Array:
     middle = known_covariance(problem, counted)
     if posterior.curve is None:  # Each level's standard errors are then its own affair.
         middle = middle * np.kron(np.eye(levels), np.ones((terms, terms)))
-    independent, result = bread.T @ middle @ bread, np.eye(scale.shape[1])
-    if np.linalg.eigvalsh(independent)[-1] <= ONSET**2:
+    independent, result = times(bread.T, middle, bread), np.eye(scale.shape[1])
+    bound = np.abs(independent).sum(axis=1).max()  # On its eigenvalues, and quicker to find.
+    if bound <= ONSET**2 or np.linalg.eigvalsh(independent)[-1] <= ONSET**2:
         return result
 
     weights = problem.weights * counted * problem.inside(problem.y) / sigma[:, None]
@@ -51,9 +52,10 @@ def widening(posterior: Whitened, sigma: Array, prior_share: Array) -> Array:
         return scale.T @ block_diag(*blocks) @ scale + prior_share
 
     root = matrix_power(precision(0 * result), 0.5)
+    error = matrix_power(independent, 0.5)
     for _ in range(MAX_ROUNDS):  # A wider window gives a larger error, and that a wider window.
-        wider = precision(result @ matrix_power(independent, 0.5))
-        floored = matrix_power(root @ np.linalg.pinv(wider) @ root, 1, low=1)
+        wider = precision(result @ error)
+        floored = matrix_power(root @ np.linalg.pinv(wider, hermitian=True) @ root, 1, low=1)
         before, result = result, _capped(floored, wider)
         if np.abs(result - before).max() < 0.01:
             break
@@ -71,7 +73,7 @@ def _curvature(
 ) -> Array:
     """sum w x x' phi(r / h) / h at one level, where each row has its own window h."""
     basis = posterior.problem.basis
-    roots = [matrix_power(root @ root.T, 0.5) for root in (posterior_root, error_root)]
+    roots = [triangular_root(root).T for root in (posterior_root, error_root)]
     widest = SLOPE * max(np.linalg.norm(root, 2) for root in roots)
     near = np.flatnonzero(np.abs(residual) < REACH * widest * basis.length)
     Z = basis.Z.take(near, axis=1)

@@ -22,8 +22,8 @@ from pymc_quantile.adjustments.sandwich.jackknife import jackknife
 from pymc_quantile.adjustments.sandwich.small_sample import small_sample_factor
 from pymc_quantile.adjustments.whitened import Whitened
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.gaussian import matrix_power
-from pymc_quantile.engine.kernels.data_scale import bounded_by_data
+from pymc_quantile.engine.gaussian import matrix_power, times
+from pymc_quantile.engine.kernels.data_scale import bounded_by_data, lonely_rows
 from pymc_quantile.engine.kernels.lack_of_fit import stretches
 from pymc_quantile.engine.kernels.row_scores import score_covariance
 from pymc_quantile.engine.mixing import ess_and_r_hat
@@ -89,7 +89,7 @@ def sandwich(given: Ingredients) -> Array:
     meat = score_covariance(
         posterior.problem, posterior.centre, partial(dominant_clusters, parts=levels)
     )
-    return bread.T @ curved_quantile(meat, given) @ bread
+    return times(bread.T, curved_quantile(meat, given), bread)
 
 
 def dominant_clusters(sums: Array, parts: int) -> Array:
@@ -109,7 +109,7 @@ def dominant_clusters(sums: Array, parts: int) -> Array:
 def curved_quantile(meat: Array, given: Ingredients) -> Array:
     """The scores of a line through a curve vary more than C says. See `lack_of_fit`."""
     stretch = block_diag(*stretches(given.posterior.problem))
-    return stretch @ meat @ stretch.T
+    return times(stretch, meat, stretch.T)
 
 
 def few_rows_near_the_fit(covariance: Array, given: Ingredients) -> Array:
@@ -126,11 +126,13 @@ def strong_prior(covariance: Array, given: Ingredients) -> Array:
 def noisy_category(covariance: Array, given: Ingredients) -> Array:
     """Where the noise dwarfs sigma, S rests on a row or two. See `bandwidth`."""
     factor = widening(*given)
-    return factor @ covariance @ factor
+    return times(factor, covariance, factor)
 
 
 def tiny_category(covariance: Array, given: Ingredients) -> Array:
     """With no row near the fit at all, the sandwich has no bound. See `data_scale`."""
     problem, to_levels = given.posterior.problem, given.posterior.frame.scale
+    if not lonely_rows(problem).size:
+        return covariance
     root = bounded_by_data(problem, to_levels, matrix_power(covariance, 0.5), least=1)
     return root @ root.T

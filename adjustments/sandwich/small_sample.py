@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_quantile.adjustments.whitened import Whitened
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.gaussian import times
 from pymc_quantile.engine.kernels.row_scores import (
     counted_rows,
     has_known_covariance,
@@ -30,7 +31,7 @@ def small_sample_factor(posterior: Whitened, sigma: Array, prior_share: Array) -
     problem, scale = posterior.problem, posterior.frame.scale
     (levels, terms), counted = problem.shape, counted_rows(problem, posterior.centre)
     bread = posterior.bread(sigma)
-    sandwich = np.einsum("ij,ij->j", bread, known_covariance(problem, counted) @ bread)
+    sandwich = np.einsum("ij,ij->j", bread, times(known_covariance(problem, counted), bread))
     likelihood = 1 - np.diag(prior_share)
     rows = counted @ problem.frequency * problem.tau * (1 - problem.tau) / terms
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 
 from pymc_quantile.engine.arrays import Array, fixed_rng
 from pymc_quantile.engine.data.design import LIMITS, Design
@@ -110,7 +110,7 @@ def curves(predictor: Predictor, x: str, critical: float, at: Mapping[str, Any],
 def calibration(scores: pd.DataFrame, ax: Any) -> Figure:
     (axis,) = panels(1, ax, (5.2, 3.8))
     tau, rows = scores.index.to_numpy(), round(scores["rows"].iloc[0])
-    low, high = np.array(stats.binom.interval(0.95, rows, tau)) / rows - tau
+    low, high = np.array(scipy.stats.binom.interval(0.95, rows, tau)) / rows - tau
     axis.axhline(0, color="0.45", linewidth=0.7)
     chance = axis.vlines(tau, low, high, color="0.85", linewidth=9)
     legend = {"95% range of a true quantile": chance}

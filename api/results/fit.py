@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy.special import ndtri, stdtr, stdtrit
 
 from pymc_quantile.adjustments.checks.predictions import raw_values
 from pymc_quantile.adjustments.checks.warning import warn
@@ -54,8 +54,14 @@ class Fit:
         own = groups.get("posterior_unadjusted", groups["posterior"])
         self._draws = groups["posterior"].variables["beta"].values.reshape(-1, len(self._index))
         self._unadjusted = own.variables["beta"].values.reshape(self._draws.shape)
-        self._frame = Gaussian.of_draws(self._draws)
-        self._predictor = Predictor(design, layout, self._frame)
+
+    @cached_property
+    def _frame(self) -> Gaussian:
+        return Gaussian.of_draws(self._draws)
+
+    @property
+    def _predictor(self) -> Predictor:
+        return Predictor(self._design, self._layout, self._frame)
 
     @cached_property
     def idata(self) -> InferenceData:
@@ -88,11 +94,11 @@ class Fit:
         """
         if se not in ("sd", "iqr"):
             raise ValueError(f'se must be "sd" or "iqr", not {se!r}.')
-        spread = np.linalg.norm(self._frame.scale, axis=1)
+        spread = self._draws.std(axis=0, ddof=1)
         if se == "iqr":
-            spread = stats.iqr(self._draws, axis=0) / NORMAL_IQR
+            spread = np.ptp(np.quantile(self._draws, [0.25, 0.75], axis=0), axis=0) / NORMAL_IQR
         ess, r_hat = (values[: len(spread)] for values in self._report.diagnostics[:2])
-        columns = self._interval(self._frame.mean, spread, prob)
+        columns = self._interval(self._draws.mean(axis=0), spread, prob)
         columns |= {
             "posterior_sd": self._unadjusted.std(axis=0, ddof=1),
             "ess": ess,
@@ -113,7 +119,7 @@ class Fit:
         """
         vector = contrast_vector(weights, self._layout.tau, self._layout.terms)
         estimate, se = vector @ self._frame.mean, np.linalg.norm(vector @ self._frame.scale)
-        p_value = 2 * stats.t.sf(abs(estimate) / se, self._layout.df)
+        p_value = 2 * stdtr(self._layout.df, -abs(estimate) / se)
         return pd.Series(self._interval(estimate, se, prob) | {"p_value": p_value})
 
     def test_equal_slopes(self, terms: str | Sequence[str] | None = None) -> pd.Series:
@@ -230,7 +236,7 @@ class Fit:
                 raise ValueError(
                     f"{self._report.title} needs no adjustment, so it has none to undo."
                 )
-            table["margin"] = stats.norm.isf((1 - prob) / 2) * table["posterior_sd"]
+            table["margin"] = -ndtri((1 - prob) / 2) * table["posterior_sd"]
         return figures.coefficients(table, self._layout, terms, prob, ax)
 
     def plot_curves(
@@ -299,7 +305,7 @@ class Fit:
     def _critical(self, prob: float) -> float:
         if positive_number(prob, "prob") >= 1:
             raise ValueError(f"prob must lie strictly between 0 and 1, such as 0.95, not {prob}.")
-        return float(stats.t.isf((1 - prob) / 2, self._layout.df))
+        return float(-stdtrit(self._layout.df, (1 - prob) / 2))
 
     def _interval(self, estimate: Array, se: Any, prob: float) -> dict[str, Any]:
         margin = self._critical(prob) * se

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy.special import chdtrc, fdtrc
 
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.levels import term_position
@@ -34,7 +34,7 @@ def equal_slopes(beta: Gaussian, layout: Layout, terms: str | Sequence[str] | No
         )
 
     statistic = float(np.sum((differences @ beta.mean @ axes[:, :df] / sd[:df]) ** 2))
-    p_value = stats.chi2.sf(statistic, df)
+    p_value = chdtrc(df, statistic)
     if np.isfinite(layout.df):
-        p_value = stats.f.sf(statistic * spare / (layout.df * df), df, spare)
+        p_value = fdtrc(df, spare, statistic * spare / (layout.df * df))
     return pd.Series({"statistic": statistic, "df": df, "p_value": p_value})

@@ -8,7 +8,7 @@ Portnoy and Koenker (1997). The Gaussian hare and the Laplacian tortoise. Statis
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.compiled import add_to, dot, jit, lean, project
@@ -179,7 +179,7 @@ def _longest_step(positive: Array, change: Array) -> float:
 def _simplex(Z: Array, y: Array, weights: Array, tau: float) -> Array:
     """The same program by HiGHS: far slower, for the rare case in which the above stalls."""
     bounds = np.column_stack([(tau - 1) * weights, tau * weights])
-    result = optimize.linprog(-y, A_eq=Z, b_eq=np.zeros(len(Z)), bounds=bounds)
+    result = scipy.optimize.linprog(-y, A_eq=Z, b_eq=np.zeros(len(Z)), bounds=bounds)
     if not result.success:
         raise RuntimeError(f"The classical fit failed: {result.message}")
     return -result.eqlin.marginals

@@ -12,14 +12,18 @@ from pymc_quantile.engine.data.problem import Problem
 LEVERAGE = 0.05  # That of a category of 20 rows.
 
 
+def lonely_rows(problem: Problem) -> Array:
+    """Those of the overview that have so much leverage."""
+    return np.flatnonzero(problem.overview.basis.length**2 > LEVERAGE)
+
+
 def bounded_by_data(problem: Problem, to_levels: Array, root: Array, least: float) -> Array:
     """`root`, cut so that no row's standard error exceeds half the range of the residuals.
 
     The error of the flattened gamma is `to_levels @ root` times standard normals. No row's is cut
     below `least` times what an identity `root` would give it.
     """
-    rows = problem.overview
-    lonely = np.flatnonzero(rows.basis.length**2 > LEVERAGE)
+    rows, lonely = problem.overview, lonely_rows(problem)
     if not lonely.size:
         return root
     for fit, to_level in zip(problem.classical, np.split(to_levels, len(problem.tau)), strict=True):

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
-from scipy.optimize import nnls
+import scipy
 
-from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.arrays import Array, fixed_rng
 from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.gaussian import Gaussian, triangular_root
 from pymc_quantile.engine.kernels.kinks import Kinks, Pieces, find_kinks
@@ -64,7 +64,7 @@ def nearest_walls(basis: Basis, frame: Gaussian, to_gaps: Array) -> Array:
     only steer a sampler, which must still check every row, so they are always the same.
     """
     Z, walls = basis.Z[:, basis.length > 0], [np.empty((0, len(frame.mean)))]
-    probes = PROBE_SPREAD * np.random.default_rng(0).standard_normal((PROBES, 1 + len(Z)), "f")
+    probes = PROBE_SPREAD * fixed_rng().standard_normal((PROBES, 1 + len(Z)), "f")
     probes[:, 0] = 1
     for to_gap in to_gaps:
         white = triangular_root(to_gap @ frame.scale).T @ Z
@@ -83,5 +83,5 @@ def _least_distance(walls: Array, heights: Array) -> Array | None:
     """The shortest u with walls @ u >= heights, from its non-negative least squares dual."""
     system = np.vstack([walls.T, heights])
     target = np.eye(len(system))[-1]
-    residual = system @ nnls(system, target, maxiter=100 * len(heights))[0] - target
+    residual = system @ scipy.optimize.nnls(system, target, maxiter=100 * len(heights))[0] - target
     return -residual[:-1] / residual[-1] if abs(residual[-1]) > 1e-10 else None

@@ -9,7 +9,7 @@ from functools import partial
 from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy.sparse import csr_array
+import scipy
 
 from pymc_quantile.engine.arrays import Array, row_blocks
 from pymc_quantile.engine.data.problem import Problem
@@ -77,7 +77,7 @@ def covariance_of_sum(
         sums = np.zeros((problem.cluster.max() + 1, size))
         for rows in blocks:
             present, local = np.unique(problem.cluster[rows], return_inverse=True)
-            members = csr_array((np.ones(local.size), (local, np.arange(local.size))))
+            members = scipy.sparse.csr_array((np.ones(local.size), (local, np.arange(local.size))))
             sums[present] += members @ contributions(rows)
         sums -= sums.mean(axis=0)
         if reweigh:

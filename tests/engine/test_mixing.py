@@ -1,0 +1,22 @@
+import arviz as az
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+from pymc_quantile.engine.mixing import ess_and_r_hat, split_r_hat
+
+
+@pytest.mark.parametrize("shape", [(4, 1000), (2, 101), (3, 10)])
+def test_the_figures_are_those_of_arviz(shape, rng):
+    columns = [lfilter([1], [1, -r], rng.normal(size=shape)) for r in (-0.5, 0, 0.5, 0.9, 0.99)]
+    tied, apart = columns[2].round(), columns[1] + np.arange(shape[0])[:, None]
+    columns += [tied, apart, np.exp(3 * columns[2]), apart * np.arange(1, shape[0] + 1)[:, None]]
+    draws = np.dstack(columns)
+    ess, r_hat = ess_and_r_hat(draws)
+    np.testing.assert_allclose(ess, [az.ess(column) for column in columns], rtol=0.02)
+    np.testing.assert_allclose(r_hat, [az.rhat(column) for column in columns], rtol=1e-3)
+    np.testing.assert_allclose(split_r_hat(draws), [az.rhat(c, method="split") for c in columns])
+
+
+def test_chains_that_never_move_have_no_r_hat():
+    assert np.isnan(ess_and_r_hat(np.ones((2, 50, 1)))[1]).all()

@@ -1,0 +1,33 @@
+import numpy as np
+import pytest
+
+import pymc_quantile as pmq
+from pymc_quantile.engine.gaussian import Gaussian
+from pymc_quantile.samplers import plan as plans
+from pymc_quantile.samplers.chains import Chains, Transition, Walk
+from tables import table
+
+
+class Flat:
+    def log_density(self, point):
+        return 0.0
+
+
+def test_a_chain_that_never_mixes_spends_its_budget_and_stops(rng):
+    made = []
+
+    def wander(point, draws, thin, rng):
+        made.append(draws * thin)
+        steps = np.sqrt(thin) * rng.normal(size=(draws, 1))
+        return Walk(point + steps.cumsum(axis=0), np.zeros(draws), np.nan)
+
+    plan, transition = plans.Plan(4, 500), Transition("wander", lambda *_: wander, lambda _: 3)
+    draws = Chains(transition, Flat(), Gaussian(np.zeros(1), np.eye(1)), plan, rng).run()
+    assert draws.points.shape == (4, 500, 1)
+    assert 0.7 * plan.budget < 3 * sum(made) < 1.3 * plan.budget
+
+
+def test_a_fit_that_runs_out_of_budget_warns(monkeypatch):
+    monkeypatch.setattr(plans, "WORK_PER_DRAW", 1)
+    with pytest.warns(pmq.QuantileWarning, match="dram did not converge"):
+        pmq.ALD("y ~ x * z * g", table(), 0.5).fit(sampler="dram", random_seed=1)

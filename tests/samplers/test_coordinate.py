@@ -1,0 +1,86 @@
+"""The coordinate sampler is exact, however little its stand-in knows."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import oracles
+import pymc_quantile as pmq
+from pymc_quantile.engine.kernels import lines, noncrossing
+from pymc_quantile.engine.kernels.kinks import change, gradient
+from pymc_quantile.samplers.axes import choose_axes
+from tables import assert_moments, draws_of, table
+
+pytestmark = pytest.mark.filterwarnings("ignore::pymc_quantile.QuantileWarning")
+
+
+@pytest.fixture(params=["as it is", "half blind"])
+def _stand_in(request, monkeypatch):
+    if request.param == "half blind":
+        monkeypatch.setattr(lines, "NEAR", 1.2)
+        monkeypatch.setattr(noncrossing, "WALL_REACH", -np.inf)
+
+
+@pytest.mark.usefixtures("_stand_in")
+def test_categories_of_any_size_have_their_own_exact_posteriors(rng):
+    group = np.repeat(np.arange(6), [1, 2, 5, 20, 70, 200])
+    data = pd.DataFrame({"y": group + rng.normal(size=len(group)), "group": group})
+    template = pmq.ALD("y ~ 0 + C(group)", data, 0.2, sigma=0.4)
+    fit = template.fit(4000, sampler="coordinate", random_seed=1)
+
+    grid = np.linspace(-40, 20, 12_001)
+    loss = pd.DataFrame(oracles.rho(data[["y"]].to_numpy() - grid, 0.2)).groupby(group).sum()
+    weight = np.exp(-(loss.to_numpy() - loss.to_numpy().min(axis=1, keepdims=True)) / 0.4)
+    mean, square = (weight @ grid**power / weight.sum(axis=1) for power in (1, 2))
+    draws = draws_of(fit.idata, group="posterior_unadjusted")
+    assert_moments(draws, mean, np.sqrt(square - mean**2), within=0.08)
+
+
+@pytest.mark.usefixtures("_stand_in")
+def test_score_levels_that_press_on_each_other_match_a_random_walk():
+    template = pmq.Score("y ~ x", table(200), [0.45, 0.55])
+    ours, walk = (
+        template.fit(3000, sampler=name, random_seed=1) for name in ("coordinate", "dram")
+    )
+    draws, expected = draws_of(ours.idata), draws_of(walk.idata)
+    assert_moments(draws, expected.mean(axis=0), expected.std(axis=0), within=0.1)
+    gap = draws[:, 2:] - draws[:, :2]
+    assert (gap[:, :1] + gap[:, 1:] * table(200)["x"].to_numpy()).min() >= 0
+
+
+@pytest.mark.parametrize("name", ["ALD", "censored", "Score", "JointALD"])
+def test_a_tally_of_every_kink_follows_the_kernel(name, rng, monkeypatch):
+    monkeypatch.setattr(lines, "NEAR", np.inf)
+    data, formula = table(150), "y ~ x + g"
+    template = {
+        "ALD": lambda: pmq.ALD(formula, data, 0.3),
+        "censored": lambda: pmq.ALD(formula, data.assign(y=data["y"].clip(1)), 0.6, lower=1),
+        "Score": lambda: pmq.Score(formula, data, [0.3, 0.7]),
+        "JointALD": lambda: pmq.JointALD(formula, data, 0.9),
+    }[name]()
+    factor = template._setup.posterior.factor(0)
+    likelihood, kernel, point = factor.likelihood, factor.density.likelihood, factor.start.mean
+    axes = choose_axes(factor, factor.start)
+    by_level = (axes @ likelihood.to_levels.T).reshape(len(axes), *likelihood.problem.shape)
+    tally = kernel.tally(likelihood.frames_at(point), by_level)
+
+    count, past = tally.first.copy(), tally.lines.past.copy()
+    for axis, t in zip(rng.integers(len(axes), size=12), rng.normal(size=12), strict=True):
+        tally.add(count, past, axis, t, lines.Scratch.for_lines(tally.lines))
+        lines.advance(tally.lines, past, axis, t)
+        point = point + t * axes[axis]
+    gamma = likelihood.to_levels @ point
+    if name == "Score":
+        expected = kernel.metric.whitener @ gradient(kernel.kinks, gamma)
+    else:
+        expected = change(kernel.kinks, gamma)
+    np.testing.assert_allclose(count, expected, rtol=1e-4, atol=1e-5)
+
+
+def test_a_wide_model_goes_straight_to_it(monkeypatch):
+    monkeypatch.setattr("pymc_quantile.samplers.importance.adapt", None)
+    data = table(500).assign(group=np.arange(500) % 40)
+    for template in (pmq.ALD, pmq.JointALD):
+        fit = template("y ~ x + C(group)", data, 0.8).fit(500, random_seed=1)
+        assert "coordinate" in str(fit)
+        assert fit.summary()["ess"].min() > 400
