@@ -16,9 +16,11 @@ from typing import Any, Protocol, TypeVar
 
 import numba
 import numpy as np
+from numba.core import event
 from numba.extending import overload, overload_method, register_jitable
 
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.wording import LOG
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -36,6 +38,25 @@ class Density(Protocol):
         """The log density, up to a constant, at a point of shape (d,). It may be -inf."""
 
 
+class _Notice(event.Listener):
+    """Says once that one of our loops is being compiled, which a cached one is not."""
+
+    def __init__(self) -> None:
+        self.ours: list[Any] = []
+
+    def on_start(self, compiling: event.Event) -> None:
+        if any(compiling.data["dispatcher"] is dispatcher for dispatcher in self.ours):
+            self.ours.clear()
+            LOG.warning("Compiling for this kind of fit, which takes some seconds the first time.")
+
+    def on_end(self, compiling: event.Event) -> None:
+        pass
+
+
+_NOTICE = _Notice()
+event.register("numba:compile", _NOTICE)
+
+
 def jit(function: Function) -> Function:
     """Compile with numba, cache the result on disk, and release the interpreter lock."""
     # numba names its cache after the function and watches that function's file alone. With the
@@ -46,6 +67,7 @@ def jit(function: Function) -> Function:
     with suppress(RuntimeError):  # No folder can be written, so each process compiles afresh.
         dispatcher.enable_caching()
     function.__qualname__ = name
+    _NOTICE.ours.append(dispatcher)
 
     @wraps(function)
     def from_python(*arguments: Any) -> Any:
@@ -147,17 +169,16 @@ def product(matrix: Array, vector: Array) -> Array:
 
 
 @lean
-def project(columns: Array, vector: Array, result: Array, start: int = 0) -> None:
-    """Fill `result` from `vector @ columns[:, start:]`, four terms a sweep to save on stores."""
+def project(columns: Array, vector: Array, result: Array) -> None:
+    """Fill `result` with the start of `vector @ columns`, four terms a sweep to save on stores."""
     for i in range(len(result)):
         result[i] = 0
     spare = len(vector) % 4
     for k in range(spare):
-        add_to(result, vector[k], columns[k][start:])
+        add_to(result, vector[k], columns[k])
     for k in range(spare, len(vector), 4):
         a, b, c, d = vector[k], vector[k + 1], vector[k + 2], vector[k + 3]
-        A, B = columns[k][start:], columns[k + 1][start:]
-        C, D = columns[k + 2][start:], columns[k + 3][start:]
+        A, B, C, D = columns[k], columns[k + 1], columns[k + 2], columns[k + 3]
         for i in range(len(result)):
             result[i] += a * A[i] + b * B[i] + c * C[i] + d * D[i]
 

@@ -46,10 +46,10 @@ class ALDKernel(NamedTuple):
 
     @compiled
     def log_density(self, point: Array) -> float:
-        return self.of_count(change(self.kinks, point))
+        return self.of_totals(change(self.kinks, point))
 
     @compiled
-    def of_count(self, excess: Array) -> float:
+    def of_totals(self, excess: Array) -> float:
         total = 0.0
         for j in range(len(excess)):
             if self.shape[j] > 0:

@@ -79,10 +79,10 @@ class JointKernel(NamedTuple):
         gamma, terms = product(self.to_levels, point), self.kinks.centre.shape[1]
         if self.order.centre.size and change(self.order, gamma[-terms:] - gamma[:terms]).any():
             return -np.inf
-        return self.of_count(change(self.kinks, gamma))
+        return self.of_totals(change(self.kinks, gamma))
 
     @compiled
-    def of_count(self, excess: Array) -> float:
+    def of_totals(self, excess: Array) -> float:
         return -self.rows * np.log1p(excess.sum() / self.loss)
 
     def tally(self, frames: list[Gaussian], axes: Array) -> LossTally:

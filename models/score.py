@@ -62,7 +62,7 @@ class ScoreKernel(NamedTuple):
         return -0.5 * self.metric.quadratic(gradient(self.kinks, point), point)
 
     @compiled
-    def of_count(self, whitened: Array) -> float:
+    def of_totals(self, whitened: Array) -> float:
         return -0.5 * dot(whitened, whitened)
 
     def tally(self, frames: list[Gaussian], axes: Array) -> ScoreTally:

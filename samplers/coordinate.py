@@ -46,11 +46,11 @@ class State(NamedTuple):
 
     forms: Array
     past: Array  # How far it is past each kink.
-    count: Array  # The tally's.
+    totals: Array  # The tally's.
 
 
 def coordinate(factor: Factor, plan: Plan, rng: np.random.Generator) -> Draws:
-    """Sample a posterior whose likelihood's kernel has a `tally` and `of_count`."""
+    """Sample a posterior whose likelihood's kernel has a `tally` and `of_totals`."""
     transition = Transition("coordinate", partial(_shaped, factor), lambda _: COST)
     return Chains(transition, factor.density, factor.start, plan, rng).run()
 
@@ -109,10 +109,10 @@ def _walk(
     """Take `steps` from the kinks' centre to the chain's point. Then fill in points and values."""
     (kept, trial, scratch), size = space, len(steps)
     for axis in range(size):
-        _copy(state.count, trial.count)
-        tally.add(trial.count, state.past, axis, steps[axis], scratch)
+        _copy(state.totals, trial.totals)
+        tally.add(trial.totals, state.past, axis, steps[axis], scratch)
         _accept(tally, rate, state, trial, axis, steps[axis])
-    here = _stand_in(density, state.forms, state.count, size)
+    here = _stand_in(density, state.forms, state.totals, size)
     exact = density.log_density(state.forms[:size])
 
     for i in range(len(points)):
@@ -157,9 +157,9 @@ def _slice(
         a = low + (high - low) * rng.random()
         t = WIDTH * a * np.sqrt(2 / (1 - a * a)) - offset
         if _within_walls(density.penalty, rate, state, trial, axis, t):
-            _copy(state.count, trial.count)
-            tally.add(trial.count, state.past, axis, t, scratch)
-            there = _stand_in(density, trial.forms, trial.count, size)
+            _copy(state.totals, trial.totals)
+            tally.add(trial.totals, state.past, axis, t, scratch)
+            there = _stand_in(density, trial.forms, trial.totals, size)
             if there - np.log(_three_halves(1 - a * a)) > floor:
                 _accept(tally, rate, state, trial, axis, t)
                 return there
@@ -182,15 +182,15 @@ def _within_walls(
 
 
 @lean
-def _stand_in(density: Any, forms: Array, count: Array, size: int) -> float:
+def _stand_in(density: Any, forms: Array, totals: Array, size: int) -> float:
     normal, laplace = forms[2 * size :], forms[2 * size + len(density.penalty.mean) :]
-    return density.likelihood.of_count(count) + density.penalty.of_forms(normal, laplace)
+    return density.likelihood.of_totals(totals) + density.penalty.of_forms(normal, laplace)
 
 
 @lean
 def _accept(tally: Any, rate: Array, state: State, trial: State, axis: int, t: float) -> None:
     advance(tally.lines, state.past, axis, t)
-    _copy(trial.count, state.count)
+    _copy(trial.totals, state.totals)
     forms = state.forms
     for f in range(len(forms)):
         forms[f] += t * rate[axis, f]
@@ -205,7 +205,7 @@ def _three_halves(value: float) -> float:
 def _copy_state(source: State, target: State) -> None:
     _copy(source.forms, target.forms)
     _copy(source.past, target.past)
-    _copy(source.count, target.count)
+    _copy(source.totals, target.totals)
 
 
 @lean

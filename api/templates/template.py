@@ -76,9 +76,8 @@ class Template:
         draws, chains : int
             The shape of the result. Samplers do more work than this where they need to.
         sampler : str
-            "auto" tries Ada-IS, and turns to MCMC if its weights fail. Or name one: "ada_is" or
-            "dram"; for ALD also "coordinate", "gibbs" or "nuts"; for LID also "hmc" or, with
-            free levels, "coordinate".
+            "auto" takes Ada-IS where the posterior is nearly normal, and otherwise MCMC. Or name
+            one: "ada_is", "dram" or "coordinate"; for ALD also "gibbs" or "nuts"; for LID "hmc".
         random_seed : int or Generator, optional
             The same seed gives the same draws, whatever the number of threads.
         progressbar : bool

@@ -46,7 +46,7 @@ def _interior_point(Z: Array, y: Array, weights: Array, tau: float) -> Array | N
     slack = np.array([(1 - tau) * weights, tau * weights])
     part = np.array([np.maximum(-y, 0), np.maximum(y, 0)]) + 0.1
     residual, balance, tolerance = y.copy(), Z @ slack[0], GAP_PER_ROW * len(y)
-    work = _Work(*np.empty((3, len(y))), *np.empty((3, *slack.shape)), np.empty_like(Z))
+    work = _Work(*map(np.empty_like, (y, y, y, slack, slack, slack, Z)))
     for _ in range(2):  # The second time, for residuals that have proved far smaller than y.
         if not _close_gap(Z, balance, gamma, residual, slack, part, tolerance, work):
             return None

@@ -37,8 +37,8 @@ class Lines(NamedTuple):
         past, rate, run, jump, normal = zip(*levels, strict=True)
         first = np.cumsum([0, *map(len, past)])[:-1, None]
         runs = np.stack(run, axis=1) + first
-        rate, normal = np.hstack(rate).astype(np.float32, "C"), np.vstack(normal).copy("C")
-        return cls(np.hstack(past), rate, runs.astype(np.uintp), np.hstack(jump), normal)
+        rates, normals = np.hstack(rate).astype(np.float32, "C"), np.vstack(normal).copy("C")
+        return cls(np.hstack(past), rates, runs.astype(np.uintp), np.hstack(jump), normals)
 
 
 def _near(kinks: Kinks, level: int, frame: Gaussian, axes: Array) -> Lines:
@@ -64,10 +64,10 @@ def _near(kinks: Kinks, level: int, frame: Gaussian, axes: Array) -> Lines:
 
 
 class LossTally(NamedTuple):
-    """Keeps count of each level's sum, as `kinks.change` gives it."""
+    """Follows each level's sum, as `kinks.change` gives it."""
 
     lines: Lines
-    first: Array  # (L,): the count at the kinks' centre
+    first: Array  # (L,): the totals at the kinks' centre
     drift: Array  # (d, L): its rate along each axis, where no kink is passed
 
     @classmethod
@@ -76,19 +76,19 @@ class LossTally(NamedTuple):
         return cls(Lines.of(kinks, frames, axes), np.zeros(len(frames)), drift)
 
     @compiled
-    def add(self, count: Array, past: Array, axis: int, t: float, scratch: Scratch) -> None:
-        """Add to `count` the effect of a step t along an axis, from where `past` is."""
+    def add(self, totals: Array, past: Array, axis: int, t: float, scratch: Scratch) -> None:
+        """Add to `totals` the effect of a step t along an axis, from where `past` is."""
         rate, jump, run = self.lines.rate, self.lines.jump, self.lines.run
-        for level in range(len(count)):
+        for level in range(len(totals)):
             total = t * self.drift[axis, level]
             for i in range(run[axis, level, 0], run[axis, level, 1]):
                 before, after = past[i], past[i] + t * rate[axis, i]
                 total += jump[i] * ((after if after > 0 else 0.0) - (before if before > 0 else 0.0))
-            count[level] += total
+            totals[level] += total
 
 
 class ScoreTally(NamedTuple):
-    """Keeps count of a linear map of the sum's gradient, which changes only at a kink."""
+    """Follows a linear map of the sum's gradient, which changes only at a kink."""
 
     lines: Lines
     first: Array  # (k,)
@@ -100,7 +100,7 @@ class ScoreTally(NamedTuple):
         return cls(Lines.of(kinks, frames, axes), matrix @ kinks.gradient.ravel(), effect)
 
     @compiled
-    def add(self, count: Array, past: Array, axis: int, t: float, scratch: Scratch) -> None:
+    def add(self, totals: Array, past: Array, axis: int, t: float, scratch: Scratch) -> None:
         """Likewise."""
         lines, gradient = self.lines, scratch.gradient
         for level in range(len(self.effect)):
@@ -116,8 +116,8 @@ class ScoreTally(NamedTuple):
                     gradient[k] += jump * lines.normal[i, k]
             for k in range(len(gradient)):
                 change = gradient[k]
-                for j in range(len(count)):
-                    count[j] += change * self.effect[level, k, j]
+                for j in range(len(totals)):
+                    totals[j] += change * self.effect[level, k, j]
 
 
 class Scratch(NamedTuple):
@@ -149,7 +149,7 @@ def _crossings(
             for byte in range(size):
                 crossed[count] = word * size + byte
                 count += flags[word * size + byte]
-    return count
+    return int(count)
 
 
 @lean

@@ -10,7 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_quantile.engine.arrays import Array, positive_number
-from pymc_quantile.engine.compiled import compiled, dot, jit, project
+from pymc_quantile.engine.compiled import add_to, compiled, jit
 from pymc_quantile.engine.gaussian import Gaussian, triangular_root
 from pymc_quantile.engine.loss import spread
 from pymc_quantile.models.contract import potential
@@ -37,7 +37,7 @@ class LIDKernel(NamedTuple):
     law: Law
     prior: ShapePrior
     to_summaries: Array  # (m, K)
-    Z: Array  # (p, n)
+    rows: Array  # (n, p), in the orthonormal basis
     y: Array
     blur: Array  # (n,): the force ignores what is narrower than this in a row's density.
 
@@ -45,23 +45,21 @@ class LIDKernel(NamedTuple):
     def log_density(self, point: Array) -> float:
         value = _log_likelihood(self, point)
         if value > -np.inf and self.prior.mean_row.size:
-            slopes = point.copy().reshape(-1, len(self.Z))[1:]
+            slopes = point.copy().reshape(-1, self.rows.shape[1])[1:]
             value += self.prior.of_slopes(slopes, np.empty(slopes.shape))
         return value
 
     @compiled
     def force(self, point: Array) -> Array:
         """The gradient, under the spline's own law."""
-        Z, gamma = self.Z, point.copy().reshape(-1, len(self.Z))
+        gamma = point.copy().reshape(-1, self.rows.shape[1])
         force = np.zeros(gamma.shape)
         self.prior.of_slopes(gamma[1:], force[1:])
         for start in range(0, len(self.y), BLOCK):
-            rows = slice(start, start + BLOCK)
-            scores = _summaries(Z, gamma, start)
-            self.law.to_scores(scores, self.y[rows], self.blur[rows])  # type: ignore[union-attr]
-            for j in range(len(Z)):
-                for k in range(len(gamma)):
-                    force[k, j] += dot(scores[k], Z[j][rows])
+            block = slice(start, start + BLOCK)
+            scores = gamma @ self.rows[block].T
+            self.law.to_scores(scores, self.y[block], self.blur[block])  # type: ignore[union-attr]
+            add_to(force.reshape(-1), 1.0, (scores @ self.rows[block]).reshape(-1))
         return force.reshape(-1)
 
     def softened(self, leap: Array) -> "LIDKernel":
@@ -70,8 +68,8 @@ class LIDKernel(NamedTuple):
         A row whose slope nears zero has a spike of density, too narrow for a path to follow.
         """
         median = self.law.curve(np.array([0.5]))[0]
-        moves = median @ leap.reshape(len(leap), -1, len(self.Z))
-        reach = np.linalg.norm(triangular_root(moves.T).T @ self.Z, axis=0)
+        moves = median @ leap.reshape(len(leap), -1, self.rows.shape[1])
+        reach = np.linalg.norm(triangular_root(moves.T).T @ self.rows.T, axis=0)
         return self._replace(blur=SOFTNESS * reach)
 
     def statistic(self, gamma: Array) -> Array:
@@ -80,23 +78,14 @@ class LIDKernel(NamedTuple):
 
 @jit
 def _log_likelihood(kernel: LIDKernel, point: Array) -> float:
-    gamma = kernel.to_summaries @ point.copy().reshape(-1, len(kernel.Z))
+    gamma = kernel.to_summaries @ point.copy().reshape(-1, kernel.rows.shape[1])
     total = 0.0
     for start in range(0, len(kernel.y), BLOCK):
-        summaries = _summaries(kernel.Z, gamma, start).T
+        summaries = (gamma @ kernel.rows[start : start + BLOCK].T).T
         total += kernel.law.log_densities(summaries, kernel.y[start : start + BLOCK]).sum()
         if total == -np.inf:
             break
     return total
-
-
-@jit
-def _summaries(Z: Array, gamma: Array, start: int) -> Array:
-    """Those of one block of rows. Shape (m, rows)."""
-    summaries = np.empty((len(gamma), min(BLOCK, Z.shape[1] - start)))
-    for k in range(len(gamma)):
-        project(Z, gamma[k], summaries[k], start)
-    return summaries
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,8 +139,8 @@ class LIDLikelihood(Likelihood):
 
     def kernel(self, frames: Sequence[Gaussian]) -> LIDKernel:
         prior = self._spline.prior if self.knots else ShapePrior.none()
-        Z, y = self.problem.basis.Z, self.problem.y
-        return LIDKernel(self.law, prior, self.to_summaries, Z, y, np.zeros(len(y)))
+        rows, y = self.problem.basis.Z.T.copy(), self.problem.y
+        return LIDKernel(self.law, prior, self.to_summaries, rows, y, np.zeros(len(y)))
 
     @cached_property
     def pilot(self) -> Gaussian:

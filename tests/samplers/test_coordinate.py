@@ -64,9 +64,9 @@ def test_a_tally_of_every_kink_follows_the_kernel(name, rng, monkeypatch):
     by_level = (axes @ likelihood.to_levels.T).reshape(len(axes), *likelihood.problem.shape)
     tally = kernel.tally(likelihood.frames_at(point), by_level)
 
-    count, past = tally.first.copy(), tally.lines.past.copy()
+    totals, past = tally.first.copy(), tally.lines.past.copy()
     for axis, t in zip(rng.integers(len(axes), size=12), rng.normal(size=12), strict=True):
-        tally.add(count, past, axis, t, lines.Scratch.for_lines(tally.lines))
+        tally.add(totals, past, axis, t, lines.Scratch.for_lines(tally.lines))
         lines.advance(tally.lines, past, axis, t)
         point = point + t * axes[axis]
     gamma = likelihood.to_levels @ point
@@ -74,7 +74,7 @@ def test_a_tally_of_every_kink_follows_the_kernel(name, rng, monkeypatch):
         expected = kernel.metric.whitener @ gradient(kernel.kinks, gamma)
     else:
         expected = change(kernel.kinks, gamma)
-    np.testing.assert_allclose(count, expected, rtol=1e-4, atol=1e-5)
+    np.testing.assert_allclose(totals, expected, rtol=1e-4, atol=1e-5)
 
 
 def test_a_wide_model_goes_straight_to_it(monkeypatch):

@@ -136,6 +136,6 @@ def test_advice_is_in_flags(capsys):
 )
 def test_an_error_is_one_line(arguments, cause, capsys):
     assert run(arguments) in (1, 2)
-    (line,) = capsys.readouterr().err.splitlines()
+    (line,) = (line for line in capsys.readouterr().err.splitlines() if "Compiling" not in line)
     assert cause in line
     pd.testing.assert_frame_equal(pd.read_csv("data.csv"), DATA)
