@@ -134,6 +134,11 @@ def start() -> None:
             settings = os.environ | {"NUMBA_CACHE_DIR": cache}
             output = subprocess.check_output([sys.executable, "-c", FIRST_FIT], env=settings)
             show(name, *map(float, output.split()))
+        heading("a whole process, seconds", "import pymc", "demo", "ratio")
+        run = partial(subprocess.run, env=settings, capture_output=True, check=True)
+        commands = ["-c", "import pymc"], ["-m", "pymc_quantile", "demo"]
+        bare, demo = (timed(partial(run, [sys.executable, *command]))[0] for command in commands)
+        show("kernels cached", bare, demo, demo / bare)
 
 
 def models() -> None:

@@ -168,7 +168,7 @@ def product(matrix: Array, vector: Array) -> Array:
     return result
 
 
-@lean
+@jit
 def project(columns: Array, vector: Array, result: Array) -> None:
     """Fill `result` with the start of `vector @ columns`, four terms a sweep to save on stores."""
     for i in range(len(result)):

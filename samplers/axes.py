@@ -4,6 +4,9 @@ They are all but uncorrelated under the frame, which leaves a choice of rotation
 an axis of its own to whatever is far from normal: a category, the cusp of a prior, a lone row.
 """
 
+from collections.abc import Iterator
+from math import gcd
+
 import numpy as np
 from scipy.linalg import qr
 
@@ -16,25 +19,38 @@ SHARP_ROWS = 4  # For each axis: the rows of highest leverage, to which axes are
 
 def choose_axes(factor: Factor, frame: Gaussian) -> Array:
     """One axis in each row, each one conditional SD long. Shape (d, d)."""
-    likelihood, penalty = factor.likelihood, factor.density.penalty
-    (count, terms), size = likelihood.shape, len(frame.mean)
-    whitener, term = np.linalg.inv(frame.scale), likelihood.free % terms
-    units = whitener @ np.linalg.inv(factor.to_coefficients[likelihood.free])
-    dummies = _disjoint_terms(likelihood.problem.basis.X)
-
-    # A move of one level passes fewer kinks, so levels go singly unless something ties them.
-    tied = likelihood.to_targets is not None or penalty.couples(count)
-    blocks = np.split(np.arange(size), 1 if tied else count)
-    sharp = (penalty.laplace if penalty.cap.size else _sharp_rows(factor)) @ frame.scale
+    likelihood, laplace = factor.likelihood, factor.density.penalty.laplace
+    units = np.linalg.inv(factor.to_coefficients[likelihood.free] @ frame.scale)
+    sharp = (laplace if laplace.size else _sharp_rows(factor)) @ frame.scale
+    term, dummies = (
+        likelihood.free % likelihood.shape[1],
+        _disjoint_terms(likelihood.problem.basis.X),
+    )
 
     found = []
-    for block in blocks:
-        own = [units[:, block[term[block] == dummy]] for dummy in dummies]
-        found += [np.linalg.qr(vectors).Q for vectors in own]
-        others = block[~np.isin(term[block], dummies)]
-        rest = np.linalg.qr(np.hstack([*own, units[:, others]])).Q[:, len(block) - len(others) :]
-        found.append(rest @ qr((sharp @ rest).T, pivoting=True)[0] if others.size else rest)
+    for block, carried in _blocks(factor):
+        if not carried.size:
+            alone = [block[term[block] == dummy] for dummy in dummies]
+            found += [np.linalg.qr(units[:, own]).Q for own in alone]
+            carried = block[np.isin(term[block], dummies)]
+            block = np.setdiff1d(block, carried)
+        rest = np.linalg.qr(units[:, np.append(carried, block)]).Q[:, len(carried) :]
+        found.append(rest @ qr((sharp @ rest).T, pivoting=True)[0] if block.size else rest)
     return (frame.scale @ np.hstack(found)).T.copy()
+
+
+def _blocks(factor: Factor) -> Iterator[tuple[Array, Array]]:
+    """Coefficients that move together, and those that they carry along.
+
+    A move of few levels passes few kinks. So unless something ties the levels, every second one
+    moves alone, every fourth carries its neighbours, every eighth three on each side, and so on.
+    """
+    likelihood, count = factor.likelihood, factor.likelihood.shape[0]
+    tied = likelihood.to_targets is not None or factor.density.penalty.couples(count)
+    blocks = np.split(np.arange(len(likelihood.free)), 1 if tied else count)
+    for index, block in enumerate(blocks):
+        reach = gcd(index + 1, 2**30) - 1
+        yield block, np.setdiff1d(np.hstack(blocks[index - reach : index + reach + 1]), block)
 
 
 def _disjoint_terms(X: Array) -> range:

@@ -1,6 +1,7 @@
 """What each command does."""
 
 import codecs
+import gc
 import io
 import logging
 import os
@@ -26,6 +27,8 @@ PER_ROW = ("lower", "upper", "weights", "frequency", "cluster")
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. An error is one line on standard error, with a nonzero exit status."""
+    if argv is None:  # The process is ours, so its modules need never be searched for garbage.
+        gc.freeze()
     options = parser().parse_args(argv)
     _speak_unicode(options)
     try:

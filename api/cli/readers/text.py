@@ -8,7 +8,6 @@ from contextlib import suppress
 from itertools import islice
 
 import charset_normalizer
-import clevercsv
 
 from pymc_quantile.cli.readers.grid import HEAD, Grid
 from pymc_quantile.cli.readers.request import Request
@@ -35,6 +34,8 @@ def text_grid(content: bytes, request: Request, encoding: str | None) -> Grid:
 
     # The sniffer's answer stands, unless another delimiter uncovers more of the columns' names.
     head = "".join(islice(io.StringIO(text[:SNIFFED]), HEAD))
+    import clevercsv  # Its import is slow, and only text needs it.
+
     dialect = head.strip() and clevercsv.Detector().detect(head, list(DELIMITERS))
     choices = [*(dialect.delimiter if dialect else ""), *DELIMITERS]
     quotes = ['"', "'"][:: -1 if dialect and dialect.quotechar == "'" and '"' not in head else 1]
