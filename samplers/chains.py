@@ -20,7 +20,6 @@ MAX_ROUNDS = 12
 ACCEPTANCE = 0.2  # A little under the 0.234 of smooth targets, since ours are rough.
 MARGIN = 1.25  # A run is planned this much longer than seems needed.
 LEAST_GROWTH, MOST_GROWTH = 1.3, 4  # Of a run that proves too short.
-SEGMENT_SHARE = 0.002  # Of the budget. Between segments, progress is shown and Ctrl-C is heard.
 
 Retune = Callable[[float], float]  # From the acceptance to a factor for the step size.
 
@@ -116,7 +115,7 @@ class Chains:
         """Move every chain on, with `then` more draws to come. Arrays gain a leading chain axis."""
         plan, whole, walks = self.plan, int(thin), []
         states = ceil(draws * thin / whole)
-        segments = min(ceil(self._cost(draws * thin) / (SEGMENT_SHARE * plan.budget)), states)
+        segments = min(ceil(self._cost(draws * thin) / plan.segment), states)
         expected = self.spent + MARGIN * self._cost((draws + then) * thin)
         for segment in np.array_split(np.arange(states), segments):
             plan.report(self.transition.name + stage, self.spent / expected)

@@ -8,7 +8,8 @@ from pymc_quantile.adjustments.checks.convergence import LEAST_ESS, Diagnostics
 from pymc_quantile.engine.arrays import Array
 
 WORK_PER_DRAW = 1.5e8  # Multiplications. For 4,000 draws they take about a minute.
-LEAST_BUDGETED = 2000  # Draws. A short run needs as much warming up as a long one.
+SEGMENT_WORK = 1.5e9
+LEAST_BUDGETED = 1000  # Draws. A short run needs as much warming up as a long one.
 OVERHEAD = 5000  # Any evaluation takes as long as this many,
 INTERPRETED = 300_000  # or this many if it is of a PyMC model.
 
@@ -46,6 +47,11 @@ class Plan:
     def budget(self) -> float:
         """The evaluations after which a sampler returns what it has."""
         return max(self.total, LEAST_BUDGETED) * WORK_PER_DRAW / (self.work + OVERHEAD)
+
+    @property
+    def segment(self) -> float:
+        """The evaluations after which progress is shown, and an interrupt is heard."""
+        return SEGMENT_WORK / (self.work + OVERHEAD)
 
     def viewed(self, points: Array) -> Array:
         return points if self.view is None else points @ self.view.T

@@ -10,7 +10,7 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.mixing import ess_and_r_hat
 
 PARETO_LIMIT = 0.7  # Above it, importance sampling converges too slowly (Vehtari et al., 2024).
-LEAST_ESS = 400
+LEAST_ESS, FEWEST = 400, 50  # For a usual run, and for the shortest.
 
 
 class Diagnostics(NamedTuple):
@@ -28,7 +28,8 @@ class Diagnostics(NamedTuple):
 
     def meets(self, goal: float) -> bool:
         """Whether a sampler with this goal for the ESS may stop. No warning is not enough."""
-        return bool(self.ess.min() >= goal and not _faults(self, slack=0))
+        hopeless = self.total < 2 * FEWEST  # More work would not spare it the warning.
+        return bool(self.ess.min() >= goal and (hopeless or not _faults(self, slack=0)))
 
 
 def not_converged(diagnostics: Diagnostics, sampler: str, advice: str) -> list[str]:
@@ -41,7 +42,7 @@ def not_converged(diagnostics: Diagnostics, sampler: str, advice: str) -> list[s
 def _faults(diagnostics: Diagnostics, slack: float) -> list[str]:
     ess, worst_r_hat, total = diagnostics.ess.min(), diagnostics.r_hat.max(), diagnostics.total
     faults = []
-    if not ess >= np.clip(total / 4, 50, LEAST_ESS):
+    if not ess >= np.clip(total / 4, FEWEST, LEAST_ESS):
         faults.append(f"the effective sample size is {np.nan_to_num(ess):.0f}")
     # Independent draws can give an R-hat of 1 + 8 / total, so short runs get more room.
     if not worst_r_hat <= max(1.01, 1 + 16 / total) + slack:

@@ -107,6 +107,6 @@ def test_an_interrupt_in_a_compiled_loop_is_a_keyboard_interrupt(request):
 
 def test_the_import_needs_no_folder_for_a_cache():
     nowhere = "import numba.core.caching as c; c.CacheImpl._locator_classes = []"
-    code = f"{nowhere}; from pymc_quantile.engine.compiled import dot; import numpy as np; "
-    code += "print(dot(np.ones(3), np.ones(3)))"
+    code = f"{nowhere}; from pymc_quantile.engine.compiled import product; import numpy as np; "
+    code += "print(*product(np.ones((1, 3)), np.ones(3)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "3.0"
