@@ -30,7 +30,7 @@ seconds <- function(task) {
 pfn <- function() seconds(function() quantreg::rq(y ~ X - 1, tau, method = "pfn"))
 pfnb <- function() seconds(function() quantreg::rq(y ~ X - 1, numbers[-1], method = "pfnb"))
 nid <- function() seconds(function() {
-  for (level in numbers[-1]) summary(quantreg::rq(y ~ X - 1, level, method = "fn"), se = "nid")
+  for (level in numbers[-1]) summary(quantreg::rq(y ~ X - 1, level), se = "nid")
 })
 bootstrap <- function() seconds(function() {
   for (level in numbers[-1]) quantreg::boot.rq(X, y, level, R = 200, bsmethod = "wxy")
