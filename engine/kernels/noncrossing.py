@@ -10,6 +10,7 @@ from pymc_quantile.engine.arrays import Array, fixed_rng
 from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.gaussian import Gaussian, triangular_root
 from pymc_quantile.engine.kernels.kinks import Kinks, Pieces, find_kinks
+from pymc_quantile.engine.threads import in_parallel
 
 MARGIN = 0.3  # In SDs. A start on the very boundary would lose most of its draws.
 WALL_REACH = 5  # In SDs. A row with more clearance is no wall.
@@ -63,20 +64,21 @@ def nearest_walls(basis: Basis, frame: Gaussian, to_gaps: Array) -> Array:
     A row is taken if it is the worst at one of many points, spread widely around the frame. Those
     only steer a sampler, which must still check every row, so they are always the same.
     """
-    Z, walls = basis.Z[:, basis.length > 0], [np.empty((0, len(frame.mean)))]
+    Z = basis.Z[:, basis.length > 0]
     probes = PROBE_SPREAD * fixed_rng().standard_normal((PROBES, 1 + len(Z)), "f")
     probes[:, 0] = 1
-    for to_gap in to_gaps:
+
+    def walls(to_gap: Array) -> Array:
         white = triangular_root(to_gap @ frame.scale).T @ Z
         sd = np.linalg.norm(white, axis=0)
         clearance = to_gap @ frame.mean @ Z / sd
-        near = np.argsort(clearance)[: min(CANDIDATES, np.sum(clearance < WALL_REACH))]
-        if near.size:
-            gaps = probes @ np.vstack([clearance[near], white[:, near] / sd[near]], dtype="f")
-            worst = gaps.argmin(axis=1)
-            crossed = worst[gaps[np.arange(PROBES), worst] < 0]
-            walls.append(Z[:, near[np.unique(crossed)]].T @ to_gap)
-    return np.vstack(walls)
+        near = np.argsort(clearance)[: np.clip(np.sum(clearance < WALL_REACH), 1, CANDIDATES)]
+        gaps = probes @ np.vstack([clearance[near], white[:, near] / sd[near]], dtype="f")
+        worst = gaps.argmin(axis=1)
+        crossed = worst[gaps[np.arange(PROBES), worst] < 0]
+        return Z[:, near[np.unique(crossed)]].T @ to_gap
+
+    return np.vstack([np.empty((0, len(frame.mean))), *in_parallel(walls, to_gaps)])
 
 
 def _least_distance(walls: Array, heights: Array) -> Array | None:

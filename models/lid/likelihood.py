@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from pymc_quantile.engine.arrays import Array, positive_number
 from pymc_quantile.engine.compiled import add_to, compiled, jit
 from pymc_quantile.engine.gaussian import Gaussian, triangular_root
 from pymc_quantile.engine.loss import spread
+from pymc_quantile.engine.threads import in_parallel
 from pymc_quantile.models.contract import potential
 from pymc_quantile.models.contract.likelihood import Likelihood
 from pymc_quantile.models.contract.variable import Variable
@@ -174,7 +175,8 @@ class LIDLikelihood(Likelihood):
         """The expected curvature under the spline's law, as a mean over (N, d) points."""
         (law, prior, _), basis, y = self._spline, self.problem.basis, self.problem.y
         gammas = points.reshape(-1, *self.shape)
-        return np.mean([derivatives(law, prior, basis, y, gamma)[1] for gamma in gammas], axis=0)
+        found = in_parallel(partial(derivatives, law, prior, basis, y), gammas)
+        return np.mean([precision for _, precision in found], axis=0)
 
     def admissible(self, frame: Gaussian) -> Gaussian:
         """A prior may have pulled the levels out of order, which they are not at the pilot."""

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::pymc_quantile.QuantileWarning")
 def _stand_in(request, monkeypatch):
     if request.param == "half blind":
         monkeypatch.setattr(lines, "NEAR", 1.2)
-        monkeypatch.setattr(noncrossing, "WALL_REACH", -np.inf)
+        monkeypatch.setattr(noncrossing, "PROBE_SPREAD", 0)
 
 
 @pytest.mark.usefixtures("_stand_in")
