@@ -8,6 +8,7 @@ Unless a case names another task, that job is 200 draws of the weighted bootstra
 
 import argparse
 import re
+import time
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -23,8 +24,9 @@ import designs
 import peers
 import pymc_quantile as pmq
 from replications import heading
-from speed import rows, show, timed
+from speed import rows, show
 
+SEEDS, PATIENCE = 7, 20  # Figures are medians over so many seeds, or as many as fit in the seconds.
 THREE, FIVE = [0.1, 0.5, 0.9], [0.1, 0.25, 0.5, 0.75, 0.9]
 STAR = "mathk ~ stark + gender + lunchk + experiencek + C(schoolidk)"
 AMES = (
@@ -84,16 +86,23 @@ def measure(name: str, alone: bool) -> None:
     template, formula, read, levels, task = CASES[name]
     data = read()
 
-    def fit() -> pd.DataFrame:
-        return template(formula, data, levels).fit(random_seed=1, progressbar=False).summary()
+    def fit(seed: int) -> tuple[float, float, float]:
+        start = time.perf_counter()
+        found = template(formula, data, levels).fit(random_seed=seed, progressbar=False)
+        summary = found.summary()
+        return time.perf_counter() - start, summary["ess"].min(), summary["r_hat"].max()
 
-    fit()
-    seconds, summary = timed(fit)
+    runs = [fit(0)]
+    if runs[0][0] < PATIENCE:  # It warmed the kernels, which a long fit would hardly notice.
+        runs.clear()
+    while len(runs) < SEEDS and sum(run[0] for run in runs) < PATIENCE:
+        runs.append(fit(1 + len(runs)))
+    seconds, ess, r_hat = np.median(runs, axis=0)
     y, X = formulaic.model_matrix(formula, data)
     theirs = np.nan if alone else peers.quantreg_seconds(task, X, y, levels)
-    ess, r_hat = summary["ess"].min(), f"{summary['r_hat'].max():.3f}"
     ratio = "-" if np.isnan(theirs) else f"{seconds / theirs:.2g}"
-    show(name, f"{len(y):,}", X.shape[1], len(levels), seconds, ess, r_hat, task, theirs, ratio)
+    size = f"{len(y):,}", X.shape[1], len(levels)
+    show(name, *size, seconds, ess, f"{r_hat:.3f}", task, theirs, ratio)
 
 
 def main() -> None:
