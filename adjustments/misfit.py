@@ -3,6 +3,9 @@
 Such a model is precise because it takes every level to be linear in the terms. On real tables that
 is never quite so, and the estimate is then biased by about a standard error: too little for a test
 to find, and too much for an interval. The classical fit has no such bias, so the gap shows it.
+
+The gap is noisy, and alone it leaves 90% intervals that can cover 74%. So the covariance also goes
+halfway to the classical fit's. For normal estimates they then cover 85% or more, whatever the bias.
 """
 
 import numpy as np
@@ -10,16 +13,17 @@ import numpy as np
 from pymc_quantile.adjustments.whitened import Degenerate, Whitened
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.gaussian import Gaussian, matrix_power
 from pymc_quantile.models.ald import ALDLikelihood
 from pymc_quantile.models.priors.penalty import Penalty
 from pymc_quantile.models.score import ScoreLikelihood
 
 
 def widened_for_misfit(problem: Problem, curve: Array, prior: Penalty, draws: Array) -> Array:
-    """(chain, draw, K, p) draws, mapped so that beta's covariance gains d d'.
+    """(chain, draw, K, p) draws, mapped so that beta's covariance S becomes (S + V) / 2 + d d'.
 
-    Beta is `curve @ draws`, and d is its gap from the classical fit under the same `prior`. Only
-    the levels with rows enough for `ALD` are compared.
+    Beta is `curve @ draws`. The classical fit under the same `prior` has the covariance V, and lies
+    d from beta's mean. Only the levels with rows enough for `ALD` are compared.
     """
     levels, terms = problem.shape
     beyond = np.minimum(problem.tau, 1 - problem.tau) * len(problem.y)
@@ -32,21 +36,21 @@ def widened_for_misfit(problem: Problem, curve: Array, prior: Penalty, draws: Ar
     classical = _classical(rows, _without(prior, outside).substitute(to_beta))
 
     posterior = Whitened(rows, np.concatenate(draws), True, curve[compared])
-    gap = np.linalg.lstsq(posterior.frame.scale, posterior.frame.mean - classical, 1e-8)[0]
+    to_u = np.linalg.pinv(posterior.frame.scale, 1e-8)
+    gap, root = to_u @ (posterior.frame.mean - classical.mean), to_u @ classical.scale
+    wider = matrix_power(root @ root.T, 1, low=1)
     try:
-        widened = posterior.with_covariance(np.eye(len(gap)) + np.outer(gap, gap))
+        widened = posterior.with_covariance((np.eye(len(gap)) + wider) / 2 + np.outer(gap, gap))
     except Degenerate:  # The chains are stuck, of which the fit warns.
         return draws
     return widened.reshape(draws.shape)
 
 
-def _classical(problem: Problem, prior: Penalty) -> Array:
-    """The estimate of the flattened gamma, moved as a prior would move one of its precision."""
-    estimate = problem.classical.ravel()
-    if prior.is_flat:
-        return estimate
+def _classical(problem: Problem, prior: Penalty) -> Gaussian:
+    """The estimate of the flattened gamma and its spread, as a prior would update them."""
     sandwich = ScoreLikelihood(problem, noncrossing=False).pilot
-    return prior.update(sandwich._replace(mean=estimate)).mean
+    estimate = sandwich._replace(mean=problem.classical.ravel())
+    return estimate if prior.is_flat else prior.update(estimate)
 
 
 def _without(prior: Penalty, outside: Array) -> Penalty:

@@ -34,6 +34,8 @@ def of_sampling(
     problem = likelihood.targets
     fewer = "fewer levels or terms" if len(problem.tau) > 1 else "fewer terms"
     advice = f"Ask for more draws=, leave the choice of sampler to the default, or fit {fewer}."
+    if not likelihood.needs_sandwich:  # Any other widening says nothing of single rows.
+        calibrated = beta
     return [
         *of_data(problem, type(likelihood)),
         *not_converged(diagnostics, sampler, advice),

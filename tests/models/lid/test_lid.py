@@ -64,11 +64,16 @@ def test_recovers_the_truth(fit):
     assert (abs(summary["estimate"] - truth) < 3.5 * summary["se"]).all()
 
 
-def test_the_covariance_gains_the_gap_from_the_classical_fit(fit):
+def test_the_covariance_goes_halfway_to_the_classical_fits_and_gains_the_gap(fit):
     own = draws_of(fit.idata, group="posterior_unadjusted")
-    classical = pmq.rq(DATA[["x", "z"]].assign(one=1)[["one", "x", "z"]], DATA["y"], TAU)
-    gap = own.mean(axis=0) - classical.ravel()
-    np.testing.assert_allclose(fit.cov(), np.cov(own.T) + np.outer(gap, gap), atol=1e-9)
+    design, tau = np.column_stack([np.ones(400), DATA[["x", "z"]]]), np.array(TAU)
+    gap = own.mean(axis=0) - pmq.rq(design, DATA["y"], TAU).ravel()
+    bread = np.linalg.inv(design.T / (1 + design[:, 1]) @ design)  # From the true noise.
+    sparsity = tau * (1 - tau) / stats.norm.pdf(stats.norm.ppf(tau)) ** 2
+    classical = np.outer(sparsity, np.diag(bread @ design.T @ design @ bread)).ravel()
+    gained = np.diag(fit.cov()) - gap**2 - own.var(axis=0) / 2
+    assert (gained > 0.52 * own.var(axis=0)).all()
+    assert np.mean(gained / classical) == pytest.approx(0.5, abs=0.1)
     np.testing.assert_array_equal(draws_of(pmq.adjust(fit.idata)), draws_of(fit.idata))
 
 
@@ -183,3 +188,14 @@ def test_bad_arguments(formula, options, message):
 def test_the_published_step_refuses_a_spline():
     with pmq.LID("y ~ x", DATA).model, pytest.raises(ValueError, match="knots=None"):
         pmq.LIDMetropolis()
+
+
+@pytest.mark.filterwarnings("error::pymc_quantile.QuantileWarning")
+def test_a_wide_gap_from_the_classical_fit_is_not_blamed_on_outlying_rows(monkeypatch):
+    def five_times_wider(problem, curve, prior, draws):
+        return draws + 4 * (draws - draws.mean(axis=(0, 1)))
+
+    monkeypatch.setattr("pymc_quantile.templates.lid.widened_for_misfit", five_times_wider)
+    data = table(300).assign(z=lambda rows: np.append(rows["z"].iloc[1:], 20))
+    summary = fitted(pmq.LID, "y ~ x + z", data, 0.5, knots=2).summary()
+    np.testing.assert_allclose(summary["se"], 5 * summary["posterior_sd"])
