@@ -92,9 +92,8 @@ def measure(name: str, alone: bool) -> None:
         summary = found.summary()
         return time.perf_counter() - start, summary["ess"].min(), summary["r_hat"].max()
 
-    runs = [fit(0)]
-    if runs[0][0] < PATIENCE:  # It warmed the kernels, which a long fit would hardly notice.
-        runs.clear()
+    fit(0)  # It warms the kernels.
+    runs: list[tuple[float, float, float]] = []
     while len(runs) < SEEDS and sum(run[0] for run in runs) < PATIENCE:
         runs.append(fit(1 + len(runs)))
     seconds, ess, r_hat = np.median(runs, axis=0)

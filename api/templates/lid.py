@@ -42,7 +42,7 @@ class LID(Template):
 
     By default beta is a smooth spline in `Phi^-1(tau)` with a few knots, under a prior that has no
     units. Borrowing across levels makes their differences more precise than separate fits do.
-    Real quantiles are never quite linear, so intervals are widened by the gap from those fits.
+    Real quantiles are never quite linear, so intervals are widened toward those fits.
     The fit also has `cdf`, `density`, `simulate` and `compute_log_likelihood`.
 
     Parameters
@@ -157,7 +157,7 @@ class LIDMethod(Method):
 
     def intervals(self, posterior: Posterior, adjusted: bool) -> str:
         if adjusted:
-            return "from the LID posterior, widened by its gap from the classical fit"
+            return "from the LID posterior, widened toward the classical fit"
         if self.free:
             return "from the LID posterior, which is not calibrated with free levels"
         return "from the LID posterior"
