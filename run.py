@@ -17,11 +17,14 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent
 HOME = ROOT / ".venv" / "{}.{}".format(*sys.version_info)
 PYTHON = HOME / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+IN_PARALLEL = ["-n", "auto", "--maxprocesses=4", "--dist=worksteal"]
+# Where bytecode may not be written, each process would spend seconds compiling PyMC's source.
+BYTECODE = {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(HOME / "bytecode")}
 
 # For each command: the extras that it needs, and the modules that it runs.
 COMMANDS = {
     "demo": ("", [["pymc_quantile", "demo"]]),
-    "test": ("[test]", [["pytest", "-n", "auto", "--maxprocesses=4", "--dist=loadfile"]]),
+    "test": ("[test]", [["pytest", *IN_PARALLEL, "-m", "not slow"]]),
     "lint": (
         "[lint]",
         [["ruff", "check"], ["ruff", "format", "--check"], ["mypy", "-p", "pymc_quantile"]],
@@ -53,7 +56,7 @@ def install(extras: str) -> None:
 
 
 def call(module: list[str]) -> int:
-    return subprocess.call([PYTHON, "-m", *module], cwd=ROOT)
+    return subprocess.call([PYTHON, "-m", *module], cwd=ROOT, env=os.environ | BYTECODE)
 
 
 def run(module: list[str]) -> None:

@@ -28,6 +28,7 @@ def test_conjugate_posterior(proposal):
         assert idata.sample_stats["pareto_k"] < 0.7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("levels", "least"), [([0.5], 9000), (np.linspace(0.4, 0.6, 5), 1500)])
 def test_efficiency_on_the_design_of_wu_and_narisetty(levels, least, rng):
     x, sizes = np.linspace(0, 20, 2000), []

@@ -24,7 +24,10 @@ def assert_matches(fit, reference, within, rtol):
         np.testing.assert_allclose(table[column], np.ravel(reference[column]), rtol=rtol)
 
 
-@pytest.mark.parametrize("sampler", ["auto", "ada_is", "dram", "coordinate", "gibbs", "nuts"])
+@pytest.mark.parametrize(
+    "sampler",
+    ["auto", "ada_is", "dram", "coordinate", "nuts", pytest.param("gibbs", marks=pytest.mark.slow)],
+)
 def test_engel(sampler, posteriors):
     template = pmq.ALD("foodexp ~ income", pmq.datasets.engel(), [0.1, 0.5, 0.9])
     fit = template.fit(sampler=sampler, random_seed=1, progressbar=False)

@@ -105,6 +105,7 @@ def test_an_interrupt_in_a_compiled_loop_is_a_keyboard_interrupt(request):
     timer.join()
 
 
+@pytest.mark.slow
 def test_the_import_needs_no_folder_for_a_cache():
     nowhere = "import numba.core.caching as c; c.CacheImpl._locator_classes = []"
     code = f"{nowhere}; from pymc_quantile.engine.compiled import product; import numpy as np; "
