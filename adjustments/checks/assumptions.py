@@ -18,6 +18,7 @@ from pymc_quantile.models.joint import bias_of_line
 BIAS_LIMIT = 0.4  # In standard errors. Heavy tails have half as much again, and cover some 83%.
 MISFIT = 1e-3  # The p-value at which a level does not fit.
 MATERIAL = 1.15  # A 90% interval that lacks this factor covers 85%.
+OFF_CENTRE = 1.96  # In standard errors. At such a gap the printed interval misses the other fit.
 
 
 def far_sigma(problem: Problem, sigma: Array) -> list[str]:
@@ -35,6 +36,22 @@ def far_sigma(problem: Problem, sigma: Array) -> list[str]:
     return [
         f"At level {listing(problem.tau[far])}, sigma is far from the size of the residuals "
         f"({problem.noise:.3g}), which makes the intervals unreliable. Use the default."
+    ]
+
+
+def off_centre(problem: Problem, beta: Array) -> list[str]:
+    """Whether draws (N, L, p) under a flat prior have been smoothed away from the classical fit."""
+    if problem.censored:  # Its loss has several minima, and the lowest may be a narrow one.
+        return []
+    classical = problem.classical @ problem.basis.to_beta.T
+    far = np.abs(beta.mean(axis=0) - classical) > OFF_CENTRE * beta.std(axis=0)
+    if not far.any():
+        return []
+    return [
+        f"At level {listing(problem.tau[far.any(axis=1)])}, the estimate of "
+        f"{listing(np.compress(far.any(axis=0), problem.basis.terms))} is about two standard "
+        "errors or more from the classical fit, so its interval is unreliable. Some rows may have "
+        "almost no noise beside the others: fit them apart."
     ]
 
 

@@ -83,6 +83,6 @@ class Method(ABC):
     def intervals(self, posterior: Posterior, adjusted: bool) -> str:
         """How they came about."""
 
-    def warnings(self, setup: "Setup", estimate: Array) -> list[str]:
-        """The checks of this method's own assumptions, given the estimate of beta (L, p)."""
+    def warnings(self, setup: "Setup", beta: Array, as_built: bool) -> list[str]:
+        """The checks of this method's own assumptions, given calibrated draws (N, L, p)."""
         return []

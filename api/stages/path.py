@@ -173,7 +173,7 @@ def finish(setup: Setup, draws: Draws, calibrated: Groups) -> Fit:
     if draws.changed is not None:
         lines["Prior"] += ", with what was added to the model"
     lines["Intervals"] = method.intervals(posterior, "posterior_unadjusted" in calibrated)
-    warnings = _warnings(setup._replace(posterior=posterior), draws.sampled, calibrated)
+    warnings = _warnings(setup._replace(posterior=posterior), draws, calibrated)
     report = Report(method.title, lines, draws.sampled.sampler, draws.sampled.diagnostics, warnings)
 
     record = None
@@ -186,14 +186,14 @@ def finish(setup: Setup, draws: Draws, calibrated: Groups) -> Fit:
     return Fit(calibrated, layout, table.design, rows, report, distribution)
 
 
-def _warnings(setup: Setup, sampled: Sampled, calibrated: Groups) -> list[str]:
-    design, rounding = setup.table.design, setup.rows.rounding
+def _warnings(setup: Setup, draws: Draws, calibrated: Groups) -> list[str]:
+    design, rounding, sampled = setup.table.design, setup.rows.rounding, draws.sampled
     problem = setup.posterior.likelihood.targets
     beta, valid = beta_of(sampled.groups), beta_of(calibrated)
     estimate = beta.mean(axis=0)
     return [
         *reading.of_table(design, setup.table.tally, rounding if setup.method.resolution else None),
-        *setup.method.warnings(setup, estimate),
+        *setup.method.warnings(setup, valid, as_built=draws.changed is None),
         *draw_checks.of_sampling(
             setup.posterior, sampled.diagnostics, sampled.sampler, beta, valid
         ),

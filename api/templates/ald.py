@@ -164,11 +164,13 @@ class ALDMethod(Method):
         factors = ", with the Li-He factors" if self._shrinkage else ""
         return f"calibrated by the Yang-Wang-He sandwich{factors} ({sigma})"
 
-    def warnings(self, setup: Setup, estimate: Array) -> list[str]:
+    def warnings(self, setup: Setup, beta: Array, as_built: bool) -> list[str]:
         likelihood = _likelihood(setup.posterior)
         messages = assumptions.screened_terms(setup.table.design.formula.terms, likelihood.problem)
         if not self._by_default:
             messages += assumptions.far_sigma(likelihood.problem, likelihood.typical_sigma)
+        elif as_built and setup.posterior.penalty.is_flat:
+            messages += assumptions.off_centre(likelihood.problem, beta)
         return messages
 
     @property

@@ -102,6 +102,6 @@ class JointMethod(Method):
     def intervals(self, posterior: Posterior, adjusted: bool) -> str:
         return "calibrated by the joint ALD's sandwich"
 
-    def warnings(self, setup: Setup, estimate: Array) -> list[str]:
+    def warnings(self, setup: Setup, beta: Array, as_built: bool) -> list[str]:
         likelihood = setup.posterior.likelihood
         return assumptions.biased_line(likelihood.targets, likelihood.problem.tau)

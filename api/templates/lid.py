@@ -162,14 +162,14 @@ class LIDMethod(Method):
             return "from the LID posterior, which is not calibrated with free levels"
         return "from the LID posterior"
 
-    def warnings(self, setup: Setup, estimate: Array) -> list[str]:
+    def warnings(self, setup: Setup, beta: Array, as_built: bool) -> list[str]:
         assert isinstance(setup.table, InMemoryTable)
         likelihood, messages = setup.posterior.likelihood, []
         if setup.rows.rounding and not self.resolution:
             messages += assumptions.assumed_rounding(setup.table.rows.y, setup.rows.rounding)
         if self.free and self.priors == [PUBLISHED_PRIOR]:
             messages += assumptions.beyond_published_prior(likelihood, PUBLISHED_PRIOR.sd)
-        return messages + assumptions.misfit(likelihood.problem, estimate)
+        return messages + assumptions.misfit(likelihood.problem, beta.mean(axis=0))
 
     @property
     def _grid_size(self) -> int | None:

@@ -103,5 +103,5 @@ class ScoreMethod(Method):
         ordered = ", non-crossing" if posterior.likelihood.constrained else ""
         return f"from the score posterior{ordered}, which needs no adjustment"
 
-    def warnings(self, setup: Setup, estimate: Array) -> list[str]:
+    def warnings(self, setup: Setup, beta: Array, as_built: bool) -> list[str]:
         return assumptions.curved_when_censored(setup.posterior.likelihood.problem)

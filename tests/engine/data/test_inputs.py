@@ -237,6 +237,16 @@ def test_a_category_with_no_noise_is_named(template, quiet, stored):
     assert any("is 0 throughout" in str(w.message) and "g[T.c]" in str(w.message) for w in caught)
 
 
+def test_a_fit_that_is_smoothed_away_from_the_classical_one_warns(rng):
+    data = pd.DataFrame(rng.normal(size=(1000, 12))).add_prefix("x")
+    data["noisy"] = np.arange(1000) % 5 > 0
+    data["y"] = np.where(data["noisy"], 5, 0) + np.where(data["noisy"], 1, 1e-3) * data.pop("x0")
+    with pytest.warns(pmq.QuantileWarning, match="'Intercept'.* from the classical fit"):
+        fit = pmq.ALD("y ~ .", data, 0.9).fit(random_seed=rng)
+    intercept = fit.summary().loc[0.9, "Intercept"]
+    assert intercept["lower"] > 0.00128  # The true one.
+
+
 def test_gaps_that_cost_most_rows_are_named(template):
     data = DATA.assign(sparse=DATA["z"].where(DATA.index < 250))
     with pytest.warns(pmq.QuantileWarning, match="no value in 'sparse', which leaves 250 of 600"):
