@@ -15,7 +15,7 @@ from pymc_quantile.adjustments.variables import gather, mean_sigma, scatter
 from pymc_quantile.engine.stack import Groups, InferenceData, container, groups_of
 from pymc_quantile.engine.threads import serial_blas
 from pymc_quantile.engine.wording import listing
-from pymc_quantile.models.contract.record import read_records
+from pymc_quantile.models.contract.record import IMPUTED, read_records
 
 
 def adjust(
@@ -47,7 +47,7 @@ def adjust(
     sigma : float, one float for each level, draws of it, or their name in the posterior
         The scale in `exp(-rho / sigma)`. For `pm.AsymmetricLaplace` it is
         `sqrt(tau * (1 - tau)) / b`.
-    cluster : array of shape (rows,), optional
+    cluster : array of shape (rows,), or a list of two, optional
         Labels of groups whose rows may be dependent.
     method : "sandwich" or "ij"
         The sandwich of Yang, Wang and He, or the infinitesimal jackknife.
@@ -79,8 +79,18 @@ def adjust(
         sigma = sigma.mean(["chain", "draw"]).values
     given = {"X": X, "y": y, "quantiles": quantiles, "sigma": sigma}
     given = {key: value for key, value in given.items() if value is not None}
-    if groups["posterior"].attrs.get("adjustment") == method and not given and cluster is None:
+    done = groups["posterior"].attrs.get("adjustment")
+    if (
+        (done == method or (done, method) == (IMPUTED, "sandwich"))
+        and not given
+        and cluster is None
+    ):
         return container({k: group.copy() for k, group in groups.items()}, idata.attrs)
+    if done == IMPUTED:
+        raise ValueError(
+            "These draws are pooled over imputed group effects, and cannot be adjusted again. For "
+            "clusters, pass cluster= to the template."
+        )
 
     raw = groups.get("posterior_unadjusted", groups["posterior"])
     records = read_records(groups.get("constant_data", xr.Dataset()))
@@ -120,7 +130,8 @@ def adjust_groups(
             raise ValueError(
                 "The adjustment does not hold with a sampled offset, such as group effects: it "
                 "takes beta to be all that is unknown, so its intervals would be wrong. For valid "
-                "intervals on grouped rows, leave the effects out and pass cluster=."
+                "intervals on grouped rows, give a template the effects, as in y ~ x + (1 | g), or "
+                "leave them out and pass cluster=."
             )
         if not settled.isdisjoint(parts):
             raise ValueError(

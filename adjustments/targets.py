@@ -8,7 +8,7 @@ import xarray as xr
 
 from pymc_quantile.adjustments.variables import mean_sigma
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.data.validation import cluster_codes, validate
+from pymc_quantile.engine.data.validation import cluster_arguments, validate, with_dependence
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.models.ald import as_sigma
 from pymc_quantile.models.contract.record import Record
@@ -25,8 +25,8 @@ class Target(NamedTuple):
             raise ValueError(
                 "Only ALD draws can be adjusted for clusters. Score takes cluster= itself."
             )
-        codes = cluster_codes(labels, len(self.record.problem.y))
-        problem = replace(self.record.problem, cluster=codes)
+        rows = self.record.problem
+        problem = with_dependence(rows, **cluster_arguments(labels), time=rows.period)
         return self._replace(record=replace(self.record, problem=problem))
 
 

@@ -92,7 +92,8 @@ def lean(function: Function) -> Function:
 def _fingerprint() -> str:
     """A checksum of the modules whose compiled code other modules call."""
     package = Path(__file__).parents[1]
-    paths = [path for part in ("engine", "models") for path in (package / part).rglob("*.py")]
+    parts = "engine", "models", "samplers/effects"
+    paths = [path for part in parts for path in (package / part).rglob("*.py")]
     sources = (path.read_bytes() for path in sorted(paths))
     return format(
         zlib.crc32(b"".join(s for s in sources if re.search(b"@(jit|lean|compiled)", s))), "x"
@@ -157,6 +158,13 @@ def add_to(values: Array, factor: float, more: Array) -> None:
     """values += factor * more, over the length of `values`."""
     for i in range(len(values)):
         values[i] += factor * more[i]
+
+
+@lean
+def copy_to(values: Array, source: Array) -> None:
+    """values[:] = source, which is slow to compile."""
+    for i in range(len(values)):
+        values[i] = source[i]
 
 
 @jit

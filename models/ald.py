@@ -136,6 +136,10 @@ class ALDLikelihood(Likelihood):
     def select(self, levels: Sequence[int]) -> ALDLikelihood:
         return replace(self, problem=self.problem.select(levels), sigma=self.sigma[list(levels)])
 
+    def shifted_by(self, offset: Any) -> ALDLikelihood:
+        """Sigma is then sampled, as it would otherwise count the effects as noise."""
+        return replace(self, offset=offset, sampled=True)
+
     @property
     def recorded_sigma(self) -> Array | str:
         return "sigma" if self.sampled else self.sigma

@@ -14,12 +14,13 @@ LAYERS = [
     *("api/cli", "api/cli/readers", "api", "api/datasets", "api/templates", "api/stages"),
     *("api/results", "samplers/steps", "samplers", "adjustments", "models"),
     *("engine/reduction", "engine/kernels", "engine/data", "engine/formula", "engine/tables"),
-    *("engine/classical", "engine"),
+    *("engine/groups", "engine/classical", "engine"),
 ]
 # These folders import one another freely, as parts of one layer.
 WITHIN = {
     **dict.fromkeys(["api/plots", "api/storage"], "api/results"),
-    **dict.fromkeys(["adjustments/checks", "adjustments/sandwich"], "adjustments"),
+    "samplers/effects": "samplers",
+    **{f"adjustments/{name}": "adjustments" for name in ("checks", "pooling", "sandwich")},
     **dict.fromkeys(["models/contract", "models/lid", "models/priors"], "models"),
 }
 FOLDERS = [*LAYERS, *WITHIN]

@@ -1,6 +1,6 @@
 """The checks that every set of draws gets, from a template or from a user's own model."""
 
-from pymc_quantile.adjustments.checks import censoring, rows, ties
+from pymc_quantile.adjustments.checks import censoring, dependence, rows, ties
 from pymc_quantile.adjustments.checks.convergence import Diagnostics, not_converged
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.problem import Problem
@@ -16,7 +16,7 @@ def of_data(problem: Problem, kind: type[Likelihood]) -> list[str]:
         *rows.rare_terms(problem.overview, kind.rows_needed),
         *ties.at_the_fit(problem),
         *ties.noiseless_group(problem),
-        *rows.few_clusters(problem),
+        *dependence.too_few_units(problem),
     ]
 
 

@@ -1,4 +1,4 @@
-"""Whether there are rows enough: beyond the quantile, behind each term, and in clusters."""
+"""Whether there are rows enough: beyond the quantile, and behind each term."""
 
 import numpy as np
 
@@ -10,8 +10,6 @@ from pymc_quantile.engine.wording import alternatives, counted, listing, roughly
 SWAYING_ROWS = 1.5
 NOISY = 2.3  # Standard errors, in posterior SDs. Even noise gives about 1.25.
 MIDDLE, FAR_TAIL = 0.25, 0.1  # Shares beyond a level, which decide what advice suits it.
-FEW_CLUSTERS = 20
-CLUSTERS_PER_TERM = 5
 
 
 def thin_tails(problem: Problem, rows_needed: float, advice: str | None) -> list[str]:
@@ -76,39 +74,6 @@ def influential_rows(problem: Problem, stretch: Array) -> list[str]:
     return [
         f"A few rows with outlying predictors decide {_which(problem, few)}, so those intervals "
         f"are unreliable. Look at those rows, and try {alternatives(remedies)}."
-    ]
-
-
-def few_clusters(problem: Problem) -> list[str]:
-    if problem.cluster is None:
-        return []
-    sizes = np.bincount(problem.cluster, problem.weights[0])
-    effective = float(sizes.sum() ** 2 / (sizes @ sizes))
-    if len(sizes) < FEW_CLUSTERS:
-        return [
-            f"There are only {len(sizes)} clusters. With under {FEW_CLUSTERS}, clustered intervals "
-            "are unreliable and often too narrow."
-        ]
-    if effective < FEW_CLUSTERS / 2:
-        return [
-            f"The {len(sizes):,} clusters are so uneven in size that they count as about "
-            f"{effective:.0f}. Clustered intervals are then unreliable and often too narrow."
-        ]
-    rows = problem.overview
-    assert rows.cluster is not None
-    confined = [
-        term
-        for term, column in zip(rows.basis.terms, rows.basis.X.T, strict=True)
-        if any(
-            0 < np.count_nonzero(np.bincount(rows.cluster[column != end])) < CLUSTERS_PER_TERM
-            for end in (column.min(), column.max())
-        )
-    ]
-    if not confined:
-        return []
-    return [
-        f"The terms {listing(confined)} set apart fewer than {CLUSTERS_PER_TERM} clusters, so "
-        "their clustered intervals are too narrow."
     ]
 
 

@@ -4,12 +4,8 @@ import numpy as np
 
 from pymc_quantile.adjustments.whitened import Whitened
 from pymc_quantile.engine.arrays import Array, row_blocks
-from pymc_quantile.engine.kernels.row_scores import (
-    Reweigh,
-    counted_rows,
-    covariance_of_sum,
-    row_scores,
-)
+from pymc_quantile.engine.data.dependence import Reweigh
+from pymc_quantile.engine.kernels.row_scores import counted_rows, covariance_of_sum, row_scores
 from pymc_quantile.engine.loss import check_loss
 
 CELLS = 2_000_000  # Rows times draws held at once.

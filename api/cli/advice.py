@@ -4,13 +4,12 @@ import re
 
 from pymc_quantile.cli.options import KEYWORDS, MODELS, flag_of
 
-ARGUMENTS = "|".join([*KEYWORDS, "draws", "sampler", "monotone", "latent", "trust"])
+ARGUMENTS = "|".join([*KEYWORDS, "draws", "sampler", "monotone", "latent", "effects", "trust"])
 MODEL_FLAGS = {template.__name__: f"--model {name}" for name, template in MODELS.items()}
 PHRASES = {
     "convert it with pd.to_numeric or pd.to_datetime": "give them one spelling in the file",
     "define what it names and open it with": "pass",
     "Define the function that it names before you load the fit.": "That needs Python.",
-    "use cluster= or ald_potential": "use cluster=",
     "Use ALD, or priors.Lasso": "Use ALD",
     "Rescale the data, or pass prior=": "Rescale the data",
     "a Dask frame": "a folder",

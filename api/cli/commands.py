@@ -17,19 +17,21 @@ from typing import Any
 import pymc_quantile as pmq
 from pymc_quantile.cli import outputs
 from pymc_quantile.cli.advice import in_flags
-from pymc_quantile.cli.options import KEYWORDS, MODELS, PRIORS, flag_of, parser
+from pymc_quantile.cli.options import KEYWORDS, MODELS, PRIORS, flag_of, parse
 from pymc_quantile.cli.readers.files import opened
 from pymc_quantile.cli.readers.request import Request
+from pymc_quantile.engine.data.design import DEPENDENCE
+from pymc_quantile.engine.data.validation import cluster_arguments
 from pymc_quantile.engine.wording import LOG
 
-PER_ROW = ("lower", "upper", "weights", "frequency", "cluster")
+PER_ROW = ("lower", "upper", "weights", "frequency", "cluster", "time")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. An error is one line on standard error, with a nonzero exit status."""
     if argv is None:  # The process is ours, so its modules need never be searched for garbage.
         gc.freeze()
-    options = parser().parse_args(argv)
+    options = parse(sys.argv[1:] if argv is None else argv)
     _speak_unicode(options)
     try:
         with _notices():
@@ -59,13 +61,17 @@ def fit(options: Namespace) -> None:
         keywords["prior"] = PRIORS[keywords["prior"]]()
     _require_probability(options.prob)
     wanted = {"--summary": options.summary, "--plot": options.plot, "--save": options.save}
+    wanted["--effects"] = options.effects
     outputs.require_writable(wanted, [options.table])
 
-    columns = {key: keywords[key] for key in PER_ROW if isinstance(keywords.get(key), str)}
+    per_row = keywords | cluster_arguments(keywords.get("cluster"))
+    columns = {k: per_row[k] for k in (*PER_ROW, *DEPENDENCE) if isinstance(per_row.get(k), str)}
     request = Request.of_formula(options.formula, columns)
     with opened(Path(options.table), request, options) as data, warnings.catch_warnings():
         warnings.simplefilter("ignore", pmq.QuantileWarning)  # The printed fit shows them.
         built = template(options.formula, data, **keywords)
+        if options.effects and not built._setup.grouped:
+            raise ValueError('--effects needs group effects, as in "y ~ x + (1 | g)".')
         result = built.fit(options.draws, options.chains, options.sampler, options.seed)
     report = result._report._replace(warnings=list(map(in_flags, result._report.warnings)))
     try:
@@ -75,6 +81,8 @@ def fit(options: Namespace) -> None:
             outputs.write_summary(
                 result.summary(options.prob), report, options.prob, options.summary
             )
+        if options.effects:
+            outputs.write_table(result.effects(options.prob), options.effects)
         if options.plot:
             outputs.write_plot(result, options.prob, options.plot)
     finally:
@@ -87,10 +95,11 @@ def predict(options: Namespace) -> None:
     saved = pmq.load(options.fit, trust=options.trust)
     for text in saved._report.warnings:
         LOG.warning("The fit had a warning. %s", in_flags(text))
-    request = Request.of_design(saved._design, censored=not options.latent)
+    request = Request.of_design(saved._design, not options.latent, options.effects)
     with opened(Path(options.table), request, options) as data:
-        found = saved.predict(data, options.prob, options.monotone, latent=options.latent)
-        outputs.write_predictions(found, options.output)
+        switches = {"latent": options.latent, "effects": options.effects}
+        found = saved.predict(data, options.prob, options.monotone, **switches)
+        outputs.write_table(found, options.output)
 
 
 def demo(options: Namespace) -> None:

@@ -1,6 +1,7 @@
 """The commands' arguments."""
 
 import argparse
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import pymc_quantile as pmq
@@ -25,7 +26,7 @@ def knots(text: str) -> int | str | None:
 
 COLUMN: dict[str, Any] = {"metavar": "COLUMN"}
 LIMIT = {"type": number_or_name, "metavar": "NUMBER|COLUMN"}
-SWITCH = {"action": argparse.BooleanOptionalAction}
+SWITCH: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
 
 # The templates' keywords. One that is not given is left to its template's default.
 KEYWORDS: dict[str, tuple[dict[str, Any], str]] = {
@@ -36,7 +37,11 @@ KEYWORDS: dict[str, tuple[dict[str, Any], str]] = {
     "upper": (LIMIT, "a ceiling (ald, score)"),
     "weights": (COLUMN, "sampling weights (ald, score)"),
     "frequency": (COLUMN, "row counts (ald, score)"),
-    "cluster": (COLUMN, "groups of dependent rows (ald, score, joint)"),
+    "cluster": (
+        COLUMN | {"action": "append"},
+        "groups of dependent rows; two columns give two ways (ald, score, joint)",
+    ),
+    "time": (COLUMN, "dates or numbers, over which errors are dependent (ald, score, joint)"),
     "efficient": (SWITCH, "weight rows by their density (ald, score)"),
     "sigma": ({"type": number_or_name, "metavar": "NUMBER|sample"}, "the scale (ald)"),
     "prior": ({"choices": PRIORS}, "shrink coefficients toward zero (ald)"),
@@ -56,6 +61,16 @@ class Parser(argparse.ArgumentParser):
 
 def flag_of(keyword: str) -> str:
     return "--" + keyword.replace("_", "-")
+
+
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    """A second column may follow `--cluster`, unless that word is the table or the formula."""
+    top = parser()
+    spare = top.parse_known_args(words)[1]
+    for k, word in enumerate(words):
+        if k > 1 and words[k - 2] == "--cluster" and word in spare:
+            return top.parse_args([*words[:k], "--cluster", *words[k:]])
+    return top.parse_args(words)
 
 
 def parser() -> Parser:
@@ -86,6 +101,7 @@ def _add_fit(fit: Parser) -> None:
 
     add = fit.add_argument_group("results").add_argument
     add("--summary", metavar="FILE", help="the coefficients, as .csv or .json")
+    add("--effects", metavar="FILE", help="each group's effects, as .csv or .json")
     add("--plot", metavar="FILE", help="the coefficients by level, as .png, .pdf or .svg")
     add("--save", metavar="FILE", help="the whole fit, for predict or pmq.load")
     add("--prob", type=float, default=0.95, help="the intervals' coverage; default: 0.95")
@@ -99,6 +115,7 @@ def _add_predict(predict: Parser) -> None:
     add("--prob", type=float, default=0.95, help="the intervals' coverage; default: 0.95")
     add("--monotone", action="store_true", help="sort levels that cross")
     add("--latent", action="store_true", help="predict the quantiles before censoring")
+    add("--effects", **SWITCH, default=True, help="add each row's group effects; the default")
     add("--trust", action="store_true", help="let the saved formula run any code")
 
 

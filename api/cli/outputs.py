@@ -14,8 +14,10 @@ from pymc_quantile.results.fit import Fit
 from pymc_quantile.results.report import Report
 from pymc_quantile.storage.atomic import replacing, writable
 
-TABLES = ".csv", ".json"
-SUFFIXES = {"--summary": TABLES, "--output": TABLES, "--plot": (".png", ".pdf", ".svg")}
+TABLES: tuple[str, ...] = ".csv", ".json"
+SUFFIXES = dict.fromkeys(["--summary", "--effects", "--output"], TABLES) | {
+    "--plot": (".png", ".pdf", ".svg")
+}
 FORMULA_SIGNS = "=", "+", "-", "@", "\t", "\r"  # A spreadsheet would run text that begins so.
 
 
@@ -53,7 +55,7 @@ def write_plot(fit: Fit, prob: float, path: str) -> None:
     plt.close(figure)
 
 
-def write_predictions(found: Any, path: str | None) -> None:
+def write_table(found: Any, path: str | None) -> None:
     parts = _partitions(found) if is_dask(found) else [found]
     if path is None:
         _write_csv(parts, sys.stdout)

@@ -139,7 +139,8 @@ def densities(
     if np.isnan(simulated).any():
         raise ValueError("Each row needs complete values, within reach of the fitted data.")
     if labels is None:
-        shown = formula.with_lags(frame, formula.predictors)[list(formula.predictors.columns)]
+        shown = predictor.design.with_lags(frame, formula.predictors)
+        shown = shown[list(formula.predictors.columns)]
         shown = shown.loc[:, shown.nunique() > (len(frame) > 1)]
         labels = [
             ", ".join(f"{k} = {_text(v)}" for k, v in row.items())

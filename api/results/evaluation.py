@@ -27,7 +27,7 @@ class Scores(NamedTuple):
         """None if no row is complete."""
         rows, tau = predictor.new_rows(data, censored=True), predictor.layout.tau
         y, weights = predictor.design.outcomes(data)
-        fitted = (predictor.beta.mean.reshape(len(tau), -1) @ rows.X.T).clip(rows.lower, rows.upper)
+        fitted = predictor.latent(rows).T.clip(rows.lower, rows.upper)
         used = ~np.isnan(fitted[0] + y) & (weights > 0)
         if not used.any():
             return None
@@ -59,7 +59,7 @@ def evaluate(predictor: Predictor, data: Any) -> pd.DataFrame:
             found = Scores.of(predictor, frame)
             return found.binned() if found else None
 
-        data = predictor.design.formula.with_lags(table.with_text_header(data))
+        data = predictor.design.with_lags(table.with_text_header(data))
         scores = over_partitions(data, "Evaluating", summarise, Scores.merge)
     else:
         scores = Scores.of(predictor, data)

@@ -22,7 +22,9 @@ from pymc_quantile.engine.limits import require_storable
 from pymc_quantile.engine.stack import Groups, InferenceData, container, groups_of
 from pymc_quantile.models.contract.record import POTENTIAL
 from pymc_quantile.plots import figures
+from pymc_quantile.plots.effects import in_order
 from pymc_quantile.results.distribution import Distribution
+from pymc_quantile.results.effects import Effects, effects_index
 from pymc_quantile.results.evaluation import evaluate
 from pymc_quantile.results.layout import FittedRows, Layout
 from pymc_quantile.results.pointwise import with_log_likelihood
@@ -48,7 +50,9 @@ class Fit:
         rows: FittedRows,
         report: Report,
         distribution: Distribution | None,
+        effects: Effects | None,
     ) -> None:
+        self._effects = effects
         self._groups, self._layout, self._design, self._rows = groups, layout, design, rows
         self._report, self._distribution, self._index = report, distribution, layout.index
         own = groups.get("posterior_unadjusted", groups["posterior"])
@@ -61,7 +65,7 @@ class Fit:
 
     @property
     def _predictor(self) -> Predictor:
-        return Predictor(self._design, self._layout, self._frame)
+        return Predictor(self._design, self._layout, self._frame, self._effects)
 
     @cached_property
     def idata(self) -> InferenceData:
@@ -130,8 +134,31 @@ class Fit:
         """
         return equal_slopes(self._frame, self._layout, terms)
 
+    def effects(self, prob: float = 0.95) -> pd.DataFrame:
+        """Each group's effects, with their intervals, indexed by (factor, group, term).
+
+        An effect shifts every level alike. Pooled effects are drawn toward zero, and absorbed ones
+        average zero over the rows.
+
+        Examples
+        --------
+        >>> ALD("score ~ hours + (1 | school)", data).fit().effects().loc["school"]
+        """
+        if self._effects is None:
+            raise ValueError('This fit has no group effects. Add some, as in "y ~ x + (1 | g)".')
+        draws, index = self._effects.draws, effects_index(self._design.formula.groupings)
+        return pd.DataFrame(
+            self._interval(draws.mean(axis=0), draws.std(axis=0, ddof=1), prob), index
+        )
+
     def predict(
-        self, data: Any = None, prob: float = 0.95, monotone: bool = False, *, latent: bool = False
+        self,
+        data: Any = None,
+        prob: float = 0.95,
+        monotone: bool = False,
+        *,
+        latent: bool = False,
+        effects: bool = True,
     ) -> pd.DataFrame:
         """The conditional quantiles, with intervals for them, indexed by (row, tau).
 
@@ -147,11 +174,16 @@ class Fit:
             are. Without it, crossing gives a warning.
         latent : bool
             For a censored fit, give the quantile before censoring instead of the observed one.
+        effects : bool
+            Add the effects of each row's groups. A group that the fit never saw has none, and the
+            spread between groups is then part of its `se`. False gives a typical group, whose
+            effects are zero, and needs no column of groups.
         """
+        predictor = self._predictor if flag(effects, "effects") else self._predictor.typical()
         options = not flag(latent, "latent"), self._critical(prob), flag(monotone, "monotone")
         if data is None:
-            return self._predictor.predict_fitted(self._rows, *options)
-        return self._predictor.predict(data, *options)
+            return predictor.predict_fitted(self._rows, *options)
+        return predictor.predict(data, *options)
 
     def evaluate(self, data: Any) -> pd.DataFrame:
         """How well each level predicts the complete rows of `data`.
@@ -244,6 +276,8 @@ class Fit:
     ) -> Figure:
         """The fitted quantiles along one column, over a sample of 4,000 of the fitted rows.
 
+        With group effects, the curves are those of a typical group.
+
         Parameters
         ----------
         x : str
@@ -254,7 +288,14 @@ class Fit:
             Values for other columns. The rest are held at their median or commonest value.
         ax : matplotlib Axes, optional
         """
-        return figures.curves(self._predictor, x, self._critical(prob), at or {}, ax)
+        return figures.curves(self._predictor.typical(), x, self._critical(prob), at or {}, ax)
+
+    def plot_effects(self, prob: float = 0.95, *, ax: Any = None) -> Figure:
+        """The groups in order of their effects, with a panel for each term of each factor.
+
+        Up to 40 groups are named. Of over 300, so many are drawn, at evenly spaced ranks.
+        """
+        return in_order(self.effects(prob), prob, ax)
 
     def plot_calibration(self, data: Any, *, ax: Any = None) -> Figure:
         """How far the share of `data` at or below each fitted quantile is from its level.
@@ -279,7 +320,7 @@ class Fit:
         A file that is already there is replaced only once the new one is complete.
         """
         parts = self._layout, self._design, self._rows, self._report, self._distribution
-        netcdf.write(path, netcdf.Saved(groups_of(self.idata), *parts))
+        netcdf.write(path, netcdf.Saved(groups_of(self.idata), *parts, self._effects))
 
     def __repr__(self) -> str:
         return self._report.text(self.summary())

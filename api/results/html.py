@@ -16,9 +16,8 @@ def as_html(
     table: pd.DataFrame | None = None,
     warnings: Sequence[str] = (),
 ) -> str:
-    rows = (
-        f"<tr><th {LEFT}>{escape(k)}</th><td {LEFT}>{escape(v)}</td></tr>" for k, v in lines.items()
-    )
+    cells = {escape(label): escape(text).replace("\n", "<br>") for label, text in lines.items()}
+    rows = (f"<tr><th {LEFT}>{k}</th><td {LEFT}>{v}</td></tr>" for k, v in cells.items())
     parts = [f"<p><b>{escape(title)} quantile regression</b></p>", "<table>", *rows, "</table>"]
     parts += [f"<p {NOTICE}><b>Warning.</b> {escape(text)}</p>" for text in warnings]
     if table is not None:

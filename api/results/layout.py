@@ -18,11 +18,11 @@ class Layout(NamedTuple):
     tau: Array
     terms: tuple[str, ...]
     constant: Array  # (p,): which terms are intercepts
-    clusters: int | None
+    clusters: int | None  # Or as many as would give the degrees of freedom of dependent rows.
 
     @classmethod
     def of(cls, problem: Problem) -> Layout:
-        clusters = None if problem.cluster is None else int(problem.cluster.max()) + 1
+        clusters = problem.dependence.df + 1 if problem.dependence else None
         return cls(problem.tau, problem.basis.terms, problem.overview.basis.constant, clusters)
 
     @property

@@ -46,8 +46,10 @@ def _require_product(record: Record, law: Distribution | None) -> None:
     reason = None
     if law is None and not record.likelihood.needs_sandwich:
         reason = f"The {record.kind} likelihood is not a product over rows"
-    elif record.problem.cluster is not None or record.problem.basis.frequency is not None:
-        reason = "With cluster= or frequency=, a row is not one independent observation"
+    elif record.sampled_offset:
+        reason = "A fit with group effects pools many imputations"
+    elif record.problem.dependence or record.problem.basis.frequency is not None:
+        reason = "With cluster=, time= or frequency=, a row is not one independent observation"
     if reason:
         raise ValueError(f"{reason}, so it has no pointwise log likelihood. Use pmq.compare.")
 

@@ -12,18 +12,30 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.design import Design, NewRows
 from pymc_quantile.engine.gaussian import Gaussian, normal_density
 from pymc_quantile.engine.tables import table
+from pymc_quantile.results.effects import Effects
 from pymc_quantile.results.layout import FittedRows, Layout
 
 
 class Predictor(NamedTuple):
-    """As much of a fit as predicts. It is small, so it can be sent to workers."""
+    """As much of a fit as predicts. It can be sent to workers."""
 
     design: Design
     layout: Layout
     beta: Gaussian
+    effects: Effects | None  # Without them, it predicts for a typical group.
+
+    def typical(self) -> "Predictor":
+        return self._replace(effects=None)
 
     def new_rows(self, data: Any, censored: bool) -> NewRows:
-        return self.design.new_rows(data, self.layout.terms, censored)
+        return self.design.new_rows(data, self.layout.terms, censored, self.effects is not None)
+
+    def latent(self, rows: NewRows) -> Array:
+        """The estimated quantiles, before any censoring. Shape (n, L)."""
+        fitted = rows.X @ self.beta.mean.reshape(len(self.layout.tau), -1).T
+        if self.effects and rows.membership:
+            fitted += self.effects.shifts(rows.membership)[:, None]
+        return fitted
 
     def predict(self, data: Any, censored: bool, critical: float, monotone: bool) -> Any:
         """The table of `Fit.predict`. Intervals are `critical` standard errors each way."""
@@ -33,9 +45,7 @@ class Predictor(NamedTuple):
         def partition(frame: pd.DataFrame) -> pd.DataFrame:
             return self.predict(frame, censored, critical, monotone)
 
-        data = self.design.formula.with_lags(
-            table.with_text_header(data), self.design.formula.predictors
-        )
+        data = self.design.with_lags(table.with_text_header(data), *self.design.formula.right_sides)
         result = data.map_partitions(
             partition, meta=partition(data._meta), transform_divisions=False
         )
@@ -49,15 +59,18 @@ class Predictor(NamedTuple):
             return self.predict(rows.labels, censored, critical, monotone)
         problem = rows.required("predict() without data").problem
         limits = problem.limits if censored else np.full((2, len(problem.y)), [[-np.inf], [np.inf]])
-        return self.at(NewRows(rows.labels, problem.basis.X, *limits), critical, monotone)
+        membership = self.effects.fitted if self.effects else None
+        found = NewRows(rows.labels, problem.basis.X, limits[0], limits[1], membership)
+        return self.at(found, critical, monotone)
 
     def at(
         self, rows: NewRows, critical: float, monotone: bool = False, quiet: bool = False
     ) -> pd.DataFrame:
-        beta, tau = self.beta, self.layout.tau
-        frames = beta.marginals(len(tau))
-        fitted = np.column_stack([rows.X @ frame.mean for frame in frames])
+        fitted, tau = self.latent(rows), self.layout.tau
+        frames = self.beta.marginals(len(tau))
         se = np.column_stack([np.linalg.norm(rows.X @ frame.scale, axis=1) for frame in frames])
+        if self.effects and rows.membership:
+            se = self.effects.errors(rows.X, rows.membership, se)
         limits = rows.lower[:, None], rows.upper[:, None]
         estimate, lower, upper = ((fitted + k * critical * se).clip(*limits) for k in (0, -1, 1))
         if not np.isinf(limits).all():

@@ -1,7 +1,7 @@
 """How templates and fits print."""
 
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from pymc_quantile.adjustments.checks.convergence import Diagnostics
 from pymc_quantile.engine.data.design import Design, Tally
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.data.rounding import Rounding
+from pymc_quantile.engine.groups.membership import Membership
 from pymc_quantile.engine.reduction.overview import Totals
 from pymc_quantile.engine.reduction.reduced import Reduced
 from pymc_quantile.results.html import as_html
@@ -50,7 +51,8 @@ class Report(NamedTuple):
 
 def header(title: str, lines: Mapping[str, str]) -> str:
     rows = (f"  {label + ':':<11}{text}" for label, text in lines.items())
-    return "\n".join([f"{title} quantile regression", *rows])
+    indented = (row.replace("\n", "\n" + 13 * " ") for row in rows)
+    return "\n".join([f"{title} quantile regression", *indented])
 
 
 def describe_rows(
@@ -64,8 +66,12 @@ def describe_rows(
     notes = []
     if "frequency" in design.arguments:
         notes.append(f"{problem.frequency.sum():,.0f} observations")
-    if problem.cluster is not None:
-        notes.append(f"{problem.cluster.max() + 1:,} clusters")
+    if dependence := problem.dependence:
+        counts = [f"{count:,}" for count in dependence.counts]
+        if dependence.clusters:
+            notes.append(" by ".join(counts[: len(dependence.clusters)]) + " clusters")
+        if dependence.period is not None:
+            notes.append(f"{counts[-1]} periods")
     if problem.censored:
         totals = problem.reduction.totals if isinstance(problem, Reduced) else Totals.of(problem)
         notes.append(f"{totals.censored:,.0f} censored")
@@ -79,6 +85,18 @@ def describe_rows(
     lines = {"Formula": design.formula.text, "Rows": rows, "Data": ", ".join(notes)}
     lines["Dates"] = ", ".join(design.formula.date_units())
     return {label: text for label, text in lines.items() if text}
+
+
+def describe_groups(membership: Membership, sds: Iterable[float] = ()) -> dict[str, str]:
+    """A line for each factor, with the SD of each of its effects if those are known."""
+    lines, left = [], iter(sds)
+    for factor in membership.factors:
+        parts = [f"{factor.name}: {factor.groups:,} {'absorbed' if factor.absorbed else 'pooled'}"]
+        for term, sd in zip(factor.terms, left, strict=False):
+            subject = "SD" if factor.terms == ("Intercept",) else f"SD of {term}"
+            parts.append(f"{subject} {_number(sd, sd) if sd else 0}")
+        lines.append(", ".join(parts))
+    return {"Groups": "\n".join(lines)}
 
 
 def _table(summary: pd.DataFrame, prob: float) -> pd.DataFrame:

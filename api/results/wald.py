@@ -30,7 +30,8 @@ def equal_slopes(beta: Gaussian, layout: Layout, terms: str | Sequence[str] | No
     spare = layout.df - df + 1
     if spare < 1:
         raise ValueError(
-            f"{layout.clusters} clusters are too few to test {df} differences at once."
+            f"The clusters or periods are too few to test {df} differences at once: they give "
+            f"{layout.df} degrees of freedom."
         )
 
     statistic = float(np.sum((differences @ beta.mean @ axes[:, :df] / sd[:df]) ** 2))

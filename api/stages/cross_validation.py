@@ -13,13 +13,13 @@ from pymc_quantile.adjustments.checks.predictions import unscored_rows
 from pymc_quantile.adjustments.checks.warning import warn
 from pymc_quantile.engine.arrays import Array, whole_number
 from pymc_quantile.engine.classical.basis import weighted_gram
-from pymc_quantile.engine.data.problem import Problem, numbered_clusters
+from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.limits import MAX_FOLDS
 from pymc_quantile.engine.loss import check_loss
 from pymc_quantile.engine.progress import progress
 from pymc_quantile.engine.threads import serial_blas
 from pymc_quantile.samplers.plan import Plan
-from pymc_quantile.stages import path
+from pymc_quantile.stages import groups, path
 from pymc_quantile.stages.method import Method
 from pymc_quantile.stages.sampling import beta_of
 from pymc_quantile.stages.table import InMemoryTable
@@ -86,18 +86,21 @@ def _common_rows(tables: Sequence[InMemoryTable]) -> Problem:
                 f"The templates must have the same {label}. If their columns have different "
                 "missing values, drop those rows first."
             )
-    return next((rows for rows in (first, *others) if rows.cluster is not None), first)
+    return next((rows for rows in (first, *others) if rows.dependence), first)
 
 
 def _deal(rows: Problem, folds: int, rng: np.random.Generator) -> list[Array]:
     """For each fold, how many of each row's observations it holds out."""
-    counts = rows.frequency
-    units = int(counts.sum() if rows.cluster is None else rows.cluster.max() + 1)
+    counts, unit = rows.frequency, rows.cluster if rows.period is None else rows.period
+    units = int(counts.sum() if unit is None else unit.max() + 1)
     if folds > min(units, MAX_FOLDS):
         raise ValueError(f"folds can be at most {min(units, MAX_FOLDS)} here, not {folds}.")
-    if rows.cluster is None and rows.basis.frequency is not None:
+    if rows.period is not None:  # A neighbour in time would give the answer away.
+        fold = rows.period * folds // units
+    elif unit is None and rows.basis.frequency is not None:
         return list(rng.multinomial(counts.astype(int), np.full(folds, 1 / folds)).T)
-    fold = (rng.permutation(units) % folds)[slice(None) if rows.cluster is None else rows.cluster]
+    else:
+        fold = (rng.permutation(units) % folds)[slice(None) if unit is None else unit]
     return [(fold == k) * counts for k in range(folds)]
 
 
@@ -130,18 +133,27 @@ def _predict(
 ) -> Array:
     """The quantiles (L, rows) at the rows held out, from a fit to what their `counts` leave."""
     try:
-        posterior = path.set_up(method, table._replace(rows=_without(table.rows, counts))).posterior
+        setup = path.set_up(method, table._replace(rows=_without(table.rows, counts)))
     except ValueError as error:
         raise ValueError(f"Cannot fit without one of the folds. {error}") from None
-    draws = max(DRAWS, math.prod(posterior.likelihood.shape), math.prod(table.rows.shape))
-    plan, samplers = Plan(CHAINS, draws, method.efficiency), method.samplers(posterior).automatic
-    sampled = path.draw(posterior, samplers, plan, rng, shown=False).sampled
-    warn(not_converged(sampled.diagnostics, sampled.sampler, "That fold's loss may be too large."))
+    draws = max(DRAWS, math.prod(setup.posterior.likelihood.shape), math.prod(table.rows.shape))
+    plan = Plan(CHAINS, draws, method.efficiency)
+
+    def sample(setup: path.Setup) -> path.Result:
+        samplers = method.samplers(setup.posterior).automatic
+        sampled = path.draw(setup.posterior, samplers, plan, rng, shown=False).sampled
+        return path.Result(*sampled, lines={}, warnings=[])
+
+    found = groups.around(sample, setup, plan, rng, shown=False)
+    if not setup.grouped:  # The ESS of an imputation needs calibrated draws.
+        warn(not_converged(found.diagnostics, found.sampler, "That fold's loss may be too large."))
 
     test = table.rows.take(np.flatnonzero(counts))
-    kept = pd.Index(test.basis.terms).get_indexer(posterior.likelihood.problem.basis.terms)
-    beta = beta_of(sampled.groups).mean(axis=0)
-    return (beta @ test.basis.X[:, kept].T).clip(*test.limits)
+    kept = pd.Index(test.basis.terms).get_indexer(setup.problem.basis.terms)
+    fitted = beta_of(found.groups).mean(axis=0) @ test.basis.X[:, kept].T
+    if found.effects and test.membership:
+        fitted += found.effects.shifts(test.membership.known_from(found.effects.fitted))
+    return fitted.clip(*test.limits)
 
 
 def _without(rows: Problem, counts: Array) -> Problem:
@@ -149,16 +161,14 @@ def _without(rows: Problem, counts: Array) -> Problem:
     left = rows.frequency - counts
     basis = replace(rows.basis, frequency=None if rows.basis.frequency is None else left)
     training = replace(rows, basis=basis, weights=rows.weights * left / rows.frequency)
-    training = training.take(np.flatnonzero(left)).normalised()
-    return replace(training, cluster=numbered_clusters(training.cluster))
+    return training.take(np.flatnonzero(left)).normalised().renumbered()
 
 
 def _error_of_mean(rows: Problem, weighted: Array) -> Array:
     """The standard error of each level's weighted mean, from (L, n) values times their weights."""
     weights = rows.weights[0]
     centred = weighted - weighted.sum(axis=1, keepdims=True) / weights.sum() * weights
-    if rows.cluster is None:
-        squares = centred**2 / rows.frequency
-    else:
-        squares = np.array([np.bincount(rows.cluster, level) for level in centred]) ** 2
+    if rows.dependence:
+        return np.sqrt(np.diag(rows.dependence.covariance(centred.T.__getitem__))) / weights.sum()
+    squares = centred**2 / rows.frequency
     return np.sqrt(squares.sum(axis=1)) / weights.sum()

@@ -32,6 +32,13 @@ class DaskTable(NamedTuple):
 
     @classmethod
     def of(cls, reader: Reader, data: Any, tau: Array) -> DaskTable:
+        obstacles = {
+            "A fit with group effects": reader.formula.groupings,
+            "A fit with two-way clusters": "second_cluster" in reader.arguments,
+            "A fit with time=": "time" in reader.arguments,
+        }
+        for obstacle in filter(obstacles.get, obstacles):
+            raise ValueError(f"{obstacle} needs all rows in memory, so it cannot use a Dask frame.")
         named = [value for value in reader.arguments.values() if isinstance(value, str)]
         for key, value in reader.arguments.items():
             if not isinstance(value, str) and (key not in ("lower", "upper") or np.ndim(value)):

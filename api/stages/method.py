@@ -56,6 +56,11 @@ class Method(ABC):
         return self.title
 
     @property
+    def rules_out_groups(self) -> str | None:
+        """What has no valid answer beside group effects, if anything."""
+        return self.title
+
+    @property
     def keeps_order(self) -> bool:
         """Whether a reduction must keep the rows at which levels could cross."""
         return False

@@ -9,11 +9,14 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.groups.membership import Membership
 from pymc_quantile.models.contract import potential
 from pymc_quantile.models.contract.flat import FlatFrom
 from pymc_quantile.models.contract.posterior import Posterior
 from pymc_quantile.models.contract.record import POTENTIAL, Record
 from pymc_quantile.models.contract.variable import Variable
+
+WIDE, VAGUE = 5, 25  # The effects' prior scales, in default sigmas: about 2 and 10 residual SDs.
 
 
 class BuiltModel(NamedTuple):
@@ -23,8 +26,8 @@ class BuiltModel(NamedTuple):
     contents: tuple[Any, ...]
 
     @classmethod
-    def of(cls, posterior: Posterior) -> BuiltModel:
-        model = _build(posterior)
+    def of(cls, posterior: Posterior, membership: Membership | None = None) -> BuiltModel:
+        model = _build(posterior, membership)
         return cls(model, _contents(model))
 
     @property
@@ -32,7 +35,7 @@ class BuiltModel(NamedTuple):
         return _contents(self.model) != self.contents
 
 
-def _build(posterior: Posterior) -> pm.Model:
+def _build(posterior: Posterior, membership: Membership | None) -> pm.Model:
     """Flat coefficients, with the prior, its support and the likelihood as potentials."""
     likelihood = posterior.likelihood
     with pm.Model(coords=posterior.coordinates, model=None) as model:
@@ -48,9 +51,13 @@ def _build(posterior: Posterior) -> pm.Model:
             support = posterior.region.substitute(likelihood.to_gamma)
             pm.Potential("support", pt.switch(support.tensor(coefficients.ravel()), 0.0, -np.inf))
 
+        if membership:
+            likelihood = likelihood.shifted_by(_add_effects(membership, likelihood.problem.noise))
         sigma = likelihood.add_companions(coefficients, posterior.start.mean)
         potential.add(model, POTENTIAL, likelihood, coefficients, sigma)
-        Record.of_posterior(posterior, as_built=False).register(POTENTIAL, model)
+        Record.of_posterior(Posterior(likelihood, posterior.prior), False).register(
+            POTENTIAL, model
+        )
     return model
 
 
@@ -63,6 +70,27 @@ def _add_flat(variable: Variable, start: Array) -> Any:
         free = FlatFrom(part.name, start.flat[part.positions], dims=part.dims or None)
         whole = whole[part.positions].set(free)
     return pm.Deterministic(variable.name, whole.reshape(start.shape), dims=dims)
+
+
+def _add_effects(membership: Membership, noise: float) -> Any:
+    """Independent normal effects, or for an absorbed factor vague ones that average zero.
+
+    Returns each row's shift. Factors are numbered, since a variable's name cannot hold any text.
+    """
+    shift = 0
+    for k, factor in enumerate(membership.factors):
+        shape, scale = (
+            (factor.groups, len(factor.terms)),
+            noise / np.mean(factor.values**2, 0) ** 0.5,
+        )
+        standard = pm.Normal(f"standard_effects_{k}", shape=shape)
+        if factor.absorbed:
+            effects = VAGUE * scale * (standard - standard[factor.codes].mean())
+        else:
+            effects = standard * pm.HalfNormal(f"group_sd_{k}", WIDE * scale, shape=shape[1])
+        effects = pm.Deterministic(f"effects_{k}", effects)
+        shift += (effects[factor.codes] * factor.values).sum(axis=1)
+    return shift
 
 
 def _contents(model: pm.Model) -> tuple[Any, ...]:

@@ -1,8 +1,9 @@
 """The path of a fit. Each stage is a function from one frozen value to the next.
 
-    method + table -> rows -> reduced rows -> posterior -> draws -> calibrated draws -> Fit
+    method + table -> rows -> reduced rows -> posterior -> draws -> result -> Fit
 
-A fold, a wider reduction and `with_data` are the same calls on other rows.
+A fold, a wider reduction, `with_data` and the completed rows of `groups.py` are the same calls on
+other rows.
 """
 
 from dataclasses import replace
@@ -11,9 +12,11 @@ from typing import NamedTuple
 import numpy as np
 import pymc as pm
 
+from pymc_quantile.adjustments.checks import dependence, groups, reading, ties
 from pymc_quantile.adjustments.checks import draws as draw_checks
-from pymc_quantile.adjustments.checks import reading, ties
+from pymc_quantile.adjustments.checks.convergence import Diagnostics
 from pymc_quantile.engine.data.density_weights import weight_by_density
+from pymc_quantile.engine.data.identification import identified
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.data.rounding import Rounding, jitter
 from pymc_quantile.engine.limits import require_few_coefficients
@@ -23,9 +26,10 @@ from pymc_quantile.engine.stack import Groups
 from pymc_quantile.models.contract.posterior import Posterior
 from pymc_quantile.models.contract.record import Record
 from pymc_quantile.results.distribution import Distribution
+from pymc_quantile.results.effects import Effects
 from pymc_quantile.results.fit import Fit
 from pymc_quantile.results.layout import FittedRows, Layout
-from pymc_quantile.results.report import Report, describe_rows
+from pymc_quantile.results.report import Report, describe_groups, describe_rows
 from pymc_quantile.samplers.plan import Plan
 from pymc_quantile.stages.method import Method
 from pymc_quantile.stages.model import BuiltModel
@@ -60,15 +64,29 @@ class Setup(NamedTuple):
             )
         if not isinstance(self.posterior.likelihood.problem, Reduced):
             return self.posterior
-        return self.posterior.on(self.rows.in_memory)
+        rows = self.rows.in_memory
+        return self.posterior.on(rows.unrelated() if self.grouped else rows)
+
+    @property
+    def grouped(self) -> Problem | None:
+        """The rows, if they have group effects. The posterior then ignores those."""
+        rows = self.rows.in_memory
+        return rows if rows is not None and rows.membership else None
+
+    @property
+    def problem(self) -> Problem:
+        """The rows that a fit speaks of, at its levels."""
+        return self.grouped or self.posterior.likelihood.targets
 
     @property
     def description(self) -> dict[str, str]:
         """The lines of a printed header."""
-        problem, design = self.posterior.likelihood.targets, self.table.design
+        design, tally = self.table.design, self.table.tally
         lines = describe_rows(
-            design, self.table.tally, problem, self.rows.rounding, self.method.efficient
+            design, tally, self.problem, self.rows.rounding, self.method.efficient
         )
+        if self.problem.membership:
+            lines |= describe_groups(self.problem.membership)
         lines["Prior"] = self.posterior.prior.description
         return lines | self.method.description(self.posterior)
 
@@ -79,6 +97,17 @@ class Draws(NamedTuple):
     posterior: Posterior
     sampled: Sampled
     changed: pm.Model | None = None  # The model that was sampled, if its user had added to it.
+
+
+class Result(NamedTuple):
+    """Draws with valid intervals, and what there is to say of them."""
+
+    groups: Groups
+    diagnostics: Diagnostics
+    sampler: str
+    lines: dict[str, str]  # They add to the printed header, or replace its lines.
+    warnings: list[str]
+    effects: Effects | None = None
 
 
 def set_up(method: Method, table: Table) -> Setup:
@@ -106,13 +135,16 @@ def prepare(method: Method, table: Table) -> Rows:
         rows = jitter(rows, rounding)
     if method.efficient:
         rows = weight_by_density(rows)
+    if rows.membership:
+        rows = identified(rows.one_row_each())
+        return Rows(InMemory(rows.unrelated()), rows, rounding)
     return Rows(InMemory(rows), rows, rounding)
 
 
 def reduce(method: Method, rows: Rows) -> Problem:
     """Few rows with the same posterior, where that is needed or quicker."""
-    if rows.in_memory is not None and not _reduces(method, rows.in_memory):
-        return rows.in_memory
+    if isinstance(rows.source, InMemory) and not _reduces(method, rows.source.rows):
+        return rows.source.rows
     return Reduction.of(rows.source, method.keeps_order).problem()
 
 
@@ -154,51 +186,74 @@ def draw_from_model(
     return Draws(posterior, sampled, built.model if built.changed else None)
 
 
-def calibrate(method: Method, draws: Draws) -> Groups:
-    """Give the draws the spread of valid intervals."""
-    model = draws.changed
-    groups = method.calibrated(draws.sampled.groups, draws.posterior, as_built=model is None)
+def calibrate(setup: Setup, draws: Draws) -> Result:
+    """Give the draws the spread of valid intervals, and check them."""
+    method, posterior, model, sampled = setup.method, draws.posterior, draws.changed, draws.sampled
+    groups = method.calibrated(sampled.groups, posterior, as_built=model is None)
+    lines = {"Intervals": method.intervals(posterior, "posterior_unadjusted" in groups)}
     if model is None:  # The fit has a record of its own, which knows the prior too.
-        return {name: group for name, group in groups.items() if name != "constant_data"}
-    if not (model.deterministics and "posterior_unadjusted" in groups):
-        return groups
-    computed = pm.compute_deterministics(groups["posterior"], model=model, progressbar=False)
-    return groups | {"posterior": groups["posterior"].assign(computed)}
+        groups = {name: group for name, group in groups.items() if name != "constant_data"}
+    else:
+        lines["Prior"] = f"{posterior.prior.description}, with what was added to the model"
+        if model.deterministics and "posterior_unadjusted" in groups:
+            computed = pm.compute_deterministics(
+                groups["posterior"], model=model, progressbar=False
+            )
+            groups = groups | {"posterior": groups["posterior"].assign(computed)}
+
+    beta, valid = beta_of(sampled.groups), beta_of(groups)
+    warnings = [
+        *method.warnings(setup._replace(posterior=posterior), valid, as_built=model is None),
+        *draw_checks.of_sampling(posterior, sampled.diagnostics, sampled.sampler, beta, valid),
+    ]
+    return Result(groups, sampled.diagnostics, sampled.sampler, lines, warnings)
 
 
-def finish(setup: Setup, draws: Draws, calibrated: Groups) -> Fit:
-    """Check the result, and keep what a fit needs to answer questions."""
-    method, table, posterior = setup.method, setup.table, draws.posterior
-    lines = setup.description
-    if draws.changed is not None:
-        lines["Prior"] += ", with what was added to the model"
-    lines["Intervals"] = method.intervals(posterior, "posterior_unadjusted" in calibrated)
-    warnings = _warnings(setup._replace(posterior=posterior), draws, calibrated)
-    report = Report(method.title, lines, draws.sampled.sampler, draws.sampled.diagnostics, warnings)
+def finish(setup: Setup, result: Result, as_built: bool) -> Fit:
+    """Check the table against the result, and keep what a fit needs to answer questions."""
+    table, posterior, rows = setup.table, setup.posterior, setup.rows.in_memory
+    warnings = _warnings(setup, result)
+    lines = setup.description | result.lines
+    report = Report(setup.method.title, lines, result.sampler, result.diagnostics, warnings)
 
     record = None
-    if setup.rows.in_memory is not None:
-        record = Record.of_posterior(posterior, as_built=draws.changed is None)
-        if isinstance(record.problem, Reduced):
-            record = replace(record, problem=setup.rows.in_memory)
-    layout, rows = Layout.of(posterior.likelihood.targets), FittedRows(record, table.labels)
-    distribution = Distribution.of(posterior.likelihood)
-    return Fit(calibrated, layout, table.design, rows, report, distribution)
+    if rows is not None:
+        record = Record.of_posterior(posterior, as_built)
+        if setup.grouped or isinstance(record.problem, Reduced):
+            record = replace(record, problem=rows, sampled_offset=bool(setup.grouped))
+    parts = Layout.of(setup.problem), table.design, FittedRows(record, table.labels), report
+    return Fit(result.groups, *parts, Distribution.of(posterior.likelihood), result.effects)
 
 
-def _warnings(setup: Setup, draws: Draws, calibrated: Groups) -> list[str]:
-    design, rounding, sampled = setup.table.design, setup.rows.rounding, draws.sampled
-    problem = setup.posterior.likelihood.targets
-    beta, valid = beta_of(sampled.groups), beta_of(calibrated)
-    estimate = beta.mean(axis=0)
-    return [
-        *reading.of_table(design, setup.table.tally, rounding if setup.method.resolution else None),
-        *setup.method.warnings(setup, valid, as_built=draws.changed is None),
-        *draw_checks.of_sampling(
-            setup.posterior, sampled.diagnostics, sampled.sampler, beta, valid
-        ),
-        *ties.coarse_rounding(problem, estimate, valid.std(axis=0), design.response, rounding),
-    ]
+def _warnings(setup: Setup, result: Result) -> list[str]:
+    design, rounding, problem = setup.table.design, setup.rows.rounding, setup.problem
+    beta = beta_of(result.groups)
+    found = reading.of_table(
+        design, setup.table.tally, rounding if setup.method.resolution else None
+    )
+    found += result.warnings
+    if setup.grouped:
+        found += [*dependence.too_few_units(problem), *groups.of_rows(problem, design.formula)]
+    else:
+        found += ties.coarse_rounding(
+            problem, beta.mean(axis=0), beta.std(axis=0), design.response, rounding
+        )
+    return found + _autocorrelated(setup, result)
+
+
+def _autocorrelated(setup: Setup, result: Result) -> list[str]:
+    table, rows = setup.table, setup.rows.in_memory
+    if not (isinstance(table, InMemoryTable) and table.orders and rows):
+        return []
+    beta = beta_of(result.groups).mean(axis=0)
+    if effects := result.effects:
+        rows, beta = replace(rows, y=rows.y - effects.fitted.W @ effects.draws[0]), effects.beta[0]
+    written_out = len(rows.y) > len(table.rows.y)
+    for source, period in table.orders.items():
+        period = np.repeat(period, table.rows.frequency.astype(int)) if written_out else period
+        if messages := dependence.autocorrelated(rows, beta, period, source):
+            return messages
+    return []
 
 
 def _reduces(method: Method, rows: Problem) -> bool:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.data.design import Design, Reader, Tally, read_frame
+from pymc_quantile.engine.data.design import LIMITS, Design, Reader, Tally, read_frame
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.levels import as_levels
@@ -23,6 +23,7 @@ class InMemoryTable(NamedTuple):
     rows: Problem
     labels: Any  # The index of the rows used.
     tally: Tally
+    orders: dict[str, Array]  # Each row's period by whatever dates it, unless dependence was given.
 
 
 Table = InMemoryTable | DaskTable
@@ -41,6 +42,8 @@ def read_table(
     frame, tau = _frame(method, data), np.sort(as_levels(quantiles))
     count = None if table.is_dask(frame) else len(frame)
     formula = Formula.parse(text, list(frame.columns), count, namespace)
+    if formula.groupings:
+        _require_imputable(method, per_row)
     if not any(prior._shrinks for prior in method.priors):  # Those may screen the terms first.
         formula = replace(formula, levels=len(tau))
     return _read(Reader.of(formula, per_row, missing), frame, tau)
@@ -54,6 +57,15 @@ def read_like(method: Method, earlier: Table, data: Any) -> Table:
             "as a column's name."
         )
     return _read(earlier.reader, _frame(method, data), earlier.tau)
+
+
+def _require_imputable(method: Method, per_row: Mapping[str, Any]) -> None:
+    censored = any(per_row.get(key) is not None for key in LIMITS)
+    if obstacle := method.rules_out_groups or (censored and "A censored response"):
+        raise ValueError(
+            f"{obstacle} cannot go with group effects in the formula. Use ALD or Score without it, "
+            "or leave the effects out and pass cluster=."
+        )
 
 
 def _frame(method: Method, data: Any) -> Any:

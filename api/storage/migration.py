@@ -19,7 +19,14 @@ Contents = dict[str, Any]
 
 
 def upgraded(saved: Contents, version: int) -> Contents:
-    return _from_format_1(saved) if version == 1 else saved
+    for step in (_from_format_1, _from_format_2)[version - 1 :]:
+        saved = step(saved)
+    return saved
+
+
+def _from_format_2(saved: Contents) -> Contents:
+    """Format 3 adds group effects."""
+    return saved | {"groupings": [], "effects": None}
 
 
 def _from_format_1(saved: Contents) -> Contents:

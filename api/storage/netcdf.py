@@ -21,6 +21,7 @@ from pymc_quantile.engine.data.design import Design
 from pymc_quantile.engine.formula.encoding import Memory, Side
 from pymc_quantile.engine.formula.evaluation import undefined
 from pymc_quantile.engine.formula.formula import Formula
+from pymc_quantile.engine.groups.membership import Membership
 from pymc_quantile.engine.stack import Groups
 from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.tables.kinds import Kind
@@ -29,13 +30,14 @@ from pymc_quantile.models.contract.record import POTENTIAL, read_record
 from pymc_quantile.models.lid.spline import Spline
 from pymc_quantile.models.lid.steps import Steps
 from pymc_quantile.results.distribution import Distribution
+from pymc_quantile.results.effects import Effects
 from pymc_quantile.results.layout import FittedRows, Layout
 from pymc_quantile.results.report import Report
 from pymc_quantile.storage.atomic import replacing
 from pymc_quantile.storage.codec import Arrays, can_encode, decode, encode
 from pymc_quantile.storage.migration import upgraded
 
-FORMAT = 2
+FORMAT = 3
 GROUP = "pymc_quantile"
 ENGINE: Final = "h5netcdf"
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -51,6 +53,7 @@ class Saved(NamedTuple):
     rows: FittedRows
     report: Report
     distribution: Distribution | None
+    effects: Effects | None
 
 
 def write(path: str | PathLike[str], fit: Saved) -> None:
@@ -93,7 +96,7 @@ def read(path: str | PathLike[str], namespace: Mapping[str, Any] | None) -> Save
 
 
 def _contents(fit: Saved) -> dict[str, Any]:
-    _, layout, design, rows, report, distribution = fit
+    _, layout, design, rows, report, distribution, effects = fit
     formula = design.formula
     constants = {name: value for name, value in formula.context.items() if can_encode(value)}
     return {
@@ -112,6 +115,8 @@ def _contents(fit: Saved) -> dict[str, Any]:
         "functions": [name for name in formula.context if name not in constants],
         "response": _side_parts(formula.response),
         "predictors": _side_parts(formula.predictors),
+        "groupings": [[_side_parts(g.side), g.labels._asdict()] for g in formula.groupings],
+        "effects": None if effects is None else _effects_parts(effects),
         "arguments": design.arguments,
         "sample": design.sample._asdict(),
         "index": _index_parts(rows.labels) if isinstance(rows.labels, pd.Index) else None,
@@ -128,6 +133,10 @@ def _restored(saved: dict[str, Any], groups: Groups, namespace: Mapping[str, Any
         formula,
         response=_side(formula.response, **saved["response"]),
         predictors=_side(formula.predictors, **saved["predictors"]),
+        groupings=tuple(
+            parsed._replace(side=_side(parsed.side, **side), labels=Rows(**labels))
+            for parsed, (side, labels) in zip(formula.groupings, saved["groupings"], strict=True)
+        ),
         kinds={name: Kind(**fields) for name, fields in saved["kinds"].items()},
         trusted=namespace is not None,
     )
@@ -141,7 +150,8 @@ def _restored(saved: dict[str, Any], groups: Groups, namespace: Mapping[str, Any
     diagnostics = Diagnostics(**told["diagnostics"])
     report = Report(told["title"], told["lines"], told["sampler"], diagnostics, told["concerns"])
     design = Design(formula, saved["arguments"], Rows(**saved["sample"]))
-    return Saved(groups, Layout(**saved["layout"]), design, rows, report, distribution)
+    effects = None if saved["effects"] is None else _effects(formula, **saved["effects"])
+    return Saved(groups, Layout(**saved["layout"]), design, rows, report, distribution, effects)
 
 
 def _side_parts(side: Side) -> dict[str, Any]:
@@ -153,6 +163,16 @@ def _side(parsed: Side, probe: list[Any] | None, **memory: Any) -> Side:
     if probe and set(probe[0]["columns"]) != set(parsed.columns):
         raise ValueError("The formula does not read the columns that were fitted.")
     return Side(parsed.terms, Memory(**memory), (Rows(**probe[0]), probe[1]) if probe else None)
+
+
+def _effects_parts(effects: Effects) -> dict[str, Any]:
+    fitted = [[factor.codes, factor.values] for factor in effects.fitted.factors]
+    return effects._asdict() | {"fitted": fitted}
+
+
+def _effects(formula: Formula, fitted: list[Any], **rest: Any) -> Effects:
+    factors = (g.members(*rows) for g, rows in zip(formula.groupings, fitted, strict=True))
+    return Effects(**rest, fitted=Membership(tuple(factors)))
 
 
 def _law_parts(distribution: Distribution) -> list[Any]:

@@ -37,6 +37,8 @@ class ALD(Template):
     ----------
     formula : str
         As formulaic reads it, such as `"np.log(wage) ~ bs(age, df=4) + education * region"`.
+        It may add pooled group effects, as in `"y ~ x + (1 + x | school)"`, and absorb fixed ones,
+        as in `"y ~ x | firm + year"`.
     data : pandas or Polars DataFrame
     quantiles : float or list of floats
         Levels strictly between 0 and 1. They are sorted.
@@ -54,8 +56,10 @@ class ALD(Template):
         Sampling weights. Only their ratios matter.
     frequency : column name or array, optional
         How many observations each row stands for.
-    cluster : column name or array, optional
-        Labels of groups whose rows may be dependent.
+    cluster : column name or array, or a list of two, optional
+        Labels of groups whose rows may be dependent. Two give two-way clusters.
+    time : column name or array, optional
+        Dates or numbers, over which the errors may be dependent. Lags follow their order.
     efficient : bool
         Weight each row by its estimated density at the quantile. Under heteroscedasticity that
         shortens the intervals, provided that the quantile is linear in the terms.
@@ -86,6 +90,7 @@ class ALD(Template):
         weights: Any = None,
         frequency: Any = None,
         cluster: Any = None,
+        time: Any = None,
         efficient: bool = False,
     ) -> None:
         sampled = isinstance(sigma, str)
@@ -113,6 +118,7 @@ class ALD(Template):
             weights=weights,
             frequency=frequency,
             cluster=cluster,
+            time=time,
         )
 
 
@@ -142,6 +148,10 @@ class ALDMethod(Method):
         if self._shrinkage:
             return "A shrinkage prior"
         return "efficient=True" if self.efficient else None
+
+    @property
+    def rules_out_groups(self) -> str | None:
+        return self.needs_all_rows
 
     def likelihood(self, rows: Problem) -> ALDLikelihood:
         if self._by_default:

@@ -27,7 +27,7 @@ class JointALD(Template):
 
     Parameters
     ----------
-    formula, data, prior, resolution, missing, cluster
+    formula, data, prior, resolution, missing, cluster, time
         As for `ALD`. A prior applies to the targets, and cannot be a shrinkage prior.
     quantiles : float or list of floats
         The targets, all above 0.5 or all below it.
@@ -59,6 +59,7 @@ class JointALD(Template):
         noncrossing: bool = True,
         common_slopes: bool = False,
         cluster: Any = None,
+        time: Any = None,
     ) -> None:
         method = JointMethod(
             priors=as_priors(prior),
@@ -68,7 +69,7 @@ class JointALD(Template):
             noncrossing=flag(noncrossing, "noncrossing"),
             common_slopes=flag(common_slopes, "common_slopes"),
         )
-        super().__init__(method, formula, data, quantiles, missing, cluster=cluster)
+        super().__init__(method, formula, data, quantiles, missing, cluster=cluster, time=time)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

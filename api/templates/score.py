@@ -28,7 +28,7 @@ class Score(Template):
     ----------
     formula, data, quantiles, prior, resolution, missing
         As for `ALD`. Shrinkage priors are not supported.
-    lower, upper, weights, frequency, cluster, efficient
+    lower, upper, weights, frequency, cluster, time, efficient
         As for `ALD`. Clusters must outnumber levels times terms.
     noncrossing : bool
         Keep the fitted levels in order at every observed row.
@@ -53,6 +53,7 @@ class Score(Template):
         weights: Any = None,
         frequency: Any = None,
         cluster: Any = None,
+        time: Any = None,
         efficient: bool = False,
         noncrossing: bool = True,
     ) -> None:
@@ -73,6 +74,7 @@ class Score(Template):
             weights=weights,
             frequency=frequency,
             cluster=cluster,
+            time=time,
         )
 
 
@@ -85,6 +87,10 @@ class ScoreMethod(Method):
     @property
     def needs_all_rows(self) -> str | None:
         return "efficient=True" if self.efficient else None
+
+    @property
+    def rules_out_groups(self) -> str | None:
+        return self.needs_all_rows
 
     @property
     def keeps_order(self) -> bool:

@@ -1,6 +1,7 @@
 """What every template offers. Its work is done by the stages in `stages/path.py`."""
 
 import math
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -16,10 +17,11 @@ from pymc_quantile.results.fit import Fit
 from pymc_quantile.results.html import as_html
 from pymc_quantile.results.report import header
 from pymc_quantile.samplers.plan import Plan
-from pymc_quantile.stages import path
+from pymc_quantile.stages import groups, path
 from pymc_quantile.stages.cross_validation import cross_validate
 from pymc_quantile.stages.method import Method
 from pymc_quantile.stages.model import BuiltModel
+from pymc_quantile.stages.samplers import Sampler
 from pymc_quantile.stages.table import read_like, read_table
 
 
@@ -58,6 +60,10 @@ class Template:
 
         `beta` has dims (tau, term). Sample the model yourself, or add to it: `fit` samples it as it
         stands.
+
+        With group effects, only `ALD` has a model. It is the usual one, with the effects as
+        variables under the working likelihood. That is biased in small groups, and `fit` does not
+        use it.
         """
         return self._built_model().model
 
@@ -83,19 +89,19 @@ class Template:
         progressbar : bool
             Show a bar once the fit has taken more than a moment.
         """
-        setup, method = self._setup, self._setup.method
-        plan, samplers = self._plan(draws, chains), method.samplers(setup.posterior)
-        chosen, shown = samplers.named(sampler), bool(progressbar)
+        setup, plan, shown = self._setup, self._plan(draws, chains), bool(progressbar)
+        chosen = setup.method.samplers(setup.posterior).named(sampler)
         rng = np.random.default_rng(random_seed)
+        if setup.grouped and self._changed:
+            raise ValueError(
+                "fit() imputes the group effects, so it cannot sample what was added to "
+                "template.model. Use prior=, or sample that model yourself."
+            )
 
         with serial_blas():
-            if self._changed or (chosen and chosen.run is None):
-                built = self._built_model()
-                found = path.draw_from_model(setup.whole_posterior, built, chosen, plan, rng, shown)
-            else:
-                tried = [chosen] if chosen else samplers.automatic
-                found = path.draw(setup.posterior, tried, plan, rng, shown)
-            fit = path.finish(setup, found, path.calibrate(method, found))
+            sample = partial(self._sample, chosen=chosen, plan=plan, rng=rng, shown=shown)
+            result = groups.around(sample, setup, plan, rng, shown)
+            fit = path.finish(setup, result, as_built=not self._changed)
         warn(fit._report.warnings)
         return fit
 
@@ -105,7 +111,8 @@ class Template:
         Parameters
         ----------
         folds : int
-            The rows are dealt at random into this many parts. Clusters stay whole.
+            The rows are dealt at random into this many parts. Clusters stay whole, and with `time=`
+            each part is a run of periods.
         random_seed : int or Generator, optional
 
         Returns
@@ -132,10 +139,28 @@ class Template:
     def _changed(self) -> bool:
         return self._built is not None and self._built.changed
 
+    def _sample(
+        self,
+        setup: path.Setup,
+        chosen: Sampler | None,
+        plan: Plan,
+        rng: np.random.Generator,
+        shown: bool,
+    ) -> path.Result:
+        if self._changed or (chosen and chosen.run is None):
+            whole = setup.whole_posterior
+            built = self._built_model() if setup is self._setup else BuiltModel.of(whole)
+            found = path.draw_from_model(whole, built, chosen, plan, rng, shown)
+        else:
+            tried = [chosen] if chosen else setup.method.samplers(setup.posterior).automatic
+            found = path.draw(setup.posterior, tried, plan, rng, shown)
+        return path.calibrate(setup, found)
+
     def _built_model(self) -> BuiltModel:
         if self._built is None:
             with serial_blas():
-                self._built = BuiltModel.of(self._setup.whole_posterior)
+                setup = self._setup
+                self._built = BuiltModel.of(setup.whole_posterior, setup.problem.membership)
         return self._built
 
     def _refittable(self) -> path.Setup:

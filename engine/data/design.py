@@ -21,19 +21,23 @@ from pymc_quantile.engine.data.validation import (
     as_limit,
     as_weights,
     checked_rows,
+    cluster_arguments,
     is_single,
     snapped,
     whole_table,
 )
 from pymc_quantile.engine.formula.encoding import Side
 from pymc_quantile.engine.formula.formula import Formula
+from pymc_quantile.engine.formula.grouping import Grouping
 from pymc_quantile.engine.formula.response import Response
-from pymc_quantile.engine.tables import table
+from pymc_quantile.engine.groups.membership import UNSEEN, Members, Membership
+from pymc_quantile.engine.tables import dates, table
 from pymc_quantile.engine.tables.table import Rows
 from pymc_quantile.engine.wording import listing
 
 LIMITS = {"lower": -np.inf, "upper": np.inf}
 WEIGHTS = ("weights", "frequency")
+DEPENDENCE = ("cluster", "second_cluster", "time")
 SAMPLE_ROWS = 4000  # Enough points for a plot.
 
 
@@ -95,6 +99,7 @@ class Reader(NamedTuple):
     def of(cls, formula: Formula, arguments: Mapping[str, Any], missing: str) -> Reader:
         if missing not in ("drop", "raise"):
             raise ValueError(f'missing must be "drop" or "raise", not {missing!r}.')
+        arguments = {**arguments, **cluster_arguments(arguments.get("cluster"))}
         given = {key: value for key, value in arguments.items() if value is not None}
         numbered = {k: str(v) for k, v in given.items() if k not in LIMITS and type(v) is int}
         return cls(formula, given | numbered, missing)
@@ -107,7 +112,9 @@ class Reader(NamedTuple):
             if key not in LIMITS or isinstance(value, str) or np.ndim(value)
         }
         variables, extras = Rows.of(frame, self.formula.columns), Rows(given, len(frame))
-        gaps = variables.gaps() | {self._name(key): gap for key, gap in extras.gaps().items()}
+        labels = Rows.of(frame, self.formula.group_columns)
+        gaps = variables.gaps() | labels.gaps()
+        gaps |= {self._name(key): gap for key, gap in extras.gaps().items()}
         used = ~np.any([*gaps.values(), np.zeros(len(frame), bool)], axis=0)
         complete = int(np.count_nonzero(used))
         if gaps and self.missing == "raise":
@@ -122,7 +129,7 @@ class Reader(NamedTuple):
         arguments = {**self.arguments, **extras.where(used).columns}
         counts = Counter({name: int(gap.sum()) for name, gap in gaps.items()})
         tally = Tally(variables.size, len(frame) - complete, complete - variables.size, counts)
-        return Usable(variables, arguments, used, tally)
+        return Usable(variables, labels.where(used), arguments, used, tally)
 
     def sample(self, usable: Usable, size: int = SAMPLE_ROWS) -> Rows:
         """Some of the rows, with their limits unless those are one number."""
@@ -143,22 +150,22 @@ class Reader(NamedTuple):
 
 class Usable(NamedTuple):
     variables: Rows
+    labels: Rows  # Of the formula's groups.
     arguments: dict[str, Any]  # Their values in these rows.
     mask: Array
     tally: Tally
 
     def checked(self, formula: Formula, X: Array, y: Array, tau: Array) -> Problem:
         """These rows, without their clusters, once a fitted formula has given X and y."""
-        options = {key: value for key, value in self.arguments.items() if key != "cluster"}
+        options = {key: value for key, value in self.arguments.items() if key not in DEPENDENCE}
         response = Response(formula, self.variables)
         if response.column is None:
             return checked_rows(X, y, tau, formula.terms, **options)
 
         raw = response.raw
         limits = {key: as_limit(options[key], key, len(y)) for key in LIMITS if key in options}
-        for (
-            limit
-        ) in limits.values():  # The raw value's rounding error passes through the transform.
+        # The raw value's rounding error passes through the transform.
+        for limit in limits.values():
             nudged = response.transform(raw * (1 + (SINGLE if is_single(raw) else DOUBLE)))
             y = snapped(y, limit, np.abs(nudged - y))
         try:
@@ -175,6 +182,7 @@ class NewRows(NamedTuple):
     X: Array
     lower: Array
     upper: Array
+    membership: Membership | None = None  # Unless the rows are of typical groups.
 
 
 @dataclass(frozen=True, eq=False)
@@ -206,16 +214,24 @@ class Design:
             return np.full(self.sample.size, given)
         return self.sample.columns[given or f"{key}="].astype(float)
 
-    def new_rows(self, data: Any, terms: Sequence[str], censored: bool) -> NewRows:
-        """Encode new data. Unless `censored`, the limits are infinite and need no column."""
-        frame = table.as_frame(data)
-        variables = self._variables(frame, self.formula.predictors)
+    def with_lags(self, data: Any, *sides: Side) -> Any:
+        """New data with the lags of these sides, or of all."""
+        return self.formula.with_lags(data, *sides, time=self.arguments.get("time"))
+
+    def new_rows(self, data: Any, terms: Sequence[str], censored: bool, grouped: bool) -> NewRows:
+        """Encode new data. The limits need no column unless `censored`, nor groups likewise."""
+        frame, formula = table.as_frame(data), self.formula
+        variables = self._variables(frame, formula.predictors)
         complete, X = variables.complete(), np.full((len(frame), len(terms)), np.nan)
         if complete.any():
-            kept = pd.Index(self.formula.terms).get_indexer(terms)
-            X[complete] = self.formula.design(variables.where(complete))[:, kept]
+            kept = pd.Index(formula.terms).get_indexer(terms)
+            X[complete] = formula.design(variables.where(complete))[:, kept]
         lower, upper = (self._limit(frame, key, censored) for key in LIMITS)
-        return NewRows(frame.index, X, lower, upper)
+        if not (grouped and formula.groupings):
+            return NewRows(frame.index, X, lower, upper)
+        factors, known = zip(*(self._members(frame, g) for g in formula.groupings), strict=True)
+        X[~np.all(known, axis=0)] = np.nan
+        return NewRows(frame.index, X, lower, upper, Membership(factors))
 
     def outcomes(self, data: Any) -> tuple[Array, Array]:
         """The response in new data, NaN where missing, and the weights in its named columns."""
@@ -233,7 +249,22 @@ class Design:
         return y, weights
 
     def _variables(self, frame: pd.DataFrame, side: Side) -> Rows:
-        return Rows.of(self.formula.with_lags(frame, side), side.columns)
+        return Rows.of(self.with_lags(frame, side), side.columns)
+
+    def _members(self, frame: pd.DataFrame, grouping: Grouping) -> tuple[Members, Array]:
+        """The groups of new rows, and which of those rows are complete."""
+        try:
+            labels = Rows.of(frame, grouping.columns)
+        except ValueError as error:
+            raise ValueError(f"{error} For a typical group, predict with effects=False.") from None
+        variables = self._variables(frame, grouping.side)
+        complete = labels.complete() & variables.complete()
+        codes, values = np.full(len(frame), UNSEEN), np.zeros((len(frame), len(grouping.terms)))
+        if complete.any():
+            plain = self.formula.plain(variables.where(complete))
+            found = grouping.encode(labels.where(complete), plain, self.formula.scope)
+            codes[complete], values[complete] = found.codes, found.values
+        return grouping.members(codes, values), complete
 
     def _limit(self, frame: pd.DataFrame, key: str, censored: bool) -> Array:
         given = self.arguments.get(key, LIMITS[key]) if censored else LIMITS[key]
@@ -249,16 +280,35 @@ class Design:
 
 def read_frame(
     reader: Reader, frame: pd.DataFrame, tau: Array
-) -> tuple[Design, Problem, pd.Index, Tally]:
-    """The one validation step for a table in memory. The index labels the rows used."""
-    usable = reader.usable(reader.formula.with_lags(frame))
+) -> tuple[Design, Problem, pd.Index, Tally, dict[str, Array]]:
+    """The one validation step for a table in memory.
+
+    The index labels the rows used. The last result has any orders in time that they seem to have.
+    """
+    usable = reader.usable(reader.formula.with_lags(frame, time=reader.arguments.get("time")))
     usable.tally.require_rows()
     with usable.tally.blamed():
         formula, X, y = reader.formula.fit(usable.variables)
-        problem = whole_table(usable.checked(formula, X, y, tau), usable.arguments.get("cluster"))
+        formula, membership = formula.fit_groups(usable.labels, usable.variables)
+        problem = replace(usable.checked(formula, X, y, tau), membership=membership)
+        problem = whole_table(problem, **{key: usable.arguments.get(key) for key in DEPENDENCE})
         problem.require_informative()
     index = frame.index if usable.mask.all() else frame.index[usable.mask]
     design = Design.of(formula, reader.arguments, reader.sample(usable))
     if "weights" in reader.arguments:
         problem = problem.normalised()
-    return design, problem, index, usable.tally
+    orders = {} if problem.dependence else _orders_in_time(formula, usable.variables, index)
+    return design, problem, index, usable.tally, orders
+
+
+def _orders_in_time(formula: Formula, variables: Rows, index: pd.Index) -> dict[str, Array]:
+    """Each row's period: by dates in the index or among the predictors, or as lags count them."""
+    levels = (table.bare(index.get_level_values(k)) for k in range(index.nlevels))
+    first = next((level for level in levels if dates.temporal_kind(level) == "date"), None)
+    dated = {} if first is None else {"the index": first}
+    predictors = (name for name in formula.predictors.columns if name in formula.scope.origins)
+    dated |= {repr(name): variables.columns[name] for name in predictors}
+    orders = {name: pd.factorize(values, sort=True)[0].clip(0) for name, values in dated.items()}
+    if any(factor.lags for factor in formula.factors):
+        orders["the rows"] = np.arange(len(index))
+    return orders

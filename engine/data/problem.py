@@ -14,10 +14,14 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.classical.estimate import classical_fit
 from pymc_quantile.engine.classical.powell import CensoredRows, powell_optima
+from pymc_quantile.engine.data.dependence import Dependence
+from pymc_quantile.engine.groups.membership import Membership
+from pymc_quantile.engine.limits import require_room
 from pymc_quantile.engine.loss import capped_median_loss, check_loss, rounding_error
 from pymc_quantile.engine.threads import THREADED_SIZE, in_parallel, over_rows
 
-ROW_COLUMNS = ("y", "cluster", "lower", "upper", "raw")
+LABELS = ("cluster", "second_cluster", "period")
+ROW_COLUMNS = ("y", "lower", "upper", "raw", *LABELS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +34,14 @@ class Problem:
         The product of every kind of weight: sampling, frequency and density.
     survey : bool
         Whether sampling weights are among them. These may depend on the response.
-    cluster : (n,) or None
-        Cluster numbers from zero.
+    cluster, second_cluster, period : (n,) or None
+        Numbers from zero, for rows that may be dependent. Periods are in the order of time.
     lower, upper : (n,) or None
         Censoring points, which may be infinite.
     raw : (n,) or None
         The column that a formula transformed into y.
+    membership : Membership or None
+        The groups whose effects are still in y.
     """
 
     basis: Basis
@@ -47,6 +53,9 @@ class Problem:
     lower: Array | None = None
     upper: Array | None = None
     raw: Array | None = None
+    second_cluster: Array | None = None
+    period: Array | None = None
+    membership: Membership | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -58,6 +67,11 @@ class Problem:
         """How many observations each row stands for. Shape (n,)."""
         counts = self.basis.frequency
         return np.broadcast_to(1.0, len(self.y)) if counts is None else counts
+
+    @property
+    def dependence(self) -> Dependence | None:
+        clusters = tuple(c for c in (self.cluster, self.second_cluster) if c is not None)
+        return Dependence(clusters, self.period) if clusters or self.period is not None else None
 
     @property
     def censored(self) -> bool:
@@ -107,7 +121,26 @@ class Problem:
         basis = Basis(X, self.basis.terms, None if counts is None else counts[rows])
         columns = {key: getattr(self, key) for key in ROW_COLUMNS}
         columns = {key: values[rows] for key, values in columns.items() if values is not None}
+        columns["membership"] = self.membership and self.membership.take(rows)
         return replace(self, basis=basis, weights=self.weights[:, rows], **columns)
+
+    def renumbered(self) -> Problem:
+        """The same rows, with no gap in the numbers of their clusters and periods."""
+        labels = {key: codes for key in LABELS if (codes := getattr(self, key)) is not None}
+        return replace(self, **{k: pd.factorize(v, sort=True)[0] for k, v in labels.items()})
+
+    def unrelated(self) -> Problem:
+        """The same rows, as if they had no groups and were independent."""
+        return replace(self, cluster=None, second_cluster=None, period=None, membership=None)
+
+    def one_row_each(self) -> Problem:
+        """With counted rows written out."""
+        if self.basis.frequency is None:
+            return self
+        require_room(int(self.frequency.sum()), self.shape[1])
+        rows = self.take(np.repeat(np.arange(len(self.y)), self.frequency.astype(int)))
+        basis = Basis(rows.basis.X, rows.basis.terms)
+        return replace(rows, basis=basis, weights=rows.weights / rows.frequency)
 
     def normalised(self) -> Problem:
         """The same rows, with weights whose mean over observations is one."""

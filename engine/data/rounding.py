@@ -8,10 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array, fixed_rng
-from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.formula.response import Response
-from pymc_quantile.engine.limits import require_room
 from pymc_quantile.engine.loss import spread, thinned
 
 ON_GRID = 0.9  # The share of values that makes a response a rounded one.
@@ -83,8 +81,7 @@ def jitter(problem: Problem, rounding: Rounding, partition: int | None = None) -
     The noise is a function of the data alone, or of the number of a `partition` of it, so a
     template is one fixed model. Censored rows stay at their limit.
     """
-    if problem.basis.frequency is not None:
-        problem = _one_row_each(problem)
+    problem = problem.one_row_each()  # Each observation needs its own noise.
     noise = np.empty(len(problem.y))
     if partition is None:
         tie_counts = np.unique(problem.y, return_counts=True)[1]
@@ -106,11 +103,3 @@ def _moved_raw(problem: Problem, response: Response, noise: Array) -> Array:
     assert problem.raw is not None
     forward, back = (response.transform(problem.raw + sign * noise) for sign in (1, -1))
     return np.select([np.isfinite(forward), np.isfinite(back)], [forward, back], problem.y)
-
-
-def _one_row_each(problem: Problem) -> Problem:
-    """Counted rows written out, since each observation needs its own noise."""
-    require_room(int(problem.frequency.sum()), problem.shape[1])
-    rows = problem.take(np.repeat(np.arange(len(problem.y)), problem.frequency.astype(int)))
-    basis = Basis(rows.basis.X, rows.basis.terms)
-    return replace(rows, basis=basis, weights=rows.weights / rows.frequency)

@@ -10,6 +10,7 @@ from pymc_quantile.engine.arrays import Array, as_floats, require_finite
 from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.levels import as_levels
+from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.threads import over_rows
 from pymc_quantile.engine.wording import exactly
 
@@ -33,18 +34,46 @@ def validate(X: Any, y: Any, quantiles: Any, *, cluster: Any = None, **per_row: 
     if len(X) == 0:
         raise ValueError("There are no rows to fit.")
     terms = tuple(names or (f"column {k}" for k in range(X.shape[1])))
-    return whole_table(checked_rows(X, y, tau, terms, **per_row), cluster)
+    return whole_table(checked_rows(X, y, tau, terms, **per_row), **cluster_arguments(cluster))
 
 
-def whole_table(rows: Problem, cluster: Any) -> Problem:
-    """The checks that rows must pass together. It adds their clusters."""
+def whole_table(rows: Problem, **labels: Any) -> Problem:
+    """The checks that rows must pass together. It adds the `labels` of `with_dependence`."""
     if not rows.weights.any():
         raise ValueError("The weights are zero in every row, which leaves no rows to fit.")
     rows.require_uncensored_rows()
     limits = rows.lower, rows.upper
     lower, upper = (None if at is None or np.isinf(at).all() else at for at in limits)
-    codes = None if cluster is None else cluster_codes(cluster, len(rows.y))
-    return replace(rows, cluster=codes, lower=lower, upper=upper)
+    return with_dependence(replace(rows, lower=lower, upper=upper), **labels)
+
+
+def with_dependence(
+    rows: Problem, cluster: Any = None, second_cluster: Any = None, time: Any = None
+) -> Problem:
+    """The rows with these clusters and times, in place of any that they had."""
+    if second_cluster is not None and time is not None:
+        raise ValueError("time= goes with one column in cluster=, and not with two.")
+    first, second = (
+        None if labels is None else cluster_codes(labels, len(rows.y))
+        for labels in (cluster, second_cluster)
+    )
+    period = None if time is None else table.periods(time)
+    if period is not None and not period.any():
+        raise ValueError("time is the same in every row, and a variance needs several periods.")
+    return replace(rows, cluster=first, second_cluster=second, period=period)
+
+
+def cluster_arguments(given: Any) -> dict[str, Any]:
+    """`cluster=` as an argument for each of its ways. A table has more rows than two."""
+    if isinstance(given, pd.DataFrame):
+        ways = [column for _, column in given.items()]
+    elif isinstance(given, np.ndarray) and given.ndim == 2:
+        ways = list(given.T)
+    else:
+        ways = list(given) if isinstance(given, list | tuple) and len(given) <= 3 else [given]
+    if not 0 < len(ways) <= 2:
+        raise ValueError(f"cluster takes one column or a list of two, and not {len(ways)}.")
+    return dict(zip(("cluster", "second_cluster"), ways, strict=False))
 
 
 def checked_rows(
@@ -80,7 +109,9 @@ def checked_rows(
             single = is_single(y) or getattr(given, "dtype", None) == np.float32
             y = snapped(y, limit, np.abs(y) * (SINGLE if single else DOUBLE))
             _require_within(y, limit, key)
-    return Problem(Basis(X, terms, frequency), y, tau, total[None], survey, None, *limits)
+    return Problem(
+        Basis(X, terms, frequency), y, tau, total[None], survey, None, limits[0], limits[1]
+    )
 
 
 def is_single(values: Array) -> bool:

@@ -11,9 +11,11 @@ from pymc_quantile.engine.arrays import Array, require_finite
 from pymc_quantile.engine.formula.encoding import Side
 from pymc_quantile.engine.formula.evaluation import Scope
 from pymc_quantile.engine.formula.expression import Expression
+from pymc_quantile.engine.formula.grouping import Grouping
 from pymc_quantile.engine.formula.lags import with_lags
 from pymc_quantile.engine.formula.operators import Suspect
 from pymc_quantile.engine.formula.syntax import parse, term_name
+from pymc_quantile.engine.groups.membership import Membership
 from pymc_quantile.engine.tables import dates
 from pymc_quantile.engine.tables.kinds import Kind
 from pymc_quantile.engine.tables.table import Rows
@@ -26,6 +28,7 @@ class Formula:
     text: str
     response: Side
     predictors: Side
+    groupings: tuple[Grouping, ...]
     sources: tuple[str, ...]  # The columns of the table that it reads, in the table's order.
     suspects: tuple[Suspect, ...]
     kinds: Mapping[str, Kind] = field(default_factory=dict)  # Of each column, once it is fitted.
@@ -45,11 +48,14 @@ class Formula:
         if not isinstance(text, str):
             raise TypeError(f'formula must be text such as "y ~ x", not {type(text).__name__}.')
         parsed = parse(text, header, namespace, saved)
-        formula = cls(text, Side((parsed.response,)), Side(parsed.terms), (), parsed.suspects)
+        sides = Side((parsed.response,)), Side(parsed.terms)
+        groupings = tuple(Grouping(e.columns, e.absorbed, Side(e.terms)) for e in parsed.effects)
+        formula = cls(text, *sides, groupings, (), parsed.suspects)
         for name, value in formula.context.items():
             if _length(value) == count is not None:
                 raise ValueError(f"{name!r} is not a column of the data. Add it as one.")
         read = dict.fromkeys(name for factor in formula.factors for name in factor.sources)
+        read |= dict.fromkeys(formula.group_columns)
         in_order = dict.fromkeys(name for name in header if name in read) | read
         return replace(formula, sources=tuple(in_order))
 
@@ -61,14 +67,25 @@ class Formula:
     def response_name(self) -> str:
         return term_name(self.response.terms[0])
 
+    @property
+    def right_sides(self) -> list[Side]:
+        """The predictors, and the terms of each grouping."""
+        return [self.predictors, *(grouping.side for grouping in self.groupings)]
+
     @cached_property
     def factors(self) -> list[Expression]:
-        return self.response.factors + self.predictors.factors
+        return [factor for side in (self.response, *self.right_sides) for factor in side.factors]
+
+    @property
+    def group_columns(self) -> tuple[str, ...]:
+        return tuple(
+            dict.fromkeys(name for grouping in self.groupings for name in grouping.columns)
+        )
 
     @cached_property
     def columns(self) -> tuple[str, ...]:
-        """Those of both sides, with each lag as a column of its own."""
-        read = dict.fromkeys(self.response.columns + self.predictors.columns)
+        """Those that its terms read, with each lag as a column of its own."""
+        read = dict.fromkeys(name for factor in self.factors for name in factor.columns.values())
         return tuple(dict.fromkeys(name for name in self.sources if name in read) | read)
 
     @property
@@ -79,7 +96,8 @@ class Formula:
     @cached_property
     def labels(self) -> set[str]:
         """The columns inside `C()`."""
-        calls = ((f, call) for f in self.predictors.factors for call in f.calls({"C"}))
+        factors = (factor for side in self.right_sides for factor in side.factors)
+        calls = ((factor, call) for factor in factors for call in factor.calls({"C"}))
         return {name for factor, call in calls for name in factor.columns_under(call.args[0])}
 
     @property
@@ -87,11 +105,14 @@ class Formula:
         origins = {name: kind.origin for name, kind in self.kinds.items() if kind.origin}
         return Scope(origins, self.trusted, self.levels)
 
-    def with_lags(self, data: Any, side: Side | None = None) -> Any:
-        """A pandas or Dask frame with a column for each lag, of one side or of both."""
-        factors = self.factors if side is None else side.factors
+    def with_lags(self, data: Any, *sides: Side, time: Any = None) -> Any:
+        """A pandas or Dask frame with a column for each lag, of these sides or of all.
+
+        `time` is the argument of that name, whose order the lags follow.
+        """
+        factors = [factor for side in sides for factor in side.factors] if sides else self.factors
         lags = {name: lag for factor in factors for name, lag in factor.lags.items()}
-        return with_lags(data, lags, self.scope)
+        return with_lags(data, lags, self.scope, time)
 
     def knowing(self, rows: Rows) -> tuple[Formula, Rows]:
         """This formula with the kind of each column of some complete rows; and those, plain."""
@@ -115,6 +136,16 @@ class Formula:
         require_finite(y, f"The response {self.response_name!r}")
         X, predictors = self.predictors.fit(plain, formula.scope)
         return replace(formula, response=response, predictors=predictors), X, y[:, 0]
+
+    def fit_groups(self, labels: Rows, rows: Rows) -> tuple[Formula, Membership | None]:
+        """Learn the groups too, once the rest is fitted."""
+        if not self.groupings:
+            return self, None
+        plain = self.plain(rows)
+        groupings, factors = zip(
+            *(g.fit(labels, plain, self.scope) for g in self.groupings), strict=True
+        )
+        return replace(self, groupings=groupings), Membership(factors)
 
     def design(self, rows: Rows) -> Array:
         """X for new, complete rows."""

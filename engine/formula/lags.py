@@ -1,7 +1,7 @@
 """Columns that a formula takes from neighbouring rows, such as `lag(y)` and `x.diff()`.
 
-They are computed in the table's own order before any row is dropped, so a lag never skips a gap.
-The rows that they leave empty are then dropped like any other with a missing value.
+They are computed in the order of `time=`, or else the table's own, before any row is dropped. So a
+lag never skips a missing value. The rows that they leave empty are then dropped like any other.
 """
 
 import ast
@@ -20,11 +20,13 @@ from pymc_quantile.engine.tables.table import Rows
 WINDOWS = {"rolling", "groupby", "mean", "median", "min", "max", "sum", "std"}
 
 
-def with_lags(data: Any, lags: Mapping[str, Expression], scope: Scope) -> Any:
+def with_lags(data: Any, lags: Mapping[str, Expression], scope: Scope, time: Any) -> Any:
     """A pandas or Dask frame with these columns too. One that it has already is kept."""
     wanted = {name: lag for name, lag in lags.items() if name not in data.columns}
     if not wanted:
         return data
+    if time is not None:
+        return _add_in_order(data, wanted, scope, time)
     add = partial(_add, lags=wanted, scope=scope)
     if not table.is_dask(data):
         return add(data)
@@ -34,6 +36,21 @@ def with_lags(data: Any, lags: Mapping[str, Expression], scope: Scope) -> Any:
 
 def _add(frame: pd.DataFrame, lags: Mapping[str, Expression], scope: Scope) -> pd.DataFrame:
     return frame.assign(**{name: _values(frame, lag, scope) for name, lag in lags.items()})
+
+
+def _add_in_order(data: Any, lags: Mapping[str, Expression], scope: Scope, time: Any) -> Any:
+    if table.is_dask(data):
+        raise ValueError("Lags follow time=, which a Dask frame cannot. Compute them as columns.")
+    period = table.periods(table.per_row(data, time, "time"))
+    if np.bincount(period[period >= 0], minlength=1).max() > 1:
+        for lag in lags.values():
+            if "groupby" not in map(called_name, ast.walk(lag.tree)):
+                raise ValueError(
+                    f"Several rows have the same time, so {lag.text!r} has no one row to take its "
+                    "value from. In a panel, name the unit, as in y.groupby(firm).shift()."
+                )
+    order = np.argsort(np.where(period < 0, len(period), period), kind="stable")
+    return _add(data.iloc[order], lags, scope).iloc[np.argsort(order)]
 
 
 def _values(frame: pd.DataFrame, lag: Expression, scope: Scope) -> table.Column:

@@ -6,6 +6,7 @@ bare placeholder.
 
 from __future__ import annotations
 
+import ast
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -18,17 +19,31 @@ from formulaic.parser.types import Token
 
 from pymc_quantile.engine.formula.expression import Expression
 from pymc_quantile.engine.formula.operators import Suspect, Vetting
-from pymc_quantile.engine.limits import MAX_COLUMNS
+from pymc_quantile.engine.limits import MAX_COLUMNS, MAX_FACTORS
 
 OPERATOR = re.compile(r"[-+*/:^~|]+")
 PLACEHOLDER = re.compile(r"factor_\d+_")
+SHAPE = 'It must have one response, "~" and then terms, as in "y ~ x".'
+BARS = (
+    'Group effects are added to the other terms, as in "y ~ x + (1 + x | g)", or absorbed after '
+    'them, as in "y ~ x | firm + year".'
+)
 
 Term = tuple[Expression | str, ...]  # A product of factors. A number is its text, "1" an intercept.
+
+
+class Effects(NamedTuple):
+    """What `(terms | a:b)` says, or `| a:b` if they are absorbed."""
+
+    columns: tuple[str, ...]
+    absorbed: bool
+    terms: tuple[Term, ...]
 
 
 class Parsed(NamedTuple):
     response: Term
     terms: tuple[Term, ...]
+    effects: tuple[Effects, ...]
     suspects: tuple[Suspect, ...]
 
 
@@ -66,15 +81,17 @@ def _parsed(text: str, factors: _Factors, saved: bool) -> Parsed:
     if len(tokens) > 4 * MAX_COLUMNS:
         raise SyntaxError(f"It is too long for the limit of {MAX_COLUMNS:,} terms.")
     masked = " ".join(map(factors.masked, tokens))
-    if masked.count("~") != 1 or masked.startswith("~") or "|" in masked:
-        hint = ' For groups, as in "(1 | g)", use cluster= or ald_potential.' * ("|" in masked)
-        raise SyntaxError(f'It must have one response, "~" and then terms, as in "y ~ x".{hint}')
+    if masked.count("~") != 1 or masked.startswith("~") or "|" in masked.split("~")[0]:
+        raise SyntaxError(SHAPE)
     left, right = masked.split("~")
-    others = factors.other_columns(left) if "." in right.split() else []
+    right, bars = _without_bars(right)
+    taken = " ".join([left, *(groups for _, groups in bars)])
+    others = factors.other_columns(taken) if "." in right.split() else []
 
+    masked = f"{left}~{right}"
     tree = DefaultFormulaParser().get_ast(masked)
     if getattr(getattr(tree, "operator", None), "symbol", None) != "~" or len(tree.args) != 2:
-        raise SyntaxError('It must have one response, "~" and then terms, as in "y ~ x".')
+        raise SyntaxError(SHAPE)
     vetting = Vetting(others, factors.revealed)
     if saved:
         vetting.terms(tree.args[0])
@@ -86,7 +103,71 @@ def _parsed(text: str, factors: _Factors, saved: bool) -> Parsed:
     if not len(both.rhs):
         raise SyntaxError("It has no terms.")
     (response,), terms = (tuple(map(factors.term, side)) for side in (both.lhs, both.rhs))
-    return Parsed(response, terms, tuple(dict.fromkeys(vetting.suspects)))
+    effects = tuple(found for bar in bars for found in _effects(*bar, factors, vetting))
+    if len(effects) > MAX_FACTORS:
+        raise SyntaxError(
+            f"It has {len(effects)} factors of groups, past the limit of {MAX_FACTORS}."
+        )
+    return Parsed(response, terms, effects, tuple(dict.fromkeys(vetting.suspects)))
+
+
+def _without_bars(right: str) -> tuple[str, list[tuple[str | None, str]]]:
+    """The plain terms; and the two sides of each bar, with None before that of absorbed effects."""
+    if "||" in right.replace(" ", ""):
+        raise SyntaxError("For effects that are uncorrelated, write (1 | g) + (0 + x | g).")
+    opened: list[int] = []
+    for place, sign in enumerate(right):
+        if sign in "()":
+            opened = [*opened, place] if sign == "(" else opened[:-1]
+        if sign != "|":
+            continue
+        if not opened:
+            if "|" in (groups := right[place + 1 :]):
+                raise SyntaxError(BARS)
+            return right[:place] if right[:place].strip() else "1", [(None, groups)]
+        before, (groups, after) = right[: opened[0]].strip(), _to_bracket(right[place + 1 :])
+        if opened[1:] or "|" in groups or before[-1:] not in "+" or after.strip()[:1] not in "+-|":
+            raise SyntaxError(BARS)
+        plain, later = _without_bars((before.removesuffix("+") or "1") + after)
+        return plain, [(right[opened[0] + 1 : place], groups), *later]
+    return right, []
+
+
+def _to_bracket(text: str) -> tuple[str, str]:
+    """What comes before and after the bracket that closes an open one."""
+    depth = 1
+    for place, sign in enumerate(text):
+        if not (depth := depth + (sign == "(") - (sign == ")")):
+            return text[:place], text[place + 1 :]
+    raise SyntaxError("A bracket is never closed.")
+
+
+def _effects(terms: str | None, groups: str, factors: _Factors, vetting: Vetting) -> list[Effects]:
+    """One for each factor, of which `a/b` and `a + b` have two."""
+
+    def expanded(masked: str, vetting: Vetting) -> tuple[Term, ...]:
+        if not masked.strip() or "." in masked.split():
+            raise SyntaxError(BARS)
+        vetting.terms(DefaultFormulaParser().get_ast(f"factor_0_ ~ {masked}").args[1])
+        return tuple(map(factors.term, formulaic.Formula(masked)))
+
+    own = expanded("1" if terms is None else terms, vetting)
+    # fixest spells an interaction a^b. A nesting is no ratio, so its suspects are not kept.
+    found = expanded(groups.replace("^", ":"), Vetting([], factors.revealed))
+    if not (own and (found := tuple(term for term in found if term != ("1",)))):
+        raise SyntaxError(BARS)
+    return [Effects(tuple(map(_label_column, term)), terms is None, own) for term in found]
+
+
+def _label_column(factor: Expression | str) -> str:
+    match getattr(factor, "tree", None):
+        case ast.Name(name) | ast.Call(ast.Name("C"), [ast.Name(name)], []):
+            if isinstance(factor, Expression) and name in factor.columns and not factor.lags:
+                return factor.columns[name]
+    raise SyntaxError(
+        f"After a bar come columns of group labels, and {term_name((factor,))} is not one. Compute "
+        "it as a column."
+    )
 
 
 def _with_whole_chains(tokens: Iterable[Token]) -> list[Token]:
@@ -123,9 +204,9 @@ class _Factors:
             "I(x > 0), and a column's name in backticks, as in `net income`."
         )
 
-    def other_columns(self, response: str) -> list[str]:
-        """What a dot stands for: each column that the masked `response` does not read."""
-        read = {name for key in PLACEHOLDER.findall(response) for name in self.hidden[key].sources}
+    def other_columns(self, taken: str) -> list[str]:
+        """What a dot stands for: each column that the masked response and groups do not read."""
+        read = {name for key in PLACEHOLDER.findall(taken) for name in self.hidden[key].sources}
         return [self._hide(Expression.of_column(name)) for name in self.header if name not in read]
 
     def term(self, masked: Any) -> Term:

@@ -1,22 +1,19 @@
 """Row scores w x psi and the covariance of their sum.
 
 That covariance is the middle of the ALD sandwich and the metric of the score likelihood.
-Weights, clusters and censoring enter both through this module alone.
+Weights, dependence and censoring enter both through this module alone.
 """
 
-from collections.abc import Callable
 from functools import partial
 from itertools import combinations_with_replacement
 
 import numpy as np
-import scipy
 
 from pymc_quantile.engine.arrays import Array, row_blocks
+from pymc_quantile.engine.data.dependence import Contributions, Reweigh
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.levels import level_covariance
 from pymc_quantile.engine.loss import psi
-
-Reweigh = Callable[[Array], Array]  # Of the clusters' centred sums, (G, d).
 
 
 def score_covariance(problem: Problem, gamma: Array, reweigh: Reweigh | None = None) -> Array:
@@ -24,7 +21,7 @@ def score_covariance(problem: Problem, gamma: Array, reweigh: Reweigh | None = N
     counted = counted_rows(problem, gamma)
     if has_known_covariance(problem):
         return known_covariance(problem, counted)
-    if problem.cluster is not None:
+    if problem.dependence:
         scores = partial(row_scores, problem, gamma, counted)
         return covariance_of_sum(problem, scores, reweigh)
     Z = problem.basis.Z
@@ -34,7 +31,7 @@ def score_covariance(problem: Problem, gamma: Array, reweigh: Reweigh | None = N
 
 def has_known_covariance(problem: Problem) -> bool:
     """Whether psi is independent across rows and of the weights, so that its covariance is Q."""
-    return problem.cluster is None and not problem.survey
+    return not (problem.dependence or problem.survey)
 
 
 def known_covariance(problem: Problem, counted: Array) -> Array:
@@ -64,28 +61,15 @@ def row_scores(problem: Problem, gamma: Array, counted: Array, rows: slice) -> A
 
 
 def covariance_of_sum(
-    problem: Problem, contributions: Callable[[slice], Array], reweigh: Reweigh | None
+    problem: Problem, contributions: Contributions, reweigh: Reweigh | None
 ) -> Array:
-    """The covariance of a sum over rows, estimated from its independent units.
+    """The covariance of a sum over rows. An independent row with frequency f is f observations."""
+    if problem.dependence:
+        return problem.dependence.covariance(contributions, reweigh)
 
-    A unit is a cluster, or else one observation; a row with frequency f is f of those.
-    `contributions(rows)` has shape (rows, d).
-    """
     size = contributions(slice(1)).shape[1]
-    blocks = row_blocks(len(problem.y), 4096)
-    if problem.cluster is not None:
-        sums = np.zeros((problem.cluster.max() + 1, size))
-        for rows in blocks:
-            present, local = np.unique(problem.cluster[rows], return_inverse=True)
-            members = scipy.sparse.csr_array((np.ones(local.size), (local, np.arange(local.size))))
-            sums[present] += members @ contributions(rows)
-        sums -= sums.mean(axis=0)
-        if reweigh:
-            sums = reweigh(sums)
-        return sums.T @ sums * len(sums) / (len(sums) - 1)
-
     total, squares, units = np.zeros(size), np.zeros((size, size)), problem.frequency.sum()
-    for rows in blocks:
+    for rows in row_blocks(len(problem.y), 4096):
         values = contributions(rows)
         total += values.sum(axis=0)
         squares += values.T @ (values / problem.frequency[rows, None])

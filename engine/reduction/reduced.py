@@ -104,7 +104,9 @@ class Reduced(Problem):
 def worth_reducing(rows: Problem) -> bool:
     """Whether a fit to rows in memory is quicker by way of their reduction."""
     count, terms = len(rows.y), rows.shape[1]
-    if count < LEAST_ROWS or (rows.cluster is not None and rows.cluster.max() > count / 50):
+    if count < LEAST_ROWS or rows.second_cluster is not None or rows.period is not None:
+        return False
+    if rows.cluster is not None and rows.cluster.max() > count / 50:
         return False
     near = 2.6 * (SPARE + np.sqrt(terms)) * np.sqrt(rows.tau * (1 - rows.tau) * terms / count).sum()
     return max(near, sample_size(count, terms, rows.tau) / count) < MOST_KEPT

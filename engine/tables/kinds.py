@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.limits import MAX_CATEGORIES
 from pymc_quantile.engine.tables import dates, table
 from pymc_quantile.engine.tables.table import Column
@@ -106,6 +107,18 @@ class Kind(NamedTuple):
         categories = pd.Index(list(dict.fromkeys(known + labels)), tupleize_cols=False)
         positions = categories.get_indexer(pd.Index(labels, object, tupleize_cols=False))
         return pd.Categorical.from_codes(positions[codes], categories, self.examples.ordered)
+
+
+def positions(known: Column, values: Column, column: str) -> Array:
+    """Where the label that each value stands for is among the `known` ones; -1 if it is not."""
+    if dates.is_temporal(known):
+        values = Kind.of(known).read(values, column)
+    codes, distinct = pd.factorize(values)
+    labels, distinct = (np.asarray(pd.Index(part), object) for part in (known, distinct))
+    place = {label: k for k, label in enumerate(labels)}
+    if not all(value in place for value in distinct):
+        distinct = np.array([*map(_matcher(list(labels)), distinct), None], object)[:-1]
+    return np.array([place.get(value, -1) for value in distinct], int)[codes]
 
 
 def tidy(text: str) -> str:

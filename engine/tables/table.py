@@ -101,7 +101,9 @@ def _as_pandas(data: Any) -> pd.DataFrame:
 
 
 def column(frame: pd.DataFrame, name: str) -> Column:
-    """One column, without its index."""
+    """One column, without its index; or else the level of the index that has this name."""
+    if name not in frame.columns and list(frame.index.names).count(name) == 1:
+        return bare(frame.index.get_level_values(name))
     if name not in frame.columns:
         names = [str(label) for label in frame.columns]
         close = get_close_matches(name, names, 1)
@@ -128,6 +130,19 @@ def per_row(frame: pd.DataFrame, value: Any, name: str) -> Column:
             "Align them, or pass its .to_numpy() to match by position."
         )
     return bare(value) if isinstance(value, pd.Series) else np.asarray(value)
+
+
+def periods(times: Column) -> Array:
+    """Each row's place among the distinct times, from zero; -1 where it has none."""
+    ordered = isinstance(times, pd.Categorical) and times.ordered
+    if isinstance(times, pd.Categorical) and not ordered:
+        times = np.asarray(times)
+    if not (ordered or dates.is_temporal(times) or types.infer_dtype(times) in NUMBER_KINDS):
+        raise TypeError(
+            "time must hold dates, numbers or ordered categories. If it has dates as text, convert "
+            "it with pd.to_numeric or pd.to_datetime."
+        )
+    return pd.factorize(times, sort=True)[0]
 
 
 def is_text(values: Column) -> bool:

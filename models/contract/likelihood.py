@@ -102,6 +102,13 @@ class Likelihood(ABC):
         """Draws of those variables, which the kernel integrates out, given (N, d) of gamma."""
         return {}
 
+    def shifted_by(self, offset: Any) -> Likelihood:
+        """The same, with a sampled tensor (n,) of group effects added to each level."""
+        raise ValueError(
+            f"The {self.name} likelihood cannot hold group effects as variables, so this template "
+            "has no model. Use fit(), or ALD."
+        )
+
     # Where it is zero, or flat.
 
     @property

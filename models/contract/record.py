@@ -13,13 +13,14 @@ import xarray as xr
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import Basis
-from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.data.problem import LABELS, Problem
 from pymc_quantile.models.contract.likelihood import ZOO, Likelihood
 from pymc_quantile.models.contract.posterior import Posterior
 
 POTENTIAL = "likelihood"  # The name of a template's potential, and so of its record.
+IMPUTED = "imputation"  # The adjustment that the draws of a fit with group effects have had.
 MARKER = "_working_likelihood"
-ROW_ARRAYS = ("y", "tau", "weights", "cluster", "lower", "upper")
+ROW_ARRAYS = ("y", "tau", "weights", "lower", "upper", *LABELS)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from pymc_quantile.engine.data.design import LIMITS, Design
 from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.tables.kinds import tidy
+from pymc_quantile.engine.tables.table import is_text
 from pymc_quantile.engine.wording import LOG
 
 WORD = re.compile(r"(?<![\w.'\"`])[^\W\d][\w.]*(?![\w.]*\s*[(=][^=])")  # No function or keyword.
@@ -21,7 +22,7 @@ class Request(NamedTuple):
     text: set[str]  # They are text, however they look.
     numbers: set[str]  # They are numbers, even if the file has labels for them.
     formula: str | None = None  # Its dot and its dotted names wait for the header.
-    arguments: Mapping[str, str] = {}  # The columns of weights, limits and clusters.
+    arguments: Mapping[str, str] = {}  # The columns of weights, limits, clusters and times.
 
     @classmethod
     def of_formula(
@@ -31,21 +32,33 @@ class Request(NamedTuple):
         words = set(WORD.findall(text)) if header is None else set()
         formula = Formula.parse(text, [*words, "\0"] if header is None else header, None, {})
         names = (words | set(formula.sources)) - {"\0"}
-        clusters = {name for key, name in arguments.items() if key == "cluster"} - names
+        read = {name for factor in formula.factors for name in factor.sources}
+        clusters = {name for key, name in arguments.items() if key.endswith("cluster")}
+        times = {name for key, name in arguments.items() if key == "time"}
+        groups = (clusters | set(formula.group_columns)) - read - times
         undated = set(filter(formula.is_categorical, names))
-        alone = {factor.text for factor in formula.predictors.factors}
-        numbers = (names - alone - undated) | {*arguments.values()} - clusters - names
+        alone = {factor.text for side in formula.right_sides for factor in side.factors}
+        numbers = ((names - alone - undated) | {*arguments.values()} - names) - groups - times
         names |= set(arguments.values())
-        return cls(names, formula.labels, undated, clusters, numbers, text, arguments)
+        return cls(names, formula.labels, undated, groups, numbers, text, arguments)
 
     @classmethod
-    def of_design(cls, design: Design, censored: bool) -> Request:
+    def of_design(cls, design: Design, censored: bool, grouped: bool) -> Request:
         formula = design.formula
-        limits = [design.arguments.get(key) for key in LIMITS if censored]
-        names = {name for factor in formula.predictors.factors for name in factor.sources}
-        names |= {*formula.predictors.columns, *(v for v in limits if isinstance(v, str))}
-        labels = {name for name, kind in formula.kinds.items() if kind.name == "category"}
-        text = {name for name in labels if isinstance(formula.kinds[name].examples[0], str)}
+        sides = formula.right_sides if grouped else [formula.predictors]
+        factors = [factor for side in sides for factor in side.factors]
+        keys = [*LIMITS] * censored + ["time"] * any(factor.lags for factor in factors)
+        names = {name for factor in factors for name in (*factor.sources, *factor.columns.values())}
+        names |= {given for key in keys if isinstance(given := design.arguments.get(key), str)}
+        examples = {
+            k: kind.examples for k, kind in formula.kinds.items() if kind.name == "category"
+        }
+        for grouping in formula.groupings if grouped else ():
+            known = grouping.labels.columns
+            examples |= {k: v for k, v in known.items() if k not in names and is_text(v)}
+            names |= set(known)
+        text = {name for name, labels in examples.items() if isinstance(labels[0], str)}
+        labels = set(examples)
         return cls(names, formula.labels | labels, labels, text, names - labels)
 
     def matches(self, cells: Iterable[str]) -> int:

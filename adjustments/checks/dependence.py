@@ -1,0 +1,81 @@
+"""Whether dependent rows were declared as such, and fall into enough clusters or periods."""
+
+import numpy as np
+
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.dependence import sums_by
+from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.kernels.row_scores import counted_rows, row_scores
+from pymc_quantile.engine.wording import listing
+
+FEW_CLUSTERS = 20
+CLUSTERS_PER_TERM = 5
+FEW_PERIODS = 50  # They give five degrees of freedom.
+PLAIN_CORRELATION = 0.15  # Of neighbouring periods' scores. 90% intervals then cover about 84%.
+PLAIN_Z = (
+    4  # It must be this many of its standard errors too, as there is one for each coefficient.
+)
+
+
+def too_few_units(problem: Problem) -> list[str]:
+    if not problem.dependence:
+        return []
+    keys = ("cluster", "second_cluster")[: len(problem.dependence.clusters)]
+    messages = [message for key in keys for message in _few_clusters(problem, key)][:1]
+    if problem.period is not None and (count := problem.period.max() + 1) < FEW_PERIODS:
+        messages.append(
+            f"There are only {count} periods. With under {FEW_PERIODS}, intervals that allow for "
+            "dependence over time are wide and unreliable. For a short panel, leave time= out and "
+            "pass the unit as cluster=."
+        )
+    return messages
+
+
+def autocorrelated(problem: Problem, beta: Array, period: Array, dated_by: str) -> list[str]:
+    """Whether the scores at the estimate (L, p) run in spells, in rows taken to be independent."""
+    basis, gamma = problem.basis, beta @ problem.basis.to_gamma.T
+    counted = counted_rows(problem, gamma)
+    sums = sums_by(period, lambda rows: row_scores(problem, gamma, counted, rows))
+    sway = (sums - sums.mean(axis=0)).reshape(len(sums), *beta.shape) @ basis.to_beta.T
+    sway /= np.linalg.norm(sway, axis=0).clip(1e-300)
+    products = sway[1:] * sway[:-1]
+    correlation = products.sum(axis=0)
+    plain = correlation > np.maximum(PLAIN_CORRELATION, PLAIN_Z * np.linalg.norm(products, axis=0))
+    if not plain.any():
+        return []
+    return [
+        f"In the order of {dated_by}, the residuals run in spells: their scores have an "
+        f"autocorrelation of {correlation[plain].max():.2f}. The intervals take the rows to be "
+        "independent, so they are too narrow. Use ALD or Score with time=, or add terms for any "
+        "trend or season that the formula misses."
+    ]
+
+
+def _few_clusters(problem: Problem, key: str) -> list[str]:
+    sizes = np.bincount(getattr(problem, key), problem.weights[0])
+    effective = float(sizes.sum() ** 2 / (sizes @ sizes))
+    if len(sizes) < FEW_CLUSTERS:
+        return [
+            f"There are only {len(sizes)} clusters. With under {FEW_CLUSTERS}, clustered intervals "
+            "are unreliable and often too narrow."
+        ]
+    if effective < FEW_CLUSTERS / 2:
+        return [
+            f"The {len(sizes):,} clusters are so uneven in size that they count as about "
+            f"{effective:.0f}. Clustered intervals are then unreliable and often too narrow."
+        ]
+    basis, cluster = problem.overview.basis, getattr(problem.overview, key)
+    confined = [
+        term
+        for term, column in zip(basis.terms, basis.X.T, strict=True)
+        if any(
+            0 < np.count_nonzero(np.bincount(cluster[column != end])) < CLUSTERS_PER_TERM
+            for end in (column.min(), column.max())
+        )
+    ]
+    if not confined:
+        return []
+    return [
+        f"The terms {listing(confined)} set apart fewer than {CLUSTERS_PER_TERM} clusters, so "
+        "their clustered intervals are too narrow."
+    ]

@@ -1,0 +1,115 @@
+"""Rows less their imputed group effects, and the quantiles of each such completed table.
+
+Between imputations the fit moves in two ways. The part of the effects that is linear in the terms
+shifts every level alike. That can be large, and is known exactly, so it is taken out. What is left
+is small, and one Newton step finds it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_quantile.engine.arrays import Array, row_blocks
+from pymc_quantile.engine.classical.basis import Basis
+from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.groups.equations import explained
+from pymc_quantile.engine.groups.membership import Membership
+from pymc_quantile.engine.kernels.pilot import ald_pilots
+
+CELLS = 50_000  # Imputations times levels times rows, so that they stay in cache.
+SMOOTHING = 4  # Times the default sigma. A steady density matters more here than a local one.
+
+
+@dataclass(frozen=True, eq=False)
+class Completion:
+    """The rows, and a few imputations. Effects are in the units of `membership`."""
+
+    rows: Problem
+    membership: Membership
+    copies: Array  # (C, K): imputed effects
+    precision: Array  # (n,): about one over each error's variance
+    priors: Sequence[Array]  # (q, q): about the precision of each factor's effects
+
+    def shift(self, effects: Array) -> Array:
+        """How far gamma moves at every level from where the copies put it. (M, K) -> (M, p)."""
+        return (self._reference - effects) @ self._to_shift
+
+    def responses(self, effects: Array) -> Array:
+        """y less the effects, and less that shift. (M, K) -> (M, n)."""
+        found = self.rows.y - self.shift(effects) @ self.rows.basis.Z
+        found -= (self.membership.W @ effects.T).T
+        return found
+
+    def scaled_errors(self, y: Array) -> Array:
+        """How far a response (n,) is from the median fit, in about its own SDs."""
+        return (y - self._median) * np.sqrt(self.precision)
+
+    def stacked(self) -> Problem:
+        """Each copy's rows in turn, as parts of one observation. Its loss is the copies' mean."""
+        rows, count = self.rows.unrelated(), len(self.copies)
+        y = self.responses(self.copies).ravel()
+        if count == 1:
+            return replace(rows, y=y, raw=None)
+        X, share = np.tile(rows.basis.X.T, count).T, np.full(len(y), 1 / count)
+        basis = Basis(X, rows.basis.terms, share, rows.basis.to_gamma)
+        weights = np.tile(rows.weights, count) / count
+        return replace(rows, basis=basis, y=y, weights=weights, raw=None)
+
+    @cached_property
+    def stand_ins(self) -> Array:
+        """How far the effects fall when gamma rises, since they stand in for terms. (K, p)."""
+        found = explained(self.membership, self.rows.basis.Z, self.precision, self.priors)
+        self.membership.centre(found, self.rows.weights[0])
+        return found
+
+    @cached_property
+    def _median(self) -> Array:
+        first = replace(self.rows, y=self.responses(self.copies[:1])[0])
+        return first.solve(0.5, first.weights[0])[0] @ first.basis.Z
+
+    @cached_property
+    def _reference(self) -> Array:
+        return self.copies.mean(axis=0)
+
+    @cached_property
+    def _to_shift(self) -> Array:
+        """The least squares fit of the rows' effects on the terms. Shape (K, p)."""
+        basis, weights = self.rows.basis, self.rows.weights[0] * self.precision
+        return self.membership.W.T @ (basis.Z * weights).T @ np.linalg.inv(basis.gram(weights))
+
+
+class Newton(NamedTuple):
+    """One step toward the fit to a completed table, from near the fit to the copies."""
+
+    completion: Completion
+    start: Array  # (L, p)
+    bread: Array  # (L, p, p): the inverse of each level's expected Hessian
+
+    @classmethod
+    def of(cls, completion: Completion, stacked: Problem) -> Newton:
+        sigma = SMOOTHING * stacked.noise
+        pilots = ald_pilots(stacked, np.full(len(stacked.tau), sigma))
+        bread = np.array([pilot.scale @ pilot.scale.T for pilot in pilots]) / sigma
+        return cls(completion, stacked.classical, bread)
+
+    def step(self, y: Array, gamma: Array) -> Array:
+        """From `gamma` (L, p), the fit to each of (M, n) responses. Shape (M, L, p)."""
+        rows = self.completion.rows
+        score = np.zeros((len(y), *gamma.shape))
+        for some in row_blocks(len(rows.y), 1 + CELLS // score[..., 0].size):
+            Z = rows.basis.Z[:, some]
+            weighted, below = Z * rows.weights[0, some], y[:, None, some] < gamma @ Z
+            score += np.outer(rows.tau, weighted.sum(axis=1)) - below.astype(float) @ weighted.T
+        return gamma + np.einsum("jkl,mjl->mjk", self.bread, score)
+
+    @property
+    def variance(self) -> Array:
+        """About that of each beta, if the effects were known. Shape (L, p)."""
+        rows = self.completion.rows
+        to_beta, meat = rows.basis.to_beta @ self.bread, rows.basis.gram(rows.weights[0] ** 2)
+        return (to_beta @ meat * to_beta).sum(axis=2) * (rows.tau * (1 - rows.tau))[:, None]

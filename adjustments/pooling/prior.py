@@ -1,0 +1,50 @@
+"""A prior, applied to draws that were pooled without it.
+
+A completed table knows a term such as a school's type far better than the data do. A prior that
+met each such table would be outweighed, so it meets the pooled result, as a normal likelihood.
+"""
+
+import numpy as np
+
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.gaussian import Gaussian, matrix_power
+from pymc_quantile.models.priors.penalty import Penalty
+
+STEPS, BURN_IN = 2000, 50
+
+
+def with_prior(draws: Array, prior: Penalty, rng: np.random.Generator) -> Array:
+    """(N, L, p) draws, mapped linearly to the mean and covariance that the prior leaves."""
+    if prior.is_flat:
+        return draws
+    mean, root = draws.mean(axis=0).ravel(), np.sqrt(len(draws) - 1)
+    left, sizes, axes = np.linalg.svd(draws.reshape(len(draws), -1) - mean, full_matrices=False)
+    u, scale = left * root, axes.T * sizes / root
+    moved = prior._replace(
+        mean=prior.mean - prior.normal @ mean, centre=prior.centre - prior.laplace @ mean
+    )
+    centre, covariance = _moments(moved.substitute(scale), rng)
+    return (mean + (centre + u @ matrix_power(covariance, 0.5)) @ scale.T).reshape(draws.shape)
+
+
+def _moments(prior: Penalty, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Under a standard normal likelihood. A Laplace is a normal whose precision is drawn."""
+    size = prior.normal.shape[1]
+    likelihood = Gaussian(np.zeros(size), np.eye(size))
+    mean, scale = prior.update(likelihood)
+    if not prior.cap.size:
+        return mean, scale @ scale.T
+
+    means, within = [], np.zeros((size, size))
+    for step in range(BURN_IN + STEPS):
+        distance = np.abs(prior.laplace @ (mean + scale @ rng.standard_normal(size)) - prior.centre)
+        root = np.sqrt(rng.wald(1 / distance.clip(1e-8), 1))
+        forms = np.vstack([prior.normal, prior.laplace * root[:, None]])
+        given = Penalty.flat(size)._replace(
+            normal=forms, mean=np.append(prior.mean, prior.centre * root)
+        )
+        mean, scale = given.update(likelihood)
+        if step >= BURN_IN:
+            means.append(mean)
+            within += scale @ scale.T / STEPS
+    return np.mean(means, axis=0), within + np.cov(means, rowvar=False)

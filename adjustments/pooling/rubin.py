@@ -1,0 +1,78 @@
+"""Rubin's rule, less most of the surplus that it has for an estimate such as a quantile fit.
+
+The rule adds the covariance B between imputations to that within one. That is exact only if the fit
+to a completed table is the best there is, and the imputation's smooth model has a better one. The
+surplus is 2 (B - C), where C is the covariance of the two over imputations. With groups of five
+rows it would make standard errors up to half too large.
+
+References
+----------
+Xie and Meng (2017). Dissecting multiple imputation from a multi-phase inference perspective.
+Statistica Sinica 27.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.gaussian import Gaussian, matrix_power
+from pymc_quantile.engine.mixing import ess_and_r_hat
+
+TRIMMED = 0.7  # Of the surplus. The rest is a margin for a model that is only nearly right.
+
+
+class Estimates(NamedTuple):
+    """Gamma under each imputation. Shapes (chain, M, L, p)."""
+
+    fitted: Array
+    steady: Array  # With the expected shift in place of the drawn one. Its mean is the same.
+    modelled: Array  # Fitted to new errors from the imputation's model.
+
+    @property
+    def mean(self) -> Array:
+        return self.steady.mean(axis=(0, 1))
+
+    @property
+    def gap(self) -> Array:
+        """From the model's own quantiles to the estimate. Shape (L, p)."""
+        return np.mean(self.fitted - self.modelled, axis=(0, 1))
+
+    def pooled(self, within: Array, imputation: Array) -> Array:
+        """(N, L, p) draws given the effects, moved to allow for each one's `imputation`."""
+        fitted, modelled = _deviations(self.fitted), _deviations(self.modelled)
+        draws = _deviations(within[None] + np.concatenate(self.fitted)[imputation])
+        frame = Gaussian.of_draws(draws)
+        half = frame.whiten(fitted - modelled).T @ frame.whiten(fitted) / len(fitted)
+        left = np.eye(len(half)) - TRIMMED * (half + half.T)
+        trimmed = frame.whiten(draws) @ matrix_power(left, 0.5, low=1 - TRIMMED)
+        return self.mean + (trimmed @ frame.scale.T).reshape(within.shape)
+
+    def diagnostics(self, to_beta: Array, variance: Array) -> tuple[Array, Array]:
+        """The ESS and R-hat (L p,) of the estimate of beta, whose posterior has this variance.
+
+        The ESS is how many independent draws of that posterior would give as precise a mean.
+        """
+        steady = (self.steady @ to_beta.T).reshape(*self.steady.shape[:2], -1)
+        error = steady.var(axis=(0, 1), ddof=1) / ess_and_r_hat(steady)[0]
+        halves = np.concatenate([half.mean(axis=1) for half in np.array_split(steady, 2, axis=1)])
+        with np.errstate(divide="ignore"):
+            ess = variance.ravel() / error
+        return ess, np.sqrt(1 + halves.var(axis=0, ddof=1) / variance.ravel())
+
+    def rough_variance(self, to_beta: Array, within: Array) -> Array:
+        """What `pooled` will give each beta, from about its variance `within` a table. (L, p)."""
+        fitted, modelled = (
+            (part - part.mean(axis=(0, 1))) @ to_beta.T for part in (self.fitted, self.modelled)
+        )
+        rubin = within + np.mean(fitted**2, axis=(0, 1))
+        surplus = 2 * np.mean(fitted * (fitted - modelled), axis=(0, 1))
+        return np.maximum(rubin - TRIMMED * surplus, (1 - TRIMMED) * rubin)
+
+
+def _deviations(series: Array) -> Array:
+    """From their mean. (chain, M, L, p) -> (chain M, L p)."""
+    flat = series.reshape(-1, series[0, 0].size)
+    return flat - flat.mean(axis=0)

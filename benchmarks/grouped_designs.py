@@ -1,0 +1,201 @@
+"""Simulations of grouped and dependent rows. Each gives a table, and the true beta by term.
+
+The basic design is `y = u + x + z / 2 + (1 + x / 2) e`. Here x is uniform on (0, 2), z marks half
+of the groups, and u is standard normal.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import signal, stats
+
+TAU = np.array([0.1, 0.5, 0.9])
+NORMAL, GAMMA = stats.norm(), stats.gamma(3, loc=-(3**0.5), scale=3**-0.5)
+POOLED, ABSORBED = "y ~ x + z + (1 | g)", "y ~ x | g"
+
+Sample = tuple[pd.DataFrame, dict[str, Any]]
+
+
+class Case(NamedTuple):
+    formula: str
+    draw: Callable[[np.random.Generator], Sample]
+    options: dict[str, Any] = {}  # noqa: RUF012
+
+
+def basic(rng, groups, size, errors=NORMAL, effects=NORMAL, linked=0.0, spreads=0.0) -> Sample:
+    """`linked` ties x to the effects. `spreads` is the SD of the log of a group's spread."""
+    g = np.repeat(np.arange(groups), size)
+    u = effects.rvs(groups, random_state=rng)[g]
+    x = 2 * NORMAL.cdf(linked * u + (1 - linked**2) ** 0.5 * rng.normal(size=len(g)))
+    e, quantile = errors.rvs(len(g), random_state=rng), errors.ppf(TAU)
+    if spreads:
+        e *= rng.lognormal(0, spreads, groups)[g]
+        quantile = _quantile(lambda fixed, n: fixed.normal(size=n) * fixed.lognormal(0, spreads, n))
+    data = pd.DataFrame({"g": g, "x": x, "z": g % 2, "y": u + x + g % 2 / 2 + (1 + x / 2) * e})
+    return data.assign(u=u), {"Intercept": quantile, "x": 1 + quantile / 2, "z": 0.5}
+
+
+def fixed(rng, groups, size, **options) -> Sample:
+    """Absorbed effects average zero, so the intercept has their mean."""
+    data, truth = basic(rng, groups, size, linked=0.7, **options)
+    return data, truth | {"Intercept": truth["Intercept"] + (data["u"] + data["z"] / 2).mean()}
+
+
+def uneven(rng) -> Sample:
+    return basic(rng, 150, np.minimum(rng.geometric(0.15, 150), 40), GAMMA)
+
+
+def slopes(rng, errors) -> Sample:
+    data, truth = basic(rng, 100, 10, errors)
+    data["y"] += (0.3 * data["u"] + rng.normal(0, 0.4, 100)[data["g"]]) * data["x"]
+    return data, truth
+
+
+def crossed(rng, errors) -> Sample:
+    data, truth = basic(rng, 100, 10, errors)
+    h = rng.integers(40, size=len(data))
+    return data.assign(h=h, y=data["y"] + rng.normal(0, 0.7, 40)[h]), truth
+
+
+def nested(rng) -> Sample:
+    data, truth = basic(rng, 200, 5, GAMMA)
+    h = data["g"] // 8
+    return data.assign(h=h, y=data["y"] + rng.normal(0, 0.7, 25)[h]), truth
+
+
+def changing_shape(rng, groups, size, bend=1.0) -> Sample:
+    """Not location-scale: the errors lean left at x = 0, and right at x = 2."""
+    data, _ = basic(rng, groups, size)
+
+    def ends(level):
+        return (1 - bend) * NORMAL.ppf(level) - bend * GAMMA.ppf(1 - level), 1.5 * GAMMA.ppf(level)
+
+    (left, right), x = ends(rng.uniform(size=len(data))), data["x"]
+    data["y"] = data["u"] + x + data["z"] / 2 + left + (right - left) * x / 2
+    left, right = ends(TAU)
+    return data, {"Intercept": left, "x": 1 + (right - left) / 2, "z": 0.5}
+
+
+def wild_row(rng) -> Sample:
+    data, truth = basic(rng, 200, 5)
+    data.loc[rng.integers(1000), "y"] = 1e9
+    return data, truth
+
+
+def serial_panel(rng) -> Sample:
+    """Within each group x and the errors are AR(1), and the spread is even."""
+    g, u = np.repeat(np.arange(150), 8), rng.normal(size=150).repeat(8)
+    x, e = (_ar(rng, (150, 8), 0.6).ravel() for _ in range(2))
+    return pd.DataFrame({"g": g, "x": x + u, "y": 2 * u + x + e}), {"x": 1}
+
+
+def unmodelled_slopes(rng) -> Sample:
+    """Groups differ in slope, and the formula does not say so."""
+    g, x = np.repeat(np.arange(60), 20), rng.normal(size=1200)
+    y = rng.normal(size=60)[g] + rng.normal(1, 0.5, 60)[g] * x + rng.normal(size=1200)
+    return pd.DataFrame({"g": g, "x": x, "y": y}), {"x": 1}
+
+
+def surveyed(rng) -> Sample:
+    """Groups with a high effect and a steep slope are sampled three times as often as others."""
+    high = np.repeat(rng.uniform(size=200) < 0.75, 5)
+    g, x, sign = np.arange(1000) // 5, rng.normal(size=1000), np.where(high, 1, -1)
+    y = rng.normal(size=200)[g] + sign / 2 + (1 + sign / 4) * x + rng.normal(size=1000)
+    return pd.DataFrame({"g": g, "x": x, "y": y, "w": np.where(high, 1, 3)}), {"x": 1}
+
+
+def series(rng, trend=False, count=600, correlation=0.8) -> Sample:
+    x, e = (_ar(rng, count, correlation) for _ in range(2))
+    x = np.linspace(0, 2, count) if trend else x
+    data = pd.DataFrame({"t": np.arange(count), "x": x, "y": x + e})
+    return data, {"Intercept": NORMAL.ppf(TAU), "x": 1}
+
+
+def two_ways(rng, share=2 / 3, count=30, periods=30, correlation=0.0) -> Sample:
+    """A `share` of the variance of x, and of the errors, is common to a unit or to a period."""
+    g, t = np.indices((count, periods)).reshape(2, -1)
+
+    def variable():
+        common = rng.normal(size=count)[g] + _ar(rng, periods, correlation)[t]
+        return (share / 2) ** 0.5 * common + (1 - share) ** 0.5 * rng.normal(size=len(g))
+
+    x = variable()
+    data = pd.DataFrame({"g": g, "t": t, "x": x, "y": x + variable()})
+    return data, {"Intercept": NORMAL.ppf(TAU), "x": 1}
+
+
+def _ar(rng, shape, correlation):
+    """Stationary with unit variance, along the last axis."""
+    noise = rng.normal(size=shape)
+    noise[..., 1:] *= (1 - correlation**2) ** 0.5
+    return signal.lfilter([1], [1, -correlation], noise)
+
+
+def _quantile(draw):
+    return np.quantile(draw(np.random.default_rng(0), 1_000_000), TAU)
+
+
+SHAPES = {"normal": NORMAL, "gamma": GAMMA}
+SKEWED = stats.expon(loc=-1)
+TUNED = {
+    **{
+        f"{groups} x {size}, {name}": Case(
+            POOLED, partial(basic, groups=groups, size=size, errors=e)
+        )
+        for groups, size in [(200, 5), (50, 20), (20, 100)]
+        for name, e in SHAPES.items()
+    },
+    **{
+        f"absorbed, {groups} x {size}, {name}": Case(
+            ABSORBED, partial(fixed, groups=groups, size=size, errors=e)
+        )
+        for groups, size in [(300, 3), (125, 8)]
+        for name, e in SHAPES.items()
+    },
+    **{
+        f"slopes, 100 x 10, {name}": Case("y ~ x + z + (1 + x | g)", partial(slopes, errors=e))
+        for name, e in SHAPES.items()
+    },
+    **{
+        f"crossed, 100 by 40, {name}": Case(f"{POOLED} + (1 | h)", partial(crossed, errors=e))
+        for name, e in SHAPES.items()
+    },
+}
+SMALL = partial(basic, groups=200, size=5)
+UNTUNED = {
+    "not location-scale, 200 x 5": Case(POOLED, partial(changing_shape, groups=200, size=5)),
+    "not location-scale, 1000 x 5": Case(POOLED, partial(changing_shape, groups=1000, size=5)),
+    "not location-scale, 50 x 20": Case(POOLED, partial(changing_shape, groups=50, size=20)),
+    "skewed effects, 200 x 5": Case(POOLED, partial(SMALL, effects=SKEWED)),
+    "different spreads, 200 x 5": Case(POOLED, partial(SMALL, spreads=0.5)),
+    "different spreads, 20 x 100": Case(POOLED, partial(basic, groups=20, size=100, spreads=0.5)),
+    "Cauchy errors, 200 x 5": Case(POOLED, partial(SMALL, errors=stats.cauchy())),
+    "Cauchy errors, absorbed": Case(
+        ABSORBED, partial(fixed, groups=200, size=5, errors=stats.cauchy())
+    ),
+    "exponential errors, 200 x 5": Case(POOLED, partial(SMALL, errors=SKEWED)),
+    "one wild row, 200 x 5": Case(POOLED, wild_row),
+    "uneven groups of 1 to 40": Case(POOLED, uneven),
+    "nested, 25 x 8 x 5": Case("y ~ x + z + (1 | h/g)", nested),
+    "six groups of 50": Case(POOLED, partial(basic, groups=6, size=50)),
+    "AR(1) within absorbed groups": Case(ABSORBED, serial_panel),
+    "the same, with cluster=": Case(ABSORBED, serial_panel, {"cluster": "g"}),
+    "slopes left out": Case("y ~ x + (1 | g)", unmodelled_slopes),
+    "informative weights, absorbed": Case(ABSORBED, surveyed, {"weights": "w"}),
+}
+BOTH, TIME = {"cluster": ["g", "t"]}, {"time": "t"}
+DEPENDENT = {
+    "AR(1), without time=": Case("y ~ x", series),
+    "AR(1), time=": Case("y ~ x", series, TIME),
+    "AR(1) about a trend, time=": Case("y ~ x", partial(series, trend=True), TIME),
+    "independent rows, time=": Case("y ~ x", partial(series, correlation=0), TIME),
+    "30 by 30, two ways": Case("y ~ x", two_ways, BOTH),
+    "30 by 30 independent, two ways": Case("y ~ x", partial(two_ways, share=0), BOTH),
+    "30 units by 200 periods, both": Case(
+        "y ~ x", partial(two_ways, periods=200, correlation=0.6), {"cluster": "g"} | TIME
+    ),
+}
+CASES = TUNED | UNTUNED | DEPENDENT

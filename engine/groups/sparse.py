@@ -1,0 +1,94 @@
+"""The design W of group effects, and matrices with a block for each group, for compiled code."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.compiled import jit
+from pymc_quantile.engine.groups.membership import Membership
+
+
+class Sparse(NamedTuple):
+    """Each row has J entries of W: one for each term of each factor.
+
+    A block diagonal matrix is stored as (K, Q), where row k has effect k's row of its group's
+    block, and Q is the most terms in any factor.
+    """
+
+    effect: Array  # (J, n): which effect an entry multiplies
+    value: Array  # (J, n)
+    entries: Array  # (F + 1,): where each factor's entries start
+    places: Array  # (F + 1,): where its effects do
+    width: int  # Q
+
+    @classmethod
+    def of(cls, membership: Membership) -> Sparse:
+        W, terms = membership.W, [len(factor.terms) for factor in membership.factors]
+        effect, value = (part.reshape(W.shape[0], -1).T for part in (W.indices, W.data))
+        places = np.array([0, *(place.stop for place in membership.places)])
+        entries = np.cumsum([0, *terms])
+        return cls(effect.astype(np.uint32, "C"), value.copy(), entries, places, max(terms))
+
+
+@jit
+def add_shifts(W: Sparse, factor: float, effects: Array, result: Array) -> None:
+    """result += factor * W u."""
+    for j in range(len(W.effect)):
+        effect, value = W.effect[j], W.value[j]
+        for i in range(len(result)):
+            result[i] += factor * value[i] * effects[effect[i]]
+
+
+@jit
+def add_sums(W: Sparse, per_row: Array, result: Array) -> None:
+    """result += W'v."""
+    for j in range(len(W.effect)):
+        effect, value = W.effect[j], W.value[j]
+        for i in range(len(per_row)):
+            result[effect[i]] += value[i] * per_row[i]
+
+
+@jit
+def own_blocks(W: Sparse, precision: Array) -> Array:
+    """The block diagonal of W'DW."""
+    blocks = np.zeros((W.places[-1], W.width))
+    for f in range(len(W.places) - 1):
+        first, last = W.entries[f], W.entries[f + 1]
+        for j in range(first, last):
+            for k in range(first, last):
+                effect, left, right = W.effect[j], W.value[j], W.value[k]
+                for i in range(len(precision)):
+                    blocks[effect[i], k - first] += left[i] * precision[i] * right[i]
+    return blocks
+
+
+@jit
+def add_block_product(W: Sparse, blocks: Array, effects: Array, result: Array) -> None:
+    """result += blocks @ effects."""
+    for f in range(len(W.places) - 1):
+        terms = W.entries[f + 1] - W.entries[f]
+        for start in range(W.places[f], W.places[f + 1], terms):
+            for k in range(start, start + terms):
+                for j in range(terms):
+                    result[k] += blocks[k, j] * effects[start + j]
+
+
+@jit
+def invert_blocks(W: Sparse, blocks: Array) -> None:
+    """In place, by Gauss and Jordan's sweeps. A free effect that has no rows keeps its zero."""
+    for f in range(len(W.places) - 1):
+        terms = W.entries[f + 1] - W.entries[f]
+        for start in range(W.places[f], W.places[f + 1], terms):
+            for k in range(terms):
+                pivot = 1 / blocks[start + k, k] if blocks[start + k, k] > 0 else 0.0
+                blocks[start + k, k] = 1
+                for j in range(terms):
+                    blocks[start + k, j] *= pivot
+                for row in range(start, start + terms):
+                    if row != start + k:
+                        multiple, blocks[row, k] = blocks[row, k], 0
+                        for j in range(terms):
+                            blocks[row, j] -= multiple * blocks[start + k, j]
