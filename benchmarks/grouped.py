@@ -45,7 +45,9 @@ def usual(template: pmq.ALD, rng: np.random.Generator) -> np.ndarray:
             latent = 1 / rng.wald(size, 1 / (2 * sigma * (tau - tau**2)))
             precision = 1 / (width * sigma * latent)
             equations = equations_of(slopes, W, precision, prior)
-            right = right_side(equations, y - lean * latent + rng.normal(0, precision**-0.5))
+            right = right_side(
+                slopes, W, precision * rng.normal(y - lean * latent, precision**-0.5)
+            )
             right[len(slopes) :] += rng.normal(0, prior.sum(axis=1) ** 0.5)
             b, u = np.split(solve(equations, right, 0.02), [len(slopes)])
             residual = y - b @ slopes - (shifts := membership.W @ u)

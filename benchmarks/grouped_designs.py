@@ -66,16 +66,13 @@ def nested(rng) -> Sample:
     return data.assign(h=h, y=data["y"] + rng.normal(0, 0.7, 25)[h]), truth
 
 
-def changing_shape(rng, groups, size, bend=1.0) -> Sample:
-    """Not location-scale: the errors lean left at x = 0, and right at x = 2."""
+def changing_shape(rng, groups, size, ends) -> Sample:
+    """Not location-scale: the errors' quantiles run straight between two `ends`, as x does."""
     data, _ = basic(rng, groups, size)
-
-    def ends(level):
-        return (1 - bend) * NORMAL.ppf(level) - bend * GAMMA.ppf(1 - level), 1.5 * GAMMA.ppf(level)
-
-    (left, right), x = ends(rng.uniform(size=len(data))), data["x"]
+    level, x = rng.uniform(size=len(data)), data["x"]
+    left, right = (end(level) for end in ends)
     data["y"] = data["u"] + x + data["z"] / 2 + left + (right - left) * x / 2
-    left, right = ends(TAU)
+    left, right = (end(TAU) for end in ends)
     return data, {"Intercept": left, "x": 1 + (right - left) / 2, "z": 0.5}
 
 
@@ -140,6 +137,12 @@ def _quantile(draw):
 
 SHAPES = {"normal": NORMAL, "gamma": GAMMA}
 SKEWED = stats.expon(loc=-1)
+SHAPED = partial(changing_shape, groups=200, size=5)
+REVERSING = lambda level: -GAMMA.ppf(1 - level), lambda level: 1.5 * GAMMA.ppf(level)
+TO_LOGNORMAL, TO_HEAVY = (
+    (NORMAL.ppf, stats.lognorm(1).ppf),
+    (stats.uniform(-2, 4).ppf, stats.t(3).ppf),
+)
 TUNED = {
     **{
         f"{groups} x {size}, {name}": Case(
@@ -163,12 +166,13 @@ TUNED = {
         f"crossed, 100 by 40, {name}": Case(f"{POOLED} + (1 | h)", partial(crossed, errors=e))
         for name, e in SHAPES.items()
     },
+    "a skew that reverses, 200 x 5": Case(POOLED, partial(SHAPED, ends=REVERSING)),
 }
 SMALL = partial(basic, groups=200, size=5)
 UNTUNED = {
-    "not location-scale, 200 x 5": Case(POOLED, partial(changing_shape, groups=200, size=5)),
-    "not location-scale, 1000 x 5": Case(POOLED, partial(changing_shape, groups=1000, size=5)),
-    "not location-scale, 50 x 20": Case(POOLED, partial(changing_shape, groups=50, size=20)),
+    "normal to lognormal, 200 x 5": Case(POOLED, partial(SHAPED, ends=TO_LOGNORMAL)),
+    "the same, 1000 x 5": Case(POOLED, partial(SHAPED, groups=1000, ends=TO_LOGNORMAL)),
+    "uniform to t(3), 200 x 5": Case(POOLED, partial(SHAPED, ends=TO_HEAVY)),
     "skewed effects, 200 x 5": Case(POOLED, partial(SMALL, effects=SKEWED)),
     "different spreads, 200 x 5": Case(POOLED, partial(SMALL, spreads=0.5)),
     "different spreads, 20 x 100": Case(POOLED, partial(basic, groups=20, size=100, spreads=0.5)),

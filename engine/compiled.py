@@ -167,6 +167,13 @@ def copy_to(values: Array, source: Array) -> None:
         values[i] = source[i]
 
 
+@lean
+def multiply(values: Array, a: Array, b: Array) -> None:
+    """values[:] = a * b, likewise."""
+    for i in range(len(values)):
+        values[i] = a[i] * b[i]
+
+
 @jit
 def product(matrix: Array, vector: Array) -> Array:
     """matrix @ vector, likewise."""

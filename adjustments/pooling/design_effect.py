@@ -25,6 +25,7 @@ from pymc_quantile.engine.loss import psi
 
 HUBER = 1.5  # In SDs of an error. The mixture lets a row beyond it pull little harder.
 MOST_COPIES = 4
+FEW_GROUPS = 15  # Fewer cannot show an excess.
 
 
 class Influence(NamedTuple):
@@ -68,7 +69,8 @@ def _stretch(newton: Newton) -> Array:
     in spread or in slope. Then only an excess that is clearly more than noise is believed.
     """
     completion = newton.completion
-    factors, given = completion.membership.factors, completion.rows.dependence
+    given = completion.rows.dependence
+    factors = [factor for factor in completion.membership.factors if factor.groups >= FEW_GROUPS]
     ways = [given] if given else [Dependence((factor.codes,)) for factor in factors]
     found = [_covariances(influence, ways) for influence in _influences(newton)]
     assumed, *dependent = np.mean(found, axis=0)
@@ -81,8 +83,8 @@ def _stretch(newton: Newton) -> Array:
         level = (slice(start, start + terms),) * 2
         root, white = _roots(assumed[level])
         ratios = (white @ covariance[level] @ white for covariance in dependent)
-        excess = sum(map(partial(_clear_excess, completion), factors, ratios))
-        blocks.append(root @ matrix_power(np.eye(terms) + excess, 0.5) @ white)
+        believed = sum(map(partial(_clear_excess, completion), factors, ratios), np.eye(terms))
+        blocks.append(root @ matrix_power(believed, 0.5) @ white)
     return block_diag(*blocks)
 
 
@@ -115,7 +117,8 @@ def _covariances(influence: Influence, ways: list[Dependence]) -> list[Array]:
         sum(_squares(influence.of_errors(some)) for some in blocks) + sum(of_effects.values())
     ]
 
-    reweigh = partial(dominant_clusters, parts=len(influence.newton.start))
+    rows = influence.newton.completion.rows
+    reweigh = partial(dominant_clusters, parts=len(rows.tau)) if rows.dependence else None
     for way in ways:  # An effect whose rows lie in several clusters is still one draw.
         nested = [k for k in of_effects if any(map(factors[k].lies_within, way.ways))]
         apart = sum(covariance for k, covariance in of_effects.items() if k not in nested)

@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.compiled import add_to, dot, jit
+from pymc_quantile.engine.compiled import add_to, dot, jit, multiply
+from pymc_quantile.engine.groups.dense import cholesky, inner, lower_inverse, transposed
 from pymc_quantile.engine.groups.membership import Membership
 from pymc_quantile.engine.groups.sparse import (
     Sparse,
@@ -48,34 +49,31 @@ class Equations(NamedTuple):
 
 @jit
 def equations_of(Z: Array, W: Sparse, precision: Array, prior: Array) -> Equations:
-    blocks = own_blocks(W, precision)
-    inverses = blocks + prior
+    blocks, inverses, terms = own_blocks(W, precision), prior.copy(), len(Z)
+    add_to(inverses.ravel(), 1.0, blocks.ravel())
     invert_blocks(W, inverses)
 
-    largest = 0
-    for f in range(len(W.places) - 1):
-        if W.places[f + 1] - W.places[f] > W.places[largest + 1] - W.places[largest]:
-            largest = f
-    weighted = Z * precision
-    cross, carried = np.zeros((len(Z), len(blocks))), np.zeros((len(Z), len(blocks)))
-    for k in range(len(Z)):
-        add_sums(W, weighted[k], cross[k])
-        add_block_product(W, inverses, cross[k], carried[k])
-    carried[:, : W.places[largest]] = 0
-    carried[:, W.places[largest + 1] :] = 0
-
-    gram = weighted @ Z.T
-    covariance = np.linalg.inv(gram - cross @ carried.T)
+    cross, carried = np.zeros((terms, len(prior))), np.zeros((terms, len(prior)))
+    gram, schur, weighted = np.empty((terms, terms)), np.empty((terms, terms)), np.empty(Z.shape[1])
+    for j in range(terms):
+        multiply(weighted, Z[j], precision)
+        add_sums(W, weighted, cross[j])
+        add_block_product(W, W.largest, inverses, cross[j], carried[j])
+        for k in range(j + 1):
+            gram[j, k] = gram[k, j] = dot(weighted, Z[k])
+            schur[j, k] = gram[j, k] - dot(cross[j], carried[k])
+    white = transposed(lower_inverse(cholesky(schur)))
+    covariance = inner(white, white)
     return Equations(Z, W, precision, prior, gram, cross, blocks, inverses, carried, covariance)
 
 
 @jit
-def right_side(equations: Equations, y: Array) -> Array:
-    Z, weighted = equations.Z, y * equations.precision
-    right = np.zeros(len(Z) + len(equations.prior))
+def right_side(Z: Array, W: Sparse, weighted: Array) -> Array:
+    """From Dy."""
+    right = np.zeros(len(Z) + W.places[-1])
     for k in range(len(Z)):
         right[k] = dot(Z[k], weighted)
-    add_sums(equations.W, weighted, right[len(Z) :])
+    add_sums(W, weighted, right[len(Z) :])
     return right
 
 
@@ -105,8 +103,10 @@ def _times(equations: Equations, unknowns: Array) -> Array:
     W, terms, result = equations.W, len(equations.Z), np.zeros(len(unknowns))
     u, lower, shifts = unknowns[terms:], result[terms:], np.zeros(len(equations.precision))
     add_shifts(W, 1.0, u, shifts)
-    add_sums(W, shifts * equations.precision, lower)
-    add_block_product(W, equations.prior, u, lower)
+    multiply(shifts, shifts, equations.precision)
+    add_sums(W, shifts, lower)
+    for factor in range(len(W.places) - 1):
+        add_block_product(W, factor, equations.prior, u, lower)
     for k in range(terms):
         result[k] = dot(equations.gram[k], unknowns) + dot(equations.cross[k], u)
         add_to(lower, unknowns[k], equations.cross[k])
@@ -119,7 +119,8 @@ def _preconditioned(equations: Equations, right: Array) -> Array:
     lower, b, u = right[terms:], result[:terms], result[terms:]
     for k in range(terms):
         add_to(b, right[k] - dot(equations.carried[k], lower), equations.covariance[k])
-    add_block_product(equations.W, equations.inverses, lower, u)
+    for factor in range(len(equations.W.places) - 1):
+        add_block_product(equations.W, factor, equations.inverses, lower, u)
     for k in range(terms):
         add_to(u, -b[k], equations.carried[k])
     return result
@@ -132,7 +133,8 @@ def explained(membership: Membership, Z: Array, precision: Array, priors: Sequen
     for blocks, own in zip(membership.by_factor(prior), priors, strict=True):
         blocks[..., : len(own)] = own
     equations = equations_of(np.empty((0, len(precision))), W, precision, prior)
-    found = [
-        solve(equations, right_side(equations, z), 1e-9 * (precision @ z**2) ** 0.5) for z in Z
-    ]
+    found = []
+    for z in Z:
+        right = right_side(equations.Z, W, precision * z)
+        found.append(solve(equations, right, 1e-9 * (precision @ z**2) ** 0.5))
     return np.column_stack(found)

@@ -23,14 +23,15 @@ class Sparse(NamedTuple):
     entries: Array  # (F + 1,): where each factor's entries start
     places: Array  # (F + 1,): where its effects do
     width: int  # Q
+    largest: int  # The factor with the most effects.
 
     @classmethod
     def of(cls, membership: Membership) -> Sparse:
         W, terms = membership.W, [len(factor.terms) for factor in membership.factors]
         effect, value = (part.reshape(W.shape[0], -1).T for part in (W.indices, W.data))
         places = np.array([0, *(place.stop for place in membership.places)])
-        entries = np.cumsum([0, *terms])
-        return cls(effect.astype(np.uint32, "C"), value.copy(), entries, places, max(terms))
+        layout = np.cumsum([0, *terms]), places, max(terms), int(np.diff(places).argmax())
+        return cls(effect.astype(np.uint32, "C"), value.copy(), *layout)
 
 
 @jit
@@ -66,14 +67,13 @@ def own_blocks(W: Sparse, precision: Array) -> Array:
 
 
 @jit
-def add_block_product(W: Sparse, blocks: Array, effects: Array, result: Array) -> None:
-    """result += blocks @ effects."""
-    for f in range(len(W.places) - 1):
-        terms = W.entries[f + 1] - W.entries[f]
-        for start in range(W.places[f], W.places[f + 1], terms):
-            for k in range(start, start + terms):
-                for j in range(terms):
-                    result[k] += blocks[k, j] * effects[start + j]
+def add_block_product(W: Sparse, factor: int, blocks: Array, effects: Array, result: Array) -> None:
+    """result += blocks @ effects, for one factor."""
+    terms = W.entries[factor + 1] - W.entries[factor]
+    for start in range(W.places[factor], W.places[factor + 1], terms):
+        for k in range(start, start + terms):
+            for j in range(terms):
+                result[k] += blocks[k, j] * effects[start + j]
 
 
 @jit

@@ -15,27 +15,33 @@ import math
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.compiled import dot, jit, product
+from pymc_quantile.engine.compiled import dot, jit
+from pymc_quantile.engine.groups.dense import cholesky, inner, lower_inverse, transposed
 
 
 @jit
 def given_effects(
     root: Array, effects: Array, weights: Array, scale: float, rng: np.random.Generator
 ) -> Array:
-    """A new A (q, q), given (G, q) effects. An inverse Wishart proposes, and the prior decides."""
+    """A new lower root (q, q), given (G, q) effects whose groups have these `weights` (G q,).
+
+    An inverse Wishart proposes, and the prior decides.
+    """
     count, terms = effects.shape
-    scatter, bartlett = np.zeros((terms, terms)), np.zeros((terms, terms))
-    df = max(weights.sum() - terms, terms)
+    scatter, bartlett, total = np.zeros((terms, terms)), np.zeros((terms, terms)), 0.0
+    for g in range(count):
+        total += weights[g * terms]
+        for j in range(terms):
+            for k in range(terms):
+                scatter[j, k] += weights[g * terms] * effects[g, j] * effects[g, k]
     for j in range(terms):
-        for k in range(terms):
-            for g in range(count):
-                scatter[j, k] += weights[g] * effects[g, j] * effects[g, k]
         for k in range(j):
             bartlett[j, k] = rng.standard_normal()
-        bartlett[j, j] = math.sqrt(2 * rng.standard_gamma((df - j) / 2))
-    proposed = np.linalg.cholesky(scatter).copy() @ np.linalg.inv(bartlett).copy().T
+        bartlett[j, j] = math.sqrt(2 * rng.standard_gamma((max(total - terms, terms) - j) / 2))
+    proposed = inner(cholesky(scatter), lower_inverse(bartlett))
     gain = dot(root.ravel(), root.ravel()) - dot(proposed.ravel(), proposed.ravel())
-    return proposed if -rng.standard_exponential() < gain / (2 * scale**2) else root
+    accepted = math.log(rng.random()) < gain / (2 * scale**2)
+    return cholesky(inner(proposed, proposed)) if accepted else root
 
 
 @jit
@@ -47,16 +53,19 @@ def given_standardised(
     That is a regression, with the factor's W'DW in `blocks` (G q, Q), and W'Dy in `sums` (G q,).
     """
     count, terms = standard.shape
-    precision, right = np.zeros((terms**2, terms**2)), np.zeros(terms**2)
-    luck = np.empty(terms**2)
+    precision, right = np.zeros((terms**2, terms**2)), np.zeros((1, terms**2))
     for a in range(terms**2):
         row, column = divmod(a, terms)
-        precision[a, a], luck[a] = 1 / scale**2, rng.standard_normal()
+        precision[a, a] = 1 / scale**2
         for g in range(count):
-            right[a] += sums[g * terms + row] * standard[g, column]
-        for b in range(terms**2):
+            right[0, a] += sums[g * terms + row] * standard[g, column]
+        for b in range(a + 1):
+            other_row, other_column = divmod(b, terms)
             for g in range(count):
-                block = blocks[g * terms + row, b // terms]
-                precision[a, b] += block * standard[g, column] * standard[g, b % terms]
-    right += product(np.linalg.cholesky(precision).copy(), luck)
-    return product(np.linalg.inv(precision).copy(), right).reshape(terms, terms)
+                block = blocks[g * terms + row, other_row]
+                precision[a, b] += block * standard[g, column] * standard[g, other_column]
+    white = lower_inverse(cholesky(precision))
+    found = inner(right, white)
+    for a in range(terms**2):
+        found[0, a] += rng.standard_normal()
+    return inner(found, transposed(white)).reshape(terms, terms)

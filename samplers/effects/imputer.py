@@ -128,7 +128,8 @@ class Imputer:
 
         count = int(np.clip(STACKED_CELLS // rows.basis.X.size, 1, MOST_COPIES))
         found = in_parallel(lambda run: run.tune(-(-count // CHAINS)), self.runs)
-        copies, noise = np.concatenate(found)[:count], self.runs[0].chain.noise
+        copies: Array = np.concatenate(found)[:count]
+        noise = self.runs[0].chain.noise
         precision = (noise.unit * noise.spread) ** -2
         self.completion = Completion(rows, membership, copies, precision, self.runs[0].priors)
 
