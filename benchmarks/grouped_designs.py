@@ -143,6 +143,7 @@ TO_LOGNORMAL, TO_HEAVY = (
     (NORMAL.ppf, stats.lognorm(1).ppf),
     (stats.uniform(-2, 4).ppf, stats.t(3).ppf),
 )
+TO_LAPLACE = stats.gumbel_l().ppf, stats.laplace(scale=2).ppf
 TUNED = {
     **{
         f"{groups} x {size}, {name}": Case(
@@ -167,11 +168,12 @@ TUNED = {
         for name, e in SHAPES.items()
     },
     "a skew that reverses, 200 x 5": Case(POOLED, partial(SHAPED, ends=REVERSING)),
+    "normal to lognormal, 200 x 5": Case(POOLED, partial(SHAPED, ends=TO_LOGNORMAL)),
+    "the same, 1000 x 5": Case(POOLED, partial(SHAPED, groups=1000, ends=TO_LOGNORMAL)),
 }
 SMALL = partial(basic, groups=200, size=5)
 UNTUNED = {
-    "normal to lognormal, 200 x 5": Case(POOLED, partial(SHAPED, ends=TO_LOGNORMAL)),
-    "the same, 1000 x 5": Case(POOLED, partial(SHAPED, groups=1000, ends=TO_LOGNORMAL)),
+    "left skew to Laplace, 200 x 5": Case(POOLED, partial(SHAPED, ends=TO_LAPLACE)),
     "uniform to t(3), 200 x 5": Case(POOLED, partial(SHAPED, ends=TO_HEAVY)),
     "skewed effects, 200 x 5": Case(POOLED, partial(SMALL, effects=SKEWED)),
     "different spreads, 200 x 5": Case(POOLED, partial(SMALL, spreads=0.5)),

@@ -20,6 +20,17 @@ def mixed_table():
     return data.assign(code=pd.Categorical(1 + count % 2), **{"a b": data["z"]})
 
 
+def grouped_table(groups=60, size=6, seed=0):
+    """y = u + x + z / 2 + (1 + x / 2) e, in groups g. Saved fits depend on it: do not change it.
+
+    z is constant in each group, and h is a label with no effect.
+    """
+    rng, g = np.random.default_rng(seed), np.repeat(np.arange(groups), size)
+    u, x, e = rng.normal(size=groups)[g], rng.uniform(0, 2, len(g)), rng.normal(size=len(g))
+    h, y = rng.choice(list("abcdefgh"), len(g)), u + x + g % 2 / 2 + (1 + x / 2) * e
+    return pd.DataFrame({"y": y, "x": x, "z": g % 2, "g": g, "h": h, "u": u})
+
+
 def arrays(n=600, seed=0):
     """X and y of the same table."""
     data = table(n, seed)

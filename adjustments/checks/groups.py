@@ -18,8 +18,8 @@ LONG_PANEL = 30  # Rows in a group. A lag's slope is biased by about one over th
 LARGE_GROUP = 15
 UNEVEN, CHANCE = 0.3, 1e-3  # The SD of the log of a group's spread, and its p-value.
 WILD = 4  # In SDs of an error.
-CLEAR_GAP = 2  # In standard errors of a completed table. Noise gives the gap an SD of about half.
-BIAS_LIMIT = 0.7  # In standard errors. A 90% interval then covers 82%.
+CLEAR_GAP = 1.25  # In standard errors of a completed table. Noise gives the gap an SD of a third.
+BIAS_SHARE = 0.7  # Of a standard error, which by then is more bias than noise.
 
 
 def of_rows(rows: Problem, formula: Formula) -> list[str]:
@@ -58,21 +58,19 @@ def uneven_spreads(completion: Completion) -> list[str]:
     return []
 
 
-def misfit(rows: Problem, gap: Array, within: Array, se: Array, imputed: float) -> list[str]:
-    """Whether the estimates (L, p) are a `gap` away from the imputation model's own quantiles.
+def misfit(rows: Problem, gap: Array, within: Array, bias: Array, se: Array) -> list[str]:
+    """Whether the estimates are clearly a `gap` from the imputation model's own quantiles.
 
-    Then that model has drawn them part of the way toward itself: the more so, the larger the share
-    of an error's variance that is `imputed`. `within` is their SD in a completed table.
+    `within` is their SD in a completed table, and `se` allows for the `bias`. Shapes (L, p).
     """
-    bias = np.abs(gap) * 2 * imputed / max(1 - imputed, 0.1)
-    biased = (np.abs(gap) > CLEAR_GAP * within) & (bias > BIAS_LIMIT * se)
+    biased = (np.abs(gap) > CLEAR_GAP * within) & (np.abs(bias) > BIAS_SHARE * se)
     if not biased.any():
         return []
     return [
         "The errors have a shape that the model of the group effects cannot follow. In groups this "
-        f"small, that biases {listing(np.compress(biased.any(axis=0), rows.basis.terms))} at level "
-        f"{listing(rows.tau[biased.any(axis=1)])}, perhaps by {bias[biased].max():.2g}, which the "
-        "intervals do not allow for. Try a transformed response, or terms that let the fit curve."
+        "small that biases the estimates, most plainly at level "
+        f"{listing(rows.tau[biased.any(axis=1)])}. The intervals were widened for it, perhaps not "
+        "enough. Try the log of a skewed response, or terms that let the fit curve."
     ]
 
 

@@ -56,14 +56,25 @@ class Influence(NamedTuple):
         return self.of_errors(some) + sum(self.of_effects(k, some) for k in factors)
 
 
-def stretched(gamma: Array, newton: Newton) -> Array:
-    """(N, L, p) draws, mapped about their mean."""
-    deviations = (gamma - gamma.mean(axis=0)).reshape(len(gamma), -1)
-    return gamma.mean(axis=0) + (deviations @ _stretch(newton).T).reshape(gamma.shape)
+class DesignEffect(NamedTuple):
+    stretch: Array  # (d, d): for the deviations of gamma
+    inflation: Array  # (L, p): about what that multiplies each beta's variance by
+
+    @classmethod
+    def of(cls, newton: Newton) -> DesignEffect:
+        rows, (stretch, assumed) = newton.completion.rows, _stretch(newton)
+        to_beta = np.kron(np.eye(len(rows.tau)), rows.basis.to_beta)
+        before, after = ((to @ assumed * to).sum(axis=1) for to in (to_beta, to_beta @ stretch))
+        return cls(stretch, (after / before).reshape(rows.shape))
+
+    def applied(self, gamma: Array) -> Array:
+        """To (N, L, p) draws, about their mean."""
+        deviations = (gamma - gamma.mean(axis=0)).reshape(len(gamma), -1)
+        return gamma.mean(axis=0) + (deviations @ self.stretch.T).reshape(gamma.shape)
 
 
-def _stretch(newton: Newton) -> Array:
-    """Shape (d, d).
+def _stretch(newton: Newton) -> tuple[Array, Array]:
+    """The stretch, and the covariance that the imputation assumes.
 
     Without `cluster=` or `time=`, the rows of a group may still be dependent, as when groups differ
     in spread or in slope. Then only an excess that is clearly more than noise is believed.
@@ -76,7 +87,7 @@ def _stretch(newton: Newton) -> Array:
     assumed, *dependent = np.mean(found, axis=0)
     if given:
         root, white = _roots(assumed)
-        return root @ matrix_power(white @ dependent[0] @ white, 0.5) @ white
+        return root @ matrix_power(white @ dependent[0] @ white, 0.5) @ white, assumed
 
     blocks, terms = [], completion.rows.shape[1]
     for start in range(0, len(assumed), terms):
@@ -85,7 +96,7 @@ def _stretch(newton: Newton) -> Array:
         ratios = (white @ covariance[level] @ white for covariance in dependent)
         believed = sum(map(partial(_clear_excess, completion), factors, ratios), np.eye(terms))
         blocks.append(root @ matrix_power(believed, 0.5) @ white)
-    return block_diag(*blocks)
+    return block_diag(*blocks), assumed
 
 
 def _influences(newton: Newton) -> Iterator[Influence]:

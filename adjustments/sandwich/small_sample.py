@@ -41,7 +41,10 @@ def small_sample_factor(posterior: Whitened, sigma: Array, prior_share: Array) -
     )
     ratio, rows = np.maximum(likelihood / sandwich, LEAST_RATIO), np.maximum(rows, LEAST_ROWS)
     share = np.minimum(SMOOTHED * np.sqrt(ratio / rows), MOST_SMOOTHED)
-    factor = np.sqrt(1 - share) * (1 + UNCERTAIN / (share * rows))
-    if not has_known_covariance(problem):  # Smoothing takes little from a cluster's variance.
+    uncertain = 1 + UNCERTAIN / (share * rows)
+    factor = np.sqrt(1 - share) * uncertain
+    if not has_known_covariance(problem):  # Smoothing takes little from a cluster's variance,
         factor = np.maximum(factor, 1)
+    if problem.period is not None:  # and none from the slow waves of a series.
+        factor = uncertain
     return np.repeat(factor, scale.shape[1] // parts)

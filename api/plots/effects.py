@@ -29,6 +29,7 @@ def in_order(table: pd.DataFrame, prob: float, ax: Any) -> Figure:
         style = {"color": BLUE, "linewidth": 1.2 if few else 0.8, "alpha": 0.8 if few else 0.35}
         bars = axis.hlines(ranks + 1, shown["lower"], shown["upper"], **style)
         (dots,) = axis.plot(shown["estimate"], ranks + 1, "o", color=BLUE, ms=4 if few else 2)
+        axis.locator_params(axis="x", nbins=6)
         up = factor
         if few:
             labels = map(_short, shown.index.get_level_values("group"))

@@ -15,8 +15,8 @@ import xarray as xr
 
 from pymc_quantile.adjustments.checks import groups as checks
 from pymc_quantile.adjustments.checks.convergence import not_converged
-from pymc_quantile.adjustments.pooling import design_effect
 from pymc_quantile.adjustments.pooling.completion import Newton
+from pymc_quantile.adjustments.pooling.design_effect import DesignEffect
 from pymc_quantile.adjustments.pooling.prior import with_prior
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.problem import Problem
@@ -35,11 +35,13 @@ from pymc_quantile.samplers.plan import Plan
 from pymc_quantile.stages import path
 from pymc_quantile.stages.path import Result, Setup
 from pymc_quantile.stages.sampling import beta_of
+from pymc_quantile.stages.table import InMemoryTable
 
 
 class Imputed(NamedTuple):
     completed: Setup  # On a few copies of the rows less their effects, and with a flat prior.
     newton: Newton
+    design_effect: DesignEffect
     imputations: Imputations
     to_units: list[Array]  # (q, q): from the completion's effects to the data's, for each factor
 
@@ -69,9 +71,10 @@ def impute(setup: Setup, plan: Plan, rng: np.random.Generator, shown: bool) -> I
         completed = path.Rows(InMemory(stacked), stacked, None)
         posterior = path.posterior_of(method, path.reduce(method, completed))
         newton = Newton.of(imputer.completion, posterior.likelihood.problem)
-        imputations = imputer.run(newton, plan)
+        design_effect = DesignEffect.of(newton)
+        imputations = imputer.run(newton, plan, design_effect.inflation)
     on_copies = Setup(method, setup.table, completed, posterior)
-    return Imputed(on_copies, newton, imputations, imputer.to_units)
+    return Imputed(on_copies, newton, design_effect, imputations, imputer.to_units)
 
 
 def pool(setup: Setup, imputed: Imputed, within: Result, rng: np.random.Generator) -> Result:
@@ -80,24 +83,21 @@ def pool(setup: Setup, imputed: Imputed, within: Result, rng: np.random.Generato
     basis, given = completion.rows.basis, beta_of(within.groups)
     imputation = imputed.imputations.spread_over(len(given))
 
-    plain = estimates.pooled(given @ basis.to_gamma.T, imputation)
-    flat = design_effect.stretched(plain, imputed.newton)
+    bias = estimates.bias(imputed.imputations.imputed_share)
+    plain = estimates.pooled(given @ basis.to_gamma.T, imputation, bias)
+    flat = imputed.design_effect.applied(plain)
     prior = setup.posterior.penalty.substitute(setup.posterior.likelihood.to_coefficients)
     gamma = _in_order(with_prior(flat, prior, rng), setup.posterior.likelihood)
-    effects, sds = _effects(setup.problem, imputed, plain, gamma, imputation)
+    assert isinstance(setup.table, InMemoryTable)
+    effects, sds = _effects(setup.table.rows, imputed, plain, gamma, imputation)
 
     se, count = (flat @ basis.to_beta.T).std(axis=0), len(sds)
     ess, r_hat = estimates.diagnostics(basis.to_beta, se**2)
     diagnostics = within.diagnostics._replace(ess=ess.clip(max=len(given)), r_hat=r_hat)
-    gap, share = estimates.gap @ basis.to_beta.T, imputed.imputations.imputed_share
-    warnings = [
-        *within.warnings,
-        *not_converged(diagnostics, "imputation", "Ask for more draws=."),
-        *(
-            checks.uneven_spreads(completion)
-            or checks.misfit(completion.rows, gap, given.std(axis=0), se, share)
-        ),
-    ]
+    gap, bias = (values @ basis.to_beta.T for values in (estimates.gap, bias))
+    warnings = within.warnings + not_converged(diagnostics, "imputation", "Ask for more draws=.")
+    misfit = checks.misfit(completion.rows, gap, given.std(axis=0), bias, se)
+    warnings += checks.uneven_spreads(completion) or misfit
     lines = describe_groups(effects.fitted, sds.mean(axis=0))
     lines["Intervals"] = f"pooled over {count:,} imputations of the group effects"
     groups = _groups(within.groups, gamma @ basis.to_beta.T, effects.fitted, sds[imputation])

@@ -7,7 +7,7 @@ other rows.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -216,12 +216,16 @@ def finish(setup: Setup, result: Result, as_built: bool) -> Fit:
     lines = setup.description | result.lines
     report = Report(setup.method.title, lines, result.sampler, result.diagnostics, warnings)
 
-    record = None
-    if rows is not None:
+    record, labels = None, table.labels
+    if isinstance(table, InMemoryTable) and rows is not None:
         record = Record.of_posterior(posterior, as_built)
-        if setup.grouped or isinstance(record.problem, Reduced):
-            record = replace(record, problem=rows, sampled_offset=bool(setup.grouped))
-    parts = Layout.of(setup.problem), table.design, FittedRows(record, table.labels), report
+        if setup.grouped:
+            record = replace(record, problem=table.rows, sampled_offset=True)
+        else:
+            labels = _for_each(rows, table, labels)
+            if isinstance(record.problem, Reduced):
+                record = replace(record, problem=rows)
+    parts = Layout.of(setup.problem), table.design, FittedRows(record, labels), report
     return Fit(result.groups, *parts, Distribution.of(posterior.likelihood), result.effects)
 
 
@@ -246,14 +250,18 @@ def _autocorrelated(setup: Setup, result: Result) -> list[str]:
     if not (isinstance(table, InMemoryTable) and table.orders and rows):
         return []
     beta = beta_of(result.groups).mean(axis=0)
-    if effects := result.effects:
-        rows, beta = replace(rows, y=rows.y - effects.fitted.W @ effects.draws[0]), effects.beta[0]
-    written_out = len(rows.y) > len(table.rows.y)
+    if result.effects and rows.membership:
+        completed = rows.y - rows.membership.W @ result.effects.draws[0]
+        rows, beta = replace(rows, y=completed), result.effects.beta[0]
     for source, period in table.orders.items():
-        period = np.repeat(period, table.rows.frequency.astype(int)) if written_out else period
-        if messages := dependence.autocorrelated(rows, beta, period, source):
-            return messages
+        if found := dependence.autocorrelated(rows, beta, _for_each(rows, table, period), source):
+            return found
     return []
+
+
+def _for_each(rows: Problem, table: InMemoryTable, values: Any) -> Any:
+    """The values of a table's rows, repeated if its counted rows have been written out."""
+    return values.repeat(table.rows.frequency.astype(int)) if len(rows.y) > len(values) else values
 
 
 def _reduces(method: Method, rows: Problem) -> bool:

@@ -20,7 +20,7 @@ import scipy
 from pymc_quantile.engine.arrays import Array, row_blocks
 from pymc_quantile.engine.gaussian import matrix_power
 
-COSINES = 0.4  # Times periods^(2/3), as Lazarus and others advise.
+COSINES = 0.3  # Times periods^(2/3). Lazarus and others take 0.4, which trades coverage for power.
 MOST_COSINES = 200  # Beyond it a t is all but normal, and more would only add bias.
 FLOOR = 0.5  # Two ways give at least this share of the variance that their cells alone do.
 
@@ -45,14 +45,17 @@ class Dependence(NamedTuple):
 
     @property
     def cosines(self) -> int:
-        """How many slow waves measure the variance of a sum over time."""
-        return int(np.clip(COSINES * self.counts[-1] ** (2 / 3), 1, MOST_COSINES))
+        """How many slow waves measure the variance of a sum over time.
+
+        They count as one fewer, since a fitted trend would take up about one.
+        """
+        return int(np.clip(COSINES * self.counts[-1] ** (2 / 3), 2, MOST_COSINES))
 
     @property
     def df(self) -> int:
         """The degrees of freedom of `covariance`."""
         found = [count - 1 for count in self.counts[: len(self.clusters)]]
-        return min(found if self.period is None else [*found, self.cosines])
+        return min(found if self.period is None else [*found, self.cosines - 1])
 
     def covariance(self, contributions: Contributions, reweigh: Reweigh | None = None) -> Array:
         """Of a sum over rows. With two ways it is C_a + C_b - C_ab, held above a floor."""
@@ -73,7 +76,7 @@ class Dependence(NamedTuple):
     def _over_time(self, sums: Array) -> Array:
         """The mean square of the periods' slowest cosine waves. (T, d) -> (d, d)."""
         waves = scipy.fft.dct(sums, axis=0, norm="ortho")[1 : 1 + self.cosines]
-        return waves.T @ waves * len(sums) / len(waves)
+        return waves.T @ waves * len(sums) / (self.cosines - 1)
 
     def _over_time_within(self, sums: Array, cluster: Array, period: Array) -> Array:
         """The same in each cluster alone, which is the part that both ways count."""
@@ -82,7 +85,7 @@ class Dependence(NamedTuple):
             waves = scipy.sparse.csr_array((np.cos(k * angles), (cluster, np.arange(len(sums)))))
             found = waves @ sums
             total += found.T @ found
-        return total * 2 / self.cosines
+        return total * 2 / (self.cosines - 1)
 
 
 def sums_by(codes: Array, contributions: Contributions) -> Array:
@@ -103,6 +106,7 @@ def _of_clusters(sums: Array, reweigh: Reweigh | None) -> Array:
 
 
 def _at_least(covariance: Array, floor: Array) -> Array:
-    least = 1e-12 * np.trace(floor)
+    if not (least := 1e-12 * np.trace(floor)):
+        return covariance
     root, white = (matrix_power(floor, power, low=least) for power in (0.5, -0.5))
     return root @ matrix_power(white @ covariance @ white, 1, low=1) @ root

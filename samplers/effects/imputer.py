@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,8 +23,10 @@ EXACT = 1e-7  # Noise that is this small a share of the effects' prior scale is 
 MOST_COPIES, STACKED_CELLS = 12, 400_000  # The template is fitted to so many copies of the design.
 BLOCK, BLOCK_ROWS = 50, 200_000  # The most sweeps in one call, and the most rows that they pass.
 FIRST_SHARE, LEAST_FIRST = 1 / 8, 200  # The first round of imputations, beside the draws asked for.
-ESS_SHARE = 0.3  # Of those draws. By default two seeds then differ by 0.04 standard errors.
+ESS_SHARE = 0.25  # Of those draws. By default two seeds then differ by 0.04 standard errors.
+MARGIN = 1.25  # On that goal, since the variance behind the ESS is rough until the end.
 BUDGET, LEAST_SHARE, MOST_SHARE = 500_000, 0.75, 4  # Cells of the design, and sweeps, for a draw.
+LEAST_BUDGETED = 4000  # Draws. A chain mixes no faster when fewer are asked for.
 KEPT_CELLS, LEAST_KEPT = 20_000_000, 50  # Of the draws of effects that a fit keeps.
 
 Report = Callable[[str, float], None]
@@ -133,11 +136,16 @@ class Imputer:
         precision = (noise.unit * noise.spread) ** -2
         self.completion = Completion(rows, membership, copies, precision, self.runs[0].priors)
 
-    def run(self, newton: Newton, plan: Plan) -> Imputations:
-        """In rounds, until the ESS is reached or the budget is spent. Counts are of one chain."""
+    def run(self, newton: Newton, plan: Plan, inflation: Array) -> Imputations:
+        """In rounds, until the ESS is reached or the budget is spent. Counts are of one chain.
+
+        Dependent rows will multiply each beta's variance by its `inflation` (L, p).
+        """
         size, cells = self.completion.membership.size, self.completion.rows.basis.X.size
         count = int(max(FIRST_SHARE * plan.total, LEAST_FIRST)) // CHAINS
-        most = int(np.clip(BUDGET / cells, LEAST_SHARE, MOST_SHARE) * plan.total) // CHAINS
+        share = np.clip(BUDGET / cells, LEAST_SHARE, MOST_SHARE)
+        most = int(share * max(plan.total, LEAST_BUDGETED)) // CHAINS
+        goal = MARGIN * replace(plan, efficiency=ESS_SHARE).goal
         room = min(max(KEPT_CELLS // size, LEAST_KEPT), plan.total) // CHAINS
         keep = range(0, count, -(-count // room))
         kept = np.empty((CHAINS, len(keep), size))
@@ -149,10 +157,9 @@ class Imputer:
             in_parallel(extend, range(CHAINS))
             gamma = np.stack([np.hstack(run.gamma) for run in self.runs], axis=1)
             estimates, to_beta = Estimates(*gamma), self.completion.rows.basis.to_beta
-            ess = estimates.diagnostics(
-                to_beta, estimates.rough_variance(to_beta, newton.variance)
-            )[0]
-            if count >= most or (shortfall := ESS_SHARE * plan.total / ess.min()) <= 1:
+            variance = inflation * estimates.rough_variance(to_beta, newton.variance)
+            ess = estimates.diagnostics(to_beta, variance)[0]
+            if count >= most or (shortfall := goal / ess.min()) <= 1:
                 break
             count = min(int(count * np.clip(1.1 * shortfall, 1.25, 2)), most)
 

@@ -12,7 +12,7 @@ from distributed import LocalCluster
 import pymc_quantile as pmq
 from pymc_quantile.cli import main
 from pymc_quantile.cli.advice import in_flags
-from tables import assert_same_fit, fitted, table
+from tables import assert_same_fit, fitted, grouped_table, table
 
 DATA = table().round(4).assign(c=np.arange(600) // 5)
 
@@ -139,3 +139,42 @@ def test_an_error_is_one_line(arguments, cause, capsys):
     (line,) = (line for line in capsys.readouterr().err.splitlines() if "Compiling" not in line)
     assert cause in line
     pd.testing.assert_frame_equal(pd.read_csv("data.csv"), DATA)
+
+
+@pytest.mark.parametrize("spelling", ["{}", "=school {:02}"])
+def test_group_effects(spelling, capsys):
+    data = grouped_table().round(4).assign(g=lambda d: d["g"].map(spelling.format))
+    data.to_csv("groups.csv", index=False)
+    data[["x"]].to_csv("typical.csv", index=False)
+    fit = fitted(pmq.ALD, "y~x+(x|g)|h", data)
+    assert run("fit groups.csv y~x+(x|g)|h --seed 1 --effects e.csv --save f.nc") == 0
+    assert capsys.readouterr().out.strip() == repr(fit)
+    written = pd.read_csv("e.csv")
+    np.testing.assert_allclose(written["estimate"], fit.effects()["estimate"])
+    assert not written["group"].str.startswith("=").any()
+    for command, options in [("groups.csv", {}), ("typical.csv --no-effects", {"effects": False})]:
+        assert run(f"predict f.nc {command} --output p.csv") == 0
+        np.testing.assert_allclose(pd.read_csv("p.csv")["se"], fit.predict(data, **options)["se"])
+    assert run("predict f.nc typical.csv") == 1
+    assert "--no-effects" in capsys.readouterr().err
+    assert run("fit groups.csv y~x --effects e.csv") == 1
+
+
+@pytest.mark.parametrize(
+    ("arguments", "shown"),
+    [
+        ("dated.csv y~x --cluster c k", "120 by 25 clusters"),
+        ("--cluster c --cluster k dated.csv y~x", "120 by 25 clusters"),
+        ("--cluster c dated.csv y~x", "  120 clusters"),
+        ("dated.csv y~lag(x) --time day", "599 periods"),
+    ],
+)
+def test_dependent_rows(arguments, shown, capsys):
+    dated = DATA.assign(k=np.arange(600) % 25, day=pd.date_range("2020-01-01", periods=600))
+    dated[::-1].to_csv("dated.csv", index=False)
+    assert run(f"fit {arguments} --save f.nc") == 0
+    assert shown in capsys.readouterr().out
+    assert run("predict f.nc dated.csv --output p.csv") == 0
+    np.testing.assert_allclose(
+        pd.read_csv("p.csv")["se"], pmq.load("f.nc").predict(dated)["se"][::-1]
+    )

@@ -14,7 +14,7 @@ import pytest
 import xarray as xr
 
 import pymc_quantile as pmq
-from tables import fitted, mixed_table, table
+from tables import fitted, grouped_table, mixed_table, table
 
 SAVED = Path(__file__).parents[2] / "saved"
 DATA = table().assign(w=lambda d: 1 + d["x"], c=np.arange(600) // 5, k=np.arange(600) % 3)
@@ -241,3 +241,27 @@ def test_columns_of_every_kind_in_each_format(name, tmp_path):
         np.testing.assert_allclose(fit.summary(), expected["summary"], rtol=1e-9)
         np.testing.assert_allclose(fit.predict(mixed_table()[:4]), expected["predict"], rtol=1e-9)
         assert ("is no power" in repr(fit)) == (name == "1-mistaken")
+
+
+def test_a_loaded_fit_has_its_groups(tmp_path):
+    data = grouped_table().assign(
+        day=lambda d: pd.Timestamp(0, tz="UTC") + pd.to_timedelta(d["g"], "D")
+    )
+    fit = fitted(pmq.Score, "y ~ x + (1 + center(x) | day) | h", data, [0.25, 0.75], cluster="g")
+    loaded = reopened(reopened(fit, tmp_path), tmp_path)
+    assert_same_answers(fit, loaded, data)
+    pd.testing.assert_frame_equal(loaded.effects(), fit.effects())
+    xr.testing.assert_equal(loaded.idata.posterior["group_sd"], fit.idata.posterior["group_sd"])
+
+
+def test_format_3():
+    fit, expected = (
+        pmq.load(SAVED / "3-groups.nc"),
+        json.loads((SAVED / "3-groups.json").read_text()),
+    )
+    data = grouped_table(24, 5)
+    new = data[:4].assign(g=[0, 1, 2, 999])
+    found = {"summary": fit.summary(), "effects": fit.effects(), "predict": fit.predict(new)}
+    for key, values in found.items():
+        np.testing.assert_allclose(values, expected[key], rtol=1e-9)
+    pd.testing.assert_frame_equal(fit.predict(), fit.predict(data))

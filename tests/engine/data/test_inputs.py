@@ -287,3 +287,11 @@ def test_a_seed_fixes_the_draws_and_nothing_else_is_touched(template, monkeypatc
 def test_a_run_that_is_too_short_warns(template):
     with pytest.warns(pmq.QuantileWarning, match="effective sample size is .* more draws"):
         template("y ~ 1", DATA, 0.75).fit(draws=10, chains=2, random_seed=1)
+
+
+def test_counted_and_rounded_rows_predict_themselves():
+    data = table().assign(y=lambda d: d["y"].round(), n=1 + np.arange(600) % 2)
+    fit = fitted(pmq.ALD, "y ~ x", data, frequency="n", resolution=1)
+    pd.testing.assert_frame_equal(
+        fit.predict(), fit.predict(data.loc[data.index.repeat(data["n"])])
+    )

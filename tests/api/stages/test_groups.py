@@ -1,0 +1,232 @@
+"""Fits with group effects, from end to end."""
+
+from functools import partial
+
+import dask.dataframe as dd
+import numba
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from scipy import stats
+
+import pymc_quantile as pmq
+from tables import assert_same_fit, fitted, grouped_table
+
+DATA, TAU = grouped_table(), [0.25, 0.75]
+POOLED, SLOPES, ABSORBED = "y ~ x + z + (1 | g)", "y ~ x + z + (1 + x | g)", "y ~ x | g + h"
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return fitted(pmq.ALD, SLOPES, DATA, TAU)
+
+
+@pytest.mark.parametrize("template", [pmq.ALD, pmq.Score])
+@pytest.mark.parametrize("formula", [POOLED, "y ~ x | g"])
+def test_tail_slopes_are_recovered_from_groups_of_four(template, formula):
+    """A dummy for each group would put them six standard errors toward the median's."""
+    found = fitted(template, formula, grouped_table(800, 4), [0.1, 0.9]).summary().xs("x", level=1)
+    truth = 1 + stats.norm.ppf([0.1, 0.9]) / 2
+    np.testing.assert_array_less(np.abs(found["estimate"] - truth), 3 * found["se"])
+    np.testing.assert_array_less(found["se"], 0.12)
+
+
+def test_absorbed_effects_may_be_correlated_with_the_terms():
+    data = grouped_table(200, 5).assign(
+        y=lambda d: d["y"] + 3 * d["u"], x=lambda d: d["x"] + d["u"]
+    )
+    found = fitted(pmq.ALD, "y ~ x | g", data).summary().loc[(0.5, "x")]
+    assert abs(found["estimate"] - 1) < 3 * found["se"] < 0.5
+
+
+def test_nested_and_crossed_factors_have_their_own_sds(rng):
+    data = grouped_table(240, 5).assign(top=lambda d: d["g"] // 6, h=rng.integers(30, size=1200))
+    top, h = rng.normal(0, 2, 40), rng.normal(0, 0.5, 30)
+    data["y"] += top[data["top"]] + h[data["h"]]
+    fit = fitted(pmq.ALD, "y ~ x + z + (1 | top/g) + (1 | h)", data)
+    sd = fit.idata.posterior["group_sd"].mean(["chain", "draw"])
+    assert list(sd["effect"].values) == ["Intercept|top", "Intercept|top:g", "Intercept|h"]
+    np.testing.assert_allclose(sd, [top.std(), data["u"].std(), h.std()], rtol=0.3)
+    assert f"top: 40 pooled, SD {sd[0].item():.1f}"[:-2] in repr(fit)
+    assert fit.effects().loc["top:g"].index[7] == ("1:7", "Intercept")
+
+
+@pytest.mark.parametrize("formula", [POOLED, "y ~ x | g"])
+def test_the_intervals_of_effects_cover(formula):
+    data = grouped_table(300, 6)
+    truth = (data["u"] + data["z"] / 2 * ("z" not in formula)).groupby(data["g"]).first()
+    fit = fitted(pmq.ALD, formula, data)
+    effects = fit.effects(0.9).loc["g"].droplevel("term")
+    if "z" not in formula:
+        truth -= truth.mean()
+        assert effects["estimate"].mean() == pytest.approx(0, abs=1e-9)
+    assert 0.84 < truth.between(effects["lower"], effects["upper"]).mean() < 0.96
+    assert fit.idata.posterior["group_sd"].mean() == pytest.approx(truth.std(), rel=0.12)
+
+
+def test_seeds_agree_as_closely_as_the_ess_says():
+    template = pmq.ALD(POOLED, grouped_table(12, 30), TAU)
+    found = [template.fit(500, random_seed=seed, progressbar=False).summary() for seed in range(10)]
+    estimate, se, ess = (np.array([f[key] for f in found]) for key in ("estimate", "se", "ess"))
+    assert 0.5 < np.mean(estimate.var(axis=0, ddof=1) / (se**2 / ess).mean(axis=0)) < 1.6
+
+
+def test_a_seed_gives_the_same_draws_on_one_thread(fit, monkeypatch):
+    monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", 1)
+    again = fitted(pmq.ALD, SLOPES, DATA, TAU)
+    assert again.summary().equals(fit.summary())
+    assert again.effects().equals(fit.effects())
+
+
+def test_units_and_the_order_of_rows_do_not_matter(fit):
+    moved = DATA.assign(y=1e8 * DATA["y"], x=DATA["x"] + 1e6).sample(frac=1, random_state=0)
+    other = fitted(pmq.ALD, SLOPES, moved, TAU)
+    slopes = (found.summary().drop(index="Intercept", level="term") for found in (fit, other))
+    assert_same_fit(*slopes, scale=1e8)
+    expected, found = fit.predict(), other.predict().sort_index() / 1e8
+    assert np.mean(((found["estimate"] - expected["estimate"]) / expected["se"]) ** 2) < 0.1**2
+    np.testing.assert_allclose(found["se"], expected["se"], rtol=0.25)
+
+
+def test_one_wild_row_barely_moves_the_fit_and_one_wild_group_is_an_effect():
+    plain = fitted(pmq.ALD, POOLED, DATA).summary()
+    wild = fitted(pmq.ALD, POOLED, DATA.assign(y=DATA["y"].mask(DATA.index == 9, 1e12))).summary()
+    np.testing.assert_array_less((wild["estimate"] - plain["estimate"]).abs(), 0.4 * plain["se"])
+    far = fitted(pmq.ALD, POOLED, DATA.assign(y=DATA["y"] + 1000 * (DATA["g"] == 3)))
+    assert far.predict(DATA[DATA["g"] == 3])["estimate"].min() > 995
+
+
+def test_counts_are_repeated_rows_and_only_the_ratios_of_weights_matter():
+    data = DATA.assign(n=1 + (DATA.index % 10 == 0), w=1 + DATA["g"] % 3)
+    counted = fitted(pmq.ALD, POOLED, data, frequency="n")
+    repeated = fitted(pmq.ALD, POOLED, data.loc[data.index.repeat(data["n"])])
+    pd.testing.assert_frame_equal(counted.summary(), repeated.summary())
+    assert counted.predict().index.equals(counted.predict(data).index)
+    fits = (fitted(pmq.ALD, POOLED, data, weights=k * data["w"]).summary() for k in (1, 1000))
+    assert_same_fit(*fits)
+
+
+def test_weights_choose_whose_slope_is_absorbed_fit(rng):
+    data = grouped_table(200, 5).assign(x=lambda d: rng.normal(size=1000) + 2 * d["u"])
+    data = data.assign(y=(1 + data["z"]) * data["x"] + rng.normal(size=1000), w=1 + 99 * data["z"])
+    found = fitted(pmq.ALD, "y ~ x | g", data, weights="w").summary().loc[(0.5, "x")]
+    assert abs(found["estimate"] - 2) < 3 * found["se"] < 0.25
+
+
+def test_predictions_for_known_typical_and_unseen_groups(fit):
+    rows = pd.DataFrame({"x": 1.5, "z": 1, "g": [7, 999, None]})
+    known, unseen, missing = (fit.predict(rows).loc[k] for k in range(3))
+    typical = fit.predict(rows[["x", "z"]], effects=False).loc[0]
+    own = fit.effects().loc[("g", 7), "estimate"]
+    np.testing.assert_allclose(known["estimate"], typical["estimate"] + own @ [1, 1.5])
+    np.testing.assert_allclose(
+        typical["estimate"], fit.summary()["estimate"].unstack() @ [1, 1.5, 1]
+    )
+    np.testing.assert_allclose(unseen["estimate"], typical["estimate"])
+    np.testing.assert_allclose(unseen["se"] ** 2 - typical["se"] ** 2, DATA["u"].var(), rtol=0.6)
+    assert (known["se"] < unseen["se"]).all()
+    assert missing.isna().all(axis=None)
+    pd.testing.assert_frame_equal(fit.predict(), fit.predict(DATA))
+    pd.testing.assert_frame_equal(fit.predict(dd.from_pandas(DATA, 2)).compute(), fit.predict())
+    with pytest.raises(ValueError, match="effects=False"):
+        fit.predict(rows[["x", "z"]])
+
+
+def test_a_large_groups_quantile_is_known_better_than_its_effect():
+    data = grouped_table(8, 100).assign(y=lambda d: d["y"] + 10 * d["u"])
+    fit = fitted(pmq.ALD, "y ~ x + (1 | g)", data)
+    assert fit.effects()["se"].min() > 2
+    assert 0.1 < fit.predict()["se"].median() < 0.2  # A mean of 100 rows has 0.15.
+
+
+@pytest.mark.parametrize("formula", [POOLED, ABSORBED])
+def test_cross_validation_and_evaluation_use_the_effects(formula):
+    data = DATA.assign(
+        y=DATA["y"] + 2 * DATA["u"], g=DATA["g"].mask(DATA.index < 4, -1 - DATA.index)
+    )
+    templates = {"groups": pmq.ALD(formula, data), "plain": pmq.ALD("y ~ x", data)}
+    loss = pmq.compare(templates, 3, random_seed=1).loc[0.5, "pinball"]
+    in_sample = templates["groups"].fit(random_seed=1).evaluate(data)["pinball"].item()
+    assert in_sample < loss["groups"] < 0.7 * loss["plain"]
+
+
+def test_score_keeps_close_levels_in_order():
+    fit = fitted(pmq.Score, POOLED, grouped_table(30, 5), [0.49, 0.5, 0.51])
+    assert (fit.predict()["estimate"].unstack().diff(axis=1).iloc[:, 1:] >= 0).all(axis=None)
+
+
+@pytest.mark.parametrize(
+    ("template", "message"),
+    [
+        (pmq.LID, "LID cannot go with group effects"),
+        (partial(pmq.JointALD, quantiles=0.9), "JointALD cannot"),
+        (partial(pmq.ALD, lower=-20), "censored response cannot"),
+        (partial(pmq.Score, efficient=True), "efficient=True cannot"),
+        (partial(pmq.ALD, prior=pmq.priors.AdaptiveLasso()), "shrinkage prior cannot"),
+        (lambda formula, data: pmq.ALD(formula, dd.from_pandas(data, 2)), "Dask"),
+        (lambda *given: pmq.Score(*given).model, "has no model"),
+        (lambda _, data: fitted(pmq.ALD, "u ~ x | g", data), "fit most responses exactly"),
+        (lambda _, data: fitted(pmq.ALD, "y ~ x", data).effects(), "no group effects"),
+    ],
+)
+def test_what_has_no_valid_answer_raises(template, message):
+    with pytest.raises(ValueError, match=message):
+        template(POOLED, DATA)
+
+
+def test_pooled_draws_are_not_adjusted_again(fit):
+    assert pmq.adjust(fit.idata).posterior["beta"].equals(fit.idata.posterior["beta"])
+    for call in (partial(pmq.adjust, fit.idata, cluster=DATA["g"]), fit.compute_log_likelihood):
+        with pytest.raises(ValueError, match="imput"):
+            call()
+
+
+def test_the_model_is_the_usual_one():
+    template = pmq.ALD("y ~ x + (1 | g)", DATA, 0.75)
+    model, effects = template.model, np.linspace(-1, 1, 60)
+    point = model.initial_point() | {
+        "beta": np.ones((1, 2)),
+        "standard_effects_0": effects[:, None],
+    }
+    point |= {"group_sd_0_log__": np.log([2.0]), "sigma_log__": np.zeros(1)}
+    residual = DATA["y"] - 1 - DATA["x"] - 2 * effects[DATA["g"]]
+    found = model.compile_logp([model["likelihood"]], mode="FAST_COMPILE")(point)
+    assert found == pytest.approx(-residual @ (0.75 - (residual < 0)))
+    with model:
+        pm.Potential("extra", -(model["beta"] ** 2).sum())
+    with pytest.raises(ValueError, match="cannot sample what was added"):
+        template.fit()
+
+
+def uneven_spreads():
+    data = grouped_table(20, 40)
+    return data.assign(y=data["y"] * np.exp(0.6 * data["u"]))
+
+
+@pytest.mark.parametrize(
+    ("formula", "data", "message"),
+    [
+        (POOLED, uneven_spreads(), "differ in spread"),
+        ("y ~ x + (1 | g)", grouped_table(4, 50), "only 4 groups"),
+        ("y ~ x | g", grouped_table(150, 2), "one or two rows"),
+        ("np.maximum(y, 0) ~ x + (1 | g)", DATA, r"is 0 in \d+% of the rows"),
+        ("y ~ y.groupby(g).shift() | g", DATA, "biases its slope"),
+    ],
+)
+def test_warnings(formula, data, message):
+    with pytest.warns(pmq.QuantileWarning) as caught:
+        pmq.ALD(formula, data).fit(250, random_seed=1)
+    assert any(pd.Series([str(found.message) for found in caught]).str.contains(message))
+
+
+def test_the_plot_has_a_panel_for_each_kind_of_effect():
+    fit = fitted(pmq.ALD, ABSORBED, DATA.assign(h="$" + DATA["h"] + "^$"))
+    figure = fit.plot_effects()
+    figure.canvas.draw()
+    many, few = figure.axes
+    effects = fit.effects().loc["h"].sort_values("estimate")
+    np.testing.assert_array_equal(few.lines[1].get_xdata(), effects["estimate"])
+    assert [label.get_text() for label in few.get_yticklabels()] == [k for k, _ in effects.index]
+    assert many.get_ylabel() == "g, by rank"
+    assert len(fit.plot_curves("x").axes) == 1

@@ -1,0 +1,155 @@
+"""Two-way clusters, and errors that are dependent over time."""
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import signal, stats
+
+import pymc_quantile as pmq
+from pymc_quantile.engine.data.dependence import Dependence
+from tables import fitted
+
+UNIT, PERIOD = np.indices((25, 64)).reshape(2, -1)
+
+
+def series(seed=0, correlation=0.8):
+    noise = np.random.default_rng(seed).normal(0, (1 - correlation**2) ** 0.5, (2, 600))
+    x, e = signal.lfilter([1], [1, -correlation], noise)
+    return pd.DataFrame({"y": x + e, "x": x, "day": pd.date_range("2020-01-01", periods=600)})
+
+
+def panel(rng):
+    x, e = (sum(rng.normal(size=1600)[by] for by in (UNIT, 99 + PERIOD, ...)) for _ in range(2))
+    return pd.DataFrame({"y": x + e, "x": x, "firm": UNIT, "year": PERIOD})
+
+
+def pairs(values, kernel, count=np.inf):
+    return values.T @ kernel @ values / (1 - 1 / count)
+
+
+def test_each_covariance_is_its_sum_over_pairs_of_rows(rng):
+    values = panel(rng)[["x", "y"]].to_numpy()
+    values = values - values.mean(axis=0)
+    unit, period = (codes[:, None] == codes for codes in (UNIT, PERIOD))
+    waves = np.cos(np.pi * np.outer(PERIOD + 0.5, np.arange(1, 5)) / 64)
+    slow = waves @ waves.T * 2 / 3
+    expected = [
+        (
+            Dependence((UNIT, PERIOD)),
+            24,
+            pairs(values, unit, 25)
+            + pairs(values, period, 64)
+            - pairs(values, unit & period, 1600),
+        ),
+        (Dependence((), PERIOD), 3, pairs(values, slow)),
+        (Dependence((UNIT,), PERIOD), 3, pairs(values, unit, 25) + pairs(values, slow * ~unit)),
+    ]
+    for dependence, df, covariance in expected:
+        np.testing.assert_allclose(dependence.covariance(values.__getitem__), covariance, rtol=1e-9)
+        assert dependence.df == df
+
+
+def test_two_ways_never_give_a_variance_near_zero():
+    chequered = (-1.0) ** (UNIT + PERIOD)[:, None]  # Each way's sums all but cancel.
+    found = Dependence((UNIT, PERIOD)).covariance(chequered.__getitem__)
+    assert found.item() == pytest.approx(800, rel=0.01)
+
+
+@pytest.mark.parametrize("template", [pmq.ALD, pmq.Score, pmq.JointALD])
+def test_two_ways_however_they_are_given(template, rng):
+    data = panel(rng)
+    both = fitted(template, "y ~ x", data, 0.75, cluster=["firm", "year"])
+    assert "25 by 64 clusters" in repr(both)
+    for given in (data[["firm", "year"]], [UNIT, PERIOD], np.column_stack([UNIT, PERIOD])):
+        assert fitted(template, "y ~ x", data, 0.75, cluster=given).summary().equals(both.summary())
+    for way in ("firm", "year"):
+        one = fitted(template, "y ~ x", data, 0.75, cluster=[way]).summary()
+        assert both.summary()["se"].iloc[0] > 1.05 * one["se"].iloc[0]
+
+
+def test_intervals_over_time_cover():
+    covered = []
+    for seed in range(100):
+        fit = pmq.ALD("y ~ x", series(seed), time="day").fit(
+            250, random_seed=seed, progressbar=False
+        )
+        found = fit.summary(0.9)
+        covered.append((found["lower"] < [0, 1]) & (found["upper"] > [0, 1]))
+    assert 0.82 < np.mean(covered) < 0.96  # Without time=, about 0.58.
+    np.testing.assert_allclose(
+        found["upper"] - found["estimate"], stats.t.ppf(0.95, 20) * found["se"]
+    )
+
+
+def test_the_order_of_the_rows_does_not_matter_to_time_or_to_lags():
+    data, formula = series(), "y ~ x + lag(y)"
+    shuffled = data.sample(frac=1, random_state=0)
+    fit, other = (
+        fitted(pmq.ALD, formula, rows, time="day") for rows in (data, shuffled.set_index("day"))
+    )
+    np.testing.assert_allclose(other.summary()["estimate"], fit.summary()["estimate"], atol=0.003)
+    np.testing.assert_allclose(other.summary()["se"], fit.summary()["se"], rtol=0.1)
+    pd.testing.assert_frame_equal(fit.predict(shuffled).sort_index(), fit.predict(data))
+
+
+def test_a_panels_lag_must_name_its_unit(rng):
+    data, options = panel(rng).sample(frac=1, random_state=0), {"time": "year", "cluster": "firm"}
+    with pytest.raises(ValueError, match=r"groupby\(firm\)"):
+        pmq.ALD("y ~ lag(x)", data, **options)
+    rows = pmq.ALD("y ~ year.groupby(firm).shift()", data, **options)._setup.problem
+    np.testing.assert_array_equal(rows.basis.X[:, 1], data["year"][data["year"] > 0] - 1)
+
+
+DATED = {
+    "the index": ("y ~ x", lambda data: data.set_index("day")),
+    "'day'": ("y ~ x + day", lambda data: data.sample(frac=1, random_state=0)),
+    "the rows": ("y ~ lag(x)", lambda data: data),
+}
+
+
+@pytest.mark.parametrize("source", DATED)
+def test_dated_rows_that_run_in_spells_give_a_warning(source):
+    formula, arrange = DATED[source]
+    with pytest.warns(pmq.QuantileWarning, match=f"order of {source}.*time="):
+        fitted(pmq.ALD, formula, arrange(series()))
+    for data, options in [
+        (series(correlation=0), {}),
+        (series(), {"time": "day"}),
+        (series().assign(block=np.arange(600) // 25), {"cluster": "block"}),
+    ]:
+        assert "Warning" not in repr(fitted(pmq.ALD, formula, arrange(data), [0.1, 0.5], **options))
+
+
+def test_few_periods_give_a_warning(rng):
+    with pytest.warns(pmq.QuantileWarning, match="only 20 periods"):
+        fitted(pmq.ALD, "y ~ x", panel(rng).query("year < 20"), time="year")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"cluster": ["firm", "year", "x"]}, "list of two"),
+        ({"cluster": ["firm", "year"], "time": "year"}, "one column in cluster="),
+        ({"time": np.zeros(1600)}, "same in every row"),
+        ({"time": PERIOD.astype(str)}, "pd.to_datetime"),
+    ],
+)
+def test_bad_arguments(options, message, rng):
+    with pytest.raises((TypeError, ValueError), match=message):
+        pmq.ALD("y ~ x", panel(rng), **options)
+
+
+@pytest.mark.parametrize("options", [{"cluster": ["firm", "year"]}, {"time": "year"}], ids=str)
+def test_saving_folds_and_dask(options, rng, tmp_path):
+    template = pmq.ALD("y ~ x", data := panel(rng), **options)
+    fit = template.fit(random_seed=1)
+    fit.save(tmp_path / "fit.nc")
+    loaded = pmq.load(tmp_path / "fit.nc")
+    assert loaded.summary().equals(fit.summary())
+    again = pmq.adjust(loaded.idata, method="ij").posterior["beta"].std(["chain", "draw"])
+    np.testing.assert_allclose(again.values.ravel(), fit.summary()["se"], rtol=0.2)
+    plain = pmq.ALD("y ~ x", data).cross_validate(random_seed=1)
+    assert template.cross_validate(random_seed=1)["se"].item() > 1.2 * plain["se"].item()
+    with pytest.raises(ValueError, match="cannot use a Dask frame"):
+        pmq.ALD("y ~ x", dd.from_pandas(data, 2), **options)
