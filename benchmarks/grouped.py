@@ -17,7 +17,7 @@ from pymc_quantile.engine.groups.equations import equations_of, right_side, solv
 from pymc_quantile.engine.groups.sparse import Sparse
 from replications import caught_warnings, heading, row
 
-DRAWS = 400  # In each chain. Fewer than the default, which only adds Monte Carlo error.
+DRAWS = 250  # In each chain. Fewer than the default, which only adds Monte Carlo error.
 BURN_IN, KEPT = 200, 800
 
 

@@ -33,8 +33,7 @@ def of_rows(rows: Problem, formula: Formula) -> list[str]:
 
 def uneven_spreads(completion: Completion) -> list[str]:
     """Whether large groups plainly differ in the size of their errors."""
-    size = np.abs(completion.scaled_errors(completion.responses(completion.copies[:1])[0]))
-    size = size.clip(max=WILD)
+    size = np.abs(completion.first_errors).clip(max=WILD)
     for factor in completion.membership.factors:
         counts = factor.totals()
         large = counts >= LARGE_GROUP

@@ -49,6 +49,11 @@ class Completion:
         """How far a response (n,) is from the median fit, in about its own SDs."""
         return (y - self._median) * np.sqrt(self.precision)
 
+    @cached_property
+    def first_errors(self) -> Array:
+        """Those of the first copy."""
+        return self.scaled_errors(self.responses(self.copies[:1])[0])
+
     def stacked(self) -> Problem:
         """Each copy's rows in turn, as parts of one observation. Its loss is the copies' mean."""
         rows, count = self.rows.unrelated(), len(self.copies)

@@ -24,7 +24,6 @@ from pymc_quantile.engine.groups.membership import Members
 from pymc_quantile.engine.loss import psi
 
 HUBER = 1.5  # In SDs of an error. The mixture lets a row beyond it pull little harder.
-MOST_COPIES = 4
 FEW_GROUPS = 15  # Fewer cannot show an excess.
 
 
@@ -106,7 +105,7 @@ def _influences(newton: Newton) -> Iterator[Influence]:
     within = (Z - (membership.W @ completion.stand_ins).T) * weights
     to_slopes = np.linalg.solve(within @ Z.T, within)
     to_fit = np.linalg.inv(rows.basis.gram(weights))
-    for effects in completion.copies[:MOST_COPIES]:
+    for effects in completion.copies:
         y = completion.responses(effects[None])[0]
         bounded = completion.scaled_errors(y).clip(-HUBER, HUBER)
         errors = (bounded - bounded.mean()) / np.mean(np.abs(bounded) < HUBER) / np.sqrt(precision)

@@ -5,9 +5,6 @@ to a completed table is the best there is, and the imputation's smooth model has
 surplus is 2 (B - C), where C is the covariance of the two over imputations. With groups of five
 rows it would make standard errors up to half too large.
 
-That takes the model to be right. Where it is not, it draws the estimates toward its own quantiles,
-and the gap that is left between the two shows by how much. That bias goes into the covariance too.
-
 References
 ----------
 Xie and Meng (2017). Dissecting multiple imputation from a multi-phase inference perspective.
@@ -25,7 +22,6 @@ from pymc_quantile.engine.gaussian import Gaussian, matrix_power
 from pymc_quantile.engine.mixing import ess_and_r_hat
 
 TRIMMED = 0.75  # Of the surplus. The rest is a margin for a misfit that is too small to show.
-PULL, MOST_PULL = 7, 1.5  # Bias over gap: so many times the imputed share, up to a limit.
 
 
 class Estimates(NamedTuple):
@@ -44,18 +40,17 @@ class Estimates(NamedTuple):
         """From the model's own quantiles to the estimate. Shape (L, p)."""
         return np.mean(self.fitted - self.modelled, axis=(0, 1))
 
-    def bias(self, imputed_share: float) -> Array:
-        """Roughly the estimate's, if that share of an error's variance is imputed. Shape (L, p)."""
-        return -self.gap * min(PULL * imputed_share, MOST_PULL)
+    def pooled(self, within: Array, imputation: Array, biases: Array) -> Array:
+        """(N, L, p) draws given the effects, moved to allow for each one's `imputation`.
 
-    def pooled(self, within: Array, imputation: Array, bias: Array) -> Array:
-        """(N, L, p) draws given the effects, moved to allow for each one's `imputation`."""
+        Each of the (k, L, p) `biases` is a further, independent error.
+        """
         fitted, modelled = _deviations(self.fitted), _deviations(self.modelled)
         draws = _deviations(within[None] + np.concatenate(self.fitted)[imputation])
         frame = Gaussian.of_draws(draws)
         half = frame.whiten(fitted - modelled).T @ frame.whiten(fitted) / len(fitted)
         left = matrix_power(np.eye(len(half)) - TRIMMED * (half + half.T), 1, low=1 - TRIMMED)
-        off = frame.whiten(bias.reshape(1, -1))
+        off = frame.whiten(biases.reshape(len(biases), -1))
         mapped = frame.whiten(draws) @ matrix_power(left + off.T @ off, 0.5)
         return self.mean + (mapped @ frame.scale.T).reshape(within.shape)
 

@@ -15,6 +15,7 @@ import xarray as xr
 
 from pymc_quantile.adjustments.checks import groups as checks
 from pymc_quantile.adjustments.checks.convergence import not_converged
+from pymc_quantile.adjustments.pooling import bias
 from pymc_quantile.adjustments.pooling.completion import Newton
 from pymc_quantile.adjustments.pooling.design_effect import DesignEffect
 from pymc_quantile.adjustments.pooling.prior import with_prior
@@ -83,8 +84,10 @@ def pool(setup: Setup, imputed: Imputed, within: Result, rng: np.random.Generato
     basis, given = completion.rows.basis, beta_of(within.groups)
     imputation = imputed.imputations.spread_over(len(given))
 
-    bias = estimates.bias(imputed.imputations.imputed_share)
-    plain = estimates.pooled(given @ basis.to_gamma.T, imputation, bias)
+    share = imputed.imputations.imputed_share
+    shown = bias.from_gap(estimates.gap, share)
+    biases = np.concatenate([[shown], bias.from_skew(completion, share)])
+    plain = estimates.pooled(given @ basis.to_gamma.T, imputation, biases)
     flat = imputed.design_effect.applied(plain)
     prior = setup.posterior.penalty.substitute(setup.posterior.likelihood.to_coefficients)
     gamma = _in_order(with_prior(flat, prior, rng), setup.posterior.likelihood)
@@ -94,9 +97,9 @@ def pool(setup: Setup, imputed: Imputed, within: Result, rng: np.random.Generato
     se, count = (flat @ basis.to_beta.T).std(axis=0), len(sds)
     ess, r_hat = estimates.diagnostics(basis.to_beta, se**2)
     diagnostics = within.diagnostics._replace(ess=ess.clip(max=len(given)), r_hat=r_hat)
-    gap, bias = (values @ basis.to_beta.T for values in (estimates.gap, bias))
+    gap, shown = (values @ basis.to_beta.T for values in (estimates.gap, shown))
     warnings = within.warnings + not_converged(diagnostics, "imputation", "Ask for more draws=.")
-    misfit = checks.misfit(completion.rows, gap, given.std(axis=0), bias, se)
+    misfit = checks.misfit(completion.rows, gap, given.std(axis=0), shown, se)
     warnings += checks.uneven_spreads(completion) or misfit
     lines = describe_groups(effects.fitted, sds.mean(axis=0))
     lines["Intervals"] = f"pooled over {count:,} imputations of the group effects"

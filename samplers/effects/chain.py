@@ -31,7 +31,7 @@ from pymc_quantile.samplers.effects.lines import draw_lines
 from pymc_quantile.samplers.effects.noise import NORMAL_MAD, Noise, draw_mixture, simulate
 
 PRIOR_SCALE = 2  # Of an SD's half normal prior, in SDs of the residuals when groups are ignored.
-TOLERANCE = 0.02  # Of the linear solves, in posterior SDs over all unknowns together.
+TOLERANCE = 0.05  # Of the linear solves, in posterior SDs over all unknowns together.
 
 
 class Model(NamedTuple):
@@ -54,6 +54,10 @@ class Chain(NamedTuple):
     errors: Array  # (n,)
     roots: Array  # (F, Q, Q): the lower root of each factor's covariance; zero if it is absorbed
 
+    def copy(self) -> Chain:
+        noise = Noise(*self.noise[:2], *(state.copy() for state in self.noise[2:]))
+        return self._replace(noise=noise, errors=self.errors.copy(), roots=self.roots.copy())
+
 
 class Sweeps(NamedTuple):
     effects: Array  # (M, K)
@@ -62,8 +66,8 @@ class Sweeps(NamedTuple):
     renewal: Array  # (M, n): added to y, it swaps each row's error for a new one from the model
 
 
-def start(rows: Problem, membership: Membership, count: int) -> list[Chain]:
-    """So many chains. A wild row must start as noise, and a wild group as an effect."""
+def start(rows: Problem, membership: Membership) -> Chain:
+    """A wild row must start as noise, and a wild group as an effect."""
     weights, terms = rows.weights[0], _standardised(rows.basis.Z)
     y = rows.y - rows.solve(0.5, weights)[0] @ rows.basis.Z
     weights = weights * (weights.sum() / (weights @ weights))
@@ -80,10 +84,7 @@ def start(rows: Problem, membership: Membership, count: int) -> list[Chain]:
     Z = terms[int(membership.absorbs) :]
     model = Model(Z, W, weights, np.concatenate(prior_weights), rows.survey, scale)
     roots = np.array([np.eye(W.width) * scale * (not f.absorbed) for f in membership.factors])
-    return [
-        Chain(y, model, Noise.start(terms[1:], weights, errors), errors.copy(), roots.copy())
-        for _ in range(count)
-    ]
+    return Chain(y, model, Noise.start(terms[1:], weights, errors), errors.copy(), roots)
 
 
 def advance(chain: Chain, count: int, tuning: bool, rng: np.random.Generator) -> Sweeps:

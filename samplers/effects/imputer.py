@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,18 +15,18 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.groups.membership import Membership
 from pymc_quantile.engine.threads import in_parallel
-from pymc_quantile.samplers.effects.chain import Chain, Sweeps, advance, start
+from pymc_quantile.samplers.effects.chain import Chain, Sweeps, advance
+from pymc_quantile.samplers.effects.tuning import tuned
 from pymc_quantile.samplers.plan import Plan
 
-CHAINS = 2
-TUNINGS, SPACING = 25, 4  # Sweeps lie between one tuning and the next, and so between copies.
-EXACT = 1e-7  # Noise that is this small a share of the effects' prior scale is rounding error.
+CHAINS, STAGE = 2, "imputing effects"
+BURN_IN, SPACING = 20, 4  # Sweeps: before the first copy, and between copies.
 MOST_COPIES, STACKED_CELLS = 12, 400_000  # The template is fitted to so many copies of the design.
 BLOCK, BLOCK_ROWS = 50, 200_000  # The most sweeps in one call, and the most rows that they pass.
 FIRST_SHARE, LEAST_FIRST = 1 / 8, 200  # The first round of imputations, beside the draws asked for.
 ESS_SHARE = 0.25  # Of those draws. By default two seeds then differ by 0.04 standard errors.
 MARGIN = 1.25  # On that goal, since the variance behind the ESS is rough until the end.
-BUDGET, LEAST_SHARE, MOST_SHARE = 500_000, 0.75, 4  # Cells of the design, and sweeps, for a draw.
+BUDGET, LEAST_SHARE, MOST_SHARE = 30_000, 0.5, 4  # Rows times factors, and sweeps, for a draw.
 LEAST_BUDGETED = 4000  # Draws. A chain mixes no faster when fewer are asked for.
 KEPT_CELLS, LEAST_KEPT = 20_000_000, 50  # Of the draws of effects that a fit keeps.
 
@@ -59,27 +60,20 @@ class Run:
         self.gamma: list[Array] = []  # (3, block, L, p): the parts of `Estimates`
         self.covariances: list[list[Array]] = []
 
-    def tune(self, copies: int) -> list[Array]:
-        """Settle the chain, and then draw so many effects."""
-        noise = self.chain.noise
-        for _ in range(TUNINGS):
-            self.report("imputing effects", 0)
-            noise.tune(self.chain.errors)
-            if noise.unit < EXACT * self.chain.model.scale:
-                raise ValueError(
-                    "The terms and the group effects fit most responses exactly, so there is no "
-                    "spread to model. Does the response vary within groups? If it was rounded or "
-                    "is a count, pass its unit as resolution=."
-                )
-            self._advance(SPACING, tuning=True)
-        return [self._advance(SPACING).effects[-1] for _ in range(copies)]
+    def copies(self, count: int) -> list[Array]:
+        """The first draws of the effects, once the chain has left its start."""
+        found = []
+        for _ in range(BURN_IN // SPACING + count):
+            self.report(STAGE, 0)
+            found.append(self._advance(SPACING).effects[-1].copy())
+        return found[-count:]
 
     def extend(self, newton: Newton, count: int, keep: range, kept: Array) -> None:
         """To `count` imputations. The effects of those in `keep` go into `kept`."""
         completion = newton.completion
         block = int(np.clip(BLOCK_ROWS // len(completion.rows.y), 1, BLOCK))
         while self.count < count:
-            self.report("imputing effects", self.count / count)
+            self.report(STAGE, self.count / count)
             sweeps = self._advance(min(block, count - self.count))
             centre = (BLOCK * newton.start + self.total_gamma) / (BLOCK + self.count)
             y = completion.responses(sweeps.effects)
@@ -103,8 +97,8 @@ class Run:
         roots = (root[:q, :q] for root, q in zip(self.chain.roots, widths, strict=True))
         return [np.linalg.pinv(root @ root.T) for root in roots]
 
-    def _advance(self, count: int, tuning: bool = False) -> Sweeps:
-        sweeps = advance(self.chain, count, tuning, self.rng)
+    def _advance(self, count: int) -> Sweeps:
+        sweeps = advance(self.chain, count, False, self.rng)
         for effects in (sweeps.effects, sweeps.expected):
             self.membership.centre(effects.T, self.chain.model.weights)
         return sweeps
@@ -121,16 +115,17 @@ class Run:
 
 
 class Imputer:
-    """Tunes its chains, and draws the copies of its `completion`."""
+    """Starts the chains, and draws the copies of its `completion`."""
 
     def __init__(self, rows: Problem, rng: np.random.Generator, report: Report) -> None:
         assert rows.membership is not None
         membership, self.to_units = rows.membership.whitened()
-        chains = zip(start(rows, membership, CHAINS), rng.spawn(CHAINS), strict=True)
-        self.runs = [Run(chain, membership, stream, report) for chain, stream in chains]
+        chain = tuned(rows, membership, partial(report, STAGE, 0))
+        chains = zip((chain, chain.copy()), rng.spawn(CHAINS), strict=True)
+        self.runs = [Run(own, membership, stream, report) for own, stream in chains]
 
         count = int(np.clip(STACKED_CELLS // rows.basis.X.size, 1, MOST_COPIES))
-        found = in_parallel(lambda run: run.tune(-(-count // CHAINS)), self.runs)
+        found = in_parallel(lambda run: run.copies(-(-count // CHAINS)), self.runs)
         copies: Array = np.concatenate(found)[:count]
         noise = self.runs[0].chain.noise
         precision = (noise.unit * noise.spread) ** -2
@@ -141,7 +136,7 @@ class Imputer:
 
         Dependent rows will multiply each beta's variance by its `inflation` (L, p).
         """
-        size, cells = self.completion.membership.size, self.completion.rows.basis.X.size
+        size, cells = self.completion.membership.size, self.completion.membership.W.nnz
         count = int(max(FIRST_SHARE * plan.total, LEAST_FIRST)) // CHAINS
         share = np.clip(BUDGET / cells, LEAST_SHARE, MOST_SHARE)
         most = int(share * max(plan.total, LEAST_BUDGETED)) // CHAINS
@@ -161,7 +156,7 @@ class Imputer:
             ess = estimates.diagnostics(to_beta, variance)[0]
             if count >= most or (shortfall := goal / ess.min()) <= 1:
                 break
-            count = min(int(count * np.clip(1.1 * shortfall, 1.25, 2)), most)
+            count = min(int(count * np.clip(shortfall, 1.15, 1.5)), most)
 
         positions = np.add.outer(count * np.arange(CHAINS), keep).ravel()
         return self._collected(estimates, kept.reshape(-1, size), positions)

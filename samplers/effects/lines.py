@@ -35,7 +35,7 @@ class Point(NamedTuple):
 @jit
 def draw_lines(noise: Noise, errors: Array, tuning: bool, rng: np.random.Generator) -> Array:
     """The noise and the errors change in place. Returns `below`, for the new state."""
-    here, step = _point(noise, noise.lines, errors), noise.step[0]
+    here, step = _point(noise, noise.lines, errors, noise.room[0]), noise.step[0]
     variance, forward, luck = step * (2 - step), here.pull.ravel(), 0.0
     for k in range(len(forward)):
         normal = rng.standard_normal()
@@ -44,7 +44,7 @@ def draw_lines(noise: Noise, errors: Array, tuning: bool, rng: np.random.Generat
     lines = inner(transposed(move), noise.axes)
     add_to(lines.ravel(), 1.0, noise.lines.ravel())
 
-    there = _point(noise, lines, errors)
+    there = _point(noise, lines, errors, noise.room[1])
     back = inner(move, transposed(there.root)).ravel()
     add_to(back, step, there.pull.ravel())
     gain = there.height - here.height
@@ -65,15 +65,15 @@ def draw_lines(noise: Noise, errors: Array, tuning: bool, rng: np.random.Generat
 
 
 @jit
-def _point(noise: Noise, lines: Array, errors: Array) -> Point:
-    rows = np.empty((3, len(errors)))
+def _point(noise: Noise, lines: Array, errors: Array, room: Array) -> Point:
+    rows, scores, below, weighted = room[:3], room[3:6], room[6:9], room[9]
     for line in range(3):
         project(noise.Z, lines[line], rows[line])
-    height, scores, below = _scores(noise, errors, rows)
+    height = _log_likelihood(noise, errors, rows, scores, below, room[10])
 
     tilt_precision = max(len(noise.Z), 1) / (TILT_SD * noise.sds[CAUCHY]) ** 2
     prior = 1e-6 * tilt_precision, 1 / SPREAD_SD**2, tilt_precision
-    gradient, precision, weighted = np.empty(lines.shape), np.empty((3, 3)), np.empty(len(errors))
+    gradient, precision = np.empty(lines.shape), np.empty((3, 3))
     for line in range(3):
         multiply(weighted, noise.weights, scores[line])
         for k in range(len(noise.Z)):
@@ -86,12 +86,13 @@ def _point(noise: Noise, lines: Array, errors: Array) -> Point:
 
 
 @jit
-def _scores(noise: Noise, errors: Array, rows: Array) -> tuple[float, Array, Array]:
-    """The log likelihood, each row's derivative in each line, and `below`.
+def _log_likelihood(
+    noise: Noise, errors: Array, rows: Array, scores: Array, below: Array, density: Array
+) -> float:
+    """`rows` comes with the lines' values. It and `below` are left as a `Point` has them.
 
-    `rows` comes with the lines' values, and is left as a `Point` has it.
+    `scores` gets each row's derivative in each line.
     """
-    scores, below, density = np.empty(rows.shape), np.empty(rows.shape), np.empty(len(errors))
     shares, means, sds = noise.shares, noise.means, noise.sds
     steep_0, steep_1, steep_2, steep_3 = 1 / sds[0], 1 / sds[1], 1 / sds[WIDE], 1 / sds[CAUCHY]
     top_0, top_1, top_2 = shares[0] * steep_0, shares[1] * steep_1, shares[WIDE] * steep_2
@@ -123,7 +124,7 @@ def _scores(noise: Noise, errors: Array, rows: Array) -> tuple[float, Array, Arr
     log_likelihood = 0.0
     for i in range(len(errors)):
         log_likelihood += noise.weights[i] * math.log(density[i])
-    return log_likelihood, scores, below
+    return log_likelihood
 
 
 @lean

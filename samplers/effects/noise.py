@@ -36,6 +36,7 @@ class Noise(NamedTuple):
 
     Z: Array  # (p, n): centred terms of unit variance, without a constant
     weights: Array  # (n,)
+    anchor: Array  # (parts, 3): imagined rows that hold the mixture in place, as `sums` has them
     shares: Array  # (parts,)
     means: Array  # (parts,)
     sds: Array  # (parts,): the Cauchy's is the size of a typical error, which is the unit
@@ -44,13 +45,21 @@ class Noise(NamedTuple):
     tilt: Array  # (n,)
     axes: Array  # (p, p): symmetric. The lines move along its columns.
     step: Array  # (1,): the share of Newton's step in such a move
+    room: Array  # (2, 11, n): for such a move's working, which is slow to allocate afresh
 
     @classmethod
     def start(cls, Z: Array, weights: Array, errors: Array) -> Noise:
         unit, (terms, rows) = spread(errors) / NORMAL_MAD, Z.shape
         mixture = np.full(PARTS, 1 / PARTS), np.zeros(PARTS), np.array([0.7, 1, 1.4, 1]) * unit
         lines = np.zeros((3, terms)), np.ones(rows), np.zeros(rows)
-        return cls(Z, weights, *mixture, *lines, np.eye(terms), np.ones(1))
+        moves = np.eye(terms), np.ones(1), np.empty((2, 11, rows))
+        return cls(Z, weights, np.zeros((PARTS, 3)), *mixture, *lines, *moves)
+
+    @property
+    def moments(self) -> Array:
+        """What a row adds to each part's sums of 1, e and e^2, on average. Shape (parts, 3)."""
+        each = np.column_stack([np.ones(PARTS), self.means, self.means**2 + self.sds**2])
+        return each * self.shares[:, None]
 
     @property
     def unit(self) -> float:
@@ -72,7 +81,7 @@ def draw_mixture(
     """
     weights, spreads, tilts, unit = noise.weights, noise.spread, noise.tilt, noise.sds[CAUCHY]
     parts, precision = np.empty(len(errors), np.uint8), np.ones(len(errors))
-    sums = np.zeros((PARTS, 3))
+    sums = noise.anchor.copy()
     for i in range(len(errors)):
         level = rng.random()
         part = (level > below[0, i]) + (level > below[1, i]) + (level > below[2, i])
