@@ -6,6 +6,7 @@ from scipy.special import fdtrc
 from pymc_quantile.adjustments.pooling.completion import Completion
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.data.rounding import Grid
 from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.groups.membership import Members
 from pymc_quantile.engine.loss import thinned
@@ -13,6 +14,7 @@ from pymc_quantile.engine.wording import listing
 
 FEW_GROUPS = 5
 HEAP = 0.15  # The share of rows at one value.
+COARSE = 0.75  # A step, in SDs of an error.
 SHAPE_ROWS = 3  # The difference of two errors is symmetric, so a skew takes three to show.
 LONG_PANEL = 30  # Rows in a group. A lag's slope is biased by about one over their number.
 LARGE_GROUP = 15
@@ -25,10 +27,30 @@ BIAS_SHARE = 0.7  # Of a standard error, which by then is more bias than noise.
 def of_rows(rows: Problem, formula: Formula) -> list[str]:
     """What the table shows before any imputation."""
     assert rows.membership is not None
-    messages = _heap(rows.y)
+    messages = []
     for factor in rows.membership.factors:
         messages += _pairs(factor, rows.tau) if factor.absorbed else _few_groups(factor)
     return messages + _lagged_response(formula, rows.membership.factors)
+
+
+def ties(completion: Completion) -> list[str]:
+    """Whether the response is heaped at a value, or moves in steps about as large as its noise."""
+    y = completion.rows.y
+    values, counts = np.unique(thinned(y), return_counts=True)
+    if (grid := Grid.of(y)) and grid.step**2 * np.median(completion.precision) > COARSE**2:
+        finding, advice = f"moves in steps of {grid.step:g}", f"Pass resolution={grid.step:g}."
+    elif counts.max() > max(HEAP * counts.sum(), 3):
+        finding = f"is {values[counts.argmax()]:g} in {counts.max() / counts.sum():.0%} of the rows"
+        advice = (
+            "If it was rounded or is a count, pass its unit as resolution=. If it is censored, "
+            "leave the effects out and pass cluster=."
+        )
+    else:
+        return []
+    return [
+        f"The response {finding}. Group effects take it to be continuous, so the intervals are "
+        f"unreliable. {advice}"
+    ]
 
 
 def uneven_spreads(completion: Completion) -> list[str]:
@@ -70,18 +92,6 @@ def misfit(rows: Problem, gap: Array, within: Array, bias: Array, se: Array) -> 
         "small that biases the estimates, most plainly at level "
         f"{listing(rows.tau[biased.any(axis=1)])}. The intervals were widened for it, perhaps not "
         "enough. Try the log of a skewed response, or terms that let the fit curve."
-    ]
-
-
-def _heap(y: Array) -> list[str]:
-    values, counts = np.unique(thinned(y), return_counts=True)
-    if counts.max() <= max(HEAP * counts.sum(), 3):
-        return []
-    return [
-        f"The response is {values[counts.argmax()]:g} in {counts.max() / counts.sum():.0%} of the "
-        "rows. Group effects take it to be continuous, so the intervals are unreliable. If it was "
-        "rounded or is a count, pass its unit as resolution=. If it is censored, leave the effects "
-        "out and pass cluster=."
     ]
 
 

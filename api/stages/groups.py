@@ -100,7 +100,7 @@ def pool(setup: Setup, imputed: Imputed, within: Result, rng: np.random.Generato
     gap, shown = (values @ basis.to_beta.T for values in (estimates.gap, shown))
     warnings = within.warnings + not_converged(diagnostics, "imputation", "Ask for more draws=.")
     misfit = checks.misfit(completion.rows, gap, given.std(axis=0), shown, se)
-    warnings += checks.uneven_spreads(completion) or misfit
+    warnings += checks.ties(completion) or checks.uneven_spreads(completion) or misfit
     lines = describe_groups(effects.fitted, sds.mean(axis=0))
     lines["Intervals"] = f"pooled over {count:,} imputations of the group effects"
     groups = _groups(within.groups, gamma @ basis.to_beta.T, effects.fitted, sds[imputation])

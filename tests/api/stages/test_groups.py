@@ -211,6 +211,7 @@ def uneven_spreads():
         ("y ~ x + (1 | g)", grouped_table(4, 50), "only 4 groups"),
         ("y ~ x | g", grouped_table(150, 2), "one or two rows"),
         ("np.maximum(y, 0) ~ x + (1 | g)", DATA, r"is 0 in \d+% of the rows"),
+        ("np.round(y / 2) ~ x + (1 | g)", DATA, "Pass resolution=1"),
         ("y ~ y.groupby(g).shift() | g", DATA, "biases its slope"),
     ],
 )
