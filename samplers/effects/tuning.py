@@ -15,7 +15,7 @@ from pymc_quantile.engine.groups.membership import Membership
 from pymc_quantile.samplers.effects.chain import Chain, advance, start
 
 ROUNDS, AVERAGED, SWEEPS = 50, 10, 4  # In all, at the end, and in each.
-EXACT = 1e-7  # Noise that is this small a share of the effects' prior scale is rounding error.
+EXACT = 1e-10  # Noise that is this small a share of the effects' prior scale is rounding error.
 # The imagined rows for each real one. In larger groups the shape matters less, so there are more.
 ANCHOR, LEAST_ANCHOR, MOST_ANCHOR = 0.005, 0.015, 0.08
 
