@@ -18,7 +18,7 @@ from pymc_quantile.engine.groups.sparse import Sparse
 from replications import caught_warnings, heading, row
 
 DRAWS = 250  # In each chain. Fewer than the default, which only adds Monte Carlo error.
-BURN_IN, KEPT = 200, 800
+BURN_IN, KEPT = 100, 400
 
 
 def usual(template: pmq.ALD, rng: np.random.Generator) -> np.ndarray:

@@ -20,7 +20,9 @@ LONG_PANEL = 30  # Rows in a group. A lag's slope is biased by about one over th
 LARGE_GROUP = 15
 UNEVEN, CHANCE = 0.3, 1e-3  # The SD of the log of a group's spread, and its p-value.
 WILD = 4  # In SDs of an error.
-CLEAR_GAP = 1.25  # In standard errors of a completed table. Noise gives the gap an SD of a third.
+# The gap that is beyond noise, in standard errors of a completed table. It is larger at a level
+# that the imputation hardly blurs, as in a heavy tail. Simulations set the curve between.
+CLEAR_GAP, LEAST_GAP, STEEPNESS = 3.2, 1.25, 3.5
 BIAS_SHARE = 0.7  # Of a standard error, which by then is more bias than noise.
 
 
@@ -79,12 +81,16 @@ def uneven_spreads(completion: Completion) -> list[str]:
     return []
 
 
-def misfit(rows: Problem, gap: Array, within: Array, bias: Array, se: Array) -> list[str]:
+def misfit(
+    rows: Problem, gap: Array, within: Array, blur: Array, bias: Array, se: Array
+) -> list[str]:
     """Whether the estimates are clearly a `gap` from the imputation model's own quantiles.
 
-    `within` is their SD in a completed table, and `se` allows for the `bias`. Shapes (L, p).
+    `within` is their SD in a completed table, `blur` the variance that is imputed beyond the
+    model's own, and `se` allows for the `bias`. Shapes (L, p).
     """
-    biased = (np.abs(gap) > CLEAR_GAP * within) & (np.abs(bias) > BIAS_SHARE * se)
+    clear = np.maximum(CLEAR_GAP * (1 - blur / within**2).clip(0, 1) ** STEEPNESS, LEAST_GAP)
+    biased = (np.abs(gap) > clear * within) & (np.abs(bias) > BIAS_SHARE * se)
     if not biased.any():
         return []
     return [

@@ -68,12 +68,15 @@ class Estimates(NamedTuple):
 
     def rough_variance(self, to_beta: Array, within: Array) -> Array:
         """What `pooled` will give each beta, from about its variance `within` a table. (L, p)."""
+        rubin = within + (self.fitted @ to_beta.T).var(axis=(0, 1))
+        return np.maximum(rubin - 2 * TRIMMED * self.blur(to_beta), (1 - TRIMMED) * rubin)
+
+    def blur(self, to_beta: Array) -> Array:
+        """B - C, for each beta. Shape (L, p)."""
         fitted, modelled = (
             (part - part.mean(axis=(0, 1))) @ to_beta.T for part in (self.fitted, self.modelled)
         )
-        rubin = within + np.mean(fitted**2, axis=(0, 1))
-        surplus = 2 * np.mean(fitted * (fitted - modelled), axis=(0, 1))
-        return np.maximum(rubin - TRIMMED * surplus, (1 - TRIMMED) * rubin)
+        return np.mean(fitted * (fitted - modelled), axis=(0, 1))
 
 
 def _deviations(series: Array) -> Array:

@@ -99,7 +99,8 @@ def pool(setup: Setup, imputed: Imputed, within: Result, rng: np.random.Generato
     diagnostics = within.diagnostics._replace(ess=ess.clip(max=len(given)), r_hat=r_hat)
     gap, shown = (values @ basis.to_beta.T for values in (estimates.gap, shown))
     warnings = within.warnings + not_converged(diagnostics, "imputation", "Ask for more draws=.")
-    misfit = checks.misfit(completion.rows, gap, given.std(axis=0), shown, se)
+    spreads = given.std(axis=0), estimates.blur(basis.to_beta)
+    misfit = checks.misfit(completion.rows, gap, *spreads, shown, se)
     warnings += checks.ties(completion) or checks.uneven_spreads(completion) or misfit
     lines = describe_groups(effects.fitted, sds.mean(axis=0))
     lines["Intervals"] = f"pooled over {count:,} imputations of the group effects"
