@@ -167,9 +167,6 @@ TUNED = {
         f"crossed, 100 by 40, {name}": Case(f"{POOLED} + (1 | h)", partial(crossed, errors=e))
         for name, e in SHAPES.items()
     },
-    "absorbed, 2000 x 10, gamma": Case(
-        ABSORBED, partial(fixed, groups=2000, size=10, errors=GAMMA)
-    ),
     "a skew that reverses, 200 x 5": Case(POOLED, partial(SHAPED, ends=REVERSING)),
     "normal to lognormal, 200 x 5": Case(POOLED, partial(SHAPED, ends=TO_LOGNORMAL)),
     "the same, 1000 x 5": Case(POOLED, partial(SHAPED, groups=1000, ends=TO_LOGNORMAL)),
