@@ -66,7 +66,7 @@ def test_the_intervals_of_effects_cover(formula):
 
 
 def test_seeds_agree_as_closely_as_the_ess_says():
-    template = pmq.ALD(POOLED, grouped_table(12, 30), TAU)
+    template = pmq.ALD(POOLED, DATA, TAU)  # Its ESS is below the cap, which is the draws.
     found = [template.fit(500, random_seed=seed, progressbar=False).summary() for seed in range(10)]
     estimate, se, ess = (np.array([f[key] for f in found]) for key in ("estimate", "se", "ess"))
     assert 0.5 < np.mean(estimate.var(axis=0, ddof=1) / (se**2 / ess).mean(axis=0)) < 1.6
