@@ -34,6 +34,12 @@ def level_covariance(tau: Array) -> Array:
     return np.minimum.outer(tau, tau) - np.outer(tau, tau)
 
 
+def level_correlation(tau: Array) -> Array:
+    """Q as a correlation matrix."""
+    sd = np.sqrt(tau * (1 - tau))
+    return level_covariance(tau) / np.outer(sd, sd)
+
+
 def term_position(term: str, terms: Sequence[str]) -> int:
     """Where `term` stands among `terms`."""
     if term not in terms:

@@ -5,6 +5,7 @@ MAX_CATEGORIES = 1_000
 MAX_EFFECT_TERMS = 12  # For each group of one factor.
 MAX_FACTORS = 10  # Of group effects.
 MAX_DEGREE = 100  # Of a spline or a polynomial.
+MAX_BASIS = 300  # The k of a smooth.
 MAX_COEFFICIENTS = 2_500  # Levels times terms: their covariance is a dense matrix.
 MAX_FOLDS = 200
 MAX_CELLS = 1_000_000_000  # Of a design: 8 GB.

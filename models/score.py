@@ -131,7 +131,7 @@ class ScoreLikelihood(Likelihood):
     @property
     def region_width(self) -> float:
         """With few rows for each term the plateau is nearer, and the pilot is too wide."""
-        rows = self.problem.frequency.sum() / self.problem.shape[1]
+        rows = self.problem.frequency.sum() / self.problem.effective_terms.max()
         return float(np.clip(GROWTH * rows**0.25, NARROWEST, WIDEST))
 
     @property

@@ -45,6 +45,7 @@ def off_centre(problem: Problem, beta: Array) -> list[str]:
         return []
     classical = problem.classical @ problem.basis.to_beta.T
     far = np.abs(beta.mean(axis=0) - classical) > OFF_CENTRE * beta.std(axis=0)
+    far &= problem.linear
     if not far.any():
         return []
     return [

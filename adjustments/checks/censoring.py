@@ -28,8 +28,8 @@ def _not_identified(problem: Problem, level: int, frame: Gaussian) -> list[str]:
     basis = problem.basis
     fitted, sd = frame.mean @ basis.Z, np.linalg.norm(frame.scale.T @ basis.Z, axis=0)
     clear = problem.frequency * (problem.inside(fitted - 2 * sd) & problem.inside(fitted + 2 * sd))
-    values, vectors = np.linalg.eigh(basis.gram(clear))
-    if clear.sum() < ROWS_INSIDE * len(values):
+    values, vectors = np.linalg.eigh(basis.gram(clear) + problem.held)
+    if clear.sum() < ROWS_INSIDE * problem.effective_terms[level]:
         reason = f"only {clear.sum():.0f} rows are clearly fitted inside the censoring limits"
     elif values[0] < 1e-9:
         terms = basis.terms_along(vectors[:, values < 1e-9])
@@ -45,6 +45,8 @@ def _not_identified(problem: Problem, level: int, frame: Gaussian) -> list[str]:
 
 
 def _rival_optimum(problem: Problem, level: int, frame: Gaussian) -> list[str]:
+    if problem.smooths:  # The classical optima know nothing of their penalty.
+        return []
     optima, tau, weights = problem.optima[level], problem.tau[level], problem.weights_at(level)
     loss = np.array([check_loss(problem.residuals(fit), tau) @ weights for fit in optima])
     good = loss - loss.min() < RIVAL_EXCESS * problem.noise * weights.mean()

@@ -1,5 +1,7 @@
 """Whether predictions, and scores of them, mean what they seem to."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
@@ -15,6 +17,17 @@ def crossing(crossed: Array) -> list[str]:
         return []
     return [
         f"The levels cross in {crossed.sum():,} of {len(crossed):,} rows. monotone=True sorts them."
+    ]
+
+
+def extrapolated(far: Mapping[str, int], total: int) -> list[str]:
+    """`far` counts the rows beyond each smooth's fitted range."""
+    if not far:
+        return []
+    return [
+        f"Rows lie far outside the range to which {listing(far)} was fitted: {max(far.values()):,} "
+        f"of {total:,}. A smooth goes on in a straight line there, and its interval does not allow "
+        "for any further bend."
     ]
 
 

@@ -14,18 +14,18 @@ MIDDLE, FAR_TAIL = 0.25, 0.1  # Shares beyond a level, which decide what advice 
 
 def thin_tails(problem: Problem, rows_needed: float, advice: str | None) -> list[str]:
     """Whether under `rows_needed` are expected beyond the quantile, for each term."""
-    share, terms = np.minimum(problem.tau, 1 - problem.tau), problem.shape[1]
+    share, terms = np.minimum(problem.tau, 1 - problem.tau), problem.effective_terms
     weights = problem.weights[0] if problem.survey else problem.frequency
     effective_rows = weights.sum() ** 2 / (weights**2 / problem.frequency).sum()
     thin = share * effective_rows < rows_needed * terms
     if not thin.any():
         return []
 
-    remedies = ["more rows"]
+    remedies, terms = ["more rows"], round(terms[thin].max())
     if terms > 1:
         remedies.append("fewer terms")
     remedies += milder(problem.tau[thin])
-    if share.min() <= FAR_TAIL:
+    if share.min() <= FAR_TAIL and not problem.smooths:
         remedies.append("JointALD")
     advice = advice or f"Use {alternatives(remedies)}."
     return [
@@ -38,11 +38,14 @@ def thin_tails(problem: Problem, rows_needed: float, advice: str | None) -> list
 def rare_terms(problem: Problem, rows_needed: float) -> list[str]:
     """The same among the rows that inform a dummy, or another term that is mostly zero."""
     behind, is_dummy = _rows_behind_terms(problem.basis)
-    rare = np.outer(np.minimum(problem.tau, 1 - problem.tau), behind) < rows_needed
+    needed = np.full(problem.shape, float(rows_needed))
+    if smooths := problem.smooths:
+        needed[:, ~problem.linear] *= smooths.edf[:, smooths.owner[~problem.linear]].clip(1)
+    rare = np.outer(np.minimum(problem.tau, 1 - problem.tau), behind) < needed
     if not rare.any():
         return []
 
-    dummies, remedies = is_dummy[rare.any(axis=0)], []
+    dummies, remedies = (is_dummy | ~problem.linear)[rare.any(axis=0)], []
     if dummies.any():
         remedies.append("fewer, larger categories")
     if not dummies.all():
@@ -50,7 +53,7 @@ def rare_terms(problem: Problem, rows_needed: float) -> list[str]:
     remedies += milder(problem.tau[rare.any(axis=1)])
     return [
         f"Too few rows lie beyond the quantile for {_which(problem, rare)}. The least rests on "
-        f"{counted(round(behind.min()), 'row')} in all, so those estimates and intervals are "
+        f"{counted(round(behind[rare.any(axis=0)].min()), 'row')} in all, so those estimates and intervals are "
         f"unreliable. Use {alternatives(remedies)}."
     ]
 
@@ -65,7 +68,7 @@ def influential_rows(problem: Problem, stretch: Array) -> list[str]:
     if stretch.max() < NOISY:
         return []
     share, basis = np.minimum(problem.tau, 1 - problem.tau)[:, None], problem.overview.basis
-    few = (stretch >= NOISY) & (share * _swaying_rows(basis) < SWAYING_ROWS)
+    few = (stretch >= NOISY) & problem.linear & (share * _swaying_rows(basis) < SWAYING_ROWS)
     few &= share * problem.frequency.sum() > 6 * SWAYING_ROWS  # Or else the whole tail is thin.
     few &= share * _rows_behind_terms(basis)[0] >= SWAYING_ROWS  # Or else a category is rare.
     if not few.any():
@@ -78,7 +81,7 @@ def influential_rows(problem: Problem, stretch: Array) -> list[str]:
 
 
 def _which(problem: Problem, chosen: Array) -> str:
-    terms, levels = np.array(problem.basis.terms)[chosen.any(axis=0)], chosen.any(axis=1)
+    terms, levels = dict.fromkeys(problem.names[chosen.any(axis=0)]), chosen.any(axis=1)
     return (
         f"the term{'s' * (len(terms) > 1)} {listing(terms)} at level {listing(problem.tau[levels])}"
     )

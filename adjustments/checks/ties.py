@@ -54,7 +54,7 @@ def noiseless_group(problem: Problem) -> list[str]:
         sway = (directions[:, -1] @ Z) ** 2
         if (size := (sway @ frequency) ** 2 / (sway**2 @ frequency)) >= HEAP_ROWS:
             forms = rows.basis.to_beta @ directions[:, -1] * rows.basis.X.std(axis=0)
-            terms = np.array(rows.basis.terms)[np.abs(forms) > 0.2 * np.abs(forms).max()]
+            terms = dict.fromkeys(rows.names[np.abs(forms) > 0.2 * np.abs(forms).max()])
             return [
                 f"The response is {value:g} throughout a group of about {size:,.0f} rows, marked "
                 f"by {listing(terms)}. A group with no noise pulls on the terms that it shares "
@@ -93,7 +93,10 @@ def coarse_rounding(
         return []
 
     saw = np.nan_to_num(halfway - fitted, posinf=0, neginf=0) * rows.inside(fitted) * rows.frequency
-    pulled = (np.abs(saw @ rows.basis.Z.T @ rows.basis.to_beta.T) > PULL_LIMIT * se).any(axis=1)
+    pull = np.abs(saw @ rows.basis.Z.T @ rows.basis.to_beta.T)
+    if rows.smooths:  # A penalty holds the other columns back.
+        pull *= ~rows.smooths.penalised
+    pulled = (pull > PULL_LIMIT * se).any(axis=1)
     if not pulled.any() or at_the_fit(problem):  # That warning gives the same advice.
         return []
     return [

@@ -72,6 +72,8 @@ def calibrate(record: Record, draws: Array, sigma: Array, method: str, has_y: bo
     if has_y and method == "sandwich" and not shrunk:
         covariance = few_rows_near_the_fit(covariance, given)
     covariance = strong_prior(covariance, given)
+    if record.problem.smooths:
+        covariance = chosen_smoothness(covariance, given)
     if has_y:
         covariance = noisy_category(covariance, given)
         covariance = tiny_category(covariance, given)
@@ -121,6 +123,11 @@ def few_rows_near_the_fit(covariance: Array, given: Ingredients) -> Array:
 def strong_prior(covariance: Array, given: Ingredients) -> Array:
     """The sandwich falls to zero, though the prior's own uncertainty remains. See `prior_share`."""
     return covariance + given.prior_share
+
+
+def chosen_smoothness(covariance: Array, given: Ingredients) -> Array:
+    """A smooth's prior was estimated, and may have been tempered. See `prior_share`."""
+    return covariance + prior_share.of_chosen_smoothness(given.posterior)
 
 
 def noisy_category(covariance: Array, given: Ingredients) -> Array:

@@ -14,12 +14,29 @@ from pymc_quantile.engine.kernels.kinks import gradient, loss_kinks
 
 NOISE_MULTIPLE = 3  # A sample covariance's eigenvalues stray by about 2 sqrt(d / ESS).
 REGRESSION_DRAWS = 2000
+DOUBT = 1.5  # Over a curve's degrees of freedom, the share by which its prior variance is raised.
 
 
 def known(posterior: Whitened, prior_root: Array) -> Array:
     """S P S in the whitened coordinates, for P = prior_root' prior_root."""
     root = prior_root @ posterior.to_draws
     return root.T @ root
+
+
+def of_chosen_smoothness(posterior: Whitened) -> Array:
+    """What to add to S P S for the smooths.
+
+    Tempering has made their share too large by the temperature. And a curve's prior variance comes
+    from its few degrees of freedom, so it may well be too small.
+    """
+    smooths = posterior.problem.smooths
+    assert smooths is not None
+    if smooths.strength is None or smooths.freedom is None:
+        return np.zeros((posterior.u.shape[1],) * 2)
+    heat = smooths.heat[:, None]
+    wanted = (1 + DOUBT / smooths.freedom.clip(1)) / heat
+    precision = (smooths.strength / heat * (wanted - 1) @ smooths.blocks).ravel()
+    return (posterior.to_draws.T * precision) @ posterior.to_draws
 
 
 def measured(posterior: Whitened, sigma: Array, ess: float) -> Array:

@@ -29,11 +29,11 @@ def small_sample_factor(posterior: Whitened, sigma: Array, prior_share: Array) -
     m is n tau (1 - tau) for each term, and r the posterior's variance over the sandwich's.
     """
     problem, scale = posterior.problem, posterior.frame.scale
-    (levels, terms), counted = problem.shape, counted_rows(problem, posterior.centre)
+    levels, counted = len(problem.tau), counted_rows(problem, posterior.centre)
     bread = posterior.bread(sigma)
     sandwich = np.einsum("ij,ij->j", bread, times(known_covariance(problem, counted), bread))
     likelihood = 1 - np.diag(prior_share)
-    rows = counted @ problem.frequency * problem.tau * (1 - problem.tau) / terms
+    rows = counted @ problem.frequency * problem.tau * (1 - problem.tau) / problem.effective_terms
 
     parts = 1 if posterior.coupled else levels
     likelihood, sandwich, rows = (

@@ -61,7 +61,7 @@ def fit(options: Namespace) -> None:
         keywords["prior"] = PRIORS[keywords["prior"]]()
     _require_probability(options.prob)
     wanted = {"--summary": options.summary, "--plot": options.plot, "--save": options.save}
-    wanted["--effects"] = options.effects
+    wanted |= {"--effects": options.effects, "--smooths": options.smooths}
     outputs.require_writable(wanted, [options.table])
 
     per_row = keywords | cluster_arguments(keywords.get("cluster"))
@@ -72,6 +72,8 @@ def fit(options: Namespace) -> None:
         built = template(options.formula, data, **keywords)
         if options.effects and not built._setup.grouped:
             raise ValueError('--effects needs group effects, as in "y ~ x + (1 | g)".')
+        if options.smooths and not built._setup.problem.smooths:
+            raise ValueError('--smooths needs a smooth, as in "y ~ s(x)".')
         result = built.fit(options.draws, options.chains, options.sampler, options.seed)
     report = result._report._replace(warnings=list(map(in_flags, result._report.warnings)))
     try:
@@ -84,7 +86,9 @@ def fit(options: Namespace) -> None:
         if options.effects:
             outputs.write_table(result.effects(options.prob), options.effects)
         if options.plot:
-            outputs.write_plot(result, options.prob, options.plot)
+            outputs.write_plot(result.plot, options.prob, options.plot)
+        if options.smooths:
+            outputs.write_plot(result.plot_smooths, options.prob, options.smooths)
     finally:
         print(report.text(result.summary(options.prob), options.prob))
 

@@ -103,6 +103,7 @@ def _add_fit(fit: Parser) -> None:
     add("--summary", metavar="FILE", help="the coefficients, as .csv or .json")
     add("--effects", metavar="FILE", help="each group's effects, as .csv or .json")
     add("--plot", metavar="FILE", help="the coefficients by level, as .png, .pdf or .svg")
+    add("--smooths", metavar="FILE", help="each smooth with its band, as .png, .pdf or .svg")
     add("--save", metavar="FILE", help="the whole fit, for predict or pmq.load")
     add("--prob", type=float, default=0.95, help="the intervals' coverage; default: 0.95")
 

@@ -2,7 +2,7 @@
 
 import json
 import sys
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -10,14 +10,13 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.engine.tables.table import is_dask
-from pymc_quantile.results.fit import Fit
 from pymc_quantile.results.report import Report
 from pymc_quantile.storage.atomic import replacing, writable
 
 TABLES: tuple[str, ...] = ".csv", ".json"
-SUFFIXES = dict.fromkeys(["--summary", "--effects", "--output"], TABLES) | {
-    "--plot": (".png", ".pdf", ".svg")
-}
+PICTURES: tuple[str, ...] = ".png", ".pdf", ".svg"
+SUFFIXES = dict.fromkeys(["--summary", "--effects", "--output"], TABLES)
+SUFFIXES |= dict.fromkeys(["--plot", "--smooths"], PICTURES)
 FORMULA_SIGNS = "=", "+", "-", "@", "\t", "\r"  # A spreadsheet would run text that begins so.
 
 
@@ -42,14 +41,16 @@ def write_summary(summary: pd.DataFrame, report: Report, prob: float, path: str)
             return
         about = {"model": report.title, "formula": report.lines["Formula"], "prob": prob}
         about |= {"sampler": report.sampler, "warnings": report.warnings}
+        if smooths := report.lines.get("Smooths"):
+            about["smooths"] = smooths.split("\n")
         json.dump(about | {"coefficients": _records(summary)}, file, indent=2, ensure_ascii=False)
 
 
-def write_plot(fit: Fit, prob: float, path: str) -> None:
+def write_plot(plot: Callable[..., Any], prob: float, path: str) -> None:
     import matplotlib.pyplot as plt
 
     plt.switch_backend("agg")
-    figure = fit.plot(prob=prob)
+    figure = plot(prob=prob)
     with replacing(path) as draft:
         figure.savefig(draft, format=Path(path).suffix[1:].lower(), dpi=200)
     plt.close(figure)

@@ -13,6 +13,9 @@ from pymc_quantile.engine.arrays import Array
 PALETTE = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999"
 BLUE, ORANGE = PALETTE[:2]
 TITLE_WIDTH = 13  # Characters to an inch.
+MOST_PANELS = 36
+GRID = 200  # Points along a curve.
+LEVEL = "Quantile level"
 
 
 def panels(count: int, given: Any, size: tuple[float, float] = (3.3, 2.7)) -> list[Any]:

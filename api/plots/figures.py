@@ -16,6 +16,9 @@ from pymc_quantile.engine.tables import dates, table
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.plots.canvas import (
     BLUE,
+    GRID,
+    LEVEL,
+    MOST_PANELS,
     ORANGE,
     PALETTE,
     band,
@@ -31,17 +34,14 @@ from pymc_quantile.results.prediction import Predictor
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MOST_PANELS = 36
-GRID = 200  # Points along a curve.
-LEVEL = "Quantile level"
-
 
 def coefficients(
     summary: pd.DataFrame, layout: Layout, terms: str | Sequence[str] | None, prob: float, ax: Any
 ) -> Figure:
     """`summary` may have a `margin` column: half of each unadjusted interval."""
-    names = list(layout.terms if terms is None else [terms] if isinstance(terms, str) else terms)
-    positions = [term_position(name, layout.terms) for name in names]
+    known = list(summary.index.unique("term"))
+    names = list(known if terms is None else [terms] if isinstance(terms, str) else terms)
+    positions = [term_position(name, known) for name in names]
     shared = ax is not None and np.size(ax) == 1 and len(names) > 1
     if not 0 < len(names) <= (most := len(PALETTE) if shared else MOST_PANELS):
         raise ValueError(f"This plot holds 1 to {most} terms, not {len(names)}. Choose by terms=.")
@@ -49,7 +49,7 @@ def coefficients(
     joined = len(tau) > 2
 
     for k, (name, position) in enumerate(zip(names, positions, strict=True)):
-        rows, axis = summary.iloc[position :: len(layout.terms)], axes[0 if shared else k]
+        rows, axis = summary.iloc[position :: len(known)], axes[0 if shared else k]
         colour = PALETTE[k] if shared else BLUE
         drawn = band(axis, tau, rows, colour, joined, marker="o")
         legend = {name: drawn} if shared else {f"{100 * prob:g}% interval": drawn}

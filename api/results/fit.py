@@ -23,6 +23,7 @@ from pymc_quantile.engine.stack import Groups, InferenceData, container, groups_
 from pymc_quantile.models.contract.record import POTENTIAL
 from pymc_quantile.plots import figures
 from pymc_quantile.plots.effects import in_order
+from pymc_quantile.plots.smooths import each_smooth
 from pymc_quantile.results.distribution import Distribution
 from pymc_quantile.results.effects import Effects, effects_index
 from pymc_quantile.results.evaluation import evaluate
@@ -82,6 +83,8 @@ class Fit:
     def summary(self, prob: float = 0.95, *, se: str = "sd") -> pd.DataFrame:
         """Each coefficient's estimate, standard error and interval, indexed by (tau, term).
 
+        A smooth's coefficients mean nothing alone, and are left out. See `plot_smooths`.
+
         Parameters
         ----------
         prob : float
@@ -108,7 +111,11 @@ class Fit:
             "ess": ess,
             "r_hat": r_hat,
         }
-        return pd.DataFrame(columns, self._index)
+        table = pd.DataFrame(columns, self._index)
+        if not self._design.formula.curves:
+            return table
+        table = table[self._index.isin(self._design.formula.linear_terms, "term")]
+        return table.set_axis(table.index.remove_unused_levels())
 
     def cov(self) -> pd.DataFrame:
         """The calibrated covariance across all levels and terms."""
@@ -289,6 +296,20 @@ class Fit:
         ax : matplotlib Axes, optional
         """
         return figures.curves(self._predictor.typical(), x, self._critical(prob), at or {}, ax)
+
+    def plot_smooths(
+        self, terms: str | Sequence[str] | None = None, prob: float = 0.95, *, ax: Any = None
+    ) -> Figure:
+        """Each smooth, centred over its rows, with a band that covers on average along it.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            Names such as "s(age)". By default, all of them.
+        prob : float
+        ax : matplotlib Axes, or one for each panel, optional
+        """
+        return each_smooth(self._predictor, terms, self._critical(prob), ax)
 
     def plot_effects(self, prob: float = 0.95, *, ax: Any = None) -> Figure:
         """The groups in order of their effects, with a panel for each term of each factor.

@@ -33,6 +33,8 @@ def with_log_likelihood(
             sigma = raw[record.sigma].values.reshape(len(coefficients), -1)
         else:
             sigma = np.asarray(record.sigma).reshape(1, -1)
+        if problem.smooths:
+            sigma = sigma / problem.smooths.heat
         values = _asymmetric_laplace(record, coefficients, sigma)
     rows = {"row": np.arange(len(problem.y))}
     coords = {dim: raw[dim].values for dim in ("chain", "draw")} | rows
@@ -50,6 +52,8 @@ def _require_product(record: Record, law: Distribution | None) -> None:
         reason = "A fit with group effects pools many imputations"
     elif record.problem.dependence or record.problem.basis.frequency is not None:
         reason = "With cluster=, time= or frequency=, a row is not one independent observation"
+    elif record.problem.smooths and record.problem.survey:
+        reason = "A fit with smooths merges its sampling weights with others"
     if reason:
         raise ValueError(f"{reason}, so it has no pointwise log likelihood. Use pmq.compare.")
 
@@ -69,5 +73,9 @@ def _asymmetric_laplace(record: Record, coefficients: Array, sigma: Array) -> Ar
         rows = problem.take(some)
         for j, tau in enumerate(problem.tau):
             loss = check_loss(rows.y - (beta[:, j] @ rows.basis.X.T).clip(*rows.limits), tau)
-            result[:, some] += rows.weights_at(j) * (height[:, [j]] - loss / sigma[:, [j]])
+            weights, loss = rows.weights_at(j), loss / sigma[:, [j]]
+            if problem.smooths:  # A weight is then one over the row's own scale.
+                result[:, some] += height[:, [j]] + np.log(weights) - weights * loss
+            else:
+                result[:, some] += weights * (height[:, [j]] - loss)
     return result

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from pymc_quantile.adjustments.checks.predictions import crossing
+from pymc_quantile.adjustments.checks.predictions import crossing, extrapolated
 from pymc_quantile.adjustments.checks.warning import warn
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.design import Design, NewRows
@@ -77,6 +77,8 @@ class Predictor(NamedTuple):
             se = _clipped_sd(fitted, se, *limits)
 
         crossed = (np.diff(estimate) < 0).any(axis=1)
+        if not quiet:
+            warn(extrapolated(rows.far, len(fitted)))
         if monotone:  # Sorted bounds still bracket the sorted estimates, and cover no less often.
             order = np.argsort(estimate[crossed], kind="stable")
             se[crossed] = np.take_along_axis(se[crossed], order, axis=1)

@@ -14,6 +14,8 @@ from pymc_quantile.engine.data.rounding import Rounding
 from pymc_quantile.engine.groups.membership import Membership
 from pymc_quantile.engine.reduction.overview import Totals
 from pymc_quantile.engine.reduction.reduced import Reduced
+from pymc_quantile.engine.smooths.penalties import Smooths
+from pymc_quantile.engine.wording import MOST_LISTED
 from pymc_quantile.results.html import as_html
 
 WIDTH = 96
@@ -30,8 +32,9 @@ class Report(NamedTuple):
 
     def text(self, summary: pd.DataFrame, prob: float = 0.95) -> str:
         """The printed fit: a header, the table of intervals, and any warnings."""
-        table = _table(summary, prob).to_string(col_space=10)
-        parts = [header(self.title, self._all_lines), table]
+        parts = [header(self.title, self._all_lines)]
+        if len(summary):
+            parts.append(_table(summary, prob).to_string(col_space=10))
         parts += [textwrap.fill(f"Warning: {text}", WIDTH) for text in self.warnings]
         return "\n\n".join(parts)
 
@@ -97,6 +100,18 @@ def describe_groups(membership: Membership, sds: Iterable[float] = ()) -> dict[s
             parts.append(f"{subject} {_number(sd, sd) if sd else 0}")
         lines.append(", ".join(parts))
     return {"Groups": "\n".join(lines)}
+
+
+def describe_smooths(smooths: Smooths) -> dict[str, str]:
+    """A line for each curve, with its effective degrees of freedom at each level."""
+    lines = []
+    for number, (name, edf) in enumerate(zip(smooths.names, smooths.edf.T, strict=True)):
+        values = ", ".join(f"{value:.1f}" for value in edf)
+        if len(edf) > MOST_LISTED:
+            values = f"{edf.min():.1f} to {edf.max():.1f}"
+        most = np.count_nonzero(smooths.owner == number)
+        lines.append(f"{name}: {values} effective degrees of freedom, of {most}")
+    return {"Smooths": "\n".join(lines)}
 
 
 def _table(summary: pd.DataFrame, prob: float) -> pd.DataFrame:

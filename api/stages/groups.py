@@ -18,7 +18,7 @@ from pymc_quantile.adjustments.checks.convergence import not_converged
 from pymc_quantile.adjustments.pooling import bias
 from pymc_quantile.adjustments.pooling.completion import Newton
 from pymc_quantile.adjustments.pooling.design_effect import DesignEffect
-from pymc_quantile.adjustments.pooling.prior import with_prior
+from pymc_quantile.adjustments.pooling.prior import with_pooled_smoothness, with_prior
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.gaussian import Gaussian, matrix_power
@@ -28,9 +28,9 @@ from pymc_quantile.engine.reduction.source import InMemory
 from pymc_quantile.engine.stack import Groups
 from pymc_quantile.models.contract.likelihood import Likelihood
 from pymc_quantile.models.contract.record import IMPUTED
-from pymc_quantile.models.priors.families import Flat
+from pymc_quantile.models.priors.families import Flat, apply_priors
 from pymc_quantile.results.effects import Effects
-from pymc_quantile.results.report import describe_groups
+from pymc_quantile.results.report import describe_groups, describe_smooths
 from pymc_quantile.samplers.effects.imputer import Imputations, Imputer
 from pymc_quantile.samplers.plan import Plan
 from pymc_quantile.stages import path
@@ -66,6 +66,7 @@ def impute(setup: Setup, plan: Plan, rng: np.random.Generator, shown: bool) -> I
     rows, method = setup.problem, replace(setup.method, priors=[Flat()])
     largest = max(_membership(rows).factors, key=lambda factor: factor.groups)
     in_order = rows.take(np.argsort(largest.codes, kind="stable"))  # A pass then stays in cache.
+    in_order = replace(in_order, smooths=rows.smooths and rows.smooths.unpenalised())
     with progress(1, shown) as report:
         imputer = Imputer(in_order, rng, partial(report, 0))
         stacked = imputer.completion.stacked()
@@ -89,7 +90,9 @@ def pool(setup: Setup, imputed: Imputed, within: Result, rng: np.random.Generato
     biases = np.concatenate([[shown], bias.from_skew(completion, share)])
     plain = estimates.pooled(given @ basis.to_gamma.T, imputation, biases)
     flat = imputed.design_effect.applied(plain)
-    prior = setup.posterior.penalty.substitute(setup.posterior.likelihood.to_coefficients)
+    rows, correlation = with_pooled_smoothness(setup.problem, flat @ basis.to_beta.T)
+    prior = apply_priors(setup.method.priors, rows, correlation).penalty
+    prior = prior.substitute(setup.posterior.likelihood.to_coefficients)
     gamma = _in_order(with_prior(flat, prior, rng), setup.posterior.likelihood)
     assert isinstance(setup.table, InMemoryTable)
     effects, sds = _effects(setup.table.rows, imputed, plain, gamma, imputation)
@@ -103,6 +106,8 @@ def pool(setup: Setup, imputed: Imputed, within: Result, rng: np.random.Generato
     misfit = checks.misfit(completion.rows, gap, *spreads, shown, se)
     warnings += checks.ties(completion) or checks.uneven_spreads(completion) or misfit
     lines = describe_groups(effects.fitted, sds.mean(axis=0))
+    if rows.smooths:
+        lines |= describe_smooths(rows.smooths)
     lines["Intervals"] = f"pooled over {count:,} imputations of the group effects"
     groups = _groups(within.groups, gamma @ basis.to_beta.T, effects.fitted, sds[imputation])
     return Result(groups, diagnostics, within.sampler, lines, warnings, effects)

@@ -61,6 +61,16 @@ class Method(ABC):
         return self.title
 
     @property
+    def rules_out_smooths(self) -> str | None:
+        """What has no valid answer beside a penalised smooth, if anything."""
+        return self.title
+
+    @property
+    def tempers_smooths(self) -> bool:
+        """Whether the posterior may be wider than the intervals, as a sandwich will mend that."""
+        return False
+
+    @property
     def keeps_order(self) -> bool:
         """Whether a reduction must keep the rows at which levels could cross."""
         return False

@@ -12,13 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 
-from pymc_quantile.adjustments.checks import dependence, groups, reading, ties
+from pymc_quantile.adjustments.checks import dependence, groups, reading, smooths, ties
 from pymc_quantile.adjustments.checks import draws as draw_checks
 from pymc_quantile.adjustments.checks.convergence import Diagnostics
 from pymc_quantile.engine.data.density_weights import weight_by_density
 from pymc_quantile.engine.data.identification import identified
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.data.rounding import Rounding, jitter
+from pymc_quantile.engine.data.smoothness import with_smoothness
 from pymc_quantile.engine.limits import require_few_coefficients
 from pymc_quantile.engine.reduction.reduced import Reduced, Reduction, worth_reducing
 from pymc_quantile.engine.reduction.source import InMemory, Source
@@ -29,7 +30,7 @@ from pymc_quantile.results.distribution import Distribution
 from pymc_quantile.results.effects import Effects
 from pymc_quantile.results.fit import Fit
 from pymc_quantile.results.layout import FittedRows, Layout
-from pymc_quantile.results.report import Report, describe_groups, describe_rows
+from pymc_quantile.results.report import Report, describe_groups, describe_rows, describe_smooths
 from pymc_quantile.samplers.plan import Plan
 from pymc_quantile.stages.method import Method
 from pymc_quantile.stages.model import BuiltModel
@@ -56,13 +57,17 @@ class Setup(NamedTuple):
 
     @property
     def whole_posterior(self) -> Posterior:
-        """The same posterior, on every row instead of their reduction."""
+        """The same posterior, on every row instead of their reduction, and not tempered."""
         if self.rows.in_memory is None:
             raise ValueError(
                 "A pm.Model, and so NUTS, needs all rows in memory, and these are in a Dask frame. "
                 'Use fit() with sampler="auto", or call .compute() on the frame.'
             )
-        if not isinstance(self.posterior.likelihood.problem, Reduced):
+        problem = self.posterior.likelihood.problem
+        if problem.smooths and problem.smooths.temperature is not None:
+            cooled = problem.smooths._replace(temperature=None)
+            return posterior_of(self.method, replace(problem, smooths=cooled))
+        if not isinstance(problem, Reduced):
             return self.posterior
         rows = self.rows.in_memory
         return self.posterior.on(rows.unrelated() if self.grouped else rows)
@@ -87,6 +92,8 @@ class Setup(NamedTuple):
         )
         if self.problem.membership:
             lines |= describe_groups(self.problem.membership)
+        if self.problem.smooths:
+            lines |= describe_smooths(self.problem.smooths)
         lines["Prior"] = self.posterior.prior.description
         return lines | self.method.description(self.posterior)
 
@@ -133,10 +140,13 @@ def prepare(method: Method, table: Table) -> Rows:
     rounding = rounding or method.assumed_rounding(rows, response)
     if rounding:
         rows = jitter(rows, rounding)
-    if method.efficient:
-        rows = weight_by_density(rows)
     if rows.membership:
         rows = identified(rows.one_row_each())
+    if rows.smooths:  # They bring density weights of their own.
+        rows = with_smoothness(rows, method.tempers_smooths)
+    elif method.efficient:
+        rows = weight_by_density(rows)
+    if rows.membership:
         return Rows(InMemory(rows.unrelated()), rows, rounding)
     return Rows(InMemory(rows), rows, rounding)
 
@@ -242,19 +252,27 @@ def _warnings(setup: Setup, result: Result) -> list[str]:
         found += ties.coarse_rounding(
             problem, beta.mean(axis=0), beta.std(axis=0), design.response, rounding
         )
-    return found + _autocorrelated(setup, result)
+    return found + _patterns(setup, result)
 
 
-def _autocorrelated(setup: Setup, result: Result) -> list[str]:
+def _patterns(setup: Setup, result: Result) -> list[str]:
+    """What the residuals still show along each smooth, and over time."""
     table, rows = setup.table, setup.rows.in_memory
-    if not (isinstance(table, InMemoryTable) and table.orders and rows):
+    if not (isinstance(table, InMemoryTable) and rows and (table.orders or table.cells)):
         return []
     beta = beta_of(result.groups).mean(axis=0)
     if result.effects and rows.membership:
         completed = rows.y - rows.membership.W @ result.effects.draws[0]
         rows, beta = replace(rows, y=completed), result.effects.beta[0]
-    for source, period in table.orders.items():
-        if found := dependence.autocorrelated(rows, beta, _for_each(rows, table, period), source):
+    source = _for_each(rows, table, np.arange(len(table.rows.y)))
+
+    if table.cells:
+        curves = [curve for curve in table.design.formula.curves if curve.width]
+        cells = [steps[source] for steps in table.cells]
+        if found := smooths.too_small(rows, beta, curves, cells, drawn=bool(result.effects)):
+            return found
+    for dated_by, period in table.orders.items():
+        if found := dependence.autocorrelated(rows, beta, period[source], dated_by):
             return found
     return []
 
@@ -265,4 +283,4 @@ def _for_each(rows: Problem, table: InMemoryTable, values: Any) -> Any:
 
 
 def _reduces(method: Method, rows: Problem) -> bool:
-    return not method.needs_all_rows and worth_reducing(rows)
+    return not (method.needs_all_rows or rows.smooths) and worth_reducing(rows)

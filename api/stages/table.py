@@ -24,6 +24,7 @@ class InMemoryTable(NamedTuple):
     labels: Any  # The index of the rows used.
     tally: Tally
     orders: dict[str, Array]  # Each row's period by whatever dates it, unless dependence was given.
+    cells: list[Any]  # For each curve of a smooth: fine steps along it, as sparse columns.
 
 
 Table = InMemoryTable | DaskTable
@@ -44,6 +45,11 @@ def read_table(
     formula = Formula.parse(text, list(frame.columns), count, namespace)
     if formula.groupings:
         _require_imputable(method, per_row)
+    if formula.predictors.smooths and (obstacle := method.rules_out_smooths):
+        raise ValueError(
+            f"{obstacle} cannot go with a smooth. Use ALD or Score without it, or a spline of "
+            "fixed size such as bs(x, df=6)."
+        )
     if not any(prior._shrinks for prior in method.priors):  # Those may screen the terms first.
         formula = replace(formula, levels=len(tau))
     return _read(Reader.of(formula, per_row, missing), frame, tau)
@@ -80,5 +86,10 @@ def _frame(method: Method, data: Any) -> Any:
 
 def _read(reader: Reader, frame: Any, tau: Array) -> Table:
     if table.is_dask(frame):
+        if reader.formula.predictors.smooths:
+            raise ValueError(
+                "A smooth needs all rows in memory, so it cannot use a Dask frame. Use a spline of "
+                "fixed size such as bs(x, df=10), or call .compute() on the frame."
+            )
         return DaskTable.of(reader, frame, tau)
     return InMemoryTable(reader, tau, *read_frame(reader, frame, tau))

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.adjustments.checks.reading import mistaken_exp10, mistaken_operators
+from pymc_quantile.engine.formula.evaluation import undefined
 from pymc_quantile.engine.formula.expression import Expression
 from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.formula.transforms import FUNCTIONS, LEARNING
@@ -19,8 +20,15 @@ Contents = dict[str, Any]
 
 
 def upgraded(saved: Contents, version: int) -> Contents:
-    for step in (_from_format_1, _from_format_2)[version - 1 :]:
+    for step in (_from_format_1, _from_format_2, _from_format_3)[version - 1 :]:
         saved = step(saved)
+    return saved
+
+
+def _from_format_3(saved: Contents) -> Contents:
+    """Format 4 adds the curves of smooths to each side."""
+    for side in (saved["response"], saved["predictors"], *(side for side, _ in saved["groupings"])):
+        side["curves"] = []
     return saved
 
 
@@ -31,9 +39,8 @@ def _from_format_2(saved: Contents) -> Contents:
 
 def _from_format_1(saved: Contents) -> Contents:
     """Format 2 adds each column's kind, the names of the user's functions, and a probe a side."""
-    formula = Formula.parse(
-        saved["formula"], saved["columns"], None, saved["constants"], saved=True
-    )
+    namespace = {"s": undefined} | saved["constants"]  # There were no smooths.
+    formula = Formula.parse(saved["formula"], saved["columns"], None, namespace, saved=True)
     sample, (probe, encoded) = saved["sample"]["columns"], saved["probe"]
     categories = saved["predictors"]["categories"]
 
@@ -58,7 +65,7 @@ def _from_format_1(saved: Contents) -> Contents:
 
     # The user's function could not have had the name of a transform.
     names = {node.id for f in formula.factors for node in _names(f)} - {
-        *FUNCTIONS,
+        *FUNCTIONS.keys() - {"s"},
         *saved["columns"],
     }
     return saved | {

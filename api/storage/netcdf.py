@@ -22,6 +22,8 @@ from pymc_quantile.engine.formula.encoding import Memory, Side
 from pymc_quantile.engine.formula.evaluation import undefined
 from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.groups.membership import Membership
+from pymc_quantile.engine.smooths.bases import Cycle, Line, Surface
+from pymc_quantile.engine.smooths.curves import Curve
 from pymc_quantile.engine.stack import Groups
 from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.tables.kinds import Kind
@@ -37,11 +39,12 @@ from pymc_quantile.storage.atomic import replacing
 from pymc_quantile.storage.codec import Arrays, can_encode, decode, encode
 from pymc_quantile.storage.migration import upgraded
 
-FORMAT = 3
+FORMAT = 4
 GROUP = "pymc_quantile"
 ENGINE: Final = "h5netcdf"
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 LAWS = {"spline": Spline, "steps": Steps}
+FAMILIES = {"line": Line, "cycle": Cycle, "surface": Surface}
 
 
 class Saved(NamedTuple):
@@ -126,6 +129,8 @@ def _contents(fit: Saved) -> dict[str, Any]:
 
 def _restored(saved: dict[str, Any], groups: Groups, namespace: Mapping[str, Any] | None) -> Saved:
     functions = {name: (namespace or {}).get(name, undefined) for name in saved["functions"]}
+    if not callable(functions.get("s", undefined)):  # Or else it would be read as a smooth.
+        functions["s"] = undefined
     formula = Formula.parse(
         saved["formula"], saved["columns"], None, functions | saved["constants"], saved=True
     )
@@ -145,7 +150,7 @@ def _restored(saved: dict[str, Any], groups: Groups, namespace: Mapping[str, Any
         rows = FittedRows(read_record(groups["constant_data"], POTENTIAL), _index(*saved["index"]))
     if saved["law"] is not None:
         kind, fields, to_summaries = saved["law"]
-        distribution = Distribution(LAWS[kind](**fields), to_summaries)
+        distribution = Distribution(_untagged(kind, fields, LAWS), to_summaries)
     told = saved["report"]
     diagnostics = Diagnostics(**told["diagnostics"])
     report = Report(told["title"], told["lines"], told["sampler"], diagnostics, told["concerns"])
@@ -156,13 +161,16 @@ def _restored(saved: dict[str, Any], groups: Groups, namespace: Mapping[str, Any
 
 def _side_parts(side: Side) -> dict[str, Any]:
     probe = side.probe and [side.probe[0]._asdict(), side.probe[1]]
-    return side.memory._asdict() | {"probe": probe}
+    curves = [c._asdict() | {"family": _tagged(c.family, FAMILIES)} for c in side.memory.curves]
+    return side.memory._asdict() | {"probe": probe, "curves": curves}
 
 
-def _side(parsed: Side, probe: list[Any] | None, **memory: Any) -> Side:
+def _side(parsed: Side, probe: list[Any] | None, curves: list[Any], **parts: Any) -> Side:
     if probe and set(probe[0]["columns"]) != set(parsed.columns):
         raise ValueError("The formula does not read the columns that were fitted.")
-    return Side(parsed.terms, Memory(**memory), (Rows(**probe[0]), probe[1]) if probe else None)
+    learned = (Curve(**each | {"family": _untagged(*each["family"], FAMILIES)}) for each in curves)
+    memory = Memory(**parts, curves=tuple(learned))
+    return Side(parsed.terms, memory, (Rows(**probe[0]), probe[1]) if probe else None)
 
 
 def _effects_parts(effects: Effects) -> dict[str, Any]:
@@ -176,9 +184,16 @@ def _effects(formula: Formula, fitted: list[Any], **rest: Any) -> Effects:
 
 
 def _law_parts(distribution: Distribution) -> list[Any]:
-    law: Any = distribution.law
-    name = next(name for name, kind in LAWS.items() if isinstance(law, kind))
-    return [name, law._asdict(), distribution.to_summaries]
+    return [*_tagged(distribution.law, LAWS), distribution.to_summaries]
+
+
+def _tagged(value: Any, kinds: Mapping[str, Any]) -> list[Any]:
+    """A named tuple as the name of its kind, and its fields."""
+    return [next(name for name, kind in kinds.items() if isinstance(value, kind)), value._asdict()]
+
+
+def _untagged(name: str, fields: dict[str, Any], kinds: Mapping[str, Any]) -> Any:
+    return kinds[name](**fields)
 
 
 def _index_parts(index: pd.Index) -> list[Any]:

@@ -14,7 +14,7 @@ from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.levels import as_levels
 from pymc_quantile.models.ald import ALDLikelihood, as_sigma
 from pymc_quantile.models.contract.posterior import Posterior
-from pymc_quantile.models.priors.families import as_priors
+from pymc_quantile.models.priors.families import Flat, as_priors
 from pymc_quantile.models.priors.selection import screen
 from pymc_quantile.models.priors.shrinkage import Shrinkage
 from pymc_quantile.stages.method import Method
@@ -153,7 +153,19 @@ class ALDMethod(Method):
     def rules_out_groups(self) -> str | None:
         return self.needs_all_rows
 
+    @property
+    def rules_out_smooths(self) -> str | None:
+        if self._shrinkage:
+            return "A shrinkage prior"
+        return None if self._by_default else "sigma="
+
+    @property
+    def tempers_smooths(self) -> bool:
+        return all(isinstance(prior, Flat) for prior in self.priors)
+
     def likelihood(self, rows: Problem) -> ALDLikelihood:
+        if rows.smooths and rows.smooths.sigma is not None:
+            return ALDLikelihood(rows, rows.smooths.sigma * rows.smooths.heat)
         if self._by_default:
             return ALDLikelihood.by_default(rows)
         if self.sigma is not None:

@@ -93,6 +93,10 @@ class ScoreMethod(Method):
         return self.needs_all_rows
 
     @property
+    def rules_out_smooths(self) -> None:
+        return None
+
+    @property
     def keeps_order(self) -> bool:
         return self.noncrossing
 

@@ -16,7 +16,7 @@ def weight_by_density(problem: Problem) -> Problem:
     """Weight each row by 2h / x'(b(tau + h) - b(tau - h)) (Feng, Chen and He, 2015, 4.2)."""
     base, weights = problem.weights[0], []
     for tau in problem.tau:
-        h = min(_bofinger_bandwidth(tau, problem.frequency.sum()), 0.8 * min(tau, 1 - tau))
+        h = min(bofinger_bandwidth(tau, problem.frequency.sum()), 0.8 * min(tau, 1 - tau))
         gap = problem.solve(tau + h, base)[0] - problem.solve(tau - h, base)[0]
         spread = gap @ problem.basis.Z
         typical = weighted_quantile(spread, base, 0.5)
@@ -30,7 +30,7 @@ def weight_by_density(problem: Problem) -> Problem:
     return replace(problem, weights=np.array(weights))
 
 
-def _bofinger_bandwidth(tau: float, count: float) -> float:
+def bofinger_bandwidth(tau: float, count: float) -> float:
     """The h with the least squared error for the density of normal errors (Bofinger, 1975)."""
     z = ndtri(tau)
     density = np.exp(-z * z / 2) / np.sqrt(2 * np.pi)

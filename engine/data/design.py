@@ -31,6 +31,8 @@ from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.formula.grouping import Grouping
 from pymc_quantile.engine.formula.response import Response
 from pymc_quantile.engine.groups.membership import UNSEEN, Members, Membership
+from pymc_quantile.engine.smooths.cells import cells, far_outside
+from pymc_quantile.engine.smooths.penalties import Smooths
 from pymc_quantile.engine.tables import dates, table
 from pymc_quantile.engine.tables.table import Rows
 from pymc_quantile.engine.wording import listing
@@ -183,6 +185,7 @@ class NewRows(NamedTuple):
     lower: Array
     upper: Array
     membership: Membership | None = None  # Unless the rows are of typical groups.
+    far: Mapping[str, int] = {}  # How many lie far outside the range of each smooth.
 
 
 @dataclass(frozen=True, eq=False)
@@ -223,15 +226,17 @@ class Design:
         frame, formula = table.as_frame(data), self.formula
         variables = self._variables(frame, formula.predictors)
         complete, X = variables.complete(), np.full((len(frame), len(terms)), np.nan)
+        far = {}
         if complete.any():
-            kept = pd.Index(formula.terms).get_indexer(terms)
-            X[complete] = formula.design(variables.where(complete))[:, kept]
+            kept, usable = pd.Index(formula.terms).get_indexer(terms), variables.where(complete)
+            X[complete] = formula.design(usable)[:, kept]
+            far = far_outside(formula.curves, formula.smooth_arguments(usable))
         lower, upper = (self._limit(frame, key, censored) for key in LIMITS)
         if not (grouped and formula.groupings):
-            return NewRows(frame.index, X, lower, upper)
+            return NewRows(frame.index, X, lower, upper, None, far)
         factors, known = zip(*(self._members(frame, g) for g in formula.groupings), strict=True)
         X[~np.all(known, axis=0)] = np.nan
-        return NewRows(frame.index, X, lower, upper, Membership(factors))
+        return NewRows(frame.index, X, lower, upper, Membership(factors), far)
 
     def outcomes(self, data: Any) -> tuple[Array, Array]:
         """The response in new data, NaN where missing, and the weights in its named columns."""
@@ -280,17 +285,21 @@ class Design:
 
 def read_frame(
     reader: Reader, frame: pd.DataFrame, tau: Array
-) -> tuple[Design, Problem, pd.Index, Tally, dict[str, Array]]:
+) -> tuple[Design, Problem, pd.Index, Tally, dict[str, Array], list[Any]]:
     """The one validation step for a table in memory.
 
-    The index labels the rows used. The last result has any orders in time that they seem to have.
+    The index labels the rows used. The last two results are for checks of the residuals: any
+    orders in time that the rows seem to have, and their cells along each smooth.
     """
     usable = reader.usable(reader.formula.with_lags(frame, time=reader.arguments.get("time")))
     usable.tally.require_rows()
     with usable.tally.blamed():
-        formula, X, y = reader.formula.fit(usable.variables)
+        counts = usable.arguments.get("frequency")
+        counts = None if counts is None else as_floats(counts, "frequency")
+        formula, X, y = reader.formula.fit(usable.variables, counts)
         formula, membership = formula.fit_groups(usable.labels, usable.variables)
-        problem = replace(usable.checked(formula, X, y, tau), membership=membership)
+        problem, smooths = usable.checked(formula, X, y, tau), Smooths.of(formula.curves, len(X.T))
+        problem = replace(problem, membership=membership, smooths=smooths)
         problem = whole_table(problem, **{key: usable.arguments.get(key) for key in DEPENDENCE})
         problem.require_informative()
     index = frame.index if usable.mask.all() else frame.index[usable.mask]
@@ -298,7 +307,9 @@ def read_frame(
     if "weights" in reader.arguments:
         problem = problem.normalised()
     orders = {} if problem.dependence else _orders_in_time(formula, usable.variables, index)
-    return design, problem, index, usable.tally, orders
+    given, curves = formula.smooth_arguments(usable.variables), formula.curves
+    steps = [cells(c, given[c.smooth], problem.frequency) for c in curves if c.width]
+    return design, problem, index, usable.tally, orders, steps
 
 
 def _orders_in_time(formula: Formula, variables: Rows, index: pd.Index) -> dict[str, Array]:

@@ -18,6 +18,7 @@ from pymc_quantile.engine.data.dependence import Dependence
 from pymc_quantile.engine.groups.membership import Membership
 from pymc_quantile.engine.limits import require_room
 from pymc_quantile.engine.loss import capped_median_loss, check_loss, rounding_error
+from pymc_quantile.engine.smooths.penalties import LINEAR, Smooths
 from pymc_quantile.engine.threads import THREADED_SIZE, in_parallel, over_rows
 
 LABELS = ("cluster", "second_cluster", "period")
@@ -42,6 +43,8 @@ class Problem:
         The column that a formula transformed into y.
     membership : Membership or None
         The groups whose effects are still in y.
+    smooths : Smooths or None
+        The columns that are those of penalised curves.
     """
 
     basis: Basis
@@ -56,11 +59,38 @@ class Problem:
     second_cluster: Array | None = None
     period: Array | None = None
     membership: Membership | None = None
+    smooths: Smooths | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
         """The shape of beta: (L, p)."""
         return len(self.tau), len(self.basis.terms)
+
+    @property
+    def linear(self) -> Array:
+        """Which terms are no smooth's. Shape (p,)."""
+        return self.smooths.owner == LINEAR if self.smooths else np.ones(self.shape[1], bool)
+
+    @property
+    def names(self) -> Array:
+        """What a message calls each column: its term, or its smooth. Shape (p,)."""
+        names = np.array(self.basis.terms, object)
+        if self.smooths:
+            names[~self.linear] = np.take(self.smooths.names, self.smooths.owner[~self.linear])
+        return names
+
+    @property
+    def effective_terms(self) -> Array:
+        """How many terms each level has, if a smooth counts by its degrees of freedom. (L,)."""
+        of_smooths = self.smooths.edf.sum(axis=1) if self.smooths else np.zeros(len(self.tau))
+        return np.count_nonzero(self.linear) + of_smooths
+
+    @property
+    def held(self) -> Array:
+        """Projects gamma on the directions that a smooth's penalty holds. Shape (p, p)."""
+        forms = self.basis.to_beta[self.smooths.penalised if self.smooths else []]
+        axes = np.linalg.qr(forms.T)[0]
+        return axes @ axes.T
 
     @property
     def frequency(self) -> Array:
@@ -112,7 +142,8 @@ class Problem:
     def select(self, levels: Sequence[int]) -> Problem:
         """The same rows at some of the levels."""
         weights = self.weights if len(self.weights) == 1 else self.weights[list(levels)]
-        return replace(self, tau=self.tau[list(levels)], weights=weights)
+        smooths = self.smooths and self.smooths.select(levels)
+        return replace(self, tau=self.tau[list(levels)], weights=weights, smooths=smooths)
 
     def take(self, rows: Array | slice) -> Problem:
         """Some of the rows, with their weights and cluster labels as they are."""

@@ -6,7 +6,7 @@ import math
 import re
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import replace
@@ -18,12 +18,14 @@ import pandas as pd
 from formulaic.errors import DataMismatchWarning
 from formulaic.parser import types
 
-from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.arrays import Array, require_finite
 from pymc_quantile.engine.formula.evaluation import Evaluation, Scope, State
 from pymc_quantile.engine.formula.expression import Expression
 from pymc_quantile.engine.formula.row_dependence import as_matrix, extreme_rows, reads_other_rows
 from pymc_quantile.engine.formula.syntax import Term, expressions
 from pymc_quantile.engine.limits import MAX_CATEGORIES, require_room
+from pymc_quantile.engine.smooths import curves
+from pymc_quantile.engine.smooths.arguments import Arguments
 from pymc_quantile.engine.tables.table import Rows, is_text, stacked_rows
 from pymc_quantile.engine.threads import over_rows
 from pymc_quantile.engine.wording import listing
@@ -38,6 +40,7 @@ class Memory(NamedTuple):
     names: tuple[str, ...]  # Of the matrix's columns.
     transforms: State  # Centres, scales, knots and statistics.
     categories: dict[str, list[Any]]  # By expression.
+    curves: tuple[curves.Curve, ...] = ()  # Of the smooths, whose columns come last.
 
 
 class Side(NamedTuple):
@@ -56,24 +59,51 @@ class Side(NamedTuple):
         """Those that it reads, with each lag as a column of its own."""
         return tuple(dict.fromkeys(name for f in self.factors for name in f.columns.values()))
 
-    def fit(self, rows: Rows, scope: Scope) -> tuple[Array, Side]:
-        """The matrix, and this side with what it learned from the rows."""
+    @property
+    def smooths(self) -> list[Expression]:
+        return [factor for factor in self.factors if factor.is_smooth]
+
+    @property
+    def linear(self) -> Side:
+        """This side without its smooths."""
+        terms = (term for term in self.terms if not getattr(term[0], "is_smooth", False))
+        return self._replace(terms=tuple(terms))
+
+    def fit(self, rows: Rows, scope: Scope, counts: Array | None = None) -> tuple[Array, Side]:
+        """The matrix, and this side with what it learned from rows that have these `counts`."""
         state, values, widths = deepcopy(self.memory.transforms), {}, {}
-        telling = [np.linspace(0, rows.size - 1, 3).astype(int)]
+        telling, smooths = [np.linspace(0, rows.size - 1, 3).astype(int)], {}
         for factor in self.factors:
             evaluation = Evaluation(factor, rows, scope, state, learning=True)
-            values[factor.text] = found = _values(evaluation)
-            widths[factor.text] = _width(factor, found)
-            require_room(rows.size, sum(widths.values()) - len(widths), scope.levels)
+            if factor.is_smooth:
+                smooths[factor.text] = _arguments(evaluation)
+                found = smooths[factor.text].points
+            else:
+                values[factor.text] = found = _values(evaluation)
+                widths[factor.text] = _width(factor, found)
+                require_room(rows.size, sum(widths.values()) - len(widths), scope.levels)
             if evaluation.opaque:
                 inputs = rows.select(factor.columns.values()).columns.values()
                 telling.append(extreme_rows([*inputs, *as_matrix(found).T]))
-        self._require_room(widths, rows.size, scope.levels)
+        self.linear._require_room(widths, rows.size, scope.levels)
 
-        X, names, categories = self._matrix(values, rows.size)
+        X, names, categories = self.linear._matrix(values, rows.size)
+        memory = Memory(names, state, categories)
+        if smooths:
+            for name, column in zip(names, X.T, strict=True):
+                require_finite(column, f"The term {name!r}")
+            counts = np.ones(rows.size) if counts is None else counts
+            learned = curves.learn(smooths, X, counts, scope.levels)
+            names = _distinct(names + curves.column_names(learned))
+            memory, X = Memory(names, state, categories, learned), _with_curves(X, learned, smooths)
         some = np.concatenate(telling)
         probe = rows.select(self.columns).take(some), X[some]
-        return X, Side(self.terms, Memory(names, state, categories), probe)
+        return X, Side(self.terms, memory, probe)
+
+    def smooth_arguments(self, rows: Rows, scope: Scope) -> dict[str, Arguments]:
+        """What each smooth is given in these rows, by its text."""
+        state = deepcopy(self.memory.transforms)
+        return {f.text: _arguments(Evaluation(f, rows, scope, state)) for f in self.smooths}
 
     def encode(self, rows: Rows, scope: Scope) -> Array:
         """The matrix for new rows. Fitted ones ride along, and must come out as they did."""
@@ -83,9 +113,12 @@ class Side(NamedTuple):
             expected = None
         else:
             rows = stacked_rows([known, rows])
-        state = deepcopy(self.memory.transforms)
-        values = {f.text: self._new_values(Evaluation(f, rows, scope, state)) for f in self.factors}
-        X = self._matrix(values, rows.size)[0]
+        state, linear = deepcopy(self.memory.transforms), self.linear
+        evaluations = (Evaluation(factor, rows, scope, state) for factor in linear.factors)
+        values = {each.expression.text: self._new_values(each) for each in evaluations}
+        X = linear._matrix(values, rows.size)[0]
+        if self.smooths:
+            X = _with_curves(X, self.memory.curves, self.smooth_arguments(rows, scope))
         if expected is None:
             return X
         same = np.isclose(X[: known.size], expected, rtol=1e-9, atol=1e-12).all(axis=0)
@@ -178,6 +211,21 @@ def _values(evaluation: Evaluation) -> Any:
     if type(values) is pd.Series and pd.api.types.is_string_dtype(values.dtype):
         return values.astype(object)
     return values
+
+
+def _arguments(evaluation: Evaluation) -> Arguments:
+    with np.errstate(all="ignore"):
+        given: Arguments = evaluation.result()
+    if len(given.points) != evaluation.rows.size:
+        raise ValueError(f"{evaluation.expression.text!r} must have one value for each row.")
+    return given
+
+
+def _with_curves(
+    X: Array, learned: Sequence[curves.Curve], smooths: Mapping[str, Arguments]
+) -> Array:
+    blocks = [X, *curves.encode(learned, smooths)]
+    return _side_by_side([column for block in blocks for column in block.T], len(X))
 
 
 def _is_categorical(values: Any) -> bool:

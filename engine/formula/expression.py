@@ -44,6 +44,10 @@ class Expression(NamedTuple):
         behind = (self.lags[name].sources if name in self.lags else [name] for name in names)
         return [source for sources in behind for source in sources]
 
+    @property
+    def is_smooth(self) -> bool:
+        return "s" not in self.context and getattr(getattr(self.tree, "func", 0), "id", 0) == "s"
+
     def columns_under(self, node: ast.AST) -> list[str]:
         names = (part.id for part in ast.walk(node) if isinstance(part, ast.Name))
         return [self.columns[name] for name in names if name in self.columns]
@@ -142,7 +146,8 @@ class _Resolver(ast.NodeTransformer):
             return self._column(name, name[1:-1])
         if name in self.header:
             return self._column(name, name)
-        if self._borrow(name, called=False) or name in FUNCTIONS or hasattr(builtins, name):
+        is_function = name in FUNCTIONS.keys() - {"s"} or hasattr(builtins, name)
+        if self._borrow(name, called=False) or is_function:
             return node
         # Python has normalised the name, as from the micro sign to mu. Or else it is a mistake.
         alike = (label for label in self.header if unicodedata.normalize("NFKC", label) == name)

@@ -16,6 +16,8 @@ from pymc_quantile.engine.formula.lags import with_lags
 from pymc_quantile.engine.formula.operators import Suspect
 from pymc_quantile.engine.formula.syntax import parse, term_name
 from pymc_quantile.engine.groups.membership import Membership
+from pymc_quantile.engine.smooths.arguments import Arguments
+from pymc_quantile.engine.smooths.curves import Curve
 from pymc_quantile.engine.tables import dates
 from pymc_quantile.engine.tables.kinds import Kind
 from pymc_quantile.engine.tables.table import Rows
@@ -62,6 +64,15 @@ class Formula:
     @property
     def terms(self) -> tuple[str, ...]:
         return self.predictors.memory.names
+
+    @property
+    def curves(self) -> tuple[Curve, ...]:
+        return self.predictors.memory.curves
+
+    @property
+    def linear_terms(self) -> tuple[str, ...]:
+        """The names of the columns that are no smooth's."""
+        return self.terms[: len(self.terms) - sum(curve.width for curve in self.curves)]
 
     @property
     def response_name(self) -> str:
@@ -126,15 +137,15 @@ class Formula:
         read = {k: self.kinds[k].read(v, k) if k in self.kinds else v for k, v in columns}
         return Rows(read, rows.size)
 
-    def fit(self, rows: Rows) -> tuple[Formula, Array, Array]:
-        """Learn from complete rows. Returns the fitted formula, X and y."""
+    def fit(self, rows: Rows, counts: Array | None = None) -> tuple[Formula, Array, Array]:
+        """Learn from complete rows, with any `counts`. Returns the fitted formula, X and y."""
         formula, plain = self.knowing(rows)
         formula._require_numeric_response()
         y, response = self.response.fit(plain, formula.scope)
         if y.shape[1] != 1 or response.memory.categories:
             raise TypeError(f"The response {self.response_name!r} must be one column of numbers.")
         require_finite(y, f"The response {self.response_name!r}")
-        X, predictors = self.predictors.fit(plain, formula.scope)
+        X, predictors = self.predictors.fit(plain, formula.scope, counts)
         return replace(formula, response=response, predictors=predictors), X, y[:, 0]
 
     def fit_groups(self, labels: Rows, rows: Rows) -> tuple[Formula, Membership | None]:
@@ -153,6 +164,13 @@ class Formula:
         for term, values in zip(self.terms, X.T, strict=True):
             require_finite(values, f"The term {term!r}")
         return X
+
+    def smooth_arguments(self, rows: Rows) -> dict[str, Arguments]:
+        """What each smooth is given in complete rows, by its text."""
+        if not self.curves:
+            return {}
+        plain = self.plain(rows.select(self.predictors.columns))
+        return self.predictors.smooth_arguments(plain, self.scope)
 
     def outcome(self, rows: Rows) -> Array:
         """y for new, complete rows."""

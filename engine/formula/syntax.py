@@ -108,7 +108,20 @@ def _parsed(text: str, factors: _Factors, saved: bool) -> Parsed:
         raise SyntaxError(
             f"It has {len(effects)} factors of groups, past the limit of {MAX_FACTORS}."
         )
+    _require_lone_smooths(terms, [response, *(term for e in effects for term in e.terms)])
     return Parsed(response, terms, effects, tuple(dict.fromkeys(vetting.suspects)))
+
+
+def _require_lone_smooths(terms: Sequence[Term], elsewhere: Sequence[Term]) -> None:
+    for term in (*terms, *elsewhere):
+        for factor in expressions([term]):
+            parts = (factor, *factor.lags.values())
+            count = sum(len(part.calls({"s"})) for part in parts)
+            if count > (factor.is_smooth and len(term) == 1 and term not in elsewhere):
+                raise SyntaxError(
+                    f"A smooth is a term of its own among the predictors, unlike {term_name(term)}"
+                    ". For an interaction, write s(x, by=g) or s(x, z)."
+                )
 
 
 def _without_bars(right: str) -> tuple[str, list[tuple[str | None, str]]]:

@@ -1,4 +1,4 @@
-"""The functions that a formula knows by name: formulaic's, with two of them mended."""
+"""The functions that a formula knows by name: formulaic's, with two mended, and `s`."""
 
 import inspect
 from collections.abc import Mapping, Sequence, Sized
@@ -9,6 +9,7 @@ from formulaic import FactorValues
 from formulaic.transforms import TRANSFORMS, stateful_transform
 
 from pymc_quantile.engine.limits import MAX_DEGREE
+from pymc_quantile.engine.smooths.arguments import s
 
 BY_MOMENTS = {"center", "scale", "standardize"}  # They remember a column's mean and SD.
 BY_QUANTILES = {"bs", "cc", "cr", "cs", "poly"}  # They remember more of its distribution.
@@ -46,6 +47,7 @@ FUNCTIONS: dict[str, Any] = {
     **{name: _cubic_spline(name) for name in ("cc", "cr", "cs")},
     "exp10": lambda x: np.power(10.0, x),  # formulaic's is x**10.
     "abs": abs,
+    "s": s,
 }
 
 

@@ -27,6 +27,9 @@ WIDEST = 30  # The tether's SD for a fitted value, in units of the noise.
 
 def ald_pilots(problem: Problem, sigma: Array) -> list[Gaussian]:
     """One pilot for each level, in gamma."""
+    if (smooths := problem.smooths) and smooths.pilots:  # They know the penalty.
+        widths = np.sqrt(sigma / smooths.sigma)
+        return [Gaussian(m, s * w) for (m, s), w in zip(smooths.pilots, widths, strict=True)]
     starts, noise = problem.classical, problem.noise
     tether = tether_of(problem, noise)
 

@@ -15,6 +15,8 @@ from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.levels import level_covariance
 from pymc_quantile.engine.loss import psi
 
+TRACE = 1e-3
+
 
 def score_covariance(problem: Problem, gamma: Array, reweigh: Reweigh | None = None) -> Array:
     """The covariance of the summed scores at `gamma`. (L, p) -> (d, d)."""
@@ -87,6 +89,8 @@ def counted_rows(problem: Problem, gamma: Array) -> Array:
     inside = problem.inside(gamma @ problem.basis.Z)
     # Where those rows miss a direction, the variance in it would be zero instead of huge.
     for rows in inside:
-        if np.linalg.eigvalsh(problem.basis.gram(rows * problem.frequency))[0] < 1e-10:
+        gram = problem.basis.gram(rows * problem.frequency) + problem.held
+        if np.linalg.eigvalsh(gram)[0] < 1e-10:
             rows[:] = True
-    return inside
+    # A smooth's prior gives such a direction its variance. A trace of each row keeps C regular.
+    return np.maximum(inside, TRACE) if problem.smooths else inside

@@ -12,6 +12,7 @@ from pymc_quantile.engine.compiled import compiled
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.kernels.region import Region
+from pymc_quantile.engine.levels import level_correlation
 from pymc_quantile.models.contract.likelihood import Kernel, Likelihood
 from pymc_quantile.models.priors.families import AppliedPrior, Prior, apply_priors
 from pymc_quantile.models.priors.penalty import Penalty
@@ -62,7 +63,9 @@ class Posterior:
         rows = likelihood.targets
         if not likelihood.prior_is_on_beta:
             rows = replace(rows, tau=likelihood.variable.labels)
-        return cls(likelihood, apply_priors(priors, rows))
+        # Where the likelihood's errors are correlated across levels, so are a curve's wiggles.
+        tied = np.eye(len(rows.tau)) if likelihood.separable else level_correlation(rows.tau)
+        return cls(likelihood, apply_priors(priors, rows, tied[None]))
 
     def on(self, problem: Problem) -> "Posterior":
         """The same posterior, computed from other rows that give it: a reduction, or the whole."""

@@ -14,6 +14,7 @@ import xarray as xr
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.data.problem import LABELS, Problem
+from pymc_quantile.engine.smooths.penalties import Smooths
 from pymc_quantile.models.contract.likelihood import ZOO, Likelihood
 from pymc_quantile.models.contract.posterior import Posterior
 
@@ -88,6 +89,8 @@ class Record:
         values |= {key: getattr(problem, key) for key in (*ROW_ARRAYS, "survey")}
         values |= {"X": problem.basis.X, "frequency": problem.basis.frequency}
         values |= {"terms": problem.basis.terms, "problem": None}
+        if problem.smooths:
+            values |= {f"smooth_{key}": part for key, part in problem.smooths._asdict().items()}
         arrays = {f"{name}_{k}": v for k, v in values.items() if isinstance(v, np.ndarray)}
         text = {k: v for k, v in values.items() if isinstance(v, str | bool | tuple)}
         variables = {k: ([f"{k}_dim_{i}" for i in range(v.ndim)], v) for k, v in arrays.items()}
@@ -118,5 +121,8 @@ def read_record(data: xr.Dataset, name: str) -> Record:
 
     basis = Basis(get("X"), tuple(get("terms")), get("frequency"))
     problem = Problem(basis, survey=get("survey"), **{key: get(key) for key in ROW_ARRAYS})
+    if names := get("smooth_names"):
+        smooths = Smooths(tuple(names), *(get(f"smooth_{key}") for key in Smooths._fields[1:]))
+        problem = replace(problem, smooths=smooths._replace(penalised=smooths.penalised > 0))
     others = {field.name: get(field.name) for field in fields(Record) if field.name != "problem"}
     return Record(problem=problem, **others)

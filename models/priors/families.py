@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array, as_floats, positive_number
+from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.levels import contrast_vector, term_position
 from pymc_quantile.models.priors.penalty import Penalty
@@ -163,11 +164,22 @@ def as_priors(prior: Any, shrinkage: bool = False) -> list[Prior]:
     return given or [Flat()]
 
 
-def apply_priors(priors: Sequence[Prior], problem: Problem) -> AppliedPrior:
-    """The product of the priors."""
-    penalties, descriptions, roots, inflations = zip(
-        *(p._apply(problem) for p in priors), strict=True
-    )
+def apply_priors(priors: Sequence[Prior], problem: Problem, correlation: Array) -> AppliedPrior:
+    """The product of the priors, and of any smooths' with this `correlation` across levels."""
+    if problem.smooths is None:
+        return _product([prior._apply(problem) for prior in priors])
+    kept, basis = problem.linear, problem.basis
+    linear = Basis(basis.X[:, kept], tuple(np.compress(kept, basis.terms).tolist()))
+    given = _product([prior._apply(replace(problem, basis=linear)) for prior in priors])
+    selection = np.kron(np.eye(len(problem.tau)), np.eye(len(kept))[kept])
+    root = problem.smooths.prior_root(correlation)
+    smoothness = Penalty.flat(root.shape[1])._replace(normal=root, mean=np.zeros(len(root)))
+    penalty = Penalty.product([given.penalty.substitute(selection), smoothness])
+    return AppliedPrior(penalty, given.description, np.vstack([given.root @ selection, root]))
+
+
+def _product(priors: Sequence[AppliedPrior]) -> AppliedPrior:
+    penalties, descriptions, roots, inflations = zip(*priors, strict=True)
     inflation = next((factors for factors in inflations if factors is not None), None)
     return AppliedPrior(
         Penalty.product(penalties), ", ".join(descriptions), np.vstack(roots), inflation

@@ -1,0 +1,263 @@
+"""How smooth each curve is, chosen from the rows before any sampling.
+
+Under a penalty the check loss needs its true weight, which is each row's density at the quantile
+over tau (1 - tau). So the spread of the errors is fitted first, and rows are weighted by its
+inverse. Each level is then fitted by Fisher scoring, with the penalties that are likeliest under
+that normal approximation.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from pymc_quantile.engine.arrays import Array, weighted_quantile
+from pymc_quantile.engine.classical.basis import Basis, weighted_gram
+from pymc_quantile.engine.data.density_weights import bofinger_bandwidth
+from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.gaussian import Gaussian, matrix_power, normal_density, triangular_root
+from pymc_quantile.engine.loss import residual_cap, rounding_error, spread
+from pymc_quantile.engine.smooths.evidence import BEND, Shrunk, likeliest, weak_strength
+
+MOST_STEPS, ROUNDS = 60, 4  # Of Fisher scoring, and of the penalties within each step.
+SETTLED = 0.05  # A step, in standard errors of a fitted value.
+SPREAD_ROUNDS = 2  # The first spread also holds the error of a curve that ignored it.
+SPREAD_RANGE = 8  # How far a row's spread may be from the median, as a factor.
+WILD = 5  # In mean sizes of an error. A larger one counts as this large.
+DEPENDENCE_ROUNDS = 4
+BIAS = 0.3  # What tempering may add to the intercept, in its standard errors.
+HOTTEST = 9  # Beyond it, Monte Carlo error would show in the estimates.
+WIDEST = 0.3  # A row's posterior SD times the density. More would flatten the loss where rows are few.
+NEAR_ROWS = 500  # Within a posterior SD of the fit. More would slow the sampler.
+NARROWING = 0.6  # Of Bofinger's window, which suits normal errors and is too wide for skewed ones.
+
+
+class Slopes(NamedTuple):
+    """The derivatives of a quasi log likelihood in each row's fitted value. Shapes (n,)."""
+
+    score: Array
+    curvature: Array
+    information: Array  # (p, p): the expected curvature in the coefficients
+
+
+class Level(NamedTuple):
+    """One level's fit, and the density of the errors there, in units of their spread."""
+
+    fit: Shrunk
+    density: float
+    design_effect: float = 1.0
+
+
+def with_smoothness(rows: Problem, tempered: bool) -> Problem:
+    """The rows with their smooths' penalties chosen, and weighted by their inverse spread."""
+    assert rows.smooths is not None
+    T, blocks = _design(rows), rows.smooths.blocks
+    scale = np.ones(len(rows.y))
+    median = Fitter(rows, T, blocks, scale).level(0.5, _least_squares(rows, T, blocks))
+    # A censored row hides its spread, and group effects would be counted in it.
+    for _ in range(0 if rows.censored or rows.membership else SPREAD_ROUNDS):
+        scale = _spread(rows, np.abs(rows.y - median.fit.mean @ T))
+        median = Fitter(rows, T, blocks, scale).level(0.5, median.fit)
+
+    fitter = Fitter(rows, T, blocks, scale)
+    levels = [fitter.allowing_for_dependence(tau, median.fit) for tau in rows.tau]
+    inverse = rows.weights[0] / scale
+    mean_weight = inverse.sum() / rows.weights[0].sum()
+    sigma = [level.design_effect / level.density / mean_weight for level in levels]
+    smooths = rows.smooths._replace(
+        strength=np.array([level.fit.strength for level in levels]),
+        freedom=np.array([level.fit.freedom for level in levels]),
+        sigma=rows.tau * (1 - rows.tau) * np.array(sigma),
+        pilots=[*map(fitter.pilot, rows.tau, levels)],
+    )
+    if tempered and not (rows.censored or rows.membership):
+        smooths = smooths._replace(temperature=np.array([*map(fitter.temperature, rows.tau, levels)]))
+    return replace(rows, weights=inverse[None] / mean_weight, smooths=smooths)
+
+
+class Fitter:
+    """Penalised quantile fits on the design T (p, n), to errors that have this `scale` (n,)."""
+
+    def __init__(self, rows: Problem, T: Array, blocks: Array, scale: Array) -> None:
+        self.rows, self.T, self.blocks, self.scale = rows, T, blocks, scale
+        self.weights, self.count = rows.weights[0], rows.weights[0].sum()
+        self.gram = weighted_gram(T, self.weights / scale**2)
+
+    def level(self, tau: float, start: Shrunk, design_effect: float = 1.0) -> Level:
+        def slopes(fitted: Array, freedom: float) -> Slopes:
+            density = self._density(tau, fitted)
+            window = np.sqrt(tau * (1 - tau) * freedom / self.count) / density * self.scale
+            z, inside = (self.rows.y - fitted) / window, self.rows.inside(fitted)
+            z[(self.rows.y <= self.rows.limits[0])] = -np.inf  # A censored row is surely beyond.
+            z[(self.rows.y >= self.rows.limits[1])] = np.inf
+            weight = density / (tau * (1 - tau) * design_effect)
+            each = weight * inside * self.weights / self.scale
+            information = weight * density * self._gram_of(inside)
+            return Slopes(each * (tau - ndtr(-z)), each * normal_density(z) / window, information)
+
+        fit = _scoring(self.T, self.blocks, slopes, start, BEND)
+        return Level(fit, self._density(tau, fit.mean @ self.T), design_effect)
+
+    def allowing_for_dependence(self, tau: float, median: Shrunk) -> Level:
+        """The fit, with the loss scaled down until dependent rows weigh what they are worth."""
+        errors = (self.rows.y - median.mean @ self.T) / self.scale
+        shift = weighted_quantile(errors, self.weights, tau)
+        toward = self.T @ (self.weights / self.scale) * shift
+        ridge = np.diag(1e-6 * np.diag(self.gram))
+        start = median._replace(mean=median.mean + np.linalg.solve(self.gram + ridge, toward))
+        found = self.level(tau, start)
+        for _ in range(DEPENDENCE_ROUNDS if self.rows.dependence or self.rows.survey else 0):
+            found = self.level(tau, found.fit, self._design_effect(tau, found.fit))
+        return found
+
+    def pilot(self, tau: float, level: Level) -> Gaussian:
+        """The normal likelihood of gamma that, times the prior, peaks at the fit."""
+        fit, weight = level.fit, level.density**2 / (tau * (1 - tau) * level.design_effect)
+        information = weight * self._gram_of(self.rows.inside(fit.mean @ self.T))
+        size = np.sqrt(np.diag(information))
+        root = matrix_power(information / np.outer(size, size), -0.5, low=1e-14) / size[:, None]
+        mean = fit.mean + root @ (root.T @ (fit.strength @ self.blocks * fit.mean))
+        return Gaussian(self._to_gamma @ mean, triangular_root(self._to_gamma @ root))
+
+    @cached_property
+    def _to_gamma(self) -> Array:
+        return self.rows.basis.Z * self.rows.frequency @ self.T.T
+
+    def temperature(self, tau: float, level: Level) -> float:
+        """How many times wider the posterior can be, in variance, before that biases its mean.
+
+        A wider posterior smooths the check loss over more rows, which lowers the variance. The
+        bias is half of its own variance times the slope of the errors' log density.
+        """
+        errors = (self.rows.y - level.fit.mean @ self.T) / self.scale
+        reach = 0.45 * min(tau, 1 - tau)
+        marks = [weighted_quantile(errors, self.weights, tau + k * reach) for k in (-1, 0, 1)]
+        below, above = np.diff(marks)
+        if min(below, above) <= 0:
+            return 1.0
+        noise = np.sqrt(2 * reach / self.count) / level.density
+        slope = 4 * np.hypot(below - above, noise) / (below + above) ** 2
+
+        freedom = len(self.T) - self.blocks.sum() + level.fit.freedom.sum()
+        se_of_height = np.sqrt(tau * (1 - tau) / self.count) / level.density
+        unbiased = 1 + 2 * BIAS / (slope * freedom * se_of_height)
+        quick = NEAR_ROWS**2 / (tau * (1 - tau) * freedom * self.count)
+        variances = np.einsum("ki,ki->i", level.fit.covariance @ self.T, self.T) / self.scale**2
+        local = (WIDEST / level.density) ** 2 / weighted_quantile(variances, self.weights, 0.99)
+        return max(min(unbiased, quick, local, HOTTEST) / level.design_effect, 1.0)
+
+    def _density(self, tau: float, fitted: Array) -> float:
+        """At zero, by a kernel. Of each row's kernel, only the part inside its limits counts."""
+        rows, inside = self.rows, self.rows.inside(fitted)
+        weights = self.weights * inside if inside.any() else self.weights
+        errors = (rows.y - fitted) / self.scale
+        reach = min(NARROWING * bofinger_bandwidth(tau, weights.sum()), 0.8 * min(tau, 1 - tau))
+        low, high = (weighted_quantile(errors, weights, tau + side * reach) for side in (-1, 1))
+        width = max(high - low, 0.02 * spread(errors), rounding_error(rows.y)) / np.sqrt(12)
+        centre = weighted_quantile(errors, weights, tau)
+        height = normal_density((errors - centre) / width) / width
+        if not rows.censored:
+            return float(weights @ height / weights.sum())
+        lower, upper = (((limit - fitted) / self.scale - centre) / width for limit in rows.limits)
+        seen = weights @ (height * rows.inside(rows.y)) + weights.max() / width / 10
+        return float(seen / max(weights @ (ndtr(upper) - ndtr(lower)), weights.max()))
+
+    def _gram_of(self, inside: Array) -> Array:
+        if inside.all():
+            return self.gram
+        return weighted_gram(self.T, self.weights / self.scale**2 * inside) + 1e-4 * self.gram
+
+    def _design_effect(self, tau: float, fit: Shrunk) -> float:
+        """The variance of the penalised coefficients' scores, over what the loss assumes."""
+        rows, penalised, fitted = self.rows, self.blocks.any(axis=0), fit.mean @ self.T
+        if not penalised.any():
+            return 1.0
+        covariance = fit.covariance[np.ix_(penalised, penalised)]
+        size = np.sqrt(np.diag(covariance))
+        root = matrix_power(covariance / np.outer(size, size), 0.5) * size
+        sway = root @ self.T[penalised] * rows.inside(fitted) / self.scale
+        scores = sway * self.weights * (tau - (rows.y < fitted))
+        if rows.dependence:
+            actual = np.trace(rows.dependence.covariance(scores.T.__getitem__))
+        else:
+            actual = np.sum(scores**2 / rows.frequency)
+        assumed = tau * (1 - tau) * np.sum(sway**2 @ self.weights)
+        return max(float(actual / assumed), 1.0) if assumed else 1.0
+
+
+def _scoring(
+    T: Array, blocks: Array, slopes: Callable[[Array, float], Slopes], fit: Shrunk, bend: float
+) -> Shrunk:
+    """Fisher scoring, with the penalties chosen afresh at each step."""
+    unpenalised = len(T) - blocks.sum()
+    for step in range(MOST_STEPS):
+        freedom = max(unpenalised + fit.freedom.sum(), 1)
+        score, curvature, information = slopes(fit.mean @ T, freedom)
+        pull = T @ score + information @ fit.mean
+        found = likeliest(information, pull, blocks, fit.strength, bend, ROUNDS)
+
+        # Where the rows curve more than expected, a whole step would overshoot.
+        move = found.mean - fit.mean
+        of_prior = found.strength @ blocks @ move**2
+        expected, actual = move @ information @ move + of_prior, curvature @ (move @ T) ** 2
+        share = min(expected / (actual + of_prior + 1e-300), 1) / (1 + step / 30)
+        change = np.abs(found.freedom - fit.freedom).max(initial=0)
+        fit = found._replace(mean=fit.mean + share * move)
+        if max(share * np.sqrt(expected / freedom), change) < SETTLED:
+            break
+    return fit
+
+
+def _design(rows: Problem) -> Array:
+    """The columns as rows (p, n), with the unpenalised ones made orthonormal."""
+    assert rows.smooths is not None
+    T, free = rows.basis.X.T.copy(), ~rows.smooths.penalised
+    terms = tuple(np.compress(free, rows.basis.terms))
+    if terms:
+        T[free] = Basis(rows.basis.X[:, free], terms, rows.basis.frequency).Z
+    return T
+
+
+def _least_squares(rows: Problem, T: Array, blocks: Array) -> Shrunk:
+    """A start that no wild response can throw far."""
+    weights = rows.weights[0]
+    centre = weighted_quantile(rows.y, weights, 0.5)
+    cap = residual_cap(rows.y - centre, weights)
+    y = rows.y.clip(centre - cap, centre + cap)
+    weights = weights / spread(rows.y) ** 2
+    gram = weighted_gram(T, weights)
+    return Shrunk.at(gram, T @ (weights * y), blocks, weak_strength(gram, blocks))
+
+
+def _spread(rows: Problem, size: Array) -> Array:
+    """The mean `size` of each row's error over the median row's, by a penalised log-linear fit."""
+    assert rows.smooths is not None
+    weights, X, free = rows.weights[0], rows.basis.X, ~rows.smooths.penalised
+    size = np.minimum(size, residual_cap(size, weights))
+    if not size.any():
+        return np.ones(len(size))
+    size = size / np.average(size, weights=weights)
+
+    # The linear terms share one more penalty, so that even noise gives even weights.
+    T = np.vstack([np.ones(len(X)), X.T])
+    ranges = np.ptp(X[:, free], axis=0)
+    T[1:][free] = ((X[:, free] - X[:, free].mean(axis=0)) / np.where(ranges, ranges, np.inf)).T
+    blocks = np.pad(np.vstack([rows.smooths.blocks, free]), ((0, 0), (1, 0)))
+    gram = weighted_gram(T, weights)
+    bound = np.log(SPREAD_RANGE) + 2
+
+    def slopes(fitted: Array, _: float) -> Slopes:
+        ratio = np.minimum(size / np.exp(fitted.clip(-bound, bound)), WILD)
+        dispersion = max((ratio - 1) ** 2 @ (weights**2 / rows.frequency) / weights.sum(), 0.1)
+        score = (ratio - 1) * ((fitted > -bound) | (ratio > 1))
+        return Slopes(weights * score / dispersion, weights * ratio / dispersion, gram / dispersion)
+
+    start = Shrunk.at(gram, np.zeros(len(T)), blocks, 100 * weak_strength(gram, blocks))
+    fitted = _scoring(T, blocks, slopes, start, bend=0).mean @ T
+    fitted -= weighted_quantile(fitted, weights, 0.5)
+    return np.exp(fitted.clip(-np.log(SPREAD_RANGE), np.log(SPREAD_RANGE)))

@@ -1,0 +1,189 @@
+"""A smooth as columns of the design, whose penalty is the sum of their squared coefficients.
+
+A smooth is one curve, or with a category in `by=` one for each label. A curve is centred over its
+rows. It keeps only what the columns before it cannot give, so the design keeps its full rank: its
+constant goes if there is an intercept, and its straight line if `x` is a term too.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from pymc_quantile.engine.arrays import Array, row_blocks
+from pymc_quantile.engine.classical.basis import gram_root
+from pymc_quantile.engine.limits import require_room
+from pymc_quantile.engine.smooths.arguments import Arguments
+from pymc_quantile.engine.smooths.bases import Cycle, Family, family_of
+from pymc_quantile.engine.wording import listing
+
+DEFAULT_K = {1: 20, 2: 40}  # By the number of inputs.
+ROWS_PER_COLUMN = 5  # In a small table, the default k falls so as to leave this many.
+NEW = 1e-7  # The share of a column's length that must lie outside the span of the earlier ones.
+CONSTANT = Cycle(1.0, 0)  # The family of a category whose rows have one value of the input.
+
+
+class Curve(NamedTuple):
+    """It is plain data, so a file can hold it."""
+
+    smooth: str  # The text of its term.
+    label: Any  # Its category, or None.
+    k: int
+    family: Family
+    transform: Array  # From the family's functions, after a constant, to the columns.
+    free: int  # How many of the first columns have no penalty.
+
+    @property
+    def name(self) -> str:
+        return self.smooth if self.label is None else f"{self.smooth}[{self.label}]"
+
+    @property
+    def width(self) -> int:
+        return self.transform.shape[1]
+
+    def rows(self, given: Arguments) -> Array:
+        """The positions of the rows that it applies to."""
+        if given.labels is None:
+            return np.arange(len(given.points))
+        return np.flatnonzero(given.labels == self.label)
+
+    def at(self, points: Array) -> Array:
+        """Its columns, before any number in `by=` multiplies them. Shape (n, width)."""
+        blocks = (_functions(self.family, points[some]) for some in row_blocks(len(points)))
+        return np.vstack([np.empty((0, self.width)), *(b @ self.transform for b in blocks)])
+
+    def columns(self, given: Arguments) -> Array:
+        rows, found = self.rows(given), np.zeros((len(given.points), self.width))
+        found[rows] = self.at(given.points[rows]) * given.factor[rows, None]
+        return found
+
+
+def learn(
+    smooths: Mapping[str, Arguments], linear: Array, counts: Array, levels: int
+) -> tuple[Curve, ...]:
+    """The curves of a formula's smooths, beside its `linear` columns. Rows have these `counts`."""
+    curves: list[Curve] = []
+    for text in sorted(smooths, key=lambda text: smooths[text].labels is not None):
+        for curve in _drafts(text, smooths, counts):
+            curves.append(curve)
+            require_room(len(linear), linear.shape[1] + sum(c.width - 1 for c in curves), levels)
+
+    # The triangle's columns have the same lengths and angles as the design's, and are short.
+    whole = np.hstack([linear, *(curve.columns(smooths[curve.smooth]) for curve in curves)])
+    ends = np.cumsum([linear.shape[1], *(curve.width for curve in curves)])
+    first, *blocks = np.split(gram_root(whole, counts), ends[:-1], axis=1)
+    span = _extended(first[:, :0], first)[0]
+    for number, block in enumerate(blocks):
+        curves[number], span = _trimmed(curves[number], block, span, counts.sum())
+    for text in smooths:
+        if not any(curve.width for curve in curves if curve.smooth == text):
+            raise ValueError(f"{text!r} adds nothing to the other terms. Remove it.")
+    return tuple(curves)
+
+
+def encode(curves: Sequence[Curve], smooths: Mapping[str, Arguments]) -> list[Array]:
+    """Each curve's columns."""
+    for text, given in smooths.items():
+        known = [curve.label for curve in curves if curve.smooth == text]
+        if given.labels is not None and (unseen := given.labels[~given.labels.isin(known)]).size:
+            raise ValueError(
+                f"{text!r} has categories that the fit never saw: {listing(unseen.unique())}. It "
+                f"knows {listing(known)}."
+            )
+    return [curve.columns(smooths[curve.smooth]) for curve in curves]
+
+
+def column_names(curves: Sequence[Curve]) -> tuple[str, ...]:
+    return tuple(f"{curve.name}[{k + 1}]" for curve in curves for k in range(curve.width))
+
+
+def _drafts(text: str, smooths: Mapping[str, Arguments], counts: Array) -> Iterator[Curve]:
+    """A smooth's curves, each with all of its family's functions."""
+    given = smooths[text]
+    _require_variation(text, given)
+    labels = [None] if given.labels is None else pd.factorize(given.labels, sort=True)[1].tolist()
+    for number, label in enumerate(labels):
+        curve = Curve(text, label, 0, CONSTANT, np.empty((1, 0)), 0)
+        if number == 0 and label is not None and _has_common_curve(given, smooths):
+            yield curve  # The other categories' curves are then differences from this one.
+            continue
+        rows = curve.rows(given)
+        points, inputs = given.points[rows], given.points.shape[1]
+        affordable = int(counts[rows].sum() / (ROWS_PER_COLUMN * len(smooths)))
+        k = given.k or int(np.clip(affordable, 3 + inputs, DEFAULT_K[inputs]))
+        require_room(len(counts), k)
+        family = family_of(points, k, given.period) if np.ptp(points, axis=0).all() else CONSTANT
+        transform, free = _centred(family, points, counts[rows])
+        yield Curve(text, label, k, family, transform, free)
+
+
+def _has_common_curve(given: Arguments, smooths: Mapping[str, Arguments]) -> bool:
+    return any(
+        other.labels is None
+        and other.period == given.period
+        and np.array_equal(other.points, given.points)
+        and (other.factor == 1).all()
+        for other in smooths.values()
+    )
+
+
+def _require_variation(text: str, given: Arguments) -> None:
+    points = given.points if given.period is None else given.points % given.period
+    fewest = min(len(np.unique(values)) for values in points.T)
+    if fewest < 3:
+        raise ValueError(
+            f"A smooth needs three distinct values or more, and the input of {text!r} has "
+            f"{fewest}" + (" within a period." if given.period else ". Enter it without s().")
+        )
+
+
+def _functions(family: Family, points: Array) -> Array:
+    return np.column_stack([np.ones(len(points)), family.straight(points), family.wiggly(points)])
+
+
+def _centred(family: Family, points: Array, counts: Array) -> tuple[Array, int]:
+    """To a constant, centred straight lines, and whitened wiggles that are orthogonal to both."""
+    functions, whitener = _functions(family, points), family.whitener
+    free = functions.shape[1] - len(whitener)
+    transform = scipy.linalg.block_diag(np.eye(free), whitener)
+    moments = (functions[:, :free].T * counts) @ functions @ transform
+    transform[0, 1:free] = -moments[0, 1:free] / moments[0, 0]
+    transform[:free, free:] = -np.linalg.lstsq(moments[:, :free], moments[:, free:])[0]
+    return transform, free
+
+
+def _trimmed(curve: Curve, block: Array, span: Array, rows: float) -> tuple[Curve, Array]:
+    """The curve without what the orthonormal `span` holds, and the span with the rest.
+
+    A rotation leaves the penalty as it is. This one orders the wiggles from broad to fine.
+    """
+    span, kept = _extended(span, block[:, : curve.free])
+    wiggles = block[:, curve.free :]
+    directions, sizes, axes = np.linalg.svd(_beyond(span, wiggles), full_matrices=False)
+    new = sizes > NEW * max(np.linalg.norm(wiggles), NEW * np.linalg.norm(block))
+    rotation = axes[new].T * np.sqrt(rows) / sizes.max(initial=1e-300)
+    transform = np.hstack([curve.transform[:, kept], curve.transform[:, curve.free :] @ rotation])
+    trimmed = curve._replace(transform=transform, free=len(kept))
+    return trimmed, np.hstack([span, directions[:, new]])
+
+
+def _extended(span: Array, columns: Array) -> tuple[Array, list[int]]:
+    """The orthonormal span with these columns too, and which of them added to it."""
+    kept = []
+    for number, column in enumerate(columns.T):
+        left = _beyond(span, column)
+        if (length := np.linalg.norm(left)) > NEW * np.linalg.norm(column):
+            span = np.column_stack([span, left / length])
+            kept.append(number)
+    return span, kept
+
+
+def _beyond(span: Array, values: Array) -> Array:
+    """What the span leaves. A second pass removes the first one's rounding error."""
+    for _ in range(2):
+        values = values - span @ (span.T @ values)
+    return values
