@@ -146,7 +146,9 @@ class ScoreLikelihood(Likelihood):
 
     @property
     def metric_varies(self) -> bool:
-        return self.problem.censored and has_known_covariance(self.problem)
+        """Not with smooths, whose many columns need the sampler that a fixed metric allows."""
+        problem = self.problem
+        return problem.censored and has_known_covariance(problem) and not problem.smooths
 
     @cached_property
     def _noise(self) -> float:
@@ -157,6 +159,8 @@ class ScoreLikelihood(Likelihood):
     @cached_property
     def _centre(self) -> Array:
         """The classical fit, lightly smoothed so that no row sits exactly on it. Shape (L, p)."""
+        if (smooths := self.problem.smooths) and smooths.centre is not None:
+            return smooths.centre
         sigma = np.full(self.problem.shape[0], self._noise / SMOOTHING)
         return np.array([pilot.mean for pilot in ald_pilots(self.problem, sigma)])
 

@@ -65,17 +65,17 @@ def _few_clusters(problem: Problem, key: str) -> list[str]:
             f"{effective:.0f}. Clustered intervals are then unreliable and often too narrow."
         ]
     basis, cluster = problem.overview.basis, getattr(problem.overview, key)
-    confined = [
+    confined = dict.fromkeys(
         term
         for term, column in zip(problem.names, basis.X.T, strict=True)
         if any(
             0 < np.count_nonzero(np.bincount(cluster[column != end])) < CLUSTERS_PER_TERM
             for end in (column.min(), column.max())
         )
-    ]
+    )
     if not confined:
         return []
     return [
-        f"The terms {listing(dict.fromkeys(confined))} set apart fewer than {CLUSTERS_PER_TERM} clusters, so "
+        f"The terms {listing(confined)} set apart fewer than {CLUSTERS_PER_TERM} clusters, so "
         "their clustered intervals are too narrow."
     ]

@@ -8,12 +8,16 @@ from pymc_quantile.engine.wording import alternatives
 from pymc_quantile.models.contract.likelihood import Likelihood
 from pymc_quantile.models.contract.posterior import Posterior
 
+MOST_OF_A_CURVE = 0.9  # Of the walls. A band covers on average, so its very ends may meet them.
+
 
 def of_data(problem: Problem, kind: type[Likelihood]) -> list[str]:
     """What the rows show before any sampling."""
+    # A smooth's prior keeps the score likelihood from its plateau, so that needs no more rows.
+    needed = Likelihood.rows_needed if problem.smooths else kind.rows_needed
     return [
-        *rows.thin_tails(problem.overview, kind.rows_needed, kind.rows_advice),
-        *rows.rare_terms(problem.overview, kind.rows_needed),
+        *rows.thin_tails(problem.overview, needed, kind.rows_advice),
+        *rows.rare_terms(problem.overview, needed),
         *ties.at_the_fit(problem),
         *ties.noiseless_group(problem),
         *dependence.too_few_units(problem),
@@ -44,11 +48,13 @@ def of_sampling(
 
 
 def _at_the_priors_edge(posterior: Posterior, beta: Array) -> list[str]:
-    likelihood = posterior.likelihood
-    if likelihood.region_width is None:
+    likelihood, smooths = posterior.likelihood, posterior.likelihood.problem.smooths
+    # Where a smooth is beyond its limit, it wanders freely and does no harm.
+    if likelihood.region_width is None or (smooths and likelihood.problem.censored):
         return []
     gamma = beta @ likelihood.problem.basis.to_gamma.T
-    share = posterior.region.share_at_edge(gamma.reshape(len(beta), -1))
+    rank = MOST_OF_A_CURVE if smooths else 1
+    share = posterior.region.share_at_edge(gamma.reshape(len(beta), -1), rank=rank)
     if share <= likelihood.edge_limit:
         return []
     remedies = ["more rows", "fewer terms", *rows.milder(likelihood.problem.tau)]

@@ -14,14 +14,14 @@ MIDDLE, FAR_TAIL = 0.25, 0.1  # Shares beyond a level, which decide what advice 
 
 def thin_tails(problem: Problem, rows_needed: float, advice: str | None) -> list[str]:
     """Whether under `rows_needed` are expected beyond the quantile, for each term."""
-    share, terms = np.minimum(problem.tau, 1 - problem.tau), problem.effective_terms
+    share, effective = np.minimum(problem.tau, 1 - problem.tau), problem.effective_terms
     weights = problem.weights[0] if problem.survey else problem.frequency
     effective_rows = weights.sum() ** 2 / (weights**2 / problem.frequency).sum()
-    thin = share * effective_rows < rows_needed * terms
+    thin = share * effective_rows < rows_needed * effective
     if not thin.any():
         return []
 
-    remedies, terms = ["more rows"], round(terms[thin].max())
+    remedies, terms = ["more rows"], int(np.ceil(effective[thin].max()))
     if terms > 1:
         remedies.append("fewer terms")
     remedies += milder(problem.tau[thin])
@@ -51,9 +51,10 @@ def rare_terms(problem: Problem, rows_needed: float) -> list[str]:
     if not dummies.all():
         remedies.append("a simpler term, such as a spline with fewer knots")
     remedies += milder(problem.tau[rare.any(axis=1)])
+    least = round(behind[rare.any(axis=0)].min())
     return [
         f"Too few rows lie beyond the quantile for {_which(problem, rare)}. The least rests on "
-        f"{counted(round(behind[rare.any(axis=0)].min()), 'row')} in all, so those estimates and intervals are "
+        f"{counted(least, 'row')} in all, so those estimates and intervals are "
         f"unreliable. Use {alternatives(remedies)}."
     ]
 

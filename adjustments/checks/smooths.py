@@ -1,10 +1,10 @@
-"""Whether a smooth has functions enough to follow the rows."""
+"""Whether a smooth has functions enough to follow the rows, and rows enough behind it."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc
+import scipy
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.problem import Problem
@@ -13,51 +13,80 @@ from pymc_quantile.engine.loss import psi
 from pymc_quantile.engine.smooths.curves import Curve
 from pymc_quantile.engine.wording import listing
 
-FULL = 0.8  # The share of its columns at which a curve's degrees of freedom press on the limit.
-CHANCE, CHANCE_IF_FULL = 1e-4, 0.01  # The p-values at which a pattern is believed.
+FULL = 0.75  # The share of its columns at which a curve's degrees of freedom press on the limit.
+# The p-value at which a pattern is believed rises with that share, as the penalty ceases to matter.
+SHARES, CHANCES = (0.85, 0.95), (0.002, 0.3)
 MATERIAL = 0.5  # Squared bias, as a share of the variance. A 90% band then covers about 82%.
+GLARING = 3  # A statistic over its degrees of freedom, for a curve that has columns to spare.
 LEAST_EXPECTED = 1.5  # Rows beyond the quantile, in a cell.
+USED_UP = 1 / 3  # Of the degrees of freedom that clusters or periods give.
 
 
 def too_small(
-    problem: Problem, beta: Array, curves: Sequence[Curve], cells: Sequence[Any], drawn: bool
+    problem: Problem, beta: Array, curves: Sequence[Curve], cells: Sequence[Any]
 ) -> list[str]:
-    """Whether the rows below the estimate (L, p) still form a pattern along some curve.
+    """Whether the rows below the estimate (L, p) form a pattern that some curve cannot follow.
 
-    Each curve has sparse `cells`, of shape (n, m). The test is of their summed scores. An
-    estimate that was `drawn` from the posterior has the posterior's error in it too.
+    Each curve has sparse `cells`, of shape (n, m).
     """
     assert problem.smooths is not None
-    fitted = beta @ problem.basis.X.T
-    weights = problem.weights * problem.inside(fitted)
-    scores = psi(problem.y - fitted, problem.tau[:, None]) * weights
-    messages = []
-    for curve, steps, edf in zip(curves, cells, problem.smooths.edf.T, strict=True):
-        if steps.shape[1] <= curve.width + 2:  # The input has no finer detail to show.
-            continue
-        levels = zip(problem.tau, scores, weights, edf, strict=True)
-        if missed := [at[0] for at in levels if _has_pattern(problem, curve, steps, drawn, *at)]:
+    fitted, messages = beta @ problem.basis.X.T, []
+    for number, (curve, steps) in enumerate(zip(curves, cells, strict=True)):
+        missed = []
+        for level, edf in enumerate(problem.smooths.edf[:, number]):
+            statistic, df = _lack_of_fit(problem.select([level]), fitted[level], number, steps)
+            least = df + MATERIAL * edf if edf > FULL * curve.width else GLARING * df
+            chance = np.interp(edf / curve.width, SHARES, CHANCES)
+            if df > 1 and statistic > least and scipy.special.chdtrc(df, statistic) < chance:
+                missed.append(problem.tau[level])
+        if missed:
             messages.append(
                 f"At level {listing(missed)}, the rows follow a pattern that {curve.name} misses, "
                 f"so its band is unreliable. Its k of {curve.k} is too small: try "
-                f"k={min(2 * max(curve.k, 10), MAX_BASIS)}. If the pattern is a jump or a "
-                "season, give that a term of its own."
+                f"k={min(2 * max(curve.k, 7), MAX_BASIS)}. If the pattern is a jump or a season, "
+                "give that a term of its own."
             )
     return messages
 
 
-def _has_pattern(
-    problem: Problem, curve: Curve, steps: Any, drawn: bool, tau: float, scores: Array, weights: Array, edf: float
-) -> bool:
-    variance = tau * (1 - tau) * (steps.power(2).T @ (weights**2 / problem.frequency))
+def units_used_up(problem: Problem) -> list[str]:
+    """Whether curves have absorbed the very differences by which dependence is measured."""
+    smooths, dependence = problem.smooths, problem.dependence
+    if smooths is None or dependence is None:
+        return []
+    first = problem.basis.X[:, (smooths.owner == np.arange(len(smooths.names))[:, None]).argmax(1)]
+    first = first - first.mean(axis=0)
+    # This share is one for a column that is constant in each cluster, or is slow in time.
+    of_sum = np.diag(dependence.covariance(first.__getitem__))
+    share = (of_sum * dependence.df / len(first) / np.sum(first**2, axis=0).clip(1e-300)).clip(0, 1)
+    used = share * smooths.edf.max(axis=0)
+    if used.sum() <= USED_UP * dependence.df:
+        return []
+    return [
+        f"{smooths.names[used.argmax()]} takes about {used.max():.0f} of the {dependence.df} "
+        "degrees of freedom that the clusters or periods give. A curve and dependent errors are "
+        "then hard to tell apart, so the intervals are unreliable. Use a smaller k=."
+    ]
+
+
+def _lack_of_fit(problem: Problem, fitted: Array, number: int, steps: Any) -> tuple[float, int]:
+    """At one level, the score test for steps beyond the curve's columns, and its df."""
+    assert problem.smooths is not None
+    tau, weights = problem.tau[0], problem.weights[0] * problem.inside(fitted)
     rows = (steps != 0).T @ (problem.frequency * (weights > 0))
-    usable = min(tau, 1 - tau) * rows >= LEAST_EXPECTED
-    if (df := np.count_nonzero(usable) - (0 if drawn else edf)) < 2:
-        return False
-    parts = (steps[:, usable] * scores[:, None] / np.sqrt(variance[usable])).tocsr()
-    statistic = np.sum(parts.sum(axis=0) ** 2)
-    if problem.dependence:
-        spread = np.trace(problem.dependence.covariance(lambda some: parts[some].toarray()))
-        statistic /= max(spread / np.count_nonzero(usable), 1)
-    chance = CHANCE_IF_FULL if edf > FULL * curve.width else CHANCE
-    return bool(chdtrc(df, statistic) < chance and statistic - df > MATERIAL * edf)
+    steps = steps[:, min(tau, 1 - tau) * rows >= LEAST_EXPECTED]
+    if not steps.shape[1]:
+        return 0.0, 0
+    variance = weights**2 / problem.frequency
+    steps = steps @ scipy.sparse.diags_array((steps.power(2).T @ variance) ** -0.5)
+
+    own = problem.basis.X[:, problem.smooths.owner == number]
+    within = steps.T @ (np.column_stack([steps.sum(axis=1) != 0, own]) * variance[:, None])
+    beyond = scipy.linalg.null_space((within / np.linalg.norm(within, axis=0).clip(1e-300)).T)
+    scores = psi(problem.y - fitted, tau) * weights / np.sqrt(tau * (1 - tau))
+    statistic, df = np.sum((scores @ steps @ beyond) ** 2), beyond.shape[1]
+    if problem.dependence and df:
+        parts = (steps * scores[:, None]).tocsr()
+        spread = problem.dependence.covariance(lambda some: parts[some] @ beyond)
+        statistic /= max(np.trace(spread) / df, 1)
+    return float(statistic), df

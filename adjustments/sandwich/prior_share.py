@@ -14,7 +14,7 @@ from pymc_quantile.engine.kernels.kinks import gradient, loss_kinks
 
 NOISE_MULTIPLE = 3  # A sample covariance's eigenvalues stray by about 2 sqrt(d / ESS).
 REGRESSION_DRAWS = 2000
-DOUBT = 1.5  # Over a curve's degrees of freedom, the share by which its prior variance is raised.
+DOUBT = 1.5  # A curve's prior variance grows by this over its degrees of freedom squared.
 
 
 def known(posterior: Whitened, prior_root: Array) -> Array:
@@ -34,7 +34,7 @@ def of_chosen_smoothness(posterior: Whitened) -> Array:
     if smooths.strength is None or smooths.freedom is None:
         return np.zeros((posterior.u.shape[1],) * 2)
     heat = smooths.heat[:, None]
-    wanted = (1 + DOUBT / smooths.freedom.clip(1)) / heat
+    wanted = (1 + DOUBT / smooths.freedom.clip(1) ** 2) / heat
     precision = (smooths.strength / heat * (wanted - 1) @ smooths.blocks).ravel()
     return (posterior.to_draws.T * precision) @ posterior.to_draws
 

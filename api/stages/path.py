@@ -252,7 +252,7 @@ def _warnings(setup: Setup, result: Result) -> list[str]:
         found += ties.coarse_rounding(
             problem, beta.mean(axis=0), beta.std(axis=0), design.response, rounding
         )
-    return found + _patterns(setup, result)
+    return found + (smooths.units_used_up(problem) or _patterns(setup, result))
 
 
 def _patterns(setup: Setup, result: Result) -> list[str]:
@@ -269,7 +269,7 @@ def _patterns(setup: Setup, result: Result) -> list[str]:
     if table.cells:
         curves = [curve for curve in table.design.formula.curves if curve.width]
         cells = [steps[source] for steps in table.cells]
-        if found := smooths.too_small(rows, beta, curves, cells, drawn=bool(result.effects)):
+        if found := smooths.too_small(rows, beta, curves, cells):
             return found
     for dated_by, period in table.orders.items():
         if found := dependence.autocorrelated(rows, beta, period[source], dated_by):

@@ -150,7 +150,7 @@ def _restored(saved: dict[str, Any], groups: Groups, namespace: Mapping[str, Any
         rows = FittedRows(read_record(groups["constant_data"], POTENTIAL), _index(*saved["index"]))
     if saved["law"] is not None:
         kind, fields, to_summaries = saved["law"]
-        distribution = Distribution(_untagged(kind, fields, LAWS), to_summaries)
+        distribution = Distribution(_untagged(LAWS, kind, fields), to_summaries)
     told = saved["report"]
     diagnostics = Diagnostics(**told["diagnostics"])
     report = Report(told["title"], told["lines"], told["sampler"], diagnostics, told["concerns"])
@@ -168,7 +168,7 @@ def _side_parts(side: Side) -> dict[str, Any]:
 def _side(parsed: Side, probe: list[Any] | None, curves: list[Any], **parts: Any) -> Side:
     if probe and set(probe[0]["columns"]) != set(parsed.columns):
         raise ValueError("The formula does not read the columns that were fitted.")
-    learned = (Curve(**each | {"family": _untagged(*each["family"], FAMILIES)}) for each in curves)
+    learned = (Curve(**each | {"family": _untagged(FAMILIES, *each["family"])}) for each in curves)
     memory = Memory(**parts, curves=tuple(learned))
     return Side(parsed.terms, memory, (Rows(**probe[0]), probe[1]) if probe else None)
 
@@ -192,7 +192,7 @@ def _tagged(value: Any, kinds: Mapping[str, Any]) -> list[Any]:
     return [next(name for name, kind in kinds.items() if isinstance(value, kind)), value._asdict()]
 
 
-def _untagged(name: str, fields: dict[str, Any], kinds: Mapping[str, Any]) -> Any:
+def _untagged(kinds: Mapping[str, Any], name: str, fields: dict[str, Any]) -> Any:
     return kinds[name](**fields)
 
 

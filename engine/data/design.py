@@ -32,6 +32,7 @@ from pymc_quantile.engine.formula.grouping import Grouping
 from pymc_quantile.engine.formula.response import Response
 from pymc_quantile.engine.groups.membership import UNSEEN, Members, Membership
 from pymc_quantile.engine.smooths.cells import cells, far_outside
+from pymc_quantile.engine.smooths.curves import Support
 from pymc_quantile.engine.smooths.penalties import Smooths
 from pymc_quantile.engine.tables import dates, table
 from pymc_quantile.engine.tables.table import Rows
@@ -156,6 +157,10 @@ class Usable(NamedTuple):
     arguments: dict[str, Any]  # Their values in these rows.
     mask: Array
     tally: Tally
+
+    def support(self, formula: Formula) -> Support:
+        counts = as_floats(self.arguments.get("frequency", np.ones(self.labels.size)), "frequency")
+        return Support(counts, tuple(g.codes(self.labels) for g in formula.groupings))
 
     def checked(self, formula: Formula, X: Array, y: Array, tau: Array) -> Problem:
         """These rows, without their clusters, once a fitted formula has given X and y."""
@@ -294,9 +299,8 @@ def read_frame(
     usable = reader.usable(reader.formula.with_lags(frame, time=reader.arguments.get("time")))
     usable.tally.require_rows()
     with usable.tally.blamed():
-        counts = usable.arguments.get("frequency")
-        counts = None if counts is None else as_floats(counts, "frequency")
-        formula, X, y = reader.formula.fit(usable.variables, counts)
+        support = usable.support(reader.formula) if reader.formula.predictors.smooths else None
+        formula, X, y = reader.formula.fit(usable.variables, support)
         formula, membership = formula.fit_groups(usable.labels, usable.variables)
         problem, smooths = usable.checked(formula, X, y, tau), Smooths.of(formula.curves, len(X.T))
         problem = replace(problem, membership=membership, smooths=smooths)

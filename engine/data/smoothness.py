@@ -32,7 +32,9 @@ WILD = 5  # In mean sizes of an error. A larger one counts as this large.
 DEPENDENCE_ROUNDS = 4
 BIAS = 0.3  # What tempering may add to the intercept, in its standard errors.
 HOTTEST = 9  # Beyond it, Monte Carlo error would show in the estimates.
-WIDEST = 0.3  # A row's posterior SD times the density. More would flatten the loss where rows are few.
+WIDEST = (
+    0.3  # A row's posterior SD times the density. More would flatten the loss where rows are few.
+)
 NEAR_ROWS = 500  # Within a posterior SD of the fit. More would slow the sampler.
 NARROWING = 0.6  # Of Bofinger's window, which suits normal errors and is too wide for skewed ones.
 
@@ -73,10 +75,13 @@ def with_smoothness(rows: Problem, tempered: bool) -> Problem:
         strength=np.array([level.fit.strength for level in levels]),
         freedom=np.array([level.fit.freedom for level in levels]),
         sigma=rows.tau * (1 - rows.tau) * np.array(sigma),
+        centre=np.array([fitter.to_gamma @ level.fit.mean for level in levels]),
         pilots=[*map(fitter.pilot, rows.tau, levels)],
     )
-    if tempered and not (rows.censored or rows.membership):
-        smooths = smooths._replace(temperature=np.array([*map(fitter.temperature, rows.tau, levels)]))
+    if tempered and not (rows.censored or rows.membership or rows.dependence or rows.survey):
+        smooths = smooths._replace(
+            temperature=np.array([*map(fitter.temperature, rows.tau, levels)])
+        )
     return replace(rows, weights=inverse[None] / mean_weight, smooths=smooths)
 
 
@@ -122,10 +127,10 @@ class Fitter:
         size = np.sqrt(np.diag(information))
         root = matrix_power(information / np.outer(size, size), -0.5, low=1e-14) / size[:, None]
         mean = fit.mean + root @ (root.T @ (fit.strength @ self.blocks * fit.mean))
-        return Gaussian(self._to_gamma @ mean, triangular_root(self._to_gamma @ root))
+        return Gaussian(self.to_gamma @ mean, triangular_root(self.to_gamma @ root))
 
     @cached_property
-    def _to_gamma(self) -> Array:
+    def to_gamma(self) -> Array:
         return self.rows.basis.Z * self.rows.frequency @ self.T.T
 
     def temperature(self, tau: float, level: Level) -> float:
@@ -149,7 +154,7 @@ class Fitter:
         quick = NEAR_ROWS**2 / (tau * (1 - tau) * freedom * self.count)
         variances = np.einsum("ki,ki->i", level.fit.covariance @ self.T, self.T) / self.scale**2
         local = (WIDEST / level.density) ** 2 / weighted_quantile(variances, self.weights, 0.99)
-        return max(min(unbiased, quick, local, HOTTEST) / level.design_effect, 1.0)
+        return max(min(unbiased, quick, local, HOTTEST), 1.0)
 
     def _density(self, tau: float, fitted: Array) -> float:
         """At zero, by a kernel. Of each row's kernel, only the part inside its limits counts."""
@@ -244,10 +249,11 @@ def _spread(rows: Problem, size: Array) -> Array:
     size = size / np.average(size, weights=weights)
 
     # The linear terms share one more penalty, so that even noise gives even weights.
-    T = np.vstack([np.ones(len(X)), X.T])
-    ranges = np.ptp(X[:, free], axis=0)
-    T[1:][free] = ((X[:, free] - X[:, free].mean(axis=0)) / np.where(ranges, ranges, np.inf)).T
-    blocks = np.pad(np.vstack([rows.smooths.blocks, free]), ((0, 0), (1, 0)))
+    varies = ~rows.basis.constant
+    T = np.vstack([np.ones(len(X)), X.T[varies]])
+    blocks = np.pad(np.vstack([rows.smooths.blocks, free])[:, varies], ((0, 0), (1, 0)))
+    linear = T[blocks[-1]]
+    T[blocks[-1]] = (linear - linear.mean(axis=1, keepdims=True)) / np.ptp(linear, axis=1)[:, None]
     gram = weighted_gram(T, weights)
     bound = np.log(SPREAD_RANGE) + 2
 

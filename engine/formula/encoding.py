@@ -69,8 +69,10 @@ class Side(NamedTuple):
         terms = (term for term in self.terms if not getattr(term[0], "is_smooth", False))
         return self._replace(terms=tuple(terms))
 
-    def fit(self, rows: Rows, scope: Scope, counts: Array | None = None) -> tuple[Array, Side]:
-        """The matrix, and this side with what it learned from rows that have these `counts`."""
+    def fit(
+        self, rows: Rows, scope: Scope, support: curves.Support | None = None
+    ) -> tuple[Array, Side]:
+        """The matrix, and this side with what it learned from the rows."""
         state, values, widths = deepcopy(self.memory.transforms), {}, {}
         telling, smooths = [np.linspace(0, rows.size - 1, 3).astype(int)], {}
         for factor in self.factors:
@@ -92,8 +94,8 @@ class Side(NamedTuple):
         if smooths:
             for name, column in zip(names, X.T, strict=True):
                 require_finite(column, f"The term {name!r}")
-            counts = np.ones(rows.size) if counts is None else counts
-            learned = curves.learn(smooths, X, counts, scope.levels)
+            support = support or curves.Support(np.ones(rows.size))
+            learned = curves.learn(smooths, X, support, scope.levels)
             names = _distinct(names + curves.column_names(learned))
             memory, X = Memory(names, state, categories, learned), _with_curves(X, learned, smooths)
         some = np.concatenate(telling)

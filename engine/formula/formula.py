@@ -17,7 +17,7 @@ from pymc_quantile.engine.formula.operators import Suspect
 from pymc_quantile.engine.formula.syntax import parse, term_name
 from pymc_quantile.engine.groups.membership import Membership
 from pymc_quantile.engine.smooths.arguments import Arguments
-from pymc_quantile.engine.smooths.curves import Curve
+from pymc_quantile.engine.smooths.curves import Curve, Support
 from pymc_quantile.engine.tables import dates
 from pymc_quantile.engine.tables.kinds import Kind
 from pymc_quantile.engine.tables.table import Rows
@@ -137,15 +137,15 @@ class Formula:
         read = {k: self.kinds[k].read(v, k) if k in self.kinds else v for k, v in columns}
         return Rows(read, rows.size)
 
-    def fit(self, rows: Rows, counts: Array | None = None) -> tuple[Formula, Array, Array]:
-        """Learn from complete rows, with any `counts`. Returns the fitted formula, X and y."""
+    def fit(self, rows: Rows, support: Support | None = None) -> tuple[Formula, Array, Array]:
+        """Learn from complete rows. Returns the fitted formula, X and y."""
         formula, plain = self.knowing(rows)
         formula._require_numeric_response()
         y, response = self.response.fit(plain, formula.scope)
         if y.shape[1] != 1 or response.memory.categories:
             raise TypeError(f"The response {self.response_name!r} must be one column of numbers.")
         require_finite(y, f"The response {self.response_name!r}")
-        X, predictors = self.predictors.fit(plain, formula.scope, counts)
+        X, predictors = self.predictors.fit(plain, formula.scope, support)
         return replace(formula, response=response, predictors=predictors), X, y[:, 0]
 
     def fit_groups(self, labels: Rows, rows: Rows) -> tuple[Formula, Membership | None]:

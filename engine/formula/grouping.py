@@ -40,6 +40,14 @@ class Grouping(NamedTuple):
             return columns[0]
         return [":".join(map(str, labels)) for labels in zip(*columns, strict=True)]
 
+    def codes(self, labels: Rows) -> Array:
+        """Each row's group, numbered in the order of the labels."""
+        codes = np.zeros(labels.size, int)
+        for column in labels.select(self.columns).plain(self.columns).columns.values():
+            own, distinct = pd.factorize(column, sort=True)
+            codes = pd.factorize(codes * len(distinct) + own, sort=True)[0]
+        return codes
+
     def fit(self, labels: Rows, variables: Rows, scope: Scope) -> tuple[Grouping, Members]:
         """Learn the groups from complete rows, whose `variables` are plain."""
         values, side = self.side.fit(variables, scope)
@@ -48,11 +56,7 @@ class Grouping(NamedTuple):
                 f"Each group of {self.name!r} would have {values.shape[1]:,} effects, and the "
                 f"limit is {MAX_EFFECT_TERMS}. For an effect on each category, write (1 | g:kind)."
             )
-        labels = labels.select(self.columns).plain(self.columns)
-        codes = np.zeros(labels.size, int)
-        for column in labels.columns.values():
-            own, distinct = pd.factorize(column, sort=True)
-            codes = pd.factorize(codes * len(distinct) + own, sort=True)[0]
+        labels, codes = labels.select(self.columns).plain(self.columns), self.codes(labels)
         member = np.empty(codes.max() + 1, int)
         member[codes] = np.arange(len(codes))
         fitted = self._replace(side=side, labels=labels.take(member))

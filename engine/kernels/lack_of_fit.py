@@ -28,7 +28,27 @@ NOISE_EDGE = 2  # The eigenvalues of pure noise reach about this many of their S
 def robust_covariance(problem: Problem, gamma: Array) -> Array:
     """`score_covariance`, stretched at each level whose rows show more variance than that."""
     stretch = block_diag(*stretches(problem))
-    return stretch @ score_covariance(problem, gamma) @ stretch.T
+    covariance = stretch @ score_covariance(problem, gamma) @ stretch.T
+    if problem.smooths and not has_known_covariance(problem):
+        return _pooled_over_wiggles(problem, covariance)
+    return covariance
+
+
+def _pooled_over_wiggles(problem: Problem, covariance: Array) -> Array:
+    """A covariance from few clusters is too noisy to invert across a smooth's many columns.
+
+    Those directions share one multiple of what independent rows would give, for each two levels.
+    """
+    assert problem.smooths is not None
+    (levels, terms), basis = problem.shape, problem.basis
+    gram = basis.gram(problem.weights[0] ** 2 / problem.frequency)
+    root, white = matrix_power(gram, 0.5), matrix_power(gram, -0.5)
+    axes = np.linalg.qr(root @ basis.to_gamma[:, ~problem.smooths.penalised])[0]
+    free, wiggly = axes @ axes.T, np.eye(terms) - axes @ axes.T
+    blocks = white @ covariance.reshape(levels, terms, levels, terms).swapaxes(1, 2) @ white
+    shared = np.einsum("jkab,ab->jk", blocks, wiggly) / max(np.trace(wiggly), 1)
+    pooled = root @ (free @ blocks @ free + shared[..., None, None] * wiggly) @ root
+    return pooled.swapaxes(1, 2).reshape(covariance.shape)
 
 
 def stretches(problem: Problem) -> Array:
@@ -41,6 +61,8 @@ def stretches(problem: Problem) -> Array:
 def _stretch(problem: Problem, level: int) -> Array:
     basis, tau, fit = problem.basis, problem.tau[level], problem.classical[level]
     if tau == 0.5 or not has_known_covariance(problem):  # At the median, psi^2 is constant.
+        return np.eye(len(fit))
+    if problem.smooths and problem.censored:  # The classical fit is then adrift beyond the limits.
         return np.eye(len(fit))
     residual, counted = problem.residuals(fit), counted_rows(problem, fit[None])[0]
     surprise = (psi(residual, tau) ** 2 / (tau * (1 - tau)) - 1) * (residual != 0)

@@ -67,7 +67,7 @@ class Region(NamedTuple):
         used = self.forms[:, columns].any(axis=1)
         return Region(self.forms[used, columns], self.centre[used])
 
-    def share_at_edge(self, draws: Array, edge: float = EDGE) -> float:
-        """The share of (N, d) draws near the wall that has the most."""
+    def share_at_edge(self, draws: Array, edge: float = EDGE, rank: float = 1) -> float:
+        """The share of (N, d) draws near the wall that has the most, or this quantile of walls."""
         near = np.abs(draws @ self.forms.T - self.centre) > edge
-        return float(near.mean(axis=0).max(initial=0))
+        return float(np.quantile(near.mean(axis=0), rank)) if near.size else 0.0

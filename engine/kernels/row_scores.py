@@ -15,7 +15,7 @@ from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.levels import level_covariance
 from pymc_quantile.engine.loss import psi
 
-TRACE = 1e-3
+TRACE = 0.03
 
 
 def score_covariance(problem: Problem, gamma: Array, reweigh: Reweigh | None = None) -> Array:

@@ -9,7 +9,7 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.smooths.arguments import Arguments
 from pymc_quantile.engine.smooths.curves import Curve
 
-CELLS_PER_FUNCTION, ROWS_PER_CELL = 3, 8
+LEAST_CELLS, CELLS_PER_FUNCTION, ROWS_PER_CELL = 20, 2, 8
 FAR = 0.2  # Of the fitted range.
 
 
@@ -17,7 +17,7 @@ def cells(curve: Curve, given: Arguments, counts: Array) -> scipy.sparse.csr_arr
     """Steps that are finer than the curve's basis, as columns. Shape (n, cells)."""
     rows = curve.rows(given)
     points = given.points[rows] if given.period is None else given.points[rows] % given.period
-    wanted = min(CELLS_PER_FUNCTION * curve.k, counts[rows].sum() / ROWS_PER_CELL)
+    wanted = min(LEAST_CELLS + CELLS_PER_FUNCTION * curve.k, counts[rows].sum() / ROWS_PER_CELL)
     across = max(round(wanted ** (1 / points.shape[1])), 1)
     shares = scipy.stats.rankdata(points, "min", axis=0) - 1
     steps = (shares * across // len(rows)).astype(int)

@@ -23,6 +23,8 @@ from pymc_quantile.engine.wording import listing
 
 DEFAULT_K = {1: 20, 2: 40}  # By the number of inputs.
 ROWS_PER_COLUMN = 5  # In a small table, the default k falls so as to leave this many.
+# Group effects are imputed before the penalty is applied, so each column needs more behind it.
+GROUPED_ROWS_PER_COLUMN, GROUPS_PER_COLUMN, LEAST_GROUPED = 80, 4, 7
 NEW = 1e-7  # The share of a column's length that must lie outside the span of the earlier ones.
 CONSTANT = Cycle(1.0, 0)  # The family of a category whose rows have one value of the input.
 
@@ -62,13 +64,32 @@ class Curve(NamedTuple):
         return found
 
 
+class Support(NamedTuple):
+    """What the rows amount to, which bounds the default k."""
+
+    counts: Array  # (n,): the observations in each row
+    groups: tuple[Array, ...] = ()  # (n,): the codes of each factor that has effects
+
+    def default_k(self, points: Array, rows: Array, smooths: int) -> int:
+        """For a curve through the points of these rows, as one of so many smooths."""
+        inputs, share = points.shape[1], self.counts[rows].sum() / smooths
+        k = share / ROWS_PER_COLUMN
+        for codes in self.groups:
+            k = min(k, max(share / GROUPED_ROWS_PER_COLUMN, LEAST_GROUPED * inputs))
+            count = len(np.unique(codes[rows]))
+            if len(np.unique(np.column_stack([codes[rows], points]), axis=0)) == count:
+                k = min(k, count / GROUPS_PER_COLUMN)  # It is constant in each group.
+        return int(np.clip(k, 3 + inputs, DEFAULT_K[inputs]))
+
+
 def learn(
-    smooths: Mapping[str, Arguments], linear: Array, counts: Array, levels: int
+    smooths: Mapping[str, Arguments], linear: Array, support: Support, levels: int
 ) -> tuple[Curve, ...]:
-    """The curves of a formula's smooths, beside its `linear` columns. Rows have these `counts`."""
+    """The curves of a formula's smooths, beside its `linear` columns."""
     curves: list[Curve] = []
+    counts = support.counts
     for text in sorted(smooths, key=lambda text: smooths[text].labels is not None):
-        for curve in _drafts(text, smooths, counts):
+        for curve in _drafts(text, smooths, support):
             curves.append(curve)
             require_room(len(linear), linear.shape[1] + sum(c.width - 1 for c in curves), levels)
 
@@ -101,7 +122,7 @@ def column_names(curves: Sequence[Curve]) -> tuple[str, ...]:
     return tuple(f"{curve.name}[{k + 1}]" for curve in curves for k in range(curve.width))
 
 
-def _drafts(text: str, smooths: Mapping[str, Arguments], counts: Array) -> Iterator[Curve]:
+def _drafts(text: str, smooths: Mapping[str, Arguments], support: Support) -> Iterator[Curve]:
     """A smooth's curves, each with all of its family's functions."""
     given = smooths[text]
     _require_variation(text, given)
@@ -112,12 +133,11 @@ def _drafts(text: str, smooths: Mapping[str, Arguments], counts: Array) -> Itera
             yield curve  # The other categories' curves are then differences from this one.
             continue
         rows = curve.rows(given)
-        points, inputs = given.points[rows], given.points.shape[1]
-        affordable = int(counts[rows].sum() / (ROWS_PER_COLUMN * len(smooths)))
-        k = given.k or int(np.clip(affordable, 3 + inputs, DEFAULT_K[inputs]))
-        require_room(len(counts), k)
+        points = given.points[rows]
+        k = given.k or support.default_k(points, rows, len(smooths))
+        require_room(len(given.points), k)
         family = family_of(points, k, given.period) if np.ptp(points, axis=0).all() else CONSTANT
-        transform, free = _centred(family, points, counts[rows])
+        transform, free = _centred(family, points, support.counts[rows])
         yield Curve(text, label, k, family, transform, free)
 
 

@@ -12,7 +12,7 @@ from pymc_quantile.engine.gaussian import Gaussian, matrix_power
 from pymc_quantile.engine.smooths.curves import Curve
 
 LINEAR = -1  # The owner of a column that is no smooth's.
-BY_LEVEL = "strength", "freedom", "sigma", "temperature"
+BY_LEVEL = "strength", "freedom", "sigma", "temperature", "centre"
 
 
 class Smooths(NamedTuple):
@@ -30,6 +30,8 @@ class Smooths(NamedTuple):
         The scale at which the check loss weighs as much as the rows deserve.
     temperature : (L,), or None for ones
         The whole log posterior is divided by it, so that its mean averages over more rows.
+    centre : (L, p)
+        The penalised fit, in gamma.
     pilots : a Gaussian for each level, or None
         The normal likelihood of gamma that gave all these. No file holds it.
     """
@@ -41,6 +43,7 @@ class Smooths(NamedTuple):
     freedom: Array | None = None
     sigma: Array | None = None
     temperature: Array | None = None
+    centre: Array | None = None
     pilots: list[Gaussian] | None = None
 
     @classmethod
@@ -90,5 +93,7 @@ class Smooths(NamedTuple):
         for k, strength in enumerate([] if self.strength is None else self.strength.T):
             white = matrix_power(correlation[k % len(correlation)], -0.5, low=1e-6)
             white[np.abs(white) < 1e-12] = 0  # Independent levels must stay plainly so.
-            forms.append(np.kron(white * np.sqrt(strength / self.heat), np.eye(terms)[self.blocks[k]]))
+            forms.append(
+                np.kron(white * np.sqrt(strength / self.heat), np.eye(terms)[self.blocks[k]])
+            )
         return np.vstack(forms)

@@ -93,4 +93,6 @@ def _folded(name: str) -> str:
 def _by_columns(smooth: Expression) -> list[str]:
     """The column that is its `by=`, which may hold numbers or labels."""
     given = (word.value for word in getattr(smooth.tree, "keywords", ()) if word.arg == "by")
-    return [name for node in given if isinstance(node, ast.Name) for name in smooth.columns_under(node)]
+    return [
+        name for node in given if isinstance(node, ast.Name) for name in smooth.columns_under(node)
+    ]

@@ -1,0 +1,237 @@
+"""Smooths: their error, coverage and speed beside qgam, and their coverage with each option.
+
+    python benchmarks/smooths.py accuracy [PATTERN] [--replications 100]
+    python benchmarks/smooths.py options [PATTERN] [--replications 100]
+    python benchmarks/smooths.py large
+
+None of these designs was used to set a constant.
+"""
+
+import io
+import re
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import signal, stats
+
+import peers
+import pymc_quantile as pmq
+from replications import arguments, caught_warnings, heading, processes, results, row
+
+LEVELS = [0.1, 0.5, 0.9]
+Z = stats.norm.ppf(0.95)
+GRID = pd.DataFrame({"x": np.linspace(0.005, 0.995, 99)})
+NORMAL, SKEWED = stats.norm(), stats.gamma(3, loc=-(3**0.5), scale=3**-0.5)
+
+
+class Design(NamedTuple):
+    """y = mean(x) + spread(x) e. Each spread is constant or rises with x."""
+
+    mean: Callable[[Any], Any]
+    spread: Callable[[Any], Any]
+    law: Any = NORMAL
+
+    def rows(self, rng: np.random.Generator, n: int = 1000) -> pd.DataFrame:
+        x = rng.random(n)
+        errors = self.law.rvs(n, random_state=rng)
+        return pd.DataFrame({"x": x, "y": self.mean(x) + self.spread(x) * errors})
+
+    def truth(self, x: pd.Series) -> np.ndarray:
+        return self.mean(x.to_numpy())[:, None] + np.outer(self.spread(x), self.law.ppf(LEVELS))
+
+
+DESIGNS = {
+    "wiggly": Design(lambda x: np.sin(6 * np.pi * x) * (1 + x) / 2, lambda x: 0.5 + 0 * x),
+    "nearly straight": Design(lambda x: x + 0.3 * x**2, lambda x: 0.4 + 0 * x),
+    "uneven noise": Design(lambda x: np.sin(2 * np.pi * x), lambda x: 0.15 * 6**x),
+    "skewed": Design(lambda x: 1 / (1 + np.exp(6 - 12 * x)), lambda x: 0.2 + 0.3 * x, SKEWED),
+    "heavy tails": Design(lambda x: 8 * x * np.exp(-4 * x), lambda x: 0.2 + 0 * x, stats.t(3)),
+}
+
+
+def qgam(data: pd.DataFrame, grid: pd.DataFrame, formula: str, levels: list[float]) -> np.ndarray:
+    """For each level: seconds, the estimates and their errors. Shape (L, 1 + 2 points)."""
+    if not peers.available("qgam", in_r=True):
+        return np.full((len(levels), 1 + 2 * len(grid)), np.nan)
+    with tempfile.TemporaryDirectory() as folder:
+        paths = Path(folder, "rows.csv"), Path(folder, "grid.csv")
+        for frame, path in zip((data, grid), paths, strict=True):
+            frame.to_csv(path, index=False)
+        command = ["Rscript", Path(__file__).with_name("qgam.R"), *paths, formula, *levels]
+        return np.loadtxt(io.BytesIO(subprocess.check_output([*map(str, command)])), ndmin=2)
+
+
+def ours(
+    template: Any, formula: str, data: pd.DataFrame, grid: pd.DataFrame, seed: int, **options: Any
+) -> tuple[np.ndarray, bool]:
+    """The same, with a level's share of the seconds; and whether the fit warned."""
+    with caught_warnings() as caught:
+        start = time.perf_counter()
+        fit = template(formula, data, LEVELS, **options).fit(random_seed=seed, progressbar=False)
+        seconds, warned = time.perf_counter() - start, bool(caught)
+        found = fit.predict(grid, 0.9, latent=True, effects=False)
+    estimate, upper = (found[name].unstack().to_numpy().T for name in ("estimate", "upper"))
+    share = np.full(len(LEVELS), seconds / len(LEVELS))
+    return np.column_stack([share, estimate, (upper - estimate) / Z]), warned
+
+
+def scores(found: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """Seconds, mean square error, coverage, and coverage in the last third. Shape (4, L)."""
+    estimate, se = np.split(found[:, 1:], 2, axis=1)
+    error = estimate - truth.T
+    covered = np.where(np.isnan(error), np.nan, np.abs(error) < Z * se)
+    last = covered[:, -len(truth) // 3 :]
+    return np.array([found[:, 0], (error**2).mean(1), covered.mean(1), last.mean(1)])
+
+
+def beside_qgam(name: str, seed: int) -> np.ndarray:
+    design = DESIGNS[name]
+    data = design.rows(np.random.default_rng([seed, 1]))
+    fits = [ours(template, "y ~ s(x)", data, GRID, seed)[0] for template in (pmq.ALD, pmq.Score)]
+    fits += [qgam(data, GRID, formula, LEVELS) for formula in ("y ~ s(x)", "y ~ s(x, k = 20)")]
+    return np.array([scores(fit, design.truth(GRID["x"])) for fit in fits])
+
+
+def accuracy(pattern: str, count: int) -> None:
+    """Errors are over qgam's, with its default k of 10 and with our 20."""
+    errors = "ALD's RMSE over qgam's", "with k = 20", "Score's, with k = 20"
+    covers = "ALD covers", "in the last third", "Score covers", "qgam covers", "ALD's time over its"
+    heading("Design", "Level", *errors, *covers)
+    with processes() as pool:
+        for name in filter(partial(re.search, pattern), DESIGNS):
+            found = results(pool, f"smooths {name}", partial(beside_qgam, name), count)
+            (ald, score, default, larger), seconds = found.mean(axis=0), np.median(found, 0)[:, 0]
+            pairs = (ald, default), (ald, larger), (score, larger)
+            for j, level in enumerate(LEVELS):
+                ratios = (f"{np.sqrt(a[1, j] / b[1, j]):.2f}" for a, b in pairs)
+                shares = (f"{100 * c[j]:.0f}" for c in (ald[2], ald[3], score[2], larger[2]))
+                row(name, level, *ratios, *shares, f"{seconds[0].sum() / seconds[2].sum():.2f}")
+
+
+class Case(NamedTuple):
+    formula: str
+    data: pd.DataFrame
+    grid: pd.DataFrame
+    truth: np.ndarray  # (points, L)
+    options: dict[str, Any]
+
+
+def case(name: str, rng: np.random.Generator, n: int = 1200) -> Case:
+    """Each is a wave in x, with normal errors of SD 0.5 in all."""
+    x, z, e = rng.random(n), rng.random(n), rng.normal(size=n)
+    g, grid = np.arange(n) % 100, GRID.assign(z=np.tile([0.2, 0.5, 0.8], 33))
+    grid = grid.assign(kind=np.tile(["a", "b", "c"], 33))
+    effect, sd, formula, options = rng.normal(size=100)[g], 0.5, "y ~ s(x)", {}
+
+    def mean(rows: pd.DataFrame) -> pd.Series:
+        wave = np.sin(2 * np.pi * rows["x"])
+        if name.startswith("by="):
+            wave *= rows["z"] if "number" in name else rows["kind"].map({"a": 1, "b": 0.5, "c": 0})
+        if name == "two inputs":
+            wave *= np.cos(3 * rows["z"])
+        return wave + {"two smooths": rows["z"] ** 2, "a linear term": rows["z"]}.get(name, 0)
+
+    if name.endswith("x between"):
+        x = rng.random(100)[g]
+    if name.startswith("clusters"):
+        e, options = 0.6 * effect + 0.8 * e, {"cluster": "g"}
+    elif name.startswith("group effects"):
+        e, formula, sd = 0.6 * effect + 0.8 * e, "y ~ s(x) + (1 | g)", 0.4
+    elif name.startswith("time"):
+        e, options = signal.lfilter([0.8], [1, -0.6], e), {"time": "t"}
+        x = np.linspace(0, 1, n) if "trend" in name else x
+    data = pd.DataFrame({"x": x, "z": z, "g": g, "t": range(n), "kind": rng.choice([*"abc"], n)})
+    data["y"] = mean(data) + 0.5 * e
+
+    if name == "weights":  # Rows with large errors were likelier to be sampled.
+        chance = np.where(e > 0, 0.9, 0.3)
+        data, options = data.assign(w=1 / chance)[rng.random(n) < chance], {"weights": "w"}
+    elif name == "censored":  # The truth is judged where it is above the floor.
+        data["y"], options = data["y"].clip(lower=-0.8), {"lower": -0.8}
+        grid = grid[grid["x"] < 0.5]
+    formula = {
+        "a linear term": "y ~ z + s(x)",
+        "two smooths": "y ~ s(x) + s(z)",
+        "by= a category": "y ~ kind + s(x, by=kind)",
+        "by= a number": "y ~ s(x, by=z)",
+        "period=": "y ~ s(x, period=1)",
+        "two inputs": "y ~ s(x, z)",
+    }.get(name, formula)
+    truth = mean(grid).to_numpy()[:, None] + sd * NORMAL.ppf(LEVELS)
+    return Case(formula, data, grid, truth, options)
+
+
+CASES = [
+    *("a linear term", "two smooths", "by= a category", "by= a number", "period=", "two inputs"),
+    *("weights", "censored", "clusters, x within", "clusters, x between"),
+    *("group effects, x within", "group effects, x between", "time", "time, a trend"),
+]
+
+
+def with_option(name: str, template: str, seed: int) -> np.ndarray:
+    """Coverage at each level, whether it warned, and its seconds. NaN if it is refused."""
+    formula, data, grid, truth, options = case(name, np.random.default_rng([seed, 2]))
+    try:
+        found, warned = ours(getattr(pmq, template), formula, data, grid, seed, **options)
+    except ValueError:
+        return np.full(5, np.nan)
+    return np.array([*scores(found, truth)[2], warned, found[:, 0].sum()])
+
+
+def with_options(pattern: str, count: int) -> None:
+    heading("Case", "Template", *(f"Covers at {level}" for level in LEVELS), "Warned", "Seconds")
+    with processes() as pool:
+        for name, template in ((name, t) for name in CASES for t in ("ALD", "Score")):
+            if re.search(pattern, label := f"{name} {template}"):
+                found = results(
+                    pool, f"smooths {label}", partial(with_option, name, template), count
+                )
+                shares = (f"{100 * share:.0f}" for share in found[:, :4].mean(axis=0))
+                row(name, template, *shares, f"{np.median(found[:, 4]):.1f}")
+
+
+def large(level: float = 0.9) -> None:
+    formula = "y ~ s(a) + s(b) + s(c) + s(d)"
+    heading("Rows", "Seconds", "Peak MB", "qgam's seconds", "Ratio", "RMSE over qgam's")
+    for n in (2000, 25_000, 100_000, 400_000):
+        rng = np.random.default_rng(n)
+        data = pd.DataFrame(rng.random((n, 4)), columns=[*"abcd"])
+        mean = sum(d.mean(data[name]) for d, name in zip(DESIGNS.values(), "abcd", strict=False))
+        spread = 0.5 + data["b"]
+        data["y"], grid = mean + spread * SKEWED.rvs(n, random_state=rng), data[:500]
+        with caught_warnings():
+            start = time.perf_counter()
+            fit = pmq.ALD(formula, data, level).fit(random_seed=1, progressbar=False)
+            seconds = time.perf_counter() - start
+            if n == 2000:  # That one compiled.
+                continue
+            tracemalloc.start()
+            pmq.ALD(formula, data, level).fit(random_seed=1, progressbar=False)
+            peak = tracemalloc.get_traced_memory()[1] / 1e6
+            tracemalloc.stop()
+        theirs = qgam(data, grid, formula, [level])[0] if n <= 100_000 else np.full(501, np.nan)
+        truth = (mean + spread * SKEWED.ppf(level))[:500].to_numpy()
+        errors = np.array([fit.predict(grid)["estimate"], theirs[1:501]]) - truth
+        ratios = seconds / theirs[0], np.divide(*np.linalg.norm(errors, axis=1))
+        row(f"{n:,}", f"{seconds:.1f}", f"{peak:,.0f}", f"{theirs[0]:.0f}", *np.round(ratios, 2))
+
+
+if __name__ == "__main__":
+    task, parser = sys.argv.pop(1) if sys.argv[1:] else "", arguments(__doc__)
+    parser.set_defaults(replications=100)
+    given = parser.parse_args()
+    if task == "large":
+        large()
+    elif task in ("accuracy", "options"):
+        (accuracy if task == "accuracy" else with_options)(given.pattern, given.replications)
+    else:
+        parser.error("Name a task: accuracy, options or large.")
