@@ -4,22 +4,26 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
-from pymc_quantile.adjustments.checks import own_models
 from pymc_quantile.adjustments.checks.warning import warn
 from pymc_quantile.adjustments.derived import carry_along
+from pymc_quantile.adjustments.own_models import linear_checks
+from pymc_quantile.adjustments.own_models.calibration import calibrated
+from pymc_quantile.adjustments.own_models.terms import has_levels
 from pymc_quantile.adjustments.sandwich.covariance import METHODS, calibrate
 from pymc_quantile.adjustments.targets import Target, described_target, recorded_targets
 from pymc_quantile.adjustments.variables import gather, mean_sigma, scatter
 from pymc_quantile.engine.stack import Groups, InferenceData, container, groups_of
 from pymc_quantile.engine.threads import serial_blas
 from pymc_quantile.engine.wording import listing
-from pymc_quantile.models.contract.record import IMPUTED, read_records
+from pymc_quantile.models.contract.record import IMPUTED, Record, read_records
 
 
 def adjust(
     idata: InferenceData,
+    model: Any = None,
     *,
     var_name: str | Sequence[str] = "beta",
     X: Any = None,
@@ -31,12 +35,17 @@ def adjust(
 ) -> InferenceData:
     """Give draws from an ALD posterior the spread of valid intervals.
 
-    A model built on this library's potentials needs no argument but `idata`. Draws from
-    `pm.AsymmetricLaplace` or Bambi need `X`, `quantiles` and `sigma`, and should come with `y`.
+    With the `model`, it calibrates every variable and deterministic, whatever the form of the
+    quantile. The likelihood may be `quantile_potential`, `ald_potential` or `pm.AsymmetricLaplace`.
+
+    A quantile that is `X @ beta` needs no model. Our linear potentials record their rows, and other
+    draws can be described by `X`, `y`, `quantiles` and `sigma`.
 
     Parameters
     ----------
     idata : InferenceData
+    model : pm.Model or bambi.Model, optional
+        The one that was sampled. Where one is needed, the default is the enclosing `with` block's.
     var_name : str, or list of str
         The coefficients, of shape (levels, terms) or (terms,). A list is joined in the order of
         the columns of `X`. Without `X`, it picks one potential out of several.
@@ -55,14 +64,19 @@ def adjust(
     Returns
     -------
     InferenceData
-        A new container. `posterior` holds the draws mapped linearly to the valid covariance, and
+        A new container. `posterior` holds the draws moved to the valid covariance, and
         `posterior_unadjusted` the originals, from which any later call starts again. Draws from
         `score_potential` or `lid_potential` need no adjustment and come back as they are.
 
-    Raises
-    ------
-    ValueError
-        Where the correction does not hold, as with sampled group effects.
+    Examples
+    --------
+    >>> data = datasets.engel()
+    >>> with pm.Model() as model:
+    ...     share, b = pm.Beta("share", 1, 1), pm.HalfNormal("b", 1)
+    ...     mu = share * data["income"].to_numpy()
+    ...     y = pm.AsymmetricLaplace("y", mu=mu, b=b, q=0.5, observed=data["foodexp"])
+    ...     idata = sample_ada_is(1000, random_seed=1)
+    >>> valid = adjust(idata, model=model)
 
     References
     ----------
@@ -94,6 +108,14 @@ def adjust(
 
     raw = groups.get("posterior_unadjusted", groups["posterior"])
     records = read_records(groups.get("constant_data", xr.Dataset()))
+    if (model := _model_to_use(model, records, given)) is not None:
+        if names != ["beta"]:
+            raise ValueError("With a model, every variable is adjusted. Leave out var_name.")
+        posterior, messages = calibrated(groups | {"posterior": raw}, model, cluster, method)
+        warn(messages + linear_checks.variational(groups, True))
+        adjusted = groups | {"posterior": posterior, "posterior_unadjusted": raw}
+        return container(adjusted, idata.attrs)
+
     with serial_blas():
         if records:
             targets = recorded_targets(records, names, raw, given)
@@ -108,10 +130,36 @@ def adjust(
         start = groups | {"posterior": raw} if afresh else groups
         adjusted, stale = adjust_groups(start, targets, method, has_y)
         for target in targets if has_y else ():
-            warn(own_models.of_target(target, raw, adjusted["posterior"], foreign=not records))
-    warn(own_models.variational(groups, bool(records)))
-    warn(own_models.left_unadjusted(stale))
+            warn(linear_checks.of_target(target, raw, adjusted["posterior"], foreign=not records))
+    warn(linear_checks.variational(groups, bool(records)))
+    warn(linear_checks.left_unadjusted(stale))
     return container(adjusted, idata.attrs)
+
+
+def _model_to_use(model: Any, records: Sequence[Record], given: dict[str, Any]) -> Any:
+    """None where the draws' records or the arguments say all that is needed."""
+    if model is None:
+        if given or (records and not any(record.sampled_offset for record in records)):
+            return None
+        model = pm.Model.get_context(error_if_none=False)
+        return model if model and has_levels(model) else None
+    if given:
+        raise ValueError(f"The model holds its own rows and scale, so leave out {listing(given)}.")
+    if not isinstance(model, pm.Model):
+        if getattr(getattr(model, "family", None), "name", None) != "asymmetriclaplace":
+            raise TypeError(
+                "model must be a pm.Model, or a Bambi model of the family asymmetriclaplace, and "
+                f"not this {type(model).__name__}."
+            )
+        return model
+    if has_levels(model):
+        return model
+    if records:
+        return None
+    raise ValueError(
+        "The model has no quantile likelihood to adjust for: no potential of this library, and no "
+        "observed pm.AsymmetricLaplace."
+    )
 
 
 def adjust_groups(
@@ -128,10 +176,9 @@ def adjust_groups(
     for record, parts in targets:
         if record.sampled_offset:
             raise ValueError(
-                "The adjustment does not hold with a sampled offset, such as group effects: it "
-                "takes beta to be all that is unknown, so its intervals would be wrong. For valid "
-                "intervals on grouped rows, give a template the effects, as in y ~ x + (1 | g), or "
-                "leave them out and pass cluster=."
+                "With a sampled offset, such as group effects, beta is not all that is unknown. "
+                "Pass the model too, as in adjust(idata, model=model). For small groups, give a "
+                "template the effects instead, as in y ~ x + (1 | g)."
             )
         if not settled.isdisjoint(parts):
             raise ValueError(

@@ -57,7 +57,7 @@ def described_target(names: list[str], given: dict[str, Any]) -> Target:
     if absent := [key for key in ("X", "quantiles", "sigma") if key not in given]:
         raise ValueError(
             "These draws do not come from ald_potential, so adjust needs X, y, quantiles and "
-            f"sigma. Missing: {listing(absent)}."
+            f"sigma, or else the model that was sampled as model=. Missing: {listing(absent)}."
         )
     X, sigma = given["X"], given["sigma"]
     problem = validate(X, given.get("y", np.zeros(len(X))), given["quantiles"])

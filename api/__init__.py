@@ -12,6 +12,7 @@ from pymc_quantile.adjustments.checks.warning import QuantileWarning
 from pymc_quantile.models.ald import ald_potential
 from pymc_quantile.models.joint import joint_ald_potential
 from pymc_quantile.models.lid.likelihood import lid_potential
+from pymc_quantile.models.quantile import quantile_potential
 from pymc_quantile.models.score import score_potential
 from pymc_quantile.results.fit import Fit, load
 from pymc_quantile.samplers.steps.gibbs import ALDGibbs
@@ -44,6 +45,7 @@ __all__ = [
     "lid_potential",
     "load",
     "priors",
+    "quantile_potential",
     "rq",
     "sample_ada_is",
     "score_potential",

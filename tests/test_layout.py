@@ -20,7 +20,8 @@ LAYERS = [
 WITHIN = {
     **dict.fromkeys(["api/plots", "api/storage"], "api/results"),
     "samplers/effects": "samplers",
-    **{f"adjustments/{name}": "adjustments" for name in ("checks", "pooling", "sandwich")},
+    **dict.fromkeys(["adjustments/checks", "adjustments/own_models"], "adjustments"),
+    **dict.fromkeys(["adjustments/pooling", "adjustments/sandwich"], "adjustments"),
     **dict.fromkeys(["models/contract", "models/lid", "models/priors"], "models"),
 }
 FOLDERS = [*LAYERS, *WITHIN]

@@ -5,10 +5,13 @@ of tau (1 - tau) by a share s. And the density comes from those rows alone, so a
 itself uncertain, which calls for a wider interval. Under normal errors the two cancel.
 """
 
+from typing import Any
+
 import numpy as np
 
 from pymc_quantile.adjustments.whitened import Whitened
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.gaussian import times
 from pymc_quantile.engine.kernels.row_scores import (
     counted_rows,
@@ -39,12 +42,16 @@ def small_sample_factor(posterior: Whitened, sigma: Array, prior_share: Array) -
     likelihood, sandwich, rows = (
         v.reshape(parts, -1).mean(1) for v in (likelihood, sandwich, rows)
     )
-    ratio, rows = np.maximum(likelihood / sandwich, LEAST_RATIO), np.maximum(rows, LEAST_ROWS)
+    return np.repeat(for_rows(problem, likelihood / sandwich, rows), scale.shape[1] // parts)
+
+
+def for_rows(problem: Problem, ratio: Any, rows: Any) -> Any:
+    """The factor, given r and m."""
+    ratio, rows = np.maximum(ratio, LEAST_RATIO), np.maximum(rows, LEAST_ROWS)
     share = np.minimum(SMOOTHED * np.sqrt(ratio / rows), MOST_SMOOTHED)
     uncertain = 1 + UNCERTAIN / (share * rows)
+    # Smoothing takes nothing from the slow waves of a series, and little from a cluster's variance.
+    if problem.period is not None:
+        return uncertain
     factor = np.sqrt(1 - share) * uncertain
-    if not has_known_covariance(problem):  # Smoothing takes little from a cluster's variance,
-        factor = np.maximum(factor, 1)
-    if problem.period is not None:  # and none from the slow waves of a series.
-        factor = uncertain
-    return np.repeat(factor, scale.shape[1] // parts)
+    return factor if has_known_covariance(problem) else np.maximum(factor, 1)

@@ -71,7 +71,7 @@ class Dependence(NamedTuple):
             other, both = _of_clusters(by_b, reweigh), _of_clusters(sums, None)
         else:
             other, both = self._over_time(by_b), self._over_time_within(sums, a, b)
-        return _at_least(_of_clusters(by_a, reweigh) + other - both, FLOOR * both)
+        return at_least(_of_clusters(by_a, reweigh) + other - both, FLOOR * both)
 
     def _over_time(self, sums: Array) -> Array:
         """The mean square of the periods' slowest cosine waves. (T, d) -> (d, d)."""
@@ -105,7 +105,8 @@ def _of_clusters(sums: Array, reweigh: Reweigh | None) -> Array:
     return sums.T @ sums * len(sums) / (len(sums) - 1)
 
 
-def _at_least(covariance: Array, floor: Array) -> Array:
+def at_least(covariance: Array, floor: Array) -> Array:
+    """The covariance, raised in each direction where it is below the floor."""
     if not (least := 1e-12 * np.trace(floor)):
         return covariance
     root, white = (matrix_power(floor, power, low=least) for power in (0.5, -0.5))

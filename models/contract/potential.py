@@ -105,7 +105,8 @@ def fixed_values(value: Any, name: str) -> Any:
     if isinstance(value, pt.Variable):
         raise TypeError(
             f"{name} must be an array, not a tensor or pm.Data: the potential checks, sorts and "
-            "records its rows once. For pm.Data, pass its .get_value()."
+            "records its rows once. For pm.Data, pass its .get_value(), or use "
+            "quantile_potential."
         )
     return value
 

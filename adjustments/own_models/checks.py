@@ -1,0 +1,130 @@
+"""Reasons not to trust the calibrated draws of a model whose quantile is any tensor."""
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.traversal import ancestors
+
+from pymc_quantile.adjustments.checks.dependence import too_few_units
+from pymc_quantile.adjustments.own_models.components import Components
+from pymc_quantile.adjustments.own_models.sandwich import Sandwich
+from pymc_quantile.adjustments.own_models.terms import Level
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.rounding import Grid
+from pymc_quantile.engine.wording import listing, roughly
+from pymc_quantile.models.contract.likelihood import Likelihood
+
+# Each of k parameters pulls the quantile toward its own m rows. What they share is then off by
+# about sqrt(k / m) of its standard error, times a factor that grows away from the median.
+MOST_PULL, LEAST_SKEW = 2.5, 0.3
+WIDEST, NARROWEST = 15, 0.05  # The posterior's variance over the sandwich's.
+MISMATCH = 4  # The factor by which the rows' curvature may exceed the draws' precision.
+LEAST_ESS, ESS_PER_PARAMETER, MOST_LEFT_OUT = 100, 4, 0.05
+OFF_LEVEL, OFF_SHARE = 4, 0.25  # In standard errors, and as a share of the tail.
+COARSE = 1.0  # A step of the response, in mean sizes of an error.
+MOST_UNREACHED = 0.2  # Of the variance of the quantiles. 90% intervals then cover about 86%.
+
+
+def of_model(model: pm.Model, components: Components, found: Sandwich, ess: float) -> list[str]:
+    levels = components.quantiles.levels
+    fitted = components.quantiles.by_level(components.mean)
+    messages = _too_few_draws(components, found, ess) or _mismatch(found)
+    messages += _off_level(levels, fitted) or _small_groups(levels, fitted, found.freedom)
+    messages += _coarse(levels[0], fitted[0]) or _far_sigma(levels, found)
+    return messages + _scale_follows_quantile(model, levels) + too_few_units(levels[0].rows)
+
+
+def unreached(components: Components, wanted: Array, reached: Array) -> list[str]:
+    """Whether the moved draws fall short of the spread that they should have."""
+    before, after = (u.var(axis=0) @ components.variances for u in (wanted, reached))
+    if after > (1 - MOST_UNREACHED) * before:
+        return []
+    return [
+        "The draws could not be spread as far as valid intervals need, so those are about "
+        f"{1 - np.sqrt(after / before):.0%} too narrow. The quantile may rest on discrete "
+        "variables, or the posterior may have several modes."
+    ]
+
+
+def _too_few_draws(components: Components, found: Sandwich, ess: float) -> list[str]:
+    needed = max(LEAST_ESS, ESS_PER_PARAMETER * found.freedom.sum())
+    if ess >= needed and components.left_out <= MOST_LEFT_OUT:
+        return []
+    return [
+        f"The draws, worth about {ess:,.0f} independent ones, are too few to calibrate a quantile "
+        "that varies in so many directions. Draw more; or if the model has hundreds of group "
+        "effects, give a template the effects, as in y ~ x + (1 | g)."
+    ]
+
+
+def _mismatch(found: Sandwich) -> list[str]:
+    if found.surplus < MISMATCH:
+        return []
+    return [
+        "The draws are wider than this model's likelihood allows, so the adjustment does not hold. "
+        "Check that the chains agree, and that model= is the one that was sampled."
+    ]
+
+
+def _off_level(levels: list[Level], fitted: list[Array]) -> list[str]:
+    for level, mu in zip(levels, fitted, strict=True):
+        rows, tau = level.rows, level.tau
+        weights = rows.weights[0] * rows.inside(mu)
+        if not weights.any():
+            return [f"Level {tau:g} is not identified: no row is fitted inside its limits."]
+        below, reached = (np.average(s, weights=weights) for s in (rows.y < mu, rows.y <= mu))
+        se = np.sqrt(tau * (1 - tau) * (weights**2 / rows.frequency).sum()) / weights.sum()
+        if max(below - tau, tau - reached) > max(OFF_LEVEL * se, OFF_SHARE * min(tau, 1 - tau)):
+            return [
+                f"At level {tau:g}, {below:.1%} of the rows lie below the fit, so it is not that "
+                "quantile. A prior may be too tight for the units of the data, the curve may have "
+                "the wrong shape, or its groups may be too small: for those, use y ~ x + (1 | g)."
+            ]
+    return []
+
+
+def _small_groups(levels: list[Level], fitted: list[Array], freedom: Array) -> list[str]:
+    tau = np.array([level.tau for level in levels])
+    counts = [each.rows.inside(mu) @ each.rows.frequency for each, mu in zip(levels, fitted, strict=True)]
+    beyond = np.minimum(tau, 1 - tau) * counts / freedom.clip(1e-3)
+    pull = np.sqrt(freedom.clip(0) / beyond) * np.abs(1 - 2 * tau).clip(LEAST_SKEW)
+    if not (thin := (beyond < Likelihood.rows_needed) | (pull > MOST_PULL)).any():
+        return []
+    return [
+        f"At level {listing(tau[thin])}, the model has about {freedom[thin].max():.0f} effective "
+        f"parameters, and only {roughly(beyond[thin].min())} rows lie beyond the quantile for "
+        "each. That biases the estimates, which no adjustment mends. If they are the effects of "
+        "small groups, give them to a template instead, as in y ~ x + (1 | g)."
+    ]
+
+
+def _coarse(level: Level, mu: Array) -> list[str]:
+    rows = level.rows
+    grid = Grid.of(rows.y[rows.inside(rows.y)])
+    if not grid or grid.step < COARSE * np.mean(np.abs(rows.y - mu.clip(*rows.limits))):
+        return []
+    return [
+        f"The response moves in steps of {grid.step:g}, about as large as its noise, so the "
+        "intervals are unreliable. Add uniform noise that is one step wide to it."
+    ]
+
+
+def _far_sigma(levels: list[Level], found: Sandwich) -> list[str]:
+    far = ((found.width > WIDEST) | (found.width < NARROWEST)) & (found.freedom > 0.5)
+    if not far.any():
+        return []
+    return [
+        f"At level {listing(level.tau for level, out in zip(levels, far, strict=True) if out)}, "
+        "sigma is far from the size of the errors near the quantile, which makes the intervals "
+        "unreliable. Wild responses inflate a sampled one: fix it at about half the size of a "
+        "typical error."
+    ]
+
+
+def _scale_follows_quantile(model: pm.Model, levels: list[Level]) -> list[str]:
+    of_mu, of_sigma = (set(ancestors(part)) for part in list(zip(*levels, strict=True))[1:])
+    if not (shared := [v.name for v in model.free_RVs if v in of_mu and v in of_sigma]):
+        return []
+    return [
+        f"Both the quantile and its scale depend on {listing(shared)}. The scale then pulls the "
+        "fit off the quantile, and the adjustment does not hold. Give it variables of its own."
+    ]

@@ -1,0 +1,81 @@
+"""The valid covariance of the components u, whose posterior covariance is the identity.
+
+A row's score moves the posterior mean of any g by `cov(g, mu) psi w / sigma`. The variance of the
+sum of those is the sandwich of Yang, Wang and He, without a design matrix. The priors, and any
+other likelihood, add the share of the posterior's precision that the rows leave.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_quantile.adjustments.own_models.components import Components, Loadings
+from pymc_quantile.adjustments.own_models.terms import tables
+from pymc_quantile.adjustments.sandwich.covariance import dominant_clusters
+from pymc_quantile.adjustments.sandwich.small_sample import for_rows
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.dependence import at_least
+from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.kernels.row_scores import covariance_of_sum, has_known_covariance
+from pymc_quantile.engine.levels import level_covariance
+from pymc_quantile.engine.loss import psi
+
+NOISE_MULTIPLE, MOST_NOISE = 2.5, 0.25  # A sample covariance strays by about 2 sqrt(d / ESS).
+CLUSTERS_PER_PARAMETER = 5  # With fewer, the fit absorbs much of each cluster's score.
+
+
+class Sandwich(NamedTuple):
+    covariance: Array  # (r, r)
+    freedom: Array  # (L,): each level's effective number of parameters
+    width: Array  # (L,): the posterior's variance over the sandwich's, under independence
+    surplus: float  # The most by which the rows' curvature exceeds the draws' precision.
+
+
+def sandwich(components: Components, loadings: Loadings, ess: float) -> Sandwich:
+    """With the loadings of the loss, it is the infinitesimal jackknife."""
+    levels, by_level = components.quantiles.levels, components.quantiles.by_level
+    weights, fitted = by_level(components.weight), by_level(components.mean)
+    curvatures, sways, signs, widths = [], [], [], []
+    for j, (rows, *_) in enumerate(levels):
+        inside, tau = rows.inside(fitted[j]), rows.tau[0]
+        # By Stein's lemma, the loss's slope regressed on u is its curvature.
+        curvatures.append((loadings.quantile[j].T * weights[j]) @ loadings.slope[j])
+        sway = loadings.quantile[j] * (weights[j] * inside)[:, None]
+        freedom = max(np.trace(curvatures[j]), 1e-3)
+        variance = tau * (1 - tau) * np.sum(sway.T**2 / rows.frequency)
+        widths.append(freedom / max(variance, 1e-300))
+        informative = inside @ rows.frequency * tau * (1 - tau) / freedom
+        sways.append(sway * for_rows(rows, widths[j], informative))
+        signs.append(psi(rows.y - fitted[j], tau))
+
+    freedom, meat = np.array([np.trace(each) for each in curvatures]), np.zeros(curvatures[0].shape)
+    for rows, own in tables(levels):
+        if loadings.loss:
+            scores = sum(loadings.loss[j] * weights[j][:, None] for j in own)
+        else:
+            scores = sum(sways[j] * signs[j][:, None] for j in own)
+        known = _if_independent(rows, [sways[j] for j in own])
+        if has_known_covariance(rows) and not loadings.loss:
+            meat += known
+            continue
+        found = covariance_of_sum(rows, scores.__getitem__, partial(dominant_clusters, parts=1))
+        few = rows.dependence and rows.dependence.df < CLUSTERS_PER_PARAMETER * freedom[own].max()
+        meat += at_least(found, known) if few else found
+
+    curvature = sum(curvatures)
+    shares, axes = np.linalg.eigh((curvature + curvature.T) / 2)
+    noise = min(NOISE_MULTIPLE * np.sqrt(freedom.sum().clip(1) / ess), MOST_NOISE)
+    prior = np.sqrt((((1 - shares).clip(0, 1) ** 2 - noise**2) / (1 - noise**2)).clip(0))
+    # The two would add up to one, but for the sampling error of the draws. This takes that out.
+    bread = axes / (shares.clip(0) + prior) @ axes.T
+    covariance = bread @ (meat + axes * prior @ axes.T) @ bread
+    return Sandwich(covariance, freedom, np.array(widths), shares.max())
+
+
+def _if_independent(rows: Problem, sways: list[Array]) -> Array:
+    """The covariance of the summed scores, where psi has its known covariance across levels."""
+    mixed = np.tensordot(level_covariance(rows.tau), sways, 1)
+    return np.sum([(a.T / rows.frequency) @ b for a, b in zip(sways, mixed, strict=True)], axis=0)
