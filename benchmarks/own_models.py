@@ -14,11 +14,11 @@ import numpy as np
 import nutpie
 import pymc as pm
 import xarray as xr
-from replications import arguments, caught_warnings, heading, processes, results, row
 from scipy import stats
 
 import pymc_quantile as pmq
 from pymc_quantile.engine.stack import container, groups_of
+from replications import arguments, caught_warnings, heading, processes, results, row
 
 SKEWED = stats.gamma(3, loc=-(3**0.5), scale=3**-0.5)
 Truth = dict[str, Any]

@@ -19,11 +19,7 @@ COARSER = 1.5  # Times the resolution that was given: a step that it does not me
 
 def at_the_fit(problem: Problem) -> list[str]:
     """Whether many responses lie exactly on the classical fit."""
-    tied = [
-        tau
-        for tau, fit in zip(problem.tau, problem.classical, strict=True)
-        if _has_ties(problem, tau, fit)
-    ]
+    tied = [tau for level, tau in enumerate(problem.tau) if _has_ties(problem, level)]
     if not tied:
         return []
     y, counts = problem.overview.y, problem.overview.frequency
@@ -112,14 +108,16 @@ def _grid(values: Array, rows: Problem) -> Grid | None:
     return Grid.of(values[inner] if rows.censored else values)
 
 
-def _has_ties(problem: Problem, tau: float, gamma: Array) -> bool:
+def _has_ties(problem: Problem, level: int) -> bool:
     """Whether the rows on the fit outweigh sampling noise, overall or within some category."""
+    tau, gamma = problem.tau[level], problem.classical[level]
     on_fit = np.flatnonzero((problem.residuals(gamma) == 0) & problem.inside(problem.y))
     counts, terms = problem.frequency[on_fit], len(gamma)
     surplus = counts.sum() - terms  # Any exact fit passes through as many rows as it has terms.
     if surplus < 3:
         return False
-    noise = TIE_LIMIT * np.sqrt(tau * (1 - tau))
+    # The classical fit has no penalty, so it meets more ties by chance than a smooth does.
+    noise = TIE_LIMIT * np.sqrt(tau * (1 - tau) * terms / problem.effective_terms[level])
     Z, length = problem.basis.Z[:, on_fit], problem.basis.length[on_fit].clip(1e-300)
     # In a category of k rows, length^2 is 1 / k and `share` is the part of it that is tied.
     share = np.einsum("ki,ki->i", Z, weighted_gram(Z, counts) @ Z) / length**2

@@ -1,6 +1,6 @@
 """From a model and its draws, to draws of every variable that have a valid spread.
 
-    levels -> components of their quantiles -> sandwich -> moved points -> posterior
+levels -> components of their quantiles -> sandwich -> moved points -> posterior
 """
 
 from typing import Any

@@ -84,7 +84,9 @@ def _off_level(levels: list[Level], fitted: list[Array]) -> list[str]:
 
 def _small_groups(levels: list[Level], fitted: list[Array], freedom: Array) -> list[str]:
     tau = np.array([level.tau for level in levels])
-    counts = [each.rows.inside(mu) @ each.rows.frequency for each, mu in zip(levels, fitted, strict=True)]
+    counts = [
+        each.rows.inside(mu) @ each.rows.frequency for each, mu in zip(levels, fitted, strict=True)
+    ]
     beyond = np.minimum(tau, 1 - tau) * counts / freedom.clip(1e-3)
     pull = np.sqrt(freedom.clip(0) / beyond) * np.abs(1 - 2 * tau).clip(LEAST_SKEW)
     if not (thin := (beyond < Likelihood.rows_needed) | (pull > MOST_PULL)).any():

@@ -38,7 +38,7 @@ class Quantiles(NamedTuple):
         mu, sigma = zip(*((level.mu, level.sigma) for level in levels), strict=True)
         return cls(levels, sampled.evaluator([pt.concatenate(mu), pt.concatenate(sigma)]))
 
-    def stacked(self, values: list[Array]) -> Array:
+    def stacked(self, values: list[Any]) -> Array:
         """A number or an array for each level, as one value for each of the m."""
         sizes = (len(level.rows.y) for level in self.levels)
         return np.concatenate([np.broadcast_to(v, n) for v, n in zip(values, sizes, strict=True)])
@@ -81,10 +81,12 @@ class Components(NamedTuple):
         sketched, count = np.vstack(parts), len(points)
         sketched -= sketched.mean(axis=0)
 
-        variances, axes = (v[..., ::-1] for v in np.linalg.eigh(sketched.T @ sketched / (count - 1)))
+        variances, axes = (
+            v[..., ::-1] for v in np.linalg.eigh(sketched.T @ sketched / (count - 1))
+        )
         if not variances[0] > 0:
             raise ValueError("The quantile is the same in every draw, so the sampler is stuck.")
-        clear = np.count_nonzero(variances > FAINT * variances[0])
+        clear = int(np.sum(variances > FAINT * variances[0]))
         rank = max(min(clear, MOST_COMPONENTS, count // DRAWS_PER_COMPONENT), 1)
         require_storable(rank, len(first), "quantiles")
         axes, left_out = axes[:, :rank] / np.sqrt(variances[:rank]), variances[rank:clear].sum()
@@ -115,7 +117,7 @@ class Loadings(NamedTuple):
 
     quantile: list[Array]
     slope: list[Array]  # Of the loss, in the quantile.
-    loss: list[Array] = []
+    loss: list[Array] | None = None
 
 
 def _sketch(scale: Array) -> scipy.sparse.csr_array:

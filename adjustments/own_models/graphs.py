@@ -70,7 +70,9 @@ class SampledModel:
 
     def posterior_at(self, points: Array) -> xr.Dataset:
         """The posterior at moved points. A move that leaves the model's support is cut short."""
-        named = [v for v in (*self.variables, *self.model.deterministics) if v.name in self.posterior]
+        named = [
+            v for v in (*self.variables, *self.model.deterministics) if v.name in self.posterior
+        ]
         evaluate = self._compiled([self.model.logp(), *self.model.replace_rvs_by_values(named)])
         found = list(evaluate(points, ALL))
         for halving in range(1, MOST_HALVINGS + 1):

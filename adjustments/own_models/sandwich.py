@@ -54,9 +54,9 @@ def sandwich(components: Components, loadings: Loadings, ess: float) -> Sandwich
     freedom, meat = np.array([np.trace(each) for each in curvatures]), np.zeros(curvatures[0].shape)
     for rows, own in tables(levels):
         if loadings.loss:
-            scores = sum(loadings.loss[j] * weights[j][:, None] for j in own)
+            scores = np.sum([loadings.loss[j] * weights[j][:, None] for j in own], axis=0)
         else:
-            scores = sum(sways[j] * signs[j][:, None] for j in own)
+            scores = np.sum([sways[j] * signs[j][:, None] for j in own], axis=0)
         known = _if_independent(rows, [sways[j] for j in own])
         if has_known_covariance(rows) and not loadings.loss:
             meat += known
@@ -65,7 +65,7 @@ def sandwich(components: Components, loadings: Loadings, ess: float) -> Sandwich
         few = rows.dependence and rows.dependence.df < CLUSTERS_PER_PARAMETER * freedom[own].max()
         meat += at_least(found, known) if few else found
 
-    curvature = sum(curvatures)
+    curvature = np.sum(curvatures, axis=0)
     shares, axes = np.linalg.eigh((curvature + curvature.T) / 2)
     noise = min(NOISE_MULTIPLE * np.sqrt(freedom.sum().clip(1) / ess), MOST_NOISE)
     prior = np.sqrt((((1 - shares).clip(0, 1) ** 2 - noise**2) / (1 - noise**2)).clip(0))

@@ -84,7 +84,7 @@ def _is_laplace(variable: Any) -> bool:
 
 
 def _laplace(variable: Any, y: Array, sampled: SampledModel) -> Iterator[Level]:
-    """Its log density is `-rho(y - mu) b / sqrt(tau (1 - tau))`, with `kappa^2 = tau / (1 - tau)`."""
+    """Its sigma is `sqrt(tau (1 - tau)) / b`, and its `kappa^2 = tau / (1 - tau)`."""
     b, kappa, mu = variable.owner.op.dist_params(variable.owner)
     if is_random(kappa, sampled.model):
         raise ValueError(
@@ -105,6 +105,9 @@ def tables(levels: list[Level]) -> list[tuple[Problem, list[int]]]:
     for number, level in enumerate(levels):
         members.setdefault(level.rows.y.tobytes(), []).append(number)
     return [
-        (replace(levels[own[0]].rows, tau=np.array([levels[j].tau for j in own]), smooths=None), own)
+        (
+            replace(levels[own[0]].rows, tau=np.array([levels[j].tau for j in own]), smooths=None),
+            own,
+        )
         for own in members.values()
     ]

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from pymc_quantile.engine.arrays import Array
 
@@ -13,6 +14,7 @@ from pymc_quantile.engine.arrays import Array
 PALETTE = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999"
 BLUE, ORANGE = PALETTE[:2]
 TITLE_WIDTH = 13  # Characters to an inch.
+LINE = 0.14  # Inches, for a line of small text.
 MOST_PANELS = 36
 GRID = 200  # Points along a curve.
 LEVEL = "Quantile level"
@@ -47,6 +49,19 @@ def band(axis: Any, x: Array, rows: pd.DataFrame, colour: Any, joined: bool, mar
     if not joined:
         return axis.vlines(x, rows["lower"], rows["upper"], color=colour), line
     return axis.fill_between(x, rows["lower"], rows["upper"], color=colour, alpha=0.2, lw=0), line
+
+
+def label_ends(axis: Any, ends: Mapping[str, tuple[float, Any]]) -> None:
+    """Name each curve in the right margin, given its last height and its colour."""
+    low, high = axis.get_ylim()
+    ordered = sorted(ends.items(), key=lambda item: item[1][0])
+    heights = (np.array([height for _, (height, _) in ordered]) - low) / (high - low)
+    # Less their room, the labels need only be in order: the nearest such heights are isotonic.
+    room = np.arange(len(ends)) * LINE * axis.figure.dpi / axis.bbox.height
+    places = scipy.optimize.isotonic_regression(heights - room).x + room
+    for (text, (_, colour)), place in zip(ordered, places, strict=True):
+        style = {"color": colour, "va": "center", "fontsize": "small", "parse_math": False}
+        axis.text(1.01, place, text, transform=axis.transAxes, **style)
 
 
 def date_ticks(axis: Any) -> None:

@@ -24,6 +24,7 @@ from pymc_quantile.plots.canvas import (
     band,
     date_ticks,
     finish,
+    label_ends,
     level_colours,
     panels,
 )
@@ -97,13 +98,18 @@ def curves(predictor: Predictor, x: str, critical: float, at: Mapping[str, Any],
     y = design.response.values
     faint = np.clip(25 / len(y) ** 0.5, 0.3, 0.7)
     axis.scatter(points, y, s=9, color="0.6", alpha=faint, linewidths=0, rasterized=True)
-    drawn = {}
+    drawn, ends = {}, {}
     for j, colour in enumerate(level_colours(len(tau))):
         rows = found.iloc[j :: len(tau)]
         drawn[f"{tau[j]:g}"] = band(axis, across, rows, colour, not discrete, "o" * discrete)
+        ends[f"{tau[j]:g}"] = rows["estimate"].iloc[-1], colour
     note = ", ".join(f"{name} = {_text(value)}" for name, value in held.items())
-    legend = dict(list(drawn.items())[:: -1 - (len(tau) - 1) // 10])
+    named = list(drawn)[:: -1 - (len(tau) - 1) // 10]
+    legend = {level: drawn[level] for level in named} if discrete else None
     finish(axis, x, formula.response_name, note and f"At {note}", legend, LEVEL)
+    if not discrete:
+        axis.margins(x=0.01)
+        label_ends(axis, {level: ends[level] for level in named})
     return axis.figure
 
 

@@ -134,12 +134,12 @@ class Fit:
         return pd.Series(self._interval(estimate, se, prob) | {"p_value": p_value})
 
     def test_equal_slopes(self, terms: str | Sequence[str] | None = None) -> pd.Series:
-        """The Wald test that `terms`, by default all but the intercept, are equal across levels.
+        """The Wald test that `terms`, by default all linear slopes, are equal across levels.
 
         `statistic` is chi-square with `df` degrees of freedom. With clusters, the p-value comes
         from Hotelling's distribution, which allows for their number.
         """
-        return equal_slopes(self._frame, self._layout, terms)
+        return equal_slopes(self._frame, self._layout, terms, self._design.formula.linear_terms)
 
     def effects(self, prob: float = 0.95) -> pd.DataFrame:
         """Each group's effects, with their intervals, indexed by (factor, group, term).

@@ -23,7 +23,8 @@ def with_log_likelihood(
     kept = np.unique(np.linspace(0, count - 1, min(draws or count, count)).astype(int))
     groups = {k: group.isel(draw=kept, missing_dims="ignore") for k, group in groups.items()}
     raw = groups.get("posterior_unadjusted", groups["posterior"])
-    coefficients = np.concatenate(raw[record.beta].values)
+    tempered = problem.smooths and problem.smooths.temperature is not None  # And so too wide.
+    coefficients = np.concatenate((groups["posterior"] if tempered else raw)[record.beta].values)
     require_storable(len(coefficients), len(problem.y), "rows")
 
     if law is not None:

@@ -11,8 +11,11 @@ from pymc_quantile.engine.levels import term_position
 from pymc_quantile.results.layout import Layout
 
 
-def equal_slopes(beta: Gaussian, layout: Layout, terms: str | Sequence[str] | None) -> pd.Series:
-    positions = np.flatnonzero(~layout.constant).tolist()
+def equal_slopes(
+    beta: Gaussian, layout: Layout, terms: str | Sequence[str] | None, linear: Sequence[str]
+) -> pd.Series:
+    """By default of all the `linear` terms that are no intercept."""
+    positions = np.flatnonzero(~layout.constant & np.isin(layout.terms, linear)).tolist()
     if terms is not None:
         names = [terms] if isinstance(terms, str) else terms
         positions = sorted({term_position(name, layout.terms) for name in names})

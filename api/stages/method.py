@@ -10,6 +10,7 @@ from pymc_quantile.engine.arrays import Array, flag, positive_number
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.data.rounding import Rounding
 from pymc_quantile.engine.formula.response import Response
+from pymc_quantile.engine.smooths.evidence import BEND
 from pymc_quantile.engine.stack import Groups
 from pymc_quantile.models.contract.likelihood import Likelihood
 from pymc_quantile.models.contract.posterior import Posterior
@@ -34,6 +35,7 @@ class Method(ABC):
 
     title: ClassVar[str]
     efficiency: ClassVar[float] = 0.25  # The ESS to aim for, as a share of the draws.
+    bend: ClassVar[float] = BEND  # How firmly a smooth is kept from being a straight line.
 
     def __post_init__(self) -> None:
         if self.resolution is not None:

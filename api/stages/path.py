@@ -143,7 +143,7 @@ def prepare(method: Method, table: Table) -> Rows:
     if rows.membership:
         rows = identified(rows.one_row_each())
     if rows.smooths:  # They bring density weights of their own.
-        rows = with_smoothness(rows, method.tempers_smooths)
+        rows = with_smoothness(rows, method.tempers_smooths, method.bend)
     elif method.efficient:
         rows = weight_by_density(rows)
     if rows.membership:

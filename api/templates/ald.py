@@ -38,7 +38,7 @@ class ALD(Template):
     formula : str
         As formulaic reads it, such as `"np.log(wage) ~ bs(age, df=4) + education * region"`.
         It may add pooled group effects, as in `"y ~ x + (1 + x | school)"`, and absorb fixed ones,
-        as in `"y ~ x | firm + year"`.
+        as in `"y ~ x | firm + year"`. `s(age)` is a curve whose smoothness the data choose.
     data : pandas or Polars DataFrame
     quantiles : float or list of floats
         Levels strictly between 0 and 1. They are sorted.
@@ -129,6 +129,7 @@ class ALDMethod(Method):
 
     title = "ALD"
     efficiency = 0.5  # The sandwich squares the covariance, and so doubles its Monte Carlo error.
+    bend = 0.3  # Less than others need, since the sandwich allows for a smoothness in doubt.
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -22,7 +22,7 @@ from pymc_quantile.engine.data.density_weights import bofinger_bandwidth
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.gaussian import Gaussian, matrix_power, normal_density, triangular_root
 from pymc_quantile.engine.loss import residual_cap, rounding_error, spread
-from pymc_quantile.engine.smooths.evidence import BEND, Shrunk, likeliest, weak_strength
+from pymc_quantile.engine.smooths.evidence import Shrunk, likeliest, weak_strength
 
 MOST_STEPS, ROUNDS = 60, 4  # Of Fisher scoring, and of the penalties within each step.
 SETTLED = 0.05  # A step, in standard errors of a fitted value.
@@ -55,18 +55,21 @@ class Level(NamedTuple):
     design_effect: float = 1.0
 
 
-def with_smoothness(rows: Problem, tempered: bool) -> Problem:
-    """The rows with their smooths' penalties chosen, and weighted by their inverse spread."""
+def with_smoothness(rows: Problem, tempered: bool, bend: float) -> Problem:
+    """The rows with their smooths' penalties chosen, and weighted by their inverse spread.
+
+    `bend` is that of `evidence.likeliest`.
+    """
     assert rows.smooths is not None
     T, blocks = _design(rows), rows.smooths.blocks
     scale = np.ones(len(rows.y))
-    median = Fitter(rows, T, blocks, scale).level(0.5, _least_squares(rows, T, blocks))
+    median = Fitter(rows, T, scale, bend).level(0.5, _least_squares(rows, T, blocks))
     # A censored row hides its spread, and group effects would be counted in it.
     for _ in range(0 if rows.censored or rows.membership else SPREAD_ROUNDS):
         scale = _spread(rows, np.abs(rows.y - median.fit.mean @ T))
-        median = Fitter(rows, T, blocks, scale).level(0.5, median.fit)
+        median = Fitter(rows, T, scale, bend).level(0.5, median.fit)
 
-    fitter = Fitter(rows, T, blocks, scale)
+    fitter = Fitter(rows, T, scale, bend)
     levels = [fitter.allowing_for_dependence(tau, median.fit) for tau in rows.tau]
     inverse = rows.weights[0] / scale
     mean_weight = inverse.sum() / rows.weights[0].sum()
@@ -88,8 +91,10 @@ def with_smoothness(rows: Problem, tempered: bool) -> Problem:
 class Fitter:
     """Penalised quantile fits on the design T (p, n), to errors that have this `scale` (n,)."""
 
-    def __init__(self, rows: Problem, T: Array, blocks: Array, scale: Array) -> None:
-        self.rows, self.T, self.blocks, self.scale = rows, T, blocks, scale
+    def __init__(self, rows: Problem, T: Array, scale: Array, bend: float) -> None:
+        assert rows.smooths is not None
+        self.rows, self.T, self.blocks = rows, T, rows.smooths.blocks
+        self.scale, self.bend = scale, bend
         self.weights, self.count = rows.weights[0], rows.weights[0].sum()
         self.gram = weighted_gram(T, self.weights / scale**2)
 
@@ -105,7 +110,7 @@ class Fitter:
             information = weight * density * self._gram_of(inside)
             return Slopes(each * (tau - ndtr(-z)), each * normal_density(z) / window, information)
 
-        fit = _scoring(self.T, self.blocks, slopes, start, BEND)
+        fit = _scoring(self.T, self.blocks, slopes, start, self.bend)
         return Level(fit, self._density(tau, fit.mean @ self.T), design_effect)
 
     def allowing_for_dependence(self, tau: float, median: Shrunk) -> Level:

@@ -151,7 +151,7 @@ class Side(NamedTuple):
         terms = [[widths[factor.text] for factor in expressions([term])] for term in self.terms]
         full = [math.prod(term) for term in terms]
         least = sum(math.prod(max(width - 1, 1) for width in term) for term in terms)
-        require_room(count, max(least, *full), levels)
+        require_room(count, max([least, *full]), levels)
         require_room(count, sum(full))
 
     def _matrix(

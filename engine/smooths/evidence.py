@@ -19,7 +19,7 @@ from pymc_quantile.engine.arrays import Array
 
 # A prior on a curve's SD, in proportion to this power of it. Without one, a gentle bend is often
 # taken for a straight line, whose band is then too narrow.
-BEND = 0.3
+BEND = 0.6
 MOST_ROUNDS = 100
 SETTLED = 0.005  # A change in any block's degrees of freedom.
 REACH = 1e10  # How far a strength may be from the information in its block.

@@ -178,3 +178,17 @@ def test_dependent_rows(arguments, shown, capsys):
     np.testing.assert_allclose(
         pd.read_csv("p.csv")["se"], pmq.load("f.nc").predict(dated)["se"][::-1]
     )
+
+
+def test_smooths(capsys, folder):
+    formula = "y~g+s(x,by=g,k=5)+s(z)"
+    fit = fitted(pmq.ALD, formula, DATA)
+    assert run(f"fit data.csv {formula} --seed 1 --smooths s.png --summary s.json --save f.nc") == 0
+    assert capsys.readouterr() == (f"{fit}\n", "")
+    assert (folder / "s.png").read_bytes().startswith(b"\x89PNG")
+    assert len(json.loads((folder / "s.json").read_text())["smooths"]) == 4
+    assert run("predict f.nc data.csv") == 0
+    printed = pd.read_csv(io.StringIO(capsys.readouterr().out), index_col=[0, 1])
+    pd.testing.assert_frame_equal(printed, fit.predict(DATA))
+    assert run("fit data.csv y~x --smooths t.png") == 1
+    assert "needs a smooth" in capsys.readouterr().err

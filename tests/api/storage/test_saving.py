@@ -265,3 +265,14 @@ def test_format_3():
     for key, values in found.items():
         np.testing.assert_allclose(values, expected[key], rtol=1e-9)
     pd.testing.assert_frame_equal(fit.predict(), fit.predict(data))
+
+
+def test_format_4():
+    fit, expected = (
+        pmq.load(SAVED / "4-smooths.nc"),
+        json.loads((SAVED / "4-smooths.json").read_text()),
+    )
+    np.testing.assert_allclose(fit.summary(), expected["summary"], rtol=1e-9)
+    np.testing.assert_allclose(fit.predict(mixed_table()[:4], monotone=True), expected["predict"])
+    assert str(fit) == expected["text"]
+    assert len(fit.plot_smooths().axes) == 7  # Two of them are colour bars.

@@ -1,0 +1,257 @@
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+
+import pymc_quantile as pmq
+from oracles import rho
+from pymc_quantile.engine.stack import container, groups_of
+from tables import arrays, draws_of
+
+X, y = arrays(1000)
+TAU, SIGMA = [0.25, 0.75], 0.8
+
+
+def sampled(model):
+    return pmq.sample_ada_is(1000, model, random_seed=1)
+
+
+def by_nuts(model):
+    return pm.sample(
+        600, tune=400, chains=2, cores=1, model=model, random_seed=1, progressbar=False
+    )
+
+
+def covariance(idata, name="beta"):
+    return np.cov(draws_of(idata, name).T)
+
+
+def assert_alike(first, second, within=0.12):
+    """Two covariances, on the scale of the second's SDs."""
+    sd = np.sqrt(np.diag(second))
+    np.testing.assert_allclose(first / np.outer(sd, sd), second / np.outer(sd, sd), atol=within)
+
+
+@pytest.fixture(scope="module")
+def linear():
+    with pm.Model() as model:
+        pmq.ald_potential("fit", pm.Normal("beta", 0, 100, shape=(2, 3)), X, y, TAU, sigma=SIGMA)
+    return model, sampled(model)
+
+
+@pytest.fixture(scope="module")
+def curve():
+    """Every quantile of y is `top x / (half + x)`."""
+    rng, x = np.random.default_rng(0), np.geomspace(0.1, 10, 500)
+    with pm.Model() as model:
+        dose = pm.Data("dose", x)
+        response = pm.Data("response", 10 * x / (2 + x) * (1 + 0.2 * rng.normal(size=500)))
+        top, half = pm.LogNormal("top", 2, 2), pm.Uniform("half", 0, 20)
+        pmq.quantile_potential(
+            "fit", pm.Deterministic("mu", top * dose / (half + dose)), response, 0.9
+        )
+    idata = sampled(model)
+    return model, idata, pmq.adjust(idata, model)
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "ij"}, {"cluster": np.arange(1000) // 10}])
+def test_on_a_linear_model_it_agrees_with_the_sandwich(linear, options):
+    model, idata = linear
+    general = pmq.adjust(idata, model=model, **options)
+    assert_alike(covariance(general), covariance(pmq.adjust(idata, **options)), within=0.2)
+    np.testing.assert_allclose(draws_of(general).mean(axis=0), draws_of(idata).mean(axis=0))
+
+
+def test_each_way_to_write_the_likelihood_gives_one_answer(linear):
+    expected, tau = covariance(pmq.adjust(linear[1], linear[0])), np.c_[TAU]
+    with pm.Model() as ours:
+        pmq.quantile_potential("fit", pm.Flat("beta", shape=(2, 3)) @ X.T, y, TAU, sigma=SIGMA)
+    with pm.Model() as theirs:
+        mu, b = pm.Flat("beta", shape=(2, 3)) @ X.T, np.sqrt(tau * (1 - tau)) / SIGMA
+        pm.AsymmetricLaplace("y", mu=mu, b=b, q=tau, observed=np.array([y, y]))
+    for model in (ours, theirs):
+        assert_alike(covariance(pmq.adjust(linear[1], model)), expected, within=1e-5)
+
+
+def test_the_potential_is_the_plain_expression():
+    weights, floor = np.linspace(1, 2, 1000), np.maximum(y, 0.5)
+    with pm.Model() as model:
+        mu = pm.Flat("beta", shape=(2, 3)) @ X.T
+        pmq.quantile_potential("fit", mu, floor, TAU, sigma=[1, 2], lower=0.5, weights=weights)
+    beta = np.array([[0, 1, -1], [2, 2, -1.0]])
+    loss = rho(floor - np.maximum(beta @ X.T, 0.5), np.c_[TAU]) @ weights
+    assert model.compile_logp()({"beta": beta}) == pytest.approx(-loss @ [1, 0.5])
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1e4])
+def test_the_default_sigma_makes_normal_errors_nearly_valid(unit):
+    errors = np.random.default_rng(0).normal(size=1000)
+    with pm.Model() as model:
+        mu = X @ pm.Normal("beta", 0, 100 * unit, shape=3)
+        pmq.quantile_potential(
+            "fit", mu, unit * (20 * X[:, 1] + errors), 0.9, weights=np.full(1000, 7)
+        )
+    ideal = unit * 0.09 / 0.1755  # tau (1 - tau) over the density.
+    assert draws_of(sampled(model), "fit_sigma").mean() == pytest.approx(ideal, rel=0.1)
+
+
+def test_a_curve_has_the_errors_of_the_classical_formula(curve):
+    x, top = np.geomspace(0.1, 10, 500), 10 * (1 + 0.2 * 1.2816)
+    slopes = np.column_stack([x / (2 + x), -top * x / (2 + x) ** 2])
+    bread = np.linalg.inv(slopes.T * 0.1755 / (2 * x / (2 + x)) @ slopes)
+    expected = np.sqrt(np.diag(0.09 * bread @ slopes.T @ slopes @ bread))
+    found = [draws_of(curve[2], name).std() for name in ("top", "half")]
+    np.testing.assert_allclose(found, expected, rtol=0.4)  # The density rests on some 30 rows.
+
+
+def test_deterministics_are_recomputed_and_new_rows_are_predicted(curve):
+    model, idata, valid = curve
+    top, half, x = draws_of(valid, "top"), draws_of(valid, "half"), model["dose"].get_value()
+    np.testing.assert_allclose(draws_of(valid, "mu"), top * x / (half + x))
+    try:
+        pm.set_data({"dose": [1.0, 20.0]}, model)
+        posterior = groups_of(valid)["posterior"].drop_vars("mu").drop_dims("mu_dim_0")
+        new = pm.compute_deterministics(posterior, model=model, progressbar=False)["mu"]
+        np.testing.assert_allclose(np.concatenate(new), top * [1, 20] / (half + np.r_[1, 20]))
+        with model:  # It is found in the context, and its data is that of the draws.
+            np.testing.assert_allclose(draws_of(pmq.adjust(idata), "top"), top)
+    finally:
+        pm.set_data({"dose": x}, model)
+
+
+def test_variables_stay_inside_their_support():
+    with pm.Model() as model:
+        a, small = pm.Flat("a"), pm.HalfNormal("small", 1)
+        capped = pm.Normal("capped", 0, 5)
+        pm.Potential("cap", pm.math.switch(capped < 2, 0, -np.inf))
+        mu = a + capped * X[:, 1] + small * np.sin(np.arange(1000))
+        pmq.quantile_potential("fit", mu - X[:, 2], y, 0.5, sigma=0.25)
+    idata = sampled(model)
+    valid = pmq.adjust(idata, model)
+    assert draws_of(valid, "small").min() > 0
+    assert draws_of(valid, "capped").max() < 2
+    assert draws_of(valid, "a").std() > 1.4 * draws_of(idata, "a").std()
+
+
+def test_a_strong_prior_keeps_its_own_uncertainty():
+    with pm.Model() as model:
+        beta = pm.Normal("beta", [0, 2, 0], [100, 0.01, 100])
+        pmq.quantile_potential("fit", X @ beta, y, 0.5, sigma=0.3)
+    assert draws_of(pmq.adjust(sampled(model), model))[:, 1].std() == pytest.approx(0.01, rel=0.1)
+
+
+def grouped(groups, size, tau):
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(groups), size)
+    response = rng.normal(size=groups)[g] + rng.normal(size=len(g))
+    with pm.Model() as model:
+        effects = pm.Normal("effects", 0, 1, shape=groups)
+        beta, ones = pm.Normal("beta", 0, 10, shape=1), np.ones((len(g), 1))
+        pmq.ald_potential("fit", beta, ones, response, tau, sigma=0.15, offset=effects[g])
+    return model, by_nuts(model), g
+
+
+def test_a_sampled_offset_is_calibrated_in_large_groups():
+    model, idata, g = grouped(10, 200, 0.5)
+    with pytest.raises(ValueError, match="model=model"):
+        pmq.adjust(idata)
+    valid = pmq.adjust(idata, model)
+    heights = draws_of(valid, "effects") + draws_of(valid)
+    assert heights.std(axis=0).mean() == pytest.approx(np.sqrt(np.pi / 2 / 200), rel=0.25)
+    assert draws_of(valid).std() == pytest.approx(10**-0.5, rel=0.2)
+    with pytest.warns(pmq.QuantileWarning, match="only 10 clusters"):
+        clustered = pmq.adjust(idata, model, cluster=g)
+    assert (draws_of(clustered, "effects") + draws_of(clustered)).std(0).mean() > 0.07
+
+
+def test_small_groups_are_sent_to_a_template():
+    model, idata, _ = grouped(40, 6, 0.9)
+    with pytest.warns(pmq.QuantileWarning, match=r"\(1 \| g\)"):
+        pmq.adjust(idata, model)
+
+
+def test_a_prior_that_keeps_the_fit_off_its_level_is_named():
+    with pm.Model() as model:
+        pmq.quantile_potential("fit", pm.Normal("height", 0, 0.01), y, 0.5)
+    with pytest.warns(pmq.QuantileWarning, match="not that quantile"):
+        pmq.adjust(sampled(model), model)
+
+
+class Bambi:
+    """As much of a Bambi model as `adjust` uses. Like it, the graph has centred terms."""
+
+    class family:
+        name = "asymmetriclaplace"
+
+    def __init__(self):
+        with pm.Model() as self.model:
+            intercept, slope = pm.Flat("Intercept"), pm.Flat("slope", shape=2)
+            mu = pm.Deterministic("mu", intercept + (X - X.mean(axis=0))[:, 1:] @ slope)
+            pm.AsymmetricLaplace("y", mu=mu, b=pm.HalfNormal("b", 5), kappa=3**0.5, observed=y)
+        self.backend = self
+
+    def fit(self):
+        groups = groups_of(sampled(self.model))
+        draws = groups["posterior"].drop_dims("mu_dim_0").assign_attrs(modeling_interface="bambi")
+        draws["Intercept"] -= draws["slope"].values @ X.mean(axis=0)[1:]
+        return container(groups | {"posterior": draws})
+
+    def predict(self, idata, inplace):
+        draws, terms = (
+            groups_of(idata)["posterior"],
+            xr.DataArray(X[:, 1:], dims=["row", "slope_dim_0"]),
+        )
+        return container(
+            {"posterior": draws.assign(mu=draws["Intercept"] + draws["slope"] @ terms)}
+        )
+
+
+def test_bambis_draws():
+    model = Bambi()
+    idata = model.fit()
+    valid, names = pmq.adjust(idata, model), ["Intercept", "slope"]
+    sigma = np.sqrt(0.75 * 0.25) / idata.posterior["b"]
+    expected = pmq.adjust(idata, var_name=names, X=X, y=y, quantiles=0.75, sigma=sigma)
+    assert_alike(*(np.cov(np.hstack([draws_of(i, n) for n in names]).T) for i in (valid, expected)))
+    assert set(valid.posterior.data_vars) == {"Intercept", "slope", "b"}
+    with pytest.raises(ValueError, match="Bambi model itself"):
+        pmq.adjust(idata, model.backend.model)
+
+
+def test_bad_models(linear):
+    model, idata = linear
+    with pm.Model() as normal:
+        pm.Normal("y", pm.Flat("a"), observed=y)
+    with pm.Model() as free_level:
+        mu = pm.Flat("beta", shape=(2, 3))[0] @ X.T
+        pm.AsymmetricLaplace("y", mu=mu, b=1, kappa=mu[0] ** 2, observed=y)
+    with pm.Model() as other:
+        pmq.quantile_potential("fit", pm.Flat("height"), y, 0.5, sigma=1)
+    bare = container({"posterior": groups_of(idata)["posterior"]})
+    cases = {normal: "no quantile likelihood", free_level: "samples its kappa", other: "lacks"}
+    for wrong, message in cases.items():
+        with pytest.raises(ValueError, match=message):
+            pmq.adjust(bare, wrong)
+    with pytest.raises(ValueError, match="leave out 'X'"):
+        pmq.adjust(idata, model, X=X)
+    with pytest.raises(TypeError, match="not this str"):
+        pmq.adjust(idata, "model")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"quantiles": TAU}, "has shape"),
+        ({"y": y[:10]}, "has shape"),
+        ({"y": y * np.nan}, "undefined"),
+        ({"sigma": -1}, "positive"),
+        ({"lower": 3}, "beyond its censoring limit"),
+        ({"weights": -y}, "negative"),
+        ({"mu": y}, "no random variable"),
+    ],
+)
+def test_bad_potentials(options, message):
+    with pm.Model() as model:
+        given = {"mu": X @ pm.Flat("beta", shape=3), "y": y, "quantiles": 0.5} | options
+    with model, pytest.raises(ValueError, match=message):
+        pmq.quantile_potential("fit", **given)
+    assert len(model.free_RVs) == 1
