@@ -1,6 +1,7 @@
 """Bayesian quantile regression for PyMC, with intervals that hold their coverage.
 
-The names in `__all__` are the public interface. Everything else may change.
+The names in `__all__` and `QuantileRegressor` are the public interface.
+Everything else may change.
 """
 
 from importlib.metadata import version as _version
@@ -15,6 +16,7 @@ from pymc_quantile.models.lid.likelihood import lid_potential
 from pymc_quantile.models.quantile import quantile_potential
 from pymc_quantile.models.score import score_potential
 from pymc_quantile.results.fit import Fit, load
+from pymc_quantile.results.paper import table
 from pymc_quantile.samplers.steps.gibbs import ALDGibbs
 from pymc_quantile.samplers.steps.lid import LIDMetropolis
 from pymc_quantile.samplers.steps.sample_model import sample_ada_is
@@ -49,4 +51,14 @@ __all__ = [
     "rq",
     "sample_ada_is",
     "score_potential",
+    "table",
 ]
+
+
+def __getattr__(name: str) -> type:
+    """scikit-learn is optional and slow to import, so its estimator waits for its first use."""
+    if name == "QuantileRegressor":
+        from pymc_quantile.templates.regressor import QuantileRegressor
+
+        return QuantileRegressor
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

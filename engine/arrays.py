@@ -38,6 +38,13 @@ def positive_number(value: Any, name: str) -> float:
     return float(value)
 
 
+def probability(value: Any, name: str) -> float:
+    """`value` as a float, or an error unless it lies strictly between zero and one."""
+    if positive_number(value, name) >= 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1, such as 0.95, not {value}.")
+    return float(value)
+
+
 def whole_number(value: Any, name: str, least: int = 1) -> int:
     """`value` as an int, or an error unless it is an integer of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer):

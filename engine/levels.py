@@ -40,11 +40,19 @@ def level_correlation(tau: Array) -> Array:
     return level_covariance(tau) / np.outer(sd, sd)
 
 
+def unspaced(name: Any) -> str:
+    """One spelling for `I(x ** 2)` and `I(x**2)`, and for either kind of quote."""
+    return "".join(str(name).split()).replace('"', "'")
+
+
 def term_position(term: str, terms: Sequence[str]) -> int:
-    """Where `term` stands among `terms`."""
-    if term not in terms:
+    """Where `term` stands among `terms`, whatever its spacing."""
+    if term in terms:
+        return list(terms).index(term)
+    alike = [k for k, name in enumerate(terms) if unspaced(name) == unspaced(term)]
+    if len(alike) != 1:
         raise ValueError(f"There is no term {term!r}. The terms are {listing(terms)}.")
-    return list(terms).index(term)
+    return alike[0]
 
 
 def contrast_vector(weights: Mapping[Any, float], tau: Array, terms: Sequence[str]) -> Array:

@@ -18,7 +18,9 @@ LAYERS = [
 ]
 # These folders import one another freely, as parts of one layer.
 WITHIN = {
-    **dict.fromkeys(["api/plots", "api/storage"], "api/results"),
+    **dict.fromkeys(
+        ["api/answers", "api/plots", "api/results/members", "api/storage"], "api/results"
+    ),
     "samplers/effects": "samplers",
     **dict.fromkeys(["adjustments/checks", "adjustments/own_models"], "adjustments"),
     **dict.fromkeys(["adjustments/pooling", "adjustments/sandwich"], "adjustments"),

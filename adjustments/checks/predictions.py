@@ -1,6 +1,6 @@
 """Whether predictions, and scores of them, mean what they seem to."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,67 @@ def extrapolated(far: Mapping[str, int], total: int) -> list[str]:
         f"Rows lie far outside the range to which {listing(far)} was fitted: {max(far.values()):,} "
         f"of {total:,}. A smooth goes on in a straight line there, and its interval does not allow "
         "for any further bend."
+    ]
+
+
+def not_estimable(aliased: Mapping[str, int], total: int) -> list[str]:
+    """`aliased` counts the rows in which each dropped term is not what the others imply."""
+    if not aliased:
+        return []
+    return [
+        f"The fit dropped {listing(aliased)}, which followed from its other terms. In some of "
+        f"these rows that does not hold ({max(aliased.values()):,} of {total:,}), so their "
+        "predictions rest on a guess that its effect is zero."
+    ]
+
+
+def out_of_range(infinite: Array, response: Response) -> list[str]:
+    if not infinite.any():
+        return []
+    return [
+        f"In {infinite.sum():,} of {len(infinite):,} rows, a fitted quantile is a value that "
+        f"{response.name} cannot take, so it is infinite in the units of {response.column}."
+    ]
+
+
+def beyond_the_levels(guessed: Array) -> list[str]:
+    if not guessed.any():
+        return []
+    return [
+        f"{guessed.sum():,} of {guessed.size:,} values lie beyond the outer fitted levels. Their "
+        "centiles take the tail to be normal, so read them only as beyond those levels. For more, "
+        "fit levels farther out, or use LID."
+    ]
+
+
+def too_few_to_calibrate(count: float, coverage: float) -> list[str]:
+    needed = np.ceil(coverage / (1 - coverage) - 1e-9)
+    return [
+        f"A guarantee of {100 * coverage:g}% takes {needed:,.0f} complete calibration rows, and "
+        f"there are {count:,.0f}. So the intervals are infinite."
+    ]
+
+
+def only_in_steps(columns: Sequence[str]) -> list[str]:
+    if not columns:
+        return []
+    return [
+        f"The quantile does not move with a small change in {listing(columns)}, so there is no "
+        "slope to give. If it enters through a step such as I(x > 0), read that term in summary()."
+    ]
+
+
+def exact_fit() -> list[str]:
+    return [
+        "A plane passes through every row, so it is the prediction at every level, and there are "
+        "no intervals. Either y is a function of X, or there are too few rows for the columns."
+    ]
+
+
+def unweighted() -> list[str]:
+    return [
+        "This fit was saved without the weights of its sample of rows, so effects are averaged "
+        "without them. Fit it again."
     ]
 
 
@@ -61,7 +122,7 @@ def raw_values(response: Response, y: Array) -> list[str]:
     return [
         f"y is read on the scale of {response.name}, where the fitted responses run from about "
         f"{response.values.min():.3g} to {response.values.max():.3g}. Values such as "
-        f"{y[far][0]:.4g} lie far outside. If they are raw values, transform them first."
+        f'{y[far][0]:.4g} lie far outside. If they are raw values, pass scale="response".'
     ]
 
 

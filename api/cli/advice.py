@@ -4,7 +4,20 @@ import re
 
 from pymc_quantile.cli.options import KEYWORDS, MODELS, flag_of
 
-ARGUMENTS = "|".join([*KEYWORDS, "draws", "sampler", "monotone", "latent", "effects", "trust"])
+ARGUMENTS = "|".join(
+    [
+        *KEYWORDS,
+        "draws",
+        "sampler",
+        "monotone",
+        "latent",
+        "effects",
+        "trust",
+        "scale",
+        "unseen",
+        "calibration",
+    ]
+)
 MODEL_FLAGS = {template.__name__: f"--model {name}" for name, template in MODELS.items()}
 PHRASES = {
     "convert it with pd.to_numeric or pd.to_datetime": "give them one spelling in the file",

@@ -9,12 +9,16 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from inspect import signature
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 import pymc_quantile as pmq
+from pymc_quantile.answers.scale import Scale
 from pymc_quantile.cli import outputs
 from pymc_quantile.cli.advice import in_flags
 from pymc_quantile.cli.options import KEYWORDS, MODELS, PRIORS, flag_of, parse
@@ -62,6 +66,11 @@ def fit(options: Namespace) -> None:
     _require_probability(options.prob)
     wanted = {"--summary": options.summary, "--plot": options.plot, "--save": options.save}
     wanted |= {"--effects": options.effects, "--smooths": options.smooths}
+    wanted |= {"--margins": options.margins, "--table": options.paper}
+    if options.scale != "formula" and not options.margins:
+        raise ValueError("--scale applies to --margins. Coefficients are on the formula's scale.")
+    if options.hypothesis != "zero" and not options.test:
+        raise ValueError("--hypothesis applies to --test.")
     outputs.require_writable(wanted, [options.table])
 
     per_row = keywords | cluster_arguments(keywords.get("cluster"))
@@ -76,34 +85,76 @@ def fit(options: Namespace) -> None:
             raise ValueError('--smooths needs a smooth, as in "y ~ s(x)".')
         result = built.fit(options.draws, options.chains, options.sampler, options.seed)
     report = result._report._replace(warnings=list(map(in_flags, result._report.warnings)))
+    flags = {"simultaneous": options.simultaneous, "p_values": options.p_values}
+    summary = result.summary(options.prob, **flags)
+    if options.simultaneous:
+        intervals = f"{report.lines['Intervals']}; simultaneous over the levels"
+        report = report._replace(lines={**report.lines, "Intervals": intervals})
     try:
         if options.save:
             result.save(options.save)
         if options.summary:
-            outputs.write_summary(
-                result.summary(options.prob), report, options.prob, options.summary
-            )
-        if options.effects:
-            outputs.write_table(result.effects(options.prob), options.effects)
-        if options.plot:
-            outputs.write_plot(result.plot, options.prob, options.plot)
-        if options.smooths:
-            outputs.write_plot(result.plot_smooths, options.prob, options.smooths)
+            outputs.write_summary(summary, report, options.prob, options.summary)
+        _write_others(result, options)
     finally:
-        print(report.text(result.summary(options.prob), options.prob))
+        print(report.text(summary, options.prob))
+    for term in options.test or ():
+        statistic, p_value = result.test(term, options.hypothesis)
+        claim = f"That {term} is {options.hypothesis} at every level"
+        print(f"\n{claim}: statistic {statistic:.2f}, p-value {p_value:.4f}")
+
+
+def _write_others(result: pmq.Fit, options: Namespace) -> None:
+    if options.paper:
+        outputs.write_paper(result, options.paper)
+    if options.effects:
+        outputs.write_table(result.effects(options.prob), options.effects)
+    if options.margins:
+        margins = result.marginal_effects(prob=options.prob, scale=options.scale)
+        outputs.write_table(margins, options.margins)
+    if options.plot:
+        plot = partial(result.plot, simultaneous=options.simultaneous)
+        outputs.write_plot(plot, options.prob, options.plot)
+    if options.smooths:
+        outputs.write_plot(result.plot_smooths, options.prob, options.smooths)
 
 
 def predict(options: Namespace) -> None:
     _require_probability(options.prob)
-    outputs.require_writable({"--output": options.output}, [options.table, options.fit])
+    if options.calibration and options.coverage is None:
+        raise ValueError("--calibration needs --coverage, such as 0.9.")
+    if options.latent and (options.cdf or options.coverage is not None):
+        raise ValueError("--latent applies to quantiles, and not to --coverage or --cdf.")
+    if options.cdf and (options.unseen != "raise" or not options.effects):
+        raise ValueError("--unseen and --no-effects do not apply to --cdf.")
+    inputs = [options.table, options.fit, *filter(None, [options.calibration])]
+    outputs.require_writable({"--output": options.output}, inputs)
     saved = pmq.load(options.fit, trust=options.trust)
     for text in saved._report.warnings:
         LOG.warning("The fit had a warning. %s", in_flags(text))
-    request = Request.of_design(saved._design, not options.latent, options.effects)
+    request = Request.of_design(saved._design, not options.latent, options.effects, options.cdf)
     with opened(Path(options.table), request, options) as data:
-        switches = {"latent": options.latent, "effects": options.effects}
-        found = saved.predict(data, options.prob, options.monotone, **switches)
-        outputs.write_table(found, options.output)
+        outputs.write_table(_predicted(saved, data, options), options.output)
+
+
+def _predicted(saved: pmq.Fit, data: Any, options: Namespace) -> Any:
+    shared = {"scale": options.scale, "effects": options.effects, "unseen": options.unseen}
+    if options.cdf:
+        scale, y = (
+            Scale.named(options.scale, saved._design.response),
+            saved._design.outcomes(data)[0],
+        )
+        below = saved.cdf(data, scale.shown(y), scale=options.scale)
+        return pd.DataFrame({"cdf": below}, data.index.rename("row"))
+    if options.coverage is None:
+        shared |= {"latent": options.latent, "quantiles": options.quantiles}
+        return saved.predict(data, options.prob, options.monotone, **shared)
+    with ExitStack() as stack:
+        if options.calibration:
+            request = Request.of_design(saved._design, True, options.effects, outcomes=True)
+            table = opened(Path(options.calibration), request, options)
+            shared["calibration"] = stack.enter_context(table)
+        return saved.predict_interval(data, options.coverage, **shared).rename_axis("row")
 
 
 def demo(options: Namespace) -> None:
@@ -131,7 +182,7 @@ def _speak_unicode(options: Namespace) -> None:
             return value
         return value.encode(errors="surrogateescape").decode(errors="replace")
 
-    for key in {"formula", "na", "sheet", *PER_ROW} & set(vars(options)):
+    for key in {"formula", "na", "sheet", "test", *PER_ROW} & set(vars(options)):
         setattr(options, key, decoded(getattr(options, key)))
 
 

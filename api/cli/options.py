@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import pymc_quantile as pmq
+from pymc_quantile.answers.bands import HYPOTHESES
 
 MODELS = {"ald": pmq.ALD, "score": pmq.Score, "joint": pmq.JointALD, "lid": pmq.LID}
 PRIORS: dict[str, Any] = {
@@ -26,6 +27,7 @@ def knots(text: str) -> int | str | None:
 
 COLUMN: dict[str, Any] = {"metavar": "COLUMN"}
 LIMIT = {"type": number_or_name, "metavar": "NUMBER|COLUMN"}
+SCALE: dict[str, Any] = {"choices": ["formula", "response"], "default": "formula"}
 SWITCH: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
 
 # The templates' keywords. One that is not given is left to its template's default.
@@ -33,6 +35,7 @@ KEYWORDS: dict[str, tuple[dict[str, Any], str]] = {
     "quantiles": ({"type": float, "nargs": "+", "metavar": "LEVEL"}, "default: 0.5"),
     "resolution": ({"type": float, "metavar": "UNIT"}, "to which the response was rounded"),
     "missing": ({"choices": ["drop", "raise"]}, "what to do with incomplete rows"),
+    "collinear": ({"choices": ["raise", "drop"]}, "what to do with terms that others imply"),
     "lower": (LIMIT, "a floor at which the response is censored (ald, score)"),
     "upper": (LIMIT, "a ceiling (ald, score)"),
     "weights": (COLUMN, "sampling weights (ald, score)"),
@@ -102,10 +105,17 @@ def _add_fit(fit: Parser) -> None:
     add = fit.add_argument_group("results").add_argument
     add("--summary", metavar="FILE", help="the coefficients, as .csv or .json")
     add("--effects", metavar="FILE", help="each group's effects, as .csv or .json")
+    add("--margins", metavar="FILE", help="each column's marginal effect, as .csv or .json")
+    add("--table", dest="paper", metavar="FILE", help="for a paper, as .txt, .md, .tex or .html")
     add("--plot", metavar="FILE", help="the coefficients by level, as .png, .pdf or .svg")
     add("--smooths", metavar="FILE", help="each smooth with its band, as .png, .pdf or .svg")
     add("--save", metavar="FILE", help="the whole fit, for predict or pmq.load")
     add("--prob", type=float, default=0.95, help="the intervals' coverage; default: 0.95")
+    add("--simultaneous", action="store_true", help="intervals that hold at all levels at once")
+    add("--p-values", action="store_true", help="add them to the coefficients")
+    add("--test", action="append", metavar="TERM", help="test it at all levels; may be repeated")
+    add("--hypothesis", choices=HYPOTHESES, default="zero", help="for --test; default: zero")
+    add("--scale", **SCALE, help="of --margins; response undoes a transform such as a log")
 
 
 def _add_predict(predict: Parser) -> None:
@@ -114,6 +124,13 @@ def _add_predict(predict: Parser) -> None:
     add = predict.add_argument
     add("--output", metavar="FILE", help=".csv or .json; by default CSV is printed")
     add("--prob", type=float, default=0.95, help="the intervals' coverage; default: 0.95")
+    add("--scale", **SCALE, help="response undoes a transform such as a log")
+    add("--unseen", choices=["raise", "nan"], default="raise", help="what a new category gives")
+    add("--calibration", metavar="TABLE", help="held-out rows that guarantee --coverage")
+    instead = predict.add_mutually_exclusive_group().add_argument
+    instead("--quantiles", **KEYWORDS["quantiles"][0], help="some fitted levels, or for lid any")
+    instead("--coverage", type=float, help="give intervals for new responses, such as 0.9")
+    instead("--cdf", action="store_true", help="give the centile of each row's own response")
     add("--monotone", action="store_true", help="sort levels that cross")
     add("--latent", action="store_true", help="predict the quantiles before censoring")
     add("--effects", **SWITCH, default=True, help="add each row's group effects; the default")

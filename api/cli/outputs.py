@@ -10,13 +10,16 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.engine.tables.table import is_dask
+from pymc_quantile.results.fit import Fit
+from pymc_quantile.results.paper import table
 from pymc_quantile.results.report import Report
 from pymc_quantile.storage.atomic import replacing, writable
 
 TABLES: tuple[str, ...] = ".csv", ".json"
 PICTURES: tuple[str, ...] = ".png", ".pdf", ".svg"
-SUFFIXES = dict.fromkeys(["--summary", "--effects", "--output"], TABLES)
-SUFFIXES |= dict.fromkeys(["--plot", "--smooths"], PICTURES)
+PAPERS = {".txt": "text", ".md": "markdown", ".tex": "latex", ".html": "html"}
+SUFFIXES = dict.fromkeys(["--summary", "--effects", "--margins", "--output"], TABLES)
+SUFFIXES |= dict.fromkeys(["--plot", "--smooths"], PICTURES) | {"--table": tuple(PAPERS)}
 FORMULA_SIGNS = "=", "+", "-", "@", "\t", "\r"  # A spreadsheet would run text that begins so.
 
 
@@ -44,6 +47,11 @@ def write_summary(summary: pd.DataFrame, report: Report, prob: float, path: str)
         if smooths := report.lines.get("Smooths"):
             about["smooths"] = smooths.split("\n")
         json.dump(about | {"coefficients": _records(summary)}, file, indent=2, ensure_ascii=False)
+
+
+def write_paper(fit: Fit, path: str) -> None:
+    with replacing(path) as draft:
+        draft.write_text(table(fit, PAPERS[Path(path).suffix.lower()]) + "\n", encoding="utf-8")
 
 
 def write_plot(plot: Callable[..., Any], prob: float, path: str) -> None:

@@ -9,6 +9,7 @@ import pandas as pd
 import scipy
 
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.tables import dates
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 PALETTE = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999"
@@ -64,12 +65,24 @@ def label_ends(axis: Any, ends: Mapping[str, tuple[float, Any]]) -> None:
         axis.text(1.01, place, text, transform=axis.transAxes, **style)
 
 
+def as_text(value: Any) -> str:
+    if isinstance(value, pd.Timestamp) and value == value.normalize():
+        return dates.spelled(value)
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def shortened(text: str, width: int) -> str:
+    """Its middle goes, since long labels often differ only at their ends."""
+    half = width // 2
+    return text if len(text) <= width else f"{text[:half]}\N{HORIZONTAL ELLIPSIS}{text[1 - half :]}"
+
+
 def date_ticks(axis: Any) -> None:
     """Short labels, which do not run into one another."""
-    from matplotlib import dates
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
-    locator = dates.AutoDateLocator(maxticks=9)
-    axis.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+    locator = AutoDateLocator(maxticks=9)
+    axis.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
 
 
 def finish(

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pymc_quantile.plots.canvas import BLUE, finish, panels
+from pymc_quantile.plots.canvas import BLUE, finish, panels, shortened
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -45,5 +45,4 @@ def in_order(table: pd.DataFrame, prob: float, ax: Any) -> Figure:
 
 
 def _short(label: object) -> str:
-    text = str(label).removesuffix(" 00:00:00")
-    return text if len(text) <= LABEL_WIDTH else text[: LABEL_WIDTH - 1] + "\N{HORIZONTAL ELLIPSIS}"
+    return shortened(str(label).removesuffix(" 00:00:00"), LABEL_WIDTH)

@@ -91,12 +91,13 @@ def _shown(predictor: Predictor, terms: str | Sequence[str] | None) -> list[Show
             raise ValueError(f"terms must be among {listing(known)}, unlike {terms!r}.")
         curves = [curve for curve in curves if wanted & {curve.smooth, curve.name}]
 
-    X, arguments, shown = formula.design(sample), formula.smooth_arguments(sample), []
+    X = formula.design(sample)[:, np.isin(formula.terms, predictor.layout.terms)]
+    arguments, shown = formula.smooth_arguments(sample), []
     for curve in curves:
         given = arguments[curve.smooth]
         rows, others = curve.rows(given), np.zeros(X.shape[1])
         if rows.size and (given.factor == 1).all():
-            others = X[rows].mean(axis=0) * ~np.isin(formula.terms, column_names([curve]))
+            others = X[rows].mean(axis=0) * ~np.isin(predictor.layout.terms, column_names([curve]))
         shown.append(Shown(curve, predictor, given.points[rows], others))
     return shown
 

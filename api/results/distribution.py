@@ -69,14 +69,7 @@ class Distribution(NamedTuple):
         ends: tuple[float, float],
     ) -> Array:
         """The mean of `function` over the draws that do not cross. `ends` are its limits in y."""
-        y, rows = as_floats(y, "y"), np.arange(len(X))
-        try:
-            y, rows = np.broadcast_arrays(y, rows[:, None] if y.ndim == 2 else rows)
-        except ValueError:
-            raise ValueError(
-                f"y has shape {y.shape}, for {len(X)} rows. Give one number, one for each row, or "
-                "[grid] for a grid of values at every row."
-            ) from None
+        y, rows = paired(as_floats(y, "y"), len(X))
         usable = self._usable(theta, X)[rows]
         result = np.select([usable & (y == -np.inf), usable & (y == np.inf)], ends, np.nan).ravel()
         wanted = np.flatnonzero(usable & np.isfinite(y))
@@ -103,3 +96,16 @@ class Distribution(NamedTuple):
             usable[rows] = ordered.reshape(len(summaries), -1).mean(axis=1) > 0.5
         warn(no_distribution(~usable & ~np.isnan(X).any(axis=1)))
         return usable
+
+
+def paired(y: Array, count: int) -> tuple[Array, Array]:
+    """Values of the response, and the number of the row that each is for."""
+    rows = np.arange(count)
+    try:
+        y, rows = np.broadcast_arrays(y, rows[:, None] if y.ndim == 2 else rows)
+    except ValueError:
+        raise ValueError(
+            f"y has shape {y.shape}, for {count} rows. Give one number, one for each row, or "
+            "[grid] for a grid of values at every row."
+        ) from None
+    return y, rows

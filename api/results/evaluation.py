@@ -25,9 +25,10 @@ class Scores(NamedTuple):
     @classmethod
     def of(cls, predictor: Predictor, data: Any) -> Scores | None:
         """None if no row is complete."""
-        rows, tau = predictor.new_rows(data, censored=True), predictor.layout.tau
-        y, weights = predictor.design.outcomes(data)
+        rows, scale = predictor.new_rows(data, censored=True), predictor.scale
+        (y, weights), tau = predictor.design.outcomes(data), scale.levels(predictor.layout.tau)
         fitted = predictor.latent(rows).T.clip(rows.lower, rows.upper)
+        fitted, y = scale.shown(fitted)[scale.order], scale.shown(y)
         used = ~np.isnan(fitted[0] + y) & (weights > 0)
         if not used.any():
             return None
@@ -66,7 +67,7 @@ def evaluate(predictor: Predictor, data: Any) -> pd.DataFrame:
     if scores is None:
         raise ValueError("The data has no complete rows to evaluate.")
 
-    (sums, y, weights), tau = scores, predictor.layout.tau
+    (sums, y, weights), tau = scores, predictor.scale.levels(predictor.layout.tau)
     total = weights.sum()
     plain = np.array([[weighted_quantile(y, weights, level)] for level in tau])
     baseline = check_loss(y - plain, tau[:, None]) @ weights

@@ -6,8 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from pymc_quantile.adjustments.checks.predictions import crossing, extrapolated
+from pymc_quantile.adjustments.checks.predictions import (
+    crossing,
+    extrapolated,
+    not_estimable,
+    out_of_range,
+)
 from pymc_quantile.adjustments.checks.warning import warn
+from pymc_quantile.answers.scale import FORMULA, Scale
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.design import Design, NewRows
 from pymc_quantile.engine.gaussian import Gaussian, normal_density
@@ -23,12 +29,42 @@ class Predictor(NamedTuple):
     layout: Layout
     beta: Gaussian
     effects: Effects | None  # Without them, it predicts for a typical group.
+    scale: Scale = FORMULA
+    lenient: bool = False  # Whether an unseen category gives NaN, instead of an error.
+
+    @property
+    def response_name(self) -> str:
+        """On its scale."""
+        response = self.scale.response
+        return str(response.column) if response else self.design.formula.response_name
 
     def typical(self) -> "Predictor":
         return self._replace(effects=None)
 
+    def select(self, levels: Array) -> "Predictor":
+        """At some of its levels, by their positions."""
+        terms = len(self.layout.terms)
+        kept = (levels[:, None] * terms + np.arange(terms)).ravel()
+        beta = Gaussian(self.beta.mean[kept], self.beta.scale[kept])
+        effects = self.effects and self.effects._replace(beta=self.effects.beta[:, levels])
+        layout = self.layout._replace(tau=self.layout.tau[levels])
+        return self._replace(layout=layout, beta=beta, effects=effects)
+
     def new_rows(self, data: Any, censored: bool) -> NewRows:
-        return self.design.new_rows(data, self.layout.terms, censored, self.effects is not None)
+        grouped = self.effects is not None
+        return self.design.new_rows(data, self.layout.terms, censored, grouped, self.lenient)
+
+    def check(self, rows: NewRows) -> None:
+        """Warn of rows that are unlike any that were fitted."""
+        warn(extrapolated(rows.far, len(rows.X)) + not_estimable(rows.aliased, len(rows.X)))
+
+    def errors(self, rows: NewRows) -> Array:
+        """The standard errors of `latent`."""
+        frames = self.beta.marginals(len(self.layout.tau))
+        se = np.column_stack([np.linalg.norm(rows.X @ frame.scale, axis=1) for frame in frames])
+        if self.effects and rows.membership:
+            return self.effects.errors(rows.X, rows.membership, se)
+        return se
 
     def latent(self, rows: NewRows) -> Array:
         """The estimated quantiles, before any censoring. Shape (n, L)."""
@@ -64,13 +100,10 @@ class Predictor(NamedTuple):
         return self.at(found, critical, monotone)
 
     def at(
-        self, rows: NewRows, critical: float, monotone: bool = False, quiet: bool = False
+        self, rows: NewRows, critical: Any, monotone: bool = False, quiet: bool = False
     ) -> pd.DataFrame:
-        fitted, tau = self.latent(rows), self.layout.tau
-        frames = self.beta.marginals(len(tau))
-        se = np.column_stack([np.linalg.norm(rows.X @ frame.scale, axis=1) for frame in frames])
-        if self.effects and rows.membership:
-            se = self.effects.errors(rows.X, rows.membership, se)
+        """`critical` is one number, or one for each level."""
+        fitted, se = self.latent(rows), self.errors(rows)
         limits = rows.lower[:, None], rows.upper[:, None]
         estimate, lower, upper = ((fitted + k * critical * se).clip(*limits) for k in (0, -1, 1))
         if not np.isinf(limits).all():
@@ -78,7 +111,7 @@ class Predictor(NamedTuple):
 
         crossed = (np.diff(estimate) < 0).any(axis=1)
         if not quiet:
-            warn(extrapolated(rows.far, len(fitted)))
+            self.check(rows)
         if monotone:  # Sorted bounds still bracket the sorted estimates, and cover no less often.
             order = np.argsort(estimate[crossed], kind="stable")
             se[crossed] = np.take_along_axis(se[crossed], order, axis=1)
@@ -86,9 +119,20 @@ class Predictor(NamedTuple):
                 values[crossed] = np.sort(values[crossed])
         elif not quiet:
             warn(crossing(crossed))
+
+        scale, tau = self.scale, self.scale.levels(self.layout.tau)
+        if scale.response is not None:
+            if not quiet:
+                warn(out_of_range(np.isinf(scale.shown(estimate)).any(axis=1), scale.response))
+            with np.errstate(invalid="ignore"):  # Both ends may be infinite.
+                se = np.abs(scale.shown(estimate + se) - scale.shown(estimate - se)) / 2
+            estimate, (lower, upper) = (
+                scale.shown(estimate),
+                scale.shown(np.array([lower, upper]))[scale.order],
+            )
         columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
         index = pd.MultiIndex.from_product([rows.index.to_flat_index(), tau], names=["row", "tau"])
-        return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+        return pd.DataFrame({k: v[:, scale.order].ravel() for k, v in columns.items()}, index)
 
 
 def _clipped_sd(mean: Array, sd: Array, lower: Array, upper: Array) -> Array:

@@ -87,6 +87,13 @@ def describe_rows(
 
     lines = {"Formula": design.formula.text, "Rows": rows, "Data": ", ".join(notes)}
     lines["Dates"] = ", ".join(design.formula.date_units())
+    lone = [
+        name
+        for name, known in design.formula.predictors.memory.categories.items()
+        if len(known) < 2
+    ]
+    if dropped := [*(design.aliases.terms if design.aliases else ()), *lone]:
+        lines["Dropped"] = textwrap.fill(f"{', '.join(dropped)}, as collinear", WIDTH - 13)
     return {label: text for label, text in lines.items() if text}
 
 
@@ -97,7 +104,7 @@ def describe_groups(membership: Membership, sds: Iterable[float] = ()) -> dict[s
         parts = [f"{factor.name}: {factor.groups:,} {'absorbed' if factor.absorbed else 'pooled'}"]
         for term, sd in zip(factor.terms, left, strict=False):
             subject = "SD" if factor.terms == ("Intercept",) else f"SD of {term}"
-            parts.append(f"{subject} {_number(sd, sd) if sd else 0}")
+            parts.append(f"{subject} {to_precision(sd, sd) if sd else 0}")
         lines.append(", ".join(parts))
     return {"Groups": "\n".join(lines)}
 
@@ -118,11 +125,15 @@ def _table(summary: pd.DataFrame, prob: float) -> pd.DataFrame:
     """Each row to three digits of its standard error, which is all that its draws support."""
     columns = {"estimate": "estimate", "se": "se"}
     columns |= {"lower": f"{50 * (1 - prob):g}%", "upper": f"{50 * (1 + prob):g}%"}
-    rows = [[_number(v, row[1]) for v in row] for row in summary[list(columns)].to_numpy()]
-    return pd.DataFrame(rows, summary.index, list(columns.values()))
+    rows = [[to_precision(v, row[1]) for v in row] for row in summary[list(columns)].to_numpy()]
+    table = pd.DataFrame(rows, summary.index, list(columns.values()))
+    if "p_value" in summary:
+        table["p"] = [f"{value:.4f}" for value in summary["p_value"]]
+    return table
 
 
-def _number(value: float, se: float) -> str:
+def to_precision(value: float, se: float) -> str:
+    """To three digits of its standard error."""
     if not 1e-5 < se < 1e8:
         return f"{value:.4e}"
     return f"{value:.{max(2 - int(np.floor(np.log10(se))), 0)}f}"

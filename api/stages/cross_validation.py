@@ -11,6 +11,7 @@ import pandas as pd
 from pymc_quantile.adjustments.checks.convergence import not_converged
 from pymc_quantile.adjustments.checks.predictions import unscored_rows
 from pymc_quantile.adjustments.checks.warning import warn
+from pymc_quantile.answers.scale import Scale
 from pymc_quantile.engine.arrays import Array, whole_number
 from pymc_quantile.engine.classical.basis import weighted_gram
 from pymc_quantile.engine.data.problem import Problem
@@ -28,11 +29,12 @@ CHAINS, DRAWS = 4, 250  # Only the posterior mean is used.
 
 
 def cross_validate(
-    setups: Sequence[path.Setup], folds: int, random_seed: Any
+    setups: Sequence[path.Setup], folds: int, random_seed: Any, scale: str = "formula"
 ) -> list[pd.DataFrame]:
     """A table for each model, with the columns of `compare`."""
     tables = [_in_memory(setup) for setup in setups]
-    rows, rng = _common_rows(tables), np.random.default_rng(random_seed)
+    scales = [Scale.named(scale, table.design.response) for table in tables]
+    rows, rng = _common_rows(tables, scales), np.random.default_rng(random_seed)
     held_out = _scorable(_deal(rows, whole_number(folds, "folds", least=2), rng), tables)
     scored = np.sum(held_out, axis=0)
     warn(unscored_rows(scored == 0, tables[0].labels))
@@ -46,6 +48,7 @@ def cross_validate(
                 if not (tested := np.flatnonzero(counts)).size:
                     continue
                 fitted, y = _predict(setup.method, table, counts, rng), rows.y[tested]
+                fitted = scales[model].shown(fitted)[scales[model].order]
                 weights = (rows.weights[0] * counts / rows.frequency)[tested]
                 loss[model][:, tested] += weights * check_loss(y - fitted, rows.tau[:, None])
                 covered[model][:, tested] += weights * (y <= fitted)
@@ -77,16 +80,25 @@ def _in_memory(setup: path.Setup) -> InMemoryTable:
     return setup.table
 
 
-def _common_rows(tables: Sequence[InMemoryTable]) -> Problem:
-    """The rows as they were read, which must be the same for all."""
-    first, *others = (table.rows for table in tables)
+def _common_rows(tables: Sequence[InMemoryTable], scales: Sequence[Scale]) -> Problem:
+    """The rows as they were read, in the units that are compared. They must be the same for all."""
+    first, *others = (
+        replace(table.rows, y=scale.shown(table.rows.y), tau=scale.levels(table.rows.tau))
+        for table, scale in zip(tables, scales, strict=True)
+    )
     for key, label in {"tau": "quantiles", "y": "rows and response", "weights": "weights"}.items():
-        if not all(np.array_equal(getattr(first, key), getattr(rows, key)) for rows in others):
+        if not all(_same(getattr(first, key), getattr(rows, key)) for rows in others):
             raise ValueError(
                 f"The templates must have the same {label}. If their columns have different "
-                "missing values, drop those rows first."
+                "missing values, drop those rows first. If one transforms the response, pass "
+                'scale="response".'
             )
     return next((rows for rows in (first, *others) if rows.dependence), first)
+
+
+def _same(first: Array, second: Array) -> bool:
+    """But for the rounding error of a transform and its inverse."""
+    return first.shape == second.shape and np.allclose(first, second, 1e-12, 1e-9 * np.ptp(first))
 
 
 def _deal(rows: Problem, folds: int, rng: np.random.Generator) -> list[Array]:

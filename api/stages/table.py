@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.data.design import LIMITS, Design, Reader, Tally, read_frame
+from pymc_quantile.engine.data.design import LIMITS, Design, Reader, Tally
+from pymc_quantile.engine.data.frame import read_frame
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.levels import as_levels
@@ -36,6 +37,7 @@ def read_table(
     data: Any,
     quantiles: Any,
     missing: str,
+    collinear: str,
     per_row: Mapping[str, Any],
     namespace: Mapping[str, Any],
 ) -> Table:
@@ -52,7 +54,7 @@ def read_table(
         )
     if not any(prior._shrinks for prior in method.priors):  # Those may screen the terms first.
         formula = replace(formula, levels=len(tau))
-    return _read(Reader.of(formula, per_row, missing), frame, tau)
+    return _read(Reader.of(formula, per_row, missing, collinear), frame, tau)
 
 
 def read_like(method: Method, earlier: Table, data: Any) -> Table:
@@ -90,6 +92,10 @@ def _read(reader: Reader, frame: Any, tau: Array) -> Table:
             raise ValueError(
                 "A smooth needs all rows in memory, so it cannot use a Dask frame. Use a spline of "
                 "fixed size such as bs(x, df=10), or call .compute() on the frame."
+            )
+        if reader.formula.drops:
+            raise ValueError(
+                'collinear="drop" needs all rows in memory, so it cannot use a Dask frame.'
             )
         return DaskTable.of(reader, frame, tau)
     return InMemoryTable(reader, tau, *read_frame(reader, frame, tau))

@@ -26,10 +26,10 @@ def upgraded(saved: Contents, version: int) -> Contents:
 
 
 def _from_format_3(saved: Contents) -> Contents:
-    """Format 4 adds the curves of smooths to each side."""
+    """Format 4 adds the curves of smooths to each side, more rows, and any dropped terms."""
     for side in (saved["response"], saved["predictors"], *(side for side, _ in saved["groupings"])):
         side["curves"] = []
-    return saved
+    return saved | {"averaged": None, "aliases": None}
 
 
 def _from_format_2(saved: Contents) -> Contents:

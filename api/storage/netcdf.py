@@ -17,6 +17,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_quantile.adjustments.checks.convergence import Diagnostics
+from pymc_quantile.engine.data.aliases import Aliases
 from pymc_quantile.engine.data.design import Design
 from pymc_quantile.engine.formula.encoding import Memory, Side
 from pymc_quantile.engine.formula.evaluation import undefined
@@ -122,6 +123,8 @@ def _contents(fit: Saved) -> dict[str, Any]:
         "effects": None if effects is None else _effects_parts(effects),
         "arguments": design.arguments,
         "sample": design.sample._asdict(),
+        "averaged": design.averaged and design.averaged._asdict(),
+        "aliases": design.aliases and design.aliases._asdict(),
         "index": _index_parts(rows.labels) if isinstance(rows.labels, pd.Index) else None,
         "law": None if distribution is None else _law_parts(distribution),
     }
@@ -154,7 +157,9 @@ def _restored(saved: dict[str, Any], groups: Groups, namespace: Mapping[str, Any
     told = saved["report"]
     diagnostics = Diagnostics(**told["diagnostics"])
     report = Report(told["title"], told["lines"], told["sampler"], diagnostics, told["concerns"])
-    design = Design(formula, saved["arguments"], Rows(**saved["sample"]))
+    averaged = saved["averaged"] and Rows(**saved["averaged"])
+    aliases = saved["aliases"] and Aliases(**saved["aliases"])
+    design = Design(formula, saved["arguments"], Rows(**saved["sample"]), averaged, aliases)
     effects = None if saved["effects"] is None else _effects(formula, **saved["effects"])
     return Saved(groups, Layout(**saved["layout"]), design, rows, report, distribution, effects)
 

@@ -48,6 +48,9 @@ class ALD(Template):
         The unit to which the response was rounded. Each value is spread evenly over its interval.
     missing : "drop" or "raise"
         What to do about rows with a missing value in any column that is used.
+    collinear : "raise" or "drop"
+        What to do about a term that follows from those before it. The printed fit names those
+        that are dropped.
     sigma : float, one float for each level, or "sample", optional
         The likelihood's scale. By default, the mean check loss of the classical median fit.
     lower, upper : float, column name or array, optional
@@ -84,6 +87,7 @@ class ALD(Template):
         prior: Any = None,
         resolution: float | None = None,
         missing: str = "drop",
+        collinear: str = "raise",
         sigma: Any = None,
         lower: Any = None,
         upper: Any = None,
@@ -113,6 +117,7 @@ class ALD(Template):
             data,
             quantiles,
             missing,
+            collinear,
             lower=lower,
             upper=upper,
             weights=weights,
@@ -189,7 +194,7 @@ class ALDMethod(Method):
 
     def warnings(self, setup: Setup, beta: Array, as_built: bool) -> list[str]:
         likelihood = _likelihood(setup.posterior)
-        messages = assumptions.screened_terms(setup.table.design.formula.terms, likelihood.problem)
+        messages = assumptions.screened_terms(setup.table.design.terms, likelihood.problem)
         if not self._by_default:
             messages += assumptions.far_sigma(likelihood.problem, likelihood.typical_sigma)
         elif as_built and setup.posterior.penalty.is_flat:

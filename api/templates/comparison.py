@@ -10,7 +10,11 @@ from pymc_quantile.templates.template import Template
 
 
 def compare(
-    templates: Mapping[str, Template], folds: int = 5, *, random_seed: Any = None
+    templates: Mapping[str, Template],
+    folds: int = 5,
+    *,
+    random_seed: Any = None,
+    scale: str = "formula",
 ) -> pd.DataFrame:
     """Rank templates by their cross-validated pinball loss, at each level.
 
@@ -21,6 +25,8 @@ def compare(
     folds : int
         The rows are dealt at random into this many parts. Clusters stay whole.
     random_seed : int or Generator, optional
+    scale : "formula" or "response"
+        "response" scores each in the units of the raw column, so `y` can meet `np.log(y)`.
 
     Returns
     -------
@@ -38,6 +44,6 @@ def compare(
     if not all(isinstance(template, Template) for template in templates.values()):
         raise TypeError("Give compare the templates, such as pmq.ALD(...), and not their fits.")
     setups = [template._refittable() for template in templates.values()]
-    tables = cross_validate(setups, folds, random_seed)
+    tables = cross_validate(setups, folds, random_seed, scale)
     table = pd.concat(tables, keys=list(templates), names=["model"]).swaplevel()
     return table.sort_values(["tau", "pinball"], kind="stable")

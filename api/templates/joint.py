@@ -27,7 +27,7 @@ class JointALD(Template):
 
     Parameters
     ----------
-    formula, data, prior, resolution, missing, cluster, time
+    formula, data, prior, resolution, missing, collinear, cluster, time
         As for `ALD`. A prior applies to the targets, and cannot be a shrinkage prior.
     quantiles : float or list of floats
         The targets, all above 0.5 or all below it.
@@ -54,6 +54,7 @@ class JointALD(Template):
         prior: Any = None,
         resolution: float | None = None,
         missing: str = "drop",
+        collinear: str = "raise",
         width: float | None = None,
         n_levels: int = 5,
         noncrossing: bool = True,
@@ -69,7 +70,9 @@ class JointALD(Template):
             noncrossing=flag(noncrossing, "noncrossing"),
             common_slopes=flag(common_slopes, "common_slopes"),
         )
-        super().__init__(method, formula, data, quantiles, missing, cluster=cluster, time=time)
+        super().__init__(
+            method, formula, data, quantiles, missing, collinear, cluster=cluster, time=time
+        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -47,7 +47,7 @@ class LID(Template):
 
     Parameters
     ----------
-    formula, data, resolution, missing
+    formula, data, resolution, missing, collinear
         As for `ALD`. Heaps of tied responses are spread over their interval, with a warning
         unless `resolution` is given.
     quantiles : float or list of floats
@@ -80,6 +80,7 @@ class LID(Template):
         prior: Any = None,
         resolution: float | None = None,
         missing: str = "drop",
+        collinear: str = "raise",
         n_levels: int | None = None,
         knots: int | str | None = "auto",
         tail_sd: float | None = None,
@@ -93,7 +94,7 @@ class LID(Template):
             n_levels=None if n_levels is None else whole_number(n_levels, "n_levels", least=2),
             tail_sd=None if tail_sd is None else positive_number(tail_sd, "tail_sd"),
         )
-        super().__init__(method, formula, data, quantiles, missing)
+        super().__init__(method, formula, data, quantiles, missing, collinear)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

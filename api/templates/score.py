@@ -26,7 +26,7 @@ class Score(Template):
 
     Parameters
     ----------
-    formula, data, quantiles, prior, resolution, missing
+    formula, data, quantiles, prior, resolution, missing, collinear
         As for `ALD`. Shrinkage priors are not supported.
     lower, upper, weights, frequency, cluster, time, efficient
         As for `ALD`. Clusters must outnumber levels times terms.
@@ -48,6 +48,7 @@ class Score(Template):
         prior: Any = None,
         resolution: float | None = None,
         missing: str = "drop",
+        collinear: str = "raise",
         lower: Any = None,
         upper: Any = None,
         weights: Any = None,
@@ -69,6 +70,7 @@ class Score(Template):
             data,
             quantiles,
             missing,
+            collinear,
             lower=lower,
             upper=upper,
             weights=weights,

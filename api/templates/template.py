@@ -31,11 +31,20 @@ class Template:
     _built: BuiltModel | None = None  # Once `model` has been asked for. Nothing else changes.
 
     def __init__(
-        self, method: Method, formula: str, data: Any, quantiles: Any, missing: str, **per_row: Any
+        self,
+        method: Method,
+        formula: str,
+        data: Any,
+        quantiles: Any,
+        missing: str,
+        collinear: str,
+        **per_row: Any,
     ) -> None:
         with serial_blas():
             namespace = caller_namespace()
-            table = read_table(method, formula, data, quantiles, missing, per_row, namespace)
+            table = read_table(
+                method, formula, data, quantiles, missing, collinear, per_row, namespace
+            )
             self._setup = path.set_up(method, table)
 
     def with_data(self, data: Any) -> Self:

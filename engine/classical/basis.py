@@ -94,16 +94,16 @@ class Basis:
             empty = [term for term, s in zip(self.terms, size, strict=True) if s == 0]
             raise ValueError(
                 f"The terms {listing(empty)} are zero in every row, which makes the design "
-                "collinear. Remove them; an interaction may have an empty cell, or a spline "
-                "more knots than its column has values."
+                'collinear. Remove them, or pass collinear="drop". An interaction may have an '
+                "empty cell, or a spline more knots than its column has values."
             )
         _, values, directions = np.linalg.svd(upper / size)
         if values[-1] < COLLINEAR * values[0]:
             involved = np.abs(directions[values < COLLINEAR * values[0]]).max(axis=0) > 1e-6
             raise ValueError(
                 f"The terms {listing(np.array(self.terms)[involved])} are collinear: one is a "
-                "linear combination of the others. Remove one, or center() a column that "
-                "varies little around a huge mean."
+                'linear combination of the others. Remove one, pass collinear="drop", or '
+                "center() a column that varies little around a huge mean."
             )
 
 
@@ -137,3 +137,26 @@ def weighted_gram(Z: Array, weights: Array) -> Array:
     """Z diag(weights) Z'. (p, n), (n,) -> (p, p)."""
     blocks = row_blocks(Z.shape[1], 4096)
     return sum(((Z[:, b] * weights[b]) @ Z[:, b].T for b in blocks), np.zeros((len(Z), len(Z))))
+
+
+def extended_span(
+    span: Array, columns: Array, share: float, lengths: Array | None = None
+) -> tuple[Array, list[int]]:
+    """An orthonormal span with these columns too, and which of them added to it.
+
+    One does if over this `share` of its length, or of its entry in `lengths`, lies outside.
+    """
+    kept, least = [], share * (np.linalg.norm(columns, axis=0) if lengths is None else lengths)
+    for number, column in enumerate(columns.T):
+        left = beyond_span(span, column)
+        if (length := np.linalg.norm(left)) > least[number]:
+            span = np.column_stack([span, left / length])
+            kept.append(number)
+    return span, kept
+
+
+def beyond_span(span: Array, values: Array) -> Array:
+    """What an orthonormal span leaves. A second pass removes the first one's rounding error."""
+    for _ in range(2):
+        values = values - span @ (span.T @ values)
+    return values

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.engine.arrays import Array, as_floats, fixed_rng
+from pymc_quantile.engine.data.aliases import Aliases
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.data.validation import (
     DOUBLE,
@@ -24,17 +25,15 @@ from pymc_quantile.engine.data.validation import (
     cluster_arguments,
     is_single,
     snapped,
-    whole_table,
 )
 from pymc_quantile.engine.formula.encoding import Side
 from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.formula.grouping import Grouping
 from pymc_quantile.engine.formula.response import Response
 from pymc_quantile.engine.groups.membership import UNSEEN, Members, Membership
-from pymc_quantile.engine.smooths.cells import cells, far_outside
+from pymc_quantile.engine.smooths.cells import far_outside
 from pymc_quantile.engine.smooths.curves import Support
-from pymc_quantile.engine.smooths.penalties import Smooths
-from pymc_quantile.engine.tables import dates, table
+from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.tables.table import Rows
 from pymc_quantile.engine.wording import listing
 
@@ -42,6 +41,8 @@ LIMITS = {"lower": -np.inf, "upper": np.inf}
 WEIGHTS = ("weights", "frequency")
 DEPENDENCE = ("cluster", "second_cluster", "time")
 SAMPLE_ROWS = 4000  # Enough points for a plot.
+AVERAGED_ROWS = 50_000  # For marginal effects.
+ROW_WEIGHT = "weights="  # In a sample: sampling weights times counts.
 
 
 class Tally(NamedTuple):
@@ -99,13 +100,17 @@ class Reader(NamedTuple):
     missing: str
 
     @classmethod
-    def of(cls, formula: Formula, arguments: Mapping[str, Any], missing: str) -> Reader:
+    def of(
+        cls, formula: Formula, arguments: Mapping[str, Any], missing: str, collinear: str
+    ) -> Reader:
+        if collinear not in ("drop", "raise"):
+            raise ValueError(f'collinear must be "raise" or "drop", not {collinear!r}.')
         if missing not in ("drop", "raise"):
             raise ValueError(f'missing must be "drop" or "raise", not {missing!r}.')
         arguments = {**arguments, **cluster_arguments(arguments.get("cluster"))}
         given = {key: value for key, value in arguments.items() if value is not None}
         numbered = {k: str(v) for k, v in given.items() if k not in LIMITS and type(v) is int}
-        return cls(formula, given | numbered, missing)
+        return cls(replace(formula, drops=collinear == "drop"), given | numbered, missing)
 
     def usable(self, frame: pd.DataFrame) -> Usable:
         """The one mask that the formula's columns and the per-row arguments share."""
@@ -135,13 +140,15 @@ class Reader(NamedTuple):
         return Usable(variables, labels.where(used), arguments, used, tally)
 
     def sample(self, usable: Usable, size: int = SAMPLE_ROWS) -> Rows:
-        """Some of the rows, with their limits unless those are one number."""
+        """Some of the rows, with any weights, and their limits unless those are one number."""
         count = usable.variables.size
         limits = {
             self._name(key): as_limit(usable.arguments[key], key, count)
             for key in LIMITS
             if np.ndim(usable.arguments.get(key, 0))
         }
+        if weights := [as_floats(usable.arguments[k], k) for k in WEIGHTS if k in usable.arguments]:
+            limits[ROW_WEIGHT] = np.prod(weights, axis=0)
         chosen = fixed_rng(count).choice(count, min(size, count), False, shuffle=False)
         return Rows(limits | usable.variables.columns, count).take(np.sort(chosen))
 
@@ -191,6 +198,7 @@ class NewRows(NamedTuple):
     upper: Array
     membership: Membership | None = None  # Unless the rows are of typical groups.
     far: Mapping[str, int] = {}  # How many lie far outside the range of each smooth.
+    aliased: Mapping[str, int] = {}  # In how many each dropped term is not what the others imply.
 
 
 @dataclass(frozen=True, eq=False)
@@ -200,6 +208,8 @@ class Design:
     formula: Formula
     arguments: Mapping[str, str | float | None]  # A column's name, a number, or None for an array.
     sample: Rows
+    averaged: Rows | None = None  # More of the rows, where the sample lacks any.
+    aliases: Aliases | None = None  # If terms were dropped as collinear.
 
     @classmethod
     def of(cls, formula: Formula, arguments: Mapping[str, Any], sample: Rows) -> Design:
@@ -213,35 +223,52 @@ class Design:
     def response(self) -> Response:
         return Response(self.formula, self.sample)
 
-    def sampled_limit(self, key: str) -> Array | None:
-        """The censoring points `lower` or `upper` of the sample's rows, if there are any."""
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The formula's, less any that were dropped as collinear."""
+        dropped = set(self.aliases.terms if self.aliases else ())
+        return tuple(term for term in self.formula.terms if term not in dropped)
+
+    def sampled_limit(self, key: str, rows: Rows | None = None) -> Array | None:
+        """The censoring points `lower` or `upper` of the sample or the `rows`, if there are any."""
         if key not in self.arguments:
             return None
-        given = self.arguments[key]
+        given, rows = self.arguments[key], rows or self.sample
         if isinstance(given, float):
-            return np.full(self.sample.size, given)
-        return self.sample.columns[given or f"{key}="].astype(float)
+            return np.full(rows.size, given)
+        return rows.columns[given or f"{key}="].astype(float)
 
     def with_lags(self, data: Any, *sides: Side) -> Any:
         """New data with the lags of these sides, or of all."""
         return self.formula.with_lags(data, *sides, time=self.arguments.get("time"))
 
-    def new_rows(self, data: Any, terms: Sequence[str], censored: bool, grouped: bool) -> NewRows:
-        """Encode new data. The limits need no column unless `censored`, nor groups likewise."""
+    def new_rows(
+        self, data: Any, terms: Sequence[str], censored: bool, grouped: bool, lenient: bool = False
+    ) -> NewRows:
+        """Encode new data. The limits need no column unless `censored`, nor groups likewise.
+
+        If `lenient`, a row with an unseen category counts as incomplete.
+        """
         frame, formula = table.as_frame(data), self.formula
         variables = self._variables(frame, formula.predictors)
         complete, X = variables.complete(), np.full((len(frame), len(terms)), np.nan)
-        far = {}
+        if lenient and complete.any():
+            complete[complete] = formula.seen(variables.where(complete), formula.predictors)
+        found = NewRows(frame.index, X, *(self._limit(frame, key, censored) for key in LIMITS))  # type: ignore[arg-type]
         if complete.any():
-            kept, usable = pd.Index(formula.terms).get_indexer(terms), variables.where(complete)
-            X[complete] = formula.design(usable)[:, kept]
+            usable = variables.where(complete)
+            whole = formula.design(usable)
+            X[complete] = whole[:, pd.Index(formula.terms).get_indexer(terms)]
             far = far_outside(formula.curves, formula.smooth_arguments(usable))
-        lower, upper = (self._limit(frame, key, censored) for key in LIMITS)
+            found = found._replace(
+                far=far, aliased=self.aliases.broken(whole) if self.aliases else {}
+            )
         if not (grouped and formula.groupings):
-            return NewRows(frame.index, X, lower, upper, None, far)
-        factors, known = zip(*(self._members(frame, g) for g in formula.groupings), strict=True)
+            return found
+        members = (self._members(frame, grouping, lenient) for grouping in formula.groupings)
+        factors, known = zip(*members, strict=True)
         X[~np.all(known, axis=0)] = np.nan
-        return NewRows(frame.index, X, lower, upper, Membership(factors), far)
+        return found._replace(membership=Membership(factors))
 
     def outcomes(self, data: Any) -> tuple[Array, Array]:
         """The response in new data, NaN where missing, and the weights in its named columns."""
@@ -261,7 +288,9 @@ class Design:
     def _variables(self, frame: pd.DataFrame, side: Side) -> Rows:
         return Rows.of(self.with_lags(frame, side), side.columns)
 
-    def _members(self, frame: pd.DataFrame, grouping: Grouping) -> tuple[Members, Array]:
+    def _members(
+        self, frame: pd.DataFrame, grouping: Grouping, lenient: bool
+    ) -> tuple[Members, Array]:
         """The groups of new rows, and which of those rows are complete."""
         try:
             labels = Rows.of(frame, grouping.columns)
@@ -269,6 +298,8 @@ class Design:
             raise ValueError(f"{error} For a typical group, predict with effects=False.") from None
         variables = self._variables(frame, grouping.side)
         complete = labels.complete() & variables.complete()
+        if lenient and complete.any():
+            complete[complete] = self.formula.seen(variables.where(complete), grouping.side)
         codes, values = np.full(len(frame), UNSEEN), np.zeros((len(frame), len(grouping.terms)))
         if complete.any():
             plain = self.formula.plain(variables.where(complete))
@@ -286,44 +317,3 @@ class Design:
                 "a column's name, or predict with latent=True."
             )
         return np.full(len(frame), as_floats(given, key))
-
-
-def read_frame(
-    reader: Reader, frame: pd.DataFrame, tau: Array
-) -> tuple[Design, Problem, pd.Index, Tally, dict[str, Array], list[Any]]:
-    """The one validation step for a table in memory.
-
-    The index labels the rows used. The last two results are for checks of the residuals: any
-    orders in time that the rows seem to have, and their cells along each smooth.
-    """
-    usable = reader.usable(reader.formula.with_lags(frame, time=reader.arguments.get("time")))
-    usable.tally.require_rows()
-    with usable.tally.blamed():
-        support = usable.support(reader.formula) if reader.formula.predictors.smooths else None
-        formula, X, y = reader.formula.fit(usable.variables, support)
-        formula, membership = formula.fit_groups(usable.labels, usable.variables)
-        problem, smooths = usable.checked(formula, X, y, tau), Smooths.of(formula.curves, len(X.T))
-        problem = replace(problem, membership=membership, smooths=smooths)
-        problem = whole_table(problem, **{key: usable.arguments.get(key) for key in DEPENDENCE})
-        problem.require_informative()
-    index = frame.index if usable.mask.all() else frame.index[usable.mask]
-    design = Design.of(formula, reader.arguments, reader.sample(usable))
-    if "weights" in reader.arguments:
-        problem = problem.normalised()
-    orders = {} if problem.dependence else _orders_in_time(formula, usable.variables, index)
-    given, curves = formula.smooth_arguments(usable.variables), formula.curves
-    steps = [cells(c, given[c.smooth], problem.frequency) for c in curves if c.width]
-    return design, problem, index, usable.tally, orders, steps
-
-
-def _orders_in_time(formula: Formula, variables: Rows, index: pd.Index) -> dict[str, Array]:
-    """Each row's period: by dates in the index or among the predictors, or as lags count them."""
-    levels = (table.bare(index.get_level_values(k)) for k in range(index.nlevels))
-    first = next((level for level in levels if dates.temporal_kind(level) == "date"), None)
-    dated = {} if first is None else {"the index": first}
-    predictors = (name for name in formula.predictors.columns if name in formula.scope.origins)
-    dated |= {repr(name): variables.columns[name] for name in predictors}
-    orders = {name: pd.factorize(values, sort=True)[0].clip(0) for name, values in dated.items()}
-    if any(factor.lags for factor in formula.factors):
-        orders["the rows"] = np.arange(len(index))
-    return orders

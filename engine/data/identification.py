@@ -4,6 +4,7 @@ from collections import Counter
 
 import numpy as np
 
+from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.groups.equations import explained
 from pymc_quantile.engine.groups.membership import Members, Membership
@@ -29,6 +30,14 @@ def identified(rows: Problem) -> Problem:
     if absorbed.factors:
         _require_variation(rows, absorbed)
     return rows
+
+
+def within_groups(rows: Problem) -> Array:
+    """The orthonormal design (n, p), less what the absorbed effects explain of it."""
+    assert rows.membership is not None
+    absorbed = rows.membership.only([factor.absorbed for factor in rows.membership.factors])
+    Z, free = rows.basis.Z, [np.zeros((1, 1))] * len(absorbed.factors)
+    return Z.T - absorbed.W @ explained(absorbed, Z, np.ones(len(rows.y)), free)
 
 
 def _require_groups(factor: Members, absorbed: Membership) -> None:
@@ -61,8 +70,7 @@ def _require_variation(rows: Problem, absorbed: Membership) -> None:
         raise ValueError(
             "Absorbed effects average zero, so the formula needs its intercept. Remove 0 + or - 1."
         )
-    Z, free = basis.Z.T, [np.zeros((1, 1))] * len(absorbed.factors)
-    within = Z - absorbed.W @ explained(absorbed, basis.Z, np.ones(len(Z)), free)
+    within = within_groups(rows)
     shares, directions = np.linalg.eigh(within.T @ within)
     lost = directions[:, shares < ABSORBED]
     if lost.shape[1] > 1:
@@ -71,11 +79,11 @@ def _require_variation(rows: Problem, absorbed: Membership) -> None:
         raise ValueError(
             f"The fixed effects of {names} absorb {listing(terms)}, which "
             + ("has" if len(terms) == 1 else "alone or together have")
-            + " no variation left within groups. Remove such terms, or pool the effects by writing "
-            f"(1 | {absorbed.factors[0].name})."
+            + ' no variation left within groups. Remove such terms, pass collinear="drop", '
+            f"or pool the effects by writing (1 | {absorbed.factors[0].name})."
         )
     groups = sum(np.count_nonzero(factor.totals()) - 1 for factor in absorbed.factors)
-    if len(Z) <= groups + len(basis.terms) + 1:
+    if len(within) <= groups + len(basis.terms) + 1:
         raise ValueError(
-            f"The terms and the fixed effects of {names} use up all {len(Z):,} rows. Use fewer."
+            f"The terms and the fixed effects of {names} use up all {len(within):,} rows. Use fewer."
         )

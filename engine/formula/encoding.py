@@ -82,7 +82,7 @@ class Side(NamedTuple):
                 found = smooths[factor.text].points
             else:
                 values[factor.text] = found = _values(evaluation)
-                widths[factor.text] = _width(factor, found)
+                widths[factor.text] = _width(factor, found, scope.drops)
                 require_room(rows.size, sum(widths.values()) - len(widths), scope.levels)
             if evaluation.opaque:
                 inputs = rows.select(factor.columns.values()).columns.values()
@@ -106,6 +106,19 @@ class Side(NamedTuple):
         """What each smooth is given in these rows, by its text."""
         state = deepcopy(self.memory.transforms)
         return {f.text: _arguments(Evaluation(f, rows, scope, state)) for f in self.smooths}
+
+    def seen(self, rows: Rows, scope: Scope) -> Array:
+        """Which rows have no category but those that were fitted."""
+        state, seen = deepcopy(self.memory.transforms), np.ones(rows.size, bool)
+        for factor in self.linear.factors:
+            if (known := self.memory.categories.get(factor.text)) is not None:
+                values = _values(Evaluation(factor, rows, scope, state))
+                seen &= pd.Series(as_matrix(values)[:, 0]).isin(known).to_numpy()
+        for text, given in self.smooth_arguments(rows, scope).items():
+            if given.labels is not None:
+                known = [curve.label for curve in self.memory.curves if curve.smooth == text]
+                seen &= given.labels.isin(known).to_numpy()
+        return seen
 
     def encode(self, rows: Rows, scope: Scope) -> Array:
         """The matrix for new rows. Fitted ones ride along, and must come out as they did."""
@@ -142,7 +155,8 @@ class Side(NamedTuple):
             if unseen := [label for label in labels if label not in seen]:
                 raise ValueError(
                     f"{_subject(factor)} has categories that the fit never saw: "
-                    f"{listing(unseen)}. It knows {listing(known)}."
+                    f"{listing(unseen)}. It knows {listing(known)}. For NaN in those rows, predict "
+                    'with unseen="nan".'
                 )
         return values
 
@@ -236,7 +250,7 @@ def _is_categorical(values: Any) -> bool:
     return isinstance(values, pd.Series) and is_text(values)
 
 
-def _width(factor: Expression, values: Any) -> int:
+def _width(factor: Expression, values: Any, drops: bool) -> int:
     """How many columns a factor has in full. Raises if it has too many categories, or one."""
     if not _is_categorical(values):
         return len(values) if isinstance(values, dict) else math.prod(np.shape(values)[1:])
@@ -255,10 +269,10 @@ def _width(factor: Expression, values: Any) -> int:
                 f"{MAX_CATEGORIES:,}."
             )
         raise ValueError(f"{_subject(factor)} would be {len(distinct):,} categories. {advice}")
-    if len(distinct) == 1 and len(labels) > 1 and factor.columns:
+    if len(distinct) == 1 and len(labels) > 1 and factor.columns and not drops:
         raise ValueError(
             f"{_subject(factor)} has the single category {distinct[0]!r}, so it is collinear "
-            "with the intercept. Remove it from the formula."
+            'with the intercept. Remove it from the formula, or pass collinear="drop".'
         )
     return len(distinct)
 

@@ -56,6 +56,7 @@ class Scope(NamedTuple):
     origins: Mapping[str, pd.Timestamp]  # Of each date column.
     trusted: bool = True  # Whether they may be more than arithmetic and known transforms.
     levels: int = 0  # That will be fitted. Zero where terms are screened first, or it is not known.
+    drops: bool = False  # Whether a factor may have a single category, and so give no term.
 
 
 class Untrusted(ValueError):

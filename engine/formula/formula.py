@@ -36,6 +36,7 @@ class Formula:
     kinds: Mapping[str, Kind] = field(default_factory=dict)  # Of each column, once it is fitted.
     trusted: bool = True  # Whether it may run more than known transforms.
     levels: int = 0  # How many it will be fitted at, which bounds its width. Zero for no bound.
+    drops: bool = False  # Whether collinear terms will be dropped, instead of refused.
 
     @classmethod
     def parse(
@@ -114,7 +115,7 @@ class Formula:
     @property
     def scope(self) -> Scope:
         origins = {name: kind.origin for name, kind in self.kinds.items() if kind.origin}
-        return Scope(origins, self.trusted, self.levels)
+        return Scope(origins, self.trusted, self.levels, self.drops)
 
     def with_lags(self, data: Any, *sides: Side, time: Any = None) -> Any:
         """A pandas or Dask frame with a column for each lag, of these sides or of all.
@@ -164,6 +165,10 @@ class Formula:
         for term, values in zip(self.terms, X.T, strict=True):
             require_finite(values, f"The term {term!r}")
         return X
+
+    def seen(self, rows: Rows, side: Side) -> Array:
+        """Which complete rows have only such categories as one of its sides was fitted to."""
+        return side.seen(self.plain(rows), self.scope)
 
     def smooth_arguments(self, rows: Rows) -> dict[str, Arguments]:
         """What each smooth is given in complete rows, by its text."""

@@ -50,7 +50,7 @@ OPERATIONS: dict[type, tuple[Callable[[Array, float], Array], ...]] = {
     ast.Sub: (lambda y, c: y + c, lambda y, c: c - y),
     ast.Mult: (lambda y, c: y / c, lambda y, c: y / c),
     ast.Div: (lambda y, c: y * c, lambda y, c: c / y),
-    ast.Pow: (lambda y, c: np.sign(y) * np.abs(y) ** (1 / c), lambda y, c: np.log(y) / np.log(c)),
+    ast.Pow: (lambda y, c: _root(y, c), lambda y, c: np.log(y) / np.log(c)),
 }
 
 
@@ -151,6 +151,11 @@ class Response:
     def _evaluation(self, factor: Expression, rows: Rows) -> Evaluation:
         state = deepcopy(self.formula.response.memory.transforms)
         return Evaluation(factor, rows, self.formula.scope, state)
+
+
+def _root(y: Array, power: float) -> Array:
+    """Only an odd power can be negative."""
+    return np.sign(y) * np.abs(y) ** (1 / power) if power % 2 == 1 else y.clip(0) ** (1 / power)
 
 
 def _undoing(node: ast.expr, evaluation: Evaluation) -> tuple[Map, ast.expr] | None:

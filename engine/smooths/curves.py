@@ -15,7 +15,7 @@ import pandas as pd
 import scipy
 
 from pymc_quantile.engine.arrays import Array, row_blocks
-from pymc_quantile.engine.classical.basis import gram_root
+from pymc_quantile.engine.classical.basis import beyond_span, extended_span, gram_root
 from pymc_quantile.engine.limits import require_room
 from pymc_quantile.engine.smooths.arguments import Arguments
 from pymc_quantile.engine.smooths.bases import Cycle, Family, family_of
@@ -97,7 +97,7 @@ def learn(
     whole = np.hstack([linear, *(curve.columns(smooths[curve.smooth]) for curve in curves)])
     ends = np.cumsum([linear.shape[1], *(curve.width for curve in curves)])
     first, *blocks = np.split(gram_root(whole, counts), ends[:-1], axis=1)
-    span = _extended(first[:, :0], first)[0]
+    span = extended_span(first[:, :0], first, NEW)[0]
     for number, block in enumerate(blocks):
         curves[number], span = _trimmed(curves[number], block, span, counts.sum())
     for text in smooths:
@@ -181,29 +181,11 @@ def _trimmed(curve: Curve, block: Array, span: Array, rows: float) -> tuple[Curv
 
     A rotation leaves the penalty as it is. This one orders the wiggles from broad to fine.
     """
-    span, kept = _extended(span, block[:, : curve.free])
+    span, kept = extended_span(span, block[:, : curve.free], NEW)
     wiggles = block[:, curve.free :]
-    directions, sizes, axes = np.linalg.svd(_beyond(span, wiggles), full_matrices=False)
+    directions, sizes, axes = np.linalg.svd(beyond_span(span, wiggles), full_matrices=False)
     new = sizes > NEW * max(np.linalg.norm(wiggles), NEW * np.linalg.norm(block))
     rotation = axes[new].T * np.sqrt(rows) / sizes.max(initial=1e-300)
     transform = np.hstack([curve.transform[:, kept], curve.transform[:, curve.free :] @ rotation])
     trimmed = curve._replace(transform=transform, free=len(kept))
     return trimmed, np.hstack([span, directions[:, new]])
-
-
-def _extended(span: Array, columns: Array) -> tuple[Array, list[int]]:
-    """The orthonormal span with these columns too, and which of them added to it."""
-    kept = []
-    for number, column in enumerate(columns.T):
-        left = _beyond(span, column)
-        if (length := np.linalg.norm(left)) > NEW * np.linalg.norm(column):
-            span = np.column_stack([span, left / length])
-            kept.append(number)
-    return span, kept
-
-
-def _beyond(span: Array, values: Array) -> Array:
-    """What the span leaves. A second pass removes the first one's rounding error."""
-    for _ in range(2):
-        values = values - span @ (span.T @ values)
-    return values

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from pymc_quantile.engine.data.design import LIMITS, Design
+from pymc_quantile.engine.data.design import LIMITS, WEIGHTS, Design
 from pymc_quantile.engine.formula.expression import Expression
 from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.tables.kinds import tidy
@@ -46,11 +46,16 @@ class Request(NamedTuple):
         return cls(names, formula.labels, undated, groups, numbers, text, arguments)
 
     @classmethod
-    def of_design(cls, design: Design, censored: bool, grouped: bool) -> Request:
+    def of_design(
+        cls, design: Design, censored: bool, grouped: bool, outcomes: bool = False
+    ) -> Request:
+        """For new rows, and with `outcomes` for their responses and weights too."""
         formula = design.formula
         sides = formula.right_sides if grouped else [formula.predictors]
+        sides = [*sides, formula.response] if outcomes else sides
         factors = [factor for side in sides for factor in side.factors]
-        keys = [*LIMITS] * censored + ["time"] * any(factor.lags for factor in factors)
+        keys = [*LIMITS] * censored + [*WEIGHTS] * outcomes
+        keys += ["time"] * any(factor.lags for factor in factors)
         names = {name for factor in factors for name in (*factor.sources, *factor.columns.values())}
         names |= {given for key in keys if isinstance(given := design.arguments.get(key), str)}
         examples = {

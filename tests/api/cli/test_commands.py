@@ -192,3 +192,29 @@ def test_smooths(capsys, folder):
     pd.testing.assert_frame_equal(printed, fit.predict(DATA))
     assert run("fit data.csv y~x --smooths t.png") == 1
     assert "needs a smooth" in capsys.readouterr().err
+
+
+def test_answers_in_the_users_terms(capsys, folder):
+    formula, levels = "np.log(y+20)~x+g+I(2*x)", [0.1, 0.5, 0.9]
+    fit = fitted(pmq.ALD, formula, DATA, levels, collinear="drop")
+    model = f"{formula} --quantiles 0.1 0.5 0.9 --seed 1 --collinear drop --save f.nc"
+    results = "--table t.tex --margins m.csv --scale response --summary s.csv --test g"
+    assert run(f"fit data.csv {model} {results} --simultaneous --p-values") == 0
+    assert f"p-value {fit.test('g')['p_value']:.4f}" in capsys.readouterr().out
+    assert (folder / "t.tex").read_text() == pmq.table(fit, "latex") + "\n"
+    np.testing.assert_allclose(
+        pd.read_csv("m.csv", index_col=[0, 1]), fit.marginal_effects(scale="response")
+    )
+    np.testing.assert_allclose(
+        pd.read_csv("s.csv", index_col=[0, 1]), fit.summary(simultaneous=True, p_values=True)
+    )
+
+    def printed(flags):
+        assert run(f"predict f.nc data.csv --scale response {flags}") == 0
+        return pd.read_csv(io.StringIO(capsys.readouterr().out), index_col=0)
+
+    expected = fit.predict_interval(DATA, calibration=DATA, scale="response")
+    np.testing.assert_allclose(printed("--coverage 0.9 --calibration data.csv"), expected)
+    expected = fit.predict(DATA, scale="response", quantiles=0.9)
+    np.testing.assert_allclose(printed("--quantiles 0.9 --unseen nan").iloc[:, 1:], expected)
+    assert printed("--cdf")["cdf"].mean() == pytest.approx(0.5, abs=0.03)

@@ -113,3 +113,27 @@ def test_html_escapes_names_categories_and_warnings():
         assert not {"img", "script"} & set(page.tags)
         assert "y ~ `<img>` + g" in page.text
     assert "beyond the quantile for the term 'g[T.d<script>]'" in page.text
+
+
+def test_one_level_gives_a_forest():
+    fit = fitted(pmq.ALD, "y ~ x + z + g", DATA)
+    (axis,), rows = fit.plot(least_squares=True).axes, fit.summary().loc[0.5][1:]
+    assert [tick.get_text() for tick in axis.get_yticklabels()] == list(rows.index)
+    np.testing.assert_allclose(axis.lines[1].get_xdata(), rows["estimate"])
+    X = np.column_stack([np.ones(600), DATA[["x", "z"]], DATA["g"] == "b", DATA["g"] == "c"])
+    np.testing.assert_allclose(axis.lines[2].get_xdata(), np.linalg.lstsq(X, DATA["y"])[0][1:])
+    assert len(fit.plot("g").axes[0].get_yticks()) == 2
+
+
+def test_groups_are_overlaid_and_named_at_their_ends(fit):
+    axis = fit.plot_curves("x", by="g", bands=False, at={"z": 0}).axes[0]
+    assert len(axis.collections) == 1
+    x, drawn = axis.lines[4].get_data()
+    expected = fit.predict(pd.DataFrame({"x": x, "z": 0, "g": "b"})).xs(0.5, level="tau")
+    np.testing.assert_allclose(drawn, expected["estimate"])
+    assert {text.get_text() for text in axis.texts} == {
+        f"{g}, {t}" for g in "abc" for t in (0.25, 0.5, 0.75)
+    }
+    assert np.diff(sorted(text.get_position()[1] for text in axis.texts)).min() > 0.03
+    with pytest.raises(ValueError, match="by must be"):
+        fit.plot_curves("x", by="x")

@@ -1,28 +1,20 @@
 """The Wald test that slopes are the same at every level."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
+from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.gaussian import Gaussian
-from pymc_quantile.engine.levels import term_position
 from pymc_quantile.results.layout import Layout
 
 
-def equal_slopes(
-    beta: Gaussian, layout: Layout, terms: str | Sequence[str] | None, linear: Sequence[str]
-) -> pd.Series:
-    """By default of all the `linear` terms that are no intercept."""
-    positions = np.flatnonzero(~layout.constant & np.isin(layout.terms, linear)).tolist()
-    if terms is not None:
-        names = [terms] if isinstance(terms, str) else terms
-        positions = sorted({term_position(name, layout.terms) for name in names})
-    if len(layout.tau) < 2 or not positions:
+def equal_slopes(beta: Gaussian, layout: Layout, forms: Array) -> pd.Series:
+    """For these linear forms (q, p) of each level's coefficients."""
+    if len(layout.tau) < 2 or not len(forms):
         raise ValueError("Testing equal slopes needs two or more levels, and a slope to test.")
     steps = np.diff(np.eye(len(layout.tau)), axis=0)
-    differences = np.kron(steps, np.eye(len(layout.terms))[positions])
+    differences = np.kron(steps, forms)
     # Where beta is a curve with few parameters, some differences repeat others or are zero.
     unit = np.abs(differences) @ np.linalg.norm(beta.scale, axis=1)
     differences /= unit[:, None]

@@ -1,0 +1,86 @@
+"""Bands that hold at many places at once, and tests of a term at every level.
+
+Both rest on the largest standardised error, whose distribution is simulated from the calibrated
+covariance. The simulation has a fixed seed, so a fit always gives the same answer.
+
+References
+----------
+Chernozhukov, Fernandez-Val and Melly (2013). Inference on counterfactual distributions.
+Econometrica 81.
+Montiel Olea and Plagborg-Moller (2019). Simultaneous confidence bands. Journal of Applied
+Econometrics 34.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_quantile.engine.arrays import Array, fixed_rng
+from pymc_quantile.engine.gaussian import Gaussian, matrix_power, triangular_root
+
+SIMULATED = 20_000
+MOST_CELLS = 20_000_000  # Simulated values at once. A wide test gets fewer draws.
+HYPOTHESES = "zero", "constant", "positive", "negative"
+
+
+class Errors(NamedTuple):
+    """How the errors of a fit's estimates are distributed."""
+
+    beta: Gaussian  # Flattened.
+    df: float  # Of a variance from clusters or periods.
+
+    def simulated(self, root: Array, columns: int = 1) -> Array:
+        """Errors with the covariance `root @ root.T`, as their estimated scale makes them seem.
+
+        Each level has so many `columns` of them. Shape (draws, L, columns).
+        """
+        rng, root = fixed_rng(0), triangular_root(root)
+        count = max(min(SIMULATED, MOST_CELLS // len(root)), 2000)
+        errors = (rng.standard_normal((count, root.shape[1])) @ root.T).reshape(count, -1, columns)
+        if np.isfinite(self.df):
+            errors /= np.sqrt(rng.chisquare(self.df, (count, 1, 1)) / self.df)
+        return errors
+
+
+def largest(errors: Errors, root: Array) -> Array:
+    """Draws of the largest of some estimates' errors, in standard errors. `root` is (k, d)."""
+    sd = np.linalg.norm(root, axis=1, keepdims=True)
+    return np.abs(errors.simulated(root / np.where(sd > 0, sd, 1))).max(axis=(1, 2))
+
+
+def p_value(simulated: Array, statistic: Array | float) -> Array:
+    """The share of draws at least as large, which is never quite zero."""
+    smaller = np.searchsorted(np.sort(simulated), statistic)
+    return (len(simulated) - smaller + 1) / (len(simulated) + 1)
+
+
+def at_every_level(errors: Errors, forms: Array, hypothesis: str) -> pd.Series:
+    """The test that some linear forms (q, p) of beta are as `hypothesis` says, at each level."""
+    levels, count = len(errors.beta.mean) // forms.shape[1], len(forms)
+    across = np.eye(levels) - (1 / levels if hypothesis == "constant" else 0)
+    if not across.any():
+        raise ValueError('The hypothesis "constant" compares levels, and this fit has one.')
+    own = (forms @ part.reshape(levels, forms.shape[1], -1) for part in errors.beta)
+    estimate, root = (np.tensordot(across, part, 1) for part in own)
+    whole = np.linalg.norm(forms @ errors.beta.scale.reshape(levels, forms.shape[1], -1), axis=2)
+    sd = np.linalg.norm(root, axis=2, keepdims=True)
+    if (sd[..., 0] < 1e-8 * whole).any():
+        raise ValueError("The model makes these terms equal across levels, so there is no test.")
+    estimate, root = estimate / sd, root / sd
+
+    if hypothesis in ("zero", "constant"):  # Each level's distance is then that of Wald.
+        white = np.array([matrix_power(each @ each.T, -0.5, low=1e-10) for each in root])
+        estimate, root = white @ estimate, white @ root
+    draws = errors.simulated(root.reshape(levels * count, -1), count)
+    statistic, simulated = (_distance(z, hypothesis) for z in (estimate.T.swapaxes(1, 2), draws))
+    return pd.Series({"statistic": statistic[0], "p_value": p_value(simulated, statistic[0])})
+
+
+def _distance(z: Array, hypothesis: str) -> Array:
+    """How far standardised values (draws, L, q) are from the hypothesis, at the worst level."""
+    if hypothesis in ("zero", "constant"):
+        return np.linalg.norm(z, axis=2).max(axis=1)
+    return (z if hypothesis == "negative" else -z).max(axis=(1, 2)).clip(0)

@@ -1,0 +1,67 @@
+"""A row's distribution from its fitted quantiles, joined by lines on the normal scale.
+
+Against z = Phi^-1(tau), the quantiles of a normal response lie on one line, and others near one.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from pymc_quantile.adjustments.checks.predictions import beyond_the_levels
+from pymc_quantile.adjustments.checks.warning import warn
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.design import NewRows
+from pymc_quantile.results.distribution import paired
+from pymc_quantile.results.prediction import Predictor
+
+
+class Centiles(NamedTuple):
+    """For a new response in each of n rows, on the formula's scale."""
+
+    z: Array  # (L,)
+    quantiles: Array  # (n, L): in order, and before any censoring
+    rows: NewRows
+
+    @classmethod
+    def of(cls, predictor: Predictor, rows: NewRows) -> Centiles:
+        """Where groups have effects, the doubt about a row's own widens its distribution."""
+        found = cls(ndtri(predictor.layout.tau), np.sort(predictor.latent(rows)), rows)
+        if not (predictor.effects and rows.membership):
+            return found
+        variance = np.mean(predictor.errors(rows) ** 2, axis=1, keepdims=True)
+        median = found.latent(np.array([0.5]))
+        # Exact for normal errors, and close for skewed ones.
+        distance = np.sqrt((found.quantiles - median) ** 2 + found.z**2 * variance)
+        return found._replace(quantiles=median + np.sign(found.z) * distance)
+
+    def latent(self, tau: Array) -> Array:
+        """The quantiles at any levels. The outer lines go on beyond the fitted ones. (n, k)."""
+        if len(self.z) == 1:
+            return np.repeat(self.quantiles, len(tau), axis=1)
+        z = ndtri(tau)
+        left = (np.searchsorted(self.z, z) - 1).clip(0, len(self.z) - 2)
+        share = (z - self.z[left]) / np.diff(self.z)[left]
+        return (1 - share) * self.quantiles[:, left] + share * self.quantiles[:, left + 1]
+
+    def observed(self, tau: Array) -> Array:
+        return self.latent(tau).clip(self.rows.lower[:, None], self.rows.upper[:, None])
+
+    def cdf(self, y: Array, or_equal: bool) -> Array:
+        """The chance of a response below y, which has the shapes that `Fit.cdf` takes."""
+        y, row = paired(y, len(self.quantiles))
+        passed = sum(y >= level[row] for level in self.quantiles.T)
+        left = np.clip(passed - 1, 0, len(self.z) - 2)
+        low, high = self.quantiles[row, left], self.quantiles[row, left + 1]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            z = self.z[left] + np.diff(self.z)[left] * (y - low) / (high - low)
+
+        lower, upper = self.rows.lower[row], self.rows.upper[row]
+        none, every = (y < lower, y >= upper) if or_equal else (y <= lower, y > upper)
+        guessed = ((y < low) | (y > high)) & np.isfinite(y) & ~none & ~every
+        warn(beyond_the_levels(guessed))
+        return np.select(
+            [np.isnan(low + lower) | np.isnan(upper), none, every], [np.nan, 0, 1], ndtr(z)
+        )

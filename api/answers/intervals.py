@@ -1,0 +1,70 @@
+"""Intervals for a new response, from fitted quantiles or conformalised on held-out rows.
+
+References
+----------
+Romano, Patterson and Candes (2019). Conformalized quantile regression. Advances in Neural
+Information Processing Systems 32.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_quantile.adjustments.checks.predictions import too_few_to_calibrate
+from pymc_quantile.adjustments.checks.warning import warn
+from pymc_quantile.answers.centiles import Centiles
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.design import NewRows
+from pymc_quantile.engine.levels import DIGITS
+from pymc_quantile.engine.wording import listing
+from pymc_quantile.results.prediction import Predictor
+
+
+def outer_levels(coverage: float) -> Array:
+    return np.round([(1 - coverage) / 2, (1 + coverage) / 2], DIGITS)
+
+
+def prediction_interval(
+    predictor: Predictor, data: Any, coverage: float, calibration: Any
+) -> pd.DataFrame:
+    wanted, tau = outer_levels(coverage), predictor.layout.tau
+    if calibration is None and not tau[0] <= wanted[0] <= wanted[1] <= tau[-1]:
+        raise ValueError(
+            f"An interval that covers {100 * coverage:g}% needs the levels {listing(wanted)}, or "
+            f"ones beyond them, and this fit has {listing(tau)}. Fit quantiles={wanted.tolist()}, "
+            "or pass held-out rows as calibration=."
+        )
+    rows = predictor.new_rows(data, censored=True)
+    predictor.check(rows)
+    ends = Centiles.of(predictor, rows).observed(wanted)
+    if calibration is not None:
+        margin = _conformal_margin(predictor, calibration, coverage)
+        ends = _widened(ends, margin, rows)
+    ends = predictor.scale.shown(ends)[:, predictor.scale.order]
+    return pd.DataFrame(ends, rows.index, ["lower", "upper"])
+
+
+def _conformal_margin(predictor: Predictor, data: Any, coverage: float) -> float:
+    """Of n rows, the ceil((n + 1) coverage)-th smallest distance outside its interval."""
+    rows, (y, weights) = predictor.new_rows(data, censored=True), predictor.design.outcomes(data)
+    low, high = Centiles.of(predictor, rows).observed(outer_levels(coverage)).T
+    distance = np.maximum(low - y, y - high)
+    used = ~np.isnan(distance) & (weights > 0)
+    distance, weights = distance[used], weights[used]
+    if "weights" in predictor.design.arguments and used.any():  # They count as so many equal ones.
+        weights = weights * weights.sum() / (weights @ weights)
+
+    order = np.argsort(distance)
+    rank = np.searchsorted(np.cumsum(weights[order]), (weights.sum() + 1) * coverage - 1e-9)
+    if rank < len(order):
+        return float(distance[order[rank]])
+    warn(too_few_to_calibrate(weights.sum(), coverage))
+    return np.inf
+
+
+def _widened(ends: Array, margin: float, rows: NewRows) -> Array:
+    """A negative margin can close an interval, which is then its midpoint."""
+    half = np.maximum(np.diff(ends) / 2 + margin, 0)
+    ends = ends.mean(axis=1, keepdims=True) + half * [-1, 1]
+    return ends.clip(rows.lower[:, None], rows.upper[:, None])

@@ -1,0 +1,176 @@
+"""Marginal effects: how a quantile moves with one column of the data, on average over the rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_quantile.adjustments.checks.predictions import only_in_steps
+from pymc_quantile.adjustments.checks.warning import warn
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.design import LIMITS, ROW_WEIGHT
+from pymc_quantile.engine.formula.formula import Formula
+from pymc_quantile.engine.levels import unspaced
+from pymc_quantile.engine.tables import dates, table
+from pymc_quantile.engine.tables.table import Rows
+from pymc_quantile.engine.wording import listing
+from pymc_quantile.results.prediction import Predictor
+
+NUDGE = 1e-5  # Of a column's SD.
+JUMP = 20  # A change this many times that on the other side is a step, and no slope.
+MOST_GROUPS = 100
+
+
+class Change(NamedTuple):
+    """The design (n, p) before and after a column changes, by so many `units` (n,) in each row."""
+
+    name: str
+    before: Array
+    after: Array
+    units: Array
+
+
+class Averaged(NamedTuple):
+    """The rows that effects are averaged over: all that were fitted, or a sample of them."""
+
+    predictor: Predictor
+    rows: Rows
+    unsampled: float  # The share of the fitted rows that is not among them.
+
+    @property
+    def formula(self) -> Formula:
+        return self.predictor.design.formula
+
+    def table(self, variables: str | Sequence[str] | None, by: str | None) -> pd.DataFrame:
+        """The estimates and their standard errors."""
+        groups, shares = self._shares(by)
+        names, found, stepped = [], [], []
+        for variable in self._named(variables):
+            for change in self._changes(variable):
+                if (change.before == change.after).all():
+                    stepped.append(variable)
+                else:
+                    names.append(change.name)
+                    found.append(self._effect(change, shares))
+        if not found or (stepped and variables is not None):
+            raise ValueError(*only_in_steps(stepped) or ["The formula has no column to change."])
+        warn(only_in_steps(stepped))
+
+        scale = self.predictor.scale
+        labels = {"tau": scale.levels(self.predictor.layout.tau), "variable": names}
+        index = _ordered_product([*labels.items(), *([(by, groups)] if by else [])])
+        values = np.swapaxes(found, 0, 1)[scale.order].reshape(len(index), 2)
+        return pd.DataFrame(values, index, ["estimate", "se"])
+
+    def _named(self, variables: str | Sequence[str] | None) -> list[str]:
+        columns = self.formula.predictors.columns
+        if variables is None:
+            return list(columns)
+        known, names = {unspaced(name): name for name in columns}, []
+        for name in [variables] if isinstance(variables, str) else variables:
+            if name not in columns and unspaced(name) not in known:
+                raise ValueError(
+                    f"The terms read the columns {listing(columns)}, and not {name!r}."
+                )
+            names.append(name if name in columns else known[unspaced(name)])
+        return list(dict.fromkeys(names))
+
+    def _shares(self, by: str | None) -> tuple[list[Any], Array]:
+        """The groups, and each row's share of each. Shape (G, n)."""
+        weights = self.rows.columns.get(ROW_WEIGHT, np.ones(self.rows.size))
+        if by is None:
+            return [], weights[None] / weights.sum()
+        if not isinstance(by, str):
+            raise TypeError(f"by must be the name of one column, not {by!r}.")
+        codes, groups = pd.factorize(self.rows.columns[self._named(by)[0]], sort=True)
+        if len(groups) > MOST_GROUPS:
+            raise ValueError(f"by={by!r} has {len(groups):,} values. The limit is {MOST_GROUPS}.")
+        shares = (codes == np.arange(len(groups))[:, None]) * weights
+        return pd.Index(groups).tolist(), shares / shares.sum(axis=1, keepdims=True)
+
+    def _changes(self, name: str) -> Iterator[Change]:
+        """From the first category to each other, between two values, or a small step each way."""
+        values, ones = self.rows.columns[name], np.ones(self.rows.size)
+        kind = self.formula.kinds[name]
+        codes, distinct = pd.factorize(values, sort=True)
+        if kind.name == "category":  # The sample may lack a rare one.
+            distinct = pd.factorize(kind.examples, sort=True)[1]
+        if self.formula.is_categorical(name) or kind.name == "boolean":
+            first, *others = (np.full(self.rows.size, k) for k in range(len(distinct)))
+            before = self._design(name, distinct[first])
+            for other, label in zip(others, pd.Index(distinct)[1:], strict=True):
+                text = name if kind.name == "boolean" else f"{name}[T.{label}]"
+                yield Change(text, before, self._design(name, distinct[other]), ones)
+        elif dates.is_temporal(
+            values
+        ):  # A period has no small step, so each goes to its neighbours.
+            around = [distinct[(codes + k).clip(0, len(distinct) - 1)] for k in (-1, 0, 1)]
+            days = [dates.in_days(each, kind.origin).to_numpy() for each in around]
+            yield self._slope(name, around, days)
+        elif len(distinct) == 2:
+            designs = (self._design(name, ones * value) for value in distinct)
+            yield Change(name, *designs, ones * np.diff(distinct))  # type: ignore[call-arg]
+        else:
+            step = NUDGE * values.std()
+            around = [(values + k * step).clip(values.min(), values.max()) for k in (-1, 0, 1)]
+            yield self._slope(name, around, around)
+
+    def _slope(self, name: str, around: list[Any], places: list[Array]) -> Change:
+        """A central difference. A column that jumps on one side goes by the other side's slope."""
+        low, middle, high = (self._design(name, values) for values in around)
+        down, up = (gap[:, None] for gap in np.diff(places, axis=0))
+        with np.errstate(invalid="ignore"):
+            left, right = (middle - low) / down, (high - middle) / up
+        low = np.where(np.abs(left) > JUMP * np.abs(right), middle - right * down, low)
+        high = np.where(np.abs(right) > JUMP * np.abs(left), middle + left * up, high)
+        return Change(name, low, high, (down + up)[:, 0].clip(1e-300))
+
+    def _design(self, name: str, values: Any) -> Array:
+        values = table.bare(values) if isinstance(values, pd.Index) else values
+        rows = Rows(self.rows.columns | {name: values}, self.rows.size)
+        kept = pd.Index(self.formula.terms).get_indexer(self.predictor.layout.terms)
+        return self.formula.design(rows.select(self.formula.predictors.columns))[:, kept]
+
+    def _effect(self, change: Change, shares: Array) -> Array:
+        """Each level's estimate and standard error in each group. Shape (L, G, 2)."""
+        predictor, found = self.predictor, []
+        limits = [predictor.design.sampled_limit(key, self.rows) for key in LIMITS]
+        linear = predictor.scale.response is None and all(limit is None for limit in limits)
+        lower, upper = (
+            end if limit is None else limit[:, None]
+            for end, limit in zip(LIMITS.values(), limits, strict=True)
+        )
+
+        def slopes(before: Array, after: Array) -> Array:
+            low, high = (predictor.scale.shown(q.clip(lower, upper)) for q in (before, after))
+            return (high - low) / change.units[:, None]
+
+        for mean, scale in predictor.beta.marginals(len(predictor.layout.tau)):
+            before, after = (X @ mean[:, None] for X in (change.before, change.after))
+            each = slopes(before, after)[:, 0]
+            if linear:
+                errors = shares / change.units @ (change.after - change.before) @ scale
+            else:  # The effect one standard error each way, along each axis of the draws.
+                a, b = change.before @ scale, change.after @ scale
+                errors = (
+                    shares @ (slopes(before + a, after + b) - slopes(before - a, after - b)) / 2
+                )
+            estimate = shares @ each
+            sampling = self.unsampled * np.sum((shares * (each - estimate[:, None])) ** 2, axis=1)
+            found.append([estimate, np.sqrt(np.sum(errors**2, axis=1) + sampling)])
+        if not np.isfinite(found).all():
+            raise ValueError(
+                "Some fitted quantiles lie where the response's transform cannot be undone, so "
+                'they have no average in its units. Use scale="formula".'
+            )
+        return np.swapaxes(found, 1, 2)
+
+
+def _ordered_product(levels: list[tuple[str, Any]]) -> pd.MultiIndex:
+    """Its codes rise, so that a lookup is quick and gives no warning."""
+    names, labels = zip(*levels, strict=True)
+    codes = np.indices([len(each) for each in labels]).reshape(len(labels), -1)
+    return pd.MultiIndex(labels, codes, names=names)

@@ -1,0 +1,74 @@
+"""From the name of a term, a factor or a smooth, to the coefficients that it stands for."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.design import Design
+from pymc_quantile.engine.formula.syntax import Term, expressions, term_name
+from pymc_quantile.engine.gaussian import Gaussian, triangular_root
+from pymc_quantile.engine.levels import unspaced
+from pymc_quantile.engine.smooths.curves import column_names
+from pymc_quantile.engine.wording import listing
+from pymc_quantile.results.layout import Layout
+
+
+def columns_of(names: str | Sequence[str], design: Design, layout: Layout) -> list[int]:
+    """The positions of all the columns that the names stand for."""
+    wholes, found = _wholes(design, layout.terms), set()
+    for name in [names] if isinstance(names, str) else names:
+        alike = [name] if name in wholes else [k for k in wholes if unspaced(k) == unspaced(name)]
+        if len(alike) != 1:
+            terms = map(term_name, design.formula.predictors.terms)
+            known = ("Intercept" if term == "1" else term for term in terms)
+            raise ValueError(f"There is no term {name!r}. The terms are {listing(known)}.")
+        found |= set(wholes[alike[0]])
+    if not found:
+        raise ValueError("Name at least one term.")
+    return sorted(found)
+
+
+def forms_of(columns: list[int], design: Design, layout: Layout, beta: Gaussian) -> Array:
+    """The linear forms (q, p) of a level's coefficients that a test of these columns is about.
+
+    A smooth gives only the shapes that the rows, and not its prior, decide (Wood, 2013).
+    """
+    identity, chosen = np.eye(len(layout.terms)), np.isin(np.arange(len(layout.terms)), columns)
+    forms, formula = [], design.formula
+    for curve in formula.curves:
+        own = np.isin(layout.terms, column_names([curve]))
+        if not (own.any() and chosen[own].all()):
+            continue
+        chosen &= ~own
+        given = formula.smooth_arguments(design.sample)[curve.smooth]
+        heights = triangular_root(curve.columns(given).T).T @ identity[own]
+        spreads = [heights @ frame.scale for frame in beta.marginals(len(layout.tau))]
+        axes, sizes, _ = np.linalg.svd(np.hstack([s / np.linalg.norm(s, 2) for s in spreads]))
+        forms.append(axes[:, : round(np.sum(sizes**2) / sizes[0] ** 2)].T @ heights)
+    return np.vstack([identity[chosen], *forms])
+
+
+def _wholes(design: Design, columns: Sequence[str]) -> dict[str, list[int]]:
+    """The positions behind each name: of a column, a term, a curve, or a column of the data."""
+    terms = sorted(design.formula.predictors.terms, key=len, reverse=True)
+    by_term: dict[str, list[int]] = {}
+    by_source: dict[str, list[int]] = {}
+    patterns = [(term, _pattern(term)) for term in terms if expressions([term])]
+    for position, column in enumerate(columns):
+        for term, _ in [(term, form) for term, form in patterns if form.fullmatch(column)][:1]:
+            by_term.setdefault(term_name(term), []).append(position)
+            sources = {name for factor in expressions([term]) for name in factor.sources}
+            if len(sources) == 1:
+                by_source.setdefault(sources.pop(), []).append(position)
+    for curve in design.formula.curves:
+        if curve.label is not None and curve.width:
+            by_term[curve.name] = [columns.index(name) for name in column_names([curve])]
+    return by_source | by_term | {column: [k] for k, column in enumerate(columns)}
+
+
+def _pattern(term: Term) -> re.Pattern[str]:
+    """Its columns are its factors in turn, each with any label in brackets."""
+    parts = (re.escape(factor.text) + r"(\[.*\])?" for factor in expressions([term]))
+    return re.compile(":".join(parts), re.DOTALL)

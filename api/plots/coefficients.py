@@ -1,0 +1,89 @@
+"""Coefficients against the level, or for one level as a forest."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_quantile.plots.canvas import (
+    BLUE,
+    LEVEL,
+    MOST_PANELS,
+    ORANGE,
+    PALETTE,
+    band,
+    finish,
+    panels,
+    shortened,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MOST_TREES = 150
+LABEL_WIDTH = 45  # Characters.
+ZERO = {"color": "0.45", "linewidth": 0.7, "zorder": 0}
+MEAN = "Least squares"
+
+
+def coefficients(
+    summary: pd.DataFrame, names: list[str] | None, constants: Collection[str], label: str, ax: Any
+) -> Figure:
+    """`summary` may have a `margin`, which is half of an unadjusted interval, and a `mean`."""
+    every, tau = list(summary.index.unique("term")), summary.index.unique("tau").to_numpy()
+    one_axes = ax is not None and np.size(ax) == 1
+    if len(tau) == 1 and (ax is None or one_axes):
+        if names is None:
+            names = [name for name in every if name not in constants] or every
+        _require_room(names, MOST_TREES)
+        return _forest(summary.droplevel("tau").loc[names], tau[0], label, ax)
+
+    names = every if names is None else names
+    shared, joined = one_axes and len(names) > 1, len(tau) > 2
+    _require_room(names, len(PALETTE) if shared else MOST_PANELS)
+    axes = panels(1 if shared else len(names), ax)
+    for k, name in enumerate(names):
+        rows, axis = summary.xs(name, level="term"), axes[0 if shared else k]
+        colour = PALETTE[k] if shared else BLUE
+        legend = {name if shared else label: band(axis, tau, rows, colour, joined, marker="o")}
+        if "margin" in rows:
+            limits = np.column_stack([rows["estimate"] + sign * rows["margin"] for sign in (-1, 1)])
+            style = {"color": colour if shared else ORANGE, "linewidth": 1.2, "markersize": 9}
+            legend["Unadjusted"] = axis.plot(tau, limits, "--" if joined else "_", **style)[0]
+        if "mean" in rows:
+            style = {"color": colour if shared else "black", "linestyle": ":", "linewidth": 1.3}
+            legend[MEAN] = axis.axhline(rows["mean"].iloc[0], **style)
+        if name not in constants and axis.get_ylim()[0] < 0 < axis.get_ylim()[1]:
+            axis.axhline(0, **ZERO)
+        if not joined:
+            axis.set_xticks(tau)
+            axis.margins(x=0.4)
+        title = None if shared else name
+        finish(axis, LEVEL, "Coefficient", title, legend if shared or not k else None)
+    return axes[0].figure
+
+
+def _forest(rows: pd.DataFrame, tau: float, label: str, ax: Any) -> Figure:
+    (axis,), places = panels(1, ax, (6.4, 1.4 + 0.24 * len(rows))), np.arange(len(rows))
+    axis.axvline(0, **ZERO)
+    bars = axis.hlines(places, rows["lower"], rows["upper"], color=BLUE)
+    legend = {label: (bars, axis.plot(rows["estimate"], places, "o", color=BLUE, ms=4.5)[0])}
+    if "margin" in rows:
+        limits = np.column_stack([rows["estimate"] + sign * rows["margin"] for sign in (-1, 1)])
+        legend["Unadjusted"] = axis.plot(limits, places, "|", color=ORANGE, markersize=8)[0]
+    if "mean" in rows:
+        legend[MEAN] = axis.plot(rows["mean"], places, "x", color="black", markersize=5)[0]
+    axis.set_yticks(places, [shortened(name, LABEL_WIDTH) for name in rows.index], parse_math=False)
+    axis.set_ylim(len(rows) - 0.4, -0.6)
+    finish(axis, f"Coefficient at level {tau:g}", "", None, None)
+    place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": len(legend)}
+    axis.legend(legend.values(), legend, frameon=False, fontsize="small", **place)
+    return axis.figure
+
+
+def _require_room(names: list[str], most: int) -> None:
+    if not 0 < len(names) <= most:
+        raise ValueError(f"This plot holds 1 to {most} terms, not {len(names)}. Choose by terms=.")

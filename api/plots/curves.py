@@ -1,0 +1,224 @@
+"""The fitted quantiles along one column, over the rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_quantile.answers.bands import Errors, largest
+from pymc_quantile.engine.arrays import Array, fixed_rng
+from pymc_quantile.engine.data.design import LIMITS, Design, NewRows
+from pymc_quantile.engine.tables import dates
+from pymc_quantile.engine.wording import listing
+from pymc_quantile.plots.canvas import (
+    GRID,
+    PALETTE,
+    as_text,
+    date_ticks,
+    finish,
+    label_ends,
+    level_colours,
+    panels,
+    shortened,
+)
+from pymc_quantile.results.prediction import Predictor
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+BOX = 0.8  # The width of a category, of the distance between two.
+MOST_NAMED = 16  # Curves. Of more, only some levels are named.
+LABEL_WIDTH = 20  # Characters.
+
+
+class Bands(NamedTuple):
+    shown: bool
+    prob: float
+    pointwise: float  # The critical value.
+    errors: Errors | None  # If each band is to hold along its whole curve.
+
+    def critical(self, predictor: Predictor, rows: NewRows) -> Any:
+        if self.errors is None:
+            return self.pointwise
+        if predictor.effects:
+            raise ValueError("A simultaneous band is for a typical group. Leave out by=.")
+        frames, X = predictor.beta.marginals(len(predictor.layout.tau)), np.nan_to_num(rows.X)
+        found = [np.quantile(largest(self.errors, X @ f.scale), self.prob) for f in frames]
+        return np.maximum(found, self.pointwise)
+
+
+class Abscissa(NamedTuple):
+    """A column along the bottom of the plot."""
+
+    grid: pd.Series  # Its values at which to predict,
+    across: Array  # where those are drawn,
+    points: Array  # and where the sample's rows are.
+    discrete: bool
+
+    @classmethod
+    def of(cls, design: Design, x: str) -> Abscissa:
+        values = design.sample.select([x]).to_frame()[x]
+        grid = values.drop_duplicates().sort_values()
+        if design.formula.is_categorical(x) or len(grid) == 2:
+            return cls(grid, np.arange(len(grid)), pd.Index(grid).get_indexer(values), True)
+        if x in design.formula.scope.origins:
+            values = pd.Series(dates.as_moments(values))
+            grid = pd.Series(pd.date_range(values.min(), values.max(), GRID))
+        elif dates.is_temporal(values):
+            across, points = (dates.in_days(each, None).to_numpy() for each in (grid, values))
+            return cls(grid, across, points, False)
+        elif values.dtype == float:
+            grid = pd.Series(np.linspace(values.min(), values.max(), GRID))
+        return cls(grid, grid.to_numpy(), values.to_numpy(), False)
+
+
+def curves(
+    predictor: Predictor, x: str, by: str | None, at: Mapping[str, Any], bands: Bands, ax: Any
+) -> Figure:
+    design, tau = predictor.design, predictor.scale.levels(predictor.layout.tau)
+    held = _held_values(design, x, by, at)
+    groups = [None] if by is None else _groups(design, by, held.pop(by))
+    if by is None or by not in design.formula.group_columns:
+        predictor = predictor.typical()
+    abscissa = Abscissa.of(design, x)
+    settings = [held if by is None else held | {by: group} for group in groups]
+    tables = [_predicted(predictor, {x: abscissa.grid.array} | each, bands) for each in settings]
+
+    (axis,) = panels(1, ax, (6.8, 4.2))
+    width = BOX / len(groups)
+    shifts = (np.arange(len(groups)) - (len(groups) - 1) / 2) * width * abscissa.discrete
+    _scatter(axis, predictor, abscissa, _membership(design, by, groups), shifts, width)
+    ends, middle = {}, np.abs(tau - 0.5).argmin()
+    for number, (group, table) in enumerate(zip(groups, tables, strict=True)):
+        for j, colour in enumerate(level_colours(len(tau))):
+            rows, name = table.iloc[j :: len(tau)], f"{tau[j]:g}"
+            style = {"color": colour, "linestyle": "-"}
+            if by is not None:
+                style = {"color": PALETTE[number], "linestyle": "-" if j == middle else "--"}
+                name = f"{shortened(as_text(group), LABEL_WIDTH)}, {name}"
+            if abscissa.discrete:
+                _steps(axis, abscissa.across + shifts[number], width, rows, style, bands.shown)
+            else:
+                _line(axis, abscissa.across, rows, style, bands.shown)
+            if (len(tau) - 1 - j) % (1 + (len(tau) * len(groups) - 1) // MOST_NAMED) == 0:
+                ends[name] = rows["estimate"].iloc[-1], style["color"]
+
+    if abscissa.discrete:
+        ticks = [as_text(value) for value in abscissa.grid]
+        crowded = sum(map(len, ticks)) > 60 or len(ticks) > 12
+        axis.set_xticks(abscissa.across, ticks, parse_math=False, rotation=90 * crowded)
+    elif x in design.formula.scope.origins:
+        date_ticks(axis)
+    notes = [
+        f"By {by}" * (by is not None),
+        ", ".join(f"{k} = {as_text(v)}" for k, v in held.items()),
+    ]
+    title = (
+        f"{notes[0]}, at {notes[1]}" if all(notes) else notes[0] or (notes[1] and f"At {notes[1]}")
+    )
+    finish(axis, x, predictor.response_name, title, None)
+    axis.margins(x=0.01)
+    label_ends(axis, ends)
+    return axis.figure
+
+
+def _predicted(predictor: Predictor, columns: dict[str, Any], bands: Bands) -> pd.DataFrame:
+    design = predictor.design
+    # A limit that was an array is unknown along the curve, which is then drawn uncensored.
+    censored = all(design.arguments.get(key, 0) is not None for key in LIMITS)
+    if predictor.effects and (absent := set(design.formula.group_columns) - set(columns)):
+        raise ValueError(f"To draw single groups, give one of {listing(absent)} in at= too.")
+    rows = predictor.new_rows(pd.DataFrame(columns), censored)
+    found = predictor.at(rows, bands.critical(predictor, rows), quiet=True)  # Crossing is plain.
+    return found.where(np.isfinite(found))
+
+
+def _scatter(
+    axis: Any, predictor: Predictor, abscissa: Abscissa, group: Array, shifts: Array, width: float
+) -> None:
+    """The sample's rows, in the colour of their `group` unless that is -1."""
+    from matplotlib.colors import to_rgba_array
+
+    points, y = abscissa.points, predictor.scale.shown(predictor.design.response.values)
+    if abscissa.discrete:
+        room = np.where(group < 0, BOX, width) * fixed_rng(0).uniform(-0.4, 0.4, len(y))
+        points = points + np.append(shifts, 0)[group] + room
+    # Pale, so that a curve of the same colour stands out on them.
+    pale = 0.55 + 0.45 * to_rgba_array(PALETTE)[:, :3]
+    colours = np.vstack([pale, [0.6] * 3])[group]
+    faint = np.clip(25 / len(y) ** 0.5, 0.3, 0.7)
+    axis.scatter(points, y, s=9, color=colours, alpha=faint, linewidths=0, rasterized=True)
+
+
+def _line(axis: Any, x: Array, rows: pd.DataFrame, style: dict[str, Any], banded: bool) -> None:
+    axis.plot(x, rows["estimate"].to_numpy(), **style)
+    if banded:
+        axis.fill_between(x, rows["lower"], rows["upper"], color=style["color"], alpha=0.2, lw=0)
+
+
+def _steps(
+    axis: Any, x: Array, width: float, rows: pd.DataFrame, style: dict[str, Any], banded: bool
+) -> None:
+    """A level line across each category."""
+    ends = (x[:, None] + 0.47 * width * np.array([-1, 1, np.nan])).ravel()
+    _line(axis, ends, rows.iloc[np.repeat(np.arange(len(x)), 3)], style | {"lw": 2}, banded)
+
+
+def _held_values(design: Design, x: str, by: str | None, at: Mapping[str, Any]) -> dict[str, Any]:
+    """A value for each other column that a prediction reads. That of `by` is None unless given."""
+    formula = design.formula
+    read = formula.predictors.columns
+    if x not in read:
+        raise ValueError(f"x must be one of the columns {listing(read)}, not {x!r}.")
+    labels = formula.group_columns if by in formula.group_columns else ()
+    if labels:
+        read = tuple(name for side in formula.right_sides for name in side.columns)
+    limits = [design.arguments.get(key) for key in LIMITS]
+    others = [name for name in design.sample.columns if name != x and name in (*read, *limits)]
+    if by is not None and by not in (*others, *labels):
+        known = listing([*others, *formula.group_columns])
+        raise ValueError(f"by must be another of the formula's columns, {known}, not {by!r}.")
+    if unknown := set(at) - {*others, *labels}:
+        raise ValueError(
+            f"at= names {listing(unknown)}, but the other columns are {listing(others)}."
+        )
+    held = {name: _typical(design, name) for name in others}
+    return held | ({} if by is None else {by: None}) | dict(at)
+
+
+def _groups(design: Design, by: str, given: Any) -> list[Any]:
+    """The values of `by` to draw."""
+    if given is not None:
+        values = list(given) if np.ndim(given) else [given]
+    elif by in design.formula.group_columns:
+        known = next(g.labels for g in design.formula.groupings if by in g.columns)
+        values = known.to_frame()[by].drop_duplicates().tolist()
+    else:
+        column = design.sample.select([by]).to_frame()[by].sort_values()
+        if column.nunique() > len(PALETTE) and not design.formula.is_categorical(by):
+            column = column.iloc[np.arange(1, 4) * len(column) // 4]
+        values = column.drop_duplicates().tolist()
+    if not 0 < len(values) <= len(PALETTE):
+        raise ValueError(
+            f"This plot holds 1 to {len(PALETTE)} values of {by!r}, not {len(values)}. Choose "
+            f"some, as in at={{{by!r}: {values[:2]}}}."
+        )
+    return values
+
+
+def _membership(design: Design, by: str | None, groups: list[Any]) -> Array:
+    """Which of the groups each row of the sample is in, or -1."""
+    if by not in design.sample.columns or len(pd.unique(design.sample.columns[by])) > 100:
+        return np.full(design.sample.size, -1)
+    return pd.Index(groups).drop_duplicates().get_indexer(design.sample.columns[by])
+
+
+def _typical(design: Design, name: str) -> Any:
+    """The commonest category, or a median that is one of the values."""
+    values = design.sample.select([name]).to_frame()[name]
+    if design.formula.is_categorical(name):
+        return values.mode().iloc[0]
+    return values.sort_values().iloc[len(values) // 2]

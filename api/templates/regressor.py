@@ -1,0 +1,192 @@
+"""`QuantileRegressor`: a template as a scikit-learn estimator."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+try:
+    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.metrics import d2_pinball_score
+    from sklearn.utils import check_array, check_consistent_length, check_random_state, column_or_1d
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        'QuantileRegressor needs scikit-learn 1.6 or later: pip install "pymc-quantile[sklearn]".'
+    ) from error
+
+from pymc_quantile.adjustments.checks.predictions import exact_fit
+from pymc_quantile.adjustments.checks.warning import warn
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.validation import as_weights
+from pymc_quantile.engine.levels import as_levels
+from pymc_quantile.engine.loss import rounding_error
+from pymc_quantile.engine.tables import table
+from pymc_quantile.engine.wording import alternatives
+from pymc_quantile.results.fit import Fit
+from pymc_quantile.templates.ald import ALD
+from pymc_quantile.templates.joint import JointALD
+from pymc_quantile.templates.lid import LID
+from pymc_quantile.templates.score import Score
+
+MODELS = {"ald": ALD, "score": Score, "joint": JointALD, "lid": LID}
+
+
+class QuantileRegressor(RegressorMixin, BaseEstimator):
+    """Bayesian quantile regression as a scikit-learn estimator.
+
+    A frame may hold categories and dates. Collinear terms are dropped, so a full set of dummies
+    does no harm.
+
+    Parameters
+    ----------
+    quantile : float or list of floats
+        With a list, `predict` has a column for each, in its order.
+    formula : str
+        The terms, as they would follow the `~` of a formula. The default is every column. Those of
+        an array are named x0, x1 and so on.
+    model : "ald", "score", "joint" or "lid"
+    prior : one of `pmq.priors`, optional
+    draws : int
+        In each of four chains.
+    unseen : "raise" or "nan"
+        What a row gives if it has a category that the fit never saw.
+    random_state : int or RandomState, optional
+
+    Attributes
+    ----------
+    fit_ : Fit
+        With its intervals, tests and plots. It is None if a plane passes through every row.
+    coef_, intercept_ : array and float, or with a list of levels a row and an entry for each
+        The coefficients of `fit_.summary()`, with zero for a term that was dropped.
+
+    Examples
+    --------
+    >>> data = datasets.engel()
+    >>> estimator = QuantileRegressor([0.05, 0.95]).fit(data[["income"]], data["foodexp"])
+    >>> lower, upper = estimator.predict_interval(data[["income"]]).T
+    """
+
+    _from_array: bool
+
+    def __init__(
+        self,
+        quantile: Any = 0.5,
+        *,
+        formula: str = ".",
+        model: str = "ald",
+        prior: Any = None,
+        draws: int = 1000,
+        unseen: str = "raise",
+        random_state: Any = None,
+    ) -> None:
+        self.quantile = quantile
+        self.formula = formula
+        self.model = model
+        self.prior = prior
+        self.draws = draws
+        self.unseen = unseen
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> QuantileRegressor:
+        """`sample_weight` holds sampling weights, of which only the ratios matter."""
+        tau, frame = as_levels(self.quantile), self._frame(X, reset=True)
+        if not isinstance(self.model, str) or self.model not in MODELS:
+            choices = alternatives([f'"{name}"' for name in MODELS])
+            raise ValueError(f"model must be {choices}, not {self.model!r}.")
+        if not isinstance(self.formula, str) or "~" in self.formula.split("(")[0]:
+            raise ValueError('formula has the terms alone, as in "s(age) + region".')
+        if y is None:
+            raise ValueError("QuantileRegressor requires y to be passed, but the target y is None.")
+        y, options = _response(frame, y), {"prior": self.prior, "collinear": "drop"}
+        weights = np.ones(len(y))
+        if sample_weight is not None:
+            if self.model in ("joint", "lid"):
+                raise ValueError(f'model="{self.model}" takes no sample_weight.')
+            weights = options["weights"] = as_weights(
+                np.asarray(sample_weight), "sample_weight", len(y)
+            )
+            if not weights.any():
+                raise ValueError("sample_weight is zero in every row.")
+
+        self._name = "y" + "_" * max(len(name) if name.rstrip("_") == "y" else 0 for name in frame)
+        self.fit_: Fit | None = None
+        if (plane := self._exact_plane(frame[weights > 0], y[weights > 0])) is not None:
+            warn(exact_fit())
+            beta = pd.DataFrame([plane] * len(tau), columns=["Intercept", *frame.columns])
+        else:
+            formula, data = f"{self._name} ~ {self.formula}", frame.assign(**{self._name: y})
+            template = MODELS[self.model](formula, data, tau, missing="raise", **options)
+            seed = check_random_state(self.random_state).randint(2**31)
+            self.fit_ = template.fit(self.draws, random_seed=seed, progressbar=False)
+            terms = list(self.fit_._design.formula.linear_terms)
+            beta = self.fit_.summary()["estimate"].unstack().reindex(tau, columns=terms).fillna(0)
+        intercept = beta.pop("Intercept").to_numpy() if "Intercept" in beta else 0 * tau
+        self._tau, self._levels = tau, slice(None) if np.ndim(self.quantile) else 0
+        self.coef_, self.intercept_ = beta.to_numpy()[self._levels], intercept[self._levels]
+        return self
+
+    def predict(self, X: Any) -> Array:
+        """Each row's quantile, of shape (rows,) or (rows, levels). Levels that cross are sorted."""
+        check_is_fitted(self)
+        frame = self._frame(X, reset=False)
+        if self.fit_ is None:
+            return frame.to_numpy() @ self.coef_.T + self.intercept_
+        found = self.fit_.predict(frame, monotone=True, unseen=self.unseen)["estimate"].to_numpy()
+        ranks = np.argsort(np.argsort(self._tau))
+        return found.reshape(len(frame), -1)[:, ranks][:, self._levels]
+
+    def predict_interval(self, X: Any, coverage: float = 0.9, *, calibration: Any = None) -> Array:
+        """An interval for a new response in each row. Shape (rows, 2).
+
+        `calibration` is a pair `(X, y)` of rows that were not fitted. See `Fit.predict_interval`.
+        """
+        check_is_fitted(self)
+        if self.fit_ is None:
+            raise ValueError("A plane passes through every fitted row, so there is no interval.")
+        if calibration is not None:
+            if not isinstance(calibration, tuple | list) or len(calibration) != 2:
+                raise TypeError("calibration must be a pair (X, y) of held-out rows.")
+            held_out = self._frame(calibration[0], reset=False)
+            calibration = held_out.assign(**{self._name: _response(held_out, calibration[1])})
+        frame, options = self._frame(X, reset=False), {"calibration": calibration}
+        return self.fit_.predict_interval(frame, coverage, unseen=self.unseen, **options).to_numpy()
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The share of pinball loss saved against a constant quantile, averaged over the levels.
+
+        R squared would reward a fit to the mean, so a search would choose badly by it.
+        """
+        levels = zip(self.predict(X).reshape(-1, len(self._tau)).T, self._tau, strict=True)
+        scores = [d2_pinball_score(y, q, sample_weight=sample_weight, alpha=t) for q, t in levels]
+        return float(np.mean(scores))
+
+    def _frame(self, X: Any, reset: bool) -> pd.DataFrame:
+        """With the names of the fitted columns."""
+        if hasattr(X, "columns") and (reset or not self._from_array):
+            validate_data(self, X, reset=reset, skip_check_array=True)
+            frame = table.as_frame(X)
+            if gaps := [name for name, values in frame.items() if values.isna().any()]:
+                raise ValueError(f"X has missing values (NaN), as in {gaps[0]!r}. Impute them.")
+        else:
+            frame = pd.DataFrame(validate_data(self, X, reset=reset, dtype=float)).add_prefix("x")
+        if reset:
+            self._columns, self._from_array = frame.columns, not hasattr(X, "columns")
+        return frame.set_axis(self._columns, axis=1)
+
+    def _exact_plane(self, frame: pd.DataFrame, y: Array) -> Array | None:
+        """The shortest coefficients that leave no error, if any do."""
+        numeric = all(pd.api.types.is_numeric_dtype(kind) for kind in frame.dtypes)
+        if self.formula != "." or self.prior is not None or not numeric:
+            return None
+        X = check_array(np.column_stack([np.ones(len(y)), frame.to_numpy(float)]))
+        plane = np.linalg.lstsq(X, y)[0]
+        return plane if np.abs(y - X @ plane).max() <= 100 * rounding_error(y) else None
+
+
+def _response(frame: pd.DataFrame, y: Any) -> Array:
+    y = column_or_1d(check_array(y, ensure_2d=False, dtype=float, input_name="y"), warn=True)
+    check_consistent_length(frame, y)
+    return np.asarray(y)

@@ -1,0 +1,70 @@
+"""`collinear="drop"`: terms that follow from the ones before them, or from absorbed effects."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.classical.basis import Basis, extended_span, gram_root
+from pymc_quantile.engine.data.identification import ABSORBED, within_groups
+from pymc_quantile.engine.data.problem import Problem
+
+ALIASED = 1e-10  # The share of a column's length that rounding error can leave beyond the others.
+BROKEN = 1e-6  # A new row's departure from an alias, as a share of the parts that make it up.
+
+
+class Aliases(NamedTuple):
+    """The dropped terms. `X @ forms` was zero in the fitted rows, for X with every term."""
+
+    terms: tuple[str, ...]
+    forms: Array  # (p, dropped); zero for a term that absorbed effects explain
+    sizes: Array  # (p,): of each column, typically
+
+    def broken(self, X: Array) -> dict[str, int]:
+        """In how many rows each term is not what the others imply, where it ever is not."""
+        slack = BROKEN * (np.abs(X) + self.sizes) @ np.abs(self.forms)
+        counts = np.sum(np.abs(X @ self.forms) > slack, axis=0)
+        return {term: int(count) for term, count in zip(self.terms, counts, strict=True) if count}
+
+
+def without_aliases(rows: Problem) -> tuple[Problem, Aliases | None]:
+    X, terms = rows.basis.X, rows.basis.terms
+    if rows.frequency.sum() <= len(terms):  # Then all later terms would go, for want of rows.
+        return rows, None
+    triangle = gram_root(X, rows.basis.frequency)
+    kept = np.isin(np.arange(len(terms)), extended_span(triangle[:, :0], triangle, ALIASED)[1])
+    kept |= ~rows.linear
+    if not kept.any():
+        return rows, None
+    lengths = np.linalg.norm(triangle, axis=0)
+    forms = np.diag(~kept).astype(float)
+    implied = np.linalg.lstsq(triangle[:, kept] / lengths[kept], triangle[:, ~kept])[0]
+    forms[np.ix_(kept, ~kept)] = -implied / lengths[kept, None]
+
+    kept[kept] = _left_by_effects(_only(rows, kept))
+    if kept.all():
+        return rows, None
+    dropped = tuple(np.compress(~kept, terms).tolist())
+    return _only(rows, kept), Aliases(dropped, forms[:, ~kept], lengths / np.sqrt(len(X)))
+
+
+def _left_by_effects(rows: Problem) -> Array:
+    """Which terms still vary, in a way of their own, within the groups of absorbed effects."""
+    kept = np.ones(rows.shape[1], bool)
+    if not (rows.membership and any(factor.absorbed for factor in rows.membership.factors)):
+        return kept
+    # Each column of Z is what its term adds to the earlier ones, and has a length of one.
+    triangle = gram_root(within_groups(rows), rows.basis.frequency)
+    new = extended_span(triangle[:, :0], triangle, np.sqrt(ABSORBED), lengths=kept * 1.0)[1]
+    return np.isin(np.arange(len(kept)), new) | rows.basis.constant | ~rows.linear
+
+
+def _only(rows: Problem, kept: Array) -> Problem:
+    basis, smooths = rows.basis, rows.smooths
+    terms = tuple(np.compress(kept, basis.terms).tolist())
+    if smooths:
+        smooths = smooths._replace(owner=smooths.owner[kept], penalised=smooths.penalised[kept])
+    return replace(rows, basis=Basis(basis.X[:, kept], terms, basis.frequency), smooths=smooths)

@@ -1,0 +1,64 @@
+"""The one validation step for a table in memory."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.aliases import without_aliases
+from pymc_quantile.engine.data.design import AVERAGED_ROWS, DEPENDENCE, Design, Reader, Tally
+from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.data.validation import whole_table
+from pymc_quantile.engine.formula.formula import Formula
+from pymc_quantile.engine.smooths.cells import cells
+from pymc_quantile.engine.smooths.penalties import Smooths
+from pymc_quantile.engine.tables import dates, table
+from pymc_quantile.engine.tables.table import Rows
+
+
+def read_frame(
+    reader: Reader, frame: pd.DataFrame, tau: Array
+) -> tuple[Design, Problem, pd.Index, Tally, dict[str, Array], list[Any]]:
+    """The index labels the rows used.
+
+    The last two results are for checks of the residuals: any
+    orders in time that the rows seem to have, and their cells along each smooth.
+    """
+    usable = reader.usable(reader.formula.with_lags(frame, time=reader.arguments.get("time")))
+    usable.tally.require_rows()
+    with usable.tally.blamed():
+        support = usable.support(reader.formula) if reader.formula.predictors.smooths else None
+        formula, X, y = reader.formula.fit(usable.variables, support)
+        formula, membership = formula.fit_groups(usable.labels, usable.variables)
+        problem, smooths = usable.checked(formula, X, y, tau), Smooths.of(formula.curves, len(X.T))
+        problem = replace(problem, membership=membership, smooths=smooths)
+        problem = whole_table(problem, **{key: usable.arguments.get(key) for key in DEPENDENCE})
+        problem.require_informative()
+    index = frame.index if usable.mask.all() else frame.index[usable.mask]
+    design = Design.of(formula, reader.arguments, reader.sample(usable))
+    if usable.variables.size > design.sample.size:
+        design = replace(design, averaged=formula.plain(reader.sample(usable, AVERAGED_ROWS)))
+    if formula.drops:
+        problem, aliases = without_aliases(problem)
+        design = replace(design, aliases=aliases)
+    if "weights" in reader.arguments:
+        problem = problem.normalised()
+    orders = {} if problem.dependence else _orders_in_time(formula, usable.variables, index)
+    given, curves = formula.smooth_arguments(usable.variables), formula.curves
+    steps = [cells(c, given[c.smooth], problem.frequency) for c in curves if c.width]
+    return design, problem, index, usable.tally, orders, steps
+
+
+def _orders_in_time(formula: Formula, variables: Rows, index: pd.Index) -> dict[str, Array]:
+    """Each row's period: by dates in the index or among the predictors, or as lags count them."""
+    levels = (table.bare(index.get_level_values(k)) for k in range(index.nlevels))
+    first = next((level for level in levels if dates.temporal_kind(level) == "date"), None)
+    dated = {} if first is None else {"the index": first}
+    predictors = (name for name in formula.predictors.columns if name in formula.scope.origins)
+    dated |= {repr(name): variables.columns[name] for name in predictors}
+    orders = {name: pd.factorize(values, sort=True)[0].clip(0) for name, values in dated.items()}
+    if any(factor.lags for factor in formula.factors):
+        orders["the rows"] = np.arange(len(index))
+    return orders

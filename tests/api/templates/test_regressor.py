@@ -1,0 +1,69 @@
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from sklearn.compose import make_column_transformer
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder, PolynomialFeatures
+from sklearn.utils.estimator_checks import check_estimator
+
+import pymc_quantile as pmq
+from tables import arrays, mixed_table, table
+
+
+@pytest.mark.filterwarnings("ignore")  # Its tables have a few dozen rows, and often ties.
+def test_scikit_learns_checks():
+    checks = check_estimator(pmq.QuantileRegressor(draws=100), on_fail=None)
+    assert not {c["check_name"]: c["exception"] for c in checks if c["status"] == "failed"}
+
+
+def test_levels_keep_the_order_given():
+    X, y = arrays()
+    found = pmq.QuantileRegressor([0.9, 0.1], random_state=0).fit(X[:, 1:], y)
+    classical = np.array([pmq.rq(X, y, tau) for tau in (0.9, 0.1)])
+    np.testing.assert_allclose(
+        np.column_stack([found.intercept_, found.coef_]), classical, atol=0.2
+    )
+    np.testing.assert_allclose(found.predict(X[:, 1:]), X[:, 1:] @ found.coef_.T + found.intercept_)
+    np.testing.assert_allclose(
+        found.predict_interval(X[:, 1:], 0.8), found.predict(X[:, 1:])[:, ::-1]
+    )
+    assert isinstance(found.fit_, pmq.Fit)
+
+
+def test_a_frame_with_categories_dates_and_a_column_named_y():
+    data = mixed_table()
+    X, y = data[["x", "g", "day", "z"]].rename(columns={"z": "y"}), data["y"]
+    found = pmq.QuantileRegressor(random_state=0).fit(X[:200], y[:200], np.linspace(1, 2, 200))
+    assert found.coef_[-1] == pytest.approx(-1, abs=0.5)
+    assert "sampling weights" in str(found.fit_)
+    ends = pickle.loads(pickle.dumps(found)).predict_interval(
+        X[200:], calibration=(X[200:], y[200:])
+    )
+    assert np.mean((ends[:, 0] <= y[200:] + 1e-9) & (y[200:] - 1e-9 <= ends[:, 1])) == 0.91
+
+
+def test_a_search_over_a_pipeline_finds_the_curve():
+    data = table()
+    encoder = make_column_transformer((OneHotEncoder(), ["g"]), (PolynomialFeatures(), ["z"]))
+    pipeline = make_pipeline(encoder, pmq.QuantileRegressor(0.8, draws=200, random_state=0))
+    grid = {"columntransformer__polynomialfeatures__degree": [1, 2]}
+    search = GridSearchCV(pipeline, grid, cv=2).fit(
+        data[["g", "z"]], data["y"] + 2 * data["z"] ** 2
+    )
+    assert list(search.best_params_.values()) == [2]
+
+
+def test_an_exact_plane_is_predicted_with_a_warning():
+    X = arrays()[0][:, 1:]
+    with pytest.warns(pmq.QuantileWarning, match="passes through every row"):
+        found = pmq.QuantileRegressor().fit(X, 1 + X @ [2, 3])
+    np.testing.assert_allclose(found.predict([[1, 1]]), 6)
+
+
+def test_scikit_learn_is_not_imported_until_it_is_needed():
+    code = "import sys, pymc_quantile; sys.exit('sklearn' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
