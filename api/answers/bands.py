@@ -17,12 +17,14 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from pymc_quantile.engine.arrays import Array, fixed_rng
 from pymc_quantile.engine.gaussian import Gaussian, matrix_power, triangular_root
 
 SIMULATED = 20_000
 MOST_CELLS = 20_000_000  # Simulated values at once. A wide test gets fewer draws.
+SHAPES = 3  # The degree of a polynomial across levels, on the normal scale.
 HYPOTHESES = "zero", "constant", "positive", "negative"
 
 
@@ -57,17 +59,18 @@ def p_value(simulated: Array, statistic: Array | float) -> Array:
     return (len(simulated) - smaller + 1) / (len(simulated) + 1)
 
 
-def at_every_level(errors: Errors, forms: Array, hypothesis: str) -> pd.Series:
+def at_every_level(errors: Errors, tau: Array, forms: Array, hypothesis: str) -> pd.Series:
     """The test that some linear forms (q, p) of beta are as `hypothesis` says, at each level."""
-    levels, count = len(errors.beta.mean) // forms.shape[1], len(forms)
-    across = np.eye(levels) - (1 / levels if hypothesis == "constant" else 0)
+    levels, count = len(tau), len(forms)
+    across = _departures(tau) if hypothesis == "constant" else np.eye(levels)
     if not across.any():
         raise ValueError('The hypothesis "constant" compares levels, and this fit has one.')
     own = (forms @ part.reshape(levels, forms.shape[1], -1) for part in errors.beta)
     estimate, root = (np.tensordot(across, part, 1) for part in own)
     whole = np.linalg.norm(forms @ errors.beta.scale.reshape(levels, forms.shape[1], -1), axis=2)
     sd = np.linalg.norm(root, axis=2, keepdims=True)
-    if (sd[..., 0] < 1e-8 * whole).any():
+    sd[sd < 1e-8 * whole[..., None]] = np.inf  # A line across levels meets its own mean.
+    if np.isinf(sd).all():
         raise ValueError("The model makes these terms equal across levels, so there is no test.")
     estimate, root = estimate / sd, root / sd
 
@@ -77,6 +80,16 @@ def at_every_level(errors: Errors, forms: Array, hypothesis: str) -> pd.Series:
     draws = errors.simulated(root.reshape(levels * count, -1), count)
     statistic, simulated = (_distance(z, hypothesis) for z in (estimate.T.swapaxes(1, 2), draws))
     return pd.Series({"statistic": statistic[0], "p_value": p_value(simulated, statistic[0])})
+
+
+def _departures(tau: Array) -> Array:
+    """Takes a value at each level to its departure from their mean. Shape (L, L).
+
+    Over many levels it keeps only the broad shape. The jitter between neighbours is noise, and the
+    sandwich overstates it, which would cost the test its power.
+    """
+    shapes = np.linalg.qr(np.vander(ndtri(tau), min(len(tau), 1 + SHAPES), increasing=True))[0]
+    return shapes[:, 1:] @ shapes[:, 1:].T
 
 
 def _distance(z: Array, hypothesis: str) -> Array:

@@ -34,8 +34,8 @@ def with_log_likelihood(
             sigma = raw[record.sigma].values.reshape(len(coefficients), -1)
         else:
             sigma = np.asarray(record.sigma).reshape(1, -1)
-        if problem.smooths:
-            sigma = sigma / problem.smooths.heat
+        if problem.smooths:  # By the rule of a fit without them, so that the two compare.
+            sigma = np.full((1, 1), problem.noise)
         values = _asymmetric_laplace(record, coefficients, sigma)
     rows = {"row": np.arange(len(problem.y))}
     coords = {dim: raw[dim].values for dim in ("chain", "draw")} | rows

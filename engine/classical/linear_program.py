@@ -189,7 +189,7 @@ def _walk_to_vertex(Z: Array, y: Array, weights: Array, tau: float, gamma: Array
     """Pin one more row to the fit with each of p moves, none of which raises the loss."""
     length = np.sqrt(np.einsum("ki,ki->i", Z, Z))
     free = np.eye(len(Z))  # The projection on the directions that keep pinned rows pinned.
-    pinned = []
+    pinned, rounding = [], rounding_error(y)
     for _ in range(len(Z)):
         direction = free[np.argmax(np.diag(free) > 0.5 / len(Z))]
         residual, rate = y - gamma @ Z, direction @ Z
@@ -201,9 +201,12 @@ def _walk_to_vertex(Z: Array, y: Array, weights: Array, tau: float, gamma: Array
         downhill = np.abs(descent) < 1e-9 * np.abs(rate).max() * weights.min()
         downhill |= distance * descent >= 0
         nearest = np.argmin(np.where(downhill, np.abs(distance), np.inf))
+        # Of rows that are on the fit already, one beside a pinned row would pin next to nothing.
+        if (tied := np.abs(residual[moving]) <= rounding).any():
+            nearest = np.argmax(tied * np.abs(rate[moving]) / length[moving])
         gamma = gamma + distance[nearest] * direction
         pinned.append(moving[nearest])
         new = free @ Z[:, moving[nearest]]
         free -= np.outer(new, new) / (new @ new)
     corner = Z[:, pinned].T
-    return gamma + np.linalg.solve(corner, y[pinned] - corner @ gamma)
+    return gamma + np.linalg.lstsq(corner, y[pinned] - corner @ gamma)[0]

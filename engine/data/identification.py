@@ -74,8 +74,8 @@ def _require_variation(rows: Problem, absorbed: Membership) -> None:
     shares, directions = np.linalg.eigh(within.T @ within)
     lost = directions[:, shares < ABSORBED]
     if lost.shape[1] > 1:
-        intercept = np.compress(basis.constant, basis.terms)
-        terms = [term for term in basis.terms_along(lost) if term not in intercept]
+        along = np.isin(basis.terms, basis.terms_along(lost)) & ~basis.constant
+        terms = dict.fromkeys(rows.names[along])
         raise ValueError(
             f"The fixed effects of {names} absorb {listing(terms)}, which "
             + ("has" if len(terms) == 1 else "alone or together have")
@@ -85,5 +85,6 @@ def _require_variation(rows: Problem, absorbed: Membership) -> None:
     groups = sum(np.count_nonzero(factor.totals()) - 1 for factor in absorbed.factors)
     if len(within) <= groups + len(basis.terms) + 1:
         raise ValueError(
-            f"The terms and the fixed effects of {names} use up all {len(within):,} rows. Use fewer."
+            f"The terms and the fixed effects of {names} use up all {len(within):,} rows. Use "
+            "fewer."
         )

@@ -21,7 +21,7 @@ from pymc_quantile.engine.classical.basis import Basis, weighted_gram
 from pymc_quantile.engine.data.density_weights import bofinger_bandwidth
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.gaussian import Gaussian, matrix_power, normal_density, triangular_root
-from pymc_quantile.engine.loss import residual_cap, rounding_error, spread
+from pymc_quantile.engine.loss import check_loss, residual_cap, spread
 from pymc_quantile.engine.smooths.evidence import Shrunk, likeliest, weak_strength
 
 MOST_STEPS, ROUNDS = 60, 4  # Of Fisher scoring, and of the penalties within each step.
@@ -36,6 +36,7 @@ WIDEST = (
     0.3  # A row's posterior SD times the density. More would flatten the loss where rows are few.
 )
 NEAR_ROWS = 500  # Within a posterior SD of the fit. More would slow the sampler.
+LEAST_SIGMA = 0.4  # Over the mean check loss. Laplace errors give 1, and normal ones 1.6 or more.
 NARROWING = 0.6  # Of Bofinger's window, which suits normal errors and is too wide for skewed ones.
 
 
@@ -94,7 +95,7 @@ class Fitter:
     def __init__(self, rows: Problem, T: Array, scale: Array, bend: float) -> None:
         assert rows.smooths is not None
         self.rows, self.T, self.blocks = rows, T, rows.smooths.blocks
-        self.scale, self.bend = scale, bend
+        self.scale, self.bend, self.spread = scale, bend, spread(rows.y)
         self.weights, self.count = rows.weights[0], rows.weights[0].sum()
         self.gram = weighted_gram(T, self.weights / scale**2)
 
@@ -168,14 +169,17 @@ class Fitter:
         errors = (rows.y - fitted) / self.scale
         reach = min(NARROWING * bofinger_bandwidth(tau, weights.sum()), 0.8 * min(tau, 1 - tau))
         low, high = (weighted_quantile(errors, weights, tau + side * reach) for side in (-1, 1))
-        width = max(high - low, 0.02 * spread(errors), rounding_error(rows.y)) / np.sqrt(12)
+        width = max(high - low, 1e-6 * self.spread) / np.sqrt(12)
         centre = weighted_quantile(errors, weights, tau)
         height = normal_density((errors - centre) / width) / width
-        if not rows.censored:
-            return float(weights @ height / weights.sum())
-        lower, upper = (((limit - fitted) / self.scale - centre) / width for limit in rows.limits)
-        seen = weights @ (height * rows.inside(rows.y)) + weights.max() / width / 10
-        return float(seen / max(weights @ (ndtr(upper) - ndtr(lower)), weights.max()))
+        density = weights @ height / weights.sum()
+        if rows.censored:
+            lower, upper = (((end - fitted) / self.scale - centre) / width for end in rows.limits)
+            seen = weights @ (height * rows.inside(rows.y)) + weights.max() / width / 10
+            density = seen / max(weights @ (ndtr(upper) - ndtr(lower)), weights.max())
+        # Where responses are heaped on the fit, it would otherwise grow without end.
+        loss = np.average(check_loss(errors.clip(-self.spread, self.spread), tau), weights=weights)
+        return float(min(density, tau * (1 - tau) / max(LEAST_SIGMA * loss, 1e-6 * self.spread)))
 
     def _gram_of(self, inside: Array) -> Array:
         if inside.all():

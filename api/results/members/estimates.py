@@ -147,7 +147,7 @@ class Estimates:
                 "marginal_effects."
             )
         forms = forms_of(columns, self._design, self._layout, self._frame)
-        return bands.at_every_level(self._errors, forms, hypothesis)
+        return bands.at_every_level(self._errors, self._layout.tau, forms, hypothesis)
 
     def test_equal_slopes(self, terms: str | Sequence[str] | None = None) -> pd.Series:
         """The Wald test that `terms`, by default all linear slopes, are equal across levels.

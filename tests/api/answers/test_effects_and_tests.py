@@ -177,3 +177,11 @@ def test_users_text_stays_text_in_a_table():
     assert r"x\<b\>\$a\_1\$" in rows[0]
     with pytest.raises(ValueError, match="format must be"):
         pmq.table(fits, "rtf")
+
+
+def test_a_line_across_levels_can_be_tested_unless_it_is_flat():
+    assert (
+        fitted(pmq.JointALD, "y ~ x", DATA, [0.93, 0.95, 0.97]).test("x", "constant")["p_value"] < 1
+    )
+    with pytest.raises(ValueError, match="no test"):
+        fitted(pmq.JointALD, "y ~ x", DATA, [0.9, 0.95], common_slopes=True).test("x", "constant")

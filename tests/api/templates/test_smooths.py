@@ -265,3 +265,11 @@ def test_an_unseen_category_is_refused():
     found = fitted(pmq.ALD, "y ~ z + s(x, by=g)", DATA)
     with pytest.raises(ValueError, match="never saw: 'd'"):
         found.predict(DATA.assign(g="d"))
+
+
+def test_a_heap_at_the_quantile_warns_and_an_exact_fit_raises():
+    with pytest.warns(pmq.QuantileWarning) as caught:
+        fitted(pmq.ALD, "y ~ s(x)", DATA.assign(y=DATA["y"].clip(lower=1)), 0.3)
+    assert any("pass lower=1" in str(warning.message) for warning in caught)
+    with pytest.raises(ValueError, match="exact fit"):
+        pmq.ALD("I(2 * x) ~ s(x)", DATA)

@@ -126,7 +126,7 @@ def test_gibbs_refuses_what_it_cannot_serve(fault):
             pmq.ALDGibbs()
 
 
-def test_nuts_recovers_group_effects_and_adjust_refuses_them(rng):
+def test_nuts_recovers_group_effects_and_adjust_asks_for_their_model(rng):
     group, truth = np.arange(len(y)) % 5, np.array([-8, -4, 0, 4, 8])
     with pm.Model():
         effect = pm.ZeroSumNormal("effect", 10, shape=5)
