@@ -5,6 +5,7 @@ python benchmarks/answers.py margins [--replications 500]
 python benchmarks/answers.py conformal [--replications 50]
 """
 
+import logging
 import re
 import sys
 from functools import partial
@@ -137,6 +138,7 @@ def split_study(name: str, seed: int) -> np.ndarray:
         from mapie.regression import ConformalizedQuantileRegressor
         from sklearn.linear_model import QuantileRegressor
 
+        logging.disable(logging.INFO)  # It logs each time that its quantiles cross.
         peer = ConformalizedQuantileRegressor(QuantileRegressor(alpha=0), confidence_level=0.9)
         peer.fit(X[train, 1:], y[train, 0]).conformalize(X[held_out, 1:], y[held_out, 0])
         ends.append(peer.predict_interval(X[test, 1:])[1][..., 0])
