@@ -42,12 +42,13 @@ def not_estimable(aliased: Mapping[str, int], total: int) -> list[str]:
     ]
 
 
-def out_of_range(infinite: Array, response: Response) -> list[str]:
-    if not infinite.any():
+def out_of_range(beyond: Array, response: Response) -> list[str]:
+    if not beyond.any():
         return []
     return [
-        f"In {infinite.sum():,} of {len(infinite):,} rows, a fitted quantile is a value that "
-        f"{response.name} cannot take, so it is infinite in the units of {response.column}."
+        f"In {beyond.sum():,} of {len(beyond):,} rows, a fitted quantile is a value that "
+        f"{response.name} cannot take. It is shown at the end of the range of {response.column}, "
+        "and means little there."
     ]
 
 
@@ -69,12 +70,13 @@ def too_few_to_calibrate(count: float, coverage: float) -> list[str]:
     ]
 
 
-def only_in_steps(columns: Sequence[str]) -> list[str]:
+def no_slope(columns: Sequence[str]) -> list[str]:
     if not columns:
         return []
     return [
-        f"The quantile does not move with a small change in {listing(columns)}, so there is no "
-        "slope to give. If it enters through a step such as I(x > 0), read that term in summary()."
+        f"There is no slope to give for {listing(columns)}. A column has none if it enters only "
+        "through a step such as I(x > 0), if it was dropped as collinear, or if a term is "
+        "infinitely steep in some rows, as np.sqrt(x) is at zero. Compare predictions instead."
     ]
 
 

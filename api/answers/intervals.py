@@ -28,7 +28,7 @@ def outer_levels(coverage: float) -> Array:
 def prediction_interval(
     predictor: Predictor, data: Any, coverage: float, calibration: Any
 ) -> pd.DataFrame:
-    wanted, tau = outer_levels(coverage), predictor.layout.tau
+    wanted, tau = outer_levels(coverage), predictor.scale.levels(predictor.layout.tau)
     if calibration is None and not tau[0] <= wanted[0] <= wanted[1] <= tau[-1]:
         raise ValueError(
             f"An interval that covers {100 * coverage:g}% needs the levels {listing(wanted)}, or "
@@ -41,7 +41,7 @@ def prediction_interval(
     if calibration is not None:
         margin = _conformal_margin(predictor, calibration, coverage)
         ends = _widened(ends, margin, rows)
-    ends = predictor.scale.shown(ends)[:, predictor.scale.order]
+    ends = predictor.scale.recorded(ends)[:, predictor.scale.order]
     return pd.DataFrame(ends, rows.index, ["lower", "upper"])
 
 
@@ -65,6 +65,6 @@ def _conformal_margin(predictor: Predictor, data: Any, coverage: float) -> float
 
 def _widened(ends: Array, margin: float, rows: NewRows) -> Array:
     """A negative margin can close an interval, which is then its midpoint."""
-    half = np.maximum(np.diff(ends) / 2 + margin, 0)
-    ends = ends.mean(axis=1, keepdims=True) + half * [-1, 1]
+    closed = np.diff(ends) + 2 * margin < 0
+    ends = np.where(closed, ends.mean(axis=1, keepdims=True), ends + np.array([-margin, margin]))
     return ends.clip(rows.lower[:, None], rows.upper[:, None])

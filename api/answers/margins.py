@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_quantile.adjustments.checks.predictions import only_in_steps
+from pymc_quantile.adjustments.checks.predictions import no_slope
 from pymc_quantile.adjustments.checks.warning import warn
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.design import LIMITS, ROW_WEIGHT
@@ -20,6 +20,7 @@ from pymc_quantile.engine.wording import listing
 from pymc_quantile.results.prediction import Predictor
 
 NUDGE = 1e-5  # Of a column's SD.
+STEEPER = 1.2  # A slope that grows so much as its step shrinks tenfold is infinite.
 JUMP = 20  # A change this many times that on the other side is a step, and no slope.
 MOST_GROUPS = 100
 
@@ -47,17 +48,17 @@ class Averaged(NamedTuple):
     def table(self, variables: str | Sequence[str] | None, by: str | None) -> pd.DataFrame:
         """The estimates and their standard errors."""
         groups, shares = self._shares(by)
-        names, found, stepped = [], [], []
+        names, found, lacking = [], [], []
         for variable in self._named(variables):
             for change in self._changes(variable):
-                if (change.before == change.after).all():
-                    stepped.append(variable)
+                if change is None or (change.before == change.after).all():
+                    lacking.append(variable)
                 else:
                     names.append(change.name)
                     found.append(self._effect(change, shares))
-        if not found or (stepped and variables is not None):
-            raise ValueError(*only_in_steps(stepped) or ["The formula has no column to change."])
-        warn(only_in_steps(stepped))
+        if not found or (lacking and variables is not None):
+            raise ValueError(*no_slope(lacking) or ["The formula has no column to change."])
+        warn(no_slope(lacking))
 
         scale = self.predictor.scale
         labels = {"tau": scale.levels(self.predictor.layout.tau), "variable": names}
@@ -91,7 +92,7 @@ class Averaged(NamedTuple):
         shares = (codes == np.arange(len(groups))[:, None]) * weights
         return pd.Index(groups).tolist(), shares / shares.sum(axis=1, keepdims=True)
 
-    def _changes(self, name: str) -> Iterator[Change]:
+    def _changes(self, name: str) -> Iterator[Change | None]:
         """From the first category to each other, between two values, or a small step each way."""
         values, ones = self.rows.columns[name], np.ones(self.rows.size)
         kind = self.formula.kinds[name]
@@ -114,9 +115,18 @@ class Averaged(NamedTuple):
             designs = (self._design(name, ones * value) for value in distinct)
             yield Change(name, *designs, ones * np.diff(distinct))  # type: ignore[call-arg]
         else:
-            step = NUDGE * values.std()
-            around = [(values + k * step).clip(values.min(), values.max()) for k in (-1, 0, 1)]
-            yield self._slope(name, around, around)
+            coarse, fine = (self._nudged(name, values, share) for share in (10 * NUDGE, NUDGE))
+            before, after = (
+                np.abs(each.after - each.before).T @ (1 / each.units) for each in (coarse, fine)
+            )
+            yield fine if (after <= STEEPER * before + 1e-6 * before.max()).all() else None
+
+    def _nudged(self, name: str, values: Array, share: float) -> Change:
+        """A value near zero gets a smaller step, since a log bends sharply there."""
+        sd = values.std()
+        step = share * np.where(values == 0, sd, np.abs(values).clip(1e-6 * sd, sd))
+        around = [(values + k * step).clip(values.min(), values.max()) for k in (-1, 0, 1)]
+        return self._slope(name, around, around)
 
     def _slope(self, name: str, around: list[Any], places: list[Array]) -> Change:
         """A central difference. A column that jumps on one side goes by the other side's slope."""

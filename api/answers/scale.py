@@ -16,6 +16,7 @@ from pymc_quantile.engine.formula.response import Response
 from pymc_quantile.engine.levels import DIGITS
 from pymc_quantile.engine.loss import spread
 
+SIGNIFICANT = 12  # Digits.
 STEP = 1e-6  # Of a numerical derivative, as a share of the value.
 
 
@@ -58,6 +59,22 @@ class Scale(NamedTuple):
             return values
         assert self.response.inverse is not None
         return _monotone(self.response.inverse, values, self.response.values, self.falls)
+
+    def recorded(self, values: Array) -> Array:
+        """`shown`, without the rounding error that would put a limit of 7 at 6.999999999999999."""
+        found = self.shown(values)
+        if self.response is None:
+            return found
+        with np.errstate(all="ignore"):
+            unit = 10 ** (SIGNIFICANT - np.ceil(np.log10(np.abs(found))))
+            tidy = np.round(found * unit) / unit
+        return np.where(self.fitted(tidy) == values, tidy, found)
+
+    def reaches(self, values: Array) -> Array:
+        """Which values on the formula's scale the transform can give. A root is never negative."""
+        slack = 1e-6 * spread(self.response.values) if self.response else 0
+        shown = self.shown(values)
+        return np.isclose(self.fitted(shown), values, atol=slack, equal_nan=True) & ~np.isinf(shown)
 
     def fitted(self, values: Array) -> Array:
         """From this scale to the formula's."""

@@ -123,13 +123,11 @@ class Predictor(NamedTuple):
         scale, tau = self.scale, self.scale.levels(self.layout.tau)
         if scale.response is not None:
             if not quiet:
-                warn(out_of_range(np.isinf(scale.shown(estimate)).any(axis=1), scale.response))
+                warn(out_of_range(~scale.reaches(estimate).all(axis=1), scale.response))
             with np.errstate(invalid="ignore"):  # Both ends may be infinite.
                 se = np.abs(scale.shown(estimate + se) - scale.shown(estimate - se)) / 2
-            estimate, (lower, upper) = (
-                scale.shown(estimate),
-                scale.shown(np.array([lower, upper]))[scale.order],
-            )
+            estimate, *ends = scale.recorded(np.array([estimate, lower, upper]))
+            lower, upper = ends[scale.order]
         columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
         index = pd.MultiIndex.from_product([rows.index.to_flat_index(), tau], names=["row", "tau"])
         return pd.DataFrame({k: v[:, scale.order].ravel() for k, v in columns.items()}, index)

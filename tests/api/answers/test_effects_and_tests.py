@@ -61,7 +61,7 @@ def test_effects_by_group_and_of_awkward_columns():
     beta = fit.summary().loc[0.5, "estimate"]
     by_group = fit.marginal_effects("x", by="g").loc[0.5, "x"]["estimate"]
     np.testing.assert_allclose(by_group, beta["x"] + np.r_[0, beta["x:g[T.b]"], beta["x:g[T.c]"]])
-    with pytest.warns(pmq.QuantileWarning, match="small change in 'z'"):
+    with pytest.warns(pmq.QuantileWarning, match="no slope to give for 'z'"):
         found = fit.marginal_effects().loc[0.5, "estimate"]
     np.testing.assert_allclose(found[["day", "high", "k[T.2]"]], beta[["day", "high", "C(k)[T.2]"]])
     for bad, message in (("z", "no slope"), ("w", "and not 'w'")):
@@ -185,3 +185,12 @@ def test_a_line_across_levels_can_be_tested_unless_it_is_flat():
     )
     with pytest.raises(ValueError, match="no test"):
         fitted(pmq.JointALD, "y ~ x", DATA, [0.9, 0.95], common_slopes=True).test("x", "constant")
+
+
+def test_slopes_where_a_term_is_steep():
+    data = DATA.assign(size=np.exp(3 * DATA["z"]), count=(3 * DATA["x"]).round())
+    fit = fitted(pmq.ALD, "y ~ np.log(size) + np.sqrt(count)", data)
+    expected = fit.summary()["estimate"].iloc[1] * np.mean(1 / data["size"])
+    assert fit.marginal_effects("size")["estimate"].item() == pytest.approx(expected, rel=1e-5)
+    with pytest.raises(ValueError, match="infinitely steep"):
+        fit.marginal_effects("count")

@@ -215,3 +215,18 @@ def test_terms_that_effects_absorb_are_dropped():
     assert list(fit.summary().loc[0.5].index) == ["Intercept", "x"]
     smooth = fitted(pmq.ALD, "y ~ z + I(2 * z) + s(x)", table(), collinear="drop")
     assert smooth.plot_smooths().axes
+
+
+@pytest.mark.parametrize("calibrated", [False, True])
+def test_rows_at_a_limit_are_inside_their_intervals(calibrated):
+    limit = next(value for value in range(100, 130) if np.exp(np.log(value)) < value)
+    data, new = (rows.assign(y=rows["y"].clip(upper=limit)) for rows in (DATA, NEW))
+    fit = fitted(pmq.ALD, "np.log(y) ~ x", data, [0.1, 0.9], upper=np.log(limit))
+    ends = fit.predict_interval(new, 0.8, calibration=new if calibrated else None, scale="response")
+    assert covered(ends, new["y"]) >= (0.8 if calibrated else 0.78)
+    assert fit.predict(new, monotone=True, scale="response")["estimate"].max() == limit
+
+
+def test_a_negative_root_is_named():
+    with pytest.warns(pmq.QuantileWarning, match="cannot take"):
+        fitted(pmq.ALD, "np.sqrt(y) ~ x", DATA).predict({"x": -3}, scale="response")
