@@ -1,5 +1,6 @@
 """From the name of a term, a factor or a smooth, to the coefficients that it stands for."""
 
+import ast
 import re
 from collections.abc import Sequence
 
@@ -60,12 +61,22 @@ def _wholes(design: Design, columns: Sequence[str]) -> dict[str, list[int]]:
         for term, _ in [(term, form) for term, form in patterns if form.fullmatch(column)][:1]:
             by_term.setdefault(term_name(term), []).append(position)
             sources = {name for factor in expressions([term]) for name in factor.sources}
+            if short := _without_options(term):
+                by_source.setdefault(short, []).append(position)
             if len(sources) == 1:
                 by_source.setdefault(sources.pop(), []).append(position)
     for curve in design.formula.curves:
         if curve.label is not None and curve.width:
             by_term[curve.name] = [columns.index(name) for name in column_names([curve])]
     return by_source | by_term | {column: [k] for k, column in enumerate(columns)}
+
+
+def _without_options(term: Term) -> str | None:
+    """`s(age)`, if the term is a smooth such as `s(age, k=10)`."""
+    smooth = next((factor.tree for factor in expressions([term]) if factor.is_smooth), None)
+    return (
+        f"s({', '.join(map(ast.unparse, smooth.args))})" if isinstance(smooth, ast.Call) else None
+    )
 
 
 def _pattern(term: Term) -> re.Pattern[str]:

@@ -32,9 +32,7 @@ WILD = 5  # In mean sizes of an error. A larger one counts as this large.
 DEPENDENCE_ROUNDS = 4
 BIAS = 0.3  # What tempering may add to the intercept, in its standard errors.
 HOTTEST = 9  # Beyond it, Monte Carlo error would show in the estimates.
-WIDEST = (
-    0.3  # A row's posterior SD times the density. More would flatten the loss where rows are few.
-)
+WIDEST = 0.3  # A row's posterior SD times the density. More flattens the loss where rows are few.
 NEAR_ROWS = 500  # Within a posterior SD of the fit. More would slow the sampler.
 LEAST_SIGMA = 0.4  # Over the mean check loss. Laplace errors give 1, and normal ones 1.6 or more.
 NARROWING = 0.6  # Of Bofinger's window, which suits normal errors and is too wide for skewed ones.

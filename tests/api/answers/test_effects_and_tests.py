@@ -125,7 +125,7 @@ def test_hypotheses(fit, term, hypothesis, holds):
 
 def test_smooths_and_interactions_are_tested_whole():
     data = DATA.assign(y=DATA["y"] + np.cos(2 * DATA["z"]) + DATA["z"])
-    fit = fitted(pmq.ALD, "y ~ x * g + s(z) + s(idle)", data, [0.3, 0.7])
+    fit = fitted(pmq.ALD, "y ~ x * g + s(z, k=12) + s(idle)", data, [0.3, 0.7])
     assert fit.test("s(z)")["p_value"] < 0.001
     assert fit.test("s( idle )")["p_value"] > 0.01
     assert fit.test_equal_slopes("x:g")["df"] == fit.test_equal_slopes("g")["df"] == 2
