@@ -202,7 +202,7 @@ def with_options(pattern: str, count: int) -> None:
 def large(level: float = 0.9) -> None:
     formula = "y ~ s(a) + s(b) + s(c) + s(d)"
     heading("Rows", "Seconds", "Peak MB", "qgam's seconds", "Ratio", "RMSE over qgam's")
-    for n in (2000, 25_000, 100_000, 400_000):
+    for n in (2000, 25_000, 100_000):
         rng = np.random.default_rng(n)
         data = pd.DataFrame(rng.random((n, 4)), columns=[*"abcd"])
         mean = sum(d.mean(data[name]) for d, name in zip(DESIGNS.values(), "abcd", strict=False))
@@ -218,7 +218,7 @@ def large(level: float = 0.9) -> None:
             pmq.ALD(formula, data, level).fit(random_seed=1, progressbar=False)
             peak = tracemalloc.get_traced_memory()[1] / 1e6
             tracemalloc.stop()
-        theirs = qgam(data, grid, formula, [level])[0] if n <= 100_000 else np.full(501, np.nan)
+        theirs = qgam(data, grid, formula, [level])[0]
         truth = (mean + spread * SKEWED.ppf(level))[:500].to_numpy()
         errors = np.array([fit.predict(grid)["estimate"], theirs[1:501]]) - truth
         ratios = seconds / theirs[0], np.divide(*np.linalg.norm(errors, axis=1))
