@@ -16,12 +16,6 @@ def sampled(model):
     return pmq.sample_ada_is(1000, model, random_seed=1)
 
 
-def by_nuts(model):
-    return pm.sample(
-        600, tune=400, chains=2, cores=1, model=model, random_seed=1, progressbar=False
-    )
-
-
 def covariance(idata, name="beta"):
     return np.cov(draws_of(idata, name).T)
 
@@ -141,17 +135,19 @@ def test_a_strong_prior_keeps_its_own_uncertainty():
 
 
 def grouped(groups, size, tau):
+    """Its intercept and effects form a ridge, along which NUTS is slow to find the spread."""
     rng, g = np.random.default_rng(0), np.repeat(np.arange(groups), size)
     response = rng.normal(size=groups)[g] + rng.normal(size=len(g))
     with pm.Model() as model:
         effects = pm.Normal("effects", 0, 1, shape=groups)
         beta, ones = pm.Normal("beta", 0, 10, shape=1), np.ones((len(g), 1))
         pmq.ald_potential("fit", beta, ones, response, tau, sigma=0.15, offset=effects[g])
-    return model, by_nuts(model), g
+    return model, g
 
 
 def test_a_sampled_offset_is_calibrated_in_large_groups():
-    model, idata, g = grouped(10, 200, 0.5)
+    model, g = grouped(10, 200, 0.5)
+    idata = sampled(model)
     with pytest.raises(ValueError, match="model=model"):
         pmq.adjust(idata)
     valid = pmq.adjust(idata, model)
@@ -164,7 +160,8 @@ def test_a_sampled_offset_is_calibrated_in_large_groups():
 
 
 def test_small_groups_are_sent_to_a_template():
-    model, idata, _ = grouped(40, 6, 0.9)
+    model, _ = grouped(40, 6, 0.9)
+    idata = pm.sample(600, tune=400, chains=2, cores=1, model=model, random_seed=1)
     with pytest.warns(pmq.QuantileWarning, match=r"\(1 \| g\)"):
         pmq.adjust(idata, model)
 
