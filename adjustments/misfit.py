@@ -8,15 +8,22 @@ The gap is noisy, and alone it leaves 90% intervals that can cover 74%. So the c
 halfway to the classical fit's. For normal estimates they then cover 85% or more, whatever the bias.
 """
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
+from pymc_quantile.adjustments.checks.censoring import identified_levels
 from pymc_quantile.adjustments.whitened import Degenerate, Whitened
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.data.survival import weighted_for_censoring
 from pymc_quantile.engine.gaussian import Gaussian, matrix_power
 from pymc_quantile.models.ald import ALDLikelihood
 from pymc_quantile.models.priors.penalty import Penalty
 from pymc_quantile.models.score import ScoreLikelihood
+
+CLEAR = 0.98  # The share of the rows that must be fitted above a floor, for it to be ignored.
 
 
 def widened_for_misfit(problem: Problem, curve: Array, prior: Penalty, draws: Array) -> Array:
@@ -27,10 +34,10 @@ def widened_for_misfit(problem: Problem, curve: Array, prior: Penalty, draws: Ar
     """
     levels, terms = problem.shape
     beyond = np.minimum(problem.tau, 1 - problem.tau) * len(problem.y)
-    compared = np.flatnonzero(beyond >= ALDLikelihood.rows_needed * terms)
+    thick = beyond >= ALDLikelihood.rows_needed * terms
+    compared, rows = for_classical_fit(problem, curve @ np.concatenate(draws), thick)
     if not compared.size:
         return draws
-    rows = problem.select(compared.tolist())
     outside = np.repeat(~np.isin(np.arange(levels), compared), terms)
     to_beta = np.kron(np.eye(levels)[:, compared], problem.basis.to_beta)
     classical = _classical(rows, _without(prior, outside).substitute(to_beta))
@@ -44,6 +51,24 @@ def widened_for_misfit(problem: Problem, curve: Array, prior: Penalty, draws: Ar
     except Degenerate:  # The chains are stuck, of which the fit warns.
         return draws
     return widened.reshape(draws.shape)
+
+
+def for_classical_fit(problem: Problem, beta: Array, wanted: Any = True) -> tuple[Array, Problem]:
+    """Those of the `wanted` levels that censoring leaves to it, and the rows at those levels.
+
+    `beta` holds draws (N, L, p). That fit takes limits or censored times, and not both. So a floor
+    is left out where the levels are clear of it, and a ceiling becomes a censored time.
+    """
+    usable = wanted & identified_levels(problem, beta)
+    if problem.censored and problem.event is not None:
+        lower, upper = problem.limits
+        usable &= np.mean(beta.mean(axis=0) @ problem.basis.X.T > lower, axis=1) > CLEAR
+        problem = replace(
+            problem, lower=None, upper=None, event=problem.event & (problem.y < upper)
+        )
+    levels = np.flatnonzero(usable)
+    rows = problem.select(levels.tolist())
+    return levels, weighted_for_censoring(rows) if levels.size else rows
 
 
 def _classical(problem: Problem, prior: Penalty) -> Gaussian:

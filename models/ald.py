@@ -91,7 +91,8 @@ class ALDLikelihood(Likelihood):
             fitted = fitted + self.offset
         fitted = censored.observed_quantile(fitted, problem, name)
         residual = potential.stored(problem.y, f"{name}::y") - fitted
-        loss = check_loss(residual, pt.constant(problem.tau[:, None]))
+        drop = potential.stored_drop(problem, name)
+        loss = check_loss(residual, pt.constant(problem.tau[:, None]), drop)
         return (loss * potential.stored(problem.weights, f"{name}::weights")).sum(axis=1)
 
     def of_statistic(self, statistic: Any, sigma: Any) -> Any:
@@ -175,6 +176,7 @@ def ald_potential(
     sigma: Any = None,
     lower: Any = None,
     upper: Any = None,
+    event: Any = None,
     weights: Any = None,
     offset: Any = None,
     model: pm.Model | None = None,
@@ -196,6 +198,9 @@ def ald_potential(
         brings the term `-rows * log(sigma)`.
     lower, upper : float or array of shape (rows,), optional
         Censoring points. The fitted quantile is clipped to them.
+    event : array of shape (rows,), optional
+        True where a time was seen, and false where it is censored. The rows are then weighted by a
+        Cox model of the censoring on `X`. It rules out limits, an offset and a sampled sigma.
     weights : array of shape (rows,), optional
         Sampling weights, used as given.
     offset : tensor or array that broadcasts to (levels, rows), optional
@@ -208,7 +213,10 @@ def ald_potential(
     The `pm.Potential`.
     """
     model = pm.modelcontext(model)
-    problem = potential.checked_problem(X, y, quantiles, lower=lower, upper=upper, weights=weights)
+    if event is not None and (offset is not None or potential.is_random(sigma, model)):
+        raise ValueError("event= cannot go with an offset, nor with a sampled sigma.")
+    per_row = {"lower": lower, "upper": upper, "event": event, "weights": weights}
+    problem = potential.for_check_loss(potential.checked_problem(X, y, quantiles, **per_row))
     levels = problem.shape[0]
     potential.as_coefficients(beta, problem.shape)
 

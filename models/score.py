@@ -91,7 +91,9 @@ class ScoreLikelihood(Likelihood):
         fitted = coefficients @ potential.stored(problem.basis.X.T, f"{name}::X")
         Z = potential.stored(problem.basis.Z, f"{name}::Z")
         residual = potential.stored(problem.y, f"{name}::y") - fitted
-        size = psi(residual, pt.constant(problem.tau[:, None]))
+        size = psi(
+            residual, pt.constant(problem.tau[:, None]), potential.stored_drop(problem, name)
+        )
         size = size * potential.stored(problem.weights, f"{name}::weights")
         inside = problem.inside(fitted) if problem.censored else 1
         score = ((size * inside) @ Z.T).ravel()
@@ -190,6 +192,7 @@ def score_potential(
     *,
     lower: Any = None,
     upper: Any = None,
+    event: Any = None,
     noncrossing: bool = True,
     model: pm.Model | None = None,
 ) -> Any:
@@ -210,6 +213,8 @@ def score_potential(
         One level for each row of `beta`, in the same order.
     lower, upper : float or array of shape (rows,), optional
         Censoring points. Only rows fitted between them count.
+    event : array of shape (rows,), optional
+        As for `ald_potential`.
     noncrossing : bool
         Give zero likelihood unless the levels are in order at every row.
     model : pm.Model, optional
@@ -220,11 +225,12 @@ def score_potential(
     The `pm.Potential`.
     """
     model = pm.modelcontext(model)
-    problem = potential.checked_problem(X, y, quantiles, lower=lower, upper=upper)
+    problem = potential.checked_problem(X, y, quantiles, lower=lower, upper=upper, event=event)
     if flag(noncrossing, "noncrossing") and (np.diff(problem.tau) < 0).any():
         raise ValueError(
             "quantiles must increase, as the rows of beta do, unless noncrossing=False."
         )
     with serial_blas():
         problem.require_estimable()
-    return potential.add_recorded(model, name, ScoreLikelihood(problem, noncrossing), beta)
+    likelihood = ScoreLikelihood(potential.for_check_loss(problem), noncrossing)
+    return potential.add_recorded(model, name, likelihood, beta)

@@ -54,7 +54,7 @@ def lid_moves(
     steps = OPEN_STEP * problem.noise / np.linalg.norm(columns, axis=1)
     prior = Penalty(*map(np.ascontiguousarray, prior))
     start = beta.reshape(likelihood.shape).astype(float)
-    return _walk(law, prior, columns, problem.y, steps, start, draws, moves, rng)
+    return _walk(law, prior, columns, problem.y, problem.side, steps, start, draws, moves, rng)
 
 
 @jit
@@ -63,6 +63,7 @@ def _walk(
     prior: Penalty,
     columns: Array,
     y: Array,
+    side: Array,
     steps: Array,
     beta: Array,
     draws: int,
@@ -73,7 +74,7 @@ def _walk(
     points, accepted = np.empty((draws, beta.size)), 0
     q = beta @ columns
     cell = np.array([np.count_nonzero(q[:, i] <= y[i]) for i in range(len(y))])
-    value = np.array([law.in_cell(q[:, i], y[i], cell[i]) for i in range(len(y))])
+    value = np.array([law.in_cell(q[:, i], y[i], side[i], cell[i]) for i in range(len(y))])
     normal, laplace = prior.normal @ flat, prior.laplace @ flat
     touched, new_cell, new_value = np.empty_like(cell), np.empty_like(cell), np.empty_like(value)
     log_prior, old_q = prior.of_forms(normal, laplace), np.empty_like(y)
@@ -92,7 +93,7 @@ def _walk(
                 beside = j <= cell[i] <= j + 1
                 if beside or (j == 1 and cell[i] == 0) or (j == levels - 2 and cell[i] == levels):
                     new_cell[count] = j + (q[j, i] <= y[i]) if beside else cell[i]
-                    new_value[count] = law.in_cell(q[:, i], y[i], new_cell[count])
+                    new_value[count] = law.in_cell(q[:, i], y[i], side[i], new_cell[count])
                     touched[count], gain, count = i, gain + new_value[count] - value[i], count + 1
             new_normal = normal + delta * prior.normal[:, position]
             new_laplace = laplace + delta * prior.laplace[:, position]

@@ -13,8 +13,8 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     *("api/cli", "api/cli/readers", "api", "api/datasets", "api/templates", "api/stages"),
     *("api/results", "samplers/steps", "samplers", "adjustments", "models"),
-    *("engine/reduction", "engine/kernels", "engine/data", "engine/formula", "engine/smooths"),
-    *("engine/tables", "engine/groups", "engine/classical", "engine"),
+    *("engine/reduction", "engine/kernels", "engine/data", "engine/formula", "engine/survival"),
+    *("engine/smooths", "engine/tables", "engine/groups", "engine/classical", "engine"),
 ]
 # These folders import one another freely, as parts of one layer.
 WITHIN = {

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import chdtrc
 
+from pymc_quantile.adjustments.misfit import for_classical_fit
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.data.rounding import Rounding
 from pymc_quantile.engine.kernels.lack_of_fit import stretches
-from pymc_quantile.engine.kernels.row_scores import score_covariance
-from pymc_quantile.engine.loss import psi
+from pymc_quantile.engine.kernels.row_scores import counted_rows, row_scores, score_covariance
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.models.contract.likelihood import Likelihood
 from pymc_quantile.models.joint import bias_of_line
@@ -41,7 +41,7 @@ def far_sigma(problem: Problem, sigma: Array) -> list[str]:
 
 def off_centre(problem: Problem, beta: Array) -> list[str]:
     """Whether draws (N, L, p) under a flat prior have been smoothed away from the classical fit."""
-    if problem.censored:  # Its loss has several minima, and the lowest may be a narrow one.
+    if problem.censored or problem.event is not None:  # Its loss may be all but flat somewhere.
         return []
     classical = problem.classical @ problem.basis.to_beta.T
     far = np.abs(beta.mean(axis=0) - classical) > OFF_CENTRE * beta.std(axis=0)
@@ -101,7 +101,7 @@ def assumed_rounding(y: Array, rounding: Rounding) -> list[str]:
     return [
         f"The response has ties, {counts.max()} of them at {values[counts.argmax()]:g}, so LID "
         f"spread {subject} over an interval of {rounding.unit:.3g}. If it was rounded, pass its "
-        "unit as resolution=. If it is censored, use ALD with lower= or upper=."
+        "unit as resolution=. If it is censored, pass lower=, upper= or event=."
     ]
 
 
@@ -117,13 +117,15 @@ def beyond_published_prior(likelihood: Likelihood, sd: float) -> list[str]:
 
 
 def misfit(problem: Problem, beta: Array) -> list[str]:
-    """Whether a score test rejects the estimate (L, p) at some level."""
+    """Whether a score test rejects the estimate, from draws (N, L, p), at some level."""
+    levels, rows = for_classical_fit(problem, beta)
     rejected = []
-    for level, fit in enumerate(beta @ problem.basis.to_gamma.T):
-        score = problem.basis.Z @ psi(problem.residuals(fit), problem.tau[level])
-        covariance = score_covariance(problem.select([level]), fit[None])
+    for place, fit in enumerate(beta.mean(axis=0)[levels] @ problem.basis.to_gamma.T):
+        own, gamma = rows.select([place]), fit[None]
+        score = row_scores(own, gamma, counted_rows(own, gamma), slice(None)).sum(axis=0)
+        covariance = score_covariance(own, gamma)
         if chdtrc(len(fit), max(score @ np.linalg.pinv(covariance) @ score, 0)) < MISFIT:
-            rejected.append(problem.tau[level])
+            rejected.append(own.tau[0])
     if not rejected:
         return []
     return [

@@ -1,27 +1,141 @@
-"""Whether the rows inside their censoring limits settle each level."""
+"""Whether the rows that are not censored settle each level."""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
 
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.data.survival import follow_up_of
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.loss import check_loss
+from pymc_quantile.engine.survival.follow_up import FollowUp, kaplan_meier
 from pymc_quantile.engine.wording import listing
 
 ROWS_INSIDE = 8  # For each term, clear of the censoring limits.
 RIVAL_EXCESS = 3  # In log density: a second optimum this near the first has 5% of its height.
+AT_RISK = 5  # With fewer rows left, a Kaplan-Meier curve says little.
+LOST = 0.05  # A chance of being followed below which a row's quantile is extrapolated.
+NOTABLE = 0.1  # The share of such rows that is worth a warning.
 
 
-def unclear_levels(problem: Problem, beta: Array) -> list[str]:
-    """From draws (N, L, p)."""
-    if not problem.censored:
-        return []
-    messages = []
-    for level in range(len(problem.tau)):
-        frame = Gaussian.of_draws(beta[:, level] @ problem.basis.to_gamma.T)
-        messages += _not_identified(problem, level, frame) or _rival_optimum(problem, level, frame)
+class Shortfall(NamedTuple):
+    """Rows whose follow-up ends before their quantile, and the highest level that it reaches."""
+
+    rows: Array
+    reach: float
+    identified: bool = False  # Whether the other rows settle every term.
+    terms: tuple[str, ...] = ()
+
+
+def unclear_levels(problem: Problem, beta: Array, by_loss: bool) -> list[str]:
+    """From draws (N, L, p). Only a fit `by_loss` can have the rival optima of that loss."""
+    messages = _unreached(problem, shortfalls(problem, beta.mean(axis=0)))
+    for level, frame in enumerate(_frames(problem, beta) if problem.censored else ()):
+        found = _not_identified(problem, level, frame)
+        messages += found or (_rival_optimum(problem, level, frame) if by_loss else [])
     return messages
+
+
+def identified_levels(problem: Problem, beta: Array) -> Array:
+    """At which levels the rows settle every term, from draws (N, L, p). Shape (L,)."""
+    settled = [each is None or each.identified for each in shortfalls(problem, beta.mean(axis=0))]
+    for level, frame in enumerate(_frames(problem, beta) if problem.censored else ()):
+        settled[level] &= not _not_identified(problem, level, frame)
+    return np.array(settled)
+
+
+def shortfalls(problem: Problem, beta: Array) -> list[Shortfall | None]:
+    """For each level of the estimate (L, p)."""
+    if problem.event is None:
+        return [None] * len(beta)
+    follow_up = follow_up_of(problem, np.array(problem.frequency))
+    fits = zip(problem.tau, beta @ problem.basis.X.T, strict=True)
+    return [_shortfall(problem, follow_up, tau, fitted) for tau, fitted in fits]
+
+
+def _shortfall(
+    problem: Problem, follow_up: FollowUp, tau: float, fitted: Array
+) -> Shortfall | None:
+    counts, every = problem.frequency, np.ones(len(fitted), bool)
+    at_risk, overall = counts * (follow_up.time > fitted), _reach(follow_up, every)
+    if overall < tau and at_risk.sum() < AT_RISK * problem.effective_terms.max():
+        return Shortfall(every, overall)
+    if found := _of_categories(problem, follow_up, tau, at_risk):
+        return found
+
+    chance = follow_up.followed(fitted)
+    lost = chance < LOST
+    if overall >= tau and counts @ lost < NOTABLE * counts.sum():
+        return None
+    order = np.lexsort((-fitted, chance.round(6)))
+    least_followed = order[: 1 + np.searchsorted(counts[order].cumsum(), NOTABLE * counts.sum())]
+    lost[least_followed] = True
+    reach = min(_reach(follow_up, least_followed), overall)
+    return Shortfall(lost, reach, identified=True) if reach < tau else None
+
+
+def _of_categories(
+    problem: Problem, follow_up: FollowUp, tau: float, at_risk: Array
+) -> Shortfall | None:
+    """Each direction of the design in which almost no row outlasts the fit marks some rows."""
+    basis, counts = problem.basis, problem.frequency
+    free = ~problem.smooths.penalised if problem.smooths else problem.linear
+    if problem.smooths:  # A penalty settles the other columns.
+        basis = Basis(basis.X[:, free], tuple(problem.names[free]), basis.frequency)
+    shares, directions = np.linalg.eigh(basis.gram(at_risk))
+    marked, reach, terms = np.zeros(len(counts), bool), tau, []
+    for share, direction in zip(shares, directions.T, strict=True):
+        sway = (direction @ basis.Z) ** 2
+        size = 1 / (sway**2 @ counts)
+        rows = sway * size > 0.25
+        if share < min(AT_RISK / size, NOTABLE) and (own := _reach(follow_up, rows)) < tau:
+            marked, reach = marked | rows, min(reach, own)
+            forms = np.abs(basis.to_beta @ direction) * basis.X.std(axis=0)
+            terms += problem.names[free][forms > 0.3 * forms.max()].tolist()
+    return Shortfall(marked, reach, terms=tuple(dict.fromkeys(terms))) if marked.any() else None
+
+
+def _reach(follow_up: FollowUp, rows: Array) -> float:
+    """The Kaplan-Meier level at the last time at which a few of these rows are still at risk."""
+    time, event, counts = (v[rows] for v in (follow_up.time, follow_up.event, follow_up.weights))
+    latest, few = np.argsort(-time), np.minimum(AT_RISK, counts @ ~event)
+    last = time[latest[np.searchsorted(counts[latest].cumsum(), few)]]
+    hazard = kaplan_meier(time, event, counts).before(np.nextafter(last, np.inf))
+    return float(-np.expm1(-hazard))
+
+
+def _unreached(problem: Problem, found: list[Shortfall | None]) -> list[str]:
+    """One message for each kind of shortfall, with the figures of its lowest level."""
+    kinds: dict[tuple[bool, bool], list[tuple[float, Shortfall]]] = {}
+    for tau, each in sorted(zip(problem.tau, found, strict=True), key=lambda pair: pair[0]):
+        if each:
+            kinds.setdefault((each.identified, bool(each.rows.all())), []).append((tau, each))
+
+    messages, counts = [], problem.frequency
+    for (identified, throughout), members in kinds.items():
+        first, levels = members[0][1], listing(tau for tau, _ in members)
+        some = "" if throughout else f" for {counts @ first.rows:,.0f} of {counts.sum():,.0f} rows"
+        some += f", marked by {listing(first.terms)}" if first.terms else ""
+        whose = "" if throughout else " for nearly all rows" if identified else " for them"
+        outcome = (
+            "The data do not identify the estimates that rest on them, so do not report those."
+        )
+        if identified:
+            outcome = "Their quantiles are extrapolated from the other rows, by the formula alone."
+        elif throughout:
+            outcome = "The data do not identify the estimates there, so do not report them."
+        messages.append(
+            f"The follow-up does not reach level {levels}{some}. {outcome} The highest level that "
+            f"it reaches{whose} is about {np.floor(100 * first.reach + 1e-9) / 100:g}."
+        )
+    return messages
+
+
+def _frames(problem: Problem, beta: Array) -> list[Gaussian]:
+    return [Gaussian.of_draws(draws @ problem.basis.to_gamma.T) for draws in beta.swapaxes(0, 1)]
 
 
 def _not_identified(problem: Problem, level: int, frame: Gaussian) -> list[str]:

@@ -24,10 +24,13 @@ def of_data(problem: Problem, kind: type[Likelihood]) -> list[str]:
     ]
 
 
-def of_spread(problem: Problem, beta: Array, calibrated: Array) -> list[str]:
+def of_spread(
+    problem: Problem, kind: type[Likelihood], beta: Array, calibrated: Array
+) -> list[str]:
     """What takes draws (N, L, p) to tell, from before and after their calibration."""
     stretch = calibrated.std(axis=0) / beta.std(axis=0)
-    return rows.influential_rows(problem, stretch) + censoring.unclear_levels(problem, beta)
+    unclear = censoring.unclear_levels(problem, beta, by_loss=not kind.has_law)
+    return rows.influential_rows(problem, stretch) + unclear
 
 
 def of_sampling(
@@ -43,7 +46,10 @@ def of_sampling(
     return [
         *of_data(problem, type(likelihood)),
         *not_converged(diagnostics, sampler, advice),
-        *(of_spread(problem, beta, calibrated) or _at_the_priors_edge(posterior, beta)),
+        *(
+            of_spread(problem, type(likelihood), beta, calibrated)
+            or _at_the_priors_edge(posterior, beta)
+        ),
     ]
 
 

@@ -25,7 +25,7 @@ def thin_tails(problem: Problem, rows_needed: float, advice: str | None) -> list
     if terms > 1:
         remedies.append("fewer terms")
     remedies += milder(problem.tau[thin])
-    if share.min() <= FAR_TAIL and not problem.smooths:
+    if share.min() <= FAR_TAIL and not problem.smooths and problem.event is None:
         remedies.append("JointALD")
     advice = advice or f"Use {alternatives(remedies)}."
     return [

@@ -83,8 +83,10 @@ def _lack_of_fit(problem: Problem, fitted: Array, number: int, steps: Any) -> tu
     own = problem.basis.X[:, problem.smooths.owner == number]
     within = steps.T @ (np.column_stack([steps.sum(axis=1) != 0, own]) * variance[:, None])
     beyond = scipy.linalg.null_space((within / np.linalg.norm(within, axis=0).clip(1e-300)).T)
-    scores = psi(problem.y - fitted, tau) * weights / np.sqrt(tau * (1 - tau))
+    scores = psi(problem.y - fitted, tau, problem.drop_at(0)) * weights / np.sqrt(tau * (1 - tau))
     statistic, df = np.sum((scores @ steps @ beyond) ** 2), beyond.shape[1]
+    if problem.drop is not None and df and not problem.dependence:
+        statistic /= max(np.sum(scores**2 / problem.frequency) / variance.sum(), 1)
     if problem.dependence and df:
         parts = (steps * scores[:, None]).tocsr()
         spread = problem.dependence.covariance(lambda some: parts[some] @ beyond)

@@ -25,7 +25,8 @@ def at_the_fit(problem: Problem) -> list[str]:
     y, counts = problem.overview.y, problem.overview.frequency
     advice = "If it was rounded or is a count, pass its unit as resolution=."
     for name, end in (("lower", y.min()), ("upper", y.max())):
-        if getattr(problem, name) is None and counts[y == end].sum() > 0.1 * counts.sum():
+        unmarked = getattr(problem, name) is None and problem.event is None
+        if unmarked and counts[y == end].sum() > 0.1 * counts.sum():
             advice += f" If it is censored at {end:g}, pass {name}={exactly(end)}."
     return [
         f"The response has many ties at the fitted quantile at level {listing(tied)}, so the "
@@ -39,7 +40,7 @@ def noiseless_group(problem: Problem) -> list[str]:
     Then some combination of the terms is all but confined to the rows with that response.
     """
     rows = problem.overview
-    values, counts = np.unique(thinned(rows.y[rows.inside(rows.y)]), return_counts=True)
+    values, counts = np.unique(thinned(rows.y[rows.uncensored]), return_counts=True)
     commonest = np.argsort(-counts)[:HEAPS]
     for value in values[commonest[counts[commonest] >= HEAP_ROWS]]:
         heap = np.flatnonzero(rows.y == value)
@@ -74,7 +75,7 @@ def coarse_rounding(
     """
     rows = problem.overview
     fitted = beta @ rows.basis.X.T
-    values = rows.y if response is None else response.values
+    values = rows.recorded if response is None else response.values
     may_be_raw = rounding is None or rounding.before is not None
     if may_be_raw and response and response.inverse and (grid := _grid(response.raw, rows)):
         subject, halfway = (
@@ -111,7 +112,7 @@ def _grid(values: Array, rows: Problem) -> Grid | None:
 def _has_ties(problem: Problem, level: int) -> bool:
     """Whether the rows on the fit outweigh sampling noise, overall or within some category."""
     tau, gamma = problem.tau[level], problem.classical[level]
-    on_fit = np.flatnonzero((problem.residuals(gamma) == 0) & problem.inside(problem.y))
+    on_fit = np.flatnonzero((problem.residuals(gamma) == 0) & problem.uncensored)
     counts, terms = problem.frequency[on_fit], len(gamma)
     surplus = counts.sum() - terms  # Any exact fit passes through as many rows as it has terms.
     if surplus < 3:

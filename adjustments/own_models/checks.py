@@ -71,7 +71,9 @@ def _off_level(levels: list[Level], fitted: list[Array]) -> list[str]:
         weights = rows.weights[0] * rows.inside(mu)
         if not weights.any():
             return [f"Level {tau:g} is not identified: no row is fitted inside its limits."]
-        below, reached = (np.average(s, weights=weights) for s in (rows.y < mu, rows.y <= mu))
+        drop = 1 if rows.drop is None else rows.drop[0]
+        sides = drop * (rows.y < mu), drop * (rows.y <= mu)
+        below, reached = (np.average(side, weights=weights) for side in sides)
         se = np.sqrt(tau * (1 - tau) * (weights**2 / rows.frequency).sum()) / weights.sum()
         if max(below - tau, tau - reached) > max(OFF_LEVEL * se, OFF_SHARE * min(tau, 1 - tau)):
             return [
@@ -101,7 +103,7 @@ def _small_groups(levels: list[Level], fitted: list[Array], freedom: Array) -> l
 
 def _coarse(level: Level, mu: Array) -> list[str]:
     rows = level.rows
-    grid = Grid.of(rows.y[rows.inside(rows.y)])
+    grid = Grid.of(rows.y[rows.uncensored])
     if not grid or grid.step < COARSE * np.mean(np.abs(rows.y - mu.clip(*rows.limits))):
         return []
     return [

@@ -32,7 +32,7 @@ def of_target(target: Target, raw: xr.Dataset, adjusted: xr.Dataset, foreign: bo
         before, after = record.curve @ before, record.curve @ after
 
     messages = draws.of_data(problem, record.likelihood)
-    messages += draws.of_spread(problem, before, after)
+    messages += draws.of_spread(problem, record.likelihood, before, after)
     messages += ties.coarse_rounding(problem, before.mean(axis=0), after.std(axis=0))
     posterior = Whitened(problem, before, coupled=False)
     if record.likelihood is ScoreLikelihood:

@@ -49,7 +49,7 @@ def sandwich(components: Components, loadings: Loadings, ess: float) -> Sandwich
         widths.append(freedom / max(variance, 1e-300))
         informative = inside @ rows.frequency * tau * (1 - tau) / freedom
         sways.append(sway * for_rows(rows, widths[j], informative))
-        signs.append(psi(rows.y - fitted[j], tau))
+        signs.append(psi(rows.y - fitted[j], tau, rows.drop_at(0)))
 
     freedom, meat = np.array([np.trace(each) for each in curvatures]), np.zeros(curvatures[0].shape)
     for rows, own in tables(levels):

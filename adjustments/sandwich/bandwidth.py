@@ -42,6 +42,8 @@ def widening(posterior: Whitened, sigma: Array, prior_share: Array) -> Array:
         return result
 
     weights = problem.weights * counted * problem.inside(problem.y) / sigma[:, None]
+    if problem.drop is not None:
+        weights = weights * problem.drop
     residuals = problem.y - posterior.centre @ problem.basis.Z
 
     def precision(error_root: Array) -> Array:

@@ -35,9 +35,9 @@ def jackknife(posterior: Whitened, sigma: Array, reweigh: Reweigh) -> Array:
             near = np.flatnonzero((np.abs(kinks - frame.mean @ Z) <= reach).any(axis=0))
             for some in (near[b] for b in row_blocks(len(near), 1 + CELLS // len(posterior.u))):
                 y, lower, upper = kinks[:, some]
-                loss = check_loss(
-                    y - (posterior.gamma[:, j] @ Z[:, some]).clip(lower, upper), problem.tau[j]
-                )
+                fitted = (posterior.gamma[:, j] @ Z[:, some]).clip(lower, upper)
+                drop = problem.drop_at(j, (rows.start or 0) + some)
+                loss = check_loss(y - fitted, problem.tau[j], drop)
                 loss = (loss - loss.mean(axis=0)) * problem.weights_at(j)[rows][some]
                 part[some] = -loss.T @ posterior.u[:, own] / (len(loss) - 1)
             total[:, own] += part / sigma[j]

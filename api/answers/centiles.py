@@ -58,10 +58,14 @@ class Centiles(NamedTuple):
         with np.errstate(divide="ignore", invalid="ignore"):
             z = self.z[left] + np.diff(self.z)[left] * (y - low) / (high - low)
 
-        lower, upper = self.rows.lower[row], self.rows.upper[row]
-        none, every = (y < lower, y >= upper) if or_equal else (y <= lower, y > upper)
+        none, every = beyond_limits(self.rows, y, or_equal)
         guessed = ((y < low) | (y > high)) & np.isfinite(y) & ~none & ~every
         warn(beyond_the_levels(guessed))
-        return np.select(
-            [np.isnan(low + lower) | np.isnan(upper), none, every], [np.nan, 0, 1], ndtr(z)
-        )
+        return np.select([np.isnan(low), none, every], [np.nan, 0, 1], ndtr(z))
+
+
+def beyond_limits(rows: NewRows, y: Array, or_equal: bool) -> tuple[Array, Array]:
+    """Where the censoring limits leave no response below y, and where they leave every one."""
+    y, row = paired(y, len(rows.X))
+    lower, upper = rows.lower[row], rows.upper[row]
+    return (y < lower, y >= upper) if or_equal else (y <= lower, y > upper)

@@ -35,6 +35,8 @@ def prediction_interval(
             f"ones beyond them, and this fit has {listing(tau)}. Fit quantiles={wanted.tolist()}, "
             "or pass held-out rows as calibration=."
         )
+    if calibration is not None and "event" in predictor.design.arguments:
+        raise ValueError("Censored times cannot calibrate an interval. Leave out calibration=.")
     rows = predictor.new_rows(data, censored=True)
     predictor.check(rows)
     ends = Centiles.of(predictor, rows).observed(wanted)

@@ -28,7 +28,7 @@ from pymc_quantile.engine.data.design import DEPENDENCE
 from pymc_quantile.engine.data.validation import cluster_arguments
 from pymc_quantile.engine.wording import LOG
 
-PER_ROW = ("lower", "upper", "weights", "frequency", "cluster", "time")
+PER_ROW = ("lower", "upper", "event", "weights", "frequency", "cluster", "time")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -123,8 +123,8 @@ def predict(options: Namespace) -> None:
     _require_probability(options.prob)
     if options.calibration and options.coverage is None:
         raise ValueError("--calibration needs --coverage, such as 0.9.")
-    if options.latent and (options.cdf or options.coverage is not None):
-        raise ValueError("--latent applies to quantiles, and not to --coverage or --cdf.")
+    if options.latent and options.coverage is not None:
+        raise ValueError("--latent does not apply to --coverage.")
     if options.cdf and (options.unseen != "raise" or not options.effects):
         raise ValueError("--unseen and --no-effects do not apply to --cdf.")
     inputs = [options.table, options.fit, *filter(None, [options.calibration])]
@@ -144,7 +144,7 @@ def _predicted(saved: pmq.Fit, data: Any, options: Namespace) -> Any:
             Scale.named(options.scale, saved._design.response),
             saved._design.outcomes(data)[0],
         )
-        below = saved.cdf(data, scale.shown(y), scale=options.scale)
+        below = saved.cdf(data, scale.shown(y), scale=options.scale, latent=options.latent)
         return pd.DataFrame({"cdf": below}, data.index.rename("row"))
     if options.coverage is None:
         shared |= {"latent": options.latent, "quantiles": options.quantiles}

@@ -36,8 +36,9 @@ KEYWORDS: dict[str, tuple[dict[str, Any], str]] = {
     "resolution": ({"type": float, "metavar": "UNIT"}, "to which the response was rounded"),
     "missing": ({"choices": ["drop", "raise"]}, "what to do with incomplete rows"),
     "collinear": ({"choices": ["raise", "drop"]}, "what to do with terms that others imply"),
-    "lower": (LIMIT, "a floor at which the response is censored (ald, score)"),
-    "upper": (LIMIT, "a ceiling (ald, score)"),
+    "lower": (LIMIT, "a floor at which the response is censored (ald, score, lid)"),
+    "upper": (LIMIT, "a ceiling (ald, score, lid)"),
+    "event": (COLUMN, "1 where a time was seen, and 0 where it is censored (ald, score, lid)"),
     "weights": (COLUMN, "sampling weights (ald, score)"),
     "frequency": (COLUMN, "row counts (ald, score)"),
     "cluster": (

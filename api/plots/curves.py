@@ -90,7 +90,7 @@ def curves(
     (axis,) = panels(1, ax, (6.8, 4.2))
     width = BOX / len(groups)
     shifts = (np.arange(len(groups)) - (len(groups) - 1) / 2) * width * abscissa.discrete
-    _scatter(axis, predictor, abscissa, _membership(design, by, groups), shifts, width)
+    key = _scatter(axis, predictor, abscissa, _membership(design, by, groups), shifts, width)
     ends, middle = {}, np.abs(tau - 0.5).argmin()
     for number, (group, table) in enumerate(zip(groups, tables, strict=True)):
         for j, colour in enumerate(level_colours(len(tau))):
@@ -119,7 +119,7 @@ def curves(
     title = (
         f"{notes[0]}, at {notes[1]}" if all(notes) else notes[0] or (notes[1] and f"At {notes[1]}")
     )
-    finish(axis, x, predictor.response_name, title, None)
+    finish(axis, x, predictor.response_name, title, key)
     axis.margins(x=0.01)
     label_ends(axis, ends)
     return axis.figure
@@ -138,8 +138,11 @@ def _predicted(predictor: Predictor, columns: dict[str, Any], bands: Bands) -> p
 
 def _scatter(
     axis: Any, predictor: Predictor, abscissa: Abscissa, group: Array, shifts: Array, width: float
-) -> None:
-    """The sample's rows, in the colour of their `group` unless that is -1."""
+) -> dict[str, Any]:
+    """The sample's rows, in the colour of their `group` unless that is -1.
+
+    A censored one is an open triangle, which points to its true value. Returns a legend for those.
+    """
     from matplotlib.colors import to_rgba_array
 
     points, y = abscissa.points, predictor.scale.shown(predictor.design.response.values)
@@ -150,7 +153,16 @@ def _scatter(
     pale = 0.55 + 0.45 * to_rgba_array(PALETTE)[:, :3]
     colours = np.vstack([pale, [0.6] * 3])[group]
     faint = np.clip(25 / len(y) ** 0.5, 0.3, 0.7)
-    axis.scatter(points, y, s=9, color=colours, alpha=faint, linewidths=0, rasterized=True)
+    above, below = predictor.design.censored_in_sample[predictor.scale.order]
+    seen = ~(above | below)
+    axis.scatter(points[seen], y[seen], 9, colours[seen], alpha=faint, lw=0, rasterized=True)
+    style = {"facecolors": "none", "linewidths": 0.6, "alpha": faint + 0.2, "rasterized": True}
+    key = {}
+    for rows, marker, word in ((above, "^", "above"), (below, "v", "below")):
+        if rows.any():
+            marks = {"marker": marker, "edgecolors": 0.8 * colours[rows], **style}
+            key[f"Censored: lies {word}"] = axis.scatter(points[rows], y[rows], 13, **marks)
+    return key
 
 
 def _line(axis: Any, x: Array, rows: pd.DataFrame, style: dict[str, Any], banded: bool) -> None:

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 def calibration(scores: pd.DataFrame, ax: Any) -> Figure:
     (axis,) = panels(1, ax, (5.2, 3.8))
-    tau, rows = scores.index.to_numpy(), round(scores["rows"].iloc[0])
+    tau, rows = scores.index.to_numpy(), scores["rows"].round().to_numpy()
     low, high = np.array(scipy.stats.binom.interval(0.95, rows, tau)) / rows - tau
     axis.axhline(0, color="0.45", linewidth=0.7)
     chance = axis.vlines(tau, low, high, color="0.85", linewidth=9)

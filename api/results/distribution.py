@@ -9,7 +9,7 @@ from pymc_quantile.adjustments.checks.predictions import no_distribution
 from pymc_quantile.adjustments.checks.warning import warn
 from pymc_quantile.engine.arrays import Array, as_floats, row_blocks
 from pymc_quantile.models.contract.likelihood import Likelihood
-from pymc_quantile.models.lid.law import Law, log_densities
+from pymc_quantile.models.lid.law import Law, log_likelihoods
 from pymc_quantile.models.lid.likelihood import LIDLikelihood
 
 AVERAGED = 250  # Draws. Their Monte Carlo error is a sixteenth of the posterior SD.
@@ -33,9 +33,10 @@ class Distribution(NamedTuple):
         return self._average(self.law.cdf, theta, X, y, ends=(0, 1))
 
     def density(self, theta: Array, X: Array, y: Any) -> Array:
-        return self._average(
-            lambda summaries, y: np.exp(log_densities(self.law, summaries, y)), theta, X, y, (0, 0)
-        )
+        def at(summaries: Array, y: Array) -> Array:
+            return np.exp(log_likelihoods(self.law, summaries, y, np.zeros(len(y))))
+
+        return self._average(at, theta, X, y, ends=(0, 0))
 
     def simulate(self, theta: Array, X: Array, draws: int, rng: np.random.Generator) -> Array:
         """Each draw has one theta for all rows, unless that theta crosses at a row."""
@@ -50,11 +51,11 @@ class Distribution(NamedTuple):
                 (coefficients,) = self._coefficients(theta, rng, 1)
         return result
 
-    def log_likelihood(self, theta: Array, X: Array, y: Array) -> Array:
+    def log_likelihood(self, theta: Array, X: Array, y: Array, side: Array) -> Array:
         """Shape (N, n)."""
         result = np.empty((len(theta), len(y)))
         for values, coefficients in zip(result, self.to_summaries @ theta, strict=True):
-            values[:] = log_densities(self.law, X @ coefficients.T, y)
+            values[:] = log_likelihoods(self.law, X @ coefficients.T, y, side)
         return result
 
     def _coefficients(self, theta: Array, rng: np.random.Generator, count: int) -> Array:

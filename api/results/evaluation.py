@@ -11,32 +11,74 @@ import pandas as pd
 from pymc_quantile.engine.arrays import Array, weighted_quantile
 from pymc_quantile.engine.loss import check_loss
 from pymc_quantile.engine.reduction.partitions import over_partitions
+from pymc_quantile.engine.survival.cox import Terms
+from pymc_quantile.engine.survival.follow_up import FollowUp, kaplan_meier
 from pymc_quantile.engine.tables import table
 from pymc_quantile.results.prediction import Predictor
 
 BINS = 20_000  # Of a Dask frame's responses. Only the one that holds a quantile is inexact.
 
 
+class HeldOut(NamedTuple):
+    """The complete rows of a table, and their fitted quantiles (L, n), on the predictor's scale."""
+
+    tau: Array
+    fitted: Array
+    y: Array
+    weights: Array
+    survey: bool
+    follow_up: FollowUp | None
+
+    @classmethod
+    def of(cls, predictor: Predictor, data: Any) -> HeldOut | None:
+        """None if no row is complete."""
+        design, scale = predictor.design, predictor.scale
+        rows, (y, weights) = predictor.new_rows(data, censored=True), design.outcomes(data)
+        event = design.events(data) if "event" in design.arguments else np.ones(len(y))
+        fitted = predictor.latent(rows).T.clip(rows.lower, rows.upper)
+        fitted, y = scale.shown(fitted)[scale.order], scale.shown(y)
+        used = ~np.isnan(fitted[0] + y + event) & (weights > 0)
+        if not used.any():
+            return None
+        survey, y, weights = "weights" in design.arguments, y[used], weights[used]
+        tau, follow_up = scale.levels(predictor.layout.tau), None
+        if not event[used].all():
+            units = weights / weights.mean() if survey else weights
+            follow_up = FollowUp(Terms.of(rows.X[used], units), y, event[used] > 0, units)
+        return cls(tau, fitted[:, used], y, weights, survey, follow_up)
+
+    def plain_loss(self) -> Array:
+        """Each level's summed loss under the Kaplan-Meier quantile of these rows."""
+        assert self.follow_up is not None
+        hazard = kaplan_meier(self.y, self.follow_up.event, self.weights)
+        plain = np.minimum(hazard.time_of(-np.log1p(-self.tau)), self.y.max())
+        fitted = np.outer(plain, np.ones(len(self.y)))
+        return row_losses(self.y, fitted, self.tau, self.follow_up)[0] @ self.weights
+
+
+def row_losses(
+    y: Array, fitted: Array, tau: Array, follow_up: FollowUp | None
+) -> tuple[Array, Array]:
+    """Each row's check loss at `fitted` (L, n), and how much it counts toward their coverage."""
+    if follow_up is None:
+        return check_loss(y - fitted, tau[:, None]), np.ones(fitted.shape)
+    capped = np.array([follow_up.capped(each) for each in fitted])
+    return check_loss(y - capped, tau[:, None]), follow_up.counted(fitted)
+
+
 class Scores(NamedTuple):
-    sums: Array  # (4, L): the weighted loss, and the weight at or below, below, and squared.
+    sums: Array  # (5, L): the loss; the weight in all, at or below, and below; and its squares.
     y: Array
     weights: Array
 
     @classmethod
-    def of(cls, predictor: Predictor, data: Any) -> Scores | None:
-        """None if no row is complete."""
-        rows, scale = predictor.new_rows(data, censored=True), predictor.scale
-        (y, weights), tau = predictor.design.outcomes(data), scale.levels(predictor.layout.tau)
-        fitted = predictor.latent(rows).T.clip(rows.lower, rows.upper)
-        fitted, y = scale.shown(fitted)[scale.order], scale.shown(y)
-        used = ~np.isnan(fitted[0] + y) & (weights > 0)
-        if not used.any():
-            return None
-        fitted, y, weights = fitted[:, used], y[used], weights[used]
+    def of(cls, rows: HeldOut) -> Scores:
+        tau, fitted, y, weights, survey, follow_up = rows
+        loss, counted = row_losses(y, fitted, tau, follow_up)
         # A count is so many observations; a sampling weight is one, however large.
-        each = weights if "weights" in predictor.design.arguments else np.ones(len(y))
-        parts = check_loss(y - fitted, tau[:, None]), y <= fitted, y < fitted, each[None]
-        return cls(np.array([np.resize(part @ weights, len(tau)) for part in parts]), y, weights)
+        squares = counted**2 * (weights if survey else 1)
+        parts = loss, counted, counted * (y <= fitted), counted * (y < fitted), squares
+        return cls(np.array([part @ weights for part in parts]), y, weights)
 
     @classmethod
     def merge(cls, parts: Sequence[Scores]) -> Scores:
@@ -54,28 +96,40 @@ class Scores(NamedTuple):
 
 def evaluate(predictor: Predictor, data: Any) -> pd.DataFrame:
     """The table of `Fit.evaluate`, with the share strictly `below` and the effective `rows`."""
+    rows = None
     if table.is_dask(data):
-
-        def summarise(frame: pd.DataFrame, number: int) -> Scores | None:
-            found = Scores.of(predictor, frame)
-            return found.binned() if found else None
-
-        data = predictor.design.with_lags(table.with_text_header(data))
-        scores = over_partitions(data, "Evaluating", summarise, Scores.merge)
+        scores = _of_partitions(predictor, data)
     else:
-        scores = Scores.of(predictor, data)
+        rows = HeldOut.of(predictor, data)
+        scores = Scores.of(rows) if rows else None
     if scores is None:
         raise ValueError("The data has no complete rows to evaluate.")
 
     (sums, y, weights), tau = scores, predictor.scale.levels(predictor.layout.tau)
-    total = weights.sum()
-    plain = np.array([[weighted_quantile(y, weights, level)] for level in tau])
-    baseline = check_loss(y - plain, tau[:, None]) @ weights
+    if rows and rows.follow_up:
+        baseline = rows.plain_loss()
+    else:
+        plain = np.array([[weighted_quantile(y, weights, level)] for level in tau])
+        baseline = check_loss(y - plain, tau[:, None]) @ weights
+    loss, counted, covered, below, squares = sums
+    counted = np.where(counted > 0, counted, np.nan)
     columns = {
-        "pinball": sums[0] / total,
-        "coverage": sums[1] / total,
-        "pseudo_r2": 1 - sums[0] / np.where(baseline > 0, baseline, np.nan),
-        "below": sums[2] / total,
-        "rows": total**2 / sums[3],
+        "pinball": loss / weights.sum(),
+        "coverage": covered / counted,
+        "pseudo_r2": 1 - loss / np.where(baseline > 0, baseline, np.nan),
+        "below": below / counted,
+        "rows": counted**2 / squares,
     }
     return pd.DataFrame(columns, pd.Index(tau, name="tau"))
+
+
+def _of_partitions(predictor: Predictor, data: Any) -> Scores | None:
+    if "event" in predictor.design.arguments:
+        raise ValueError("Censored times are evaluated in memory. Call .compute() on the frame.")
+
+    def summarise(frame: pd.DataFrame, number: int) -> Scores | None:
+        rows = HeldOut.of(predictor, frame)
+        return Scores.of(rows).binned() if rows else None
+
+    data = predictor.design.with_lags(table.with_text_header(data))
+    return over_partitions(data, "Evaluating", summarise, Scores.merge)

@@ -28,7 +28,7 @@ def with_log_likelihood(
     require_storable(len(coefficients), len(problem.y), "rows")
 
     if law is not None:
-        values = law.log_likelihood(coefficients, problem.basis.X, problem.y)
+        values = law.log_likelihood(coefficients, problem.basis.X, problem.y, problem.side)
     else:
         if isinstance(record.sigma, str):
             sigma = raw[record.sigma].values.reshape(len(coefficients), -1)
@@ -49,6 +49,8 @@ def _require_product(record: Record, law: Distribution | None) -> None:
     reason = None
     if law is None and not record.likelihood.needs_sandwich:
         reason = f"The {record.kind} likelihood is not a product over rows"
+    elif record.problem.drop is not None:
+        reason = "With event=, the rows are weighted by a model of them all"
     elif record.sampled_offset:
         reason = "A fit with group effects pools many imputations"
     elif record.problem.dependence or record.problem.basis.frequency is not None:

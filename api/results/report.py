@@ -12,7 +12,6 @@ from pymc_quantile.engine.data.design import Design, Tally
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.data.rounding import Rounding
 from pymc_quantile.engine.groups.membership import Membership
-from pymc_quantile.engine.reduction.overview import Totals
 from pymc_quantile.engine.reduction.reduced import Reduced
 from pymc_quantile.engine.smooths.penalties import Smooths
 from pymc_quantile.engine.wording import MOST_LISTED
@@ -75,9 +74,10 @@ def describe_rows(
             notes.append(" by ".join(counts[: len(dependence.clusters)]) + " clusters")
         if dependence.period is not None:
             notes.append(f"{counts[-1]} periods")
-    if problem.censored:
-        totals = problem.reduction.totals if isinstance(problem, Reduced) else Totals.of(problem)
-        notes.append(f"{totals.censored:,.0f} censored")
+    if isinstance(problem, Reduced) and problem.censored:
+        notes.append(f"{problem.reduction.totals.censored:,.0f} censored")
+    elif problem.censored or "event" in design.arguments:
+        notes.append(f"{problem.frequency @ ~problem.uncensored:,.0f} censored")
     if rounding:
         notes.append(str(rounding))
     if problem.survey:

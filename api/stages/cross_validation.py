@@ -16,9 +16,11 @@ from pymc_quantile.engine.arrays import Array, whole_number
 from pymc_quantile.engine.classical.basis import weighted_gram
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.limits import MAX_FOLDS
-from pymc_quantile.engine.loss import check_loss
 from pymc_quantile.engine.progress import progress
+from pymc_quantile.engine.survival.cox import Terms
+from pymc_quantile.engine.survival.follow_up import FollowUp
 from pymc_quantile.engine.threads import serial_blas
+from pymc_quantile.results.evaluation import row_losses
 from pymc_quantile.samplers.plan import Plan
 from pymc_quantile.stages import groups, path
 from pymc_quantile.stages.method import Method
@@ -39,23 +41,36 @@ def cross_validate(
     scored = np.sum(held_out, axis=0)
     warn(unscored_rows(scored == 0, tables[0].labels))
 
-    # Each row's loss, and whether it was covered, times its weight. Shape (models, L, n).
-    loss, covered = np.zeros((2, len(setups), len(rows.tau), len(rows.y)))
+    # Each row's loss, how much it counts, and whether it was covered. Shape (models, L, n).
+    loss, counted, covered = np.zeros((3, len(setups), len(rows.tau), len(rows.y)))
+    follow_up = _follow_up(rows, tables)
     with progress(len(setups), shown=True) as report, serial_blas():
         for model, (setup, table) in enumerate(zip(setups, tables, strict=True)):
             for fold, counts in enumerate(held_out):
                 report(model, f"Fold {fold + 1} of {folds}", fold / folds)
                 if not (tested := np.flatnonzero(counts)).size:
                     continue
-                fitted, y = _predict(setup.method, table, counts, rng), rows.y[tested]
-                fitted = scales[model].shown(fitted)[scales[model].order]
-                weights = (rows.weights[0] * counts / rows.frequency)[tested]
-                loss[model][:, tested] += weights * check_loss(y - fitted, rows.tau[:, None])
-                covered[model][:, tested] += weights * (y <= fitted)
-    return _summaries(replace(rows, weights=rows.weights * scored / rows.frequency), loss, covered)
+                fitted = np.tile(rows.y, (len(rows.tau), 1))
+                found = _predict(setup.method, table, counts, rng)
+                fitted[:, tested] = scales[model].shown(found)[scales[model].order]
+                weights = rows.weights[0] * counts / rows.frequency
+                own, share = row_losses(rows.y, fitted, rows.tau, follow_up)
+                loss[model] += weights * own
+                counted[model] += weights * share
+                covered[model] += weights * share * (rows.y <= fitted)
+    coverage = covered.sum(axis=-1) / np.where(counted.any(axis=-1), counted.sum(axis=-1), np.nan)
+    return _summaries(replace(rows, weights=rows.weights * scored / rows.frequency), loss, coverage)
 
 
-def _summaries(rows: Problem, loss: Array, covered: Array) -> list[pd.DataFrame]:
+def _follow_up(rows: Problem, tables: Sequence[InMemoryTable]) -> FollowUp | None:
+    """One model of the censoring for all, on every term that any of them has."""
+    if rows.event is None:
+        return None
+    X = np.hstack([table.rows.basis.X for table in tables])
+    return FollowUp(Terms.of(X, rows.weights[0]), rows.y, rows.event, rows.weights[0])
+
+
+def _summaries(rows: Problem, loss: Array, coverage: Array) -> list[pd.DataFrame]:
     pinball = loss.sum(axis=-1) / rows.weights.sum()
     best_loss = loss[pinball.argmin(axis=0), np.arange(len(rows.tau))]
     summaries = []
@@ -63,7 +78,7 @@ def _summaries(rows: Problem, loss: Array, covered: Array) -> list[pd.DataFrame]
         columns = {
             "pinball": pinball[model],
             "se": _error_of_mean(rows, loss[model]),
-            "coverage": covered[model].sum(axis=-1) / rows.weights.sum(),
+            "coverage": coverage[model],
             "excess": pinball[model] - pinball.min(axis=0),
             "excess_se": _error_of_mean(rows, loss[model] - best_loss),
         }
@@ -93,6 +108,8 @@ def _common_rows(tables: Sequence[InMemoryTable], scales: Sequence[Scale]) -> Pr
                 "missing values, drop those rows first. If one transforms the response, pass "
                 'scale="response".'
             )
+    if any(np.any(first.event != rows.event) for rows in others):
+        raise ValueError("The templates must have the same event=.")
     return next((rows for rows in (first, *others) if rows.dependence), first)
 
 

@@ -35,6 +35,7 @@ class Method(ABC):
 
     title: ClassVar[str]
     efficiency: ClassVar[float] = 0.25  # The ESS to aim for, as a share of the draws.
+    has_law: ClassVar[bool] = False  # Whether it describes whole rows, and so censored ones.
     bend: ClassVar[float] = BEND  # How firmly a smooth is kept from being a straight line.
 
     def __post_init__(self) -> None:
@@ -66,6 +67,11 @@ class Method(ABC):
     def rules_out_smooths(self) -> str | None:
         """What has no valid answer beside a penalised smooth, if anything."""
         return self.title
+
+    @property
+    def rules_out_events(self) -> str | None:
+        """What has no valid answer beside censored times, if anything."""
+        return "efficient=True" if self.efficient else None
 
     @property
     def tempers_smooths(self) -> bool:

@@ -20,6 +20,7 @@ from pymc_quantile.engine.data.identification import identified
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.data.rounding import Rounding, jitter
 from pymc_quantile.engine.data.smoothness import with_smoothness
+from pymc_quantile.engine.data.survival import weighted_for_censoring
 from pymc_quantile.engine.limits import require_few_coefficients
 from pymc_quantile.engine.reduction.reduced import Reduced, Reduction, worth_reducing
 from pymc_quantile.engine.reduction.source import InMemory, Source
@@ -126,7 +127,7 @@ def set_up(method: Method, table: Table) -> Setup:
 
 
 def prepare(method: Method, table: Table) -> Rows:
-    """Screen the terms, spread a rounded response, and weight the rows by their density."""
+    """Screen the terms, spread a rounded response, and weight the rows for density or censoring."""
     response = table.design.response
     rounding = Rounding.of(response, method.resolution) if method.resolution else None
     if not isinstance(table, InMemoryTable):
@@ -146,6 +147,8 @@ def prepare(method: Method, table: Table) -> Rows:
         rows = with_smoothness(rows, method.tempers_smooths, method.bend)
     elif method.efficient:
         rows = weight_by_density(rows)
+    elif not method.has_law:
+        rows = weighted_for_censoring(rows)
     if rows.membership:
         return Rows(InMemory(rows.unrelated()), rows, rounding)
     return Rows(InMemory(rows), rows, rounding)
@@ -283,4 +286,5 @@ def _for_each(rows: Problem, table: InMemoryTable, values: Any) -> Any:
 
 
 def _reduces(method: Method, rows: Problem) -> bool:
-    return not (method.needs_all_rows or rows.smooths) and worth_reducing(rows)
+    whole = method.needs_all_rows or rows.smooths or rows.event is not None
+    return not whole and worth_reducing(rows)

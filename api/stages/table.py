@@ -47,6 +47,8 @@ def read_table(
     formula = Formula.parse(text, list(frame.columns), count, namespace)
     if formula.groupings:
         _require_imputable(method, per_row)
+    if per_row.get("event") is not None and (obstacle := method.rules_out_events):
+        raise ValueError(f"{obstacle} cannot go with event=. Leave it out.")
     if formula.predictors.smooths and (obstacle := method.rules_out_smooths):
         raise ValueError(
             f"{obstacle} cannot go with a smooth. Use ALD or Score without it, or a spline of "
@@ -68,7 +70,7 @@ def read_like(method: Method, earlier: Table, data: Any) -> Table:
 
 
 def _require_imputable(method: Method, per_row: Mapping[str, Any]) -> None:
-    censored = any(per_row.get(key) is not None for key in LIMITS)
+    censored = any(per_row.get(key) is not None for key in (*LIMITS, "event"))
     if obstacle := method.rules_out_groups or (censored and "A censored response"):
         raise ValueError(
             f"{obstacle} cannot go with group effects in the formula. Use ALD or Score without it, "
@@ -96,6 +98,11 @@ def _read(reader: Reader, frame: Any, tau: Array) -> Table:
         if reader.formula.drops:
             raise ValueError(
                 'collinear="drop" needs all rows in memory, so it cannot use a Dask frame.'
+            )
+        if "event" in reader.arguments:
+            raise ValueError(
+                "event= needs all rows in memory, so it cannot use a Dask frame. Call .compute() "
+                "on the frame."
             )
         return DaskTable.of(reader, frame, tau)
     return InMemoryTable(reader, tau, *read_frame(reader, frame, tau))

@@ -20,6 +20,7 @@ Contents = dict[str, Any]
 
 
 def upgraded(saved: Contents, version: int) -> Contents:
+    """Format 5 adds only arrays that a fit without censored times does not have."""
     for step in (_from_format_1, _from_format_2, _from_format_3)[version - 1 :]:
         saved = step(saved)
     return saved

@@ -55,6 +55,9 @@ class ALD(Template):
         The likelihood's scale. By default, the mean check loss of the classical median fit.
     lower, upper : float, column name or array, optional
         Censoring points. A censored response is recorded at its limit.
+    event : column name or array, optional
+        For survival times: true or 1 where the event was seen, and false or 0 where follow-up ended
+        first. The chance of that may depend on the terms.
     weights : column name or array, optional
         Sampling weights. Only their ratios matter.
     frequency : column name or array, optional
@@ -91,6 +94,7 @@ class ALD(Template):
         sigma: Any = None,
         lower: Any = None,
         upper: Any = None,
+        event: Any = None,
         weights: Any = None,
         frequency: Any = None,
         cluster: Any = None,
@@ -120,6 +124,7 @@ class ALD(Template):
             collinear,
             lower=lower,
             upper=upper,
+            event=event,
             weights=weights,
             frequency=frequency,
             cluster=cluster,
@@ -143,7 +148,7 @@ class ALDMethod(Method):
 
     def screened(self, rows: Problem) -> Problem:
         terms = rows.basis.terms
-        if not self._shrinkage or rows.frequency.sum() > len(terms):
+        if not self._shrinkage or rows.frequency.sum() > len(terms) or rows.event is not None:
             return rows
         kept = screen(rows)
         basis = Basis(rows.basis.X[:, kept], tuple(terms[k] for k in kept), rows.basis.frequency)
@@ -166,6 +171,10 @@ class ALDMethod(Method):
         return None if self._by_default else "sigma="
 
     @property
+    def rules_out_events(self) -> str | None:
+        return 'sigma="sample"' if self.sampled else super().rules_out_events
+
+    @property
     def tempers_smooths(self) -> bool:
         return all(isinstance(prior, Flat) for prior in self.priors)
 
@@ -182,7 +191,8 @@ class ALDMethod(Method):
     def samplers(self, posterior: Posterior) -> Samplers:
         problem, cusps = posterior.likelihood.problem, posterior.penalty.cap
         suitable = [ADA_IS, DRAM, COORDINATE, GIBBS, NUTS]
-        if problem.censored or np.isfinite(cusps).any():  # Then it is not conjugate.
+        censored = problem.censored or problem.event is not None
+        if censored or np.isfinite(cusps).any():  # Then it is not conjugate.
             suitable.remove(GIBBS)
         return Samplers(suitable, automatic=[ADA_IS, COORDINATE])
 

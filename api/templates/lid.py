@@ -55,6 +55,9 @@ class LID(Template):
     prior : one of `pmq.priors`, or a list of them, optional
         It applies to the reported levels, and is flat by default. With `knots=None` it applies to
         the whole grid, and is the published `Normal(0, 10)` by default.
+    lower, upper, event : optional
+        As for `ALD`, and they may be combined. A censored row adds the chance of lying beyond its
+        value, so the censoring needs no model. `1 - fit.cdf(...)` is then a survival curve.
     n_levels : int, optional
         Interpolate the density between this many equally spaced levels, which gives it steps. By
         default a spline's density is the smooth limit of that, and `knots=None` has 19 levels.
@@ -81,6 +84,9 @@ class LID(Template):
         resolution: float | None = None,
         missing: str = "drop",
         collinear: str = "raise",
+        lower: Any = None,
+        upper: Any = None,
+        event: Any = None,
         n_levels: int | None = None,
         knots: int | str | None = "auto",
         tail_sd: float | None = None,
@@ -94,7 +100,8 @@ class LID(Template):
             n_levels=None if n_levels is None else whole_number(n_levels, "n_levels", least=2),
             tail_sd=None if tail_sd is None else positive_number(tail_sd, "tail_sd"),
         )
-        super().__init__(method, formula, data, quantiles, missing, collinear)
+        censoring = {"lower": lower, "upper": upper, "event": event}
+        super().__init__(method, formula, data, quantiles, missing, collinear, **censoring)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -105,19 +112,21 @@ class LIDMethod(Method):
     tail_sd: float | None
 
     title = "LID"
+    has_law = True
 
     def assumed_rounding(self, rows: Problem, response: Response) -> Rounding | None:
         """Ties that the levels could close in on would make the posterior improper."""
-        values, counts = np.unique(rows.y, return_counts=True)
-        heaped = counts.max() > max(HEAP * len(rows.y), 3)
+        seen = rows.uncensored
+        counts = np.unique(rows.y[seen], return_counts=True)[1]
+        heaped = counts.max() > max(HEAP * seen.sum(), 3)
         if self.free and counts.max() > 1:
-            whole_rows = np.column_stack([rows.y, rows.basis.X])
+            whole_rows = np.column_stack([rows.y, rows.basis.X])[seen]
             heaped |= len(np.unique(whole_rows, axis=0)) < len(whole_rows)
         if not heaped:
             return None
         if response.column and (grid := Grid.of(response.raw)):
             return Rounding(grid.step, response)
-        return Rounding(np.median(np.diff(values)))
+        return Rounding(np.median(np.diff(np.unique(rows.y))))
 
     def likelihood(self, rows: Problem) -> LIDLikelihood:
         steps, levels, knots = None, self._grid_size, self._knots_for(rows)
@@ -167,10 +176,11 @@ class LIDMethod(Method):
         assert isinstance(setup.table, InMemoryTable)
         likelihood, messages = setup.posterior.likelihood, []
         if setup.rows.rounding and not self.resolution:
-            messages += assumptions.assumed_rounding(setup.table.rows.y, setup.rows.rounding)
+            given = setup.table.rows
+            messages += assumptions.assumed_rounding(given.y[given.uncensored], setup.rows.rounding)
         if self.free and self.priors == [PUBLISHED_PRIOR]:
             messages += assumptions.beyond_published_prior(likelihood, PUBLISHED_PRIOR.sd)
-        return messages + assumptions.misfit(likelihood.problem, beta.mean(axis=0))
+        return messages + assumptions.misfit(likelihood.problem, beta)
 
     @property
     def _grid_size(self) -> int | None:

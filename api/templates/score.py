@@ -28,7 +28,7 @@ class Score(Template):
     ----------
     formula, data, quantiles, prior, resolution, missing, collinear
         As for `ALD`. Shrinkage priors are not supported.
-    lower, upper, weights, frequency, cluster, time, efficient
+    lower, upper, event, weights, frequency, cluster, time, efficient
         As for `ALD`. Clusters must outnumber levels times terms.
     noncrossing : bool
         Keep the fitted levels in order at every observed row.
@@ -51,6 +51,7 @@ class Score(Template):
         collinear: str = "raise",
         lower: Any = None,
         upper: Any = None,
+        event: Any = None,
         weights: Any = None,
         frequency: Any = None,
         cluster: Any = None,
@@ -73,6 +74,7 @@ class Score(Template):
             collinear,
             lower=lower,
             upper=upper,
+            event=event,
             weights=weights,
             frequency=frequency,
             cluster=cluster,

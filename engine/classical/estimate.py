@@ -47,6 +47,28 @@ def classical_fit(
     return minimise_loss(Z, y, weights, tau, start)
 
 
+def tilted_fit(
+    Z: Array,
+    length: Array,
+    y: Array,
+    weights: Array,
+    tau: float,
+    drop: Array | None,
+    start: Array | None = None,
+) -> Array:
+    """`classical_fit` of the loss whose slope changes by `drop`, which is at least one.
+
+    That is a plain check loss plus a linear term, and one more row, far below the fit, adds this.
+    """
+    if drop is None or not (excess := weights * (drop - 1)).any():
+        return classical_fit(Z, length, y, weights, tau, start)
+    below = Z @ excess / excess.sum()
+    Z, length = np.column_stack([Z, below]), np.append(length, np.linalg.norm(below))
+    y = np.append(y, y.min() - np.ptp(y))
+    weights = np.append(weights * drop, excess.sum() * tau / (1 - tau))
+    return classical_fit(Z, length, y, weights, tau, start)
+
+
 def _newton_step(
     Z: Array, length: Array, y: Array, weights: Array, tau: float, start: Array, window: int
 ) -> tuple[Array, Split]:

@@ -19,6 +19,7 @@ from pymc_quantile.engine.data.validation import (
     DOUBLE,
     SINGLE,
     BeyondLimit,
+    as_events,
     as_limit,
     as_weights,
     checked_rows,
@@ -43,6 +44,7 @@ DEPENDENCE = ("cluster", "second_cluster", "time")
 SAMPLE_ROWS = 4000  # Enough points for a plot.
 AVERAGED_ROWS = 50_000  # For marginal effects.
 ROW_WEIGHT = "weights="  # In a sample: sampling weights times counts.
+ROW_EVENT = "event="
 
 
 class Tally(NamedTuple):
@@ -140,7 +142,7 @@ class Reader(NamedTuple):
         return Usable(variables, labels.where(used), arguments, used, tally)
 
     def sample(self, usable: Usable, size: int = SAMPLE_ROWS) -> Rows:
-        """Some of the rows, with any weights, and their limits unless those are one number."""
+        """Some of the rows, with any weights and events, and limits unless those are one number."""
         count = usable.variables.size
         limits = {
             self._name(key): as_limit(usable.arguments[key], key, count)
@@ -149,6 +151,8 @@ class Reader(NamedTuple):
         }
         if weights := [as_floats(usable.arguments[k], k) for k in WEIGHTS if k in usable.arguments]:
             limits[ROW_WEIGHT] = np.prod(weights, axis=0)
+        if "event" in usable.arguments:
+            limits[ROW_EVENT] = as_events(usable.arguments["event"], count)
         chosen = fixed_rng(count).choice(count, min(size, count), False, shuffle=False)
         return Rows(limits | usable.variables.columns, count).take(np.sort(chosen))
 
@@ -176,6 +180,11 @@ class Usable(NamedTuple):
         if response.column is None:
             return checked_rows(X, y, tau, formula.terms, **options)
 
+        if "event" in options and not response.rises:
+            raise ValueError(
+                f"event= marks times that are known to be later, and {response.name} reverses the "
+                f"order of {response.column}. Use a transform that rises, such as a log."
+            )
         raw = response.raw
         limits = {key: as_limit(options[key], key, len(y)) for key in LIMITS if key in options}
         # The raw value's rounding error passes through the transform.
@@ -238,6 +247,16 @@ class Design:
             return np.full(rows.size, given)
         return rows.columns[given or f"{key}="].astype(float)
 
+    @property
+    def censored_in_sample(self) -> Array:
+        """Which of its rows are known only to lie above their value, and which below. (2, rows)."""
+        y = self.response.values
+        above, below = (
+            np.zeros(len(y), bool) if limit is None else np.isclose(y, limit, 1e-6, 0)
+            for limit in map(self.sampled_limit, ("upper", "lower"))
+        )
+        return np.array([above | np.logical_not(self.sample.columns.get(ROW_EVENT, True)), below])
+
     def with_lags(self, data: Any, *sides: Side) -> Any:
         """New data with the lags of these sides, or of all."""
         return self.formula.with_lags(data, *sides, time=self.arguments.get("time"))
@@ -284,6 +303,18 @@ class Design:
                 given = pd.Series(table.column(frame, name)).fillna(0)
                 weights *= as_weights(given, key, len(frame))
         return y, weights
+
+    def events(self, data: Any) -> Array:
+        """In new data: one where the event was seen, zero where it was not, and NaN if missing."""
+        if not isinstance(name := self.arguments["event"], str):
+            raise ValueError(
+                "event was given as an array, so the events of new rows are unknown. Refit with a "
+                "column's name."
+            )
+        given = pd.Series(table.column(table.as_frame(data), name))
+        known, seen = given.notna().to_numpy(), np.full(len(given), np.nan)
+        seen[known] = as_events(given[known], known.sum())
+        return seen
 
     def _variables(self, frame: pd.DataFrame, side: Side) -> Rows:
         return Rows.of(self.with_lags(frame, side), side.columns)

@@ -12,8 +12,8 @@ import pandas as pd
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import Basis
-from pymc_quantile.engine.classical.estimate import classical_fit
-from pymc_quantile.engine.classical.powell import CensoredRows, powell_optima
+from pymc_quantile.engine.classical.estimate import tilted_fit
+from pymc_quantile.engine.classical.powell import BYSTANDER, CensoredRows, powell_optima
 from pymc_quantile.engine.data.dependence import Dependence
 from pymc_quantile.engine.groups.membership import Membership
 from pymc_quantile.engine.limits import require_room
@@ -22,7 +22,7 @@ from pymc_quantile.engine.smooths.penalties import LINEAR, Smooths
 from pymc_quantile.engine.threads import THREADED_SIZE, in_parallel, over_rows
 
 LABELS = ("cluster", "second_cluster", "period")
-ROW_COLUMNS = ("y", "lower", "upper", "raw", *LABELS)
+ROW_COLUMNS = ("y", "lower", "upper", "raw", "event", "last_seen", *LABELS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +45,10 @@ class Problem:
         The groups whose effects are still in y.
     smooths : Smooths or None
         The columns that are those of penalised curves.
+    event : (n,) or None
+        Whether each time was seen. If not, all that is known is that it came later.
+    last_seen : (n,), and drop : (L, n); or None
+        From `weighted_for_censoring`: y as it was, and how far each row's psi falls at its y.
     """
 
     basis: Basis
@@ -60,6 +64,9 @@ class Problem:
     period: Array | None = None
     membership: Membership | None = None
     smooths: Smooths | None = None
+    event: Array | None = None
+    last_seen: Array | None = None
+    drop: Array | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -116,6 +123,22 @@ class Problem:
         )
 
     @property
+    def recorded(self) -> Array:
+        """The response as the table has it. Shape (n,)."""
+        return self.y if self.last_seen is None else self.last_seen
+
+    @property
+    def uncensored(self) -> Array:
+        """Which responses were seen. Shape (n,)."""
+        return self.inside(self.y) & (True if self.event is None else self.event)
+
+    @cached_property
+    def side(self) -> Array:
+        """Where each response lies: 0 at its y, 1 somewhere above it, and -1 below. Shape (n,)."""
+        below = (self.y <= self.limits[0]) & (True if self.event is None else self.event)
+        return np.select([below, ~self.uncensored], [-1.0, 1.0], 0.0)
+
+    @property
     def threaded(self) -> bool:
         """Whether it is large enough for each level to be worth a thread."""
         return self.basis.X.size > THREADED_SIZE
@@ -134,6 +157,10 @@ class Problem:
         """Shape (n,)."""
         return self.weights[level % len(self.weights)]
 
+    def drop_at(self, level: int | slice = slice(None), rows: Any = slice(None)) -> Array | None:
+        """The last argument of `psi`."""
+        return None if self.drop is None else self.drop[level, rows]
+
     def inside(self, fitted: Array, rows: Any = slice(None)) -> Array:
         """Whether each fitted quantile lies strictly between its row's limits."""
         lower, upper = self.limits
@@ -143,7 +170,10 @@ class Problem:
         """The same rows at some of the levels."""
         weights = self.weights if len(self.weights) == 1 else self.weights[list(levels)]
         smooths = self.smooths and self.smooths.select(levels)
-        return replace(self, tau=self.tau[list(levels)], weights=weights, smooths=smooths)
+        drop = None if self.drop is None else self.drop[list(levels)]
+        return replace(
+            self, tau=self.tau[list(levels)], weights=weights, smooths=smooths, drop=drop
+        )
 
     def take(self, rows: Array | slice) -> Problem:
         """Some of the rows, with their weights and cluster labels as they are."""
@@ -153,6 +183,7 @@ class Problem:
         columns = {key: getattr(self, key) for key in ROW_COLUMNS}
         columns = {key: values[rows] for key, values in columns.items() if values is not None}
         columns["membership"] = self.membership and self.membership.take(rows)
+        columns["drop"] = self.drop_at(rows=rows)
         return replace(self, basis=basis, weights=self.weights[:, rows], **columns)
 
     def renumbered(self) -> Problem:
@@ -185,14 +216,14 @@ class Problem:
     def censored_rows(self, weights: Array) -> CensoredRows:
         return CensoredRows(self.basis.Z, self.basis.length, self.y, weights, *self.limits)
 
-    def solve(self, tau: float, weights: Array) -> Array:
-        """Local minima of the loss, best first; without censoring there is one. (optima, p)."""
+    def solve(self, tau: float, weights: Array, drop: Array | None = None) -> Array:
+        """Local minima of the loss, best first; without limits there is one. (optima, p)."""
         if self.censored:
             return powell_optima(self.censored_rows(weights), tau)
-        return classical_fit(self.basis.Z, self.basis.length, self.y, weights, tau)[None]
+        return tilted_fit(self.basis.Z, self.basis.length, self.y, weights, tau, drop)[None]
 
-    def solve_each(self, tasks: Sequence[tuple[float, Array]]) -> list[Array]:
-        """`solve` for each pair of a level and its weights."""
+    def solve_each(self, tasks: Sequence[tuple[Any, ...]]) -> list[Array]:
+        """`solve` for each set of its arguments."""
         _ = self.basis.length  # Computed once, before the threads share it.
         return in_parallel(lambda task: self.solve(*task), tasks, self.threaded)
 
@@ -204,18 +235,25 @@ class Problem:
     @cached_property
     def _solutions(self) -> list[Array]:
         """The same, followed by the median's unless that is one of the levels."""
-        tasks = [(tau, self.weights_at(j)) for j, tau in enumerate(self.tau)]
-        if 0.5 not in self.tau:
-            tasks.append((0.5, self._mean_weights))
+        tasks = [(tau, self.weights_at(j), self.drop_at(j)) for j, tau in enumerate(self.tau)]
+        if self._median_at == len(self.tau):
+            tasks.append((0.5, self._noise_weights, None))
         return self.solve_each(tasks)
 
     @property
     def median(self) -> Array:
-        """The classical fit at the median. Shape (p,)."""
-        return self._solutions[[*self.tau, 0.5].index(0.5)][0]
+        """The classical fit at the median, from which the noise is measured. Shape (p,)."""
+        return self._solutions[self._median_at][0]
 
     @property
-    def _mean_weights(self) -> Array:
+    def _median_at(self) -> int:
+        return [*self.tau, 0.5].index(0.5) if self.event is None else len(self.tau)
+
+    @property
+    def _noise_weights(self) -> Array:
+        """Follow-up may never reach the median, so with censored times the events alone count."""
+        if self.event is not None:
+            return self.frequency * np.maximum(self.event, BYSTANDER)
         return self.weights[0] if len(self.weights) == 1 else self.weights.mean(axis=0)
 
     @property
@@ -239,7 +277,10 @@ class Problem:
 
     def losses(self, gamma: Array) -> Array:
         """Each level's weighted check loss. (L, p) -> (L,)."""
-        losses = (check_loss(self.residuals(g), t) for g, t in zip(gamma, self.tau, strict=True))
+        losses = (
+            check_loss(self.residuals(fit), self.tau[j], self.drop_at(j))
+            for j, fit in enumerate(gamma)
+        )
         return np.array([loss @ self.weights_at(j) for j, loss in enumerate(losses)])
 
     @cached_property
@@ -256,8 +297,8 @@ class Problem:
     def noise_residuals(self, residual: Array) -> tuple[Array, Array]:
         """Residuals with weights. A censored row that is fitted beyond its limit shows no noise."""
         if not self.censored:
-            return residual, self._mean_weights
-        return residual, self._mean_weights * ((residual != 0) | self.inside(self.y))
+            return residual, self._noise_weights
+        return residual, self._noise_weights * ((residual != 0) | self.inside(self.y))
 
     @cached_property
     def canonical_order(self) -> Array:
@@ -269,7 +310,7 @@ class Problem:
         return rounding_error(self.y)
 
     def require_uncensored_rows(self) -> None:
-        if self.censored and not self.inside(self.y).any():
+        if (self.censored or self.event is not None) and not self.uncensored.any():
             raise ValueError("Every row is censored, so no quantile can be estimated.")
 
     def require_informative(self) -> None:
@@ -286,6 +327,11 @@ class Problem:
             raise ValueError(
                 f"A fit needs more rows than terms, and this has {len(self.y):,} for {terms:,}. "
                 f"Remove terms, or {'use a smaller k=' if self.smooths else remedy}."
+            )
+        linear = np.count_nonzero(self.linear)
+        if self.event is not None and (events := self.frequency @ self.event) <= linear:
+            raise ValueError(
+                f"A fit needs more events than terms, and this has {events:,.0f} for {linear:,}."
             )
         _ = self.basis.to_gamma
 

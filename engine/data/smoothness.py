@@ -20,8 +20,9 @@ from pymc_quantile.engine.arrays import Array, weighted_quantile
 from pymc_quantile.engine.classical.basis import Basis, weighted_gram
 from pymc_quantile.engine.data.density_weights import bofinger_bandwidth
 from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.data.survival import weighted_for_censoring
 from pymc_quantile.engine.gaussian import Gaussian, matrix_power, normal_density, triangular_root
-from pymc_quantile.engine.loss import check_loss, residual_cap, spread
+from pymc_quantile.engine.loss import check_loss, psi, residual_cap, spread
 from pymc_quantile.engine.smooths.evidence import Shrunk, likeliest, weak_strength
 
 MOST_STEPS, ROUNDS = 60, 4  # Of Fisher scoring, and of the penalties within each step.
@@ -64,27 +65,38 @@ def with_smoothness(rows: Problem, tempered: bool, bend: float) -> Problem:
     scale = np.ones(len(rows.y))
     median = Fitter(rows, T, scale, bend).level(0.5, _least_squares(rows, T, blocks))
     # A censored row hides its spread, and group effects would be counted in it.
-    for _ in range(0 if rows.censored or rows.membership else SPREAD_ROUNDS):
+    hidden = rows.censored or rows.event is not None
+    for _ in range(0 if hidden or rows.membership else SPREAD_ROUNDS):
         scale = _spread(rows, np.abs(rows.y - median.fit.mean @ T))
         median = Fitter(rows, T, scale, bend).level(0.5, median.fit)
 
-    fitter = Fitter(rows, T, scale, bend)
-    levels = [fitter.allowing_for_dependence(tau, median.fit) for tau in rows.tau]
-    inverse = rows.weights[0] / scale
-    mean_weight = inverse.sum() / rows.weights[0].sum()
+    def fitted(level: Problem) -> Array:
+        fitter = Fitter(level, T, scale, bend)
+        return fitter.allowing_for_dependence(level.tau[0], median.fit).fit.mean @ T
+
+    if rows.event is None:
+        fitters = [Fitter(rows, T, scale, bend)] * len(rows.tau)
+    else:  # Each level has weights of its own.
+        rows = weighted_for_censoring(rows, fitted)
+        fitters = [Fitter(rows.select([j]), T, scale, bend) for j in range(len(rows.tau))]
+    repeated = [median.fit] * len(fitters)
+    levels = [*map(Fitter.allowing_for_dependence, fitters, rows.tau, repeated)]
+    inverse = rows.weights / scale
+    mean_weight = inverse.sum() / rows.weights.sum()
     sigma = [level.design_effect / level.density / mean_weight for level in levels]
+    assert rows.smooths is not None
     smooths = rows.smooths._replace(
         strength=np.array([level.fit.strength for level in levels]),
         freedom=np.array([level.fit.freedom for level in levels]),
         sigma=rows.tau * (1 - rows.tau) * np.array(sigma),
-        centre=np.array([fitter.to_gamma @ level.fit.mean for level in levels]),
-        pilots=[*map(fitter.pilot, rows.tau, levels)],
+        centre=np.array([fitters[0].to_gamma @ level.fit.mean for level in levels]),
+        pilots=[*map(Fitter.pilot, fitters, rows.tau, levels)],
     )
-    if tempered and not (rows.censored or rows.membership or rows.dependence or rows.survey):
+    if tempered and not (hidden or rows.membership or rows.dependence or rows.survey):
         smooths = smooths._replace(
-            temperature=np.array([*map(fitter.temperature, rows.tau, levels)])
+            temperature=np.array([*map(Fitter.temperature, fitters, rows.tau, levels)])
         )
-    return replace(rows, weights=inverse[None] / mean_weight, smooths=smooths)
+    return replace(rows, weights=inverse / mean_weight, smooths=smooths)
 
 
 class Fitter:
@@ -93,8 +105,9 @@ class Fitter:
     def __init__(self, rows: Problem, T: Array, scale: Array, bend: float) -> None:
         assert rows.smooths is not None
         self.rows, self.T, self.blocks = rows, T, rows.smooths.blocks
-        self.scale, self.bend, self.spread = scale, bend, spread(rows.y)
+        self.scale, self.bend, self.spread = scale, bend, spread(rows.recorded)
         self.weights, self.count = rows.weights[0], rows.weights[0].sum()
+        self.drop = np.ones(len(rows.y)) if rows.drop is None else rows.drop[0]
         self.gram = weighted_gram(T, self.weights / scale**2)
 
     def level(self, tau: float, start: Shrunk, design_effect: float = 1.0) -> Level:
@@ -107,7 +120,8 @@ class Fitter:
             weight = density / (tau * (1 - tau) * design_effect)
             each = weight * inside * self.weights / self.scale
             information = weight * density * self._gram_of(inside)
-            return Slopes(each * (tau - ndtr(-z)), each * normal_density(z) / window, information)
+            below, height = self.drop * ndtr(-z), self.drop * normal_density(z) / window
+            return Slopes(each * (tau - below), each * height, information)
 
         fit = _scoring(self.T, self.blocks, slopes, start, self.bend)
         return Level(fit, self._density(tau, fit.mean @ self.T), design_effect)
@@ -115,7 +129,7 @@ class Fitter:
     def allowing_for_dependence(self, tau: float, median: Shrunk) -> Level:
         """The fit, with the loss scaled down until dependent rows weigh what they are worth."""
         errors = (self.rows.y - median.mean @ self.T) / self.scale
-        shift = weighted_quantile(errors, self.weights, tau)
+        shift = self._quantile(errors, self.weights, tau)
         toward = self.T @ (self.weights / self.scale) * shift
         ridge = np.diag(1e-6 * np.diag(self.gram))
         start = median._replace(mean=median.mean + np.linalg.solve(self.gram + ridge, toward))
@@ -166,18 +180,26 @@ class Fitter:
         weights = self.weights * inside if inside.any() else self.weights
         errors = (rows.y - fitted) / self.scale
         reach = min(NARROWING * bofinger_bandwidth(tau, weights.sum()), 0.8 * min(tau, 1 - tau))
-        low, high = (weighted_quantile(errors, weights, tau + side * reach) for side in (-1, 1))
+        low, high = (self._quantile(errors, weights, tau + side * reach) for side in (-1, 1))
         width = max(high - low, 1e-6 * self.spread) / np.sqrt(12)
-        centre = weighted_quantile(errors, weights, tau)
+        centre = self._quantile(errors, weights, tau)
         height = normal_density((errors - centre) / width) / width
-        density = weights @ height / weights.sum()
+        density = weights @ (self.drop * height) / weights.sum()
         if rows.censored:
             lower, upper = (((end - fitted) / self.scale - centre) / width for end in rows.limits)
             seen = weights @ (height * rows.inside(rows.y)) + weights.max() / width / 10
             density = seen / max(weights @ (ndtr(upper) - ndtr(lower)), weights.max())
         # Where responses are heaped on the fit, it would otherwise grow without end.
-        loss = np.average(check_loss(errors.clip(-self.spread, self.spread), tau), weights=weights)
+        errors = ((rows.recorded - fitted) / self.scale).clip(-self.spread, self.spread)
+        loss = np.average(check_loss(errors, tau), weights=weights)
         return float(min(density, tau * (1 - tau) / max(LEAST_SIGMA * loss, 1e-6 * self.spread)))
+
+    def _quantile(self, errors: Array, weights: Array, tau: float) -> float:
+        """With censored times, it goes no farther than the last event."""
+        if self.rows.drop is None:
+            return weighted_quantile(errors, weights, tau)
+        masses, last = weights * self.drop, errors[self.rows.event].max()
+        return min(weighted_quantile(errors, masses, tau * weights.sum() / masses.sum()), last)
 
     def _gram_of(self, inside: Array) -> Array:
         if inside.all():
@@ -193,7 +215,7 @@ class Fitter:
         size = np.sqrt(np.diag(covariance))
         root = matrix_power(covariance / np.outer(size, size), 0.5) * size
         sway = root @ self.T[penalised] * rows.inside(fitted) / self.scale
-        scores = sway * self.weights * (tau - (rows.y < fitted))
+        scores = sway * self.weights * psi(rows.y - fitted, tau, self.drop)
         if rows.dependence:
             actual = np.trace(rows.dependence.covariance(scores.T.__getitem__))
         else:

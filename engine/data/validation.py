@@ -12,7 +12,7 @@ from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.levels import as_levels
 from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.threads import over_rows
-from pymc_quantile.engine.wording import exactly
+from pymc_quantile.engine.wording import exactly, listing
 
 SINGLE = 2.0**-24  # The largest relative error of a float32.
 DOUBLE = 2.0**-50  # A few roundings of a float64.
@@ -41,10 +41,16 @@ def whole_table(rows: Problem, **labels: Any) -> Problem:
     """The checks that rows must pass together. It adds the `labels` of `with_dependence`."""
     if not rows.weights.any():
         raise ValueError("The weights are zero in every row, which leaves no rows to fit.")
+    if rows.event is not None and not rows.event.any():
+        raise ValueError(
+            "No row has an event, so no quantile can be estimated. event must be true, or 1, where "
+            "the event was seen."
+        )
     rows.require_uncensored_rows()
     limits = rows.lower, rows.upper
     lower, upper = (None if at is None or np.isinf(at).all() else at for at in limits)
-    return with_dependence(replace(rows, lower=lower, upper=upper), **labels)
+    event = None if rows.event is None or rows.event.all() else rows.event
+    return with_dependence(replace(rows, lower=lower, upper=upper, event=event), **labels)
 
 
 def with_dependence(
@@ -86,6 +92,7 @@ def checked_rows(
     frequency: Any = None,
     lower: Any = None,
     upper: Any = None,
+    event: Any = None,
 ) -> Problem:
     """The checks that each row must pass alone, and so those that suit a part of a table."""
     count = len(X)
@@ -109,9 +116,9 @@ def checked_rows(
             single = is_single(y) or getattr(given, "dtype", None) == np.float32
             y = snapped(y, limit, np.abs(y) * (SINGLE if single else DOUBLE))
             _require_within(y, limit, key)
-    return Problem(
-        Basis(X, terms, frequency), y, tau, total[None], survey, None, limits[0], limits[1]
-    )
+    rows = Problem(Basis(X, terms, frequency), y, tau, total[None], survey)
+    seen = None if event is None else as_events(event, count)
+    return replace(rows, lower=limits[0], upper=limits[1], event=seen)
 
 
 def is_single(values: Array) -> bool:
@@ -132,6 +139,22 @@ def as_weights(values: Any, name: str, count: int) -> Array:
     if (weights < 0).any():
         raise ValueError(f"{name} is negative in {np.count_nonzero(weights < 0)} rows.")
     return weights
+
+
+def as_events(values: Any, count: int) -> Array:
+    """True where the event was seen. Shape (n,)."""
+    values = _per_row(np.asarray(values), "event", count)
+    if pd.isna(values).any():
+        raise ValueError("event has missing values. Remove those rows, or say what became of them.")
+    codes = pd.unique(values).tolist()
+    if not set(codes) <= {0, 1}:
+        codes.sort(key=str)
+        raise ValueError(
+            f"event must be true or 1 where the event was seen, and false or 0 where the time is "
+            f"censored, but it holds {listing(codes)}. Recode it with the value that marks the "
+            f'event, as in data["seen"] = data["status"] == {codes[-1]!r}.'
+        )
+    return values.astype(bool)
 
 
 def cluster_codes(labels: Any, count: int) -> Array:

@@ -63,7 +63,14 @@ def loss_kinks(problem: Problem, frames: Sequence[Gaussian], radius: float | Non
     position, jump = zip(*(kind for kind in kinds if kind[0] is not None), strict=True)
     slope = -tau if problem.lower is None else np.zeros_like(tau)
     pieces = Pieces(np.array(position), np.column_stack(jump), slope, problem.weights)
-    return find_kinks(problem.basis, pieces, frames, radius)
+    if problem.drop is None:
+        return find_kinks(problem.basis, pieces, frames, radius)
+
+    # Each row's kink is `drop` times as sharp, and its slope before the kink stays as it was.
+    sharper = problem.weights * problem.drop
+    kinks = find_kinks(problem.basis, pieces._replace(weights=sharper), frames, radius)
+    tilt = tau[:, None] * (sharper - problem.weights) @ problem.basis.Z.T
+    return kinks._replace(gradient=kinks.gradient + tilt)
 
 
 def find_kinks(

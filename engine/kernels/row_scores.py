@@ -27,13 +27,13 @@ def score_covariance(problem: Problem, gamma: Array, reweigh: Reweigh | None = N
         scores = partial(row_scores, problem, gamma, counted)
         return covariance_of_sum(problem, scores, reweigh)
     Z = problem.basis.Z
-    size = psi(problem.y - gamma @ Z, problem.tau[:, None]) * problem.weights * counted
+    size = _sizes(problem, gamma, counted, slice(None))
     return _centred(_products(problem, size), (size @ Z.T).ravel(), problem.frequency.sum())
 
 
 def has_known_covariance(problem: Problem) -> bool:
     """Whether psi is independent across rows and of the weights, so that its covariance is Q."""
-    return not (problem.dependence or problem.survey)
+    return not (problem.dependence or problem.survey) and problem.drop is None
 
 
 def known_covariance(problem: Problem, counted: Array) -> Array:
@@ -56,10 +56,15 @@ def _products(problem: Problem, factor: Array) -> Array:
 
 def row_scores(problem: Problem, gamma: Array, counted: Array, rows: slice) -> Array:
     """w x psi(y - x' beta) for some rows, at every level. Shape (rows, d)."""
-    Z = problem.basis.Z[:, rows]
-    sign = psi(problem.y[rows] - gamma @ Z, problem.tau[:, None])
-    size = sign * problem.weights[:, rows] * counted[:, rows]
-    return (size[:, None] * Z).reshape(gamma.size, -1).T
+    size = _sizes(problem, gamma, counted, rows)
+    return (size[:, None] * problem.basis.Z[:, rows]).reshape(gamma.size, -1).T
+
+
+def _sizes(problem: Problem, gamma: Array, counted: Array, rows: slice) -> Array:
+    """w psi. Shape (L, rows)."""
+    residual = problem.y[rows] - gamma @ problem.basis.Z[:, rows]
+    sign = psi(residual, problem.tau[:, None], problem.drop_at(rows=rows))
+    return sign * problem.weights[:, rows] * counted[:, rows]
 
 
 def covariance_of_sum(

@@ -38,6 +38,7 @@ class Likelihood(ABC):
 
     name: ClassVar[str]  # Saved fits hold it, so it never changes.
     needs_sandwich: ClassVar[bool] = False  # Whether it is exp(-check loss / sigma).
+    has_law: ClassVar[bool] = False  # Whether it gives each row a whole distribution.
     has_gradient: ClassVar[bool] = True
     separable: ClassVar[bool] = False  # Whether it is a product over levels, with a `select`.
     rows_needed: ClassVar[float] = 4  # Expected beyond the quantile, for each term.

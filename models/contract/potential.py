@@ -10,6 +10,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.data.survival import weighted_for_censoring
 from pymc_quantile.engine.data.validation import validate
 from pymc_quantile.engine.threads import serial_blas
 from pymc_quantile.models.contract.gradient_free import mark_gradient_free, without_gradient
@@ -35,6 +36,15 @@ def checked_problem(X: Any, y: Any, quantiles: Any, **per_row: Any) -> Problem:
     """The arguments that every potential takes, validated."""
     arrays = {key: fixed_values(value, key) for key, value in {"X": X, "y": y, **per_row}.items()}
     return validate(quantiles=quantiles, **arrays)
+
+
+def for_check_loss(problem: Problem) -> Problem:
+    """The rows, weighted for any censored times."""
+    if problem.event is None:
+        return problem
+    with serial_blas():
+        problem.require_estimable()
+        return weighted_for_censoring(problem)
 
 
 def add(model: pm.Model, name: str, likelihood: Likelihood, given: Any, sigma: Any = None) -> Any:
@@ -109,6 +119,11 @@ def fixed_values(value: Any, name: str) -> Any:
             "quantile_potential."
         )
     return value
+
+
+def stored_drop(problem: Problem, name: str) -> Any:
+    """The last argument of `psi`, as a tensor."""
+    return None if problem.drop is None else stored(problem.drop, f"{name}::drop")
 
 
 def stored(values: Array, name: str) -> Any:

@@ -21,7 +21,7 @@ from pymc_quantile.models.contract.posterior import Posterior
 POTENTIAL = "likelihood"  # The name of a template's potential, and so of its record.
 IMPUTED = "imputation"  # The adjustment that the draws of a fit with group effects have had.
 MARKER = "_working_likelihood"
-ROW_ARRAYS = ("y", "tau", "weights", "lower", "upper", *LABELS)
+ROW_ARRAYS = ("y", "tau", "weights", "lower", "upper", "event", "last_seen", "drop", *LABELS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +121,8 @@ def read_record(data: xr.Dataset, name: str) -> Record:
 
     basis = Basis(get("X"), tuple(get("terms")), get("frequency"))
     problem = Problem(basis, survey=get("survey"), **{key: get(key) for key in ROW_ARRAYS})
+    if problem.event is not None:
+        problem = replace(problem, event=problem.event > 0)
     if names := get("smooth_names"):
         smooths = Smooths(tuple(names), *(get(f"smooth_{key}") for key in Smooths._fields[1:]))
         problem = replace(problem, smooths=smooths._replace(penalised=smooths.penalised > 0))

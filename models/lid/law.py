@@ -9,18 +9,18 @@ Law = Spline | Steps
 
 
 @jit
-def log_densities(law: Law, summaries: Array, y: Array) -> Array:
+def log_likelihoods(law: Law, summaries: Array, y: Array, side: Array) -> Array:
     """The law's own method, as machine code."""
-    return law.log_densities(summaries, y)
+    return law.log_likelihoods(summaries, y, side)
 
 
-def scores(law: Spline, summaries: Array, y: Array, blur: Array) -> Array:
-    """The gradient of each row's log density in its summaries. (n, K + 1), (n,) -> (n, K + 1)."""
+def scores(law: Spline, summaries: Array, y: Array, side: Array, blur: Array) -> Array:
+    """The gradient of each row's log likelihood in its summaries. Shape (n, K + 1)."""
     result = summaries.T.copy()
-    _to_scores(law, result, y, blur)
+    _to_scores(law, result, y, side, blur)
     return result.T
 
 
 @jit
-def _to_scores(law: Spline, summaries: Array, y: Array, blur: Array) -> None:
-    law.to_scores(summaries, y, blur)
+def _to_scores(law: Spline, summaries: Array, y: Array, side: Array, blur: Array) -> None:
+    law.to_scores(summaries, y, side, blur)

@@ -40,6 +40,7 @@ class LIDKernel(NamedTuple):
     to_summaries: Array  # (m, K)
     rows: Array  # (n, p), in the orthonormal basis
     y: Array
+    side: Array  # (n,): that of `Problem`
     blur: Array  # (n,): the force ignores what is narrower than this in a row's density.
 
     @compiled
@@ -59,7 +60,8 @@ class LIDKernel(NamedTuple):
         for start in range(0, len(self.y), BLOCK):
             block = slice(start, start + BLOCK)
             scores = gamma @ self.rows[block].T
-            self.law.to_scores(scores, self.y[block], self.blur[block])  # type: ignore[union-attr]
+            y, side, blur = self.y[block], self.side[block], self.blur[block]
+            self.law.to_scores(scores, y, side, blur)  # type: ignore[union-attr]
             add_to(force.reshape(-1), 1.0, (scores @ self.rows[block]).reshape(-1))
         return force.reshape(-1)
 
@@ -82,8 +84,9 @@ def _log_likelihood(kernel: LIDKernel, point: Array) -> float:
     gamma = kernel.to_summaries @ point.copy().reshape(-1, kernel.rows.shape[1])
     total = 0.0
     for start in range(0, len(kernel.y), BLOCK):
-        summaries = (gamma @ kernel.rows[start : start + BLOCK].T).T
-        total += kernel.law.log_densities(summaries, kernel.y[start : start + BLOCK]).sum()
+        block = slice(start, start + BLOCK)
+        summaries = (gamma @ kernel.rows[block].T).T
+        total += kernel.law.log_likelihoods(summaries, kernel.y[block], kernel.side[block]).sum()
         if total == -np.inf:
             break
     return total
@@ -101,6 +104,7 @@ class LIDLikelihood(Likelihood):
     own_model: bool = False  # Whether the coefficients are a user's beta, at the levels of `steps`.
 
     name = "lid"
+    has_law = True
     has_gradient = False  # The smooth law has one, but the other has jumps, and both have walls.
     rows_advice = "They rest on the assumed shape of the distribution."
 
@@ -135,13 +139,15 @@ class LIDLikelihood(Likelihood):
         """The whole log likelihood."""
         X, y = (potential.stored(self.problem.basis.X, f"{name}::X"), self.problem.y)
         summaries = X @ pt.dot(self.to_summaries, coefficients).T
-        value = self.law.tensor(summaries, potential.stored(y, f"{name}::y")).sum()
+        value = self.law.tensor(
+            summaries, potential.stored(y, f"{name}::y"), self.problem.side
+        ).sum()
         return value[None]
 
     def kernel(self, frames: Sequence[Gaussian]) -> LIDKernel:
         prior = self._spline.prior if self.knots else ShapePrior.none()
-        rows, y = self.problem.basis.Z.T.copy(), self.problem.y
-        return LIDKernel(self.law, prior, self.to_summaries, rows, y, np.zeros(len(y)))
+        rows, y, side = self.problem.basis.Z.T.copy(), self.problem.y, self.problem.side
+        return LIDKernel(self.law, prior, self.to_summaries, rows, y, side, np.zeros(len(y)))
 
     @cached_property
     def pilot(self) -> Gaussian:
@@ -173,9 +179,8 @@ class LIDLikelihood(Likelihood):
 
     def precision_at(self, points: Array) -> Array:
         """The expected curvature under the spline's law, as a mean over (N, d) points."""
-        (law, prior, _), basis, y = self._spline, self.problem.basis, self.problem.y
-        gammas = points.reshape(-1, *self.shape)
-        found = in_parallel(partial(derivatives, law, prior, basis, y), gammas)
+        (law, prior, _), gammas = self._spline, points.reshape(-1, *self.shape)
+        found = in_parallel(partial(derivatives, law, prior, self.problem), gammas)
         return np.mean([precision for _, precision in found], axis=0)
 
     def admissible(self, frame: Gaussian) -> Gaussian:
@@ -202,6 +207,9 @@ def lid_potential(
     quantiles: Any,
     *,
     tail_sd: float | None = None,
+    lower: Any = None,
+    upper: Any = None,
+    event: Any = None,
     model: pm.Model | None = None,
 ) -> Any:
     """Add the linearly interpolated density of Feng, Chen and He (2015) to a model.
@@ -221,6 +229,8 @@ def lid_potential(
         Two or more increasing levels, one for each row of `beta`.
     tail_sd : float, optional
         The SD of the tails. By default each row's tails continue the density of its outer cells.
+    lower, upper, event : optional
+        As for `ald_potential`. A censored row adds the log chance of lying beyond its value.
     model : pm.Model, optional
         By default, the model of the enclosing `with` block.
 
@@ -229,7 +239,7 @@ def lid_potential(
     The `pm.Potential`.
     """
     model = pm.modelcontext(model)
-    problem = potential.checked_problem(X, y, quantiles)
+    problem = potential.checked_problem(X, y, quantiles, lower=lower, upper=upper, event=event)
     if len(problem.tau) < 2 or (np.diff(problem.tau) < 0).any():
         raise ValueError("quantiles must be two or more levels that increase, as beta's rows do.")
     if tail_sd is not None:

@@ -3,6 +3,7 @@
 Each tail's growth is chosen here too, and then held fixed.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from pymc_quantile.engine.classical.basis import Basis, weighted_gram
 from pymc_quantile.engine.classical.estimate import classical_fit
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.gaussian import Gaussian, triangular_root
-from pymc_quantile.models.lid.law import log_densities, scores
+from pymc_quantile.models.lid.law import log_likelihoods, scores
 from pymc_quantile.models.lid.shape_prior import ShapePrior
 from pymc_quantile.models.lid.spline import Spline
 
@@ -34,19 +35,19 @@ class SplineFit(NamedTuple):
 
 
 def fit_spline(problem: Problem, knots: int) -> SplineFit:
-    basis, y = problem.basis, problem.y
-    law = Spline.of(knots, len(y))
+    basis = problem.basis
+    law = Spline.of(knots, len(problem.y))
     prior, gamma = ShapePrior.of(basis, law.knots), _location_scale(problem, law)
 
     for _ in range(MAX_ITERATIONS):
-        law = _with_best_growth(law, basis.Z.T @ gamma.T, y)
-        gradient, precision = derivatives(law, prior, basis, y, gamma)
+        law = _with_best_growth(law, basis.Z.T @ gamma.T, problem)
+        gradient, precision = derivatives(law, prior, problem, gamma)
         scale = np.linalg.inv(np.linalg.cholesky(precision)).T
 
         step = (scale @ (gradient @ scale)).reshape(gamma.shape)
         trials = [gamma + step / 2**k for k in range(12)]
-        here = _objective(law, prior, basis, y, gamma)
-        gains = ((_objective(law, prior, basis, y, trial) - here, trial) for trial in trials)
+        here = _objective(law, prior, problem, gamma)
+        gains = ((_objective(law, prior, problem, trial) - here, trial) for trial in trials)
         gain, gamma = next((pair for pair in gains if pair[0] > 0), (0, gamma))
         if gain < TOLERANCE:
             break
@@ -54,18 +55,23 @@ def fit_spline(problem: Problem, knots: int) -> SplineFit:
 
 
 def derivatives(
-    law: Spline, prior: ShapePrior, basis: Basis, y: Array, gamma: Array
+    law: Spline, prior: ShapePrior, problem: Problem, gamma: Array
 ) -> tuple[Array, Array]:
     """The objective's gradient and expected curvature, in the flattened gamma."""
     jacobian = _jacobian(prior, gamma)
-    gradient, information = _likelihood_derivatives(law, basis, y, gamma)
-    pull, stiffness = _barrier_derivatives(basis, prior, gamma)
+    gradient, information = _likelihood_derivatives(law, problem, gamma)
+    pull, stiffness = _barrier_derivatives(problem.basis, prior, gamma)
     gradient = (gradient + pull).ravel() - prior.shocks(gamma[1:]) @ jacobian
     return gradient, information + stiffness + jacobian.T @ jacobian
 
 
 def _location_scale(problem: Problem, law: Spline) -> Array:
-    """The median fit, a fit to the size of its residuals, and their standardised quantiles."""
+    """The median fit, a fit to the size of its residuals, and their standardised quantiles.
+
+    It is only a start, so it takes censored rows at their word.
+    """
+    if problem.side.any():
+        problem = replace(problem, lower=None, upper=None, event=None)
     Z, weights = problem.basis.Z, problem.weights[0]
     location = problem.solve(0.5, weights)[0]
     residual = problem.residuals(location)
@@ -85,32 +91,31 @@ def _location_scale(problem: Problem, law: Spline) -> Array:
     return np.vstack([first, np.outer(slopes, scale)])
 
 
-def _objective(law: Spline, prior: ShapePrior, basis: Basis, y: Array, gamma: Array) -> float:
+def _objective(law: Spline, prior: ShapePrior, problem: Problem, gamma: Array) -> float:
     """The log posterior, and a barrier that keeps its mode clear of a slope of zero."""
-    summaries = basis.Z.T @ gamma.T
+    summaries = problem.basis.Z.T @ gamma.T
     if not law.ordered(summaries).all():
         return -np.inf
-    barrier = (basis.length**2 @ np.log(summaries[:, 1:])).sum()
-    return (
-        log_densities(law, summaries, y).sum() + prior.of_slopes(gamma[1:], 0 * gamma[1:]) + barrier
-    )
+    barrier = (problem.basis.length**2 @ np.log(summaries[:, 1:])).sum()
+    likelihood = log_likelihoods(law, summaries, problem.y, problem.side).sum()
+    return likelihood + prior.of_slopes(gamma[1:], 0 * gamma[1:]) + barrier
 
 
-def _likelihood_derivatives(
-    law: Spline, basis: Basis, y: Array, gamma: Array
-) -> tuple[Array, Array]:
+def _likelihood_derivatives(law: Spline, problem: Problem, gamma: Array) -> tuple[Array, Array]:
     """The gradient (K + 1, p), and the information.
 
     The outer products of the rows' scores are a noisy estimate of that, so they are blended with
     the product form that a location-scale model would have.
     """
+    basis, y = problem.basis, problem.y
     gradient, outer = np.zeros_like(gamma), np.zeros((gamma.size, gamma.size))
     slopes, of_shape = gamma[1:] @ basis.Z, np.zeros((len(gamma), len(gamma)))
     profile = slopes.mean(axis=1, keepdims=True)
     scale = profile.min() * (slopes / profile).mean(axis=0)
     for rows in row_blocks(len(y), 4096):
         Z = basis.Z[:, rows].T
-        by_summary = scores(law, Z @ gamma.T, y[rows], BLUR * scale[rows] * basis.length[rows])
+        blur = BLUR * scale[rows] * basis.length[rows]
+        by_summary = scores(law, Z @ gamma.T, y[rows], problem.side[rows], blur)
         gradient += by_summary.T @ Z
         by_gamma = (by_summary[:, :, None] * Z[:, None]).reshape(len(Z), -1)
         outer += by_gamma.T @ by_gamma
@@ -137,12 +142,13 @@ def _jacobian(prior: ShapePrior, gamma: Array) -> Array:
     return np.column_stack([prior.shocks(point[1:]) - here for point in nudged]) / nudge
 
 
-def _with_best_growth(law: Spline, summaries: Array, y: Array) -> Spline:
+def _with_best_growth(law: Spline, summaries: Array, problem: Problem) -> Spline:
+    y, side = problem.y, problem.side
     below = y < summaries[:, 0]
     above = y > summaries @ law.curve(ndtr(law.knots[-1:]))[0]
     laws = [law._replace(growth=np.full(2, growth)) for growth in GROWTHS]
     fits = [
-        [log_densities(trial, summaries[tail], y[tail]).sum() for trial in laws]
+        [log_likelihoods(trial, summaries[tail], y[tail], side[tail]).sum() for trial in laws]
         for tail in (below, above)
     ]
     return law._replace(growth=GROWTHS[np.argmax(fits - (GROWTHS / GROWTH_SD) ** 2 / 2, axis=1)])

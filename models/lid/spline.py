@@ -5,16 +5,17 @@ grows as sqrt(n). In the limit of a fine grid the density is phi(z) / Q'(z), whi
 when the slope Q' is linear between knots. With equal slopes the law is normal.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from scipy.special import ndtr, ndtri
+from scipy import special
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.compiled import compiled
 
-LOG_ROOT = np.log(2 * np.pi) / 2
+LOG_ROOT, ROOT_TWO = np.log(2 * np.pi) / 2, np.sqrt(2)
 WILD = 1e-6  # The share of each tail that falls as 1 / y^2, so that an outlier has little pull.
 
 
@@ -33,21 +34,25 @@ class Spline(NamedTuple):
     def of(cls, count: int, rows: int) -> "Spline":
         """Knots that leave sqrt(n) / 2 rows in each tail."""
         mass = min(0.5 / np.sqrt(rows), 0.1)
-        end = -ndtri(mass)
+        end = -special.ndtri(mass)
         hazard = float(np.exp(-end * end / 2 - LOG_ROOT) / mass)
         return cls(np.linspace(-end, end, count), np.full(2, 0.2), hazard)
 
     @compiled
-    def log_densities(self, summaries: Array, y: Array) -> Array:
-        """(n, K + 1), (n,) -> (n,). It is -inf in a row that has a slope of zero or less."""
+    def log_likelihoods(self, summaries: Array, y: Array, side: Array) -> Array:
+        """The log density at y, or for a censored row the log chance of its `side` of y.
+
+        (n, K + 1), (n,), (n,) -> (n,). It is -inf in a row that has a slope of zero or less.
+        """
         place, result, _, beyond = self.locate(summaries.T, y)
         for i in range(len(y)):
             slope, z = result[i], self.knots[0] + (self.knots[1] - self.knots[0]) * place[i]
-            result[i] = -z * z / 2
-            if beyond[i] != 0:
-                tail = self.in_tail(abs(beyond[i]) / slope, self.growth[int(beyond[i] > 0)])
-                result[i] = np.logaddexp(*tail)
-            result[i] -= np.log(slope) + LOG_ROOT
+            if side[i] != 0:
+                result[i] = np.log(self.chance(z, abs(beyond[i]) / slope, side[i]))
+            elif beyond[i] != 0:
+                result[i] = self.log_height(z, abs(beyond[i]) / slope) - np.log(slope)
+            else:
+                result[i] = -z * z / 2 - LOG_ROOT - np.log(slope)
         for k in range(1, summaries.shape[1]):
             for i in range(len(y)):
                 if not summaries[i, k] > 0:
@@ -55,22 +60,27 @@ class Spline(NamedTuple):
         return result
 
     @compiled
-    def to_scores(self, summaries: Array, y: Array, blur: Array) -> None:
-        """Replace summaries (K + 1, n) by the gradient in them of each row's log density.
+    def to_scores(self, summaries: Array, y: Array, side: Array, blur: Array) -> None:
+        """Replace summaries (K + 1, n) by the gradient in them of each row's log likelihood.
 
         Where a slope nears zero, the density has a spike. One narrower than `blur` is flattened.
         """
         first, step = self.knots[0], self.knots[1] - self.knots[0]
         place, own, bend, beyond = self.locate(summaries, y)
         # `pull` is the derivative for the quantile at y, and `own` that for the slope there.
-        pull = summaries[0]
+        pull, slopes = summaries[0], own.copy()
         for i in range(len(y)):
-            slope, z = own[i], first + step * place[i]
+            slope, z = slopes[i], first + step * place[i]
             squared = 1 / (slope * slope + blur[i] * (blur[i] + abs(bend[i])))
             pull[i], own[i] = (z * slope + bend[i]) * squared, -slope * squared
         for i in range(len(y)):
-            if beyond[i] != 0:
-                inverse, t = -own[i], -own[i] * abs(beyond[i])
+            inverse = -own[i]
+            if side[i] != 0:  # The pull is then the hazard.
+                z, t = first + step * place[i], abs(beyond[i]) / slopes[i]
+                hazard = inverse * np.exp(self.log_height(z, t)) / self.chance(z, t, side[i])
+                pull[i], own[i] = side[i] * hazard, side[i] * hazard * beyond[i] * inverse
+            elif beyond[i] != 0:
+                t = inverse * abs(beyond[i])
                 fall = self.fall(t, self.growth[int(beyond[i] > 0)])
                 pull[i], own[i] = np.sign(beyond[i]) * fall * inverse, (fall * t - 1) * inverse
         for k in range(len(self.knots)):  # A knot's slope has a triangle of weight around it.
@@ -115,6 +125,23 @@ class Spline(NamedTuple):
         return place, slope, bend, beyond
 
     @compiled
+    def log_height(self, z: float, t: float) -> float:
+        """The log of the density times the slope, at z or t slopes beyond an outer knot z."""
+        if t == 0:
+            return -z * z / 2 - LOG_ROOT
+        return np.logaddexp(*self.in_tail(t, self.growth[int(z > 0)])) - LOG_ROOT
+
+    @compiled
+    def chance(self, z: float, t: float, side: float) -> float:
+        """That of lying on this side of the same point."""
+        outward = math.erfc(abs(z) / ROOT_TWO) / 2
+        if t != 0:
+            growth = self.growth[int(z > 0)]
+            tame = math.erfc((abs(z) + np.log1p(growth * t) / growth) / ROOT_TWO) / 2
+            outward = (1 - WILD) * tame + WILD * outward / (1 + self.hazard * t)
+        return outward if side * z > 0 else 1 - outward
+
+    @compiled
     def in_tail(self, t: float, growth: float) -> tuple[float, float]:
         """The logs of the tail's two parts, t slopes beyond its knot."""
         stretch, end = np.log1p(growth * t), self.knots[-1]
@@ -129,13 +156,17 @@ class Spline(NamedTuple):
         fall = (self.knots[-1] + np.log1p(growth * t) / growth + growth) / (1 + growth * t)
         return (1 - wild) * fall + wild * 2 * self.hazard / (1 + self.hazard * t)
 
-    def tensor(self, summaries: Any, y: Any) -> Any:
-        """`log_densities` in PyTensor."""
+    def tensor(self, summaries: Any, y: Any, side: Array) -> Any:
+        """`log_likelihoods` in PyTensor."""
         z, slope, t, growth = self._place(summaries, y, pt)
         stretch = pt.log1p(growth * t)
         tame = np.log1p(-WILD) - (abs(z) + stretch / growth) ** 2 / 2 - stretch
         wild = np.log(WILD) - z * z / 2 - 2 * pt.log1p(self.hazard * t)
         value = pt.logaddexp(tame, wild) - pt.log(slope) - LOG_ROOT
+        if side.any():
+            outward = self._outward(z, t, growth, pt)
+            chance = pt.switch(side * z > 0, outward, 1 - outward)
+            value = pt.switch(side == 0, value, pt.log(chance))
         return pt.switch(self.ordered(summaries), value, -np.inf)
 
     def ordered(self, summaries: Any) -> Any:
@@ -145,9 +176,8 @@ class Spline(NamedTuple):
     def cdf(self, summaries: Array, y: Array) -> Array:
         """(n, K + 1), (n,) -> (n,)."""
         z, _, t, growth = self._place(summaries, y, np)
-        tame = ndtr(-np.abs(z) - np.log1p(growth * t) / growth)
-        beyond = (1 - WILD) * tame + WILD * ndtr(-np.abs(z)) / (1 + self.hazard * t)
-        return np.where(z < 0, beyond, 1 - beyond)
+        outward = self._outward(z, t, growth, np)
+        return np.where(z < 0, outward, 1 - outward)
 
     def quantile(self, summaries: Array, u: Array) -> Array:
         """The inverse of `cdf`, but for the wild share."""
@@ -155,7 +185,7 @@ class Spline(NamedTuple):
 
     def curve(self, levels: Array) -> Array:
         """The weights that take summaries to the quantiles at `levels`. Shape (L, K + 1)."""
-        z, step = ndtri(levels), self.knots[1] - self.knots[0]
+        z, step = special.ndtri(levels), self.knots[1] - self.knots[0]
         covered = (z[:, None] - self.knots[:-1]).clip(0, step)
         weights = np.zeros((len(z), len(self.knots) + 1))
         weights[:, 0] = 1
@@ -165,6 +195,12 @@ class Spline(NamedTuple):
         weights[:, 1] -= np.expm1(low * (self.knots[0] - z).clip(0)) / low
         weights[:, -1] += np.expm1(high * (z - self.knots[-1]).clip(0)) / high
         return weights
+
+    def _outward(self, z: Any, t: Any, growth: Any, xp: Any) -> Any:
+        """The chance of lying farther from the median than a point that `_place` describes."""
+        erfc = special.erfc if xp is np else pt.erfc
+        tame = erfc((abs(z) + xp.log1p(growth * t) / growth) / ROOT_TWO) / 2
+        return (1 - WILD) * tame + WILD * erfc(abs(z) / ROOT_TWO) / 2 / (1 + self.hazard * t)
 
     def _place(self, summaries: Any, y: Any, xp: Any) -> tuple[Any, Any, Any, Any]:
         """z and the slope, held to the outer knots; the distance beyond them; that tail's growth.

@@ -1,5 +1,6 @@
 """The published law: a constant density between neighbouring quantiles, and half normal tails."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from pymc_quantile.engine.compiled import compiled
 from pymc_quantile.engine.wording import listing
 
 PEAK = np.sqrt(2 / np.pi)  # Of the half normal density.
+FAR = 30  # In SDs. Beyond it a tail's mass would underflow, so it falls as the density does.
 
 
 class Steps(NamedTuple):
@@ -32,40 +34,58 @@ class Steps(NamedTuple):
         return cls(tau, 1e-9 * noise, spread)  # Above zero, for a start where all levels coincide.
 
     @compiled
-    def log_densities(self, summaries: Array, y: Array) -> Array:
-        """(n, m), (n,) -> (n,). It is -inf in a row whose levels cross."""
+    def log_likelihoods(self, summaries: Array, y: Array, side: Array) -> Array:
+        """As for `Spline`. (n, m), (n,), (n,) -> (n,). It is -inf in a row whose levels cross."""
         result = np.empty(len(y))
         for i in range(len(y)):
             q, cell, ordered = summaries[i], int(summaries[i, 0] <= y[i]), True
             for j in range(1, len(q)):
                 cell += q[j] <= y[i]
                 ordered &= q[j] >= q[j - 1]
-            result[i] = self.in_cell(q, y[i], cell) if ordered else -np.inf
+            result[i] = self.in_cell(q, y[i], side[i], cell) if ordered else -np.inf
         return result
 
     @compiled
-    def in_cell(self, q: Array, y: float, cell: int) -> float:
-        """The log density of a y that has `cell` quantiles at or below it."""
+    def in_cell(self, q: Array, y: float, side: float, cell: int) -> float:
+        """The log likelihood of a y that has `cell` quantiles at or below it."""
         if 0 < cell < len(q):
-            return np.log((self.tau[cell] - self.tau[cell - 1]) / (q[cell] - q[cell - 1]))
+            density = (self.tau[cell] - self.tau[cell - 1]) / (q[cell] - q[cell - 1])
+            if side == 0:
+                return np.log(density)
+            below = self.tau[cell - 1] + density * (y - q[cell - 1])
+            return np.log(below if side < 0 else 1 - below)
         if cell == 0:
             mass, edge, sd = self.tau[0], q[0], self.spread[0] * (q[1] - q[0])
         else:
             mass, edge, sd = 1 - self.tau[-1], q[-1], self.spread[1] * (q[-1] - q[-2])
         sd += self.tail_sd
-        return np.log(mass * PEAK / sd) - ((y - edge) / sd) ** 2 / 2
+        distance = abs(y - edge) / sd
+        if side == 0:
+            return np.log(mass * PEAK / sd) - distance**2 / 2
+        near = min(distance, FAR)
+        outward = np.log(mass * math.erfc(near / np.sqrt(2))) - (distance**2 - near**2) / 2
+        return outward if (side > 0) == (cell > 0) else np.log1p(-np.exp(outward))
 
-    def tensor(self, q: Any, y: Any) -> Any:
-        """`log_densities` in PyTensor."""
+    def tensor(self, q: Any, y: Any, side: Array) -> Any:
+        """`log_likelihoods` in PyTensor."""
         width = q[:, 1:] - q[:, :-1]
         inside = (q[:, :-1] <= y[:, None]) & (y[:, None] < q[:, 1:])
-        value = pt.log(pt.switch(inside, np.diff(self.tau) / width, 1)).sum(axis=1)
+        density = pt.switch(inside, np.diff(self.tau) / width, 1)
+        value = pt.log(density).sum(axis=1)
+        if side.any():
+            below = (inside * (self.tau[:-1] + density * (y[:, None] - q[:, :-1]))).sum(axis=1)
+            value = pt.switch(side == 0, value, pt.log(pt.switch(side < 0, below, 1 - below)))
         tails = (self.tau[0], y < q[:, 0], 0), (1 - self.tau[-1], y >= q[:, -1], -1)
         for mass, beyond, end in tails:
             sd = self.tail_sd + self.spread[end] * width[:, end]
-            value += pt.switch(
-                beyond, pt.log(mass * PEAK / sd) - ((y - q[:, end]) / sd) ** 2 / 2, 0
-            )
+            distance = abs(y - q[:, end]) / sd
+            own = pt.log(mass * PEAK / sd) - distance**2 / 2
+            if side.any():
+                near = pt.minimum(distance, FAR)
+                outward = pt.log(mass * pt.erfc(near / np.sqrt(2))) - (distance**2 - near**2) / 2
+                chance = pt.switch((side > 0) == (end < 0), outward, pt.log1mexp(outward))
+                own = pt.switch(side == 0, own, chance)
+            value = pt.switch(beyond, own, value)
         return pt.switch((width >= 0).all(axis=1), value, -np.inf)
 
     def ordered(self, q: Array) -> Array:

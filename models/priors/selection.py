@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import Basis
-from pymc_quantile.engine.classical.estimate import classical_fit
+from pymc_quantile.engine.classical.estimate import tilted_fit
 from pymc_quantile.engine.classical.powell import BYSTANDER
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.loss import check_loss
@@ -46,7 +46,8 @@ def _held_out_losses(problem: Problem, sigma: float, level: int, share: Array) -
     whole = problem.classical[level]
     used = (1 - share) * problem.inside(whole @ basis.Z)
     training = weights * np.maximum(used, BYSTANDER)
-    start = classical_fit(basis.Z, basis.length, problem.y, training, tau, whole)
+    drop = problem.drop_at(level)
+    start = tilted_fit(basis.Z, basis.length, problem.y, training, tau, drop, whole)
 
     # rho(t) + rho(-t) = |t|, so two rows with a response of zero penalise one coefficient.
     forms = basis.to_beta[~basis.constant]
@@ -54,11 +55,13 @@ def _held_out_losses(problem: Problem, sigma: float, level: int, share: Array) -
     rates = np.tile(sigma / np.maximum(np.abs(forms @ start), 1e-3 * sigma), 2)
     Z = np.hstack([basis.Z, forms.T, -forms.T])
     y, length = np.append(problem.y, 0 * rates), np.append(basis.length, np.ones_like(rates))
+    drops = None if drop is None else np.append(drop, np.ones_like(rates))
     fits = (
-        classical_fit(Z, length, y, np.append(training, strength * rates), tau, start)
+        tilted_fit(Z, length, y, np.append(training, strength * rates), tau, drops, start)
         for strength in STRENGTHS
     )
-    return np.array([check_loss(problem.residuals(fit), tau) @ (share * weights) for fit in fits])
+    losses = (check_loss(problem.residuals(fit), tau, drop) for fit in fits)
+    return np.array([loss @ (share * weights) for loss in losses])
 
 
 def screen(problem: Problem) -> Array:

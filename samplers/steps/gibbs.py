@@ -65,7 +65,7 @@ class ALDGibbs(ChainHooks, BlockedStep):
         beta, sigma = link.source, pt.as_tensor_variable(link.sigma)
         self._problem = link.likelihood.problem
         self._problem.require_estimable()
-        if self._problem.censored:
+        if self._problem.censored or self._problem.event is not None:
             raise ValueError(f"ALDGibbs cannot sample the censored ALD. {INSTEAD}")
         self._prior = KnownPrior(model, potential, link, "ALDGibbs")
 

@@ -156,6 +156,8 @@ class Figures(Predictions):
     def _least_squares(self) -> Array:
         """On the fitted rows less any group effects, with their counts and sampling weights."""
         rows = self._rows.required("A least squares fit").problem
+        if rows.event is not None:
+            raise ValueError("Least squares cannot allow for censored times.")
         y = rows.y - self._effects.shifts(self._effects.fitted) if self._effects else rows.y
         weights = rows.weights.mean(axis=0) if rows.survey else rows.frequency
         return rows.basis.to_beta @ np.linalg.solve(

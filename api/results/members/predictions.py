@@ -12,12 +12,12 @@ import pandas as pd
 from pymc_quantile.adjustments.checks.predictions import raw_values, unweighted
 from pymc_quantile.adjustments.checks.rows import thin_tails
 from pymc_quantile.adjustments.checks.warning import warn
-from pymc_quantile.answers.centiles import Centiles
+from pymc_quantile.answers.centiles import Centiles, beyond_limits
 from pymc_quantile.answers.intervals import outer_levels, prediction_interval
 from pymc_quantile.answers.margins import Averaged
 from pymc_quantile.answers.scale import Scale
 from pymc_quantile.engine.arrays import Array, as_floats, flag, probability, whole_number
-from pymc_quantile.engine.data.design import ROW_WEIGHT, WEIGHTS
+from pymc_quantile.engine.data.design import ROW_WEIGHT, WEIGHTS, NewRows
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.levels import as_levels
 from pymc_quantile.engine.limits import require_few_coefficients, require_storable
@@ -167,10 +167,11 @@ class Predictions(Estimates):
             `pinball` is the mean check loss, and `coverage` the share of responses at or below the
             prediction. `pseudo_r2` is the share of loss saved against the plain quantile of those
             responses. Rows are weighted if `data` has the columns named as weights in the fit.
+            With `event=`, each prediction counts only as far as its row's follow-up.
         """
         return evaluate(self._predictor(scale), data)[["pinball", "coverage", "pseudo_r2"]]
 
-    def cdf(self, data: Any, y: Any, *, scale: str = "formula") -> Array:
+    def cdf(self, data: Any, y: Any, *, scale: str = "formula", latent: bool = False) -> Array:
         """The chance that each row's response is at most `y`. Times 100, it is the centile of `y`.
 
         `LID` has a whole distribution. Any other fit needs several levels, and joins them by lines
@@ -184,6 +185,9 @@ class Predictions(Estimates):
             values across and rows down, so `[grid]` gives the same grid at every row.
         scale : "formula" or "response"
             That of `y`. After `np.log(y) ~ ...`, the formula's scale takes logs.
+        latent : bool
+            With `lower=` or `upper=`, describe the response before censoring. With `event=` it
+            always does, so one minus the result is the chance of surviving beyond `y`.
 
         Returns
         -------
@@ -200,28 +204,43 @@ class Predictions(Estimates):
             raise ValueError(
                 "cdf needs several levels, and this fit has one. Fit more, or use LID."
             )
-        rows, values = self._checked_rows(predictor, data), self._values(y, predictor.scale)
+        rows, values = self._checked_rows(predictor, data, latent), self._values(y, predictor.scale)
+        or_equal = not predictor.scale.falls
         if self._distribution is None:
-            below = Centiles.of(predictor, rows).cdf(values, or_equal=not predictor.scale.falls)
+            below = Centiles.of(predictor, rows).cdf(values, or_equal)
         else:
             law, theta = self._law("cdf")
-            below = law.cdf(theta, rows.X, values)
-        return 1 - below if predictor.scale.falls else below
+            none, every = beyond_limits(rows, values, or_equal)
+            inside = law.cdf(theta, rows.X, values)
+            below = np.select([np.isnan(inside), none, every], [np.nan, 0, 1], inside)
+        return below if or_equal else 1 - below
 
-    def density(self, data: Any, y: Any, *, scale: str = "formula") -> Array:
+    def density(self, data: Any, y: Any, *, scale: str = "formula", latent: bool = False) -> Array:
         """From `LID`: the predictive density at `y`. Arguments and result are as for `cdf`."""
         (law, theta), predictor = self._law("density"), self._predictor(scale)
-        X, values = self._checked_rows(predictor, data).X, self._values(y, predictor.scale)
-        return law.density(theta, X, values) * predictor.scale.stretch(as_floats(y, "y"))
+        rows, values = self._checked_rows(predictor, data, latent), self._values(y, predictor.scale)
+        inside = ~np.logical_or(*beyond_limits(rows, values, or_equal=True))
+        stretch = predictor.scale.stretch(as_floats(y, "y"))
+        return law.density(theta, rows.X, values) * inside * stretch
 
     def simulate(
-        self, data: Any, draws: int = 1000, *, random_seed: Any = None, scale: str = "formula"
+        self,
+        data: Any,
+        draws: int = 1000,
+        *,
+        random_seed: Any = None,
+        scale: str = "formula",
+        latent: bool = False,
     ) -> Array:
-        """From `LID`: new responses from the posterior predictive, of shape (draws, rows)."""
+        """From `LID`: new responses from the posterior predictive, of shape (draws, rows).
+
+        `scale` and `latent` are as for `cdf`.
+        """
         (law, theta), predictor = self._law("simulate"), self._predictor(scale)
-        X, rng = self._checked_rows(predictor, data).X, np.random.default_rng(random_seed)
-        require_storable(whole_number(draws, "draws"), len(X), "rows")
-        return predictor.scale.shown(law.simulate(theta, X, draws, rng))
+        rows, rng = self._checked_rows(predictor, data, latent), np.random.default_rng(random_seed)
+        require_storable(whole_number(draws, "draws"), len(rows.X), "rows")
+        simulated = law.simulate(theta, rows.X, draws, rng)
+        return predictor.scale.shown(simulated.clip(rows.lower, rows.upper))
 
     def _predictor(
         self, scale: str = "formula", effects: bool = True, unseen: str = "raise"
@@ -232,9 +251,10 @@ class Predictions(Estimates):
         units = Scale.named(scale, self._design.response)
         return Predictor(self._design, self._layout, self._frame, own, units, unseen == "nan")
 
-    def _checked_rows(self, predictor: Predictor, data: Any) -> Any:
-        rows = predictor.new_rows(data, censored=True)
+    def _checked_rows(self, predictor: Predictor, data: Any, latent: bool) -> NewRows:
+        rows = predictor.new_rows(data, censored=not flag(latent, "latent"))
         predictor.check(rows)
+        rows.X[np.isnan(rows.lower) | np.isnan(rows.upper)] = np.nan
         return rows
 
     def _at_levels(self, predictor: Predictor, tau: Array, quiet: bool = False) -> Predictor:

@@ -1,0 +1,60 @@
+"""From times that were not all seen, to rows whose weighted check loss finds their quantiles."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.survival.cox import Terms
+from pymc_quantile.engine.survival.follow_up import FollowUp
+from pymc_quantile.engine.threads import in_parallel
+
+REFITS = 3  # The weights need a fit, and the first is the Cox model's.
+
+
+def follow_up_of(rows: Problem, weights: Array | None = None) -> FollowUp:
+    """By default, under the rows' own weights."""
+    assert rows.event is not None
+    weights = rows.weights[0] if weights is None else weights
+    terms = Terms.of(rows.basis.X, weights, rows.smooths.blocks if rows.smooths else None)
+    return FollowUp(terms, rows.recorded, rows.event, weights)
+
+
+def _classical(level: Problem) -> Array:
+    return level.solve(level.tau[0], level.weights[0], level.drop_at(0))[0] @ level.basis.Z
+
+
+def weighted_for_censoring(rows: Problem, fit: Callable[[Problem], Array] = _classical) -> Problem:
+    """The rows with the weights of `FollowUp.score_weights`, if they have censored times.
+
+    `fit` gives the fitted values (n,) of such rows at one level. A censored time moves to beyond
+    the last one. Its loss rises again from there, so that every level has a proper posterior.
+    """
+    if rows.event is None:
+        return rows
+    if rows.censored:
+        raise ValueError(
+            "event= goes with lower= or upper= only in LID. For a ceiling, leave upper= out and "
+            "mark the rows at it as having no event."
+        )
+    follow_up, y = follow_up_of(rows), rows.y
+    moved = replace(rows, y=np.where(rows.event, y, y + 2 * np.ptp(y)), last_seen=y)
+
+    def near(tau: float, fitted: Array) -> Problem:
+        weight, drop = follow_up.score_weights(tau, fitted)
+        return replace(moved, tau=np.array([tau]), weights=rows.weights * weight, drop=drop[None])
+
+    def settled(tau: float) -> Problem:
+        level = near(tau, follow_up.quantile(tau))
+        for _ in range(REFITS):
+            level = near(tau, fit(level))
+        return level
+
+    _ = follow_up.censoring, follow_up.events, rows.basis.length  # Before the threads share them.
+    levels = in_parallel(settled, rows.tau.tolist(), rows.threaded)
+    weights, drop = (
+        np.vstack([getattr(each, key) for each in levels]) for key in ("weights", "drop")
+    )
+    return replace(moved, weights=weights, drop=drop)
