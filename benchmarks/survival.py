@@ -72,7 +72,9 @@ def crq(
         path = Path(folder, "tables.csv")
         pd.concat(tables, keys=range(len(tables)), names=["table"]).to_csv(path)
         script, formula = Path(__file__).with_name("crq.R"), f"Surv(y, died) ~ {terms}"
-        printed = subprocess.check_output(map(str, ["Rscript", script, path, formula, summary, *tau]))
+        printed = subprocess.check_output(
+            map(str, ["Rscript", script, path, formula, summary, *tau])
+        )
     found = np.atleast_2d(np.genfromtxt(io.BytesIO(printed)))
     return found[:, 0], *np.split(found[:, 1:], 2, axis=1)
 
@@ -157,14 +159,17 @@ def real() -> None:
     uis = uis.assign(y=np.log(uis["TIME"]), died=uis["CENSOR"], AGE_SITE=uis["AGE"] * uis["SITE"])
     pbc = pbc.assign(y=np.log(pbc["time"]), died=(pbc["status"] == 2) * 1)
     pbc[["bili", "albumin", "protime"]] = np.log(pbc[["bili", "albumin", "protime"]])
+    of_uis = "ND1 + ND2 + IV3 + TREAT + FRAC + RACE + AGE + SITE + AGE_SITE"
     studies = {
-        "uis": (uis, "ND1 + ND2 + IV3 + TREAT + FRAC + RACE + AGE + SITE + AGE_SITE", 7),
+        "uis": (uis, of_uis, 6),
+        "uis, log of FRAC": (uis.assign(FRAC=np.log(uis["FRAC"])), of_uis, 6),
         "pbc": (pbc, "age + edema + bili + albumin + protime", 5),
     }
     heading("Table", "Level", "Largest gap, in crq's errors", "Our errors over crq's", "Warned")
     for name, (table, terms, tenths) in studies.items():
         levels = sorted([0.25, *(k / 10 for k in range(1, tenths + 1))])
-        _, estimates, errors = (v.reshape(len(levels), -1) for v in crq([table], terms, levels, True))
+        found = crq([table], terms, levels, summary=True)[1:]
+        estimates, errors = (values.reshape(len(levels), -1) for values in found)
         for tau, estimate, se in zip(levels, estimates, errors, strict=True):
             with caught_warnings() as caught:
                 ours = fitted("ALD", terms, table, [tau]).summary()

@@ -67,3 +67,12 @@ def metropolis(log_density, start, rng, chains=400, steps=1500):
         points[accepted], here[accepted] = proposed[accepted], there[accepted]
         kept += [points.copy()] * (step > steps / 2)
     return np.concatenate(kept)
+
+
+def kaplan_meier_quantile(time, event, tau):
+    alive = 1.0
+    for t in np.unique(time[event]):
+        alive *= 1 - np.sum(event & (time == t)) / np.sum(time >= t)
+        if 1 - alive >= tau:
+            return t
+    return np.inf

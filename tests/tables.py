@@ -59,3 +59,16 @@ def assert_moments(draws, mean, sd, within=0.15, rtol=0.1):
     """(draws, d) against known means, to `within` SDs, and known SDs."""
     np.testing.assert_array_less(np.abs(draws.mean(axis=0) - np.ravel(mean)), within * np.ravel(sd))
     np.testing.assert_allclose(draws.std(axis=0), np.ravel(sd), rtol=rtol)
+
+
+def survival_table(n=600, seed=0):
+    """log(time) = 1 + arm / 2 - x / 2 + e / 2, and those in arm 1 drop out much sooner.
+
+    `y` is the log of the recorded time. Saved fits depend on it: do not change it.
+    """
+    rng = np.random.default_rng(seed)
+    arm, x = rng.integers(0, 2, n), rng.uniform(-1, 1, n)
+    true = np.exp(1 + arm / 2 - x / 2 + rng.normal(size=n) / 2)
+    end = rng.exponential(np.where(arm, 7, 30))
+    time = np.minimum(true, end)
+    return pd.DataFrame({"time": time, "y": np.log(time), "died": true <= end, "arm": arm, "x": x})

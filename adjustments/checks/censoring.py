@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
-from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.classical.basis import Basis
+from pymc_quantile.engine.arrays import Array, weighted_quantile
 from pymc_quantile.engine.data.problem import Problem
-from pymc_quantile.engine.data.survival import follow_up_of
+from pymc_quantile.engine.data.survival import follow_up_of, thinnest_directions
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.loss import check_loss
 from pymc_quantile.engine.survival.follow_up import FollowUp, kaplan_meier
@@ -18,7 +17,7 @@ ROWS_INSIDE = 8  # For each term, clear of the censoring limits.
 RIVAL_EXCESS = 3  # In log density: a second optimum this near the first has 5% of its height.
 AT_RISK = 5  # With fewer rows left, a Kaplan-Meier curve says little.
 LOST = 0.05  # A chance of being followed below which a row's quantile is extrapolated.
-NOTABLE = 0.1  # The share of such rows that is worth a warning.
+NOTABLE = 0.15  # The share of such rows that is worth a warning.
 
 
 class Shortfall(NamedTuple):
@@ -63,38 +62,26 @@ def _shortfall(
     at_risk, overall = counts * (follow_up.time > fitted), _reach(follow_up, every)
     if overall < tau and at_risk.sum() < AT_RISK * problem.effective_terms.max():
         return Shortfall(every, overall)
-    if found := _of_categories(problem, follow_up, tau, at_risk):
+    if found := _of_categories(problem, follow_up, tau, fitted):
         return found
-
-    chance = follow_up.followed(fitted)
-    lost = chance < LOST
+    lost = follow_up.followed(fitted) < LOST
     if overall >= tau and counts @ lost < NOTABLE * counts.sum():
         return None
-    order = np.lexsort((-fitted, chance.round(6)))
-    least_followed = order[: 1 + np.searchsorted(counts[order].cumsum(), NOTABLE * counts.sum())]
-    lost[least_followed] = True
-    reach = min(_reach(follow_up, least_followed), overall)
-    return Shortfall(lost, reach, identified=True) if reach < tau else None
+    reach = min(weighted_quantile(follow_up.highest_level(LOST), counts, NOTABLE), overall)
+    return Shortfall(lost, reach, identified=True) if reach < tau and lost.any() else None
 
 
 def _of_categories(
-    problem: Problem, follow_up: FollowUp, tau: float, at_risk: Array
+    problem: Problem, follow_up: FollowUp, tau: float, fitted: Array
 ) -> Shortfall | None:
-    """Each direction of the design in which almost no row outlasts the fit marks some rows."""
     basis, counts = problem.basis, problem.frequency
-    free = ~problem.smooths.penalised if problem.smooths else problem.linear
-    if problem.smooths:  # A penalty settles the other columns.
-        basis = Basis(basis.X[:, free], tuple(problem.names[free]), basis.frequency)
-    shares, directions = np.linalg.eigh(basis.gram(at_risk))
     marked, reach, terms = np.zeros(len(counts), bool), tau, []
-    for share, direction in zip(shares, directions.T, strict=True):
-        sway = (direction @ basis.Z) ** 2
-        size = 1 / (sway**2 @ counts)
-        rows = sway * size > 0.25
-        if share < min(AT_RISK / size, NOTABLE) and (own := _reach(follow_up, rows)) < tau:
+    for change, size, at_risk in thinnest_directions(problem, fitted):
+        rows = change**2 * size > 0.25
+        if at_risk < AT_RISK and (own := _reach(follow_up, rows)) < tau:
             marked, reach = marked | rows, min(reach, own)
-            forms = np.abs(basis.to_beta @ direction) * basis.X.std(axis=0)
-            terms += problem.names[free][forms > 0.3 * forms.max()].tolist()
+            forms = np.abs(basis.to_beta @ (basis.Z @ (counts * change))) * basis.X.std(axis=0)
+            terms += problem.names[forms > max(0.3 * forms.max(), 1e-9)].tolist()
     return Shortfall(marked, reach, terms=tuple(dict.fromkeys(terms))) if marked.any() else None
 
 
@@ -119,7 +106,13 @@ def _unreached(problem: Problem, found: list[Shortfall | None]) -> list[str]:
         first, levels = members[0][1], listing(tau for tau, _ in members)
         some = "" if throughout else f" for {counts @ first.rows:,.0f} of {counts.sum():,.0f} rows"
         some += f", marked by {listing(first.terms)}" if first.terms else ""
-        whose = "" if throughout else " for nearly all rows" if identified else " for them"
+        whose = (
+            ""
+            if throughout
+            else f" for {1 - NOTABLE:.0%} of the rows"
+            if identified
+            else " for them"
+        )
         outcome = (
             "The data do not identify the estimates that rest on them, so do not report those."
         )
@@ -136,6 +129,20 @@ def _unreached(problem: Problem, found: list[Shortfall | None]) -> list[str]:
 
 def _frames(problem: Problem, beta: Array) -> list[Gaussian]:
     return [Gaussian.of_draws(draws @ problem.basis.to_gamma.T) for draws in beta.swapaxes(0, 1)]
+
+
+def spoiled_levels(problem: Problem, beta: Array) -> list[str]:
+    """For draws (N, L, p) of levels that are fitted together."""
+    if problem.event is None:
+        return []
+    settled = identified_levels(problem, beta)
+    if settled.all() or not settled.any():
+        return []
+    return [
+        f"These levels are fitted together, so one that the follow-up does not reach distorts the "
+        f"estimates at level {listing(problem.tau[settled])} too. Fit again without level "
+        f"{listing(problem.tau[~settled])}."
+    ]
 
 
 def _not_identified(problem: Problem, level: int, frame: Gaussian) -> list[str]:

@@ -43,13 +43,13 @@ def of_sampling(
     advice = f"Ask for more draws=, leave the choice of sampler to the default, or fit {fewer}."
     if not likelihood.needs_sandwich:  # Any other widening says nothing of single rows.
         calibrated = beta
+    of_draws = of_spread(problem, type(likelihood), beta, calibrated)
+    if posterior.factor_count == 1 and not likelihood.has_law:
+        of_draws += censoring.spoiled_levels(problem, beta)
     return [
         *of_data(problem, type(likelihood)),
         *not_converged(diagnostics, sampler, advice),
-        *(
-            of_spread(problem, type(likelihood), beta, calibrated)
-            or _at_the_priors_edge(posterior, beta)
-        ),
+        *(of_draws or _at_the_priors_edge(posterior, beta)),
     ]
 
 

@@ -22,6 +22,7 @@ from pymc_quantile.adjustments.sandwich.jackknife import jackknife
 from pymc_quantile.adjustments.sandwich.small_sample import small_sample_factor
 from pymc_quantile.adjustments.whitened import Whitened
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.survival import thinnest_directions
 from pymc_quantile.engine.gaussian import matrix_power, times
 from pymc_quantile.engine.kernels.data_scale import bounded_by_data, lonely_rows
 from pymc_quantile.engine.kernels.lack_of_fit import stretches
@@ -31,6 +32,7 @@ from pymc_quantile.models.contract.record import Record
 
 METHODS = "sandwich", "ij"
 MOST_LEVERAGE = 0.75  # A cluster counts at most four times over.
+NONE_AT_RISK = 0.5  # Rows.
 
 
 class Ingredients(NamedTuple):
@@ -77,6 +79,8 @@ def calibrate(record: Record, draws: Array, sigma: Array, method: str, has_y: bo
     if has_y:
         covariance = noisy_category(covariance, given)
         covariance = tiny_category(covariance, given)
+    if record.problem.drop is not None:
+        covariance = short_follow_up(covariance, given)
 
     adjusted = given.posterior.with_covariance(covariance)
     if record.inflation is not None:  # Li and He's intervals: mean +- z eta SD.
@@ -143,3 +147,19 @@ def tiny_category(covariance: Array, given: Ingredients) -> Array:
         return covariance
     root = bounded_by_data(problem, to_levels, matrix_power(covariance, 0.5), least=1)
     return root @ root.T
+
+
+def short_follow_up(covariance: Array, given: Ingredients) -> Array:
+    """Where no row outlasts the fit, the data only bound it from below.
+
+    The rows of such a direction get an error as large as the range in which the fit can lie.
+    """
+    problem, levels = given.posterior.problem, len(given.sigma)
+    Z, frames = problem.basis.Z, np.split(given.posterior.frame.scale, levels)
+    for centre, to_level in zip(given.posterior.centre, frames, strict=True):
+        for change, size, at_risk in thinnest_directions(problem, centre @ Z):
+            if at_risk < NONE_AT_RISK:
+                step = Z @ (problem.frequency * change) * np.ptp(problem.y) * np.sqrt(size)
+                whitened = np.linalg.lstsq(to_level, step)[0]
+                covariance = covariance + np.outer(whitened, whitened)
+    return covariance

@@ -2,16 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.survival.cox import Terms
 from pymc_quantile.engine.survival.follow_up import FollowUp
 from pymc_quantile.engine.threads import in_parallel
 
 REFITS = 3  # The weights need a fit, and the first is the Cox model's.
+THIN = 0.1
 
 
 def follow_up_of(rows: Problem, weights: Array | None = None) -> FollowUp:
@@ -40,7 +43,9 @@ def weighted_for_censoring(rows: Problem, fit: Callable[[Problem], Array] = _cla
             "mark the rows at it as having no event."
         )
     follow_up, y = follow_up_of(rows), rows.y
-    moved = replace(rows, y=np.where(rows.event, y, y + 2 * np.ptp(y)), last_seen=y)
+    beyond = np.empty(len(y))
+    beyond[rows.canonical_order] = y.max() + np.ptp(y) * np.linspace(1, 2, len(y))
+    moved = replace(rows, y=np.where(rows.event, y, beyond), last_seen=y)
 
     def near(tau: float, fitted: Array) -> Problem:
         weight, drop = follow_up.score_weights(tau, fitted)
@@ -58,3 +63,26 @@ def weighted_for_censoring(rows: Problem, fit: Callable[[Problem], Array] = _cla
         np.vstack([getattr(each, key) for each in levels]) for key in ("weights", "drop")
     )
     return replace(moved, weights=weights, drop=drop)
+
+
+class Direction(NamedTuple):
+    """A change in the fitted values (n,), of unit length, that concerns about `size` rows."""
+
+    change: Array
+    size: float
+    at_risk: float  # How many of those outlast the fit.
+
+
+def thinnest_directions(rows: Problem, fitted: Array) -> list[Direction]:
+    """The axes of the terms along which under a tenth of the rows outlast the `fitted` values.
+
+    A category whose follow-up ends before its quantile is one. A smooth's penalty holds its own.
+    """
+    basis, counts = rows.basis, rows.frequency
+    if rows.smooths:
+        free = ~rows.smooths.penalised
+        basis = Basis(basis.X[:, free], tuple(np.compress(free, basis.terms)), basis.frequency)
+    shares, axes = np.linalg.eigh(basis.gram(counts * (rows.recorded > fitted)))
+    changes = axes[:, shares < THIN].T @ basis.Z
+    sizes = 1 / (changes**4 @ counts)
+    return [*map(Direction, changes, sizes, sizes * shares[: len(sizes)])]

@@ -60,6 +60,11 @@ class FollowUp:
         """Each row's by the Cox model, and infinite if that does not reach it. (k, 1) -> (k, n)."""
         return self.events.time_of(-np.log1p(-tau) / self.events.risk)
 
+    def highest_level(self, chance: float) -> Array:
+        """By the Cox models, the level that each row reaches while it has this `chance` of G."""
+        end = self.censoring.time_of(-np.log(chance) / self.censoring.risk)
+        return 1 - self.events.lasts_until(np.nextafter(end, np.inf))
+
     def score_weights(self, tau: float, fitted: Array) -> tuple[Array, Array]:
         """`weight` and `drop`, such that the score near q is `weight * (tau - drop * 1{y < q})`.
 

@@ -14,7 +14,7 @@ import pytest
 import xarray as xr
 
 import pymc_quantile as pmq
-from tables import fitted, grouped_table, mixed_table, table
+from tables import fitted, grouped_table, mixed_table, survival_table, table
 
 SAVED = Path(__file__).parents[2] / "saved"
 DATA = table().assign(w=lambda d: 1 + d["x"], c=np.arange(600) // 5, k=np.arange(600) % 3)
@@ -276,3 +276,11 @@ def test_format_4():
     np.testing.assert_allclose(fit.predict(mixed_table()[:4], monotone=True), expected["predict"])
     assert str(fit) == expected["text"]
     assert len(fit.plot_smooths().axes) == 7  # Two of them are colour bars.
+
+
+def test_format_5():
+    fit = pmq.load(SAVED / "5-survival.nc")
+    expected, data = json.loads((SAVED / "5-survival.json").read_text()), survival_table(150)
+    np.testing.assert_allclose(fit.summary(), expected["summary"], rtol=1e-9)
+    np.testing.assert_allclose(fit.evaluate(data), expected["evaluate"])
+    assert str(fit) == expected["text"]

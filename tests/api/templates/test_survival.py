@@ -1,0 +1,212 @@
+import re
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from scipy import stats
+
+import pymc_quantile as pmq
+from oracles import kaplan_meier_quantile
+from pymc_quantile.cli import main
+from pymc_quantile.models.contract.potential import links_of
+from tables import assert_same_fit, draws_of, fitted, survival_table
+
+DATA, FORMULA, TAU = survival_table(), "np.log(time) ~ arm + x", [0.25, 0.5]
+X = np.column_stack([np.ones(600), DATA[["arm", "x"]]])
+TRUTH = np.column_stack([1 + stats.norm.ppf(TAU) / 2, [0.5] * 2, [-0.5] * 2]).ravel()
+
+
+def followed(data=DATA, formula=FORMULA, tau=TAU, template=pmq.ALD, **options):
+    return fitted(template, formula, data, tau, **{"event": "died"} | options)
+
+
+def ended(data, at):
+    return data.assign(time=np.minimum(data["time"], at), died=data["died"] & (data["time"] <= at))
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return followed()
+
+
+@pytest.mark.parametrize("template", [pmq.ALD, pmq.Score])
+def test_it_finds_what_ignoring_the_censoring_misses(template):
+    data = survival_table(5000)
+    found, ignored = followed(data, template=template), fitted(pmq.ALD, FORMULA, data, TAU)
+    misses = [abs(s["estimate"] - TRUTH) / s["se"] for s in (found.summary(), ignored.summary())]
+    assert misses[0].max() < 3.5 < 10 < misses[1].max()
+
+
+def test_the_errors_are_greenwoods():
+    """For an exponential time and censoring of the same rate, the variance is 1.5 / n."""
+    true, end = np.random.default_rng(0).exponential(size=(2, 40_000))
+    data = pd.DataFrame({"time": np.minimum(true, end), "died": true <= end})
+    estimate, se = followed(data, "time ~ 1", 0.5).summary().iloc[0][["estimate", "se"]]
+    assert se == pytest.approx(np.sqrt(1.5 / 40_000), rel=0.25)
+    expected = kaplan_meier_quantile(data["time"].to_numpy(), data["died"].to_numpy(), 0.5)
+    assert estimate == pytest.approx(expected, abs=0.4 * se)
+
+
+def test_with_every_event_seen_it_is_the_plain_fit():
+    seen, plain = followed(DATA.assign(died=1)), fitted(pmq.ALD, FORMULA, DATA, TAU)
+    pd.testing.assert_frame_equal(seen.summary(), plain.summary())
+    nearly = followed(DATA.assign(died=DATA["time"] < DATA["time"].max()))
+    assert_same_fit(plain.summary(), nearly.summary())
+
+
+def test_units_order_and_codes_do_not_matter(fit):
+    data = DATA.sample(frac=1, random_state=0).assign(y=lambda rows: 1e4 * rows["y"])
+    other = followed(data, "y ~ arm + x", event=data["died"].astype("Int8"))
+    assert_same_fit(fit.summary(), other.summary(), scale=1e4)
+
+
+def test_counts_are_rows_and_copies_in_a_cluster_add_nothing(fit):
+    twice = pd.concat([DATA, DATA])
+    assert_same_fit(followed(twice).summary(), followed(DATA.assign(n=2), frequency="n").summary())
+    clustered = followed(twice, cluster=twice.index.to_numpy()).summary()
+    np.testing.assert_allclose(clustered["se"], fit.summary()["se"], rtol=0.25)
+
+
+def test_weights_undo_a_sample_that_favours_the_censored():
+    data = survival_table(8000).query("not died or index % 3 == 0")
+    found = followed(data, weights=1 + 2 * data["died"]).summary()
+    assert (abs(found["estimate"] - TRUTH) < 3.5 * found["se"]).all()
+
+
+def test_a_smooth_follows_its_curve():
+    data = survival_table(3000)
+    found = followed(data.assign(y=data["y"] + np.sin(3 * data["x"]) / 3), "y ~ arm + s(x)", 0.5)
+    x = np.linspace(-0.9, 0.9, 10)
+    curve = found.predict({"x": x, "arm": np.ones(10)})
+    assert (abs(curve["estimate"] - (1.5 - x / 2 + np.sin(3 * x) / 3)) < 3.5 * curve["se"]).all()
+
+
+def test_priors(fit):
+    tight = followed(prior=pmq.priors.Normal(0, {"x": 0.001})).summary()
+    np.testing.assert_allclose(tight.xs("x", level="term")["se"], 0.001, rtol=0.15)
+    data = DATA.assign(idle=np.sin(np.arange(600)))
+    shrunk = followed(data, f"{FORMULA} + idle", prior=pmq.priors.AdaptiveLasso()).summary()
+    np.testing.assert_allclose(shrunk["estimate"].drop("idle", level="term"), TRUTH, atol=0.2)
+
+
+def test_tied_times():
+    data = survival_table(2000)
+    found = followed(data.assign(time=np.ceil(4 * data["time"]) / 4), resolution=0.25).summary()
+    assert (abs(found["estimate"] - TRUTH) < 0.05 + 3.5 * found["se"]).all()
+
+
+def test_the_potential_its_kernel_and_adjust(fit, rng):
+    with pm.Model() as model:
+        beta = pm.Normal("beta", 0, 100, shape=(2, 3))
+        pmq.ald_potential("fit", beta, X, DATA["y"], TAU, event=DATA["died"])
+    idata = pmq.sample_ada_is(1000, model, random_seed=1)
+    routes = {}, {"method": "ij"}, {"model": model}
+    for valid in (pmq.adjust(idata, **options) for options in routes):
+        np.testing.assert_allclose(draws_of(valid).std(axis=0), fit.summary()["se"], rtol=0.2)
+
+    ((potential, link),) = links_of(model).items()
+    likelihood = link.likelihood
+    tensor = model.compile_fn(potential, inputs=[beta], point_fn=False, mode="FAST_COMPILE")
+    kernel = likelihood.kernel(likelihood.frames_at(likelihood.pilot.mean))
+    gammas = likelihood.pilot.colour(np.geomspace(0.1, 300, 20)[:, None] * rng.normal(size=(20, 6)))
+    expected = [tensor(g.reshape(2, 3) @ likelihood.problem.basis.to_beta.T) for g in gammas]
+    assert np.ptp(np.array([kernel.log_density(g) for g in gammas]) - expected) < 1e-6
+
+
+def test_a_level_beyond_the_follow_up():
+    data = ended(DATA, 2.5)
+    with pytest.warns(pmq.QuantileWarning, match="does not reach level 0.8") as caught:
+        found = followed(data, "np.log(time) ~ 1", [0.1, 0.8]).summary()
+    reach = float(re.findall(r"about (0\.\d+)", str(caught[0].message))[0])
+    time, died = data["time"].to_numpy(), data["died"].to_numpy()
+    assert kaplan_meier_quantile(time, died, reach) < kaplan_meier_quantile(
+        time, died, reach + 0.01
+    )
+    assert kaplan_meier_quantile(time, died, reach + 0.01) == np.inf
+    assert found["se"].iloc[0] < 0.1
+    assert found["lower"].iloc[1] < np.log(2.5)
+
+
+def test_a_level_that_some_rows_do_not_reach():
+    short = ended(DATA, np.where(DATA["arm"], 3.3, np.inf))
+    with pytest.warns(pmq.QuantileWarning, match=f"for {DATA['arm'].sum()} of 600 rows, marked by"):
+        followed(short, "np.log(time) ~ arm", [0.1, 0.5])
+    with pytest.warns(pmq.QuantileWarning, match="extrapolated from the other rows"):
+        followed(ended(DATA.query("arm == 0"), 3.2), "np.log(time) ~ x", 0.5)
+    with pytest.warns(pmq.QuantileWarning) as caught:
+        followed(short, "np.log(time) ~ arm", [0.1, 0.5], pmq.Score)
+    assert any("distorts the estimates at level 0.1" in str(each.message) for each in caught)
+
+
+def test_evaluate_and_compare_allow_for_it(fit):
+    new = survival_table(20_000, seed=1)
+    found, ignored = fit.evaluate(new), fitted(pmq.ALD, FORMULA, DATA, TAU)
+    np.testing.assert_allclose(found["coverage"], TAU, atol=0.06)
+    assert (found["pseudo_r2"] > 0.15).all()
+    assert (ignored.evaluate(new)["pinball"] > found["pinball"]).all()
+    pd.testing.assert_series_equal(
+        fit.evaluate(new, scale="response")["coverage"], found["coverage"]
+    )
+    terms = "arm", "arm + x"
+    table = pmq.compare({t: pmq.ALD(f"y ~ {t}", DATA, event="died") for t in terms}, random_seed=1)
+    assert table.index[0] == (0.5, "arm + x")
+    np.testing.assert_allclose(table["coverage"], 0.5, atol=0.04)
+    with pytest.raises(ValueError, match="same event="):
+        pmq.compare({"a": pmq.ALD("y ~ x", DATA, event="died"), "b": pmq.ALD("y ~ x", DATA)})
+
+
+def test_a_saved_fit_and_its_plots(fit, tmp_path):
+    fit.save(tmp_path / "fit.nc")
+    again = pmq.load(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(again.evaluate(DATA), fit.evaluate(DATA))
+    jackknifed = (draws_of(pmq.adjust(each.idata, method="ij")) for each in (fit, again))
+    np.testing.assert_allclose(*jackknifed)
+    seen, censored, *_ = again.plot_curves("x").axes[0].collections
+    np.testing.assert_allclose(censored.get_offsets(), DATA.query("not died")[["x", "y"]])
+    assert len(seen.get_offsets()) == DATA["died"].sum()
+    assert again.plot_calibration(DATA).axes
+
+
+def test_the_command_line(fit, tmp_path, capsys):
+    DATA.to_csv(path := tmp_path / "rows.csv")
+    flags = "--event", "died", "--quantiles", "0.25", "0.5", "--seed", "1"
+    assert main(["fit", str(path), FORMULA, *flags, "--summary", str(tmp_path / "out.csv")]) == 0
+    assert f"{(~DATA['died']).sum()} censored" in capsys.readouterr().out
+    assert_same_fit(fit.summary(), pd.read_csv(tmp_path / "out.csv"))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"event": DATA["died"] + 1}, r'holds 1, 2\. Recode.*data\["status"\] == 2'),
+        ({"event": DATA.index % 3}, "holds 0, 1, 2"),
+        ({"event": np.where(DATA["died"], "dead", "alive")}, "== 'dead'"),
+        ({"event": np.zeros(600)}, "No row has an event"),
+        ({"event": DATA.index < 3}, "more events than terms"),
+        ({"event": True}, "one value for each"),
+        ({"formula": "I(1 / time) ~ x"}, "reverses"),
+        ({"formula": "y ~ x + (1 | arm)"}, "cluster="),
+        ({"upper": 9}, "only in LID"),
+        ({"efficient": True}, "cannot go with event="),
+        ({"sigma": "sample"}, "cannot go with event="),
+        ({"data": dd.from_pandas(DATA, npartitions=2)}, "Dask"),
+    ],
+)
+def test_bad_input(options, message):
+    with pytest.raises(ValueError, match=message):
+        followed(**options)
+
+
+def test_what_a_fit_refuses(fit):
+    calls = {
+        "cannot calibrate": lambda: fit.predict_interval(DATA, 0.5, calibration=DATA),
+        "Least squares": lambda: fit.plot(least_squares=True),
+        "pointwise": fit.compute_log_likelihood,
+        "given as an array": lambda: followed(event=DATA["died"]).evaluate(DATA),
+        "does not suit": lambda: pmq.ALD(FORMULA, DATA, event="died").fit(sampler="gibbs"),
+    }
+    for message, call in calls.items():
+        with pytest.raises(ValueError, match=message):
+            call()
