@@ -9,6 +9,7 @@ Each departure is named for the error that it mends. It takes a matrix and retur
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -32,7 +33,7 @@ from pymc_quantile.models.contract.record import Record
 
 METHODS = "sandwich", "ij"
 MOST_LEVERAGE = 0.75  # A cluster counts at most four times over.
-NONE_AT_RISK = 0.5  # Rows.
+NONE_AT_RISK = 1e-6  # Rows, but for rounding error.
 
 
 class Ingredients(NamedTuple):
@@ -79,7 +80,6 @@ def calibrate(record: Record, draws: Array, sigma: Array, method: str, has_y: bo
     if has_y:
         covariance = noisy_category(covariance, given)
         covariance = tiny_category(covariance, given)
-    if record.problem.drop is not None:
         covariance = short_follow_up(covariance, given)
 
     adjusted = given.posterior.with_covariance(covariance)
@@ -136,7 +136,10 @@ def chosen_smoothness(covariance: Array, given: Ingredients) -> Array:
 
 def noisy_category(covariance: Array, given: Ingredients) -> Array:
     """Where the noise dwarfs sigma, S rests on a row or two. See `bandwidth`."""
-    factor = widening(*given)
+    held = given.prior_share
+    if forms := [step @ to_level for to_level, step in _unfollowed(given.posterior)]:
+        held = held + np.linalg.pinv(forms) @ forms  # No window would find their density.
+    factor = widening(given.posterior, given.sigma, held)
     return times(factor, covariance, factor)
 
 
@@ -154,12 +157,19 @@ def short_follow_up(covariance: Array, given: Ingredients) -> Array:
 
     The rows of such a direction get an error as large as the range in which the fit can lie.
     """
-    problem, levels = given.posterior.problem, len(given.sigma)
-    Z, frames = problem.basis.Z, np.split(given.posterior.frame.scale, levels)
-    for centre, to_level in zip(given.posterior.centre, frames, strict=True):
+    for to_level, step in _unfollowed(given.posterior):
+        whitened = np.linalg.lstsq(to_level, step * np.ptp(given.posterior.problem.y))[0]
+        covariance = covariance + np.outer(whitened, whitened)
+    return covariance
+
+
+def _unfollowed(posterior: Whitened) -> Iterator[tuple[Array, Array]]:
+    """For each such direction: the map from u to its level, and a step that moves its rows by one."""
+    problem = posterior.problem
+    if problem.drop is None:
+        return
+    Z, frames = problem.basis.Z, np.split(posterior.frame.scale, len(problem.tau))
+    for centre, to_level in zip(posterior.centre, frames, strict=True):
         for change, size, at_risk in thinnest_directions(problem, centre @ Z):
             if at_risk < NONE_AT_RISK:
-                step = Z @ (problem.frequency * change) * np.ptp(problem.y) * np.sqrt(size)
-                whitened = np.linalg.lstsq(to_level, step)[0]
-                covariance = covariance + np.outer(whitened, whitened)
-    return covariance
+                yield to_level, Z @ (problem.frequency * change) * np.sqrt(size)

@@ -14,6 +14,7 @@ from pymc_quantile.engine.survival.follow_up import FollowUp
 from pymc_quantile.engine.threads import in_parallel
 
 REFITS = 3  # The weights need a fit, and the first is the Cox model's.
+LEAST_WEIGHT = 0.25  # In rows, for each term. With none, a category would have no posterior.
 THIN = 0.1
 
 
@@ -47,8 +48,10 @@ def weighted_for_censoring(rows: Problem, fit: Callable[[Problem], Array] = _cla
     beyond[rows.canonical_order] = y.max() + np.ptp(y) * np.linspace(1, 2, len(y))
     moved = replace(rows, y=np.where(rows.event, y, beyond), last_seen=y)
 
+    least = np.maximum(LEAST_WEIGHT * rows.basis.length**2, 1e-9)
+
     def near(tau: float, fitted: Array) -> Problem:
-        weight, drop = follow_up.score_weights(tau, fitted)
+        weight, drop = follow_up.score_weights(tau, fitted, least)
         return replace(moved, tau=np.array([tau]), weights=rows.weights * weight, drop=drop[None])
 
     def settled(tau: float) -> Problem:
@@ -57,7 +60,7 @@ def weighted_for_censoring(rows: Problem, fit: Callable[[Problem], Array] = _cla
             level = near(tau, fit(level))
         return level
 
-    _ = follow_up.censoring, follow_up.events, rows.basis.length  # Before the threads share them.
+    _ = follow_up.censoring, follow_up.events  # Before the threads share them.
     levels = in_parallel(settled, rows.tau.tolist(), rows.threaded)
     weights, drop = (
         np.vstack([getattr(each, key) for each in levels]) for key in ("weights", "drop")

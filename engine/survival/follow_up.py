@@ -30,7 +30,7 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.survival.cox import Hazard, Terms, cox
 
 MIDPOINTS = (np.arange(12)[:, None] + 0.5) / 12  # For integrals over time.
-FAINT = 1e-4  # The least chance of being followed. Above zero, it keeps the design of full rank.
+FAINT = 1e-4  # It stands for zero in a weight, and in a chance that is divided by.
 HEAVIEST = 10  # A cap on the weight of an event long after its quantile, which no draw reaches.
 
 
@@ -65,18 +65,18 @@ class FollowUp:
         end = self.censoring.time_of(-np.log(chance) / self.censoring.risk)
         return 1 - self.events.lasts_until(np.nextafter(end, np.inf))
 
-    def score_weights(self, tau: float, fitted: Array) -> tuple[Array, Array]:
+    def score_weights(self, tau: float, fitted: Array, least: Array) -> tuple[Array, Array]:
         """`weight` and `drop`, such that the score near q is `weight * (tau - drop * 1{y < q})`.
 
-        It holds if a censored y is taken to lie above any q.
+        It holds if a censored y is taken to lie above any q. No row's G counts as below its `least`.
         """
         odds = tau / (1 - tau) * MIDPOINTS  # The lower levels are evenly spaced in their odds.
         earlier = np.minimum(self.quantile(odds / (1 + odds)), fitted)
         present = self.event | (self.time >= earlier)
-        mean = np.mean(present * self._inverse(np.minimum(self.time, earlier)), axis=0)
-        stable = np.maximum(self.followed(fitted), FAINT)
+        mean = np.mean(present * self._inverse(np.minimum(self.time, earlier), least), axis=0)
+        stable = np.maximum(self.followed(fitted), least)
         weight = stable * np.maximum(mean, FAINT)
-        at_event = np.minimum(stable * self._inverse(self.time), HEAVIEST)
+        at_event = np.minimum(stable * self._inverse(self.time, least), HEAVIEST)
         return weight, np.where(self.event, np.maximum(at_event / weight, 1), 1)
 
     def capped(self, fitted: Array) -> Array:
@@ -93,8 +93,8 @@ class FollowUp:
         had_event = self.event * self.followed(fitted) * self._inverse(self.time)
         return np.where(self.time > fitted, 1, had_event)
 
-    def _inverse(self, time: Array) -> Array:
-        return 1 / np.maximum(self.followed(time), FAINT)
+    def _inverse(self, time: Array, least: Array | float = FAINT) -> Array:
+        return 1 / np.maximum(self.followed(time), least)
 
 
 def kaplan_meier(time: Array, event: Array, weights: Array) -> Hazard:

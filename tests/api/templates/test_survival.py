@@ -140,6 +140,15 @@ def test_a_level_that_some_rows_do_not_reach():
     assert any("distorts the estimates at level 0.1" in str(each.message) for each in caught)
 
 
+def test_small_categories_without_events_leave_the_other_terms_alone(fit):
+    site = np.zeros(600, int)
+    site[DATA.query("not died").index[:6]] = [1, 1, 2, 2, 2, 2]
+    with pytest.warns(pmq.QuantileWarning):
+        found = followed(DATA.assign(site=site), f"{FORMULA} + C(site)").summary()
+    np.testing.assert_allclose(found["se"][fit.summary().index], fit.summary()["se"], rtol=0.25)
+    assert (found["se"].drop(fit.summary().index) > 2).all()
+
+
 def test_evaluate_and_compare_allow_for_it(fit):
     new = survival_table(20_000, seed=1)
     found, ignored = fit.evaluate(new), fitted(pmq.ALD, FORMULA, DATA, TAU)
