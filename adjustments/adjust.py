@@ -70,13 +70,13 @@ def adjust(
 
     Examples
     --------
-    >>> data = datasets.engel()
+    >>> data = pmq.datasets.engel()
     >>> with pm.Model() as model:
     ...     share, b = pm.Beta("share", 1, 1), pm.HalfNormal("b", 1)
     ...     mu = share * data["income"].to_numpy()
     ...     y = pm.AsymmetricLaplace("y", mu=mu, b=b, q=0.5, observed=data["foodexp"])
-    ...     idata = sample_ada_is(1000, random_seed=1)
-    >>> valid = adjust(idata, model=model)
+    ...     idata = pmq.sample_ada_is(1000, random_seed=1)
+    >>> valid = pmq.adjust(idata, model=model)
 
     References
     ----------

@@ -26,6 +26,13 @@ def rq(X: Any, y: Any, tau: Any, weights: Any = None) -> Array:
     array of shape (terms,), or (levels, terms) for a list
         An exact minimiser. Where there are several, it is one that interpolates `terms` rows.
 
+    Examples
+    --------
+    >>> data = pmq.datasets.engel()
+    >>> X = np.column_stack([np.ones(235), data["income"]])
+    >>> pmq.rq(X, data["foodexp"], 0.5).round(2).tolist()
+    [81.48, 0.56]
+
     References
     ----------
     Koenker and Bassett (1978). Regression quantiles. Econometrica 46.

@@ -211,6 +211,14 @@ def ald_potential(
     Returns
     -------
     The `pm.Potential`.
+
+    Examples
+    --------
+    >>> data = pmq.datasets.engel()
+    >>> X, y = np.column_stack([np.ones(235), data["income"] / 1000]), data["foodexp"] / 1000
+    >>> with pm.Model():
+    ...     fit = pmq.ald_potential("fit", pm.Normal("beta", 0, 1, shape=2), X, y, 0.75)
+    ...     valid = pmq.adjust(pmq.sample_ada_is(1000, random_seed=1))
     """
     model = pm.modelcontext(model)
     if event is not None and (offset is not None or potential.is_random(sigma, model)):

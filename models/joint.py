@@ -258,6 +258,14 @@ def joint_ald_potential(
     Returns
     -------
     The `pm.Potential`.
+
+    Examples
+    --------
+    >>> y, ones = np.random.default_rng(1).normal(size=1000), np.ones((1000, 1))
+    >>> with pm.Model():
+    ...     theta = pm.Normal("theta", 0, 100, shape=(2, 1))
+    ...     fit = pmq.joint_ald_potential("fit", theta, ones, y, [0.96, 0.97, 0.98])
+    ...     valid = pmq.adjust(pmq.sample_ada_is(1000, random_seed=1))
     """
     model = pm.modelcontext(model)
     problem = potential.checked_problem(X, y, quantiles)

@@ -68,13 +68,13 @@ def quantile_potential(
 
     Examples
     --------
-    >>> data = datasets.engel()
+    >>> data = pmq.datasets.engel()
     >>> with pm.Model() as model:
-    ...     a, power = pm.LogNormal("a", 0, 3), pm.Normal("power", 1, 1)
-    ...     mu = 600 * a * (data["income"].to_numpy() / 1000) ** power
-    ...     fit = quantile_potential("fit", mu, data["foodexp"], 0.9)
-    ...     idata = sample_ada_is(1000, random_seed=1)
-    >>> valid = adjust(idata, model=model)
+    ...     size, power = pm.LogNormal("size", 6, 1), pm.Normal("power", 1, 0.5)
+    ...     mu = size * (data["income"].to_numpy() / 1000) ** power
+    ...     fit = pmq.quantile_potential("fit", mu, data["foodexp"], 0.75)
+    ...     idata = pmq.sample_ada_is(1000, random_seed=1)
+    >>> valid = pmq.adjust(idata, model=model)
     """
     model = pm.modelcontext(model)
     given = {"y": y, "lower": lower, "upper": upper, "weights": weights}

@@ -223,6 +223,15 @@ def score_potential(
     Returns
     -------
     The `pm.Potential`.
+
+    Examples
+    --------
+    >>> data = pmq.datasets.engel()
+    >>> X, y = np.column_stack([np.ones(235), data["income"] / 1000]), data["foodexp"] / 1000
+    >>> with pm.Model():
+    ...     beta = pm.Normal("beta", [0.1, 0.6], 0.1)
+    ...     fit = pmq.score_potential("fit", beta, X, y, 0.5)
+    ...     idata = pmq.sample_ada_is(1000, random_seed=1)
     """
     model = pm.modelcontext(model)
     problem = potential.checked_problem(X, y, quantiles, lower=lower, upper=upper, event=event)

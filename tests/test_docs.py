@@ -1,19 +1,96 @@
-"""The examples in the manual run, and give no warning of ours."""
+"""The manual's examples run and give no warning of ours, and its lists are complete."""
 
+import ast
+import doctest
+import inspect
 import re
 from pathlib import Path
 
+import numpy as np
+import pymc as pm
 import pytest
+
+import pymc_quantile as pmq
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = {
-    path.name: re.findall(r"```python\n(.*?)```", path.read_text(), re.DOTALL)
-    for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    path.relative_to(ROOT).as_posix(): re.findall(r"```python\n(.*?)```", path.read_text(), re.S)
+    for path in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 }
+
+NAMES = {name: getattr(pmq, name) for name in [*pmq.__all__, "QuantileRegressor"]}
+for package in ("priors", "datasets"):
+    module = NAMES.pop(package)
+    NAMES |= {f"{package}.{name}": getattr(module, name) for name in module.__all__}
+MEMBERS = {
+    f"{owner.__name__}.{name}": getattr(owner, name)
+    for owner, names in [
+        (pmq.Fit, dir(pmq.Fit)),
+        (pmq.ALD, dir(pmq.ALD)),
+        (pmq.QuantileRegressor, ["fit", "predict", "predict_interval", "score"]),
+    ]
+    for name in names
+    if not name.startswith("_")
+}
+
+CHECKS = [*ROOT.glob("adjustments/checks/*.py"), *ROOT.glob("adjustments/own_models/*checks.py")]
 
 
 @pytest.mark.parametrize("page", [page for page, blocks in EXAMPLES.items() if blocks])
-def test_examples(page):
+def test_a_pages_examples(page):
     namespace = {}
     exec("\n".join(EXAMPLES[page]), namespace)
     assert len(namespace["fit"].summary()) > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", NAMES | MEMBERS)
+def test_a_docstrings_example(name, tmp_path, monkeypatch):
+    """Where it shows an output, that is checked too."""
+    monkeypatch.chdir(tmp_path)
+    examples = doctest.DocTestParser().get_examples(inspect.getdoc((NAMES | MEMBERS)[name]))
+    assert any(name.split(".")[-1].lower() in example.source.lower() for example in examples)
+    namespace = {"np": np, "pm": pm, "pmq": pmq}
+    for example in examples:
+        if example.want:
+            assert repr(eval(example.source, namespace)) == example.want.strip()
+        else:
+            exec(example.source, namespace)
+
+
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(r"^   ([\w.]+)$", (ROOT / "docs/reference/index.md").read_text(), re.M)
+    assert sorted(listed) == sorted(NAMES)
+
+
+def messages(node):
+    """The texts that a check puts into a list, with `{}` for each value."""
+    for child in ast.iter_child_nodes(node):
+        if isinstance(child, ast.JoinedStr | ast.Constant):
+            parts = getattr(child, "values", [child])
+            text = "".join(str(p.value) if isinstance(p, ast.Constant) else "{}" for p in parts)
+            if len(text.split()) > 8 and not isinstance(
+                node, ast.Expr | ast.Assign | ast.AugAssign
+            ):
+                yield text
+        else:
+            yield from messages(child)
+
+
+def test_every_warning_has_an_entry_and_every_entry_a_warning():
+    """An entry's heading quotes its warning, with an ellipsis for what varies."""
+    page = (ROOT / "docs/reference/warnings.md").read_text()
+    entries = dict(re.findall(r"^### (.+)\n\n(.+)", page, re.M))
+    assert all(re.match(r"\*\*(Stop|Doubt|Note)\.\*\* \w", text) for text in entries.values())
+    patterns = [".*".join(re.escape(part.strip()) for part in each.split("…")) for each in entries]
+    found = [text for path in CHECKS for text in messages(ast.parse(path.read_text()))]
+    found = [text for text in found if not text[0].islower()]
+    assert not [text for text in found if not any(re.search(p, text) for p in patterns)]
+    assert not [p for p in patterns if not any(re.search(p, text) for text in found)]
+
+
+def test_only_the_checks_write_warnings():
+    """Or else the test above could miss one."""
+    for folder in ("api", "adjustments", "engine", "models", "samplers"):
+        for path in set((ROOT / folder).rglob("*.py")) - set(CHECKS):
+            assert not re.search(r'warnings\.warn\(|\bwarn\(\[\s*f?"', path.read_text()), path

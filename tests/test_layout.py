@@ -6,8 +6,6 @@ from pathlib import Path
 
 import pytest
 
-import pymc_quantile as pmq
-
 ROOT = Path(__file__).parents[1]
 # Each may import from itself, and from those after it.
 LAYERS = [
@@ -82,11 +80,3 @@ def test_tests_mirror_the_source():
         path.parent.relative_to(ROOT / "tests") for path in ROOT.glob("tests/*/**/test_*.py")
     }
     assert {folder.as_posix() for folder in folders} <= set(FOLDERS)
-
-
-def test_every_public_name_is_documented():
-    manual = (ROOT / "docs" / "interface.md").read_text()
-    for module in (pmq, pmq.priors):
-        for name in module.__all__:
-            assert getattr(module, name).__doc__
-            assert name in manual

@@ -94,14 +94,15 @@ def biased_line(targets: Problem, grid: Array) -> list[str]:
     ]
 
 
-def assumed_rounding(y: Array, rounding: Rounding) -> list[str]:
+def assumed_rounding(rows: Problem, rounding: Rounding) -> list[str]:
     """That a response with heaps was spread over a unit which the user did not give."""
-    values, counts = np.unique(y, return_counts=True)
+    values, counts = np.unique(rows.y[rows.uncensored], return_counts=True)
+    advice = "" if rows.side.any() else " If it is censored, pass lower=, upper= or event=."
     subject = f"each value of {rounding.before.column}" if rounding.before else "each value"
     return [
         f"The response has ties, {counts.max()} of them at {values[counts.argmax()]:g}, so LID "
         f"spread {subject} over an interval of {rounding.unit:.3g}. If it was rounded, pass its "
-        "unit as resolution=. If it is censored, pass lower=, upper= or event=."
+        f"unit as resolution=.{advice}"
     ]
 
 

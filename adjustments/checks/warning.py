@@ -7,7 +7,15 @@ from pymc_quantile.engine.caller import caller
 
 
 class QuantileWarning(UserWarning):
-    """A result exists, but there is a reason not to trust it. The message says what to try."""
+    """A result exists, but there is a reason not to trust it. The message says what to try.
+
+    Examples
+    --------
+    To make a script stop at the first one:
+
+    >>> import warnings
+    >>> warnings.simplefilter("error", pmq.QuantileWarning)
+    """
 
 
 def warn(messages: Iterable[str]) -> None:

@@ -164,7 +164,7 @@ def short_follow_up(covariance: Array, given: Ingredients) -> Array:
 
 
 def _unfollowed(posterior: Whitened) -> Iterator[tuple[Array, Array]]:
-    """For each such direction: the map from u to its level, and a step that moves its rows by one."""
+    """For each such direction: the map from u to its level, and a step that adds one there."""
     problem = posterior.problem
     if problem.drop is None:
         return

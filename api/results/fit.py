@@ -15,7 +15,14 @@ from pymc_quantile.storage import netcdf
 
 
 class Fit(Figures):
-    """The result of `template.fit()` or `load`. Its intervals allow for any adjustment."""
+    """The result of `template.fit()` or `load`. Its intervals allow for any adjustment.
+
+    Examples
+    --------
+    >>> data = pmq.datasets.engel()
+    >>> fit = pmq.ALD("foodexp ~ income", data, [0.25, 0.5, 0.75]).fit()
+    >>> print(fit)
+    """
 
     @cached_property
     def idata(self) -> InferenceData:
@@ -23,6 +30,13 @@ class Fit(Figures):
 
         `posterior["beta"]` has dims (chain, draw, tau, term) and the calibrated covariance. After
         an adjustment, `posterior_unadjusted` holds the sampler's own draws.
+
+        Examples
+        --------
+        >>> data = pmq.datasets.engel()
+        >>> fit = pmq.ALD("foodexp ~ income", data, [0.25, 0.5, 0.75]).fit()
+        >>> fit.idata.posterior["beta"].dims
+        ('chain', 'draw', 'tau', 'term')
         """
         record = self._rows.record
         if record is None or "constant_data" in self._groups:
@@ -39,6 +53,13 @@ class Fit(Figures):
         ----------
         draws : int, optional
             Keep only so many from each chain. The result has a value for each draw and row.
+
+        Examples
+        --------
+        >>> data = pmq.datasets.engel()
+        >>> fit = pmq.ALD("foodexp ~ income", data, [0.25, 0.5, 0.75]).fit()
+        >>> fit.compute_log_likelihood(draws=100).log_likelihood["y"].shape
+        (4, 100, 235)
         """
         record = self._rows.required("A pointwise log likelihood")
         kept = None if draws is None else whole_number(draws, "draws")
@@ -48,6 +69,12 @@ class Fit(Figures):
         """Write one NetCDF file, which `pmq.load` and ArviZ open. It holds the fitted rows too.
 
         A file that is already there is replaced only once the new one is complete.
+
+        Examples
+        --------
+        >>> data = pmq.datasets.engel()
+        >>> fit = pmq.ALD("foodexp ~ income", data, [0.25, 0.5, 0.75]).fit()
+        >>> fit.save("engel.nc")
         """
         parts = self._layout, self._design, self._rows, self._report, self._distribution
         netcdf.write(path, netcdf.Saved(groups_of(self.idata), *parts, self._effects))
@@ -69,5 +96,10 @@ def load(path: str | PathLike[str], *, trust: bool = False) -> Fit:
         A formula is code, and predicting at new rows runs it. By default it may use arithmetic,
         NumPy's elementwise functions and formulaic's transforms, and anything else raises. With
         `trust` it may run anything, and finds your own functions where `load` is called.
+
+    Examples
+    --------
+    >>> pmq.ALD("foodexp ~ income", pmq.datasets.engel()).fit().save("engel.nc")
+    >>> pmq.load("engel.nc").predict({"income": [500, 1000]})
     """
     return Fit(*netcdf.read(path, caller_namespace() if flag(trust, "trust") else None))

@@ -47,8 +47,9 @@ def table(fits: Fit | Mapping[str, Fit], format: str = "text") -> str:
 
     Examples
     --------
-    >>> fit = ALD("foodexp ~ income", datasets.engel(), [0.25, 0.5, 0.75]).fit()
-    >>> text = table(fit, "latex")
+    >>> data = pmq.datasets.engel()
+    >>> fit = pmq.ALD("foodexp ~ income", data, [0.25, 0.5, 0.75]).fit()
+    >>> print(pmq.table(fit, "latex"))
     """
     if not isinstance(format, str) or format not in FORMATS:
         choices = alternatives([f'"{name}"' for name in FORMATS])

@@ -20,9 +20,16 @@ Contents = dict[str, Any]
 
 
 def upgraded(saved: Contents, version: int) -> Contents:
-    """Format 5 adds only arrays that a fit without censored times does not have."""
-    for step in (_from_format_1, _from_format_2, _from_format_3)[version - 1 :]:
+    steps = _from_format_1, _from_format_2, _from_format_3, _from_format_4
+    for step in steps[version - 1 :]:
         saved = step(saved)
+    return saved
+
+
+def _from_format_4(saved: Contents) -> Contents:
+    """Format 5 adds the arrays of censored times, and gives each tail of LID its own hazard."""
+    if saved["law"] is not None and saved["law"][0] == "spline":
+        saved["law"][1]["hazard"] = np.full(2, saved["law"][1]["hazard"])
     return saved
 
 

@@ -72,8 +72,10 @@ class ALD(Template):
 
     Examples
     --------
-    >>> fit = ALD("foodexp ~ income", datasets.engel(), quantiles=[0.1, 0.5, 0.9]).fit()
-    >>> fit.summary()
+    >>> data = pmq.datasets.engel()
+    >>> fit = pmq.ALD("foodexp ~ income", data, quantiles=[0.1, 0.5, 0.9]).fit(random_seed=1)
+    >>> fit.summary()["estimate"].xs("income", level="term").round(1).tolist()
+    [0.4, 0.6, 0.7]
 
     References
     ----------

@@ -37,7 +37,9 @@ def compare(
 
     Examples
     --------
-    >>> compare({"line": ALD("y ~ x", data), "curve": ALD("y ~ bs(x, df=4)", data)})
+    >>> data = pmq.datasets.engel()
+    >>> line, curve = pmq.ALD("foodexp ~ income", data), pmq.ALD("foodexp ~ np.log(income)", data)
+    >>> pmq.compare({"line": line, "curve": curve})
     """
     if not isinstance(templates, Mapping) or not templates:
         raise TypeError('compare takes a dict such as {"line": pmq.ALD(...), "curve": ...}.')

@@ -40,6 +40,12 @@ class JointALD(Template):
     common_slopes : bool
         Let only the intercept change with the level.
 
+    Examples
+    --------
+    >>> x, noise = np.random.default_rng(1).normal(size=(2, 2000))
+    >>> fit = pmq.JointALD("y ~ x", {"x": x, "y": 3 * x + noise}, quantiles=0.99).fit()
+    >>> print(fit)
+
     References
     ----------
     Hu, Wang, He and Guo (2020). Bayesian joint-quantile regression. Computational Statistics.

@@ -68,6 +68,11 @@ class LID(Template):
         The SD of half normal tails beyond a grid, which is then used. By default a grid's tails
         continue the density of its outer cells.
 
+    Examples
+    --------
+    >>> fit = pmq.LID("foodexp ~ income", pmq.datasets.engel(), [0.25, 0.75]).fit()
+    >>> fit.cdf({"income": 1000}, [500, 600, 700])
+
     References
     ----------
     Feng, Chen and He (2015). Bayesian quantile regression with approximate likelihood.
@@ -176,8 +181,7 @@ class LIDMethod(Method):
         assert isinstance(setup.table, InMemoryTable)
         likelihood, messages = setup.posterior.likelihood, []
         if setup.rows.rounding and not self.resolution:
-            given = setup.table.rows
-            messages += assumptions.assumed_rounding(given.y[given.uncensored], setup.rows.rounding)
+            messages += assumptions.assumed_rounding(setup.table.rows, setup.rows.rounding)
         if self.free and self.priors == [PUBLISHED_PRIOR]:
             messages += assumptions.beyond_published_prior(likelihood, PUBLISHED_PRIOR.sd)
         return messages + assumptions.misfit(likelihood.problem, beta)

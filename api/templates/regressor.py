@@ -64,9 +64,10 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
 
     Examples
     --------
-    >>> data = datasets.engel()
-    >>> estimator = QuantileRegressor([0.05, 0.95]).fit(data[["income"]], data["foodexp"])
-    >>> lower, upper = estimator.predict_interval(data[["income"]]).T
+    >>> data = pmq.datasets.engel()
+    >>> X, y = data[["income"]], data["foodexp"]
+    >>> estimator = pmq.QuantileRegressor([0.05, 0.95]).fit(X, y)
+    >>> print(estimator.fit_)
     """
 
     _from_array: bool
@@ -91,7 +92,14 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> QuantileRegressor:
-        """`sample_weight` holds sampling weights, of which only the ratios matter."""
+        """`sample_weight` holds sampling weights, of which only the ratios matter.
+
+        Examples
+        --------
+        >>> data = pmq.datasets.engel()
+        >>> X, y = data[["income"]], data["foodexp"]
+        >>> pmq.QuantileRegressor(0.75).fit(X, y).coef_
+        """
         tau, frame = as_levels(self.quantile), self._frame(X, reset=True)
         if not isinstance(self.model, str) or self.model not in MODELS:
             choices = alternatives([f'"{name}"' for name in MODELS])
@@ -129,7 +137,15 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any) -> Array:
-        """Each row's quantile, of shape (rows,) or (rows, levels). Levels that cross are sorted."""
+        """Each row's quantile, of shape (rows,) or (rows, levels). Levels that cross are sorted.
+
+        Examples
+        --------
+        >>> data = pmq.datasets.engel()
+        >>> X, y = data[["income"]], data["foodexp"]
+        >>> pmq.QuantileRegressor([0.25, 0.75]).fit(X, y).predict(X[:3]).shape
+        (3, 2)
+        """
         check_is_fitted(self)
         frame = self._frame(X, reset=False)
         if self.fit_ is None:
@@ -142,6 +158,12 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         """An interval for a new response in each row. Shape (rows, 2).
 
         `calibration` is a pair `(X, y)` of rows that were not fitted. See `Fit.predict_interval`.
+
+        Examples
+        --------
+        >>> data = pmq.datasets.engel()
+        >>> X, y = data[["income"]], data["foodexp"]
+        >>> lower, upper = pmq.QuantileRegressor([0.05, 0.95]).fit(X, y).predict_interval(X).T
         """
         check_is_fitted(self)
         if self.fit_ is None:
@@ -158,6 +180,12 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         """The share of pinball loss saved against a constant quantile, averaged over the levels.
 
         R squared would reward a fit to the mean, so a search would choose badly by it.
+
+        Examples
+        --------
+        >>> data = pmq.datasets.engel()
+        >>> X, y = data[["income"]], data["foodexp"]
+        >>> pmq.QuantileRegressor().fit(X[:150], y[:150]).score(X[150:], y[150:])
         """
         levels = zip(self.predict(X).reshape(-1, len(self._tau)).T, self._tau, strict=True)
         scores = [d2_pinball_score(y, q, sample_weight=sample_weight, alpha=t) for q, t in levels]

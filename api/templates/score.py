@@ -33,6 +33,12 @@ class Score(Template):
     noncrossing : bool
         Keep the fitted levels in order at every observed row.
 
+    Examples
+    --------
+    >>> data = pmq.datasets.engel()
+    >>> fit = pmq.Score("foodexp ~ income", data, quantiles=[0.25, 0.5, 0.75]).fit()
+    >>> print(fit)
+
     References
     ----------
     Wu and Narisetty (2021). Bayesian multiple quantile regression for linear models using a score

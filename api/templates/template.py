@@ -54,8 +54,9 @@ class Template:
 
         Examples
         --------
-        >>> template = ALD("foodexp ~ income", datasets.engel(), 0.75)
-        >>> poorer = template.with_data(datasets.engel().query("income < 1000")).fit()
+        >>> data = pmq.datasets.engel()
+        >>> template = pmq.ALD("foodexp ~ income", data, 0.75)
+        >>> poorer = template.with_data(data.query("income < 1000")).fit()
         """
         method, table, _, _ = self._refittable()
         other = object.__new__(type(self))
@@ -73,6 +74,13 @@ class Template:
         With group effects, only `ALD` has a model. It is the usual one, with the effects as
         variables under the working likelihood. That is biased in small groups, and `fit` does not
         use it.
+
+        Examples
+        --------
+        >>> template = pmq.ALD("foodexp ~ income", pmq.datasets.engel())
+        >>> with template.model as model:
+        ...     study = pm.Normal("earlier_study", model["beta"][0, 1], 0.05, observed=0.5)
+        >>> fit = template.fit()
         """
         return self._built_model().model
 
@@ -97,6 +105,11 @@ class Template:
             The same seed gives the same draws, whatever the number of threads.
         progressbar : bool
             Show a bar once the fit has taken more than a moment.
+
+        Examples
+        --------
+        >>> template = pmq.ALD("foodexp ~ income", pmq.datasets.engel())
+        >>> fit = template.fit(draws=2000, random_seed=1)
         """
         setup, plan, shown = self._setup, self._plan(draws, chains), bool(progressbar)
         chosen = setup.method.samplers(setup.posterior).named(sampler)
@@ -129,6 +142,10 @@ class Template:
         DataFrame
             `pinball` is the mean check loss and `se` its standard error. `coverage` is the share
             of responses at or below the prediction.
+
+        Examples
+        --------
+        >>> pmq.ALD("foodexp ~ income", pmq.datasets.engel(), [0.25, 0.75]).cross_validate()
         """
         (table,) = cross_validate([self._refittable()], folds, random_seed)
         return table[["pinball", "se", "coverage"]]

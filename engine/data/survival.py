@@ -14,7 +14,8 @@ from pymc_quantile.engine.survival.follow_up import FollowUp
 from pymc_quantile.engine.threads import in_parallel
 
 REFITS = 3  # The weights need a fit, and the first is the Cox model's.
-LEAST_WEIGHT = 0.25  # In rows, for each term. With none, a category would have no posterior.
+LEAST_WEIGHT = 0.25  # In rows below the fit, for each term. It keeps a posterior near the data.
+MOST_FLOOR = 0.2  # For one row.
 THIN = 0.1
 
 
@@ -48,17 +49,19 @@ def weighted_for_censoring(rows: Problem, fit: Callable[[Problem], Array] = _cla
     beyond[rows.canonical_order] = y.max() + np.ptp(y) * np.linspace(1, 2, len(y))
     moved = replace(rows, y=np.where(rows.event, y, beyond), last_seen=y)
 
-    least = np.maximum(LEAST_WEIGHT * rows.basis.length**2, 1e-9)
-
-    def near(tau: float, fitted: Array) -> Problem:
+    def near(tau: float, fitted: Array, last: bool = False) -> Problem:
+        least = np.clip(LEAST_WEIGHT * rows.basis.length**2 / tau, 1e-9, MOST_FLOOR)
         weight, drop = follow_up.score_weights(tau, fitted, least)
+        if last:  # A row that is left out stays as a faint, plain one.
+            lost = follow_up.followed(fitted) <= least
+            weight[lost], drop[lost] = least[lost], 1
         return replace(moved, tau=np.array([tau]), weights=rows.weights * weight, drop=drop[None])
 
     def settled(tau: float) -> Problem:
-        level = near(tau, follow_up.quantile(tau))
+        fitted = follow_up.quantile(tau)
         for _ in range(REFITS):
-            level = near(tau, fit(level))
-        return level
+            fitted = fit(near(tau, fitted))
+        return near(tau, fitted, last=True)
 
     _ = follow_up.censoring, follow_up.events  # Before the threads share them.
     levels = in_parallel(settled, rows.tau.tolist(), rows.threaded)

@@ -16,6 +16,7 @@ from pymc_quantile.engine.wording import exactly, listing
 
 SINGLE = 2.0**-24  # The largest relative error of a float32.
 DOUBLE = 2.0**-50  # A few roundings of a float64.
+MOST_CODES = 10  # Of a column that may hold the kinds of an event.
 
 
 class BeyondLimit(ValueError):
@@ -149,10 +150,14 @@ def as_events(values: Any, count: int) -> Array:
     codes = pd.unique(values).tolist()
     if not set(codes) <= {0, 1}:
         codes.sort(key=str)
+        advice = (
+            "Recode it with the value that marks the event, as in "
+            f'data["seen"] = data["status"] == {codes[-1]!r}.'
+        )
         raise ValueError(
             f"event must be true or 1 where the event was seen, and false or 0 where the time is "
-            f"censored, but it holds {listing(codes)}. Recode it with the value that marks the "
-            f'event, as in data["seen"] = data["status"] == {codes[-1]!r}.'
+            f"censored, but it holds {listing(codes)}. "
+            + (advice if len(codes) <= MOST_CODES else "Is it the right column?")
         )
     return values.astype(bool)
 

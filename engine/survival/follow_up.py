@@ -68,7 +68,7 @@ class FollowUp:
     def score_weights(self, tau: float, fitted: Array, least: Array) -> tuple[Array, Array]:
         """`weight` and `drop`, such that the score near q is `weight * (tau - drop * 1{y < q})`.
 
-        It holds if a censored y is taken to lie above any q. No row's G counts as below its `least`.
+        It holds if a censored y is taken to lie above any q. G counts as `least` or more.
         """
         odds = tau / (1 - tau) * MIDPOINTS  # The lower levels are evenly spaced in their odds.
         earlier = np.minimum(self.quantile(odds / (1 + odds)), fitted)

@@ -237,6 +237,14 @@ def lid_potential(
     Returns
     -------
     The `pm.Potential`.
+
+    Examples
+    --------
+    >>> y, ones = np.random.default_rng(1).normal(size=100), np.ones((100, 1))
+    >>> with pm.Model():
+    ...     beta = pm.Normal("beta", 0, 10, shape=(3, 1))
+    ...     fit = pmq.lid_potential("fit", beta, ones, y, [0.25, 0.5, 0.75])
+    ...     idata = pm.sample(step=pmq.DRAM(), chains=2)
     """
     model = pm.modelcontext(model)
     problem = potential.checked_problem(X, y, quantiles, lower=lower, upper=upper, event=event)

@@ -15,6 +15,7 @@ from pymc_quantile.engine.classical.basis import Basis, weighted_gram
 from pymc_quantile.engine.classical.estimate import classical_fit
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.gaussian import Gaussian, triangular_root
+from pymc_quantile.engine.survival.cox import Terms, cox
 from pymc_quantile.models.lid.law import log_likelihoods, scores
 from pymc_quantile.models.lid.shape_prior import ShapePrior
 from pymc_quantile.models.lid.spline import Spline
@@ -25,6 +26,7 @@ GROWTHS = np.array([0.01, 0.1, 0.2, 0.35, 0.5, 0.75, 1, 1.4])
 GROWTH_SD = 0.5  # A half normal prior, without which a tail of five rows would choose at random.
 BLUR = 0.5  # Of a row's density, in standard errors of its quantiles. It hides spikes.
 TRUSTED_ROWS = 50  # For each coefficient, at which the two forms of the information weigh the same.
+HEAVIEST_TAIL = 0.45
 NUDGE = 1e-6  # Of finite differences, relative to the slope.
 
 
@@ -36,7 +38,7 @@ class SplineFit(NamedTuple):
 
 def fit_spline(problem: Problem, knots: int) -> SplineFit:
     basis = problem.basis
-    law = Spline.of(knots, len(problem.y))
+    law = Spline.of(knots, _tail_masses(problem))
     prior, gamma = ShapePrior.of(basis, law.knots), _location_scale(problem, law)
 
     for _ in range(MAX_ITERATIONS):
@@ -63,6 +65,22 @@ def derivatives(
     pull, stiffness = _barrier_derivatives(problem.basis, prior, gamma)
     gradient = (gradient + pull).ravel() - prior.shocks(gamma[1:]) @ jacobian
     return gradient, information + stiffness + jacobian.T @ jacobian
+
+
+def _tail_masses(problem: Problem) -> Array:
+    """Those that leave about sqrt(n) / 2 uncensored rows beyond each outer knot.
+
+    A knot that no row informs has a long-tailed posterior, which a chain is slow to cross.
+    """
+    count, ones = len(problem.y), np.ones(len(problem.y))
+    masses = np.full(2, min(0.5 / np.sqrt(count), 0.1))
+    for tail, side in enumerate((-1, 1)):
+        if not (seen := problem.side != side).all():
+            outward = side * problem.y
+            beyond = cox(Terms.of(problem.basis.X, ones), outward, seen, ones).lasts_until(outward)
+            reached = np.quantile(beyond[seen], min(masses[tail] / seen.mean(), 1))
+            masses[tail] = np.clip(reached, masses[tail], HEAVIEST_TAIL)
+    return masses
 
 
 def _location_scale(problem: Problem, law: Spline) -> Array:

@@ -26,17 +26,16 @@ class Spline(NamedTuple):
     tail is normal where `growth` is near zero, and lognormal otherwise.
     """
 
-    knots: Array  # (K,): equally spaced, and symmetric about zero
+    knots: Array  # (K,): equally spaced, from below zero to above it
     growth: Array  # (2,): of the lower tail, and of the upper
-    hazard: float  # phi(z) / (1 - Phi(z)) at the last knot
+    hazard: Array  # (2,): phi(z) over the tail's mass, at each outer knot
 
     @classmethod
-    def of(cls, count: int, rows: int) -> "Spline":
-        """Knots that leave sqrt(n) / 2 rows in each tail."""
-        mass = min(0.5 / np.sqrt(rows), 0.1)
-        end = -special.ndtri(mass)
-        hazard = float(np.exp(-end * end / 2 - LOG_ROOT) / mass)
-        return cls(np.linspace(-end, end, count), np.full(2, 0.2), hazard)
+    def of(cls, count: int, masses: Array) -> "Spline":
+        """Knots that leave these two masses in the tails, each under a half."""
+        ends = -special.ndtri(masses)
+        hazard = np.exp(-ends * ends / 2 - LOG_ROOT) / masses
+        return cls(np.linspace(-ends[0], ends[1], count), np.full(2, 0.2), hazard)
 
     @compiled
     def log_likelihoods(self, summaries: Array, y: Array, side: Array) -> Array:
@@ -81,7 +80,7 @@ class Spline(NamedTuple):
                 pull[i], own[i] = side[i] * hazard, side[i] * hazard * beyond[i] * inverse
             elif beyond[i] != 0:
                 t = inverse * abs(beyond[i])
-                fall = self.fall(t, self.growth[int(beyond[i] > 0)])
+                fall = self.fall(t, int(beyond[i] > 0))
                 pull[i], own[i] = np.sign(beyond[i]) * fall * inverse, (fall * t - 1) * inverse
         for k in range(len(self.knots)):  # A knot's slope has a triangle of weight around it.
             score, before = summaries[k + 1], 0.5 if k else 0.0
@@ -129,39 +128,41 @@ class Spline(NamedTuple):
         """The log of the density times the slope, at z or t slopes beyond an outer knot z."""
         if t == 0:
             return -z * z / 2 - LOG_ROOT
-        return np.logaddexp(*self.in_tail(t, self.growth[int(z > 0)])) - LOG_ROOT
+        return np.logaddexp(*self.in_tail(t, int(z > 0))) - LOG_ROOT
 
     @compiled
     def chance(self, z: float, t: float, side: float) -> float:
         """That of lying on this side of the same point."""
         outward = math.erfc(abs(z) / ROOT_TWO) / 2
         if t != 0:
-            growth = self.growth[int(z > 0)]
+            growth, hazard = self.growth[int(z > 0)], self.hazard[int(z > 0)]
             tame = math.erfc((abs(z) + np.log1p(growth * t) / growth) / ROOT_TWO) / 2
-            outward = (1 - WILD) * tame + WILD * outward / (1 + self.hazard * t)
+            outward = (1 - WILD) * tame + WILD * outward / (1 + hazard * t)
         return outward if side * z > 0 else 1 - outward
 
     @compiled
-    def in_tail(self, t: float, growth: float) -> tuple[float, float]:
-        """The logs of the tail's two parts, t slopes beyond its knot."""
-        stretch, end = np.log1p(growth * t), self.knots[-1]
+    def in_tail(self, t: float, upper: int) -> tuple[float, float]:
+        """The logs of a tail's two parts, t slopes beyond its knot."""
+        growth, end = self.growth[upper], abs(self.knots[-upper])
+        stretch = np.log1p(growth * t)
         tame = np.log1p(-WILD) - (end + stretch / growth) ** 2 / 2 - stretch
-        return tame, np.log(WILD) - end * end / 2 - 2 * np.log1p(self.hazard * t)
+        return tame, np.log(WILD) - end * end / 2 - 2 * np.log1p(self.hazard[upper] * t)
 
     @compiled
-    def fall(self, t: float, growth: float) -> float:
+    def fall(self, t: float, upper: int) -> float:
         """How fast the log density falls there."""
-        tame, wild = self.in_tail(t, growth)
+        growth, hazard, end = self.growth[upper], self.hazard[upper], abs(self.knots[-upper])
+        tame, wild = self.in_tail(t, upper)
         wild = 1 / (1 + np.exp(tame - wild))
-        fall = (self.knots[-1] + np.log1p(growth * t) / growth + growth) / (1 + growth * t)
-        return (1 - wild) * fall + wild * 2 * self.hazard / (1 + self.hazard * t)
+        fall = (end + np.log1p(growth * t) / growth + growth) / (1 + growth * t)
+        return (1 - wild) * fall + wild * 2 * hazard / (1 + hazard * t)
 
     def tensor(self, summaries: Any, y: Any, side: Array) -> Any:
         """`log_likelihoods` in PyTensor."""
         z, slope, t, growth = self._place(summaries, y, pt)
         stretch = pt.log1p(growth * t)
         tame = np.log1p(-WILD) - (abs(z) + stretch / growth) ** 2 / 2 - stretch
-        wild = np.log(WILD) - z * z / 2 - 2 * pt.log1p(self.hazard * t)
+        wild = np.log(WILD) - z * z / 2 - 2 * pt.log1p(pt.where(z < 0, *self.hazard) * t)
         value = pt.logaddexp(tame, wild) - pt.log(slope) - LOG_ROOT
         if side.any():
             outward = self._outward(z, t, growth, pt)
@@ -200,7 +201,8 @@ class Spline(NamedTuple):
         """The chance of lying farther from the median than a point that `_place` describes."""
         erfc = special.erfc if xp is np else pt.erfc
         tame = erfc((abs(z) + xp.log1p(growth * t) / growth) / ROOT_TWO) / 2
-        return (1 - WILD) * tame + WILD * erfc(abs(z) / ROOT_TWO) / 2 / (1 + self.hazard * t)
+        wild = erfc(abs(z) / ROOT_TWO) / 2 / (1 + xp.where(z < 0, *self.hazard) * t)
+        return (1 - WILD) * tame + WILD * wild
 
     def _place(self, summaries: Any, y: Any, xp: Any) -> tuple[Any, Any, Any, Any]:
         """z and the slope, held to the outer knots; the distance beyond them; that tail's growth.

@@ -43,7 +43,13 @@ class Prior(ABC):
 
 @dataclass(frozen=True)
 class Flat(Prior):
-    """The default: constant, over a wide bounded region where the likelihood needs one."""
+    """The default: constant, over a wide bounded region where the likelihood needs one.
+
+    Examples
+    --------
+    >>> prior = pmq.priors.Flat()
+    >>> fit = pmq.ALD("foodexp ~ income", pmq.datasets.engel(), 0.5, prior=prior).fit()
+    """
 
     def _apply(self, problem: Problem) -> AppliedPrior:
         return self._normal(np.empty((0, np.prod(problem.shape))), np.empty(0))
@@ -58,6 +64,11 @@ class Normal(Prior):
     mu, sd : float, array that broadcasts to (levels, terms), or dict from term to value
         A number applies to the intercept too. An infinite `sd` is flat, as is a term that a dict
         of `sd` leaves out. A dict of `mu` gives zero to the terms that it leaves out.
+
+    Examples
+    --------
+    >>> prior = pmq.priors.Normal(mu={"income": 0.5}, sd={"income": 0.1})
+    >>> fit = pmq.ALD("foodexp ~ income", pmq.datasets.engel(), 0.5, prior=prior).fit()
     """
 
     mu: Any
@@ -82,6 +93,11 @@ class Smooth(Prior):
 
     The covariance is `variance * exp(-(tau_j - tau_k)**2 / (2 * length**2))`. It applies to the
     intercept too, and `variance` is in the squared units of the coefficients.
+
+    Examples
+    --------
+    >>> prior, data = pmq.priors.Smooth(variance=1, length=0.5), pmq.datasets.engel() / 1000
+    >>> fit = pmq.Score("foodexp ~ income", data, [0.25, 0.5, 0.75], prior=prior).fit()
     """
 
     variance: float
@@ -108,6 +124,11 @@ class Contrast(Prior):
     weights : dict from (level, term) to float
         For example `{(0.75, "x"): 1, (0.25, "x"): -1}`.
     mu, sd : float
+
+    Examples
+    --------
+    >>> prior = pmq.priors.Contrast({(0.75, "income"): 1, (0.25, "income"): -1}, mu=0, sd=0.1)
+    >>> fit = pmq.Score("foodexp ~ income", pmq.datasets.engel(), [0.25, 0.75], prior=prior).fit()
     """
 
     weights: Mapping[tuple[float, str], float]
@@ -127,7 +148,13 @@ class Contrast(Prior):
 
 @dataclass(frozen=True)
 class Lasso(Prior):
-    """`log prior = -lam * sum(abs(beta))`, over every term but the intercept."""
+    """`log prior = -lam * sum(abs(beta))`, over every term but the intercept.
+
+    Examples
+    --------
+    >>> prior = pmq.priors.Lasso(lam=2)
+    >>> fit = pmq.ALD("foodexp ~ income", pmq.datasets.engel(), 0.5, prior=prior).fit()
+    """
 
     lam: float
 

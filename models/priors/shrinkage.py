@@ -75,6 +75,12 @@ class AdaptiveLasso(Shrinkage):
     standardize : bool
         Measure each term in its SD and the response in the SD of its errors, so that the fit does
         not depend on units. False is the method as published, with `sigma = 1`.
+
+    Examples
+    --------
+    >>> y, a, b = np.random.default_rng(1).normal(size=(3, 500))
+    >>> data = {"y": y + 2 * a, "a": a, "b": b}
+    >>> fit = pmq.ALD("y ~ a + b", data, prior=pmq.priors.AdaptiveLasso()).fit()
     """
 
     def _penalty(self, problem: Problem, lam: float, unit: Array, size: Array) -> Penalty:
@@ -86,6 +92,12 @@ class ClippedAbsolute(Shrinkage):
     """`log prior = -n * lam * sum(minimum(abs(beta), lam))`.
 
     The parameters are those of `AdaptiveLasso`, but the default `lam` is at least `2 / sqrt(n)`.
+
+    Examples
+    --------
+    >>> y, a, b = np.random.default_rng(1).normal(size=(3, 500))
+    >>> data = {"y": y + 2 * a, "a": a, "b": b}
+    >>> fit = pmq.ALD("y ~ a + b", data, prior=pmq.priors.ClippedAbsolute()).fit()
     """
 
     _weakest = 2  # The prior's peak is n lam^2 high, and one of height 1 shrinks nothing.

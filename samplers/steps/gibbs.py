@@ -39,6 +39,14 @@ class ALDGibbs(ChainHooks, BlockedStep):
     model : pm.Model, optional
     rng : seed or Generator, optional
 
+    Examples
+    --------
+    >>> data = pmq.datasets.engel()
+    >>> X, y = np.column_stack([np.ones(235), data["income"] / 1000]), data["foodexp"] / 1000
+    >>> with pm.Model():
+    ...     fit = pmq.ald_potential("fit", pm.Normal("beta", 0, 1, shape=2), X, y, 0.75)
+    ...     valid = pmq.adjust(pm.sample(step=pmq.ALDGibbs(), chains=2))
+
     References
     ----------
     Kozumi and Kobayashi (2011). Gibbs sampling methods for Bayesian quantile regression. Journal

@@ -42,6 +42,14 @@ class LIDMetropolis(ChainHooks, BlockedStep):
     model : pm.Model, optional
     rng : seed or Generator, optional
 
+    Examples
+    --------
+    >>> y, ones = np.random.default_rng(1).normal(size=100), np.ones((100, 1))
+    >>> with pm.Model():
+    ...     beta = pm.Normal("beta", 0, 10, shape=(3, 1))
+    ...     fit = pmq.lid_potential("fit", beta, ones, y, [0.25, 0.5, 0.75])
+    ...     idata = pm.sample(step=pmq.LIDMetropolis(), chains=2)
+
     References
     ----------
     Feng, Chen and He (2015). Bayesian quantile regression with approximate likelihood.

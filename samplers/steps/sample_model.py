@@ -50,6 +50,13 @@ def sample_ada_is(
         `pareto_k`, and each draw's `source` among the proposals. `importance_sample` holds the
         proposals themselves, with their `log_weight`.
 
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     centre = pm.Normal("centre", 0, 10)
+    ...     y = pm.Laplace("y", centre, 1, observed=[0.3, 1.1, 1.4, 2.9])
+    ...     idata = pmq.sample_ada_is(1000, random_seed=1)
+
     References
     ----------
     Wu and Narisetty (2021). Bayesian multiple quantile regression for linear models using a score

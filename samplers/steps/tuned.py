@@ -160,6 +160,13 @@ class DRAM(TunedStep):
     model : pm.Model, optional
     rng : seed or Generator, optional
 
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     centre = pm.Normal("centre", 0, 10)
+    ...     y = pm.Laplace("y", centre, 1, observed=[0.3, 1.1, 1.4, 2.9])
+    ...     idata = pm.sample(step=pmq.DRAM(), chains=2)
+
     References
     ----------
     Haario, Laine, Mira and Saksman (2006). DRAM: efficient adaptive MCMC. Statistics and
@@ -191,6 +198,13 @@ class AdaIS(TunedStep):
         Proposals for each draw. By default, enough for about two to be accepted.
     model : pm.Model, optional
     rng : seed or Generator, optional
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     centre = pm.Normal("centre", 0, 10)
+    ...     y = pm.Laplace("y", centre, 1, observed=[0.3, 1.1, 1.4, 2.9])
+    ...     idata = pm.sample(step=pmq.AdaIS(), chains=2)
 
     References
     ----------

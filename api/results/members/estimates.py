@@ -74,6 +74,12 @@ class Estimates:
         DataFrame
             `estimate` is the posterior mean. `posterior_sd` is the spread before any adjustment,
             which for ALD is not a valid standard error. `ess` and `r_hat` describe the sampling.
+
+        Examples
+        --------
+        >>> data = pmq.datasets.engel()
+        >>> fit = pmq.ALD("foodexp ~ income", data, [0.25, 0.5, 0.75]).fit()
+        >>> fit.summary(prob=0.9, p_values=True)
         """
         if se not in ("sd", "iqr"):
             raise ValueError(f'se must be "sd" or "iqr", not {se!r}.')
@@ -100,7 +106,14 @@ class Estimates:
         return table.set_axis(table.index.remove_unused_levels())
 
     def cov(self) -> pd.DataFrame:
-        """The calibrated covariance across all levels and terms."""
+        """The calibrated covariance across all levels and terms.
+
+        Examples
+        --------
+        >>> data = pmq.datasets.engel()
+        >>> fit = pmq.ALD("foodexp ~ income", data, [0.25, 0.5, 0.75]).fit()
+        >>> fit.cov().loc[(0.25, "income"), (0.75, "income")]
+        """
         return pd.DataFrame(self._frame.scale @ self._frame.scale.T, self._index, self._index)
 
     def contrast(self, weights: Mapping[tuple[float, str], float], prob: float = 0.95) -> pd.Series:
@@ -108,7 +121,9 @@ class Estimates:
 
         Examples
         --------
-        >>> fit.contrast({(0.75, "x"): 1, (0.25, "x"): -1})
+        >>> data = pmq.datasets.engel()
+        >>> fit = pmq.ALD("foodexp ~ income", data, [0.25, 0.5, 0.75]).fit()
+        >>> fit.contrast({(0.75, "income"): 1, (0.25, "income"): -1})
         """
         vector = contrast_vector(weights, self._layout.tau, self._layout.terms)
         estimate, se = vector @ self._frame.mean, np.linalg.norm(vector @ self._frame.scale)
@@ -134,8 +149,9 @@ class Estimates:
 
         Examples
         --------
-        >>> fit = ALD("foodexp ~ income", datasets.engel(), [0.25, 0.5, 0.75]).fit()
-        >>> result = fit.test("income", "constant")
+        >>> data = pmq.datasets.engel()
+        >>> fit = pmq.ALD("foodexp ~ income", data, [0.25, 0.5, 0.75]).fit()
+        >>> fit.test("income", "constant")
         """
         if not isinstance(hypothesis, str) or hypothesis not in bands.HYPOTHESES:
             choices = alternatives([f'"{name}"' for name in bands.HYPOTHESES])
@@ -154,6 +170,12 @@ class Estimates:
 
         `statistic` is chi-square with `df` degrees of freedom. With clusters, the p-value comes
         from Hotelling's distribution, which allows for their number.
+
+        Examples
+        --------
+        >>> data = pmq.datasets.engel()
+        >>> fit = pmq.ALD("foodexp ~ income", data, [0.25, 0.5, 0.75]).fit()
+        >>> fit.test_equal_slopes()
         """
         columns = np.flatnonzero(self._linear & ~self._layout.constant).tolist()
         if terms is not None:
@@ -169,7 +191,10 @@ class Estimates:
 
         Examples
         --------
-        >>> ALD("score ~ hours + (1 | school)", data).fit().effects().loc["school"]
+        >>> rng, school = np.random.default_rng(1), np.repeat(np.arange(30), 10)
+        >>> data = {"school": school, "score": rng.normal(size=30)[school] + rng.normal(size=300)}
+        >>> fit = pmq.ALD("score ~ 1 + (1 | school)", data).fit()
+        >>> fit.effects().loc["school"]
         """
         if self._effects is None:
             raise ValueError('This fit has no group effects. Add some, as in "y ~ x + (1 | g)".')

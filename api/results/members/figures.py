@@ -49,6 +49,12 @@ class Figures(Predictions):
             Draw bands that hold at all levels at once.
         least_squares : bool
             Also draw each term's effect on the mean.
+
+        Examples
+        --------
+        >>> data = pmq.datasets.engel()
+        >>> fit = pmq.ALD("foodexp ~ income", data, [0.25, 0.5, 0.75]).fit()
+        >>> figure = fit.plot("income", unadjusted=True)
         """
         table, names = self.summary(prob, simultaneous=simultaneous), np.array(self._layout.terms)
         if flag(unadjusted, "unadjusted"):
@@ -104,6 +110,12 @@ class Figures(Predictions):
             Draw bands that each hold along their whole curve.
         scale : "formula" or "response"
             As for `predict`.
+
+        Examples
+        --------
+        >>> data = pmq.datasets.engel()
+        >>> fit = pmq.ALD("foodexp ~ income", data, [0.25, 0.5, 0.75]).fit()
+        >>> figure = fit.plot_curves("income")
         """
         errors = self._errors if flag(simultaneous, "simultaneous") else None
         wanted = Bands(flag(bands, "bands"), prob, self._critical(prob), errors)
@@ -120,6 +132,11 @@ class Figures(Predictions):
             Names such as "s(age)". By default, all of them.
         prob : float
         ax : matplotlib Axes, or one for each panel, optional
+
+        Examples
+        --------
+        >>> fit = pmq.ALD("foodexp ~ s(np.log(income))", pmq.datasets.engel()).fit()
+        >>> figure = fit.plot_smooths()
         """
         return each_smooth(self._predictor(), terms, self._critical(prob), ax)
 
@@ -127,6 +144,13 @@ class Figures(Predictions):
         """The groups in order of their effects, with a panel for each term of each factor.
 
         Up to 40 groups are named. Of over 300, so many are drawn, at evenly spaced ranks.
+
+        Examples
+        --------
+        >>> rng, school = np.random.default_rng(1), np.repeat(np.arange(30), 10)
+        >>> data = {"school": school, "score": rng.normal(size=30)[school] + rng.normal(size=300)}
+        >>> fit = pmq.ALD("score ~ 1 + (1 | school)", data).fit()
+        >>> figure = fit.plot_effects()
         """
         return in_order(self.effects(prob), prob, ax)
 
@@ -134,6 +158,12 @@ class Figures(Predictions):
         """How far the share of `data` at or below each fitted quantile is from its level.
 
         Use rows that were not fitted: on its own rows, a quantile regression is always on target.
+
+        Examples
+        --------
+        >>> data = pmq.datasets.engel()
+        >>> fit = pmq.ALD("foodexp ~ income", data[:150], [0.25, 0.5, 0.75]).fit()
+        >>> figure = fit.plot_calibration(data[150:])
         """
         return figures.calibration(evaluate(self._predictor(), data), ax)
 
@@ -149,6 +179,11 @@ class Figures(Predictions):
 
         `labels` names the rows in the legend. By default their values do. `scale` is as for
         `predict`.
+
+        Examples
+        --------
+        >>> fit = pmq.LID("foodexp ~ income", pmq.datasets.engel(), knots=3).fit()
+        >>> figure = fit.plot_density({"income": [500, 1000]})
         """
         law, theta = self._law("plot_density")
         return figures.densities(self._predictor(scale), law, theta, data, labels, ax)

@@ -67,6 +67,12 @@ class Predictions(Estimates):
             What a row gives if it has a category that the fit never saw.
         quantiles : float or list of floats, optional
             Some of the fitted levels, or for `LID` any levels.
+
+        Examples
+        --------
+        >>> data = pmq.datasets.engel()
+        >>> fit = pmq.ALD("foodexp ~ income", data, [0.25, 0.5, 0.75]).fit()
+        >>> fit.predict({"income": [500, 1000]})
         """
         predictor = self._predictor(scale, effects, unseen)
         if quantiles is not None:
@@ -106,9 +112,9 @@ class Predictions(Estimates):
 
         Examples
         --------
-        >>> data = datasets.engel()
-        >>> fit = ALD("np.log(foodexp) ~ np.log(income)", data[::2], [0.1, 0.9]).fit()
-        >>> found = fit.predict_interval(data[:3], 0.8, calibration=data[1::2], scale="response")
+        >>> data = pmq.datasets.engel()
+        >>> fit = pmq.ALD("np.log(foodexp) ~ np.log(income)", data[::2], [0.1, 0.9]).fit()
+        >>> fit.predict_interval(data[:3], 0.8, calibration=data[1::2], scale="response")
         """
         predictor = self._predictor(scale, effects, unseen)
         coverage = probability(coverage, "coverage")
@@ -149,7 +155,8 @@ class Predictions(Estimates):
 
         Examples
         --------
-        >>> fit = ALD("np.log(foodexp) ~ np.log(income)", datasets.engel(), [0.25, 0.75]).fit()
+        >>> data = pmq.datasets.engel()
+        >>> fit = pmq.ALD("np.log(foodexp) ~ np.log(income)", data, [0.25, 0.75]).fit()
         >>> spent_of_each_franc = fit.marginal_effects("income", scale="response")
         """
         critical, found = self._critical(prob), self._averaged(scale).table(variables, by)
@@ -168,6 +175,11 @@ class Predictions(Estimates):
             prediction. `pseudo_r2` is the share of loss saved against the plain quantile of those
             responses. Rows are weighted if `data` has the columns named as weights in the fit.
             With `event=`, each prediction counts only as far as its row's follow-up.
+
+        Examples
+        --------
+        >>> data = pmq.datasets.engel()
+        >>> pmq.ALD("foodexp ~ income", data[:150], [0.25, 0.75]).fit().evaluate(data[150:])
         """
         return evaluate(self._predictor(scale), data)[["pinball", "coverage", "pseudo_r2"]]
 
@@ -196,7 +208,8 @@ class Predictions(Estimates):
 
         Examples
         --------
-        >>> fit = ALD("foodexp ~ income", datasets.engel(), [0.1, 0.25, 0.5, 0.75, 0.9]).fit()
+        >>> data = pmq.datasets.engel()
+        >>> fit = pmq.ALD("foodexp ~ income", data, [0.25, 0.5, 0.75]).fit()
         >>> centile = 100 * fit.cdf({"income": 1000}, 650)
         """
         predictor = self._predictor(scale)
@@ -216,7 +229,13 @@ class Predictions(Estimates):
         return below if or_equal else 1 - below
 
     def density(self, data: Any, y: Any, *, scale: str = "formula", latent: bool = False) -> Array:
-        """From `LID`: the predictive density at `y`. Arguments and result are as for `cdf`."""
+        """From `LID`: the predictive density at `y`. Arguments and result are as for `cdf`.
+
+        Examples
+        --------
+        >>> fit = pmq.LID("foodexp ~ income", pmq.datasets.engel(), knots=3).fit()
+        >>> fit.density({"income": 1000}, [500, 600, 700])
+        """
         (law, theta), predictor = self._law("density"), self._predictor(scale)
         rows, values = self._checked_rows(predictor, data, latent), self._values(y, predictor.scale)
         inside = ~np.logical_or(*beyond_limits(rows, values, or_equal=True))
@@ -235,6 +254,12 @@ class Predictions(Estimates):
         """From `LID`: new responses from the posterior predictive, of shape (draws, rows).
 
         `scale` and `latent` are as for `cdf`.
+
+        Examples
+        --------
+        >>> fit = pmq.LID("foodexp ~ income", pmq.datasets.engel(), knots=3).fit()
+        >>> fit.simulate({"income": [500, 1000]}, draws=100).shape
+        (100, 2)
         """
         (law, theta), predictor = self._law("simulate"), self._predictor(scale)
         rows, rng = self._checked_rows(predictor, data, latent), np.random.default_rng(random_seed)

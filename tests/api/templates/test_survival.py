@@ -149,6 +149,14 @@ def test_small_categories_without_events_leave_the_other_terms_alone(fit):
     assert (found["se"].drop(fit.summary().index) > 2).all()
 
 
+@pytest.mark.parametrize("tau", [0.05, 0.25])
+def test_an_arm_without_events_outlives_the_other(tau):
+    data = DATA.assign(died=DATA["died"] & (DATA["arm"] == 0))
+    with pytest.warns(pmq.QuantileWarning, match="marked by 'arm'"):
+        estimate, se = followed(data, "y ~ arm", tau).summary().iloc[1][["estimate", "se"]]
+    assert 1 < estimate < 2 * se
+
+
 def test_evaluate_and_compare_allow_for_it(fit):
     new = survival_table(20_000, seed=1)
     found, ignored = fit.evaluate(new), fitted(pmq.ALD, FORMULA, DATA, TAU)

@@ -19,7 +19,9 @@ CENTRE = np.array([[0.75], [1.5]])
 FLOORED = DATA.assign(y=DATA["y"].clip(0.3), died=DATA["died"] | (DATA["y"] < 0.3))
 
 
-@pytest.mark.parametrize("law", [Spline.of(3, 100), Steps.of(np.arange(1, 5) / 5, None, 1)])
+@pytest.mark.parametrize(
+    "law", [Spline.of(3, np.array([0.05, 0.3])), Steps.of(np.arange(1, 5) / 5, None, 1)]
+)
 def test_a_censored_row_adds_the_integral_of_its_density(law):
     y = np.linspace(-40, 60, 200_001)
     summaries = np.tile([0.3, 0.8, 1.2, 2], (len(y), 1))
