@@ -1,8 +1,9 @@
-"""Run the demo or the tests from a checkout, with nothing installed but Python 3.11 or later.
+"""Run the demo or the tests, or build the manual, from a checkout, with nothing installed but Python 3.11 or later.
 
     python3 run.py demo
     python3 run.py test [pytest's arguments]
     python3 run.py lint
+    python3 run.py docs
 
 The first call makes an environment under `.venv/`, and installs the project into it.
 """
@@ -18,6 +19,7 @@ ROOT = Path(__file__).resolve().parent
 HOME = ROOT / ".venv" / "{}.{}".format(*sys.version_info)
 PYTHON = HOME / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 IN_PARALLEL = ["-n", "auto", "--maxprocesses=4", "--dist=worksteal"]
+STRICTLY = ["--fail-on-warning", "--fresh-env", "--quiet"]
 # Where bytecode may not be written, each process would spend seconds compiling PyMC's source.
 BYTECODE = {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(HOME / "bytecode")}
 
@@ -25,6 +27,7 @@ BYTECODE = {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(HOME / "by
 COMMANDS = {
     "demo": ("", [["pymc_quantile", "demo"]]),
     "test": ("[test]", [["pytest", *IN_PARALLEL, "-m", "not slow"]]),
+    "docs": ("[docs]", [["sphinx", *STRICTLY, "--conf-dir=docs", ".", "build/site"]]),
     "lint": (
         "[lint]",
         [["ruff", "check"], ["ruff", "format", "--check"], ["mypy", "-p", "pymc_quantile"]],
@@ -73,6 +76,8 @@ def main() -> None:
     install(extras)
     for module in modules:
         run(module + sys.argv[2:])
+    if sys.argv[1] == "docs":
+        print("The manual is in build/site. Open index.html there.")
 
 
 if __name__ == "__main__":

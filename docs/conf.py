@@ -19,7 +19,7 @@ extensions = [
 root_doc = "docs/index"
 include_patterns = ["docs", "docs/**", "notebooks", "notebooks/*.ipynb", "CONTRIBUTING.md"]
 exclude_patterns = [".*", "build", "docs/_templates"]
-templates_path = ["_templates"]
+templates_path = [str(Path(__file__).with_name("_templates"))]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
@@ -27,14 +27,17 @@ myst_dmath_allow_digits = False
 nb_execution_mode = "off"  # The tests run them.
 default_role = "literal"  # Docstrings put code between single backticks.
 autodoc_typehints = "none"
+add_module_names = False
 numpydoc_show_class_members = False
 
 html_theme = "pydata_sphinx_theme"
 html_title = project
+html_static_path = ["_static"]
+html_css_files = ["manual.css"]
 html_show_sourcelink = False
 html_copy_source = False
 html_sidebars: dict[str, list[str]] = {"docs/index": []}
-html_theme_options = {"header_links_before_dropdown": 6, "footer_end": [], "footer_center": []}
+html_theme_options = {"header_links_before_dropdown": 6, "footer_end": []}
 
 
 def add_front_door(app: Any, error: Exception | None) -> None:

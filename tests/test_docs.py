@@ -81,7 +81,7 @@ def test_every_warning_has_an_entry_and_every_entry_a_warning():
     """An entry's heading quotes its warning, with an ellipsis for what varies."""
     page = (ROOT / "docs/reference/warnings.md").read_text()
     entries = dict(re.findall(r"^### (.+)\n\n(.+)", page, re.M))
-    assert all(re.match(r"\*\*(Stop|Doubt|Note)\.\*\* \w", text) for text in entries.values())
+    assert all(re.match(r"\*\*(Stop|Doubt|Note)\.\*\* \S", text) for text in entries.values())
     patterns = [".*".join(re.escape(part.strip()) for part in each.split("…")) for each in entries]
     found = [text for path in CHECKS for text in messages(ast.parse(path.read_text()))]
     found = [text for text in found if not text[0].islower()]

@@ -36,7 +36,7 @@ def blocks(idata):
 
 
 def small_sample_factors(S):
-    """As docs/ald.md gives them."""
+    """As docs/methods/ald.md gives them."""
     variance = TAU * (1 - TAU)
     spread = np.array([np.trace(S[k : k + 3, k : k + 3] @ X.T @ X) for k in (0, 3)]) / 3
     r, m = SIGMA**2 / (variance * spread), len(y) * variance / 3
