@@ -1,4 +1,4 @@
-"""Run the demo or the tests, or build the manual, from a checkout, with nothing installed but Python 3.11 or later.
+"""Run the demo, tests or checks from a checkout, with nothing installed but Python 3.11 or later.
 
     python3 run.py demo
     python3 run.py test [pytest's arguments]

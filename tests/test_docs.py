@@ -69,7 +69,7 @@ def messages(node):
         if isinstance(child, ast.JoinedStr | ast.Constant):
             parts = getattr(child, "values", [child])
             text = "".join(str(p.value) if isinstance(p, ast.Constant) else "{}" for p in parts)
-            if len(text.split()) > 8 and not isinstance(
+            if len(text.split()) > 6 and not isinstance(
                 node, ast.Expr | ast.Assign | ast.AugAssign
             ):
                 yield text
@@ -84,8 +84,8 @@ def test_every_warning_has_an_entry_and_every_entry_a_warning():
     assert all(re.match(r"\*\*(Stop|Doubt|Note)\.\*\* \S", text) for text in entries.values())
     patterns = [".*".join(re.escape(part.strip()) for part in each.split("…")) for each in entries]
     found = [text for path in CHECKS for text in messages(ast.parse(path.read_text()))]
-    found = [text for text in found if not text[0].islower()]
-    assert not [text for text in found if not any(re.search(p, text) for p in patterns)]
+    sentences = [text for text in found if re.match("[A-Z{]", text)]
+    assert not [text for text in sentences if not any(re.search(p, text) for p in patterns)]
     assert not [p for p in patterns if not any(re.search(p, text) for text in found)]
 
 

@@ -2,7 +2,8 @@
 
 import re
 
-from pymc_quantile.cli.options import KEYWORDS, MODELS, flag_of
+from pymc_quantile.cli.options import KEYWORDS, flag_of
+from pymc_quantile.templates.zoo import MODELS
 
 ARGUMENTS = "|".join(
     [

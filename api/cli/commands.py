@@ -21,12 +21,13 @@ import pymc_quantile as pmq
 from pymc_quantile.answers.scale import Scale
 from pymc_quantile.cli import outputs
 from pymc_quantile.cli.advice import in_flags
-from pymc_quantile.cli.options import KEYWORDS, MODELS, PRIORS, flag_of, parse
+from pymc_quantile.cli.options import KEYWORDS, PRIORS, flag_of, parse
 from pymc_quantile.cli.readers.files import opened
 from pymc_quantile.cli.readers.request import Request
 from pymc_quantile.engine.data.design import DEPENDENCE
 from pymc_quantile.engine.data.validation import cluster_arguments
 from pymc_quantile.engine.wording import LOG
+from pymc_quantile.templates.zoo import MODELS
 
 PER_ROW = ("lower", "upper", "event", "weights", "frequency", "cluster", "time")
 

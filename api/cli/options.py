@@ -6,8 +6,8 @@ from typing import Any, NoReturn
 
 import pymc_quantile as pmq
 from pymc_quantile.answers.bands import HYPOTHESES
+from pymc_quantile.templates.zoo import MODELS
 
-MODELS = {"ald": pmq.ALD, "score": pmq.Score, "joint": pmq.JointALD, "lid": pmq.LID}
 PRIORS: dict[str, Any] = {
     "adaptive-lasso": pmq.priors.AdaptiveLasso,
     "clipped": pmq.priors.ClippedAbsolute,

@@ -82,7 +82,7 @@ def each_smooth(
 
 def _shown(predictor: Predictor, terms: str | Sequence[str] | None) -> list[Shown]:
     formula, sample = predictor.design.formula, predictor.design.sample
-    if not (curves := [curve for curve in formula.curves if curve.width]):
+    if not (curves := formula.fitted_curves):
         raise ValueError('This fit has no smooth. Add one, as in "y ~ s(x)".')
     if terms is not None:
         wanted = {terms} if isinstance(terms, str) else set(terms)

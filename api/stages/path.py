@@ -270,7 +270,7 @@ def _patterns(setup: Setup, result: Result) -> list[str]:
     source = _for_each(rows, table, np.arange(len(table.rows.y)))
 
     if table.cells:
-        curves = [curve for curve in table.design.formula.curves if curve.width]
+        curves = table.design.formula.fitted_curves
         cells = [steps[source] for steps in table.cells]
         if found := smooths.too_small(rows, beta, curves, cells):
             return found

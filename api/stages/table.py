@@ -1,7 +1,9 @@
 """The first stage: a user's table, in memory or in partitions, read by a formula."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,9 +44,10 @@ def read_table(
     namespace: Mapping[str, Any],
 ) -> Table:
     """The formula may use the names in `namespace`. `per_row` has the limits, weights and so on."""
-    frame, tau = _frame(method, data), np.sort(as_levels(quantiles))
+    frame, tau = _frame(data), np.sort(as_levels(quantiles))
     count = None if table.is_dask(frame) else len(frame)
-    formula = Formula.parse(text, list(frame.columns), count, namespace)
+    parse = partial(Formula.parse, text, count=count, namespace=namespace)
+    formula = _without_event(parse, list(frame.columns), per_row.get("event"))
     if formula.groupings:
         _require_imputable(method, per_row)
     if per_row.get("event") is not None and (obstacle := method.rules_out_events):
@@ -56,7 +59,7 @@ def read_table(
         )
     if not any(prior._shrinks for prior in method.priors):  # Those may screen the terms first.
         formula = replace(formula, levels=len(tau))
-    return _read(Reader.of(formula, per_row, missing, collinear), frame, tau)
+    return _read(method, Reader.of(formula, per_row, missing, collinear), frame, tau)
 
 
 def read_like(method: Method, earlier: Table, data: Any) -> Table:
@@ -66,7 +69,20 @@ def read_like(method: Method, earlier: Table, data: Any) -> Table:
             f"{arrays[0]} was given as an array, which belongs to the first table's rows. Give it "
             "as a column's name."
         )
-    return _read(earlier.reader, _frame(method, data), earlier.tau)
+    return _read(method, earlier.reader, _frame(data), earlier.tau)
+
+
+def _without_event(
+    parse: Callable[[list[str]], Formula], columns: list[str], event: Any
+) -> Formula:
+    """Whether an event was seen is part of the response, so a dot leaves that column out."""
+    formula = parse(columns)
+    if not isinstance(event, str) or event not in formula.predictors.columns:
+        return formula
+    with suppress(ValueError):
+        if event not in (formula := parse([c for c in columns if c != event])).context:
+            return formula
+    raise ValueError(f"{event!r} is part of the response, as event=, so it cannot be a term too.")
 
 
 def _require_imputable(method: Method, per_row: Mapping[str, Any]) -> None:
@@ -78,31 +94,25 @@ def _require_imputable(method: Method, per_row: Mapping[str, Any]) -> None:
         )
 
 
-def _frame(method: Method, data: Any) -> Any:
+def _frame(data: Any) -> Any:
     if table.is_dask(data):
-        if obstacle := method.needs_all_rows:
-            raise ValueError(f"{obstacle} needs all rows in memory, so it cannot use a Dask frame.")
         return table.with_text_header(data)
     if not len(frame := table.as_frame(data)):
         raise ValueError("The data has no rows.")
     return frame
 
 
-def _read(reader: Reader, frame: Any, tau: Array) -> Table:
-    if table.is_dask(frame):
-        if reader.formula.predictors.smooths:
-            raise ValueError(
-                "A smooth needs all rows in memory, so it cannot use a Dask frame. Use a spline of "
-                "fixed size such as bs(x, df=10), or call .compute() on the frame."
-            )
-        if reader.formula.drops:
-            raise ValueError(
-                'collinear="drop" needs all rows in memory, so it cannot use a Dask frame.'
-            )
-        if "event" in reader.arguments:
-            raise ValueError(
-                "event= needs all rows in memory, so it cannot use a Dask frame. Call .compute() "
-                "on the frame."
-            )
-        return DaskTable.of(reader, frame, tau)
-    return InMemoryTable(reader, tau, *read_frame(reader, frame, tau))
+def _read(method: Method, reader: Reader, frame: Any, tau: Array) -> Table:
+    if not table.is_dask(frame):
+        return InMemoryTable(reader, tau, *read_frame(reader, frame, tau))
+    needs = {
+        "A smooth, unlike a spline such as bs(x, df=10),": reader.formula.predictors.smooths,
+        'collinear="drop"': reader.formula.drops,
+        "event=": "event" in reader.arguments,
+    }
+    if obstacle := method.needs_all_rows or next(filter(needs.get, needs), None):
+        raise ValueError(
+            f"{obstacle} needs all rows in memory, so it cannot use a Dask frame. Do without it, "
+            "or call .compute() on the frame."
+        )
+    return DaskTable.of(reader, frame, tau)

@@ -26,12 +26,7 @@ from pymc_quantile.engine.loss import rounding_error
 from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.wording import alternatives
 from pymc_quantile.results.fit import Fit
-from pymc_quantile.templates.ald import ALD
-from pymc_quantile.templates.joint import JointALD
-from pymc_quantile.templates.lid import LID
-from pymc_quantile.templates.score import Score
-
-MODELS = {"ald": ALD, "score": Score, "joint": JointALD, "lid": LID}
+from pymc_quantile.templates.zoo import MODELS
 
 
 class QuantileRegressor(RegressorMixin, BaseEstimator):

@@ -46,8 +46,8 @@ def read_frame(
     if "weights" in reader.arguments:
         problem = problem.normalised()
     orders = {} if problem.dependence else _orders_in_time(formula, usable.variables, index)
-    given, curves = formula.smooth_arguments(usable.variables), formula.curves
-    steps = [cells(c, given[c.smooth], problem.frequency) for c in curves if c.width]
+    given, curves = formula.smooth_arguments(usable.variables), formula.fitted_curves
+    steps = [cells(c, given[c.smooth], problem.frequency) for c in curves]
     return design, problem, index, usable.tally, orders, steps
 
 

@@ -79,8 +79,8 @@ def with_smoothness(rows: Problem, tempered: bool, bend: float) -> Problem:
     else:  # Each level has weights of its own.
         rows = weighted_for_censoring(rows, fitted)
         fitters = [Fitter(rows.select([j]), T, scale, bend) for j in range(len(rows.tau))]
-    repeated = [median.fit] * len(fitters)
-    levels = [*map(Fitter.allowing_for_dependence, fitters, rows.tau, repeated)]
+    pairs = zip(fitters, rows.tau, strict=True)
+    levels = [fitter.allowing_for_dependence(tau, median.fit) for fitter, tau in pairs]
     inverse = rows.weights / scale
     mean_weight = inverse.sum() / rows.weights.sum()
     sigma = [level.design_effect / level.density / mean_weight for level in levels]

@@ -16,7 +16,7 @@ from pymc_quantile.engine.threads import in_parallel
 REFITS = 3  # The weights need a fit, and the first is the Cox model's.
 LEAST_WEIGHT = 0.25  # In rows below the fit, for each term. It keeps a posterior near the data.
 MOST_FLOOR = 0.2  # For one row.
-THIN = 0.1
+THIN = 0.1  # A share of rows at risk.
 
 
 def follow_up_of(rows: Problem, weights: Array | None = None) -> FollowUp:
@@ -65,9 +65,8 @@ def weighted_for_censoring(rows: Problem, fit: Callable[[Problem], Array] = _cla
 
     _ = follow_up.censoring, follow_up.events  # Before the threads share them.
     levels = in_parallel(settled, rows.tau.tolist(), rows.threaded)
-    weights, drop = (
-        np.vstack([getattr(each, key) for each in levels]) for key in ("weights", "drop")
-    )
+    weights = np.vstack([level.weights for level in levels])
+    drop = np.vstack([level.drop for level in levels if level.drop is not None])
     return replace(moved, weights=weights, drop=drop)
 
 

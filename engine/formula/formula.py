@@ -71,6 +71,11 @@ class Formula:
         return self.predictors.memory.curves
 
     @property
+    def fitted_curves(self) -> list[Curve]:
+        """Those that have columns. The other terms may span the whole of one."""
+        return [curve for curve in self.curves if curve.width]
+
+    @property
     def linear_terms(self) -> tuple[str, ...]:
         """The names of the columns that are no smooth's."""
         return self.terms[: len(self.terms) - sum(curve.width for curve in self.curves)]

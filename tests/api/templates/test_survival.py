@@ -91,6 +91,12 @@ def test_priors(fit):
     np.testing.assert_allclose(shrunk["estimate"].drop("idle", level="term"), TRUTH, atol=0.2)
 
 
+def test_a_dot_leaves_out_the_event(fit, tmp_path):
+    followed(DATA.drop(columns="y"), "np.log(time) ~ .").save(tmp_path / "fit.nc")
+    new = {"arm": 1, "x": 0.0}
+    pd.testing.assert_frame_equal(pmq.load(tmp_path / "fit.nc").predict(new), fit.predict(new))
+
+
 def test_tied_times():
     data = survival_table(2000)
     found = followed(data.assign(time=np.ceil(4 * data["time"]) / 4), resolution=0.25).summary()
@@ -205,6 +211,7 @@ def test_the_command_line(fit, tmp_path, capsys):
         ({"event": True}, "one value for each"),
         ({"formula": "I(1 / time) ~ x"}, "reverses"),
         ({"formula": "y ~ x + (1 | arm)"}, "cluster="),
+        ({"formula": "y ~ x + died"}, "part of the response"),
         ({"upper": 9}, "only in LID"),
         ({"efficient": True}, "cannot go with event="),
         ({"sigma": "sample"}, "cannot go with event="),

@@ -1,0 +1,8 @@
+"""The templates, by the names that the command line and the estimator know them by."""
+
+from pymc_quantile.templates.ald import ALD
+from pymc_quantile.templates.joint import JointALD
+from pymc_quantile.templates.lid import LID
+from pymc_quantile.templates.score import Score
+
+MODELS = {"ald": ALD, "score": Score, "joint": JointALD, "lid": LID}
