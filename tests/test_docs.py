@@ -63,18 +63,16 @@ def test_the_reference_lists_every_public_name():
     assert sorted(listed) == sorted(NAMES)
 
 
-def messages(node):
-    """The texts that a check puts into a list, with `{}` for each value."""
+def texts(node):
+    """Those of some length, with `{}` for each value; and whether each is a piece of a message."""
     for child in ast.iter_child_nodes(node):
-        if isinstance(child, ast.JoinedStr | ast.Constant):
+        if not isinstance(child, ast.JoinedStr | ast.Constant):
+            yield from texts(child)
+        elif not isinstance(node, ast.Expr):  # A docstring.
             parts = getattr(child, "values", [child])
             text = "".join(str(p.value) if isinstance(p, ast.Constant) else "{}" for p in parts)
-            if len(text.split()) > 6 and not isinstance(
-                node, ast.Expr | ast.Assign | ast.AugAssign
-            ):
-                yield text
-        else:
-            yield from messages(child)
+            if len(text.split()) > 6:
+                yield text, isinstance(node, ast.Assign) or not re.match("[A-Z{]", text)
 
 
 def test_every_warning_has_an_entry_and_every_entry_a_warning():
@@ -83,9 +81,9 @@ def test_every_warning_has_an_entry_and_every_entry_a_warning():
     entries = dict(re.findall(r"^### (.+)\n\n(.+)", page, re.M))
     assert all(re.match(r"\*\*(Stop|Doubt|Note)\.\*\* \S", text) for text in entries.values())
     patterns = [".*".join(re.escape(part.strip()) for part in each.split("…")) for each in entries]
-    found = [text for path in CHECKS for text in messages(ast.parse(path.read_text()))]
-    sentences = [text for text in found if re.match("[A-Z{]", text)]
-    assert not [text for text in sentences if not any(re.search(p, text) for p in patterns)]
+    found = dict(each for path in CHECKS for each in texts(ast.parse(path.read_text())))
+    messages = [text for text, is_piece in found.items() if not is_piece]
+    assert not [text for text in messages if not any(re.search(p, text) for p in patterns)]
     assert not [p for p in patterns if not any(re.search(p, text) for text in found)]
 
 

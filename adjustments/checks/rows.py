@@ -26,7 +26,7 @@ def thin_tails(problem: Problem, rows_needed: float, advice: str | None) -> list
         remedies.append("fewer terms")
     remedies += milder(problem.tau[thin])
     if share.min() <= FAR_TAIL and not problem.smooths and problem.event is None:
-        remedies.append("JointALD")
+        remedies.append("JointALD for a steadier estimate")
     advice = advice or f"Use {alternatives(remedies)}."
     return [
         f"Too few rows lie beyond the quantile at level {listing(problem.tau[thin])}: about "

@@ -80,7 +80,8 @@ def _without_event(
     if not isinstance(event, str) or event not in formula.predictors.columns:
         return formula
     with suppress(ValueError):
-        if event not in (formula := parse([c for c in columns if c != event])).context:
+        formula = parse([name for name in columns if name != event])
+        if event not in (*formula.predictors.columns, *formula.context):
             return formula
     raise ValueError(f"{event!r} is part of the response, as event=, so it cannot be a term too.")
 
