@@ -3,6 +3,7 @@
 # Those need `summary`, which runs only if SUMMARY is TRUE.
 arguments <- commandArgs(trailingOnly = TRUE)
 suppressMessages({library(quantreg); library(survival)})
+set.seed(1)  # For the resampling in `summary`.
 rows <- read.csv(arguments[1])
 formula <- as.formula(arguments[2])
 levels <- as.numeric(arguments[-(1:3)])

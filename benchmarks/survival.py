@@ -29,6 +29,7 @@ from replications import arguments, caught_warnings, heading, processes, results
 
 TAU = [0.25, 0.5]
 TERMS = "arm + x"
+PATIENCE = 60  # Seconds, for crq with its summary.
 ERRORS = {"normal": stats.norm(), "Weibull": stats.gumbel_l(scale=0.8)}
 CENTRE, SPREAD = np.array([2, 0.6, -0.4]), np.array([0.7, 0.2, 0.05])
 
@@ -72,9 +73,8 @@ def crq(
         path = Path(folder, "tables.csv")
         pd.concat(tables, keys=range(len(tables)), names=["table"]).to_csv(path)
         script, formula = Path(__file__).with_name("crq.R"), f"Surv(y, died) ~ {terms}"
-        printed = subprocess.check_output(
-            map(str, ["Rscript", script, path, formula, summary, *tau])
-        )
+        command = [str(part) for part in ("Rscript", script, path, formula, summary, *tau)]
+        printed = subprocess.check_output(command, timeout=PATIENCE if summary else None)
     found = np.atleast_2d(np.genfromtxt(io.BytesIO(printed)))
     return found[:, 0], *np.split(found[:, 1:], 2, axis=1)
 
@@ -187,8 +187,13 @@ def speed() -> None:
             start = time.perf_counter()
             fitted("ALD", TERMS, data, TAU).summary()
             times.append(time.perf_counter() - start)
-        ours, (theirs,) = np.median(times), crq([data], TERMS, TAU, summary=True)[0]
-        row(f"{rows:,}", f"{ours:.3f}", f"{theirs:.1f}", f"{ours / theirs:.3f}")
+        ours, ended = np.median(times), True
+        try:
+            (theirs,) = crq([data], TERMS, TAU, summary=True)[0]
+        except subprocess.TimeoutExpired:
+            theirs, ended = PATIENCE, False
+        over, under = ("", "") if ended else ("over ", "under ")
+        row(f"{rows:,}", f"{ours:.3f}", f"{over}{theirs:.1f}", f"{under}{ours / theirs:.3f}")
 
 
 if __name__ == "__main__":

@@ -41,7 +41,7 @@ def far_sigma(problem: Problem, sigma: Array) -> list[str]:
 
 def off_centre(problem: Problem, beta: Array) -> list[str]:
     """Whether draws (N, L, p) under a flat prior have been smoothed away from the classical fit."""
-    if problem.censored or problem.event is not None:  # Its loss may be all but flat somewhere.
+    if problem.censored:  # Its loss has several minima, and the lowest may be a narrow one.
         return []
     classical = problem.classical @ problem.basis.to_beta.T
     far = np.abs(beta.mean(axis=0) - classical) > OFF_CENTRE * beta.std(axis=0)
