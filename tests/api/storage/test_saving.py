@@ -229,7 +229,8 @@ def test_format_1(name):
     np.testing.assert_allclose(fit.predict(new), expected["predict"], rtol=1e-9)
     assert repr(fit).startswith(expected["header"])
     assert len(fit.predict().unstack()) == 300
-    assert fit.plot_curves("x").axes[0].collections[0].get_offsets().shape == (300, 2)
+    points = [each for each in fit.plot_curves("x").axes[0].collections if each.get_rasterized()]
+    assert sum(len(each.get_offsets()) for each in points) == 300
     if name == "lid":
         np.testing.assert_allclose(fit.cdf(new, new["y"]), expected["cdf"], rtol=1e-9)
 
