@@ -51,17 +51,19 @@ def shortfalls(problem: Problem, beta: Array) -> list[Shortfall | None]:
     if problem.event is None:
         return [None] * len(beta)
     follow_up = follow_up_of(problem, np.array(problem.frequency))
+    overall = _reach(follow_up, np.ones(len(problem.y), bool))
     fits = zip(problem.tau, beta @ problem.basis.X.T, strict=True)
-    return [_shortfall(problem, follow_up, tau, fitted) for tau, fitted in fits]
+    return [_shortfall(problem, follow_up, overall, tau, fitted) for tau, fitted in fits]
 
 
 def _shortfall(
-    problem: Problem, follow_up: FollowUp, tau: float, fitted: Array
+    problem: Problem, follow_up: FollowUp, overall: float, tau: float, fitted: Array
 ) -> Shortfall | None:
-    counts, every = problem.frequency, np.ones(len(fitted), bool)
-    at_risk, overall = counts * (follow_up.time > fitted), _reach(follow_up, every)
-    if overall < tau and at_risk.sum() < AT_RISK * problem.effective_terms.max():
-        return Shortfall(every, overall)
+    """`overall` is the level that all the rows together reach."""
+    counts = problem.frequency
+    at_risk = counts @ (follow_up.time > fitted)
+    if overall < tau and at_risk < AT_RISK * problem.effective_terms.max():
+        return Shortfall(np.ones(len(fitted), bool), overall)
     if found := _of_categories(problem, follow_up, tau, fitted):
         return found
     lost = follow_up.followed(fitted) < LOST
@@ -106,23 +108,18 @@ def _unreached(problem: Problem, found: list[Shortfall | None]) -> list[str]:
         first, levels = members[0][1], listing(tau for tau, _ in members)
         some = "" if throughout else f" for {counts @ first.rows:,.0f} of {counts.sum():,.0f} rows"
         some += f", marked by {listing(first.terms)}" if first.terms else ""
-        whose = (
-            ""
-            if throughout
-            else f" for {1 - NOTABLE:.0%} of the rows"
-            if identified
-            else " for them"
-        )
-        outcome = (
-            "The data do not identify the estimates that rest on them, so do not report those."
-        )
         if identified:
             outcome = "Their quantiles are extrapolated from the other rows, by the formula alone."
-        elif throughout:
-            outcome = "The data do not identify the estimates there, so do not report them."
+            whose = f" for {1 - NOTABLE:.0%} of the rows"
+        else:
+            where = "there" if throughout else "that rest on them"
+            which = "them" if throughout else "those"
+            outcome = f"The data do not identify the estimates {where}, so do not report {which}."
+            whose = " for them"
+        reach = np.floor(100 * first.reach + 1e-9) / 100
         messages.append(
             f"The follow-up does not reach level {levels}{some}. {outcome} The highest level that "
-            f"it reaches{whose} is about {np.floor(100 * first.reach + 1e-9) / 100:g}."
+            f"it reaches{'' if throughout else whose} is about {reach:g}."
         )
     return messages
 
@@ -133,7 +130,7 @@ def _frames(problem: Problem, beta: Array) -> list[Gaussian]:
 
 def spoiled_levels(problem: Problem, beta: Array) -> list[str]:
     """For draws (N, L, p) of levels that are fitted together."""
-    if problem.event is None:
+    if problem.event is None or len(problem.tau) == 1:
         return []
     settled = identified_levels(problem, beta)
     if settled.all() or not settled.any():

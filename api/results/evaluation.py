@@ -11,7 +11,6 @@ import pandas as pd
 from pymc_quantile.engine.arrays import Array, weighted_quantile
 from pymc_quantile.engine.loss import check_loss
 from pymc_quantile.engine.reduction.partitions import over_partitions
-from pymc_quantile.engine.survival.cox import Terms
 from pymc_quantile.engine.survival.follow_up import FollowUp, kaplan_meier
 from pymc_quantile.engine.tables import table
 from pymc_quantile.results.prediction import Predictor
@@ -44,7 +43,7 @@ class HeldOut(NamedTuple):
         tau, follow_up = scale.levels(predictor.layout.tau), None
         if not event[used].all():
             units = weights / weights.mean() if survey else weights
-            follow_up = FollowUp(Terms.of(rows.X[used], units), y, event[used] > 0, units)
+            follow_up = FollowUp.of(rows.X[used], y, event[used] > 0, units)
         return cls(tau, fitted[:, used], y, weights, survey, follow_up)
 
     def plain_loss(self) -> Array:

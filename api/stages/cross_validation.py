@@ -17,7 +17,6 @@ from pymc_quantile.engine.classical.basis import weighted_gram
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.limits import MAX_FOLDS
 from pymc_quantile.engine.progress import progress
-from pymc_quantile.engine.survival.cox import Terms
 from pymc_quantile.engine.survival.follow_up import FollowUp
 from pymc_quantile.engine.threads import serial_blas
 from pymc_quantile.results.evaluation import row_losses
@@ -67,7 +66,7 @@ def _follow_up(rows: Problem, tables: Sequence[InMemoryTable]) -> FollowUp | Non
     if rows.event is None:
         return None
     X = np.hstack([table.rows.basis.X for table in tables])
-    return FollowUp(Terms.of(X, rows.weights[0]), rows.y, rows.event, rows.weights[0])
+    return FollowUp.of(X, rows.y, rows.event, rows.weights[0])
 
 
 def _summaries(rows: Problem, loss: Array, coverage: Array) -> list[pd.DataFrame]:

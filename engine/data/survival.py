@@ -9,7 +9,6 @@ import numpy as np
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.data.problem import Problem
-from pymc_quantile.engine.survival.cox import Terms
 from pymc_quantile.engine.survival.follow_up import FollowUp
 from pymc_quantile.engine.threads import in_parallel
 
@@ -23,8 +22,8 @@ def follow_up_of(rows: Problem, weights: Array | None = None) -> FollowUp:
     """By default, under the rows' own weights."""
     assert rows.event is not None
     weights = rows.weights[0] if weights is None else weights
-    terms = Terms.of(rows.basis.X, weights, rows.smooths.blocks if rows.smooths else None)
-    return FollowUp(terms, rows.recorded, rows.event, weights)
+    curves = rows.smooths.blocks if rows.smooths else None
+    return FollowUp.of(rows.basis.X, rows.recorded, rows.event, weights, curves)
 
 
 def _classical(level: Problem) -> Array:

@@ -43,6 +43,13 @@ class FollowUp:
     event: Array
     weights: Array
 
+    @classmethod
+    def of(
+        cls, X: Array, time: Array, event: Array, weights: Array, curves: Array | None = None
+    ) -> FollowUp:
+        """With both Cox models on the columns of X. `curves` is as for `Terms.of`."""
+        return cls(Terms.of(X, weights, curves), time, event, weights)
+
     @cached_property
     def censoring(self) -> Hazard:
         """An event that ties with a censoring came first."""

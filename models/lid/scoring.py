@@ -15,7 +15,7 @@ from pymc_quantile.engine.classical.basis import Basis, weighted_gram
 from pymc_quantile.engine.classical.estimate import classical_fit
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.gaussian import Gaussian, triangular_root
-from pymc_quantile.engine.survival.cox import Terms, cox
+from pymc_quantile.engine.survival.follow_up import FollowUp
 from pymc_quantile.models.lid.law import log_likelihoods, scores
 from pymc_quantile.models.lid.shape_prior import ShapePrior
 from pymc_quantile.models.lid.spline import Spline
@@ -77,7 +77,7 @@ def _tail_masses(problem: Problem) -> Array:
     for tail, side in enumerate((-1, 1)):
         if not (seen := problem.side != side).all():
             outward = side * problem.y
-            beyond = cox(Terms.of(problem.basis.X, ones), outward, seen, ones).lasts_until(outward)
+            beyond = FollowUp.of(problem.basis.X, outward, seen, ones).events.lasts_until(outward)
             reached = np.quantile(beyond[seen], min(masses[tail] / seen.mean(), 1))
             masses[tail] = np.clip(reached, masses[tail], HEAVIEST_TAIL)
     return masses
