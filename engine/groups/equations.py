@@ -3,9 +3,9 @@
     [X'DX  X'DW    ] [b]   [X'Dy]
     [W'DX  W'DW + P] [u] = [W'Dy]
 
-D has each row's precision, and P that of the effects' prior. One factor's part of W'DW is block
-diagonal, so with one factor the solution is direct. With more, the direct solution for the largest
-preconditions conjugate gradients.
+D has each row's precision, and P that of the effects' prior. The effects are eliminated by a sparse
+Cholesky root, which leaves a small dense system for b. Large crossed factors have no cheap root,
+and take conjugate gradients.
 """
 
 from collections.abc import Sequence
@@ -15,16 +15,10 @@ import numpy as np
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.compiled import add_to, dot, jit, multiply
+from pymc_quantile.engine.groups.cholesky import add_solution, factorised
 from pymc_quantile.engine.groups.dense import cholesky, inner, lower_inverse, transposed
 from pymc_quantile.engine.groups.membership import Membership
-from pymc_quantile.engine.groups.sparse import (
-    Sparse,
-    add_block_product,
-    add_shifts,
-    add_sums,
-    invert_blocks,
-    own_blocks,
-)
+from pymc_quantile.engine.groups.sparse import Sparse, add_block_product, add_shifts, add_sums
 
 MOST_ITERATIONS = 5000
 NO_OVERLAP = (
@@ -41,30 +35,26 @@ class Equations(NamedTuple):
     prior: Array  # (K, Q): P, which is zero for free effects
     gram: Array  # (p, p): X'DX
     cross: Array  # (p, K): X'DW
-    blocks: Array  # (K, Q): each group's own part of W'DW
-    inverses: Array  # (K, Q): of that plus P
-    carried: Array  # (p, K): how the largest factor's effects fall as each b rises
+    root: Array  # Of W'DW + P, in the pattern of W.
+    carried: Array  # (p, K): how the effects with an exact root fall as each b rises
     covariance: Array  # (p, p): of b, with those effects integrated out
 
 
 @jit
 def equations_of(Z: Array, W: Sparse, precision: Array, prior: Array) -> Equations:
-    blocks, inverses, terms = own_blocks(W, precision), prior.copy(), len(Z)
-    add_to(inverses.ravel(), 1.0, blocks.ravel())
-    invert_blocks(W, inverses)
-
+    root, terms = factorised(W.pattern, W.value, precision, prior), len(Z)
     cross, carried = np.zeros((terms, len(prior))), np.zeros((terms, len(prior)))
     gram, schur, weighted = np.empty((terms, terms)), np.empty((terms, terms)), np.empty(Z.shape[1])
     for j in range(terms):
         multiply(weighted, Z[j], precision)
         add_sums(W, weighted, cross[j])
-        add_block_product(W, W.largest, inverses, cross[j], carried[j])
+        add_solution(W.pattern, root, W.pattern.exact, cross[j], carried[j])
         for k in range(j + 1):
             gram[j, k] = gram[k, j] = dot(weighted, Z[k])
             schur[j, k] = gram[j, k] - dot(cross[j], carried[k])
     white = transposed(lower_inverse(cholesky(schur)))
     covariance = inner(white, white)
-    return Equations(Z, W, precision, prior, gram, cross, blocks, inverses, carried, covariance)
+    return Equations(Z, W, precision, prior, gram, cross, root, carried, covariance)
 
 
 @jit
@@ -81,11 +71,12 @@ def right_side(Z: Array, W: Sparse, weighted: Array) -> Array:
 def solve(equations: Equations, right: Array, tolerance: float) -> Array:
     """To within about `tolerance` posterior SDs. Where free effects overlap, it is one solution."""
     direction = _preconditioned(equations, right)
-    if len(equations.W.places) == 2:
+    if equations.W.pattern.exact == len(equations.prior):
         return direction
+    enough = tolerance**2 * _least_eigenvalue(equations)
     solution, residual, size = np.zeros(len(right)), right.copy(), dot(right, direction)
     for _ in range(MOST_ITERATIONS):
-        if size <= tolerance**2:
+        if size <= enough:
             return solution
         image = _times(equations, direction)
         step = size / dot(direction, image)
@@ -96,6 +87,20 @@ def solve(equations: Equations, right: Array, tolerance: float) -> Array:
         add_to(guess, size / before, direction)
         direction = guess
     raise ValueError(NO_OVERLAP)
+
+
+@jit
+def _least_eigenvalue(equations: Equations) -> float:
+    """About that of the preconditioned matrix. A squared error can be the residual's over it.
+
+    Where effects can stand in for one another, only their prior or a single row tells them apart.
+    """
+    pattern, least = equations.W.pattern, 1 / len(equations.precision)
+    for k in range(len(pattern.order)):
+        prior = equations.prior[pattern.order[k], pattern.term[k]]
+        if prior:
+            least = min(least, prior * equations.root[pattern.starts[k + 1] - 1] ** 2)
+    return least
 
 
 @jit
@@ -119,22 +124,31 @@ def _preconditioned(equations: Equations, right: Array) -> Array:
     lower, b, u = right[terms:], result[:terms], result[terms:]
     for k in range(terms):
         add_to(b, right[k] - dot(equations.carried[k], lower), equations.covariance[k])
-    for factor in range(len(equations.W.places) - 1):
-        add_block_product(equations.W, factor, equations.inverses, lower, u)
+    add_solution(equations.W.pattern, equations.root, len(u), lower, u)
     for k in range(terms):
         add_to(u, -b[k], equations.carried[k])
     return result
 
 
-def explained(membership: Membership, Z: Array, precision: Array, priors: Sequence[Array]) -> Array:
-    """The effects that best stand in for each term, under (q, q) priors. (p, n) -> (K, p)."""
-    W = Sparse.of(membership)
+def least_squares(
+    membership: Membership, Z: Array, y: Array, precision: Array, priors: Sequence[Array]
+) -> tuple[Array, Array, Array]:
+    """b (p, m), its covariance (p, p) and u (K, m), for each of (m, n) responses.
+
+    `priors` has each factor's precision (q, q).
+    """
+    W, Z = Sparse.of(membership), np.ascontiguousarray(Z)
     prior = np.zeros((membership.size, W.width))
     for blocks, own in zip(membership.by_factor(prior), priors, strict=True):
         blocks[..., : len(own)] = own
-    equations = equations_of(np.empty((0, len(precision))), W, precision, prior)
-    found = []
-    for z in Z:
-        right = right_side(equations.Z, W, precision * z)
-        found.append(solve(equations, right, 1e-9 * (precision @ z**2) ** 0.5))
-    return np.column_stack(found)
+    equations, found = equations_of(Z, W, precision, prior), []
+    for values in y:
+        right = right_side(Z, W, precision * values)
+        found.append(solve(equations, right, 1e-7 * (precision @ values**2) ** 0.5))
+    b, u = np.split(np.column_stack(found), [len(Z)])
+    return b, equations.covariance, u
+
+
+def explained(membership: Membership, Z: Array, precision: Array, priors: Sequence[Array]) -> Array:
+    """The effects that best stand in for each term, under (q, q) priors. (p, n) -> (K, p)."""
+    return least_squares(membership, np.empty((0, len(precision))), Z, precision, priors)[2]

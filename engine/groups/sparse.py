@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.compiled import jit
+from pymc_quantile.engine.groups.cholesky import Pattern
 from pymc_quantile.engine.groups.membership import Membership
 
 
@@ -23,14 +24,14 @@ class Sparse(NamedTuple):
     entries: Array  # (F + 1,): where each factor's entries start
     places: Array  # (F + 1,): where its effects do
     width: int  # Q
-    largest: int  # The factor with the most effects.
+    pattern: Pattern
 
     @classmethod
     def of(cls, membership: Membership) -> Sparse:
         W, terms = membership.W, [len(factor.terms) for factor in membership.factors]
         effect, value = (part.reshape(W.shape[0], -1).T for part in (W.indices, W.data))
         places = np.array([0, *(place.stop for place in membership.places)])
-        layout = np.cumsum([0, *terms]), places, max(terms), int(np.diff(places).argmax())
+        layout = np.cumsum([0, *terms]), places, max(terms), Pattern.of(membership)
         return cls(effect.astype(np.uint32, "C"), value.copy(), *layout)
 
 
@@ -74,21 +75,3 @@ def add_block_product(W: Sparse, factor: int, blocks: Array, effects: Array, res
         for k in range(start, start + terms):
             for j in range(terms):
                 result[k] += blocks[k, j] * effects[start + j]
-
-
-@jit
-def invert_blocks(W: Sparse, blocks: Array) -> None:
-    """In place, by Gauss and Jordan's sweeps. A free effect that has no rows keeps its zero."""
-    for f in range(len(W.places) - 1):
-        terms = W.entries[f + 1] - W.entries[f]
-        for start in range(W.places[f], W.places[f + 1], terms):
-            for k in range(terms):
-                pivot = 1 / blocks[start + k, k] if blocks[start + k, k] > 0 else 0.0
-                blocks[start + k, k] = 1
-                for j in range(terms):
-                    blocks[start + k, j] *= pivot
-                for row in range(start, start + terms):
-                    if row != start + k:
-                        multiple, blocks[row, k] = blocks[row, k], 0
-                        for j in range(terms):
-                            blocks[row, j] -= multiple * blocks[start + k, j]
