@@ -33,7 +33,7 @@ def basic(rng, groups, size, errors=NORMAL, effects=NORMAL, linked=0.0, spreads=
     e, quantile = errors.rvs(len(g), random_state=rng), errors.ppf(TAU)
     if spreads:
         e *= rng.lognormal(0, spreads, groups)[g]
-        quantile = _quantile(lambda fixed, n: fixed.normal(size=n) * fixed.lognormal(0, spreads, n))
+        quantile = quantile * np.exp(spreads**2 / 2)  # That of a group of average spread.
     data = pd.DataFrame({"g": g, "x": x, "z": g % 2, "y": u + x + g % 2 / 2 + (1 + x / 2) * e})
     return data.assign(u=u), {"Intercept": quantile, "x": 1 + quantile / 2, "z": 0.5}
 
@@ -104,6 +104,29 @@ def surveyed(rng) -> Sample:
     return pd.DataFrame({"g": g, "x": x, "y": y, "w": np.where(high, 1, 3)}), {"x": 1}
 
 
+def policy(rng, staggered=False) -> Sample:
+    """Half of the states were always twice as wide, and only they adopt a policy that does nothing.
+
+    If `staggered`, the widest adopt it first, and the years grow wider too.
+    """
+    state, year = np.indices((40, 20)).reshape(2, -1)
+    spread, start = np.where(state < 20, 2, 1), np.where(state < 20, 10, 20)
+    if staggered:
+        spread, start = np.exp(0.6 - 0.03 * state + 0.04 * year), 4 + state // 2
+    y = rng.normal(size=40)[state] + rng.normal(size=20)[year] + spread * rng.normal(size=800)
+    return pd.DataFrame({"g": state, "t": year, "x": 1.0 * (year >= start), "y": y}), {"x": 0}
+
+
+def wide_groups(rng) -> Sample:
+    """x has a real effect on the spread, and is also larger in groups that are wider anyway."""
+    g = np.repeat(np.arange(200), 5)
+    s, e = rng.uniform(0.5, 2, 200)[g], GAMMA.rvs(1000, random_state=rng)
+    x = rng.uniform(0, 1.5, 1000) + s / 2
+    return pd.DataFrame({"g": g, "x": x, "y": s + x + (s + x / 2) * e}), {
+        "x": 1 + GAMMA.ppf(TAU) / 2
+    }
+
+
 def series(rng, trend=False, count=600, correlation=0.8) -> Sample:
     x, e = (_ar(rng, count, correlation) for _ in range(2))
     x = np.linspace(0, 2, count) if trend else x
@@ -129,10 +152,6 @@ def _ar(rng, shape, correlation):
     noise = rng.normal(size=shape)
     noise[..., 1:] *= (1 - correlation**2) ** 0.5
     return signal.lfilter([1], [1, -correlation], noise)
-
-
-def _quantile(draw):
-    return np.quantile(draw(np.random.default_rng(0), 1_000_000), TAU)
 
 
 SHAPES = {"normal": NORMAL, "gamma": GAMMA}
@@ -192,6 +211,11 @@ UNTUNED = {
     "slopes left out": Case("y ~ x + (1 | g)", unmodelled_slopes),
     "informative weights, absorbed": Case(ABSORBED, surveyed, {"weights": "w"}),
 }
+SPREADS = {
+    "a policy in wide states": Case("y ~ x | g + t", policy),
+    "a staggered policy": Case("y ~ x | g + t", partial(policy, staggered=True)),
+    "a real effect in wide groups": Case(ABSORBED, wide_groups),
+}
 BOTH, TIME = {"cluster": ["g", "t"]}, {"time": "t"}
 DEPENDENT = {
     "AR(1), without time=": Case("y ~ x", series),
@@ -204,4 +228,4 @@ DEPENDENT = {
         "y ~ x", partial(two_ways, periods=200, correlation=0.6), {"cluster": "g"} | TIME
     ),
 }
-CASES = TUNED | UNTUNED | DEPENDENT
+CASES = TUNED | UNTUNED | SPREADS | DEPENDENT

@@ -51,6 +51,16 @@ def in_r(task: str, X: np.ndarray, y: np.ndarray, *arguments: object) -> np.ndar
         return np.loadtxt(io.BytesIO(subprocess.check_output([str(part) for part in command])))
 
 
+def lmer(formula: str, tables: pd.DataFrame, repeats: int) -> np.ndarray:
+    """For each value of the column `table`: lme4's seconds, and its last term's error."""
+    if not available("lme4", in_r=True):
+        return np.full((tables["table"].nunique(), 2), np.nan)
+    with tempfile.TemporaryDirectory() as folder:
+        tables.to_csv(path := Path(folder, "rows.csv"), index=False)
+        command = ["Rscript", Path(__file__).with_name("lmer.R"), path, formula, str(repeats)]
+        return np.loadtxt(io.BytesIO(subprocess.check_output(command)), ndmin=2)
+
+
 def smallest_ess(draws: np.ndarray) -> float:
     """Of (chain, draw, term)."""
     return min(float(az.ess(draws[..., k])) for k in range(draws.shape[2]))

@@ -58,6 +58,10 @@ def caught_warnings() -> Iterator[list[warnings.WarningMessage]]:
         yield caught
 
 
+def span(values: np.ndarray, digits: int = 1) -> str:
+    return f"{values.min():.{digits}f} to {values.max():.{digits}f}" if values.size else "-"
+
+
 def row(*cells: object) -> None:
     print("|", " | ".join(map(str, cells)), "|", flush=True)
 

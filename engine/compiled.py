@@ -174,6 +174,18 @@ def multiply(values: Array, a: Array, b: Array) -> None:
         values[i] = a[i] * b[i]
 
 
+@lean
+def add_by(index: Array, a: Array, b: Array, result: Array) -> None:
+    """result[index] += a * b, where an index may repeat. A run of one is summed in a register."""
+    place, total = index[0], 0.0
+    for i in range(len(index)):
+        if index[i] != place:
+            result[place] += total
+            place, total = index[i], 0.0
+        total += a[i] * b[i]
+    result[place] += total
+
+
 @jit
 def product(matrix: Array, vector: Array) -> Array:
     """matrix @ vector, likewise."""

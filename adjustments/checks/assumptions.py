@@ -59,7 +59,7 @@ def off_centre(problem: Problem, beta: Array) -> list[str]:
 def screened_terms(terms: Sequence[str], problem: Problem) -> list[str]:
     """Whether the problem has only some of the formula's `terms`."""
     kept = set(problem.basis.terms)
-    if len(kept) == len(terms):
+    if kept.issuperset(terms):
         return []
     return [
         f"With {len(terms)} terms for {len(problem.y)} rows, marginal screening kept {len(kept)} "

@@ -1,5 +1,7 @@
 """Whether dependent rows were declared as such, and fall into enough clusters or periods."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array
@@ -29,6 +31,24 @@ def too_few_units(problem: Problem) -> list[str]:
             "pass the unit as cluster=."
         )
     return messages
+
+
+def too_few_to_resample(count: int, units: str) -> list[str]:
+    if count >= FEW_CLUSTERS / 2:
+        return []
+    return [
+        f"The bootstrap draws from only {count} {units}. Its own errors are then rough and too "
+        "small, so it is a weak check."
+    ]
+
+
+def failed_refits(errors: Sequence[str], replications: int) -> list[str]:
+    if not errors:
+        return []
+    return [
+        f"{len(errors):,} of {replications:,} refits failed, and the bootstrap leaves them out. "
+        f"The first said: {errors[0]}"
+    ]
 
 
 def autocorrelated(problem: Problem, beta: Array, period: Array, dated_by: str) -> list[str]:

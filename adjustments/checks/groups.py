@@ -1,13 +1,20 @@
-"""Whether group effects can be imputed, as shifts of one distribution of errors."""
+"""Whether group effects can be imputed, as shifts and spreads of one distribution of errors."""
+
+from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import fdtrc
+from scipy.special import chdtri, ndtri
 
-from pymc_quantile.adjustments.pooling.completion import Completion
+from pymc_quantile.adjustments.pooling.completion import Completion, Newton
+from pymc_quantile.adjustments.pooling.design_effect import DesignEffect
+from pymc_quantile.adjustments.pooling.rubin import Estimates
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.classical.basis import standardised
+from pymc_quantile.engine.data.dependence import Dependence
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.data.rounding import Grid
 from pymc_quantile.engine.formula.formula import Formula
+from pymc_quantile.engine.groups.equations import least_squares
 from pymc_quantile.engine.groups.membership import Members
 from pymc_quantile.engine.loss import thinned
 from pymc_quantile.engine.wording import listing
@@ -17,8 +24,10 @@ HEAP = 0.15  # The share of rows at one value.
 COARSE = 0.75  # A step, in SDs of an error.
 SHAPE_ROWS = 3  # The difference of two errors is symmetric, so a skew takes three to show.
 LONG_PANEL = 30  # Rows in a group. A lag's slope is biased by about one over their number.
-LARGE_GROUP = 15
-UNEVEN, CHANCE = 0.3, 1e-3  # The SD of the log of a group's spread, and its p-value.
+CHANCE = 1e-3  # Of a needless warning, from each test.
+MATERIAL = 0.75  # A bias, in standard errors. A 90% interval then covers about 81%.
+PLAIN_RATIO = 2  # Of variances. A 90% interval then covers about 75%.
+LOOSE = 1e-4  # On the precision of pooled effects. It leaves them all but free.
 WILD = 4  # In SDs of an error.
 # The gap that is beyond noise, in standard errors of a completed table. It is larger at a level
 # that the imputation hardly blurs, as in a heavy tail. Simulations set the curve between.
@@ -35,7 +44,19 @@ def of_rows(rows: Problem, formula: Formula) -> list[str]:
     return messages + _lagged_response(formula, rows.membership.factors)
 
 
-def ties(completion: Completion) -> list[str]:
+def of_imputations(newton: Newton, estimates: Estimates, given: Array, se: Array) -> list[str]:
+    """The first fault of the model that they show.
+
+    `given` has (N, L, p) draws of gamma in a completed table, and `se` (L, p) is the fit's.
+    """
+    completion = newton.completion
+    first = (
+        _ties(completion) or _related(completion, se) or _misfit(completion, estimates, given, se)
+    )
+    return first + _other_ways(newton, se)
+
+
+def _ties(completion: Completion) -> list[str]:
     """Whether the response is heaped at a value, or moves in steps about as large as its noise."""
     y = completion.rows.y
     values, counts = np.unique(thinned(y), return_counts=True)
@@ -55,42 +76,76 @@ def ties(completion: Completion) -> list[str]:
     ]
 
 
-def uneven_spreads(completion: Completion) -> list[str]:
-    """Whether large groups plainly differ in the size of their errors."""
-    size = np.abs(completion.first_errors).clip(max=WILD)
-    for factor in completion.membership.factors:
-        counts = factor.totals()
-        large = counts >= LARGE_GROUP
-        if large.sum() < 2 or counts[large].sum() < len(size) / 2:
-            continue
-        means = factor.totals(size) / counts.clip(1)
-        within = np.mean((size - means[factor.codes]) ** 2)
-        counts, means = counts[large], means[large]
-        centre, df = np.average(means, weights=counts), len(counts) - 1
-        between = counts @ (means - centre) ** 2 / df
-        variation = np.sqrt(max(between - within, 0) / counts.mean()) / centre
-        if variation > UNEVEN and fdtrc(df, counts.sum() - df, between / within) < CHANCE:
-            clustered = completion.rows.cluster is not None
+def _related(completion: Completion, se: Array) -> list[str]:
+    """Hausman's test of each slope, against the one that it would have if a factor were absorbed.
+
+    The difference must also matter beside the fit's standard errors `se` (L, p).
+    """
+    rows, membership, terms = completion.rows, completion.membership, completion.terms
+    pooled = [k for k, f in enumerate(membership.factors) if f.has_spread and not f.absorbed]
+    varies = ~rows.basis.constant[:terms]
+    if not (pooled and varies.any()):
+        return []
+    errors = completion.scaled_errors(completion.copied[0]).clip(-WILD, WILD)
+    y = membership.W @ completion.copies[0] + errors / np.sqrt(completion.precision)
+    weights = rows.weights[0] * rows.weights[0].sum() / (rows.weights[0] @ rows.weights[0])
+    precision = weights * completion.precision / errors.var()
+    Z = standardised(rows.basis.Z[:terms])[int(membership.absorbs) :]
+    to_beta = (rows.basis.to_beta @ rows.basis.Z @ Z.T)[:terms][varies]
+
+    def slopes(priors: Sequence[Array]) -> tuple[Array, Array]:
+        b, covariance, _ = least_squares(membership, Z, y[None], precision, priors)
+        return to_beta @ b[:, 0], (to_beta @ covariance * to_beta).sum(axis=1)
+
+    (estimate, variance), plain = slopes(completion.priors), -ndtri(CHANCE / 2 / varies.sum())
+    for k in pooled:
+        priors = list(completion.priors)
+        priors[k] = priors[k] - (1 - LOOSE) * np.outer(priors[k][0], priors[k][0]) / priors[k][0, 0]
+        within, wider = slopes(priors)
+        gap = np.abs(within - estimate)
+        found = (gap**2 > plain**2 * (wider - variance)) & (gap > MATERIAL * se.min(axis=0)[varies])
+        if found.any():
+            name = membership.factors[k].name
             return [
-                f"The groups of {factor.name!r} differ in spread, typically by {variation:.0%}. An "
-                "effect shifts every level alike, so one group's outer quantiles are unreliable. "
-                "Try the log of the response, or terms that explain the spread."
-                + " For the coefficients, pass the groups as cluster=."
-                * (not clustered)
+                f"The effects of {name!r} are related to "
+                f"{listing(dict.fromkeys(rows.names[:terms][varies][found]))}: a comparison within "
+                "groups gives a clearly different slope. Pooling takes them to be unrelated, so "
+                f"the estimates mix the two. Absorb the effects, as in y ~ x | {name}, or add each "
+                "such term's group mean as a term."
             ]
     return []
 
 
-def misfit(
-    rows: Problem, gap: Array, within: Array, blur: Array, bias: Array, se: Array
-) -> list[str]:
-    """Whether the estimates are clearly a `gap` from the imputation model's own quantiles.
+def _other_ways(newton: Newton, se: Array) -> list[str]:
+    """Whether rows are plainly dependent in a factor that the default clusters leave out.
 
-    `within` is their SD in a completed table, `blur` the variance that is imputed beyond the
-    model's own, and `se` allows for the `bias`. Shapes (L, p).
+    Clustering by it would then multiply the squares of the fit's `se` (L, p).
     """
-    clear = np.maximum(CLEAR_GAP * (1 - blur / within**2).clip(0, 1) ** STEEPNESS, LEAST_GAP)
-    biased = (np.abs(gap) > clear * within) & (np.abs(bias) > BIAS_SHARE * se)
+    completion = newton.completion
+    rows, to_beta = completion.rows, completion.rows.basis.to_beta[: completion.terms]
+    used, others = completion.membership.clustering(rows.weights[0])
+    for factor in [] if rows.dependence else others:
+        way = Dependence.within([factor])
+        ratio = 1 + DesignEffect.of(newton, way).added(to_beta) / se**2
+        if ratio.max() > max(chdtri(way.df, CHANCE / se.size) / way.df, PLAIN_RATIO):
+            return [
+                f"The rows are dependent within the groups of {factor.name!r} too, which would "
+                f"make some standard errors {ratio.max() ** 0.5:.1f} times as large. The intervals "
+                f"do not allow for that. Pass cluster={[used[0].name, factor.name]}."
+            ]
+    return []
+
+
+def _misfit(completion: Completion, estimates: Estimates, given: Array, se: Array) -> list[str]:
+    """Whether the estimates are clearly apart from the imputation model's own quantiles."""
+    rows, to_beta = completion.rows, completion.rows.basis.to_beta[: completion.terms]
+    gap, bias = (
+        np.abs(v @ to_beta.T) for v in (estimates.gap, estimates.bias(given, len(to_beta)))
+    )
+    within = (given @ to_beta.T).std(axis=0)
+    observed = (1 - estimates.blur(to_beta) / within**2).clip(0, 1)
+    clear = np.maximum(CLEAR_GAP * observed**STEEPNESS, LEAST_GAP)
+    biased = (gap > clear * within) & (bias > BIAS_SHARE * se)
     if not biased.any():
         return []
     return [

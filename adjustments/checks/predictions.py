@@ -42,6 +42,16 @@ def not_estimable(aliased: Mapping[str, int], total: int) -> list[str]:
     ]
 
 
+def unlinked(apart: Array) -> list[str]:
+    if not apart.any():
+        return []
+    return [
+        f"The absorbed groups fall into sets that share no row, and {apart.sum():,} of these "
+        f"{len(apart):,} rows pair a group with one from outside its set. The data cannot give the "
+        "sum of such effects, so those rows are NaN. To compare across sets, pool one factor."
+    ]
+
+
 def out_of_range(beyond: Array, response: Response) -> list[str]:
     if not beyond.any():
         return []

@@ -21,7 +21,7 @@ from pymc_quantile.engine.groups.equations import explained
 from pymc_quantile.engine.groups.membership import Membership
 from pymc_quantile.engine.kernels.pilot import ald_pilots
 
-CELLS = 50_000  # Imputations times levels times rows, so that they stay in cache.
+CELLS = 100_000  # Imputations times levels times rows, so that they stay in cache.
 SMOOTHING = 4  # Times the default sigma. A steady density matters more here than a local one.
 
 
@@ -29,35 +29,38 @@ SMOOTHING = 4  # Times the default sigma. A steady density matters more here tha
 class Completion:
     """The rows, and a few imputations. Effects are in the units of `membership`."""
 
-    rows: Problem
+    rows: Problem  # With the group means of the terms as further columns.
+    terms: int  # Without them.
     membership: Membership
-    copies: Array  # (C, K): imputed effects
     precision: Array  # (n,): about one over each error's variance
+    to_gamma: Array  # (p, n): the least squares fit, weighted by about each error's density
     priors: Sequence[Array]  # (q, q): about the precision of each factor's effects
+    copies: Array  # (C, K): imputed effects
+    removed: Array  # (C, n): what each of those imputations takes out of y
+    spreads: Array  # (n,): about each row's groups' spread
 
     def shift(self, effects: Array) -> Array:
         """How far gamma moves at every level from where the copies put it. (M, K) -> (M, p)."""
         return (self._reference - effects) @ self._to_shift
 
-    def responses(self, effects: Array) -> Array:
-        """y less the effects, and less that shift. (M, K) -> (M, n)."""
+    def responses(self, effects: Array, removed: Array) -> Array:
+        """The completed y, less that shift. (M, K), (M, n) -> (M, n)."""
         found = self.rows.y - self.shift(effects) @ self.rows.basis.Z
-        found -= (self.membership.W @ effects.T).T
+        found -= removed
         return found
 
-    def scaled_errors(self, y: Array) -> Array:
-        """How far a response (n,) is from the median fit, in about its own SDs."""
-        return (y - self._median) * np.sqrt(self.precision)
-
     @cached_property
-    def first_errors(self) -> Array:
-        """Those of the first copy."""
-        return self.scaled_errors(self.responses(self.copies[:1])[0])
+    def copied(self) -> Array:
+        """The copies' responses. Shape (C, n)."""
+        return self.responses(self.copies, self.removed)
+
+    def scaled_errors(self, y: Array) -> Array:
+        """How far a completed response (n,) is from the median fit, in about its own SDs."""
+        return (y - self._median) * np.sqrt(self.precision) * self.spreads
 
     def stacked(self) -> Problem:
         """Each copy's rows in turn, as parts of one observation. Its loss is the copies' mean."""
-        rows, count = self.rows.unrelated(), len(self.copies)
-        y = self.responses(self.copies).ravel()
+        rows, count, y = self.rows.unrelated(), len(self.copies), self.copied.ravel()
         if count == 1:
             return replace(rows, y=y, raw=None)
         X, share = np.tile(rows.basis.X.T, count).T, np.full(len(y), 1 / count)
@@ -74,7 +77,7 @@ class Completion:
 
     @cached_property
     def _median(self) -> Array:
-        first = replace(self.rows, y=self.responses(self.copies[:1])[0])
+        first = replace(self.rows, y=self.copied[0])
         return first.solve(0.5, first.weights[0])[0] @ first.basis.Z
 
     @cached_property
@@ -83,9 +86,8 @@ class Completion:
 
     @cached_property
     def _to_shift(self) -> Array:
-        """The least squares fit of the rows' effects on the terms. Shape (K, p)."""
-        basis, weights = self.rows.basis, self.rows.weights[0] * self.precision
-        return self.membership.W.T @ (basis.Z * weights).T @ np.linalg.inv(basis.gram(weights))
+        """The fit of the rows' effects on the terms. Shape (K, p)."""
+        return self.membership.W.T @ self.to_gamma.T
 
 
 class Newton(NamedTuple):
@@ -109,7 +111,10 @@ class Newton(NamedTuple):
         for some in row_blocks(len(rows.y), 1 + CELLS // score[..., 0].size):
             Z = rows.basis.Z[:, some]
             weighted, below = Z * rows.weights[0, some], y[:, None, some] < gamma @ Z
-            score += np.outer(rows.tau, weighted.sum(axis=1)) - below.astype(float) @ weighted.T
+            counted = below.reshape(-1, Z.shape[1]).astype(np.float32) @ weighted.T.astype(
+                np.float32
+            )
+            score += np.outer(rows.tau, weighted.sum(axis=1)) - counted.reshape(score.shape)
         return gamma + np.einsum("jkl,mjl->mjk", self.bread, score)
 
     @property

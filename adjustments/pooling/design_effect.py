@@ -3,28 +3,34 @@
 Clustering each completed table would not do. The effects were drawn given slopes whose own
 uncertainty was understated, and that passes into every table alike. So each row's influence on the
 pooled estimate is written out, by way of both the quantile fit and those slopes. The covariance of
-its sum, with and without the dependence, says how far to stretch the draws.
+its sum with the dependence, less that without, is added to the draws' own.
+
+References
+----------
+Bell and McCaffrey (2002). Bias reduction in standard errors for linear regression with multi-stage
+samples. Survey Methodology 28.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.special import ndtri, stdtrit
 
-from pymc_quantile.adjustments.pooling.completion import Completion, Newton
-from pymc_quantile.adjustments.sandwich.covariance import dominant_clusters
+from pymc_quantile.adjustments.pooling.completion import Newton
 from pymc_quantile.engine.arrays import Array, row_blocks
-from pymc_quantile.engine.data.dependence import Dependence, sums_by
+from pymc_quantile.engine.data.dependence import Contributions, Dependence, at_least, sums_by
 from pymc_quantile.engine.gaussian import matrix_power
-from pymc_quantile.engine.groups.membership import Members
+from pymc_quantile.engine.groups.membership import lies_within
 from pymc_quantile.engine.loss import psi
 
 HUBER = 1.5  # In SDs of an error. The mixture lets a row beyond it pull little harder.
-FEW_GROUPS = 15  # Fewer cannot show an excess.
+COPIES = 4  # Completed tables to average over.
 
 
 class Influence(NamedTuple):
@@ -35,7 +41,7 @@ class Influence(NamedTuple):
     errors: Array  # (n,): bounded, so that a wild row counts as it does in the mixture
     shifts: list[Array]  # (n,): each factor's effect
     to_slopes: Array  # (p, n): the influence of a unit of either on the imputation's slopes
-    to_fit: Array  # (p, p): times the row's z and weight, that on the completed table's
+    to_fit: Array  # (p, p): times the row's z, weight and precision, that on the completed table's
 
     def of_errors(self, some: slice) -> Array:
         """The quantile fit's own, less its linear part, which the slopes' replaces."""
@@ -56,57 +62,46 @@ class Influence(NamedTuple):
 
 
 class DesignEffect(NamedTuple):
-    stretch: Array  # (d, d): for the deviations of gamma
-    inflation: Array  # (L, p): about what that multiplies each beta's variance by
+    excess: Array  # (d, d): what the dependence adds to the covariance of gamma
+    df: int
 
     @classmethod
-    def of(cls, newton: Newton) -> DesignEffect:
-        rows, (stretch, assumed) = newton.completion.rows, _stretch(newton)
-        to_beta = np.kron(np.eye(len(rows.tau)), rows.basis.to_beta)
-        before, after = ((to @ assumed * to).sum(axis=1) for to in (to_beta, to_beta @ stretch))
-        return cls(stretch, (after / before).reshape(rows.shape))
+    def of(cls, newton: Newton, dependence: Dependence) -> DesignEffect:
+        found = [_excess(each, dependence) for each in islice(_influences(newton), COPIES)]
+        return cls(np.mean(found, axis=0), dependence.df)
+
+    def added(self, to_beta: Array) -> Array:
+        """About what it adds to each beta's variance. Shape (L, p)."""
+        own = _by_level(self.excess, len(self.excess) // to_beta.shape[1])
+        return (to_beta @ own * to_beta).sum(axis=2).clip(0)
 
     def applied(self, gamma: Array) -> Array:
-        """To (N, L, p) draws, about their mean."""
+        """To (N, L, p) draws, about their mean. No 95% interval ends up narrower than it was.
+
+        That floor adds more, the more directions there are. So each level is then given the
+        covariance that it would have if it were fitted alone.
+        """
         deviations = (gamma - gamma.mean(axis=0)).reshape(len(gamma), -1)
-        return gamma.mean(axis=0) + (deviations @ self.stretch.T).reshape(gamma.shape)
-
-
-def _stretch(newton: Newton) -> tuple[Array, Array]:
-    """The stretch, and the covariance that the imputation assumes.
-
-    Without `cluster=` or `time=`, the rows of a group may still be dependent, as when groups differ
-    in spread or in slope. Then only an excess that is clearly more than noise is believed.
-    """
-    completion = newton.completion
-    given = completion.rows.dependence
-    factors = [factor for factor in completion.membership.factors if factor.groups >= FEW_GROUPS]
-    ways = [given] if given else [Dependence((factor.codes,)) for factor in factors]
-    found = [_covariances(influence, ways) for influence in _influences(newton)]
-    assumed, *dependent = np.mean(found, axis=0)
-    if given:
-        root, white = _roots(assumed)
-        return root @ matrix_power(white @ dependent[0] @ white, 0.5) @ white, assumed
-
-    blocks, terms = [], completion.rows.shape[1]
-    for start in range(0, len(assumed), terms):
-        level = (slice(start, start + terms),) * 2
-        root, white = _roots(assumed[level])
-        ratios = (white @ covariance[level] @ white for covariance in dependent)
-        believed = sum(map(partial(_clear_excess, completion), factors, ratios), np.eye(terms))
-        blocks.append(root @ matrix_power(believed, 0.5) @ white)
-    return block_diag(*blocks), assumed
+        before, own = _squares(deviations) / len(gamma), partial(_by_level, levels=gamma.shape[1])
+        after, floor = before + self.excess, before * (ndtri(0.975) / stdtrit(self.df, 0.975)) ** 2
+        joint, alone = at_least(after, floor), map(at_least, own(after), own(floor))
+        stretch = block_diag(*map(_between, own(joint), alone)) @ _between(before, joint)
+        return gamma.mean(axis=0) + (deviations @ stretch.T).reshape(gamma.shape)
 
 
 def _influences(newton: Newton) -> Iterator[Influence]:
     completion = newton.completion
     rows, membership, precision = completion.rows, completion.membership, completion.precision
-    Z, weights = rows.basis.Z, rows.weights[0] * precision
-    within = (Z - (membership.W @ completion.stand_ins).T) * weights
-    to_slopes = np.linalg.solve(within @ Z.T, within)
-    to_fit = np.linalg.inv(rows.basis.gram(weights))
-    for effects in completion.copies:
-        y = completion.responses(effects[None])[0]
+    basis, terms, weights = rows.basis, completion.terms, rows.weights[0] * precision
+    within = (basis.Z[:terms] - (membership.W @ completion.stand_ins[:, :terms]).T) * weights
+    to_slopes = np.zeros(basis.Z.shape)  # The imputation has no slopes on the group means.
+    to_slopes[:terms] = np.linalg.solve(within @ basis.Z[:terms].T, within)
+
+    # A change of those slopes reaches the completed errors divided by their groups' spreads.
+    density = rows.weights[0] * np.sqrt(precision)
+    response = np.linalg.solve(basis.gram(density * completion.spreads), basis.gram(density))
+    to_fit = response @ np.linalg.inv(basis.gram(weights))
+    for effects, y in zip(completion.copies, completion.copied, strict=True):
         bounded = completion.scaled_errors(y).clip(-HUBER, HUBER)
         errors = (bounded - bounded.mean()) / np.mean(np.abs(bounded) < HUBER) / np.sqrt(precision)
         parts = zip(membership.factors, membership.by_factor(effects), strict=True)
@@ -114,41 +109,61 @@ def _influences(newton: Newton) -> Iterator[Influence]:
         yield Influence(newton, y, errors, shifts, to_slopes, to_fit)
 
 
-def _covariances(influence: Influence, ways: list[Dependence]) -> list[Array]:
-    """That of the summed influence under the imputation's model, and then under each of `ways`."""
-    factors = influence.newton.completion.membership.factors
-    of_effects = {
-        k: _squares(sums_by(factor.codes, partial(influence.of_effects, k)))
-        for k, factor in enumerate(factors)
-        if not factor.absorbed
-    }
+def _excess(influence: Influence, dependence: Dependence) -> Array:
+    """The covariance of the summed influence under the dependence, less that under the model.
+
+    A pooled effect whose rows lie in several clusters is one draw under both, and so drops out.
+    """
     blocks = row_blocks(len(influence.y), 4096)
-    found: list[Any] = [
-        sum(_squares(influence.of_errors(some)) for some in blocks) + sum(of_effects.values())
-    ]
+    assumed, nested = np.sum([_squares(influence.of_errors(some)) for some in blocks], axis=0), []
+    apart = np.zeros(assumed.shape)
+    for k, factor in enumerate(influence.newton.completion.membership.factors):
+        if factor.absorbed:
+            continue
+        own = _squares(sums_by(factor.codes, partial(influence.of_effects, k)))
+        if any(lies_within(factor.codes, codes) for codes in dependence.ways):
+            assumed, nested = assumed + own, [*nested, k]
+        else:
+            apart += own
+    return (
+        dependence.covariance(_unshrunk(influence, nested, dependence, assumed + apart)) - assumed
+    )
 
-    rows = influence.newton.completion.rows
-    reweigh = partial(dominant_clusters, parts=len(rows.tau)) if rows.dependence else None
-    for way in ways:  # An effect whose rows lie in several clusters is still one draw.
-        nested = [k for k in of_effects if any(map(factors[k].lies_within, way.ways))]
-        apart = sum(covariance for k, covariance in of_effects.items() if k not in nested)
-        found.append(way.covariance(partial(influence.of_all, nested), reweigh) + apart)
-    return found
+
+def _unshrunk(
+    influence: Influence, nested: list[int], dependence: Dependence, assumed: Array
+) -> Contributions:
+    """The rows' influence, with each cluster's sum S raised to (I + H / 2) S.
+
+    A cluster draws the fit toward itself by its leverage H, which is its share of the `assumed`
+    covariance. To first order, this is Bell and McCaffrey's CR2.
+    """
+    shape, plain = influence.newton.start.shape, partial(influence.of_all, nested)
+    inverse = block_diag(*np.linalg.pinv(_by_level(assumed, shape[0]), hermitian=True))
+    ways = dependence.clusters
+    pulls = [sums_by(codes, plain) @ inverse / (2 * len(ways)) for codes in ways]
+
+    def contributions(some: slice) -> Array:
+        found, own = plain(some), influence.of_errors(some).reshape(-1, *shape)
+        for codes, pull in zip(ways, pulls, strict=True):
+            size = np.einsum("ijk,ijk->ij", own, pull[codes[some]].reshape(own.shape))
+            found += (own * size[..., None]).reshape(found.shape)
+        return found
+
+    return contributions
 
 
-def _clear_excess(completion: Completion, factor: Members, ratio: Array) -> Array:
-    """The ratio's excess over the identity, shrunk as Gavish and Donoho (2017) advise."""
-    sizes = factor.totals(completion.rows.weights[0])
-    terms_per_group = len(ratio) * (sizes @ sizes) / sizes.sum() ** 2
-    edge = 2 * np.sqrt(terms_per_group) + terms_per_group  # Marchenko and Pastur's.
-    values, vectors = np.linalg.eigh(ratio - np.eye(len(ratio)))
-    return vectors * np.sqrt(np.maximum(values.clip(0) ** 2 - edge**2, 0)) @ vectors.T
+def _between(before: Array, after: Array) -> Array:
+    """The map T with T before T' = after, which is symmetric where `before` is the identity."""
+    least = 1e-14 * np.trace(before)
+    root, white = matrix_power(before, 0.5, least), matrix_power(before, -0.5, least)
+    return root @ matrix_power(white @ after @ white, 0.5) @ white
+
+
+def _by_level(covariance: Array, levels: int) -> Array:
+    """Its diagonal blocks. (L p, L p) -> (L, p, p)."""
+    return np.einsum("jkjl->jkl", covariance.reshape(2 * (levels, len(covariance) // levels)))
 
 
 def _squares(values: Array) -> Array:
     return values.T @ values
-
-
-def _roots(covariance: Array) -> tuple[Array, Array]:
-    least = 1e-14 * np.trace(covariance)
-    return matrix_power(covariance, 0.5, least), matrix_power(covariance, -0.5, least)

@@ -1,4 +1,4 @@
-"""Rubin's rule, less most of the surplus that it has for an estimate such as a quantile fit.
+"""Rubin's rule, less the surplus that it has for an estimate such as a quantile fit.
 
 The rule adds the covariance B between imputations to that within one. That is exact only if the fit
 to a completed table is the best there is, and the imputation's smooth model has a better one. The
@@ -21,7 +21,8 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.gaussian import Gaussian, matrix_power
 from pymc_quantile.engine.mixing import ess_and_r_hat
 
-TRIMMED = 0.75  # Of the surplus. The rest is a margin for a misfit that is too small to show.
+LEAST_SHARE = 0.25  # Of Rubin's variance, in any direction. It guards against Monte Carlo error.
+BIAS_PER_GAP = 2.5  # Over the theory's, in simulations whose skew changes along a term.
 
 
 class Estimates(NamedTuple):
@@ -29,7 +30,7 @@ class Estimates(NamedTuple):
 
     fitted: Array
     steady: Array  # With the expected shift in place of the drawn one. Its mean is the same.
-    modelled: Array  # Fitted to new errors from the imputation's model.
+    modelled: Array  # The quantiles of the imputation's own model.
 
     @property
     def mean(self) -> Array:
@@ -40,17 +41,28 @@ class Estimates(NamedTuple):
         """From the model's own quantiles to the estimate. Shape (L, p)."""
         return np.mean(self.fitted - self.modelled, axis=(0, 1))
 
-    def pooled(self, within: Array, imputation: Array, biases: Array) -> Array:
+    def bias(self, within: Array, terms: int) -> Array:
+        """How far a wrong model may have drawn gamma toward itself. Shape (L, p).
+
+        If a share m of the information is imputed, the estimate lies m of the way from the truth to
+        the model, which is m / (1 - m) gaps. That share is measured on the first `terms` columns,
+        beside the (N, L, p) draws `within` a table.
+        """
+        missing = self.blur(np.eye(terms, within.shape[2])) / within[..., :terms].var(axis=0)
+        share = missing.mean(axis=1, keepdims=True).clip(0, 0.5)
+        return -self.gap * BIAS_PER_GAP * share / (1 - share)
+
+    def pooled(self, within: Array, imputation: Array, errors: Array) -> Array:
         """(N, L, p) draws given the effects, moved to allow for each one's `imputation`.
 
-        Each of the (k, L, p) `biases` is a further, independent error.
+        Each of the (k, L, p) `errors` is a further, independent one.
         """
         fitted, modelled = _deviations(self.fitted), _deviations(self.modelled)
         draws = _deviations(within[None] + np.concatenate(self.fitted)[imputation])
         frame = Gaussian.of_draws(draws)
         half = frame.whiten(fitted - modelled).T @ frame.whiten(fitted) / len(fitted)
-        left = matrix_power(np.eye(len(half)) - TRIMMED * (half + half.T), 1, low=1 - TRIMMED)
-        off = frame.whiten(biases.reshape(len(biases), -1))
+        left = matrix_power(np.eye(len(half)) - half - half.T, 1, low=LEAST_SHARE)
+        off = frame.whiten(errors.reshape(len(errors), -1))
         mapped = frame.whiten(draws) @ matrix_power(left + off.T @ off, 0.5)
         return self.mean + (mapped @ frame.scale.T).reshape(within.shape)
 
@@ -69,7 +81,7 @@ class Estimates(NamedTuple):
     def rough_variance(self, to_beta: Array, within: Array) -> Array:
         """What `pooled` will give each beta, from about its variance `within` a table. (L, p)."""
         rubin = within + (self.fitted @ to_beta.T).var(axis=(0, 1))
-        return np.maximum(rubin - 2 * TRIMMED * self.blur(to_beta), (1 - TRIMMED) * rubin)
+        return np.maximum(rubin - 2 * self.blur(to_beta), LEAST_SHARE * rubin)
 
     def blur(self, to_beta: Array) -> Array:
         """B - C, for each beta. Shape (L, p)."""

@@ -8,6 +8,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import ndtr, ndtri
 
 from pymc_quantile.adjustments.checks.predictions import beyond_the_levels
@@ -16,6 +17,8 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.design import NewRows
 from pymc_quantile.results.distribution import paired
 from pymc_quantile.results.prediction import Predictor
+
+NODES, ROUNDS = 7, 6  # Of the quadrature over a spread, and of the search for a quantile.
 
 
 class Centiles(NamedTuple):
@@ -31,10 +34,9 @@ class Centiles(NamedTuple):
         found = cls(ndtri(predictor.layout.tau), np.sort(predictor.latent(rows)), rows)
         if not (predictor.effects and rows.membership):
             return found
-        variance = np.mean(predictor.errors(rows) ** 2, axis=1, keepdims=True)
-        median = found.latent(np.array([0.5]))
-        # Exact for normal errors, and close for skewed ones.
-        distance = np.sqrt((found.quantiles - median) ** 2 + found.z**2 * variance)
+        of_shift = np.mean(predictor.errors(rows, of_spreads=False) ** 2, axis=1, keepdims=True)
+        median, of_spread = found.latent(np.array([0.5])), predictor.effects.doubt(rows.membership)
+        distance = _blurred(found.quantiles - median, np.abs(found.z), of_shift, of_spread[:, None])
         return found._replace(quantiles=median + np.sign(found.z) * distance)
 
     def latent(self, tau: Array) -> Array:
@@ -62,6 +64,24 @@ class Centiles(NamedTuple):
         guessed = ((y < low) | (y > high)) & np.isfinite(y) & ~none & ~every
         warn(beyond_the_levels(guessed))
         return np.select([np.isnan(low), none, every], [np.nan, 0, 1], ndtr(z))
+
+
+def _blurred(distance: Array, z: Array, of_shift: Array, of_spread: Array) -> Array:
+    """How far each quantile lies from the median, once a shift and a spread are in doubt. (n, L).
+
+    The shift is normal and the spread lognormal, with these variances (n, 1). The result is exact
+    for normal errors, and close for skewed ones.
+    """
+    found, outer = np.sqrt(distance**2 + z**2 * of_shift), z > 0
+    if not of_spread.any():
+        return found
+    nodes, weights = hermegauss(NODES)
+    spreads = np.exp(np.multiply.outer(nodes, np.sqrt(of_spread)) - of_spread / 2)
+    sds = np.sqrt((spreads * distance[:, outer] / z[outer]) ** 2 + of_shift)
+    for _ in range(ROUNDS):
+        beyond = np.tensordot(weights / weights.sum(), ndtr(-found[:, outer] / sds), 1)
+        found[:, outer] *= z[outer] / -ndtri(beyond)
+    return found
 
 
 def beyond_limits(rows: NewRows, y: Array, or_equal: bool) -> tuple[Array, Array]:

@@ -9,8 +9,12 @@ from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.results.layout import Layout
 
 
-def equal_slopes(beta: Gaussian, layout: Layout, forms: Array) -> pd.Series:
-    """For these linear forms (q, p) of each level's coefficients."""
+def equal_slopes(beta: Gaussian, layout: Layout, forms: Array, declared: bool) -> pd.Series:
+    """For these linear forms (q, p) of each level's coefficients.
+
+    Clusters that were `declared` give Hotelling's distribution. Those that group effects bring only
+    add to the model's covariance, which has full rank, so they give an F.
+    """
     if len(layout.tau) < 2 or not len(forms):
         raise ValueError("Testing equal slopes needs two or more levels, and a slope to test.")
     steps = np.diff(np.eye(len(layout.tau)), axis=0)
@@ -22,7 +26,7 @@ def equal_slopes(beta: Gaussian, layout: Layout, forms: Array) -> pd.Series:
     df = np.count_nonzero(sd > 1e-8)
     if not df:
         raise ValueError("The model makes these slopes equal, so there is nothing to test.")
-    spare = layout.df - df + 1
+    spare = layout.df - (df - 1) * declared
     if spare < 1:
         raise ValueError(
             f"The clusters or periods are too few to test {df} differences at once: they give "

@@ -27,6 +27,7 @@ from pymc_quantile.cli.readers.request import Request
 from pymc_quantile.engine.data.design import DEPENDENCE
 from pymc_quantile.engine.data.validation import cluster_arguments
 from pymc_quantile.engine.wording import LOG
+from pymc_quantile.templates.template import Template
 from pymc_quantile.templates.zoo import MODELS
 
 PER_ROW = ("lower", "upper", "event", "weights", "frequency", "cluster", "time")
@@ -68,6 +69,9 @@ def fit(options: Namespace) -> None:
     wanted = {"--summary": options.summary, "--plot": options.plot, "--save": options.save}
     wanted |= {"--effects": options.effects, "--smooths": options.smooths}
     wanted |= {"--margins": options.margins, "--table": options.paper}
+    wanted |= {"--spreads": options.spreads, "--bootstrap-output": options.bootstrap_output}
+    if options.bootstrap_output and options.bootstrap is None:
+        raise ValueError("--bootstrap-output applies to --bootstrap.")
     if options.scale != "formula" and not options.margins:
         raise ValueError("--scale applies to --margins. Coefficients are on the formula's scale.")
     if options.hypothesis != "zero" and not options.test:
@@ -80,8 +84,9 @@ def fit(options: Namespace) -> None:
     with opened(Path(options.table), request, options) as data, warnings.catch_warnings():
         warnings.simplefilter("ignore", pmq.QuantileWarning)  # The printed fit shows them.
         built = template(options.formula, data, **keywords)
-        if options.effects and not built._setup.grouped:
-            raise ValueError('--effects needs group effects, as in "y ~ x + (1 | g)".')
+        for flag in ("--effects", "--spreads"):
+            if wanted[flag] and not built._setup.grouped:
+                raise ValueError(f'{flag} needs group effects, as in "y ~ x + (1 | g)".')
         if options.smooths and not built._setup.problem.smooths:
             raise ValueError('--smooths needs a smooth, as in "y ~ s(x)".')
         result = built.fit(options.draws, options.chains, options.sampler, options.seed)
@@ -103,6 +108,19 @@ def fit(options: Namespace) -> None:
         statistic, p_value = result.test(term, options.hypothesis)
         claim = f"That {term} is {options.hypothesis} at every level"
         print(f"\n{claim}: statistic {statistic:.2f}, p-value {p_value:.4f}")
+    if options.bootstrap is not None:
+        _check_errors(built, options)
+
+
+def _check_errors(template: Template, options: Namespace) -> None:
+    found = template.bootstrap(options.bootstrap, prob=options.prob, random_seed=options.seed)
+    if options.bootstrap_output:
+        outputs.write_table(found, options.bootstrap_output)
+    refits, units = options.bootstrap - found.attrs["failed"], found.attrs["units"]
+    print(
+        f"\nFrom {refits:,} refits to resampled {units}, with {100 * options.prob:g}% intervals:\n"
+    )
+    print(found.to_string(col_space=10, float_format="{:.3g}".format))
 
 
 def _write_others(result: pmq.Fit, options: Namespace) -> None:
@@ -110,6 +128,8 @@ def _write_others(result: pmq.Fit, options: Namespace) -> None:
         outputs.write_paper(result, options.paper)
     if options.effects:
         outputs.write_table(result.effects(options.prob), options.effects)
+    if options.spreads:
+        outputs.write_table(result.effects(options.prob, kind="spread"), options.spreads)
     if options.margins:
         margins = result.marginal_effects(prob=options.prob, scale=options.scale)
         outputs.write_table(margins, options.margins)

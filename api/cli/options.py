@@ -106,6 +106,7 @@ def _add_fit(fit: Parser) -> None:
     add = fit.add_argument_group("results").add_argument
     add("--summary", metavar="FILE", help="the coefficients, as .csv or .json")
     add("--effects", metavar="FILE", help="each group's effects, as .csv or .json")
+    add("--spreads", metavar="FILE", help="each group's spread, as .csv or .json")
     add("--margins", metavar="FILE", help="each column's marginal effect, as .csv or .json")
     add("--table", dest="paper", metavar="FILE", help="for a paper, as .txt, .md, .tex or .html")
     add("--plot", metavar="FILE", help="the coefficients by level, as .png, .pdf or .svg")
@@ -116,6 +117,15 @@ def _add_fit(fit: Parser) -> None:
     add("--p-values", action="store_true", help="add them to the coefficients")
     add("--test", action="append", metavar="TERM", help="test it at all levels; may be repeated")
     add("--hypothesis", choices=HYPOTHESES, default="zero", help="for --test; default: zero")
+    add(
+        "--bootstrap",
+        type=int,
+        nargs="?",
+        const=200,
+        metavar="COUNT",
+        help="check the errors by so many refits; default: 200",
+    )
+    add("--bootstrap-output", metavar="FILE", help="that check, as .csv or .json")
     add("--scale", **SCALE, help="of --margins; response undoes a transform such as a log")
 
 

@@ -18,7 +18,8 @@ from pymc_quantile.storage.atomic import replacing, writable
 TABLES: tuple[str, ...] = ".csv", ".json"
 PICTURES: tuple[str, ...] = ".png", ".pdf", ".svg"
 PAPERS = {".txt": "text", ".md": "markdown", ".tex": "latex", ".html": "html"}
-SUFFIXES = dict.fromkeys(["--summary", "--effects", "--margins", "--output"], TABLES)
+SUFFIXES = dict.fromkeys(["--summary", "--effects", "--spreads", "--margins"], TABLES)
+SUFFIXES |= dict.fromkeys(["--output", "--bootstrap-output"], TABLES)
 SUFFIXES |= dict.fromkeys(["--plot", "--smooths"], PICTURES) | {"--table": tuple(PAPERS)}
 FORMULA_SIGNS = "=", "+", "-", "@", "\t", "\r"  # A spreadsheet would run text that begins so.
 

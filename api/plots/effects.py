@@ -1,4 +1,4 @@
-"""The groups of a fit, in order of their effects."""
+"""The groups of a fit, in order of their effects, and their spreads."""
 
 from __future__ import annotations
 
@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pymc_quantile.plots.canvas import BLUE, finish, panels, shortened
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.plots.canvas import BLUE, ORANGE, finish, panels, shortened
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -16,32 +17,57 @@ MOST_NAMED, MOST_DRAWN = 40, 300
 LABEL_WIDTH = 24  # Characters.
 
 
-def in_order(table: pd.DataFrame, prob: float, ax: Any) -> Figure:
-    """A panel for each term of each factor in the table of `Fit.effects`."""
+def in_order(table: pd.DataFrame, spreads: pd.DataFrame | None, prob: float, ax: Any) -> Figure:
+    """A panel for each term of each factor, from the tables of `Fit.effects`."""
     kinds = table.groupby(["factor", "term"], sort=False)
     named = max((size for size in kinds.size() if size <= MOST_NAMED), default=0)
-    axes = panels(kinds.ngroups, ax, (4.2, max(3.4, 1 + 0.15 * named)))
+    axes = panels(kinds.ngroups, ax, (4.2 if spreads is None else 5.4, max(3.4, 1 + 0.15 * named)))
     for axis, ((factor, term), rows) in zip(axes, kinds, strict=True):
         ranks = np.linspace(0, len(rows) - 1, min(len(rows), MOST_DRAWN)).round().astype(int)
-        shown = rows.sort_values("estimate").iloc[ranks]
-        few = len(rows) <= MOST_NAMED
-        axis.axvline(0, color="0.45", linewidth=0.7, zorder=0)
-        style = {"color": BLUE, "linewidth": 1.2 if few else 0.8, "alpha": 0.8 if few else 0.35}
-        bars = axis.hlines(ranks + 1, shown["lower"], shown["upper"], **style)
-        (dots,) = axis.plot(shown["estimate"], ranks + 1, "o", color=BLUE, ms=4 if few else 2)
+        chosen, few = rows["estimate"].to_numpy().argsort()[ranks], len(rows) <= MOST_NAMED
+        drawn, up = _intervals(axis, rows.iloc[chosen], ranks + 1, 0, BLUE), factor
         axis.locator_params(axis="x", nbins=6)
-        up = factor
         if few:
-            labels = map(_short, shown.index.get_level_values("group"))
+            labels = map(_short, rows.index.get_level_values("group")[chosen])
             axis.set_yticks(ranks + 1, labels, parse_math=False, fontsize="small")
         else:
-            up += ", by rank" + f" ({len(shown):,} of {len(rows):,} drawn)" * (
-                len(shown) < len(rows)
+            up += ", by rank" + f" ({len(ranks):,} of {len(rows):,} drawn)" * (
+                len(ranks) < len(rows)
             )
         across = "Effect" if term == "Intercept" else f"Effect on the slope of {term}"
-        legend = {f"{100 * prob:g}% interval": (bars, dots)} if axis is axes[0] else None
-        finish(axis, across, up, None, legend)
+        finish(
+            axis,
+            across,
+            up,
+            None,
+            {f"{100 * prob:g}% interval": drawn} if axis is axes[0] else None,
+        )
+        if spreads is not None and term == "Intercept":
+            _add_spreads(axis, spreads.loc[factor].iloc[chosen], ranks + 1)
     return axes[0].figure
+
+
+def _add_spreads(axis: Any, rows: pd.DataFrame, places: Array) -> None:
+    """In a strip at the right, on a log scale."""
+    from matplotlib.ticker import LogLocator, NullLocator
+
+    strip = axis.inset_axes([1.08, 0, 0.5, 1], xscale="log", ylim=axis.get_ylim(), yticks=[])
+    _intervals(strip, rows, places, 1, ORANGE)
+    low, high = min(rows["lower"].min(), 0.5) / 1.1, max(rows["upper"].max(), 2) * 1.1
+    strip.set_xlim(low, high)
+    major = LogLocator(2 if high / low < 200 else 10, numticks=4)
+    strip.xaxis.set(major_locator=major, minor_locator=NullLocator())
+    strip.xaxis.set_major_formatter("{x:.3g}")
+    finish(strip, "Spread", "", None, None)
+    strip.spines["left"].set_visible(False)
+
+
+def _intervals(axis: Any, rows: pd.DataFrame, places: Array, usual: float, colour: str) -> Any:
+    few = len(rows) <= MOST_NAMED
+    axis.axvline(usual, color="0.45", linewidth=0.7, zorder=0)
+    style = {"color": colour, "linewidth": 1.2 if few else 0.8, "alpha": 0.8 if few else 0.35}
+    bars = axis.hlines(places, rows["lower"], rows["upper"], **style)
+    return bars, axis.plot(rows["estimate"], places, "o", color=colour, ms=4 if few else 2)[0]
 
 
 def _short(label: object) -> str:

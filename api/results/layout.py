@@ -22,7 +22,8 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> Layout:
-        clusters = problem.dependence.df + 1 if problem.dependence else None
+        dependence = problem.allowed_dependence
+        clusters = dependence.df + 1 if dependence else None
         return cls(problem.tau, problem.basis.terms, problem.overview.basis.constant, clusters)
 
     @property

@@ -11,6 +11,7 @@ from pymc_quantile.adjustments.checks.predictions import (
     extrapolated,
     not_estimable,
     out_of_range,
+    unlinked,
 )
 from pymc_quantile.adjustments.checks.warning import warn
 from pymc_quantile.answers.scale import FORMULA, Scale
@@ -52,26 +53,31 @@ class Predictor(NamedTuple):
 
     def new_rows(self, data: Any, censored: bool) -> NewRows:
         grouped = self.effects is not None
-        return self.design.new_rows(data, self.layout.terms, censored, grouped, self.lenient)
+        rows = self.design.new_rows(data, self.layout.terms, censored, grouped, self.lenient)
+        if self.effects and rows.membership:
+            apart = self.effects.fitted.across_sets(rows.membership) & ~np.isnan(rows.X[:, 0])
+            rows.X[apart] = np.nan
+            warn(unlinked(apart))
+        return rows
 
     def check(self, rows: NewRows) -> None:
         """Warn of rows that are unlike any that were fitted."""
         warn(extrapolated(rows.far, len(rows.X)) + not_estimable(rows.aliased, len(rows.X)))
 
-    def errors(self, rows: NewRows) -> Array:
-        """The standard errors of `latent`."""
+    def errors(self, rows: NewRows, of_spreads: bool = True) -> Array:
+        """The standard errors of `latent`, with or without the doubt about groups' spreads."""
         frames = self.beta.marginals(len(self.layout.tau))
         se = np.column_stack([np.linalg.norm(rows.X @ frame.scale, axis=1) for frame in frames])
         if self.effects and rows.membership:
-            return self.effects.errors(rows.X, rows.membership, se)
+            return self.effects.errors(rows.X, rows.membership, se, of_spreads)
         return se
 
     def latent(self, rows: NewRows) -> Array:
         """The estimated quantiles, before any censoring. Shape (n, L)."""
-        fitted = rows.X @ self.beta.mean.reshape(len(self.layout.tau), -1).T
+        beta = self.beta.mean.reshape(len(self.layout.tau), -1)
         if self.effects and rows.membership:
-            fitted += self.effects.shifts(rows.membership)[:, None]
-        return fitted
+            return self.effects.quantiles(rows.X, rows.membership, beta)
+        return rows.X @ beta.T
 
     def predict(self, data: Any, censored: bool, critical: float, monotone: bool) -> Any:
         """The table of `Fit.predict`. Intervals are `critical` standard errors each way."""

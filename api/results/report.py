@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Iterable, Mapping
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -97,14 +98,17 @@ def describe_rows(
     return {label: text for label, text in lines.items() if text}
 
 
-def describe_groups(membership: Membership, sds: Iterable[float] = ()) -> dict[str, str]:
-    """A line for each factor, with the SD of each of its effects if those are known."""
-    lines, left = [], iter(sds)
+def describe_groups(
+    membership: Membership, sds: Iterable[float] = (), variations: Iterable[float] = ()
+) -> dict[str, str]:
+    """A line for each factor, with the SDs of its effects and spreads if those are known."""
+    lines, left, varied = [], iter(sds), iter(variations)
     for factor in membership.factors:
         parts = [f"{factor.name}: {factor.groups:,} {'absorbed' if factor.absorbed else 'pooled'}"]
         for term, sd in zip(factor.terms, left, strict=False):
             subject = "SD" if factor.terms == ("Intercept",) else f"SD of {term}"
             parts.append(f"{subject} {to_precision(sd, sd) if sd else 0}")
+        parts += [f"spreads vary by {v:.0%}" for v in islice(varied, int(factor.has_spread))]
         lines.append(", ".join(parts))
     return {"Groups": "\n".join(lines)}
 

@@ -161,7 +161,8 @@ def _predict(
 ) -> Array:
     """The quantiles (L, rows) at the rows held out, from a fit to what their `counts` leave."""
     try:
-        setup = path.set_up(method, table._replace(rows=_without(table.rows, counts)))
+        training = table.rows.recounted(table.rows.frequency - counts)
+        setup = path.set_up(method, table._replace(rows=training))
     except ValueError as error:
         raise ValueError(f"Cannot fit without one of the folds. {error}") from None
     draws = max(DRAWS, math.prod(setup.posterior.likelihood.shape), math.prod(table.rows.shape))
@@ -178,18 +179,10 @@ def _predict(
 
     test = table.rows.take(np.flatnonzero(counts))
     kept = pd.Index(test.basis.terms).get_indexer(setup.problem.basis.terms)
-    fitted = beta_of(found.groups).mean(axis=0) @ test.basis.X[:, kept].T
+    beta, X = beta_of(found.groups).mean(axis=0), test.basis.X[:, kept]
     if found.effects and test.membership:
-        fitted += found.effects.shifts(test.membership.known_from(found.effects.fitted))
-    return fitted.clip(*test.limits)
-
-
-def _without(rows: Problem, counts: Array) -> Problem:
-    """The rows, less so many of the observations of each."""
-    left = rows.frequency - counts
-    basis = replace(rows.basis, frequency=None if rows.basis.frequency is None else left)
-    training = replace(rows, basis=basis, weights=rows.weights * left / rows.frequency)
-    return training.take(np.flatnonzero(left)).normalised().renumbered()
+        return found.effects.quantiles(X, test.membership.known_from(found.effects.fitted), beta).T
+    return (beta @ X.T).clip(*test.limits)
 
 
 def _error_of_mean(rows: Problem, weighted: Array) -> Array:

@@ -5,6 +5,7 @@ rows in groups -> impute -> completed rows -> the method's result -> pool -> res
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -15,21 +16,23 @@ import xarray as xr
 
 from pymc_quantile.adjustments.checks import groups as checks
 from pymc_quantile.adjustments.checks.convergence import not_converged
-from pymc_quantile.adjustments.pooling import bias
 from pymc_quantile.adjustments.pooling.completion import Newton
 from pymc_quantile.adjustments.pooling.design_effect import DesignEffect
 from pymc_quantile.adjustments.pooling.prior import with_pooled_smoothness, with_prior
+from pymc_quantile.adjustments.pooling.spreads import sampling_errors
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.identification import with_group_means
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.gaussian import Gaussian, matrix_power
 from pymc_quantile.engine.groups.membership import Membership
+from pymc_quantile.engine.limits import require_fitting_draws
 from pymc_quantile.engine.progress import progress
 from pymc_quantile.engine.reduction.source import InMemory
 from pymc_quantile.engine.stack import Groups
 from pymc_quantile.models.contract.likelihood import Likelihood
 from pymc_quantile.models.contract.record import IMPUTED
 from pymc_quantile.models.priors.families import Flat, apply_priors
-from pymc_quantile.results.effects import Effects
+from pymc_quantile.results.effects import Effects, Spreads
 from pymc_quantile.results.report import describe_groups, describe_smooths
 from pymc_quantile.samplers.effects.imputer import Imputations, Imputer
 from pymc_quantile.samplers.plan import Plan
@@ -42,9 +45,10 @@ from pymc_quantile.stages.table import InMemoryTable
 class Imputed(NamedTuple):
     completed: Setup  # On a few copies of the rows less their effects, and with a flat prior.
     newton: Newton
-    design_effect: DesignEffect
+    design_effect: DesignEffect | None
     imputations: Imputations
     to_units: list[Array]  # (q, q): from the completion's effects to the data's, for each factor
+    means: Array  # (K, m): the terms' means in absorbed groups, which the completed rows have too
 
 
 def around(
@@ -67,50 +71,59 @@ def impute(setup: Setup, plan: Plan, rng: np.random.Generator, shown: bool) -> I
     largest = max(_membership(rows).factors, key=lambda factor: factor.groups)
     in_order = rows.take(np.argsort(largest.codes, kind="stable"))  # A pass then stays in cache.
     in_order = replace(in_order, smooths=rows.smooths and rows.smooths.unpenalised())
+    with_means, means = with_group_means(in_order)
+    require_fitting_draws(plan.total, math.prod(with_means.shape))
     with progress(1, shown) as report:
-        imputer = Imputer(in_order, rng, partial(report, 0))
+        imputer = Imputer(in_order, with_means, rng, partial(report, 0))
         stacked = imputer.completion.stacked()
         completed = path.Rows(InMemory(stacked), stacked, None)
         posterior = path.posterior_of(method, path.reduce(method, completed))
         newton = Newton.of(imputer.completion, posterior.likelihood.problem)
-        design_effect = DesignEffect.of(newton)
-        imputations = imputer.run(newton, plan, design_effect.inflation)
+        dependence = with_means.allowed_dependence
+        design_effect = DesignEffect.of(newton, dependence) if dependence else None
+        excess = design_effect.added(with_means.basis.to_beta) if design_effect else 0.0
+        imputations = imputer.run(newton, plan, excess)
     on_copies = Setup(method, setup.table, completed, posterior)
-    return Imputed(on_copies, newton, design_effect, imputations, imputer.to_units)
+    return Imputed(on_copies, newton, design_effect, imputations, imputer.to_units, means)
 
 
 def pool(setup: Setup, imputed: Imputed, within: Result, rng: np.random.Generator) -> Result:
     """From the result on the completed rows, to one that allows for the unknown effects."""
-    completion, estimates = imputed.newton.completion, imputed.imputations.estimates
-    basis, given = completion.rows.basis, beta_of(within.groups)
-    imputation = imputed.imputations.spread_over(len(given))
+    completion, found = imputed.newton.completion, imputed.imputations
+    basis, estimates = completion.rows.basis, found.estimates
+    to_beta, given = basis.to_beta[: completion.terms], beta_of(within.groups) @ basis.to_gamma.T
+    imputation, bias = found.spread_over(len(given)), estimates.bias(given, completion.terms)
+    scaled = estimates.mean - found.draws.lines[:, 0].mean(axis=0)
+    errors = np.concatenate([[bias], sampling_errors(completion, scaled, found.spread_variances)])
+    plain = estimates.pooled(given, imputation, errors)
+    flat = imputed.design_effect.applied(plain) if imputed.design_effect else plain
 
-    share = imputed.imputations.imputed_share
-    shown = bias.from_gap(estimates.gap, share)
-    biases = np.concatenate([[shown], bias.from_skew(completion, share)])
-    plain = estimates.pooled(given @ basis.to_gamma.T, imputation, biases)
-    flat = imputed.design_effect.applied(plain)
-    rows, correlation = with_pooled_smoothness(setup.problem, flat @ basis.to_beta.T)
+    rows, correlation = with_pooled_smoothness(setup.problem, flat @ to_beta.T)
     prior = apply_priors(setup.method.priors, rows, correlation).penalty
-    prior = prior.substitute(setup.posterior.likelihood.to_coefficients)
-    gamma = _in_order(with_prior(flat, prior, rng), setup.posterior.likelihood)
+    prior = prior.substitute(np.kron(np.eye(len(rows.tau)), to_beta))
+    gamma = _in_order(with_prior(flat, prior, rng), imputed.completed.posterior.likelihood)
     assert isinstance(setup.table, InMemoryTable)
     effects, sds = _effects(setup.table.rows, imputed, plain, gamma, imputation)
 
-    se, count = (flat @ basis.to_beta.T).std(axis=0), len(sds)
-    ess, r_hat = estimates.diagnostics(basis.to_beta, se**2)
+    se = (flat @ to_beta.T).std(axis=0)
+    ess, r_hat = estimates.diagnostics(to_beta, se**2)
     diagnostics = within.diagnostics._replace(ess=ess.clip(max=len(given)), r_hat=r_hat)
-    gap, shown = (values @ basis.to_beta.T for values in (estimates.gap, shown))
     warnings = within.warnings + not_converged(diagnostics, "imputation", "Ask for more draws=.")
-    spreads = given.std(axis=0), estimates.blur(basis.to_beta)
-    misfit = checks.misfit(completion.rows, gap, *spreads, shown, se)
-    warnings += checks.ties(completion) or checks.uneven_spreads(completion) or misfit
-    lines = describe_groups(effects.fitted, sds.mean(axis=0))
+    warnings += checks.of_imputations(imputed.newton, estimates, given, se)
+    groups = _groups(within.groups, gamma @ to_beta.T, effects.fitted, sds[imputation])
+    return Result(
+        groups, diagnostics, within.sampler, _lines(rows, effects, sds), warnings, effects
+    )
+
+
+def _lines(rows: Problem, effects: Effects, sds: Array) -> dict[str, str]:
+    lines = describe_groups(effects.fitted, sds.mean(axis=0), effects.variations)
     if rows.smooths:
         lines |= describe_smooths(rows.smooths)
-    lines["Intervals"] = f"pooled over {count:,} imputations of the group effects"
-    groups = _groups(within.groups, gamma @ basis.to_beta.T, effects.fitted, sds[imputation])
-    return Result(groups, diagnostics, within.sampler, lines, warnings, effects)
+    lines["Intervals"] = f"pooled over {len(sds):,} imputations of the group effects"
+    if not rows.dependence and (factors := _membership(rows).clustering(rows.weights[0])[0]):
+        lines["Intervals"] += f", clustered by {' and '.join(factor.name for factor in factors)}"
+    return lines
 
 
 def _membership(rows: Problem) -> Membership:
@@ -138,8 +151,8 @@ def _effects(
     found, completion = imputed.imputations, imputed.newton.completion
     paired = np.searchsorted(imputation, found.kept)
     before, after = (g[paired] - g[paired].mean(axis=0) + g.mean(axis=0) for g in (plain, gamma))
-    draws = found.effects  # They may be large, so they change in place.
-    for draw, move in zip(draws, (after - before).mean(axis=1), strict=True):
+    draws, moves = found.draws.effects, (after - before).mean(axis=1)
+    for draw, move in zip(draws, moves, strict=True):  # They may be large, so they change in place.
         draw -= completion.stand_ins @ move
 
     roots, sds = [], []
@@ -149,13 +162,18 @@ def _effects(
             some[:] = to_units @ some
         roots.append(to_units @ matrix_power(covariance.mean(axis=0), 0.5))
         sds.append(np.sqrt((to_units @ covariance * to_units).sum(axis=2)))
-    beta = after @ completion.rows.basis.to_beta.T
-    return Effects(draws, beta, roots, _membership(rows)), np.hstack(sds)
+    basis, (location, width) = completion.rows.basis, np.moveaxis(found.draws.lines, 1, 0)
+    widening = width @ basis.to_beta[completion.terms :].T / (width @ basis.Z.mean(axis=1))[:, None]
+    location = (location + moves) @ basis.to_beta.T
+    spreads = Spreads(found.draws.spreads, location, imputed.means, widening)
+    return Effects(draws, after @ basis.to_beta.T, roots, _membership(rows), spreads), np.hstack(
+        sds
+    )
 
 
 def _groups(within: Groups, beta: Array, membership: Membership, sds: Array) -> Groups:
     """The posterior has beta and the effects' SDs. The method's own draws are the unadjusted."""
-    raw = within.get("posterior_unadjusted", within["posterior"])
+    raw = within.get("posterior_unadjusted", within["posterior"]).isel(term=slice(beta.shape[-1]))
     kinds = [f"{term}|{factor.name}" for factor in membership.factors for term in factor.terms]
     shape, dims = raw["beta"].shape, ("chain", "draw", "effect")
     posterior = raw.assign(

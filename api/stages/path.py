@@ -265,8 +265,8 @@ def _patterns(setup: Setup, result: Result) -> list[str]:
         return []
     beta = beta_of(result.groups).mean(axis=0)
     if result.effects and rows.membership:
-        completed = rows.y - rows.membership.W @ result.effects.draws[0]
-        rows, beta = replace(rows, y=completed), result.effects.beta[0]
+        completed, beta = result.effects.first_completion(rows.basis.X, rows.y)
+        rows = replace(rows, y=completed)
     source = _for_each(rows, table, np.arange(len(table.rows.y)))
 
     if table.cells:

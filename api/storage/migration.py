@@ -20,10 +20,15 @@ Contents = dict[str, Any]
 
 
 def upgraded(saved: Contents, version: int) -> Contents:
-    steps = _from_format_1, _from_format_2, _from_format_3, _from_format_4
+    steps = _from_format_1, _from_format_2, _from_format_3, _from_format_4, _from_format_5
     for step in steps[version - 1 :]:
         saved = step(saved)
     return saved
+
+
+def _from_format_5(saved: Contents) -> Contents:
+    """Format 6 adds the groups' spreads."""
+    return saved | {"effects": saved["effects"] and saved["effects"] | {"spreads": None}}
 
 
 def _from_format_4(saved: Contents) -> Contents:

@@ -18,6 +18,7 @@ from pymc_quantile.results.html import as_html
 from pymc_quantile.results.report import header
 from pymc_quantile.samplers.plan import Plan
 from pymc_quantile.stages import groups, path
+from pymc_quantile.stages.bootstrap import bootstrap
 from pymc_quantile.stages.cross_validation import cross_validate
 from pymc_quantile.stages.method import Method
 from pymc_quantile.stages.model import BuiltModel
@@ -149,6 +150,36 @@ class Template:
         """
         (table,) = cross_validate([self._refittable()], folds, random_seed)
         return table[["pinball", "se", "coverage"]]
+
+    def bootstrap(
+        self, replications: int = 200, *, prob: float = 0.95, random_seed: Any = None
+    ) -> pd.DataFrame:
+        """Check the standard errors on this table, by refitting to resamples of it.
+
+        It resamples the units that the fit takes as independent: rows, clusters, the outermost
+        groups, or blocks of time. If two such ways cross, there is no unit, and it raises.
+
+        Parameters
+        ----------
+        replications : int
+            With 200, `bootstrap_se` is good to about 5%, and `coverage` to about 0.02.
+        prob : float
+            The coverage that the refits' intervals aim for.
+        random_seed : int or Generator, optional
+
+        Returns
+        -------
+        DataFrame
+            By (tau, term): the fit's `se`; `bootstrap_se`, which is the SD of the refits'
+            estimates; and `coverage`, the share of their intervals that hold the whole table's
+            estimate. `attrs` has the `units`, and how many refits `failed`.
+
+        Examples
+        --------
+        >>> template = pmq.ALD("foodexp ~ income", pmq.datasets.engel(), [0.25, 0.75])
+        >>> template.bootstrap(50, random_seed=1)
+        """
+        return bootstrap(self._refittable(), replications, prob, random_seed)
 
     def __repr__(self) -> str:
         return header(self._setup.method.title, self._lines)

@@ -139,6 +139,15 @@ def weighted_gram(Z: Array, weights: Array) -> Array:
     return sum(((Z[:, b] * weights[b]) @ Z[:, b].T for b in blocks), np.zeros((len(Z), len(Z))))
 
 
+def standardised(Z: Array) -> Array:
+    """A constant, and then centred terms of unit variance that span the rest. (p, n) -> (p', n)."""
+    centred = Z - Z.mean(axis=1, keepdims=True)
+    variances, axes = np.linalg.eigh(centred @ centred.T)
+    varying = variances > 1e-9
+    terms = (axes[:, varying] * np.sqrt(Z.shape[1] / variances[varying])).T @ centred
+    return np.vstack([np.ones(Z.shape[1]), terms])
+
+
 def extended_span(
     span: Array, columns: Array, share: float, lengths: Array | None = None
 ) -> tuple[Array, list[int]]:

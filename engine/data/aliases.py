@@ -44,11 +44,11 @@ def without_aliases(rows: Problem) -> tuple[Problem, Aliases | None]:
     implied = np.linalg.lstsq(triangle[:, kept] / lengths[kept], triangle[:, ~kept])[0]
     forms[np.ix_(kept, ~kept)] = -implied / lengths[kept, None]
 
-    kept[kept] = _left_by_effects(_only(rows, kept))
+    kept[kept] = _left_by_effects(only_terms(rows, kept))
     if kept.all():
         return rows, None
     dropped = tuple(np.compress(~kept, terms).tolist())
-    return _only(rows, kept), Aliases(dropped, forms[:, ~kept], lengths / np.sqrt(len(X)))
+    return only_terms(rows, kept), Aliases(dropped, forms[:, ~kept], lengths / np.sqrt(len(X)))
 
 
 def _left_by_effects(rows: Problem) -> Array:
@@ -62,7 +62,7 @@ def _left_by_effects(rows: Problem) -> Array:
     return np.isin(np.arange(len(kept)), new) | rows.basis.constant | ~rows.linear
 
 
-def _only(rows: Problem, kept: Array) -> Problem:
+def only_terms(rows: Problem, kept: Array) -> Problem:
     basis, smooths = rows.basis, rows.smooths
     terms = tuple(np.compress(kept, basis.terms).tolist())
     if smooths:

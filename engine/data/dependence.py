@@ -10,7 +10,7 @@ Business and Economic Statistics 36.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ import scipy
 
 from pymc_quantile.engine.arrays import Array, row_blocks
 from pymc_quantile.engine.gaussian import matrix_power
+from pymc_quantile.engine.groups.membership import Members
 
 COSINES = 0.3  # Times periods^(2/3). Lazarus and others take 0.4, which trades coverage for power.
 MOST_COSINES = 200  # Beyond it a t is all but normal, and more would only add bias.
@@ -33,6 +34,11 @@ class Dependence(NamedTuple):
 
     clusters: tuple[Array, ...]
     period: Array | None = None
+
+    @classmethod
+    def within(cls, factors: Sequence[Members]) -> Dependence:
+        """With each factor's groups as clusters."""
+        return cls(tuple(pd.factorize(factor.codes, sort=True)[0] for factor in factors))
 
     @property
     def ways(self) -> tuple[Array, ...]:

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -171,7 +172,10 @@ class Usable(NamedTuple):
 
     def support(self, formula: Formula) -> Support:
         counts = as_floats(self.arguments.get("frequency", np.ones(self.labels.size)), "frequency")
-        return Support(counts, tuple(g.codes(self.labels) for g in formula.groupings))
+        codes = tuple(grouping.codes(self.labels) for grouping in formula.groupings)
+        return Support(
+            counts, codes, tuple(compress(codes, (g.absorbed for g in formula.groupings)))
+        )
 
     def checked(self, formula: Formula, X: Array, y: Array, tau: Array) -> Problem:
         """These rows, without their clusters, once a fitted formula has given X and y."""

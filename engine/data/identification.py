@@ -1,13 +1,16 @@
 """Whether the rows can tell group effects from the terms, from one another, and from noise."""
 
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.groups.equations import explained
-from pymc_quantile.engine.groups.membership import Members, Membership
+from pymc_quantile.engine.groups.means import group_means
+from pymc_quantile.engine.groups.membership import Members, Membership, lies_within
 from pymc_quantile.engine.wording import listing
 
 ABSORBED = 1e-10  # The share of a term's variance that is left within groups by rounding error.
@@ -40,6 +43,21 @@ def within_groups(rows: Problem) -> Array:
     return Z.T - absorbed.W @ explained(absorbed, Z, np.ones(len(rows.y)), free)
 
 
+def with_group_means(rows: Problem) -> tuple[Problem, Array]:
+    """The rows with the terms' means in absorbed groups as further columns; and those by group.
+
+    Each slope of a fit to them then rests on variation within groups. The means are (K, m).
+    """
+    assert rows.membership is not None
+    basis, smooths = rows.basis, rows.smooths
+    means, sources = group_means(rows.membership, basis.Z, rows.weights[0])
+    if not sources:
+        return rows, means
+    names = (f"the mean of {basis.terms[term]} by {factor}" for term, factor in sources)
+    basis = Basis(np.hstack([basis.X, rows.membership.W @ means]), (*basis.terms, *names))
+    return replace(rows, basis=basis, smooths=smooths and smooths.padded(len(sources))), means
+
+
 def _require_groups(factor: Members, absorbed: Membership) -> None:
     count, terms = np.count_nonzero(factor.totals()), len(factor.terms)
     if count == 1:
@@ -57,7 +75,7 @@ def _require_groups(factor: Members, absorbed: Membership) -> None:
             f"takes {2 * terms + 1} or more. Enter it as an ordinary term, with C()."
         )
     for finer in absorbed.factors:
-        if "Intercept" in factor.terms and finer.lies_within(factor.codes):
+        if factor.has_spread and lies_within(finer.codes, factor.codes):
             raise ValueError(
                 f"The fixed effects of {finer.name!r} absorb (1 | {factor.name}). Remove one."
             )

@@ -110,6 +110,14 @@ class Problem:
         clusters = tuple(c for c in (self.cluster, self.second_cluster) if c is not None)
         return Dependence(clusters, self.period) if clusters or self.period is not None else None
 
+    @cached_property
+    def allowed_dependence(self) -> Dependence | None:
+        """What intervals allow for: the dependence that was declared, or else that in groups."""
+        if self.dependence or not self.membership:
+            return self.dependence
+        factors = self.membership.clustering(self.weights[0])[0]
+        return Dependence.within(factors) if factors else None
+
     @property
     def censored(self) -> bool:
         return self.lower is not None or self.upper is not None
@@ -185,6 +193,14 @@ class Problem:
         columns["membership"] = self.membership and self.membership.take(rows)
         columns["drop"] = self.drop_at(rows=rows)
         return replace(self, basis=basis, weights=self.weights[:, rows], **columns)
+
+    def recounted(self, counts: Array) -> Problem:
+        """With so many observations in each row. Those with none are left out."""
+        basis = replace(
+            self.basis, frequency=None if self.basis.frequency is None else 1.0 * counts
+        )
+        rows = replace(self, basis=basis, weights=self.weights * counts / self.frequency)
+        return rows.take(np.flatnonzero(counts)).normalised().renumbered()
 
     def renumbered(self) -> Problem:
         """The same rows, with no gap in the numbers of their clusters and periods."""

@@ -14,7 +14,7 @@ import numpy as np
 import scipy
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.compiled import jit
+from pymc_quantile.engine.compiled import add_by, jit, lean, multiply
 from pymc_quantile.engine.groups.membership import Membership
 
 WORK_PER_ROW = 300  # Multiplications. Beyond it, conjugate gradients are quicker.
@@ -100,10 +100,10 @@ def factorised(pattern: Pattern, value: Array, precision: Array, prior: Array) -
     """
     order, starts, columns, term, pairs, slots, _ = pattern
     root, row = np.zeros(len(columns)), np.zeros(len(order))
+    weighted = np.empty(len(precision))
     for m in range(len(pairs)):
-        slot, left, right = slots[m], value[pairs[m, 0]], value[pairs[m, 1]]
-        for i in range(len(precision)):
-            root[slot[i]] += left[i] * precision[i] * right[i]
+        multiply(weighted, value[pairs[m, 0]], precision)
+        add_by(slots[m], weighted, value[pairs[m, 1]], root)
 
     for k in range(len(order)):
         last, own = starts[k + 1] - 1, prior[order[k]]
@@ -133,7 +133,14 @@ def add_solution(pattern: Pattern, root: Array, count: int, right: Array, result
         for entry in range(starts[k], last):
             total -= root[entry] * x[columns[entry]]
         x[k] = total * root[last]
-    for k in range(count - 1, -1, -1):
+    add_backward(pattern, root, x, result)
+
+
+@lean
+def add_backward(pattern: Pattern, root: Array, x: Array, result: Array) -> None:
+    """result += root'^-1 x, which uses up x."""
+    order, starts, columns = pattern.order, pattern.starts, pattern.columns
+    for k in range(len(x) - 1, -1, -1):
         last = starts[k + 1] - 1
         solved = x[k] * root[last]
         result[order[k]] += solved

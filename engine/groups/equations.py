@@ -15,7 +15,7 @@ import numpy as np
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.compiled import add_to, dot, jit, multiply
-from pymc_quantile.engine.groups.cholesky import add_solution, factorised
+from pymc_quantile.engine.groups.cholesky import add_backward, add_solution, factorised
 from pymc_quantile.engine.groups.dense import cholesky, inner, lower_inverse, transposed
 from pymc_quantile.engine.groups.membership import Membership
 from pymc_quantile.engine.groups.sparse import Sparse, add_block_product, add_shifts, add_sums
@@ -87,6 +87,20 @@ def solve(equations: Equations, right: Array, tolerance: float) -> Array:
         add_to(guess, size / before, direction)
         direction = guess
     raise ValueError(NO_OVERLAP)
+
+
+@jit
+def add_error(equations: Equations, solution: Array, rng: np.random.Generator) -> None:
+    """Turn the solution into a draw from its normal posterior. The root must be exact."""
+    terms, luck = len(equations.Z), np.empty(len(solution))
+    for k in range(len(luck)):
+        luck[k] = rng.standard_normal()
+    add_backward(equations.W.pattern, equations.root, luck[terms:], solution[terms:])
+    scale = cholesky(equations.covariance)
+    for k in range(terms):
+        move = dot(scale[k], luck)
+        solution[k] += move
+        add_to(solution[terms:], -move, equations.carried[k])
 
 
 @jit

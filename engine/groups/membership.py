@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +15,8 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import Basis
 
 UNSEEN = -1
+LEAST_CLUSTERS = 10  # Fewer groups cannot measure the dependence within them.
+AMPLE_CLUSTERS = 25  # A second way with fewer costs much power, unless the first has few too.
 
 
 class Members(NamedTuple):
@@ -25,6 +29,11 @@ class Members(NamedTuple):
     codes: Array  # (n,): each row's group, or UNSEEN
     values: Array  # (n, q): what multiplies the effects
 
+    @property
+    def has_spread(self) -> bool:
+        """A factor of slopes alone has none."""
+        return "Intercept" in self.terms
+
     def take(self, rows: Array | slice) -> Members:
         return self._replace(codes=self.codes[rows], values=self.values[rows])
 
@@ -32,11 +41,22 @@ class Members(NamedTuple):
         """The sum in each group, or its size. Shape (G,)."""
         return np.bincount(self.codes, per_row, self.groups)
 
-    def lies_within(self, codes: Array) -> bool:
-        """Whether all the rows of any one group have the same code."""
-        of_group = np.zeros(self.groups, codes.dtype)
-        of_group[self.codes] = codes
-        return bool((of_group[self.codes] == codes).all())
+    def shares(self, weights: Array) -> Array:
+        """Each group's weight in an average group. Shape (G,).
+
+        Absorbed groups count by their rows. Pooled ones are a sample, in which each counts once.
+        """
+        totals = self.totals(weights) / (1 if self.absorbed else self.totals().clip(1))
+        return totals / totals.sum()
+
+
+class Sets(NamedTuple):
+    """Two absorbed factors, whose groups fall into sets that share no row."""
+
+    fine: int  # The one with more groups, by its position among the factors.
+    coarse: int
+    of_fine: Array  # (G,): each group's set
+    of_coarse: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +79,30 @@ class Membership:
     def absorbs(self) -> bool:
         return any(factor.absorbed for factor in self.factors)
 
+    @property
+    def with_spreads(self) -> list[Members]:
+        """Their groups number S in all."""
+        return [factor for factor in self.factors if factor.has_spread]
+
+    @property
+    def spread_places(self) -> list[slice]:
+        ends = np.cumsum([0, *(factor.groups for factor in self.with_spreads)]).tolist()
+        return list(map(slice, ends, ends[1:]))
+
+    @cached_property
+    def sets(self) -> list[Sets]:
+        """For each pair of absorbed factors that its rows do not link into one."""
+        absorbed = [k for k, factor in enumerate(self.factors) if factor.absorbed]
+        found = []
+        for j, k in combinations(sorted(absorbed, key=lambda k: -self.factors[k].groups), 2):
+            fine, coarse = self.factors[j], self.factors[k]
+            links = np.ones(len(fine.codes), bool), (fine.codes, fine.groups + coarse.codes)
+            graph = scipy.sparse.coo_array(links, (fine.groups + coarse.groups,) * 2)
+            labels = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
+            if np.ptp(labels[fine.codes]):
+                found.append(Sets(j, k, *np.split(labels, [fine.groups])))
+        return found
+
     @cached_property
     def W(self) -> Any:
         """Sparse, of shape (n, K): `W @ effects` is each row's shift. An unseen group has none."""
@@ -79,10 +123,44 @@ class Membership:
         ]
 
     def centre(self, effects: Array, weights: Array) -> None:
-        """Move each absorbed factor's part of (K, m) effects, to average zero over the rows."""
+        """Move each absorbed factor's part of (K, m) effects, to average zero over the rows.
+
+        Where two factors fall into sets, the coarser takes the height of each set.
+        """
+        for j, k, of_fine, of_coarse in self.sets:
+            totals, count = self.factors[j].totals(weights), len(of_fine) + len(of_coarse)
+            shares = totals / np.bincount(of_fine, totals)[of_fine].clip(1e-300)
+            means = scipy.sparse.csr_array(
+                (shares, (of_fine, range(len(shares)))), (count, len(shares))
+            )
+            heights = means @ effects[self.places[j]]
+            effects[self.places[j]] -= heights[of_fine]
+            effects[self.places[k]] += heights[of_coarse]
         for factor, place in zip(self.factors, self.places, strict=True):
             if factor.absorbed:
                 effects[place] -= factor.totals(weights) @ effects[place] / weights.sum()
+
+    def across_sets(self, rows: Membership) -> Array:
+        """Which of these other rows pair a group with one from outside its set. Shape (n,)."""
+        found = np.zeros(len(rows.factors[0].codes), bool)
+        for j, k, of_fine, of_coarse in self.sets:
+            fine, coarse = rows.factors[j].codes, rows.factors[k].codes
+            found |= (fine != UNSEEN) & ((coarse == UNSEEN) | (of_fine[fine] != of_coarse[coarse]))
+        return found
+
+    def clustering(self, weights: Array) -> tuple[list[Members], list[Members]]:
+        """Of the outermost factors with groups enough: the one or two clusters, and the rest.
+
+        Uneven groups count as fewer.
+        """
+        named = {factor.name: factor for factor in self.factors}
+        shares = {name: factor.totals(weights) / weights.sum() for name, factor in named.items()}
+        counts = {name: round(1 / (own @ own)) for name, own in shares.items()}
+        enough = {name: named[name].codes for name in named if counts[name] >= LEAST_CLUSTERS}
+        names = sorted(outermost(enough), key=lambda name: (-counts[name], name))
+        first, second, *_ = *(counts[name] for name in names), 0, 0
+        ways = 2 if second >= AMPLE_CLUSTERS or 2 * second > first else 1
+        return [named[name] for name in names[:ways]], [named[name] for name in names[ways:]]
 
     def take(self, rows: Array | slice) -> Membership:
         """Some of the rows. Groups keep their numbers, so some may then be empty."""
@@ -107,3 +185,19 @@ class Membership:
             maps.append(Basis(factor.values, factor.terms).to_beta * np.sqrt(len(factor.codes)))
             factors.append(factor._replace(values=factor.values @ maps[-1]))
         return Membership(tuple(factors)), maps
+
+
+def lies_within(fine: Array, coarse: Array) -> bool:
+    """Whether all rows with one of the first codes share one of the second."""
+    of_group = np.zeros(fine.max() + 1, coarse.dtype)
+    of_group[fine] = coarse
+    return bool((of_group[fine] == coarse).all())
+
+
+def outermost(ways: Mapping[str, Array]) -> list[str]:
+    """Of several ways to code the rows, those whose groups lie within no other's."""
+    found: list[str] = []
+    for name in sorted(ways, key=lambda name: np.count_nonzero(np.bincount(ways[name]))):
+        if not any(lies_within(ways[name], ways[coarser]) for coarser in found):
+            found.append(name)
+    return found

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.compiled import jit
+from pymc_quantile.engine.compiled import add_by, jit, multiply
 from pymc_quantile.engine.groups.cholesky import Pattern
 from pymc_quantile.engine.groups.membership import Membership
 
@@ -48,22 +48,18 @@ def add_shifts(W: Sparse, factor: float, effects: Array, result: Array) -> None:
 def add_sums(W: Sparse, per_row: Array, result: Array) -> None:
     """result += W'v."""
     for j in range(len(W.effect)):
-        effect, value = W.effect[j], W.value[j]
-        for i in range(len(per_row)):
-            result[effect[i]] += value[i] * per_row[i]
+        add_by(W.effect[j], W.value[j], per_row, result)
 
 
 @jit
-def own_blocks(W: Sparse, precision: Array) -> Array:
-    """The block diagonal of W'DW."""
-    blocks = np.zeros((W.places[-1], W.width))
-    for f in range(len(W.places) - 1):
-        first, last = W.entries[f], W.entries[f + 1]
+def own_blocks(W: Sparse, factor: int, precision: Array) -> Array:
+    """One factor's part of the block diagonal of W'DW."""
+    blocks, weighted = np.zeros((W.places[-1], W.width)), np.empty(len(precision))
+    first, last = W.entries[factor], W.entries[factor + 1]
+    for k in range(first, last):
+        multiply(weighted, W.value[k], precision)
         for j in range(first, last):
-            for k in range(first, last):
-                effect, left, right = W.effect[j], W.value[j], W.value[k]
-                for i in range(len(precision)):
-                    blocks[effect[i], k - first] += left[i] * precision[i] * right[i]
+            add_by(W.effect[j], W.value[j], weighted, blocks[:, k - first])
     return blocks
 
 

@@ -2,7 +2,7 @@
 
 A smooth is one curve, or with a category in `by=` one for each label. A curve is centred over its
 rows. It keeps only what the columns before it cannot give, so the design keeps its full rank: its
-constant goes if there is an intercept, and its straight line if `x` is a term too.
+constant goes if an intercept or absorbed effects give it, and its straight line if `x` is a term.
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ import scipy
 
 from pymc_quantile.engine.arrays import Array, row_blocks
 from pymc_quantile.engine.classical.basis import beyond_span, extended_span, gram_root
+from pymc_quantile.engine.groups.membership import lies_within
 from pymc_quantile.engine.limits import require_room
 from pymc_quantile.engine.smooths.arguments import Arguments
 from pymc_quantile.engine.smooths.bases import Cycle, Family, family_of
@@ -69,6 +70,11 @@ class Support(NamedTuple):
 
     counts: Array  # (n,): the observations in each row
     groups: tuple[Array, ...] = ()  # (n,): the codes of each factor that has effects
+    absorbed: tuple[Array, ...] = ()  # Those of them whose effects are free.
+
+    def absorbs(self, column: Array) -> bool:
+        """Whether it is constant within the groups of such a factor."""
+        return any(lies_within(codes, column) for codes in self.absorbed)
 
     def default_k(self, points: Array, rows: Array, smooths: int) -> int:
         """For a curve through the points of these rows, as one of so many smooths."""
@@ -138,7 +144,9 @@ def _drafts(text: str, smooths: Mapping[str, Arguments], support: Support) -> It
         require_room(len(given.points), k)
         family = family_of(points, k, given.period) if np.ptp(points, axis=0).all() else CONSTANT
         transform, free = _centred(family, points, support.counts[rows])
-        yield Curve(text, label, k, family, transform, free)
+        height = np.bincount(rows, given.factor[rows], len(given.points))
+        absorbed = int(support.absorbs(height))
+        yield Curve(text, label, k, family, transform[:, absorbed:], free - absorbed)
 
 
 def _has_common_curve(given: Arguments, smooths: Mapping[str, Arguments]) -> bool:

@@ -83,6 +83,11 @@ class Smooths(NamedTuple):
         """The same curves under a flat prior."""
         return Smooths(self.names, self.owner, self.penalised, freedom=self.freedom)
 
+    def padded(self, count: int) -> Smooths:
+        """With so many linear columns added at the end."""
+        owner = np.pad(self.owner, (0, count), constant_values=LINEAR)
+        return self._replace(owner=owner, penalised=np.pad(self.penalised, (0, count)))
+
     def prior_root(self, correlation: Array) -> Array:
         """Forms (m, L p) of beta that are standard normal a priori.
 

@@ -1,7 +1,7 @@
-"""A Gibbs sampler for `y = x'b + w'u + s(x) e`, where u has the group effects.
+"""A Gibbs sampler for `y = x'b + u + s w(x) e`, where u and s are its groups' shift and spread.
 
 It models the whole distribution, so unlike a working likelihood it knows how much of a row's
-distance from its neighbours is noise. Only the draws of u and of their covariance are kept.
+distance from its neighbours is noise. Each sweep leaves a completed response, `x'b + w(x) e`.
 """
 
 from __future__ import annotations
@@ -13,10 +13,11 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.compiled import add_to, copy_to, jit, multiply
+from pymc_quantile.engine.classical.basis import standardised
+from pymc_quantile.engine.compiled import add_to, copy_to, dot, jit, multiply
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.groups.dense import cholesky, inner, lower_inverse
-from pymc_quantile.engine.groups.equations import equations_of, right_side, solve
+from pymc_quantile.engine.groups.equations import add_error, equations_of, right_side, solve
 from pymc_quantile.engine.groups.membership import Membership
 from pymc_quantile.engine.groups.sparse import (
     Sparse,
@@ -28,7 +29,8 @@ from pymc_quantile.engine.groups.sparse import (
 from pymc_quantile.engine.loss import spread
 from pymc_quantile.samplers.effects.covariance import given_effects, given_standardised
 from pymc_quantile.samplers.effects.lines import draw_lines
-from pymc_quantile.samplers.effects.noise import NORMAL_MAD, Noise, draw_mixture, simulate
+from pymc_quantile.samplers.effects.noise import CAUCHY, NORMAL_MAD, Noise, draw_mixture, quantile
+from pymc_quantile.samplers.effects.spreads import Spreads, beyond_terms, draw_spreads
 
 PRIOR_SCALE = 2  # Of an SD's half normal prior, in SDs of the residuals when groups are ignored.
 TOLERANCE = 0.05  # Of the linear solves, in posterior SDs over all unknowns together.
@@ -41,8 +43,11 @@ class Model(NamedTuple):
     W: Sparse
     weights: Array  # (n,): they sum to the effective number of rows
     prior_weights: Array  # (K,): the mean weight in each effect's group; zero if it is absorbed
+    shares: Array  # (K,): each absorbed effect's in its factor's average
     weighted: bool
     scale: float  # Of the prior of the effects' covariance.
+    tau: Array  # (L,)
+    to_gamma: Array  # (d, n): fits a line to a value for each row. Tuning does without.
 
 
 class Chain(NamedTuple):
@@ -51,27 +56,35 @@ class Chain(NamedTuple):
     y: Array  # (n,): the residuals of the median fit
     model: Model
     noise: Noise
+    spreads: Spreads
     errors: Array  # (n,)
     roots: Array  # (F, Q, Q): the lower root of each factor's covariance; zero if it is absorbed
 
     def copy(self) -> Chain:
         noise = Noise(*self.noise[:2], *(state.copy() for state in self.noise[2:]))
-        return self._replace(noise=noise, errors=self.errors.copy(), roots=self.roots.copy())
+        spreads = self.spreads._replace(logs=self.spreads.logs.copy(), sds=self.spreads.sds.copy())
+        return Chain(self.y, self.model, noise, spreads, self.errors.copy(), self.roots.copy())
 
 
 class Sweeps(NamedTuple):
     effects: Array  # (M, K)
     expected: Array  # (M, K): their mean given the rest of the state, which varies far less
     roots: Array  # (M, F, Q, Q)
-    renewal: Array  # (M, n): added to y, it swaps each row's error for a new one from the model
+    spreads: Array  # (M, S)
+    spread_sds: Array  # (M, factors with spreads): of their logs
+    removed: Array  # (M, n): y less the completed response
+    lines: Array  # (M, 3, d): in gamma, x'b less the median fit; w(x); and w(x) times the tilt
+    quantiles: Array  # (M, L, 2): times the last two lines, the model's quantiles of w(x) e
 
 
-def start(rows: Problem, membership: Membership) -> Chain:
-    """A wild row must start as noise, and a wild group as an effect."""
-    weights, terms = rows.weights[0], _standardised(rows.basis.Z)
-    y = rows.y - rows.solve(0.5, weights)[0] @ rows.basis.Z
+def start(rows: Problem, membership: Membership, y: Array, terms: int) -> Chain:
+    """For the residuals y of the first `terms` columns. The rest are for the errors alone.
+
+    A wild row must start as noise, and a wild group as an effect.
+    """
+    weights, Z = rows.weights[0], rows.basis.Z
     weights = weights * (weights.sum() / (weights @ weights))
-    errors, variance, prior_weights = y, (spread(y) / NORMAL_MAD) ** 2, []
+    errors, variance, prior_weights, shares = y, (spread(y) / NORMAL_MAD) ** 2, [], []
     for factor in membership.factors:
         sizes = factor.totals()
         medians = pd.Series(errors).groupby(factor.codes).transform("median").to_numpy()
@@ -79,18 +92,24 @@ def start(rows: Problem, membership: Membership) -> Chain:
         errors, variance = errors - shifts, variance + np.mean(shifts**2)
         means = np.where(sizes > 0, factor.totals(weights) / sizes.clip(1), weights.mean())
         prior_weights.append(np.repeat(means * (not factor.absorbed), len(factor.terms)))
+        shares.append(np.repeat(factor.shares(weights) * factor.absorbed, len(factor.terms)))
 
     W, scale = Sparse.of(membership), PRIOR_SCALE * math.sqrt(variance)
-    Z = terms[int(membership.absorbs) :]
-    model = Model(Z, W, weights, np.concatenate(prior_weights), rows.survey, scale)
+    of_mean = standardised(Z[:terms])[int(membership.absorbs) :]
+    by_effect = np.concatenate(prior_weights), np.concatenate(shares)
+    unused = np.empty(0), np.empty((0, len(y)))
+    model = Model(of_mean, W, weights, *by_effect, rows.survey, scale, *unused)
     roots = np.array([np.eye(W.width) * scale * (not f.absorbed) for f in membership.factors])
-    return Chain(y, model, Noise.start(terms[1:], weights, errors), errors.copy(), roots)
+    noise = Noise.start(standardised(Z)[1:], weights, errors)
+    return Chain(y, model, noise, Spreads.start(membership, Z, weights), errors.copy(), roots)
 
 
 def advance(chain: Chain, count: int, tuning: bool, rng: np.random.Generator) -> Sweeps:
-    effects, expected = np.empty((2, count, len(chain.model.prior_weights)))
-    roots, renewal = np.empty((count, *chain.roots.shape)), np.empty((count, len(chain.y)))
-    _sweep(*chain, found := Sweeps(effects, expected, roots, renewal), tuning, rng)
+    model, spreads = chain.model, chain.spreads
+    states = model.shares, model.shares, chain.roots, spreads.logs, spreads.sds, chain.y
+    shapes = *(state.shape for state in states), (3, len(model.to_gamma)), (len(model.tau), 2)
+    found = Sweeps(*(np.empty((count, *shape)) for shape in shapes))
+    _sweep(*chain, found, tuning, rng)
     return found
 
 
@@ -99,6 +118,7 @@ def _sweep(
     y: Array,
     model: Model,
     noise: Noise,
+    spreads: Spreads,
     errors: Array,
     roots: Array,
     found: Sweeps,
@@ -108,11 +128,8 @@ def _sweep(
     for sweep in range(len(found.effects)):
         below = draw_lines(noise, errors, tuning, rng)
         mean, precision = draw_mixture(noise, errors, below, rng)
-        effects, expected, renewal = (
-            found.effects[sweep],
-            found.expected[sweep],
-            found.renewal[sweep],
-        )
+        draw_spreads(spreads, noise, errors, mean, precision, tuning, rng)
+        effects, expected = found.effects[sweep], found.expected[sweep]
         copy_to(errors, y)
         add_to(errors, -1.0, mean)
 
@@ -126,15 +143,53 @@ def _sweep(
             add_shifts(model.W, 1.0, effects, errors)
             Z, weighted = Z[:0], False
 
-        simulate(noise, renewal, rng)
-        add_to(renewal, -1.0, errors)
-        add_to(renewal, -1.0, mean)
+        if not tuning:
+            _complete(y, model, noise, spreads, errors, mean, found, sweep)
         multiply(precision, precision, model.weights)
         for factor in range(len(roots)):
             if roots[factor, 0, 0]:
                 _draw_covariance(model, factor, roots[factor], errors, precision, effects, rng)
         add_to(errors, 1.0, mean)
         copy_to(found.roots[sweep].ravel(), roots.ravel())
+
+
+@jit
+def _complete(
+    y: Array,
+    model: Model,
+    noise: Noise,
+    spreads: Spreads,
+    centred: Array,
+    mean: Array,
+    found: Sweeps,
+    sweep: int,
+) -> None:
+    """Record what this sweep takes out of y, and the model's quantiles of what is left.
+
+    Those are taken to be linear in the tilt, through the points one SD to either side.
+    """
+    effects, removed, rows = found.effects[sweep], found.removed[sweep], noise.room[0]
+    location, width, tilted, own = rows[0], rows[1], rows[2], rows[3]
+    beyond_terms(spreads, found.spreads[sweep], own)
+    copy_to(found.spread_sds[sweep], spreads.sds)
+    average = dot(model.shares, effects)  # It belongs to the intercept.
+    for i in range(len(y)):
+        removed[i] = -average
+    add_shifts(model.W, 1.0, effects, removed)
+    for i in range(len(y)):
+        error, narrowing = centred[i] + mean[i], 1 / own[i]
+        location[i], width[i] = y[i] - removed[i] - error, noise.spread[i] * narrowing
+        removed[i] += error * (1 - narrowing)
+    multiply(tilted, width, noise.tilt)
+    for k in range(len(model.to_gamma)):
+        for line in range(3):
+            found.lines[sweep, line, k] = dot(model.to_gamma[k], rows[line])
+
+    tilt = math.sqrt(dot(noise.tilt, noise.tilt) / len(y)) + 1e-3 * noise.sds[CAUCHY]
+    for j, tau in enumerate(model.tau):
+        low, high = quantile(noise, tau, -tilt), quantile(noise, tau, tilt)
+        found.quantiles[sweep, j, 0] = (low + high) / 2
+        found.quantiles[sweep, j, 1] = (high - low) / (2 * tilt)
 
 
 @jit
@@ -151,24 +206,26 @@ def _draw_linear(
 ) -> None:
     """Regress y on Z and W, and leave the residuals in it.
 
-    The solution for data and prior means that have had the model's own noise added is a draw.
+    Without weights or an inexact root, the draw is direct. Otherwise it is the solution for data
+    and prior means that have had the model's own noise added.
     """
     W, counts, terms = model.W, precision.copy(), len(Z)
     if weighted:
         multiply(counts, counts, model.weights)
-    prior, prior_noise = _prior(W, roots, model.prior_weights, weighted, rng)
+    prior = _prior(W, roots, model.prior_weights, weighted)
     equations, right = equations_of(Z, W, counts, prior), np.empty(len(y))
 
     multiply(right, counts, y)
     solution = solve(equations, right_side(Z, W, right), TOLERANCE)
     copy_to(expected, solution[terms:])
-    for i in range(len(y)):
-        right[i] = rng.standard_normal()
-    for i in range(len(y)):
-        right[i] *= counts[i] / math.sqrt(precision[i])
-    noise = right_side(Z, W, right)
-    add_to(noise[terms:], 1.0, prior_noise)
-    add_to(solution, 1.0, solve(equations, noise, TOLERANCE))
+    if weighted or W.pattern.exact < len(prior):
+        for i in range(len(y)):
+            right[i] = rng.standard_normal() * counts[i] / math.sqrt(precision[i])
+        noise = right_side(Z, W, right)
+        add_to(noise[terms:], 1.0, _prior_noise(W, roots, prior, rng))
+        add_to(solution, 1.0, solve(equations, noise, TOLERANCE))
+    else:
+        add_error(equations, solution, rng)
 
     copy_to(effects, solution[terms:])
     for k in range(terms):
@@ -177,24 +234,35 @@ def _draw_linear(
 
 
 @jit
-def _prior(
-    W: Sparse, roots: Array, weights: Array, weighted: bool, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """The effects' prior precision P (K, Q), and P times a draw from that prior (K,)."""
-    prior, noise = np.zeros((len(weights), W.width)), np.zeros(len(weights))
+def _prior(W: Sparse, roots: Array, weights: Array, weighted: bool) -> Array:
+    """The effects' prior precision P. Shape (K, Q)."""
+    prior = np.zeros((len(weights), W.width))
     for factor in range(len(roots)):
         if not roots[factor, 0, 0]:
             continue
         terms, white = W.entries[factor + 1] - W.entries[factor], lower_inverse(roots[factor])
+        for axis in range(terms):
+            for j in range(terms):
+                for k in range(terms):
+                    each = white[axis, j] * white[axis, k]
+                    for row in range(W.places[factor] + j, W.places[factor + 1], terms):
+                        prior[row, k] += each * weights[row] if weighted else each
+    return prior
+
+
+@jit
+def _prior_noise(W: Sparse, roots: Array, prior: Array, rng: np.random.Generator) -> Array:
+    """P times a draw of the effects from their prior. Shape (K,)."""
+    effects, noise = np.zeros(len(prior)), np.zeros(len(prior))
+    for factor in range(len(roots)):
+        terms = W.entries[factor + 1] - W.entries[factor]
         for start in range(W.places[factor], W.places[factor + 1], terms):
-            weight = weights[start] if weighted else 1.0
-            for axis in range(terms):
+            for k in range(terms):
                 luck = rng.standard_normal()
-                for j in range(terms):
-                    noise[start + j] += weight * white[axis, j] * luck
-                    for k in range(terms):
-                        prior[start + j, k] += weight * white[axis, j] * white[axis, k]
-    return prior, noise
+                for j in range(k, terms):
+                    effects[start + j] += roots[factor, j, k] * luck
+        add_block_product(W, factor, prior, effects, noise)
+    return noise
 
 
 @jit
@@ -215,7 +283,7 @@ def _draw_covariance(
     own = effects[first:last].reshape((last - first) // terms, terms)
     root = given_effects(root, own, model.prior_weights[first:last], model.scale, rng)
 
-    standard, blocks = inner(own, lower_inverse(root)), own_blocks(W, precision)
+    standard, blocks = inner(own, lower_inverse(root)), own_blocks(W, factor, precision)
     weighted, sums, change = np.empty(len(errors)), np.zeros(len(effects)), np.zeros(len(effects))
     multiply(weighted, errors, precision)
     add_sums(W, weighted, sums)
@@ -228,12 +296,3 @@ def _draw_covariance(
     root = cholesky(inner(root, root))
     for j in range(terms):
         copy_to(stored[j, :terms], root[j])
-
-
-def _standardised(Z: Array) -> Array:
-    """A constant, and then centred terms of unit variance that span the rest. (p, n) -> (p', n)."""
-    centred = Z - Z.mean(axis=1, keepdims=True)
-    variances, axes = np.linalg.eigh(centred @ centred.T)
-    varying = variances > 1e-9
-    terms = (axes[:, varying] * np.sqrt(Z.shape[1] / variances[varying])).T @ centred
-    return np.vstack([np.ones(Z.shape[1]), terms])

@@ -15,15 +15,17 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.groups.membership import Membership
 from pymc_quantile.engine.threads import in_parallel
-from pymc_quantile.samplers.effects.chain import Chain, Sweeps, advance
-from pymc_quantile.samplers.effects.tuning import tuned
+from pymc_quantile.samplers.effects.chain import Chain, Sweeps, advance, start
+from pymc_quantile.samplers.effects.spreads import beyond_terms
+from pymc_quantile.samplers.effects.tuning import tune
 from pymc_quantile.samplers.plan import Plan
 
 CHAINS, STAGE = 2, "imputing effects"
 BURN_IN, SPACING = 20, 4  # Sweeps: before the first copy, and between copies.
-MOST_COPIES, STACKED_CELLS = 12, 400_000  # The template is fitted to so many copies of the design.
-BLOCK, BLOCK_ROWS = 50, 200_000  # The most sweeps in one call, and the most rows that they pass.
-FIRST_SHARE, LEAST_FIRST = 1 / 8, 200  # The first round of imputations, beside the draws asked for.
+MOST_COPIES, STACKED_ROWS, STACKED_CELLS = 12, 20_000, 400_000  # The template is fitted to those.
+BLOCK, BLOCK_ROWS = 50, 800_000  # The most sweeps in one call, and the most rows that they pass.
+LEAST_FIRST = 200  # The first round of imputations has so many, or else a share of the draws:
+FIRST_SHARES, FIRST_BUDGET = (0.08, 0.125), 2500  # between these, it is this over the table's size.
 ESS_SHARE = 0.25  # Of those draws. By default two seeds then differ by 0.04 standard errors.
 MARGIN = 1.25  # On that goal, since the variance behind the ESS is rough until the end.
 BUDGET, LEAST_SHARE, MOST_SHARE = 30_000, 0.5, 4  # Rows times factors, and sweeps, for a draw.
@@ -33,14 +35,22 @@ KEPT_CELLS, LEAST_KEPT = 20_000_000, 50  # Of the draws of effects that a fit ke
 Report = Callable[[str, float], None]
 
 
+class Kept(NamedTuple):
+    """What a fit keeps of J imputations."""
+
+    effects: Array  # (J, K)
+    spreads: Array  # (J, S)
+    lines: Array  # (J, 2, p): in gamma, x'b and w(x)
+
+
 class Imputations(NamedTuple):
     """M of them, chain after chain. Effects are in the units of the completion's membership."""
 
     estimates: Estimates
-    effects: Array  # (J, K): some of their draws, with the mean of all
+    draws: Kept  # Their effects and spreads have been given the mean of all.
     kept: Array  # (J,): which imputations those are
     covariances: list[Array]  # (M, q, q) for each factor
-    imputed_share: float  # Of the variance of a completed row's error.
+    spread_variances: Array  # Of the log spreads, for each factor that has them.
 
     def spread_over(self, draws: int) -> Array:
         """An imputation for each of so many draws, in order. The kept ones are among them."""
@@ -56,38 +66,47 @@ class Run:
     ) -> None:
         self.chain, self.membership, self.rng, self.report = chain, membership, rng, report
         self.count, self.total_effects = 0, np.zeros(membership.size)
+        self.total_spreads = np.zeros(len(chain.spreads.logs))
         self.total_gamma: Array | float = 0.0
         self.gamma: list[Array] = []  # (3, block, L, p): the parts of `Estimates`
         self.covariances: list[list[Array]] = []
+        self.spread_sds: list[Array] = []
 
-    def copies(self, count: int) -> list[Array]:
-        """The first draws of the effects, once the chain has left its start."""
-        found = []
+    def copies(self, count: int) -> list[tuple[Array, Array]]:
+        """The first effects, and the parts of y removed, once the chain has left its start."""
+        found: list[tuple[Array, Array]] = []
         for _ in range(BURN_IN // SPACING + count):
             self.report(STAGE, 0)
-            found.append(self._advance(SPACING).effects[-1].copy())
-        return found[-count:]
+            sweeps = self._advance(SPACING)
+            found = [*found, (sweeps.effects[-1].copy(), sweeps.removed[-1].copy())][-count:]
+        return found
 
-    def extend(self, newton: Newton, count: int, keep: range, kept: Array) -> None:
-        """To `count` imputations. The effects of those in `keep` go into `kept`."""
+    def extend(self, newton: Newton, median: Array, count: int, keep: range, kept: Kept) -> None:
+        """To `count` imputations, of which those in `keep` go into `kept`.
+
+        The chain's y is the residual of the `median` fit (p,).
+        """
         completion = newton.completion
         block = int(np.clip(BLOCK_ROWS // len(completion.rows.y), 1, BLOCK))
         while self.count < count:
             self.report(STAGE, self.count / count)
             sweeps = self._advance(min(block, count - self.count))
             centre = (BLOCK * newton.start + self.total_gamma) / (BLOCK + self.count)
-            y = completion.responses(sweeps.effects)
-            gamma, modelled = newton.step(y, centre), newton.step(y + sweeps.renewal, centre)
+            gamma = newton.step(completion.responses(sweeps.effects, sweeps.removed), centre)
             drawn, expected = (
                 completion.shift(u)[:, None] for u in (sweeps.effects, sweeps.expected)
             )
-            self.gamma.append(np.array([gamma + drawn, gamma + expected, modelled + drawn]))
+            sweeps.lines[:, 0] += median
+            modelled = sweeps.lines[:, :1] + sweeps.quantiles @ sweeps.lines[:, 1:]
+            self.gamma.append(np.array([gamma + drawn, gamma + expected, modelled]))
             self.covariances.append(self._covariances(sweeps))
+            self.spread_sds.append(sweeps.spread_sds)
             self.total_gamma = self.total_gamma + gamma.sum(axis=0)
             self.total_effects += sweeps.expected.sum(axis=0)
-            for effects in sweeps.effects:
-                if self.count in keep:
-                    kept[keep.index(self.count)] = effects
+            self.total_spreads += sweeps.spreads.sum(axis=0)
+            for found in zip(sweeps.effects, sweeps.spreads, sweeps.lines[:, :2], strict=True):
+                for store, draw in zip(kept, found, strict=True) if self.count in keep else ():
+                    store[keep.index(self.count)] = draw
                 self.count += 1
 
     @property
@@ -117,54 +136,75 @@ class Run:
 class Imputer:
     """Starts the chains, and draws the copies of its `completion`."""
 
-    def __init__(self, rows: Problem, rng: np.random.Generator, report: Report) -> None:
+    def __init__(
+        self, plain: Problem, rows: Problem, rng: np.random.Generator, report: Report
+    ) -> None:
+        """The `rows` are the `plain` ones, with the group means of the terms as further columns."""
         assert rows.membership is not None
-        membership, self.to_units = rows.membership.whitened()
-        chain = tuned(rows, membership, partial(report, STAGE, 0))
+        (membership, self.to_units), terms = rows.membership.whitened(), plain.shape[1]
+        median, basis = plain.solve(0.5, plain.weights[0])[0], rows.basis
+        self.median = np.pad(median, (0, rows.shape[1] - terms))
+        chain = start(rows, membership, rows.y - self.median @ basis.Z, terms)
+        tune(chain, membership, partial(report, STAGE, 0))
+
+        precision = (chain.noise.unit * chain.noise.spread) ** -2
+        density = rows.weights[0] * np.sqrt(precision)
+        to_gamma = np.linalg.inv(basis.gram(density)) @ (basis.Z * density)
+        spreads = np.empty(len(rows.y))
+        beyond_terms(chain.spreads, np.empty(len(chain.spreads.logs)), spreads)
+        chain = chain._replace(model=chain.model._replace(tau=rows.tau.copy(), to_gamma=to_gamma))
         chains = zip((chain, chain.copy()), rng.spawn(CHAINS), strict=True)
         self.runs = [Run(own, membership, stream, report) for own, stream in chains]
 
-        count = int(np.clip(STACKED_CELLS // rows.basis.X.size, 1, MOST_COPIES))
+        room = min(STACKED_ROWS // len(rows.y), STACKED_CELLS // basis.X.size)
+        count = int(np.clip(room, 1, MOST_COPIES))
         found = in_parallel(lambda run: run.copies(-(-count // CHAINS)), self.runs)
-        copies: Array = np.concatenate(found)[:count]
-        noise = self.runs[0].chain.noise
-        precision = (noise.unit * noise.spread) ** -2
-        self.completion = Completion(rows, membership, copies, precision, self.runs[0].priors)
+        copies, removed = map(np.array, zip(*[*found[0], *found[1]][:count], strict=True))
+        tuned = precision, to_gamma, self.runs[0].priors
+        self.completion = Completion(rows, terms, membership, *tuned, copies, removed, spreads)
 
-    def run(self, newton: Newton, plan: Plan, inflation: Array) -> Imputations:
+    def run(self, newton: Newton, plan: Plan, excess: Array | float) -> Imputations:
         """In rounds, until the ESS is reached or the budget is spent. Counts are of one chain.
 
-        Dependent rows will multiply each beta's variance by its `inflation` (L, p).
+        Dependent rows will add an `excess` (L, p) to each beta's variance.
         """
         size, cells = self.completion.membership.size, self.completion.membership.W.nnz
-        count = int(max(FIRST_SHARE * plan.total, LEAST_FIRST)) // CHAINS
+        first = np.clip(FIRST_BUDGET / cells, *FIRST_SHARES) * plan.total
+        count = int(max(first, LEAST_FIRST)) // CHAINS
         share = np.clip(BUDGET / cells, LEAST_SHARE, MOST_SHARE)
         most = int(share * max(plan.total, LEAST_BUDGETED)) // CHAINS
         goal = MARGIN * replace(plan, efficiency=ESS_SHARE).goal
+        terms = self.completion.terms
         room = min(max(KEPT_CELLS // size, LEAST_KEPT), plan.total) // CHAINS
         keep = range(0, count, -(-count // room))
-        kept = np.empty((CHAINS, len(keep), size))
+        shape, groups = (CHAINS, len(keep)), len(self.runs[0].total_spreads)
+        lines = np.empty((*shape, 2, len(self.median)))
+        kept = np.empty((*shape, size)), np.empty((*shape, groups), np.float32), lines
 
         def extend(chain: int) -> None:
-            self.runs[chain].extend(newton, count, keep, kept[chain])
+            own = Kept(*(part[chain] for part in kept))
+            self.runs[chain].extend(newton, self.median, count, keep, own)
 
         while True:
             in_parallel(extend, range(CHAINS))
             gamma = np.stack([np.hstack(run.gamma) for run in self.runs], axis=1)
             estimates, to_beta = Estimates(*gamma), self.completion.rows.basis.to_beta
-            variance = inflation * estimates.rough_variance(to_beta, newton.variance)
-            ess = estimates.diagnostics(to_beta, variance)[0]
+            variance = excess + estimates.rough_variance(to_beta, newton.variance)
+            ess = estimates.diagnostics(to_beta[:terms], variance[:, :terms])[0]
             if count >= most or (shortfall := goal / ess.min()) <= 1:
                 break
             count = min(int(count * np.clip(shortfall, 1.15, 1.5)), most)
 
         positions = np.add.outer(count * np.arange(CHAINS), keep).ravel()
-        return self._collected(estimates, kept.reshape(-1, size), positions)
+        draws = Kept(*(part.reshape(len(positions), *part.shape[2:]) for part in kept))
+        return self._collected(estimates, draws, positions)
 
-    def _collected(self, estimates: Estimates, effects: Array, kept: Array) -> Imputations:
-        completion, runs, membership = self.completion, self.runs, self.completion.membership
-        mean = sum(run.total_effects for run in runs) / sum(run.count for run in runs)
+    def _collected(self, estimates: Estimates, draws: Kept, kept: Array) -> Imputations:
+        runs, membership = self.runs, self.completion.membership
+        (effects, spreads, _), count = draws, sum(run.count for run in runs)
+        mean = sum(run.total_effects for run in runs) / count
         effects += mean - effects.mean(axis=0)
+        spreads *= sum(run.total_spreads for run in runs) / count / spreads.mean(axis=0)
         squares = sum(((draw - mean) ** 2 for draw in effects), np.zeros(membership.size))
         noise = membership.by_factor(squares / len(effects))
 
@@ -174,6 +214,5 @@ class Imputer:
             if factor.absorbed:  # A draw errs twice: as its estimate does, and about that estimate.
                 found[:] = (found - 2 * own.mean()).clip(0)
 
-        responses = completion.responses(effects[:: -(-len(effects) // 6)])
-        share = np.mean((responses.var(axis=0, ddof=1) * completion.precision).clip(max=1))
-        return Imputations(estimates, effects, kept, covariances, float(share))
+        variances = np.mean(np.vstack([sds for run in runs for sds in run.spread_sds]) ** 2, axis=0)
+        return Imputations(estimates, draws, kept, covariances, variances)

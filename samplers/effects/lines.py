@@ -14,11 +14,10 @@ import numpy as np
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.compiled import add_to, copy_to, dot, jit, lean, multiply, project
 from pymc_quantile.engine.groups.dense import cholesky, inner, lower_inverse, transposed
+from pymc_quantile.engine.groups.means import BEND
 from pymc_quantile.samplers.effects.noise import CAUCHY, SHIFT, SPREAD, TILT, WIDE, Noise
 
 SPREAD_SD = 0.5  # The prior's, for each of the spread's slopes.
-TILT_SD = 0.5  # For how far a typical row is tilted by all terms together, in units.
-BEND = 0.1  # The spread where its line reaches zero, if the typical spread is one.
 ACCEPTANCE = 0.6
 
 
@@ -41,7 +40,7 @@ def draw_lines(noise: Noise, errors: Array, tuning: bool, rng: np.random.Generat
         normal = rng.standard_normal()
         forward[k], luck = step * forward[k] + math.sqrt(variance) * normal, luck + normal**2
     move = inner(here.pull, transposed(lower_inverse(here.root)))
-    lines = inner(transposed(move), noise.axes)
+    lines = _along(noise.axes, transposed(move))
     add_to(lines.ravel(), 1.0, noise.lines.ravel())
 
     there = _point(noise, lines, errors, noise.room[1])
@@ -71,8 +70,8 @@ def _point(noise: Noise, lines: Array, errors: Array, room: Array) -> Point:
         project(noise.Z, lines[line], rows[line])
     height = _log_likelihood(noise, errors, rows, scores, below, room[10])
 
-    tilt_precision = max(len(noise.Z), 1) / (TILT_SD * noise.sds[CAUCHY]) ** 2
-    prior = 1e-6 * tilt_precision, 1 / SPREAD_SD**2, tilt_precision
+    tilt_precision = max(len(noise.Z), 1) / (noise.tilt_sd[0] * noise.sds[CAUCHY]) ** 2
+    prior = 1e-5 / noise.sds[CAUCHY] ** 2, 1 / SPREAD_SD**2, tilt_precision
     gradient, precision = np.empty(lines.shape), np.empty((3, 3))
     for line in range(3):
         multiply(weighted, noise.weights, scores[line])
@@ -82,7 +81,17 @@ def _point(noise: Noise, lines: Array, errors: Array, room: Array) -> Point:
             precision[line, other] = dot(weighted, scores[other]) + prior[line] * (line == other)
         height -= prior[line] * dot(lines[line], lines[line]) / 2
     root = cholesky(precision)
-    return Point(height, root, inner(inner(noise.axes, gradient), lower_inverse(root)), rows, below)
+    pull = inner(transposed(_along(noise.axes, gradient)), lower_inverse(root))
+    return Point(height, root, pull, rows, below)
+
+
+@jit
+def _along(axes: Array, values: Array) -> Array:
+    """Each line's `values` (3, p), times its own axes."""
+    result = np.empty(values.shape)
+    for line in range(3):
+        project(axes[line], values[line], result[line])
+    return result
 
 
 @jit
@@ -93,18 +102,19 @@ def _log_likelihood(
 
     `scores` gets each row's derivative in each line.
     """
-    shares, means, sds = noise.shares, noise.means, noise.sds
+    shares, means, sds, balance = noise.shares, noise.means, noise.sds, noise.balance[0]
     steep_0, steep_1, steep_2, steep_3 = 1 / sds[0], 1 / sds[1], 1 / sds[WIDE], 1 / sds[CAUCHY]
     top_0, top_1, top_2 = shares[0] * steep_0, shares[1] * steep_1, shares[WIDE] * steep_2
     top_3, mean_1, mean_2 = shares[CAUCHY] * steep_3 * math.sqrt(2 / math.pi), means[1], means[WIDE]
     for i in range(len(errors)):
         line = 1 + rows[SPREAD, i]
         root = math.sqrt(line * line + 4 * BEND**2)
-        rows[SHIFT, i], rows[SPREAD, i] = errors[i] - rows[SHIFT, i], (line + root) / 2
+        rows[SHIFT, i] = errors[i] - rows[SHIFT, i]
+        rows[SPREAD, i] = noise.of_groups[i] * (line + root) / 2
         scores[SPREAD, i] = 1 / root
     for i in range(len(errors)):
         narrowing = 1 / rows[SPREAD, i]
-        e = rows[SHIFT, i] * narrowing
+        e = rows[SHIFT, i] * narrowing + balance * rows[TILT, i]
         z_0, z_1, z_3 = e * steep_0, (e - mean_1) * steep_1, e * steep_3
         z_2, near = (e - mean_2 - rows[TILT, i]) * steep_2, 1 / (1 + z_3 * z_3)
         f_0, f_1, f_2 = top_0 * _bell(z_0), top_1 * _bell(z_1), top_2 * _bell(z_2)
@@ -113,18 +123,26 @@ def _log_likelihood(
         tilt = f_2 * z_2 * steep_2 * each
         pull = f_0 * z_0 * steep_0 + f_1 * z_1 * steep_1 + 2 * top_3 * near * near * z_3 * steep_3
         pull = pull * each + tilt
-        scores[SHIFT, i], scores[TILT, i] = pull * narrowing, tilt
-        scores[SPREAD, i] *= pull * e - 1
+        scores[SHIFT, i], scores[TILT, i] = pull * narrowing, tilt - balance * pull
+        scores[SPREAD, i] *= pull * rows[SHIFT, i] * narrowing - 1
         below[0, i], below[1, i], below[2, i] = (
             f_0 * each,
             (f_0 + f_1) * each,
             (f_0 + f_1 + f_2) * each,
         )
-        density[i] = total * narrowing
-    log_likelihood = 0.0
-    for i in range(len(errors)):
-        log_likelihood += noise.weights[i] * math.log(density[i])
-    return log_likelihood
+        density[i] = total * narrowing * sds[CAUCHY]
+    return _sum_of_logs(density, noise.weights)
+
+
+@lean
+def _sum_of_logs(values: Array, weights: Array) -> float:
+    """A log is slow, so a run of values of equal weight shares one."""
+    total, product, weight = 0.0, 1.0, weights[0]
+    for i in range(len(values)):
+        if weights[i] != weight or not 1e-100 < product < 1e100:
+            total, product, weight = total + weight * math.log(product), 1.0, weights[i]
+        product *= values[i]
+    return total + weight * math.log(product)
 
 
 @lean

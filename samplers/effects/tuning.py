@@ -10,22 +10,24 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array, fixed_rng
-from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.groups.membership import Membership
-from pymc_quantile.samplers.effects.chain import Chain, advance, start
+from pymc_quantile.samplers.effects.chain import Chain, advance
 
-ROUNDS, AVERAGED, SWEEPS = 50, 10, 4  # In all, at the end, and in each.
+ROUNDS, AVERAGED, SWEEPS = 25, 8, 4  # Of a stage, at the end, and in each.
+LARGE = 50_000  # Rows. From here on a round has half of the sweeps.
 EXACT = 1e-10  # Noise that is this small a share of the effects' prior scale is rounding error.
 # The imagined rows for each real one. In larger groups the shape matters less, so there are more.
-ANCHOR, LEAST_ANCHOR, MOST_ANCHOR = 0.005, 0.015, 0.08
+ANCHOR, LEAST_ANCHOR, MOST_ANCHOR = 0.01, 0.02, 0.16
 
 
-def tuned(rows: Problem, membership: Membership, report: Callable[[], None]) -> Chain:
-    chain, rng = start(rows, membership), fixed_rng(len(rows.y))
-    moments = _settle(chain, rng, report)
-    share = np.clip(ANCHOR * len(rows.y) / membership.size, LEAST_ANCHOR, MOST_ANCHOR)
-    chain.noise.anchor[:] = moments * share * chain.noise.weights.sum()
-    return chain
+def tune(chain: Chain, membership: Membership, report: Callable[[], None]) -> None:
+    """The mixture settles once with a fixed shape, and again with one that tilts."""
+    rng, noise = fixed_rng(len(chain.y)), chain.noise
+    share = np.clip(ANCHOR * len(chain.y) / len(chain.model.shares), LEAST_ANCHOR, MOST_ANCHOR)
+    noise.anchor[:] = _settle(chain, rng, report) * share * noise.weights.sum()
+    chain.spreads.separate(membership, noise)
+    noise.start_tilting()
+    noise.anchor[:] = _settle(chain, rng, report) * share * noise.weights.sum()
 
 
 def _settle(chain: Chain, rng: np.random.Generator, report: Callable[[], None]) -> Array:
@@ -40,6 +42,6 @@ def _settle(chain: Chain, rng: np.random.Generator, report: Callable[[], None]) 
                 "to model. Does the response vary within groups? If it was rounded or is a count, "
                 "pass its unit as resolution=."
             )
-        advance(chain, SWEEPS, True, rng)
+        advance(chain, SWEEPS // (1 + (len(chain.y) >= LARGE)), True, rng)
         moments.append(chain.noise.moments)
     return np.mean(moments[-AVERAGED:], axis=0)

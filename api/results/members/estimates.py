@@ -14,7 +14,7 @@ from pymc_quantile.answers import bands
 from pymc_quantile.answers.terms import columns_of, forms_of
 from pymc_quantile.answers.wald import equal_slopes
 from pymc_quantile.engine.arrays import Array, flag, probability
-from pymc_quantile.engine.data.design import Design
+from pymc_quantile.engine.data.design import DEPENDENCE, Design
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.levels import contrast_vector
 from pymc_quantile.engine.stack import Groups
@@ -168,8 +168,8 @@ class Estimates:
     def test_equal_slopes(self, terms: str | Sequence[str] | None = None) -> pd.Series:
         """The Wald test that `terms`, by default all linear slopes, are equal across levels.
 
-        `statistic` is chi-square with `df` degrees of freedom. With clusters, the p-value comes
-        from Hotelling's distribution, which allows for their number.
+        `statistic` is chi-square with `df` degrees of freedom. With clusters or groups, the
+        p-value allows for their number.
 
         Examples
         --------
@@ -181,13 +181,19 @@ class Estimates:
         if terms is not None:
             columns = columns_of(terms, self._design, self._layout) if len(terms) else []
         forms = forms_of(columns, self._design, self._layout, self._frame)
-        return equal_slopes(self._frame, self._layout, forms)
+        declared = any(key in self._design.arguments for key in DEPENDENCE)
+        return equal_slopes(self._frame, self._layout, forms, declared)
 
-    def effects(self, prob: float = 0.95) -> pd.DataFrame:
+    def effects(self, prob: float = 0.95, *, kind: str = "shift") -> pd.DataFrame:
         """Each group's effects, with their intervals, indexed by (factor, group, term).
 
-        An effect shifts every level alike. Pooled effects are drawn toward zero, and absorbed ones
-        average zero over the rows.
+        Parameters
+        ----------
+        prob : float
+        kind : "shift" or "spread"
+            A shift moves every level alike. Pooled shifts are drawn toward zero, and absorbed ones
+            average zero over the rows. A spread multiplies the distances between levels: it is the
+            group's over an average group's, at the same terms, and is drawn toward one.
 
         Examples
         --------
@@ -195,14 +201,19 @@ class Estimates:
         >>> data = {"school": school, "score": rng.normal(size=30)[school] + rng.normal(size=300)}
         >>> fit = pmq.ALD("score ~ 1 + (1 | school)", data).fit()
         >>> fit.effects().loc["school"]
+        >>> fit.effects(kind="spread").loc["school"]
         """
         if self._effects is None:
             raise ValueError('This fit has no group effects. Add some, as in "y ~ x + (1 | g)".')
+        if not isinstance(kind, str) or kind not in ("shift", "spread"):
+            raise ValueError(f'kind must be "shift" or "spread", not {kind!r}.')
         draws, index = self._effects.draws, effects_index(self._design.formula.groupings)
-        return pd.DataFrame(
-            self._interval(draws.mean(axis=0), draws.std(axis=0, ddof=1), self._critical(prob)),
-            index,
-        )
+        critical = self._critical(prob)
+        if kind == "shift":
+            columns = self._interval(draws.mean(axis=0), draws.std(axis=0, ddof=1), critical)
+            return pd.DataFrame(columns, index)
+        index = index[index.isin(["Intercept"], level="term")].remove_unused_levels()
+        return pd.DataFrame(self._effects.spread_columns(critical), index)
 
     @cached_property
     def _frame(self) -> Gaussian:

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import ndtri
 
+from pymc_quantile.answers.least_squares import on_the_mean
 from pymc_quantile.answers.terms import columns_of
-from pymc_quantile.engine.arrays import Array, flag
+from pymc_quantile.engine.arrays import flag
 from pymc_quantile.plots import figures
 from pymc_quantile.plots.coefficients import coefficients
 from pymc_quantile.plots.curves import Bands, curves
@@ -48,7 +49,8 @@ class Figures(Predictions):
         simultaneous : bool
             Draw bands that hold at all levels at once.
         least_squares : bool
-            Also draw each term's effect on the mean.
+            Also draw each term's effect on the mean. With group effects, that is the within
+            estimate, or the linear mixed model's.
 
         Examples
         --------
@@ -64,7 +66,8 @@ class Figures(Predictions):
                 )
             table["margin"] = -ndtri((1 - prob) / 2) * table["posterior_sd"]
         if flag(least_squares, "least_squares"):
-            table["mean"] = np.resize(self._least_squares()[self._linear], len(table))
+            means = on_the_mean(self._rows.required("A least squares fit").problem, self._effects)
+            table["mean"] = np.resize(means[self._linear], len(table))
 
         chosen = None
         if terms is not None:
@@ -143,7 +146,8 @@ class Figures(Predictions):
     def plot_effects(self, prob: float = 0.95, *, ax: Any = None) -> Figure:
         """The groups in order of their effects, with a panel for each term of each factor.
 
-        Up to 40 groups are named. Of over 300, so many are drawn, at evenly spaced ranks.
+        Beside each group's shift is its spread. Up to 40 groups are named. Of over 300, so many
+        are drawn, at evenly spaced ranks.
 
         Examples
         --------
@@ -152,7 +156,11 @@ class Figures(Predictions):
         >>> fit = pmq.ALD("score ~ 1 + (1 | school)", data).fit()
         >>> figure = fit.plot_effects()
         """
-        return in_order(self.effects(prob), prob, ax)
+        shifts = self.effects(prob)
+        has_spreads = self._effects and self._effects.spreads and self._effects.fitted.with_spreads
+        return in_order(
+            shifts, self.effects(prob, kind="spread") if has_spreads else None, prob, ax
+        )
 
     def plot_calibration(self, data: Any, *, ax: Any = None) -> Figure:
         """How far the share of `data` at or below each fitted quantile is from its level.
@@ -187,14 +195,3 @@ class Figures(Predictions):
         """
         law, theta = self._law("plot_density")
         return figures.densities(self._predictor(scale), law, theta, data, labels, ax)
-
-    def _least_squares(self) -> Array:
-        """On the fitted rows less any group effects, with their counts and sampling weights."""
-        rows = self._rows.required("A least squares fit").problem
-        if rows.event is not None:
-            raise ValueError("Least squares cannot allow for censored times.")
-        y = rows.y - self._effects.shifts(self._effects.fitted) if self._effects else rows.y
-        weights = rows.weights.mean(axis=0) if rows.survey else rows.frequency
-        return rows.basis.to_beta @ np.linalg.solve(
-            rows.basis.gram(weights), rows.basis.Z @ (weights * y)
-        )

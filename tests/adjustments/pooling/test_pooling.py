@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import pymc_quantile as pmq
+from pymc_quantile.adjustments.pooling.completion import Newton
 from pymc_quantile.adjustments.pooling.prior import with_prior
 from pymc_quantile.models.priors.penalty import Penalty
 from pymc_quantile.samplers.plan import Plan
@@ -14,21 +15,18 @@ from tables import fitted, grouped_table
 TAU = [0.1, 0.5, 0.9]
 
 
-def test_newtons_steps_match_exact_fits_to_each_completed_table(rng):
-    """The effects dwarf the noise, so a step alone would not reach."""
+def test_newtons_steps_match_exact_fits_to_each_completed_table(rng, monkeypatch):
+    """The effects dwarf the noise, so without their shift a step would not reach."""
     data = grouped_table(100, 10).assign(y=lambda d: d["y"] + 30 * d["u"])
     setup = pmq.ALD("y ~ x + z + (1 | g)", data, TAU)._setup
-    imputed = impute(setup, Plan(2, 200), rng, shown=False)
-    found, completion = imputed.imputations, imputed.newton.completion
-    rows = completion.rows
-
-    stepped = np.concatenate(found.estimates.fitted)[found.kept] @ rows.basis.to_beta.T
-    exact = np.array(
-        [pmq.rq(rows.basis.X, rows.y - completion.membership.W @ u, TAU) for u in found.effects]
-    )
-    error = (stepped - exact).std(axis=0)  # The kept effects have been given the mean of all.
-    np.testing.assert_array_less(error, 0.5 * imputed.newton.variance**0.5)
-    assert exact[:, 0, 0].std() > 20 * error[0, 0]
+    steps, step = [], Newton.step
+    monkeypatch.setattr(Newton, "step", lambda *given: steps.append(given) or step(*given))
+    impute(setup, Plan(2, 200), rng, shown=False)
+    newton, y, centre = steps[-1]
+    basis = newton.completion.rows.basis
+    exact = np.array([pmq.rq(basis.X, response, TAU) for response in y])
+    error = step(newton, y, centre) @ basis.to_beta.T - exact
+    np.testing.assert_array_less(np.mean(error**2, axis=0), 0.3 * newton.variance)
 
 
 def test_a_laplace_prior_gives_the_moments_that_quadrature_does(rng):
@@ -59,12 +57,11 @@ def test_a_prior_on_a_group_level_term_meets_what_the_data_really_know(template)
     np.testing.assert_allclose(after["se"], before["se"], rtol=0.1)
 
 
-@pytest.mark.parametrize("options", [{}, {"cluster": "g"}], ids=["by default", "clustered"])
-def test_slopes_that_differ_by_group_widen_the_interval_of_their_mean(options, rng):
+def test_slopes_that_differ_by_group_widen_the_interval_of_their_mean(rng):
     data = grouped_table(80, 12).assign(x=lambda d: rng.normal(size=960) + 3 * d["u"])
     within = data["x"] - data.groupby("g")["x"].transform("mean")
     data["y"] = data["x"] + rng.normal(0, 0.6, 80)[data["g"]] * within + rng.normal(size=960)
-    se = fitted(pmq.ALD, "y ~ x | g", data, **options).summary().loc[(0.5, "x"), "se"]
+    se = fitted(pmq.ALD, "y ~ x | g", data).summary().loc[(0.5, "x"), "se"]
     # Least squares within groups, clustered. Unclustered it is under half of this.
     sums = (within * (data["y"] - data["x"])).groupby(data["g"]).sum()
     assert se == pytest.approx(np.linalg.norm(sums) / (within @ within), rel=0.25)

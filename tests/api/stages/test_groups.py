@@ -119,7 +119,11 @@ def test_predictions_for_known_typical_and_unseen_groups(fit):
     known, unseen, missing = (fit.predict(rows).loc[k] for k in range(3))
     typical = fit.predict(rows[["x", "z"]], effects=False).loc[0]
     own = fit.effects().loc[("g", 7), "estimate"]
-    np.testing.assert_allclose(known["estimate"], typical["estimate"] + own @ [1, 1.5])
+    spread = fit.effects(kind="spread").loc[("g", 7), "estimate"].item()
+    np.testing.assert_allclose(known["estimate"], typical["estimate"] + own @ [1, 1.5], atol=0.1)
+    assert np.ptp(known["estimate"]) == pytest.approx(
+        spread * np.ptp(typical["estimate"]), rel=0.02
+    )
     np.testing.assert_allclose(
         typical["estimate"], fit.summary()["estimate"].unstack() @ [1, 1.5, 1]
     )
@@ -168,6 +172,8 @@ def test_score_keeps_close_levels_in_order():
         (lambda *given: pmq.Score(*given).model, "has no model"),
         (lambda _, data: fitted(pmq.ALD, "u ~ x | g", data), "fit most responses exactly"),
         (lambda _, data: fitted(pmq.ALD, "y ~ x", data).effects(), "no group effects"),
+        (lambda *given: fitted(pmq.ALD, *given).effects(kind="scale"), "kind must be"),
+        (lambda _, data: fitted(pmq.ALD, "y ~ (0 + x | g)", data).effects(kind="spread"), "alone"),
     ],
 )
 def test_what_has_no_valid_answer_raises(template, message):
@@ -199,15 +205,9 @@ def test_the_model_is_the_usual_one():
         template.fit()
 
 
-def uneven_spreads():
-    data = grouped_table(20, 40)
-    return data.assign(y=data["y"] * np.exp(0.6 * data["u"]))
-
-
 @pytest.mark.parametrize(
     ("formula", "data", "message"),
     [
-        (POOLED, uneven_spreads(), "differ in spread"),
         ("y ~ x + (1 | g)", grouped_table(4, 50), "only 4 groups"),
         ("y ~ x | g", grouped_table(150, 2), "one or two rows"),
         ("np.maximum(y, 0) ~ x + (1 | g)", DATA, r"is 0 in \d+% of the rows"),
@@ -229,5 +229,7 @@ def test_the_plot_has_a_panel_for_each_kind_of_effect():
     effects = fit.effects().loc["h"].sort_values("estimate")
     np.testing.assert_array_equal(few.lines[1].get_xdata(), effects["estimate"])
     assert [label.get_text() for label in few.get_yticklabels()] == [k for k, _ in effects.index]
+    spreads = fit.effects(kind="spread").loc["h"].loc[effects.index, "estimate"]
+    np.testing.assert_array_equal(few.child_axes[0].lines[1].get_xdata(), spreads)
     assert many.get_ylabel() == "g, by rank"
     assert len(fit.plot_curves("x").axes) == 1

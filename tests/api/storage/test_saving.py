@@ -252,6 +252,7 @@ def test_a_loaded_fit_has_its_groups(tmp_path):
     loaded = reopened(reopened(fit, tmp_path), tmp_path)
     assert_same_answers(fit, loaded, data)
     pd.testing.assert_frame_equal(loaded.effects(), fit.effects())
+    pd.testing.assert_frame_equal(loaded.effects(kind="spread"), fit.effects(kind="spread"))
     xr.testing.assert_equal(loaded.idata.posterior["group_sd"], fit.idata.posterior["group_sd"])
 
 
@@ -266,6 +267,9 @@ def test_format_3():
     for key, values in found.items():
         np.testing.assert_allclose(values, expected[key], rtol=1e-9)
     pd.testing.assert_frame_equal(fit.predict(), fit.predict(data))
+    assert not any(axis.child_axes for axis in fit.plot_effects().axes)
+    with pytest.raises(ValueError, match="before groups had spreads"):
+        fit.effects(kind="spread")
 
 
 def test_format_4():
@@ -285,3 +289,13 @@ def test_format_5():
     np.testing.assert_allclose(fit.summary(), expected["summary"], rtol=1e-9)
     np.testing.assert_allclose(fit.evaluate(data), expected["evaluate"])
     assert str(fit) == expected["text"]
+
+
+def test_format_6():
+    fit = pmq.load(SAVED / "6-spreads.nc")
+    expected = json.loads((SAVED / "6-spreads.json").read_text())
+    new = grouped_table(24, 5)[:4].assign(g=[0, 1, 2, 999])
+    found = {"summary": fit.summary(), "spreads": fit.effects(kind="spread")}
+    found |= {"predict": fit.predict(new), "interval": fit.predict_interval(new, 0.5)}
+    for key, values in found.items():
+        np.testing.assert_allclose(values, expected[key], rtol=1e-5)

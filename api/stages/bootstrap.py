@@ -1,0 +1,112 @@
+"""Refits to resampled units, which show whether a fit's errors hold on the user's own table."""
+
+import math
+from itertools import count
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from pymc_quantile.adjustments.checks.dependence import failed_refits, too_few_to_resample
+from pymc_quantile.adjustments.checks.warning import warn
+from pymc_quantile.engine.arrays import Array, probability, whole_number
+from pymc_quantile.engine.data.aliases import only_terms
+from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.data.resampling import Units
+from pymc_quantile.engine.limits import MAX_REPLICATIONS
+from pymc_quantile.engine.progress import progress
+from pymc_quantile.engine.threads import in_parallel, serial_blas
+from pymc_quantile.results.effects import Effects
+from pymc_quantile.results.layout import Layout
+from pymc_quantile.samplers.plan import Plan
+from pymc_quantile.stages import groups, path
+from pymc_quantile.stages.sampling import beta_of
+from pymc_quantile.stages.table import InMemoryTable
+
+CHAINS, DRAWS, REFIT_DRAWS = 4, 1000, 250
+
+
+class Refit(NamedTuple):
+    """By level and term."""
+
+    estimate: pd.Series
+    se: pd.Series
+    df: float
+    effects: Effects | None
+
+
+def bootstrap(setup: path.Setup, replications: int, prob: float, random_seed: Any) -> pd.DataFrame:
+    """The table of `Template.bootstrap`."""
+    method, table, tail = setup.method, setup.table, (1 - probability(prob, "prob")) / 2
+    if whole_number(replications, "replications", least=2) > MAX_REPLICATIONS:
+        raise ValueError(f"replications can be at most {MAX_REPLICATIONS:,}.")
+    if not isinstance(table, InMemoryTable):
+        raise ValueError("The bootstrap needs the rows in memory. Call .compute() on the frame.")
+    units, finished = Units.of(table.rows), count(1)
+    first, *streams = np.random.default_rng(random_seed).spawn(1 + replications)
+
+    def replicate(rng: np.random.Generator) -> Array | str:
+        """Each coefficient's error and margin, or why there are none."""
+        rows, drawn = units.resampled(rng)
+        try:
+            refit = path.set_up(method, table._replace(rows=_with_present_terms(rows)))
+            found = _fit(refit, REFIT_DRAWS, rng)
+        except ValueError as error:
+            return str(error)
+        finally:
+            done = next(finished)
+            report(0, f"Refit {done:,} of {replications:,}", done / replications)
+        truth = whole.estimate + constant * _drift(rows, drawn, whole.effects)
+        margin = -stdtrit(found.df, tail) * found.se
+        return np.array([found.estimate.reindex(index) - truth, margin.reindex(index)])
+
+    with progress(1, shown=True) as report, serial_blas():
+        whole = _fit(setup, DRAWS, first)
+        index, constant = whole.se.index, np.tile(setup.problem.basis.constant, len(table.tau))
+        results = in_parallel(replicate, streams)
+
+    failures = [result for result in results if isinstance(result, str)]
+    if len(failures) > replications - 2:
+        raise ValueError(f"{len(failures):,} of {replications:,} refits failed. {failures[0]}")
+    warn(too_few_to_resample(units.count, units.name) + failed_refits(failures, replications))
+    parts = np.moveaxis(np.array([r for r in results if not isinstance(r, str)]), 1, 0)
+    error, margin = (pd.DataFrame(part, columns=index) for part in parts)
+    coverage = (error.abs() <= margin).sum() / error.count()
+    found = pd.DataFrame({"se": whole.se, "bootstrap_se": error.std(), "coverage": coverage})
+    found = found[index.isin(table.design.formula.linear_terms, level="term")]
+    found.attrs = {"units": units.name, "failed": len(failures)}
+    return found.set_axis(found.index.remove_unused_levels())
+
+
+def _fit(setup: path.Setup, draws: int, rng: np.random.Generator) -> Refit:
+    method, layout = setup.method, Layout.of(setup.problem)
+    size = max(math.prod(setup.posterior.likelihood.shape), len(layout.index))
+    plan = Plan(
+        CHAINS, max(draws, 2 * size), method.efficiency, work=setup.posterior.likelihood.work
+    )
+
+    def sample(setup: path.Setup) -> path.Result:
+        samplers = method.samplers(setup.posterior).automatic
+        found = path.draw(setup.posterior, samplers, plan, rng, shown=False)
+        calibrated = method.calibrated(found.sampled.groups, found.posterior, as_built=True)
+        return path.Result(calibrated, *found.sampled[1:], lines={}, warnings=[])
+
+    result = groups.around(sample, setup, plan, rng, shown=False)
+    beta = pd.DataFrame(beta_of(result.groups).reshape(plan.total, -1), columns=layout.index)
+    return Refit(beta.mean(), beta.std(), layout.df, result.effects)
+
+
+def _drift(rows: Problem, drawn: Array, effects: Effects | None) -> float:
+    """The mean absorbed effect of the `drawn` rows, by which their intercept is not the table's."""
+    if effects is None:
+        return 0.0
+    factors, mean = effects.fitted.factors, effects.fitted.by_factor(effects.draws.mean(axis=0))
+    shifts = (own[f.codes[drawn], 0] for f, own in zip(factors, mean, strict=True) if f.absorbed)
+    return float(sum(np.average(shift, weights=rows.weights[0]) for shift in shifts))
+
+
+def _with_present_terms(rows: Problem) -> Problem:
+    """A rare category may have no row in a resample. The other terms keep their meaning."""
+    present = rows.basis.X.any(axis=0)
+    return rows if present.all() else only_terms(rows, present)

@@ -1,0 +1,52 @@
+"""What the terms have in common within groups."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.classical.basis import beyond_span, extended_span
+from pymc_quantile.engine.groups.equations import explained
+from pymc_quantile.engine.groups.membership import Members, Membership
+
+BEND = 0.1  # A spread is linear in the terms and means, but is this where its line reaches zero.
+GROUP_LEVEL = 0.9  # The share of a term's variance that lies between groups.
+
+
+def group_means(
+    membership: Membership, Z: Array, weights: Array
+) -> tuple[Array, list[tuple[int, str]]]:
+    """Each absorbed factor's part in the terms (p, n), which are orthonormal (Mundlak, 1978).
+
+    Returns centred effects V (K, m), so that `W @ V` has the means as columns, and the term and
+    the factor of each. A mean that adds less than one row's worth to the design is left out.
+    """
+    chosen = [factor.absorbed for factor in membership.factors]
+    if not any(chosen):
+        return np.zeros((membership.size, 0)), []
+    absorbed, count = membership.only(chosen), Z.shape[1]
+    parts = explained(absorbed, Z, np.ones(count), [np.zeros((1, 1))] * sum(chosen))
+    absorbed.centre(parts, weights)
+
+    span, found, sources = Z.T, [], []
+    places = (place for place, kept in zip(membership.places, chosen, strict=True) if kept)
+    for factor, own, place in zip(absorbed.factors, absorbed.places, places, strict=True):
+        span, new = extended_span(span, parts[own][factor.codes], count**-0.5, np.ones(len(Z)))
+        found.append(np.zeros((membership.size, len(new))))
+        found[-1][place] = parts[own, new]
+        sources += [(term, factor.name) for term in new]
+    return np.hstack(found), sources
+
+
+def group_level(factor: Members, Z: Array, shares: Array) -> Array:
+    """A constant, and the combinations of orthonormal terms (p, n) that hardly vary in a group.
+
+    They are orthonormal over the groups, when those have these `shares`. Shape (k, G).
+    """
+    sizes = factor.totals()
+    centred = beyond_span(np.full((Z.shape[1], 1), Z.shape[1] ** -0.5), Z.T).T
+    means = np.array([factor.totals(z) for z in centred]) / sizes.clip(1)
+    between, axes = np.linalg.eigh(means * sizes @ means.T)
+    columns = np.vstack([np.ones(factor.groups), axes[:, between > GROUP_LEVEL].T @ means])
+    root = np.linalg.qr((columns * np.sqrt(shares)).T, mode="r")
+    return np.linalg.solve(root.T, columns)

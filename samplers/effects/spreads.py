@@ -1,0 +1,198 @@
+"""Each group's spread, which multiplies the errors of its rows.
+
+Its log is normal about zero, with an SD for each factor that is half normal a priori. That SD is
+drawn twice, as in `covariance.py`. Given each row's part of the mixture, a group's likelihood
+depends on two sums, so a Metropolis step costs one pass over the rows.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.compiled import add_by, add_to, copy_to, dot, jit, lean, multiply
+from pymc_quantile.engine.groups.means import group_level
+from pymc_quantile.engine.groups.membership import Membership
+from pymc_quantile.samplers.effects.covariance import given_effects
+from pymc_quantile.samplers.effects.noise import Noise
+
+PRIOR_SD = 0.5  # The scale of the half normal.
+NARROWEST = 0.1  # About the least spread. A group of equal responses would otherwise have none.
+
+
+class Spreads(NamedTuple):
+    """Of the S groups of the F factors that have spreads. The last three fields change in place."""
+
+    group: Array  # (F, n): each row's, within its factor
+    places: Array  # (F + 1,): where each factor's groups start
+    sizes: Array  # (S,)
+    shares: Array  # (S,): each group's weight in its factor's average
+    axes: Array  # (k, S): under those weights, an orthonormal basis of the group-level terms
+    trend: Array  # (S,): a fixed part of the logs, from `separate`
+    logs: Array  # (S,): the rest
+    sds: Array  # (F,)
+
+    @classmethod
+    def start(cls, membership: Membership, Z: Array, weights: Array) -> Spreads:
+        factors, places = membership.with_spreads, membership.spread_places
+        size = sum(factor.groups for factor in factors)
+        sizes, shares, axes = np.zeros(size), np.zeros(size), np.zeros((len(Z) + 1, size))
+        for factor, place in zip(factors, places, strict=True):
+            sizes[place], shares[place] = factor.totals(), factor.shares(weights)
+            own = group_level(factor, Z, shares[place])
+            axes[: len(own), place] = own
+        group = np.array([factor.codes for factor in factors], np.uint32).reshape(-1, len(weights))
+        starts = np.array([*(place.start for place in places), size])
+        state = np.zeros(size), np.zeros(size), np.full(len(factors), PRIOR_SD / 2)
+        return cls(group, starts, sizes, shares, axes[axes.any(axis=1)], *state)
+
+    def separate(self, membership: Membership, noise: Noise) -> None:
+        """Make the spreads of several absorbed factors multiply, even where they follow the means.
+
+        In w(x) such trends add up. What is then missing of their product looks like a treatment of
+        the wide units in the wide years. So only the strongest trend is left there.
+        """
+        found = []
+        for factor, place in zip(membership.with_spreads, membership.spread_places, strict=True):
+            if factor.absorbed:
+                axes, shares = self.axes[1:, place], self.shares[place]
+                whole = factor.totals(np.log(noise.spread)) / self.sizes[place].clip(1)
+                trend, held = (axes @ (shares * logs) @ axes for logs in (whole, self.logs[place]))
+                found.append((shares @ trend**2, trend, held, factor.codes, place))
+        for _, trend, held, codes, place in sorted(found, key=lambda each: each[0])[:-1]:
+            self.trend[place] = trend
+            self.logs[place] -= held
+            for values in (noise.spread, noise.of_groups):
+                values *= np.exp(trend - held)[codes]
+
+
+@jit
+def draw_spreads(
+    spreads: Spreads,
+    noise: Noise,
+    errors: Array,
+    mean: Array,
+    precision: Array,
+    tuning: bool,
+    rng: np.random.Generator,
+) -> None:
+    """Each error has this `mean` and `precision`. Those and the noise follow the new spreads."""
+    pull = noise.room[0, 0]
+    for factor in range(len(spreads.group)):
+        first, last = spreads.places[factor], spreads.places[factor + 1]
+        group, logs, sizes = spreads.group[factor], spreads.logs[first:last], spreads.sizes[first:]
+        squares, products, before = np.zeros(len(logs)), np.zeros(len(logs)), logs.copy()
+        multiply(pull, precision, errors)
+        add_by(group, pull, errors, squares)
+        add_by(group, pull, mean, products)
+        for g in range(len(logs)):  # Now as they would be at a spread of one.
+            spread = math.exp(logs[g])
+            squares[g] = squares[g] * spread**2 + sizes[g] * NARROWEST**2
+            products[g] *= spread
+
+        _draw_each(logs, spreads.sds[factor], sizes, squares, products, tuning, rng)
+        sd = np.full((1, 1), spreads.sds[factor])
+        sd = given_effects(sd, logs.reshape(len(logs), 1), np.ones(len(logs)), PRIOR_SD, rng)
+        spreads.sds[factor] = _draw_all(logs, sd[0, 0], sizes, squares, products, rng)
+
+        ratios = before
+        for g in range(len(logs)):
+            ratios[g] = math.exp(logs[g] - before[g])
+        for i in range(len(errors)):
+            ratio = ratios[group[i]]
+            mean[i] *= ratio
+            precision[i] /= ratio * ratio
+            noise.spread[i] *= ratio
+            noise.of_groups[i] *= ratio
+
+
+@jit
+def beyond_terms(spreads: Spreads, found: Array, of_rows: Array) -> None:
+    """Fill in the spreads (S,) less any trend in group-level terms, and each row's product (n,).
+
+    Such a trend is the terms' own effect on the quantiles. What is left averages one.
+    """
+    copy_to(found, spreads.logs)
+    weighted = np.empty(len(found))
+    multiply(weighted, spreads.logs, spreads.shares)
+    for i in range(len(of_rows)):
+        of_rows[i] = 1
+    for factor in range(len(spreads.group)):
+        first, last = spreads.places[factor], spreads.places[factor + 1]
+        own, group = found[first:last], spreads.group[factor]
+        for axis in spreads.axes:
+            add_to(own, -dot(weighted[first:last], axis[first:]), axis[first:])
+        for g in range(len(own)):
+            own[g] = math.exp(own[g] + spreads.trend[first + g])
+        average = dot(own, spreads.shares[first:])
+        for g in range(len(own)):
+            own[g] /= average
+        for i in range(len(of_rows)):
+            of_rows[i] *= own[group[i]]
+
+
+@jit
+def _draw_each(
+    logs: Array,
+    sd: float,
+    sizes: Array,
+    squares: Array,
+    products: Array,
+    tuning: bool,
+    rng: np.random.Generator,
+) -> None:
+    for g in range(len(logs)):
+        sums, here = (sizes[g], squares[g], products[g]), logs[g]
+        information, luck = 2 * sizes[g] + 1 / sd**2, rng.standard_normal()
+        height, slope = _log_likelihood(here, *sums)
+        there = here + _newton(slope - here / sd**2, information) + luck / math.sqrt(information)
+        new_height, slope = _log_likelihood(there, *sums)
+        back = here - there - _newton(slope - there / sd**2, information)
+        gain = new_height - height + (here**2 - there**2) / (2 * sd**2)
+        log_ratio = gain + (luck**2 - back**2 * information) / 2
+        if log_ratio > 0 or (tuning and gain > 0) or log_ratio > -rng.standard_exponential():
+            logs[g] = there
+
+
+@jit
+def _draw_all(
+    logs: Array, sd: float, sizes: Array, squares: Array, products: Array, rng: np.random.Generator
+) -> float:
+    """A new SD, given the logs over it. They are scaled with it."""
+    information, height, slope = (sd / PRIOR_SD) ** 2, 0.0, -((sd / PRIOR_SD) ** 2)
+    for g in range(len(logs)):
+        own_height, own_slope = _log_likelihood(logs[g], sizes[g], squares[g], products[g])
+        information += 2 * sizes[g] * logs[g] ** 2
+        height, slope = height + own_height, slope + own_slope * logs[g]
+    luck = rng.standard_normal()
+    ratio = 1 + slope / information + luck / math.sqrt(information)
+
+    gain, slope = (1 - ratio**2) * (sd / PRIOR_SD) ** 2 / 2 - height, -ratio * (sd / PRIOR_SD) ** 2
+    for g in range(len(logs)):
+        own_height, own_slope = _log_likelihood(ratio * logs[g], sizes[g], squares[g], products[g])
+        gain, slope = gain + own_height, slope + own_slope * logs[g]
+    back = 1 - ratio - slope / information
+    if not gain + (luck**2 - back**2 * information) / 2 > -rng.standard_exponential():
+        return sd
+    for g in range(len(logs)):
+        logs[g] *= ratio
+    return abs(ratio) * sd
+
+
+@lean
+def _log_likelihood(
+    log: float, size: float, squares: float, products: float
+) -> tuple[float, float]:
+    """Of one group's log spread, and its derivative."""
+    narrowing = math.exp(-log)
+    square, product = squares * narrowing**2, products * narrowing
+    return product - square / 2 - size * log, square - product - size
+
+
+@lean
+def _newton(slope: float, information: float) -> float:
+    """Far below its mode the likelihood is so steep that a whole step would overshoot."""
+    return min(slope / information, 0.5)
