@@ -1,12 +1,16 @@
 """The coverage of 90% intervals on grouped and dependent rows, as Markdown.
 
     python benchmarks/grouped.py [--replications 500 | --quick] [--model ALD|Score|usual] [PATTERN]
+    python benchmarks/grouped.py --without STEP [PATTERN]
 
 "usual" is the asymmetric Laplace with normal or flat effects and a sampled sigma, unadjusted.
+`--without` switches off one step of the method, by reaching into private modules.
 """
 
 import re
+from contextlib import nullcontext
 from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 
@@ -15,10 +19,22 @@ import replications
 from grouped_designs import CASES, TAU
 from pymc_quantile.engine.groups.equations import equations_of, right_side, solve
 from pymc_quantile.engine.groups.sparse import Sparse
-from replications import caught_warnings, heading, row
+from replications import caught_warnings, heading, row, span
 
 DRAWS = 250  # In each chain. Fewer than the default, which only adds Monte Carlo error.
 BURN_IN, KEPT = 100, 400
+SWITCHES = {  # What to replace, and with what.
+    "means": ("engine.data.identification.group_means", lambda m, *_: (np.zeros((m.size, 0)), [])),
+    "product": ("samplers.effects.spreads.Spreads.separate", lambda *_: None),
+    "surplus": ("adjustments.pooling.rubin.LEAST_SHARE", 1),
+    "bias": ("adjustments.pooling.rubin.BIAS_PER_EFFECT", 0),
+    "luck": ("stages.groups.sampling_errors", lambda _, scaled, __: 0 * scaled[None]),
+    "clusters": ("engine.groups.membership.LEAST_CLUSTERS", np.inf),
+    "leverage": (
+        "adjustments.pooling.design_effect._unshrunk",
+        lambda influence, nested, *_: partial(influence.of_all, nested),
+    ),
+}
 
 
 def usual(template: pmq.ALD, rng: np.random.Generator) -> np.ndarray:
@@ -57,11 +73,13 @@ def usual(template: pmq.ALD, rng: np.random.Generator) -> np.ndarray:
     return np.array([beta.mean(axis=0), beta.std(axis=0), *np.quantile(beta, [0.05, 0.95], axis=0)])
 
 
-def replicate(name: str, model: str, seed: int) -> np.ndarray:
+def replicate(name: str, model: str, without: str | None, seed: int) -> np.ndarray:
     """For each coefficient with a known truth: covered, error, standard error, and warned."""
     (formula, draw, options), rng = CASES[name], np.random.default_rng(seed)
     data, truth = draw(rng)
-    with caught_warnings() as caught:
+    target, replacement = SWITCHES.get(without, ("", None))
+    switch = patch(f"pymc_quantile.{target}", replacement) if without else nullcontext()
+    with switch, caught_warnings() as caught:
         template = getattr(pmq, model, pmq.ALD)(formula, data, TAU, **options)
         if model == "usual":
             estimate, se, lower, upper = usual(template, rng)
@@ -77,20 +95,31 @@ def replicate(name: str, model: str, seed: int) -> np.ndarray:
 def main() -> None:
     parser = replications.arguments(__doc__)
     parser.add_argument("--model", default="ALD", choices=["ALD", "Score", "usual"])
+    parser.add_argument("--without", choices=SWITCHES)
     parser.set_defaults(replications=500)
     options = parser.parse_args()
-    heading("Design", "Coverage %", "Largest bias, in SDs", "se / SD", "Warned %", "By coefficient")
+    heading(
+        "Design",
+        "Coverage %",
+        "Largest bias, in SDs",
+        "se / SD",
+        "RMSE",
+        "Warned %",
+        "By coefficient",
+    )
     with replications.processes() as pool:
         for name in filter(re.compile(options.pattern).search, CASES):
-            one = partial(replicate, name, options.model)
-            found = replications.results(pool, f"{options.model} {name}", one, options.replications)
+            one = partial(replicate, name, options.model, options.without)
+            label = " ".join(filter(None, [options.model, options.without, name]))
+            found = replications.results(pool, label, one, options.replications)
             covered, error, se, warned = np.moveaxis(found, 1, 0)
             coverage, ratio = 100 * covered.mean(axis=0), se.mean(axis=0) / error.std(axis=0)
             row(
                 name,
-                f"{coverage.min():.1f} to {coverage.max():.1f}",
+                span(coverage),
                 f"{np.abs(error.mean(axis=0) / error.std(axis=0)).max():.2f}",
-                f"{ratio.min():.2f} to {ratio.max():.2f}",
+                span(ratio, 2),
+                " ".join(f"{value:.3f}" for value in np.mean(error**2, axis=0) ** 0.5),
                 f"{100 * warned.mean():.0f}",
                 " ".join(f"{share:.0f}" for share in coverage),
             )

@@ -1,8 +1,8 @@
-"""Warm, whole fits with group effects: beside lme4, beside Bambi with nutpie, and on a million rows.
+"""Warm, whole fits with group effects: beside lme4 and Bambi, and on a million rows.
 
     python benchmarks/grouped_speed.py [lmer] [peers] [large] [--patience 120]
 
-Bambi fits the usual model at each level in turn, and only its sampling is timed. It is stopped
+Bambi fits the usual model with nutpie, a level at a time. Only sampling is timed, and it stops
 after `--patience` seconds in all, which gives a lower bound. Run nothing else meanwhile.
 """
 

@@ -7,7 +7,6 @@ from scipy.special import chdtri, ndtri
 
 from pymc_quantile.adjustments.pooling.completion import Completion, Newton
 from pymc_quantile.adjustments.pooling.design_effect import DesignEffect
-from pymc_quantile.adjustments.pooling.rubin import Estimates
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import standardised
 from pymc_quantile.engine.data.dependence import Dependence
@@ -29,10 +28,7 @@ MATERIAL = 0.75  # A bias, in standard errors. A 90% interval then covers about 
 PLAIN_RATIO = 2  # Of variances. A 90% interval then covers about 75%.
 LOOSE = 1e-4  # On the precision of pooled effects. It leaves them all but free.
 WILD = 4  # In SDs of an error.
-# The gap that is beyond noise, in standard errors of a completed table. It is larger at a level
-# that the imputation hardly blurs, as in a heavy tail. Simulations set the curve between.
-CLEAR_GAP, LEAST_GAP, STEEPNESS = 3.2, 1.25, 3.5
-BIAS_SHARE = 0.7  # Of a standard error, which by then is more bias than noise.
+PLAIN_BIAS = 2  # In standard errors, which allow for one.
 
 
 def of_rows(rows: Problem, formula: Formula) -> list[str]:
@@ -44,15 +40,13 @@ def of_rows(rows: Problem, formula: Formula) -> list[str]:
     return messages + _lagged_response(formula, rows.membership.factors)
 
 
-def of_imputations(newton: Newton, estimates: Estimates, given: Array, se: Array) -> list[str]:
-    """The first fault of the model that they show.
+def of_imputations(newton: Newton, bias: Array, se: Array) -> list[str]:
+    """The first fault of the model that they show, and any dependence that was left out.
 
-    `given` has (N, L, p) draws of gamma in a completed table, and `se` (L, p) is the fit's.
+    The estimates have these errors, and perhaps this bias. Shapes (L, p).
     """
     completion = newton.completion
-    first = (
-        _ties(completion) or _related(completion, se) or _misfit(completion, estimates, given, se)
-    )
+    first = _ties(completion) or _related(completion, se) or _misfit(completion.rows, bias, se)
     return first + _other_ways(newton, se)
 
 
@@ -136,16 +130,8 @@ def _other_ways(newton: Newton, se: Array) -> list[str]:
     return []
 
 
-def _misfit(completion: Completion, estimates: Estimates, given: Array, se: Array) -> list[str]:
-    """Whether the estimates are clearly apart from the imputation model's own quantiles."""
-    rows, to_beta = completion.rows, completion.rows.basis.to_beta[: completion.terms]
-    gap, bias = (
-        np.abs(v @ to_beta.T) for v in (estimates.gap, estimates.bias(given, len(to_beta)))
-    )
-    within = (given @ to_beta.T).std(axis=0)
-    observed = (1 - estimates.blur(to_beta) / within**2).clip(0, 1)
-    clear = np.maximum(CLEAR_GAP * observed**STEEPNESS, LEAST_GAP)
-    biased = (gap > clear * within) & (bias > BIAS_SHARE * se)
+def _misfit(rows: Problem, bias: Array, se: Array) -> list[str]:
+    biased = np.abs(bias) > PLAIN_BIAS * se
     if not biased.any():
         return []
     return [

@@ -39,6 +39,12 @@ class Completion:
     removed: Array  # (C, n): what each of those imputations takes out of y
     spreads: Array  # (n,): about each row's groups' spread
 
+    @property
+    def effects_per_row(self) -> float:
+        return sum(
+            np.count_nonzero(f.totals()) * len(f.terms) for f in self.membership.factors
+        ) / len(self.rows.y)
+
     def shift(self, effects: Array) -> Array:
         """How far gamma moves at every level from where the copies put it. (M, K) -> (M, p)."""
         return (self._reference - effects) @ self._to_shift

@@ -115,14 +115,15 @@ def _excess(influence: Influence, dependence: Dependence) -> Array:
     A pooled effect whose rows lie in several clusters is one draw under both, and so drops out.
     """
     blocks = row_blocks(len(influence.y), 4096)
-    assumed, nested = np.sum([_squares(influence.of_errors(some)) for some in blocks], axis=0), []
-    apart = np.zeros(assumed.shape)
+    assumed = np.sum([_squares(influence.of_errors(some)) for some in blocks], axis=0)
+    apart, nested = np.zeros(assumed.shape), []
     for k, factor in enumerate(influence.newton.completion.membership.factors):
         if factor.absorbed:
             continue
         own = _squares(sums_by(factor.codes, partial(influence.of_effects, k)))
         if any(lies_within(factor.codes, codes) for codes in dependence.ways):
-            assumed, nested = assumed + own, [*nested, k]
+            assumed += own
+            nested.append(k)
         else:
             apart += own
     return (

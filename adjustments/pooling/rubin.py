@@ -22,12 +22,15 @@ from pymc_quantile.engine.gaussian import Gaussian, matrix_power
 from pymc_quantile.engine.mixing import ess_and_r_hat
 
 LEAST_SHARE = 0.25  # Of Rubin's variance, in any direction. It guards against Monte Carlo error.
-BIAS_PER_GAP = 2.5  # Over the theory's, in simulations whose skew changes along a term.
+# Bias over gap, from simulations whose skew changes along a term: so many times the effects in a
+# row, or the share of a level's information that is imputed, whichever gives less.
+BIAS_PER_EFFECT, BIAS_PER_SHARE = 7, 4
 
 
 class Estimates(NamedTuple):
     """Gamma under each imputation. Shapes (chain, M, L, p)."""
 
+    gap: Array  # (L, p): to the estimate, from a fit to new errors from the model
     fitted: Array
     steady: Array  # With the expected shift in place of the drawn one. Its mean is the same.
     modelled: Array  # The quantiles of the imputation's own model.
@@ -36,21 +39,15 @@ class Estimates(NamedTuple):
     def mean(self) -> Array:
         return self.steady.mean(axis=(0, 1))
 
-    @property
-    def gap(self) -> Array:
-        """From the model's own quantiles to the estimate. Shape (L, p)."""
-        return np.mean(self.fitted - self.modelled, axis=(0, 1))
-
-    def bias(self, within: Array, terms: int) -> Array:
+    def bias(self, within: Array, effects_per_row: float) -> Array:
         """How far a wrong model may have drawn gamma toward itself. Shape (L, p).
 
-        If a share m of the information is imputed, the estimate lies m of the way from the truth to
-        the model, which is m / (1 - m) gaps. That share is measured on the first `terms` columns,
-        beside the (N, L, p) draws `within` a table.
+        The pull vanishes in large groups, and in a heavy tail, where the imputations hardly blur
+        the (N, L, p) draws `within` a table.
         """
-        missing = self.blur(np.eye(terms, within.shape[2])) / within[..., :terms].var(axis=0)
-        share = missing.mean(axis=1, keepdims=True).clip(0, 0.5)
-        return -self.gap * BIAS_PER_GAP * share / (1 - share)
+        share = np.mean(self.blur(np.eye(within.shape[2])) / within.var(axis=0), axis=1)
+        pull = np.minimum(BIAS_PER_EFFECT * effects_per_row, BIAS_PER_SHARE * share.clip(0, 0.5))
+        return -self.gap * pull[:, None]
 
     def pooled(self, within: Array, imputation: Array, errors: Array) -> Array:
         """(N, L, p) draws given the effects, moved to allow for each one's `imputation`.
@@ -89,6 +86,16 @@ class Estimates(NamedTuple):
             (part - part.mean(axis=(0, 1))) @ to_beta.T for part in (self.fitted, self.modelled)
         )
         return np.mean(fitted * (fitted - modelled), axis=(0, 1))
+
+
+def bounded(bias: Array, within: Array) -> Array:
+    """The bias (L, p), cut at each level to one SD of the (N, L, p) draws `within` a table.
+
+    On real tables much of a gap is no bias, but a slope that differs between groups.
+    """
+    frames = map(Gaussian.of_draws, np.moveaxis(within, 1, 0))
+    sizes = [np.linalg.norm(f.whiten(f.mean + b[None])) for f, b in zip(frames, bias, strict=True)]
+    return bias / np.maximum(sizes, 1)[:, None]
 
 
 def _deviations(series: Array) -> Array:

@@ -35,7 +35,8 @@ class Centiles(NamedTuple):
         if not (predictor.effects and rows.membership):
             return found
         of_shift = np.mean(predictor.errors(rows, of_spreads=False) ** 2, axis=1, keepdims=True)
-        median, of_spread = found.latent(np.array([0.5])), predictor.effects.doubt(rows.membership)
+        effects, median = predictor.effects, found.latent(np.array([0.5]))
+        of_spread = np.add(*effects.spreads.doubt(effects.fitted, rows.membership))
         distance = _blurred(found.quantiles - median, np.abs(found.z), of_shift, of_spread[:, None])
         return found._replace(quantiles=median + np.sign(found.z) * distance)
 

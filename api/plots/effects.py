@@ -15,13 +15,16 @@ if TYPE_CHECKING:
 
 MOST_NAMED, MOST_DRAWN = 40, 300
 LABEL_WIDTH = 24  # Characters.
+STRIP = 1.4  # Inches, for the spreads.
 
 
 def in_order(table: pd.DataFrame, spreads: pd.DataFrame | None, prob: float, ax: Any) -> Figure:
     """A panel for each term of each factor, from the tables of `Fit.effects`."""
     kinds = table.groupby(["factor", "term"], sort=False)
     named = max((size for size in kinds.size() if size <= MOST_NAMED), default=0)
-    axes = panels(kinds.ngroups, ax, (4.2 if spreads is None else 5.4, max(3.4, 1 + 0.15 * named)))
+    axes = panels(
+        kinds.ngroups, ax, (4.2 if spreads is None else 4.2 + STRIP, max(3.4, 1 + 0.15 * named))
+    )
     for axis, ((factor, term), rows) in zip(axes, kinds, strict=True):
         ranks = np.linspace(0, len(rows) - 1, min(len(rows), MOST_DRAWN)).round().astype(int)
         chosen, few = rows["estimate"].to_numpy().argsort()[ranks], len(rows) <= MOST_NAMED
@@ -50,8 +53,13 @@ def in_order(table: pd.DataFrame, spreads: pd.DataFrame | None, prob: float, ax:
 def _add_spreads(axis: Any, rows: pd.DataFrame, places: Array) -> None:
     """In a strip at the right, on a log scale."""
     from matplotlib.ticker import LogLocator, NullLocator
+    from matplotlib.transforms import ScaledTranslation, blended_transform_factory
 
-    strip = axis.inset_axes([1.08, 0, 0.5, 1], xscale="log", ylim=axis.get_ylim(), yticks=[])
+    # A width in inches, unlike a share of the Axes, lets the figure's layout leave room for it.
+    inches = axis.figure.dpi_scale_trans + ScaledTranslation(1, 0, axis.transAxes)
+    beside = blended_transform_factory(inches, axis.transAxes)
+    strip = axis.inset_axes([0.2, 0, STRIP, 1], transform=beside, xscale="log")
+    strip.set(ylim=axis.get_ylim(), yticks=[])
     _intervals(strip, rows, places, 1, ORANGE)
     low, high = min(rows["lower"].min(), 0.5) / 1.1, max(rows["upper"].max(), 2) * 1.1
     strip.set_xlim(low, high)

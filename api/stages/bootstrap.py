@@ -69,7 +69,7 @@ def bootstrap(setup: path.Setup, replications: int, prob: float, random_seed: An
     failures = [result for result in results if isinstance(result, str)]
     if len(failures) > replications - 2:
         raise ValueError(f"{len(failures):,} of {replications:,} refits failed. {failures[0]}")
-    warn(too_few_to_resample(units.count, units.name) + failed_refits(failures, replications))
+    warn(too_few_to_resample(units.number, units.name) + failed_refits(failures, replications))
     parts = np.moveaxis(np.array([r for r in results if not isinstance(r, str)]), 1, 0)
     error, margin = (pd.DataFrame(part, columns=index) for part in parts)
     coverage = (error.abs() <= margin).sum() / error.count()

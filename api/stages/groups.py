@@ -19,6 +19,7 @@ from pymc_quantile.adjustments.checks.convergence import not_converged
 from pymc_quantile.adjustments.pooling.completion import Newton
 from pymc_quantile.adjustments.pooling.design_effect import DesignEffect
 from pymc_quantile.adjustments.pooling.prior import with_pooled_smoothness, with_prior
+from pymc_quantile.adjustments.pooling.rubin import bounded
 from pymc_quantile.adjustments.pooling.spreads import sampling_errors
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.identification import with_group_means
@@ -32,8 +33,9 @@ from pymc_quantile.engine.stack import Groups
 from pymc_quantile.models.contract.likelihood import Likelihood
 from pymc_quantile.models.contract.record import IMPUTED
 from pymc_quantile.models.priors.families import Flat, apply_priors
-from pymc_quantile.results.effects import Effects, Spreads
+from pymc_quantile.results.effects import Effects
 from pymc_quantile.results.report import describe_groups, describe_smooths
+from pymc_quantile.results.spreads import Spreads
 from pymc_quantile.samplers.effects.imputer import Imputations, Imputer
 from pymc_quantile.samplers.plan import Plan
 from pymc_quantile.stages import path
@@ -92,9 +94,14 @@ def pool(setup: Setup, imputed: Imputed, within: Result, rng: np.random.Generato
     completion, found = imputed.newton.completion, imputed.imputations
     basis, estimates = completion.rows.basis, found.estimates
     to_beta, given = basis.to_beta[: completion.terms], beta_of(within.groups) @ basis.to_gamma.T
-    imputation, bias = found.spread_over(len(given)), estimates.bias(given, completion.terms)
+    imputation, bias = (
+        found.spread_over(len(given)),
+        estimates.bias(given, completion.effects_per_row),
+    )
     scaled = estimates.mean - found.draws.lines[:, 0].mean(axis=0)
-    errors = np.concatenate([[bias], sampling_errors(completion, scaled, found.spread_variances)])
+    errors = np.concatenate(
+        [[bounded(bias, given)], sampling_errors(completion, scaled, found.spread_variances)]
+    )
     plain = estimates.pooled(given, imputation, errors)
     flat = imputed.design_effect.applied(plain) if imputed.design_effect else plain
 
@@ -109,7 +116,7 @@ def pool(setup: Setup, imputed: Imputed, within: Result, rng: np.random.Generato
     ess, r_hat = estimates.diagnostics(to_beta, se**2)
     diagnostics = within.diagnostics._replace(ess=ess.clip(max=len(given)), r_hat=r_hat)
     warnings = within.warnings + not_converged(diagnostics, "imputation", "Ask for more draws=.")
-    warnings += checks.of_imputations(imputed.newton, estimates, given, se)
+    warnings += checks.of_imputations(imputed.newton, bias @ to_beta.T, se)
     groups = _groups(within.groups, gamma @ to_beta.T, effects.fitted, sds[imputation])
     return Result(
         groups, diagnostics, within.sampler, _lines(rows, effects, sds), warnings, effects
@@ -117,7 +124,9 @@ def pool(setup: Setup, imputed: Imputed, within: Result, rng: np.random.Generato
 
 
 def _lines(rows: Problem, effects: Effects, sds: Array) -> dict[str, str]:
-    lines = describe_groups(effects.fitted, sds.mean(axis=0), effects.variations)
+    lines = describe_groups(
+        effects.fitted, sds.mean(axis=0), effects.spreads.variations(effects.fitted)
+    )
     if rows.smooths:
         lines |= describe_smooths(rows.smooths)
     lines["Intervals"] = f"pooled over {len(sds):,} imputations of the group effects"

@@ -33,9 +33,10 @@ from pymc_quantile.models.contract.record import POTENTIAL, read_record
 from pymc_quantile.models.lid.spline import Spline
 from pymc_quantile.models.lid.steps import Steps
 from pymc_quantile.results.distribution import Distribution
-from pymc_quantile.results.effects import Effects, Spreads
+from pymc_quantile.results.effects import Effects
 from pymc_quantile.results.layout import FittedRows, Layout
 from pymc_quantile.results.report import Report
+from pymc_quantile.results.spreads import Spreads
 from pymc_quantile.storage.atomic import replacing
 from pymc_quantile.storage.codec import Arrays, can_encode, decode, encode
 from pymc_quantile.storage.migration import upgraded
@@ -182,15 +183,15 @@ def _effects_parts(effects: Effects) -> dict[str, Any]:
     fitted = [[factor.codes, factor.values] for factor in effects.fitted.factors]
     return effects._asdict() | {
         "fitted": fitted,
-        "spreads": effects.spreads and effects.spreads._asdict(),
+        "spreads": effects.spreads._asdict(),
     }
 
 
 def _effects(formula: Formula, fitted: list[Any], spreads: Any, **rest: Any) -> Effects:
     factors = (g.members(*rows) for g, rows in zip(formula.groupings, fitted, strict=True))
-    return Effects(
-        **rest, fitted=Membership(tuple(factors)), spreads=spreads and Spreads(**spreads)
-    )
+    membership = Membership(tuple(factors))
+    found = Spreads(**spreads) if spreads else Spreads.equal(rest["beta"], membership)
+    return Effects(**rest, fitted=membership, spreads=found)
 
 
 def _law_parts(distribution: Distribution) -> list[Any]:

@@ -63,7 +63,8 @@ class ALD(Template):
     frequency : column name or array, optional
         How many observations each row stands for.
     cluster : column name or array, or a list of two, optional
-        Labels of groups whose rows may be dependent. Two give two-way clusters.
+        Labels of groups whose rows may be dependent. Two give two-way clusters. With group effects,
+        the default is the outermost factor that has groups enough.
     time : column name or array, optional
         Dates or numbers, over which the errors may be dependent. Lags follow their order.
     efficient : bool

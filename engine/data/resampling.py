@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -44,7 +44,7 @@ class Units(NamedTuple):
         return cls(rows, names[0], pd.factorize(ways[names[0]], sort=True)[0])
 
     @property
-    def count(self) -> int:
+    def number(self) -> int:
         """Blocks are as many as the waves by which the intervals measure dependence."""
         if self.name == BLOCKS and self.rows.dependence:
             return self.rows.dependence.cosines
@@ -54,11 +54,11 @@ class Units(NamedTuple):
         """As many units, with replacement; and the position that each of their rows had."""
         rows, sizes = self.rows, np.bincount(self.codes)
         if self.name == ROWS and rows.basis.frequency is not None:
-            counts = rng.multinomial(self.count, rows.frequency / self.count)
+            counts = rng.multinomial(self.number, rows.frequency / self.number)
             return rows.recounted(counts), np.flatnonzero(counts)
         if self.name == BLOCKS:  # The series is joined end to end, so all periods are as likely.
-            starts = rng.integers(len(sizes), size=(self.count, 1))
-            units = (starts + np.arange(-(-len(sizes) // self.count))).flat[: len(sizes)] % len(
+            starts = rng.integers(len(sizes), size=(self.number, 1))
+            units = (starts + np.arange(-(-len(sizes) // self.number))).flat[: len(sizes)] % len(
                 sizes
             )
         else:
@@ -81,6 +81,8 @@ class Units(NamedTuple):
             return factor.take(drawn)._replace(codes=codes, groups=int(codes.max()) + 1)
 
         rows = self.rows
-        labels = {key: new(codes) for key in LABELS if (codes := getattr(rows, key)) is not None}
+        labels: dict[str, Any] = {
+            key: new(codes) for key in LABELS if (codes := getattr(rows, key)) is not None
+        }
         membership = rows.membership and Membership(tuple(map(members, rows.membership.factors)))
         return replace(rows.take(drawn), membership=membership, **labels)

@@ -62,7 +62,7 @@ class Pattern(NamedTuple):
         slots = [keys.searchsorted(row[:, j] * size + row[:, k]) for j, k in pairs]
         parts = order, lower.indptr, lower.indices, term, pairs, slots
         exact = int(ends[0]) if whole is None else size
-        return cls(*(np.array(part, np.uint32, order="C") for part in parts), exact)  # type: ignore[call-arg]
+        return cls._make([*(np.array(part, np.uint32, order="C") for part in parts), exact])
 
 
 def _ones(columns: Array, size: int) -> Any:

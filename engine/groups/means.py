@@ -9,7 +9,7 @@ from pymc_quantile.engine.classical.basis import beyond_span, extended_span
 from pymc_quantile.engine.groups.equations import explained
 from pymc_quantile.engine.groups.membership import Members, Membership
 
-BEND = 0.1  # A spread is linear in the terms and means, but is this where its line reaches zero.
+NARROWEST = 1 / 3  # Of the mean spread. Groups that fit by luck would else decide the slopes.
 GROUP_LEVEL = 0.9  # The share of a term's variance that lies between groups.
 
 

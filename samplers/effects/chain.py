@@ -29,10 +29,18 @@ from pymc_quantile.engine.groups.sparse import (
 from pymc_quantile.engine.loss import spread
 from pymc_quantile.samplers.effects.covariance import given_effects, given_standardised
 from pymc_quantile.samplers.effects.lines import draw_lines
-from pymc_quantile.samplers.effects.noise import CAUCHY, NORMAL_MAD, Noise, draw_mixture, quantile
+from pymc_quantile.samplers.effects.noise import (
+    CAUCHY,
+    NORMAL_MAD,
+    Noise,
+    draw_mixture,
+    quantile,
+    simulate,
+)
 from pymc_quantile.samplers.effects.spreads import Spreads, beyond_terms, draw_spreads
 
 PRIOR_SCALE = 2  # Of an SD's half normal prior, in SDs of the residuals when groups are ignored.
+RENEWAL = 4  # Sweeps between new sets of errors.
 TOLERANCE = 0.05  # Of the linear solves, in posterior SDs over all unknowns together.
 
 
@@ -75,6 +83,9 @@ class Sweeps(NamedTuple):
     removed: Array  # (M, n): y less the completed response
     lines: Array  # (M, 3, d): in gamma, x'b less the median fit; w(x); and w(x) times the tilt
     quantiles: Array  # (M, L, 2): times the last two lines, the model's quantiles of w(x) e
+    renewed: (
+        Array  # (m, n): `removed` at every few sweeps, if the errors were new ones from the model
+    )
 
 
 def start(rows: Problem, membership: Membership, y: Array, terms: int) -> Chain:
@@ -108,7 +119,8 @@ def advance(chain: Chain, count: int, tuning: bool, rng: np.random.Generator) ->
     model, spreads = chain.model, chain.spreads
     states = model.shares, model.shares, chain.roots, spreads.logs, spreads.sds, chain.y
     shapes = *(state.shape for state in states), (3, len(model.to_gamma)), (len(model.tau), 2)
-    found = Sweeps(*(np.empty((count, *shape)) for shape in shapes))
+    renewed = np.empty((-(-count // RENEWAL), len(chain.y)))
+    found = Sweeps._make([*(np.empty((count, *shape)) for shape in shapes), renewed])
     _sweep(*chain, found, tuning, rng)
     return found
 
@@ -144,7 +156,7 @@ def _sweep(
             Z, weighted = Z[:0], False
 
         if not tuning:
-            _complete(y, model, noise, spreads, errors, mean, found, sweep)
+            _complete(y, model, noise, spreads, errors, mean, found, sweep, rng)
         multiply(precision, precision, model.weights)
         for factor in range(len(roots)):
             if roots[factor, 0, 0]:
@@ -163,6 +175,7 @@ def _complete(
     mean: Array,
     found: Sweeps,
     sweep: int,
+    rng: np.random.Generator,
 ) -> None:
     """Record what this sweep takes out of y, and the model's quantiles of what is left.
 
@@ -180,6 +193,11 @@ def _complete(
         error, narrowing = centred[i] + mean[i], 1 / own[i]
         location[i], width[i] = y[i] - removed[i] - error, noise.spread[i] * narrowing
         removed[i] += error * (1 - narrowing)
+    if sweep % RENEWAL == 0:
+        renewed = found.renewed[sweep // RENEWAL]
+        simulate(noise, renewed, rng)
+        for i in range(len(y)):
+            renewed[i] = y[i] - location[i] - width[i] * renewed[i]
     multiply(tilted, width, noise.tilt)
     for k in range(len(model.to_gamma)):
         for line in range(3):

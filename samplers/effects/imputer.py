@@ -15,7 +15,7 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.groups.membership import Membership
 from pymc_quantile.engine.threads import in_parallel
-from pymc_quantile.samplers.effects.chain import Chain, Sweeps, advance, start
+from pymc_quantile.samplers.effects.chain import RENEWAL, Chain, Sweeps, advance, start
 from pymc_quantile.samplers.effects.spreads import beyond_terms
 from pymc_quantile.samplers.effects.tuning import tune
 from pymc_quantile.samplers.plan import Plan
@@ -28,7 +28,7 @@ LEAST_FIRST = 200  # The first round of imputations has so many, or else a share
 FIRST_SHARES, FIRST_BUDGET = (0.08, 0.125), 2500  # between these, it is this over the table's size.
 ESS_SHARE = 0.25  # Of those draws. By default two seeds then differ by 0.04 standard errors.
 MARGIN = 1.25  # On that goal, since the variance behind the ESS is rough until the end.
-BUDGET, LEAST_SHARE, MOST_SHARE = 30_000, 0.5, 4  # Rows times factors, and sweeps, for a draw.
+BUDGET, LEAST_SHARE, MOST_SHARE = 30_000, 0.5, 8  # Rows times factors, and sweeps, for a draw.
 LEAST_BUDGETED = 4000  # Draws. A chain mixes no faster when fewer are asked for.
 KEPT_CELLS, LEAST_KEPT = 20_000_000, 50  # Of the draws of effects that a fit keeps.
 
@@ -69,6 +69,7 @@ class Run:
         self.total_spreads = np.zeros(len(chain.spreads.logs))
         self.total_gamma: Array | float = 0.0
         self.gamma: list[Array] = []  # (3, block, L, p): the parts of `Estimates`
+        self.gaps: list[Array] = []
         self.covariances: list[list[Array]] = []
         self.spread_sds: list[Array] = []
 
@@ -99,6 +100,8 @@ class Run:
             sweeps.lines[:, 0] += median
             modelled = sweeps.lines[:, :1] + sweeps.quantiles @ sweeps.lines[:, 1:]
             self.gamma.append(np.array([gamma + drawn, gamma + expected, modelled]))
+            renewed = completion.responses(sweeps.effects[::RENEWAL], sweeps.renewed)
+            self.gaps.append(gamma[::RENEWAL] - newton.step(renewed, centre))
             self.covariances.append(self._covariances(sweeps))
             self.spread_sds.append(sweeps.spread_sds)
             self.total_gamma = self.total_gamma + gamma.sum(axis=0)
@@ -188,7 +191,8 @@ class Imputer:
         while True:
             in_parallel(extend, range(CHAINS))
             gamma = np.stack([np.hstack(run.gamma) for run in self.runs], axis=1)
-            estimates, to_beta = Estimates(*gamma), self.completion.rows.basis.to_beta
+            gap = np.concatenate([gaps for run in self.runs for gaps in run.gaps]).mean(axis=0)
+            estimates, to_beta = Estimates(gap, *gamma), self.completion.rows.basis.to_beta
             variance = excess + estimates.rough_variance(to_beta, newton.variance)
             ess = estimates.diagnostics(to_beta[:terms], variance[:, :terms])[0]
             if count >= most or (shortfall := goal / ess.min()) <= 1:

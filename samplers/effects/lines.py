@@ -14,8 +14,7 @@ import numpy as np
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.compiled import add_to, copy_to, dot, jit, lean, multiply, project
 from pymc_quantile.engine.groups.dense import cholesky, inner, lower_inverse, transposed
-from pymc_quantile.engine.groups.means import BEND
-from pymc_quantile.samplers.effects.noise import CAUCHY, SHIFT, SPREAD, TILT, WIDE, Noise
+from pymc_quantile.samplers.effects.noise import BEND, CAUCHY, SHIFT, SPREAD, TILT, WIDE, Noise
 
 SPREAD_SD = 0.5  # The prior's, for each of the spread's slopes.
 ACCEPTANCE = 0.6

@@ -19,12 +19,12 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import weighted_gram
 from pymc_quantile.engine.compiled import jit
 from pymc_quantile.engine.gaussian import matrix_power
-from pymc_quantile.engine.groups.means import BEND
 from pymc_quantile.engine.loss import spread
 
 WIDE, CAUCHY, PARTS = 2, 3, 4
 SHIFT, SPREAD, TILT = range(3)  # The lines: what each term does to the errors.
 NORMAL_MAD = 0.6745
+BEND = 0.1  # w where its line reaches zero, if the typical w is one.
 
 # The priors, in units of a typical error. They deter gaps and narrow parts, which stall a chain.
 PRIOR_COUNTS = 2.0, 2.0, 2.0, 0.2
@@ -88,7 +88,9 @@ class Noise(NamedTuple):
     def tune(self, errors: Array) -> None:
         self.sds[CAUCHY] = spread(errors / self.spread) / NORMAL_MAD
         w = self.spread / self.of_groups
-        for axes, size in zip(self.axes, (self.spread, w + BEND**2 / w, 1), strict=True):
+        for axes, size in zip(
+            self.axes, (self.spread, w + BEND**2 / w, np.ones(len(w))), strict=True
+        ):
             information = self.weights / size**2
             axes[:] = matrix_power(weighted_gram(self.Z, information / information.sum()), -0.5)
 
@@ -154,6 +156,18 @@ def _draw_parts(noise: Noise, sums: Array, rng: np.random.Generator) -> None:
         scatter = squares - 2 * means[k] * total + count * means[k] ** 2
         scatter += PRIOR_ROWS * PRIOR_VARIANCES[k] * unit**2
         sds[k] = math.sqrt(scatter / (2 * rng.standard_gamma((PRIOR_ROWS + count) / 2)))
+
+
+@jit
+def simulate(noise: Noise, result: Array, rng: np.random.Generator) -> None:
+    """Fill `result` with new draws of e."""
+    shares, means, sds, tilts = noise.shares, noise.means, noise.sds, noise.tilt
+    for i in range(len(result)):
+        level = rng.random()
+        part = (level > shares[0]) + (level > shares[0] + shares[1]) + (level > 1 - shares[CAUCHY])
+        e = means[part] + sds[part] * rng.standard_normal()
+        e = e / rng.standard_normal() if part == CAUCHY else e
+        result[i] = e + tilts[i] * ((part == WIDE) - noise.balance[0])
 
 
 @jit

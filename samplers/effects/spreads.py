@@ -14,23 +14,24 @@ import numpy as np
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.compiled import add_by, add_to, copy_to, dot, jit, lean, multiply
-from pymc_quantile.engine.groups.means import group_level
+from pymc_quantile.engine.groups.means import NARROWEST, group_level
 from pymc_quantile.engine.groups.membership import Membership
 from pymc_quantile.samplers.effects.covariance import given_effects
 from pymc_quantile.samplers.effects.noise import Noise
 
 PRIOR_SD = 0.5  # The scale of the half normal.
-NARROWEST = 0.1  # About the least spread. A group of equal responses would otherwise have none.
+STEEPNESS = 8  # Of the soft wall that holds a spread above its floor.
 
 
 class Spreads(NamedTuple):
-    """Of the S groups of the F factors that have spreads. The last three fields change in place."""
+    """Of the S groups of the F factors that have spreads. The last four fields change in place."""
 
     group: Array  # (F, n): each row's, within its factor
     places: Array  # (F + 1,): where each factor's groups start
     sizes: Array  # (S,)
     shares: Array  # (S,): each group's weight in its factor's average
     axes: Array  # (k, S): under those weights, an orthonormal basis of the group-level terms
+    floors: Array  # (F,)
     trend: Array  # (S,): a fixed part of the logs, from `separate`
     logs: Array  # (S,): the rest
     sds: Array  # (F,)
@@ -46,8 +47,14 @@ class Spreads(NamedTuple):
             axes[: len(own), place] = own
         group = np.array([factor.codes for factor in factors], np.uint32).reshape(-1, len(weights))
         starts = np.array([*(place.start for place in places), size])
-        state = np.zeros(size), np.zeros(size), np.full(len(factors), PRIOR_SD / 2)
+        floors, sds = np.full(len(factors), NARROWEST), np.full(len(factors), PRIOR_SD / 2)
+        state = floors, np.zeros(size), np.zeros(size), sds
         return cls(group, starts, sizes, shares, axes[axes.any(axis=1)], *state)
+
+    def tune(self) -> None:
+        """Set each factor's floor from its mean spread, where a wild group counts as a wide one."""
+        for k, own in enumerate(np.split(self.logs, self.places[1:])[:-1]):
+            self.floors[k] = NARROWEST * np.exp(own.clip(max=np.quantile(own, 0.9))).mean()
 
     def separate(self, membership: Membership, noise: Noise) -> None:
         """Make the spreads of several absorbed factors multiply, even where they follow the means.
@@ -67,6 +74,15 @@ class Spreads(NamedTuple):
             self.logs[place] -= held
             for values in (noise.spread, noise.of_groups):
                 values *= np.exp(trend - held)[codes]
+
+
+class Sums(NamedTuple):
+    """All that one factor's spreads depend on. Errors are in SDs, as if each spread were one."""
+
+    sizes: Array  # (G,)
+    squares: Array  # (G,): of the errors
+    products: Array  # (G,): of the errors and their means
+    floor: float
 
 
 @jit
@@ -90,13 +106,14 @@ def draw_spreads(
         add_by(group, pull, mean, products)
         for g in range(len(logs)):  # Now as they would be at a spread of one.
             spread = math.exp(logs[g])
-            squares[g] = squares[g] * spread**2 + sizes[g] * NARROWEST**2
+            squares[g] = squares[g] * spread**2
             products[g] *= spread
 
-        _draw_each(logs, spreads.sds[factor], sizes, squares, products, tuning, rng)
+        groups = Sums(sizes, squares, products, spreads.floors[factor])
+        _draw_each(logs, spreads.sds[factor], groups, tuning, rng)
         sd = np.full((1, 1), spreads.sds[factor])
         sd = given_effects(sd, logs.reshape(len(logs), 1), np.ones(len(logs)), PRIOR_SD, rng)
-        spreads.sds[factor] = _draw_all(logs, sd[0, 0], sizes, squares, products, rng)
+        spreads.sds[factor] = _draw_all(logs, sd[0, 0], groups, rng)
 
         ratios = before
         for g in range(len(logs)):
@@ -135,21 +152,15 @@ def beyond_terms(spreads: Spreads, found: Array, of_rows: Array) -> None:
 
 
 @jit
-def _draw_each(
-    logs: Array,
-    sd: float,
-    sizes: Array,
-    squares: Array,
-    products: Array,
-    tuning: bool,
-    rng: np.random.Generator,
-) -> None:
+def _draw_each(logs: Array, sd: float, sums: Sums, tuning: bool, rng: np.random.Generator) -> None:
+    """By Newton's step plus noise."""
     for g in range(len(logs)):
-        sums, here = (sizes[g], squares[g], products[g]), logs[g]
-        information, luck = 2 * sizes[g] + 1 / sd**2, rng.standard_normal()
-        height, slope = _log_likelihood(here, *sums)
+        here, luck, size = logs[g], rng.standard_normal(), sums.sizes[g]
+        of_wall = STEEPNESS * max(size - sums.squares[g] / sums.floor**2, 0)
+        information = 2 * size + of_wall + 1 / sd**2
+        height, slope = _log_likelihood(here, sums, g)
         there = here + _newton(slope - here / sd**2, information) + luck / math.sqrt(information)
-        new_height, slope = _log_likelihood(there, *sums)
+        new_height, slope = _log_likelihood(there, sums, g)
         back = here - there - _newton(slope - there / sd**2, information)
         gain = new_height - height + (here**2 - there**2) / (2 * sd**2)
         log_ratio = gain + (luck**2 - back**2 * information) / 2
@@ -158,21 +169,20 @@ def _draw_each(
 
 
 @jit
-def _draw_all(
-    logs: Array, sd: float, sizes: Array, squares: Array, products: Array, rng: np.random.Generator
-) -> float:
+def _draw_all(logs: Array, sd: float, sums: Sums, rng: np.random.Generator) -> float:
     """A new SD, given the logs over it. They are scaled with it."""
-    information, height, slope = (sd / PRIOR_SD) ** 2, 0.0, -((sd / PRIOR_SD) ** 2)
+    of_prior = (sd / PRIOR_SD) ** 2
+    information, height, slope = of_prior, 0.0, -of_prior
     for g in range(len(logs)):
-        own_height, own_slope = _log_likelihood(logs[g], sizes[g], squares[g], products[g])
-        information += 2 * sizes[g] * logs[g] ** 2
+        own_height, own_slope = _log_likelihood(logs[g], sums, g)
+        information += 2 * sums.sizes[g] * logs[g] ** 2
         height, slope = height + own_height, slope + own_slope * logs[g]
     luck = rng.standard_normal()
     ratio = 1 + slope / information + luck / math.sqrt(information)
 
-    gain, slope = (1 - ratio**2) * (sd / PRIOR_SD) ** 2 / 2 - height, -ratio * (sd / PRIOR_SD) ** 2
+    gain, slope = (1 - ratio**2) * of_prior / 2 - height, -ratio * of_prior
     for g in range(len(logs)):
-        own_height, own_slope = _log_likelihood(ratio * logs[g], sizes[g], squares[g], products[g])
+        own_height, own_slope = _log_likelihood(ratio * logs[g], sums, g)
         gain, slope = gain + own_height, slope + own_slope * logs[g]
     back = 1 - ratio - slope / information
     if not gain + (luck**2 - back**2 * information) / 2 > -rng.standard_exponential():
@@ -183,13 +193,12 @@ def _draw_all(
 
 
 @lean
-def _log_likelihood(
-    log: float, size: float, squares: float, products: float
-) -> tuple[float, float]:
-    """Of one group's log spread, and its derivative."""
-    narrowing = math.exp(-log)
-    square, product = squares * narrowing**2, products * narrowing
-    return product - square / 2 - size * log, square - product - size
+def _log_likelihood(log: float, sums: Sums, g: int) -> tuple[float, float]:
+    """Of one group's log spread, with the wall; and its derivative."""
+    narrowing, size = math.exp(-log), sums.sizes[g]
+    square, product = sums.squares[g] * narrowing**2, sums.products[g] * narrowing
+    wall = size * (sums.floor * narrowing) ** STEEPNESS
+    return product - square / 2 - size * log - wall / STEEPNESS, square - product - size + wall
 
 
 @lean

@@ -36,6 +36,7 @@ def _settle(chain: Chain, rng: np.random.Generator, report: Callable[[], None]) 
     for _ in range(ROUNDS):
         report()
         chain.noise.tune(chain.errors)
+        chain.spreads.tune()
         if not chain.noise.unit > EXACT * chain.model.scale:
             raise ValueError(
                 "The terms and the group effects fit most responses exactly, so there is no spread "

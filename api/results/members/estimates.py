@@ -213,7 +213,7 @@ class Estimates:
             columns = self._interval(draws.mean(axis=0), draws.std(axis=0, ddof=1), critical)
             return pd.DataFrame(columns, index)
         index = index[index.isin(["Intercept"], level="term")].remove_unused_levels()
-        return pd.DataFrame(self._effects.spread_columns(critical), index)
+        return pd.DataFrame(self._effects.spreads.columns(self._effects.fitted, critical), index)
 
     @cached_property
     def _frame(self) -> Gaussian:

@@ -157,7 +157,7 @@ class Figures(Predictions):
         >>> figure = fit.plot_effects()
         """
         shifts = self.effects(prob)
-        has_spreads = self._effects and self._effects.spreads and self._effects.fitted.with_spreads
+        has_spreads = self._effects and self._effects.spreads.vary
         return in_order(
             shifts, self.effects(prob, kind="spread") if has_spreads else None, prob, ax
         )

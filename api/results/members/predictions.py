@@ -57,9 +57,9 @@ class Predictions(Estimates):
         latent : bool
             For a censored fit, give the quantile before censoring instead of the observed one.
         effects : bool
-            Add the effects of each row's groups. A group that the fit never saw has none, and the
-            spread between groups is then part of its `se`. False gives a typical group, whose
-            effects are zero, and needs no column of groups.
+            Use the shifts and spreads of each row's groups. A group that the fit never saw is
+            typical, and the differences between groups are then part of its `se`. False gives a
+            typical group, and needs no column of groups.
         scale : "formula" or "response"
             "response" undoes a monotone transform such as `np.log(y)`, exactly.
             If it falls, as `I(1 / y)` does, a fitted level tau becomes the level 1 - tau.

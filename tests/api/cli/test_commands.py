@@ -147,10 +147,13 @@ def test_group_effects(spelling, capsys):
     data.to_csv("groups.csv", index=False)
     data[["x"]].to_csv("typical.csv", index=False)
     fit = fitted(pmq.ALD, "y~x+(x|g)|h", data)
-    assert run("fit groups.csv y~x+(x|g)|h --seed 1 --effects e.csv --save f.nc") == 0
+    assert (
+        run("fit groups.csv y~x+(x|g)|h --seed 1 --effects e.csv --spreads s.csv --save f.nc") == 0
+    )
     assert capsys.readouterr().out.strip() == repr(fit)
     written = pd.read_csv("e.csv")
     np.testing.assert_allclose(written["estimate"], fit.effects()["estimate"])
+    np.testing.assert_allclose(pd.read_csv("s.csv")["lower"], fit.effects(kind="spread")["lower"])
     assert not written["group"].str.startswith("=").any()
     for command, options in [("groups.csv", {}), ("typical.csv --no-effects", {"effects": False})]:
         assert run(f"predict f.nc {command} --output p.csv") == 0
@@ -158,6 +161,14 @@ def test_group_effects(spelling, capsys):
     assert run("predict f.nc typical.csv") == 1
     assert "--no-effects" in capsys.readouterr().err
     assert run("fit groups.csv y~x --effects e.csv") == 1
+
+
+def test_the_bootstrap(capsys):
+    assert run("fit data.csv y~x --seed 1 --prob 0.8 --bootstrap 9 --bootstrap-output b.csv") == 0
+    assert "From 9 refits to resampled rows, with 80% intervals" in capsys.readouterr().out
+    expected = pmq.ALD("y~x", DATA).bootstrap(9, prob=0.8, random_seed=1)
+    np.testing.assert_allclose(pd.read_csv("b.csv", index_col=[0, 1]), expected)
+    assert run("fit data.csv y~x --bootstrap-output b.csv") == 1
 
 
 @pytest.mark.parametrize(
