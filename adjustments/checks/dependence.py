@@ -52,13 +52,21 @@ def failed_refits(errors: Sequence[str], replications: int) -> list[str]:
 
 
 def autocorrelated(problem: Problem, beta: Array, period: Array, dated_by: str) -> list[str]:
-    """Whether the scores at the estimate (L, p) run in spells, in rows taken to be independent."""
+    """Whether the scores at the estimate (L, p) run in spells, beyond what groups allow for."""
     basis, gamma = problem.basis, beta @ problem.basis.to_gamma.T
     counted = counted_rows(problem, gamma)
-    sums = sums_by(period, lambda rows: row_scores(problem, gamma, counted, rows))
-    sway = (sums - sums.mean(axis=0)).reshape(len(sums), *beta.shape) @ basis.to_beta.T
-    sway /= np.linalg.norm(sway, axis=0).clip(1e-300)
+
+    def sways(codes: Array) -> Array:
+        sums = sums_by(codes, lambda rows: row_scores(problem, gamma, counted, rows))
+        return (sums - sums.mean(axis=0)).reshape(len(sums), *beta.shape) @ basis.to_beta.T
+
+    sway = sways(period)
     products = sway[1:] * sway[:-1]
+    for cluster in problem.allowed_dependence.clusters if problem.allowed_dependence else ():
+        keys, cell = np.unique(cluster * (len(sway) + 1) + period, return_inverse=True)
+        own, first = sways(cell), np.flatnonzero(np.diff(keys) == 1)
+        np.subtract.at(products, keys[first] % (len(sway) + 1), own[first] * own[first + 1])
+    products /= np.sum(sway**2, axis=0).clip(1e-300)
     correlation = products.sum(axis=0)
     plain = correlation > np.maximum(PLAIN_CORRELATION, PLAIN_Z * np.linalg.norm(products, axis=0))
     if not plain.any():

@@ -26,7 +26,7 @@ LONG_PANEL = 30  # Rows in a group. A lag's slope is biased by about one over th
 CHANCE = 1e-3  # Of a needless warning, from each test.
 MATERIAL = 0.75  # A bias, in standard errors. A 90% interval then covers about 81%.
 PLAIN_RATIO = 2  # Of variances. A 90% interval then covers about 75%.
-LOOSE = 1e-4  # On the precision of pooled effects. It leaves them all but free.
+LOOSE = 1e-4  # Times the precision of pooled shifts, or of a row. It leaves them all but free.
 WILD = 4  # In SDs of an error.
 PLAIN_BIAS = 2  # In standard errors, which allow for one.
 
@@ -93,8 +93,9 @@ def _related(completion: Completion, se: Array) -> list[str]:
 
     (estimate, variance), plain = slopes(completion.priors), -ndtri(CHANCE / 2 / varies.sum())
     for k in pooled:
-        priors = list(completion.priors)
-        priors[k] = priors[k] - (1 - LOOSE) * np.outer(priors[k][0], priors[k][0]) / priors[k][0, 0]
+        priors, shift = list(completion.priors), completion.priors[k][0]
+        left = LOOSE * min(precision.mean() / shift[0], 1)
+        priors[k] = priors[k] - (1 - left) * np.outer(shift, shift) / shift[0]
         within, wider = slopes(priors)
         gap = np.abs(within - estimate)
         found = (gap**2 > plain**2 * (wider - variance)) & (gap > MATERIAL * se.min(axis=0)[varies])

@@ -82,11 +82,9 @@ def bootstrap(setup: path.Setup, replications: int, prob: float, random_seed: An
 def _fit(setup: path.Setup, draws: int, rng: np.random.Generator) -> Refit:
     method, layout = setup.method, Layout.of(setup.problem)
     size = max(math.prod(setup.posterior.likelihood.shape), len(layout.index))
-    plan = Plan(
-        CHAINS, max(draws, 2 * size), method.efficiency, work=setup.posterior.likelihood.work
-    )
+    plan = Plan(CHAINS, max(draws, size), method.efficiency, work=setup.posterior.likelihood.work)
 
-    def sample(setup: path.Setup) -> path.Result:
+    def sample(setup: path.Setup, plan: Plan) -> path.Result:
         samplers = method.samplers(setup.posterior).automatic
         found = path.draw(setup.posterior, samplers, plan, rng, shown=False)
         calibrated = method.calibrated(found.sampled.groups, found.posterior, as_built=True)

@@ -168,7 +168,7 @@ def _predict(
     draws = max(DRAWS, math.prod(setup.posterior.likelihood.shape), math.prod(table.rows.shape))
     plan = Plan(CHAINS, draws, method.efficiency)
 
-    def sample(setup: path.Setup) -> path.Result:
+    def sample(setup: path.Setup, plan: Plan) -> path.Result:
         samplers = method.samplers(setup.posterior).automatic
         sampled = path.draw(setup.posterior, samplers, plan, rng, shown=False).sampled
         return path.Result(*sampled, lines={}, warnings=[])

@@ -5,7 +5,6 @@ rows in groups -> impute -> completed rows -> the method's result -> pool -> res
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -15,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_quantile.adjustments.checks import groups as checks
-from pymc_quantile.adjustments.checks.convergence import not_converged
+from pymc_quantile.adjustments.checks.convergence import Diagnostics, not_converged
 from pymc_quantile.adjustments.pooling.completion import Newton
 from pymc_quantile.adjustments.pooling.design_effect import DesignEffect
 from pymc_quantile.adjustments.pooling.prior import with_pooled_smoothness, with_prior
@@ -26,7 +25,6 @@ from pymc_quantile.engine.data.identification import with_group_means
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.gaussian import Gaussian, matrix_power
 from pymc_quantile.engine.groups.membership import Membership
-from pymc_quantile.engine.limits import require_fitting_draws
 from pymc_quantile.engine.progress import progress
 from pymc_quantile.engine.reduction.source import InMemory
 from pymc_quantile.engine.stack import Groups
@@ -45,7 +43,7 @@ from pymc_quantile.stages.table import InMemoryTable
 
 
 class Imputed(NamedTuple):
-    completed: Setup  # On a few copies of the rows less their effects, and with a flat prior.
+    completed: Setup  # On a few copies of the rows less their groups, and with a flat prior.
     newton: Newton
     design_effect: DesignEffect | None
     imputations: Imputations
@@ -54,17 +52,25 @@ class Imputed(NamedTuple):
 
 
 def around(
-    sample: Callable[[Setup], Result],
+    sample: Callable[[Setup, Plan], Result],
     setup: Setup,
     plan: Plan,
     rng: np.random.Generator,
     shown: bool,
 ) -> Result:
-    """`sample(setup)`; or if the rows have group effects, the same by way of imputing those."""
+    """`sample(setup, plan)`; or if the rows have group effects, that by way of imputing those."""
     if setup.grouped is None:
-        return sample(setup)
+        return sample(setup, plan)
     imputed = impute(setup, plan, rng, shown)
-    return pool(setup, imputed, sample(imputed.completed), rng)
+    # The group means add coefficients, whose covariance may take more draws than were asked for.
+    needed = 2 * imputed.newton.start.size // plan.chains + 1
+    within = sample(imputed.completed, replace(plan, draws=max(plan.draws, needed)))
+    found = pool(setup, imputed, within, rng)
+    asked = {"draw": slice(plan.draws)}
+    groups = {name: own.isel(asked, missing_dims="ignore") for name, own in found.groups.items()}
+    ess, r_hat, _, pareto_k = found.diagnostics
+    diagnostics = Diagnostics(ess.clip(max=plan.total), r_hat, plan.total, pareto_k)
+    return found._replace(groups=groups, diagnostics=diagnostics)
 
 
 def impute(setup: Setup, plan: Plan, rng: np.random.Generator, shown: bool) -> Imputed:
@@ -74,7 +80,6 @@ def impute(setup: Setup, plan: Plan, rng: np.random.Generator, shown: bool) -> I
     in_order = rows.take(np.argsort(largest.codes, kind="stable"))  # A pass then stays in cache.
     in_order = replace(in_order, smooths=rows.smooths and rows.smooths.unpenalised())
     with_means, means = with_group_means(in_order)
-    require_fitting_draws(plan.total, math.prod(with_means.shape))
     with progress(1, shown) as report:
         imputer = Imputer(in_order, with_means, rng, partial(report, 0))
         stacked = imputer.completion.stacked()
@@ -94,15 +99,11 @@ def pool(setup: Setup, imputed: Imputed, within: Result, rng: np.random.Generato
     completion, found = imputed.newton.completion, imputed.imputations
     basis, estimates = completion.rows.basis, found.estimates
     to_beta, given = basis.to_beta[: completion.terms], beta_of(within.groups) @ basis.to_gamma.T
-    imputation, bias = (
-        found.spread_over(len(given)),
-        estimates.bias(given, completion.effects_per_row),
-    )
+    imputation = found.spread_over(len(given))
+    bias = estimates.bias(given, completion.effects_per_row)
     scaled = estimates.mean - found.draws.lines[:, 0].mean(axis=0)
-    errors = np.concatenate(
-        [[bounded(bias, given)], sampling_errors(completion, scaled, found.spread_variances)]
-    )
-    plain = estimates.pooled(given, imputation, errors)
+    luck = sampling_errors(completion, scaled, found.spread_variances)
+    plain = estimates.pooled(given, imputation, np.concatenate([[bounded(bias, given)], luck]))
     flat = imputed.design_effect.applied(plain) if imputed.design_effect else plain
 
     rows, correlation = with_pooled_smoothness(setup.problem, flat @ to_beta.T)
@@ -118,15 +119,13 @@ def pool(setup: Setup, imputed: Imputed, within: Result, rng: np.random.Generato
     warnings = within.warnings + not_converged(diagnostics, "imputation", "Ask for more draws=.")
     warnings += checks.of_imputations(imputed.newton, bias @ to_beta.T, se)
     groups = _groups(within.groups, gamma @ to_beta.T, effects.fitted, sds[imputation])
-    return Result(
-        groups, diagnostics, within.sampler, _lines(rows, effects, sds), warnings, effects
-    )
+    lines = _lines(rows, effects, sds)
+    return Result(groups, diagnostics, within.sampler, lines, warnings, effects)
 
 
 def _lines(rows: Problem, effects: Effects, sds: Array) -> dict[str, str]:
-    lines = describe_groups(
-        effects.fitted, sds.mean(axis=0), effects.spreads.variations(effects.fitted)
-    )
+    variations = effects.spreads.variations(effects.fitted)
+    lines = describe_groups(effects.fitted, sds.mean(axis=0), variations)
     if rows.smooths:
         lines |= describe_smooths(rows.smooths)
     lines["Intervals"] = f"pooled over {len(sds):,} imputations of the group effects"
@@ -171,13 +170,16 @@ def _effects(
             some[:] = to_units @ some
         roots.append(to_units @ matrix_power(covariance.mean(axis=0), 0.5))
         sds.append(np.sqrt((to_units @ covariance * to_units).sum(axis=2)))
-    basis, (location, width) = completion.rows.basis, np.moveaxis(found.draws.lines, 1, 0)
+    beta, spreads = after @ completion.rows.basis.to_beta.T, _spreads(imputed, moves)
+    return Effects(draws, beta, roots, _membership(rows), spreads), np.hstack(sds)
+
+
+def _spreads(imputed: Imputed, moves: Array) -> Spreads:
+    """Their centre follows the `moves` (J, p) of gamma."""
+    completion, draws = imputed.newton.completion, imputed.imputations.draws
+    basis, (location, width) = completion.rows.basis, np.moveaxis(draws.lines, 1, 0)
     widening = width @ basis.to_beta[completion.terms :].T / (width @ basis.Z.mean(axis=1))[:, None]
-    location = (location + moves) @ basis.to_beta.T
-    spreads = Spreads(found.draws.spreads, location, imputed.means, widening)
-    return Effects(draws, after @ basis.to_beta.T, roots, _membership(rows), spreads), np.hstack(
-        sds
-    )
+    return Spreads(draws.spreads, (location + moves) @ basis.to_beta.T, imputed.means, widening)
 
 
 def _groups(within: Groups, beta: Array, membership: Membership, sds: Array) -> Groups:

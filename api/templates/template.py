@@ -122,7 +122,7 @@ class Template:
             )
 
         with serial_blas():
-            sample = partial(self._sample, chosen=chosen, plan=plan, rng=rng, shown=shown)
+            sample = partial(self._sample, chosen=chosen, rng=rng, shown=shown)
             result = groups.around(sample, setup, plan, rng, shown)
             fit = path.finish(setup, result, as_built=not self._changed)
         warn(fit._report.warnings)
@@ -199,8 +199,8 @@ class Template:
     def _sample(
         self,
         setup: path.Setup,
-        chosen: Sampler | None,
         plan: Plan,
+        chosen: Sampler | None,
         rng: np.random.Generator,
         shown: bool,
     ) -> path.Result:

@@ -107,9 +107,12 @@ class Run:
             self.total_gamma = self.total_gamma + gamma.sum(axis=0)
             self.total_effects += sweeps.expected.sum(axis=0)
             self.total_spreads += sweeps.spreads.sum(axis=0)
-            for found in zip(sweeps.effects, sweeps.spreads, sweeps.lines[:, :2], strict=True):
-                for store, draw in zip(kept, found, strict=True) if self.count in keep else ():
-                    store[keep.index(self.count)] = draw
+            for effects, spreads, lines in zip(
+                sweeps.effects, sweeps.spreads, sweeps.lines, strict=True
+            ):
+                if self.count in keep:
+                    j = keep.index(self.count)
+                    kept.effects[j], kept.spreads[j], kept.lines[j] = effects, spreads, lines[:2]
                 self.count += 1
 
     @property
