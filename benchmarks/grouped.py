@@ -4,13 +4,11 @@
     python benchmarks/grouped.py --without STEP [PATTERN]
 
 "usual" is the asymmetric Laplace with normal or flat effects and a sampled sigma, unadjusted.
-`--without` switches off one step of the method, by reaching into private modules.
+`--without` switches off one step of the method.
 """
 
 import re
-from contextlib import nullcontext
 from functools import partial
-from unittest.mock import patch
 
 import numpy as np
 
@@ -20,21 +18,10 @@ from grouped_designs import CASES, TAU
 from pymc_quantile.engine.groups.equations import equations_of, right_side, solve
 from pymc_quantile.engine.groups.sparse import Sparse
 from replications import caught_warnings, heading, row, span
+from switches import SWITCHES, switched_off
 
 DRAWS = 250  # In each chain. Fewer than the default, which only adds Monte Carlo error.
 BURN_IN, KEPT = 100, 400
-SWITCHES = {  # What to replace, and with what.
-    "means": ("engine.data.identification.group_means", lambda m, *_: (np.zeros((m.size, 0)), [])),
-    "product": ("samplers.effects.spreads.Spreads.separate", lambda *_: None),
-    "surplus": ("adjustments.pooling.rubin.LEAST_SHARE", 1),
-    "bias": ("adjustments.pooling.rubin.BIAS_PER_EFFECT", 0),
-    "luck": ("stages.groups.sampling_errors", lambda _, scaled, __: 0 * scaled[None]),
-    "clusters": ("engine.groups.membership.LEAST_CLUSTERS", np.inf),
-    "leverage": (
-        "adjustments.pooling.design_effect._unshrunk",
-        lambda influence, nested, *_: partial(influence.of_all, nested),
-    ),
-}
 
 
 def usual(template: pmq.ALD, rng: np.random.Generator) -> np.ndarray:
@@ -77,9 +64,7 @@ def replicate(name: str, model: str, without: str | None, seed: int) -> np.ndarr
     """For each coefficient with a known truth: covered, error, standard error, and warned."""
     (formula, draw, options), rng = CASES[name], np.random.default_rng(seed)
     data, truth = draw(rng)
-    target, replacement = SWITCHES.get(without, ("", None))
-    switch = patch(f"pymc_quantile.{target}", replacement) if without else nullcontext()
-    with switch, caught_warnings() as caught:
+    with switched_off(without), caught_warnings() as caught:
         template = getattr(pmq, model, pmq.ALD)(formula, data, TAU, **options)
         if model == "usual":
             estimate, se, lower, upper = usual(template, rng)

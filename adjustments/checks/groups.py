@@ -7,6 +7,7 @@ from scipy.special import chdtri, ndtri
 
 from pymc_quantile.adjustments.pooling.completion import Completion, Newton
 from pymc_quantile.adjustments.pooling.design_effect import DesignEffect
+from pymc_quantile.adjustments.pooling.rubin import Estimates
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import standardised
 from pymc_quantile.engine.data.dependence import Dependence
@@ -40,14 +41,14 @@ def of_rows(rows: Problem, formula: Formula) -> list[str]:
     return messages + _lagged_response(formula, rows.membership.factors)
 
 
-def of_imputations(newton: Newton, bias: Array, se: Array) -> list[str]:
+def of_imputations(newton: Newton, estimates: Estimates, bias: Array, se: Array) -> list[str]:
     """The first fault of the model that they show, and any dependence that was left out.
 
     The estimates have these errors, and perhaps this bias. Shapes (L, p).
     """
     completion = newton.completion
     first = _ties(completion) or _related(completion, se) or _misfit(completion.rows, bias, se)
-    return first + _other_ways(newton, se)
+    return first + _other_ways(newton, estimates, se)
 
 
 def _ties(completion: Completion) -> list[str]:
@@ -111,7 +112,7 @@ def _related(completion: Completion, se: Array) -> list[str]:
     return []
 
 
-def _other_ways(newton: Newton, se: Array) -> list[str]:
+def _other_ways(newton: Newton, estimates: Estimates, se: Array) -> list[str]:
     """Whether rows are plainly dependent in a factor that the default clusters leave out.
 
     Clustering by it would then multiply the squares of the fit's `se` (L, p).
@@ -121,7 +122,7 @@ def _other_ways(newton: Newton, se: Array) -> list[str]:
     used, others = completion.membership.clustering(rows.weights[0])
     for factor in [] if rows.dependence else others:
         way = Dependence.within([factor])
-        ratio = 1 + DesignEffect.of(newton, way).added(to_beta) / se**2
+        ratio = 1 + DesignEffect.of(newton, way, estimates).added(to_beta) / se**2
         if ratio.max() > max(chdtri(way.df, CHANCE / se.size) / way.df, PLAIN_RATIO):
             return [
                 f"The rows are dependent within the groups of {factor.name!r} too, which would "

@@ -2,8 +2,8 @@
 
 Clustering each completed table would not do. The effects were drawn given slopes whose own
 uncertainty was understated, and that passes into every table alike. So each row's influence on the
-pooled estimate is written out, by way of both the quantile fit and those slopes. The covariance of
-its sum with the dependence, less that without, is added to the draws' own.
+pooled estimate is written out, by way of the quantile fit, those slopes, and the line w(x) of the
+spread. Its sum's covariance with the dependence, less that without, is added to the draws' own.
 
 References
 ----------
@@ -23,6 +23,7 @@ from scipy.linalg import block_diag
 from scipy.special import ndtri, stdtrit
 
 from pymc_quantile.adjustments.pooling.completion import Newton
+from pymc_quantile.adjustments.pooling.rubin import Estimates
 from pymc_quantile.engine.arrays import Array, row_blocks
 from pymc_quantile.engine.data.dependence import Contributions, Dependence, at_least, sums_by
 from pymc_quantile.engine.gaussian import matrix_power
@@ -30,6 +31,7 @@ from pymc_quantile.engine.groups.membership import lies_within
 from pymc_quantile.engine.loss import psi
 
 HUBER = 1.5  # In SDs of an error. The mixture lets a row beyond it pull little harder.
+WIDEST = 2.5  # In SDs of an error. A row beyond it says little more of the spread.
 COPIES = 4  # Completed tables to average over.
 
 
@@ -42,6 +44,8 @@ class Influence(NamedTuple):
     shifts: list[Array]  # (n,): each factor's effect
     to_slopes: Array  # (p, n): the influence of a unit of either on the imputation's slopes
     to_fit: Array  # (p, p): times the row's z, weight and precision, that on the completed table's
+    of_width: Array  # (n,): the log likelihood's derivative in the row's w(x)
+    feedback: Array  # (L, p, p): times that and the row's z, the influence by way of w
 
     def of_errors(self, some: slice) -> Array:
         """The quantile fit's own, less its linear part, which the slopes' replaces."""
@@ -50,7 +54,8 @@ class Influence(NamedTuple):
         Z, weights = rows.basis.Z[:, some], rows.weights[0, some]
         scores = psi(y - gamma @ Z, rows.tau[:, None]) * weights
         linear = self.to_slopes[:, some] - self.to_fit @ Z * weights * completion.precision[some]
-        return (bread @ Z * scores[:, None] + linear * self.errors[some]).reshape(-1, len(y)).T
+        found = bread @ Z * scores[:, None] + self.feedback @ (Z * self.of_width[some])
+        return (found + linear * self.errors[some]).reshape(-1, len(y)).T
 
     def of_effects(self, factor: int, some: slice) -> Array:
         found = self.to_slopes[:, some] * self.shifts[factor][some]
@@ -66,9 +71,13 @@ class DesignEffect(NamedTuple):
     df: int
 
     @classmethod
-    def of(cls, newton: Newton, dependence: Dependence) -> DesignEffect:
-        found = [_excess(each, dependence) for each in islice(_influences(newton), COPIES)]
-        return cls(np.mean(found, axis=0), dependence.df)
+    def of(
+        cls, newton: Newton, dependence: Dependence, estimates: Estimates, copies: int = COPIES
+    ) -> DesignEffect:
+        influences = islice(_influences(newton, estimates), copies)
+        return cls(
+            np.mean([_excess(each, dependence) for each in influences], axis=0), dependence.df
+        )
 
     def added(self, to_beta: Array) -> Array:
         """About what it adds to each beta's variance. Shape (L, p)."""
@@ -89,7 +98,7 @@ class DesignEffect(NamedTuple):
         return gamma.mean(axis=0) + (deviations @ stretch.T).reshape(gamma.shape)
 
 
-def _influences(newton: Newton) -> Iterator[Influence]:
+def _influences(newton: Newton, estimates: Estimates) -> Iterator[Influence]:
     completion = newton.completion
     rows, membership, precision = completion.rows, completion.membership, completion.precision
     basis, terms, weights = rows.basis, completion.terms, rows.weights[0] * precision
@@ -101,12 +110,23 @@ def _influences(newton: Newton) -> Iterator[Influence]:
     density = rows.weights[0] * np.sqrt(precision)
     response = np.linalg.solve(basis.gram(density * completion.spreads), basis.gram(density))
     to_fit = response @ np.linalg.inv(basis.gram(weights))
+
+    width = 1 / (np.sqrt(precision) * completion.spreads)
+    width *= np.mean(estimates.width @ basis.Z.mean(axis=1)) / width.mean()
+    counts = rows.weights[0] * rows.weights[0].sum() / (rows.weights[0] @ rows.weights[0])
     for effects, y in zip(completion.copies, completion.copied, strict=True):
-        bounded = completion.scaled_errors(y).clip(-HUBER, HUBER)
+        bounded = (scaled := completion.scaled_errors(y)).clip(-HUBER, HUBER)
         errors = (bounded - bounded.mean()) / np.mean(np.abs(bounded) < HUBER) / np.sqrt(precision)
         parts = zip(membership.factors, membership.by_factor(effects), strict=True)
         shifts = [(factor.values * own[factor.codes]).sum(axis=1) for factor, own in parts]
-        yield Influence(newton, y, errors, shifts, to_slopes, to_fit)
+        of_width = counts * _score_of_scale(scaled) / width
+        yield Influence(newton, y, errors, shifts, to_slopes, to_fit, of_width, estimates.feedback)
+
+
+def _score_of_scale(errors: Array) -> Array:
+    """The log likelihood's derivative in a log scale, as far as bounded squares predict it."""
+    squares = errors.clip(-WIDEST, WIDEST) ** 2
+    return (squares - squares.mean()) * 2 * np.mean(squares * (squares < WIDEST**2)) / squares.var()
 
 
 def _excess(influence: Influence, dependence: Dependence) -> Array:

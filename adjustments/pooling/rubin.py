@@ -31,6 +31,7 @@ class Estimates(NamedTuple):
     """Gamma under each imputation. Shapes (chain, M, L, p)."""
 
     gap: Array  # (L, p): to the estimate, from a fit to new errors from the model
+    width: Array  # (chain, M, p): the line w(x) of the completed errors' spread
     fitted: Array
     steady: Array  # With the expected shift in place of the drawn one. Its mean is the same.
     modelled: Array  # The quantiles of the imputation's own model.
@@ -38,6 +39,17 @@ class Estimates(NamedTuple):
     @property
     def mean(self) -> Array:
         return self.steady.mean(axis=(0, 1))
+
+    @property
+    def feedback(self) -> Array:
+        """The posterior covariance of gamma with the width, by which a row's score moves it.
+
+        A shift lies nearest to its group's narrow rows, which makes those seem narrower still.
+        Where the errors are trends, that can double a difference in spread. Shape (L, p, p).
+        """
+        width = _deviations(self.width)
+        found = _deviations(self.steady).T @ width / len(width)
+        return found.reshape(*self.gap.shape, -1)
 
     def bias(self, within: Array, effects_per_row: float) -> Array:
         """How far a wrong model may have drawn gamma toward itself. Shape (L, p).

@@ -18,7 +18,7 @@ from pymc_quantile.adjustments.checks.convergence import Diagnostics, not_conver
 from pymc_quantile.adjustments.pooling.completion import Newton
 from pymc_quantile.adjustments.pooling.design_effect import DesignEffect
 from pymc_quantile.adjustments.pooling.prior import with_pooled_smoothness, with_prior
-from pymc_quantile.adjustments.pooling.rubin import bounded
+from pymc_quantile.adjustments.pooling.rubin import Estimates, bounded
 from pymc_quantile.adjustments.pooling.spreads import sampling_errors
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.identification import with_group_means
@@ -45,7 +45,6 @@ from pymc_quantile.stages.table import InMemoryTable
 class Imputed(NamedTuple):
     completed: Setup  # On a few copies of the rows less their groups, and with a flat prior.
     newton: Newton
-    design_effect: DesignEffect | None
     imputations: Imputations
     to_units: list[Array]  # (q, q): from the completion's effects to the data's, for each factor
     means: Array  # (K, m): the terms' means in absorbed groups, which the completed rows have too
@@ -86,12 +85,16 @@ def impute(setup: Setup, plan: Plan, rng: np.random.Generator, shown: bool) -> I
         completed = path.Rows(InMemory(stacked), stacked, None)
         posterior = path.posterior_of(method, path.reduce(method, completed))
         newton = Newton.of(imputer.completion, posterior.likelihood.problem)
-        dependence = with_means.allowed_dependence
-        design_effect = DesignEffect.of(newton, dependence) if dependence else None
-        excess = design_effect.added(with_means.basis.to_beta) if design_effect else 0.0
-        imputations = imputer.run(newton, plan, excess)
+        imputations = imputer.run(newton, plan, partial(_rough_excess, newton))
     on_copies = Setup(method, setup.table, completed, posterior)
-    return Imputed(on_copies, newton, design_effect, imputations, imputer.to_units, means)
+    return Imputed(on_copies, newton, imputations, imputer.to_units, means)
+
+
+def _rough_excess(newton: Newton, estimates: Estimates) -> Array | float:
+    rows = newton.completion.rows
+    if not (dependence := rows.allowed_dependence):
+        return 0.0
+    return DesignEffect.of(newton, dependence, estimates, copies=1).added(rows.basis.to_beta)
 
 
 def pool(setup: Setup, imputed: Imputed, within: Result, rng: np.random.Generator) -> Result:
@@ -104,7 +107,9 @@ def pool(setup: Setup, imputed: Imputed, within: Result, rng: np.random.Generato
     scaled = estimates.mean - found.draws.lines[:, 0].mean(axis=0)
     luck = sampling_errors(completion, scaled, found.spread_variances)
     plain = estimates.pooled(given, imputation, np.concatenate([[bounded(bias, given)], luck]))
-    flat = imputed.design_effect.applied(plain) if imputed.design_effect else plain
+    flat = plain
+    if dependence := completion.rows.allowed_dependence:
+        flat = DesignEffect.of(imputed.newton, dependence, estimates).applied(plain)
 
     rows, correlation = with_pooled_smoothness(setup.problem, flat @ to_beta.T)
     prior = apply_priors(setup.method.priors, rows, correlation).penalty
@@ -117,7 +122,7 @@ def pool(setup: Setup, imputed: Imputed, within: Result, rng: np.random.Generato
     ess, r_hat = estimates.diagnostics(to_beta, se**2)
     diagnostics = within.diagnostics._replace(ess=ess.clip(max=len(given)), r_hat=r_hat)
     warnings = within.warnings + not_converged(diagnostics, "imputation", "Ask for more draws=.")
-    warnings += checks.of_imputations(imputed.newton, bias @ to_beta.T, se)
+    warnings += checks.of_imputations(imputed.newton, estimates, bias @ to_beta.T, se)
     groups = _groups(within.groups, gamma @ to_beta.T, effects.fitted, sds[imputation])
     lines = _lines(rows, effects, sds)
     return Result(groups, diagnostics, within.sampler, lines, warnings, effects)

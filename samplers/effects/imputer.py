@@ -70,6 +70,7 @@ class Run:
         self.total_gamma: Array | float = 0.0
         self.gamma: list[Array] = []  # (3, block, L, p): the parts of `Estimates`
         self.gaps: list[Array] = []
+        self.widths: list[Array] = []
         self.covariances: list[list[Array]] = []
         self.spread_sds: list[Array] = []
 
@@ -103,6 +104,7 @@ class Run:
             renewed = completion.responses(sweeps.effects[::RENEWAL], sweeps.renewed)
             self.gaps.append(gamma[::RENEWAL] - newton.step(renewed, centre))
             self.covariances.append(self._covariances(sweeps))
+            self.widths.append(sweeps.lines[:, 1])
             self.spread_sds.append(sweeps.spread_sds)
             self.total_gamma = self.total_gamma + gamma.sum(axis=0)
             self.total_effects += sweeps.expected.sum(axis=0)
@@ -169,10 +171,12 @@ class Imputer:
         tuned = precision, to_gamma, self.runs[0].priors
         self.completion = Completion(rows, terms, membership, *tuned, copies, removed, spreads)
 
-    def run(self, newton: Newton, plan: Plan, excess: Array | float) -> Imputations:
+    def run(
+        self, newton: Newton, plan: Plan, excess: Callable[[Estimates], Array | float]
+    ) -> Imputations:
         """In rounds, until the ESS is reached or the budget is spent. Counts are of one chain.
 
-        Dependent rows will add an `excess` (L, p) to each beta's variance.
+        The first round shows the `excess` (L, p) that dependence adds to each beta's variance.
         """
         size, cells = self.completion.membership.size, self.completion.membership.W.nnz
         first = np.clip(FIRST_BUDGET / cells, *FIRST_SHARES) * plan.total
@@ -191,12 +195,19 @@ class Imputer:
             own = Kept(*(part[chain] for part in kept))
             self.runs[chain].extend(newton, self.median, count, keep, own)
 
+        added = None
         while True:
             in_parallel(extend, range(CHAINS))
             gamma = np.stack([np.hstack(run.gamma) for run in self.runs], axis=1)
             gap = np.concatenate([gaps for run in self.runs for gaps in run.gaps]).mean(axis=0)
-            estimates, to_beta = Estimates(gap, *gamma), self.completion.rows.basis.to_beta
-            variance = excess + estimates.rough_variance(to_beta, newton.variance)
+            estimates = Estimates(
+                gap, np.array([np.vstack(run.widths) for run in self.runs]), *gamma
+            )
+            added, to_beta = (
+                excess(estimates) if added is None else added,
+                self.completion.rows.basis.to_beta,
+            )
+            variance = added + estimates.rough_variance(to_beta, newton.variance)
             ess = estimates.diagnostics(to_beta[:terms], variance[:, :terms])[0]
             if count >= most or (shortfall := goal / ess.min()) <= 1:
                 break

@@ -54,6 +54,21 @@ def test_union_membership_shuffled_within_each_man_does_nothing(rng):
     np.testing.assert_array_less(np.abs(np.mean(found, axis=0)), 3 / 8**0.5)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pymc_quantile.QuantileWarning")
+def test_a_law_in_states_that_each_drift_does_not_change_their_spread(rng):
+    """The errors are random walks, so the rows' influence by way of the spread matters."""
+    g, t = np.indices((50, 20)).reshape(2, -1)
+    found = []
+    for seed in range(40):
+        law = 1.0 * (g % 2) * (t >= rng.integers(5, 15, 50)[g])
+        data = {"g": g, "t": t, "law": law, "y": rng.normal(size=(50, 20)).cumsum(axis=1).ravel()}
+        fit = pmq.ALD("y ~ law | g + t", data, OUTER).fit(100, random_seed=seed)
+        gap = fit.contrast({(0.9, "law"): 1, (0.1, "law"): -1})
+        found.append(gap["estimate"] / gap["se"])
+    assert 0.65 < np.std(found) < 1.35
+
+
 def test_a_spread_that_is_linear_in_a_term_is_that_terms_own_effect(rng):
     """The groups' means of x differ tenfold, and yet all have the same slopes."""
     g = np.repeat(np.arange(100), 20)

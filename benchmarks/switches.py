@@ -1,0 +1,28 @@
+"""Switches for each step of a fit with group effects. They reach into private modules."""
+
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
+from unittest.mock import patch
+
+import numpy as np
+
+SWITCHES = {  # What to replace, and with what.
+    "means": ("engine.data.identification.group_means", lambda m, *_: (np.zeros((m.size, 0)), [])),
+    "product": ("samplers.effects.spreads.Spreads.separate", lambda *_: None),
+    "surplus": ("adjustments.pooling.rubin.LEAST_SHARE", 1),
+    "bias": ("adjustments.pooling.rubin.BIAS_PER_EFFECT", 0),
+    "luck": ("stages.groups.sampling_errors", lambda _, scaled, __: 0 * scaled[None]),
+    "clusters": ("engine.groups.membership.LEAST_CLUSTERS", np.inf),
+    "feedback": ("adjustments.pooling.design_effect._score_of_scale", np.zeros_like),
+    "leverage": (
+        "adjustments.pooling.design_effect._unshrunk",
+        lambda influence, nested, *_: partial(influence.of_all, nested),
+    ),
+}
+
+
+def switched_off(step: str | None) -> AbstractContextManager:
+    if step is None:
+        return nullcontext()
+    target, replacement = SWITCHES[step]
+    return patch(f"pymc_quantile.{target}", replacement)
