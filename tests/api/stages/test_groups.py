@@ -29,7 +29,8 @@ def test_tail_slopes_are_recovered_from_groups_of_four(template, formula):
     found = fitted(template, formula, grouped_table(800, 4), [0.1, 0.9]).summary().xs("x", level=1)
     truth = 1 + stats.norm.ppf([0.1, 0.9]) / 2
     np.testing.assert_array_less(np.abs(found["estimate"] - truth), 3 * found["se"])
-    np.testing.assert_array_less(found["se"], 0.12)
+    # Absorbed groups give only the variation within them, which costs precision in the tails.
+    np.testing.assert_array_less(found["se"], 0.12 if formula == POOLED else 0.15)
 
 
 def test_absorbed_effects_may_be_correlated_with_the_terms():
