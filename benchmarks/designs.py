@@ -126,11 +126,11 @@ def speed(rng: Rng, n: int, terms: int = 10) -> pd.DataFrame:
     return pd.DataFrame(X, columns=[f"x{k}" for k in range(1, terms)]).assign(y=y)
 
 
-def heavy_tail(rng: Rng, n: int, tau: Any) -> Simulated:
+def heavy_tail(rng: Rng, n: int, tau: Any, df: int = 3) -> Simulated:
     """Hu, Wang, He and Guo (2020), Example 1."""
     x1, x2 = rng.normal(size=(2, n))
-    y = 1 + 3 * x1 + 3 * x2 + rng.standard_t(3, n)
-    return pd.DataFrame({"y": y, "x1": x1, "x2": x2}), [1 + stats.t.ppf(tau, 3), 3, 3]
+    y = 1 + 3 * x1 + 3 * x2 + rng.standard_t(df, n)
+    return pd.DataFrame({"y": y, "x1": x1, "x2": x2}), [1 + stats.t.ppf(tau, df), 3, 3]
 
 
 def fanning_tail(rng: Rng, n: int, tau: Any) -> Simulated:

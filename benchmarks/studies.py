@@ -97,6 +97,7 @@ SHRINKAGE = {
 
 CROSSING = partial(pmq.JointALD, noncrossing=False)
 TAIL = partial(Study, template=CROSSING, draws=400)
+FAR = partial(Study, n=10_000, tau=0.999, template=pmq.JointALD, draws=400)
 JOINT = {
     "Example 1, 200": TAIL(designs.heavy_tail, 200, 0.995, published="MSE 3.57, 1.32, 1.06"),
     "Example 1, 500": TAIL(designs.heavy_tail, 500, 0.995, published="MSE 1.33, 0.70, 0.80"),
@@ -104,6 +105,8 @@ JOINT = {
     "Example 3, 500": TAIL(designs.fanning_tail, 500, 0.995, published="MSE 0.18, 0.45, 0.08"),
     "Example 1, 2000": TAIL(designs.heavy_tail, 2000, 0.99),
     "Example 1, 2000, non-crossing": TAIL(designs.heavy_tail, 2000, 0.99, template=pmq.JointALD),
+    "Example 1, t(4), 10000": FAR(partial(designs.heavy_tail, df=4)),
+    "Example 3, 10000": FAR(designs.fanning_tail),
 }
 
 WHOLE = partial(Study, tau=[0.5, 0.75], template=pmq.LID, gap=True, draws=250)

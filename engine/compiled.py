@@ -17,7 +17,8 @@ from typing import Any, Protocol, TypeVar
 import numba
 import numpy as np
 from numba.core import event
-from numba.extending import overload, overload_method, register_jitable
+from numba.core.typing.templates import infer_getattr, make_overload_method_template
+from numba.extending import overload, register_jitable
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.wording import LOG
@@ -59,6 +60,8 @@ event.register("numba:compile", _NOTICE)
 
 def jit(function: Function) -> Function:
     """Compile with numba, cache the result on disk, and release the interpreter lock."""
+    if numba.config.DISABLE_JIT:
+        return function
     # numba names its cache after the function and watches that function's file alone. With the
     # fingerprint in the name, a change to a kernel in another file cannot leave stale code in use.
     name = function.__qualname__
@@ -103,12 +106,13 @@ def _fingerprint() -> str:
 def compiled(method: Function) -> Function:
     """Let compiled code call this method of a named tuple."""
     _teach_numba(method.__name__, tuple(inspect.signature(method).parameters))
+    setattr(method, "is_compiled", True)  # noqa: B010 (a function has no such attribute to mypy)
     return method
 
 
 @cache
 def _teach_numba(name: str, parameters: tuple[str, ...]) -> None:
-    """Resolve `name` on a named tuple by compiling the method of that tuple's own class."""
+    """Resolve `name` on a kernel by compiling the method of its own class."""
 
     def look_up(self: Any, *arguments: Any) -> Any:
         return getattr(self.instance_class, name, None)
@@ -116,7 +120,19 @@ def _teach_numba(name: str, parameters: tuple[str, ...]) -> None:
     kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
     signature = inspect.Signature([inspect.Parameter(parameter, kind) for parameter in parameters])
     setattr(look_up, "__signature__", signature)  # noqa: B010 (numba matches calls against it)
-    overload_method(numba.types.BaseNamedTuple, name, strict=False, jit_options=_OPTIONS)(look_up)
+    options = {"strict": False, "jit_options": _OPTIONS}
+    overload(look_up, **options)(look_up)
+    any_tuple = make_overload_method_template(
+        numba.types.BaseNamedTuple, name, look_up, inline="never", **options
+    )
+
+    @infer_getattr
+    class OnKernels(any_tuple):  # type: ignore[misc, valid-type]
+        """numba's own `overload_method` would claim the name on users' named tuples too."""
+
+        def _resolve(self, kind: Any, attribute: str) -> Any:
+            marked = getattr(getattr(kind.instance_class, attribute, None), "is_compiled", False)
+            return super()._resolve(kind, attribute) if marked else None
 
 
 def for_any_density(loop: Function) -> Function:

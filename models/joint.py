@@ -30,6 +30,7 @@ from pymc_quantile.models.contract.flat import HalfFlatFrom
 from pymc_quantile.models.contract.likelihood import Likelihood
 from pymc_quantile.models.contract.variable import Named, Part, Variable
 
+FEW_ROWS, SPANNED_ROWS = 2000, 10
 WILD = 10  # Times the fifth largest residual.
 
 
@@ -43,7 +44,7 @@ def tail_grid(targets: Array, rows: int, width: Any, count: Any) -> Array:
     count, span = whole_number(count, "n_levels", least=2), targets[-1] - targets[0]
     require_few_coefficients(count, 1)
     if width is None:
-        width = max(0.7 * rows**-0.7, 0.01, span)  # The paper's rule, widened to hold every target.
+        width = max(_default_width(1 - targets[-1] if upper else targets[0], rows), span)
     elif positive_number(width, "width") < span - 10.0**-DIGITS:
         raise ValueError(f"width must be at least {span:g}, the span of quantiles.")
     grid = np.linspace(0, width, count) + (targets[-1] - width if upper else targets[0])
@@ -51,6 +52,12 @@ def tail_grid(targets: Array, rows: int, width: Any, count: Any) -> Array:
     if not (grid[0] > 0 and grid[-1] < 1 and np.diff(grid).all()):
         raise ValueError(f"width={width:g} does not give {count} distinct levels inside (0, 1).")
     return grid
+
+
+def _default_width(beyond: float, rows: int) -> float:
+    """The paper's rule. On many rows it is cut, as a line would miss the curve of a heavy tail."""
+    width = max(0.7 * rows**-0.7, 0.01)
+    return width if rows <= FEW_ROWS else min(width, max(SPANNED_ROWS / rows, beyond))
 
 
 def typical_sigma(problem: Problem, gamma: Array) -> float:

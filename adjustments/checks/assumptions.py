@@ -5,13 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import chdtrc
 
+from pymc_quantile.adjustments.checks.rows import thin_tails
 from pymc_quantile.adjustments.misfit import for_classical_fit
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.data.rounding import Rounding
 from pymc_quantile.engine.kernels.lack_of_fit import stretches
 from pymc_quantile.engine.kernels.row_scores import counted_rows, row_scores, score_covariance
-from pymc_quantile.engine.wording import listing
+from pymc_quantile.engine.wording import alternatives, listing
+from pymc_quantile.models.ald import ALDLikelihood
 from pymc_quantile.models.contract.likelihood import Likelihood
 from pymc_quantile.models.joint import bias_of_line
 
@@ -62,7 +64,7 @@ def screened_terms(terms: Sequence[str], problem: Problem) -> list[str]:
     if kept.issuperset(terms):
         return []
     return [
-        f"With {len(terms)} terms for {len(problem.y)} rows, marginal screening kept {len(kept)} "
+        f"With {len(terms)} terms for {len(problem.y)} rows, screening kept {len(kept)} "
         f"and dropped {listing(term for term in terms if term not in kept)}. The intervals do not "
         "allow for that choice."
     ]
@@ -87,10 +89,11 @@ def biased_line(targets: Problem, grid: Array) -> list[str]:
     biased = bias_of_line(targets.tau, grid, len(targets.y)) > BIAS_LIMIT
     if not biased.any():
         return []
+    remedies = ["a smaller width=", *["fewer targets at a time"] * (len(biased) > 1)]
+    remedies += [] if thin_tails(targets, ALDLikelihood.rows_needed, None) else ["ALD"]
     return [
         f"With this many rows, a line across levels biases level {listing(targets.tau[biased])} "
-        "by more than its intervals allow for. Use a smaller width=, fewer targets at a time, or "
-        "ALD."
+        f"by more than its intervals allow for. Use {alternatives(remedies)}."
     ]
 
 

@@ -23,12 +23,13 @@ def too_few_units(problem: Problem) -> list[str]:
     if not problem.dependence:
         return []
     keys = ("cluster", "second_cluster")[: len(problem.dependence.clusters)]
+    keys = tuple(sorted(keys, key=lambda key: getattr(problem, key).max()))
     messages = [message for key in keys for message in _few_clusters(problem, key)][:1]
     if problem.period is not None and (count := problem.period.max() + 1) < FEW_PERIODS:
         messages.append(
             f"There are only {count} periods. With under {FEW_PERIODS}, intervals that allow for "
             "dependence over time are wide and unreliable. For a short panel, leave time= out and "
-            "pass the unit as cluster=."
+            "pass the unit as cluster=. Lags then follow the order of the rows."
         )
     return messages
 

@@ -42,6 +42,25 @@ def not_estimable(aliased: Mapping[str, int], total: int) -> list[str]:
     ]
 
 
+def needs_dropped(answer: str, dropped: Sequence[str]) -> list[str]:
+    if not dropped:
+        return []
+    return [
+        f"{answer} needs {listing(dropped)}, which the fit dropped as collinear or as an empty "
+        "cell. It takes that effect to be zero, and the data cannot show whether it is."
+    ]
+
+
+def not_evaluated(count: int, total: int, lags: bool) -> list[str]:
+    if not count:
+        return []
+    advice = " A lag is missing unless these rows, or with time= the fitted ones, hold its period."
+    return [
+        f"The scores leave out {count:,} of {total:,} rows, which lack a response or a prediction."
+        + advice * lags
+    ]
+
+
 def unlinked(apart: Array) -> list[str]:
     if not apart.any():
         return []

@@ -1,27 +1,58 @@
 """Whether the formula and the arguments read the table as their writer meant."""
 
+import ast
+from collections.abc import Mapping
+from copy import deepcopy
+
 import numpy as np
 
 from pymc_quantile.engine.data.design import LIMITS, Design, Tally
+from pymc_quantile.engine.data.frame import Clues
 from pymc_quantile.engine.data.rounding import Rounding, steps_apart
+from pymc_quantile.engine.formula.evaluation import Evaluation
 from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.formula.response import Response
 from pymc_quantile.engine.loss import spread
-from pymc_quantile.engine.wording import exactly
+from pymc_quantile.engine.tables import labels
+from pymc_quantile.engine.tables.table import Column, is_text
+from pymc_quantile.engine.wording import exactly, listing
 
 HEAP_ROWS = 3
 NEAR = 0.01  # In spreads of the response: a limit this near a heap was meant to be on it.
+CROWDED = {1: 1e-5, 2: 0.02}  # Of the range, by the number of inputs.
+MOST_STEPS = 100  # Around a cycle. With more, the loss of one does no harm.
+CYCLES = (1, 2 * np.pi, 4, 7, 12, 24, 52, 360)  # A column that spans one has both of its ends.
 
 
 def of_table(design: Design, tally: Tally, rounding: Rounding | None) -> list[str]:
     """All of those below. `rounding` is what the user asked for."""
     return [
         *mistaken_operators(design.formula),
-        *look_alike_labels(design.formula),
+        *doubtful_labels({name: kind.examples for name, kind in design.formula.kinds.items()}),
+        *joined_ends(design),
+        *by_a_number(design.formula),
+        *far_inputs(design),
         *(unit_off_the_grid(design.response, rounding) if rounding else []),
         *heavy_loss(tally),
         *limits_that_miss(design),
     ]
+
+
+def of_clues(clues: Clues) -> list[str]:
+    """Those that need the table in memory."""
+    messages = doubtful_labels(clues.labels)
+    if name := clues.unheeded_time:
+        messages.append(
+            f"The lags follow the order of the rows, which are out of order or have gaps by "
+            f"{name!r}. So some come from the wrong period. Give that as time=, or compute the "
+            "lags as columns."
+        )
+    if clues.faint:
+        messages.append(
+            f"The fit dropped {listing(clues.faint)} as collinear, only because it varies so "
+            "little beside its size. Subtract its mean first, as center() does."
+        )
+    return messages
 
 
 def mistaken_operators(formula: Formula) -> list[str]:
@@ -62,13 +93,76 @@ def mistaken_exp10(formula: Formula) -> list[str]:
     ]
 
 
-def look_alike_labels(formula: Formula) -> list[str]:
+def doubtful_labels(columns: Mapping[str, Column]) -> list[str]:
+    """Whether a column's distinct values split one label, or have merged several."""
+    messages = []
+    for name, distinct in columns.items():
+        if alike := labels.look_alikes(distinct if is_text(distinct) else ()):
+            messages.append(
+                f"The column {name!r} has labels that look the same but count as different "
+                f"categories: {', '.join(map(ascii, alike[:4]))}. They differ in their spaces, a "
+                "decimal point, or in how an accent is stored. Give each category one spelling."
+            )
+        if labels.may_have_merged(distinct):
+            messages.append(
+                f"The column {name!r} holds ids as floats, which cannot keep so many digits, so "
+                'different ids may have merged. Read it as text, or with dtype="Int64", which '
+                "allows missing values."
+            )
+    return messages
+
+
+def joined_ends(design: Design) -> list[str]:
+    """Whether a cyclic spline takes the first and last of a few steps, such as months, for one."""
+    formula, messages = design.formula, []
+    for factor in formula.predictors.factors:
+        for call in factor.calls({"cc"}):
+            if len(call.args) > 3 or {"lower_bound", "upper_bound"} & {
+                k.arg for k in call.keywords
+            }:
+                continue
+            state = deepcopy(formula.predictors.memory.transforms)
+            evaluation = Evaluation(factor, design.sample, formula.scope, state)
+            values = np.unique(evaluation.result(call.args[0]))
+            step, span = np.diff(values).min(), np.ptp(values)
+            even = np.allclose(values - values[0], step * np.rint((values - values[0]) / step))
+            if even and span / step < MOST_STEPS and not np.isclose(span, CYCLES).any():
+                own = ast.unparse(call.args[0])
+                messages.append(
+                    f"In {ast.unparse(call)}, the cycle closes at the largest value, so "
+                    f"{values[-1]:g} is taken to be the same as {values[0]:g}. If it is one step "
+                    f"before, write s({own}, period={span + step:g}), or give cc "
+                    f"lower_bound={values[0]:g}, upper_bound={values[-1] + step:g}."
+                )
+    return messages
+
+
+def far_inputs(design: Design) -> list[str]:
+    """Whether most of a smooth's input lies in so small a part of its range that it is a point."""
+    given, messages = design.formula.smooth_arguments(design.sample), {}
+    for curve in design.formula.fitted_curves:
+        box, own = curve.family.box, given[curve.smooth]
+        for values, ends in zip(own.points[curve.rows(own)].T, box.T, strict=False):
+            if values.size < HEAP_ROWS or np.isinf(ends).any():
+                continue
+            low, high = np.quantile(np.unique(values), [0.25, 0.75], method="nearest")
+            if 0 < high - low < CROWDED[box.shape[1]] * np.ptp(ends):
+                messages[curve.smooth] = (
+                    f"An input of {curve.smooth} reaches {ends[np.abs(ends - low).argmax()]:g}, "
+                    f"though half of its values lie from {low:g} to {high:g}. The curve among "
+                    "those is then too flat. Remove a value that is a code, or take a log."
+                )
+    return list(messages.values())
+
+
+def by_a_number(formula: Formula) -> list[str]:
+    """Whether a column that is a category elsewhere multiplies a smooth as a number."""
     return [
-        f"The column {name!r} has labels that look the same but count as different categories: "
-        f"{', '.join(map(ascii, alike[:4]))}. They differ in their spaces, or in how an accent is "
-        "stored. Give each category one spelling."
-        for name, kind in formula.kinds.items()
-        if (alike := kind.look_alikes())
+        f"In {smooth.text}, {name} is a number that multiplies one curve, though it is a category "
+        f"in the other terms. For a curve in each category, write by=C({name})."
+        for smooth in formula.predictors.smooths
+        for name in smooth.by_columns
+        if formula.kinds[name].name in ("number", "whole") and formula.is_categorical(name)
     ]
 
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from itertools import chain, compress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pymc_quantile.adjustments.checks.predictions import no_slope
+from pymc_quantile.adjustments.checks.predictions import needs_dropped, no_slope
 from pymc_quantile.adjustments.checks.warning import warn
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.design import LIMITS, ROW_WEIGHT
@@ -48,17 +49,26 @@ class Averaged(NamedTuple):
     def table(self, variables: str | Sequence[str] | None, by: str | None) -> pd.DataFrame:
         """The estimates and their standard errors."""
         groups, shares = self._shares(by)
-        names, found, lacking = [], [], []
+        names, found, lacking, slopes = [], [], [], []
+        kept = pd.Index(self.formula.terms).get_indexer(self.predictor.layout.terms)
         for variable in self._named(variables):
             for change in self._changes(variable):
-                if change is None or (change.before == change.after).all():
+                if change is None or (change.before == change.after)[:, kept].all():
                     lacking.append(variable)
                 else:
                     names.append(change.name)
-                    found.append(self._effect(change, shares))
+                    slopes.append(shares / change.units @ (change.after - change.before))
+                    own = change._replace(
+                        before=change.before[:, kept], after=change.after[:, kept]
+                    )
+                    found.append(self._effect(own, shares))
         if not found or (lacking and variables is not None):
             raise ValueError(*no_slope(lacking) or ["The formula has no column to change."])
         warn(no_slope(lacking))
+        if aliases := self.predictor.design.aliases:
+            needs = [aliases.needed(self.formula.terms, each) for each in slopes]
+            answer = f"The effect of {listing(compress(names, needs))}"
+            warn(needs_dropped(answer, list(dict.fromkeys(chain(*needs)))))
 
         scale = self.predictor.scale
         labels = {"tau": scale.levels(self.predictor.layout.tau), "variable": names}
@@ -141,8 +151,7 @@ class Averaged(NamedTuple):
     def _design(self, name: str, values: Any) -> Array:
         values = table.bare(values) if isinstance(values, pd.Index) else values
         rows = Rows(self.rows.columns | {name: values}, self.rows.size)
-        kept = pd.Index(self.formula.terms).get_indexer(self.predictor.layout.terms)
-        return self.formula.design(rows.select(self.formula.predictors.columns))[:, kept]
+        return self.formula.design(rows.select(self.formula.predictors.columns))
 
     def _effect(self, change: Change, shares: Array) -> Array:
         """Each level's estimate and standard error in each group. Shape (L, G, 2)."""

@@ -2,15 +2,18 @@
 
 import ast
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from typing import Any
 
 import numpy as np
 
+from pymc_quantile.adjustments.checks.predictions import needs_dropped
+from pymc_quantile.adjustments.checks.warning import warn
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.design import Design
 from pymc_quantile.engine.formula.syntax import Term, expressions, term_name
 from pymc_quantile.engine.gaussian import Gaussian, triangular_root
-from pymc_quantile.engine.levels import unspaced
+from pymc_quantile.engine.levels import contrast_vector, unspaced
 from pymc_quantile.engine.smooths.curves import column_names
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.results.layout import Layout
@@ -20,15 +23,61 @@ def columns_of(names: str | Sequence[str], design: Design, layout: Layout) -> li
     """The positions of all the columns that the names stand for."""
     wholes, found = _wholes(design, layout.terms), set()
     for name in [names] if isinstance(names, str) else names:
-        alike = [name] if name in wholes else [k for k in wholes if unspaced(k) == unspaced(name)]
-        if len(alike) != 1:
-            terms = map(term_name, design.formula.predictors.terms)
-            known = ("Intercept" if term == "1" else term for term in terms)
+        if (meant := _meant(name, wholes)) is None:
+            known = [*map(term_name, design.formula.predictors.terms)]
+            if _meant(name, [*known, *_wholes(design, design.formula.terms)]):
+                raise _dropped(name)
+            known = ["Intercept" if term == "1" else term for term in known]
             raise ValueError(f"There is no term {name!r}. The terms are {listing(known)}.")
-        found |= set(wholes[alike[0]])
+        found |= set(wholes[meant])
     if not found:
         raise ValueError("Name at least one term.")
     return sorted(found)
+
+
+def tested_columns(names: str | Sequence[str], design: Design, layout: Layout) -> list[int]:
+    """The same, with a warning if a test of them needs a term that was dropped."""
+    columns, terms = columns_of(names, design, layout), design.formula.terms
+    if design.aliases:
+        asked = np.eye(len(terms))[columns_of(names, design, layout._replace(terms=terms))]
+        warn(needs_dropped("This test", design.aliases.needed(terms, asked)))
+    return columns
+
+
+def contrast_of(weights: Any, design: Design, layout: Layout) -> Array:
+    """`{(level, term): weight}` as a vector (L p,), with the same warning."""
+    terms = design.formula.terms
+    whole = contrast_vector(weights, layout.tau, terms).reshape(len(layout.tau), -1)
+    kept = np.isin(terms, layout.terms)
+    for name in np.compress(whole.any(axis=0) & ~kept, terms).tolist():
+        raise _dropped(name)
+    if design.aliases:
+        warn(needs_dropped("This contrast", design.aliases.needed(terms, whole)))
+    return whole[:, kept].ravel()
+
+
+def factors_of(design: Design, columns: Sequence[str]) -> list[frozenset[str]]:
+    """What each column is the product of, which is the same for a:b and b:a."""
+    terms = sorted(design.formula.predictors.terms, key=len, reverse=True)
+    patterns = [_pattern(term) for term in terms if len(term) > 1]
+    matches = (next(filter(None, (form.fullmatch(c) for form in patterns)), None) for c in columns)
+    return [frozenset(m.groups() if m else [c]) for m, c in zip(matches, columns, strict=True)]
+
+
+def _meant(name: str, known: Collection[str]) -> str | None:
+    """The one that it is, but for spaces or the order of its factors."""
+    if name in known:
+        return name
+    for key in (unspaced, lambda text: sorted(unspaced(text).split(":"))):
+        if len(alike := {other for other in known if key(other) == key(name)}) == 1:
+            return alike.pop()
+    return None
+
+
+def _dropped(name: str) -> ValueError:
+    return ValueError(
+        f"The fit dropped {name!r}, as collinear or in screening, so it has no coefficient."
+    )
 
 
 def forms_of(columns: list[int], design: Design, layout: Layout, beta: Gaussian) -> Array:
@@ -81,5 +130,5 @@ def _without_options(term: Term) -> str | None:
 
 def _pattern(term: Term) -> re.Pattern[str]:
     """Its columns are its factors in turn, each with any label in brackets."""
-    parts = (re.escape(factor.text) + r"(\[.*\])?" for factor in expressions([term]))
+    parts = (rf"({re.escape(factor.text)}(?:\[.*\])?)" for factor in expressions([term]))
     return re.compile(":".join(parts), re.DOTALL)

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import scipy
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.tables import table
@@ -27,13 +26,15 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def calibration(scores: pd.DataFrame, ax: Any) -> Figure:
+def calibration(scores: pd.DataFrame, trusted: bool, ax: Any) -> Figure:
     (axis,) = panels(1, ax, (5.2, 3.8))
-    tau, rows = scores.index.to_numpy(), scores["rows"].round().to_numpy()
-    low, high = np.array(scipy.stats.binom.interval(0.95, rows, tau)) / rows - tau
+    tau = scores.index.to_numpy()
+    low, high = scores["low"] - tau, scores["high"] - tau
     axis.axhline(0, color="0.45", linewidth=0.7)
     chance = axis.vlines(tau, low, high, color="0.85", linewidth=9)
-    legend = {"95% range of a true quantile": chance}
+    legend = {
+        "95% range of a true quantile" + ", were the rows independent" * (not trusted): chance
+    }
     if (scores["below"] < scores["coverage"]).any():
         ties = axis.vlines(tau, scores["below"] - tau, scores["coverage"] - tau, color=BLUE)
         legend["Rows exactly at the quantile"] = ties

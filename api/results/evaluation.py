@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pymc_quantile.adjustments.checks.predictions import not_evaluated
+from pymc_quantile.adjustments.checks.warning import warn
 from pymc_quantile.engine.arrays import Array, weighted_quantile
 from pymc_quantile.engine.loss import check_loss
 from pymc_quantile.engine.reduction.partitions import over_partitions
@@ -27,24 +29,24 @@ class HeldOut(NamedTuple):
     weights: Array
     survey: bool
     follow_up: FollowUp | None
+    used: Array  # Which rows of the table these are.
+    unscored: int  # How many of the others have a weight.
 
     @classmethod
-    def of(cls, predictor: Predictor, data: Any) -> HeldOut | None:
-        """None if no row is complete."""
+    def of(cls, predictor: Predictor, data: Any) -> HeldOut:
         design, scale = predictor.design, predictor.scale
         rows, (y, weights) = predictor.new_rows(data, censored=True), design.outcomes(data)
         event = design.events(data) if "event" in design.arguments else np.ones(len(y))
         fitted = predictor.latent(rows).T.clip(rows.lower, rows.upper)
         fitted, y = scale.shown(fitted)[scale.order], scale.shown(y)
         used = ~np.isnan(fitted[0] + y + event) & (weights > 0)
-        if not used.any():
-            return None
+        unscored = int(np.sum(~used & (weights > 0)))
         survey, y, weights = "weights" in design.arguments, y[used], weights[used]
         tau, follow_up = scale.levels(predictor.layout.tau), None
         if not event[used].all():
             units = weights / weights.mean() if survey else weights
             follow_up = FollowUp.of(rows.X[used], y, event[used] > 0, units)
-        return cls(tau, fitted[:, used], y, weights, survey, follow_up)
+        return cls(tau, fitted[:, used], y, weights, survey, follow_up, used, unscored)
 
     def plain_loss(self) -> Array:
         """Each level's summed loss under the Kaplan-Meier quantile of these rows."""
@@ -67,44 +69,49 @@ def row_losses(
 
 class Scores(NamedTuple):
     sums: Array  # (5, L): the loss; the weight in all, at or below, and below; and its squares.
+    counts: Array  # The rows that were scored, and those that could not be.
     y: Array
     weights: Array
 
     @classmethod
     def of(cls, rows: HeldOut) -> Scores:
-        tau, fitted, y, weights, survey, follow_up = rows
+        tau, fitted, y, weights, survey, follow_up, _, unscored = rows
         loss, counted = row_losses(y, fitted, tau, follow_up)
         # A count is so many observations; a sampling weight is one, however large.
         squares = counted**2 * (weights if survey else 1)
         parts = loss, counted, counted * (y <= fitted), counted * (y < fitted), squares
-        return cls(np.array([part @ weights for part in parts]), y, weights)
+        return cls(
+            np.array([part @ weights for part in parts]), np.array([len(y), unscored]), y, weights
+        )
 
     @classmethod
     def merge(cls, parts: Sequence[Scores]) -> Scores:
-        sums, y, weights = zip(*parts, strict=True)
-        return cls(np.sum(sums, axis=0), np.concatenate(y), np.concatenate(weights)).binned()
+        sums, counts, y, weights = zip(*parts, strict=True)
+        return cls(
+            np.sum(sums, axis=0), np.sum(counts, axis=0), np.concatenate(y), np.concatenate(weights)
+        ).binned()
 
     def binned(self) -> Scores:
         """Runs of sorted responses as their means, which have the same loss at any other value."""
-        order = np.argsort(self.y)
+        if not len(order := np.argsort(self.y)):
+            return self
         y, weights = self.y[order], self.weights[order]
         starts = np.unique(np.linspace(0, len(y), BINS, endpoint=False).astype(int))
         totals = np.add.reduceat(weights, starts)
-        return Scores(self.sums, np.add.reduceat(y * weights, starts) / totals, totals)
+        return Scores(self.sums, self.counts, np.add.reduceat(y * weights, starts) / totals, totals)
 
 
 def evaluate(predictor: Predictor, data: Any) -> pd.DataFrame:
     """The table of `Fit.evaluate`, with the share strictly `below` and the effective `rows`."""
-    rows = None
-    if table.is_dask(data):
-        scores = _of_partitions(predictor, data)
-    else:
-        rows = HeldOut.of(predictor, data)
-        scores = Scores.of(rows) if rows else None
-    if scores is None:
+    rows = None if table.is_dask(data) else HeldOut.of(predictor, data)
+    sums, (scored, unscored), y, weights = (
+        Scores.of(rows) if rows else _of_partitions(predictor, data)
+    )
+    if not scored:
         raise ValueError("The data has no complete rows to evaluate.")
+    warn(not_evaluated(unscored, scored + unscored, bool(predictor.design.formula.lags().named)))
 
-    (sums, y, weights), tau = scores, predictor.scale.levels(predictor.layout.tau)
+    tau = predictor.scale.levels(predictor.layout.tau)
     if rows and rows.follow_up:
         baseline = rows.plain_loss()
     else:
@@ -122,13 +129,12 @@ def evaluate(predictor: Predictor, data: Any) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.Index(tau, name="tau"))
 
 
-def _of_partitions(predictor: Predictor, data: Any) -> Scores | None:
+def _of_partitions(predictor: Predictor, data: Any) -> Scores:
     if "event" in predictor.design.arguments:
         raise ValueError("Censored times are evaluated in memory. Call .compute() on the frame.")
 
-    def summarise(frame: pd.DataFrame, number: int) -> Scores | None:
-        rows = HeldOut.of(predictor, frame)
-        return Scores.of(rows).binned() if rows else None
+    def summarise(frame: pd.DataFrame, number: int) -> Scores:
+        return Scores.of(HeldOut.of(predictor, frame)).binned()
 
     data = predictor.design.with_lags(table.with_text_header(data))
     return over_partitions(data, "Evaluating", summarise, Scores.merge)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from functools import cached_property
 from os import PathLike
+from typing import Any
 
 from pymc_quantile.engine.arrays import flag, whole_number
 from pymc_quantile.engine.caller import caller_namespace
@@ -12,9 +13,10 @@ from pymc_quantile.models.contract.record import POTENTIAL
 from pymc_quantile.results.members.figures import Figures
 from pymc_quantile.results.pointwise import with_log_likelihood
 from pymc_quantile.storage import netcdf
+from pymc_quantile.storage.pickling import Portable
 
 
-class Fit(Figures):
+class Fit(Figures, Portable):
     """The result of `template.fit()` or `load`. Its intervals allow for any adjustment.
 
     Examples
@@ -78,6 +80,12 @@ class Fit(Figures):
         """
         parts = self._layout, self._design, self._rows, self._report, self._distribution
         netcdf.write(path, netcdf.Saved(groups_of(self.idata), *parts, self._effects))
+
+    def _state(self) -> dict[str, Any]:
+        """A user may have added to `idata`."""
+        return super()._state() | (
+            {"_groups": groups_of(self.idata)} if "idata" in vars(self) else {}
+        )
 
     def __repr__(self) -> str:
         return self._report.text(self.summary())

@@ -1,4 +1,4 @@
-"""`table`: fits as a paper's table. Every piece of users' text is escaped here."""
+"""`table`: fits as a paper's table."""
 
 from __future__ import annotations
 
@@ -9,17 +9,14 @@ from collections.abc import Callable, Mapping
 from itertools import chain
 from typing import NamedTuple
 
+from pymc_quantile.answers.terms import factors_of
 from pymc_quantile.engine.wording import alternatives, counted
 from pymc_quantile.results.fit import Fit
 from pymc_quantile.results.html import LEFT, NO_MATHS
+from pymc_quantile.results.markup import OTHER_SCRIPT, as_latex, as_markdown
 from pymc_quantile.results.report import WIDTH, to_precision
 
 Lines = list[list[str]]
-
-LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
-LATEX |= {sign: "\\" + sign for sign in "&%$#_{}"}
-LATEX["`"] = "{`}"
 
 
 class Table(NamedTuple):
@@ -66,14 +63,17 @@ def _laid_out(fits: Mapping[str, Fit]) -> Table:
     head = [["", *(name for name, _ in columns)]] if any(fits) else []
     head.append(["Quantile", *(f"{tau:g}" for _, tau in columns)])
 
+    spellings: dict[frozenset[str], dict[str, str]] = {}  # Of each row's term, by the fit.
+    for name, fit in fits.items():
+        terms = list(summaries[name].index.unique("term"))
+        for term, factors in zip(terms, factors_of(fit._design, terms), strict=True):
+            spellings.setdefault(factors, {})[name] = term
     body = []
-    for term in dict.fromkeys(
-        t for found in summaries.values() for t in found.index.unique("term")
-    ):
-        estimates, errors = [term], [""]
+    for own in spellings.values():
+        estimates, errors = [next(iter(own.values()))], [""]
         for name, tau in columns:
-            known = (tau, term) in summaries[name].index
-            estimate, se = summaries[name].loc[(tau, term)].iloc[:2] if known else (0, 0)
+            known = name in own
+            estimate, se = summaries[name].loc[(tau, own[name])].iloc[:2] if known else (0, 0)
             estimates.append(to_precision(estimate, se) if known else "")
             errors.append(f"({to_precision(se, se)})" if known else "")
         body += [estimates, errors]
@@ -132,7 +132,7 @@ def _text(found: Table) -> str:
 
 
 def _markdown(found: Table) -> str:
-    found = _escaped(found, lambda text: re.sub(r"([\\`*_\[\]<>|$&~#!^@])", r"\\\1", text))
+    found = _escaped(found, as_markdown)
     head = [[", ".join(filter(None, cells)) for cells in zip(*found.head, strict=True)]]
     (names,), body, foot = _aligned(found._replace(head=head))
     rule = [
@@ -144,19 +144,13 @@ def _markdown(found: Table) -> str:
 
 
 def _latex(found: Table) -> str:
-    def escape(text: str) -> str:
-        if re.fullmatch(r"\(?-?[\d.]+(e[-+]\d+)?\)?", text):
-            return text.replace("-", "$-$")
-        text = "".join(LATEX.get(sign, sign) for sign in text).replace("--", "-{}-{}")
-        return "{}" * text.startswith(("[", "*")) + text  # Or else they would join a \\ before.
-
-    found = _escaped(found, escape)
+    found = _escaped(found, as_latex)
     lines = [rf"\begin{{tabular}}{{l{'r' * len(found.foot[0][1:])}}}", r"\hline"]
     for part in _aligned(found):
         lines += [*(" & ".join(line) + r" \\" for line in part), r"\hline"]
-    return "\n".join(
-        [*lines, r"\end{tabular}", "", rf"{{\footnotesize {' '.join(found.notes)}\par}}"]
-    )
+    notes = rf"{{\footnotesize {' '.join(found.notes)}\par}}"
+    text = "\n".join([*lines, r"\end{tabular}", "", notes])
+    return f"{OTHER_SCRIPT}\n{text}" if r"\pmqchar{" in text else text
 
 
 def _html(found: Table) -> str:

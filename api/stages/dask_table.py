@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -20,6 +19,7 @@ from pymc_quantile.engine.limits import MAX_KEPT
 from pymc_quantile.engine.reduction.partitions import over_partitions
 from pymc_quantile.engine.reduction.source import Pass
 from pymc_quantile.engine.tables import table
+from pymc_quantile.engine.tables.labels import hashed
 from pymc_quantile.engine.tables.table import Rows
 
 
@@ -45,7 +45,7 @@ class DaskTable(NamedTuple):
                 raise TypeError(f"With a Dask frame, give {key} as the name of a column.")
         columns = list(dict.fromkeys([*reader.formula.sources, *named]))
         Rows.of(pd.DataFrame(columns=data.columns), columns)  # Names any that is not there.
-        partitions = Partitions(reader.formula.with_lags(data[columns]), itertools.count(1))
+        partitions = Partitions(reader.with_lags(data[columns]), [])
 
         tally, sketch, sample = partitions.read("reading the columns", reader)
         tally.require_rows()
@@ -68,10 +68,11 @@ class DaskTable(NamedTuple):
 
 class Partitions(NamedTuple):
     frame: Any
-    pass_numbers: Iterator[int]  # For the log.
+    passes: list[str]  # Those taken so far, which the log numbers.
 
     def run(self, purpose: str, summarise: Callable[..., Any], merge: Callable[..., Any]) -> Any:
-        title = f"Pass {next(self.pass_numbers)}: {purpose}"
+        self.passes.append(purpose)
+        title = f"Pass {len(self.passes)}: {purpose}"
         return over_partitions(self.frame, title, summarise, merge)
 
     def read(self, purpose: str, reader: Reader) -> Any:
@@ -113,7 +114,7 @@ class Encoder(NamedTuple):
         X = formula.design(usable.variables.select(formula.predictors.columns))
         y = formula.outcome(usable.variables.select(formula.response.columns))
         rows, labels = usable.checked(formula, X, y, self.tau), usable.arguments.get("cluster")
-        rows = replace(rows, cluster=None if labels is None else table.hashed(labels))
+        rows = replace(rows, cluster=None if labels is None else hashed(labels))
         return task.over(jitter(rows, self.rounding, number) if self.rounding else rows, number)
 
 

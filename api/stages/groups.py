@@ -75,6 +75,9 @@ def around(
 def impute(setup: Setup, plan: Plan, rng: np.random.Generator, shown: bool) -> Imputed:
     """Draw the effects, and find the fit that each draw leaves."""
     rows, method = setup.problem, replace(setup.method, priors=[Flat()])
+    rows = replace(
+        rows, membership=_membership(rows).by_appearance()[0]
+    )  # Labels then have no say.
     largest = max(_membership(rows).factors, key=lambda factor: factor.groups)
     in_order = rows.take(np.argsort(largest.codes, kind="stable"))  # A pass then stays in cache.
     in_order = replace(in_order, smooths=rows.smooths and rows.smooths.unpenalised())
@@ -176,6 +179,10 @@ def _effects(
         roots.append(to_units @ matrix_power(covariance.mean(axis=0), 0.5))
         sds.append(np.sqrt((to_units @ covariance * to_units).sum(axis=2)))
     beta, spreads = after @ completion.rows.basis.to_beta.T, _spreads(imputed, moves)
+    _, of_effects, of_spreads = _membership(rows).by_appearance()
+    for draw, widths in zip(draws, spreads.draws, strict=True):
+        draw[:], widths[:] = draw[of_effects], widths[of_spreads]
+    spreads = spreads._replace(means=spreads.means[of_effects])
     return Effects(draws, beta, roots, _membership(rows), spreads), np.hstack(sds)
 
 

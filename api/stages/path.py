@@ -248,6 +248,8 @@ def _warnings(setup: Setup, result: Result) -> list[str]:
     found = reading.of_table(
         design, setup.table.tally, rounding if setup.method.resolution else None
     )
+    if isinstance(setup.table, InMemoryTable):
+        found += reading.of_clues(setup.table.clues)
     found += result.warnings
     if setup.grouped:
         found += [*dependence.too_few_units(problem), *groups.of_rows(problem, design.formula)]
@@ -261,7 +263,9 @@ def _warnings(setup: Setup, result: Result) -> list[str]:
 def _patterns(setup: Setup, result: Result) -> list[str]:
     """What the residuals still show along each smooth, and over time."""
     table, rows = setup.table, setup.rows.in_memory
-    if not (isinstance(table, InMemoryTable) and rows and (table.orders or table.cells)):
+    if not (
+        isinstance(table, InMemoryTable) and rows and (table.clues.orders or table.clues.cells)
+    ):
         return []
     beta = beta_of(result.groups).mean(axis=0)
     if result.effects and rows.membership:
@@ -269,12 +273,12 @@ def _patterns(setup: Setup, result: Result) -> list[str]:
         rows = replace(rows, y=completed)
     source = _for_each(rows, table, np.arange(len(table.rows.y)))
 
-    if table.cells:
+    if table.clues.cells:
         curves = table.design.formula.fitted_curves
-        cells = [steps[source] for steps in table.cells]
+        cells = [steps[source] for steps in table.clues.cells]
         if found := smooths.too_small(rows, beta, curves, cells):
             return found
-    for dated_by, period in table.orders.items():
+    for dated_by, period in table.clues.orders.items():
         if found := dependence.autocorrelated(rows, beta, period[source], dated_by):
             return found
     return []

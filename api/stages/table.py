@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.design import LIMITS, Design, Reader, Tally
-from pymc_quantile.engine.data.frame import read_frame
+from pymc_quantile.engine.data.frame import Clues, read_frame
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.levels import as_levels
@@ -26,8 +26,7 @@ class InMemoryTable(NamedTuple):
     rows: Problem
     labels: Any  # The index of the rows used.
     tally: Tally
-    orders: dict[str, Array]  # Each row's period by whatever dates it, unless dependence was given.
-    cells: list[Any]  # For each curve of a smooth: fine steps along it, as sparse columns.
+    clues: Clues
 
 
 Table = InMemoryTable | DaskTable

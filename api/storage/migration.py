@@ -21,9 +21,14 @@ Contents = dict[str, Any]
 
 def upgraded(saved: Contents, version: int) -> Contents:
     steps = _from_format_1, _from_format_2, _from_format_3, _from_format_4, _from_format_5
-    for step in steps[version - 1 :]:
+    for step in (*steps, _from_format_6)[version - 1 :]:
         saved = step(saved)
     return saved
+
+
+def _from_format_6(saved: Contents) -> Contents:
+    """Format 7 adds the rows from which later ones take their lags."""
+    return saved | {"history": None}
 
 
 def _from_format_5(saved: Contents) -> Contents:

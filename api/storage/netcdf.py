@@ -41,7 +41,7 @@ from pymc_quantile.storage.atomic import replacing
 from pymc_quantile.storage.codec import Arrays, can_encode, decode, encode
 from pymc_quantile.storage.migration import upgraded
 
-FORMAT = 6
+FORMAT = 7
 GROUP = "pymc_quantile"
 ENGINE: Final = "h5netcdf"
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -126,6 +126,7 @@ def _contents(fit: Saved) -> dict[str, Any]:
         "sample": design.sample._asdict(),
         "averaged": design.averaged and design.averaged._asdict(),
         "aliases": design.aliases and design.aliases._asdict(),
+        "history": design.history and _history_parts(design.history),
         "index": _index_parts(rows.labels) if isinstance(rows.labels, pd.Index) else None,
         "law": None if distribution is None else _law_parts(distribution),
     }
@@ -160,7 +161,8 @@ def _restored(saved: dict[str, Any], groups: Groups, namespace: Mapping[str, Any
     report = Report(told["title"], told["lines"], told["sampler"], diagnostics, told["concerns"])
     averaged = saved["averaged"] and Rows(**saved["averaged"])
     aliases = saved["aliases"] and Aliases(**saved["aliases"])
-    design = Design(formula, saved["arguments"], Rows(**saved["sample"]), averaged, aliases)
+    sample, history = Rows(**saved["sample"]), saved["history"] and Rows(**saved["history"])
+    design = Design(formula, saved["arguments"], sample, averaged, aliases, history)
     effects = None if saved["effects"] is None else _effects(formula, **saved["effects"])
     return Saved(groups, Layout(**saved["layout"]), design, rows, report, distribution, effects)
 
@@ -208,10 +210,20 @@ def _untagged(kinds: Mapping[str, Any], name: str, fields: dict[str, Any]) -> An
 
 
 def _index_parts(index: pd.Index) -> list[Any]:
-    """Its names, and the values of each of its levels. Labels of an unusual type become text."""
-    levels = [table.bare(index.get_level_values(k)) for k in range(index.nlevels)]
-    as_text = [v if can_encode(v) else np.array([*map(str, v)], object) for v in levels]
-    return [[name if can_encode(name) else str(name) for name in index.names], as_text]
+    """Its names, and the values of each of its levels."""
+    levels = [_encodable(table.bare(index.get_level_values(k))) for k in range(index.nlevels)]
+    return [[name if can_encode(name) else str(name) for name in index.names], levels]
+
+
+def _history_parts(history: Rows) -> dict[str, Any]:
+    return {"columns": {k: _encodable(v) for k, v in history.columns.items()}, "size": history.size}
+
+
+def _encodable(values: table.Column) -> table.Column:
+    """Labels of an unusual type become text."""
+    if can_encode(values):
+        return values
+    return np.array([None if pd.isna(label) is True else str(label) for label in values], object)
 
 
 def _index(names: list[Any], levels: list[Any]) -> pd.Index:

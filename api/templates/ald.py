@@ -15,7 +15,7 @@ from pymc_quantile.engine.levels import as_levels
 from pymc_quantile.models.ald import ALDLikelihood, as_sigma
 from pymc_quantile.models.contract.posterior import Posterior
 from pymc_quantile.models.priors.families import Flat, as_priors
-from pymc_quantile.models.priors.selection import screen
+from pymc_quantile.models.priors.screening import screen
 from pymc_quantile.models.priors.shrinkage import Shrinkage
 from pymc_quantile.stages.method import Method
 from pymc_quantile.stages.path import Setup

@@ -32,7 +32,8 @@ class JointALD(Template):
     quantiles : float or list of floats
         The targets, all above 0.5 or all below it.
     width : float, optional
-        The grid's span. By default `max(0.7 * rows**-0.7, 0.01)`, or that of the targets if larger.
+        The grid's span. By default `max(0.7 * rows**-0.7, 0.01)`. On over 2,000 rows that is cut to
+        the share beyond the outer target, but not below 10 rows. It always holds every target.
     n_levels : int
         The number of levels in the grid.
     noncrossing : bool

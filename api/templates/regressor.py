@@ -20,12 +20,14 @@ except ImportError as error:
 from pymc_quantile.adjustments.checks.predictions import exact_fit
 from pymc_quantile.adjustments.checks.warning import warn
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.caller import called_from
 from pymc_quantile.engine.data.validation import as_weights
 from pymc_quantile.engine.levels import as_levels
 from pymc_quantile.engine.loss import rounding_error
 from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.wording import alternatives
 from pymc_quantile.results.fit import Fit
+from pymc_quantile.templates.home import Home
 from pymc_quantile.templates.zoo import MODELS
 
 
@@ -41,7 +43,8 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         With a list, `predict` has a column for each, in its order.
     formula : str
         The terms, as they would follow the `~` of a formula. The default is every column. Those of
-        an array are named x0, x1 and so on.
+        an array are named x0, x1 and so on. Your own functions and constants are those that can be
+        seen where the estimator is made.
     model : "ald", "score", "joint" or "lid"
     prior : one of `pmq.priors`, optional
     draws : int
@@ -66,6 +69,7 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
     """
 
     _from_array: bool
+    _home = Home({})
 
     def __init__(
         self,
@@ -85,6 +89,19 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         self.draws = draws
         self.unseen = unseen
         self.random_state = random_state
+        self._home = Home.here()
+
+    def __sklearn_clone__(self) -> QuantileRegressor:
+        clone = super().__sklearn_clone__()
+        clone._home = self._home
+        return clone
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_home": self._home.packed(self.formula)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        home = {"_home": Home.unpacked(state["_home"])} if "_home" in state else {}
+        super().__setstate__(state | home)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> QuantileRegressor:
         """`sample_weight` holds sampling weights, of which only the ratios matter.
@@ -103,6 +120,7 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
             raise ValueError('formula has the terms alone, as in "s(age) + region".')
         if y is None:
             raise ValueError("QuantileRegressor requires y to be passed, but the target y is None.")
+        table.require_same_order({"X": X, "y": y, "sample_weight": sample_weight})
         y, options = _response(frame, y), {"prior": self.prior, "collinear": "drop"}
         weights = np.ones(len(y))
         if sample_weight is not None:
@@ -121,7 +139,8 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
             beta = pd.DataFrame([plane] * len(tau), columns=["Intercept", *frame.columns])
         else:
             formula, data = f"{self._name} ~ {self.formula}", frame.assign(**{self._name: y})
-            template = MODELS[self.model](formula, data, tau, missing="raise", **options)
+            with called_from(self._home.namespace()):
+                template = MODELS[self.model](formula, data, tau, missing="raise", **options)
             seed = check_random_state(self.random_state).randint(2**31)
             self.fit_ = template.fit(self.draws, random_seed=seed, progressbar=False)
             terms = list(self.fit_._design.formula.linear_terms)
@@ -166,6 +185,7 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         if calibration is not None:
             if not isinstance(calibration, tuple | list) or len(calibration) != 2:
                 raise TypeError("calibration must be a pair (X, y) of held-out rows.")
+            table.require_same_order(dict(zip(("X", "y"), calibration, strict=True)))
             held_out = self._frame(calibration[0], reset=False)
             calibration = held_out.assign(**{self._name: _response(held_out, calibration[1])})
         frame, options = self._frame(X, reset=False), {"calibration": calibration}
@@ -182,6 +202,7 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         >>> X, y = data[["income"]], data["foodexp"]
         >>> pmq.QuantileRegressor().fit(X[:150], y[:150]).score(X[150:], y[150:])
         """
+        table.require_same_order({"X": X, "y": y, "sample_weight": sample_weight})
         levels = zip(self.predict(X).reshape(-1, len(self._tau)).T, self._tau, strict=True)
         scores = [d2_pinball_score(y, q, sample_weight=sample_weight, alpha=t) for q, t in levels]
         return float(np.mean(scores))

@@ -24,9 +24,10 @@ from pymc_quantile.stages.method import Method
 from pymc_quantile.stages.model import BuiltModel
 from pymc_quantile.stages.samplers import Sampler
 from pymc_quantile.stages.table import read_like, read_table
+from pymc_quantile.storage.pickling import Portable
 
 
-class Template:
+class Template(Portable):
     """A formula and its rows, joined to one method."""
 
     _built: BuiltModel | None = None  # Once `model` has been asked for. Nothing else changes.
@@ -186,6 +187,9 @@ class Template:
 
     def _repr_html_(self) -> str:
         return as_html(self._setup.method.title, self._lines)
+
+    def _state(self) -> dict[str, Any]:
+        return super()._state() | {"_built": self._built if self._changed else None}
 
     @property
     def _lines(self) -> dict[str, str]:

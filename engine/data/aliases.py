@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -28,6 +29,28 @@ class Aliases(NamedTuple):
         slack = BROKEN * (np.abs(X) + self.sizes) @ np.abs(self.forms)
         counts = np.sum(np.abs(X @ self.forms) > slack, axis=0)
         return {term: int(count) for term, count in zip(self.terms, counts, strict=True) if count}
+
+    def needed(self, terms: Sequence[str], combinations: Array) -> list[str]:
+        """The dropped terms that some linear combinations (k, p) of all `terms` rest on."""
+        absorbed = np.equal.outer(terms, self.terms) & ~self.forms.any(axis=0)
+        forms, weights = self.forms + absorbed, np.abs(combinations)
+        typical = (weights / self.sizes.clip(1e-300))[:, self.sizes > 0].max(axis=1, keepdims=True)
+        slack = BROKEN * (weights + typical * self.sizes) @ np.abs(forms)
+        return np.compress((np.abs(combinations @ forms) > slack).any(axis=0), self.terms).tolist()
+
+
+def faint_terms(rows: Problem, aliases: Aliases | None) -> list[str]:
+    """The dropped terms that vary in a way of their own, but too little beside their size."""
+    X, terms = rows.basis.X, rows.basis.terms
+    if aliases is None or not rows.basis.constant.any():
+        return []
+    dropped, centred = np.isin(terms, aliases.terms), X - X[0]
+    lengths = np.linalg.norm(centred, axis=0).clip(1e-300)
+    kept, own = (centred / lengths)[:, ~dropped], centred[:, dropped]
+    left = np.linalg.norm(own - kept @ np.linalg.lstsq(kept, own)[0], axis=0)
+    rounding = np.finfo(float).eps * np.sqrt(len(X)) * aliases.sizes @ np.abs(aliases.forms)
+    faint = (left > rounding) & (left > BROKEN * lengths[dropped]) & aliases.forms.any(axis=0)
+    return np.compress(faint, aliases.terms).tolist()
 
 
 def without_aliases(rows: Problem) -> tuple[Problem, Aliases | None]:

@@ -115,6 +115,17 @@ class Reader(NamedTuple):
         numbered = {k: str(v) for k, v in given.items() if k not in LIMITS and type(v) is int}
         return cls(replace(formula, drops=collinear == "drop"), given | numbered, missing)
 
+    @property
+    def clusters(self) -> dict[str, str]:
+        """The name of each way's column, by its argument."""
+        return {key: self._name(key) for key in DEPENDENCE[:2] if key in self.arguments}
+
+    def with_lags(self, data: Any) -> Any:
+        lags, time = self.formula.lags(), self.arguments.get("time")
+        groups = [*self.formula.group_columns, *self.clusters.values()]
+        lags.require_units(data, [name if name.isidentifier() else "firm" for name in groups], time)
+        return lags.added(data, time)
+
     def usable(self, frame: pd.DataFrame) -> Usable:
         """The one mask that the formula's columns and the per-row arguments share."""
         given = {
@@ -223,6 +234,7 @@ class Design:
     sample: Rows
     averaged: Rows | None = None  # More of the rows, where the sample lacks any.
     aliases: Aliases | None = None  # If terms were dropped as collinear.
+    history: Rows | None = None  # What the lags read, if they follow a column of times.
 
     @classmethod
     def of(cls, formula: Formula, arguments: Mapping[str, Any], sample: Rows) -> Design:
@@ -263,7 +275,7 @@ class Design:
 
     def with_lags(self, data: Any, *sides: Side) -> Any:
         """New data with the lags of these sides, or of all."""
-        return self.formula.with_lags(data, *sides, time=self.arguments.get("time"))
+        return self.formula.lags(*sides).added(data, self.arguments.get("time"), self.history)
 
     def new_rows(
         self, data: Any, terms: Sequence[str], censored: bool, grouped: bool, lenient: bool = False

@@ -1,13 +1,13 @@
 """The one validation step for a table in memory."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.data.aliases import without_aliases
+from pymc_quantile.engine.data.aliases import faint_terms, without_aliases
 from pymc_quantile.engine.data.design import AVERAGED_ROWS, DEPENDENCE, Design, Reader, Tally
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.data.validation import whole_table
@@ -15,18 +15,24 @@ from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.smooths.cells import cells
 from pymc_quantile.engine.smooths.penalties import Smooths
 from pymc_quantile.engine.tables import dates, table
-from pymc_quantile.engine.tables.table import Rows
+from pymc_quantile.engine.tables.table import Column, Rows
+
+
+class Clues(NamedTuple):
+    """What the checks need to know of a table, beyond its validated rows."""
+
+    orders: dict[str, Array]  # Each row's period by whatever dates it, unless dependence was given.
+    cells: list[Any]  # For each curve of a smooth: fine steps along it, as sparse columns.
+    labels: dict[str, Column]  # The distinct ones in each column of groups or clusters.
+    unheeded_time: str | None  # A column that the lags should have followed.
+    faint: list[str]  # Terms that were dropped only for want of digits.
 
 
 def read_frame(
     reader: Reader, frame: pd.DataFrame, tau: Array
-) -> tuple[Design, Problem, pd.Index, Tally, dict[str, Array], list[Any]]:
-    """The index labels the rows used.
-
-    The last two results are for checks of the residuals: any
-    orders in time that the rows seem to have, and their cells along each smooth.
-    """
-    usable = reader.usable(reader.formula.with_lags(frame, time=reader.arguments.get("time")))
+) -> tuple[Design, Problem, pd.Index, Tally, Clues]:
+    """The index labels the rows used."""
+    usable = reader.usable(reader.with_lags(frame))
     usable.tally.require_rows()
     with usable.tally.blamed():
         support = usable.support(reader.formula) if reader.formula.predictors.smooths else None
@@ -40,15 +46,22 @@ def read_frame(
     design = Design.of(formula, reader.arguments, reader.sample(usable))
     if usable.variables.size > design.sample.size:
         design = replace(design, averaged=formula.plain(reader.sample(usable, AVERAGED_ROWS)))
+    lags, time, faint = formula.lags(), reader.arguments.get("time"), []
+    if lags.named and isinstance(time, str) and all(name not in frame for name in lags.named):
+        design = replace(design, history=lags.rows(frame, time).take(np.arange(len(frame))))
     if formula.drops:
-        problem, aliases = without_aliases(problem)
-        design = replace(design, aliases=aliases)
+        whole, (problem, aliases) = problem, without_aliases(problem)
+        design, faint = replace(design, aliases=aliases), faint_terms(whole, aliases)
     if "weights" in reader.arguments:
         problem = problem.normalised()
     orders = {} if problem.dependence else _orders_in_time(formula, usable.variables, index)
     given, curves = formula.smooth_arguments(usable.variables), formula.fitted_curves
     steps = [cells(c, given[c.smooth], problem.frequency) for c in curves]
-    return design, problem, index, usable.tally, orders, steps
+    labels = {name: usable.arguments[key] for key, name in reader.clusters.items()}
+    labels = {name: pd.unique(values) for name, values in (labels | usable.labels.columns).items()}
+    responses = {name for factor in formula.response.factors for name in factor.sources}
+    unheeded = lags.unheeded_time(frame, responses) if time is None else None
+    return design, problem, index, usable.tally, Clues(orders, steps, labels, unheeded, faint)
 
 
 def _orders_in_time(formula: Formula, variables: Rows, index: pd.Index) -> dict[str, Array]:

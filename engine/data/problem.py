@@ -339,7 +339,7 @@ class Problem:
         """Raise unless the rows alone can determine every coefficient."""
         count, terms = int(self.frequency.sum()), self.shape[1]
         if count <= terms or len(self.y) < terms:
-            remedy = "give ALD a shrinkage prior, which screens them"
+            remedy = "give ALD the prior AdaptiveLasso() or ClippedAbsolute(), which screen them"
             raise ValueError(
                 f"A fit needs more rows than terms, and this has {len(self.y):,} for {terms:,}. "
                 f"Remove terms, or {'use a smaller k=' if self.smooths else remedy}."

@@ -41,7 +41,7 @@ class Units(NamedTuple):
             )
         if not names:
             return cls(rows, ROWS, np.arange(len(rows.y)))
-        return cls(rows, names[0], pd.factorize(ways[names[0]], sort=True)[0])
+        return cls(rows, names[0], pd.factorize(ways[names[0]], sort=names[0] == BLOCKS)[0])
 
     @property
     def number(self) -> int:

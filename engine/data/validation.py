@@ -11,6 +11,7 @@ from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.levels import as_levels
 from pymc_quantile.engine.tables import table
+from pymc_quantile.engine.tables.labels import codes as label_codes
 from pymc_quantile.engine.threads import over_rows
 from pymc_quantile.engine.wording import exactly, listing
 
@@ -27,7 +28,8 @@ class BeyondLimit(ValueError):
 
 def validate(X: Any, y: Any, quantiles: Any, *, cluster: Any = None, **per_row: Any) -> Problem:
     """Check and copy a whole table's arrays, as `checked_rows` names them."""
-    tau = as_levels(quantiles)
+    tau, clusters = as_levels(quantiles), cluster_arguments(cluster)
+    table.require_same_order({"X": X, "y": y, **per_row, **clusters})
     names = [str(name) for name in getattr(X, "columns", ())]
     X = as_floats(X, "X")
     if X.ndim != 2 or X.shape[1] == 0:
@@ -35,7 +37,7 @@ def validate(X: Any, y: Any, quantiles: Any, *, cluster: Any = None, **per_row: 
     if len(X) == 0:
         raise ValueError("There are no rows to fit.")
     terms = tuple(names or (f"column {k}" for k in range(X.shape[1])))
-    return whole_table(checked_rows(X, y, tau, terms, **per_row), **cluster_arguments(cluster))
+    return whole_table(checked_rows(X, y, tau, terms, **per_row), **clusters)
 
 
 def whole_table(rows: Problem, **labels: Any) -> Problem:
@@ -164,7 +166,7 @@ def as_events(values: Any, count: int) -> Array:
 
 def cluster_codes(labels: Any, count: int) -> Array:
     """Cluster labels of any type as numbers from zero. Shape (n,)."""
-    codes = pd.factorize(_per_row(np.asarray(labels), "cluster", count))[0]
+    codes = label_codes(_per_row(table.as_column(labels), "cluster", count))
     if (codes < 0).any():
         raise ValueError("cluster has missing values. Remove those rows or give them a label.")
     require_clusters(codes)
@@ -181,7 +183,7 @@ def _per_row(values: Array, name: str, count: int) -> Array:
         raise ValueError(
             f"{name} must have one value for each of {count} rows, not {values.shape}."
         )
-    return values.reshape(count)
+    return values if values.ndim == 1 else values.reshape(count)
 
 
 def as_limit(given: Any, name: str, count: int) -> Array:

@@ -151,7 +151,7 @@ class Evaluation:
             return FUNCTIONS[name]
         self._permit(False)
         if not hasattr(builtins, name):
-            raise ValueError(f"There is no function {name!r}.{_instead_of(name)}")
+            raise ValueError(f"There is no function {name!r}.")
         return getattr(builtins, name)
 
     def _operation(self, sign: ast.AST, nodes: list[ast.expr], exact: bool) -> Any:
@@ -163,6 +163,8 @@ class Evaluation:
 
     def _call(self, call: ast.Call, exact: bool) -> Any:
         name = getattr(call.func, "id", "")
+        if name not in self.expression.context and (advice := transforms.our_spelling(call)):
+            raise ValueError(advice)
         function = self._named(name) if name else self.value(call.func, exact)
         name = name if function is FUNCTIONS.get(name) else ""
         values = [self.value(node, exact or name == "C") for node in call.args]
@@ -233,13 +235,6 @@ def _require_modest(sign: ast.AST, operands: list[Any]) -> None:
             return
     if size > LONGEST_LITERAL:
         raise ValueError("It builds a number or a list that is too large.")
-
-
-def _instead_of(name: str) -> str:
-    from_r = {"factor": "C", "ns": "cr", "ifelse": "np.where", "pmin": "np.minimum"}
-    from_r |= {"pmax": "np.maximum", "ln": "np.log"}
-    known = from_r.get(name, f"np.{name}" if name in MODULE_ATTRIBUTES["np"] else None)
-    return f" Did you mean {known}?" if known else ""
 
 
 def _reason(error: Exception) -> str:

@@ -48,6 +48,14 @@ class Expression(NamedTuple):
     def is_smooth(self) -> bool:
         return "s" not in self.context and getattr(getattr(self.tree, "func", 0), "id", 0) == "s"
 
+    @property
+    def by_columns(self) -> list[str]:
+        """The column that is a smooth's `by=`, which may hold numbers or labels."""
+        given = (word.value for word in getattr(self.tree, "keywords", ()) if word.arg == "by")
+        return [
+            self.columns[n.id] for n in given if isinstance(n, ast.Name) and n.id in self.columns
+        ]
+
     def columns_under(self, node: ast.AST) -> list[str]:
         names = (part.id for part in ast.walk(node) if isinstance(part, ast.Name))
         return [self.columns[name] for name in names if name in self.columns]

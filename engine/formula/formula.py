@@ -12,7 +12,7 @@ from pymc_quantile.engine.formula.encoding import Side
 from pymc_quantile.engine.formula.evaluation import Scope
 from pymc_quantile.engine.formula.expression import Expression
 from pymc_quantile.engine.formula.grouping import Grouping
-from pymc_quantile.engine.formula.lags import with_lags
+from pymc_quantile.engine.formula.lags import Lags
 from pymc_quantile.engine.formula.operators import Suspect
 from pymc_quantile.engine.formula.syntax import parse, term_name
 from pymc_quantile.engine.groups.membership import Membership
@@ -122,19 +122,16 @@ class Formula:
         origins = {name: kind.origin for name, kind in self.kinds.items() if kind.origin}
         return Scope(origins, self.trusted, self.levels, self.drops)
 
-    def with_lags(self, data: Any, *sides: Side, time: Any = None) -> Any:
-        """A pandas or Dask frame with a column for each lag, of these sides or of all.
-
-        `time` is the argument of that name, whose order the lags follow.
-        """
+    def lags(self, *sides: Side) -> Lags:
+        """Of these sides, or of all."""
         factors = [factor for side in sides for factor in side.factors] if sides else self.factors
-        lags = {name: lag for factor in factors for name, lag in factor.lags.items()}
-        return with_lags(data, lags, self.scope, time)
+        return Lags({name: lag for f in factors for name, lag in f.lags.items()}, self.scope)
 
     def knowing(self, rows: Rows) -> tuple[Formula, Rows]:
         """This formula with the kind of each column of some complete rows; and those, plain."""
         plain = rows.plain(self.labels)
-        kinds = {name: Kind.of(values) for name, values in plain.columns.items()}
+        labelled = set(filter(self.is_categorical, self.labels))
+        kinds = {name: Kind.of(values, name in labelled) for name, values in plain.columns.items()}
         return replace(self, kinds=kinds), plain
 
     def plain(self, rows: Rows) -> Rows:

@@ -44,6 +44,11 @@ INVERSES: dict[str, Map] = {
     "arctanh": np.tanh,
     "atanh": np.tanh,
 }
+BINARY: dict[str, ast.operator] = {
+    **dict.fromkeys(["power", "float_power", "pow"], ast.Pow()),
+    **dict.fromkeys(["divide", "true_divide"], ast.Div()),
+    **{"add": ast.Add(), "subtract": ast.Sub(), "multiply": ast.Mult()},
+}
 # For `x op c`, and for `c op x`: x from y and c.
 OPERATIONS: dict[type, tuple[Callable[[Array, float], Array], ...]] = {
     ast.Add: (lambda y, c: y - c, lambda y, c: y - c),
@@ -161,6 +166,8 @@ def _root(y: Array, power: float) -> Array:
 def _undoing(node: ast.expr, evaluation: Evaluation) -> tuple[Map, ast.expr] | None:
     """What undoes the outermost step of a transform, and the part within it."""
     match node:
+        case ast.Call(ast.Attribute(ast.Name("np"), name), [left, right], []) if name in BINARY:
+            return _undoing(ast.BinOp(left, BINARY[name], right), evaluation)
         case ast.UnaryOp(ast.USub(), inner):
             return np.negative, inner
         case ast.BinOp(inner, ast.Div(), ast.BinOp(ast.Constant(1), ast.Sub(), again)):

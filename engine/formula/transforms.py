@@ -1,5 +1,7 @@
 """The functions that a formula knows by name: formulaic's, with two mended, and `s`."""
 
+import ast
+import builtins
 import inspect
 from collections.abc import Mapping, Sequence, Sized
 from typing import Any
@@ -29,6 +31,25 @@ COLUMN_ATTRIBUTES = {
 }
 # A `log` or `poly` from one of these is in the caller's way by accident, not by design.
 NAMESAKES = {"cmath", "formulaic", "math", "numpy", "patsy"}
+# What to write for other tools' functions. Their first two arguments fill the braces.
+FOREIGN = {
+    **dict.fromkeys(["factor", "ordered", "strata", "i"], "C({0})"),
+    **dict.fromkeys(["ns", "rcs"], "cr({0}, df=4)"),
+    **dict.fromkeys(["te", "ti", "t2"], "s({0}, {1})"),
+    **dict.fromkeys(["qss", "pb", "lo", "pspline"], "s({0})"),
+    **dict.fromkeys(["L", "l"], "lag({0})"),
+    "Surv": '{0} as the response, with event="{1}"',
+    "censored": "{0} as the response, with lower=, upper= or event=",
+    "ifelse": "np.where({0}, ...)",
+    "pmin": "np.minimum({0}, {1})",
+    "pmax": "np.maximum({0}, {1})",
+    "ln": "np.log({0})",
+    "relevel": "C({0}, contr.treatment({1}))",
+    "offset": "I(y - {0}) as the response",
+    "cluster": 'cluster="{0}" beside the formula',
+    "weighted": '{0} as the response, with weights="{1}"',
+}
+FOREIGN_BASES = {"re": "(1 | {0})", "fs": "s({0}, by={1})", "cc": "s({0}, period=...)"}
 
 
 def _cubic_spline(name: str) -> Any:
@@ -59,6 +80,22 @@ def overrides(name: str, value: Any, called: bool) -> bool:
         return not called and name not in MODULE_ATTRIBUTES
     home = "numpy" if isinstance(value, np.ufunc) and name in ELEMENTWISE else None
     return (home or str(getattr(value, "__module__", "")).split(".")[0]) not in NAMESAKES
+
+
+def our_spelling(call: ast.Call) -> str | None:
+    """What to write in place of a call that belongs to another tool, if it is one."""
+    name, given = getattr(call.func, "id", ""), [*map(ast.unparse, call.args), "...", "..."]
+    bases = [getattr(word.value, "value", "") for word in call.keywords if word.arg == "bs"]
+    if name == "s" and bases:
+        plain = f"s({', '.join(given[:-2])})".replace("{", "{{").replace("}", "}}")
+        return f"s() takes no bs=. Write {FOREIGN_BASES.get(str(bases[0]), plain).format(*given)}."
+    if name in FUNCTIONS or hasattr(builtins, name):
+        return None
+    if name in MODULE_ATTRIBUTES["np"]:
+        return f"There is no function {name!r}. Did you mean np.{name}?"
+    if name in FOREIGN:
+        return f"There is no function {name!r}. Did you mean {FOREIGN[name].format(*given)}?"
+    return None
 
 
 def width_of(name: str, values: Sequence[Any], keywords: Mapping[str, Any]) -> int:

@@ -9,6 +9,7 @@ from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import scipy
 
 from pymc_quantile.engine.arrays import Array
@@ -165,6 +166,16 @@ class Membership:
     def take(self, rows: Array | slice) -> Membership:
         """Some of the rows. Groups keep their numbers, so some may then be empty."""
         return Membership(tuple(factor.take(rows) for factor in self.factors))
+
+    def by_appearance(self) -> tuple[Membership, Array, Array]:
+        """With groups numbered as they appear; and where each effect, and each spread, now is."""
+        factors, effects, spreads = [], [], [np.empty(0, int)]
+        for factor, place in zip(self.factors, self.places, strict=True):
+            number = np.argsort(pd.unique(np.append(factor.codes, np.arange(factor.groups))))
+            factors.append(factor._replace(codes=number[factor.codes]))
+            effects.append(np.arange(place.start, place.stop).reshape(factor.groups, -1)[number])
+            spreads += [sum(map(len, spreads)) + number] * factor.has_spread
+        return Membership(tuple(factors)), np.concatenate(effects, None), np.concatenate(spreads)
 
     def known_from(self, other: Membership) -> Membership:
         """With any group that has none of the `other` rows marked as unseen."""

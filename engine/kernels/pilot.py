@@ -26,8 +26,8 @@ WIDEST = 30  # The tether's SD for a fitted value, in units of the noise.
 
 
 def ald_pilots(problem: Problem, sigma: Array) -> list[Gaussian]:
-    """One pilot for each level, in gamma."""
-    if (smooths := problem.smooths) and smooths.pilots:  # They know the penalty.
+    """One pilot for each level, in gamma. A smooth brings its own, which knows the penalty."""
+    if (smooths := problem.smooths) and smooths.pilots and not _is_pinned(problem):
         widths = np.sqrt(sigma / smooths.sigma)
         return [Gaussian(m, s * w) for (m, s), w in zip(smooths.pilots, widths, strict=True)]
     starts, noise = problem.classical, problem.noise
@@ -39,6 +39,15 @@ def ald_pilots(problem: Problem, sigma: Array) -> list[Gaussian]:
         return fit_pilot(level, Gaussian(starts[j], scale), sigma[j], np.eye(len(scale)), tether)
 
     return in_parallel(pilot, range(len(starts)), problem.threaded)
+
+
+def _is_pinned(problem: Problem) -> bool:
+    """Whether rows count so often that under one for each term lies within an SD of the fit.
+
+    The posterior is then a cone at the classical fit, which a smooth's own pilot would miss.
+    """
+    count, terms = problem.frequency.sum(), problem.shape[1]
+    return count > 10 * len(problem.y) and len(problem.y) ** 2 < terms * count
 
 
 def variance_ratios(problem: Problem, pilots: Sequence[Gaussian], sigma: Array) -> Array:

@@ -45,8 +45,13 @@ class Shrunk(NamedTuple):
 
 
 def weak_strength(information: Array, blocks: Array) -> Array:
-    """A start from the rough side, since a search from the smooth one can stall there."""
-    return np.maximum(1e-4 * blocks @ np.diag(information), 1e-300)
+    """A start from the rough side, since a search from the smooth one can stall there.
+
+    One far input gives a curve's broadest shape nearly all of the information, hence the median.
+    """
+    each = np.diag(information)
+    typical = [np.median(each[block > 0]) if block.any() else 0 for block in blocks]
+    return np.minimum(1e-4 * blocks @ each, typical).clip(1e-300)
 
 
 def likeliest(

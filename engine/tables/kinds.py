@@ -2,30 +2,23 @@
 
 from __future__ import annotations
 
-import re
-import unicodedata
-from collections import defaultdict
-from collections.abc import Callable, Iterable
-from contextlib import suppress
-from numbers import Number
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.limits import MAX_CATEGORIES
-from pymc_quantile.engine.tables import dates, table
+from pymc_quantile.engine.tables import dates, labels, table
 from pymc_quantile.engine.tables.table import Column
-
-SPACES = re.compile("[\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{FIGURE SPACE}]")
 
 
 class Kind(NamedTuple):
     """A column's name for its type, with enough of its values to show the rest.
 
     The name is "number", "whole" (integers that are labels too), "boolean", "category", "date" or
-    "duration". The `examples` are a category's labels, and otherwise one value.
+    "duration". The `examples` are its distinct values if they are labels, and otherwise one.
     """
 
     name: str
@@ -33,23 +26,25 @@ class Kind(NamedTuple):
     origin: pd.Timestamp | None = None  # A date is the number of days since then.
 
     @classmethod
-    def of(cls, values: Column) -> Kind:
-        """Of a plain column."""
+    def of(cls, values: Column, labelled: bool = False) -> Kind:
+        """Of a plain column. It is `labelled` if its numbers stand for categories."""
         if temporal := dates.temporal_kind(values):
             origin = dates.origin_of(values) if temporal == "date" else None
             return cls(temporal, values[:1].copy(), origin)
         if table.is_text(values):
             return cls("category", pd.unique(values)[: MAX_CATEGORIES + 1])
-        return cls(
-            {"b": "boolean", "i": "whole"}.get(values.dtype.kind, "number"), values[:1].copy()
-        )
+        name = {"b": "boolean", "i": "whole"}.get(values.dtype.kind, "number")
+        return cls(name, pd.unique(values)[: MAX_CATEGORIES + 1] if labelled else values[:1].copy())
 
     def read(self, values: Column, column: str) -> Column:
         """A complete column of later rows, as a plain one of this kind."""
         if self.name == "category":
-            return self._labels(values)
+            return self._labels(values, column)
         if isinstance(values, pd.Categorical):
             values = table.bare(pd.Index(values.categories).take(values.codes))
+        if len(self.examples) > 1:
+            codes, found = pd.factorize(values)
+            values = np.array(labels.matched(self.examples.tolist(), found, column), object)[codes]
         values = table.plain_column(values, column, keep_integers=self.name == "whole")
         try:
             if self.name in ("date", "duration"):
@@ -64,18 +59,12 @@ class Kind(NamedTuple):
                 f"{example!r}."
             ) from None
 
-    def look_alikes(self) -> list[str]:
-        """Labels that print like another, but differ from it."""
-        labels = self.examples if self.name == "category" else ()
-        alike = _grouped((label for label in labels if isinstance(label, str)), tidy)
-        return [label for group in alike.values() if len(group) > 1 for label in group]
-
     def _numbers(self, values: Column) -> Column:
         if values.dtype.kind not in "bif":
             raise TypeError
         if self.name == "boolean" and np.isin(values, (0, 1)).all():
             return values.astype(bool)
-        if self.name == "whole" and (np.abs(values) < 2**62).all() and not (values % 1).any():
+        if self.name == "whole" and (np.abs(values) < 2**63).all() and not (values % 1).any():
             return values.astype(np.int64)
         return values if values.dtype.kind == "i" else values.astype(float, copy=False)
 
@@ -96,16 +85,16 @@ class Kind(NamedTuple):
             return moments.date if own == np.dtype(object) else pd.array(moments.date, own)
         return table.bare(moments)
 
-    def _labels(self, values: Column) -> Column:
+    def _labels(self, values: Column, column: str) -> Column:
         """Each value as the fitted label that it stands for. One that has none stays as it is."""
         ordered = isinstance(self.examples, pd.Categorical)
         known = list(self.examples.categories if ordered else self.examples)
         codes, found = pd.factorize(values)
-        labels = list(map(_matcher(known), np.asarray(found, object)))
+        meant = labels.matched(known, found, column)
         if not ordered:
-            return np.array([str(label) for label in labels], object)[codes]
-        categories = pd.Index(list(dict.fromkeys(known + labels)), tupleize_cols=False)
-        positions = categories.get_indexer(pd.Index(labels, object, tupleize_cols=False))
+            return np.array([*map(labels.spelled, meant)], object)[codes]
+        categories = pd.Index(list(dict.fromkeys(known + meant)), tupleize_cols=False)
+        positions = categories.get_indexer(pd.Index(meant, object, tupleize_cols=False))
         return pd.Categorical.from_codes(positions[codes], categories, self.examples.ordered)
 
 
@@ -114,47 +103,42 @@ def positions(known: Column, values: Column, column: str) -> Array:
     if dates.is_temporal(known):
         values = Kind.of(known).read(values, column)
     codes, distinct = pd.factorize(values)
-    labels, distinct = (np.asarray(pd.Index(part), object) for part in (known, distinct))
-    place = {label: k for k, label in enumerate(labels)}
-    if not all(value in place for value in distinct):
-        distinct = np.array([*map(_matcher(list(labels)), distinct), None], object)[:-1]
-    return np.array([place.get(value, -1) for value in distinct], int)[codes]
+    place = {label: k for k, label in enumerate(np.asarray(known, object))}
+    meant = labels.matched(list(place), distinct, column)
+    return np.array([place.get(label, -1) for label in meant], int)[codes]
 
 
-def tidy(text: str) -> str:
-    """One spelling for all that look the same: composed accents, and plain spaces within."""
-    return (
-        text.strip()
-        if text.isascii()
-        else SPACES.sub(" ", unicodedata.normalize("NFC", text)).strip()
+def joined_codes(parts: Sequence[Column], column: str) -> Array:
+    """`labels.codes` for some fitted rows, and for any new ones after them."""
+    codes, *later = map(labels.codes, parts)
+    found, first = np.unique(codes, return_index=True)
+    known = parts[0][first[found >= 0]]
+    for values, own in zip(parts[1:], later, strict=True):
+        seen = np.full(len(own), -1)
+        seen[own >= 0] = positions(known, values[own >= 0], column)
+        codes = np.append(codes, np.where((seen < 0) & (own >= 0), own + len(known), seen))
+    return codes
+
+
+def joined_times(parts: Sequence[Column]) -> Column | None:
+    """The times of some fitted rows and of any new ones, in one type; None if they have none."""
+    if len(parts) < 2:
+        return next(iter(parts), None)
+    first, later = parts
+    if getattr(first, "ordered", False):
+        for order in (part.dtype for part in parts if getattr(part, "ordered", False)):
+            if all(pd.Series(part).dropna().isin(order.categories).all() for part in parts):
+                return pd.Categorical(
+                    np.concatenate([np.asarray(p, object) for p in parts]), dtype=order
+                )
+        return None
+    present, (first, later) = ~pd.isna(later), map(_uncoded, parts)
+    later = Kind.of(table.plain_column(first[~pd.isna(first)], "time", False)).read(
+        later[present], "time"
     )
+    places = np.where(present, np.cumsum(present) - 1, -1)
+    return table.joined([first, pd.api.extensions.take(later, places, allow_fill=True)])
 
 
-def _matcher(known: list[Any]) -> Callable[[Any], Any]:
-    """From a value to its label: the same, or the only one that is spelled or valued alike."""
-    same = {label: label for label in known}
-    by_text, by_number = _grouped(known, lambda label: tidy(str(label))), _grouped(known, _number)
-    numbered = all(isinstance(label, Number) for label in known)
-
-    def match(value: Any) -> Any:
-        if value in same:
-            return same[value]
-        alike = by_text.get(tidy(str(value)), [])
-        if not alike and (numbered or isinstance(value, Number)):
-            alike = by_number.get(_number(value), [])
-        return alike[0] if len(alike) == 1 else value
-
-    return match
-
-
-def _number(label: Any) -> float:
-    with suppress(TypeError, ValueError, OverflowError):
-        return float(label)
-    return float("nan")  # Which equals no other.
-
-
-def _grouped(labels: Iterable[Any], key: Callable[[Any], Any]) -> dict[Any, list[Any]]:
-    groups = defaultdict(list)
-    for label in labels:
-        groups[key(label)].append(label)
-    return groups
+def _uncoded(values: Column) -> Column:
+    return np.asarray(values) if isinstance(values, pd.Categorical) else values

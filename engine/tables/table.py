@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from difflib import get_close_matches
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,10 +12,11 @@ import pandas as pd
 from pandas.api import types
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.tables import dates
+from pymc_quantile.engine.tables import dates, labels
 from pymc_quantile.engine.wording import listing
 
 NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
+FROM_R = {"T": True, "TRUE": True, "F": False, "FALSE": False, "NULL": None}
 
 Column = Any  # A NumPy array, or one of pandas's own.
 
@@ -46,12 +48,12 @@ class Rows(NamedTuple):
     def complete(self) -> Array:
         return ~np.any([*self.gaps().values(), np.zeros(self.size, bool)], axis=0)
 
-    def plain(self, labels: Collection[str]) -> Rows:
+    def plain(self, labelled: Collection[str]) -> Rows:
         """Complete rows as floats, booleans, dates, text or the categories that occur.
 
-        Integers become floats, whose powers cannot overflow, unless they are `labels`.
+        Integers become floats, whose powers cannot overflow, unless they are `labelled`.
         """
-        columns = {k: plain_column(values, k, k in labels) for k, values in self.columns.items()}
+        columns = {k: plain_column(values, k, k in labelled) for k, values in self.columns.items()}
         return Rows(columns, self.size)
 
     def to_frame(self) -> pd.DataFrame:
@@ -61,7 +63,7 @@ class Rows(NamedTuple):
 
 def stacked_rows(parts: Sequence[Rows]) -> Rows:
     """The rows of each part in turn."""
-    columns = {name: _joined([part.columns[name] for part in parts]) for name in parts[0].columns}
+    columns = {name: joined([part.columns[name] for part in parts]) for name in parts[0].columns}
     return Rows(columns, sum(part.size for part in parts))
 
 
@@ -89,14 +91,60 @@ def _as_pandas(data: Any) -> pd.DataFrame:
     if is_dask(data):
         raise TypeError("This needs its rows in memory. Call .compute() on the Dask frame first.")
     if isinstance(data, Mapping):
-        return pd.DataFrame([data] if all(map(types.is_scalar, data.values())) else dict(data))
+        if all(map(types.is_scalar, data.values())):
+            return pd.DataFrame([data])
+        return with_every_digit(pd.DataFrame(dict(data)), data.__getitem__)
     if hasattr(data, "to_pandas") and hasattr(data, "columns"):
         try:
-            return data.to_pandas()
+            return with_every_digit(data.to_pandas(), data.__getitem__)
         except ImportError:  # Polars converts through Arrow, which may not be installed.
-            return pd.DataFrame(data.to_dict(as_series=False))
+            return _as_pandas(data.to_dict(as_series=False))
     raise TypeError(
         f"data must be a pandas or Polars DataFrame or a dict, not {type(data).__name__}."
+    )
+
+
+def with_every_digit(frame: pd.DataFrame, source: Callable[[Any], Any]) -> pd.DataFrame:
+    """Beside a null, pandas makes floats of long ids. They are taken again from their `source`."""
+    for name in frame.columns[(frame.dtypes == np.float64) & ~frame.columns.duplicated(False)]:
+        given = source(name)
+        converted = not (types.is_scalar(given) or isinstance(given, np.ndarray | pd.Series | dict))
+        if converted and (frame[name].abs() >= labels.EXACT).any():
+            frame[name] = pd.Series(_exact(given), frame.index)
+    return frame
+
+
+def as_column(values: Any) -> Column:
+    """Values of any kind, with no index, and with no label changed to suit its neighbours."""
+    if isinstance(values, pd.Series | pd.Index):
+        return bare(values)
+    if isinstance(values, np.ndarray | pd.api.extensions.ExtensionArray):
+        return values
+    array = np.asarray(values)
+    changed = array.dtype.kind == "U" or (
+        array.dtype == float and (abs(array) >= labels.EXACT).any()
+    )
+    return _exact(values) if changed and array.ndim == 1 else array
+
+
+def _exact(values: Any) -> Array:
+    """Each item in its own type, unless they are all floats."""
+    items = np.array(values.to_pylist() if hasattr(values, "to_pylist") else list(values), object)
+    return items.astype(float) if types.infer_dtype(items) == "floating" else items
+
+
+def require_same_order(given: Mapping[str, Any]) -> None:
+    """Rows are matched by position. So raise if one index is another in a new order."""
+    indexes = {k: v.index for k, v in given.items() if isinstance(v, pd.Series | pd.DataFrame)}
+    for (first, index), (name, other) in combinations(indexes.items(), 2):
+        if len(index) == len(other) and not index.equals(other) and set(index) == set(other):
+            raise _misaligned(name, first)
+
+
+def _misaligned(name: str, other: str) -> ValueError:
+    return ValueError(
+        f"The index of {name} differs from that of {other}, so their rows may not match. "
+        "Align them, or pass its .to_numpy() to match by position."
     )
 
 
@@ -108,6 +156,7 @@ def column(frame: pd.DataFrame, name: str) -> Column:
         names = [str(label) for label in frame.columns]
         close = get_close_matches(name, names, 1)
         hint = f"Did you mean {close[0]!r}?" if close else f"Its columns are {listing(names)}."
+        hint += f" For R's {name}, write {FROM_R[name]}." if name in FROM_R else ""
         raise ValueError(f"The data has no column {name!r}. {hint}")
     values = frame[name]
     if values.ndim > 1:
@@ -125,11 +174,8 @@ def per_row(frame: pd.DataFrame, value: Any, name: str) -> Column:
             f"it has shape {np.shape(value)}."
         )
     if isinstance(value, pd.Series) and not value.index.equals(frame.index):
-        raise ValueError(
-            f"The index of {name} differs from the data's, so their rows may not match. "
-            "Align them, or pass its .to_numpy() to match by position."
-        )
-    return bare(value) if isinstance(value, pd.Series) else np.asarray(value)
+        raise _misaligned(name, "the data")
+    return as_column(value)
 
 
 def periods(times: Column) -> Array:
@@ -150,19 +196,7 @@ def is_text(values: Column) -> bool:
     return values.dtype == object or isinstance(values.dtype, pd.CategoricalDtype | pd.StringDtype)
 
 
-def hashed(labels: Column) -> Array:
-    """Integers that are equal where labels are, whichever type a partition gave them."""
-    codes, distinct = pd.factorize(labels)
-    if distinct.dtype.kind in "iub":
-        return np.asarray(distinct, np.int64)[codes]
-    distinct = np.asarray(distinct, object)
-    whole = np.array([types.is_number(v) and abs(v) < 2**63 and v % 1 == 0 for v in distinct])
-    keys = pd.util.hash_array(np.array([str(v) for v in distinct], object)).view(np.int64)
-    keys[whole] = distinct[whole].astype(np.int64)
-    return keys[codes]
-
-
-def _joined(parts: Sequence[Column]) -> Column:
+def joined(parts: Sequence[Column]) -> Column:
     if all(isinstance(part, pd.Categorical) for part in parts):
         known = parts[0].categories
         if not all(part.categories.equals(known) for part in parts):
@@ -188,9 +222,15 @@ def plain_column(values: Column, name: str, keep_integers: bool) -> Column:
         raise TypeError(f"The column {name!r} holds complex numbers, which have no order.")
     if kind == "integer" and keep_integers and -(2**63) <= values.min() <= values.max() < 2**63:
         return np.asarray(values, np.int64)
+    if (
+        kind in NUMBER_KINDS - {"floating"}
+        and keep_integers
+        and (abs(values) >= labels.EXACT).any()
+    ):
+        return pd.Categorical(np.array([*map(labels.number, values)], object))
     if kind in NUMBER_KINDS:
         return np.asarray(values, float)
     if dates.is_temporal(values):
         return values
     values = np.asarray(values, object)
-    return values if kind == "string" else np.array([str(value) for value in values], object)
+    return values if kind == "string" else np.array([*map(labels.spelled, values)], object)

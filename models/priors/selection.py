@@ -1,11 +1,8 @@
-"""Choices made by classical fits before a shrinkage posterior: its strength, and its terms."""
-
-from dataclasses import replace
+"""Choices made by classical fits before a shrinkage posterior: its strength."""
 
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.classical.estimate import tilted_fit
 from pymc_quantile.engine.classical.powell import BYSTANDER
 from pymc_quantile.engine.data.problem import Problem
@@ -62,23 +59,3 @@ def _held_out_losses(problem: Problem, sigma: float, level: int, share: Array) -
     )
     losses = (check_loss(problem.residuals(fit), tau, drop) for fit in fits)
     return np.array([loss @ (share * weights) for loss in losses])
-
-
-def screen(problem: Problem) -> Array:
-    """The positions of the intercept and the n / log(n) terms that best fit the response alone.
-
-    A term's merit is the fall in loss that it gives, summed over levels (after He, Wang and
-    Hong, 2013, Annals of Statistics 41).
-    """
-    basis, count = problem.basis, len(problem.y)
-
-    def marginal_loss(term: int) -> float:
-        X = np.column_stack([np.ones(count), basis.X[:, term] - basis.X[:, term].mean()])
-        alone = replace(problem, basis=Basis(X, ("", ""), basis.frequency))
-        fits = ((alone.solve(tau, alone.weights[0])[0], tau) for tau in alone.tau)
-        return sum(check_loss(alone.residuals(fit), tau) @ alone.weights[0] for fit, tau in fits)
-
-    candidates = np.flatnonzero(~basis.constant)
-    best = np.array([marginal_loss(term) for term in candidates.tolist()]).argsort(kind="stable")
-    kept = candidates[best[: int(count / np.log(count + 2))]]
-    return np.union1d(np.flatnonzero(basis.constant & (basis.X[0] != 0))[:1], kept)

@@ -1,8 +1,12 @@
+import collections
 import os
 import subprocess
 import sys
 
+import numba
 import pytest
+
+import pymc_quantile  # noqa: F401 (for what it teaches numba)
 
 SOLVE = "import pymc_quantile as pmq; pmq.rq([[1, 0], [1, 1], [1, 2], [1, 4]], [1, 3, 2, 6], 0.5)"
 
@@ -13,3 +17,16 @@ def test_only_the_first_run_says_that_it_is_compiling(tmp_path):
     command = [sys.executable, "-c", SOLVE]
     runs = [subprocess.run(command, env=settings, capture_output=True, check=True) for _ in "12"]
     assert [run.stderr.count(b"Compiling") for run in runs] == [1, 0]
+
+
+def test_users_named_tuples_keep_the_names_of_our_methods():
+    body = collections.namedtuple("Body", "force add")(6.0, 2.0)
+    assert numba.njit(lambda body: body.force / body.add)(body) == 3
+
+
+@pytest.mark.slow
+def test_it_works_with_numba_switched_off():
+    fit = "pmq.ALD('foodexp ~ income', pmq.datasets.engel()).fit(50).summary().iloc[1, 0]"
+    command = [sys.executable, "-c", f"import pymc_quantile as pmq; print({fit})"]
+    slope = subprocess.check_output(command, env=os.environ | {"NUMBA_DISABLE_JIT": "1"})
+    assert float(slope.split()[-1]) == pytest.approx(0.55, abs=0.03)

@@ -1,4 +1,4 @@
-"""Text as dates. A day and a month that could be either way round are an error."""
+"""Text as dates or durations. A day and a month that could be either way round are an error."""
 
 import re
 from contextlib import suppress
@@ -13,13 +13,20 @@ YEAR_FIRST = rf"[12]\d{{3}}[-/.]\d\d?[-/.]\d\d?{CLOCK}"
 YEAR_LAST = rf"\d\d?([-/.]\d\d?[-/.][12]\d{{3}}|/\d\d?/\d\d){CLOCK}"
 IN_WORDS = rf"(\d\d?\.?[- ]?{MONTH}[- ]?|{MONTH} \d\d?,? )\d\d(\d\d)?{CLOCK}"
 PERIOD = rf"[12]\d{{3}}(-(0[1-9]|1[0-2])|-?Q[1-4])|{MONTH}[- ][12]\d{{3}}"
+DURATION = re.compile(r"(-?\d+ days?,? \+?)?\d+:[0-5]\d:[0-5]\d(\.\d+)?")
 DATE = re.compile("|".join([YEAR_FIRST, YEAR_LAST, IN_WORDS]))
 PARTS = re.compile(r"(\d\d?)([-/.])(\d\d?)[-/.](\d\d(?:\d\d)?)(.*)")
 
 
 def as_dates(cells: pd.Series, order: str | None) -> pd.Series | None:
-    """Cells by line, as dates; None unless most look like them. `order` is "dmy" or "mdy"."""
+    """Cells by line, as dates or durations; None unless they look so. `order` is "dmy" or "mdy"."""
     distinct = cells.drop_duplicates()
+    if len(cells) and all(map(DURATION.fullmatch, distinct)):
+        LOG.warning(
+            "The column %r was read as durations. For categories, put it in C().", cells.name
+        )
+        found = pd.TimedeltaIndex([_duration(text) for text in distinct])
+        return pd.Series(found[pd.Index(distinct).get_indexer(cells)], cells.index)
     dated = distinct.map(lambda text: bool(DATE.fullmatch(text))).astype(bool)
     if not len(cells) or not (dated.mean() > 0.5 or _are_periods(distinct)):
         return None
@@ -38,6 +45,15 @@ def as_dates(cells: pd.Series, order: str | None) -> pd.Series | None:
     LOG.warning("The column %r was read as dates. For categories, put it in C().", cells.name)
     found = pd.to_datetime(moments.tolist(), utc=True in zoned)
     return pd.Series(found[pd.Index(distinct).get_indexer(cells)], cells.index)
+
+
+def _duration(text: str) -> pd.Timedelta:
+    """A time of day counts from midnight."""
+    *days, clock = text.split()
+    hours, minutes, seconds = map(float, clock.split(":"))
+    return pd.Timedelta(
+        days=int(days[0]) if days else 0, seconds=3600 * hours + 60 * minutes + seconds
+    )
 
 
 def _are_periods(distinct: pd.Series) -> bool:

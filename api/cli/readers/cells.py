@@ -11,7 +11,7 @@ import pandas as pd
 from pymc_quantile.cli.readers.calendar import as_dates
 from pymc_quantile.cli.readers.grid import StoredNumber
 from pymc_quantile.cli.readers.request import Request
-from pymc_quantile.engine.tables.kinds import tidy
+from pymc_quantile.engine.tables.labels import EXACT, WHOLE_TEXT, look_alikes, number, tidy
 from pymc_quantile.engine.wording import LOG, listing
 
 MISSING = {
@@ -97,6 +97,12 @@ def _column(cells: pd.Series, request: Request, spelling: Spelling) -> pd.Series
         may_be_dates = wrong.any() and name not in request.undated
         if may_be_dates and (moments := as_dates(given, spelling.date_order)) is not None:
             return moments.reindex(cells.index)
+        if (
+            not wrong.any()
+            and (numbers.abs() >= EXACT).any()
+            and all(map(WHOLE_TEXT.fullmatch, given))
+        ):
+            return pd.Series([*map(number, given)], given.index, object).reindex(cells.index)
         if name in request.labels:
             if not wrong.any() and numbers.nunique() == cells[present].nunique():
                 return _as_labels(numbers).reindex(cells.index)
@@ -110,7 +116,16 @@ def _column(cells: pd.Series, request: Request, spelling: Spelling) -> pd.Series
             )
     if spelling.missing is None and len(words := cells[~present & (cells != "")].unique()):
         LOG.warning("In %r, %s was read as missing; --na changes that.", name, listing(words))
-    return cells.map(str).where(present)
+    return _one_spelling(cells.map(str).where(present))
+
+
+def _one_spelling(labels: pd.Series) -> pd.Series:
+    """Among whole numbers, 2003.0 is 2003."""
+    distinct = labels.dropna().unique()
+    if not (all(map(WHOLE_TEXT.fullmatch, distinct)) and (alike := look_alikes(distinct))):
+        return labels
+    LOG.warning("In %r, labels such as %s were taken as one.", labels.name, listing(alike[:2]))
+    return labels.str.partition(".")[0]
 
 
 def _is_stored(cell: str) -> bool:
@@ -119,7 +134,7 @@ def _is_stored(cell: str) -> bool:
 
 def _as_labels(numbers: pd.Series) -> pd.Series:
     """Whole numbers as integers, so that a category is 2 and not 2.0."""
-    whole = (numbers.abs() < 2**53).all() and (numbers % 1 == 0).all()
+    whole = (numbers.abs() < EXACT).all() and (numbers % 1 == 0).all()
     return numbers.astype("Int64") if whole else numbers
 
 

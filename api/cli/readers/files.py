@@ -18,6 +18,7 @@ from pymc_quantile.cli.readers.cells import Spelling, tidy_labels, typed
 from pymc_quantile.cli.readers.folder import folder_table
 from pymc_quantile.cli.readers.grid import Grid, StoredNumber, body_of
 from pymc_quantile.cli.readers.request import Request
+from pymc_quantile.cli.readers.statistical import with_value_labels
 from pymc_quantile.cli.readers.text import text_grid
 from pymc_quantile.engine.wording import listing
 
@@ -71,8 +72,12 @@ def _tidied(frame: pd.DataFrame, request: Request, date_order: str | None) -> pd
     for k, (name, values) in enumerate(list(frame.items())):
         if name not in request.names:
             continue
-        if stored_names[k] in value_labels and name not in request.numbers:
-            values = formats.with_value_labels(values, value_labels[stored_names[k]])
+        if stored_names[k] in value_labels and name != request.arguments.get("event"):
+            values = with_value_labels(
+                values, value_labels[stored_names[k]], name in request.numbers
+            )
+        if infer_dtype(values) == "time" and name not in request.undated | request.text:
+            values = values.map(str, na_action="ignore")
         values = tidy_labels(values)
         if infer_dtype(values) == "string" and name not in request.undated | request.text:
             by_line = values.set_axis(range(1, len(values) + 1))

@@ -13,6 +13,7 @@ from pymc_quantile.cli.readers.cells import tidy_labels
 from pymc_quantile.cli.readers.request import Request
 
 CONNECTION_SECONDS = 10
+WHOLE = {"integer_object_nulls": True}  # Or else long ids beside a null would be floats.
 
 
 @contextmanager
@@ -34,7 +35,7 @@ def _read(path: Path, request: Request) -> Any:
     import dask.dataframe as dd
 
     with dask.config.set({"dataframe.convert-string": False}):  # It would make text of dates.
-        data = dd.read_parquet(path.resolve(), index=False)
+        data = dd.read_parquet(path.resolve(), index=False, arrow_to_pandas=WHOLE)
     in_paths = {folder.name.split("=")[0] for folder in path.rglob("*=*") if folder.is_dir()}
     names = dict(zip(data.columns, request.respelled(list(data.columns)), strict=True))
     request = request.given(list(names.values()))

@@ -6,17 +6,18 @@ import io
 import json
 import lzma
 import re
-import tempfile
 import zipfile
 from collections.abc import Callable
-from pathlib import Path
+from functools import partial
+from importlib import import_module
 from typing import IO, Any
 
 import pandas as pd
 import pyarrow
 
+from pymc_quantile.cli.readers import statistical
 from pymc_quantile.engine.limits import MAX_UNPACKED
-from pymc_quantile.engine.wording import LOG
+from pymc_quantile.engine.tables.table import as_frame, with_every_digit
 
 ZIP = b"PK\x03\x04"
 CHUNK = 2**24
@@ -52,12 +53,15 @@ def unpacked(content: bytes) -> bytes:
 def typed_reader(content: bytes) -> tuple[str, Reader] | None:
     """What kind of file this is and how to read it, unless it is text or a workbook."""
     kinds: dict[bytes, tuple[str, Reader]] = {
-        rb"PAR1": ("a Parquet file", lambda c: pd.read_parquet(io.BytesIO(c))),
-        rb"ARROW1|FEA1": ("a Feather file", lambda c: pd.read_feather(io.BytesIO(c))),
-        rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01": ("a Stata file", _by_readstat("read_dta")),
-        rb"\$FL[23]": ("an SPSS file", _by_readstat("read_sav")),
-        rb"\x00{12}\xc2\xea\x81\x60": ("a SAS file", _by_readstat("read_sas7bdat")),
-        rb"HEADER RECORD\*{7}LIB": ("a SAS file", _by_readstat("read_xport")),
+        rb"PAR1": ("a Parquet file", _arrow("parquet")),
+        rb"ARROW1|FEA1": ("a Feather file", _arrow("feather")),
+        rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01": (
+            "a Stata file",
+            partial(statistical.read, "dta"),
+        ),
+        rb"\$FL[23]": ("an SPSS file", partial(statistical.read, "sav")),
+        rb"\x00{12}\xc2\xea\x81\x60": ("a SAS file", partial(statistical.read, "sas7bdat")),
+        rb"HEADER RECORD\*{7}LIB": ("a SAS file", partial(statistical.read, "xport")),
         rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"': ("a JSON file", _json_records),
     }
     return next((kind for start, kind in kinds.items() if re.match(start, content[:1000])), None)
@@ -75,31 +79,11 @@ def _lone_member(content: bytes) -> IO[bytes] | None:
     return archive.open(names[0])
 
 
-def _by_readstat(function: str) -> Reader:
+def _arrow(module: str) -> Reader:
     def read(content: bytes) -> pd.DataFrame:
-        import pyreadstat  # Only these formats need it.
-
-        with tempfile.TemporaryDirectory() as folder:
-            (path := Path(folder, "table")).write_bytes(content)
-            frame, about = getattr(pyreadstat, function)(str(path))
-        frame = frame.replace("", None)  # How these formats store text that is missing.
-        frame.attrs["value_labels"] = about.variable_value_labels
-        return frame
+        return as_frame(import_module(f"pyarrow.{module}").read_table(io.BytesIO(content)))
 
     return read
-
-
-def with_value_labels(values: pd.Series, labels: dict[Any, str]) -> pd.Series:
-    """Codes as their labels, in the codes' order, if every one has its own."""
-    present = sorted(values.dropna().unique())
-    named = [labels[code] for code in present if code in labels]
-    if len(set(named)) == len(present):
-        return values.astype(pd.CategoricalDtype(present)).cat.rename_categories(named)
-    if named:
-        LOG.warning(
-            "In %r only some values have labels, so all were read as they are.", values.name
-        )
-    return values
 
 
 def _json_records(content: bytes) -> pd.DataFrame:
@@ -115,4 +99,4 @@ def _json_records(content: bytes) -> pd.DataFrame:
         records += found if isinstance(found, list) else [found]
     if not all(isinstance(record, dict) for record in records):
         raise ValueError("Each row must be a JSON object.")
-    return pd.DataFrame(records)
+    return with_every_digit(pd.DataFrame(records), lambda name: [row.get(name) for row in records])

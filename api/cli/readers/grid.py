@@ -7,7 +7,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from pymc_quantile.cli.readers.request import Request
-from pymc_quantile.engine.tables.kinds import tidy
+from pymc_quantile.engine.tables.labels import tidy
 from pymc_quantile.engine.wording import LOG, listing
 
 HEAD = 100  # Rows in which to look for the header.

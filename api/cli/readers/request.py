@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import ast
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from pymc_quantile.engine.data.design import LIMITS, WEIGHTS, Design
-from pymc_quantile.engine.formula.expression import Expression
 from pymc_quantile.engine.formula.formula import Formula
-from pymc_quantile.engine.tables.kinds import tidy
+from pymc_quantile.engine.tables.labels import tidy
 from pymc_quantile.engine.tables.table import is_text
 from pymc_quantile.engine.wording import LOG
 
@@ -40,7 +38,7 @@ class Request(NamedTuple):
         groups = (clusters | set(formula.group_columns)) - read - times
         undated = set(filter(formula.is_categorical, names))
         alone = {factor.text for side in formula.right_sides for factor in side.factors}
-        alone |= {name for smooth in formula.predictors.smooths for name in _by_columns(smooth)}
+        alone |= {name for smooth in formula.predictors.smooths for name in smooth.by_columns}
         numbers = ((names - alone - undated) | {*arguments.values()} - names) - groups - times
         names |= set(arguments.values())
         return cls(names, formula.labels, undated, groups, numbers, text, arguments)
@@ -93,11 +91,3 @@ class Request(NamedTuple):
 
 def _folded(name: str) -> str:
     return tidy(name).casefold()
-
-
-def _by_columns(smooth: Expression) -> list[str]:
-    """The column that is its `by=`, which may hold numbers or labels."""
-    given = (word.value for word in getattr(smooth.tree, "keywords", ()) if word.arg == "by")
-    return [
-        name for node in given if isinstance(node, ast.Name) for name in smooth.columns_under(node)
-    ]

@@ -11,12 +11,11 @@ import pandas as pd
 from scipy.special import stdtr, stdtrit
 
 from pymc_quantile.answers import bands
-from pymc_quantile.answers.terms import columns_of, forms_of
+from pymc_quantile.answers.terms import contrast_of, forms_of, tested_columns
 from pymc_quantile.answers.wald import equal_slopes
 from pymc_quantile.engine.arrays import Array, flag, probability
 from pymc_quantile.engine.data.design import DEPENDENCE, Design
 from pymc_quantile.engine.gaussian import Gaussian
-from pymc_quantile.engine.levels import contrast_vector
 from pymc_quantile.engine.stack import Groups
 from pymc_quantile.engine.wording import alternatives
 from pymc_quantile.results.distribution import Distribution
@@ -41,9 +40,6 @@ class Estimates:
         self._effects = effects
         self._groups, self._layout, self._design, self._rows = groups, layout, design, rows
         self._report, self._distribution, self._index = report, distribution, layout.index
-        own = groups.get("posterior_unadjusted", groups["posterior"])
-        self._draws = groups["posterior"].variables["beta"].values.reshape(-1, len(self._index))
-        self._unadjusted = own.variables["beta"].values.reshape(self._draws.shape)
 
     def summary(
         self,
@@ -125,7 +121,7 @@ class Estimates:
         >>> fit = pmq.ALD("foodexp ~ income", data, [0.25, 0.5, 0.75]).fit()
         >>> fit.contrast({(0.75, "income"): 1, (0.25, "income"): -1})
         """
-        vector = contrast_vector(weights, self._layout.tau, self._layout.terms)
+        vector = contrast_of(weights, self._design, self._layout)
         estimate, se = vector @ self._frame.mean, np.linalg.norm(vector @ self._frame.scale)
         interval = self._interval(estimate, se, self._critical(prob))
         return pd.Series(interval | {"p_value": self._p_value(estimate, se)})
@@ -156,7 +152,7 @@ class Estimates:
         if not isinstance(hypothesis, str) or hypothesis not in bands.HYPOTHESES:
             choices = alternatives([f'"{name}"' for name in bands.HYPOTHESES])
             raise ValueError(f"hypothesis must be {choices}, not {hypothesis!r}.")
-        columns = columns_of(terms, self._design, self._layout)
+        columns = tested_columns(terms, self._design, self._layout)
         if hypothesis in ("positive", "negative") and not self._linear[columns].all():
             raise ValueError(
                 "A smooth is centred, so it has no one sign. For that of its slope, see "
@@ -179,7 +175,7 @@ class Estimates:
         """
         columns = np.flatnonzero(self._linear & ~self._layout.constant).tolist()
         if terms is not None:
-            columns = columns_of(terms, self._design, self._layout) if len(terms) else []
+            columns = tested_columns(terms, self._design, self._layout) if len(terms) else []
         forms = forms_of(columns, self._design, self._layout, self._frame)
         declared = any(key in self._design.arguments for key in DEPENDENCE)
         return equal_slopes(self._frame, self._layout, forms, declared)
@@ -214,6 +210,15 @@ class Estimates:
             return pd.DataFrame(columns, index)
         index = index[index.isin(["Intercept"], level="term")].remove_unused_levels()
         return pd.DataFrame(self._effects.spreads.columns(self._effects.fitted, critical), index)
+
+    @cached_property
+    def _draws(self) -> Array:
+        return self._groups["posterior"].variables["beta"].values.reshape(-1, len(self._index))
+
+    @cached_property
+    def _unadjusted(self) -> Array:
+        own = self._groups.get("posterior_unadjusted", self._groups["posterior"])
+        return own.variables["beta"].values.reshape(self._draws.shape)
 
     @cached_property
     def _frame(self) -> Gaussian:

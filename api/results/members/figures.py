@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import ndtri
 
+from pymc_quantile.answers.calibration import calibration_scores
 from pymc_quantile.answers.least_squares import on_the_mean
 from pymc_quantile.answers.terms import columns_of
 from pymc_quantile.engine.arrays import flag
@@ -16,7 +17,6 @@ from pymc_quantile.plots.coefficients import coefficients
 from pymc_quantile.plots.curves import Bands, curves
 from pymc_quantile.plots.effects import in_order
 from pymc_quantile.plots.smooths import each_smooth
-from pymc_quantile.results.evaluation import evaluate
 from pymc_quantile.results.members.predictions import Predictions
 
 if TYPE_CHECKING:
@@ -166,6 +166,7 @@ class Figures(Predictions):
         """How far the share of `data` at or below each fitted quantile is from its level.
 
         Use rows that were not fitted: on its own rows, a quantile regression is always on target.
+        The range of chance allows for the fit's clusters, groups and `time=`.
 
         Examples
         --------
@@ -173,7 +174,7 @@ class Figures(Predictions):
         >>> fit = pmq.ALD("foodexp ~ income", data[:150], [0.25, 0.5, 0.75]).fit()
         >>> figure = fit.plot_calibration(data[150:])
         """
-        return figures.calibration(evaluate(self._predictor(), data), ax)
+        return figures.calibration(*calibration_scores(self._predictor(), data), ax)
 
     def plot_density(
         self,

@@ -21,6 +21,7 @@ from pymc_quantile.engine.data.design import ROW_WEIGHT, WEIGHTS, NewRows
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.levels import as_levels
 from pymc_quantile.engine.limits import require_few_coefficients, require_storable
+from pymc_quantile.engine.tables.table import require_same_order
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.results.distribution import Distribution
 from pymc_quantile.results.evaluation import evaluate
@@ -166,7 +167,9 @@ class Predictions(Estimates):
         )
 
     def evaluate(self, data: Any, *, scale: str = "formula") -> pd.DataFrame:
-        """How well each level predicts the complete rows of `data`, on the `scale` of `predict`.
+        """How well each level predicts `data`, on the `scale` of `predict`.
+
+        A warning counts any rows that it cannot score, for want of a value or a lag.
 
         Returns
         -------
@@ -217,6 +220,7 @@ class Predictions(Estimates):
             raise ValueError(
                 "cdf needs several levels, and this fit has one. Fit more, or use LID."
             )
+        require_same_order({"the data": data, "y": y})
         rows, values = self._checked_rows(predictor, data, latent), self._values(y, predictor.scale)
         or_equal = not predictor.scale.falls
         if self._distribution is None:
@@ -237,6 +241,7 @@ class Predictions(Estimates):
         >>> fit.density({"income": 1000}, [500, 600, 700])
         """
         (law, theta), predictor = self._law("density"), self._predictor(scale)
+        require_same_order({"the data": data, "y": y})
         rows, values = self._checked_rows(predictor, data, latent), self._values(y, predictor.scale)
         inside = ~np.logical_or(*beyond_limits(rows, values, or_equal=True))
         stretch = predictor.scale.stretch(as_floats(y, "y"))

@@ -71,6 +71,7 @@ def test_a_loaded_fit_answers_as_before(template, tmp_path):
         "y ~ I(ordered >= 'a') + day + lag(z) + x.clip(upper=x.quantile(0.9)) + center(`a b`)",
     ],
 )
+@pytest.mark.filterwarnings("ignore:The scores leave out 1 of")  # A lag empties the first row.
 def test_formula_state_and_row_labels_survive(formula, tmp_path):
     CUT = 1.2  # noqa: F841 (a formula reads it)
     days = pd.Timestamp("2024-03-30", tz="Europe/Paris") + pd.to_timedelta(DATA["k"], "D")
@@ -299,3 +300,10 @@ def test_format_6():
     found |= {"predict": fit.predict(new), "interval": fit.predict_interval(new, 0.5)}
     for key, values in found.items():
         np.testing.assert_allclose(values, expected[key], rtol=1e-5)
+
+
+def test_format_7():
+    fit, data = pmq.load(SAVED / "7-lags.nc"), mixed_table()
+    expected = json.loads((SAVED / "7-lags.json").read_text())
+    np.testing.assert_allclose(fit.summary(), expected["summary"], rtol=1e-9)
+    np.testing.assert_allclose(fit.predict(data[280:]), expected["predict"], equal_nan=False)

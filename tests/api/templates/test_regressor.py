@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pytest
 from sklearn.compose import make_column_transformer
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, PolynomialFeatures
 from sklearn.utils.estimator_checks import check_estimator
@@ -67,3 +67,31 @@ def test_an_exact_plane_is_predicted_with_a_warning():
 def test_scikit_learn_is_not_imported_until_it_is_needed():
     code = "import sys, pymc_quantile; sys.exit('sklearn' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def hundredths(formula):
+    def scale(values):
+        return values / unit
+
+    unit = 100
+    return pmq.QuantileRegressor(formula=formula, random_state=0)
+
+
+@pytest.mark.parametrize("jobs", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_a_formula_has_the_names_of_the_line_that_made_it(jobs):
+    X, y = table()[["x"]], table()["y"]
+    expected = 100 * pmq.QuantileRegressor(random_state=0).fit(X, y).coef_
+    for formula in "scale(x)", "I(x / unit)":
+        pipeline = pickle.loads(pickle.dumps(make_pipeline(hundredths(formula))))
+        for fold in cross_validate(pipeline, X, y, cv=2, n_jobs=jobs, return_estimator=True)[
+            "estimator"
+        ]:
+            np.testing.assert_allclose(fold[-1].coef_, expected, rtol=0.3)
+
+
+def test_a_search_keeps_those_names_or_raises():
+    X, y = table()[["x"]], table()["y"]
+    search = GridSearchCV(hundredths("x"), {"formula": ["scale(x)"]}, cv=2).fit(X, y)
+    assert search.best_estimator_.coef_[0] > 100
+    with pytest.raises(ValueError, match="left behind"):
+        pickle.loads(pickle.dumps(hundredths("x"))).set_params(formula="scale(x)").fit(X, y)

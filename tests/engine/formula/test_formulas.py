@@ -170,7 +170,9 @@ def test_lags_are_taken_before_any_row_is_dropped(stored):
     found = fit.predict(stored(data))
     found = found.compute() if hasattr(found, "compute") else found
     pd.testing.assert_frame_equal(found, expected.predict(by_hand))
-    pd.testing.assert_frame_equal(fit.evaluate(stored(data)), expected.evaluate(stored(by_hand)))
+    with pytest.warns(pmq.QuantileWarning, match="leave out 5 of 600 rows"):
+        scores = fit.evaluate(stored(data))
+    pd.testing.assert_frame_equal(scores, expected.evaluate(stored(by_hand.dropna())))
 
 
 def test_a_lag_within_groups_and_one_given_by_name(template):

@@ -46,7 +46,7 @@ def test_a_formula_encodes_or_is_refused_and_runs_nothing_untrusted(text):
     with pytest.MonkeyPatch.context() as patch, suppress(*CLEAR):
         patch.setattr(builtins, "sprung", lambda *_, **__: sprung.append(text), raising=False)
         formula = replace(Formula.parse(text, list(DATA), len(DATA), {}), trusted=False, levels=1)
-        rows = Rows.of(formula.with_lags(DATA), formula.columns)
+        rows = Rows.of(formula.lags().added(DATA), formula.columns)
         rows = rows.where(rows.complete())
         if rows.size:
             formula, X, y = formula.fit(rows)

@@ -126,3 +126,16 @@ def test_fit_respects_what_was_added_to_the_model(template):
 def test_bad_priors(build):
     with pytest.raises(ValueError, match="positive|shape|no level|cannot"):
         build()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_screening_keeps_a_term_that_others_mask(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(150, 500)) + rng.normal(size=(150, 1))
+    data = pd.DataFrame(X).add_prefix("x").assign(y=X[:, :4] @ [2, 2, 2, -3] + rng.normal(size=150))
+    with pytest.warns(pmq.QuantileWarning):
+        fit = fitted(pmq.ALD, "y ~ .", data, prior=pmq.priors.AdaptiveLasso())
+    assert "screening kept 30" in repr(fit)
+    assert fit.summary().loc[(0.5, "x3"), "estimate"] == pytest.approx(-3, abs=0.4)
+    with pytest.raises(ValueError, match=r"AdaptiveLasso\(\) or ClippedAbsolute"):
+        pmq.ALD("y ~ .", data, prior=pmq.priors.Lasso(1))

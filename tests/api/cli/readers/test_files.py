@@ -1,12 +1,15 @@
 """Tables as people save them give the clean table, or a message that names the cause."""
 
+import datetime
 import io
 import tempfile
 import unicodedata
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pandas as pd
+import polars as pl
 import pyreadstat
 import pytest
 
@@ -194,3 +197,61 @@ def test_a_file_that_unpacks_past_the_limit_is_refused(read, monkeypatch):
     monkeypatch.setattr(formats, "MAX_UNPACKED", 10)
     with pytest.raises(ValueError, match="unpacks to over 10 bytes"):
         read(FORMS["gzip"])
+
+
+@pytest.mark.parametrize(
+    ("write", "shown", "count", "expected"),
+    [
+        (pyreadstat.write_dta, "%tcCCYY-NN-DD_HH:MM:SS", 21915.5 * 864e5, "2020-01-01 12:00"),
+        (pyreadstat.write_dta, "%tdDD/NN/YY", 21915, "2020-01-01"),
+        (pyreadstat.write_dta, "%tm", 722, "2020-03-01"),
+        (pyreadstat.write_dta, "%tq", 241, "2020-04-01"),
+        (pyreadstat.write_dta, "%tw", 3121, "2020-01-08"),
+        (pyreadstat.write_sav, "MOYR8", 159_690 * 86_400, "2020-01-01"),
+        (pyreadstat.write_sav, "DATETIME17", 159_690.5 * 86_400, "2020-01-01 12:00"),
+        (pyreadstat.write_sav, "TIME8", 30 * 3600, pd.Timedelta(hours=30)),
+        (pyreadstat.write_xport, "MONYY7", 21915, "2020-01-01"),
+    ],
+)
+def test_a_date_in_any_display_format(read, write, shown, count, expected):
+    frame = pd.DataFrame({"y": [1.0, 2], "x": [count, np.nan]})
+    found = read(by_readstat(write, frame, variable_format={"x": shown}), formula="y ~ x")["x"]
+    kind = pd.Timestamp if isinstance(expected, str) else pd.Timedelta
+    assert kind(found[0]) == kind(expected)
+    assert pd.isna(found[1])
+
+
+def test_durations_and_times_of_day_in_a_workbook(read):
+    book = openpyxl.Workbook()
+    book.active.append(["y", "wait", "start"])
+    for hours in 1, 30:
+        book.active.append([hours, datetime.timedelta(hours=hours), datetime.time(hours % 24, 30)])
+    found = read(written(book.save), formula="y ~ wait + start")
+    assert (found[["wait", "start"]] / pd.Timedelta(hours=1)).to_numpy().tolist() == [
+        [1, 1.5],
+        [30, 6.5],
+    ]
+
+
+@pytest.mark.parametrize("formula", ["pay ~ x", "x ~ np.log(pay + 10)", "x ~ pay"])
+def test_a_labelled_code_is_named_wherever_it_is(read, formula, caplog):
+    frame = pd.DataFrame({"pay": np.int32([-9, 1200]), "x": [1.0, 2]})
+    content = by_readstat(
+        pyreadstat.write_dta, frame, variable_value_labels={"pay": {-9: "Refused"}}
+    )
+    assert read(content, formula=formula)["pay"].tolist() == [-9, 1200]
+    assert "-9 = Refused" in caplog.text
+
+
+@pytest.mark.parametrize("kind", ["csv", "parquet", "ndjson", "ipc"])
+@pytest.mark.parametrize("formula", ["y ~ C(g)", "y ~ (1 | g)"])
+def test_long_ids_beside_a_null_keep_their_digits(read, kind, formula):
+    frame = pl.DataFrame({"y": [1, 2, 3], "g": [10**17, None, 10**17 + 1]})
+    found = read(written(getattr(frame, f"write_{kind}")), formula=formula)["g"]
+    assert [*map(int, found.dropna())] == [10**17, 10**17 + 1]
+
+
+@pytest.mark.parametrize("formula", ["y ~ C(g)", "y ~ (1 | g)"])
+def test_a_whole_number_has_one_spelling(read, formula):
+    assert read(b"y,g\n1,2003\n2,2003.0\n3,2004\n", formula=formula)["g"].nunique() == 2
+    assert read(b"y,g\n1,250\n2,250.0\n3,250.1\n", formula=formula)["g"].nunique() == 3

@@ -1,0 +1,49 @@
+"""Users' text in Markdown and LaTeX, where it must stay text."""
+
+import re
+import unicodedata
+
+LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "`": "{`}"}
+LATEX |= {sign: "\\" + sign for sign in "&%$#_{}"}
+MATHS = {"≥": "geq", "≤": "leq", "≠": "neq", "≈": "approx", "∞": "infty", "√": "surd", "∆": "Delta"}
+MATHS |= {"∑": "sum", "∂": "partial", "∈": "in", "≡": "equiv", "\N{TILDE OPERATOR}": "sim"}
+GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma"
+GREEK += " sigma tau upsilon phi chi psi omega"
+MATHS |= {chr(0x3B1 + k): name for k, name in enumerate(GREEK.split()) if name != "o"}
+CAPITALS = {"gamma", "delta", "theta", "lambda", "xi", "pi", "sigma", "phi", "psi", "omega"}
+MATHS |= {sign.upper(): name.title() for sign, name in MATHS.items() if name in CAPITALS}
+LATEX |= {sign: rf"\ensuremath{{\{name}}}" for sign, name in MATHS.items()}
+LATEX["\N{MINUS SIGN}"] = "$-$"
+# LaTeX's default fonts lack these, and its T1 fonts have them.
+T1 = "ÐðÞþĐđŊŋĄąĘęĮįŲųǪǫ«»„\N{SINGLE LOW-9 QUOTATION MARK}\u2039\u203a"
+LATEX |= {sign: rf"{{\fontencoding{{T1}}\selectfont {sign}}}" for sign in T1}
+LATEX['"'] = r'\texttt{"}'
+# Any other sign stands if the engine or the document can set it, and else as its number.
+OTHER_SCRIPT = (
+    r"\providecommand\pmqchar[2]{\ifdefined\Umathchar#1\else"
+    r"\ifcsname u8:\detokenize{#1}\endcsname#1\else[U+#2]\fi\fi}%"
+)
+
+
+def as_markdown(text: str) -> str:
+    """R Markdown reads a bracket after a backslash as maths, so links are undone in another way."""
+    text = re.sub(r"""([\\`*_<>|$&~#!^@{"']|(?<=-)-|(?<=\.)\.)""", r"\\\1", text)
+    return re.sub(r"\](?=[(\[])", "&#93;", text)
+
+
+def as_latex(text: str) -> str:
+    if re.fullmatch(r"\(?-?[\d.]+(e[-+]\d+)?\)?", text, re.ASCII):
+        return text.replace("-", "$-$")
+    text = "".join(map(_latex_sign, unicodedata.normalize("NFC", text))).replace("--", "-{}-{}")
+    return "{}" * text.startswith(("[", "*")) + text  # Or else they would join a \\ before.
+
+
+def _latex_sign(sign: str) -> str:
+    if sign in LATEX or sign <= "\N{LATIN SMALL LETTER Y WITH DIAERESIS}":
+        return LATEX.get(sign, sign)
+    style, _, _ = unicodedata.decomposition(sign).partition(" ")
+    if style in ("<sub>", "<super>"):
+        plain = "".join(map(_latex_sign, unicodedata.normalize("NFKC", sign)))
+        return rf"\text{style[1:-1]}script{{{plain}}}"
+    return rf"\pmqchar{{{sign}}}{{{ord(sign):04X}}}"

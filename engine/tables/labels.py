@@ -1,0 +1,130 @@
+"""When two values are one label: of a category, a group, a cluster or a panel's unit.
+
+A number is the same label in any type, so 2003, 2003.0 and "2003" are one. No whole number is
+ever compared as a float, in which long ids would merge.
+"""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from decimal import Decimal
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_quantile.engine.arrays import Array
+
+SPACES = re.compile("[\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{FIGURE SPACE}]")
+WHOLE_TEXT = re.compile(r"(-?[0-9]+)(\.0*)?")
+EXACT = 2**53  # A float holds every whole number up to here.
+
+
+def spelled(label: Any) -> str:
+    """As text, with a whole number in its digits alone."""
+    is_number = isinstance(label, Number) and not isinstance(label, bool)
+    return str(label if not is_number or (value := number(label)) is None else value)
+
+
+def number(label: Any) -> int | float | None:
+    """Its value, with every digit if it is whole. None if it is no finite number."""
+    with suppress(ArithmeticError, TypeError, ValueError):
+        value = Decimal(label) if isinstance(label, str) else label
+        if np.isfinite(float(value)):
+            return int(value) if value == int(value) else float(value)
+    return None
+
+
+def tidy(text: str) -> str:
+    """One spelling for all that look the same: composed accents, and plain spaces within."""
+    return (text if text.isascii() else SPACES.sub(" ", unicodedata.normalize("NFC", text))).strip()
+
+
+def codes(labels: Any) -> Array:
+    """Numbers from zero, in the order in which the labels appear; -1 where one is missing."""
+    found, distinct = pd.factorize(labels)
+    if not pd.api.types.infer_dtype(distinct).startswith("mixed"):
+        return found
+    return np.append(pd.factorize(np.array([*map(spelled, distinct)], object))[0], -1)[found]
+
+
+def hashed(labels: Any) -> Array:
+    """Integers that are equal where labels are, whichever type a partition gave them."""
+    found, distinct = pd.factorize(labels)
+    if distinct.dtype.kind in "iub":
+        return np.asarray(distinct).astype(np.int64)[found]
+    distinct = np.asarray(distinct, object)
+    keys = pd.util.hash_array(np.array([*map(spelled, distinct)], object))
+    for place, label in enumerate(distinct):
+        if isinstance(label, Number) and isinstance(value := number(label), int):
+            keys[place] = value % 2**64 if abs(value) < 2**64 else keys[place]
+    return keys.view(np.int64)[found]
+
+
+def matched(known: list[Any], values: Any, column: str) -> list[Any]:
+    """For each of some distinct values, the known label that it stands for, or else itself."""
+    if _too_long(values).any() and not all(isinstance(label, float) for label in known):
+        raise ValueError(
+            f"The column {column!r} holds ids as floats, which cannot keep so many digits. Read "
+            'it as text, or with dtype="Int64", which allows missing values.'
+        )
+    same, values = {label: label for label in known}, np.asarray(values, object)
+    if all(value in same for value in values):
+        return [same[value] for value in values]
+    by_text, by_number, by_single = (_grouped(known, key) for key in (_text, number, _single))
+    numbered = all(isinstance(label, Number) for label in known)
+
+    def match(value: Any) -> Any:
+        alike = [same[value]] if value in same else by_text.get(_text(value), [])
+        if not alike and (numbered or isinstance(value, Number)):
+            exact, rounded = number(value), _single(value)
+            near = [k for k in by_single.get(rounded, []) if rounded in (exact, number(k))]
+            alike = by_number.get(exact, near)
+        return alike[0] if len(alike) == 1 else value
+
+    return list(map(match, values))
+
+
+def look_alikes(distinct: Iterable[Any]) -> list[str]:
+    """Labels that read like another, but differ from it."""
+    texts = [label for label in distinct if isinstance(label, str)]
+    # Among codes such as 250.0 and 250.1, a zero after the point may be meant.
+    all_whole = all(map(WHOLE_TEXT.fullmatch, texts))
+    alike = _grouped(texts, _text if all_whole else tidy)
+    return [label for group in alike.values() if len(group) > 1 for label in group]
+
+
+def may_have_merged(distinct: Any) -> bool:
+    """Whether these are floats so large that neighbouring ids among them were rounded to one."""
+    if not (long := _too_long(distinct)).any():
+        return False
+    values = np.sort(np.asarray(distinct)[long])
+    return bool((np.diff(values) <= 2 * np.spacing(np.abs(values[1:]))).any())
+
+
+def _too_long(values: Any) -> Array:
+    """Which are floats beyond the range in which their type holds every whole number."""
+    if (values := np.asarray(values)).dtype.kind != "f":
+        return np.zeros(len(values), bool)
+    return np.isfinite(values) & (np.abs(values) >= 2.0 ** (np.finfo(values.dtype).nmant + 1))
+
+
+def _text(label: Any) -> str:
+    text = tidy(spelled(label))
+    return whole[1] if (whole := WHOLE_TEXT.fullmatch(text)) else text
+
+
+def _single(label: Any) -> float | None:
+    """A fraction as a float32 has it."""
+    return float(np.float32(value)) if isinstance(value := number(label), float) else None
+
+
+def _grouped(labels: Iterable[Any], key: Callable[[Any], Any]) -> dict[Any, list[Any]]:
+    groups = defaultdict(list)
+    for label in labels:
+        if (found := key(label)) is not None:
+            groups[found].append(label)
+    return groups

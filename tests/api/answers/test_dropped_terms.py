@@ -1,0 +1,48 @@
+"""An answer that needs a dropped term says so, and any other is silent."""
+
+import numpy as np
+import pytest
+
+import pymc_quantile as pmq
+from tables import fitted, table
+
+
+@pytest.fixture(scope="module")
+def fit():
+    data = table(900).assign(u=np.resize(["p", "q"], 900)).query("g != 'c' or u != 'q'")
+    return fitted(pmq.ALD, "y ~ x + g * u", data, [0.25, 0.75], collinear="drop")
+
+
+def test_an_empty_cell(fit):
+    for call in fit.marginal_effects, fit.test, fit.test_equal_slopes:
+        call("x")
+        with pytest.warns(pmq.QuantileWarning, match=r"needs 'g\[T.c\]:u\[T.q\]'"):
+            call("u" if call == fit.marginal_effects else "u:g")
+    assert fit.contrast({(0.25, "u[T.q]"): 1})["se"] > 0
+    with pytest.raises(ValueError, match="The fit dropped"):
+        fit.contrast({(0.25, "g[T.c]:u[T.q]"): 1})
+
+
+def test_a_term_that_stands_in_for_its_twin():
+    fit = fitted(pmq.ALD, "y ~ x + z + twin", table().eval("twin = 2 * x + 1"), collinear="drop")
+    fit.contrast({(0.5, "z"): 1}), fit.marginal_effects("z")
+    with pytest.warns(pmq.QuantileWarning, match="This contrast needs 'twin'"):
+        fit.contrast({(0.5, "x"): 1})
+    with pytest.raises(ValueError, match="The fit dropped 'twin'"):
+        fit.test("twin")
+
+
+def test_a_main_effect_that_groups_absorb():
+    data = table().assign(firm=np.arange(600) % 30).eval("large = 1.0 * (firm > 14)")
+    fit = fitted(pmq.ALD, "y ~ x * large | firm", data, collinear="drop")
+    fit.marginal_effects("x")
+    with pytest.warns(pmq.QuantileWarning, match="The effect of 'large' needs 'large'"):
+        fit.marginal_effects("large")
+
+
+def test_a_column_far_from_zero_is_not_dropped_in_silence():
+    fitted(
+        pmq.ALD, "y ~ x + twin", table().eval("x = x + 1e9").eval("twin = x / 3"), collinear="drop"
+    )
+    with pytest.warns(pmq.QuantileWarning, match="varies so little beside its size"):
+        fitted(pmq.ALD, "y ~ z + x", table().eval("x = x + 1e13"), collinear="drop")

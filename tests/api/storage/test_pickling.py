@@ -1,0 +1,87 @@
+"""Any template or fit can be pickled, before or after use, and gives the same answers."""
+
+import copy
+import pickle
+
+import dask.dataframe as dd
+import joblib
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import special
+
+import pymc_quantile as pmq
+from tables import fitted, mixed_table
+
+DATA = mixed_table().assign(pay=lambda d: np.exp(d["y"] / 9), firm=np.arange(300) % 30)
+TERMS = ["x", "bs(x, df=4) + g", "squashed(z) + day", "special.expit(z)", "x + lag(z)"]
+KINDS = {
+    "plain": (pmq.ALD, "", {"weights": "pay"}),
+    "censored": (pmq.Score, "", {"lower": -9.0}),
+    "survival": (pmq.ALD, "", {"event": np.arange(300) % 9 > 0}),
+    "shrunk": (pmq.ALD, "", {"prior": pmq.priors.AdaptiveLasso()}),
+    "smooth": (pmq.ALD, "+ s(k + z)", {"time": "day"}),
+    "grouped": (pmq.ALD, "+ (1 | firm)", {"time": "day"}),
+    "joint": (pmq.JointALD, "", {}),
+    "LID": (pmq.LID, "", {"knots": 2}),
+}
+
+
+def again(value):
+    return pickle.loads(pickle.dumps(value))
+
+
+def answers(fit):
+    return pd.concat(
+        [fit.summary(), fit.predict(DATA[:9], scale="response"), fit.marginal_effects()]
+    )
+
+
+@settings(max_examples=2)
+@given(st.sampled_from(TERMS), st.sampled_from(["np.log(pay)", "I(pay**0.5 - 1)"]))
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.filterwarnings("ignore::pymc_quantile.QuantileWarning")
+def test_pickling_changes_no_answer(kind, terms, response):
+    squashed = lambda values: special.expit(2 * values)  # noqa: E731, F841
+    template, more, options = KINDS[kind]
+    template = template(f"{response} ~ {terms} {more}", DATA, [0.6, 0.8], **options)
+    fresh = again(template)
+    fit, *others = (
+        each().fit(100, random_seed=1, progressbar=False)
+        for each in (lambda: template, lambda: fresh, lambda: again(template))
+    )
+    unused, expected = again(fit), answers(fit)
+    for other in (*others, unused, again(fit)):
+        pd.testing.assert_frame_equal(answers(other), expected)
+        assert repr(other) == repr(fit)
+
+
+def test_what_was_added_to_a_model_goes_with_it():
+    template = pmq.ALD("y ~ x", DATA)
+    assert "beta" in template.model.named_vars
+    assert "added" not in repr(again(template).fit(random_seed=1, progressbar=False))
+    with template.model as model:
+        pm.Normal("study", model["beta"][0, 1], 0.01, observed=5)
+    found = again(template).fit(200, random_seed=1, progressbar=False).summary()
+    assert found["estimate"].iloc[1] == pytest.approx(5, abs=0.05)
+
+
+def test_a_fit_to_partitions_goes_through_joblib_and_copy(tmp_path):
+    template = again(pmq.ALD("np.log(pay) ~ x", dd.from_pandas(DATA[["pay", "x"]], npartitions=2)))
+    fit = template.fit(random_seed=1, progressbar=False)
+    expected = answers(fit), fit.idata.posterior
+    joblib.dump(fit, tmp_path / "fit")
+    for other in joblib.load(tmp_path / "fit"), copy.deepcopy(fit):
+        pd.testing.assert_frame_equal(answers(other), expected[0])
+        assert other.idata.posterior.equals(expected[1])
+
+
+def test_a_pickle_has_each_array_once(rng):
+    """They are the draws before and after adjustment, the design, and the sample of rows."""
+    data = pd.DataFrame(rng.normal(size=(2000, 30))).add_prefix("x")
+    fit = fitted(pmq.ALD, "x0 ~ .", data)
+    fit.predict(), fit.summary(), fit.idata
+    assert len(pickle.dumps(fit)) < 1.1 * 8 * 30 * (2 * 4000 + 2 * 2000)

@@ -1,0 +1,143 @@
+"""A lag is a merge on unit and period, in the fit and in later rows."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import pymc_quantile as pmq
+from pymc_quantile.engine.formula.formula import Formula
+from tables import fitted
+
+LAG = "x.groupby(firm).shift()"
+TIMES = {
+    "years": lambda t: 1990 + t,
+    "every other year": lambda t: 1990.0 + 2 * t,
+    "months": lambda t: pd.date_range("2020-01-01", periods=99, freq="ME")[t],
+    "days in a zone": lambda t: pd.date_range("2024-03-25", periods=99, tz="Europe/Paris")[t],
+    "quarters": lambda t: pd.period_range("2020Q1", periods=99, freq="Q")[t],
+    "waves": lambda t: pd.Categorical.from_codes(t, [f"w{k}" for k in range(99)], ordered=True),
+}
+
+
+def panel(firms=20, years=15, share=1, seed=0):
+    """y is twice the firm's x of the year before. The rows are shuffled."""
+    rng = np.random.default_rng(seed)
+    firm, t = np.indices((firms, years)).reshape(2, -1)
+    data = pd.DataFrame({"firm": firm, "t": t, "x": rng.normal(size=len(t))})
+    data["y"] = 2 * merged(data, data["x"]) + rng.normal(size=len(t)) / 2
+    return data.sample(frac=share, random_state=seed)
+
+
+def merged(data, values, steps=1):
+    earlier = data[["firm", "t"]].assign(t=data["t"] + steps, value=np.asarray(values, float))
+    return data.merge(earlier, "left", ["firm", "t"])["value"].to_numpy()
+
+
+def lagged(text, data, time="t"):
+    lags = Formula.parse(f"y ~ {text}", list(data), None, {}).lags()
+    return lags.added(data, time)[next(iter(lags.named))].to_numpy(float)
+
+
+@settings(max_examples=60)
+@given(st.integers(0, 999), st.floats(0.4, 1), st.integers(-2, 3), st.sampled_from(list(TIMES)))
+def test_a_lag_is_a_merge_on_unit_and_period(seed, share, steps, kind):
+    data = panel(share=share, seed=seed)
+    other = data.assign(t=TIMES[kind](data["t"].to_numpy()), firm=data["firm"] + 10**17)
+    found = lagged(f"x.groupby(firm).shift({steps})", other)
+    np.testing.assert_array_equal(found, merged(data, data["x"], steps))
+
+
+def test_every_step_stays_in_the_unit():
+    data = panel(share=0.8)
+    x, before = data["x"].to_numpy(), merged(data, data["x"])
+    expected = {
+        "lag(x.groupby(firm).diff())": merged(data, x - before),
+        "lag(x.groupby(firm).diff(), offset=1 + 1)": merged(data, x - before, 2),
+        "x.groupby(firm).rolling(2).mean()": (x + before) / 2,
+        f"{LAG}.rolling(2).sum()": before + merged(data, x, 2),
+        "x.groupby(by=[firm]).pct_change()": x / before - 1,
+        "I((x > 0).groupby(firm).shift())": merged(data, x > 0),
+        f"{LAG}.fillna(0)": np.nan_to_num(before),
+    }
+    for text, values in expected.items():
+        np.testing.assert_allclose(lagged(text, data), values, atol=1e-12, err_msg=text)
+
+
+def test_without_time_a_window_follows_its_rows():
+    data = panel().sort_values(["t", "firm"])
+    found = lagged("x.groupby(firm).rolling(2).mean()", data, time=None)
+    np.testing.assert_allclose(found, (data["x"] + merged(data, data["x"])) / 2)
+
+
+def test_a_series_lacks_a_period_only_if_it_nearly_fills_its_calendar():
+    data = panel(1, 40).sort_values("t").drop(index=20)
+    np.testing.assert_array_equal(lagged("lag(x)", data), merged(data, data["x"]))
+    trading = data.assign(t=pd.bdate_range("2024-01-01", periods=len(data)))
+    np.testing.assert_array_equal(lagged("lag(x)", trading), data["x"].shift())
+
+
+def test_units_with_times_of_their_own_take_their_previous_row():
+    data = panel(1, 96).sort_values("t").assign(firm=lambda d: d["t"] % 24)
+    np.testing.assert_array_equal(lagged(LAG, data), data["x"].shift(24))
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ lag(x) | firm", {}),
+        ("y ~ lag(x) + (1 | firm)", {"time": "t"}),
+        ("y ~ lag(x)", {"cluster": "firm"}),
+        ("y ~ lag(x) + y.groupby(firm).shift()", {}),
+    ],
+)
+def test_a_lag_beside_groups_must_name_its_unit(formula, options):
+    with pytest.raises(ValueError, match=r"as in x\.groupby\(firm\)\.shift\(\)"):
+        pmq.ALD(formula, panel(), **options)
+
+
+def test_one_series_may_have_groups():
+    data = panel(1, 300).sort_values("t").assign(weekday=lambda d: d["t"] % 7)
+    dated = data.set_index(pd.date_range("2020", periods=300))
+    for rows, time in (data, "t"), (dated, None):
+        assert "298 used" in repr(pmq.ALD("y ~ lag(x, 2) | weekday", rows, time=time))
+
+
+def test_a_unit_cannot_have_a_period_twice():
+    with pytest.raises(ValueError, match="the same time, such as 0, and the same firm"):
+        pmq.ALD(f"y ~ {LAG}", pd.concat([panel(), panel()]), time="t")
+
+
+def test_rows_that_belie_a_column_of_years_warn():
+    data = panel().rename(columns={"t": "year"}).sort_values("year")
+    assert "Warning" not in repr(fitted(pmq.ALD, f"y ~ {LAG}", data))
+    for rows in data[::-1], data[np.random.default_rng(0).random(len(data)) < 0.9]:
+        with pytest.warns(pmq.QuantileWarning, match="out of order or have gaps by 'year'"):
+            fitted(pmq.ALD, f"y ~ {LAG}", rows)
+
+
+@pytest.mark.parametrize("kind", list(TIMES))
+def test_later_rows_take_their_lags_from_the_fitted_ones(kind, tmp_path):
+    plain = panel(4, 70, share=0.95)
+    data, late = plain.assign(t=TIMES[kind](plain["t"].to_numpy())), plain["t"] >= 60
+    fit = fitted(pmq.ALD, f"y ~ {LAG}", data[~late], time="t")
+    fit.save(tmp_path / "fit.nc")
+    intercept, slope = fit.summary()["estimate"]
+    expected = intercept + slope * merged(plain, plain["x"])[late]
+    for again in fit, pmq.load(tmp_path / "fit.nc"), pickle.loads(pickle.dumps(fit)):
+        found = again.predict(data[late].assign(firm=lambda d: d["firm"].astype(str)))
+        np.testing.assert_allclose(found["estimate"], expected)
+
+
+@pytest.mark.parametrize("times", [np.arange(300), pd.bdate_range("2020", periods=300)])
+def test_rows_that_do_not_follow_take_none_and_are_counted(times):
+    data = panel(1, 300).sort_values("t").assign(t=times)
+    fit = fitted(pmq.ALD, "y ~ lag(x, 2)", data[:200], time="t")
+    assert fit.predict(data[200:])["estimate"].notna().all()
+    another = data[190:].assign(x=lambda d: d["x"] + 1)
+    assert fit.predict(another)["estimate"].isna().sum() == 2
+    with pytest.warns(pmq.QuantileWarning, match="leave out 2 of 50 rows"):
+        fit.evaluate(data[250:])

@@ -1,0 +1,84 @@
+"""Formulas that mean something else than their writer thinks, or come from another tool."""
+
+import re
+
+import numpy as np
+import pytest
+
+import pymc_quantile as pmq
+from tables import fitted, table
+
+DATA = table().assign(k=np.arange(600) % 2, month=np.arange(600) % 12 + 1, seen=1)
+
+
+@pytest.mark.parametrize(
+    ("formula", "ours"),
+    [
+        ("Surv(y, seen) ~ x", 'y as the response, with event="seen"'),
+        ("y ~ te(x, z)", "s(x, z)"),
+        ("y ~ s(g, bs='re')", "(1 | g)"),
+        ("y ~ s(x, bs='cr')", "Write s(x)."),
+        ("y ~ (x || g)", "(1 | g) + (0 + x | g)"),
+        ("y ~ poly(x, 2, raw=T)", "write True"),
+    ],
+)
+def test_other_tools_spellings_get_ours(formula, ours):
+    with pytest.raises(ValueError, match=re.escape(ours)):
+        pmq.ALD(formula, DATA)
+
+
+@pytest.mark.parametrize(
+    ("slip", "advice", "meant"),
+    [
+        ("C(k) + s(x, by=k)", "by=C(k)", "C(k) + s(x, by=C(k))"),
+        (
+            "cc(month, df=4)",
+            "s(month, period=12)",
+            "cc(month, df=4, lower_bound=1, upper_bound=13)",
+        ),
+    ],
+)
+def test_a_slip_gets_the_spelling_that_was_meant(slip, advice, meant):
+    with pytest.warns(pmq.QuantileWarning, match=re.escape(advice)):
+        fitted(pmq.ALD, f"y ~ {slip}", DATA)
+    fitted(pmq.ALD, f"y ~ {meant}", DATA)
+
+
+def test_one_far_input_leaves_the_curve_among_the_rest_or_warns(rng):
+    z, grid = rng.uniform(0, 6, 400), np.linspace(0.2, 5.8, 50)
+    y, z[0] = np.sin(z) + rng.normal(size=400) / 2, 99_999
+    found = fitted(pmq.ALD, "y ~ s(z)", {"y": y, "z": z}).predict({"z": grid})
+    assert np.abs(found["estimate"] - np.sin(grid)).mean() < 0.12
+    z[0] = 1e9
+    with pytest.warns(pmq.QuantileWarning, match=r"An input of s\(z\) reaches 1e\+09"):
+        fitted(pmq.ALD, "y ~ s(z)", {"y": y, "z": z})
+
+
+def test_a_smooth_of_rows_with_huge_counts_is_the_classical_fit():
+    with pytest.warns(pmq.QuantileWarning):
+        fit = fitted(pmq.ALD, "y ~ z + s(x)", DATA.assign(n=10_000), frequency="n")
+    X = fit._rows.record.problem.basis.X
+    np.testing.assert_allclose(fit.predict()["estimate"], X @ pmq.rq(X, DATA["y"], 0.5), atol=0.02)
+    assert fit.summary()["ess"].min() > 1000
+
+
+def test_a_power_by_its_function_can_be_undone():
+    fit = fitted(pmq.ALD, "np.power(pay, 0.5) ~ x", DATA.eval("pay = (y + 20) ** 2"))
+    found = fit.predict(DATA[:3], scale="response")["estimate"]
+    np.testing.assert_allclose(found, fit.predict(DATA[:3])["estimate"] ** 2)
+
+
+@pytest.mark.parametrize("terms", ["g + bs(x, df=4)", "s(x) + lag(z)", "x + (1 | month)"])
+def test_no_rows_give_no_predictions(terms):
+    fit = fitted(
+        pmq.ALD, f"np.log(y + 20) ~ {terms}", DATA.assign(t=range(600)), [0.2, 0.8], time="t"
+    )
+    for none in DATA[:0].assign(t=0), {name: [] for name in [*DATA, "t"]}:
+        assert fit.predict(none, scale="response").shape == (0, 4)
+        assert fit.predict_interval(none, 0.5).shape == (0, 2)
+        assert fit.cdf(none, []).shape == (0,)
+
+
+def test_two_ways_count_the_fewer_clusters():
+    with pytest.warns(pmq.QuantileWarning, match="only 2 clusters"):
+        fitted(pmq.ALD, "y ~ x", DATA.assign(h=np.arange(600) % 15), cluster=["h", "k"])

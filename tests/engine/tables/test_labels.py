@@ -1,0 +1,114 @@
+"""One label is one group in any type, and different ones never merge."""
+
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pymc as pm
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import pymc_quantile as pmq
+from pymc_quantile.engine.tables import labels
+from tables import fitted, grouped_table, table
+
+DATA = grouped_table(24, 5)
+TYPES = {
+    "text": lambda g: np.char.add("g", g.astype(str)),
+    "float32": lambda g: (g / 3).astype(np.float32),
+    "long": lambda g: 10**17 + g,
+    "uint64": lambda g: np.uint64(2**63 - 9) + g.astype(np.uint64),
+    "huge": lambda g: [10**30 + int(k) for k in g],
+    "decimal": lambda g: [Decimal(10**17 + int(k)) for k in g],
+    "mixed": lambda g: [[int(k), float(k), str(k)][row % 3] for row, k in enumerate(g)],
+    "dates": lambda g: pd.date_range("2020", periods=24)[g],
+    "categories": lambda g: pd.Categorical(g, range(30, -1, -1)),
+    "arrow": lambda g: pd.array(10**17 + g, "int64[pyarrow]"),
+}
+MODELS = [("y ~ x + (1 | g)", {}), ("y ~ x | g", {}), ("y ~ x", {"cluster": "g"})]
+
+
+@settings(max_examples=4)
+@given(st.permutations(range(24)), st.sampled_from(MODELS))
+@pytest.mark.parametrize("kind", TYPES)
+def test_relabelling_changes_no_answer(kind, order, model):
+    (formula, options), other = model, DATA.assign(g=TYPES[kind](np.array(order)[DATA["g"]]))
+    first, second = (fitted(pmq.ALD, formula, data, **options) for data in (DATA, other))
+    np.testing.assert_allclose(second.summary(), first.summary(), rtol=1e-6)
+    np.testing.assert_allclose(second.predict(other[::-7]), first.predict(DATA[::-7]), rtol=1e-6)
+
+
+@pytest.mark.parametrize("formula", ["y ~ x + (1 | g)", "y ~ x + C(g)"])
+@pytest.mark.parametrize(
+    ("known", "spellings"),
+    [
+        (2000 + np.arange(6), [[2003.0], np.float32([2003]), np.uint64([2003])]),
+        ((2000 + np.arange(6)).astype(str), [[2003], [2003.0], ["2003.0"]]),
+        (np.arange(6) / 7, [np.float32([3 / 7])]),
+        (np.arange(6, dtype=np.float32) / 10, [[0.3]]),
+        (np.uint64(2**63) + np.arange(6, dtype=np.uint64), [[2**63 + 3, None]]),
+        (10**17 + np.arange(6), [[10**17 + 3, None], pl.Series([10**17 + 3, None])]),
+    ],
+)
+def test_a_new_row_finds_its_group(formula, known, spellings):
+    data = grouped_table(6, 40).assign(g=lambda d: known[d["g"]])
+    fit = fitted(pmq.ALD, formula, data)
+    expected = fit.predict({"x": [1], "g": known[3:4]}).iloc[0]
+    for values in spellings:
+        np.testing.assert_allclose(fit.predict({"x": 1, "g": values}).iloc[0], expected)
+
+
+@pytest.mark.parametrize("kind", [dict, pl.DataFrame, pa.table])
+def test_long_ids_beside_a_null_stay_apart(kind):
+    ids = [None, *(10**17 + DATA["g"][1:]).tolist()]
+    data = kind({"y": DATA["y"].tolist(), "x": DATA["x"].tolist(), "g": ids})
+    assert "g: 24 pooled" in repr(pmq.ALD("y ~ x + (1 | g)", data))
+    for cluster in "g", ids:
+        assert "24 clusters" in repr(pmq.ALD("y ~ x", data, cluster=cluster))
+
+
+def test_ids_that_floats_have_merged_are_not_trusted():
+    with pytest.warns(pmq.QuantileWarning, match="different ids may have merged"):
+        fitted(pmq.ALD, "y ~ x", table().assign(g=1e16 + np.arange(600) % 90), cluster="g")
+    fit = fitted(pmq.ALD, "y ~ x + (1 | g)", DATA.assign(g=10**17 + DATA["g"]))
+    with pytest.raises(ValueError, match="holds ids as floats"):
+        fit.predict({"x": [1], "g": [1e17]})
+
+
+def test_groups_that_differ_by_a_decimal_point_warn():
+    data = DATA.assign(g=DATA["g"].astype(str).mask(DATA.index == 0, "0.0"))
+    with pytest.warns(pmq.QuantileWarning, match="look the same"):
+        fitted(pmq.ALD, "y ~ x + (1 | g)", data)
+
+
+def test_partitions_hash_a_label_alike_in_any_type():
+    ids = [2**63 + 1, 2**63 + 2, 7]
+    found = labels.hashed(np.array(ids, np.uint64))
+    assert found.tolist() == labels.hashed(np.array([*ids[:2], 7.0], object)).tolist()
+    assert len(set(found)) == 3
+
+
+def test_a_series_in_another_order_is_refused_in_every_call(engel_fit):
+    data = pmq.datasets.engel()
+    X, y = data[["income"]], data["foodexp"]
+    estimator, other = pmq.QuantileRegressor([0.1, 0.9]).fit(X, y), y[::-1]
+    calls = [
+        lambda: engel_fit.cdf(data, other),
+        lambda: pmq.ALD("foodexp ~ income", data, weights=other),
+        lambda: pmq.rq(X, other, 0.5),
+        lambda: pmq.ald_potential("a", pm.Flat("b", shape=1), X, y, 0.5, weights=other),
+        lambda: pmq.quantile_potential("c", pm.Flat("d"), y, 0.5, weights=other),
+        lambda: estimator.fit(X, y, other),
+        lambda: estimator.score(X, other),
+        lambda: estimator.predict_interval(X, 0.8, calibration=(X, other)),
+    ]
+    for call in calls:
+        with pm.Model(), pytest.raises(ValueError, match="their rows may not match"):
+            call()
+    # Other labels altogether leave only position to go by.
+    np.testing.assert_array_equal(
+        pmq.rq(X[9:].reset_index(drop=True), y[9:], 0.5), pmq.rq(X[9:], y[9:], 0.5)
+    )
