@@ -45,7 +45,8 @@ class DaskTable(NamedTuple):
                 raise TypeError(f"With a Dask frame, give {key} as the name of a column.")
         columns = list(dict.fromkeys([*reader.formula.sources, *named]))
         Rows.of(pd.DataFrame(columns=data.columns), columns)  # Names any that is not there.
-        partitions = Partitions(reader.with_lags(data[columns]), [])
+        unfitted = reader.with_unit(data).formula
+        partitions = Partitions(unfitted.lags().added(data[columns]), [])
 
         tally, sketch, sample = partitions.read("reading the columns", reader)
         tally.require_rows()
@@ -53,7 +54,7 @@ class DaskTable(NamedTuple):
         if learns_from_dates(knowing):
             sketch = partitions.read("placing the dates", reader._replace(formula=knowing)).sketch
         with tally.blamed():
-            formula = sketch.fitted(reader.formula, sample)
+            formula = sketch.fitted(unfitted, sample)
         return cls(reader, tau, Design.of(formula, reader.arguments, sample), tally, partitions)
 
     @property

@@ -27,8 +27,8 @@ def upgraded(saved: Contents, version: int) -> Contents:
 
 
 def _from_format_6(saved: Contents) -> Contents:
-    """Format 7 adds the rows from which later ones take their lags."""
-    return saved | {"history": None}
+    """Format 7 adds the unit of lags, and the rows from which later ones take them."""
+    return saved | {"lag_unit": (), "history": None}
 
 
 def _from_format_5(saved: Contents) -> Contents:

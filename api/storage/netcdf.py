@@ -126,6 +126,7 @@ def _contents(fit: Saved) -> dict[str, Any]:
         "sample": design.sample._asdict(),
         "averaged": design.averaged and design.averaged._asdict(),
         "aliases": design.aliases and design.aliases._asdict(),
+        "lag_unit": formula.lag_unit,
         "history": design.history and _history_parts(design.history),
         "index": _index_parts(rows.labels) if isinstance(rows.labels, pd.Index) else None,
         "law": None if distribution is None else _law_parts(distribution),
@@ -149,6 +150,7 @@ def _restored(saved: dict[str, Any], groups: Groups, namespace: Mapping[str, Any
         ),
         kinds={name: Kind(**fields) for name, fields in saved["kinds"].items()},
         trusted=namespace is not None,
+        lag_unit=saved["lag_unit"],
     )
     rows, distribution = FittedRows(None, None), None
     if saved["index"] is not None:

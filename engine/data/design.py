@@ -120,11 +120,12 @@ class Reader(NamedTuple):
         """The name of each way's column, by its argument."""
         return {key: self._name(key) for key in DEPENDENCE[:2] if key in self.arguments}
 
-    def with_lags(self, data: Any) -> Any:
-        lags, time = self.formula.lags(), self.arguments.get("time")
-        groups = [*self.formula.group_columns, *self.clusters.values()]
-        lags.require_units(data, [name if name.isidentifier() else "firm" for name in groups], time)
-        return lags.added(data, time)
+    def with_unit(self, data: Any) -> Reader:
+        """With the groups within which lags stay in this table."""
+        given = (self.arguments[key] for key in self.clusters)
+        groups = [*self.formula.group_columns, *(g if isinstance(g, str) else None for g in given)]
+        lags = self.formula.lags().within(data, groups, self.arguments.get("time"))
+        return self._replace(formula=replace(self.formula, lag_unit=lags.unit))
 
     def usable(self, frame: pd.DataFrame) -> Usable:
         """The one mask that the formula's columns and the per-row arguments share."""

@@ -32,7 +32,8 @@ def read_frame(
     reader: Reader, frame: pd.DataFrame, tau: Array
 ) -> tuple[Design, Problem, pd.Index, Tally, Clues]:
     """The index labels the rows used."""
-    usable = reader.usable(reader.with_lags(frame))
+    reader, time = reader.with_unit(frame), reader.arguments.get("time")
+    usable = reader.usable(reader.formula.lags().added(frame, time))
     usable.tally.require_rows()
     with usable.tally.blamed():
         support = usable.support(reader.formula) if reader.formula.predictors.smooths else None
@@ -46,7 +47,7 @@ def read_frame(
     design = Design.of(formula, reader.arguments, reader.sample(usable))
     if usable.variables.size > design.sample.size:
         design = replace(design, averaged=formula.plain(reader.sample(usable, AVERAGED_ROWS)))
-    lags, time, faint = formula.lags(), reader.arguments.get("time"), []
+    lags, faint = formula.lags(), []
     if lags.named and isinstance(time, str) and all(name not in frame for name in lags.named):
         design = replace(design, history=lags.rows(frame, time).take(np.arange(len(frame))))
     if formula.drops:

@@ -27,6 +27,7 @@ class Expression(NamedTuple):
     columns: dict[str, str]  # By their spelling.
     lags: dict[str, Expression]  # By the name of the column that each makes.
     context: dict[str, Any]  # The caller's functions and constants that it names.
+    unit: tuple[ast.expr, ...] = ()  # Of a lag that was given one, and names none.
 
     @classmethod
     def of_column(cls, name: str) -> Expression:

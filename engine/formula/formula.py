@@ -37,6 +37,7 @@ class Formula:
     trusted: bool = True  # Whether it may run more than known transforms.
     levels: int = 0  # How many it will be fitted at, which bounds its width. Zero for no bound.
     drops: bool = False  # Whether collinear terms will be dropped, instead of refused.
+    lag_unit: tuple[str, ...] = ()  # The columns within which a lag stays if it names none.
 
     @classmethod
     def parse(
@@ -125,7 +126,9 @@ class Formula:
     def lags(self, *sides: Side) -> Lags:
         """Of these sides, or of all."""
         factors = [factor for side in sides for factor in side.factors] if sides else self.factors
-        return Lags({name: lag for f in factors for name, lag in f.lags.items()}, self.scope)
+        return Lags(
+            {name: lag for f in factors for name, lag in f.lags.items()}, self.scope, self.lag_unit
+        )
 
     def knowing(self, rows: Rows) -> tuple[Formula, Rows]:
         """This formula with the kind of each column of some complete rows; and those, plain."""

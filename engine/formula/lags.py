@@ -40,6 +40,7 @@ class Lags(NamedTuple):
 
     named: Mapping[str, Expression]
     scope: Scope
+    unit: tuple[str, ...] = ()  # The columns within which a lag stays if it names none itself.
 
     def added(self, data: Any, time: Any = None, history: Rows | None = None) -> Any:
         """A pandas or Dask frame with these columns too. One that it has already is kept.
@@ -65,19 +66,28 @@ class Lags(NamedTuple):
         times = {} if time is None else {TIME: table.per_row(frame, time, "time")}
         return found._replace(columns=found.columns | times)
 
-    def require_units(self, data: Any, groups: list[str], time: Any) -> None:
-        """Raise if a lag names no unit, though the rows have some: these `groups`, or a lag's."""
-        units = [ast.unparse(key) for lag in self.named.values() for key in _unit(lag)] + groups
+    def within(self, data: Any, groups: list[str | None], time: Any) -> Lags:
+        """With a unit, if a lag names none and the rows are in `groups`. None is for an array.
+
+        Groups whose rows are mixed may be firms or weekdays, so they raise.
+        """
+        named = [ast.unparse(key) for lag in self.named.values() for key in _unit(lag)]
         bare = [name for name, lag in self.named.items() if _is_bare(lag) and name not in data]
-        if not (units and bare):
-            return
-        if not table.is_dask(data):
-            times = table.bare(data.index) if time is None else table.per_row(data, time, "time")
-            if (time is not None or dates.is_temporal(times)) and is_one_series(times):
-                return
+        if not (bare and (groups or named)) or _is_one_series(data, time):
+            return self
+        columns = tuple(name for name in groups if name)
+        in_runs = (_is_in_runs(table.column(data, name)) for name in columns)
+        if (
+            time is None
+            and not named
+            and None not in groups
+            and (table.is_dask(data) or all(in_runs))
+        ):
+            return self._replace(unit=columns)
+        unit = next((name for name in (*named, *columns) if name.isidentifier()), "firm")
         raise ValueError(
             f"The rows are in groups, and {bare[0]!r} names none, so it would read the rows of "
-            f"other groups. Name its unit, as in {_within(self.named[bare[0]], units[0])}. If the "
+            f"other groups. Name its unit, as in {_within(self.named[bare[0]], unit)}. If the "
             "table is one series, give its dates as time= or as the index."
         )
 
@@ -99,8 +109,15 @@ class Lags(NamedTuple):
         return next(iter(differing), None)
 
     def _added(self, frame: pd.DataFrame, time: Any = None, history: Rows | None = None) -> Any:
-        rows, lags = self.rows(frame, time), self.named.items()
-        return frame.assign(**{name: _values(lag, self.scope, rows, history) for name, lag in lags})
+        lags = self.named
+        if self.unit and set(self.unit) <= {*frame.columns, *frame.index.names}:
+            lags = {
+                k: _grouped(lag, self.unit) if _is_bare(lag) else lag for k, lag in lags.items()
+            }
+        rows = self._replace(named=lags).rows(frame, time)
+        return frame.assign(
+            **{k: _values(lag, self.scope, rows, history) for k, lag in lags.items()}
+        )
 
 
 @dataclass
@@ -218,7 +235,7 @@ def _places(lag: Expression, scope: Scope, panel: Panel, times: Column) -> Array
 def _unit(lag: Expression) -> list[ast.expr]:
     """What its `groupby` names."""
     calls = (node for node in ast.walk(lag.tree) if isinstance(node, ast.Call))
-    return next((_keys(call) for call in calls if called_name(call) == "groupby"), [])
+    return next((_keys(call) for call in calls if called_name(call) == "groupby"), [*lag.unit])
 
 
 def _keys(groupby: ast.Call) -> list[ast.expr]:
@@ -249,6 +266,25 @@ def _steps(node: ast.AST, lag: Expression) -> list[ast.Call]:
 
 def _is_bare(lag: Expression) -> bool:
     return bool(_steps(lag.tree, lag)) and not _unit(lag)
+
+
+def _grouped(lag: Expression, columns: tuple[str, ...]) -> Expression:
+    """With these columns as its unit."""
+    spelled = {f"`{name}`": name for name in columns}
+    return lag._replace(columns=lag.columns | spelled, unit=tuple(map(ast.Name, spelled)))
+
+
+def _is_one_series(data: Any, time: Any) -> bool:
+    if table.is_dask(data):
+        return False
+    times = table.bare(data.index) if time is None else table.per_row(data, time, "time")
+    return (time is not None or dates.is_temporal(times)) and is_one_series(times)
+
+
+def _is_in_runs(values: Column) -> bool:
+    """Whether the rows of each label are together."""
+    codes = labels.codes(values)
+    return bool((np.diff(codes[codes >= 0]) >= 0).all())
 
 
 def _within(lag: Expression, unit: str) -> str:

@@ -22,11 +22,12 @@ def test_newtons_steps_match_exact_fits_to_each_completed_table(rng, monkeypatch
     steps, step = [], Newton.step
     monkeypatch.setattr(Newton, "step", lambda *given: steps.append(given) or step(*given))
     impute(setup, Plan(2, 200), rng, shown=False)
-    newton, y, centre = steps[-1]
-    basis = newton.completion.rows.basis
-    exact = np.array([pmq.rq(basis.X, response, TAU) for response in y])
-    error = step(newton, y, centre) @ basis.to_beta.T - exact
-    np.testing.assert_array_less(np.mean(error**2, axis=0), 0.3 * newton.variance)
+    errors = []
+    for newton, y, centre in steps:
+        basis = newton.completion.rows.basis
+        exact = np.array([pmq.rq(basis.X, response, TAU) for response in y[-10:]])
+        errors += list(step(newton, y, centre)[-10:] @ basis.to_beta.T - exact)
+    np.testing.assert_array_less(np.mean(np.square(errors), axis=0), 0.3 * newton.variance)
 
 
 def test_a_laplace_prior_gives_the_moments_that_quadrature_does(rng):

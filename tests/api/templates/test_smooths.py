@@ -226,7 +226,7 @@ def test_a_variable_named_s_does_not():
         ("y ~ s(x, z, w)", "one column or two"),
         ("y ~ s(x, k=2)", "at least 3"),
         ("y ~ s(x, k=10**6)", "past the limit"),
-        ("y ~ s(x, bs='cc')", "not bs="),
+        ("y ~ s(x, bs='cc')", "no bs="),
         ("y ~ s(x, by='g')", "without quotes"),
         ("y ~ s(x, period=0)", "positive"),
         ("y ~ s(x, z, period=1)", "one column"),

@@ -99,6 +99,16 @@ def test_a_lag_beside_groups_must_name_its_unit(formula, options):
         pmq.ALD(formula, panel(), **options)
 
 
+def test_a_lag_stays_within_groups_whose_rows_are_together(stored):
+    data = panel(30).sort_values(["firm", "t"]).fillna(0)
+    fit = fitted(pmq.ALD, "y ~ lag(x)", stored(data), cluster="firm")
+    assert "420 used, 30 dropped" in repr(fit)
+    intercept, slope = fit.summary()["estimate"]
+    np.testing.assert_allclose(
+        fit.predict(data)["estimate"], intercept + slope * merged(data, data["x"])
+    )
+
+
 def test_one_series_may_have_groups():
     data = panel(1, 300).sort_values("t").assign(weekday=lambda d: d["t"] % 7)
     dated = data.set_index(pd.date_range("2020", periods=300))

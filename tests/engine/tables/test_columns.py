@@ -34,7 +34,7 @@ def test_codes_are_read_as_in_the_fit(name, terms, stored):
     fit = fitted(pmq.ALD, f"y ~ {terms}", stored(data))
     expected = fit.predict(data)
     for other, codes in CODES.items():
-        if other == "text" and name in ("integers", "floats"):
+        if other == "text" and name in ("integers", "floats") and terms != "C(k)":
             with pytest.raises(TypeError, match="'k' held numbers in the fit, and now holds text"):
                 fit.predict(data.assign(k=codes))
         else:
