@@ -29,7 +29,7 @@ MATERIAL = 0.75  # A bias, in standard errors. A 90% interval then covers about 
 PLAIN_RATIO = 2  # Of variances. A 90% interval then covers about 75%.
 LOOSE = 1e-4  # Times the precision of pooled shifts, or of a row. It leaves them all but free.
 WILD = 4  # In SDs of an error.
-PLAIN_BIAS = 2  # In standard errors, which allow for one.
+PLAIN_BIAS = 1.5  # In standard errors of a completed table. The intervals allow for one.
 
 
 def of_rows(rows: Problem, formula: Formula) -> list[str]:
@@ -47,7 +47,7 @@ def of_imputations(newton: Newton, estimates: Estimates, bias: Array, se: Array)
     The estimates have these errors, and perhaps this bias. Shapes (L, p).
     """
     completion = newton.completion
-    first = _ties(completion) or _related(completion, se) or _misfit(completion.rows, bias, se)
+    first = _ties(completion) or _related(completion, se) or _misfit(newton, bias)
     return first + _other_ways(newton, estimates, se)
 
 
@@ -132,8 +132,9 @@ def _other_ways(newton: Newton, estimates: Estimates, se: Array) -> list[str]:
     return []
 
 
-def _misfit(rows: Problem, bias: Array, se: Array) -> list[str]:
-    biased = np.abs(bias) > PLAIN_BIAS * se
+def _misfit(newton: Newton, bias: Array) -> list[str]:
+    rows, within = newton.completion.rows, newton.variance[:, : bias.shape[1]]
+    biased = np.abs(bias) > PLAIN_BIAS * np.sqrt(within)
     if not biased.any():
         return []
     return [

@@ -14,6 +14,7 @@ from pymc_quantile.results.evaluation import HeldOut, evaluate
 from pymc_quantile.results.prediction import Predictor
 
 PROB = 0.95
+LEAST_DF = 4  # With fewer, the range of a short run of rows would hold every share.
 
 
 def calibration_scores(predictor: Predictor, data: Any) -> tuple[pd.DataFrame, bool]:
@@ -72,5 +73,5 @@ def _design_effect(rows: HeldOut, dependence: Dependence) -> Array:
     parts = (below - np.average(below, axis=0, weights=rows.weights)) * rows.weights[:, None]
     alone = np.sum(parts**2 / (1 if rows.survey else rows.weights[:, None]), axis=0)
     ratio = np.diag(dependence.covariance(parts.__getitem__)) / alone.clip(1e-300)
-    t, z = (scipy.stats.t.isf((1 - PROB) / 2, df) for df in (dependence.df, np.inf))
+    t, z = (scipy.stats.t.isf((1 - PROB) / 2, df) for df in (max(dependence.df, LEAST_DF), np.inf))
     return np.maximum(ratio * (t / z) ** 2, 1)

@@ -94,9 +94,11 @@ def impute(setup: Setup, plan: Plan, rng: np.random.Generator, shown: bool) -> I
 
 
 def _rough_excess(newton: Newton, estimates: Estimates) -> Array | float:
-    rows = newton.completion.rows
+    """Without the part by way of the spread, which a short run can put at many times its size."""
+    rows, width = newton.completion.rows, estimates.width
     if not (dependence := rows.allowed_dependence):
         return 0.0
+    estimates = estimates._replace(width=np.broadcast_to(width.mean(axis=(0, 1)), width.shape))
     return DesignEffect.of(newton, dependence, estimates, copies=1).added(rows.basis.to_beta)
 
 
