@@ -7,9 +7,9 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_quantile.adjustments import linear_checks
 from pymc_quantile.adjustments.checks.warning import warn
 from pymc_quantile.adjustments.derived import carry_along
-from pymc_quantile.adjustments.own_models import linear_checks
 from pymc_quantile.adjustments.own_models.calibration import calibrated
 from pymc_quantile.adjustments.own_models.terms import has_levels
 from pymc_quantile.adjustments.sandwich.covariance import METHODS, calibrate

@@ -8,7 +8,8 @@ import xarray as xr
 
 from pymc_quantile.adjustments.variables import mean_sigma
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.data.validation import cluster_arguments, validate, with_dependence
+from pymc_quantile.engine.data.validation import require_estimable
+from pymc_quantile.engine.equations.equations import clustered, from_arrays
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.models.ald import as_sigma
 from pymc_quantile.models.contract.record import Record
@@ -25,9 +26,8 @@ class Target(NamedTuple):
             raise ValueError(
                 "Only ALD draws can be adjusted for clusters. Score takes cluster= itself."
             )
-        rows = self.record.problem
-        problem = with_dependence(rows, **cluster_arguments(labels), time=rows.period)
-        return self._replace(record=replace(self.record, problem=problem))
+        equations = clustered(self.record.equations, labels)
+        return self._replace(record=replace(self.record, equations=equations))
 
 
 def recorded_targets(
@@ -41,7 +41,11 @@ def recorded_targets(
         known = listing(record.beta for record in records)
         raise ValueError(f"No potential has the coefficients {listing(names)}; there are {known}.")
     for record in chosen:
-        own = {"X": record.problem.basis.X, "y": record.problem.y, "quantiles": record.problem.tau}
+        own = {
+            "X": record.equations.basis.X,
+            "y": record.equations.y,
+            "quantiles": record.equations.tau,
+        }
         if record.likelihood.needs_sandwich and not isinstance(given.get("sigma"), str):
             own["sigma"] = mean_sigma(record, posterior)
         if differing := [key for key in own if key in given and not _same(given[key], own[key])]:
@@ -60,11 +64,11 @@ def described_target(names: list[str], given: dict[str, Any]) -> Target:
             f"sigma, or else the model that was sampled as model=. Missing: {listing(absent)}."
         )
     X, sigma = given["X"], given["sigma"]
-    problem = validate(X, given.get("y", np.zeros(len(X))), given["quantiles"])
-    problem.require_estimable()
-    scale = sigma if isinstance(sigma, str) else as_sigma(sigma, len(problem.tau))
-    flat = np.empty((0, np.prod(problem.shape)))
-    return Target(Record("ald", problem, names[0], scale, prior_root=flat), names)
+    equations = from_arrays(X, given.get("y", np.zeros(len(X))), given["quantiles"])
+    require_estimable(equations)
+    scale = sigma if isinstance(sigma, str) else as_sigma(sigma, len(equations.tau))
+    flat = np.empty((0, np.prod(equations.shape)))
+    return Target(Record("ald", equations, names[0], scale, prior_root=flat), names)
 
 
 def _same(given: Any, own: Array) -> bool:

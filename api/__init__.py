@@ -8,15 +8,15 @@ from importlib.metadata import version as _version
 
 from pymc_quantile import datasets, priors
 from pymc_quantile._rq import rq
+from pymc_quantile._score_potential import score_potential
 from pymc_quantile.adjustments.adjust import adjust
 from pymc_quantile.adjustments.checks.warning import QuantileWarning
+from pymc_quantile.fits.fit import Fit, load
+from pymc_quantile.fits.paper import table
 from pymc_quantile.models.ald import ald_potential
 from pymc_quantile.models.joint import joint_ald_potential
 from pymc_quantile.models.lid.likelihood import lid_potential
 from pymc_quantile.models.quantile import quantile_potential
-from pymc_quantile.models.score import score_potential
-from pymc_quantile.results.fit import Fit, load
-from pymc_quantile.results.paper import table
 from pymc_quantile.samplers.steps.gibbs import ALDGibbs
 from pymc_quantile.samplers.steps.lid import LIDMetropolis
 from pymc_quantile.samplers.steps.sample_model import sample_ada_is

@@ -1,5 +1,5 @@
 """`python -m pymc_quantile`."""
 
-from pymc_quantile.cli import main
+from pymc_quantile.cli.commands import main
 
 raise SystemExit(main())

@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.data.validation import validate
+from pymc_quantile.engine.data.validation import require_estimable
+from pymc_quantile.engine.equations.equations import from_arrays
+from pymc_quantile.engine.equations.solutions import solve_each
 from pymc_quantile.engine.threads import serial_blas
 
 
@@ -37,11 +39,11 @@ def rq(X: Any, y: Any, tau: Any, weights: Any = None) -> Array:
     ----------
     Koenker and Bassett (1978). Regression quantiles. Econometrica 46.
     """
-    problem = validate(X, y, tau, weights=weights)
-    if not (used := problem.weights[0] > 0).all():
-        problem = problem.take(np.flatnonzero(used))
+    equations = from_arrays(X, y, tau, weights=weights)
+    if not (used := equations.weights[0] > 0).all():
+        equations = equations.take(np.flatnonzero(used))
     with serial_blas():
-        problem.require_estimable()
-        optima = problem.solve_each([(level, problem.weights[0]) for level in problem.tau])
-        beta = np.concatenate(optima) @ problem.basis.to_beta.T
+        require_estimable(equations)
+        optima = solve_each(equations, [(level, equations.weights[0]) for level in equations.tau])
+        beta = np.concatenate(optima) @ equations.basis.to_beta.T
     return beta[0] if np.ndim(tau) == 0 else beta

@@ -15,7 +15,7 @@ import numpy as np
 import pymc_quantile as pmq
 import replications
 from grouped_designs import CASES, TAU
-from pymc_quantile.engine.groups.equations import equations_of, right_side, solve
+from pymc_quantile.engine.groups.normal_equations import equations_of, right_side, solve
 from pymc_quantile.engine.groups.sparse import Sparse
 from replications import caught_warnings, heading, row, span
 from switches import SWITCHES, switched_off
@@ -26,8 +26,8 @@ BURN_IN, KEPT = 100, 400
 
 def usual(template: pmq.ALD, rng: np.random.Generator) -> np.ndarray:
     """The mean, SD and 90% limits of beta, by Kozumi and Kobayashi's Gibbs sampler. (4, L p)."""
-    rows = template._setup.grouped
-    membership, Z, y = rows.membership, np.ascontiguousarray(rows.basis.X.T), rows.y
+    rows, membership = template._setup.equations, template._setup.membership
+    Z, y = np.ascontiguousarray(rows.basis.X.T), rows.y
     W, slopes, found = Sparse.of(membership), Z[int(membership.absorbs) :], []
     for tau in TAU:
         lean, width = (1 - 2 * tau) / (tau - tau**2), 2 / (tau - tau**2)
@@ -71,7 +71,7 @@ def replicate(name: str, model: str, without: str | None, seed: int) -> np.ndarr
         else:
             summary = template.fit(DRAWS, random_seed=rng, progressbar=False).summary(0.9)
             estimate, se, lower, upper = summary.to_numpy().T[:4]
-    terms = template._setup.problem.basis.terms
+    terms = template._setup.equations.basis.terms
     beta = np.column_stack([np.broadcast_to(truth.get(term, np.nan), 3) for term in terms]).ravel()
     found = (lower <= beta) & (beta <= upper), estimate - beta, se, np.full(len(se), bool(caught))
     return np.array(found)[:, ~np.isnan(beta)]

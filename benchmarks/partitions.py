@@ -66,7 +66,7 @@ def measure(client: Client, data: Any) -> None:
         passes = [text for record in messages.buffer if "took" in (text := record.getMessage())]
         sent = sent_megabytes() - sent
         worst = (abs(table["estimate"] - truth) / table["se"]).max()
-        counts = len(passes), f"{len(built._setup.posterior.likelihood.problem.y):,}"
+        counts = len(passes), f"{len(built._setup.posterior.likelihood.equations.y):,}"
         show(template.__name__, seconds, seconds / read, *counts, sent, table["ess"].min(), worst)
 
     print("\nz is the largest distance of an estimate from the truth, in standard errors.")

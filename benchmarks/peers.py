@@ -147,7 +147,7 @@ def joint_dram(data: pd.DataFrame, tau: float, steps: int, ordered: bool) -> tup
     """Seconds for the same DRAM steps and draws of sigma: on the kernel, and in plain NumPy."""
     template = pmq.JointALD("y ~ .", data, tau, noncrossing=ordered)
     likelihood, kernel, start, to_theta = template._setup.posterior.factor(0)
-    (X, y), grid = arrays(data), likelihood.problem.tau[:, None]
+    (X, y), grid = arrays(data), likelihood.equations.tau[:, None]
 
     class Plain:
         def log_density(self, point: np.ndarray) -> float:

@@ -8,7 +8,7 @@ from scipy import stats
 
 import designs
 import pymc_quantile as pmq
-from pymc_quantile.priors import AdaptiveLasso, ClippedAbsolute
+from pymc_quantile.models.priors.shrinkage import AdaptiveLasso, ClippedAbsolute
 
 
 class Study(NamedTuple):

@@ -7,7 +7,7 @@ from unittest.mock import patch
 import numpy as np
 
 SWITCHES = {  # What to replace, and with what.
-    "means": ("engine.data.identification.group_means", lambda m, *_: (np.zeros((m.size, 0)), [])),
+    "means": ("stages.groups.group_means", lambda m, *_: (np.zeros((m.size, 0)), [])),
     "product": ("samplers.effects.spreads.Spreads.separate", lambda *_: None),
     "surplus": ("adjustments.pooling.rubin.LEAST_SHARE", 1),
     "bias": ("adjustments.pooling.rubin.BIAS_PER_EFFECT", 0),

@@ -78,3 +78,11 @@ def row_blocks(count: int, size: int = 16_384) -> list[slice]:
 def fixed_rng(*keys: int) -> np.random.Generator:
     """The same numbers for the same keys, and never those of a seed that simulated the data."""
     return np.random.default_rng(np.random.SeedSequence(keys, spawn_key=(0x706D71,)))
+
+
+def one_for_each(values: Array, name: str, count: int) -> Array:
+    if values.shape not in {(count,), (count, 1)}:
+        raise ValueError(
+            f"{name} must have one value for each of {count} rows, not {values.shape}."
+        )
+    return values if values.ndim == 1 else values.reshape(count)

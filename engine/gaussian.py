@@ -74,3 +74,11 @@ def matrix_power(symmetric: Array, power: float, low: float = 0, high: float = n
     """A power of a symmetric matrix whose eigenvalues are first clipped to [low, high]."""
     values, vectors = np.linalg.eigh(symmetric)
     return vectors * values.clip(low, high) ** power @ vectors.T
+
+
+def at_least(covariance: Array, floor: Array) -> Array:
+    """The covariance, raised in each direction where it is below the floor."""
+    if not (least := 1e-12 * np.trace(floor)):
+        return covariance
+    root, white = (matrix_power(floor, power, low=least) for power in (0.5, -0.5))
+    return root @ matrix_power(white @ covariance @ white, 1, low=1) @ root

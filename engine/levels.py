@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from pymc_quantile.engine.arrays import Array, as_floats
 from pymc_quantile.engine.wording import listing
@@ -71,3 +72,10 @@ def contrast_vector(weights: Mapping[Any, float], tau: Array, terms: Sequence[st
     if not (np.isfinite(vector).all() and vector.any()):
         raise ValueError("A contrast needs finite weights that are not all zero.")
     return vector.ravel()
+
+
+def bofinger_bandwidth(tau: float, count: float) -> float:
+    """The h with the least squared error for the density of normal errors (Bofinger, 1975)."""
+    z = ndtri(tau)
+    density = np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
+    return float((4.5 * density**4 / (2 * z * z + 1) ** 2 / count) ** 0.2)

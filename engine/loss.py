@@ -10,14 +10,14 @@ RESIDUAL_CAP = 20  # In median sizes. Normal errors never reach it, so it binds 
 SIZE_SAMPLE = 4096  # Values enough to tell an order of magnitude.
 
 
-def psi(residual: Any, tau: Any, drop: Any = None) -> Any:
-    """psi(r) = tau - 1{r < 0}, for arrays or tensors. At zero it falls by one, or by `drop`."""
-    return tau - (residual < 0 if drop is None else drop * (residual < 0))
+def psi(residual: Any, tau: Any, jump: Any = 1) -> Any:
+    """psi(r) = tau - 1{r < 0}, for arrays or tensors. At zero it falls by one, or by `jump`."""
+    return tau - jump * (residual < 0)
 
 
-def check_loss(residual: Any, tau: Any, drop: Any = None) -> Any:
+def check_loss(residual: Any, tau: Any, jump: Any = 1) -> Any:
     """rho(r) = r psi(r) of Koenker and Bassett (1978), for arrays or tensors."""
-    return residual * psi(residual, tau, drop)
+    return residual * psi(residual, tau, jump)
 
 
 def typical_size(values: Array) -> float:

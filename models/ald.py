@@ -19,7 +19,8 @@ import pytensor.tensor as pt
 
 from pymc_quantile.engine.arrays import Array, as_floats, require_finite
 from pymc_quantile.engine.compiled import compiled
-from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.data.validation import require_estimable
+from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.kernels.kinks import Kinks, change, loss_kinks
 from pymc_quantile.engine.kernels.lines import LossTally
@@ -85,15 +86,15 @@ class ALDLikelihood(Likelihood):
 
     def statistic(self, coefficients: Any, name: str) -> Any:
         """Each level's loss."""
-        problem = self.problem
-        fitted = coefficients @ potential.stored(problem.basis.X.T, f"{name}::X")
+        equations = self.equations
+        fitted = coefficients @ potential.stored(equations.basis.X.T, f"{name}::X")
         if self.offset is not None:
             fitted = fitted + self.offset
-        fitted = censored.observed_quantile(fitted, problem, name)
-        residual = potential.stored(problem.y, f"{name}::y") - fitted
-        drop = potential.stored_drop(problem, name)
-        loss = check_loss(residual, pt.constant(problem.tau[:, None]), drop)
-        return (loss * potential.stored(problem.weights, f"{name}::weights")).sum(axis=1)
+        fitted = censored.observed_quantile(fitted, equations, name)
+        residual = potential.stored(equations.y, f"{name}::y") - fitted
+        jump = potential.stored_jump(equations, name)
+        loss = check_loss(residual, pt.constant(equations.tau[:, None]), jump)
+        return (loss * potential.stored(equations.weights, f"{name}::weights")).sum(axis=1)
 
     def of_statistic(self, statistic: Any, sigma: Any) -> Any:
         if self.sampled:
@@ -101,41 +102,45 @@ class ALDLikelihood(Likelihood):
         return -statistic / sigma
 
     def kernel(self, frames: Sequence[Gaussian]) -> ALDKernel:
-        kinks = loss_kinks(self.problem, frames)
+        kinks = loss_kinks(self.equations, frames)
         shape = (self._count + SIGMA_SHAPE) * self.sampled
-        return ALDKernel(kinks, self.problem.losses(kinks.centre), self.sigma, shape)
+        return ALDKernel(kinks, self.equations.losses(kinks.centre), self.sigma, shape)
 
     @classmethod
-    def by_default(cls, problem: Problem) -> ALDLikelihood:
+    def by_default(cls, equations: Equations) -> ALDLikelihood:
         """With the default sigma, lowered at any level where it dwarfs the noise of some rows.
 
         There the posterior takes the skew of the loss, and its mean leaves the quantile.
         """
-        levels = problem.shape[0]
-        plain = cls(problem, np.full(levels, problem.noise))
-        ratios = variance_ratios(problem, plain.pilot.marginals(levels), plain.sigma)
+        levels = equations.shape[0]
+        plain = cls(equations, np.full(levels, equations.solutions.default_sigma))
+        ratios = variance_ratios(equations, plain.pilot.marginals(levels), plain.sigma)
         ratio = np.maximum(ratios.max(axis=1), THROUGHOUT * ratios.min(axis=1))
         if (ratio <= BLURRED).all():
             return plain
-        return cls(problem, plain.sigma * np.where(ratio > BLURRED, (SHARP / ratio).clip(0.1), 1))
+        return cls(equations, plain.sigma * np.where(ratio > BLURRED, (SHARP / ratio).clip(0.1), 1))
 
     @cached_property
     def pilot(self) -> Gaussian:
-        return Gaussian.independent(ald_pilots(self.problem, self.typical_sigma))
+        return Gaussian.independent(ald_pilots(self.equations, self.typical_sigma))
 
     @cached_property
     def typical_sigma(self) -> Array:
         """The fixed sigma, or about the posterior mean of a sampled one."""
         if not self.sampled:
             return self.sigma
-        return (self.problem.losses(self.problem.classical) + self.sigma) / self._count
+        return (
+            self.equations.losses(self.equations.solutions.classical) + self.sigma
+        ) / self._count
 
     @property
     def region_width(self) -> float | None:
-        return censored.ALD_WIDTH if self.problem.censored else None
+        return censored.ALD_WIDTH if self.equations.censored else None
 
     def select(self, levels: Sequence[int]) -> ALDLikelihood:
-        return replace(self, problem=self.problem.select(levels), sigma=self.sigma[list(levels)])
+        return replace(
+            self, equations=self.equations.select(levels), sigma=self.sigma[list(levels)]
+        )
 
     def shifted_by(self, offset: Any) -> ALDLikelihood:
         """Sigma is then sampled, as it would otherwise count the effects as noise."""
@@ -155,7 +160,7 @@ class ALDLikelihood(Likelihood):
 
     @property
     def _count(self) -> Array:
-        return np.resize(self.problem.weights.sum(axis=1), self.problem.tau.shape)
+        return np.resize(self.equations.weights.sum(axis=1), self.equations.tau.shape)
 
 
 def as_sigma(sigma: Any, levels: int) -> Array:
@@ -224,46 +229,50 @@ def ald_potential(
     if event is not None and (offset is not None or potential.is_random(sigma, model)):
         raise ValueError("event= cannot go with an offset, nor with a sampled sigma.")
     per_row = {"lower": lower, "upper": upper, "event": event, "weights": weights}
-    problem = potential.for_check_loss(potential.checked_problem(X, y, quantiles, **per_row))
-    levels = problem.shape[0]
-    potential.as_coefficients(beta, problem.shape)
+    equations = potential.for_check_loss(potential.checked_equations(X, y, quantiles, **per_row))
+    levels = equations.shape[0]
+    potential.as_coefficients(beta, equations.shape)
 
     if offset is not None:
         if not isinstance(offset, pt.Variable):
             offset = as_floats(offset, "offset")
             require_finite(offset, "offset")
         shape = potential.shape_of(pt.as_tensor_variable(offset))
-        if shape not in {(), (len(problem.y),), (levels, 1), (levels, len(problem.y))}:
+        if shape not in {(), (len(equations.y),), (levels, 1), (levels, len(equations.y))}:
             raise ValueError(f"offset has shape {shape}; it needs (rows,) or (levels, rows).")
         if not potential.is_random(offset, model) and len(shape) < 2:
-            problem, offset = _subtract(problem, potential.fixed_values(offset, "offset")), None
+            equations, offset = _subtract(equations, potential.fixed_values(offset, "offset")), None
 
     sampled = potential.is_random(sigma, model)
     if sampled and potential.shape_of(sigma) not in {(), (1,), (levels,)}:
         raise ValueError("A sampled sigma must be one variable, or have one entry for each level.")
     if sigma is None or sampled:
         with serial_blas():
-            scale = _default_sigma(problem, sampled)
+            scale = _default_sigma(equations, sampled)
     else:
         scale = as_sigma(potential.fixed_values(sigma, "sigma"), levels)
 
-    likelihood = ALDLikelihood(problem, scale, sampled, offset=offset)
+    likelihood = ALDLikelihood(equations, scale, sampled, offset=offset)
     return potential.add_recorded(model, name, likelihood, beta, sigma if sampled else scale)
 
 
-def _subtract(problem: Problem, offset: Array) -> Problem:
+def _subtract(equations: Equations, offset: Array) -> Equations:
     """A known offset is the same as a shifted response."""
-    moved = {key: getattr(problem, key) for key in ("y", "lower", "upper")}
-    return replace(problem, **{k: v - offset for k, v in moved.items() if v is not None})
+    moved = {key: getattr(equations, key) for key in ("y", "lower", "upper")}
+    return replace(equations, **{k: v - offset for k, v in moved.items() if v is not None})
 
 
-def _default_sigma(problem: Problem, sampled: bool) -> Array:
+def _default_sigma(equations: Equations, sampled: bool) -> Array:
     """The default needs a classical fit, though a prior can make a model sound without one."""
     try:
-        problem.require_estimable()
-        default = ALDLikelihood.by_default(problem)
-        return np.full_like(default.sigma, problem.noise) if sampled else default.sigma
+        require_estimable(equations)
+        default = ALDLikelihood.by_default(equations)
+        return (
+            np.full_like(default.sigma, equations.solutions.default_sigma)
+            if sampled
+            else default.sigma
+        )
     except ValueError as error:
         if not sampled:
             raise ValueError(f"{error} To go on with these columns, pass sigma=.") from None
-        return np.ones(problem.shape[0])
+        return np.ones(equations.shape[0])

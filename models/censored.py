@@ -18,10 +18,10 @@ import pytensor.tensor as pt
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.compiled import compiled, dot, jit
-from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.equations.scores import known_covariance
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.kernels.kinks import Kinks, Pieces, crossed_rows, find_kinks
-from pymc_quantile.engine.kernels.row_scores import known_covariance
 from pymc_quantile.engine.levels import level_covariance
 from pymc_quantile.models.contract.potential import stored
 
@@ -29,12 +29,12 @@ ALD_WIDTH = 15  # Pilot SDs in the prior. Wide, since this posterior can be far 
 RIDGE = 1e-10  # Where too few rows are inside, the inverse becomes a pseudo-inverse.
 
 
-def observed_quantile(fitted: Any, problem: Problem, name: str) -> Any:
+def observed_quantile(fitted: Any, equations: Equations, name: str) -> Any:
     """clip(fitted, lower, upper), as a tensor. Its check loss is Powell's (1986)."""
-    if problem.lower is not None:
-        fitted = pt.maximum(fitted, stored(problem.lower, f"{name}::lower"))
-    if problem.upper is not None:
-        fitted = pt.minimum(fitted, stored(problem.upper, f"{name}::upper"))
+    if equations.lower is not None:
+        fitted = pt.maximum(fitted, stored(equations.lower, f"{name}::lower"))
+    if equations.upper is not None:
+        fitted = pt.minimum(fitted, stored(equations.upper, f"{name}::upper"))
     return fitted
 
 
@@ -49,13 +49,15 @@ class InsideMetric(NamedTuple):
     at_centre: Array  # (d, d)
 
     @classmethod
-    def around(cls, problem: Problem, frames: Sequence[Gaussian]) -> InsideMetric:
+    def around(cls, equations: Equations, frames: Sequence[Gaussian]) -> InsideMetric:
         levels = len(frames)
-        factor = problem.weights / np.sqrt(problem.frequency)
-        pieces = Pieces(np.array(problem.limits), np.zeros((levels, 2)), np.zeros(levels), factor)
-        limits = find_kinks(problem.basis, pieces, frames, merge=False)
-        covariance = known_covariance(problem, problem.inside(limits.centre @ problem.basis.Z))
-        return cls(limits, level_covariance(problem.tau), covariance + _ridge(problem))
+        factor = equations.weights / np.sqrt(equations.frequency)
+        pieces = Pieces(np.array(equations.limits), np.zeros((levels, 2)), np.zeros(levels), factor)
+        limits = find_kinks(equations.basis, pieces, frames, merge=False)
+        covariance = known_covariance(
+            equations, equations.inside(limits.centre @ equations.basis.Z)
+        )
+        return cls(limits, level_covariance(equations.tau), covariance + _ridge(equations))
 
     @compiled
     def quadratic(self, score: Array, gamma: Array) -> float:
@@ -88,14 +90,14 @@ def _exchange_row(covariance: Array, metric: InsideMetric, row: int, gamma: Arra
                         covariance[j * terms + a, k * terms + b] += difference * z[a] * z[b]
 
 
-def inside_quadratic(problem: Problem, score: Any, Z: Any, inside: Any) -> Any:
+def inside_quadratic(equations: Equations, score: Any, Z: Any, inside: Any) -> Any:
     """`InsideMetric.quadratic` as a tensor. `inside` is (L, n)."""
-    levels, terms = problem.shape
-    factor = inside * (problem.weights / np.sqrt(problem.frequency))
+    levels, terms = equations.shape
+    factor = inside * (equations.weights / np.sqrt(equations.frequency))
     rows = (factor[:, None, :] * Z[None]).reshape((levels * terms, -1))
-    covariance = rows @ rows.T * np.kron(level_covariance(problem.tau), np.ones((terms, terms)))
-    return score @ pt.linalg.solve(covariance + _ridge(problem), score)
+    covariance = rows @ rows.T * np.kron(level_covariance(equations.tau), np.ones((terms, terms)))
+    return score @ pt.linalg.solve(covariance + _ridge(equations), score)
 
 
-def _ridge(problem: Problem) -> Array:
-    return RIDGE * known_covariance(problem, np.ones((1, len(problem.y))))
+def _ridge(equations: Equations) -> Array:
+    return RIDGE * known_covariance(equations, np.ones((1, len(equations.y))))

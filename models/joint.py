@@ -6,7 +6,7 @@ Hu, Wang, He and Guo (2020). Bayesian joint-quantile regression. Computational S
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,7 +16,8 @@ import pytensor.tensor as pt
 
 from pymc_quantile.engine.arrays import Array, positive_number, whole_number
 from pymc_quantile.engine.compiled import compiled, evaluate, product
-from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.equations.solutions import Solutions, solve_each
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.kernels.kinks import Kinks, change, loss_kinks
 from pymc_quantile.engine.kernels.lines import LossTally
@@ -27,7 +28,7 @@ from pymc_quantile.engine.limits import require_few_coefficients
 from pymc_quantile.models.ald import ALDLikelihood
 from pymc_quantile.models.contract import potential
 from pymc_quantile.models.contract.flat import HalfFlatFrom
-from pymc_quantile.models.contract.likelihood import Likelihood
+from pymc_quantile.models.contract.likelihood import Likelihood, Needs
 from pymc_quantile.models.contract.variable import Named, Part, Variable
 
 FEW_ROWS, SPANNED_ROWS = 2000, 10
@@ -60,9 +61,9 @@ def _default_width(beyond: float, rows: int) -> float:
     return width if rows <= FEW_ROWS else min(width, max(SPANNED_ROWS / rows, beyond))
 
 
-def typical_sigma(problem: Problem, gamma: Array) -> float:
+def typical_sigma(equations: Equations, gamma: Array) -> float:
     """The loss at gamma (L, p) for each row, which is about sigma's posterior mean there."""
-    return float(problem.losses(gamma).sum() / problem.weights.sum())
+    return float(equations.losses(gamma).sum() / equations.weights.sum())
 
 
 def bias_of_line(targets: Array, grid: Array, rows: int) -> Array:
@@ -110,7 +111,7 @@ class JointKernel(NamedTuple):
 class JointLikelihood(Likelihood):
     """L = sigma^-n exp(-sum over rows and levels of rho / sigma) (Hu et al., equation 8).
 
-    The problem's levels are the grid. With `common_slopes`, only the intercept has a theta2.
+    The equations's levels are the grid. With `common_slopes`, only the intercept has a theta2.
     """
 
     noncrossing: bool = False
@@ -118,12 +119,12 @@ class JointLikelihood(Likelihood):
 
     name = "joint"
     needs_sandwich = True
-    roughness_limit = 30  # Five close levels are little rougher than one.
-    rows_advice = "The estimates are still steadier than classical ones."
+    # Five close levels are little rougher than one.
+    needs = Needs(advice="The estimates are still steadier than classical ones.", roughness=30)
 
     @property
     def variable(self) -> Variable:
-        terms = self.problem.shape[1]
+        terms = self.equations.shape[1]
         parts: tuple[Part, ...] = ()
         if self.common_slopes:  # The first term is the intercept, in gamma as in beta.
             parts = Part("theta_level", ("term",), np.arange(terms)), Part("theta_rise", (), terms)
@@ -131,11 +132,11 @@ class JointLikelihood(Likelihood):
 
     def curve(self, tau: Array) -> Array:
         """The rows (1, tau - tau0), where tau0 is the grid's mean."""
-        return np.column_stack([np.ones(len(tau)), tau - self.problem.tau.mean()])
+        return np.column_stack([np.ones(len(tau)), tau - self.equations.tau.mean()])
 
     @property
-    def targets(self) -> Problem:
-        return self.problem.targets if isinstance(self.problem, Pooled) else self.problem
+    def targets(self) -> Equations:
+        return self.equations.targets if isinstance(self.equations, Pooled) else self.equations
 
     @property
     def constrained(self) -> bool:
@@ -143,12 +144,12 @@ class JointLikelihood(Likelihood):
 
     def statistic(self, coefficients: Any, name: str) -> Any:
         """The loss at theta, which is infinite where levels must not cross and do."""
-        beta = pt.dot(self.curve(self.problem.tau), coefficients)
-        separate = ALDLikelihood(self.problem, np.ones(len(self.problem.tau)))
+        beta = pt.dot(self.curve(self.equations.tau), coefficients)
+        separate = ALDLikelihood(self.equations, np.ones(len(self.equations.tau)))
         loss = separate.statistic(beta, name).sum(keepdims=True)
         if not self.noncrossing:
             return loss
-        rise = potential.stored(self.problem.basis.X, f"{name}::rows") @ coefficients[1]
+        rise = potential.stored(self.equations.basis.X, f"{name}::rows") @ coefficients[1]
         return pt.switch((rise >= 0).all(), loss, np.inf)
 
     def of_statistic(self, statistic: Any, sigma: Any) -> Any:
@@ -160,27 +161,30 @@ class JointLikelihood(Likelihood):
         return -statistic / sigma
 
     def kernel(self, frames: Sequence[Gaussian]) -> JointKernel:
-        kinks = loss_kinks(self.problem, frames)
+        kinks = loss_kinks(self.equations, frames)
         ends = [frames[0], frames[-1]] if self.noncrossing else frames[:1]
-        loss = self.problem.losses(kinks.centre).sum()
-        order = order_kinks(self.problem.basis, ends)
+        loss = self.equations.losses(kinks.centre).sum()
+        order = order_kinks(self.equations.basis, ends)
         return JointKernel(kinks, order, self.to_levels, loss, self._count)
 
     @cached_property
     def pilot(self) -> Gaussian:
         """From the line through the classical fits."""
-        problem, to_levels = self.problem, self.to_levels
-        sigma = typical_sigma(problem, problem.classical)
+        equations, to_levels = self.equations, self.to_levels
+        sigma = typical_sigma(equations, equations.solutions.classical)
         shrink = np.linalg.pinv(to_levels)
-        scale = np.diag(np.linalg.norm(shrink, axis=1) * rough_sd(problem, sigma, problem.noise))
-        start = Gaussian(shrink @ problem.classical.ravel(), scale)
-        return fit_pilot(problem, start, sigma, to_levels)
+        scale = np.diag(
+            np.linalg.norm(shrink, axis=1)
+            * rough_sd(equations, sigma, equations.solutions.default_sigma)
+        )
+        start = Gaussian(shrink @ equations.solutions.classical.ravel(), scale)
+        return fit_pilot(equations, start, sigma, to_levels)
 
     @property
     def to_gaps(self) -> Array:
         if not self.noncrossing:
             return super().to_gaps
-        levels = self.to_levels.reshape(*self.problem.shape, -1)
+        levels = self.to_levels.reshape(*self.equations.shape, -1)
         return levels[-1:] - levels[:1]
 
     @property
@@ -188,8 +192,8 @@ class JointLikelihood(Likelihood):
         return "sigma"
 
     def add_companions(self, coefficients: Any, start: Array) -> Any:
-        gamma = (self.to_levels @ start).reshape(self.problem.shape)
-        sigma = HalfFlatFrom("sigma", typical_sigma(self.problem, gamma))
+        gamma = (self.to_levels @ start).reshape(self.equations.shape)
+        sigma = HalfFlatFrom("sigma", typical_sigma(self.equations, gamma))
         pm.Potential("sigma_prior", -pt.log(sigma))
         return sigma
 
@@ -198,39 +202,34 @@ class JointLikelihood(Likelihood):
 
     @property
     def _count(self) -> float:
-        return float(self.problem.weights.sum())
+        return float(self.equations.weights.sum())
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Pooled(Problem):
+class Pooled(Equations):
     """The rows at the levels of a grid. They share the median solved for the `targets`."""
 
-    targets: Problem
-
-    @property
-    def noise(self) -> float:
-        return self.targets.noise
+    targets: Equations
 
     @cached_property
-    def _solutions(self) -> list[Array]:
-        return self.solve_each([(tau, self.weights[0]) for tau in self.tau])
+    def solutions(self) -> Solutions:
+        optima = solve_each(self, [(tau, self.weights[0]) for tau in self.tau])
+        return self.targets.solutions._replace(optima=optima)
 
 
-def on_grid(problem: Problem, width: Any, count: Any) -> Problem:
+def on_grid(equations: Equations, width: Any, count: Any) -> Equations:
     """The same rows at the levels of `tail_grid`, with wild responses pulled in.
 
     They stay far on the same side of the fit, so the loss changes by a constant. That constant
     would otherwise set sigma.
     """
-    grid = tail_grid(problem.tau, len(problem.y), width, count)
-    require_few_coefficients(len(grid), problem.shape[1])
-    rows: dict[str, Any] = {field.name: getattr(problem, field.name) for field in fields(Problem)}
-    rows["tau"] = grid
-    pooled = Pooled(**rows, targets=problem)
-    fitted = pooled.classical[[0, -1]] @ problem.basis.Z
-    reach = WILD * np.quantile(np.abs(problem.y - fitted[0]), max(1 - 5 / len(problem.y), 0.5))
-    y = problem.y.clip(fitted.min(axis=0) - reach, fitted.max(axis=0) + reach)
-    return pooled if reach == 0 or np.array_equal(y, problem.y) else replace(pooled, y=y)
+    grid = tail_grid(equations.tau, len(equations.y), width, count)
+    require_few_coefficients(len(grid), equations.shape[1])
+    pooled = Pooled.of(equations, grid, targets=equations)
+    fitted = pooled.solutions.classical[[0, -1]] @ equations.basis.Z
+    reach = WILD * np.quantile(np.abs(equations.y - fitted[0]), max(1 - 5 / len(equations.y), 0.5))
+    y = equations.y.clip(fitted.min(axis=0) - reach, fitted.max(axis=0) + reach)
+    return pooled if reach == 0 or np.array_equal(y, equations.y) else replace(pooled, y=y)
 
 
 def joint_ald_potential(
@@ -275,8 +274,8 @@ def joint_ald_potential(
     ...     valid = pmq.adjust(pmq.sample_ada_is(1000, random_seed=1))
     """
     model = pm.modelcontext(model)
-    problem = potential.checked_problem(X, y, quantiles)
-    if len(problem.tau) < 2:
+    equations = potential.checked_equations(X, y, quantiles)
+    if len(equations.tau) < 2:
         raise ValueError(
             "quantiles must hold the two or more levels to pool, such as "
             "np.linspace(0.975, 0.995, 5). JointALD builds them from one target."
@@ -286,4 +285,4 @@ def joint_ald_potential(
         raise ValueError("sigma must be one variable, which every level shares.")
     if not sampled and sigma is not None:
         sigma = np.array([positive_number(sigma, "sigma")])
-    return potential.add_recorded(model, name, JointLikelihood(problem), theta, sigma)
+    return potential.add_recorded(model, name, JointLikelihood(equations), theta, sigma)

@@ -8,8 +8,8 @@ import pytensor.tensor as pt
 from scipy.special import ndtri
 
 from pymc_quantile.engine.arrays import Array, as_floats, weighted_quantile
-from pymc_quantile.engine.data.problem import Problem
-from pymc_quantile.engine.data.validation import validate
+from pymc_quantile.engine.data.validation import require_informative
+from pymc_quantile.engine.equations.equations import Equations, from_arrays
 from pymc_quantile.engine.gaussian import normal_density
 from pymc_quantile.engine.loss import check_loss, residual_cap
 from pymc_quantile.models.ald import as_sigma
@@ -82,7 +82,7 @@ def quantile_potential(
     if sampled := [key for key, value in per_row.items() if is_random(value, model)]:
         raise ValueError(f"{sampled[0]} must be data, and not depend on a random variable.")
     rows = rows_of(quantiles, {key: current_value(value) for key, value in per_row.items()})
-    rows.require_informative()
+    require_informative(rows)
     per_row = {key: _as_data(value, key, rows) for key, value in per_row.items()}
     mu, levels = _as_quantiles(mu, rows, model), len(rows.tau)
 
@@ -113,11 +113,11 @@ def quantile_potential(
     return potential
 
 
-def rows_of(quantiles: Any, per_row: dict[str, Any]) -> Problem:
+def rows_of(quantiles: Any, per_row: dict[str, Any]) -> Equations:
     """Validated rows, with a constant for a design."""
     if not np.ndim(per_row["y"]):
         raise ValueError("y must have one value for each row.")
-    return validate(np.ones((len(per_row["y"]), 1)), quantiles=quantiles, **per_row)
+    return from_arrays(np.ones((len(per_row["y"]), 1)), quantiles=quantiles, **per_row)
 
 
 def current_value(data: Any) -> Any:
@@ -125,7 +125,7 @@ def current_value(data: Any) -> Any:
     return data.eval(mode="FAST_COMPILE") if isinstance(data, pt.Variable) else data
 
 
-def _as_data(value: Any, key: str, rows: Problem) -> Any:
+def _as_data(value: Any, key: str, rows: Equations) -> Any:
     """One number, or shape (n,). A response that missed its limit by rounding is now at it."""
     if isinstance(value, pt.Variable):
         return value.ravel() if value.ndim else value
@@ -133,7 +133,7 @@ def _as_data(value: Any, key: str, rows: Problem) -> Any:
     return values.ravel() if values.ndim else values
 
 
-def _as_quantiles(mu: Any, rows: Problem, model: pm.Model) -> Any:
+def _as_quantiles(mu: Any, rows: Equations, model: pm.Model) -> Any:
     """`mu` with levels down and rows across. A quantile that is constant has one column."""
     mu = pt.as_tensor_variable(mu)
     if not is_random(mu, model):
@@ -151,7 +151,7 @@ def _sigma_over_loss(tau: Array) -> Array:
     return tau * (1 - tau) / normal_density(ndtri(tau)) ** 2
 
 
-def _loss_of_a_constant(rows: Problem) -> Array:
+def _loss_of_a_constant(rows: Equations) -> Array:
     """Each level's mean loss at the response's own quantile, with outliers capped. Shape (L,)."""
     weights, losses = rows.weights[0], []
     for tau in rows.tau:

@@ -12,27 +12,23 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_quantile.engine.arrays import Array, flag
+from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.compiled import compiled, dot, evaluate, squared_norm
+from pymc_quantile.engine.equations.scores import has_known_covariance, score_covariance
 from pymc_quantile.engine.gaussian import Gaussian
-from pymc_quantile.engine.kernels.data_scale import bounded_by_data
 from pymc_quantile.engine.kernels.kinks import Kinks, change, gradient, loss_kinks
-from pymc_quantile.engine.kernels.lack_of_fit import robust_covariance
 from pymc_quantile.engine.kernels.lines import ScoreTally
 from pymc_quantile.engine.kernels.noncrossing import order_kinks
 from pymc_quantile.engine.kernels.pilot import ald_pilots, variance_ratios
-from pymc_quantile.engine.kernels.row_scores import has_known_covariance
 from pymc_quantile.engine.loss import psi
-from pymc_quantile.engine.threads import serial_blas
 from pymc_quantile.models.censored import InsideMetric, inside_quadratic
 from pymc_quantile.models.contract import potential
-from pymc_quantile.models.contract.likelihood import Likelihood
+from pymc_quantile.models.contract.likelihood import Likelihood, Needs
 
-WIDEST = 4  # Pilot SDs: a normal posterior keeps 99.9% of its SD, and little plateau is let in.
-NARROWEST, GROWTH = 2.25, 1.1  # From simulations in which 90% intervals were to cover 90% to 95%.
+MAX_WIDTH = 4  # Pilot SDs: a normal posterior keeps 99.9% of its SD, and little plateau is let in.
+MIN_WIDTH, GROWTH = 2.25, 1.1  # From simulations in which 90% intervals were to cover 90% to 95%.
 SMOOTHING = 4  # A pilot with this many times the default sigma averages over twice as many rows.
 RATIO = 2.5  # Its variance over the sandwich's, under normal errors. Other errors are held to it.
 
@@ -81,24 +77,24 @@ class ScoreLikelihood(Likelihood):
 
     name = "score"
     has_gradient = False
-    rows_needed = 9  # With fewer, the plateau comes near and 90% intervals cover 97% or more.
-    roughness_limit = 1.5  # It feels every kink as a step.
-    edge_limit = 0.17  # A posterior that fills the region evenly has 0.2.
+    # With fewer rows the plateau comes near, and 90% intervals cover 97% or more. It feels every
+    # kink as a step. A posterior that fills the region evenly has 0.2 at its edge.
+    needs = Needs(rows=9, roughness=1.5, edge=0.17)
 
     def statistic(self, coefficients: Any, name: str) -> Any:
         """The whole log likelihood."""
-        problem = self.problem
-        fitted = coefficients @ potential.stored(problem.basis.X.T, f"{name}::X")
-        Z = potential.stored(problem.basis.Z, f"{name}::Z")
-        residual = potential.stored(problem.y, f"{name}::y") - fitted
+        equations = self.equations
+        fitted = coefficients @ potential.stored(equations.basis.X.T, f"{name}::X")
+        Z = potential.stored(equations.basis.Z, f"{name}::Z")
+        residual = potential.stored(equations.y, f"{name}::y") - fitted
         size = psi(
-            residual, pt.constant(problem.tau[:, None]), potential.stored_drop(problem, name)
+            residual, pt.constant(equations.tau[:, None]), potential.stored_jump(equations, name)
         )
-        size = size * potential.stored(problem.weights, f"{name}::weights")
-        inside = problem.inside(fitted) if problem.censored else 1
+        size = size * potential.stored(equations.weights, f"{name}::weights")
+        inside = equations.inside(fitted) if equations.censored else 1
         score = ((size * inside) @ Z.T).ravel()
         if self.metric_varies:
-            value = -0.5 * inside_quadratic(problem, score, Z, inside)
+            value = -0.5 * inside_quadratic(equations, score, Z, inside)
         else:
             value = -0.5 * pt.sqr(pt.dot(self._whitener, score)).sum()
         if self.constrained:
@@ -106,11 +102,11 @@ class ScoreLikelihood(Likelihood):
         return value[None]
 
     def kernel(self, frames: Sequence[Gaussian]) -> ScoreKernel:
-        problem = self.problem
+        equations = self.equations
         return ScoreKernel(
-            loss_kinks(problem, frames),
-            order_kinks(problem.basis, frames if self.constrained else frames[:1]),
-            InsideMetric.around(problem, frames)
+            loss_kinks(equations, frames),
+            order_kinks(equations.basis, frames if self.constrained else frames[:1]),
+            InsideMetric.around(equations, frames)
             if self.metric_varies
             else FixedMetric(self._whitener),
         )
@@ -118,23 +114,30 @@ class ScoreLikelihood(Likelihood):
     @cached_property
     def pilot(self) -> Gaussian:
         """Each level's own fit, joined by the cross blocks H_j^-1 C_jk H_k^-1 of the sandwich."""
-        problem, (levels, terms) = self.problem, self.problem.shape
+        equations, (levels, terms) = self.equations, self.equations.shape
         sigma = np.full(levels, self._noise * SMOOTHING)
-        pilots = ald_pilots(problem, sigma)
-        wanted = RATIO * np.mean(1 / variance_ratios(problem, pilots, sigma), axis=1)
+        pilots = ald_pilots(equations, sigma)
+        wanted = RATIO * np.mean(1 / variance_ratios(equations, pilots, sigma), axis=1)
         if (np.abs(np.log(wanted)) > np.log(1.5)).any():
             sigma *= wanted.clip(0.05, 4)
-            pilots = ald_pilots(problem, sigma)
+            pilots = ald_pilots(equations, sigma)
         scale = Gaussian.independent(pilots).scale
         bread = scale @ scale.T / np.repeat(sigma, terms)
-        scale = bounded_by_data(problem, np.eye(len(bread)), bread @ self._root, least=0)
-        return Gaussian(self._centre.ravel(), scale)
+        return Gaussian(self._centre.ravel(), self.bounded(bread @ self._root))
+
+    def covariance(self, gamma: Array) -> Array:
+        """C, as the paper has it. `CorrectedScore` mends this and the next."""
+        return score_covariance(self.equations, gamma)
+
+    def bounded(self, scale: Array) -> Array:
+        """The pilot's scale, given the sandwich's."""
+        return scale
 
     @property
     def region_width(self) -> float:
         """With few rows for each term the plateau is nearer, and the pilot is too wide."""
-        rows = self.problem.frequency.sum() / self.problem.effective_terms.max()
-        return float(np.clip(GROWTH * rows**0.25, NARROWEST, WIDEST))
+        rows = self.equations.frequency.sum() / self.equations.effective_terms.max()
+        return float(np.clip(GROWTH * rows**0.25, MIN_WIDTH, MAX_WIDTH))
 
     @property
     def to_gaps(self) -> Array:
@@ -144,31 +147,35 @@ class ScoreLikelihood(Likelihood):
 
     @property
     def constrained(self) -> bool:
-        return self.noncrossing and self.problem.shape[0] > 1
+        return self.noncrossing and self.equations.shape[0] > 1
 
     @property
     def metric_varies(self) -> bool:
         """Not with smooths, whose many columns need the sampler that a fixed metric allows."""
-        problem = self.problem
-        return problem.censored and has_known_covariance(problem) and not problem.smooths
+        equations = self.equations
+        return equations.censored and has_known_covariance(equations) and not equations.smooths
 
     @cached_property
     def _noise(self) -> float:
         """The default sigma, on the scale of the weights."""
-        problem = self.problem
-        return problem.noise * problem.weights.sum(axis=1).mean() / problem.frequency.sum()
+        equations = self.equations
+        return (
+            equations.solutions.default_sigma
+            * equations.weights.sum(axis=1).mean()
+            / equations.frequency.sum()
+        )
 
     @cached_property
     def _centre(self) -> Array:
         """The classical fit, lightly smoothed so that no row sits exactly on it. Shape (L, p)."""
-        if (smooths := self.problem.smooths) and smooths.centre is not None:
-            return smooths.centre
-        sigma = np.full(self.problem.shape[0], self._noise / SMOOTHING)
-        return np.array([pilot.mean for pilot in ald_pilots(self.problem, sigma)])
+        if (centre := self.equations.smooths.centre) is not None:
+            return centre
+        sigma = np.full(self.equations.shape[0], self._noise / SMOOTHING)
+        return np.array([pilot.mean for pilot in ald_pilots(self.equations, sigma)])
 
     @cached_property
     def _root(self) -> Array:
-        covariance = robust_covariance(self.problem, self._centre)
+        covariance = self.covariance(self._centre)
         values = np.linalg.eigvalsh(covariance)
         if values[0] <= 1e-12 * values[-1]:
             raise ValueError(
@@ -181,65 +188,3 @@ class ScoreLikelihood(Likelihood):
     @cached_property
     def _whitener(self) -> Array:
         return np.ascontiguousarray(np.linalg.inv(self._root))
-
-
-def score_potential(
-    name: str,
-    beta: Any,
-    X: Any,
-    y: Any,
-    quantiles: Any,
-    *,
-    lower: Any = None,
-    upper: Any = None,
-    event: Any = None,
-    noncrossing: bool = True,
-    model: pm.Model | None = None,
-) -> Any:
-    """Add the score working likelihood, `-s' (Q kron X'X)^-1 s / 2`, to a model.
-
-    Its posterior gives valid intervals as it is. The likelihood has no gradient, so `pm.sample`
-    gives `beta` to `DRAM`. It also levels off far from the data instead of falling to zero,
-    so `beta` needs a proper prior that is not much wider than is plausible. Where the rows show
-    clearly that a quantile is not linear, `Q kron X'X` is widened to their scores' own covariance.
-
-    Parameters
-    ----------
-    name : str
-    beta : tensor of shape (levels, terms), or (terms,) for one level
-    X : array of shape (rows, terms)
-    y : array of shape (rows,)
-    quantiles : float or list of floats
-        One level for each row of `beta`, in the same order.
-    lower, upper : float or array of shape (rows,), optional
-        Censoring points. Only rows fitted between them count.
-    event : array of shape (rows,), optional
-        As for `ald_potential`.
-    noncrossing : bool
-        Give zero likelihood unless the levels are in order at every row.
-    model : pm.Model, optional
-        By default, the model of the enclosing `with` block.
-
-    Returns
-    -------
-    The `pm.Potential`.
-
-    Examples
-    --------
-    >>> data = pmq.datasets.engel()
-    >>> X, y = np.column_stack([np.ones(235), data["income"] / 1000]), data["foodexp"] / 1000
-    >>> with pm.Model():
-    ...     beta = pm.Normal("beta", [0.1, 0.6], 0.1)
-    ...     fit = pmq.score_potential("fit", beta, X, y, 0.5)
-    ...     idata = pmq.sample_ada_is(1000, random_seed=1)
-    """
-    model = pm.modelcontext(model)
-    problem = potential.checked_problem(X, y, quantiles, lower=lower, upper=upper, event=event)
-    if flag(noncrossing, "noncrossing") and (np.diff(problem.tau) < 0).any():
-        raise ValueError(
-            "quantiles must increase, as the rows of beta do, unless noncrossing=False."
-        )
-    with serial_blas():
-        problem.require_estimable()
-    likelihood = ScoreLikelihood(potential.for_check_loss(problem), noncrossing)
-    return potential.add_recorded(model, name, likelihood, beta)

@@ -24,7 +24,7 @@ def choose_axes(factor: Factor, frame: Gaussian) -> Array:
     sharp = (laplace if laplace.size else _sharp_rows(factor)) @ frame.scale
     term, dummies = (
         likelihood.free % likelihood.shape[1],
-        _disjoint_terms(likelihood.problem.basis.X),
+        _disjoint_terms(likelihood.equations.basis.X),
     )
 
     found = []
@@ -67,6 +67,6 @@ def _disjoint_terms(X: Array) -> range:
 
 def _sharp_rows(factor: Factor) -> Array:
     """The fitted values of the rows of highest leverage, as forms of the point."""
-    basis, (count, terms) = factor.likelihood.problem.basis, factor.likelihood.shape
+    basis, (count, terms) = factor.likelihood.equations.basis, factor.likelihood.shape
     highest = np.argsort(-basis.length.round(12), kind="stable")[: SHARP_ROWS * terms]
     return np.kron(np.eye(count), basis.Z[:, highest].T)[:, factor.likelihood.free]

@@ -59,7 +59,7 @@ def _shaped(factor: Factor, frame: Gaussian, step_size: float) -> Move:
     likelihood, density, origin = factor.likelihood, factor.density, factor.start.mean
     axes, to_levels = choose_axes(factor, frame), likelihood.to_levels
     frames = Gaussian(to_levels @ frame.mean, to_levels @ frame.scale)
-    by_level = (axes @ to_levels.T).reshape(len(axes), *likelihood.problem.shape)
+    by_level = (axes @ to_levels.T).reshape(len(axes), *likelihood.equations.shape)
     tally = density.likelihood.tally(frames.marginals(by_level.shape[1]), by_level)  # type: ignore[attr-defined]
     forms, to_steps = _forms(factor, frame, axes), np.linalg.inv(axes)
 
@@ -76,7 +76,7 @@ def _shaped(factor: Factor, frame: Gaussian, step_size: float) -> Move:
 
 def _forms(factor: Factor, frame: Gaussian, axes: Array) -> Forms:
     penalty, region = factor.density.penalty, factor.density.region
-    whitener, walls = np.linalg.inv(frame.scale), factor.likelihood.walls(frame)
+    whitener, walls = np.linalg.inv(frame.scale), factor.walls(frame)
     offsets = axes @ whitener.T @ whitener
     sides = np.vstack([region.forms, -region.forms])
     room = 1 - np.append(region.centre, -region.centre)

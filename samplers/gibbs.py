@@ -12,7 +12,7 @@ from scipy.linalg import cho_solve, solve_triangular
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import weighted_gram
 from pymc_quantile.engine.compiled import evaluate
-from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.loss import check_loss
 from pymc_quantile.models.contract.posterior import Factor
 from pymc_quantile.models.priors.penalty import Penalty
@@ -24,22 +24,24 @@ NEAREST = 1e-6  # In scales. A residual of zero would give its row an infinite p
 
 def gibbs(factor: Factor, plan: Plan, rng: np.random.Generator) -> Draws:
     """Sample an ALD posterior whose prior has no caps. Each step reads every row."""
-    density, problem = factor.density, factor.likelihood.problem
+    density, equations = factor.density, factor.likelihood.equations
 
     def move(point: Array, draws: int, thin: int, rng: np.random.Generator) -> Walk:
         points = np.empty((draws, len(point)))
         for i in range(draws * thin):
             sigma = density.likelihood.draw_sigma(point[None], rng)[0]  # type: ignore[attr-defined]
-            point = points[i // thin] = draw_gamma(problem, point, sigma, density.penalty, rng)
+            point = points[i // thin] = draw_gamma(equations, point, sigma, density.penalty, rng)
         return Walk(points, evaluate(density, points), np.nan)
 
-    work = problem.basis.Z.size * problem.shape[0] * (problem.shape[1] + 100) + 3 * INTERPRETED
+    work = (
+        equations.basis.Z.size * equations.shape[0] * (equations.shape[1] + 100) + 3 * INTERPRETED
+    )
     transition = Transition("gibbs", lambda *_: move, cost=lambda _: work / plan.work)
     return Chains(transition, density, factor.start, plan, rng).run()
 
 
 def draw_gamma(
-    problem: Problem,
+    equations: Equations,
     gamma: Array,
     sigma: Array,
     penalty: Penalty,
@@ -51,9 +53,9 @@ def draw_gamma(
     With s = sigma / w, the error is a v + b z sqrt(s v), for z normal and v exponential of mean s,
     a = (1 - 2 tau) / (tau (1 - tau)) and b^2 = 2 / (tau (1 - tau)).
     """
-    Z, tau, terms = problem.basis.Z, problem.tau[:, None], problem.shape[1]
-    spread, rate = tau * (1 - tau), problem.weights / sigma[:, None]
-    residual = problem.y - offset - gamma.reshape(problem.shape) @ Z
+    Z, tau, terms = equations.basis.Z, equations.tau[:, None], equations.shape[1]
+    spread, rate = tau * (1 - tau), equations.weights / sigma[:, None]
+    residual = equations.y - offset - gamma.reshape(equations.shape) @ Z
     # s / v is inverse Gaussian, which also holds where a weight of zero makes s infinite.
     mixing = rng.wald(1 / (spread * np.maximum(np.abs(residual) * rate, NEAREST)), 1 / (2 * spread))
     row_precision = mixing * rate**2 * spread / 2
@@ -74,7 +76,7 @@ def draw_gamma(
     return gamma + cho_solve((upper, False), pull, check_finite=False) + noise
 
 
-def losses(problem: Problem, gamma: Array, offset: Array | float) -> Array:
+def losses(equations: Equations, gamma: Array, offset: Array | float) -> Array:
     """Each level's loss: what sigma's conditional needs. Shape (L,)."""
-    residual = problem.y - offset - gamma.reshape(problem.shape) @ problem.basis.Z
-    return (check_loss(residual, problem.tau[:, None]) * problem.weights).sum(axis=1)
+    residual = equations.y - offset - gamma.reshape(equations.shape) @ equations.basis.Z
+    return (check_loss(residual, equations.tau[:, None]) * equations.weights).sum(axis=1)

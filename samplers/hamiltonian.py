@@ -74,7 +74,7 @@ def _refit(factor: Factor, frame: Gaussian, points: Array) -> tuple[Gaussian, fl
 
 
 def _shaped(factor: Factor, frame: Gaussian, step_size: float) -> Move:
-    leap, forms = FIRST_LEAP * step_size * frame.scale.T.copy(), factor.likelihood.walls(frame)
+    leap, forms = FIRST_LEAP * step_size * frame.scale.T.copy(), factor.walls(frame)
     normals = leap @ forms.T
     course = Course(leap, _leaps(step_size), forms, normals, normals.T @ normals)
     likelihood = factor.density.likelihood.softened(leap)  # type: ignore[attr-defined]

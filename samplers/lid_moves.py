@@ -13,6 +13,7 @@ import numpy as np
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.compiled import evaluate, jit
+from pymc_quantile.engine.data.observed import sides
 from pymc_quantile.models.contract.posterior import Factor
 from pymc_quantile.models.lid.likelihood import LIDLikelihood
 from pymc_quantile.models.lid.steps import Steps
@@ -48,13 +49,15 @@ def lid_moves(
     rng: np.random.Generator,
 ) -> tuple[Array, float]:
     """Draws of the flattened beta, `moves` apart, and the share of moves accepted."""
-    problem, law = likelihood.problem, likelihood.steps
+    equations, law = likelihood.equations, likelihood.steps
     assert law is not None
-    columns = np.ascontiguousarray(problem.basis.X.T)
-    steps = OPEN_STEP * problem.noise / np.linalg.norm(columns, axis=1)
+    columns = np.ascontiguousarray(equations.basis.X.T)
+    steps = OPEN_STEP * equations.solutions.default_sigma / np.linalg.norm(columns, axis=1)
     prior = Penalty(*map(np.ascontiguousarray, prior))
     start = beta.reshape(likelihood.shape).astype(float)
-    return _walk(law, prior, columns, problem.y, problem.side, steps, start, draws, moves, rng)
+    return _walk(
+        law, prior, columns, equations.y, sides(equations), steps, start, draws, moves, rng
+    )
 
 
 @jit

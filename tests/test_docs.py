@@ -33,7 +33,7 @@ MEMBERS = {
     if not name.startswith("_")
 }
 
-CHECKS = [*ROOT.glob("adjustments/checks/*.py"), *ROOT.glob("adjustments/own_models/*checks.py")]
+CHECKS = [*ROOT.glob("adjustments/checks/*.py"), *ROOT.glob("[am]*s/**/*checks.py")]
 
 
 @pytest.mark.parametrize("page", [page for page, blocks in EXAMPLES.items() if blocks])

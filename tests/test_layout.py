@@ -8,23 +8,15 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 # Each may import from itself, and from those after it.
-LAYERS = [
+FOLDERS = [
     *("api/cli", "api/cli/readers", "api", "api/datasets", "api/templates", "api/stages"),
-    *("api/results", "samplers/steps", "samplers", "adjustments", "models"),
-    *("engine/reduction", "engine/kernels", "engine/data", "engine/formula", "engine/survival"),
-    *("engine/smooths", "engine/tables", "engine/groups", "engine/classical", "engine"),
+    *("api/fits", "api/plots", "api/answers", "api/storage", "api/results", "samplers/steps"),
+    *("adjustments", "adjustments/lid", "adjustments/own_models", "samplers/effects"),
+    *("adjustments/pooling", "samplers", "adjustments/checks", "adjustments/sandwich", "models"),
+    *("models/lid", "models/contract", "models/priors", "models/smooths", "models/survival"),
+    *("engine/reduction", "engine/kernels", "engine/equations", "engine/data", "engine/formula"),
+    *("engine/smooths", "engine/groups", "engine/classical", "engine/tables", "engine"),
 ]
-# These folders import one another freely, as parts of one layer.
-WITHIN = {
-    **dict.fromkeys(
-        ["api/answers", "api/plots", "api/results/members", "api/storage"], "api/results"
-    ),
-    "samplers/effects": "samplers",
-    **dict.fromkeys(["adjustments/checks", "adjustments/own_models"], "adjustments"),
-    **dict.fromkeys(["adjustments/pooling", "adjustments/sandwich"], "adjustments"),
-    **dict.fromkeys(["models/contract", "models/lid", "models/priors"], "models"),
-}
-FOLDERS = [*LAYERS, *WITHIN]
 MOST_MODULES, MOST_LINES = 12, 400
 
 
@@ -45,7 +37,7 @@ def depth_of(name):
     """That of the innermost folder which holds this module or member."""
     holders = [folder for folder in FOLDERS if f"{name}.".startswith(f"{package_of(folder)}.")]
     folder = max(holders, key=lambda folder: len(package_of(folder)))
-    return LAYERS.index(WITHIN.get(folder, folder))
+    return FOLDERS.index(folder)
 
 
 def modules(folder):

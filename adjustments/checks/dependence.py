@@ -6,8 +6,8 @@ import numpy as np
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.dependence import sums_by
-from pymc_quantile.engine.data.problem import Problem
-from pymc_quantile.engine.kernels.row_scores import counted_rows, row_scores
+from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.equations.scores import counted_rows, row_scores
 from pymc_quantile.engine.wording import listing
 
 FEW_CLUSTERS = 20
@@ -19,13 +19,11 @@ PLAIN_Z = (
 )
 
 
-def too_few_units(problem: Problem) -> list[str]:
-    if not problem.dependence:
-        return []
-    keys = ("cluster", "second_cluster")[: len(problem.dependence.clusters)]
-    keys = tuple(sorted(keys, key=lambda key: getattr(problem, key).max()))
-    messages = [message for key in keys for message in _few_clusters(problem, key)][:1]
-    if problem.period is not None and (count := problem.period.max() + 1) < FEW_PERIODS:
+def too_few_units(equations: Equations) -> list[str]:
+    ways = equations.dependence.named
+    keys = sorted(set(ways) - {"period"}, key=lambda key: (ways[key].max(), key))
+    messages = [message for key in keys for message in _few_clusters(equations, key)][:1]
+    if "period" in ways and (count := ways["period"].max() + 1) < FEW_PERIODS:
         messages.append(
             f"There are only {count} periods. With under {FEW_PERIODS}, intervals that allow for "
             "dependence over time are wide and unreliable. For a short panel, leave time= out and "
@@ -52,18 +50,18 @@ def failed_refits(errors: Sequence[str], replications: int) -> list[str]:
     ]
 
 
-def autocorrelated(problem: Problem, beta: Array, period: Array, dated_by: str) -> list[str]:
-    """Whether the scores at the estimate (L, p) run in spells, beyond what groups allow for."""
-    basis, gamma = problem.basis, beta @ problem.basis.to_gamma.T
-    counted = counted_rows(problem, gamma)
+def autocorrelated(equations: Equations, beta: Array, period: Array, dated_by: str) -> list[str]:
+    """Whether the scores at the estimate (L, p) are autocorrelated, given any groups."""
+    basis, gamma = equations.basis, beta @ equations.basis.to_gamma.T
+    counted = counted_rows(equations, gamma)
 
     def sways(codes: Array) -> Array:
-        sums = sums_by(codes, lambda rows: row_scores(problem, gamma, counted, rows))
+        sums = sums_by(codes, lambda rows: row_scores(equations, gamma, counted, rows))
         return (sums - sums.mean(axis=0)).reshape(len(sums), *beta.shape) @ basis.to_beta.T
 
     sway = sways(period)
     products = sway[1:] * sway[:-1]
-    for cluster in problem.allowed_dependence.clusters if problem.allowed_dependence else ():
+    for cluster in equations.dependence.clusters:
         keys, cell = np.unique(cluster * (len(sway) + 1) + period, return_inverse=True)
         own, first = sways(cell), np.flatnonzero(np.diff(keys) == 1)
         np.subtract.at(products, keys[first] % (len(sway) + 1), own[first] * own[first + 1])
@@ -73,15 +71,15 @@ def autocorrelated(problem: Problem, beta: Array, period: Array, dated_by: str) 
     if not plain.any():
         return []
     return [
-        f"In the order of {dated_by}, the residuals run in spells: their scores have an "
-        f"autocorrelation of {correlation[plain].max():.2f}. The intervals take the rows to be "
+        f"In the order of {dated_by}, the residuals are autocorrelated: their scores have a "
+        f"correlation of {correlation[plain].max():.2f}. The intervals take the rows to be "
         "independent, so they are too narrow. Use ALD or Score with time=, or add terms for any "
         "trend or season that the formula misses."
     ]
 
 
-def _few_clusters(problem: Problem, key: str) -> list[str]:
-    sizes = np.bincount(getattr(problem, key), problem.weights[0])
+def _few_clusters(equations: Equations, key: str) -> list[str]:
+    sizes = np.bincount(equations.dependence.named[key], equations.weights[0])
     effective = float(sizes.sum() ** 2 / (sizes @ sizes))
     if len(sizes) < FEW_CLUSTERS:
         return [
@@ -93,10 +91,10 @@ def _few_clusters(problem: Problem, key: str) -> list[str]:
             f"The {len(sizes):,} clusters are so uneven in size that they count as about "
             f"{effective:.0f}. Clustered intervals are then unreliable and often too narrow."
         ]
-    basis, cluster = problem.overview.basis, getattr(problem.overview, key)
+    basis, cluster = equations.overview.basis, equations.overview.dependence.named[key]
     confined = dict.fromkeys(
         term
-        for term, column in zip(problem.names, basis.X.T, strict=True)
+        for term, column in zip(equations.names, basis.X.T, strict=True)
         if any(
             0 < np.count_nonzero(np.bincount(cluster[column != end])) < CLUSTERS_PER_TERM
             for end in (column.min(), column.max())

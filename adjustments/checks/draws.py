@@ -3,7 +3,7 @@
 from pymc_quantile.adjustments.checks import censoring, dependence, rows, ties
 from pymc_quantile.adjustments.checks.convergence import Diagnostics, not_converged
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.wording import alternatives
 from pymc_quantile.models.contract.likelihood import Likelihood
 from pymc_quantile.models.contract.posterior import Posterior
@@ -11,26 +11,26 @@ from pymc_quantile.models.contract.posterior import Posterior
 MOST_OF_A_CURVE = 0.9  # Of the walls. A band covers on average, so its very ends may meet them.
 
 
-def of_data(problem: Problem, kind: type[Likelihood]) -> list[str]:
+def of_data(equations: Equations, kind: type[Likelihood]) -> list[str]:
     """What the rows show before any sampling."""
     # A smooth's prior keeps the score likelihood from its plateau, so that needs no more rows.
-    needed = Likelihood.rows_needed if problem.smooths else kind.rows_needed
+    needed = Likelihood.needs.rows if equations.smooths else kind.needs.rows
     return [
-        *rows.thin_tails(problem.overview, needed, kind.rows_advice),
-        *rows.rare_terms(problem.overview, needed),
-        *ties.at_the_fit(problem),
-        *ties.noiseless_group(problem),
-        *dependence.too_few_units(problem),
+        *rows.thin_tails(equations.overview, needed, kind.needs.advice),
+        *rows.rare_terms(equations.overview, needed),
+        *ties.at_the_fit(equations),
+        *ties.noiseless_group(equations),
+        *dependence.too_few_units(equations),
     ]
 
 
 def of_spread(
-    problem: Problem, kind: type[Likelihood], beta: Array, calibrated: Array
+    equations: Equations, kind: type[Likelihood], beta: Array, calibrated: Array
 ) -> list[str]:
     """What takes draws (N, L, p) to tell, from before and after their calibration."""
     stretch = calibrated.std(axis=0) / beta.std(axis=0)
-    unclear = censoring.unclear_levels(problem, beta, by_loss=not kind.has_law)
-    return rows.influential_rows(problem, stretch) + unclear
+    unclear = censoring.unclear_levels(equations, beta, by_loss=not kind.has_law)
+    return rows.influential_rows(equations, stretch) + unclear
 
 
 def of_sampling(
@@ -38,32 +38,32 @@ def of_sampling(
 ) -> list[str]:
     """All of those for a template's posterior, and how its sampling went."""
     likelihood = posterior.likelihood
-    problem = likelihood.targets
-    fewer = "fewer levels or terms" if len(problem.tau) > 1 else "fewer terms"
+    equations = likelihood.targets
+    fewer = "fewer levels or terms" if len(equations.tau) > 1 else "fewer terms"
     advice = f"Ask for more draws=, leave the choice of sampler to the default, or fit {fewer}."
     if not likelihood.needs_sandwich:  # Any other widening says nothing of single rows.
         calibrated = beta
-    of_draws = of_spread(problem, type(likelihood), beta, calibrated)
+    of_draws = of_spread(equations, type(likelihood), beta, calibrated)
     if posterior.factor_count == 1 and not likelihood.has_law:
-        of_draws += censoring.spoiled_levels(problem, beta)
+        of_draws += censoring.spoiled_levels(equations, beta)
     return [
-        *of_data(problem, type(likelihood)),
+        *of_data(equations, type(likelihood)),
         *not_converged(diagnostics, sampler, advice),
         *(of_draws or _at_the_priors_edge(posterior, beta)),
     ]
 
 
 def _at_the_priors_edge(posterior: Posterior, beta: Array) -> list[str]:
-    likelihood, smooths = posterior.likelihood, posterior.likelihood.problem.smooths
+    likelihood, smooths = posterior.likelihood, posterior.likelihood.equations.smooths
     # Where a smooth is beyond its limit, it wanders freely and does no harm.
-    if likelihood.region_width is None or (smooths and likelihood.problem.censored):
+    if likelihood.region_width is None or (smooths and likelihood.equations.censored):
         return []
-    gamma = beta @ likelihood.problem.basis.to_gamma.T
+    gamma = beta @ likelihood.equations.basis.to_gamma.T
     rank = MOST_OF_A_CURVE if smooths else 1
     share = posterior.region.share_at_edge(gamma.reshape(len(beta), -1), rank=rank)
-    if share <= likelihood.edge_limit:
+    if share <= likelihood.needs.edge:
         return []
-    remedies = ["more rows", "fewer terms", *rows.milder(likelihood.problem.tau)]
+    remedies = ["more rows", "fewer terms", *rows.milder(likelihood.equations.tau)]
     return [
         f"{share:.1%} of the draws reach the edge of the region that bounds the prior, so that "
         "bound shapes the intervals. The data say little in some direction: use "

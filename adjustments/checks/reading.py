@@ -1,7 +1,7 @@
 """Whether the formula and the arguments read the table as their writer meant."""
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
 
 import numpy as np
@@ -16,15 +16,15 @@ from pymc_quantile.engine.loss import spread
 from pymc_quantile.engine.tables import labels
 from pymc_quantile.engine.tables.table import Column, is_text
 from pymc_quantile.engine.wording import exactly, listing
+from pymc_quantile.models.smooths.checks import by_a_number, far_inputs
 
 HEAP_ROWS = 3
 NEAR = 0.01  # In spreads of the response: a limit this near a heap was meant to be on it.
-CROWDED = {1: 1e-5, 2: 0.02}  # Of the range, by the number of inputs.
 MOST_STEPS = 100  # Around a cycle. With more, the loss of one does no harm.
 CYCLES = (1, 2 * np.pi, 4, 7, 12, 24, 52, 360)  # A column that spans one has both of its ends.
 
 
-def of_table(design: Design, tally: Tally, rounding: Rounding | None) -> list[str]:
+def of_table(design: Design, tally: Tally, clues: Clues, rounding: Rounding | None) -> list[str]:
     """All of those below. `rounding` is what the user asked for."""
     return [
         *mistaken_operators(design.formula),
@@ -35,24 +35,24 @@ def of_table(design: Design, tally: Tally, rounding: Rounding | None) -> list[st
         *(unit_off_the_grid(design.response, rounding) if rounding else []),
         *heavy_loss(tally),
         *limits_that_miss(design),
+        *doubtful_labels(clues.labels),
+        *unheeded_time(clues.unheeded_time),
+        *faint_terms(clues.faint),
     ]
 
 
-def of_clues(clues: Clues) -> list[str]:
-    """Those that need the table in memory."""
-    messages = doubtful_labels(clues.labels)
-    if name := clues.unheeded_time:
-        messages.append(
-            f"The lags follow the order of the rows, which are out of order or have gaps by "
-            f"{name!r}. So some come from the wrong period. Give that as time=, or compute the "
-            "lags as columns."
-        )
-    if clues.faint:
-        messages.append(
-            f"The fit dropped {listing(clues.faint)} as collinear, only because it varies so "
-            "little beside its size. Subtract its mean first, as center() does."
-        )
-    return messages
+def unheeded_time(name: str | None) -> list[str]:
+    return [
+        f"The lags follow the order of the rows, which are out of order or have gaps by {name!r}. "
+        "So some come from the wrong period. Give that as time=, or compute the lags as columns."
+    ] * bool(name)
+
+
+def faint_terms(terms: Sequence[str]) -> list[str]:
+    return [
+        f"The fit dropped {listing(terms)} as collinear, only because it varies so little beside "
+        "its size. Subtract its mean first, as center() does."
+    ] * bool(terms)
 
 
 def mistaken_operators(formula: Formula) -> list[str]:
@@ -135,35 +135,6 @@ def joined_ends(design: Design) -> list[str]:
                     f"lower_bound={values[0]:g}, upper_bound={values[-1] + step:g}."
                 )
     return messages
-
-
-def far_inputs(design: Design) -> list[str]:
-    """Whether most of a smooth's input lies in so small a part of its range that it is a point."""
-    given, messages = design.formula.smooth_arguments(design.sample), {}
-    for curve in design.formula.fitted_curves:
-        box, own = curve.family.box, given[curve.smooth]
-        for values, ends in zip(own.points[curve.rows(own)].T, box.T, strict=False):
-            if values.size < HEAP_ROWS or np.isinf(ends).any():
-                continue
-            low, high = np.quantile(np.unique(values), [0.25, 0.75], method="nearest")
-            if 0 < high - low < CROWDED[box.shape[1]] * np.ptp(ends):
-                messages[curve.smooth] = (
-                    f"An input of {curve.smooth} reaches {ends[np.abs(ends - low).argmax()]:g}, "
-                    f"though half of its values lie from {low:g} to {high:g}. The curve among "
-                    "those is then too flat. Remove a value that is a code, or take a log."
-                )
-    return list(messages.values())
-
-
-def by_a_number(formula: Formula) -> list[str]:
-    """Whether a column that is a category elsewhere multiplies a smooth as a number."""
-    return [
-        f"In {smooth.text}, {name} is a number that multiplies one curve, though it is a category "
-        f"in the other terms. For a curve in each category, write by=C({name})."
-        for smooth in formula.predictors.smooths
-        for name in smooth.by_columns
-        if formula.kinds[name].name in ("number", "whole") and formula.is_categorical(name)
-    ]
 
 
 def heavy_loss(tally: Tally) -> list[str]:

@@ -4,8 +4,8 @@ import numpy as np
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import weighted_gram
-from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.data.rounding import Grid, Rounding
+from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.formula.response import Response
 from pymc_quantile.engine.loss import thinned
 from pymc_quantile.engine.wording import exactly, listing
@@ -17,15 +17,15 @@ CONFINED = 0.98
 COARSER = 1.5  # Times the resolution that was given: a step that it does not mend.
 
 
-def at_the_fit(problem: Problem) -> list[str]:
+def at_the_fit(equations: Equations) -> list[str]:
     """Whether many responses lie exactly on the classical fit."""
-    tied = [tau for level, tau in enumerate(problem.tau) if _has_ties(problem, level)]
+    tied = [tau for level, tau in enumerate(equations.tau) if _has_ties(equations, level)]
     if not tied:
         return []
-    y, counts = problem.overview.y, problem.overview.frequency
+    y, counts = equations.overview.y, equations.overview.frequency
     advice = "If it was rounded or is a count, pass its unit as resolution=."
     for name, end in (("lower", y.min()), ("upper", y.max())):
-        unmarked = getattr(problem, name) is None and problem.event is None
+        unmarked = getattr(equations, name) is None and equations.seen.all()
         if unmarked and counts[y == end].sum() > 0.1 * counts.sum():
             advice += f" If it is censored at {end:g}, pass {name}={exactly(end)}."
     return [
@@ -34,12 +34,12 @@ def at_the_fit(problem: Problem) -> list[str]:
     ]
 
 
-def noiseless_group(problem: Problem) -> list[str]:
+def noiseless_group(equations: Equations) -> list[str]:
     """Whether some category has one response throughout, as spending is zero without a card.
 
     Then some combination of the terms is all but confined to the rows with that response.
     """
-    rows = problem.overview
+    rows = equations.overview
     values, counts = np.unique(thinned(rows.y[rows.uncensored]), return_counts=True)
     commonest = np.argsort(-counts)[:HEAPS]
     for value in values[commonest[counts[commonest] >= HEAP_ROWS]]:
@@ -61,7 +61,7 @@ def noiseless_group(problem: Problem) -> list[str]:
 
 
 def coarse_rounding(
-    problem: Problem,
+    equations: Equations,
     beta: Array,
     se: Array,
     response: Response | None = None,
@@ -73,7 +73,7 @@ def coarse_rounding(
     along the fit, and its regression on the terms is the bias. A formula's `response` knows its
     raw scale, and its values from before any `rounding` was undone.
     """
-    rows = problem.overview
+    rows = equations.overview
     fitted = beta @ rows.basis.X.T
     values = rows.recorded if response is None else response.values
     may_be_raw = rounding is None or rounding.before is not None
@@ -91,36 +91,35 @@ def coarse_rounding(
 
     saw = np.nan_to_num(halfway - fitted, posinf=0, neginf=0) * rows.inside(fitted) * rows.frequency
     pull = np.abs(saw @ rows.basis.Z.T @ rows.basis.to_beta.T)
-    if rows.smooths:  # A penalty holds the other columns back.
-        pull *= ~rows.smooths.penalised
+    pull *= ~rows.smooths.penalised  # A penalty holds the other columns back.
     pulled = (pull > PULL_LIMIT * se).any(axis=1)
-    if not pulled.any() or at_the_fit(problem):  # That warning gives the same advice.
+    if not pulled.any() or at_the_fit(equations):  # That warning gives the same advice.
         return []
     return [
         f"{subject} moves in steps of {grid.step:g}, which is coarse beside the standard errors at "
-        f"level {listing(problem.tau[pulled])}, so the intervals there may be off centre. If it "
+        f"level {listing(equations.tau[pulled])}, so the intervals there may be off centre. If it "
         f"was rounded or is a count, pass resolution={grid.step:g}."
     ]
 
 
-def _grid(values: Array, rows: Problem) -> Grid | None:
+def _grid(values: Array, rows: Equations) -> Grid | None:
     """That of the values which are not heaped at a censoring point."""
     inner = (values > values.min()) & (values < values.max())
     return Grid.of(values[inner] if rows.censored else values)
 
 
-def _has_ties(problem: Problem, level: int) -> bool:
+def _has_ties(equations: Equations, level: int) -> bool:
     """Whether the rows on the fit outweigh sampling noise, overall or within some category."""
-    tau, gamma = problem.tau[level], problem.classical[level]
-    on_fit = np.flatnonzero((problem.residuals(gamma) == 0) & problem.uncensored)
-    counts, terms = problem.frequency[on_fit], len(gamma)
+    tau, gamma = equations.tau[level], equations.solutions.classical[level]
+    on_fit = np.flatnonzero((equations.residuals(gamma) == 0) & equations.uncensored)
+    counts, terms = equations.frequency[on_fit], len(gamma)
     surplus = counts.sum() - terms  # Any exact fit passes through as many rows as it has terms.
     if surplus < 3:
         return False
     # The classical fit has no penalty, so it meets more ties by chance than a smooth does.
-    noise = TIE_LIMIT * np.sqrt(tau * (1 - tau) * terms / problem.effective_terms[level])
-    Z, length = problem.basis.Z[:, on_fit], problem.basis.length[on_fit].clip(1e-300)
+    noise = TIE_LIMIT * np.sqrt(tau * (1 - tau) * terms / equations.effective_terms[level])
+    Z, length = equations.basis.Z[:, on_fit], equations.basis.length[on_fit].clip(1e-300)
     # In a category of k rows, length^2 is 1 / k and `share` is the part of it that is tied.
     share = np.einsum("ki,ki->i", Z, weighted_gram(Z, counts) @ Z) / length**2
     within_category = (share - 3 * length**2 > noise * length).any()
-    return bool(surplus > noise * np.sqrt(problem.frequency.sum()) or within_category)
+    return bool(surplus > noise * np.sqrt(equations.frequency.sum()) or within_category)

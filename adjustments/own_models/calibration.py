@@ -16,7 +16,7 @@ from pymc_quantile.adjustments.own_models.graphs import SampledModel
 from pymc_quantile.adjustments.own_models.moving import moved
 from pymc_quantile.adjustments.own_models.sandwich import sandwich
 from pymc_quantile.adjustments.own_models.terms import levels_of
-from pymc_quantile.engine.data.validation import cluster_arguments, with_dependence
+from pymc_quantile.engine.equations.equations import clustered
 from pymc_quantile.engine.gaussian import matrix_power
 from pymc_quantile.engine.mixing import ess_and_r_hat
 from pymc_quantile.engine.stack import Groups
@@ -37,11 +37,7 @@ def calibrated(
         sampled = SampledModel(model, raw, groups.get("constant_data", xr.Dataset()))
     levels = levels_of(sampled, groups.get("observed_data", ()))
     if cluster is not None:
-        labels = cluster_arguments(cluster)
-        levels = [
-            each._replace(rows=with_dependence(each.rows, **labels, time=each.rows.period))
-            for each in levels
-        ]
+        levels = [each._replace(rows=clustered(each.rows, cluster)) for each in levels]
 
     components = Components.of(Quantiles.of(sampled, levels), sampled.points)
     by_chain = components.u.reshape(raw.sizes["chain"], raw.sizes["draw"], -1)

@@ -28,7 +28,7 @@ def of_model(model: pm.Model, components: Components, found: Sandwich, ess: floa
     levels = components.quantiles.levels
     fitted = components.quantiles.by_level(components.mean)
     messages = _too_few_draws(components, found, ess) or _mismatch(found)
-    messages += _off_level(levels, fitted) or _small_groups(levels, fitted, found.freedom)
+    messages += _off_level(levels, fitted) or _small_groups(levels, fitted, found.edf)
     messages += _coarse(levels[0], fitted[0]) or _far_sigma(levels, found)
     return messages + _scale_follows_quantile(model, levels) + too_few_units(levels[0].rows)
 
@@ -46,7 +46,7 @@ def unreached(components: Components, wanted: Array, reached: Array) -> list[str
 
 
 def _too_few_draws(components: Components, found: Sandwich, ess: float) -> list[str]:
-    needed = max(LEAST_ESS, ESS_PER_PARAMETER * found.freedom.sum())
+    needed = max(LEAST_ESS, ESS_PER_PARAMETER * found.edf.sum())
     if ess >= needed and components.left_out <= MOST_LEFT_OUT:
         return []
     return [
@@ -71,8 +71,8 @@ def _off_level(levels: list[Level], fitted: list[Array]) -> list[str]:
         weights = rows.weights[0] * rows.inside(mu)
         if not weights.any():
             return [f"Level {tau:g} is not identified: no row is fitted inside its limits."]
-        drop = 1 if rows.drop is None else rows.drop[0]
-        sides = drop * (rows.y < mu), drop * (rows.y <= mu)
+        jump = rows.jump_at(0)
+        sides = jump * (rows.y < mu), jump * (rows.y <= mu)
         below, reached = (np.average(side, weights=weights) for side in sides)
         se = np.sqrt(tau * (1 - tau) * (weights**2 / rows.frequency).sum()) / weights.sum()
         if max(below - tau, tau - reached) > max(OFF_LEVEL * se, OFF_SHARE * min(tau, 1 - tau)):
@@ -84,17 +84,17 @@ def _off_level(levels: list[Level], fitted: list[Array]) -> list[str]:
     return []
 
 
-def _small_groups(levels: list[Level], fitted: list[Array], freedom: Array) -> list[str]:
+def _small_groups(levels: list[Level], fitted: list[Array], edf: Array) -> list[str]:
     tau = np.array([level.tau for level in levels])
     counts = [
         each.rows.inside(mu) @ each.rows.frequency for each, mu in zip(levels, fitted, strict=True)
     ]
-    beyond = np.minimum(tau, 1 - tau) * counts / freedom.clip(1e-3)
-    pull = np.sqrt(freedom.clip(0) / beyond) * np.abs(1 - 2 * tau).clip(LEAST_SKEW)
-    if not (thin := (beyond < Likelihood.rows_needed) | (pull > MOST_PULL)).any():
+    beyond = np.minimum(tau, 1 - tau) * counts / edf.clip(1e-3)
+    pull = np.sqrt(edf.clip(0) / beyond) * np.abs(1 - 2 * tau).clip(LEAST_SKEW)
+    if not (thin := (beyond < Likelihood.needs.rows) | (pull > MOST_PULL)).any():
         return []
     return [
-        f"At level {listing(tau[thin])}, the model has about {freedom[thin].max():.0f} effective "
+        f"At level {listing(tau[thin])}, the model has about {edf[thin].max():.0f} effective "
         f"parameters, and only {roughly(beyond[thin].min())} rows lie beyond the quantile for "
         "each. That biases the estimates, which no adjustment mends. If they are the effects of "
         "small groups, give them to a template instead, as in y ~ x + (1 | g)."
@@ -113,7 +113,7 @@ def _coarse(level: Level, mu: Array) -> list[str]:
 
 
 def _far_sigma(levels: list[Level], found: Sandwich) -> list[str]:
-    far = ((found.width > WIDEST) | (found.width < NARROWEST)) & (found.freedom > 0.5)
+    far = ((found.width > WIDEST) | (found.width < NARROWEST)) & (found.edf > 0.5)
     if not far.any():
         return []
     return [

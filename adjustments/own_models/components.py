@@ -102,14 +102,14 @@ class Components(NamedTuple):
         levels, stacked = self.quantiles.levels, self.quantiles.stacked
         y, tau = stacked([each.rows.y for each in levels]), stacked([each.tau for each in levels])
         lower, upper = (stacked([each.rows.limits[k] for each in levels]) for k in (0, 1))
-        drop = stacked([1 if each.rows.drop is None else each.rows.drop[0] for each in levels])
+        jump = stacked([each.rows.jump_at(0) for each in levels])
         sums, start = np.zeros((3 if of_loss else 2, len(y), self.u.shape[1])), 0
         for mu, _ in self.quantiles.chunks(points):
             u, start = self.u[start : start + len(mu)], start + len(mu)
             sums[0] += (mu - self.mean).T @ u
-            sums[1] -= (psi(y - mu, tau, drop) * ((mu > lower) & (mu < upper))).T @ u
+            sums[1] -= (psi(y - mu, tau, jump) * ((mu > lower) & (mu < upper))).T @ u
             if of_loss:
-                sums[2] += check_loss(y - mu.clip(lower, upper), tau, drop).T @ u
+                sums[2] += check_loss(y - mu.clip(lower, upper), tau, jump).T @ u
         return Loadings(*map(self.quantiles.by_level, sums / (len(points) - 1)))
 
 

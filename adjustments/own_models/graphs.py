@@ -64,9 +64,9 @@ class SampledModel:
 
     def function_of_variables(self, outputs: list[Any]) -> Any:
         """Of their own values, not unconstrained. It is not compiled, so it suits a small graph."""
-        stand_ins = {variable: variable.type() for variable in self.variables}
-        outputs = self._as_sampled(clone_replace(outputs, stand_ins))
-        return _function(list(stand_ins.values()), outputs, mode="FAST_COMPILE")
+        effects_on_design = {variable: variable.type() for variable in self.variables}
+        outputs = self._as_sampled(clone_replace(outputs, effects_on_design))
+        return _function(list(effects_on_design.values()), outputs, mode="FAST_COMPILE")
 
     def posterior_at(self, points: Array) -> xr.Dataset:
         """The posterior at moved points. A move that leaves the model's support is cut short."""

@@ -17,9 +17,9 @@ from pymc_quantile.adjustments.own_models.terms import tables
 from pymc_quantile.adjustments.sandwich.covariance import dominant_clusters
 from pymc_quantile.adjustments.sandwich.small_sample import for_rows
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.data.dependence import at_least
-from pymc_quantile.engine.data.problem import Problem
-from pymc_quantile.engine.kernels.row_scores import covariance_of_sum, has_known_covariance
+from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.equations.scores import covariance_of_sum, has_known_covariance
+from pymc_quantile.engine.gaussian import at_least
 from pymc_quantile.engine.levels import level_covariance
 from pymc_quantile.engine.loss import psi
 
@@ -29,7 +29,7 @@ CLUSTERS_PER_PARAMETER = 5  # With fewer, the fit absorbs much of each cluster's
 
 class Sandwich(NamedTuple):
     covariance: Array  # (r, r)
-    freedom: Array  # (L,): each level's effective number of parameters
+    edf: Array  # (L,): each level's effective number of parameters
     width: Array  # (L,): the posterior's variance over the sandwich's, under independence
     surplus: float  # The most by which the rows' curvature exceeds the draws' precision.
 
@@ -44,14 +44,14 @@ def sandwich(components: Components, loadings: Loadings, ess: float) -> Sandwich
         # By Stein's lemma, the loss's slope regressed on u is its curvature.
         curvatures.append((loadings.quantile[j].T * weights[j]) @ loadings.slope[j])
         sway = loadings.quantile[j] * (weights[j] * inside)[:, None]
-        freedom = max(np.trace(curvatures[j]), 1e-3)
+        edf = max(np.trace(curvatures[j]), 1e-3)
         variance = tau * (1 - tau) * np.sum(sway.T**2 / rows.frequency)
-        widths.append(freedom / max(variance, 1e-300))
-        informative = inside @ rows.frequency * tau * (1 - tau) / freedom
+        widths.append(edf / max(variance, 1e-300))
+        informative = inside @ rows.frequency * tau * (1 - tau) / edf
         sways.append(sway * for_rows(rows, widths[j], informative))
-        signs.append(psi(rows.y - fitted[j], tau, rows.drop_at(0)))
+        signs.append(psi(rows.y - fitted[j], tau, rows.jump_at(0)))
 
-    freedom, meat = np.array([np.trace(each) for each in curvatures]), np.zeros(curvatures[0].shape)
+    edf, meat = np.array([np.trace(each) for each in curvatures]), np.zeros(curvatures[0].shape)
     for rows, own in tables(levels):
         if loadings.loss:
             scores = np.sum([loadings.loss[j] * weights[j][:, None] for j in own], axis=0)
@@ -62,20 +62,20 @@ def sandwich(components: Components, loadings: Loadings, ess: float) -> Sandwich
             meat += known
             continue
         found = covariance_of_sum(rows, scores.__getitem__, partial(dominant_clusters, parts=1))
-        few = rows.dependence and rows.dependence.df < CLUSTERS_PER_PARAMETER * freedom[own].max()
+        few = rows.dependence and rows.dependence.df < CLUSTERS_PER_PARAMETER * edf[own].max()
         meat += at_least(found, known) if few else found
 
     curvature = np.sum(curvatures, axis=0)
     shares, axes = np.linalg.eigh((curvature + curvature.T) / 2)
-    noise = min(NOISE_MULTIPLE * np.sqrt(freedom.sum().clip(1) / ess), MOST_NOISE)
+    noise = min(NOISE_MULTIPLE * np.sqrt(edf.sum().clip(1) / ess), MOST_NOISE)
     prior = np.sqrt((((1 - shares).clip(0, 1) ** 2 - noise**2) / (1 - noise**2)).clip(0))
     # The two would add up to one, but for the sampling error of the draws. This takes that out.
     bread = axes / (shares.clip(0) + prior) @ axes.T
     covariance = bread @ (meat + axes * prior @ axes.T) @ bread
-    return Sandwich(covariance, freedom, np.array(widths), shares.max())
+    return Sandwich(covariance, edf, np.array(widths), shares.max())
 
 
-def _if_independent(rows: Problem, sways: list[Array]) -> Array:
+def _if_independent(rows: Equations, sways: list[Array]) -> Array:
     """The covariance of the summed scores, where psi has its known covariance across levels."""
     mixed = np.tensordot(level_covariance(rows.tau), sways, 1)
     return np.sum([(a.T / rows.frequency) @ b for a, b in zip(sways, mixed, strict=True)], axis=0)

@@ -13,7 +13,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_quantile.adjustments.own_models.graphs import SampledModel
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.models.ald import ALDLikelihood
 from pymc_quantile.models.contract.potential import is_random, links_of
 from pymc_quantile.models.quantile import rows_of
@@ -22,7 +22,7 @@ from pymc_quantile.models.quantile import rows_of
 class Level(NamedTuple):
     """`-sum(w * rho(y - mu) / sigma)` at one level. Both tensors have shape (n,)."""
 
-    rows: Problem
+    rows: Equations
     mu: Any
     sigma: Any
 
@@ -54,7 +54,7 @@ def _parts(model: pm.Model) -> list[Any]:
     return [parts for p, parts in tagged.items() if parts and parts.mu in ancestors([p])]
 
 
-def _each(rows: Problem, mu: Any, sigma: Any) -> Iterator[Level]:
+def _each(rows: Equations, mu: Any, sigma: Any) -> Iterator[Level]:
     """From tensors that broadcast to (L, n)."""
     zeros = np.zeros((len(rows.tau), len(rows.y)))
     for level in range(len(rows.tau)):
@@ -64,7 +64,7 @@ def _each(rows: Problem, mu: Any, sigma: Any) -> Iterator[Level]:
 def _linear(model: pm.Model) -> Iterator[Level]:
     for link in links_of(model).values():
         if isinstance(link.likelihood, ALDLikelihood):
-            rows = link.likelihood.problem
+            rows = link.likelihood.equations
             mu = link.beta @ rows.basis.X.T + (0 if link.offset is None else link.offset)
             yield from _each(rows, mu, pt.as_tensor_variable(link.sigma).reshape((-1, 1)))
         elif link.likelihood.needs_sandwich:
@@ -99,15 +99,12 @@ def _laplace(variable: Any, y: Array, sampled: SampledModel) -> Iterator[Level]:
         yield Level(rows_of(level, {"y": y.ravel()[own]}), (mu + zeros).ravel()[own], sigma)
 
 
-def tables(levels: list[Level]) -> list[tuple[Problem, list[int]]]:
+def tables(levels: list[Level]) -> list[tuple[Equations, list[int]]]:
     """Levels with the same responses are of the same rows. Each table, and which levels it has."""
     members: dict[bytes, list[int]] = {}
     for number, level in enumerate(levels):
         members.setdefault(level.rows.y.tobytes(), []).append(number)
     return [
-        (
-            replace(levels[own[0]].rows, tau=np.array([levels[j].tau for j in own]), smooths=None),
-            own,
-        )
+        (replace(levels[own[0]].rows, tau=np.array([levels[j].tau for j in own])), own)
         for own in members.values()
     ]

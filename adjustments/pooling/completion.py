@@ -16,9 +16,11 @@ import numpy as np
 
 from pymc_quantile.engine.arrays import Array, row_blocks
 from pymc_quantile.engine.classical.basis import Basis
-from pymc_quantile.engine.data.problem import Problem
-from pymc_quantile.engine.groups.equations import explained
+from pymc_quantile.engine.data.dependence import INDEPENDENT
+from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.equations.solutions import solve
 from pymc_quantile.engine.groups.membership import Membership
+from pymc_quantile.engine.groups.normal_equations import explained
 from pymc_quantile.engine.kernels.pilot import ald_pilots
 
 CELLS = 100_000  # Imputations times levels times rows, so that they stay in cache.
@@ -29,7 +31,7 @@ SMOOTHING = 4  # Times the default sigma. A steady density matters more here tha
 class Completion:
     """The rows, and a few imputations. Effects are in the units of `membership`."""
 
-    rows: Problem  # With the group means of the terms as further columns.
+    rows: Equations  # With the group means of the terms as further columns.
     terms: int  # Without them.
     membership: Membership
     precision: Array  # (n,): about one over each error's variance
@@ -64,18 +66,19 @@ class Completion:
         """How far a completed response (n,) is from the median fit, in about its own SDs."""
         return (y - self._median) * np.sqrt(self.precision) * self.spreads
 
-    def stacked(self) -> Problem:
+    def stacked(self) -> Equations:
         """Each copy's rows in turn, as parts of one observation. Its loss is the copies' mean."""
-        rows, count, y = self.rows.unrelated(), len(self.copies), self.copied.ravel()
+        rows = replace(self.rows, dependence=INDEPENDENT)
+        count, y = len(self.copies), self.copied.ravel()
         if count == 1:
-            return replace(rows, y=y, raw=None)
+            return replace(rows, y=y)
         X, share = np.tile(rows.basis.X.T, count).T, np.full(len(y), 1 / count)
         basis = Basis(X, rows.basis.terms, share, rows.basis.to_gamma)
         weights = np.tile(rows.weights, count) / count
-        return replace(rows, basis=basis, y=y, weights=weights, raw=None)
+        return replace(rows, basis=basis, y=y, weights=weights)
 
     @cached_property
-    def stand_ins(self) -> Array:
+    def effects_on_design(self) -> Array:
         """How far the effects fall when gamma rises, since they stand in for terms. (K, p)."""
         found = explained(self.membership, self.rows.basis.Z, self.precision, self.priors)
         self.membership.centre(found, self.rows.weights[0])
@@ -84,7 +87,7 @@ class Completion:
     @cached_property
     def _median(self) -> Array:
         first = replace(self.rows, y=self.copied[0])
-        return first.solve(0.5, first.weights[0])[0] @ first.basis.Z
+        return solve(first, 0.5, first.weights[0])[0] @ first.basis.Z
 
     @cached_property
     def _reference(self) -> Array:
@@ -104,11 +107,11 @@ class Newton(NamedTuple):
     bread: Array  # (L, p, p): the inverse of each level's expected Hessian
 
     @classmethod
-    def of(cls, completion: Completion, stacked: Problem) -> Newton:
-        sigma = SMOOTHING * stacked.noise
+    def of(cls, completion: Completion, stacked: Equations) -> Newton:
+        sigma = SMOOTHING * stacked.solutions.default_sigma
         pilots = ald_pilots(stacked, np.full(len(stacked.tau), sigma))
         bread = np.array([pilot.scale @ pilot.scale.T for pilot in pilots]) / sigma
-        return cls(completion, stacked.classical, bread)
+        return cls(completion, stacked.solutions.classical, bread)
 
     def step(self, y: Array, gamma: Array) -> Array:
         """From `gamma` (L, p), the fit to each of (M, n) responses. Shape (M, L, p)."""

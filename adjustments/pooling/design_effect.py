@@ -25,13 +25,13 @@ from scipy.special import ndtri, stdtrit
 from pymc_quantile.adjustments.pooling.completion import Newton
 from pymc_quantile.adjustments.pooling.rubin import Estimates
 from pymc_quantile.engine.arrays import Array, row_blocks
-from pymc_quantile.engine.data.dependence import Contributions, Dependence, at_least, sums_by
-from pymc_quantile.engine.gaussian import matrix_power
+from pymc_quantile.engine.data.dependence import Contributions, Dependence, sums_by
+from pymc_quantile.engine.gaussian import at_least, matrix_power
 from pymc_quantile.engine.groups.membership import lies_within
 from pymc_quantile.engine.loss import psi
 
 HUBER = 1.5  # In SDs of an error. The mixture lets a row beyond it pull little harder.
-WIDEST = 2.5  # In SDs of an error. A row beyond it says little more of the spread.
+SCALE_CLIP = 2.5  # In SDs of an error. A row beyond it says little more of the spread.
 COPIES = 4  # Completed tables to average over.
 
 
@@ -102,7 +102,9 @@ def _influences(newton: Newton, estimates: Estimates) -> Iterator[Influence]:
     completion = newton.completion
     rows, membership, precision = completion.rows, completion.membership, completion.precision
     basis, terms, weights = rows.basis, completion.terms, rows.weights[0] * precision
-    within = (basis.Z[:terms] - (membership.W @ completion.stand_ins[:, :terms]).T) * weights
+    within = (
+        basis.Z[:terms] - (membership.W @ completion.effects_on_design[:, :terms]).T
+    ) * weights
     to_slopes = np.zeros(basis.Z.shape)  # The imputation has no slopes on the group means.
     to_slopes[:terms] = np.linalg.solve(within @ basis.Z[:terms].T, within)
 
@@ -125,8 +127,13 @@ def _influences(newton: Newton, estimates: Estimates) -> Iterator[Influence]:
 
 def _score_of_scale(errors: Array) -> Array:
     """The log likelihood's derivative in a log scale, as far as bounded squares predict it."""
-    squares = errors.clip(-WIDEST, WIDEST) ** 2
-    return (squares - squares.mean()) * 2 * np.mean(squares * (squares < WIDEST**2)) / squares.var()
+    squares = errors.clip(-SCALE_CLIP, SCALE_CLIP) ** 2
+    return (
+        (squares - squares.mean())
+        * 2
+        * np.mean(squares * (squares < SCALE_CLIP**2))
+        / squares.var()
+    )
 
 
 def _excess(influence: Influence, dependence: Dependence) -> Array:

@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import Gaussian, matrix_power
-from pymc_quantile.engine.smooths.evidence import likeliest, weak_strength
+from pymc_quantile.engine.smooths.evidence import fellner_schall, weak_lam
 from pymc_quantile.models.priors.penalty import Penalty
 
 STEPS, BURN_IN = 2000, 50
@@ -31,13 +31,13 @@ def with_prior(draws: Array, prior: Penalty, rng: np.random.Generator) -> Array:
     return (mean + (centre + u @ matrix_power(covariance, 0.5)) @ scale.T).reshape(draws.shape)
 
 
-def with_pooled_smoothness(rows: Problem, beta: Array) -> tuple[Problem, Array]:
+def with_pooled_smoothness(rows: Equations, beta: Array) -> tuple[Equations, Array]:
     """The rows with any smooths' penalties chosen from (N, L, p) draws under a flat prior.
 
     Also how each curve's errors are correlated across levels. Shape (1 or K, L, L).
     """
     smooths, levels = rows.smooths, len(rows.tau)
-    if smooths is None:
+    if not smooths:
         return rows, np.eye(levels)[None]
     draws, blocks = beta[..., smooths.penalised], smooths.blocks[:, smooths.penalised]
     mean, sd = draws.mean(axis=0), draws.std(axis=0)
@@ -45,13 +45,13 @@ def with_pooled_smoothness(rows: Problem, beta: Array) -> tuple[Problem, Array]:
     for level in range(levels):
         own = standard[:, level]
         information = np.linalg.inv(own.T @ own / len(own)) / np.outer(sd[level], sd[level])
-        start = weak_strength(information, blocks)
-        fits.append(likeliest(information, information @ mean[level], blocks, start))
+        start = weak_lam(information, blocks)
+        fits.append(fellner_schall(information, information @ mean[level], blocks, start))
     products = np.einsum("ijc,ikc->cjk", standard, standard) / len(draws)
     correlation = [products[own].mean(axis=0) if own.any() else np.eye(levels) for own in blocks]
     chosen = smooths.unpenalised()._replace(
-        strength=np.array([fit.strength for fit in fits]),
-        freedom=np.array([fit.freedom for fit in fits]),
+        lam=np.array([fit.lam for fit in fits]),
+        edf=np.array([fit.edf for fit in fits]),
     )
     return replace(rows, smooths=chosen), np.array(correlation)
 

@@ -57,7 +57,7 @@ class Estimates(NamedTuple):
         The pull vanishes in large groups, and in a heavy tail, where the imputations hardly blur
         the (N, L, p) draws `within` a table.
         """
-        share = np.mean(self.blur(np.eye(within.shape[2])) / within.var(axis=0), axis=1)
+        share = np.mean(self.excess_variance(np.eye(within.shape[2])) / within.var(axis=0), axis=1)
         pull = np.minimum(BIAS_PER_EFFECT * effects_per_row, BIAS_PER_SHARE * share.clip(0, 0.5))
         return -self.gap * pull[:, None]
 
@@ -90,9 +90,9 @@ class Estimates(NamedTuple):
     def rough_variance(self, to_beta: Array, within: Array) -> Array:
         """What `pooled` will give each beta, from about its variance `within` a table. (L, p)."""
         rubin = within + (self.fitted @ to_beta.T).var(axis=(0, 1))
-        return np.maximum(rubin - 2 * self.blur(to_beta), LEAST_SHARE * rubin)
+        return np.maximum(rubin - 2 * self.excess_variance(to_beta), LEAST_SHARE * rubin)
 
-    def blur(self, to_beta: Array) -> Array:
+    def excess_variance(self, to_beta: Array) -> Array:
         """B - C, for each beta. Shape (L, p)."""
         fitted, modelled = (
             (part - part.mean(axis=(0, 1))) @ to_beta.T for part in (self.fitted, self.modelled)

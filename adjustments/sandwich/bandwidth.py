@@ -10,11 +10,11 @@ window of about one standard error.
 import numpy as np
 from scipy.linalg import block_diag
 
-from pymc_quantile.adjustments.whitened import Whitened
+from pymc_quantile.adjustments.sandwich.whitened import Whitened
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import weighted_gram
+from pymc_quantile.engine.equations.scores import counted_rows, known_covariance
 from pymc_quantile.engine.gaussian import matrix_power, normal_density, times, triangular_root
-from pymc_quantile.engine.kernels.row_scores import counted_rows, known_covariance
 from pymc_quantile.engine.threads import in_parallel
 
 # The window is sd + SLOPE max(0, se - ONSET sd). With even noise se is about 1.25 sd.
@@ -29,11 +29,11 @@ def widening(posterior: Whitened, sigma: Array, prior_share: Array) -> Array:
 
     It is at least one, unless that leaves the bread far above what the wider window gives.
     """
-    problem, scale = posterior.problem, posterior.frame.scale
-    levels, terms = problem.shape
-    counted = counted_rows(problem, posterior.centre)
+    equations, scale = posterior.equations, posterior.frame.scale
+    levels, terms = equations.shape
+    counted = counted_rows(equations, posterior.centre)
     bread = posterior.bread(sigma)
-    middle = known_covariance(problem, counted)
+    middle = known_covariance(equations, counted)
     if posterior.curve is None:  # Each level's standard errors are then its own affair.
         middle = middle * np.kron(np.eye(levels), np.ones((terms, terms)))
     independent, result = times(bread.T, middle, bread), np.eye(scale.shape[1])
@@ -41,15 +41,16 @@ def widening(posterior: Whitened, sigma: Array, prior_share: Array) -> Array:
     if bound <= ONSET**2 or np.linalg.eigvalsh(independent)[-1] <= ONSET**2:
         return result
 
-    weights = problem.weights * counted * problem.inside(problem.y) / sigma[:, None]
-    if problem.drop is not None:
-        weights = weights * problem.drop
-    residuals = problem.y - posterior.centre @ problem.basis.Z
+    weights = equations.weights * counted * equations.inside(equations.y) / sigma[:, None]
+    weights = weights * equations.jump_at()
+    residuals = equations.y - posterior.centre @ equations.basis.Z
 
     def precision(error_root: Array) -> Array:
         parts = weights, residuals, np.split(scale, levels), np.split(scale @ error_root, levels)
         blocks = in_parallel(
-            lambda level: _curvature(posterior, *level), zip(*parts, strict=True), problem.threaded
+            lambda level: _curvature(posterior, *level),
+            zip(*parts, strict=True),
+            equations.threaded,
         )
         return scale.T @ block_diag(*blocks) @ scale + prior_share
 
@@ -74,7 +75,7 @@ def _curvature(
     posterior: Whitened, weights: Array, residual: Array, posterior_root: Array, error_root: Array
 ) -> Array:
     """sum w x x' phi(r / h) / h at one level, where each row has its own window h."""
-    basis = posterior.problem.basis
+    basis = posterior.equations.basis
     roots = [triangular_root(root).T for root in (posterior_root, error_root)]
     widest = SLOPE * max(np.linalg.norm(root, 2) for root in roots)
     near = np.flatnonzero(np.abs(residual) < REACH * widest * basis.length)

@@ -19,17 +19,17 @@ from scipy.linalg import block_diag
 
 from pymc_quantile.adjustments.sandwich import prior_share
 from pymc_quantile.adjustments.sandwich.bandwidth import widening
+from pymc_quantile.adjustments.sandwich.data_scale import bounded_by_data, high_leverage_rows
 from pymc_quantile.adjustments.sandwich.jackknife import jackknife
+from pymc_quantile.adjustments.sandwich.lack_of_fit import stretches
 from pymc_quantile.adjustments.sandwich.small_sample import small_sample_factor
-from pymc_quantile.adjustments.whitened import Whitened
+from pymc_quantile.adjustments.sandwich.whitened import Whitened
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.data.survival import thinnest_directions
+from pymc_quantile.engine.equations.scores import score_covariance
 from pymc_quantile.engine.gaussian import matrix_power, times
-from pymc_quantile.engine.kernels.data_scale import bounded_by_data, lonely_rows
-from pymc_quantile.engine.kernels.lack_of_fit import stretches
-from pymc_quantile.engine.kernels.row_scores import score_covariance
 from pymc_quantile.engine.mixing import ess_and_r_hat
 from pymc_quantile.models.contract.record import Record
+from pymc_quantile.models.survival.weighting import thinnest_directions
 
 METHODS = "sandwich", "ij"
 MOST_LEVERAGE = 0.75  # A cluster counts at most four times over.
@@ -47,7 +47,7 @@ class Ingredients(NamedTuple):
     def of(cls, record: Record, draws: Array, sigma: Array) -> Ingredients:
         """From (chain, draw, K, p) draws. A prior that is not recorded is measured."""
         posterior = Whitened(
-            record.problem, np.concatenate(draws), record.curve is not None, record.curve
+            record.equations, np.concatenate(draws), record.curve is not None, record.curve
         )
         if record.prior_root is not None:
             levels_touched = record.prior_root.reshape(-1, *record.shape).any(axis=2).sum(axis=1)
@@ -75,8 +75,7 @@ def calibrate(record: Record, draws: Array, sigma: Array, method: str, has_y: bo
     if has_y and method == "sandwich" and not shrunk:
         covariance = few_rows_near_the_fit(covariance, given)
     covariance = strong_prior(covariance, given)
-    if record.problem.smooths:
-        covariance = chosen_smoothness(covariance, given)
+    covariance = chosen_smoothness(covariance, given)
     if has_y:
         covariance = noisy_category(covariance, given)
         covariance = tiny_category(covariance, given)
@@ -93,7 +92,7 @@ def sandwich(given: Ingredients) -> Array:
     posterior, levels = given.posterior, len(given.sigma)
     bread = posterior.bread(given.sigma)
     meat = score_covariance(
-        posterior.problem, posterior.centre, partial(dominant_clusters, parts=levels)
+        posterior.equations, posterior.centre, partial(dominant_clusters, parts=levels)
     )
     return times(bread.T, curved_quantile(meat, given), bread)
 
@@ -114,7 +113,7 @@ def dominant_clusters(sums: Array, parts: int) -> Array:
 
 def curved_quantile(meat: Array, given: Ingredients) -> Array:
     """The scores of a line through a curve vary more than C says. See `lack_of_fit`."""
-    stretch = block_diag(*stretches(given.posterior.problem))
+    stretch = block_diag(*stretches(given.posterior.equations))
     return times(stretch, meat, stretch.T)
 
 
@@ -145,10 +144,10 @@ def noisy_category(covariance: Array, given: Ingredients) -> Array:
 
 def tiny_category(covariance: Array, given: Ingredients) -> Array:
     """With no row near the fit at all, the sandwich has no bound. See `data_scale`."""
-    problem, to_levels = given.posterior.problem, given.posterior.frame.scale
-    if not lonely_rows(problem).size:
+    equations, to_levels = given.posterior.equations, given.posterior.frame.scale
+    if not high_leverage_rows(equations).size:
         return covariance
-    root = bounded_by_data(problem, to_levels, matrix_power(covariance, 0.5), least=1)
+    root = bounded_by_data(equations, to_levels, matrix_power(covariance, 0.5), least=1)
     return root @ root.T
 
 
@@ -158,18 +157,18 @@ def short_follow_up(covariance: Array, given: Ingredients) -> Array:
     The rows of such a direction get an error as large as the range in which the fit can lie.
     """
     for to_level, step in _unfollowed(given.posterior):
-        whitened = np.linalg.lstsq(to_level, step * np.ptp(given.posterior.problem.y))[0]
+        whitened = np.linalg.lstsq(to_level, step * np.ptp(given.posterior.equations.y))[0]
         covariance = covariance + np.outer(whitened, whitened)
     return covariance
 
 
 def _unfollowed(posterior: Whitened) -> Iterator[tuple[Array, Array]]:
     """For each such direction: the map from u to its level, and a step that adds one there."""
-    problem = posterior.problem
-    if problem.drop is None:
+    equations = posterior.equations
+    if equations.score_jump is None:
         return
-    Z, frames = problem.basis.Z, np.split(posterior.frame.scale, len(problem.tau))
+    Z, frames = equations.basis.Z, np.split(posterior.frame.scale, len(equations.tau))
     for centre, to_level in zip(posterior.centre, frames, strict=True):
-        for change, size, at_risk in thinnest_directions(problem, centre @ Z):
+        for change, size, at_risk in thinnest_directions(equations, centre @ Z):
             if at_risk < NONE_AT_RISK:
-                yield to_level, Z @ (problem.frequency * change) * np.sqrt(size)
+                yield to_level, Z @ (equations.frequency * change) * np.sqrt(size)

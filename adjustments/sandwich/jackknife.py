@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pymc_quantile.adjustments.whitened import Whitened
+from pymc_quantile.adjustments.sandwich.whitened import Whitened
 from pymc_quantile.engine.arrays import Array, row_blocks
 from pymc_quantile.engine.data.dependence import Reweigh
-from pymc_quantile.engine.kernels.row_scores import counted_rows, covariance_of_sum, row_scores
+from pymc_quantile.engine.equations.scores import counted_rows, covariance_of_sum, row_scores
 from pymc_quantile.engine.loss import check_loss
 
 CELLS = 2_000_000  # Rows times draws held at once.
@@ -16,17 +16,17 @@ def jackknife(posterior: Whitened, sigma: Array, reweigh: Reweigh) -> Array:
 
     A row whose kinks no draw reaches has a linear log likelihood, so that covariance is its score.
     """
-    problem, (levels, terms) = posterior.problem, posterior.problem.shape
-    counted = counted_rows(problem, posterior.centre)
+    equations, (levels, terms) = posterior.equations, posterior.equations.shape
+    counted = counted_rows(equations, posterior.centre)
     frames = posterior.frame.marginals(levels)
     radii = [
         np.linalg.norm(f.whiten(posterior.gamma[:, j]), axis=1).max() for j, f in enumerate(frames)
     ]
 
     def influence(rows: slice) -> Array:
-        scores = row_scores(problem, posterior.centre, counted, rows)
-        Z, total = problem.basis.Z[:, rows], np.zeros((len(scores), posterior.u.shape[1]))
-        kinks = np.array([values[rows] for values in (problem.y, *problem.limits)])
+        scores = row_scores(equations, posterior.centre, counted, rows)
+        Z, total = equations.basis.Z[:, rows], np.zeros((len(scores), posterior.u.shape[1]))
+        kinks = np.array([values[rows] for values in (equations.y, *equations.limits)])
         for j, frame in enumerate(frames):
             block = slice(j * terms, (j + 1) * terms)
             own = slice(None) if posterior.coupled else block
@@ -36,11 +36,11 @@ def jackknife(posterior: Whitened, sigma: Array, reweigh: Reweigh) -> Array:
             for some in (near[b] for b in row_blocks(len(near), 1 + CELLS // len(posterior.u))):
                 y, lower, upper = kinks[:, some]
                 fitted = (posterior.gamma[:, j] @ Z[:, some]).clip(lower, upper)
-                drop = problem.drop_at(j, (rows.start or 0) + some)
-                loss = check_loss(y - fitted, problem.tau[j], drop)
-                loss = (loss - loss.mean(axis=0)) * problem.weights_at(j)[rows][some]
+                jump = equations.jump_at(j, (rows.start or 0) + some)
+                loss = check_loss(y - fitted, equations.tau[j], jump)
+                loss = (loss - loss.mean(axis=0)) * equations.weights_at(j)[rows][some]
                 part[some] = -loss.T @ posterior.u[:, own] / (len(loss) - 1)
             total[:, own] += part / sigma[j]
         return total
 
-    return covariance_of_sum(problem, influence, reweigh)
+    return covariance_of_sum(equations, influence, reweigh)

@@ -8,13 +8,13 @@ P, gives the error of the mean when the truth is a draw from the prior. A weak p
 import numpy as np
 from scipy.linalg import block_diag
 
-from pymc_quantile.adjustments.whitened import Whitened
+from pymc_quantile.adjustments.sandwich.whitened import Whitened
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.kernels.kinks import gradient, loss_kinks
 
 NOISE_MULTIPLE = 3  # A sample covariance's eigenvalues stray by about 2 sqrt(d / ESS).
 REGRESSION_DRAWS = 2000
-DOUBT = 1.5  # A curve's prior variance grows by this over its degrees of freedom squared.
+PRIOR_INFLATION = 1.5  # A curve's prior variance grows by this over its degrees of freedom squared.
 
 
 def known(posterior: Whitened, prior_root: Array) -> Array:
@@ -23,26 +23,25 @@ def known(posterior: Whitened, prior_root: Array) -> Array:
     return root.T @ root
 
 
-def of_chosen_smoothness(posterior: Whitened) -> Array:
+def of_chosen_smoothness(posterior: Whitened) -> Array | float:
     """What to add to S P S for the smooths.
 
     Tempering has made their share too large by the temperature. And a curve's prior variance comes
     from its few degrees of freedom, so it may well be too small.
     """
-    smooths = posterior.problem.smooths
-    assert smooths is not None
-    if smooths.strength is None or smooths.freedom is None:
-        return np.zeros((posterior.u.shape[1],) * 2)
-    heat = smooths.heat[:, None]
-    wanted = (1 + DOUBT / smooths.freedom.clip(1) ** 2) / heat
-    precision = (smooths.strength / heat * (wanted - 1) @ smooths.blocks).ravel()
+    smooths = posterior.equations.smooths
+    if smooths.lam is None or smooths.edf is None:
+        return 0.0
+    heat = smooths.temperatures[:, None]
+    wanted = (1 + PRIOR_INFLATION / smooths.edf.clip(1) ** 2) / heat
+    precision = (smooths.lam / heat * (wanted - 1) @ smooths.blocks).ravel()
     return (posterior.to_draws.T * precision) @ posterior.to_draws
 
 
 def measured(posterior: Whitened, sigma: Array, ess: float) -> Array:
     """The same for an unknown prior: whatever the likelihood leaves, where that exceeds noise."""
     share = likelihood_share(posterior, sigma)
-    size = len(share) // (1 if posterior.coupled else posterior.problem.shape[0])
+    size = len(share) // (1 if posterior.coupled else posterior.equations.shape[0])
     values, vectors = np.linalg.eigh(np.eye(len(share)) - share)
     clear = values > min(NOISE_MULTIPLE * np.sqrt(size / ess), 0.7)
     return vectors * (values.clip(max=1) * clear) @ vectors.T
@@ -53,8 +52,8 @@ def likelihood_share(posterior: Whitened, sigma: Array) -> Array:
 
     Under a flat prior this is the identity whatever the posterior's shape, by Stein's lemma.
     """
-    levels = posterior.problem.shape[0]
-    kinks = loss_kinks(posterior.problem, posterior.frame.marginals(levels))
+    levels = posterior.equations.shape[0]
+    kinks = loss_kinks(posterior.equations, posterior.frame.marginals(levels))
     enough = max(2 * REGRESSION_DRAWS, 40 * len(posterior.frame.mean))
     draws = posterior.gamma[:: 1 + len(posterior.gamma) // enough]
     slopes = np.reshape([gradient(kinks, draw.ravel()) for draw in draws], draws.shape)

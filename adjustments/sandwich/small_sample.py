@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from pymc_quantile.adjustments.whitened import Whitened
+from pymc_quantile.adjustments.sandwich.whitened import Whitened
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.data.problem import Problem
-from pymc_quantile.engine.gaussian import times
-from pymc_quantile.engine.kernels.row_scores import (
+from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.equations.scores import (
     counted_rows,
     has_known_covariance,
     known_covariance,
 )
+from pymc_quantile.engine.gaussian import times
 
 SMOOTHED = 0.62  # s = this times sqrt(r / m). A normal posterior would give 1 / sqrt(pi).
 UNCERTAIN = 0.15  # Makes the factor one at the r of normal errors, about 0.75.
@@ -31,27 +31,33 @@ def small_sample_factor(posterior: Whitened, sigma: Array, prior_share: Array) -
 
     m is n tau (1 - tau) for each term, and r the posterior's variance over the sandwich's.
     """
-    problem, scale = posterior.problem, posterior.frame.scale
-    levels, counted = len(problem.tau), counted_rows(problem, posterior.centre)
+    equations, scale = posterior.equations, posterior.frame.scale
+    levels, counted = len(equations.tau), counted_rows(equations, posterior.centre)
     bread = posterior.bread(sigma)
-    sandwich = np.einsum("ij,ij->j", bread, times(known_covariance(problem, counted), bread))
+    sandwich = np.einsum("ij,ij->j", bread, times(known_covariance(equations, counted), bread))
     likelihood = 1 - np.diag(prior_share)
-    rows = counted @ problem.frequency * problem.tau * (1 - problem.tau) / problem.effective_terms
+    rows = (
+        counted
+        @ equations.frequency
+        * equations.tau
+        * (1 - equations.tau)
+        / equations.effective_terms
+    )
 
     parts = 1 if posterior.coupled else levels
     likelihood, sandwich, rows = (
         v.reshape(parts, -1).mean(1) for v in (likelihood, sandwich, rows)
     )
-    return np.repeat(for_rows(problem, likelihood / sandwich, rows), scale.shape[1] // parts)
+    return np.repeat(for_rows(equations, likelihood / sandwich, rows), scale.shape[1] // parts)
 
 
-def for_rows(problem: Problem, ratio: Any, rows: Any) -> Any:
+def for_rows(equations: Equations, ratio: Any, rows: Any) -> Any:
     """The factor, given r and m."""
     ratio, rows = np.maximum(ratio, LEAST_RATIO), np.maximum(rows, LEAST_ROWS)
     share = np.minimum(SMOOTHED * np.sqrt(ratio / rows), MOST_SMOOTHED)
     uncertain = 1 + UNCERTAIN / (share * rows)
     # Smoothing takes nothing from the slow waves of a series, and little from a cluster's variance.
-    if problem.period is not None:
+    if equations.dependence.period is not None:
         return uncertain
     factor = np.sqrt(1 - share) * uncertain
-    return factor if has_known_covariance(problem) else np.maximum(factor, 1)
+    return factor if has_known_covariance(equations) else np.maximum(factor, 1)

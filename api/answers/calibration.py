@@ -7,8 +7,7 @@ import pandas as pd
 import scipy.stats
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.data.dependence import Dependence
-from pymc_quantile.engine.data.design import DEPENDENCE
+from pymc_quantile.engine.data.dependence import DEPENDENCE, Dependence
 from pymc_quantile.engine.tables import labels, table
 from pymc_quantile.results.evaluation import HeldOut, evaluate
 from pymc_quantile.results.prediction import Predictor
@@ -57,8 +56,7 @@ def _dependence(frame: pd.DataFrame, ways: dict[str, Any], used: Array) -> Depen
             codes[key] = np.unique(np.column_stack(each), axis=0, return_inverse=True)[1].ravel()
     if not all(values.any() for values in codes.values()):
         return None
-    period = codes.pop("time", None)
-    return Dependence(tuple(codes.values()), period)
+    return Dependence(*map(codes.get, DEPENDENCE))
 
 
 def _design_effect(rows: HeldOut, dependence: Dependence) -> Array:

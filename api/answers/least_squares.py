@@ -4,14 +4,14 @@ import numpy as np
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import standardised
-from pymc_quantile.engine.data.problem import Problem
-from pymc_quantile.engine.groups.equations import least_squares
+from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.groups.normal_equations import least_squares
 from pymc_quantile.results.effects import Effects
 
 ROUNDS = 6  # Of the errors' variance, which settles in two or three.
 
 
-def on_the_mean(rows: Problem, effects: Effects | None) -> Array:
+def on_the_mean(rows: Equations, effects: Effects | None) -> Array:
     """Beta (p,) on the fitted rows, with their counts and sampling weights."""
     if rows.event is not None:
         raise ValueError("Least squares cannot allow for censored times.")
@@ -20,7 +20,7 @@ def on_the_mean(rows: Problem, effects: Effects | None) -> Array:
     return basis.to_beta @ np.linalg.solve(basis.gram(weights), basis.Z @ (weights * y))
 
 
-def _shifts(rows: Problem, weights: Array, effects: Effects) -> Array:
+def _shifts(rows: Equations, weights: Array, effects: Effects) -> Array:
     """Each row's effect in the linear mixed model, whose absorbed effects are free. Shape (n,).
 
     Pooled effects have the fit's covariance. Given that, the errors' variance is REML's.

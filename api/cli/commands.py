@@ -18,19 +18,23 @@ from typing import Any
 import pandas as pd
 
 import pymc_quantile as pmq
-from pymc_quantile.answers.scale import Scale
 from pymc_quantile.cli import outputs
 from pymc_quantile.cli.advice import in_flags
 from pymc_quantile.cli.options import KEYWORDS, PRIORS, flag_of, parse
 from pymc_quantile.cli.readers.files import opened
 from pymc_quantile.cli.readers.request import Request
-from pymc_quantile.engine.data.design import DEPENDENCE
-from pymc_quantile.engine.data.validation import cluster_arguments
+from pymc_quantile.engine.data.dependence import DEPENDENCE, cluster_arguments
 from pymc_quantile.engine.wording import LOG
+from pymc_quantile.results.scale import Scale
+from pymc_quantile.stages.compatibility import GROUPS, SMOOTH
+from pymc_quantile.stages.table import features_of
 from pymc_quantile.templates.template import Template
 from pymc_quantile.templates.zoo import MODELS
 
 PER_ROW = ("lower", "upper", "event", "weights", "frequency", "cluster", "time")
+NEEDS = dict.fromkeys(["--effects", "--spreads"], (GROUPS, "x + (1 | g)")) | {
+    "--smooths": (SMOOTH, "s(x)")
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -84,11 +88,10 @@ def fit(options: Namespace) -> None:
     with opened(Path(options.table), request, options) as data, warnings.catch_warnings():
         warnings.simplefilter("ignore", pmq.QuantileWarning)  # The printed fit shows them.
         built = template(options.formula, data, **keywords)
-        for flag in ("--effects", "--spreads"):
-            if wanted[flag] and not built._setup.grouped:
-                raise ValueError(f'{flag} needs group effects, as in "y ~ x + (1 | g)".')
-        if options.smooths and not built._setup.problem.smooths:
-            raise ValueError('--smooths needs a smooth, as in "y ~ s(x)".')
+        present = features_of(built._setup.method, built._setup.table.reader)
+        for flag, (feature, example) in NEEDS.items():
+            if wanted[flag] and feature not in present:
+                raise ValueError(f'{flag} needs {feature}, as in "y ~ {example}".')
         result = built.fit(options.draws, options.chains, options.sampler, options.seed)
     report = result._report._replace(warnings=list(map(in_flags, result._report.warnings)))
     flags = {"simultaneous": options.simultaneous, "p_values": options.p_values}

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.engine.tables.table import is_dask
-from pymc_quantile.results.fit import Fit
-from pymc_quantile.results.paper import table
+from pymc_quantile.fits.fit import Fit
+from pymc_quantile.fits.paper import table
 from pymc_quantile.results.report import Report
 from pymc_quantile.storage.atomic import replacing, writable
 

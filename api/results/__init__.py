@@ -1,4 +1,1 @@
-"""`Fit`, and the answers that it gives: tables, predictions and tests.
-
-Nothing here samples, so a loaded fit can do all that a new one can.
-"""
+"""What a fit keeps of its rows and its model, and how it predicts and prints."""

@@ -64,13 +64,13 @@ class Effects(NamedTuple):
             variance += np.expm1(self.spreads.doubt(self.fitted, rows)[1])[:, None] * distance**2
         return np.sqrt(variance)
 
-    def first_completion(self, X: Array, y: Array) -> tuple[Array, Array]:
+    def first_completion(self, X: Array, y: Array, rows: Membership) -> tuple[Array, Array]:
         """The fitted rows' y as in a typical group, and beta (L, p), in the first of the draws."""
         terms, (spreads, location, _, widening) = X.shape[1], self.spreads
-        whole = self.spreads.design(X, self.fitted)
-        errors = y - self.fitted.W @ self.draws[0] - whole @ location[0]
+        whole = self.spreads.design(X, rows)
+        errors = y - rows.W @ self.draws[0] - whole @ location[0]
         line = (1 + whole[:, terms:] @ widening[0]).clip(NARROWEST)
-        errors /= of_rows(spreads[:1], self.fitted)[:, 0] * line
+        errors /= of_rows(spreads[:1], rows)[:, 0] * line
         return X @ location[0, :terms] + errors, self.beta[0, :, :terms]
 
 

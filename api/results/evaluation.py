@@ -13,8 +13,8 @@ from pymc_quantile.adjustments.checks.warning import warn
 from pymc_quantile.engine.arrays import Array, weighted_quantile
 from pymc_quantile.engine.loss import check_loss
 from pymc_quantile.engine.reduction.partitions import over_partitions
-from pymc_quantile.engine.survival.follow_up import FollowUp, kaplan_meier
 from pymc_quantile.engine.tables import table
+from pymc_quantile.models.survival.follow_up import FollowUp, kaplan_meier
 from pymc_quantile.results.prediction import Predictor
 
 BINS = 20_000  # Of a Dask frame's responses. Only the one that holds a quantile is inexact.

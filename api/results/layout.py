@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.models.contract.record import Record
 
 
@@ -21,10 +21,11 @@ class Layout(NamedTuple):
     clusters: int | None  # Or as many as would give the degrees of freedom of dependent rows.
 
     @classmethod
-    def of(cls, problem: Problem) -> Layout:
-        dependence = problem.allowed_dependence
-        clusters = dependence.df + 1 if dependence else None
-        return cls(problem.tau, problem.basis.terms, problem.overview.basis.constant, clusters)
+    def of(cls, equations: Equations) -> Layout:
+        clusters = equations.dependence.df + 1 if equations.dependence else None
+        return cls(
+            equations.tau, equations.basis.terms, equations.overview.basis.constant, clusters
+        )
 
     @property
     def index(self) -> pd.MultiIndex:

@@ -14,13 +14,13 @@ from pymc_quantile.adjustments.checks.predictions import (
     unlinked,
 )
 from pymc_quantile.adjustments.checks.warning import warn
-from pymc_quantile.answers.scale import FORMULA, Scale
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.design import Design, NewRows
 from pymc_quantile.engine.gaussian import Gaussian, normal_density
 from pymc_quantile.engine.tables import table
 from pymc_quantile.results.effects import Effects
 from pymc_quantile.results.layout import FittedRows, Layout
+from pymc_quantile.results.scale import FORMULA, Scale
 
 
 class Predictor(NamedTuple):
@@ -99,10 +99,12 @@ class Predictor(NamedTuple):
         """The same for the rows that were fitted."""
         if table.is_dask(rows.labels):
             return self.predict(rows.labels, censored, critical, monotone)
-        problem = rows.required("predict() without data").problem
-        limits = problem.limits if censored else np.full((2, len(problem.y)), [[-np.inf], [np.inf]])
+        equations = rows.required("predict() without data").equations
+        limits = (
+            equations.limits if censored else np.full((2, len(equations.y)), [[-np.inf], [np.inf]])
+        )
         membership = self.effects.fitted if self.effects else None
-        found = NewRows(rows.labels, problem.basis.X, limits[0], limits[1], membership)
+        found = NewRows(rows.labels, equations.basis.X, limits[0], limits[1], membership)
         return self.at(found, critical, monotone)
 
     def at(

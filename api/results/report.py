@@ -1,7 +1,7 @@
 """How templates and fits print."""
 
 import textwrap
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
 from typing import NamedTuple
 
@@ -10,11 +10,13 @@ import pandas as pd
 
 from pymc_quantile.adjustments.checks.convergence import Diagnostics
 from pymc_quantile.engine.data.design import Design, Tally
-from pymc_quantile.engine.data.problem import Problem
 from pymc_quantile.engine.data.rounding import Rounding
+from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.groups.membership import Membership
 from pymc_quantile.engine.reduction.reduced import Reduced
 from pymc_quantile.engine.smooths.penalties import Smooths
+from pymc_quantile.engine.tables import dates
 from pymc_quantile.engine.wording import MOST_LISTED
 from pymc_quantile.results.html import as_html
 
@@ -59,7 +61,7 @@ def header(title: str, lines: Mapping[str, str]) -> str:
 
 
 def describe_rows(
-    design: Design, tally: Tally, problem: Problem, rounding: Rounding | None, efficient: bool
+    design: Design, tally: Tally, equations: Equations, rounding: Rounding | None, efficient: bool
 ) -> dict[str, str]:
     """The lines of a header that the data and the arguments settle."""
     rows = f"{tally.used:,} used, {tally.missing:,} dropped for missing values"
@@ -68,26 +70,22 @@ def describe_rows(
 
     notes = []
     if "frequency" in design.arguments:
-        notes.append(f"{problem.frequency.sum():,.0f} observations")
-    if dependence := problem.dependence:
-        counts = [f"{count:,}" for count in dependence.counts]
-        if dependence.clusters:
-            notes.append(" by ".join(counts[: len(dependence.clusters)]) + " clusters")
-        if dependence.period is not None:
-            notes.append(f"{counts[-1]} periods")
-    if isinstance(problem, Reduced) and problem.censored:
-        notes.append(f"{problem.reduction.totals.censored:,.0f} censored")
-    elif problem.censored or "event" in design.arguments:
-        notes.append(f"{problem.frequency @ ~problem.uncensored:,.0f} censored")
+        notes.append(f"{equations.frequency.sum():,.0f} observations")
+    if equations.dependence:
+        notes.append(str(equations.dependence))
+    if isinstance(equations, Reduced) and equations.censored:
+        notes.append(f"{equations.reduction.totals.censored:,.0f} censored")
+    elif equations.censored or "event" in design.arguments:
+        notes.append(f"{equations.frequency @ ~equations.uncensored:,.0f} censored")
     if rounding:
         notes.append(str(rounding))
-    if problem.survey:
+    if equations.survey:
         notes.append("sampling weights")
     if efficient:
         notes.append("density weights")
 
     lines = {"Formula": design.formula.text, "Rows": rows, "Data": ", ".join(notes)}
-    lines["Dates"] = ", ".join(design.formula.date_units())
+    lines["Dates"] = ", ".join(_date_units(design.formula))
     lone = [
         name
         for name, known in design.formula.predictors.memory.categories.items()
@@ -96,6 +94,16 @@ def describe_rows(
     if dropped := [*(design.aliases.terms if design.aliases else ()), *lone]:
         lines["Dropped"] = textwrap.fill(f"{', '.join(dropped)}, as collinear", WIDTH - 13)
     return {label: text for label, text in lines.items() if text}
+
+
+def _date_units(formula: Formula) -> Iterator[str]:
+    """How each date or duration counts, unless it is only a label."""
+    for name, kind in formula.kinds.items():
+        readers = (factor for factor in formula.factors if name in factor.columns.values())
+        if kind.name in ("date", "duration") and not all(f.calls({"C"}) for f in readers):
+            yield f"{name} in days" + (
+                f" since {dates.spelled(kind.origin)}" if kind.origin else ""
+            )
 
 
 def describe_groups(
@@ -116,13 +124,13 @@ def describe_groups(
 def describe_smooths(smooths: Smooths) -> dict[str, str]:
     """A line for each curve, with its effective degrees of freedom at each level."""
     lines = []
-    for number, (name, edf) in enumerate(zip(smooths.names, smooths.edf.T, strict=True)):
+    for number, (name, edf) in enumerate(zip(smooths.names, smooths.curve_edf.T, strict=True)):
         values = ", ".join(f"{value:.1f}" for value in edf)
         if len(edf) > MOST_LISTED:
             values = f"{edf.min():.1f} to {edf.max():.1f}"
         most = np.count_nonzero(smooths.owner == number)
         lines.append(f"{name}: {values} effective degrees of freedom, of {most}")
-    return {"Smooths": "\n".join(lines)}
+    return {"Smooths": "\n".join(lines)} if lines else {}
 
 
 def _table(summary: pd.DataFrame, prob: float) -> pd.DataFrame:

@@ -1,6 +1,5 @@
 """Refits to resampled units, which show whether a fit's errors hold on the user's own table."""
 
-import math
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -11,20 +10,19 @@ from scipy.special import stdtrit
 from pymc_quantile.adjustments.checks.dependence import failed_refits, too_few_to_resample
 from pymc_quantile.adjustments.checks.warning import warn
 from pymc_quantile.engine.arrays import Array, probability, whole_number
-from pymc_quantile.engine.data.aliases import only_terms
-from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.data.resampling import Units
 from pymc_quantile.engine.limits import MAX_REPLICATIONS
 from pymc_quantile.engine.progress import progress
 from pymc_quantile.engine.threads import in_parallel, serial_blas
 from pymc_quantile.results.effects import Effects
 from pymc_quantile.results.layout import Layout
-from pymc_quantile.samplers.plan import Plan
-from pymc_quantile.stages import groups, path
+from pymc_quantile.stages import path
+from pymc_quantile.stages.features import set_up
 from pymc_quantile.stages.sampling import beta_of
 from pymc_quantile.stages.table import InMemoryTable
 
-CHAINS, DRAWS, REFIT_DRAWS = 4, 1000, 250
+DRAWS, REFIT_DRAWS = 1000, 250
 
 
 class Refit(NamedTuple):
@@ -49,8 +47,8 @@ def bootstrap(setup: path.Setup, replications: int, prob: float, random_seed: An
     def replicate(rng: np.random.Generator) -> Array | str:
         """Each coefficient's error and margin, or why there are none."""
         rows, drawn = units.resampled(rng)
-        try:
-            refit = path.set_up(method, table._replace(rows=_with_present_terms(rows)))
+        try:  # A rare category may have no row in a resample. The other terms keep their meaning.
+            refit = set_up(method, table._replace(rows=rows.only_terms(rows.basis.X.any(axis=0))))
             found = _fit(refit, REFIT_DRAWS, rng)
         except ValueError as error:
             return str(error)
@@ -63,7 +61,7 @@ def bootstrap(setup: path.Setup, replications: int, prob: float, random_seed: An
 
     with progress(1, shown=True) as report, serial_blas():
         whole = _fit(setup, DRAWS, first)
-        index, constant = whole.se.index, np.tile(setup.problem.basis.constant, len(table.tau))
+        index, constant = whole.se.index, np.tile(setup.equations.basis.constant, len(table.tau))
         results = in_parallel(replicate, streams)
 
     failures = [result for result in results if isinstance(result, str)]
@@ -80,31 +78,15 @@ def bootstrap(setup: path.Setup, replications: int, prob: float, random_seed: An
 
 
 def _fit(setup: path.Setup, draws: int, rng: np.random.Generator) -> Refit:
-    method, layout = setup.method, Layout.of(setup.problem)
-    size = max(math.prod(setup.posterior.likelihood.shape), len(layout.index))
-    plan = Plan(CHAINS, max(draws, size), method.efficiency, work=setup.posterior.likelihood.work)
-
-    def sample(setup: path.Setup, plan: Plan) -> path.Result:
-        samplers = method.samplers(setup.posterior).automatic
-        found = path.draw(setup.posterior, samplers, plan, rng, shown=False)
-        calibrated = method.calibrated(found.sampled.groups, found.posterior, as_built=True)
-        return path.Result(calibrated, *found.sampled[1:], lines={}, warnings=[])
-
-    result = groups.around(sample, setup, plan, rng, shown=False)
-    beta = pd.DataFrame(beta_of(result.groups).reshape(plan.total, -1), columns=layout.index)
+    result, layout = path.refit(setup, draws, rng, calibrated=True), Layout.of(setup.equations)
+    beta = pd.DataFrame(beta_of(result.groups).reshape(-1, len(layout.index)), columns=layout.index)
     return Refit(beta.mean(), beta.std(), layout.df, result.effects)
 
 
-def _drift(rows: Problem, drawn: Array, effects: Effects | None) -> float:
+def _drift(rows: Data, drawn: Array, effects: Effects | None) -> float:
     """The mean absorbed effect of the `drawn` rows, by which their intercept is not the table's."""
     if effects is None:
         return 0.0
     factors, mean = effects.fitted.factors, effects.fitted.by_factor(effects.draws.mean(axis=0))
     shifts = (own[f.codes[drawn], 0] for f, own in zip(factors, mean, strict=True) if f.absorbed)
     return float(sum(np.average(shift, weights=rows.weights[0]) for shift in shifts))
-
-
-def _with_present_terms(rows: Problem) -> Problem:
-    """A rare category may have no row in a resample. The other terms keep their meaning."""
-    present = rows.basis.X.any(axis=0)
-    return rows if present.all() else only_terms(rows, present)

@@ -1,6 +1,5 @@
 """Cross-validated pinball loss, on the same folds for every model that is compared."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,22 +10,23 @@ import pandas as pd
 from pymc_quantile.adjustments.checks.convergence import not_converged
 from pymc_quantile.adjustments.checks.predictions import unscored_rows
 from pymc_quantile.adjustments.checks.warning import warn
-from pymc_quantile.answers.scale import Scale
 from pymc_quantile.engine.arrays import Array, whole_number
 from pymc_quantile.engine.classical.basis import weighted_gram
-from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.data.observed import Data
+from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.limits import MAX_FOLDS
 from pymc_quantile.engine.progress import progress
-from pymc_quantile.engine.survival.follow_up import FollowUp
 from pymc_quantile.engine.threads import serial_blas
+from pymc_quantile.models.survival.follow_up import FollowUp
 from pymc_quantile.results.evaluation import row_losses
-from pymc_quantile.samplers.plan import Plan
-from pymc_quantile.stages import groups, path
+from pymc_quantile.results.scale import Scale
+from pymc_quantile.stages import path
+from pymc_quantile.stages.features import set_up
 from pymc_quantile.stages.method import Method
 from pymc_quantile.stages.sampling import beta_of
 from pymc_quantile.stages.table import InMemoryTable
 
-CHAINS, DRAWS = 4, 250  # Only the posterior mean is used.
+DRAWS = 250  # Only the posterior mean is used.
 
 
 def cross_validate(
@@ -61,7 +61,7 @@ def cross_validate(
     return _summaries(replace(rows, weights=rows.weights * scored / rows.frequency), loss, coverage)
 
 
-def _follow_up(rows: Problem, tables: Sequence[InMemoryTable]) -> FollowUp | None:
+def _follow_up(rows: Equations, tables: Sequence[InMemoryTable]) -> FollowUp | None:
     """One model of the censoring for all, on every term that any of them has."""
     if rows.event is None:
         return None
@@ -69,7 +69,7 @@ def _follow_up(rows: Problem, tables: Sequence[InMemoryTable]) -> FollowUp | Non
     return FollowUp.of(X, rows.y, rows.event, rows.weights[0])
 
 
-def _summaries(rows: Problem, loss: Array, coverage: Array) -> list[pd.DataFrame]:
+def _summaries(rows: Equations, loss: Array, coverage: Array) -> list[pd.DataFrame]:
     pinball = loss.sum(axis=-1) / rows.weights.sum()
     best_loss = loss[pinball.argmin(axis=0), np.arange(len(rows.tau))]
     summaries = []
@@ -94,41 +94,39 @@ def _in_memory(setup: path.Setup) -> InMemoryTable:
     return setup.table
 
 
-def _common_rows(tables: Sequence[InMemoryTable], scales: Sequence[Scale]) -> Problem:
+def _common_rows(tables: Sequence[InMemoryTable], scales: Sequence[Scale]) -> Equations:
     """The rows as they were read, in the units that are compared. They must be the same for all."""
     first, *others = (
-        replace(table.rows, y=scale.shown(table.rows.y), tau=scale.levels(table.rows.tau))
+        replace(Equations.of(table.rows, scale.levels(table.tau)), y=scale.shown(table.rows.y))
         for table, scale in zip(tables, scales, strict=True)
     )
-    for key, label in {"tau": "quantiles", "y": "rows and response", "weights": "weights"}.items():
+    labels = {"tau": "quantiles", "y": "rows and response", "weights": "weights", "seen": "event="}
+    for key, label in labels.items():
         if not all(_same(getattr(first, key), getattr(rows, key)) for rows in others):
             raise ValueError(
                 f"The templates must have the same {label}. If their columns have different "
                 "missing values, drop those rows first. If one transforms the response, pass "
                 'scale="response".'
             )
-    if any(np.any(first.event != rows.event) for rows in others):
-        raise ValueError("The templates must have the same event=.")
     return next((rows for rows in (first, *others) if rows.dependence), first)
 
 
 def _same(first: Array, second: Array) -> bool:
     """But for the rounding error of a transform and its inverse."""
-    return first.shape == second.shape and np.allclose(first, second, 1e-12, 1e-9 * np.ptp(first))
+    return first.shape == second.shape and np.allclose(
+        first, second, 1e-12, 1e-9 * np.ptp(1.0 * first)
+    )
 
 
-def _deal(rows: Problem, folds: int, rng: np.random.Generator) -> list[Array]:
+def _deal(rows: Equations, folds: int, rng: np.random.Generator) -> list[Array]:
     """For each fold, how many of each row's observations it holds out."""
-    counts, unit = rows.frequency, rows.cluster if rows.period is None else rows.period
-    units = int(counts.sum() if unit is None else unit.max() + 1)
+    counts, dependence = rows.frequency, rows.dependence
+    units = dependence.fold_units if dependence else int(counts.sum())
     if folds > min(units, MAX_FOLDS):
         raise ValueError(f"folds can be at most {min(units, MAX_FOLDS)} here, not {folds}.")
-    if rows.period is not None:  # A neighbour in time would give the answer away.
-        fold = rows.period * folds // units
-    elif unit is None and rows.basis.frequency is not None:
+    if not dependence and rows.basis.frequency is not None:
         return list(rng.multinomial(counts.astype(int), np.full(folds, 1 / folds)).T)
-    else:
-        fold = (rng.permutation(units) % folds)[slice(None) if unit is None else unit]
+    fold = dependence.folds(folds, rng) if dependence else rng.permutation(units) % folds
     return [(fold == k) * counts for k in range(folds)]
 
 
@@ -146,7 +144,7 @@ def _scorable(held_out: list[Array], tables: Sequence[InMemoryTable]) -> list[Ar
     return kept
 
 
-def _beyond_span(rows: Problem, training: Array) -> Array:
+def _beyond_span(rows: Data, training: Array) -> Array:
     """Which rows have a part in a direction that the `training` rows leave undetermined."""
     X = rows.basis.X
     if np.count_nonzero(training) <= X.shape[1]:  # The terms will be screened, or refused.
@@ -162,30 +160,22 @@ def _predict(
     """The quantiles (L, rows) at the rows held out, from a fit to what their `counts` leave."""
     try:
         training = table.rows.recounted(table.rows.frequency - counts)
-        setup = path.set_up(method, table._replace(rows=training))
+        setup = set_up(method, table._replace(rows=training))
     except ValueError as error:
         raise ValueError(f"Cannot fit without one of the folds. {error}") from None
-    draws = max(DRAWS, math.prod(setup.posterior.likelihood.shape), math.prod(table.rows.shape))
-    plan = Plan(CHAINS, draws, method.efficiency)
-
-    def sample(setup: path.Setup, plan: Plan) -> path.Result:
-        samplers = method.samplers(setup.posterior).automatic
-        sampled = path.draw(setup.posterior, samplers, plan, rng, shown=False).sampled
-        return path.Result(*sampled, lines={}, warnings=[])
-
-    found = groups.around(sample, setup, plan, rng, shown=False)
-    if not setup.grouped:  # The ESS of an imputation needs calibrated draws.
+    found = path.refit(setup, DRAWS, rng, calibrated=False)
+    if not found.effects:  # The ESS of an imputation needs calibrated draws.
         warn(not_converged(found.diagnostics, found.sampler, "That fold's loss may be too large."))
 
     test = table.rows.take(np.flatnonzero(counts))
-    kept = pd.Index(test.basis.terms).get_indexer(setup.problem.basis.terms)
+    kept = pd.Index(test.basis.terms).get_indexer(setup.equations.basis.terms)
     beta, X = beta_of(found.groups).mean(axis=0), test.basis.X[:, kept]
     if found.effects and test.membership:
         return found.effects.quantiles(X, test.membership.known_from(found.effects.fitted), beta).T
     return (beta @ X.T).clip(*test.limits)
 
 
-def _error_of_mean(rows: Problem, weighted: Array) -> Array:
+def _error_of_mean(rows: Equations, weighted: Array) -> Array:
     """The standard error of each level's weighted mean, from (L, n) values times their weights."""
     weights = rows.weights[0]
     centred = weighted - weighted.sum(axis=1, keepdims=True) / weights.sum() * weights

@@ -11,8 +11,11 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.dependence import Dependence
 from pymc_quantile.engine.data.design import SAMPLE_ROWS, Design, Reader, Tally
+from pymc_quantile.engine.data.frame import Clues
 from pymc_quantile.engine.data.rounding import Rounding, jitter
+from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.formula.sketch import FormulaSketch, learns_from_dates
 from pymc_quantile.engine.limits import MAX_KEPT
@@ -29,16 +32,10 @@ class DaskTable(NamedTuple):
     design: Design
     tally: Tally
     partitions: Partitions
+    clues: Clues = Clues({}, [], {}, None, [])
 
     @classmethod
     def of(cls, reader: Reader, data: Any, tau: Array) -> DaskTable:
-        obstacles = {
-            "A fit with group effects": reader.formula.groupings,
-            "A fit with two-way clusters": "second_cluster" in reader.arguments,
-            "A fit with time=": "time" in reader.arguments,
-        }
-        for obstacle in filter(obstacles.get, obstacles):
-            raise ValueError(f"{obstacle} needs all rows in memory, so it cannot use a Dask frame.")
         named = [value for value in reader.arguments.values() if isinstance(value, str)]
         for key, value in reader.arguments.items():
             if not isinstance(value, str) and (key not in ("lower", "upper") or np.ndim(value)):
@@ -114,9 +111,10 @@ class Encoder(NamedTuple):
             return None
         X = formula.design(usable.variables.select(formula.predictors.columns))
         y = formula.outcome(usable.variables.select(formula.response.columns))
-        rows, labels = usable.checked(formula, X, y, self.tau), usable.arguments.get("cluster")
-        rows = replace(rows, cluster=None if labels is None else hashed(labels))
-        return task.over(jitter(rows, self.rounding, number) if self.rounding else rows, number)
+        rows, labels = usable.checked(formula, X, y), usable.arguments.get("cluster")
+        rows = replace(rows, dependence=Dependence(None if labels is None else hashed(labels)))
+        rows = jitter(rows, self.rounding, number) if self.rounding else rows
+        return task.over(Equations.of(rows, self.tau), number)
 
 
 class Reading(NamedTuple):

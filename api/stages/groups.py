@@ -5,41 +5,51 @@ rows in groups -> impute -> completed rows -> the method's result -> pool -> res
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from pymc_quantile.adjustments.checks import groups as checks
 from pymc_quantile.adjustments.checks.convergence import Diagnostics, not_converged
+from pymc_quantile.adjustments.checks.dependence import too_few_units
+from pymc_quantile.adjustments.pooling import checks
 from pymc_quantile.adjustments.pooling.completion import Newton
 from pymc_quantile.adjustments.pooling.design_effect import DesignEffect
 from pymc_quantile.adjustments.pooling.prior import with_pooled_smoothness, with_prior
 from pymc_quantile.adjustments.pooling.rubin import Estimates, bounded
 from pymc_quantile.adjustments.pooling.spreads import sampling_errors
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.data.identification import with_group_means
-from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.classical.basis import Basis
+from pymc_quantile.engine.data.dependence import INDEPENDENT, Dependence
+from pymc_quantile.engine.data.identification import identified
+from pymc_quantile.engine.data.observed import Data
+from pymc_quantile.engine.data.rounding import Rounding
+from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import Gaussian, matrix_power
+from pymc_quantile.engine.groups.means import group_means
 from pymc_quantile.engine.groups.membership import Membership
 from pymc_quantile.engine.progress import progress
 from pymc_quantile.engine.reduction.source import InMemory
 from pymc_quantile.engine.stack import Groups
 from pymc_quantile.models.contract.likelihood import Likelihood
-from pymc_quantile.models.contract.record import IMPUTED
-from pymc_quantile.models.priors.families import Flat, apply_priors
+from pymc_quantile.models.contract.posterior import Posterior
+from pymc_quantile.models.contract.record import IMPUTED, Record
+from pymc_quantile.models.priors.families import AppliedPrior, Flat, apply_priors
+from pymc_quantile.models.smooths.smoothness import with_smoothness
 from pymc_quantile.results.effects import Effects
-from pymc_quantile.results.report import describe_groups, describe_smooths
+from pymc_quantile.results.layout import FittedRows
+from pymc_quantile.results.report import describe_groups, describe_rows, describe_smooths
 from pymc_quantile.results.spreads import Spreads
 from pymc_quantile.samplers.effects.imputer import Imputations, Imputer
 from pymc_quantile.samplers.plan import Plan
-from pymc_quantile.stages import path
-from pymc_quantile.stages.path import Result, Setup
+from pymc_quantile.stages.method import Method
+from pymc_quantile.stages.model import BuiltModel, usual_effects
+from pymc_quantile.stages.path import Result, Sampling, Setup, posterior_of
 from pymc_quantile.stages.sampling import beta_of
-from pymc_quantile.stages.table import InMemoryTable
+from pymc_quantile.stages.table import InMemoryTable, Table
 
 
 class Imputed(NamedTuple):
@@ -50,59 +60,123 @@ class Imputed(NamedTuple):
     means: Array  # (K, m): the terms' means in absorbed groups, which the completed rows have too
 
 
-def around(
-    sample: Callable[[Setup, Plan], Result],
-    setup: Setup,
-    plan: Plan,
-    rng: np.random.Generator,
-    shown: bool,
-) -> Result:
-    """`sample(setup, plan)`; or if the rows have group effects, that by way of imputing those."""
-    if setup.grouped is None:
-        return sample(setup, plan)
-    imputed = impute(setup, plan, rng, shown)
-    # The group means add coefficients, whose covariance may take more draws than were asked for.
-    needed = 2 * imputed.newton.start.size // plan.chains + 1
-    within = sample(imputed.completed, replace(plan, draws=max(plan.draws, needed)))
-    found = pool(setup, imputed, within, rng)
-    asked = {"draw": slice(plan.draws)}
-    groups = {name: own.isel(asked, missing_dims="ignore") for name, own in found.groups.items()}
-    ess, r_hat, _, pareto_k = found.diagnostics
-    diagnostics = Diagnostics(ess.clip(max=plan.total), r_hat, plan.total, pareto_k)
-    return found._replace(groups=groups, diagnostics=diagnostics)
+@dataclass(frozen=True, eq=False)
+class Grouped(Setup):
+    """Rows whose y still holds the effects. Their `posterior` serves only `template.model`."""
+
+    in_memory: Equations  # With the dependence that was declared, or else that within groups.
+    membership: Membership
+    declared: Dependence
+
+    samples_its_model = False
+
+    @classmethod
+    def of(cls, method: Method, table: Table, rounding: Rounding | None, data: Data) -> Grouped:
+        membership = identified(data := data.one_row_each())
+        rows, factors = Equations.of(data, table.tau), membership.clustering(data.weights[0])[0]
+        if rows.smooths:  # TEMP
+            rows = with_smoothness(rows, False, method.bend, even=True)
+        rows = replace(rows, dependence=data.dependence or Dependence.within(factors))
+        return cls(method, table, rounding, InMemory(rows), rows, membership, data.dependence)
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        rows = replace(self.in_memory, dependence=self.declared)
+        if rows.smooths:  # The effects would be taken for uneven noise.
+            rows = with_smoothness(rows, False, self.method.bend, even=True)
+        return posterior_of(self.method, replace(rows, dependence=INDEPENDENT))
+
+    @property
+    def equations(self) -> Equations:
+        return self.in_memory
+
+    @cached_property
+    def prior(self) -> AppliedPrior:
+        return apply_priors(self.method.priors, self.in_memory, np.eye(len(self.table.tau))[None])
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.in_memory.shape)
+
+    @property
+    def description(self) -> dict[str, str]:
+        rows = replace(self.in_memory, dependence=self.declared)
+        lines = describe_rows(self.table.design, self.table.tally, rows, self.rounding, False)
+        lines |= describe_groups(self.membership) | describe_smooths(rows.smooths)
+        return lines | {"Prior": self.prior.description}
+
+    def model(self) -> BuiltModel:
+        return BuiltModel.of(self.posterior, partial(usual_effects, self.membership))
+
+    def run(self, sample: Sampling, plan: Plan, rng: np.random.Generator, shown: bool) -> Result:
+        imputed = impute(self, plan, rng, shown)
+        # The group means add coefficients, whose covariance may take more draws than were asked.
+        needed = 2 * imputed.newton.start.size // plan.chains + 1
+        within = sample(imputed.completed, replace(plan, draws=max(plan.draws, needed)))
+        found, asked = pool(self, imputed, within, rng), {"draw": slice(plan.draws)}
+        groups = {k: own.isel(asked, missing_dims="ignore") for k, own in found.groups.items()}
+        ess, r_hat, _, pareto_k = found.diagnostics
+        diagnostics = Diagnostics(ess.clip(max=plan.total), r_hat, plan.total, pareto_k)
+        return found._replace(groups=groups, diagnostics=diagnostics)
+
+    def kept(self, as_built: bool) -> tuple[FittedRows, None]:
+        rows = Equations.of(self.data, self.table.tau)
+        return FittedRows(
+            Record(self.method.kind.name, rows, sampled_offset=True), self.table.labels
+        ), None
+
+    def warnings(self, result: Result) -> list[str]:
+        found = too_few_units(replace(self.in_memory, dependence=self.declared))
+        return found + checks.of_rows(self.membership, self.table.tau, self.table.design.formula)
+
+    @property
+    def data(self) -> Data:
+        """As the table has them, with no counted row written out."""
+        assert isinstance(self.table, InMemoryTable)
+        return self.table.rows
 
 
-def impute(setup: Setup, plan: Plan, rng: np.random.Generator, shown: bool) -> Imputed:
+def impute(setup: Grouped, plan: Plan, rng: np.random.Generator, shown: bool) -> Imputed:
     """Draw the effects, and find the fit that each draw leaves."""
-    rows, method = setup.problem, replace(setup.method, priors=[Flat()])
-    rows = replace(
-        rows, membership=_membership(rows).by_appearance()[0]
-    )  # Labels then have no say.
-    largest = max(_membership(rows).factors, key=lambda factor: factor.groups)
-    in_order = rows.take(np.argsort(largest.codes, kind="stable"))  # A pass then stays in cache.
-    in_order = replace(in_order, smooths=rows.smooths and rows.smooths.unpenalised())
-    with_means, means = with_group_means(in_order)
+    method, membership = replace(setup.method, priors=[Flat()]), setup.membership.by_appearance()[0]
+    largest = max(membership.factors, key=lambda factor: factor.groups)
+    order = np.argsort(largest.codes, kind="stable")  # A pass then stays in cache.
+    in_order, membership = setup.in_memory.take(order), membership.take(order)
+    in_order = replace(in_order, smooths=in_order.smooths.unpenalised())
+    with_means, means = _with_group_means(in_order, membership)
     with progress(1, shown) as report:
-        imputer = Imputer(in_order, with_means, rng, partial(report, 0))
+        imputer = Imputer(in_order, with_means, membership, rng, partial(report, 0))
         stacked = imputer.completion.stacked()
-        completed = path.Rows(InMemory(stacked), stacked, None)
-        posterior = path.posterior_of(method, path.reduce(method, completed))
-        newton = Newton.of(imputer.completion, posterior.likelihood.problem)
+        completed = Setup(method, setup.table, None, InMemory(stacked), stacked)
+        newton = Newton.of(imputer.completion, completed.equations)
         imputations = imputer.run(newton, plan, partial(_rough_excess, newton))
-    on_copies = Setup(method, setup.table, completed, posterior)
-    return Imputed(on_copies, newton, imputations, imputer.to_units, means)
+    return Imputed(completed, newton, imputations, imputer.to_units, means)
+
+
+def _with_group_means(rows: Equations, membership: Membership) -> tuple[Equations, Array]:
+    """The rows with the terms' means in absorbed groups as further columns; and those by group.
+
+    Each slope of a fit to them then rests on variation within groups. The means are (K, m).
+    """
+    basis, smooths = rows.basis, rows.smooths
+    means, sources = group_means(membership, basis.Z, rows.weights[0])
+    if not sources:
+        return rows, means
+    names = (f"the mean of {basis.terms[term]} by {factor}" for term, factor in sources)
+    basis = Basis(np.hstack([basis.X, membership.W @ means]), (*basis.terms, *names))
+    return replace(rows, basis=basis, smooths=smooths.padded(len(sources))), means
 
 
 def _rough_excess(newton: Newton, estimates: Estimates) -> Array | float:
     """Without the part by way of the spread, which a short run can put at many times its size."""
     rows, width = newton.completion.rows, estimates.width
-    if not (dependence := rows.allowed_dependence):
+    if not (dependence := rows.dependence):
         return 0.0
     estimates = estimates._replace(width=np.broadcast_to(width.mean(axis=(0, 1)), width.shape))
     return DesignEffect.of(newton, dependence, estimates, copies=1).added(rows.basis.to_beta)
 
 
-def pool(setup: Setup, imputed: Imputed, within: Result, rng: np.random.Generator) -> Result:
+def pool(setup: Grouped, imputed: Imputed, within: Result, rng: np.random.Generator) -> Result:
     """From the result on the completed rows, to one that allows for the unknown effects."""
     completion, found = imputed.newton.completion, imputed.imputations
     basis, estimates = completion.rows.basis, found.estimates
@@ -113,54 +187,51 @@ def pool(setup: Setup, imputed: Imputed, within: Result, rng: np.random.Generato
     luck = sampling_errors(completion, scaled, found.spread_variances)
     plain = estimates.pooled(given, imputation, np.concatenate([[bounded(bias, given)], luck]))
     flat = plain
-    if dependence := completion.rows.allowed_dependence:
+    if dependence := completion.rows.dependence:
         flat = DesignEffect.of(imputed.newton, dependence, estimates).applied(plain)
 
-    rows, correlation = with_pooled_smoothness(setup.problem, flat @ to_beta.T)
+    rows, correlation = with_pooled_smoothness(setup.equations, flat @ to_beta.T)
     prior = apply_priors(setup.method.priors, rows, correlation).penalty
     prior = prior.substitute(np.kron(np.eye(len(rows.tau)), to_beta))
     gamma = _in_order(with_prior(flat, prior, rng), imputed.completed.posterior.likelihood)
-    assert isinstance(setup.table, InMemoryTable)
-    effects, sds = _effects(setup.table.rows, imputed, plain, gamma, imputation)
+    assert setup.data.membership is not None
+    effects, sds = _effects(setup.data.membership, imputed, plain, gamma, imputation)
 
     se = (flat @ to_beta.T).std(axis=0)
     ess, r_hat = estimates.diagnostics(to_beta, se**2)
     diagnostics = within.diagnostics._replace(ess=ess.clip(max=len(given)), r_hat=r_hat)
     warnings = within.warnings + not_converged(diagnostics, "imputation", "Ask for more draws=.")
-    warnings += checks.of_imputations(imputed.newton, estimates, bias @ to_beta.T, se)
+    warnings += checks.of_imputations(
+        imputed.newton, estimates, bias @ to_beta.T, se, bool(setup.declared)
+    )
     groups = _groups(within.groups, gamma @ to_beta.T, effects.fitted, sds[imputation])
-    lines = _lines(rows, effects, sds)
-    return Result(groups, diagnostics, within.sampler, lines, warnings, effects)
+    completed, beta = effects.first_completion(rows.basis.X, rows.y, setup.membership)
+    warnings += setup.patterns(
+        replace(setup.equations, y=completed, dependence=setup.declared), beta
+    )
 
-
-def _lines(rows: Problem, effects: Effects, sds: Array) -> dict[str, str]:
-    variations = effects.spreads.variations(effects.fitted)
-    lines = describe_groups(effects.fitted, sds.mean(axis=0), variations)
-    if rows.smooths:
-        lines |= describe_smooths(rows.smooths)
+    lines = describe_groups(
+        effects.fitted, sds.mean(axis=0), effects.spreads.variations(effects.fitted)
+    )
+    lines |= describe_smooths(rows.smooths)
     lines["Intervals"] = f"pooled over {len(sds):,} imputations of the group effects"
-    if not rows.dependence and (factors := _membership(rows).clustering(rows.weights[0])[0]):
+    if not setup.declared and (factors := setup.membership.clustering(rows.weights[0])[0]):
         lines["Intervals"] += f", clustered by {' and '.join(factor.name for factor in factors)}"
-    return lines
-
-
-def _membership(rows: Problem) -> Membership:
-    assert rows.membership is not None
-    return rows.membership
+    return Result(groups, diagnostics, within.sampler, lines, warnings, effects)
 
 
 def _in_order(gamma: Array, likelihood: Likelihood) -> Array:
     """(N, L, p) draws, moved if need be so that their mean is ordered, where levels must be."""
     if not likelihood.constrained:
         return gamma
-    if (np.diff(gamma.mean(axis=0), axis=0) @ likelihood.problem.basis.Z >= 0).all():
+    if (np.diff(gamma.mean(axis=0), axis=0) @ likelihood.equations.basis.Z >= 0).all():
         return gamma
     frame = Gaussian.of_draws(gamma.reshape(len(gamma), -1))
     return gamma + (likelihood.admissible(frame).mean - frame.mean).reshape(gamma.shape[1:])
 
 
 def _effects(
-    rows: Problem, imputed: Imputed, plain: Array, gamma: Array, imputation: Array
+    fitted: Membership, imputed: Imputed, plain: Array, gamma: Array, imputation: Array
 ) -> tuple[Effects, Array]:
     """The effects in the data's units, and the SD of each kind in each imputation. (M, kinds).
 
@@ -171,7 +242,7 @@ def _effects(
     before, after = (g[paired] - g[paired].mean(axis=0) + g.mean(axis=0) for g in (plain, gamma))
     draws, moves = found.draws.effects, (after - before).mean(axis=1)
     for draw, move in zip(draws, moves, strict=True):  # They may be large, so they change in place.
-        draw -= completion.stand_ins @ move
+        draw -= completion.effects_on_design @ move
 
     roots, sds = [], []
     parts = completion.membership.by_factor(draws.T), imputed.to_units, found.covariances
@@ -181,11 +252,11 @@ def _effects(
         roots.append(to_units @ matrix_power(covariance.mean(axis=0), 0.5))
         sds.append(np.sqrt((to_units @ covariance * to_units).sum(axis=2)))
     beta, spreads = after @ completion.rows.basis.to_beta.T, _spreads(imputed, moves)
-    _, of_effects, of_spreads = _membership(rows).by_appearance()
+    _, of_effects, of_spreads = fitted.by_appearance()
     for draw, widths in zip(draws, spreads.draws, strict=True):
         draw[:], widths[:] = draw[of_effects], widths[of_spreads]
     spreads = spreads._replace(means=spreads.means[of_effects])
-    return Effects(draws, beta, roots, _membership(rows), spreads), np.hstack(sds)
+    return Effects(draws, beta, roots, fitted, spreads), np.hstack(sds)
 
 
 def _spreads(imputed: Imputed, moves: Array) -> Spreads:

@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from pymc_quantile.adjustments.adjust import adjust_groups
 from pymc_quantile.adjustments.targets import Target
 from pymc_quantile.engine.arrays import Array, flag, positive_number
-from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.data.rounding import Rounding
+from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.formula.response import Response
 from pymc_quantile.engine.smooths.evidence import BEND
 from pymc_quantile.engine.stack import Groups
@@ -16,6 +17,8 @@ from pymc_quantile.models.contract.likelihood import Likelihood
 from pymc_quantile.models.contract.posterior import Posterior
 from pymc_quantile.models.contract.record import Record
 from pymc_quantile.models.priors.families import Prior
+from pymc_quantile.models.priors.penalty import Penalty
+from pymc_quantile.stages.compatibility import EFFICIENT
 from pymc_quantile.stages.samplers import ADA_IS, DRAM, Samplers
 
 if TYPE_CHECKING:
@@ -26,7 +29,7 @@ if TYPE_CHECKING:
 class Method(ABC):
     """A template's validated options, and its part in each stage. It holds no data.
 
-    A subclass must give a `title`, `likelihood` and `intervals`. The others have defaults.
+    A subclass must give a `title`, `kind`, `likelihood` and `intervals`. The others have defaults.
     """
 
     priors: list[Prior]
@@ -34,8 +37,8 @@ class Method(ABC):
     efficient: bool = False
 
     title: ClassVar[str]
+    kind: ClassVar[type[Likelihood]]
     efficiency: ClassVar[float] = 0.25  # The ESS to aim for, as a share of the draws.
-    has_law: ClassVar[bool] = False  # Whether it describes whole rows, and so censored ones.
     bend: ClassVar[float] = BEND  # How firmly a smooth is kept from being a straight line.
 
     def __post_init__(self) -> None:
@@ -45,33 +48,18 @@ class Method(ABC):
 
     # Rows.
 
-    def screened(self, rows: Problem) -> Problem:
+    @property
+    def features(self) -> dict[str, Any]:
+        """Whether it has each of those that `compatibility` names."""
+        return {self.title: True, EFFICIENT: self.efficient}
+
+    def screened(self, rows: Data, tau: Array) -> Data:
         """The rows with fewer terms, for a method that can do without some."""
         return rows
 
-    def assumed_rounding(self, rows: Problem, response: Response) -> Rounding | None:
+    def assumed_rounding(self, rows: Data, response: Response) -> Rounding | None:
         """The interval over which to spread the response, where the user gave none."""
         return None
-
-    @property
-    def needs_all_rows(self) -> str | None:
-        """What rules out a reduction of the rows, if anything does."""
-        return self.title
-
-    @property
-    def rules_out_groups(self) -> str | None:
-        """What has no valid answer beside group effects, if anything."""
-        return self.title
-
-    @property
-    def rules_out_smooths(self) -> str | None:
-        """What has no valid answer beside a penalised smooth, if anything."""
-        return self.title
-
-    @property
-    def rules_out_events(self) -> str | None:
-        """What has no valid answer beside censored times, if anything."""
-        return "efficient=True" if self.efficient else None
 
     @property
     def tempers_smooths(self) -> bool:
@@ -86,9 +74,9 @@ class Method(ABC):
     # Posterior, draws and calibration.
 
     @abstractmethod
-    def likelihood(self, rows: Problem) -> Likelihood: ...
+    def likelihood(self, rows: Equations) -> Likelihood: ...
 
-    def samplers(self, posterior: Posterior) -> Samplers:
+    def samplers(self, rows: Equations, prior: Penalty) -> Samplers:
         return Samplers(suitable=[ADA_IS, DRAM], automatic=[ADA_IS, DRAM])
 
     def calibrated(self, groups: Groups, posterior: Posterior, as_built: bool) -> Groups:
@@ -106,6 +94,8 @@ class Method(ABC):
     def intervals(self, posterior: Posterior, adjusted: bool) -> str:
         """How they came about."""
 
-    def warnings(self, setup: "Setup", beta: Array, as_built: bool) -> list[str]:
+    def warnings(
+        self, setup: "Setup", posterior: Posterior, beta: Array, as_built: bool
+    ) -> list[str]:
         """The checks of this method's own assumptions, given calibrated draws (N, L, p)."""
         return []

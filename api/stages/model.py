@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +13,14 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.groups.membership import Membership
 from pymc_quantile.models.contract import potential
 from pymc_quantile.models.contract.flat import FlatFrom
+from pymc_quantile.models.contract.likelihood import Likelihood
 from pymc_quantile.models.contract.posterior import Posterior
 from pymc_quantile.models.contract.record import POTENTIAL, Record
 from pymc_quantile.models.contract.variable import Variable
 
 WIDE, VAGUE = 5, 25  # The effects' prior scales, in default sigmas: about 2 and 10 residual SDs.
+
+Extension = Callable[[Likelihood], Likelihood]  # It may add variables to the current model.
 
 
 class BuiltModel(NamedTuple):
@@ -26,8 +30,10 @@ class BuiltModel(NamedTuple):
     contents: tuple[Any, ...]
 
     @classmethod
-    def of(cls, posterior: Posterior, membership: Membership | None = None) -> BuiltModel:
-        model = _build(posterior, membership)
+    def of(
+        cls, posterior: Posterior, extend: Extension = lambda likelihood: likelihood
+    ) -> BuiltModel:
+        model = _build(posterior, extend)
         return cls(model, _contents(model))
 
     @property
@@ -35,7 +41,7 @@ class BuiltModel(NamedTuple):
         return _contents(self.model) != self.contents
 
 
-def _build(posterior: Posterior, membership: Membership | None) -> pm.Model:
+def _build(posterior: Posterior, extend: Extension) -> pm.Model:
     """Flat coefficients, with the prior, its support and the likelihood as potentials."""
     likelihood = posterior.likelihood
     with pm.Model(coords=posterior.coordinates, model=None) as model:
@@ -51,8 +57,7 @@ def _build(posterior: Posterior, membership: Membership | None) -> pm.Model:
             support = posterior.region.substitute(likelihood.to_gamma)
             pm.Potential("support", pt.switch(support.tensor(coefficients.ravel()), 0.0, -np.inf))
 
-        if membership:
-            likelihood = likelihood.shifted_by(_add_effects(membership, likelihood.problem.noise))
+        likelihood = extend(likelihood)
         sigma = likelihood.add_companions(coefficients, posterior.start.mean)
         potential.add(model, POTENTIAL, likelihood, coefficients, sigma)
         Record.of_posterior(Posterior(likelihood, posterior.prior), False).register(
@@ -72,12 +77,12 @@ def _add_flat(variable: Variable, start: Array) -> Any:
     return pm.Deterministic(variable.name, whole.reshape(start.shape), dims=dims)
 
 
-def _add_effects(membership: Membership, noise: float) -> Any:
+def usual_effects(membership: Membership, likelihood: Likelihood) -> Likelihood:
     """Independent normal effects, or for an absorbed factor vague ones that average zero.
 
-    Returns each row's shift. Factors are numbered, since a variable's name cannot hold any text.
+    Factors are numbered, since a variable's name cannot hold any text.
     """
-    shift = 0
+    shift, noise = 0, likelihood.equations.solutions.default_sigma
     for k, factor in enumerate(membership.factors):
         shape, scale = (
             (factor.groups, len(factor.terms)),
@@ -90,7 +95,7 @@ def _add_effects(membership: Membership, noise: float) -> Any:
             effects = standard * pm.HalfNormal(f"group_sd_{k}", WIDE * scale, shape=shape[1])
         effects = pm.Deterministic(f"effects_{k}", effects)
         shift += (effects[factor.codes] * factor.values).sum(axis=1)
-    return shift
+    return likelihood.shifted_by(shift)
 
 
 def _contents(model: pm.Model) -> tuple[Any, ...]:

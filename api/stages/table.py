@@ -11,10 +11,11 @@ import numpy as np
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.design import LIMITS, Design, Reader, Tally
 from pymc_quantile.engine.data.frame import Clues, read_frame
-from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.levels import as_levels
 from pymc_quantile.engine.tables import table
+from pymc_quantile.stages import compatibility as can
 from pymc_quantile.stages.dask_table import DaskTable
 from pymc_quantile.stages.method import Method
 
@@ -23,7 +24,7 @@ class InMemoryTable(NamedTuple):
     reader: Reader  # Its formula has learned nothing, so it can read another table.
     tau: Array
     design: Design
-    rows: Problem
+    rows: Data
     labels: Any  # The index of the rows used.
     tally: Tally
     clues: Clues
@@ -47,15 +48,6 @@ def read_table(
     count = None if table.is_dask(frame) else len(frame)
     parse = partial(Formula.parse, text, count=count, namespace=namespace)
     formula = _without_event(parse, list(frame.columns), per_row.get("event"))
-    if formula.groupings:
-        _require_imputable(method, per_row)
-    if per_row.get("event") is not None and (obstacle := method.rules_out_events):
-        raise ValueError(f"{obstacle} cannot go with event=. Leave it out.")
-    if formula.predictors.smooths and (obstacle := method.rules_out_smooths):
-        raise ValueError(
-            f"{obstacle} cannot go with a smooth. Use ALD or Score without it, or a spline of "
-            "fixed size such as bs(x, df=6)."
-        )
     if not any(prior._shrinks for prior in method.priors):  # Those may screen the terms first.
         formula = replace(formula, levels=len(tau))
     return _read(method, Reader.of(formula, per_row, missing, collinear), frame, tau)
@@ -85,15 +77,6 @@ def _without_event(
     raise ValueError(f"{event!r} is part of the response, as event=, so it cannot be a term too.")
 
 
-def _require_imputable(method: Method, per_row: Mapping[str, Any]) -> None:
-    censored = any(per_row.get(key) is not None for key in (*LIMITS, "event"))
-    if obstacle := method.rules_out_groups or (censored and "A censored response"):
-        raise ValueError(
-            f"{obstacle} cannot go with group effects in the formula. Use ALD or Score without it, "
-            "or leave the effects out and pass cluster=."
-        )
-
-
 def _frame(data: Any) -> Any:
     if table.is_dask(data):
         return table.with_text_header(data)
@@ -103,16 +86,22 @@ def _frame(data: Any) -> Any:
 
 
 def _read(method: Method, reader: Reader, frame: Any, tau: Array) -> Table:
-    if not table.is_dask(frame):
-        return InMemoryTable(reader, tau, *read_frame(reader, frame, tau))
-    needs = {
-        "A smooth, unlike a spline such as bs(x, df=10),": reader.formula.predictors.smooths,
-        'collinear="drop"': reader.formula.drops,
-        "event=": "event" in reader.arguments,
+    can.require_compatible([*features_of(method, reader), *[can.DASK] * table.is_dask(frame)])
+    if table.is_dask(frame):
+        return DaskTable.of(reader, frame, tau)
+    return InMemoryTable(reader, tau, *read_frame(reader, frame))
+
+
+def features_of(method: Method, reader: Reader) -> list[str]:
+    """What was asked for, in the words of `compatibility`."""
+    formula, given = reader.formula, reader.arguments
+    asked = {
+        can.GROUPS: formula.groupings,
+        can.SMOOTH: formula.predictors.smooths,
+        can.DROP: formula.drops,
+        can.EVENT: "event" in given,
+        can.LIMITS: given.keys() & LIMITS.keys(),
+        can.TWO_WAYS: "second_cluster" in given,
+        can.TIME: "time" in given,
     }
-    if obstacle := method.needs_all_rows or next(filter(needs.get, needs), None):
-        raise ValueError(
-            f"{obstacle} needs all rows in memory, so it cannot use a Dask frame. Do without it, "
-            "or call .compute() on the frame."
-        )
-    return DaskTable.of(reader, frame, tau)
+    return [name for name, present in (asked | method.features).items() if present]

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pymc_quantile.adjustments.checks import assumptions
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.classical.basis import Basis
-from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.data.observed import Data
+from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.levels import as_levels
 from pymc_quantile.models.ald import ALDLikelihood, as_sigma
 from pymc_quantile.models.contract.posterior import Posterior
 from pymc_quantile.models.priors.families import Flat, as_priors
+from pymc_quantile.models.priors.penalty import Penalty
 from pymc_quantile.models.priors.screening import screen
 from pymc_quantile.models.priors.shrinkage import Shrinkage
+from pymc_quantile.stages import compatibility as can
 from pymc_quantile.stages.method import Method
 from pymc_quantile.stages.path import Setup
 from pymc_quantile.stages.samplers import (
@@ -141,61 +143,45 @@ class ALDMethod(Method):
     sampled: bool
 
     title = "ALD"
+    kind = ALDLikelihood
     efficiency = 0.5  # The sandwich squares the covariance, and so doubles its Monte Carlo error.
     bend = 0.3  # Less than others need, since the sandwich allows for a smoothness in doubt.
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if len(self._shrinkage) > 1 or (self._shrinkage and self.sampled):
-            raise ValueError('A shrinkage prior cannot go with another, nor with sigma="sample".')
-
-    def screened(self, rows: Problem) -> Problem:
-        terms = rows.basis.terms
-        if not self._shrinkage or rows.frequency.sum() > len(terms) or rows.event is not None:
-            return rows
-        kept = screen(rows)
-        basis = Basis(rows.basis.X[:, kept], tuple(terms[k] for k in kept), rows.basis.frequency)
-        return replace(rows, basis=basis)
+        if len(self._shrinkage) > 1:
+            raise ValueError("A shrinkage prior cannot go with another.")
 
     @property
-    def needs_all_rows(self) -> str | None:
-        if self._shrinkage:
-            return "A shrinkage prior"
-        return "efficient=True" if self.efficient else None
+    def features(self) -> dict[str, Any]:
+        own = {can.SHRINKAGE: self._shrinkage, can.SAMPLED_SIGMA: self.sampled}
+        return super().features | own | {can.SIGMA: self.sampled or self.sigma is not None}
 
-    @property
-    def rules_out_groups(self) -> str | None:
-        return self.needs_all_rows
-
-    @property
-    def rules_out_smooths(self) -> str | None:
-        if self._shrinkage:
-            return "A shrinkage prior"
-        return None if self._by_default else "sigma="
-
-    @property
-    def rules_out_events(self) -> str | None:
-        return 'sigma="sample"' if self.sampled else super().rules_out_events
+    def screened(self, rows: Data, tau: Array) -> Data:
+        wide = rows.frequency.sum() <= len(rows.basis.terms) and rows.seen.all()
+        return (
+            rows.only_terms(screen(Equations.of(rows, tau))) if self._shrinkage and wide else rows
+        )
 
     @property
     def tempers_smooths(self) -> bool:
         return all(isinstance(prior, Flat) for prior in self.priors)
 
-    def likelihood(self, rows: Problem) -> ALDLikelihood:
-        if rows.smooths and rows.smooths.sigma is not None:
-            return ALDLikelihood(rows, rows.smooths.sigma * rows.smooths.heat)
+    def likelihood(self, rows: Equations) -> ALDLikelihood:
+        if rows.smooths.sigma is not None:
+            return ALDLikelihood(rows, rows.smooths.sigma * rows.smooths.temperatures)
         if self._by_default:
             return ALDLikelihood.by_default(rows)
         if self.sigma is not None:
             return ALDLikelihood(rows, self.sigma)
-        scale = self._shrinkage[0]._sigma(rows) if self._shrinkage else rows.noise
+        scale = self._shrinkage[0]._sigma(rows) if self._shrinkage else rows.solutions.default_sigma
         return ALDLikelihood(rows, np.full(len(rows.tau), scale), self.sampled)
 
-    def samplers(self, posterior: Posterior) -> Samplers:
-        problem, cusps = posterior.likelihood.problem, posterior.penalty.cap
+    def samplers(self, rows: Equations, prior: Penalty) -> Samplers:
         suitable = [ADA_IS, DRAM, COORDINATE, GIBBS, NUTS]
-        censored = problem.censored or problem.event is not None
-        if censored or np.isfinite(cusps).any():  # Then it is not conjugate.
+        if (
+            rows.censored or not rows.seen.all() or np.isfinite(prior.cap).any()
+        ):  # Then it is not conjugate.
             suitable.remove(GIBBS)
         return Samplers(suitable, automatic=[ADA_IS, COORDINATE])
 
@@ -205,13 +191,15 @@ class ALDMethod(Method):
         factors = ", with the Li-He factors" if self._shrinkage else ""
         return f"calibrated by the Yang-Wang-He sandwich{factors} ({sigma})"
 
-    def warnings(self, setup: Setup, beta: Array, as_built: bool) -> list[str]:
-        likelihood = _likelihood(setup.posterior)
-        messages = assumptions.screened_terms(setup.table.design.terms, likelihood.problem)
+    def warnings(
+        self, setup: Setup, posterior: Posterior, beta: Array, as_built: bool
+    ) -> list[str]:
+        likelihood = _likelihood(posterior)
+        messages = assumptions.screened_terms(setup.table.design.terms, likelihood.equations)
         if not self._by_default:
-            messages += assumptions.far_sigma(likelihood.problem, likelihood.typical_sigma)
-        elif as_built and setup.posterior.penalty.is_flat:
-            messages += assumptions.off_centre(likelihood.problem, beta)
+            messages += assumptions.far_sigma(likelihood.equations, likelihood.typical_sigma)
+        elif as_built and posterior.penalty.is_flat:
+            messages += assumptions.off_centre(likelihood.equations, beta)
         return messages
 
     @property

@@ -7,10 +7,11 @@ from typing import Any
 
 from pymc_quantile.adjustments.checks import assumptions
 from pymc_quantile.engine.arrays import Array, flag
-from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.models.contract.posterior import Posterior
 from pymc_quantile.models.joint import JointLikelihood, on_grid
 from pymc_quantile.models.priors.families import as_priors
+from pymc_quantile.models.priors.penalty import Penalty
 from pymc_quantile.stages.method import Method
 from pymc_quantile.stages.path import Setup
 from pymc_quantile.stages.samplers import ADA_IS, COORDINATE, DRAM, Samplers
@@ -90,19 +91,20 @@ class JointMethod(Method):
     common_slopes: bool
 
     title = "JointALD"
+    kind = JointLikelihood
     efficiency = 0.4  # The sandwich squares the covariance, and so doubles its Monte Carlo error.
 
-    def likelihood(self, rows: Problem) -> JointLikelihood:
+    def likelihood(self, rows: Equations) -> JointLikelihood:
         if self.common_slopes and not rows.basis.constant[0]:
             raise ValueError("common_slopes=True needs an intercept, to carry the change of level.")
         pooled = on_grid(rows, self.width, self.n_levels)
         return JointLikelihood(pooled, self.noncrossing, self.common_slopes)
 
-    def samplers(self, posterior: Posterior) -> Samplers:
+    def samplers(self, rows: Equations, prior: Penalty) -> Samplers:
         return Samplers(suitable=[ADA_IS, DRAM, COORDINATE], automatic=[ADA_IS, COORDINATE])
 
     def description(self, posterior: Posterior) -> dict[str, str]:
-        grid = posterior.likelihood.problem.tau
+        grid = posterior.likelihood.equations.tau
         notes = [f"{len(grid)} levels from {grid[0]:.4g} to {grid[-1]:.4g}"]
         if self.noncrossing:
             notes.append("non-crossing")
@@ -113,6 +115,8 @@ class JointMethod(Method):
     def intervals(self, posterior: Posterior, adjusted: bool) -> str:
         return "calibrated by the joint ALD's sandwich"
 
-    def warnings(self, setup: Setup, beta: Array, as_built: bool) -> list[str]:
-        likelihood = setup.posterior.likelihood
-        return assumptions.biased_line(likelihood.targets, likelihood.problem.tau)
+    def warnings(
+        self, setup: Setup, posterior: Posterior, beta: Array, as_built: bool
+    ) -> list[str]:
+        likelihood = posterior.likelihood
+        return assumptions.biased_line(likelihood.targets, likelihood.equations.tau)

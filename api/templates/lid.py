@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from pymc_quantile.adjustments.checks import assumptions
-from pymc_quantile.adjustments.misfit import widened_for_misfit
+from pymc_quantile.adjustments.lid import checks
+from pymc_quantile.adjustments.lid.misfit import widened_for_misfit
 from pymc_quantile.engine.arrays import Array, positive_number, whole_number
-from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.data.rounding import Grid, Rounding
+from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.formula.response import Response
 from pymc_quantile.engine.levels import DIGITS
 from pymc_quantile.engine.limits import require_few_coefficients
@@ -20,6 +21,7 @@ from pymc_quantile.models.contract.posterior import Posterior
 from pymc_quantile.models.lid.likelihood import LIDLikelihood, default_knots
 from pymc_quantile.models.lid.steps import Steps
 from pymc_quantile.models.priors.families import Normal, as_priors
+from pymc_quantile.models.priors.penalty import Penalty
 from pymc_quantile.stages.method import Method
 from pymc_quantile.stages.path import Setup
 from pymc_quantile.stages.samplers import (
@@ -117,9 +119,9 @@ class LIDMethod(Method):
     tail_sd: float | None
 
     title = "LID"
-    has_law = True
+    kind = LIDLikelihood
 
-    def assumed_rounding(self, rows: Problem, response: Response) -> Rounding | None:
+    def assumed_rounding(self, rows: Data, response: Response) -> Rounding | None:
         """Ties that the levels could close in on would make the posterior improper."""
         seen = rows.uncensored
         counts = np.unique(rows.y[seen], return_counts=True)[1]
@@ -133,19 +135,19 @@ class LIDMethod(Method):
             return Rounding(grid.step, response)
         return Rounding(np.median(np.diff(np.unique(rows.y))))
 
-    def likelihood(self, rows: Problem) -> LIDLikelihood:
+    def likelihood(self, rows: Equations) -> LIDLikelihood:
         steps, levels, knots = None, self._grid_size, self._knots_for(rows)
         if levels:
             require_few_coefficients(levels, rows.shape[1])
             grid = (np.arange(1, levels + 1) / (levels + 1)).round(DIGITS)
-            steps = Steps.of(grid, self.tail_sd, rows.noise)
+            steps = Steps.of(grid, self.tail_sd, rows.solutions.default_sigma)
         if knots:
             require_few_coefficients(knots + 1, rows.shape[1])
             if levels and knots >= levels:
                 raise ValueError(f"n_levels must exceed the {knots} knots, or use knots=None.")
         return LIDLikelihood(rows, steps, knots)
 
-    def samplers(self, posterior: Posterior) -> Samplers:
+    def samplers(self, rows: Equations, prior: Penalty) -> Samplers:
         if self.free:
             return Samplers(suitable=[ADA_IS, DRAM, LID_MOVES], automatic=[LID_MOVES])
         if self._grid_size:
@@ -156,7 +158,7 @@ class LIDMethod(Method):
         """The classical fit knows nothing of what a user added to the model, so cannot check it."""
         if self.free or not as_built:
             return groups
-        rows, raw = posterior.likelihood.problem, groups["posterior"]
+        rows, raw = posterior.likelihood.equations, groups["posterior"]
         curve = posterior.likelihood.curve(rows.tau)
         assert curve is not None
         theta = widened_for_misfit(rows, curve, posterior.prior.penalty, raw["theta"].values)
@@ -164,7 +166,7 @@ class LIDMethod(Method):
         return groups | {"posterior": widened, "posterior_unadjusted": raw}
 
     def description(self, posterior: Posterior) -> dict[str, str]:
-        knots, levels = self._knots_for(posterior.likelihood.problem), self._grid_size
+        knots, levels = self._knots_for(posterior.likelihood.equations), self._grid_size
         return {
             "Curves": f"a spline with {knots} knots" if knots else "every level free",
             "Density": f"steps between {levels} levels" if levels else "smooth",
@@ -177,14 +179,16 @@ class LIDMethod(Method):
             return "from the LID posterior, which is not calibrated with free levels"
         return "from the LID posterior"
 
-    def warnings(self, setup: Setup, beta: Array, as_built: bool) -> list[str]:
+    def warnings(
+        self, setup: Setup, posterior: Posterior, beta: Array, as_built: bool
+    ) -> list[str]:
         assert isinstance(setup.table, InMemoryTable)
-        likelihood, messages = setup.posterior.likelihood, []
-        if setup.rows.rounding and not self.resolution:
-            messages += assumptions.assumed_rounding(setup.table.rows, setup.rows.rounding)
+        likelihood, messages = posterior.likelihood, []
+        if setup.rounding and not self.resolution:
+            messages += checks.assumed_rounding(setup.table.rows, setup.rounding)
         if self.free and self.priors == [PUBLISHED_PRIOR]:
-            messages += assumptions.beyond_published_prior(likelihood, PUBLISHED_PRIOR.sd)
-        return messages + assumptions.misfit(likelihood.problem, beta)
+            messages += checks.beyond_published_prior(likelihood, PUBLISHED_PRIOR.sd)
+        return messages + checks.misfit(likelihood.equations, beta)
 
     @property
     def _grid_size(self) -> int | None:
@@ -192,5 +196,5 @@ class LIDMethod(Method):
         stepped = self.free or self.n_levels or self.tail_sd
         return (self.n_levels or LEVELS) if stepped else None
 
-    def _knots_for(self, rows: Problem) -> int | None:
+    def _knots_for(self, rows: Equations) -> int | None:
         return None if self.free else self.knots or default_knots(len(rows.y))

@@ -26,7 +26,7 @@ from pymc_quantile.engine.levels import as_levels
 from pymc_quantile.engine.loss import rounding_error
 from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.wording import alternatives
-from pymc_quantile.results.fit import Fit
+from pymc_quantile.fits.fit import Fit
 from pymc_quantile.templates.home import Home
 from pymc_quantile.templates.zoo import MODELS
 

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from pymc_quantile.adjustments.checks import assumptions
+from pymc_quantile.adjustments.sandwich.corrected_score import CorrectedScore
 from pymc_quantile.engine.arrays import Array, flag
-from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.models.contract.posterior import Posterior
 from pymc_quantile.models.priors.families import as_priors
+from pymc_quantile.models.priors.penalty import Penalty
 from pymc_quantile.models.score import ScoreLikelihood
 from pymc_quantile.stages.method import Method
 from pymc_quantile.stages.path import Setup
@@ -93,35 +95,25 @@ class ScoreMethod(Method):
     noncrossing: bool
 
     title = "Score"
-
-    @property
-    def needs_all_rows(self) -> str | None:
-        return "efficient=True" if self.efficient else None
-
-    @property
-    def rules_out_groups(self) -> str | None:
-        return self.needs_all_rows
-
-    @property
-    def rules_out_smooths(self) -> None:
-        return None
+    kind = ScoreLikelihood
 
     @property
     def keeps_order(self) -> bool:
         return self.noncrossing
 
-    def likelihood(self, rows: Problem) -> ScoreLikelihood:
-        return ScoreLikelihood(rows, self.noncrossing)
+    def likelihood(self, rows: Equations) -> ScoreLikelihood:
+        return CorrectedScore(rows, self.noncrossing)
 
-    def samplers(self, posterior: Posterior) -> Samplers:
-        assert isinstance(posterior.likelihood, ScoreLikelihood)
-        if posterior.likelihood.metric_varies:
-            return super().samplers(posterior)
+    def samplers(self, rows: Equations, prior: Penalty) -> Samplers:
+        if self.likelihood(rows).metric_varies:
+            return super().samplers(rows, prior)
         return Samplers(suitable=[ADA_IS, DRAM, COORDINATE], automatic=[ADA_IS, COORDINATE])
 
     def intervals(self, posterior: Posterior, adjusted: bool) -> str:
         ordered = ", non-crossing" if posterior.likelihood.constrained else ""
         return f"from the score posterior{ordered}, which needs no adjustment"
 
-    def warnings(self, setup: Setup, beta: Array, as_built: bool) -> list[str]:
-        return assumptions.curved_when_censored(setup.posterior.likelihood.problem)
+    def warnings(
+        self, setup: Setup, posterior: Posterior, beta: Array, as_built: bool
+    ) -> list[str]:
+        return assumptions.curved_when_censored(posterior.likelihood.equations)

@@ -1,6 +1,5 @@
 """What every template offers. Its work is done by the stages in `stages/path.py`."""
 
-import math
 from functools import partial
 from typing import Any, Self
 
@@ -13,13 +12,14 @@ from pymc_quantile.engine.arrays import whole_number
 from pymc_quantile.engine.caller import caller_namespace
 from pymc_quantile.engine.limits import require_fitting_draws
 from pymc_quantile.engine.threads import serial_blas
-from pymc_quantile.results.fit import Fit
+from pymc_quantile.fits.fit import Fit
 from pymc_quantile.results.html import as_html
 from pymc_quantile.results.report import header
 from pymc_quantile.samplers.plan import Plan
-from pymc_quantile.stages import groups, path
+from pymc_quantile.stages import path
 from pymc_quantile.stages.bootstrap import bootstrap
 from pymc_quantile.stages.cross_validation import cross_validate
+from pymc_quantile.stages.features import set_up
 from pymc_quantile.stages.method import Method
 from pymc_quantile.stages.model import BuiltModel
 from pymc_quantile.stages.samplers import Sampler
@@ -47,7 +47,7 @@ class Template(Portable):
             table = read_table(
                 method, formula, data, quantiles, missing, collinear, per_row, namespace
             )
-            self._setup = path.set_up(method, table)
+            self._setup = set_up(method, table)
 
     def with_data(self, data: Any) -> Self:
         """The same model on another table, which needs the same columns.
@@ -60,10 +60,10 @@ class Template(Portable):
         >>> template = pmq.ALD("foodexp ~ income", data, 0.75)
         >>> poorer = template.with_data(data.query("income < 1000")).fit()
         """
-        method, table, _, _ = self._refittable()
+        method, table = self._refittable().method, self._setup.table
         other = object.__new__(type(self))
         with serial_blas():
-            other._setup = path.set_up(method, read_like(method, table, data))
+            other._setup = set_up(method, read_like(method, table, data))
         return other
 
     @property
@@ -114,9 +114,9 @@ class Template(Portable):
         >>> fit = template.fit(draws=2000, random_seed=1)
         """
         setup, plan, shown = self._setup, self._plan(draws, chains), bool(progressbar)
-        chosen = setup.method.samplers(setup.posterior).named(sampler)
+        chosen = setup.samplers.named(sampler)
         rng = np.random.default_rng(random_seed)
-        if setup.grouped and self._changed:
+        if self._changed and not setup.samples_its_model:
             raise ValueError(
                 "fit() imputes the group effects, so it cannot sample what was added to "
                 "template.model. Use prior=, or sample that model yourself."
@@ -124,7 +124,7 @@ class Template(Portable):
 
         with serial_blas():
             sample = partial(self._sample, chosen=chosen, rng=rng, shown=shown)
-            result = groups.around(sample, setup, plan, rng, shown)
+            result = setup.run(sample, plan, rng, shown)
             fit = path.finish(setup, result, as_built=not self._changed)
         warn(fit._report.warnings)
         return fit
@@ -213,15 +213,14 @@ class Template(Portable):
             built = self._built_model() if setup is self._setup else BuiltModel.of(whole)
             found = path.draw_from_model(whole, built, chosen, plan, rng, shown)
         else:
-            tried = [chosen] if chosen else setup.method.samplers(setup.posterior).automatic
+            tried = [chosen] if chosen else setup.samplers.automatic
             found = path.draw(setup.posterior, tried, plan, rng, shown)
         return path.calibrate(setup, found)
 
     def _built_model(self) -> BuiltModel:
         if self._built is None:
             with serial_blas():
-                setup = self._setup
-                self._built = BuiltModel.of(setup.whole_posterior, setup.problem.membership)
+                self._built = self._setup.model()
         return self._built
 
     def _refittable(self) -> path.Setup:
@@ -231,7 +230,5 @@ class Template(Portable):
 
     def _plan(self, draws: int, chains: int) -> Plan:
         chains, draws = whole_number(chains, "chains"), whole_number(draws, "draws", least=10)
-        likelihood = self._setup.posterior.likelihood
-        size = max(math.prod(likelihood.shape), math.prod(likelihood.targets.shape))
-        require_fitting_draws(chains * draws, size)
-        return Plan(chains, draws, self._setup.method.efficiency, work=likelihood.work)
+        require_fitting_draws(chains * draws, self._setup.size)
+        return Plan(chains, draws, self._setup.method.efficiency)

@@ -1,5 +1,8 @@
 """An orthonormal basis for the design, in which no computation feels the units of the data."""
 
+from __future__ import annotations
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -72,6 +75,28 @@ class Basis:
         same = (self.X[:100] == self.X[0]).all(axis=0)
         same[same] = [(self.X[:, k] == self.X[0, k]).all() for k in np.flatnonzero(same)]
         return same
+
+    def take(self, rows: Array | slice) -> Basis:
+        X = self.X
+        X = X[rows] if isinstance(rows, slice) or X.flags.c_contiguous else X.T.take(rows, 1).T
+        return Basis(X, self.terms, None if self.frequency is None else self.frequency[rows])
+
+    @staticmethod
+    def concat(parts: Sequence[Basis]) -> Basis:
+        counted = any(part.frequency is not None for part in parts)
+        frequency = np.concatenate([part.counts for part in parts]) if counted else None
+        return Basis(np.hstack([part.X.T for part in parts]).T, parts[0].terms, frequency)
+
+    def only(self, kept: Array) -> Basis:
+        """Of the terms that a mask keeps."""
+        if kept.all():
+            return self
+        return Basis(self.X[:, kept], tuple(np.compress(kept, self.terms).tolist()), self.frequency)
+
+    @property
+    def counts(self) -> Array:
+        """How many observations each row stands for. Shape (n,)."""
+        return np.broadcast_to(1.0, len(self.X)) if self.frequency is None else self.frequency
 
     def gram(self, weights: Array) -> Array:
         """Z diag(weights) Z'. Equal weights on single rows need no pass over Z."""

@@ -53,19 +53,19 @@ def tilted_fit(
     y: Array,
     weights: Array,
     tau: float,
-    drop: Array | None,
+    jump: Array | float,
     start: Array | None = None,
 ) -> Array:
-    """`classical_fit` of the loss whose slope changes by `drop`, which is at least one.
+    """`classical_fit` of the loss whose slope changes by `jump`, which is at least one.
 
     That is a plain check loss plus a linear term, and one more row, far below the fit, adds this.
     """
-    if drop is None or not (excess := weights * (drop - 1)).any():
+    if np.all(jump == 1) or not (excess := weights * (jump - 1)).any():
         return classical_fit(Z, length, y, weights, tau, start)
     below = Z @ excess / excess.sum()
     Z, length = np.column_stack([Z, below]), np.append(length, np.linalg.norm(below))
     y = np.append(y, y.min() - np.ptp(y))
-    weights = np.append(weights * drop, excess.sum() * tau / (1 - tau))
+    weights = np.append(weights * jump, excess.sum() * tau / (1 - tau))
     return classical_fit(Z, length, y, weights, tau, start)
 
 

@@ -1,4 +1,1 @@
-"""From a formula and a table to a `Problem`: validated rows, and the levels to fit.
-
-Input is checked here once, and later code trusts it.
-"""
+"""From a formula and a table to `Data`: validated rows, which are never rewritten."""

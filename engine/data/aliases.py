@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.classical.basis import Basis, extended_span, gram_root
+from pymc_quantile.engine.classical.basis import extended_span, gram_root
 from pymc_quantile.engine.data.identification import ABSORBED, within_groups
-from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.data.observed import Data
 
 ALIASED = 1e-10  # The share of a column's length that rounding error can leave beyond the others.
 BROKEN = 1e-6  # A new row's departure from an alias, as a share of the parts that make it up.
@@ -39,7 +38,7 @@ class Aliases(NamedTuple):
         return np.compress((np.abs(combinations @ forms) > slack).any(axis=0), self.terms).tolist()
 
 
-def faint_terms(rows: Problem, aliases: Aliases | None) -> list[str]:
+def faint_terms(rows: Data, aliases: Aliases | None) -> list[str]:
     """The dropped terms that vary in a way of their own, but too little beside their size."""
     X, terms = rows.basis.X, rows.basis.terms
     if aliases is None or not rows.basis.constant.any():
@@ -53,13 +52,13 @@ def faint_terms(rows: Problem, aliases: Aliases | None) -> list[str]:
     return np.compress(faint, aliases.terms).tolist()
 
 
-def without_aliases(rows: Problem) -> tuple[Problem, Aliases | None]:
+def without_aliases(rows: Data) -> tuple[Data, Aliases | None]:
     X, terms = rows.basis.X, rows.basis.terms
     if rows.frequency.sum() <= len(terms):  # Then all later terms would go, for want of rows.
         return rows, None
     triangle = gram_root(X, rows.basis.frequency)
     kept = np.isin(np.arange(len(terms)), extended_span(triangle[:, :0], triangle, ALIASED)[1])
-    kept |= ~rows.linear
+    kept |= ~rows.smooths.linear
     if not kept.any():
         return rows, None
     lengths = np.linalg.norm(triangle, axis=0)
@@ -67,27 +66,19 @@ def without_aliases(rows: Problem) -> tuple[Problem, Aliases | None]:
     implied = np.linalg.lstsq(triangle[:, kept] / lengths[kept], triangle[:, ~kept])[0]
     forms[np.ix_(kept, ~kept)] = -implied / lengths[kept, None]
 
-    kept[kept] = _left_by_effects(only_terms(rows, kept))
+    kept[kept] = _left_by_effects(rows.only_terms(kept))
     if kept.all():
         return rows, None
     dropped = tuple(np.compress(~kept, terms).tolist())
-    return only_terms(rows, kept), Aliases(dropped, forms[:, ~kept], lengths / np.sqrt(len(X)))
+    return rows.only_terms(kept), Aliases(dropped, forms[:, ~kept], lengths / np.sqrt(len(X)))
 
 
-def _left_by_effects(rows: Problem) -> Array:
+def _left_by_effects(rows: Data) -> Array:
     """Which terms still vary, in a way of their own, within the groups of absorbed effects."""
-    kept = np.ones(rows.shape[1], bool)
+    kept = np.ones(len(rows.basis.terms), bool)
     if not (rows.membership and any(factor.absorbed for factor in rows.membership.factors)):
         return kept
     # Each column of Z is what its term adds to the earlier ones, and has a length of one.
     triangle = gram_root(within_groups(rows), rows.basis.frequency)
-    new = extended_span(triangle[:, :0], triangle, np.sqrt(ABSORBED), lengths=kept * 1.0)[1]
-    return np.isin(np.arange(len(kept)), new) | rows.basis.constant | ~rows.linear
-
-
-def only_terms(rows: Problem, kept: Array) -> Problem:
-    basis, smooths = rows.basis, rows.smooths
-    terms = tuple(np.compress(kept, basis.terms).tolist())
-    if smooths:
-        smooths = smooths._replace(owner=smooths.owner[kept], penalised=smooths.penalised[kept])
-    return replace(rows, basis=Basis(basis.X[:, kept], terms, basis.frequency), smooths=smooths)
+    new = extended_span(triangle[:, :0], triangle, np.sqrt(ABSORBED), lengths=kept.astype(float))[1]
+    return np.isin(np.arange(len(kept)), new) | rows.basis.constant | ~rows.smooths.linear

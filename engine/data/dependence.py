@@ -11,38 +11,93 @@ Business and Economic Statistics 36.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy
 
-from pymc_quantile.engine.arrays import Array, row_blocks
-from pymc_quantile.engine.gaussian import matrix_power
+from pymc_quantile.engine.arrays import Array, one_for_each, row_blocks
+from pymc_quantile.engine.data.by_row import ByRow, by_row
+from pymc_quantile.engine.gaussian import at_least
 from pymc_quantile.engine.groups.membership import Members
+from pymc_quantile.engine.tables import table
+from pymc_quantile.engine.tables.labels import codes as label_codes
 
 COSINES = 0.3  # Times periods^(2/3). Lazarus and others take 0.4, which trades coverage for power.
 MOST_COSINES = 200  # Beyond it a t is all but normal, and more would only add bias.
 FLOOR = 0.5  # Two ways give at least this share of the variance that their cells alone do.
 
+DEPENDENCE = ("cluster", "second_cluster", "time")  # The arguments of `Dependence.of`.
+
 Contributions = Callable[[slice], Array]  # Of some rows to a sum. Shape (rows, d).
 Reweigh = Callable[[Array], Array]  # Of the clusters' centred sums, (G, d).
 
 
-class Dependence(NamedTuple):
-    """One or two ways in which rows are tied. Codes run from zero, and periods are in order."""
+@dataclass(frozen=True, eq=False)
+class Dependence(ByRow):
+    """Up to two ways in which rows are tied. Codes run from zero, and periods are in order.
 
-    clusters: tuple[Array, ...]
-    period: Array | None = None
+    It is false if there is none. All that later stages know of dependence, they ask of it.
+    """
+
+    cluster: Array | None = by_row(default=None)
+    second_cluster: Array | None = by_row(default=None)
+    period: Array | None = by_row(default=None)
+
+    @classmethod
+    def of(
+        cls, count: int, cluster: Any = None, second_cluster: Any = None, time: Any = None
+    ) -> Dependence:
+        """From the labels and times of so many rows."""
+        if second_cluster is not None and time is not None:
+            raise ValueError("time= goes with one column in cluster=, and not with two.")
+        first, second = (None if c is None else _codes(c, count) for c in (cluster, second_cluster))
+        period = None if time is None else table.periods(time)
+        if period is not None and not period.any():
+            raise ValueError("time is the same in every row, and a variance needs several periods.")
+        return cls(first, second, period)
 
     @classmethod
     def within(cls, factors: Sequence[Members]) -> Dependence:
         """With each factor's groups as clusters."""
-        return cls(tuple(pd.factorize(factor.codes, sort=True)[0] for factor in factors))
+        return cls(*(factor.codes for factor in factors)).renumbered()
+
+    def __bool__(self) -> bool:
+        return bool(self.ways)
+
+    def __str__(self) -> str:
+        counts = [f"{count:,}" for count in self.counts]
+        clusters = [" by ".join(counts[: len(self.clusters)]) + " clusters"] * bool(self.clusters)
+        return ", ".join(clusters + [f"{count} periods" for count in counts[len(self.clusters) :]])
+
+    def renumbered(self, sort: bool = True) -> Dependence:
+        """With no gap in its codes."""
+        return replace(self, **{k: pd.factorize(v, sort)[0] for k, v in self.named.items()})
+
+    def folds(self, count: int, rng: np.random.Generator) -> Array:
+        """Each row's. Clusters stay whole, and a neighbour in time would give the answer away."""
+        if self.period is not None:
+            return self.period * count // self.fold_units
+        return (rng.permutation(self.fold_units) % count)[self.clusters[0]]
+
+    @property
+    def fold_units(self) -> int:
+        return self.counts[0 if self.period is None else -1]
+
+    @property
+    def named(self) -> dict[str, Array]:
+        """The codes of each way, by its field."""
+        return {name: codes for name, codes in vars(self).items() if codes is not None}
+
+    @property
+    def clusters(self) -> tuple[Array, ...]:
+        return tuple(codes for codes in (self.cluster, self.second_cluster) if codes is not None)
 
     @property
     def ways(self) -> tuple[Array, ...]:
-        return self.clusters if self.period is None else (*self.clusters, self.period)
+        return tuple(self.named.values())
 
     @property
     def counts(self) -> list[int]:
@@ -94,6 +149,35 @@ class Dependence(NamedTuple):
         return total * 2 / (self.cosines - 1)
 
 
+INDEPENDENT = Dependence()
+
+
+def cluster_arguments(given: Any) -> dict[str, Any]:
+    """`cluster=` as an argument for each of its ways. A table has more rows than two."""
+    if isinstance(given, pd.DataFrame):
+        ways = [column for _, column in given.items()]
+    elif isinstance(given, np.ndarray) and given.ndim == 2:
+        ways = list(given.T)
+    else:
+        ways = list(given) if isinstance(given, list | tuple) and len(given) <= 3 else [given]
+    if not 0 < len(ways) <= 2:
+        raise ValueError(f"cluster takes one column or a list of two, and not {len(ways)}.")
+    return dict(zip(("cluster", "second_cluster"), ways, strict=False))
+
+
+def _codes(labels: Any, count: int) -> Array:
+    codes = label_codes(one_for_each(table.as_column(labels), "cluster", count))
+    if (codes < 0).any():
+        raise ValueError("cluster has missing values. Remove those rows or give them a label.")
+    require_clusters(codes)
+    return codes
+
+
+def require_clusters(codes: Array | None) -> None:
+    if codes is not None and not codes.any():
+        raise ValueError("cluster has one cluster only, and a variance needs several.")
+
+
 def sums_by(codes: Array, contributions: Contributions) -> Array:
     """The sum over the rows with each code. Shape (codes, d)."""
     sums = np.zeros((codes.max() + 1, contributions(slice(1)).shape[1]))
@@ -109,11 +193,3 @@ def _of_clusters(sums: Array, reweigh: Reweigh | None) -> Array:
     if reweigh:
         sums = reweigh(sums)
     return sums.T @ sums * len(sums) / (len(sums) - 1)
-
-
-def at_least(covariance: Array, floor: Array) -> Array:
-    """The covariance, raised in each direction where it is below the floor."""
-    if not (least := 1e-12 * np.trace(floor)):
-        return covariance
-    root, white = (matrix_power(floor, power, low=least) for power in (0.5, -0.5))
-    return root @ matrix_power(white @ covariance @ white, 1, low=1) @ root

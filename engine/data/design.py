@@ -15,7 +15,8 @@ import pandas as pd
 
 from pymc_quantile.engine.arrays import Array, as_floats, fixed_rng
 from pymc_quantile.engine.data.aliases import Aliases
-from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.data.dependence import DEPENDENCE, cluster_arguments
+from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.data.validation import (
     DOUBLE,
     SINGLE,
@@ -24,7 +25,6 @@ from pymc_quantile.engine.data.validation import (
     as_limit,
     as_weights,
     checked_rows,
-    cluster_arguments,
     is_single,
     snapped,
 )
@@ -41,7 +41,6 @@ from pymc_quantile.engine.wording import listing
 
 LIMITS = {"lower": -np.inf, "upper": np.inf}
 WEIGHTS = ("weights", "frequency")
-DEPENDENCE = ("cluster", "second_cluster", "time")
 SAMPLE_ROWS = 4000  # Enough points for a plot.
 AVERAGED_ROWS = 50_000  # For marginal effects.
 ROW_WEIGHT = "weights="  # In a sample: sampling weights times counts.
@@ -189,12 +188,12 @@ class Usable(NamedTuple):
             counts, codes, tuple(compress(codes, (g.absorbed for g in formula.groupings)))
         )
 
-    def checked(self, formula: Formula, X: Array, y: Array, tau: Array) -> Problem:
+    def checked(self, formula: Formula, X: Array, y: Array) -> Data:
         """These rows, without their clusters, once a fitted formula has given X and y."""
         options = {key: value for key, value in self.arguments.items() if key not in DEPENDENCE}
         response = Response(formula, self.variables)
         if response.column is None:
-            return checked_rows(X, y, tau, formula.terms, **options)
+            return checked_rows(X, y, formula.terms, **options)
 
         if "event" in options and not response.rises:
             raise ValueError(
@@ -208,7 +207,7 @@ class Usable(NamedTuple):
             nudged = response.transform(raw * (1 + (SINGLE if is_single(raw) else DOUBLE)))
             y = snapped(y, limit, np.abs(nudged - y))
         try:
-            return replace(checked_rows(X, y, tau, formula.terms, **options), raw=raw)
+            return replace(checked_rows(X, y, formula.terms, **options), raw=raw)
         except BeyondLimit as error:
             advice = response.limit_advice(error.key, limits[error.key])
             raise ValueError(f"{error} {advice}") from None

@@ -1,5 +1,6 @@
 """The one validation step for a table in memory."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,9 +9,10 @@ import pandas as pd
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.aliases import faint_terms, without_aliases
-from pymc_quantile.engine.data.design import AVERAGED_ROWS, DEPENDENCE, Design, Reader, Tally
-from pymc_quantile.engine.data.problem import Problem
-from pymc_quantile.engine.data.validation import whole_table
+from pymc_quantile.engine.data.dependence import DEPENDENCE
+from pymc_quantile.engine.data.design import AVERAGED_ROWS, Design, Reader, Tally
+from pymc_quantile.engine.data.observed import Data
+from pymc_quantile.engine.data.validation import require_informative, whole_table
 from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.smooths.cells import cells
 from pymc_quantile.engine.smooths.penalties import Smooths
@@ -21,16 +23,14 @@ from pymc_quantile.engine.tables.table import Column, Rows
 class Clues(NamedTuple):
     """What the checks need to know of a table, beyond its validated rows."""
 
-    orders: dict[str, Array]  # Each row's period by whatever dates it, unless dependence was given.
-    cells: list[Any]  # For each curve of a smooth: fine steps along it, as sparse columns.
-    labels: dict[str, Column]  # The distinct ones in each column of groups or clusters.
+    orders: Mapping[str, Array]  # Each row's period by any dates, unless dependence was given.
+    cells: Sequence[Any]  # For each curve of a smooth: fine steps along it, as sparse columns.
+    labels: Mapping[str, Column]  # The distinct ones in each column of groups or clusters.
     unheeded_time: str | None  # A column that the lags should have followed.
-    faint: list[str]  # Terms that were dropped only for want of digits.
+    faint: Sequence[str]  # Terms that were dropped only for want of digits.
 
 
-def read_frame(
-    reader: Reader, frame: pd.DataFrame, tau: Array
-) -> tuple[Design, Problem, pd.Index, Tally, Clues]:
+def read_frame(reader: Reader, frame: pd.DataFrame) -> tuple[Design, Data, pd.Index, Tally, Clues]:
     """The index labels the rows used."""
     reader, time = reader.with_unit(frame), reader.arguments.get("time")
     usable = reader.usable(reader.formula.lags().added(frame, time))
@@ -39,10 +39,10 @@ def read_frame(
         support = usable.support(reader.formula) if reader.formula.predictors.smooths else None
         formula, X, y = reader.formula.fit(usable.variables, support)
         formula, membership = formula.fit_groups(usable.labels, usable.variables)
-        problem, smooths = usable.checked(formula, X, y, tau), Smooths.of(formula.curves, len(X.T))
-        problem = replace(problem, membership=membership, smooths=smooths)
-        problem = whole_table(problem, **{key: usable.arguments.get(key) for key in DEPENDENCE})
-        problem.require_informative()
+        data, smooths = usable.checked(formula, X, y), Smooths.of(formula.curves, len(X.T))
+        data = replace(data, membership=membership, smooths=smooths)
+        data = whole_table(data, **{key: usable.arguments.get(key) for key in DEPENDENCE})
+        require_informative(data)
     index = frame.index if usable.mask.all() else frame.index[usable.mask]
     design = Design.of(formula, reader.arguments, reader.sample(usable))
     if usable.variables.size > design.sample.size:
@@ -51,18 +51,18 @@ def read_frame(
     if lags.named and isinstance(time, str) and all(name not in frame for name in lags.named):
         design = replace(design, history=lags.rows(frame, time).take(np.arange(len(frame))))
     if formula.drops:
-        whole, (problem, aliases) = problem, without_aliases(problem)
+        whole, (data, aliases) = data, without_aliases(data)
         design, faint = replace(design, aliases=aliases), faint_terms(whole, aliases)
     if "weights" in reader.arguments:
-        problem = problem.normalised()
-    orders = {} if problem.dependence else _orders_in_time(formula, usable.variables, index)
+        data = data.normalised()
+    orders = {} if data.dependence else _orders_in_time(formula, usable.variables, index)
     given, curves = formula.smooth_arguments(usable.variables), formula.fitted_curves
-    steps = [cells(c, given[c.smooth], problem.frequency) for c in curves]
+    steps = [cells(c, given[c.smooth], data.frequency) for c in curves]
     labels = {name: usable.arguments[key] for key, name in reader.clusters.items()}
     labels = {name: pd.unique(values) for name, values in (labels | usable.labels.columns).items()}
     responses = {name for factor in formula.response.factors for name in factor.sources}
     unheeded = lags.unheeded_time(frame, responses) if time is None else None
-    return design, problem, index, usable.tally, Clues(orders, steps, labels, unheeded, faint)
+    return design, data, index, usable.tally, Clues(orders, steps, labels, unheeded, faint)
 
 
 def _orders_in_time(formula: Formula, variables: Rows, index: pd.Index) -> dict[str, Array]:

@@ -1,23 +1,20 @@
 """Whether the rows can tell group effects from the terms, from one another, and from noise."""
 
 from collections import Counter
-from dataclasses import replace
 
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.classical.basis import Basis
-from pymc_quantile.engine.data.problem import Problem
-from pymc_quantile.engine.groups.equations import explained
-from pymc_quantile.engine.groups.means import group_means
+from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.groups.membership import Members, Membership, lies_within
+from pymc_quantile.engine.groups.normal_equations import explained
 from pymc_quantile.engine.wording import listing
 
 ABSORBED = 1e-10  # The share of a term's variance that is left within groups by rounding error.
 
 
-def identified(rows: Problem) -> Problem:
-    """The same rows, or an error that names what cannot be estimated."""
+def identified(rows: Data) -> Membership:
+    """Their groups, or an error that names what cannot be estimated."""
     membership = rows.membership
     assert membership is not None
     named = Counter((term, factor.name) for factor in membership.factors for term in factor.terms)
@@ -32,30 +29,15 @@ def identified(rows: Problem) -> Problem:
     membership.whitened()  # Raises if the terms of a factor are collinear.
     if absorbed.factors:
         _require_variation(rows, absorbed)
-    return rows
+    return membership
 
 
-def within_groups(rows: Problem) -> Array:
+def within_groups(rows: Data) -> Array:
     """The orthonormal design (n, p), less what the absorbed effects explain of it."""
     assert rows.membership is not None
     absorbed = rows.membership.only([factor.absorbed for factor in rows.membership.factors])
     Z, free = rows.basis.Z, [np.zeros((1, 1))] * len(absorbed.factors)
     return Z.T - absorbed.W @ explained(absorbed, Z, np.ones(len(rows.y)), free)
-
-
-def with_group_means(rows: Problem) -> tuple[Problem, Array]:
-    """The rows with the terms' means in absorbed groups as further columns; and those by group.
-
-    Each slope of a fit to them then rests on variation within groups. The means are (K, m).
-    """
-    assert rows.membership is not None
-    basis, smooths = rows.basis, rows.smooths
-    means, sources = group_means(rows.membership, basis.Z, rows.weights[0])
-    if not sources:
-        return rows, means
-    names = (f"the mean of {basis.terms[term]} by {factor}" for term, factor in sources)
-    basis = Basis(np.hstack([basis.X, rows.membership.W @ means]), (*basis.terms, *names))
-    return replace(rows, basis=basis, smooths=smooths and smooths.padded(len(sources))), means
 
 
 def _require_groups(factor: Members, absorbed: Membership) -> None:
@@ -81,7 +63,7 @@ def _require_groups(factor: Members, absorbed: Membership) -> None:
             )
 
 
-def _require_variation(rows: Problem, absorbed: Membership) -> None:
+def _require_variation(rows: Data, absorbed: Membership) -> None:
     """Raise unless each term but the intercept varies within groups, in a way of its own."""
     basis, names = rows.basis, listing(factor.name for factor in absorbed.factors)
     if not basis.constant.any():

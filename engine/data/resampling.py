@@ -3,29 +3,29 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.data.problem import LABELS, Problem
+from pymc_quantile.engine.data.dependence import Dependence
+from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.groups.membership import Members, Membership, lies_within, outermost
 
 ROWS, BLOCKS = "rows", "blocks of time"
-DECLARED = dict(zip(LABELS, ("clusters", "second clusters", BLOCKS), strict=True))
+DECLARED = {"cluster": "clusters", "second_cluster": "second clusters", "period": BLOCKS}
 
 
 class Units(NamedTuple):
-    rows: Problem
+    rows: Data
     name: str
     codes: Array  # (n,): each row's unit, or for blocks its period
 
     @classmethod
-    def of(cls, rows: Problem) -> Units:
+    def of(cls, rows: Data) -> Units:
         """The one way that holds all others: those declared, pooled, or clustered by default."""
-        ways = {name: getattr(rows, key) for key, name in DECLARED.items()}
-        ways = {name: codes for name, codes in ways.items() if codes is not None}
+        ways = {DECLARED[key]: codes for key, codes in rows.dependence.named.items()}
         if membership := rows.membership:
             tied = [factor for factor in membership.factors if not factor.absorbed]
             tied += [] if ways else membership.clustering(rows.weights[0])[0]
@@ -46,11 +46,11 @@ class Units(NamedTuple):
     @property
     def number(self) -> int:
         """Blocks are as many as the waves by which the intervals measure dependence."""
-        if self.name == BLOCKS and self.rows.dependence:
+        if self.name == BLOCKS:
             return self.rows.dependence.cosines
         return int(self.rows.frequency.sum() if self.name == ROWS else self.codes.max() + 1)
 
-    def resampled(self, rng: np.random.Generator) -> tuple[Problem, Array]:
+    def resampled(self, rng: np.random.Generator) -> tuple[Data, Array]:
         """As many units, with replacement; and the position that each of their rows had."""
         rows, sizes = self.rows, np.bincount(self.codes)
         if self.name == ROWS and rows.basis.frequency is not None:
@@ -69,7 +69,7 @@ class Units(NamedTuple):
         drawn = np.argsort(self.codes, kind="stable")[np.arange(len(copy)) + offsets[copy]]
         return self._relabelled(drawn, copy).normalised(), drawn
 
-    def _relabelled(self, drawn: Array, copy: Array) -> Problem:
+    def _relabelled(self, drawn: Array, copy: Array) -> Data:
         """Whatever lies within a unit is new in each `copy` of it."""
 
         def new(codes: Array) -> Array:
@@ -81,8 +81,6 @@ class Units(NamedTuple):
             return factor.take(drawn)._replace(codes=codes, groups=int(codes.max()) + 1)
 
         rows = self.rows
-        labels: dict[str, Any] = {
-            key: new(codes) for key in LABELS if (codes := getattr(rows, key)) is not None
-        }
+        dependence = Dependence(**{key: new(codes) for key, codes in rows.dependence.named.items()})
         membership = rows.membership and Membership(tuple(map(members, rows.membership.factors)))
-        return replace(rows.take(drawn), membership=membership, **labels)
+        return replace(rows.take(drawn), membership=membership, dependence=dependence)

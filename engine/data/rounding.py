@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array, fixed_rng
-from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.data.observed import Data, canonical_order
 from pymc_quantile.engine.formula.response import Response
 from pymc_quantile.engine.loss import spread, thinned
 
@@ -75,31 +75,31 @@ def steps_apart(values: Array, unit: float) -> int:
     return int(np.gcd.reduce(steps.round().astype(np.int64)))
 
 
-def jitter(problem: Problem, rounding: Rounding, partition: int | None = None) -> Problem:
+def jitter(rows: Data, rounding: Rounding, partition: int | None = None) -> Data:
     """Spread each rounded response evenly over its interval (Machado and Santos Silva, 2005).
 
     The noise is a function of the data alone, or of the number of a `partition` of it, so a
     template is one fixed model. Censored rows stay at their limit.
     """
-    problem = problem.one_row_each()  # Each observation needs its own noise.
-    noise = np.empty(len(problem.y))
+    rows = rows.one_row_each()  # Each observation needs its own noise.
+    noise = np.empty(len(rows.y))
     if partition is None:
-        tie_counts = np.unique(problem.y, return_counts=True)[1]
+        tie_counts = np.unique(rows.y, return_counts=True)[1]
         rng = fixed_rng(*tie_counts[:64])
-        noise[problem.canonical_order] = rng.uniform(-0.5, 0.5, len(noise))
+        noise[canonical_order(rows)] = rng.uniform(-0.5, 0.5, len(noise))
     else:
         noise = fixed_rng(len(noise), partition).uniform(-0.5, 0.5, len(noise))
 
     if rounding.before is None:
-        moved = problem.y + rounding.unit * noise
+        moved = rows.y + rounding.unit * noise
     else:
-        moved = _moved_raw(problem, rounding.before, rounding.unit * noise)
-    y = np.where(problem.inside(problem.y), moved.clip(*problem.limits), problem.y)
-    return replace(problem, y=y)
+        moved = _moved_raw(rows, rounding.before, rounding.unit * noise)
+    y = np.where(rows.inside(rows.y), moved.clip(*rows.limits), rows.y)
+    return replace(rows, y=y)
 
 
-def _moved_raw(problem: Problem, response: Response, noise: Array) -> Array:
+def _moved_raw(rows: Data, response: Response, noise: Array) -> Array:
     """Where a transform ends, as a square root does at zero, the noise goes the other way."""
-    assert problem.raw is not None
-    forward, back = (response.transform(problem.raw + sign * noise) for sign in (1, -1))
-    return np.select([np.isfinite(forward), np.isfinite(back)], [forward, back], problem.y)
+    assert rows.raw is not None
+    forward, back = (response.transform(rows.raw + sign * noise) for sign in (1, -1))
+    return np.select([np.isfinite(forward), np.isfinite(back)], [forward, back], rows.y)

@@ -1,4 +1,4 @@
-"""From users' arrays to a `Problem`."""
+"""From users' arrays to `Data`."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_quantile.engine.arrays import Array, as_floats, require_finite
+from pymc_quantile.engine.arrays import Array, as_floats, one_for_each, require_finite
 from pymc_quantile.engine.classical.basis import Basis
-from pymc_quantile.engine.data.problem import Problem
-from pymc_quantile.engine.levels import as_levels
+from pymc_quantile.engine.data.dependence import Dependence, cluster_arguments
+from pymc_quantile.engine.data.observed import Data, Sample
+from pymc_quantile.engine.smooths.penalties import Smooths
 from pymc_quantile.engine.tables import table
-from pymc_quantile.engine.tables.labels import codes as label_codes
 from pymc_quantile.engine.threads import over_rows
 from pymc_quantile.engine.wording import exactly, listing
 
@@ -26,9 +26,9 @@ class BeyondLimit(ValueError):
     key: str
 
 
-def validate(X: Any, y: Any, quantiles: Any, *, cluster: Any = None, **per_row: Any) -> Problem:
+def validate(X: Any, y: Any, *, cluster: Any = None, **per_row: Any) -> Data:
     """Check and copy a whole table's arrays, as `checked_rows` names them."""
-    tau, clusters = as_levels(quantiles), cluster_arguments(cluster)
+    clusters = cluster_arguments(cluster)
     table.require_same_order({"X": X, "y": y, **per_row, **clusters})
     names = [str(name) for name in getattr(X, "columns", ())]
     X = as_floats(X, "X")
@@ -37,58 +37,59 @@ def validate(X: Any, y: Any, quantiles: Any, *, cluster: Any = None, **per_row: 
     if len(X) == 0:
         raise ValueError("There are no rows to fit.")
     terms = tuple(names or (f"column {k}" for k in range(X.shape[1])))
-    return whole_table(checked_rows(X, y, tau, terms, **per_row), **clusters)
+    return whole_table(checked_rows(X, y, terms, **per_row), **clusters)
 
 
-def whole_table(rows: Problem, **labels: Any) -> Problem:
-    """The checks that rows must pass together. It adds the `labels` of `with_dependence`."""
+def whole_table(rows: Data, **labels: Any) -> Data:
+    """The checks that rows must pass together. It adds the `labels` of `Dependence.of`."""
     if not rows.weights.any():
         raise ValueError("The weights are zero in every row, which leaves no rows to fit.")
-    if rows.event is not None and not rows.event.any():
+    if not rows.seen.any():
         raise ValueError(
             "No row has an event, so no quantile can be estimated. event must be true, or 1, where "
             "the event was seen."
         )
-    rows.require_uncensored_rows()
+    _require_uncensored(rows)
     limits = rows.lower, rows.upper
     lower, upper = (None if at is None or np.isinf(at).all() else at for at in limits)
-    event = None if rows.event is None or rows.event.all() else rows.event
-    return with_dependence(replace(rows, lower=lower, upper=upper, event=event), **labels)
-
-
-def with_dependence(
-    rows: Problem, cluster: Any = None, second_cluster: Any = None, time: Any = None
-) -> Problem:
-    """The rows with these clusters and times, in place of any that they had."""
-    if second_cluster is not None and time is not None:
-        raise ValueError("time= goes with one column in cluster=, and not with two.")
-    first, second = (
-        None if labels is None else cluster_codes(labels, len(rows.y))
-        for labels in (cluster, second_cluster)
+    event, dependence = (
+        None if rows.seen.all() else rows.event,
+        Dependence.of(len(rows.y), **labels),
     )
-    period = None if time is None else table.periods(time)
-    if period is not None and not period.any():
-        raise ValueError("time is the same in every row, and a variance needs several periods.")
-    return replace(rows, cluster=first, second_cluster=second, period=period)
+    return replace(rows, lower=lower, upper=upper, event=event, dependence=dependence)
 
 
-def cluster_arguments(given: Any) -> dict[str, Any]:
-    """`cluster=` as an argument for each of its ways. A table has more rows than two."""
-    if isinstance(given, pd.DataFrame):
-        ways = [column for _, column in given.items()]
-    elif isinstance(given, np.ndarray) and given.ndim == 2:
-        ways = list(given.T)
-    else:
-        ways = list(given) if isinstance(given, list | tuple) and len(given) <= 3 else [given]
-    if not 0 < len(ways) <= 2:
-        raise ValueError(f"cluster takes one column or a list of two, and not {len(ways)}.")
-    return dict(zip(("cluster", "second_cluster"), ways, strict=False))
+def require_informative(rows: Sample) -> None:
+    """Raise unless the response varies, inside any limits."""
+    _require_uncensored(rows)
+    if len(rows.y) > 1 and rows.y.min() == rows.y.max():
+        raise ValueError(f"The response is constant: every row has {rows.y[0]:g}.")
+
+
+def _require_uncensored(rows: Sample) -> None:
+    if rows.censored and not rows.uncensored.any():
+        raise ValueError("Every row is censored, so no quantile can be estimated.")
+
+
+def require_estimable(rows: Sample) -> None:
+    """Raise unless the rows alone can determine every coefficient."""
+    count, terms = int(rows.frequency.sum()), len(rows.basis.terms)
+    if count <= terms or len(rows.y) < terms:
+        remedy = "give ALD the prior AdaptiveLasso() or ClippedAbsolute(), which screen them"
+        raise ValueError(
+            f"A fit needs more rows than terms, and this has {len(rows.y):,} for {terms:,}. "
+            f"Remove terms, or {'use a smaller k=' if rows.smooths else remedy}."
+        )
+    if (events := rows.frequency[rows.seen].sum()) <= (linear := rows.smooths.linear.sum()):
+        raise ValueError(
+            f"A fit needs more events than terms, and this has {events:,.0f} for {linear:,}."
+        )
+    _ = rows.basis.to_gamma
 
 
 def checked_rows(
     X: Array,
     y: Any,
-    tau: Array,
     terms: tuple[str, ...],
     *,
     weights: Any = None,
@@ -96,13 +97,13 @@ def checked_rows(
     lower: Any = None,
     upper: Any = None,
     event: Any = None,
-) -> Problem:
+) -> Data:
     """The checks that each row must pass alone, and so those that suit a part of a table."""
     count = len(X)
     if not all(over_rows(lambda rows: np.isfinite(X[rows]).all(), count)):
         for term, column in zip(terms, X.T, strict=True):
             require_finite(column, f"The term {term!r}")
-    y = _per_row(as_floats(y, "y"), "y", count)
+    y = one_for_each(as_floats(y, "y"), "y", count)
     require_finite(y, "y")
 
     total = np.ones(count) if weights is None else as_weights(weights, "weights", count)
@@ -119,7 +120,8 @@ def checked_rows(
             single = is_single(y) or getattr(given, "dtype", None) == np.float32
             y = snapped(y, limit, np.abs(y) * (SINGLE if single else DOUBLE))
             _require_within(y, limit, key)
-    rows = Problem(Basis(X, terms, frequency), y, tau, total[None], survey)
+    basis, smooths = Basis(X, terms, frequency), Smooths.of((), len(terms))
+    rows = Data(basis=basis, y=y, weights=total[None], survey=survey, smooths=smooths)
     seen = None if event is None else as_events(event, count)
     return replace(rows, lower=limits[0], upper=limits[1], event=seen)
 
@@ -137,7 +139,7 @@ def snapped(y: Array, limit: Array, slack: Array) -> Array:
 
 def as_weights(values: Any, name: str, count: int) -> Array:
     """Finite weights, none negative. Shape (n,)."""
-    weights = _per_row(as_floats(values, name), name, count)
+    weights = one_for_each(as_floats(values, name), name, count)
     require_finite(weights, name)
     if (weights < 0).any():
         raise ValueError(f"{name} is negative in {np.count_nonzero(weights < 0)} rows.")
@@ -146,7 +148,7 @@ def as_weights(values: Any, name: str, count: int) -> Array:
 
 def as_events(values: Any, count: int) -> Array:
     """True where the event was seen. Shape (n,)."""
-    values = _per_row(np.asarray(values), "event", count)
+    values = one_for_each(np.asarray(values), "event", count)
     if pd.isna(values).any():
         raise ValueError("event has missing values. Remove those rows, or say what became of them.")
     codes = pd.unique(values).tolist()
@@ -164,32 +166,10 @@ def as_events(values: Any, count: int) -> Array:
     return values.astype(bool)
 
 
-def cluster_codes(labels: Any, count: int) -> Array:
-    """Cluster labels of any type as numbers from zero. Shape (n,)."""
-    codes = label_codes(_per_row(table.as_column(labels), "cluster", count))
-    if (codes < 0).any():
-        raise ValueError("cluster has missing values. Remove those rows or give them a label.")
-    require_clusters(codes)
-    return codes
-
-
-def require_clusters(codes: Array | None) -> None:
-    if codes is not None and not codes.any():
-        raise ValueError("cluster has one cluster only, and a variance needs several.")
-
-
-def _per_row(values: Array, name: str, count: int) -> Array:
-    if values.shape not in {(count,), (count, 1)}:
-        raise ValueError(
-            f"{name} must have one value for each of {count} rows, not {values.shape}."
-        )
-    return values if values.ndim == 1 else values.reshape(count)
-
-
 def as_limit(given: Any, name: str, count: int) -> Array:
     """A censoring point for each row. Shape (n,)."""
     limit = as_floats(given, name)
-    limit = np.full(count, limit) if limit.ndim == 0 else _per_row(limit, name, count)
+    limit = np.full(count, limit) if limit.ndim == 0 else one_for_each(limit, name, count)
     if np.isnan(limit).any():
         raise ValueError(f"{name} has missing values. Use an infinite limit for 'not censored'.")
     return limit

@@ -18,7 +18,6 @@ from pymc_quantile.engine.formula.syntax import parse, term_name
 from pymc_quantile.engine.groups.membership import Membership
 from pymc_quantile.engine.smooths.arguments import Arguments
 from pymc_quantile.engine.smooths.curves import Curve, Support
-from pymc_quantile.engine.tables import dates
 from pymc_quantile.engine.tables.kinds import Kind
 from pymc_quantile.engine.tables.table import Rows
 
@@ -193,17 +192,6 @@ class Formula:
         calls = ((f, call.args[0]) for f in self.predictors.factors for call in f.calls({"C"}))
         inside_c = any(f.columns.get(getattr(node, "id", "")) == name for f, node in calls)
         return inside_c or (name in self.kinds and self.kinds[name].name == "category")
-
-    def date_units(self) -> list[str]:
-        """How each date or duration counts, unless it is a label."""
-        return [
-            f"{name} in days" + (f" since {dates.spelled(kind.origin)}" if kind.origin else "")
-            for name, kind in self.kinds.items()
-            if kind.name in ("date", "duration") and not self._is_only_in_c(name)
-        ]
-
-    def _is_only_in_c(self, name: str) -> bool:
-        return all(f.calls({"C"}) for f in self.factors if name in f.columns.values())
 
     def _require_numeric_response(self) -> None:
         for factor in self.response.factors:

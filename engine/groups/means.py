@@ -6,8 +6,8 @@ import numpy as np
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import beyond_span, extended_span
-from pymc_quantile.engine.groups.equations import explained
 from pymc_quantile.engine.groups.membership import Members, Membership
+from pymc_quantile.engine.groups.normal_equations import explained
 
 NARROWEST = 1 / 3  # Of the mean spread. Groups that fit by luck would else decide the slopes.
 GROUP_LEVEL = 0.9  # The share of a term's variance that lies between groups.

@@ -18,7 +18,7 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.classical.split import Split
 from pymc_quantile.engine.compiled import dot, inlined, jit, lean, project, squared_norm
-from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import Gaussian
 
 FEW_ROWS = 2000  # Up to here every kink is stored, and no draw needs a full pass.
@@ -53,23 +53,25 @@ class Kinks(NamedTuple):
     pieces: Pieces
 
 
-def loss_kinks(problem: Problem, frames: Sequence[Gaussian], radius: float | None = None) -> Kinks:
+def loss_kinks(
+    equations: Equations, frames: Sequence[Gaussian], radius: float | None = None
+) -> Kinks:
     """The kinks of the check loss, censored or not.
 
     rho(y - clip(q)) = rho(y - q) - tau max(0, lower - q) - (1 - tau) max(0, q - upper).
     """
-    tau = problem.tau
-    kinds = [(problem.y, np.ones_like(tau)), (problem.lower, -tau), (problem.upper, tau - 1)]
+    tau = equations.tau
+    kinds = [(equations.y, np.ones_like(tau)), (equations.lower, -tau), (equations.upper, tau - 1)]
     position, jump = zip(*(kind for kind in kinds if kind[0] is not None), strict=True)
-    slope = -tau if problem.lower is None else np.zeros_like(tau)
-    pieces = Pieces(np.array(position), np.column_stack(jump), slope, problem.weights)
-    if problem.drop is None:
-        return find_kinks(problem.basis, pieces, frames, radius)
+    slope = -tau if equations.lower is None else np.zeros_like(tau)
+    pieces = Pieces(np.array(position), np.column_stack(jump), slope, equations.weights)
+    if equations.score_jump is None:
+        return find_kinks(equations.basis, pieces, frames, radius)
 
-    # Each row's kink is `drop` times as sharp, and its slope before the kink stays as it was.
-    sharper = problem.weights * problem.drop
-    kinks = find_kinks(problem.basis, pieces._replace(weights=sharper), frames, radius)
-    tilt = tau[:, None] * (sharper - problem.weights) @ problem.basis.Z.T
+    # Each row's kink is `jump` times as sharp, and its slope before the kink stays as it was.
+    sharper = equations.weights * equations.score_jump
+    kinks = find_kinks(equations.basis, pieces._replace(weights=sharper), frames, radius)
+    tilt = tau[:, None] * (sharper - equations.weights) @ equations.basis.Z.T
     return kinks._replace(gradient=kinks.gradient + tilt)
 
 

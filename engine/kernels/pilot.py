@@ -13,44 +13,44 @@ from scipy.special import ndtr
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import weighted_gram
-from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.equations.scores import counted_rows, known_covariance
 from pymc_quantile.engine.gaussian import Gaussian, normal_density, triangular_root
 from pymc_quantile.engine.kernels.kinks import Kinks, loss_kinks
-from pymc_quantile.engine.kernels.row_scores import counted_rows, known_covariance
 from pymc_quantile.engine.threads import in_parallel
 
 MAX_ITERATIONS = 60
 TOLERANCE = 0.02  # In posterior SDs, and in log variance.
 SMOOTHING_REACH = 4.5  # A kink this many SDs away adds nothing to an expectation.
-WIDEST = 30  # The tether's SD for a fitted value, in units of the noise.
+TETHER_SD = 30  # The tether's SD for a fitted value, in units of the noise.
 
 
-def ald_pilots(problem: Problem, sigma: Array) -> list[Gaussian]:
+def ald_pilots(equations: Equations, sigma: Array) -> list[Gaussian]:
     """One pilot for each level, in gamma. A smooth brings its own, which knows the penalty."""
-    if (smooths := problem.smooths) and smooths.pilots and not _is_pinned(problem):
+    if (smooths := equations.smooths).pilots and not _is_pinned(equations):
         widths = np.sqrt(sigma / smooths.sigma)
         return [Gaussian(m, s * w) for (m, s), w in zip(smooths.pilots, widths, strict=True)]
-    starts, noise = problem.classical, problem.noise
-    tether = tether_of(problem, noise)
+    starts, noise = equations.solutions.classical, equations.solutions.default_sigma
+    tether = tether_of(equations, noise)
 
     def pilot(j: int) -> Gaussian:
-        level = problem.select([j])
-        scale = np.eye(problem.shape[1]) * rough_sd(level, sigma[j], noise)
+        level = equations.select([j])
+        scale = np.eye(equations.shape[1]) * rough_sd(level, sigma[j], noise)
         return fit_pilot(level, Gaussian(starts[j], scale), sigma[j], np.eye(len(scale)), tether)
 
-    return in_parallel(pilot, range(len(starts)), problem.threaded)
+    return in_parallel(pilot, range(len(starts)), equations.threaded)
 
 
-def _is_pinned(problem: Problem) -> bool:
+def _is_pinned(equations: Equations) -> bool:
     """Whether rows count so often that under one for each term lies within an SD of the fit.
 
     The posterior is then a cone at the classical fit, which a smooth's own pilot would miss.
     """
-    count, terms = problem.frequency.sum(), problem.shape[1]
-    return count > 10 * len(problem.y) and len(problem.y) ** 2 < terms * count
+    count, terms = equations.frequency.sum(), equations.shape[1]
+    return count > 10 * len(equations.y) and len(equations.y) ** 2 < terms * count
 
 
-def variance_ratios(problem: Problem, pilots: Sequence[Gaussian], sigma: Array) -> Array:
+def variance_ratios(equations: Equations, pilots: Sequence[Gaussian], sigma: Array) -> Array:
     """Each pilot's variance over its sandwich's, along their common axes. Shape (L, p).
 
     Under the default sigma, normal errors give about 0.75. Where the errors crowd around the
@@ -58,37 +58,37 @@ def variance_ratios(problem: Problem, pilots: Sequence[Gaussian], sigma: Array) 
     """
     ratios = []
     for level, (mean, scale) in enumerate(pilots):
-        rows = problem.select([level])
-        counted = counted_rows(problem, mean[None])
+        rows = equations.select([level])
+        counted = counted_rows(equations, mean[None])
         sandwich = scale.T @ known_covariance(rows, counted) @ scale / sigma[level] ** 2
         ratios.append(1 / np.linalg.eigvalsh(sandwich).clip(1e-12))
     return np.array(ratios)
 
 
-def tether_of(problem: Problem, noise: float) -> float:
+def tether_of(equations: Equations, noise: float) -> float:
     """The precision of a prior that only matters in directions that censoring leaves flat."""
-    return 1 / (problem.frequency.sum() * (WIDEST * noise) ** 2) if problem.censored else 0.0
+    return 1 / (equations.frequency.sum() * (TETHER_SD * noise) ** 2) if equations.censored else 0.0
 
 
-def rough_sd(problem: Problem, sigma: float, noise: float) -> float:
+def rough_sd(equations: Equations, sigma: float, noise: float) -> float:
     """The posterior SD of one level's gamma, were the errors asymmetric Laplace."""
-    density = np.mean(problem.tau * (1 - problem.tau)) / noise
-    return float(np.sqrt(sigma / density * problem.frequency.sum() / problem.weights[0].sum()))
+    density = np.mean(equations.tau * (1 - equations.tau)) / noise
+    return float(np.sqrt(sigma / density * equations.frequency.sum() / equations.weights[0].sum()))
 
 
 def fit_pilot(
-    problem: Problem, start: Gaussian, sigma: float, to_levels: Array, tether: float = 0
+    equations: Equations, start: Gaussian, sigma: float, to_levels: Array, tether: float = 0
 ) -> Gaussian:
     """The pilot of a point whose levels are `to_levels @ point`, under their summed loss.
 
     `tether` is the precision of a normal prior around the start.
     """
-    frame, kinks, count = start, None, len(problem.tau)
+    frame, kinks, count = start, None, len(equations.tau)
     for iteration in range(MAX_ITERATIONS):
         levels = [Gaussian(G @ frame.mean, G @ frame.scale) for G in np.split(to_levels, count)]
         if kinks is None or any(_reach(kinks, *at) > kinks.radius for at in enumerate(levels)):
             square = [Gaussian(mean, triangular_root(scale)) for mean, scale in levels]
-            kinks = loss_kinks(problem, square, radius=2 * SMOOTHING_REACH)
+            kinks = loss_kinks(equations, square, radius=2 * SMOOTHING_REACH)
         parts = [_expected_derivatives(kinks, *level) for level in enumerate(levels)]
         gradient, hessian = (sum(part) / sigma for part in zip(*parts, strict=True))
         gradient = gradient + tether * (frame.mean - start.mean) @ frame.scale

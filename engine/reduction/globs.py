@@ -16,7 +16,8 @@ import pandas as pd
 from pymc_quantile.engine.arrays import Array, row_blocks
 from pymc_quantile.engine.classical.basis import Basis, Scatter, weighted_gram
 from pymc_quantile.engine.compiled import jit
-from pymc_quantile.engine.data.problem import Problem, numbered_clusters, stacked
+from pymc_quantile.engine.data.dependence import Dependence
+from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.reduction.location import Ball
 
 MIXER = np.int64(0x2545F4914F6CDD1D)  # Odd and irregular, so that no two keys meet in practice.
@@ -29,7 +30,7 @@ class Sieve(NamedTuple):
     to_beta: Array
     ordered: bool  # Whether to keep the rows at which levels could cross, too.
 
-    def sort(self, rows: Problem, Z: Array) -> tuple[Array, Array]:
+    def sort(self, rows: Equations, Z: Array) -> tuple[Array, Array]:
         """Which rows are near; and a number for each row's sides, at every level."""
         near, sides = np.zeros(len(rows.y), bool), np.zeros(len(rows.y), np.int64)
         below = -np.inf
@@ -47,11 +48,11 @@ class Sieve(NamedTuple):
                 below = fitted + reach
         return near, sides
 
-    def sift(self, rows: Problem, seed: tuple[int, int]) -> Sifted:
+    def sift(self, rows: Equations, seed: tuple[int, int]) -> Sifted:
         Z = self.to_beta.T @ rows.basis.X.T
         near, sides = self.sort(rows, Z)
         weights, frequency = rows.weights[0] * ~near, rows.frequency * ~near
-        cluster = np.zeros_like(sides) if rows.cluster is None else rows.cluster
+        cluster = rows.dependence.clusters[0] if rows.dependence else np.zeros_like(sides)
         weighted = Z, np.array([rows.y, *rows.limits * rows.censored])
         globs = _summed(sides, cluster, np.array([frequency, weights]), *weighted)
         squares, grams = weights**2 / rows.frequency, {}
@@ -60,7 +61,7 @@ class Sieve(NamedTuple):
             blocks = (members[block] for block in row_blocks(len(members), 4096))
             parts = [weighted_gram(Z.take(b, axis=1), squares[b]) for b in blocks]
             grams[key] = np.sum(parts, axis=0)
-        return Sifted(replace(rows, raw=None).take(np.flatnonzero(near)), globs, grams)
+        return Sifted(rows.take(np.flatnonzero(near)), globs, grams)
 
 
 class Globs(NamedTuple):
@@ -72,7 +73,7 @@ class Globs(NamedTuple):
 
 
 class Sifted(NamedTuple):
-    near: Problem
+    near: Equations
     globs: Globs
     grams: dict[int, Array]  # By sides: the far rows' sum of w^2 z z' / frequency.
 
@@ -82,9 +83,9 @@ class Sifted(NamedTuple):
         grams: dict[int, Array] = {}
         for part in parts:
             grams |= {key: gram + grams.get(key, 0) for key, gram in part.grams.items()}
-        return cls(stacked([part.near for part in parts]), globs, grams)
+        return cls(Equations.concat([part.near for part in parts]), globs, grams)
 
-    def as_problem(self, root: Array, unit: float) -> Problem:
+    def as_equations(self, root: Array, unit: float) -> Equations:
         """The near rows, and then a row for each glob. Weights are divided by `unit`."""
         near, (sides, cluster, sums), terms = self.near, self.globs, len(root)
         frequency, weights, means = sums[0], sums[1], sums[2:] / sums[1]
@@ -94,7 +95,7 @@ class Sifted(NamedTuple):
             basis=Basis(Z.T @ root, near.basis.terms, frequency),
             y=y,
             weights=weights[None],
-            cluster=None if near.cluster is None else cluster,
+            dependence=Dependence(cluster if near.dependence else None),
             lower=None if near.lower is None else limits[0],
             upper=None if near.upper is None else limits[1],
         )
@@ -110,12 +111,12 @@ class Sifted(NamedTuple):
             len(near.y) + np.array(bearers, int), np.reshape(lacking, (-1, *root.shape))
         )
 
-        both = stacked([near, globs])
+        both = Equations.concat([near, globs])
         return replace(
             both,
             basis=replace(both.basis, root=root, scatter=scatter),
             weights=both.weights / unit,
-            cluster=numbered_clusters(both.cluster),
+            dependence=both.dependence.renumbered(sort=False),
         )
 
 

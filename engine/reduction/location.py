@@ -8,10 +8,11 @@ import numpy as np
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import weighted_gram
-from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.equations.scores import known_covariance
+from pymc_quantile.engine.equations.solutions import noise_weights
 from pymc_quantile.engine.gaussian import Gaussian, normal_density
 from pymc_quantile.engine.kernels.pilot import fit_pilot, rough_sd, tether_of
-from pymc_quantile.engine.kernels.row_scores import known_covariance
 from pymc_quantile.engine.loss import psi, residual_cap
 from pymc_quantile.engine.reduction.source import Pass, Source
 
@@ -30,33 +31,36 @@ class Ball(NamedTuple):
         return float(np.linalg.norm(self.frame.whiten(gamma), axis=1).max() / self.radius)
 
 
-def locate(source: Source, sample: Problem, unit: float) -> tuple[list[Ball], float]:
+def locate(source: Source, sample: Equations, unit: float) -> tuple[list[Ball], float]:
     """A ball for each level that should hold its whole posterior, and the default sigma."""
-    _, to_beta = sample.noise, sample.basis.to_beta  # Raises if the fit is exact.
-    cap = residual_cap(*sample.noise_residuals(sample.residuals(sample.median)))
-    task = partial(_sums, np.vstack([sample.classical, sample.median]) @ to_beta.T, cap)
+    _, to_beta = sample.solutions.default_sigma, sample.basis.to_beta  # Raises if the fit is exact.
+    residual = sample.residuals(sample.solutions.median)
+    cap = residual_cap(residual, noise_weights(sample, residual))
+    task = partial(
+        _sums, np.vstack([sample.solutions.classical, sample.solutions.median]) @ to_beta.T, cap
+    )
     sums = source.run(Pass("locating the fit", task, partial(np.sum, axis=0)))
     scores, noise = sums[:-2].reshape(sample.shape) @ to_beta / unit, sums[-2] / sums[-1] / 2
     balls = [
         _ball(sample.select([level]), start, score, noise)
-        for level, (start, score) in enumerate(zip(sample.classical, scores, strict=True))
+        for level, (start, score) in enumerate(zip(sample.solutions.classical, scores, strict=True))
     ]
     return balls, float(noise)
 
 
-def _sums(beta: Array, cap: float, rows: Problem, seed: tuple[int, int]) -> Array:
+def _sums(beta: Array, cap: float, rows: Equations, seed: tuple[int, int]) -> Array:
     """Each level's score, then the median's capped residuals and their weight."""
     fitted = beta @ rows.basis.X.T
     size = psi(rows.y - fitted[:-1], rows.tau[:, None]) * rows.weights
     if rows.censored:
         size, fitted = size * rows.inside(fitted[:-1]), fitted.clip(*rows.limits)
-    residual, weights = rows.noise_residuals(rows.y - fitted[-1])
+    weights = noise_weights(rows, residual := rows.y - fitted[-1])
     return np.append(
         size @ rows.basis.X, [np.minimum(np.abs(residual), cap) @ weights, weights.sum()]
     )
 
 
-def _ball(sample: Problem, start: Array, score: Array, noise: float) -> Ball:
+def _ball(sample: Equations, start: Array, score: Array, noise: float) -> Ball:
     Z, terms, tether = sample.basis.Z, len(start), tether_of(sample, noise)
     even = replace(sample, weights=np.ones_like(sample.weights))
     rough = Gaussian(start, np.eye(terms) * rough_sd(even, noise, noise))

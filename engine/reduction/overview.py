@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_quantile.engine.arrays import Array, fixed_rng
 from pymc_quantile.engine.classical.basis import COLLINEAR, gram_root
-from pymc_quantile.engine.data.problem import Problem, numbered_clusters, stacked
+from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import triangular_root
 from pymc_quantile.engine.reduction.source import Pass
 
@@ -24,7 +24,7 @@ class Totals(NamedTuple):
     censored: float
 
     @classmethod
-    def of(cls, rows: Problem) -> Totals:
+    def of(cls, rows: Equations) -> Totals:
         censored = rows.frequency[~rows.inside(rows.y)].sum() if rows.censored else 0
         return cls(len(rows.y), rows.frequency.sum(), rows.weights[0].sum(), censored)
 
@@ -35,12 +35,12 @@ class Overview(NamedTuple):
     totals: Totals
     root: Array  # (p, p): that of the weighted X'X
     weight_range: tuple[float, float]  # Of the sampling weights.
-    drawn: Problem
+    drawn: Equations
     chance: Array
     luck: Array
 
     @classmethod
-    def of(cls, rows: Problem, seed: tuple[int, int]) -> Overview:
+    def of(cls, rows: Equations, seed: tuple[int, int]) -> Overview:
         root, each = gram_root(rows.basis.X, rows.basis.frequency), rows.weights / rows.frequency
         luck = fixed_rng(*seed).random(len(rows.y))
         whole = cls(Totals.of(rows), root, (each.min(), each.max()), rows, np.ones(len(luck)), luck)
@@ -53,7 +53,7 @@ class Overview(NamedTuple):
             Totals(*np.sum(totals, axis=0)),
             triangular_root(np.vstack(roots).T).T,
             (np.min(ranges), np.max(ranges)),
-            stacked(drawn),
+            Equations.concat(drawn),
             np.concatenate(chance),
             np.concatenate(luck),
         )._thinned()
@@ -63,7 +63,7 @@ class Overview(NamedTuple):
         """The mean weight of an observation."""
         return self.totals.weight / self.totals.observations
 
-    def sample(self) -> Problem:
+    def sample(self) -> Equations:
         """The rows drawn, each standing for 1 / chance like it, in the basis of the whole."""
         rows, (least, most) = self.drawn, self.weight_range
         return replace(
@@ -71,7 +71,7 @@ class Overview(NamedTuple):
             basis=replace(rows.basis, frequency=rows.frequency / self.chance, root=self.root),
             weights=rows.weights / (self.chance * self.unit),
             survey=bool(most > least * (1 + 1e-12)),
-            cluster=numbered_clusters(rows.cluster),
+            dependence=rows.dependence.renumbered(sort=False),
         )
 
     def _thinned(self) -> Overview:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
-from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.threads import over_rows
 
 
@@ -11,10 +11,10 @@ class Pass(NamedTuple):
     """A summary of each block of rows, and the way to join summaries."""
 
     purpose: str
-    summarise: Callable[[Problem, tuple[int, int]], Any]  # The pair is unique to the block.
+    summarise: Callable[[Equations, tuple[int, int]], Any]  # The pair is unique to the block.
     merge: Callable[[Sequence[Any]], Any]
 
-    def over(self, rows: Problem, partition: int) -> Any:
+    def over(self, rows: Equations, partition: int) -> Any:
         """The summary of one partition."""
 
         def block(some: slice) -> Any:
@@ -34,7 +34,7 @@ class Source(Protocol):
 class InMemory(NamedTuple):
     """A table of one partition."""
 
-    rows: Problem
+    rows: Equations
 
     def run(self, task: Pass) -> Any:
         return task.over(self.rows, 0)

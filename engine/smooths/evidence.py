@@ -22,7 +22,7 @@ from pymc_quantile.engine.arrays import Array
 BEND = 0.6
 MOST_ROUNDS = 100
 SETTLED = 0.005  # A change in any block's degrees of freedom.
-REACH = 1e10  # How far a strength may be from the information in its block.
+REACH = 1e10  # How far a penalty's `lam` may be from the information in its block.
 
 
 class Shrunk(NamedTuple):
@@ -30,21 +30,21 @@ class Shrunk(NamedTuple):
 
     mean: Array
     covariance: Array
-    strength: Array  # (K,)
-    freedom: Array  # (K,)
+    lam: Array  # (K,)
+    edf: Array  # (K,)
 
     @classmethod
-    def at(cls, information: Array, pull: Array, blocks: Array, strength: Array) -> Shrunk:
+    def at(cls, information: Array, pull: Array, blocks: Array, lam: Array) -> Shrunk:
         """Under the log likelihood `pull @ b - b @ information @ b / 2`. `blocks` is (K, p)."""
-        penalty = strength @ blocks
+        penalty = lam @ blocks
         size = np.sqrt(np.diag(information) + penalty)
         scales = np.outer(size, size)
         covariance = np.linalg.inv((information + np.diag(penalty)) / scales) / scales
-        freedom = blocks @ np.einsum("ij,ij->i", covariance, information)
-        return cls(covariance @ pull, covariance, strength, freedom.clip(0))
+        edf = blocks @ np.einsum("ij,ij->i", covariance, information)
+        return cls(covariance @ pull, covariance, lam, edf.clip(0))
 
 
-def weak_strength(information: Array, blocks: Array) -> Array:
+def weak_lam(information: Array, blocks: Array) -> Array:
     """A start from the rough side, since a search from the smooth one can stall there.
 
     One far input gives a curve's broadest shape nearly all of the information, hence the median.
@@ -54,22 +54,22 @@ def weak_strength(information: Array, blocks: Array) -> Array:
     return np.minimum(1e-4 * blocks @ each, typical).clip(1e-300)
 
 
-def likeliest(
+def fellner_schall(
     information: Array,
     pull: Array,
     blocks: Array,
-    strength: Array,
+    lam: Array,
     bend: float = BEND,
     rounds: int = MOST_ROUNDS,
 ) -> Shrunk:
-    """From a first `strength`, toward `strength * |b|^2 = freedom - bend` in each block."""
+    """From a first `lam`, toward `lam * |b|^2 = edf - bend` in each block."""
     bend_of = bend * np.minimum(blocks.sum(axis=1) / 2, 1)
-    scale = weak_strength(information, blocks)
-    found = Shrunk.at(information, pull, blocks, strength)
+    scale = weak_lam(information, blocks)
+    found = Shrunk.at(information, pull, blocks, lam)
     for _ in range(rounds):
-        wanted = found.freedom / (found.strength * (blocks @ found.mean**2) + bend_of).clip(1e-12)
-        strength = (found.strength * wanted.clip(0.05, 20)).clip(scale / REACH, scale * REACH)
-        before, found = found, Shrunk.at(information, pull, blocks, strength)
-        if np.abs(found.freedom - before.freedom).max(initial=0) < SETTLED:
+        wanted = found.edf / (found.lam * (blocks @ found.mean**2) + bend_of).clip(1e-12)
+        lam = (found.lam * wanted.clip(0.05, 20)).clip(scale / REACH, scale * REACH)
+        before, found = found, Shrunk.at(information, pull, blocks, lam)
+        if np.abs(found.edf - before.edf).max(initial=0) < SETTLED:
             break
     return found

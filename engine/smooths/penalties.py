@@ -8,23 +8,24 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.gaussian import Gaussian, matrix_power
 from pymc_quantile.engine.smooths.curves import Curve
 
 LINEAR = -1  # The owner of a column that is no smooth's.
-BY_LEVEL = "strength", "freedom", "sigma", "temperature", "centre"
+BY_LEVEL = "lam", "edf", "sigma", "temperature", "centre"
 
 
 class Smooths(NamedTuple):
-    """For K curves. The values by level are there once their smoothness has been chosen.
+    """For K curves, which may be none. They have no penalty until the values by level are chosen.
 
     Attributes
     ----------
     owner, penalised : (p,)
         Each column's curve, and whether it has a penalty.
-    strength : (L, K)
+    lam : (L, K)
         The prior precision of a curve's penalised coefficients.
-    freedom : (L, K)
+    edf : (L, K)
         Their effective degrees of freedom.
     sigma : (L,)
         The scale at which the check loss weighs as much as the rows deserve.
@@ -39,23 +40,34 @@ class Smooths(NamedTuple):
     names: tuple[str, ...]
     owner: Array
     penalised: Array
-    strength: Array | None = None
-    freedom: Array | None = None
+    lam: Array | None = None
+    edf: Array | None = None
     sigma: Array | None = None
     temperature: Array | None = None
     centre: Array | None = None
     pilots: list[Gaussian] | None = None
 
     @classmethod
-    def of(cls, curves: Sequence[Curve], terms: int) -> Smooths | None:
+    def of(cls, curves: Sequence[Curve], terms: int) -> Smooths:
         """The curves' columns are the last of so many."""
-        if not (curves := [curve for curve in curves if curve.width]):
-            return None
-        owner = [k for k, curve in enumerate(curves) for _ in range(curve.width)]
-        penalised = [j >= curve.free for curve in curves for j in range(curve.width)]
-        before = terms - len(owner), 0
-        names = tuple(curve.name for curve in curves)
-        return cls(names, np.pad(owner, before, constant_values=LINEAR), np.pad(penalised, before))
+        curves, owner, penalised = (
+            [c for c in curves if c.width],
+            np.full(terms, LINEAR),
+            np.zeros(terms, bool),
+        )
+        start = terms - sum(curve.width for curve in curves)
+        for k, curve in enumerate(curves):
+            owner[start:], penalised[start:] = k, np.arange(terms - start) >= curve.free
+            start += curve.width
+        return cls(tuple(curve.name for curve in curves), owner, penalised)
+
+    def __bool__(self) -> bool:
+        return bool(self.names)
+
+    @property
+    def linear(self) -> Array:
+        """Which columns are no smooth's. Shape (p,)."""
+        return self.owner == LINEAR
 
     @property
     def blocks(self) -> Array:
@@ -63,14 +75,14 @@ class Smooths(NamedTuple):
         return (self.owner == np.arange(len(self.names))[:, None]) & self.penalised
 
     @property
-    def edf(self) -> Array:
-        """Each curve's effective degrees of freedom, its straight line among them. (L, K)."""
-        assert self.freedom is not None
-        free = self.owner[~self.penalised & (self.owner != LINEAR)]
-        return self.freedom + np.bincount(free, minlength=len(self.names))
+    def curve_edf(self) -> Array:
+        """Each curve's effective degrees of freedom, its straight line among them. (1 or L, K)."""
+        edf = self.blocks.sum(axis=1)[None] if self.edf is None else self.edf
+        free = self.owner[~self.penalised & ~self.linear]
+        return edf + np.bincount(free, minlength=len(self.names))
 
     @property
-    def heat(self) -> Array:
+    def temperatures(self) -> Array:
         """The temperature, of shape (L,) or (1,)."""
         return np.ones(1) if self.temperature is None else self.temperature
 
@@ -81,7 +93,16 @@ class Smooths(NamedTuple):
 
     def unpenalised(self) -> Smooths:
         """The same curves under a flat prior."""
-        return Smooths(self.names, self.owner, self.penalised, freedom=self.freedom)
+        return Smooths(self.names, self.owner, self.penalised, edf=self.edf)
+
+    def only(self, kept: Array) -> Smooths:
+        """Where a mask drops some linear columns."""
+        return self._replace(owner=self.owner[kept], penalised=self.penalised[kept])
+
+    def held(self, basis: Basis) -> Array:
+        """Projects gamma on the directions that a penalty holds. Shape (p, p)."""
+        axes = np.linalg.qr(basis.to_beta[self.penalised].T)[0]
+        return axes @ axes.T
 
     def padded(self, count: int) -> Smooths:
         """With so many linear columns added at the end."""
@@ -95,10 +116,10 @@ class Smooths(NamedTuple):
         """
         levels, terms = correlation.shape[-1], len(self.owner)
         forms = [np.empty((0, levels * terms))]
-        for k, strength in enumerate([] if self.strength is None else self.strength.T):
+        for k, lam in enumerate([] if self.lam is None else self.lam.T):
             white = matrix_power(correlation[k % len(correlation)], -0.5, low=1e-6)
             white[np.abs(white) < 1e-12] = 0  # Independent levels must stay plainly so.
             forms.append(
-                np.kron(white * np.sqrt(strength / self.heat), np.eye(terms)[self.blocks[k]])
+                np.kron(white * np.sqrt(lam / self.temperatures), np.eye(terms)[self.blocks[k]])
             )
         return np.vstack(forms)

@@ -6,15 +6,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.compiled import Density
-from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import Gaussian
-from pymc_quantile.engine.kernels.noncrossing import nearest_ordered, nearest_walls
+from pymc_quantile.engine.kernels.noncrossing import nearest_ordered
 from pymc_quantile.engine.kernels.region import Region
 from pymc_quantile.models.contract.variable import Named, Variable
 
@@ -26,6 +26,15 @@ class Kernel(Density, Protocol):
         """The value of the likelihood's `statistic`, without a pass over the rows."""
 
 
+class Needs(NamedTuple):
+    """Where a likelihood stops being sound, or quick."""
+
+    rows: float = 4  # Expected beyond the quantile, for each term.
+    advice: str | None = None  # What to say of a thin tail, in place of the usual.
+    roughness: float = 8  # Beyond it, chains are quicker than importance weights.
+    edge: float = 0.005  # The share of draws that may lie at the region's edge.
+
+
 @dataclass(frozen=True, eq=False)
 class Likelihood(ABC):
     """A working likelihood in two forms: a plain PyTensor expression, and a compiled kernel.
@@ -33,7 +42,7 @@ class Likelihood(ABC):
     A subclass must give a `name` and the three abstract members. The others have defaults.
     """
 
-    problem: Problem
+    equations: Equations
     offset: Any = field(default=None, kw_only=True)  # A sampled tensor. It rules out the kernel.
 
     name: ClassVar[str]  # Saved fits hold it, so it never changes.
@@ -41,10 +50,7 @@ class Likelihood(ABC):
     has_law: ClassVar[bool] = False  # Whether it gives each row a whole distribution.
     has_gradient: ClassVar[bool] = True
     separable: ClassVar[bool] = False  # Whether it is a product over levels, with a `select`.
-    rows_needed: ClassVar[float] = 4  # Expected beyond the quantile, for each term.
-    rows_advice: ClassVar[str | None] = None  # What to say of a thin tail, in place of the usual.
-    roughness_limit: ClassVar[float] = 8  # Beyond it, chains are quicker than importance weights.
-    edge_limit: ClassVar[float] = 0.005  # The share of draws that may lie at the region's edge.
+    needs: ClassVar[Needs] = Needs()
 
     def __init_subclass__(cls) -> None:
         ZOO.setdefault(cls.name, cls)
@@ -72,21 +78,16 @@ class Likelihood(ABC):
 
     @property
     def variable(self) -> Variable:
-        return Variable("beta", "tau", self.problem.tau)
+        return Variable("beta", "tau", self.equations.tau)
 
     def curve(self, tau: Array) -> Array | None:
         """The matrix that takes the coefficients to beta at these levels. Shape (L, K)."""
         return None
 
     @property
-    def targets(self) -> Problem:
+    def targets(self) -> Equations:
         """The rows, at the levels to report."""
-        return self.problem
-
-    @property
-    def prior_is_on_beta(self) -> bool:
-        """Or else a template's prior is on the coefficients, whose labels are levels."""
-        return True
+        return self.equations
 
     # Its scale, and whatever else it brings to a template.
 
@@ -131,20 +132,25 @@ class Likelihood(ABC):
         """`frame`, moved if need be so that the likelihood is positive around its mean."""
         if not self.constrained:
             return frame
-        return nearest_ordered(self.problem.basis, frame, self.to_gaps)
+        return nearest_ordered(self.equations.basis, frame, self.to_gaps)
 
     # What sampling it takes.
 
     @property
     def work(self) -> float:
         """Roughly the multiplications in one evaluation of the kernel."""
-        (levels, terms), rows = self.problem.shape, len(self.problem.y)
+        (levels, terms), rows = self.equations.shape, len(self.equations.y)
         return min(rows, 4 * terms * rows**0.5) * levels * terms
 
     @property
     def suits_importance(self) -> bool:
-        """Whether it is near enough to normal for importance sampling to be worth a try."""
-        return self.problem.roughness < self.roughness_limit
+        """Whether it is near enough to normal for importance sampling to be worth a try.
+
+        The loss is p sqrt(p / (n tau (1 - tau))) from a quadratic, or more with a rare category.
+        """
+        rows = self.equations
+        of_levels = np.sum((rows.tau - rows.tau**2) ** -0.5)
+        return bool(rows.frequency @ rows.basis.length**3 * of_levels < self.needs.roughness)
 
     def select(self, levels: Sequence[int]) -> Likelihood:
         """The factor for some of the levels, if it is `separable`."""
@@ -155,21 +161,21 @@ class Likelihood(ABC):
     @property
     def shape(self) -> tuple[int, int]:
         """That of the coefficients: (K, p)."""
-        return len(self.variable.labels), self.problem.shape[1]
+        return len(self.variable.labels), self.equations.shape[1]
 
     @property
     def free(self) -> Array:
-        return self.variable.free(self.problem.shape[1])
+        return self.variable.free(self.equations.shape[1])
 
     @property
     def to_coefficients(self) -> Array:
         """Takes gamma, the point that samplers see, to the flattened coefficients."""
-        return np.kron(np.eye(self.shape[0]), self.problem.basis.to_beta)[:, self.free]
+        return np.kron(np.eye(self.shape[0]), self.equations.basis.to_beta)[:, self.free]
 
     @property
     def to_gamma(self) -> Array:
         """The way back."""
-        return np.kron(np.eye(self.shape[0]), self.problem.basis.to_gamma)[self.free]
+        return np.kron(np.eye(self.shape[0]), self.equations.basis.to_gamma)[self.free]
 
     @cached_property
     def to_targets(self) -> Array | None:
@@ -180,24 +186,20 @@ class Likelihood(ABC):
     @cached_property
     def to_levels(self) -> Array:
         """Takes the sampled point to the flattened gamma of each level."""
-        curve = self.curve(self.problem.tau)
+        curve = self.curve(self.equations.tau)
         if curve is None:
             return np.eye(len(self.free))
         return np.kron(curve, np.eye(self.shape[1])).take(self.free, axis=1)
 
-    def walls(self, frame: Gaussian) -> Array:
-        """Forms (m, d) of gamma that must be positive: those that draws from `frame` could meet."""
-        return nearest_walls(self.problem.basis, frame, self.to_gaps)
-
     def frames_at(self, gamma: Array) -> list[Gaussian]:
         """Each level's pilot, centred at the point `gamma` (d,)."""
         frame = self.pilot._replace(mean=gamma)
-        if self.curve(self.problem.tau) is not None:
+        if self.curve(self.equations.tau) is not None:
             frame = Gaussian(self.to_levels @ frame.mean, self.to_levels @ frame.scale)
-        return frame.marginals(len(self.problem.tau))
+        return frame.marginals(len(self.equations.tau))
 
     def region(self, gamma: Array) -> Region:
         """The support of the default prior, centred at `gamma` (d,)."""
         if self.region_width is None:
             return Region.everywhere(gamma.size)
-        return Region.around(self.problem.basis, self.frames_at(gamma), self.region_width)
+        return Region.around(self.equations.basis, self.frames_at(gamma), self.region_width)

@@ -9,8 +9,9 @@ import numpy as np
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.compiled import compiled
-from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import Gaussian
+from pymc_quantile.engine.kernels.noncrossing import nearest_walls
 from pymc_quantile.engine.kernels.region import Region
 from pymc_quantile.engine.levels import level_correlation
 from pymc_quantile.models.contract.likelihood import Kernel, Likelihood
@@ -50,6 +51,10 @@ class Factor(NamedTuple):
     start: Gaussian
     to_coefficients: Array
 
+    def walls(self, frame: Gaussian) -> Array:
+        """Forms (m, d) of gamma that must be positive: those that draws from `frame` could meet."""
+        return nearest_walls(self.likelihood.equations.basis, frame, self.likelihood.to_gaps)
+
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
@@ -61,21 +66,21 @@ class Posterior:
     @classmethod
     def of(cls, likelihood: Likelihood, priors: Sequence[Prior]) -> "Posterior":
         rows = likelihood.targets
-        if not likelihood.prior_is_on_beta:
+        if likelihood.variable.takes_prior:
             rows = replace(rows, tau=likelihood.variable.labels)
         # Where the likelihood's errors are correlated across levels, so are a curve's wiggles.
         tied = np.eye(len(rows.tau)) if likelihood.separable else level_correlation(rows.tau)
         return cls(likelihood, apply_priors(priors, rows, tied[None]))
 
-    def on(self, problem: Problem) -> "Posterior":
+    def on(self, equations: Equations) -> "Posterior":
         """The same posterior, computed from other rows that give it: a reduction, or the whole."""
-        return Posterior(replace(self.likelihood, problem=problem), self.prior)
+        return Posterior(replace(self.likelihood, equations=equations), self.prior)
 
     @cached_property
     def penalty(self) -> Penalty:
         """The prior of the flattened coefficients."""
         to_beta = self.likelihood.to_targets
-        if to_beta is None or not self.likelihood.prior_is_on_beta:
+        if to_beta is None or self.likelihood.variable.takes_prior:
             return self.prior.penalty
         return self.prior.penalty.substitute(to_beta)
 
@@ -102,13 +107,13 @@ class Posterior:
     @cached_property
     def factor_count(self) -> int:
         """One factor for each level where nothing ties levels together, and otherwise one."""
-        levels = len(self.likelihood.problem.tau)
+        levels = len(self.likelihood.equations.tau)
         return levels if self.likelihood.separable and not self.penalty.couples(levels) else 1
 
     def landmarks(self) -> Array:
         """Points (N, L p) at the rim of the start, and the classical fit."""
         mean, scale = self.start
-        classical = self.likelihood.problem.classical.ravel()
+        classical = self.likelihood.equations.solutions.classical.ravel()
         steps = (3 + np.sqrt(self.likelihood.shape[1])) * scale.T
         return np.vstack([mean + steps, mean - steps, classical])
 

@@ -9,13 +9,12 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.data.problem import Problem
-from pymc_quantile.engine.data.survival import weighted_for_censoring
-from pymc_quantile.engine.data.validation import validate
+from pymc_quantile.engine.equations.equations import Equations, from_arrays
 from pymc_quantile.engine.threads import serial_blas
 from pymc_quantile.models.contract.gradient_free import mark_gradient_free, without_gradient
 from pymc_quantile.models.contract.likelihood import Likelihood
 from pymc_quantile.models.contract.record import Record
+from pymc_quantile.models.survival.weighting import weighted_for_censoring
 
 
 class Link(NamedTuple):
@@ -32,19 +31,16 @@ class Link(NamedTuple):
         return self.likelihood.offset
 
 
-def checked_problem(X: Any, y: Any, quantiles: Any, **per_row: Any) -> Problem:
+def checked_equations(X: Any, y: Any, quantiles: Any, **per_row: Any) -> Equations:
     """The arguments that every potential takes, validated."""
     arrays = {key: fixed_values(value, key) for key, value in {"X": X, "y": y, **per_row}.items()}
-    return validate(quantiles=quantiles, **arrays)
+    return from_arrays(quantiles=quantiles, **arrays)
 
 
-def for_check_loss(problem: Problem) -> Problem:
+def for_check_loss(equations: Equations) -> Equations:
     """The rows, weighted for any censored times."""
-    if problem.event is None:
-        return problem
     with serial_blas():
-        problem.require_estimable()
-        return weighted_for_censoring(problem)
+        return weighted_for_censoring(equations)
 
 
 def add(model: pm.Model, name: str, likelihood: Likelihood, given: Any, sigma: Any = None) -> Any:
@@ -121,9 +117,9 @@ def fixed_values(value: Any, name: str) -> Any:
     return value
 
 
-def stored_drop(problem: Problem, name: str) -> Any:
+def stored_jump(equations: Equations, name: str) -> Any:
     """The last argument of `psi`, as a tensor."""
-    return None if problem.drop is None else stored(problem.drop, f"{name}::drop")
+    return stored(np.atleast_2d(equations.jump_at()), f"{name}::jump")
 
 
 def stored(values: Array, name: str) -> Any:

@@ -13,7 +13,8 @@ import xarray as xr
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import Basis
-from pymc_quantile.engine.data.problem import LABELS, Problem
+from pymc_quantile.engine.data.dependence import Dependence
+from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.smooths.penalties import Smooths
 from pymc_quantile.models.contract.likelihood import ZOO, Likelihood
 from pymc_quantile.models.contract.posterior import Posterior
@@ -21,7 +22,8 @@ from pymc_quantile.models.contract.posterior import Posterior
 POTENTIAL = "likelihood"  # The name of a template's potential, and so of its record.
 IMPUTED = "imputation"  # The adjustment that the draws of a fit with group effects have had.
 MARKER = "_working_likelihood"
-ROW_ARRAYS = ("y", "tau", "weights", "lower", "upper", "event", "last_seen", "drop", *LABELS)
+# Saved fits have these other names for some fields.
+STORED_AS = {"score_jump": "drop", "smooth_lam": "smooth_strength", "smooth_edf": "smooth_freedom"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,11 +44,11 @@ class Record:
     inflation : (L, p) or None
         The factors eta of Li and He, for shrinkage priors.
     curve : (L, K) or None
-        Takes the coefficients to beta at the problem's levels, where they are not beta itself.
+        Takes the coefficients to beta at the equations's levels, where they are not beta itself.
     """
 
     kind: str
-    problem: Problem
+    equations: Equations
     beta: str = "beta"
     sigma: Array | str | None = None
     sampled_offset: bool = False
@@ -56,9 +58,14 @@ class Record:
 
     @classmethod
     def of(cls, likelihood: Likelihood, beta: str, sigma: Array | str | None) -> Record:
-        problem, has_offset = likelihood.problem, likelihood.offset is not None
+        equations, has_offset = likelihood.equations, likelihood.offset is not None
         return cls(
-            likelihood.name, problem, beta, sigma, has_offset, curve=likelihood.curve(problem.tau)
+            likelihood.name,
+            equations,
+            beta,
+            sigma,
+            has_offset,
+            curve=likelihood.curve(equations.tau),
         )
 
     @classmethod
@@ -79,18 +86,18 @@ class Record:
     @property
     def shape(self) -> tuple[int, int]:
         """The shape of the coefficients."""
-        levels, terms = self.problem.shape
+        levels, terms = self.equations.shape
         return (levels if self.curve is None else self.curve.shape[1]), terms
 
     def to_dataset(self, name: str) -> xr.Dataset:
         """The record as `constant_data`. That holds numbers only, so text rides in a coordinate."""
-        problem = self.problem
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        values |= {key: getattr(problem, key) for key in (*ROW_ARRAYS, "survey")}
-        values |= {"X": problem.basis.X, "frequency": problem.basis.frequency}
-        values |= {"terms": problem.basis.terms, "problem": None}
-        if problem.smooths:
-            values |= {f"smooth_{key}": part for key, part in problem.smooths._asdict().items()}
+        rows = self.equations
+        values = {f.name: getattr(own, f.name) for own in (self, rows) for f in fields(own)}
+        values |= {"X": rows.basis.X, "frequency": rows.basis.frequency, "terms": rows.basis.terms}
+        values |= rows.dependence.named
+        if values.pop("smooths"):
+            values |= {f"smooth_{key}": part for key, part in rows.smooths._asdict().items()}
+        values = {STORED_AS.get(key, key): value for key, value in values.items()}
         arrays = {f"{name}_{k}": v for k, v in values.items() if isinstance(v, np.ndarray)}
         text = {k: v for k, v in values.items() if isinstance(v, str | bool | tuple)}
         variables = {k: ([f"{k}_dim_{i}" for i in range(v.ndim)], v) for k, v in arrays.items()}
@@ -116,15 +123,16 @@ def read_record(data: xr.Dataset, name: str) -> Record:
     text = json.loads(data[f"{name}_about"].item())
 
     def get(key: str) -> Any:
-        stored = f"{name}_{key}"
-        return text.get(key, np.array(data[stored]) if stored in data else None)
+        stored = f"{name}_{STORED_AS.get(key, key)}"
+        found = text.get(key, np.array(data[stored]) if stored in data else None)
+        return found > 0 if found is not None and key in ("event", "smooth_penalised") else found
+
+    def built(kind: Any, **parts: Any) -> Any:
+        return kind(**{field.name: get(field.name) for field in fields(kind)} | parts)
 
     basis = Basis(get("X"), tuple(get("terms")), get("frequency"))
-    problem = Problem(basis, survey=get("survey"), **{key: get(key) for key in ROW_ARRAYS})
-    if problem.event is not None:
-        problem = replace(problem, event=problem.event > 0)
+    smooths = Smooths.of((), len(basis.terms))
     if names := get("smooth_names"):
         smooths = Smooths(tuple(names), *(get(f"smooth_{key}") for key in Smooths._fields[1:]))
-        problem = replace(problem, smooths=smooths._replace(penalised=smooths.penalised > 0))
-    others = {field.name: get(field.name) for field in fields(Record) if field.name != "problem"}
-    return Record(problem=problem, **others)
+    rows = built(Equations, basis=basis, smooths=smooths, dependence=built(Dependence))
+    return built(Record, equations=rows)

@@ -24,6 +24,7 @@ class Variable(NamedTuple):
     dim: str
     labels: Array
     parts: tuple[Part, ...] = ()
+    takes_prior: bool = False  # Whether a template's prior is on it, in place of beta.
 
     def named(self, draws: Array) -> Named:
         """Draws (N, K, p) under this variable's name, and under those of its parts."""

@@ -11,11 +11,12 @@ import pytensor.tensor as pt
 
 from pymc_quantile.engine.arrays import Array, positive_number
 from pymc_quantile.engine.compiled import add_to, compiled, jit
+from pymc_quantile.engine.data.observed import sides
 from pymc_quantile.engine.gaussian import Gaussian, triangular_root
 from pymc_quantile.engine.loss import spread
 from pymc_quantile.engine.threads import in_parallel
 from pymc_quantile.models.contract import potential
-from pymc_quantile.models.contract.likelihood import Likelihood
+from pymc_quantile.models.contract.likelihood import Likelihood, Needs
 from pymc_quantile.models.contract.variable import Variable
 from pymc_quantile.models.lid.law import Law
 from pymc_quantile.models.lid.scoring import SplineFit, derivatives, fit_spline
@@ -40,7 +41,7 @@ class LIDKernel(NamedTuple):
     to_summaries: Array  # (m, K)
     rows: Array  # (n, p), in the orthonormal basis
     y: Array
-    side: Array  # (n,): that of `Problem`
+    side: Array  # (n,): from `sides`
     blur: Array  # (n,): the force ignores what is narrower than this in a row's density.
 
     @compiled
@@ -106,7 +107,7 @@ class LIDLikelihood(Likelihood):
     name = "lid"
     has_law = True
     has_gradient = False  # The smooth law has one, but the other has jumps, and both have walls.
-    rows_advice = "They rest on the assumed shape of the distribution."
+    needs = Needs(advice="They rest on the assumed shape of the distribution.")
 
     @property
     def variable(self) -> Variable:
@@ -115,14 +116,10 @@ class LIDLikelihood(Likelihood):
         assert self.steps is not None
         if self.own_model:
             return super().variable
-        return Variable("theta", "level", self.steps.tau)
+        return Variable("theta", "level", self.steps.tau, takes_prior=True)
 
     def curve(self, tau: Array) -> Array | None:
         return None if self.own_model else self.law.curve(tau) @ self.to_summaries
-
-    @property
-    def prior_is_on_beta(self) -> bool:
-        return self.knots is not None
 
     @property
     def law(self) -> Law:
@@ -137,16 +134,16 @@ class LIDLikelihood(Likelihood):
 
     def statistic(self, coefficients: Any, name: str) -> Any:
         """The whole log likelihood."""
-        X, y = (potential.stored(self.problem.basis.X, f"{name}::X"), self.problem.y)
+        X, y = (potential.stored(self.equations.basis.X, f"{name}::X"), self.equations.y)
         summaries = X @ pt.dot(self.to_summaries, coefficients).T
         value = self.law.tensor(
-            summaries, potential.stored(y, f"{name}::y"), self.problem.side
+            summaries, potential.stored(y, f"{name}::y"), sides(self.equations)
         ).sum()
         return value[None]
 
     def kernel(self, frames: Sequence[Gaussian]) -> LIDKernel:
         prior = self._spline.prior if self.knots else ShapePrior.none()
-        rows, y, side = self.problem.basis.Z.T.copy(), self.problem.y, self.problem.side
+        rows, y, side = self.equations.basis.Z.T.copy(), self.equations.y, sides(self.equations)
         return LIDKernel(self.law, prior, self.to_summaries, rows, y, side, np.zeros(len(y)))
 
     @cached_property
@@ -170,7 +167,7 @@ class LIDLikelihood(Likelihood):
 
     @property
     def work(self) -> float:
-        return len(self.problem.y) * len(self.to_summaries) * (self.shape[1] + 12)
+        return len(self.equations.y) * len(self.to_summaries) * (self.shape[1] + 12)
 
     @property
     def suits_importance(self) -> bool:
@@ -180,7 +177,7 @@ class LIDLikelihood(Likelihood):
     def precision_at(self, points: Array) -> Array:
         """The expected curvature under the spline's law, as a mean over (N, d) points."""
         (law, prior, _), gammas = self._spline, points.reshape(-1, *self.shape)
-        found = in_parallel(partial(derivatives, law, prior, self.problem), gammas)
+        found = in_parallel(partial(derivatives, law, prior, self.equations), gammas)
         return np.mean([precision for _, precision in found], axis=0)
 
     def admissible(self, frame: Gaussian) -> Gaussian:
@@ -191,12 +188,12 @@ class LIDLikelihood(Likelihood):
 
     def add_companions(self, coefficients: Any, start: Array) -> None:
         if self.knots:
-            slopes = coefficients[1:] @ self.problem.basis.to_gamma.T
+            slopes = coefficients[1:] @ self.equations.basis.to_gamma.T
             pm.Potential("shape_prior", self._spline.prior.tensor(slopes))
 
     @cached_property
     def _spline(self) -> SplineFit:
-        return fit_spline(self.problem, self.knots or default_knots(len(self.problem.y)))
+        return fit_spline(self.equations, self.knots or default_knots(len(self.equations.y)))
 
 
 def lid_potential(
@@ -247,11 +244,11 @@ def lid_potential(
     ...     idata = pm.sample(step=pmq.DRAM(), chains=2)
     """
     model = pm.modelcontext(model)
-    problem = potential.checked_problem(X, y, quantiles, lower=lower, upper=upper, event=event)
-    if len(problem.tau) < 2 or (np.diff(problem.tau) < 0).any():
+    equations = potential.checked_equations(X, y, quantiles, lower=lower, upper=upper, event=event)
+    if len(equations.tau) < 2 or (np.diff(equations.tau) < 0).any():
         raise ValueError("quantiles must be two or more levels that increase, as beta's rows do.")
     if tail_sd is not None:
         tail_sd = positive_number(tail_sd, "tail_sd")
-    steps = Steps.of(problem.tau, tail_sd, spread(problem.y) or 1.0)
-    likelihood = LIDLikelihood(problem, steps, knots=None, own_model=True)
+    steps = Steps.of(equations.tau, tail_sd, spread(equations.y) or 1.0)
+    likelihood = LIDLikelihood(equations, steps, knots=None, own_model=True)
     return potential.add_recorded(model, name, likelihood, beta)

@@ -13,12 +13,14 @@ from scipy.special import ndtr
 from pymc_quantile.engine.arrays import Array, row_blocks
 from pymc_quantile.engine.classical.basis import Basis, weighted_gram
 from pymc_quantile.engine.classical.estimate import classical_fit
-from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.data.observed import sides
+from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.equations.solutions import solve
 from pymc_quantile.engine.gaussian import Gaussian, triangular_root
-from pymc_quantile.engine.survival.follow_up import FollowUp
 from pymc_quantile.models.lid.law import log_likelihoods, scores
 from pymc_quantile.models.lid.shape_prior import ShapePrior
 from pymc_quantile.models.lid.spline import Spline
+from pymc_quantile.models.survival.follow_up import FollowUp
 
 MAX_ITERATIONS = 60
 TOLERANCE = 0.02  # The gain in log density at which to stop.
@@ -36,20 +38,20 @@ class SplineFit(NamedTuple):
     frame: Gaussian  # Of the flattened summaries' gamma, (K + 1, p).
 
 
-def fit_spline(problem: Problem, knots: int) -> SplineFit:
-    basis = problem.basis
-    law = Spline.of(knots, _tail_masses(problem))
-    prior, gamma = ShapePrior.of(basis, law.knots), _location_scale(problem, law)
+def fit_spline(equations: Equations, knots: int) -> SplineFit:
+    basis = equations.basis
+    law = Spline.of(knots, _tail_masses(equations))
+    prior, gamma = ShapePrior.of(basis, law.knots), _location_scale(equations, law)
 
     for _ in range(MAX_ITERATIONS):
-        law = _with_best_growth(law, basis.Z.T @ gamma.T, problem)
-        gradient, precision = derivatives(law, prior, problem, gamma)
+        law = _with_best_growth(law, basis.Z.T @ gamma.T, equations)
+        gradient, precision = derivatives(law, prior, equations, gamma)
         scale = np.linalg.inv(np.linalg.cholesky(precision)).T
 
         step = (scale @ (gradient @ scale)).reshape(gamma.shape)
         trials = [gamma + step / 2**k for k in range(12)]
-        here = _objective(law, prior, problem, gamma)
-        gains = ((_objective(law, prior, problem, trial) - here, trial) for trial in trials)
+        here = _objective(law, prior, equations, gamma)
+        gains = ((_objective(law, prior, equations, trial) - here, trial) for trial in trials)
         gain, gamma = next((pair for pair in gains if pair[0] > 0), (0, gamma))
         if gain < TOLERANCE:
             break
@@ -57,46 +59,46 @@ def fit_spline(problem: Problem, knots: int) -> SplineFit:
 
 
 def derivatives(
-    law: Spline, prior: ShapePrior, problem: Problem, gamma: Array
+    law: Spline, prior: ShapePrior, equations: Equations, gamma: Array
 ) -> tuple[Array, Array]:
     """The objective's gradient and expected curvature, in the flattened gamma."""
     jacobian = _jacobian(prior, gamma)
-    gradient, information = _likelihood_derivatives(law, problem, gamma)
-    pull, stiffness = _barrier_derivatives(problem.basis, prior, gamma)
+    gradient, information = _likelihood_derivatives(law, equations, gamma)
+    pull, stiffness = _barrier_derivatives(equations.basis, prior, gamma)
     gradient = (gradient + pull).ravel() - prior.shocks(gamma[1:]) @ jacobian
     return gradient, information + stiffness + jacobian.T @ jacobian
 
 
-def _tail_masses(problem: Problem) -> Array:
+def _tail_masses(equations: Equations) -> Array:
     """Those that leave about sqrt(n) / 2 uncensored rows beyond each outer knot.
 
     A knot that no row informs has a long-tailed posterior, which a chain is slow to cross.
     """
-    count, ones = len(problem.y), np.ones(len(problem.y))
+    count, ones = len(equations.y), np.ones(len(equations.y))
     masses = np.full(2, min(0.5 / np.sqrt(count), 0.1))
     for tail, side in enumerate((-1, 1)):
-        if not (seen := problem.side != side).all():
-            outward = side * problem.y
-            beyond = FollowUp.of(problem.basis.X, outward, seen, ones).events.lasts_until(outward)
+        if not (seen := sides(equations) != side).all():
+            outward = side * equations.y
+            beyond = FollowUp.of(equations.basis.X, outward, seen, ones).events.lasts_until(outward)
             reached = np.quantile(beyond[seen], min(masses[tail] / seen.mean(), 1))
             masses[tail] = np.clip(reached, masses[tail], HEAVIEST_TAIL)
     return masses
 
 
-def _location_scale(problem: Problem, law: Spline) -> Array:
+def _location_scale(equations: Equations, law: Spline) -> Array:
     """The median fit, a fit to the size of its residuals, and their standardised quantiles.
 
     It is only a start, so it takes censored rows at their word.
     """
-    if problem.side.any():
-        problem = replace(problem, lower=None, upper=None, event=None)
-    Z, weights = problem.basis.Z, problem.weights[0]
-    location = problem.solve(0.5, weights)[0]
-    residual = problem.residuals(location)
-    even = Z.sum(axis=1) * problem.noise
+    if sides(equations).any():
+        equations = replace(equations, lower=None, upper=None, event=None)
+    Z, weights = equations.basis.Z, equations.weights[0]
+    location = solve(equations, 0.5, weights)[0]
+    residual = equations.residuals(location)
+    even = Z.sum(axis=1) * equations.solutions.default_sigma
     if not (even @ Z).min() > 0:
         raise ValueError("LID needs an intercept, to keep the levels in order at every row.")
-    scale = classical_fit(Z, problem.basis.length, np.abs(residual), weights, 0.6)
+    scale = classical_fit(Z, equations.basis.length, np.abs(residual), weights, 0.6)
     while not (scale @ Z > 0.2 * even @ Z).all():
         scale = 0.8 * scale + 0.2 * even
 
@@ -109,23 +111,23 @@ def _location_scale(problem: Problem, law: Spline) -> Array:
     return np.vstack([first, np.outer(slopes, scale)])
 
 
-def _objective(law: Spline, prior: ShapePrior, problem: Problem, gamma: Array) -> float:
+def _objective(law: Spline, prior: ShapePrior, equations: Equations, gamma: Array) -> float:
     """The log posterior, and a barrier that keeps its mode clear of a slope of zero."""
-    summaries = problem.basis.Z.T @ gamma.T
+    summaries = equations.basis.Z.T @ gamma.T
     if not law.ordered(summaries).all():
         return -np.inf
-    barrier = (problem.basis.length**2 @ np.log(summaries[:, 1:])).sum()
-    likelihood = log_likelihoods(law, summaries, problem.y, problem.side).sum()
+    barrier = (equations.basis.length**2 @ np.log(summaries[:, 1:])).sum()
+    likelihood = log_likelihoods(law, summaries, equations.y, sides(equations)).sum()
     return likelihood + prior.of_slopes(gamma[1:], 0 * gamma[1:]) + barrier
 
 
-def _likelihood_derivatives(law: Spline, problem: Problem, gamma: Array) -> tuple[Array, Array]:
+def _likelihood_derivatives(law: Spline, equations: Equations, gamma: Array) -> tuple[Array, Array]:
     """The gradient (K + 1, p), and the information.
 
     The outer products of the rows' scores are a noisy estimate of that, so they are blended with
     the product form that a location-scale model would have.
     """
-    basis, y = problem.basis, problem.y
+    basis, y = equations.basis, equations.y
     gradient, outer = np.zeros_like(gamma), np.zeros((gamma.size, gamma.size))
     slopes, of_shape = gamma[1:] @ basis.Z, np.zeros((len(gamma), len(gamma)))
     profile = slopes.mean(axis=1, keepdims=True)
@@ -133,7 +135,7 @@ def _likelihood_derivatives(law: Spline, problem: Problem, gamma: Array) -> tupl
     for rows in row_blocks(len(y), 4096):
         Z = basis.Z[:, rows].T
         blur = BLUR * scale[rows] * basis.length[rows]
-        by_summary = scores(law, Z @ gamma.T, y[rows], problem.side[rows], blur)
+        by_summary = scores(law, Z @ gamma.T, y[rows], sides(equations)[rows], blur)
         gradient += by_summary.T @ Z
         by_gamma = (by_summary[:, :, None] * Z[:, None]).reshape(len(Z), -1)
         outer += by_gamma.T @ by_gamma
@@ -160,8 +162,8 @@ def _jacobian(prior: ShapePrior, gamma: Array) -> Array:
     return np.column_stack([prior.shocks(point[1:]) - here for point in nudged]) / nudge
 
 
-def _with_best_growth(law: Spline, summaries: Array, problem: Problem) -> Spline:
-    y, side = problem.y, problem.side
+def _with_best_growth(law: Spline, summaries: Array, equations: Equations) -> Spline:
+    y, side = equations.y, sides(equations)
     below = y < summaries[:, 0]
     above = y > summaries @ law.curve(ndtr(law.knots[-1:]))[0]
     laws = [law._replace(growth=np.full(2, growth)) for growth in GROWTHS]

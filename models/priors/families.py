@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array, as_floats, positive_number
-from pymc_quantile.engine.classical.basis import Basis
-from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.levels import contrast_vector, term_position
 from pymc_quantile.models.priors.penalty import Penalty
 
@@ -19,7 +18,7 @@ NUGGET = 1e-6  # Of the variance. Without it the kernel matrix of close levels i
 
 
 class AppliedPrior(NamedTuple):
-    """A prior on one problem. Its precision is root' root; `inflation` is Li and He's eta."""
+    """A prior on one equations. Its precision is root' root; `inflation` is Li and He's eta."""
 
     penalty: Penalty
     description: str
@@ -33,7 +32,7 @@ class Prior(ABC):
     _shrinks: ClassVar[bool] = False
 
     @abstractmethod
-    def _apply(self, problem: Problem) -> AppliedPrior: ...
+    def _apply(self, equations: Equations) -> AppliedPrior: ...
 
     def _normal(self, forms: Array, mean: Array) -> AppliedPrior:
         """`forms @ beta - mean` is standard normal."""
@@ -51,8 +50,8 @@ class Flat(Prior):
     >>> fit = pmq.ALD("foodexp ~ income", pmq.datasets.engel(), 0.5, prior=prior).fit()
     """
 
-    def _apply(self, problem: Problem) -> AppliedPrior:
-        return self._normal(np.empty((0, np.prod(problem.shape))), np.empty(0))
+    def _apply(self, equations: Equations) -> AppliedPrior:
+        return self._normal(np.empty((0, np.prod(equations.shape))), np.empty(0))
 
 
 @dataclass(frozen=True)
@@ -80,9 +79,9 @@ class Normal(Prior):
         if not all((values > 0).all() for values in _entries(self.sd, "sd")):
             raise ValueError(f"sd must be positive, not {self.sd!r}.")
 
-    def _apply(self, problem: Problem) -> AppliedPrior:
-        mu = _per_coefficient(self.mu, "mu", problem, default=0)
-        sd = _per_coefficient(self.sd, "sd", problem, default=np.inf)
+    def _apply(self, equations: Equations) -> AppliedPrior:
+        mu = _per_coefficient(self.mu, "mu", equations, default=0)
+        sd = _per_coefficient(self.sd, "sd", equations, default=np.inf)
         proper = np.isfinite(sd)
         return self._normal(np.diag(1 / sd)[proper], (mu / sd)[proper])
 
@@ -107,9 +106,9 @@ class Smooth(Prior):
         positive_number(self.variance, "variance")
         positive_number(self.length, "length")
 
-    def _apply(self, problem: Problem) -> AppliedPrior:
-        levels, terms = problem.shape
-        distance = np.subtract.outer(problem.tau, problem.tau) / self.length
+    def _apply(self, equations: Equations) -> AppliedPrior:
+        levels, terms = equations.shape
+        distance = np.subtract.outer(equations.tau, equations.tau) / self.length
         covariance = self.variance * (np.exp(-0.5 * distance**2) + NUGGET * np.eye(levels))
         forms = np.kron(np.linalg.inv(np.linalg.cholesky(covariance)), np.eye(terms))
         return self._normal(forms, np.zeros(len(forms)))
@@ -141,8 +140,8 @@ class Contrast(Prior):
             raise ValueError(f"mu must be one finite number, not {self.mu!r}.")
         positive_number(self.sd, "sd")
 
-    def _apply(self, problem: Problem) -> AppliedPrior:
-        form = contrast_vector(self.weights, problem.tau, problem.basis.terms)
+    def _apply(self, equations: Equations) -> AppliedPrior:
+        form = contrast_vector(self.weights, equations.tau, equations.basis.terms)
         return self._normal(form[None] / self.sd, np.array([self.mu / self.sd]))
 
 
@@ -161,15 +160,15 @@ class Lasso(Prior):
     def __post_init__(self) -> None:
         positive_number(self.lam, "lam")
 
-    def _apply(self, problem: Problem) -> AppliedPrior:
-        penalty = absolute_penalty(problem, np.full(problem.shape, float(self.lam)))
+    def _apply(self, equations: Equations) -> AppliedPrior:
+        penalty = absolute_penalty(equations, np.full(equations.shape, float(self.lam)))
         # A Laplace density with rate lam has the variance 2 / lam^2.
         return AppliedPrior(penalty, repr(self), penalty.laplace / np.sqrt(2))
 
 
-def absolute_penalty(problem: Problem, rate: Array, cap: float = np.inf) -> Penalty:
+def absolute_penalty(equations: Equations, rate: Array, cap: float = np.inf) -> Penalty:
     """-sum min(rate |beta|, cap), over every term but the intercept. `rate` is (L, p)."""
-    forms = np.diag(rate.ravel())[np.tile(~problem.overview.basis.constant, len(rate))]
+    forms = np.diag(rate.ravel())[np.tile(~equations.overview.basis.constant, len(rate))]
     centre = np.zeros(len(forms))
     return Penalty.flat(rate.size)._replace(laplace=forms, centre=centre, cap=centre + cap)
 
@@ -191,18 +190,15 @@ def as_priors(prior: Any, shrinkage: bool = False) -> list[Prior]:
     return given or [Flat()]
 
 
-def apply_priors(priors: Sequence[Prior], problem: Problem, correlation: Array) -> AppliedPrior:
+def apply_priors(priors: Sequence[Prior], equations: Equations, correlation: Array) -> AppliedPrior:
     """The product of the priors, and of any smooths' with this `correlation` across levels."""
-    if problem.smooths is None:
-        return _product([prior._apply(problem) for prior in priors])
-    kept, basis = problem.linear, problem.basis
-    linear = Basis(basis.X[:, kept], tuple(np.compress(kept, basis.terms).tolist()))
-    given = _product([prior._apply(replace(problem, basis=linear)) for prior in priors])
-    selection = np.kron(np.eye(len(problem.tau)), np.eye(len(kept))[kept])
-    root = problem.smooths.prior_root(correlation)
+    kept = equations.smooths.linear
+    given = _product([prior._apply(equations.only_terms(kept)) for prior in priors])
+    selection = np.kron(np.eye(len(equations.tau)), np.eye(len(kept))[kept])
+    root = equations.smooths.prior_root(correlation)
     smoothness = Penalty.flat(root.shape[1])._replace(normal=root, mean=np.zeros(len(root)))
     penalty = Penalty.product([given.penalty.substitute(selection), smoothness])
-    return AppliedPrior(penalty, given.description, np.vstack([given.root @ selection, root]))
+    return given._replace(penalty=penalty, root=np.vstack([given.root @ selection, root]))
 
 
 def _product(priors: Sequence[AppliedPrior]) -> AppliedPrior:
@@ -217,17 +213,17 @@ def _entries(value: Any, name: str) -> list[Array]:
     return [as_floats(v, name) for v in (value.values() if isinstance(value, Mapping) else [value])]
 
 
-def _per_coefficient(value: Any, name: str, problem: Problem, default: float) -> Array:
-    result = np.full(problem.shape, float(default))
+def _per_coefficient(value: Any, name: str, equations: Equations, default: float) -> Array:
+    result = np.full(equations.shape, float(default))
     places: dict[Any, Any] = {...: value}
     if isinstance(value, Mapping):
-        places = {term_position(term, problem.basis.terms): v for term, v in value.items()}
+        places = {term_position(term, equations.basis.terms): v for term, v in value.items()}
     for place, values in places.items():
         try:
             result[:, place] = values
         except ValueError:
             raise ValueError(
                 f"{name} has shape {np.shape(values)}, which does not broadcast to "
-                f"(levels, terms) = {problem.shape}."
+                f"(levels, terms) = {equations.shape}."
             ) from None
     return result.ravel()

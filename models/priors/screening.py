@@ -4,34 +4,35 @@ import numpy as np
 from scipy.special import ndtr
 
 from pymc_quantile.engine.arrays import Array, weighted_quantile
-from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.equations.equations import Equations
 
 STEP, MOST_STEPS = 0.85, 60  # Along the path of penalties.
 ROUNDS, ITERATIONS = 3, 100  # At each penalty: of finding candidates, and of descent among them.
 
 
-def screen(problem: Problem) -> Array:
-    """The positions of the intercept, and of the first n / log(n) terms on a lasso's path.
+def screen(equations: Equations) -> Array:
+    """A mask of the intercept, and of the first n / log(n) terms on a lasso's path.
 
     A term that others mask enters once those are in the fit, which its own merit would not show.
     """
-    basis, count = problem.basis, len(problem.y)
-    weights, varies = problem.weights[0] / problem.weights[0].sum(), ~basis.constant
+    basis, count = equations.basis, len(equations.y)
+    weights, varies = equations.weights[0] / equations.weights[0].sum(), ~basis.constant
     X = basis.X[:, varies] - weights @ basis.X[:, varies]
     X /= np.sqrt(weights @ X**2).clip(1e-300)
-    sizes = _path(X, problem, weights, room := int(count / np.log(count + 2)))
+    sizes = _path(X, equations, weights, room := int(count / np.log(count + 2)))
     kept = np.flatnonzero(varies)[
         np.argsort(-sizes, kind="stable")[: min(room, np.count_nonzero(sizes))]
     ]
-    return np.union1d(np.flatnonzero(basis.constant & (basis.X[0] != 0))[:1], kept)
+    intercept = np.flatnonzero(basis.constant & (basis.X[0] != 0))[:1]
+    return np.isin(np.arange(len(varies)), [*intercept, *kept])
 
 
-def _path(X: Array, problem: Problem, weights: Array, room: int) -> Array:
+def _path(X: Array, equations: Equations, weights: Array, room: int) -> Array:
     """Each term's size, where the path first holds `room` terms.
 
     The check loss is smoothed by a normal kernel, and a term has one penalty for all levels.
     """
-    y, tau = problem.y, problem.tau
+    y, tau = equations.y, equations.tau
     heights = np.array([weighted_quantile(y, weights, level) for level in tau])
     beta, penalty = np.zeros((X.shape[1], len(tau))), None
     rate = (np.log(X.shape[1] + 1) / len(y)) ** 0.25

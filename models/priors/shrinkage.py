@@ -12,7 +12,7 @@ from typing import ClassVar
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array, flag, positive_number
-from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.models.priors.families import AppliedPrior, Prior, absolute_penalty
 from pymc_quantile.models.priors.penalty import Penalty
 from pymc_quantile.models.priors.selection import cross_validated_strength
@@ -37,30 +37,30 @@ class Shrinkage(Prior):
         flag(self.standardize, "standardize")
 
     @abstractmethod
-    def _penalty(self, problem: Problem, lam: float, unit: Array, size: Array) -> Penalty:
+    def _penalty(self, equations: Equations, lam: float, unit: Array, size: Array) -> Penalty:
         """The prior, given each term's `unit` (p,) and the classical |b| in those units (L, p)."""
 
-    def _sigma(self, problem: Problem) -> float:
+    def _sigma(self, equations: Equations) -> float:
         """The paper's sigma = 1, in the response's unit: one SD, were the errors normal."""
-        return problem.noise / NORMAL_LOSS if self.standardize else 1.0
+        return equations.solutions.default_sigma / NORMAL_LOSS if self.standardize else 1.0
 
-    def _apply(self, problem: Problem) -> AppliedPrior:
-        root_n, slopes = np.sqrt(problem.frequency.sum()), ~problem.basis.constant
+    def _apply(self, equations: Equations) -> AppliedPrior:
+        root_n, slopes = np.sqrt(equations.frequency.sum()), ~equations.basis.constant
         unit = np.ones(len(slopes))
         if self.standardize:
-            X, weights = problem.basis.X[:, slopes], problem.weights.mean(axis=0)
+            X, weights = equations.basis.X[:, slopes], equations.weights.mean(axis=0)
             variance = np.average((X - np.average(X, 0, weights)) ** 2, 0, weights)
-            unit[slopes] = self._sigma(problem) / np.sqrt(variance)
-        size = np.abs(problem.classical @ problem.basis.to_beta.T) / unit
+            unit[slopes] = self._sigma(equations) / np.sqrt(variance)
+        size = np.abs(equations.solutions.classical @ equations.basis.to_beta.T) / unit
         size = np.maximum(size, SMALLEST / root_n)
 
         lam, source = self.lam, ""
         if lam is None:
-            strength = cross_validated_strength(problem, self._sigma(problem))
+            strength = cross_validated_strength(equations, self._sigma(equations))
             lam, source = max(self._weakest, UNDER_CV * strength) / root_n, " from cross-validation"
         eta = np.where(slopes, np.minimum(root_n * lam, np.maximum(1, lam / size)), 1)
         description = f"{replace(self, lam=float(f'{lam:.3g}'))!r}{source}"
-        penalty = self._penalty(problem, lam, unit, size)
+        penalty = self._penalty(equations, lam, unit, size)
         return AppliedPrior(penalty, description, np.empty((0, size.size)), np.maximum(eta, 1))
 
 
@@ -83,8 +83,8 @@ class AdaptiveLasso(Shrinkage):
     >>> fit = pmq.ALD("y ~ a + b", data, prior=pmq.priors.AdaptiveLasso()).fit()
     """
 
-    def _penalty(self, problem: Problem, lam: float, unit: Array, size: Array) -> Penalty:
-        return absolute_penalty(problem, np.sqrt(problem.frequency.sum()) * lam / (size * unit))
+    def _penalty(self, equations: Equations, lam: float, unit: Array, size: Array) -> Penalty:
+        return absolute_penalty(equations, np.sqrt(equations.frequency.sum()) * lam / (size * unit))
 
 
 @dataclass(frozen=True)
@@ -102,6 +102,6 @@ class ClippedAbsolute(Shrinkage):
 
     _weakest = 2  # The prior's peak is n lam^2 high, and one of height 1 shrinks nothing.
 
-    def _penalty(self, problem: Problem, lam: float, unit: Array, size: Array) -> Penalty:
-        rate = problem.frequency.sum() * lam
-        return absolute_penalty(problem, np.broadcast_to(rate / unit, size.shape), rate * lam)
+    def _penalty(self, equations: Equations, lam: float, unit: Array, size: Array) -> Penalty:
+        rate = equations.frequency.sum() * lam
+        return absolute_penalty(equations, np.broadcast_to(rate / unit, size.shape), rate * lam)

@@ -15,10 +15,10 @@ import pandas as pd
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import standardised
 from pymc_quantile.engine.compiled import add_to, copy_to, dot, jit, multiply
-from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.groups.dense import cholesky, inner, lower_inverse
-from pymc_quantile.engine.groups.equations import add_error, equations_of, right_side, solve
 from pymc_quantile.engine.groups.membership import Membership
+from pymc_quantile.engine.groups.normal_equations import add_error, equations_of, right_side, solve
 from pymc_quantile.engine.groups.sparse import (
     Sparse,
     add_block_product,
@@ -88,7 +88,7 @@ class Sweeps(NamedTuple):
     )
 
 
-def start(rows: Problem, membership: Membership, y: Array, terms: int) -> Chain:
+def start(rows: Equations, membership: Membership, y: Array, terms: int) -> Chain:
     """For the residuals y of the first `terms` columns. The rest are for the errors alone.
 
     A wild row must start as noise, and a wild group as an effect.

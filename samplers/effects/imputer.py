@@ -12,7 +12,8 @@ import numpy as np
 from pymc_quantile.adjustments.pooling.completion import Completion, Newton
 from pymc_quantile.adjustments.pooling.rubin import Estimates
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.data.problem import Problem
+from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.equations.solutions import solve
 from pymc_quantile.engine.groups.membership import Membership
 from pymc_quantile.engine.threads import in_parallel
 from pymc_quantile.samplers.effects.chain import RENEWAL, Chain, Sweeps, advance, start
@@ -145,12 +146,16 @@ class Imputer:
     """Starts the chains, and draws the copies of its `completion`."""
 
     def __init__(
-        self, plain: Problem, rows: Problem, rng: np.random.Generator, report: Report
+        self,
+        plain: Equations,
+        rows: Equations,
+        groups: Membership,
+        rng: np.random.Generator,
+        report: Report,
     ) -> None:
         """The `rows` are the `plain` ones, with the group means of the terms as further columns."""
-        assert rows.membership is not None
-        (membership, self.to_units), terms = rows.membership.whitened(), plain.shape[1]
-        median, basis = plain.solve(0.5, plain.weights[0])[0], rows.basis
+        (membership, self.to_units), terms = groups.whitened(), plain.shape[1]
+        median, basis = solve(plain, 0.5, plain.weights[0])[0], rows.basis
         self.median = np.pad(median, (0, rows.shape[1] - terms))
         chain = start(rows, membership, rows.y - self.median @ basis.Z, terms)
         tune(chain, membership, partial(report, STAGE, 0))

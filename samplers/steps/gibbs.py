@@ -11,6 +11,7 @@ from pymc.util import get_value_vars_from_user_vars
 from pytensor.tensor.random import basic as random
 
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.validation import require_estimable
 from pymc_quantile.engine.stack import ChainHooks
 from pymc_quantile.models.ald import ALDLikelihood
 from pymc_quantile.models.contract.potential import Link
@@ -71,9 +72,9 @@ class ALDGibbs(ChainHooks, BlockedStep):
         asked = None if vars is None else get_value_vars_from_user_vars(vars, model)
         potential, link = find_potential(model, ALDLikelihood, asked, "ALDGibbs")
         beta, sigma = link.source, pt.as_tensor_variable(link.sigma)
-        self._problem = link.likelihood.problem
-        self._problem.require_estimable()
-        if self._problem.censored or self._problem.event is not None:
+        self._equations = link.likelihood.equations
+        require_estimable(self._equations)
+        if self._equations.censored or self._equations.event is not None:
             raise ValueError(f"ALDGibbs cannot sample the censored ALD. {INSTEAD}")
         self._prior = KnownPrior(model, potential, link, "ALDGibbs")
 
@@ -98,22 +99,22 @@ class ALDGibbs(ChainHooks, BlockedStep):
         self.rng, self._started = rng, False
 
     def step(self, point: Point) -> tuple[dict[str, Array], list[dict[str, float]]]:
-        problem, (name, *sigma_name) = self._problem, self.var_names
+        equations, (name, *sigma_name) = self._equations, self.var_names
         sigma, offset, shape, scale, *parameters = self._given(point)
-        gamma = point[name].reshape(problem.shape) @ problem.basis.to_gamma.T
+        gamma = point[name].reshape(equations.shape) @ equations.basis.to_gamma.T
         if not self._started:  # From far away, this sampler approaches only slowly.
-            gamma, self._started = problem.classical, True
+            gamma, self._started = equations.solutions.classical, True
 
-        moved, loss = {}, losses(problem, gamma, offset)
+        moved, loss = {}, losses(equations, gamma, offset)
         if sigma_name:
-            count = np.resize(problem.weights.sum(axis=1), loss.shape)
+            count = np.resize(equations.weights.sum(axis=1), loss.shape)
             count, total = (count, loss) if sigma.size == loss.size else (count.sum(), loss.sum())
             sigma = ((scale + total) / self.rng.standard_gamma(shape + count)).reshape(sigma.shape)
             moved[sigma_name[0]] = np.asarray(np.log(sigma))
 
         penalty = self._prior.at(parameters, point[name].shape).substitute(self._to_beta)
         sigma = np.resize(sigma, loss.shape)
-        gamma = draw_gamma(problem, gamma.ravel(), sigma, penalty, self.rng, offset)
+        gamma = draw_gamma(equations, gamma.ravel(), sigma, penalty, self.rng, offset)
         moved[name] = (self._to_beta @ gamma).reshape(point[name].shape)
         moved = {key: value.astype(point[key].dtype) for key, value in moved.items()}
         return {**point, **moved}, [{"check_loss": loss.sum()}]

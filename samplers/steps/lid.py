@@ -9,6 +9,7 @@ from pymc.step_methods.compound import BlockedStep
 from pymc.util import get_value_vars_from_user_vars
 
 from pymc_quantile.engine.arrays import Array, whole_number
+from pymc_quantile.engine.data.validation import require_estimable
 from pymc_quantile.engine.stack import ChainHooks
 from pymc_quantile.engine.threads import interruptible, serial_blas
 from pymc_quantile.models.contract.potential import shape_of
@@ -87,7 +88,7 @@ class LIDMetropolis(ChainHooks, BlockedStep):
         self._moves = SWEEPS * size if moves is None else whole_number(moves, "moves")
 
         with serial_blas():
-            self._likelihood.problem.require_estimable()
+            require_estimable(self._likelihood.equations)
             _ = self._likelihood.pilot
         self._parameters = PointValues(model, parameters_of(link.source), compile_kwargs)
         self.begin_chain(np.random.default_rng(rng))

@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
 
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.validation import require_estimable
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.models.contract.likelihood import Kernel, Likelihood
 from pymc_quantile.models.contract.potential import Link, links_of
@@ -33,8 +34,8 @@ class Shortcut(NamedTuple):
     def of(cls, link: Link) -> Shortcut | None:
         likelihood = link.likelihood
         try:
-            likelihood.problem.require_estimable()
-            _ = likelihood.problem.noise
+            require_estimable(likelihood.equations)
+            _ = likelihood.equations.solutions.default_sigma
             pilot = likelihood.admissible(likelihood.pilot)
         except ValueError:  # Only the prior makes this model sound, so there is no fit to sort by.
             return None
@@ -63,17 +64,19 @@ class ModelDensity:
         }
         links = {p: link for p, (link, shortcut) in found.items() if shortcut}
         self.shortcuts = [shortcut for _, shortcut in found.values() if shortcut]
-        stand_ins = [link.statistic.type() for link in links.values()]
+        effects_on_design = [link.statistic.type() for link in links.values()]
         swapped = [
             graph_replace(p, {link.statistic: stand_in})
-            for (p, link), stand_in in zip(links.items(), stand_ins, strict=True)
+            for (p, link), stand_in in zip(links.items(), effects_on_design, strict=True)
         ]
         rest = model.basic_RVs + [p for p in model.potentials if p not in links]
         total = model.logp(vars=rest) + sum(model.replace_rvs_by_values(swapped))
         betas = model.replace_rvs_by_values([link.beta.ravel() for link in links.values()])
         graphs, vector = pm.pytensorf.join_nonshared_inputs(point, [total, *betas], list(variables))
 
-        self._total = compile_graph([vector, *others, *stand_ins], graphs[0], **compile_kwargs)
+        self._total = compile_graph(
+            [vector, *others, *effects_on_design], graphs[0], **compile_kwargs
+        )
         self._places = [self._place(link, model) for link in links.values()]
         self._betas = None
         if None in self._places:

@@ -61,7 +61,7 @@ def test_a_tally_of_every_kink_follows_the_kernel(name, rng, monkeypatch):
     factor = template._setup.posterior.factor(0)
     likelihood, kernel, point = factor.likelihood, factor.density.likelihood, factor.start.mean
     axes = choose_axes(factor, factor.start)
-    by_level = (axes @ likelihood.to_levels.T).reshape(len(axes), *likelihood.problem.shape)
+    by_level = (axes @ likelihood.to_levels.T).reshape(len(axes), *likelihood.equations.shape)
     tally = kernel.tally(likelihood.frames_at(point), by_level)
 
     totals, past = tally.first.copy(), tally.lines.past.copy()

@@ -10,8 +10,8 @@ import pytest
 from distributed import LocalCluster
 
 import pymc_quantile as pmq
-from pymc_quantile.cli import main
 from pymc_quantile.cli.advice import in_flags
+from pymc_quantile.cli.commands import main
 from tables import assert_same_fit, fitted, grouped_table, table
 
 DATA = table().round(4).assign(c=np.arange(600) // 5)

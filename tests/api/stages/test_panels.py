@@ -170,7 +170,7 @@ def test_only_shocks_that_groups_share_warn_of_spells(rng):
     own, shared = (signal.lfilter([1], [1, -0.8], rng.normal(size=(k, 400))) for k in (15, 1))
     data = {"g": g, "day": pd.Timestamp(0) + pd.to_timedelta(t, "D"), "y": own.ravel()}
     fitted(pmq.ALD, "y ~ day | g", data)
-    with pytest.warns(pmq.QuantileWarning, match="run in spells"):
+    with pytest.warns(pmq.QuantileWarning, match="are autocorrelated"):
         fitted(pmq.ALD, "y ~ day | g", data | {"y": (own + shared).ravel()})
 
 

@@ -9,7 +9,7 @@ from scipy import stats
 
 import pymc_quantile as pmq
 from oracles import kaplan_meier_quantile
-from pymc_quantile.cli import main
+from pymc_quantile.cli.commands import main
 from pymc_quantile.models.contract.potential import links_of
 from tables import assert_same_fit, draws_of, fitted, survival_table
 
@@ -117,7 +117,7 @@ def test_the_potential_its_kernel_and_adjust(fit, rng):
     tensor = model.compile_fn(potential, inputs=[beta], point_fn=False, mode="FAST_COMPILE")
     kernel = likelihood.kernel(likelihood.frames_at(likelihood.pilot.mean))
     gammas = likelihood.pilot.colour(np.geomspace(0.1, 300, 20)[:, None] * rng.normal(size=(20, 6)))
-    expected = [tensor(g.reshape(2, 3) @ likelihood.problem.basis.to_beta.T) for g in gammas]
+    expected = [tensor(g.reshape(2, 3) @ likelihood.equations.basis.to_beta.T) for g in gammas]
     assert np.ptp(np.array([kernel.log_density(g) for g in gammas]) - expected) < 1e-6
 
 

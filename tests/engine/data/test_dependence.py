@@ -97,7 +97,7 @@ def test_a_panels_lag_must_name_its_unit(rng):
     data, options = panel(rng).sample(frac=1, random_state=0), {"time": "year", "cluster": "firm"}
     with pytest.raises(ValueError, match=r"groupby\(firm\)"):
         pmq.ALD("y ~ lag(x)", data, **options)
-    rows = pmq.ALD("y ~ year.groupby(firm).shift()", data, **options)._setup.problem
+    rows = pmq.ALD("y ~ year.groupby(firm).shift()", data, **options)._setup.equations
     np.testing.assert_array_equal(rows.basis.X[:, 1], data["year"][data["year"] > 0] - 1)
 
 

@@ -110,6 +110,6 @@ def test_new_rows_find_their_groups_whatever_their_type(fitted, new):
     setup = pmq.ALD("y ~ x + (1 | h:g)", DATA.assign(g=fitted))._setup
     rows = DATA.assign(g=new)[::-1].assign(h=lambda d: d["h"].mask(d.index == 0, "new"))
     found = setup.table.design.new_rows(rows, ["x"], censored=False, grouped=True).membership
-    (own,) = setup.problem.membership.factors
+    (own,) = setup.membership.factors
     assert own.groups == len(DATA.groupby(["h", "g"]))
     np.testing.assert_array_equal(found.factors[0].codes[::-1], [-1, *own.codes[1:]])

@@ -57,7 +57,7 @@ def test_one_far_input_leaves_the_curve_among_the_rest_or_warns(rng):
 def test_a_smooth_of_rows_with_huge_counts_is_the_classical_fit():
     with pytest.warns(pmq.QuantileWarning):
         fit = fitted(pmq.ALD, "y ~ z + s(x)", DATA.assign(n=10_000), frequency="n")
-    rows = fit._rows.record.problem
+    rows = fit._rows.record.equations
     expected = rows.basis.X @ pmq.rq(rows.basis.X, rows.y, 0.5, rows.weights[0])
     np.testing.assert_allclose(fit.predict()["estimate"], expected, atol=0.02)
     assert fit.summary()["ess"].min() > 1000

@@ -7,8 +7,8 @@ import pytest
 from scipy.linalg import block_diag
 
 from pymc_quantile.engine.groups import cholesky
-from pymc_quantile.engine.groups.equations import equations_of, explained, right_side, solve
 from pymc_quantile.engine.groups.membership import Members, Membership
+from pymc_quantile.engine.groups.normal_equations import equations_of, explained, right_side, solve
 from pymc_quantile.engine.groups.sparse import Sparse
 
 ROWS = 120

@@ -7,7 +7,8 @@ import pytest
 
 import pymc_quantile as pmq
 from pymc_quantile.engine.data.validation import validate
-from pymc_quantile.engine.kernels.row_scores import score_covariance
+from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.equations.scores import score_covariance
 from pymc_quantile.engine.loss import check_loss, psi
 from pymc_quantile.engine.reduction import location
 from pymc_quantile.engine.reduction.reduced import Reduced, Reduction
@@ -25,20 +26,20 @@ OPTIONS = {
 }
 
 
-def loss_and_score(problem, beta, tau):
-    fitted_values, weights = problem.basis.X @ beta, problem.weights[0]
-    loss = check_loss(problem.y - fitted_values.clip(*problem.limits), tau) @ weights
-    size = psi(problem.y - fitted_values, tau) * problem.inside(fitted_values) * weights
-    return np.append(loss, size @ problem.basis.X)
+def loss_and_score(equations, beta, tau):
+    fitted_values, weights = equations.basis.X @ beta, equations.weights[0]
+    loss = check_loss(equations.y - fitted_values.clip(*equations.limits), tau) @ weights
+    size = psi(equations.y - fitted_values, tau) * equations.inside(fitted_values) * weights
+    return np.append(loss, size @ equations.basis.X)
 
 
 @pytest.mark.parametrize("options", OPTIONS.values(), ids=OPTIONS)
 def test_loss_score_and_covariance_are_exact_throughout_the_balls(options, rng):
     X, y = arrays(N)
     y = y.clip(options.get("lower", -np.inf), options.get("upper", np.inf))
-    whole = validate(X, y, [0.3, 0.75], **options).normalised()
+    whole = Equations.of(validate(X, y, **options).normalised(), np.array([0.3, 0.75]))
     reduction = Reduction.of(InMemory(whole), ordered=True)
-    reduced = reduction.problem()
+    reduced = reduction.equations()
     assert len(reduced.y) < N / 2
 
     directions = rng.normal(size=(5, 3))
@@ -65,7 +66,7 @@ def test_a_fit_is_the_same_even_from_balls_that_are_too_small(template, options,
     monkeypatch.setattr(path, "worth_reducing", lambda rows: True)
     monkeypatch.setattr(location, "SPARE", -1.5)
     assert isinstance(
-        template(*arguments[1:], **options)._setup.posterior.likelihood.problem, Reduced
+        template(*arguments[1:], **options)._setup.posterior.likelihood.equations, Reduced
     )
     assert_same_fit(whole, fitted(*arguments, **options).summary())
 

@@ -4,7 +4,7 @@ from scipy.integrate import quad
 from scipy.interpolate import RBFInterpolator, make_smoothing_spline
 
 from pymc_quantile.engine.smooths.bases import Cycle, Line, Surface
-from pymc_quantile.engine.smooths.evidence import Shrunk, likeliest, weak_strength
+from pymc_quantile.engine.smooths.evidence import Shrunk, fellner_schall, weak_lam
 
 RNG = np.random.default_rng(0)
 X, PLANE = RNG.beta(1, 3, (200, 1)), RNG.random((60, 2)) * [1, 50]
@@ -63,5 +63,5 @@ def test_the_likeliest_strength_maximises_the_evidence():
         return pull @ found.mean + np.linalg.slogdet(found.covariance * strength)[1]
 
     grid = np.geomspace(0.01, 100, 500)
-    found = likeliest(information, pull, blocks, weak_strength(information, blocks), bend=0)
+    found = fellner_schall(information, pull, blocks, weak_lam(information, blocks), bend=0)
     assert found.strength[0] == pytest.approx(max(grid, key=evidence), rel=0.05)

@@ -31,7 +31,7 @@ def compare(potential, plain, X, y, rng, **options):
     # From well inside the stored radius to far outside it.
     distances = np.repeat([0.1, 1, 3, 8, 30], 6)[:, None]
     gammas = pilot.colour(distances * rng.normal(size=(30, 9)))
-    betas = gammas.reshape(-1, 3, 3) @ likelihood.problem.basis.to_beta.T
+    betas = gammas.reshape(-1, 3, 3) @ likelihood.equations.basis.to_beta.T
     expected = np.array([plain(beta, X, y, TAU, **options) for beta in betas])
     found = np.array([kernel.log_density(gamma) for gamma in gammas])
     assert np.isfinite(expected).sum() >= 12

@@ -192,7 +192,7 @@ def test_the_published_step_refuses_a_spline():
 
 @pytest.mark.filterwarnings("error::pymc_quantile.QuantileWarning")
 def test_a_wide_gap_from_the_classical_fit_is_not_blamed_on_outlying_rows(monkeypatch):
-    def five_times_wider(problem, curve, prior, draws):
+    def five_times_wider(equations, curve, prior, draws):
         return draws + 4 * (draws - draws.mean(axis=(0, 1)))
 
     monkeypatch.setattr("pymc_quantile.templates.lid.widened_for_misfit", five_times_wider)

@@ -6,7 +6,8 @@ from scipy import stats
 
 import pymc_quantile as pmq
 from oracles import ald_log_likelihood, grid_moments, rho
-from pymc_quantile.priors import AdaptiveLasso, ClippedAbsolute, Contrast, Lasso, Normal, Smooth
+from pymc_quantile.models.priors.families import Contrast, Lasso, Normal, Smooth
+from pymc_quantile.models.priors.shrinkage import AdaptiveLasso, ClippedAbsolute
 from tables import assert_moments, assert_same_fit, draws_of, fitted, table
 
 DATA = table(300)
@@ -48,7 +49,7 @@ def test_sampled_sigma_under_a_lasso(sampler):
     template = pmq.ALD("y ~ x", DATA, 0.7, sigma="sample", prior=Lasso(10))
     idata, scale = (
         template.fit(sampler=sampler, random_seed=1).idata,
-        template._setup.table.rows.noise,
+        template._setup.equations.solutions.default_sigma,
     )
     mean, sd = grid_moments(
         lambda b: -301 * np.log(scale + rho(y - X @ b, 0.7).sum()) - 10 * abs(b[1]), [2, 2], [2, 2]

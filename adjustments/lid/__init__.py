@@ -1,0 +1,1 @@
+"""What follows the sampling of `LID`: wider intervals where it misfits, and its checks."""

@@ -1,0 +1,57 @@
+"""Whether the data bear out what `LID` assumes."""
+
+import numpy as np
+from scipy.special import chdtrc
+
+from pymc_quantile.adjustments.lid.misfit import for_classical_fit
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.observed import Data, sides
+from pymc_quantile.engine.data.rounding import Rounding
+from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.equations.scores import counted_rows, row_scores, score_covariance
+from pymc_quantile.engine.wording import listing
+from pymc_quantile.models.contract.likelihood import Likelihood
+
+MISFIT = 1e-3  # The p-value at which a level does not fit.
+
+
+def assumed_rounding(rows: Data, rounding: Rounding) -> list[str]:
+    """That a response with heaps was spread over a unit which the user did not give."""
+    values, counts = np.unique(rows.y[rows.uncensored], return_counts=True)
+    advice = "" if sides(rows).any() else " If it is censored, pass lower=, upper= or event=."
+    subject = f"each value of {rounding.before.column}" if rounding.before else "each value"
+    return [
+        f"The response has ties, {counts.max()} of them at {values[counts.argmax()]:g}, so LID "
+        f"spread {subject} over an interval of {rounding.unit:.3g}. If it was rounded, pass its "
+        f"unit as resolution=.{advice}"
+    ]
+
+
+def beyond_published_prior(likelihood: Likelihood, sd: float) -> list[str]:
+    """Whether the data's units put a coefficient far out in a normal prior that was not chosen."""
+    size = np.abs(likelihood.to_coefficients @ likelihood.pilot.mean).max()
+    if size < 3 * sd:
+        return []
+    return [
+        f"The data call for a coefficient of about {size:.3g}, which the published prior "
+        f"Normal(0, {sd}) all but rules out. Rescale the data, or pass prior=."
+    ]
+
+
+def misfit(equations: Equations, beta: Array) -> list[str]:
+    """Whether a score test rejects the estimate, from draws (N, L, p), at some level."""
+    levels, rows = for_classical_fit(equations, beta)
+    rejected = []
+    for place, fit in enumerate(beta.mean(axis=0)[levels] @ equations.basis.to_gamma.T):
+        own, gamma = rows.select([place]), fit[None]
+        score = row_scores(own, gamma, counted_rows(own, gamma), slice(None)).sum(axis=0)
+        covariance = score_covariance(own, gamma)
+        if chdtrc(len(fit), max(score @ np.linalg.pinv(covariance) @ score, 0)) < MISFIT:
+            rejected.append(own.tau[0])
+    if not rejected:
+        return []
+    return [
+        f"The fit at level {listing(rejected)} does not split the rows as that quantile should, so "
+        "its estimates are unreliable. LID needs every level to be linear in the terms: add terms "
+        "or knots=, or use ALD."
+    ]

@@ -1,0 +1,113 @@
+"""Posterior draws in coordinates u where their covariance S is the identity."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from pymc_quantile.engine.arrays import Array, row_blocks
+from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.gaussian import LARGE, Gaussian, matrix_power, times
+from pymc_quantile.engine.threads import in_parallel
+
+
+@dataclass(frozen=True, eq=False)
+class Whitened:
+    """Draws (N, K, p) of coefficients, seen as `gamma = frame.mean + frame.scale @ u`.
+
+    The draws are of beta itself, or else beta at the equations's levels is `curve @ draws`.
+    Unless a prior or a curve has `coupled` the levels, they are independent a posteriori. Then the
+    frame is block diagonal, which keeps the sampling noise of S's cross blocks out of the sandwich.
+    """
+
+    equations: Equations
+    draws: Array
+    coupled: bool
+    curve: Array | None = None
+
+    @cached_property
+    def gamma(self) -> Array:
+        """Shape (N, L, p)."""
+        return self._rotated if self.curve is None else self.curve @ self._rotated
+
+    @cached_property
+    def frame(self) -> Gaussian:
+        """Shapes (L p,) and (L p, d)."""
+        if self.curve is None:
+            return self._own
+        to_levels = np.kron(self.curve, np.eye(self.equations.shape[1]))
+        return Gaussian(self.gamma.mean(axis=0).ravel(), to_levels[:, self._free] @ self._own.scale)
+
+    @cached_property
+    def u(self) -> Array:
+        """Shape (N, d)."""
+        scale = self._own.scale
+        if not (np.abs(np.diag(scale)) > 1e-10 * np.linalg.norm(scale, axis=1)).all():
+            raise _degenerate()
+        return self._own.whiten(self._flat[:, self._free])
+
+    @cached_property
+    def to_draws(self) -> Array:
+        """Takes a change in u to the change in the flattened draws. Shape (K p, d)."""
+        to_beta = np.kron(np.eye(self.draws.shape[1]), self.equations.basis.to_beta)
+        return times(to_beta[:, self._free], self._own.scale)
+
+    @property
+    def centre(self) -> Array:
+        """The posterior mean of gamma. Shape (L, p)."""
+        return self.frame.mean.reshape(self.equations.shape)
+
+    def bread(self, sigma: Array) -> Array:
+        """S / sigma: takes the summed scores to the change that they make in u. Shape (L p, d)."""
+        return self.frame.scale / np.repeat(sigma, self.equations.shape[1])[:, None]
+
+    def with_covariance(self, covariance: Array) -> Array:
+        """The draws, mapped linearly about their mean so that u has this sample covariance."""
+        large, u = covariance.size > LARGE, self.u
+        tasks = partial(_inverse_root, u), partial(matrix_power, covariance, 0.5)
+        white, wanted = in_parallel(lambda task: task(), tasks, large)
+        root = times(self.to_draws, wanted, white)
+        parts = in_parallel(lambda rows: u[rows] @ root.T, row_blocks(len(u), 1000), large)
+        return self.draws.mean(axis=0) + np.vstack(parts).reshape(self.draws.shape)
+
+    @cached_property
+    def _rotated(self) -> Array:
+        rows = self.draws.reshape(-1, self.draws.shape[-1])
+        return (rows @ self.equations.basis.to_gamma.T).reshape(self.draws.shape)
+
+    @property
+    def _flat(self) -> Array:
+        return self._rotated.reshape(len(self.draws), -1)
+
+    @cached_property
+    def _free(self) -> Array | slice:
+        """A curve may hold some coefficients fixed, as common slopes do."""
+        return slice(None) if self.curve is None else np.ptp(self._flat, axis=0) > 0
+
+    @cached_property
+    def _own(self) -> Gaussian:
+        count = 1 if self.coupled else self.equations.shape[0]
+        blocks = np.split(self._flat[:, self._free], count, axis=1)
+        return Gaussian.independent([Gaussian.of_draws(block) for block in blocks])
+
+
+def _inverse_root(u: Array) -> Array:
+    """Takes centred draws to ones whose sample covariance is the identity."""
+    with suppress(np.linalg.LinAlgError):
+        root = np.linalg.cholesky(u.T @ u / (len(u) - 1))
+        if np.diag(root).min() > 1e-5:
+            return solve_triangular(root, np.eye(len(root)), lower=True)
+    raise _degenerate()
+
+
+class Degenerate(ValueError):
+    """The draws have no covariance to adjust."""
+
+
+def _degenerate() -> Degenerate:
+    return Degenerate(
+        "The draws of beta do not vary in every direction, so they have no covariance to adjust. "
+        "Either the sampler is stuck or has too few draws, or coefficients are fixed or shared."
+    )

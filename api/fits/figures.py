@@ -1,0 +1,198 @@
+"""A fit's figures."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from pymc_quantile.answers.calibration import calibration_scores
+from pymc_quantile.answers.least_squares import on_the_mean
+from pymc_quantile.answers.terms import columns_of
+from pymc_quantile.engine.arrays import flag
+from pymc_quantile.fits.predictions import Predictions
+from pymc_quantile.plots import figures
+from pymc_quantile.plots.coefficients import coefficients
+from pymc_quantile.plots.curves import Bands, curves
+from pymc_quantile.plots.effects import in_order
+from pymc_quantile.plots.smooths import each_smooth
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Figures(Predictions):
+    def plot(
+        self,
+        terms: str | Sequence[str] | None = None,
+        prob: float = 0.95,
+        *,
+        unadjusted: bool = False,
+        ax: Any = None,
+        simultaneous: bool = False,
+        least_squares: bool = False,
+    ) -> Figure:
+        """Each coefficient against the level, with its interval. One level gives a forest plot.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            A factor's name stands for its columns. By default all, but a forest plot leaves out the
+            intercept, which would dwarf the rest.
+        prob : float
+        unadjusted : bool
+            Also draw the intervals of the posterior as it was sampled.
+        ax : matplotlib Axes, or one for each term, optional
+            Terms that are given a single Axes share it.
+        simultaneous : bool
+            Draw bands that hold at all levels at once.
+        least_squares : bool
+            Also draw each term's effect on the mean. With group effects, that is the within
+            estimate, or the linear mixed model's.
+
+        Examples
+        --------
+        >>> data = pmq.datasets.engel()
+        >>> fit = pmq.ALD("foodexp ~ income", data, [0.25, 0.5, 0.75]).fit()
+        >>> figure = fit.plot("income", unadjusted=True)
+        """
+        table, names = self.summary(prob, simultaneous=simultaneous), np.array(self._layout.terms)
+        if flag(unadjusted, "unadjusted"):
+            if "posterior_unadjusted" not in self._groups:
+                raise ValueError(
+                    f"{self._report.title} needs no adjustment, so it has none to undo."
+                )
+            table["margin"] = -ndtri((1 - prob) / 2) * table["posterior_sd"]
+        if flag(least_squares, "least_squares"):
+            means = on_the_mean(self._rows.required("A least squares fit").equations, self._effects)
+            table["mean"] = np.resize(means[self._linear], len(table))
+
+        chosen = None
+        if terms is not None:
+            given = [terms] if isinstance(terms, str) else terms
+            columns = [k for name in given for k in columns_of(name, self._design, self._layout)]
+            if not self._linear[columns].all():
+                raise ValueError("A smooth has no one coefficient to plot. Use plot_smooths.")
+            chosen = list(dict.fromkeys(names[columns].tolist()))
+        label = f"{100 * prob:g}% {'simultaneous band' if simultaneous else 'interval'}"
+        return coefficients(table, chosen, set(names[self._layout.constant]), label, ax)
+
+    def plot_curves(
+        self,
+        x: str,
+        prob: float = 0.95,
+        *,
+        at: Mapping[str, Any] | None = None,
+        ax: Any = None,
+        by: str | None = None,
+        bands: bool = True,
+        simultaneous: bool = False,
+        scale: str = "formula",
+    ) -> Figure:
+        """The fitted quantiles along one column, over a sample of 4,000 of the fitted rows.
+
+        With group effects, the curves are those of a typical group, unless `by` names the groups.
+
+        Parameters
+        ----------
+        x : str
+            A column that the formula reads.
+        prob : float
+            The coverage of each quantile's band.
+        at : dict, optional
+            Values for other columns. The rest are held at their median or commonest value.
+        ax : matplotlib Axes, optional
+        by : str, optional
+            Overlay the curves for each value of this column, or for its quartiles if it is a number
+            with many. To choose up to eight values, give a list of them in `at`.
+        bands : bool
+            False leaves the bands out.
+        simultaneous : bool
+            Draw bands that each hold along their whole curve.
+        scale : "formula" or "response"
+            As for `predict`.
+
+        Examples
+        --------
+        >>> data = pmq.datasets.engel()
+        >>> fit = pmq.ALD("foodexp ~ income", data, [0.25, 0.5, 0.75]).fit()
+        >>> figure = fit.plot_curves("income")
+        """
+        errors = self._errors if flag(simultaneous, "simultaneous") else None
+        wanted = Bands(flag(bands, "bands"), prob, self._critical(prob), errors)
+        return curves(self._predictor(scale), x, by, at or {}, wanted, ax)
+
+    def plot_smooths(
+        self, terms: str | Sequence[str] | None = None, prob: float = 0.95, *, ax: Any = None
+    ) -> Figure:
+        """Each smooth, centred over its rows, with a band that covers on average along it.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            Names such as "s(age)". By default, all of them.
+        prob : float
+        ax : matplotlib Axes, or one for each panel, optional
+
+        Examples
+        --------
+        >>> fit = pmq.ALD("foodexp ~ s(np.log(income))", pmq.datasets.engel()).fit()
+        >>> figure = fit.plot_smooths()
+        """
+        return each_smooth(self._predictor(), terms, self._critical(prob), ax)
+
+    def plot_effects(self, prob: float = 0.95, *, ax: Any = None) -> Figure:
+        """The groups in order of their effects, with a panel for each term of each factor.
+
+        Beside each group's shift is its spread. Up to 40 groups are named. Of over 300, so many
+        are drawn, at evenly spaced ranks.
+
+        Examples
+        --------
+        >>> rng, school = np.random.default_rng(1), np.repeat(np.arange(30), 10)
+        >>> data = {"school": school, "score": rng.normal(size=30)[school] + rng.normal(size=300)}
+        >>> fit = pmq.ALD("score ~ 1 + (1 | school)", data).fit()
+        >>> figure = fit.plot_effects()
+        """
+        shifts = self.effects(prob)
+        has_spreads = self._effects and self._effects.spreads.vary
+        return in_order(
+            shifts, self.effects(prob, kind="spread") if has_spreads else None, prob, ax
+        )
+
+    def plot_calibration(self, data: Any, *, ax: Any = None) -> Figure:
+        """How far the share of `data` at or below each fitted quantile is from its level.
+
+        Use rows that were not fitted: on its own rows, a quantile regression is always on target.
+        The range of chance allows for the fit's clusters, groups and `time=`.
+
+        Examples
+        --------
+        >>> data = pmq.datasets.engel()
+        >>> fit = pmq.ALD("foodexp ~ income", data[:150], [0.25, 0.5, 0.75]).fit()
+        >>> figure = fit.plot_calibration(data[150:])
+        """
+        return figures.calibration(*calibration_scores(self._predictor(), data), ax)
+
+    def plot_density(
+        self,
+        data: Any,
+        *,
+        labels: Sequence[str] | None = None,
+        ax: Any = None,
+        scale: str = "formula",
+    ) -> Figure:
+        """From `LID`: the predictive density of the response, at each of up to eight rows.
+
+        `labels` names the rows in the legend. By default their values do. `scale` is as for
+        `predict`.
+
+        Examples
+        --------
+        >>> fit = pmq.LID("foodexp ~ income", pmq.datasets.engel(), knots=3).fit()
+        >>> figure = fit.plot_density({"income": [500, 1000]})
+        """
+        law, theta = self._law("plot_density")
+        return figures.densities(self._predictor(scale), law, theta, data, labels, ax)

@@ -1,0 +1,338 @@
+"""What a fit says of rows: their quantiles, intervals, centiles and marginal effects."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_quantile.adjustments.checks.predictions import raw_values, unweighted
+from pymc_quantile.adjustments.checks.rows import thin_tails
+from pymc_quantile.adjustments.checks.warning import warn
+from pymc_quantile.answers.centiles import Centiles, beyond_limits
+from pymc_quantile.answers.intervals import outer_levels, prediction_interval
+from pymc_quantile.answers.margins import Averaged
+from pymc_quantile.engine.arrays import Array, as_floats, flag, probability, whole_number
+from pymc_quantile.engine.data.design import ROW_WEIGHT, WEIGHTS, NewRows
+from pymc_quantile.engine.gaussian import Gaussian
+from pymc_quantile.engine.levels import as_levels
+from pymc_quantile.engine.limits import require_few_coefficients, require_storable
+from pymc_quantile.engine.tables.table import require_same_order
+from pymc_quantile.engine.wording import listing
+from pymc_quantile.fits.estimates import Estimates
+from pymc_quantile.results.distribution import Distribution
+from pymc_quantile.results.evaluation import evaluate
+from pymc_quantile.results.prediction import Predictor
+from pymc_quantile.results.scale import Scale
+
+
+class Predictions(Estimates):
+    def predict(
+        self,
+        data: Any = None,
+        prob: float = 0.95,
+        monotone: bool = False,
+        *,
+        latent: bool = False,
+        effects: bool = True,
+        scale: str = "formula",
+        unseen: str = "raise",
+        quantiles: Any = None,
+    ) -> pd.DataFrame:
+        """The conditional quantiles, with intervals for them, indexed by (row, tau).
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            By default, the rows that were fitted. A row with a missing value gives NaN. A Dask
+            frame gives a Dask frame, with nothing computed yet.
+        prob : float
+            The coverage of the interval for the quantile, not for a new response: for that, see
+            `predict_interval`.
+        monotone : bool
+            In rows where the estimates cross, sort them and their bounds. Other rows stay as they
+            are. Without it, crossing gives a warning.
+        latent : bool
+            For a censored fit, give the quantile before censoring instead of the observed one.
+        effects : bool
+            Use the shifts and spreads of each row's groups. A group that the fit never saw is
+            typical, and the differences between groups are then part of its `se`. False gives a
+            typical group, and needs no column of groups.
+        scale : "formula" or "response"
+            "response" undoes a monotone transform such as `np.log(y)`, exactly.
+            If it falls, as `I(1 / y)` does, a fitted level tau becomes the level 1 - tau.
+        unseen : "raise" or "nan"
+            What a row gives if it has a category that the fit never saw.
+        quantiles : float or list of floats, optional
+            Some of the fitted levels, or for `LID` any levels.
+
+        Examples
+        --------
+        >>> data = pmq.datasets.engel()
+        >>> fit = pmq.ALD("foodexp ~ income", data, [0.25, 0.5, 0.75]).fit()
+        >>> fit.predict({"income": [500, 1000]})
+        """
+        predictor = self._predictor(scale, effects, unseen)
+        if quantiles is not None:
+            tau = predictor.scale.levels(np.sort(as_levels(quantiles)))
+            predictor = self._at_levels(predictor, tau)
+        options = not flag(latent, "latent"), self._critical(prob), flag(monotone, "monotone")
+        if data is None:
+            return predictor.predict_fitted(self._rows, *options)
+        return predictor.predict(data, *options)
+
+    def predict_interval(
+        self,
+        data: Any,
+        coverage: float = 0.9,
+        *,
+        calibration: Any = None,
+        scale: str = "formula",
+        effects: bool = True,
+        unseen: str = "raise",
+    ) -> pd.DataFrame:
+        """An interval for a new response in each row, as `lower` and `upper`.
+
+        It runs between the two quantiles that leave equal tails, such as 0.05 and 0.95. If those
+        were not fitted but lie between levels that were, they are interpolated.
+
+        Parameters
+        ----------
+        data : DataFrame
+            The result has its index, in its order.
+        coverage : float
+        calibration : DataFrame, optional
+            Rows that were not fitted, with their responses. The intervals are then moved out or in
+            until they cover those. For new rows that are like them, the coverage is guaranteed on
+            average, whether or not the model is right.
+        scale, effects, unseen
+            As for `predict`. The doubt about a group's effect widens its rows' intervals.
+
+        Examples
+        --------
+        >>> data = pmq.datasets.engel()
+        >>> fit = pmq.ALD("np.log(foodexp) ~ np.log(income)", data[::2], [0.1, 0.9]).fit()
+        >>> fit.predict_interval(data[:3], 0.8, calibration=data[1::2], scale="response")
+        """
+        predictor = self._predictor(scale, effects, unseen)
+        coverage = probability(coverage, "coverage")
+        if self._distribution is not None:
+            predictor = self._at_levels(
+                predictor, outer_levels(coverage), quiet=calibration is not None
+            )
+        return prediction_interval(predictor, data, coverage, calibration)
+
+    def marginal_effects(
+        self,
+        variables: str | Sequence[str] | None = None,
+        *,
+        by: str | None = None,
+        prob: float = 0.95,
+        scale: str = "formula",
+    ) -> pd.DataFrame:
+        """How each quantile moves with a column of the data, on average over the fitted rows.
+
+        The effect runs through every term that reads the column. For a number or a date it is a
+        slope, for each unit or day. For a category it is the change from the first category. With
+        group effects, it is that of a typical group.
+
+        Parameters
+        ----------
+        variables : str or list of str, optional
+            Columns of the data. By default, all that the terms read.
+        by : str, optional
+            One of those columns. Each of its values gets an average of its own.
+        prob : float
+        scale : "formula" or "response"
+            "response" undoes a monotone transform such as `np.log(y)`, exactly.
+
+        Returns
+        -------
+        DataFrame
+            `estimate, se, lower, upper, p_value`, indexed by (tau, variable) and then any `by`.
+
+        Examples
+        --------
+        >>> data = pmq.datasets.engel()
+        >>> fit = pmq.ALD("np.log(foodexp) ~ np.log(income)", data, [0.25, 0.75]).fit()
+        >>> spent_of_each_franc = fit.marginal_effects("income", scale="response")
+        """
+        critical, found = self._critical(prob), self._averaged(scale).table(variables, by)
+        estimate, se = found["estimate"], found["se"]
+        return pd.DataFrame(
+            self._interval(estimate, se, critical) | {"p_value": self._p_value(estimate, se)}
+        )
+
+    def evaluate(self, data: Any, *, scale: str = "formula") -> pd.DataFrame:
+        """How well each level predicts `data`, on the `scale` of `predict`.
+
+        A warning counts any rows that it cannot score, for want of a value or a lag.
+
+        Returns
+        -------
+        DataFrame
+            `pinball` is the mean check loss, and `coverage` the share of responses at or below the
+            prediction. `pseudo_r2` is the share of loss saved against the plain quantile of those
+            responses. Rows are weighted if `data` has the columns named as weights in the fit.
+            With `event=`, each prediction counts only as far as its row's follow-up.
+
+        Examples
+        --------
+        >>> data = pmq.datasets.engel()
+        >>> pmq.ALD("foodexp ~ income", data[:150], [0.25, 0.75]).fit().evaluate(data[150:])
+        """
+        return evaluate(self._predictor(scale), data)[["pinball", "coverage", "pseudo_r2"]]
+
+    def cdf(self, data: Any, y: Any, *, scale: str = "formula", latent: bool = False) -> Array:
+        """The chance that each row's response is at most `y`. Times 100, it is the centile of `y`.
+
+        `LID` has a whole distribution. Any other fit needs several levels, and joins them by lines
+        on the normal scale. Beyond its outer levels it extrapolates, with a warning.
+
+        Parameters
+        ----------
+        data : DataFrame
+        y : float or array
+            One number, or one for each row. A single row takes any number of values. A matrix has
+            values across and rows down, so `[grid]` gives the same grid at every row.
+        scale : "formula" or "response"
+            That of `y`. After `np.log(y) ~ ...`, the formula's scale takes logs.
+        latent : bool
+            With `lower=` or `upper=`, describe the response before censoring. With `event=` it
+            always does, so one minus the result is the chance of surviving beyond `y`.
+
+        Returns
+        -------
+        array
+            NaN for a row with a missing value, or in `LID` one so far out that the levels cross.
+
+        Examples
+        --------
+        >>> data = pmq.datasets.engel()
+        >>> fit = pmq.ALD("foodexp ~ income", data, [0.25, 0.5, 0.75]).fit()
+        >>> centile = 100 * fit.cdf({"income": 1000}, 650)
+        """
+        predictor = self._predictor(scale)
+        if self._distribution is None and len(self._layout.tau) < 2:
+            raise ValueError(
+                "cdf needs several levels, and this fit has one. Fit more, or use LID."
+            )
+        require_same_order({"the data": data, "y": y})
+        rows, values = self._checked_rows(predictor, data, latent), self._values(y, predictor.scale)
+        or_equal = not predictor.scale.falls
+        if self._distribution is None:
+            below = Centiles.of(predictor, rows).cdf(values, or_equal)
+        else:
+            law, theta = self._law("cdf")
+            none, every = beyond_limits(rows, values, or_equal)
+            inside = law.cdf(theta, rows.X, values)
+            below = np.select([np.isnan(inside), none, every], [np.nan, 0, 1], inside)
+        return below if or_equal else 1 - below
+
+    def density(self, data: Any, y: Any, *, scale: str = "formula", latent: bool = False) -> Array:
+        """From `LID`: the predictive density at `y`. Arguments and result are as for `cdf`.
+
+        Examples
+        --------
+        >>> fit = pmq.LID("foodexp ~ income", pmq.datasets.engel(), knots=3).fit()
+        >>> fit.density({"income": 1000}, [500, 600, 700])
+        """
+        (law, theta), predictor = self._law("density"), self._predictor(scale)
+        require_same_order({"the data": data, "y": y})
+        rows, values = self._checked_rows(predictor, data, latent), self._values(y, predictor.scale)
+        inside = ~np.logical_or(*beyond_limits(rows, values, or_equal=True))
+        stretch = predictor.scale.stretch(as_floats(y, "y"))
+        return law.density(theta, rows.X, values) * inside * stretch
+
+    def simulate(
+        self,
+        data: Any,
+        draws: int = 1000,
+        *,
+        random_seed: Any = None,
+        scale: str = "formula",
+        latent: bool = False,
+    ) -> Array:
+        """From `LID`: new responses from the posterior predictive, of shape (draws, rows).
+
+        `scale` and `latent` are as for `cdf`.
+
+        Examples
+        --------
+        >>> fit = pmq.LID("foodexp ~ income", pmq.datasets.engel(), knots=3).fit()
+        >>> fit.simulate({"income": [500, 1000]}, draws=100).shape
+        (100, 2)
+        """
+        (law, theta), predictor = self._law("simulate"), self._predictor(scale)
+        rows, rng = self._checked_rows(predictor, data, latent), np.random.default_rng(random_seed)
+        require_storable(whole_number(draws, "draws"), len(rows.X), "rows")
+        simulated = law.simulate(theta, rows.X, draws, rng)
+        return predictor.scale.shown(simulated.clip(rows.lower, rows.upper))
+
+    def _predictor(
+        self, scale: str = "formula", effects: bool = True, unseen: str = "raise"
+    ) -> Predictor:
+        if not isinstance(unseen, str) or unseen not in ("raise", "nan"):
+            raise ValueError(f'unseen must be "raise" or "nan", not {unseen!r}.')
+        own = self._effects if flag(effects, "effects") else None
+        units = Scale.named(scale, self._design.response)
+        return Predictor(self._design, self._layout, self._frame, own, units, unseen == "nan")
+
+    def _checked_rows(self, predictor: Predictor, data: Any, latent: bool) -> NewRows:
+        rows = predictor.new_rows(data, censored=not flag(latent, "latent"))
+        predictor.check(rows)
+        rows.X[np.isnan(rows.lower) | np.isnan(rows.upper)] = np.nan
+        return rows
+
+    def _at_levels(self, predictor: Predictor, tau: Array, quiet: bool = False) -> Predictor:
+        """At some of the fitted levels, or for `LID` at any."""
+        fitted = self._layout.tau
+        if np.isin(tau, fitted).all():
+            return predictor.select(np.searchsorted(fitted, tau))
+        if self._distribution is None:
+            raise ValueError(
+                f"This fit has the levels {listing(predictor.scale.levels(fitted))}, and only LID "
+                "predicts at others. Fit the levels that you need."
+            )
+        require_few_coefficients(len(tau), len(self._layout.terms))
+        law, theta = self._distribution, np.concatenate(self._groups["posterior"]["theta"].values)
+        beta = law.law.curve(tau) @ law.to_summaries @ theta
+        if (record := self._rows.record) and not quiet:
+            kind = record.likelihood
+            warn(thin_tails(replace(record.equations, tau=tau), kind.needs.rows, kind.needs.advice))
+        frame = Gaussian.of_draws(beta.reshape(len(beta), -1))
+        return predictor._replace(layout=self._layout._replace(tau=tau), beta=frame)
+
+    def _averaged(self, scale: str) -> Averaged:
+        design, record = self._design, self._rows.record
+        rows, count = (
+            design.averaged or design.sample,
+            len(record.equations.y) if record else np.inf,
+        )
+        if ROW_WEIGHT not in rows.columns and any(key in design.arguments for key in WEIGHTS):
+            if record and rows.size == count:  # A file of format 3 or less has its weights here.
+                rows = rows._replace(
+                    columns=rows.columns | {ROW_WEIGHT: record.equations.weights[0]}
+                )
+            else:
+                warn(unweighted())
+        return Averaged(self._predictor(scale, effects=False), rows, max(1 - rows.size / count, 0))
+
+    def _law(self, wanted: str) -> tuple[Distribution, Array]:
+        if self._distribution is None:
+            raise ValueError(
+                f"{wanted} needs a distribution for the response, and {self._report.title} has a "
+                "working likelihood for some quantiles only. Use LID, or compare fits by evaluate."
+            )
+        sampled = self._groups.get("posterior_unadjusted", self._groups["posterior"])
+        return self._distribution, np.concatenate(sampled["theta"].values)
+
+    def _values(self, y: Any, scale: Scale) -> Array:
+        """Values of the response, on the formula's scale."""
+        values = as_floats(y, "y")
+        if scale.response is None:
+            warn(raw_values(self._design.response, values))
+        return scale.fitted(values)

@@ -1,0 +1,34 @@
+"""What does not go with what. The manual has the same table."""
+
+from collections.abc import Collection
+
+GROUPS, SMOOTH, EVENT, DASK = "group effects", "a smooth", "event=", "a Dask frame"
+LIMITS, TWO_WAYS, TIME, DROP = "lower= or upper=", "two-way clusters", "time=", 'collinear="drop"'
+SHRINKAGE, EFFICIENT = "a shrinkage prior", "efficient=True"
+SIGMA, SAMPLED_SIGMA = "sigma=", 'sigma="sample"'
+
+EXCLUDES = {
+    GROUPS: ["JointALD", "LID", SHRINKAGE, EFFICIENT, LIMITS, EVENT],
+    SMOOTH: ["JointALD", "LID", SHRINKAGE, SIGMA],
+    EVENT: [EFFICIENT, SAMPLED_SIGMA],
+    SHRINKAGE: [SAMPLED_SIGMA],
+    DASK: ["JointALD", "LID", SHRINKAGE, EFFICIENT, GROUPS, SMOOTH, EVENT, TWO_WAYS, TIME, DROP],
+}
+REMEDIES = {
+    GROUPS: "Use ALD or Score without it, or leave the effects out and pass cluster=.",
+    SMOOTH: "Use ALD or Score without it, or a spline of fixed size such as bs(x, df=6).",
+    DASK: "It needs all rows in memory. Do without it, or call .compute() on the frame.",
+}
+
+
+def require_compatible(features: Collection[str]) -> None:
+    for feature in filter(features.__contains__, EXCLUDES):
+        for other in filter(features.__contains__, EXCLUDES[feature]):
+            subject = other if "=" in other else other[0].upper() + other[1:]
+            remedy = REMEDIES.get(feature, "Leave one of them out.")
+            raise ValueError(f"{subject} cannot go with {feature}. {remedy}")
+
+
+def can_be_reduced(features: Collection[str]) -> bool:
+    """What a Dask frame allows. In memory, terms are dropped and groups imputed beforehand."""
+    return set(features).isdisjoint(set(EXCLUDES[DASK]) - {DROP, GROUPS})

@@ -1,0 +1,1 @@
+"""What is solved: the estimating equations, their scores, and their classical solutions."""

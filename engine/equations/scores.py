@@ -1,0 +1,103 @@
+"""Row scores w x psi and the covariance of their sum.
+
+That covariance is the middle of the ALD sandwich and the metric of the score likelihood.
+Weights, dependence and censoring enter both through this module alone.
+"""
+
+from functools import partial
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from pymc_quantile.engine.arrays import Array, row_blocks
+from pymc_quantile.engine.data.dependence import Contributions, Reweigh
+from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.levels import level_covariance
+from pymc_quantile.engine.loss import psi
+
+TRACE = 0.03
+
+
+def score_covariance(equations: Equations, gamma: Array, reweigh: Reweigh | None = None) -> Array:
+    """The covariance of the summed scores at `gamma`. (L, p) -> (d, d)."""
+    counted = counted_rows(equations, gamma)
+    if has_known_covariance(equations):
+        return known_covariance(equations, counted)
+    if equations.dependence:
+        scores = partial(row_scores, equations, gamma, counted)
+        return covariance_of_sum(equations, scores, reweigh)
+    Z = equations.basis.Z
+    size = _sizes(equations, gamma, counted, slice(None))
+    return _centred(_products(equations, size), (size @ Z.T).ravel(), equations.frequency.sum())
+
+
+def has_known_covariance(equations: Equations) -> bool:
+    """Whether psi is independent across rows and of the weights, so that its covariance is Q."""
+    return not (equations.dependence or equations.survey) and equations.score_jump is None
+
+
+def known_covariance(equations: Equations, counted: Array) -> Array:
+    """Block (j, k) is Q[j, k] sum w_j w_k x x' over the rows `counted` (1 or L, n) at both."""
+    Q, products = level_covariance(equations.tau), _products(equations, equations.weights * counted)
+    if len(products) == equations.shape[1]:
+        return np.kron(Q, products)
+    return np.kron(Q, np.ones((equations.shape[1],) * 2)) * products
+
+
+def _products(equations: Equations, factor: Array) -> Array:
+    """Block (j, k) is sum factor_j factor_k x x' / frequency."""
+    count, terms = len(factor), equations.shape[1]
+    blocks = np.empty((count, terms, count, terms))
+    for j, k in combinations_with_replacement(range(count), 2):
+        gram = equations.basis.gram(factor[j] * factor[k] / equations.frequency)
+        blocks[j, :, k] = blocks[k, :, j] = gram
+    return blocks.reshape(count * terms, -1)
+
+
+def row_scores(equations: Equations, gamma: Array, counted: Array, rows: slice) -> Array:
+    """w x psi(y - x' beta) for some rows, at every level. Shape (rows, d)."""
+    size = _sizes(equations, gamma, counted, rows)
+    return (size[:, None] * equations.basis.Z[:, rows]).reshape(gamma.size, -1).T
+
+
+def _sizes(equations: Equations, gamma: Array, counted: Array, rows: slice) -> Array:
+    """w psi. Shape (L, rows)."""
+    residual = equations.y[rows] - gamma @ equations.basis.Z[:, rows]
+    sign = psi(residual, equations.tau[:, None], equations.jump_at(rows=rows))
+    return sign * equations.weights[:, rows] * counted[:, rows]
+
+
+def covariance_of_sum(
+    equations: Equations, contributions: Contributions, reweigh: Reweigh | None
+) -> Array:
+    """The covariance of a sum over rows. An independent row with frequency f is f observations."""
+    if equations.dependence:
+        return equations.dependence.covariance(contributions, reweigh)
+
+    size = contributions(slice(1)).shape[1]
+    total, squares, units = np.zeros(size), np.zeros((size, size)), equations.frequency.sum()
+    for rows in row_blocks(len(equations.y), 4096):
+        values = contributions(rows)
+        total += values.sum(axis=0)
+        squares += values.T @ (values / equations.frequency[rows, None])
+    return _centred(squares, total, units)
+
+
+def _centred(squares: Array, total: Array, units: float) -> Array:
+    return (squares - np.outer(total, total) / units) * units / (units - 1)
+
+
+def counted_rows(equations: Equations, gamma: Array) -> Array:
+    """Which rows have a score: those fitted inside their limits. Shape (1 or L, n)."""
+    if not equations.censored:
+        return np.ones((1, len(equations.y)), bool)
+    inside = equations.inside(gamma @ equations.basis.Z)
+    # Where those rows miss a direction, the variance in it would be zero instead of huge.
+    for rows in inside:
+        gram = equations.basis.gram(rows * equations.frequency) + equations.smooths.held(
+            equations.basis
+        )
+        if np.linalg.eigvalsh(gram)[0] < 1e-10:
+            rows[:] = True
+    # A smooth's prior gives such a direction its variance. A trace of each row keeps C regular.
+    return np.maximum(inside, TRACE) if equations.smooths else inside

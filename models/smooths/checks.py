@@ -1,0 +1,129 @@
+"""Whether a smooth has functions enough to follow the rows, and rows enough behind it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy
+
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.design import Design
+from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.formula.formula import Formula
+from pymc_quantile.engine.limits import MAX_BASIS
+from pymc_quantile.engine.loss import psi
+from pymc_quantile.engine.smooths.curves import Curve
+from pymc_quantile.engine.wording import listing
+
+FULL = 0.75  # The share of its columns at which a curve's degrees of freedom press on the limit.
+# The p-value at which a pattern is believed rises with that share, as the penalty ceases to matter.
+SHARES, CHANCES = (0.85, 0.95), (0.002, 0.3)
+MATERIAL = 0.5  # Squared bias, as a share of the variance. A 90% band then covers about 82%.
+GLARING = 3  # A statistic over its degrees of freedom, for a curve that has columns to spare.
+LEAST_EXPECTED = 1.5  # Rows beyond the quantile, in a cell.
+USED_UP = 1 / 3  # Of the degrees of freedom that clusters or periods give.
+CROWDED = {1: 1e-5, 2: 0.02}  # Of the range, by the number of inputs.
+
+
+def too_small(
+    equations: Equations, beta: Array, curves: Sequence[Curve], cells: Sequence[Any]
+) -> list[str]:
+    """Whether the rows below the estimate (L, p) form a pattern that some curve cannot follow.
+
+    Each curve has sparse `cells`, of shape (n, m).
+    """
+    messages = []
+    for number, (curve, steps) in enumerate(zip(curves, cells, strict=True)):
+        missed = []
+        for level, edf in enumerate(equations.smooths.curve_edf[:, number]):
+            fitted = equations.basis.X @ beta[level]
+            statistic, df = _lack_of_fit(equations.select([level]), fitted, number, steps)
+            least = df + MATERIAL * edf if edf > FULL * curve.width else GLARING * df
+            chance = np.interp(edf / curve.width, SHARES, CHANCES)
+            if df > 1 and statistic > least and scipy.special.chdtrc(df, statistic) < chance:
+                missed.append(equations.tau[level])
+        if missed:
+            messages.append(
+                f"At level {listing(missed)}, the rows follow a pattern that {curve.name} misses, "
+                f"so its band is unreliable. Its k of {curve.k} is too small: try "
+                f"k={min(2 * max(curve.k, 7), MAX_BASIS)}. If the pattern is a jump or a season, "
+                "give that a term of its own."
+            )
+    return messages
+
+
+def units_used_up(equations: Equations) -> list[str]:
+    """Whether curves have absorbed the very differences by which dependence is measured."""
+    smooths, dependence = equations.smooths, equations.dependence
+    if not (smooths and dependence):
+        return []
+    first = equations.basis.X[
+        :, (smooths.owner == np.arange(len(smooths.names))[:, None]).argmax(1)
+    ]
+    first = first - first.mean(axis=0)
+    # This share is one for a column that is constant in each cluster, or is slow in time.
+    of_sum = np.diag(dependence.covariance(first.__getitem__))
+    share = (of_sum * dependence.df / len(first) / np.sum(first**2, axis=0).clip(1e-300)).clip(0, 1)
+    used = share * smooths.curve_edf.max(axis=0)
+    if used.sum() <= USED_UP * dependence.df:
+        return []
+    return [
+        f"{smooths.names[used.argmax()]} takes about {used.max():.0f} of the {dependence.df} "
+        "degrees of freedom that the clusters or periods give. A curve and dependent errors are "
+        "then hard to tell apart, so the intervals are unreliable. Use a smaller k=."
+    ]
+
+
+def _lack_of_fit(equations: Equations, fitted: Array, number: int, steps: Any) -> tuple[float, int]:
+    """At one level, the score test for steps beyond the curve's columns, and its df."""
+    tau, weights = equations.tau[0], equations.weights[0] * equations.inside(fitted)
+    rows = (steps != 0).T @ (equations.frequency * (weights > 0))
+    steps = steps[:, min(tau, 1 - tau) * rows >= LEAST_EXPECTED]
+    if not steps.shape[1]:
+        return 0.0, 0
+    variance = weights**2 / equations.frequency
+    steps = steps @ scipy.sparse.diags_array((steps.power(2).T @ variance) ** -0.5)
+
+    own = equations.basis.X[:, equations.smooths.owner == number]
+    within = steps.T @ (np.column_stack([steps.sum(axis=1) != 0, own]) * variance[:, None])
+    beyond = scipy.linalg.null_space((within / np.linalg.norm(within, axis=0).clip(1e-300)).T)
+    scores = (
+        psi(equations.y - fitted, tau, equations.jump_at(0)) * weights / np.sqrt(tau * (1 - tau))
+    )
+    statistic, df = np.sum((scores @ steps @ beyond) ** 2), beyond.shape[1]
+    if equations.score_jump is not None and df and not equations.dependence:
+        statistic /= max(np.sum(scores**2 / equations.frequency) / variance.sum(), 1)
+    if equations.dependence and df:
+        parts = (steps * scores[:, None]).tocsr()
+        spread = equations.dependence.covariance(lambda some: parts[some] @ beyond)
+        statistic /= max(np.trace(spread) / df, 1)
+    return float(statistic), df
+
+
+def far_inputs(design: Design) -> list[str]:
+    """Whether most of a smooth's input lies in so small a part of its range that it is a point."""
+    given, messages = design.formula.smooth_arguments(design.sample), {}
+    for curve in design.formula.fitted_curves:
+        box, own = curve.family.box, given[curve.smooth]
+        for values, ends in zip(own.points[curve.rows(own)].T, box.T, strict=False):
+            if values.size < 3 or np.isinf(ends).any():
+                continue
+            low, high = np.quantile(np.unique(values), [0.25, 0.75], method="nearest")
+            if 0 < high - low < CROWDED[box.shape[1]] * np.ptp(ends):
+                messages[curve.smooth] = (
+                    f"An input of {curve.smooth} reaches {ends[np.abs(ends - low).argmax()]:g}, "
+                    f"though half of its values lie from {low:g} to {high:g}. The curve among "
+                    "those is then too flat. Remove a value that is a code, or take a log."
+                )
+    return list(messages.values())
+
+
+def by_a_number(formula: Formula) -> list[str]:
+    """Whether a column that is a category elsewhere multiplies a smooth as a number."""
+    return [
+        f"In {smooth.text}, {name} is a number that multiplies one curve, though it is a category "
+        f"in the other terms. For a curve in each category, write by=C({name})."
+        for smooth in formula.predictors.smooths
+        for name in smooth.by_columns
+        if formula.kinds[name].name in ("number", "whole") and formula.is_categorical(name)
+    ]

@@ -1,0 +1,104 @@
+"""Whether the follow-up reaches each level."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_quantile.engine.arrays import Array, weighted_quantile
+from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.wording import listing
+from pymc_quantile.models.survival.follow_up import FollowUp, kaplan_meier
+from pymc_quantile.models.survival.weighting import follow_up_of, thinnest_directions
+
+AT_RISK = 5  # With fewer rows left, a Kaplan-Meier curve says little.
+LOST = 0.05  # A chance of being followed below which a row's quantile is extrapolated.
+NOTABLE = 0.15  # The share of such rows that is worth a warning.
+
+
+class Shortfall(NamedTuple):
+    """Rows whose follow-up ends before their quantile, and the highest level that it reaches."""
+
+    rows: Array
+    reach: float
+    identified: bool = False  # Whether the other rows settle every term.
+    terms: tuple[str, ...] = ()
+
+
+def shortfalls(equations: Equations, beta: Array) -> list[Shortfall | None]:
+    """For each level of the estimate (L, p)."""
+    if equations.event is None:
+        return [None] * len(beta)
+    follow_up = follow_up_of(equations, np.array(equations.frequency))
+    overall = _reach(follow_up, np.ones(len(equations.y), bool))
+    fits = zip(equations.tau, beta @ equations.basis.X.T, strict=True)
+    return [_shortfall(equations, follow_up, overall, tau, fitted) for tau, fitted in fits]
+
+
+def _shortfall(
+    equations: Equations, follow_up: FollowUp, overall: float, tau: float, fitted: Array
+) -> Shortfall | None:
+    """`overall` is the level that all the rows together reach."""
+    counts = equations.frequency
+    at_risk = counts @ (follow_up.time > fitted)
+    if overall < tau and at_risk < AT_RISK * equations.effective_terms.max():
+        return Shortfall(np.ones(len(fitted), bool), overall)
+    if found := _of_categories(equations, follow_up, tau, fitted):
+        return found
+    lost = follow_up.followed(fitted) < LOST
+    if overall >= tau and counts @ lost < NOTABLE * counts.sum():
+        return None
+    reach = min(weighted_quantile(follow_up.highest_level(LOST), counts, NOTABLE), overall)
+    return Shortfall(lost, reach, identified=True) if reach < tau and lost.any() else None
+
+
+def _of_categories(
+    equations: Equations, follow_up: FollowUp, tau: float, fitted: Array
+) -> Shortfall | None:
+    basis, counts = equations.basis, equations.frequency
+    marked, reach, terms = np.zeros(len(counts), bool), tau, []
+    for change, size, at_risk in thinnest_directions(equations, fitted):
+        rows = change**2 * size > 0.25
+        if at_risk < AT_RISK and (own := _reach(follow_up, rows)) < tau:
+            marked, reach = marked | rows, min(reach, own)
+            forms = np.abs(basis.to_beta @ (basis.Z @ (counts * change))) * basis.X.std(axis=0)
+            terms += equations.names[forms > max(0.3 * forms.max(), 1e-9)].tolist()
+    return Shortfall(marked, reach, terms=tuple(dict.fromkeys(terms))) if marked.any() else None
+
+
+def _reach(follow_up: FollowUp, rows: Array) -> float:
+    """The Kaplan-Meier level at the last time at which a few of these rows are still at risk."""
+    time, event, counts = (v[rows] for v in (follow_up.time, follow_up.event, follow_up.weights))
+    latest, few = np.argsort(-time), np.minimum(AT_RISK, counts @ ~event)
+    last = time[latest[np.searchsorted(counts[latest].cumsum(), few)]]
+    hazard = kaplan_meier(time, event, counts).before(np.nextafter(last, np.inf))
+    return float(-np.expm1(-hazard))
+
+
+def unreached(equations: Equations, found: list[Shortfall | None]) -> list[str]:
+    """One message for each kind of shortfall, with the figures of its lowest level."""
+    kinds: dict[tuple[bool, bool], list[tuple[float, Shortfall]]] = {}
+    for tau, each in sorted(zip(equations.tau, found, strict=True), key=lambda pair: pair[0]):
+        if each:
+            kinds.setdefault((each.identified, bool(each.rows.all())), []).append((tau, each))
+
+    messages, counts = [], equations.frequency
+    for (identified, throughout), members in kinds.items():
+        first, levels = members[0][1], listing(tau for tau, _ in members)
+        some = "" if throughout else f" for {counts @ first.rows:,.0f} of {counts.sum():,.0f} rows"
+        some += f", marked by {listing(first.terms)}" if first.terms else ""
+        if identified:
+            outcome = "Their quantiles are extrapolated from the other rows, by the formula alone."
+            whose = f" for {1 - NOTABLE:.0%} of the rows"
+        else:
+            where = "there" if throughout else "that rest on them"
+            which = "them" if throughout else "those"
+            outcome = f"The data do not identify the estimates {where}, so do not report {which}."
+            whose = " for them"
+        reach = np.floor(100 * first.reach + 1e-9) / 100
+        messages.append(
+            f"The follow-up does not reach level {levels}{some}. {outcome} The highest level that "
+            f"it reaches{'' if throughout else whose} is about {reach:g}."
+        )
+    return messages
