@@ -111,7 +111,7 @@ class JointKernel(NamedTuple):
 class JointLikelihood(Likelihood):
     """L = sigma^-n exp(-sum over rows and levels of rho / sigma) (Hu et al., equation 8).
 
-    The equations's levels are the grid. With `common_slopes`, only the intercept has a theta2.
+    The equations' levels are the grid. With `common_slopes`, only the intercept has a theta2.
     """
 
     noncrossing: bool = False

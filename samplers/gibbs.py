@@ -15,11 +15,9 @@ from pymc_quantile.engine.compiled import evaluate
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.loss import check_loss
 from pymc_quantile.models.contract.posterior import Factor
-from pymc_quantile.models.priors.penalty import Penalty
+from pymc_quantile.models.priors.penalty import NEAREST, Penalty
 from pymc_quantile.samplers.chains import Chains, Transition, Walk
 from pymc_quantile.samplers.plan import INTERPRETED, Draws, Plan
-
-NEAREST = 1e-6  # In scales. A residual of zero would give its row an infinite precision.
 
 
 def gibbs(factor: Factor, plan: Plan, rng: np.random.Generator) -> Draws:
@@ -61,12 +59,9 @@ def draw_gamma(
     row_precision = mixing * rate**2 * spread / 2
     pull = ((row_precision * residual - rate * (0.5 - tau)) @ Z.T).ravel()
 
-    # A Laplace prior is a normal whose precision is inverse Gaussian too.
-    at = penalty.laplace @ gamma - penalty.centre
-    root = np.sqrt(rng.wald(1 / np.maximum(np.abs(at), NEAREST), 1))
-    forms = np.vstack([penalty.normal, penalty.laplace * root[:, None]])
+    forms, mean, *_ = penalty.mixed(gamma, rng)
     precision = forms.T @ forms
-    pull += np.append(penalty.mean - penalty.normal @ gamma, -root * at) @ forms
+    pull += (mean - forms @ gamma) @ forms
     for level, weights in enumerate(row_precision):
         block = slice(level * terms, (level + 1) * terms)
         precision[block, block] += weighted_gram(Z, weights)

@@ -11,6 +11,8 @@ import pymc as pm
 import pytest
 
 import pymc_quantile as pmq
+from pymc_quantile.cli.advice import in_flags
+from pymc_quantile.stages.compatibility import EXCLUDES
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = {
@@ -85,6 +87,18 @@ def test_every_warning_has_an_entry_and_every_entry_a_warning():
     messages = [text for text, is_piece in found.items() if not is_piece]
     assert not [text for text in messages if not any(re.search(p, text) for p in patterns)]
     assert not [p for p in patterns if not any(re.search(p, text) for text in found)]
+
+    for pattern, entry in zip(patterns, entries.values(), strict=True):
+        for text in filter(re.compile(pattern).search, found):
+            for shown in (text, in_flags(text)):
+                assert entry.startswith(f"**{pmq.QuantileWarning(shown).grade}."), text
+
+
+def test_the_manual_lists_what_does_not_go_with_what():
+    page = (ROOT / "docs/guides/choosing.md").read_text().replace("`", "")
+    rows = page.split("| Does not go with |\n")[1].split("\n\n")[0].splitlines()[1:]
+    listed = dict(row.strip("| ").split(" | ") for row in rows)
+    assert {feature: others.split(", ") for feature, others in listed.items()} == EXCLUDES
 
 
 def test_only_the_checks_write_warnings():

@@ -54,7 +54,7 @@ def off_centre(equations: Equations, beta: Array) -> list[str]:
 
 
 def screened_terms(terms: Sequence[str], equations: Equations) -> list[str]:
-    """Whether the equations has only some of the formula's `terms`."""
+    """Whether the equations have only some of the formula's `terms`."""
     kept = set(equations.basis.terms)
     if kept.issuperset(terms):
         return []

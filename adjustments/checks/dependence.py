@@ -14,9 +14,7 @@ FEW_CLUSTERS = 20
 CLUSTERS_PER_TERM = 5
 FEW_PERIODS = 50  # They give three degrees of freedom.
 PLAIN_CORRELATION = 0.15  # Of neighbouring periods' scores. 90% intervals then cover about 84%.
-PLAIN_Z = (
-    4  # It must be this many of its standard errors too, as there is one for each coefficient.
-)
+PLAIN_Z = 4  # It must be so many of its standard errors too, as each coefficient has one.
 
 
 def too_few_units(equations: Equations) -> list[str]:

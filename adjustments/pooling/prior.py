@@ -57,7 +57,7 @@ def with_pooled_smoothness(rows: Equations, beta: Array) -> tuple[Equations, Arr
 
 
 def _moments(prior: Penalty, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Under a standard normal likelihood. A Laplace is a normal whose precision is drawn."""
+    """Under a standard normal likelihood. Laplace factors take a Gibbs sampler."""
     size = prior.normal.shape[1]
     likelihood = Gaussian(np.zeros(size), np.eye(size))
     mean, scale = prior.update(likelihood)
@@ -66,13 +66,7 @@ def _moments(prior: Penalty, rng: np.random.Generator) -> tuple[Array, Array]:
 
     means, within = [], np.zeros((size, size))
     for step in range(BURN_IN + STEPS):
-        distance = np.abs(prior.laplace @ (mean + scale @ rng.standard_normal(size)) - prior.centre)
-        root = np.sqrt(rng.wald(1 / distance.clip(1e-8), 1))
-        forms = np.vstack([prior.normal, prior.laplace * root[:, None]])
-        given = Penalty.flat(size)._replace(
-            normal=forms, mean=np.append(prior.mean, prior.centre * root)
-        )
-        mean, scale = given.update(likelihood)
+        mean, scale = prior.mixed(mean + scale @ rng.standard_normal(size), rng).update(likelihood)
         if step >= BURN_IN:
             means.append(mean)
             within += scale @ scale.T / STEPS

@@ -61,9 +61,7 @@ def _stretch(equations: Equations, level: int) -> Array:
     basis, tau, fit = equations.basis, equations.tau[level], equations.solutions.classical[level]
     if tau == 0.5 or not has_known_covariance(equations):  # At the median, psi^2 is constant.
         return np.eye(len(fit))
-    if (
-        equations.smooths and equations.censored
-    ):  # The classical fit is then adrift beyond the limits.
+    if equations.smooths and equations.censored:  # The classical fit drifts beyond the limits.
         return np.eye(len(fit))
     residual, counted = equations.residuals(fit), counted_rows(equations, fit[None])[0]
     surprise = (psi(residual, tau) ** 2 / (tau * (1 - tau)) - 1) * (residual != 0)

@@ -17,7 +17,7 @@ from pymc_quantile.engine.threads import in_parallel
 class Whitened:
     """Draws (N, K, p) of coefficients, seen as `gamma = frame.mean + frame.scale @ u`.
 
-    The draws are of beta itself, or else beta at the equations's levels is `curve @ draws`.
+    The draws are of beta itself, or else beta at the equations' levels is `curve @ draws`.
     Unless a prior or a curve has `coupled` the levels, they are independent a posteriori. Then the
     frame is block diagonal, which keeps the sampling noise of S's cross blocks out of the sandwich.
     """

@@ -115,9 +115,7 @@ class Averaged(NamedTuple):
             for other, label in zip(others, pd.Index(distinct)[1:], strict=True):
                 text = name if kind.name == "boolean" else f"{name}[T.{label}]"
                 yield Change(text, before, self._design(name, distinct[other]), ones)
-        elif dates.is_temporal(
-            values
-        ):  # A period has no small step, so each goes to its neighbours.
+        elif dates.is_temporal(values):  # Periods have no small step, so go to the neighbours.
             around = [distinct[(codes + k).clip(0, len(distinct) - 1)] for k in (-1, 0, 1)]
             days = [dates.in_days(each, kind.origin).to_numpy() for each in around]
             yield self._slope(name, around, days)

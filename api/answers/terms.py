@@ -3,6 +3,7 @@
 import ast
 import re
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,49 +20,121 @@ from pymc_quantile.engine.wording import listing
 from pymc_quantile.results.layout import Layout
 
 
-def columns_of(names: str | Sequence[str], design: Design, layout: Layout) -> list[int]:
-    """The positions of all the columns that the names stand for."""
-    wholes, found = _wholes(design, layout.terms), set()
-    for name in [names] if isinstance(names, str) else names:
-        if (meant := _meant(name, wholes)) is None:
-            known = [*map(term_name, design.formula.predictors.terms)]
-            if _meant(name, [*known, *_wholes(design, design.formula.terms)]):
-                raise _dropped(name)
-            known = ["Intercept" if term == "1" else term for term in known]
-            raise ValueError(f"There is no term {name!r}. The terms are {listing(known)}.")
-        found |= set(wholes[meant])
-    if not found:
-        raise ValueError("Name at least one term.")
-    return sorted(found)
+@dataclass(frozen=True)
+class Terms:
+    """Plain names, each of one column."""
+
+    layout: Layout
+
+    @property
+    def linear(self) -> Array:
+        """Which columns mean something alone."""
+        return np.ones(len(self.layout.terms), bool)
+
+    @property
+    def subject(self) -> list[str]:
+        """What a table's note says that they are of, and then anything else."""
+        return [listing(self.layout.terms)]
+
+    def columns(self, names: str | Sequence[str]) -> list[int]:
+        """The positions of all the columns that the names stand for."""
+        wholes, found = self._wholes(), set()
+        for name in [names] if isinstance(names, str) else names:
+            if (meant := _meant(name, wholes)) is None:
+                raise ValueError(
+                    f"There is no term {name!r}. The terms are {listing(self._others(name))}."
+                )
+            found |= set(wholes[meant])
+        if not found:
+            raise ValueError("Name at least one term.")
+        return sorted(found)
+
+    def tested(self, names: str | Sequence[str]) -> list[int]:
+        """The same, for a test."""
+        return self.columns(names)
+
+    def contrast(self, weights: Any) -> Array:
+        """`{(level, term): weight}` as a vector. Shape (L p,)."""
+        return contrast_vector(weights, self.layout.tau, self.layout.terms)
+
+    def forms(self, columns: list[int], beta: Gaussian) -> Array:
+        """The linear forms (q, p) of a level's estimates that a test of these columns is about."""
+        return np.eye(len(self.layout.terms))[columns]
+
+    def factors(self, columns: Sequence[str]) -> list[frozenset[str]]:
+        """What each column is the product of, which is the same for a:b and b:a."""
+        return [frozenset([column]) for column in columns]
+
+    def _wholes(self) -> dict[str, list[int]]:
+        return {term: [k] for k, term in enumerate(self.layout.terms)}
+
+    def _others(self, unknown: str) -> Sequence[str]:
+        return self.layout.terms
 
 
-def tested_columns(names: str | Sequence[str], design: Design, layout: Layout) -> list[int]:
-    """The same, with a warning if a test of them needs a term that was dropped."""
-    columns, terms = columns_of(names, design, layout), design.formula.terms
-    if design.aliases:
-        asked = np.eye(len(terms))[columns_of(names, design, layout._replace(terms=terms))]
-        warn(needs_dropped("This test", design.aliases.needed(terms, asked)))
-    return columns
+@dataclass(frozen=True)
+class FormulaTerms(Terms):
+    """A name may stand for many columns. A question that needs a dropped one gets a warning."""
 
+    design: Design
 
-def contrast_of(weights: Any, design: Design, layout: Layout) -> Array:
-    """`{(level, term): weight}` as a vector (L p,), with the same warning."""
-    terms = design.formula.terms
-    whole = contrast_vector(weights, layout.tau, terms).reshape(len(layout.tau), -1)
-    kept = np.isin(terms, layout.terms)
-    for name in np.compress(whole.any(axis=0) & ~kept, terms).tolist():
-        raise _dropped(name)
-    if design.aliases:
-        warn(needs_dropped("This contrast", design.aliases.needed(terms, whole)))
-    return whole[:, kept].ravel()
+    @property
+    def linear(self) -> Array:
+        return np.isin(self.layout.terms, self.design.formula.linear_terms)
 
+    @property
+    def subject(self) -> list[str]:
+        smooths = ", ".join(dict.fromkeys(curve.smooth for curve in self.design.formula.curves))
+        return [self.design.formula.response_name, *[f"Smooths: {smooths}"] * bool(smooths)]
 
-def factors_of(design: Design, columns: Sequence[str]) -> list[frozenset[str]]:
-    """What each column is the product of, which is the same for a:b and b:a."""
-    terms = sorted(design.formula.predictors.terms, key=len, reverse=True)
-    patterns = [_pattern(term) for term in terms if len(term) > 1]
-    matches = (next(filter(None, (form.fullmatch(c) for form in patterns)), None) for c in columns)
-    return [frozenset(m.groups() if m else [c]) for m, c in zip(matches, columns, strict=True)]
+    def tested(self, names: str | Sequence[str]) -> list[int]:
+        columns, terms = self.columns(names), self.design.formula.terms
+        if aliases := self.design.aliases:
+            every = FormulaTerms(self.layout._replace(terms=terms), self.design).columns(names)
+            warn(needs_dropped("This test", aliases.needed(terms, np.eye(len(terms))[every])))
+        return columns
+
+    def contrast(self, weights: Any) -> Array:
+        terms, tau = self.design.formula.terms, self.layout.tau
+        whole = contrast_vector(weights, tau, terms).reshape(len(tau), -1)
+        kept = np.isin(terms, self.layout.terms)
+        for name in np.compress(whole.any(axis=0) & ~kept, terms).tolist():
+            raise _dropped(name)
+        if aliases := self.design.aliases:
+            warn(needs_dropped("This contrast", aliases.needed(terms, whole)))
+        return whole[:, kept].ravel()
+
+    def forms(self, columns: list[int], beta: Gaussian) -> Array:
+        """A smooth gives only the shapes that the rows, and not its prior, decide (Wood, 2013)."""
+        layout, design = self.layout, self.design
+        identity, chosen = np.eye(len(layout.terms)), np.isin(np.arange(len(layout.terms)), columns)
+        forms, formula = [], design.formula
+        for curve in formula.curves:
+            own = np.isin(layout.terms, column_names([curve]))
+            if not (own.any() and chosen[own].all()):
+                continue
+            chosen &= ~own
+            given = formula.smooth_arguments(design.sample)[curve.smooth]
+            heights = triangular_root(curve.columns(given).T).T @ identity[own]
+            spreads = [heights @ frame.scale for frame in beta.marginals(len(layout.tau))]
+            axes, sizes, _ = np.linalg.svd(np.hstack([s / np.linalg.norm(s, 2) for s in spreads]))
+            forms.append(axes[:, : round(np.sum(sizes**2) / sizes[0] ** 2)].T @ heights)
+        return np.vstack([identity[chosen], *forms])
+
+    def factors(self, columns: Sequence[str]) -> list[frozenset[str]]:
+        terms = sorted(self.design.formula.predictors.terms, key=len, reverse=True)
+        patterns = [_pattern(term) for term in terms if len(term) > 1]
+        found = (next(filter(None, (p.fullmatch(c) for p in patterns)), None) for c in columns)
+        return [frozenset(m.groups() if m else [c]) for m, c in zip(found, columns, strict=True)]
+
+    def _wholes(self) -> dict[str, list[int]]:
+        return _wholes(self.design, self.layout.terms)
+
+    def _others(self, unknown: str) -> Sequence[str]:
+        known = [*map(term_name, self.design.formula.predictors.terms)]
+        if _meant(unknown, [*known, *_wholes(self.design, self.design.formula.terms)]):
+            raise _dropped(unknown)
+        return ["Intercept" if term == "1" else term for term in known]
 
 
 def _meant(name: str, known: Collection[str]) -> str | None:
@@ -78,26 +151,6 @@ def _dropped(name: str) -> ValueError:
     return ValueError(
         f"The fit dropped {name!r}, as collinear or in screening, so it has no coefficient."
     )
-
-
-def forms_of(columns: list[int], design: Design, layout: Layout, beta: Gaussian) -> Array:
-    """The linear forms (q, p) of a level's coefficients that a test of these columns is about.
-
-    A smooth gives only the shapes that the rows, and not its prior, decide (Wood, 2013).
-    """
-    identity, chosen = np.eye(len(layout.terms)), np.isin(np.arange(len(layout.terms)), columns)
-    forms, formula = [], design.formula
-    for curve in formula.curves:
-        own = np.isin(layout.terms, column_names([curve]))
-        if not (own.any() and chosen[own].all()):
-            continue
-        chosen &= ~own
-        given = formula.smooth_arguments(design.sample)[curve.smooth]
-        heights = triangular_root(curve.columns(given).T).T @ identity[own]
-        spreads = [heights @ frame.scale for frame in beta.marginals(len(layout.tau))]
-        axes, sizes, _ = np.linalg.svd(np.hstack([s / np.linalg.norm(s, 2) for s in spreads]))
-        forms.append(axes[:, : round(np.sum(sizes**2) / sizes[0] ** 2)].T @ heights)
-    return np.vstack([identity[chosen], *forms])
 
 
 def _wholes(design: Design, columns: Sequence[str]) -> dict[str, list[int]]:

@@ -154,8 +154,8 @@ def predict(options: Namespace) -> None:
     inputs = [options.table, options.fit, *filter(None, [options.calibration])]
     outputs.require_writable({"--output": options.output}, inputs)
     saved = pmq.load(options.fit, trust=options.trust)
-    for text in saved._report.warnings:
-        LOG.warning("The fit had a warning. %s", in_flags(text))
+    for warning in saved.warnings:
+        LOG.warning("The fit had a warning (%s). %s", warning.grade, in_flags(str(warning)))
     request = Request.of_design(saved._design, not options.latent, options.effects, options.cdf)
     with opened(Path(options.table), request, options) as data:
         outputs.write_table(_predicted(saved, data, options), options.output)

@@ -45,6 +45,7 @@ def write_summary(summary: pd.DataFrame, report: Report, prob: float, path: str)
             return
         about = {"model": report.title, "formula": report.lines["Formula"], "prob": prob}
         about |= {"sampler": report.sampler, "warnings": report.warnings}
+        about["grades"] = [warning.grade for warning in report.graded]
         if smooths := report.lines.get("Smooths"):
             about["smooths"] = smooths.split("\n")
         json.dump(about | {"coefficients": _records(summary)}, file, indent=2, ensure_ascii=False)

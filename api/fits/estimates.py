@@ -1,46 +1,49 @@
-"""What a fit says of its coefficients."""
+"""`Estimates`: what can be asked of any named quantities that have draws at each level."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtr, stdtrit
+from scipy.special import ndtri, stdtr, stdtrit
 
+from pymc_quantile.adjustments.checks.warning import QuantileWarning
 from pymc_quantile.answers import bands
-from pymc_quantile.answers.terms import contrast_of, forms_of, tested_columns
-from pymc_quantile.answers.wald import equal_slopes
+from pymc_quantile.answers.terms import Terms
 from pymc_quantile.engine.arrays import Array, flag, probability
-from pymc_quantile.engine.data.dependence import DEPENDENCE
-from pymc_quantile.engine.data.design import Design
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.stack import Groups
 from pymc_quantile.engine.wording import alternatives
-from pymc_quantile.results.distribution import Distribution
-from pymc_quantile.results.effects import Effects, effects_index
-from pymc_quantile.results.layout import FittedRows, Layout
+from pymc_quantile.plots.coefficients import coefficients
 from pymc_quantile.results.report import Report
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 NORMAL_IQR = 1.349
 
 
 class Estimates:
-    def __init__(
-        self,
-        groups: Groups,
-        layout: Layout,
-        design: Design,
-        rows: FittedRows,
-        report: Report,
-        distribution: Distribution | None,
-        effects: Effects | None,
-    ) -> None:
-        self._effects = effects
-        self._groups, self._layout, self._design, self._rows = groups, layout, design, rows
-        self._report, self._distribution, self._index = report, distribution, layout.index
+    """The posterior's `beta` holds the draws, with dims (chain, draw, tau, term)."""
+
+    def __init__(self, groups: Groups, terms: Terms, report: Report) -> None:
+        self._groups, self._terms, self._report = groups, terms, report
+        self._layout, self._index, self._linear = terms.layout, terms.layout.index, terms.linear
+
+    @property
+    def warnings(self) -> list[QuantileWarning]:
+        """The warnings that fitting gave. Each has a `grade`: "Stop", "Doubt" or "Note".
+
+        Examples
+        --------
+        >>> fit = pmq.ALD("foodexp ~ income", pmq.datasets.engel()).fit()
+        >>> [str(warning) for warning in fit.warnings if warning.grade == "Stop"]
+        []
+        """
+        return self._report.graded
 
     def summary(
         self,
@@ -122,7 +125,7 @@ class Estimates:
         >>> fit = pmq.ALD("foodexp ~ income", data, [0.25, 0.5, 0.75]).fit()
         >>> fit.contrast({(0.75, "income"): 1, (0.25, "income"): -1})
         """
-        vector = contrast_of(weights, self._design, self._layout)
+        vector = self._terms.contrast(weights)
         estimate, se = vector @ self._frame.mean, np.linalg.norm(vector @ self._frame.scale)
         interval = self._interval(estimate, se, self._critical(prob))
         return pd.Series(interval | {"p_value": self._p_value(estimate, se)})
@@ -153,64 +156,77 @@ class Estimates:
         if not isinstance(hypothesis, str) or hypothesis not in bands.HYPOTHESES:
             choices = alternatives([f'"{name}"' for name in bands.HYPOTHESES])
             raise ValueError(f"hypothesis must be {choices}, not {hypothesis!r}.")
-        columns = tested_columns(terms, self._design, self._layout)
+        columns = self._terms.tested(terms)
         if hypothesis in ("positive", "negative") and not self._linear[columns].all():
             raise ValueError(
                 "A smooth is centred, so it has no one sign. For that of its slope, see "
                 "marginal_effects."
             )
-        forms = forms_of(columns, self._design, self._layout, self._frame)
+        forms = self._terms.forms(columns, self._frame)
         return bands.at_every_level(self._errors, self._layout.tau, forms, hypothesis)
 
-    def test_equal_slopes(self, terms: str | Sequence[str] | None = None) -> pd.Series:
-        """The Wald test that `terms`, by default all linear slopes, are equal across levels.
+    def plot(
+        self,
+        terms: str | Sequence[str] | None = None,
+        prob: float = 0.95,
+        *,
+        unadjusted: bool = False,
+        ax: Any = None,
+        simultaneous: bool = False,
+        least_squares: bool = False,
+    ) -> Figure:
+        """Each coefficient against the level, with its interval. One level gives a forest plot.
 
-        `statistic` is chi-square with `df` degrees of freedom. With clusters or groups, the
-        p-value allows for their number.
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            A factor's name stands for its columns. By default all, but a forest plot leaves out the
+            intercept, which would dwarf the rest.
+        prob : float
+        unadjusted : bool
+            Also draw the intervals of the posterior as it was sampled.
+        ax : matplotlib Axes, or one for each term, optional
+            Terms that are given a single Axes share it.
+        simultaneous : bool
+            Draw bands that hold at all levels at once.
+        least_squares : bool
+            Also draw each term's effect on the mean. With group effects, that is the within
+            estimate, or the linear mixed model's.
 
         Examples
         --------
         >>> data = pmq.datasets.engel()
         >>> fit = pmq.ALD("foodexp ~ income", data, [0.25, 0.5, 0.75]).fit()
-        >>> fit.test_equal_slopes()
+        >>> figure = fit.plot("income", unadjusted=True)
         """
-        columns = np.flatnonzero(self._linear & ~self._layout.constant).tolist()
+        table, names = self.summary(prob, simultaneous=simultaneous), np.array(self._layout.terms)
+        if flag(unadjusted, "unadjusted"):
+            if "posterior_unadjusted" not in self._groups:
+                raise ValueError(
+                    f"{self._report.title} needs no adjustment, so it has none to undo."
+                )
+            table["margin"] = -ndtri((1 - prob) / 2) * table["posterior_sd"]
+        if flag(least_squares, "least_squares"):
+            table["mean"] = np.resize(self._on_the_mean()[self._linear], len(table))
+
+        chosen = None
         if terms is not None:
-            columns = tested_columns(terms, self._design, self._layout) if len(terms) else []
-        forms = forms_of(columns, self._design, self._layout, self._frame)
-        declared = any(key in self._design.arguments for key in DEPENDENCE)
-        return equal_slopes(self._frame, self._layout, forms, declared)
+            given = [terms] if isinstance(terms, str) else terms
+            columns = [k for name in given for k in self._terms.columns(name)]
+            if not self._linear[columns].all():
+                raise ValueError("A smooth has no one coefficient to plot. Use plot_smooths.")
+            chosen = list(dict.fromkeys(names[columns].tolist()))
+        label = f"{100 * prob:g}% {'simultaneous band' if simultaneous else 'interval'}"
+        return coefficients(table, chosen, set(names[self._layout.constant]), label, ax)
 
-    def effects(self, prob: float = 0.95, *, kind: str = "shift") -> pd.DataFrame:
-        """Each group's effects, with their intervals, indexed by (factor, group, term).
+    def __repr__(self) -> str:
+        return self._report.text(self.summary())
 
-        Parameters
-        ----------
-        prob : float
-        kind : "shift" or "spread"
-            A shift moves every level alike. Pooled shifts are drawn toward zero, and absorbed ones
-            average zero over the rows. A spread multiplies the distances between levels: it is the
-            group's over an average group's, at the same terms, and is drawn toward one.
+    def _repr_html_(self) -> str:
+        return self._report.html(self.summary())
 
-        Examples
-        --------
-        >>> rng, school = np.random.default_rng(1), np.repeat(np.arange(30), 10)
-        >>> data = {"school": school, "score": rng.normal(size=30)[school] + rng.normal(size=300)}
-        >>> fit = pmq.ALD("score ~ 1 + (1 | school)", data).fit()
-        >>> fit.effects().loc["school"]
-        >>> fit.effects(kind="spread").loc["school"]
-        """
-        if self._effects is None:
-            raise ValueError('This fit has no group effects. Add some, as in "y ~ x + (1 | g)".')
-        if not isinstance(kind, str) or kind not in ("shift", "spread"):
-            raise ValueError(f'kind must be "shift" or "spread", not {kind!r}.')
-        draws, index = self._effects.draws, effects_index(self._design.formula.groupings)
-        critical = self._critical(prob)
-        if kind == "shift":
-            columns = self._interval(draws.mean(axis=0), draws.std(axis=0, ddof=1), critical)
-            return pd.DataFrame(columns, index)
-        index = index[index.isin(["Intercept"], level="term")].remove_unused_levels()
-        return pd.DataFrame(self._effects.spreads.columns(self._effects.fitted, critical), index)
+    def _on_the_mean(self) -> Array:
+        raise ValueError("Only a fit's coefficients can be set beside least squares.")
 
     @cached_property
     def _draws(self) -> Array:
@@ -228,11 +244,6 @@ class Estimates:
     @property
     def _errors(self) -> bands.Errors:
         return bands.Errors(self._frame, self._layout.df)
-
-    @property
-    def _linear(self) -> Array:
-        """Which terms are no smooth's."""
-        return np.isin(self._layout.terms, self._design.formula.linear_terms)
 
     def _critical(self, prob: float) -> float:
         return float(-stdtrit(self._layout.df, (1 - probability(prob, "prob")) / 2))

@@ -5,16 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-from scipy.special import ndtri
-
 from pymc_quantile.answers.calibration import calibration_scores
-from pymc_quantile.answers.least_squares import on_the_mean
-from pymc_quantile.answers.terms import columns_of
 from pymc_quantile.engine.arrays import flag
 from pymc_quantile.fits.predictions import Predictions
 from pymc_quantile.plots import figures
-from pymc_quantile.plots.coefficients import coefficients
 from pymc_quantile.plots.curves import Bands, curves
 from pymc_quantile.plots.effects import in_order
 from pymc_quantile.plots.smooths import each_smooth
@@ -24,61 +18,6 @@ if TYPE_CHECKING:
 
 
 class Figures(Predictions):
-    def plot(
-        self,
-        terms: str | Sequence[str] | None = None,
-        prob: float = 0.95,
-        *,
-        unadjusted: bool = False,
-        ax: Any = None,
-        simultaneous: bool = False,
-        least_squares: bool = False,
-    ) -> Figure:
-        """Each coefficient against the level, with its interval. One level gives a forest plot.
-
-        Parameters
-        ----------
-        terms : str or list of str, optional
-            A factor's name stands for its columns. By default all, but a forest plot leaves out the
-            intercept, which would dwarf the rest.
-        prob : float
-        unadjusted : bool
-            Also draw the intervals of the posterior as it was sampled.
-        ax : matplotlib Axes, or one for each term, optional
-            Terms that are given a single Axes share it.
-        simultaneous : bool
-            Draw bands that hold at all levels at once.
-        least_squares : bool
-            Also draw each term's effect on the mean. With group effects, that is the within
-            estimate, or the linear mixed model's.
-
-        Examples
-        --------
-        >>> data = pmq.datasets.engel()
-        >>> fit = pmq.ALD("foodexp ~ income", data, [0.25, 0.5, 0.75]).fit()
-        >>> figure = fit.plot("income", unadjusted=True)
-        """
-        table, names = self.summary(prob, simultaneous=simultaneous), np.array(self._layout.terms)
-        if flag(unadjusted, "unadjusted"):
-            if "posterior_unadjusted" not in self._groups:
-                raise ValueError(
-                    f"{self._report.title} needs no adjustment, so it has none to undo."
-                )
-            table["margin"] = -ndtri((1 - prob) / 2) * table["posterior_sd"]
-        if flag(least_squares, "least_squares"):
-            means = on_the_mean(self._rows.required("A least squares fit").equations, self._effects)
-            table["mean"] = np.resize(means[self._linear], len(table))
-
-        chosen = None
-        if terms is not None:
-            given = [terms] if isinstance(terms, str) else terms
-            columns = [k for name in given for k in columns_of(name, self._design, self._layout)]
-            if not self._linear[columns].all():
-                raise ValueError("A smooth has no one coefficient to plot. Use plot_smooths.")
-            chosen = list(dict.fromkeys(names[columns].tolist()))
-        label = f"{100 * prob:g}% {'simultaneous band' if simultaneous else 'interval'}"
-        return coefficients(table, chosen, set(names[self._layout.constant]), label, ax)
-
     def plot_curves(
         self,
         x: str,

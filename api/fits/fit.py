@@ -87,12 +87,6 @@ class Fit(Figures, Portable):
             {"_groups": groups_of(self.idata)} if "idata" in vars(self) else {}
         )
 
-    def __repr__(self) -> str:
-        return self._report.text(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self._report.html(self.summary())
-
 
 def load(path: str | PathLike[str], *, trust: bool = False) -> Fit:
     """Open a fit that `Fit.save` wrote, on this or any earlier release.

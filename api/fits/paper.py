@@ -9,8 +9,8 @@ from collections.abc import Callable, Mapping
 from itertools import chain
 from typing import NamedTuple
 
-from pymc_quantile.answers.terms import factors_of
 from pymc_quantile.engine.wording import alternatives, counted
+from pymc_quantile.fits.estimates import Estimates
 from pymc_quantile.fits.fit import Fit
 from pymc_quantile.fits.markup import OTHER_SCRIPT, as_latex, as_markdown
 from pymc_quantile.results.html import LEFT, NO_MATHS
@@ -52,12 +52,12 @@ def table(fits: Fit | Mapping[str, Fit], format: str = "text") -> str:
         choices = alternatives([f'"{name}"' for name in FORMATS])
         raise ValueError(f"format must be {choices}, not {format!r}.")
     named = dict(fits) if isinstance(fits, Mapping) else {"": fits}
-    if not named or not all(isinstance(fit, Fit) for fit in named.values()):
+    if not named or not all(isinstance(fit, Estimates) for fit in named.values()):
         raise TypeError('table takes a fit, or a dict of them such as {"Men": fit, "Women": ...}.')
     return FORMATS[format](_laid_out({str(name): fit for name, fit in named.items()}))
 
 
-def _laid_out(fits: Mapping[str, Fit]) -> Table:
+def _laid_out(fits: Mapping[str, Estimates]) -> Table:
     summaries = {name: fit.summary() for name, fit in fits.items()}
     columns = [(name, tau) for name, fit in fits.items() for tau in fit._layout.tau]
     head = [["", *(name for name, _ in columns)]] if any(fits) else []
@@ -66,7 +66,7 @@ def _laid_out(fits: Mapping[str, Fit]) -> Table:
     spellings: dict[frozenset[str], dict[str, str]] = {}  # Of each row's term, by the fit.
     for name, fit in fits.items():
         terms = list(summaries[name].index.unique("term"))
-        for term, factors in zip(terms, factors_of(fit._design, terms), strict=True):
+        for term, factors in zip(terms, fit._terms.factors(terms), strict=True):
             spellings.setdefault(factors, {})[name] = term
     body = []
     for own in spellings.values():
@@ -88,15 +88,11 @@ def _laid_out(fits: Mapping[str, Fit]) -> Table:
     return Table(head, body, foot, notes)
 
 
-def _note(fit: Fit) -> str:
-    report, formula = fit._report, fit._design.formula
+def _note(fit: Estimates) -> str:
+    report, (subject, *more) = fit._report, fit._terms.subject
     intervals = re.sub(r" \(sigma.*\)$", "", report.lines["Intervals"])
     intervals = re.sub(r"over [\d,]+ ", "over ", intervals)
-    parts = [
-        f"{report.title} quantile regression of {formula.response_name}, with intervals {intervals}"
-    ]
-    if formula.curves:
-        parts.append(f"Smooths: {', '.join(dict.fromkeys(c.smooth for c in formula.curves))}")
+    parts = [f"{report.title} quantile regression of {subject}, with intervals {intervals}", *more]
     for label in ("Data", "Groups", "Prior"):
         if (text := report.lines.get(label)) not in (None, "Flat()"):
             parts.append(f"{label}: {text}".replace("\n", "; "))

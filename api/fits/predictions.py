@@ -22,14 +22,14 @@ from pymc_quantile.engine.levels import as_levels
 from pymc_quantile.engine.limits import require_few_coefficients, require_storable
 from pymc_quantile.engine.tables.table import require_same_order
 from pymc_quantile.engine.wording import listing
-from pymc_quantile.fits.estimates import Estimates
+from pymc_quantile.fits.coefficients import Coefficients
 from pymc_quantile.results.distribution import Distribution
 from pymc_quantile.results.evaluation import evaluate
 from pymc_quantile.results.prediction import Predictor
 from pymc_quantile.results.scale import Scale
 
 
-class Predictions(Estimates):
+class Predictions(Coefficients):
     def predict(
         self,
         data: Any = None,

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.adjustments.checks.convergence import Diagnostics
+from pymc_quantile.adjustments.checks.warning import QuantileWarning
 from pymc_quantile.engine.data.design import Design, Tally
 from pymc_quantile.engine.data.rounding import Rounding
 from pymc_quantile.engine.equations.equations import Equations
@@ -37,12 +38,16 @@ class Report(NamedTuple):
         parts = [header(self.title, self._all_lines)]
         if len(summary):
             parts.append(_table(summary, prob).to_string(col_space=10))
-        parts += [textwrap.fill(f"Warning: {text}", WIDTH) for text in self.warnings]
+        parts += [textwrap.fill(f"Warning ({w.grade}): {w}", WIDTH) for w in self.graded]
         return "\n\n".join(parts)
 
     def html(self, summary: pd.DataFrame) -> str:
         """The same for a notebook."""
-        return as_html(self.title, self._all_lines, _table(summary, 0.95), self.warnings)
+        return as_html(self.title, self._all_lines, _table(summary, 0.95), self.graded)
+
+    @property
+    def graded(self) -> list[QuantileWarning]:
+        return list(map(QuantileWarning, self.warnings))
 
     @property
     def _all_lines(self) -> dict[str, str]:

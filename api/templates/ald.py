@@ -179,10 +179,8 @@ class ALDMethod(Method):
 
     def samplers(self, rows: Equations, prior: Penalty) -> Samplers:
         suitable = [ADA_IS, DRAM, COORDINATE, GIBBS, NUTS]
-        if (
-            rows.censored or not rows.seen.all() or np.isfinite(prior.cap).any()
-        ):  # Then it is not conjugate.
-            suitable.remove(GIBBS)
+        if rows.censored or not rows.seen.all() or np.isfinite(prior.cap).any():
+            suitable.remove(GIBBS)  # These are not conjugate.
         return Samplers(suitable, automatic=[ADA_IS, COORDINATE])
 
     def intervals(self, posterior: Posterior, adjusted: bool) -> str:

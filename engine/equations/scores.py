@@ -93,10 +93,9 @@ def counted_rows(equations: Equations, gamma: Array) -> Array:
         return np.ones((1, len(equations.y)), bool)
     inside = equations.inside(gamma @ equations.basis.Z)
     # Where those rows miss a direction, the variance in it would be zero instead of huge.
+    held = equations.smooths.held(equations.basis)
     for rows in inside:
-        gram = equations.basis.gram(rows * equations.frequency) + equations.smooths.held(
-            equations.basis
-        )
+        gram = equations.basis.gram(rows * equations.frequency) + held
         if np.linalg.eigvalsh(gram)[0] < 1e-10:
             rows[:] = True
     # A smooth's prior gives such a direction its variance. A trace of each row keeps C regular.

@@ -44,7 +44,7 @@ class Record:
     inflation : (L, p) or None
         The factors eta of Li and He, for shrinkage priors.
     curve : (L, K) or None
-        Takes the coefficients to beta at the equations's levels, where they are not beta itself.
+        Takes the coefficients to beta at the equations' levels, where they are not beta itself.
     """
 
     kind: str

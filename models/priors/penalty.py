@@ -11,6 +11,8 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.compiled import add_to, compiled, dot, product
 from pymc_quantile.engine.gaussian import Gaussian, triangular_root
 
+NEAREST = 1e-6  # In scales. A distance of zero would give an infinite precision.
+
 
 class Penalty(NamedTuple):
     """log prior = -||normal @ b - mean||^2 / 2 - sum min(|laplace @ b - centre|, cap)."""
@@ -84,10 +86,20 @@ class Penalty(NamedTuple):
         for _ in range(15 if self.cap.size else 1):
             t = self.laplace @ posterior.mean - self.centre
             rms = np.hypot(t, np.linalg.norm(self.laplace @ posterior.scale, axis=1))
-            root = (np.abs(t) < self.cap) / np.sqrt(rms)
-            forms = np.vstack([self.normal, self.laplace * root[:, None]])
-            misfit = np.append(self.mean, self.centre * root) - forms @ likelihood.mean
+            forms, mean, *_ = self._normal((np.abs(t) < self.cap) / np.sqrt(rms))
+            misfit = mean - forms @ likelihood.mean
             Q, R = np.linalg.qr(np.vstack([forms @ likelihood.scale, np.eye(size)]))
             scale = likelihood.scale @ np.linalg.inv(R)
             posterior = Gaussian(likelihood.mean + scale @ (misfit @ Q[:-size]), scale)
         return Gaussian(posterior.mean, triangular_root(posterior.scale))
+
+    def mixed(self, point: Array, rng: np.random.Generator) -> Penalty:
+        """A Laplace without a cap is a normal of random precision. Draw those, given the point."""
+        distance = np.abs(self.laplace @ point - self.centre).clip(NEAREST)
+        return self._normal(np.sqrt(rng.wald(1 / distance, 1)))
+
+    def _normal(self, root: Array) -> Penalty:
+        """With a normal in place of each Laplace, given the roots of their precisions."""
+        forms = np.vstack([self.normal, self.laplace * root[:, None]])
+        mean = np.append(self.mean, self.centre * root)
+        return self.flat(forms.shape[1])._replace(normal=forms, mean=mean)

@@ -33,9 +33,7 @@ WILD = 5  # In mean sizes of an error. A larger one counts as this large.
 DEPENDENCE_ROUNDS = 4
 BIAS = 0.3  # What tempering may add to the intercept, in its standard errors.
 MAX_TEMPERATURE = 9  # Beyond it, Monte Carlo error would show in the estimates.
-MAX_RELATIVE_SD = (
-    0.3  # A row's posterior SD times the density. More flattens the loss where rows are few.
-)
+MAX_RELATIVE_SD = 0.3  # A row's posterior SD times the density. More flattens a sparse loss.
 NEAR_ROWS = 500  # Within a posterior SD of the fit. More would slow the sampler.
 LEAST_SIGMA = 0.4  # Over the mean check loss. Laplace errors give 1, and normal ones 1.6 or more.
 NARROWING = 0.6  # Of Bofinger's window, which suits normal errors and is too wide for skewed ones.
@@ -75,11 +73,8 @@ def with_smoothness(rows: Equations, tempered: bool, bend: float, even: bool = F
         fitter = Fitter(level, T, scale, bend)
         return fitter.allowing_for_dependence(level.tau[0], median.fit).fit.mean @ T
 
-    if rows.event is None:
-        fitters = [Fitter(rows, T, scale, bend)] * len(rows.tau)
-    else:  # Each level has weights of its own.
-        rows = weighted_for_censoring(rows, fitted)
-        fitters = [Fitter(rows.select([j]), T, scale, bend) for j in range(len(rows.tau))]
+    rows = weighted_for_censoring(rows, fitted)
+    fitters = [Fitter(rows.select([j]), T, scale, bend) for j in range(len(rows.tau))]
     pairs = zip(fitters, rows.tau, strict=True)
     levels = [fitter.allowing_for_dependence(tau, median.fit) for fitter, tau in pairs]
     inverse = rows.weights / scale
