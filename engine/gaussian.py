@@ -82,3 +82,8 @@ def at_least(covariance: Array, floor: Array) -> Array:
         return covariance
     root, white = (matrix_power(floor, power, low=least) for power in (0.5, -0.5))
     return root @ matrix_power(white @ covariance @ white, 1, low=1) @ root
+
+
+def denoised(eigenvalues: Array | float, edge: Array | float) -> Array:
+    """Zero up to the `edge` that noise reaches, and soon the whole (Gavish and Donoho, 2017)."""
+    return np.sqrt(np.maximum(np.maximum(eigenvalues, 0) ** 2 - edge**2, 0))

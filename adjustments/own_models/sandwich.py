@@ -19,7 +19,7 @@ from pymc_quantile.adjustments.sandwich.small_sample import for_rows
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.equations.scores import covariance_of_sum, has_known_covariance
-from pymc_quantile.engine.gaussian import at_least
+from pymc_quantile.engine.gaussian import at_least, denoised
 from pymc_quantile.engine.levels import level_covariance
 from pymc_quantile.engine.loss import psi
 
@@ -68,7 +68,7 @@ def sandwich(components: Components, loadings: Loadings, ess: float) -> Sandwich
     curvature = np.sum(curvatures, axis=0)
     shares, axes = np.linalg.eigh((curvature + curvature.T) / 2)
     noise = min(NOISE_MULTIPLE * np.sqrt(edf.sum().clip(1) / ess), MOST_NOISE)
-    prior = np.sqrt((((1 - shares).clip(0, 1) ** 2 - noise**2) / (1 - noise**2)).clip(0))
+    prior = denoised(1 - shares.clip(0), noise) / denoised(1, noise)
     # The two would add up to one, but for the sampling error of the draws. This takes that out.
     bread = axes / (shares.clip(0) + prior) @ axes.T
     covariance = bread @ (meat + axes * prior @ axes.T) @ bread

@@ -18,7 +18,7 @@ from pymc_quantile.engine.equations.scores import (
     has_known_covariance,
     score_covariance,
 )
-from pymc_quantile.engine.gaussian import matrix_power
+from pymc_quantile.engine.gaussian import denoised, matrix_power
 from pymc_quantile.engine.loss import psi
 from pymc_quantile.engine.threads import in_parallel
 
@@ -75,6 +75,5 @@ def _stretch(equations: Equations, level: int) -> Array:
     leverage = np.maximum(basis.length**2, len(fit) / equations.frequency.sum())
     leverage *= share / equations.frequency * len(fit) / np.trace(known)
     noise = np.diag(axes.T @ basis.gram(share * leverage * surprise**2) @ axes)
-    # The shrinker of Gavish and Donoho (2017): zero up to the edge, and soon the whole excess.
-    believed = np.sqrt(np.maximum(excess.clip(0) ** 2 - NOISE_EDGE**2 * noise, 0))
+    believed = denoised(excess, NOISE_EDGE * np.sqrt(noise.clip(0)))
     return known @ axes * np.sqrt(1 + believed) @ axes.T

@@ -10,6 +10,7 @@ from scipy.linalg import block_diag
 
 from pymc_quantile.adjustments.sandwich.whitened import Whitened
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.gaussian import denoised
 from pymc_quantile.engine.kernels.kinks import gradient, loss_kinks
 
 NOISE_MULTIPLE = 3  # A sample covariance's eigenvalues stray by about 2 sqrt(d / ESS).
@@ -43,8 +44,8 @@ def measured(posterior: Whitened, sigma: Array, ess: float) -> Array:
     share = likelihood_share(posterior, sigma)
     size = len(share) // (1 if posterior.coupled else posterior.equations.shape[0])
     values, vectors = np.linalg.eigh(np.eye(len(share)) - share)
-    clear = values > min(NOISE_MULTIPLE * np.sqrt(size / ess), 0.7)
-    return vectors * (values.clip(max=1) * clear) @ vectors.T
+    noise = min(NOISE_MULTIPLE * np.sqrt(size / ess), 0.7)
+    return vectors * denoised(values.clip(max=1), noise) / denoised(1, noise) @ vectors.T
 
 
 def likelihood_share(posterior: Whitened, sigma: Array) -> Array:

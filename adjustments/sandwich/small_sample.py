@@ -36,15 +36,8 @@ def small_sample_factor(posterior: Whitened, sigma: Array, prior_share: Array) -
     bread = posterior.bread(sigma)
     sandwich = np.einsum("ij,ij->j", bread, times(known_covariance(equations, counted), bread))
     likelihood = 1 - np.diag(prior_share)
-    rows = (
-        counted
-        @ equations.frequency
-        * equations.tau
-        * (1 - equations.tau)
-        / equations.effective_terms
-    )
-
-    parts = 1 if posterior.coupled else levels
+    tau, parts = equations.tau, 1 if posterior.coupled else levels
+    rows = counted @ equations.frequency * tau * (1 - tau) / equations.effective_terms
     likelihood, sandwich, rows = (
         v.reshape(parts, -1).mean(1) for v in (likelihood, sandwich, rows)
     )

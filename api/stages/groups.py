@@ -74,8 +74,6 @@ class Grouped(Setup):
     def of(cls, method: Method, table: Table, rounding: Rounding | None, data: Data) -> Grouped:
         membership = identified(data := data.one_row_each())
         rows, factors = Equations.of(data, table.tau), membership.clustering(data.weights[0])[0]
-        if rows.smooths:  # TEMP
-            rows = with_smoothness(rows, False, method.bend, even=True)
         rows = replace(rows, dependence=data.dependence or Dependence.within(factors))
         return cls(method, table, rounding, InMemory(rows), rows, membership, data.dependence)
 
@@ -206,9 +204,7 @@ def pool(setup: Grouped, imputed: Imputed, within: Result, rng: np.random.Genera
     )
     groups = _groups(within.groups, gamma @ to_beta.T, effects.fitted, sds[imputation])
     completed, beta = effects.first_completion(rows.basis.X, rows.y, setup.membership)
-    warnings += setup.patterns(
-        replace(setup.equations, y=completed, dependence=setup.declared), beta
-    )
+    warnings += setup.patterns(replace(rows, y=completed, dependence=setup.declared), beta)
 
     lines = describe_groups(
         effects.fitted, sds.mean(axis=0), effects.spreads.variations(effects.fitted)
