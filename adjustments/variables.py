@@ -47,10 +47,8 @@ def mean_sigma(record: Record, posterior: xr.Dataset) -> Array:
     if isinstance(sigma, str):
         sigma = _variable(posterior, sigma).values.mean(axis=(0, 1))
     elif sigma is None:  # The joint ALD integrated it out.
-        equations, theta = (
-            record.equations,
-            _variable(posterior, record.beta).values.mean(axis=(0, 1)),
-        )
+        equations = record.equations
+        theta = _variable(posterior, record.beta).values.mean(axis=(0, 1))
         gamma = record.curve @ theta @ equations.basis.to_gamma.T
         sigma = typical_sigma(equations, gamma)
     return as_sigma(sigma, len(record.equations.tau))

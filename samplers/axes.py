@@ -22,10 +22,8 @@ def choose_axes(factor: Factor, frame: Gaussian) -> Array:
     likelihood, laplace = factor.likelihood, factor.density.penalty.laplace
     units = np.linalg.inv(factor.to_coefficients[likelihood.free] @ frame.scale)
     sharp = (laplace if laplace.size else _sharp_rows(factor)) @ frame.scale
-    term, dummies = (
-        likelihood.free % likelihood.shape[1],
-        _disjoint_terms(likelihood.equations.basis.X),
-    )
+    term = likelihood.free % likelihood.shape[1]
+    dummies = _disjoint_terms(likelihood.equations.basis.X)
 
     found = []
     for block, carried in _blocks(factor):

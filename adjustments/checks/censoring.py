@@ -74,11 +74,8 @@ def _not_identified(equations: Equations, level: int, frame: Gaussian) -> list[s
 def _rival_optimum(equations: Equations, level: int, frame: Gaussian) -> list[str]:
     if equations.smooths:  # The classical optima know nothing of their penalty.
         return []
-    optima, tau, weights = (
-        equations.solutions.optima[level],
-        equations.tau[level],
-        equations.weights_at(level),
-    )
+    optima, tau = equations.solutions.optima[level], equations.tau[level]
+    weights = equations.weights_at(level)
     loss = np.array([check_loss(equations.residuals(fit), tau) @ weights for fit in optima])
     good = loss - loss.min() < RIVAL_EXCESS * equations.solutions.default_sigma * weights.mean()
     far = (frame.whiten(optima) ** 2).sum(axis=1) > chdtri(len(frame.mean), 1e-3)

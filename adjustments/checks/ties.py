@@ -78,10 +78,8 @@ def coarse_rounding(
     values = rows.recorded if response is None else response.values
     may_be_raw = rounding is None or rounding.before is not None
     if may_be_raw and response and response.inverse and (grid := _grid(response.raw, rows)):
-        subject, halfway = (
-            f"The column {response.column!r}",
-            response.transform(grid.halfway(response.inverse(fitted))),
-        )
+        subject = f"The column {response.column!r}"
+        halfway = response.transform(grid.halfway(response.inverse(fitted)))
     elif grid := _grid(values, rows):
         subject, halfway = "The response", grid.halfway(fitted)
     else:

@@ -164,10 +164,8 @@ def predict(options: Namespace) -> None:
 def _predicted(saved: pmq.Fit, data: Any, options: Namespace) -> Any:
     shared = {"scale": options.scale, "effects": options.effects, "unseen": options.unseen}
     if options.cdf:
-        scale, y = (
-            Scale.named(options.scale, saved._design.response),
-            saved._design.outcomes(data)[0],
-        )
+        scale = Scale.named(options.scale, saved._design.response)
+        y = saved._design.outcomes(data)[0]
         below = saved.cdf(data, scale.shown(y), scale=options.scale, latent=options.latent)
         return pd.DataFrame({"cdf": below}, data.index.rename("row"))
     if options.coverage is None:

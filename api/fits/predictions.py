@@ -308,10 +308,8 @@ class Predictions(Coefficients):
 
     def _averaged(self, scale: str) -> Averaged:
         design, record = self._design, self._rows.record
-        rows, count = (
-            design.averaged or design.sample,
-            len(record.equations.y) if record else np.inf,
-        )
+        rows = design.averaged or design.sample
+        count = len(record.equations.y) if record else np.inf
         if ROW_WEIGHT not in rows.columns and any(key in design.arguments for key in WEIGHTS):
             if record and rows.size == count:  # A file of format 3 or less has its weights here.
                 rows = rows._replace(

@@ -10,15 +10,7 @@ import pandas as pd
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.tables import table
-from pymc_quantile.plots.canvas import (
-    BLUE,
-    GRID,
-    LEVEL,
-    PALETTE,
-    as_text,
-    finish,
-    panels,
-)
+from pymc_quantile.plots.canvas import BLUE, GRID, LEVEL, PALETTE, as_text, finish, panels
 from pymc_quantile.results.distribution import Distribution
 from pymc_quantile.results.prediction import Predictor
 

@@ -38,15 +38,10 @@ class Effects(NamedTuple):
 
         Unless `of_spreads`, they leave out the doubt about the groups' spreads.
         """
-        variance, draws, X = (
-            typical**2,
-            np.ascontiguousarray(self.draws.T),
-            self.spreads.design(X, rows),
-        )
-        location, spreads = (
-            self.spreads.location,
-            self.spreads.draws if of_spreads else self.spreads.estimate,
-        )
+        variance, draws = typical**2, np.ascontiguousarray(self.draws.T)
+        X = self.spreads.design(X, rows)
+        location = self.spreads.location
+        spreads = self.spreads.draws if of_spreads else self.spreads.estimate
         scaled = self.beta - location[:, None]
         new = np.array([factor.codes == UNSEEN for factor in rows.factors])
         seen = np.flatnonzero(~new.all(axis=0))

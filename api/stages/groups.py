@@ -204,7 +204,7 @@ def pool(setup: Grouped, imputed: Imputed, within: Result, rng: np.random.Genera
     )
     groups = _groups(within.groups, gamma @ to_beta.T, effects.fitted, sds[imputation])
     completed, beta = effects.first_completion(rows.basis.X, rows.y, setup.membership)
-    warnings += setup.patterns(replace(rows, y=completed, dependence=setup.declared), beta)
+    warnings += setup.patterns(replace(rows, y=completed), beta)
 
     lines = describe_groups(
         effects.fitted, sds.mean(axis=0), effects.spreads.variations(effects.fitted)

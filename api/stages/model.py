@@ -84,10 +84,8 @@ def usual_effects(membership: Membership, likelihood: Likelihood) -> Likelihood:
     """
     shift, noise = 0, likelihood.equations.solutions.default_sigma
     for k, factor in enumerate(membership.factors):
-        shape, scale = (
-            (factor.groups, len(factor.terms)),
-            noise / np.mean(factor.values**2, 0) ** 0.5,
-        )
+        shape = (factor.groups, len(factor.terms))
+        scale = noise / np.mean(factor.values**2, 0) ** 0.5
         standard = pm.Normal(f"standard_effects_{k}", shape=shape)
         if factor.absorbed:
             effects = VAGUE * scale * (standard - standard[factor.codes].mean())

@@ -186,10 +186,8 @@ def draw(
     posterior: Posterior, samplers: list[Sampler], plan: Plan, rng: np.random.Generator, shown: bool
 ) -> Draws:
     """Sample on the kernels; and again on a wider reduction, if any draw leaves this one."""
-    sampled, equations = (
-        sample_kernels(posterior, samplers, plan, rng, shown),
-        posterior.likelihood.equations,
-    )
+    sampled = sample_kernels(posterior, samplers, plan, rng, shown)
+    equations = posterior.likelihood.equations
     if isinstance(equations, Reduced):
         gamma = beta_of(sampled.groups) @ equations.basis.to_gamma.T
         if wider := equations.widened(gamma):

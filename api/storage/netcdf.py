@@ -185,10 +185,7 @@ def _side(parsed: Side, probe: list[Any] | None, curves: list[Any], **parts: Any
 
 def _effects_parts(effects: Effects) -> dict[str, Any]:
     fitted = [[factor.codes, factor.values] for factor in effects.fitted.factors]
-    return effects._asdict() | {
-        "fitted": fitted,
-        "spreads": effects.spreads._asdict(),
-    }
+    return effects._asdict() | {"fitted": fitted, "spreads": effects.spreads._asdict()}
 
 
 def _effects(formula: Formula, fitted: list[Any], spreads: Any, **rest: Any) -> Effects:

@@ -21,14 +21,7 @@ from pymc_quantile.models.priors.shrinkage import Shrinkage
 from pymc_quantile.stages import compatibility as can
 from pymc_quantile.stages.method import Method
 from pymc_quantile.stages.path import Setup
-from pymc_quantile.stages.samplers import (
-    ADA_IS,
-    COORDINATE,
-    DRAM,
-    GIBBS,
-    NUTS,
-    Samplers,
-)
+from pymc_quantile.stages.samplers import ADA_IS, COORDINATE, DRAM, GIBBS, NUTS, Samplers
 from pymc_quantile.templates.template import Template
 
 

@@ -24,13 +24,7 @@ from pymc_quantile.models.priors.families import Normal, as_priors
 from pymc_quantile.models.priors.penalty import Penalty
 from pymc_quantile.stages.method import Method
 from pymc_quantile.stages.path import Setup
-from pymc_quantile.stages.samplers import (
-    ADA_IS,
-    DRAM,
-    HMC,
-    LID_MOVES,
-    Samplers,
-)
+from pymc_quantile.stages.samplers import ADA_IS, DRAM, HMC, LID_MOVES, Samplers
 from pymc_quantile.stages.table import InMemoryTable
 from pymc_quantile.templates.template import Template
 

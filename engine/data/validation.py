@@ -52,10 +52,8 @@ def whole_table(rows: Data, **labels: Any) -> Data:
     _require_uncensored(rows)
     limits = rows.lower, rows.upper
     lower, upper = (None if at is None or np.isinf(at).all() else at for at in limits)
-    event, dependence = (
-        None if rows.seen.all() else rows.event,
-        Dependence.of(len(rows.y), **labels),
-    )
+    event = None if rows.seen.all() else rows.event
+    dependence = Dependence.of(len(rows.y), **labels)
     return replace(rows, lower=lower, upper=upper, event=event, dependence=dependence)
 
 

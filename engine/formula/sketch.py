@@ -162,10 +162,8 @@ def _learn(formula: Formula, factor: Expression, call: ast.Call, sketch: Sketch)
         raise ValueError(
             f"On a Dask frame, the options of {ast.unparse(call)} cannot read columns."
         )
-    values, constants = (
-        sketch.stand_in(name in BY_MOMENTS),
-        Evaluation(factor, Rows({}, 0), formula.scope),
-    )
+    values = sketch.stand_in(name in BY_MOMENTS)
+    constants = Evaluation(factor, Rows({}, 0), formula.scope)
     arguments = [values, *map(constants.result, call.args[1:])]
     keywords = {str(keyword.arg): constants.result(keyword.value) for keyword in call.keywords}
     require_room(len(values), width_of(name, arguments, keywords), formula.levels)

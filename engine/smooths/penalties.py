@@ -50,11 +50,8 @@ class Smooths(NamedTuple):
     @classmethod
     def of(cls, curves: Sequence[Curve], terms: int) -> Smooths:
         """The curves' columns are the last of so many."""
-        curves, owner, penalised = (
-            [c for c in curves if c.width],
-            np.full(terms, LINEAR),
-            np.zeros(terms, bool),
-        )
+        curves, owner = [c for c in curves if c.width], np.full(terms, LINEAR)
+        penalised = np.zeros(terms, bool)
         start = terms - sum(curve.width for curve in curves)
         for k, curve in enumerate(curves):
             owner[start:], penalised[start:] = k, np.arange(terms - start) >= curve.free

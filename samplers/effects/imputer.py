@@ -208,10 +208,8 @@ class Imputer:
             estimates = Estimates(
                 gap, np.array([np.vstack(run.widths) for run in self.runs]), *gamma
             )
-            added, to_beta = (
-                excess(estimates) if added is None else added,
-                self.completion.rows.basis.to_beta,
-            )
+            added = excess(estimates) if added is None else added
+            to_beta = self.completion.rows.basis.to_beta
             variance = added + estimates.rough_variance(to_beta, newton.variance)
             ess = estimates.diagnostics(to_beta[:terms], variance[:, :terms])[0]
             if count >= most or (shortfall := goal / ess.min()) <= 1:

@@ -124,11 +124,8 @@ def _log_likelihood(
         pull = pull * each + tilt
         scores[SHIFT, i], scores[TILT, i] = pull * narrowing, tilt - balance * pull
         scores[SPREAD, i] *= pull * rows[SHIFT, i] * narrowing - 1
-        below[0, i], below[1, i], below[2, i] = (
-            f_0 * each,
-            (f_0 + f_1) * each,
-            (f_0 + f_1 + f_2) * each,
-        )
+        below[0, i], below[1, i] = f_0 * each, (f_0 + f_1) * each
+        below[2, i] = (f_0 + f_1 + f_2) * each
         density[i] = total * narrowing * sds[CAUCHY]
     return _sum_of_logs(density, noise.weights)
 

@@ -116,11 +116,8 @@ def draw_mixture(
         size, total, squares = 0.0, 0.0, 0.0
         for i in range(count):
             weight = weights[i] * (parts[i] == part)
-            size, total, squares = (
-                size + weight,
-                total + weight * e[i],
-                squares + weight * e[i] ** 2,
-            )
+            size, total = size + weight, total + weight * e[i]
+            squares = squares + weight * e[i] ** 2
         sums[part, 0] += size
         sums[part, 1] += total
         sums[part, 2] += squares

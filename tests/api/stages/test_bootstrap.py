@@ -56,7 +56,7 @@ def test_whatever_lies_within_a_unit_is_new_in_each_copy(rng):
     np.testing.assert_array_equal(found.y, data["y"][drawn])
     sizes = {factor.name: factor.totals() for factor in found.membership.factors}
     assert sizes["site"].tolist() == [24] * 10
-    assert sizes["site:g"].tolist() == np.bincount(found.cluster).tolist() == [6] * 40
+    assert sizes["site:g"].tolist() == np.bincount(found.dependence.cluster).tolist() == [6] * 40
     assert len(sizes["h"]) == 8
 
 

@@ -165,7 +165,7 @@ def test_dependence_in_a_factor_that_the_default_leaves_out_warns(rng):
         fitted(pmq.ALD, "y ~ x | firm + day", data)
 
 
-def test_only_shocks_that_groups_share_warn_of_spells(rng):
+def test_only_shocks_that_groups_share_warn_of_autocorrelation(rng):
     g, t = np.indices((15, 400)).reshape(2, -1)
     own, shared = (signal.lfilter([1], [1, -0.8], rng.normal(size=(k, 400))) for k in (15, 1))
     data = {"g": g, "day": pd.Timestamp(0) + pd.to_timedelta(t, "D"), "y": own.ravel()}

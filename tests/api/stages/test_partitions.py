@@ -85,8 +85,8 @@ def test_predict_is_lazy_and_evaluate_runs_by_partition(tmp_path):
 @pytest.mark.parametrize(
     ("use", "cause"),
     [
-        (lambda parts: pmq.LID("y ~ x", parts), "LID needs all rows"),
-        (lambda parts: pmq.JointALD("y ~ x", parts, 0.99), "JointALD needs all rows"),
+        (lambda parts: pmq.LID("y ~ x", parts), "LID cannot go with a Dask"),
+        (lambda parts: pmq.JointALD("y ~ x", parts, 0.99), "JointALD cannot go with a Dask"),
         (lambda parts: pmq.ALD("y ~ x", parts, efficient=True), "needs all rows"),
         (lambda parts: pmq.ALD("y ~ x", parts, prior=pmq.priors.AdaptiveLasso()), "needs all rows"),
         (lambda parts: pmq.ALD("y ~ x", parts).model, "needs all rows"),

@@ -36,14 +36,14 @@ def test_each_covariance_is_its_sum_over_pairs_of_rows(rng):
     slow = waves @ waves.T * 2 / 3
     expected = [
         (
-            Dependence((UNIT, PERIOD)),
+            Dependence(UNIT, PERIOD),
             24,
             pairs(values, unit, 25)
             + pairs(values, period, 64)
             - pairs(values, unit & period, 1600),
         ),
-        (Dependence((), PERIOD), 3, pairs(values, slow)),
-        (Dependence((UNIT,), PERIOD), 3, pairs(values, unit, 25) + pairs(values, slow * ~unit)),
+        (Dependence(period=PERIOD), 3, pairs(values, slow)),
+        (Dependence(UNIT, period=PERIOD), 3, pairs(values, unit, 25) + pairs(values, slow * ~unit)),
     ]
     for dependence, df, covariance in expected:
         np.testing.assert_allclose(dependence.covariance(values.__getitem__), covariance, rtol=1e-9)
@@ -52,7 +52,7 @@ def test_each_covariance_is_its_sum_over_pairs_of_rows(rng):
 
 def test_two_ways_never_give_a_variance_near_zero():
     chequered = (-1.0) ** (UNIT + PERIOD)[:, None]  # Each way's sums all but cancel.
-    found = Dependence((UNIT, PERIOD)).covariance(chequered.__getitem__)
+    found = Dependence(UNIT, PERIOD).covariance(chequered.__getitem__)
     assert found.item() == pytest.approx(800, rel=0.01)
 
 
@@ -109,7 +109,7 @@ DATED = {
 
 
 @pytest.mark.parametrize("source", DATED)
-def test_dated_rows_that_run_in_spells_give_a_warning(source):
+def test_dated_rows_that_are_autocorrelated_give_a_warning(source):
     formula, arrange = DATED[source]
     with pytest.warns(pmq.QuantileWarning, match=f"order of {source}.*time="):
         fitted(pmq.ALD, formula, arrange(series()))
@@ -151,5 +151,5 @@ def test_saving_folds_and_dask(options, rng, tmp_path):
     np.testing.assert_allclose(again.values.ravel(), fit.summary()["se"], rtol=0.2)
     plain = pmq.ALD("y ~ x", data).cross_validate(random_seed=1)
     assert template.cross_validate(random_seed=1)["se"].item() > 1.2 * plain["se"].item()
-    with pytest.raises(ValueError, match="cannot use a Dask frame"):
+    with pytest.raises(ValueError, match="cannot go with a Dask frame"):
         pmq.ALD("y ~ x", dd.from_pandas(data, 2), **options)

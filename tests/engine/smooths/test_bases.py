@@ -64,4 +64,4 @@ def test_the_likeliest_strength_maximises_the_evidence():
 
     grid = np.geomspace(0.01, 100, 500)
     found = fellner_schall(information, pull, blocks, weak_lam(information, blocks), bend=0)
-    assert found.strength[0] == pytest.approx(max(grid, key=evidence), rel=0.05)
+    assert found.lam[0] == pytest.approx(max(grid, key=evidence), rel=0.05)
