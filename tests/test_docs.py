@@ -101,6 +101,18 @@ def test_the_manual_lists_what_does_not_go_with_what():
     assert {feature: others.split(", ") for feature, others in listed.items()} == EXCLUDES
 
 
+def test_the_listed_constants_have_their_values():
+    page = (ROOT / "docs/methods/constants.md").read_text()
+    listed = re.findall(r"^\| `(\w+)\.(?:\w+\.)?(\w+)` \| ([\d.]+) \|", page, re.M)
+    assert len(listed) == page.count("\n| `")
+    for module, name, value in listed:
+        found = {}
+        for path in ROOT.glob(f"[aem]*/**/{module}.py"):
+            for names, values in re.findall(r"^ *([\w, ]+) = ([\d., ]+)", path.read_text(), re.M):
+                found |= zip(names.split(", "), values.split(", "), strict=False)
+        assert float(found[name]) == float(value), name
+
+
 def test_only_the_checks_write_warnings():
     """Or else the test above could miss one."""
     for folder in ("api", "adjustments", "engine", "models", "samplers"):

@@ -28,7 +28,7 @@ MATERIAL = 0.75  # A bias, in standard errors. A 90% interval then covers about 
 PLAIN_RATIO = 2  # Of variances. A 90% interval then covers about 75%.
 LOOSE = 1e-4  # Times the precision of pooled shifts, or of a row. It leaves them all but free.
 WILD = 4  # In SDs of an error.
-PLAIN_BIAS = 1.5  # In standard errors of a completed table. The intervals allow for one.
+PLAIN_BIAS = 1.8  # In standard errors of a completed table. The intervals allow for one.
 
 
 def of_rows(membership: Membership, tau: Array, formula: Formula) -> list[str]:
@@ -135,6 +135,8 @@ def _other_ways(newton: Newton, estimates: Estimates, se: Array) -> list[str]:
 def _misfit(newton: Newton, bias: Array) -> list[str]:
     rows, within = newton.completion.rows, newton.variance[:, : bias.shape[1]]
     biased = np.abs(bias) > PLAIN_BIAS * np.sqrt(within)
+    if newton.completion.membership.absorbs:  # The intercept is then a convention.
+        biased &= ~rows.basis.constant[: bias.shape[1]]
     if not biased.any():
         return []
     return [
