@@ -237,3 +237,12 @@ def test_hundreds_of_groups_of_one_row_converge(formula):
     data = grouped_table(200, 5).assign(g=lambda d: d["g"].mask(d.index >= 400, d.index))
     fit = fitted(pmq.ALD, formula, data, [0.25, 0.75])
     assert np.abs(scores(fit, "x", 1 + stats.norm.ppf([0.25, 0.75]) / 2)).max() < 3
+
+
+def test_a_shape_that_the_imputations_cannot_follow_gives_a_warning(rng):
+    """The errors go from normal to lognormal along x, which no shift and spread can do."""
+    g = np.repeat(np.arange(4000), 5)
+    x, z = rng.uniform(size=len(g)), rng.normal(size=len(g))
+    data = {"g": g, "x": x, "y": rng.normal(size=4000)[g] + (1 - x) * z + x * np.exp(z)}
+    with pytest.warns(pmq.QuantileWarning, match="cannot follow"):
+        fitted(pmq.ALD, "y ~ x + (1 | g)", data, [0.1, 0.5, 0.9])
