@@ -28,7 +28,7 @@ def ess_and_r_hat(draws: Array) -> tuple[Array, Array]:
     def of(columns: slice) -> tuple[Array, Array]:
         halves = _halves(draws[..., columns])
         bulk = _normal_scores(halves)
-        tail = _normal_scores(np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True)))
+        tail = _normal_scores(_folded(halves))
         return _ess(bulk), np.maximum(_r_hat(bulk), _r_hat(tail))
 
     ess, r_hat = zip(*in_parallel(of, row_blocks(draws.shape[2], COLUMNS)), strict=True)
@@ -45,6 +45,14 @@ def _halves(draws: Array) -> Array:
     """Each half of a chain as a chain of its own. Shape (d, 2 chain, draw / 2)."""
     columns, half = np.moveaxis(draws, -1, 0), draws.shape[1] // 2
     return np.ascontiguousarray(np.hstack([columns[..., :half], columns[..., -half:]]))
+
+
+def _folded(chains: Array) -> Array:
+    """The distance from the two middle values. From a median, rounding would break their tie."""
+    middle = chains[0].size // 2
+    ordered = np.partition(chains.reshape(len(chains), -1), [middle - 1, middle])
+    low, high = (ordered[:, k, None, None] for k in (middle - 1, middle))
+    return np.maximum(low - chains, chains - high)
 
 
 def _normal_scores(chains: Array) -> Array:

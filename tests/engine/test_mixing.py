@@ -18,5 +18,10 @@ def test_the_figures_are_those_of_arviz(shape, rng):
     np.testing.assert_allclose(split_r_hat(draws), [az.rhat(c, method="split") for c in columns])
 
 
+def test_rounding_does_not_move_r_hat(rng):
+    draws = rng.normal(size=(4, 20, 200))
+    np.testing.assert_allclose(ess_and_r_hat(0.1 + 3 * draws)[1], ess_and_r_hat(draws)[1], 1e-12)
+
+
 def test_chains_that_never_move_have_no_r_hat():
     assert np.isnan(ess_and_r_hat(np.ones((2, 50, 1)))[1]).all()
