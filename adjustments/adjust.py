@@ -9,13 +9,19 @@ import xarray as xr
 
 from pymc_quantile.adjustments import linear_checks
 from pymc_quantile.adjustments.checks.warning import warn
-from pymc_quantile.adjustments.derived import carry_along
 from pymc_quantile.adjustments.own_models.calibration import calibrated
+from pymc_quantile.adjustments.own_models.derived import carry_along
 from pymc_quantile.adjustments.own_models.terms import has_levels
 from pymc_quantile.adjustments.sandwich.covariance import METHODS, calibrate
 from pymc_quantile.adjustments.targets import Target, described_target, recorded_targets
 from pymc_quantile.adjustments.variables import gather, mean_sigma, scatter
-from pymc_quantile.engine.stack import Groups, InferenceData, container, groups_of
+from pymc_quantile.engine.stack import (
+    Groups,
+    InferenceData,
+    container,
+    groups_of,
+    sampled_posterior,
+)
 from pymc_quantile.engine.threads import serial_blas
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.models.contract.record import IMPUTED, Record, read_records
@@ -67,6 +73,7 @@ def adjust(
         A new container. `posterior` holds the draws moved to the valid covariance, and
         `posterior_unadjusted` the originals, from which any later call starts again. Draws from
         `score_potential` or `lid_potential` need no adjustment and come back as they are.
+        Predictive draws are kept as they were, and a warning names them.
 
     Examples
     --------
@@ -106,13 +113,14 @@ def adjust(
             "clusters, pass cluster= to the template."
         )
 
-    raw = groups.get("posterior_unadjusted", groups["posterior"])
-    records = read_records(groups.get("constant_data", xr.Dataset()))
+    raw = sampled_posterior(groups)
+    records = list(read_records(groups.get("constant_data", xr.Dataset())).values())
     if (model := _model_to_use(model, records, given)) is not None:
         if names != ["beta"]:
             raise ValueError("With a model, every variable is adjusted. Leave out var_name.")
-        posterior, messages = calibrated(groups | {"posterior": raw}, model, cluster, method)
+        posterior, stale, messages = calibrated(groups | {"posterior": raw}, model, cluster, method)
         warn(messages + linear_checks.variational(groups, True))
+        warn(linear_checks.left_unadjusted(stale) + linear_checks.predicted_earlier(groups))
         adjusted = groups | {"posterior": posterior, "posterior_unadjusted": raw}
         return container(adjusted, idata.attrs)
 
@@ -132,7 +140,7 @@ def adjust(
         for target in targets if has_y else ():
             warn(linear_checks.of_target(target, raw, adjusted["posterior"], foreign=not records))
     warn(linear_checks.variational(groups, bool(records)))
-    warn(linear_checks.left_unadjusted(stale))
+    warn(linear_checks.left_unadjusted(stale) + linear_checks.predicted_earlier(groups) * afresh)
     return container(adjusted, idata.attrs)
 
 

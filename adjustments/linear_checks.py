@@ -65,6 +65,15 @@ def left_unadjusted(names: Sequence[str]) -> list[str]:
     ]
 
 
+def predicted_earlier(groups: Groups) -> list[str]:
+    if not (stale := [name for name in ("posterior_predictive", "predictions") if name in groups]):
+        return []
+    return [
+        f"The draws in {listing(stale)} were made before this adjustment, and keep the spread of "
+        "the unadjusted posterior. Draw them again from the result."
+    ]
+
+
 def _on_the_plateau(posterior: Whitened) -> list[str]:
     likelihood = CorrectedScore(posterior.equations)
     region = likelihood.region(likelihood.pilot.mean)

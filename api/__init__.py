@@ -26,6 +26,9 @@ from pymc_quantile.templates.comparison import compare
 from pymc_quantile.templates.joint import JointALD
 from pymc_quantile.templates.lid import LID
 from pymc_quantile.templates.score import Score
+from pymc_quantile.workflow.calibration import plot_calibration
+from pymc_quantile.workflow.log_density import compute_log_likelihood
+from pymc_quantile.workflow.predictive import sample_predictive
 
 __version__ = _version("pymc-quantile")
 __all__ = [
@@ -42,14 +45,17 @@ __all__ = [
     "adjust",
     "ald_potential",
     "compare",
+    "compute_log_likelihood",
     "datasets",
     "joint_ald_potential",
     "lid_potential",
     "load",
+    "plot_calibration",
     "priors",
     "quantile_potential",
     "rq",
     "sample_ada_is",
+    "sample_predictive",
     "score_potential",
     "table",
 ]

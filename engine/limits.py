@@ -44,10 +44,10 @@ def require_fitting_draws(draws: int, coefficients: int) -> None:
     require_storable(draws, coefficients, "coefficients")
 
 
-def require_storable(draws: int, count: int, things: str) -> None:
+def require_storable(draws: int, count: int, things: str, remedy: str = "") -> None:
     """Raise if this many draws of so many things are past the limit."""
     if draws * count > MAX_DRAWN:
         raise ValueError(
             f"{draws:,} draws of {count:,} {things} are past the limit of {MAX_DRAWN:,} values. "
-            "Use fewer draws."
+            f"Use fewer draws{remedy}."
         )

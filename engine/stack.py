@@ -32,6 +32,17 @@ def groups_of(idata: InferenceData) -> dict[str, xr.Dataset]:
     raise TypeError(f"Expected the result of pm.sample or fit.idata, not {type(idata).__name__}.")
 
 
+def sampled_posterior(groups: Groups) -> xr.Dataset:
+    """The sampler's own draws, from before any adjustment."""
+    return groups.get("posterior_unadjusted", groups["posterior"])
+
+
+def draws_of(group: xr.Dataset, name: str) -> np.ndarray:
+    """A variable's draws, one chain after another. Shape (N, ...)."""
+    values = group.variables[name].transpose("chain", "draw", ...).values
+    return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
+
+
 class ChainHooks:
     """Gives a step method one `begin_chain`, which both stacks call before each chain."""
 

@@ -233,6 +233,7 @@ def ald_potential(
     levels = equations.shape[0]
     potential.as_coefficients(beta, equations.shape)
 
+    known = None
     if offset is not None:
         if not isinstance(offset, pt.Variable):
             offset = as_floats(offset, "offset")
@@ -241,7 +242,8 @@ def ald_potential(
         if shape not in {(), (len(equations.y),), (levels, 1), (levels, len(equations.y))}:
             raise ValueError(f"offset has shape {shape}; it needs (rows,) or (levels, rows).")
         if not potential.is_random(offset, model) and len(shape) < 2:
-            equations, offset = _subtract(equations, potential.fixed_values(offset, "offset")), None
+            known = potential.fixed_values(offset, "offset") + np.zeros(len(equations.y))
+            equations, offset = equations.shifted(-known), None
 
     sampled = potential.is_random(sigma, model)
     if sampled and potential.shape_of(sigma) not in {(), (1,), (levels,)}:
@@ -253,13 +255,7 @@ def ald_potential(
         scale = as_sigma(potential.fixed_values(sigma, "sigma"), levels)
 
     likelihood = ALDLikelihood(equations, scale, sampled, offset=offset)
-    return potential.add_recorded(model, name, likelihood, beta, sigma if sampled else scale)
-
-
-def _subtract(equations: Equations, offset: Array) -> Equations:
-    """A known offset is the same as a shifted response."""
-    moved = {key: getattr(equations, key) for key in ("y", "lower", "upper")}
-    return replace(equations, **{k: v - offset for k, v in moved.items() if v is not None})
+    return potential.add_recorded(model, name, likelihood, beta, sigma if sampled else scale, known)
 
 
 def _default_sigma(equations: Equations, sampled: bool) -> Array:

@@ -11,18 +11,20 @@ from pymc_quantile.engine.arrays import Array, as_floats, weighted_quantile
 from pymc_quantile.engine.data.validation import require_informative
 from pymc_quantile.engine.equations.equations import Equations, from_arrays
 from pymc_quantile.engine.gaussian import normal_density
+from pymc_quantile.engine.levels import DIGITS
 from pymc_quantile.engine.loss import check_loss, residual_cap
 from pymc_quantile.models.ald import as_sigma
-from pymc_quantile.models.contract.potential import is_random, shape_of
+from pymc_quantile.models.contract.potential import is_random, rebound, shape_of
 
 HEADROOM = 2  # The default sigma's bound, over its value for a quantile that is one constant.
 
 
 class Parts(NamedTuple):
-    """Left on the potential's `tag`, for `adjust`."""
+    """Left on the potential's `tag`. A row's part of it is `w (height - rho / sigma)`."""
 
     mu: Any  # (L, n)
     sigma: Any  # (L,)
+    height: Any  # (L,)
     tau: Array
     per_row: dict[str, Any]  # y, and any limits and weights: arrays, or tensors of data.
 
@@ -53,8 +55,9 @@ def quantile_potential(
         One level for each row of `mu`, in the same order.
     sigma : float, one float for each level, or a random variable, optional
         By default each level's is sampled, as `<name>_sigma`, so that the rows weigh against the
-        priors as much as they should under normal errors. A random variable of your own brings the
-        asymmetric Laplace's term `-rows * log(sigma)`.
+        priors as much as they should under normal errors. Its dim is `<name>_tau`, unless the model
+        has one whose labels are the levels. A random variable of your own brings the asymmetric
+        Laplace's term `-rows * log(sigma)`.
     lower, upper : float, or array or pm.Data of shape (rows,), optional
         Censoring points. The quantile is clipped to them.
     weights : array or pm.Data of shape (rows,), optional
@@ -92,13 +95,16 @@ def quantile_potential(
     loss = check_loss(per_row["y"] - observed, pt.constant(rows.tau[:, None]))
     loss, count = (loss * each).sum(axis=1), each.sum()
 
+    peak, height = rows.tau * (1 - rows.tau), None
     if sigma is None:
         ratio = _sigma_over_loss(rows.tau)
         bound = HEADROOM * ratio * _loss_of_a_constant(rows)
+        dim = _level_dim(name, rows.tau, model)
         with model:
-            scale = pm.Uniform(f"{name}_sigma", 0, bound, shape=levels)
-        sigma = scale * (each**2).sum() / count
-        value = -loss / sigma - count**2 / (each**2).sum() / ratio * pt.log(scale)
+            scale = pm.Uniform(f"{name}_sigma", 0, bound, dims=dim, shape=levels)
+        unit = (each**2).sum() / count
+        sigma, height = scale * unit, pt.log(peak * ratio / scale) / (unit * ratio)
+        value = -loss / sigma - count / (unit * ratio) * pt.log(scale)
     elif is_random(sigma, model):
         if shape_of(sigma) not in {(), (1,), (levels,)}:
             raise ValueError("A sampled sigma must be one variable, or have one for each level.")
@@ -109,8 +115,22 @@ def quantile_potential(
         sigma = pt.as_tensor_variable(sigma).ravel() * np.ones(levels)
         value = -loss / sigma
     potential = pm.Potential(name, value.sum(), model=model)
-    potential.tag.quantile_parts = Parts(mu, sigma, rows.tau, per_row)
+    height = pt.log(peak / sigma) if height is None else height
+    potential.tag.quantile_parts = Parts(mu, sigma, height, rows.tau, per_row)
     return potential
+
+
+def parts_of(model: pm.Model) -> dict[str, Parts]:
+    """Those of each such potential in the model, by its name."""
+    found = {}
+    for potential in model.potentials:
+        if parts := getattr(potential.tag, "quantile_parts", None):
+            mu, sigma, height, *data = rebound(
+                [*parts[:3], *parts.per_row.values()], potential, model
+            )
+            per_row = dict(zip(parts.per_row, data, strict=True))
+            found[potential.name] = Parts(mu, sigma, height, parts.tau, per_row)
+    return found
 
 
 def rows_of(quantiles: Any, per_row: dict[str, Any]) -> Equations:
@@ -144,6 +164,16 @@ def _as_quantiles(mu: Any, rows: Equations, model: pm.Model) -> Any:
     if (levels, count) not in {found, (1, *found)}:
         raise ValueError(f"mu has shape {found}, but quantiles and y call for {(levels, count)}.")
     return mu if mu.ndim == 2 else mu[None]
+
+
+def _level_dim(name: str, tau: Array, model: pm.Model) -> str:
+    """One that the model already labels by these levels, or else `<name>_tau`."""
+    for dim, labels in model.coords.items():
+        numbers = labels is not None and all(isinstance(label, float) for label in labels)
+        if numbers and np.array_equal(np.round(labels, DIGITS), tau):
+            return str(dim)
+    model.add_coord(dim := f"{model.name_for(name)}_tau", tau.tolist())
+    return dim
 
 
 def _sigma_over_loss(tau: Array) -> Array:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.formula.response import Response
+from pymc_quantile.engine.levels import DIGITS
 from pymc_quantile.engine.wording import listing
 
 FAR = 0.25  # In ranges of the response, beyond its ends.
@@ -88,6 +89,27 @@ def beyond_the_levels(guessed: Array) -> list[str]:
         f"{guessed.sum():,} of {guessed.size:,} values lie beyond the outer fitted levels. Their "
         "centiles take the tail to be normal, so read them only as beyond those levels. For more, "
         "fit levels farther out, or use LID."
+    ]
+
+
+def levels_beyond(wanted: Array, fitted: Array) -> list[str]:
+    if not (beyond := wanted[(wanted < fitted.min()) | (wanted > fitted.max())]).size:
+        return []
+    return [
+        f"The levels {listing(beyond)} lie beyond the outer fitted levels, {fitted.min():g} and "
+        f"{fitted.max():g}. Their quantiles take the tail to be normal, which the data may belie. "
+        "Fit levels farther out, or use LID."
+    ]
+
+
+def mostly_guessed(fitted: Array) -> list[str]:
+    """Whether levels span less than the quartiles do."""
+    if (span := np.ptp(fitted).round(DIGITS)) >= 0.5:
+        return []
+    return [
+        f"{1 - span:.0%} of the simulated responses lie beyond the outer fitted levels, "
+        f"{fitted.min():g} and {fitted.max():g}, where the distribution is taken to be normal. Fit "
+        "levels farther out on both sides, such as 0.05 and 0.95."
     ]
 
 

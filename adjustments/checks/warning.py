@@ -18,13 +18,13 @@ GRADES = {
         "did not converge|fit dropped|is read on the scale of|effective parameters, and only|"
         "so it is not that quantile|^The draws are wider|^Both the quantile and its scale|"
         "no sampler statistics|were not adjusted|far from the data's own fit|"
-        "^The spread of the draws"
+        "^The spread of the draws|^The data in idata"
     ),
     "Note": (
         "so LID spread|is not a step in which|are extrapolated from the other rows|refits failed|"
         "describes those rows alone|^The levels cross|^The scores leave out|a fitted quantile is a|"
         "beyond the outer fitted levels|^A guarantee of|no slope to give|could not score|"
-        "^A plane passes|sets that share no row"
+        "^A plane passes|sets that share no row|were made before this adjustment"
     ),
 }
 

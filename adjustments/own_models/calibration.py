@@ -12,32 +12,30 @@ import xarray as xr
 from pymc_quantile.adjustments.own_models import checks
 from pymc_quantile.adjustments.own_models.bambi import SampledByBambi, is_from_bambi
 from pymc_quantile.adjustments.own_models.components import Components, Quantiles
+from pymc_quantile.adjustments.own_models.derived import carry_along
 from pymc_quantile.adjustments.own_models.graphs import SampledModel
 from pymc_quantile.adjustments.own_models.moving import moved
 from pymc_quantile.adjustments.own_models.sandwich import sandwich
 from pymc_quantile.adjustments.own_models.terms import levels_of
-from pymc_quantile.engine.equations.equations import clustered
+from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.gaussian import matrix_power
 from pymc_quantile.engine.mixing import ess_and_r_hat
-from pymc_quantile.engine.stack import Groups
+from pymc_quantile.engine.stack import Groups, draws_of
 
 LEAST_DRAWS = 40
 
 
 def calibrated(
     groups: Groups, model: Any, cluster: Any, method: str
-) -> tuple[xr.Dataset, list[str]]:
-    """The adjusted `posterior` of these groups, and any warnings."""
+) -> tuple[xr.Dataset, list[str], list[str]]:
+    """The adjusted `posterior`, those of its variables that could not follow, and any warnings."""
     raw = groups["posterior"]
     if raw.sizes["chain"] * raw.sizes["draw"] < LEAST_DRAWS:
         raise ValueError(f"The adjustment needs at least {LEAST_DRAWS} draws, and better 1,000.")
-    if is_from_bambi(raw) or not isinstance(model, pm.Model):
-        sampled: SampledModel = SampledByBambi.of(model, raw)
-    else:
-        sampled = SampledModel(model, raw, groups.get("constant_data", xr.Dataset()))
-    levels = levels_of(sampled, groups.get("observed_data", ()))
+    sampled, messages = _as_sampled(groups, model)
+    levels = levels_of(sampled)
     if cluster is not None:
-        levels = [each._replace(rows=clustered(each.rows, cluster)) for each in levels]
+        levels = [each.clustered(cluster) for each in levels]
 
     components = Components.of(Quantiles.of(sampled, levels), sampled.points)
     by_chain = components.u.reshape(raw.sizes["chain"], raw.sizes["draw"], -1)
@@ -47,6 +45,43 @@ def calibrated(
 
     wanted = components.u @ matrix_power(found.covariance, 0.5)
     points, reached = moved(sampled.points, components, wanted)
-    messages = checks.of_model(sampled.model, components, found, ess)
+    messages += checks.of_model(sampled.model, components, found, ess)
     messages += checks.unreached(components, wanted, reached)
-    return sampled.posterior_at(points).assign_attrs(adjustment=method), messages
+    posterior, stale = _with_draws(raw, sampled.variables_at(points), sampled.parameters)
+    return posterior.assign_attrs(adjustment=method), stale, messages
+
+
+def _as_sampled(groups: Groups, model: Any) -> tuple[SampledModel, list[str]]:
+    """PyMC 6 writes a prediction's rows over the fitted ones. The draws' log density shows that."""
+    raw, stats = groups["posterior"], groups.get("sample_stats", xr.Dataset())
+    if is_from_bambi(raw) or not isinstance(model, pm.Model):
+        return SampledByBambi.of(model, raw), []
+    data = (groups.get(name, xr.Dataset()) for name in ("constant_data", "observed_data"))
+    recorded, present = SampledModel(model, raw, *data), SampledModel(model, raw)
+    names = [name for name in ("lp", "logp") if name in stats and stats[name].ndim == 2]
+    can_change = any(hasattr(variable, "set_value") for variable in model.data_vars)
+    if not (names and can_change and {"posterior_predictive", "predictions"} & set(groups)):
+        return recorded, []
+    for sampled in (recorded, present):
+        if sampled.has_density(draws_of(stats, names[0])):
+            return sampled, []
+    return recorded, checks.other_rows()
+
+
+def _with_draws(
+    raw: xr.Dataset, draws: dict[str, Array], parameters: list[str]
+) -> tuple[xr.Dataset, list[str]]:
+    """The variables that have no new draws follow the `parameters`, if they are linear in those."""
+    posterior = raw.copy()
+    for name, values in draws.items():
+        old = raw[name].transpose("chain", "draw", ...)
+        new = old.copy(data=values.reshape(old.shape).astype(old.dtype))
+        posterior[name] = new.transpose(*raw[name].dims)
+    if set(raw.data_vars) <= set(draws):
+        return posterior, []
+    before, after = (_side_by_side(group, parameters) for group in (raw, posterior))
+    return carry_along(posterior, before, after, draws)
+
+
+def _side_by_side(group: xr.Dataset, names: list[str]) -> Array:
+    return np.hstack([(own := draws_of(group, name)).reshape(len(own), -1) for name in names])

@@ -45,6 +45,14 @@ def unreached(components: Components, wanted: Array, reached: Array) -> list[str
     ]
 
 
+def other_rows() -> list[str]:
+    return [
+        "The data in idata does not give the draws their log density, so it may be that of a "
+        "prediction, and the adjustment wrong. Give the model its fitted rows again with "
+        "pm.set_data, or adjust before predicting."
+    ]
+
+
 def _too_few_draws(components: Components, found: Sandwich, ess: float) -> list[str]:
     needed = max(LEAST_ESS, ESS_PER_PARAMETER * found.edf.sum())
     if ess >= needed and components.left_out <= MOST_LEFT_OUT:
@@ -125,7 +133,7 @@ def _far_sigma(levels: list[Level], found: Sandwich) -> list[str]:
 
 
 def _scale_follows_quantile(model: pm.Model, levels: list[Level]) -> list[str]:
-    of_mu, of_sigma = (set(ancestors(part)) for part in list(zip(*levels, strict=True))[1:])
+    of_mu, of_sigma = (set(ancestors(part)) for part in list(zip(*levels, strict=True))[1:3])
     if not (shared := [v.name for v in model.free_RVs if v in of_mu and v in of_sigma]):
         return []
     return [

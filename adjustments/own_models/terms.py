@@ -9,14 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph.traversal import ancestors
+from pymc.distributions.distribution import PartialObservedRV
 
 from pymc_quantile.adjustments.own_models.graphs import SampledModel
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.data.dependence import cluster_arguments
+from pymc_quantile.engine.equations.equations import Equations, clustered
+from pymc_quantile.engine.tables import table
 from pymc_quantile.models.ald import ALDLikelihood
-from pymc_quantile.models.contract.potential import is_random, links_of
-from pymc_quantile.models.quantile import rows_of
+from pymc_quantile.models.contract.potential import is_random, named_links
+from pymc_quantile.models.quantile import parts_of, rows_of
 
 
 class Level(NamedTuple):
@@ -25,6 +27,14 @@ class Level(NamedTuple):
     rows: Equations
     mu: Any
     sigma: Any
+    seen: Array | None = None  # Which of the user's rows these are, if some had no response.
+
+    def clustered(self, labels: Any) -> Level:
+        """The labels are those of these rows, or of all the user's."""
+        if self.seen is not None:
+            ways = [table.as_column(way) for way in cluster_arguments(labels).values()]
+            labels = [way[self.seen] if len(way) == len(self.seen) else way for way in ways]
+        return self._replace(rows=clustered(self.rows, labels))
 
     @property
     def tau(self) -> float:
@@ -32,26 +42,20 @@ class Level(NamedTuple):
 
 
 def has_levels(model: pm.Model) -> bool:
-    """Whether `levels_of` would find any."""
-    linear = any(isinstance(link.likelihood, ALDLikelihood) for link in links_of(model).values())
-    return linear or bool(_parts(model)) or any(map(_is_laplace, model.observed_RVs))
+    """Whether `levels_of` would find any, or would raise for one that it cannot read."""
+    linear = any(isinstance(link.likelihood, ALDLikelihood) for link in named_links(model).values())
+    return linear or bool(parts_of(model)) or any(map(_holds_laplace, model.observed_RVs))
 
 
-def levels_of(sampled: SampledModel, observed: Any) -> list[Level]:
-    """`observed` has the values of the model's observed variables, by name, if it has any."""
-    model = sampled.model
-    found = [*_linear(model), *_general(sampled)]
-    for variable in filter(_is_laplace, model.observed_RVs):
-        known = variable.name in observed
-        y = observed[variable.name] if known else sampled.value_of(model.rvs_to_values[variable])
-        found += _laplace(variable, np.asarray(y), sampled)
-    return found
+def levels_of(sampled: SampledModel) -> list[Level]:
+    found = [*_linear(sampled.model), *_general(sampled)]
+    return found + [level for own in observed_levels(sampled).values() for level in own]
 
 
-def _parts(model: pm.Model) -> list[Any]:
-    """A rewritten graph keeps its tags but not its nodes, so check."""
-    tagged = {p: getattr(p.tag, "quantile_parts", None) for p in model.potentials}
-    return [parts for p, parts in tagged.items() if parts and parts.mu in ancestors([p])]
+def observed_levels(sampled: SampledModel) -> dict[str, list[Level]]:
+    """Those of each observed `pm.AsymmetricLaplace`."""
+    observed = filter(_holds_laplace, sampled.model.observed_RVs)
+    return {variable.name: list(_laplace(variable, sampled)) for variable in observed}
 
 
 def _each(rows: Equations, mu: Any, sigma: Any) -> Iterator[Level]:
@@ -62,7 +66,7 @@ def _each(rows: Equations, mu: Any, sigma: Any) -> Iterator[Level]:
 
 
 def _linear(model: pm.Model) -> Iterator[Level]:
-    for link in links_of(model).values():
+    for link in named_links(model).values():
         if isinstance(link.likelihood, ALDLikelihood):
             rows = link.likelihood.equations
             mu = link.beta @ rows.basis.X.T + (0 if link.offset is None else link.offset)
@@ -74,29 +78,54 @@ def _linear(model: pm.Model) -> Iterator[Level]:
 
 
 def _general(sampled: SampledModel) -> Iterator[Level]:
-    for mu, sigma, tau, per_row in _parts(sampled.model):
+    for mu, sigma, _, tau, per_row in parts_of(sampled.model).values():
         rows = rows_of(tau, {key: sampled.value_of(value) for key, value in per_row.items()})
         yield from _each(rows, mu, sigma[:, None])
 
 
-def _is_laplace(variable: Any) -> bool:
-    return isinstance(variable.owner.op, pm.AsymmetricLaplace)
+def _is_laplace(op: Any) -> bool:
+    return isinstance(op, pm.AsymmetricLaplace)
 
 
-def _laplace(variable: Any, y: Array, sampled: SampledModel) -> Iterator[Level]:
+def _holds_laplace(variable: Any) -> bool:
+    """Whether it is one, or wraps one as `pm.Censored`, `pm.Truncated` and `pm.CustomDist` can."""
+    op = variable.owner.op
+    if _is_laplace(op) or _is_laplace(getattr(op, "base_rv_op", None)):
+        return True
+    wrapped = [
+        v for v in variable.owner.inputs if v.name is None or v.name + "_observed" == variable.name
+    ]
+    inner = getattr(op, "inner_outputs", [])
+    return any(v.owner and _is_laplace(v.owner.op) for v in (*wrapped, *inner))
+
+
+def _laplace(variable: Any, sampled: SampledModel) -> Iterator[Level]:
     """Its sigma is `sqrt(tau (1 - tau)) / b`, and its `kappa^2 = tau / (1 - tau)`."""
+    name, y = variable.name, np.asarray(sampled.value_of(sampled.model.rvs_to_values[variable]))
+    if isinstance(variable.owner.op, PartialObservedRV):  # A missing response says nothing.
+        variable, mask = variable.owner.inputs[:2]
+        known, y = y, np.full(np.shape(missing := sampled.value_of(mask)), np.nan)
+        y[~missing] = known
+    if not _is_laplace(variable.owner.op):
+        raise ValueError(
+            f"{name!r} is an asymmetric Laplace that is weighted, censored, truncated or mixed, "
+            "which the adjustment cannot read. Use quantile_potential or ALD, which take weights=, "
+            "lower= and upper=."
+        )
     b, kappa, mu = variable.owner.op.dist_params(variable.owner)
     if is_random(kappa, sampled.model):
         raise ValueError(
-            f"{variable.name!r} samples its kappa, so it is the likelihood of no one quantile. Fix "
+            f"{name!r} samples its kappa, so it is the likelihood of no one quantile. Fix "
             "q, or kappa at sqrt(tau / (1 - tau))."
         )
-    odds = np.broadcast_to(sampled.value_of(kappa), y.shape).ravel().astype(float) ** 2
-    tau, zeros = (odds / (1 + odds)).round(7), np.zeros(y.shape)
+    y, odds = np.broadcast_arrays(y, np.asarray(sampled.value_of(kappa), float) ** 2)
+    tau, zeros, y = (odds / (1 + odds)).round(7).ravel(), np.zeros(y.shape), y.ravel()
     for level in np.unique(tau):
-        own = np.flatnonzero(tau == level)
+        seen = ~np.isnan(y[tau == level])
+        own = np.flatnonzero(tau == level)[seen]
         sigma = np.sqrt(level * (1 - level)) / (b + zeros).ravel()[own]
-        yield Level(rows_of(level, {"y": y.ravel()[own]}), (mu + zeros).ravel()[own], sigma)
+        rows = rows_of(level, {"y": y[own]})
+        yield Level(rows, (mu + zeros).ravel()[own], sigma, None if seen.all() else seen)
 
 
 def tables(levels: list[Level]) -> list[tuple[Equations, list[int]]]:

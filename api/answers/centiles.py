@@ -1,7 +1,4 @@
-"""A row's distribution from its fitted quantiles, joined by lines on the normal scale.
-
-Against z = Phi^-1(tau), the quantiles of a normal response lie on one line, and others near one.
-"""
+"""Where a new response stands in its row's distribution, which `Lines` draws."""
 
 from __future__ import annotations
 
@@ -16,6 +13,7 @@ from pymc_quantile.adjustments.checks.warning import warn
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.design import NewRows
 from pymc_quantile.results.distribution import paired
+from pymc_quantile.results.lines import Lines
 from pymc_quantile.results.prediction import Predictor
 
 NODES, ROUNDS = 7, 6  # Of the quadrature over a spread, and of the search for a quantile.
@@ -41,13 +39,8 @@ class Centiles(NamedTuple):
         return found._replace(quantiles=median + np.sign(found.z) * distance)
 
     def latent(self, tau: Array) -> Array:
-        """The quantiles at any levels. The outer lines go on beyond the fitted ones. (n, k)."""
-        if len(self.z) == 1:
-            return np.repeat(self.quantiles, len(tau), axis=1)
-        z = ndtri(tau)
-        left = (np.searchsorted(self.z, z) - 1).clip(0, len(self.z) - 2)
-        share = (z - self.z[left]) / np.diff(self.z)[left]
-        return (1 - share) * self.quantiles[:, left] + share * self.quantiles[:, left + 1]
+        """The quantiles at any levels. Shape (n, k)."""
+        return Lines(self.z).at(self.quantiles, tau)
 
     def observed(self, tau: Array) -> Array:
         return self.latent(tau).clip(self.rows.lower[:, None], self.rows.upper[:, None])

@@ -127,6 +127,23 @@ class FormulaTerms(Terms):
         found = (next(filter(None, (p.fullmatch(c) for p in patterns)), None) for c in columns)
         return [frozenset(m.groups() if m else [c]) for m, c in zip(found, columns, strict=True)]
 
+    def labelled(self) -> dict[str, dict[str, int]]:
+        """Each linear term's columns by their labels, such as "b" for `g[T.b]`. "" is no label."""
+        terms = sorted(self.design.formula.predictors.terms, key=len, reverse=True)
+        patterns = [(term, _pattern(term)) for term in terms if expressions([term])]
+        found: dict[str, dict[str, int]] = {}
+        for position in np.flatnonzero(self.linear).tolist():
+            name, label = self.layout.terms[position], ""
+            matches = ((term, pattern.fullmatch(name)) for term, pattern in patterns)
+            if pair := next(((term, match) for term, match in matches if match), None):
+                parts = zip(expressions([pair[0]]), pair[1].groups(), strict=True)
+                inside = (part[len(factor.text) + 1 : -1] for factor, part in parts)
+                name = term_name(pair[0])
+                label = ", ".join(text.removeprefix("T.") for text in inside if text)
+            own = found.setdefault(name, {})
+            own[self.layout.terms[position] if label in own else label] = position
+        return found
+
     def _wholes(self) -> dict[str, list[int]]:
         return _wholes(self.design, self.layout.terms)
 

@@ -139,7 +139,9 @@ def _add_predict(predict: Parser) -> None:
     add("--unseen", choices=["raise", "nan"], default="raise", help="what a new category gives")
     add("--calibration", metavar="TABLE", help="held-out rows that guarantee --coverage")
     instead = predict.add_mutually_exclusive_group().add_argument
-    instead("--quantiles", **KEYWORDS["quantiles"][0], help="some fitted levels, or for lid any")
+    instead(
+        "--quantiles", **KEYWORDS["quantiles"][0], help="any levels, if three or more were fitted"
+    )
     instead("--coverage", type=float, help="give intervals for new responses, such as 0.9")
     instead("--cdf", action="store_true", help="give the centile of each row's own response")
     add("--monotone", action="store_true", help="sort levels that cross")

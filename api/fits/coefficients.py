@@ -22,6 +22,8 @@ from pymc_quantile.results.report import Report
 
 
 class Coefficients(Estimates):
+    _terms: FormulaTerms
+
     def __init__(
         self,
         groups: Groups,

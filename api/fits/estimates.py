@@ -15,7 +15,7 @@ from pymc_quantile.answers import bands
 from pymc_quantile.answers.terms import Terms
 from pymc_quantile.engine.arrays import Array, flag, probability
 from pymc_quantile.engine.gaussian import Gaussian
-from pymc_quantile.engine.stack import Groups
+from pymc_quantile.engine.stack import Groups, sampled_posterior
 from pymc_quantile.engine.wording import alternatives
 from pymc_quantile.plots.coefficients import coefficients
 from pymc_quantile.results.report import Report
@@ -234,7 +234,7 @@ class Estimates:
 
     @cached_property
     def _unadjusted(self) -> Array:
-        own = self._groups.get("posterior_unadjusted", self._groups["posterior"])
+        own = sampled_posterior(self._groups)
         return own.variables["beta"].values.reshape(self._draws.shape)
 
     @cached_property

@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from pymc_quantile.answers.calibration import calibration_scores
+from pymc_quantile.answers.calibration import calibration_of
 from pymc_quantile.engine.arrays import flag
 from pymc_quantile.fits.predictions import Predictions
-from pymc_quantile.plots import figures
+from pymc_quantile.plots.calibration import shares
 from pymc_quantile.plots.curves import Bands, curves
+from pymc_quantile.plots.densities import densities
 from pymc_quantile.plots.effects import in_order
 from pymc_quantile.plots.smooths import each_smooth
 
@@ -101,19 +102,20 @@ class Figures(Predictions):
             shifts, self.effects(prob, kind="spread") if has_spreads else None, prob, ax
         )
 
-    def plot_calibration(self, data: Any, *, ax: Any = None) -> Figure:
+    def plot_calibration(self, data: Any, *, ax: Any = None, along: Any = None) -> Figure:
         """How far the share of `data` at or below each fitted quantile is from its level.
 
         Use rows that were not fitted: on its own rows, a quantile regression is always on target.
-        The range of chance allows for the fit's clusters, groups and `time=`.
+        The range of chance allows for the fit's clusters, groups and `time=`. With `along`, which
+        names any column of `data`, a second panel has the shares in its categories or ranges.
 
         Examples
         --------
         >>> data = pmq.datasets.engel()
         >>> fit = pmq.ALD("foodexp ~ income", data[:150], [0.25, 0.5, 0.75]).fit()
-        >>> figure = fit.plot_calibration(data[150:])
+        >>> figure = fit.plot_calibration(data[150:], along="income")
         """
-        return figures.calibration(*calibration_scores(self._predictor(), data), ax)
+        return shares(calibration_of(self._predictor(), data, along), ax)
 
     def plot_density(
         self,
@@ -134,4 +136,4 @@ class Figures(Predictions):
         >>> figure = fit.plot_density({"income": [500, 1000]})
         """
         law, theta = self._law("plot_density")
-        return figures.densities(self._predictor(scale), law, theta, data, labels, ax)
+        return densities(self._predictor(scale), law, theta, data, labels, ax)

@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from os import PathLike
 from typing import Any
 
-from pymc_quantile.engine.arrays import flag, whole_number
+from pymc_quantile.engine.arrays import flag
 from pymc_quantile.engine.caller import caller_namespace
-from pymc_quantile.engine.stack import InferenceData, container, groups_of
-from pymc_quantile.fits.figures import Figures
-from pymc_quantile.models.contract.record import POTENTIAL
-from pymc_quantile.results.pointwise import with_log_likelihood
+from pymc_quantile.engine.stack import groups_of
+from pymc_quantile.fits.exports import Exports
 from pymc_quantile.storage import netcdf
 from pymc_quantile.storage.pickling import Portable
 
 
-class Fit(Figures, Portable):
+class Fit(Exports, Portable):
     """The result of `template.fit()` or `load`. Its intervals allow for any adjustment.
 
     Examples
@@ -25,47 +22,6 @@ class Fit(Figures, Portable):
     >>> fit = pmq.ALD("foodexp ~ income", data, [0.25, 0.5, 0.75]).fit()
     >>> print(fit)
     """
-
-    @cached_property
-    def idata(self) -> InferenceData:
-        """The draws, for ArviZ.
-
-        `posterior["beta"]` has dims (chain, draw, tau, term) and the calibrated covariance. After
-        an adjustment, `posterior_unadjusted` holds the sampler's own draws.
-
-        Examples
-        --------
-        >>> data = pmq.datasets.engel()
-        >>> fit = pmq.ALD("foodexp ~ income", data, [0.25, 0.5, 0.75]).fit()
-        >>> fit.idata.posterior["beta"].dims
-        ('chain', 'draw', 'tau', 'term')
-        """
-        record = self._rows.record
-        if record is None or "constant_data" in self._groups:
-            return container(self._groups)
-        return container(self._groups | {"constant_data": record.to_dataset(POTENTIAL)})
-
-    def compute_log_likelihood(self, *, draws: int | None = None) -> InferenceData:
-        """A copy of `idata` with each row's log likelihood, for `az.loo` and `az.compare`.
-
-        It is at the sampler's own draws, and summed over levels. `Score` has none, since it is
-        no product over rows. For the quantiles themselves, `pmq.compare` is the more direct test.
-
-        Parameters
-        ----------
-        draws : int, optional
-            Keep only so many from each chain. The result has a value for each draw and row.
-
-        Examples
-        --------
-        >>> data = pmq.datasets.engel()
-        >>> fit = pmq.ALD("foodexp ~ income", data, [0.25, 0.5, 0.75]).fit()
-        >>> fit.compute_log_likelihood(draws=100).log_likelihood["y"].shape
-        (4, 100, 235)
-        """
-        record = self._rows.required("A pointwise log likelihood")
-        kept = None if draws is None else whole_number(draws, "draws")
-        return with_log_likelihood(groups_of(self.idata), record, self._distribution, kept)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one NetCDF file, which `pmq.load` and ArviZ open. It holds the fitted rows too.

@@ -9,22 +9,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_quantile.adjustments.checks.predictions import raw_values, unweighted
+from pymc_quantile.adjustments.checks.predictions import (
+    levels_beyond,
+    mostly_guessed,
+    raw_values,
+    unweighted,
+)
 from pymc_quantile.adjustments.checks.rows import thin_tails
 from pymc_quantile.adjustments.checks.warning import warn
 from pymc_quantile.answers.centiles import Centiles, beyond_limits
 from pymc_quantile.answers.intervals import outer_levels, prediction_interval
 from pymc_quantile.answers.margins import Averaged
+from pymc_quantile.answers.simulation import simulated
 from pymc_quantile.engine.arrays import Array, as_floats, flag, probability, whole_number
 from pymc_quantile.engine.data.design import ROW_WEIGHT, WEIGHTS, NewRows
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.levels import as_levels
 from pymc_quantile.engine.limits import require_few_coefficients, require_storable
+from pymc_quantile.engine.stack import sampled_posterior
 from pymc_quantile.engine.tables.table import require_same_order
-from pymc_quantile.engine.wording import listing
 from pymc_quantile.fits.coefficients import Coefficients
 from pymc_quantile.results.distribution import Distribution
 from pymc_quantile.results.evaluation import evaluate
+from pymc_quantile.results.lines import require_enough_levels
 from pymc_quantile.results.prediction import Predictor
 from pymc_quantile.results.scale import Scale
 
@@ -67,13 +74,16 @@ class Predictions(Coefficients):
         unseen : "raise" or "nan"
             What a row gives if it has a category that the fit never saw.
         quantiles : float or list of floats, optional
-            Some of the fitted levels, or for `LID` any levels.
+            Some of the fitted levels, or any levels if three or more were fitted. Each row's are
+            then sorted, and joined by the lines of `cdf`, whose own error is part of `se`. A level
+            beyond the fitted ones gives a warning. `LID` needs no lines.
 
         Examples
         --------
         >>> data = pmq.datasets.engel()
         >>> fit = pmq.ALD("foodexp ~ income", data, [0.25, 0.5, 0.75]).fit()
         >>> fit.predict({"income": [500, 1000]})
+        >>> fit.predict({"income": 1000}, quantiles=[0.3, 0.4])
         """
         predictor = self._predictor(scale, effects, unseen)
         if quantiles is not None:
@@ -255,22 +265,36 @@ class Predictions(Coefficients):
         random_seed: Any = None,
         scale: str = "formula",
         latent: bool = False,
+        effects: bool = True,
     ) -> Array:
-        """From `LID`: new responses from the posterior predictive, of shape (draws, rows).
+        """New responses from the posterior predictive distribution, of shape (draws, rows).
 
-        `scale` and `latent` are as for `cdf`.
+        The distribution is that of `cdf`, so it needs `LID`, or three or more levels. All the rows
+        of one draw share its coefficients, and the rows of one group share its effects, even if the
+        fit never saw that group. `scale` and `latent` are as for `cdf`, and `effects` as for
+        `predict`.
 
         Examples
         --------
-        >>> fit = pmq.LID("foodexp ~ income", pmq.datasets.engel(), knots=3).fit()
+        >>> fit = pmq.ALD("foodexp ~ income", pmq.datasets.engel(), [0.1, 0.5, 0.9]).fit()
         >>> fit.simulate({"income": [500, 1000]}, draws=100).shape
         (100, 2)
         """
-        (law, theta), predictor = self._law("simulate"), self._predictor(scale)
-        rows, rng = self._checked_rows(predictor, data, latent), np.random.default_rng(random_seed)
-        require_storable(whole_number(draws, "draws"), len(rows.X), "rows")
-        simulated = law.simulate(theta, rows.X, draws, rng)
-        return predictor.scale.shown(simulated.clip(rows.lower, rows.upper))
+        predictor, rng = self._predictor(scale, effects), np.random.default_rng(random_seed)
+        if self._distribution is None:
+            require_enough_levels(tau := predictor.scale.levels(self._layout.tau), "To simulate")
+            warn(mostly_guessed(tau))
+        rows, coefficients = self._checked_rows(predictor, data, latent), self._predictive_draws
+        require_storable(whole_number(draws, "draws"), max(len(rows.X), 1), "rows")
+        picks = rng.integers(len(coefficients), size=draws)
+        return simulated(predictor, rows, self._distribution, coefficients, picks, rng)
+
+    @property
+    def _predictive_draws(self) -> Array:
+        """Those of the law's theta, or else of beta. Shape (N, K, p)."""
+        if self._distribution is None:
+            return np.concatenate(self._groups["posterior"]["beta"].values)
+        return np.concatenate(sampled_posterior(self._groups)["theta"].values)
 
     def _predictor(
         self, scale: str = "formula", effects: bool = True, unseen: str = "raise"
@@ -288,15 +312,14 @@ class Predictions(Coefficients):
         return rows
 
     def _at_levels(self, predictor: Predictor, tau: Array, quiet: bool = False) -> Predictor:
-        """At some of the fitted levels, or for `LID` at any."""
         fitted = self._layout.tau
         if np.isin(tau, fitted).all():
             return predictor.select(np.searchsorted(fitted, tau))
         if self._distribution is None:
-            raise ValueError(
-                f"This fit has the levels {listing(predictor.scale.levels(fitted))}, and only LID "
-                "predicts at others. Fit the levels that you need."
-            )
+            require_enough_levels(shown := predictor.scale.levels(fitted), "To predict at others")
+            require_few_coefficients(len(tau), 1)
+            warn(levels_beyond(predictor.scale.levels(tau), shown))
+            return predictor._replace(between=tau)
         require_few_coefficients(len(tau), len(self._layout.terms))
         law, theta = self._distribution, np.concatenate(self._groups["posterior"]["theta"].values)
         beta = law.law.curve(tau) @ law.to_summaries @ theta
@@ -325,8 +348,7 @@ class Predictions(Coefficients):
                 f"{wanted} needs a distribution for the response, and {self._report.title} has a "
                 "working likelihood for some quantiles only. Use LID, or compare fits by evaluate."
             )
-        sampled = self._groups.get("posterior_unadjusted", self._groups["posterior"])
-        return self._distribution, np.concatenate(sampled["theta"].values)
+        return self._distribution, self._predictive_draws
 
     def _values(self, y: Any, scale: Scale) -> Array:
         """Values of the response, on the formula's scale."""

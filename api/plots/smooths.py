@@ -104,21 +104,21 @@ def _shown(predictor: Predictor, terms: str | Sequence[str] | None) -> list[Show
 
 def _line(axis: Any, shown: Shown, critical: float, with_legend: bool) -> None:
     formula, tau = shown.predictor.design.formula, shown.predictor.layout.tau
-    ((label, origin),), values = _inputs(formula, shown.curve), shown.points[:, 0]
+    ((label, origin),), values = inputs(formula, shown.curve), shown.points[:, 0]
     low, high = shown.curve.family.box[:, 0]
     if period := getattr(shown.curve.family, "period", None):
         low = values.min() if values.size else 0.0
         high, values = low + period, low + (values - low) % period
     grid = np.linspace(low, high, GRID)
     tables, banded = shown.at(grid[:, None], critical), _some_levels(tau, MOST_BANDS)
-    across, drawn = _on_axis(grid, origin), {}
+    across, drawn = on_axis(grid, origin), {}
     for level, colour in enumerate(level_colours(len(tau))):
         if level in banded:
             drawn[f"{tau[level]:g}"] = band(axis, across, tables[level], colour, True, "")
         else:
             axis.plot(across, tables[level]["estimate"], color=colour, linewidth=0.7)
     axis.axhline(0, color="0.45", linewidth=0.7, zorder=0)
-    rug = _on_axis(np.sort(values)[:: 1 + len(values) // MOST_TICKS], origin)
+    rug = on_axis(np.sort(values)[:: 1 + len(values) // MOST_TICKS], origin)
     style = {"color": "0.4", "alpha": 0.4, "markersize": 5, "markeredgewidth": 0.6}
     axis.plot(rug, np.full(len(rug), 0.015), "|", transform=axis.get_xaxis_transform(), **style)
     if origin is not None:
@@ -130,11 +130,11 @@ def _line(axis: Any, shown: Shown, critical: float, with_legend: bool) -> None:
 def _surface(axes: dict[int, Any], shown: Shown, critical: float) -> None:
     """Filled contours near the rows, hatched where the band holds zero."""
     formula, tau = shown.predictor.design.formula, shown.predictor.layout.tau
-    (low, high), labels = shown.curve.family.box, _inputs(formula, shown.curve)
+    (low, high), labels = shown.curve.family.box, inputs(formula, shown.curve)
     unit = np.stack(np.meshgrid(*[np.linspace(0, 1, MESH)] * 2), axis=-1).reshape(-1, 2)
     far = scipy.spatial.KDTree((shown.points - low) / (high - low)).query(unit)[0] > NEAR
     tables = shown.at(mesh := low + unit * (high - low), critical)
-    sides = [_on_axis(mesh[:, k], labels[k][1]).reshape(MESH, MESH) for k in (0, 1)]
+    sides = [on_axis(mesh[:, k], labels[k][1]).reshape(MESH, MESH) for k in (0, 1)]
     reach = max(tables[level]["estimate"][~far].abs().max() for level in axes)
     for level, axis in axes.items():
         table = tables[level].mask(np.tile(far[:, None], 3))
@@ -150,7 +150,7 @@ def _surface(axes: dict[int, Any], shown: Shown, critical: float) -> None:
         finish(axis, labels[0][0], labels[1][0], title, None)
 
 
-def _inputs(formula: Formula, curve: Curve) -> list[tuple[str, pd.Timestamp | None]]:
+def inputs(formula: Formula, curve: Curve) -> list[tuple[str, pd.Timestamp | None]]:
     """The text of each, and its origin if it is a column of dates."""
     factor = next(factor for factor in formula.predictors.smooths if factor.text == curve.smooth)
     assert isinstance(factor.tree, ast.Call)
@@ -158,7 +158,7 @@ def _inputs(formula: Formula, curve: Curve) -> list[tuple[str, pd.Timestamp | No
     return [(text, formula.scope.origins.get(text)) for text in texts]
 
 
-def _on_axis(values: Array, origin: pd.Timestamp | None) -> Array:
+def on_axis(values: Array, origin: pd.Timestamp | None) -> Array:
     if origin is None:
         return values
     return (origin.tz_localize(None) + pd.to_timedelta(values, "D").round("s")).to_numpy()

@@ -8,6 +8,7 @@ import numpy as np
 from pymc_quantile.adjustments.checks.predictions import no_distribution
 from pymc_quantile.adjustments.checks.warning import warn
 from pymc_quantile.engine.arrays import Array, as_floats, row_blocks
+from pymc_quantile.engine.limits import require_storable
 from pymc_quantile.models.contract.likelihood import Likelihood
 from pymc_quantile.models.lid.law import Law, log_likelihoods
 from pymc_quantile.models.lid.likelihood import LIDLikelihood
@@ -38,28 +39,27 @@ class Distribution(NamedTuple):
 
         return self._average(at, theta, X, y, ends=(0, 0))
 
-    def simulate(self, theta: Array, X: Array, draws: int, rng: np.random.Generator) -> Array:
-        """Each draw has one theta for all rows, unless that theta crosses at a row."""
-        usable, result = self._usable(theta, X), np.full((draws, len(X)), np.nan)
-        for values, coefficients in zip(result, self._coefficients(theta, rng, draws), strict=True):
+    def simulate(self, theta: Array, X: Array, picks: Array, rng: np.random.Generator) -> Array:
+        """Each pick of theta serves all rows, but those at which it crosses. Shape (picks, n)."""
+        require_storable(len(picks), len(X), "rows")
+        usable, result = self._usable(theta, X), np.full((len(picks), len(X)), np.nan)
+        for values, pick in zip(result, picks, strict=True):
             waiting = usable.copy()
             while waiting.any():
-                summaries = X[waiting] @ coefficients.T
+                summaries = X[waiting] @ (self.to_summaries @ theta[pick]).T
                 ordered = self.law.ordered(summaries)
                 rows, u = np.flatnonzero(waiting)[ordered], rng.uniform(1e-16, 1, ordered.sum())
                 values[rows], waiting[rows] = self.law.quantile(summaries[ordered], u), False
-                (coefficients,) = self._coefficients(theta, rng, 1)
+                pick = rng.integers(len(theta))
         return result
 
     def log_likelihood(self, theta: Array, X: Array, y: Array, side: Array) -> Array:
         """Shape (N, n)."""
+        require_storable(len(theta), len(y), "rows")
         result = np.empty((len(theta), len(y)))
         for values, coefficients in zip(result, self.to_summaries @ theta, strict=True):
             values[:] = log_likelihoods(self.law, X @ coefficients.T, y, side)
         return result
-
-    def _coefficients(self, theta: Array, rng: np.random.Generator, count: int) -> Array:
-        return self.to_summaries @ theta[rng.integers(len(theta), size=count)]
 
     def _average(
         self,

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.engine.arrays import Array, row_blocks
+from pymc_quantile.engine.data.design import NewRows
 from pymc_quantile.engine.formula.grouping import Grouping
 from pymc_quantile.engine.groups.means import NARROWEST
 from pymc_quantile.engine.groups.membership import UNSEEN, Membership
@@ -58,6 +59,31 @@ class Effects(NamedTuple):
             distance = of_rows(self.spreads.estimate, rows) * (X @ scaled.mean(axis=0).T)
             variance += np.expm1(self.spreads.doubt(self.fitted, rows)[1])[:, None] * distance**2
         return np.sqrt(variance)
+
+    def drawn(
+        self, rows: NewRows, picks: Array, variations: Array, rng: np.random.Generator
+    ) -> Array:
+        """The rows' quantiles at some of the J draws. Shape (d, L, n).
+
+        Each unseen group gets a shift and a spread of its own, which its rows share. `variations`
+        are those of `Spreads`.
+        """
+        groups = rows.membership
+        assert groups is not None
+        X, location = self.spreads.design(rows.X, groups), self.spreads.location[picks]
+        centre = location @ X.T + (groups.W @ self.draws[picks].T).T
+        spread = of_rows(self.spreads.draws[picks], groups).T
+        for k, numbers in enumerate(rows.new_groups):
+            factor, count = groups.factors[k], numbers.max(initial=0) + 1
+            if not (new := factor.codes == UNSEEN).any():
+                continue
+            shifts = rng.standard_normal((len(picks), count, len(factor.terms))) @ self.roots[k].T
+            centre[:, new] += np.sum(shifts[:, numbers[new]] * factor.values[new], axis=2)
+            if factor.has_spread:
+                variance = np.log1p(variations[sum(f.has_spread for f in groups.factors[:k])] ** 2)
+                widths = rng.lognormal(-variance / 2, variance**0.5, (len(picks), count))
+                spread[:, new] *= widths[:, numbers[new]]
+        return centre[:, None] + spread[:, None] * ((self.beta[picks] - location[:, None]) @ X.T)
 
     def first_completion(self, X: Array, y: Array, rows: Membership) -> tuple[Array, Array]:
         """The fitted rows' y as in a typical group, and beta (L, p), in the first of the draws."""

@@ -91,6 +91,13 @@ class Scores(NamedTuple):
             np.sum(sums, axis=0), np.sum(counts, axis=0), np.concatenate(y), np.concatenate(weights)
         ).binned()
 
+    def shares(self, tau: Array) -> pd.DataFrame:
+        """By level: the share at or below, that strictly `below`, and the effective `rows`."""
+        _, counted, covered, below, squares = self.sums
+        counted = np.where(counted > 0, counted, np.nan)
+        columns = {"coverage": covered / counted, "below": below / counted}
+        return pd.DataFrame(columns | {"rows": counted**2 / squares}, pd.Index(tau, name="tau"))
+
     def binned(self) -> Scores:
         """Runs of sorted responses as their means, which have the same loss at any other value."""
         if not len(order := np.argsort(self.y)):
@@ -102,11 +109,10 @@ class Scores(NamedTuple):
 
 
 def evaluate(predictor: Predictor, data: Any) -> pd.DataFrame:
-    """The table of `Fit.evaluate`, with the share strictly `below` and the effective `rows`."""
+    """The table of `Fit.evaluate`, with the other columns of `Scores.shares`."""
     rows = None if table.is_dask(data) else HeldOut.of(predictor, data)
-    sums, (scored, unscored), y, weights = (
-        Scores.of(rows) if rows else _of_partitions(predictor, data)
-    )
+    scores = Scores.of(rows) if rows else _of_partitions(predictor, data)
+    (loss, *_), (scored, unscored), y, weights = scores
     if not scored:
         raise ValueError("The data has no complete rows to evaluate.")
     warn(not_evaluated(unscored, scored + unscored, bool(predictor.design.formula.lags().named)))
@@ -117,16 +123,8 @@ def evaluate(predictor: Predictor, data: Any) -> pd.DataFrame:
     else:
         plain = np.array([[weighted_quantile(y, weights, level)] for level in tau])
         baseline = check_loss(y - plain, tau[:, None]) @ weights
-    loss, counted, covered, below, squares = sums
-    counted = np.where(counted > 0, counted, np.nan)
-    columns = {
-        "pinball": loss / weights.sum(),
-        "coverage": covered / counted,
-        "pseudo_r2": 1 - loss / np.where(baseline > 0, baseline, np.nan),
-        "below": below / counted,
-        "rows": counted**2 / squares,
-    }
-    return pd.DataFrame(columns, pd.Index(tau, name="tau"))
+    saved = 1 - loss / np.where(baseline > 0, baseline, np.nan)
+    return scores.shares(tau).assign(pinball=loss / weights.sum(), pseudo_r2=saved)
 
 
 def _of_partitions(predictor: Predictor, data: Any) -> Scores:

@@ -20,6 +20,7 @@ from pymc_quantile.engine.gaussian import Gaussian, normal_density
 from pymc_quantile.engine.tables import table
 from pymc_quantile.results.effects import Effects
 from pymc_quantile.results.layout import FittedRows, Layout
+from pymc_quantile.results.lines import Lines
 from pymc_quantile.results.scale import FORMULA, Scale
 
 
@@ -32,6 +33,7 @@ class Predictor(NamedTuple):
     effects: Effects | None  # Without them, it predicts for a typical group.
     scale: Scale = FORMULA
     lenient: bool = False  # Whether an unseen category gives NaN, instead of an error.
+    between: Array | None = None  # Levels for `at` to interpolate, in place of the fitted ones.
 
     @property
     def response_name(self) -> str:
@@ -79,6 +81,21 @@ class Predictor(NamedTuple):
             return self.effects.quantiles(rows.X, rows.membership, beta)
         return rows.X @ beta.T
 
+    def interpolated(self, rows: NewRows, tau: Array) -> tuple[Array, Array]:
+        """`latent` and `errors` at other levels. The errors include the lines' own."""
+        lines, fitted = Lines.of(self.layout.tau), np.sort(self.latent(rows))
+        variance = lines.variance(self.errors(rows) ** 2, self._halfway().errors(rows) ** 2, tau)
+        return lines.at(fitted, tau), np.sqrt(variance + lines.miss(fitted, tau) ** 2)
+
+    def _halfway(self) -> "Predictor":
+        """Of the mean of each two neighbouring levels."""
+        terms, effects, tau = len(self.layout.terms), self.effects, self.layout.tau
+        beta = Gaussian(*((part[:-terms] + part[terms:]) / 2 for part in self.beta))
+        effects = effects and effects._replace(
+            beta=(effects.beta[:, :-1] + effects.beta[:, 1:]) / 2
+        )
+        return self._replace(layout=self.layout._replace(tau=tau[1:]), beta=beta, effects=effects)
+
     def predict(self, data: Any, censored: bool, critical: float, monotone: bool) -> Any:
         """The table of `Fit.predict`. Intervals are `critical` standard errors each way."""
         if not table.is_dask(data):
@@ -99,25 +116,32 @@ class Predictor(NamedTuple):
         """The same for the rows that were fitted."""
         if table.is_dask(rows.labels):
             return self.predict(rows.labels, censored, critical, monotone)
-        equations = rows.required("predict() without data").equations
+        return self.at(
+            self.fitted_rows(rows, censored, "predict() without data"), critical, monotone
+        )
+
+    def fitted_rows(self, rows: FittedRows, censored: bool, purpose: str) -> NewRows:
+        equations = rows.required(purpose).equations
         limits = (
             equations.limits if censored else np.full((2, len(equations.y)), [[-np.inf], [np.inf]])
         )
         membership = self.effects.fitted if self.effects else None
-        found = NewRows(rows.labels, equations.basis.X, limits[0], limits[1], membership)
-        return self.at(found, critical, monotone)
+        return NewRows(rows.labels, equations.basis.X, limits[0], limits[1], membership)
 
     def at(
         self, rows: NewRows, critical: Any, monotone: bool = False, quiet: bool = False
     ) -> pd.DataFrame:
         """`critical` is one number, or one for each level."""
-        fitted, se = self.latent(rows), self.errors(rows)
+        if self.between is None:
+            tau, fitted, se = self.layout.tau, self.latent(rows), self.errors(rows)
+        else:
+            tau, fitted, se = self.between, *self.interpolated(rows, self.between)
         limits = rows.lower[:, None], rows.upper[:, None]
         estimate, lower, upper = ((fitted + k * critical * se).clip(*limits) for k in (0, -1, 1))
         if not np.isinf(limits).all():
             se = _clipped_sd(fitted, se, *limits)
 
-        crossed = (np.diff(estimate) < 0).any(axis=1)
+        crossed = (np.diff(estimate) < 0).any(axis=1) & (self.between is None)
         if not quiet:
             self.check(rows)
         if monotone:  # Sorted bounds still bracket the sorted estimates, and cover no less often.
@@ -128,7 +152,7 @@ class Predictor(NamedTuple):
         elif not quiet:
             warn(crossing(crossed))
 
-        scale, tau = self.scale, self.scale.levels(self.layout.tau)
+        scale, tau = self.scale, self.scale.levels(tau)
         if scale.response is not None:
             if not quiet:
                 warn(out_of_range(~scale.reaches(estimate).all(axis=1), scale.response))

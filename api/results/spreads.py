@@ -70,14 +70,17 @@ class Spreads(NamedTuple):
             seen[~new] += np.log(self.draws[:, place.start + groups]).var(axis=0)[row]
         return seen, unseen
 
-    def _log_moments(self, fitted: Membership) -> Array:
-        """The mean and SD of the log of each group's whole spread, at average terms. (2, S)."""
+    def whole(self, fitted: Membership, groups: slice) -> Array:
+        """Draws of some groups' spreads at average terms, with their means' part. (J, groups)."""
         of_effects = zip(fitted.factors, fitted.by_factor(self.means), strict=True)
         means = np.vstack([self.means[:0], *(own[:, 0] for f, own in of_effects if f.has_spread)])
-        found = np.empty((2, len(means)))
-        for some in row_blocks(len(means), CELLS // len(self.draws)):
-            line = 1 + self.widening @ means[some].T
-            logs = np.log(self.draws[:, some] * line.clip(NARROWEST))
+        return self.draws[:, groups] * (1 + self.widening @ means[groups].T).clip(NARROWEST)
+
+    def _log_moments(self, fitted: Membership) -> Array:
+        """The mean and SD of the log of each group's whole spread. (2, S)."""
+        found = np.empty((2, self.draws.shape[1]))
+        for some in row_blocks(self.draws.shape[1], CELLS // len(self.draws)):
+            logs = np.log(self.whole(fitted, some))
             found[:, some] = logs.mean(axis=0), logs.std(axis=0, ddof=1)
         return found
 

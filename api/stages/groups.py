@@ -33,7 +33,7 @@ from pymc_quantile.engine.groups.means import group_means
 from pymc_quantile.engine.groups.membership import Membership
 from pymc_quantile.engine.progress import progress
 from pymc_quantile.engine.reduction.source import InMemory
-from pymc_quantile.engine.stack import Groups
+from pymc_quantile.engine.stack import Groups, sampled_posterior
 from pymc_quantile.models.contract.likelihood import Likelihood
 from pymc_quantile.models.contract.posterior import Posterior
 from pymc_quantile.models.contract.record import IMPUTED, Record
@@ -122,6 +122,9 @@ class Grouped(Setup):
         return FittedRows(
             Record(self.method.kind.name, rows, sampled_offset=True), self.table.labels
         ), None
+
+    def under_prior(self, groups: Groups) -> Array:
+        return beta_of(groups)
 
     def warnings(self, result: Result) -> list[str]:
         found = too_few_units(replace(self.in_memory, dependence=self.declared))
@@ -265,7 +268,7 @@ def _spreads(imputed: Imputed, moves: Array) -> Spreads:
 
 def _groups(within: Groups, beta: Array, membership: Membership, sds: Array) -> Groups:
     """The posterior has beta and the effects' SDs. The method's own draws are the unadjusted."""
-    raw = within.get("posterior_unadjusted", within["posterior"]).isel(term=slice(beta.shape[-1]))
+    raw = sampled_posterior(within).isel(term=slice(beta.shape[-1]))
     kinds = [f"{term}|{factor.name}" for factor in membership.factors for term in factor.terms]
     shape, dims = raw["beta"].shape, ("chain", "draw", "effect")
     posterior = raw.assign(

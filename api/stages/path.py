@@ -25,10 +25,10 @@ from pymc_quantile.engine.data.rounding import Rounding
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.reduction.reduced import Reduced, Reduction, worth_reducing
 from pymc_quantile.engine.reduction.source import Source
-from pymc_quantile.engine.stack import Groups
+from pymc_quantile.engine.stack import Groups, draws_of, sampled_posterior
 from pymc_quantile.fits.fit import Fit
 from pymc_quantile.models.contract.posterior import Posterior
-from pymc_quantile.models.contract.record import Record
+from pymc_quantile.models.contract.record import LOG_PRIOR, Record
 from pymc_quantile.models.priors.families import AppliedPrior
 from pymc_quantile.models.smooths import checks as smooth_checks
 from pymc_quantile.results.distribution import Distribution
@@ -121,6 +121,13 @@ class Setup:
             if isinstance(record.equations, Reduced):
                 record = replace(record, equations=self.in_memory)
         return FittedRows(record, labels), Distribution.of(self.posterior.likelihood)
+
+    def under_prior(self, groups: Groups) -> Array:
+        """The draws that the prior was applied to. Shape (N, K, p)."""
+        variable = self.posterior.likelihood.variable
+        return draws_of(
+            sampled_posterior(groups), variable.name if variable.takes_prior else "beta"
+        )
 
     def warnings(self, result: Result) -> list[str]:
         """What the table shows, given the result."""
@@ -241,9 +248,16 @@ def finish(setup: Setup, result: Result, as_built: bool) -> Fit:
     warnings += result.warnings + setup.warnings(result)
     lines, (rows, law) = setup.description | result.lines, setup.kept(as_built)
     report = Report(method.title, lines, result.sampler, result.diagnostics, warnings)
-    return Fit(
-        result.groups, Layout.of(setup.equations), table.design, rows, report, law, result.effects
-    )
+    groups = _with_log_prior(setup, result.groups) if as_built else result.groups
+    return Fit(groups, Layout.of(setup.equations), table.design, rows, report, law, result.effects)
+
+
+def _with_log_prior(setup: Setup, groups: Groups) -> Groups:
+    if (penalty := setup.prior.chosen) is None:
+        return groups
+    draws, stats = setup.under_prior(groups), groups["sample_stats"]
+    values = penalty.at_each(draws.reshape(len(draws), -1)).reshape(stats.sizes["chain"], -1)
+    return groups | {"sample_stats": stats.assign({LOG_PRIOR: (("chain", "draw"), values)})}
 
 
 def refit(setup: Setup, draws: int, rng: np.random.Generator, calibrated: bool) -> Result:

@@ -223,6 +223,7 @@ class NewRows(NamedTuple):
     membership: Membership | None = None  # Unless the rows are of typical groups.
     far: Mapping[str, int] = {}  # How many lie far outside the range of each smooth.
     aliased: Mapping[str, int] = {}  # In how many each dropped term is not what the others imply.
+    new_groups: Sequence[Array] = ()  # (n,) for each factor: a number for each unseen group.
 
 
 @dataclass(frozen=True, eq=False)
@@ -301,9 +302,9 @@ class Design:
         if not (grouped and formula.groupings):
             return found
         members = (self._members(frame, grouping, lenient) for grouping in formula.groupings)
-        factors, known = zip(*members, strict=True)
+        factors, new_groups, known = zip(*members, strict=True)
         X[~np.all(known, axis=0)] = np.nan
-        return found._replace(membership=Membership(factors))
+        return found._replace(membership=Membership(factors), new_groups=new_groups)
 
     def outcomes(self, data: Any) -> tuple[Array, Array]:
         """The response in new data, NaN where missing, and the weights in its named columns."""
@@ -337,8 +338,8 @@ class Design:
 
     def _members(
         self, frame: pd.DataFrame, grouping: Grouping, lenient: bool
-    ) -> tuple[Members, Array]:
-        """The groups of new rows, and which of those rows are complete."""
+    ) -> tuple[Members, Array, Array]:
+        """The groups of new rows, a number for each unseen one, and which rows are complete."""
         try:
             labels = Rows.of(frame, grouping.columns)
         except ValueError as error:
@@ -352,7 +353,10 @@ class Design:
             plain = self.formula.plain(variables.where(complete))
             found = grouping.encode(labels.where(complete), plain, self.formula.scope)
             codes[complete], values[complete] = found.codes, found.values
-        return grouping.members(codes, values), complete
+        numbers, unseen = np.zeros(len(frame), int), complete & (codes == UNSEEN)
+        if unseen.any():
+            numbers[unseen] = grouping.codes(labels.where(unseen))
+        return grouping.members(codes, values), numbers, complete
 
     def _limit(self, frame: pd.DataFrame, key: str, censored: bool) -> Array:
         given = self.arguments.get(key, LIMITS[key]) if censored else LIMITS[key]

@@ -81,6 +81,11 @@ class Equations(Sample):
         tau, smooths = self.tau[list(levels)], self.smooths.select(levels)
         return replace(self, tau=tau, weights=weights, smooths=smooths, score_jump=jump)
 
+    def shifted(self, offset: Array) -> Self:
+        """With (n,) added to the response and to its limits."""
+        moved = {key: getattr(self, key) for key in ("y", "lower", "upper")}
+        return replace(self, **{key: v + offset for key, v in moved.items() if v is not None})
+
     def residuals(self, gamma: Array) -> Array:
         """Residuals on the observed scale, with rounding errors set to zero. (p,) -> (n,)."""
         result, (lower, upper) = np.empty(len(self.y)), self.limits

@@ -1,11 +1,13 @@
 """The meeting of a working likelihood and a PyMC model."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_quantile.engine.arrays import Array
@@ -56,7 +58,12 @@ def add(model: pm.Model, name: str, likelihood: Likelihood, given: Any, sigma: A
 
 
 def add_recorded(
-    model: pm.Model, name: str, likelihood: Likelihood, given: Any, sigma: Any = None
+    model: pm.Model,
+    name: str,
+    likelihood: Likelihood,
+    given: Any,
+    sigma: Any = None,
+    known_offset: Array | None = None,
 ) -> Any:
     """`add`, to a user's own model, with the record from which `adjust` works."""
     with serial_blas():
@@ -64,7 +71,8 @@ def add_recorded(
     coefficients = sampled_name(given, f"{name}_{likelihood.variable.name}", model)
     if is_random(sigma, model):
         sigma = sampled_name(sigma, f"{name}_scale", model)
-    Record.of(likelihood, coefficients, sigma).register(name, model)
+    record = replace(Record.of(likelihood, coefficients, sigma), known_offset=known_offset)
+    record.register(name, model)
     return potential
 
 
@@ -72,6 +80,31 @@ def links_of(model: pm.Model) -> dict[Any, Link]:
     """Our potentials in `model`. A rewritten graph keeps its tags but not its nodes, so check."""
     found = {p: getattr(p.tag, "quantile_link", None) for p in model.potentials}
     return {p: link for p, link in found.items() if link and link.statistic in ancestors([p])}
+
+
+def named_links(model: pm.Model) -> dict[str, Link]:
+    """The same by name, and in a copy of a model too. Their `statistic` may be the original's."""
+    found = {}
+    for potential in model.potentials:
+        if link := getattr(potential.tag, "quantile_link", None):
+            beta, sigma, offset = rebound([link.beta, link.sigma, link.offset], potential, model)
+            likelihood = replace(link.likelihood, offset=offset)
+            found[potential.name] = link._replace(likelihood=likelihood, beta=beta, sigma=sigma)
+    return found
+
+
+def rebound(values: list[Any], potential: Any, model: pm.Model) -> list[Any]:
+    """Values from a potential's tag, in terms of this model's variables.
+
+    A copied, frozen or intervened model has new variables under the old names, and the old tags.
+    """
+    tensors = [value for value in values if isinstance(value, pt.Variable)]
+    own, present = model.dim_lengths | model.named_vars, set(ancestors([potential]))
+    old = [v for v in ancestors(tensors) if v.name in own and v not in present]
+    outermost = set(ancestors(tensors, blockers=old)).intersection(old)
+    swaps = {v: v.type.filter_variable(own[v.name]) for v in outermost if own[v.name] is not v}
+    new = dict(zip(tensors, graph_replace(tensors, swaps, strict=False), strict=True))
+    return [new[value] if isinstance(value, pt.Variable) else value for value in values]
 
 
 def as_coefficients(beta: Any, shape: tuple[int, int], name: str = "beta") -> Any:

@@ -21,6 +21,7 @@ from pymc_quantile.models.contract.posterior import Posterior
 
 POTENTIAL = "likelihood"  # The name of a template's potential, and so of its record.
 IMPUTED = "imputation"  # The adjustment that the draws of a fit with group effects have had.
+LOG_PRIOR = "log_prior"  # Among a fit's sample statistics, if it has a prior.
 MARKER = "_working_likelihood"
 # Saved fits have these other names for some fields.
 STORED_AS = {"score_jump": "drop", "smooth_lam": "smooth_strength", "smooth_edf": "smooth_freedom"}
@@ -45,6 +46,8 @@ class Record:
         The factors eta of Li and He, for shrinkage priors.
     curve : (L, K) or None
         Takes the coefficients to beta at the equations' levels, where they are not beta itself.
+    known_offset : (n,) or None
+        What has been taken from the response and its limits.
     """
 
     kind: str
@@ -55,6 +58,7 @@ class Record:
     prior_root: Array | None = None
     inflation: Array | None = None
     curve: Array | None = None
+    known_offset: Array | None = None
 
     @classmethod
     def of(cls, likelihood: Likelihood, beta: str, sigma: Array | str | None) -> Record:
@@ -113,10 +117,10 @@ class Record:
             model.register_data_var(pt.constant(variable.values, name=key), dims=dims)
 
 
-def read_records(data: xr.Dataset) -> list[Record]:
-    """The records in a `constant_data` group."""
-    names = [str(key) for key in data.data_vars]
-    return [read_record(data, key.removesuffix(MARKER)) for key in names if key.endswith(MARKER)]
+def read_records(data: xr.Dataset) -> dict[str, Record]:
+    """The records in a `constant_data` group, by the names of their potentials."""
+    names = [str(key).removesuffix(MARKER) for key in data.data_vars if str(key).endswith(MARKER)]
+    return {name: read_record(data, name) for name in names}
 
 
 def read_record(data: xr.Dataset, name: str) -> Record:

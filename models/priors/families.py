@@ -18,12 +18,13 @@ NUGGET = 1e-6  # Of the variance. Without it the kernel matrix of close levels i
 
 
 class AppliedPrior(NamedTuple):
-    """A prior on one equations. Its precision is root' root; `inflation` is Li and He's eta."""
+    """A prior on one set of equations. Its precision is root' root."""
 
     penalty: Penalty
     description: str
     root: Array
-    inflation: Array | None = None
+    inflation: Array | None = None  # Li and He's eta.
+    chosen: Penalty | None = None  # The user's part of it, unless that is flat.
 
 
 class Prior(ABC):
@@ -197,12 +198,16 @@ def apply_priors(priors: Sequence[Prior], equations: Equations, correlation: Arr
     selection = np.kron(np.eye(len(equations.tau)), np.eye(len(kept))[kept])
     root = equations.smooths.prior_root(correlation)
     smoothness = Penalty.flat(root.shape[1])._replace(normal=root, mean=np.zeros(len(root)))
-    penalty = Penalty.product([given.penalty.substitute(selection), smoothness])
-    return given._replace(penalty=penalty, root=np.vstack([given.root @ selection, root]))
+    chosen = given.penalty.substitute(selection)
+    return given._replace(
+        penalty=Penalty.product([chosen, smoothness]),
+        root=np.vstack([given.root @ selection, root]),
+        chosen=None if chosen.is_flat else chosen,
+    )
 
 
 def _product(priors: Sequence[AppliedPrior]) -> AppliedPrior:
-    penalties, descriptions, roots, inflations = zip(*priors, strict=True)
+    penalties, descriptions, roots, inflations, _ = zip(*priors, strict=True)
     inflation = next((factors for factors in inflations if factors is not None), None)
     return AppliedPrior(
         Penalty.product(penalties), ", ".join(descriptions), np.vstack(roots), inflation

@@ -62,6 +62,11 @@ class Penalty(NamedTuple):
         misfit, distance = self.normal @ point - self.mean, abs(self.laplace @ point - self.centre)
         return -0.5 * (misfit * misfit).sum() - distance.clip(0, self.cap).sum()
 
+    def at_each(self, points: Array) -> Array:
+        """`log_density` of many. (N, d) -> (N,)."""
+        misfit, distance = points @ self.normal.T - self.mean, points @ self.laplace.T - self.centre
+        return -np.sum(misfit**2, axis=1) / 2 - np.minimum(np.abs(distance), self.cap).sum(axis=1)
+
     def substitute(self, matrix: Array) -> Penalty:
         """The same density as a function of x, where b = matrix @ x."""
         return self._replace(normal=self.normal @ matrix, laplace=self.laplace @ matrix)

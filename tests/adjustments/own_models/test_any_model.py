@@ -192,14 +192,11 @@ class Bambi:
         draws["Intercept"] -= draws["slope"].values @ X.mean(axis=0)[1:]
         return container(groups | {"posterior": draws})
 
-    def predict(self, idata, inplace):
-        draws, terms = (
-            groups_of(idata)["posterior"],
-            xr.DataArray(X[:, 1:], dims=["row", "slope_dim_0"]),
-        )
-        return container(
-            {"posterior": draws.assign(mu=draws["Intercept"] + draws["slope"] @ terms)}
-        )
+    def predict(self, idata, inplace, rows=X):
+        draws = groups_of(idata)["posterior"]
+        terms = xr.DataArray(rows[:, 1:], dims=["__obs__", "slope_dim_0"])
+        draws = draws.assign(mu=draws["Intercept"] + draws["slope"] @ terms)
+        return container(groups_of(idata) | {"posterior": draws})
 
 
 def test_bambis_draws():
@@ -212,6 +209,14 @@ def test_bambis_draws():
     assert set(valid.posterior.data_vars) == {"Intercept", "slope", "b"}
     with pytest.raises(ValueError, match="Bambi model itself"):
         pmq.adjust(idata, model.backend.model)
+
+
+@pytest.mark.parametrize("count", [7, 1000])
+def test_bambis_predictions_stay_those_of_the_new_rows(count):
+    model, rows = Bambi(), X[:count] + 10
+    valid = pmq.adjust(model.predict(model.fit(), False, rows), model)
+    expected = draws_of(valid, "Intercept") + draws_of(valid, "slope") @ rows[:, 1:].T
+    np.testing.assert_allclose(draws_of(valid, "mu"), expected)
 
 
 def test_bad_models(linear):

@@ -1,4 +1,4 @@
-"""The figures of calibration, and of predictive densities."""
+"""The figure of predictive densities."""
 
 from __future__ import annotations
 
@@ -6,34 +6,15 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.tables import table
-from pymc_quantile.plots.canvas import BLUE, GRID, LEVEL, PALETTE, as_text, finish, panels
+from pymc_quantile.plots.canvas import GRID, PALETTE, as_text, finish, panels
 from pymc_quantile.results.distribution import Distribution
 from pymc_quantile.results.prediction import Predictor
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-def calibration(scores: pd.DataFrame, trusted: bool, ax: Any) -> Figure:
-    (axis,) = panels(1, ax, (5.2, 3.8))
-    tau = scores.index.to_numpy()
-    low, high = scores["low"] - tau, scores["high"] - tau
-    axis.axhline(0, color="0.45", linewidth=0.7)
-    chance = axis.vlines(tau, low, high, color="0.85", linewidth=9)
-    legend = {
-        "95% range of a true quantile" + ", were the rows independent" * (not trusted): chance
-    }
-    if (scores["below"] < scores["coverage"]).any():
-        ties = axis.vlines(tau, scores["below"] - tau, scores["coverage"] - tau, color=BLUE)
-        legend["Rows exactly at the quantile"] = ties
-    legend["Observed"] = axis.plot(tau, scores["coverage"] - tau, "o", color=BLUE)[0]
-    axis.margins(x=0.08, y=0.3)
-    finish(axis, LEVEL, "Share at or below, minus level", None, legend)
-    return axis.figure
 
 
 def densities(
@@ -48,7 +29,8 @@ def densities(
     if not 0 < len(frame) <= len(PALETTE):
         raise ValueError(f"This plot holds 1 to {len(PALETTE)} rows, not {len(frame)}.")
     X = predictor.new_rows(frame, censored=False).X
-    simulated = law.simulate(theta, X, 1000, np.random.default_rng(0))
+    rng = np.random.default_rng(0)
+    simulated = law.simulate(theta, X, rng.integers(len(theta), size=1000), rng)
     if np.isnan(simulated).any():
         raise ValueError("Each row needs complete values, within reach of the fitted data.")
     if labels is None:

@@ -21,9 +21,10 @@ def carry_along(
     """
     free = np.ptp(before, axis=0) > 0
     before, after = before[:, free], after[:, free]
-    centre = before.mean(axis=0)
-    basis, triangle = np.linalg.qr(before - centre)
-    moved = np.linalg.solve(triangle.T, (after - centre).T).T
+    centre, sd = before.mean(axis=0), before.std(axis=0)
+    basis, sizes, axes = np.linalg.svd((before - centre) / sd, full_matrices=False)
+    rank = min(np.sum(sizes > 1e-11 * sizes[0]), len(before) // 2)  # More would fit anything.
+    basis, moved = basis[:, :rank], (after - centre) / sd @ axes[:rank].T / sizes[:rank]
     result, stale = posterior.copy(), []
     for name, variable in posterior.data_vars.items():
         sampled = variable.dtype.kind == "f" and {"chain", "draw"} <= set(variable.dims)
@@ -37,6 +38,6 @@ def carry_along(
         whole = np.linalg.norm(values - mean, axis=0)
         if (left <= EXACT * whole + 1e-12 * np.abs(mean) * np.sqrt(len(values))).all():
             result[name] = variable.copy(data=(mean + moved @ slopes).reshape(variable.shape))
-        elif (left < LOOSE * np.sqrt(1 - before.shape[1] / len(before)) * whole).any():
+        elif (left < LOOSE * np.sqrt(1 - rank / len(before)) * whole).any():
             stale.append(str(name))
     return result, stale

@@ -1,0 +1,165 @@
+import pickle
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+import pymc_quantile as pmq
+from oracles import rho
+from pymc_quantile.engine.stack import ARVIZ_1, groups_of
+from tables import draws_of, fitted, grouped_table, survival_table, table
+
+LEVELS, DATA, OVER = [0.1, 0.5, 0.9], table(300), ("chain", "draw")
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return fitted(pmq.ALD, "y ~ x * g + z", DATA, LEVELS, prior=pmq.priors.Normal(0, {"z": 0.1}))
+
+
+@pytest.fixture(scope="module")
+def idata(fit):
+    return fit.to_arviz(draws=250, random_seed=1)
+
+
+@pytest.fixture(scope="module")
+def grouped():
+    return fitted(pmq.ALD, "y ~ z + s(x) + (1 | g) | h", grouped_table(40, 20), LEVELS)
+
+
+def test_each_term_is_a_variable_with_labels(fit):
+    posterior, beta = fit.to_arviz(pointwise=False).posterior, fit.idata.posterior["beta"]
+    assert set(posterior.data_vars) == {"Intercept", "x", "g", "z", "x:g"}
+    assert posterior["x"].dims == ("chain", "draw", "tau")
+    np.testing.assert_array_equal(posterior["x:g"].sel({"x:g_dim": "c"}), beta.sel(term="x:g[T.c]"))
+    assert set(fit.idata.posterior.data_vars) == {"beta"}
+
+
+def test_arviz_summarises_plots_and_compares(idata):
+    assert len(az.summary(idata)) == 21
+    assert az.plot_forest(idata, combined=True) is not None
+    assert az.plot_trace(idata, var_names="x") is not None
+    assert az.plot_pair(idata, var_names=["x"]) is not None
+    check = az.plot_ppc_dist(idata) if ARVIZ_1 else az.plot_ppc(idata, num_pp_samples=5)
+    assert check is not None
+    poor = fitted(pmq.ALD, "y ~ 1", DATA, LEVELS).to_arviz(draws=250)
+    assert list(az.compare({"poor": poor, "good": idata}).index) == ["good", "poor"]
+
+
+@pytest.mark.skipif(not ARVIZ_1, reason="ArviZ 0.x has no power scaling")
+def test_prior_sensitivity_finds_the_one_tight_prior(idata):
+    found = az.psense(idata).mean("tau")
+    assert found["z"] > 0.3 > 0.1 > found["x"]
+    assert len(az.psense_summary(idata)) == 21
+    flat = fitted(pmq.ALD, "y ~ x", DATA).to_arviz(draws=250)
+    assert (az.psense_summary(flat)["prior"] == 0).all()
+
+
+def test_the_log_prior_is_at_the_samplers_draws(fit):
+    z = fit.idata.posterior_unadjusted["beta"].sel(term="z")
+    gap = fit.to_arviz(pointwise=False).log_prior["beta"] - stats.norm.logpdf(z, 0, 0.1).sum(axis=2)
+    assert gap.std() < 1e-9
+
+
+@pytest.mark.slow
+def test_loo_agrees_with_refits():
+    data, options = table(100), {"quantiles": [0.25, 0.75], "sigma": 0.6}
+    tau, exact = np.array(options["quantiles"]), []
+    for row, (y, x) in enumerate(data[["y", "x"]].to_numpy()):
+        beta = fitted(pmq.ALD, "y ~ x", data.drop(row), **options).idata.posterior_unadjusted[
+            "beta"
+        ]
+        loss = rho(y - np.concatenate(beta.values) @ [1, x], tau)
+        exact.append(
+            special.logsumexp(np.sum(np.log(0.1875 / 0.6) - loss / 0.6, axis=1), b=1 / 4000)
+        )
+    found = az.loo(fitted(pmq.ALD, "y ~ x", data, **options).to_arviz(), pointwise=True)
+    found = np.ravel(found.elpd_i if ARVIZ_1 else found.loo_i)
+    assert found.sum() == pytest.approx(np.sum(exact), abs=0.6)  # Ignoring the refits gives 4.
+    np.testing.assert_allclose(found, exact, atol=0.1)
+
+
+def test_groups_and_smooths_are_as_in_the_fits_own_tables(grouped):
+    idata = grouped.to_arviz(random_seed=1)
+    posterior = idata.posterior
+    names = {"Intercept", "z", "s(x)", "1|g", "1|g_sigma", "spread|g", "1|h", "spread|h"}
+    assert set(posterior.data_vars) == names
+    for name, kind in [("1|g", "shift"), ("spread|g", "spread")]:
+        own = grouped.effects(kind=kind).loc["g"]
+        np.testing.assert_allclose(posterior[name].mean(OVER), own["estimate"], atol=0.03)
+        np.testing.assert_allclose(posterior[name].std(OVER), own["se"], rtol=0.15)
+
+    grid = posterior["s(x)_dim"].values
+    typical = grouped.predict({"x": grid, "z": 0}, effects=False, quantiles=0.5)
+    curve = (posterior["Intercept"] + posterior["s(x)"]).sel(tau=0.5)
+    np.testing.assert_allclose(curve.mean(OVER), typical["estimate"])
+    np.testing.assert_allclose(curve.std(OVER), typical["se"], rtol=1e-3)
+    assert "group effects" in idata.attrs["no_log_likelihood"]
+    below = (idata.observed_data["y"] < idata.posterior_predictive["y"].quantile(0.75, OVER)).mean()
+    assert below == pytest.approx(0.75, abs=0.05)
+    assert len(az.summary(idata, var_names=["s(x)", "1|g"])) == 3 * len(grid) + 40
+
+
+def test_an_effect_and_the_intercept_err_together():
+    fit = fitted(pmq.ALD, "y ~ 1 + (1 | g)", grouped_table(8, 200))
+    posterior = fit.to_arviz().posterior
+    heights = (posterior["Intercept"] + posterior["1|g"]).std(OVER).values.ravel()
+    np.testing.assert_allclose(heights, fit.predict({"g": range(8)})["se"], rtol=0.15)
+    assert heights.max() < 0.6 * posterior["Intercept"].std()
+
+
+def test_new_rows_get_the_predictive_draws_but_not_the_log_likelihood(fit):
+    new = table(7, seed=1).set_axis(list("abcdefg"))
+    idata = fit.to_arviz(new, draws=10)
+    assert list(idata.posterior_predictive["y"]["__obs__"]) == list(new.index)
+    np.testing.assert_array_equal(idata.observed_data["y"], new["y"])
+    assert idata.log_likelihood["y"].shape == (4, 10, 300)
+    assert "observed_data" not in groups_of(fit.to_arviz(new.drop(columns="y"), draws=10))
+
+
+def test_each_template_has_the_groups_that_it_can(template):
+    fit = fitted(template, "y ~ x", table(1000), [0.9, 0.92, 0.94])
+    idata, kind = fit.to_arviz(draws=50), type(template("y ~ x", DATA, 0.9)).__name__
+    assert set(idata.posterior.data_vars) - {"sigma"} == {"Intercept", "x"}
+    assert ("log_likelihood" in groups_of(idata)) == (kind != "Score")
+    assert ("posterior_predictive" in groups_of(idata)) == (kind == "LID")
+    assert ("no_posterior_predictive" in idata.attrs) == (kind != "LID")
+
+
+def test_a_loaded_or_pickled_fit_gives_the_same(fit, idata, tmp_path):
+    fit.save(tmp_path / "fit.nc")
+    for other in (pmq.load(tmp_path / "fit.nc"), pickle.loads(pickle.dumps(fit))):
+        found = groups_of(other.to_arviz(draws=250, random_seed=1))
+        assert set(found) == set(groups_of(idata))
+        assert all(found[name].equals(group) for name, group in groups_of(idata).items())
+    idata.to_netcdf(str(tmp_path / "idata.nc"))
+
+
+def test_awkward_names_dates_and_surfaces():
+    days = pd.date_range("2024-01-01", periods=300, tz="Europe/Paris")
+    data = DATA.assign(tau=DATA["z"], chain=DATA["x"] ** 2, day=days, w=np.cos(range(300)))
+    fit = fitted(
+        pmq.ALD, "I(y / 2) ~ tau + chain + I(1 / (1 + x)) + s(day, k=5) + s(x, w, k=8)", data
+    )
+    idata = fit.to_arviz(draws=20)
+    assert {"tau_", "chain_", "I(1 ÷ (1 + x))"} < set(idata.posterior.data_vars)
+    assert idata.posterior["s(x, w, k=8)"].ndim == 5
+    assert idata.posterior["s(day, k=5)_dim"].dtype.kind == "M"
+    assert draws_of(idata, "I(y ÷ 2)", "log_likelihood").shape == (80, 300)
+
+
+def test_censored_times_come_with_their_events():
+    data = survival_table()
+    idata = fitted(pmq.ALD, "y ~ x", data, [0.1, 0.4, 0.6], event="died").to_arviz(draws=10)
+    np.testing.assert_array_equal(idata.observed_data["y"], data["y"])
+    np.testing.assert_array_equal(idata.constant_data["y"], data["died"])
+
+
+def test_a_request_past_the_limit_is_refused(stored):
+    data = table(80_000)
+    fit = fitted(pmq.ALD, "y ~ x", stored(data), LEVELS)
+    with pytest.raises(ValueError, match="fewer draws, or pointwise=False"):
+        fit.to_arviz(data)
+    assert fit.to_arviz(data, draws=2).posterior_predictive["y"].shape == (4, 2, 80_000)
