@@ -97,8 +97,8 @@ def levels_beyond(wanted: Array, fitted: Array) -> list[str]:
         return []
     return [
         f"The levels {listing(beyond)} lie beyond the outer fitted levels, {fitted.min():g} and "
-        f"{fitted.max():g}. Their quantiles take the tail to be normal, which the data may belie. "
-        "Fit levels farther out, or use LID."
+        f"{fitted.max():g}. Their quantiles take the tail to be normal, and their intervals may "
+        "miss a heavier one. Fit levels farther out, or use LID."
     ]
 
 

@@ -23,7 +23,7 @@ GRADES = {
     "Note": (
         "so LID spread|is not a step in which|are extrapolated from the other rows|refits failed|"
         "describes those rows alone|^The levels cross|^The scores leave out|a fitted quantile is a|"
-        "beyond the outer fitted levels|^A guarantee of|no slope to give|could not score|"
+        "values lie beyond the outer|^A guarantee of|no slope to give|could not score|"
         "^A plane passes|sets that share no row|were made before this adjustment"
     ),
 }

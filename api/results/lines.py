@@ -14,7 +14,7 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.wording import listing
 
 LEAST_LEVELS = 3  # Two show no skew, and so nothing of how far a line may be from the truth.
-UNSEEN_BEND = 0.1  # Over the slope. About what t(3) errors have, unseen by three even levels.
+UNSEEN_BEND = 0.25  # Over the slope. Laplace errors bend about so, unseen by three even levels.
 
 
 def require_enough_levels(tau: Array, purpose: str) -> None:
@@ -55,13 +55,14 @@ class Lines(NamedTuple):
     def miss(self, quantiles: Array, tau: Array) -> Array:
         """About how far `at` lies from the true curve: (z - left) (z - right) times its bend.
 
-        The bend is the larger second divided difference at the line's two ends.
+        The bend is the larger second divided difference at the line's two ends, with an allowance
+        for what few levels cannot show.
         """
         z = ndtri(tau)
         left, slopes = self.place(z)[0], np.diff(quantiles) / np.diff(self.z)
         bends = np.abs(np.diff(slopes)) / (self.z[2:] - self.z[:-2])
         seen = np.maximum(bends[:, (left - 1).clip(0)], bends[:, left.clip(max=len(self.z) - 3)])
-        bend = np.hypot(seen, UNSEEN_BEND * slopes[:, left])
+        bend = np.hypot(seen, UNSEEN_BEND / (len(self.z) - 2) * slopes[:, left])
         return np.abs((z - self.z[left]) * (z - self.z[left + 1])) * bend
 
     def responses(self, quantiles: Array, rng: np.random.Generator) -> Array:

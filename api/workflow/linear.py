@@ -1,8 +1,8 @@
 """A potential whose quantile is `X @ beta`, as every template's is. Its record has its rows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -78,20 +78,31 @@ class Linear(Potential):
         rows, coefficients = self.rows, self._coefficients
         if self.law is not None:
             return self.law.log_likelihood(coefficients, rows.basis.X, rows.y, sides(rows))
-        sigma, weights = self._sigma(), np.broadcast_to(rows.weights, self.shape[1:])
         if rows.smooths:
-            coefficients, sigma = self._at_default_sigma(sigma)
-        # The joint ALD has one -log(sigma) for a row, whatever its levels.
-        shared = len(self.tau) if self.record.kind == "joint" else 1
-        height, log_weights = np.log(self.tau * (1 - self.tau) / sigma) / shared, np.zeros(1)
-        if rows.smooths:  # A weight is then one over the row's own scale, and no count.
-            weights, log_weights = np.ones(weights.shape), np.log(weights).sum(axis=0)
+            return self._as_without_smooths()
+        return in_chunks(partial(self._at, coefficients, self._sigma()), *self.shape)
 
-        def values(some: slice) -> Array:
-            loss = scaled_loss(rows, self._quantiles(coefficients[some], some), sigma[some])
-            return height[some] @ weights + log_weights - loss
+    def _at(self, coefficients: Array, sigma: Array, some: slice) -> Array:
+        """The asymmetric Laplace's. The joint one has one -log(sigma) for all its levels."""
+        shared, rows = len(self.tau) if self.record.kind == "joint" else 1, self.rows
+        height = np.log(self.tau * (1 - self.tau) / sigma[some]) / shared
+        loss = scaled_loss(rows, self._quantiles(coefficients[some], some), sigma[some])
+        return height @ np.broadcast_to(rows.weights, self.shape[1:]) - loss
 
-        return in_chunks(values, *self.shape)
+    def _as_without_smooths(self) -> Array:
+        """A fit with smooths has a sigma and weights of its own, which must not win comparisons.
+
+        Raising a posterior to a power divides its variance by it, which gives draws at the plain
+        default sigma. A constant for each row then takes out the weights, at the posterior mean.
+        """
+        rows = replace(self.rows, weights=np.ones((1, len(self.rows.y))))
+        plain = replace(self, record=replace(self.record, equations=rows))
+        mean = self._coefficients.mean(axis=0, keepdims=True)
+        spare = rows.shape[1] - rows.effective_terms.mean()  # The default has no penalty.
+        sigma = np.full(self.shape[:2], rows.solutions.default_sigma / (1 - spare / len(rows.y)))
+        moved = mean + (self._coefficients - mean) * np.sqrt(sigma / self._sigma())[..., None]
+        constant = plain._at(mean, sigma, slice(1)) - self._at(mean, sigma, slice(1))
+        return in_chunks(lambda some: self._at(moved, sigma, some) + constant, *self.shape)
 
     @cached_property
     def _coefficients(self) -> Array:
@@ -116,12 +127,3 @@ class Linear(Potential):
             loss = np.array([[rows.losses(each).sum()] for each in gamma])
             sigma = loss / fixed_rng(count).standard_gamma(rows.weights.sum(), loss.shape)
         return np.broadcast_to(sigma, (count, levels))
-
-    def _at_default_sigma(self, sigma: Array) -> tuple[Array, Array]:
-        """The draws and sigma of a fit with smooths, by the rule of a fit without them.
-
-        The two then compare. Raising a posterior to a power divides its variance by that power.
-        """
-        default, mean = self.rows.solutions.default_sigma, self._coefficients.mean(axis=0)
-        moved = mean + (self._coefficients - mean) * np.sqrt(default / sigma)[..., None]
-        return moved, np.full(sigma.shape, default)

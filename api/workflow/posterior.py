@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pymc_quantile.answers.terms import FormulaTerms
@@ -86,9 +87,14 @@ def _smooths(beta: Array, terms: FormulaTerms, levels: dict[str, Any]) -> Iterat
         points = np.stack(np.meshgrid(*grids, indexing="ij"), axis=-1).reshape(-1, len(grids))
         values = beta[..., np.isin(terms.layout.terms, column_names([curve]))] @ curve.at(points).T
         names = [f"{curve.name}_{text if len(sides) > 1 else 'dim'}" for text, _ in sides]
-        coords = [on_axis(grid, origin) for grid, (_, origin) in zip(grids, sides, strict=True)]
+        coords = [_labels(grid, origin) for grid, (_, origin) in zip(grids, sides, strict=True)]
         dims = levels | dict(zip(names, coords, strict=True))
         yield Variable(curve.name, values.reshape(*beta.shape[:2], *map(len, grids)), dims)
+
+
+def _labels(grid: Array, origin: pd.Timestamp | None) -> Any:
+    """Dates are text, since ArviZ would print their nanoseconds."""
+    return grid if origin is None else pd.Index(on_axis(grid, origin)).astype(str).tolist()
 
 
 def _round_grid(low: float, high: float, count: int) -> Array:

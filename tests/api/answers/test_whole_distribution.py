@@ -52,7 +52,7 @@ def test_intervals_allow_for_the_lines_own_error(errors, rng):
     found = fitted(pmq.ALD, "y ~ 1", data, [0.1, 0.5, 0.9]).predict({"y": 0}, quantiles=[0.3, 0.7])
     truth = errors.ppf([0.3, 0.7])
     assert (abs(found["estimate"] - truth) > 0.04).all()
-    assert (abs(found["estimate"] - truth) < 3 * found["se"]).all()
+    assert (abs(found["estimate"] - truth) < 2 * found["se"]).all()
 
 
 def test_levels_beyond_the_fitted_ones_warn_and_too_few_raise(fit):

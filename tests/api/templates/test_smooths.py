@@ -185,8 +185,9 @@ def test_its_draws_can_be_adjusted_again_and_scored(fit):
     )
     assert 0.75 < ratio.min() < ratio.max() < 1.45
     pointwise = fitted(pmq.ALD, "y ~ z + s(x)", DATA).compute_log_likelihood(draws=20)
-    ideal = stats.norm.logpdf(DATA["y"], truth(DATA), 0.2 + 0.4 * DATA["x"]).mean()
-    assert ideal - 0.15 < pointwise.log_likelihood["y"].mean() < ideal
+    errors = DATA["y"] - truth(DATA)
+    ideal = stats.laplace.logpdf(errors, 0, errors.abs().mean()).mean()
+    assert pointwise.log_likelihood["y"].mean() == pytest.approx(ideal, abs=0.02)
 
 
 def test_its_model_can_be_added_to():

@@ -81,6 +81,19 @@ def test_loo_agrees_with_refits():
     np.testing.assert_allclose(found, exact, atol=0.1)
 
 
+def test_a_smooth_wins_a_comparison_only_where_there_is_a_curve(rng):
+    """The noise is uneven, which a smooth's own weights follow and a line's do not."""
+    x = rng.uniform(0, 2, 1000)
+    data = pd.DataFrame({"x": x, "y": x + (0.1 + x) * rng.normal(size=1000)})
+    gains = []
+    for response in ("y", "I(y + np.sin(4 * x))"):
+        fits = (fitted(pmq.ALD, f"{response} ~ {term}", data) for term in ("x", "s(x)"))
+        line, smooth = (az.loo(each.to_arviz(draws=250)) for each in fits)
+        gains.append(smooth.elpd - line.elpd if ARVIZ_1 else smooth.elpd_loo - line.elpd_loo)
+    assert abs(gains[0]) < 10
+    assert gains[1] > 100
+
+
 def test_groups_and_smooths_are_as_in_the_fits_own_tables(grouped):
     idata = grouped.to_arviz(random_seed=1)
     posterior = idata.posterior
@@ -146,7 +159,7 @@ def test_awkward_names_dates_and_surfaces():
     idata = fit.to_arviz(draws=20)
     assert {"tau_", "chain_", "I(1 ÷ (1 + x))"} < set(idata.posterior.data_vars)
     assert idata.posterior["s(x, w, k=8)"].ndim == 5
-    assert idata.posterior["s(day, k=5)_dim"].dtype.kind == "M"
+    assert idata.posterior["s(day, k=5)_dim"][1] == "2024-01-21"
     assert draws_of(idata, "I(y ÷ 2)", "log_likelihood").shape == (80, 300)
 
 
