@@ -18,7 +18,7 @@ from pymc_quantile.adjustments.checks.dependence import too_few_units
 from pymc_quantile.adjustments.pooling import checks
 from pymc_quantile.adjustments.pooling.completion import Newton
 from pymc_quantile.adjustments.pooling.design_effect import DesignEffect
-from pymc_quantile.adjustments.pooling.prior import with_pooled_smoothness, with_prior
+from pymc_quantile.adjustments.pooling.prior import under_priors
 from pymc_quantile.adjustments.pooling.rubin import Estimates, bounded
 from pymc_quantile.adjustments.pooling.spreads import sampling_errors
 from pymc_quantile.engine.arrays import Array
@@ -191,10 +191,10 @@ def pool(setup: Grouped, imputed: Imputed, within: Result, rng: np.random.Genera
     if dependence := completion.rows.dependence:
         flat = DesignEffect.of(imputed.newton, dependence, estimates).applied(plain)
 
-    rows, correlation = with_pooled_smoothness(setup.equations, flat @ to_beta.T)
-    prior = apply_priors(setup.method.priors, rows, correlation).penalty
-    prior = prior.substitute(np.kron(np.eye(len(rows.tau)), to_beta))
-    gamma = _in_order(with_prior(flat, prior, rng), imputed.completed.posterior.likelihood)
+    gamma, rows = under_priors(
+        flat, plain, setup.equations, setup.method.priors, imputed.newton, rng
+    )
+    gamma = _in_order(gamma, imputed.completed.posterior.likelihood)
     assert setup.data.membership is not None
     effects, sds = _effects(setup.data.membership, imputed, plain, gamma, imputation)
 
