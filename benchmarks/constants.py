@@ -61,6 +61,12 @@ def adjusted(seed: int) -> np.ndarray:
     return np.array([draws.mean(axis=0), draws.std(axis=0)])
 
 
+def between(seed: int) -> np.ndarray:
+    data = table(500, seed)
+    fit = pmq.ALD("y ~ x", data, [0.1, 0.5, 0.9]).fit(random_seed=seed, progressbar=False)
+    return fit.predict(data[:SHOWN], quantiles=0.75)[["estimate", "se"]].to_numpy().T
+
+
 ald = partial(partial, predicted, pmq.ALD)
 CASES: dict[str, Callable[[int], np.ndarray]] = {
     "A short tail": ald("skewed ~ x", 200, 0.05),
@@ -77,6 +83,7 @@ CASES: dict[str, Callable[[int], np.ndarray]] = {
         "y ~ x + z0 + z1 + z2 + z3 + z4 + z5", 300, 0.5, prior=pmq.priors.AdaptiveLasso()
     ),
     "A whole distribution": partial(predicted, pmq.LID, "grouped ~ x", 200, 0.75),
+    "Between three levels": between,
     "A smooth": ald("wave ~ s(x)", 5000, 0.5),
     "Small groups": ald("grouped ~ x + (1 | g)", 600, 0.9),
     "Your own model": adjusted,

@@ -149,6 +149,10 @@ def predict(options: Namespace) -> None:
         raise ValueError("--calibration needs --coverage, such as 0.9.")
     if options.latent and options.coverage is not None:
         raise ValueError("--latent does not apply to --coverage.")
+    if options.simulate is None and options.seed is not None:
+        raise ValueError("--seed applies to --simulate.")
+    if options.simulate is not None and options.unseen != "raise":
+        raise ValueError("--unseen does not apply to --simulate.")
     if options.cdf and (options.unseen != "raise" or not options.effects):
         raise ValueError("--unseen and --no-effects do not apply to --cdf.")
     inputs = [options.table, options.fit, *filter(None, [options.calibration])]
@@ -168,6 +172,11 @@ def _predicted(saved: pmq.Fit, data: Any, options: Namespace) -> Any:
         y = saved._design.outcomes(data)[0]
         below = saved.cdf(data, scale.shown(y), scale=options.scale, latent=options.latent)
         return pd.DataFrame({"cdf": below}, data.index.rename("row"))
+    if options.simulate is not None:
+        settings = {"scale": options.scale, "latent": options.latent, "effects": options.effects}
+        drawn = saved.simulate(data, options.simulate, random_seed=options.seed, **settings)
+        index = pd.MultiIndex.from_product([data.index, range(len(drawn))], names=["row", "draw"])
+        return pd.DataFrame({"response": drawn.T.ravel()}, index)
     if options.coverage is None:
         shared |= {"latent": options.latent, "quantiles": options.quantiles}
         return saved.predict(data, options.prob, options.monotone, **shared)

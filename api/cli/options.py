@@ -144,6 +144,8 @@ def _add_predict(predict: Parser) -> None:
     )
     instead("--coverage", type=float, help="give intervals for new responses, such as 0.9")
     instead("--cdf", action="store_true", help="give the centile of each row's own response")
+    instead("--simulate", type=int, metavar="DRAWS", help="give so many new responses for each row")
+    add("--seed", type=int, help="makes --simulate repeatable")
     add("--monotone", action="store_true", help="sort levels that cross")
     add("--latent", action="store_true", help="predict the quantiles before censoring")
     add("--effects", **SWITCH, default=True, help="add each row's group effects; the default")

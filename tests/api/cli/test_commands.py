@@ -31,6 +31,16 @@ def run(arguments):
         return stop.code
 
 
+def test_a_saved_fit_simulates_and_predicts_between_its_levels():
+    assert run("fit data.csv y~x --quantiles 0.1 0.5 0.9 --save fit.nc") == 0
+    assert run("predict fit.nc data.csv --simulate 3 --seed 1 --output drawn.csv") == 0
+    assert run("predict fit.nc data.csv --quantiles 0.3 --output between.csv") == 0
+    fit = pmq.load("fit.nc")
+    drawn = pd.read_csv("drawn.csv").pivot(index="draw", columns="row", values="response")
+    np.testing.assert_allclose(drawn, fit.simulate(DATA, 3, random_seed=1))
+    np.testing.assert_allclose(pd.read_csv("between.csv")["se"], fit.predict(quantiles=0.3)["se"])
+
+
 def test_demo():
     command = [sys.executable, "-m", "pymc_quantile", "demo"]
     assert "235 used" in subprocess.check_output(command, text=True)

@@ -164,7 +164,7 @@ def test_terms_that_do_not_fit_are_reported(rng):
 
 
 def test_other_templates_have_no_distribution(engel_fit):
-    for call in (lambda: engel_fit.density(NEW, 0), lambda: engel_fit.simulate(NEW)):
+    for call in (lambda: engel_fit.density(NEW, 0), lambda: engel_fit.plot_density(NEW)):
         with pytest.raises(ValueError, match="Use LID"):
             call()
 
