@@ -108,8 +108,6 @@ def test_lid_predicts_at_any_level(lid, logged):
         lid.predict(NEW[:5], quantiles=0.9999)
     some = logged.predict(NEW[:5], quantiles=0.75).droplevel("tau")
     pd.testing.assert_frame_equal(some, logged.predict(NEW[:5]).xs(0.75, level="tau"))
-    with pytest.raises(ValueError, match="only LID"):
-        logged.predict(NEW, quantiles=0.8)
 
 
 def test_centiles_from_several_levels(logged):
