@@ -24,7 +24,7 @@ from pymc_quantile.engine.stack import (
 )
 from pymc_quantile.engine.threads import serial_blas
 from pymc_quantile.engine.wording import listing
-from pymc_quantile.models.contract.record import IMPUTED, Record, read_records
+from pymc_quantile.models.contract.record import IN_STAGES, Record, read_records
 
 
 def adjust(
@@ -101,16 +101,13 @@ def adjust(
     given = {"X": X, "y": y, "quantiles": quantiles, "sigma": sigma}
     given = {key: value for key, value in given.items() if value is not None}
     done = groups["posterior"].attrs.get("adjustment")
-    if (
-        (done == method or (done, method) == (IMPUTED, "sandwich"))
-        and not given
-        and cluster is None
-    ):
+    is_done = done == method or (done in IN_STAGES and method == "sandwich")
+    if is_done and not given and cluster is None:
         return container({k: group.copy() for k, group in groups.items()}, idata.attrs)
-    if done == IMPUTED:
+    if done in IN_STAGES:
         raise ValueError(
-            "These draws are pooled over imputed group effects, and cannot be adjusted again. For "
-            "clusters, pass cluster= to the template."
+            f"{IN_STAGES[done]}, and cannot be adjusted again. For clusters, pass cluster= to the "
+            "template."
         )
 
     raw = sampled_posterior(groups)

@@ -17,6 +17,7 @@ from pymc_quantile.models.ald import ald_potential
 from pymc_quantile.models.joint import joint_ald_potential
 from pymc_quantile.models.lid.likelihood import lid_potential
 from pymc_quantile.models.quantile import quantile_potential
+from pymc_quantile.models.tail.pareto import pareto_potential
 from pymc_quantile.samplers.steps.gibbs import ALDGibbs
 from pymc_quantile.samplers.steps.lid import LIDMetropolis
 from pymc_quantile.samplers.steps.sample_model import sample_ada_is
@@ -26,6 +27,7 @@ from pymc_quantile.templates.comparison import compare
 from pymc_quantile.templates.joint import JointALD
 from pymc_quantile.templates.lid import LID
 from pymc_quantile.templates.score import Score
+from pymc_quantile.templates.tail import Tail
 from pymc_quantile.workflow.calibration import plot_calibration
 from pymc_quantile.workflow.log_density import compute_log_likelihood
 from pymc_quantile.workflow.predictive import sample_predictive
@@ -42,6 +44,7 @@ __all__ = [
     "LIDMetropolis",
     "QuantileWarning",
     "Score",
+    "Tail",
     "adjust",
     "ald_potential",
     "compare",
@@ -50,6 +53,7 @@ __all__ = [
     "joint_ald_potential",
     "lid_potential",
     "load",
+    "pareto_potential",
     "plot_calibration",
     "priors",
     "quantile_potential",

@@ -120,7 +120,7 @@ class JointLikelihood(Likelihood):
     name = "joint"
     needs_sandwich = True
     # Five close levels are little rougher than one.
-    needs = Needs(advice="The estimates are still steadier than classical ones.", roughness=30)
+    needs = Needs(advice="Use Tail, which needs no rows beyond the level.", roughness=30)
 
     @property
     def variable(self) -> Variable:

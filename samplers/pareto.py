@@ -24,7 +24,7 @@ def pareto_smooth(log_weights: Array) -> tuple[Array, float]:
     cutoff = np.partition(weights, -size - 1)[-size - 1]
     tail = np.flatnonzero(weights > cutoff)
     tail = tail[np.argsort(weights[tail])]
-    shape, scale = _fit(weights[tail] - cutoff) if len(tail) >= LEAST_TAIL else (np.inf, 0.0)
+    shape, scale = pareto_fit(weights[tail] - cutoff) if len(tail) >= LEAST_TAIL else (np.inf, 0.0)
     if not np.isfinite(shape):
         return weights / weights.sum(), np.inf
     rarity = -np.log1p(-(np.arange(len(tail)) + 0.5) / len(tail))
@@ -32,7 +32,8 @@ def pareto_smooth(log_weights: Array) -> tuple[Array, float]:
     return weights / weights.sum(), float(shape)
 
 
-def _fit(excess: Array) -> tuple[float, float]:
+@np.errstate(all="ignore")
+def pareto_fit(excess: Array) -> tuple[float, float]:
     """The shape and scale for sorted values, from a mean over a grid of their ratio."""
     count, points = len(excess), 30 + int(np.sqrt(len(excess)))
     quartile = excess[int(count / 4 + 0.5) - 1]

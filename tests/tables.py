@@ -72,3 +72,10 @@ def survival_table(n=600, seed=0):
     end = rng.exponential(np.where(arm, 7, 30))
     time = np.minimum(true, end)
     return pd.DataFrame({"time": time, "y": np.log(time), "died": true <= end, "arm": arm, "x": x})
+
+
+def tail_table(n=3000, seed=0):
+    """y = x + (1 + x) e, where e is t(4). Saved fits depend on it: do not change it."""
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(0, 2, n)
+    return pd.DataFrame({"y": x + (1 + x) * rng.standard_t(4, n), "x": x, "t": np.arange(n)})

@@ -26,7 +26,7 @@ def thin_tails(equations: Equations, rows_needed: float, advice: str | None) -> 
         remedies.append("fewer terms")
     remedies += milder(equations.tau[thin])
     if share.min() <= FAR_TAIL and not equations.smooths and equations.event is None:
-        remedies.append("JointALD for a steadier estimate")
+        remedies += ["Tail", "JointALD for a steadier estimate"]
     advice = advice or f"Use {alternatives(remedies)}."
     return [
         f"Too few rows lie beyond the quantile at level {listing(equations.tau[thin])}: about "

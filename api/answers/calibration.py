@@ -45,7 +45,7 @@ class Calibration(NamedTuple):
 
         def scores(among: Array | float) -> pd.DataFrame:
             own = rows._replace(weights=rows.weights * among)
-            ratio = _design_effect(own, dependence) if dependence else 1
+            ratio = design_effect(own, dependence) if dependence else 1
             return _with_range(Scores.of(own).shares(rows.tau), ratio)
 
         if column is None:
@@ -58,7 +58,7 @@ class Calibration(NamedTuple):
 
 def calibration_of(predictor: Predictor, data: Any, along: Any = None) -> Calibration:
     """Of a fit, on a table. `along` is a column's name, or its values."""
-    scores, ways = evaluate(predictor, data), _ways(predictor)
+    scores, ways = evaluate(predictor, data), ways_of(predictor)
     if table.is_dask(data) and along is None:
         return Calibration(_with_range(scores, 1), not ways)
     frame = table.as_frame(data)
@@ -66,7 +66,7 @@ def calibration_of(predictor: Predictor, data: Any, along: Any = None) -> Calibr
     if along is not None:
         values = table.per_row(frame, along, "along")[rows.used]
         column = pd.Series(values, name=column_name(along))
-    dependence = _dependence(frame, ways, rows.used) if ways else None
+    dependence = dependence_in(frame, ways, rows.used) if ways else None
     return Calibration.of(rows, dependence, column)._replace(trusted=bool(dependence or not ways))
 
 
@@ -99,7 +99,7 @@ def _parts(column: pd.Series) -> tuple[Array, pd.Index, bool]:
     return codes, pd.Index(column[codes >= 0].groupby(codes[codes >= 0]).median()), True
 
 
-def _ways(predictor: Predictor) -> dict[str, Any]:
+def ways_of(predictor: Predictor) -> dict[str, Any]:
     """The columns behind each way in which the fitted rows were dependent. None for an array."""
     arguments, effects = predictor.design.arguments, predictor.effects
     declared = {key: arguments[key] and [arguments[key]] for key in DEPENDENCE if key in arguments}
@@ -110,7 +110,7 @@ def _ways(predictor: Predictor) -> dict[str, Any]:
     return {key: columns[factor.name] for key, factor in zip(DEPENDENCE, factors, strict=False)}
 
 
-def _dependence(frame: pd.DataFrame, ways: dict[str, Any], used: Array) -> Dependence | None:
+def dependence_in(frame: pd.DataFrame, ways: dict[str, Any], used: Array) -> Dependence | None:
     """A way in which the rows are all alike cannot be measured. Times default to the row order."""
     codes = {}
     for key, names in ways.items():
@@ -126,7 +126,7 @@ def _dependence(frame: pd.DataFrame, ways: dict[str, Any], used: Array) -> Depen
     return Dependence(*map(codes.get, DEPENDENCE))
 
 
-def _design_effect(rows: HeldOut, dependence: Dependence) -> Array:
+def design_effect(rows: HeldOut, dependence: Dependence) -> Array:
     """The variance of each level's share over that of independent rows, allowing for its noise.
 
     A run of rows with no response beyond a quantile shows no dependence. So the rows are split at

@@ -12,7 +12,9 @@ from pymc_quantile.adjustments.checks.predictions import beyond_the_levels
 from pymc_quantile.adjustments.checks.warning import warn
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.design import NewRows
+from pymc_quantile.models.tail.checks import inside_threshold
 from pymc_quantile.results.distribution import paired
+from pymc_quantile.results.excess import Excess
 from pymc_quantile.results.lines import Lines
 from pymc_quantile.results.prediction import Predictor
 
@@ -76,6 +78,14 @@ def _blurred(distance: Array, z: Array, of_shift: Array, of_spread: Array) -> Ar
         beyond = np.tensordot(weights / weights.sum(), ndtr(-found[:, outer] / sds), 1)
         found[:, outer] *= z[outer] / -ndtri(beyond)
     return found
+
+
+def tail_cdf(excess: Excess, X: Array, y: Array) -> Array:
+    """As `Centiles.cdf`, from the law of a tail."""
+    y, row = paired(y, len(X))
+    beyond = excess.beyond(X[row.ravel()], y.ravel()).reshape(y.shape)
+    warn(inside_threshold(np.isnan(beyond) & ~np.isnan(y + X[row, 0])))
+    return 1 - beyond if excess.side > 0 else beyond
 
 
 def beyond_limits(rows: NewRows, y: Array, or_equal: bool) -> tuple[Array, Array]:

@@ -26,7 +26,8 @@ def simulated(
     def by_lines(some: slice) -> Array:
         if effects and rows.membership:
             own = picks[some] * len(effects.draws) // len(coefficients)
-            return lines.responses(effects.drawn(rows, own, variations, rng), rng)
+            drawn = effects.of_rows_at(rows, own, variations, rng)
+            return lines.responses(effects.drawn(rows.X, rows.membership, own, *drawn), rng)
         return lines.responses(coefficients[picks[some]] @ rows.X.T, rng)
 
     result = law.simulate(coefficients, rows.X, picks, rng) if law else in_chunks(by_lines, *shape)

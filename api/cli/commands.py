@@ -65,8 +65,10 @@ def fit(options: Namespace) -> None:
     keywords = {key: value for key, value in vars(options).items() if key in KEYWORDS}
     if unsuited := set(keywords) - set(signature(template).parameters):
         raise ValueError(f"{flag_of(min(unsuited))} does not apply to --model {options.model}.")
-    if template is pmq.JointALD and "quantiles" not in keywords:
-        raise ValueError("--model joint needs --quantiles, such as 0.99.")
+    if template in (pmq.JointALD, pmq.Tail) and "quantiles" not in keywords:
+        raise ValueError(f"--model {options.model} needs --quantiles, such as 0.99.")
+    if options.return_levels and template is not pmq.Tail:
+        raise ValueError("--return-levels needs --model tail.")
     if "prior" in keywords:
         keywords["prior"] = PRIORS[keywords["prior"]]()
     _require_probability(options.prob)
@@ -74,6 +76,7 @@ def fit(options: Namespace) -> None:
     wanted |= {"--effects": options.effects, "--smooths": options.smooths}
     wanted |= {"--margins": options.margins, "--table": options.paper}
     wanted |= {"--spreads": options.spreads, "--bootstrap-output": options.bootstrap_output}
+    wanted["--return-levels"] = options.return_levels
     if options.bootstrap_output and options.bootstrap is None:
         raise ValueError("--bootstrap-output applies to --bootstrap.")
     if options.scale != "formula" and not options.margins:
@@ -141,6 +144,8 @@ def _write_others(result: pmq.Fit, options: Namespace) -> None:
         outputs.write_plot(plot, options.prob, options.plot)
     if options.smooths:
         outputs.write_plot(result.plot_smooths, options.prob, options.smooths)
+    if options.return_levels:
+        outputs.write_plot(result.plot_return_levels, options.prob, options.return_levels)
 
 
 def predict(options: Namespace) -> None:
@@ -149,6 +154,13 @@ def predict(options: Namespace) -> None:
         raise ValueError("--calibration needs --coverage, such as 0.9.")
     if options.latent and options.coverage is not None:
         raise ValueError("--latent does not apply to --coverage.")
+    others = options.coverage is not None or options.simulate is not None or options.cdf
+    if options.shortfall and (others or options.backtest):
+        raise ValueError("--shortfall goes with --quantiles alone.")
+    if (options.shortfall or options.backtest) and (
+        options.latent or options.monotone or options.unseen != "raise" or not options.effects
+    ):
+        raise ValueError("--shortfall and --backtest take --scale, and no other switch of predict.")
     if options.simulate is None and options.seed is not None:
         raise ValueError("--seed applies to --simulate.")
     if options.simulate is not None and options.unseen != "raise":
@@ -160,7 +172,8 @@ def predict(options: Namespace) -> None:
     saved = pmq.load(options.fit, trust=options.trust)
     for warning in saved.warnings:
         LOG.warning("The fit had a warning (%s). %s", warning.grade, in_flags(str(warning)))
-    request = Request.of_design(saved._design, not options.latent, options.effects, options.cdf)
+    outcomes = options.cdf or options.backtest
+    request = Request.of_design(saved._design, not options.latent, options.effects, outcomes)
     with opened(Path(options.table), request, options) as data:
         outputs.write_table(_predicted(saved, data, options), options.output)
 
@@ -172,6 +185,10 @@ def _predicted(saved: pmq.Fit, data: Any, options: Namespace) -> Any:
         y = saved._design.outcomes(data)[0]
         below = saved.cdf(data, scale.shown(y), scale=options.scale, latent=options.latent)
         return pd.DataFrame({"cdf": below}, data.index.rename("row"))
+    if options.backtest:
+        return saved.evaluate(data, scale=options.scale, tests=True)
+    if options.shortfall:
+        return saved.shortfall(data, options.quantiles, prob=options.prob, scale=options.scale)
     if options.simulate is not None:
         settings = {"scale": options.scale, "latent": options.latent, "effects": options.effects}
         drawn = saved.simulate(data, options.simulate, random_seed=options.seed, **settings)

@@ -39,17 +39,18 @@ KEYWORDS: dict[str, tuple[dict[str, Any], str]] = {
     "lower": (LIMIT, "a floor at which the response is censored (ald, score, lid)"),
     "upper": (LIMIT, "a ceiling (ald, score, lid)"),
     "event": (COLUMN, "1 where a time was seen, and 0 where it is censored (ald, score, lid)"),
-    "weights": (COLUMN, "sampling weights (ald, score)"),
-    "frequency": (COLUMN, "row counts (ald, score)"),
+    "weights": (COLUMN, "sampling weights (ald, score, tail)"),
+    "frequency": (COLUMN, "row counts (ald, score, tail)"),
     "cluster": (
         COLUMN | {"action": "append"},
-        "groups of dependent rows; two columns give two ways (ald, score, joint)",
+        "groups of dependent rows; two columns give two ways (all but lid)",
     ),
-    "time": (COLUMN, "dates or numbers, over which errors are dependent (ald, score, joint)"),
+    "time": (COLUMN, "dates or numbers, over which errors are dependent (all but lid)"),
     "efficient": (SWITCH, "weight rows by their density (ald, score)"),
     "sigma": ({"type": number_or_name, "metavar": "NUMBER|sample"}, "the scale (ald)"),
     "prior": ({"choices": PRIORS}, "shrink coefficients toward zero (ald)"),
     "noncrossing": (SWITCH, "keep the levels in order (score, joint)"),
+    "threshold": ({"type": float, "metavar": "LEVEL"}, "beyond which the law is Pareto (tail)"),
     "width": ({"type": float}, "the span of the pooled levels (joint)"),
     "common_slopes": (SWITCH, "let only the intercept change with the level (joint)"),
     "n_levels": ({"type": int, "metavar": "COUNT"}, "the size of the grid (joint, lid)"),
@@ -111,6 +112,7 @@ def _add_fit(fit: Parser) -> None:
     add("--table", dest="paper", metavar="FILE", help="for a paper, as .txt, .md, .tex or .html")
     add("--plot", metavar="FILE", help="the coefficients by level, as .png, .pdf or .svg")
     add("--smooths", metavar="FILE", help="each smooth with its band, as .png, .pdf or .svg")
+    add("--return-levels", metavar="FILE", help="those of a tail, as .png, .pdf or .svg")
     add("--save", metavar="FILE", help="the whole fit, for predict or pmq.load")
     add("--prob", type=float, default=0.95, help="the intervals' coverage; default: 0.95")
     add("--simultaneous", action="store_true", help="intervals that hold at all levels at once")
@@ -145,6 +147,8 @@ def _add_predict(predict: Parser) -> None:
     instead("--coverage", type=float, help="give intervals for new responses, such as 0.9")
     instead("--cdf", action="store_true", help="give the centile of each row's own response")
     instead("--simulate", type=int, metavar="DRAWS", help="give so many new responses for each row")
+    instead("--backtest", action="store_true", help="score each level, and test its breaches")
+    add("--shortfall", action="store_true", help="give the mean beyond each quantile instead")
     add("--seed", type=int, help="makes --simulate repeatable")
     add("--monotone", action="store_true", help="sort levels that cross")
     add("--latent", action="store_true", help="predict the quantiles before censoring")

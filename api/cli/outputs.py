@@ -20,7 +20,8 @@ PICTURES: tuple[str, ...] = ".png", ".pdf", ".svg"
 PAPERS = {".txt": "text", ".md": "markdown", ".tex": "latex", ".html": "html"}
 SUFFIXES = dict.fromkeys(["--summary", "--effects", "--spreads", "--margins"], TABLES)
 SUFFIXES |= dict.fromkeys(["--output", "--bootstrap-output"], TABLES)
-SUFFIXES |= dict.fromkeys(["--plot", "--smooths"], PICTURES) | {"--table": tuple(PAPERS)}
+SUFFIXES |= dict.fromkeys(["--plot", "--smooths", "--return-levels"], PICTURES)
+SUFFIXES["--table"] = tuple(PAPERS)
 FORMULA_SIGNS = "=", "+", "-", "@", "\t", "\r"  # A spreadsheet would run text that begins so.
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri, stdtr, stdtrit
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from pymc_quantile.adjustments.checks.warning import QuantileWarning
 from pymc_quantile.answers import bands
@@ -18,6 +18,7 @@ from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.stack import Groups, sampled_posterior
 from pymc_quantile.engine.wording import alternatives
 from pymc_quantile.plots.coefficients import coefficients
+from pymc_quantile.results.excess import estimate_of, rank_of
 from pymc_quantile.results.report import Report
 
 if TYPE_CHECKING:
@@ -72,8 +73,9 @@ class Estimates:
         Returns
         -------
         DataFrame
-            `estimate` is the posterior mean. `posterior_sd` is the spread before any adjustment,
-            which for ALD is not a valid standard error. `ess` and `r_hat` describe the sampling.
+            `estimate` is the posterior mean, or for `Tail` about its median. `posterior_sd` is the
+            spread before any adjustment, which for ALD is not a valid standard error. `ess` and
+            `r_hat` describe the sampling.
 
         Examples
         --------
@@ -87,11 +89,14 @@ class Estimates:
         if se == "iqr":
             spread = np.ptp(np.quantile(self._draws, [0.25, 0.75], axis=0), axis=0) / NORMAL_IQR
         ess, r_hat = (values[: len(spread)] for values in self._report.diagnostics[:2])
-        estimate, critical = self._draws.mean(axis=0), self._critical(prob)
-        p_value = self._p_value(estimate, spread)
+        estimate, critical = self._estimate, self._critical(prob)
+        z = self._distance_from_zero(self._draws, spread)
+        p_value = self._p_value(z, 1)
         if flag(simultaneous, "simultaneous") and len(self._layout.tau) > 1:
-            critical, p_value = self._over_levels(estimate / spread, prob)  # type: ignore[assignment]
+            critical, p_value = self._over_levels(z, prob)  # type: ignore[assignment]
         columns = self._interval(estimate, spread, critical)
+        if self._layout.threshold is not None:
+            columns |= self._percentiles(self._draws, critical)
         columns |= {
             "posterior_sd": self._unadjusted.std(axis=0, ddof=1),
             "ess": ess,
@@ -128,7 +133,13 @@ class Estimates:
         vector = self._terms.contrast(weights)
         estimate, se = vector @ self._frame.mean, np.linalg.norm(vector @ self._frame.scale)
         interval = self._interval(estimate, se, self._critical(prob))
-        return pd.Series(interval | {"p_value": self._p_value(estimate, se)})
+        draws = self._draws @ vector[:, None]
+        if self._layout.threshold is not None:
+            interval |= {
+                k: v.item() for k, v in self._percentiles(draws, self._critical(prob)).items()
+            }
+        z = self._distance_from_zero(draws, se).item()
+        return pd.Series(interval | {"p_value": self._p_value(z, 1)})
 
     def test(self, terms: str | Sequence[str], hypothesis: str = "zero") -> pd.Series:
         """Test a term at all levels at once.
@@ -239,7 +250,11 @@ class Estimates:
 
     @cached_property
     def _frame(self) -> Gaussian:
-        return Gaussian.of_draws(self._draws)
+        return Gaussian.of_draws(self._draws)._replace(mean=self._estimate)
+
+    @cached_property
+    def _estimate(self) -> Array:
+        return estimate_of(self._layout, self._groups["posterior"]).ravel()
 
     @property
     def _errors(self) -> bands.Errors:
@@ -256,6 +271,22 @@ class Estimates:
             "lower": estimate - margin,
             "upper": estimate + margin,
         }
+
+    def _percentiles(self, draws: Array, critical: Any) -> dict[str, Array]:
+        """The ends that a normal's would be, so many SDs out, for skewed (N, k) draws."""
+        ordered, each = np.sort(draws, axis=0), np.arange(draws.shape[1])
+        rank = rank_of(ndtr(-critical), len(draws))
+        return {"lower": ordered[rank, each], "upper": ordered[-1 - rank, each]}
+
+    def _distance_from_zero(self, draws: Array, se: Any) -> Array:
+        """In standard errors. For skewed draws, it is as far as the share beyond zero implies."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            z = draws.mean(axis=0) / se
+        if self._layout.threshold is None:
+            return z
+        share, least = np.mean(draws > 0, axis=0), 0.5 / len(draws)
+        found = ndtri(share.clip(least, 1 - least))
+        return np.where((share % 1 == 0) & (np.abs(z) > np.abs(found)), z, found)
 
     def _p_value(self, estimate: Any, se: Any) -> Any:
         with np.errstate(divide="ignore", invalid="ignore"):

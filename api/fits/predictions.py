@@ -17,20 +17,23 @@ from pymc_quantile.adjustments.checks.predictions import (
 )
 from pymc_quantile.adjustments.checks.rows import thin_tails
 from pymc_quantile.adjustments.checks.warning import warn
-from pymc_quantile.answers.centiles import Centiles, beyond_limits
+from pymc_quantile.answers.backtests import backtests
+from pymc_quantile.answers.centiles import Centiles, beyond_limits, tail_cdf
 from pymc_quantile.answers.intervals import outer_levels, prediction_interval
 from pymc_quantile.answers.margins import Averaged
+from pymc_quantile.answers.paths import paths
 from pymc_quantile.answers.simulation import simulated
 from pymc_quantile.engine.arrays import Array, as_floats, flag, probability, whole_number
 from pymc_quantile.engine.data.design import ROW_WEIGHT, WEIGHTS, NewRows
-from pymc_quantile.engine.gaussian import Gaussian
+from pymc_quantile.engine.data.paths import Future
 from pymc_quantile.engine.levels import as_levels
 from pymc_quantile.engine.limits import require_few_coefficients, require_storable
 from pymc_quantile.engine.stack import sampled_posterior
-from pymc_quantile.engine.tables.table import require_same_order
+from pymc_quantile.engine.tables.table import as_frame, require_same_order
 from pymc_quantile.fits.coefficients import Coefficients
 from pymc_quantile.results.distribution import Distribution
 from pymc_quantile.results.evaluation import evaluate
+from pymc_quantile.results.excess import Excess, require_beyond
 from pymc_quantile.results.lines import require_enough_levels
 from pymc_quantile.results.prediction import Predictor
 from pymc_quantile.results.scale import Scale
@@ -76,7 +79,8 @@ class Predictions(Coefficients):
         quantiles : float or list of floats, optional
             Some of the fitted levels, or any levels if three or more were fitted. Each row's are
             then sorted, and joined by the lines of `cdf`, whose own error is part of `se`. A level
-            beyond the fitted ones gives a warning. `LID` needs no lines.
+            beyond the fitted ones gives a warning. `LID` needs no lines, and `Tail` takes any level
+            beyond its threshold.
 
         Examples
         --------
@@ -176,7 +180,7 @@ class Predictions(Coefficients):
             self._interval(estimate, se, critical) | {"p_value": self._p_value(estimate, se)}
         )
 
-    def evaluate(self, data: Any, *, scale: str = "formula") -> pd.DataFrame:
+    def evaluate(self, data: Any, *, scale: str = "formula", tests: bool = False) -> pd.DataFrame:
         """How well each level predicts `data`, on the `scale` of `predict`.
 
         A warning counts any rows that it cannot score, for want of a value or a lag.
@@ -189,18 +193,26 @@ class Predictions(Coefficients):
             responses. Rows are weighted if `data` has the columns named as weights in the fit.
             With `event=`, each prediction counts only as far as its row's follow-up.
 
+            `tests=True` adds the `rows`, and the `breaches`: responses beyond the quantile, in its
+            nearer tail. `p_coverage` is from Kupiec's test of their rate, and `p_independence` from
+            Christoffersen's test that one does not bring on the next. That takes each unit's rows
+            in the order of `time=`, or else as they stand, and is NaN without a breach.
+
         Examples
         --------
         >>> data = pmq.datasets.engel()
         >>> pmq.ALD("foodexp ~ income", data[:150], [0.25, 0.75]).fit().evaluate(data[150:])
         """
-        return evaluate(self._predictor(scale), data)[["pinball", "coverage", "pseudo_r2"]]
+        predictor = self._predictor(scale)
+        found = evaluate(predictor, data)[["pinball", "coverage", "pseudo_r2"]]
+        return found.join(backtests(predictor, data)) if flag(tests, "tests") else found
 
     def cdf(self, data: Any, y: Any, *, scale: str = "formula", latent: bool = False) -> Array:
         """The chance that each row's response is at most `y`. Times 100, it is the centile of `y`.
 
         `LID` has a whole distribution. Any other fit needs several levels, and joins them by lines
-        on the normal scale. Beyond its outer levels it extrapolates, with a warning.
+        on the normal scale. Beyond its outer levels it extrapolates, with a warning. `Tail` has a
+        distribution beyond its threshold alone.
 
         Parameters
         ----------
@@ -226,14 +238,16 @@ class Predictions(Coefficients):
         >>> centile = 100 * fit.cdf({"income": 1000}, 650)
         """
         predictor = self._predictor(scale)
-        if self._distribution is None and len(self._layout.tau) < 2:
+        if not (self._distribution or predictor.excess) and len(self._layout.tau) < 2:
             raise ValueError(
                 "cdf needs several levels, and this fit has one. Fit more, or use LID."
             )
         require_same_order({"the data": data, "y": y})
         rows, values = self._checked_rows(predictor, data, latent), self._values(y, predictor.scale)
         or_equal = not predictor.scale.falls
-        if self._distribution is None:
+        if excess := predictor.excess:
+            below = tail_cdf(excess, rows.X, values)
+        elif self._distribution is None:
             below = Centiles.of(predictor, rows).cdf(values, or_equal)
         else:
             law, theta = self._law("cdf")
@@ -274,6 +288,9 @@ class Predictions(Coefficients):
         fit never saw that group. `scale` and `latent` are as for `cdf`, and `effects` as for
         `predict`.
 
+        If the terms have lags of the response, and the last rows have no response, each draw is a
+        path: what it draws for one period is the lag of the next.
+
         Examples
         --------
         >>> fit = pmq.ALD("foodexp ~ income", pmq.datasets.engel(), [0.1, 0.5, 0.9]).fit()
@@ -281,13 +298,20 @@ class Predictions(Coefficients):
         (100, 2)
         """
         predictor, rng = self._predictor(scale, effects), np.random.default_rng(random_seed)
-        if self._distribution is None:
+        if predictor.excess:
+            raise ValueError(
+                "Tail describes one tail alone, so it cannot simulate. Use ALD or LID."
+            )
+        law, coefficients, frame = self._distribution, self._predictive_draws, as_frame(data)
+        if law is None:
             require_enough_levels(tau := predictor.scale.levels(self._layout.tau), "To simulate")
             warn(mostly_guessed(tau))
-        rows, coefficients = self._checked_rows(predictor, data, latent), self._predictive_draws
-        require_storable(whole_number(draws, "draws"), max(len(rows.X), 1), "rows")
+        require_storable(whole_number(draws, "draws"), max(len(frame), 1), "rows")
         picks = rng.integers(len(coefficients), size=draws)
-        return simulated(predictor, rows, self._distribution, coefficients, picks, rng)
+        if future := Future.of(self._design, frame):
+            return paths(predictor, future, law, coefficients, picks, flag(latent, "latent"), rng)
+        rows = self._checked_rows(predictor, frame, latent)
+        return simulated(predictor, rows, law, coefficients, picks, rng)
 
     @property
     def _predictive_draws(self) -> Array:
@@ -303,7 +327,8 @@ class Predictions(Coefficients):
             raise ValueError(f'unseen must be "raise" or "nan", not {unseen!r}.')
         own = self._effects if flag(effects, "effects") else None
         units = Scale.named(scale, self._design.response)
-        return Predictor(self._design, self._layout, self._frame, own, units, unseen == "nan")
+        found = Predictor(self._design, self._layout, self._frame, own, units, unseen == "nan")
+        return found._replace(excess=Excess.of(self._layout, self._groups["posterior"]))
 
     def _checked_rows(self, predictor: Predictor, data: Any, latent: bool) -> NewRows:
         rows = predictor.new_rows(data, censored=not flag(latent, "latent"))
@@ -315,6 +340,10 @@ class Predictions(Coefficients):
         fitted = self._layout.tau
         if np.isin(tau, fitted).all():
             return predictor.select(np.searchsorted(fitted, tau))
+        if excess := predictor.excess:
+            require_beyond(tau, excess.level, predictor.scale.levels(np.array([excess.level]))[0])
+            require_few_coefficients(len(tau), len(self._layout.terms))
+            return predictor.with_draws(tau, excess.beta(tau))
         if self._distribution is None:
             require_enough_levels(shown := predictor.scale.levels(fitted), "To predict at others")
             require_few_coefficients(len(tau), 1)
@@ -326,8 +355,7 @@ class Predictions(Coefficients):
         if (record := self._rows.record) and not quiet:
             kind = record.likelihood
             warn(thin_tails(replace(record.equations, tau=tau), kind.needs.rows, kind.needs.advice))
-        frame = Gaussian.of_draws(beta.reshape(len(beta), -1))
-        return predictor._replace(layout=self._layout._replace(tau=tau), beta=frame)
+        return predictor.with_draws(tau, beta)
 
     def _averaged(self, scale: str) -> Averaged:
         design, record = self._design, self._rows.record

@@ -42,7 +42,7 @@ class Distribution(NamedTuple):
     def simulate(self, theta: Array, X: Array, picks: Array, rng: np.random.Generator) -> Array:
         """Each pick of theta serves all rows, but those at which it crosses. Shape (picks, n)."""
         require_storable(len(picks), len(X), "rows")
-        usable, result = self._usable(theta, X), np.full((len(picks), len(X)), np.nan)
+        usable, result = self.usable(theta, X), np.full((len(picks), len(X)), np.nan)
         for values, pick in zip(result, picks, strict=True):
             waiting = usable.copy()
             while waiting.any():
@@ -52,6 +52,13 @@ class Distribution(NamedTuple):
                 values[rows], waiting[rows] = self.law.quantile(summaries[ordered], u), False
                 pick = rng.integers(len(theta))
         return result
+
+    def paired(self, theta: Array, X: Array, picks: Array, rng: np.random.Generator) -> Array:
+        """The same where each pick has rows of its own, (d, n, p). Crossed levels give NaN."""
+        summaries = X @ (self.to_summaries @ theta[picks]).mT
+        flat = summaries.reshape(-1, summaries.shape[-1])
+        values = self.law.quantile(flat, rng.uniform(1e-16, 1, len(flat)))
+        return np.where(self.law.ordered(flat), values, np.nan).reshape(X.shape[:2])
 
     def log_likelihood(self, theta: Array, X: Array, y: Array, side: Array) -> Array:
         """Shape (N, n)."""
@@ -71,7 +78,7 @@ class Distribution(NamedTuple):
     ) -> Array:
         """The mean of `function` over the draws that do not cross. `ends` are its limits in y."""
         y, rows = paired(as_floats(y, "y"), len(X))
-        usable = self._usable(theta, X)[rows]
+        usable = self.usable(theta, X)[rows]
         result = np.select([usable & (y == -np.inf), usable & (y == np.inf)], ends, np.nan).ravel()
         wanted = np.flatnonzero(usable & np.isfinite(y))
         for some in (wanted[block] for block in row_blocks(len(wanted), CELLS // AVERAGED)):
@@ -88,7 +95,7 @@ class Distribution(NamedTuple):
         coefficients = self.to_summaries @ theta[:: 1 + (len(theta) - 1) // AVERAGED]
         return np.tensordot(X, coefficients, (1, 2))
 
-    def _usable(self, theta: Array, X: Array) -> Array:
+    def usable(self, theta: Array, X: Array) -> Array:
         """Which rows are complete, and have their levels in order in most draws."""
         usable = np.zeros(len(X), bool)
         for rows in row_blocks(len(X), CELLS // AVERAGED):

@@ -60,30 +60,35 @@ class Effects(NamedTuple):
             variance += np.expm1(self.spreads.doubt(self.fitted, rows)[1])[:, None] * distance**2
         return np.sqrt(variance)
 
-    def drawn(
+    def of_rows_at(
         self, rows: NewRows, picks: Array, variations: Array, rng: np.random.Generator
-    ) -> Array:
-        """The rows' quantiles at some of the J draws. Shape (d, L, n).
+    ) -> tuple[Array, Array]:
+        """Each row's shift and spread, at some of the J draws. Shapes (d, n).
 
-        Each unseen group gets a shift and a spread of its own, which its rows share. `variations`
-        are those of `Spreads`.
+        Each unseen group gets its own, which its rows share. `variations` are those of `Spreads`.
         """
         groups = rows.membership
         assert groups is not None
-        X, location = self.spreads.design(rows.X, groups), self.spreads.location[picks]
-        centre = location @ X.T + (groups.W @ self.draws[picks].T).T
-        spread = of_rows(self.spreads.draws[picks], groups).T
+        shift, spread = (
+            (groups.W @ self.draws[picks].T).T,
+            of_rows(self.spreads.draws[picks], groups).T,
+        )
         for k, numbers in enumerate(rows.new_groups):
             factor, count = groups.factors[k], numbers.max(initial=0) + 1
             if not (new := factor.codes == UNSEEN).any():
                 continue
             shifts = rng.standard_normal((len(picks), count, len(factor.terms))) @ self.roots[k].T
-            centre[:, new] += np.sum(shifts[:, numbers[new]] * factor.values[new], axis=2)
+            shift[:, new] += np.sum(shifts[:, numbers[new]] * factor.values[new], axis=2)
             if factor.has_spread:
                 variance = np.log1p(variations[sum(f.has_spread for f in groups.factors[:k])] ** 2)
                 widths = rng.lognormal(-variance / 2, variance**0.5, (len(picks), count))
                 spread[:, new] *= widths[:, numbers[new]]
-        return centre[:, None] + spread[:, None] * ((self.beta[picks] - location[:, None]) @ X.T)
+        return shift, spread
+
+    def drawn(self, X: Array, rows: Membership, picks: Array, shift: Array, spread: Array) -> Array:
+        """The quantiles (d, L, n) that go with those. X is (n, p), or (d, n, p)."""
+        X, location = self.spreads.design(X, rows).mT, self.spreads.location[picks, None]
+        return shift[:, None] + location @ X + spread[:, None] * ((self.beta[picks] - location) @ X)
 
     def first_completion(self, X: Array, y: Array, rows: Membership) -> tuple[Array, Array]:
         """The fitted rows' y as in a typical group, and beta (L, p), in the first of the draws."""

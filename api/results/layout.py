@@ -19,6 +19,8 @@ class Layout(NamedTuple):
     terms: tuple[str, ...]
     constant: Array  # (p,): which terms are intercepts
     clusters: int | None  # Or as many as would give the degrees of freedom of dependent rows.
+    threshold: float | None = None  # The level beyond which `Tail` has a law.
+    mean_row: Array | None = None  # (p,): that of its terms, at which an estimate is a median
 
     @classmethod
     def of(cls, equations: Equations) -> Layout:

@@ -18,7 +18,9 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.design import Design, NewRows
 from pymc_quantile.engine.gaussian import Gaussian, normal_density
 from pymc_quantile.engine.tables import table
+from pymc_quantile.models.tail.checks import no_scale
 from pymc_quantile.results.effects import Effects
+from pymc_quantile.results.excess import Excess
 from pymc_quantile.results.layout import FittedRows, Layout
 from pymc_quantile.results.lines import Lines
 from pymc_quantile.results.scale import FORMULA, Scale
@@ -34,6 +36,7 @@ class Predictor(NamedTuple):
     scale: Scale = FORMULA
     lenient: bool = False  # Whether an unseen category gives NaN, instead of an error.
     between: Array | None = None  # Levels for `at` to interpolate, in place of the fitted ones.
+    excess: Excess | None = None  # The draws of a tail, whose percentiles are then the intervals.
 
     @property
     def response_name(self) -> str:
@@ -53,6 +56,13 @@ class Predictor(NamedTuple):
         layout = self.layout._replace(tau=self.layout.tau[levels])
         return self._replace(layout=layout, beta=beta, effects=effects)
 
+    def with_draws(self, tau: Array, beta: Array) -> "Predictor":
+        """At other levels, from draws (N, L, p)."""
+        frame = Gaussian.of_draws(beta.reshape(len(beta), -1))
+        if self.excess:
+            frame = frame._replace(mean=self.excess.estimate(tau).ravel())
+        return self._replace(layout=self.layout._replace(tau=tau), beta=frame)
+
     def new_rows(self, data: Any, censored: bool) -> NewRows:
         grouped = self.effects is not None
         rows = self.design.new_rows(data, self.layout.terms, censored, grouped, self.lenient)
@@ -65,6 +75,8 @@ class Predictor(NamedTuple):
     def check(self, rows: NewRows) -> None:
         """Warn of rows that are unlike any that were fitted."""
         warn(extrapolated(rows.far, len(rows.X)) + not_estimable(rows.aliased, len(rows.X)))
+        if self.excess:
+            warn(no_scale(self.excess.lacks_scale(rows.X)))
 
     def errors(self, rows: NewRows, of_spreads: bool = True) -> Array:
         """The standard errors of `latent`, with or without the doubt about groups' spreads."""
@@ -80,6 +92,12 @@ class Predictor(NamedTuple):
         if self.effects and rows.membership:
             return self.effects.quantiles(rows.X, rows.membership, beta)
         return rows.X @ beta.T
+
+    def estimates(self, rows: NewRows) -> Array:
+        """`latent`, at any levels `between`."""
+        if self.between is None:
+            return self.latent(rows)
+        return Lines.of(self.layout.tau).at(np.sort(self.latent(rows)), self.between)
 
     def interpolated(self, rows: NewRows, tau: Array) -> tuple[Array, Array]:
         """`latent` and `errors` at other levels. The errors include the lines' own."""
@@ -138,6 +156,8 @@ class Predictor(NamedTuple):
             tau, fitted, se = self.between, *self.interpolated(rows, self.between)
         limits = rows.lower[:, None], rows.upper[:, None]
         estimate, lower, upper = ((fitted + k * critical * se).clip(*limits) for k in (0, -1, 1))
+        if self.excess:
+            lower, upper = self.excess.bounds(rows.X, tau, ndtr(-critical))
         if not np.isinf(limits).all():
             se = _clipped_sd(fitted, se, *limits)
 

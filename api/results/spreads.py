@@ -38,7 +38,8 @@ class Spreads(NamedTuple):
 
     def design(self, X: Array, rows: Membership) -> Array:
         """With each row's group means. Those of an unseen group are average, which is zero."""
-        return np.hstack([X, rows.W @ self.means])
+        means = rows.W @ self.means
+        return np.concatenate([X, np.broadcast_to(means, (*X.shape[:-1], means.shape[1]))], -1)
 
     def columns(self, fitted: Membership, critical: float) -> dict[str, Array]:
         """Those of `Fit.effects`. An interval is symmetric on the log scale."""

@@ -8,11 +8,23 @@ SHRINKAGE, EFFICIENT = "a shrinkage prior", "efficient=True"
 SIGMA, SAMPLED_SIGMA = "sigma=", 'sigma="sample"'
 
 EXCLUDES = {
-    GROUPS: ["JointALD", "LID", SHRINKAGE, EFFICIENT, LIMITS, EVENT],
-    SMOOTH: ["JointALD", "LID", SHRINKAGE, SIGMA],
+    GROUPS: ["JointALD", "LID", "Tail", SHRINKAGE, EFFICIENT, LIMITS, EVENT],
+    SMOOTH: ["JointALD", "LID", "Tail", SHRINKAGE, SIGMA],
     EVENT: [EFFICIENT, SAMPLED_SIGMA],
     SHRINKAGE: [SAMPLED_SIGMA],
-    DASK: ["JointALD", "LID", SHRINKAGE, EFFICIENT, GROUPS, SMOOTH, EVENT, TWO_WAYS, TIME, DROP],
+    DASK: [
+        "JointALD",
+        "LID",
+        "Tail",
+        SHRINKAGE,
+        EFFICIENT,
+        GROUPS,
+        SMOOTH,
+        EVENT,
+        TWO_WAYS,
+        TIME,
+        DROP,
+    ],
 }
 REMEDIES = {
     GROUPS: "Use ALD or Score without it, or leave the effects out and pass cluster=.",

@@ -17,9 +17,9 @@ from pymc_quantile.engine.data.frame import Clues
 from pymc_quantile.engine.data.rounding import Rounding, jitter
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.formula.formula import Formula
-from pymc_quantile.engine.formula.sketch import FormulaSketch, learns_from_dates
 from pymc_quantile.engine.limits import MAX_KEPT
 from pymc_quantile.engine.reduction.partitions import over_partitions
+from pymc_quantile.engine.reduction.sketch import FormulaSketch, learns_from_dates
 from pymc_quantile.engine.reduction.source import Pass
 from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.tables.labels import hashed

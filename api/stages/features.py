@@ -17,7 +17,7 @@ from pymc_quantile.stages.table import InMemoryTable, Table
 def set_up(method: Method, table: Table) -> Setup:
     """The stages up to the posterior. Whatever is wrong with the input raises here."""
     with table.tally.blamed():
-        setup = _prepared(method, table)
+        setup = method.arranged(table, _prepared)
         _ = setup.prior
     return setup
 

@@ -68,7 +68,7 @@ class Grouped(Setup):
     membership: Membership
     declared: Dependence
 
-    samples_its_model = False
+    cannot_sample_model = "fit() imputes the group effects"
 
     @classmethod
     def of(cls, method: Method, table: Table, rounding: Rounding | None, data: Data) -> Grouped:

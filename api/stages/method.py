@@ -1,6 +1,7 @@
 """What sets one template apart from the others."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -23,6 +24,7 @@ from pymc_quantile.stages.samplers import ADA_IS, DRAM, Samplers
 
 if TYPE_CHECKING:
     from pymc_quantile.stages.path import Setup
+    from pymc_quantile.stages.table import Table
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -52,6 +54,10 @@ class Method(ABC):
     def features(self) -> dict[str, Any]:
         """Whether it has each of those that `compatibility` names."""
         return {self.title: True, EFFICIENT: self.efficient}
+
+    def arranged(self, table: "Table", prepare: Callable[["Method", "Table"], "Setup"]) -> "Setup":
+        """Its setup, given the usual way to prepare one."""
+        return prepare(self, table)
 
     def screened(self, rows: Data, tau: Array) -> Data:
         """The rows with fewer terms, for a method that can do without some."""

@@ -33,7 +33,10 @@ class BuiltModel(NamedTuple):
     def of(
         cls, posterior: Posterior, extend: Extension = lambda likelihood: likelihood
     ) -> BuiltModel:
-        model = _build(posterior, extend)
+        return cls.as_it_is(_build(posterior, extend))
+
+    @classmethod
+    def as_it_is(cls, model: pm.Model) -> BuiltModel:
         return cls(model, _contents(model))
 
     @property

@@ -23,6 +23,7 @@ from pymc_quantile.adjustments.checks.convergence import Diagnostics
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.rounding import Rounding
 from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.reduction.reduced import Reduced, Reduction, worth_reducing
 from pymc_quantile.engine.reduction.source import Source
 from pymc_quantile.engine.stack import Groups, draws_of, sampled_posterior
@@ -33,7 +34,9 @@ from pymc_quantile.models.priors.families import AppliedPrior
 from pymc_quantile.models.smooths import checks as smooth_checks
 from pymc_quantile.results.distribution import Distribution
 from pymc_quantile.results.effects import Effects
+from pymc_quantile.results.excess import estimate_of
 from pymc_quantile.results.layout import FittedRows, Layout
+from pymc_quantile.results.prediction import Predictor
 from pymc_quantile.results.report import Report, describe_rows, describe_smooths
 from pymc_quantile.samplers.plan import Plan
 from pymc_quantile.stages.compatibility import can_be_reduced
@@ -58,7 +61,7 @@ class Setup:
     source: Source
     in_memory: Equations | None  # Unless the rows are in a Dask frame.
 
-    samples_its_model: ClassVar[bool] = True
+    cannot_sample_model: ClassVar[str | None] = None  # Why, if `fit` does not use `model`.
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -85,6 +88,10 @@ class Setup:
     def equations(self) -> Equations:
         """The rows that a fit speaks of, at its levels."""
         return self.posterior.likelihood.targets
+
+    @property
+    def layout(self) -> Layout:
+        return Layout.of(self.equations)
 
     @property
     def prior(self) -> AppliedPrior:
@@ -249,7 +256,7 @@ def finish(setup: Setup, result: Result, as_built: bool) -> Fit:
     lines, (rows, law) = setup.description | result.lines, setup.kept(as_built)
     report = Report(method.title, lines, result.sampler, result.diagnostics, warnings)
     groups = _with_log_prior(setup, result.groups) if as_built else result.groups
-    return Fit(groups, Layout.of(setup.equations), table.design, rows, report, law, result.effects)
+    return Fit(groups, setup.layout, table.design, rows, report, law, result.effects)
 
 
 def _with_log_prior(setup: Setup, groups: Groups) -> Groups:
@@ -258,6 +265,13 @@ def _with_log_prior(setup: Setup, groups: Groups) -> Groups:
     draws, stats = setup.under_prior(groups), groups["sample_stats"]
     values = penalty.at_each(draws.reshape(len(draws), -1)).reshape(stats.sizes["chain"], -1)
     return groups | {"sample_stats": stats.assign({LOG_PRIOR: (("chain", "draw"), values)})}
+
+
+def predictor_of(setup: Setup, result: Result) -> Predictor:
+    beta = beta_of(result.groups)
+    estimate = estimate_of(setup.layout, result.groups["posterior"]).ravel()
+    frame = Gaussian.of_draws(beta.reshape(len(beta), -1))._replace(mean=estimate)
+    return Predictor(setup.table.design, setup.layout, frame, result.effects)
 
 
 def refit(setup: Setup, draws: int, rng: np.random.Generator, calibrated: bool) -> Result:

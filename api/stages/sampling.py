@@ -66,7 +66,7 @@ def sample_kernels(
             view = plan.viewed(factor.to_coefficients.T).T
             work = factor.likelihood.work + len(factor.start.mean) ** 2
             own = replace(plan, view=view, work=work, report=partial(report, index))
-            draws = _first_to_converge(_worth_trying(samplers, factor), factor, own, stream)
+            draws = first_to_converge(_worth_trying(samplers, factor), factor, own, stream)
             report(index, draws.sampler, 1)
             return draws, _named(factor, np.concatenate(draws.points), stream)
 
@@ -100,7 +100,7 @@ def sample_model(
         density = ModelDensity(model, model.value_vars, point)
         target = Located(density, density.locate(point, rng))
         plan = replace(plan, work=plan.work + INTERPRETED, report=partial(report, 0))
-        draws = _first_to_converge([sampler] if sampler else [ADA_IS, DRAM], target, plan, rng)
+        draws = first_to_converge([sampler] if sampler else [ADA_IS, DRAM], target, plan, rng)
         posterior = labelled(model, to_variables(model, density, draws.points))
     groups = {"posterior": posterior, "sample_stats": labelled(model, {"lp": draws.log_density})}
     diagnostics = _diagnose(posterior, model)
@@ -134,7 +134,7 @@ def _worth_trying(samplers: Sequence[Sampler], factor: Factor) -> Sequence[Sampl
     return [sampler for sampler in samplers if sampler is not ADA_IS] or samplers
 
 
-def _first_to_converge(
+def first_to_converge(
     samplers: Sequence[Sampler], target: Factor | Located, plan: Plan, rng: np.random.Generator
 ) -> Draws:
     sampler, *fallbacks = samplers
@@ -145,7 +145,7 @@ def _first_to_converge(
         draws = sampler.run(target, replace(plan, patience=fallbacks[0].patience), rng)
         if draws.diagnostics.meets(plan.goal):
             return draws
-    return _first_to_converge(fallbacks, target, plan, rng)
+    return first_to_converge(fallbacks, target, plan, rng)
 
 
 def _by_pymc(

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.design import LIMITS, Design, Reader, Tally
@@ -28,6 +29,7 @@ class InMemoryTable(NamedTuple):
     labels: Any  # The index of the rows used.
     tally: Tally
     clues: Clues
+    columns: pd.DataFrame | None = None  # With time=, all that was read, to be read again in part.
 
 
 Table = InMemoryTable | DaskTable
@@ -89,7 +91,18 @@ def _read(method: Method, reader: Reader, frame: Any, tau: Array) -> Table:
     can.require_compatible([*features_of(method, reader), *[can.DASK] * table.is_dask(frame)])
     if table.is_dask(frame):
         return DaskTable.of(reader, frame, tau)
-    return InMemoryTable(reader, tau, *read_frame(reader, frame))
+    found = InMemoryTable(reader, tau, *read_frame(reader, frame))
+    return found._replace(columns=_columns(reader, frame)) if "time" in reader.arguments else found
+
+
+def _columns(reader: Reader, frame: pd.DataFrame) -> pd.DataFrame:
+    """An argument that is an array becomes a column, named like "time="."""
+    given, present = reader.arguments, {*frame.columns, *frame.index.names}
+    names = [*reader.formula.sources, *reader.formula.lags().named]
+    names += [value for value in given.values() if isinstance(value, str)]
+    columns = {name: table.column(frame, name) for name in names if name in present}
+    arrays = {key: value for key, value in given.items() if np.ndim(value)}
+    return pd.DataFrame(columns | {f"{k}=": table.per_row(frame, v, k) for k, v in arrays.items()})
 
 
 def features_of(method: Method, reader: Reader) -> list[str]:

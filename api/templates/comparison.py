@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_quantile.stages.cross_validation import cross_validate
+from pymc_quantile.refits.cross_validation import cross_validate
 from pymc_quantile.templates.template import Template
 
 
@@ -15,6 +15,7 @@ def compare(
     *,
     random_seed: Any = None,
     scale: str = "formula",
+    forward: bool = False,
 ) -> pd.DataFrame:
     """Rank templates by their cross-validated pinball loss, at each level.
 
@@ -27,6 +28,8 @@ def compare(
     random_seed : int or Generator, optional
     scale : "formula" or "response"
         "response" scores each in the units of the raw column, so `y` can meet `np.log(y)`.
+    forward : bool
+        Fit each fold to earlier periods only, as in `cross_validate`.
 
     Returns
     -------
@@ -46,6 +49,6 @@ def compare(
     if not all(isinstance(template, Template) for template in templates.values()):
         raise TypeError("Give compare the templates, such as pmq.ALD(...), and not their fits.")
     setups = [template._refittable() for template in templates.values()]
-    tables = cross_validate(setups, folds, random_seed, scale)
+    tables = cross_validate(setups, folds, random_seed, scale, forward)
     table = pd.concat(tables, keys=list(templates), names=["model"]).swaplevel()
     return table.sort_values(["tau", "pinball"], kind="stable")

@@ -45,7 +45,7 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         The terms, as they would follow the `~` of a formula. The default is every column. Those of
         an array are named x0, x1 and so on. Your own functions and constants are those that can be
         seen where the estimator is made.
-    model : "ald", "score", "joint" or "lid"
+    model : "ald", "score", "joint", "lid" or "tail"
     prior : one of `pmq.priors`, optional
     draws : int
         In each of four chains.

@@ -13,12 +13,12 @@ from pymc_quantile.engine.caller import caller_namespace
 from pymc_quantile.engine.limits import require_fitting_draws
 from pymc_quantile.engine.threads import serial_blas
 from pymc_quantile.fits.fit import Fit
+from pymc_quantile.refits.bootstrap import bootstrap
+from pymc_quantile.refits.cross_validation import cross_validate
 from pymc_quantile.results.html import as_html
 from pymc_quantile.results.report import header
 from pymc_quantile.samplers.plan import Plan
 from pymc_quantile.stages import path
-from pymc_quantile.stages.bootstrap import bootstrap
-from pymc_quantile.stages.cross_validation import cross_validate
 from pymc_quantile.stages.features import set_up
 from pymc_quantile.stages.method import Method
 from pymc_quantile.stages.model import BuiltModel
@@ -75,7 +75,7 @@ class Template(Portable):
 
         With group effects, only `ALD` has a model. It is the usual one, with the effects as
         variables under the working likelihood. That is biased in small groups, and `fit` does not
-        use it.
+        use it. Nor does it use `Tail`'s, which is of the excesses over a fixed threshold.
 
         Examples
         --------
@@ -116,9 +116,9 @@ class Template(Portable):
         setup, plan, shown = self._setup, self._plan(draws, chains), bool(progressbar)
         chosen = setup.samplers.named(sampler)
         rng = np.random.default_rng(random_seed)
-        if self._changed and not setup.samples_its_model:
+        if self._changed and setup.cannot_sample_model:
             raise ValueError(
-                "fit() imputes the group effects, so it cannot sample what was added to "
+                f"{setup.cannot_sample_model}, so it cannot sample what was added to "
                 "template.model. Use prior=, or sample that model yourself."
             )
 
@@ -129,7 +129,9 @@ class Template(Portable):
         warn(fit._report.warnings)
         return fit
 
-    def cross_validate(self, folds: int = 5, *, random_seed: Any = None) -> pd.DataFrame:
+    def cross_validate(
+        self, folds: int = 5, *, random_seed: Any = None, forward: bool = False
+    ) -> pd.DataFrame:
         """Each level's loss on held-out rows, from a fit to the others. See also `compare`.
 
         Parameters
@@ -138,6 +140,10 @@ class Template(Portable):
             The rows are dealt at random into this many parts. Clusters stay whole, and with `time=`
             each part is a run of periods.
         random_seed : int or Generator, optional
+        forward : bool
+            Fit each fold to earlier periods only, as a forecaster must. It needs `time=`. The
+            periods are cut into `folds + 1` runs, of which the first is never scored. Knots,
+            centres and categories are learned afresh for each, and lags hold the real values.
 
         Returns
         -------
@@ -149,7 +155,7 @@ class Template(Portable):
         --------
         >>> pmq.ALD("foodexp ~ income", pmq.datasets.engel(), [0.25, 0.75]).cross_validate()
         """
-        (table,) = cross_validate([self._refittable()], folds, random_seed)
+        (table,) = cross_validate([self._refittable()], folds, random_seed, forward=forward)
         return table[["pinball", "se", "coverage"]]
 
     def bootstrap(

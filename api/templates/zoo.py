@@ -4,5 +4,6 @@ from pymc_quantile.templates.ald import ALD
 from pymc_quantile.templates.joint import JointALD
 from pymc_quantile.templates.lid import LID
 from pymc_quantile.templates.score import Score
+from pymc_quantile.templates.tail import Tail
 
-MODELS = {"ald": ALD, "score": Score, "joint": JointALD, "lid": LID}
+MODELS = {"ald": ALD, "score": Score, "joint": JointALD, "lid": LID, "tail": Tail}

@@ -12,10 +12,12 @@ from pymc_quantile.adjustments.own_models.graphs import SampledModel
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.stack import Groups
 from pymc_quantile.models.contract.potential import named_links
-from pymc_quantile.models.contract.record import IMPUTED, read_records
+from pymc_quantile.models.contract.record import IN_STAGES, read_records
 from pymc_quantile.models.quantile import parts_of
+from pymc_quantile.models.tail.pareto import excesses_of
 from pymc_quantile.results.distribution import Distribution
 from pymc_quantile.samplers.steps.sample_model import data_groups
+from pymc_quantile.workflow.excesses import Pareto
 from pymc_quantile.workflow.general import General
 from pymc_quantile.workflow.linear import Linear
 from pymc_quantile.workflow.potential import Potential
@@ -41,10 +43,10 @@ def potentials_of(
     groups: Groups, draws: xr.Dataset, model: pm.Model | None
 ) -> dict[str, Potential]:
     """By name. It is empty only for a model that has none."""
-    if groups.get("posterior", draws).attrs.get("adjustment") == IMPUTED:
+    if reason := IN_STAGES.get(groups.get("posterior", draws).attrs.get("adjustment", "")):
         raise ValueError(
-            "These draws are pooled over imputed group effects, so they are of no one model. Use "
-            "fit.to_arviz() for predictive draws, and pmq.compare to compare fits."
+            f"{reason}, so they are of no one model. Use the fit's to_arviz and plot_calibration, "
+            "and pmq.compare."
         )
     records = read_records(groups.get("constant_data", xr.Dataset()))
     if model is None:
@@ -53,6 +55,7 @@ def potentials_of(
         return {name: Linear(draws, record) for name, record in records.items()}
 
     found: dict[str, Potential] = {k: General(draws, model, v) for k, v in parts_of(model).items()}
+    found |= {name: Pareto(draws, model, parts) for name, parts in excesses_of(model).items()}
     for name, link in named_links(model).items():
         record = records.get(name) or read_records(data_groups(model)["constant_data"])[name]
         offset = None

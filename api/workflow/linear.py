@@ -11,7 +11,7 @@ from pymc_quantile.engine.arrays import Array, fixed_rng
 from pymc_quantile.engine.data.observed import sides
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.stack import draws_of
-from pymc_quantile.models.contract.record import Record
+from pymc_quantile.models.contract.record import IN_STAGES, Record
 from pymc_quantile.results.chunks import in_chunks
 from pymc_quantile.results.distribution import Distribution
 from pymc_quantile.workflow.potential import Potential, scaled_loss
@@ -48,6 +48,8 @@ class Linear(Potential):
     def objection(self) -> str | None:
         """Why it has no log likelihood for each row, if it has none."""
         record, rows = self.record, self.record.equations
+        if reason := IN_STAGES.get(self.draws.attrs.get("adjustment", "")):
+            return reason
         if self.law is None and not record.likelihood.needs_sandwich:
             return f"The {record.kind} likelihood is not a product over rows"
         if rows.score_jump is not None:

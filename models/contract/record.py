@@ -21,6 +21,12 @@ from pymc_quantile.models.contract.posterior import Posterior
 
 POTENTIAL = "likelihood"  # The name of a template's potential, and so of its record.
 IMPUTED = "imputation"  # The adjustment that the draws of a fit with group effects have had.
+EXTRAPOLATED = "extrapolation"  # That of a `Tail` fit.
+# Why such draws are of no one model, and so cannot be adjusted again or scored.
+IN_STAGES = {
+    IMPUTED: "These draws are pooled over imputed group effects",
+    EXTRAPOLATED: "These draws join a threshold to a Pareto tail",
+}
 LOG_PRIOR = "log_prior"  # Among a fit's sample statistics, if it has a prior.
 MARKER = "_working_likelihood"
 # Saved fits have these other names for some fields.

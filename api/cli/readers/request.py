@@ -53,7 +53,7 @@ class Request(NamedTuple):
         sides = [*sides, formula.response] if outcomes else sides
         factors = [factor for side in sides for factor in side.factors]
         keys = [*LIMITS] * censored + [*WEIGHTS] * outcomes
-        keys += ["time"] * any(factor.lags for factor in factors)
+        keys += ["cluster"] * outcomes + ["time"] * (outcomes or any(f.lags for f in factors))
         names = {name for factor in factors for name in (*factor.sources, *factor.columns.values())}
         names |= {given for key in keys if isinstance(given := design.arguments.get(key), str)}
         examples = {

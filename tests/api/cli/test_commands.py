@@ -41,6 +41,19 @@ def test_a_saved_fit_simulates_and_predicts_between_its_levels():
     np.testing.assert_allclose(pd.read_csv("between.csv")["se"], fit.predict(quantiles=0.3)["se"])
 
 
+def test_a_tail_is_fitted_drawn_and_backtested(folder):
+    fitting = "fit data.csv y~x --model tail --quantiles 0.995 --threshold 0.9 --seed 1"
+    assert run(f"{fitting} --save fit.nc --return-levels levels.png") == 0
+    assert run("predict fit.nc data.csv --shortfall --quantiles 0.95 --output mean.csv") == 0
+    assert run("predict fit.nc data.csv --backtest --output tests.csv") == 0
+    fit = pmq.load("fit.nc")
+    np.testing.assert_allclose(pd.read_csv("mean.csv")["upper"], fit.shortfall(DATA, 0.95)["upper"])
+    np.testing.assert_allclose(
+        pd.read_csv("tests.csv", index_col=0), fit.evaluate(DATA, tests=True)
+    )
+    assert (folder / "levels.png").stat().st_size > 10_000
+
+
 def test_demo():
     command = [sys.executable, "-m", "pymc_quantile", "demo"]
     assert "235 used" in subprocess.check_output(command, text=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 from pymc_quantile.adjustments.checks.convergence import not_converged
 from pymc_quantile.adjustments.checks.predictions import unscored_rows
 from pymc_quantile.adjustments.checks.warning import warn
-from pymc_quantile.engine.arrays import Array, whole_number
+from pymc_quantile.engine.arrays import Array, flag, whole_number
 from pymc_quantile.engine.classical.basis import weighted_gram
 from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.equations.equations import Equations
@@ -18,47 +19,69 @@ from pymc_quantile.engine.limits import MAX_FOLDS
 from pymc_quantile.engine.progress import progress
 from pymc_quantile.engine.threads import serial_blas
 from pymc_quantile.models.survival.follow_up import FollowUp
+from pymc_quantile.refits.forward import Timeline, later_folds
 from pymc_quantile.results.evaluation import row_losses
+from pymc_quantile.results.excess import estimate_of
 from pymc_quantile.results.scale import Scale
 from pymc_quantile.stages import path
 from pymc_quantile.stages.features import set_up
-from pymc_quantile.stages.method import Method
-from pymc_quantile.stages.sampling import beta_of
 from pymc_quantile.stages.table import InMemoryTable
 
 DRAWS = 250  # Only the posterior mean is used.
 
 
 def cross_validate(
-    setups: Sequence[path.Setup], folds: int, random_seed: Any, scale: str = "formula"
+    setups: Sequence[path.Setup],
+    folds: int,
+    random_seed: Any,
+    scale: str = "formula",
+    forward: bool = False,
 ) -> list[pd.DataFrame]:
     """A table for each model, with the columns of `compare`."""
-    tables = [_in_memory(setup) for setup in setups]
+    tables, folds = [_in_memory(setup) for setup in setups], whole_number(folds, "folds", least=2)
     scales = [Scale.named(scale, table.design.response) for table in tables]
     rows, rng = _common_rows(tables, scales), np.random.default_rng(random_seed)
-    held_out = _scorable(_deal(rows, whole_number(folds, "folds", least=2), rng), tables)
-    scored = np.sum(held_out, axis=0)
-    warn(unscored_rows(scored == 0, tables[0].labels))
+    dealt = later_folds(tables, folds) if flag(forward, "forward") else _deal(rows, folds, rng)
+    held_out = dealt if forward else _scorable(dealt, tables)
+
+    fitted = []  # For each model and fold: (L, its rows).
+    with progress(len(setups), shown=True) as report, serial_blas():
+        for model, (setup, units) in enumerate(zip(setups, scales, strict=True)):
+            predict = Timeline.of(setup).predict if forward else partial(_predict, setup)
+            own = []
+            for fold, counts in enumerate(held_out):
+                report(model, f"Fold {fold + 1} of {folds}", fold / folds)
+                own.append(units.shown(_checked(predict, counts, len(rows.tau), rng))[units.order])
+            fitted.append(own)
 
     # Each row's loss, how much it counts, and whether it was covered. Shape (models, L, n).
     loss, counted, covered = np.zeros((3, len(setups), len(rows.tau), len(rows.y)))
-    follow_up = _follow_up(rows, tables)
-    with progress(len(setups), shown=True) as report, serial_blas():
-        for model, (setup, table) in enumerate(zip(setups, tables, strict=True)):
-            for fold, counts in enumerate(held_out):
-                report(model, f"Fold {fold + 1} of {folds}", fold / folds)
-                if not (tested := np.flatnonzero(counts)).size:
-                    continue
-                fitted = np.tile(rows.y, (len(rows.tau), 1))
-                found = _predict(setup.method, table, counts, rng)
-                fitted[:, tested] = scales[model].shown(found)[scales[model].order]
-                weights = rows.weights[0] * counts / rows.frequency
-                own, share = row_losses(rows.y, fitted, rows.tau, follow_up)
-                loss[model] += weights * own
-                counted[model] += weights * share
-                covered[model] += weights * share * (rows.y <= fitted)
+    follow_up, scored = _follow_up(rows, tables), np.zeros(len(rows.y))
+    for counts, *predictions in zip(held_out, *fitted, strict=True):
+        tested, known = np.flatnonzero(counts), ~np.isnan(predictions).any(axis=(0, 1))
+        counts = np.bincount(tested[known], counts[tested[known]], len(counts))
+        weights, scored = rows.weights[0] * counts / rows.frequency, scored + counts
+        for model, found in enumerate(predictions):
+            values = np.tile(rows.y, (len(rows.tau), 1))
+            values[:, tested[known]] = found[:, known]
+            each, share = row_losses(rows.y, values, rows.tau, follow_up)
+            loss[model] += weights * each
+            counted[model] += weights * share
+            covered[model] += weights * share * (rows.y <= values)
+    if not scored.any():
+        raise ValueError("No fold can be predicted from the others: each has terms of its own.")
+    warn(unscored_rows(np.any(dealt, axis=0) & (scored == 0), tables[0].labels))
     coverage = covered.sum(axis=-1) / np.where(counted.any(axis=-1), counted.sum(axis=-1), np.nan)
     return _summaries(replace(rows, weights=rows.weights * scored / rows.frequency), loss, coverage)
+
+
+def _checked(predict: Any, counts: Array, levels: int, rng: np.random.Generator) -> Array:
+    if not counts.any():
+        return np.empty((levels, 0))
+    fitted, found = predict(counts, DRAWS, rng)
+    if not found.effects:  # The ESS of an imputation needs calibrated draws.
+        warn(not_converged(found.diagnostics, found.sampler, "That fold's loss may be too large."))
+    return fitted
 
 
 def _follow_up(rows: Equations, tables: Sequence[InMemoryTable]) -> FollowUp | None:
@@ -139,8 +162,6 @@ def _scorable(held_out: list[Array], tables: Sequence[InMemoryTable]) -> list[Ar
     for counts in held_out:
         alone = [_beyond_span(table.rows, table.rows.frequency > counts) for table in tables]
         kept.append(np.where(np.any(alone, axis=0), 0, counts))
-    if not np.any(kept):
-        raise ValueError("No fold can be predicted from the others: each has terms of its own.")
     return kept
 
 
@@ -155,24 +176,24 @@ def _beyond_span(rows: Data, training: Array) -> Array:
 
 
 def _predict(
-    method: Method, table: InMemoryTable, counts: Array, rng: np.random.Generator
-) -> Array:
+    whole: path.Setup, counts: Array, draws: int, rng: np.random.Generator
+) -> tuple[Array, path.Result]:
     """The quantiles (L, rows) at the rows held out, from a fit to what their `counts` leave."""
+    table = _in_memory(whole)
     try:
         training = table.rows.recounted(table.rows.frequency - counts)
-        setup = set_up(method, table._replace(rows=training))
+        setup = set_up(whole.method, table._replace(rows=training))
     except ValueError as error:
         raise ValueError(f"Cannot fit without one of the folds. {error}") from None
-    found = path.refit(setup, DRAWS, rng, calibrated=False)
-    if not found.effects:  # The ESS of an imputation needs calibrated draws.
-        warn(not_converged(found.diagnostics, found.sampler, "That fold's loss may be too large."))
+    found = path.refit(setup, draws, rng, calibrated=False)
 
     test = table.rows.take(np.flatnonzero(counts))
     kept = pd.Index(test.basis.terms).get_indexer(setup.equations.basis.terms)
-    beta, X = beta_of(found.groups).mean(axis=0), test.basis.X[:, kept]
+    beta, X = estimate_of(setup.layout, found.groups["posterior"]), test.basis.X[:, kept]
     if found.effects and test.membership:
-        return found.effects.quantiles(X, test.membership.known_from(found.effects.fitted), beta).T
-    return (beta @ X.T).clip(*test.limits)
+        groups = test.membership.known_from(found.effects.fitted)
+        return found.effects.quantiles(X, groups, beta).T, found
+    return (beta @ X.T).clip(*test.limits), found
 
 
 def _error_of_mean(rows: Equations, weighted: Array) -> Array:

@@ -16,7 +16,7 @@ from pymc_quantile.engine.limits import MAX_REPLICATIONS
 from pymc_quantile.engine.progress import progress
 from pymc_quantile.engine.threads import in_parallel, serial_blas
 from pymc_quantile.results.effects import Effects
-from pymc_quantile.results.layout import Layout
+from pymc_quantile.results.excess import estimate_of
 from pymc_quantile.stages import path
 from pymc_quantile.stages.features import set_up
 from pymc_quantile.stages.sampling import beta_of
@@ -78,9 +78,10 @@ def bootstrap(setup: path.Setup, replications: int, prob: float, random_seed: An
 
 
 def _fit(setup: path.Setup, draws: int, rng: np.random.Generator) -> Refit:
-    result, layout = path.refit(setup, draws, rng, calibrated=True), Layout.of(setup.equations)
+    result, layout = path.refit(setup, draws, rng, calibrated=True), setup.layout
     beta = pd.DataFrame(beta_of(result.groups).reshape(-1, len(layout.index)), columns=layout.index)
-    return Refit(beta.mean(), beta.std(), layout.df, result.effects)
+    estimate = pd.Series(estimate_of(layout, result.groups["posterior"]).ravel(), layout.index)
+    return Refit(estimate, beta.std(), layout.df, result.effects)
 
 
 def _drift(rows: Data, drawn: Array, effects: Effects | None) -> float:

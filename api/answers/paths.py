@@ -1,0 +1,76 @@
+"""Paths into the future, along which each simulated response feeds the lags of later rows."""
+
+import numpy as np
+
+from pymc_quantile.engine.arrays import Array, row_blocks
+from pymc_quantile.engine.data.paths import Future
+from pymc_quantile.results.distribution import Distribution
+from pymc_quantile.results.lines import Lines
+from pymc_quantile.results.prediction import Predictor
+from pymc_quantile.results.scale import Scale
+
+CELLS = 2_000_000  # Paths times the values that one of them reads in a step.
+
+
+def paths(
+    predictor: Predictor,
+    future: Future,
+    law: Distribution | None,
+    coefficients: Array,
+    picks: Array,
+    latent: bool,
+    rng: np.random.Generator,
+) -> Array:
+    """As `simulated`. A path keeps one draw of the coefficients throughout. Shape (paths, n)."""
+    effects, lines, raw = predictor.effects, Lines.of(predictor.layout.tau), _raw(predictor, future)
+    known = predictor.design.with_lags(future.frame, *predictor.design.formula.right_sides)
+    stand_ins = {name: known[name].ffill().bfill() for name in future.grids}
+    if known[list(future.grids)].isna().all().any():
+        raise ValueError(
+            "These rows have no earlier responses to start from. Fit with time= and give later "
+            "times, or put the last known rows before them."
+        )
+    whole = predictor.new_rows(known.assign(**stand_ins), censored=True)
+    predictor.check(whole)
+    widest = max(
+        len(grid.near(step).units) for grid in future.grids.values() for step in future.steps()
+    )
+    result = np.full((len(picks), len(whole.X)), np.nan)
+    for some in row_blocks(len(picks), 1 + CELLS // (widest * whole.X.shape[1] + len(whole.X))):
+        own, responses = picks[some], result[some].copy()
+        if effects:
+            own = own * len(effects.draws) // len(coefficients)
+            shift, spread = effects.of_rows_at(
+                whole, own, effects.spreads.variations(effects.fitted), rng
+            )
+        for step in future.steps():
+            X = predictor.typical().new_rows(future.lagged(step, responses), censored=False).X
+            X = X.reshape(len(own), len(step), -1) + 0 * whole.X[step]
+            if law:
+                values = law.paired(coefficients, X, own, rng)
+            elif effects and whole.membership:
+                groups = whole.membership.take(step)
+                values = lines.responses(
+                    effects.drawn(X, groups, own, shift[:, step], spread[:, step]), rng
+                )
+            else:
+                values = lines.responses(coefficients[own] @ X.mT, rng)
+            observed = values.clip(whole.lower[step], whole.upper[step])
+            responses[:, step] = raw.shown(observed)
+            result[some, step] = predictor.scale.shown(values if latent else observed)
+    return result
+
+
+def _raw(predictor: Predictor, future: Future) -> Scale:
+    """The scale of the column that the lags read."""
+    design = predictor.design
+    slopes = {name for grouping in design.formula.groupings for name in grouping.side.columns}
+    if predictor.effects and slopes & set(future.grids):
+        raise ValueError("Paths cannot be simulated where groups have their own slopes on a lag.")
+    try:
+        return Scale.named("response", design.response)
+    except ValueError:
+        raise ValueError(
+            f"Paths need each response as a value of its column, which {design.response.name} does "
+            "not give. Compute it as a column, and take the lags of that."
+        ) from None

@@ -1,0 +1,1 @@
+"""A template fitted again and again: to resamples, to folds, and forward in time."""

@@ -1,0 +1,119 @@
+"""Whether a tail can bear what is asked of it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.classical.basis import Basis
+from pymc_quantile.engine.data.dependence import INDEPENDENT
+from pymc_quantile.engine.wording import counted, listing, roughly
+from pymc_quantile.models.tail.exceedances import Exceedances
+from pymc_quantile.models.tail.pareto import growth, rarity_of
+
+LEAST_EXCESSES, PER_TERM = 20, 5
+PLAIN_MISFIT = 2.0  # Anderson and Darling's statistic. A true law gives more once in thousands.
+FARTHER, CLEAR, MATERIAL = 1 / 3, 3.0, 2.0  # A share of the excesses, and two sizes in SDs.
+UNSEEN_SCALE = 0.05  # The share of draws in which a new row's scale may be negative.
+
+
+def of_excesses(beyond: Exceedances, rarest: float, inflation: float) -> list[str]:
+    """`inflation` is the factor by which dependence raises a variance."""
+    count, terms = beyond.weights.sum(), beyond.Z.shape[1]
+    if count < (needed := max(LEAST_EXCESSES, PER_TERM * terms)):
+        return [
+            f"Only {roughly(count)} rows lie beyond the threshold, where {counted(terms, 'term')} "
+            f"would need {needed}. The tail then rests on its prior. Use more rows, fewer terms, "
+            "or a milder threshold=."
+        ]
+    mode = beyond.pilot.mean
+    standard = beyond.excess / (beyond.Z @ mode[:-1])
+    return _not_pareto(rarity_of(standard, mode[-1]), beyond.weights / inflation) or (
+        _hangs_on_threshold(beyond, standard, rarest, inflation)
+    )
+
+
+def _not_pareto(rarity: Array, weights: Array) -> list[str]:
+    order = np.argsort(rarity)
+    rarity, weights = rarity[order].clip(1e-4, 30), weights[order]
+    share = (np.cumsum(weights) - weights / 2) / weights.sum()
+    statistic = -weights @ (1 + 2 * (share * np.log(-np.expm1(-rarity)) - (1 - share) * rarity))
+    if statistic < PLAIN_MISFIT:
+        return []
+    return [
+        "The excesses over the threshold are plainly not Pareto (Anderson-Darling statistic "
+        f"{statistic:.1f}), so the far levels are unreliable. Look at plot_return_levels. Try a "
+        "more extreme threshold=, a term that sets the extremes apart, or resolution= if they are "
+        "rounded."
+    ]
+
+
+def _hangs_on_threshold(
+    beyond: Exceedances, standard: Array, rarest: float, inflation: float
+) -> list[str]:
+    """The farthest level from all the standardised excesses, and from their largest third."""
+    cut = np.quantile(standard, 1 - FARTHER)
+    farther = np.log(beyond.weights.sum() / max(beyond.weights[standard > cut].sum(), 1e-9))
+    if rarest <= farther or np.sum(standard > cut) < LEAST_EXCESSES:
+        return []
+    first, sd = _level(beyond, standard, 0, rarest)
+    second, wider = _level(beyond, standard, cut, rarest - farther)
+    gap = abs(np.log(second / first)) / np.sqrt(inflation)
+    if gap < max(CLEAR * np.sqrt(max(wider**2 - sd**2, 0)), MATERIAL * sd):
+        return []
+    return [
+        "The answer hangs on the threshold: with a third of the excesses, the farthest level lies "
+        f"{second / first:.2f} times as far beyond it. Try a more extreme threshold=, and report "
+        "both."
+    ]
+
+
+def _level(beyond: Exceedances, standard: Array, cut: float, rarity: float) -> tuple[float, float]:
+    """From a law without terms for the values over `cut`; and the SD of its log."""
+    rows = beyond.rows.take(beyond.where)
+    basis = Basis(np.ones((len(standard), 1)), ("Intercept",), rows.basis.frequency)
+    where = np.flatnonzero(standard > cut)
+    own = Exceedances(
+        replace(rows, basis=basis, dependence=INDEPENDENT), where, standard[where] - cut
+    )
+    theta = own.pilot.colour(1e-4 * np.vstack([np.zeros(2), np.eye(2)]))
+    logs = np.log(cut + theta[:, 0] * basis.Z[0, 0] * growth(theta[:, 1], rarity))
+    return float(np.exp(logs[0])), 1e4 * float(np.linalg.norm(logs[1:] - logs[0]))
+
+
+def no_scale(lacking: Array) -> list[str]:
+    if not lacking.any():
+        return []
+    return [
+        f"In {lacking.sum():,} of {len(lacking):,} rows the tail's scale may not be positive, as "
+        "they lie outside the fitted rows. Their results mean little."
+    ]
+
+
+def no_mean(levels: Array) -> list[str]:
+    if not len(levels):
+        return []
+    return [
+        f"At level {listing(levels)} the tail is so heavy that it may have no mean, so the "
+        "shortfall may be infinite, and a finite interval too short. Report quantiles, or the "
+        "shortfall of a log."
+    ]
+
+
+def few_beyond(levels: Array, counts: Array, terms: int) -> list[str]:
+    if not (few := counts < max(LEAST_EXCESSES, PER_TERM * terms)).any():
+        return []
+    return [
+        f"The shortfall at level {listing(levels[few])} is a mean of only "
+        f"{roughly(counts.min())} rows, so its intervals are unreliable. Use Tail, or a less "
+        "extreme level."
+    ]
+
+
+def inside_threshold(inside: Array) -> list[str]:
+    if not inside.any():
+        return []
+    return [
+        f"{inside.sum():,} of {inside.size:,} values lie inside the threshold, where Tail has no "
+        "distribution. They give NaN."
+    ]
