@@ -6,7 +6,7 @@ rows -> the threshold's result -> excesses -> their posterior, with the threshol
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from pymc_quantile.adjustments.checks.convergence import Diagnostics, not_conver
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import Gaussian
+from pymc_quantile.engine.progress import progress
 from pymc_quantile.engine.stack import Groups
 from pymc_quantile.models.contract.flat import FlatFrom
 from pymc_quantile.models.contract.posterior import Posterior
@@ -120,10 +121,10 @@ class Extrapolated(Setup):
         beyond, prior = self.exceedances(threshold.mean), self.prior.penalty
         prior = prior.substitute(np.kron(np.eye(len(tau)), basis.to_beta))
         kernel = TailKernel.of(beyond, threshold, tau, prior)
-        plan = replace(plan, work=beyond.Z.size + 50 * len(beyond.Z))
-        found = first_to_converge(
-            [ADA_IS, DRAM], Located(kernel, kernel.start(beyond.pilot)), plan, rng
-        )
+        with progress(1, shown) as report:
+            plan = replace(plan, work=beyond.Z.size + 50 * len(beyond.Z), report=partial(report, 0))
+            target = Located(kernel, kernel.start(beyond.pilot))
+            found = first_to_converge([ADA_IS, DRAM], target, plan, rng)
 
         *linear, shape = kernel.parameters(np.concatenate(found.points))
         at_threshold, scale = (part @ basis.to_beta.T for part in linear)
@@ -188,5 +189,5 @@ class Extrapolated(Setup):
             "Threshold": f"level {self.level:.4g}, at {height:.4g}{average}",
             "Excesses": f"{count:,.0f}",
             "Shape": f"{shape.mean():.2f}, with the 95% interval {low:.2f} to {high:.2f}",
-            "Intervals": f"percentiles of the Pareto posterior{widened}",
+            "Intervals": f"from percentiles of the Pareto posterior{widened}",
         }

@@ -14,12 +14,11 @@ from scipy.linalg import block_diag
 from pymc_quantile.engine.arrays import Array, weighted_quantile
 from pymc_quantile.engine.compiled import lean
 from pymc_quantile.engine.equations.equations import Equations
-from pymc_quantile.engine.gaussian import Gaussian
+from pymc_quantile.engine.gaussian import Gaussian, matrix_power
 from pymc_quantile.models.tail.pareto import TINY, rarity_of
 
 SHAPE_MEAN, SHAPE_SD, SHAPE_DF = 0.15, 0.3, 4.0  # A Student t, cut at -1.
-SCALE_VARIATION = 1.0  # The prior SD of the scale's change along each term, in typical scales.
-VAGUE = 100  # The same for its mean.
+SCALE_SD = 5.0  # In typical scales: about the prior SD of a category's, or of an outlying row's.
 LEAST_SCALE = 0.02  # In typical scales. The search for the mode stays off the walls.
 LEAST_SHAPE = -0.4  # Toward -0.5 the expected information has no bound.
 STEPS, SETTLED = 30, 0.01
@@ -70,9 +69,8 @@ class Exceedances:
             raise ValueError(
                 "Tail needs an intercept, so that its scale can be positive in every row."
             )
-        size, along = typical * np.sqrt(self.rows.frequency.sum()), np.outer(centre, centre)
-        root = SCALE_VARIATION * np.eye(len(centre)) + VAGUE * along / np.trace(along)
-        return Gaussian(centre, size * root)
+        precision = basis.gram(basis.length**2 * self.rows.frequency)
+        return Gaussian(centre, SCALE_SD * typical * matrix_power(precision, -0.5))
 
     def log_posterior(self, theta: Array) -> float:
         scale, shape = self.Z @ theta[:-1], theta[-1]

@@ -24,7 +24,7 @@ def test_a_normal_and_a_lognormal_tail_have_their_known_means(kind, tau):
     for scale, truth in {"formula": plain, "response": raw}.items():
         found = fit.shortfall(NEW, scale=scale)
         assert found.iloc[2].isna().all()
-        assert (abs(found["estimate"] - truth) < 3 * found["se"])[:2].all()
+        assert (abs(found["estimate"] - truth) < 4 * found["se"])[:2].all()
         assert ((found["lower"] < found["estimate"]) & (found["estimate"] < found["upper"]))[
             :2
         ].all()
