@@ -79,6 +79,7 @@ CASES: dict[str, Callable[[int], np.ndarray]] = {
     "A censored response": ald("floored ~ x", 500, 0.5, lower=0),
     "Survival times": ald("time ~ x", 400, 0.5, event="seen"),
     "A far tail": partial(predicted, pmq.JointALD, "skewed ~ x", 3000, 0.998),
+    "Beyond the data": partial(predicted, pmq.Tail, "y ~ x", 500, 0.999),
     "Many idle terms": ald(
         "y ~ x + z0 + z1 + z2 + z3 + z4 + z5", 300, 0.5, prior=pmq.priors.AdaptiveLasso()
     ),

@@ -76,10 +76,8 @@ def far_level(law: str, n: int, runs: float, seed: int) -> np.ndarray:
     line = pmq.rq(np.column_stack([np.ones(n), data["x"]]), data["y"], tau)
     errors = [found["estimate"] - truth, line[0] + line[1] * AT - truth, np.full(3, np.nan)]
     if seed < JOINT:
-        with suppress(ValueError):  # So far out, its sampler may stick.
-            joint = quietly(
-                pmq.JointALD, "y ~ x", data, tau, seed=seed, draws=100, noncrossing=False
-            )
+        with suppress(ValueError), caught_warnings():  # So far out, its chains can take minutes.
+            joint = pmq.JointALD("y ~ x", data, tau).fit(100, 4, "ada_is", seed, progressbar=False)
             errors[2] = joint.predict(new)["estimate"] - truth
     return np.array(
         [holds(found, truth), holds(shortfall, mean), *errors, [100 * bool(fit.warnings)] * 3]

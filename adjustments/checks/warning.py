@@ -18,13 +18,14 @@ GRADES = {
         "did not converge|fit dropped|is read on the scale of|effective parameters, and only|"
         "so it is not that quantile|^The draws are wider|^Both the quantile and its scale|"
         "no sampler statistics|were not adjusted|far from the data's own fit|"
-        "^The spread of the draws|^The data in idata"
+        "^The spread of the draws|^The data in idata|scale may not be positive|may have no mean"
     ),
     "Note": (
         "so LID spread|is not a step in which|are extrapolated from the other rows|refits failed|"
         "describes those rows alone|^The levels cross|^The scores leave out|a fitted quantile is a|"
         "values lie beyond the outer|^A guarantee of|no slope to give|could not score|"
-        "^A plane passes|sets that share no row|were made before this adjustment"
+        "^A plane passes|sets that share no row|were made before this adjustment|"
+        "lie inside the threshold"
     ),
 }
 

@@ -14,11 +14,12 @@ import numpy as np
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.compiled import compiled, dot, evaluate, product
 from pymc_quantile.engine.gaussian import Gaussian, at_least, matrix_power, triangular_root
+from pymc_quantile.engine.threads import over_rows
 from pymc_quantile.models.priors.penalty import Penalty
 from pymc_quantile.models.tail.exceedances import Exceedances, shape_prior, side_of
 from pymc_quantile.models.tail.pareto import TINY, growth
 
-REACH = 12  # Pilot SDs beyond the usual distance of a draw, past which the scale's prior is zero.
+REACH = 5  # Pilot SDs beyond the usual distance of a draw, past which every row is checked.
 LEAST_OWN = 0.25  # The share of theta's variance that the threshold cannot account for.
 
 
@@ -30,17 +31,22 @@ class Walls(NamedTuple):
     rows: Array  # (m, p)
     distance: Array  # (m,): in SDs, from the centre to each one's zero
     reach: float
+    Z: Array  # (p, n): all of the rows
 
     @classmethod
     def around(cls, frame: Gaussian, Z: Array) -> Walls:
-        distance = frame.mean @ Z / np.linalg.norm(frame.scale.T @ Z, axis=0)
+        def distances(some: slice) -> Array:
+            spread = frame.scale.T @ Z[:, some]
+            return frame.mean @ Z[:, some] / np.sqrt(np.einsum("ki,ki->i", spread, spread))
+
+        distance = np.concatenate(over_rows(distances, Z.shape[1]))
         reach = np.sqrt(len(Z)) + REACH
         near = np.flatnonzero(distance < reach)
         near = near[np.argsort(distance[near])]
         rows, repeated = Z.T[near], np.zeros(len(near), bool)
         repeated[1:] = (rows[1:] == rows[:-1]).all(axis=1)
         white = np.ascontiguousarray(np.linalg.inv(frame.scale))
-        return cls(frame.mean, white, rows[~repeated], distance[near[~repeated]], reach)
+        return cls(frame.mean, white, rows[~repeated], distance[near[~repeated]], reach, Z)
 
     @compiled
     def allow(self, scale: Array) -> bool:
@@ -51,7 +57,7 @@ class Walls(NamedTuple):
                 break
             if dot(scale, self.rows[i]) <= 0:
                 return False
-        return length < self.reach
+        return length < self.reach or bool((scale @ self.Z).min() > 0)
 
 
 class TailKernel(NamedTuple):

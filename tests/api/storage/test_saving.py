@@ -302,6 +302,13 @@ def test_format_6():
         np.testing.assert_allclose(values, expected[key], rtol=1e-5)
 
 
+def test_format_7_of_a_tail():
+    fit, expected = pmq.load(SAVED / "7-tail.nc"), json.loads((SAVED / "7-tail.json").read_text())
+    found = {"summary": fit.summary(), "predict": fit.predict({"x": 1}, quantiles=0.9999)}
+    for key, values in (found | {"shortfall": fit.shortfall({"x": 1}, 0.99)}).items():
+        np.testing.assert_allclose(values, expected[key], rtol=1e-9)
+
+
 def test_format_7():
     fit, data = pmq.load(SAVED / "7-lags.nc"), mixed_table()
     expected = json.loads((SAVED / "7-lags.json").read_text())
