@@ -24,6 +24,7 @@ NUDGE = 1e-5  # Of a column's SD.
 STEEPER = 1.2  # A slope that grows so much as its step shrinks tenfold is infinite.
 JUMP = 20  # A change this many times that on the other side is a step, and no slope.
 MOST_GROUPS = 100
+TAIL_DRAWS = 1000  # Each takes a pass over the rows.
 
 
 class Change(NamedTuple):
@@ -46,10 +47,12 @@ class Averaged(NamedTuple):
     def formula(self) -> Formula:
         return self.predictor.design.formula
 
-    def table(self, variables: str | Sequence[str] | None, by: str | None) -> pd.DataFrame:
-        """The estimates and their standard errors."""
+    def table(
+        self, variables: str | Sequence[str] | None, by: str | None
+    ) -> tuple[pd.DataFrame, Array | None]:
+        """The estimates and their standard errors; and for a tail, their draws (N, rows)."""
         groups, shares = self._shares(by)
-        names, found, lacking, slopes = [], [], [], []
+        names, found, lacking, slopes, drawn = [], [], [], [], []
         kept = pd.Index(self.formula.terms).get_indexer(self.predictor.layout.terms)
         for variable in self._named(variables):
             for change in self._changes(variable):
@@ -62,6 +65,7 @@ class Averaged(NamedTuple):
                         before=change.before[:, kept], after=change.after[:, kept]
                     )
                     found.append(self._effect(own, shares))
+                    drawn += self._draws(own, shares)
         if not found or (lacking and variables is not None):
             raise ValueError(*no_slope(lacking) or ["The formula has no column to change."])
         warn(no_slope(lacking))
@@ -74,7 +78,8 @@ class Averaged(NamedTuple):
         labels = {"tau": scale.levels(self.predictor.layout.tau), "variable": names}
         index = _ordered_product([*labels.items(), *([(by, groups)] if by else [])])
         values = np.swapaxes(found, 0, 1)[scale.order].reshape(len(index), 2)
-        return pd.DataFrame(values, index, ["estimate", "se"])
+        draws = np.swapaxes(drawn, 0, 1)[scale.order].reshape(len(index), -1).T if drawn else None
+        return pd.DataFrame(values, index, ["estimate", "se"]), draws
 
     def _named(self, variables: str | Sequence[str] | None) -> list[str]:
         columns = self.formula.predictors.columns
@@ -150,6 +155,22 @@ class Averaged(NamedTuple):
         values = table.bare(values) if isinstance(values, pd.Index) else values
         rows = Rows(self.rows.columns | {name: values}, self.rows.size)
         return self.formula.design(rows.select(self.formula.predictors.columns))
+
+    def _draws(self, change: Change, shares: Array) -> list[Array]:
+        """The effect (L, G, N) at a tail's skewed draws, or nothing for any other fit."""
+        excess, scale, tau = self.predictor.excess, self.predictor.scale, self.predictor.layout.tau
+        if excess is None:
+            return []
+        weights = shares / change.units
+        if scale.response is None:
+            return [weights @ (change.after - change.before) @ excess.beta(tau).transpose(1, 2, 0)]
+        with np.errstate(invalid="ignore"):
+            each = [
+                (scale.shown(beta @ change.after.T) - scale.shown(beta @ change.before.T))
+                @ weights.T
+                for beta in excess.thinned(TAIL_DRAWS).beta(tau)
+            ]
+        return [np.moveaxis(each, 0, -1)]
 
     def _effect(self, change: Change, shares: Array) -> Array:
         """Each level's estimate and standard error in each group. Shape (L, G, 2)."""

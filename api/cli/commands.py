@@ -173,7 +173,9 @@ def predict(options: Namespace) -> None:
     for warning in saved.warnings:
         LOG.warning("The fit had a warning (%s). %s", warning.grade, in_flags(str(warning)))
     outcomes = options.cdf or options.backtest
-    request = Request.of_design(saved._design, not options.latent, options.effects, outcomes)
+    request = Request.of_design(
+        saved._design, not options.latent, options.effects, outcomes, options.backtest
+    )
     with opened(Path(options.table), request, options) as data:
         outputs.write_table(_predicted(saved, data, options), options.output)
 

@@ -174,11 +174,13 @@ class Predictions(Coefficients):
         >>> fit = pmq.ALD("np.log(foodexp) ~ np.log(income)", data, [0.25, 0.75]).fit()
         >>> spent_of_each_franc = fit.marginal_effects("income", scale="response")
         """
-        critical, found = self._critical(prob), self._averaged(scale).table(variables, by)
+        critical, (found, draws) = self._critical(prob), self._averaged(scale).table(variables, by)
         estimate, se = found["estimate"], found["se"]
-        return pd.DataFrame(
-            self._interval(estimate, se, critical) | {"p_value": self._p_value(estimate, se)}
-        )
+        columns, z = self._interval(estimate, se, critical), estimate / se
+        if draws is not None:
+            columns |= self._percentiles(draws, critical)
+            z = self._distance_from_zero(draws, se.to_numpy())
+        return pd.DataFrame(columns | {"p_value": self._p_value(z, 1)})
 
     def evaluate(self, data: Any, *, scale: str = "formula", tests: bool = False) -> pd.DataFrame:
         """How well each level predicts `data`, on the `scale` of `predict`.

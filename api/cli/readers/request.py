@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
+from pymc_quantile.engine.data.dependence import DEPENDENCE
 from pymc_quantile.engine.data.design import LIMITS, WEIGHTS, Design
 from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.tables.labels import tidy
@@ -45,15 +46,23 @@ class Request(NamedTuple):
 
     @classmethod
     def of_design(
-        cls, design: Design, censored: bool, grouped: bool, outcomes: bool = False
+        cls,
+        design: Design,
+        censored: bool,
+        grouped: bool,
+        outcomes: bool = False,
+        ordered: bool = False,
     ) -> Request:
-        """For new rows, and with `outcomes` for their responses and weights too."""
+        """For new rows, and with `outcomes` for their responses and weights too.
+
+        `ordered` adds their times and clusters.
+        """
         formula = design.formula
         sides = formula.right_sides if grouped else [formula.predictors]
         sides = [*sides, formula.response] if outcomes else sides
         factors = [factor for side in sides for factor in side.factors]
         keys = [*LIMITS] * censored + [*WEIGHTS] * outcomes
-        keys += ["cluster"] * outcomes + ["time"] * (outcomes or any(f.lags for f in factors))
+        keys += ["time"] * (ordered or any(factor.lags for factor in factors))
         names = {name for factor in factors for name in (*factor.sources, *factor.columns.values())}
         names |= {given for key in keys if isinstance(given := design.arguments.get(key), str)}
         examples = {
@@ -65,7 +74,11 @@ class Request(NamedTuple):
             names |= set(known)
         text = {name for name, labels in examples.items() if isinstance(labels[0], str)}
         labels = set(examples)
-        return cls(names, formula.labels | labels, labels, text, names - labels)
+        ways = (design.arguments.get(key) for key in DEPENDENCE[:2] if ordered)
+        clusters = {name for name in ways if isinstance(name, str)} - names
+        return cls(
+            names | clusters, formula.labels | labels, labels, text | clusters, names - labels
+        )
 
     def matches(self, cells: Iterable[str]) -> int:
         """How many of the names are among the cells, whatever their case."""

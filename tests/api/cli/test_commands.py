@@ -42,7 +42,7 @@ def test_a_saved_fit_simulates_and_predicts_between_its_levels():
 
 
 def test_a_tail_is_fitted_drawn_and_backtested(folder):
-    fitting = "fit data.csv y~x --model tail --quantiles 0.995 --threshold 0.9 --seed 1"
+    fitting = "fit data.csv y~x --model tail --quantiles 0.995 --threshold 0.9 --cluster c --seed 1"
     assert run(f"{fitting} --save fit.nc --return-levels levels.png") == 0
     assert run("predict fit.nc data.csv --shortfall --quantiles 0.95 --output mean.csv") == 0
     assert run("predict fit.nc data.csv --backtest --output tests.csv") == 0

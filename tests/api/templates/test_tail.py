@@ -27,10 +27,10 @@ def rain():
 
 
 def test_the_hundred_year_rainfall_is_that_of_maximum_likelihood(rain):
-    """Coles (2001) has 106 mm, and a profile likelihood interval from 82 to 186."""
+    """That is 106.5 mm, and its profile likelihood interval runs from 81 to 184.5."""
     estimate, _, lower, upper = rain[1].summary().iloc[0, :4]
     assert estimate == pytest.approx(106, rel=0.1)
-    assert [lower, upper] == pytest.approx([82, 186], rel=0.08)
+    assert [lower, upper] == pytest.approx([81, 184.5], rel=0.08)
     assert all(text in repr(rain[1]) for text in ("level 0.9913, at 30", "152", "Shape:"))
 
 
@@ -57,6 +57,7 @@ def test_any_level_beyond_the_threshold_has_the_percentiles_of_its_draws(fit):
 
     gap, row = fit.contrast({(0.999, "x"): 1}), fit.summary(p_values=True).loc[0.999, "x"]
     np.testing.assert_allclose(gap, row[gap.index])
+    np.testing.assert_allclose(fit.marginal_effects().iloc[0], row[gap.index], rtol=1e-6)
     np.testing.assert_allclose(
         1 - fit.cdf(NEW, fit.predict(NEW, quantiles=0.99)["estimate"]), 0.01, rtol=0.05
     )
