@@ -170,7 +170,7 @@ class Averaged(NamedTuple):
                 @ weights.T
                 for beta in excess.thinned(TAIL_DRAWS).beta(tau)
             ]
-        return [np.moveaxis(each, 0, -1)]
+        return [np.stack(each, axis=-1)]
 
     def _effect(self, change: Change, shares: Array) -> Array:
         """Each level's estimate and standard error in each group. Shape (L, G, 2)."""

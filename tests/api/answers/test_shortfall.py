@@ -11,10 +11,12 @@ from tables import draws_of, fitted, grouped_table, table, tail_table
 DATA, NEW = table(4000), pd.DataFrame({"x": [0.5, 1.5, np.nan], "z": 0.0})
 MEAN, SD = (1 + 2 * NEW["x"]).to_numpy(), (1 + NEW["x"]).to_numpy()
 TEMPLATES = {"ALD": pmq.ALD, "Score": pmq.Score, "LID": partial(pmq.LID, knots=2), "Tail": pmq.Tail}
+# These rows cannot rule out a Pareto tail of the log, which would have no mean.
+MAY_WARN = pytest.mark.filterwarnings("ignore:At level 0.96 the tail is so heavy")
 
 
 @pytest.mark.parametrize("tau", [0.04, 0.96])
-@pytest.mark.parametrize("kind", TEMPLATES)
+@pytest.mark.parametrize("kind", ["ALD", "Score", "LID", pytest.param("Tail", marks=MAY_WARN)])
 def test_a_normal_and_a_lognormal_tail_have_their_known_means(kind, tau):
     data = DATA.assign(w=np.exp(DATA["y"] / 4))
     fit = fitted(TEMPLATES[kind], "I(4 * np.log(w)) ~ x + z", data, tau)
