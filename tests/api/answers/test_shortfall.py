@@ -30,7 +30,7 @@ def test_a_normal_and_a_lognormal_tail_have_their_known_means(kind, tau):
         assert ((found["lower"] < found["estimate"]) & (found["estimate"] < found["upper"]))[
             :2
         ].all()
-    assert (found["se"] < 0.15 * found["estimate"])[:2].all()
+    np.testing.assert_allclose(found["estimate"], raw, rtol=0.12)  # An error may be infinite.
 
 
 def test_without_terms_it_is_the_mean_of_the_rows_beyond_with_its_known_error():
