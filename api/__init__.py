@@ -11,6 +11,7 @@ from pymc_quantile._rq import rq
 from pymc_quantile._score_potential import score_potential
 from pymc_quantile.adjustments.adjust import adjust
 from pymc_quantile.adjustments.checks.warning import QuantileWarning
+from pymc_quantile.fits.estimates import Estimates
 from pymc_quantile.fits.fit import Fit, load
 from pymc_quantile.fits.paper import table
 from pymc_quantile.models.ald import ald_potential
@@ -39,6 +40,7 @@ __all__ = [
     "LID",
     "ALDGibbs",
     "AdaIS",
+    "Estimates",
     "Fit",
     "JointALD",
     "LIDMetropolis",

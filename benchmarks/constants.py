@@ -67,6 +67,13 @@ def between(seed: int) -> np.ndarray:
     return fit.predict(data[:SHOWN], quantiles=0.75)[["estimate", "se"]].to_numpy().T
 
 
+def treated(seed: int) -> np.ndarray:
+    data = table(500, seed).assign(d=lambda rows: rows["x"] + rows["z0"] > 1)
+    fit = pmq.ALD("y ~ d * x", data, np.arange(1, 10) / 10).fit(random_seed=seed, progressbar=False)
+    effects = pd.concat(fit.population_effects(name).summary() for name in "dx")
+    return effects[["estimate", "se"]].to_numpy().T
+
+
 ald = partial(partial, predicted, pmq.ALD)
 CASES: dict[str, Callable[[int], np.ndarray]] = {
     "A short tail": ald("skewed ~ x", 200, 0.05),
@@ -86,6 +93,7 @@ CASES: dict[str, Callable[[int], np.ndarray]] = {
     "A whole distribution": partial(predicted, pmq.LID, "grouped ~ x", 200, 0.75),
     "Between three levels": between,
     "A smooth": ald("wave ~ s(x)", 5000, 0.5),
+    "A treatment": treated,
     "Small groups": ald("grouped ~ x + (1 | g)", 600, 0.9),
     "Your own model": adjusted,
 }

@@ -7,7 +7,7 @@ import argparse
 import os
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from multiprocessing import get_context
 from multiprocessing.pool import Pool
@@ -21,8 +21,10 @@ BATCH = 100
 RESULTS = Path(__file__).parent / "results"
 
 
-def arguments(description: str | None) -> argparse.ArgumentParser:
+def arguments(description: str | None, studies: Collection[str] = ()) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
+    if studies:
+        parser.add_argument("study", choices=studies)
     parser.add_argument("pattern", nargs="?", default="", help="run the cases that match it")
     parser.add_argument("--replications", type=int, default=1000)
     parser.add_argument("--quick", dest="replications", action="store_const", const=20)

@@ -9,7 +9,6 @@ python benchmarks/tails.py speed
 """
 
 import re
-import sys
 import time
 from contextlib import suppress
 from functools import cache, partial
@@ -243,10 +242,8 @@ def speed(*_: Any) -> None:
 
 
 if __name__ == "__main__":
-    task, parser = sys.argv.pop(1) if sys.argv[1:] else "", arguments(__doc__)
+    tasks = {each.__name__: each for each in (coverage, shortfall, tables, returns, size, speed)}
+    parser = arguments(__doc__, tasks)
     parser.set_defaults(replications=500)
     given = parser.parse_args()
-    tasks = {each.__name__: each for each in (coverage, shortfall, tables, returns, size, speed)}
-    if task not in tasks:
-        parser.error(f"Name a task: {', '.join(tasks)}.")
-    tasks[task](given.pattern, given.replications)
+    tasks[given.study](given.pattern, given.replications)

@@ -28,6 +28,7 @@ MEMBERS = {
     f"{owner.__name__}.{name}": getattr(owner, name)
     for owner, names in [
         (pmq.Fit, dir(pmq.Fit)),
+        (pmq.Estimates, ["idata"]),
         (pmq.ALD, dir(pmq.ALD)),
         (pmq.QuantileRegressor, ["fit", "predict", "predict_interval", "score"]),
     ]

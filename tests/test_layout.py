@@ -10,8 +10,9 @@ ROOT = Path(__file__).parents[1]
 # Each may import from itself, and from those after it.
 FOLDERS = [
     *("api/cli", "api/cli/readers", "api", "api/datasets", "api/templates", "api/refits"),
-    *("api/stages", "api/fits", "api/workflow", "api/plots", "api/answers", "api/storage"),
-    *("api/results", "samplers/steps", "adjustments", "adjustments/lid", "adjustments/own_models"),
+    *("api/stages", "api/fits", "api/populations", "api/workflow", "api/plots", "api/answers"),
+    *("api/storage", "api/results", "samplers/steps", "adjustments", "adjustments/lid"),
+    "adjustments/own_models",
     *("samplers/effects", "adjustments/pooling", "samplers", "adjustments/checks"),
     *("adjustments/sandwich", "models/tail", "models", "models/lid", "models/contract"),
     *("models/priors", "models/smooths", "models/survival", "engine/reduction", "engine/kernels"),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import chain, compress
 from typing import Any, NamedTuple
 
@@ -11,29 +11,16 @@ import pandas as pd
 
 from pymc_quantile.adjustments.checks.predictions import needs_dropped, no_slope
 from pymc_quantile.adjustments.checks.warning import warn
+from pymc_quantile.answers.changes import Change, Changes
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.design import LIMITS, ROW_WEIGHT
 from pymc_quantile.engine.formula.formula import Formula
-from pymc_quantile.engine.levels import unspaced
-from pymc_quantile.engine.tables import dates, table
 from pymc_quantile.engine.tables.table import Rows
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.results.prediction import Predictor
 
-NUDGE = 1e-5  # Of a column's SD.
-STEEPER = 1.2  # A slope that grows so much as its step shrinks tenfold is infinite.
-JUMP = 20  # A change this many times that on the other side is a step, and no slope.
 MOST_GROUPS = 100
 TAIL_DRAWS = 1000  # Each takes a pass over the rows.
-
-
-class Change(NamedTuple):
-    """The design (n, p) before and after a column changes, by so many `units` (n,) in each row."""
-
-    name: str
-    before: Array
-    after: Array
-    units: Array
 
 
 class Averaged(NamedTuple):
@@ -47,6 +34,10 @@ class Averaged(NamedTuple):
     def formula(self) -> Formula:
         return self.predictor.design.formula
 
+    @property
+    def changes(self) -> Changes:
+        return Changes(self.formula, self.rows)
+
     def table(
         self, variables: str | Sequence[str] | None, by: str | None
     ) -> tuple[pd.DataFrame, Array | None]:
@@ -54,8 +45,8 @@ class Averaged(NamedTuple):
         groups, shares = self._shares(by)
         names, found, lacking, slopes, drawn = [], [], [], [], []
         kept = pd.Index(self.formula.terms).get_indexer(self.predictor.layout.terms)
-        for variable in self._named(variables):
-            for change in self._changes(variable):
+        for variable in self.changes.named(variables):
+            for change in self.changes.of(variable):
                 if change is None or (change.before == change.after)[:, kept].all():
                     lacking.append(variable)
                 else:
@@ -81,19 +72,6 @@ class Averaged(NamedTuple):
         draws = np.swapaxes(drawn, 0, 1)[scale.order].reshape(len(index), -1).T if drawn else None
         return pd.DataFrame(values, index, ["estimate", "se"]), draws
 
-    def _named(self, variables: str | Sequence[str] | None) -> list[str]:
-        columns = self.formula.predictors.columns
-        if variables is None:
-            return list(columns)
-        known, names = {unspaced(name): name for name in columns}, []
-        for name in [variables] if isinstance(variables, str) else variables:
-            if name not in columns and unspaced(name) not in known:
-                raise ValueError(
-                    f"The terms read the columns {listing(columns)}, and not {name!r}."
-                )
-            names.append(name if name in columns else known[unspaced(name)])
-        return list(dict.fromkeys(names))
-
     def _shares(self, by: str | None) -> tuple[list[Any], Array]:
         """The groups, and each row's share of each. Shape (G, n)."""
         weights = self.rows.columns.get(ROW_WEIGHT, np.ones(self.rows.size))
@@ -101,60 +79,11 @@ class Averaged(NamedTuple):
             return [], weights[None] / weights.sum()
         if not isinstance(by, str):
             raise TypeError(f"by must be the name of one column, not {by!r}.")
-        codes, groups = pd.factorize(self.rows.columns[self._named(by)[0]], sort=True)
+        codes, groups = pd.factorize(self.rows.columns[self.changes.named(by)[0]], sort=True)
         if len(groups) > MOST_GROUPS:
             raise ValueError(f"by={by!r} has {len(groups):,} values. The limit is {MOST_GROUPS}.")
         shares = (codes == np.arange(len(groups))[:, None]) * weights
         return pd.Index(groups).tolist(), shares / shares.sum(axis=1, keepdims=True)
-
-    def _changes(self, name: str) -> Iterator[Change | None]:
-        """From the first category to each other, between two values, or a small step each way."""
-        values, ones = self.rows.columns[name], np.ones(self.rows.size)
-        kind = self.formula.kinds[name]
-        codes, distinct = pd.factorize(values, sort=True)
-        if kind.name == "category":  # The sample may lack a rare one.
-            distinct = pd.factorize(kind.examples, sort=True)[1]
-        if self.formula.is_categorical(name) or kind.name == "boolean":
-            first, *others = (np.full(self.rows.size, k) for k in range(len(distinct)))
-            before = self._design(name, distinct[first])
-            for other, label in zip(others, pd.Index(distinct)[1:], strict=True):
-                text = name if kind.name == "boolean" else f"{name}[T.{label}]"
-                yield Change(text, before, self._design(name, distinct[other]), ones)
-        elif dates.is_temporal(values):  # Periods have no small step, so go to the neighbours.
-            around = [distinct[(codes + k).clip(0, len(distinct) - 1)] for k in (-1, 0, 1)]
-            days = [dates.in_days(each, kind.origin).to_numpy() for each in around]
-            yield self._slope(name, around, days)
-        elif len(distinct) == 2:
-            designs = (self._design(name, ones * value) for value in distinct)
-            yield Change(name, *designs, ones * np.diff(distinct))  # type: ignore[call-arg]
-        else:
-            coarse, fine = (self._nudged(name, values, share) for share in (10 * NUDGE, NUDGE))
-            before, after = (
-                np.abs(each.after - each.before).T @ (1 / each.units) for each in (coarse, fine)
-            )
-            yield fine if (after <= STEEPER * before + 1e-6 * before.max()).all() else None
-
-    def _nudged(self, name: str, values: Array, share: float) -> Change:
-        """A value near zero gets a smaller step, since a log bends sharply there."""
-        sd = values.std()
-        step = share * np.where(values == 0, sd, np.abs(values).clip(1e-6 * sd, sd))
-        around = [(values + k * step).clip(values.min(), values.max()) for k in (-1, 0, 1)]
-        return self._slope(name, around, around)
-
-    def _slope(self, name: str, around: list[Any], places: list[Array]) -> Change:
-        """A central difference. A column that jumps on one side goes by the other side's slope."""
-        low, middle, high = (self._design(name, values) for values in around)
-        down, up = (gap[:, None] for gap in np.diff(places, axis=0))
-        with np.errstate(invalid="ignore"):
-            left, right = (middle - low) / down, (high - middle) / up
-        low = np.where(np.abs(left) > JUMP * np.abs(right), middle - right * down, low)
-        high = np.where(np.abs(right) > JUMP * np.abs(left), middle + left * up, high)
-        return Change(name, low, high, (down + up)[:, 0].clip(1e-300))
-
-    def _design(self, name: str, values: Any) -> Array:
-        values = table.bare(values) if isinstance(values, pd.Index) else values
-        rows = Rows(self.rows.columns | {name: values}, self.rows.size)
-        return self.formula.design(rows.select(self.formula.predictors.columns))
 
     def _draws(self, change: Change, shares: Array) -> list[Array]:
         """The effect (L, G, N) at a tail's skewed draws, or nothing for any other fit."""

@@ -27,6 +27,11 @@ class Terms:
     layout: Layout
 
     @property
+    def quantity(self) -> str:
+        """What an axis calls them."""
+        return "Coefficient"
+
+    @property
     def linear(self) -> Array:
         """Which columns mean something alone."""
         return np.ones(len(self.layout.terms), bool)
@@ -70,6 +75,26 @@ class Terms:
 
     def _others(self, unknown: str) -> Sequence[str]:
         return self.layout.terms
+
+
+@dataclass(frozen=True)
+class PopulationTerms(Terms):
+    """Quantiles of a response, or their differences. A category's name stands for all its terms."""
+
+    response: str
+    variable: str | None
+
+    @property
+    def quantity(self) -> str:
+        return f"Effect on {self.response}" if self.variable else self.response
+
+    @property
+    def subject(self) -> list[str]:
+        return [self.response]
+
+    def _wholes(self) -> dict[str, list[int]]:
+        every = {self.variable: list(range(len(self.layout.terms)))} if self.variable else {}
+        return every | super()._wholes()
 
 
 @dataclass(frozen=True)

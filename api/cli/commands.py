@@ -21,7 +21,7 @@ import pymc_quantile as pmq
 from pymc_quantile.cli import outputs
 from pymc_quantile.cli.advice import in_flags
 from pymc_quantile.cli.options import KEYWORDS, PRIORS, flag_of, parse
-from pymc_quantile.cli.readers.files import opened
+from pymc_quantile.cli.readers.files import allow, opened
 from pymc_quantile.cli.readers.request import Request
 from pymc_quantile.engine.data.dependence import DEPENDENCE, cluster_arguments
 from pymc_quantile.engine.wording import LOG
@@ -45,7 +45,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     _speak_unicode(options)
     try:
         with _notices():
-            {"fit": fit, "predict": predict, "demo": demo}[options.command](options)
+            commands = {"fit": fit, "predict": predict, "population": population, "demo": demo}
+            commands[options.command](options)
             sys.stdout.flush()
     except BrokenPipeError:  # A reader such as `head` has had enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -71,18 +72,15 @@ def fit(options: Namespace) -> None:
         raise ValueError("--return-levels needs --model tail.")
     if "prior" in keywords:
         keywords["prior"] = PRIORS[keywords["prior"]]()
-    _require_probability(options.prob)
-    wanted = {"--summary": options.summary, "--plot": options.plot, "--save": options.save}
+    wanted = _result_files(options) | {"--save": options.save}
     wanted |= {"--effects": options.effects, "--smooths": options.smooths}
-    wanted |= {"--margins": options.margins, "--table": options.paper}
+    wanted |= {"--margins": options.margins}
     wanted |= {"--spreads": options.spreads, "--bootstrap-output": options.bootstrap_output}
     wanted["--return-levels"] = options.return_levels
     if options.bootstrap_output and options.bootstrap is None:
         raise ValueError("--bootstrap-output applies to --bootstrap.")
     if options.scale != "formula" and not options.margins:
         raise ValueError("--scale applies to --margins. Coefficients are on the formula's scale.")
-    if options.hypothesis != "zero" and not options.test:
-        raise ValueError("--hypothesis applies to --test.")
     outputs.require_writable(wanted, [options.table])
 
     per_row = keywords | cluster_arguments(keywords.get("cluster"))
@@ -96,6 +94,44 @@ def fit(options: Namespace) -> None:
             if wanted[flag] and feature not in present:
                 raise ValueError(f'{flag} needs {feature}, as in "y ~ {example}".')
         result = built.fit(options.draws, options.chains, options.sampler, options.seed)
+    _report(result, options)
+    if options.bootstrap is not None:
+        _check_errors(built, options)
+
+
+def population(options: Namespace) -> None:
+    if options.among and not options.effect:
+        raise ValueError("--among applies to --effect.")
+    if options.reference is not None and not options.decompose:
+        raise ValueError("--reference applies to --decompose.")
+    if not options.table:
+        allow(options, "a saved fit")
+    outputs.require_writable(_result_files(options), [*filter(None, [options.fit, options.table])])
+    saved = pmq.load(options.fit, trust=options.trust)
+    shared = {"quantiles": options.quantiles, "scale": options.scale}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pmq.QuantileWarning)  # The printed result shows them.
+        if options.table:
+            request = Request.of_design(saved._design, False, False, outcomes=True, ordered=True)
+            with opened(Path(options.table), request, options) as data:
+                found = saved.counterfactual(data, **shared)
+        elif options.effect:
+            found = saved.population_effects(options.effect, among=options.among or "all", **shared)
+        else:
+            found = saved.decompose(options.decompose, reference=options.reference, **shared)
+    _report(found, options)
+
+
+def _result_files(options: Namespace) -> dict[str, str | None]:
+    """Those that any estimates may be written to, once the flags for them are checked."""
+    _require_probability(options.prob)
+    if options.hypothesis != "zero" and not options.test:
+        raise ValueError("--hypothesis applies to --test.")
+    return {"--summary": options.summary, "--plot": options.plot, "--table": options.paper}
+
+
+def _report(result: pmq.Estimates, options: Namespace) -> None:
+    """Write the files, and print the result even if one of them fails."""
     report = result._report._replace(warnings=list(map(in_flags, result._report.warnings)))
     flags = {"simultaneous": options.simultaneous, "p_values": options.p_values}
     summary = result.summary(options.prob, **flags)
@@ -103,19 +139,23 @@ def fit(options: Namespace) -> None:
         intervals = f"{report.lines['Intervals']}; simultaneous over the levels"
         report = report._replace(lines={**report.lines, "Intervals": intervals})
     try:
-        if options.save:
+        if isinstance(result, pmq.Fit) and options.save:
             result.save(options.save)
         if options.summary:
             outputs.write_summary(summary, report, options.prob, options.summary)
-        _write_others(result, options)
+        if options.paper:
+            outputs.write_paper(result, options.paper)
+        if options.plot:
+            plot = partial(result.plot, simultaneous=options.simultaneous)
+            outputs.write_plot(plot, options.prob, options.plot)
+        if isinstance(result, pmq.Fit):
+            _write_others(result, options)
     finally:
         print(report.text(summary, options.prob))
     for term in options.test or ():
         statistic, p_value = result.test(term, options.hypothesis)
         claim = f"That {term} is {options.hypothesis} at every level"
         print(f"\n{claim}: statistic {statistic:.2f}, p-value {p_value:.4f}")
-    if options.bootstrap is not None:
-        _check_errors(built, options)
 
 
 def _check_errors(template: Template, options: Namespace) -> None:
@@ -130,8 +170,6 @@ def _check_errors(template: Template, options: Namespace) -> None:
 
 
 def _write_others(result: pmq.Fit, options: Namespace) -> None:
-    if options.paper:
-        outputs.write_paper(result, options.paper)
     if options.effects:
         outputs.write_table(result.effects(options.prob), options.effects)
     if options.spreads:
@@ -139,9 +177,6 @@ def _write_others(result: pmq.Fit, options: Namespace) -> None:
     if options.margins:
         margins = result.marginal_effects(prob=options.prob, scale=options.scale)
         outputs.write_table(margins, options.margins)
-    if options.plot:
-        plot = partial(result.plot, simultaneous=options.simultaneous)
-        outputs.write_plot(plot, options.prob, options.plot)
     if options.smooths:
         outputs.write_plot(result.plot_smooths, options.prob, options.smooths)
     if options.return_levels:
@@ -232,7 +267,8 @@ def _speak_unicode(options: Namespace) -> None:
             return value
         return value.encode(errors="surrogateescape").decode(errors="replace")
 
-    for key in {"formula", "na", "sheet", "test", *PER_ROW} & set(vars(options)):
+    texts = {"formula", "na", "sheet", "test", "effect", "decompose", "reference", *PER_ROW}
+    for key in texts & set(vars(options)):
         setattr(options, key, decoded(getattr(options, key)))
 
 

@@ -1,7 +1,7 @@
 """The commands' arguments."""
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 import pymc_quantile as pmq
@@ -85,6 +85,8 @@ def parser() -> Parser:
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
     _add_fit(commands.add_parser("fit", help="fit a formula to a table"))
     _add_predict(commands.add_parser("predict", help="predict from a saved fit"))
+    about = "effects on a population's quantiles, from a saved fit"
+    _add_population(commands.add_parser("population", help=about))
     commands.add_parser("demo", help="fit the bundled Engel data")
     return top
 
@@ -104,21 +106,13 @@ def _add_fit(fit: Parser) -> None:
     add("--sampler", default="auto", help="default: auto")
     add("--seed", type=int, help="makes the draws repeatable")
 
-    add = fit.add_argument_group("results").add_argument
-    add("--summary", metavar="FILE", help="the coefficients, as .csv or .json")
+    add = _add_results(fit)
     add("--effects", metavar="FILE", help="each group's effects, as .csv or .json")
     add("--spreads", metavar="FILE", help="each group's spread, as .csv or .json")
     add("--margins", metavar="FILE", help="each column's marginal effect, as .csv or .json")
-    add("--table", dest="paper", metavar="FILE", help="for a paper, as .txt, .md, .tex or .html")
-    add("--plot", metavar="FILE", help="the coefficients by level, as .png, .pdf or .svg")
     add("--smooths", metavar="FILE", help="each smooth with its band, as .png, .pdf or .svg")
     add("--return-levels", metavar="FILE", help="those of a tail, as .png, .pdf or .svg")
     add("--save", metavar="FILE", help="the whole fit, for predict or pmq.load")
-    add("--prob", type=float, default=0.95, help="the intervals' coverage; default: 0.95")
-    add("--simultaneous", action="store_true", help="intervals that hold at all levels at once")
-    add("--p-values", action="store_true", help="add them to the coefficients")
-    add("--test", action="append", metavar="TERM", help="test it at all levels; may be repeated")
-    add("--hypothesis", choices=HYPOTHESES, default="zero", help="for --test; default: zero")
     add(
         "--bootstrap",
         type=int,
@@ -129,6 +123,36 @@ def _add_fit(fit: Parser) -> None:
     )
     add("--bootstrap-output", metavar="FILE", help="that check, as .csv or .json")
     add("--scale", **SCALE, help="of --margins; response undoes a transform such as a log")
+
+
+def _add_results(command: Parser) -> Callable[..., Any]:
+    """What can be asked of any estimates. Returns the way to add to that group."""
+    add = command.add_argument_group("results").add_argument
+    add("--summary", metavar="FILE", help="the estimates, as .csv or .json")
+    add("--table", dest="paper", metavar="FILE", help="for a paper, as .txt, .md, .tex or .html")
+    add("--plot", metavar="FILE", help="the estimates by level, as .png, .pdf or .svg")
+    add("--prob", type=float, default=0.95, help="the intervals' coverage; default: 0.95")
+    add("--simultaneous", action="store_true", help="intervals that hold at all levels at once")
+    add("--p-values", action="store_true", help="add them to the estimates")
+    add("--test", action="append", metavar="TERM", help="test it at all levels; may be repeated")
+    add("--hypothesis", choices=HYPOTHESES, default="zero", help="for --test; default: zero")
+    return add
+
+
+def _add_population(command: Parser) -> None:
+    command.add_argument("fit", metavar="FIT", help="a file from fit --save, with many levels")
+    question = command.add_mutually_exclusive_group(required=True).add_argument
+    question("--effect", **COLUMN, help="of a treatment, or of one more unit for everyone")
+    question("--decompose", **COLUMN, help="the gap between its two groups")
+    question("--counterfactual", dest="table", metavar="TABLE", help="set beside the fitted rows")
+    add = command.add_argument
+    add("--among", choices=["all", "treated"], help="for --effect; default: all")
+    add("--reference", metavar="VALUE", help="the group to subtract")
+    add("--quantiles", **KEYWORDS["quantiles"][0], help="default: the fitted levels")
+    add("--scale", **SCALE, help="response undoes a transform such as a log")
+    add("--trust", action="store_true", help="let the saved formula run any code")
+    _add_results(command)
+    _add_reading(command)
 
 
 def _add_predict(predict: Parser) -> None:
@@ -162,6 +186,10 @@ def _add_table(command: Parser) -> None:
         "compressed; a folder of Parquet files; or - for standard input"
     )
     command.add_argument("table", metavar="TABLE", help=kinds)
+    _add_reading(command)
+
+
+def _add_reading(command: Parser) -> None:
     add = command.add_argument_group("reading the table").add_argument
     add("--encoding", help="of a text file, such as cp1252")
     add("--decimal", choices=[".", ","], metavar="MARK", help='"." or ","')

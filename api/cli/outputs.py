@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.engine.tables.table import is_dask
-from pymc_quantile.fits.fit import Fit
+from pymc_quantile.fits.estimates import Estimates
 from pymc_quantile.fits.paper import table
 from pymc_quantile.results.report import Report
 from pymc_quantile.storage.atomic import replacing, writable
@@ -47,12 +47,14 @@ def write_summary(summary: pd.DataFrame, report: Report, prob: float, path: str)
         about = {"model": report.title, "formula": report.lines["Formula"], "prob": prob}
         about |= {"sampler": report.sampler, "warnings": report.warnings}
         about["grades"] = [warning.grade for warning in report.graded]
+        if subject := report.lines.get("Estimates"):
+            about["estimates"] = subject
         if smooths := report.lines.get("Smooths"):
             about["smooths"] = smooths.split("\n")
         json.dump(about | {"coefficients": _records(summary)}, file, indent=2, ensure_ascii=False)
 
 
-def write_paper(fit: Fit, path: str) -> None:
+def write_paper(fit: Estimates, path: str) -> None:
     with replacing(path) as draft:
         draft.write_text(table(fit, PAPERS[Path(path).suffix.lower()]) + "\n", encoding="utf-8")
 

@@ -13,7 +13,7 @@ from pymc_quantile.answers.wald import equal_slopes
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.dependence import DEPENDENCE
 from pymc_quantile.engine.data.design import Design
-from pymc_quantile.engine.stack import Groups
+from pymc_quantile.engine.stack import Groups, sampled_posterior
 from pymc_quantile.fits.estimates import Estimates
 from pymc_quantile.results.distribution import Distribution
 from pymc_quantile.results.effects import Effects, effects_index
@@ -87,6 +87,11 @@ class Coefficients(Estimates):
             return pd.DataFrame(columns, index)
         index = index[index.isin(["Intercept"], level="term")].remove_unused_levels()
         return pd.DataFrame(self._effects.spreads.columns(self._effects.fitted, critical), index)
+
+    def _sampling(self) -> dict[str, Array]:
+        own = sampled_posterior(self._groups).variables["beta"].values.reshape(self._draws.shape)
+        ess, r_hat = (values[: len(self._index)] for values in self._report.diagnostics[:2])
+        return {"posterior_sd": own.std(axis=0, ddof=1), "ess": ess, "r_hat": r_hat}
 
     def _on_the_mean(self) -> Array:
         return on_the_mean(self._rows.required("A least squares fit").equations, self._effects)

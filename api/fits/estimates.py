@@ -15,7 +15,7 @@ from pymc_quantile.answers import bands
 from pymc_quantile.answers.terms import Terms
 from pymc_quantile.engine.arrays import Array, flag, probability
 from pymc_quantile.engine.gaussian import Gaussian
-from pymc_quantile.engine.stack import Groups, sampled_posterior
+from pymc_quantile.engine.stack import Groups, InferenceData, container
 from pymc_quantile.engine.wording import alternatives
 from pymc_quantile.plots.coefficients import coefficients
 from pymc_quantile.results.excess import estimate_of, rank_of
@@ -28,7 +28,17 @@ NORMAL_IQR = 1.349
 
 
 class Estimates:
-    """The posterior's `beta` holds the draws, with dims (chain, draw, tau, term)."""
+    """Named quantities at several levels, with joint draws. A `Fit` is one.
+
+    `population_effects`, `counterfactual` and `decompose` return others, which go into `table` too.
+
+    Examples
+    --------
+    >>> data = pmq.datasets.engel()
+    >>> fit = pmq.ALD("foodexp ~ income", data, np.arange(1, 10) / 10).fit()
+    >>> isinstance(fit.population_effects("income"), pmq.Estimates)
+    True
+    """
 
     def __init__(self, groups: Groups, terms: Terms, report: Report) -> None:
         self._groups, self._terms, self._report = groups, terms, report
@@ -45,6 +55,18 @@ class Estimates:
         []
         """
         return self._report.graded
+
+    @cached_property
+    def idata(self) -> InferenceData:
+        """The draws, as `posterior["beta"]` with dims (chain, draw, tau, term).
+
+        Examples
+        --------
+        >>> fit = pmq.ALD("foodexp ~ income", pmq.datasets.engel(), np.arange(1, 10) / 10).fit()
+        >>> fit.population_effects("income").idata.posterior["beta"].shape
+        (4, 1000, 9, 1)
+        """
+        return container(self._groups)
 
     def summary(
         self,
@@ -75,7 +97,7 @@ class Estimates:
         DataFrame
             `estimate` is the posterior mean, or for `Tail` about its median. `posterior_sd` is the
             spread before any adjustment, which for ALD is not a valid standard error. `ess` and
-            `r_hat` describe the sampling.
+            `r_hat` describe the sampling. Only a fit's coefficients have those three.
 
         Examples
         --------
@@ -88,7 +110,6 @@ class Estimates:
         spread = self._draws.std(axis=0, ddof=1)
         if se == "iqr":
             spread = np.ptp(np.quantile(self._draws, [0.25, 0.75], axis=0), axis=0) / NORMAL_IQR
-        ess, r_hat = (values[: len(spread)] for values in self._report.diagnostics[:2])
         estimate, critical = self._estimate, self._critical(prob)
         z = self._distance_from_zero(self._draws, spread)
         p_value = self._p_value(z, 1)
@@ -97,11 +118,7 @@ class Estimates:
         columns = self._interval(estimate, spread, critical)
         if self._layout.threshold is not None:
             columns |= self._percentiles(self._draws, critical)
-        columns |= {
-            "posterior_sd": self._unadjusted.std(axis=0, ddof=1),
-            "ess": ess,
-            "r_hat": r_hat,
-        }
+        columns |= self._sampling()
         if flag(p_values, "p_values"):
             columns["p_value"] = p_value
         table = pd.DataFrame(columns, self._index)
@@ -213,9 +230,8 @@ class Estimates:
         table, names = self.summary(prob, simultaneous=simultaneous), np.array(self._layout.terms)
         if flag(unadjusted, "unadjusted"):
             if "posterior_unadjusted" not in self._groups:
-                raise ValueError(
-                    f"{self._report.title} needs no adjustment, so it has none to undo."
-                )
+                subject = self._report.title if "posterior_sd" in table else "This result"
+                raise ValueError(f"{subject} needs no adjustment, so it has none to undo.")
             table["margin"] = -ndtri((1 - prob) / 2) * table["posterior_sd"]
         if flag(least_squares, "least_squares"):
             table["mean"] = np.resize(self._on_the_mean()[self._linear], len(table))
@@ -228,7 +244,8 @@ class Estimates:
                 raise ValueError("A smooth has no one coefficient to plot. Use plot_smooths.")
             chosen = list(dict.fromkeys(names[columns].tolist()))
         label = f"{100 * prob:g}% {'simultaneous band' if simultaneous else 'interval'}"
-        return coefficients(table, chosen, set(names[self._layout.constant]), label, ax)
+        constants = set(names[self._layout.constant])
+        return coefficients(table, chosen, constants, label, self._terms.quantity, ax)
 
     def __repr__(self) -> str:
         return self._report.text(self.summary())
@@ -236,17 +253,16 @@ class Estimates:
     def _repr_html_(self) -> str:
         return self._report.html(self.summary())
 
+    def _sampling(self) -> dict[str, Array]:
+        """The columns of a summary that describe a sampler's own draws."""
+        return {}
+
     def _on_the_mean(self) -> Array:
         raise ValueError("Only a fit's coefficients can be set beside least squares.")
 
     @cached_property
     def _draws(self) -> Array:
         return self._groups["posterior"].variables["beta"].values.reshape(-1, len(self._index))
-
-    @cached_property
-    def _unadjusted(self) -> Array:
-        own = sampled_posterior(self._groups)
-        return own.variables["beta"].values.reshape(self._draws.shape)
 
     @cached_property
     def _frame(self) -> Gaussian:

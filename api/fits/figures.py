@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from pymc_quantile.answers.calibration import calibration_of
 from pymc_quantile.engine.arrays import flag
-from pymc_quantile.fits.tails import Tails
+from pymc_quantile.fits.populations import Populations
 from pymc_quantile.plots.calibration import shares
 from pymc_quantile.plots.curves import Bands, curves
 from pymc_quantile.plots.densities import densities
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Figures(Tails):
+class Figures(Populations):
     def plot_curves(
         self,
         x: str,

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 from pymc_quantile.engine.wording import alternatives, counted
 from pymc_quantile.fits.estimates import Estimates
-from pymc_quantile.fits.fit import Fit
 from pymc_quantile.fits.markup import OTHER_SCRIPT, as_latex, as_markdown
 from pymc_quantile.results.html import LEFT, NO_MATHS
 from pymc_quantile.results.report import WIDTH, to_precision
@@ -28,12 +27,12 @@ class Table(NamedTuple):
     notes: list[str]
 
 
-def table(fits: Fit | Mapping[str, Fit], format: str = "text") -> str:
+def table(fits: Estimates | Mapping[str, Estimates], format: str = "text") -> str:
     """Estimates over their standard errors, with a column for each level of each fit.
 
     Parameters
     ----------
-    fits : Fit, or a dict from a name to a Fit
+    fits : Fit or Estimates, or a dict from a name to one
     format : "text", "markdown", "latex" or "html"
         The LaTeX is a `tabular` and a paragraph of notes, which need no package.
 
@@ -93,7 +92,7 @@ def _note(fit: Estimates) -> str:
     intervals = re.sub(r" \(sigma.*\)$", "", report.lines["Intervals"])
     intervals = re.sub(r"over [\d,]+ ", "over ", intervals)
     parts = [f"{report.title} quantile regression of {subject}, with intervals {intervals}", *more]
-    for label in ("Data", "Groups", "Prior"):
+    for label in ("Estimates", "Data", "Groups", "Prior"):
         if (text := report.lines.get(label)) not in (None, "Flat()"):
             parts.append(f"{label}: {text}".replace("\n", "; "))
     if report.warnings:

@@ -30,7 +30,12 @@ MEAN = "Least squares"
 
 
 def coefficients(
-    summary: pd.DataFrame, names: list[str] | None, constants: Collection[str], label: str, ax: Any
+    summary: pd.DataFrame,
+    names: list[str] | None,
+    constants: Collection[str],
+    label: str,
+    quantity: str,
+    ax: Any,
 ) -> Figure:
     """`summary` may have a `margin`, which is half of an unadjusted interval, and a `mean`."""
     every, tau = list(summary.index.unique("term")), summary.index.unique("tau").to_numpy()
@@ -39,7 +44,9 @@ def coefficients(
         if names is None:
             names = [name for name in every if name not in constants] or every
         _require_room(names, MOST_TREES)
-        return _forest(summary.droplevel("tau").loc[names], tau[0], label, ax)
+        return _forest(
+            summary.droplevel("tau").loc[names], f"{quantity} at level {tau[0]:g}", label, ax
+        )
 
     names = every if names is None else names
     shared, joined = one_axes and len(names) > 1, len(tau) > 2
@@ -62,11 +69,11 @@ def coefficients(
             axis.set_xticks(tau)
             axis.margins(x=0.4)
         title = None if shared else name
-        finish(axis, LEVEL, "Coefficient", title, legend if shared or not k else None)
+        finish(axis, LEVEL, quantity, title, legend if shared or not k else None)
     return axes[0].figure
 
 
-def _forest(rows: pd.DataFrame, tau: float, label: str, ax: Any) -> Figure:
+def _forest(rows: pd.DataFrame, quantity: str, label: str, ax: Any) -> Figure:
     (axis,), places = panels(1, ax, (6.4, 1.4 + 0.24 * len(rows))), np.arange(len(rows))
     axis.axvline(0, **ZERO)
     bars = axis.hlines(places, rows["lower"], rows["upper"], color=BLUE)
@@ -78,7 +85,7 @@ def _forest(rows: pd.DataFrame, tau: float, label: str, ax: Any) -> Figure:
         legend[MEAN] = axis.plot(rows["mean"], places, "x", color="black", markersize=5)[0]
     axis.set_yticks(places, [shortened(name, LABEL_WIDTH) for name in rows.index], parse_math=False)
     axis.set_ylim(len(rows) - 0.4, -0.6)
-    finish(axis, f"Coefficient at level {tau:g}", "", None, None)
+    finish(axis, quantity, "", None, None)
     place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": len(legend)}
     axis.legend(legend.values(), legend, frameon=False, fontsize="small", **place)
     return axis.figure

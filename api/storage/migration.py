@@ -21,9 +21,14 @@ Contents = dict[str, Any]
 
 def upgraded(saved: Contents, version: int) -> Contents:
     steps = _from_format_1, _from_format_2, _from_format_3, _from_format_4, _from_format_5
-    for step in (*steps, _from_format_6)[version - 1 :]:
+    for step in (*steps, _from_format_6, _from_format_7)[version - 1 :]:
         saved = step(saved)
     return saved
+
+
+def _from_format_7(saved: Contents) -> Contents:
+    """Format 8 adds every row of a large table's columns."""
+    return saved | {"beside_terms": None}
 
 
 def _from_format_6(saved: Contents) -> Contents:

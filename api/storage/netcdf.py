@@ -41,7 +41,7 @@ from pymc_quantile.storage.atomic import replacing
 from pymc_quantile.storage.codec import Arrays, can_encode, decode, encode
 from pymc_quantile.storage.migration import upgraded
 
-FORMAT = 7
+FORMAT = 8
 GROUP = "pymc_quantile"
 ENGINE: Final = "h5netcdf"
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -128,6 +128,7 @@ def _contents(fit: Saved) -> dict[str, Any]:
         "aliases": design.aliases and design.aliases._asdict(),
         "lag_unit": formula.lag_unit,
         "history": design.history and _history_parts(design.history),
+        "beside_terms": design.beside_terms and _coded(formula.plain(design.beside_terms)),
         "index": _index_parts(rows.labels) if isinstance(rows.labels, pd.Index) else None,
         "law": None if distribution is None else _law_parts(distribution),
     }
@@ -161,10 +162,12 @@ def _restored(saved: dict[str, Any], groups: Groups, namespace: Mapping[str, Any
     told = saved["report"]
     diagnostics = Diagnostics(**told["diagnostics"])
     report = Report(told["title"], told["lines"], told["sampler"], diagnostics, told["concerns"])
-    averaged = saved["averaged"] and Rows(**saved["averaged"])
+    sample, averaged, history, beside_terms = (
+        saved[key] and Rows(**saved[key])
+        for key in ("sample", "averaged", "history", "beside_terms")
+    )
     aliases = saved["aliases"] and Aliases(**saved["aliases"])
-    sample, history = Rows(**saved["sample"]), saved["history"] and Rows(**saved["history"])
-    design = Design(formula, saved["arguments"], sample, averaged, aliases, history)
+    design = Design(formula, saved["arguments"], sample, averaged, aliases, history, beside_terms)
     effects = None if saved["effects"] is None else _effects(formula, **saved["effects"])
     return Saved(groups, Layout(**saved["layout"]), design, rows, report, distribution, effects)
 
@@ -216,6 +219,12 @@ def _index_parts(index: pd.Index) -> list[Any]:
 
 def _history_parts(history: Rows) -> dict[str, Any]:
     return {"columns": {k: _encodable(v) for k, v in history.columns.items()}, "size": history.size}
+
+
+def _coded(rows: Rows) -> dict[str, Any]:
+    """Many rows of text take far less room as codes."""
+    columns = {k: pd.Categorical(v) if v.dtype == object else v for k, v in rows.columns.items()}
+    return {"columns": columns, "size": rows.size}
 
 
 def _encodable(values: table.Column) -> table.Column:

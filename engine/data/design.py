@@ -156,6 +156,12 @@ class Reader(NamedTuple):
     def sample(self, usable: Usable, size: int = SAMPLE_ROWS) -> Rows:
         """Some of the rows, with any weights and events, and limits unless those are one number."""
         count = usable.variables.size
+        chosen = fixed_rng(count).choice(count, min(size, count), False, shuffle=False)
+        return self.whole(usable).take(np.sort(chosen))
+
+    def whole(self, usable: Usable) -> Rows:
+        """The same for all of them."""
+        count = usable.variables.size
         limits = {
             self._name(key): as_limit(usable.arguments[key], key, count)
             for key in LIMITS
@@ -165,8 +171,7 @@ class Reader(NamedTuple):
             limits[ROW_WEIGHT] = np.prod(weights, axis=0)
         if "event" in usable.arguments:
             limits[ROW_EVENT] = as_events(usable.arguments["event"], count)
-        chosen = fixed_rng(count).choice(count, min(size, count), False, shuffle=False)
-        return Rows(limits | usable.variables.columns, count).take(np.sort(chosen))
+        return Rows(limits | usable.variables.columns, count)
 
     def _name(self, key: str) -> str:
         """Of the column that an argument names; or for an array, such as "upper="."""
@@ -236,6 +241,7 @@ class Design:
     averaged: Rows | None = None  # More of the rows, where the sample lacks any.
     aliases: Aliases | None = None  # If terms were dropped as collinear.
     history: Rows | None = None  # What the lags read, if they follow a column of times.
+    beside_terms: Rows | None = None  # Every row of what X lacks, where `averaged` lacks rows.
 
     @classmethod
     def of(cls, formula: Formula, arguments: Mapping[str, Any], sample: Rows) -> Design:
@@ -311,15 +317,20 @@ class Design:
         frame = table.as_frame(data)
         variables = self._variables(frame, self.formula.response)
         complete = variables.complete()
-        y, weights = np.full(len(frame), np.nan), np.ones(len(frame))
+        y = np.full(len(frame), np.nan)
         if complete.any():
             y[complete] = self.formula.outcome(variables.where(complete))
+        return y, self.weights(frame)
+
+    def weights(self, frame: pd.DataFrame) -> Array:
+        """Those of new rows, from such of the fit's named columns as they have."""
+        weights = np.ones(len(frame))
         for key in WEIGHTS:
             name = self.arguments.get(key)
             if isinstance(name, str) and name in frame.columns:
                 given = pd.Series(table.column(frame, name)).fillna(0)
                 weights *= as_weights(given, key, len(frame))
-        return y, weights
+        return weights
 
     def events(self, data: Any) -> Array:
         """In new data: one where the event was seen, zero where it was not, and NaN if missing."""

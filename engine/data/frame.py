@@ -10,7 +10,7 @@ import pandas as pd
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.aliases import faint_terms, without_aliases
 from pymc_quantile.engine.data.dependence import DEPENDENCE
-from pymc_quantile.engine.data.design import AVERAGED_ROWS, Design, Reader, Tally
+from pymc_quantile.engine.data.design import AVERAGED_ROWS, ROW_WEIGHT, Design, Reader, Tally
 from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.data.validation import require_informative, whole_table
 from pymc_quantile.engine.formula.formula import Formula
@@ -53,6 +53,8 @@ def read_frame(reader: Reader, frame: pd.DataFrame) -> tuple[Design, Data, pd.In
     if formula.drops:
         whole, (data, aliases) = data, without_aliases(data)
         design, faint = replace(design, aliases=aliases), faint_terms(whole, aliases)
+    if usable.variables.size > AVERAGED_ROWS:
+        design = replace(design, beside_terms=_beside_terms(design, reader.whole(usable)))
     if "weights" in reader.arguments:
         data = data.normalised()
     orders = {} if data.dependence else _orders_in_time(formula, usable.variables, index)
@@ -63,6 +65,14 @@ def read_frame(reader: Reader, frame: pd.DataFrame) -> tuple[Design, Data, pd.In
     responses = {name for factor in formula.response.factors for name in factor.sources}
     unheeded = lags.unheeded_time(frame, responses) if time is None else None
     return design, data, index, usable.tally, Clues(orders, steps, labels, unheeded, faint)
+
+
+def _beside_terms(design: Design, rows: Rows) -> Rows:
+    """Copies of the weights, and of the predictors that are not columns of X as they stand."""
+    formula = design.formula
+    in_x = {name for name, kind in formula.kinds.items() if kind.name == "number"} & {*design.terms}
+    names = {*formula.predictors.columns, ROW_WEIGHT} - in_x
+    return Rows({k: values.copy() for k, values in rows.columns.items() if k in names}, rows.size)
 
 
 def _orders_in_time(formula: Formula, variables: Rows, index: pd.Index) -> dict[str, Array]:

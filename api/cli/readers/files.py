@@ -31,7 +31,7 @@ def opened(path: Path, request: Request, options: Namespace) -> Iterator[Any]:
     """A pandas frame, or for a folder a Dask frame. The path "-" is standard input."""
     piped = str(path) == "-"
     if path.is_dir() and not piped:
-        _allow(options, "a folder", "scheduler")
+        allow(options, "a folder", "scheduler")
         with folder_table(path, request, options.scheduler) as data:
             yield data
         return
@@ -46,15 +46,15 @@ def opened(path: Path, request: Request, options: Namespace) -> Iterator[Any]:
 def _table(content: bytes, request: Request, options: Namespace) -> pd.DataFrame:
     if found := formats.typed_reader(content):
         kind, read = found
-        _allow(options, kind, "dates")
+        allow(options, kind, "dates")
         with _damage(kind):
             frame = read(content)
         return _tidied(frame, request, options.dates)
     if content.startswith(WORKBOOKS):
-        _allow(options, "a workbook", "decimal", "dates", "na", "sheet")
+        allow(options, "a workbook", "decimal", "dates", "na", "sheet")
         grid = _sheet(content, request, options.sheet)
     else:
-        _allow(options, "a text file", "decimal", "dates", "na", "encoding")
+        allow(options, "a text file", "decimal", "dates", "na", "encoding")
         grid = text_grid(content, request, options.encoding)
     body = body_of(grid, request)
     request = request.given(list(body.columns))
@@ -124,7 +124,7 @@ def _damage(kind: str) -> Iterator[None]:
         raise ValueError(f"It begins like {kind}, but is not a sound one: {error}") from None
 
 
-def _allow(options: Namespace, kind: str, *allowed: str) -> None:
+def allow(options: Namespace, kind: str, *allowed: str) -> None:
     for name in sorted(READING_OPTIONS - set(allowed)):
         if getattr(options, name) is not None:
             raise ValueError(f"--{name} does not apply to {kind}.")

@@ -252,3 +252,21 @@ def test_answers_in_the_users_terms(capsys, folder):
     expected = fit.predict(DATA, scale="response", quantiles=0.9)
     np.testing.assert_allclose(printed("--quantiles 0.9 --unseen nan").iloc[:, 1:], expected)
     assert printed("--cdf")["cdf"].mean() == pytest.approx(0.5, abs=0.03)
+
+
+def test_population_effects_come_from_a_saved_fit(folder, capsys):
+    DATA.assign(d=DATA["g"] == "a").to_csv("data.csv", index=False)
+    DATA.assign(d=False, x=DATA["x"] / 2).to_csv("less.csv", index=False)
+    levels = " ".join(f"0.{k}" for k in range(1, 10))
+    assert run(f"fit data.csv y~x+d --quantiles {levels} --draws 200 --save fit.nc") == 0
+    fit = pmq.load("fit.nc")
+    for flags, wanted in {
+        "--effect d --among treated --test d": fit.population_effects("d", 0.5, among="treated"),
+        "--decompose d --reference True --table gap.tex": fit.decompose("d", 0.5, reference=True),
+        "--counterfactual less.csv --plot p.png": fit.counterfactual(pd.read_csv("less.csv"), 0.5),
+    }.items():
+        assert run(f"population fit.nc {flags} --quantiles 0.5 --summary found.csv") == 0
+        np.testing.assert_allclose(pd.read_csv("found.csv").iloc[:, 2:], wanted.summary())
+    assert "That d is zero" in capsys.readouterr().out
+    assert run("population fit.nc --effect x --reference 1") == 1
+    assert run("population fit.nc --effect x --sheet a") == 1

@@ -1,0 +1,113 @@
+"""The design of some rows before and after one column of the data changes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.formula.formula import Formula
+from pymc_quantile.engine.levels import unspaced
+from pymc_quantile.engine.tables import dates, table
+from pymc_quantile.engine.tables.table import Column, Rows
+from pymc_quantile.engine.wording import listing
+
+NUDGE = 1e-5  # Of a column's SD.
+STEEPER = 1.2  # A slope that grows so much as its step shrinks tenfold is infinite.
+JUMP = 20  # A change this many times that on the other side is a step, and no slope.
+
+
+class Change(NamedTuple):
+    """The design (n, p) before and after a column changes, by so many `units` (n,) in each row."""
+
+    name: str
+    before: Array
+    after: Array
+    units: Array
+
+
+class Changes(NamedTuple):
+    formula: Formula
+    rows: Rows
+
+    def named(self, variables: str | Sequence[str] | None) -> list[str]:
+        columns = self.formula.predictors.columns
+        if variables is None:
+            return list(columns)
+        known, names = {unspaced(name): name for name in columns}, []
+        for name in [variables] if isinstance(variables, str) else variables:
+            if name not in columns and unspaced(name) not in known:
+                raise ValueError(
+                    f"The terms read the columns {listing(columns)}, and not {name!r}."
+                )
+            names.append(name if name in columns else known[unspaced(name)])
+        return list(dict.fromkeys(names))
+
+    def categories(self, name: str) -> Column | None:
+        """The values of a category or of a dummy, in order. Any other column has none."""
+        values, kind = self.rows.columns[name], self.formula.kinds[name]
+        if kind.name == "category":  # A sample may lack a rare one.
+            return pd.factorize(kind.examples, sort=True)[1]
+        distinct = pd.factorize(values, sort=True)[1]
+        is_dummy = kind.name == "boolean" or (len(distinct) == 2 and not dates.is_temporal(values))
+        return distinct if is_dummy or self.formula.is_categorical(name) else None
+
+    def term(self, name: str, label: Any) -> str:
+        """What the change to this value is called."""
+        return f"{name}[T.{label}]" if self._has_labels(name) else name
+
+    def of(self, name: str) -> Iterator[Change | None]:
+        """From the first category to each other, between two values, or a small step each way."""
+        if (distinct := self.categories(name)) is None:
+            yield self.slope(name)
+            return
+        before, ones = self.all_at(name, distinct, 0), np.ones(self.rows.size)
+        units = ones if self._has_labels(name) else ones * np.ptp(distinct * 1.0)
+        for k, label in list(enumerate(pd.Index(distinct)))[1:]:
+            yield Change(self.term(name, label), before, self.all_at(name, distinct, k), units)
+
+    def all_at(self, name: str, distinct: Column, position: int) -> Array:
+        """The design if every row had one of these values."""
+        return self._design(name, distinct[np.full(self.rows.size, position)])
+
+    def slope(self, name: str) -> Change | None:
+        """A small step each way in a number or a date. None where a term is infinitely steep."""
+        values = self.rows.columns[name]
+        if dates.is_temporal(values):  # Periods have no small step, so go to the neighbours.
+            (codes, distinct), kind = pd.factorize(values, sort=True), self.formula.kinds[name]
+            around = [distinct[(codes + k).clip(0, len(distinct) - 1)] for k in (-1, 0, 1)]
+            days = [dates.in_days(each, kind.origin).to_numpy() for each in around]
+            return self._slope(name, around, days)
+        coarse, fine = (self._nudged(name, values, share) for share in (10 * NUDGE, NUDGE))
+        before, after = (
+            np.abs(each.after - each.before).T @ (1 / each.units) for each in (coarse, fine)
+        )
+        return fine if (after <= STEEPER * before + 1e-6 * before.max()).all() else None
+
+    def _has_labels(self, name: str) -> bool:
+        return self.formula.is_categorical(name) and self.formula.kinds[name].name != "boolean"
+
+    def _nudged(self, name: str, values: Array, share: float) -> Change:
+        """A value near zero gets a smaller step, since a log bends sharply there."""
+        sd = values.std()
+        step = share * np.where(values == 0, sd, np.abs(values).clip(1e-6 * sd, sd))
+        around = [(values + k * step).clip(values.min(), values.max()) for k in (-1, 0, 1)]
+        return self._slope(name, around, around)
+
+    def _slope(self, name: str, around: list[Any], places: list[Array]) -> Change:
+        """A central difference. A column that jumps on one side goes by the other side's slope."""
+        low, middle, high = (self._design(name, values) for values in around)
+        down, up = (gap[:, None] for gap in np.diff(places, axis=0))
+        with np.errstate(invalid="ignore"):
+            left, right = (middle - low) / down, (high - middle) / up
+        low = np.where(np.abs(left) > JUMP * np.abs(right), middle - right * down, low)
+        high = np.where(np.abs(right) > JUMP * np.abs(left), middle + left * up, high)
+        return Change(name, low, high, (down + up)[:, 0].clip(1e-300))
+
+    def _design(self, name: str, values: Any) -> Array:
+        values = table.bare(values) if isinstance(values, pd.Index) else values
+        rows = Rows(self.rows.columns | {name: values}, self.rows.size)
+        return self.formula.design(rows.select(self.formula.predictors.columns))

@@ -1,0 +1,143 @@
+"""What a fit says of a whole population: treatment effects, counterfactuals and decompositions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_quantile.adjustments.checks.warning import warn
+from pymc_quantile.answers.terms import PopulationTerms
+from pymc_quantile.engine.arrays import Array, fixed_rng
+from pymc_quantile.engine.gaussian import Gaussian, triangular_root
+from pymc_quantile.engine.threads import serial_blas
+from pymc_quantile.fits.estimates import Estimates
+from pymc_quantile.fits.tails import Tails
+from pymc_quantile.populations.counterfactuals import counterfactual
+from pymc_quantile.populations.fitted import Population
+from pymc_quantile.populations.influence import Influence
+from pymc_quantile.populations.treatments import Answer, decomposition, effects
+from pymc_quantile.results.layout import Layout
+
+CHAINS, DRAWS = 4, 1000
+INTERVALS = "that allow for the fit and for the drawing of the rows"
+
+
+class Populations(Tails):
+    def population_effects(
+        self, variable: str, quantiles: Any = None, *, among: str = "all", scale: str = "formula"
+    ) -> Estimates:
+        """How the quantiles of the whole population move with one column of the data.
+
+        For a dummy or a category it is the quantile treatment effect, from the first value to each
+        other. That is right if either the formula is, or a logistic regression of the column on
+        the other terms. For a number or a date it is the effect of one more unit or day for
+        everyone, as a slope, and rests on the formula alone.
+
+        The fit needs seven or more levels, from 0.1 or less to 0.9 or more, and no group effects or
+        censoring.
+
+        Parameters
+        ----------
+        variable : str
+            A column that the terms read.
+        quantiles : float or list of floats, optional
+            The population's levels, within the range of the fitted ones. By default, those.
+        among : "all" or "treated"
+            "treated" gives the effect on the rows that had each value.
+        scale : "formula" or "response"
+            "response" gives it in the response's own units, after a transform such as a log.
+
+        Examples
+        --------
+        >>> data = pmq.datasets.engel()
+        >>> fit = pmq.ALD("foodexp ~ income", data, np.arange(1, 10) / 10).fit()
+        >>> effects = fit.population_effects("income")
+        >>> effects.test("income", "constant")
+        """
+        return self._answer(lambda rows: effects(rows, variable, among), quantiles, scale, variable)
+
+    def counterfactual(
+        self, data: Any, quantiles: Any = None, *, scale: str = "formula"
+    ) -> Estimates:
+        """The population's quantiles as `observed`, if its table were `data`, and the `difference`.
+
+        Parameters
+        ----------
+        data : DataFrame
+            It needs no response. If its index labels fitted rows, they are taken for the same
+            units, which makes the difference more precise. Any other table is a separate sample.
+            Rows are weighted by the fit's columns of weights, if it has them.
+        quantiles, scale
+            As for `population_effects`.
+
+        Examples
+        --------
+        >>> data = pmq.datasets.engel()
+        >>> fit = pmq.ALD("foodexp ~ income", data, np.arange(1, 10) / 10).fit()
+        >>> fit.counterfactual(data.assign(income=data["income"] + 100), [0.1, 0.5, 0.9]).summary()
+        """
+        return self._answer(lambda rows: counterfactual(rows, data), quantiles, scale)
+
+    def decompose(
+        self, group: str, quantiles: Any = None, *, reference: Any = None, scale: str = "formula"
+    ) -> Estimates:
+        """The `total` gap between two groups' quantiles, as `composition` plus `structure`.
+
+        The composition is how far the reference group's quantiles would move if it had the other
+        group's terms. The structure is the rest: the gap between rows that are alike.
+
+        Parameters
+        ----------
+        group : str
+            A column that the terms read, with two values.
+        reference : optional
+            The value whose group is subtracted. By default, the first.
+        quantiles, scale
+            As for `population_effects`.
+
+        Examples
+        --------
+        >>> rng = np.random.default_rng(1)
+        >>> city = rng.integers(2, size=600)
+        >>> skill = rng.normal(city / 2)
+        >>> data = {"city": city, "skill": skill, "pay": rng.normal(skill + city)}
+        >>> fit = pmq.ALD("pay ~ city * skill", data, np.arange(1, 10) / 10).fit()
+        >>> print(pmq.table(fit.decompose("city", [0.1, 0.5, 0.9])))
+        """
+        return self._answer(lambda rows: decomposition(rows, group, reference), quantiles, scale)
+
+    def _answer(
+        self,
+        question: Callable[[Population], Answer],
+        quantiles: Any,
+        scale: str,
+        variable: str | None = None,
+    ) -> Estimates:
+        with serial_blas():
+            predictor = self._predictor(scale)
+            population = Population.of(predictor, self._rows, quantiles)
+            terms, subject, doubts = question(population)
+            found = Influence.by_level(list(terms.values()))
+            root = np.hstack([found.root(population.rows, predictor.beta), found.of_others.T])
+            draws = _exact_draws(Gaussian(found.estimate, triangular_root(root)))
+
+        tau, names = population.levels, tuple(terms)
+        draws = draws.reshape(CHAINS, DRAWS, len(tau), -1)[:, :, predictor.scale.order]
+        coords = {"chain": range(CHAINS), "draw": range(DRAWS), "tau": tau, "term": list(names)}
+        posterior = xr.Dataset({"beta": (list(coords), draws)}, coords)
+        is_level = np.isin(names, ["observed", "counterfactual"]) & (variable is None)
+        layout = Layout(tau, names, is_level, self._layout.clusters)
+        warn(doubts)
+        lines = {"Estimates": subject, **self._report.lines, "Intervals": INTERVALS}
+        report = self._report._replace(lines=lines, warnings=doubts + self._report.warnings)
+        named = PopulationTerms(layout, predictor.response_name, variable)
+        return Estimates({"posterior": posterior}, named, report)
+
+
+def _exact_draws(frame: Gaussian) -> Array:
+    """Their mean and covariance are its own, so that no answer has Monte Carlo error."""
+    noise = fixed_rng(0).standard_normal((CHAINS * DRAWS, len(frame.mean)))
+    return frame.colour(Gaussian.of_draws(noise).whiten(noise))

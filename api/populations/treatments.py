@@ -1,0 +1,185 @@
+"""The population's quantiles if everyone had one value of a column, or a little more of it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_quantile.adjustments.checks import populations as checks
+from pymc_quantile.adjustments.checks.predictions import needs_dropped, no_slope
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.limits import MAX_ARMS, require_few_coefficients
+from pymc_quantile.engine.tables.kinds import positions
+from pymc_quantile.engine.tables.table import Column
+from pymc_quantile.engine.wording import listing
+from pymc_quantile.populations.fitted import Population
+from pymc_quantile.populations.influence import Influence
+from pymc_quantile.populations.propensity import Propensity
+
+SHIFT = 0.1  # A typical row's quantiles move by this share of its own spread, each way.
+MOST_LEVERAGE = 0.75
+
+
+class Answer(NamedTuple):
+    terms: dict[str, Influence]
+    subject: str  # What they are, for the printed header.
+    warnings: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Arms:
+    """The rows, divided by the values of one column."""
+
+    population: Population
+    name: str
+    values: Column
+
+    @property
+    def labels(self) -> list[Any]:
+        found = pd.Index(self.values).tolist()
+        return [int(k) if isinstance(k, float) and k.is_integer() else k for k in found]
+
+    @cached_property
+    def propensity(self) -> Propensity:
+        population = self.population
+        arm = positions(self.values, population.changes.rows.columns[self.name], self.name)
+        designs = (population.kept(self._design(k)) for k in range(len(self.values)))
+        return Propensity.fit(designs, arm, population.weights)
+
+    def quantiles(self, arm: int, among: int | None, beside: int) -> Influence:
+        """If all the rows, or those of `among`, were in this arm.
+
+        It is smoothed as the arm `beside` it is, so that what they share cancels in a difference.
+        """
+        population, model = self.population, self.propensity
+        wanted, seen = self._weights(among), self._seen(arm, among)
+        size = min(population.size(self._weights(each)) for each in (arm, beside))
+        X = population.kept(self._design(arm))
+        found, of_residuals = population.corrected(X, wanted, seen, size)
+        of_rows = found.of_rows + model.influence(arm, among, of_residuals, self._inverse)
+        of_rows += of_residuals * self._odds_of_leverage(seen / seen.sum())[:, None]
+        return population.shown(replace(found, of_rows=of_rows))
+
+    def doubts(self, pairs: Sequence[tuple[int, int | None]]) -> list[str]:
+        """Of the quantiles for each of these pairs of `arm` and `among`."""
+        population, dropped = self.population, list[str]()
+        lacking: dict[Any, float] = {}
+        for arm, among in pairs:
+            own, wanted = self._weights(arm), self._weights(among)
+            ratio = self.propensity.odds(arm, among) * own.sum() / self._seen(arm, among).sum()
+            share = checks.without_overlap(ratio, wanted, population.size(own))
+            lacking[self.labels[arm]] = max(share, lacking.get(self.labels[arm], 0))
+            if aliases := population.predictor.design.aliases:
+                dropped += aliases.broken(self._design(arm)[wanted > 0])
+        found = checks.poor_overlap(lacking, self.name)
+        found += needs_dropped("This effect", list(dict.fromkeys(dropped)))
+        return found + population.doubts(self._seen(*pair) for pair in pairs)
+
+    def _weights(self, arm: int | None) -> Array:
+        """Those of its rows, or of all."""
+        return self.population.weights * (True if arm is None else self.propensity.arm == arm)
+
+    def _seen(self, arm: int, among: int | None) -> Array:
+        """Those with which an arm's rows stand for the rows of `among`."""
+        return self._weights(arm) * self.propensity.odds(arm, among)
+
+    def _odds_of_leverage(self, seen: Array) -> Array:
+        """A unit with much of the weight pulls the mean to itself, so its residual is too small."""
+        rows = self.population.rows
+        if clusters := rows.dependence.clusters:
+            leverage = np.bincount(clusters[0], seen)[clusters[0]]
+        else:
+            leverage = seen / rows.frequency
+        return leverage / (1 - leverage).clip(1 - MOST_LEVERAGE)
+
+    def _design(self, arm: int) -> Array:
+        return self.population.changes.all_at(self.name, self.values, arm)
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return np.linalg.inv(self.propensity.information())
+
+
+def effects(population: Population, variable: Any, among: Any) -> Answer:
+    if not isinstance(among, str) or among not in ("all", "treated"):
+        raise ValueError(f'among must be "all" or "treated", not {among!r}.')
+    name = _column(population, variable, "variable")
+    if (values := population.changes.categories(name)) is None:
+        if among == "treated":
+            raise ValueError(
+                f'among="treated" needs a dummy or a category, and {name!r} has many values.'
+            )
+        return _shifted(population, name)
+
+    arms, terms, pairs = _arms(population, name, values), {}, []
+    for k, label in list(enumerate(pd.Index(values)))[1:]:
+        whom = k if among == "treated" else None
+        effect = arms.quantiles(k, whom, beside=0) - arms.quantiles(0, whom, beside=k)
+        terms[population.changes.term(name, label)] = effect
+        pairs += [(0, whom), (k, whom)]
+    first, *others = arms.labels
+    change = f"{name} from {first} to {others[0] if len(others) == 1 else 'each other value'}"
+    rows = "all rows" if among == "all" else "the treated"
+    subject = f"the effect of {change} on the quantiles of {rows}"
+    return Answer(terms, subject, arms.doubts(list(dict.fromkeys(pairs))))
+
+
+def decomposition(population: Population, group: Any, reference: Any) -> Answer:
+    name = _column(population, group, "group")
+    values = population.changes.categories(name)
+    if values is None or len(values) != 2:
+        raise ValueError(
+            f"A decomposition is of the gap between two groups, and {name!r} has "
+            f"{'many' if values is None else len(values)} values. Fit the rows of two of them."
+        )
+    arms, base = _arms(population, name, values), 0
+    if reference is not None:
+        base = positions(values, np.fromiter([reference], object, 1), name)[0]
+    if base < 0:
+        raise ValueError(f"reference must be one of {listing(arms.labels)}, not {reference!r}.")
+    pairs = (base, base), (base, 1 - base), (1 - base, 1 - base)
+    own, between, other = (arms.quantiles(arm, among, beside=1 - arm) for arm, among in pairs)
+    terms = {"total": other - own, "composition": between - own, "structure": other - between}
+    first, second = arms.labels[base], arms.labels[1 - base]
+    subject = f"the quantiles where {name} is {second}, less those where it is {first}"
+    return Answer(terms, subject, arms.doubts(pairs))
+
+
+def _shifted(population: Population, name: str) -> Answer:
+    """The derivative of each quantile, as every row moves along its terms' own slopes."""
+    change, X, weights = population.changes.slope(name), population.rows.basis.X, population.weights
+    if change is None or not population.kept(change.after - change.before).any():
+        raise ValueError(*no_slope([name]))
+    whole = (change.after - change.before) / change.units[:, None]
+    slopes, (lowest, highest) = population.kept(whole), population.beta[[0, -1]]
+    spread = np.abs(X @ (highest - lowest)) @ weights / np.ptp(population.lines.z)
+    step = SHIFT * spread / (np.abs(slopes @ population.beta.T).mean(axis=1) @ weights)
+    less, more = (population.modelled(X + sign * step * slopes, weights) for sign in (-1, 1))
+    observed, half = population.observed(), (more - less) * 0.5
+    found = (population.shown(observed + half) - population.shown(observed - half)) * (0.5 / step)
+
+    doubts, design = population.doubts([weights]), population.predictor.design
+    if design.aliases:
+        needed = design.aliases.needed(design.formula.terms, (weights @ whole)[None])
+        doubts += needs_dropped("This effect", needed)
+    return Answer({name: found}, f"the effect of one more unit of {name} for all rows", doubts)
+
+
+def _column(population: Population, given: Any, argument: str) -> str:
+    if not isinstance(given, str):
+        raise TypeError(f"{argument} must be the name of one column, not {given!r}.")
+    return population.changes.named(given)[0]
+
+
+def _arms(population: Population, name: str, values: Column) -> Arms:
+    if not 2 <= len(values) <= MAX_ARMS:
+        raise ValueError(
+            f"A treatment may have 2 to {MAX_ARMS} values, and {name!r} has {len(values):,}."
+        )
+    require_few_coefficients(len(population.tau), len(values))
+    return Arms(population, name, values)
