@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_quantile.adjustments.checks import draws, ties
-from pymc_quantile.adjustments.sandwich.corrected_score import CorrectedScore
+from pymc_quantile.adjustments.sandwich.corrected_score import corrected_score
 from pymc_quantile.adjustments.sandwich.prior_share import likelihood_share
 from pymc_quantile.adjustments.sandwich.whitened import Whitened
 from pymc_quantile.adjustments.targets import Target
@@ -14,6 +14,7 @@ from pymc_quantile.adjustments.variables import gather, mean_sigma
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.stack import Groups
 from pymc_quantile.engine.wording import listing
+from pymc_quantile.models.instruments import checks as instruments
 from pymc_quantile.models.lid.likelihood import LIDLikelihood
 from pymc_quantile.models.score import ScoreLikelihood
 
@@ -75,7 +76,9 @@ def predicted_earlier(groups: Groups) -> list[str]:
 
 
 def _on_the_plateau(posterior: Whitened) -> list[str]:
-    likelihood = CorrectedScore(posterior.equations)
+    likelihood = corrected_score(posterior.equations)
+    if weak := instruments.of_likelihood(likelihood):
+        return weak
     region = likelihood.region(likelihood.pilot.mean)
     far = region.share_at_edge(posterior.gamma.reshape(len(posterior.draws), -1), PLATEAU)
     if far <= PLATEAU_SHARE:

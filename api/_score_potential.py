@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_quantile.adjustments.sandwich.corrected_score import CorrectedScore
+from pymc_quantile.adjustments.sandwich.corrected_score import corrected_score
 from pymc_quantile.engine.arrays import flag
 from pymc_quantile.engine.data.validation import require_estimable
 from pymc_quantile.engine.threads import serial_blas
@@ -22,7 +22,8 @@ def score_potential(
     lower: Any = None,
     upper: Any = None,
     event: Any = None,
-    noncrossing: bool = True,
+    instruments: Any = None,
+    noncrossing: bool | None = None,
     model: pm.Model | None = None,
 ) -> Any:
     """Add the score working likelihood, `-s' (Q kron X'X)^-1 s / 2`, to a model.
@@ -44,8 +45,12 @@ def score_potential(
         Censoring points. Only rows fitted between them count.
     event : array of shape (rows,), optional
         As for `ald_potential`.
-    noncrossing : bool
-        Give zero likelihood unless the levels are in order at every row.
+    instruments : array of shape (rows, instruments), optional
+        They take the place of `X` in the score, so they hold its exogenous columns too. They do not
+        go with censoring.
+    noncrossing : bool, optional
+        Give zero likelihood unless the levels are in order at every row. It is on unless there are
+        instruments.
     model : pm.Model, optional
         By default, the model of the enclosing `with` block.
 
@@ -63,12 +68,16 @@ def score_potential(
     ...     idata = pmq.sample_ada_is(1000, random_seed=1)
     """
     model = pm.modelcontext(model)
-    equations = potential.checked_equations(X, y, quantiles, lower=lower, upper=upper, event=event)
-    if flag(noncrossing, "noncrossing") and (np.diff(equations.tau) < 0).any():
+    censoring = {"lower": lower, "upper": upper, "event": event}
+    if instruments is not None and any(given is not None for given in censoring.values()):
+        raise ValueError("instruments= cannot go with lower=, upper= or event=.")
+    equations = potential.checked_equations(X, y, quantiles, instruments=instruments, **censoring)
+    noncrossing = None if noncrossing is None else flag(noncrossing, "noncrossing")
+    with serial_blas():
+        require_estimable(equations)
+    likelihood = corrected_score(potential.for_check_loss(equations), noncrossing)
+    if likelihood.constrained and (np.diff(equations.tau) < 0).any():
         raise ValueError(
             "quantiles must increase, as the rows of beta do, unless noncrossing=False."
         )
-    with serial_blas():
-        require_estimable(equations)
-    likelihood = CorrectedScore(potential.for_check_loss(equations), noncrossing)
     return potential.add_recorded(model, name, likelihood, beta)

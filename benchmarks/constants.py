@@ -35,6 +35,7 @@ def table(count: int, seed: int) -> pd.DataFrame:
     columns |= {"grouped": x + rng.normal(size=count)[t // 4] + np.exp(e / 2), "floored": x + e - 1}
     columns |= {"time": np.minimum(time, end), "seen": time < end}
     idle = {f"z{k}": rng.normal(size=count) for k in range(6)}
+    columns["chosen"] = idle["z0"] + e
     return pd.DataFrame(columns | idle).assign(floored=lambda data: data["floored"].clip(0))
 
 
@@ -94,6 +95,7 @@ CASES: dict[str, Callable[[int], np.ndarray]] = {
     "Between three levels": between,
     "A smooth": ald("wave ~ s(x)", 5000, 0.5),
     "A treatment": treated,
+    "An instrument": partial(predicted, pmq.Score, "y ~ [chosen ~ z0]", 1000, 0.75),
     "Small groups": ald("grouped ~ x + (1 | g)", 600, 0.9),
     "Your own model": adjusted,
 }

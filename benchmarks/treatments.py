@@ -23,6 +23,7 @@ from replications import caught_warnings, heading, row, span
 
 FITTED, ASKED = np.arange(1, 20) / 20, np.arange(1, 10) / 10
 REPORTED = [0, 4, 8]  # Of the levels asked about. Bands are over all nine.
+PEER_TABLES = 200  # DoubleML takes several times as long as we do.
 WHOLE = 3_000_000  # Rows from which the truth is read.
 
 
@@ -133,7 +134,7 @@ def replicate(design: Design, peer: bool, seed: int) -> np.ndarray:
     data, others = design.table(design.rows, seed), np.full((2, len(ASKED)), np.nan)
     with caught_warnings():
         fit = design.fit(data, seed)
-        if peer and design.question == "all":
+        if peer and design.question == "all" and seed < PEER_TABLES:
             others[0, REPORTED] = double_ml(data, seed) - truth(design)[REPORTED]
     with caught_warnings() as caught:
         found = scored(design.answer(fit, data), truth(design))

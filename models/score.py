@@ -85,14 +85,14 @@ class ScoreLikelihood(Likelihood):
         """The whole log likelihood."""
         equations = self.equations
         fitted = coefficients @ potential.stored(equations.basis.X.T, f"{name}::X")
-        Z = potential.stored(equations.basis.Z, f"{name}::Z")
+        Z = potential.stored(equations.moments.Z, f"{name}::Z")
         residual = potential.stored(equations.y, f"{name}::y") - fitted
         size = psi(
             residual, pt.constant(equations.tau[:, None]), potential.stored_jump(equations, name)
         )
         size = size * potential.stored(equations.weights, f"{name}::weights")
         inside = equations.inside(fitted) if equations.censored else 1
-        score = ((size * inside) @ Z.T).ravel()
+        score = ((size * inside) @ Z.T).ravel() - self.expected
         if self.metric_varies:
             value = -0.5 * inside_quadratic(equations, score, Z, inside)
         else:
@@ -128,6 +128,11 @@ class ScoreLikelihood(Likelihood):
     def covariance(self, gamma: Array) -> Array:
         """C, as the paper has it. `CorrectedScore` mends this and the next."""
         return score_covariance(self.equations, gamma)
+
+    @property
+    def expected(self) -> Array | float:
+        """The score at which the likelihood is highest."""
+        return 0.0
 
     def bounded(self, scale: Array) -> Array:
         """The pilot's scale, given the sandwich's."""

@@ -79,3 +79,14 @@ def tail_table(n=3000, seed=0):
     rng = np.random.default_rng(seed)
     x = rng.uniform(0, 2, n)
     return pd.DataFrame({"y": x + (1 + x) * rng.standard_t(4, n), "x": x, "t": np.arange(n)})
+
+
+def chosen_table(n=3000, seed=0):
+    """y = d + x + u, where d = z + 0.6 u + noise. Saved fits depend on it: do not change it.
+
+    w is a sound instrument for e, which has no effect. `clean` has errors of its own.
+    """
+    z, w, u, v, x, other = np.random.default_rng(seed).normal(size=(6, n))
+    d, rows = z + 0.6 * u + 0.8 * v, np.arange(n)
+    columns = {"y": d + x + u, "clean": d + x + other, "x": x, "d": d, "e": w + u, "z": z, "w": w}
+    return pd.DataFrame(columns).assign(c=rows // 5, weight=1 + rows % 2, band=1 + rows % 3)

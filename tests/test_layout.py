@@ -12,12 +12,12 @@ FOLDERS = [
     *("api/cli", "api/cli/readers", "api", "api/datasets", "api/templates", "api/refits"),
     *("api/stages", "api/fits", "api/populations", "api/workflow", "api/plots", "api/answers"),
     *("api/storage", "api/results", "samplers/steps", "adjustments", "adjustments/lid"),
-    "adjustments/own_models",
-    *("samplers/effects", "adjustments/pooling", "samplers", "adjustments/checks"),
-    *("adjustments/sandwich", "models/tail", "models", "models/lid", "models/contract"),
-    *("models/priors", "models/smooths", "models/survival", "engine/reduction", "engine/kernels"),
-    *("engine/equations", "engine/data", "engine/formula", "engine/smooths", "engine/groups"),
-    *("engine/classical", "engine/tables", "engine"),
+    *("adjustments/own_models", "samplers/effects", "adjustments/pooling", "samplers"),
+    *("adjustments/checks", "adjustments/sandwich", "models/tail", "models/instruments", "models"),
+    *("models/lid", "models/contract", "models/priors", "models/smooths", "models/survival"),
+    *("engine/reduction", "engine/kernels", "engine/equations", "engine/data", "engine/formula"),
+    *("engine/formula/signs", "engine/smooths", "engine/groups", "engine/classical"),
+    *("engine/tables", "engine"),
 ]
 MOST_MODULES, MOST_LINES = 12, 400
 

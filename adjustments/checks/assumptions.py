@@ -10,10 +10,12 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.wording import alternatives, listing
 from pymc_quantile.models.ald import ALDLikelihood
+from pymc_quantile.models.contract.posterior import Posterior
 from pymc_quantile.models.joint import bias_of_line
 
 BIAS_LIMIT = 0.4  # In standard errors. Heavy tails have half as much again, and cover some 83%.
 MATERIAL = 1.15  # A 90% interval that lacks this factor covers 85%.
+FORCED = 3  # In standard errors. Lines that cross by chance move less.
 OFF_CENTRE = 1.96  # In standard errors. At such a gap the printed interval misses the other fit.
 
 
@@ -50,6 +52,24 @@ def off_centre(equations: Equations, beta: Array) -> list[str]:
         f"{listing(np.compress(far.any(axis=0), equations.basis.terms))} is about two standard "
         "errors or more from the classical fit, so its interval is unreliable. Some rows may have "
         "almost no noise beside the others: fit them apart."
+    ]
+
+
+def forced(posterior: Posterior) -> list[str]:
+    """Whether keeping the levels in order moves a coefficient far from where the rows put it."""
+    likelihood = posterior.likelihood
+    if not likelihood.constrained or likelihood.equations.smooths:
+        return []
+    free, to_beta = posterior.unconstrained, likelihood.to_coefficients
+    moved = np.abs(to_beta @ (posterior.start.mean - free.mean))
+    moved = (moved / np.linalg.norm(to_beta @ free.scale, axis=1)).reshape(likelihood.shape)
+    if moved.max() < FORCED:
+        return []
+    terms = np.compress(moved.max(axis=0) >= FORCED, likelihood.equations.basis.terms)
+    return [
+        f"Keeping the levels in order moves the estimates of {listing(terms)} by up to "
+        f"{moved.max():.0f} standard errors. The rows' own lines cross clearly, so the quantiles "
+        "are not linear in these terms. Add terms that let them curve, or pass noncrossing=False."
     ]
 
 

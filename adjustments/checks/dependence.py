@@ -50,12 +50,12 @@ def failed_refits(errors: Sequence[str], replications: int) -> list[str]:
 
 def autocorrelated(equations: Equations, beta: Array, period: Array, dated_by: str) -> list[str]:
     """Whether the scores at the estimate (L, p) are autocorrelated, given any groups."""
-    basis, gamma = equations.basis, beta @ equations.basis.to_gamma.T
+    to_terms, gamma = equations.moments.to_beta, beta @ equations.basis.to_gamma.T
     counted = counted_rows(equations, gamma)
 
     def sways(codes: Array) -> Array:
         sums = sums_by(codes, lambda rows: row_scores(equations, gamma, counted, rows))
-        return (sums - sums.mean(axis=0)).reshape(len(sums), *beta.shape) @ basis.to_beta.T
+        return (sums - sums.mean(axis=0)).reshape(len(sums), len(beta), -1) @ to_terms.T
 
     sway = sways(period)
     products = sway[1:] * sway[:-1]

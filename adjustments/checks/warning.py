@@ -19,14 +19,14 @@ GRADES = {
         "so it is not that quantile|^The draws are wider|^Both the quantile and its scale|"
         "no sampler statistics|were not adjusted|far from the data's own fit|"
         "^The spread of the draws|^The data in idata|scale may not be positive|may have no mean|"
-        "of the counterfactual lies far outside"
+        "of the counterfactual lies far outside|^The instruments are weak"
     ),
     "Note": (
         "so LID spread|is not a step in which|are extrapolated from the other rows|refits failed|"
         "describes those rows alone|^The levels cross|^The scores leave out|a fitted quantile is a|"
         "values lie beyond the outer|^A guarantee of|no slope to give|could not score|"
         "^A plane passes|sets that share no row|were made before this adjustment|"
-        "lie inside the threshold"
+        "lie inside the threshold|^The bar absorbs"
     ),
 }
 

@@ -11,6 +11,7 @@ from pymc_quantile.adjustments.pooling.rubin import Estimates
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import standardised
 from pymc_quantile.engine.data.dependence import Dependence
+from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.data.rounding import Grid
 from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.groups.membership import Members, Membership
@@ -19,6 +20,7 @@ from pymc_quantile.engine.loss import thinned
 from pymc_quantile.engine.wording import listing
 
 FEW_GROUPS = 5
+DECIDED = 1 / 3  # The share of a term's variance.
 HEAP = 0.15  # The share of rows at one value.
 COARSE = 0.75  # A step, in SDs of an error.
 SHAPE_ROWS = 3  # The difference of two errors is symmetric, so a skew takes three to show.
@@ -37,6 +39,23 @@ def of_rows(membership: Membership, tau: Array, formula: Formula) -> list[str]:
     for factor in membership.factors:
         messages += _pairs(factor, tau) if factor.absorbed else _few_groups(factor)
     return messages + _lagged_response(formula, membership.factors)
+
+
+def like_an_instrument(rows: Data) -> list[str]:
+    """Whether an absorbed column of two values goes far to decide a term."""
+    assert rows.membership is not None
+    X, varies = rows.basis.X, ~rows.basis.constant & rows.smooths.linear
+    for factor in rows.membership.factors:
+        if factor.absorbed and factor.groups == 2 and varies.any():
+            shares = np.corrcoef(factor.codes, X[:, varies].T)[0, 1:] ** 2
+            if shares.max() > DECIDED:
+                term = np.compress(varies, rows.basis.terms)[shares.argmax()]
+                return [
+                    f"The bar absorbs {factor.name!r}, which has two values and goes far to decide "
+                    f"{str(term)!r}. So the fit compares rows within each value. If it was meant "
+                    "as an instrument, write [d ~ z] among the terms, and use Score."
+                ]
+    return []
 
 
 def of_imputations(

@@ -1,10 +1,14 @@
 """The score likelihood, with the two corrections of the sandwich that its metric needs too."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pymc_quantile.adjustments.sandwich.data_scale import bounded_by_data
 from pymc_quantile.adjustments.sandwich.lack_of_fit import robust_covariance
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.models.instruments.likelihood import InstrumentedScore
 from pymc_quantile.models.score import ScoreLikelihood
 
 
@@ -14,3 +18,28 @@ class CorrectedScore(ScoreLikelihood):
 
     def bounded(self, scale: Array) -> Array:
         return bounded_by_data(self.equations, np.eye(len(scale)), scale, least=0)
+
+
+class CorrectedInstrumentedScore(CorrectedScore, InstrumentedScore):
+    def covariance(self, gamma: Array) -> Array:
+        """Spare equations are weighted by an estimate of C, whose noise few clusters must pay for.
+
+        It makes the true variance too large and its estimate too small, by a Wishart's means.
+        """
+        equations, covariance = self.equations, super().covariance(gamma)
+        if not equations.dependence:
+            return covariance
+        df, spare = equations.dependence.df, len(covariance) - gamma.size
+        return covariance * df * (df - 1) / max((df - spare) * (df - spare - 1), 1)
+
+
+def corrected_score(equations: Equations, noncrossing: bool | None = None) -> CorrectedScore:
+    """By default, only the plain likelihood keeps its levels in order.
+
+    Instruments that span the terms and no more give that one.
+    """
+    if equations.instruments is not None:
+        if equations.endogenous.any() or len(equations.instruments) > equations.shape[1]:
+            return CorrectedInstrumentedScore(equations, bool(noncrossing))
+        equations = replace(equations, instruments=None, instrument_names=())
+    return CorrectedScore(equations, noncrossing is not False)

@@ -27,7 +27,7 @@ NOISE_EDGE = 2  # The eigenvalues of pure noise reach about this many of their S
 
 def robust_covariance(equations: Equations, gamma: Array) -> Array:
     """`score_covariance`, stretched at each level whose rows show more variance than that."""
-    stretch = block_diag(*stretches(equations))
+    stretch = block_diag(*stretches(equations, None if equations.instruments is None else gamma))
     covariance = stretch @ score_covariance(equations, gamma) @ stretch.T
     if equations.smooths and not has_known_covariance(equations):
         return _pooled_over_wiggles(equations, covariance)
@@ -50,19 +50,23 @@ def _pooled_over_wiggles(equations: Equations, covariance: Array) -> Array:
     return pooled.swapaxes(1, 2).reshape(covariance.shape)
 
 
-def stretches(equations: Equations) -> Array:
-    """For each level, a matrix A such that A C A' has any excess over the known C. (L, p, p)."""
-    levels = range(equations.shape[0])
-    _ = equations.solutions.classical  # Computed once, before the threads share it.
-    return np.array(in_parallel(partial(_stretch, equations), levels, equations.threaded))
+def stretches(equations: Equations, fits: Array | None = None) -> Array:
+    """For each level, a matrix A such that A C A' has any excess over the known C. (L, p, p).
+
+    The residuals are those of the `fits` (L, p), which by default are the classical ones.
+    """
+    fits = equations.solutions.classical if fits is None else fits
+    each = partial(_stretch, equations, fits)
+    return np.array(in_parallel(each, range(len(fits)), equations.threaded))
 
 
-def _stretch(equations: Equations, level: int) -> Array:
-    basis, tau, fit = equations.basis, equations.tau[level], equations.solutions.classical[level]
+def _stretch(equations: Equations, fits: Array, level: int) -> Array:
+    basis, tau, fit = equations.moments, equations.tau[level], fits[level]
+    size = len(basis.terms)
     if tau == 0.5 or not has_known_covariance(equations):  # At the median, psi^2 is constant.
-        return np.eye(len(fit))
+        return np.eye(size)
     if equations.smooths and equations.censored:  # The classical fit drifts beyond the limits.
-        return np.eye(len(fit))
+        return np.eye(size)
     residual, counted = equations.residuals(fit), counted_rows(equations, fit[None])[0]
     surprise = (psi(residual, tau) ** 2 / (tau * (1 - tau)) - 1) * (residual != 0)
     share = (equations.weights_at(level) * counted) ** 2 / equations.frequency
@@ -72,8 +76,8 @@ def _stretch(equations: Equations, level: int) -> Array:
     axes = white @ directions
 
     # A row that is the mean of many has less leverage than they do, hence the floor.
-    leverage = np.maximum(basis.length**2, len(fit) / equations.frequency.sum())
-    leverage *= share / equations.frequency * len(fit) / np.trace(known)
+    leverage = np.maximum(basis.length**2, size / equations.frequency.sum())
+    leverage *= share / equations.frequency * size / np.trace(known)
     noise = np.diag(axes.T @ basis.gram(share * leverage * surprise**2) @ axes)
     believed = denoised(excess, NOISE_EDGE * np.sqrt(noise.clip(0)))
     return known @ axes * np.sqrt(1 + believed) @ axes.T

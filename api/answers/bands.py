@@ -25,7 +25,7 @@ from pymc_quantile.engine.gaussian import Gaussian, matrix_power, triangular_roo
 SIMULATED = 20_000
 MOST_CELLS = 20_000_000  # Simulated values at once. A wide test gets fewer draws.
 SHAPES = 3  # The degree of a polynomial across levels, on the normal scale.
-HYPOTHESES = "zero", "constant", "positive", "negative"
+HYPOTHESES = "zero", "constant", "positive", "negative", "exogenous"
 
 
 class Errors(NamedTuple):

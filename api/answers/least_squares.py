@@ -17,7 +17,9 @@ def on_the_mean(rows: Equations, effects: Effects | None) -> Array:
         raise ValueError("Least squares cannot allow for censored times.")
     basis, weights = rows.basis, rows.weights.mean(axis=0) if rows.survey else rows.frequency
     y = rows.y if effects is None else rows.y - _shifts(rows, weights, effects)
-    return basis.to_beta @ np.linalg.solve(basis.gram(weights), basis.Z @ (weights * y))
+    W = rows.moments  # With instruments, this is two-stage least squares.
+    first = np.linalg.solve(W.gram(weights), (W.Z * weights) @ basis.Z.T).T @ W.Z * weights
+    return basis.to_beta @ np.linalg.solve(first @ basis.Z.T, first @ y)
 
 
 def _shifts(rows: Equations, weights: Array, effects: Effects) -> Array:

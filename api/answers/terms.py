@@ -109,8 +109,14 @@ class FormulaTerms(Terms):
 
     @property
     def subject(self) -> list[str]:
-        smooths = ", ".join(dict.fromkeys(curve.smooth for curve in self.design.formula.curves))
-        return [self.design.formula.response_name, *[f"Smooths: {smooths}"] * bool(smooths)]
+        formula = self.design.formula
+        terms, others = formula.predictors.terms, (formula.instruments or formula.predictors).terms
+        listed = {
+            "Smooths": dict.fromkeys(curve.smooth for curve in formula.curves),
+            "Instrumented": [term_name(term) for term in terms if term not in others],
+            "Instruments": [term_name(term) for term in others if term not in terms],
+        }
+        return [formula.response_name, *(f"{k}: {', '.join(v)}" for k, v in listed.items() if v)]
 
     def tested(self, names: str | Sequence[str]) -> list[int]:
         columns, terms = self.columns(names), self.design.formula.terms

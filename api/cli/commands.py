@@ -26,14 +26,15 @@ from pymc_quantile.cli.readers.request import Request
 from pymc_quantile.engine.data.dependence import DEPENDENCE, cluster_arguments
 from pymc_quantile.engine.wording import LOG
 from pymc_quantile.results.scale import Scale
-from pymc_quantile.stages.compatibility import GROUPS, SMOOTH
+from pymc_quantile.stages.compatibility import GROUPS, INSTRUMENTS, SMOOTH
 from pymc_quantile.stages.table import features_of
 from pymc_quantile.templates.template import Template
 from pymc_quantile.templates.zoo import MODELS
 
 PER_ROW = ("lower", "upper", "event", "weights", "frequency", "cluster", "time")
 NEEDS = dict.fromkeys(["--effects", "--spreads"], (GROUPS, "x + (1 | g)")) | {
-    "--smooths": (SMOOTH, "s(x)")
+    "--smooths": (SMOOTH, "s(x)"),
+    "--robust": (INSTRUMENTS, "x + [d ~ z]"),
 }
 
 
@@ -91,10 +92,15 @@ def fit(options: Namespace) -> None:
         built = template(options.formula, data, **keywords)
         present = features_of(built._setup.method, built._setup.table.reader)
         for flag, (feature, example) in NEEDS.items():
-            if wanted[flag] and feature not in present:
+            if vars(options)[flag[2:]] and feature not in present:
                 raise ValueError(f'{flag} needs {feature}, as in "y ~ {example}".')
         result = built.fit(options.draws, options.chains, options.sampler, options.seed)
     _report(result, options)
+    for term in options.robust or ():
+        found = result.robust_interval(term, options.prob).to_string(float_format="{:.4g}".format)
+        print(
+            f"\n{100 * options.prob:g}% sets for {term}, however weak the instruments:\n\n{found}"
+        )
     if options.bootstrap is not None:
         _check_errors(built, options)
 
@@ -267,7 +273,17 @@ def _speak_unicode(options: Namespace) -> None:
             return value
         return value.encode(errors="surrogateescape").decode(errors="replace")
 
-    texts = {"formula", "na", "sheet", "test", "effect", "decompose", "reference", *PER_ROW}
+    texts = {
+        "formula",
+        "na",
+        "sheet",
+        "test",
+        "robust",
+        "effect",
+        "decompose",
+        "reference",
+        *PER_ROW,
+    }
     for key in texts & set(vars(options)):
         setattr(options, key, decoded(getattr(options, key)))
 

@@ -121,6 +121,7 @@ def _add_fit(fit: Parser) -> None:
         metavar="COUNT",
         help="check the errors by so many refits; default: 200",
     )
+    add("--robust", action="append", metavar="TERM", help="print its set for weak instruments")
     add("--bootstrap-output", metavar="FILE", help="that check, as .csv or .json")
     add("--scale", **SCALE, help="of --margins; response undoes a transform such as a log")
 

@@ -165,9 +165,10 @@ class Estimates:
         ----------
         terms : str or list of str
             A name such as "region" or "s(age)" stands for all of its columns.
-        hypothesis : "zero", "constant", "positive" or "negative"
+        hypothesis : "zero", "constant", "positive", "negative" or "exogenous"
             What is taken to hold at every level, until the data reject it. So a small p-value for
-            "positive" says that the term is negative somewhere.
+            "positive" says that the term is negative somewhere. A fit with instruments also takes
+            "exogenous", that the coefficient is the same without them.
 
         Returns
         -------
@@ -185,6 +186,9 @@ class Estimates:
             choices = alternatives([f'"{name}"' for name in bands.HYPOTHESES])
             raise ValueError(f"hypothesis must be {choices}, not {hypothesis!r}.")
         columns = self._terms.tested(terms)
+        if hypothesis == "exogenous":
+            errors, forms = self._less_plain(), np.eye(len(self._linear))[columns]
+            return bands.at_every_level(errors, self._layout.tau, forms, "zero")
         if hypothesis in ("positive", "negative") and not self._linear[columns].all():
             raise ValueError(
                 "A smooth is centred, so it has no one sign. For that of its slope, see "
@@ -219,7 +223,7 @@ class Estimates:
             Draw bands that hold at all levels at once.
         least_squares : bool
             Also draw each term's effect on the mean. With group effects, that is the within
-            estimate, or the linear mixed model's.
+            estimate, or the linear mixed model's. With instruments, it is two-stage least squares.
 
         Examples
         --------
@@ -256,6 +260,9 @@ class Estimates:
     def _sampling(self) -> dict[str, Array]:
         """The columns of a summary that describe a sampler's own draws."""
         return {}
+
+    def _less_plain(self) -> bands.Errors:
+        raise ValueError('The hypothesis "exogenous" is about the coefficients of a fit.')
 
     def _on_the_mean(self) -> Array:
         raise ValueError("Only a fit's coefficients can be set beside least squares.")

@@ -30,7 +30,7 @@ from pymc_quantile.engine.levels import as_levels
 from pymc_quantile.engine.limits import require_few_coefficients, require_storable
 from pymc_quantile.engine.stack import sampled_posterior
 from pymc_quantile.engine.tables.table import as_frame, require_same_order
-from pymc_quantile.fits.coefficients import Coefficients
+from pymc_quantile.fits.instruments import Instrumented
 from pymc_quantile.results.distribution import Distribution
 from pymc_quantile.results.evaluation import evaluate
 from pymc_quantile.results.excess import Excess, require_beyond
@@ -39,7 +39,7 @@ from pymc_quantile.results.prediction import Predictor
 from pymc_quantile.results.scale import Scale
 
 
-class Predictions(Coefficients):
+class Predictions(Instrumented):
     def predict(
         self,
         data: Any = None,

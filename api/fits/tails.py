@@ -143,6 +143,7 @@ class Tails(Predictions):
         rows, title = record.equations, self._report.title
         refusals = {
             f"from {title}. Use Tail": record.kind == "joint",
+            "with instruments": rows.instruments is not None,
             "with group effects. Write the groups as a category": self._effects is not None,
             "with a smooth. Use a spline of fixed size, such as bs(x, df=4)": bool(rows.smooths),
             "with a censored response. Use LID": rows.censored or not rows.seen.all(),

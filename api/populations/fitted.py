@@ -42,6 +42,9 @@ class Population:
         rows, scale = fitted.required("A population's distribution").equations, predictor.scale
         refusals = {
             "from Tail, which describes one tail. Use ALD": predictor.excess,
+            "with instruments, since the treatment is then not as good as random": (
+                rows.instruments is not None
+            ),
             "with group effects. Write the groups as a category, and pass cluster=": (
                 predictor.effects
             ),

@@ -18,7 +18,9 @@ from pymc_quantile.engine.groups.membership import Membership
 from pymc_quantile.engine.reduction.reduced import Reduced
 from pymc_quantile.engine.smooths.penalties import Smooths
 from pymc_quantile.engine.tables import dates
-from pymc_quantile.engine.wording import MOST_LISTED
+from pymc_quantile.engine.wording import MOST_LISTED, counted
+from pymc_quantile.models.contract.likelihood import Likelihood
+from pymc_quantile.models.instruments.likelihood import InstrumentedScore
 from pymc_quantile.results.html import as_html
 
 WIDTH = 96
@@ -124,6 +126,23 @@ def describe_groups(
         parts += [f"spreads vary by {v:.0%}" for v in islice(varied, int(factor.has_spread))]
         lines.append(", ".join(parts))
     return {"Groups": "\n".join(lines)}
+
+
+def describe_instruments(likelihood: Likelihood) -> dict[str, str]:
+    """Their strength at each level, and whether any spare ones agree."""
+    if not isinstance(likelihood, InstrumentedScore):
+        return {}
+    rows, lines = likelihood.equations, {}
+    subject = counted(len(rows.moments.terms) - int(np.sum(~rows.endogenous)), "instrument")
+    if rows.endogenous.any():
+        values = (
+            f"{value:,.0f}" if value >= 20 else f"{value:.1f}" for value in likelihood.strength
+        )
+        lines["Strength"] = f"{subject}, with F = {'; '.join(values)} near each level"
+    if likelihood.agreement is not None:
+        values = (f"{value:.3f}" for value in likelihood.agreement)
+        lines["J test"] = f"that the {subject} agree, p = {'; '.join(values)}"
+    return {label: textwrap.fill(text, WIDTH - 13) for label, text in lines.items()}
 
 
 def describe_smooths(smooths: Smooths) -> dict[str, str]:

@@ -128,6 +128,7 @@ class Grouped(Setup):
 
     def warnings(self, result: Result) -> list[str]:
         found = too_few_units(replace(self.in_memory, dependence=self.declared))
+        found += checks.like_an_instrument(self.data)
         return found + checks.of_rows(self.membership, self.table.tau, self.table.design.formula)
 
     @property

@@ -14,8 +14,11 @@ from pymc_quantile.engine.data.design import LIMITS, Design, Reader, Tally
 from pymc_quantile.engine.data.frame import Clues, read_frame
 from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.formula.formula import Formula
+from pymc_quantile.engine.formula.signs import brackets
+from pymc_quantile.engine.formula.syntax import term_name
 from pymc_quantile.engine.levels import as_levels
 from pymc_quantile.engine.tables import table
+from pymc_quantile.engine.wording import listing
 from pymc_quantile.stages import compatibility as can
 from pymc_quantile.stages.dask_table import DaskTable
 from pymc_quantile.stages.method import Method
@@ -52,6 +55,8 @@ def read_table(
     formula = _without_event(parse, list(frame.columns), per_row.get("event"))
     if not any(prior._shrinks for prior in method.priors):  # Those may screen the terms first.
         formula = replace(formula, levels=len(tau))
+    if collinear != "drop":
+        _refuse_two_parts(formula)
     return _read(method, Reader.of(formula, per_row, missing, collinear), frame, tau)
 
 
@@ -77,6 +82,19 @@ def _without_event(
         if event not in (*formula.predictors.columns, *formula.context):
             return formula
     raise ValueError(f"{event!r} is part of the response, as event=, so it cannot be a term too.")
+
+
+def _refuse_two_parts(formula: Formula) -> None:
+    """R's ivreg repeats the exogenous terms after a bar, which here would absorb them."""
+    terms = [term_name(term) for term in formula.predictors.terms if term != ("1",)]
+    after = [":".join(grouping.columns) for grouping in formula.groupings if grouping.absorbed]
+    both, instruments = [k for k in terms if k in after], [k for k in after if k not in terms]
+    if both and instruments and (endogenous := [k for k in terms if k not in after]):
+        parts = (" + ".join(names) for names in (both, endogenous, instruments))
+        raise ValueError(
+            f"The fixed effects after the bar absorb {listing(both)}, which cannot be a term too. "
+            + brackets.advice(formula.response_name, *parts)
+        )
 
 
 def _frame(data: Any) -> Any:
@@ -109,6 +127,7 @@ def features_of(method: Method, reader: Reader) -> list[str]:
     """What was asked for, in the words of `compatibility`."""
     formula, given = reader.formula, reader.arguments
     asked = {
+        can.INSTRUMENTS: formula.instruments,
         can.GROUPS: formula.groupings,
         can.SMOOTH: formula.predictors.smooths,
         can.DROP: formula.drops,

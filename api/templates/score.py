@@ -6,13 +6,15 @@ from dataclasses import dataclass
 from typing import Any
 
 from pymc_quantile.adjustments.checks import assumptions
-from pymc_quantile.adjustments.sandwich.corrected_score import CorrectedScore
+from pymc_quantile.adjustments.sandwich.corrected_score import corrected_score
 from pymc_quantile.engine.arrays import Array, flag
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.models.contract.posterior import Posterior
+from pymc_quantile.models.instruments import checks
 from pymc_quantile.models.priors.families import as_priors
 from pymc_quantile.models.priors.penalty import Penalty
 from pymc_quantile.models.score import ScoreLikelihood
+from pymc_quantile.results.report import describe_instruments
 from pymc_quantile.stages.method import Method
 from pymc_quantile.stages.path import Setup
 from pymc_quantile.stages.samplers import ADA_IS, COORDINATE, DRAM, Samplers
@@ -26,14 +28,18 @@ class Score(Template):
     order. Every prior is cut to a region of up to four standard errors around the data's own fit,
     since the likelihood levels off beyond it.
 
+    It alone takes instruments: in `y ~ x + [d ~ z]`, `d` is instrumented by `z`. The coefficients
+    are then those of the quantile that a row would have if its `d` were set from outside.
+
     Parameters
     ----------
     formula, data, quantiles, prior, resolution, missing, collinear
         As for `ALD`. Shrinkage priors are not supported.
     lower, upper, event, weights, frequency, cluster, time, efficient
         As for `ALD`. Clusters must outnumber levels times terms.
-    noncrossing : bool
-        Keep the fitted levels in order at every observed row.
+    noncrossing : bool, optional
+        Keep the fitted levels in order at every observed row. It is on unless there are
+        instruments, where a crossing at a few odd rows should not move the effect of a treatment.
 
     Examples
     --------
@@ -65,13 +71,13 @@ class Score(Template):
         cluster: Any = None,
         time: Any = None,
         efficient: bool = False,
-        noncrossing: bool = True,
+        noncrossing: bool | None = None,
     ) -> None:
         method = ScoreMethod(
             priors=as_priors(prior),
             resolution=resolution,
             efficient=efficient,
-            noncrossing=flag(noncrossing, "noncrossing"),
+            noncrossing=None if noncrossing is None else flag(noncrossing, "noncrossing"),
         )
         super().__init__(
             method,
@@ -92,22 +98,25 @@ class Score(Template):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ScoreMethod(Method):
-    noncrossing: bool
+    noncrossing: bool | None
 
     title = "Score"
     kind = ScoreLikelihood
 
     @property
     def keeps_order(self) -> bool:
-        return self.noncrossing
+        return self.noncrossing is not False
 
     def likelihood(self, rows: Equations) -> ScoreLikelihood:
-        return CorrectedScore(rows, self.noncrossing)
+        return corrected_score(rows, self.noncrossing)
 
     def samplers(self, rows: Equations, prior: Penalty) -> Samplers:
         if self.likelihood(rows).metric_varies:
             return super().samplers(rows, prior)
         return Samplers(suitable=[ADA_IS, DRAM, COORDINATE], automatic=[ADA_IS, COORDINATE])
+
+    def description(self, posterior: Posterior) -> dict[str, str]:
+        return describe_instruments(posterior.likelihood)
 
     def intervals(self, posterior: Posterior, adjusted: bool) -> str:
         ordered = ", non-crossing" if posterior.likelihood.constrained else ""
@@ -116,4 +125,5 @@ class ScoreMethod(Method):
     def warnings(
         self, setup: Setup, posterior: Posterior, beta: Array, as_built: bool
     ) -> list[str]:
-        return assumptions.curved_when_censored(posterior.likelihood.equations)
+        found = assumptions.curved_when_censored(posterior.likelihood.equations)
+        return found + checks.of_likelihood(posterior.likelihood) + assumptions.forced(posterior)

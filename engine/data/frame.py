@@ -12,7 +12,12 @@ from pymc_quantile.engine.data.aliases import faint_terms, without_aliases
 from pymc_quantile.engine.data.dependence import DEPENDENCE
 from pymc_quantile.engine.data.design import AVERAGED_ROWS, ROW_WEIGHT, Design, Reader, Tally
 from pymc_quantile.engine.data.observed import Data
-from pymc_quantile.engine.data.validation import require_informative, whole_table
+from pymc_quantile.engine.data.validation import (
+    instrumented,
+    redundant_instruments,
+    require_informative,
+    whole_table,
+)
 from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.smooths.cells import cells
 from pymc_quantile.engine.smooths.penalties import Smooths
@@ -43,6 +48,8 @@ def read_frame(reader: Reader, frame: pd.DataFrame) -> tuple[Design, Data, pd.In
         data = replace(data, membership=membership, smooths=smooths)
         data = whole_table(data, **{key: usable.arguments.get(key) for key in DEPENDENCE})
         require_informative(data)
+        if formula.instruments:
+            data = instrumented(data, *formula.fit_instruments(usable.variables))
     index = frame.index if usable.mask.all() else frame.index[usable.mask]
     design = Design.of(formula, reader.arguments, reader.sample(usable))
     if usable.variables.size > design.sample.size:
@@ -53,6 +60,7 @@ def read_frame(reader: Reader, frame: pd.DataFrame) -> tuple[Design, Data, pd.In
     if formula.drops:
         whole, (data, aliases) = data, without_aliases(data)
         design, faint = replace(design, aliases=aliases), faint_terms(whole, aliases)
+        data = data.only_instruments(~redundant_instruments(data)) if formula.instruments else data
     if usable.variables.size > AVERAGED_ROWS:
         design = replace(design, beside_terms=_beside_terms(design, reader.whole(usable)))
     if "weights" in reader.arguments:

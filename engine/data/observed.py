@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +15,8 @@ from pymc_quantile.engine.data.dependence import INDEPENDENT, Dependence
 from pymc_quantile.engine.groups.membership import Membership
 from pymc_quantile.engine.limits import require_room
 from pymc_quantile.engine.smooths.penalties import LINEAR, Smooths
+
+SPANNED = 1e-9  # The share of a column's length that rounding error can leave outside a span.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -29,6 +32,22 @@ class Sample(ByRow):
     event: Array | None = by_row(default=None)  # Whether each time was seen, or else came later.
     dependence: Dependence = by_row(default=INDEPENDENT)
     smooths: Smooths  # Which columns are those of penalised curves.
+    instruments: Array | None = by_row(default=None)  # (q, n), with the exogenous terms
+    instrument_names: tuple[str, ...] = ()
+
+    @cached_property
+    def moments(self) -> Basis:
+        """What each row's psi is multiplied by: its instruments, or else its terms."""
+        if self.instruments is None:
+            return self.basis
+        return Basis(self.instruments.T, self.instrument_names, self.basis.frequency)
+
+    @cached_property
+    def endogenous(self) -> Array:
+        """Which terms the instruments do not span. Shape (p,)."""
+        X, Z = self.basis.X, self.moments.Z
+        left = X - Z.T @ ((Z * self.frequency) @ X)
+        return np.linalg.norm(left, axis=0) > SPANNED * np.linalg.norm(X, axis=0)
 
     @property
     def frequency(self) -> Array:
@@ -71,7 +90,15 @@ class Sample(ByRow):
     def only_terms(self, kept: Array) -> Self:
         if kept.all():
             return self
-        return replace(self, basis=self.basis.only(kept), smooths=self.smooths.only(kept))
+        rows = replace(self, basis=self.basis.only(kept), smooths=self.smooths.only(kept))
+        dropped = np.compress(~kept, self.basis.terms)
+        return rows.only_instruments(~np.isin(self.instrument_names, dropped))
+
+    def only_instruments(self, kept: Array) -> Self:
+        if self.instruments is None:
+            return self
+        names = tuple(np.compress(kept, self.instrument_names).tolist())
+        return replace(self, instruments=self.instruments[kept], instrument_names=names)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.engine.arrays import Array, as_floats, one_for_each, require_finite
-from pymc_quantile.engine.classical.basis import Basis
+from pymc_quantile.engine.classical.basis import Basis, extended_span, gram_root
 from pymc_quantile.engine.data.dependence import Dependence, cluster_arguments
 from pymc_quantile.engine.data.observed import Data, Sample
 from pymc_quantile.engine.smooths.penalties import Smooths
@@ -17,6 +17,7 @@ from pymc_quantile.engine.wording import exactly, listing
 
 SINGLE = 2.0**-24  # The largest relative error of a float32.
 DOUBLE = 2.0**-50  # A few roundings of a float64.
+REDUNDANT = 1e-10  # The share of an instrument's length that must lie beyond the earlier ones.
 MOST_CODES = 10  # Of a column that may hold the kinds of an event.
 
 
@@ -26,18 +27,46 @@ class BeyondLimit(ValueError):
     key: str
 
 
-def validate(X: Any, y: Any, *, cluster: Any = None, **per_row: Any) -> Data:
+def validate(
+    X: Any, y: Any, *, cluster: Any = None, instruments: Any = None, **per_row: Any
+) -> Data:
     """Check and copy a whole table's arrays, as `checked_rows` names them."""
     clusters = cluster_arguments(cluster)
-    table.require_same_order({"X": X, "y": y, **per_row, **clusters})
-    names = [str(name) for name in getattr(X, "columns", ())]
-    X = as_floats(X, "X")
+    table.require_same_order({"X": X, "y": y, "instruments": instruments, **per_row, **clusters})
+    X, terms = _named_matrix(X, "X", "column")
+    rows = whole_table(checked_rows(X, y, terms, **per_row), **clusters)
+    if instruments is None:
+        return rows
+    return instrumented(rows, *_named_matrix(instruments, "instruments", "instrument"))
+
+
+def _named_matrix(given: Any, name: str, noun: str) -> tuple[Array, tuple[str, ...]]:
+    names, X = [str(label) for label in getattr(given, "columns", ())], as_floats(given, name)
     if X.ndim != 2 or X.shape[1] == 0:
-        raise ValueError(f"X must be a matrix with a column for each term, not of shape {X.shape}.")
+        raise ValueError(
+            f"{name} must be a matrix with a column for each term, not of shape {X.shape}."
+        )
     if len(X) == 0:
         raise ValueError("There are no rows to fit.")
-    terms = tuple(names or (f"column {k}" for k in range(X.shape[1])))
-    return whole_table(checked_rows(X, y, terms, **per_row), **clusters)
+    return X, tuple(names or (f"{noun} {k}" for k in range(X.shape[1])))
+
+
+def instrumented(rows: Data, W: Array, names: tuple[str, ...]) -> Data:
+    """The rows with these instruments (n, q), of which any that is also a term comes first."""
+    if len(W) != len(rows.y):
+        raise ValueError(f"instruments must have {len(rows.y)} rows, as X has, and not {len(W)}.")
+    for name, column in zip(names, W.T, strict=True):
+        require_finite(column, f"The instrument {name!r}")
+    order = np.argsort(~np.isin(names, rows.basis.terms), kind="stable")
+    names = tuple(names[k] for k in order)
+    return replace(rows, instruments=np.ascontiguousarray(W.T[order]), instrument_names=names)
+
+
+def redundant_instruments(rows: Sample) -> Array:
+    """Which add nothing to those before them."""
+    triangle = gram_root(rows.moments.X, rows.basis.frequency)
+    new = extended_span(triangle[:, :0], triangle, REDUNDANT)[1]
+    return ~np.isin(np.arange(len(triangle)), new)
 
 
 def whole_table(rows: Data, **labels: Any) -> Data:
@@ -83,6 +112,27 @@ def require_estimable(rows: Sample) -> None:
             f"A fit needs more events than terms, and this has {events:,.0f} for {linear:,}."
         )
     _ = rows.basis.to_gamma
+    if rows.instruments is not None:
+        _require_instruments(rows)
+
+
+def _require_instruments(rows: Sample) -> None:
+    names, terms = rows.instrument_names, rows.basis.terms
+    if len(rows.y) <= len(names):
+        raise ValueError(f"A fit needs more rows than its {len(names):,} instruments and terms.")
+    if (idle := redundant_instruments(rows)).any():
+        raise ValueError(
+            f"The instruments {listing(np.compress(idle, names))} are collinear with the exogenous "
+            "terms and the other instruments, so they add nothing. An instrument must vary in a "
+            'way of its own. Remove them, or pass collinear="drop".'
+        )
+    if len(names) < len(terms):
+        own = [name for name in names if name not in terms]
+        raise ValueError(
+            f"There are too few instruments: {listing(own) or 'none'} for the endogenous terms "
+            f"{listing(np.compress(rows.endogenous, terms))}. Each column of those needs one. In a "
+            "potential, instruments must hold the exogenous columns of X too."
+        )
 
 
 def checked_rows(

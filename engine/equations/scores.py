@@ -1,7 +1,7 @@
 """Row scores w x psi and the covariance of their sum.
 
 That covariance is the middle of the ALD sandwich and the metric of the score likelihood.
-Weights, dependence and censoring enter both through this module alone.
+Weights, dependence, censoring and instruments, which stand in for x, enter through this module.
 """
 
 from functools import partial
@@ -26,7 +26,7 @@ def score_covariance(equations: Equations, gamma: Array, reweigh: Reweigh | None
     if equations.dependence:
         scores = partial(row_scores, equations, gamma, counted)
         return covariance_of_sum(equations, scores, reweigh)
-    Z = equations.basis.Z
+    Z = equations.moments.Z
     size = _sizes(equations, gamma, counted, slice(None))
     return _centred(_products(equations, size), (size @ Z.T).ravel(), equations.frequency.sum())
 
@@ -39,17 +39,17 @@ def has_known_covariance(equations: Equations) -> bool:
 def known_covariance(equations: Equations, counted: Array) -> Array:
     """Block (j, k) is Q[j, k] sum w_j w_k x x' over the rows `counted` (1 or L, n) at both."""
     Q, products = level_covariance(equations.tau), _products(equations, equations.weights * counted)
-    if len(products) == equations.shape[1]:
+    if len(products) == (size := len(equations.moments.terms)):
         return np.kron(Q, products)
-    return np.kron(Q, np.ones((equations.shape[1],) * 2)) * products
+    return np.kron(Q, np.ones((size, size))) * products
 
 
 def _products(equations: Equations, factor: Array) -> Array:
     """Block (j, k) is sum factor_j factor_k x x' / frequency."""
-    count, terms = len(factor), equations.shape[1]
+    count, terms = len(factor), len(equations.moments.terms)
     blocks = np.empty((count, terms, count, terms))
     for j, k in combinations_with_replacement(range(count), 2):
-        gram = equations.basis.gram(factor[j] * factor[k] / equations.frequency)
+        gram = equations.moments.gram(factor[j] * factor[k] / equations.frequency)
         blocks[j, :, k] = blocks[k, :, j] = gram
     return blocks.reshape(count * terms, -1)
 
@@ -57,7 +57,7 @@ def _products(equations: Equations, factor: Array) -> Array:
 def row_scores(equations: Equations, gamma: Array, counted: Array, rows: slice) -> Array:
     """w x psi(y - x' beta) for some rows, at every level. Shape (rows, d)."""
     size = _sizes(equations, gamma, counted, rows)
-    return (size[:, None] * equations.basis.Z[:, rows]).reshape(gamma.size, -1).T
+    return (size[:, None] * equations.moments.Z[:, rows]).reshape(-1, size.shape[1]).T
 
 
 def _sizes(equations: Equations, gamma: Array, counted: Array, rows: slice) -> Array:

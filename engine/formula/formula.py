@@ -13,7 +13,7 @@ from pymc_quantile.engine.formula.evaluation import Scope
 from pymc_quantile.engine.formula.expression import Expression
 from pymc_quantile.engine.formula.grouping import Grouping
 from pymc_quantile.engine.formula.lags import Lags
-from pymc_quantile.engine.formula.operators import Suspect
+from pymc_quantile.engine.formula.signs.operators import Suspect
 from pymc_quantile.engine.formula.syntax import parse, term_name
 from pymc_quantile.engine.groups.membership import Membership
 from pymc_quantile.engine.smooths.arguments import Arguments
@@ -37,6 +37,7 @@ class Formula:
     levels: int = 0  # How many it will be fitted at, which bounds its width. Zero for no bound.
     drops: bool = False  # Whether collinear terms will be dropped, instead of refused.
     lag_unit: tuple[str, ...] = ()  # The columns within which a lag stays if it names none.
+    instruments: Side | None = None  # With the exogenous terms.
 
     @classmethod
     def parse(
@@ -53,7 +54,8 @@ class Formula:
         parsed = parse(text, header, namespace, saved)
         sides = Side((parsed.response,)), Side(parsed.terms)
         groupings = tuple(Grouping(e.columns, e.absorbed, Side(e.terms)) for e in parsed.effects)
-        formula = cls(text, *sides, groupings, (), parsed.suspects)
+        instruments = Side(parsed.instruments) if parsed.instruments else None
+        formula = cls(text, *sides, groupings, (), parsed.suspects, instruments=instruments)
         for name, value in formula.context.items():
             if _length(value) == count is not None:
                 raise ValueError(f"{name!r} is not a column of the data. Add it as one.")
@@ -89,9 +91,15 @@ class Formula:
         """The predictors, and the terms of each grouping."""
         return [self.predictors, *(grouping.side for grouping in self.groupings)]
 
+    @property
+    def right_factors(self) -> list[Expression]:
+        """Those of the right sides, and of the instruments, which only a fit needs."""
+        sides = self.right_sides + ([self.instruments] if self.instruments else [])
+        return [factor for side in sides for factor in side.factors]
+
     @cached_property
     def factors(self) -> list[Expression]:
-        return [factor for side in (self.response, *self.right_sides) for factor in side.factors]
+        return self.response.factors + self.right_factors
 
     @property
     def group_columns(self) -> tuple[str, ...]:
@@ -113,8 +121,7 @@ class Formula:
     @cached_property
     def labels(self) -> set[str]:
         """The columns inside `C()`."""
-        factors = (factor for side in self.right_sides for factor in side.factors)
-        calls = ((factor, call) for factor in factors for call in factor.calls({"C"}))
+        calls = ((factor, call) for factor in self.right_factors for call in factor.calls({"C"}))
         return {name for factor, call in calls for name in factor.columns_under(call.args[0])}
 
     @property
@@ -163,6 +170,12 @@ class Formula:
         )
         return replace(self, groupings=groupings), Membership(factors)
 
+    def fit_instruments(self, rows: Rows) -> tuple[Array, tuple[str, ...]]:
+        """Their matrix and its names, once the rest is fitted. No later row needs them."""
+        assert self.instruments is not None
+        W, side = self.instruments.fit(self.plain(rows), self.scope)
+        return W, side.memory.names
+
     def design(self, rows: Rows) -> Array:
         """X for new, complete rows."""
         X = self.predictors.encode(self.plain(rows), self.scope)
@@ -189,7 +202,8 @@ class Formula:
 
     def is_categorical(self, name: str) -> bool:
         """Whether the column's own values are labels."""
-        calls = ((f, call.args[0]) for f in self.predictors.factors for call in f.calls({"C"}))
+        factors = self.predictors.factors + (self.instruments.factors if self.instruments else [])
+        calls = ((f, call.args[0]) for f in factors for call in f.calls({"C"}))
         inside_c = any(f.columns.get(getattr(node, "id", "")) == name for f, node in calls)
         return inside_c or (name in self.kinds and self.kinds[name].name == "category")
 

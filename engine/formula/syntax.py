@@ -9,6 +9,7 @@ from __future__ import annotations
 import ast
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain, product
 from typing import Any, NamedTuple
 
 import formulaic
@@ -18,7 +19,8 @@ from formulaic.parser.algos import tokenize
 from formulaic.parser.types import Token
 
 from pymc_quantile.engine.formula.expression import Expression
-from pymc_quantile.engine.formula.operators import Suspect, Vetting
+from pymc_quantile.engine.formula.signs import brackets
+from pymc_quantile.engine.formula.signs.operators import Suspect, Vetting
 from pymc_quantile.engine.limits import MAX_COLUMNS, MAX_FACTORS
 
 OPERATOR = re.compile(r"[-+*/:^~|]+")
@@ -45,6 +47,7 @@ class Parsed(NamedTuple):
     terms: tuple[Term, ...]
     effects: tuple[Effects, ...]
     suspects: tuple[Suspect, ...]
+    instruments: tuple[Term, ...]  # With the exogenous terms. There are none without a bracket.
 
 
 def parse(text: str, header: Sequence[str], namespace: Mapping[str, Any], saved: bool) -> Parsed:
@@ -81,14 +84,20 @@ def _parsed(text: str, factors: _Factors, saved: bool) -> Parsed:
     if len(tokens) > 4 * MAX_COLUMNS:
         raise SyntaxError(f"It is too long for the limit of {MAX_COLUMNS:,} terms.")
     masked = " ".join(map(factors.masked, tokens))
-    if masked.count("~") != 1 or masked.startswith("~") or "|" in masked.split("~")[0]:
+    left, _, right = masked.partition("~")
+    if not (left and right) or "|" in left or left.count("[") > left.count("]"):
         raise SyntaxError(SHAPE)
-    left, right = masked.split("~")
+    brackets.require_our_spelling(left, right, factors.revealed)
     right, bars = _without_bars(right)
-    taken = " ".join([left, *(groups for _, groups in bars)])
+    pairs = brackets.pairs(right)
+    taken = " ".join([left, *(groups for _, groups in bars), *chain(*pairs)])
     others = factors.other_columns(taken) if "." in right.split() else []
 
-    masked = f"{left}~{right}"
+    def expanded(terms: str) -> tuple[Term, ...]:
+        context = {"__formulaic_variables_available__": others}
+        return tuple(map(factors.term, formulaic.Formula(f"{left}~{terms}", _context=context).rhs))
+
+    masked = f"{left}~{brackets.with_endogenous(right)}"
     tree = DefaultFormulaParser().get_ast(masked)
     if getattr(getattr(tree, "operator", None), "symbol", None) != "~" or len(tree.args) != 2:
         raise SyntaxError(SHAPE)
@@ -103,13 +112,39 @@ def _parsed(text: str, factors: _Factors, saved: bool) -> Parsed:
     if not len(both.rhs):
         raise SyntaxError("It has no terms.")
     (response,), terms = (tuple(map(factors.term, side)) for side in (both.lhs, both.rhs))
+    instruments: tuple[Term, ...] = ()
+    if pairs:
+        instrumented = f"{left}~{brackets.with_instruments(right)}"
+        vetting.terms(DefaultFormulaParser().get_ast(instrumented).args[1])
+        instruments = expanded(brackets.with_instruments(right))
+        endogenous = expanded(f"0 + {' + '.join(terms for terms, _ in pairs)}")
+        _require_exogenous(expanded(brackets.without(right)), endogenous, instruments, response)
     effects = tuple(found for bar in bars for found in _effects(*bar, factors, vetting))
     if len(effects) > MAX_FACTORS:
         raise SyntaxError(
             f"It has {len(effects)} factors of groups, past the limit of {MAX_FACTORS}."
         )
-    _require_lone_smooths(terms, [response, *(term for e in effects for term in e.terms)])
-    return Parsed(response, terms, effects, tuple(dict.fromkeys(vetting.suspects)))
+    elsewhere = [response, *(term for e in effects for term in e.terms)]
+    _require_lone_smooths(terms, elsewhere + [term for term in instruments if term not in terms])
+    return Parsed(response, terms, effects, tuple(dict.fromkeys(vetting.suspects)), instruments)
+
+
+def _require_exogenous(
+    outside: Sequence[Term], endogenous: Sequence[Term], instruments: Sequence[Term], response: Term
+) -> None:
+    """A term outside the brackets is its own instrument, so it may not hold an endogenous one."""
+
+    def columns(term: Term) -> set[str]:
+        return {name for factor in expressions([term]) for name in factor.columns.values()}
+
+    for term, other in product(endogenous, outside):
+        if columns(term) and columns(term) <= columns(other) and brackets.NOTHING not in other:
+            raise SyntaxError(
+                f"It instruments {term_name(term)}, so {term_name(other)} is endogenous too, and "
+                "cannot stand outside the bracket. For an interaction, write [d + d:x ~ z + z:x]."
+            )
+    if response in instruments:
+        raise SyntaxError("The response cannot be an instrument.")
 
 
 def _require_lone_smooths(terms: Sequence[Term], elsewhere: Sequence[Term]) -> None:
@@ -179,7 +214,7 @@ def _label_column(factor: Expression | str) -> str:
                 return factor.columns[name]
     raise SyntaxError(
         f"After a bar come columns of group labels, and {term_name((factor,))} is not one. Compute "
-        "it as a column."
+        "it as a column. Instruments are written [d ~ z]."
     )
 
 

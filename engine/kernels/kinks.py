@@ -54,7 +54,10 @@ class Kinks(NamedTuple):
 
 
 def loss_kinks(
-    equations: Equations, frames: Sequence[Gaussian], radius: float | None = None
+    equations: Equations,
+    frames: Sequence[Gaussian],
+    radius: float | None = None,
+    merge: bool = True,
 ) -> Kinks:
     """The kinks of the check loss, censored or not.
 
@@ -66,11 +69,11 @@ def loss_kinks(
     slope = -tau if equations.lower is None else np.zeros_like(tau)
     pieces = Pieces(np.array(position), np.column_stack(jump), slope, equations.weights)
     if equations.score_jump is None:
-        return find_kinks(equations.basis, pieces, frames, radius)
+        return find_kinks(equations.basis, pieces, frames, radius, merge)
 
     # Each row's kink is `jump` times as sharp, and its slope before the kink stays as it was.
     sharper = equations.weights * equations.score_jump
-    kinks = find_kinks(equations.basis, pieces._replace(weights=sharper), frames, radius)
+    kinks = find_kinks(equations.basis, pieces._replace(weights=sharper), frames, radius, merge)
     tilt = tau[:, None] * (sharper - equations.weights) @ equations.basis.Z.T
     return kinks._replace(gradient=kinks.gradient + tilt)
 
@@ -144,7 +147,7 @@ def change(kinks: Kinks, gamma: Array) -> Array:
     """Each level's sum at `gamma`, less its value at the centre. (d,) -> (L,)."""
     result = np.empty(len(kinks.centre))
     for level in range(len(result)):
-        delta = _step(kinks, level, gamma)
+        delta = step_to(kinks, level, gamma)
         past, jump, _, _ = overshoot(kinks, level, delta)
         result[level] = dot(delta, kinks.gradient[level]) + hinge_sum(past, jump)
     return result
@@ -155,7 +158,7 @@ def gradient(kinks: Kinks, gamma: Array) -> Array:
     """The gradient of `change`, which for the check loss is minus the score. (d,) -> (d,)."""
     result = kinks.gradient.copy()
     for level in range(len(result)):
-        crossed, jump, normal, _ = overshoot(kinks, level, _step(kinks, level, gamma))
+        crossed, jump, normal, _ = overshoot(kinks, level, step_to(kinks, level, gamma))
         for i in range(len(crossed)):
             crossed[i] = jump[i] * (crossed[i] > 0)
         for k in range(len(normal)):
@@ -168,7 +171,7 @@ def crossed_rows(kinks: Kinks, gamma: Array) -> set[int]:
     """The rows with a kink between the centre and `gamma`, at any level. Needs `merge=False`."""
     found = set(kinks.row.reshape(-1)[:0])
     for level in range(len(kinks.centre)):
-        past, _, _, row = overshoot(kinks, level, _step(kinks, level, gamma))
+        past, _, _, row = overshoot(kinks, level, step_to(kinks, level, gamma))
         for i in range(len(past)):
             if past[i] > 0:
                 found.add(row[i])
@@ -228,7 +231,8 @@ def _full_pass(kinks: Kinks, level: int, delta: Array) -> tuple[Array, Array, Ar
 
 
 @inlined
-def _step(kinks: Kinks, level: int, gamma: Array) -> Array:
+def step_to(kinks: Kinks, level: int, gamma: Array) -> Array:
+    """From one level's centre."""
     delta = np.empty(kinks.centre.shape[1])
     for k in range(len(delta)):
         delta[k] = gamma[level * len(delta) + k] - kinks.centre[level, k]

@@ -31,9 +31,15 @@ class Lines(NamedTuple):
     normal: Array  # (m, p)
 
     @classmethod
-    def of(cls, kinks: Kinks, frames: list[Gaussian], axes: Array) -> Lines:
-        """Of the kinks near each level's frame. `axes` (d, L, p) holds what a unit step adds."""
-        levels = [_near(kinks, j, frame, axes[:, j]) for j, frame in enumerate(frames)]
+    def of(
+        cls, kinks: Kinks, frames: list[Gaussian], axes: Array, carried: Array | None = None
+    ) -> Lines:
+        """Of the kinks near each level's frame. `axes` (d, L, p) holds what a unit step adds.
+
+        `carried` (L, q, m) takes the place of the kinks' normals in the result.
+        """
+        vectors = kinks.normal if carried is None else carried
+        levels = [_near(kinks, j, frame, axes[:, j], vectors[j]) for j, frame in enumerate(frames)]
         past, rate, run, jump, normal = zip(*levels, strict=True)
         first = np.cumsum([0, *map(len, past)])[:-1, None]
         runs = np.stack(run, axis=1) + first
@@ -41,7 +47,7 @@ class Lines(NamedTuple):
         return cls(np.hstack(past), rates, runs.astype(np.uintp), np.hstack(jump), normals)
 
 
-def _near(kinks: Kinks, level: int, frame: Gaussian, axes: Array) -> Lines:
+def _near(kinks: Kinks, level: int, frame: Gaussian, axes: Array, carried: Array) -> Lines:
     """One level's, in the order of the first axis that moves each."""
     key, normal, gap = kinks.key[level], kinks.normal[level], kinks.gap[level]
     past = (frame.mean - kinks.centre[level]) @ normal - gap
@@ -59,7 +65,7 @@ def _near(kinks: Kinks, level: int, frame: Gaussian, axes: Array) -> Lines:
     words = moved.reshape(len(axes), -1, WORD).any(axis=2)
     run = np.column_stack([words.argmax(axis=1), words.shape[1] - words[:, ::-1].argmax(axis=1)])
     run *= WORD * words.any(axis=1, keepdims=True)
-    jump, normal = arranged(kinks.jump[level, near]), arranged(normal[:, near]).T
+    jump, normal = arranged(kinks.jump[level, near]), arranged(carried[:, near]).T
     return Lines(arranged(-gap[near]), rate, run, jump, normal)
 
 

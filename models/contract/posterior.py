@@ -93,7 +93,12 @@ class Posterior:
     @cached_property
     def start(self) -> Gaussian:
         """Roughly the posterior of gamma."""
-        return self.likelihood.admissible(self._prior_of_gamma.update(self.likelihood.pilot))
+        return self.likelihood.admissible(self.unconstrained)
+
+    @cached_property
+    def unconstrained(self) -> Gaussian:
+        """The same, if levels were free to cross."""
+        return self._prior_of_gamma.update(self.likelihood.pilot)
 
     @cached_property
     def region(self) -> Region:

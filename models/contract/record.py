@@ -144,5 +144,6 @@ def read_record(data: xr.Dataset, name: str) -> Record:
     smooths = Smooths.of((), len(basis.terms))
     if names := get("smooth_names"):
         smooths = Smooths(tuple(names), *(get(f"smooth_{key}") for key in Smooths._fields[1:]))
-    rows = built(Equations, basis=basis, smooths=smooths, dependence=built(Dependence))
+    parts = {"basis": basis, "smooths": smooths, "dependence": built(Dependence)}
+    rows = built(Equations, **parts, instrument_names=tuple(get("instrument_names") or ()))
     return built(Record, equations=rows)

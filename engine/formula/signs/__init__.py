@@ -1,0 +1,1 @@
+"""What the signs between the factors of a formula mean. No factor is looked into."""

@@ -1,0 +1,1 @@
+"""Instrumental variables: the score likelihood with instruments in place of the terms."""
