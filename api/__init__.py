@@ -11,14 +11,16 @@ from pymc_quantile._rq import rq
 from pymc_quantile._score_potential import score_potential
 from pymc_quantile.adjustments.adjust import adjust
 from pymc_quantile.adjustments.checks.warning import QuantileWarning
+from pymc_quantile.engine.surveys.survey import Survey
 from pymc_quantile.fits.estimates import Estimates
 from pymc_quantile.fits.fit import Fit, load
-from pymc_quantile.fits.paper import table
+from pymc_quantile.imputed.rubin import pool
 from pymc_quantile.models.ald import ald_potential
 from pymc_quantile.models.joint import joint_ald_potential
 from pymc_quantile.models.lid.likelihood import lid_potential
 from pymc_quantile.models.quantile import quantile_potential
 from pymc_quantile.models.tail.pareto import pareto_potential
+from pymc_quantile.paper.contents import table
 from pymc_quantile.samplers.steps.gibbs import ALDGibbs
 from pymc_quantile.samplers.steps.lid import LIDMetropolis
 from pymc_quantile.samplers.steps.sample_model import sample_ada_is
@@ -46,6 +48,7 @@ __all__ = [
     "LIDMetropolis",
     "QuantileWarning",
     "Score",
+    "Survey",
     "Tail",
     "adjust",
     "ald_potential",
@@ -57,6 +60,7 @@ __all__ = [
     "load",
     "pareto_potential",
     "plot_calibration",
+    "pool",
     "priors",
     "quantile_potential",
     "rq",

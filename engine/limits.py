@@ -8,6 +8,7 @@ MAX_DEGREE = 100  # Of a spline or a polynomial.
 MAX_BASIS = 300  # The k of a smooth.
 MAX_COEFFICIENTS = 2_500  # Levels times terms: their covariance is a dense matrix.
 MAX_ARMS = 50  # Values of a treatment.
+MAX_REPLICATES = 2_000  # Of a survey.
 MAX_FOLDS = 200
 MAX_REPLICATIONS = 10_000  # Of the bootstrap.
 MAX_CELLS = 1_000_000_000  # Of a design: 8 GB.

@@ -185,8 +185,9 @@ class ScoreLikelihood(Likelihood):
         if values[0] <= 1e-12 * values[-1]:
             raise ValueError(
                 "The scores' covariance is singular. The score likelihood needs more clusters "
-                "than levels times terms, or a far longer series, and no term that is confined to "
-                "one cluster. Use fewer levels or terms, or use ALD."
+                "than levels times terms, or as many degrees of freedom from a series or a survey, "
+                "and no term that is confined to one cluster. Use fewer levels or terms, or "
+                "use ALD."
             )
         return np.linalg.cholesky(covariance)
 

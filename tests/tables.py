@@ -90,3 +90,12 @@ def chosen_table(n=3000, seed=0):
     d, rows = z + 0.6 * u + 0.8 * v, np.arange(n)
     columns = {"y": d + x + u, "clean": d + x + other, "x": x, "d": d, "e": w + u, "z": z, "w": w}
     return pd.DataFrame(columns).assign(c=rows // 5, weight=1 + rows % 2, band=1 + rows % 3)
+
+
+def survey_table(seed=0):
+    """Two PSUs of 20 rows in each of 30 strata. Saved fits depend on it: do not change it."""
+    rng, rows = np.random.default_rng(seed), np.arange(1200)
+    x, z, stratum = rng.uniform(0, 2, 1200), rng.uniform(size=1200), rows // 40
+    y = x + np.sin(stratum) + rng.normal(0, 0.3, 60)[rows // 20] + rng.normal(size=1200)
+    design = {"stratum": stratum, "psu": rows // 20 % 2, "w": 50.0 + 10 * (rows % 7)}
+    return pd.DataFrame({"y": y, "x": x, "z": z, "g": rows % 12} | design)

@@ -10,14 +10,15 @@ ROOT = Path(__file__).parents[1]
 # Each may import from itself, and from those after it.
 FOLDERS = [
     *("api/cli", "api/cli/readers", "api", "api/datasets", "api/templates", "api/refits"),
-    *("api/stages", "api/fits", "api/populations", "api/workflow", "api/plots", "api/answers"),
-    *("api/storage", "api/results", "samplers/steps", "adjustments", "adjustments/lid"),
+    *("api/stages", "api/imputed", "api/paper", "api/fits", "api/populations", "api/workflow"),
+    *("api/plots", "api/answers", "api/storage", "api/results"),
+    *("samplers/steps", "adjustments", "adjustments/lid"),
     *("adjustments/own_models", "samplers/effects", "adjustments/pooling", "samplers"),
     *("adjustments/checks", "adjustments/sandwich", "models/tail", "models/instruments", "models"),
     *("models/lid", "models/contract", "models/priors", "models/smooths", "models/survival"),
-    *("engine/reduction", "engine/kernels", "engine/equations", "engine/data", "engine/formula"),
-    *("engine/formula/signs", "engine/smooths", "engine/groups", "engine/classical"),
-    *("engine/tables", "engine"),
+    *("engine/reduction", "engine/kernels", "engine/equations", "engine/surveys", "engine/data"),
+    *("engine/formula", "engine/formula/signs", "engine/smooths", "engine/groups"),
+    *("engine/classical", "engine/tables", "engine"),
 ]
 MOST_MODULES, MOST_LINES = 12, 400
 

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.data.dependence import sums_by
+from pymc_quantile.engine.data.dependence import Dependence, sums_by
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.equations.scores import counted_rows, row_scores
+from pymc_quantile.engine.surveys.strata import Stratified
 from pymc_quantile.engine.wording import listing
 
 FEW_CLUSTERS = 20
@@ -27,7 +28,7 @@ def too_few_units(equations: Equations) -> list[str]:
             "dependence over time are wide and unreliable. For a short panel, leave time= out and "
             "pass the unit as cluster=. Lags then follow the order of the rows."
         )
-    return messages
+    return messages + _lonely_strata(equations.dependence)
 
 
 def too_few_to_resample(count: int, units: str) -> list[str]:
@@ -73,6 +74,16 @@ def autocorrelated(equations: Equations, beta: Array, period: Array, dated_by: s
         f"correlation of {correlation[plain].max():.2f}. The intervals take the rows to be "
         "independent, so they are too narrow. Use ALD or Score with time=, or add terms for any "
         "trend or season that the formula misses."
+    ]
+
+
+def _lonely_strata(design: Dependence) -> list[str]:
+    if not (isinstance(design, Stratified) and design.lonely):
+        return []
+    return [
+        f"The survey has a single PSU in {design.lonely:,} of its strata, which shows no variance "
+        "there. Each is measured from the mean of all instead, so the intervals may be too wide. "
+        "Merge such strata with like ones, or mark a PSU that was sure to be drawn by an fpc of 1."
     ]
 
 

@@ -11,8 +11,8 @@ import pandas as pd
 
 from pymc_quantile.adjustments.checks.predictions import needs_dropped, no_slope
 from pymc_quantile.adjustments.checks.warning import warn
-from pymc_quantile.answers.changes import Change, Changes
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.changes import Change, Changes
 from pymc_quantile.engine.data.design import LIMITS, ROW_WEIGHT
 from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.tables.table import Rows

@@ -11,6 +11,7 @@ import numpy as np
 from pymc_quantile.adjustments.checks.predictions import needs_dropped
 from pymc_quantile.adjustments.checks.warning import warn
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.dependence import DEPENDENCE
 from pymc_quantile.engine.data.design import Design
 from pymc_quantile.engine.formula.syntax import Term, expressions, term_name
 from pymc_quantile.engine.gaussian import Gaussian, triangular_root
@@ -30,6 +31,16 @@ class Terms:
     def quantity(self) -> str:
         """What an axis calls them."""
         return "Coefficient"
+
+    @property
+    def absorbed(self) -> Sequence[str]:
+        """The names of any fixed effects."""
+        return ()
+
+    @property
+    def clustered(self) -> Sequence[str]:
+        """The names of any declared clusters and times."""
+        return ()
 
     @property
     def linear(self) -> Array:
@@ -83,6 +94,11 @@ class PopulationTerms(Terms):
 
     response: str
     variable: str | None
+    ways: Sequence[str]
+
+    @property
+    def clustered(self) -> Sequence[str]:
+        return self.ways
 
     @property
     def quantity(self) -> str:
@@ -102,6 +118,15 @@ class FormulaTerms(Terms):
     """A name may stand for many columns. A question that needs a dropped one gets a warning."""
 
     design: Design
+
+    @property
+    def absorbed(self) -> Sequence[str]:
+        return [grouping.name for grouping in self.design.formula.groupings if grouping.absorbed]
+
+    @property
+    def clustered(self) -> Sequence[str]:
+        given = self.design.arguments
+        return [str(given[key] or key.replace("_", " ")) for key in DEPENDENCE if key in given]
 
     @property
     def linear(self) -> Array:

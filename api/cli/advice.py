@@ -22,6 +22,7 @@ ARGUMENTS = "|".join(
 )
 MODEL_FLAGS = {template.__name__: f"--model {name}" for name, template in MODELS.items()}
 PHRASES = {
+    "survey=": "a survey",
     "Report robust_interval": "Report --robust",
     "quantiles=np.arange(1, 20) / 20": "--quantiles $(seq 0.05 0.05 0.95)",
     "convert it with pd.to_numeric or pd.to_datetime": "give them one spelling in the file",

@@ -20,7 +20,7 @@ import pandas as pd
 import pymc_quantile as pmq
 from pymc_quantile.cli import outputs
 from pymc_quantile.cli.advice import in_flags
-from pymc_quantile.cli.options import KEYWORDS, PRIORS, flag_of, parse
+from pymc_quantile.cli.options import DESIGN, KEYWORDS, PAPER, PRIORS, flag_of, parse
 from pymc_quantile.cli.readers.files import allow, opened
 from pymc_quantile.cli.readers.request import Request
 from pymc_quantile.engine.data.dependence import DEPENDENCE, cluster_arguments
@@ -46,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     _speak_unicode(options)
     try:
         with _notices():
-            commands = {"fit": fit, "predict": predict, "population": population, "demo": demo}
+            commands = {each.__name__: each for each in (fit, predict, population, pool, demo)}
             commands[options.command](options)
             sys.stdout.flush()
     except BrokenPipeError:  # A reader such as `head` has had enough.
@@ -65,7 +65,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 def fit(options: Namespace) -> None:
     template = MODELS[options.model]
     keywords = {key: value for key, value in vars(options).items() if key in KEYWORDS}
-    if unsuited := set(keywords) - set(signature(template).parameters):
+    design = {key: value for key in DESIGN if (value := getattr(options, key)) is not None}
+    taken = {*signature(template).parameters}
+    if unsuited := {*keywords, *design} - taken - (set(DESIGN) if "survey" in taken else set()):
         raise ValueError(f"{flag_of(min(unsuited))} does not apply to --model {options.model}.")
     if template in (pmq.JointALD, pmq.Tail) and "quantiles" not in keywords:
         raise ValueError(f"--model {options.model} needs --quantiles, such as 0.99.")
@@ -86,6 +88,9 @@ def fit(options: Namespace) -> None:
 
     per_row = keywords | cluster_arguments(keywords.get("cluster"))
     columns = {k: per_row[k] for k in (*PER_ROW, *DEPENDENCE) if isinstance(per_row.get(k), str)}
+    if design:
+        keywords["survey"] = survey = _survey(design, keywords.pop("weights", None))
+        columns |= {f"survey {key}": name for key, name in survey._columns.items()}
     request = Request.of_formula(options.formula, columns)
     with opened(Path(options.table), request, options) as data, warnings.catch_warnings():
         warnings.simplefilter("ignore", pmq.QuantileWarning)  # The printed fit shows them.
@@ -103,6 +108,18 @@ def fit(options: Namespace) -> None:
         )
     if options.bootstrap is not None:
         _check_errors(built, options)
+
+
+def _survey(design: dict[str, Any], weights: str | None) -> pmq.Survey:
+    scale = design.pop("replicate_scale", None)
+    if "replicates" in design and not scale:
+        raise ValueError("--replicates needs --replicate-scale, which the survey's manual gives.")
+    return pmq.Survey(**design, weights=weights, scale=scale and (scale if scale[1:] else scale[0]))
+
+
+def pool(options: Namespace) -> None:
+    outputs.require_writable(_result_files(options) | {"--save": options.save}, options.fits)
+    _report(pmq.pool([pmq.load(path, trust=options.trust) for path in options.fits]), options)
 
 
 def population(options: Namespace) -> None:
@@ -133,7 +150,14 @@ def _result_files(options: Namespace) -> dict[str, str | None]:
     _require_probability(options.prob)
     if options.hypothesis != "zero" and not options.test:
         raise ValueError("--hypothesis applies to --test.")
+    if not options.paper and (given := _style(options)):
+        raise ValueError(f"{flag_of(min(given)).replace('labels', 'label')} applies to --table.")
     return {"--summary": options.summary, "--plot": options.plot, "--table": options.paper}
+
+
+def _style(options: Namespace) -> dict[str, Any]:
+    given = {key: value for key in PAPER if (value := getattr(options, key)) is not None}
+    return {key: dict(value) if key == "labels" else value for key, value in given.items()}
 
 
 def _report(result: pmq.Estimates, options: Namespace) -> None:
@@ -150,11 +174,11 @@ def _report(result: pmq.Estimates, options: Namespace) -> None:
         if options.summary:
             outputs.write_summary(summary, report, options.prob, options.summary)
         if options.paper:
-            outputs.write_paper(result, options.paper)
+            outputs.write_paper(result, options.paper, **_style(options))
         if options.plot:
             plot = partial(result.plot, simultaneous=options.simultaneous)
             outputs.write_plot(plot, options.prob, options.plot)
-        if isinstance(result, pmq.Fit):
+        if options.command == "fit" and isinstance(result, pmq.Fit):
             _write_others(result, options)
     finally:
         print(report.text(summary, options.prob))
@@ -284,7 +308,7 @@ def _speak_unicode(options: Namespace) -> None:
         "reference",
         *PER_ROW,
     }
-    for key in texts & set(vars(options)):
+    for key in (texts | {*DESIGN, *PAPER}) & set(vars(options)):
         setattr(options, key, decoded(getattr(options, key)))
 
 

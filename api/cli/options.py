@@ -58,6 +58,17 @@ KEYWORDS: dict[str, tuple[dict[str, Any], str]] = {
     "tail_sd": ({"type": float, "metavar": "SD"}, "of the tails beyond the grid (lid)"),
 }
 
+# The arguments of `Survey`, by their flags. It takes --weights too.
+DESIGN: dict[str, tuple[dict[str, Any], str]] = {
+    "strata": (COLUMN, "each row's stratum"),
+    "psu": (COLUMN, "the units that were drawn first"),
+    "fpc": (COLUMN, "each stratum's number of PSUs in the population, or the share drawn"),
+    "replicates": (COLUMN | {"nargs": "+"}, "replicate weights, such as rep{1..80} in bash"),
+    "replicate_scale": ({"type": float, "nargs": "+"}, "what multiplies their squared deviations"),
+    "subset": (COLUMN, "true or 1 in the rows to fit"),
+}
+PAPER = "keep", "drop", "labels", "digits", "stars", "intervals"  # The keywords of `table`.
+
 
 class Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -87,6 +98,7 @@ def parser() -> Parser:
     _add_predict(commands.add_parser("predict", help="predict from a saved fit"))
     about = "effects on a population's quantiles, from a saved fit"
     _add_population(commands.add_parser("population", help=about))
+    _add_pool(commands.add_parser("pool", help="combine saved fits to imputed tables"))
     commands.add_parser("demo", help="fit the bundled Engel data")
     return top
 
@@ -99,6 +111,10 @@ def _add_fit(fit: Parser) -> None:
     add("--model", choices=MODELS, default="ald", help="default: ald")
     for keyword, (settings, meaning) in KEYWORDS.items():
         add(flag_of(keyword), **settings, default=argparse.SUPPRESS, help=meaning)
+
+    add = fit.add_argument_group("a survey's design (ald, score, tail)").add_argument
+    for keyword, (settings, meaning) in DESIGN.items():
+        add(flag_of(keyword), **settings, help=meaning)
 
     add = fit.add_argument_group("sampling").add_argument
     add("--draws", type=int, default=1000, help="in each chain; default: 1000")
@@ -137,7 +153,20 @@ def _add_results(command: Parser) -> Callable[..., Any]:
     add("--p-values", action="store_true", help="add them to the estimates")
     add("--test", action="append", metavar="TERM", help="test it at all levels; may be repeated")
     add("--hypothesis", choices=HYPOTHESES, default="zero", help="for --test; default: zero")
+    paper = command.add_argument_group("for --table").add_argument
+    paper("--keep", nargs="+", metavar="TERM", help="the terms to show, in order")
+    paper("--drop", nargs="+", metavar="TERM", help="the terms not to show")
+    paper("--label", dest="labels", nargs=2, action="append", metavar=("TERM", "TEXT"))
+    paper("--digits", type=int, help="the number of decimals")
+    paper("--stars", action="store_const", const=True, help="mark small p-values")
+    paper("--intervals", action="store_const", const=True, help="in place of standard errors")
     return add
+
+
+def _add_pool(command: Parser) -> None:
+    command.add_argument("fits", nargs="+", metavar="FIT", help="files from fit --save")
+    command.add_argument("--trust", action="store_true", help="let their formulas run any code")
+    _add_results(command)("--save", metavar="FILE", help="the pooled fit")
 
 
 def _add_population(command: Parser) -> None:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from pymc_quantile.engine.tables.table import is_dask
 from pymc_quantile.fits.estimates import Estimates
-from pymc_quantile.fits.paper import table
+from pymc_quantile.paper.contents import table
 from pymc_quantile.results.report import Report
 from pymc_quantile.storage.atomic import replacing, writable
 
@@ -54,9 +54,10 @@ def write_summary(summary: pd.DataFrame, report: Report, prob: float, path: str)
         json.dump(about | {"coefficients": _records(summary)}, file, indent=2, ensure_ascii=False)
 
 
-def write_paper(fit: Estimates, path: str) -> None:
+def write_paper(fit: Estimates, path: str, **style: Any) -> None:
+    text = table(fit, PAPERS[Path(path).suffix.lower()], **style)
     with replacing(path) as draft:
-        draft.write_text(table(fit, PAPERS[Path(path).suffix.lower()]) + "\n", encoding="utf-8")
+        draft.write_text(text + "\n", encoding="utf-8")
 
 
 def write_plot(plot: Callable[..., Any], prob: float, path: str) -> None:

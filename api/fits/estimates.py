@@ -17,6 +17,7 @@ from pymc_quantile.engine.arrays import Array, flag, probability
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.stack import Groups, InferenceData, container
 from pymc_quantile.engine.wording import alternatives
+from pymc_quantile.fits.plug_in import Tabled
 from pymc_quantile.plots.coefficients import coefficients
 from pymc_quantile.results.excess import estimate_of, rank_of
 from pymc_quantile.results.report import Report
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
 NORMAL_IQR = 1.349
 
 
-class Estimates:
+class Estimates(Tabled):
     """Named quantities at several levels, with joint draws. A `Fit` is one.
 
     `population_effects`, `counterfactual` and `decompose` return others, which go into `table` too.
@@ -110,15 +111,18 @@ class Estimates:
         spread = self._draws.std(axis=0, ddof=1)
         if se == "iqr":
             spread = np.ptp(np.quantile(self._draws, [0.25, 0.75], axis=0), axis=0) / NORMAL_IQR
-        estimate, critical = self._estimate, self._critical(prob)
+        missing, df = self._freedom(None, self._draws.std(axis=0, ddof=1))
+        estimate, critical = self._estimate, self._critical(prob, df)
         z = self._distance_from_zero(self._draws, spread)
-        p_value = self._p_value(z, 1)
+        p_value = self._p_value(z, 1, df)
         if flag(simultaneous, "simultaneous") and len(self._layout.tau) > 1:
-            critical, p_value = self._over_levels(z, prob)  # type: ignore[assignment]
+            critical, p_value = self._over_levels(z, prob)
         columns = self._interval(estimate, spread, critical)
         if self._layout.threshold is not None:
             columns |= self._percentiles(self._draws, critical)
         columns |= self._sampling()
+        if missing is not None:
+            columns |= {"df": df, "missing_information": missing}
         if flag(p_values, "p_values"):
             columns["p_value"] = p_value
         table = pd.DataFrame(columns, self._index)
@@ -149,14 +153,15 @@ class Estimates:
         """
         vector = self._terms.contrast(weights)
         estimate, se = vector @ self._frame.mean, np.linalg.norm(vector @ self._frame.scale)
-        interval = self._interval(estimate, se, self._critical(prob))
+        df = self._freedom(vector, se)[1]
+        interval = self._interval(estimate, se, self._critical(prob, df))
         draws = self._draws @ vector[:, None]
         if self._layout.threshold is not None:
             interval |= {
                 k: v.item() for k, v in self._percentiles(draws, self._critical(prob)).items()
             }
         z = self._distance_from_zero(draws, se).item()
-        return pd.Series(interval | {"p_value": self._p_value(z, 1)})
+        return pd.Series(interval | {"p_value": self._p_value(z, 1, df)})
 
     def test(self, terms: str | Sequence[str], hypothesis: str = "zero") -> pd.Series:
         """Test a term at all levels at once.
@@ -283,8 +288,13 @@ class Estimates:
     def _errors(self) -> bands.Errors:
         return bands.Errors(self._frame, self._layout.df)
 
-    def _critical(self, prob: float) -> float:
-        return float(-stdtrit(self._layout.df, (1 - probability(prob, "prob")) / 2))
+    def _freedom(self, form: Array | None, se: Any) -> tuple[Any, Any]:
+        """Any share of missing information, and the degrees of freedom: of a form, or of each."""
+        pooled = self._layout.imputations
+        return pooled.of(form, se) if pooled else (None, self._layout.df)
+
+    def _critical(self, prob: float, df: Any = None) -> Any:
+        return -stdtrit(self._layout.df if df is None else df, (1 - probability(prob, "prob")) / 2)
 
     def _interval(self, estimate: Array, se: Any, critical: Any) -> dict[str, Any]:
         margin = critical * se
@@ -311,9 +321,9 @@ class Estimates:
         found = ndtri(share.clip(least, 1 - least))
         return np.where((share % 1 == 0) & (np.abs(z) > np.abs(found)), z, found)
 
-    def _p_value(self, estimate: Any, se: Any) -> Any:
+    def _p_value(self, estimate: Any, se: Any, df: Any = None) -> Any:
         with np.errstate(divide="ignore", invalid="ignore"):
-            return 2 * stdtr(self._layout.df, -np.abs(estimate) / se)
+            return 2 * stdtr(self._layout.df if df is None else df, -np.abs(estimate) / se)
 
     def _over_levels(self, z: Array, prob: float) -> tuple[Array, Array]:
         """Critical values and p-values (L p,) that allow for looking at every level of a term."""

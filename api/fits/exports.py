@@ -31,7 +31,6 @@ from pymc_quantile.workflow.log_density import as_log_prior
 from pymc_quantile.workflow.posterior import allowed, by_term
 
 ROWS = "__obs__"  # Bambi's name for that dim.
-IN_DASK = "The fitted rows were in a Dask frame"
 
 
 class Exports(Figures):
@@ -133,6 +132,10 @@ class Exports(Figures):
         groups["observed_data"] = xr.Dataset({"y": rows.observed(potential.y)})
         return container(groups)
 
+    @property
+    def _without_rows(self) -> str:
+        return f"The fitted rows {self._rows.absent}"
+
     def _kept(self, draws: int | None) -> Array:
         """The positions of so many in a chain."""
         count = self._groups["posterior"].sizes["draw"]
@@ -150,7 +153,7 @@ class Exports(Figures):
         record, name = self._rows.record, allowed(self._design.formula.response_name)
         draws, frame = groups["posterior"], None if data is None else table.as_frame(data)
         reasons = {
-            "log_likelihood": self._potential(groups).objection if record else IN_DASK,
+            "log_likelihood": self._potential(groups).objection if record else self._without_rows,
             "posterior_predictive": self._without_predictive(fitted_rows=frame is None),
         }
         if frame is not None and reasons["posterior_predictive"]:
@@ -187,7 +190,7 @@ class Exports(Figures):
         if self._distribution is None and (len(tau) < LEAST_LEVELS or mostly_guessed(tau)):
             return "A distribution takes three or more levels, which span at least half of it"
         if fitted_rows and record is None:
-            return IN_DASK
+            return self._without_rows
         if fitted_rows and record and record.equations.basis.frequency is not None:
             return "With frequency=, a row is not one observation"
         return None

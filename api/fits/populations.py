@@ -119,7 +119,7 @@ class Populations(Tails):
         with serial_blas():
             predictor = self._predictor(scale)
             population = Population.of(predictor, self._rows, quantiles)
-            terms, subject, doubts = question(population)
+            terms, subject, doubts, df = question(population)
             found = Influence.by_level(list(terms.values()))
             root = np.hstack([found.root(population.rows, predictor.beta), found.of_others.T])
             draws = _exact_draws(Gaussian(found.estimate, triangular_root(root)))
@@ -129,11 +129,12 @@ class Populations(Tails):
         coords = {"chain": range(CHAINS), "draw": range(DRAWS), "tau": tau, "term": list(names)}
         posterior = xr.Dataset({"beta": (list(coords), draws)}, coords)
         is_level = np.isin(names, ["observed", "counterfactual"]) & (variable is None)
-        layout = Layout(tau, names, is_level, self._layout.clusters)
+        clusters = self._layout.clusters and round(min(self._layout.df, df)) + 1
+        layout = Layout(tau, names, is_level, clusters)
         warn(doubts)
         lines = {"Estimates": subject, **self._report.lines, "Intervals": INTERVALS}
         report = self._report._replace(lines=lines, warnings=doubts + self._report.warnings)
-        named = PopulationTerms(layout, predictor.response_name, variable)
+        named = PopulationTerms(layout, predictor.response_name, variable, self._terms.clustered)
         return Estimates({"posterior": posterior}, named, report)
 
 

@@ -373,6 +373,8 @@ class Predictions(Instrumented):
         return Averaged(self._predictor(scale, effects=False), rows, max(1 - rows.size / count, 0))
 
     def _law(self, wanted: str) -> tuple[Distribution, Array]:
+        if self._layout.imputations:
+            raise ValueError(f"A pooled fit has no {wanted}. Average that of each table's fit.")
         if self._distribution is None:
             raise ValueError(
                 f"{wanted} needs a distribution for the response, and {self._report.title} has a "

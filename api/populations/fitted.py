@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.adjustments.checks import populations as checks
-from pymc_quantile.answers.changes import Changes
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.changes import Changes
 from pymc_quantile.engine.data.design import ROW_WEIGHT, WEIGHTS
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.levels import as_levels

@@ -13,6 +13,8 @@ import pandas as pd
 from pymc_quantile.adjustments.checks import populations as checks
 from pymc_quantile.adjustments.checks.predictions import needs_dropped, no_slope
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.classical.basis import weighted_gram
+from pymc_quantile.engine.data.dependence import sums_by
 from pymc_quantile.engine.limits import MAX_ARMS, require_few_coefficients
 from pymc_quantile.engine.tables.kinds import positions
 from pymc_quantile.engine.tables.table import Column
@@ -29,6 +31,7 @@ class Answer(NamedTuple):
     terms: dict[str, Influence]
     subject: str  # What they are, for the printed header.
     warnings: list[str]
+    df: float = np.inf  # Unless the fit has fewer.
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,9 +64,18 @@ class Arms:
         size = min(population.size(self._weights(each)) for each in (arm, beside))
         X = population.kept(self._design(arm))
         found, of_residuals = population.corrected(X, wanted, seen, size)
-        of_rows = found.of_rows + model.influence(arm, among, of_residuals, self._inverse)
-        of_rows += of_residuals * self._odds_of_leverage(seen / seen.sum())[:, None]
+        of_arms = model.influence(arm, among, of_residuals, self._inverse)
+        leverage = self._leverage(seen / seen.sum()).clip(max=MOST_LEVERAGE)[:, None]
+        of_rows = found.of_rows + of_arms + of_residuals * leverage / (1 - leverage)
         return population.shown(replace(found, of_rows=of_rows))
+
+    def df(self, pairs: Sequence[tuple[int, int | None]]) -> float:
+        """Satterthwaite's, for clusters whose variances go as the squares of their weights."""
+        if not (clusters := self.population.rows.dependence.clusters):
+            return np.inf
+        weights = (self._seen(*pair) for pair in pairs)
+        variances = sum(np.bincount(clusters[0], seen / seen.sum()) ** 2 for seen in weights)
+        return float(np.sum(variances) ** 2 / np.sum(variances**2))
 
     def doubts(self, pairs: Sequence[tuple[int, int | None]]) -> list[str]:
         """Of the quantiles for each of these pairs of `arm` and `among`."""
@@ -88,14 +100,17 @@ class Arms:
         """Those with which an arm's rows stand for the rows of `among`."""
         return self._weights(arm) * self.propensity.odds(arm, among)
 
-    def _odds_of_leverage(self, seen: Array) -> Array:
-        """A unit with much of the weight pulls the mean to itself, so its residual is too small."""
-        rows = self.population.rows
-        if clusters := rows.dependence.clusters:
-            leverage = np.bincount(clusters[0], seen)[clusters[0]]
-        else:
-            leverage = seen / rows.frequency
-        return leverage / (1 - leverage).clip(1 - MOST_LEVERAGE)
+    def _leverage(self, seen: Array) -> Array:
+        """A unit with much of the weight draws the fit to itself, so its residual is too small.
+
+        Clusters are few, so there the pull of their terms counts too.
+        """
+        rows, terms = self.population.rows, self.propensity.terms
+        if not (clusters := rows.dependence.clusters):
+            return seen / rows.frequency
+        sums = sums_by(clusters[0], (terms * seen).T.__getitem__)
+        inverse = np.linalg.pinv(weighted_gram(terms, seen), 1e-9, hermitian=True)
+        return (np.sum(sums @ inverse * sums, axis=1) / sums[:, 0].clip(1e-300))[clusters[0]]
 
     def _design(self, arm: int) -> Array:
         return self.population.changes.all_at(self.name, self.values, arm)
@@ -126,7 +141,8 @@ def effects(population: Population, variable: Any, among: Any) -> Answer:
     change = f"{name} from {first} to {others[0] if len(others) == 1 else 'each other value'}"
     rows = "all rows" if among == "all" else "the treated"
     subject = f"the effect of {change} on the quantiles of {rows}"
-    return Answer(terms, subject, arms.doubts(list(dict.fromkeys(pairs))))
+    df = min(arms.df(pairs[k : k + 2]) for k in range(0, len(pairs), 2))
+    return Answer(terms, subject, arms.doubts(list(dict.fromkeys(pairs))), df)
 
 
 def decomposition(population: Population, group: Any, reference: Any) -> Answer:
@@ -147,7 +163,7 @@ def decomposition(population: Population, group: Any, reference: Any) -> Answer:
     terms = {"total": other - own, "composition": between - own, "structure": other - between}
     first, second = arms.labels[base], arms.labels[1 - base]
     subject = f"the quantiles where {name} is {second}, less those where it is {first}"
-    return Answer(terms, subject, arms.doubts(pairs))
+    return Answer(terms, subject, arms.doubts(pairs), arms.df(pairs[1:]))
 
 
 def _shifted(population: Population, name: str) -> Answer:

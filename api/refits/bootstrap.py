@@ -14,6 +14,7 @@ from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.data.resampling import Units
 from pymc_quantile.engine.limits import MAX_REPLICATIONS
 from pymc_quantile.engine.progress import progress
+from pymc_quantile.engine.surveys.resampling import Reweighted
 from pymc_quantile.engine.threads import in_parallel, serial_blas
 from pymc_quantile.results.effects import Effects
 from pymc_quantile.results.excess import estimate_of
@@ -41,7 +42,7 @@ def bootstrap(setup: path.Setup, replications: int, prob: float, random_seed: An
         raise ValueError(f"replications can be at most {MAX_REPLICATIONS:,}.")
     if not isinstance(table, InMemoryTable):
         raise ValueError("The bootstrap needs the rows in memory. Call .compute() on the frame.")
-    units, finished = Units.of(table.rows), count(1)
+    units, finished = (Reweighted if table.survey else Units).of(table.rows), count(1)
     first, *streams = np.random.default_rng(random_seed).spawn(1 + replications)
 
     def replicate(rng: np.random.Generator) -> Array | str:
@@ -56,8 +57,10 @@ def bootstrap(setup: path.Setup, replications: int, prob: float, random_seed: An
             done = next(finished)
             report(0, f"Refit {done:,} of {replications:,}", done / replications)
         truth = whole.estimate + constant * _drift(rows, drawn, whole.effects)
-        margin = -stdtrit(found.df, tail) * found.se
-        return np.array([found.estimate.reindex(index) - truth, margin.reindex(index)])
+        gap, judge = found.estimate.reindex(index) - truth, found
+        if isinstance(units, Reweighted):  # Half of a design cannot measure its own variance.
+            gap, judge = gap / units.share, whole
+        return np.array([gap, -stdtrit(judge.df, tail) * judge.se.reindex(index)])
 
     with progress(1, shown=True) as report, serial_blas():
         whole = _fit(setup, DRAWS, first)

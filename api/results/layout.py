@@ -11,6 +11,27 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.models.contract.record import Record
 
+IN_DASK, POOLED = "were in a Dask frame", "were in several imputed tables"
+
+
+class Imputations(NamedTuple):
+    """The estimates from each imputed table."""
+
+    estimates: Array  # (m, L p)
+    complete_df: float  # Those of one table.
+
+    def of(self, form: Array | None, se: Array) -> tuple[Array, Array]:
+        """The share of missing information, and Barnard and Rubin's degrees of freedom.
+
+        They are of a linear form (L p,) with this pooled error, or else of each estimate.
+        """
+        count, complete = len(self.estimates), self.complete_df
+        between = np.var(self.estimates if form is None else self.estimates @ form, 0, ddof=1)
+        share = ((1 + 1 / count) * between / np.maximum(se**2, 1e-300)).clip(1e-9, 1 - 1e-9)
+        observed = complete * (1 - share) * (1 - 2 / (complete + 3))
+        df = 1 / (share**2 / (count - 1) + 1 / observed)
+        return (share * (df + 1) + 2) / (df + 3), df
+
 
 class Layout(NamedTuple):
     """What the coefficients are."""
@@ -21,6 +42,7 @@ class Layout(NamedTuple):
     clusters: int | None  # Or as many as would give the degrees of freedom of dependent rows.
     threshold: float | None = None  # The level beyond which `Tail` has a law.
     mean_row: Array | None = None  # (p,): that of its terms, at which an estimate is a median
+    imputations: Imputations | None = None  # If it is pooled. `df` is then the least of any term.
 
     @classmethod
     def of(cls, equations: Equations) -> Layout:
@@ -42,14 +64,13 @@ class Layout(NamedTuple):
 
 
 class FittedRows(NamedTuple):
-    """The rows that were fitted. A Dask frame has no record, and is not saved."""
+    """The rows that were fitted. A Dask frame or a pooled fit has no record."""
 
     record: Record | None
     labels: Any  # Their index; or the Dask frame, or None once that is gone.
+    absent: str = IN_DASK  # Why, if there is no record.
 
     def required(self, purpose: str) -> Record:
         if self.record is None:
-            raise ValueError(
-                f"{purpose} needs the fitted rows in memory, and they were in a Dask frame."
-            )
+            raise ValueError(f"{purpose} needs the fitted rows in memory, and they {self.absent}.")
         return self.record

@@ -4,6 +4,7 @@ from collections.abc import Collection
 
 GROUPS, SMOOTH, EVENT, DASK = "group effects", "a smooth", "event=", "a Dask frame"
 LIMITS, TWO_WAYS, TIME, DROP = "lower= or upper=", "two-way clusters", "time=", 'collinear="drop"'
+SURVEY = "survey="
 SHRINKAGE, EFFICIENT = "a shrinkage prior", "efficient=True"
 SIGMA, SAMPLED_SIGMA = "sigma=", 'sigma="sample"'
 INSTRUMENTS, TEMPLATES = "instruments", ["ALD", "JointALD", "LID", "Tail"]
@@ -27,6 +28,7 @@ EXCLUDES = {
         TIME,
         DROP,
         INSTRUMENTS,
+        SURVEY,
     ],
 }
 REMEDIES = {

@@ -39,12 +39,12 @@ from pymc_quantile.results.layout import FittedRows, Layout
 from pymc_quantile.results.prediction import Predictor
 from pymc_quantile.results.report import Report, describe_rows, describe_smooths
 from pymc_quantile.samplers.plan import Plan
-from pymc_quantile.stages.compatibility import can_be_reduced
+from pymc_quantile.stages.compatibility import SURVEY, can_be_reduced
 from pymc_quantile.stages.method import Method
 from pymc_quantile.stages.model import BuiltModel
 from pymc_quantile.stages.samplers import Sampler, Samplers
 from pymc_quantile.stages.sampling import Sampled, beta_of, sample_kernels, sample_model
-from pymc_quantile.stages.table import InMemoryTable, Table, features_of
+from pymc_quantile.stages.table import InMemoryTable, Table, features_of, survey_of
 
 REFIT_CHAINS = 4
 
@@ -113,6 +113,12 @@ class Setup:
         lines = describe_rows(table.design, table.tally, rows, self.rounding, self.method.efficient)
         lines |= describe_smooths(rows.smooths) | {"Prior": self.prior.description}
         return lines | self.method.description(self.posterior)
+
+    @property
+    def header(self) -> dict[str, str]:
+        """Those, with the columns of any survey."""
+        survey = survey_of(self.table)
+        return self.description | ({"Survey": survey._description} if survey else {})
 
     def model(self) -> BuiltModel:
         return BuiltModel.of(self.whole_posterior)
@@ -183,7 +189,8 @@ class Result(NamedTuple):
 
 def reduces(method: Method, table: Table, rows: Equations) -> bool:
     """Whether rows in memory are to become few with the same posterior."""
-    return worth_reducing(rows) and can_be_reduced(features_of(method, table.reader))
+    features = features_of(method, table.reader) + [SURVEY] * (survey_of(table) is not None)
+    return worth_reducing(rows) and can_be_reduced(features)
 
 
 def posterior_of(method: Method, equations: Equations) -> Posterior:
@@ -253,7 +260,7 @@ def finish(setup: Setup, result: Result, as_built: bool) -> Fit:
         table.design, table.tally, table.clues, setup.rounding if method.resolution else None
     )
     warnings += result.warnings + setup.warnings(result)
-    lines, (rows, law) = setup.description | result.lines, setup.kept(as_built)
+    lines, (rows, law) = setup.header | result.lines, setup.kept(as_built)
     report = Report(method.title, lines, result.sampler, result.diagnostics, warnings)
     groups = _with_log_prior(setup, result.groups) if as_built else result.groups
     return Fit(groups, setup.layout, table.design, rows, report, law, result.effects)

@@ -17,6 +17,7 @@ from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.formula.signs import brackets
 from pymc_quantile.engine.formula.syntax import term_name
 from pymc_quantile.engine.levels import as_levels
+from pymc_quantile.engine.surveys.survey import Survey, require_alone
 from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.stages import compatibility as can
@@ -33,6 +34,7 @@ class InMemoryTable(NamedTuple):
     tally: Tally
     clues: Clues
     columns: pd.DataFrame | None = None  # With time=, all that was read, to be read again in part.
+    survey: Survey | None = None
 
 
 Table = InMemoryTable | DaskTable
@@ -57,17 +59,22 @@ def read_table(
         formula = replace(formula, levels=len(tau))
     if collinear != "drop":
         _refuse_two_parts(formula)
-    return _read(method, Reader.of(formula, per_row, missing, collinear), frame, tau)
+    per_row, survey = {k: v for k, v in per_row.items() if k != "survey"}, per_row.get("survey")
+    if survey is not None:
+        require_alone(survey, per_row)
+    return _read(method, Reader.of(formula, per_row, missing, collinear), frame, tau, survey)
 
 
 def read_like(method: Method, earlier: Table, data: Any) -> Table:
     """Another table, read in the same way."""
-    if arrays := [key for key, given in earlier.design.arguments.items() if given is None]:
+    survey = survey_of(earlier)
+    given = {**earlier.reader.arguments, **(survey._columns if survey else {})}
+    if arrays := [key for key, value in given.items() if np.ndim(value)]:
         raise ValueError(
             f"{arrays[0]} was given as an array, which belongs to the first table's rows. Give it "
             "as a column's name."
         )
-    return _read(method, earlier.reader, _frame(data), earlier.tau)
+    return _read(method, earlier.reader, _frame(data), earlier.tau, survey)
 
 
 def _without_event(
@@ -105,11 +112,13 @@ def _frame(data: Any) -> Any:
     return frame
 
 
-def _read(method: Method, reader: Reader, frame: Any, tau: Array) -> Table:
-    can.require_compatible([*features_of(method, reader), *[can.DASK] * table.is_dask(frame)])
+def _read(method: Method, reader: Reader, frame: Any, tau: Array, survey: Survey | None) -> Table:
+    stored = [can.DASK] * table.is_dask(frame) + [can.SURVEY] * bool(survey)
+    can.require_compatible([*features_of(method, reader), *stored])
     if table.is_dask(frame):
         return DaskTable.of(reader, frame, tau)
-    found = InMemoryTable(reader, tau, *read_frame(reader, frame))
+    read = read_frame(reader, frame, survey._read(frame) if survey else None)
+    found = InMemoryTable(reader, tau, *read, survey=survey)
     return found._replace(columns=_columns(reader, frame)) if "time" in reader.arguments else found
 
 
@@ -121,6 +130,10 @@ def _columns(reader: Reader, frame: pd.DataFrame) -> pd.DataFrame:
     columns = {name: table.column(frame, name) for name in names if name in present}
     arrays = {key: value for key, value in given.items() if np.ndim(value)}
     return pd.DataFrame(columns | {f"{k}=": table.per_row(frame, v, k) for k, v in arrays.items()})
+
+
+def survey_of(found: Table) -> Survey | None:
+    return found.survey if isinstance(found, InMemoryTable) else None
 
 
 def features_of(method: Method, reader: Reader) -> list[str]:

@@ -27,7 +27,7 @@ def upgraded(saved: Contents, version: int) -> Contents:
 
 
 def _from_format_7(saved: Contents) -> Contents:
-    """Format 8 adds every row of a large table's columns."""
+    """Format 8 adds all rows of a large table's columns, instruments, surveys and pooled fits."""
     return saved | {"beside_terms": None}
 
 

@@ -34,7 +34,7 @@ from pymc_quantile.models.lid.spline import Spline
 from pymc_quantile.models.lid.steps import Steps
 from pymc_quantile.results.distribution import Distribution
 from pymc_quantile.results.effects import Effects
-from pymc_quantile.results.layout import FittedRows, Layout
+from pymc_quantile.results.layout import IN_DASK, POOLED, FittedRows, Imputations, Layout
 from pymc_quantile.results.report import Report
 from pymc_quantile.results.spreads import Spreads
 from pymc_quantile.storage.atomic import replacing
@@ -153,7 +153,9 @@ def _restored(saved: dict[str, Any], groups: Groups, namespace: Mapping[str, Any
         trusted=namespace is not None,
         lag_unit=saved["lag_unit"],
     )
-    rows, distribution = FittedRows(None, None), None
+    layout = Layout(**saved["layout"])
+    layout = layout._replace(imputations=layout.imputations and Imputations(*layout.imputations))
+    rows, distribution = FittedRows(None, None, POOLED if layout.imputations else IN_DASK), None
     if saved["index"] is not None:
         rows = FittedRows(read_record(groups["constant_data"], POTENTIAL), _index(*saved["index"]))
     if saved["law"] is not None:
@@ -169,7 +171,7 @@ def _restored(saved: dict[str, Any], groups: Groups, namespace: Mapping[str, Any
     aliases = saved["aliases"] and Aliases(**saved["aliases"])
     design = Design(formula, saved["arguments"], sample, averaged, aliases, history, beside_terms)
     effects = None if saved["effects"] is None else _effects(formula, **saved["effects"])
-    return Saved(groups, Layout(**saved["layout"]), design, rows, report, distribution, effects)
+    return Saved(groups, layout, design, rows, report, distribution, effects)
 
 
 def _side_parts(side: Side) -> dict[str, Any]:

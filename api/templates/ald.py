@@ -12,6 +12,7 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.levels import as_levels
+from pymc_quantile.engine.surveys.survey import Survey
 from pymc_quantile.models.ald import ALDLikelihood, as_sigma
 from pymc_quantile.models.contract.posterior import Posterior
 from pymc_quantile.models.priors.families import Flat, as_priors
@@ -62,6 +63,8 @@ class ALD(Template):
         the default is the outermost factor that has groups enough.
     time : column name or array, optional
         Dates or numbers, over which the errors may be dependent. Lags follow their order.
+    survey : Survey, optional
+        A complex sample's design, in place of `weights` and `cluster`.
     efficient : bool
         Weight each row by its estimated density at the quantile. Under heteroscedasticity that
         shortens the intervals, provided that the quantile is linear in the terms.
@@ -97,6 +100,7 @@ class ALD(Template):
         frequency: Any = None,
         cluster: Any = None,
         time: Any = None,
+        survey: Survey | None = None,
         efficient: bool = False,
     ) -> None:
         sampled = isinstance(sigma, str)
@@ -127,6 +131,7 @@ class ALD(Template):
             frequency=frequency,
             cluster=cluster,
             time=time,
+            survey=survey,
         )
 
 

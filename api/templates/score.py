@@ -9,6 +9,7 @@ from pymc_quantile.adjustments.checks import assumptions
 from pymc_quantile.adjustments.sandwich.corrected_score import corrected_score
 from pymc_quantile.engine.arrays import Array, flag
 from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.surveys.survey import Survey
 from pymc_quantile.models.contract.posterior import Posterior
 from pymc_quantile.models.instruments import checks
 from pymc_quantile.models.priors.families import as_priors
@@ -35,7 +36,7 @@ class Score(Template):
     ----------
     formula, data, quantiles, prior, resolution, missing, collinear
         As for `ALD`. Shrinkage priors are not supported.
-    lower, upper, event, weights, frequency, cluster, time, efficient
+    lower, upper, event, weights, frequency, cluster, time, survey, efficient
         As for `ALD`. Clusters must outnumber levels times terms.
     noncrossing : bool, optional
         Keep the fitted levels in order at every observed row. It is on unless there are
@@ -70,6 +71,7 @@ class Score(Template):
         frequency: Any = None,
         cluster: Any = None,
         time: Any = None,
+        survey: Survey | None = None,
         efficient: bool = False,
         noncrossing: bool | None = None,
     ) -> None:
@@ -93,6 +95,7 @@ class Score(Template):
             frequency=frequency,
             cluster=cluster,
             time=time,
+            survey=survey,
         )
 
 

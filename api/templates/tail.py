@@ -13,6 +13,7 @@ from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.levels import DIGITS
 from pymc_quantile.engine.limits import require_few_coefficients
 from pymc_quantile.engine.reduction.source import InMemory
+from pymc_quantile.engine.surveys.survey import Survey
 from pymc_quantile.models.priors.families import Flat, as_priors
 from pymc_quantile.models.tail.exceedances import side_of
 from pymc_quantile.results.excess import require_beyond
@@ -39,7 +40,7 @@ class Tail(Template):
 
     Parameters
     ----------
-    formula, data, prior, resolution, missing, collinear, weights, frequency, cluster, time
+    formula, data, prior, resolution, missing, collinear, weights, frequency, cluster, time, survey
         As for `ALD`, but with an intercept, and without groups or smooths. A prior applies to the
         coefficients at `quantiles`, and cannot be a shrinkage prior.
     quantiles : float or list of floats
@@ -76,6 +77,7 @@ class Tail(Template):
         frequency: Any = None,
         cluster: Any = None,
         time: Any = None,
+        survey: Survey | None = None,
     ) -> None:
         if isinstance(threshold, int | float | np.number) and not 0 < threshold < 1:
             raise ValueError(
@@ -91,7 +93,9 @@ class Tail(Template):
             threshold=level,
         )
         per_row = {"weights": weights, "frequency": frequency, "cluster": cluster, "time": time}
-        super().__init__(method, formula, data, quantiles, missing, collinear, **per_row)
+        super().__init__(
+            method, formula, data, quantiles, missing, collinear, survey=survey, **per_row
+        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

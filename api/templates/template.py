@@ -164,7 +164,8 @@ class Template(Portable):
         """Check the standard errors on this table, by refitting to resamples of it.
 
         It resamples the units that the fit takes as independent: rows, clusters, the outermost
-        groups, or blocks of time. If two such ways cross, there is no unit, and it raises.
+        groups, or blocks of time. If two such ways cross, there is no unit, and it raises. A survey
+        is reweighted as its design has it.
 
         Parameters
         ----------
@@ -200,7 +201,7 @@ class Template(Portable):
     @property
     def _lines(self) -> dict[str, str]:
         levels = ", ".join(f"{tau:g}" for tau in self._setup.table.tau)
-        return self._setup.description | {"Levels": levels}
+        return self._setup.header | {"Levels": levels}
 
     @property
     def _changed(self) -> bool:

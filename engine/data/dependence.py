@@ -11,7 +11,7 @@ Business and Economic Statistics 36.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -89,7 +89,8 @@ class Dependence(ByRow):
     @property
     def named(self) -> dict[str, Array]:
         """The codes of each way, by its field."""
-        return {name: codes for name, codes in vars(self).items() if codes is not None}
+        ways = {way.name: getattr(self, way.name) for way in fields(Dependence)}
+        return {name: codes for name, codes in ways.items() if codes is not None}
 
     @property
     def clusters(self) -> tuple[Array, ...]:

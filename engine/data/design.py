@@ -126,8 +126,11 @@ class Reader(NamedTuple):
         lags = self.formula.lags().within(data, groups, self.arguments.get("time"))
         return self._replace(formula=replace(self.formula, lag_unit=lags.unit))
 
-    def usable(self, frame: pd.DataFrame) -> Usable:
-        """The one mask that the formula's columns and the per-row arguments share."""
+    def usable(self, frame: pd.DataFrame, within: Array | None = None) -> Usable:
+        """The one mask that the formula's columns and the per-row arguments share.
+
+        Rows that are not `within` a subset are not counted at all.
+        """
         given = {
             key: table.per_row(frame, value, key)
             for key, value in self.arguments.items()
@@ -137,11 +140,13 @@ class Reader(NamedTuple):
         labels = Rows.of(frame, self.formula.group_columns)
         gaps = variables.gaps() | labels.gaps()
         gaps |= {self._name(key): gap for key, gap in extras.gaps().items()}
-        used = ~np.any([*gaps.values(), np.zeros(len(frame), bool)], axis=0)
-        complete = int(np.count_nonzero(used))
+        within = np.ones(len(frame), bool) if within is None else within
+        gaps = {name: own for name, gap in gaps.items() if (own := gap & within).any()}
+        used = ~np.any([*gaps.values(), ~within], axis=0)
+        complete, total = int(np.count_nonzero(used)), int(np.count_nonzero(within))
         if gaps and self.missing == "raise":
             raise ValueError(
-                f"{len(frame) - complete} rows have missing values, in {listing(gaps)}. "
+                f"{total - complete} rows have missing values, in {listing(gaps)}. "
                 'Fill them, or pass missing="drop".'
             )
         weights = [as_weights(given[key][used], key, complete) for key in WEIGHTS if key in given]
@@ -150,7 +155,7 @@ class Reader(NamedTuple):
         variables = variables.where(used)
         arguments = {**self.arguments, **extras.where(used).columns}
         counts = Counter({name: int(gap.sum()) for name, gap in gaps.items()})
-        tally = Tally(variables.size, len(frame) - complete, complete - variables.size, counts)
+        tally = Tally(variables.size, total - complete, complete - variables.size, counts)
         return Usable(variables, labels.where(used), arguments, used, tally)
 
     def sample(self, usable: Usable, size: int = SAMPLE_ROWS) -> Rows:

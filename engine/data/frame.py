@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.aliases import faint_terms, without_aliases
-from pymc_quantile.engine.data.dependence import DEPENDENCE
+from pymc_quantile.engine.data.dependence import DEPENDENCE, Dependence, require_clusters
 from pymc_quantile.engine.data.design import AVERAGED_ROWS, ROW_WEIGHT, Design, Reader, Tally
 from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.data.validation import (
@@ -35,10 +35,23 @@ class Clues(NamedTuple):
     faint: Sequence[str]  # Terms that were dropped only for want of digits.
 
 
-def read_frame(reader: Reader, frame: pd.DataFrame) -> tuple[Design, Data, pd.Index, Tally, Clues]:
+class Sampled(NamedTuple):
+    """What a survey's design says of every row of its table."""
+
+    weights: Array | None
+    within: Array  # Its subset.
+    dependence: Dependence
+    arguments: Mapping[str, str | None]  # What stands for it among those of `Design`.
+
+
+def read_frame(
+    reader: Reader, frame: pd.DataFrame, sampled: Sampled | None = None
+) -> tuple[Design, Data, pd.Index, Tally, Clues]:
     """The index labels the rows used."""
     reader, time = reader.with_unit(frame), reader.arguments.get("time")
-    usable = reader.usable(reader.formula.lags().added(frame, time))
+    if sampled and sampled.weights is not None:
+        reader = reader._replace(arguments={**reader.arguments, "weights": sampled.weights})
+    usable = reader.usable(reader.formula.lags().added(frame, time), sampled and sampled.within)
     usable.tally.require_rows()
     with usable.tally.blamed():
         support = usable.support(reader.formula) if reader.formula.predictors.smooths else None
@@ -52,6 +65,11 @@ def read_frame(reader: Reader, frame: pd.DataFrame) -> tuple[Design, Data, pd.In
             data = instrumented(data, *formula.fit_instruments(usable.variables))
     index = frame.index if usable.mask.all() else frame.index[usable.mask]
     design = Design.of(formula, reader.arguments, reader.sample(usable))
+    if sampled:
+        own = sampled.dependence if usable.mask.all() else sampled.dependence.take(usable.mask)
+        data = replace(data, dependence=own.renumbered())
+        design = replace(design, arguments={**design.arguments, **sampled.arguments})
+        require_clusters(data.dependence.cluster)
     if usable.variables.size > design.sample.size:
         design = replace(design, averaged=formula.plain(reader.sample(usable, AVERAGED_ROWS)))
     lags, faint = formula.lags(), []

@@ -16,6 +16,8 @@ from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.data.dependence import Dependence
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.smooths.penalties import Smooths
+from pymc_quantile.engine.surveys.replicates import Replicated
+from pymc_quantile.engine.surveys.strata import Stratified
 from pymc_quantile.models.contract.likelihood import ZOO, Likelihood
 from pymc_quantile.models.contract.posterior import Posterior
 
@@ -27,6 +29,7 @@ IN_STAGES = {
     IMPUTED: "These draws are pooled over imputed group effects",
     EXTRAPOLATED: "These draws join a threshold to a Pareto tail",
 }
+DESIGNS = {"stratum": Stratified, "ratios": Replicated}  # By a field that only each has.
 LOG_PRIOR = "log_prior"  # Among a fit's sample statistics, if it has a prior.
 MARKER = "_working_likelihood"
 # Saved fits have these other names for some fields.
@@ -102,9 +105,9 @@ class Record:
     def to_dataset(self, name: str) -> xr.Dataset:
         """The record as `constant_data`. That holds numbers only, so text rides in a coordinate."""
         rows = self.equations
-        values = {f.name: getattr(own, f.name) for own in (self, rows) for f in fields(own)}
+        owners = self, rows, rows.dependence
+        values = {f.name: getattr(own, f.name) for own in owners for f in fields(own)}
         values |= {"X": rows.basis.X, "frequency": rows.basis.frequency, "terms": rows.basis.terms}
-        values |= rows.dependence.named
         if values.pop("smooths"):
             values |= {f"smooth_{key}": part for key, part in rows.smooths._asdict().items()}
         values = {STORED_AS.get(key, key): value for key, value in values.items()}
@@ -144,6 +147,7 @@ def read_record(data: xr.Dataset, name: str) -> Record:
     smooths = Smooths.of((), len(basis.terms))
     if names := get("smooth_names"):
         smooths = Smooths(tuple(names), *(get(f"smooth_{key}") for key in Smooths._fields[1:]))
-    parts = {"basis": basis, "smooths": smooths, "dependence": built(Dependence)}
+    kind = next((k for key, k in DESIGNS.items() if get(key) is not None), Dependence)
+    parts = {"basis": basis, "smooths": smooths, "dependence": built(kind)}
     rows = built(Equations, **parts, instrument_names=tuple(get("instrument_names") or ()))
     return built(Record, equations=rows)

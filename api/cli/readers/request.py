@@ -14,6 +14,7 @@ from pymc_quantile.engine.tables.table import is_text
 from pymc_quantile.engine.wording import LOG
 
 WORD = re.compile(r"(?<![\w.'\"`])[^\W\d][\w.]*(?![\w.]*\s*[(=][^=])")  # No function or keyword.
+LABELLED = "cluster", "strata", "psu"  # How the arguments that name columns of labels end.
 
 
 class Request(NamedTuple):
@@ -34,7 +35,7 @@ class Request(NamedTuple):
         formula = Formula.parse(text, [*words, "\0"] if header is None else header, None, {})
         names = (words | set(formula.sources)) - {"\0"}
         read = {name for factor in formula.factors for name in factor.sources}
-        clusters = {name for key, name in arguments.items() if key.endswith("cluster")}
+        clusters = {name for key, name in arguments.items() if key.endswith(LABELLED)}
         times = {name for key, name in arguments.items() if key == "time"}
         groups = (clusters | set(formula.group_columns)) - read - times
         undated = set(filter(formula.is_categorical, names))

@@ -314,3 +314,19 @@ def test_format_7():
     expected = json.loads((SAVED / "7-lags.json").read_text())
     np.testing.assert_allclose(fit.summary(), expected["summary"], rtol=1e-9)
     np.testing.assert_allclose(fit.predict(data[280:]), expected["predict"], equal_nan=False)
+
+
+@pytest.mark.parametrize(
+    ("name", "ask"),
+    [
+        ("columns", lambda fit: fit.population_effects("g", 0.5).summary()),
+        ("instruments", lambda fit: fit.test("d", "exogenous")),
+        ("strata", lambda fit: fit.shortfall({"x": 1})),
+        ("replicates", lambda fit: fit.shortfall({"x": 1})),
+        ("pooled", lambda fit: fit.predict({"x": 1})),
+    ],
+)
+def test_format_8(name, ask):
+    fit, expected = pmq.load(SAVED / f"8-{name}.nc"), (SAVED / f"8-{name}.json").read_text()
+    np.testing.assert_allclose(fit.summary(), json.loads(expected)["summary"], rtol=1e-9)
+    np.testing.assert_allclose(ask(fit), json.loads(expected)["asked"], rtol=1e-3)

@@ -6,7 +6,7 @@ import subprocess
 import pytest
 
 import pymc_quantile as pmq
-from pymc_quantile.fits.markup import as_latex, as_markdown
+from pymc_quantile.paper.markup import as_latex, as_markdown
 from tables import fitted, table
 
 NAMES = ["age ≥ 65", "CO₂ µg/m³", "Δβ", "[a](b) --c", "Łódź «ę»", "Москва 東京", 'a_b & 5% "$x$"']

@@ -1,0 +1,1 @@
+"""Fits to several imputed copies of a table, pooled into one."""

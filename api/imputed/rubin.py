@@ -1,0 +1,169 @@
+"""`pool`: one result from those of several imputed copies of a table.
+
+References
+----------
+Rubin (1987). Multiple Imputation for Nonresponse in Surveys.
+Barnard and Rubin (1999). Small-sample degrees of freedom with multiple imputation. Biometrika 86.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+import xarray as xr
+
+from pymc_quantile.adjustments.checks.convergence import Diagnostics
+from pymc_quantile.engine.arrays import Array, fixed_rng
+from pymc_quantile.engine.data.design import Design
+from pymc_quantile.engine.gaussian import Gaussian, triangular_root
+from pymc_quantile.engine.tables.table import stacked_rows
+from pymc_quantile.engine.threads import serial_blas
+from pymc_quantile.engine.wording import listing
+from pymc_quantile.fits.estimates import Estimates
+from pymc_quantile.fits.fit import Fit
+from pymc_quantile.imputed.reconciling import to_first
+from pymc_quantile.results.layout import POOLED, FittedRows, Imputations
+from pymc_quantile.results.report import Report
+
+Result = TypeVar("Result", bound=Estimates)
+
+
+def pool(fits: Iterable[Result]) -> Result:
+    """Combine the fits of one model to multiply imputed tables, by Rubin's rules.
+
+    The summary gains each estimate's degrees of freedom `df`, and its share of
+    `missing_information`. Terms whose centres or knots differ are expressed in the first fit's, if
+    they can be. The result keeps no rows, so `predict` needs data.
+
+    Parameters
+    ----------
+    fits : list of Fit
+        Or of the `Estimates` that one question gave on each. `Tail` fits raise, and so do those
+        with group effects.
+
+    Examples
+    --------
+    >>> data, rng = pmq.datasets.engel(), np.random.default_rng(1)
+    >>> tables = [data.assign(income=data["income"] + rng.normal(0, 20, 235)) for _ in range(5)]
+    >>> fit = pmq.pool([pmq.ALD("foodexp ~ income", table).fit() for table in tables])
+    >>> fit.summary()["missing_information"]
+    """
+    given = list(fits) if isinstance(fits, Iterable) else []
+    if len(given) < 2 or not all(isinstance(each, Estimates) for each in given):
+        raise TypeError("pool takes a list of two or more fits, one to each imputed table.")
+    _require_alike(given)
+    first, count = given[0], len(given)
+    with serial_blas():
+        draws = [_in_first_terms(first, each) for each in given]
+        means, scales = zip(*map(Gaussian.of_draws, draws), strict=True)
+        imputations = Imputations(np.array(means), min(map(_complete_df, given)))
+        between = (imputations.estimates - (mean := np.mean(means, axis=0))).T
+        between *= np.sqrt((1 + 1 / count) / (count - 1))
+        root = triangular_root(np.hstack([*(scale / np.sqrt(count) for scale in scales), between]))
+        beta, source = _mixed(draws, Gaussian(mean, root))
+
+    own, se = first._groups["posterior"]["beta"], np.linalg.norm(root, axis=1)
+    linear = np.tile(first._linear, len(first._layout.tau))
+    missing, df = (part[linear if linear.any() else ...] for part in imputations.of(None, se))
+    layout = first._layout._replace(clusters=max(int(df.min()), 1) + 1, imputations=imputations)
+    groups = {
+        "posterior": own.copy(data=beta.reshape(own.shape)).to_dataset(),
+        "sample_stats": xr.Dataset({"imputation": (own.dims[:2], source.reshape(own.shape[:2]))}),
+    }
+    report = _report([each._report for each in given], missing, len(mean))
+    if not isinstance(first, Fit):
+        return Estimates(groups, replace(first._terms, layout=layout), report)  # type: ignore[return-value]
+    design = _with_all_rows([each._design for each in given])  # type: ignore[attr-defined]
+    return Fit(groups, layout, design, FittedRows(None, None, POOLED), report, None, None)  # type: ignore[return-value]
+
+
+def _require_alike(fits: Sequence[Estimates]) -> None:
+    def traits(fit: Estimates) -> dict[str, list[object]]:
+        arguments = fit._design.arguments if isinstance(fit, Fit) else {}
+        return {
+            "kind": [type(fit).__name__, fit._report.title],
+            "response": [fit._terms.subject[0]],
+            "instruments": [part for part in fit._terms.subject if part.startswith("Instrument")],
+            "levels": fit._layout.tau.tolist(),
+            "terms": np.compress(fit._linear, fit._layout.terms).tolist(),
+            "arguments": list(arguments),
+        }
+
+    wanted = traits(fits[0])
+    for number, fit in enumerate(fits, 1):
+        refusals = {
+            "is pooled already": fit._layout.imputations,
+            "is from Tail, whose posterior is too skewed for Rubin's rules": fit._layout.threshold,
+            "has group effects. Write the groups as a category, and pass cluster=": (
+                isinstance(fit, Fit) and fit._effects
+            ),
+        }
+        for reason in filter(refusals.get, refusals):
+            raise ValueError(f"Fit {number} cannot be pooled: it {reason}.")
+        for name, own in traits(fit).items():
+            if odd := [k for k in (*wanted[name], *own) if (k in own) != (k in wanted[name])]:
+                raise ValueError(
+                    f"Fits 1 and {number} differ in their {name}: only one has {listing(odd)}. "
+                    "Fit the same model to every table."
+                )
+
+
+def _in_first_terms(first: Estimates, fit: Estimates) -> Array:
+    """Its draws (N, L p)."""
+    layout = fit._layout
+    if isinstance(first, Fit) and isinstance(fit, Fit):
+        matrix = to_first(first._predictor(), fit._predictor())
+    else:
+        matrix = np.equal.outer(first._layout.terms, layout.terms)
+    return (fit._draws.reshape(-1, len(layout.tau), len(layout.terms)) @ matrix.T).reshape(
+        len(fit._draws), -1
+    )
+
+
+def _complete_df(fit: Estimates) -> float:
+    """Those that it would have if nothing were missing."""
+    record = fit._rows.record if isinstance(fit, Fit) else None
+    if fit._layout.clusters or record is None:
+        return fit._layout.df
+    return float(record.equations.frequency.sum() - record.equations.effective_terms.max())
+
+
+def _mixed(draws: Sequence[Array], wanted: Gaussian) -> tuple[Array, Array]:
+    """As many draws as the first has, from them all, moved least so as to have these moments."""
+    source = fixed_rng().permutation(len(draws[0])) % len(draws)
+    mixed = np.array([draws[k][place % len(draws[k])] for place, k in enumerate(source)])
+    unit = np.linalg.norm(wanted.scale, axis=1).clip(1e-300)
+    aligned = (mixed - mixed.mean(axis=0)) / unit @ (wanted.scale / unit[:, None])
+    left, _, right = np.linalg.svd(aligned, full_matrices=False)
+    return wanted.colour(left @ right * np.sqrt(len(mixed) - 1)), source
+
+
+def _with_all_rows(designs: Sequence[Design]) -> Design:
+    """The first, which averages over a share of every table's rows."""
+    tables = [design.averaged or design.sample for design in designs]
+    parts = [
+        rows.take(np.arange(k % rows.size, rows.size, 1 + len(tables) * rows.size // 50_000))
+        for k, rows in enumerate(tables)
+    ]
+    averaged = designs[0].formula.plain(stacked_rows(parts))
+    return replace(designs[0], averaged=averaged, beside_terms=None)
+
+
+def _report(reports: Sequence[Report], missing: Array, size: int) -> Report:
+    """Fits to like tables warn alike, so one warning stands for all that begin as it does."""
+    first, shares = reports[0], dict.fromkeys(f"{k:.0%}" for k in (missing.min(), missing.max()))
+    lines = {
+        "Intervals": f"by Rubin's rules, from those {first.lines['Intervals']}",
+        "Imputed": f"{len(reports)} tables, with {' to '.join(shares)} of the information missing",
+    }
+    ess, r_hat, totals, k = zip(*(report.diagnostics for report in reports), strict=True)
+    worst = np.full(size, min(map(np.min, ess))), np.full(size, max(map(np.max, r_hat)))
+    warnings = {text[:30]: text for report in reports[::-1] for text in report.warnings}
+    return first._replace(
+        lines={**first.lines, **lines},
+        diagnostics=Diagnostics(*worst, totals[0], np.fmax.reduce(k)),
+        warnings=list(warnings.values()),
+    )

@@ -1,0 +1,1 @@
+"""Estimates as the table of a paper."""

@@ -1,0 +1,195 @@
+"""`table`: which estimates stand where, and what is said below them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from pymc_quantile.engine.arrays import flag, whole_number
+from pymc_quantile.engine.levels import unspaced
+from pymc_quantile.engine.wording import alternatives, listing
+from pymc_quantile.fits.estimates import Estimates
+from pymc_quantile.paper.formats import FORMATS, Cell, Lines, Table
+from pymc_quantile.results.report import to_precision
+
+STARS = 0.1, 0.05, 0.01
+MOST_DIGITS = 15
+Row = dict[str, str]  # A term's spelling in each fit that has it.
+
+
+class Style(NamedTuple):
+    labels: Mapping[str, str]  # By names without their spaces.
+    digits: int | None
+    stars: bool
+    intervals: bool
+
+    def label(self, name: str, factors: frozenset[str] = frozenset()) -> str:
+        """Without one of its own, a term takes those of its factors."""
+        if unspaced(name) in self.labels:
+            return self.labels[unspaced(name)]
+        parts = sorted(factors, key=lambda factor: f":{name}:".find(f":{factor}:"))
+        if len(parts) > 1 and ":".join(parts) == name:
+            return ":".join(map(self.label, parts))
+        match = re.fullmatch(r"(.+?)\[(?:T\.)?(.*)\]", name, re.DOTALL)
+        if match and unspaced(match[1]) in self.labels:
+            return f"{self.labels[unspaced(match[1])]} ({match[2]})"
+        return name
+
+    def cells(self, found: pd.Series, least_se: float) -> tuple[Cell, Cell]:
+        """An estimate, and what stands below it."""
+        estimate, se, lower, upper = (
+            to_precision(value, least_se) if self.digits is None else f"{value:z.{self.digits}f}"
+            for value in found[["estimate", "se", "lower", "upper"]]
+        )
+        stars = sum(found["p_value"] < level for level in STARS) * self.stars
+        return Cell(estimate, stars), Cell(f"[{lower}, {upper}]" if self.intervals else f"({se})")
+
+
+def table(
+    fits: Estimates | Mapping[str, Estimates],
+    format: str = "text",
+    *,
+    keep: str | Sequence[str] | None = None,
+    drop: str | Sequence[str] | None = None,
+    labels: Mapping[str, str] | None = None,
+    digits: int | None = None,
+    stars: bool = False,
+    intervals: bool = False,
+) -> str:
+    """Estimates over their standard errors, with a column for each level of each fit.
+
+    Parameters
+    ----------
+    fits : Fit or Estimates, or a dict from a name to one
+    format : "text", "markdown", "latex" or "html"
+        The LaTeX is a `tabular` and a paragraph of notes, which need no package.
+    keep, drop : str or list of str, optional
+        The terms to show, in this order; and those not to. A factor's name stands for its columns.
+    labels : dict, optional
+        From the name of a term, or of a column of groups or clusters, to the text to show.
+    digits : int, optional
+        The number of decimals. By default, each row has three digits of its least standard error.
+    stars : bool
+        Mark p-values under 0.1, 0.05 and 0.01.
+    intervals : bool
+        Show 95% intervals in place of the standard errors.
+
+    Returns
+    -------
+    str
+        Below the estimates come any absorbed effects and clusters, the number of rows, and notes on
+        how the intervals were made and on each warning.
+
+    Examples
+    --------
+    >>> data = pmq.datasets.engel()
+    >>> fit = pmq.ALD("foodexp ~ income", data, [0.25, 0.5, 0.75]).fit()
+    >>> print(pmq.table(fit, "latex", keep="income", labels={"income": "Income"}, stars=True))
+    """
+    if not isinstance(format, str) or format not in FORMATS:
+        choices = alternatives([f'"{name}"' for name in FORMATS])
+        raise ValueError(f"format must be {choices}, not {format!r}.")
+    given = dict(fits) if isinstance(fits, Mapping) else {"": fits}
+    if not given or not all(isinstance(fit, Estimates) for fit in given.values()):
+        raise TypeError('table takes a fit, or a dict of them such as {"Men": fit, "Women": ...}.')
+    if not isinstance(labels := {} if labels is None else labels, Mapping):
+        raise TypeError('labels must be a dict, such as {"educ": "Years of school"}.')
+    if digits is not None and whole_number(digits, "digits", least=0) > MOST_DIGITS:
+        raise ValueError(f"digits can be at most {MOST_DIGITS}.")
+    texts = {unspaced(name): str(text) for name, text in labels.items()}
+    style = Style(texts, digits, flag(stars, "stars"), flag(intervals, "intervals"))
+
+    named = {str(name): fit for name, fit in given.items()}
+    spans = [(name, len(fit._layout.tau)) for name, fit in named.items()] * any(named)
+    levels = [f"{tau:g}" for fit in named.values() for tau in fit._layout.tau]
+    head = [[Cell(text) for text in ("Quantile", *levels)]]
+    body = _body(named, _chosen(named, keep, drop), style)
+    return FORMATS[format](Table(spans, head, body, _foot(named, style), _notes(named, style)))
+
+
+def _chosen(fits: Mapping[str, Estimates], keep: Any, drop: Any) -> dict[frozenset[str], Row]:
+    """By the factors of each term, so that a:b and b:a share a row."""
+    rows: dict[frozenset[str], Row] = {}
+    for name, fit in fits.items():
+        terms = [term for term, shown in zip(fit._layout.terms, fit._linear, strict=True) if shown]
+        for term, factors in zip(terms, fit._terms.factors(terms), strict=True):
+            rows.setdefault(factors, {})[name] = term
+
+    def meant(names: Any) -> Iterator[frozenset[str]]:
+        for name in [names] if isinstance(names, str) else names:
+            found: list[frozenset[str]] = []
+            for fit in fits.values():
+                with suppress(ValueError):
+                    terms = [fit._layout.terms[k] for k in fit._terms.columns(str(name))]
+                    found += fit._terms.factors(terms)
+            if not found:
+                known = (next(iter(row.values())) for row in rows.values())
+                raise ValueError(f"No fit has the term {name!r}. The terms are {listing(known)}.")
+            yield from filter(rows.__contains__, found)
+
+    kept, dropped = rows if keep is None else meant(keep), set(meant([] if drop is None else drop))
+    return {factors: rows[factors] for factors in kept if factors not in dropped}
+
+
+def _body(fits: Mapping[str, Estimates], rows: Mapping[frozenset[str], Row], style: Style) -> Lines:
+    summaries = {name: fit.summary(p_values=True) for name, fit in fits.items()}
+    body: Lines = []
+    for factors, row in rows.items():
+        found = {name: summaries[name].xs(term, level="term") for name, term in row.items()}
+        least = pd.concat(found.values())["se"].where(lambda se: se > 0).min()
+        cells = [(Cell(style.label(next(iter(row.values())), factors)), Cell(""))]
+        for name, fit in fits.items():
+            for tau in fit._layout.tau:
+                own = found[name].loc[tau] if name in found else None
+                cells.append((Cell(""), Cell("")) if own is None else style.cells(own, least))
+        body += map(list, zip(*cells, strict=True))
+    return body
+
+
+def _foot(fits: Mapping[str, Estimates], style: Style) -> Lines:
+    def line(label: str, texts: Sequence[str]) -> list[Cell]:
+        each = zip(texts, fits.values(), strict=True)
+        return [Cell(label), *(Cell(text) for text, fit in each for _ in fit._layout.tau)]
+
+    absorbed, lines = [fit._terms.absorbed for fit in fits.values()], []
+    for name in dict.fromkeys(name for own in absorbed for name in own):
+        present = ["Yes" if name in own else "No" for own in absorbed]
+        lines.append(line(f"{style.label(name)} fixed effects", present))
+    clustered = [", ".join(map(style.label, fit._clustered_by)) for fit in fits.values()]
+    if any(clustered):
+        lines.append(line("Clustered by", [text or "none" for text in clustered]))
+    return [*lines, line("Rows", [fit._report.lines["Rows"].split()[0] for fit in fits.values()])]
+
+
+def _notes(fits: Mapping[str, Estimates], style: Style) -> list[str]:
+    below = (
+        "95% intervals are in brackets."
+        if style.intervals
+        else "Standard errors are in parentheses."
+    )
+    marks = ", ".join(f"{'*' * count} p < {level}" for count, level in enumerate(STARS, 1))
+    described: dict[str, list[str]] = {}
+    for name, fit in fits.items():
+        described.setdefault(_note(fit), []).append(name)
+    notes = [below + f" {marks}." * style.stars]
+    for note, names in described.items():
+        notes.append(note if len(described) == 1 else f"{', '.join(names)}: {note}")
+    return notes
+
+
+def _note(fit: Estimates) -> str:
+    report, (subject, *more) = fit._report, fit._terms.subject
+    intervals = re.sub(r" \(sigma.*\)$", "", report.lines["Intervals"])
+    intervals = re.sub(r"over [\d,]+ ", "over ", intervals)
+    parts = [f"{report.title} quantile regression of {subject}, with intervals {intervals}", *more]
+    for label in ("Estimates", "Data", "Imputed", "Groups", "Prior"):
+        if (text := report.lines.get(label)) not in (None, "Flat()"):
+            parts.append(f"{label}: {text}".replace("\n", "; "))
+    for warning in report.graded:  # Each begins with its finding.
+        finding = re.split(r"\.(?: |$)|: |, (?:so|which) ", str(warning))[0]
+        parts.append(f"Warning ({warning.grade}): {finding}")
+    return ". ".join(parts) + "."
