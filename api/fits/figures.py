@@ -30,6 +30,7 @@ class Figures(Populations):
         bands: bool = True,
         simultaneous: bool = False,
         scale: str = "formula",
+        facet: bool = False,
     ) -> Figure:
         """The fitted quantiles along one column, over a sample of 4,000 of the fitted rows.
 
@@ -53,6 +54,8 @@ class Figures(Populations):
             Draw bands that each hold along their whole curve.
         scale : "formula" or "response"
             As for `predict`.
+        facet : bool
+            Give each value of `by`, of up to 36, a panel of its own. `ax` is then a list.
 
         Examples
         --------
@@ -62,7 +65,7 @@ class Figures(Populations):
         """
         errors = self._errors if flag(simultaneous, "simultaneous") else None
         wanted = Bands(flag(bands, "bands"), prob, self._critical(prob), errors)
-        return curves(self._predictor(scale), x, by, at or {}, wanted, ax)
+        return curves(self._predictor(scale), x, by, at or {}, wanted, flag(facet, "facet"), ax)
 
     def plot_smooths(
         self, terms: str | Sequence[str] | None = None, prob: float = 0.95, *, ax: Any = None

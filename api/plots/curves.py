@@ -15,6 +15,7 @@ from pymc_quantile.engine.tables import dates
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.plots.canvas import (
     GRID,
+    MOST_PANELS,
     PALETTE,
     as_text,
     date_ticks,
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 
 BOX = 0.8  # The width of a category, of the distance between two.
 MOST_NAMED = 16  # Curves. Of more, only some levels are named.
+HIDDEN = -2
 LABEL_WIDTH = 20  # Characters.
 
 
@@ -75,54 +77,94 @@ class Abscissa(NamedTuple):
         return cls(grid, grid.to_numpy(), values.to_numpy(), False)
 
 
+class Panel(NamedTuple):
+    """What one Axes shows."""
+
+    tables: list[pd.DataFrame]  # Each group's predictions along the abscissa.
+    names: list[Any]  # Those of the groups, if several share it.
+    group: Array  # That of each row of the sample: -1 for none, and `HIDDEN` for another panel's.
+
+
 def curves(
-    predictor: Predictor, x: str, by: str | None, at: Mapping[str, Any], bands: Bands, ax: Any
+    predictor: Predictor,
+    x: str,
+    by: str | None,
+    at: Mapping[str, Any],
+    bands: Bands,
+    facet: bool,
+    ax: Any,
 ) -> Figure:
-    design, tau = predictor.design, predictor.scale.levels(predictor.layout.tau)
+    if facet and by is None:
+        raise ValueError("facet=True draws a panel for each value of by=, so it needs that column.")
+    design = predictor.design
     held = _held_values(design, x, by, at)
-    groups = [None] if by is None else _groups(design, by, held.pop(by))
+    most = MOST_PANELS if facet else len(PALETTE)
+    groups = [None] if by is None else _groups(design, by, held.pop(by), most)
     if by is None or by not in design.formula.group_columns:
         predictor = predictor.typical()
-    abscissa = Abscissa.of(design, x)
-    settings = [held if by is None else held | {by: group} for group in groups]
+    abscissa, group = Abscissa.of(design, x), _membership(design, by, groups)
+    settings = [held if by is None else held | {by: each} for each in groups]
     tables = [_predicted(predictor, {x: abscissa.grid.array} | each, bands) for each in settings]
+    others = ", ".join(f"{name} = {as_text(value)}" for name, value in held.items())
 
-    (axis,) = panels(1, ax, (6.8, 4.2))
-    width = BOX / len(groups)
-    shifts = (np.arange(len(groups)) - (len(groups) - 1) / 2) * width * abscissa.discrete
-    key = _scatter(axis, predictor, abscissa, _membership(design, by, groups), shifts, width)
+    if not facet:
+        shown = [Panel(tables, [] if by is None else groups, group)]
+        titles = [f"By {by}" * (by is not None)]
+    else:  # Where the rows' own values are unknown, every panel has them all.
+        own = (np.where((group == k) | (group.max() < 0), -1, HIDDEN) for k in range(len(groups)))
+        shown = [Panel([table], [], rows) for table, rows in zip(tables, own, strict=True)]
+        titles = [f"{by} = {as_text(each)}" for each in groups]
+    axes = panels(len(shown), ax, (4.0, 3.3) if facet else (6.8, 4.2))
+    ends = []
+    for axis, panel, title in zip(axes, shown, titles, strict=True):
+        key, named = _draw(axis, predictor, abscissa, panel, bands.shown)
+        _mark(axis, abscissa, is_date=x in design.formula.scope.origins)
+        title = (
+            f"{title}, at {others}" if title and others else title or (others and f"At {others}")
+        )
+        finish(axis, x, predictor.response_name, title, key)
+        ends.append(named)
+    limits = [axis.get_ylim() for axis in axes]
+    for axis, named in zip(axes, ends, strict=True):
+        if facet:
+            axis.set_ylim(np.min(limits), np.max(limits))
+        label_ends(axis, named)
+    return axes[0].figure
+
+
+def _draw(
+    axis: Any, predictor: Predictor, abscissa: Abscissa, panel: Panel, banded: bool
+) -> tuple[dict[str, Any], dict[str, tuple[float, Any]]]:
+    """Returns a legend for the rows, and the last height and the colour of each named curve."""
+    tau, count = predictor.scale.levels(predictor.layout.tau), len(panel.tables)
+    width = BOX / count
+    shifts = (np.arange(count) - (count - 1) / 2) * width * abscissa.discrete
+    key = _scatter(axis, predictor, abscissa, panel.group, shifts, width)
     ends, middle = {}, np.abs(tau - 0.5).argmin()
-    for number, (group, table) in enumerate(zip(groups, tables, strict=True)):
+    for number, table in enumerate(panel.tables):
         for j, colour in enumerate(level_colours(len(tau))):
             rows, name = table.iloc[j :: len(tau)], f"{tau[j]:g}"
             style = {"color": colour, "linestyle": "-"}
-            if by is not None:
+            if panel.names:
                 style = {"color": PALETTE[number], "linestyle": "-" if j == middle else "--"}
-                name = f"{shortened(as_text(group), LABEL_WIDTH)}, {name}"
+                name = f"{shortened(as_text(panel.names[number]), LABEL_WIDTH)}, {name}"
             if abscissa.discrete:
-                _steps(axis, abscissa.across + shifts[number], width, rows, style, bands.shown)
+                _steps(axis, abscissa.across + shifts[number], width, rows, style, banded)
             else:
-                _line(axis, abscissa.across, rows, style, bands.shown)
-            if (len(tau) - 1 - j) % (1 + (len(tau) * len(groups) - 1) // MOST_NAMED) == 0:
+                _line(axis, abscissa.across, rows, style, banded)
+            if (len(tau) - 1 - j) % (1 + (len(tau) * count - 1) // MOST_NAMED) == 0:
                 ends[name] = rows["estimate"].iloc[-1], style["color"]
+    return key, ends
 
+
+def _mark(axis: Any, abscissa: Abscissa, is_date: bool) -> None:
     if abscissa.discrete:
         ticks = [as_text(value) for value in abscissa.grid]
         crowded = sum(map(len, ticks)) > 60 or len(ticks) > 12
         axis.set_xticks(abscissa.across, ticks, parse_math=False, rotation=90 * crowded)
-    elif x in design.formula.scope.origins:
+    elif is_date:
         date_ticks(axis)
-    notes = [
-        f"By {by}" * (by is not None),
-        ", ".join(f"{k} = {as_text(v)}" for k, v in held.items()),
-    ]
-    title = (
-        f"{notes[0]}, at {notes[1]}" if all(notes) else notes[0] or (notes[1] and f"At {notes[1]}")
-    )
-    finish(axis, x, predictor.response_name, title, key)
     axis.margins(x=0.01)
-    label_ends(axis, ends)
-    return axis.figure
 
 
 def _predicted(predictor: Predictor, columns: dict[str, Any], bands: Bands) -> pd.DataFrame:
@@ -148,13 +190,13 @@ def _scatter(
     points, y = abscissa.points, predictor.scale.shown(predictor.design.response.values)
     if abscissa.discrete:
         room = np.where(group < 0, BOX, width) * fixed_rng(0).uniform(-0.4, 0.4, len(y))
-        points = points + np.append(shifts, 0)[group] + room
+        points = points + np.append(shifts, 0)[group.clip(-1)] + room
     # Pale, so that a curve of the same colour stands out on them.
     pale = 0.55 + 0.45 * to_rgba_array(PALETTE)[:, :3]
-    colours = np.vstack([pale, [0.6] * 3])[group]
+    colours = np.vstack([pale, [0.6] * 3])[group.clip(-1)]
     faint = np.clip(25 / len(y) ** 0.5, 0.3, 0.7)
-    above, below = predictor.design.censored_in_sample[predictor.scale.order]
-    seen = ~(above | below)
+    above, below = predictor.design.censored_in_sample[predictor.scale.order] & (group != HIDDEN)
+    seen = ~(above | below) & (group != HIDDEN)
     axis.scatter(points[seen], y[seen], 9, colours[seen], alpha=faint, lw=0, rasterized=True)
     style = {"facecolors": "none", "linewidths": 0.6, "alpha": faint + 0.2, "rasterized": True}
     key = {}
@@ -201,7 +243,7 @@ def _held_values(design: Design, x: str, by: str | None, at: Mapping[str, Any]) 
     return held | ({} if by is None else {by: None}) | dict(at)
 
 
-def _groups(design: Design, by: str, given: Any) -> list[Any]:
+def _groups(design: Design, by: str, given: Any, most: int) -> list[Any]:
     """The values of `by` to draw."""
     if given is not None:
         values = list(given) if np.ndim(given) else [given]
@@ -213,9 +255,9 @@ def _groups(design: Design, by: str, given: Any) -> list[Any]:
         if column.nunique() > len(PALETTE) and not design.formula.is_categorical(by):
             column = column.iloc[np.arange(1, 4) * len(column) // 4]
         values = column.drop_duplicates().tolist()
-    if not 0 < len(values) <= len(PALETTE):
+    if not 0 < len(values) <= most:
         raise ValueError(
-            f"This plot holds 1 to {len(PALETTE)} values of {by!r}, not {len(values)}. Choose "
+            f"This plot holds 1 to {most} values of {by!r}, not {len(values)}. Choose "
             f"some, as in at={{{by!r}: {values[:2]}}}."
         )
     return values

@@ -137,3 +137,16 @@ def test_groups_are_overlaid_and_named_at_their_ends(fit):
     assert np.diff(sorted(text.get_position()[1] for text in axis.texts)).min() > 0.03
     with pytest.raises(ValueError, match="by must be"):
         fit.plot_curves("x", by="x")
+
+
+def test_each_facet_has_its_own_rows_and_curves(fit):
+    axes = fit.plot_curves("x", by="g", at={"z": 0}, facet=True).axes
+    assert [axis.get_title() for axis in axes] == [f"g = {label}, at z = 0" for label in "abc"]
+    assert len({axis.get_ylim() for axis in axes}) == 1
+    for axis, label in zip(axes, "abc", strict=True):
+        assert len(axis.collections[0].get_offsets()) == np.sum(DATA["g"] == label)
+        x, heights = axis.lines[1].get_data()
+        wanted = fit.predict({"x": x, "z": 0, "g": label}, quantiles=0.5)["estimate"]
+        np.testing.assert_allclose(heights, wanted)
+    with pytest.raises(ValueError, match="value of by="):
+        fit.plot_curves("x", facet=True)
