@@ -97,6 +97,13 @@ class Dependence(ByRow):
         return tuple(codes for codes in (self.cluster, self.second_cluster) if codes is not None)
 
     @property
+    def one_of_each(self) -> Array:
+        """The position of a row of each cluster."""
+        found = np.zeros(self.counts[0], int)
+        found[self.clusters[0]] = np.arange(len(self.clusters[0]))
+        return found
+
+    @property
     def ways(self) -> tuple[Array, ...]:
         return tuple(self.named.values())
 

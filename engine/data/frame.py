@@ -62,7 +62,8 @@ def read_frame(
         data = whole_table(data, **{key: usable.arguments.get(key) for key in DEPENDENCE})
         require_informative(data)
         if formula.instruments:
-            data = instrumented(data, *formula.fit_instruments(usable.variables))
+            W, side = formula.instruments.fit(formula.plain(usable.variables), formula.scope)
+            data = instrumented(data, W, side.memory.names)
     index = frame.index if usable.mask.all() else frame.index[usable.mask]
     design = Design.of(formula, reader.arguments, reader.sample(usable))
     if sampled:

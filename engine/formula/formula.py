@@ -91,15 +91,11 @@ class Formula:
         """The predictors, and the terms of each grouping."""
         return [self.predictors, *(grouping.side for grouping in self.groupings)]
 
-    @property
-    def right_factors(self) -> list[Expression]:
-        """Those of the right sides, and of the instruments, which only a fit needs."""
-        sides = self.right_sides + ([self.instruments] if self.instruments else [])
-        return [factor for side in sides for factor in side.factors]
-
     @cached_property
     def factors(self) -> list[Expression]:
-        return self.response.factors + self.right_factors
+        """With those of the instruments, which only a fit needs."""
+        sides = self.response, *self.right_sides, self.instruments
+        return [factor for side in sides if side for factor in side.factors]
 
     @property
     def group_columns(self) -> tuple[str, ...]:
@@ -121,7 +117,7 @@ class Formula:
     @cached_property
     def labels(self) -> set[str]:
         """The columns inside `C()`."""
-        calls = ((factor, call) for factor in self.right_factors for call in factor.calls({"C"}))
+        calls = ((factor, call) for factor in self.factors for call in factor.calls({"C"}))
         return {name for factor, call in calls for name in factor.columns_under(call.args[0])}
 
     @property
@@ -152,7 +148,7 @@ class Formula:
     def fit(self, rows: Rows, support: Support | None = None) -> tuple[Formula, Array, Array]:
         """Learn from complete rows. Returns the fitted formula, X and y."""
         formula, plain = self.knowing(rows)
-        formula._require_numeric_response()
+        _require_numeric_response(formula)
         y, response = self.response.fit(plain, formula.scope)
         if y.shape[1] != 1 or response.memory.categories:
             raise TypeError(f"The response {self.response_name!r} must be one column of numbers.")
@@ -169,12 +165,6 @@ class Formula:
             *(g.fit(labels, plain, self.scope) for g in self.groupings), strict=True
         )
         return replace(self, groupings=groupings), Membership(factors)
-
-    def fit_instruments(self, rows: Rows) -> tuple[Array, tuple[str, ...]]:
-        """Their matrix and its names, once the rest is fitted. No later row needs them."""
-        assert self.instruments is not None
-        W, side = self.instruments.fit(self.plain(rows), self.scope)
-        return W, side.memory.names
 
     def design(self, rows: Rows) -> Array:
         """X for new, complete rows."""
@@ -207,12 +197,13 @@ class Formula:
         inside_c = any(f.columns.get(getattr(node, "id", "")) == name for f, node in calls)
         return inside_c or (name in self.kinds and self.kinds[name].name == "category")
 
-    def _require_numeric_response(self) -> None:
-        for factor in self.response.factors:
-            kind = self.kinds[factor.text].name if factor.text in factor.columns.values() else None
-            if kind in ("category", "date"):
-                found = "text or categories" if kind == "category" else "dates"
-                raise TypeError(f"The response {factor.text!r} must hold numbers, not {found}.")
+
+def _require_numeric_response(formula: Formula) -> None:
+    for factor in formula.response.factors:
+        kind = formula.kinds[factor.text].name if factor.text in factor.columns.values() else None
+        if kind in ("category", "date"):
+            found = "text or categories" if kind == "category" else "dates"
+            raise TypeError(f"The response {factor.text!r} must hold numbers, not {found}.")
 
 
 def _length(value: Any) -> int | None:

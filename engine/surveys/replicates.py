@@ -17,6 +17,7 @@ from pymc_quantile.engine.data.by_row import by_row
 from pymc_quantile.engine.data.dependence import Contributions, Dependence, Reweigh
 
 RANK = 1e-5  # Of the largest eigenvalue. A smaller one comes from rounding the weights.
+TELLING = 50  # Clusters for each replicate, which are enough to show their rank.
 FAY = 0.4  # A resample moves the weights by this share of the design's spread, so few fall to zero.
 
 
@@ -41,7 +42,9 @@ class Replicated(Dependence):
     @cached_property
     def df(self) -> int:
         """The rank of the replicates' departures, but fewer than their number."""
-        values = np.linalg.eigvalsh(self.ratios @ self.ratios.T)
+        row = self.one_of_each
+        some = self.ratios[:, row[:: 1 + len(row) // (TELLING * len(self.ratios))]]
+        values = np.linalg.eigvalsh(some @ some.T)
         return max(min(int(np.sum(values > RANK * values[-1])), len(values) - 1), 1)
 
     def covariance(self, contributions: Contributions, reweigh: Reweigh | None = None) -> Array:

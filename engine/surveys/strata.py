@@ -38,8 +38,7 @@ class Stratified(Dependence):
 
     @cached_property
     def strata(self) -> Strata:
-        row = np.zeros(self.counts[0], int)
-        row[self.cluster] = np.arange(len(self.cluster))
+        row = self.one_of_each
         _, first, of_psu = np.unique(self.stratum[row], return_index=True, return_inverse=True)
         drawn, fraction = self.psus[row[first]], self.fraction[row[first]]
         return Strata(of_psu, drawn.astype(int), np.bincount(of_psu), 1 - fraction)

@@ -39,7 +39,7 @@ class Request(NamedTuple):
         times = {name for key, name in arguments.items() if key == "time"}
         groups = (clusters | set(formula.group_columns)) - read - times
         undated = set(filter(formula.is_categorical, names))
-        alone = {factor.text for factor in formula.right_factors}
+        alone = {factor.text for factor in formula.factors[len(formula.response.factors) :]}
         alone |= {name for smooth in formula.predictors.smooths for name in smooth.by_columns}
         numbers = ((names - alone - undated) | {*arguments.values()} - names) - groups - times
         names |= set(arguments.values())
