@@ -1,6 +1,6 @@
 """Whether the rows can show a population's quantiles under a treatment, or in another table."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -53,6 +53,15 @@ def left_out(total: int, used: int) -> list[str]:
     return [
         f"The counterfactual leaves out {count:,} of {total:,} rows, which lack a value. If they "
         "differ from the others, that is part of the difference."
+    ]
+
+
+def steps(terms: Sequence[str], name: str) -> list[str]:
+    if not terms:
+        return []
+    return [
+        f"The effect of {name!r} is a slope, and leaves out the step in {listing(terms)}, which "
+        "some rows would cross. For the whole effect, shift the column and use counterfactual."
     ]
 
 

@@ -1,5 +1,7 @@
 """Whether there are rows enough: beyond the quantile, and behind each term."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array, row_blocks
@@ -7,6 +9,8 @@ from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.wording import alternatives, counted, listing, roughly
 
+UNEVEN = 1.25  # A subset by an imputed column differs a little between tables.
+LEAST_DF = 3
 SWAYING_ROWS = 1.5
 NOISY = 2.3  # Standard errors, in posterior SDs. Even noise gives about 1.25.
 MIDDLE, FAR_TAIL = 0.25, 0.1  # Shares beyond a level, which decide what advice suits it.
@@ -83,6 +87,17 @@ def influential_rows(equations: Equations, stretch: Array) -> list[str]:
         f"A few rows with outlying predictors decide {_which(equations, few)}, so those intervals "
         f"are unreliable. Look at those rows, and try {alternatives(remedies)}."
     ]
+
+
+def of_pooling(rows: Sequence[int], df: float) -> list[str]:
+    """Given each imputed table's number of rows, and the least degrees of freedom of any term."""
+    return [
+        f"The pooled fits have from {min(rows):,} to {max(rows):,} rows, so they may not be to "
+        "copies of one table. Rubin's rules hold only if they are."
+    ] * (max(rows) > UNEVEN * min(rows)) + [
+        f"The imputed tables are too few for how much they differ: a term has only {df:.1f} "
+        "degrees of freedom, so its interval is very wide. Impute more tables."
+    ] * bool(df < LEAST_DF)
 
 
 def _which(equations: Equations, chosen: Array) -> str:

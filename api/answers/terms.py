@@ -92,7 +92,8 @@ class Terms:
 class PopulationTerms(Terms):
     """Quantiles of a response, or their differences. A category's name stands for all its terms."""
 
-    response: str
+    fitted: str  # The formula's response.
+    response: str  # That on the scale that was asked for.
     variable: str | None
     ways: Sequence[str]
 
@@ -106,7 +107,7 @@ class PopulationTerms(Terms):
 
     @property
     def subject(self) -> list[str]:
-        return [self.response]
+        return [self.fitted]
 
     def _wholes(self) -> dict[str, list[int]]:
         every = {self.variable: list(range(len(self.layout.terms)))} if self.variable else {}
@@ -126,6 +127,8 @@ class FormulaTerms(Terms):
     @property
     def clustered(self) -> Sequence[str]:
         given = self.design.arguments
+        if "survey" in given:
+            return [str(given.get("psu") or "survey design")]
         return [str(given[key] or key.replace("_", " ")) for key in DEPENDENCE if key in given]
 
     @property

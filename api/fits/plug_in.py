@@ -49,7 +49,7 @@ class Tabled(ABC):
     def __maketables_stat__(self, key: str) -> Any:
         ways = "+".join(self._clustered_by)
         return {
-            "N": int(self._report.lines["Rows"].split()[0].replace(",", "")),
+            "N": self._report.counts[0],
             "quantile": ", ".join(f"{tau:g}" for tau in self._terms.layout.tau),
             "se_type": f"by: {ways}" if ways else self._report.title,
         }.get(key)
@@ -57,7 +57,5 @@ class Tabled(ABC):
     @property
     def _clustered_by(self) -> list[str]:
         """As it was declared, or else as group effects chose."""
-        if "Survey" in self._report.lines:
-            return ["design"]
         chosen = re.search(r", clustered by (.*)$", self._report.lines["Intervals"])
         return list(self._terms.clustered) or (chosen[1].split(" and ") if chosen else [])

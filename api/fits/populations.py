@@ -67,8 +67,8 @@ class Populations(Tails):
         Parameters
         ----------
         data : DataFrame
-            It needs no response. If its index labels fitted rows, they are taken for the same
-            units, which makes the difference more precise. Any other table is a separate sample.
+            Its rows are the fitted units if they have those labels, and the response or some term
+            is as it was. That makes the difference precise. Any other table is a separate sample.
             Rows are weighted by the fit's columns of weights, if it has them.
         quantiles, scale
             As for `population_effects`.
@@ -79,7 +79,8 @@ class Populations(Tails):
         >>> fit = pmq.ALD("foodexp ~ income", data, np.arange(1, 10) / 10).fit()
         >>> fit.counterfactual(data.assign(income=data["income"] + 100), [0.1, 0.5, 0.9]).summary()
         """
-        return self._answer(lambda rows: counterfactual(rows, data), quantiles, scale)
+        total = sum(self._report.counts)
+        return self._answer(lambda rows: counterfactual(rows, data, total), quantiles, scale)
 
     def decompose(
         self, group: str, quantiles: Any = None, *, reference: Any = None, scale: str = "formula"
@@ -132,9 +133,12 @@ class Populations(Tails):
         clusters = self._layout.clusters and round(min(self._layout.df, df)) + 1
         layout = Layout(tau, names, is_level, clusters)
         warn(doubts)
+        subject += f", in units of {predictor.response_name}" * bool(predictor.scale.response)
         lines = {"Estimates": subject, **self._report.lines, "Intervals": INTERVALS}
         report = self._report._replace(lines=lines, warnings=doubts + self._report.warnings)
-        named = PopulationTerms(layout, predictor.response_name, variable, self._terms.clustered)
+        named = PopulationTerms(
+            layout, self._terms.subject[0], predictor.response_name, variable, self._terms.clustered
+        )
         return Estimates({"posterior": posterior}, named, report)
 
 

@@ -8,6 +8,7 @@ Barnard and Rubin (1999). Small-sample degrees of freedom with multiple imputati
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import TypeVar
@@ -15,7 +16,9 @@ from typing import TypeVar
 import numpy as np
 import xarray as xr
 
+from pymc_quantile.adjustments.checks import rows as checks
 from pymc_quantile.adjustments.checks.convergence import Diagnostics
+from pymc_quantile.adjustments.checks.warning import warn
 from pymc_quantile.engine.arrays import Array, fixed_rng
 from pymc_quantile.engine.data.design import Design
 from pymc_quantile.engine.gaussian import Gaussian, triangular_root
@@ -28,6 +31,8 @@ from pymc_quantile.imputed.reconciling import to_first
 from pymc_quantile.results.layout import POOLED, FittedRows, Imputations
 from pymc_quantile.results.report import Report
 
+OF_ONE = "Strength", "J test", "Smooths"  # Lines of a header that differ between the tables.
+SUBJECTS = re.compile(r"levels? [\d., ]+|'[^']*'")
 Result = TypeVar("Result", bound=Estimates)
 
 
@@ -74,6 +79,8 @@ def pool(fits: Iterable[Result]) -> Result:
         "sample_stats": xr.Dataset({"imputation": (own.dims[:2], source.reshape(own.shape[:2]))}),
     }
     report = _report([each._report for each in given], missing, len(mean))
+    warn(doubts := checks.of_pooling([each._report.counts[0] for each in given], df.min()))
+    report = report._replace(warnings=doubts + report.warnings)
     if not isinstance(first, Fit):
         return Estimates(groups, replace(first._terms, layout=layout), report)  # type: ignore[return-value]
     design = _with_all_rows([each._design for each in given])  # type: ignore[attr-defined]
@@ -83,13 +90,15 @@ def pool(fits: Iterable[Result]) -> Result:
 def _require_alike(fits: Sequence[Estimates]) -> None:
     def traits(fit: Estimates) -> dict[str, list[object]]:
         arguments = fit._design.arguments if isinstance(fit, Fit) else {}
+        question = re.sub(r"[\d,]+ rows?", "rows", fit._report.lines.get("Estimates", ""))
         return {
             "kind": [type(fit).__name__, fit._report.title],
             "response": [fit._terms.subject[0]],
             "instruments": [part for part in fit._terms.subject if part.startswith("Instrument")],
             "levels": fit._layout.tau.tolist(),
             "terms": np.compress(fit._linear, fit._layout.terms).tolist(),
-            "arguments": list(arguments),
+            "arguments": [f"{key}={value or ''}" for key, value in arguments.items()],
+            "question": [] if isinstance(fit, Fit) else [question, fit._report.lines["Formula"]],
         }
 
     wanted = traits(fits[0])
@@ -153,15 +162,17 @@ def _with_all_rows(designs: Sequence[Design]) -> Design:
 
 
 def _report(reports: Sequence[Report], missing: Array, size: int) -> Report:
-    """Fits to like tables warn alike, so one warning stands for all that begin as it does."""
+    """Fits to like tables warn alike, so one warning stands for all of its kind and subjects."""
     first, shares = reports[0], dict.fromkeys(f"{k:.0%}" for k in (missing.min(), missing.max()))
     lines = {
-        "Intervals": f"by Rubin's rules, from those {first.lines['Intervals']}",
+        "Intervals": f"by Rubin's rules; each table's are {first.lines['Intervals']}",
         "Imputed": f"{len(reports)} tables, with {' to '.join(shares)} of the information missing",
     }
+    lines |= {k: f"{v}, in the first table" for k, v in first.lines.items() if k in OF_ONE}
     ess, r_hat, totals, k = zip(*(report.diagnostics for report in reports), strict=True)
     worst = np.full(size, min(map(np.min, ess))), np.full(size, max(map(np.max, r_hat)))
-    warnings = {text[:30]: text for report in reports[::-1] for text in report.warnings}
+    texts = (text for report in reports[::-1] for text in report.warnings)
+    warnings = {(text[:30], *SUBJECTS.findall(text)): text for text in texts}
     return first._replace(
         lines={**first.lines, **lines},
         diagnostics=Diagnostics(*worst, totals[0], np.fmax.reduce(k)),

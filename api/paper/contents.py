@@ -162,7 +162,7 @@ def _foot(fits: Mapping[str, Estimates], style: Style) -> Lines:
     clustered = [", ".join(map(style.label, fit._clustered_by)) for fit in fits.values()]
     if any(clustered):
         lines.append(line("Clustered by", [text or "none" for text in clustered]))
-    return [*lines, line("Rows", [fit._report.lines["Rows"].split()[0] for fit in fits.values()])]
+    return [*lines, line("Rows", [f"{fit._report.counts[0]:,}" for fit in fits.values()])]
 
 
 def _notes(fits: Mapping[str, Estimates], style: Style) -> list[str]:

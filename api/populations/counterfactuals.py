@@ -21,96 +21,102 @@ from pymc_quantile.populations.fitted import Population
 from pymc_quantile.populations.influence import Influence
 from pymc_quantile.populations.treatments import Answer
 
+EXACT = 1 - 1e-9  # A correlation that two samples cannot reach, even if both are sorted.
 
-def counterfactual(population: Population, data: Any) -> Answer:
-    """The fit gives the difference alone, so that its misfit to the observed rows cancels."""
-    frame, fitted = table.as_frame(data), population.rows
-    rows = population.predictor.new_rows(frame, censored=False)
-    complete, weights = ~np.isnan(rows.X).any(axis=1), population.predictor.design.weights(frame)
-    members = _members(population, frame, complete & (weights > 0)) & (weights > 0)
+
+def counterfactual(population: Population, data: Any, total: int) -> Answer:
+    """The fit gives the difference alone, so that its misfit to the observed rows cancels.
+
+    Its own table had a `total` of so many rows, fitted or not.
+    """
+    frame, fitted, design = table.as_frame(data), population.rows, population.predictor.design
+    rows, weights = population.predictor.new_rows(frame, censored=False), design.weights(frame)
+    complete, members = ~np.isnan(rows.X).any(axis=1), weights > 0
+    if (subset := design.arguments.get("subset")) in frame:
+        members &= frame[subset].fillna(False).to_numpy(bool)
+    places = _places(population, frame, rows.X, members & complete)
+    if (places >= 0).any() and len(frame) == total:
+        members &= places >= 0  # In a copy of the fitted table, what the fit left out stays out.
     if not (used := members & complete).any():
         raise ValueError("The data has no complete rows, so it has no distribution.")
-    frame, X = frame[used], rows.X[used]
-    weights, places = _weights(population, frame, weights[used]), _places(population, frame)
+    frame, X, places = frame[used], rows.X[used], places[used]
+    paired = bool((places >= 0).all())
+    weights = population.weights[places] if _borrows(population, frame, paired) else weights[used]
 
     changed = population.modelled(X, weights)
     of_rows = np.zeros((len(fitted.y), len(population.tau)))
-    if places is None:
-        changed = replace(changed, of_others=_summed(population, frame, changed))
-    else:
+    if paired:
         np.add.at(of_rows, places, changed.of_rows)
-    observed, as_fitted = (
-        population.observed(),
-        population.modelled(fitted.basis.X, population.weights),
-    )
+    else:
+        changed = replace(changed, of_others=_summed(population, frame, changed))
+    observed = population.observed()
+    as_fitted = population.modelled(fitted.basis.X, population.weights)
     before = population.shown(observed)
     after = population.shown(observed + replace(changed, of_rows=of_rows) - as_fitted)
 
     doubts = checks.left_out(int(members.sum()), len(X)) + not_estimable(rows.aliased, len(X))
-    doubts += checks.far_outside(fitted.basis, X, weights) + population.doubts([population.weights])
+    doubts += checks.far_outside(fitted.basis, X, weights)
     terms = {"observed": before, "counterfactual": after, "difference": after - before}
-    kind = "a separate sample" if places is None else "fitted units"
-    return Answer(terms, f"the quantiles of {counted(len(X), 'row')}, taken as {kind}", doubts)
+    kind = "fitted units" if paired else "a separate sample"
+    subject = f"the quantiles of {counted(len(X), 'row')}, taken as {kind}"
+    return Answer(terms, subject, doubts + population.doubts([population.weights]))
 
 
-def _members(population: Population, frame: pd.DataFrame, usable: Array) -> Array:
-    """All its rows. But in a copy of the fitted table, those that the fit dropped stay out."""
-    design, labels = population.predictor.design, population.labels
+def _places(population: Population, frame: pd.DataFrame, X: Array, usable: Array) -> Array:
+    """Which fitted row each is, or -1. Labels count only if the response or a term bears them out.
+
+    Two tables that were read apart have the same labels, and nothing else in common.
+    """
+    design, labels, fitted = population.predictor.design, population.labels, population.rows
+    places, y = np.full(len(frame), -1), np.full(len(frame), np.nan)
     names = [name for factor in design.formula.response.factors for name in factor.sources]
-    names += [name for name in design.arguments.values() if isinstance(name, str)]
-    usable = usable & Rows.of(frame, filter(frame.__contains__, names)).complete()
-    if frame.index[usable].equals(labels):
-        return usable
-    known = frame.index.isin(labels)
-    is_copy = labels.isin(frame.index).all() and not usable[~known].any()
-    return known if is_copy else np.ones(len(frame), bool)
+    if all(name in frame for name in names):
+        y = design.outcomes(frame)[0]
+    if labels.is_unique or "frequency" in design.arguments:  # Counted rows may be written out.
+        firsts = np.flatnonzero(~labels.duplicated())
+        places = np.append(firsts, -1)[labels[firsts].get_indexer(frame.index)]
+    else:
+        given = [str(name) for name in (*names, *design.arguments.values()) if name in frame]
+        kept = usable & Rows.of(frame, given).complete()
+        if frame.index[kept].equals(labels):
+            places[kept] = np.arange(len(labels))
+
+    own = pd.DataFrame(np.column_stack([X, y])[places >= 0])
+    known = pd.DataFrame(
+        np.column_stack([fitted.basis.X, population.recorded])[places[places >= 0]]
+    )
+    with np.errstate(all="ignore"):
+        alike = own.corrwith(known) if len(own) > 2 else pd.Series([0.0])
+    return places if (alike.abs() > EXACT).any() else np.full(len(frame), -1)
 
 
-def _weights(population: Population, frame: pd.DataFrame, given: Array) -> Array:
-    """Those in its own columns; or else, for the very rows that were fitted, the fit's."""
+def _borrows(population: Population, frame: pd.DataFrame, paired: bool) -> bool:
+    """Whether fitted rows need the fit's weights. Other rows must bring their own."""
     arguments = population.predictor.design.arguments
     lacking = [key for key in WEIGHTS if key in arguments and arguments[key] not in frame]
-    if not lacking or len(frame) == 1:
-        return given
-    if frame.index.equals(population.labels):
-        return population.weights
+    if not lacking or paired or len(frame) == 1:
+        return bool(lacking) and paired
     name = arguments[lacking[0]]
-    remedy = f"Add the column {name!r}" if name else "Refit with a column's name, and add that"
+    remedy = f"Add the column {name!r}" if name else "Refit with them as a column, and add that"
     raise ValueError(
-        f"The fit had {lacking[0]}=, and these other rows have none. {remedy}, with ones if they "
+        f"The fitted rows were weighted, and these others are not. {remedy}, with ones if they "
         "count alike."
     )
 
 
-def _places(population: Population, frame: pd.DataFrame) -> Array | None:
-    """Which fitted row each is, by its label. None unless they all are one, in the same cluster."""
-    labels = population.labels
-    if frame.index.equals(labels):
-        places = np.arange(len(labels))
-    else:
-        firsts = np.flatnonzero(~labels.duplicated())
-        places = labels[firsts].get_indexer(frame.index)
-        if (places < 0).any() or len(firsts) < len(labels):
-            return None
-    fitted = population.rows.dependence.named
-    for way, codes in _dependence(population, frame).named.items():
-        if not np.array_equal(pd.factorize(codes)[0], pd.factorize(fitted[way][places])[0]):
-            return None
-    return places
-
-
-def _dependence(population: Population, frame: pd.DataFrame) -> Dependence:
-    """In those of the fit's columns of clusters and times that the table has, and that vary."""
-    names = {key: population.predictor.design.arguments.get(key) for key in DEPENDENCE}
-    given = {key: frame[name] for key, name in names.items() if name in frame}
-    ways = {key: table.bare(values) for key, values in given.items() if values.nunique() > 1}
-    return Dependence.of(len(frame), **ways)
-
-
 def _summed(population: Population, frame: pd.DataFrame, found: Influence) -> Array:
-    """Independent parts (K, K) with the covariance of the sum over a separate sample's rows."""
-    parts, name = found.of_rows, population.predictor.design.arguments.get("frequency")
-    if dependence := _dependence(population, frame):
+    """Independent parts (K, K) with the covariance of the sum over a separate sample's rows.
+
+    They are dependent by such of the fit's clusters, times and PSUs as they have.
+    """
+    arguments, parts = population.predictor.design.arguments, found.of_rows
+    given = {key: frame[name] for key in DEPENDENCE if (name := arguments.get(key)) in frame}
+    if arguments.get("psu") in frame:
+        names = [name for key in ("strata", "psu") if (name := arguments.get(key)) in frame]
+        given["cluster"] = frame.groupby(names, dropna=False, observed=True).ngroup()
+    ways = {key: table.bare(values) for key, values in given.items() if values.nunique() > 1}
+    if dependence := Dependence.of(len(frame), **ways):
         return matrix_power(dependence.covariance(parts.__getitem__), 0.5)
+    name = arguments.get("frequency")
     counts = frame[name].to_numpy(float)[:, None] if name in frame else 1
     return matrix_power(parts.T @ (parts / counts), 0.5)

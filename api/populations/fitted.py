@@ -92,6 +92,13 @@ class Population:
         given = self.changes.rows.columns.get(ROW_WEIGHT, np.ones(len(self.rows.y)))
         return given * self.rows.frequency.sum() / given.sum()
 
+    @property
+    def recorded(self) -> Array:
+        """The response as the table had it, before any rounding was undone, if that is kept."""
+        design = self.predictor.design
+        table = design.averaged or design.sample
+        return design.formula.outcome(table) if table.size == len(self.rows.y) else self.rows.y
+
     @cached_property
     def beta(self) -> Array:
         return self.predictor.beta.mean.reshape(len(self.rows.tau), -1)

@@ -180,6 +180,10 @@ def _shifted(population: Population, name: str) -> Answer:
     found = (population.shown(observed + half) - population.shown(observed - half)) * (0.5 / step)
 
     doubts, design = population.doubts([weights]), population.predictor.design
+    distinct = pd.factorize(population.changes.rows.columns[name], sort=True)[1]
+    ends = (population.changes.all_at(name, distinct, k) for k in (0, len(distinct) - 1))
+    stepped = np.not_equal(*ends).any(axis=0) & ~whole.any(axis=0)
+    doubts += checks.steps(np.compress(stepped, design.formula.terms).tolist(), name)
     if design.aliases:
         needed = design.aliases.needed(design.formula.terms, (weights @ whole)[None])
         doubts += needs_dropped("This effect", needed)

@@ -11,7 +11,7 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.models.contract.record import Record
 
-IN_DASK, POOLED = "were in a Dask frame", "were in several imputed tables"
+IN_DASK, POOLED = "were in a Dask frame", "were in several imputed tables. Ask each one's fit"
 
 
 class Imputations(NamedTuple):

@@ -1,5 +1,6 @@
 """How templates and fits print."""
 
+import re
 import textwrap
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
@@ -48,6 +49,13 @@ class Report(NamedTuple):
         return as_html(self.title, self._all_lines, _table(summary, 0.95), self.graded)
 
     @property
+    def counts(self) -> list[int]:
+        """Of the rows that were used, and then of each kind that was left out."""
+        return [
+            int(count.replace(",", "")) for count in re.findall(r"\d[\d,]*", self.lines["Rows"])
+        ]
+
+    @property
     def graded(self) -> list[QuantileWarning]:
         return list(map(QuantileWarning, self.warnings))
 
@@ -74,6 +82,8 @@ def describe_rows(
     rows = f"{tally.used:,} used, {tally.missing:,} dropped for missing values"
     if tally.weightless:
         rows += f", {tally.weightless:,} for a weight of zero"
+    if tally.outside:
+        rows += f", {tally.outside:,} outside the subset"
 
     notes = []
     if "frequency" in design.arguments:

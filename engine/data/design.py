@@ -54,10 +54,11 @@ class Tally(NamedTuple):
     missing: int
     weightless: int
     gaps: Counter[str]  # How many rows each column lacks.
+    outside: int = 0  # A survey's subset.
 
     @classmethod
     def merge(cls, parts: Sequence[Tally]) -> Tally:
-        *counts, gaps = zip(*parts, strict=True)
+        *counts, gaps, _ = zip(*parts, strict=True)
         used, missing, weightless = map(sum, counts)
         return cls(used, missing, weightless, sum(gaps, Counter()))
 
@@ -129,7 +130,7 @@ class Reader(NamedTuple):
     def usable(self, frame: pd.DataFrame, within: Array | None = None) -> Usable:
         """The one mask that the formula's columns and the per-row arguments share.
 
-        Rows that are not `within` a subset are not counted at all.
+        What rows lack does not count unless they are `within` any subset.
         """
         given = {
             key: table.per_row(frame, value, key)
@@ -156,6 +157,7 @@ class Reader(NamedTuple):
         arguments = {**self.arguments, **extras.where(used).columns}
         counts = Counter({name: int(gap.sum()) for name, gap in gaps.items()})
         tally = Tally(variables.size, total - complete, complete - variables.size, counts)
+        tally = tally._replace(outside=len(frame) - total)
         return Usable(variables, labels.where(used), arguments, used, tally)
 
     def sample(self, usable: Usable, size: int = SAMPLE_ROWS) -> Rows:

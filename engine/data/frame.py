@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.aliases import faint_terms, without_aliases
-from pymc_quantile.engine.data.dependence import DEPENDENCE, Dependence, require_clusters
+from pymc_quantile.engine.data.dependence import DEPENDENCE, Dependence
 from pymc_quantile.engine.data.design import AVERAGED_ROWS, ROW_WEIGHT, Design, Reader, Tally
 from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.data.validation import (
@@ -70,7 +70,8 @@ def read_frame(
         own = sampled.dependence if usable.mask.all() else sampled.dependence.take(usable.mask)
         data = replace(data, dependence=own.renumbered())
         design = replace(design, arguments={**design.arguments, **sampled.arguments})
-        require_clusters(data.dependence.cluster)
+        if data.dependence.counts[0] < 2:
+            raise ValueError("The fitted rows lie in one PSU, and a variance needs several.")
     if usable.variables.size > design.sample.size:
         design = replace(design, averaged=formula.plain(reader.sample(usable, AVERAGED_ROWS)))
     lags, faint = formula.lags(), []

@@ -130,8 +130,8 @@ def _require_instruments(rows: Sample) -> None:
         own = [name for name in names if name not in terms]
         raise ValueError(
             f"There are too few instruments: {listing(own) or 'none'} for the endogenous terms "
-            f"{listing(np.compress(rows.endogenous, terms))}. Each column of those needs one. In a "
-            "potential, instruments must hold the exogenous columns of X too."
+            f"{listing(np.compress(rows.endogenous, terms))}. Each column of those needs one that "
+            f"is not among the exogenous terms, {listing(np.compress(~rows.endogenous, terms))}."
         )
 
 

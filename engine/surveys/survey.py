@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,7 +37,7 @@ class Survey:
         The units that were drawn first, whose labels may repeat across strata. By default, rows.
     fpc
         The number of PSUs in the population of each row's stratum, or the share that was drawn.
-    replicates : list of columns
+    replicates : list of columns, or a table of them
         Whole weights, like `weights`, and not factors for those.
     scale : float, or one for each replicate
         What multiplies their squared deviations, such as `4 / 80` for the 80 of the US census.
@@ -56,7 +56,7 @@ class Survey:
     strata: Any = None
     psu: Any = None
     fpc: Any = None
-    replicates: Sequence[Any] | None = None
+    replicates: Any = None
     scale: Any = None
     subset: Any = None
 
@@ -65,9 +65,9 @@ class Survey:
             if self.scale is not None:
                 raise ValueError("A survey's scale applies to its replicates, and it has none.")
             return
-        if isinstance(self.replicates, str) or len(self.replicates) < 2:
+        if isinstance(self.replicates, str) or len(self._replicates) < 2:
             raise TypeError("replicates must be a list of two or more columns.")
-        if (count := len(list(self.replicates))) > MAX_REPLICATES:
+        if (count := len(self._replicates)) > MAX_REPLICATES:
             raise ValueError(
                 f"A survey may have up to {MAX_REPLICATES:,} replicates, not {count:,}."
             )
@@ -99,7 +99,10 @@ class Survey:
 
     @property
     def _replicates(self) -> list[Any]:
-        return [] if self.replicates is None else list(self.replicates)
+        given: Any = [] if self.replicates is None else self.replicates
+        if isinstance(given, pd.DataFrame):
+            return [column for _, column in given.items()]
+        return list(given.T if getattr(given, "ndim", 1) == 2 else given)
 
     @property
     def _description(self) -> str:
@@ -129,8 +132,9 @@ class Survey:
         else:
             design = _stratified(given, len(frame))
             weights = 1 / design.fraction if weights is None and "fpc" in given else weights
-        named = {"weights": self.weights} if isinstance(self.weights, str) else {}
-        return Sampled(weights, within.astype(bool), design, {**named, "cluster": None})
+        named = {k: v for k, v in self._columns.items() if isinstance(v, str) and " " not in k}
+        unnamed = dict.fromkeys(["survey", "cluster"])
+        return Sampled(weights, within.astype(bool), design, named | unnamed)
 
     def _replicated(self, given: Mapping[str, Any], weights: Array) -> Replicated:
         keys = [key for key in given if "replicate" in key]

@@ -80,6 +80,10 @@ def test_other_centres_and_knots_are_reconciled(terms):
 
 def test_population_effects_are_pooled_too():
     each = [fit.population_effects("x", 0.5) for fit in fits_of("y ~ x", np.arange(1, 10) / 10)]
+    with pytest.raises(ValueError, match="differ in their question"):
+        pmq.pool(
+            [each[0], fits_of("y ~ x + z", np.arange(1, 10) / 10)[0].population_effects("x", 0.5)]
+        )
     wanted = rubin(*np.transpose([own.summary().iloc[0, :2] for own in each]), 1e12)
     np.testing.assert_allclose(
         pmq.pool(each).summary().iloc[0][["estimate", "se", "df"]], wanted[:3]
@@ -96,7 +100,7 @@ def test_unlike_fits_are_refused_by_name(fits):
         ([fits[0], other("y ~ x + z + g", 0.25)], "levels: only one has 0.75"),
         ([fits[0], other("y ~ x + g")], "terms: only one has 'z'"),
         ([fits[0], other("I(-y) ~ x + z + g")], "response"),
-        ([fits[0], other("y ~ x + z + g", weights=1 + DATA["x"])], "only one has 'weights'"),
+        ([fits[0], other("y ~ x + z + g", weights=1 + DATA["x"])], "only one has 'weights='"),
         ([fits[0], pmq.pool(fits)], "pooled already"),
         (knots, r"'bs\(x, df=5\)' have other knots"),
     ]:
@@ -105,6 +109,14 @@ def test_unlike_fits_are_refused_by_name(fits):
     for bad in (fits[0], fits[:1], [1, 2]):
         with pytest.raises(TypeError, match="two or more fits"):
             pmq.pool(bad)
+
+
+def test_it_warns_of_tables_that_are_not_alike(fits):
+    with pytest.warns(pmq.QuantileWarning, match="from 300 to 600 rows"):
+        pmq.pool([*fits, pmq.ALD("y ~ x + z + g", DATA[:300], [0.25, 0.75]).fit(random_seed=1)])
+    moved = pmq.ALD("y ~ x + z + g", DATA.eval("y = y + 9"), [0.25, 0.75]).fit(random_seed=1)
+    with pytest.warns(pmq.QuantileWarning, match="too few for how much they differ"):
+        pmq.pool([fits[0], moved])
 
 
 def test_the_command_line(fits, tmp_path, monkeypatch):

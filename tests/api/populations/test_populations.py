@@ -126,8 +126,32 @@ def test_rows_that_the_fit_dropped_stay_out_of_a_copy():
     data = DATA[:800].assign(y=lambda d: d["y"].where(d["x"] < 1), t=np.arange(800))
     fit = fit_of("y ~ x + lag(x)", data, time="t")
     np.testing.assert_allclose(column(fit.counterfactual(data), "difference"), 0, atol=1e-9)
+    unchanged = fit.counterfactual(data.drop(columns="y"))
+    np.testing.assert_allclose(column(unchanged, "difference", "se"), 0, atol=1e-8)
     with pytest.warns(pmq.QuantileWarning, match="leaves out"):
         fit.counterfactual(data.assign(x=data["x"].where(data["t"] != 9)))
+
+
+def test_like_labels_do_not_make_two_samples_one():
+    first, second = (trial(800, seed).sort_values("x", ignore_index=True) for seed in (1, 2))
+    fit = fit_of("y ~ x", first)
+    found, apart = (
+        fit.counterfactual(rows, 0.5) for rows in (second, second.set_axis(-1 - second.index))
+    )
+    pd.testing.assert_frame_equal(found.summary(), apart.summary())
+
+
+def test_a_surveys_subset_and_psus_carry_over():
+    data = DATA.assign(x=DATA["x"] + DATA["c"] % 7, part=DATA["x"] > 0)
+    survey = pmq.Survey(psu="c", subset="part")
+    fit = fit_of("y ~ x", data, survey=survey)
+    np.testing.assert_allclose(column(fit.counterfactual(data), "difference"), 0, atol=1e-9)
+    other = data.set_axis(-1 - data.index)
+    clustered, alone = (
+        column(fit.counterfactual(rows, 0.8), "difference", "se")
+        for rows in (other, other.drop(columns="c"))
+    )
+    assert clustered > 1.1 * alone
 
 
 def test_engels_counterfactual_is_the_published_one():
@@ -216,6 +240,8 @@ def test_warnings(fit):
     heaped = fit_of("y ~ d * x", DATA.assign(y=DATA["y"].where(abs(DATA["y"] - 0.2) > 0.15, 0.2)))
     with pytest.warns(pmq.QuantileWarning, match="heap of equal values at .* levels 0.5. "):
         heaped.population_effects("x", ASKED)
+    with pytest.warns(pmq.QuantileWarning, match=r"leaves out the step in 'I\(x > 0\)'"):
+        fit_of("y ~ x + I(x > 0)").population_effects("x", 0.5)
     with pytest.warns(pmq.QuantileWarning, match="worth only"):
         fit_of("y ~ r", DATA.assign(r=DATA.index < 30)).population_effects("r", 0.1)
 
