@@ -1,13 +1,16 @@
 """The score likelihood, with the two corrections of the sandwich that its metric needs too."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from pymc_quantile.adjustments.sandwich.data_scale import bounded_by_data
 from pymc_quantile.adjustments.sandwich.lack_of_fit import robust_covariance
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.dependence import dominant_clusters
 from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.equations.scores import score_covariance
 from pymc_quantile.models.instruments.likelihood import InstrumentedScore
 from pymc_quantile.models.score import ScoreLikelihood
 
@@ -26,9 +29,11 @@ class CorrectedInstrumentedScore(CorrectedScore, InstrumentedScore):
 
         It makes the true variance too large and its estimate too small, by a Wishart's means.
         """
-        equations, covariance = self.equations, super().covariance(gamma)
-        if not equations.dependence:
-            return covariance
+        if not (equations := self.equations).dependence:
+            return super().covariance(gamma)
+        covariance = score_covariance(
+            equations, gamma, partial(dominant_clusters, parts=len(gamma))
+        )
         df, spare = equations.dependence.df, len(covariance) - gamma.size
         return covariance * df * (df - 1) / max((df - spare) * (df - spare - 1), 1)
 

@@ -25,6 +25,7 @@ from pymc_quantile.adjustments.sandwich.lack_of_fit import stretches
 from pymc_quantile.adjustments.sandwich.small_sample import small_sample_factor
 from pymc_quantile.adjustments.sandwich.whitened import Whitened
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.dependence import dominant_clusters
 from pymc_quantile.engine.equations.scores import score_covariance
 from pymc_quantile.engine.gaussian import matrix_power, times
 from pymc_quantile.engine.mixing import ess_and_r_hat
@@ -32,7 +33,6 @@ from pymc_quantile.models.contract.record import Record
 from pymc_quantile.models.survival.weighting import thinnest_directions
 
 METHODS = "sandwich", "ij"
-MOST_LEVERAGE = 0.75  # A cluster counts at most four times over.
 NONE_AT_RISK = 1e-6  # Rows, but for rounding error.
 
 
@@ -95,20 +95,6 @@ def sandwich(given: Ingredients) -> Array:
         posterior.equations, posterior.centre, partial(dominant_clusters, parts=levels)
     )
     return times(bread.T, curved_quantile(meat, given), bread)
-
-
-def dominant_clusters(sums: Array, parts: int) -> Array:
-    """In a tail a few clusters hold most of the variance, and draw the fit toward themselves.
-
-    That shrinks their sums (G, d), so each is divided by sqrt(1 - its leverage beyond the mean).
-    Leverage is taken within each of `parts` equal runs of the columns.
-    """
-    stressed = []
-    for part in np.split(sums, parts, axis=1):
-        leverage = np.einsum("gk,kg->g", part, np.linalg.pinv(part, 1e-9))
-        excess = (leverage - leverage.mean()).clip(0, MOST_LEVERAGE)
-        stressed.append(part / np.sqrt(1 - excess)[:, None])
-    return np.hstack(stressed)
 
 
 def curved_quantile(meat: Array, given: Ingredients) -> Array:

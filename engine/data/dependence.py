@@ -28,6 +28,7 @@ from pymc_quantile.engine.tables.labels import codes as label_codes
 COSINES = 0.3  # Times periods^(2/3). Lazarus and others take 0.4, which trades coverage for power.
 MOST_COSINES = 200  # Beyond it a t is all but normal, and more would only add bias.
 FLOOR = 0.5  # Two ways give at least this share of the variance that their cells alone do.
+MOST_LEVERAGE = 0.75  # A cluster counts at most four times over.
 
 DEPENDENCE = ("cluster", "second_cluster", "time")  # The arguments of `Dependence.of`.
 
@@ -194,6 +195,20 @@ def sums_by(codes: Array, contributions: Contributions) -> Array:
         members = scipy.sparse.csr_array((np.ones(local.size), (local, np.arange(local.size))))
         sums[present] += members @ contributions(rows)
     return sums
+
+
+def dominant_clusters(sums: Array, parts: int = 1) -> Array:
+    """In a tail a few clusters hold most of the variance, and draw the fit toward themselves.
+
+    That shrinks their sums (G, d), so each is divided by sqrt(1 - its leverage beyond the mean).
+    Leverage is taken within each of `parts` equal runs of the columns.
+    """
+    stressed = []
+    for part in np.split(sums, parts, axis=1):
+        leverage = np.einsum("gk,kg->g", part, np.linalg.pinv(part, 1e-9))
+        excess = (leverage - leverage.mean()).clip(0, MOST_LEVERAGE)
+        stressed.append(part / np.sqrt(1 - excess)[:, None])
+    return np.hstack(stressed)
 
 
 def _of_clusters(sums: Array, reweigh: Reweigh | None) -> Array:

@@ -20,6 +20,7 @@ from scipy.special import chdtrc, fdtrc, ndtr, ndtri
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import weighted_gram
+from pymc_quantile.engine.data.dependence import dominant_clusters
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.equations.scores import covariance_of_sum, has_known_covariance
 from pymc_quantile.engine.gaussian import matrix_power, normal_density
@@ -109,7 +110,7 @@ class Root(NamedTuple):
             gram = rows.moments.gram(weights**2 / rows.frequency)
             covariance = spare.T @ gram @ spare * max(tau * (1 - tau) - smoothed, 1e-6)
         else:
-            covariance = covariance_of_sum(rows, scores.__getitem__, None)
+            covariance = covariance_of_sum(rows, scores.__getitem__, dominant_clusters)
         total, count = scores.sum(axis=0), spare.shape[1]
         statistic = total @ np.linalg.pinv(covariance, hermitian=True) @ total
         if not rows.dependence:
