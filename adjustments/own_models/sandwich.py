@@ -7,16 +7,15 @@ other likelihood, add the share of the posterior's precision that the rows leave
 
 from __future__ import annotations
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_quantile.adjustments.own_models.components import Components, Loadings
 from pymc_quantile.adjustments.own_models.terms import tables
-from pymc_quantile.adjustments.sandwich.covariance import dominant_clusters
 from pymc_quantile.adjustments.sandwich.small_sample import for_rows
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.dependence import dominant_clusters
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.equations.scores import covariance_of_sum, has_known_covariance
 from pymc_quantile.engine.gaussian import at_least, denoised
@@ -61,7 +60,7 @@ def sandwich(components: Components, loadings: Loadings, ess: float) -> Sandwich
         if has_known_covariance(rows) and not loadings.loss:
             meat += known
             continue
-        found = covariance_of_sum(rows, scores.__getitem__, partial(dominant_clusters, parts=1))
+        found = covariance_of_sum(rows, scores.__getitem__, dominant_clusters)
         few = rows.dependence and rows.dependence.df < CLUSTERS_PER_PARAMETER * edf[own].max()
         meat += at_least(found, known) if few else found
 
