@@ -100,7 +100,7 @@ def _refuse_two_parts(formula: Formula) -> None:
         parts = (" + ".join(names) for names in (both, endogenous, instruments))
         raise ValueError(
             f"The fixed effects after the bar absorb {listing(both)}, which cannot be a term too. "
-            + brackets.advice(formula.response_name, *parts)
+            'Remove it, or pass collinear="drop". ' + brackets.advice(formula.response_name, *parts)
         )
 
 

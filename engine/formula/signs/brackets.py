@@ -43,7 +43,7 @@ def require_our_spelling(left: str, right: str, revealed: Callable[[str], str]) 
     rest = without(right)
     if match := next(filter(None, (pattern.fullmatch(rest) for pattern in OTHERS)), None):
         ours = advice(*(revealed(part).strip() for part in (left, *match.groups())))
-        raise SyntaxError(f'{ours} Fixed effects follow one bar, as in "y ~ x | firm + year".')
+        raise SyntaxError(f'{ours} Groups are absorbed after one bar: "y ~ x | firm + year".')
     if "~" in rest:
         raise SyntaxError(
             'It must have one response, "~" and then terms, as in "y ~ x". Instruments go in a '

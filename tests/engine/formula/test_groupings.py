@@ -64,7 +64,7 @@ def test_what_the_bars_mean(text, expected):
         ("y ~ x + (x + I(2 * x) | g)", "collinear"),
         ("y ~ x + (C(g) | h)", "limit is 12"),
         ("y ~ x + z | g", "'g' absorb 'z', which has no variation"),
-        ("y ~ x + h | g + h", r"absorb 'h\[T.b\]'"),
+        ("y ~ x + h | g + h", "absorb 'h'"),
         ("y ~ x + I(x + u) | h + g", r"absorb 'x', 'I\(x \+ u\)'"),
         ("y ~ x + (1 | g) | g:h", r"absorb \(1 \| g\)"),
         ("y ~ 0 + x | g", "needs its intercept"),
