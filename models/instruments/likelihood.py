@@ -101,7 +101,8 @@ class InstrumentedScore(ScoreLikelihood):
         more room, so under a flat prior the draws drift that way, the more so the more terms.
         """
         slopes, scale = self._linearised
-        tilt = np.concatenate([root.tilt for root in self.roots])
+        each = zip(self.roots, np.split(scale, len(self.roots)), strict=True)
+        tilt = np.concatenate([root.tilt(own) for root, own in each])
         return -self._root @ slopes @ scale @ (scale.T @ tilt)
 
     @cached_property

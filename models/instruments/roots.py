@@ -39,7 +39,6 @@ class Root(NamedTuple):
     gamma: Array  # (p,)
     below: Array  # (n,): the smoothed 1{y < x'beta}
     density: Array  # (n,): each row's kernel weight at the fit
-    bend: Array  # (n,): its slope by the fitted value
     tether: float  # The precision of a prior that only matters where instruments say nothing.
 
     @classmethod
@@ -71,9 +70,7 @@ class Root(NamedTuple):
                 common = common / 3 if common > np.median(sd) else 0
         past = (gamma @ Z - rows.y) / sd
         density = normal_density(past / WIDER) / (WIDER * sd)
-        return cls(
-            rows, gamma, ndtr(past), density, -density * past / (WIDER**2 * sd), tether[0, 0]
-        )
+        return cls(rows, gamma, ndtr(past), density, tether[0, 0])
 
     @property
     def jacobian(self) -> Array:
@@ -88,12 +85,17 @@ class Root(NamedTuple):
         slopes, tether = white @ self.jacobian, self.tether * np.eye(len(self.gamma))
         return np.linalg.solve(slopes.T @ slopes + tether, slopes.T) @ white
 
-    @property
-    def tilt(self) -> Array:
-        """The gradient of the log of Jeffreys's prior, which is the Jacobian's volume. (p,)."""
-        Z, rows = self.rows.basis.Z, self.rows
-        leverage = np.einsum("ki,ki->i", Z, self.bread @ rows.moments.Z)
-        return Z @ (rows.weights[0] * self.bend * leverage)
+    def tilt(self, scale: Array) -> Array:
+        """The gradient (p,) of the log of Jeffreys's prior, which is the Jacobian's volume.
+
+        It is taken over the width of the posterior, of root `scale`, which clusters may multiply.
+        """
+        rows, Z = self.rows, self.rows.basis.Z
+        width = WIDER * np.linalg.norm(scale.T @ Z, axis=0).clip(1e-300)
+        past = (self.gamma @ Z - rows.y) / width
+        wide = self._replace(density=normal_density(past) / width)
+        leverage = np.einsum("ki,ki->i", Z, wide.bread @ rows.moments.Z)
+        return -Z @ (rows.weights[0] * wide.density * past / width * leverage)
 
     def scores(self, some: slice = slice(None)) -> Array:
         """Each row's, smoothed. Shape (rows, q)."""
