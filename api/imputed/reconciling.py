@@ -40,8 +40,7 @@ def to_first(first: Predictor, other: Predictor) -> Array:
 
 def _terms(fit: Predictor, rows: Rows) -> Array:
     formula = fit.design.formula
-    X = formula.design(rows.select(formula.predictors.columns))
-    return X[:, [formula.terms.index(term) for term in fit.layout.terms]]
+    return fit.kept(formula.design(rows.select(formula.predictors.columns)))
 
 
 def _within(rows: Rows, other: Rows, names: tuple[str, ...]) -> Rows:

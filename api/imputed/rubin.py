@@ -20,7 +20,7 @@ from pymc_quantile.adjustments.checks import rows as checks
 from pymc_quantile.adjustments.checks.convergence import Diagnostics
 from pymc_quantile.adjustments.checks.warning import warn
 from pymc_quantile.engine.arrays import Array, fixed_rng
-from pymc_quantile.engine.data.design import Design
+from pymc_quantile.engine.data.design import AVERAGED_ROWS, Design
 from pymc_quantile.engine.gaussian import Gaussian, triangular_root
 from pymc_quantile.engine.tables.table import stacked_rows
 from pymc_quantile.engine.threads import serial_blas
@@ -154,7 +154,7 @@ def _with_all_rows(designs: Sequence[Design]) -> Design:
     """The first, which averages over a share of every table's rows."""
     tables = [design.averaged or design.sample for design in designs]
     parts = [
-        rows.take(np.arange(k % rows.size, rows.size, 1 + len(tables) * rows.size // 50_000))
+        rows.take(np.arange(k % rows.size, rows.size, 1 + len(tables) * rows.size // AVERAGED_ROWS))
         for k, rows in enumerate(tables)
     ]
     averaged = designs[0].formula.plain(stacked_rows(parts))

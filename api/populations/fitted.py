@@ -107,11 +107,6 @@ class Population:
     def lines(self) -> Lines:
         return Lines.of(self.rows.tau)
 
-    def kept(self, X: Array) -> Array:
-        """The columns of a whole design that have coefficients."""
-        terms = self.predictor.design.formula.terms
-        return X.take(pd.Index(terms).get_indexer(self.predictor.layout.terms), axis=1)
-
     def size(self, weights: Array) -> float:
         """How many equal observations these weights on the fitted rows are worth."""
         return weights.sum() ** 2 / np.sum(weights**2 / self.rows.frequency)

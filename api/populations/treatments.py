@@ -51,7 +51,7 @@ class Arms:
     def propensity(self) -> Propensity:
         population = self.population
         arm = positions(self.values, population.changes.rows.columns[self.name], self.name)
-        designs = (population.kept(self._design(k)) for k in range(len(self.values)))
+        designs = (population.predictor.kept(self._design(k)) for k in range(len(self.values)))
         return Propensity.fit(designs, arm, population.weights)
 
     def quantiles(self, arm: int, among: int | None, beside: int) -> Influence:
@@ -62,7 +62,7 @@ class Arms:
         population, model = self.population, self.propensity
         wanted, seen = self._weights(among), self._seen(arm, among)
         size = min(population.size(self._weights(each)) for each in (arm, beside))
-        X = population.kept(self._design(arm))
+        X = population.predictor.kept(self._design(arm))
         found, of_residuals = population.corrected(X, wanted, seen, size)
         of_arms = model.influence(arm, among, of_residuals, self._inverse)
         leverage = self._leverage(seen / seen.sum()).clip(max=MOST_LEVERAGE)[:, None]
@@ -169,10 +169,10 @@ def decomposition(population: Population, group: Any, reference: Any) -> Answer:
 def _shifted(population: Population, name: str) -> Answer:
     """The derivative of each quantile, as every row moves along its terms' own slopes."""
     change, X, weights = population.changes.slope(name), population.rows.basis.X, population.weights
-    if change is None or not population.kept(change.after - change.before).any():
+    if change is None or not population.predictor.kept(change.after - change.before).any():
         raise ValueError(*no_slope([name]))
     whole = (change.after - change.before) / change.units[:, None]
-    slopes, (lowest, highest) = population.kept(whole), population.beta[[0, -1]]
+    slopes, (lowest, highest) = population.predictor.kept(whole), population.beta[[0, -1]]
     spread = np.abs(X @ (highest - lowest)) @ weights / np.ptp(population.lines.z)
     step = SHIFT * spread / (np.abs(slopes @ population.beta.T).mean(axis=1) @ weights)
     less, more = (population.modelled(X + sign * step * slopes, weights) for sign in (-1, 1))

@@ -63,6 +63,11 @@ class Predictor(NamedTuple):
             frame = frame._replace(mean=self.excess.estimate(tau).ravel())
         return self._replace(layout=self.layout._replace(tau=tau), beta=frame)
 
+    def kept(self, X: Array) -> Array:
+        """The columns of a whole design that have coefficients."""
+        terms = self.design.formula.terms
+        return X.take(pd.Index(terms).get_indexer(self.layout.terms), axis=1)
+
     def new_rows(self, data: Any, censored: bool) -> NewRows:
         grouped = self.effects is not None
         rows = self.design.new_rows(data, self.layout.terms, censored, grouped, self.lenient)

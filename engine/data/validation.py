@@ -8,6 +8,7 @@ import pandas as pd
 
 from pymc_quantile.engine.arrays import Array, as_floats, one_for_each, require_finite
 from pymc_quantile.engine.classical.basis import Basis, extended_span, gram_root
+from pymc_quantile.engine.data.aliases import ALIASED
 from pymc_quantile.engine.data.dependence import Dependence, cluster_arguments
 from pymc_quantile.engine.data.observed import Data, Sample
 from pymc_quantile.engine.smooths.penalties import Smooths
@@ -17,7 +18,6 @@ from pymc_quantile.engine.wording import exactly, listing
 
 SINGLE = 2.0**-24  # The largest relative error of a float32.
 DOUBLE = 2.0**-50  # A few roundings of a float64.
-REDUNDANT = 1e-10  # The share of an instrument's length that must lie beyond the earlier ones.
 MOST_CODES = 10  # Of a column that may hold the kinds of an event.
 
 
@@ -65,7 +65,7 @@ def instrumented(rows: Data, W: Array, names: tuple[str, ...]) -> Data:
 def redundant_instruments(rows: Sample) -> Array:
     """Which add nothing to those before them."""
     triangle = gram_root(rows.moments.X, rows.basis.frequency)
-    new = extended_span(triangle[:, :0], triangle, REDUNDANT)[1]
+    new = extended_span(triangle[:, :0], triangle, ALIASED)[1]
     return ~np.isin(np.arange(len(triangle)), new)
 
 

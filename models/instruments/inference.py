@@ -23,9 +23,7 @@ from pymc_quantile.models.instruments.roots import Root, roots
 
 NEAR = np.linspace(-4, 4, 17)  # In standard errors.
 OUTER = 4 * np.exp(0.35 * np.arange(1, 40) ** 1.4)  # Beyond those, by ever larger factors.
-FAR = (
-    1000  # A value at which the term's spread is so many times the response's stands for infinity.
-)
+FAR = 1000  # A term whose spread is so many times the response's has all but an infinite value.
 
 
 def p_value(rows: Equations, term: int, value: float) -> float:
