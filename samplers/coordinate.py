@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.compiled import jit, lean
+from pymc_quantile.engine.compiled import add_to, copy_to, jit, lean
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.kernels.lines import Scratch, advance
 from pymc_quantile.models.contract.posterior import Factor
@@ -33,17 +33,18 @@ WALL_REACH = 6  # In SDs. Farther walls of the prior's region are left to the Me
 class Forms(NamedTuple):
     """Linear functions of the point, which change at a fixed rate along each axis.
 
-    They are: the point; its offset on each axis from the frame's mean, given the other axes; the
-    prior's normal and Laplace forms; and the heights above the walls.
+    They are: its offset on each axis from the frame's mean, given the other axes; the prior's
+    normal and Laplace forms; and the heights above the walls.
     """
 
     first: Array  # (f,), at the kinks' centre
-    rate: Array  # (d, f)
+    rate: Array  # (d, f), in single precision, which is enough for a stand-in
 
 
 class State(NamedTuple):
     """All that a chain keeps up to date as it moves."""
 
+    steps: Array  # Along each axis, from the kinks' centre.
     forms: Array
     past: Array  # How far it is past each kink.
     totals: Array  # The tally's.
@@ -64,11 +65,11 @@ def _shaped(factor: Factor, frame: Gaussian, step_size: float) -> Move:
     forms, to_steps = _forms(factor, frame, axes), np.linalg.inv(axes)
 
     def move(point: Array, draws: int, thin: int, rng: np.random.Generator) -> Walk:
-        first = State(forms.first, tally.lines.past, tally.first)
+        first = State((point - origin) @ to_steps, forms.first, tally.lines.past, tally.first)
         state, kept, trial = (State(*map(np.copy, first)) for _ in range(3))
-        steps, space = (point - origin) @ to_steps, (kept, trial, Scratch.for_lines(tally.lines))
-        points, values = np.empty((draws, len(point))), np.empty(draws)
-        _walk(density, tally, forms.rate, state, steps, space, points, values, thin, rng)
+        space = kept, trial, Scratch.for_lines(tally.lines)
+        points, values = np.tile(origin, (draws, 1)), np.empty(draws)
+        _walk(density, tally, forms.rate, state, axes, space, points, values, thin, rng)
         return Walk(points, values, np.nan)
 
     return move
@@ -82,7 +83,6 @@ def _forms(factor: Factor, frame: Gaussian, axes: Array) -> Forms:
     room = 1 - np.append(region.centre, -region.centre)
     near = sides @ frame.mean + room < WALL_REACH * np.linalg.norm(sides @ frame.scale, axis=1)
     parts = [
-        (np.eye(len(axes)), 0),
         (offsets, -offsets @ frame.mean),
         (penalty.normal, 0),
         (penalty.laplace, 0),
@@ -90,7 +90,7 @@ def _forms(factor: Factor, frame: Gaussian, axes: Array) -> Forms:
         (sides[near], room[near]),
     ]
     first = np.concatenate([matrix @ factor.start.mean + shift for matrix, shift in parts])
-    return Forms(first, axes @ np.vstack([matrix for matrix, _ in parts]).T)
+    return Forms(first, (axes @ np.vstack([matrix for matrix, _ in parts]).T).astype(np.float32))
 
 
 @jit
@@ -99,21 +99,27 @@ def _walk(
     tally: Any,
     rate: Array,
     state: State,
-    steps: Array,
+    axes: Array,
     space: tuple[State, State, Scratch],
     points: Array,
     values: Array,
     thin: int,
     rng: np.random.Generator,
 ) -> None:
-    """Take `steps` from the kinks' centre to the chain's point. Then fill in points and values."""
-    (kept, trial, scratch), size = space, len(steps)
+    """Bring the state from the kinks' centre to its `steps`. Then fill in points and values.
+
+    The first of the `points` holds that centre.
+    """
+    (kept, trial, scratch), size = space, len(axes)
     for axis in range(size):
-        _copy(state.totals, trial.totals)
-        tally.add(trial.totals, state.past, axis, steps[axis], scratch)
-        _accept(tally, rate, state, trial, axis, steps[axis])
-    here = _stand_in(density, state.forms, state.totals, size)
-    exact = density.log_density(state.forms[:size])
+        t, state.steps[axis] = state.steps[axis], 0
+        copy_to(trial.totals, state.totals)
+        tally.add(trial.totals, state.past, axis, t, scratch)
+        _accept(tally, rate, state, trial, axis, t)
+    here, origin = _stand_in(density, state.forms, state.totals, size), points[0].copy()
+    point = origin.copy()
+    _place(origin, axes, state.steps, point)
+    exact = density.log_density(point)
 
     for i in range(len(points)):
         _copy_state(state, kept)
@@ -123,13 +129,22 @@ def _walk(
             for turn in range(size):
                 axis = size - 1 - turn if backward else turn
                 there = _slice(density, tally, rate, state, trial, scratch, axis, there, rng)
-        proposed = density.log_density(state.forms[:size])
+        _place(origin, axes, state.steps, points[i])
+        proposed = density.log_density(points[i])
         if (proposed - exact) - (there - here) > np.log(rng.random()):
             here, exact = there, proposed
+            copy_to(point, points[i])
         else:
             _copy_state(kept, state)
-        _copy(state.forms, points[i])
+            copy_to(points[i], point)
         values[i] = exact
+
+
+@lean
+def _place(origin: Array, axes: Array, steps: Array, point: Array) -> None:
+    copy_to(point, origin)
+    for axis in range(len(axes)):
+        add_to(point, steps[axis], axes[axis])
 
 
 @lean
@@ -150,14 +165,14 @@ def _slice(
     density is (1 - a^2)^1.5, and the posterior is nearly flat, so the first try is usually in it.
     """
     size = len(rate)
-    offset = state.forms[size + axis]
+    offset = state.forms[axis]
     start = offset / np.sqrt(2 * WIDTH**2 + offset * offset)
     floor, low, high = here + np.log(rng.random() / _three_halves(1 - start * start)), -1.0, 1.0
     while high - low > 1e-12:
         a = low + (high - low) * rng.random()
         t = WIDTH * a * np.sqrt(2 / (1 - a * a)) - offset
         if _within_walls(density.penalty, rate, state, trial, axis, t):
-            _copy(state.totals, trial.totals)
+            copy_to(trial.totals, state.totals)
             tally.add(trial.totals, state.past, axis, t, scratch)
             there = _stand_in(density, trial.forms, trial.totals, size)
             if there - np.log(_three_halves(1 - a * a)) > floor:
@@ -172,7 +187,7 @@ def _within_walls(
     penalty: Any, rate: Array, state: State, trial: State, axis: int, t: float
 ) -> bool:
     """Whether a step stays inside. It also sets the trial's forms of the prior."""
-    start = np.uintp(2 * len(rate))
+    start = np.uintp(len(rate))
     walls, outside = start + np.uintp(len(penalty.mean) + len(penalty.cap)), 0
     for f in range(start, walls):
         trial.forms[f] = state.forms[f] + t * rate[axis, f]
@@ -183,14 +198,15 @@ def _within_walls(
 
 @lean
 def _stand_in(density: Any, forms: Array, totals: Array, size: int) -> float:
-    normal, laplace = forms[2 * size :], forms[2 * size + len(density.penalty.mean) :]
+    normal, laplace = forms[size:], forms[size + len(density.penalty.mean) :]
     return density.likelihood.of_totals(totals) + density.penalty.of_forms(normal, laplace)
 
 
 @lean
 def _accept(tally: Any, rate: Array, state: State, trial: State, axis: int, t: float) -> None:
     advance(tally.lines, state.past, axis, t)
-    _copy(trial.totals, state.totals)
+    copy_to(state.totals, trial.totals)
+    state.steps[axis] += t
     forms = state.forms
     for f in range(len(forms)):
         forms[f] += t * rate[axis, f]
@@ -203,12 +219,7 @@ def _three_halves(value: float) -> float:
 
 @lean
 def _copy_state(source: State, target: State) -> None:
-    _copy(source.forms, target.forms)
-    _copy(source.past, target.past)
-    _copy(source.totals, target.totals)
-
-
-@lean
-def _copy(source: Array, target: Array) -> None:
-    for i in range(len(target)):
-        target[i] = source[i]
+    copy_to(target.steps, source.steps)
+    copy_to(target.forms, source.forms)
+    copy_to(target.past, source.past)
+    copy_to(target.totals, source.totals)

@@ -18,6 +18,7 @@ from pymc_quantile.engine.kernels.kinks import Kinks
 
 NEAR = 3.0  # In SDs of the row's own fitted value.
 STILL = 1e-9  # A rate that is this share of the row's largest is rounding error.
+CACHED = 500_000  # Kinks times totals.
 WORD = 8  # Runs start and stop at multiples of this, so that flags can be read as whole words.
 
 
@@ -99,11 +100,21 @@ class ScoreTally(NamedTuple):
     lines: Lines
     first: Array  # (k,)
     effect: Array  # (L, p, k): that of each entry of the gradient
+    of_kink: Array  # (m, k): that of passing each kink. It is empty if it would be too large.
 
     @classmethod
     def of(cls, kinks: Kinks, frames: list[Gaussian], axes: Array, matrix: Array) -> ScoreTally:
-        effect = matrix.T.reshape(*kinks.centre.shape, -1).copy()
-        return cls(Lines.of(kinks, frames, axes), matrix @ kinks.gradient.ravel(), effect)
+        return cls.along(Lines.of(kinks, frames, axes), kinks.gradient, matrix)
+
+    @classmethod
+    def along(cls, lines: Lines, gradient: Array, matrix: Array) -> ScoreTally:
+        """Given the `gradient` (L, p) at the kinks' centre."""
+        effect, size = matrix.T.reshape(*gradient.shape, -1).copy(), len(matrix)
+        of_kink = np.zeros((len(lines.jump) if lines.jump.size * size < CACHED else 0, size))
+        for own, runs in zip(effect, lines.run.swapaxes(0, 1), strict=True):
+            kinks = slice(runs[:, 0].min(), min(runs[:, 1].max(), len(of_kink)))
+            of_kink[kinks] = lines.jump[kinks, None] * lines.normal[kinks] @ own
+        return cls(lines, matrix @ gradient.ravel(), effect, of_kink.astype(np.float32))
 
     @compiled
     def add(self, totals: Array, past: Array, axis: int, t: float, scratch: Scratch) -> None:
@@ -113,9 +124,17 @@ class ScoreTally(NamedTuple):
             start, stop = lines.run[axis, level, 0], lines.run[axis, level, 1]
             if start == stop:
                 continue
+            count = _crossings(lines.rate, past, axis, t, start, stop, scratch)
+            if len(self.of_kink):
+                for c in range(count):
+                    i = scratch.crossed[c]
+                    sign = -1.0 if past[i] > 0 else 1.0
+                    for j in range(len(totals)):
+                        totals[j] += sign * self.of_kink[i, j]
+                continue
             for k in range(len(gradient)):
                 gradient[k] = 0
-            for c in range(_crossings(lines.rate, past, axis, t, start, stop, scratch)):
+            for c in range(count):
                 i = scratch.crossed[c]
                 jump = -lines.jump[i] if past[i] > 0 else lines.jump[i]
                 for k in range(len(gradient)):

@@ -48,9 +48,8 @@ class InstrumentedKernel(NamedTuple):
     def tally(self, frames: list[Gaussian], axes: Array) -> ScoreTally:
         side = np.take_along_axis(self.side, self.kinks.row, axis=1)
         carried = self.instruments[self.kinks.row].swapaxes(1, 2) * side[:, None]
-        effect = self.whitener.T.reshape(*self.first.shape, -1).copy()
         lines = Lines.of(self.kinks, frames, axes, carried)
-        return ScoreTally(lines, self.whitener @ self.first.ravel(), effect)
+        return ScoreTally.along(lines, self.first, self.whitener)
 
     def statistic(self, gamma: Array) -> Array:
         return evaluate(self, gamma[None])
