@@ -13,8 +13,10 @@ from pymc_quantile.adjustments.own_models.calibration import calibrated
 from pymc_quantile.adjustments.own_models.derived import carry_along
 from pymc_quantile.adjustments.own_models.terms import has_levels
 from pymc_quantile.adjustments.sandwich.covariance import METHODS, calibrate
+from pymc_quantile.adjustments.sandwich.shapes import with_shapes
 from pymc_quantile.adjustments.targets import Target, described_target, recorded_targets
 from pymc_quantile.adjustments.variables import gather, mean_sigma, scatter
+from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.stack import (
     Groups,
     InferenceData,
@@ -168,9 +170,16 @@ def _model_to_use(model: Any, records: Sequence[Record], given: dict[str, Any]) 
 
 
 def adjust_groups(
-    groups: Groups, targets: Sequence[Target], method: str, has_y: bool = True
+    groups: Groups,
+    targets: Sequence[Target],
+    method: str,
+    has_y: bool = True,
+    scale: Array | None = None,
 ) -> tuple[Groups, list[str]]:
-    """Adjust each target. Returns new groups, and the names of variables left out of step."""
+    """Adjust each target. Returns new groups, and the names of variables left out of step.
+
+    `scale` is that of `with_shapes`.
+    """
     raw = groups["posterior"]
     targets = [target for target in targets if target.record.likelihood.needs_sandwich]
     if not targets:
@@ -191,6 +200,8 @@ def adjust_groups(
             )
         beta = gather(raw, parts, record.shape)
         adjusted = calibrate(record, beta, mean_sigma(record, raw), method, has_y)
+        flat = adjusted.reshape(-1, *record.shape)
+        adjusted = with_shapes(flat, record.equations.smooths.shape, scale).reshape(beta.shape)
         posterior = scatter(posterior, parts, adjusted)
         before.append(beta.reshape(-1, beta[0, 0].size))
         after.append(adjusted.reshape(before[-1].shape))

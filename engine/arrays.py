@@ -1,5 +1,6 @@
 """Array types, and the conversion of users' numbers into them."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -86,3 +87,15 @@ def one_for_each(values: Array, name: str, count: int) -> Array:
             f"{name} must have one value for each of {count} rows, not {values.shape}."
         )
     return values if values.ndim == 1 else values.reshape(count)
+
+
+def diagonal_blocks(matrix: Array) -> list[tuple[slice, slice]]:
+    """The rows and columns of blocks, from corner to corner, outside which all is zero."""
+    filled, width = matrix != 0, matrix.shape[1]
+    blank = ~filled.any(axis=1)
+    starts = np.where(blank, width, filled.argmax(axis=1))
+    stops = np.maximum.accumulate(np.where(blank, 0, width - filled[:, ::-1].argmax(axis=1)))
+    later = np.minimum.accumulate(starts[::-1])[::-1]
+    cuts = 1 + np.flatnonzero((stops[:-1] <= later[1:]) & ~blank[1:] & (stops[:-1] > 0))
+    rows, columns = pairwise([0, *cuts, len(matrix)]), pairwise([0, *stops[cuts - 1], width])
+    return [(slice(*down), slice(*across)) for down, across in zip(rows, columns, strict=True)]

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import reduce
-from operator import matmul
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import scipy
 from scipy.linalg import block_diag
 
-from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.arrays import Array, diagonal_blocks
 
 LARGE = 200_000  # Entries in a matrix.
+DISTINCT = 0.01  # The share of a row's length beyond the earlier ones, for Cholesky to keep digits.
 
 
 class Gaussian(NamedTuple):
@@ -24,7 +24,7 @@ class Gaussian(NamedTuple):
 
     @classmethod
     def of_draws(cls, draws: Array) -> Gaussian:
-        """Sample moments of (N, d) draws, by QR so that badly scaled columns keep their digits."""
+        """Sample moments of (N, d) draws."""
         mean = draws.mean(axis=0)
         return cls(mean, triangular_root((draws - mean).T) / np.sqrt(len(draws) - 1))
 
@@ -39,9 +39,13 @@ class Gaussian(NamedTuple):
         blocks = zip(np.split(self.mean, count), np.split(self.scale, count), strict=True)
         return [Gaussian(mean, triangular_root(rows)) for mean, rows in blocks]
 
+    def block(self, own: slice) -> Gaussian:
+        """The distribution of some coordinates that are independent of the rest."""
+        return Gaussian(self.mean[own], self.scale[own, own])
+
     def whiten(self, points: Array) -> Array:
         """The u of each point. (N, d) -> (N, d)."""
-        return times(points - self.mean, np.linalg.inv(self.scale).T)
+        return times(points - self.mean, by_blocks(np.linalg.inv, self.scale).T)
 
     def colour(self, u: Array) -> Array:
         """The point of each u. (N, d) -> (N, d)."""
@@ -54,26 +58,73 @@ def normal_density(z: Array) -> Array:
 
 
 def triangular_root(factor: Array) -> Array:
-    """The lower Cholesky factor of `factor @ factor.T`, without forming that product."""
+    """The lower Cholesky factor of `factor @ factor.T`. QR spares the digits of a wild one."""
+    if factor.size > LARGE / 10 and len(factor) <= factor.shape[1]:
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            root = np.linalg.cholesky(product := factor @ factor.T)
+            if (np.diag(root) > DISTINCT * np.sqrt(np.diag(product))).all():
+                return root
     upper = np.linalg.qr(factor.T, mode="r")
     return upper.T * np.where(np.diag(upper) < 0, -1.0, 1.0)
 
 
 def times(*matrices: Array) -> Array:
     """Their product. With many levels, most matrices are block diagonal, and zeros are skipped."""
+    return reduce(_product, matrices)
 
-    def thrifty(matrix: Array) -> Any:
-        mostly_zero = matrix.size > LARGE and 10 * np.count_nonzero(matrix) < matrix.size
-        return scipy.sparse.csr_array(matrix) if mostly_zero else matrix
 
-    result = reduce(matmul, map(thrifty, matrices))
-    return result if isinstance(result, np.ndarray) else result.toarray()
+def _product(left: Array, right: Array) -> Array:
+    if min(left.size, right.size) < LARGE / 4:
+        return left @ right
+    if len(blocks := diagonal_blocks(left)) == 1:
+        return left @ right if len(diagonal_blocks(right.T)) == 1 else _product(right.T, left.T).T
+    result = np.zeros((len(left), right.shape[1]))
+    for rows, inner in blocks:
+        filled = right[inner].any(axis=0)
+        columns = slice(filled.argmax(), len(filled) - filled[::-1].argmax())
+        np.matmul(left[rows, inner], right[inner, columns], out=result[rows, columns])
+    return result
+
+
+def by_blocks(function: Callable[[Array], Array], square: Array) -> Array:
+    """A function of a matrix, such as its inverse, that acts on each diagonal block alone."""
+    blocks = diagonal_blocks(square) if square.size > LARGE / 4 else []
+    if len(blocks) < 2 or any(rows != columns for rows, columns in blocks):
+        return function(square)
+    return block_diag(*(function(square[block]) for block in blocks))
 
 
 def matrix_power(symmetric: Array, power: float, low: float = 0, high: float = np.inf) -> Array:
     """A power of a symmetric matrix whose eigenvalues are first clipped to [low, high]."""
-    values, vectors = np.linalg.eigh(symmetric)
-    return vectors * values.clip(low, high) ** power @ vectors.T
+
+    def of(block: Array) -> Array:
+        values, vectors = np.linalg.eigh(block)
+        return vectors * values.clip(low, high) ** power @ vectors.T
+
+    return by_blocks(of, symmetric)
+
+
+def square_root(covariance: Array) -> Array:
+    """The symmetric root; or of a large matrix Cholesky's, which takes a twentieth of the time."""
+    if covariance.size > LARGE:
+        with suppress(np.linalg.LinAlgError):
+            return np.linalg.cholesky(covariance)
+    return matrix_power(covariance, 0.5)
+
+
+def is_below(symmetric: Array, bound: float) -> bool:
+    """Whether every eigenvalue is, which Cholesky tells sooner than they can be found."""
+    try:
+        by_blocks(np.linalg.cholesky, bound * np.eye(len(symmetric)) - symmetric)
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def spectral_norm(matrix: Array) -> float:
+    """The most that it lengthens a vector."""
+    size = np.abs(matrix).max() or 1.0
+    return float(size * np.sqrt(np.linalg.eigvalsh((unit := matrix / size) @ unit.T)[-1]))
 
 
 def at_least(covariance: Array, floor: Array) -> Array:

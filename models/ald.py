@@ -22,6 +22,7 @@ from pymc_quantile.engine.compiled import compiled
 from pymc_quantile.engine.data.validation import require_estimable
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import Gaussian
+from pymc_quantile.engine.kernels.hinges import changes
 from pymc_quantile.engine.kernels.kinks import Kinks, change, loss_kinks
 from pymc_quantile.engine.kernels.lines import LossTally
 from pymc_quantile.engine.kernels.pilot import ald_pilots, variance_ratios
@@ -59,6 +60,13 @@ class ALDKernel(NamedTuple):
                 total -= excess[j] / self.sigma[j]
         return total
 
+    def at_each(self, points: Array) -> Array:
+        """`log_density` of many. (N, d) -> (N,)."""
+        excess = changes(self.kinks, points, self.sigma)
+        if self.shape.any():
+            return -np.log1p(excess / (self.loss + self.sigma)) @ self.shape
+        return -excess @ (1 / self.sigma)
+
     def tally(self, frames: list[Gaussian], axes: Array) -> LossTally:
         return LossTally.of(self.kinks, frames, axes)
 
@@ -69,7 +77,7 @@ class ALDKernel(NamedTuple):
         """Sigma given gamma: inverse gamma, or its fixed value. (N, d) -> (N, L)."""
         if not self.shape.any():
             return np.tile(self.sigma, (len(gamma), 1))
-        loss = np.array([self.statistic(point) for point in gamma])
+        loss = self.loss + changes(self.kinks, gamma, self.sigma)
         return (loss + self.sigma) / rng.standard_gamma(self.shape, loss.shape)
 
 

@@ -9,7 +9,7 @@ likelihood. Bayesian Analysis 16, section 3.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +30,7 @@ TEMPERED_SHARE = 0.1  # Weights are flattened until a refit rests on this share 
 SETTLED = 0.05  # A refit of less KL than this changes the ESS by under a tenth.
 EFFICIENT = 0.75  # A proposal this good would gain less from another round than the round costs.
 WEIGHT_GOAL = 0.8  # The weights' ESS, as a share of the draws to return, at which to stop.
+PAIR = 2000  # Proposals that two threads share.
 MAX_VALUES = 30_000_000  # Proposals times dimensions held at once: 240 MB.
 
 
@@ -78,8 +79,9 @@ class Batch:
         cls, density: Density, proposal: Proposal, count: int, rng: np.random.Generator
     ) -> Batch:
         points, log_proposal = proposal.draw(count, rng)
-        parts = np.array_split(points, 1 + is_kernel(density) * (count // 500))
-        log_density = np.concatenate(in_parallel(lambda part: evaluate(density, part), parts))
+        parts = np.array_split(points, 2 * -(-count // PAIR) if is_kernel(density) else 1)
+        at_each = getattr(density, "at_each", partial(evaluate, density))
+        log_density = np.concatenate(in_parallel(at_each, parts))
         log_density[np.isnan(log_density)] = -np.inf
         return cls(points, log_density, log_density - log_proposal)
 

@@ -3,11 +3,14 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import chdtrc
 
 from pymc_quantile.adjustments.checks.rows import thin_tails
 from pymc_quantile.adjustments.sandwich.lack_of_fit import stretches
+from pymc_quantile.adjustments.sandwich.shapes import nearest
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.wording import alternatives, listing
 from pymc_quantile.models.ald import ALDLikelihood
 from pymc_quantile.models.contract.posterior import Posterior
@@ -16,6 +19,7 @@ from pymc_quantile.models.joint import bias_of_line
 BIAS_LIMIT = 0.4  # In standard errors. Heavy tails have half as much again, and cover some 83%.
 MATERIAL = 1.15  # A 90% interval that lacks this factor covers 85%.
 FORCED = 3  # In standard errors. Lines that cross by chance move less.
+UNLIKELY = 0.002  # The chance, over all levels, of so large a departure from a true shape.
 OFF_CENTRE = 1.96  # In standard errors. At such a gap the printed interval misses the other fit.
 
 
@@ -53,6 +57,30 @@ def off_centre(equations: Equations, beta: Array) -> list[str]:
         "errors or more from the classical fit, so its interval is unreliable. Some rows may have "
         "almost no noise beside the others: fit them apart."
     ]
+
+
+def contradicted_shapes(rows: Equations, free: Array, calibrated: Array) -> list[str]:
+    """Whether the `free` estimate (L, p) is far from a curve's shape, by the draws' spread."""
+    smooths, messages = rows.smooths, []
+    if smooths.shape is None:
+        return []
+    for number, name in enumerate(smooths.names):
+        own = smooths.owner == number
+        forms = smooths.shape[smooths.shape[:, own].any(axis=1)][:, own]
+        if not forms.size:
+            continue
+        frames = (
+            Gaussian.of_draws(calibrated[:, j, own])._replace(mean=mean[own])
+            for j, mean in enumerate(free)
+        )
+        squares = np.array([np.sum(nearest(frame, forms) ** 2) for frame in frames])
+        far = chdtrc(smooths.curve_edf[:, number].clip(1) / 2, squares) < UNLIKELY / len(squares)
+        if far.any():
+            messages.append(
+                f"At level {listing(rows.tau[far])}, the rows plainly contradict the shape of "
+                f"{name}, so that curve and its band are biased. To see where, leave out shape=."
+            )
+    return messages
 
 
 def forced(posterior: Posterior) -> list[str]:

@@ -1,6 +1,6 @@
 """The checks that every set of draws gets, from a template or from a user's own model."""
 
-from pymc_quantile.adjustments.checks import censoring, dependence, rows, ties
+from pymc_quantile.adjustments.checks import assumptions, censoring, dependence, rows, ties
 from pymc_quantile.adjustments.checks.convergence import Diagnostics, not_converged
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.equations.equations import Equations
@@ -33,6 +33,11 @@ def of_spread(
     return rows.influential_rows(equations, stretch) + unclear
 
 
+def of_approximation(equations: Equations, sampler: str, with_errors: bool = True) -> list[str]:
+    """Whether a sampler that is not exact has rows enough."""
+    return rows.far_from_normal(equations.overview, with_errors) if sampler == "laplace" else []
+
+
 def of_sampling(
     posterior: Posterior, diagnostics: Diagnostics, sampler: str, beta: Array, calibrated: Array
 ) -> list[str]:
@@ -41,6 +46,7 @@ def of_sampling(
     equations = likelihood.targets
     fewer = "fewer levels or terms" if len(equations.tau) > 1 else "fewer terms"
     advice = f"Ask for more draws=, leave the choice of sampler to the default, or fit {fewer}."
+    of_shapes = assumptions.contradicted_shapes(equations, beta.mean(axis=0), calibrated)
     if not likelihood.needs_sandwich:  # Any other widening says nothing of single rows.
         calibrated = beta
     of_draws = of_spread(equations, type(likelihood), beta, calibrated)
@@ -48,6 +54,8 @@ def of_sampling(
         of_draws += censoring.spoiled_levels(equations, beta)
     return [
         *of_data(equations, type(likelihood)),
+        *of_shapes,
+        *of_approximation(equations, sampler),
         *not_converged(diagnostics, sampler, advice),
         *(of_draws or _at_the_priors_edge(posterior, beta)),
     ]

@@ -13,14 +13,14 @@ UNEVEN = 1.25  # A subset by an imputed column differs a little between tables.
 LEAST_DF = 3
 SWAYING_ROWS = 1.5
 NOISY = 2.3  # Standard errors, in posterior SDs. Even noise gives about 1.25.
+NORMAL = 3, 15  # Rows beyond the quantile for each term: for a normal's mean, and for its spread.
 MIDDLE, FAR_TAIL = 0.25, 0.1  # Shares beyond a level, which decide what advice suits it.
 
 
 def thin_tails(equations: Equations, rows_needed: float, advice: str | None) -> list[str]:
     """Whether under `rows_needed` are expected beyond the quantile, for each term."""
     share, effective = np.minimum(equations.tau, 1 - equations.tau), equations.effective_terms
-    weights = equations.weights[0] if equations.survey else equations.frequency
-    effective_rows = weights.sum() ** 2 / (weights**2 / equations.frequency).sum()
+    effective_rows = _effective_rows(equations)
     thin = share * effective_rows < rows_needed * effective
     if not thin.any():
         return []
@@ -63,6 +63,24 @@ def rare_terms(equations: Equations, rows_needed: float) -> list[str]:
     ]
 
 
+def far_from_normal(equations: Equations, with_errors: bool) -> list[str]:
+    """Whether too few rows are beyond the quantile for a normal to stand for the posterior.
+
+    Its mean is right long before its spread is.
+    """
+    straight = _swaying_rows(equations.basis)[equations.smooths.linear].min(initial=np.inf)
+    each = np.minimum(_effective_rows(equations) / equations.effective_terms, straight)
+    beyond, needed = np.minimum(equations.tau, 1 - equations.tau) * each, NORMAL[with_errors]
+    if not (thin := beyond < needed).any():
+        return []
+    harm = "Its intervals there may be too narrow" if with_errors else "Its estimates may be off"
+    return [
+        f"The normal approximation is rough at level {listing(equations.tau[thin])}: a term has "
+        f"about {roughly(beyond.min())} rows beyond the quantile, where it needs {needed}. {harm}. "
+        'Use sampler="auto" for a result that you will report.'
+    ]
+
+
 def milder(tau: Array) -> list[str]:
     """A less extreme level as a remedy, unless these are in the middle already."""
     return ["a less extreme level"] if np.minimum(tau, 1 - tau).min() <= MIDDLE else []
@@ -98,6 +116,11 @@ def of_pooling(rows: Sequence[int], df: float) -> list[str]:
         f"The imputed tables are too few for how much they differ: a term has only {df:.1f} "
         "degrees of freedom, so its interval is very wide. Impute more tables."
     ] * bool(df < LEAST_DF)
+
+
+def _effective_rows(equations: Equations) -> float:
+    weights = equations.weights[0] if equations.survey else equations.frequency
+    return float(weights.sum() ** 2 / (weights**2 / equations.frequency).sum())
 
 
 def _which(equations: Equations, chosen: Array) -> str:

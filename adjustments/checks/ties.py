@@ -1,5 +1,7 @@
 """Whether the response takes too few values."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array
@@ -8,6 +10,7 @@ from pymc_quantile.engine.data.rounding import Grid, Rounding
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.formula.response import Response
 from pymc_quantile.engine.loss import thinned
+from pymc_quantile.engine.smooths.penalties import Smooths
 from pymc_quantile.engine.wording import exactly, listing
 
 TIE_LIMIT = 1.0  # Tied rows, in SDs of the number of rows below the quantile.
@@ -19,7 +22,8 @@ COARSER = 1.5  # Times the resolution that was given: a step that it does not me
 
 def at_the_fit(equations: Equations) -> list[str]:
     """Whether many responses lie exactly on the classical fit."""
-    tied = [tau for level, tau in enumerate(equations.tau) if _has_ties(equations, level)]
+    rows = _without_penalty(equations)
+    tied = [tau for level, tau in enumerate(rows.tau) if _has_ties(rows, level)]
     if not tied:
         return []
     y, counts = equations.overview.y, equations.overview.frequency
@@ -104,6 +108,19 @@ def _grid(values: Array, rows: Equations) -> Grid | None:
     """That of the values which are not heaped at a censoring point."""
     inner = (values > values.min()) & (values < values.max())
     return Grid.of(values[inner] if rows.censored else values)
+
+
+def _without_penalty(rows: Equations) -> Equations:
+    """A penalised fit passes through no row. Without heaps, only straight terms can meet many."""
+    if not rows.has_penalised_fit:
+        return rows
+    whole, straight = rows.overview is rows, ~rows.smooths.penalised
+    values = np.unique(rows.overview.y, return_inverse=True)[1]
+    if np.bincount(values, rows.frequency if whole else None).max() >= HEAP_ROWS:
+        return replace(rows, smooths=rows.smooths.unpenalised())
+    if not (whole and straight.any()):
+        return rows
+    return replace(rows, basis=rows.basis.only(straight), smooths=Smooths.of((), straight.sum()))
 
 
 def _has_ties(equations: Equations, level: int) -> bool:

@@ -19,7 +19,8 @@ GRADES = {
         "so it is not that quantile|^The draws are wider|^Both the quantile and its scale|"
         "no sampler statistics|were not adjusted|far from the data's own fit|"
         "^The spread of the draws|^The data in idata|scale may not be positive|may have no mean|"
-        "of the counterfactual lies far outside|^The instruments are weak"
+        "of the counterfactual lies far outside|^The instruments are weak|"
+        "plainly contradict the shape"
     ),
     "Note": (
         "so LID spread|is not a step in which|are extrapolated from the other rows|refits failed|"

@@ -106,7 +106,7 @@ def with_pooled_smoothness(rows: Equations, beta: Array) -> tuple[Equations, Arr
         fits.append(fellner_schall(information, information @ mean[level], blocks, start))
     products = np.einsum("ijc,ikc->cjk", standard, standard) / len(draws)
     correlation = [products[own].mean(axis=0) if own.any() else np.eye(levels) for own in blocks]
-    chosen = smooths.unpenalised()._replace(
+    chosen = smooths._replace(
         lam=np.array([fit.lam for fit in fits]), edf=np.array([fit.edf for fit in fits])
     )
     return replace(rows, smooths=chosen), np.array(correlation)

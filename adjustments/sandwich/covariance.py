@@ -27,7 +27,7 @@ from pymc_quantile.adjustments.sandwich.whitened import Whitened
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.dependence import dominant_clusters
 from pymc_quantile.engine.equations.scores import score_covariance
-from pymc_quantile.engine.gaussian import matrix_power, times
+from pymc_quantile.engine.gaussian import by_blocks, square_root, times
 from pymc_quantile.engine.mixing import ess_and_r_hat
 from pymc_quantile.models.contract.record import Record
 from pymc_quantile.models.survival.weighting import thinnest_directions
@@ -76,6 +76,7 @@ def calibrate(record: Record, draws: Array, sigma: Array, method: str, has_y: bo
         covariance = few_rows_near_the_fit(covariance, given)
     covariance = strong_prior(covariance, given)
     covariance = chosen_smoothness(covariance, given)
+    covariance = hidden_detail(covariance, given)
     if has_y:
         covariance = noisy_category(covariance, given)
         covariance = tiny_category(covariance, given)
@@ -119,13 +120,24 @@ def chosen_smoothness(covariance: Array, given: Ingredients) -> Array:
     return covariance + prior_share.of_chosen_smoothness(given.posterior)
 
 
+def hidden_detail(covariance: Array, given: Ingredients) -> Array:
+    """Real curves have more fine detail than their prior expects, and few rows smooth it away.
+
+    That bias is about the gap to a rougher fit, which therefore counts as one more error.
+    """
+    if (detail := given.posterior.equations.smooths.detail) is None:
+        return covariance
+    gap = by_blocks(np.linalg.inv, given.posterior.frame.scale) @ detail.ravel()
+    return covariance + np.outer(gap, gap)
+
+
 def noisy_category(covariance: Array, given: Ingredients) -> Array:
     """Where the noise dwarfs sigma, S rests on a row or two. See `bandwidth`."""
     held = given.prior_share
     if forms := [step @ to_level for to_level, step in _unfollowed(given.posterior)]:
         held = held + np.linalg.pinv(forms) @ forms  # No window would find their density.
     factor = widening(given.posterior, given.sigma, held)
-    return times(factor, covariance, factor)
+    return covariance if factor is None else times(factor, covariance, factor)
 
 
 def tiny_category(covariance: Array, given: Ingredients) -> Array:
@@ -133,7 +145,7 @@ def tiny_category(covariance: Array, given: Ingredients) -> Array:
     equations, to_levels = given.posterior.equations, given.posterior.frame.scale
     if not high_leverage_rows(equations).size:
         return covariance
-    root = bounded_by_data(equations, to_levels, matrix_power(covariance, 0.5), least=1)
+    root = bounded_by_data(equations, to_levels, square_root(covariance), least=1)
     return root @ root.T
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.gaussian import times, triangular_root
 
 LEVERAGE = 0.05  # That of a category of 20 rows.
 
@@ -30,10 +31,14 @@ def bounded_by_data(equations: Equations, to_levels: Array, root: Array, least: 
         equations.solutions.classical, np.split(to_levels, len(equations.tau)), strict=True
     ):
         Z = rows.basis.Z[:, high]
-        forms = Z.T[rows.inside(fit @ Z, high)] @ to_level
-        allowed = np.maximum(np.ptp(rows.residuals(fit)) / 2, least * np.linalg.norm(forms, axis=1))
-        for k in np.flatnonzero((np.linalg.norm(forms @ root, axis=1) > allowed) & (allowed > 0)):
-            se = np.linalg.norm(direction := forms[k] @ root)
+        Z = Z.T[rows.inside(fit @ Z, high)]
+        plain, errors = (
+            np.linalg.norm(Z @ triangular_root(scale), axis=1)
+            for scale in (to_level, times(to_level, root))
+        )
+        allowed = np.maximum(np.ptp(rows.residuals(fit)) / 2, least * plain)
+        for k in np.flatnonzero((errors > allowed) & (allowed > 0)):
+            se = np.linalg.norm(direction := Z[k] @ to_level @ root)
             excess = max(1 - allowed[k] / se, 0)
             root = root - excess * np.outer(root @ direction, direction) / se**2
     return root

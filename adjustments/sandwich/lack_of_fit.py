@@ -72,7 +72,8 @@ def _stretch(equations: Equations, fits: Array, level: int) -> Array:
     share = (equations.weights_at(level) * counted) ** 2 / equations.frequency
     known = basis.gram(share)
     white = matrix_power(known, -0.5)
-    excess, directions = np.linalg.eigh(white @ basis.gram(share * surprise) @ white)
+    actual = basis.gram(share * (1 + surprise))
+    excess, directions = np.linalg.eigh(white @ (actual - known) @ white)
     axes = white @ directions
 
     # A row that is the mean of many has less leverage than they do, hence the floor.

@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 
 from pymc_quantile.adjustments.sandwich.whitened import Whitened
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.gaussian import denoised
+from pymc_quantile.engine.gaussian import denoised, times
 from pymc_quantile.engine.kernels.kinks import gradient, loss_kinks
 
 NOISE_MULTIPLE = 3  # A sample covariance's eigenvalues stray by about 2 sqrt(d / ESS).
@@ -20,8 +20,8 @@ PRIOR_INFLATION = 1.5  # A curve's prior variance grows by this over its degrees
 
 def known(posterior: Whitened, prior_root: Array) -> Array:
     """S P S in the whitened coordinates, for P = prior_root' prior_root."""
-    root = prior_root @ posterior.to_draws
-    return root.T @ root
+    root = times(prior_root, posterior.to_draws)
+    return times(root.T, root)
 
 
 def of_chosen_smoothness(posterior: Whitened) -> Array | float:
@@ -36,7 +36,7 @@ def of_chosen_smoothness(posterior: Whitened) -> Array | float:
     heat = smooths.temperatures[:, None]
     wanted = (1 + PRIOR_INFLATION / smooths.edf.clip(1) ** 2) / heat
     precision = (smooths.lam / heat * (wanted - 1) @ smooths.blocks).ravel()
-    return (posterior.to_draws.T * precision) @ posterior.to_draws
+    return times(posterior.to_draws.T * precision, posterior.to_draws)
 
 
 def measured(posterior: Whitened, sigma: Array, ess: float) -> Array:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import block_diag, solve_triangular
 
 from pymc_quantile.engine.arrays import Array, row_blocks
 from pymc_quantile.engine.equations.equations import Equations
-from pymc_quantile.engine.gaussian import LARGE, Gaussian, matrix_power, times
+from pymc_quantile.engine.gaussian import LARGE, Gaussian, square_root, times
 from pymc_quantile.engine.threads import in_parallel
 
 
@@ -51,7 +51,7 @@ class Whitened:
     @cached_property
     def to_draws(self) -> Array:
         """Takes a change in u to the change in the flattened draws. Shape (K p, d)."""
-        to_beta = np.kron(np.eye(self.draws.shape[1]), self.equations.basis.to_beta)
+        to_beta = block_diag(*[self.equations.basis.to_beta] * self.draws.shape[1])
         return times(to_beta[:, self._free], self._own.scale)
 
     @property
@@ -66,9 +66,9 @@ class Whitened:
     def with_covariance(self, covariance: Array) -> Array:
         """The draws, mapped linearly about their mean so that u has this sample covariance."""
         large, u = covariance.size > LARGE, self.u
-        tasks = partial(_inverse_root, u), partial(matrix_power, covariance, 0.5)
+        tasks = partial(_inverse_root, u), partial(square_root, covariance)
         white, wanted = in_parallel(lambda task: task(), tasks, large)
-        root = times(self.to_draws, wanted, white)
+        root = times(self.to_draws, wanted) @ white
         parts = in_parallel(lambda rows: u[rows] @ root.T, row_blocks(len(u), 1000), large)
         return self.draws.mean(axis=0) + np.vstack(parts).reshape(self.draws.shape)
 

@@ -174,7 +174,8 @@ class FormulaTerms(Terms):
                 continue
             chosen &= ~own
             given = formula.smooth_arguments(design.sample)[curve.smooth]
-            heights = triangular_root(curve.columns(given).T).T @ identity[own]
+            points, factors = given.points[rows := curve.rows(given)], given.factor[rows]
+            heights = triangular_root(curve.at(points).T * factors).T @ identity[own]
             spreads = [heights @ frame.scale for frame in beta.marginals(len(layout.tau))]
             axes, sizes, _ = np.linalg.svd(np.hstack([s / np.linalg.norm(s, 2) for s in spreads]))
             forms.append(axes[:, : round(np.sum(sizes**2) / sizes[0] ** 2)].T @ heights)

@@ -189,7 +189,10 @@ def _report(result: pmq.Estimates, options: Namespace) -> None:
 
 
 def _check_errors(template: Template, options: Namespace) -> None:
-    found = template.bootstrap(options.bootstrap, prob=options.prob, random_seed=options.seed)
+    sampler = "auto" if options.sampler == "nuts" else options.sampler
+    found = template.bootstrap(
+        options.bootstrap, prob=options.prob, random_seed=options.seed, sampler=sampler
+    )
     if options.bootstrap_output:
         outputs.write_table(found, options.bootstrap_output)
     refits, units = options.bootstrap - found.attrs["failed"], found.attrs["units"]

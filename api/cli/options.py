@@ -119,7 +119,7 @@ def _add_fit(fit: Parser) -> None:
     add = fit.add_argument_group("sampling").add_argument
     add("--draws", type=int, default=1000, help="in each chain; default: 1000")
     add("--chains", type=int, default=4, help="default: 4")
-    add("--sampler", default="auto", help="default: auto")
+    add("--sampler", default="auto", help="default: auto; laplace is a quick approximation")
     add("--seed", type=int, help="makes the draws repeatable")
 
     add = _add_results(fit)

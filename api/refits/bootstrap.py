@@ -35,13 +35,17 @@ class Refit(NamedTuple):
     effects: Effects | None
 
 
-def bootstrap(setup: path.Setup, replications: int, prob: float, random_seed: Any) -> pd.DataFrame:
+def bootstrap(
+    setup: path.Setup, replications: int, prob: float, random_seed: Any, sampler: str
+) -> pd.DataFrame:
     """The table of `Template.bootstrap`."""
     method, table, tail = setup.method, setup.table, (1 - probability(prob, "prob")) / 2
     if whole_number(replications, "replications", least=2) > MAX_REPLICATIONS:
         raise ValueError(f"replications can be at most {MAX_REPLICATIONS:,}.")
     if not isinstance(table, InMemoryTable):
         raise ValueError("The bootstrap needs the rows in memory. Call .compute() on the frame.")
+    refitter = path.Refitter(sampler, REFIT_DRAWS, calibrated=True)
+    warn(refitter.checked(setup))
     units, finished = (Reweighted if table.survey else Units).of(table.rows), count(1)
     first, *streams = np.random.default_rng(random_seed).spawn(1 + replications)
 
@@ -50,7 +54,7 @@ def bootstrap(setup: path.Setup, replications: int, prob: float, random_seed: An
         rows, drawn = units.resampled(rng)
         try:  # A rare category may have no row in a resample. The other terms keep their meaning.
             refit = set_up(method, table._replace(rows=rows.only_terms(rows.basis.X.any(axis=0))))
-            found = _fit(refit, REFIT_DRAWS, rng)
+            found = _fit(refit, refitter, rng)
         except ValueError as error:
             return str(error)
         finally:
@@ -63,7 +67,7 @@ def bootstrap(setup: path.Setup, replications: int, prob: float, random_seed: An
         return np.array([gap, -stdtrit(judge.df, tail) * judge.se.reindex(index)])
 
     with progress(1, shown=True) as report, serial_blas():
-        whole = _fit(setup, DRAWS, first)
+        whole = _fit(setup, refitter._replace(draws=DRAWS), first)
         index, constant = whole.se.index, np.tile(setup.equations.basis.constant, len(table.tau))
         results = in_parallel(replicate, streams)
 
@@ -80,8 +84,8 @@ def bootstrap(setup: path.Setup, replications: int, prob: float, random_seed: An
     return found.set_axis(found.index.remove_unused_levels())
 
 
-def _fit(setup: path.Setup, draws: int, rng: np.random.Generator) -> Refit:
-    result, layout = path.refit(setup, draws, rng, calibrated=True), setup.layout
+def _fit(setup: path.Setup, refitter: path.Refitter, rng: np.random.Generator) -> Refit:
+    result, layout = refitter(setup, rng), setup.layout
     beta = pd.DataFrame(beta_of(result.groups).reshape(-1, len(layout.index)), columns=layout.index)
     estimate = pd.Series(estimate_of(layout, result.groups["posterior"]).ravel(), layout.index)
     return Refit(estimate, beta.std(), layout.df, result.effects)

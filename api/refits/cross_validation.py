@@ -36,6 +36,7 @@ def cross_validate(
     random_seed: Any,
     scale: str = "formula",
     forward: bool = False,
+    sampler: str = "auto",
 ) -> list[pd.DataFrame]:
     """A table for each model, with the columns of `compare`."""
     tables, folds = [_in_memory(setup) for setup in setups], whole_number(folds, "folds", least=2)
@@ -43,6 +44,8 @@ def cross_validate(
     rows, rng = _common_rows(tables, scales), np.random.default_rng(random_seed)
     dealt = later_folds(tables, folds) if flag(forward, "forward") else _deal(rows, folds, rng)
     held_out = dealt if forward else _scorable(dealt, tables)
+    refit = path.Refitter(sampler, DRAWS, calibrated=False)
+    warn(dict.fromkeys(text for setup in setups for text in refit.checked(setup)))
 
     fitted = []  # For each model and fold: (L, its rows).
     with progress(len(setups), shown=True) as report, serial_blas():
@@ -51,7 +54,8 @@ def cross_validate(
             own = []
             for fold, counts in enumerate(held_out):
                 report(model, f"Fold {fold + 1} of {folds}", fold / folds)
-                own.append(units.shown(_checked(predict, counts, len(rows.tau), rng))[units.order])
+                found = _checked(partial(predict, refit=refit, rng=rng), counts, len(rows.tau))
+                own.append(units.shown(found)[units.order])
             fitted.append(own)
 
     # Each row's loss, how much it counts, and whether it was covered. Shape (models, L, n).
@@ -75,10 +79,10 @@ def cross_validate(
     return _summaries(replace(rows, weights=rows.weights * scored / rows.frequency), loss, coverage)
 
 
-def _checked(predict: Any, counts: Array, levels: int, rng: np.random.Generator) -> Array:
+def _checked(predict: Any, counts: Array, levels: int) -> Array:
     if not counts.any():
         return np.empty((levels, 0))
-    fitted, found = predict(counts, DRAWS, rng)
+    fitted, found = predict(counts)
     if not found.effects:  # The ESS of an imputation needs calibrated draws.
         warn(not_converged(found.diagnostics, found.sampler, "That fold's loss may be too large."))
     return fitted
@@ -176,7 +180,7 @@ def _beyond_span(rows: Data, training: Array) -> Array:
 
 
 def _predict(
-    whole: path.Setup, counts: Array, draws: int, rng: np.random.Generator
+    whole: path.Setup, counts: Array, refit: path.Refitter, rng: np.random.Generator
 ) -> tuple[Array, path.Result]:
     """The quantiles (L, rows) at the rows held out, from a fit to what their `counts` leave."""
     table = _in_memory(whole)
@@ -185,7 +189,7 @@ def _predict(
         setup = set_up(whole.method, table._replace(rows=training))
     except ValueError as error:
         raise ValueError(f"Cannot fit without one of the folds. {error}") from None
-    found = path.refit(setup, draws, rng, calibrated=False)
+    found = refit(setup, rng)
 
     test = table.rows.take(np.flatnonzero(counts))
     kept = pd.Index(test.basis.terms).get_indexer(setup.equations.basis.terms)

@@ -56,7 +56,7 @@ class Timeline(NamedTuple):
         )
 
     def predict(
-        self, counts: Array, draws: int, rng: np.random.Generator
+        self, counts: Array, refit: path.Refitter, rng: np.random.Generator
     ) -> tuple[Array, path.Result]:
         """The quantiles (L, rows) of a fold, on the template's scale; NaN for a new category."""
         tested, whole = self.used[counts > 0], self.whole
@@ -65,7 +65,7 @@ class Timeline(NamedTuple):
         try:
             read = InMemoryTable(self.reader, whole.tau, *read_frame(self.reader, earlier))
             setup = set_up(self.method, read)
-            found = path.refit(setup, draws, rng, calibrated=False)
+            found = refit(setup, rng)
             predictor = path.predictor_of(setup, found)._replace(lenient=True)
             known = self.frame[(self.period >= 0) & (self.period <= last)]
             rows = predictor.design.with_lags(known).loc[tested]

@@ -62,7 +62,11 @@ class Report(NamedTuple):
     @property
     def _all_lines(self) -> dict[str, str]:
         ess, r_hat, total, pareto_k = self.diagnostics
-        sampler = f"{self.sampler}; {total:,} draws, ESS {ess.min():,.0f} or more"
+        if self.sampler == "laplace" and (ess == total).all():
+            told = f"laplace, a normal approximation to the posterior; {total:,} independent draws"
+            return {**self.lines, "Sampler": told}
+        named = self.sampler.replace("laplace", "laplace, a normal approximation")
+        sampler = f"{named}; {total:,} draws, ESS {ess.min():,.0f} or more"
         sampler += f", R-hat up to {r_hat.max():.3f}"
         if np.isfinite(pareto_k):
             sampler += f", Pareto k {pareto_k:.2f}"

@@ -22,7 +22,6 @@ EXCLUDES = {
         SHRINKAGE,
         EFFICIENT,
         GROUPS,
-        SMOOTH,
         EVENT,
         TWO_WAYS,
         TIME,
@@ -49,5 +48,8 @@ def require_compatible(features: Collection[str]) -> None:
 
 
 def can_be_reduced(features: Collection[str]) -> bool:
-    """What a Dask frame allows. In memory, terms are dropped and groups imputed beforehand."""
-    return set(features).isdisjoint(set(EXCLUDES[DASK]) - {DROP, GROUPS})
+    """What a Dask frame allows. In memory, terms are dropped and groups imputed beforehand.
+
+    There smooths are chosen from all of the rows, after which a reduction would save little.
+    """
+    return set(features).isdisjoint({*EXCLUDES[DASK], SMOOTH} - {DROP, GROUPS})

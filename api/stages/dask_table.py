@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.arrays import Array, row_blocks
 from pymc_quantile.engine.data.dependence import Dependence
 from pymc_quantile.engine.data.design import SAMPLE_ROWS, Design, Reader, Tally
 from pymc_quantile.engine.data.frame import Clues
@@ -20,10 +20,13 @@ from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.limits import MAX_KEPT
 from pymc_quantile.engine.reduction.partitions import over_partitions
 from pymc_quantile.engine.reduction.sketch import FormulaSketch, learns_from_dates
-from pymc_quantile.engine.reduction.source import Pass
+from pymc_quantile.engine.reduction.source import Pass, Seed
+from pymc_quantile.engine.smooths.penalties import Smooths
 from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.tables.labels import hashed
 from pymc_quantile.engine.tables.table import Rows
+
+BLOCK_CELLS = 2_500_000  # Of the design that a worker builds at a time: 20 MB.
 
 
 class DaskTable(NamedTuple):
@@ -32,6 +35,7 @@ class DaskTable(NamedTuple):
     design: Design
     tally: Tally
     partitions: Partitions
+    witnesses: Rows  # Among them, rows from end to end of each curve.
     clues: Clues = Clues({}, [], {}, None, [])
 
     @classmethod
@@ -52,7 +56,8 @@ class DaskTable(NamedTuple):
             sketch = partitions.read("placing the dates", reader._replace(formula=knowing)).sketch
         with tally.blamed():
             formula = sketch.fitted(unfitted, sample)
-        return cls(reader, tau, Design.of(formula, reader.arguments, sample), tally, partitions)
+        design = Design.of(formula, reader.arguments, sample)
+        return cls(reader, tau, design, tally, partitions, sketch.witnesses)
 
     @property
     def labels(self) -> Any:
@@ -68,10 +73,16 @@ class Partitions(NamedTuple):
     frame: Any
     passes: list[str]  # Those taken so far, which the log numbers.
 
-    def run(self, purpose: str, summarise: Callable[..., Any], merge: Callable[..., Any]) -> Any:
+    def run(
+        self,
+        purpose: str,
+        summarise: Callable[..., Any],
+        merge: Callable[..., Any],
+        bulky: bool = False,
+    ) -> Any:
         self.passes.append(purpose)
         title = f"Pass {len(self.passes)}: {purpose}"
-        return over_partitions(self.frame, title, summarise, merge)
+        return over_partitions(self.frame, title, summarise, merge, bulky)
 
     def read(self, purpose: str, reader: Reader) -> Any:
         """A `Reading` of the whole frame."""
@@ -86,7 +97,18 @@ class DaskSource(NamedTuple):
     encoder: Encoder
 
     def run(self, task: Pass) -> Any:
-        return self.partitions.run(task.purpose, partial(self.encoder.summarise, task), task.merge)
+        return self.run_on_blocks(task.purpose, partial(_over_rows, task), task.merge, task.bulky)
+
+    def run_on_blocks(
+        self,
+        purpose: str,
+        summarise: Callable[[Block], Any],
+        merge: Callable[..., Any],
+        bulky: bool,
+    ) -> Any:
+        """A pass whose summaries may read the table's own columns too."""
+        of_partition = partial(self.encoder.summarise, summarise, merge)
+        return self.partitions.run(purpose, of_partition, merge, bulky)
 
     def require_room(self, rows: float, terms: int) -> None:
         if rows * terms > MAX_KEPT:
@@ -97,24 +119,57 @@ class DaskSource(NamedTuple):
             )
 
 
+class Block(NamedTuple):
+    """Some rows of a partition."""
+
+    rows: Equations
+    variables: Rows
+    place: Seed
+
+
 class Encoder(NamedTuple):
     """What a worker needs to turn a partition into rows."""
 
     reader: Reader  # Its formula is fitted.
     tau: Array
     rounding: Rounding | None = None
+    weighted: Callable[[Equations], Equations] | None = None
 
-    def summarise(self, task: Pass, frame: pd.DataFrame, number: int) -> Any:
-        """The task's summary of one partition; None if it has no usable rows."""
+    def summarise(
+        self,
+        summarise: Callable[[Block], Any],
+        merge: Callable[..., Any],
+        frame: pd.DataFrame,
+        number: int,
+    ) -> Any:
+        """The summary of one partition; None if it has no usable rows."""
+        size = BLOCK_CELLS // len(self.reader.formula.terms)
+        blocks = (
+            self._block(frame.iloc[some], (number, some.start))
+            for some in row_blocks(len(frame), size)
+        )
+        parts = [summarise(block) for block in blocks if block]
+        return merge(parts) if parts else None
+
+    def _block(self, frame: pd.DataFrame, place: Seed) -> Block | None:
         usable, formula = self.reader.usable(frame), self.reader.formula
         if not usable.tally.used:
             return None
         X = formula.design(usable.variables.select(formula.predictors.columns))
         y = formula.outcome(usable.variables.select(formula.response.columns))
-        rows, labels = usable.checked(formula, X, y), usable.arguments.get("cluster")
-        rows = replace(rows, dependence=Dependence(None if labels is None else hashed(labels)))
-        rows = jitter(rows, self.rounding, number) if self.rounding else rows
-        return task.over(Equations.of(rows, self.tau), number)
+        data, labels = usable.checked(formula, X, y), usable.arguments.get("cluster")
+        dependence = Dependence(None if labels is None else hashed(labels))
+        data = replace(data, dependence=dependence, smooths=Smooths.of(formula.curves, len(X.T)))
+        variables = usable.variables
+        if self.rounding:
+            variables = variables.take(np.arange(len(y)).repeat(data.frequency.astype(int)))
+            data = jitter(data, self.rounding, place)
+        rows = Equations.of(data, self.tau)
+        return Block(self.weighted(rows) if self.weighted else rows, variables, place)
+
+
+def _over_rows(task: Pass, block: Block) -> Any:
+    return task.over(block.rows, block.place)
 
 
 class Reading(NamedTuple):

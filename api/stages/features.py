@@ -8,6 +8,7 @@ from pymc_quantile.engine.reduction.source import InMemory
 from pymc_quantile.models.density_weights import weight_by_density
 from pymc_quantile.models.smooths.smoothness import with_smoothness
 from pymc_quantile.models.survival.weighting import weighted_for_censoring
+from pymc_quantile.stages.dask_smooths import SmoothedPartitions
 from pymc_quantile.stages.groups import Grouped
 from pymc_quantile.stages.method import Method
 from pymc_quantile.stages.path import Setup, reduces
@@ -27,6 +28,8 @@ def _prepared(method: Method, table: Table) -> Setup:
     rounding = Rounding.of(response, method.resolution) if method.resolution else None
     if not isinstance(table, InMemoryTable):
         require_few_coefficients(len(tau), len(table.design.formula.terms))
+        if table.design.formula.curves:
+            return SmoothedPartitions.of(method, table, rounding)
         return Setup(method, table, rounding, table.source(rounding), None)
 
     data = method.screened(table.rows, tau)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from pymc_quantile.adjustments.checks.assumptions import contradicted_shapes
 from pymc_quantile.adjustments.checks.convergence import Diagnostics, not_converged
 from pymc_quantile.adjustments.checks.dependence import too_few_units
 from pymc_quantile.adjustments.pooling import checks
@@ -21,6 +22,7 @@ from pymc_quantile.adjustments.pooling.design_effect import DesignEffect
 from pymc_quantile.adjustments.pooling.prior import under_priors
 from pymc_quantile.adjustments.pooling.rubin import Estimates, bounded
 from pymc_quantile.adjustments.pooling.spreads import sampling_errors
+from pymc_quantile.adjustments.sandwich.shapes import with_shapes
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.data.dependence import INDEPENDENT, Dependence
@@ -195,7 +197,9 @@ def pool(setup: Grouped, imputed: Imputed, within: Result, rng: np.random.Genera
     gamma, rows = under_priors(
         flat, plain, setup.equations, setup.method.priors, imputed.newton, rng
     )
-    gamma = _in_order(gamma, imputed.completed.posterior.likelihood)
+    free = _in_order(gamma, likelihood := imputed.completed.posterior.likelihood)
+    forms = None if rows.smooths.shape is None else rows.smooths.shape @ to_beta
+    gamma = with_shapes(free, forms, None, basis.Z.T if likelihood.constrained else None)
     assert setup.data.membership is not None
     effects, sds = _effects(setup.data.membership, imputed, plain, gamma, imputation)
 
@@ -207,6 +211,7 @@ def pool(setup: Grouped, imputed: Imputed, within: Result, rng: np.random.Genera
         imputed.newton, estimates, bias @ to_beta.T, se, bool(setup.declared)
     )
     groups = _groups(within.groups, gamma @ to_beta.T, effects.fitted, sds[imputation])
+    warnings += contradicted_shapes(rows, free.mean(axis=0) @ to_beta.T, beta_of(groups))
     completed, beta = effects.first_completion(rows.basis.X, rows.y, setup.membership)
     warnings += setup.patterns(replace(rows, y=completed), beta)
 

@@ -85,10 +85,15 @@ class Method(ABC):
     def samplers(self, rows: Equations, prior: Penalty) -> Samplers:
         return Samplers(suitable=[ADA_IS, DRAM], automatic=[ADA_IS, DRAM])
 
+    def efficiency_on(self, rows: Equations) -> float:
+        """The ESS to aim for on these rows, as a share of the draws."""
+        return self.efficiency
+
     def calibrated(self, groups: Groups, posterior: Posterior, as_built: bool) -> Groups:
         """By default, the sandwich if the likelihood needs it."""
         record = Record.of_posterior(posterior, as_built)
-        return adjust_groups(groups, [Target(record, [record.beta])], "sandwich")[0]
+        scale = None if record.equations.smooths.shape is None else posterior.rough_scale
+        return adjust_groups(groups, [Target(record, [record.beta])], "sandwich", scale=scale)[0]
 
     # The printed fit.
 

@@ -24,6 +24,7 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.rounding import Rounding
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import Gaussian
+from pymc_quantile.engine.reduction.overview import overview_of
 from pymc_quantile.engine.reduction.reduced import Reduced, Reduction, worth_reducing
 from pymc_quantile.engine.reduction.source import Source
 from pymc_quantile.engine.stack import Groups, draws_of, sampled_posterior
@@ -66,7 +67,7 @@ class Setup:
     @cached_property
     def posterior(self) -> Posterior:
         if self.in_memory is None or reduces(self.method, self.table, self.in_memory):
-            reduction = Reduction.of(self.source, self.method.keeps_order)
+            reduction = Reduction.of(self.source, overview_of(self.source), self.method.keeps_order)
             return posterior_of(self.method, reduction.equations())
         return posterior_of(self.method, self.in_memory)
 
@@ -105,6 +106,9 @@ class Setup:
     @property
     def samplers(self) -> Samplers:
         return self.method.samplers(self.equations, self.prior.penalty)
+
+    def plan(self, chains: int, draws: int) -> Plan:
+        return Plan(chains, draws, self.method.efficiency_on(self.equations))
 
     @property
     def description(self) -> dict[str, str]:
@@ -281,15 +285,29 @@ def predictor_of(setup: Setup, result: Result) -> Predictor:
     return Predictor(setup.table.design, setup.layout, frame, result.effects)
 
 
-def refit(setup: Setup, draws: int, rng: np.random.Generator, calibrated: bool) -> Result:
-    """A quiet fit to a fold or a resample. It makes no checks."""
+class Refitter(NamedTuple):
+    """Makes quiet fits to folds or resamples, with no checks."""
 
-    def sample(setup: Setup, plan: Plan) -> Result:
-        found = draw(setup.posterior, setup.samplers.automatic, plan, rng, shown=False)
-        groups = found.sampled.groups
-        if calibrated:
-            groups = setup.method.calibrated(groups, found.posterior, as_built=True)
-        return Result(groups, *found.sampled[1:], lines={}, warnings=[])
+    sampler: str
+    draws: int
+    calibrated: bool
 
-    plan = Plan(REFIT_CHAINS, max(draws, setup.size), setup.method.efficiency)
-    return setup.run(sample, plan, rng, shown=False)
+    def checked(self, whole: Setup) -> list[str]:
+        """Raise unless the sampler can refit this table. Returns any warnings about it."""
+        chosen = whole.samplers.named(self.sampler)
+        if chosen and chosen.run is None:
+            raise ValueError(f'sampler={self.sampler!r} is too slow for many refits. Use "auto".')
+        return draw_checks.of_approximation(whole.equations, self.sampler, self.calibrated)
+
+    def __call__(self, setup: Setup, rng: np.random.Generator) -> Result:
+        def sample(setup: Setup, plan: Plan) -> Result:
+            chosen = setup.samplers.named(self.sampler)
+            tried = [chosen] if chosen else setup.samplers.automatic
+            found = draw(setup.posterior, tried, plan, rng, shown=False)
+            groups = found.sampled.groups
+            if self.calibrated or setup.equations.smooths.shape is not None:
+                groups = setup.method.calibrated(groups, found.posterior, as_built=True)
+            return Result(groups, *found.sampled[1:], lines={}, warnings=[])
+
+        plan = setup.plan(REFIT_CHAINS, max(self.draws, setup.size))
+        return setup.run(sample, plan, rng, shown=False)

@@ -12,6 +12,8 @@ from pymc_quantile.samplers.gibbs import gibbs
 from pymc_quantile.samplers.hamiltonian import hamiltonian
 from pymc_quantile.samplers.importance import ada_is
 from pymc_quantile.samplers.lid_moves import lid_coordinate
+from pymc_quantile.samplers.normal.laplace import laplace
+from pymc_quantile.samplers.normal.walkers import walkers
 from pymc_quantile.samplers.plan import Draws
 from pymc_quantile.samplers.steps import tuned
 from pymc_quantile.samplers.steps.gibbs import ALDGibbs
@@ -52,4 +54,6 @@ NUTS = Sampler("nuts", None, pm.NUTS)
 COORDINATE = Sampler("coordinate", coordinate)
 GIBBS = Sampler("gibbs", gibbs, ALDGibbs)
 HMC = Sampler("hmc", hamiltonian)
+WALKERS = Sampler("hmc", walkers)
+LAPLACE = Sampler("laplace", laplace)
 LID_MOVES = Sampler("coordinate", lid_coordinate, LIDMetropolis)

@@ -21,8 +21,15 @@ Contents = dict[str, Any]
 
 def upgraded(saved: Contents, version: int) -> Contents:
     steps = _from_format_1, _from_format_2, _from_format_3, _from_format_4, _from_format_5
-    for step in (*steps, _from_format_6, _from_format_7)[version - 1 :]:
+    for step in (*steps, _from_format_6, _from_format_7, _from_format_8)[version - 1 :]:
         saved = step(saved)
+    return saved
+
+
+def _from_format_8(saved: Contents) -> Contents:
+    """Format 9 adds each curve's shape, and to the rows' record three more arrays of smooths."""
+    for curve in saved["predictors"]["curves"]:
+        curve["shape"] = None
     return saved
 
 

@@ -12,6 +12,7 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.levels import as_levels
+from pymc_quantile.engine.loss import thinned
 from pymc_quantile.engine.surveys.survey import Survey
 from pymc_quantile.models.ald import ALDLikelihood, as_sigma
 from pymc_quantile.models.contract.posterior import Posterior
@@ -22,8 +23,19 @@ from pymc_quantile.models.priors.shrinkage import Shrinkage
 from pymc_quantile.stages import compatibility as can
 from pymc_quantile.stages.method import Method
 from pymc_quantile.stages.path import Setup
-from pymc_quantile.stages.samplers import ADA_IS, COORDINATE, DRAM, GIBBS, NUTS, Samplers
+from pymc_quantile.stages.samplers import (
+    ADA_IS,
+    COORDINATE,
+    DRAM,
+    GIBBS,
+    LAPLACE,
+    NUTS,
+    WALKERS,
+    Samplers,
+)
 from pymc_quantile.templates.template import Template
+
+DENSE = 0.8  # The share of a design that is not zero, above which it has few categories.
 
 
 class ALD(Template):
@@ -179,7 +191,12 @@ class ALDMethod(Method):
         suitable = [ADA_IS, DRAM, COORDINATE, GIBBS, NUTS]
         if rows.censored or not rows.seen.all() or np.isfinite(prior.cap).any():
             suitable.remove(GIBBS)  # These are not conjugate.
-        return Samplers(suitable, automatic=[ADA_IS, COORDINATE])
+        if rows.censored:  # Its posterior has walls, and may be flat or have several modes.
+            return Samplers(suitable, automatic=[ADA_IS, COORDINATE])
+        walkers = [WALKERS] * (not (self.sampled or prior.cap.size or prior.couples(len(rows.tau))))
+        # Along a category's own axis, the coordinate sampler reads few rows and minds no skew.
+        quicker = walkers if rows.smooths or np.mean(thinned(rows.basis.X) != 0) > DENSE else []
+        return Samplers([*suitable, *walkers, LAPLACE], automatic=[ADA_IS, *quicker, COORDINATE])
 
     def intervals(self, posterior: Posterior, adjusted: bool) -> str:
         values = dict.fromkeys(f"{sigma:.4g}" for sigma in _likelihood(posterior).sigma)

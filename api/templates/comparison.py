@@ -16,6 +16,7 @@ def compare(
     random_seed: Any = None,
     scale: str = "formula",
     forward: bool = False,
+    sampler: str = "auto",
 ) -> pd.DataFrame:
     """Rank templates by their cross-validated pinball loss, at each level.
 
@@ -30,6 +31,8 @@ def compare(
         "response" scores each in the units of the raw column, so `y` can meet `np.log(y)`.
     forward : bool
         Fit each fold to earlier periods only, as in `cross_validate`.
+    sampler : str
+        That of each refit, as in `fit`. It must suit every template. "laplace" is the quickest.
 
     Returns
     -------
@@ -49,6 +52,6 @@ def compare(
     if not all(isinstance(template, Template) for template in templates.values()):
         raise TypeError("Give compare the templates, such as pmq.ALD(...), and not their fits.")
     setups = [template._refittable() for template in templates.values()]
-    tables = cross_validate(setups, folds, random_seed, scale, forward)
+    tables = cross_validate(setups, folds, random_seed, scale, forward, sampler)
     table = pd.concat(tables, keys=list(templates), names=["model"]).swaplevel()
     return table.sort_values(["tau", "pinball"], kind="stable")

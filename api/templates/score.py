@@ -7,8 +7,10 @@ from typing import Any
 
 from pymc_quantile.adjustments.checks import assumptions
 from pymc_quantile.adjustments.sandwich.corrected_score import corrected_score
+from pymc_quantile.adjustments.sandwich.shapes import with_shapes
 from pymc_quantile.engine.arrays import Array, flag
 from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.stack import Groups
 from pymc_quantile.engine.surveys.survey import Survey
 from pymc_quantile.models.contract.posterior import Posterior
 from pymc_quantile.models.instruments import checks
@@ -19,6 +21,7 @@ from pymc_quantile.results.report import describe_instruments
 from pymc_quantile.stages.method import Method
 from pymc_quantile.stages.path import Setup
 from pymc_quantile.stages.samplers import ADA_IS, COORDINATE, DRAM, Samplers
+from pymc_quantile.stages.sampling import beta_of
 from pymc_quantile.templates.template import Template
 
 
@@ -117,6 +120,20 @@ class ScoreMethod(Method):
         if self.likelihood(rows).metric_varies:
             return super().samplers(rows, prior)
         return Samplers(suitable=[ADA_IS, DRAM, COORDINATE], automatic=[ADA_IS, COORDINATE])
+
+    def efficiency_on(self, rows: Equations) -> float:
+        """Curves that must not cross mix slowly, so they settle for half."""
+        return self.efficiency / 2 if rows.smooths.lam is not None else self.efficiency
+
+    def calibrated(self, groups: Groups, posterior: Posterior, as_built: bool) -> Groups:
+        """Its spread is valid as it is, and only a shape moves it."""
+        rows, raw = posterior.likelihood.equations, groups["posterior"]
+        if rows.smooths.shape is None:
+            return super().calibrated(groups, posterior, as_built)
+        ordered_at = rows.basis.X if posterior.likelihood.constrained else None
+        beta = with_shapes(beta_of(groups), rows.smooths.shape, posterior.rough_scale, ordered_at)
+        moved = raw.assign(beta=raw["beta"].copy(data=beta.reshape(raw["beta"].shape)))
+        return groups | {"posterior": moved, "posterior_unadjusted": raw}
 
     def description(self, posterior: Posterior) -> dict[str, str]:
         return describe_instruments(posterior.likelihood)

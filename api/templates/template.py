@@ -102,7 +102,9 @@ class Template(Portable):
             The shape of the result. Samplers do more work than this where they need to.
         sampler : str
             "auto" takes Ada-IS where the posterior is nearly normal, and otherwise MCMC. Or name
-            one: "ada_is", "dram" or "coordinate"; for ALD also "gibbs" or "nuts"; for LID "hmc".
+            one: "ada_is", "dram" or "coordinate"; for ALD and LID "hmc"; for ALD "gibbs" or "nuts".
+            These are all exact. For ALD, "laplace" draws from a normal approximation, which is
+            quicker, and warns unless the rows are plenty.
         random_seed : int or Generator, optional
             The same seed gives the same draws, whatever the number of threads.
         progressbar : bool
@@ -113,7 +115,8 @@ class Template(Portable):
         >>> template = pmq.ALD("foodexp ~ income", pmq.datasets.engel())
         >>> fit = template.fit(draws=2000, random_seed=1)
         """
-        setup, plan, shown = self._setup, self._plan(draws, chains), bool(progressbar)
+        with serial_blas():  # After pickling, the plan computes the posterior again.
+            setup, plan, shown = self._setup, self._plan(draws, chains), bool(progressbar)
         chosen = setup.samplers.named(sampler)
         rng = np.random.default_rng(random_seed)
         if self._changed and setup.cannot_sample_model:
@@ -130,7 +133,12 @@ class Template(Portable):
         return fit
 
     def cross_validate(
-        self, folds: int = 5, *, random_seed: Any = None, forward: bool = False
+        self,
+        folds: int = 5,
+        *,
+        random_seed: Any = None,
+        forward: bool = False,
+        sampler: str = "auto",
     ) -> pd.DataFrame:
         """Each level's loss on held-out rows, from a fit to the others. See also `compare`.
 
@@ -144,6 +152,8 @@ class Template(Portable):
             Fit each fold to earlier periods only, as a forecaster must. It needs `time=`. The
             periods are cut into `folds + 1` runs, of which the first is never scored. Knots,
             centres and categories are learned afresh for each, and lags hold the real values.
+        sampler : str
+            That of each refit, as in `fit`. "laplace" is the quickest.
 
         Returns
         -------
@@ -155,11 +165,18 @@ class Template(Portable):
         --------
         >>> pmq.ALD("foodexp ~ income", pmq.datasets.engel(), [0.25, 0.75]).cross_validate()
         """
-        (table,) = cross_validate([self._refittable()], folds, random_seed, forward=forward)
+        (table,) = cross_validate(
+            [self._refittable()], folds, random_seed, forward=forward, sampler=sampler
+        )
         return table[["pinball", "se", "coverage"]]
 
     def bootstrap(
-        self, replications: int = 200, *, prob: float = 0.95, random_seed: Any = None
+        self,
+        replications: int = 200,
+        *,
+        prob: float = 0.95,
+        random_seed: Any = None,
+        sampler: str = "auto",
     ) -> pd.DataFrame:
         """Check the standard errors on this table, by refitting to resamples of it.
 
@@ -174,6 +191,8 @@ class Template(Portable):
         prob : float
             The coverage that the refits' intervals aim for.
         random_seed : int or Generator, optional
+        sampler : str
+            That of each refit, as in `fit`. "laplace" is the quickest.
 
         Returns
         -------
@@ -187,7 +206,7 @@ class Template(Portable):
         >>> template = pmq.ALD("foodexp ~ income", pmq.datasets.engel(), [0.25, 0.75])
         >>> template.bootstrap(50, random_seed=1)
         """
-        return bootstrap(self._refittable(), replications, prob, random_seed)
+        return bootstrap(self._refittable(), replications, prob, random_seed, sampler)
 
     def __repr__(self) -> str:
         return header(self._setup.method.title, self._lines)
@@ -238,4 +257,4 @@ class Template(Portable):
     def _plan(self, draws: int, chains: int) -> Plan:
         chains, draws = whole_number(chains, "chains"), whole_number(draws, "draws", least=10)
         require_fitting_draws(chains * draws, self._setup.size)
-        return Plan(chains, draws, self._setup.method.efficiency)
+        return self._setup.plan(chains, draws)

@@ -16,6 +16,7 @@ from pymc_quantile.engine.threads import over_rows
 from pymc_quantile.engine.wording import listing
 
 GRAM_LIMIT = 1e-3  # X'X squares the condition number, so columns closer than this need QR.
+NARROW = 16  # Terms.
 COLLINEAR = 1e-12  # Above rounding error, and below the 1e-9 of a unit spread around 1e9.
 
 
@@ -160,8 +161,13 @@ def _by_cholesky(X: Array) -> Array | None:
 
 def weighted_gram(Z: Array, weights: Array) -> Array:
     """Z diag(weights) Z'. (p, n), (n,) -> (p, p)."""
-    blocks = row_blocks(Z.shape[1], 4096)
-    return sum(((Z[:, b] * weights[b]) @ Z[:, b].T for b in blocks), np.zeros((len(Z), len(Z))))
+    gram, room = np.zeros((len(Z), len(Z))), np.empty((len(Z), min(Z.shape[1], 4096)))
+    for rows in row_blocks(Z.shape[1], 4096):
+        block, own = Z[:, rows], weights[rows]
+        symmetric = len(Z) > NARROW and own.min() >= 0  # BLAS then computes one triangle.
+        scaled = np.multiply(block, np.sqrt(own) if symmetric else own, out=room[:, : len(own)])
+        gram += scaled @ (scaled if symmetric else block).T
+    return gram
 
 
 def standardised(Z: Array) -> Array:

@@ -19,7 +19,7 @@ from pymc_quantile.engine.data.validation import (
     whole_table,
 )
 from pymc_quantile.engine.formula.formula import Formula
-from pymc_quantile.engine.smooths.cells import cells
+from pymc_quantile.engine.smooths.cells import Cells
 from pymc_quantile.engine.smooths.penalties import Smooths
 from pymc_quantile.engine.tables import dates, table
 from pymc_quantile.engine.tables.table import Column, Rows
@@ -87,7 +87,7 @@ def read_frame(
         data = data.normalised()
     orders = {} if data.dependence else _orders_in_time(formula, usable.variables, index)
     given, curves = formula.smooth_arguments(usable.variables), formula.fitted_curves
-    steps = [cells(c, given[c.smooth], data.frequency) for c in curves]
+    steps = [Cells.of(c, given[c.smooth], data.frequency).columns(given[c.smooth]) for c in curves]
     labels = {name: usable.arguments[key] for key, name in reader.clusters.items()}
     labels = {name: pd.unique(values) for name, values in (labels | usable.labels.columns).items()}
     responses = {name for factor in formula.response.factors for name in factor.sources}

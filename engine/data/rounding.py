@@ -75,20 +75,20 @@ def steps_apart(values: Array, unit: float) -> int:
     return int(np.gcd.reduce(steps.round().astype(np.int64)))
 
 
-def jitter(rows: Data, rounding: Rounding, partition: int | None = None) -> Data:
+def jitter(rows: Data, rounding: Rounding, place: tuple[int, ...] | None = None) -> Data:
     """Spread each rounded response evenly over its interval (Machado and Santos Silva, 2005).
 
-    The noise is a function of the data alone, or of the number of a `partition` of it, so a
+    The noise is a function of the data alone, or of their `place` in a larger table, so a
     template is one fixed model. Censored rows stay at their limit.
     """
     rows = rows.one_row_each()  # Each observation needs its own noise.
     noise = np.empty(len(rows.y))
-    if partition is None:
+    if place is None:
         tie_counts = np.unique(rows.y, return_counts=True)[1]
         rng = fixed_rng(*tie_counts[:64])
         noise[canonical_order(rows)] = rng.uniform(-0.5, 0.5, len(noise))
     else:
-        noise = fixed_rng(len(noise), partition).uniform(-0.5, 0.5, len(noise))
+        noise = fixed_rng(len(noise), *place).uniform(-0.5, 0.5, len(noise))
 
     if rounding.before is None:
         moved = rows.y + rounding.unit * noise

@@ -58,6 +58,20 @@ class Equations(Sample):
         return self.basis.X.size > THREADED_SIZE
 
     @property
+    def pinned(self) -> bool:
+        """Whether rows count so often that under one for each term lies within an SD of the fit.
+
+        The posterior is then a cone at the unpenalised fit, which a smooth's own pilot would miss.
+        """
+        count, terms = self.frequency.sum(), self.shape[1]
+        return bool(count > 10 * len(self.y) and len(self.y) ** 2 < terms * count)
+
+    @property
+    def has_penalised_fit(self) -> bool:
+        """Whether that stands for the classical one. Censoring may give several minima."""
+        return self.smooths.median is not None and bool(self.uncensored.all()) and not self.pinned
+
+    @property
     def overview(self) -> Equations:
         """Rows that are typical of the table, for checks of its design."""
         return self
@@ -65,6 +79,10 @@ class Equations(Sample):
     @cached_property
     def solutions(self) -> Solutions:
         return Solutions.of(self)
+
+    @cached_property
+    def _rounding_error(self) -> float:
+        return rounding_error(self.y)
 
     def weights_at(self, level: int) -> Array:
         """Shape (n,)."""
@@ -89,7 +107,7 @@ class Equations(Sample):
     def residuals(self, gamma: Array) -> Array:
         """Residuals on the observed scale, with rounding errors set to zero. (p,) -> (n,)."""
         result, (lower, upper) = np.empty(len(self.y)), self.limits
-        Z, least = self.basis.Z, rounding_error(self.y)
+        Z, least = self.basis.Z, self._rounding_error
 
         def fill(rows: slice) -> None:
             fitted = gamma @ Z[:, rows]

@@ -10,11 +10,13 @@ import numpy as np
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.estimate import tilted_fit
 from pymc_quantile.engine.classical.powell import BYSTANDER, CensoredRows, descend, powell_optima
-from pymc_quantile.engine.loss import capped_median_loss
+from pymc_quantile.engine.loss import capped_median_loss, spread
 from pymc_quantile.engine.threads import in_parallel
 
 if TYPE_CHECKING:
     from pymc_quantile.engine.equations.equations import Equations
+
+NEARLY_EXACT = 1e-3  # Of the response's spread. Then only a fit with no penalty can tell.
 
 
 class Solutions(NamedTuple):
@@ -24,6 +26,11 @@ class Solutions(NamedTuple):
 
     @classmethod
     def of(cls, rows: Equations) -> Solutions:
+        centre, median = rows.smooths.centre, rows.smooths.median
+        if rows.has_penalised_fit and centre is not None and median is not None:
+            loss = capped_median_loss(rows.residuals(median), _median_weights(rows))
+            if loss > NEARLY_EXACT * spread(rows.y):
+                return cls(list(centre[:, None]), median, loss)
         tasks = [(tau, rows.weights_at(j), rows.jump_at(j)) for j, tau in enumerate(rows.tau)]
         place = [*rows.tau, 0.5].index(0.5) if rows.seen.all() else len(tasks)
         found = solve_each(rows, tasks + [(0.5, _median_weights(rows), 1)] * (place == len(tasks)))

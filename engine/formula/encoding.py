@@ -6,7 +6,7 @@ import math
 import re
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import replace
@@ -97,7 +97,10 @@ class Side(NamedTuple):
             support = support or curves.Support(np.ones(rows.size))
             learned = curves.learn(smooths, X, support, scope.levels)
             names = _distinct(names + curves.column_names(learned))
-            memory, X = Memory(names, state, categories, learned), _with_curves(X, learned, smooths)
+            memory, X = (
+                Memory(names, state, categories, learned),
+                curves.encode(learned, smooths, X),
+            )
         some = np.concatenate(telling)
         probe = rows.select(self.columns).take(some), X[some]
         return X, Side(self.terms, memory, probe)
@@ -133,7 +136,7 @@ class Side(NamedTuple):
         values = {each.expression.text: self._new_values(each) for each in evaluations}
         X = linear._matrix(values, rows.size)[0]
         if self.smooths:
-            X = _with_curves(X, self.memory.curves, self.smooth_arguments(rows, scope))
+            X = curves.encode(self.memory.curves, self.smooth_arguments(rows, scope), X)
         if expected is None:
             return X
         same = np.isclose(X[: known.size], expected, rtol=1e-9, atol=1e-12).all(axis=0)
@@ -235,13 +238,6 @@ def _arguments(evaluation: Evaluation) -> Arguments:
     if len(given.points) != evaluation.rows.size:
         raise ValueError(f"{evaluation.expression.text!r} must have one value for each row.")
     return given
-
-
-def _with_curves(
-    X: Array, learned: Sequence[curves.Curve], smooths: Mapping[str, Arguments]
-) -> Array:
-    blocks = [X, *curves.encode(learned, smooths)]
-    return _side_by_side([column for block in blocks for column in block.T], len(X))
 
 
 def _is_categorical(values: Any) -> bool:

@@ -19,7 +19,7 @@ from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.classical.split import Split
 from pymc_quantile.engine.compiled import dot, inlined, jit, lean, project, squared_norm
 from pymc_quantile.engine.equations.equations import Equations
-from pymc_quantile.engine.gaussian import Gaussian
+from pymc_quantile.engine.gaussian import Gaussian, spectral_norm
 
 FEW_ROWS = 2000  # Up to here every kink is stored, and no draw needs a full pass.
 ROUNDING = 1 + 1e-9  # Lengthens a step, so that rounding cannot hide a kink at its very end.
@@ -123,7 +123,7 @@ def _near(
     gradient += pieces.jump[level] @ [split.sums[1, 2:] for split in splits]
 
     # A bound on ||scale' z|| rules out most rows before any exact key is computed.
-    bound = radius * np.linalg.norm(frame.scale, 2)
+    bound = radius * spectral_norm(frame.scale)
     found = [np.flatnonzero((split.distance < bound) & (basis.length > 0)) for split in splits]
     kind, row = np.repeat(np.arange(len(found)), [len(f) for f in found]), np.concatenate(found)
     ahead = np.concatenate([split.residual[f] for split, f in zip(splits, found, strict=True)])

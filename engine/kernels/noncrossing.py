@@ -49,7 +49,7 @@ def nearest_ordered(basis: Basis, frame: Gaussian, to_gaps: Array) -> Gaussian:
         for j, row in enumerate(clearance.argmin(axis=1)):
             walls.append(Z[:, row] @ gap_scale[j] / sd[j, row])
             heights.append(MARGIN - Z[:, row] @ gap_mean[j] / sd[j, row])
-        if (shortest := _least_distance(np.array(walls), np.array(heights))) is None:
+        if (shortest := least_distance(np.array(walls), np.array(heights))) is None:
             break
         u = shortest
     raise ValueError(
@@ -81,9 +81,10 @@ def nearest_walls(basis: Basis, frame: Gaussian, to_gaps: Array) -> Array:
     return np.vstack([np.empty((0, len(frame.mean))), *in_parallel(walls, to_gaps)])
 
 
-def _least_distance(walls: Array, heights: Array) -> Array | None:
+def least_distance(walls: Array, heights: Array) -> Array | None:
     """The shortest u with walls @ u >= heights, from its non-negative least squares dual."""
-    system = np.vstack([walls.T, heights])
+    unit = max(heights.max(), 1)  # A far solution would otherwise look like none.
+    system = np.vstack([walls.T, heights / unit])
     target = np.eye(len(system))[-1]
     residual = system @ scipy.optimize.nnls(system, target, maxiter=100 * len(heights))[0] - target
-    return -residual[:-1] / residual[-1] if abs(residual[-1]) > 1e-10 else None
+    return -unit * residual[:-1] / residual[-1] if abs(residual[-1]) > 1e-10 else None

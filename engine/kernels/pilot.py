@@ -6,7 +6,7 @@ posterior SD. So rare dummies, ties and heteroscedasticity need no bandwidth rul
 depends on the pilot being right: it only makes sampling quick.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.special import ndtr
@@ -15,7 +15,7 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import weighted_gram
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.equations.scores import counted_rows, known_covariance
-from pymc_quantile.engine.gaussian import Gaussian, normal_density, triangular_root
+from pymc_quantile.engine.gaussian import Gaussian, normal_density, spectral_norm, triangular_root
 from pymc_quantile.engine.kernels.kinks import Kinks, loss_kinks
 from pymc_quantile.engine.threads import in_parallel
 
@@ -24,30 +24,24 @@ TOLERANCE = 0.02  # In posterior SDs, and in log variance.
 SMOOTHING_REACH = 4.5  # A kink this many SDs away adds nothing to an expectation.
 TETHER_SD = 30  # The tether's SD for a fitted value, in units of the noise.
 
+# Gives minus the log prior's gradient and Hessian in a frame's coordinates, averaged over it.
+PriorDerivatives = Callable[[Gaussian], tuple[Array, Array]]
+
 
 def ald_pilots(equations: Equations, sigma: Array) -> list[Gaussian]:
     """One pilot for each level, in gamma. A smooth brings its own, which knows the penalty."""
-    if (smooths := equations.smooths).pilots and not _is_pinned(equations):
+    if (smooths := equations.smooths).pilots and not equations.pinned:
         widths = np.sqrt(sigma / smooths.sigma)
         return [Gaussian(m, s * w) for (m, s), w in zip(smooths.pilots, widths, strict=True)]
     starts, noise = equations.solutions.classical, equations.solutions.default_sigma
-    tether = tether_of(equations, noise)
 
     def pilot(j: int) -> Gaussian:
         level = equations.select([j])
         scale = np.eye(equations.shape[1]) * rough_sd(level, sigma[j], noise)
-        return fit_pilot(level, Gaussian(starts[j], scale), sigma[j], np.eye(len(scale)), tether)
+        start, prior = Gaussian(starts[j], scale), tethered(equations, starts[j], noise)
+        return fit_pilot(level, start, sigma[j], np.eye(len(scale)), prior)
 
     return in_parallel(pilot, range(len(starts)), equations.threaded)
-
-
-def _is_pinned(equations: Equations) -> bool:
-    """Whether rows count so often that under one for each term lies within an SD of the fit.
-
-    The posterior is then a cone at the classical fit, which a smooth's own pilot would miss.
-    """
-    count, terms = equations.frequency.sum(), equations.shape[1]
-    return count > 10 * len(equations.y) and len(equations.y) ** 2 < terms * count
 
 
 def variance_ratios(equations: Equations, pilots: Sequence[Gaussian], sigma: Array) -> Array:
@@ -65,9 +59,15 @@ def variance_ratios(equations: Equations, pilots: Sequence[Gaussian], sigma: Arr
     return np.array(ratios)
 
 
-def tether_of(equations: Equations, noise: float) -> float:
-    """The precision of a prior that only matters in directions that censoring leaves flat."""
-    return 1 / (equations.frequency.sum() * (TETHER_SD * noise) ** 2) if equations.censored else 0.0
+def tethered(equations: Equations, centre: Array, noise: float) -> PriorDerivatives | None:
+    """A normal prior that only matters in directions that censoring leaves flat."""
+    precision = 1 / (equations.frequency.sum() * (TETHER_SD * noise) ** 2)
+
+    def derivatives(frame: Gaussian) -> tuple[Array, Array]:
+        pulled = precision * frame.scale.T
+        return pulled @ (frame.mean - centre), pulled @ frame.scale
+
+    return derivatives if equations.censored else None
 
 
 def rough_sd(equations: Equations, sigma: float, noise: float) -> float:
@@ -77,22 +77,32 @@ def rough_sd(equations: Equations, sigma: float, noise: float) -> float:
 
 
 def fit_pilot(
-    equations: Equations, start: Gaussian, sigma: float, to_levels: Array, tether: float = 0
+    equations: Equations,
+    start: Gaussian,
+    sigma: Array | float,
+    to_levels: Array,
+    prior: PriorDerivatives | None = None,
+    tolerance: float = TOLERANCE,
+    kinks: Kinks | None = None,
 ) -> Gaussian:
     """The pilot of a point whose levels are `to_levels @ point`, under their summed loss.
 
-    `tether` is the precision of a normal prior around the start.
+    `sigma` may be each level's own. Any `kinks` that are given serve as long as they reach.
     """
-    frame, kinks, count = start, None, len(equations.tau)
+    frame, count = start, len(equations.tau)
     for iteration in range(MAX_ITERATIONS):
         levels = [Gaussian(G @ frame.mean, G @ frame.scale) for G in np.split(to_levels, count)]
-        if kinks is None or any(_reach(kinks, *at) > kinks.radius for at in enumerate(levels)):
+        reach = [_reach(kinks, *at) for at in enumerate(levels)] if kinks else []
+        if kinks is None or max(reach) > kinks.radius:
             square = [Gaussian(mean, triangular_root(scale)) for mean, scale in levels]
             kinks = loss_kinks(equations, square, radius=2 * SMOOTHING_REACH)
-        parts = [_expected_derivatives(kinks, *level) for level in enumerate(levels)]
-        gradient, hessian = (sum(part) / sigma for part in zip(*parts, strict=True))
-        gradient = gradient + tether * (frame.mean - start.mean) @ frame.scale
-        values, vectors = np.linalg.eigh(hessian + tether * frame.scale.T @ frame.scale)
+            reach = [SMOOTHING_REACH] * count
+        parts = [
+            _expected_derivatives(kinks, j, levels[j], reach[j], unit)
+            for j, unit in enumerate(np.resize(sigma, count))
+        ]
+        gradient, hessian = map(sum, zip(*parts, *([prior(frame)] if prior else []), strict=True))
+        values, vectors = np.linalg.eigh(hessian)
 
         # At the optimum the Hessian is the identity. Bounded, shrinking steps cannot cycle.
         values = values.clip(1 / 4, 16)
@@ -102,7 +112,7 @@ def fit_pilot(
         frame = Gaussian(
             frame.mean - share * axes @ step, triangular_root(axes * values ** (-share / 2))
         )
-        if max(np.abs(step).max(), np.abs(np.log(values)).max()) < TOLERANCE:
+        if max(np.abs(step).max(), np.abs(np.log(values)).max()) < tolerance:
             break
     return frame
 
@@ -111,16 +121,18 @@ def _reach(kinks: Kinks, level: int, frame: Gaussian) -> float:
     """The largest key of a kink that matters under `frame`."""
     whitener = kinks.whitener[level]
     offset = np.linalg.norm(whitener @ (frame.mean - kinks.centre[level]))
-    return float(offset + SMOOTHING_REACH * np.linalg.norm(whitener @ frame.scale, 2))
+    return float(offset + SMOOTHING_REACH * spectral_norm(whitener @ frame.scale))
 
 
-def _expected_derivatives(kinks: Kinks, level: int, frame: Gaussian) -> tuple[Array, Array]:
-    """The loss's gradient and Hessian in the frame's own coordinates, averaged over the frame."""
-    near = slice(np.searchsorted(kinks.key[level], _reach(kinks, level, frame)))
+def _expected_derivatives(
+    kinks: Kinks, level: int, frame: Gaussian, reach: float, sigma: float
+) -> tuple[Array, Array]:
+    """The gradient and Hessian of loss / sigma in the frame's coordinates, averaged over it."""
+    near = slice(np.searchsorted(kinks.key[level], reach))
     normal, jump = kinks.normal[level, :, near], kinks.jump[level, near]
     white = frame.scale.T @ normal
     sd = np.sqrt(np.einsum("ki,ki->i", white, white))
     past = ((frame.mean - kinks.centre[level]) @ normal - kinks.gap[level, near]) / sd
     density = normal_density(past) / sd
     gradient = kinks.gradient[level] @ frame.scale + white @ (jump * ndtr(past))
-    return gradient, weighted_gram(white, jump * density)
+    return gradient / sigma, weighted_gram(white, jump * density / sigma)

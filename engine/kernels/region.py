@@ -53,6 +53,10 @@ class Region(NamedTuple):
             outside += not abs(dot(point, self.forms[i]) - self.centre[i]) <= 1
         return outside == 0
 
+    def holds_each(self, points: Array) -> Array:
+        """`contains` for many. (N, d) -> (N,)."""
+        return (np.abs(points @ self.forms.T - self.centre) <= 1).all(axis=1)
+
     def tensor(self, point: Any) -> Any:
         """`contains` in PyTensor."""
         position = self.forms @ point - self.centre

@@ -13,12 +13,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_quantile.engine.arrays import Array, row_blocks
+from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import Basis, Scatter, weighted_gram
 from pymc_quantile.engine.compiled import jit
 from pymc_quantile.engine.data.dependence import Dependence
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.reduction.location import Ball
+from pymc_quantile.engine.reduction.source import Seed
 
 MIXER = np.int64(0x2545F4914F6CDD1D)  # Odd and irregular, so that no two keys meet in practice.
 
@@ -48,7 +49,7 @@ class Sieve(NamedTuple):
                 below = fitted + reach
         return near, sides
 
-    def sift(self, rows: Equations, seed: tuple[int, int]) -> Sifted:
+    def sift(self, rows: Equations, seed: Seed) -> Sifted:
         Z = self.to_beta.T @ rows.basis.X.T
         near, sides = self.sort(rows, Z)
         weights, frequency = rows.weights[0] * ~near, rows.frequency * ~near
@@ -58,9 +59,7 @@ class Sieve(NamedTuple):
         squares, grams = weights**2 / rows.frequency, {}
         for key in np.unique(globs.sides):
             members = np.flatnonzero(sides == key)
-            blocks = (members[block] for block in row_blocks(len(members), 4096))
-            parts = [weighted_gram(Z.take(b, axis=1), squares[b]) for b in blocks]
-            grams[key] = np.sum(parts, axis=0)
+            grams[key] = weighted_gram(Z.take(members, axis=1), squares[members])
         return Sifted(rows.take(np.flatnonzero(near)), globs, grams)
 
 

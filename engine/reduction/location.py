@@ -12,9 +12,9 @@ from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.equations.scores import known_covariance
 from pymc_quantile.engine.equations.solutions import noise_weights
 from pymc_quantile.engine.gaussian import Gaussian, normal_density
-from pymc_quantile.engine.kernels.pilot import fit_pilot, rough_sd, tether_of
+from pymc_quantile.engine.kernels.pilot import fit_pilot, rough_sd, tethered
 from pymc_quantile.engine.loss import psi, residual_cap
-from pymc_quantile.engine.reduction.source import Pass, Source
+from pymc_quantile.engine.reduction.source import Pass, Seed, Source
 
 WINDOW = 3  # In the sample's own posterior SDs: where its density is estimated.
 SPARE = 5  # A normal draw is never this much longer than the root of its dimension.
@@ -48,7 +48,7 @@ def locate(source: Source, sample: Equations, unit: float) -> tuple[list[Ball], 
     return balls, float(noise)
 
 
-def _sums(beta: Array, cap: float, rows: Equations, seed: tuple[int, int]) -> Array:
+def _sums(beta: Array, cap: float, rows: Equations, seed: Seed) -> Array:
     """Each level's score, then the median's capped residuals and their weight."""
     fitted = beta @ rows.basis.X.T
     size = psi(rows.y - fitted[:-1], rows.tau[:, None]) * rows.weights
@@ -61,7 +61,7 @@ def _sums(beta: Array, cap: float, rows: Equations, seed: tuple[int, int]) -> Ar
 
 
 def _ball(sample: Equations, start: Array, score: Array, noise: float) -> Ball:
-    Z, terms, tether = sample.basis.Z, len(start), tether_of(sample, noise)
+    Z, terms, tether = sample.basis.Z, len(start), tethered(sample, start, noise)
     even = replace(sample, weights=np.ones_like(sample.weights))
     rough = Gaussian(start, np.eye(terms) * rough_sd(even, noise, noise))
     scale = fit_pilot(even, rough, noise, np.eye(terms), tether).scale
@@ -77,4 +77,5 @@ def _ball(sample: Equations, start: Array, score: Array, noise: float) -> Ball:
     covariance = noise * inverse + inverse @ known_covariance(sample, counted[None]) @ inverse
     frame = Gaussian(start + inverse @ score, np.linalg.cholesky(covariance))
     error = min(2.5 * np.sqrt(terms / max(height.sum() ** 2 / max(height @ height, 1e-300), 1)), 1)
-    return Ball(frame, SPARE + np.sqrt(terms) + error * np.linalg.norm(frame.whiten(start[None])))
+    missed = error * np.linalg.norm(frame.whiten(start[None]))  # In a direction of its own.
+    return Ball(frame, SPARE + np.sqrt(terms + missed**2))

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_quantile.engine.arrays import Array, fixed_rng
+from pymc_quantile.engine.arrays import Array, fixed_rng, row_blocks
 from pymc_quantile.engine.classical.basis import COLLINEAR, gram_root
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import triangular_root
-from pymc_quantile.engine.reduction.source import Pass
+from pymc_quantile.engine.reduction.source import Pass, Seed, Source
+
+SAMPLED_CELLS = 8_000_000  # Beyond 64 MB, a sample may be half of the size that is best.
 
 
 class Totals(NamedTuple):
@@ -38,25 +41,27 @@ class Overview(NamedTuple):
     drawn: Equations
     chance: Array
     luck: Array
+    least: float  # No row's chance is less.
 
     @classmethod
-    def of(cls, rows: Equations, seed: tuple[int, int]) -> Overview:
+    def of(cls, rows: Equations, seed: Seed, least: float = 0) -> Overview:
         root, each = gram_root(rows.basis.X, rows.basis.frequency), rows.weights / rows.frequency
         luck = fixed_rng(*seed).random(len(rows.y))
-        whole = cls(Totals.of(rows), root, (each.min(), each.max()), rows, np.ones(len(luck)), luck)
-        return whole._thinned()
+        extremes, totals = (each.min(), each.max()), Totals.of(rows)
+        return cls(totals, root, extremes, rows, np.ones(len(luck)), luck, least)._thinned(
+            totals, root
+        )
 
     @classmethod
     def merge(cls, parts: Sequence[Overview]) -> Overview:
-        totals, roots, ranges, drawn, chance, luck = zip(*parts, strict=True)
-        return cls(
-            Totals(*np.sum(totals, axis=0)),
-            triangular_root(np.vstack(roots).T).T,
-            (np.min(ranges), np.max(ranges)),
-            Equations.concat(drawn),
-            np.concatenate(chance),
-            np.concatenate(luck),
-        )._thinned()
+        if len(parts) == 1:
+            return parts[0]
+        totals = Totals(*np.sum([part.totals for part in parts], axis=0))
+        root = triangular_root(np.vstack([part.root for part in parts]).T).T
+        thinned = (part._thinned(totals, root) for part in parts)
+        _, _, ranges, drawn, chance, luck, least = zip(*thinned, strict=True)
+        joined = Equations.concat(drawn), np.concatenate(chance), np.concatenate(luck)
+        return cls(totals, root, (np.min(ranges), np.max(ranges)), *joined, least[0])
 
     @property
     def unit(self) -> float:
@@ -74,20 +79,31 @@ class Overview(NamedTuple):
             dependence=rows.dependence.renumbered(sort=False),
         )
 
-    def _thinned(self) -> Overview:
+    def as_a_table(self) -> Equations:
+        """The sample, with as many observations in all as it has itself."""
+        rows, worth = self.sample(), len(self.chance) / np.sum(1 / self.chance)
+        basis = replace(rows.basis, frequency=rows.frequency * worth, root=self.root * worth**0.5)
+        return replace(rows, basis=basis, weights=rows.weights * worth)
+
+    def _thinned(self, totals: Totals, root: Array) -> Overview:
         """Draw by weight and by leverage. Both fall as parts merge, so no dropped row is missed."""
-        rows, size = self.drawn, np.abs(self.root).max(axis=0).clip(1e-300)
-        white = (np.linalg.pinv(self.root / size, COLLINEAR).T / size) @ rows.basis.X.T
-        leverage = np.einsum("ki,ki->i", white, white) * rows.frequency
-        share = (rows.weights[0] / self.totals.weight + leverage / len(size)) / 2
-        chance = np.minimum(self.chance, sample_size(self.totals.rows, len(size), rows.tau) * share)
+        rows, size = self.drawn, np.abs(root).max(axis=0).clip(1e-300)
+        whitener = np.linalg.pinv(root / size, COLLINEAR).T / size
+        white = (whitener @ rows.basis.X[some].T for some in row_blocks(max(len(rows.y), 1)))
+        leverage = np.concatenate([np.einsum("ki,ki->i", w, w) for w in white]) * rows.frequency
+        share = (rows.weights[0] / totals.weight + leverage / len(size)) / 2
+        wanted = sample_size(totals.rows, len(size), rows.tau) * share
+        chance = np.minimum(self.chance, np.maximum(wanted, self.least))
         kept = np.flatnonzero(self.luck < chance)
         return self._replace(drawn=rows.take(kept), chance=chance[kept], luck=self.luck[kept])
 
 
 def sample_size(rows: float, terms: int, tau: Array) -> float:
     """Enough for one Newton step to reach the whole table's fit; more in a tail."""
-    return 8 * np.sqrt(rows * terms * max(1, 0.1 / np.minimum(tau, 1 - tau).min()))
+    wanted = 8 * np.sqrt(rows * terms * max(1, 0.1 / np.minimum(tau, 1 - tau).min()))
+    return min(wanted, max(SAMPLED_CELLS / terms, wanted / 2))
 
 
-OVERVIEW = Pass("sampling the rows", Overview.of, Overview.merge)
+def overview_of(source: Source, least: float = 0) -> Overview:
+    """Take the pass, in which each row has at least this chance to be drawn."""
+    return source.run(Pass("sampling the rows", partial(Overview.of, least=least), Overview.merge))

@@ -14,13 +14,20 @@ import pandas as pd
 from pymc_quantile.engine.progress import progress
 from pymc_quantile.engine.wording import LOG
 
-FAN_IN = 8  # Summaries that one task merges. It is fixed, and so the order of every sum is too.
+FAN_IN = 4  # Summaries that one task merges. It is fixed, and so the order of every sum is too.
 
 
 def over_partitions(
-    data: Any, title: str, summarise: Callable[..., Any], merge: Callable[..., Any]
+    data: Any,
+    title: str,
+    summarise: Callable[..., Any],
+    merge: Callable[..., Any],
+    bulky: bool = False,
 ) -> Any:
-    """Merge `summarise(partition, number)` in a tree. A summary of None is left out."""
+    """Merge `summarise(partition, number)` in a tree. A summary of None is left out.
+
+    The last merge is made here, and so is every other one if the summaries are `bulky`.
+    """
     import dask
 
     began = time.perf_counter()
@@ -28,38 +35,43 @@ def over_partitions(
     each = dask.delayed(partial(_guarded, summarise), traverse=False, name="summarise")
     join = dask.delayed(partial(_merged, merge), traverse=False, name="merge")
     level = leaves = [each(part, number) for number, part in enumerate(data.to_delayed())]
-    while len(level) > 1:
+    while len(level) > FAN_IN and not bulky:
         level = [join(*level[start : start + FAN_IN]) for start in range(0, len(level), FAN_IN)]
 
     # Threads that set and restore warning filters can leave one another's in place.
     with progress(1, shown=True) as report, warnings.catch_warnings():
         try:
-            result = _compute(level[0], leaves, lambda done: report(0, title, done / len(leaves)))
+            parts = _compute(level, leaves, lambda done: report(0, title, done / len(leaves)))
         except NotImplementedError as error:
             if "overlap" not in str(error):
                 raise
             raise ValueError(
                 "A partition has fewer rows than a lag reaches over. Repartition the frame."
             ) from None
+    result = _merged(merge, *parts)
     LOG.info("%s, took %.1f s", title, time.perf_counter() - began)
     if isinstance(result, Exception):
         raise result
     return result
 
 
-def _compute(root: Any, leaves: list[Any], report: Callable[[int], None]) -> Any:
+def _compute(roots: list[Any], leaves: list[Any], report: Callable[[int], None]) -> list[Any]:
     import dask
     from dask.callbacks import Callback
 
-    client: Any = getattr(dask.base.get_scheduler(collections=[root]), "__self__", None)
+    client: Any = getattr(dask.base.get_scheduler(collections=roots), "__self__", None)
     if hasattr(client, "compute"):
         from distributed import as_completed
 
-        result, *futures = client.compute([root, *leaves], optimize_graph=False)
-        finished, futures = as_completed(futures), []  # A summary is let go once it is counted.
-        for done, _ in enumerate(finished, 1):
-            report(done)
-        return result.result()
+        tasks = {task.key: task for task in (*roots, *leaves)}
+        found: dict[Any, Any] = dict.fromkeys(root.key for root in roots)
+        # A worker lets a summary go once it has been counted, or fetched.
+        finished = as_completed(client.compute([*tasks.values()], optimize_graph=False))
+        for done, future in enumerate(finished, 1):
+            if future.key in found:
+                found[future.key] = future.result()
+            report(min(done, len(leaves)))
+        return [*found.values()]
 
     waiting = {leaf.key for leaf in leaves}
 
@@ -68,7 +80,7 @@ def _compute(root: Any, leaves: list[Any], report: Callable[[int], None]) -> Any
         report(len(leaves) - len(waiting))
 
     with Callback(posttask=count):
-        return root.compute(optimize_graph=False)
+        return [*dask.compute(*roots, optimize_graph=False)]
 
 
 def _guarded(summarise: Callable[..., Any], frame: pd.DataFrame, number: int) -> Any:

@@ -15,7 +15,7 @@ from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.equations.solutions import Solutions, solve_each
 from pymc_quantile.engine.reduction.globs import Sieve, Sifted
 from pymc_quantile.engine.reduction.location import SPARE, Ball, locate
-from pymc_quantile.engine.reduction.overview import OVERVIEW, Overview, Totals, sample_size
+from pymc_quantile.engine.reduction.overview import Overview, Totals, sample_size
 from pymc_quantile.engine.reduction.source import Pass, Source
 
 LEAST_ROWS = 100_000  # With fewer in memory, the passes cost more than they save.
@@ -33,11 +33,8 @@ class Reduction:
     sieve: Sieve
 
     @classmethod
-    def of(cls, source: Source, ordered: bool) -> Reduction:
-        overview: Overview = source.run(OVERVIEW)
-        sample = overview.sample()
-        require_informative(sample)
-        require_estimable(sample)
+    def of(cls, source: Source, overview: Overview, ordered: bool) -> Reduction:
+        sample = checked(overview.sample())
         balls, noise = locate(source, sample, overview.unit)
         sieve = Sieve(balls, sample.basis.to_beta, ordered)
         return cls(source, sample, overview.totals, noise, sieve)
@@ -49,13 +46,16 @@ class Reduction:
             totals.rows * np.average(near, weights=sample.frequency), sample.shape[1]
         )
         sifted: Sifted = self.source.run(
-            Pass("keeping the near rows", self.sieve.sift, Sifted.merge)
+            Pass("keeping the near rows", self.sieve.sift, Sifted.merge, bulky=True)
         )
         rows = sifted.as_equations(sample.basis.to_gamma, totals.weight / totals.observations)
         require_clusters(rows.dependence.cluster)
         starts = np.array([ball.frame.mean for ball in self.sieve.balls])
         return Reduced.of(
-            replace(rows, survey=sample.survey), rows.tau, reduction=self, starts=starts
+            replace(rows, survey=sample.survey, smooths=sample.smooths),
+            rows.tau,
+            reduction=self,
+            starts=starts,
         )
 
 
@@ -82,16 +82,25 @@ class Reduced(Equations):
         return replace(self.reduction, sieve=sieve._replace(balls=balls)).equations()
 
     def select(self, levels: Sequence[int]) -> Reduced:
-        return replace(self, tau=self.tau[list(levels)], starts=self.starts[list(levels)])
+        return replace(super().select(levels), starts=self.starts[list(levels)])
 
     @cached_property
     def solutions(self) -> Solutions:
+        noise = self.reduction.default_sigma
+        if self.has_penalised_fit:
+            return Solutions.of(self)._replace(median_loss=noise)
         tasks = [
             (tau, self.weights[0], 1, start)
             for tau, start in zip(self.tau, self.starts, strict=True)
         ]
-        median = self.overview.solutions.median
-        return Solutions(solve_each(self, tasks), median, self.reduction.default_sigma)
+        return Solutions(solve_each(self, tasks), self.overview.solutions.median, noise)
+
+
+def checked(sample: Equations) -> Equations:
+    """Raises unless the table that it stands for can be fitted."""
+    require_informative(sample)
+    require_estimable(sample)
+    return sample
 
 
 def worth_reducing(rows: Equations) -> bool:

@@ -1,7 +1,8 @@
 """A formula's state, agreed across the partitions of a table in one pass.
 
-Means, SDs, bounds and categories are exact. Knots and polynomials come from a fine sketch of their
-column's distribution, so they are near those of the whole column, and the same in every partition.
+Means, SDs, bounds and categories are exact. Knots, polynomials and the centres of curves come from
+a fine sketch of their column's distribution, so they are near those of the whole column, and the
+same in every partition.
 """
 
 from __future__ import annotations
@@ -27,6 +28,9 @@ from pymc_quantile.engine.formula.transforms import (
     width_of,
 )
 from pymc_quantile.engine.limits import MAX_CATEGORIES, require_room
+from pymc_quantile.engine.smooths.arguments import Arguments
+from pymc_quantile.engine.smooths.cells import ROWS_PER_CELL, most_cells
+from pymc_quantile.engine.smooths.curves import DEFAULT_K, Summary, Support
 from pymc_quantile.engine.tables import dates
 from pymc_quantile.engine.tables.table import Rows, is_text, stacked_rows
 
@@ -61,6 +65,13 @@ class Sketch(NamedTuple):
             )
         return cls(sum(sizes), mean, sum(squares) + (means - mean) ** 2 @ np.array(sizes), merged)
 
+    @classmethod
+    def merge_distinct(cls, parts: Sequence[Sketch]) -> Sketch:
+        """Of parts that hold each value once. It is exact while they are whole."""
+        if any(part.size > len(part.values) for part in parts):
+            return cls.merge(parts)
+        return cls.of(np.unique(np.concatenate([part.values for part in parts])), whole=True)
+
     def stand_in(self, by_moments: bool) -> Array:
         """A short column from which a transform learns what it would from the whole one."""
         if not by_moments:
@@ -73,6 +84,7 @@ class FormulaSketch(NamedTuple):
 
     witnesses: Rows  # Among them, a row of every category, and the first date.
     sketches: dict[str, Sketch]  # By the text of a transform's call.
+    curves: dict[tuple[str, Any], tuple[Sketch, Sketch]]  # Of distinct inputs, and of all.
 
     @classmethod
     def of(cls, formula: Formula, rows: Rows) -> FormulaSketch:
@@ -87,13 +99,21 @@ class FormulaSketch(NamedTuple):
             if values.ndim != 1:
                 raise ValueError(f"On a Dask frame, {ast.unparse(call)} must be given one column.")
             sketches[ast.unparse(call)] = Sketch.of(values, called_name(call) in BY_QUANTILES)
-        return cls(rows.take(_witnesses(local, plain)), sketches)
+        curves = {}
+        for key, given, own in _curves(scoped, plain):
+            values = given.points[own, 0]
+            curves[key] = Sketch.of(np.unique(values), True), Sketch.of(values, True)
+        return cls(rows.take(_witnesses(local, plain)), sketches, curves)
 
     @classmethod
     def merge(cls, formula: Formula, parts: Sequence[FormulaSketch]) -> FormulaSketch:
         rows = stacked_rows([part.witnesses for part in parts])
         sketches = {k: Sketch.merge([p.sketches[k] for p in parts]) for k in parts[0].sketches}
-        return cls(rows.take(_witnesses(*formula.knowing(rows))), sketches)
+        curves = {}
+        for key in dict.fromkeys(key for part in parts for key in part.curves):
+            distinct, typical = zip(*(p.curves[key] for p in parts if key in p.curves), strict=True)
+            curves[key] = Sketch.merge_distinct(distinct), Sketch.merge(typical)
+        return cls(rows.take(_witnesses(*formula.knowing(rows))), sketches, curves)
 
     def fitted(self, formula: Formula, sample: Rows) -> Formula:
         """The formula with its state. It takes a probe from the `sample` of rows."""
@@ -106,7 +126,12 @@ class FormulaSketch(NamedTuple):
             side._replace(memory=Memory((), state, {}))
             for side in (formula.response, formula.predictors)
         )
-        result = replace(formula, response=response, predictors=predictors).fit(rows)[0]
+        whole = {
+            key: Summary(typical.size, distinct.values[:, None], typical.values[:, None])
+            for key, (distinct, typical) in self.curves.items()
+        }
+        support = Support(np.ones(rows.size), whole=whole)
+        result = replace(formula, response=response, predictors=predictors).fit(rows, support)[0]
         for side in (result.response, result.predictors):
             if unknown := {key for key, value in side.memory.transforms.items() if value} - {
                 *state
@@ -120,7 +145,8 @@ class FormulaSketch(NamedTuple):
 
 def learns_from_dates(formula: Formula) -> bool:
     """Whether a sketch depends on the origin of a date, which the first pass only finds."""
-    read = (factor.columns_under(call) for factor, call in _calls(formula, LEARNING))
+    read = [factor.columns_under(call) for factor, call in _calls(formula, LEARNING)]
+    read += [[*smooth.columns.values()] for smooth in formula.predictors.smooths]
     return any(name in formula.scope.origins for names in read for name in names)
 
 
@@ -129,27 +155,57 @@ def _calls(formula: Formula, names: Collection[str]) -> Iterator[tuple[Expressio
 
 
 def _witnesses(formula: Formula, rows: Rows) -> Array:
-    """The first row of each category, or of too many of them; and each column's earliest date."""
+    """The first row of each category, or of too many of them; and each column's earliest date.
+
+    Also rows from one end of each curve to the other.
+    """
     labelled = [values for name, values in rows.columns.items() if formula.is_categorical(name)]
     labelled += [_first_argument(formula, *found, rows) for found in _calls(formula, {"C"})]
-    for factor in formula.predictors.factors:
+    for factor in formula.predictors.linear.factors:
         if not factor.calls({*LEARNING, "C"}) and factor.text not in rows.columns:
             with np.errstate(all="ignore"):  # Such as np.where(x > 0, "high", "low").
                 values = Evaluation(factor, rows, formula.scope).result()
             labelled += [values] * (np.shape(values) == (rows.size,) and is_text(pd.Series(values)))
     firsts = [np.flatnonzero(~pd.Series(v).duplicated())[: MAX_CATEGORIES + 1] for v in labelled]
     earliest = [dates.as_moments(rows.columns[name]).argmin() for name in formula.scope.origins]
+    for _, given, own in _curves(formula, rows):
+        count = ROWS_PER_CELL * most_cells(given.k or max(DEFAULT_K.values()))
+        for values in given.points[own].T:
+            order = values.argsort()
+            marks = np.linspace(values.min(), values.max(), count // 4)
+            by_value = np.searchsorted(values[order], marks)
+            by_rank = np.linspace(0, len(order) - 1, count).astype(int)
+            firsts.append(own[order[np.append(by_rank, by_value)]])
     return np.unique(np.concatenate([[0, *earliest], *firsts]))
 
 
+def _curves(formula: Formula, rows: Rows) -> Iterator[tuple[tuple[str, Any], Arguments, Array]]:
+    """For each smooth and label: those two, what the smooth is given, and its own rows."""
+    for smooth in formula.predictors.smooths:
+        given = _settled(formula, smooth, smooth.tree, rows, smooth.text)
+        if given.labels is None:
+            yield (smooth.text, None), given, np.arange(rows.size)
+            continue
+        by_label = given.labels.groupby(given.labels.to_numpy(), sort=False).indices
+        require_room(0, 3 * len(by_label), formula.levels)
+        yield from (((smooth.text, label), given, own) for label, own in by_label.items())
+
+
 def _first_argument(formula: Formula, factor: Expression, call: ast.Call, rows: Rows) -> Any:
-    """Its value, which must not itself learn from the data."""
+    exact = called_name(call) == "C"
+    return _settled(formula, factor, call.args[0], rows, ast.unparse(call), exact)
+
+
+def _settled(
+    formula: Formula, factor: Expression, node: Any, rows: Rows, subject: str, exact: bool = False
+) -> Any:
+    """The value of part of a factor, which must not itself learn from the data."""
     evaluation = Evaluation(factor, rows, formula.scope, learning=True)
     with np.errstate(all="ignore"):
-        values = evaluation.result(call.args[0], exact=called_name(call) == "C")
+        values = evaluation.result(node, exact=exact)
     if any(evaluation.state.values()):
         raise ValueError(
-            f"{ast.unparse(call)} nests transforms that learn from the data, which one pass "
+            f"{subject} nests transforms that learn from the data, which one pass "
             "over a Dask frame cannot agree. Compute the inner one as a column."
         )
     return values

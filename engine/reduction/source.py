@@ -6,19 +6,22 @@ from typing import Any, NamedTuple, Protocol
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.threads import over_rows
 
+Seed = tuple[int, ...]  # It is unique to a block of rows.
+
 
 class Pass(NamedTuple):
     """A summary of each block of rows, and the way to join summaries."""
 
     purpose: str
-    summarise: Callable[[Equations, tuple[int, int]], Any]  # The pair is unique to the block.
+    summarise: Callable[[Equations, Seed], Any]
     merge: Callable[[Sequence[Any]], Any]
+    bulky: bool = False  # Whether summaries grow as they are joined, so that no worker holds all.
 
-    def over(self, rows: Equations, partition: int) -> Any:
-        """The summary of one partition."""
+    def over(self, rows: Equations, place: Seed) -> Any:
+        """The summary of the rows at one place in the table."""
 
         def block(some: slice) -> Any:
-            return self.summarise(rows.take(some), (partition, some.start))
+            return self.summarise(rows.take(some), (*place, some.start))
 
         return self.merge(over_rows(block, len(rows.y)))
 
@@ -37,7 +40,7 @@ class InMemory(NamedTuple):
     rows: Equations
 
     def run(self, task: Pass) -> Any:
-        return task.over(self.rows, 0)
+        return task.over(self.rows, (0,))
 
     def require_room(self, rows: float, terms: int) -> None:
         """They are in memory already."""

@@ -9,6 +9,10 @@ from pymc_quantile.engine.arrays import Array, positive_number, whole_number
 from pymc_quantile.engine.limits import MAX_BASIS
 from pymc_quantile.engine.tables.dates import is_temporal
 from pymc_quantile.engine.tables.table import is_text
+from pymc_quantile.engine.wording import listing
+
+# Each shape's derivative, and the sign that it keeps.
+SHAPES = {"increasing": (1, 1), "decreasing": (1, -1), "convex": (2, 1), "concave": (2, -1)}
 
 
 class Arguments(NamedTuple):
@@ -19,12 +23,20 @@ class Arguments(NamedTuple):
     labels: pd.Series | None  # A category in by=.
     k: int | None
     period: float | None
+    shape: str | None
 
 
-def s(*inputs: Any, k: Any = None, by: Any = None, period: Any = None, **others: Any) -> Arguments:
+def s(
+    *inputs: Any,
+    k: Any = None,
+    by: Any = None,
+    period: Any = None,
+    shape: Any = None,
+    **others: Any,
+) -> Arguments:
     """A smooth function of one column or two."""
     if others:
-        raise ValueError(f"s() takes k=, by= and period=, and not {min(others)}=.")
+        raise ValueError(f"s() takes k=, by=, period= and shape=, and not {min(others)}=.")
     if not 0 < len(inputs) <= 2 or any(np.ndim(values) != 1 for values in inputs):
         raise ValueError("s() takes one column or two. Its options need their names, as in k=10.")
     if any(map(is_temporal, inputs)):  # The formula then tries again, with dates as days.
@@ -39,8 +51,13 @@ def s(*inputs: Any, k: Any = None, by: Any = None, period: Any = None, **others:
         period = positive_number(period, "period")
         if len(inputs) > 1:
             raise ValueError("period= goes with one column, and not with two.")
+    if shape is not None:
+        if not isinstance(shape, str) or shape not in SHAPES:
+            raise ValueError(f"shape must be one of {listing(SHAPES)}, in quotes.")
+        if len(inputs) > 1 or period is not None:
+            raise ValueError("shape= goes with one column, and not with two or with period=.")
 
-    plain = Arguments(points, np.ones(len(points)), None, k, period)
+    plain = Arguments(points, np.ones(len(points)), None, k, period, shape)
     if by is None:
         return plain
     if np.shape(by) != (len(points),) or is_temporal(getattr(by, "__wrapped__", by)):

@@ -10,6 +10,8 @@ Wood (2017). Generalized Additive Models, second edition, chapter 5.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +19,7 @@ import scipy
 
 from pymc_quantile.engine.arrays import Array
 
+PIECES = 3  # Between two knots. With more, fewer curves that do rise would be ruled out.
 CANDIDATES = 4000  # Points among which a surface's knots are chosen.
 
 
@@ -28,8 +31,13 @@ class Line(NamedTuple):
 
     @classmethod
     def of(cls, points: Array, k: int) -> Line:
-        """Half of the knots' spacing follows the distinct values, and half is even."""
+        """Half of the knots' spacing follows the distinct values, and half is even.
+
+        Few values are each a knot.
+        """
         degree, values = min(3, k - 1), np.unique(points)
+        if len(values) <= k - degree + 1:
+            return cls(values, degree)
         places = np.linspace(0, 1, len(values)) + (values - values[0]) / np.ptp(values)
         return cls(np.unique(np.interp(np.linspace(0, 2, k - degree + 1), places, values)), degree)
 
@@ -42,11 +50,36 @@ class Line(NamedTuple):
         return _in_box(points, self.box)
 
     def wiggly(self, points: Array) -> Array:
-        x, splines = _in_box(points, self.box)[:, 0], self._splines
-        nearest = x.clip(0, 1)
-        values, outside = splines(nearest), x != nearest
-        values[outside] += splines(nearest[outside], nu=1) * (x - nearest)[outside, None]
+        return self._extended(self._splines, points)
+
+    def combined(self, transform: Array) -> Callable[[Array], Array]:
+        """`functions` times a matrix, which is itself a spline, and far quicker."""
+        knots, _, degree = self._splines.tck
+        line = np.convolve(knots[1:-1], np.full(degree, 1 / degree), "valid")  # Greville's points.
+        weights = transform[0] + np.outer(line, transform[1]) + transform[2:]
+        return partial(self._extended, scipy.interpolate.BSpline(knots, weights, degree))
+
+    def _extended(self, splines: scipy.interpolate.BSpline, points: Array) -> Array:
+        x = _in_box(points, self.box)[:, 0]
+        values = splines(nearest := x.clip(0, 1))
+        if (outside := x != nearest).any():
+            values[outside] += splines(nearest[outside], nu=1) * (x - nearest)[outside, None]
         return values
+
+    def bounds_of_derivative(self, order: int) -> Array:
+        """Forms of all the functions, from the constant on, between which a derivative stays.
+
+        The second is linear between knots. The first is a parabola, which lies between its values
+        at two points and the meeting of their tangents.
+        """
+        knots, splines = _in_box(self.knots[:, None], self.box)[:, 0], self._splines
+        if order == 2:
+            return np.pad(splines(knots, nu=2), ((0, 0), (2, 0)))
+        marks = np.linspace(knots[:-1], knots[1:], PIECES + 1)
+        starts, lengths = marks[:-1].ravel(), np.diff(marks, axis=0).reshape(-1, 1)
+        meetings = splines(starts, nu=1) + lengths / 2 * splines(starts, nu=2)
+        slopes = np.vstack([splines(knots[[0, -1]], nu=1), meetings])
+        return np.column_stack([np.zeros(len(slopes)), np.ones(len(slopes)), slopes])
 
     @property
     def whitener(self) -> Array:
@@ -80,8 +113,9 @@ class Cycle(NamedTuple):
         return points[:, :0]
 
     def wiggly(self, points: Array) -> Array:
-        angles = 2 * np.pi * (points / self.period % 1) * np.arange(1, self.harmonics + 1)
-        return np.hstack([np.sin(angles), np.cos(angles)])
+        waves = np.exp(2j * np.pi * (points / self.period % 1)).repeat(self.harmonics, axis=1)
+        np.cumprod(waves, axis=1, out=waves)
+        return np.hstack([waves.imag, waves.real])
 
     @property
     def whitener(self) -> Array:
@@ -140,6 +174,18 @@ def family_of(points: Array, k: int, period: float | None) -> Family:
     if period is not None:
         return Cycle(period, k // 2)
     return Line.of(points, k) if points.shape[1] == 1 else Surface.of(points, k)
+
+
+def functions(family: Family, points: Array) -> Array:
+    """A constant, the straight functions and the wiggly ones, as columns."""
+    return np.column_stack([np.ones(len(points)), family.straight(points), family.wiggly(points)])
+
+
+def combined(family: Family, transform: Array) -> Callable[[Array], Array]:
+    """From points to those functions times a matrix."""
+    if isinstance(family, Line):
+        return family.combined(transform)
+    return lambda points: functions(family, points) @ transform
 
 
 def _in_box(points: Array, box: Array) -> Array:

@@ -1,6 +1,9 @@
 """Where rows lie along a curve: in which of its small cells, and whether far past its ends."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -13,17 +16,36 @@ LEAST_CELLS, CELLS_PER_FUNCTION, ROWS_PER_CELL = 20, 2, 8
 FAR = 0.2  # Of the fitted range.
 
 
-def cells(curve: Curve, given: Arguments, counts: Array) -> scipy.sparse.csr_array:
-    """Steps that are finer than the curve's basis, as columns. Shape (n, cells)."""
-    rows = curve.rows(given)
-    points = given.points[rows] if given.period is None else given.points[rows] % given.period
-    wanted = min(LEAST_CELLS + CELLS_PER_FUNCTION * curve.k, counts[rows].sum() / ROWS_PER_CELL)
-    across = max(round(wanted ** (1 / points.shape[1])), 1)
-    shares = scipy.stats.rankdata(points, "min", axis=0) - 1
-    steps = (shares * across // len(rows)).astype(int)
-    distinct, cell = np.unique(steps @ across ** np.arange(steps.shape[1]), return_inverse=True)
-    shape = len(given.points), len(distinct)
-    return scipy.sparse.csr_array((given.factor[rows], (rows, cell)), shape)
+class Cells(NamedTuple):
+    """Steps along a curve that are finer than its basis, each with about as many rows."""
+
+    curve: Curve
+    edges: Array  # (inputs, across - 1): the highest value in each step but the last
+
+    @classmethod
+    def of(cls, curve: Curve, given: Arguments, counts: Array) -> Cells:
+        rows = curve.rows(given)
+        points = np.sort(_within_period(given, rows), axis=0)
+        wanted = min(most_cells(curve.k), counts[rows].sum() / ROWS_PER_CELL)
+        across = max(round(wanted ** (1 / points.shape[1])), 1)
+        return cls(curve, points[(np.arange(1, across) * len(rows) - 1) // across].T)
+
+    def columns(self, given: Arguments) -> scipy.sparse.csr_array:
+        """Shape (n, cells). Some may be empty."""
+        rows, sizes = self.curve.rows(given), [1 + len(edges) for edges in self.edges]
+        steps = [*map(np.searchsorted, self.edges, _within_period(given, rows).T)]
+        places = rows, np.ravel_multi_index(steps, sizes)
+        return scipy.sparse.csr_array(
+            (given.factor[rows], places), (len(given.points), np.prod(sizes))
+        )
+
+
+def most_cells(k: int) -> int:
+    return LEAST_CELLS + CELLS_PER_FUNCTION * k
+
+
+def _within_period(given: Arguments, rows: Array) -> Array:
+    return given.points[rows] if given.period is None else given.points[rows] % given.period
 
 
 def far_outside(curves: Sequence[Curve], smooths: Mapping[str, Arguments]) -> dict[str, int]:

@@ -8,6 +8,7 @@ constant goes if an intercept or absorbed effects give it, and its straight line
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,8 +19,8 @@ from pymc_quantile.engine.arrays import Array, row_blocks
 from pymc_quantile.engine.classical.basis import beyond_span, extended_span, gram_root
 from pymc_quantile.engine.groups.membership import lies_within
 from pymc_quantile.engine.limits import require_room
-from pymc_quantile.engine.smooths.arguments import Arguments
-from pymc_quantile.engine.smooths.bases import Cycle, Family, family_of
+from pymc_quantile.engine.smooths.arguments import SHAPES, Arguments
+from pymc_quantile.engine.smooths.bases import Cycle, Family, Line, combined, family_of, functions
 from pymc_quantile.engine.wording import listing
 
 DEFAULT_K = {1: 20, 2: 40}  # By the number of inputs.
@@ -27,6 +28,7 @@ ROWS_PER_COLUMN = 5  # In a small table, the default k falls so as to leave this
 # Group effects are imputed before the penalty is applied, so each column needs more behind it.
 GROUPED_ROWS_PER_COLUMN, GROUPS_PER_COLUMN, LEAST_GROUPED = 80, 4, 7
 NEW = 1e-7  # The share of a column's length that must lie outside the span of the earlier ones.
+BLOCK_CELLS = 15_000  # Of the functions at a time, which then stay in the cache.
 CONSTANT = Cycle(1.0, 0)  # The family of a category whose rows have one value of the input.
 
 
@@ -39,6 +41,7 @@ class Curve(NamedTuple):
     family: Family
     transform: Array  # From the family's functions, after a constant, to the columns.
     free: int  # How many of the first columns have no penalty.
+    shape: str | None = None
 
     @property
     def name(self) -> str:
@@ -48,21 +51,47 @@ class Curve(NamedTuple):
     def width(self) -> int:
         return self.transform.shape[1]
 
+    @property
+    def shape_forms(self) -> Array:
+        """Forms (m, width) of its coefficients. If none is negative, it has its shape."""
+        if not (self.shape and isinstance(self.family, Line)):
+            return np.empty((0, self.width))
+        order, sign = SHAPES[self.shape]
+        forms = sign * self.family.bounds_of_derivative(order) @ self.transform
+        sizes = np.linalg.norm(forms, axis=1)
+        return forms[sizes > NEW * sizes.max()]  # With few values, the ends cannot bend.
+
     def rows(self, given: Arguments) -> Array:
         """The positions of the rows that it applies to."""
         if given.labels is None:
             return np.arange(len(given.points))
         return np.flatnonzero(given.labels == self.label)
 
-    def at(self, points: Array) -> Array:
+    def at(self, points: Array, found: Array | None = None) -> Array:
         """Its columns, before any number in `by=` multiplies them. Shape (n, width)."""
-        blocks = (_functions(self.family, points[some]) for some in row_blocks(len(points)))
-        return np.vstack([np.empty((0, self.width)), *(b @ self.transform for b in blocks)])
-
-    def columns(self, given: Arguments) -> Array:
-        rows, found = self.rows(given), np.zeros((len(given.points), self.width))
-        found[rows] = self.at(given.points[rows]) * given.factor[rows, None]
+        found = np.empty((len(points), self.width)) if found is None else found
+        columns = combined(self.family, self.transform)
+        for some in row_blocks(len(points), 1 + BLOCK_CELLS // len(self.transform)):
+            found[some] = columns(points[some])
         return found
+
+    def fill(self, given: Arguments, columns: Array) -> None:
+        """Write its columns (n, width), in any rows that it applies to."""
+        if given.labels is not None:
+            rows = self.rows(given)
+            columns[rows] = self.at(given.points[rows])
+            return
+        self.at(given.points, columns)
+        if (given.factor != 1).any():
+            columns *= given.factor[:, None]
+
+
+class Summary(NamedTuple):
+    """A curve's input in a table that is too large to hold. Each is of the shape (m, 1)."""
+
+    rows: int
+    distinct: Array  # Evenly spaced among its distinct values,
+    typical: Array  # and among all of them.
 
 
 class Support(NamedTuple):
@@ -71,14 +100,15 @@ class Support(NamedTuple):
     counts: Array  # (n,): the observations in each row
     groups: tuple[Array, ...] = ()  # (n,): the codes of each factor that has effects
     absorbed: tuple[Array, ...] = ()  # Those of them whose effects are free.
+    whole: Mapping[tuple[str, Any], Summary] = {}  # By smooth and label, if the rows are a sample.
 
     def absorbs(self, column: Array) -> bool:
         """Whether it is constant within the groups of such a factor."""
         return any(lies_within(codes, column) for codes in self.absorbed)
 
-    def default_k(self, points: Array, rows: Array, smooths: int) -> int:
-        """For a curve through the points of these rows, as one of so many smooths."""
-        inputs, share = points.shape[1], self.counts[rows].sum() / smooths
+    def default_k(self, points: Array, rows: Array, share: float) -> int:
+        """For a curve through the points of these rows, which has this `share` of observations."""
+        inputs = points.shape[1]
         k = share / ROWS_PER_COLUMN
         for codes in self.groups:
             k = min(k, max(share / GROUPED_ROWS_PER_COLUMN, LEAST_GROUPED * inputs))
@@ -100,20 +130,21 @@ def learn(
             require_room(len(linear), linear.shape[1] + sum(c.width - 1 for c in curves), levels)
 
     # The triangle's columns have the same lengths and angles as the design's, and are short.
-    whole = np.hstack([linear, *(curve.columns(smooths[curve.smooth]) for curve in curves)])
+    whole = encode(curves, smooths, linear)
     ends = np.cumsum([linear.shape[1], *(curve.width for curve in curves)])
     first, *blocks = np.split(gram_root(whole, counts), ends[:-1], axis=1)
     span = extended_span(first[:, :0], first, NEW)[0]
     for number, block in enumerate(blocks):
         curves[number], span = _trimmed(curves[number], block, span, counts.sum())
+        _require_own_slope(curves[number])
     for text in smooths:
         if not any(curve.width for curve in curves if curve.smooth == text):
             raise ValueError(f"{text!r} adds nothing to the other terms. Remove it.")
     return tuple(curves)
 
 
-def encode(curves: Sequence[Curve], smooths: Mapping[str, Arguments]) -> list[Array]:
-    """Each curve's columns."""
+def encode(curves: Sequence[Curve], smooths: Mapping[str, Arguments], linear: Array) -> Array:
+    """The `linear` columns and then each curve's, stored by column."""
     for text, given in smooths.items():
         known = [curve.label for curve in curves if curve.smooth == text]
         if given.labels is not None and (unseen := given.labels[~given.labels.isin(known)]).size:
@@ -121,7 +152,12 @@ def encode(curves: Sequence[Curve], smooths: Mapping[str, Arguments]) -> list[Ar
                 f"{text!r} has categories that the fit never saw: {listing(unseen.unique())}. It "
                 f"knows {listing(known)}."
             )
-    return [curve.columns(smooths[curve.smooth]) for curve in curves]
+    ends = np.cumsum([linear.shape[1], *(curve.width for curve in curves)])
+    X = np.zeros((len(linear), ends[-1]), order="F")
+    X[:, : ends[0]] = linear
+    for curve, (start, stop) in zip(curves, pairwise(ends), strict=True):
+        curve.fill(smooths[curve.smooth], X[:, start:stop])
+    return X
 
 
 def column_names(curves: Sequence[Curve]) -> tuple[str, ...]:
@@ -136,17 +172,29 @@ def _drafts(text: str, smooths: Mapping[str, Arguments], support: Support) -> It
     for number, label in enumerate(labels):
         curve = Curve(text, label, 0, CONSTANT, np.empty((1, 0)), 0)
         if number == 0 and label is not None and _has_common_curve(given, smooths):
+            if given.shape:
+                raise ValueError(
+                    f"Beside a common smooth, the curves of {text!r} are differences, which have "
+                    "no shape to keep. Remove the smooth that has no by=."
+                )
             yield curve  # The other categories' curves are then differences from this one.
             continue
         rows = curve.rows(given)
-        points = given.points[rows]
-        k = given.k or support.default_k(points, rows, len(smooths))
+        points, counts, whole = (
+            given.points[rows],
+            support.counts[rows],
+            support.whole.get((text, label)),
+        )
+        share = (whole.rows if whole else counts.sum()) / len(smooths)
+        k, distinct = given.k or support.default_k(points, rows, share), points
         require_room(len(given.points), k)
-        family = family_of(points, k, given.period) if np.ptp(points, axis=0).all() else CONSTANT
-        transform, free = _centred(family, points, support.counts[rows])
+        if whole and points.shape[1] == 1:
+            distinct, points, counts = whole.distinct, whole.typical, np.ones(len(whole.typical))
+        family = family_of(distinct, k, given.period) if np.ptp(points, axis=0).all() else CONSTANT
+        transform, free = _centred(family, points, counts)
         height = np.bincount(rows, given.factor[rows], len(given.points))
         absorbed = int(support.absorbs(height))
-        yield Curve(text, label, k, family, transform[:, absorbed:], free - absorbed)
+        yield Curve(text, label, k, family, transform[:, absorbed:], free - absorbed, given.shape)
 
 
 def _has_common_curve(given: Arguments, smooths: Mapping[str, Arguments]) -> bool:
@@ -169,16 +217,21 @@ def _require_variation(text: str, given: Arguments) -> None:
         )
 
 
-def _functions(family: Family, points: Array) -> Array:
-    return np.column_stack([np.ones(len(points)), family.straight(points), family.wiggly(points)])
+def _require_own_slope(curve: Curve) -> None:
+    monotone = curve.shape and SHAPES[curve.shape][0] == 1 and isinstance(curve.family, Line)
+    if monotone and not curve.transform[1, : curve.free].any():
+        raise ValueError(
+            f"Another term holds the straight line of {curve.name!r}, so the curve alone cannot be "
+            f"{curve.shape}. Remove that term: the smooth has a line of its own."
+        )
 
 
 def _centred(family: Family, points: Array, counts: Array) -> tuple[Array, int]:
     """To a constant, centred straight lines, and whitened wiggles that are orthogonal to both."""
-    functions, whitener = _functions(family, points), family.whitener
-    free = functions.shape[1] - len(whitener)
+    values, whitener = functions(family, points), family.whitener
+    free = values.shape[1] - len(whitener)
     transform = scipy.linalg.block_diag(np.eye(free), whitener)
-    moments = (functions[:, :free].T * counts) @ functions @ transform
+    moments = (values[:, :free].T * counts) @ values @ transform
     transform[0, 1:free] = -moments[0, 1:free] / moments[0, 0]
     transform[:free, free:] = -np.linalg.lstsq(moments[:, :free], moments[:, free:])[0]
     return transform, free

@@ -14,6 +14,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dtrtri
 
 from pymc_quantile.engine.arrays import Array
 
@@ -22,6 +23,7 @@ from pymc_quantile.engine.arrays import Array
 BEND = 0.6
 MOST_ROUNDS = 100
 SETTLED = 0.005  # A change in any block's degrees of freedom.
+RIDGE = 1e-13  # Keeps rounding error from making a precision singular.
 REACH = 1e10  # How far a penalty's `lam` may be from the information in its block.
 
 
@@ -29,7 +31,7 @@ class Shrunk(NamedTuple):
     """A normal posterior of p coefficients, with a penalty on each of K blocks of them."""
 
     mean: Array
-    covariance: Array
+    root: Array  # The covariance is root' root.
     lam: Array  # (K,)
     edf: Array  # (K,)
 
@@ -38,10 +40,15 @@ class Shrunk(NamedTuple):
         """Under the log likelihood `pull @ b - b @ information @ b / 2`. `blocks` is (K, p)."""
         penalty = lam @ blocks
         size = np.sqrt(np.diag(information) + penalty)
-        scales = np.outer(size, size)
-        covariance = np.linalg.inv((information + np.diag(penalty)) / scales) / scales
-        edf = blocks @ np.einsum("ij,ij->i", covariance, information)
-        return cls(covariance @ pull, covariance, lam, edf.clip(0))
+        precision = information / size / size[:, None]
+        np.fill_diagonal(precision, 1 + RIDGE)
+        root = dtrtri(np.linalg.cholesky(precision).T, overwrite_c=True)[0].T / size
+        edf = blocks @ (1 - penalty * np.einsum("ij,ij->j", root, root))
+        return cls(root @ pull @ root, root, lam, edf.clip(0))
+
+    @property
+    def covariance(self) -> Array:
+        return self.root.T @ self.root
 
 
 def weak_lam(information: Array, blocks: Array) -> Array:

@@ -13,7 +13,7 @@ from pymc_quantile.engine.gaussian import Gaussian, matrix_power
 from pymc_quantile.engine.smooths.curves import Curve
 
 LINEAR = -1  # The owner of a column that is no smooth's.
-BY_LEVEL = "lam", "edf", "sigma", "temperature", "centre"
+BY_LEVEL = "lam", "edf", "sigma", "temperature", "centre", "detail"
 
 
 class Smooths(NamedTuple):
@@ -33,6 +33,12 @@ class Smooths(NamedTuple):
         The whole log posterior is divided by it, so that its mean averages over more rows.
     centre : (L, p)
         The penalised fit, in gamma.
+    median : (p,)
+        The same at the median.
+    detail : (L, p)
+        What a far weaker penalty would add to the penalised fit, in gamma.
+    shape : (m, p), or None if no curve has one
+        Forms of beta that are not negative, if the curves have the shapes that were asked for.
     pilots : a Gaussian for each level, or None
         The normal likelihood of gamma that gave all these. No file holds it.
     """
@@ -45,6 +51,9 @@ class Smooths(NamedTuple):
     sigma: Array | None = None
     temperature: Array | None = None
     centre: Array | None = None
+    median: Array | None = None
+    detail: Array | None = None
+    shape: Array | None = None
     pilots: list[Gaussian] | None = None
 
     @classmethod
@@ -52,11 +61,16 @@ class Smooths(NamedTuple):
         """The curves' columns are the last of so many."""
         curves, owner = [c for c in curves if c.width], np.full(terms, LINEAR)
         penalised = np.zeros(terms, bool)
-        start = terms - sum(curve.width for curve in curves)
+        start, forms = terms - sum(curve.width for curve in curves), []
         for k, curve in enumerate(curves):
             owner[start:], penalised[start:] = k, np.arange(terms - start) >= curve.free
+            if curve.shape:
+                forms.append(
+                    np.pad(curve.shape_forms, ((0, 0), (start, terms - start - curve.width)))
+                )
             start += curve.width
-        return cls(tuple(curve.name for curve in curves), owner, penalised)
+        shape = np.vstack(forms) if forms else None
+        return cls(tuple(curve.name for curve in curves), owner, penalised, shape=shape)
 
     def __bool__(self) -> bool:
         return bool(self.names)
@@ -89,12 +103,13 @@ class Smooths(NamedTuple):
         return self._replace(**some, pilots=self.pilots and [self.pilots[j] for j in levels])
 
     def unpenalised(self) -> Smooths:
-        """The same curves under a flat prior."""
+        """The same curves under a flat prior, and with no shape."""
         return Smooths(self.names, self.owner, self.penalised, edf=self.edf)
 
     def only(self, kept: Array) -> Smooths:
         """Where a mask drops some linear columns."""
-        return self._replace(owner=self.owner[kept], penalised=self.penalised[kept])
+        shape = None if self.shape is None else self.shape[:, kept]
+        return self._replace(owner=self.owner[kept], penalised=self.penalised[kept], shape=shape)
 
     def held(self, basis: Basis) -> Array:
         """Projects gamma on the directions that a penalty holds. Shape (p, p)."""

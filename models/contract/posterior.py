@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.compiled import compiled
+from pymc_quantile.engine.compiled import compiled, evaluate
 from pymc_quantile.engine.equations.equations import Equations
-from pymc_quantile.engine.gaussian import Gaussian
+from pymc_quantile.engine.gaussian import Gaussian, times
 from pymc_quantile.engine.kernels.noncrossing import nearest_walls
 from pymc_quantile.engine.kernels.region import Region
 from pymc_quantile.engine.levels import level_correlation
+from pymc_quantile.engine.threads import in_parallel
 from pymc_quantile.models.contract.likelihood import Kernel, Likelihood
 from pymc_quantile.models.priors.families import AppliedPrior, Prior, apply_priors
 from pymc_quantile.models.priors.penalty import Penalty
@@ -34,6 +35,13 @@ class PosteriorKernel(NamedTuple):
         if self.penalty.mean.size or self.penalty.cap.size:
             value += self.penalty.log_density(point)
         return value
+
+    def at_each(self, points: Array) -> Array:
+        """`log_density` of many, by matrix products if the likelihood has those. (N, d) -> (N,)."""
+        if not hasattr(self.likelihood, "at_each"):
+            return evaluate(self, points)
+        values = self.likelihood.at_each(points) + self.penalty.at_each(points)
+        return np.where(self.region.holds_each(points), values, -np.inf)
 
     @compiled
     def force(self, point: Array) -> Array:
@@ -98,7 +106,17 @@ class Posterior:
     @cached_property
     def unconstrained(self) -> Gaussian:
         """The same, if levels were free to cross."""
-        return self._prior_of_gamma.update(self.likelihood.pilot)
+        pilot, prior = self.likelihood.pilot, self._prior_of_gamma
+        if prior.is_flat:
+            return pilot
+        parts = map(self._columns, range(self.factor_count))
+        updated = in_parallel(lambda own: prior.restrict(own).update(pilot.block(own)), parts)
+        return Gaussian.independent(updated)
+
+    @property
+    def rough_scale(self) -> Array:
+        """That one's, for the flattened coefficients. No seed affects it."""
+        return times(self.likelihood.to_coefficients, self.unconstrained.scale)
 
     @cached_property
     def region(self) -> Region:
@@ -128,9 +146,7 @@ class Posterior:
 
     def factor(self, index: int) -> Factor:
         """Sort one factor's kernel. Separate factors may be built on separate threads."""
-        size = len(self.start.mean) // self.factor_count
-        columns = slice(index * size, (index + 1) * size)
-        likelihood, frames = self.likelihood, self._frames
+        likelihood, frames, columns = self.likelihood, self._frames, self._columns(index)
         if self.factor_count > 1:
             likelihood, frames = likelihood.select([index]), [frames[index]]
         density = PosteriorKernel(
@@ -138,8 +154,12 @@ class Posterior:
             self._prior_of_gamma.restrict(columns),
             self.region.restrict(columns),
         )
-        start = Gaussian(self.start.mean[columns], self.start.scale[columns, columns])
-        return Factor(likelihood, density, start, likelihood.to_coefficients)
+        return Factor(likelihood, density, self.start.block(columns), likelihood.to_coefficients)
+
+    def _columns(self, index: int) -> slice:
+        """Those of gamma that belong to a factor."""
+        size = len(self.likelihood.free) // self.factor_count
+        return slice(index * size, (index + 1) * size)
 
     @cached_property
     def _frames(self) -> list[Gaussian]:

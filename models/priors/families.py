@@ -11,6 +11,7 @@ import numpy as np
 
 from pymc_quantile.engine.arrays import Array, as_floats, positive_number
 from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.gaussian import times
 from pymc_quantile.engine.levels import contrast_vector, term_position
 from pymc_quantile.models.priors.penalty import Penalty
 
@@ -201,7 +202,7 @@ def apply_priors(priors: Sequence[Prior], equations: Equations, correlation: Arr
     chosen = given.penalty.substitute(selection)
     return given._replace(
         penalty=Penalty.product([chosen, smoothness]),
-        root=np.vstack([given.root @ selection, root]),
+        root=np.vstack([times(given.root, selection), root]),
         chosen=None if chosen.is_flat else chosen,
     )
 

@@ -6,10 +6,11 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.compiled import add_to, compiled, dot, product
-from pymc_quantile.engine.gaussian import Gaussian, triangular_root
+from pymc_quantile.engine.gaussian import Gaussian, normal_density, times, triangular_root
 
 NEAREST = 1e-6  # In scales. A distance of zero would give an infinite precision.
 
@@ -69,7 +70,7 @@ class Penalty(NamedTuple):
 
     def substitute(self, matrix: Array) -> Penalty:
         """The same density as a function of x, where b = matrix @ x."""
-        return self._replace(normal=self.normal @ matrix, laplace=self.laplace @ matrix)
+        return self._replace(normal=times(self.normal, matrix), laplace=times(self.laplace, matrix))
 
     def couples(self, levels: int) -> bool:
         """Whether any form spans more than one level."""
@@ -97,6 +98,15 @@ class Penalty(NamedTuple):
             scale = likelihood.scale @ np.linalg.inv(R)
             posterior = Gaussian(likelihood.mean + scale @ (misfit @ Q[:-size]), scale)
         return Gaussian(posterior.mean, triangular_root(posterior.scale))
+
+    def expected_derivatives(self, frame: Gaussian) -> tuple[Array, Array]:
+        """Those of minus the log density in the frame's own coordinates, averaged over it."""
+        normal, laplace = self.normal @ frame.scale, self.laplace @ frame.scale
+        sd, t = np.linalg.norm(laplace, axis=1), self.laplace @ frame.mean - self.centre
+        past, jump = np.array([t + self.cap, t, t - self.cap]) / sd, np.array([-1, 2, -1])
+        slope, height = jump @ ndtr(past), jump @ normal_density(past) / sd
+        gradient = (self.normal @ frame.mean - self.mean) @ normal + slope @ laplace
+        return gradient, normal.T @ normal + (laplace.T * height) @ laplace
 
     def mixed(self, point: Array, rng: np.random.Generator) -> Penalty:
         """A Laplace without a cap is a normal of random precision. Draw those, given the point."""

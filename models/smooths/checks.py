@@ -1,6 +1,7 @@
 """Whether a smooth has functions enough to follow the rows, and rows enough behind it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -32,15 +33,68 @@ def too_small(
 
     Each curve has sparse `cells`, of shape (n, m).
     """
+    if not curves:
+        return []
+    scores = _scores(equations, beta)
+
+    def inflation(number: int, level: int, forms: Array) -> float:
+        if equations.dependence:
+            parts = (cells[number] * scores[level, :, None]).tocsr()
+            spread = equations.dependence.covariance(lambda some: parts[some] @ forms)
+            return float(np.trace(spread) / forms.shape[1])
+        if equations.score_jump is None:
+            return 1.0
+        weights = equations.weights_at(level) * equations.inside(equations.basis.X @ beta[level])
+        return float(
+            np.divide(*np.array([scores[level], weights]) ** 2 @ (1 / equations.frequency))
+        )
+
+    return missed_patterns(equations, curves, cell_sums(equations, beta, cells), inflation)
+
+
+def cell_sums(equations: Equations, beta: Array, cells: Sequence[Any]) -> list[Array]:
+    """All that the test needs of some rows. For each curve it has the shape (L, m, 4 + width).
+
+    The sums are of the rows, their scores, those scores' variance, and their covariance with the
+    scores of a constant and of the curve's own columns.
+    """
+    weights = equations.weights * equations.inside(beta @ equations.basis.X.T)
+    variances, scores = weights**2 / equations.frequency, _scores(equations, beta)
+    same = (variances == variances[0]).all()
+
+    def of_curve(number: int, steps: Any) -> Array:
+        own = [steps.sum(axis=1), *compress(equations.basis.X.T, equations.smooths.owner == number)]
+        weighted = ((steps.T * each).tocsc() for each in variances[: 1 if same else None])
+        cross = [np.column_stack([each @ column for column in own]) for each in weighted]
+        rows = (equations.frequency * (weights > 0)) @ (steps != 0)
+        sums = rows, scores @ steps, variances @ steps.power(2)
+        return np.dstack([*sums, np.broadcast_to(cross, (len(beta), *cross[0].shape))])
+
+    return [of_curve(*each) for each in enumerate(cells)]
+
+
+def missed_patterns(
+    equations: Equations,
+    curves: Sequence[Curve],
+    sums: Sequence[Array],
+    inflation: Callable[[int, int, Array], float],
+) -> list[str]:
+    """By the score test for steps beyond each curve's columns.
+
+    `inflation(curve, level, forms)` is the mean variance of forms that independent rows give one.
+    """
     messages = []
-    for number, (curve, steps) in enumerate(zip(curves, cells, strict=True)):
+    for number, curve in enumerate(curves):
         missed = []
         for level, edf in enumerate(equations.smooths.curve_edf[:, number]):
-            fitted = equations.basis.X @ beta[level]
-            statistic, df = _lack_of_fit(equations.select([level]), fitted, number, steps)
+            forms = _beyond_the_curve(sums[number][level], equations.tau[level])
+            if (df := forms.shape[1]) < 2:
+                continue
+            statistic = np.sum((sums[number][level, :, 1] @ forms) ** 2)
+            statistic /= max(inflation(number, level, forms), 1)
             least = df + MATERIAL * edf if edf > FULL * curve.width else GLARING * df
             chance = np.interp(edf / curve.width, SHARES, CHANCES)
-            if df > 1 and statistic > least and scipy.special.chdtrc(df, statistic) < chance:
+            if statistic > least and scipy.special.chdtrc(df, statistic) < chance:
                 missed.append(equations.tau[level])
         if missed:
             messages.append(
@@ -50,6 +104,24 @@ def too_small(
                 "give that a term of its own."
             )
     return messages
+
+
+def _scores(equations: Equations, beta: Array) -> Array:
+    """Each row's, whose variance is the square of its weight. Shape (L, n)."""
+    fitted, tau = beta @ equations.basis.X.T, equations.tau[:, None]
+    size = psi(equations.y - fitted, tau, equations.jump_at()) / np.sqrt(tau * (1 - tau))
+    return size * equations.weights * equations.inside(fitted)
+
+
+def _beyond_the_curve(sums: Array, tau: float) -> Array:
+    """Forms (m, df) of the cells' scores: standard normal, and unmoved by the curve's own fit."""
+    filled = (min(tau, 1 - tau) * sums[:, 0] >= LEAST_EXPECTED) & (sums[:, 2] > 0)
+    if not filled.any():
+        return np.empty((len(sums), 0))
+    sd = np.sqrt(sums[filled, 2:3])
+    within = sums[filled, 3:] / sd
+    beyond = scipy.linalg.null_space((within / np.linalg.norm(within, axis=0).clip(1e-300)).T)
+    return np.eye(len(sums))[:, filled] @ (beyond / sd)
 
 
 def units_used_up(equations: Equations) -> list[str]:
@@ -72,32 +144,6 @@ def units_used_up(equations: Equations) -> list[str]:
         "degrees of freedom that the clusters or periods give. A curve and dependent errors are "
         "then hard to tell apart, so the intervals are unreliable. Use a smaller k=."
     ]
-
-
-def _lack_of_fit(equations: Equations, fitted: Array, number: int, steps: Any) -> tuple[float, int]:
-    """At one level, the score test for steps beyond the curve's columns, and its df."""
-    tau, weights = equations.tau[0], equations.weights[0] * equations.inside(fitted)
-    rows = (steps != 0).T @ (equations.frequency * (weights > 0))
-    steps = steps[:, min(tau, 1 - tau) * rows >= LEAST_EXPECTED]
-    if not steps.shape[1]:
-        return 0.0, 0
-    variance = weights**2 / equations.frequency
-    steps = steps @ scipy.sparse.diags_array((steps.power(2).T @ variance) ** -0.5)
-
-    own = equations.basis.X[:, equations.smooths.owner == number]
-    within = steps.T @ (np.column_stack([steps.sum(axis=1) != 0, own]) * variance[:, None])
-    beyond = scipy.linalg.null_space((within / np.linalg.norm(within, axis=0).clip(1e-300)).T)
-    scores = (
-        psi(equations.y - fitted, tau, equations.jump_at(0)) * weights / np.sqrt(tau * (1 - tau))
-    )
-    statistic, df = np.sum((scores @ steps @ beyond) ** 2), beyond.shape[1]
-    if equations.score_jump is not None and df and not equations.dependence:
-        statistic /= max(np.sum(scores**2 / equations.frequency) / variance.sum(), 1)
-    if equations.dependence and df:
-        parts = (steps * scores[:, None]).tocsr()
-        spread = equations.dependence.covariance(lambda some: parts[some] @ beyond)
-        statistic /= max(np.trace(spread) / df, 1)
-    return float(statistic), df
 
 
 def far_inputs(design: Design) -> list[str]:

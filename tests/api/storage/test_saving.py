@@ -199,7 +199,7 @@ def test_files_that_cannot_be_opened(engel_fit, tmp_path):
         path.write_bytes(content)
         with pytest.raises(ValueError, match=cause):
             pmq.load(path)
-    for attrs, cause in [({}, "not a fit"), ({"pymc_quantile_format": 9}, "format 9.*Upgrade")]:
+    for attrs, cause in [({}, "not a fit"), ({"pymc_quantile_format": 10}, "format 10.*Upgrade")]:
         tree.attrs = attrs
         tree.to_netcdf(path, engine="h5netcdf")
         with pytest.raises(ValueError, match=cause):
@@ -330,3 +330,11 @@ def test_format_8(name, ask):
     fit, expected = pmq.load(SAVED / f"8-{name}.nc"), (SAVED / f"8-{name}.json").read_text()
     np.testing.assert_allclose(fit.summary(), json.loads(expected)["summary"], rtol=1e-9)
     np.testing.assert_allclose(ask(fit), json.loads(expected)["asked"], rtol=1e-3)
+
+
+def test_format_9():
+    fit, data = pmq.load(SAVED / "9-shapes.nc"), table(300)
+    expected = json.loads((SAVED / "9-shapes.json").read_text())
+    np.testing.assert_allclose(fit.summary(), expected["summary"], rtol=1e-9)
+    np.testing.assert_allclose(fit.predict(data[:4]), expected["predict"])
+    assert str(fit) == expected["text"]

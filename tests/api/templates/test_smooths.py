@@ -255,11 +255,9 @@ def test_what_cannot_go_with_a_smooth(template, options):
         template("y ~ s(x)", DATA, 0.9, **options)
 
 
-def test_dask_predicts_but_does_not_fit(fit):
+def test_dask_predicts(fit):
     frame = dd.from_pandas(DATA[["x", "y", "z"]], 2)
     np.testing.assert_allclose(fit.predict(frame).compute(), fit.predict())
-    with pytest.raises(ValueError, match="all rows in memory"):
-        pmq.ALD("y ~ s(x)", frame)
 
 
 def test_an_unseen_category_is_refused():

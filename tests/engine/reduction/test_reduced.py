@@ -11,6 +11,7 @@ from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.equations.scores import score_covariance
 from pymc_quantile.engine.loss import check_loss, psi
 from pymc_quantile.engine.reduction import location
+from pymc_quantile.engine.reduction.overview import overview_of
 from pymc_quantile.engine.reduction.reduced import Reduced, Reduction
 from pymc_quantile.engine.reduction.source import InMemory
 from pymc_quantile.stages import path
@@ -38,7 +39,7 @@ def test_loss_score_and_covariance_are_exact_throughout_the_balls(options, rng):
     X, y = arrays(N)
     y = y.clip(options.get("lower", -np.inf), options.get("upper", np.inf))
     whole = Equations.of(validate(X, y, **options).normalised(), np.array([0.3, 0.75]))
-    reduction = Reduction.of(InMemory(whole), ordered=True)
+    reduction = Reduction.of(InMemory(whole), overview_of(InMemory(whole)), ordered=True)
     reduced = reduction.equations()
     assert len(reduced.y) < N / 2
 

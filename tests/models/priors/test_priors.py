@@ -40,7 +40,7 @@ def test_the_model_and_the_fast_path_hold_the_stated_density(template, name):
     whole = model.compile_logp(mode="FAST_COMPILE")
     alone = model.compile_logp(vars=[model["prior"]], mode="FAST_COMPILE")
     fast = draws_of(idata, "lp", "sample_stats")[::400, 0]
-    assert np.ptp([whole({"beta": b}) for b in betas] - fast) < 1e-7
+    assert np.ptp([whole({"beta": b}) for b in betas] - fast) < 1e-5  # Single precision.
     assert np.ptp([alone({"beta": b}) - plain(b) for b in betas]) < 1e-4
 
 

@@ -1,0 +1,1 @@
+"""Samplers that start from the normal which is nearest to a posterior of the check loss."""

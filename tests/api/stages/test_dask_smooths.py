@@ -1,0 +1,61 @@
+"""Smooths on a Dask frame, against the same table in memory."""
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+
+import pymc_quantile as pmq
+from pymc_quantile.stages import dask_smooths
+from tables import fitted
+
+
+def curved(n):
+    """The days are in order, and the category c is in the last partition alone."""
+    rng = np.random.default_rng(0)
+    x, hour, days = rng.random(n), rng.integers(0, 24, n), np.sort(rng.integers(0, 900, n))
+    g = np.where(np.arange(n) > 0.97 * n, "c", rng.choice([*"ab"], n))
+    y = np.sin(4 * x) * (g == "a") + np.cos(np.pi * hour / 12) + np.sqrt(1 + days / 100)
+    day = pd.Timestamp("2020") + pd.to_timedelta(days, "D")
+    data = pd.DataFrame({"x": x, "hour": hour, "g": g, "day": day, "c": rng.integers(0, 200, n)})
+    return data.assign(y=y + (0.5 + x) * rng.standard_t(5, n), w=rng.uniform(0.5, 2, n))
+
+
+@pytest.mark.parametrize(
+    ("template", "terms", "options"),
+    [
+        (pmq.ALD, "g + s(x, by=g, k=8) + s(hour, period=24, k=6) + s(day, k=8)", {}),
+        (pmq.ALD, "s(x, k=8) + s(day, shape='increasing')", {"weights": "w", "cluster": "c"}),
+        (pmq.Score, "s(x, k=8)", {}),
+    ],
+)
+def test_the_curves_are_those_of_the_table_in_memory(template, terms, options, monkeypatch):
+    monkeypatch.setattr(dask_smooths, "LEAST_SAMPLED", 10_000)
+    data = curved(60_000)
+    whole, parts = (
+        fitted(template, f"y ~ {terms}", rows, 0.7, **options)
+        for rows in (data, dd.from_pandas(data, 5))
+    )
+    first, second = (fit.predict(data[::50], 0.6827) for fit in (whole, parts))
+    se = first["upper"] - first["estimate"]
+    assert ((first["estimate"] - second["estimate"]).abs() < 0.2 * se).all()
+    assert ((second["upper"] - second["estimate"]) / se).median() == pytest.approx(1, abs=0.06)
+    gaps = (whole.summary()["estimate"] - parts.summary()["estimate"]) / whole.summary()["se"]
+    assert gaps.abs().max() < 0.2
+    assert len(parts.plot_smooths().axes) == len(whole.plot_smooths().axes)
+
+
+def test_too_small_a_basis_warns_and_the_fit_can_be_saved(tmp_path):
+    data = curved(8000)
+    with pytest.warns(pmq.QuantileWarning, match="Its k of 3 is too small"):
+        fit = fitted(pmq.ALD, "y ~ s(hour, k=3)", dd.from_pandas(data, 3))
+    fit.save(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(pmq.load(tmp_path / "fit.nc").predict(data), fit.predict(data))
+
+
+@pytest.mark.parametrize(
+    ("terms", "cause"), [("s(center(x))", "nests transforms"), ("s(hour, by=C(x))", "limit")]
+)
+def test_what_is_refused(terms, cause):
+    with pytest.raises(ValueError, match=cause):
+        pmq.ALD(f"y ~ {terms}", dd.from_pandas(curved(5000), 2))
