@@ -1,8 +1,9 @@
-"""A fit to Parquet files that are larger than the memory of its workers, as Markdown.
+"""Fits to Parquet files that are larger than the memory of the workers, as Markdown.
 
-    python benchmarks/partitions.py [--rows 5e7]
+    python benchmarks/partitions.py [linear | smooths] [--rows 5e7] [--levels 0.75]
 
-The files go to a temporary folder, and take 80 bytes for each row. Run nothing else meanwhile.
+The files go to a temporary folder, and take up to 80 bytes for each row.
+Run nothing else meanwhile.
 """
 
 import argparse
@@ -11,28 +12,50 @@ import resource
 import sys
 import tempfile
 import time
+from itertools import count
 from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Any
 
 import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import psutil
 from distributed import Client, LocalCluster
 from scipy import stats
 
 import designs
+import peers
 import pymc_quantile as pmq
 from replications import heading
 from speed import TAU, show, timed
 
 PARTITION = 500_000
-TEMPLATES = pmq.ALD, pmq.Score
 CLUSTER = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "1GB"}
 
 
-def write_partition(number: int, folder: str) -> None:
-    rows = designs.speed(np.random.default_rng(number), PARTITION, 10)
+def linear(rng: np.random.Generator, n: int, tau: float) -> tuple[pd.DataFrame, Any]:
+    """Rows, and each one's true quantile."""
+    rows = designs.speed(rng, n, 10)
+    X = peers.arrays(rows)[0]
+    return rows, X @ (np.ones(10) + stats.t.ppf(tau, 5) * (np.arange(10) < 2))
+
+
+def curved(rng: np.random.Generator, n: int, tau: float) -> tuple[pd.DataFrame, Any]:
+    x, z, hour = rng.random(n), rng.random(n), 24 * rng.random(n)
+    mean = np.sin(3 * x) + np.exp(z) + np.cos(2 * np.pi * hour / 24)
+    rows = pd.DataFrame({"x": x, "z": z, "hour": hour, "y": mean + (1 + x) * rng.standard_t(5, n)})
+    return rows, mean + (1 + x) * stats.t.ppf(tau, 5)
+
+
+CASES = {  # The rows, how many, the formula and the templates.
+    "linear": (linear, 5e7, "y ~ .", [pmq.ALD, pmq.Score]),
+    "smooths": (curved, 2e7, "y ~ s(x) + s(z) + s(hour, period=24)", [pmq.ALD]),
+}
+
+
+def write_partition(number: int, case: str, folder: str) -> None:
+    rows = CASES[case][0](np.random.default_rng(number), PARTITION, TAU)[0]
     rows.to_parquet(Path(folder, f"{number:05}.parquet"), index=False)
 
 
@@ -46,30 +69,35 @@ def sent_megabytes() -> float:
     return psutil.net_io_counters().bytes_sent / 1e6
 
 
-def measure(client: Client, data: Any) -> None:
+def measure(client: Client, data: Any, case: str, levels: list[float]) -> None:
+    simulate, _, formula, templates = CASES[case]
     log = logging.getLogger("pymc_quantile")
     log.setLevel(logging.INFO)
     log.addHandler(messages := BufferingHandler(1000))
-    read = timed(lambda: data.sum().compute())[0]
-    for template in TEMPLATES:
-        template("y ~ .", data.partitions[:2], TAU).fit()  # Loads the kernels in each process.
+    offsets = count()  # Each pass is another sum, or the workers would remember it.
+    read = timed(lambda: (data + next(offsets)).sum().compute())[0]
+    for template in templates:
+        template(formula, data.partitions[:2], levels).fit()  # Loads the kernels in each process.
     warm = peak_megabytes()
 
     heading("template", "seconds", "reading passes", "passes", "rows kept", "MB sent", "ESS", "z")
-    truth = np.ones(10) + stats.t.ppf(TAU, 5) * (np.arange(10) < 2)
-    for template in TEMPLATES:
+    new, truth = simulate(np.random.default_rng(2**32), 1000, levels[0])
+    for template in templates:
         messages.flush()
         sent, start = sent_megabytes(), time.perf_counter()
-        built = template("y ~ .", data, TAU)
-        table = built.fit(random_seed=1).summary()
+        built = template(formula, data, levels)
+        table = (fit := built.fit(random_seed=1)).summary()
         seconds = time.perf_counter() - start
         passes = [text for record in messages.buffer if "took" in (text := record.getMessage())]
         sent = sent_megabytes() - sent
-        worst = (abs(table["estimate"] - truth) / table["se"]).max()
+        band = fit.predict(new, stats.norm.cdf(1) - stats.norm.cdf(-1)).xs(levels[0], level="tau")
+        z = np.sqrt(np.mean(((band["estimate"] - truth) / (band["upper"] - band["estimate"])) ** 2))
         counts = len(passes), f"{len(built._setup.posterior.likelihood.equations.y):,}"
-        show(template.__name__, seconds, seconds / read, *counts, sent, table["ess"].min(), worst)
+        show(template.__name__, seconds, seconds / read, *counts, sent, table["ess"].min(), z)
 
-    print("\nz is the largest distance of an estimate from the truth, in standard errors.")
+    print(
+        "\nz is the root mean square distance of a prediction from the truth, in standard errors."
+    )
     print(f"A pass that reads and sums took {read:.1f} s.", *passes, sep="\n")
     workers = max(client.run(peak_megabytes).values())
     print(f"Peak memory: {peak_megabytes():.0f} MB in the client, {workers:.0f} MB in a worker.")
@@ -78,16 +106,19 @@ def measure(client: Client, data: Any) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=float, default=5e7)
-    count = max(2, round(parser.parse_args().rows / PARTITION))
+    parser.add_argument("case", nargs="?", choices=CASES, default="linear")
+    parser.add_argument("--rows", type=float)
+    parser.add_argument("--levels", type=float, nargs="+", default=[TAU])
+    options = parser.parse_args()
+    parts = max(2, round((options.rows or CASES[options.case][1]) / PARTITION))
     with (
         tempfile.TemporaryDirectory() as folder,
         LocalCluster(host="127.0.0.1", dashboard_address=None, **CLUSTER) as cluster,
         Client(cluster) as client,
     ):
-        client.gather(client.map(write_partition, range(count), folder=folder))
-        print(f"{count * PARTITION:,} rows and 10 terms, in {count} partitions.")
-        measure(client, dd.read_parquet(folder))
+        client.gather(client.map(write_partition, range(parts), case=options.case, folder=folder))
+        print(f"{parts * PARTITION:,} rows, in {parts} partitions.")
+        measure(client, dd.read_parquet(folder), options.case, options.levels)
 
 
 if __name__ == "__main__":

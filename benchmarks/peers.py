@@ -51,14 +51,41 @@ def in_r(task: str, X: np.ndarray, y: np.ndarray, *arguments: object) -> np.ndar
         return np.loadtxt(io.BytesIO(subprocess.check_output([str(part) for part in command])))
 
 
+def script(name: str, tables: list[pd.DataFrame], *arguments: object) -> np.ndarray:
+    """Run an R script of this folder on some tables, and read the numbers that it prints."""
+    with tempfile.TemporaryDirectory() as folder:
+        paths = [Path(folder, f"{number}.csv") for number in range(len(tables))]
+        for table, path in zip(tables, paths, strict=True):
+            table.to_csv(path, index=False)
+        command = ["Rscript", Path(__file__).with_name(f"{name}.R"), *paths, *arguments]
+        return np.loadtxt(io.BytesIO(subprocess.check_output([*map(str, command)])), ndmin=2)
+
+
+def bam(formula: str, data: pd.DataFrame) -> float:
+    """Seconds for mgcv's quickest fit of the mean."""
+    return script("bam", [data], formula).item() if available("mgcv", in_r=True) else np.nan
+
+
+def lightgbm(X: pd.DataFrame, y: pd.Series, levels: object) -> float:
+    """CPU seconds for a default fit at each level, on one thread."""
+    if not available("lightgbm"):
+        return np.nan
+    from lightgbm import LGBMRegressor
+
+    def seconds() -> float:
+        start = time.process_time()
+        for tau in levels:
+            LGBMRegressor(objective="quantile", alpha=tau, n_jobs=1, verbose=-1).fit(X, y)
+        return time.process_time() - start
+
+    return float(np.median([seconds() for _ in range(3)]))
+
+
 def lmer(formula: str, tables: pd.DataFrame, repeats: int) -> np.ndarray:
     """For each value of the column `table`: lme4's seconds, and its last term's error."""
     if not available("lme4", in_r=True):
         return np.full((tables["table"].nunique(), 2), np.nan)
-    with tempfile.TemporaryDirectory() as folder:
-        tables.to_csv(path := Path(folder, "rows.csv"), index=False)
-        command = ["Rscript", Path(__file__).with_name("lmer.R"), path, formula, str(repeats)]
-        return np.loadtxt(io.BytesIO(subprocess.check_output(command)), ndmin=2)
+    return script("lmer", [tables], formula, repeats)
 
 
 def smallest_ess(draws: np.ndarray) -> float:

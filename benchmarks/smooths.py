@@ -7,16 +7,12 @@
 None of these designs was used to set a constant.
 """
 
-import io
 import re
-import subprocess
 import sys
-import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,12 +58,7 @@ def qgam(data: pd.DataFrame, grid: pd.DataFrame, formula: str, levels: list[floa
     """For each level: seconds, the estimates and their errors. Shape (L, 1 + 2 points)."""
     if not peers.available("qgam", in_r=True):
         return np.full((len(levels), 1 + 2 * len(grid)), np.nan)
-    with tempfile.TemporaryDirectory() as folder:
-        paths = Path(folder, "rows.csv"), Path(folder, "grid.csv")
-        for frame, path in zip((data, grid), paths, strict=True):
-            frame.to_csv(path, index=False)
-        command = ["Rscript", Path(__file__).with_name("qgam.R"), *paths, formula, *levels]
-        return np.loadtxt(io.BytesIO(subprocess.check_output([*map(str, command)])), ndmin=2)
+    return peers.script("qgam", [data, grid], formula, *levels)
 
 
 def ours(
