@@ -21,7 +21,7 @@ ACCEPTANCE = 0.2  # A little under the 0.234 of smooth targets, since ours are r
 MARGIN = 1.25  # A run is planned this much longer than seems needed.
 LEAST_GROWTH, MOST_GROWTH = 1.3, 4  # Of a run that proves too short.
 
-Retune = Callable[[float], float]  # From the acceptance to a factor for the step size.
+Retune = Callable[[float, float], float]  # From the acceptance at a step size to a factor for it.
 
 
 class Walk(NamedTuple):
@@ -56,7 +56,7 @@ class Transition(NamedTuple):
     shaped: Callable[[Gaussian, float], Move]  # The move for a frame and a step size.
     cost: Callable[[float], float]  # Of one transition at a step size, in density evaluations.
     thin: int = 1  # Transitions between draws, to begin with.
-    retune: Retune = step_factor
+    retune: Retune = lambda acceptance, _: step_factor(acceptance)
     refit: Callable[[Gaussian, Array], tuple[Gaussian, float]] = refit_to_chains
 
 
@@ -102,7 +102,7 @@ class Chains:
             move = transition.shaped(self.frame, self.step_size)
             walk = self._advance(move, draws, thin, ", warming up", then=plan.draws)
             self.frame, efficiency = transition.refit(self.frame, walk.points)
-            factor = transition.retune(walk.acceptance)
+            factor = transition.retune(walk.acceptance, self.step_size)
             self.step_size *= factor
             tuned = np.isnan(walk.acceptance) or (round_ > 0 and 2 / 3 < factor < 3 / 2)
             wanted = plan.goal / plan.total / efficiency

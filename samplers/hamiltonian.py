@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.compiled import add_to, dot, jit, lean, product, project
-from pymc_quantile.engine.gaussian import Gaussian, triangular_root
+from pymc_quantile.engine.compiled import add_to, copy_to, dot, jit, lean, product, project
+from pymc_quantile.engine.gaussian import Gaussian, matrix_power, triangular_root
 from pymc_quantile.models.contract.posterior import Factor
 from pymc_quantile.samplers.adaptation import efficiency
 from pymc_quantile.samplers.chains import Chains, Move, Transition, Walk, step_factor
@@ -25,7 +25,7 @@ from pymc_quantile.samplers.plan import Draws, Plan
 
 PATH = 2.4  # In SDs: over a quarter of an orbit, since the posterior has long tails.
 FIRST_LEAP = 0.2
-MOST_LEAPS = 100
+FEW_LEAPS, MOST_LEAPS = 16, 100
 ACCEPTANCE = 0.42  # Lower than for smooth targets, as shorter leaps gain little here.
 MAX_BOUNCES = 1000
 CURVATURES = 8  # The draws at which a round of warm-up measures the curvature.
@@ -52,25 +52,35 @@ def _leaps(step_size: float) -> int:
     return min(ceil(PATH / FIRST_LEAP / step_size), MOST_LEAPS)
 
 
-def _retune(acceptance: float) -> float:
-    return step_factor(acceptance, ACCEPTANCE) ** 0.75
+def _retune(acceptance: float, step_size: float) -> float:
+    """Among spikes no leap is short enough to accept much, so a dear path settles for less."""
+    goal = ACCEPTANCE * min(FEW_LEAPS / _leaps(step_size), 1) ** 0.4
+    return step_factor(acceptance, goal) ** 0.75
 
 
 def _refit(factor: Factor, frame: Gaussian, points: Array) -> tuple[Gaussian, float]:
     """The draws' covariance, blended with that which the curvature at some of them implies.
 
     A chain creeps along a direction in which its frame is too narrow, so draws alone would take
-    many rounds to correct a poor start.
+    many rounds to correct a poor start. The forces at the draws show where it is too wide.
     """
     pooled, share = np.concatenate(points), efficiency(frame, points)
     some = pooled[np.linspace(0, len(pooled) - 1, CURVATURES).astype(int)]
     precision = factor.likelihood.precision_at(some)  # type: ignore[attr-defined]
     drawn = Gaussian.of_draws(pooled)
-    implied = drawn._replace(scale=np.linalg.inv(np.linalg.cholesky(precision)).T)
+    kernel = factor.density.likelihood.softened(FIRST_LEAP * drawn.scale.T / 4)  # type: ignore[attr-defined]
+    forces = np.cov(_forces(kernel, pooled), rowvar=False)
+
+    def narrowed(scale: Array, power: float) -> Array:
+        return scale @ matrix_power(scale.T @ forces @ scale, -power, low=1)
+
+    implied = drawn._replace(scale=narrowed(np.linalg.inv(np.linalg.cholesky(precision)).T, 0.5))
     implied, ess = factor.density.penalty.update(implied), share.mean() * len(pooled)
     weight = ess / (ess + len(share))
     blend = np.hstack([weight**0.5 * drawn.scale, (1 - weight) ** 0.5 * implied.scale])
-    return drawn._replace(scale=triangular_root(blend)), share.min()
+    return drawn._replace(
+        scale=triangular_root(narrowed(triangular_root(blend), 0.25))
+    ), share.min()
 
 
 def _shaped(factor: Factor, frame: Gaussian, step_size: float) -> Move:
@@ -85,6 +95,14 @@ def _shaped(factor: Factor, frame: Gaussian, step_size: float) -> Move:
         return Walk(points, values, _walk(density, course, point.copy(), points, values, thin, rng))
 
     return move
+
+
+@jit
+def _forces(kernel: Any, points: Array) -> Array:
+    forces = np.empty(points.shape)
+    for i in range(len(points)):
+        copy_to(forces[i], kernel.force(points[i]))
+    return forces
 
 
 @jit

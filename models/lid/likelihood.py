@@ -10,7 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_quantile.engine.arrays import Array, positive_number
-from pymc_quantile.engine.compiled import add_to, compiled, jit
+from pymc_quantile.engine.compiled import compiled, dot, jit, project
 from pymc_quantile.engine.data.observed import sides
 from pymc_quantile.engine.gaussian import Gaussian, triangular_root
 from pymc_quantile.engine.loss import spread
@@ -39,7 +39,7 @@ class LIDKernel(NamedTuple):
     law: Law
     prior: ShapePrior
     to_summaries: Array  # (m, K)
-    rows: Array  # (n, p), in the orthonormal basis
+    blocks: Array  # (blocks, p, BLOCK): the rows in the orthonormal basis, and then zeros
     y: Array
     side: Array  # (n,): from `sides`
     blur: Array  # (n,): the force ignores what is narrower than this in a row's density.
@@ -48,22 +48,24 @@ class LIDKernel(NamedTuple):
     def log_density(self, point: Array) -> float:
         value = _log_likelihood(self, point)
         if value > -np.inf and self.prior.mean_row.size:
-            slopes = point.copy().reshape(-1, self.rows.shape[1])[1:]
+            slopes = point.copy().reshape(-1, self.blocks.shape[1])[1:]
             value += self.prior.of_slopes(slopes, np.empty(slopes.shape))
         return value
 
     @compiled
     def force(self, point: Array) -> Array:
         """The gradient, under the spline's own law."""
-        gamma = point.copy().reshape(-1, self.rows.shape[1])
+        gamma = point.copy().reshape(-1, self.blocks.shape[1])
         force = np.zeros(gamma.shape)
         self.prior.of_slopes(gamma[1:], force[1:])
-        for start in range(0, len(self.y), BLOCK):
-            block = slice(start, start + BLOCK)
-            scores = gamma @ self.rows[block].T
+        for number in range(len(self.blocks)):  # numba would not know an item to be contiguous.
+            Z, block = self.blocks[number], slice(number * BLOCK, (number + 1) * BLOCK)
             y, side, blur = self.y[block], self.side[block], self.blur[block]
+            scores = _summaries(gamma, Z, len(y))
             self.law.to_scores(scores, y, side, blur)  # type: ignore[union-attr]
-            add_to(force.reshape(-1), 1.0, (scores @ self.rows[block]).reshape(-1))
+            for k in range(len(force)):
+                for j in range(len(Z)):
+                    force[k, j] += dot(scores[k], Z[j])
         return force.reshape(-1)
 
     def softened(self, leap: Array) -> "LIDKernel":
@@ -72,9 +74,9 @@ class LIDKernel(NamedTuple):
         A row whose slope nears zero has a spike of density, too narrow for a path to follow.
         """
         median = self.law.curve(np.array([0.5]))[0]
-        moves = median @ leap.reshape(len(leap), -1, self.rows.shape[1])
-        reach = np.linalg.norm(triangular_root(moves.T).T @ self.rows.T, axis=0)
-        return self._replace(blur=SOFTNESS * reach)
+        moves = median @ leap.reshape(len(leap), -1, self.blocks.shape[1])
+        reach = np.linalg.norm(triangular_root(moves.T).T @ self.blocks, axis=1)
+        return self._replace(blur=SOFTNESS * reach.ravel()[: len(self.y)])
 
     def statistic(self, gamma: Array) -> Array:
         return np.array([_log_likelihood(self, gamma)])
@@ -82,15 +84,24 @@ class LIDKernel(NamedTuple):
 
 @jit
 def _log_likelihood(kernel: LIDKernel, point: Array) -> float:
-    gamma = kernel.to_summaries @ point.copy().reshape(-1, kernel.rows.shape[1])
-    total = 0.0
-    for start in range(0, len(kernel.y), BLOCK):
-        block = slice(start, start + BLOCK)
-        summaries = (gamma @ kernel.rows[block].T).T
-        total += kernel.law.log_likelihoods(summaries, kernel.y[block], kernel.side[block]).sum()
+    coefficients = point.copy().reshape(-1, kernel.blocks.shape[1])
+    gamma, total = _summaries(kernel.to_summaries, coefficients, coefficients.shape[1]), 0.0
+    for number in range(len(kernel.blocks)):
+        Z, block = kernel.blocks[number], slice(number * BLOCK, (number + 1) * BLOCK)
+        y, side = kernel.y[block], kernel.side[block]
+        total += kernel.law.log_likelihoods(_summaries(gamma, Z, len(y)).T, y, side).sum()
         if total == -np.inf:
             break
     return total
+
+
+@jit
+def _summaries(gamma: Array, Z: Array, rows: int) -> Array:
+    """gamma @ Z[:, :rows]. With so few terms, BLAS would spend longer on packing them."""
+    summaries = np.empty((len(gamma), rows))
+    for k in range(len(gamma)):
+        project(Z, gamma[k], summaries[k])
+    return summaries
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,8 +154,12 @@ class LIDLikelihood(Likelihood):
 
     def kernel(self, frames: Sequence[Gaussian]) -> LIDKernel:
         prior = self._spline.prior if self.knots else ShapePrior.none()
-        rows, y, side = self.equations.basis.Z.T.copy(), self.equations.y, sides(self.equations)
-        return LIDKernel(self.law, prior, self.to_summaries, rows, y, side, np.zeros(len(y)))
+        y, side = self.equations.y, sides(self.equations)
+        Z = np.pad(self.equations.basis.Z, ((0, 0), (0, -len(y) % BLOCK)))
+        blocks = Z.reshape(len(Z), -1, BLOCK).swapaxes(0, 1).copy()
+        return LIDKernel(
+            self.law, prior, self.to_summaries.copy(), blocks, y, side, np.zeros(len(y))
+        )
 
     @cached_property
     def pilot(self) -> Gaussian:
