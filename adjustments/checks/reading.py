@@ -16,7 +16,7 @@ from pymc_quantile.engine.loss import spread
 from pymc_quantile.engine.tables import labels
 from pymc_quantile.engine.tables.table import Column, is_text
 from pymc_quantile.engine.wording import exactly, listing
-from pymc_quantile.models.smooths.checks import by_a_number, far_inputs
+from pymc_quantile.models.smooths.checks import by_a_number, far_inputs, undone_shapes
 
 HEAP_ROWS = 3
 NEAR = 0.01  # In spreads of the response: a limit this near a heap was meant to be on it.
@@ -31,6 +31,7 @@ def of_table(design: Design, tally: Tally, clues: Clues, rounding: Rounding | No
         *doubtful_labels({name: kind.examples for name, kind in design.formula.kinds.items()}),
         *joined_ends(design),
         *by_a_number(design.formula),
+        *undone_shapes(design.formula),
         *far_inputs(design),
         *(unit_off_the_grid(design.response, rounding) if rounding else []),
         *heavy_loss(tally),

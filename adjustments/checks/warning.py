@@ -27,7 +27,7 @@ GRADES = {
         "describes those rows alone|^The levels cross|^The scores leave out|a fitted quantile is a|"
         "values lie beyond the outer|^A guarantee of|no slope to give|could not score|"
         "^A plane passes|sets that share no row|were made before this adjustment|"
-        "lie inside the threshold|^The bar absorbs|a single PSU in"
+        "lie inside the threshold|^The bar absorbs|a single PSU in|keeps its shape"
     ),
 }
 

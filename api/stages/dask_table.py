@@ -184,7 +184,7 @@ class Reading(NamedTuple):
         usable = reader.usable(frame)
         if not usable.tally.used:
             return cls(usable.tally, None, None)
-        sketch = FormulaSketch.of(reader.formula, usable.variables)
+        sketch = FormulaSketch.of(reader.formula, usable.variables, usable.counts)
         return cls(usable.tally, sketch, reader.sample(usable, size))
 
     @classmethod

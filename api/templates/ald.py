@@ -191,9 +191,9 @@ class ALDMethod(Method):
         suitable = [ADA_IS, DRAM, COORDINATE, GIBBS, NUTS]
         if rows.censored or not rows.seen.all() or np.isfinite(prior.cap).any():
             suitable.remove(GIBBS)  # These are not conjugate.
-        if rows.censored:  # Its posterior has walls, and may be flat or have several modes.
+        if rows.censored or prior.cap.size:  # With walls, plateaus or cusps, no normal is near.
             return Samplers(suitable, automatic=[ADA_IS, COORDINATE])
-        walkers = [WALKERS] * (not (self.sampled or prior.cap.size or prior.couples(len(rows.tau))))
+        walkers = [WALKERS] * (not (self.sampled or prior.couples(len(rows.tau))))
         # Along a category's own axis, the coordinate sampler reads few rows and minds no skew.
         quicker = walkers if rows.smooths or np.mean(thinned(rows.basis.X) != 0) > DENSE else []
         return Samplers([*suitable, *walkers, LAPLACE], automatic=[ADA_IS, *quicker, COORDINATE])

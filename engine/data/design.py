@@ -193,11 +193,14 @@ class Usable(NamedTuple):
     mask: Array
     tally: Tally
 
+    @property
+    def counts(self) -> Array:
+        return as_floats(self.arguments.get("frequency", np.ones(self.labels.size)), "frequency")
+
     def support(self, formula: Formula) -> Support:
-        counts = as_floats(self.arguments.get("frequency", np.ones(self.labels.size)), "frequency")
         codes = tuple(grouping.codes(self.labels) for grouping in formula.groupings)
         return Support(
-            counts, codes, tuple(compress(codes, (g.absorbed for g in formula.groupings)))
+            self.counts, codes, tuple(compress(codes, (g.absorbed for g in formula.groupings)))
         )
 
     def checked(self, formula: Formula, X: Array, y: Array) -> Data:

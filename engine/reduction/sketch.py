@@ -53,6 +53,15 @@ class Sketch(NamedTuple):
         return cls(len(values), values.mean(), values.var() * len(values), ordered[kept])
 
     @classmethod
+    def of_counts(cls, values: Array, counts: Array) -> Sketch:
+        """Of values that each occur so many times. It has no moments."""
+        order, size = values.argsort(), int(counts.sum())
+        places = np.linspace(0, size - 1, min(size, SKETCH)).round()
+        return cls(
+            size, 0, 0, values[order[np.searchsorted(counts[order].cumsum(), places, "right")]]
+        )
+
+    @classmethod
     def merge(cls, parts: Sequence[Sketch]) -> Sketch:
         sizes, means, squares, values = zip(*parts, strict=True)
         mean = np.average(means, weights=sizes)
@@ -87,7 +96,7 @@ class FormulaSketch(NamedTuple):
     curves: dict[tuple[str, Any], tuple[Sketch, Sketch]]  # Of distinct inputs, and of all.
 
     @classmethod
-    def of(cls, formula: Formula, rows: Rows) -> FormulaSketch:
+    def of(cls, formula: Formula, rows: Rows, counts: Array) -> FormulaSketch:
         """Dates count from the formula's origins if it has any yet, and else from their own."""
         local, plain = formula.knowing(rows)
         scoped = formula if formula.kinds else local
@@ -102,7 +111,7 @@ class FormulaSketch(NamedTuple):
         curves = {}
         for key, given, own in _curves(scoped, plain):
             values = given.points[own, 0]
-            curves[key] = Sketch.of(np.unique(values), True), Sketch.of(values, True)
+            curves[key] = Sketch.of(np.unique(values), True), Sketch.of_counts(values, counts[own])
         return cls(rows.take(_witnesses(local, plain)), sketches, curves)
 
     @classmethod

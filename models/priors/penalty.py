@@ -6,11 +6,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.compiled import add_to, compiled, dot, product
-from pymc_quantile.engine.gaussian import Gaussian, normal_density, times, triangular_root
+from pymc_quantile.engine.gaussian import Gaussian, times, triangular_root
 
 NEAREST = 1e-6  # In scales. A distance of zero would give an infinite precision.
 
@@ -100,13 +99,9 @@ class Penalty(NamedTuple):
         return Gaussian(posterior.mean, triangular_root(posterior.scale))
 
     def expected_derivatives(self, frame: Gaussian) -> tuple[Array, Array]:
-        """Those of minus the log density in the frame's own coordinates, averaged over it."""
-        normal, laplace = self.normal @ frame.scale, self.laplace @ frame.scale
-        sd, t = np.linalg.norm(laplace, axis=1), self.laplace @ frame.mean - self.centre
-        past, jump = np.array([t + self.cap, t, t - self.cap]) / sd, np.array([-1, 2, -1])
-        slope, height = jump @ ndtr(past), jump @ normal_density(past) / sd
-        gradient = (self.normal @ frame.mean - self.mean) @ normal + slope @ laplace
-        return gradient, normal.T @ normal + (laplace.T * height) @ laplace
+        """Those of minus the log of its normal factors in the frame's coordinates, on average."""
+        normal = self.normal @ frame.scale
+        return (self.normal @ frame.mean - self.mean) @ normal, normal.T @ normal
 
     def mixed(self, point: Array, rng: np.random.Generator) -> Penalty:
         """A Laplace without a cap is a normal of random precision. Draw those, given the point."""

@@ -1,5 +1,6 @@
 """Whether a smooth has functions enough to follow the rows, and rows enough behind it."""
 
+import ast
 from collections.abc import Callable, Sequence
 from itertools import compress
 from typing import Any
@@ -13,6 +14,8 @@ from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.limits import MAX_BASIS
 from pymc_quantile.engine.loss import psi
+from pymc_quantile.engine.smooths.arguments import SHAPES
+from pymc_quantile.engine.smooths.bases import Cycle
 from pymc_quantile.engine.smooths.curves import Curve
 from pymc_quantile.engine.wording import listing
 
@@ -173,3 +176,23 @@ def by_a_number(formula: Formula) -> list[str]:
         for name in smooth.by_columns
         if formula.kinds[name].name in ("number", "whole") and formula.is_categorical(name)
     ]
+
+
+def undone_shapes(formula: Formula) -> list[str]:
+    """Whether another term changes with a shaped curve's input. A season is meant to."""
+    side, messages = formula.predictors, []
+    cycles = {curve.smooth for curve in formula.curves if isinstance(curve.family, Cycle)}
+    shapes = {curve.smooth: curve.shape for curve in formula.curves if curve.shape}
+    for smooth in (smooth for smooth in side.smooths if smooth.text in shapes):
+        own = smooth.tree.args[0]  # type: ignore[attr-defined]
+        harmless = {smooth.text, ast.unparse(own), *cycles, *side.memory.categories}
+        if SHAPES[shapes[smooth.text]][0] == 1:  # A slope in each category can undo a rise.
+            harmless.remove(ast.unparse(own))
+        columns = set(smooth.columns_under(own))
+        others = [f.text for f in side.factors if columns & {*f.columns.values()}]
+        if others := [text for text in others if text not in harmless]:
+            messages.append(
+                f"{others[0]!r} reads the input of {smooth.text} too. Only that curve keeps its "
+                f"shape, so the predictions need not be {shapes[smooth.text]}."
+            )
+    return messages

@@ -64,7 +64,7 @@ def test_walkers_fill_any_shape(draws, chains):
     [
         ("y ~ x + z + g", {}),
         ("y ~ s(x) + z", {}),
-        ("y ~ x + z", {"prior": pmq.priors.Lasso(20)}),
+        ("y ~ x + z", {"prior": pmq.priors.Normal(0, 0.1)}),
         ("y ~ x + z", {"prior": pmq.priors.Smooth(0.05, 0.5)}),
         ("y ~ x + z", {"sigma": "sample", "cluster": np.arange(2500) // 10}),
     ],
@@ -106,6 +106,8 @@ def test_a_refit_refuses_a_sampler_that_does_not_suit():
         pmq.compare({"ALD": line, "Score": score}, sampler="laplace")
     with pytest.raises(ValueError, match="'laplace' does not suit"):
         pmq.ALD("y ~ x", DATA.assign(y=DATA["y"].clip(0)), lower=0).bootstrap(sampler="laplace")
+    with pytest.raises(ValueError, match="'laplace' does not suit"):
+        pmq.ALD("y ~ x", DATA, prior=pmq.priors.Lasso(5)).fit(sampler="laplace")
     with pytest.raises(ValueError, match="too slow for many refits"):
         line.cross_validate(sampler="nuts")
 

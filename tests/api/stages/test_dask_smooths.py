@@ -59,3 +59,14 @@ def test_too_small_a_basis_warns_and_the_fit_can_be_saved(tmp_path):
 def test_what_is_refused(terms, cause):
     with pytest.raises(ValueError, match=cause):
         pmq.ALD(f"y ~ {terms}", dd.from_pandas(curved(5000), 2))
+
+
+@pytest.mark.filterwarnings("ignore::pymc_quantile.QuantileWarning")
+def test_counts_decide_the_default_basis():
+    data = curved(5000).assign(y=lambda d: (d["y"] > 2) * 1.0).value_counts(["hour", "y"])
+    built = [
+        pmq.ALD("y ~ s(hour)", rows, frequency="count", resolution=1)._setup.table.design.formula
+        for rows in (data.reset_index(), dd.from_pandas(data.reset_index(), 2))
+    ]
+    assert built[0].terms == built[1].terms
+    assert len(built[0].terms) == 20

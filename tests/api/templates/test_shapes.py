@@ -114,3 +114,10 @@ def test_the_nearest_point_is_isotonic_regression_when_errors_are_independent(rn
 def test_what_is_refused(terms, cause):
     with pytest.raises(ValueError, match=cause):
         pmq.ALD(f"y ~ {terms}", hinge())
+
+
+@pytest.mark.filterwarnings("ignore:.*contradict")
+def test_another_term_in_the_same_column_warns_unless_it_is_harmless():
+    fitted(pmq.ALD, "y ~ z + x + s(x, shape='convex') + s(x, period=0.1, k=4)", hinge())
+    with pytest.warns(pmq.QuantileWarning, match="need not be increasing"):
+        fitted(pmq.ALD, "y ~ z + I(x**2) + s(x, shape='increasing')", hinge())
