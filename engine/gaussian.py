@@ -43,6 +43,13 @@ class Gaussian(NamedTuple):
         """The distribution of some coordinates that are independent of the rest."""
         return Gaussian(self.mean[own], self.scale[own, own])
 
+    def without(self, error: Array) -> Gaussian:
+        """With the outer product of an `error` (d,) taken back out of the covariance."""
+        u = np.linalg.solve(self.scale, error)
+        return self._replace(
+            scale=self.scale - np.outer(error, u) / (1 + np.sqrt(max(1 - u @ u, 0)))
+        )
+
     def whiten(self, points: Array) -> Array:
         """The u of each point. (N, d) -> (N, d)."""
         return times(points - self.mean, by_blocks(np.linalg.inv, self.scale).T)

@@ -66,10 +66,13 @@ def rare_terms(equations: Equations, rows_needed: float) -> list[str]:
 def far_from_normal(equations: Equations, with_errors: bool) -> list[str]:
     """Whether too few rows are beyond the quantile for a normal to stand for the posterior.
 
-    Its mean is right long before its spread is.
+    Its mean is right long before its spread is, and even for a rare term.
     """
-    straight = _swaying_rows(equations.basis)[equations.smooths.linear].min(initial=np.inf)
-    each = np.minimum(_effective_rows(equations) / equations.effective_terms, straight)
+    each = _effective_rows(equations) / equations.effective_terms
+    if with_errors:
+        each = each.clip(
+            max=_swaying_rows(equations.basis)[equations.smooths.linear].min(initial=np.inf)
+        )
     beyond, needed = np.minimum(equations.tau, 1 - equations.tau) * each, NORMAL[with_errors]
     if not (thin := beyond < needed).any():
         return []

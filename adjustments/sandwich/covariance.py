@@ -76,11 +76,11 @@ def calibrate(record: Record, draws: Array, sigma: Array, method: str, has_y: bo
         covariance = few_rows_near_the_fit(covariance, given)
     covariance = strong_prior(covariance, given)
     covariance = chosen_smoothness(covariance, given)
-    covariance = hidden_detail(covariance, given)
     if has_y:
         covariance = noisy_category(covariance, given)
         covariance = tiny_category(covariance, given)
         covariance = short_follow_up(covariance, given)
+    covariance = hidden_detail(covariance, given)  # Last, since a test takes it out again.
 
     adjusted = given.posterior.with_covariance(covariance)
     if record.inflation is not None:  # Li and He's intervals: mean +- z eta SD.

@@ -199,8 +199,11 @@ class Estimates(Tabled):
                 "A smooth is centred, so it has no one sign. For that of its slope, see "
                 "marginal_effects."
             )
-        forms = self._terms.forms(columns, self._frame)
-        return bands.at_every_level(self._errors, self._layout.tau, forms, hypothesis)
+        errors, detail = self._errors, self._layout.detail
+        if detail is not None and not self._linear[columns].all():  # A null curve hides none.
+            errors = errors._replace(beta=errors.beta.without(detail))
+        forms = self._terms.forms(columns, errors.beta)
+        return bands.at_every_level(errors, self._layout.tau, forms, hypothesis)
 
     def plot(
         self,

@@ -73,7 +73,9 @@ def pool(fits: Iterable[Result]) -> Result:
     own, se = first._groups["posterior"]["beta"], np.linalg.norm(root, axis=1)
     linear = np.tile(first._linear, len(first._layout.tau))
     missing, df = (part[linear if linear.any() else ...] for part in imputations.of(None, se))
-    layout = first._layout._replace(clusters=max(int(df.min()), 1) + 1, imputations=imputations)
+    layout = first._layout._replace(
+        clusters=max(int(df.min()), 1) + 1, imputations=imputations, detail=None
+    )
     groups = {
         "posterior": own.copy(data=beta.reshape(own.shape)).to_dataset(),
         "sample_stats": xr.Dataset({"imputation": (own.dims[:2], source.reshape(own.shape[:2]))}),

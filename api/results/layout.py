@@ -43,6 +43,7 @@ class Layout(NamedTuple):
     threshold: float | None = None  # The level beyond which `Tail` has a law.
     mean_row: Array | None = None  # (p,): that of its terms, at which an estimate is a median
     imputations: Imputations | None = None  # If it is pooled. `df` is then the least of any term.
+    detail: Array | None = None  # (L p,): the error that was added for what a smooth may hide
 
     @classmethod
     def of(cls, equations: Equations) -> Layout:

@@ -92,7 +92,10 @@ class Setup:
 
     @property
     def layout(self) -> Layout:
-        return Layout.of(self.equations)
+        rows, layout = self.equations, Layout.of(self.equations)
+        if rows.smooths.detail is None or not self.method.kind.needs_sandwich:
+            return layout
+        return layout._replace(detail=(rows.smooths.detail @ rows.basis.to_beta.T).ravel())
 
     @property
     def prior(self) -> AppliedPrior:
@@ -152,7 +155,8 @@ class Setup:
         found = ties.coarse_rounding(
             rows, beta.mean(axis=0), beta.std(axis=0), response, self.rounding
         )
-        return found + self.patterns(self.in_memory or rows, beta.mean(axis=0))
+        free = draws_of(sampled_posterior(result.groups), "beta")  # Before any shape moved them.
+        return found + self.patterns(self.in_memory or rows, free.mean(axis=0))
 
     def patterns(self, rows: Equations, beta: Array) -> list[str]:
         """What the residuals at an estimate still show along each smooth, and over time."""

@@ -27,7 +27,7 @@ def upgraded(saved: Contents, version: int) -> Contents:
 
 
 def _from_format_8(saved: Contents) -> Contents:
-    """Format 9 adds each curve's shape, and to the rows' record three more arrays of smooths."""
+    """Format 9 adds each curve's shape, and more arrays of smooths to the layout and the rows."""
     for curve in saved["predictors"]["curves"]:
         curve["shape"] = None
     return saved

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import pymc_quantile as pmq
+from pymc_quantile.adjustments.sandwich import covariance
 from tables import fitted
 
 
@@ -272,3 +273,13 @@ def test_a_heap_at_the_quantile_warns_and_an_exact_fit_raises():
     assert any("pass lower=1" in str(warning.message) for warning in caught)
     with pytest.raises(ValueError, match="exact fit"):
         pmq.ALD("I(2 * x) ~ s(x)", DATA)
+
+
+def test_the_allowance_for_detail_widens_a_band_and_leaves_a_test_alone(monkeypatch):
+    template = pmq.ALD("y ~ z + s(x)", DATA.assign(y=DATA["y"] + np.sin(25 * DATA["x"]) / 10))
+    wide = template.fit(sampler="laplace", random_seed=1)
+    monkeypatch.setattr(covariance, "hidden_detail", lambda matrix, _: matrix)
+    narrow = template.fit(sampler="laplace", random_seed=1)
+    narrow._layout = narrow._layout._replace(detail=None)
+    assert 1.03 < (wide.predict()["se"] / narrow.predict()["se"]).mean() < 1.5
+    assert wide.test("s(x)")["statistic"] == pytest.approx(narrow.test("s(x)")["statistic"])
