@@ -76,11 +76,11 @@ def far_from_normal(equations: Equations, with_errors: bool) -> list[str]:
     beyond, needed = np.minimum(equations.tau, 1 - equations.tau) * each, NORMAL[with_errors]
     if not (thin := beyond < needed).any():
         return []
-    harm = "Its intervals there may be too narrow" if with_errors else "Its estimates may be off"
+    harm = "intervals may be too narrow" if with_errors else "estimates may be off"
     return [
         f"The normal approximation is rough at level {listing(equations.tau[thin])}: a term has "
-        f"about {roughly(beyond.min())} rows beyond the quantile, where it needs {needed}. {harm}. "
-        'Use sampler="auto" for a result that you will report.'
+        f"about {roughly(beyond.min())} rows beyond the quantile, where it needs {needed}. Its "
+        f'{harm}. Use sampler="auto" for a result that you will report.'
     ]
 
 

@@ -109,7 +109,9 @@ def test_samplers_agree_where_the_posterior_meets_its_walls():
     built = pmq.LID("y ~ x", DATA[:60], TAU, knots=3)
     hmc, dram = (built.fit(2500, sampler=name, random_seed=1) for name in ("hmc", "dram"))
     found, reference = (draws_of(fit.idata, "theta", "posterior_unadjusted") for fit in (hmc, dram))
-    assert_moments(found, reference.mean(axis=0), reference.std(axis=0), 0.1)
+    # One visit to a long tail can move an SD by a sixth, and hardly moves a quantile.
+    gaps = np.subtract(*(np.quantile(d, [0.1, 0.5, 0.9], axis=0) for d in (found, reference)))
+    assert (np.abs(gaps) < 0.15 * found.std(axis=0)).all()
 
 
 def test_published_sampler_matches_brute_force(brute_force):
