@@ -91,6 +91,8 @@ def one_for_each(values: Array, name: str, count: int) -> Array:
 
 def diagonal_blocks(matrix: Array) -> list[tuple[slice, slice]]:
     """The rows and columns of blocks, from corner to corner, outside which all is zero."""
+    if matrix[0, -1] and matrix[-1, 0]:
+        return [(slice(0, len(matrix)), slice(0, matrix.shape[1]))]
     filled, width = matrix != 0, matrix.shape[1]
     blank = ~filled.any(axis=1)
     starts = np.where(blank, width, filled.argmax(axis=1))

@@ -83,9 +83,11 @@ def times(*matrices: Array) -> Array:
 def _product(left: Array, right: Array) -> Array:
     if min(left.size, right.size) < LARGE / 4:
         return left @ right
-    if len(blocks := diagonal_blocks(left)) == 1:
-        return left @ right if len(diagonal_blocks(right.T)) == 1 else _product(right.T, left.T).T
     result = np.zeros((len(left), right.shape[1]))
+    if len(blocks := diagonal_blocks(left)) == 1:
+        for inner, columns in diagonal_blocks(right):
+            np.matmul(left[:, inner], right[inner, columns], out=result[:, columns])
+        return result
     for rows, inner in blocks:
         filled = right[inner].any(axis=0)
         columns = slice(filled.argmax(), len(filled) - filled[::-1].argmax())

@@ -65,12 +65,18 @@ class Whitened:
 
     def with_covariance(self, covariance: Array) -> Array:
         """The draws, mapped linearly about their mean so that u has this sample covariance."""
-        large, u = covariance.size > LARGE, self.u
+        large = covariance.size > LARGE
+        u = self.u.astype(np.float32) if large else self.u  # Which halves the time of products.
         tasks = partial(_inverse_root, u), partial(square_root, covariance)
         white, wanted = in_parallel(lambda task: task(), tasks, large)
-        root = times(self.to_draws, wanted) @ white
-        parts = in_parallel(lambda rows: u[rows] @ root.T, row_blocks(len(u), 1000), large)
-        return self.draws.mean(axis=0) + np.vstack(parts).reshape(self.draws.shape)
+        root, mean = wanted.astype(u.dtype) @ white, self.draws.mean(axis=0).ravel()
+        result = np.empty((len(u), len(mean)))
+
+        def fill(rows: slice) -> None:
+            np.add(times(u[rows] @ root.T, self.to_draws.T), mean, out=result[rows])
+
+        in_parallel(fill, row_blocks(len(u), 1000), large)
+        return result.reshape(self.draws.shape)
 
     @cached_property
     def _rotated(self) -> Array:
@@ -98,7 +104,7 @@ def _inverse_root(u: Array) -> Array:
     with suppress(np.linalg.LinAlgError):
         root = np.linalg.cholesky(u.T @ u / (len(u) - 1))
         if np.diag(root).min() > 1e-5:
-            return solve_triangular(root, np.eye(len(root)), lower=True)
+            return solve_triangular(root, np.eye(len(root), dtype=u.dtype), lower=True)
     raise _degenerate()
 
 

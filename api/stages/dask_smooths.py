@@ -40,7 +40,7 @@ class SmoothedPartitions(Setup):
     @classmethod
     def of(cls, method: Method, table: DaskTable, rounding: Rounding | None) -> SmoothedPartitions:
         source = table.source(rounding)
-        overview = overview_of(source, least=LEAST_SAMPLED / table.tally.used)
+        overview = overview_of(source, table.tally.used, LEAST_SAMPLED)
         centre = Centre.of(checked(overview.as_a_table()), method.bend)
         source = source._replace(encoder=source.encoder._replace(weighted=centre.spread.weighted))
         return cls(method, table, rounding, source, None, overview, centre)

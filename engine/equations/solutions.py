@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.arrays import Array, row_blocks
 from pymc_quantile.engine.classical.estimate import tilted_fit
 from pymc_quantile.engine.classical.powell import BYSTANDER, CensoredRows, descend, powell_optima
 from pymc_quantile.engine.loss import capped_median_loss, spread
@@ -16,6 +16,7 @@ from pymc_quantile.engine.threads import in_parallel
 if TYPE_CHECKING:
     from pymc_quantile.engine.equations.equations import Equations
 
+RUN = 10  # Levels.
 NEARLY_EXACT = 1e-3  # Of the response's spread. Then only a fit with no penalty can tell.
 
 
@@ -68,7 +69,18 @@ def solve(
 def solve_each(rows: Equations, tasks: Sequence[tuple[Any, ...]]) -> list[Array]:
     """`solve` for each set of its arguments."""
     _ = rows.basis.length  # Computed once, before the threads share it.
-    return in_parallel(lambda task: solve(rows, *task), tasks, rows.threaded)
+
+    def in_turn(some: slice) -> list[Array]:
+        found: list[Array] = []
+        for task in tasks[some]:
+            start = {"start": found[-1][0]} if found and len(task) < 4 else {}
+            found.append(solve(rows, *task, **start))
+        return found
+
+    # Among many levels, one's fit is a better start for the next than a sample would give.
+    run = RUN if len(tasks) > 4 * RUN and not rows.censored else 1
+    runs = in_parallel(in_turn, row_blocks(len(tasks), run), rows.threaded)
+    return [optima for found in runs for optima in found]
 
 
 def noise_weights(rows: Equations, residual: Array) -> Array:

@@ -16,6 +16,12 @@ from pymc_quantile.engine.gaussian import triangular_root
 from pymc_quantile.engine.reduction.source import Pass, Seed, Source
 
 SAMPLED_CELLS = 8_000_000  # Beyond 64 MB, a sample may be half of the size that is best.
+SPARE, RARE = 2, 10  # Times a row's likely chance in the end, and times the mean chance.
+
+
+class Quota(NamedTuple):
+    whole: int  # The rows of the table, or zero if they are not known.
+    least: int  # Those to draw, at the least.
 
 
 class Totals(NamedTuple):
@@ -41,14 +47,14 @@ class Overview(NamedTuple):
     drawn: Equations
     chance: Array
     luck: Array
-    least: float  # No row's chance is less.
+    quota: Quota
 
     @classmethod
-    def of(cls, rows: Equations, seed: Seed, least: float = 0) -> Overview:
+    def of(cls, rows: Equations, seed: Seed, quota: Quota) -> Overview:
         root, each = gram_root(rows.basis.X, rows.basis.frequency), rows.weights / rows.frequency
         luck = fixed_rng(*seed).random(len(rows.y))
         extremes, totals = (each.min(), each.max()), Totals.of(rows)
-        return cls(totals, root, extremes, rows, np.ones(len(luck)), luck, least)._thinned(
+        return cls(totals, root, extremes, rows, np.ones(len(luck)), luck, quota)._thinned(
             totals, root
         )
 
@@ -59,9 +65,9 @@ class Overview(NamedTuple):
         totals = Totals(*np.sum([part.totals for part in parts], axis=0))
         root = triangular_root(np.vstack([part.root for part in parts]).T).T
         thinned = (part._thinned(totals, root) for part in parts)
-        _, _, ranges, drawn, chance, luck, least = zip(*thinned, strict=True)
+        _, _, ranges, drawn, chance, luck, quotas = zip(*thinned, strict=True)
         joined = Equations.concat(drawn), np.concatenate(chance), np.concatenate(luck)
-        return cls(totals, root, (np.min(ranges), np.max(ranges)), *joined, least[0])
+        return cls(totals, root, (np.min(ranges), np.max(ranges)), *joined, quotas[0])
 
     @property
     def unit(self) -> float:
@@ -92,8 +98,11 @@ class Overview(NamedTuple):
         white = (whitener @ rows.basis.X[some].T for some in row_blocks(max(len(rows.y), 1)))
         leverage = np.concatenate([np.einsum("ki,ki->i", w, w) for w in white]) * rows.frequency
         share = (rows.weights[0] / totals.weight + leverage / len(size)) / 2
-        wanted = sample_size(totals.rows, len(size), rows.tau) * share
-        chance = np.minimum(self.chance, np.maximum(wanted, self.least))
+        wanted, (whole, least) = sample_size(totals.rows, len(size), rows.tau) * share, self.quota
+        if whole:  # An ordinary row then needs no better chance than it will have in the end.
+            final = SPARE * sample_size(whole, len(size), rows.tau) * totals.rows / whole * share
+            wanted = np.where(share * totals.rows > RARE, wanted, np.minimum(wanted, final))
+        chance = np.minimum(self.chance, np.maximum(wanted, least / max(whole, 1)))
         kept = np.flatnonzero(self.luck < chance)
         return self._replace(drawn=rows.take(kept), chance=chance[kept], luck=self.luck[kept])
 
@@ -104,6 +113,7 @@ def sample_size(rows: float, terms: int, tau: Array) -> float:
     return min(wanted, max(SAMPLED_CELLS / terms, wanted / 2))
 
 
-def overview_of(source: Source, least: float = 0) -> Overview:
-    """Take the pass, in which each row has at least this chance to be drawn."""
-    return source.run(Pass("sampling the rows", partial(Overview.of, least=least), Overview.merge))
+def overview_of(source: Source, whole: int = 0, least: int = 0) -> Overview:
+    """Take the pass. The numbers are those of a `Quota`."""
+    of_block = partial(Overview.of, quota=Quota(whole, least))
+    return source.run(Pass("sampling the rows", of_block, Overview.merge))

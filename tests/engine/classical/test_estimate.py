@@ -68,3 +68,11 @@ def test_rows_of_zero_weight_do_not_count():
 def test_bad_input(change, message):
     with pytest.raises(ValueError, match=message):
         pmq.rq(*change(*arrays()))
+
+
+def test_many_levels_that_start_from_one_another_get_their_own_fits():
+    rng, levels = np.random.default_rng(0), np.arange(1, 50) / 50
+    X = np.column_stack([np.ones(6000), rng.exponential(size=6000)])
+    y = X[:, 1] * rng.standard_t(3, 6000)
+    alone = [pmq.rq(X, y, level) for level in levels[::6]]
+    np.testing.assert_allclose(pmq.rq(X, y, levels)[::6], alone, atol=1e-10)
