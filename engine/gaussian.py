@@ -47,7 +47,7 @@ class Gaussian(NamedTuple):
         """With the outer product of an `error` (d,) taken back out of the covariance."""
         u = np.linalg.solve(self.scale, error)
         return self._replace(
-            scale=self.scale - np.outer(error, u) / (1 + np.sqrt(max(1 - u @ u, 0)))
+            scale=self.scale - np.outer(error, u) / (1 + np.sqrt(np.maximum(1 - u @ u, 0)))
         )
 
     def whiten(self, points: Array) -> Array:
