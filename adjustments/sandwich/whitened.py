@@ -70,10 +70,10 @@ class Whitened:
         tasks = partial(_inverse_root, u), partial(square_root, covariance)
         white, wanted = in_parallel(lambda task: task(), tasks, large)
         root, mean = wanted.astype(u.dtype) @ white, self.draws.mean(axis=0).ravel()
-        result = np.empty((len(u), len(mean)))
+        result, to_draws = np.empty((len(u), len(mean))), self.to_draws  # Before threads ask.
 
         def fill(rows: slice) -> None:
-            np.add(times(u[rows] @ root.T, self.to_draws.T), mean, out=result[rows])
+            np.add(times(u[rows] @ root.T, to_draws.T), mean, out=result[rows])
 
         in_parallel(fill, row_blocks(len(u), 1000), large)
         return result.reshape(self.draws.shape)

@@ -71,9 +71,8 @@ class SmoothedPartitions(Setup):
 
 def _cell_sums(formula: Formula, cells: list[Cells], beta: Array, block: Block) -> list[Array]:
     given = formula.smooth_arguments(block.variables)
-    return checks.cell_sums(
-        block.rows, beta, [own.columns(given[own.curve.smooth]) for own in cells]
-    )
+    steps = [own.columns(given[own.curve.smooth]) for own in cells]
+    return checks.cell_sums(block.rows, *checks.weights_and_scores(block.rows, beta), steps)
 
 
 def _added(parts: Sequence[list[Array]]) -> list[Array]:

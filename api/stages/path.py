@@ -305,8 +305,8 @@ class Refitter(NamedTuple):
 
     def __call__(self, setup: Setup, rng: np.random.Generator) -> Result:
         def sample(setup: Setup, plan: Plan) -> Result:
-            chosen = setup.samplers.named(self.sampler)
-            tried = [chosen] if chosen else setup.samplers.automatic
+            samplers = setup.samplers
+            tried = samplers.tried(samplers.named(self.sampler))
             found = draw(setup.posterior, tried, plan, rng, shown=False)
             groups = found.sampled.groups
             if self.calibrated or setup.equations.smooths.shape is not None:

@@ -42,6 +42,10 @@ class Samplers(NamedTuple):
             )
         return choices[name]
 
+    def tried(self, chosen: Sampler | None) -> list[Sampler]:
+        """That one alone, or for None those of "auto"."""
+        return [chosen] if chosen else self.automatic
+
 
 def _on_density(sampler: Callable[..., Draws]) -> Callable[..., Draws]:
     """For a sampler that needs only a density and a start."""

@@ -239,8 +239,7 @@ class Template(Portable):
             built = self._built_model() if setup is self._setup else BuiltModel.of(whole)
             found = path.draw_from_model(whole, built, chosen, plan, rng, shown)
         else:
-            tried = [chosen] if chosen else setup.samplers.automatic
-            found = path.draw(setup.posterior, tried, plan, rng, shown)
+            found = path.draw(setup.posterior, setup.samplers.tried(chosen), plan, rng, shown)
         return path.calibrate(setup, found)
 
     def _built_model(self) -> BuiltModel:

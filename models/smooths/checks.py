@@ -38,7 +38,7 @@ def too_small(
     """
     if not curves:
         return []
-    scores = _scores(equations, beta)
+    weights, scores = weights_and_scores(equations, beta)
 
     def inflation(number: int, level: int, forms: Array) -> float:
         if equations.dependence:
@@ -47,22 +47,22 @@ def too_small(
             return float(np.trace(spread) / forms.shape[1])
         if equations.score_jump is None:
             return 1.0
-        weights = equations.weights_at(level) * equations.inside(equations.basis.X @ beta[level])
-        return float(
-            np.divide(*np.array([scores[level], weights]) ** 2 @ (1 / equations.frequency))
-        )
+        inverse = 1 / equations.frequency
+        return float(scores[level] ** 2 @ inverse / (weights[level] ** 2 @ inverse))
 
-    return missed_patterns(equations, curves, cell_sums(equations, beta, cells), inflation)
+    sums = cell_sums(equations, weights, scores, cells)
+    return missed_patterns(equations, curves, sums, inflation)
 
 
-def cell_sums(equations: Equations, beta: Array, cells: Sequence[Any]) -> list[Array]:
+def cell_sums(
+    equations: Equations, weights: Array, scores: Array, cells: Sequence[Any]
+) -> list[Array]:
     """All that the test needs of some rows. For each curve it has the shape (L, m, 4 + width).
 
     The sums are of the rows, their scores, those scores' variance, and their covariance with the
     scores of a constant and of the curve's own columns.
     """
-    weights = equations.weights * equations.inside(beta @ equations.basis.X.T)
-    variances, scores = weights**2 / equations.frequency, _scores(equations, beta)
+    variances = weights**2 / equations.frequency
     same = (variances == variances[0]).all()
 
     def of_curve(number: int, steps: Any) -> Array:
@@ -71,7 +71,7 @@ def cell_sums(equations: Equations, beta: Array, cells: Sequence[Any]) -> list[A
         cross = [np.column_stack([each @ column for column in own]) for each in weighted]
         rows = (equations.frequency * (weights > 0)) @ (steps != 0)
         sums = rows, scores @ steps, variances @ steps.power(2)
-        return np.dstack([*sums, np.broadcast_to(cross, (len(beta), *cross[0].shape))])
+        return np.dstack([*sums, np.broadcast_to(cross, (len(scores), *cross[0].shape))])
 
     return [of_curve(*each) for each in enumerate(cells)]
 
@@ -109,11 +109,12 @@ def missed_patterns(
     return messages
 
 
-def _scores(equations: Equations, beta: Array) -> Array:
-    """Each row's, whose variance is the square of its weight. Shape (L, n)."""
+def weights_and_scores(equations: Equations, beta: Array) -> tuple[Array, Array]:
+    """Each row's weight, and its score, whose variance is that weight squared. Shapes (L, n)."""
     fitted, tau = beta @ equations.basis.X.T, equations.tau[:, None]
     size = psi(equations.y - fitted, tau, equations.jump_at()) / np.sqrt(tau * (1 - tau))
-    return size * equations.weights * equations.inside(fitted)
+    weights = equations.weights * equations.inside(fitted)
+    return weights, size * weights
 
 
 def _beyond_the_curve(sums: Array, tau: float) -> Array:

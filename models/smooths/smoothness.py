@@ -91,9 +91,11 @@ class Centre(NamedTuple):
 
         def of_level(j: int) -> tuple[Level, Gaussian, Array, float]:
             fitter = Fitter(typical._replace(rows=rows.select([j])), self.bend, gram, whole)
-            start = fitter.shifted(tau := rows.tau[j], self.median)
-            if starts is not None:
-                start = start._replace(mean=np.linalg.solve(to_gamma, starts[j]))
+            tau = rows.tau[j]
+            if starts is None:
+                start = fitter.shifted(tau, self.median)
+            else:
+                start = self.median._replace(mean=np.linalg.solve(to_gamma, starts[j]))
             level = fitter.allowing_for_dependence(tau, start)
             heat = fitter.temperature(tau, level) if tempered else 1
             return level, fitter.pilot(tau, level, to_gamma), fitter.detail(tau, level), heat
