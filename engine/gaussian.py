@@ -10,9 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from pymc_quantile.engine.arrays import Array, diagonal_blocks
+from pymc_quantile.engine.arrays import Array, diagonal_blocks, row_blocks
+from pymc_quantile.engine.threads import in_parallel
 
 LARGE = 200_000  # Entries in a matrix.
+THREADED, WIDE = 3e7, 60  # Multiplications and rows, from which a block is worth a thread.
 DISTINCT = 0.01  # The share of a row's length beyond the earlier ones, for Cholesky to keep digits.
 
 
@@ -83,24 +85,30 @@ def times(*matrices: Array) -> Array:
 def _product(left: Array, right: Array) -> Array:
     if min(left.size, right.size) < LARGE / 4:
         return left @ right
-    result = np.zeros((len(left), right.shape[1]))
-    if len(blocks := diagonal_blocks(left)) == 1:
-        for inner, columns in diagonal_blocks(right):
-            np.matmul(left[:, inner], right[inner, columns], out=result[:, columns])
-        return result
-    for rows, inner in blocks:
-        filled = right[inner].any(axis=0)
-        columns = slice(filled.argmax(), len(filled) - filled[::-1].argmax())
+    result, down = np.zeros((len(left), right.shape[1])), diagonal_blocks(left)
+    across = diagonal_blocks(right) if len(down) == 1 else []
+
+    def fill(rows: slice, inner: slice, columns: slice | None = None) -> None:
+        if columns is None:
+            filled = right[inner].any(axis=0)
+            columns = slice(filled.argmax(), len(filled) - filled[::-1].argmax())
         np.matmul(left[rows, inner], right[inner, columns], out=result[rows, columns])
+
+    halves = row_blocks(len(left), len(left) // 2 + 1)
+    parts = [(rows, *block) for block in across for rows in halves] or down
+    in_parallel(lambda part: fill(*part), parts, result.size * len(right) > THREADED * len(parts))
     return result
 
 
-def by_blocks(function: Callable[[Array], Array], square: Array) -> Array:
-    """A function of a matrix, such as its inverse, that acts on each diagonal block alone."""
-    blocks = diagonal_blocks(square) if square.size > LARGE / 4 else []
+def by_blocks(function: Callable[..., Array], *squares: Array) -> Array:
+    """A function of matrices, such as an inverse, that acts on each diagonal block alone."""
+    large = squares[0].size > LARGE / 4
+    blocks = diagonal_blocks(reduce(np.logical_or, squares)) if large else []
     if len(blocks) < 2 or any(rows != columns for rows, columns in blocks):
-        return function(square)
-    return block_diag(*(function(square[block]) for block in blocks))
+        return function(*squares)
+    worthwhile = len(squares[0]) > WIDE * len(blocks)
+    found = in_parallel(lambda at: function(*(own[at] for own in squares)), blocks, worthwhile)
+    return block_diag(*found)
 
 
 def matrix_power(symmetric: Array, power: float, low: float = 0, high: float = np.inf) -> Array:

@@ -16,6 +16,7 @@ import scipy
 from scipy.special import ndtri
 
 from pymc_quantile.engine.arrays import Array, row_blocks
+from pymc_quantile.engine.compiled import jit, lean
 from pymc_quantile.engine.threads import in_parallel
 
 COLUMNS = 8  # At a time, so that they stay in the cache.
@@ -26,9 +27,7 @@ def ess_and_r_hat(draws: Array) -> tuple[Array, Array]:
 
     @np.errstate(all="ignore")
     def of(columns: slice) -> tuple[Array, Array]:
-        halves = _halves(draws[..., columns])
-        bulk = _normal_scores(halves)
-        tail = _normal_scores(_folded(halves))
+        bulk, tail = _normal_scores(_halves(draws[..., columns]))
         return _ess(bulk), np.maximum(_r_hat(bulk), _r_hat(tail))
 
     ess, r_hat = zip(*in_parallel(of, row_blocks(draws.shape[2], COLUMNS)), strict=True)
@@ -47,26 +46,39 @@ def _halves(draws: Array) -> Array:
     return np.ascontiguousarray(np.hstack([columns[..., :half], columns[..., -half:]]))
 
 
-def _folded(chains: Array) -> Array:
-    """The distance from the two middle values. From a median, rounding would break their tie."""
-    middle = chains[0].size // 2
-    ordered = np.partition(chains.reshape(len(chains), -1), [middle - 1, middle])
-    low, high = (ordered[:, k, None, None] for k in (middle - 1, middle))
-    return np.maximum(low - chains, chains - high)
-
-
 def _normal_scores(chains: Array) -> Array:
-    """Each value's normal quantile, by its rank in its column. Ties share their mean rank."""
+    """The normal quantile of each value's rank in its column, and then of its folded value's."""
     values = chains.reshape(len(chains), -1)
-    order, count = values.argsort(axis=1), values.shape[1]
-    order += count * np.arange(len(values))[:, None]
-    ranked, rises = values.take(order), np.ones(values.shape, bool)
-    rises[:, 1:] = ranked[:, 1:] != ranked[:, :-1]
-    first = np.flatnonzero(rises)
-    tied = np.diff(first, append=values.size)
-    scores = np.empty(values.size)
-    scores[order.ravel()] = _scores_by_half_rank(count)[2 * (first % count) + tied - 1].repeat(tied)
-    return scores.reshape(chains.shape)
+    scores, table = np.empty((2, *values.shape)), _scores_by_half_rank(values.shape[1])
+    for column, order, bulk, tail in zip(values, values.argsort(), *scores, strict=True):
+        _score_both(column, order, table, bulk, tail)
+    return scores.reshape(2, *chains.shape)
+
+
+@jit
+def _score_both(values: Array, order: Array, table: Array, bulk: Array, tail: Array) -> None:
+    """Folding is about the two middle values. About a median, rounding would break their tie."""
+    _score(values, order, table, bulk)
+    count, folded, outward = len(values), np.empty(len(values)), np.empty(len(values), np.int64)
+    down, up = count // 2 - 1, count // 2
+    low, high = values[order[down]], values[order[up]]
+    for i in range(count):
+        folded[i] = max(low - values[i], values[i] - high)
+    for rank in range(count):
+        lower = up == count or (down >= 0 and folded[order[down]] < folded[order[up]])
+        outward[rank], down, up = order[down if lower else up], down - lower, up + 1 - lower
+    _score(folded, outward, table, tail)
+
+
+@lean
+def _score(values: Array, order: Array, table: Array, scores: Array) -> None:
+    """Ties share their mean rank."""
+    first = 0
+    for last in range(len(order)):
+        if last + 1 == len(order) or values[order[last + 1]] != values[order[first]]:
+            for rank in range(first, last + 1):
+                scores[order[rank]] = table[first + last]
+            first = last + 1
 
 
 @lru_cache(4)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import chdtri
 
-from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.arrays import Array, norms
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.loss import check_loss
@@ -51,7 +51,7 @@ def spoiled_levels(equations: Equations, beta: Array) -> list[str]:
 
 def _not_identified(equations: Equations, level: int, frame: Gaussian) -> list[str]:
     basis = equations.basis
-    fitted, sd = frame.mean @ basis.Z, np.linalg.norm(frame.scale.T @ basis.Z, axis=0)
+    fitted, sd = frame.mean @ basis.Z, norms(frame.scale.T @ basis.Z)
     clear = equations.frequency * (
         equations.inside(fitted - 2 * sd) & equations.inside(fitted + 2 * sd)
     )

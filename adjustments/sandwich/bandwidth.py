@@ -7,13 +7,13 @@ narrow, and a chance gap makes them absurdly wide. There the density is estimate
 window of about one standard error.
 """
 
-from functools import partial
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from pymc_quantile.adjustments.sandwich.whitened import Whitened
-from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.arrays import Array, norms
 from pymc_quantile.engine.classical.basis import weighted_gram
 from pymc_quantile.engine.equations.scores import counted_rows, known_covariance
 from pymc_quantile.engine.gaussian import (
@@ -21,7 +21,6 @@ from pymc_quantile.engine.gaussian import (
     is_below,
     matrix_power,
     normal_density,
-    spectral_norm,
     times,
     triangular_root,
 )
@@ -51,51 +50,49 @@ def widening(posterior: Whitened, sigma: Array, prior_share: Array) -> Array | N
         return None
 
     weights = equations.weights * counted * equations.inside(equations.y) / sigma[:, None]
-    weights = weights * equations.jump_at()
-    residuals = equations.y - posterior.centre @ equations.basis.Z
+    weights, Z = weights * equations.jump_at(), equations.basis.Z
+    residuals, single = equations.y - posterior.centre @ Z, Z.astype(np.float32)
 
-    def precision(error_root: Array) -> Array:
-        parts = (
-            weights,
-            residuals,
-            np.split(scale, levels),
-            np.split(times(scale, error_root), levels),
-        )
-        blocks = in_parallel(
-            lambda level: _curvature(posterior, *level),
-            zip(*parts, strict=True),
-            equations.threaded,
-        )
+    def of_rows(root: Array) -> list[Array]:
+        """The SD of each row's fit at each level. Single precision will do for a window."""
+
+        def of_level(own: Array) -> Array:
+            own = triangular_root(own).T / (size := np.abs(own).max() or 1)
+            return size * norms(own.astype(np.float32) @ single).astype(float)
+
+        return in_parallel(of_level, np.split(root, levels), equations.threaded)
+
+    def precision(se: Sequence[Array]) -> Array:
+        parts = zip(weights, residuals, sd, se, strict=True)
+        blocks = in_parallel(lambda level: _curvature(Z, *level), parts, equations.threaded)
         return times(scale.T, block_diag(*blocks), scale) + prior_share
 
-    root = matrix_power(precision(0 * result), 0.5)
+    root = matrix_power(precision(sd := of_rows(scale)), 0.5)
     error = matrix_power(independent, 0.5)
     for _ in range(MAX_ROUNDS):  # A wider window gives a larger error, and that a wider window.
-        wider = precision(times(result, error))
-        inverse = by_blocks(partial(np.linalg.pinv, hermitian=True), wider)
-        floored = matrix_power(times(root, inverse, root), 1, low=1)
-        before, result = result, _capped(floored, wider)
+        wider = precision(of_rows(times(scale, result, error)))
+        before, result = result, by_blocks(_between, root, wider)
         if np.abs(result - before).max() < 0.01:
             break
     return result
 
 
-def _capped(bread: Array, precision: Array) -> Array:
-    """The bread, cut in any direction where it exceeds CEILING over the precision."""
-    root, inverse = (matrix_power(precision, power, low=1e-12) for power in (0.5, -0.5))
-    return times(inverse, matrix_power(times(root, bread, root), 1, high=CEILING), inverse)
+def _between(root: Array, wider: Array) -> Array:
+    """The ratio of the plain precision to the `wider` one, held between one and the ceiling.
+
+    That is CEILING over the wider precision, and it prevails.
+    """
+    values, vectors = np.linalg.eigh(wider)
+    sizes = np.sqrt(values.clip(1e-12))
+    ratio = root @ vectors * (values > 1e-15 * values.max()) / sizes
+    floored = matrix_power(ratio @ ratio.T, 1, low=1)
+    up, down = vectors * sizes, vectors / sizes
+    return down @ matrix_power(up.T @ floored @ up, 1, high=CEILING) @ down.T
 
 
-def _curvature(
-    posterior: Whitened, weights: Array, residual: Array, posterior_root: Array, error_root: Array
-) -> Array:
+def _curvature(Z: Array, weights: Array, residual: Array, sd: Array, se: Array) -> Array:
     """sum w x x' phi(r / h) / h at one level, where each row has its own window h."""
-    basis = posterior.equations.basis
-    roots = [triangular_root(root).T for root in (posterior_root, error_root)]
-    widest = SLOPE * max(map(spectral_norm, roots))
-    near = np.flatnonzero(np.abs(residual) < REACH * widest * basis.length)
-    Z = basis.Z.take(near, axis=1)
-    sd, se = (np.linalg.norm(root @ Z, axis=0) for root in roots)
     window = sd + SLOPE * np.maximum(se - ONSET * sd, 0)
-    height = normal_density(residual[near] / window)
-    return weighted_gram(Z, weights[near] * height / window)
+    near = np.flatnonzero(np.abs(residual) < REACH * window)
+    height = normal_density(residual[near] / window[near]) / window[near]
+    return weighted_gram(Z.take(near, axis=1), weights[near] * height)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_quantile.adjustments.sandwich.whitened import Whitened
-from pymc_quantile.engine.arrays import Array, row_blocks
+from pymc_quantile.engine.arrays import Array, norms, row_blocks
 from pymc_quantile.engine.data.dependence import Reweigh
 from pymc_quantile.engine.equations.scores import counted_rows, covariance_of_sum, row_scores
 from pymc_quantile.engine.loss import check_loss
@@ -31,7 +31,7 @@ def jackknife(posterior: Whitened, sigma: Array, reweigh: Reweigh) -> Array:
             block = slice(j * terms, (j + 1) * terms)
             own = slice(None) if posterior.coupled else block
             part = scores[:, block] @ posterior.frame.scale[block, own]
-            reach = radii[j] * np.linalg.norm(frame.scale.T @ Z, axis=0)
+            reach = radii[j] * norms(frame.scale.T @ Z)
             near = np.flatnonzero((np.abs(kinks - frame.mean @ Z) <= reach).any(axis=0))
             for some in (near[b] for b in row_blocks(len(near), 1 + CELLS // len(posterior.u))):
                 y, lower, upper = kinks[:, some]

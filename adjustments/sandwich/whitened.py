@@ -81,7 +81,7 @@ class Whitened:
     @cached_property
     def _rotated(self) -> Array:
         rows = self.draws.reshape(-1, self.draws.shape[-1])
-        return (rows @ self.equations.basis.to_gamma.T).reshape(self.draws.shape)
+        return times(rows, self.equations.basis.to_gamma.T).reshape(self.draws.shape)
 
     @property
     def _flat(self) -> Array:
@@ -96,7 +96,7 @@ class Whitened:
     def _own(self) -> Gaussian:
         count = 1 if self.coupled else self.equations.shape[0]
         blocks = np.split(self._flat[:, self._free], count, axis=1)
-        return Gaussian.independent([Gaussian.of_draws(block) for block in blocks])
+        return Gaussian.independent(in_parallel(Gaussian.of_draws, blocks, self.draws.size > LARGE))
 
 
 def _inverse_root(u: Array) -> Array:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from pymc_quantile.engine.arrays import Array, row_blocks
+from pymc_quantile.engine.arrays import Array, norms, row_blocks
 from pymc_quantile.engine.gaussian import triangular_root
 from pymc_quantile.engine.threads import over_rows
 from pymc_quantile.engine.wording import listing
@@ -64,8 +64,7 @@ class Basis:
         Z, length, rotation = np.empty(self.X.shape[::-1]), np.empty(len(self.X)), self.to_beta.T
 
         def fill(rows: slice) -> None:
-            block = np.matmul(rotation, self.X[rows].T, out=Z[:, rows])
-            np.sqrt(np.einsum("ki,ki->i", block, block), out=length[rows])
+            length[rows] = norms(np.matmul(rotation, self.X[rows].T, out=Z[:, rows]))
 
         over_rows(fill, len(length))
         return Z, length
@@ -186,7 +185,7 @@ def extended_span(
 
     One does if over this `share` of its length, or of its entry in `lengths`, lies outside.
     """
-    kept, least = [], share * (np.linalg.norm(columns, axis=0) if lengths is None else lengths)
+    kept, least = [], share * (norms(columns) if lengths is None else lengths)
     for number, column in enumerate(columns.T):
         left = beyond_span(span, column)
         if (length := np.linalg.norm(left)) > least[number]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.arrays import Array, norms
 from pymc_quantile.engine.compiled import add_to, dot, jit, lean, project
 from pymc_quantile.engine.loss import psi, rounding_error, spread, typical_size
 
@@ -187,7 +187,7 @@ def _simplex(Z: Array, y: Array, weights: Array, tau: float) -> Array:
 
 def _walk_to_vertex(Z: Array, y: Array, weights: Array, tau: float, gamma: Array) -> Array:
     """Pin one more row to the fit with each of p moves, none of which raises the loss."""
-    length = np.sqrt(np.einsum("ki,ki->i", Z, Z))
+    length = norms(Z)
     free = np.eye(len(Z))  # The projection on the directions that keep pinned rows pinned.
     pinned, rounding = [], rounding_error(y)
     for _ in range(len(Z)):

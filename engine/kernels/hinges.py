@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_quantile.engine.arrays import Array, row_blocks
+from pymc_quantile.engine.arrays import Array, norms, row_blocks
+from pymc_quantile.engine.compiled import jit
 from pymc_quantile.engine.kernels.kinks import Kinks, change
 
 CELLS = 150_000  # Points times kinks in one product, so that it stays in the cache.
@@ -21,7 +22,7 @@ class Hinges(NamedTuple):
     """One level's sum, as `slope @ u + sum of weight * max(0, normal @ u - key)`."""
 
     slope: Array  # (p,)
-    planes: Array  # (m, p + 1): each kink's normal, of length one, and minus its key
+    planes: Array  # (p + 1, m): each kink's normal, of length one, and minus its key
     key: Array  # (m,), ascending
     weight: Array  # (m,)
 
@@ -30,22 +31,30 @@ class Hinges(NamedTuple):
         """Of the kinks within `reach`, for a sum that is divided by `unit`."""
         scale = np.linalg.inv(kinks.whitener[level])
         near = slice(np.searchsorted(kinks.key[level], reach))
-        white, key = kinks.normal[level, :, near].T @ scale, kinks.key[level, near]
-        sd = np.sqrt(np.einsum("ik,ik->i", white, white))
-        planes = np.column_stack([white / sd[:, None], -key]).astype(np.float32)
+        white, key = scale.T @ kinks.normal[level, :, near], kinks.key[level, near]
+        sd = norms(white)
+        planes = np.concatenate([white / sd, -key[None]], dtype=np.float32)
         weight = (kinks.jump[level, near] * sd / unit).astype(np.float32)
         return cls(kinks.gradient[level] @ scale / unit, planes, key, weight)
 
     def change(self, u: Array) -> Array:
         """The sum at points that are within that reach. (N, p) -> (N,)."""
-        length, result = np.sqrt(np.einsum("ik,ik->i", u, u)), u @ self.slope
-        order, points = np.argsort(length), with_ones(u)
-        counts = np.searchsorted(self.key, length[order])
-        for some in row_blocks(len(u), max(CELLS // max(counts[len(u) // 2], 1), 32)):
-            near = slice(counts[some][-1])
-            past = points[order[some]] @ self.planes[near].T
-            result[order[some]] += np.maximum(past, 0, out=past) @ self.weight[near]
+        length, result = norms(u.T), u @ self.slope
+        order = np.argsort(length)
+        points, counts = with_ones(u[order]), np.searchsorted(self.key, length[order])
+        for some in row_blocks(len(u), max(CELLS // max(counts[len(u) // 2], 1), 64)):
+            past = points[some] @ self.planes[:, : counts[some][-1]]
+            _add_hinges(past, self.weight, order[some], result)
         return result
+
+
+@jit
+def _add_hinges(past: Array, weight: Array, places: Array, result: Array) -> None:
+    for j in range(len(past)):
+        total = zero = np.float32(0)
+        for i in range(past.shape[1]):
+            total += weight[i] * (past[j, i] if past[j, i] > zero else zero)
+        result[places[j]] += total
 
 
 def with_ones(u: Array) -> Array:
@@ -60,7 +69,7 @@ def changes(kinks: Kinks, gamma: Array, units: Array) -> Array:
     result, far = np.empty((len(gamma), len(units))), np.zeros(len(gamma), bool)
     for level, own in enumerate(np.split(gamma, len(units), axis=1)):
         u = (own - kinks.centre[level]) @ kinks.whitener[level].T
-        length = np.sqrt(np.einsum("ik,ik->i", u, u))
+        length = norms(u.T)
         far |= ~(length < min(kinks.radius, FARTHEST))
         u[far] = length[far] = 0
         hinges = Hinges.of(kinks, level, units[level], length.max())

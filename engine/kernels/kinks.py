@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.arrays import Array, norms
 from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.classical.split import Split
 from pymc_quantile.engine.compiled import dot, inlined, jit, lean, project, squared_norm
@@ -129,7 +129,7 @@ def _near(
     ahead = np.concatenate([split.residual[f] for split, f in zip(splits, found, strict=True)])
     normal = basis.Z.take(row, axis=1) * np.where(ahead < 0, -1, 1)
     gap, jump = np.abs(ahead), pieces.jump[level, kind] * weights[row]
-    key = gap / np.linalg.norm(frame.scale.T @ normal, axis=0)
+    key = gap / norms(frame.scale.T @ normal)
 
     within = np.flatnonzero(key <= radius)
     order = within[np.argsort(key[within])]

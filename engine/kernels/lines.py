@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.arrays import Array, norms
 from pymc_quantile.engine.compiled import compiled, lean
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.kernels.kinks import Kinks
@@ -52,7 +52,7 @@ def _near(kinks: Kinks, level: int, frame: Gaussian, axes: Array, carried: Array
     """One level's, in the order of the first axis that moves each."""
     key, normal, gap = kinks.key[level], kinks.normal[level], kinks.gap[level]
     past = (frame.mean - kinks.centre[level]) @ normal - gap
-    sd = np.linalg.norm(frame.scale.T @ normal, axis=0)
+    sd = norms(frame.scale.T @ normal)
     near = np.flatnonzero((key < NEAR) | (past > -NEAR * sd))
     rate = axes @ normal[:, near]
     moved = np.abs(rate) > STILL * np.abs(rate).max(axis=0, initial=0)

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 import scipy
 
-from pymc_quantile.engine.arrays import Array, fixed_rng
+from pymc_quantile.engine.arrays import Array, fixed_rng, norms
 from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.gaussian import Gaussian, triangular_root
 from pymc_quantile.engine.kernels.kinks import Kinks, Pieces, find_kinks
@@ -38,7 +38,7 @@ def nearest_ordered(basis: Basis, frame: Gaussian, to_gaps: Array) -> Gaussian:
     """
     Z = basis.Z[:, basis.length > 0]
     gap_mean, gap_scale = to_gaps @ frame.mean, to_gaps @ frame.scale
-    sd = np.array([np.linalg.norm(triangular_root(s).T @ Z, axis=0) for s in gap_scale])
+    sd = np.array([norms(triangular_root(s).T @ Z) for s in gap_scale])
 
     u, walls, heights = np.zeros(len(frame.mean)), [], []
     # Each round adds the worst rows as constraints: walls @ u >= heights.
@@ -70,7 +70,7 @@ def nearest_walls(basis: Basis, frame: Gaussian, to_gaps: Array) -> Array:
 
     def walls(to_gap: Array) -> Array:
         white = triangular_root(to_gap @ frame.scale).T @ Z
-        sd = np.linalg.norm(white, axis=0)
+        sd = norms(white)
         clearance = to_gap @ frame.mean @ Z / sd
         near = np.argsort(clearance)[: np.clip(np.sum(clearance < WALL_REACH), 1, CANDIDATES)]
         gaps = probes @ np.vstack([clearance[near], white[:, near] / sd[near]], dtype="f")

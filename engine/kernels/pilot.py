@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.special import ndtr
 
-from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.arrays import Array, norms
 from pymc_quantile.engine.classical.basis import weighted_gram
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.equations.scores import counted_rows, known_covariance
@@ -131,7 +131,7 @@ def _expected_derivatives(
     near = slice(np.searchsorted(kinks.key[level], reach))
     normal, jump = kinks.normal[level, :, near], kinks.jump[level, near]
     white = frame.scale.T @ normal
-    sd = np.sqrt(np.einsum("ki,ki->i", white, white))
+    sd = norms(white)
     past = ((frame.mean - kinks.centre[level]) @ normal - kinks.gap[level, near]) / sd
     density = normal_density(past) / sd
     gradient = kinks.gradient[level] @ frame.scale + white @ (jump * ndtr(past))

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.arrays import Array, norms
 from pymc_quantile.engine.classical.basis import Basis, Scatter, weighted_gram
 from pymc_quantile.engine.compiled import jit
 from pymc_quantile.engine.data.dependence import Dependence
@@ -37,7 +37,7 @@ class Sieve(NamedTuple):
         below = -np.inf
         for (mean, scale), radius in self.balls:
             fitted, white = mean @ Z, scale.T @ Z
-            reach = radius * np.sqrt(np.einsum("ki,ki->i", white, white))
+            reach = radius * norms(white)
             sides *= 5
             for kink in (rows.y, rows.lower, rows.upper):
                 if kink is not None:

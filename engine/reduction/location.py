@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.arrays import Array, norms
 from pymc_quantile.engine.classical.basis import weighted_gram
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.equations.scores import known_covariance
@@ -65,7 +65,7 @@ def _ball(sample: Equations, start: Array, score: Array, noise: float) -> Ball:
     even = replace(sample, weights=np.ones_like(sample.weights))
     rough = Gaussian(start, np.eye(terms) * rough_sd(even, noise, noise))
     scale = fit_pilot(even, rough, noise, np.eye(terms), tether).scale
-    window = (WINDOW * np.linalg.norm(scale.T @ Z, axis=0)).clip(1e-300)
+    window = (WINDOW * norms(scale.T @ Z)).clip(1e-300)
     fitted = start @ Z
     counted = sample.inside(fitted)
     height = normal_density((sample.y - fitted) / window) * sample.inside(sample.y) * counted

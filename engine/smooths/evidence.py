@@ -11,6 +11,7 @@ for variance parameters in multilevel models. Psychometrika 78.
 
 from __future__ import annotations
 
+from statistics import median
 from typing import NamedTuple
 
 import numpy as np
@@ -57,7 +58,7 @@ def weak_lam(information: Array, blocks: Array) -> Array:
     One far input gives a curve's broadest shape nearly all of the information, hence the median.
     """
     each = np.diag(information)
-    typical = [np.median(each[block > 0]) if block.any() else 0 for block in blocks]
+    typical = [median(each[block > 0].tolist() or [0]) for block in blocks]
     return np.minimum(1e-4 * blocks @ each, typical).clip(1e-300)
 
 

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, fdtrc, ndtr, ndtri
 
-from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.arrays import Array, norms
 from pymc_quantile.engine.classical.basis import weighted_gram
 from pymc_quantile.engine.data.dependence import dominant_clusters
 from pymc_quantile.engine.equations.equations import Equations
@@ -63,7 +63,7 @@ class Root(NamedTuple):
             move = np.sqrt(np.mean((step @ Z / width) ** 2))
             gamma = gamma + step / max(move, 1)
             root = np.linalg.inv(np.linalg.cholesky(slopes.T @ slopes + tether))
-            sd = np.linalg.norm(root @ Z, axis=0).clip(1e-12 * spread)
+            sd = norms(root @ Z).clip(1e-12 * spread)
             if move < SETTLED and not common:
                 break
             if move < 0.5:
@@ -91,7 +91,7 @@ class Root(NamedTuple):
         It is taken over the width of the posterior, of root `scale`, which clusters may multiply.
         """
         rows, Z = self.rows, self.rows.basis.Z
-        width = WIDER * np.linalg.norm(scale.T @ Z, axis=0).clip(1e-300)
+        width = WIDER * norms(scale.T @ Z).clip(1e-300)
         past = (self.gamma @ Z - rows.y) / width
         wide = self._replace(density=normal_density(past) / width)
         leverage = np.einsum("ki,ki->i", Z, wide.bread @ rows.moments.Z)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.arrays import Array, norms
 from pymc_quantile.engine.compiled import compiled, dot, evaluate, product
 from pymc_quantile.engine.gaussian import Gaussian, at_least, matrix_power, triangular_root
 from pymc_quantile.engine.threads import over_rows
@@ -37,7 +37,7 @@ class Walls(NamedTuple):
     def around(cls, frame: Gaussian, Z: Array) -> Walls:
         def distances(some: slice) -> Array:
             spread = frame.scale.T @ Z[:, some]
-            return frame.mean @ Z[:, some] / np.sqrt(np.einsum("ki,ki->i", spread, spread))
+            return frame.mean @ Z[:, some] / norms(spread)
 
         distance = np.concatenate(over_rows(distances, Z.shape[1]))
         reach = np.sqrt(len(Z)) + REACH

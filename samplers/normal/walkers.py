@@ -71,7 +71,7 @@ class Landscape(NamedTuple):
         loss = Hinges.of(kinks, 0, likelihood.sigma[0], radius)
         # Along each direction, the variance of what a quadratic leaves of the loss, roughly.
         near = loss.key < 1
-        rough = loss.weight[near] ** 2 @ loss.planes[near, :-1] ** 2 / 8
+        rough = loss.planes[:-1, near] ** 2 @ loss.weight[near] ** 2 / 8
         felt = int(np.sum(np.cumsum(rough[::-1]) > IGNORED)) or 1
         loss = loss._replace(slope=loss.slope + pull @ axes)
         return cls(factor, frame, axes, loss, stiffness, radius, felt)
@@ -103,10 +103,10 @@ class Path(NamedTuple):
     def of(cls, land: Landscape, kicks: int) -> Path:
         loss, felt, width = land.loss, land.felt, SOFTNESS * PATH / kicks
         near = slice(np.searchsorted(loss.key, NEAR))
-        normal, key = loss.planes[near, :felt], loss.planes[near, -1]
-        planes = np.vstack([normal.T / width, key / width + 0.5])
+        normal, key = loss.planes[:felt, near], loss.planes[-1, near]
+        planes = np.vstack([normal / width, key / width + 0.5])
         slope, excess = loss.slope[:felt].astype("f"), (land.stiffness[:felt] - 1).astype("f")
-        return cls(kicks, slope, excess, planes, normal * loss.weight[near, None])
+        return cls(kicks, slope, excess, planes, (normal * loss.weight[near]).T.copy())
 
     def follow(self, u: Array, momentum: Array, angle: float) -> tuple[Array, Array]:
         """Where walkers (W, d) end, and with what momentum."""
