@@ -1,5 +1,6 @@
 """Array types, and the conversion of users' numbers into them."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -28,6 +29,14 @@ def require_finite(values: Array, name: str) -> None:
             f"{name} is {kind} in {count} of {values.size} places. Remove those rows, "
             "or use a transform that is defined there."
         )
+
+
+def require_finite_terms(X: Array, terms: Sequence[str]) -> None:
+    """Likewise for a design. One product shows which columns need a look."""
+    with np.errstate(all="ignore"):
+        doubtful = ~np.isfinite(np.ones(len(X)) @ X)
+    for k in np.flatnonzero(doubtful):
+        require_finite(X[:, k], f"The term {terms[k]!r}")
 
 
 def positive_number(value: Any, name: str) -> float:

@@ -233,3 +233,15 @@ def squared_norm(matrix: Array, vector: Array) -> float:
     for i in range(len(matrix)):
         total += dot(vector, matrix[i]) ** 2
     return total
+
+
+@jit
+def sums_by_code(codes: Array, count: int, values: Array, weights: Array) -> Array:
+    """Weighted sums (k, count) of `values` (k, n). An infinite one with no weight adds nothing."""
+    sums = np.zeros((count, len(values)))
+    for i in range(len(codes)):
+        code, weight = codes[i], weights[i]
+        if weight:
+            for k in range(len(values)):
+                sums[code, k] += weight * values[k, i]
+    return sums.T

@@ -95,4 +95,4 @@ def _curvature(Z: Array, weights: Array, residual: Array, sd: Array, se: Array) 
     window = sd + SLOPE * np.maximum(se - ONSET * sd, 0)
     near = np.flatnonzero(np.abs(residual) < REACH * window)
     height = normal_density(residual[near] / window[near]) / window[near]
-    return weighted_gram(Z.take(near, axis=1), weights[near] * height)
+    return weighted_gram(Z, weights[near] * height, near)

@@ -17,6 +17,7 @@ from pymc_quantile.engine.wording import listing
 
 GRAM_LIMIT = 1e-3  # X'X squares the condition number, so columns closer than this need QR.
 NARROW = 16  # Terms.
+GRAM_ROWS = 1024  # At a time, so that they stay in the cache.
 COLLINEAR = 1e-12  # Above rounding error, and below the 1e-9 of a unit spread around 1e9.
 
 
@@ -77,8 +78,8 @@ class Basis:
         return same
 
     def take(self, rows: Array | slice) -> Basis:
-        X = self.X
-        X = X[rows] if isinstance(rows, slice) or X.flags.c_contiguous else X.T.take(rows, 1).T
+        by_column = self.X.flags.f_contiguous and not isinstance(rows, slice)
+        X = self.X.T.take(rows, 1).T if by_column else self.X[rows]
         return Basis(X, self.terms, None if self.frequency is None else self.frequency[rows])
 
     @staticmethod
@@ -158,13 +159,15 @@ def _by_cholesky(X: Array) -> Array | None:
     return None
 
 
-def weighted_gram(Z: Array, weights: Array) -> Array:
-    """Z diag(weights) Z'. (p, n), (n,) -> (p, p)."""
-    gram, room = np.zeros((len(Z), len(Z))), np.empty((len(Z), min(Z.shape[1], 4096)))
-    for rows in row_blocks(Z.shape[1], 4096):
-        block, own = Z[:, rows], weights[rows]
+def weighted_gram(Z: Array, weights: Array, chosen: Array | None = None) -> Array:
+    """Z diag(weights) Z', of all (p, n) or of the `chosen` rows of data. Shape (p, p)."""
+    gram, room = np.zeros((len(Z), len(Z))), np.empty((2, len(Z) * min(len(weights), GRAM_ROWS)))
+    for rows in row_blocks(len(weights), GRAM_ROWS):
+        own = weights[rows]
+        taken, scaled = room[:, : len(Z) * len(own)].reshape(2, len(Z), len(own))
+        block = Z[:, rows] if chosen is None else Z.take(chosen[rows], 1, taken, "clip")
         symmetric = len(Z) > NARROW and own.min() >= 0  # BLAS then computes one triangle.
-        scaled = np.multiply(block, np.sqrt(own) if symmetric else own, out=room[:, : len(own)])
+        np.multiply(block, np.sqrt(own) if symmetric else own, out=scaled)
         gram += scaled @ (scaled if symmetric else block).T
     return gram
 

@@ -6,14 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_quantile.engine.arrays import Array, as_floats, one_for_each, require_finite
+from pymc_quantile.engine.arrays import (
+    Array,
+    as_floats,
+    one_for_each,
+    require_finite,
+    require_finite_terms,
+)
 from pymc_quantile.engine.classical.basis import Basis, extended_span, gram_root
 from pymc_quantile.engine.data.aliases import ALIASED
 from pymc_quantile.engine.data.dependence import Dependence, cluster_arguments
 from pymc_quantile.engine.data.observed import Data, Sample
 from pymc_quantile.engine.smooths.penalties import Smooths
 from pymc_quantile.engine.tables import table
-from pymc_quantile.engine.threads import over_rows
 from pymc_quantile.engine.wording import exactly, listing
 
 SINGLE = 2.0**-24  # The largest relative error of a float32.
@@ -148,9 +153,7 @@ def checked_rows(
 ) -> Data:
     """The checks that each row must pass alone, and so those that suit a part of a table."""
     count = len(X)
-    if not all(over_rows(lambda rows: np.isfinite(X[rows]).all(), count)):
-        for term, column in zip(terms, X.T, strict=True):
-            require_finite(column, f"The term {term!r}")
+    require_finite_terms(X, terms)
     y = one_for_each(as_floats(y, "y"), "y", count)
     require_finite(y, "y")
 

@@ -127,7 +127,7 @@ class Side(NamedTuple):
         """The matrix for new rows. Fitted ones ride along, and must come out as they did."""
         known, expected = self.probe or (rows.take(np.empty(0, int)), None)
         rows = rows.select(self.columns)
-        if self.probe is None or all(f.text in f.columns.values() for f in self.factors):
+        if self.probe is None or all(factor.is_plain for factor in self.factors):
             expected = None
         else:
             rows = stacked_rows([known, rows])

@@ -14,6 +14,7 @@ from pymc_quantile.engine.formula.transforms import FUNCTIONS, MODULE_ATTRIBUTES
 QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 SHIFTS = {"lag", "shift", "diff", "pct_change"}
 FILLS = {"fillna", "bfill", "ffill", "nan_to_num"}
+PLAIN = ast.Name, ast.Load, ast.keyword, ast.Constant
 
 
 class Expression(NamedTuple):
@@ -48,6 +49,15 @@ class Expression(NamedTuple):
     @property
     def is_smooth(self) -> bool:
         return "s" not in self.context and getattr(getattr(self.tree, "func", 0), "id", 0) == "s"
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is a column, or a smooth of columns, and so cannot depend on other rows."""
+        if not self.is_smooth:
+            return self.text in self.columns.values()
+        parts = [*ast.walk(self.tree)][1:]
+        known = all(part.id in (*self.columns, "s") for part in parts if isinstance(part, ast.Name))
+        return known and all(isinstance(part, PLAIN) for part in parts)
 
     @property
     def by_columns(self) -> list[str]:

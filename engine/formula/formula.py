@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-from pymc_quantile.engine.arrays import Array, require_finite
+from pymc_quantile.engine.arrays import Array, require_finite, require_finite_terms
 from pymc_quantile.engine.formula.encoding import Side
 from pymc_quantile.engine.formula.evaluation import Scope
 from pymc_quantile.engine.formula.expression import Expression
@@ -169,8 +169,7 @@ class Formula:
     def design(self, rows: Rows) -> Array:
         """X for new, complete rows."""
         X = self.predictors.encode(self.plain(rows), self.scope)
-        for term, values in zip(self.terms, X.T, strict=True):
-            require_finite(values, f"The term {term!r}")
+        require_finite_terms(X, self.terms)
         return X
 
     def seen(self, rows: Rows, side: Side) -> Array:

@@ -6,7 +6,7 @@ linear there. Their mean row, with their total weight, has the same loss and the
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,9 +15,10 @@ import pandas as pd
 
 from pymc_quantile.engine.arrays import Array, norms
 from pymc_quantile.engine.classical.basis import Basis, Scatter, weighted_gram
-from pymc_quantile.engine.compiled import jit
+from pymc_quantile.engine.compiled import sums_by_code
 from pymc_quantile.engine.data.dependence import Dependence
 from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.gaussian import spectral_norm
 from pymc_quantile.engine.reduction.location import Ball
 from pymc_quantile.engine.reduction.source import Seed
 
@@ -33,21 +34,30 @@ class Sieve(NamedTuple):
 
     def sort(self, rows: Equations, Z: Array) -> tuple[Array, Array]:
         """Which rows are near; and a number for each row's sides, at every level."""
-        near, sides = np.zeros(len(rows.y), bool), np.zeros(len(rows.y), np.int64)
-        below = -np.inf
-        for (mean, scale), radius in self.balls:
-            fitted, white = mean @ Z, scale.T @ Z
-            reach = radius * norms(white)
-            sides *= 5
-            for kink in (rows.y, rows.lower, rows.upper):
-                if kink is not None:
-                    ahead = kink - fitted
-                    near |= np.abs(ahead) <= reach
-                    sides += ahead < 0
-            if self.ordered:
-                near |= fitted - reach <= below
-                below = fitted + reach
+        fitted = np.array([ball.frame.mean for ball in self.balls]) @ Z
+        kinks = np.array([kink for kink in (rows.y, rows.lower, rows.upper) if kink is not None])
+        sides = np.zeros(len(rows.y), np.int64)
+        for own in fitted:
+            sides = 5 * sides + np.sum(kinks < own, axis=0)
+
+        # A bound on the reach rules out most rows before any exact one is computed.
+        length = norms(Z)
+        bounds = (radius * spectral_norm(frame.scale) * length for frame, radius in self.balls)
+        near = self._within(kinks, fitted, bounds)
+        some = Z.take(np.flatnonzero(near), axis=1)
+        reaches = (radius * norms(frame.scale.T @ some) for frame, radius in self.balls)
+        near[near] = self._within(kinks[:, near], fitted[:, near], reaches)
         return near, sides
+
+    def _within(self, kinks: Array, fitted: Array, reaches: Iterable[Array]) -> Array:
+        """The rows whose fit at some level is within reach of a kink, or of the level below."""
+        near, below = np.zeros(kinks.shape[1], bool), -np.inf
+        for own, reach in zip(fitted, reaches, strict=True):
+            near |= (np.abs(kinks - own) <= reach).any(axis=0)
+            if self.ordered:
+                near |= own - reach <= below
+                below = own + reach
+        return near
 
     def sift(self, rows: Equations, seed: Seed) -> Sifted:
         Z = self.to_beta.T @ rows.basis.X.T
@@ -58,8 +68,8 @@ class Sieve(NamedTuple):
         globs = _summed(sides, cluster, np.array([frequency, weights]), *weighted)
         squares, grams = weights**2 / rows.frequency, {}
         for key in np.unique(globs.sides):
-            members = np.flatnonzero(sides == key)
-            grams[key] = weighted_gram(Z.take(members, axis=1), squares[members])
+            members = np.flatnonzero((sides == key) & ~near)
+            grams[key] = weighted_gram(Z, squares[members], members)
         return Sifted(rows.take(np.flatnonzero(near)), globs, grams)
 
 
@@ -123,20 +133,8 @@ def _summed(sides: Array, cluster: Array, plain: Array, *weighted: Array) -> Glo
     """Sum (k, n) arrays over equal keys, the `weighted` ones times `plain[1]`. No glob is empty."""
     codes, keys = pd.factorize(sides * MIXER + cluster)
     parts = [(plain, np.ones(len(codes))), *((values, plain[1]) for values in weighted)]
-    sums = np.vstack([_sum_by(codes, len(keys), np.ascontiguousarray(v), w) for v, w in parts])
+    sums = np.vstack([sums_by_code(codes, len(keys), np.ascontiguousarray(v), w) for v, w in parts])
     member = np.empty(len(keys), np.intp)
     member[codes] = np.arange(len(codes))
     filled = sums[0] > 0
     return Globs(sides[member[filled]], cluster[member[filled]], sums[:, filled])
-
-
-@jit
-def _sum_by(codes: Array, count: int, values: Array, weights: Array) -> Array:
-    """Weighted sums (k, count) of `values` (k, n). An infinite one with no weight adds nothing."""
-    sums = np.zeros((count, len(values)))
-    for i in range(len(codes)):
-        code, weight = codes[i], weights[i]
-        if weight > 0:
-            for k in range(len(values)):
-                sums[code, k] += weight * values[k, i]
-    return sums.T

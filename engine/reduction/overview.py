@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_quantile.engine.arrays import Array, fixed_rng, row_blocks
+from pymc_quantile.engine.arrays import Array, fixed_rng, norms, row_blocks
 from pymc_quantile.engine.classical.basis import COLLINEAR, gram_root
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import triangular_root
@@ -95,8 +95,9 @@ class Overview(NamedTuple):
         """Draw by weight and by leverage. Both fall as parts merge, so no dropped row is missed."""
         rows, size = self.drawn, np.abs(root).max(axis=0).clip(1e-300)
         whitener = np.linalg.pinv(root / size, COLLINEAR).T / size
-        white = (whitener @ rows.basis.X[some].T for some in row_blocks(max(len(rows.y), 1)))
-        leverage = np.concatenate([np.einsum("ki,ki->i", w, w) for w in white]) * rows.frequency
+        blocks = row_blocks(max(len(rows.y), 1), 4096)
+        lengths = np.concatenate([norms(whitener @ rows.basis.X[some].T) for some in blocks])
+        leverage = lengths**2 * rows.frequency
         share = (rows.weights[0] / totals.weight + leverage / len(size)) / 2
         wanted, (whole, least) = sample_size(totals.rows, len(size), rows.tau) * share, self.quota
         if whole:  # An ordinary row then needs no better chance than it will have in the end.

@@ -12,6 +12,7 @@ from typing import Any
 import pandas as pd
 
 from pymc_quantile.engine.progress import progress
+from pymc_quantile.engine.reduction.heap import reusing_memory
 from pymc_quantile.engine.wording import LOG
 
 FAN_IN = 4  # Summaries that one task merges. It is fixed, and so the order of every sum is too.
@@ -86,7 +87,8 @@ def _compute(roots: list[Any], leaves: list[Any], report: Callable[[int], None])
 def _guarded(summarise: Callable[..., Any], frame: pd.DataFrame, number: int) -> Any:
     """Bad input comes back as a value, so that it says where it is and no worker logs it."""
     try:
-        return summarise(frame, number)
+        with reusing_memory():
+            return summarise(frame, number)
     except (TypeError, ValueError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
         return kind(f"In partition {number}: {error}")

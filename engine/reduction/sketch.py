@@ -54,7 +54,9 @@ class Sketch(NamedTuple):
 
     @classmethod
     def of_counts(cls, values: Array, counts: Array) -> Sketch:
-        """Of values that each occur so many times. It has no moments."""
+        """Of values that each occur so many times. It may have no moments."""
+        if (counts == 1).all():
+            return cls.of(values, whole=True)
         order, size = values.argsort(), int(counts.sum())
         places = np.linspace(0, size - 1, min(size, SKETCH)).round()
         return cls(
@@ -180,7 +182,9 @@ def _witnesses(formula: Formula, rows: Rows) -> Array:
     for _, given, own in _curves(formula, rows):
         count = ROWS_PER_CELL * most_cells(given.k or max(DEFAULT_K.values()))
         for values in given.points[own].T:
-            order = values.argsort()
+            some = np.arange(0, len(values), 1 + len(values) // SKETCH)
+            some = np.union1d(some, [values.argmin(), values.argmax()])
+            order = some[values[some].argsort()]
             marks = np.linspace(values.min(), values.max(), count // 4)
             by_value = np.searchsorted(values[order], marks)
             by_rank = np.linspace(0, len(order) - 1, count).astype(int)

@@ -1,7 +1,8 @@
 """Families of smooth functions: along a line, round a cycle, and over a plane.
 
-Each has functions that cost no penalty, `straight`, and others, `wiggly`. `whitener` combines the
-latter so that the penalty is the sum of their squared coefficients. Points are (n, 1 or 2).
+Each has `free` functions that cost no penalty, a constant and any straight lines, and then wiggly
+ones. `whitener` combines the latter so that the penalty is the sum of their squared coefficients.
+`fill` writes all of them at points (n, 1 or 2), times a matrix, into rows of the shape (width, n).
 
 References
 ----------
@@ -10,17 +11,18 @@ Wood (2017). Generalized Additive Models, second edition, chapter 5.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
+from math import factorial
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.arrays import Array, row_blocks
+from pymc_quantile.engine.smooths.pieces import fill_cubics, fill_waves
 
 PIECES = 3  # Between two knots. With more, fewer curves that do rise would be ruled out.
 CANDIDATES = 4000  # Points among which a surface's knots are chosen.
+BLOCK_CELLS = 15_000  # Of its functions at a time, which then stay in the cache.
 
 
 class Line(NamedTuple):
@@ -28,6 +30,8 @@ class Line(NamedTuple):
 
     knots: Array  # Distinct, and from the least fitted value to the greatest.
     degree: int
+
+    free = 2  # type: ignore[misc]
 
     @classmethod
     def of(cls, points: Array, k: int) -> Line:
@@ -46,25 +50,14 @@ class Line(NamedTuple):
         """The least and the greatest fitted values. Shape (2, inputs)."""
         return self.knots[[0, -1], None]
 
-    def straight(self, points: Array) -> Array:
-        return _in_box(points, self.box)
-
-    def wiggly(self, points: Array) -> Array:
-        return self._extended(self._splines, points)
-
-    def combined(self, transform: Array) -> Callable[[Array], Array]:
-        """`functions` times a matrix, which is itself a spline, and far quicker."""
-        knots, _, degree = self._splines.tck
-        line = np.convolve(knots[1:-1], np.full(degree, 1 / degree), "valid")  # Greville's points.
-        weights = transform[0] + np.outer(line, transform[1]) + transform[2:]
-        return partial(self._extended, scipy.interpolate.BSpline(knots, weights, degree))
-
-    def _extended(self, splines: scipy.interpolate.BSpline, points: Array) -> Array:
-        x = _in_box(points, self.box)[:, 0]
-        values = splines(nearest := x.clip(0, 1))
-        if (outside := x != nearest).any():
-            values[outside] += splines(nearest[outside], nu=1) * (x - nearest)[outside, None]
-        return values
+    def fill(self, points: Array, transform: Array, columns: Array) -> None:
+        starts = _in_box(self.knots[[0, *range(len(self.knots))], None], self.box)[:, 0]
+        powers, splines = np.zeros((4, len(starts), len(transform))), self._splines
+        for order in range(self.degree + 1):
+            powers[order, :, 2:] = splines(starts, nu=order) / factorial(order)
+        powers[0, :, 0], powers[0, :, 1], powers[1, :, 1], powers[2:, [0, -1]] = 1, starts, 1, 0
+        coefficients = np.moveaxis(powers @ transform, 0, -1).copy()
+        fill_cubics(_in_box(points, self.box).ravel(), starts[1:].copy(), coefficients, columns)
 
     def bounds_of_derivative(self, order: int) -> Array:
         """Forms of all the functions, from the constant on, between which a derivative stays.
@@ -105,17 +98,15 @@ class Cycle(NamedTuple):
     period: float
     harmonics: int
 
+    free = 1  # type: ignore[misc]
+
     @property
     def box(self) -> Array:
         return np.array([[-np.inf], [np.inf]])
 
-    def straight(self, points: Array) -> Array:
-        return points[:, :0]
-
-    def wiggly(self, points: Array) -> Array:
-        waves = np.exp(2j * np.pi * (points / self.period % 1)).repeat(self.harmonics, axis=1)
-        np.cumprod(waves, axis=1, out=waves)
-        return np.hstack([waves.imag, waves.real])
+    def fill(self, points: Array, transform: Array, columns: Array) -> None:
+        turns = points.ravel() / self.period
+        fill_waves(turns - np.floor(turns), transform.T.copy(), columns)
 
     @property
     def whitener(self) -> Array:
@@ -129,6 +120,8 @@ class Surface(NamedTuple):
     knots: Array  # (k, 2)
     scale: Array  # (2,)
     box: Array  # (2, 2)
+
+    free = 3  # type: ignore[misc]
 
     @classmethod
     def of(cls, points: Array, k: int) -> Surface:
@@ -144,10 +137,15 @@ class Surface(NamedTuple):
         box = np.array([points.min(axis=0), points.max(axis=0)])
         return cls(some[chosen], distinct.std(axis=0), box)
 
-    def straight(self, points: Array) -> Array:
-        return _in_box(points, self.box)
+    def fill(self, points: Array, transform: Array, columns: Array) -> None:
+        for some in row_blocks(len(points), 1 + BLOCK_CELLS // len(transform)):
+            functions = np.hstack([self._planes(points[some]), self._wiggly(points[some])])
+            columns[:, some] = (functions @ transform).T
 
-    def wiggly(self, points: Array) -> Array:
+    def _planes(self, points: Array) -> Array:
+        return np.column_stack([np.ones(len(points)), _in_box(points, self.box)])
+
+    def _wiggly(self, points: Array) -> Array:
         """r^2 log r about each knot, and beyond the box its tangent plane."""
         nearest = points.clip(*self.box)
         offsets = (nearest[:, None] - self.knots) / self.scale
@@ -159,9 +157,8 @@ class Surface(NamedTuple):
     @property
     def whitener(self) -> Array:
         """The bending energy is defined where coefficients are orthogonal to every plane."""
-        planes = np.column_stack([np.ones(len(self.knots)), self.straight(self.knots)])
-        allowed = scipy.linalg.null_space(planes.T)
-        values, vectors = np.linalg.eigh(allowed.T @ self.wiggly(self.knots) @ allowed)
+        allowed = scipy.linalg.null_space(self._planes(self.knots).T)
+        values, vectors = np.linalg.eigh(allowed.T @ self._wiggly(self.knots) @ allowed)
         clear = values > 1e-12 * values.max(initial=0)
         return allowed @ vectors[:, clear] / np.sqrt(values[clear])
 
@@ -176,16 +173,10 @@ def family_of(points: Array, k: int, period: float | None) -> Family:
     return Line.of(points, k) if points.shape[1] == 1 else Surface.of(points, k)
 
 
-def functions(family: Family, points: Array) -> Array:
-    """A constant, the straight functions and the wiggly ones, as columns."""
-    return np.column_stack([np.ones(len(points)), family.straight(points), family.wiggly(points)])
-
-
-def combined(family: Family, transform: Array) -> Callable[[Array], Array]:
-    """From points to those functions times a matrix."""
-    if isinstance(family, Line):
-        return family.combined(transform)
-    return lambda points: functions(family, points) @ transform
+def values_of(family: Family, points: Array, transform: Array) -> Array:
+    """Its functions times a matrix. Shape (n, width)."""
+    family.fill(points, transform, columns := np.empty((transform.shape[1], len(points))))
+    return columns.T
 
 
 def _in_box(points: Array, box: Array) -> Array:

@@ -11,6 +11,7 @@ import scipy
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.smooths.arguments import Arguments
 from pymc_quantile.engine.smooths.curves import Curve
+from pymc_quantile.engine.smooths.pieces import step_of
 
 LEAST_CELLS, CELLS_PER_FUNCTION, ROWS_PER_CELL = 20, 2, 8
 FAR = 0.2  # Of the fitted range.
@@ -33,11 +34,10 @@ class Cells(NamedTuple):
     def columns(self, given: Arguments) -> scipy.sparse.csr_array:
         """Shape (n, cells). Some may be empty."""
         rows, sizes = self.curve.rows(given), [1 + len(edges) for edges in self.edges]
-        steps = [*map(np.searchsorted, self.edges, _within_period(given, rows).T)]
-        places = rows, np.ravel_multi_index(steps, sizes)
-        return scipy.sparse.csr_array(
-            (given.factor[rows], places), (len(given.points), np.prod(sizes))
-        )
+        steps = [*map(step_of, self.edges.copy(), _within_period(given, rows).T.copy())]
+        starts = np.bincount(rows + 1, minlength=len(given.points) + 1).cumsum()
+        entries = given.factor[rows], np.ravel_multi_index(steps, sizes), starts
+        return scipy.sparse.csr_array(entries, (len(given.points), np.prod(sizes)))
 
 
 def most_cells(k: int) -> int:

@@ -15,12 +15,12 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from pymc_quantile.engine.arrays import Array, row_blocks
+from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import beyond_span, extended_span, gram_root
 from pymc_quantile.engine.groups.membership import lies_within
 from pymc_quantile.engine.limits import require_room
 from pymc_quantile.engine.smooths.arguments import SHAPES, Arguments
-from pymc_quantile.engine.smooths.bases import Cycle, Family, Line, combined, family_of, functions
+from pymc_quantile.engine.smooths.bases import Cycle, Family, Line, family_of, values_of
 from pymc_quantile.engine.wording import listing
 
 DEFAULT_K = {1: 20, 2: 40}  # By the number of inputs.
@@ -28,7 +28,6 @@ ROWS_PER_COLUMN = 5  # In a small table, the default k falls so as to leave this
 # Group effects are imputed before the penalty is applied, so each column needs more behind it.
 GROUPED_ROWS_PER_COLUMN, GROUPS_PER_COLUMN, LEAST_GROUPED = 80, 4, 7
 NEW = 1e-7  # The share of a column's length that must lie outside the span of the earlier ones.
-BLOCK_CELLS = 15_000  # Of the functions at a time, which then stay in the cache.
 CONSTANT = Cycle(1.0, 0)  # The family of a category whose rows have one value of the input.
 
 
@@ -67,21 +66,17 @@ class Curve(NamedTuple):
             return np.arange(len(given.points))
         return np.flatnonzero(given.labels == self.label)
 
-    def at(self, points: Array, found: Array | None = None) -> Array:
+    def at(self, points: Array) -> Array:
         """Its columns, before any number in `by=` multiplies them. Shape (n, width)."""
-        found = np.empty((len(points), self.width)) if found is None else found
-        columns = combined(self.family, self.transform)
-        for some in row_blocks(len(points), 1 + BLOCK_CELLS // len(self.transform)):
-            found[some] = columns(points[some])
-        return found
+        return values_of(self.family, points, self.transform)
 
     def fill(self, given: Arguments, columns: Array) -> None:
-        """Write its columns (n, width), in any rows that it applies to."""
+        """Write its columns (n, width), which are zero in rows that it does not apply to."""
         if given.labels is not None:
-            rows = self.rows(given)
+            rows, columns[:] = self.rows(given), 0
             columns[rows] = self.at(given.points[rows])
             return
-        self.at(given.points, columns)
+        self.family.fill(given.points, self.transform, columns.T)
         if (given.factor != 1).any():
             columns *= given.factor[:, None]
 
@@ -153,7 +148,7 @@ def encode(curves: Sequence[Curve], smooths: Mapping[str, Arguments], linear: Ar
                 f"knows {listing(known)}."
             )
     ends = np.cumsum([linear.shape[1], *(curve.width for curve in curves)])
-    X = np.zeros((len(linear), ends[-1]), order="F")
+    X = np.empty((len(linear), ends[-1]), order="F")
     X[:, : ends[0]] = linear
     for curve, (start, stop) in zip(curves, pairwise(ends), strict=True):
         curve.fill(smooths[curve.smooth], X[:, start:stop])
@@ -228,10 +223,9 @@ def _require_own_slope(curve: Curve) -> None:
 
 def _centred(family: Family, points: Array, counts: Array) -> tuple[Array, int]:
     """To a constant, centred straight lines, and whitened wiggles that are orthogonal to both."""
-    values, whitener = functions(family, points), family.whitener
-    free = values.shape[1] - len(whitener)
-    transform = scipy.linalg.block_diag(np.eye(free), whitener)
-    moments = (values[:, :free].T * counts) @ values @ transform
+    transform = scipy.linalg.block_diag(np.eye(free := family.free), family.whitener)
+    values = values_of(family, points, transform)
+    moments = (values[:, :free].T * counts) @ values
     transform[0, 1:free] = -moments[0, 1:free] / moments[0, 0]
     transform[:free, free:] = -np.linalg.lstsq(moments[:, :free], moments[:, free:])[0]
     return transform, free

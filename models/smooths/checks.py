@@ -2,13 +2,13 @@
 
 import ast
 from collections.abc import Callable, Sequence
-from itertools import compress
 from typing import Any
 
 import numpy as np
 import scipy
 
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.compiled import sums_by_code
 from pymc_quantile.engine.data.design import Design
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.formula.formula import Formula
@@ -22,6 +22,7 @@ from pymc_quantile.engine.wording import listing
 FULL = 0.75  # The share of its columns at which a curve's degrees of freedom press on the limit.
 # The p-value at which a pattern is believed rises with that share, as the penalty ceases to matter.
 SHARES, CHANCES = (0.85, 0.95), (0.002, 0.3)
+PLENTY = 100_000  # Rows. With so many, even a simple curve uses most of its columns.
 MATERIAL = 0.5  # Squared bias, as a share of the variance. A 90% band then covers about 82%.
 GLARING = 3  # A statistic over its degrees of freedom, for a curve that has columns to spare.
 LEAST_EXPECTED = 1.5  # Rows beyond the quantile, in a cell.
@@ -63,15 +64,19 @@ def cell_sums(
     scores of a constant and of the curve's own columns.
     """
     variances = weights**2 / equations.frequency
-    same = (variances == variances[0]).all()
+    same, owner = (variances == variances[0]).all(), equations.smooths.owner
 
     def of_curve(number: int, steps: Any) -> Array:
-        own = [steps.sum(axis=1), *compress(equations.basis.X.T, equations.smooths.owner == number)]
-        weighted = ((steps.T * each).tocsc() for each in variances[: 1 if same else None])
-        cross = [np.column_stack([each @ column for column in own]) for each in weighted]
-        rows = (equations.frequency * (weights > 0)) @ (steps != 0)
-        sums = rows, scores @ steps, variances @ steps.power(2)
-        return np.dstack([*sums, np.broadcast_to(cross, (len(scores), *cross[0].shape))])
+        height = steps @ np.ones(count := steps.shape[1])
+        cell, first = np.zeros(len(height), np.intp), np.flatnonzero(owner == number)
+        cell[np.diff(steps.indptr) > 0] = steps.indices
+        own = equations.basis.X.T[first[0] : first[-1] + 1]
+        weighted = variances[: 1 if same else None] * height
+        cross = np.array([sums_by_code(cell, count, own, each).T for each in weighted])
+        rows = equations.frequency * ((weights > 0) & (height != 0))
+        plain = rows, scores * height, variances * height**2
+        sums = [[np.bincount(cell, each, count) for each in part] for part in plain]
+        return np.dstack([*sums, sums[-1], np.broadcast_to(cross, (len(scores), *cross[0].shape))])
 
     return [of_curve(*each) for each in enumerate(cells)]
 
@@ -96,7 +101,8 @@ def missed_patterns(
             statistic = np.sum((sums[number][level, :, 1] @ forms) ** 2)
             statistic /= max(inflation(number, level, forms), 1)
             least = df + MATERIAL * edf if edf > FULL * curve.width else GLARING * df
-            chance = np.interp(edf / curve.width, SHARES, CHANCES)
+            pressing = edf / curve.width * (sums[number][level, :, 0].sum() < PLENTY)
+            chance = np.interp(pressing, SHARES, CHANCES)
             if statistic > least and scipy.special.chdtrc(df, statistic) < chance:
                 missed.append(equations.tau[level])
         if missed:
