@@ -173,7 +173,9 @@ def statsmodels_errors(tables: list[pd.DataFrame], tau: float) -> tuple[np.ndarr
 def joint_dram(data: pd.DataFrame, tau: float, steps: int, ordered: bool) -> tuple[float, float]:
     """Seconds for the same DRAM steps and draws of sigma: on the kernel, and in plain NumPy."""
     template = pmq.JointALD("y ~ .", data, tau, noncrossing=ordered)
-    likelihood, kernel, start, to_theta = template._setup.posterior.factor(0)
+    factor = template._setup.posterior.factor(0)
+    likelihood, kernel, start = factor.likelihood, factor.density, factor.start
+    to_theta = factor.to_coefficients
     (X, y), grid = arrays(data), likelihood.equations.tau[:, None]
 
     class Plain:

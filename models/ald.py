@@ -164,7 +164,7 @@ class ALDLikelihood(Likelihood):
         return pm.InverseGamma("sigma", SIGMA_SHAPE, self.sigma, dims="tau")
 
     def draw_companions(self, kernel: ALDKernel, gamma: Array, rng: np.random.Generator) -> Named:
-        return {"sigma": (("tau",), kernel.draw_sigma(gamma, rng))} if self.sampled else {}
+        return {"sigma": (("tau",), kernel.draw_sigma(gamma, rng))}
 
     @property
     def _count(self) -> Array:

@@ -19,7 +19,7 @@ SHARP_ROWS = 4  # For each axis: the rows of highest leverage, to which axes are
 
 def choose_axes(factor: Factor, frame: Gaussian) -> Array:
     """One axis in each row, each one conditional SD long. Shape (d, d)."""
-    likelihood, laplace = factor.likelihood, factor.density.penalty.laplace
+    likelihood, laplace = factor.likelihood, factor.penalty.laplace
     units = np.linalg.inv(factor.to_coefficients[likelihood.free] @ frame.scale)
     sharp = (laplace if laplace.size else _sharp_rows(factor)) @ frame.scale
     term = likelihood.free % likelihood.shape[1]
@@ -44,7 +44,7 @@ def _blocks(factor: Factor) -> Iterator[tuple[Array, Array]]:
     moves alone, every fourth carries its neighbours, every eighth three on each side, and so on.
     """
     likelihood, count = factor.likelihood, factor.likelihood.shape[0]
-    tied = likelihood.to_targets is not None or factor.density.penalty.couples(count)
+    tied = likelihood.to_targets is not None or factor.penalty.couples(count)
     blocks = np.split(np.arange(len(likelihood.free)), 1 if tied else count)
     for index, block in enumerate(blocks):
         reach = gcd(index + 1, 2**30) - 1

@@ -18,8 +18,8 @@ from pymc_quantile.samplers.plan import Draws, Plan
 ROUND_DRAWS = 600  # Over all chains, in one round of warm-up.
 MAX_ROUNDS = 12
 ACCEPTANCE = 0.2  # A little under the 0.234 of smooth targets, since ours are rough.
-MARGIN = 1.25  # A run is planned this much longer than seems needed.
-LEAST_GROWTH, MOST_GROWTH = 1.3, 4  # Of a run that proves too short.
+MARGIN = 1.1  # A run is planned this much longer than seems needed.
+LEAST_GROWTH, MOST_GROWTH = 1.2, 4  # Of a run that proves too short.
 
 Retune = Callable[[float, float], float]  # From the acceptance at a step size to a factor for it.
 

@@ -76,7 +76,7 @@ def _shaped(factor: Factor, frame: Gaussian, step_size: float) -> Move:
 
 
 def _forms(factor: Factor, frame: Gaussian, axes: Array) -> Forms:
-    penalty, region = factor.density.penalty, factor.density.region
+    penalty, region = factor.penalty, factor.region
     whitener, walls = np.linalg.inv(frame.scale), factor.walls(frame)
     offsets = axes @ whitener.T @ whitener
     sides = np.vstack([region.forms, -region.forms])

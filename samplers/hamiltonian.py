@@ -75,7 +75,7 @@ def _refit(factor: Factor, frame: Gaussian, points: Array) -> tuple[Gaussian, fl
         return scale @ matrix_power(scale.T @ forces @ scale, -power, low=1)
 
     implied = drawn._replace(scale=narrowed(np.linalg.inv(np.linalg.cholesky(precision)).T, 0.5))
-    implied, ess = factor.density.penalty.update(implied), share.mean() * len(pooled)
+    implied, ess = factor.penalty.update(implied), share.mean() * len(pooled)
     weight = ess / (ess + len(share))
     blend = np.hstack([weight**0.5 * drawn.scale, (1 - weight) ** 0.5 * implied.scale])
     return drawn._replace(

@@ -145,8 +145,8 @@ def tiny_category(covariance: Array, given: Ingredients) -> Array:
     equations, to_levels = given.posterior.equations, given.posterior.frame.scale
     if not high_leverage_rows(equations).size:
         return covariance
-    root = bounded_by_data(equations, to_levels, square_root(covariance), least=1)
-    return root @ root.T
+    cut = bounded_by_data(equations, to_levels, root := square_root(covariance), least=1)
+    return covariance if cut is root else cut @ cut.T
 
 
 def short_follow_up(covariance: Array, given: Ingredients) -> Array:

@@ -6,7 +6,7 @@ a density of almost zero, and an error hundreds of times the spread of the respo
 
 import numpy as np
 
-from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.arrays import Array, norms
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import times, triangular_root
 
@@ -32,13 +32,11 @@ def bounded_by_data(equations: Equations, to_levels: Array, root: Array, least: 
     ):
         Z = rows.basis.Z[:, high]
         Z = Z.T[rows.inside(fit @ Z, high)]
-        plain, errors = (
-            np.linalg.norm(Z @ triangular_root(scale), axis=1)
-            for scale in (to_level, times(to_level, root))
-        )
-        allowed = np.maximum(np.ptp(rows.residuals(fit)) / 2, least * plain)
-        for k in np.flatnonzero((errors > allowed) & (allowed > 0)):
-            se = np.linalg.norm(direction := Z[k] @ to_level @ root)
-            excess = max(1 - allowed[k] / se, 0)
-            root = root - excess * np.outer(root @ direction, direction) / se**2
+        errors = norms(times(triangular_root(times(to_level, root)).T, Z.T))
+        forms = Z[errors > (half := np.ptp(rows.residuals(fit)) / 2)] @ to_level
+        allowed = np.maximum(half, least * norms(forms.T))
+        for k in np.flatnonzero(allowed > 0):
+            se = np.linalg.norm(direction := forms[k] @ root)
+            if se > allowed[k]:
+                root = root - (1 - allowed[k] / se) * np.outer(root @ direction, direction) / se**2
     return root

@@ -124,6 +124,8 @@ def _named(factor: Factor, gamma: Array, rng: np.random.Generator) -> Named:
     named = likelihood.variable.named(coefficients)
     if (curve := likelihood.curve(likelihood.targets.tau)) is not None:
         named = {"beta": (("tau", "term"), curve @ coefficients), **named}
+    if not likelihood.has_companions:
+        return named
     return named | likelihood.draw_companions(factor.density.likelihood, gamma, rng)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from pymc_quantile.engine.arrays import Array, norms, row_blocks
+from pymc_quantile.engine.compiled import dot, jit, multiply
 from pymc_quantile.engine.gaussian import triangular_root
 from pymc_quantile.engine.threads import over_rows
 from pymc_quantile.engine.wording import listing
@@ -161,14 +162,30 @@ def _by_cholesky(X: Array) -> Array | None:
 
 def weighted_gram(Z: Array, weights: Array, chosen: Array | None = None) -> Array:
     """Z diag(weights) Z', of all (p, n) or of the `chosen` rows of data. Shape (p, p)."""
+    if len(Z) <= NARROW:
+        Z = Z if chosen is None else Z.take(chosen, axis=1)
+        return _narrow_gram(*(np.require(a, float, ["C", "W"]) for a in (Z, weights)))
     gram, room = np.zeros((len(Z), len(Z))), np.empty((2, len(Z) * min(len(weights), GRAM_ROWS)))
     for rows in row_blocks(len(weights), GRAM_ROWS):
         own = weights[rows]
         taken, scaled = room[:, : len(Z) * len(own)].reshape(2, len(Z), len(own))
         block = Z[:, rows] if chosen is None else Z.take(chosen[rows], 1, taken, "clip")
-        symmetric = len(Z) > NARROW and own.min() >= 0  # BLAS then computes one triangle.
+        symmetric = own.min() >= 0  # BLAS then computes one triangle.
         np.multiply(block, np.sqrt(own) if symmetric else own, out=scaled)
         gram += scaled @ (scaled if symmetric else block).T
+    return gram
+
+
+@jit
+def _narrow_gram(Z: Array, weights: Array) -> Array:
+    """With so few terms, BLAS would spend most of its time on packing them."""
+    gram, scaled = np.zeros((len(Z), len(Z))), np.empty(GRAM_ROWS)
+    for start in range(0, len(weights), GRAM_ROWS):
+        own = scaled[: len(weights) - start]
+        for j in range(len(Z)):
+            multiply(own, Z[j][start:], weights[start:])
+            for k in range(j + 1):
+                gram[j, k] = gram[k, j] = gram[j, k] + dot(own, Z[k][start:])
     return gram
 
 

@@ -77,7 +77,7 @@ def _newton_step(
     reach = _order_statistic(split.distance, window)
     if reach > 0:
         rows = np.flatnonzero((split.distance <= reach) & (length > 0))
-        hessian = weighted_gram(Z.take(rows, axis=1), weights[rows] / (2 * reach * length[rows]))
+        hessian = weighted_gram(Z, weights[rows] / (2 * reach * length[rows]), rows)
         better = start + np.linalg.lstsq(hessian, split.score(tau))[0]
         after = Split.at(better, Z, length, y, weights)
         if after.loss(better, tau) <= split.loss(start, tau):

@@ -90,7 +90,7 @@ def find_kinks(
     if count <= FEW_ROWS:
         radius = np.inf
     elif radius is None:
-        radius = 12 + 4 * np.sqrt(terms)  # Under one proposal in a million lies beyond.
+        radius = 9 + 2.5 * np.sqrt(terms)  # Under one proposal in 100,000 lies beyond.
     levels = [_near(basis, pieces, j, frame, radius, merge) for j, frame in enumerate(frames)]
 
     size = max((level.key.size for level in levels), default=0)
@@ -127,7 +127,8 @@ def _near(
     found = [np.flatnonzero((split.distance < bound) & (basis.length > 0)) for split in splits]
     kind, row = np.repeat(np.arange(len(found)), [len(f) for f in found]), np.concatenate(found)
     ahead = np.concatenate([split.residual[f] for split, f in zip(splits, found, strict=True)])
-    normal = basis.Z.take(row, axis=1) * np.where(ahead < 0, -1, 1)
+    normal = basis.Z.take(row, axis=1)
+    normal *= 1.0 - 2 * (ahead < 0)
     gap, jump = np.abs(ahead), pieces.jump[level, kind] * weights[row]
     key = gap / norms(frame.scale.T @ normal)
 
@@ -139,7 +140,7 @@ def _near(
         first = np.flatnonzero(np.append(True, differs))
         jump[order[first]] = np.add.reduceat(jump[order], first)
         order = order[first]
-    return _Level(gradient, key[order], normal[:, order], gap[order], jump[order], row[order])
+    return _Level(gradient, key[order], normal.take(order, 1), gap[order], jump[order], row[order])
 
 
 @jit

@@ -83,13 +83,12 @@ def fit_pilot(
     to_levels: Array,
     prior: PriorDerivatives | None = None,
     tolerance: float = TOLERANCE,
-    kinks: Kinks | None = None,
 ) -> Gaussian:
     """The pilot of a point whose levels are `to_levels @ point`, under their summed loss.
 
-    `sigma` may be each level's own. Any `kinks` that are given serve as long as they reach.
+    `sigma` may be each level's own.
     """
-    frame, count = start, len(equations.tau)
+    frame, count, kinks = start, len(equations.tau), None
     for iteration in range(MAX_ITERATIONS):
         levels = [Gaussian(G @ frame.mean, G @ frame.scale) for G in np.split(to_levels, count)]
         reach = [_reach(kinks, *at) for at in enumerate(levels)] if kinks else []

@@ -41,9 +41,11 @@ class Shrunk(NamedTuple):
         """Under the log likelihood `pull @ b - b @ information @ b / 2`. `blocks` is (K, p)."""
         penalty = lam @ blocks
         size = np.sqrt(np.diag(information) + penalty)
-        precision = information / size / size[:, None]
+        precision = information * (1 / size)
+        precision *= 1 / size[:, None]
         np.fill_diagonal(precision, 1 + RIDGE)
-        root = dtrtri(np.linalg.cholesky(precision).T, overwrite_c=True)[0].T / size
+        root = dtrtri(np.linalg.cholesky(precision.T).T, overwrite_c=True)[0].T
+        root *= 1 / size
         edf = blocks @ (1 - penalty * np.einsum("ij,ij->j", root, root))
         return cls(root @ pull @ root, root, lam, edf.clip(0))
 

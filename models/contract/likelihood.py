@@ -100,6 +100,11 @@ class Likelihood(ABC):
         """Add any further variables and priors to the current model. Returns its sigma."""
         return self.recorded_sigma
 
+    @property
+    def has_companions(self) -> bool:
+        """Whether there are such variables, as when sigma is sampled."""
+        return isinstance(self.recorded_sigma, str)
+
     def draw_companions(self, kernel: Any, gamma: Array, rng: np.random.Generator) -> Named:
         """Draws of those variables, which the kernel integrates out, given (N, d) of gamma."""
         return {}
@@ -148,9 +153,9 @@ class Likelihood(ABC):
 
         The loss is p sqrt(p / (n tau (1 - tau))) from a quadratic, or more with a rare category.
         """
-        rows = self.equations
+        rows, length = self.equations, self.equations.basis.length
         of_levels = np.sum((rows.tau - rows.tau**2) ** -0.5)
-        return bool(rows.frequency @ rows.basis.length**3 * of_levels < self.needs.roughness)
+        return bool((rows.frequency * length) @ length**2 * of_levels < self.needs.roughness)
 
     def select(self, levels: Sequence[int]) -> Likelihood:
         """The factor for some of the levels, if it is `separable`."""

@@ -51,13 +51,24 @@ class PosteriorKernel(NamedTuple):
         return force
 
 
-class Factor(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Factor:
     """Levels that are independent of the rest, ready to sample."""
 
     likelihood: Likelihood
-    density: PosteriorKernel
+    penalty: Penalty
+    region: Region
     start: Gaussian
-    to_coefficients: Array
+    frames: list[Gaussian]  # Near which each level's kernel is quick.
+
+    @cached_property
+    def density(self) -> PosteriorKernel:
+        """Its kernel takes a sort of the rows, which not every sampler needs."""
+        return PosteriorKernel(self.likelihood.kernel(self.frames), self.penalty, self.region)
+
+    @cached_property
+    def to_coefficients(self) -> Array:
+        return self.likelihood.to_coefficients
 
     def walls(self, frame: Gaussian) -> Array:
         """Forms (m, d) of gamma that must be positive: those that draws from `frame` could meet."""
@@ -145,16 +156,12 @@ class Posterior:
         _ = self.region, self._frames
 
     def factor(self, index: int) -> Factor:
-        """Sort one factor's kernel. Separate factors may be built on separate threads."""
+        """Separate factors may be built and sampled on separate threads."""
         likelihood, frames, columns = self.likelihood, self._frames, self._columns(index)
         if self.factor_count > 1:
             likelihood, frames = likelihood.select([index]), [frames[index]]
-        density = PosteriorKernel(
-            likelihood.kernel(frames),
-            self._prior_of_gamma.restrict(columns),
-            self.region.restrict(columns),
-        )
-        return Factor(likelihood, density, self.start.block(columns), likelihood.to_coefficients)
+        prior = self._prior_of_gamma.restrict(columns), self.region.restrict(columns)
+        return Factor(likelihood, *prior, self.start.block(columns), frames)
 
     def _columns(self, index: int) -> slice:
         """Those of gamma that belong to a factor."""

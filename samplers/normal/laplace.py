@@ -14,7 +14,7 @@ import numpy as np
 from pymc_quantile.adjustments.checks.convergence import Diagnostics
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.kernels.pilot import fit_pilot
-from pymc_quantile.models.ald import ALDKernel, ALDLikelihood
+from pymc_quantile.models.ald import ALDLikelihood
 from pymc_quantile.models.contract.posterior import Factor
 from pymc_quantile.samplers.plan import Draws, Plan
 
@@ -35,10 +35,9 @@ def laplace(factor: Factor, plan: Plan, rng: np.random.Generator) -> Draws:
 
 def nearest_normal(factor: Factor, tolerance: float) -> Gaussian:
     """Without a prior, that is the factor's start already."""
-    likelihood, (kernel, penalty, _), start = factor.likelihood, factor.density, factor.start
+    likelihood, penalty = factor.likelihood, factor.penalty
     assert isinstance(likelihood, ALDLikelihood)
-    assert isinstance(kernel, ALDKernel)
     if penalty.is_flat:
-        return start
-    given = likelihood.equations, start, likelihood.typical_sigma, likelihood.to_levels
-    return fit_pilot(*given, penalty.expected_derivatives, tolerance, kernel.kinks)
+        return factor.start
+    given = likelihood.equations, factor.start, likelihood.typical_sigma, likelihood.to_levels
+    return fit_pilot(*given, penalty.expected_derivatives, tolerance)

@@ -60,7 +60,7 @@ class Landscape(NamedTuple):
 
     @classmethod
     def of(cls, factor: Factor) -> Landscape:
-        likelihood, prior = factor.likelihood, factor.density.penalty
+        likelihood, prior = factor.likelihood, factor.penalty
         assert isinstance(likelihood, ALDLikelihood)
         frame = nearest_normal(factor, TOLERANCE)
         pull, precision = prior.expected_derivatives(frame)
@@ -74,11 +74,11 @@ class Landscape(NamedTuple):
         rough = loss.planes[:-1, near] ** 2 @ loss.weight[near] ** 2 / 8
         felt = int(np.sum(np.cumsum(rough[::-1]) > IGNORED)) or 1
         loss = loss._replace(slope=loss.slope + pull @ axes)
-        return cls(factor, frame, axes, loss, stiffness, radius, felt)
+        return cls(factor, frame, axes.astype(np.float32), loss, stiffness, radius, felt)
 
     def normals(self, count: int, rng: np.random.Generator) -> Array:
         """Standard ones, which do not depend on how rounding error has turned equal axes."""
-        return rng.standard_normal((count, len(self.axes))) @ self.axes
+        return (rng.standard_normal((count, len(self.axes)), np.float32) @ self.axes).astype(float)
 
     def energy(self, u: Array) -> Array:
         """(N, d) -> (N,)."""
