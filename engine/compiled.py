@@ -160,6 +160,11 @@ def evaluate(density: Density, points: Array) -> Array:
     return values
 
 
+def at_each(density: Density, points: Array) -> Array:
+    """The same, by the density's own method for many points if it has one."""
+    return density.at_each(points) if hasattr(density, "at_each") else evaluate(density, points)
+
+
 @lean
 def dot(a: Array, b: Array) -> float:
     """a'b over the length of `a`. On short vectors this is quicker than a call to BLAS."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.compiled import Density
+from pymc_quantile.engine.compiled import Density, at_each
 from pymc_quantile.engine.gaussian import Gaussian, matrix_power, triangular_root
 
 
@@ -48,7 +48,7 @@ def starting_point(density: Density, frame: Gaussian, rng: np.random.Generator) 
     """A draw from the frame, pulled toward its mean until the density there is positive."""
     for pull in [*np.linspace(1, 0, 200) ** 2]:
         point = frame.colour(pull * rng.standard_normal(len(frame.mean)))
-        if np.isfinite(density.log_density(point)):
+        if np.isfinite(at_each(density, point[None])[0]):
             return point
     raise ValueError(
         "The posterior is zero everywhere near the data's own fit. Check that the priors and "

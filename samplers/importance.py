@@ -16,7 +16,7 @@ import numpy as np
 
 from pymc_quantile.adjustments.checks.convergence import PARETO_LIMIT, Diagnostics
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.compiled import Density, evaluate, is_kernel
+from pymc_quantile.engine.compiled import Density, at_each, is_kernel
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.mixing import split_r_hat
 from pymc_quantile.engine.threads import in_parallel
@@ -80,8 +80,7 @@ class Batch:
     ) -> Batch:
         points, log_proposal = proposal.draw(count, rng)
         parts = np.array_split(points, 2 * -(-count // PAIR) if is_kernel(density) else 1)
-        at_each = getattr(density, "at_each", partial(evaluate, density))
-        log_density = np.concatenate(in_parallel(at_each, parts))
+        log_density = np.concatenate(in_parallel(partial(at_each, density), parts))
         log_density[np.isnan(log_density)] = -np.inf
         return cls(points, log_density, log_density - log_proposal)
 
