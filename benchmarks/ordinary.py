@@ -24,7 +24,7 @@ import designs
 import peers
 import pymc_quantile as pmq
 from replications import heading
-from speed import rows, show
+from speed import over_seeds, rows, show
 
 SEEDS, PATIENCE = 7, 20  # Figures are medians over so many seeds, or as many as fit in the seconds.
 THREE, FIVE = [0.1, 0.5, 0.9], [0.1, 0.25, 0.5, 0.75, 0.9]
@@ -91,11 +91,7 @@ def measure(name: str, alone: bool) -> None:
         summary = found.summary()
         return time.perf_counter() - start, summary["ess"].min(), summary["r_hat"].max()
 
-    fit(0)  # It warms the kernels.
-    runs: list[tuple[float, float, float]] = []
-    while len(runs) < SEEDS and sum(run[0] for run in runs) < PATIENCE:
-        runs.append(fit(1 + len(runs)))
-    seconds, ess, r_hat = np.median(runs, axis=0)
+    seconds, ess, r_hat = over_seeds(fit, SEEDS, PATIENCE)
     y, X = formulaic.model_matrix(formula, data)
     theirs = np.nan if alone else peers.quantreg_seconds(task, X, y, levels)
     ratio = "-" if np.isnan(theirs) else f"{seconds / theirs:.2g}"

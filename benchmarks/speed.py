@@ -13,7 +13,7 @@ import tempfile
 import time
 import tracemalloc
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -49,6 +49,15 @@ def timed(task: Callable[[], Any]) -> tuple[float, Any]:
         result = task()
         times.append(time.perf_counter() - start)
     return float(np.median(times)), result
+
+
+def over_seeds(fit: Callable[[int], Sequence[float]], seeds: int, patience: float) -> np.ndarray:
+    """The medians of a fit's seconds and further figures, over the seeds that there is time for."""
+    fit(0)  # It warms the kernels.
+    runs: list[Sequence[float]] = []
+    while len(runs) < seeds and sum(run[0] for run in runs) < patience:
+        runs.append(fit(1 + len(runs)))
+    return np.median(runs, axis=0)
 
 
 def whole_fit(

@@ -33,6 +33,7 @@ class Plan:
     patience: int = 250  # The most proposals for each draw that importance sampling may spend.
     work: float = INTERPRETED  # The multiplications in one evaluation of the density.
     report: Callable[[str, float], None] = no_report
+    siblings: int = 0  # Other posteriors that are sampled meanwhile, and so keep threads busy.
 
     @property
     def total(self) -> int:

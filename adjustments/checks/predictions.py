@@ -159,7 +159,8 @@ def unscored_rows(unscored: Array, labels: pd.Index) -> list[str]:
         return []
     return [
         f"Cross-validation could not score {unscored.sum():,} of {len(unscored):,} rows, since one "
-        f"fold holds the whole of their category. They are labelled {listing(labels[unscored])}."
+        "fold holds all the rows that are like them: a whole category, or a smooth's far end. "
+        f"They are labelled {listing(labels[unscored])}."
     ]
 
 

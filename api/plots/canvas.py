@@ -99,9 +99,9 @@ def finish(
     axis.spines[["top", "right"]].set_visible(False)
     if title:
         width = max(int(TITLE_WIDTH * axis.bbox.width / axis.figure.dpi), 20)
-        axis.set_title(
-            textwrap.fill(title, width, max_lines=3), parse_math=False, fontsize="medium"
-        )
+        whole = max(map(len, title.split()), default=0) < 1.25 * width  # The margins have room.
+        lines = textwrap.fill(title, width, max_lines=3, break_long_words=not whole)
+        axis.set_title(lines, parse_math=False, fontsize="medium")
     if legend:
         earlier = axis.get_legend()
         if earlier is not None:  # Several terms, or several fits, may share the Axes.

@@ -57,7 +57,7 @@ def sample_kernels(
     shown: bool,
 ) -> Sampled:
     """Sample each independent factor with the first of `samplers` that converges on it."""
-    plan = replace(plan, view=_diagnosed(posterior.likelihood))
+    plan = replace(plan, view=_diagnosed(posterior.likelihood), siblings=posterior.factor_count - 1)
     streams = rng.spawn(posterior.factor_count)
     with progress(len(streams), shown) as report:
 

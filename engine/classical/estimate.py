@@ -37,7 +37,7 @@ def classical_fit(
         near = np.flatnonzero(split.distance <= _order_statistic(split.distance, kept))
         for _ in range(4):
             gamma = minimise_loss(*_sum_far_rows(Z, y, weights, split, near), tau, start)
-            crossed = np.setdiff1d(_crossed(Z, y, split, gamma - start), near, True)
+            crossed = _crossed(Z, y, split, gamma - start, near)
             if not crossed.size:
                 return gamma  # The summed loss is a lower bound, and here it is attained.
             if crossed.size > kept:
@@ -85,9 +85,12 @@ def _newton_step(
     return start, split
 
 
-def _crossed(Z: Array, y: Array, split: Split, step: Array) -> Array:
-    """The rows that a step takes to the other side."""
-    rows = np.flatnonzero(split.distance <= np.linalg.norm(step))
+def _crossed(Z: Array, y: Array, split: Split, step: Array, near: Array) -> Array:
+    """The rows, but for the `near` ones, that a step takes to the other side."""
+    reached = split.distance <= np.linalg.norm(step)
+    reached[near] = False
+    if not (rows := np.flatnonzero(reached)).size:
+        return rows
     before = split.residual[rows]
     after = before - step @ Z.take(rows, axis=1)
     return rows[np.where(before < 0, -after, after) < -rounding_error(y)]

@@ -41,7 +41,8 @@ BURN_IN = 0.15  # The least share of all paths that is dropped.
 NEAR = 2.5  # In SDs of its own fitted value: a farther row gives no kick.
 IGNORED = 0.04  # The error in a path's energy that the ignored directions may cause, as a variance.
 SOFTNESS = 1.4  # The width over which a kink is spread, in lengths of a step.
-THREADED = 100_000  # Kinks times directions, from which two flocks are worth a thread each.
+THREADED = 100_000  # Kinks times directions, from which two flocks are worth a thread each,
+BUSY = 3  # unless there are so many other levels.
 
 
 class Landscape(NamedTuple):
@@ -150,7 +151,8 @@ class Flock:
 def walkers(factor: Factor, plan: Plan, rng: np.random.Generator) -> Draws:
     """Tune the kicks, and then walk until the plan's goal is met, or its patience ends."""
     land, each = Landscape.of(factor), 2 * ceil(WALKERS / 2 / plan.chains)
-    parts = 1 + int(np.searchsorted(land.loss.key, NEAR) * land.felt > THREADED)
+    large = np.searchsorted(land.loss.key, NEAR) * land.felt > THREADED
+    parts = 2 if large and plan.siblings < BUSY else 1
     flocks = [Flock(land, each * plan.chains // parts, own) for own in rng.spawn(parts)]
 
     def advance(path: Path, paths: int) -> float:

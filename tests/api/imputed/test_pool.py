@@ -129,3 +129,10 @@ def test_the_command_line(fits, tmp_path, monkeypatch):
     wanted = pmq.table(pmq.load("all.nc"), keep="x", labels={"x": "Dose"}, digits=2, stars=True)
     assert (tmp_path / "t.txt").read_text() == wanted + "\n"
     assert main(["pool", *paths, "--stars"]) == 1
+
+
+def test_a_pooled_smooth_is_tested_without_the_allowance_for_detail():
+    fit = pmq.ALD("y ~ s(x)", DATA.assign(y=DATA["y"] + np.sin(3 * DATA["x"]))).fit(random_seed=1)
+    assert np.abs(fit._layout.detail).max() > 0
+    alone, pooled = (each.test("s(x)")["statistic"] for each in (fit, pmq.pool([fit, fit])))
+    assert pooled == pytest.approx(alone, rel=1e-4)
