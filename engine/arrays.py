@@ -35,7 +35,7 @@ def require_finite_terms(X: Array, terms: Sequence[str]) -> None:
     """Likewise for a design. One product shows which columns need a look."""
     with np.errstate(all="ignore"):
         doubtful = ~np.isfinite(np.ones(len(X)) @ X)
-    for k in np.flatnonzero(doubtful):
+    for k in np.flatnonzero(doubtful).tolist():
         require_finite(X[:, k], f"The term {terms[k]!r}")
 
 

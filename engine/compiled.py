@@ -168,7 +168,7 @@ def at_each(density: Density, points: Array) -> Array:
 @lean
 def dot(a: Array, b: Array) -> float:
     """a'b over the length of `a`. On short vectors this is quicker than a call to BLAS."""
-    total = 0.0
+    total = a.dtype.type(0)
     for i in range(len(a)):
         total += a[i] * b[i]
     return total

@@ -79,8 +79,8 @@ class Basis:
         return same
 
     def take(self, rows: Array | slice) -> Basis:
-        by_column = self.X.flags.f_contiguous and not isinstance(rows, slice)
-        X = self.X.T.take(rows, 1).T if by_column else self.X[rows]
+        X = self.X
+        X = X[rows] if isinstance(rows, slice) or not X.flags.f_contiguous else X.T.take(rows, 1).T
         return Basis(X, self.terms, None if self.frequency is None else self.frequency[rows])
 
     @staticmethod

@@ -31,7 +31,9 @@ class Line(NamedTuple):
     knots: Array  # Distinct, and from the least fitted value to the greatest.
     degree: int
 
-    free = 2  # type: ignore[misc]
+    @property
+    def free(self) -> int:
+        return 2
 
     @classmethod
     def of(cls, points: Array, k: int) -> Line:
@@ -98,7 +100,9 @@ class Cycle(NamedTuple):
     period: float
     harmonics: int
 
-    free = 1  # type: ignore[misc]
+    @property
+    def free(self) -> int:
+        return 1
 
     @property
     def box(self) -> Array:
@@ -121,7 +125,9 @@ class Surface(NamedTuple):
     scale: Array  # (2,)
     box: Array  # (2, 2)
 
-    free = 3  # type: ignore[misc]
+    @property
+    def free(self) -> int:
+        return 3
 
     @classmethod
     def of(cls, points: Array, k: int) -> Surface:

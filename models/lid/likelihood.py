@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 from pymc_quantile.engine.arrays import Array, positive_number
 from pymc_quantile.engine.compiled import compiled, dot, jit, project
 from pymc_quantile.engine.data.observed import sides
+from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import Gaussian, triangular_root
 from pymc_quantile.engine.loss import spread
 from pymc_quantile.engine.threads import in_parallel
@@ -26,11 +27,32 @@ from pymc_quantile.models.lid.steps import Steps
 BLOCK = 512  # Rows whose summaries stay in the cache.
 SOFTNESS = 1.5  # The blur, over the distance that one leap moves the row's median.
 FEW_COEFFICIENTS = 24
+FARTHEST = 1e20  # In slopes. A wilder response would overflow single precision.
 
 
 def default_knots(rows: int) -> int:
     """Enough to keep the bias under the noise: 5 for 100 rows, 7 for 500, at most 11."""
     return int(np.clip(round(2.9 * rows**0.135), 4, 11))
+
+
+class Rounded(NamedTuple):
+    """The rows in single precision, which is enough for a force and nearly twice as quick.
+
+    So that no digits are lost, y is less a fit near the posterior, and over a typical slope.
+    """
+
+    blocks: Array
+    y: Array
+    blur: Array  # (n,): the force ignores what is narrower than this in a row's density.
+    origin: Array  # (K + 1, p)
+    unit: float
+
+    @classmethod
+    def of(cls, blocks: Array, rows: Equations, gamma: Array) -> "Rounded":
+        origin = gamma * (np.arange(len(gamma)) == 0)[:, None]
+        unit = float(np.median(gamma[1:] @ rows.basis.Z))
+        y = ((rows.y - gamma[0] @ rows.basis.Z) / unit).clip(-FARTHEST, FARTHEST).astype("f")
+        return cls(blocks.astype("f"), y, np.zeros_like(y), origin, unit)
 
 
 class LIDKernel(NamedTuple):
@@ -42,7 +64,7 @@ class LIDKernel(NamedTuple):
     blocks: Array  # (blocks, p, BLOCK): the rows in the orthonormal basis, and then zeros
     y: Array
     side: Array  # (n,): from `sides`
-    blur: Array  # (n,): the force ignores what is narrower than this in a row's density.
+    rounded: Rounded
 
     @compiled
     def log_density(self, point: Array) -> float:
@@ -58,14 +80,18 @@ class LIDKernel(NamedTuple):
         gamma = point.copy().reshape(-1, self.blocks.shape[1])
         force = np.zeros(gamma.shape)
         self.prior.of_slopes(gamma[1:], force[1:])
-        for number in range(len(self.blocks)):  # numba would not know an item to be contiguous.
-            Z, block = self.blocks[number], slice(number * BLOCK, (number + 1) * BLOCK)
-            y, side, blur = self.y[block], self.side[block], self.blur[block]
-            scores = _summaries(gamma, Z, len(y))
+        rows, moved = self.rounded, np.empty(gamma.shape, np.float32)
+        for k in range(len(gamma)):
+            for j in range(gamma.shape[1]):
+                moved[k, j] = (gamma[k, j] - rows.origin[k, j]) / rows.unit
+        for number in range(len(rows.blocks)):  # numba would not know an item to be contiguous.
+            Z, block = rows.blocks[number], slice(number * BLOCK, (number + 1) * BLOCK)
+            y, side, blur = rows.y[block], self.side[block], rows.blur[block]
+            scores = _summaries(moved, Z, len(y))
             self.law.to_scores(scores, y, side, blur)  # type: ignore[union-attr]
             for k in range(len(force)):
                 for j in range(len(Z)):
-                    force[k, j] += dot(scores[k], Z[j])
+                    force[k, j] += dot(scores[k], Z[j]) / rows.unit
         return force.reshape(-1)
 
     def softened(self, leap: Array) -> "LIDKernel":
@@ -76,7 +102,8 @@ class LIDKernel(NamedTuple):
         median = self.law.curve(np.array([0.5]))[0]
         moves = median @ leap.reshape(len(leap), -1, self.blocks.shape[1])
         reach = np.linalg.norm(triangular_root(moves.T).T @ self.blocks, axis=1)
-        return self._replace(blur=SOFTNESS * reach.ravel()[: len(self.y)])
+        blur = SOFTNESS * reach.ravel()[: len(self.y)] / self.rounded.unit
+        return self._replace(rounded=self.rounded._replace(blur=blur.astype("f")))
 
     def statistic(self, gamma: Array) -> Array:
         return np.array([_log_likelihood(self, gamma)])
@@ -98,7 +125,7 @@ def _log_likelihood(kernel: LIDKernel, point: Array) -> float:
 @jit
 def _summaries(gamma: Array, Z: Array, rows: int) -> Array:
     """gamma @ Z[:, :rows]. With so few terms, BLAS would spend longer on packing them."""
-    summaries = np.empty((len(gamma), rows))
+    summaries = np.empty((len(gamma), rows), Z.dtype)
     for k in range(len(gamma)):
         project(Z, gamma[k], summaries[k])
     return summaries
@@ -157,9 +184,8 @@ class LIDLikelihood(Likelihood):
         y, side = self.equations.y, sides(self.equations)
         Z = np.pad(self.equations.basis.Z, ((0, 0), (0, -len(y) % BLOCK)))
         blocks = Z.reshape(len(Z), -1, BLOCK).swapaxes(0, 1).copy()
-        return LIDKernel(
-            self.law, prior, self.to_summaries.copy(), blocks, y, side, np.zeros(len(y))
-        )
+        rounded = Rounded.of(blocks, self.equations, self._spline.frame.mean.reshape(-1, len(Z)))
+        return LIDKernel(self.law, prior, self.to_summaries.copy(), blocks, y, side, rounded)
 
     @cached_property
     def pilot(self) -> Gaussian:

@@ -64,13 +64,14 @@ class Spline(NamedTuple):
 
         Where a slope nears zero, the density has a spike. One narrower than `blur` is flattened.
         """
-        first, step = self.knots[0], self.knots[1] - self.knots[0]
+        real = y.dtype.type  # A plain number would turn single precision into double.
+        first, step, one = real(self.knots[0]), real(self.knots[1] - self.knots[0]), real(1)
         place, own, bend, beyond = self.locate(summaries, y)
         # `pull` is the derivative for the quantile at y, and `own` that for the slope there.
         pull, slopes = summaries[0], own.copy()
         for i in range(len(y)):
             slope, z = slopes[i], first + step * place[i]
-            squared = 1 / (slope * slope + blur[i] * (blur[i] + abs(bend[i])))
+            squared = one / (slope * slope + blur[i] * (blur[i] + abs(bend[i])))
             pull[i], own[i] = (z * slope + bend[i]) * squared, -slope * squared
         for i in range(len(y)):
             inverse = -own[i]
@@ -83,12 +84,13 @@ class Spline(NamedTuple):
                 fall = self.fall(t, int(beyond[i] > 0))
                 pull[i], own[i] = np.sign(beyond[i]) * fall * inverse, (fall * t - 1) * inverse
         for k in range(len(self.knots)):  # A knot's slope has a triangle of weight around it.
-            score, before = summaries[k + 1], 0.5 if k else 0.0
+            score, before, half = summaries[k + 1], real(0.5 if k else 0), real(0.5)
             for i in range(len(y)):
-                x = place[i] - k
-                x = -1.0 if x < -1 else x
-                x = 1.0 if x > 1 else x
-                score[i] = pull[i] * step * (before + x - x * abs(x) / 2) + own[i] * (1 - abs(x))
+                x = place[i] - real(k)
+                x = -one if x < -one else x
+                x = one if x > one else x
+                covered = before + x - half * x * abs(x)
+                score[i] = pull[i] * step * covered + own[i] * (one - abs(x))
 
     @compiled
     def locate(self, summaries: Array, y: Array) -> tuple[Array, Array, Array, Array]:
@@ -97,29 +99,30 @@ class Spline(NamedTuple):
         Those are held to the outer knots. Last comes the signed distance beyond them. `summaries`
         is (K + 1, n), and the loops over rows have no branch, so that they use the vector units.
         """
-        count, last, step = len(y), len(self.knots) - 1, self.knots[1] - self.knots[0]
-        place, slope, bend = np.empty(count), np.empty(count), np.empty(count)
-        past, beyond = np.empty(count), np.empty(count)
+        count, last, real = len(y), len(self.knots) - 1, y.dtype.type
+        half, zero, one = real((self.knots[1] - self.knots[0]) / 2), real(0), real(1)
+        place, slope, bend = np.empty_like(y), np.empty_like(y), np.empty_like(y)
+        past, beyond, per_step = np.empty_like(y), np.empty_like(y), one / (half + half)
         for i in range(count):
             place[i] = 0
             past[i] = beyond[i] = y[i] - summaries[0, i]
         for k in range(1, last):
             for i in range(count):
-                width = step / 2 * (summaries[k, i] + summaries[k + 1, i])
+                width = half * (summaries[k, i] + summaries[k + 1, i])
                 beyond[i] -= width
-                passed = 1.0 if beyond[i] >= 0 else 0.0
+                passed = one if beyond[i] >= zero else zero
                 place[i] += passed
                 past[i] -= passed * width
         for i in range(count):
-            knot = np.uintp(place[i] + 1)
+            knot = np.uintp(np.int32(place[i]) + 1)
             slope[i], bend[i] = summaries[knot, i], summaries[knot + np.uintp(1), i]
         for i in range(count):
             start, end, ahead = slope[i], bend[i], past[i]
-            inside, width = ahead if ahead > 0 else 0.0, step / 2 * (start + end)
+            inside, width = ahead if ahead > zero else zero, half * (start + end)
             inside = inside if inside < width else width
-            change = (end - start) / step
-            reached = np.sqrt(abs(start * start + 2 * inside * change))
-            place[i] += 2 * inside / (step * (start + reached))
+            change = (end - start) * per_step
+            reached = np.sqrt(abs(start * start + (inside + inside) * change))
+            place[i] += inside / (half * (start + reached))
             slope[i], bend[i], beyond[i] = reached, change, ahead - inside
         return place, slope, bend, beyond
 

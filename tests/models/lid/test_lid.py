@@ -9,6 +9,7 @@ from scipy.integrate import cumulative_trapezoid
 
 import pymc_quantile as pmq
 from oracles import lid_log_likelihood, metropolis
+from pymc_quantile.samplers.hamiltonian import _forces
 from tables import assert_moments, assert_same_fit, draws_of, fitted, table
 
 pytestmark = pytest.mark.slow
@@ -201,3 +202,13 @@ def test_a_wide_gap_from_the_classical_fit_is_not_blamed_on_outlying_rows(monkey
     data = table(300).assign(z=lambda rows: np.append(rows["z"].iloc[1:], 20))
     summary = fitted(pmq.LID, "y ~ x + z", data, 0.5, knots=2).summary()
     np.testing.assert_allclose(summary["se"], 5 * summary["posterior_sd"])
+
+
+def test_the_force_keeps_its_digits_far_from_zero_and_in_tiny_units():
+    def force(y):
+        factor = pmq.LID("y ~ x", DATA.assign(y=y))._setup.posterior.factor(0)
+        return _forces(factor.density, factor.start.mean[None] + factor.start.scale.T / 10)[0]
+
+    np.testing.assert_allclose(
+        1e-60 * force(1e-60 * (1e6 + DATA["y"])), force(DATA["y"]), atol=0.01
+    )
