@@ -86,8 +86,8 @@ class Method(ABC):
         return Samplers(suitable=[ADA_IS, DRAM], automatic=[ADA_IS, DRAM])
 
     def efficiency_on(self, rows: Equations) -> float:
-        """The ESS to aim for on these rows, as a share of the draws."""
-        return self.efficiency
+        """Half with smooths, since a curve mixes far better than its worst coefficient."""
+        return self.efficiency if rows.smooths.lam is None else self.efficiency / 2
 
     def calibrated(self, groups: Groups, posterior: Posterior, as_built: bool) -> Groups:
         """By default, the sandwich if the likelihood needs it."""

@@ -121,10 +121,6 @@ class ScoreMethod(Method):
             return super().samplers(rows, prior)
         return Samplers(suitable=[ADA_IS, DRAM, COORDINATE], automatic=[ADA_IS, COORDINATE])
 
-    def efficiency_on(self, rows: Equations) -> float:
-        """Curves that must not cross mix slowly, so they settle for half."""
-        return self.efficiency / 2 if rows.smooths.lam is not None else self.efficiency
-
     def calibrated(self, groups: Groups, posterior: Posterior, as_built: bool) -> Groups:
         """Its spread is valid as it is, and only a shape moves it."""
         rows, raw = posterior.likelihood.equations, groups["posterior"]

@@ -32,6 +32,7 @@ from pymc_quantile.engine.wording import listing
 
 NUMBER_LIKE_LABELS = 50  # Text with more distinct numbers than this was hardly meant as categories.
 APART = "\0"  # Tells a column named 1 from the intercept, while formulaic lays out the matrix.
+CURVE_ROUNDING = 1e-6  # A curve's columns have no units, and one far input costs them many digits.
 
 
 class Memory(NamedTuple):
@@ -135,11 +136,12 @@ class Side(NamedTuple):
         evaluations = (Evaluation(factor, rows, scope, state) for factor in linear.factors)
         values = {each.expression.text: self._new_values(each) for each in evaluations}
         X = linear._matrix(values, rows.size)[0]
+        slack = np.where(np.arange(len(self.memory.names)) < X.shape[1], 1e-12, CURVE_ROUNDING)
         if self.smooths:
             X = curves.encode(self.memory.curves, self.smooth_arguments(rows, scope), X)
         if expected is None:
             return X
-        same = np.isclose(X[: known.size], expected, rtol=1e-9, atol=1e-12).all(axis=0)
+        same = np.isclose(X[: known.size], expected, rtol=1e-9, atol=slack).all(axis=0)
         if not same.all():
             raise _no_memory(np.array(self.memory.names)[~same])
         return X[known.size :]

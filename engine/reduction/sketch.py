@@ -182,9 +182,7 @@ def _witnesses(formula: Formula, rows: Rows) -> Array:
     for _, given, own in _curves(formula, rows):
         count = ROWS_PER_CELL * most_cells(given.k or max(DEFAULT_K.values()))
         for values in given.points[own].T:
-            some = np.arange(0, len(values), 1 + len(values) // SKETCH)
-            some = np.union1d(some, [values.argmin(), values.argmax()])
-            order = some[values[some].argsort()]
+            order = values.argsort()
             marks = np.linspace(values.min(), values.max(), count // 4)
             by_value = np.searchsorted(values[order], marks)
             by_rank = np.linspace(0, len(order) - 1, count).astype(int)

@@ -70,3 +70,10 @@ def test_counts_decide_the_default_basis():
     ]
     assert built[0].terms == built[1].terms
     assert len(built[0].terms) == 20
+
+
+def test_rows_in_a_periodic_order_hide_no_pattern():
+    month = np.arange(48_000) % 12 + 1.0
+    y = np.sin(month / 2) + (month == 6) + np.random.default_rng(0).normal(size=len(month))
+    with pytest.warns(pmq.QuantileWarning, match="Its k of 5 is too small"):
+        fitted(pmq.ALD, "y ~ s(h, k=5)", dd.from_pandas(pd.DataFrame({"h": month, "y": y}), 1))

@@ -1,0 +1,15 @@
+import numpy as np
+import pytest
+
+from pymc_quantile.engine.classical.basis import weighted_gram
+
+
+@pytest.mark.parametrize("terms", [0, 1, 16, 17])
+@pytest.mark.parametrize("rows", [0, 5, 1024, 2500])
+@pytest.mark.parametrize("least", [0, -1])
+def test_a_gram_matrix_is_the_plain_product(terms, rows, least, rng):
+    Z, weights = rng.normal(size=(rows, terms)).T, rng.uniform(least, 1, rows)
+    np.testing.assert_allclose(weighted_gram(Z, weights), Z * weights @ Z.T, atol=1e-10)
+    some = np.flatnonzero(weights > 0.3)
+    expected = Z * np.where(weights > 0.3, weights, 0) @ Z.T
+    np.testing.assert_allclose(weighted_gram(Z, weights[some], some), expected, atol=1e-10)
