@@ -62,12 +62,14 @@ def widening(posterior: Whitened, sigma: Array, prior_share: Array) -> Array | N
 
         return in_parallel(of_level, np.split(root, levels), equations.threaded)
 
+    sd = of_rows(scale)
+
     def precision(se: Sequence[Array]) -> Array:
         parts = zip(weights, residuals, sd, se, strict=True)
         blocks = in_parallel(lambda level: _curvature(Z, *level), parts, equations.threaded)
         return times(scale.T, block_diag(*blocks), scale) + prior_share
 
-    root = matrix_power(precision(sd := of_rows(scale)), 0.5)
+    root = matrix_power(precision(sd), 0.5)
     error = matrix_power(independent, 0.5)
     for _ in range(MAX_ROUNDS):  # A wider window gives a larger error, and that a wider window.
         wider = precision(of_rows(times(scale, result, error)))

@@ -62,7 +62,8 @@ def pool(fits: Iterable[Result]) -> Result:
     _require_alike(given)
     first, count = given[0], len(given)
     with serial_blas():
-        draws = [_in_first_terms(first, each, each._draws) for each in given]
+        maps = [_to_first_terms(first, each) for each in given]
+        draws = [_mapped(each._draws, own) for each, own in zip(given, maps, strict=True)]
         means, scales = zip(*map(Gaussian.of_draws, draws), strict=True)
         imputations = Imputations(np.array(means), min(map(_complete_df, given)))
         between = (imputations.estimates - (mean := np.mean(means, axis=0))).T
@@ -74,7 +75,7 @@ def pool(fits: Iterable[Result]) -> Result:
     linear = np.tile(first._linear, len(first._layout.tau))
     missing, df = (part[linear if linear.any() else ...] for part in imputations.of(None, se))
     layout = first._layout._replace(
-        clusters=max(int(df.min()), 1) + 1, imputations=imputations, detail=_detail(given)
+        clusters=max(int(df.min()), 1) + 1, imputations=imputations, detail=_detail(given, maps)
     )
     groups = {
         "posterior": own.copy(data=beta.reshape(own.shape)).to_dataset(),
@@ -122,21 +123,23 @@ def _require_alike(fits: Sequence[Estimates]) -> None:
                 )
 
 
-def _detail(fits: Sequence[Estimates]) -> Array | None:
-    """What the fits' allowances for a smooth's hidden detail have in common."""
-    own = [(fit, fit._layout.detail) for fit in fits]
-    found = [_in_first_terms(fits[0], fit, each[None]) for fit, each in own if each is not None]
-    return np.sum(found, axis=0)[0] / len(fits) if found else None
-
-
-def _in_first_terms(first: Estimates, fit: Estimates, values: Array) -> Array:
-    """Some values (N, L p) of its coefficients."""
-    layout = fit._layout
+def _to_first_terms(first: Estimates, fit: Estimates) -> Array:
+    """The matrix that takes one level's coefficients to the first fit's."""
     if isinstance(first, Fit) and isinstance(fit, Fit):
-        matrix = to_first(first._predictor(), fit._predictor())
-    else:
-        matrix = np.equal.outer(first._layout.terms, layout.terms)
-    return (values.reshape(-1, len(layout.terms)) @ matrix.T).reshape(len(values), -1)
+        return to_first(first._predictor(), fit._predictor())
+    return np.equal.outer(first._layout.terms, fit._layout.terms)
+
+
+def _mapped(values: Array, matrix: Array) -> Array:
+    """Values (..., L p), with that matrix applied at each level."""
+    return (values.reshape(-1, matrix.shape[1]) @ matrix.T).reshape(*values.shape[:-1], -1)
+
+
+def _detail(fits: Sequence[Estimates], maps: Sequence[Array]) -> Array | None:
+    """What the fits' allowances for a smooth's hidden detail have in common."""
+    details = zip((fit._layout.detail for fit in fits), maps, strict=True)
+    found = [_mapped(detail, matrix) for detail, matrix in details if detail is not None]
+    return np.sum(found, axis=0) / len(fits) if found else None
 
 
 def _complete_df(fit: Estimates) -> float:

@@ -135,12 +135,12 @@ class Side(NamedTuple):
         state, linear = deepcopy(self.memory.transforms), self.linear
         evaluations = (Evaluation(factor, rows, scope, state) for factor in linear.factors)
         values = {each.expression.text: self._new_values(each) for each in evaluations}
-        X = linear._matrix(values, rows.size)[0]
-        slack = np.where(np.arange(len(self.memory.names)) < X.shape[1], 1e-12, CURVE_ROUNDING)
+        X = of_linear = linear._matrix(values, rows.size)[0]
         if self.smooths:
             X = curves.encode(self.memory.curves, self.smooth_arguments(rows, scope), X)
         if expected is None:
             return X
+        slack = np.where(np.arange(X.shape[1]) < of_linear.shape[1], 1e-12, CURVE_ROUNDING)
         same = np.isclose(X[: known.size], expected, rtol=1e-9, atol=slack).all(axis=0)
         if not same.all():
             raise _no_memory(np.array(self.memory.names)[~same])
