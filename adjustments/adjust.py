@@ -8,7 +8,6 @@ import pymc as pm
 import xarray as xr
 
 from pymc_quantile.adjustments import linear_checks
-from pymc_quantile.adjustments.checks.warning import warn
 from pymc_quantile.adjustments.own_models.calibration import calibrated
 from pymc_quantile.adjustments.own_models.derived import carry_along
 from pymc_quantile.adjustments.own_models.terms import has_levels
@@ -25,6 +24,7 @@ from pymc_quantile.engine.stack import (
     sampled_posterior,
 )
 from pymc_quantile.engine.threads import serial_blas
+from pymc_quantile.engine.warning import warn
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.models.contract.record import IN_STAGES, Record, read_records
 

@@ -13,6 +13,7 @@ from pymc_quantile.adjustments.targets import Target
 from pymc_quantile.adjustments.variables import gather, mean_sigma
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.stack import Groups
+from pymc_quantile.engine.warning import QuantileWarning, note, stop
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.models.instruments import checks as instruments
 from pymc_quantile.models.lid.likelihood import LIDLikelihood
@@ -22,7 +23,9 @@ MISMATCH = 2.5  # The factor by which the draws' precision may differ from the l
 PLATEAU, PLATEAU_SHARE = 1.5, 0.02  # How far out, in widths of the default region, and how much.
 
 
-def of_target(target: Target, raw: xr.Dataset, adjusted: xr.Dataset, foreign: bool) -> list[str]:
+def of_target(
+    target: Target, raw: xr.Dataset, adjusted: xr.Dataset, foreign: bool
+) -> list[QuantileWarning]:
     """`foreign` draws were described by arguments, which may be wrong."""
     record, names = target
     equations = record.equations
@@ -34,6 +37,7 @@ def of_target(target: Target, raw: xr.Dataset, adjusted: xr.Dataset, foreign: bo
         before, after = record.curve @ before, record.curve @ after
 
     messages = draws.of_data(equations, record.likelihood)
+    messages += ties.at_the_fit(equations) + ties.noiseless_group(equations)
     messages += draws.of_spread(equations, record.likelihood, before, after)
     messages += ties.coarse_rounding(equations, before.mean(axis=0), after.std(axis=0))
     posterior = Whitened(equations, before, coupled=False)
@@ -44,38 +48,49 @@ def of_target(target: Target, raw: xr.Dataset, adjusted: xr.Dataset, foreign: bo
     return messages
 
 
-def variational(groups: Groups, recorded: bool) -> list[str]:
+def variational(groups: Groups, recorded: bool) -> list[QuantileWarning]:
     """Whether draws from a PyMC model bear no trace of a sampler, as those of `pm.fit` do not."""
     attrs = groups["posterior"].attrs
     from_model = recorded or "inference_library" in attrs
     if not from_model or "sampling_time" in attrs or groups.get("sample_stats"):
         return []
     return [
-        "These draws have no sampler statistics, so they seem to come from a variational fit. "
-        "Their spread is then not the posterior's, and their intervals are not valid, adjusted or "
-        "not. Draw with pm.sample or pmq.sample_ada_is."
+        stop(
+            "variational",
+            "These draws have no sampler statistics, so they seem to come from a variational fit.",
+            "Their spread is then not the posterior's, and their intervals are not valid, "
+            "adjusted or not. Draw with pm.sample or pmq.sample_ada_is.",
+        )
     ]
 
 
-def left_unadjusted(names: Sequence[str]) -> list[str]:
+def left_unadjusted(names: Sequence[str]) -> list[QuantileWarning]:
     if not names:
         return []
     return [
-        f"The variables {listing(names)} depend on the coefficients but were not adjusted, so "
-        "their intervals are not valid. Recompute deterministics with pm.compute_deterministics."
+        stop(
+            "unadjusted-variables",
+            f"The variables {listing(names)} depend on the coefficients but were not adjusted, so "
+            "their intervals are not valid.",
+            "Recompute deterministics with pm.compute_deterministics.",
+        )
     ]
 
 
-def predicted_earlier(groups: Groups) -> list[str]:
+def predicted_earlier(groups: Groups) -> list[QuantileWarning]:
     if not (stale := [name for name in ("posterior_predictive", "predictions") if name in groups]):
         return []
     return [
-        f"The draws in {listing(stale)} were made before this adjustment, and keep the spread of "
-        "the unadjusted posterior. Draw them again from the result."
+        note(
+            "stale-predictions",
+            f"The draws in {listing(stale)} were made before this adjustment, and keep the spread "
+            "of the unadjusted posterior.",
+            "Draw them again from the result.",
+        )
     ]
 
 
-def _on_the_plateau(posterior: Whitened) -> list[str]:
+def _on_the_plateau(posterior: Whitened) -> list[QuantileWarning]:
     likelihood = corrected_score(posterior.equations)
     if weak := instruments.of_likelihood(likelihood):
         return weak
@@ -84,17 +99,25 @@ def _on_the_plateau(posterior: Whitened) -> list[str]:
     if far <= PLATEAU_SHARE:
         return []
     return [
-        f"{far:.0%} of the draws lie far from the data's own fit, where the score likelihood is "
-        "flat and the prior alone decides. Narrow the prior, or use Score."
+        stop(
+            "score-plateau",
+            f"{far:.0%} of the draws lie far from the data's own fit, where the score likelihood "
+            "is flat and the prior alone decides.",
+            "Narrow the prior, or use Score.",
+        )
     ]
 
 
-def _of_another_likelihood(posterior: Whitened, sigma: Array) -> list[str]:
+def _of_another_likelihood(posterior: Whitened, sigma: Array) -> list[QuantileWarning]:
     share = np.linalg.eigvalsh(likelihood_share(posterior, sigma))
     if 1 / MISMATCH < share[0] <= share[-1] < MISMATCH:
         return []
     return [
-        "The spread of the draws is not that of the ALD likelihood for this X, y and sigma, so the "
-        "adjustment does not hold. Check the order of the columns, and that sigma is a scale, not "
-        "a rate. Group effects or a strong prior also cause this."
+        stop(
+            "other-likelihood",
+            "The spread of the draws is not that of the ALD likelihood for this X, y and sigma, "
+            "so the adjustment does not hold.",
+            "Check the order of the columns, and that sigma is a scale, not a rate. Group effects "
+            "or a strong prior also cause this.",
+        )
     ]

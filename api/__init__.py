@@ -10,8 +10,8 @@ from pymc_quantile import datasets, priors
 from pymc_quantile._rq import rq
 from pymc_quantile._score_potential import score_potential
 from pymc_quantile.adjustments.adjust import adjust
-from pymc_quantile.adjustments.checks.warning import QuantileWarning
 from pymc_quantile.engine.surveys.survey import Survey
+from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.fits.estimates import Estimates
 from pymc_quantile.fits.fit import Fit, load
 from pymc_quantile.imputed.rubin import pool

@@ -1,7 +1,12 @@
 """Simulated tables, and short ways to fit and compare them."""
 
+import warnings
+from contextlib import contextmanager
+
 import numpy as np
 import pandas as pd
+
+import pymc_quantile as pmq
 
 
 def table(n=600, seed=0):
@@ -99,3 +104,14 @@ def survey_table(seed=0):
     y = x + np.sin(stratum) + rng.normal(0, 0.3, 60)[rows // 20] + rng.normal(size=1200)
     design = {"stratum": stratum, "psu": rows // 20 % 2, "w": 50.0 + 10 * (rows % 7)}
     return pd.DataFrame({"y": y, "x": x, "z": z, "g": rows % 12} | design)
+
+
+@contextmanager
+def warns(*codes):
+    """Expects warnings with just these codes, and yields a list that ends up holding them."""
+    found = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", pmq.QuantileWarning)
+        yield found
+    found += [each.message for each in caught if each.category is pmq.QuantileWarning]
+    assert {warning.code for warning in found} == set(codes), [str(each) for each in found]

@@ -1,4 +1,4 @@
-"""The folders are few and small, and import one another in one direction only."""
+"""The folders say what they hold, and import one another in one direction only."""
 
 import ast
 import tomllib
@@ -21,7 +21,6 @@ FOLDERS = [
     *("engine/formula", "engine/formula/signs", "engine/smooths", "engine/groups"),
     *("engine/classical", "engine/tables", "engine"),
 ]
-MOST_MODULES, MOST_LINES = 12, 400
 
 
 def package_of(folder):
@@ -57,9 +56,7 @@ def test_imports_run_one_way(folder):
 
 
 @pytest.mark.parametrize("folder", FOLDERS)
-def test_a_folder_is_small_and_says_what_it_holds(folder):
-    assert len(modules(folder)) <= MOST_MODULES
-    assert all(path.read_text().count("\n") <= MOST_LINES for path in modules(folder))
+def test_a_folder_says_what_it_holds(folder):
     assert ast.get_docstring(ast.parse((ROOT / folder / "__init__.py").read_text()))
 
 

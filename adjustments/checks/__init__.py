@@ -1,4 +1,4 @@
-"""Every decision to warn, with the warning's text.
+"""The checks that all models share.
 
-A check is a function that returns messages. `warning.warn` issues them.
+A check is a function that returns a list of `QuantileWarning`, and `engine.warning.warn` issues it.
 """

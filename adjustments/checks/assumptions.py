@@ -11,6 +11,7 @@ from pymc_quantile.adjustments.sandwich.shapes import nearest
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import Gaussian
+from pymc_quantile.engine.warning import QuantileWarning, doubt, stop
 from pymc_quantile.engine.wording import alternatives, listing
 from pymc_quantile.models.ald import ALDLikelihood
 from pymc_quantile.models.contract.posterior import Posterior
@@ -20,10 +21,9 @@ BIAS_LIMIT = 0.4  # In standard errors. Heavy tails have half as much again, and
 MATERIAL = 1.15  # A 90% interval that lacks this factor covers 85%.
 FORCED = 3  # In standard errors. Lines that cross by chance move less.
 UNLIKELY = 0.002  # The chance, over all levels, of so large a departure from a true shape.
-OFF_CENTRE = 1.96  # In standard errors. At such a gap the printed interval misses the other fit.
 
 
-def far_sigma(equations: Equations, sigma: Array) -> list[str]:
+def far_sigma(equations: Equations, sigma: Array) -> list[QuantileWarning]:
     """Whether a chosen or sampled sigma is too far from the noise for the sandwich to work.
 
     The posterior smooths over about sqrt(n sigma / noise) rows, which must be neither a handful
@@ -36,30 +36,17 @@ def far_sigma(equations: Equations, sigma: Array) -> list[str]:
     if not (far := too_small | too_large).any():
         return []
     return [
-        f"At level {listing(equations.tau[far])}, sigma is far from the size of the residuals "
-        f"({equations.solutions.default_sigma:.3g}), which makes the intervals unreliable. Use the "
-        "default."
+        doubt(
+            "far-sigma",
+            f"At level {listing(equations.tau[far])}, sigma is far from the size of the residuals "
+            f"({equations.solutions.default_sigma:.3g}), which makes the intervals unreliable.",
+            "Use the default.",
+            levels=equations.tau[far],
+        )
     ]
 
 
-def off_centre(equations: Equations, beta: Array) -> list[str]:
-    """Whether draws (N, L, p) under a flat prior have been smoothed away from the classical fit."""
-    if equations.censored:  # Its loss has several minima, and the lowest may be a narrow one.
-        return []
-    classical = equations.solutions.classical @ equations.basis.to_beta.T
-    far = np.abs(beta.mean(axis=0) - classical) > OFF_CENTRE * beta.std(axis=0)
-    far &= equations.smooths.linear
-    if not far.any():
-        return []
-    return [
-        f"At level {listing(equations.tau[far.any(axis=1)])}, the estimate of "
-        f"{listing(np.compress(far.any(axis=0), equations.basis.terms))} is about two standard "
-        "errors or more from the classical fit, so its interval is unreliable. Some rows may have "
-        "almost no noise beside the others: fit them apart."
-    ]
-
-
-def contradicted_shapes(rows: Equations, free: Array, calibrated: Array) -> list[str]:
+def contradicted_shapes(rows: Equations, free: Array, calibrated: Array) -> list[QuantileWarning]:
     """Whether the `free` estimate (L, p) is far from a curve's shape, by the draws' spread."""
     smooths, messages = rows.smooths, []
     if smooths.shape is None:
@@ -77,13 +64,18 @@ def contradicted_shapes(rows: Equations, free: Array, calibrated: Array) -> list
         far = chdtrc(smooths.curve_edf[:, number].clip(1) / 2, squares) < UNLIKELY / len(squares)
         if far.any():
             messages.append(
-                f"At level {listing(rows.tau[far])}, the rows plainly contradict the shape of "
-                f"{name}, so that curve and its band are biased. To see where, leave out shape=."
+                stop(
+                    "contradicted-shape",
+                    f"At level {listing(rows.tau[far])}, the rows plainly contradict the shape of "
+                    f"{name}, so that curve and its band are biased.",
+                    "To see where, leave out shape=.",
+                    levels=rows.tau[far],
+                )
             )
     return messages
 
 
-def forced(posterior: Posterior) -> list[str]:
+def forced(posterior: Posterior) -> list[QuantileWarning]:
     """Whether keeping the levels in order moves a coefficient far from where the rows put it."""
     likelihood = posterior.likelihood
     if not likelihood.constrained or likelihood.equations.smooths:
@@ -95,25 +87,32 @@ def forced(posterior: Posterior) -> list[str]:
         return []
     terms = np.compress(moved.max(axis=0) >= FORCED, likelihood.equations.basis.terms)
     return [
-        f"Keeping the levels in order moves the estimates of {listing(terms)} by up to "
-        f"{moved.max():.0f} standard errors. The rows' own lines cross clearly, so the quantiles "
-        "are not linear in these terms. Add terms that let them curve, or pass noncrossing=False."
+        doubt(
+            "forced-order",
+            f"Keeping the levels in order moves the estimates of {listing(terms)} by up to "
+            f"{moved.max():.0f} standard errors.",
+            "The rows' own lines cross clearly, so the quantiles are not linear in these terms. "
+            "Add terms that let them curve, or pass noncrossing=False.",
+        )
     ]
 
 
-def screened_terms(terms: Sequence[str], equations: Equations) -> list[str]:
+def screened_terms(terms: Sequence[str], equations: Equations) -> list[QuantileWarning]:
     """Whether the equations have only some of the formula's `terms`."""
     kept = set(equations.basis.terms)
     if kept.issuperset(terms):
         return []
     return [
-        f"With {len(terms)} terms for {len(equations.y)} rows, screening kept {len(kept)} "
-        f"and dropped {listing(term for term in terms if term not in kept)}. The intervals do not "
-        "allow for that choice."
+        doubt(
+            "screened-terms",
+            f"With {len(terms)} terms for {len(equations.y)} rows, screening kept {len(kept)} and "
+            f"dropped {listing(term for term in terms if term not in kept)}.",
+            "The intervals do not allow for that choice.",
+        )
     ]
 
 
-def curved_when_censored(equations: Equations) -> list[str]:
+def curved_when_censored(equations: Equations) -> list[QuantileWarning]:
     """Whether the scores vary more than a censored score likelihood can allow for."""
     if not equations.censored:
         return []
@@ -121,13 +120,17 @@ def curved_when_censored(equations: Equations) -> list[str]:
     if not curved.any():
         return []
     return [
-        f"At level {listing(equations.tau[curved])}, the quantile is not linear in these terms, "
-        "which makes a censored Score's intervals too narrow. Add terms that let it curve, or use "
-        "ALD."
+        doubt(
+            "curved-and-censored",
+            f"At level {listing(equations.tau[curved])}, the quantile is not linear in these "
+            "terms, which makes a censored Score's intervals too narrow.",
+            "Add terms that let it curve, or use ALD.",
+            levels=equations.tau[curved],
+        )
     ]
 
 
-def biased_line(targets: Equations, grid: Array) -> list[str]:
+def biased_line(targets: Equations, grid: Array) -> list[QuantileWarning]:
     """Whether a line across the levels of `grid` is too far from a tail's true curve."""
     biased = bias_of_line(targets.tau, grid, len(targets.y)) > BIAS_LIMIT
     if not biased.any():
@@ -135,6 +138,11 @@ def biased_line(targets: Equations, grid: Array) -> list[str]:
     remedies = ["a smaller width=", *["fewer targets at a time"] * (len(biased) > 1)]
     remedies += [] if thin_tails(targets, ALDLikelihood.needs.rows, None) else ["ALD"]
     return [
-        f"With this many rows, a line across levels biases level {listing(targets.tau[biased])} "
-        f"by more than its intervals allow for. Use {alternatives(remedies)}."
+        doubt(
+            "biased-line",
+            "With this many rows, a line across levels biases level "
+            f"{listing(targets.tau[biased])} by more than its intervals allow for.",
+            f"Use {alternatives(remedies)}.",
+            levels=targets.tau[biased],
+        )
     ]

@@ -7,6 +7,7 @@ from pymc_quantile.engine.arrays import Array, norms
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.loss import check_loss
+from pymc_quantile.engine.warning import QuantileWarning, stop
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.models.survival.checks import shortfalls, unreached
 
@@ -14,7 +15,7 @@ ROWS_INSIDE = 8  # For each term, clear of the censoring limits.
 RIVAL_EXCESS = 3  # In log density: a second optimum this near the first has 5% of its height.
 
 
-def unclear_levels(equations: Equations, beta: Array, by_loss: bool) -> list[str]:
+def unclear_levels(equations: Equations, beta: Array, by_loss: bool) -> list[QuantileWarning]:
     """From draws (N, L, p). Only a fit `by_loss` can have the rival optima of that loss."""
     messages = unreached(equations, shortfalls(equations, beta.mean(axis=0)))
     for level, frame in enumerate(_frames(equations, beta) if equations.censored else ()):
@@ -35,7 +36,7 @@ def _frames(equations: Equations, beta: Array) -> list[Gaussian]:
     return [Gaussian.of_draws(draws @ equations.basis.to_gamma.T) for draws in beta.swapaxes(0, 1)]
 
 
-def spoiled_levels(equations: Equations, beta: Array) -> list[str]:
+def spoiled_levels(equations: Equations, beta: Array) -> list[QuantileWarning]:
     """For draws (N, L, p) of levels that are fitted together."""
     if equations.event is None or len(equations.tau) == 1:
         return []
@@ -43,13 +44,17 @@ def spoiled_levels(equations: Equations, beta: Array) -> list[str]:
     if settled.all() or not settled.any():
         return []
     return [
-        f"These levels are fitted together, so one that the follow-up does not reach distorts the "
-        f"estimates at level {listing(equations.tau[settled])} too. Fit again without level "
-        f"{listing(equations.tau[~settled])}."
+        stop(
+            "spoiled-levels",
+            "These levels are fitted together, so one that the follow-up does not reach distorts "
+            f"the estimates at level {listing(equations.tau[settled])} too.",
+            f"Fit again without level {listing(equations.tau[~settled])}.",
+            levels=equations.tau[settled],
+        )
     ]
 
 
-def _not_identified(equations: Equations, level: int, frame: Gaussian) -> list[str]:
+def _not_identified(equations: Equations, level: int, frame: Gaussian) -> list[QuantileWarning]:
     basis = equations.basis
     fitted, sd = frame.mean @ basis.Z, norms(frame.scale.T @ basis.Z)
     clear = equations.frequency * (
@@ -66,12 +71,15 @@ def _not_identified(equations: Equations, level: int, frame: Gaussian) -> list[s
     else:
         return []
     return [
-        f"Level {equations.tau[level]} is not identified: {reason}. Its estimates mean little; "
-        "use a level farther from the censored side."
+        stop(
+            "not-identified",
+            f"Level {equations.tau[level]} is not identified: {reason}.",
+            "Its estimates mean little; use a level farther from the censored side.",
+        )
     ]
 
 
-def _rival_optimum(equations: Equations, level: int, frame: Gaussian) -> list[str]:
+def _rival_optimum(equations: Equations, level: int, frame: Gaussian) -> list[QuantileWarning]:
     if equations.smooths:  # The classical optima know nothing of their penalty.
         return []
     optima, tau = equations.solutions.optima[level], equations.tau[level]
@@ -82,7 +90,10 @@ def _rival_optimum(equations: Equations, level: int, frame: Gaussian) -> list[st
     if not (good & far).any():
         return []
     return [
-        f"The censored posterior at level {tau} has several modes: a distant fit is about as good "
-        "as the one reported, and the intervals do not allow for it. Try a simpler formula, or a "
-        "level farther from the censored side."
+        stop(
+            "several-modes",
+            f"The censored posterior at level {tau} has several modes: a distant fit is about as "
+            "good as the one reported, and the intervals do not allow for it.",
+            "Try a simpler formula, or a level farther from the censored side.",
+        )
     ]

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.mixing import ess_and_r_hat
+from pymc_quantile.engine.warning import QuantileWarning, stop
 
 PARETO_LIMIT = 0.7  # Above it, importance sampling converges too slowly (Vehtari et al., 2024).
 LEAST_ESS, FEWEST = 400, 50  # For a usual run, and for the shortest.
@@ -32,11 +33,17 @@ class Diagnostics(NamedTuple):
         return bool(self.ess.min() >= goal and (hopeless or not _faults(self, slack=0)))
 
 
-def not_converged(diagnostics: Diagnostics, sampler: str, advice: str) -> list[str]:
+def not_converged(diagnostics: Diagnostics, sampler: str, advice: str) -> list[QuantileWarning]:
     faults = _faults(diagnostics, slack=10 / diagnostics.total)
     if not faults:
         return []
-    return [f"Sampling by {sampler} did not converge: {' and '.join(faults)}. {advice}"]
+    return [
+        stop(
+            "not-converged",
+            f"Sampling by {sampler} did not converge: {' and '.join(faults)}.",
+            f"{advice}",
+        )
+    ]
 
 
 def _faults(diagnostics: Diagnostics, slack: float) -> list[str]:

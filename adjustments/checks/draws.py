@@ -1,9 +1,10 @@
 """The checks that every set of draws gets, from a template or from a user's own model."""
 
-from pymc_quantile.adjustments.checks import assumptions, censoring, dependence, rows, ties
+from pymc_quantile.adjustments.checks import assumptions, censoring, dependence, rows
 from pymc_quantile.adjustments.checks.convergence import Diagnostics, not_converged
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.warning import QuantileWarning, doubt
 from pymc_quantile.engine.wording import alternatives
 from pymc_quantile.models.contract.likelihood import Likelihood
 from pymc_quantile.models.contract.posterior import Posterior
@@ -11,36 +12,36 @@ from pymc_quantile.models.contract.posterior import Posterior
 MOST_OF_A_CURVE = 0.9  # Of the walls. A band covers on average, so its very ends may meet them.
 
 
-def of_data(equations: Equations, kind: type[Likelihood]) -> list[str]:
+def of_data(equations: Equations, kind: type[Likelihood]) -> list[QuantileWarning]:
     """What the rows show before any sampling."""
     # A smooth's prior keeps the score likelihood from its plateau, so that needs no more rows.
     needed = Likelihood.needs.rows if equations.smooths else kind.needs.rows
     return [
         *rows.thin_tails(equations.overview, needed, kind.needs.advice),
         *rows.rare_terms(equations.overview, needed),
-        *ties.at_the_fit(equations),
-        *ties.noiseless_group(equations),
         *dependence.too_few_units(equations),
     ]
 
 
 def of_spread(
     equations: Equations, kind: type[Likelihood], beta: Array, calibrated: Array
-) -> list[str]:
+) -> list[QuantileWarning]:
     """What takes draws (N, L, p) to tell, from before and after their calibration."""
     stretch = calibrated.std(axis=0) / beta.std(axis=0)
     unclear = censoring.unclear_levels(equations, beta, by_loss=not kind.has_law)
     return rows.influential_rows(equations, stretch) + unclear
 
 
-def of_approximation(equations: Equations, sampler: str, with_errors: bool = True) -> list[str]:
+def of_approximation(
+    equations: Equations, sampler: str, with_errors: bool = True
+) -> list[QuantileWarning]:
     """Whether a sampler that is not exact has rows enough."""
     return rows.far_from_normal(equations.overview, with_errors) if sampler == "laplace" else []
 
 
 def of_sampling(
     posterior: Posterior, diagnostics: Diagnostics, sampler: str, beta: Array, calibrated: Array
-) -> list[str]:
+) -> list[QuantileWarning]:
     """All of those for a template's posterior, and how its sampling went."""
     likelihood = posterior.likelihood
     equations = likelihood.targets
@@ -61,7 +62,7 @@ def of_sampling(
     ]
 
 
-def _at_the_priors_edge(posterior: Posterior, beta: Array) -> list[str]:
+def _at_the_priors_edge(posterior: Posterior, beta: Array) -> list[QuantileWarning]:
     likelihood, smooths = posterior.likelihood, posterior.likelihood.equations.smooths
     # Where a smooth is beyond its limit, it wanders freely and does no harm.
     if likelihood.region_width is None or (smooths and likelihood.equations.censored):
@@ -73,7 +74,10 @@ def _at_the_priors_edge(posterior: Posterior, beta: Array) -> list[str]:
         return []
     remedies = ["more rows", "fewer terms", *rows.milder(likelihood.equations.tau)]
     return [
-        f"{share:.1%} of the draws reach the edge of the region that bounds the prior, so that "
-        "bound shapes the intervals. The data say little in some direction: use "
-        f"{alternatives(remedies)}."
+        doubt(
+            "prior-edge",
+            f"{share:.1%} of the draws reach the edge of the region that bounds the prior, so "
+            "that bound shapes the intervals.",
+            f"The data say little in some direction: use {alternatives(remedies)}.",
+        )
     ]

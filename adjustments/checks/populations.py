@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import Basis
+from pymc_quantile.engine.warning import QuantileWarning, doubt, stop
 from pymc_quantile.engine.wording import listing
 
 TOLERATED = 0.05  # The share of a population that may rest on the formula alone.
@@ -21,18 +22,22 @@ def without_overlap(ratio: Array, weights: Array, size: float) -> float:
     return float(np.average(ratio > max(RARER, HEAVIEST * size), weights=weights))
 
 
-def poor_overlap(shares: Mapping[Any, float], name: str) -> list[str]:
+def poor_overlap(shares: Mapping[Any, float], name: str) -> list[QuantileWarning]:
     """`shares` has that of `without_overlap` for each arm."""
     if not (poor := [label for label, share in shares.items() if share > TOLERATED]):
         return []
     return [
-        f"The overlap is poor: up to {max(shares.values()):.0%} of the population is unlike nearly "
-        f"all the rows where {name!r} is {listing(poor)}. The formula alone then says how it would "
-        "respond. Fit only such rows as every group has, or ask about the narrower group."
+        doubt(
+            "poor-overlap",
+            f"The overlap is poor: up to {max(shares.values()):.0%} of the population is unlike "
+            f"nearly all the rows where {name!r} is {listing(poor)}.",
+            "The formula alone then says how it would respond. Fit only such rows as every group "
+            "has, or ask about the narrower group.",
+        )
     ]
 
 
-def far_outside(fitted: Basis, X: Array, weights: Array) -> list[str]:
+def far_outside(fitted: Basis, X: Array, weights: Array) -> list[QuantileWarning]:
     """Rows that are well past one term's range, or that combine terms as no fitted row does."""
     margin = BEYOND * fitted.X.std(axis=0) + 1e-9 * np.abs(fitted.X[0])
     past = (fitted.X.min(axis=0) - margin > X) | (fitted.X.max(axis=0) + margin < X)
@@ -41,27 +46,38 @@ def far_outside(fitted: Basis, X: Array, weights: Array) -> list[str]:
         return []
     terms = np.compress(past.any(axis=0), fitted.terms).tolist()
     return [
-        f"{share:.0%} of the counterfactual lies far outside the fitted rows, in "
-        f"{listing(terms) or 'how it combines their terms'}. Its quantiles take the formula to "
-        "hold there, which the data cannot show and the intervals do not allow for."
+        stop(
+            "far-counterfactual",
+            f"{share:.0%} of the counterfactual lies far outside the fitted rows, in "
+            f"{listing(terms) or 'how it combines their terms'}.",
+            "Its quantiles take the formula to hold there, which the data cannot show and the "
+            "intervals do not allow for.",
+        )
     ]
 
 
-def left_out(total: int, used: int) -> list[str]:
+def left_out(total: int, used: int) -> list[QuantileWarning]:
     if not (count := total - used):
         return []
     return [
-        f"The counterfactual leaves out {count:,} of {total:,} rows, which lack a value. If they "
-        "differ from the others, that is part of the difference."
+        doubt(
+            "incomplete-counterfactual",
+            f"The counterfactual leaves out {count:,} of {total:,} rows, which lack a value.",
+            "If they differ from the others, that is part of the difference.",
+        )
     ]
 
 
-def steps(terms: Sequence[str], name: str) -> list[str]:
+def steps(terms: Sequence[str], name: str) -> list[QuantileWarning]:
     if not terms:
         return []
     return [
-        f"The effect of {name!r} is a slope, and leaves out the step in {listing(terms)}, which "
-        "some rows would cross. For the whole effect, shift the column and use counterfactual."
+        doubt(
+            "stepped-effect",
+            f"The effect of {name!r} is a slope, and leaves out the step in {listing(terms)}, "
+            "which some rows would cross.",
+            "For the whole effect, shift the column and use counterfactual.",
+        )
     ]
 
 
@@ -74,21 +90,28 @@ def heaped(y: Array, weights: Array, tau: Array, size: float) -> Array:
     return (mass[at] > HEAP * se).any(axis=0)
 
 
-def heaps(levels: Array) -> list[str]:
+def heaps(levels: Array) -> list[QuantileWarning]:
     if not levels.size:
         return []
     return [
-        f"The responses have a heap of equal values at the population's levels {listing(levels)}. "
-        "A quantile sticks to a heap and then jumps, so its interval may be too wide or too "
-        "narrow. If the values are rounded, pass resolution=."
+        doubt(
+            "population-heap",
+            "The responses have a heap of equal values at the population's levels "
+            f"{listing(levels)}.",
+            "A quantile sticks to a heap and then jumps, so its interval may be too wide or too "
+            "narrow. If the values are rounded, pass resolution=.",
+        )
     ]
 
 
-def few_beyond(levels: Array, size: float) -> list[str]:
+def few_beyond(levels: Array, size: float) -> list[QuantileWarning]:
     if not (thin := levels[size * np.minimum(levels, 1 - levels) < LEAST_BEYOND]).size:
         return []
     return [
-        f"A group's responses, as they are weighted, are worth only {size:,.0f} rows, which leaves "
-        f"fewer than {LEAST_BEYOND} beyond the population's levels {listing(thin)}. Intervals "
-        "there may cover too little. Ask for levels nearer the middle."
+        doubt(
+            "few-in-group",
+            f"A group's responses, as they are weighted, are worth only {size:,.0f} rows, which "
+            f"leaves fewer than {LEAST_BEYOND} beyond the population's levels {listing(thin)}.",
+            "Intervals there may cover too little. Ask for levels nearer the middle.",
+        )
     ]

@@ -7,6 +7,7 @@ import numpy as np
 from pymc_quantile.engine.arrays import Array, row_blocks
 from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.warning import QuantileWarning, doubt
 from pymc_quantile.engine.wording import alternatives, counted, listing, roughly
 
 UNEVEN = 1.25  # A subset by an imputed column differs a little between tables.
@@ -17,7 +18,9 @@ NORMAL = 3, 15  # Rows beyond the quantile for each term: for a normal's mean, a
 MIDDLE, FAR_TAIL = 0.25, 0.1  # Shares beyond a level, which decide what advice suits it.
 
 
-def thin_tails(equations: Equations, rows_needed: float, advice: str | None) -> list[str]:
+def thin_tails(
+    equations: Equations, rows_needed: float, advice: str | None
+) -> list[QuantileWarning]:
     """Whether under `rows_needed` are expected beyond the quantile, for each term."""
     share, effective = np.minimum(equations.tau, 1 - equations.tau), equations.effective_terms
     effective_rows = _effective_rows(equations)
@@ -33,13 +36,18 @@ def thin_tails(equations: Equations, rows_needed: float, advice: str | None) -> 
         remedies += ["Tail", "JointALD for a steadier estimate"]
     advice = advice or f"Use {alternatives(remedies)}."
     return [
-        f"Too few rows lie beyond the quantile at level {listing(equations.tau[thin])}: about "
-        f"{roughly(share.min() * effective_rows)}, where {counted(terms, 'term')} would need "
-        f"{rows_needed * terms:,g}. Intervals there are unreliable. {advice}"
+        doubt(
+            "few-rows",
+            f"Too few rows lie beyond the quantile at level {listing(equations.tau[thin])}: about "
+            f"{roughly(share.min() * effective_rows)}, where {counted(terms, 'term')} would need "
+            f"{rows_needed * terms:,g}.",
+            f"Intervals there are unreliable. {advice}",
+            levels=equations.tau[thin],
+        )
     ]
 
 
-def rare_terms(equations: Equations, rows_needed: float) -> list[str]:
+def rare_terms(equations: Equations, rows_needed: float) -> list[QuantileWarning]:
     """The same among the rows that inform a dummy, or another term that is mostly zero."""
     behind, is_dummy = _rows_behind_terms(equations.basis)
     needed = np.full(equations.shape, float(rows_needed))
@@ -57,13 +65,17 @@ def rare_terms(equations: Equations, rows_needed: float) -> list[str]:
     remedies += milder(equations.tau[rare.any(axis=1)])
     least = round(behind[rare.any(axis=0)].min())
     return [
-        f"Too few rows lie beyond the quantile for {_which(equations, rare)}. The least rests on "
-        f"{counted(least, 'row')} in all, so those estimates and intervals are "
-        f"unreliable. Use {alternatives(remedies)}."
+        doubt(
+            "rare-term",
+            f"Too few rows lie beyond the quantile for {_which(equations, rare)}.",
+            f"The least rests on {counted(least, 'row')} in all, so those estimates and intervals "
+            f"are unreliable. Use {alternatives(remedies)}.",
+            **_subjects(equations, rare),
+        )
     ]
 
 
-def far_from_normal(equations: Equations, with_errors: bool) -> list[str]:
+def far_from_normal(equations: Equations, with_errors: bool) -> list[QuantileWarning]:
     """Whether too few rows are beyond the quantile for a normal to stand for the posterior.
 
     Its mean is right long before its spread is, and even for a rare term.
@@ -78,9 +90,13 @@ def far_from_normal(equations: Equations, with_errors: bool) -> list[str]:
         return []
     harm = "intervals may be too narrow" if with_errors else "estimates may be off"
     return [
-        f"The normal approximation is rough at level {listing(equations.tau[thin])}: a term has "
-        f"about {roughly(beyond.min())} rows beyond the quantile, where it needs {needed}. Its "
-        f'{harm}. Use sampler="auto" for a result that you will report.'
+        doubt(
+            "rough-normal",
+            f"The normal approximation is rough at level {listing(equations.tau[thin])}: a term "
+            f"has about {roughly(beyond.min())} rows beyond the quantile, where it needs {needed}.",
+            f'Its {harm}. Use sampler="auto" for a result that you will report.',
+            levels=equations.tau[thin],
+        )
     ]
 
 
@@ -89,7 +105,7 @@ def milder(tau: Array) -> list[str]:
     return ["a less extreme level"] if np.minimum(tau, 1 - tau).min() <= MIDDLE else []
 
 
-def influential_rows(equations: Equations, stretch: Array) -> list[str]:
+def influential_rows(equations: Equations, stretch: Array) -> list[QuantileWarning]:
     """Terms that a handful of outlying, noisy rows decide. `stretch` is se / posterior SD."""
     if stretch.max() < NOISY:
         return []
@@ -105,19 +121,32 @@ def influential_rows(equations: Equations, stretch: Array) -> list[str]:
         return []
     remedies = ["the log of a skewed predictor", *milder(equations.tau[few.any(axis=1)])]
     return [
-        f"A few rows with outlying predictors decide {_which(equations, few)}, so those intervals "
-        f"are unreliable. Look at those rows, and try {alternatives(remedies)}."
+        doubt(
+            "outlying-rows",
+            f"A few rows with outlying predictors decide {_which(equations, few)}, so those "
+            "intervals are unreliable.",
+            f"Look at those rows, and try {alternatives(remedies)}.",
+            **_subjects(equations, few),
+        )
     ]
 
 
-def of_pooling(rows: Sequence[int], df: float) -> list[str]:
+def of_pooling(rows: Sequence[int], df: float) -> list[QuantileWarning]:
     """Given each imputed table's number of rows, and the least degrees of freedom of any term."""
     return [
-        f"The pooled fits have from {min(rows):,} to {max(rows):,} rows, so they may not be to "
-        "copies of one table. Rubin's rules hold only if they are."
+        doubt(
+            "uneven-tables",
+            f"The pooled fits have from {min(rows):,} to {max(rows):,} rows, so they may not be "
+            "to copies of one table.",
+            "Rubin's rules hold only if they are.",
+        )
     ] * (max(rows) > UNEVEN * min(rows)) + [
-        f"The imputed tables are too few for how much they differ: a term has only {df:.1f} "
-        "degrees of freedom, so its interval is very wide. Impute more tables."
+        doubt(
+            "few-imputations",
+            f"The imputed tables are too few for how much they differ: a term has only {df:.1f} "
+            "degrees of freedom, so its interval is very wide.",
+            "Impute more tables.",
+        )
     ] * bool(df < LEAST_DF)
 
 
@@ -130,6 +159,14 @@ def _which(equations: Equations, chosen: Array) -> str:
     terms, levels = dict.fromkeys(equations.names[chosen.any(axis=0)]), chosen.any(axis=1)
     noun = "terms" if len(terms) > 1 else "term"
     return f"the {noun} {listing(terms)} at level {listing(equations.tau[levels])}"
+
+
+def _subjects(equations: Equations, chosen: Array) -> dict[str, Array]:
+    """The levels and terms of a warning about the `chosen` coefficients (L, p)."""
+    return {
+        "levels": equations.tau[chosen.any(axis=1)],
+        "terms": equations.names[chosen.any(axis=0)],
+    }
 
 
 def _swaying_rows(basis: Basis) -> Array:

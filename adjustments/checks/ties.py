@@ -11,6 +11,7 @@ from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.formula.response import Response
 from pymc_quantile.engine.loss import thinned
 from pymc_quantile.engine.smooths.penalties import Smooths
+from pymc_quantile.engine.warning import QuantileWarning, doubt, stop
 from pymc_quantile.engine.wording import exactly, listing
 
 TIE_LIMIT = 1.0  # Tied rows, in SDs of the number of rows below the quantile.
@@ -20,7 +21,7 @@ CONFINED = 0.98
 COARSER = 1.5  # Times the resolution that was given: a step that it does not mend.
 
 
-def at_the_fit(equations: Equations) -> list[str]:
+def at_the_fit(equations: Equations) -> list[QuantileWarning]:
     """Whether many responses lie exactly on the classical fit."""
     rows = _without_penalty(equations)
     tied = [tau for level, tau in enumerate(rows.tau) if _has_ties(rows, level)]
@@ -33,12 +34,17 @@ def at_the_fit(equations: Equations) -> list[str]:
         if unmarked and counts[y == end].sum() > 0.1 * counts.sum():
             advice += f" If it is censored at {end:g}, pass {name}={exactly(end)}."
     return [
-        f"The response has many ties at the fitted quantile at level {listing(tied)}, so the "
-        f"intervals there are unreliable. {advice}"
+        stop(
+            "ties",
+            f"The response has many ties at the fitted quantile at level {listing(tied)}, so the "
+            "intervals there are unreliable.",
+            f"{advice}",
+            levels=tied,
+        )
     ]
 
 
-def noiseless_group(equations: Equations) -> list[str]:
+def noiseless_group(equations: Equations) -> list[QuantileWarning]:
     """Whether some category has one response throughout, as spending is zero without a card.
 
     Then some combination of the terms is all but confined to the rows with that response.
@@ -57,9 +63,13 @@ def noiseless_group(equations: Equations) -> list[str]:
             forms = rows.basis.to_beta @ directions[:, -1] * rows.basis.X.std(axis=0)
             terms = dict.fromkeys(rows.names[np.abs(forms) > 0.2 * np.abs(forms).max()])
             return [
-                f"The response is {value:g} throughout a group of about {size:,.0f} rows, marked "
-                f"by {listing(terms)}. A group with no noise pulls on the terms that it shares "
-                "with the others, so the intervals are unreliable. Fit the other rows alone."
+                stop(
+                    "constant-group",
+                    f"The response is {value:g} throughout a group of about {size:,.0f} rows, "
+                    f"marked by {listing(terms)}.",
+                    "A group with no noise pulls on the terms that it shares with the others, so "
+                    "the intervals are unreliable. Fit the other rows alone.",
+                )
             ]
     return []
 
@@ -70,7 +80,7 @@ def coarse_rounding(
     se: Array,
     response: Response | None = None,
     rounding: Rounding | None = None,
-) -> list[str]:
+) -> list[QuantileWarning]:
     """Whether rounding moves estimates (L, p), even though few rows lie on the fit.
 
     Rounded rows act as if each quantile were halfway between two values. Those offsets form a saw
@@ -98,9 +108,14 @@ def coarse_rounding(
     if not pulled.any() or at_the_fit(equations):  # That warning gives the same advice.
         return []
     return [
-        f"{subject} moves in steps of {grid.step:g}, which is coarse beside the standard errors at "
-        f"level {listing(equations.tau[pulled])}, so the intervals there may be off centre. If it "
-        f"was rounded or is a count, pass resolution={grid.step:g}."
+        doubt(
+            "coarse-rounding",
+            f"{subject} moves in steps of {grid.step:g}, which is coarse beside the standard "
+            f"errors at level {listing(equations.tau[pulled])}, so the intervals there may be off "
+            "centre.",
+            f"If it was rounded or is a count, pass resolution={grid.step:g}.",
+            levels=equations.tau[pulled],
+        )
     ]
 
 

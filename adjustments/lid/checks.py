@@ -9,36 +9,44 @@ from pymc_quantile.engine.data.observed import Data, sides
 from pymc_quantile.engine.data.rounding import Rounding
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.equations.scores import counted_rows, row_scores, score_covariance
+from pymc_quantile.engine.warning import QuantileWarning, note, stop
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.models.contract.likelihood import Likelihood
 
 MISFIT = 1e-3  # The p-value at which a level does not fit.
 
 
-def assumed_rounding(rows: Data, rounding: Rounding) -> list[str]:
+def assumed_rounding(rows: Data, rounding: Rounding) -> list[QuantileWarning]:
     """That a response with heaps was spread over a unit which the user did not give."""
     values, counts = np.unique(rows.y[rows.uncensored], return_counts=True)
     advice = "" if sides(rows).any() else " If it is censored, pass lower=, upper= or event=."
     subject = f"each value of {rounding.before.column}" if rounding.before else "each value"
     return [
-        f"The response has ties, {counts.max()} of them at {values[counts.argmax()]:g}, so LID "
-        f"spread {subject} over an interval of {rounding.unit:.3g}. If it was rounded, pass its "
-        f"unit as resolution=.{advice}"
+        note(
+            "spread-response",
+            f"The response has ties, {counts.max()} of them at {values[counts.argmax()]:g}, so "
+            f"LID spread {subject} over an interval of {rounding.unit:.3g}.",
+            f"If it was rounded, pass its unit as resolution=.{advice}",
+        )
     ]
 
 
-def beyond_published_prior(likelihood: Likelihood, sd: float) -> list[str]:
+def beyond_published_prior(likelihood: Likelihood, sd: float) -> list[QuantileWarning]:
     """Whether the data's units put a coefficient far out in a normal prior that was not chosen."""
     size = np.abs(likelihood.to_coefficients @ likelihood.pilot.mean).max()
     if size < 3 * sd:
         return []
     return [
-        f"The data call for a coefficient of about {size:.3g}, which the published prior "
-        f"Normal(0, {sd}) all but rules out. Rescale the data, or pass prior=."
+        stop(
+            "published-prior",
+            f"The data call for a coefficient of about {size:.3g}, which the published prior "
+            f"Normal(0, {sd}) all but rules out.",
+            "Rescale the data, or pass prior=.",
+        )
     ]
 
 
-def misfit(equations: Equations, beta: Array) -> list[str]:
+def misfit(equations: Equations, beta: Array) -> list[QuantileWarning]:
     """Whether a score test rejects the estimate, from draws (N, L, p), at some level."""
     levels, rows = for_classical_fit(equations, beta)
     rejected = []
@@ -51,7 +59,11 @@ def misfit(equations: Equations, beta: Array) -> list[str]:
     if not rejected:
         return []
     return [
-        f"The fit at level {listing(rejected)} does not split the rows as that quantile should, so "
-        "its estimates are unreliable. LID needs every level to be linear in the terms: add terms "
-        "or knots=, or use ALD."
+        stop(
+            "lid-misfit",
+            f"The fit at level {listing(rejected)} does not split the rows as that quantile "
+            "should, so its estimates are unreliable.",
+            "LID needs every level to be linear in the terms: add terms or knots=, or use ALD.",
+            levels=rejected,
+        )
     ]

@@ -21,13 +21,14 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.gaussian import matrix_power
 from pymc_quantile.engine.mixing import ess_and_r_hat
 from pymc_quantile.engine.stack import Groups, draws_of
+from pymc_quantile.engine.warning import QuantileWarning
 
 LEAST_DRAWS = 40
 
 
 def calibrated(
     groups: Groups, model: Any, cluster: Any, method: str
-) -> tuple[xr.Dataset, list[str], list[str]]:
+) -> tuple[xr.Dataset, list[str], list[QuantileWarning]]:
     """The adjusted `posterior`, those of its variables that could not follow, and any warnings."""
     raw = groups["posterior"]
     if raw.sizes["chain"] * raw.sizes["draw"] < LEAST_DRAWS:
@@ -51,7 +52,7 @@ def calibrated(
     return posterior.assign_attrs(adjustment=method), stale, messages
 
 
-def _as_sampled(groups: Groups, model: Any) -> tuple[SampledModel, list[str]]:
+def _as_sampled(groups: Groups, model: Any) -> tuple[SampledModel, list[QuantileWarning]]:
     """PyMC 6 writes a prediction's rows over the fitted ones. The draws' log density shows that."""
     raw, stats = groups["posterior"], groups.get("sample_stats", xr.Dataset())
     if is_from_bambi(raw) or not isinstance(model, pm.Model):

@@ -10,6 +10,7 @@ from pymc_quantile.adjustments.own_models.sandwich import Sandwich
 from pymc_quantile.adjustments.own_models.terms import Level
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.rounding import Grid
+from pymc_quantile.engine.warning import QuantileWarning, doubt, stop
 from pymc_quantile.engine.wording import listing, roughly
 from pymc_quantile.models.contract.likelihood import Likelihood
 
@@ -24,7 +25,9 @@ COARSE = 1.0  # A step of the response, in mean sizes of an error.
 MOST_UNREACHED = 0.2  # Of the variance of the quantiles. 90% intervals then cover about 86%.
 
 
-def of_model(model: pm.Model, components: Components, found: Sandwich, ess: float) -> list[str]:
+def of_model(
+    model: pm.Model, components: Components, found: Sandwich, ess: float
+) -> list[QuantileWarning]:
     levels = components.quantiles.levels
     fitted = components.quantiles.by_level(components.mean)
     messages = _too_few_draws(components, found, ess) or _mismatch(found)
@@ -33,66 +36,89 @@ def of_model(model: pm.Model, components: Components, found: Sandwich, ess: floa
     return messages + _scale_follows_quantile(model, levels) + too_few_units(levels[0].rows)
 
 
-def unreached(components: Components, wanted: Array, reached: Array) -> list[str]:
+def unreached(components: Components, wanted: Array, reached: Array) -> list[QuantileWarning]:
     """Whether the moved draws fall short of the spread that they should have."""
     before, after = (u.var(axis=0) @ components.variances for u in (wanted, reached))
     if after > (1 - MOST_UNREACHED) * before:
         return []
     return [
-        "The draws could not be spread as far as valid intervals need, so those are about "
-        f"{1 - np.sqrt(after / before):.0%} too narrow. The quantile may rest on discrete "
-        "variables, or the posterior may have several modes."
+        doubt(
+            "unreached-spread",
+            "The draws could not be spread as far as valid intervals need, so those are about "
+            f"{1 - np.sqrt(after / before):.0%} too narrow.",
+            "The quantile may rest on discrete variables, or the posterior may have several modes.",
+        )
     ]
 
 
-def other_rows() -> list[str]:
+def other_rows() -> list[QuantileWarning]:
     return [
-        "The data in idata does not give the draws their log density, so it may be that of a "
-        "prediction, and the adjustment wrong. Give the model its fitted rows again with "
-        "pm.set_data, or adjust before predicting."
+        stop(
+            "other-rows",
+            "The data in idata does not give the draws their log density, so it may be that of a "
+            "prediction, and the adjustment wrong.",
+            "Give the model its fitted rows again with pm.set_data, or adjust before predicting.",
+        )
     ]
 
 
-def _too_few_draws(components: Components, found: Sandwich, ess: float) -> list[str]:
+def _too_few_draws(components: Components, found: Sandwich, ess: float) -> list[QuantileWarning]:
     needed = max(LEAST_ESS, ESS_PER_PARAMETER * found.edf.sum())
     if ess >= needed and components.left_out <= MOST_LEFT_OUT:
         return []
     return [
-        f"The draws, worth about {ess:,.0f} independent ones, are too few to calibrate a quantile "
-        "that varies in so many directions. Draw more; or if the model has hundreds of group "
-        "effects, give a template the effects, as in y ~ x + (1 | g)."
+        doubt(
+            "few-draws",
+            f"The draws, worth about {ess:,.0f} independent ones, are too few to calibrate a "
+            "quantile that varies in so many directions.",
+            "Draw more; or if the model has hundreds of group effects, give a template the "
+            "effects, as in y ~ x + (1 | g).",
+        )
     ]
 
 
-def _mismatch(found: Sandwich) -> list[str]:
+def _mismatch(found: Sandwich) -> list[QuantileWarning]:
     if found.surplus < MISMATCH:
         return []
     return [
-        "The draws are wider than this model's likelihood allows, so the adjustment does not hold. "
-        "Check that the chains agree, and that model= is the one that was sampled."
+        stop(
+            "wide-draws",
+            "The draws are wider than this model's likelihood allows, so the adjustment does not "
+            "hold.",
+            "Check that the chains agree, and that model= is the one that was sampled.",
+        )
     ]
 
 
-def _off_level(levels: list[Level], fitted: list[Array]) -> list[str]:
+def _off_level(levels: list[Level], fitted: list[Array]) -> list[QuantileWarning]:
     for level, mu in zip(levels, fitted, strict=True):
         rows, tau = level.rows, level.tau
         weights = rows.weights[0] * rows.inside(mu)
         if not weights.any():
-            return [f"Level {tau:g} is not identified: no row is fitted inside its limits."]
+            return [
+                stop(
+                    "not-identified",
+                    f"Level {tau:g} is not identified: no row is fitted inside its limits.",
+                )
+            ]
         jump = rows.jump_at(0)
         sides = jump * (rows.y < mu), jump * (rows.y <= mu)
         below, reached = (np.average(side, weights=weights) for side in sides)
         se = np.sqrt(tau * (1 - tau) * (weights**2 / rows.frequency).sum()) / weights.sum()
         if max(below - tau, tau - reached) > max(OFF_LEVEL * se, OFF_SHARE * min(tau, 1 - tau)):
             return [
-                f"At level {tau:g}, {below:.1%} of the rows lie below the fit, so it is not that "
-                "quantile. A prior may be too tight for the units of the data, the curve may have "
-                "the wrong shape, or its groups may be too small: for those, use y ~ x + (1 | g)."
+                stop(
+                    "off-level",
+                    f"At level {tau:g}, {below:.1%} of the rows lie below the fit, so it is not "
+                    "that quantile.",
+                    "A prior may be too tight for the units of the data, the curve may have the "
+                    "wrong shape, or its groups may be too small: for those, use y ~ x + (1 | g).",
+                )
             ]
     return []
 
 
-def _small_groups(levels: list[Level], fitted: list[Array], edf: Array) -> list[str]:
+def _small_groups(levels: list[Level], fitted: list[Array], edf: Array) -> list[QuantileWarning]:
     tau = np.array([level.tau for level in levels])
     counts = [
         each.rows.inside(mu) @ each.rows.frequency for each, mu in zip(levels, fitted, strict=True)
@@ -102,41 +128,59 @@ def _small_groups(levels: list[Level], fitted: list[Array], edf: Array) -> list[
     if not (thin := (beyond < Likelihood.needs.rows) | (pull > MOST_PULL)).any():
         return []
     return [
-        f"At level {listing(tau[thin])}, the model has about {edf[thin].max():.0f} effective "
-        f"parameters, and only {roughly(beyond[thin].min())} rows lie beyond the quantile for "
-        "each. That biases the estimates, which no adjustment mends. If they are the effects of "
-        "small groups, give them to a template instead, as in y ~ x + (1 | g)."
+        stop(
+            "many-parameters",
+            f"At level {listing(tau[thin])}, the model has about {edf[thin].max():.0f} effective "
+            f"parameters, and only {roughly(beyond[thin].min())} rows lie beyond the quantile for "
+            "each.",
+            "That biases the estimates, which no adjustment mends. If they are the effects of "
+            "small groups, give them to a template instead, as in y ~ x + (1 | g).",
+            levels=tau[thin],
+        )
     ]
 
 
-def _coarse(level: Level, mu: Array) -> list[str]:
+def _coarse(level: Level, mu: Array) -> list[QuantileWarning]:
     rows = level.rows
     grid = Grid.of(rows.y[rows.uncensored])
     if not grid or grid.step < COARSE * np.mean(np.abs(rows.y - mu.clip(*rows.limits))):
         return []
     return [
-        f"The response moves in steps of {grid.step:g}, about as large as its noise, so the "
-        "intervals are unreliable. Add uniform noise that is one step wide to it."
+        doubt(
+            "ties",
+            f"The response moves in steps of {grid.step:g}, about as large as its noise, so the "
+            "intervals are unreliable.",
+            "Add uniform noise that is one step wide to it.",
+        )
     ]
 
 
-def _far_sigma(levels: list[Level], found: Sandwich) -> list[str]:
+def _far_sigma(levels: list[Level], found: Sandwich) -> list[QuantileWarning]:
     far = ((found.width > WIDEST) | (found.width < NARROWEST)) & (found.edf > 0.5)
     if not far.any():
         return []
     return [
-        f"At level {listing(level.tau for level, out in zip(levels, far, strict=True) if out)}, "
-        "sigma is far from the size of the errors near the quantile, which makes the intervals "
-        "unreliable. Wild responses inflate a sampled one: fix it at about half the size of a "
-        "typical error."
+        doubt(
+            "far-sigma",
+            "At level "
+            f"{listing(level.tau for level, out in zip(levels, far, strict=True) if out)}, sigma "
+            "is far from the size of the errors near the quantile, which makes the intervals "
+            "unreliable.",
+            "Wild responses inflate a sampled one: fix it at about half the size of a typical "
+            "error.",
+        )
     ]
 
 
-def _scale_follows_quantile(model: pm.Model, levels: list[Level]) -> list[str]:
+def _scale_follows_quantile(model: pm.Model, levels: list[Level]) -> list[QuantileWarning]:
     of_mu, of_sigma = (set(ancestors(part)) for part in list(zip(*levels, strict=True))[1:3])
     if not (shared := [v.name for v in model.free_RVs if v in of_mu and v in of_sigma]):
         return []
     return [
-        f"Both the quantile and its scale depend on {listing(shared)}. The scale then pulls the "
-        "fit off the quantile, and the adjustment does not hold. Give it variables of its own."
+        stop(
+            "shared-scale",
+            f"Both the quantile and its scale depend on {listing(shared)}.",
+            "The scale then pulls the fit off the quantile, and the adjustment does not hold. "
+            "Give it variables of its own.",
+        )
     ]

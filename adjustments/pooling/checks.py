@@ -17,6 +17,7 @@ from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.groups.membership import Members, Membership
 from pymc_quantile.engine.groups.normal_equations import least_squares
 from pymc_quantile.engine.loss import thinned
+from pymc_quantile.engine.warning import QuantileWarning, doubt, note, stop
 from pymc_quantile.engine.wording import listing
 
 FEW_GROUPS = 5
@@ -33,7 +34,7 @@ WILD = 4  # In SDs of an error.
 PLAIN_BIAS = 1.8  # In standard errors of a completed table. The intervals allow for one.
 
 
-def of_rows(membership: Membership, tau: Array, formula: Formula) -> list[str]:
+def of_rows(membership: Membership, tau: Array, formula: Formula) -> list[QuantileWarning]:
     """What the table shows before any imputation."""
     messages = []
     for factor in membership.factors:
@@ -41,7 +42,7 @@ def of_rows(membership: Membership, tau: Array, formula: Formula) -> list[str]:
     return messages + _lagged_response(formula, membership.factors)
 
 
-def like_an_instrument(rows: Data) -> list[str]:
+def like_an_instrument(rows: Data) -> list[QuantileWarning]:
     """Whether an absorbed column of two values goes far to decide a term."""
     assert rows.membership is not None
     X, varies = rows.basis.X, ~rows.basis.constant & rows.smooths.linear
@@ -51,16 +52,20 @@ def like_an_instrument(rows: Data) -> list[str]:
             if shares.max() > DECIDED:
                 term = np.compress(varies, rows.basis.terms)[shares.argmax()]
                 return [
-                    f"The bar absorbs {factor.name!r}, which has two values and goes far to decide "
-                    f"{str(term)!r}. So the fit compares rows within each value. If it was meant "
-                    "as an instrument, write [d ~ z] among the terms, and use Score."
+                    note(
+                        "bar-or-instrument",
+                        f"The bar absorbs {factor.name!r}, which has two values and goes far to "
+                        f"decide {str(term)!r}.",
+                        "So the fit compares rows within each value. If it was meant as an "
+                        "instrument, write [d ~ z] among the terms, and use Score.",
+                    )
                 ]
     return []
 
 
 def of_imputations(
     newton: Newton, estimates: Estimates, bias: Array, se: Array, declared: bool
-) -> list[str]:
+) -> list[QuantileWarning]:
     """The first fault of the model that they show, and any dependence that was left out.
 
     The estimates have these errors, and perhaps this bias. Shapes (L, p).
@@ -70,7 +75,7 @@ def of_imputations(
     return first + ([] if declared else _other_ways(newton, estimates, se))
 
 
-def _ties(completion: Completion) -> list[str]:
+def _ties(completion: Completion) -> list[QuantileWarning]:
     """Whether the response is heaped at a value, or moves in steps about as large as its noise."""
     y = completion.rows.y
     values, counts = np.unique(thinned(y), return_counts=True)
@@ -85,12 +90,15 @@ def _ties(completion: Completion) -> list[str]:
     else:
         return []
     return [
-        f"The response {finding}. Group effects take it to be continuous, so the intervals are "
-        f"unreliable. {advice}"
+        doubt(
+            "tied-groups",
+            f"The response {finding}.",
+            f"Group effects take it to be continuous, so the intervals are unreliable. {advice}",
+        )
     ]
 
 
-def _related(completion: Completion, se: Array) -> list[str]:
+def _related(completion: Completion, se: Array) -> list[QuantileWarning]:
     """Hausman's test of each slope, against the one that it would have if a factor were absorbed.
 
     The difference must also matter beside the fit's standard errors `se` (L, p).
@@ -122,16 +130,19 @@ def _related(completion: Completion, se: Array) -> list[str]:
         if found.any():
             name = membership.factors[k].name
             return [
-                f"The effects of {name!r} are related to "
-                f"{listing(dict.fromkeys(rows.names[:terms][varies][found]))}: a comparison within "
-                "groups gives a clearly different slope. Pooling takes them to be unrelated, so "
-                f"the estimates mix the two. Absorb the effects, as in y ~ x | {name}, or add each "
-                "such term's group mean as a term."
+                stop(
+                    "related-effects",
+                    f"The effects of {name!r} are related to "
+                    f"{listing(dict.fromkeys(rows.names[:terms][varies][found]))}: a comparison "
+                    "within groups gives a clearly different slope.",
+                    "Pooling takes them to be unrelated, so the estimates mix the two. Absorb the "
+                    f"effects, as in y ~ x | {name}, or add each such term's group mean as a term.",
+                )
             ]
     return []
 
 
-def _other_ways(newton: Newton, estimates: Estimates, se: Array) -> list[str]:
+def _other_ways(newton: Newton, estimates: Estimates, se: Array) -> list[QuantileWarning]:
     """Whether rows are plainly dependent in a factor that the default clusters leave out.
 
     Clustering by it would then multiply the squares of the fit's `se` (L, p).
@@ -144,14 +155,18 @@ def _other_ways(newton: Newton, estimates: Estimates, se: Array) -> list[str]:
         ratio = 1 + DesignEffect.of(newton, way, estimates).added(to_beta) / se**2
         if ratio.max() > max(chdtri(way.df, CHANCE / se.size) / way.df, PLAIN_RATIO):
             return [
-                f"The rows are dependent within the groups of {factor.name!r} too, which would "
-                f"make some standard errors {ratio.max() ** 0.5:.1f} times as large. The intervals "
-                f"do not allow for that. Pass cluster={[used[0].name, factor.name]}."
+                doubt(
+                    "second-factor",
+                    f"The rows are dependent within the groups of {factor.name!r} too, which "
+                    f"would make some standard errors {ratio.max() ** 0.5:.1f} times as large.",
+                    "The intervals do not allow for that. Pass "
+                    f"cluster={[used[0].name, factor.name]}.",
+                )
             ]
     return []
 
 
-def _misfit(newton: Newton, bias: Array) -> list[str]:
+def _misfit(newton: Newton, bias: Array) -> list[QuantileWarning]:
     rows, within = newton.completion.rows, newton.variance[:, : bias.shape[1]]
     biased = np.abs(bias) > PLAIN_BIAS * np.sqrt(within)
     if newton.completion.membership.absorbs:  # The intercept is then a convention.
@@ -159,35 +174,48 @@ def _misfit(newton: Newton, bias: Array) -> list[str]:
     if not biased.any():
         return []
     return [
-        "The errors have a shape that the model of the group effects cannot follow. In groups this "
-        "small that biases the estimates, most plainly at level "
-        f"{listing(rows.tau[biased.any(axis=1)])}. The intervals were widened for it, perhaps not "
-        "enough. Try the log of a skewed response, or terms that let the fit curve."
+        doubt(
+            "error-shape",
+            "The errors have a shape that the model of the group effects cannot follow.",
+            "In groups this small that biases the estimates, most plainly at level "
+            f"{listing(rows.tau[biased.any(axis=1)])}. The intervals were widened for it, perhaps "
+            "not enough. Try the log of a skewed response, or terms that let the fit curve.",
+            levels=rows.tau[biased.any(axis=1)],
+        )
     ]
 
 
-def _few_groups(factor: Members) -> list[str]:
+def _few_groups(factor: Members) -> list[QuantileWarning]:
     if factor.groups >= FEW_GROUPS:
         return []
     return [
-        f"{factor.name!r} has only {factor.groups} groups, which say little of how their effects "
-        "vary. The intervals of the intercept, and of terms that are constant in a group, then "
-        "rest on a prior. Enter it as an ordinary term, with C()."
+        doubt(
+            "few-groups",
+            f"{factor.name!r} has only {factor.groups} groups, which say little of how their "
+            "effects vary.",
+            "The intervals of the intercept, and of terms that are constant in a group, then rest "
+            "on a prior. Enter it as an ordinary term, with C().",
+        )
     ]
 
 
-def _pairs(factor: Members, tau: Array) -> list[str]:
+def _pairs(factor: Members, tau: Array) -> list[QuantileWarning]:
     sizes = factor.totals()
     if sizes[sizes >= SHAPE_ROWS].sum() >= len(factor.codes) / 4:
         return []
     return [
-        f"Most groups of {factor.name!r} have one or two rows. With absorbed effects those cannot "
-        f"show a skew in the errors, so the estimates at level {listing(tau)} lean toward those "
-        "of symmetric errors. If the effects are unrelated to the terms, pool them."
+        doubt(
+            "tiny-groups",
+            f"Most groups of {factor.name!r} have one or two rows.",
+            "With absorbed effects those cannot show a skew in the errors, so the estimates at "
+            f"level {listing(tau)} lean toward those of symmetric errors. If the effects are "
+            "unrelated to the terms, pool them.",
+            levels=tau,
+        )
     ]
 
 
-def _lagged_response(formula: Formula, factors: tuple[Members, ...]) -> list[str]:
+def _lagged_response(formula: Formula, factors: tuple[Members, ...]) -> list[QuantileWarning]:
     response = {name for factor in formula.response.factors for name in factor.sources}
     lags = (lag for factor in formula.predictors.factors for lag in factor.lags.values())
     lagged = [lag.text for lag in lags if response & set(lag.sources)]
@@ -195,7 +223,11 @@ def _lagged_response(formula: Formula, factors: tuple[Members, ...]) -> list[str
     if not lagged or len(shortest.codes) >= LONG_PANEL * shortest.groups:
         return []
     return [
-        f"{listing(lagged)} holds its group's effect, and the earlier errors that go into "
-        f"estimating it. With under {LONG_PANEL} rows in each group of {shortest.name!r}, that "
-        "biases its slope. Leave out the lag or the effects."
+        stop(
+            "lag-in-groups",
+            f"{listing(lagged)} holds its group's effect, and the earlier errors that go into "
+            "estimating it.",
+            f"With under {LONG_PANEL} rows in each group of {shortest.name!r}, that biases its "
+            "slope. Leave out the lag or the effects.",
+        )
     ]

@@ -9,9 +9,9 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import ndtr, ndtri
 
 from pymc_quantile.adjustments.checks.predictions import beyond_the_levels
-from pymc_quantile.adjustments.checks.warning import warn
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.design import NewRows
+from pymc_quantile.engine.warning import warn
 from pymc_quantile.models.tail.checks import inside_threshold
 from pymc_quantile.results.distribution import paired
 from pymc_quantile.results.excess import Excess

@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.adjustments.checks.predictions import too_few_to_calibrate
-from pymc_quantile.adjustments.checks.warning import warn
 from pymc_quantile.answers.centiles import Centiles
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.design import NewRows
 from pymc_quantile.engine.levels import DIGITS
+from pymc_quantile.engine.warning import warn
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.results.prediction import Predictor
 

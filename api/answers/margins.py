@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.adjustments.checks.predictions import needs_dropped, no_slope
-from pymc_quantile.adjustments.checks.warning import warn
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.changes import Change, Changes
 from pymc_quantile.engine.data.design import LIMITS, ROW_WEIGHT
 from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.tables.table import Rows
+from pymc_quantile.engine.warning import warn
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.results.prediction import Predictor
 
@@ -58,7 +58,9 @@ class Averaged(NamedTuple):
                     found.append(self._effect(own, shares))
                     drawn += self._draws(own, shares)
         if not found or (lacking and variables is not None):
-            raise ValueError(*no_slope(lacking) or ["The formula has no column to change."])
+            raise ValueError(
+                str(no_slope(lacking)[0]) if lacking else "The formula has no column to change."
+            )
         warn(no_slope(lacking))
         if aliases := self.predictor.design.aliases:
             needs = [aliases.needed(self.formula.terms, each) for each in slopes]

@@ -4,12 +4,12 @@ import ast
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pymc_quantile.adjustments.checks.predictions import needs_dropped
-from pymc_quantile.adjustments.checks.warning import warn
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.dependence import DEPENDENCE
 from pymc_quantile.engine.data.design import Design
@@ -17,6 +17,7 @@ from pymc_quantile.engine.formula.syntax import Term, expressions, term_name
 from pymc_quantile.engine.gaussian import Gaussian, triangular_root
 from pymc_quantile.engine.levels import contrast_vector, unspaced
 from pymc_quantile.engine.smooths.curves import column_names
+from pymc_quantile.engine.warning import warn
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.results.layout import Layout
 
@@ -54,7 +55,7 @@ class Terms:
 
     def columns(self, names: str | Sequence[str]) -> list[int]:
         """The positions of all the columns that the names stand for."""
-        wholes, found = self._wholes(), set()
+        wholes, found = self.positions, set()
         for name in [names] if isinstance(names, str) else names:
             if (meant := _meant(name, wholes)) is None:
                 raise ValueError(
@@ -64,6 +65,11 @@ class Terms:
         if not found:
             raise ValueError("Name at least one term.")
         return sorted(found)
+
+    @cached_property
+    def positions(self) -> dict[str, list[int]]:
+        """The columns that each name stands for."""
+        return self._wholes()
 
     def tested(self, names: str | Sequence[str]) -> list[int]:
         """The same, for a test."""

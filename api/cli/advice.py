@@ -3,6 +3,7 @@
 import re
 
 from pymc_quantile.cli.options import KEYWORDS, flag_of
+from pymc_quantile.engine.warning import QuantileWarning, changed
 from pymc_quantile.templates.zoo import MODELS
 
 ARGUMENTS = "|".join(
@@ -46,6 +47,10 @@ def in_flags(message: str) -> str:
     for python, shell in PHRASES.items():
         message = message.replace(python, shell)
     return ADVICE.sub(_as_flag, message)
+
+
+def warning_in_flags(warning: QuantileWarning) -> QuantileWarning:
+    return changed(warning, finding=in_flags(warning._finding), advice=in_flags(warning._advice))
 
 
 def _as_flag(match: re.Match[str]) -> str:

@@ -19,7 +19,7 @@ import pandas as pd
 
 import pymc_quantile as pmq
 from pymc_quantile.cli import outputs
-from pymc_quantile.cli.advice import in_flags
+from pymc_quantile.cli.advice import in_flags, warning_in_flags
 from pymc_quantile.cli.options import DESIGN, KEYWORDS, PAPER, PRIORS, flag_of, parse
 from pymc_quantile.cli.readers.files import allow, opened
 from pymc_quantile.cli.readers.request import Request
@@ -162,12 +162,12 @@ def _style(options: Namespace) -> dict[str, Any]:
 
 def _report(result: pmq.Estimates, options: Namespace) -> None:
     """Write the files, and print the result even if one of them fails."""
-    report = result._report._replace(warnings=list(map(in_flags, result._report.warnings)))
+    report = result._report._replace(warnings=list(map(warning_in_flags, result.warnings)))
     flags = {"simultaneous": options.simultaneous, "p_values": options.p_values}
     summary = result.summary(options.prob, **flags)
     if options.simultaneous:
-        intervals = f"{report.lines['Intervals']}; simultaneous over the levels"
-        report = report._replace(lines={**report.lines, "Intervals": intervals})
+        method = f"{report.intervals.method}; simultaneous over the levels"
+        report = report._replace(intervals=report.intervals._replace(method=method))
     try:
         if isinstance(result, pmq.Fit) and options.save:
             result.save(options.save)
@@ -239,7 +239,12 @@ def predict(options: Namespace) -> None:
     outputs.require_writable({"--output": options.output}, inputs)
     saved = pmq.load(options.fit, trust=options.trust)
     for warning in saved.warnings:
-        LOG.warning("The fit had a warning (%s). %s", warning.grade, in_flags(str(warning)))
+        LOG.warning(
+            "The fit had a warning (%s, %s). %s",
+            warning.grade,
+            warning.code,
+            warning_in_flags(warning),
+        )
     outcomes = options.cdf or options.backtest
     request = Request.of_design(
         saved._design, not options.latent, options.effects, outcomes, options.backtest

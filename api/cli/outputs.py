@@ -44,13 +44,19 @@ def write_summary(summary: pd.DataFrame, report: Report, prob: float, path: str)
         if _is_csv(path):
             _write_csv([summary], file)
             return
-        about = {"model": report.title, "formula": report.lines["Formula"], "prob": prob}
-        about |= {"sampler": report.sampler, "warnings": report.warnings}
-        about["grades"] = [warning.grade for warning in report.graded]
-        if subject := report.lines.get("Estimates"):
-            about["estimates"] = subject
-        if smooths := report.lines.get("Smooths"):
-            about["smooths"] = smooths.split("\n")
+        about = {
+            "model": report.title,
+            "formula": report.model.formula,
+            "prob": prob,
+            "sampler": report.sampler,
+            "warnings": [str(warning) for warning in report.warnings],
+            "grades": [warning.grade for warning in report.warnings],
+            "codes": [warning.code for warning in report.warnings],
+        }
+        if report.question:
+            about["estimates"] = str(report.question)
+        if smooths := report.model.details.get("Smooths"):
+            about["smooths"] = smooths.splitlines()
         json.dump(about | {"coefficients": _records(summary)}, file, indent=2, ensure_ascii=False)
 
 

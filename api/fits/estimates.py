@@ -10,17 +10,18 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
-from pymc_quantile.adjustments.checks.warning import QuantileWarning
 from pymc_quantile.answers import bands
 from pymc_quantile.answers.terms import Terms
 from pymc_quantile.engine.arrays import Array, flag, probability
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.stack import Groups, InferenceData, container
+from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.engine.wording import alternatives
 from pymc_quantile.fits.plug_in import Tabled
 from pymc_quantile.plots.coefficients import coefficients
 from pymc_quantile.results.excess import estimate_of, rank_of
 from pymc_quantile.results.report import Report
+from pymc_quantile.results.withheld import Withheld
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,15 +48,15 @@ class Estimates(Tabled):
 
     @property
     def warnings(self) -> list[QuantileWarning]:
-        """The warnings that fitting gave. Each has a `grade`: "Stop", "Doubt" or "Note".
+        """The warnings that fitting gave. Each has a `code`, a `grade`, `levels` and `terms`.
 
         Examples
         --------
         >>> fit = pmq.ALD("foodexp ~ income", pmq.datasets.engel()).fit()
-        >>> [str(warning) for warning in fit.warnings if warning.grade == "Stop"]
+        >>> [warning.code for warning in fit.warnings if warning.grade == "Stop"]
         []
         """
-        return self._report.graded
+        return list(self._report.warnings)
 
     @cached_property
     def idata(self) -> InferenceData:
@@ -125,7 +126,8 @@ class Estimates(Tabled):
             columns |= {"df": df, "missing_information": missing}
         if flag(p_values, "p_values"):
             columns["p_value"] = p_value
-        table = pd.DataFrame(columns, self._index)
+        table = pd.DataFrame(self._withheld.flat().applied(columns), self._index)
+        table = self._with_robust_sets(table, prob, simultaneous)
         if self._linear.all():
             return table
         table = table[np.tile(self._linear, len(self._layout.tau))]
@@ -140,7 +142,12 @@ class Estimates(Tabled):
         >>> fit = pmq.ALD("foodexp ~ income", data, [0.25, 0.5, 0.75]).fit()
         >>> fit.cov().loc[(0.25, "income"), (0.75, "income")]
         """
-        return pd.DataFrame(self._frame.scale @ self._frame.scale.T, self._index, self._index)
+        covariance, withheld = (
+            self._frame.scale @ self._frame.scale.T,
+            self._withheld.either.ravel(),
+        )
+        covariance[withheld] = covariance[:, withheld] = np.nan
+        return pd.DataFrame(covariance, self._index, self._index)
 
     def contrast(self, weights: Mapping[tuple[float, str], float], prob: float = 0.95) -> pd.Series:
         """A linear combination of coefficients, with its interval and a p-value for zero.
@@ -161,7 +168,8 @@ class Estimates(Tabled):
                 k: v.item() for k, v in self._percentiles(draws, self._critical(prob)).items()
             }
         z = self._distance_from_zero(draws, se).item()
-        return pd.Series(interval | {"p_value": self._p_value(z, 1, df)})
+        interval["p_value"] = self._p_value(z, 1, df)
+        return pd.Series(self._withheld.of_form(vector).applied(interval), dtype=float)
 
     def test(self, terms: str | Sequence[str], hypothesis: str = "zero") -> pd.Series:
         """Test a term at all levels at once.
@@ -269,6 +277,12 @@ class Estimates(Tabled):
         """The columns of a summary that describe a sampler's own draws."""
         return {}
 
+    def _with_robust_sets(
+        self, table: pd.DataFrame, prob: float, simultaneous: bool
+    ) -> pd.DataFrame:
+        """A summary, with any intervals that the draws cannot give, as under weak instruments."""
+        return table
+
     def _less_plain(self) -> bands.Errors:
         raise ValueError('The hypothesis "exogenous" is about the coefficients of a fit.')
 
@@ -278,6 +292,11 @@ class Estimates(Tabled):
     @cached_property
     def _draws(self) -> Array:
         return self._groups["posterior"].variables["beta"].values.reshape(-1, len(self._index))
+
+    @cached_property
+    def _withheld(self) -> Withheld:
+        tau, terms = self._layout.tau, self._layout.terms
+        return Withheld.of(self._report.warnings, tau, terms, self._terms.positions)
 
     @cached_property
     def _frame(self) -> Gaussian:

@@ -23,7 +23,6 @@ from pymc_quantile.engine.stack import (
 from pymc_quantile.engine.tables import table
 from pymc_quantile.fits.figures import Figures
 from pymc_quantile.models.contract.record import LOG_PRIOR, POTENTIAL
-from pymc_quantile.models.priors.families import Flat
 from pymc_quantile.results.lines import LEAST_LEVELS
 from pymc_quantile.workflow.finding import RowLabels
 from pymc_quantile.workflow.linear import Linear
@@ -96,7 +95,7 @@ class Exports(Figures):
         own = _thinned(self._groups, kept)
         found, absent = self._by_row(own, data, kept, rng) if pointwise else ({}, {})
         stats = own["sample_stats"]
-        if LOG_PRIOR in stats or self._report.lines["Prior"] == repr(Flat()):
+        if LOG_PRIOR in stats or self._report.model.prior is None:
             values = stats.get(LOG_PRIOR, xr.zeros_like(own["posterior"]["beta"][..., 0, 0]))
             found["log_prior"] = as_log_prior({"beta": values.reset_coords(drop=True)})
         else:

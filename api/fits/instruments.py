@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from pymc_quantile.adjustments.checks.warning import warn
 from pymc_quantile.answers.bands import Errors
 from pymc_quantile.engine.arrays import Array, probability
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.threads import in_parallel, serial_blas
+from pymc_quantile.engine.warning import warn
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.fits.coefficients import Coefficients
 from pymc_quantile.models.instruments.checks import empty_sets

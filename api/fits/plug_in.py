@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -49,7 +48,7 @@ class Tabled(ABC):
     def __maketables_stat__(self, key: str) -> Any:
         ways = "+".join(self._clustered_by)
         return {
-            "N": self._report.counts[0],
+            "N": self._report.model.rows.used,
             "quantile": ", ".join(f"{tau:g}" for tau in self._terms.layout.tau),
             "se_type": f"by: {ways}" if ways else self._report.title,
         }.get(key)
@@ -57,5 +56,4 @@ class Tabled(ABC):
     @property
     def _clustered_by(self) -> list[str]:
         """As it was declared, or else as group effects chose."""
-        chosen = re.search(r", clustered by (.*)$", self._report.lines["Intervals"])
-        return list(self._terms.clustered) or (chosen[1].split(" and ") if chosen else [])
+        return list(self._terms.clustered or self._report.intervals.clustered_by)

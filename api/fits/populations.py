@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_quantile.adjustments.checks.warning import warn
 from pymc_quantile.answers.terms import PopulationTerms
 from pymc_quantile.engine.arrays import Array, fixed_rng
 from pymc_quantile.engine.gaussian import Gaussian, triangular_root
 from pymc_quantile.engine.threads import serial_blas
+from pymc_quantile.engine.warning import warn
 from pymc_quantile.fits.estimates import Estimates
 from pymc_quantile.fits.tails import Tails
 from pymc_quantile.populations.counterfactuals import counterfactual
@@ -20,6 +20,7 @@ from pymc_quantile.populations.fitted import Population
 from pymc_quantile.populations.influence import Influence
 from pymc_quantile.populations.treatments import Answer, decomposition, effects
 from pymc_quantile.results.layout import Layout
+from pymc_quantile.results.report import Intervals, Question
 
 CHAINS, DRAWS = 4, 1000
 INTERVALS = "that allow for the fit and for the drawing of the rows"
@@ -79,7 +80,7 @@ class Populations(Tails):
         >>> fit = pmq.ALD("foodexp ~ income", data, np.arange(1, 10) / 10).fit()
         >>> fit.counterfactual(data.assign(income=data["income"] + 100), [0.1, 0.5, 0.9]).summary()
         """
-        total = sum(self._report.counts)
+        total = sum(self._report.model.rows)
         return self._answer(lambda rows: counterfactual(rows, data, total), quantiles, scale)
 
     def decompose(
@@ -120,7 +121,7 @@ class Populations(Tails):
         with serial_blas():
             predictor = self._predictor(scale)
             population = Population.of(predictor, self._rows, quantiles)
-            terms, subject, doubts, df = question(population)
+            terms, subject, doubts, df, count = question(population)
             found = Influence.by_level(list(terms.values()))
             root = np.hstack([found.root(population.rows, predictor.beta), found.of_others.T])
             draws = _exact_draws(Gaussian(found.estimate, triangular_root(root)))
@@ -134,8 +135,11 @@ class Populations(Tails):
         layout = Layout(tau, names, is_level, clusters)
         warn(doubts)
         subject += f", in units of {predictor.response_name}" * bool(predictor.scale.response)
-        lines = {"Estimates": subject, **self._report.lines, "Intervals": INTERVALS}
-        report = self._report._replace(lines=lines, warnings=doubts + self._report.warnings)
+        report = self._report._replace(
+            question=Question(subject, count),
+            intervals=Intervals(INTERVALS),
+            warnings=doubts + self._report.warnings,
+        )
         named = PopulationTerms(
             layout, self._terms.subject[0], predictor.response_name, variable, self._terms.clustered
         )

@@ -16,7 +16,6 @@ from pymc_quantile.adjustments.checks.predictions import (
     unweighted,
 )
 from pymc_quantile.adjustments.checks.rows import thin_tails
-from pymc_quantile.adjustments.checks.warning import warn
 from pymc_quantile.answers.backtests import backtests
 from pymc_quantile.answers.centiles import Centiles, beyond_limits, tail_cdf
 from pymc_quantile.answers.intervals import outer_levels, prediction_interval
@@ -30,6 +29,7 @@ from pymc_quantile.engine.levels import as_levels
 from pymc_quantile.engine.limits import require_few_coefficients, require_storable
 from pymc_quantile.engine.stack import sampled_posterior
 from pymc_quantile.engine.tables.table import as_frame, require_same_order
+from pymc_quantile.engine.warning import warn
 from pymc_quantile.fits.instruments import Instrumented
 from pymc_quantile.results.distribution import Distribution
 from pymc_quantile.results.evaluation import evaluate

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from pymc_quantile.adjustments.checks.warning import warn
 from pymc_quantile.answers.shortfall import MeanExcess, Shortfall, of_law, of_tail
 from pymc_quantile.engine.arrays import Array, positive_number
 from pymc_quantile.engine.data.design import NewRows
 from pymc_quantile.engine.levels import as_levels
 from pymc_quantile.engine.stack import draws_of
+from pymc_quantile.engine.warning import warn
 from pymc_quantile.fits.predictions import Predictions
 from pymc_quantile.models.tail import checks
 from pymc_quantile.plots.return_levels import return_levels

@@ -8,7 +8,6 @@ Barnard and Rubin (1999). Small-sample degrees of freedom with multiple imputati
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import TypeVar
@@ -18,12 +17,12 @@ import xarray as xr
 
 from pymc_quantile.adjustments.checks import rows as checks
 from pymc_quantile.adjustments.checks.convergence import Diagnostics
-from pymc_quantile.adjustments.checks.warning import warn
 from pymc_quantile.engine.arrays import Array, fixed_rng
 from pymc_quantile.engine.data.design import AVERAGED_ROWS, Design
 from pymc_quantile.engine.gaussian import Gaussian, triangular_root
 from pymc_quantile.engine.tables.table import stacked_rows
 from pymc_quantile.engine.threads import serial_blas
+from pymc_quantile.engine.warning import warn
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.fits.estimates import Estimates
 from pymc_quantile.fits.fit import Fit
@@ -32,7 +31,6 @@ from pymc_quantile.results.layout import POOLED, FittedRows, Imputations
 from pymc_quantile.results.report import Report
 
 OF_ONE = "Strength", "J test", "Smooths"  # Lines of a header that differ between the tables.
-SUBJECTS = re.compile(r"levels? [\d., ]+|'[^']*'")
 Result = TypeVar("Result", bound=Estimates)
 
 
@@ -82,7 +80,7 @@ def pool(fits: Iterable[Result]) -> Result:
         "sample_stats": xr.Dataset({"imputation": (own.dims[:2], source.reshape(own.shape[:2]))}),
     }
     report = _report([each._report for each in given], missing, len(mean))
-    warn(doubts := checks.of_pooling([each._report.counts[0] for each in given], df.min()))
+    warn(doubts := checks.of_pooling([each._report.model.rows.used for each in given], df.min()))
     report = report._replace(warnings=doubts + report.warnings)
     if not isinstance(first, Fit):
         return Estimates(groups, replace(first._terms, layout=layout), report)  # type: ignore[return-value]
@@ -93,7 +91,7 @@ def pool(fits: Iterable[Result]) -> Result:
 def _require_alike(fits: Sequence[Estimates]) -> None:
     def traits(fit: Estimates) -> dict[str, list[object]]:
         arguments = fit._design.arguments if isinstance(fit, Fit) else {}
-        question = re.sub(r"[\d,]+ rows?", "rows", fit._report.lines.get("Estimates", ""))
+        question = fit._report.question
         return {
             "kind": [type(fit).__name__, fit._report.title],
             "response": [fit._terms.subject[0]],
@@ -101,7 +99,7 @@ def _require_alike(fits: Sequence[Estimates]) -> None:
             "levels": fit._layout.tau.tolist(),
             "terms": np.compress(fit._linear, fit._layout.terms).tolist(),
             "arguments": [f"{key}={value or ''}" for key, value in arguments.items()],
-            "question": [] if isinstance(fit, Fit) else [question, fit._report.lines["Formula"]],
+            "question": [question.subject, fit._report.model.formula] if question else [],
         }
 
     wanted = traits(fits[0])
@@ -174,17 +172,19 @@ def _with_all_rows(designs: Sequence[Design]) -> Design:
 def _report(reports: Sequence[Report], missing: Array, size: int) -> Report:
     """Fits to like tables warn alike, so one warning stands for all of its kind and subjects."""
     first, shares = reports[0], dict.fromkeys(f"{k:.0%}" for k in (missing.min(), missing.max()))
-    lines = {
-        "Intervals": f"by Rubin's rules; each table's are {first.lines['Intervals']}",
-        "Imputed": f"{len(reports)} tables, with {' to '.join(shares)} of the information missing",
-    }
-    lines |= {k: f"{v}, in the first table" for k, v in first.lines.items() if k in OF_ONE}
+    details = first.model.details
+    lines = {label: f"{details[label]}, in the first table" for label in OF_ONE if label in details}
+    lines["Imputed"] = (
+        f"{len(reports)} tables, with {' to '.join(shares)} of the information missing"
+    )
+    method = f"by Rubin's rules; each table's are {first.intervals.method}"
     ess, r_hat, totals, k = zip(*(report.diagnostics for report in reports), strict=True)
     worst = np.full(size, min(map(np.min, ess))), np.full(size, max(map(np.max, r_hat)))
-    texts = (text for report in reports[::-1] for text in report.warnings)
-    warnings = {(text[:30], *SUBJECTS.findall(text)): text for text in texts}
+    every = (warning for report in reports[::-1] for warning in report.warnings)
+    warnings = {(warning.code, warning.levels, warning.terms): warning for warning in every}
     return first._replace(
-        lines={**first.lines, **lines},
+        model=first.model.with_details(lines),
+        intervals=first.intervals._replace(method=method),
         diagnostics=Diagnostics(*worst, totals[0], np.fmax.reduce(k)),
         warnings=list(warnings.values()),
     )

@@ -11,6 +11,7 @@ import pandas as pd
 
 from pymc_quantile.engine.arrays import flag, whole_number
 from pymc_quantile.engine.levels import unspaced
+from pymc_quantile.engine.warning import heading
 from pymc_quantile.engine.wording import alternatives, listing
 from pymc_quantile.fits.estimates import Estimates
 from pymc_quantile.paper.formats import FORMATS, Cell, Lines, Table
@@ -162,7 +163,7 @@ def _foot(fits: Mapping[str, Estimates], style: Style) -> Lines:
     clustered = [", ".join(map(style.label, fit._clustered_by)) for fit in fits.values()]
     if any(clustered):
         lines.append(line("Clustered by", [text or "none" for text in clustered]))
-    return [*lines, line("Rows", [f"{fit._report.counts[0]:,}" for fit in fits.values()])]
+    return [*lines, line("Rows", [f"{fit._report.model.rows.used:,}" for fit in fits.values()])]
 
 
 def _notes(fits: Mapping[str, Estimates], style: Style) -> list[str]:
@@ -183,13 +184,12 @@ def _notes(fits: Mapping[str, Estimates], style: Style) -> list[str]:
 
 def _note(fit: Estimates) -> str:
     report, (subject, *more) = fit._report, fit._terms.subject
-    intervals = re.sub(r" \(sigma.*\)$", "", report.lines["Intervals"])
-    intervals = re.sub(r"over [\d,]+ ", "over ", intervals)
+    intervals, model = report.intervals.phrase, report.model
     parts = [f"{report.title} quantile regression of {subject}, with intervals {intervals}", *more]
-    for label in ("Estimates", "Data", "Imputed", "Groups", "Prior"):
-        if (text := report.lines.get(label)) not in (None, "Flat()"):
+    details = {label: model.details.get(label) for label in ("Data", "Imputed", "Groups")}
+    for label, text in {"Estimates": report.question, **details, "Prior": model.prior}.items():
+        if text is not None:
             parts.append(f"{label}: {text}".replace("\n", "; "))
-    for warning in report.graded:  # Each begins with its finding.
-        finding = re.split(r"\.(?: |$)|: |, (?:so|which) ", str(warning))[0]
-        parts.append(f"Warning ({warning.grade}): {finding}")
+    for warning in report.warnings:
+        parts.append(f"{heading(warning)}: {warning._finding.removesuffix('.')}")
     return ". ".join(parts) + "."

@@ -16,7 +16,6 @@ from pymc_quantile.engine.data.design import WEIGHTS
 from pymc_quantile.engine.gaussian import matrix_power
 from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.tables.table import Rows
-from pymc_quantile.engine.wording import counted
 from pymc_quantile.populations.fitted import Population
 from pymc_quantile.populations.influence import Influence
 from pymc_quantile.populations.treatments import Answer
@@ -58,8 +57,8 @@ def counterfactual(population: Population, data: Any, total: int) -> Answer:
     doubts += checks.far_outside(fitted.basis, X, weights)
     terms = {"observed": before, "counterfactual": after, "difference": after - before}
     kind = "fitted units" if paired else "a separate sample"
-    subject = f"the quantiles of {counted(len(X), 'row')}, taken as {kind}"
-    return Answer(terms, subject, doubts + population.doubts([population.weights]))
+    subject = f"the quantiles of another table, taken as {kind}"
+    return Answer(terms, subject, doubts + population.doubts([population.weights]), rows=len(X))
 
 
 def _places(population: Population, frame: pd.DataFrame, X: Array, usable: Array) -> Array:

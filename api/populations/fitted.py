@@ -17,6 +17,7 @@ from pymc_quantile.engine.data.design import ROW_WEIGHT, WEIGHTS
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.levels import as_levels
 from pymc_quantile.engine.tables.table import Rows
+from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.populations.influence import Influence
 from pymc_quantile.populations.mixture import Mixture
@@ -129,7 +130,7 @@ class Population:
         weights = self.weights
         return self.corrected(self.rows.basis.X, weights, weights, self.size(weights))[0]
 
-    def doubts(self, weightings: Iterable[Array]) -> list[str]:
+    def doubts(self, weightings: Iterable[Array]) -> list[QuantileWarning]:
         """What makes the quantiles of the responses unsure, under any of these weights."""
         heaps, least = np.zeros(len(self.tau), bool), np.inf
         for seen in weightings:

@@ -18,6 +18,7 @@ from pymc_quantile.engine.data.dependence import sums_by
 from pymc_quantile.engine.limits import MAX_ARMS, require_few_coefficients
 from pymc_quantile.engine.tables.kinds import positions
 from pymc_quantile.engine.tables.table import Column
+from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.populations.fitted import Population
 from pymc_quantile.populations.influence import Influence
@@ -30,8 +31,9 @@ MOST_LEVERAGE = 0.75
 class Answer(NamedTuple):
     terms: dict[str, Influence]
     subject: str  # What they are, for the printed header.
-    warnings: list[str]
+    warnings: list[QuantileWarning]
     df: float = np.inf  # Unless the fit has fewer.
+    rows: int | None = None  # How many a counterfactual has.
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +79,7 @@ class Arms:
         variances = sum(np.bincount(clusters[0], seen / seen.sum()) ** 2 for seen in weights)
         return float(np.sum(variances) ** 2 / np.sum(variances**2))
 
-    def doubts(self, pairs: Sequence[tuple[int, int | None]]) -> list[str]:
+    def doubts(self, pairs: Sequence[tuple[int, int | None]]) -> list[QuantileWarning]:
         """Of the quantiles for each of these pairs of `arm` and `among`."""
         population, dropped = self.population, list[str]()
         lacking: dict[Any, float] = {}
@@ -170,7 +172,7 @@ def _shifted(population: Population, name: str) -> Answer:
     """The derivative of each quantile, as every row moves along its terms' own slopes."""
     change, X, weights = population.changes.slope(name), population.rows.basis.X, population.weights
     if change is None or not population.predictor.kept(change.after - change.before).any():
-        raise ValueError(*no_slope([name]))
+        raise ValueError(str(no_slope([name])[0]))
     whole = (change.after - change.before) / change.units[:, None]
     slopes, (lowest, highest) = population.predictor.kept(whole), population.beta[[0, -1]]
     spread = np.abs(X @ (highest - lowest)) @ weights / np.ptp(population.lines.z)

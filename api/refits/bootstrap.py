@@ -8,7 +8,6 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from pymc_quantile.adjustments.checks.dependence import failed_refits, too_few_to_resample
-from pymc_quantile.adjustments.checks.warning import warn
 from pymc_quantile.engine.arrays import Array, probability, whole_number
 from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.data.resampling import Units
@@ -16,6 +15,7 @@ from pymc_quantile.engine.limits import MAX_REPLICATIONS
 from pymc_quantile.engine.progress import progress
 from pymc_quantile.engine.surveys.resampling import Reweighted
 from pymc_quantile.engine.threads import in_parallel, serial_blas
+from pymc_quantile.engine.warning import warn
 from pymc_quantile.results.effects import Effects
 from pymc_quantile.results.excess import estimate_of
 from pymc_quantile.stages import path

@@ -10,7 +10,6 @@ import pandas as pd
 
 from pymc_quantile.adjustments.checks.convergence import not_converged
 from pymc_quantile.adjustments.checks.predictions import unscored_rows
-from pymc_quantile.adjustments.checks.warning import warn
 from pymc_quantile.engine.arrays import Array, flag, whole_number
 from pymc_quantile.engine.classical.basis import weighted_gram
 from pymc_quantile.engine.data.observed import Data
@@ -18,6 +17,7 @@ from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.limits import MAX_FOLDS
 from pymc_quantile.engine.progress import progress
 from pymc_quantile.engine.threads import serial_blas
+from pymc_quantile.engine.warning import warn
 from pymc_quantile.models.survival.follow_up import FollowUp
 from pymc_quantile.refits.forward import Timeline, later_folds
 from pymc_quantile.results.evaluation import row_losses

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_quantile.adjustments.checks.predictions import no_distribution
-from pymc_quantile.adjustments.checks.warning import warn
 from pymc_quantile.engine.arrays import Array, as_floats, row_blocks
 from pymc_quantile.engine.limits import require_storable
+from pymc_quantile.engine.warning import warn
 from pymc_quantile.models.contract.likelihood import Likelihood
 from pymc_quantile.models.lid.law import Law, log_likelihoods
 from pymc_quantile.models.lid.likelihood import LIDLikelihood

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.adjustments.checks.predictions import not_evaluated
-from pymc_quantile.adjustments.checks.warning import warn
 from pymc_quantile.engine.arrays import Array, weighted_quantile
 from pymc_quantile.engine.loss import check_loss
 from pymc_quantile.engine.reduction.partitions import over_partitions
 from pymc_quantile.engine.tables import table
+from pymc_quantile.engine.warning import warn
 from pymc_quantile.models.survival.follow_up import FollowUp, kaplan_meier
 from pymc_quantile.results.prediction import Predictor
 

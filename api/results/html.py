@@ -5,7 +5,7 @@ from html import escape
 
 import pandas as pd
 
-from pymc_quantile.adjustments.checks.warning import QuantileWarning
+from pymc_quantile.engine.warning import QuantileWarning, heading
 
 LEFT = 'style="text-align: left"'
 NOTICE = 'style="border-left: 4px solid #D55E00; padding-left: 0.6em; max-width: 48em"'
@@ -21,7 +21,7 @@ def as_html(
     cells = {escape(label): escape(text).replace("\n", "<br>") for label, text in lines.items()}
     rows = (f"<tr><th {LEFT}>{k}</th><td {LEFT}>{v}</td></tr>" for k, v in cells.items())
     parts = [f"<p><b>{escape(title)} quantile regression</b></p>", "<table>", *rows, "</table>"]
-    parts += [f"<p {NOTICE}><b>Warning ({w.grade}).</b> {escape(str(w))}</p>" for w in warnings]
+    parts += [f"<p {NOTICE}><b>{escape(heading(w))}.</b> {escape(str(w))}</p>" for w in warnings]
     if table is not None:
         parts.append(table.to_html(escape=True, border=0))
     return "\n".join([f"<div {NO_MATHS}>", *parts, "</div>"])

@@ -13,11 +13,11 @@ from pymc_quantile.adjustments.checks.predictions import (
     out_of_range,
     unlinked,
 )
-from pymc_quantile.adjustments.checks.warning import warn
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.design import Design, NewRows
 from pymc_quantile.engine.gaussian import Gaussian, normal_density
 from pymc_quantile.engine.tables import table
+from pymc_quantile.engine.warning import warn
 from pymc_quantile.models.tail.checks import no_scale
 from pymc_quantile.results.effects import Effects
 from pymc_quantile.results.excess import Excess

@@ -1,6 +1,7 @@
 """How templates and fits print."""
 
-import re
+from __future__ import annotations
+
 import textwrap
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
@@ -10,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.adjustments.checks.convergence import Diagnostics
-from pymc_quantile.adjustments.checks.warning import QuantileWarning
 from pymc_quantile.engine.data.design import Design, Tally
 from pymc_quantile.engine.data.rounding import Rounding
 from pymc_quantile.engine.equations.equations import Equations
@@ -19,6 +19,7 @@ from pymc_quantile.engine.groups.membership import Membership
 from pymc_quantile.engine.reduction.reduced import Reduced
 from pymc_quantile.engine.smooths.penalties import Smooths
 from pymc_quantile.engine.tables import dates
+from pymc_quantile.engine.warning import QuantileWarning, heading
 from pymc_quantile.engine.wording import MOST_LISTED, counted
 from pymc_quantile.models.contract.likelihood import Likelihood
 from pymc_quantile.models.instruments.likelihood import InstrumentedScore
@@ -27,50 +28,118 @@ from pymc_quantile.results.html import as_html
 WIDTH = 96
 
 
-class Report(NamedTuple):
-    """How a fit came about."""
+class RowCounts(NamedTuple):
+    """What became of a table's rows."""
+
+    used: int
+    missing: int = 0
+    weightless: int = 0
+    outside: int = 0  # Those outside a survey's subset.
+
+    @classmethod
+    def of(cls, tally: Tally) -> RowCounts:
+        return cls(tally.used, tally.missing, tally.weightless, tally.outside)
+
+    def __str__(self) -> str:
+        text = f"{self.used:,} used, {self.missing:,} dropped for missing values"
+        if self.weightless:
+            text += f", {self.weightless:,} for a weight of zero"
+        if self.outside:
+            text += f", {self.outside:,} outside the subset"
+        return text
+
+
+class Intervals(NamedTuple):
+    """How a result's intervals were made."""
+
+    method: str  # It continues the phrase "with intervals".
+    settings: str = ""  # Such as the value of sigma, which a table's note leaves out.
+    clustered_by: tuple[str, ...] = ()  # The factors that group effects chose as clusters.
+
+    @property
+    def phrase(self) -> str:
+        if not self.clustered_by:
+            return self.method
+        return f"{self.method}, clustered by {' and '.join(self.clustered_by)}"
+
+    def __str__(self) -> str:
+        return f"{self.phrase} ({self.settings})" if self.settings else self.phrase
+
+
+class Question(NamedTuple):
+    """What a result estimates, where that is not a formula's coefficients."""
+
+    subject: str
+    rows: int | None = None  # How many a counterfactual has. Imputed tables may differ in it.
+
+    def __str__(self) -> str:
+        return (
+            self.subject if self.rows is None else f"{self.subject} ({counted(self.rows, 'row')})"
+        )
+
+
+class Model(NamedTuple):
+    """What a template and its fit both say of themselves."""
 
     title: str
-    lines: Mapping[str, str]
+    formula: str
+    rows: RowCounts
+    details: Mapping[str, str]  # Further lines of the header by their labels, only ever shown.
+    prior: str | None  # None if it is flat.
+
+    @property
+    def lines(self) -> dict[str, str]:
+        prior = self.prior or "Flat()"
+        return {"Formula": self.formula, "Rows": str(self.rows), **self.details, "Prior": prior}
+
+    def with_details(self, details: Mapping[str, str]) -> Model:
+        return self._replace(details={**self.details, **details})
+
+
+class Report(NamedTuple):
+    """How a result came about."""
+
+    model: Model
+    intervals: Intervals
     sampler: str
     diagnostics: Diagnostics
-    warnings: list[str]
+    warnings: list[QuantileWarning]
+    question: Question | None = None
+
+    @property
+    def title(self) -> str:
+        return self.model.title
 
     def text(self, summary: pd.DataFrame, prob: float = 0.95) -> str:
         """The printed fit: a header, the table of intervals, and any warnings."""
-        parts = [header(self.title, self._all_lines)]
+        parts = [header(self.title, self.lines)]
         if len(summary):
             parts.append(_table(summary, prob).to_string(col_space=10))
-        parts += [textwrap.fill(f"Warning ({w.grade}): {w}", WIDTH) for w in self.graded]
+        parts += [textwrap.fill(f"{heading(w)}: {w}", WIDTH) for w in self.warnings]
         return "\n\n".join(parts)
 
     def html(self, summary: pd.DataFrame) -> str:
         """The same for a notebook."""
-        return as_html(self.title, self._all_lines, _table(summary, 0.95), self.graded)
+        return as_html(self.title, self.lines, _table(summary, 0.95), self.warnings)
 
     @property
-    def counts(self) -> list[int]:
-        """Of the rows that were used, and then of each kind that was left out."""
-        return [
-            int(count.replace(",", "")) for count in re.findall(r"\d[\d,]*", self.lines["Rows"])
-        ]
+    def lines(self) -> dict[str, str]:
+        """The printed header, by its labels."""
+        question = {"Estimates": str(self.question)} if self.question else {}
+        method = {"Intervals": str(self.intervals), "Sampler": self._sampling}
+        return question | self.model.lines | method
 
     @property
-    def graded(self) -> list[QuantileWarning]:
-        return list(map(QuantileWarning, self.warnings))
-
-    @property
-    def _all_lines(self) -> dict[str, str]:
+    def _sampling(self) -> str:
         ess, r_hat, total, pareto_k = self.diagnostics
         if self.sampler == "laplace" and (ess == total).all():
-            told = f"laplace, a normal approximation to the posterior; {total:,} independent draws"
-            return {**self.lines, "Sampler": told}
+            return f"laplace, a normal approximation to the posterior; {total:,} independent draws"
         named = self.sampler.replace("laplace", "laplace, a normal approximation")
-        sampler = f"{named}; {total:,} draws, ESS {ess.min():,.0f} or more"
-        sampler += f", R-hat up to {r_hat.max():.3f}"
+        text = f"{named}; {total:,} draws, ESS {ess.min():,.0f} or more"
+        text += f", R-hat up to {r_hat.max():.3f}"
         if np.isfinite(pareto_k):
-            sampler += f", Pareto k {pareto_k:.2f}"
-        return {**self.lines, "Sampler": sampler}
+            text += f", Pareto k {pareto_k:.2f}"
+        return text
 
 
 def header(title: str, lines: Mapping[str, str]) -> str:
@@ -80,15 +149,9 @@ def header(title: str, lines: Mapping[str, str]) -> str:
 
 
 def describe_rows(
-    design: Design, tally: Tally, equations: Equations, rounding: Rounding | None, efficient: bool
+    design: Design, equations: Equations, rounding: Rounding | None, efficient: bool
 ) -> dict[str, str]:
-    """The lines of a header that the data and the arguments settle."""
-    rows = f"{tally.used:,} used, {tally.missing:,} dropped for missing values"
-    if tally.weightless:
-        rows += f", {tally.weightless:,} for a weight of zero"
-    if tally.outside:
-        rows += f", {tally.outside:,} outside the subset"
-
+    """The lines of a header that describe the data and the arguments about it."""
     notes = []
     if "frequency" in design.arguments:
         notes.append(f"{equations.frequency.sum():,.0f} observations")
@@ -105,7 +168,7 @@ def describe_rows(
     if efficient:
         notes.append("density weights")
 
-    lines = {"Formula": design.formula.text, "Rows": rows, "Data": ", ".join(notes)}
+    lines = {"Data": ", ".join(notes)}
     lines["Dates"] = ", ".join(_date_units(design.formula))
     lone = [
         name

@@ -20,6 +20,7 @@ from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.reduction.overview import Overview, overview_of
 from pymc_quantile.engine.reduction.reduced import Reduction, checked
 from pymc_quantile.engine.smooths.cells import Cells
+from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.models.contract.posterior import Posterior
 from pymc_quantile.models.smooths import checks
 from pymc_quantile.models.smooths.smoothness import Centre
@@ -56,7 +57,7 @@ class SmoothedPartitions(Setup):
         reduction = replace(rows.reduction, sample=replace(rows.overview, smooths=smooths))
         return posterior_of(method, replace(rows, smooths=smooths, reduction=reduction))
 
-    def patterns(self, rows: Equations, beta: Array) -> list[str]:
+    def patterns(self, rows: Equations, beta: Array) -> list[QuantileWarning]:
         if found := checks.units_used_up(rows.overview):
             return found
         formula, witnesses = self.table.design.formula, self.table.witnesses

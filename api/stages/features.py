@@ -8,6 +8,7 @@ from pymc_quantile.engine.reduction.source import InMemory
 from pymc_quantile.models.density_weights import weight_by_density
 from pymc_quantile.models.smooths.smoothness import with_smoothness
 from pymc_quantile.models.survival.weighting import weighted_for_censoring
+from pymc_quantile.stages import ties
 from pymc_quantile.stages.dask_smooths import SmoothedPartitions
 from pymc_quantile.stages.groups import Grouped
 from pymc_quantile.stages.method import Method
@@ -36,7 +37,7 @@ def _prepared(method: Method, table: Table) -> Setup:
     require_few_coefficients(len(tau), len(data.basis.terms))
     if not reduces(method, table, Equations.of(data, tau)):  # Or else its first pass checks.
         require_estimable(data)
-    if rounding := rounding or method.assumed_rounding(data, response):
+    if rounding := rounding or ties.assumed_rounding(method, data, tau, response):
         data = jitter(data, rounding)
     if data.membership:
         return Grouped.of(method, table, rounding, data)

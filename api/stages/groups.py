@@ -36,6 +36,7 @@ from pymc_quantile.engine.groups.membership import Membership
 from pymc_quantile.engine.progress import progress
 from pymc_quantile.engine.reduction.source import InMemory
 from pymc_quantile.engine.stack import Groups, sampled_posterior
+from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.models.contract.likelihood import Likelihood
 from pymc_quantile.models.contract.posterior import Posterior
 from pymc_quantile.models.contract.record import IMPUTED, Record
@@ -43,7 +44,7 @@ from pymc_quantile.models.priors.families import AppliedPrior, Flat, apply_prior
 from pymc_quantile.models.smooths.smoothness import with_smoothness
 from pymc_quantile.results.effects import Effects
 from pymc_quantile.results.layout import FittedRows
-from pymc_quantile.results.report import describe_groups, describe_rows, describe_smooths
+from pymc_quantile.results.report import Intervals, describe_groups, describe_rows, describe_smooths
 from pymc_quantile.results.spreads import Spreads
 from pymc_quantile.samplers.effects.imputer import Imputations, Imputer
 from pymc_quantile.samplers.plan import Plan
@@ -99,11 +100,10 @@ class Grouped(Setup):
         return math.prod(self.in_memory.shape)
 
     @property
-    def description(self) -> dict[str, str]:
+    def details(self) -> dict[str, str]:
         rows = replace(self.in_memory, dependence=self.declared)
-        lines = describe_rows(self.table.design, self.table.tally, rows, self.rounding, False)
-        lines |= describe_groups(self.membership) | describe_smooths(rows.smooths)
-        return lines | {"Prior": self.prior.description}
+        lines = describe_rows(self.table.design, rows, self.rounding, False)
+        return lines | describe_groups(self.membership) | describe_smooths(rows.smooths)
 
     def model(self) -> BuiltModel:
         return BuiltModel.of(self.posterior, partial(usual_effects, self.membership))
@@ -128,7 +128,7 @@ class Grouped(Setup):
     def under_prior(self, groups: Groups) -> Array:
         return beta_of(groups)
 
-    def warnings(self, result: Result) -> list[str]:
+    def warnings(self, result: Result) -> list[QuantileWarning]:
         found = too_few_units(replace(self.in_memory, dependence=self.declared))
         found += checks.like_an_instrument(self.data)
         return found + checks.of_rows(self.membership, self.table.tau, self.table.design.formula)
@@ -219,10 +219,13 @@ def pool(setup: Grouped, imputed: Imputed, within: Result, rng: np.random.Genera
         effects.fitted, sds.mean(axis=0), effects.spreads.variations(effects.fitted)
     )
     lines |= describe_smooths(rows.smooths)
-    lines["Intervals"] = f"pooled over {len(sds):,} imputations of the group effects"
-    if not setup.declared and (factors := setup.membership.clustering(rows.weights[0])[0]):
-        lines["Intervals"] += f", clustered by {' and '.join(factor.name for factor in factors)}"
-    return Result(groups, diagnostics, within.sampler, lines, warnings, effects)
+    factors = [] if setup.declared else setup.membership.clustering(rows.weights[0])[0]
+    intervals = Intervals(
+        "pooled over imputations of the group effects",
+        f"{len(sds):,} imputations",
+        tuple(factor.name for factor in factors),
+    )
+    return Result(groups, diagnostics, within.sampler, intervals, warnings, effects, lines)
 
 
 def _in_order(gamma: Array, likelihood: Likelihood) -> Array:

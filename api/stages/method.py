@@ -14,11 +14,13 @@ from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.formula.response import Response
 from pymc_quantile.engine.smooths.evidence import BEND
 from pymc_quantile.engine.stack import Groups
+from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.models.contract.likelihood import Likelihood
 from pymc_quantile.models.contract.posterior import Posterior
 from pymc_quantile.models.contract.record import Record
 from pymc_quantile.models.priors.families import Prior
 from pymc_quantile.models.priors.penalty import Penalty
+from pymc_quantile.results.report import Intervals
 from pymc_quantile.stages.compatibility import EFFICIENT
 from pymc_quantile.stages.samplers import ADA_IS, DRAM, Samplers
 
@@ -41,6 +43,7 @@ class Method(ABC):
     title: ClassVar[str]
     kind: ClassVar[type[Likelihood]]
     efficiency: ClassVar[float] = 0.25  # The ESS to aim for, as a share of the draws.
+    estimates_classically: ClassVar[bool] = False  # Whether a flat prior gives quantreg's estimand.
     bend: ClassVar[float] = BEND  # How firmly a smooth is kept from being a straight line.
 
     def __post_init__(self) -> None:
@@ -102,11 +105,11 @@ class Method(ABC):
         return {}
 
     @abstractmethod
-    def intervals(self, posterior: Posterior, adjusted: bool) -> str:
+    def intervals(self, posterior: Posterior, adjusted: bool) -> Intervals:
         """How they came about."""
 
     def warnings(
         self, setup: "Setup", posterior: Posterior, beta: Array, as_built: bool
-    ) -> list[str]:
+    ) -> list[QuantileWarning]:
         """The checks of this method's own assumptions, given calibrated draws (N, L, p)."""
         return []

@@ -9,7 +9,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
@@ -17,8 +17,8 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import pymc as pm
 
-from pymc_quantile.adjustments.checks import dependence, reading, ties
 from pymc_quantile.adjustments.checks import draws as draw_checks
+from pymc_quantile.adjustments.checks import ties
 from pymc_quantile.adjustments.checks.convergence import Diagnostics
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.rounding import Rounding
@@ -28,18 +28,26 @@ from pymc_quantile.engine.reduction.overview import overview_of
 from pymc_quantile.engine.reduction.reduced import Reduced, Reduction, worth_reducing
 from pymc_quantile.engine.reduction.source import Source
 from pymc_quantile.engine.stack import Groups, draws_of, sampled_posterior
+from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.fits.fit import Fit
 from pymc_quantile.models.contract.posterior import Posterior
 from pymc_quantile.models.contract.record import LOG_PRIOR, Record
-from pymc_quantile.models.priors.families import AppliedPrior
-from pymc_quantile.models.smooths import checks as smooth_checks
+from pymc_quantile.models.priors.families import AppliedPrior, Flat
 from pymc_quantile.results.distribution import Distribution
 from pymc_quantile.results.effects import Effects
 from pymc_quantile.results.excess import estimate_of
 from pymc_quantile.results.layout import FittedRows, Layout
 from pymc_quantile.results.prediction import Predictor
-from pymc_quantile.results.report import Report, describe_rows, describe_smooths
+from pymc_quantile.results.report import (
+    Intervals,
+    Model,
+    Report,
+    RowCounts,
+    describe_rows,
+    describe_smooths,
+)
 from pymc_quantile.samplers.plan import Plan
+from pymc_quantile.stages import defaults
 from pymc_quantile.stages.compatibility import SURVEY, can_be_reduced
 from pymc_quantile.stages.method import Method
 from pymc_quantile.stages.model import BuiltModel
@@ -114,18 +122,20 @@ class Setup:
         return Plan(chains, draws, self.method.efficiency_on(self.equations))
 
     @property
-    def description(self) -> dict[str, str]:
-        """The lines of a printed header."""
-        table, rows = self.table, self.equations
-        lines = describe_rows(table.design, table.tally, rows, self.rounding, self.method.efficient)
-        lines |= describe_smooths(rows.smooths) | {"Prior": self.prior.description}
-        return lines | self.method.description(self.posterior)
+    def details(self) -> dict[str, str]:
+        """The lines of the printed header that depend on the kind of model."""
+        rows = self.equations
+        lines = describe_rows(self.table.design, rows, self.rounding, self.method.efficient)
+        return lines | describe_smooths(rows.smooths) | self.method.description(self.posterior)
 
     @property
-    def header(self) -> dict[str, str]:
-        """Those, with the columns of any survey."""
-        survey = survey_of(self.table)
-        return self.description | ({"Survey": survey._description} if survey else {})
+    def description(self) -> Model:
+        """What the printed template and the printed fit both begin with."""
+        table, survey = self.table, survey_of(self.table)
+        details = self.details | ({"Survey": survey._description} if survey else {})
+        prior = None if self.prior.description == repr(Flat()) else self.prior.description
+        rows = RowCounts.of(table.tally)
+        return Model(self.method.title, table.design.formula.text, rows, details, prior)
 
     def model(self) -> BuiltModel:
         return BuiltModel.of(self.whole_posterior)
@@ -149,7 +159,7 @@ class Setup:
             sampled_posterior(groups), variable.name if variable.takes_prior else "beta"
         )
 
-    def warnings(self, result: Result) -> list[str]:
+    def warnings(self, result: Result) -> list[QuantileWarning]:
         """What the table shows, given the result."""
         rows, beta, response = self.equations, beta_of(result.groups), self.table.design.response
         found = ties.coarse_rounding(
@@ -158,16 +168,9 @@ class Setup:
         free = draws_of(sampled_posterior(result.groups), "beta")  # Before any shape moved them.
         return found + self.patterns(self.in_memory or rows, free.mean(axis=0))
 
-    def patterns(self, rows: Equations, beta: Array) -> list[str]:
+    def patterns(self, rows: Equations, beta: Array) -> list[QuantileWarning]:
         """What the residuals at an estimate still show along each smooth, and over time."""
-        clues, curves = self.table.clues, self.table.design.formula.fitted_curves
-        cells = [steps[self.written_out(np.arange(steps.shape[0]))] for steps in clues.cells]
-        found = smooth_checks.units_used_up(rows) or smooth_checks.too_small(
-            rows, beta, curves, cells
-        )
-        for name, period in clues.orders.items():
-            found = found or dependence.autocorrelated(rows, beta, self.written_out(period), name)
-        return found
+        return defaults.patterns(self, rows, beta)
 
     def written_out(self, values: Any) -> Any:
         """The values of the table's rows, repeated if its counted rows have been written out."""
@@ -190,9 +193,10 @@ class Result(NamedTuple):
     groups: Groups
     diagnostics: Diagnostics
     sampler: str
-    lines: dict[str, str]  # They add to the printed header, or replace its lines.
-    warnings: list[str]
+    intervals: Intervals
+    warnings: list[QuantileWarning]
     effects: Effects | None = None
+    details: Mapping[str, str] = {}  # They add to the printed header, or replace its lines.
 
 
 def reduces(method: Method, table: Table, rows: Equations) -> bool:
@@ -242,11 +246,10 @@ def calibrate(setup: Setup, draws: Draws) -> Result:
     """Give the draws the spread of valid intervals, and check them."""
     method, posterior, model, sampled = setup.method, draws.posterior, draws.changed, draws.sampled
     groups = method.calibrated(sampled.groups, posterior, as_built=model is None)
-    lines = {"Intervals": method.intervals(posterior, "posterior_unadjusted" in groups)}
+    intervals = method.intervals(posterior, "posterior_unadjusted" in groups)
     if model is None:  # The fit has a record of its own, which knows the prior too.
         groups = {name: group for name, group in groups.items() if name != "constant_data"}
     else:
-        lines["Prior"] = f"{posterior.prior.description}, with what was added to the model"
         if model.deterministics and "posterior_unadjusted" in groups:
             computed = pm.compute_deterministics(
                 groups["posterior"], model=model, progressbar=False
@@ -258,18 +261,17 @@ def calibrate(setup: Setup, draws: Draws) -> Result:
         *method.warnings(setup, posterior, valid, as_built=model is None),
         *draw_checks.of_sampling(posterior, sampled.diagnostics, sampled.sampler, beta, valid),
     ]
-    return Result(groups, sampled.diagnostics, sampled.sampler, lines, warnings)
+    return Result(groups, sampled.diagnostics, sampled.sampler, intervals, warnings)
 
 
 def finish(setup: Setup, result: Result, as_built: bool) -> Fit:
     """Check the table against the result, and keep what a fit needs to answer questions."""
-    table, method = setup.table, setup.method
-    warnings = reading.of_table(
-        table.design, table.tally, table.clues, setup.rounding if method.resolution else None
-    )
-    warnings += result.warnings + setup.warnings(result)
-    lines, (rows, law) = setup.header | result.lines, setup.kept(as_built)
-    report = Report(method.title, lines, result.sampler, result.diagnostics, warnings)
+    table, model = setup.table, setup.description.with_details(result.details)
+    if not as_built:
+        model = model._replace(prior=f"{setup.prior.description}, with what was added to the model")
+    warnings = [*defaults.notes(setup), *result.warnings, *setup.warnings(result)]
+    rows, law = setup.kept(as_built)
+    report = Report(model, result.intervals, result.sampler, result.diagnostics, warnings)
     groups = _with_log_prior(setup, result.groups) if as_built else result.groups
     return Fit(groups, setup.layout, table.design, rows, report, law, result.effects)
 
@@ -296,7 +298,7 @@ class Refitter(NamedTuple):
     draws: int
     calibrated: bool
 
-    def checked(self, whole: Setup) -> list[str]:
+    def checked(self, whole: Setup) -> list[QuantileWarning]:
         """Raise unless the sampler can refit this table. Returns any warnings about it."""
         chosen = whole.samplers.named(self.sampler)
         if chosen and chosen.run is None:
@@ -311,7 +313,7 @@ class Refitter(NamedTuple):
             groups = found.sampled.groups
             if self.calibrated or setup.equations.smooths.shape is not None:
                 groups = setup.method.calibrated(groups, found.posterior, as_built=True)
-            return Result(groups, *found.sampled[1:], lines={}, warnings=[])
+            return Result(groups, *found.sampled[1:], Intervals(""), warnings=[])
 
         plan = setup.plan(REFIT_CHAINS, max(self.draws, setup.size))
         return setup.run(sample, plan, rng, shown=False)

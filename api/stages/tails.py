@@ -20,6 +20,7 @@ from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.progress import progress
 from pymc_quantile.engine.stack import Groups
+from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.models.contract.flat import FlatFrom
 from pymc_quantile.models.contract.posterior import Posterior
 from pymc_quantile.models.contract.record import EXTRAPOLATED, POTENTIAL, Record
@@ -35,6 +36,7 @@ from pymc_quantile.models.tail.exceedances import (
 from pymc_quantile.models.tail.pareto import pareto_potential
 from pymc_quantile.models.tail.posterior import TailKernel, coefficients, rarity
 from pymc_quantile.results.layout import FittedRows, Layout
+from pymc_quantile.results.report import Intervals
 from pymc_quantile.samplers.plan import Plan
 from pymc_quantile.stages.model import BuiltModel
 from pymc_quantile.stages.path import Result, Sampling, Setup
@@ -79,8 +81,8 @@ class Extrapolated(Setup):
         return max(len(self.table.tau), 3) * self.in_memory.shape[1]
 
     @property
-    def description(self) -> dict[str, str]:
-        return super().description | {"Threshold": f"level {self.level:.4g}"}
+    def details(self) -> dict[str, str]:
+        return super().details | {"Threshold": f"level {self.level:.4g}"}
 
     def exceedances(self, gamma: Array) -> Exceedances:
         assert self.body.in_memory is not None
@@ -139,15 +141,17 @@ class Extrapolated(Setup):
 
         inflation = float(np.linalg.det(kernel.narrowing) ** (-2 / len(kernel.mode)))
         warnings = checks.of_excesses(beyond, kernel.rarity.max(), max(inflation, 1))
-        warnings += [text for text in first.warnings if "quantile at level" not in text[:50]]
+        warnings += [warning for warning in first.warnings if warning.code != "few-rows"]
         warnings += self.body.warnings(first)
         warnings += not_converged(
             diagnostics, found.sampler, "Ask for more draws=, or fit fewer terms."
         )
         sampler = " and ".join(dict.fromkeys([first.sampler, found.sampler]))
-        return Result(
-            groups, diagnostics, sampler, self._lines(beyond, at_threshold, shape), warnings
-        )
+        rows = self.in_memory
+        widened = ", widened by the sandwich" if rows.dependence or rows.survey else ""
+        intervals = Intervals(f"from percentiles of the Pareto posterior{widened}")
+        details = self._lines(beyond, at_threshold, shape)
+        return Result(groups, diagnostics, sampler, intervals, warnings, details=details)
 
     def kept(self, as_built: bool) -> tuple[FittedRows, None]:
         return FittedRows(Record(self.method.kind.name, self.in_memory), self.table.labels), None
@@ -155,7 +159,7 @@ class Extrapolated(Setup):
     def under_prior(self, groups: Groups) -> Array:
         return beta_of(groups)
 
-    def warnings(self, result: Result) -> list[str]:
+    def warnings(self, result: Result) -> list[QuantileWarning]:
         return []
 
     @property
@@ -184,10 +188,8 @@ class Extrapolated(Setup):
             rows.frequency[beyond.where].sum(),
             "" if rows.basis.constant.all() else " on average",
         )
-        widened = ", widened by the sandwich" * bool(rows.dependence or rows.survey)
         return {
             "Threshold": f"level {self.level:.4g}, at {height:.4g}{average}",
             "Excesses": f"{count:,.0f}",
             "Shape": f"{shape.mean():.2f}, with the 95% interval {low:.2f} to {high:.2f}",
-            "Intervals": f"from percentiles of the Pareto posterior{widened}",
         }

@@ -8,22 +8,37 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_quantile.adjustments.checks.reading import mistaken_exp10, mistaken_operators
 from pymc_quantile.engine.formula.evaluation import undefined
 from pymc_quantile.engine.formula.expression import Expression
 from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.formula.transforms import FUNCTIONS, LEARNING
 from pymc_quantile.engine.tables import dates
 from pymc_quantile.engine.tables.kinds import Kind
+from pymc_quantile.storage.old_reports import mistakes_of_format_1, typed_report
 
 Contents = dict[str, Any]
 
 
 def upgraded(saved: Contents, version: int) -> Contents:
-    steps = _from_format_1, _from_format_2, _from_format_3, _from_format_4, _from_format_5
-    for step in (*steps, _from_format_6, _from_format_7, _from_format_8)[version - 1 :]:
+    steps = [
+        _from_format_1,
+        _from_format_2,
+        _from_format_3,
+        _from_format_4,
+        _from_format_5,
+        _from_format_6,
+        _from_format_7,
+        _from_format_8,
+        _from_format_9,
+    ]
+    for step in steps[version - 1 :]:
         saved = step(saved)
     return saved
+
+
+def _from_format_9(saved: Contents) -> Contents:
+    """Format 10 has typed fields and coded warnings in its report."""
+    return saved | {"report": typed_report(**saved["report"])}
 
 
 def _from_format_8(saved: Contents) -> Contents:
@@ -91,7 +106,7 @@ def _from_format_1(saved: Contents) -> Contents:
 
     for side in ("response", "predictors"):
         _respell_state(saved[side]["transforms"], formula.factors)
-    saved["report"]["concerns"] += mistaken_operators(formula) + mistaken_exp10(formula)
+    saved["report"]["concerns"] += mistakes_of_format_1(formula)
 
     # The user's function could not have had the name of a transform.
     names = {node.id for f in formula.factors for node in _names(f)} - {

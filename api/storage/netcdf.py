@@ -29,19 +29,20 @@ from pymc_quantile.engine.stack import Groups
 from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.tables.kinds import Kind
 from pymc_quantile.engine.tables.table import Rows
+from pymc_quantile.engine.warning import QuantileWarning, fields_of
 from pymc_quantile.models.contract.record import POTENTIAL, read_record
 from pymc_quantile.models.lid.spline import Spline
 from pymc_quantile.models.lid.steps import Steps
 from pymc_quantile.results.distribution import Distribution
 from pymc_quantile.results.effects import Effects
 from pymc_quantile.results.layout import IN_DASK, POOLED, FittedRows, Imputations, Layout
-from pymc_quantile.results.report import Report
+from pymc_quantile.results.report import Intervals, Model, Report, RowCounts
 from pymc_quantile.results.spreads import Spreads
 from pymc_quantile.storage.atomic import replacing
 from pymc_quantile.storage.codec import Arrays, can_encode, decode, encode
 from pymc_quantile.storage.migration import upgraded
 
-FORMAT = 9
+FORMAT = 10
 GROUP = "pymc_quantile"
 ENGINE: Final = "h5netcdf"
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -106,13 +107,7 @@ def _contents(fit: Saved) -> dict[str, Any]:
     constants = {name: value for name, value in formula.context.items() if can_encode(value)}
     return {
         "layout": layout._asdict(),
-        "report": {
-            "title": report.title,
-            "lines": report.lines,
-            "sampler": report.sampler,
-            "diagnostics": report.diagnostics._asdict(),
-            "concerns": report.warnings,
-        },
+        "report": _report_parts(report),
         "formula": formula.text,
         "columns": formula.sources,
         "kinds": {name: kind._asdict() for name, kind in formula.kinds.items()},
@@ -161,9 +156,7 @@ def _restored(saved: dict[str, Any], groups: Groups, namespace: Mapping[str, Any
     if saved["law"] is not None:
         kind, fields, to_summaries = saved["law"]
         distribution = Distribution(_untagged(LAWS, kind, fields), to_summaries)
-    told = saved["report"]
-    diagnostics = Diagnostics(**told["diagnostics"])
-    report = Report(told["title"], told["lines"], told["sampler"], diagnostics, told["concerns"])
+    report = _report(**saved["report"])
     sample, averaged, history, beside_terms = (
         saved[key] and Rows(**saved[key])
         for key in ("sample", "averaged", "history", "beside_terms")
@@ -172,6 +165,28 @@ def _restored(saved: dict[str, Any], groups: Groups, namespace: Mapping[str, Any
     design = Design(formula, saved["arguments"], sample, averaged, aliases, history, beside_terms)
     effects = None if saved["effects"] is None else _effects(formula, **saved["effects"])
     return Saved(groups, layout, design, rows, report, distribution, effects)
+
+
+def _report_parts(report: Report) -> dict[str, Any]:
+    return {
+        "model": report.model._asdict() | {"rows": report.model.rows._asdict()},
+        "intervals": report.intervals._asdict(),
+        "sampler": report.sampler,
+        "diagnostics": report.diagnostics._asdict(),
+        "warnings": [fields_of(warning) for warning in report.warnings],
+    }
+
+
+def _report(
+    model: Any, intervals: Any, sampler: str, diagnostics: Any, warnings: list[Any]
+) -> Report:
+    return Report(
+        Model(**model | {"rows": RowCounts(**model["rows"])}),
+        Intervals(**intervals),
+        sampler,
+        Diagnostics(**diagnostics),
+        [QuantileWarning(**fields) for fields in warnings],
+    )
 
 
 def _side_parts(side: Side) -> dict[str, Any]:

@@ -14,12 +14,14 @@ from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.levels import as_levels
 from pymc_quantile.engine.loss import thinned
 from pymc_quantile.engine.surveys.survey import Survey
+from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.models.ald import ALDLikelihood, as_sigma
 from pymc_quantile.models.contract.posterior import Posterior
 from pymc_quantile.models.priors.families import Flat, as_priors
 from pymc_quantile.models.priors.penalty import Penalty
 from pymc_quantile.models.priors.screening import screen
 from pymc_quantile.models.priors.shrinkage import Shrinkage
+from pymc_quantile.results.report import Intervals
 from pymc_quantile.stages import compatibility as can
 from pymc_quantile.stages.method import Method
 from pymc_quantile.stages.path import Setup
@@ -154,6 +156,7 @@ class ALDMethod(Method):
 
     title = "ALD"
     kind = ALDLikelihood
+    estimates_classically = True
     efficiency = 0.5  # The sandwich squares the covariance, and so doubles its Monte Carlo error.
     bend = 0.3  # Less than others need, since the sandwich allows for a smoothness in doubt.
 
@@ -198,21 +201,19 @@ class ALDMethod(Method):
         quicker = walkers if rows.smooths or np.mean(thinned(rows.basis.X) != 0) > DENSE else []
         return Samplers([*suitable, *walkers, LAPLACE], automatic=[ADA_IS, *quicker, COORDINATE])
 
-    def intervals(self, posterior: Posterior, adjusted: bool) -> str:
+    def intervals(self, posterior: Posterior, adjusted: bool) -> Intervals:
         values = dict.fromkeys(f"{sigma:.4g}" for sigma in _likelihood(posterior).sigma)
         sigma = "sigma sampled" if self.sampled else f"sigma = {', '.join(values)}"
         factors = ", with the Li-He factors" if self._shrinkage else ""
-        return f"calibrated by the Yang-Wang-He sandwich{factors} ({sigma})"
+        return Intervals(f"calibrated by the Yang-Wang-He sandwich{factors}", sigma)
 
     def warnings(
         self, setup: Setup, posterior: Posterior, beta: Array, as_built: bool
-    ) -> list[str]:
+    ) -> list[QuantileWarning]:
         likelihood = _likelihood(posterior)
         messages = assumptions.screened_terms(setup.table.design.terms, likelihood.equations)
         if not self._by_default:
             messages += assumptions.far_sigma(likelihood.equations, likelihood.typical_sigma)
-        elif as_built and posterior.penalty.is_flat:
-            messages += assumptions.off_centre(likelihood.equations, beta)
         return messages
 
     @property

@@ -8,10 +8,12 @@ from typing import Any
 from pymc_quantile.adjustments.checks import assumptions
 from pymc_quantile.engine.arrays import Array, flag
 from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.models.contract.posterior import Posterior
 from pymc_quantile.models.joint import JointLikelihood, on_grid
 from pymc_quantile.models.priors.families import as_priors
 from pymc_quantile.models.priors.penalty import Penalty
+from pymc_quantile.results.report import Intervals
 from pymc_quantile.stages.method import Method
 from pymc_quantile.stages.path import Setup
 from pymc_quantile.stages.samplers import ADA_IS, COORDINATE, DRAM, Samplers
@@ -92,6 +94,7 @@ class JointMethod(Method):
 
     title = "JointALD"
     kind = JointLikelihood
+    estimates_classically = True
     efficiency = 0.4  # The sandwich squares the covariance, and so doubles its Monte Carlo error.
 
     def likelihood(self, rows: Equations) -> JointLikelihood:
@@ -112,11 +115,11 @@ class JointMethod(Method):
             notes.append("common slopes")
         return {"Pooled": ", ".join(notes)}
 
-    def intervals(self, posterior: Posterior, adjusted: bool) -> str:
-        return "calibrated by the joint ALD's sandwich"
+    def intervals(self, posterior: Posterior, adjusted: bool) -> Intervals:
+        return Intervals("calibrated by the joint ALD's sandwich")
 
     def warnings(
         self, setup: Setup, posterior: Posterior, beta: Array, as_built: bool
-    ) -> list[str]:
+    ) -> list[QuantileWarning]:
         likelihood = posterior.likelihood
         return assumptions.biased_line(likelihood.targets, likelihood.equations.tau)

@@ -17,11 +17,13 @@ from pymc_quantile.engine.formula.response import Response
 from pymc_quantile.engine.levels import DIGITS
 from pymc_quantile.engine.limits import require_few_coefficients
 from pymc_quantile.engine.stack import Groups
+from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.models.contract.posterior import Posterior
 from pymc_quantile.models.lid.likelihood import LIDLikelihood, default_knots
 from pymc_quantile.models.lid.steps import Steps
 from pymc_quantile.models.priors.families import Normal, as_priors
 from pymc_quantile.models.priors.penalty import Penalty
+from pymc_quantile.results.report import Intervals
 from pymc_quantile.stages.method import Method
 from pymc_quantile.stages.path import Setup
 from pymc_quantile.stages.samplers import ADA_IS, DRAM, HMC, LID_MOVES, Samplers
@@ -166,16 +168,16 @@ class LIDMethod(Method):
             "Density": f"steps between {levels} levels" if levels else "smooth",
         }
 
-    def intervals(self, posterior: Posterior, adjusted: bool) -> str:
+    def intervals(self, posterior: Posterior, adjusted: bool) -> Intervals:
         if adjusted:
-            return "from the LID posterior, widened toward the classical fit"
+            return Intervals("from the LID posterior, widened toward the classical fit")
         if self.free:
-            return "from the LID posterior, which is not calibrated with free levels"
-        return "from the LID posterior"
+            return Intervals("from the LID posterior, which is not calibrated with free levels")
+        return Intervals("from the LID posterior")
 
     def warnings(
         self, setup: Setup, posterior: Posterior, beta: Array, as_built: bool
-    ) -> list[str]:
+    ) -> list[QuantileWarning]:
         assert isinstance(setup.table, InMemoryTable)
         likelihood, messages = posterior.likelihood, []
         if setup.rounding and not self.resolution:

@@ -18,13 +18,13 @@ except ImportError as error:
     ) from error
 
 from pymc_quantile.adjustments.checks.predictions import exact_fit
-from pymc_quantile.adjustments.checks.warning import warn
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.caller import called_from
 from pymc_quantile.engine.data.validation import as_weights
 from pymc_quantile.engine.levels import as_levels
 from pymc_quantile.engine.loss import rounding_error
 from pymc_quantile.engine.tables import table
+from pymc_quantile.engine.warning import warn
 from pymc_quantile.engine.wording import alternatives
 from pymc_quantile.fits.fit import Fit
 from pymc_quantile.templates.home import Home

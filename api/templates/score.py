@@ -12,12 +12,13 @@ from pymc_quantile.engine.arrays import Array, flag
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.stack import Groups
 from pymc_quantile.engine.surveys.survey import Survey
+from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.models.contract.posterior import Posterior
 from pymc_quantile.models.instruments import checks
 from pymc_quantile.models.priors.families import as_priors
 from pymc_quantile.models.priors.penalty import Penalty
 from pymc_quantile.models.score import ScoreLikelihood
-from pymc_quantile.results.report import describe_instruments
+from pymc_quantile.results.report import Intervals, describe_instruments
 from pymc_quantile.stages.method import Method
 from pymc_quantile.stages.path import Setup
 from pymc_quantile.stages.samplers import ADA_IS, COORDINATE, DRAM, Samplers
@@ -108,6 +109,7 @@ class ScoreMethod(Method):
 
     title = "Score"
     kind = ScoreLikelihood
+    estimates_classically = True
 
     @property
     def keeps_order(self) -> bool:
@@ -134,12 +136,12 @@ class ScoreMethod(Method):
     def description(self, posterior: Posterior) -> dict[str, str]:
         return describe_instruments(posterior.likelihood)
 
-    def intervals(self, posterior: Posterior, adjusted: bool) -> str:
+    def intervals(self, posterior: Posterior, adjusted: bool) -> Intervals:
         ordered = ", non-crossing" if posterior.likelihood.constrained else ""
-        return f"from the score posterior{ordered}, which needs no adjustment"
+        return Intervals(f"from the score posterior{ordered}, which needs no adjustment")
 
     def warnings(
         self, setup: Setup, posterior: Posterior, beta: Array, as_built: bool
-    ) -> list[str]:
+    ) -> list[QuantileWarning]:
         found = assumptions.curved_when_censored(posterior.likelihood.equations)
         return found + checks.of_likelihood(posterior.likelihood) + assumptions.forced(posterior)

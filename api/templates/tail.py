@@ -103,6 +103,7 @@ class TailMethod(ALDMethod):
     threshold: float | None
 
     title = "Tail"
+    estimates_classically = False
     efficiency = 0.25
 
     def samplers(self, *_: Any) -> Samplers:

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_quantile.adjustments.checks.warning import warn
 from pymc_quantile.engine.arrays import whole_number
 from pymc_quantile.engine.caller import caller_namespace
 from pymc_quantile.engine.limits import require_fitting_draws
 from pymc_quantile.engine.threads import serial_blas
+from pymc_quantile.engine.warning import warn
 from pymc_quantile.fits.fit import Fit
 from pymc_quantile.refits.bootstrap import bootstrap
 from pymc_quantile.refits.cross_validation import cross_validate
@@ -220,7 +220,7 @@ class Template(Portable):
     @property
     def _lines(self) -> dict[str, str]:
         levels = ", ".join(f"{tau:g}" for tau in self._setup.table.tau)
-        return self._setup.header | {"Levels": levels}
+        return self._setup.description.lines | {"Levels": levels}
 
     @property
     def _changed(self) -> bool:

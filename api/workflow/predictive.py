@@ -6,9 +6,9 @@ import numpy as np
 import pymc as pm
 
 from pymc_quantile.adjustments.checks.predictions import mostly_guessed
-from pymc_quantile.adjustments.checks.warning import warn
 from pymc_quantile.engine.limits import require_storable
 from pymc_quantile.engine.stack import InferenceData, container, groups_of
+from pymc_quantile.engine.warning import warn
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.results.lines import LEAST_LEVELS
 from pymc_quantile.workflow.finding import (

@@ -17,6 +17,7 @@ from pymc_quantile.engine.loss import psi
 from pymc_quantile.engine.smooths.arguments import SHAPES
 from pymc_quantile.engine.smooths.bases import Cycle
 from pymc_quantile.engine.smooths.curves import Curve
+from pymc_quantile.engine.warning import QuantileWarning, doubt, note, stop
 from pymc_quantile.engine.wording import listing
 
 FULL = 0.75  # The share of its columns at which a curve's degrees of freedom press on the limit.
@@ -32,7 +33,7 @@ CROWDED = {1: 1e-5, 2: 0.02}  # Of the range, by the number of inputs.
 
 def too_small(
     equations: Equations, beta: Array, curves: Sequence[Curve], cells: Sequence[Any]
-) -> list[str]:
+) -> list[QuantileWarning]:
     """Whether the rows below the estimate (L, p) form a pattern that some curve cannot follow.
 
     Each curve has sparse `cells`, of shape (n, m).
@@ -86,7 +87,7 @@ def missed_patterns(
     curves: Sequence[Curve],
     sums: Sequence[Array],
     inflation: Callable[[int, int, Array], float],
-) -> list[str]:
+) -> list[QuantileWarning]:
     """By the score test for steps beyond each curve's columns.
 
     `inflation(curve, level, forms)` is the mean variance of forms that independent rows give one.
@@ -107,10 +108,15 @@ def missed_patterns(
                 missed.append(equations.tau[level])
         if missed:
             messages.append(
-                f"At level {listing(missed)}, the rows follow a pattern that {curve.name} misses, "
-                f"so its band is unreliable. Its k of {curve.k} is too small: try "
-                f"k={min(2 * max(curve.k, 7), MAX_BASIS)}. If the pattern is a jump or a season, "
-                "give that a term of its own."
+                doubt(
+                    "small-k",
+                    f"At level {listing(missed)}, the rows follow a pattern that {curve.name} "
+                    "misses, so its band is unreliable.",
+                    f"Its k of {curve.k} is too small: try "
+                    f"k={min(2 * max(curve.k, 7), MAX_BASIS)}. If the pattern is a jump or a "
+                    "season, give that a term of its own.",
+                    levels=missed,
+                )
             )
     return messages
 
@@ -134,7 +140,7 @@ def _beyond_the_curve(sums: Array, tau: float) -> Array:
     return np.eye(len(sums))[:, filled] @ (beyond / sd)
 
 
-def units_used_up(equations: Equations) -> list[str]:
+def units_used_up(equations: Equations) -> list[QuantileWarning]:
     """Whether curves have absorbed the very differences by which dependence is measured."""
     smooths, dependence = equations.smooths, equations.dependence
     if not (smooths and dependence):
@@ -150,13 +156,17 @@ def units_used_up(equations: Equations) -> list[str]:
     if used.sum() <= USED_UP * dependence.df:
         return []
     return [
-        f"{smooths.names[used.argmax()]} takes about {used.max():.0f} of the {dependence.df} "
-        "degrees of freedom that the clusters or periods give. A curve and dependent errors are "
-        "then hard to tell apart, so the intervals are unreliable. Use a smaller k=."
+        doubt(
+            "smooth-of-clusters",
+            f"{smooths.names[used.argmax()]} takes about {used.max():.0f} of the {dependence.df} "
+            "degrees of freedom that the clusters or periods give.",
+            "A curve and dependent errors are then hard to tell apart, so the intervals are "
+            "unreliable. Use a smaller k=.",
+        )
     ]
 
 
-def far_inputs(design: Design) -> list[str]:
+def far_inputs(design: Design) -> list[QuantileWarning]:
     """Whether most of a smooth's input lies in so small a part of its range that it is a point."""
     given, messages = design.formula.smooth_arguments(design.sample), {}
     for curve in design.formula.fitted_curves:
@@ -166,26 +176,33 @@ def far_inputs(design: Design) -> list[str]:
                 continue
             low, high = np.quantile(np.unique(values), [0.25, 0.75], method="nearest")
             if 0 < high - low < CROWDED[box.shape[1]] * np.ptp(ends):
-                messages[curve.smooth] = (
-                    f"An input of {curve.smooth} reaches {ends[np.abs(ends - low).argmax()]:g}, "
-                    f"though half of its values lie from {low:g} to {high:g}. The curve among "
-                    "those is then too flat. Remove a value that is a code, or take a log."
+                messages[curve.smooth] = stop(
+                    "far-input",
+                    f"An input of {curve.smooth} reaches "
+                    f"{ends[np.abs(ends - low).argmax()]:g}, though half of its values lie "
+                    f"from {low:g} to {high:g}.",
+                    "The curve among those is then too flat. Remove a value that is a code, "
+                    "or take a log.",
                 )
     return list(messages.values())
 
 
-def by_a_number(formula: Formula) -> list[str]:
+def by_a_number(formula: Formula) -> list[QuantileWarning]:
     """Whether a column that is a category elsewhere multiplies a smooth as a number."""
     return [
-        f"In {smooth.text}, {name} is a number that multiplies one curve, though it is a category "
-        f"in the other terms. For a curve in each category, write by=C({name})."
+        stop(
+            "by-a-number",
+            f"In {smooth.text}, {name} is a number that multiplies one curve, though it is a "
+            "category in the other terms.",
+            f"For a curve in each category, write by=C({name}).",
+        )
         for smooth in formula.predictors.smooths
         for name in smooth.by_columns
         if formula.kinds[name].name in ("number", "whole") and formula.is_categorical(name)
     ]
 
 
-def undone_shapes(formula: Formula) -> list[str]:
+def undone_shapes(formula: Formula) -> list[QuantileWarning]:
     """Whether another term changes with a shaped curve's input. A season is meant to."""
     side, messages = formula.predictors, []
     cycles = {curve.smooth for curve in formula.curves if isinstance(curve.family, Cycle)}
@@ -199,7 +216,11 @@ def undone_shapes(formula: Formula) -> list[str]:
         others = [f.text for f in side.factors if columns & {*f.columns.values()}]
         if others := [text for text in others if text not in harmless]:
             messages.append(
-                f"{others[0]!r} reads the input of {smooth.text} too. Only that curve keeps its "
-                f"shape, so the predictions need not be {shapes[smooth.text]}."
+                note(
+                    "undone-shape",
+                    f"{others[0]!r} reads the input of {smooth.text} too.",
+                    "Only that curve keeps its shape, so the predictions need not be "
+                    f"{shapes[smooth.text]}.",
+                )
             )
     return messages

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_quantile.engine.arrays import Array, weighted_quantile
 from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.warning import QuantileWarning, note, stop
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.models.survival.follow_up import FollowUp, kaplan_meier
 from pymc_quantile.models.survival.weighting import follow_up_of, thinnest_directions
@@ -76,7 +77,7 @@ def _reach(follow_up: FollowUp, rows: Array) -> float:
     return float(-np.expm1(-hazard))
 
 
-def unreached(equations: Equations, found: list[Shortfall | None]) -> list[str]:
+def unreached(equations: Equations, found: list[Shortfall | None]) -> list[QuantileWarning]:
     """One message for each kind of shortfall, with the figures of its lowest level."""
     kinds: dict[tuple[bool, bool], list[tuple[float, Shortfall]]] = {}
     for tau, each in sorted(zip(equations.tau, found, strict=True), key=lambda pair: pair[0]):
@@ -88,17 +89,19 @@ def unreached(equations: Equations, found: list[Shortfall | None]) -> list[str]:
         first, levels = members[0][1], listing(tau for tau, _ in members)
         some = "" if throughout else f" for {counts @ first.rows:,.0f} of {counts.sum():,.0f} rows"
         some += f", marked by {listing(first.terms)}" if first.terms else ""
+        finding = f"The follow-up does not reach level {levels}{some}."
+        whose = f" for {1 - NOTABLE:.0%} of the rows" if identified else " for them"
+        reach = np.floor(100 * first.reach + 1e-9) / 100
+        highest = f"The highest level that it reaches{whose * (not throughout)} is about {reach:g}."
+        subjects = {"levels": [tau for tau, _ in members], "terms": first.terms}
         if identified:
             outcome = "Their quantiles are extrapolated from the other rows, by the formula alone."
-            whose = f" for {1 - NOTABLE:.0%} of the rows"
+            messages.append(
+                note("extrapolated-follow-up", finding, f"{outcome} {highest}", **subjects)
+            )
         else:
             where = "there" if throughout else "that rest on them"
             which = "them" if throughout else "those"
             outcome = f"The data do not identify the estimates {where}, so do not report {which}."
-            whose = " for them"
-        reach = np.floor(100 * first.reach + 1e-9) / 100
-        messages.append(
-            f"The follow-up does not reach level {levels}{some}. {outcome} The highest level that "
-            f"it reaches{'' if throughout else whose} is about {reach:g}."
-        )
+            messages.append(stop("short-follow-up", finding, f"{outcome} {highest}", **subjects))
     return messages

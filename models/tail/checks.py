@@ -7,6 +7,7 @@ import numpy as np
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.data.dependence import INDEPENDENT
+from pymc_quantile.engine.warning import QuantileWarning, doubt, note, stop
 from pymc_quantile.engine.wording import counted, listing, roughly
 from pymc_quantile.models.tail.exceedances import Exceedances
 from pymc_quantile.models.tail.pareto import growth, rarity_of
@@ -17,14 +18,18 @@ FARTHER, CLEAR, MATERIAL = 1 / 3, 3.0, 2.0  # A share of the excesses, and two s
 UNSEEN_SCALE = 0.05  # The share of draws in which a new row's scale may be negative.
 
 
-def of_excesses(beyond: Exceedances, rarest: float, inflation: float) -> list[str]:
+def of_excesses(beyond: Exceedances, rarest: float, inflation: float) -> list[QuantileWarning]:
     """`inflation` is the factor by which dependence raises a variance."""
     count, terms = beyond.weights.sum(), beyond.Z.shape[1]
     if count < (needed := max(LEAST_EXCESSES, PER_TERM * terms)):
         return [
-            f"Only {roughly(count)} rows lie beyond the threshold, where {counted(terms, 'term')} "
-            f"would need {needed}. The tail then rests on its prior. Use more rows, fewer terms, "
-            "or a milder threshold=."
+            doubt(
+                "few-excesses",
+                f"Only {roughly(count)} rows lie beyond the threshold, where "
+                f"{counted(terms, 'term')} would need {needed}.",
+                "The tail then rests on its prior. Use more rows, fewer terms, or a milder "
+                "threshold=.",
+            )
         ]
     mode = beyond.pilot.mean
     standard = beyond.excess / (beyond.Z @ mode[:-1])
@@ -33,7 +38,7 @@ def of_excesses(beyond: Exceedances, rarest: float, inflation: float) -> list[st
     )
 
 
-def _not_pareto(rarity: Array, weights: Array) -> list[str]:
+def _not_pareto(rarity: Array, weights: Array) -> list[QuantileWarning]:
     order = np.argsort(rarity)
     rarity, weights = rarity[order].clip(1e-4, 30), weights[order]
     share = (np.cumsum(weights) - weights / 2) / weights.sum()
@@ -41,16 +46,19 @@ def _not_pareto(rarity: Array, weights: Array) -> list[str]:
     if statistic < PLAIN_MISFIT:
         return []
     return [
-        "The excesses over the threshold are plainly not Pareto (Anderson-Darling statistic "
-        f"{statistic:.1f}), so the far levels are unreliable. Look at plot_return_levels. Try a "
-        "more extreme threshold=, a term that sets the extremes apart, or resolution= if they are "
-        "rounded."
+        doubt(
+            "not-pareto",
+            "The excesses over the threshold are plainly not Pareto (Anderson-Darling statistic "
+            f"{statistic:.1f}), so the far levels are unreliable.",
+            "Look at plot_return_levels. Try a more extreme threshold=, a term that sets the "
+            "extremes apart, or resolution= if they are rounded.",
+        )
     ]
 
 
 def _hangs_on_threshold(
     beyond: Exceedances, standard: Array, rarest: float, inflation: float
-) -> list[str]:
+) -> list[QuantileWarning]:
     """The farthest level from all the standardised excesses, and from their largest third."""
     cut = np.quantile(standard, 1 - FARTHER)
     farther = np.log(beyond.weights.sum() / max(beyond.weights[standard > cut].sum(), 1e-9))
@@ -62,9 +70,12 @@ def _hangs_on_threshold(
     if gap < max(CLEAR * np.sqrt(max(wider**2 - sd**2, 0)), MATERIAL * sd):
         return []
     return [
-        "The answer hangs on the threshold: with a third of the excesses, the farthest level lies "
-        f"{second / first:.2f} times as far beyond it. Try a more extreme threshold=, and report "
-        "both."
+        doubt(
+            "threshold-matters",
+            "The answer hangs on the threshold: with a third of the excesses, the farthest level "
+            f"lies {second / first:.2f} times as far beyond it.",
+            "Try a more extreme threshold=, and report both.",
+        )
     ]
 
 
@@ -81,39 +92,55 @@ def _level(beyond: Exceedances, standard: Array, cut: float, rarity: float) -> t
     return float(np.exp(logs[0])), 1e4 * float(np.linalg.norm(logs[1:] - logs[0]))
 
 
-def no_scale(lacking: Array) -> list[str]:
+def no_scale(lacking: Array) -> list[QuantileWarning]:
     if not lacking.any():
         return []
     return [
-        f"In {lacking.sum():,} of {len(lacking):,} rows the tail's scale may not be positive, as "
-        "they lie outside the fitted rows. Their results mean little."
+        stop(
+            "no-scale",
+            f"In {lacking.sum():,} of {len(lacking):,} rows the tail's scale may not be positive, "
+            "as they lie outside the fitted rows.",
+            "Their results mean little.",
+        )
     ]
 
 
-def no_mean(levels: Array) -> list[str]:
+def no_mean(levels: Array) -> list[QuantileWarning]:
     if not len(levels):
         return []
     return [
-        f"At level {listing(levels)} the tail is so heavy that it may have no mean, so the "
-        "shortfall may be infinite, and a finite interval too short. Report quantiles, or the "
-        "shortfall of a log."
+        stop(
+            "no-mean",
+            f"At level {listing(levels)} the tail is so heavy that it may have no mean, so the "
+            "shortfall may be infinite, and a finite interval too short.",
+            "Report quantiles, or the shortfall of a log.",
+            levels=levels,
+        )
     ]
 
 
-def few_beyond(levels: Array, counts: Array, terms: int) -> list[str]:
+def few_beyond(levels: Array, counts: Array, terms: int) -> list[QuantileWarning]:
     if not (few := counts < max(LEAST_EXCESSES, PER_TERM * terms)).any():
         return []
     return [
-        f"The shortfall at level {listing(levels[few])} is a mean of only "
-        f"{roughly(counts.min())} rows, so its intervals are unreliable. Use Tail, or a less "
-        "extreme level."
+        doubt(
+            "few-in-shortfall",
+            f"The shortfall at level {listing(levels[few])} is a mean of only "
+            f"{roughly(counts.min())} rows, so its intervals are unreliable.",
+            "Use Tail, or a less extreme level.",
+            levels=levels[few],
+        )
     ]
 
 
-def inside_threshold(inside: Array) -> list[str]:
+def inside_threshold(inside: Array) -> list[QuantileWarning]:
     if not inside.any():
         return []
     return [
-        f"{inside.sum():,} of {inside.size:,} values lie inside the threshold, where Tail has no "
-        "distribution. They give NaN."
+        note(
+            "inside-threshold",
+            f"{inside.sum():,} of {inside.size:,} values lie inside the threshold, where Tail has "
+            "no distribution.",
+            "They give NaN.",
+        )
     ]

@@ -10,10 +10,10 @@ from pymc.backends.arviz import find_constants, find_observations
 from pymc.util import get_default_varnames
 
 from pymc_quantile.adjustments.checks.convergence import not_converged
-from pymc_quantile.adjustments.checks.warning import warn
 from pymc_quantile.engine.arrays import Array, whole_number
 from pymc_quantile.engine.stack import Groups, InferenceData, container
 from pymc_quantile.engine.threads import serial_blas
+from pymc_quantile.engine.warning import warn
 from pymc_quantile.samplers.importance import Batch, Proposal, adapt, resample
 from pymc_quantile.samplers.plan import Plan
 from pymc_quantile.samplers.steps.model_density import ModelDensity, compile_graph

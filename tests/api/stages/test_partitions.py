@@ -36,7 +36,7 @@ def test_sorted_partitions_agree_with_memory(template, options, caplog):
             for rows in (data, partitioned(data))
         )
     assert_same_fit(first.summary(), second.summary())
-    assert first._report.lines["Intervals"][:50] == second._report.lines["Intervals"][:50]
+    assert first._report.intervals.method == second._report.intervals.method
     assert first._report.lines.get("Data") == second._report.lines.get("Data")
     assert sum("took" in message for message in caplog.messages) == 4
 

@@ -1,0 +1,76 @@
+"""The numbers that the data cannot settle, which a result shows as NaN or as unbounded."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.warning import QuantileWarning, changed, concerned
+
+NEGLIGIBLE = 1e-12  # A weight this small beside a form's largest one is rounding error.
+
+
+class Withheld(NamedTuple):
+    """Two masks of one shape. For coefficients that is (L, p)."""
+
+    estimates: Array  # The estimate is NaN, and so is all that is said of it.
+    intervals: Array  # The estimate stands, and its interval is unbounded.
+
+    @classmethod
+    def of(
+        cls,
+        warnings: Sequence[QuantileWarning],
+        tau: Array,
+        terms: Sequence[str],
+        columns: Mapping[str, Sequence[int]],
+    ) -> Withheld:
+        """What these warnings withhold. `columns` has the positions that each name stands for."""
+        masks = {kind: np.zeros((len(tau), len(terms)), bool) for kind in cls._fields}
+        for warning in warnings:
+            if warning._withholds:
+                masks[warning._withholds] |= concerned(
+                    by_column(warning, terms, columns), tau, terms
+                )
+        return cls(**masks)
+
+    @property
+    def either(self) -> Array:
+        return self.estimates | self.intervals
+
+    def flat(self) -> Withheld:
+        return Withheld(self.estimates.ravel(), self.intervals.ravel())
+
+    def at_rows(self, X: Array) -> Withheld:
+        """For the quantiles (n, L) of rows X (n, p), which need each term that is not zero."""
+        needed = np.abs(X) > NEGLIGIBLE * np.abs(X).max(axis=1, keepdims=True, initial=0)
+        return Withheld(needed @ self.estimates.T, needed @ self.intervals.T)
+
+    def of_form(self, weights: Array) -> Withheld:
+        """For one linear form (L p,) of all the coefficients."""
+        needed = weights != 0
+        return Withheld(needed @ self.estimates.ravel(), needed @ self.intervals.ravel())
+
+    def applied(self, columns: Mapping[str, Any]) -> dict[str, Any]:
+        """A table's columns, each of the masks' shape, with nothing in them that is withheld."""
+        if not self.either.any():
+            return dict(columns)
+        unbounded = {"se": np.inf, "lower": -np.inf, "upper": np.inf, "p_value": np.nan}
+        shown = dict(columns)
+        for name in unbounded.keys() & shown.keys():
+            shown[name] = np.where(self.intervals, unbounded[name], shown[name])
+        for name in {"estimate", "posterior_sd", *unbounded} & shown.keys():
+            shown[name] = np.where(self.estimates, np.nan, shown[name])[()]
+        return shown
+
+
+def by_column(
+    warning: QuantileWarning, terms: Sequence[str], columns: Mapping[str, Sequence[int]]
+) -> QuantileWarning:
+    """The warning, with each smooth or factor that it names spelled out as its columns."""
+    spelled = (
+        [terms[k] for k in columns[name]] if name in columns else [name] for name in warning.terms
+    )
+    return changed(warning, terms=[term for names in spelled for term in names])

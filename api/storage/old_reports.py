@@ -1,0 +1,151 @@
+"""The reports of formats 1 to 9, which were text alone, as the typed fields of format 10.
+
+This is the one place that reads the library's own sentences. Those below were released, so they
+never change. A migrated warning withholds nothing, since a saved fit keeps every number it had.
+"""
+
+import ast
+import re
+from typing import Any
+
+from pymc_quantile.adjustments.checks.reading import mistaken_operators
+from pymc_quantile.engine.formula.formula import Formula
+
+# Each warning that a fit could save: its code, its grade, and words that tell it from those below.
+WARNINGS = [
+    ("few-rows", "Doubt", "Too few rows lie beyond the quantile at level"),
+    ("rare-term", "Doubt", "Too few rows lie beyond the quantile for"),
+    ("outlying-rows", "Doubt", "A few rows with outlying predictors decide"),
+    ("screened-terms", "Doubt", "screening kept"),
+    ("prior-edge", "Doubt", "reach the edge of the region that bounds the prior"),
+    ("ties", "Stop", "many ties at the fitted quantile"),
+    ("coarse-rounding", "Doubt", "which is coarse beside the standard errors"),
+    ("constant-group", "Stop", "throughout a group of"),
+    ("spread-response", "Note", "so LID spread"),
+    ("resolution-off-grid", "Note", "is not a step in which"),
+    ("off-centre", "Stop", "or more from the classical fit"),
+    ("far-sigma", "Doubt", "sigma is far from the size of the"),
+    ("curved-and-censored", "Doubt", "makes a censored Score"),
+    ("biased-line", "Doubt", "a line across levels biases level"),
+    ("lid-misfit", "Stop", "does not split the rows as that quantile should"),
+    ("published-prior", "Stop", "all but rules out"),
+    ("small-k", "Doubt", "the rows follow a pattern that"),
+    ("contradicted-shape", "Stop", "plainly contradict the shape"),
+    ("undone-shape", "Note", "Only that curve keeps its"),
+    ("forced-order", "Doubt", "Keeping the levels in order moves"),
+    ("extrapolated-follow-up", "Note", "are extrapolated from the other rows"),
+    ("short-follow-up", "Stop", "The follow-up does not reach level"),
+    ("spoiled-levels", "Stop", "These levels are fitted together"),
+    ("not-identified", "Stop", "is not identified"),
+    ("several-modes", "Stop", "has several modes"),
+    ("missed-limit", "Stop", "No row is censored at"),
+    ("uneven-clusters", "Doubt", "clusters are so uneven in size"),
+    ("few-clusters", "Doubt", "clusters. With under"),
+    ("confined-term", "Stop", "set apart fewer than"),
+    ("few-periods", "Doubt", "periods. With under"),
+    ("autocorrelated", "Doubt", "the residuals are autocorrelated"),
+    ("smooth-of-clusters", "Doubt", "degrees of freedom that the clusters or periods give"),
+    ("lonely-psu", "Note", "has a single PSU in"),
+    ("uneven-tables", "Doubt", "The pooled fits have from"),
+    ("few-imputations", "Doubt", "The imputed tables are too few"),
+    ("few-groups", "Doubt", "groups, which say little"),
+    ("related-effects", "Stop", "a comparison within groups gives"),
+    ("second-factor", "Doubt", "The rows are dependent within the groups of"),
+    ("error-shape", "Doubt", "The errors have a shape that"),
+    ("tiny-groups", "Doubt", "have one or two rows"),
+    ("lag-in-groups", "Stop", "holds its group's effect"),
+    ("tied-groups", "Doubt", "Group effects take it to be continuous"),
+    ("formula-operator", "Stop", "In the formula,"),
+    ("lookalike-labels", "Stop", "has labels that look the same"),
+    ("float-ids", "Stop", "holds ids as floats"),
+    ("unordered-lags", "Stop", "The lags follow the order of the rows, which"),
+    ("closed-cycle", "Stop", "the cycle closes at the largest value"),
+    ("by-a-number", "Stop", "is a number that multiplies one curve"),
+    ("far-input", "Stop", "An input of"),
+    ("faint-term", "Stop", "only because it varies so little"),
+    ("many-missing", "Note", "The fit describes those rows alone"),
+    ("old-exp10", "Stop", "When this fit was made, exp10"),
+    ("not-converged", "Stop", "did not converge:"),
+    ("rough-normal", "Doubt", "The normal approximation is rough"),
+    ("few-excesses", "Doubt", "rows lie beyond the threshold, where"),
+    ("not-pareto", "Doubt", "plainly not Pareto"),
+    ("threshold-matters", "Doubt", "The answer hangs on the threshold"),
+    ("weak-instruments", "Stop", "The instruments are weak at level"),
+    ("instruments-disagree", "Doubt", "The instruments disagree at level"),
+    ("bar-or-instrument", "Note", "The bar absorbs"),
+]
+QUOTED = r"'(?:[^'\\]|\\.)*'|\"(?:[^\"\\]|\\.)*\""
+USERS_TEXT = re.compile(rf"(?<!\w)(?:{QUOTED})(?!\w)")
+LEVEL = r"\d(?:\.\d+)?(?:e-\d+)?"
+LEVELS = re.compile(rf"\b[Ll]evel ({LEVEL}(?:, {LEVEL})*)( and \d+ more)?")
+NAMING_TERMS = {"rare-term", "outlying-rows", "off-centre", "forced-order", "confined-term"}
+ROWS = {
+    "used": "used",
+    "missing": "dropped for missing values",
+    "weightless": "for a weight of zero",
+    "outside": "outside the subset",
+}
+
+
+def typed_report(
+    title: str, lines: dict[str, str], sampler: str, diagnostics: Any, concerns: list[str]
+) -> dict[str, Any]:
+    """The saved parts of a `Report`, from the lines of a printed header and the warnings' texts."""
+    details = dict(lines)
+    formula, rows, prior, intervals = map(details.pop, ("Formula", "Rows", "Prior", "Intervals"))
+    model = {
+        "title": title,
+        "formula": formula,
+        "rows": {field: _count(rows, words) for field, words in ROWS.items()},
+        "details": details,
+        "prior": None if prior == "Flat()" else prior,
+    }
+    return {
+        "model": model,
+        "intervals": _intervals(intervals),
+        "sampler": sampler,
+        "diagnostics": diagnostics,
+        "warnings": [_warning(text) for text in concerns],
+    }
+
+
+def mistakes_of_format_1(formula: Formula) -> list[str]:
+    """The texts of two warnings that fits of format 1 deserved, and did not get."""
+    texts = [str(mistake) for mistake in mistaken_operators(formula)]
+    if any(factor.calls({"exp10"}) for factor in formula.factors):
+        texts.append(
+            "When this fit was made, exp10(x) was computed as x**10 instead of 10**x. Fit it again."
+        )
+    return texts
+
+
+def _count(rows: str, words: str) -> int:
+    found = re.search(rf"(\d[\d,]*) {words}", rows)
+    return int(found[1].replace(",", "")) if found else 0
+
+
+def _intervals(line: str) -> dict[str, Any]:
+    method, _, factors = line.partition(", clustered by ")
+    settings = ""
+    if found := re.fullmatch(r"(.*) \((sigma.*)\)", method):
+        method, settings = found.groups()
+    elif found := re.fullmatch(r"pooled over ([\d,]+ imputations) of the group effects", method):
+        method, settings = "pooled over imputations of the group effects", found[1]
+    clustered_by = tuple(factors.split(" and ")) if factors else ()
+    return {"method": method, "settings": settings, "clustered_by": clustered_by}
+
+
+def _warning(text: str) -> dict[str, Any]:
+    ours = USERS_TEXT.sub(lambda label: "_" * len(label[0]), text)  # A label may hold any words.
+    known = ((code, grade) for code, grade, words in WARNINGS if words in ours)
+    code, grade = next(known, ("old-warning", "Doubt"))
+    end = ours.find(". ") + 1 or len(text)
+    finding, advice = text[:end], text[end + 1 :]
+
+    levels, terms = [], []
+    if (listed := LEVELS.search(ours[:end])) and not listed[2]:  # A cut list may stand for any.
+        levels = [float(level) for level in listed[1].split(", ")]
+    if code in NAMING_TERMS and not re.search(r"_ and \d+ more", ours[:end]):
+        terms = [ast.literal_eval(name) for name in USERS_TEXT.findall(finding)]
+    fields = {"code": code, "grade": grade, "levels": levels, "terms": terms}
+    return {"finding": finding, "advice": advice, **fields}
