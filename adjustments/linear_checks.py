@@ -37,7 +37,7 @@ def of_target(
         before, after = record.curve @ before, record.curve @ after
 
     messages = draws.of_data(equations, record.likelihood)
-    messages += ties.at_the_fit(equations) + ties.noiseless_group(equations)
+    messages += ties.in_own_draws(equations)
     messages += draws.of_spread(equations, record.likelihood, before, after)
     messages += ties.coarse_rounding(equations, before.mean(axis=0), after.std(axis=0))
     posterior = Whitened(equations, before, coupled=False)

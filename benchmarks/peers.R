@@ -26,7 +26,7 @@ seconds <- function(task) {
   median(times)
 }
 
-# Seconds, for one level or, in the last three, for every level given.
+# Seconds, for one level or, in the last four, for every level given.
 pfn <- function() seconds(function() quantreg::rq(y ~ X - 1, tau, method = "pfn"))
 pfnb <- function() seconds(function() quantreg::rq(y ~ X - 1, numbers[-1], method = "pfnb"))
 nid <- function() seconds(function() {
@@ -34,6 +34,13 @@ nid <- function() seconds(function() {
 })
 bootstrap <- function() seconds(function() {
   for (level in numbers[-1]) quantreg::boot.rq(X, y, level, R = 200, bsmethod = "wxy")
+})
+pairs <- function() seconds(function() {  # Its default bootstrap, or the quicker one for many rows.
+  method <- if (length(y) > 5000) "pxy" else "xy"
+  for (level in numbers[-1]) {
+    fit <- quantreg::rq(y ~ X - 1, level, method = if (length(y) > 5000) "fn" else "br")
+    summary(fit, se = "boot", R = 200, bsmethod = method)
+  }
 })
 
 # For each of some equal slices of the rows: estimates, and errors by "nid" and by the bootstrap.

@@ -101,6 +101,13 @@ def changed(warning: QuantileWarning, **fields: Any) -> QuantileWarning:
     return QuantileWarning(**fields_of(warning) | fields)
 
 
+def joined(first: QuantileWarning, second: QuantileWarning) -> QuantileWarning:
+    """The first warning, about the levels and terms of the second too."""
+    levels = sorted({*first.levels, *second.levels}) if first.levels and second.levels else ()
+    terms = (*first.terms, *second.terms) if first.terms and second.terms else ()
+    return changed(first, levels=levels, terms=terms)
+
+
 def concerned(warning: QuantileWarning, tau: Array, terms: Iterable[str]) -> Array:
     """Which of these levels and terms a warning concerns. Shape (L, p)."""
     at_level = np.isin(tau, warning.levels) | (not warning.levels)

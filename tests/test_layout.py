@@ -14,7 +14,7 @@ FOLDERS = [
     *("api/plots", "api/answers", "api/storage", "api/results"),
     *("samplers/steps", "adjustments", "adjustments/lid"),
     *("adjustments/own_models", "samplers/effects", "adjustments/pooling"),
-    *("samplers/normal", "samplers"),
+    *("samplers/normal", "samplers/resampling", "samplers"),
     *("adjustments/checks", "adjustments/sandwich", "models/tail", "models/instruments", "models"),
     *("models/lid", "models/contract", "models/priors", "models/smooths", "models/survival"),
     *("engine/reduction", "engine/kernels", "engine/equations", "engine/surveys", "engine/data"),

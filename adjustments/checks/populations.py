@@ -7,14 +7,13 @@ import numpy as np
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import Basis
-from pymc_quantile.engine.warning import QuantileWarning, doubt, stop
+from pymc_quantile.engine.warning import QuantileWarning, doubt, note, stop
 from pymc_quantile.engine.wording import listing
 
 TOLERATED = 0.05  # The share of a population that may rest on the formula alone.
 RARER, HEAVIEST = 10, 0.02  # Past both, rows like this one are too rare in an arm.
 BEYOND = 0.5  # SDs past a term's fitted range.
-HEAP = 3  # In standard errors of a level.
-LEAST_BEYOND = 4  # Rows.
+NONE_BEYOND, FEW_BEYOND = 2.5, 4  # Rows. With the first, a sample has none one time in twelve.
 
 
 def without_overlap(ratio: Array, weights: Array, size: float) -> float:
@@ -22,22 +21,43 @@ def without_overlap(ratio: Array, weights: Array, size: float) -> float:
     return float(np.average(ratio > max(RARER, HEAVIEST * size), weights=weights))
 
 
-def poor_overlap(shares: Mapping[Any, float], name: str) -> list[QuantileWarning]:
-    """`shares` has that of `without_overlap` for each arm."""
-    if not (poor := [label for label, share in shares.items() if share > TOLERATED]):
+def poor_overlap(overlaps: Mapping[str, tuple[Any, float]], name: str) -> list[QuantileWarning]:
+    """`overlaps` has each term's worst arm, and the share that `without_overlap` gives it."""
+    if not (poor := {term: own for term, own in overlaps.items() if own[1] > TOLERATED}):
         return []
+    labels, shares = zip(*poor.values(), strict=True)
     return [
         doubt(
             "poor-overlap",
-            f"The overlap is poor: up to {max(shares.values()):.0%} of the population is unlike "
-            f"nearly all the rows where {name!r} is {listing(poor)}.",
+            f"The overlap is poor: up to {max(shares):.0%} of the population is unlike nearly all "
+            f"the rows where {name!r} is {listing(dict.fromkeys(labels))}.",
             "The formula alone then says how it would respond. Fit only such rows as every group "
             "has, or ask about the narrower group.",
+            terms=poor,
         )
     ]
 
 
-def far_outside(fitted: Basis, X: Array, weights: Array) -> list[QuantileWarning]:
+def needs_dropped(needs: Mapping[str, Sequence[str]]) -> list[QuantileWarning]:
+    """`needs` has the dropped terms of the fit on which each of an answer's terms rests."""
+    if not (terms := [term for term, dropped in needs.items() if dropped]):
+        return []
+    dropped = dict.fromkeys(name for own in needs.values() for name in own)
+    return [
+        stop(
+            "dropped-term",
+            f"The fit dropped {listing(dropped)}, as collinear or as an empty cell, so the data "
+            f"cannot give {listing(terms)}, which is NaN.",
+            "Ask only about combinations of values that the fitted rows have.",
+            terms=terms,
+            withholds="estimates",
+        )
+    ]
+
+
+def far_outside(
+    fitted: Basis, X: Array, weights: Array, answers: Sequence[str]
+) -> list[QuantileWarning]:
     """Rows that are well past one term's range, or that combine terms as no fitted row does."""
     margin = BEYOND * fitted.X.std(axis=0) + 1e-9 * np.abs(fitted.X[0])
     past = (fitted.X.min(axis=0) - margin > X) | (fitted.X.max(axis=0) + margin < X)
@@ -50,68 +70,57 @@ def far_outside(fitted: Basis, X: Array, weights: Array) -> list[QuantileWarning
             "far-counterfactual",
             f"{share:.0%} of the counterfactual lies far outside the fitted rows, in "
             f"{listing(terms) or 'how it combines their terms'}.",
-            "Its quantiles take the formula to hold there, which the data cannot show and the "
-            "intervals do not allow for.",
+            "The data cannot show whether the formula holds there, so its intervals are unbounded. "
+            "Ask about a smaller change.",
+            terms=answers,
+            withholds="intervals",
         )
     ]
 
 
 def left_out(total: int, used: int) -> list[QuantileWarning]:
+    """For a separate sample, whose incomplete rows are dropped as the fit's own were."""
     if not (count := total - used):
         return []
     return [
-        doubt(
+        note(
             "incomplete-counterfactual",
             f"The counterfactual leaves out {count:,} of {total:,} rows, which lack a value.",
-            "If they differ from the others, that is part of the difference.",
+            "It describes the others.",
         )
     ]
 
 
-def steps(terms: Sequence[str], name: str) -> list[QuantileWarning]:
-    if not terms:
-        return []
-    return [
-        doubt(
-            "stepped-effect",
-            f"The effect of {name!r} is a slope, and leaves out the step in {listing(terms)}, "
-            "which some rows would cross.",
-            "For the whole effect, shift the column and use counterfactual.",
+def few_beyond(levels: Array, sizes: Mapping[str, float]) -> list[QuantileWarning]:
+    """`sizes` has how many rows the smallest group behind each term is worth, as it is weighted."""
+    beyond = np.outer(np.minimum(levels, 1 - levels), list(sizes.values()))
+    hopeless = beyond < NONE_BEYOND
+    thin = (beyond < FEW_BEYOND) & ~hopeless
+    found, terms = [], np.array(list(sizes), object)
+    advice = "Ask for levels nearer the middle, or merge small groups."
+    for pattern in np.unique(hopeless[:, hopeless.any(axis=0)], axis=1).T:
+        own = terms[(pattern == hopeless.T).all(axis=1)]
+        least = min(sizes[term] for term in own)
+        found.append(
+            stop(
+                "tiny-group",
+                f"A group behind {listing(own)} is worth only {least:,.0f} "
+                f"rows, which cannot bound level {listing(levels[pattern])}.",
+                f"Those intervals are unbounded. {advice}",
+                levels=levels[pattern],
+                terms=own,
+                withholds="intervals",
+            )
         )
-    ]
-
-
-def heaped(y: Array, weights: Array, tau: Array, size: float) -> Array:
-    """At which levels one value holds so much weight that the quantile is stuck to it."""
-    y, weights = y[weights > 0], weights[weights > 0] / weights.sum()
-    values, codes = np.unique(y, return_inverse=True)
-    mass, se = np.bincount(codes, weights), np.sqrt(tau * (1 - tau) / size)
-    at = np.searchsorted(mass.cumsum(), tau + np.outer([-1, 0, 1], se)).clip(max=len(values) - 1)
-    return (mass[at] > HEAP * se).any(axis=0)
-
-
-def heaps(levels: Array) -> list[QuantileWarning]:
-    if not levels.size:
-        return []
-    return [
-        doubt(
-            "population-heap",
-            "The responses have a heap of equal values at the population's levels "
-            f"{listing(levels)}.",
-            "A quantile sticks to a heap and then jumps, so its interval may be too wide or too "
-            "narrow. If the values are rounded, pass resolution=.",
+    if thin.any():
+        found.append(
+            doubt(
+                "few-in-group",
+                f"A group behind {listing(terms[thin.any(axis=0)])} has fewer than {FEW_BEYOND} "
+                f"rows beyond level {listing(levels[thin.any(axis=1)])}, as they are weighted.",
+                f"Intervals there may cover too little. {advice}",
+                levels=levels[thin.any(axis=1)],
+                terms=terms[thin.any(axis=0)],
+            )
         )
-    ]
-
-
-def few_beyond(levels: Array, size: float) -> list[QuantileWarning]:
-    if not (thin := levels[size * np.minimum(levels, 1 - levels) < LEAST_BEYOND]).size:
-        return []
-    return [
-        doubt(
-            "few-in-group",
-            f"A group's responses, as they are weighted, are worth only {size:,.0f} rows, which "
-            f"leaves fewer than {LEAST_BEYOND} beyond the population's levels {listing(thin)}.",
-            "Intervals there may cover too little. Ask for levels nearer the middle.",
-        )
-    ]
+    return found

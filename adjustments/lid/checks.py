@@ -5,30 +5,13 @@ from scipy.special import chdtrc
 
 from pymc_quantile.adjustments.lid.misfit import for_classical_fit
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.data.observed import Data, sides
-from pymc_quantile.engine.data.rounding import Rounding
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.equations.scores import counted_rows, row_scores, score_covariance
-from pymc_quantile.engine.warning import QuantileWarning, note, stop
+from pymc_quantile.engine.warning import QuantileWarning, stop
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.models.contract.likelihood import Likelihood
 
 MISFIT = 1e-3  # The p-value at which a level does not fit.
-
-
-def assumed_rounding(rows: Data, rounding: Rounding) -> list[QuantileWarning]:
-    """That a response with heaps was spread over a unit which the user did not give."""
-    values, counts = np.unique(rows.y[rows.uncensored], return_counts=True)
-    advice = "" if sides(rows).any() else " If it is censored, pass lower=, upper= or event=."
-    subject = f"each value of {rounding.before.column}" if rounding.before else "each value"
-    return [
-        note(
-            "spread-response",
-            f"The response has ties, {counts.max()} of them at {values[counts.argmax()]:g}, so "
-            f"LID spread {subject} over an interval of {rounding.unit:.3g}.",
-            f"If it was rounded, pass its unit as resolution=.{advice}",
-        )
-    ]
 
 
 def beyond_published_prior(likelihood: Likelihood, sd: float) -> list[QuantileWarning]:

@@ -34,6 +34,11 @@ class Errors(NamedTuple):
     beta: Gaussian  # Flattened.
     df: float  # Of a variance from clusters or periods.
 
+    def at(self, levels: Array, terms: int) -> Errors:
+        """Those of some levels, by their positions, each of which has so many terms."""
+        kept = (levels[:, None] * terms + np.arange(terms)).ravel()
+        return self._replace(beta=Gaussian(self.beta.mean[kept], self.beta.scale[kept]))
+
     def simulated(self, root: Array, columns: int = 1) -> Array:
         """Errors with the covariance `root @ root.T`, as their estimated scale makes them seem.
 
@@ -62,9 +67,7 @@ def p_value(simulated: Array, statistic: Array | float) -> Array:
 def at_every_level(errors: Errors, tau: Array, forms: Array, hypothesis: str) -> pd.Series:
     """The test that some linear forms (q, p) of beta are as `hypothesis` says, at each level."""
     levels, count = len(tau), len(forms)
-    across = _departures(tau) if hypothesis == "constant" else np.eye(levels)
-    if not across.any():
-        raise ValueError('The hypothesis "constant" compares levels, and this fit has one.')
+    across = departures(tau) if hypothesis == "constant" else np.eye(levels)
     own = (forms @ part.reshape(levels, forms.shape[1], -1) for part in errors.beta)
     estimate, root = (np.tensordot(across, part, 1) for part in own)
     whole = np.linalg.norm(forms @ errors.beta.scale.reshape(levels, forms.shape[1], -1), axis=2)
@@ -82,12 +85,14 @@ def at_every_level(errors: Errors, tau: Array, forms: Array, hypothesis: str) ->
     return pd.Series({"statistic": statistic[0], "p_value": p_value(simulated, statistic[0])})
 
 
-def _departures(tau: Array) -> Array:
+def departures(tau: Array) -> Array:
     """Takes a value at each level to its departure from their mean. Shape (L, L).
 
     Over many levels it keeps only the broad shape. The jitter between neighbours is noise, and the
     sandwich overstates it, which would cost the test its power.
     """
+    if len(tau) < 2:
+        raise ValueError('The hypothesis "constant" compares levels, and this fit has one.')
     shapes = np.linalg.qr(np.vander(ndtri(tau), min(len(tau), 1 + SHAPES), increasing=True))[0]
     return shapes[:, 1:] @ shapes[:, 1:].T
 

@@ -1,12 +1,17 @@
 """The Wald test that slopes are the same at every level."""
 
+from itertools import combinations
+
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, fdtrc
+from scipy.special import chdtrc, chdtri, fdtrc
 
+from pymc_quantile.answers import percentiles
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.results.layout import Layout
+
+MOST_DIFFERENCES = 2000
 
 
 def equal_slopes(beta: Gaussian, layout: Layout, forms: Array, declared: bool) -> pd.Series:
@@ -15,8 +20,7 @@ def equal_slopes(beta: Gaussian, layout: Layout, forms: Array, declared: bool) -
     Clusters that were `declared` give Hotelling's distribution. Those that group effects bring only
     add to the model's covariance, which has full rank, so they give an F.
     """
-    if len(layout.tau) < 2 or not len(forms):
-        raise ValueError("Testing equal slopes needs two or more levels, and a slope to test.")
+    _require_slopes(len(layout.tau), len(forms))
     steps = np.diff(np.eye(len(layout.tau)), axis=0)
     differences = np.kron(steps, forms)
     # Where beta is a curve with few parameters, some differences repeat others or are zero.
@@ -38,3 +42,27 @@ def equal_slopes(beta: Gaussian, layout: Layout, forms: Array, declared: bool) -
     if np.isfinite(layout.df):
         p_value = fdtrc(df, spare, statistic * spare / (layout.df * df))
     return pd.Series({"statistic": statistic, "df": df, "p_value": p_value})
+
+
+def equal_resampled_slopes(draws: Array) -> pd.Series:
+    """For resampled slopes (N, L, q), whose covariance is singular wherever they stick to a value.
+
+    It judges the clearest difference between two levels. `statistic` is the chi-square that has the
+    same p-value.
+    """
+    _, levels, count = draws.shape
+    _require_slopes(levels, count)
+    unit = np.eye(levels)
+    pairs = np.array([unit[b] - unit[a] for a, b in combinations(range(levels), 2)])
+    pairs = pairs[:: 1 + len(pairs) * count // MOST_DIFFERENCES]
+    differences = percentiles.combined(draws.reshape(len(draws), -1), np.kron(pairs, np.eye(count)))
+    p_value, df = (
+        percentiles.joint_test(differences, "zero", np.inf)["p_value"],
+        (levels - 1) * count,
+    )
+    return pd.Series({"statistic": chdtri(df, p_value), "df": df, "p_value": p_value})
+
+
+def _require_slopes(levels: int, count: int) -> None:
+    if levels < 2 or not count:
+        raise ValueError("Testing equal slopes needs two or more levels, and a slope to test.")

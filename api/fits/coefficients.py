@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_quantile.answers.least_squares import on_the_mean
 from pymc_quantile.answers.terms import FormulaTerms
-from pymc_quantile.answers.wald import equal_slopes
+from pymc_quantile.answers.wald import equal_resampled_slopes, equal_slopes
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.dependence import DEPENDENCE
 from pymc_quantile.engine.data.design import Design
@@ -53,9 +53,18 @@ class Coefficients(Estimates):
         columns = np.flatnonzero(self._linear & ~self._layout.constant).tolist()
         if terms is not None:
             columns = self._terms.tested(terms) if len(terms) else []
+        settled = np.flatnonzero(~self._withheld.either[:, columns].any(axis=1))
+        if len(settled) < min(len(self._layout.tau), 2):
+            return pd.Series(np.nan, ["statistic", "df", "p_value"])
+        if self._layout.is_resampled:
+            draws = self._draws.reshape(len(self._draws), len(self._layout.tau), -1)
+            return equal_resampled_slopes(draws[:, settled][:, :, columns])
         forms = self._terms.forms(columns, self._frame)
         declared = any(key in self._design.arguments for key in DEPENDENCE)
-        return equal_slopes(self._frame, self._layout, forms, declared)
+        layout = self._layout._replace(tau=self._layout.tau[settled])
+        return equal_slopes(
+            self._errors.at(settled, len(self._linear)).beta, layout, forms, declared
+        )
 
     def effects(self, prob: float = 0.95, *, kind: str = "shift") -> pd.DataFrame:
         """Each group's effects, with their intervals, indexed by (factor, group, term).

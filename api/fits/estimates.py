@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
-from pymc_quantile.answers import bands
+from pymc_quantile.answers import bands, percentiles
 from pymc_quantile.answers.terms import Terms
 from pymc_quantile.engine.arrays import Array, flag, probability
 from pymc_quantile.engine.gaussian import Gaussian
@@ -97,9 +97,12 @@ class Estimates(Tabled):
         Returns
         -------
         DataFrame
-            `estimate` is the posterior mean, or for `Tail` about its median. `posterior_sd` is the
-            spread before any adjustment, which for ALD is not a valid standard error. `ess` and
-            `r_hat` describe the sampling. Only a fit's coefficients have those three.
+            `estimate` is the posterior mean; for `Tail` about its median; and with ties the
+            classical fit. Those two take their intervals and p-values from percentiles of the
+            draws. `posterior_sd` is the spread before any adjustment, which for ALD is not a valid
+            standard error. `ess` and `r_hat` describe the sampling. Only a fit's coefficients have
+            those three. A number that the data cannot settle is NaN or infinite, and a warning
+            says why.
 
         Examples
         --------
@@ -109,17 +112,17 @@ class Estimates(Tabled):
         """
         if se not in ("sd", "iqr"):
             raise ValueError(f'se must be "sd" or "iqr", not {se!r}.')
-        spread = self._draws.std(axis=0, ddof=1)
+        spread = self._standard_errors
         if se == "iqr":
             spread = np.ptp(np.quantile(self._draws, [0.25, 0.75], axis=0), axis=0) / NORMAL_IQR
-        missing, df = self._freedom(None, self._draws.std(axis=0, ddof=1))
+        missing, df = self._freedom(None, self._standard_errors)
         estimate, critical = self._estimate, self._critical(prob, df)
         z = self._distance_from_zero(self._draws, spread)
         p_value = self._p_value(z, 1, df)
         if flag(simultaneous, "simultaneous") and len(self._layout.tau) > 1:
             critical, p_value = self._over_levels(z, prob)
         columns = self._interval(estimate, spread, critical)
-        if self._layout.threshold is not None:
+        if self._layout.by_percentiles:
             columns |= self._percentiles(self._draws, critical)
         columns |= self._sampling()
         if missing is not None:
@@ -162,8 +165,9 @@ class Estimates(Tabled):
         estimate, se = vector @ self._frame.mean, np.linalg.norm(vector @ self._frame.scale)
         df = self._freedom(vector, se)[1]
         interval = self._interval(estimate, se, self._critical(prob, df))
-        draws = self._draws @ vector[:, None]
-        if self._layout.threshold is not None:
+        draws = percentiles.combined(self._draws, vector[None])
+        if self._layout.by_percentiles:
+            interval["estimate"] = percentiles.combined(self._estimate[None], vector[None]).item()
             interval |= {
                 k: v.item() for k, v in self._percentiles(draws, self._critical(prob)).items()
             }
@@ -187,7 +191,8 @@ class Estimates(Tabled):
         -------
         Series
             `statistic` is the distance from the hypothesis at the worst level, in standard errors.
-            `p_value` is simulated, and is never below 1 / 20,001.
+            `p_value` is simulated, and is never below one over the number of simulations. Levels
+            at which the term is NaN or unbounded are left out.
 
         Examples
         --------
@@ -207,11 +212,20 @@ class Estimates(Tabled):
                 "A smooth is centred, so it has no one sign. For that of its slope, see "
                 "marginal_effects."
             )
+        settled = np.flatnonzero(~self._withheld.either[:, columns].any(axis=1))
+        tau = self._layout.tau[settled]
+        if len(tau) < min(len(self._layout.tau), 1 + (hypothesis == "constant")):
+            return pd.Series({"statistic": np.nan, "p_value": np.nan})
+        if self._layout.by_percentiles:
+            draws = self._draws.reshape(len(self._draws), len(self._layout.tau), -1)
+            chosen = draws[:, settled][:, :, columns]
+            return percentiles.at_every_level(chosen, tau, hypothesis, self._layout.df)
+
         errors, detail = self._errors, self._layout.detail
         if detail is not None and not self._linear[columns].all():  # A null curve hides none.
             errors = errors._replace(beta=errors.beta.without(detail))
         forms = self._terms.forms(columns, errors.beta)
-        return bands.at_every_level(errors, self._layout.tau, forms, hypothesis)
+        return bands.at_every_level(errors.at(settled, len(self._linear)), tau, forms, hypothesis)
 
     def plot(
         self,
@@ -294,6 +308,11 @@ class Estimates(Tabled):
         return self._groups["posterior"].variables["beta"].values.reshape(-1, len(self._index))
 
     @cached_property
+    def _standard_errors(self) -> Array:
+        """The draws' SD, which is exactly zero where they are all the same."""
+        return (self._draws - self._draws[0]).std(axis=0, ddof=1)
+
+    @cached_property
     def _withheld(self) -> Withheld:
         tau, terms = self._layout.tau, self._layout.terms
         return Withheld.of(self._report.warnings, tau, terms, self._terms.positions)
@@ -313,7 +332,10 @@ class Estimates(Tabled):
     def _freedom(self, form: Array | None, se: Any) -> tuple[Any, Any]:
         """Any share of missing information, and the degrees of freedom: of a form, or of each."""
         pooled = self._layout.imputations
-        return pooled.of(form, se) if pooled else (None, self._layout.df)
+        if pooled is None:
+            return None, self._layout.df
+        missing, df = pooled.of(form, se)
+        return missing, np.full_like(df, np.inf) if self._layout.is_resampled else df
 
     def _critical(self, prob: float, df: Any = None) -> Any:
         return -stdtrit(self._layout.df if df is None else df, (1 - probability(prob, "prob")) / 2)
@@ -334,25 +356,31 @@ class Estimates(Tabled):
         return {"lower": ordered[rank, each], "upper": ordered[-1 - rank, each]}
 
     def _distance_from_zero(self, draws: Array, se: Any) -> Array:
-        """In standard errors. For skewed draws, it is as far as the share beyond zero implies."""
+        """In standard errors; or as far as the share of the draws beyond zero implies."""
+        if self._layout.by_percentiles:
+            return percentiles.score_of_zero(draws)
         with np.errstate(divide="ignore", invalid="ignore"):
-            z = draws.mean(axis=0) / se
-        if self._layout.threshold is None:
-            return z
-        share, least = np.mean(draws > 0, axis=0), 0.5 / len(draws)
-        found = ndtri(share.clip(least, 1 - least))
-        return np.where((share % 1 == 0) & (np.abs(z) > np.abs(found)), z, found)
+            return draws.mean(axis=0) / se
 
     def _p_value(self, estimate: Any, se: Any, df: Any = None) -> Any:
         with np.errstate(divide="ignore", invalid="ignore"):
-            return 2 * stdtr(self._layout.df if df is None else df, -np.abs(estimate) / se)
+            found = 2 * stdtr(self._layout.df if df is None else df, -np.abs(estimate) / se)
+        if self._layout.is_resampled:  # No normal law says how rare a jump beyond every draw is.
+            return np.maximum(found, 1 / (self._report.diagnostics.total + 1))
+        return found
 
     def _over_levels(self, z: Array, prob: float) -> tuple[Array, Array]:
         """Critical values and p-values (L p,) that allow for looking at every level of a term."""
-        terms = len(self._layout.terms)
-        critical, p_values = np.zeros((2, len(z)))
-        for own in (slice(k, None, terms) for k in np.flatnonzero(self._linear)):
-            largest = bands.largest(self._errors, self._frame.scale[own])
+        terms, settled = len(self._layout.terms), ~self._withheld.either.ravel()
+        critical, p_values = np.full(len(z), self._critical(prob)), np.zeros(len(z))
+        for term in np.flatnonzero(self._linear):
+            own = np.arange(term, len(z), terms)
+            if not (own := own[settled[own]]).size:
+                continue
+            if self._layout.is_resampled:
+                largest = percentiles.largest_scores(self._draws[:, own])
+            else:
+                largest = bands.largest(self._errors, self._frame.scale[own])
             critical[own] = max(np.quantile(largest, prob), self._critical(prob))
             p_values[own] = bands.p_value(largest, np.abs(z[own]))
         return critical, np.maximum(p_values, self._p_value(z, 1))

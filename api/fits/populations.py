@@ -9,21 +9,24 @@ import numpy as np
 import xarray as xr
 
 from pymc_quantile.answers.terms import PopulationTerms
-from pymc_quantile.engine.arrays import Array, fixed_rng
-from pymc_quantile.engine.gaussian import Gaussian, triangular_root
+from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.threads import serial_blas
-from pymc_quantile.engine.warning import warn
+from pymc_quantile.engine.warning import QuantileWarning, about, changed, warn
+from pymc_quantile.engine.wording import listing
 from pymc_quantile.fits.estimates import Estimates
 from pymc_quantile.fits.tails import Tails
 from pymc_quantile.populations.counterfactuals import counterfactual
 from pymc_quantile.populations.fitted import Population
-from pymc_quantile.populations.influence import Influence
+from pymc_quantile.populations.heaps import HeapedPopulation, has_heaps
 from pymc_quantile.populations.treatments import Answer, decomposition, effects
 from pymc_quantile.results.layout import Layout
+from pymc_quantile.results.prediction import Predictor
 from pymc_quantile.results.report import Intervals, Question
 
 CHAINS, DRAWS = 4, 1000
 INTERVALS = "that allow for the fit and for the drawing of the rows"
+ACROSS_HEAPS = "from percentiles of a resampled distribution regression, which allows for ties"
+OF_COEFFICIENTS = {"heap-as-limit"}  # Warnings that say nothing of a population.
 
 
 class Populations(Tails):
@@ -38,7 +41,7 @@ class Populations(Tails):
         everyone, as a slope, and rests on the formula alone.
 
         The fit needs seven or more levels, from 0.1 or less to 0.9 or more, and no group effects or
-        censoring.
+        `event=`. A quantile that lies in a heap of equal responses has an effect of exactly zero.
 
         Parameters
         ----------
@@ -120,33 +123,51 @@ class Populations(Tails):
     ) -> Estimates:
         with serial_blas():
             predictor = self._predictor(scale)
-            population = Population.of(predictor, self._rows, quantiles)
-            terms, subject, doubts, df, count = question(population)
-            found = Influence.by_level(list(terms.values()))
-            root = np.hstack([found.root(population.rows, predictor.beta), found.of_others.T])
-            draws = _exact_draws(Gaussian(found.estimate, triangular_root(root)))
+            population = self._population(predictor, quantiles)
+            answer = question(population)
+            clusters = (
+                self._layout.clusters and round(min(self._layout.clusters - 1, answer.df)) + 1
+            )
+            df = clusters - 1 if clusters else np.inf
+            estimate, draws = population.drawn(list(answer.terms.values()), CHAINS * DRAWS, df)
 
-        tau, names = population.levels, tuple(terms)
-        draws = draws.reshape(CHAINS, DRAWS, len(tau), -1)[:, :, predictor.scale.order]
+        tau, names, order = population.levels, tuple(answer.terms), predictor.scale.order
+        draws = draws.reshape(CHAINS, DRAWS, len(tau), -1)[:, :, order]
         coords = {"chain": range(CHAINS), "draw": range(DRAWS), "tau": tau, "term": list(names)}
         posterior = xr.Dataset({"beta": (list(coords), draws)}, coords)
         is_level = np.isin(names, ["observed", "counterfactual"]) & (variable is None)
-        clusters = self._layout.clusters and round(min(self._layout.df, df)) + 1
         layout = Layout(tau, names, is_level, clusters)
-        warn(doubts)
-        subject += f", in units of {predictor.response_name}" * bool(predictor.scale.response)
+        if estimate is not None:
+            layout = layout._replace(classical=estimate[order])
+
+        warn(answer.warnings)
+        units = f", in units of {predictor.response_name}" if predictor.scale.response else ""
         report = self._report._replace(
-            question=Question(subject, count),
-            intervals=Intervals(INTERVALS),
-            warnings=doubts + self._report.warnings,
+            question=Question(answer.subject + units, answer.rows),
+            intervals=Intervals(ACROSS_HEAPS if layout.is_resampled else INTERVALS),
+            warnings=answer.warnings + self._inherited(population.tau),
         )
         named = PopulationTerms(
             layout, self._terms.subject[0], predictor.response_name, variable, self._terms.clustered
         )
         return Estimates({"posterior": posterior}, named, report)
 
+    def _population(self, predictor: Predictor, quantiles: Any) -> Population:
+        plain = Population.of(predictor, self._rows, quantiles)
+        if has_heaps(plain):  # It needs the fit's terms and rows, and none of its coefficients.
+            return HeapedPopulation(predictor, plain.rows, plain.labels, plain.tau)
+        if (unsettled := self._withheld.estimates.any(axis=1)).any():
+            raise ValueError(
+                "A population's quantiles need every coefficient, and some are NaN at level "
+                f"{listing(self._layout.tau[unsettled])}. The fit's warnings say why."
+            )
+        return plain
 
-def _exact_draws(frame: Gaussian) -> Array:
-    """Their mean and covariance are its own, so that no answer has Monte Carlo error."""
-    noise = fixed_rng(0).standard_normal((CHAINS * DRAWS, len(frame.mean)))
-    return frame.colour(Gaussian.of_draws(noise).whiten(noise))
+    def _inherited(self, tau: Array) -> list[QuantileWarning]:
+        """The fit's warnings about these levels. The terms that they name are not an answer's."""
+        kept = (w for w in self._report.warnings if not (w._withholds or w.code in OF_COEFFICIENTS))
+        nearest = self._layout.tau[np.abs(np.subtract.outer(tau, self._layout.tau)).argmin(axis=1)]
+        general = [changed(warning, terms=()) for warning in kept]
+        return [
+            changed(warning, levels=()) for warning in about(general, nearest, self._layout.terms)
+        ]

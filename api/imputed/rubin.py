@@ -14,6 +14,7 @@ from typing import TypeVar
 
 import numpy as np
 import xarray as xr
+from scipy.special import ndtri, stdtrit
 
 from pymc_quantile.adjustments.checks import rows as checks
 from pymc_quantile.adjustments.checks.convergence import Diagnostics
@@ -22,7 +23,7 @@ from pymc_quantile.engine.data.design import AVERAGED_ROWS, Design
 from pymc_quantile.engine.gaussian import Gaussian, triangular_root
 from pymc_quantile.engine.tables.table import stacked_rows
 from pymc_quantile.engine.threads import serial_blas
-from pymc_quantile.engine.warning import warn
+from pymc_quantile.engine.warning import QuantileWarning, joined, warn
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.fits.estimates import Estimates
 from pymc_quantile.fits.fit import Fit
@@ -67,13 +68,28 @@ def pool(fits: Iterable[Result]) -> Result:
         between = (imputations.estimates - (mean := np.mean(means, axis=0))).T
         between *= np.sqrt((1 + 1 / count) / (count - 1))
         root = triangular_root(np.hstack([*(scale / np.sqrt(count) for scale in scales), between]))
-        beta, source = _mixed(draws, Gaussian(mean, root))
+        beta, source = _mixed(draws)
+        classical = None
+        if any(each._layout.is_resampled for each in given):
+            estimates = np.array(
+                [
+                    _mapped(*own)
+                    for own in zip((each._estimate for each in given), maps, strict=True)
+                ]
+            )
+            beta += _allowance_for_few_tables(estimates)[source]
+            classical = estimates.mean(axis=0).reshape(len(first._layout.tau), -1)
+        else:
+            beta = _with_moments(beta, Gaussian(mean, root))
 
     own, se = first._groups["posterior"]["beta"], np.linalg.norm(root, axis=1)
     linear = np.tile(first._linear, len(first._layout.tau))
     missing, df = (part[linear if linear.any() else ...] for part in imputations.of(None, se))
     layout = first._layout._replace(
-        clusters=max(int(df.min()), 1) + 1, imputations=imputations, detail=_detail(given, maps)
+        clusters=max(int(df.min()), 1) + 1,
+        imputations=imputations,
+        detail=_detail(given, maps),
+        classical=classical,
     )
     groups = {
         "posterior": own.copy(data=beta.reshape(own.shape)).to_dataset(),
@@ -144,18 +160,33 @@ def _complete_df(fit: Estimates) -> float:
     """Those that it would have if nothing were missing."""
     record = fit._rows.record if isinstance(fit, Fit) else None
     if fit._layout.clusters or record is None:
-        return fit._layout.df
+        return fit._layout.clusters - 1 if fit._layout.clusters else np.inf
     return float(record.equations.frequency.sum() - record.equations.effective_terms.max())
 
 
-def _mixed(draws: Sequence[Array], wanted: Gaussian) -> tuple[Array, Array]:
-    """As many draws as the first has, from them all, moved least so as to have these moments."""
+def _mixed(draws: Sequence[Array]) -> tuple[Array, Array]:
+    """As many draws as the first has, from them all; and the table that each came from."""
     source = fixed_rng().permutation(len(draws[0])) % len(draws)
-    mixed = np.array([draws[k][place % len(draws[k])] for place, k in enumerate(source)])
+    return np.array([draws[k][place % len(draws[k])] for place, k in enumerate(source)]), source
+
+
+def _allowance_for_few_tables(estimates: Array) -> Array:
+    """How far to move each table's resampled draws, for estimates (m, d) that are tied.
+
+    Mixed draws vary between tables as the estimates do, and Rubin's t at 95% asks for more. Moving
+    them away from their median leaves the tables that share that value exactly on it.
+    """
+    count = len(estimates)
+    factor = np.sqrt((count + 1) / (count - 1)) * stdtrit(count - 1, 0.975) / ndtri(0.975)
+    return (factor - 1) * (estimates - np.median(estimates, axis=0))
+
+
+def _with_moments(mixed: Array, wanted: Gaussian) -> Array:
+    """The draws, moved least so as to have these moments."""
     unit = np.linalg.norm(wanted.scale, axis=1).clip(1e-300)
     aligned = (mixed - mixed.mean(axis=0)) / unit @ (wanted.scale / unit[:, None])
     left, _, right = np.linalg.svd(aligned, full_matrices=False)
-    return wanted.colour(left @ right * np.sqrt(len(mixed) - 1)), source
+    return wanted.colour(left @ right * np.sqrt(len(mixed) - 1))
 
 
 def _with_all_rows(designs: Sequence[Design]) -> Design:
@@ -170,7 +201,7 @@ def _with_all_rows(designs: Sequence[Design]) -> Design:
 
 
 def _report(reports: Sequence[Report], missing: Array, size: int) -> Report:
-    """Fits to like tables warn alike, so one warning stands for all of its kind and subjects."""
+    """Fits to like tables warn alike, so one warning stands for all that have its code."""
     first, shares = reports[0], dict.fromkeys(f"{k:.0%}" for k in (missing.min(), missing.max()))
     details = first.model.details
     lines = {label: f"{details[label]}, in the first table" for label in OF_ONE if label in details}
@@ -181,7 +212,9 @@ def _report(reports: Sequence[Report], missing: Array, size: int) -> Report:
     ess, r_hat, totals, k = zip(*(report.diagnostics for report in reports), strict=True)
     worst = np.full(size, min(map(np.min, ess))), np.full(size, max(map(np.max, r_hat)))
     every = (warning for report in reports[::-1] for warning in report.warnings)
-    warnings = {(warning.code, warning.levels, warning.terms): warning for warning in every}
+    warnings: dict[str, QuantileWarning] = {}
+    for warning in every:
+        warnings[warning.code] = joined(warning, warnings.get(warning.code, warning))
     return first._replace(
         model=first.model.with_details(lines),
         intervals=first.intervals._replace(method=method),

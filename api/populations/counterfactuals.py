@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.adjustments.checks import populations as checks
-from pymc_quantile.adjustments.checks.predictions import not_estimable
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.dependence import DEPENDENCE, Dependence
 from pymc_quantile.engine.data.design import WEIGHTS
@@ -43,7 +42,7 @@ def counterfactual(population: Population, data: Any, total: int) -> Answer:
     weights = population.weights[places] if _borrows(population, frame, paired) else weights[used]
 
     changed = population.modelled(X, weights)
-    of_rows = np.zeros((len(fitted.y), len(population.tau)))
+    of_rows = np.zeros((len(fitted.y), len(changed.estimate)))
     if paired:
         np.add.at(of_rows, places, changed.of_rows)
     else:
@@ -53,12 +52,23 @@ def counterfactual(population: Population, data: Any, total: int) -> Answer:
     before = population.shown(observed)
     after = population.shown(observed + replace(changed, of_rows=of_rows) - as_fitted)
 
-    doubts = checks.left_out(int(members.sum()), len(X)) + not_estimable(rows.aliased, len(X))
-    doubts += checks.far_outside(fitted.basis, X, weights)
+    if paired and (lacking := int(members.sum()) - len(X)):
+        raise ValueError(
+            f"{lacking:,} of the fitted rows lack a value in this table, so the two populations "
+            "would differ in who is counted. Fill those values, or drop those rows before you fit."
+        )
+    changes = ["counterfactual", "difference"]
+    warnings = [
+        *checks.left_out(int(members.sum()), len(X)),
+        *checks.needs_dropped(dict.fromkeys(changes, tuple(rows.aliased))),
+        *checks.far_outside(fitted.basis, X, weights, changes),
+    ]
     terms = {"observed": before, "counterfactual": after, "difference": after - before}
     kind = "fitted units" if paired else "a separate sample"
     subject = f"the quantiles of another table, taken as {kind}"
-    return Answer(terms, subject, doubts + population.doubts([population.weights]), rows=len(X))
+    size = population.size(population.weights)
+    warnings += checks.few_beyond(population.levels, dict.fromkeys(terms, size))
+    return Answer(terms, subject, warnings, rows=len(X))
 
 
 def _places(population: Population, frame: pd.DataFrame, X: Array, usable: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_quantile.adjustments.checks import populations as checks
-from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.arrays import Array, fixed_rng
 from pymc_quantile.engine.data.changes import Changes
 from pymc_quantile.engine.data.design import ROW_WEIGHT, WEIGHTS
 from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.gaussian import Gaussian, triangular_root
 from pymc_quantile.engine.levels import as_levels
 from pymc_quantile.engine.tables.table import Rows
-from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.populations.influence import Influence
 from pymc_quantile.populations.mixture import Mixture
@@ -26,6 +25,7 @@ from pymc_quantile.results.lines import Lines
 from pymc_quantile.results.prediction import Predictor
 
 LEAST_LEVELS, OUTER, WIDEST_GAP = 7, 0.1, 0.25
+SHIFT = 0.1  # For a slope, a typical row's quantiles move by this share of its spread, each way.
 STEP = 1e-6  # Of a numerical derivative, as a share of the response's range.
 
 
@@ -49,8 +49,10 @@ class Population:
             "with group effects. Write the groups as a category, and pass cluster=": (
                 predictor.effects
             ),
-            "with a censored response. If its limit is a real value, such as no spending, fit "
-            "without lower= and upper=": rows.censored or rows.event is not None,
+            "with event=, or with limits that differ between rows": (
+                rows.event is not None
+                or any(len(set(ends)) > 1 for ends in rows.limits * rows.censored)
+            ),
         }
         for reason in filter(refusals.get, refusals):
             raise ValueError(f"There are no population quantiles {reason}.")
@@ -130,17 +132,28 @@ class Population:
         weights = self.weights
         return self.corrected(self.rows.basis.X, weights, weights, self.size(weights))[0]
 
-    def doubts(self, weightings: Iterable[Array]) -> list[QuantileWarning]:
-        """What makes the quantiles of the responses unsure, under any of these weights."""
-        heaps, least = np.zeros(len(self.tau), bool), np.inf
-        for seen in weightings:
-            heaps |= checks.heaped(self.rows.y, seen, self.tau, size := self.size(seen))
-            least = min(least, size)
-        heaped = self.levels[heaps[self.predictor.scale.order]]
-        return checks.heaps(heaped) + checks.few_beyond(self.levels, least)
+    def shift(self, slopes: Array) -> float:
+        """How far to move every row along its terms' slopes (n, p), for a derivative."""
+        lowest, highest = self.beta[[0, -1]]
+        spread = np.abs(self.rows.basis.X @ (highest - lowest)) / np.ptp(self.lines.z)
+        moved = np.abs(slopes @ self.beta.T).mean(axis=1)
+        return float(SHIFT * (spread @ self.weights) / (moved @ self.weights))
 
-    def shown(self, found: Influence) -> Influence:
-        """Quantiles, on the scale that was asked for."""
+    def drawn(self, terms: Sequence[Any], count: int, df: float) -> tuple[Array | None, Array]:
+        """So many joint draws (N, K, terms) of what was `shown`; and any estimate but their mean.
+
+        These are normal, and have their law's own moments, so no answer has Monte Carlo error.
+        """
+        found = Influence.by_level(terms)
+        root = np.hstack([found.root(self.rows, self.predictor.beta), found.of_others.T])
+        noise = fixed_rng(0).standard_normal((count, len(found.estimate)))
+        law = Gaussian(found.estimate, triangular_root(root))
+        return None, law.colour(Gaussian.of_draws(noise).whiten(noise)).reshape(
+            count, -1, len(terms)
+        )
+
+    def shown(self, found: Influence) -> Any:
+        """Quantiles, on the scale that was asked for. They can be added and scaled."""
         scale, step = self.predictor.scale, STEP * np.ptp(self.rows.y)
         if scale.response is None:
             return found

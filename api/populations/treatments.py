@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pymc_quantile.adjustments.checks import populations as checks
-from pymc_quantile.adjustments.checks.predictions import needs_dropped, no_slope
+from pymc_quantile.adjustments.checks.predictions import no_slope
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import weighted_gram
 from pymc_quantile.engine.data.dependence import sums_by
@@ -21,15 +22,15 @@ from pymc_quantile.engine.tables.table import Column
 from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.populations.fitted import Population
-from pymc_quantile.populations.influence import Influence
 from pymc_quantile.populations.propensity import Propensity
 
-SHIFT = 0.1  # A typical row's quantiles move by this share of its own spread, each way.
 MOST_LEVERAGE = 0.75
+
+Pair = tuple[int, int | None]  # An arm, and the arm whose rows are put in it, or None for all.
 
 
 class Answer(NamedTuple):
-    terms: dict[str, Influence]
+    terms: dict[str, Any]  # Each as `Population.shown` gives it.
     subject: str  # What they are, for the printed header.
     warnings: list[QuantileWarning]
     df: float = np.inf  # Unless the fit has fewer.
@@ -56,7 +57,7 @@ class Arms:
         designs = (population.predictor.kept(self._design(k)) for k in range(len(self.values)))
         return Propensity.fit(designs, arm, population.weights)
 
-    def quantiles(self, arm: int, among: int | None, beside: int) -> Influence:
+    def quantiles(self, arm: int, among: int | None, beside: int) -> Any:
         """If all the rows, or those of `among`, were in this arm.
 
         It is smoothed as the arm `beside` it is, so that what they share cancels in a difference.
@@ -71,7 +72,7 @@ class Arms:
         of_rows = found.of_rows + of_arms + of_residuals * leverage / (1 - leverage)
         return population.shown(replace(found, of_rows=of_rows))
 
-    def df(self, pairs: Sequence[tuple[int, int | None]]) -> float:
+    def df(self, pairs: Sequence[Pair]) -> float:
         """Satterthwaite's, for clusters whose variances go as the squares of their weights."""
         if not (clusters := self.population.rows.dependence.clusters):
             return np.inf
@@ -79,20 +80,30 @@ class Arms:
         variances = sum(np.bincount(clusters[0], seen / seen.sum()) ** 2 for seen in weights)
         return float(np.sum(variances) ** 2 / np.sum(variances**2))
 
-    def doubts(self, pairs: Sequence[tuple[int, int | None]]) -> list[QuantileWarning]:
-        """Of the quantiles for each of these pairs of `arm` and `among`."""
-        population, dropped = self.population, list[str]()
-        lacking: dict[Any, float] = {}
-        for arm, among in pairs:
-            own, wanted = self._weights(arm), self._weights(among)
-            ratio = self.propensity.odds(arm, among) * own.sum() / self._seen(arm, among).sum()
-            share = checks.without_overlap(ratio, wanted, population.size(own))
-            lacking[self.labels[arm]] = max(share, lacking.get(self.labels[arm], 0))
-            if aliases := population.predictor.design.aliases:
-                dropped += aliases.broken(self._design(arm)[wanted > 0])
-        found = checks.poor_overlap(lacking, self.name)
-        found += needs_dropped("This effect", list(dict.fromkeys(dropped)))
-        return found + population.doubts(self._seen(*pair) for pair in pairs)
+    def warnings(self, pairs: Mapping[str, Sequence[Pair]]) -> list[QuantileWarning]:
+        """Of the terms, given the pairs of `arm` and `among` whose quantiles each one needs."""
+        population, aliases = self.population, self.population.predictor.design.aliases
+        lacking: dict[Pair, float] = {}
+        sizes: dict[Pair, float] = {}
+        dropped: dict[Pair, list[str]] = {}
+        for pair in dict.fromkeys(chain(*pairs.values())):
+            own, wanted, seen = *map(self._weights, pair), self._seen(*pair)
+            ratio = self.propensity.odds(*pair) * own.sum() / seen.sum()
+            lacking[pair] = checks.without_overlap(ratio, wanted, population.size(own))
+            sizes[pair] = population.size(seen)
+            dropped[pair] = list(
+                aliases.broken(self._design(pair[0])[wanted > 0]) if aliases else ()
+            )
+
+        worst = {term: max(own, key=lacking.__getitem__) for term, own in pairs.items()}
+        overlaps = {term: (self.labels[pair[0]], lacking[pair]) for term, pair in worst.items()}
+        least = {term: min(sizes[pair] for pair in own) for term, own in pairs.items()}
+        needs = {term: [*chain(*(dropped[pair] for pair in own))] for term, own in pairs.items()}
+        return [
+            *checks.poor_overlap(overlaps, self.name),
+            *checks.needs_dropped(needs),
+            *checks.few_beyond(population.levels, least),
+        ]
 
     def _weights(self, arm: int | None) -> Array:
         """Those of its rows, or of all."""
@@ -133,18 +144,16 @@ def effects(population: Population, variable: Any, among: Any) -> Answer:
             )
         return _shifted(population, name)
 
-    arms, terms, pairs = _arms(population, name, values), {}, []
+    arms, terms, pairs = _arms(population, name, values), {}, {}
     for k, label in list(enumerate(pd.Index(values)))[1:]:
-        whom = k if among == "treated" else None
-        effect = arms.quantiles(k, whom, beside=0) - arms.quantiles(0, whom, beside=k)
-        terms[population.changes.term(name, label)] = effect
-        pairs += [(0, whom), (k, whom)]
+        whom, term = k if among == "treated" else None, population.changes.term(name, label)
+        terms[term] = arms.quantiles(k, whom, beside=0) - arms.quantiles(0, whom, beside=k)
+        pairs[term] = [(0, whom), (k, whom)]
     first, *others = arms.labels
     change = f"{name} from {first} to {others[0] if len(others) == 1 else 'each other value'}"
     rows = "all rows" if among == "all" else "the treated"
     subject = f"the effect of {change} on the quantiles of {rows}"
-    df = min(arms.df(pairs[k : k + 2]) for k in range(0, len(pairs), 2))
-    return Answer(terms, subject, arms.doubts(list(dict.fromkeys(pairs))), df)
+    return Answer(terms, subject, arms.warnings(pairs), min(map(arms.df, pairs.values())))
 
 
 def decomposition(population: Population, group: Any, reference: Any) -> Answer:
@@ -165,7 +174,8 @@ def decomposition(population: Population, group: Any, reference: Any) -> Answer:
     terms = {"total": other - own, "composition": between - own, "structure": other - between}
     first, second = arms.labels[base], arms.labels[1 - base]
     subject = f"the quantiles where {name} is {second}, less those where it is {first}"
-    return Answer(terms, subject, arms.doubts(pairs), arms.df(pairs[1:]))
+    needed = {"total": pairs[::2], "composition": pairs[:2], "structure": pairs[1:]}
+    return Answer(terms, subject, arms.warnings(needed), arms.df(pairs[1:]))
 
 
 def _shifted(population: Population, name: str) -> Answer:
@@ -173,23 +183,29 @@ def _shifted(population: Population, name: str) -> Answer:
     change, X, weights = population.changes.slope(name), population.rows.basis.X, population.weights
     if change is None or not population.predictor.kept(change.after - change.before).any():
         raise ValueError(str(no_slope([name])[0]))
-    whole = (change.after - change.before) / change.units[:, None]
-    slopes, (lowest, highest) = population.predictor.kept(whole), population.beta[[0, -1]]
-    spread = np.abs(X @ (highest - lowest)) @ weights / np.ptp(population.lines.z)
-    step = SHIFT * spread / (np.abs(slopes @ population.beta.T).mean(axis=1) @ weights)
+    whole, design = (
+        (change.after - change.before) / change.units[:, None],
+        population.predictor.design,
+    )
+    distinct = pd.factorize(population.changes.rows.columns[name], sort=True)[1]
+    ends = (population.changes.all_at(name, distinct, k) for k in (0, len(distinct) - 1))
+    if (stepped := np.not_equal(*ends).any(axis=0) & ~whole.any(axis=0)).any():
+        raise ValueError(
+            f"The effect of {name!r} would be a slope, which leaves out the step in "
+            f"{listing(np.compress(stepped, design.formula.terms).tolist())}. For the whole "
+            "effect, add one to that column of the data, and pass the result to counterfactual."
+        )
+
+    step = population.shift(slopes := population.predictor.kept(whole))
     less, more = (population.modelled(X + sign * step * slopes, weights) for sign in (-1, 1))
     observed, half = population.observed(), (more - less) * 0.5
     found = (population.shown(observed + half) - population.shown(observed - half)) * (0.5 / step)
 
-    doubts, design = population.doubts([weights]), population.predictor.design
-    distinct = pd.factorize(population.changes.rows.columns[name], sort=True)[1]
-    ends = (population.changes.all_at(name, distinct, k) for k in (0, len(distinct) - 1))
-    stepped = np.not_equal(*ends).any(axis=0) & ~whole.any(axis=0)
-    doubts += checks.steps(np.compress(stepped, design.formula.terms).tolist(), name)
+    warnings = checks.few_beyond(population.levels, {name: population.size(weights)})
     if design.aliases:
         needed = design.aliases.needed(design.formula.terms, (weights @ whole)[None])
-        doubts += needs_dropped("This effect", needed)
-    return Answer({name: found}, f"the effect of one more unit of {name} for all rows", doubts)
+        warnings += checks.needs_dropped({name: needed})
+    return Answer({name: found}, f"the effect of one more unit of {name} for all rows", warnings)
 
 
 def _column(population: Population, given: Any, argument: str) -> str:

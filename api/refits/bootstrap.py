@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
+from scipy.special import ndtr, stdtrit
 
 from pymc_quantile.adjustments.checks.dependence import failed_refits, too_few_to_resample
 from pymc_quantile.engine.arrays import Array, probability, whole_number
@@ -24,6 +24,7 @@ from pymc_quantile.stages.sampling import beta_of
 from pymc_quantile.stages.table import InMemoryTable
 
 DRAWS, REFIT_DRAWS = 1000, 250
+ROUNDING = 1e-10  # An interval that ends on a tied value holds it, but for rounding error.
 
 
 class Refit(NamedTuple):
@@ -31,7 +32,8 @@ class Refit(NamedTuple):
 
     estimate: pd.Series
     se: pd.Series
-    df: float
+    lower: pd.Series  # The interval's ends, less the estimate.
+    upper: pd.Series
     effects: Effects | None
 
 
@@ -50,11 +52,11 @@ def bootstrap(
     first, *streams = np.random.default_rng(random_seed).spawn(1 + replications)
 
     def replicate(rng: np.random.Generator) -> Array | str:
-        """Each coefficient's error and margin, or why there are none."""
+        """Each coefficient's error, and whether it was covered; or why there are none."""
         rows, drawn = units.resampled(rng)
         try:  # A rare category may have no row in a resample. The other terms keep their meaning.
             refit = set_up(method, table._replace(rows=rows.only_terms(rows.basis.X.any(axis=0))))
-            found = _fit(refit, refitter, rng)
+            found = _fit(refit, refitter, rng, tail)
         except ValueError as error:
             return str(error)
         finally:
@@ -64,10 +66,12 @@ def bootstrap(
         gap, judge = found.estimate.reindex(index) - truth, found
         if isinstance(units, Reweighted):  # Half of a design cannot measure its own variance.
             gap, judge = gap / units.share, whole
-        return np.array([gap, -stdtrit(judge.df, tail) * judge.se.reindex(index)])
+        slack = ROUNDING * (truth.abs() + whole.se)
+        low, high = judge.lower.reindex(index) - slack, judge.upper.reindex(index) + slack
+        return np.array([gap, (low <= -gap) & (-gap <= high)])
 
     with progress(1, shown=True) as report, serial_blas():
-        whole = _fit(setup, refitter._replace(draws=DRAWS), first)
+        whole = _fit(setup, refitter._replace(draws=DRAWS), first, tail)
         index, constant = whole.se.index, np.tile(setup.equations.basis.constant, len(table.tau))
         results = in_parallel(replicate, streams)
 
@@ -76,19 +80,29 @@ def bootstrap(
         raise ValueError(f"{len(failures):,} of {replications:,} refits failed. {failures[0]}")
     warn(too_few_to_resample(units.number, units.name) + failed_refits(failures, replications))
     parts = np.moveaxis(np.array([r for r in results if not isinstance(r, str)]), 1, 0)
-    error, margin = (pd.DataFrame(part, columns=index) for part in parts)
-    coverage = (error.abs() <= margin).sum() / error.count()
+    error, covered = (pd.DataFrame(part, columns=index) for part in parts)
+    coverage = covered.sum() / error.count()
     found = pd.DataFrame({"se": whole.se, "bootstrap_se": error.std(), "coverage": coverage})
     found = found[index.isin(table.design.formula.linear_terms, level="term")]
     found.attrs = {"units": units.name, "failed": len(failures)}
     return found.set_axis(found.index.remove_unused_levels())
 
 
-def _fit(setup: path.Setup, refitter: path.Refitter, rng: np.random.Generator) -> Refit:
+def _fit(
+    setup: path.Setup, refitter: path.Refitter, rng: np.random.Generator, tail: float
+) -> Refit:
+    """Its intervals leave out the chance `tail` on each side."""
     result, layout = refitter(setup, rng), setup.layout
     beta = pd.DataFrame(beta_of(result.groups).reshape(-1, len(layout.index)), columns=layout.index)
     estimate = pd.Series(estimate_of(layout, result.groups["posterior"]).ravel(), layout.index)
-    return Refit(estimate, beta.std(), layout.df, result.effects)
+    upper = -stdtrit(layout.df, tail) * beta.std()
+    lower = -upper
+    if layout.by_percentiles:
+        beyond = ndtr(stdtrit(layout.df, tail))
+        lower, upper = (
+            beta.quantile(q, interpolation="nearest") - estimate for q in (beyond, 1 - beyond)
+        )
+    return Refit(estimate, beta.std(), lower, upper, result.effects)
 
 
 def _drift(rows: Data, drawn: Array, effects: Effects | None) -> float:

@@ -111,6 +111,8 @@ class Excess(NamedTuple):
 
 
 def estimate_of(layout: Layout, posterior: xr.Dataset) -> Array:
-    """Any fit's estimate of beta, which is its posterior mean unless it is a tail's. (L, p)."""
+    """Any fit's estimate of beta, which is its posterior mean but for ties and tails. (L, p)."""
+    if layout.classical is not None:
+        return layout.classical
     excess = Excess.of(layout, posterior)
     return excess.estimate(layout.tau) if excess else draws_of(posterior, "beta").mean(axis=0)

@@ -44,6 +44,7 @@ class Layout(NamedTuple):
     mean_row: Array | None = None  # (p,): that of its terms, at which an estimate is a median
     imputations: Imputations | None = None  # If it is pooled. `df` is then the least of any term.
     detail: Array | None = None  # (L p,): the error that was added for what a smooth may hide
+    classical: Array | None = None  # (L, p): the estimate, if the draws are resampled solutions
 
     @classmethod
     def of(cls, equations: Equations) -> Layout:
@@ -60,8 +61,20 @@ class Layout(NamedTuple):
 
     @property
     def df(self) -> float:
-        """A variance from G clusters has G - 1 degrees of freedom; otherwise the t is a normal."""
-        return np.inf if self.clusters is None else self.clusters - 1
+        """A variance from G clusters has G - 1 degrees of freedom; otherwise the t is a normal.
+
+        Resampled solutions have those in their own spread already.
+        """
+        return np.inf if self.clusters is None or self.is_resampled else self.clusters - 1
+
+    @property
+    def is_resampled(self) -> bool:
+        return self.classical is not None
+
+    @property
+    def by_percentiles(self) -> bool:
+        """Whether the draws are too far from normal for intervals of so many standard errors."""
+        return self.threshold is not None or self.is_resampled
 
 
 class FittedRows(NamedTuple):

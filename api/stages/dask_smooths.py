@@ -47,6 +47,10 @@ class SmoothedPartitions(Setup):
         return cls(method, table, rounding, source, None, overview, centre)
 
     @cached_property
+    def sampled_rows(self) -> Equations:
+        return self.overview.sample()
+
+    @cached_property
     def posterior(self) -> Posterior:
         method, spread = self.method, self.centre.spread
         weighted = self.overview._replace(drawn=spread.weighted(self.overview.drawn))

@@ -12,9 +12,10 @@ import pandas as pd
 
 from pymc_quantile.engine.arrays import Array, row_blocks
 from pymc_quantile.engine.data.dependence import Dependence
-from pymc_quantile.engine.data.design import SAMPLE_ROWS, Design, Reader, Tally
+from pymc_quantile.engine.data.design import LIMITS, SAMPLE_ROWS, Design, Reader, Tally
 from pymc_quantile.engine.data.frame import Clues
 from pymc_quantile.engine.data.rounding import Rounding, jitter
+from pymc_quantile.engine.data.ties import Treatment
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.limits import MAX_KEPT
@@ -37,6 +38,7 @@ class DaskTable(NamedTuple):
     partitions: Partitions
     witnesses: Rows  # Among them, rows from end to end of each curve.
     clues: Clues = Clues({}, [], {}, None, [])
+    ties: Treatment | None = None  # Once that has been decided.
 
     @classmethod
     def of(cls, reader: Reader, data: Any, tau: Array) -> DaskTable:
@@ -65,7 +67,9 @@ class DaskTable(NamedTuple):
         return self.partitions.frame
 
     def source(self, rounding: Rounding | None) -> DaskSource:
-        reader = self.reader._replace(formula=self.design.formula)
+        limits = {key: given for key, given in self.design.arguments.items() if key in LIMITS}
+        arguments = {**self.reader.arguments, **limits}  # A heap may have become a limit.
+        reader = self.reader._replace(formula=self.design.formula, arguments=arguments)
         return DaskSource(self.partitions, Encoder(reader, self.tau, rounding))
 
 

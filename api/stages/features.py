@@ -1,5 +1,7 @@
 """From a table's data to its equations. Each feature is one step, and only here is it chosen."""
 
+from functools import partial
+
 from pymc_quantile.engine.data.rounding import Rounding, jitter
 from pymc_quantile.engine.data.validation import require_estimable
 from pymc_quantile.engine.equations.equations import Equations
@@ -19,7 +21,7 @@ from pymc_quantile.stages.table import InMemoryTable, Table
 def set_up(method: Method, table: Table) -> Setup:
     """The stages up to the posterior. Whatever is wrong with the input raises here."""
     with table.tally.blamed():
-        setup = method.arranged(table, _prepared)
+        setup = method.arranged(table, partial(ties.set_up, prepare=_prepared))
         _ = setup.prior
     return setup
 
@@ -27,6 +29,7 @@ def set_up(method: Method, table: Table) -> Setup:
 def _prepared(method: Method, table: Table) -> Setup:
     response, tau = table.design.response, table.tau
     rounding = Rounding.of(response, method.resolution) if method.resolution else None
+    rounding = rounding or (table.ties.rounding if table.ties else None)
     if not isinstance(table, InMemoryTable):
         require_few_coefficients(len(tau), len(table.design.formula.terms))
         if table.design.formula.curves:
@@ -37,7 +40,7 @@ def _prepared(method: Method, table: Table) -> Setup:
     require_few_coefficients(len(tau), len(data.basis.terms))
     if not reduces(method, table, Equations.of(data, tau)):  # Or else its first pass checks.
         require_estimable(data)
-    if rounding := rounding or ties.assumed_rounding(method, data, tau, response):
+    if rounding:
         data = jitter(data, rounding)
     if data.membership:
         return Grouped.of(method, table, rounding, data)

@@ -9,9 +9,7 @@ from pymc_quantile.adjustments.adjust import adjust_groups
 from pymc_quantile.adjustments.targets import Target
 from pymc_quantile.engine.arrays import Array, flag, positive_number
 from pymc_quantile.engine.data.observed import Data
-from pymc_quantile.engine.data.rounding import Rounding
 from pymc_quantile.engine.equations.equations import Equations
-from pymc_quantile.engine.formula.response import Response
 from pymc_quantile.engine.smooths.evidence import BEND
 from pymc_quantile.engine.stack import Groups
 from pymc_quantile.engine.warning import QuantileWarning
@@ -44,6 +42,7 @@ class Method(ABC):
     kind: ClassVar[type[Likelihood]]
     efficiency: ClassVar[float] = 0.25  # The ESS to aim for, as a share of the draws.
     estimates_classically: ClassVar[bool] = False  # Whether a flat prior gives quantreg's estimand.
+    takes_limits: ClassVar[bool] = True
     bend: ClassVar[float] = BEND  # How firmly a smooth is kept from being a straight line.
 
     def __post_init__(self) -> None:
@@ -66,9 +65,14 @@ class Method(ABC):
         """The rows with fewer terms, for a method that can do without some."""
         return rows
 
-    def assumed_rounding(self, rows: Data, response: Response) -> Rounding | None:
-        """The interval over which to spread the response, where the user gave none."""
-        return None
+    def collapses_on(self, rows: Data) -> bool:
+        """Whether ties would make the posterior improper, wherever they lie."""
+        return False
+
+    @property
+    def centres_on_classical(self) -> bool:
+        """Whether its posterior mean should be near the classical fit, if the prior is flat."""
+        return False
 
     @property
     def tempers_smooths(self) -> bool:

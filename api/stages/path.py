@@ -24,8 +24,8 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.rounding import Rounding
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import Gaussian
-from pymc_quantile.engine.reduction.overview import overview_of
-from pymc_quantile.engine.reduction.reduced import Reduced, Reduction, worth_reducing
+from pymc_quantile.engine.reduction.overview import Overview, overview_of
+from pymc_quantile.engine.reduction.reduced import Reduced, Reduction, checked, worth_reducing
 from pymc_quantile.engine.reduction.source import Source
 from pymc_quantile.engine.stack import Groups, draws_of, sampled_posterior
 from pymc_quantile.engine.warning import QuantileWarning
@@ -75,9 +75,20 @@ class Setup:
     @cached_property
     def posterior(self) -> Posterior:
         if self.in_memory is None or reduces(self.method, self.table, self.in_memory):
-            reduction = Reduction.of(self.source, overview_of(self.source), self.method.keeps_order)
+            sample, keeps_order = self.sampled_rows, self.method.keeps_order
+            reduction = Reduction.of(self.source, self.drawn_rows, keeps_order, sample)
             return posterior_of(self.method, reduction.equations())
         return posterior_of(self.method, self.in_memory)
+
+    @cached_property
+    def drawn_rows(self) -> Overview:
+        """The first pass over a large table."""
+        return overview_of(self.source)
+
+    @cached_property
+    def sampled_rows(self) -> Equations:
+        """The sample from that pass, in which each row stands for many."""
+        return checked(self.drawn_rows.sample())
 
     @property
     def whole_posterior(self) -> Posterior:
@@ -261,6 +272,10 @@ def calibrate(setup: Setup, draws: Draws) -> Result:
         *method.warnings(setup, posterior, valid, as_built=model is None),
         *draw_checks.of_sampling(posterior, sampled.diagnostics, sampled.sampler, beta, valid),
     ]
+    rows = posterior.likelihood.equations
+    # A censored loss has several minima, and the lowest may be a narrow one.
+    if method.centres_on_classical and not (model or rows.censored) and posterior.penalty.is_flat:
+        warnings += ties.smoothed_away(rows, valid)
     return Result(groups, sampled.diagnostics, sampled.sampler, intervals, warnings)
 
 
@@ -269,7 +284,8 @@ def finish(setup: Setup, result: Result, as_built: bool) -> Fit:
     table, model = setup.table, setup.description.with_details(result.details)
     if not as_built:
         model = model._replace(prior=f"{setup.prior.description}, with what was added to the model")
-    warnings = [*defaults.notes(setup), *result.warnings, *setup.warnings(result)]
+    of_ties = table.ties.warnings if table.ties else ()
+    warnings = [*defaults.notes(setup), *of_ties, *result.warnings, *setup.warnings(result)]
     rows, law = setup.kept(as_built)
     report = Report(model, result.intervals, result.sampler, result.diagnostics, warnings)
     groups = _with_log_prior(setup, result.groups) if as_built else result.groups

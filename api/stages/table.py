@@ -13,6 +13,7 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.design import LIMITS, Design, Reader, Tally
 from pymc_quantile.engine.data.frame import Clues, read_frame
 from pymc_quantile.engine.data.observed import Data
+from pymc_quantile.engine.data.ties import Treatment
 from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.formula.signs import brackets
 from pymc_quantile.engine.formula.syntax import term_name
@@ -35,6 +36,7 @@ class InMemoryTable(NamedTuple):
     clues: Clues
     columns: pd.DataFrame | None = None  # With time=, all that was read, to be read again in part.
     survey: Survey | None = None
+    ties: Treatment | None = None  # Once that has been decided.
 
 
 Table = InMemoryTable | DaskTable

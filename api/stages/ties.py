@@ -1,12 +1,216 @@
-"""What a fit does where many responses are equal."""
+"""What a fit does where many responses are equal.
 
+A plain fit keeps its estimand, and resamples its solution. Any other model takes a heap at one end
+as a censoring limit, and spreads a count or a rounded response over its steps. What neither mends
+is withheld.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_quantile.adjustments.checks import ties as checks
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.data.observed import Data
-from pymc_quantile.engine.data.rounding import Rounding
-from pymc_quantile.engine.formula.response import Response
+from pymc_quantile.engine.data.rounding import Grid
+from pymc_quantile.engine.data.ties import Treatment, Values, natural_rounding
+from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.loss import spread
+from pymc_quantile.engine.reduction.source import Pass, Seed
+from pymc_quantile.engine.warning import QuantileWarning
+from pymc_quantile.models.priors.families import Flat
+from pymc_quantile.samplers.resampling.solutions import often_tied
+from pymc_quantile.stages import compatibility as can
 from pymc_quantile.stages.method import Method
+from pymc_quantile.stages.path import Result, Setup, reduces
+from pymc_quantile.stages.resampled import Resampled
+from pymc_quantile.stages.table import InMemoryTable, Table, features_of
+
+COARSE = 0.4  # A step that is this share of a typical error is spread, wherever the fit lies.
+END_HEAP = 0.05  # The least share of the rows that makes a heap a limit.
+COUNTED_ROWS = 20_000  # Of a larger table, so many show how it is tied.
+NOT_CLASSICAL = {can.GROUPS, can.SMOOTH, can.INSTRUMENTS, can.LIMITS, can.EVENT}
+ENDS = {"lower": 0, "upper": -1}
+
+Prepare = Callable[[Method, Table], Setup]
 
 
-def assumed_rounding(method: Method, rows: Data, tau: Array, response: Response) -> Rounding | None:
-    """The interval over which to spread the response, where the user gave none."""
-    return method.assumed_rounding(rows, response)
+def set_up(method: Method, table: Table, prepare: Prepare) -> Setup:
+    """The usual set-up that `prepare` gives, or one that allows for ties."""
+    if table.ties is not None:
+        return _as_decided(method, table, prepare)
+    if can_resample(method, table):
+        return _classical(method, table, prepare)
+    return _modelled(method, table, prepare)
+
+
+def can_resample(method: Method, table: Table) -> bool:
+    """Whether the fit estimates what the classical one does."""
+    flat = all(isinstance(prior, Flat) for prior in method.priors)
+    plain = NOT_CLASSICAL.isdisjoint(features_of(method, table.reader))
+    return method.estimates_classically and flat and plain
+
+
+def is_smoothed_away(setup: Setup, result: Result) -> bool:
+    """Whether near-ties, which no count of equal values shows, have spoiled a plain posterior."""
+    spoiled = any(warning.code == "off-centre" for warning in result.warnings)
+    return spoiled and can_resample(setup.method, setup.table)
+
+
+def resampled(setup: Setup, warnings: list[QuantileWarning]) -> Resampled:
+    """The same rows, with resampled solutions in place of their posterior."""
+    table = setup.table._replace(ties=Treatment(resampled=True, warnings=tuple(warnings)))
+    return Resampled.of(replace(setup, table=table))
+
+
+def _as_decided(method: Method, table: Table, prepare: Prepare) -> Setup:
+    assert table.ties is not None
+    if table.ties.resampled:
+        return Resampled.of(prepare(replace(method, efficient=False), table))
+    return prepare(method, table)
+
+
+def _classical(method: Method, table: Table, prepare: Prepare) -> Setup:
+    """Weights for the density are left out with ties, since a heap has no density."""
+    untreated = table._replace(ties=Treatment())
+    plain = prepare(replace(method, efficient=False), untreated)
+    if not (tied := _tied_levels(plain)).any():
+        return prepare(method, untreated) if method.efficient else plain
+    response, values = table.design.response, _values(table)
+    step = None
+    if values.is_discrete and Grid.of(response.raw if response.column else response.values):
+        step = natural_rounding(response, values).unit
+    return resampled(plain, checks.resampled(table.tau[tied], step))
+
+
+def _modelled(method: Method, table: Table, prepare: Prepare) -> Setup:
+    """Each round mends one kind of tie. The first round needs no fit to show that it is there."""
+    table, tied = table._replace(ties=Treatment()), False
+    while True:
+        while (
+            mended := _with_limit(method, table, tied) or _spread(method, table, tied)
+        ) is not None:
+            table, tied = mended, False
+        if tied:
+            break
+        setup = prepare(method, table)
+        if _has_groups(table) or not (levels := _tied_levels(setup, nearly=False)).any():
+            return setup
+        tied = True
+
+    unmended = checks.unmended(table.tau[levels])
+    if levels.all():
+        raise ValueError(checks.nothing_to_estimate(table.tau))
+    return replace(setup, table=_noted(table, unmended))
+
+
+def _with_limit(method: Method, table: Table, tied: bool) -> Table | None:
+    """With a heap at one end as a limit, if the fit is `tied` or a level lies in that heap."""
+    features = features_of(method, table.reader)
+    if not method.takes_limits or {can.GROUPS, can.INSTRUMENTS} & set(features):
+        return None
+    values = _values(table)
+    for argument, end in ENDS.items():
+        if argument in table.design.arguments or values.shares[end] < END_HEAP:
+            continue
+        nearest_level = table.tau[0] if argument == "lower" else 1 - table.tau[-1]
+        matters = tied or method.kind.has_law or nearest_level < values.shares[end]
+        if matters and _is_extreme(table, argument, values) and values.stands_alone(end):
+            limit = float(values.values[end])
+            return _noted(_limited(table, argument, limit), checks.heap_as_limit(argument, limit))
+    return None
+
+
+def _spread(method: Method, table: Table, tied: bool) -> Table | None:
+    """With each response spread over its step, if the steps are coarse or the fit is `tied`."""
+    assert table.ties is not None
+    if method.resolution or table.ties.rounding:
+        return None
+    values, response = _values(table), table.design.response
+    if len(values.values) < 2:
+        return None
+    has_steps = values.is_discrete and not values.stands_alone(int(values.counts.argmax()))
+    needed = has_steps and (tied or values.step > COARSE * _typical_error(table))
+    if not (needed or (isinstance(table, InMemoryTable) and method.collapses_on(table.rows))):
+        return None
+    rounding = natural_rounding(response, values)
+    table = table._replace(ties=table.ties._replace(rounding=rounding))
+    return _noted(table, checks.spread_by_default(rounding))
+
+
+def _tied_levels(setup: Setup, nearly: bool = True) -> Array:
+    """Where ties hold the fit; or, if `nearly`, would hold it in many another sample. (L,)."""
+    table, rows = setup.table, setup.in_memory
+    heap = _values(table).shares.max() * table.tally.used
+    may_hold = heap >= max(
+        checks.HEAP_ROWS, np.sqrt(table.tally.used * np.min(table.tau * (1 - table.tau)))
+    )
+    may_hold = may_hold and not setup.rounding
+    if rows is None or reduces(setup.method, table, rows):
+        # The rows near a tied fit are too many to keep, so the sample must tell first.
+        if may_hold and (tied := checks.tied_levels(setup.sampled_rows, is_sample=True)).any():
+            return tied
+        return checks.tied_levels(setup.equations)
+    tied = checks.tied_levels(rows)
+    return often_tied(rows) if nearly and may_hold and not tied.any() else tied
+
+
+def _values(table: Table) -> Values:
+    """Of the responses that are not censored."""
+    if not isinstance(table, InMemoryTable):
+        design = table.design
+        return Values.of(design.response.values[~design.censored_in_sample.any(axis=0)])
+    rows, some = table.rows, slice(None, None, 1 + len(table.rows.y) // COUNTED_ROWS)
+    seen = rows.inside(rows.y[some], some) & rows.seen[some]
+    return Values.of(rows.y[some][seen], rows.frequency[some][seen])
+
+
+def _is_extreme(table: Table, argument: str, values: Values) -> bool:
+    """Whether no row at all lies beyond that end of the `values`, which may be of a sample."""
+    if isinstance(table, InMemoryTable):
+        least, greatest = table.rows.y.min(), table.rows.y.max()
+    else:
+        ends = table.source(None).run(Pass("finding the response's range", _range, _widest))
+        least, greatest = ends
+    return bool(least == values.values[0] if argument == "lower" else greatest == values.values[-1])
+
+
+def _range(rows: Equations, seed: Seed) -> Array:
+    return np.array([rows.y.min(), rows.y.max()])
+
+
+def _widest(ranges: Sequence[Array]) -> Array:
+    return np.array([np.min(ranges), np.max(ranges)])
+
+
+def _typical_error(table: Table) -> float:
+    """The spread of the response, within the groups of the largest factor if there is one."""
+    if not (isinstance(table, InMemoryTable) and table.rows.membership):
+        return spread(table.design.response.values)
+    y = table.rows.y
+    codes = max(table.rows.membership.factors, key=lambda factor: factor.groups).codes
+    return spread(y - (np.bincount(codes, y) / np.bincount(codes).clip(1))[codes])
+
+
+def _has_groups(table: Table) -> bool:
+    return bool(table.design.formula.groupings)
+
+
+def _limited(table: Table, argument: str, limit: float) -> Table:
+    design = replace(table.design, arguments={**table.design.arguments, argument: limit})
+    if not isinstance(table, InMemoryTable):
+        return table._replace(design=design)
+    limits = np.full(len(table.rows.y), limit)
+    rows = (
+        replace(table.rows, lower=limits)
+        if argument == "lower"
+        else replace(table.rows, upper=limits)
+    )
+    return table._replace(design=design, rows=rows)
+
+
+def _noted(table: Table, warnings: list[QuantileWarning]) -> Table:
+    assert table.ties is not None
+    return table._replace(ties=table.ties._replace(warnings=(*table.ties.warnings, *warnings)))

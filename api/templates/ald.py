@@ -177,6 +177,10 @@ class ALDMethod(Method):
         )
 
     @property
+    def centres_on_classical(self) -> bool:
+        return self._by_default
+
+    @property
     def tempers_smooths(self) -> bool:
         return all(isinstance(prior, Flat) for prior in self.priors)
 

@@ -95,6 +95,7 @@ class JointMethod(Method):
     title = "JointALD"
     kind = JointLikelihood
     estimates_classically = True
+    takes_limits = False
     efficiency = 0.4  # The sandwich squares the covariance, and so doubles its Monte Carlo error.
 
     def likelihood(self, rows: Equations) -> JointLikelihood:

@@ -11,9 +11,7 @@ from pymc_quantile.adjustments.lid import checks
 from pymc_quantile.adjustments.lid.misfit import widened_for_misfit
 from pymc_quantile.engine.arrays import Array, positive_number, whole_number
 from pymc_quantile.engine.data.observed import Data
-from pymc_quantile.engine.data.rounding import Grid, Rounding
 from pymc_quantile.engine.equations.equations import Equations
-from pymc_quantile.engine.formula.response import Response
 from pymc_quantile.engine.levels import DIGITS
 from pymc_quantile.engine.limits import require_few_coefficients
 from pymc_quantile.engine.stack import Groups
@@ -46,8 +44,8 @@ class LID(Template):
     Parameters
     ----------
     formula, data, resolution, missing, collinear
-        As for `ALD`. Heaps of tied responses are spread over their interval, with a warning
-        unless `resolution` is given.
+        As for `ALD`. A heap at one end is taken as a limit, and other ties are spread over their
+        interval. A Note says so, unless you gave that limit or `resolution`.
     quantiles : float or list of floats
         The levels to report. They do not change the estimates.
     prior : one of `pmq.priors`, or a list of them, optional
@@ -117,19 +115,15 @@ class LIDMethod(Method):
     title = "LID"
     kind = LIDLikelihood
 
-    def assumed_rounding(self, rows: Data, response: Response) -> Rounding | None:
-        """Ties that the levels could close in on would make the posterior improper."""
+    def collapses_on(self, rows: Data) -> bool:
+        """The levels could close in on a heap, and with every level free on any repeated row."""
         seen = rows.uncensored
         counts = np.unique(rows.y[seen], return_counts=True)[1]
-        heaped = counts.max() > max(HEAP * seen.sum(), 3)
         if self.free and counts.max() > 1:
             whole_rows = np.column_stack([rows.y, rows.basis.X])[seen]
-            heaped |= len(np.unique(whole_rows, axis=0)) < len(whole_rows)
-        if not heaped:
-            return None
-        if response.column and (grid := Grid.of(response.raw)):
-            return Rounding(grid.step, response)
-        return Rounding(np.median(np.diff(np.unique(rows.y))))
+            if len(np.unique(whole_rows, axis=0)) < len(whole_rows):
+                return True
+        return bool(counts.max() > max(HEAP * seen.sum(), 3))
 
     def likelihood(self, rows: Equations) -> LIDLikelihood:
         steps, levels, knots = None, self._grid_size, self._knots_for(rows)
@@ -180,8 +174,6 @@ class LIDMethod(Method):
     ) -> list[QuantileWarning]:
         assert isinstance(setup.table, InMemoryTable)
         likelihood, messages = posterior.likelihood, []
-        if setup.rounding and not self.resolution:
-            messages += checks.assumed_rounding(setup.table.rows, setup.rounding)
         if self.free and self.priors == [PUBLISHED_PRIOR]:
             messages += checks.beyond_published_prior(likelihood, PUBLISHED_PRIOR.sd)
         return messages + checks.misfit(likelihood.equations, beta)

@@ -98,6 +98,13 @@ class Tail(Template):
         )
 
 
+class ThresholdMethod(ALDMethod):
+    """The fit at the threshold. The excesses over it need a response that is continuous there."""
+
+    estimates_classically = False
+    takes_limits = False
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TailMethod(ALDMethod):
     threshold: float | None
@@ -113,11 +120,15 @@ class TailMethod(ALDMethod):
     def arranged(self, table: Table, prepare: Callable[[Method, Table], Setup]) -> Extrapolated:
         assert isinstance(table, InMemoryTable)
         require_few_coefficients(max(len(table.tau), 2), len(table.rows.basis.terms))
-        plain = ALDMethod(priors=[Flat()], resolution=self.resolution, sigma=None, sampled=False)
+        plain = ThresholdMethod(
+            priors=[Flat()], resolution=self.resolution, sigma=None, sampled=False
+        )
         body = prepare(plain, table._replace(tau=np.array([self._level(table.rows, table.tau)])))
         assert body.in_memory is not None
         _, rows = body.prior, replace(body.in_memory, tau=table.tau)
-        return Extrapolated(self, table, body.rounding, InMemory(rows), rows, body)
+        return Extrapolated(
+            self, table._replace(ties=body.table.ties), body.rounding, InMemory(rows), rows, body
+        )
 
     def _level(self, rows: Data, tau: Array) -> float:
         if not (tau[0] > 0.5 or tau[-1] < 0.5):

@@ -33,8 +33,11 @@ class Reduction:
     sieve: Sieve
 
     @classmethod
-    def of(cls, source: Source, overview: Overview, ordered: bool) -> Reduction:
-        sample = checked(overview.sample())
+    def of(
+        cls, source: Source, overview: Overview, ordered: bool, sample: Equations | None = None
+    ) -> Reduction:
+        """`sample` is the overview's own, if that has been built and solved already."""
+        sample = sample or checked(overview.sample())
         balls, noise = locate(source, sample, overview.unit)
         sieve = Sieve(balls, sample.basis.to_beta, ordered)
         return cls(source, sample, overview.totals, noise, sieve)

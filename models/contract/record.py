@@ -24,10 +24,12 @@ from pymc_quantile.models.contract.posterior import Posterior
 POTENTIAL = "likelihood"  # The name of a template's potential, and so of its record.
 IMPUTED = "imputation"  # The adjustment that the draws of a fit with group effects have had.
 EXTRAPOLATED = "extrapolation"  # That of a `Tail` fit.
+RESAMPLED = "resampling"  # That of a fit whose response is tied.
 # Why such draws are of no one model, and so cannot be adjusted again or scored.
 IN_STAGES = {
     IMPUTED: "These draws are pooled over imputed group effects",
     EXTRAPOLATED: "These draws join a threshold to a Pareto tail",
+    RESAMPLED: "These draws are resampled solutions for a tied response",
 }
 DESIGNS = {"stratum": Stratified, "ratios": Replicated}  # By a field that only each has.
 LOG_PRIOR = "log_prior"  # Among a fit's sample statistics, if it has a prior.

@@ -1,0 +1,1 @@
+"""Resampled solutions of the classical equations, which stand in for a tied posterior."""
