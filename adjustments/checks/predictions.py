@@ -7,65 +7,69 @@ import pandas as pd
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.formula.response import Response
-from pymc_quantile.engine.levels import DIGITS
-from pymc_quantile.engine.warning import QuantileWarning, doubt, note, stop
-from pymc_quantile.engine.wording import listing
-
-FAR = 0.25  # In ranges of the response, beyond its ends.
+from pymc_quantile.engine.warning import QuantileWarning, note, stop
+from pymc_quantile.engine.wording import listing, roughly
 
 
-def crossing(crossed: Array) -> list[QuantileWarning]:
-    if not crossed.any():
-        return []
-    return [
-        note(
-            "crossing",
-            f"The levels cross in {crossed.sum():,} of {len(crossed):,} rows.",
-            "monotone=True sorts them.",
-        )
-    ]
-
-
-def extrapolated(far: Mapping[str, int], total: int) -> list[QuantileWarning]:
-    """`far` counts the rows beyond each smooth's fitted range."""
+def extrapolated(far: Mapping[str, Array], total: int) -> list[QuantileWarning]:
+    """`far` marks the rows beyond each smooth's fitted range."""
     if not far:
         return []
     return [
-        doubt(
+        stop(
             "far-rows",
-            f"Rows lie far outside the range to which {listing(far)} was fitted: "
-            f"{max(far.values()):,} of {total:,}.",
-            "A smooth goes on in a straight line there, and its interval does not allow for any "
-            "further bend.",
+            f"{_marked(far):,} of {total:,} rows lie far outside the range to which {listing(far)} "
+            "was fitted, so their intervals are unbounded.",
+            "A smooth goes on in a straight line there, and the data cannot show how it bends. To "
+            "assume a shape that holds beyond the data, write it as ordinary terms.",
+            terms=far,
         )
     ]
 
 
-def not_estimable(aliased: Mapping[str, int], total: int) -> list[QuantileWarning]:
-    """`aliased` counts the rows in which each dropped term is not what the others imply."""
+def not_estimable(
+    aliased: Mapping[str, Array], total: int, terms: Sequence[str] = ()
+) -> list[QuantileWarning]:
+    """`aliased` marks the rows in which each dropped term is not what the others imply.
+
+    `terms` are those of a result that rests on these rows. By default all of them do.
+    """
     if not aliased:
         return []
     return [
         stop(
             "dropped-term",
-            f"The fit dropped {listing(aliased)}, which followed from its other terms.",
-            f"In some of these rows that does not hold ({max(aliased.values()):,} of {total:,}), "
-            "so their predictions rest on a guess that its effect is zero.",
+            f"{_marked(aliased):,} of {total:,} rows need {listing(aliased)}, which the fit "
+            "dropped as collinear or as an empty cell, so their answers are NaN.",
+            "In the fitted rows it followed from the other terms, and in these it does not. If it "
+            "has no effect, take it out of the formula.",
+            terms=terms,
+            withholds="estimates",
         )
     ]
 
 
-def needs_dropped(answer: str, dropped: Sequence[str]) -> list[QuantileWarning]:
+def needs_dropped(
+    answer: str, dropped: Sequence[str], terms: Sequence[str] = ()
+) -> list[QuantileWarning]:
+    """`terms` are those of the answer that are NaN. By default all of them are."""
     if not dropped:
         return []
     return [
         stop(
             "dropped-term",
             f"{answer} needs {listing(dropped)}, which the fit dropped as collinear or as an "
-            "empty cell.",
-            "It takes that effect to be zero, and the data cannot show whether it is.",
+            "empty cell, so it is NaN.",
+            "The data cannot show that effect. If there is none, take the term out of the formula.",
+            terms=terms,
+            withholds="estimates",
         )
     ]
+
+
+def _marked(masks: Mapping[str, Array]) -> int:
+    """How many rows are in any of the masks."""
+    return int(np.any(list(masks.values()), axis=0).sum())
 
 
 def not_evaluated(count: int, total: int, lags: bool) -> list[QuantileWarning]:
@@ -96,15 +100,17 @@ def unlinked(apart: Array) -> list[QuantileWarning]:
     ]
 
 
-def out_of_range(beyond: Array, response: Response) -> list[QuantileWarning]:
+def out_of_range(beyond: Array, tau: Array, response: Response) -> list[QuantileWarning]:
+    """`beyond` (n, L) marks the quantiles that the response's transform cannot give."""
     if not beyond.any():
         return []
     return [
-        note(
+        stop(
             "out-of-range",
-            f"In {beyond.sum():,} of {len(beyond):,} rows, a fitted quantile is a value that "
-            f"{response.name} cannot take.",
-            f"It is shown at the end of the range of {response.column}, and means little there.",
+            f"In {beyond.any(axis=1).sum():,} of {len(beyond):,} rows, a fitted quantile is a "
+            f"value that {response.name} cannot take, so it is NaN in units of {response.column}.",
+            "The fitted line has left the range of that transform. A log has no such end.",
+            levels=tau[beyond.any(axis=0)],
         )
     ]
 
@@ -126,26 +132,13 @@ def levels_beyond(wanted: Array, fitted: Array) -> list[QuantileWarning]:
     if not (beyond := wanted[(wanted < fitted.min()) | (wanted > fitted.max())]).size:
         return []
     return [
-        doubt(
+        stop(
             "outer-levels",
             f"The levels {listing(beyond)} lie beyond the outer fitted levels, {fitted.min():g} "
-            f"and {fitted.max():g}.",
-            "Their quantiles take the tail to be normal, and their intervals may miss a heavier "
-            "one. Fit levels farther out, or use LID.",
-        )
-    ]
-
-
-def mostly_guessed(fitted: Array) -> list[QuantileWarning]:
-    """Whether levels span less than the quartiles do."""
-    if (span := np.ptp(fitted).round(DIGITS)) >= 0.5:
-        return []
-    return [
-        doubt(
-            "guessed-tails",
-            f"{1 - span:.0%} of the simulated responses lie beyond the outer fitted levels, "
-            f"{fitted.min():g} and {fitted.max():g}, where the distribution is taken to be normal.",
-            "Fit levels farther out on both sides, such as 0.05 and 0.95.",
+            f"and {fitted.max():g}, so their intervals are unbounded.",
+            "Their estimates take the tail to be normal, which the fit cannot show. Add those "
+            "levels to the fit's quantiles.",
+            levels=beyond,
         )
     ]
 
@@ -169,9 +162,10 @@ def no_slope(columns: Sequence[str]) -> list[QuantileWarning]:
         note(
             "no-slope",
             f"There is no slope to give for {listing(columns)}.",
-            "A column has none if it enters only through a step such as I(x > 0), if it was "
-            "dropped as collinear, or if a term is infinitely steep in some rows, as np.sqrt(x) "
-            "is at zero. Compare predictions instead.",
+            "A column has none if a term jumps with it, as I(x > 0) does, if it was dropped as "
+            "collinear, or if a term is infinitely steep in some rows, as np.sqrt(x) is at zero. "
+            "Compare predictions at two of its values, or make a step a column of its own.",
+            terms=columns,
         )
     ]
 
@@ -183,17 +177,6 @@ def exact_fit() -> list[QuantileWarning]:
             "A plane passes through every row, so it is the prediction at every level, and there "
             "are no intervals.",
             "Either y is a function of X, or there are too few rows for the columns.",
-        )
-    ]
-
-
-def unweighted() -> list[QuantileWarning]:
-    return [
-        doubt(
-            "unsaved-weights",
-            "This fit was saved without the weights of its sample of rows, so effects are "
-            "averaged without them.",
-            "Fit it again.",
         )
     ]
 
@@ -225,26 +208,57 @@ def unscored_rows(unscored: Array, labels: pd.Index) -> list[QuantileWarning]:
     ]
 
 
-def raw_values(response: Response, y: Array) -> list[QuantileWarning]:
-    """Whether values at which to evaluate a distribution look like the response's raw ones."""
-    y = y[np.isfinite(y)]
-    if not response.is_calculated or not y.size:
-        return []
-    far = ~_within(y, response.values)
-    like_raw = (y >= response.raw.min()) & (y <= response.raw.max())
-    if far.mean() < 0.9 and np.mean(far & like_raw) <= 0.5:
+def no_scale(lacking: Array) -> list[QuantileWarning]:
+    if not lacking.any():
         return []
     return [
         stop(
-            "raw-values",
-            f"y is read on the scale of {response.name}, where the fitted responses run from "
-            f"about {response.values.min():.3g} to {response.values.max():.3g}.",
-            f"Values such as {y[far][0]:.4g} lie far outside. If they are raw values, pass "
-            'scale="response".',
+            "no-scale",
+            f"In {lacking.sum():,} of {len(lacking):,} rows the tail's scale may not be positive, "
+            "so their answers are NaN.",
+            "The scale is linear in the terms, and these rows lie where that line nears zero. A "
+            "log of the response may avoid it.",
         )
     ]
 
 
-def _within(values: Array, known: Array) -> Array:
-    margin = FAR * np.ptp(known)
-    return (values >= known.min() - margin) & (values <= known.max() + margin)
+def no_mean(levels: Array) -> list[QuantileWarning]:
+    if not len(levels):
+        return []
+    return [
+        stop(
+            "no-mean",
+            f"At level {listing(levels)} the tail is so heavy that it may have no mean, so the "
+            "shortfall is unbounded on its far side.",
+            "Report quantiles, or the shortfall of a log.",
+            levels=levels,
+        )
+    ]
+
+
+def few_in_shortfall(levels: Array, counts: Array) -> list[QuantileWarning]:
+    """`counts` has the rows beyond each of the levels at which they are too few."""
+    if not len(levels):
+        return []
+    return [
+        stop(
+            "few-in-shortfall",
+            f"The shortfall at level {listing(levels)} is a mean of only {roughly(counts.min())} "
+            "rows, so its interval is unbounded on its far side.",
+            "Use Tail, or a less extreme level.",
+            levels=levels,
+        )
+    ]
+
+
+def inside_threshold(inside: Array) -> list[QuantileWarning]:
+    if not inside.any():
+        return []
+    return [
+        note(
+            "inside-threshold",
+            f"{inside.sum():,} of {inside.size:,} values lie inside the threshold, where Tail has "
+            "no distribution.",
+            "They give NaN.",
+        )
+    ]

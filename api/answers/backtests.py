@@ -49,7 +49,8 @@ def backtests(predictor: Predictor, data: Any) -> pd.DataFrame:
             (count, breaches, p_coverage, christoffersen(breach[before[both]], breach[after[both]]))
         )
     columns = ["rows", "breaches", "p_coverage", "p_independence"]
-    return pd.DataFrame(found, pd.Index(rows.tau, name="tau"), columns)
+    tests = pd.DataFrame(found, pd.Index(rows.tau, name="tau"), columns)
+    return tests[~np.broadcast_to(rows.withheld, len(tests))].reindex(tests.index)
 
 
 def kupiec(breaches: int, rows: int, rate: float) -> float:

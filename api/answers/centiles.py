@@ -8,11 +8,10 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import ndtr, ndtri
 
-from pymc_quantile.adjustments.checks.predictions import beyond_the_levels
+from pymc_quantile.adjustments.checks.predictions import beyond_the_levels, inside_threshold
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.design import NewRows
 from pymc_quantile.engine.warning import warn
-from pymc_quantile.models.tail.checks import inside_threshold
 from pymc_quantile.results.distribution import paired
 from pymc_quantile.results.excess import Excess
 from pymc_quantile.results.lines import Lines
@@ -25,17 +24,19 @@ class Centiles(NamedTuple):
     """For a new response in each of n rows, on the formula's scale."""
 
     z: Array  # (L,)
-    quantiles: Array  # (n, L): in order, and before any censoring
+    quantiles: Array  # (n, L): in order, before any censoring, and NaN where withheld
     rows: NewRows
 
     @classmethod
     def of(cls, predictor: Predictor, rows: NewRows) -> Centiles:
         """Where groups have effects, the doubt about a row's own widens its distribution."""
-        found = cls(ndtri(predictor.layout.tau), np.sort(predictor.latent(rows)), rows)
+        found = cls(ndtri(predictor.layout.tau), predictor.quantiles(rows), rows)
         if not (predictor.effects and rows.membership):
             return found
         of_shift = np.mean(predictor.errors(rows, of_spreads=False) ** 2, axis=1, keepdims=True)
         effects, median = predictor.effects, found.latent(np.array([0.5]))
+        as_fitted = Lines(found.z).at(np.sort(predictor.latent(rows)), np.array([0.5]))
+        median = np.where(np.isnan(median), as_fitted, median)  # It only centres the others.
         of_spread = np.add(*effects.spreads.doubt(effects.fitted, rows.membership))
         distance = _blurred(found.quantiles - median, np.abs(found.z), of_shift, of_spread[:, None])
         return found._replace(quantiles=median + np.sign(found.z) * distance)
@@ -50,16 +51,18 @@ class Centiles(NamedTuple):
     def cdf(self, y: Array, or_equal: bool) -> Array:
         """The chance of a response below y, which has the shapes that `Fit.cdf` takes."""
         y, row = paired(y, len(self.quantiles))
-        passed = sum(y >= level[row] for level in self.quantiles.T)
-        left = np.clip(passed - 1, 0, len(self.z) - 2)
+        left = np.zeros(y.shape, int)
+        for number, level in enumerate(self.quantiles.T):
+            left[y >= level[row]] = min(number, len(self.z) - 2)
         low, high = self.quantiles[row, left], self.quantiles[row, left + 1]
         with np.errstate(divide="ignore", invalid="ignore"):
             z = self.z[left] + np.diff(self.z)[left] * (y - low) / (high - low)
+        z = np.where((y == low) & (y == high), np.inf, z)  # The last line is flat, as in a heap.
 
         none, every = beyond_limits(self.rows, y, or_equal)
-        guessed = ((y < low) | (y > high)) & np.isfinite(y) & ~none & ~every
+        guessed = ((y < low) | (y > high)) & np.isfinite(y + low + high) & ~none & ~every
         warn(beyond_the_levels(guessed))
-        return np.select([np.isnan(low), none, every], [np.nan, 0, 1], ndtr(z))
+        return np.select([np.isnan(self.rows.X[row, 0]), none, every], [np.nan, 0, 1], ndtr(z))
 
 
 def _blurred(distance: Array, z: Array, of_shift: Array, of_spread: Array) -> Array:

@@ -37,12 +37,16 @@ def prediction_interval(
         )
     if calibration is not None and "event" in predictor.design.arguments:
         raise ValueError("Censored times cannot calibrate an interval. Leave out calibration=.")
-    rows = predictor.new_rows(data, censored=True)
-    predictor.check(rows)
+    rows = predictor.checked(predictor.new_rows(data, censored=True))
     ends = Centiles.of(predictor, rows).observed(wanted)
-    if calibration is not None:
+    if calibration is None:  # A conformal guarantee holds however little the fit knows.
+        unbounded = predictor.withheld_at(rows, wanted).intervals & ~np.isnan(ends)
+        ends = np.where(unbounded, np.column_stack([rows.lower, rows.upper]), ends)
+    elif not np.isnan(ends).any(axis=1).all():
         margin = _conformal_margin(predictor, calibration, coverage)
         ends = _widened(ends, margin, rows)
+    if calibration is not None:  # Both ends are calibrated together.
+        ends[np.isnan(ends).any(axis=1)] = np.nan
     ends = predictor.scale.recorded(ends)[:, predictor.scale.order]
     return pd.DataFrame(ends, rows.index, ["lower", "upper"])
 
@@ -50,6 +54,7 @@ def prediction_interval(
 def _conformal_margin(predictor: Predictor, data: Any, coverage: float) -> float:
     """Of n rows, the ceil((n + 1) coverage)-th smallest distance outside its interval."""
     rows, (y, weights) = predictor.new_rows(data, censored=True), predictor.design.outcomes(data)
+    rows = predictor.checked(rows, quiet=True)
     low, high = Centiles.of(predictor, rows).observed(outer_levels(coverage)).T
     distance = np.maximum(low - y, y - high)
     used = ~np.isnan(distance) & (weights > 0)

@@ -18,6 +18,7 @@ from pymc_quantile.engine.tables.table import Rows
 from pymc_quantile.engine.warning import warn
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.results.prediction import Predictor
+from pymc_quantile.results.withheld import Withheld
 
 MOST_GROUPS = 100
 TAIL_DRAWS = 1000  # Each takes a pass over the rows.
@@ -40,39 +41,68 @@ class Averaged(NamedTuple):
 
     def table(
         self, variables: str | Sequence[str] | None, by: str | None
-    ) -> tuple[pd.DataFrame, Array | None]:
-        """The estimates and their standard errors; and for a tail, their draws (N, rows)."""
+    ) -> tuple[pd.DataFrame, Array | None, Withheld]:
+        """The estimates and their errors; a tail's draws (N, rows); and the rows to withhold."""
         groups, shares = self._shares(by)
-        names, found, lacking, slopes, drawn = [], [], [], [], []
+        names, found, lacking, drawn, masks, needs = [], [], [], [], [], []
         kept = pd.Index(self.formula.terms).get_indexer(self.predictor.layout.terms)
         for variable in self.changes.named(variables):
-            for change in self.changes.of(variable):
+            # A slope would leave out a step, which may be most of the effect.
+            for change in [None] if self.changes.steps(variable) else self.changes.of(variable):
                 if change is None or (change.before == change.after)[:, kept].all():
                     lacking.append(variable)
-                else:
-                    names.append(change.name)
-                    slopes.append(shares / change.units @ (change.after - change.before))
-                    own = change._replace(
-                        before=change.before[:, kept], after=change.after[:, kept]
-                    )
-                    found.append(self._effect(own, shares))
-                    drawn += self._draws(own, shares)
+                    continue
+                own = change._replace(before=change.before[:, kept], after=change.after[:, kept])
+                dropped, withheld = self._dropped(change, shares), self._withheld(own, shares)
+                withheld.estimates[:, [bool(terms) for terms in dropped]] = True
+                names.append(change.name)
+                needs.append(list(chain(*dropped)))
+                masks.append(withheld)
+                found.append(self._effect(own, shares, withheld))
+                drawn += self._draws(own, shares)
         if not found or (lacking and variables is not None):
             raise ValueError(
                 str(no_slope(lacking)[0]) if lacking else "The formula has no column to change."
             )
         warn(no_slope(lacking))
-        if aliases := self.predictor.design.aliases:
-            needs = [aliases.needed(self.formula.terms, each) for each in slopes]
-            answer = f"The effect of {listing(compress(names, needs))}"
-            warn(needs_dropped(answer, list(dict.fromkeys(chain(*needs)))))
+        if unknown := list(compress(names, needs)):
+            answer = f"The effect of {listing(unknown)}"
+            warn(needs_dropped(answer, list(dict.fromkeys(chain(*needs))), unknown))
 
         scale = self.predictor.scale
         labels = {"tau": scale.levels(self.predictor.layout.tau), "variable": names}
         index = _ordered_product([*labels.items(), *([(by, groups)] if by else [])])
-        values = np.swapaxes(found, 0, 1)[scale.order].reshape(len(index), 2)
-        draws = np.swapaxes(drawn, 0, 1)[scale.order].reshape(len(index), -1).T if drawn else None
-        return pd.DataFrame(values, index, ["estimate", "se"]), draws
+
+        def by_row(parts: Sequence[Array]) -> Array:
+            """From (L, G, ...) for each variable, to (rows, ...)."""
+            return np.swapaxes(np.array(parts), 0, 1)[scale.order].reshape(len(index), -1)
+
+        withheld = Withheld(*(by_row(kind).ravel() for kind in zip(*masks, strict=True)))
+        table = pd.DataFrame(by_row(found), index, ["estimate", "se"])
+        return table, by_row(drawn).T if drawn else None, withheld
+
+    @property
+    def _is_linear(self) -> bool:
+        """Whether an effect is a linear form of the coefficients."""
+        censored = any(key in self.predictor.design.arguments for key in LIMITS)
+        return self.predictor.scale.response is None and not censored
+
+    def _dropped(self, change: Change, shares: Array) -> list[list[str]]:
+        """The dropped terms that the effect needs, in each group."""
+        if not (aliases := self.predictor.design.aliases):
+            return [[] for _ in shares]
+        slopes = shares / change.units @ (change.after - change.before)
+        return [aliases.needed(self.formula.terms, slope[None]) for slope in slopes]
+
+    def _withheld(self, change: Change, shares: Array) -> Withheld:
+        """What the fit withholds of the effect (L, G). A nonlinear one needs every term."""
+        if not self.predictor.withheld:
+            return Withheld(*np.zeros((2, len(self.predictor.layout.tau), len(shares)), bool))
+        read = change.after != change.before
+        if not self._is_linear:
+            read |= change.before != 0
+        found = self.predictor.withheld.at_rows(1.0 * (shares @ read > 0))
+        return Withheld(found.estimates.T, found.intervals.T)
 
     def _shares(self, by: str | None) -> tuple[list[Any], Array]:
         """The groups, and each row's share of each. Shape (G, n)."""
@@ -103,11 +133,10 @@ class Averaged(NamedTuple):
             ]
         return [np.stack(each, axis=-1)]
 
-    def _effect(self, change: Change, shares: Array) -> Array:
+    def _effect(self, change: Change, shares: Array, withheld: Withheld) -> Array:
         """Each level's estimate and standard error in each group. Shape (L, G, 2)."""
         predictor, found = self.predictor, []
         limits = [predictor.design.sampled_limit(key, self.rows) for key in LIMITS]
-        linear = predictor.scale.response is None and all(limit is None for limit in limits)
         lower, upper = (
             end if limit is None else limit[:, None]
             for end, limit in zip(LIMITS.values(), limits, strict=True)
@@ -117,10 +146,14 @@ class Averaged(NamedTuple):
             low, high = (predictor.scale.shown(q.clip(lower, upper)) for q in (before, after))
             return (high - low) / change.units[:, None]
 
-        for mean, scale in predictor.beta.marginals(len(predictor.layout.tau)):
+        frames = predictor.beta.marginals(len(predictor.layout.tau))
+        for (mean, scale), missing in zip(frames, withheld.estimates, strict=True):
+            if missing.all():  # Such coefficients may be too wild to transform.
+                found.append([np.full(len(shares), np.nan)] * 2)
+                continue
             before, after = (X @ mean[:, None] for X in (change.before, change.after))
             each = slopes(before, after)[:, 0]
-            if linear:
+            if self._is_linear:
                 errors = shares / change.units @ (change.after - change.before) @ scale
             else:  # The effect one standard error each way, along each axis of the draws.
                 a, b = change.before @ scale, change.after @ scale
@@ -130,12 +163,13 @@ class Averaged(NamedTuple):
             estimate = shares @ each
             sampling = self.unsampled * np.sum((shares * (each - estimate[:, None])) ** 2, axis=1)
             found.append([estimate, np.sqrt(np.sum(errors**2, axis=1) + sampling)])
-        if not np.isfinite(found).all():
+        effects = np.swapaxes(found, 1, 2)
+        if not np.isfinite(effects[~withheld.estimates]).all():
             raise ValueError(
                 "Some fitted quantiles lie where the response's transform cannot be undone, so "
                 'they have no average in its units. Use scale="formula".'
             )
-        return np.swapaxes(found, 1, 2)
+        return effects
 
 
 def _ordered_product(levels: list[tuple[str, Any]]) -> pd.MultiIndex:

@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from pymc_quantile.answers.simulation import beside_withheld
 from pymc_quantile.engine.arrays import Array, row_blocks
+from pymc_quantile.engine.data.design import NewRows
 from pymc_quantile.engine.data.paths import Future
 from pymc_quantile.results.distribution import Distribution
 from pymc_quantile.results.lines import Lines
@@ -30,8 +32,8 @@ def paths(
             "These rows have no earlier responses to start from. Fit with time= and give later "
             "times, or put the last known rows before them."
         )
-    whole = predictor.new_rows(known.assign(**stand_ins), censored=True)
-    predictor.check(whole)
+    whole = predictor.checked(predictor.new_rows(known.assign(**stand_ins), censored=True))
+    support = (-np.inf, np.inf) if predictor.support is None else predictor.support
     widest = max(
         len(grid.near(step).units) for grid in future.grids.values() for step in future.steps()
     )
@@ -46,19 +48,35 @@ def paths(
         for step in future.steps():
             X = predictor.typical().new_rows(future.lagged(step, responses), censored=False).X
             X = X.reshape(len(own), len(step), -1) + 0 * whole.X[step]
+            each = _of_paths(whole, step, X)
+            withheld = predictor.withheld_at(each).either
             if law:
                 values = law.paired(coefficients, X, own, rng)
-            elif effects and whole.membership:
-                groups = whole.membership.take(step)
-                values = lines.responses(
-                    effects.drawn(X, groups, own, shift[:, step], spread[:, step]), rng
-                )
+                if withheld.any():
+                    lost = beside_withheld(values.reshape(1, -1), predictor.latent(each), withheld)
+                    values[lost.reshape(values.shape)] = np.nan
             else:
-                values = lines.responses(coefficients[own] @ X.mT, rng)
+                if effects and whole.membership:
+                    groups = whole.membership.take(step)
+                    quantiles = effects.drawn(X, groups, own, shift[:, step], spread[:, step])
+                else:
+                    quantiles = coefficients[own] @ X.mT
+                quantiles[withheld.reshape(*X.shape[:2], -1).mT] = np.nan
+                values = lines.responses(quantiles, rng)
             observed = values.clip(whole.lower[step], whole.upper[step])
             responses[:, step] = raw.shown(observed)
-            result[some, step] = predictor.scale.shown(values if latent else observed)
+            result[some, step] = predictor.scale.shown(
+                values.clip(*support) if latent else observed
+            )
     return result
+
+
+def _of_paths(whole: NewRows, step: Array, X: Array) -> NewRows:
+    """The rows of one step in each path in turn, from their terms (paths, rows, p)."""
+    places = np.tile(step, len(X))
+    far = {name: rows[places] for name, rows in whole.far.items()}
+    limits = whole.lower[places], whole.upper[places]
+    return NewRows(whole.index[places], X.reshape(len(places), -1), *limits, far=far)
 
 
 def _raw(predictor: Predictor, future: Future) -> Scale:

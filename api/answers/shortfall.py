@@ -34,6 +34,7 @@ CELLS = 500_000
 DRAWS = 1000  # That are averaged by quadrature.
 LARGEST = 200  # Excesses that count singly. Of the rest, so many stand for all.
 HEAVY = 0.7  # The shape from which a mean of excesses is too erratic for its standard error.
+LEAST_ROWS, PER_TERM = 20, 5  # The mean of fewer excesses is usually too small, as is its error.
 FLOOR = 0.1  # Of the mean excess, below which a row's own is too unsure to divide by.
 
 
@@ -45,6 +46,12 @@ class Shortfall(NamedTuple):
     first: Array
     second: Array
     heavy: bool  # Whether there may be no mean.
+
+    def opened(self, side: int) -> Shortfall:
+        """With no bound on the side of the tail, which is 1 or -1."""
+        near = (np.minimum if side > 0 else np.maximum)(self.first, self.second)
+        unbounded = np.where(np.isnan(self.estimate), np.nan, np.inf)
+        return self._replace(se=unbounded, first=near, second=side * unbounded)
 
     @classmethod
     def of_draws(
@@ -139,13 +146,17 @@ class MeanExcess(NamedTuple):
         found = basis.to_beta @ gamma, to_beta @ meat @ to_beta.T
         return cls(side, *found, standard[order], own[order] / own.sum(), count)
 
+    @property
+    def has_few_rows(self) -> bool:
+        return self.rows < max(LEAST_ROWS, PER_TERM * len(self.coefficients))
+
     def at(self, X: Array, fitted: Array, scale: Scale, critical: float) -> Shortfall:
         """A mean of excesses is skewed, so its interval is even on the log scale."""
         mean = X @ self.coefficients
         mean = np.where(mean > 0, mean, np.nan)
         relative = np.sqrt(np.sum(X @ self.covariance * X, axis=1)) / mean
         gap, standard = self.side * mean, self.standard
-        if scale.response is not None:
+        if scale.response is not None and not np.isnan(mean).all():
             gap, noisier = self._shown(fitted, gap, scale)
             relative, middle = relative * noisier, [np.nanmedian(v) for v in (fitted, mean)]
             standard = np.abs(
@@ -154,7 +165,12 @@ class MeanExcess(NamedTuple):
         start, width = scale.shown(fitted), np.exp((critical * relative).clip(max=50))
         heavy = len(standard) > 4 and not pareto_fit(standard)[0] < HEAVY
         ends = start + gap / width, start + gap * width
-        return Shortfall(start + gap, np.abs(gap) * relative, *ends, heavy)
+        found = Shortfall(
+            start + gap, np.abs(gap) * relative, *ends, heavy and not self.has_few_rows
+        )
+        if heavy or self.has_few_rows:
+            return found.opened(-self.side if scale.falls else self.side)
+        return found
 
     def _shown(self, fitted: Array, gap: Array, scale: Scale) -> tuple[Array, Array]:
         """Each row's mean excess on the other scale; and its noise, over that on the formula's.

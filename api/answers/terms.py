@@ -75,8 +75,12 @@ class Terms:
         """The same, for a test."""
         return self.columns(names)
 
+    def dropped_behind(self, names: str | Sequence[str]) -> list[str]:
+        """The dropped terms that a test of these names would need."""
+        return []
+
     def contrast(self, weights: Any) -> Array:
-        """`{(level, term): weight}` as a vector. Shape (L p,)."""
+        """`{(level, term): weight}` as a vector (L p,), or NaN if it needs a dropped term."""
         return contrast_vector(weights, self.layout.tau, self.layout.terms)
 
     def forms(self, columns: list[int], beta: Gaussian) -> Array:
@@ -122,7 +126,7 @@ class PopulationTerms(Terms):
 
 @dataclass(frozen=True)
 class FormulaTerms(Terms):
-    """A name may stand for many columns. A question that needs a dropped one gets a warning."""
+    """A name may stand for many columns. A question that needs a dropped one has no answer."""
 
     design: Design
 
@@ -153,11 +157,16 @@ class FormulaTerms(Terms):
         return [formula.response_name, *(f"{k}: {', '.join(v)}" for k, v in listed.items() if v)]
 
     def tested(self, names: str | Sequence[str]) -> list[int]:
-        columns, terms = self.columns(names), self.design.formula.terms
-        if aliases := self.design.aliases:
-            every = FormulaTerms(self.layout._replace(terms=terms), self.design).columns(names)
-            warn(needs_dropped("This test", aliases.needed(terms, np.eye(len(terms))[every])))
+        columns = self.columns(names)
+        warn(needs_dropped("This test", self.dropped_behind(names)))
         return columns
+
+    def dropped_behind(self, names: str | Sequence[str]) -> list[str]:
+        if not (aliases := self.design.aliases):
+            return []
+        terms = self.design.formula.terms
+        every = FormulaTerms(self.layout._replace(terms=terms), self.design).columns(names)
+        return aliases.needed(terms, np.eye(len(terms))[every])
 
     def contrast(self, weights: Any) -> Array:
         terms, tau = self.design.formula.terms, self.layout.tau
@@ -165,8 +174,9 @@ class FormulaTerms(Terms):
         kept = np.isin(terms, self.layout.terms)
         for name in np.compress(whole.any(axis=0) & ~kept, terms).tolist():
             raise _dropped(name)
-        if aliases := self.design.aliases:
-            warn(needs_dropped("This contrast", aliases.needed(terms, whole)))
+        if self.design.aliases and (needed := self.design.aliases.needed(terms, whole)):
+            warn(needs_dropped("This contrast", needed))
+            whole = np.full(whole.shape, np.nan)
         return whole[:, kept].ravel()
 
     def forms(self, columns: list[int], beta: Gaussian) -> Array:

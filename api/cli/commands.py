@@ -15,6 +15,7 @@ from inspect import signature
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import pymc_quantile as pmq
@@ -24,8 +25,10 @@ from pymc_quantile.cli.options import DESIGN, KEYWORDS, PAPER, PRIORS, flag_of, 
 from pymc_quantile.cli.readers.files import allow, opened
 from pymc_quantile.cli.readers.request import Request
 from pymc_quantile.engine.data.dependence import DEPENDENCE, cluster_arguments
+from pymc_quantile.engine.levels import as_levels
 from pymc_quantile.engine.wording import LOG
 from pymc_quantile.results.scale import Scale
+from pymc_quantile.results.withheld import about_columns
 from pymc_quantile.stages.compatibility import GROUPS, INSTRUMENTS, SMOOTH
 from pymc_quantile.stages.table import features_of
 from pymc_quantile.templates.template import Template
@@ -226,7 +229,7 @@ def predict(options: Namespace) -> None:
     if options.shortfall and (others or options.backtest):
         raise ValueError("--shortfall goes with --quantiles alone.")
     if (options.shortfall or options.backtest) and (
-        options.latent or options.monotone or options.unseen != "raise" or not options.effects
+        options.latent or not options.monotone or options.unseen != "raise" or not options.effects
     ):
         raise ValueError("--shortfall and --backtest take --scale, and no other switch of predict.")
     if options.simulate is None and options.seed is not None:
@@ -238,7 +241,7 @@ def predict(options: Namespace) -> None:
     inputs = [options.table, options.fit, *filter(None, [options.calibration])]
     outputs.require_writable({"--output": options.output}, inputs)
     saved = pmq.load(options.fit, trust=options.trust)
-    for warning in saved.warnings:
+    for warning in _about_levels(saved, options):
         LOG.warning(
             "The fit had a warning (%s, %s). %s",
             warning.grade,
@@ -251,6 +254,17 @@ def predict(options: Namespace) -> None:
     )
     with opened(Path(options.table), request, options) as data:
         outputs.write_table(_predicted(saved, data, options), options.output)
+
+
+def _about_levels(saved: pmq.Fit, options: Namespace) -> list[pmq.QuantileWarning]:
+    """The fit's warnings, less those about levels that the output does not rest on."""
+    if options.quantiles is None or options.shortfall:
+        return saved.warnings
+    scale = Scale.named(options.scale, saved._design.response)
+    tau, terms = scale.levels(np.sort(as_levels(options.quantiles))), saved._layout.terms
+    if not np.isin(tau, saved._layout.tau).all():
+        return saved.warnings
+    return about_columns(saved.warnings, tau, terms, terms, saved._terms.positions)
 
 
 def _predicted(saved: pmq.Fit, data: Any, options: Namespace) -> Any:

@@ -204,7 +204,7 @@ def _add_predict(predict: Parser) -> None:
     instead("--backtest", action="store_true", help="score each level, and test its breaches")
     add("--shortfall", action="store_true", help="give the mean beyond each quantile instead")
     add("--seed", type=int, help="makes --simulate repeatable")
-    add("--monotone", action="store_true", help="sort levels that cross")
+    add("--monotone", **SWITCH, default=True, help="sort levels that cross; the default")
     add("--latent", action="store_true", help="predict the quantiles before censoring")
     add("--effects", **SWITCH, default=True, help="add each row's group effects; the default")
     add("--trust", action="store_true", help="let the saved formula run any code")

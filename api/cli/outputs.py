@@ -119,5 +119,6 @@ def _write_json(parts: Iterable[pd.DataFrame], file: TextIO) -> None:
 
 
 def _records(frame: pd.DataFrame) -> list[dict[str, Any]]:
-    """JSON has no NaN, so that becomes null."""
-    return frame.astype(object).where(np.isfinite(frame), None).reset_index().to_dict("records")
+    """JSON has neither NaN nor infinity, so those become null."""
+    finite = frame.notna() & ~frame.isin([-np.inf, np.inf])
+    return frame.astype(object).where(finite, None).reset_index().to_dict("records")

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_quantile.adjustments.checks.predictions import mostly_guessed
 from pymc_quantile.answers.simulation import simulated
 from pymc_quantile.engine.arrays import Array, flag, whole_number
 from pymc_quantile.engine.limits import require_storable
@@ -23,7 +22,7 @@ from pymc_quantile.engine.stack import (
 from pymc_quantile.engine.tables import table
 from pymc_quantile.fits.figures import Figures
 from pymc_quantile.models.contract.record import LOG_PRIOR, POTENTIAL
-from pymc_quantile.results.lines import LEAST_LEVELS
+from pymc_quantile.results.lines import LEAST_LEVELS, spans_enough
 from pymc_quantile.workflow.finding import RowLabels
 from pymc_quantile.workflow.linear import Linear
 from pymc_quantile.workflow.log_density import as_log_prior
@@ -80,6 +79,7 @@ class Exports(Figures):
             such as `s(z)`; and each factor's `1|g`, `1|g_sigma` and `spread|g`. Where the fit has
             them, there are also `log_likelihood`, as from `compute_log_likelihood`; `log_prior`;
             and `posterior_predictive`, as from `simulate`. `attrs` says why any is absent.
+            The draws of a term whose estimate or interval the fit withholds are NaN.
 
         Examples
         --------
@@ -100,10 +100,14 @@ class Exports(Figures):
             found["log_prior"] = as_log_prior({"beta": values.reset_coords(drop=True)})
         else:
             absent["log_prior"] = "The fit did not record it."
-        posterior = by_term(self._groups["posterior"], self._terms, self._effects, kept)
+        withheld = self._withheld.either
+        posterior = by_term(self._groups["posterior"], self._terms, self._effects, kept, withheld)
         stats = stats.drop_vars(LOG_PRIOR, errors="ignore")
         groups = {"posterior": posterior, "sample_stats": stats} | found
-        return container(groups, {f"no_{group}": reason for group, reason in absent.items()})
+        attrs = {f"no_{group}": reason for group, reason in absent.items()}
+        if withheld.any():
+            attrs["withheld"] = " ".join(w._finding for w in self.warnings if w._withholds)
+        return container(groups, attrs)
 
     def compute_log_likelihood(self, *, draws: int | None = None) -> InferenceData:
         """A copy of `idata` with each row's log likelihood, for `az.loo` and `az.compare`.
@@ -186,7 +190,7 @@ class Exports(Figures):
 
     def _without_predictive(self, fitted_rows: bool) -> str | None:
         tau, record = self._layout.tau, self._rows.record
-        if self._distribution is None and (len(tau) < LEAST_LEVELS or mostly_guessed(tau)):
+        if self._distribution is None and (len(tau) < LEAST_LEVELS or not spans_enough(tau)):
             return "A distribution takes three or more levels, which span at least half of it"
         if fitted_rows and record is None:
             return self._without_rows
@@ -197,7 +201,8 @@ class Exports(Figures):
     def _responses(
         self, frame: pd.DataFrame | None, kept: Array, rng: np.random.Generator
     ) -> Array:
-        predictor, sizes = self._predictor(), self._groups["posterior"].sizes
+        predictor = self._predictor()._replace(support=self._layout.support)
+        sizes = self._groups["posterior"].sizes
         if frame is None:
             rows = predictor.fitted_rows(self._rows, True, "A predictive draw")
         else:

@@ -35,6 +35,7 @@ class Figures(Populations):
         """The fitted quantiles along one column, over a sample of 4,000 of the fitted rows.
 
         With group effects, the curves are those of a typical group, unless `by` names the groups.
+        They are those of `predict`, so levels that would cross are sorted.
 
         Parameters
         ----------

@@ -9,12 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_quantile.adjustments.checks.predictions import (
-    levels_beyond,
-    mostly_guessed,
-    raw_values,
-    unweighted,
-)
+from pymc_quantile.adjustments.checks.predictions import levels_beyond
 from pymc_quantile.adjustments.checks.rows import thin_tails
 from pymc_quantile.answers.backtests import backtests
 from pymc_quantile.answers.centiles import Centiles, beyond_limits, tail_cdf
@@ -31,12 +26,12 @@ from pymc_quantile.engine.stack import sampled_posterior
 from pymc_quantile.engine.tables.table import as_frame, require_same_order
 from pymc_quantile.engine.warning import warn
 from pymc_quantile.fits.instruments import Instrumented
-from pymc_quantile.results.distribution import Distribution
+from pymc_quantile.results.distribution import Distribution, paired
 from pymc_quantile.results.evaluation import evaluate
 from pymc_quantile.results.excess import Excess, require_beyond
-from pymc_quantile.results.lines import require_enough_levels
+from pymc_quantile.results.lines import among_missing, require_enough_levels, require_wide_levels
 from pymc_quantile.results.prediction import Predictor
-from pymc_quantile.results.scale import Scale
+from pymc_quantile.results.scale import Scale, require_formula_scale
 
 
 class Predictions(Instrumented):
@@ -44,7 +39,7 @@ class Predictions(Instrumented):
         self,
         data: Any = None,
         prob: float = 0.95,
-        monotone: bool = False,
+        monotone: bool = True,
         *,
         latent: bool = False,
         effects: bool = True,
@@ -57,14 +52,15 @@ class Predictions(Instrumented):
         Parameters
         ----------
         data : DataFrame, optional
-            By default, the rows that were fitted. A row with a missing value gives NaN. A Dask
-            frame gives a Dask frame, with nothing computed yet.
+            By default, the rows that were fitted. A row with a missing value gives NaN, and so
+            does one that needs a dropped term or a withheld estimate. A Dask frame gives a Dask
+            frame, with nothing computed yet.
         prob : float
             The coverage of the interval for the quantile, not for a new response: for that, see
             `predict_interval`.
         monotone : bool
             In rows where the estimates cross, sort them and their bounds. Other rows stay as they
-            are. Without it, crossing gives a warning.
+            are. False keeps every level as it was fitted.
         latent : bool
             For a censored fit, give the quantile before censoring instead of the observed one.
         effects : bool
@@ -74,13 +70,14 @@ class Predictions(Instrumented):
         scale : "formula" or "response"
             "response" undoes a monotone transform such as `np.log(y)`, exactly.
             If it falls, as `I(1 / y)` does, a fitted level tau becomes the level 1 - tau.
+            It also keeps a rounded response within its range, so that no count is negative.
         unseen : "raise" or "nan"
             What a row gives if it has a category that the fit never saw.
         quantiles : float or list of floats, optional
             Some of the fitted levels, or any levels if three or more were fitted. Each row's are
             then sorted, and joined by the lines of `cdf`, whose own error is part of `se`. A level
-            beyond the fitted ones gives a warning. `LID` needs no lines, and `Tail` takes any level
-            beyond its threshold.
+            beyond the fitted ones has an unbounded interval. `LID` needs no lines, and `Tail` takes
+            any level beyond its threshold.
 
         Examples
         --------
@@ -92,7 +89,10 @@ class Predictions(Instrumented):
         predictor = self._predictor(scale, effects, unseen)
         if quantiles is not None:
             tau = predictor.scale.levels(np.sort(as_levels(quantiles)))
-            predictor = self._at_levels(predictor, tau)
+            if np.isin(tau, self._layout.tau).all():  # They are sorted among all the levels.
+                predictor = predictor._replace(reported=np.searchsorted(self._layout.tau, tau))
+            else:
+                predictor = self._at_levels(predictor, tau)
         options = not flag(latent, "latent"), self._critical(prob), flag(monotone, "monotone")
         if data is None:
             return predictor.predict_fitted(self._rows, *options)
@@ -151,7 +151,8 @@ class Predictions(Instrumented):
 
         The effect runs through every term that reads the column. For a number or a date it is a
         slope, for each unit or day. For a category it is the change from the first category. With
-        group effects, it is that of a typical group.
+        group effects, it is that of a typical group. A number that enters through a step, such as
+        `I(x > 0)`, has no slope: naming it is an error, and by default it is left out.
 
         Parameters
         ----------
@@ -174,18 +175,21 @@ class Predictions(Instrumented):
         >>> fit = pmq.ALD("np.log(foodexp) ~ np.log(income)", data, [0.25, 0.75]).fit()
         >>> spent_of_each_franc = fit.marginal_effects("income", scale="response")
         """
-        critical, (found, draws) = self._critical(prob), self._averaged(scale).table(variables, by)
+        critical = self._critical(prob)
+        found, draws, withheld = self._averaged(scale).table(variables, by)
         estimate, se = found["estimate"], found["se"]
         columns, z = self._interval(estimate, se, critical), estimate / se
         if draws is not None:
             columns |= self._percentiles(draws, critical)
             z = self._distance_from_zero(draws, se.to_numpy())
-        return pd.DataFrame(columns | {"p_value": self._p_value(z, 1)})
+        columns["p_value"] = self._p_value(z, 1)
+        return pd.DataFrame(withheld.applied(columns), found.index)
 
     def evaluate(self, data: Any, *, scale: str = "formula", tests: bool = False) -> pd.DataFrame:
         """How well each level predicts `data`, on the `scale` of `predict`.
 
-        A warning counts any rows that it cannot score, for want of a value or a lag.
+        Levels that cross are sorted, as in `predict`. A warning counts any rows that it cannot
+        score, for want of a value, a lag or a prediction. A withheld level's scores are NaN.
 
         Returns
         -------
@@ -223,7 +227,8 @@ class Predictions(Instrumented):
             One number, or one for each row. A single row takes any number of values. A matrix has
             values across and rows down, so `[grid]` gives the same grid at every row.
         scale : "formula" or "response"
-            That of `y`. After `np.log(y) ~ ...`, the formula's scale takes logs.
+            That of `y`. After `np.log(y) ~ ...`, the formula's scale takes logs, and values that
+            can only be raw ones are an error.
         latent : bool
             With `lower=` or `upper=`, describe the response before censoring. With `event=` it
             always does, so one minus the result is the chance of surviving beyond `y`.
@@ -232,6 +237,7 @@ class Predictions(Instrumented):
         -------
         array
             NaN for a row with a missing value, or in `LID` one so far out that the levels cross.
+            NaN too for a value that lies beside a level whose estimate is withheld.
 
         Examples
         --------
@@ -248,13 +254,13 @@ class Predictions(Instrumented):
         rows, values = self._checked_rows(predictor, data, latent), self._values(y, predictor.scale)
         or_equal = not predictor.scale.falls
         if excess := predictor.excess:
-            below = tail_cdf(excess, rows.X, values)
+            below = _unless_withheld(tail_cdf(excess, rows.X, values), predictor, rows, values)
         elif self._distribution is None:
             below = Centiles.of(predictor, rows).cdf(values, or_equal)
         else:
             law, theta = self._law("cdf")
             none, every = beyond_limits(rows, values, or_equal)
-            inside = law.cdf(theta, rows.X, values)
+            inside = _unless_withheld(law.cdf(theta, rows.X, values), predictor, rows, values)
             below = np.select([np.isnan(inside), none, every], [np.nan, 0, 1], inside)
         return below if or_equal else 1 - below
 
@@ -271,7 +277,8 @@ class Predictions(Instrumented):
         rows, values = self._checked_rows(predictor, data, latent), self._values(y, predictor.scale)
         inside = ~np.logical_or(*beyond_limits(rows, values, or_equal=True))
         stretch = predictor.scale.stretch(as_floats(y, "y"))
-        return law.density(theta, rows.X, values) * inside * stretch
+        heights = _unless_withheld(law.density(theta, rows.X, values), predictor, rows, values)
+        return heights * inside * stretch
 
     def simulate(
         self,
@@ -285,10 +292,11 @@ class Predictions(Instrumented):
     ) -> Array:
         """New responses from the posterior predictive distribution, of shape (draws, rows).
 
-        The distribution is that of `cdf`, so it needs `LID`, or three or more levels. All the rows
-        of one draw share its coefficients, and the rows of one group share its effects, even if the
-        fit never saw that group. `scale` and `latent` are as for `cdf`, and `effects` as for
-        `predict`.
+        The distribution is that of `cdf`, so it needs `LID`, or three or more levels that span at
+        least half of it. All the rows of one draw share its coefficients, and the rows of one group
+        share its effects, even if the fit never saw that group. `scale` and `latent` are as for
+        `cdf`, and `effects` as for `predict`. A rounded response stays within its range. A draw is
+        NaN if it falls beside a level whose estimate or interval is withheld in that row.
 
         If the terms have lags of the response, and the last rows have no response, each draw is a
         path: what it draws for one period is the lag of the next.
@@ -300,6 +308,7 @@ class Predictions(Instrumented):
         (100, 2)
         """
         predictor, rng = self._predictor(scale, effects), np.random.default_rng(random_seed)
+        predictor = predictor._replace(support=self._layout.support)
         if predictor.excess:
             raise ValueError(
                 "Tail describes one tail alone, so it cannot simulate. Use ALD or LID."
@@ -307,7 +316,7 @@ class Predictions(Instrumented):
         law, coefficients, frame = self._distribution, self._predictive_draws, as_frame(data)
         if law is None:
             require_enough_levels(tau := predictor.scale.levels(self._layout.tau), "To simulate")
-            warn(mostly_guessed(tau))
+            require_wide_levels(tau)
         require_storable(whole_number(draws, "draws"), max(len(frame), 1), "rows")
         picks = rng.integers(len(coefficients), size=draws)
         if future := Future.of(self._design, frame):
@@ -330,11 +339,14 @@ class Predictions(Instrumented):
         own = self._effects if flag(effects, "effects") else None
         units = Scale.named(scale, self._design.response)
         found = Predictor(self._design, self._layout, self._frame, own, units, unseen == "nan")
-        return found._replace(excess=Excess.of(self._layout, self._groups["posterior"]))
+        return found._replace(
+            excess=Excess.of(self._layout, self._groups["posterior"]),
+            withheld=self._withheld if self._withheld.either.any() else None,
+            support=self._layout.support if scale == "response" else None,
+        )
 
     def _checked_rows(self, predictor: Predictor, data: Any, latent: bool) -> NewRows:
-        rows = predictor.new_rows(data, censored=not flag(latent, "latent"))
-        predictor.check(rows)
+        rows = predictor.checked(predictor.new_rows(data, censored=not flag(latent, "latent")))
         rows.X[np.isnan(rows.lower) | np.isnan(rows.upper)] = np.nan
         return rows
 
@@ -369,7 +381,10 @@ class Predictions(Instrumented):
                     columns=rows.columns | {ROW_WEIGHT: record.equations.weights[0]}
                 )
             else:
-                warn(unweighted())
+                raise ValueError(
+                    "This fit was saved by an early release, without the weights that an average "
+                    "over its rows needs. Fit it again."
+                )
         return Averaged(self._predictor(scale, effects=False), rows, max(1 - rows.size / count, 0))
 
     def _law(self, wanted: str) -> tuple[Distribution, Array]:
@@ -386,5 +401,13 @@ class Predictions(Instrumented):
         """Values of the response, on the formula's scale."""
         values = as_floats(y, "y")
         if scale.response is None:
-            warn(raw_values(self._design.response, values))
+            require_formula_scale(self._design.response, values)
         return scale.fitted(values)
+
+
+def _unless_withheld(answers: Array, predictor: Predictor, rows: NewRows, y: Array) -> Array:
+    """A law's answers at the values y, with NaN for those beside a withheld quantile."""
+    if predictor.withheld is None:
+        return answers
+    unknown = among_missing(predictor.quantiles(rows), *paired(y, len(rows.X)))
+    return np.where(unknown, np.nan, answers)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
+from pymc_quantile.adjustments.checks import predictions as checks
 from pymc_quantile.answers.shortfall import MeanExcess, Shortfall, of_law, of_tail
 from pymc_quantile.engine.arrays import Array, positive_number
 from pymc_quantile.engine.data.design import NewRows
@@ -15,10 +16,11 @@ from pymc_quantile.engine.levels import as_levels
 from pymc_quantile.engine.stack import draws_of
 from pymc_quantile.engine.warning import warn
 from pymc_quantile.fits.predictions import Predictions
-from pymc_quantile.models.tail import checks
+from pymc_quantile.models.tail.exceedances import side_of
 from pymc_quantile.plots.return_levels import return_levels
 from pymc_quantile.results.excess import require_beyond
 from pymc_quantile.results.prediction import Predictor
+from pymc_quantile.results.withheld import Withheld
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,8 +34,8 @@ class Tails(Predictions):
 
         From level 0.5 up it is the mean above the quantile, and otherwise the mean below. `Tail`
         and `LID` give the posterior median of their law's. `ALD` and `Score` regress the excesses
-        on the terms, and raise with groups, smooths or censoring. A tail that may have no mean
-        gives a warning.
+        on the terms, and raise with groups, smooths or censoring. If the tail may have no mean, or
+        has too few rows to give one, the interval is unbounded on its far side.
 
         Parameters
         ----------
@@ -71,6 +73,11 @@ class Tails(Predictions):
             "lower": np.minimum(*ends),
             "upper": np.maximum(*ends),
         }
+        withheld = self._withheld_beyond(predictor, rows, tau)
+        columns = Withheld(*(mask.T[units.order] for mask in withheld)).applied(columns)
+        if predictor.support is not None:
+            ends = np.sort(units.recorded(predictor.support))
+            columns |= {name: columns[name].clip(*ends) for name in ("estimate", "lower", "upper")}
         index = pd.MultiIndex.from_product(
             [rows.index.to_flat_index(), shown], names=["row", "tau"]
         )
@@ -107,7 +114,7 @@ class Tails(Predictions):
             raise ValueError(f"Return levels need a Tail fit, and this is {self._report.title}.")
         X = None if data is None else self._checked_rows(predictor, data, latent=False).X
         if X is not None and (len(X) != 1 or np.isnan(X).any()):
-            raise ValueError("This plot is for one row, with no missing value.")
+            raise ValueError("This plot is for one row, which the fit can predict.")
         rows, chance = self._rows.required("This plot").equations, ndtr(-self._critical(prob))
         return return_levels(predictor, rows, None if X is None else X[0], chance, period, ax)
 
@@ -133,10 +140,25 @@ class Tails(Predictions):
         fitted = at_levels.estimates(predictor.fitted_rows(self._rows, False, "")).T
         means = [MeanExcess.of(equations, *pair) for pair in zip(fitted, tau, strict=True)]
         counts = np.array([mean.rows for mean in means])[units.order]
-        warn(checks.few_beyond(units.levels(tau.round(12)), counts, rows.X.shape[1]))
+        few = np.array([mean.has_few_rows for mean in means])[units.order]
+        warn(checks.few_in_shortfall(units.levels(tau.round(12))[few], counts[few]))
         warn(checks.no_scale(np.any([rows.X @ mean.coefficients <= 0 for mean in means], axis=0)))
         pairs = zip(means, at_levels.estimates(rows).T, strict=True)
         return [mean.at(rows.X, quantile, units, critical) for mean, quantile in pairs]
+
+    def _withheld_beyond(self, predictor: Predictor, rows: NewRows, tau: Array) -> Withheld:
+        """What is withheld of the shortfalls (n, k). A law's rests on every level beyond it."""
+        fitted, levels = self._layout.tau, tau.round(12)
+        found = predictor.withheld_at(rows, levels)
+        if predictor.excess or self._distribution:
+            sides = np.array([side_of(level) for level in tau])
+            beyond = sides * (fitted[:, None] - levels) > 0
+            pairs = zip(found, predictor.withheld_at(rows), strict=True)
+            found = Withheld(*(own | (at_fitted @ beyond) for own, at_fitted in pairs))
+        else:
+            found.intervals[:, (levels < fitted[0]) | (levels > fitted[-1])] = True
+        found.estimates[np.isnan(rows.X).any(axis=1)] = True
+        return found
 
     def _require_plain_rows(self) -> None:
         record = self._rows.required("A shortfall")

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from pymc_quantile.engine.arrays import flag, whole_number
@@ -15,7 +16,8 @@ from pymc_quantile.engine.warning import heading
 from pymc_quantile.engine.wording import alternatives, listing
 from pymc_quantile.fits.estimates import Estimates
 from pymc_quantile.paper.formats import FORMATS, Cell, Lines, Table
-from pymc_quantile.results.report import to_precision
+from pymc_quantile.results.report import precisions, to_precision
+from pymc_quantile.results.withheld import about_columns
 
 STARS = 0.1, 0.05, 0.01
 MOST_DIGITS = 15
@@ -27,6 +29,7 @@ class Style(NamedTuple):
     digits: int | None
     stars: bool
     intervals: bool
+    infinity: str  # How an unbounded end is written.
 
     def label(self, name: str, factors: frozenset[str] = frozenset()) -> str:
         """Without one of its own, a term takes those of its factors."""
@@ -41,13 +44,20 @@ class Style(NamedTuple):
         return name
 
     def cells(self, found: pd.Series, least_se: float) -> tuple[Cell, Cell]:
-        """An estimate, and what stands below it."""
+        """An estimate, and below it a standard error, or else an interval."""
         estimate, se, lower, upper = (
-            to_precision(value, least_se) if self.digits is None else f"{value:z.{self.digits}f}"
-            for value in found[["estimate", "se", "lower", "upper"]]
+            self._number(value, least_se) for value in found[["estimate", "se", "lower", "upper"]]
         )
         stars = sum(found["p_value"] < level for level in STARS) * self.stars
-        return Cell(estimate, stars), Cell(f"[{lower}, {upper}]" if self.intervals else f"({se})")
+        if np.isfinite(found["se"]) and not self.intervals:
+            return Cell(estimate, stars), Cell(f"({se})")
+        has_interval = found[["lower", "upper"]].notna().any()
+        return Cell(estimate, stars), Cell(f"[{lower}, {upper}]" if has_interval else "")
+
+    def _number(self, value: float, least_se: float) -> str:
+        if self.digits is None or not np.isfinite(value):
+            return to_precision(value, least_se).replace("inf", self.infinity)
+        return f"{value:z.{self.digits}f}"
 
 
 def table(
@@ -83,7 +93,8 @@ def table(
     -------
     str
         Below the estimates come any absorbed effects and clusters, the number of rows, and notes on
-        how the intervals were made and on each warning.
+        how the intervals were made and on each warning about the terms that are shown. An estimate
+        with no finite standard error has its interval instead, and a withheld one is NaN.
 
     Examples
     --------
@@ -102,14 +113,21 @@ def table(
     if digits is not None and whole_number(digits, "digits", least=0) > MOST_DIGITS:
         raise ValueError(f"digits can be at most {MOST_DIGITS}.")
     texts = {unspaced(name): str(text) for name, text in labels.items()}
-    style = Style(texts, digits, flag(stars, "stars"), flag(intervals, "intervals"))
+    infinity = "inf" if format == "text" else "\N{INFINITY}"
+    style = Style(texts, digits, flag(stars, "stars"), flag(intervals, "intervals"), infinity)
 
     named = {str(name): fit for name, fit in given.items()}
     spans = [(name, len(fit._layout.tau)) for name, fit in named.items()] * any(named)
     levels = [f"{tau:g}" for fit in named.values() for tau in fit._layout.tau]
     head = [[Cell(text) for text in ("Quantile", *levels)]]
-    body = _body(named, _chosen(named, keep, drop), style)
-    return FORMATS[format](Table(spans, head, body, _foot(named, style), _notes(named, style)))
+    rows = _chosen(named, keep, drop)
+    body = _body(named, rows, style)
+    shown = {name: [row[name] for row in rows.values() if name in row] for name in named}
+    if keep is None:  # The notes still speak of any smooths.
+        for name, fit in named.items():
+            shown[name] += np.compress(~fit._linear, fit._layout.terms).tolist()
+    notes = [_key(body, style), *_notes(named, shown)]
+    return FORMATS[format](Table(spans, head, body, _foot(named, style), notes))
 
 
 def _chosen(fits: Mapping[str, Estimates], keep: Any, drop: Any) -> dict[frozenset[str], Row]:
@@ -141,7 +159,7 @@ def _body(fits: Mapping[str, Estimates], rows: Mapping[frozenset[str], Row], sty
     body: Lines = []
     for factors, row in rows.items():
         found = {name: summaries[name].xs(term, level="term") for name, term in row.items()}
-        least = pd.concat(found.values())["se"].where(lambda se: se > 0).min()
+        least = pd.Series(precisions(pd.concat(found.values()))).min()
         cells = [(Cell(style.label(next(iter(row.values())), factors)), Cell(""))]
         for name, fit in fits.items():
             for tau in fit._layout.tau:
@@ -166,23 +184,29 @@ def _foot(fits: Mapping[str, Estimates], style: Style) -> Lines:
     return [*lines, line("Rows", [f"{fit._report.model.rows.used:,}" for fit in fits.values()])]
 
 
-def _notes(fits: Mapping[str, Estimates], style: Style) -> list[str]:
-    below = (
-        "95% intervals are in brackets."
-        if style.intervals
-        else "Standard errors are in parentheses."
-    )
+def _key(body: Lines, style: Style) -> str:
+    """The note that says what stands below the estimates, and what their stars mean."""
+    below = "95% intervals are in brackets."
+    if not style.intervals:
+        below = "Standard errors are in parentheses."
+        if any(cell.text.startswith("[") for line in body for cell in line[1:]):
+            below += " Where there is none, the 95% interval is in brackets."
     marks = ", ".join(f"{'*' * count} p < {level}" for count, level in enumerate(STARS, 1))
+    return below + f" {marks}." * style.stars
+
+
+def _notes(fits: Mapping[str, Estimates], shown: Mapping[str, Sequence[str]]) -> list[str]:
+    """`shown` has the terms of each fit that the table speaks of."""
     described: dict[str, list[str]] = {}
     for name, fit in fits.items():
-        described.setdefault(_note(fit), []).append(name)
-    notes = [below + f" {marks}." * style.stars]
+        described.setdefault(_note(fit, shown[name]), []).append(name)
+    notes = []
     for note, names in described.items():
         notes.append(note if len(described) == 1 else f"{', '.join(names)}: {note}")
     return notes
 
 
-def _note(fit: Estimates) -> str:
+def _note(fit: Estimates, shown: Sequence[str]) -> str:
     report, (subject, *more) = fit._report, fit._terms.subject
     intervals, model = report.intervals.phrase, report.model
     parts = [f"{report.title} quantile regression of {subject}, with intervals {intervals}", *more]
@@ -190,6 +214,7 @@ def _note(fit: Estimates) -> str:
     for label, text in {"Estimates": report.question, **details, "Prior": model.prior}.items():
         if text is not None:
             parts.append(f"{label}: {text}".replace("\n", "; "))
-    for warning in report.warnings:
+    tau, terms = fit._layout.tau, fit._layout.terms
+    for warning in about_columns(report.warnings, tau, shown, terms, fit._terms.positions):
         parts.append(f"{heading(warning)}: {warning._finding.removesuffix('.')}")
     return ". ".join(parts) + "."

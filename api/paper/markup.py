@@ -19,7 +19,7 @@ LATEX["\N{MINUS SIGN}"] = "$-$"
 T1 = "ÐðÞþĐđŊŋĄąĘęĮįŲųǪǫ«»„\N{SINGLE LOW-9 QUOTATION MARK}\u2039\u203a"
 LATEX |= {sign: rf"{{\fontencoding{{T1}}\selectfont {sign}}}" for sign in T1}
 LATEX['"'] = r'\texttt{"}'
-NUMBER = r"-?[\d.]+(e[-+]\d+)?"
+NUMBER = r"-?([\d.]+(e[-+]\d+)?|∞)"
 # Any other sign stands if the engine or the document can set it, and else as its number.
 OTHER_SCRIPT = (
     r"\providecommand\pmqchar[2]{\ifdefined\Umathchar#1\else"
@@ -35,7 +35,7 @@ def as_markdown(text: str) -> str:
 
 def as_latex(text: str) -> str:
     if re.fullmatch(rf"\(?{NUMBER}\)?|\[{NUMBER}, {NUMBER}\]", text, re.ASCII):
-        return "{}" * text.startswith("[") + text.replace("-", "$-$")
+        return "{}" * text.startswith("[") + text.replace("-", "$-$").replace("∞", LATEX["∞"])
     text = "".join(map(_latex_sign, unicodedata.normalize("NFC", text))).replace("--", "-{}-{}")
     return "{}" * text.startswith(("[", "*")) + text  # Or else they would join a \\ before.
 

@@ -1,7 +1,8 @@
 """What the plots share: axes, colours, and labels that show users' text as it is."""
 
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import scipy
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.tables import dates
+from pymc_quantile.engine.wording import listing
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 PALETTE = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999"
@@ -18,6 +20,7 @@ TITLE_WIDTH = 13  # Characters to an inch.
 LINE = 0.14  # Inches, for a line of small text.
 MOST_PANELS = 36
 GRID = 200  # Points along a curve.
+BEYOND = 1000  # An unbounded end is drawn so many ranges of the finite ones away, and is cut off.
 LEVEL = "Quantile level"
 
 
@@ -48,12 +51,61 @@ def band(axis: Any, x: Array, rows: pd.DataFrame, colour: Any, joined: bool, mar
     style = {"color": colour, "marker": marker, "markersize": 3.5 if joined else 5}
     (line,) = axis.plot(x, rows["estimate"].to_numpy(), linestyle="-" * joined, **style)
     if not joined:
-        return axis.vlines(x, rows["lower"], rows["upper"], color=colour), line
-    return axis.fill_between(x, rows["lower"], rows["upper"], color=colour, alpha=0.2, lw=0), line
+        return bars(axis, x, rows, color=colour), line
+    # A band has no width at a point whose neighbours are both missing.
+    known = np.pad(rows["lower"].notna().to_numpy(), 1)
+    if marker and (alone := known[1:-1] & ~known[:-2] & ~known[2:]).any():
+        bars(axis, x[alone], rows[alone], color=colour)
+    return ribbon(axis, x, rows, colour), line
+
+
+def ribbon(axis: Any, x: Array, rows: pd.DataFrame, colour: Any) -> Any:
+    """The band from `lower` to `upper`."""
+    with _open_ends(axis, x, rows, upright=True) as ends:
+        return axis.fill_between(x, *ends, color=colour, alpha=0.2, lw=0)
+
+
+def bars(axis: Any, places: Array, rows: pd.DataFrame, upright: bool = True, **style: Any) -> Any:
+    """A line from `lower` to `upper` at each place."""
+    with _open_ends(axis, places, rows, upright) as ends:
+        return (axis.vlines if upright else axis.hlines)(places, *ends, **style)
+
+
+@contextmanager
+def _open_ends(axis: Any, places: Array, rows: pd.DataFrame, upright: bool) -> Iterator[Array]:
+    """Ends (2, n) to draw. Unbounded ones run off the Axes, whose limits follow the finite ones."""
+    values = rows[["estimate", "lower", "upper"]].to_numpy(float).T
+    if (finite := np.isfinite(values)).all():
+        yield values[1:]
+        return
+    limits = axis.dataLim.frozen()
+    known = np.append(values[finite], limits.intervaly if upright else limits.intervalx)
+    known = known[np.isfinite(known)] if np.isfinite(known).any() else np.zeros(1)
+    reach = BEYOND * (np.ptp(known) or abs(known[0]) or 1)
+    yield values[1:].clip(known.min() - reach, known.max() + reach)
+    axis.dataLim.set(limits)
+    # Every place stays in view, even one with nothing to draw.
+    along = np.tile((axis.xaxis if upright else axis.yaxis).convert_units(places), 3)
+    across = np.where(finite, values, np.median(known)).ravel()
+    points = np.column_stack([along, across] if upright else [across, along])
+    axis.update_datalim(
+        points, updatex=upright or finite.any(), updatey=not upright or finite.any()
+    )
+    axis.autoscale_view()
+
+
+def say_missing(axis: Any, tau: Array) -> None:
+    """Name the levels that have no estimate, so that a gap is not read as an oversight."""
+    if len(tau):
+        text = textwrap.fill(f"No estimate at level {listing(tau)}", 40)
+        style = {"color": "0.35", "fontsize": "small", "ha": "right", "va": "bottom"}
+        axis.text(0.98, 0.03, text, transform=axis.transAxes, **style)
 
 
 def label_ends(axis: Any, ends: Mapping[str, tuple[float, Any]]) -> None:
     """Name each curve in the right margin, given its last height and its colour."""
+    if not ends:
+        return
     low, high = axis.get_ylim()
     ordered = sorted(ends.items(), key=lambda item: item[1][0])
     heights = (np.array([height for _, (height, _) in ordered]) - low) / (high - low)

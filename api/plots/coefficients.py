@@ -15,8 +15,10 @@ from pymc_quantile.plots.canvas import (
     ORANGE,
     PALETTE,
     band,
+    bars,
     finish,
     panels,
+    say_missing,
     shortened,
 )
 
@@ -65,6 +67,8 @@ def coefficients(
             legend[MEAN] = axis.axhline(rows["mean"].iloc[0], **style)
         if name not in constants and axis.get_ylim()[0] < 0 < axis.get_ylim()[1]:
             axis.axhline(0, **ZERO)
+        if not shared:
+            say_missing(axis, tau[rows["estimate"].isna()])
         if not joined:
             axis.set_xticks(tau)
             axis.margins(x=0.4)
@@ -76,8 +80,11 @@ def coefficients(
 def _forest(rows: pd.DataFrame, quantity: str, label: str, ax: Any) -> Figure:
     (axis,), places = panels(1, ax, (6.4, 1.4 + 0.24 * len(rows))), np.arange(len(rows))
     axis.axvline(0, **ZERO)
-    bars = axis.hlines(places, rows["lower"], rows["upper"], color=BLUE)
-    legend = {label: (bars, axis.plot(rows["estimate"], places, "o", color=BLUE, ms=4.5)[0])}
+    lines = bars(axis, places, rows, upright=False, color=BLUE)
+    for place in places[rows["estimate"].isna()]:
+        style = {"color": "0.35", "fontsize": "small", "va": "center"}
+        axis.text(0.02, place, "No estimate", transform=axis.get_yaxis_transform(), **style)
+    legend = {label: (lines, axis.plot(rows["estimate"], places, "o", color=BLUE, ms=4.5)[0])}
     if "margin" in rows:
         limits = np.column_stack([rows["estimate"] + sign * rows["margin"] for sign in (-1, 1)])
         legend["Unadjusted"] = axis.plot(limits, places, "|", color=ORANGE, markersize=8)[0]

@@ -23,6 +23,8 @@ from pymc_quantile.plots.canvas import (
     label_ends,
     level_colours,
     panels,
+    ribbon,
+    say_missing,
     shortened,
 )
 from pymc_quantile.results.prediction import Predictor
@@ -152,8 +154,11 @@ def _draw(
                 _steps(axis, abscissa.across + shifts[number], width, rows, style, banded)
             else:
                 _line(axis, abscissa.across, rows, style, banded)
-            if (len(tau) - 1 - j) % (1 + (len(tau) * count - 1) // MOST_NAMED) == 0:
-                ends[name] = rows["estimate"].iloc[-1], style["color"]
+            is_named = (len(tau) - 1 - j) % (1 + (len(tau) * count - 1) // MOST_NAMED) == 0
+            if is_named and len(heights := rows["estimate"].dropna()):
+                ends[name] = heights.iloc[-1], style["color"]
+    missing = np.array([table["estimate"].isna() for table in panel.tables])
+    say_missing(axis, tau[missing.reshape(-1, len(tau)).all(axis=0)])
     return key, ends
 
 
@@ -174,8 +179,7 @@ def _predicted(predictor: Predictor, columns: dict[str, Any], bands: Bands) -> p
     if predictor.effects and (absent := set(design.formula.group_columns) - set(columns)):
         raise ValueError(f"To draw single groups, give one of {listing(absent)} in at= too.")
     rows = predictor.new_rows(pd.DataFrame(columns), censored)
-    found = predictor.at(rows, bands.critical(predictor, rows), quiet=True)  # Crossing is plain.
-    return found.where(np.isfinite(found))
+    return predictor.at(rows, bands.critical(predictor, rows))
 
 
 def _scatter(
@@ -210,7 +214,7 @@ def _scatter(
 def _line(axis: Any, x: Array, rows: pd.DataFrame, style: dict[str, Any], banded: bool) -> None:
     axis.plot(x, rows["estimate"].to_numpy(), **style)
     if banded:
-        axis.fill_between(x, rows["lower"], rows["upper"], color=style["color"], alpha=0.2, lw=0)
+        ribbon(axis, x, rows, style["color"])
 
 
 def _steps(

@@ -10,7 +10,8 @@ import numpy as np
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.tables import table
 from pymc_quantile.plots.canvas import GRID, PALETTE, as_text, finish, panels
-from pymc_quantile.results.distribution import Distribution
+from pymc_quantile.results.distribution import Distribution, paired
+from pymc_quantile.results.lines import among_missing
 from pymc_quantile.results.prediction import Predictor
 
 if TYPE_CHECKING:
@@ -28,7 +29,8 @@ def densities(
     frame, formula = table.as_frame(data), predictor.design.formula
     if not 0 < len(frame) <= len(PALETTE):
         raise ValueError(f"This plot holds 1 to {len(PALETTE)} rows, not {len(frame)}.")
-    X = predictor.new_rows(frame, censored=False).X
+    rows = predictor.checked(predictor.new_rows(frame, censored=False))
+    X = rows.X
     rng = np.random.default_rng(0)
     simulated = law.simulate(theta, X, rng.integers(len(theta), size=1000), rng)
     if np.isnan(simulated).any():
@@ -49,6 +51,9 @@ def densities(
     ends = ends[np.isfinite(ends)]
     grid, (axis,) = np.linspace(ends.min(), ends.max(), GRID), panels(1, ax, (6.4, 3.8))
     heights = law.density(theta, X, [scale.fitted(grid)]) * scale.stretch(grid)
+    if predictor.withheld:
+        values = paired(scale.fitted(grid)[None], len(X))
+        heights[among_missing(predictor.quantiles(rows), *values)] = np.nan
     styles = zip(heights, PALETTE, ["-", "--", "-.", ":"] * 2, strict=False)
     lines = [axis.plot(grid, values, color=c, linestyle=s)[0] for values, c, s in styles]
     axis.set_ylim(0, axis.get_ylim()[1] * (1 + 0.08 * len(lines)))  # Room for the legend.

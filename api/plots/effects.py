@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.plots.canvas import BLUE, ORANGE, finish, panels, shortened
+from pymc_quantile.plots.canvas import BLUE, ORANGE, bars, finish, panels, shortened
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -61,7 +61,9 @@ def _add_spreads(axis: Any, rows: pd.DataFrame, places: Array) -> None:
     strip = axis.inset_axes([0.2, 0, STRIP, 1], transform=beside, xscale="log")
     strip.set(ylim=axis.get_ylim(), yticks=[])
     _intervals(strip, rows, places, 1, ORANGE)
-    low, high = min(rows["lower"].min(), 0.5) / 1.1, max(rows["upper"].max(), 2) * 1.1
+    ends = np.append(rows[["estimate", "lower", "upper"]], [0.5, 2])
+    ends = ends[np.isfinite(ends) & (ends > 0)]
+    low, high = ends.min() / 1.1, ends.max() * 1.1
     strip.set_xlim(low, high)
     major = LogLocator(2 if high / low < 200 else 10, numticks=4)
     strip.xaxis.set(major_locator=major, minor_locator=NullLocator())
@@ -74,8 +76,8 @@ def _intervals(axis: Any, rows: pd.DataFrame, places: Array, usual: float, colou
     few = len(rows) <= MOST_NAMED
     axis.axvline(usual, color="0.45", linewidth=0.7, zorder=0)
     style = {"color": colour, "linewidth": 1.2 if few else 0.8, "alpha": 0.8 if few else 0.35}
-    bars = axis.hlines(places, rows["lower"], rows["upper"], **style)
-    return bars, axis.plot(rows["estimate"], places, "o", color=colour, ms=4 if few else 2)[0]
+    lines = bars(axis, places, rows, upright=False, **style)
+    return lines, axis.plot(rows["estimate"], places, "o", color=colour, ms=4 if few else 2)[0]
 
 
 def _short(label: object) -> str:

@@ -36,12 +36,14 @@ def return_levels(
     rarest = min(np.minimum(tau, 1 - tau).min(), 1 / (FARTHER * rows.frequency.sum()))
     beyond = np.geomspace(share, rarest, POINTS)
     levels = 1 - beyond if excess.side > 0 else beyond
-    lower, upper = scale.shown(excess.bounds(x[None], levels, chance)[:, 0])[scale.order]
-    curve = {
-        "estimate": scale.shown(excess.estimate(levels) @ x),
-        "lower": lower,
-        "upper": upper,
-    }
+    lower, upper = excess.bounds(x[None], levels, chance)[:, 0]
+    curve = {"estimate": excess.estimate(levels) @ x, "lower": lower, "upper": upper}
+    if predictor.withheld:
+        withheld = predictor.withheld.at_levels(tau, levels).at_rows(x[None])
+        curve = withheld.flat().applied(curve)
+    found = pd.DataFrame({name: scale.shown(values) for name, values in curve.items()})
+    if scale.falls:
+        found = found.rename(columns={"lower": "upper", "upper": "lower"})
 
     # Each excess is moved to these terms, by its own threshold and scale.
     threshold, size = excess.threshold.mean(axis=0), excess.scale.mean(axis=0)
@@ -51,7 +53,6 @@ def return_levels(
     seen = scale.shown(x @ threshold + excess.side * standard[order] * (x @ size))
 
     (axis,) = panels(1, ax, (6.0, 4.0))
-    found = pd.DataFrame(curve).replace([-np.inf, np.inf], np.nan)
     line = band(axis, 1 / (beyond * period), found, BLUE, True, "")
     (points,) = axis.plot(1 / (rarity * period), seen, "o", color="0.25", markersize=3, alpha=0.7)
     axis.set_xscale("log")

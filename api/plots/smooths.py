@@ -23,8 +23,10 @@ from pymc_quantile.plots.canvas import (
     finish,
     level_colours,
     panels,
+    say_missing,
 )
 from pymc_quantile.results.prediction import Predictor
+from pymc_quantile.results.withheld import Withheld
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,12 +54,16 @@ class Shown(NamedTuple):
         layout = self.predictor.layout
         own = np.zeros((len(points), len(layout.terms)))
         own[:, np.isin(layout.terms, column_names([self.curve]))] = self.curve.at(points)
-        tables = []
-        for mean, scale in self.predictor.beta.marginals(len(layout.tau)):
-            estimate = own @ mean
-            margin = critical * np.linalg.norm((own + self.others) @ scale, axis=1)
+        withheld = self.predictor.withheld or Withheld(
+            *np.zeros((2, len(layout.tau), len(layout.terms)), bool)
+        )
+        at_points, tables = withheld.at_rows(own), []
+        for level, (mean, scale) in enumerate(self.predictor.beta.marginals(len(layout.tau))):
+            estimate, others = own @ mean, self.others * ~withheld.either[level]
+            margin = critical * np.linalg.norm((own + others) @ scale, axis=1)
             columns = {"estimate": estimate, "lower": estimate - margin, "upper": estimate + margin}
-            tables.append(pd.DataFrame(columns))
+            at_level = Withheld(*(mask[:, level] for mask in at_points))
+            tables.append(pd.DataFrame(at_level.applied(columns)))
         return tables
 
 
@@ -117,6 +123,7 @@ def _line(axis: Any, shown: Shown, critical: float, with_legend: bool) -> None:
             drawn[f"{tau[level]:g}"] = band(axis, across, tables[level], colour, True, "")
         else:
             axis.plot(across, tables[level]["estimate"], color=colour, linewidth=0.7)
+    say_missing(axis, tau[[table["estimate"].isna().all() for table in tables]])
     axis.axhline(0, color="0.45", linewidth=0.7, zorder=0)
     rug = on_axis(np.sort(values)[:: 1 + len(values) // MOST_TICKS], origin)
     style = {"color": "0.4", "alpha": 0.4, "markersize": 5, "markeredgewidth": 0.6}
@@ -135,15 +142,19 @@ def _surface(axes: dict[int, Any], shown: Shown, critical: float) -> None:
     far = scipy.spatial.KDTree((shown.points - low) / (high - low)).query(unit)[0] > NEAR
     tables = shown.at(mesh := low + unit * (high - low), critical)
     sides = [on_axis(mesh[:, k], labels[k][1]).reshape(MESH, MESH) for k in (0, 1)]
-    reach = max(tables[level]["estimate"][~far].abs().max() for level in axes)
+    reach = pd.concat(tables[level]["estimate"][~far] for level in axes).abs().max()
     for level, axis in axes.items():
         table = tables[level].mask(np.tile(far[:, None], 3))
         height, lower, upper = (column.reshape(MESH, MESH) for column in table.to_numpy().T)
-        filled = axis.contourf(*sides, height, 12, cmap="RdBu_r", vmin=-reach, vmax=reach)
-        unclear = np.minimum(-lower, upper)
-        axis.contourf(*sides, unclear, [0, np.inf], colors="none", hatches=[".."])
-        bar = axis.figure.colorbar(filled, ax=axis)
-        bar.set_label(f"Effect on {formula.response_name}", parse_math=False)
+        if np.isnan(height).all():
+            say_missing(axis, tau[[level]])
+        else:
+            filled = axis.contourf(*sides, height, 12, cmap="RdBu_r", vmin=-reach, vmax=reach)
+            unclear = np.minimum(-lower, upper)
+            unclear[np.isposinf(unclear)] = reach
+            axis.contourf(*sides, unclear, [0, np.inf], colors="none", hatches=[".."])
+            bar = axis.figure.colorbar(filled, ax=axis)
+            bar.set_label(f"Effect on {formula.response_name}", parse_math=False)
         if labels[0][1] is not None:
             date_ticks(axis)
         title = f"{shown.curve.name} at level {tau[level]:g}; dotted where not clear of zero"

@@ -31,22 +31,30 @@ class HeldOut(NamedTuple):
     follow_up: FollowUp | None
     used: Array  # Which rows of the table these are.
     unscored: int  # How many of the others have a weight.
+    withheld: Array | bool = False  # (L,): the levels that have no estimate in some of the rows.
 
     @classmethod
     def of(cls, predictor: Predictor, data: Any) -> HeldOut:
         design, scale = predictor.design, predictor.scale
         rows, (y, weights) = predictor.new_rows(data, censored=True), design.outcomes(data)
         event = design.events(data) if "event" in design.arguments else np.ones(len(y))
-        fitted = predictor.latent(rows).T.clip(rows.lower, rows.upper)
+        rows = predictor.checked(rows, quiet=True)
+        latent, quantiles = predictor.latent(rows), predictor.quantiles(rows)
+        missing = np.isnan(quantiles)
+        # A withheld quantile is scored as it was fitted, and its level's scores are then blanked.
+        fitted = np.where(missing, latent, quantiles).T.clip(rows.lower, rows.upper)
         fitted, y = scale.shown(fitted)[scale.order], scale.shown(y)
         used = ~np.isnan(fitted[0] + y + event) & (weights > 0)
+        if (predicted := used & ~missing.all(axis=1)).any():
+            used = predicted
+        withheld = missing[used].any(axis=0)[scale.order]
         unscored = int(np.sum(~used & (weights > 0)))
         survey, y, weights = "weights" in design.arguments, y[used], weights[used]
         tau, follow_up = scale.levels(predictor.layout.tau), None
         if not event[used].all():
             units = weights / weights.mean() if survey else weights
             follow_up = FollowUp.of(rows.X[used], y, event[used] > 0, units)
-        return cls(tau, fitted[:, used], y, weights, survey, follow_up, used, unscored)
+        return cls(tau, fitted[:, used], y, weights, survey, follow_up, used, unscored, withheld)
 
     def plain_loss(self) -> Array:
         """Each level's summed loss under the Kaplan-Meier quantile of these rows."""
@@ -75,14 +83,13 @@ class Scores(NamedTuple):
 
     @classmethod
     def of(cls, rows: HeldOut) -> Scores:
-        tau, fitted, y, weights, survey, follow_up, _, unscored = rows
+        tau, fitted, y, weights, survey, follow_up, _, unscored, withheld = rows
         loss, counted = row_losses(y, fitted, tau, follow_up)
         # A count is so many observations; a sampling weight is one, however large.
         squares = counted**2 * (weights if survey else 1)
         parts = loss, counted, counted * (y <= fitted), counted * (y < fitted), squares
-        return cls(
-            np.array([part @ weights for part in parts]), np.array([len(y), unscored]), y, weights
-        )
+        sums = np.where(withheld, np.nan, [part @ weights for part in parts])
+        return cls(sums, np.array([len(y), unscored]), y, weights)
 
     @classmethod
     def merge(cls, parts: Sequence[Scores]) -> Scores:
@@ -114,7 +121,7 @@ def evaluate(predictor: Predictor, data: Any) -> pd.DataFrame:
     scores = Scores.of(rows) if rows else _of_partitions(predictor, data)
     (loss, *_), (scored, unscored), y, weights = scores
     if not scored:
-        raise ValueError("The data has no complete rows to evaluate.")
+        raise ValueError("The data has no complete rows to evaluate, that the fit can predict.")
     warn(not_evaluated(unscored, scored + unscored, bool(predictor.design.formula.lags().named)))
 
     tau = predictor.scale.levels(predictor.layout.tau)

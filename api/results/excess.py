@@ -11,7 +11,6 @@ from pymc_quantile.engine.arrays import Array, row_blocks
 from pymc_quantile.engine.stack import draws_of
 from pymc_quantile.engine.threads import in_parallel
 from pymc_quantile.engine.wording import listing
-from pymc_quantile.models.tail.checks import UNSEEN_SCALE
 from pymc_quantile.models.tail.exceedances import side_of
 from pymc_quantile.models.tail.pareto import rarity_of
 from pymc_quantile.models.tail.posterior import coefficients, rarity
@@ -19,6 +18,7 @@ from pymc_quantile.results.layout import Layout
 
 CELLS = 500_000  # Rows times draws, in one chunk.
 CHECKED = 100  # Draws.
+UNSEEN_SCALE = 0.05  # The share of draws in which a new row's scale may be negative.
 
 
 def require_beyond(tau: Array, threshold: float, shown: float | None = None) -> None:

@@ -7,8 +7,8 @@ import pandas as pd
 from scipy.special import ndtr
 
 from pymc_quantile.adjustments.checks.predictions import (
-    crossing,
     extrapolated,
+    no_scale,
     not_estimable,
     out_of_range,
     unlinked,
@@ -18,12 +18,14 @@ from pymc_quantile.engine.data.design import Design, NewRows
 from pymc_quantile.engine.gaussian import Gaussian, normal_density
 from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.warning import warn
-from pymc_quantile.models.tail.checks import no_scale
 from pymc_quantile.results.effects import Effects
 from pymc_quantile.results.excess import Excess
 from pymc_quantile.results.layout import FittedRows, Layout
-from pymc_quantile.results.lines import Lines
+from pymc_quantile.results.lines import Lines, in_order
 from pymc_quantile.results.scale import FORMULA, Scale
+from pymc_quantile.results.withheld import Withheld
+
+COLUMNS = "estimate", "se", "lower", "upper"
 
 
 class Predictor(NamedTuple):
@@ -37,6 +39,11 @@ class Predictor(NamedTuple):
     lenient: bool = False  # Whether an unseen category gives NaN, instead of an error.
     between: Array | None = None  # Levels for `at` to interpolate, in place of the fitted ones.
     excess: Excess | None = None  # The draws of a tail, whose percentiles are then the intervals.
+    withheld: Withheld | None = None  # (L, p): what the fit's warnings withhold.
+    support: Array | None = None  # (2,): ends that no answer passes, on the formula's scale.
+    reported: Array | None = (
+        None  # The positions of the levels that `at` keeps, once it has sorted.
+    )
 
     @property
     def response_name(self) -> str:
@@ -54,14 +61,16 @@ class Predictor(NamedTuple):
         beta = Gaussian(self.beta.mean[kept], self.beta.scale[kept])
         effects = self.effects and self.effects._replace(beta=self.effects.beta[:, levels])
         layout = self.layout._replace(tau=self.layout.tau[levels])
-        return self._replace(layout=layout, beta=beta, effects=effects)
+        withheld = self.withheld and Withheld(*(mask[levels] for mask in self.withheld))
+        return self._replace(layout=layout, beta=beta, effects=effects, withheld=withheld)
 
     def with_draws(self, tau: Array, beta: Array) -> "Predictor":
         """At other levels, from draws (N, L, p)."""
         frame = Gaussian.of_draws(beta.reshape(len(beta), -1))
         if self.excess:
             frame = frame._replace(mean=self.excess.estimate(tau).ravel())
-        return self._replace(layout=self.layout._replace(tau=tau), beta=frame)
+        withheld = self.withheld and self.withheld.at_levels(self.layout.tau, tau)
+        return self._replace(layout=self.layout._replace(tau=tau), beta=frame, withheld=withheld)
 
     def kept(self, X: Array) -> Array:
         """The columns of a whole design that have coefficients."""
@@ -75,13 +84,41 @@ class Predictor(NamedTuple):
             apart = self.effects.fitted.across_sets(rows.membership) & ~np.isnan(rows.X[:, 0])
             rows.X[apart] = np.nan
             warn(unlinked(apart))
-        return rows
+        return self._supported(rows)
 
-    def check(self, rows: NewRows) -> None:
-        """Warn of rows that are unlike any that were fitted."""
-        warn(extrapolated(rows.far, len(rows.X)) + not_estimable(rows.aliased, len(rows.X)))
-        if self.excess:
-            warn(no_scale(self.excess.lacks_scale(rows.X)))
+    def _supported(self, rows: NewRows) -> NewRows:
+        """With limits that lie within the response's support."""
+        if self.support is None:
+            return rows
+        return rows._replace(
+            lower=rows.lower.clip(*self.support), upper=rows.upper.clip(*self.support)
+        )
+
+    def checked(self, rows: NewRows, quiet: bool = False) -> NewRows:
+        """The rows, with NaN in those that need a dropped term, or where a tail has no scale."""
+        count = len(rows.X)
+        lacking = self.excess.lacks_scale(rows.X) if self.excess else np.zeros(count, bool)
+        if not quiet:
+            warn(extrapolated(rows.far, count) + not_estimable(rows.aliased, count))
+            warn(no_scale(lacking))
+        unanswered = np.any([lacking, *rows.aliased.values()], axis=0)
+        if not unanswered.any():
+            return rows
+        return rows._replace(X=np.where(unanswered[:, None], np.nan, rows.X))
+
+    def withheld_at(self, rows: NewRows, tau: Array | None = None) -> Withheld:
+        """What cannot be said of these rows' quantiles (n, L), or of those at other levels (n, k).
+
+        A row far beyond a smooth's range has no interval.
+        """
+        found = Withheld(*np.zeros((2, len(rows.X), len(self.layout.tau)), bool))
+        if self.withheld:
+            found = self.withheld.at_rows(rows.X)
+        for far in rows.far.values():
+            found.intervals[far] = True
+        if tau is None:
+            return found
+        return Withheld(*(Lines.of(self.layout.tau).resting_on(mask, tau) for mask in found))
 
     def errors(self, rows: NewRows, of_spreads: bool = True) -> Array:
         """The standard errors of `latent`, with or without the doubt about groups' spreads."""
@@ -98,6 +135,10 @@ class Predictor(NamedTuple):
             return self.effects.quantiles(rows.X, rows.membership, beta)
         return rows.X @ beta.T
 
+    def quantiles(self, rows: NewRows) -> Array:
+        """`latent` in order, and NaN where the fit withholds an estimate."""
+        return in_order(np.where(self.withheld_at(rows).estimates, np.nan, self.latent(rows)))
+
     def estimates(self, rows: NewRows) -> Array:
         """`latent`, at any levels `between`."""
         if self.between is None:
@@ -106,7 +147,7 @@ class Predictor(NamedTuple):
 
     def interpolated(self, rows: NewRows, tau: Array) -> tuple[Array, Array]:
         """`latent` and `errors` at other levels. The errors include the lines' own."""
-        lines, fitted = Lines.of(self.layout.tau), np.sort(self.latent(rows))
+        lines, fitted = Lines.of(self.layout.tau), self.quantiles(rows)
         variance = lines.variance(self.errors(rows) ** 2, self._halfway().errors(rows) ** 2, tau)
         return lines.at(fitted, tau), np.sqrt(variance + lines.miss(fitted, tau) ** 2)
 
@@ -149,45 +190,96 @@ class Predictor(NamedTuple):
             equations.limits if censored else np.full((2, len(equations.y)), [[-np.inf], [np.inf]])
         )
         membership = self.effects.fitted if self.effects else None
-        return NewRows(rows.labels, equations.basis.X, limits[0], limits[1], membership)
+        found = NewRows(rows.labels, equations.basis.X, limits[0], limits[1], membership)
+        return self._supported(found)
 
-    def at(
-        self, rows: NewRows, critical: Any, monotone: bool = False, quiet: bool = False
-    ) -> pd.DataFrame:
+    def at(self, rows: NewRows, critical: Any, monotone: bool = True) -> pd.DataFrame:
         """`critical` is one number, or one for each level."""
+        rows = self.checked(rows)
+        tau = self.layout.tau if self.between is None else self.between
+        found = self._on_formula_scale(rows, critical, monotone and self.between is None)
+        if self.reported is not None:
+            tau, found = tau[self.reported], found[..., self.reported]
+        scale, tau = self.scale, self.scale.levels(tau)
+        if scale.response is not None:
+            found = self._on_response_scale(found, tau)
+        columns = dict(zip(COLUMNS, found, strict=True))
+        index = pd.MultiIndex.from_product([rows.index.to_flat_index(), tau], names=["row", "tau"])
+        return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+
+    def _on_formula_scale(self, rows: NewRows, critical: Any, monotone: bool) -> Array:
+        """The `COLUMNS` of a prediction. Shape (4, n, L)."""
+        withheld = self.withheld_at(rows, self.between)
         if self.between is None:
             tau, fitted, se = self.layout.tau, self.latent(rows), self.errors(rows)
         else:
             tau, fitted, se = self.between, *self.interpolated(rows, self.between)
-        limits = rows.lower[:, None], rows.upper[:, None]
-        estimate, lower, upper = ((fitted + k * critical * se).clip(*limits) for k in (0, -1, 1))
+        lower, upper = fitted - critical * se, fitted + critical * se
         if self.excess:
             lower, upper = self.excess.bounds(rows.X, tau, ndtr(-critical))
+        limits = rows.lower[:, None], rows.upper[:, None]
         if not np.isinf(limits).all():
             se = _clipped_sd(fitted, se, *limits)
 
-        crossed = (np.diff(estimate) < 0).any(axis=1) & (self.between is None)
-        if not quiet:
-            self.check(rows)
-        if monotone:  # Sorted bounds still bracket the sorted estimates, and cover no less often.
-            order = np.argsort(estimate[crossed], kind="stable")
-            se[crossed] = np.take_along_axis(se[crossed], order, axis=1)
-            for values in (estimate, lower, upper):
-                values[crossed] = np.sort(values[crossed])
-        elif not quiet:
-            warn(crossing(crossed))
+        found = np.array([fitted.clip(*limits), se, lower.clip(*limits), upper.clip(*limits)])
+        found[:, withheld.estimates] = np.nan
+        if monotone:
+            _sort_crossed(found, withheld.intervals)
+        estimate, se, lower, upper = found
+        if self.between is not None:
+            self._open_outer_levels(rows, critical, found)
+        se[withheld.intervals] = np.inf
+        np.copyto(lower, limits[0], where=withheld.intervals)
+        np.copyto(upper, limits[1], where=withheld.intervals)
+        found[:, np.isnan(estimate)] = np.nan
+        return found
 
-        scale, tau = self.scale, self.scale.levels(tau)
-        if scale.response is not None:
-            if not quiet:
-                warn(out_of_range(~scale.reaches(estimate).all(axis=1), scale.response))
-            with np.errstate(invalid="ignore"):  # Both ends may be infinite.
-                se = np.abs(scale.shown(estimate + se) - scale.shown(estimate - se)) / 2
-            estimate, *ends = scale.recorded(np.array([estimate, lower, upper]))
-            lower, upper = ends[scale.order]
-        columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
-        index = pd.MultiIndex.from_product([rows.index.to_flat_index(), tau], names=["row", "tau"])
-        return pd.DataFrame({k: v[:, scale.order].ravel() for k, v in columns.items()}, index)
+    def _open_outer_levels(self, rows: NewRows, critical: float, found: Array) -> None:
+        """All that is known of a level beyond the fitted ones is that it lies beyond the last."""
+        assert self.between is not None
+        below, above = self.between < self.layout.tau[0], self.between > self.layout.tau[-1]
+        if not (below | above).any():
+            return
+        _, se, lower, upper = found
+        *_, fitted_lower, fitted_upper = self._replace(between=None)._on_formula_scale(
+            rows, critical, monotone=True
+        )
+        se[:, below | above] = np.inf
+        lower[:, below], upper[:, below] = rows.lower[:, None], fitted_upper[:, :1]
+        lower[:, above], upper[:, above] = fitted_lower[:, -1:], rows.upper[:, None]
+
+    def _on_response_scale(self, found: Array, tau: Array) -> Array:
+        """The `COLUMNS` with the response's transform undone. `tau` has that scale's levels."""
+        scale = self.scale
+        assert scale.response is not None
+        estimate, se, lower, upper = found[..., scale.order]
+        impossible = ~scale.reaches(estimate)
+        # An interval stands so long as some of it is within the range.
+        outside = impossible & ~scale.reaches(lower) & ~scale.reaches(upper) & np.isfinite(se)
+        warn(out_of_range(impossible, tau, scale.response))
+        with np.errstate(invalid="ignore"):  # Both ends may be infinite.
+            half_width = np.abs(scale.shown(estimate + se) - scale.shown(estimate - se)) / 2
+        estimate, *ends = scale.recorded(np.array([estimate, lower, upper]))
+        shown = [estimate, np.where(np.isinf(se), np.inf, half_width), *ends[scale.order]]
+        return np.where([impossible, impossible, outside, outside], np.nan, shown)
+
+
+def _sort_crossed(found: Array, unbounded: Array) -> None:
+    """Sort the `COLUMNS` (4, n, L) in place, in the rows whose estimates cross.
+
+    Sorted bounds still bracket the sorted estimates, and cover no less often. An `unbounded`
+    interval stays at its level, and also follows its estimate.
+    """
+    estimate, se, lower, upper = found
+    crossed = (estimate < np.fmax.accumulate(estimate, axis=1)).any(axis=1)
+    known = ~np.isnan(estimate[crossed])
+    order = np.indices(known.shape)[1]
+    ranked = np.argsort(estimate[crossed], kind="stable")  # NaN comes last.
+    order[known] = ranked[np.take_along_axis(known, ranked, axis=1)]
+    se[crossed] = np.take_along_axis(se[crossed], order, axis=1)
+    unbounded[crossed] |= np.take_along_axis(unbounded[crossed], order, axis=1)
+    for values in (estimate, lower, upper):
+        values[crossed] = in_order(values[crossed])
 
 
 def _clipped_sd(mean: Array, sd: Array, lower: Array, upper: Array) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.adjustments.checks.convergence import Diagnostics
+from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.design import Design, Tally
 from pymc_quantile.engine.data.rounding import Rounding
 from pymc_quantile.engine.equations.equations import Equations
@@ -238,15 +239,30 @@ def _table(summary: pd.DataFrame, prob: float) -> pd.DataFrame:
     """Each row to three digits of its standard error, which is all that its draws support."""
     columns = {"estimate": "estimate", "se": "se"}
     columns |= {"lower": f"{50 * (1 - prob):g}%", "upper": f"{50 * (1 + prob):g}%"}
-    rows = [[to_precision(v, row[1]) for v in row] for row in summary[list(columns)].to_numpy()]
+    values = zip(summary[list(columns)].to_numpy(), precisions(summary), strict=True)
+    rows = [[to_precision(value, precision) for value in row] for row, precision in values]
     table = pd.DataFrame(rows, summary.index, list(columns.values()))
     if "p_value" in summary:
-        table["p"] = [f"{value:.4f}" for value in summary["p_value"]]
+        table["p"] = [f"{p:.4f}" if np.isfinite(p) else "NaN" for p in summary["p_value"]]
     return table
 
 
+def precisions(summary: pd.DataFrame) -> Array:
+    """Each row's standard error. Where that is zero or not finite, a quarter of its interval.
+
+    It is NaN where neither says how many digits are known.
+    """
+    with np.errstate(invalid="ignore"):
+        sizes = np.array([summary["se"], (summary["upper"] - summary["lower"]) / 4], float)
+    return np.select(list(np.isfinite(sizes) & (sizes > 0)), list(sizes), np.nan)
+
+
 def to_precision(value: float, se: float) -> str:
-    """To three digits of its standard error."""
+    """To three digits of its standard error, or without one to four digits of its own."""
+    if not np.isfinite(value):
+        return "NaN" if np.isnan(value) else str(float(value))
+    if not 0 < se < np.inf:
+        return f"{value:z.0f}" if 1e3 <= abs(value) < 1e10 else f"{value:z.4g}"
     if not 1e-5 < se < 1e8:
         return f"{value:.4e}"
     return f"{value:.{max(2 - int(np.floor(np.log10(se))), 0)}f}"

@@ -17,6 +17,9 @@ from pymc_quantile.engine.levels import DIGITS
 from pymc_quantile.engine.loss import spread
 
 SIGNIFICANT = 12  # Digits.
+FAR = 0.25  # A value is far from the fitted responses if it is so many of their ranges beyond them,
+REMOTE = 10  # and remote if it is so many.
+GRID_SHARE = 0.1  # A grid that is meant for the formula's scale has this share among the responses.
 STEP = 1e-6  # Of a numerical derivative, as a share of the value.
 
 
@@ -71,10 +74,16 @@ class Scale(NamedTuple):
         return np.where(self.fitted(tidy) == values, tidy, found)
 
     def reaches(self, values: Array) -> Array:
-        """Which values on the formula's scale the transform can give. A root is never negative."""
-        slack = 1e-6 * spread(self.response.values) if self.response else 0
+        """Which values on the formula's scale stand for a value of the response.
+
+        A root is never negative. But a negative one stands for zero, if some responses are zero.
+        """
+        if self.response is None:
+            return np.ones(np.shape(values), bool)
+        slack, raw = 1e-6 * spread(self.response.values), self.response.raw
         shown = self.shown(values)
-        return np.isclose(self.fitted(shown), values, atol=slack, equal_nan=True) & ~np.isinf(shown)
+        undone = np.isclose(self.fitted(shown), values, atol=slack, equal_nan=True)
+        return (undone & ~np.isinf(shown)) | ((shown >= raw.min()) & (shown <= raw.max()))
 
     def fitted(self, values: Array) -> Array:
         """From this scale to the formula's."""
@@ -93,6 +102,35 @@ class Scale(NamedTuple):
 
 
 FORMULA = Scale()
+
+
+def require_formula_scale(response: Response, y: Array) -> None:
+    """Refuse values for a distribution, if most make sense only as the response's raw ones.
+
+    Values that are merely extreme pass, and so does a wide grid around the fitted responses.
+    """
+    y = y[np.isfinite(y)]
+    if response.column is None or not y.size:
+        return
+    values, raw = response.values, response.raw
+    far = ~_within(y, values, FAR)
+    surrounds = y.min() < min(values.min(), raw.min()) and y.max() > values.max()
+    if not far.any() or (surrounds and np.mean(~far) >= GRID_SHARE):
+        return
+    nearly_raw = ~_within(y, values, REMOTE) & _within(response.transform(y), values, FAR)
+    mistaken = far & (_within(y, raw, 0) | nearly_raw)
+    if mistaken.mean() > 0.5:
+        remedy = 'Pass scale="response"' if response.inverse else "Transform them in the same way"
+        raise ValueError(
+            f"y is read on the scale of {response.name}, where the fitted responses run from "
+            f"about {values.min():.3g} to {values.max():.3g}. Values such as {y[mistaken][0]:.4g} "
+            f"look like raw ones of {response.column}. {remedy}."
+        )
+
+
+def _within(values: Array, known: Array, ranges: float) -> Array:
+    margin = ranges * np.ptp(known)
+    return (values >= known.min() - margin) & (values <= known.max() + margin)
 
 
 def _monotone(

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.warning import QuantileWarning, changed, concerned
+from pymc_quantile.engine.warning import QuantileWarning, about, changed, concerned
+from pymc_quantile.results.lines import Lines
 
 NEGLIGIBLE = 1e-12  # A weight this small beside a form's largest one is rounding error.
 
@@ -48,6 +49,11 @@ class Withheld(NamedTuple):
         needed = np.abs(X) > NEGLIGIBLE * np.abs(X).max(axis=1, keepdims=True, initial=0)
         return Withheld(needed @ self.estimates.T, needed @ self.intervals.T)
 
+    def at_levels(self, fitted: Array, wanted: Array) -> Withheld:
+        """From masks (L, p) at the fitted levels, to (k, p) at others by their neighbours."""
+        lines = Lines.of(fitted)
+        return Withheld(*(lines.resting_on(mask.T, wanted).T for mask in self))
+
     def of_form(self, weights: Array) -> Withheld:
         """For one linear form (L p,) of all the coefficients."""
         needed = weights != 0
@@ -64,6 +70,26 @@ class Withheld(NamedTuple):
         for name in {"estimate", "posterior_sd", *unbounded} & shown.keys():
             shown[name] = np.where(self.estimates, np.nan, shown[name])[()]
         return shown
+
+
+def about_columns(
+    warnings: Sequence[QuantileWarning],
+    tau: Array,
+    shown: Sequence[str],
+    terms: Sequence[str],
+    columns: Mapping[str, Sequence[int]],
+) -> list[QuantileWarning]:
+    """The warnings that concern these levels, and the `shown` among a fit's `terms`.
+
+    A warning that names something with no coefficient, such as a factor of groups, always stays.
+    """
+    kept = []
+    for warning in warnings:
+        spelled = by_column(warning, terms, columns)
+        others = [name for name in spelled.terms if name not in terms]
+        if about([spelled], tau, [*shown, *others] if spelled.terms else terms):
+            kept.append(warning)
+    return kept
 
 
 def by_column(

@@ -58,7 +58,8 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
     fit_ : Fit
         With its intervals, tests and plots. It is None if a plane passes through every row.
     coef_, intercept_ : array and float, or with a list of levels a row and an entry for each
-        The coefficients of `fit_.summary()`, with zero for a term that was dropped.
+        The coefficients of `fit_.summary()`, with zero for a term that was dropped, and NaN for
+        one whose estimate the fit withholds.
 
     Examples
     --------
@@ -144,7 +145,8 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
             seed = check_random_state(self.random_state).randint(2**31)
             self.fit_ = template.fit(self.draws, random_seed=seed, progressbar=False)
             terms = list(self.fit_._design.formula.linear_terms)
-            beta = self.fit_.summary()["estimate"].unstack().reindex(tau, columns=terms).fillna(0)
+            estimates = self.fit_.summary()["estimate"].unstack()
+            beta = estimates.reindex(tau, columns=terms, fill_value=0.0)
         intercept = beta.pop("Intercept").to_numpy() if "Intercept" in beta else 0 * tau
         self._tau, self._levels = tau, slice(None) if np.ndim(self.quantile) else 0
         self.coef_, self.intercept_ = beta.to_numpy()[self._levels], intercept[self._levels]
@@ -164,7 +166,7 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         frame = self._frame(X, reset=False)
         if self.fit_ is None:
             return frame.to_numpy() @ self.coef_.T + self.intercept_
-        found = self.fit_.predict(frame, monotone=True, unseen=self.unseen)["estimate"].to_numpy()
+        found = self.fit_.predict(frame, unseen=self.unseen)["estimate"].to_numpy()
         ranks = np.argsort(np.argsort(self._tau))
         return found.reshape(len(frame), -1)[:, ranks][:, self._levels]
 
@@ -194,7 +196,8 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The share of pinball loss saved against a constant quantile, averaged over the levels.
 
-        R squared would reward a fit to the mean, so a search would choose badly by it.
+        R squared would reward a fit to the mean, so a search would choose badly by it. Rows with
+        no prediction are left out, and a level with none makes the score NaN.
 
         Examples
         --------
@@ -203,8 +206,15 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         >>> pmq.QuantileRegressor().fit(X[:150], y[:150]).score(X[150:], y[150:])
         """
         table.require_same_order({"X": X, "y": y, "sample_weight": sample_weight})
-        levels = zip(self.predict(X).reshape(-1, len(self._tau)).T, self._tau, strict=True)
-        scores = [d2_pinball_score(y, q, sample_weight=sample_weight, alpha=t) for q, t in levels]
+        predicted = self.predict(X).reshape(-1, len(self._tau))
+        weights = np.ones(len(predicted)) if sample_weight is None else np.asarray(sample_weight)
+        check_consistent_length(predicted, y, weights)
+        scores = []
+        for quantile, level in zip(predicted.T, self._tau, strict=True):
+            if not (known := ~np.isnan(quantile)).any():
+                return np.nan
+            pair = np.asarray(y)[known], quantile[known]
+            scores.append(d2_pinball_score(*pair, sample_weight=weights[known], alpha=level))
         return float(np.mean(scores))
 
     def _frame(self, X: Any, reset: bool) -> pd.DataFrame:

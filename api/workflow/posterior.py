@@ -31,11 +31,16 @@ class Variable(NamedTuple):
 
 
 def by_term(
-    posterior: xr.Dataset, terms: FormulaTerms, effects: Effects | None, kept: Array
+    posterior: xr.Dataset,
+    terms: FormulaTerms,
+    effects: Effects | None,
+    kept: Array,
+    withheld: Array,
 ) -> xr.Dataset:
-    """At the `kept` draws of each chain."""
+    """At the `kept` draws of each chain. The `withheld` coefficients (L, p) are NaN."""
     chosen, formula = posterior.isel(draw=kept), terms.design.formula
     beta, levels = draws_of(chosen, "beta"), {"tau": terms.layout.tau}
+    beta = np.where(withheld, np.nan, beta)
     found = [*_linear(beta, terms, levels), *_smooths(beta, terms, levels)]
     if effects:
         chains, count = posterior.sizes["chain"], posterior.sizes["draw"]

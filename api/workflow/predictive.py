@@ -5,12 +5,10 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_quantile.adjustments.checks.predictions import mostly_guessed
 from pymc_quantile.engine.limits import require_storable
 from pymc_quantile.engine.stack import InferenceData, container, groups_of
-from pymc_quantile.engine.warning import warn
 from pymc_quantile.engine.wording import listing
-from pymc_quantile.results.lines import LEAST_LEVELS
+from pymc_quantile.results.lines import LEAST_LEVELS, require_wide_levels
 from pymc_quantile.workflow.finding import (
     RowLabels,
     group_of,
@@ -81,7 +79,8 @@ def sample_predictive(
 
     drawn, observed = {}, {}
     for name, potential in whole.items():
-        warn([] if potential.has_law else mostly_guessed(potential.tau))
+        if not potential.has_law:
+            require_wide_levels(potential.tau)
         labels = RowLabels.of(name, potential, model)
         drawn[name] = labels.drawn(potential.responses(rng), draws)
         observed[name] = None if potential.y is None else labels.observed(potential.y)

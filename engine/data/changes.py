@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -18,6 +19,8 @@ from pymc_quantile.engine.wording import listing
 NUDGE = 1e-5  # Of a column's SD.
 STEEPER = 1.2  # A slope that grows so much as its step shrinks tenfold is infinite.
 JUMP = 20  # A change this many times that on the other side is a step, and no slope.
+CELLS, HALVINGS = 64, 40  # A search for steps splits a column's range, and halves each part.
+LEAST_STEP = 1e-4  # Of a term's range. A continuous term changes far less within a halved part.
 
 
 class Change(NamedTuple):
@@ -86,6 +89,46 @@ class Changes(NamedTuple):
             np.abs(each.after - each.before).T @ (1 / each.units) for each in (coarse, fine)
         )
         return fine if (after <= STEEPER * before + 1e-6 * before.max()).all() else None
+
+    def steps(self, name: str) -> list[str]:
+        """The terms that jump somewhere in the range of a number or a date, as I(x > 0) does."""
+        readers = [factor for factor in self.formula.factors if name in factor.columns.values()]
+        if self.categories(name) is not None or all(isinstance(f.tree, ast.Name) for f in readers):
+            return []
+        values = self.rows.columns[name]
+        distinct = pd.factorize(values, sort=True)[1]
+        own = self._design(name, values)
+        ends = [self.all_at(name, distinct, k) for k in (0, len(distinct) - 1)]
+        moves = np.maximum(np.abs(ends[0] - own), np.abs(ends[1] - own))
+        terms = np.flatnonzero(moves.any(axis=0))
+        if not dates.is_temporal(values):
+            terms = self._jumping(name, distinct * 1.0, terms, moves[:, terms])
+        elif change := self.slope(name):
+            terms = terms[(change.after == change.before)[:, terms].all(axis=0)]
+        return [self.formula.terms[k] for k in terms]
+
+    def _jumping(self, name: str, distinct: Array, terms: Array, moves: Array) -> Array:
+        """Those of the terms that are not continuous, given how far each can move in each row.
+
+        Each is followed in the row where it moves most. Halving a part of the column's range, and
+        keeping the half with the larger change, shrinks any change but a jump.
+        """
+        edges = distinct[np.unique(np.linspace(0, len(distinct) - 1, CELLS + 1).astype(int))]
+        followed = np.repeat(np.arange(len(terms)), len(edges) - 1)
+        low, high = np.tile(edges[:-1], len(terms)), np.tile(edges[1:], len(terms))
+        rows, least = moves.argmax(axis=0), LEAST_STEP * moves.max(axis=0)
+        for _ in range(HALVINGS):
+            if not followed.size:
+                break
+            middle, each = (low + high) / 2, np.tile(followed, 3)
+            probes = self._replace(rows=self.rows.take(rows[each]))
+            heights = probes._design(name, np.concatenate([low, middle, high]))
+            heights = heights[np.arange(len(each)), terms[each]].reshape(3, -1)
+            left, right = np.abs(np.diff(heights, axis=0))
+            low, high = np.where(left >= right, [low, middle], [middle, high])
+            persists = np.maximum(left, right) > least[followed]
+            followed, low, high = followed[persists], low[persists], high[persists]
+        return terms[np.unique(followed)]
 
     def _has_labels(self, name: str) -> bool:
         return self.formula.is_categorical(name) and self.formula.kinds[name].name != "boolean"

@@ -1,10 +1,10 @@
-"""An answer that needs a dropped term says so, and any other is silent."""
+"""An answer that needs a dropped term is NaN, and any other stands."""
 
 import numpy as np
 import pytest
 
 import pymc_quantile as pmq
-from tables import fitted, table
+from tables import fitted, table, warns
 
 
 @pytest.fixture(scope="module")
@@ -16,8 +16,14 @@ def fit():
 def test_an_empty_cell(fit):
     for call in fit.marginal_effects, fit.test, fit.test_equal_slopes:
         call("x")
-        with pytest.warns(pmq.QuantileWarning, match=r"needs 'g\[T.c\]:u\[T.q\]'"):
-            call("u" if call == fit.marginal_effects else "u:g")
+        with warns("dropped-term"):
+            found = call("u" if call == fit.marginal_effects else "u:g")
+        assert found.isna().all(axis=None)
+    with warns("dropped-term"):
+        by_cell = fit.marginal_effects("u", by="g").loc[0.25, "estimate"]
+        cells = fit.predict({"x": 1, "g": "c", "u": ["p", "q"]})["estimate"]
+    assert by_cell.isna().tolist() == [False, False, True]
+    assert cells.isna().tolist() == [False, False, True, True]
     assert fit.contrast({(0.25, "u[T.q]"): 1})["se"] > 0
     with pytest.raises(ValueError, match="The fit dropped"):
         fit.contrast({(0.25, "g[T.c]:u[T.q]"): 1})
@@ -27,7 +33,7 @@ def test_a_term_that_stands_in_for_its_twin():
     fit = fitted(pmq.ALD, "y ~ x + z + twin", table().eval("twin = 2 * x + 1"), collinear="drop")
     fit.contrast({(0.5, "z"): 1}), fit.marginal_effects("z")
     with pytest.warns(pmq.QuantileWarning, match="This contrast needs 'twin'"):
-        fit.contrast({(0.5, "x"): 1})
+        assert fit.contrast({(0.5, "x"): 1}).isna().all()
     with pytest.raises(ValueError, match="The fit dropped 'twin'"):
         fit.test("twin")
 

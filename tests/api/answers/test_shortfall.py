@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import pymc_quantile as pmq
-from tables import draws_of, fitted, grouped_table, table, tail_table
+from tables import draws_of, fitted, grouped_table, table, tail_table, warns
 
 DATA, NEW = table(4000), pd.DataFrame({"x": [0.5, 1.5, np.nan], "z": 0.0})
 MEAN, SD = (1 + 2 * NEW["x"]).to_numpy(), (1 + NEW["x"]).to_numpy()
@@ -71,9 +71,9 @@ def test_a_tail_that_may_have_no_mean_says_so(kind, rng):
     y = rng.pareto(0.9, 5000)
     for response, scale in [("y", "formula"), ("np.log(y)", "response")]:
         fit = fitted(kind, f"{response} ~ 1", {"y": y}, 0.97)
-        with pytest.warns(pmq.QuantileWarning, match="may have no mean"):
+        with warns("no-mean"):
             found = fit.shortfall(NEW[:1], scale=scale)
-        assert np.isinf(found["upper"].item()) == (kind is pmq.Tail)
+        assert found["upper"].item() == np.inf
     assert np.isfinite(fit.shortfall(NEW[:1])).all(axis=None)
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import pymc_quantile as pmq
-from tables import fitted, grouped_table, table
+from tables import fitted, grouped_table, table, warns
 
 LEVELS = [0.05, 0.25, 0.5, 0.75, 0.95]
 
@@ -64,8 +64,12 @@ def test_each_transform_gives_the_quantiles_of_the_raw_column(response):
 
 def test_past_a_pole_a_bound_is_infinite():
     fit = fitted(pmq.ALD, "I(1 / y) ~ x", DATA)
-    with pytest.warns(pmq.QuantileWarning, match="cannot take"):
-        assert fit.predict({"x": [9.0]}, scale="response")["upper"].item() == np.inf
+    intercept, slope = fit.summary()["estimate"]
+    rows = {"x": -intercept / slope * np.array([0.999, 1.001, 5])}
+    with warns("out-of-range"):
+        found = fit.predict(rows, scale="response")
+    np.testing.assert_equal(found["upper"].to_numpy(), [np.inf, np.inf, np.nan])
+    assert found["estimate"].isna().tolist() == [False, True, True]
 
 
 @pytest.mark.parametrize(
@@ -202,8 +206,9 @@ def test_collinear_terms_are_dropped_and_named(template, tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded = pmq.load(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(loaded.predict(data), fit.predict())
-    with pytest.warns(pmq.QuantileWarning, match="dropped 'both'.*3 of 3"):
-        loaded.predict(data[:3].assign(both=9))
+    rows = data[:3].assign(both=[np.nan, 9, data["both"][2]], x=[np.nan, *data["x"][1:3]])
+    with warns("dropped-term"):
+        assert loaded.predict(rows)["estimate"].isna().tolist() == [True, True, False]
     with pytest.raises(ValueError, match='collinear="drop"'):
         template("y ~ x + z + both", data)
 

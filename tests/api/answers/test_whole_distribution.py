@@ -27,8 +27,7 @@ def by_row(predictions, column="estimate"):
 
 def test_cdf_undoes_predict_even_where_levels_cross(fit):
     rows, levels = pd.concat([NEW, NEW[:1].assign(x=-3)], ignore_index=True), [0.13, 0.5, 0.87]
-    with pytest.warns(pmq.QuantileWarning, match="levels cross"):
-        fit.predict(rows)
+    assert (np.diff(by_row(fit.predict(rows, monotone=False))) < 0).any()
     found = by_row(fit.predict(rows, quantiles=levels))
     assert (np.diff(found) > 0).all()
     np.testing.assert_allclose(fit.cdf(rows, found), np.tile(levels, (6, 1)))
@@ -62,7 +61,7 @@ def test_levels_beyond_the_fitted_ones_warn_and_too_few_raise(fit):
     for call in (lambda: two.predict(NEW, quantiles=0.5), lambda: two.simulate(NEW)):
         with pytest.raises(ValueError, match="three or more"):
             call()
-    with pytest.warns(pmq.QuantileWarning, match="80% of the simulated"):
+    with pytest.raises(ValueError, match="80% of simulated"):
         fitted(pmq.ALD, "y ~ x", DATA, [0.4, 0.5, 0.6]).simulate(NEW)
 
 

@@ -75,9 +75,9 @@ def test_fit_and_predict_give_what_the_library_does(flags, template, options, ca
     assert capsys.readouterr() == (f"{fit}\n", "")
     pd.testing.assert_frame_equal(pd.read_csv("s.csv", index_col=[0, 1]), fit.summary())
     assert (folder / "p.png").read_bytes().startswith(b"\x89PNG")
-    assert run("predict f.nc data.csv --prob 0.9 --monotone") == 0
+    assert run("predict f.nc data.csv --prob 0.9 --no-monotone") == 0
     printed = pd.read_csv(io.StringIO(capsys.readouterr().out), index_col=[0, 1])
-    pd.testing.assert_frame_equal(printed, fit.predict(DATA, 0.9, monotone=True))
+    pd.testing.assert_frame_equal(printed, fit.predict(DATA, 0.9, monotone=False))
 
 
 def test_json_holds_warnings_and_nulls(folder):

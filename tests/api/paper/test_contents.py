@@ -71,7 +71,7 @@ def test_the_note_says_which_warnings_there_were():
     with pytest.warns(pmq.QuantileWarning):
         fit = fitted(pmq.ALD, "y ~ x", DATA[:100], 0.99)
     note = " ".join(pmq.table(fit).split())
-    assert "Warning (Doubt): Too few rows lie beyond the quantile at level 0.99." in note
+    assert "Warning (Doubt, few-rows): Too few rows lie beyond the quantile at level 0.99" in note
 
 
 @pytest.mark.slow
