@@ -178,7 +178,7 @@ class Predictions(Instrumented):
         critical = self._critical(prob)
         found, draws, withheld = self._averaged(scale).table(variables, by)
         estimate, se = found["estimate"], found["se"]
-        columns, z = self._interval(estimate, se, critical), estimate / se
+        columns, z = self._interval(estimate, se, critical), (estimate / se).fillna(0)
         if draws is not None:
             columns |= self._percentiles(draws, critical)
             z = self._distance_from_zero(draws, se.to_numpy())

@@ -76,8 +76,10 @@ class Tails(Predictions):
         withheld = self._withheld_beyond(predictor, rows, tau)
         columns = Withheld(*(mask.T[units.order] for mask in withheld)).applied(columns)
         if predictor.support is not None:
-            ends = np.sort(units.recorded(predictor.support))
-            columns |= {name: columns[name].clip(*ends) for name in ("estimate", "lower", "upper")}
+            support = np.sort(units.recorded(predictor.support))
+            columns |= {
+                name: columns[name].clip(*support) for name in ("estimate", "lower", "upper")
+            }
         index = pd.MultiIndex.from_product(
             [rows.index.to_flat_index(), shown], names=["row", "tau"]
         )

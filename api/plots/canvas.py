@@ -52,10 +52,12 @@ def band(axis: Any, x: Array, rows: pd.DataFrame, colour: Any, joined: bool, mar
     (line,) = axis.plot(x, rows["estimate"].to_numpy(), linestyle="-" * joined, **style)
     if not joined:
         return bars(axis, x, rows, color=colour), line
-    # A band has no width at a point whose neighbours are both missing.
-    known = np.pad(rows["lower"].notna().to_numpy(), 1)
-    if marker and (alone := known[1:-1] & ~known[:-2] & ~known[2:]).any():
-        bars(axis, x[alone], rows[alone], color=colour)
+    # A band would not show an interval whose neighbours are both missing, or one is unbounded.
+    missing = np.pad(rows["lower"].isna().to_numpy(), 1, constant_values=True)
+    unbounded = np.pad(np.isinf(rows[["lower", "upper"]].to_numpy()).any(axis=1), 1)
+    hidden = (missing[:-2] & missing[2:]) | ((unbounded[:-2] | unbounded[2:]) & ~unbounded[1:-1])
+    if marker and hidden.any():
+        bars(axis, x[hidden], rows[hidden], color=colour)
     return ribbon(axis, x, rows, colour), line
 
 

@@ -51,8 +51,8 @@ class Withheld(NamedTuple):
 
     def at_levels(self, fitted: Array, wanted: Array) -> Withheld:
         """From masks (L, p) at the fitted levels, to (k, p) at others by their neighbours."""
-        lines = Lines.of(fitted)
-        return Withheld(*(lines.resting_on(mask.T, wanted).T for mask in self))
+        lines, nearest = Lines.of(fitted), wanted.clip(fitted[0], fitted[-1])
+        return Withheld(*(lines.resting_on(mask.T, nearest).T for mask in self))
 
     def of_form(self, weights: Array) -> Withheld:
         """For one linear form (L p,) of all the coefficients."""

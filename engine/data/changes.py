@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.formula.expression import Expression, called_name
 from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.levels import unspaced
 from pymc_quantile.engine.tables import dates, table
@@ -21,6 +22,12 @@ STEEPER = 1.2  # A slope that grows so much as its step shrinks tenfold is infin
 JUMP = 20  # A change this many times that on the other side is a step, and no slope.
 CELLS, HALVINGS = 64, 40  # A search for steps splits a column's range, and halves each part.
 LEAST_STEP = 1e-4  # Of a term's range. A continuous term changes far less within a halved part.
+# A term made of these alone has no step, so the search is spared.
+CONTINUOUS_CALLS = {"I", "s", "cr", "poly", "center", "scale", "log", "log1p", "exp", "sqrt"}
+CONTINUOUS_NODES = (
+    *(ast.Name, ast.Constant, ast.Attribute, ast.Load, ast.keyword, ast.BinOp, ast.UnaryOp),
+    *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub),
+)
 
 
 class Change(NamedTuple):
@@ -93,7 +100,7 @@ class Changes(NamedTuple):
     def steps(self, name: str) -> list[str]:
         """The terms that jump somewhere in the range of a number or a date, as I(x > 0) does."""
         readers = [factor for factor in self.formula.factors if name in factor.columns.values()]
-        if self.categories(name) is not None or all(isinstance(f.tree, ast.Name) for f in readers):
+        if self.categories(name) is not None or all(map(_is_plainly_continuous, readers)):
             return []
         values = self.rows.columns[name]
         distinct = pd.factorize(values, sort=True)[1]
@@ -154,3 +161,13 @@ class Changes(NamedTuple):
         values = table.bare(values) if isinstance(values, pd.Index) else values
         rows = Rows(self.rows.columns | {name: values}, self.rows.size)
         return self.formula.design(rows.select(self.formula.predictors.columns))
+
+
+def _is_plainly_continuous(factor: Expression) -> bool:
+    """Whether it is spelled with arithmetic and well-known continuous functions alone."""
+    return all(
+        called_name(node) in CONTINUOUS_CALLS - set(factor.context)
+        if isinstance(node, ast.Call)
+        else isinstance(node, CONTINUOUS_NODES)
+        for node in ast.walk(factor.tree)
+    )

@@ -13,15 +13,18 @@ MISSING_ROWS = 5
 def support_of(design: Design) -> Array:
     """The two ends, in rising order on the formula's scale. An open end is infinite.
 
-    An end is closed where the values stop abruptly. A response that is never negative also ends at
-    zero. A censored side is open, since its heap is no end of the latent response.
+    An end is closed where the values stop abruptly. Otherwise a response that is never negative
+    ends at zero, or at one if it starts there, as most scores do. A censored side is open, since
+    its heap is no end of the latent response.
     """
     response, arguments = design.response, design.arguments
     frequency = design.sample.columns.get(ROW_WEIGHT) if "frequency" in arguments else None
     values, codes = np.unique(response.raw, return_inverse=True)
     counts = np.bincount(codes, frequency)
 
-    least = values[0] if _stops_abruptly(counts) else 0.0 if values[0] >= 0 else np.nan
+    least = 0.0 if values[0] >= 0 else np.nan
+    if _stops_abruptly(counts) or (values[0] == 1 and counts[0] >= MISSING_ROWS):
+        least = values[0]
     greatest = values[-1] if _stops_abruptly(counts[::-1]) else np.nan
     ends = response.transform(np.array([least, greatest], float))[:: 1 if response.rises else -1]
     censored = np.array(["lower" in arguments, "upper" in arguments or "event" in arguments])
