@@ -53,6 +53,8 @@ class Coefficients(Estimates):
         columns = np.flatnonzero(self._linear & ~self._layout.constant).tolist()
         if terms is not None:
             columns = self._terms.tested(terms) if len(terms) else []
+            if columns and self._terms.dropped_behind(terms):
+                return pd.Series(np.nan, ["statistic", "df", "p_value"])
         forms = self._terms.forms(columns, self._frame)
         declared = any(key in self._design.arguments for key in DEPENDENCE)
         return equal_slopes(self._frame, self._layout, forms, declared)

@@ -159,6 +159,8 @@ class Estimates(Tabled):
         >>> fit.contrast({(0.75, "income"): 1, (0.25, "income"): -1})
         """
         vector = self._terms.contrast(weights)
+        if np.isnan(vector).any():  # It needs a dropped term.
+            return pd.Series(np.nan, ["estimate", "se", "lower", "upper", "p_value"])
         estimate, se = vector @ self._frame.mean, np.linalg.norm(vector @ self._frame.scale)
         df = self._freedom(vector, se)[1]
         interval = self._interval(estimate, se, self._critical(prob, df))
@@ -199,6 +201,8 @@ class Estimates(Tabled):
             choices = alternatives([f'"{name}"' for name in bands.HYPOTHESES])
             raise ValueError(f"hypothesis must be {choices}, not {hypothesis!r}.")
         columns = self._terms.tested(terms)
+        if self._terms.dropped_behind(terms):
+            return pd.Series(np.nan, ["statistic", "p_value"])
         if hypothesis == "exogenous":
             errors, forms = self._less_plain(), np.eye(len(self._linear))[columns]
             return bands.at_every_level(errors, self._layout.tau, forms, "zero")

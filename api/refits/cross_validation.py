@@ -55,7 +55,7 @@ def cross_validate(
             for fold, counts in enumerate(held_out):
                 report(model, f"Fold {fold + 1} of {folds}", fold / folds)
                 found = _checked(partial(predict, refit=refit, rng=rng), counts, len(rows.tau))
-                own.append(units.shown(found)[units.order])
+                own.append(units.shown(np.sort(found, axis=0))[units.order])
             fitted.append(own)
 
     # Each row's loss, how much it counts, and whether it was covered. Shape (models, L, n).

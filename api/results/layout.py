@@ -44,6 +44,7 @@ class Layout(NamedTuple):
     mean_row: Array | None = None  # (p,): that of its terms, at which an estimate is a median
     imputations: Imputations | None = None  # If it is pooled. `df` is then the least of any term.
     detail: Array | None = None  # (L p,): the error that was added for what a smooth may hide
+    support: Array | None = None  # (2,): the ends of a response that was spread over its rounding
 
     @classmethod
     def of(cls, equations: Equations) -> Layout:

@@ -22,6 +22,7 @@ from pymc_quantile.adjustments.checks import ties
 from pymc_quantile.adjustments.checks.convergence import Diagnostics
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.rounding import Rounding
+from pymc_quantile.engine.data.support import support_of
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.reduction.overview import overview_of
@@ -101,6 +102,8 @@ class Setup:
     @property
     def layout(self) -> Layout:
         rows, layout = self.equations, Layout.of(self.equations)
+        if self.rounding:
+            layout = layout._replace(support=support_of(self.table.design))
         if rows.smooths.detail is None or not self.method.kind.needs_sandwich:
             return layout
         return layout._replace(detail=(rows.smooths.detail @ rows.basis.to_beta.T).ravel())

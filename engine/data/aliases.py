@@ -23,11 +23,11 @@ class Aliases(NamedTuple):
     forms: Array  # (p, dropped); zero for a term that absorbed effects explain
     sizes: Array  # (p,): of each column, typically
 
-    def broken(self, X: Array) -> dict[str, int]:
-        """In how many rows each term is not what the others imply, where it ever is not."""
+    def broken(self, X: Array) -> dict[str, Array]:
+        """The rows (n,) in which each term is not what the others imply, where it ever is not."""
         slack = BROKEN * (np.abs(X) + self.sizes) @ np.abs(self.forms)
-        counts = np.sum(np.abs(X @ self.forms) > slack, axis=0)
-        return {term: int(count) for term, count in zip(self.terms, counts, strict=True) if count}
+        departs = (np.abs(X @ self.forms) > slack).T
+        return {term: rows for term, rows in zip(self.terms, departs, strict=True) if rows.any()}
 
     def needed(self, terms: Sequence[str], combinations: Array) -> list[str]:
         """The dropped terms that some linear combinations (k, p) of all `terms` rest on."""

@@ -236,8 +236,8 @@ class NewRows(NamedTuple):
     lower: Array
     upper: Array
     membership: Membership | None = None  # Unless the rows are of typical groups.
-    far: Mapping[str, int] = {}  # How many lie far outside the range of each smooth.
-    aliased: Mapping[str, int] = {}  # In how many each dropped term is not what the others imply.
+    far: Mapping[str, Array] = {}  # Which rows lie far outside the range of each smooth.
+    aliased: Mapping[str, Array] = {}  # In which each dropped term is not what the others imply.
     new_groups: Sequence[Array] = ()  # (n,) for each factor: a number for each unseen group.
 
 
@@ -312,9 +312,8 @@ class Design:
             whole = formula.design(usable)
             X[complete] = whole[:, pd.Index(formula.terms).get_indexer(terms)]
             far = far_outside(formula.curves, formula.smooth_arguments(usable))
-            found = found._replace(
-                far=far, aliased=self.aliases.broken(whole) if self.aliases else {}
-            )
+            aliased = self.aliases.broken(whole) if self.aliases else {}
+            found = found._replace(far=_of_all(far, complete), aliased=_of_all(aliased, complete))
         if not (grouped and formula.groupings):
             return found
         members = (self._members(frame, grouping, lenient) for grouping in formula.groupings)
@@ -389,3 +388,11 @@ class Design:
                 "a column's name, or predict with latent=True."
             )
         return np.full(len(frame), as_floats(given, key))
+
+
+def _of_all(masks: Mapping[str, Array], complete: Array) -> dict[str, Array]:
+    """From masks of the complete rows, to masks of all rows."""
+    widened = {name: np.zeros(len(complete), bool) for name in masks}
+    for name, mask in masks.items():
+        widened[name][complete] = mask
+    return widened

@@ -48,13 +48,14 @@ def _within_period(given: Arguments, rows: Array) -> Array:
     return given.points[rows] if given.period is None else given.points[rows] % given.period
 
 
-def far_outside(curves: Sequence[Curve], smooths: Mapping[str, Arguments]) -> dict[str, int]:
-    """How many rows lie far beyond the range that each curve was fitted to, where any do."""
-    counts = {}
+def far_outside(curves: Sequence[Curve], smooths: Mapping[str, Arguments]) -> dict[str, Array]:
+    """Which rows (n,) lie far beyond the range that each curve was fitted to, where any do."""
+    masks = {}
     for curve in curves:
         given, (low, high) = smooths[curve.smooth], curve.family.box
         points, margin = given.points[curve.rows(given)], FAR * (high - low)
         far = ((points < low - margin) | (points > high + margin)).any(axis=1)
         if curve.width and far.any():
-            counts[curve.name] = int(far.sum())
-    return counts
+            masks[curve.name] = np.zeros(len(given.points), bool)
+            masks[curve.name][curve.rows(given)] = far
+    return masks

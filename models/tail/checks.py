@@ -7,15 +7,14 @@ import numpy as np
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.data.dependence import INDEPENDENT
-from pymc_quantile.engine.warning import QuantileWarning, doubt, note, stop
-from pymc_quantile.engine.wording import counted, listing, roughly
+from pymc_quantile.engine.warning import QuantileWarning, doubt
+from pymc_quantile.engine.wording import counted, roughly
 from pymc_quantile.models.tail.exceedances import Exceedances
 from pymc_quantile.models.tail.pareto import growth, rarity_of
 
 LEAST_EXCESSES, PER_TERM = 20, 5
 PLAIN_MISFIT = 2.0  # Anderson and Darling's statistic. A true law gives more once in thousands.
 FARTHER, CLEAR, MATERIAL = 1 / 3, 3.0, 2.0  # A share of the excesses, and two sizes in SDs.
-UNSEEN_SCALE = 0.05  # The share of draws in which a new row's scale may be negative.
 
 
 def of_excesses(beyond: Exceedances, rarest: float, inflation: float) -> list[QuantileWarning]:
@@ -90,57 +89,3 @@ def _level(beyond: Exceedances, standard: Array, cut: float, rarity: float) -> t
     theta = own.pilot.colour(1e-4 * np.vstack([np.zeros(2), np.eye(2)]))
     logs = np.log(cut + theta[:, 0] * basis.Z[0, 0] * growth(theta[:, 1], rarity))
     return float(np.exp(logs[0])), 1e4 * float(np.linalg.norm(logs[1:] - logs[0]))
-
-
-def no_scale(lacking: Array) -> list[QuantileWarning]:
-    if not lacking.any():
-        return []
-    return [
-        stop(
-            "no-scale",
-            f"In {lacking.sum():,} of {len(lacking):,} rows the tail's scale may not be positive, "
-            "as they lie outside the fitted rows.",
-            "Their results mean little.",
-        )
-    ]
-
-
-def no_mean(levels: Array) -> list[QuantileWarning]:
-    if not len(levels):
-        return []
-    return [
-        stop(
-            "no-mean",
-            f"At level {listing(levels)} the tail is so heavy that it may have no mean, so the "
-            "shortfall may be infinite, and a finite interval too short.",
-            "Report quantiles, or the shortfall of a log.",
-            levels=levels,
-        )
-    ]
-
-
-def few_beyond(levels: Array, counts: Array, terms: int) -> list[QuantileWarning]:
-    if not (few := counts < max(LEAST_EXCESSES, PER_TERM * terms)).any():
-        return []
-    return [
-        doubt(
-            "few-in-shortfall",
-            f"The shortfall at level {listing(levels[few])} is a mean of only "
-            f"{roughly(counts.min())} rows, so its intervals are unreliable.",
-            "Use Tail, or a less extreme level.",
-            levels=levels[few],
-        )
-    ]
-
-
-def inside_threshold(inside: Array) -> list[QuantileWarning]:
-    if not inside.any():
-        return []
-    return [
-        note(
-            "inside-threshold",
-            f"{inside.sum():,} of {inside.size:,} values lie inside the threshold, where Tail has "
-            "no distribution.",
-            "They give NaN.",
-        )
-    ]

@@ -64,11 +64,11 @@ def test_predict_and_evaluate(engel_fit):
     np.testing.assert_allclose(engel_fit.evaluate(data).loc[0.9], expected)
 
 
-def test_crossing_warns_unless_sorted(engel_fit):
+def test_levels_that_cross_are_sorted(engel_fit):
     new = pd.DataFrame({"income": [-500.0, 500.0]})
-    with pytest.warns(pmq.QuantileWarning, match="cross in 1 of 2"):
-        crossed = engel_fit.predict(new)["estimate"].unstack()
-    ordered = engel_fit.predict(new, monotone=True)["estimate"].unstack()
+    crossed = engel_fit.predict(new, monotone=False)["estimate"].unstack()
+    assert (np.diff(crossed) < 0).any()
+    ordered = engel_fit.predict(new)["estimate"].unstack()
     np.testing.assert_allclose(ordered, np.sort(crossed))
 
 
@@ -76,7 +76,7 @@ def test_sorting_leaves_other_rows_alone():
     """Far out, the bounds of two levels cross, though their estimates do not."""
     fit, new = fitted(pmq.ALD, "y ~ x", table(), [0.5, 0.98]), {"x": [-1.5]}
     assert (np.diff(fit.predict(new, 0.999999)["lower"]) < 0).all()
-    pd.testing.assert_frame_equal(fit.predict(new, 0.999999, True), fit.predict(new, 0.999999))
+    pd.testing.assert_frame_equal(fit.predict(new, 0.999999, False), fit.predict(new, 0.999999))
 
 
 def test_print(engel_fit):

@@ -10,7 +10,7 @@ from pymc_quantile.adjustments.sandwich.shapes import nearest
 from pymc_quantile.engine.gaussian import Gaussian
 from tables import fitted
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*far outside", "ignore:The levels cross")
+pytestmark = pytest.mark.filterwarnings("ignore:.*far outside")
 
 GRID = pd.DataFrame({"x": np.linspace(-0.5, 1.5, 2001), "z": 0.0, "g": "a", "c": 0})
 LEVELS = [0.25, 0.5, 0.75]

@@ -141,7 +141,7 @@ def test_the_printed_fit_has_no_basis(fit):
 
 def test_beyond_the_range_it_is_straight_and_warns_when_far(fit):
     fit.predict(pd.DataFrame({"x": [-0.1, 1.1], "z": 0}), monotone=True)
-    with pytest.warns(pmq.QuantileWarning, match="far outside the range.*2 of 3"):
+    with pytest.warns(pmq.QuantileWarning, match="2 of 3 rows lie far outside"):
         found = fit.predict(pd.DataFrame({"x": [1.1, 1.6, 2.1], "z": 0}))
     assert np.diff(found["estimate"].unstack(), 2, axis=0) == pytest.approx(0, abs=1e-9)
 
