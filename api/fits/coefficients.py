@@ -53,6 +53,8 @@ class Coefficients(Estimates):
         columns = np.flatnonzero(self._linear & ~self._layout.constant).tolist()
         if terms is not None:
             columns = self._terms.tested(terms) if len(terms) else []
+            if columns and self._terms.dropped_behind(terms):
+                return pd.Series(np.nan, ["statistic", "df", "p_value"])
         settled = np.flatnonzero(~self._withheld.either[:, columns].any(axis=1))
         if len(settled) < min(len(self._layout.tau), 2):
             return pd.Series(np.nan, ["statistic", "df", "p_value"])

@@ -187,12 +187,10 @@ def _shifted(population: Population, name: str) -> Answer:
         (change.after - change.before) / change.units[:, None],
         population.predictor.design,
     )
-    distinct = pd.factorize(population.changes.rows.columns[name], sort=True)[1]
-    ends = (population.changes.all_at(name, distinct, k) for k in (0, len(distinct) - 1))
-    if (stepped := np.not_equal(*ends).any(axis=0) & ~whole.any(axis=0)).any():
+    if stepped := population.changes.steps(name):
         raise ValueError(
             f"The effect of {name!r} would be a slope, which leaves out the step in "
-            f"{listing(np.compress(stepped, design.formula.terms).tolist())}. For the whole "
+            f"{listing(stepped)}. For the whole "
             "effect, add one to that column of the data, and pass the result to counterfactual."
         )
 

@@ -11,7 +11,6 @@ from pymc_quantile.engine.arrays import Array, row_blocks
 from pymc_quantile.engine.stack import draws_of
 from pymc_quantile.engine.threads import in_parallel
 from pymc_quantile.engine.wording import listing
-from pymc_quantile.models.tail.checks import UNSEEN_SCALE
 from pymc_quantile.models.tail.exceedances import side_of
 from pymc_quantile.models.tail.pareto import rarity_of
 from pymc_quantile.models.tail.posterior import coefficients, rarity
@@ -19,6 +18,7 @@ from pymc_quantile.results.layout import Layout
 
 CELLS = 500_000  # Rows times draws, in one chunk.
 CHECKED = 100  # Draws.
+UNSEEN_SCALE = 0.05  # The share of draws in which a new row's scale may be negative.
 
 
 def require_beyond(tau: Array, threshold: float, shown: float | None = None) -> None:
@@ -34,6 +34,22 @@ def require_beyond(tau: Array, threshold: float, shown: float | None = None) -> 
 def rank_of(chance: Array, count: int) -> Array:
     """The place among so many sorted draws that leaves this chance below it."""
     return np.round(chance * (count - 1)).astype(int)
+
+
+def percentile_ends(X: Array, beta: Array, chance: Array | float) -> Array:
+    """For rows X (n, p), the ends that leave this `chance` of draws (N, L, p) on either side.
+
+    Shape (2, n, L).
+    """
+    count, levels, _ = beta.shape
+    found, ranks = np.empty((2, len(X), levels)), rank_of(np.resize(chance, levels), count)
+
+    def fill(some: slice) -> None:
+        for j, rank in enumerate(ranks):
+            found[:, some, j] = np.sort(X[some] @ beta[:, j].T)[:, [rank, -1 - rank]].T
+
+    in_parallel(fill, row_blocks(len(X), 1 + CELLS // count))
+    return found
 
 
 class Excess(NamedTuple):
@@ -81,16 +97,8 @@ class Excess(NamedTuple):
         return self._replace(**{name: getattr(self, name)[::step] for name in self._fields[2:]})
 
     def bounds(self, X: Array, tau: Array, chance: Array | float) -> Array:
-        """The ends that leave this `chance` of each level's draws on either side. (2, n, L)."""
-        found, beta = np.empty((2, len(X), len(tau))), self.beta(tau)
-        ranks = rank_of(np.resize(chance, len(tau)), len(beta))
-
-        def fill(some: slice) -> None:
-            for j, rank in enumerate(ranks):
-                found[:, some, j] = np.sort(X[some] @ beta[:, j].T)[:, [rank, -1 - rank]].T
-
-        in_parallel(fill, row_blocks(len(X), 1 + CELLS // len(beta)))
-        return found
+        """`percentile_ends` at any levels beyond the threshold."""
+        return percentile_ends(X, self.beta(tau), chance)
 
     def lacks_scale(self, X: Array) -> Array:
         """Which rows have a scale that may well not be positive."""

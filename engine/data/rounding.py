@@ -34,7 +34,7 @@ class Rounding(NamedTuple):
 
     def __str__(self) -> str:
         subject = f"{self.before.column} " if self.before else ""
-        return f"{subject}rounded to {self.unit:g}"
+        return f"{subject}spread over steps of {self.unit:g}, for mid-quantiles"
 
 
 class Grid(NamedTuple):
