@@ -11,8 +11,8 @@ import pymc as pm
 import pytest
 
 import pymc_quantile as pmq
-from pymc_quantile.cli.advice import in_flags
 from pymc_quantile.stages.compatibility import EXCLUDES
+from pymc_quantile.storage.old_reports import WARNINGS as OLD_WARNINGS
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = {
@@ -66,33 +66,20 @@ def test_the_reference_lists_every_public_name():
     assert sorted(listed) == sorted(NAMES)
 
 
-def texts(node):
-    """Those of some length, with `{}` for each value; and whether each is a piece of a message."""
-    for child in ast.iter_child_nodes(node):
-        if not isinstance(child, ast.JoinedStr | ast.Constant):
-            yield from texts(child)
-        elif not isinstance(node, ast.Expr):  # A docstring.
-            parts = getattr(child, "values", [child])
-            text = "".join(str(p.value) if isinstance(p, ast.Constant) else "{}" for p in parts)
-            if len(text.split()) > 6:
-                yield text, isinstance(node, ast.Assign) or not re.match("[A-Z{]", text)
-
-
 def test_every_warning_has_an_entry_and_every_entry_a_warning():
-    """An entry's heading quotes its warning, with an ellipsis for what varies."""
-    page = (ROOT / "docs/reference/warnings.md").read_text()
-    entries = dict(re.findall(r"^### (.+)\n\n(.+)", page, re.M))
-    assert all(re.match(r"\*\*(Stop|Doubt|Note)\.\*\* \S", text) for text in entries.values())
-    patterns = [".*".join(re.escape(part.strip()) for part in each.split("…")) for each in entries]
-    found = dict(each for path in CHECKS for each in texts(ast.parse(path.read_text())))
-    messages = [text for text, is_piece in found.items() if not is_piece]
-    assert not [text for text in messages if not any(re.search(p, text) for p in patterns)]
-    assert not [p for p in patterns if not any(re.search(p, text) for text in found)]
-
-    for pattern, entry in zip(patterns, entries.values(), strict=True):
-        for text in filter(re.compile(pattern).search, found):
-            for shown in (text, in_flags(text)):
-                assert entry.startswith(f"**{pmq.QuantileWarning(shown).grade}."), text
+    """An entry has the warning's code as its heading, and begins with its one grade."""
+    page, old = (ROOT / "docs/reference/warnings.md").read_text().split("## Only in old saved fits")
+    entries = re.findall(r"^### `(.+)`\n\n\*\*(Stop|Doubt|Note)\.\*\* \S", page, re.M)
+    calls = (node for path in CHECKS for node in ast.walk(ast.parse(path.read_text())))
+    written = {
+        (call.args[0].value, call.func.id.title())
+        for call in calls
+        if isinstance(call, ast.Call) and getattr(call.func, "id", "") in ("stop", "doubt", "note")
+    }
+    assert sorted(entries) == sorted(written)
+    assert len(dict(entries)) == len(entries)
+    retired = {code for code, _, _ in OLD_WARNINGS} - dict(entries).keys()
+    assert retired == set(re.findall(r"^\| `([\w-]+)`", old, re.M))
 
 
 def test_the_manual_lists_what_does_not_go_with_what():
@@ -115,7 +102,9 @@ def test_the_listed_constants_have_their_values():
 
 
 def test_only_the_checks_write_warnings():
-    """Or else the test above could miss one."""
+    """Or else the list of warnings could miss one."""
     for folder in ("api", "adjustments", "engine", "models", "samplers"):
-        for path in set((ROOT / folder).rglob("*.py")) - set(CHECKS):
-            assert not re.search(r'warnings\.warn\(|\bwarn\(\[\s*f?"', path.read_text()), path
+        for path in set((ROOT / folder).rglob("*.py")) - {*CHECKS, ROOT / "engine/warning.py"}:
+            assert not re.search(r'warnings\.warn\(|\b(stop|doubt|note)\(\s*"', path.read_text()), (
+                path
+            )

@@ -12,7 +12,7 @@ from sklearn.linear_model import LogisticRegression
 
 import pymc_quantile as pmq
 from pymc_quantile.populations.propensity import Propensity
-from tables import fitted
+from tables import fitted, warns
 
 LEVELS, ASKED = np.arange(1, 10) / 10, np.array([0.2, 0.5, 0.8])
 
@@ -128,7 +128,7 @@ def test_rows_that_the_fit_dropped_stay_out_of_a_copy():
     np.testing.assert_allclose(column(fit.counterfactual(data), "difference"), 0, atol=1e-9)
     unchanged = fit.counterfactual(data.drop(columns="y"))
     np.testing.assert_allclose(column(unchanged, "difference", "se"), 0, atol=1e-8)
-    with pytest.warns(pmq.QuantileWarning, match="leaves out"):
+    with pytest.raises(ValueError, match="1 of the fitted rows lack a value"):
         fit.counterfactual(data.assign(x=data["x"].where(data["t"] != 9)))
 
 
@@ -182,7 +182,7 @@ def test_own_units_are_the_transform_of_each_quantile(response):
     assert_near(found, "d", np.diff(np.exp(np.quantile(DATA[["y0", "y1"]], ASKED, 0) / 3)).ravel())
 
 
-@pytest.mark.filterwarnings("ignore:The response has many ties")
+@pytest.mark.filterwarnings("ignore:Many responses are tied")
 def test_counts_are_rows_and_copies_in_a_cluster_add_nothing():
     data = DATA[:600].assign(k=1 + np.arange(600) % 3, id=np.arange(600))
     long = data.loc[data.index.repeat(data["k"])]
@@ -231,19 +231,33 @@ def test_a_large_fit_keeps_every_row_and_saves_them(monkeypatch, tmp_path):
 
 @pytest.mark.filterwarnings("ignore:Too few rows lie beyond")
 def test_warnings(fit):
-    with pytest.warns(pmq.QuantileWarning, match="far outside the fitted rows, in 'x'"):
-        assert fit.counterfactual(DATA.assign(x=DATA["x"] + 4)).warnings[0].grade == "Stop"
+    with warns("far-counterfactual"):
+        far = fit.counterfactual(DATA.assign(x=DATA["x"] + 4))
+    assert np.isfinite(column(far, "observed", "upper")).all()
+    assert np.isinf(column(far, "difference", "upper")).all()
     apart = fit_of("y ~ d + x", DATA.assign(d=DATA["d"] * (DATA["x"] > 0)))
     apart.population_effects("d", 0.5, among="treated")
-    with pytest.warns(pmq.QuantileWarning, match="overlap is poor.*'d' is 1"):
+    with warns("poor-overlap"):
         apart.population_effects("d", 0.5)
-    heaped = fit_of("y ~ d * x", DATA.assign(y=DATA["y"].where(abs(DATA["y"] - 0.2) > 0.15, 0.2)))
-    with pytest.warns(pmq.QuantileWarning, match="heap of equal values at .* levels 0.5. "):
-        heaped.population_effects("x", ASKED)
-    with pytest.warns(pmq.QuantileWarning, match=r"leaves out the step in 'I\(x > 0\)'"):
+    with pytest.raises(ValueError, match=r"leaves out the step in 'I\(x > 0\)'"):
         fit_of("y ~ x + I(x > 0)").population_effects("x", 0.5)
-    with pytest.warns(pmq.QuantileWarning, match="worth only"):
-        fit_of("y ~ r", DATA.assign(r=DATA.index < 30)).population_effects("r", 0.1)
+
+    small = fit_of("y ~ r", DATA.assign(r=DATA.index < 19))
+    with warns("few-in-group", "tiny-group"):
+        found = small.population_effects("r", [0.1, 0.2, 0.5])
+    assert np.isinf(found.summary()["upper"]).tolist() == [True, False, False]
+    assert "rare-term" in [warning.code for warning in found.warnings]
+    assert not small.population_effects("r", 0.5).warnings
+
+
+def test_a_slope_is_zero_inside_a_heap_and_as_it_was_beyond():
+    heaped = fit_of("y ~ d * x", DATA.assign(y=DATA["y"].where(abs(DATA["y"] - 0.2) > 0.3, 0.2)))
+    found, plain = (
+        each.population_effects("x", [0.5, 0.85]).summary()
+        for each in (heaped, fit_of("y ~ d * x"))
+    )
+    assert found["lower"].iloc[0] == 0
+    assert found["lower"].iloc[1] < plain["estimate"].iloc[1] < found["upper"].iloc[1]
 
 
 def test_refusals(fit):
@@ -263,7 +277,7 @@ def test_refusals(fit):
     for made, message in [
         (fit_of("y ~ d", few, levels=ASKED), r"Fit 7 or more.*np.arange\(1, 20\)"),
         (fit_of("y ~ d", few, levels=np.arange(6, 15) / 20), "Fit 7 or more"),
-        (fit_of("y ~ d", few.assign(y=few["y"].clip(-3)), levels=0.5, lower=-3), "censored"),
+        (fit_of("y ~ d", few.assign(seen=few["c"] > 1), levels=0.5, event="seen"), "event="),
         (fit_of("y ~ d", dd.from_pandas(few, 2), levels=0.5), "in memory"),
         (fit_of("y ~ d", few.assign(w=1 + few["d"]), weights="w"), "Add the column 'w'"),
     ]:

@@ -48,7 +48,7 @@ def of_term(result, term="d", **options):
 def test_a_count_gets_exact_values_and_no_stars_for_zero(template):
     fit = fit_of("y ~ d", counts(), 0.53, template=template)
     expected = pd.DataFrame(
-        [[3.0, 3, 3], [0, 0, 0]], fit.summary().index, ["estimate", "lower", "upper"]
+        [[3.0] * 3, [0.0] * 3], fit.summary().index, ["estimate", "lower", "upper"]
     )
     pd.testing.assert_frame_equal(fit.summary()[expected.columns], expected, check_exact=True)
     assert of_term(fit)["p_value"].item() == fit.test("d")["p_value"] == 1
@@ -193,10 +193,18 @@ def test_a_category_with_one_value_throughout():
     assert (found.loc[(0.75, "x"), ["lower", "upper"]] == 0).all()
 
 
-def test_near_ties_are_resampled_too(rng):
-    data = counts().assign(y=lambda own: own["y"] + 1e-6 * rng.normal(size=2000))
-    found = of_term(fit_of("y ~ d", data, 0.53, codes=()))
-    assert found["upper"].item() < 1e-5
+def test_near_ties_that_spoil_the_posterior_are_resampled_too(rng):
+    """A fifth of the rows have a thousandth of the others' noise."""
+    data = pd.DataFrame(rng.normal(size=(1000, 12))).add_prefix("x")
+    data["noisy"] = np.arange(1000) % 5 > 0
+    data["y"] = np.where(data["noisy"], 5, 0) + np.where(data["noisy"], 1, 1e-3) * data.pop("x0")
+    fit = fit_of("y ~ .", data, 0.9, codes=())
+    intercept = fit.summary(0.95).loc[0.9, "Intercept"]
+    assert intercept["lower"] < 0.00128 < intercept["upper"] < 0.01
+    assert "resampled solutions" in str(fit)
+
+    held = fit_of("y ~ .", data, 0.9, ["off-centre"], event=np.ones(1000, bool))
+    assert np.isnan(held.summary().loc[(0.9, "Intercept"), "estimate"])
 
 
 @pytest.mark.parametrize(

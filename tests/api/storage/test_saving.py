@@ -338,3 +338,30 @@ def test_format_9():
     np.testing.assert_allclose(fit.summary(), expected["summary"], rtol=1e-9)
     np.testing.assert_allclose(fit.predict(data[:4]), expected["predict"])
     assert str(fit) == expected["text"]
+
+
+def test_the_warnings_of_format_9_gain_their_codes_and_withhold_nothing(tmp_path):
+    """One of its labels is "did not converge", which was once enough to make a warning a Stop."""
+    expected = json.loads((SAVED / "9-warnings.json").read_text())
+    for fit in (first := pmq.load(SAVED / "9-warnings.nc"), reopened(first, tmp_path)):
+        np.testing.assert_allclose(fit.summary(), expected["summary"], rtol=1e-9)
+        assert list(map(str, fit.warnings)) == expected["warnings"]
+        assert [(w.code, w.grade, w.levels, w.terms) for w in fit.warnings] == [
+            ("formula-operator", "Stop", (), ()),
+            ("few-rows", "Doubt", (0.9,), ()),
+            ("rare-term", "Doubt", (0.5, 0.9), ("run[T.did not converge]",)),
+            ("few-clusters", "Doubt", (), ()),
+            ("coarse-rounding", "Doubt", (0.5,), ()),
+        ]
+        assert "117 used, 3 dropped for missing values" in str(fit)
+        assert fit.__maketables_stat__("N") == 117
+
+
+@pytest.mark.parametrize("name", ["ties", "withheld"])
+def test_format_10(name):
+    fit = pmq.load(SAVED / f"10-{name}.nc")
+    expected = json.loads((SAVED / f"10-{name}.json").read_text())
+    np.testing.assert_allclose(fit.summary(p_values=True), expected["summary"], rtol=1e-9)
+    np.testing.assert_allclose(fit.predict(table(200)[:3]), expected["predict"], atol=1e-12)
+    found = [[w.code, w.grade, list(w.levels), list(w.terms)] for w in fit.warnings]
+    assert found == expected["warnings"]

@@ -72,3 +72,11 @@ def test_with_data_refuses_what_belongs_to_the_first_table():
         pm.Potential("pull", -(changed.model["beta"] ** 2).sum())
     with pytest.raises(ValueError, match="cannot be refitted"):
         changed.with_data(table(2))
+
+
+def test_the_test_of_a_skewed_estimate_agrees_with_its_interval(rng):
+    x = rng.uniform(size=600)
+    data = {"x": x, "y": (1 + x) * rng.standard_t(3, 600)}
+    fit = pmq.Tail("y ~ x", data, 0.9999).fit(random_seed=1)
+    for (_, term), row in fit.summary(p_values=True).iterrows():
+        assert fit.test(term)["p_value"] == pytest.approx(row["p_value"], abs=0.002)

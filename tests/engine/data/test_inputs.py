@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 
 import pymc_quantile as pmq
-from tables import assert_same_fit, draws_of, fitted, table
+from tables import assert_same_fit, draws_of, fitted, table, warns
 
 DATA = table()
 
@@ -197,9 +197,10 @@ def test_a_rounded_response(template, summary):
 def test_mostly_zeros(template):
     data = DATA.assign(y=np.where(np.arange(600) % 5 < 3, 0, DATA["y"].abs()))
     assert fitted(template, "y ~ x", data, 0.9).summary()["estimate"].iloc[1] > 1
-    with pytest.warns(pmq.QuantileWarning) as caught:
-        fitted(template, "y ~ x", data, [0.3, 0.9])
-    assert any("level 0.3," in str(w.message) and "lower=0" in str(w.message) for w in caught)
+    with warns("tied-response") as caught:
+        fit = fitted(template, "y ~ x", data, [0.3, 0.9])
+    assert caught[0].levels == (0.3,)
+    assert (fit.summary().loc[0.3, ["lower", "upper"]] == 0).all(axis=None)
 
 
 def test_one_wild_response(summary):
@@ -230,21 +231,15 @@ def test_a_category_of_one_row_has_an_error_on_the_scale_of_the_data(template, l
 
 @pytest.mark.parametrize("template", [pmq.ALD, pmq.Score])
 @pytest.mark.parametrize("quiet", ["a", "c"], ids=["the baseline", "another"])
-def test_a_category_with_no_noise_is_named(template, quiet, stored):
-    data = DATA.assign(y=DATA["y"].mask(DATA["g"] == quiet, 0))
-    with pytest.warns(pmq.QuantileWarning) as caught:
-        fitted(template, "y ~ x + g", stored(data), 0.75)
-    assert any("is 0 throughout" in str(w.message) and "g[T.c]" in str(w.message) for w in caught)
-
-
-def test_a_fit_that_is_smoothed_away_from_the_classical_one_warns(rng):
-    data = pd.DataFrame(rng.normal(size=(1000, 12))).add_prefix("x")
-    data["noisy"] = np.arange(1000) % 5 > 0
-    data["y"] = np.where(data["noisy"], 5, 0) + np.where(data["noisy"], 1, 1e-3) * data.pop("x0")
-    with pytest.warns(pmq.QuantileWarning, match="'Intercept'.* from the classical fit"):
-        fit = pmq.ALD("y ~ .", data, 0.9).fit(random_seed=rng)
-    intercept = fit.summary().loc[0.9, "Intercept"]
-    assert intercept["lower"] > 0.00128  # The true one.
+@pytest.mark.filterwarnings("ignore:Many responses are tied")
+def test_a_category_with_no_noise_gives_the_populations_own_fit(template, quiet):
+    tables = [table(100_000, 100), *(table(600, seed) for seed in range(12))]
+    whole, *samples = (own.assign(y=own["y"].mask(own["g"] == quiet, 0)) for own in tables)
+    X = np.column_stack([np.ones(len(whole)), whole["x"], whole["g"] == "b", whole["g"] == "c"])
+    truth = pmq.rq(X, whole["y"], 0.75).round(9)
+    found = (fitted(template, "y ~ x + g", sample, 0.75).summary() for sample in samples)
+    covered = [(own["lower"] <= truth) & (truth <= own["upper"]) for own in found]
+    assert np.sum(covered, axis=0).min() >= 9
 
 
 def test_gaps_that_cost_most_rows_are_named(template):

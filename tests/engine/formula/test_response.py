@@ -97,7 +97,7 @@ def test_counts_are_spread_before_their_transform(left, transform, stored):
     truth = transform(data["y"] + noise)[data["k"] == 0].quantile([0.1, 0.9])
     intercepts = fit.summary()[::2]
     assert (abs(intercepts["estimate"] - truth.to_numpy()) < intercepts["se"]).all()
-    assert "y rounded to 1" in repr(fit)
+    assert "y spread over steps of 1" in repr(fit)
 
 
 def test_every_template_spreads_counts_so(template):
@@ -134,11 +134,11 @@ def test_a_unit_that_is_lacking_or_wrong_warns(formula, data, resolution, advice
         fitted(pmq.ALD, formula, data, resolution=resolution)
 
 
-def test_raw_values_given_to_a_logged_distribution_warn():
+def test_raw_values_given_to_a_logged_distribution_raise():
     data = DATA.assign(y=1000 * DATA["y"])
     fit = fitted(pmq.LID, "np.log(y) ~ x", data, knots=2)
     assert 0.4 < fit.cdf(data, np.log(data["y"])).mean() < 0.6
     assert fit.density(data[:1], np.linspace(-20, 20)).max() > 0
     for ask in (fit.cdf, fit.density):
-        with pytest.warns(pmq.QuantileWarning, match=r"on the scale of np.log\(y\)"):
+        with pytest.raises(ValueError, match=r"on the scale of np.log\(y\)"):
             ask(data[:1], 2000)
