@@ -13,6 +13,7 @@ import time
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,7 @@ from scipy.special import ndtri
 
 import pymc_quantile as pmq
 import replications
+from pymc_quantile.models.instruments import checks
 from replications import caught_warnings, heading, row
 
 LEVELS = np.array([0.5, 0.9])
@@ -85,8 +87,8 @@ def scored(template: pmq.Score, truth: np.ndarray, seed: int, robust: bool = Tru
         sets = fit.robust_interval("d", 0.9)
         each = pd.Series(truth, plain.index)[sets.index]
         held = ((sets["lower"] <= each) & (each <= sets["upper"])).groupby("tau").any()
-    weak = "".join(str(w).split(":")[0] for w in fit.warnings if "weak" in str(w))
-    warned = [f"{tau:g}" in weak for tau in plain.index]
+    weak = [tau for each in fit.warnings if each.code == "weak-instruments" for tau in each.levels]
+    warned = plain.index.isin(weak)
     covered = (plain["lower"] <= truth) & (truth <= plain["upper"])
     return np.array([covered, held, warned, template._setup.posterior.likelihood.strength], float)
 
@@ -101,12 +103,12 @@ def replicate(design: Design, robust: bool, seed: int) -> np.ndarray:
 
 def show(name: str, runs: np.ndarray) -> None:
     covered, held, warned, strength = runs.swapaxes(0, 1)
-    shares = covered, held, warned, np.maximum(covered, warned)
+    shares = covered, held, warned
     cells = (", ".join(f"{100 * share:.1f}" for share in each.mean(axis=0)) for each in shares)
     row(name, ", ".join(f"{value:.0f}" for value in np.median(strength, axis=0)), *cells)
 
 
-COLUMNS = "F", "Plain interval", "Robust set", "Warned", "Covered or warned"
+COLUMNS = "F", "Summary", "Robust set", "Weak"
 
 
 def coverage(pool: Any, options: Any) -> None:
@@ -121,7 +123,8 @@ def any_strength(seed: int) -> np.ndarray:
     bracket = rng.choice(["d ~ z0", "d ~ z0 + z1 + z2"])
     rows = int(rng.choice([300, 700, 2000]))
     slope = np.exp(rng.uniform(np.log(2), np.log(30))) / rows**0.5
-    return replicate(Design(slope, rows, str(bracket), correlation=0.8), False, 10**6 + seed)
+    with mock.patch.object(checks, "WEAK", 0):  # The posterior's own intervals, at every strength.
+        return replicate(Design(slope, rows, str(bracket), correlation=0.8), False, 10**6 + seed)
 
 
 def tuning(pool: Any, options: Any) -> None:

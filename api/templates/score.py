@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from pymc_quantile.adjustments.checks import assumptions
-from pymc_quantile.adjustments.sandwich.corrected_score import corrected_score
+from pymc_quantile.adjustments.checks import assumptions, censoring
+from pymc_quantile.adjustments.sandwich.corrected_score import CorrectedScore, corrected_score
 from pymc_quantile.adjustments.sandwich.shapes import with_shapes
 from pymc_quantile.engine.arrays import Array, flag
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.stack import Groups
 from pymc_quantile.engine.surveys.survey import Survey
 from pymc_quantile.engine.warning import QuantileWarning
+from pymc_quantile.engine.wording import listing
 from pymc_quantile.models.contract.posterior import Posterior
 from pymc_quantile.models.instruments import checks
 from pymc_quantile.models.priors.families import as_priors
@@ -34,7 +35,8 @@ class Score(Template):
     since the likelihood levels off beyond it.
 
     It alone takes instruments: in `y ~ x + [d ~ z]`, `d` is instrumented by `z`. The coefficients
-    are then those of the quantile that a row would have if its `d` were set from outside.
+    are then those of the quantile that a row would have if its `d` were set from outside. Where the
+    instruments are weak, the summary gives the ends of sets that hold at any strength.
 
     Parameters
     ----------
@@ -45,6 +47,8 @@ class Score(Template):
     noncrossing : bool, optional
         Keep the fitted levels in order at every observed row. It is on unless there are
         instruments, where a crossing at a few odd rows should not move the effect of a treatment.
+        By default it also gives way, with a note, where it would move an estimate by three
+        standard errors.
 
     Examples
     --------
@@ -116,10 +120,13 @@ class ScoreMethod(Method):
         return self.noncrossing is not False
 
     def likelihood(self, rows: Equations) -> ScoreLikelihood:
-        return corrected_score(rows, self.noncrossing)
+        likelihood = corrected_score(rows, self.noncrossing)
+        if self.noncrossing is None and assumptions.moved_by_order(likelihood).any():
+            return replace(likelihood, noncrossing=False)
+        return likelihood
 
     def samplers(self, rows: Equations, prior: Penalty) -> Samplers:
-        if self.likelihood(rows).metric_varies:
+        if corrected_score(rows).metric_varies:
             return super().samplers(rows, prior)
         return Samplers(suitable=[ADA_IS, DRAM, COORDINATE], automatic=[ADA_IS, COORDINATE])
 
@@ -134,14 +141,33 @@ class ScoreMethod(Method):
         return groups | {"posterior": moved, "posterior_unadjusted": raw}
 
     def description(self, posterior: Posterior) -> dict[str, str]:
-        return describe_instruments(posterior.likelihood)
+        likelihood = posterior.likelihood
+        if isinstance(likelihood, CorrectedScore) and likelihood.curved:
+            return {"Metric": "held fixed, and widened for a quantile that is not linear"}
+        return describe_instruments(likelihood)
 
     def intervals(self, posterior: Posterior, adjusted: bool) -> Intervals:
         ordered = ", non-crossing" if posterior.likelihood.constrained else ""
-        return Intervals(f"from the score posterior{ordered}, which needs no adjustment")
+        usual = f"from the score posterior{ordered}, which needs no adjustment"
+        weak = checks.weak_levels(posterior.likelihood)
+        if not weak.any():
+            return Intervals(usual)
+        robust = "from the ends of sets that are robust to weak instruments"
+        if weak.all():
+            return Intervals(robust)
+        levels = listing(posterior.likelihood.equations.tau[weak])
+        return Intervals(f"{robust} at level {levels}, and otherwise from the score posterior")
 
     def warnings(
         self, setup: Setup, posterior: Posterior, beta: Array, as_built: bool
     ) -> list[QuantileWarning]:
-        found = assumptions.curved_when_censored(posterior.likelihood.equations)
-        return found + checks.of_likelihood(posterior.likelihood) + assumptions.forced(posterior)
+        likelihood = posterior.likelihood
+        rows, found = likelihood.equations, checks.of_likelihood(likelihood)
+        gave_way = not likelihood.constrained and corrected_score(rows).constrained
+        if self.noncrossing:
+            found += assumptions.forced(likelihood)
+        elif self.noncrossing is None and gave_way:
+            found += assumptions.order_given_up()
+        if not as_built:  # A user's model is sampled whole, with no level set apart.
+            found += censoring.spoiled_levels(rows, beta)
+        return found

@@ -13,16 +13,20 @@ regression. Econometric Theory 33.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, fdtrc, ndtr, ndtri
+from scipy.special import chdtrc, chdtri, fdtrc, fdtri, ndtr, ndtri
 
 from pymc_quantile.engine.arrays import Array, norms
 from pymc_quantile.engine.classical.basis import weighted_gram
 from pymc_quantile.engine.data.dependence import dominant_clusters
 from pymc_quantile.engine.equations.equations import Equations
-from pymc_quantile.engine.equations.scores import covariance_of_sum, has_known_covariance
+from pymc_quantile.engine.equations.scores import (
+    covariance_of_sum,
+    has_known_covariance,
+    score_covariance,
+)
 from pymc_quantile.engine.gaussian import matrix_power, normal_density
 from pymc_quantile.engine.loss import check_loss
 
@@ -30,6 +34,29 @@ ROUNDS = 100
 SETTLED = 0.03  # A step, in standard errors.
 STRONGEST = 1e6  # An F beyond it is rounding error.
 WIDER = 2  # The bandwidth of the slopes, over that of the root.
+
+
+class Reference(NamedTuple):
+    """The law of a squared length of some scores: chi-squared, or with dependence Hotelling's."""
+
+    scores: int
+    df: float | None
+
+    @classmethod
+    def of(cls, rows: Equations, scores: int) -> Reference:
+        return cls(scores, rows.dependence.df if rows.dependence else None)
+
+    def p_value(self, statistic: Any) -> Any:
+        if self.df is None:
+            return chdtrc(self.scores, statistic)
+        left = self.df - self.scores + 1
+        return fdtrc(self.scores, left, statistic * left / (self.scores * self.df))
+
+    def critical(self, prob: float) -> float:
+        if self.df is None:
+            return float(chdtri(self.scores, 1 - prob))
+        left = self.df - self.scores + 1
+        return float(fdtri(self.scores, left, prob) * self.scores * self.df / left)
 
 
 class Root(NamedTuple):
@@ -102,8 +129,23 @@ class Root(NamedTuple):
         size = self.rows.weights[0, some] * (self.rows.tau - self.below[some])
         return (self.rows.moments.Z[:, some] * size).T
 
+    def efficient(self) -> tuple[Array, Array]:
+        """Beta (p,) after one step of efficient GMM, and its standard errors (p,)."""
+        rows, jacobian = self.rows, self.jacobian
+        covariance = score_covariance(rows, self.gamma[None], dominant_clusters)
+        weighted = jacobian.T @ np.linalg.pinv(covariance, hermitian=True)
+        precision = weighted @ jacobian + self.tether * np.eye(len(self.gamma))
+        scale = matrix_power(precision, -0.5, low=self.tether)
+        gamma = self.gamma + scale @ scale @ weighted @ self.scores().sum(axis=0)
+        return rows.basis.to_beta @ gamma, np.linalg.norm(rows.basis.to_beta @ scale, axis=1)
+
     def agreement(self) -> float:
-        """The p-value of the scores that no coefficients can move: Hansen's J."""
+        """The p-value of Hansen's J."""
+        spare = len(self.rows.moments.terms) - len(self.gamma)
+        return float(Reference.of(self.rows, spare).p_value(self.statistic()))
+
+    def statistic(self) -> float:
+        """Hansen's J: the squared length of the scores that no coefficients can move."""
         rows, (tau,), weights = self.rows, self.rows.tau, self.rows.weights[0]
         spare = np.linalg.svd(self.jacobian)[0][:, len(self.gamma) :]
         scores = self.scores() @ spare
@@ -113,12 +155,8 @@ class Root(NamedTuple):
             covariance = spare.T @ gram @ spare * max(tau * (1 - tau) - smoothed, 1e-6)
         else:
             covariance = covariance_of_sum(rows, scores.__getitem__, dominant_clusters)
-        total, count = scores.sum(axis=0), spare.shape[1]
-        statistic = total @ np.linalg.pinv(covariance, hermitian=True) @ total
-        if not rows.dependence:
-            return float(chdtrc(count, statistic))
-        left = rows.dependence.df - count + 1  # Hotelling's T squared.
-        return float(fdtrc(count, left, statistic * left / (count * rows.dependence.df)))
+        total = scores.sum(axis=0)
+        return max(float(total @ np.linalg.pinv(covariance, hermitian=True) @ total), 0)
 
     def strength(self) -> float:
         """The first-stage F of the rows near the quantile, up to what all rows could give it.
