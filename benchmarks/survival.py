@@ -86,6 +86,7 @@ def fitted(model: str, terms: str, data: pd.DataFrame, tau: list[float], **optio
 
 def scored(found: pd.DataFrame, wanted: np.ndarray, warned: bool) -> np.ndarray:
     covered = (found["lower"] < wanted) & (wanted < found["upper"])
+    covered = covered.astype(float).where(found["estimate"].notna())  # NaN claims nothing.
     return np.array([found["estimate"] - wanted, covered, np.full(len(found), warned)])
 
 
@@ -108,8 +109,8 @@ def coverage(pattern: str, count: int, rows: int, model: str) -> None:
             tables = [simulated(design, rows, seed) for seed in range(count)]
             theirs = crq(tables, TERMS, TAU, summary=False)[1] - truth(design).ravel()
             both = np.isfinite(theirs).all(axis=1)
-            ratio = np.sqrt(np.mean(found[both, 0] ** 2, 0) / np.mean(theirs[both] ** 2, 0))
-            _, covered, warned = 100 * found.mean(axis=0)
+            ratio = np.sqrt(np.nanmean(found[both, 0] ** 2, 0) / np.mean(theirs[both] ** 2, 0))
+            _, covered, warned = 100 * np.nanmean(found, axis=0)
             censored = 100 - 100 * np.mean([table["died"] for table in tables])
             levels = map(span, covered.reshape(len(TAU), -1))
             row(design, f"{censored:.0f}", *levels, span(ratio, 2), f"{warned[0]:.0f}")
@@ -148,7 +149,7 @@ def options(pattern: str, count: int) -> None:
         names = "clusters", "weights", "months", "many terms", "a smooth"
         for name in filter(partial(re.search, pattern), names):
             found = results(pool, f"survival {name}", partial(with_option, name), count)
-            _, covered, warned = 100 * found.mean(axis=0)
+            _, covered, warned = 100 * np.nanmean(found, axis=0)
             row(name, f"{covered.mean():.0f}", span(covered), f"{warned[0]:.0f}")
 
 
@@ -174,7 +175,7 @@ def real() -> None:
             with caught_warnings() as caught:
                 ours = fitted("ALD", terms, table, [tau]).summary()
             gap = np.abs(ours["estimate"] - estimate) / se
-            ratio = np.median(ours["se"] / se)
+            ratio = (ours["se"] / se).median()
             row(name, tau, f"{gap.max():.2f}", f"{ratio:.2f}", "yes" if caught else "no")
 
 

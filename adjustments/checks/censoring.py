@@ -9,26 +9,39 @@ from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.loss import check_loss
 from pymc_quantile.engine.warning import QuantileWarning, stop
 from pymc_quantile.engine.wording import listing
-from pymc_quantile.models.survival.checks import shortfalls, unreached
+from pymc_quantile.models.survival.checks import shortfalls, unreached, unsettled_terms
 
 ROWS_INSIDE = 8  # For each term, clear of the censoring limits.
+MOSTLY = 0.5  # If this share of the rows is clear, a lack of them is not due to the limits.
 RIVAL_EXCESS = 3  # In log density: a second optimum this near the first has 5% of its height.
+APART = 2  # In posterior SDs: how far a rival moves a coefficient that it puts in doubt.
 
 
 def unclear_levels(equations: Equations, beta: Array, by_loss: bool) -> list[QuantileWarning]:
     """From draws (N, L, p). Only a fit `by_loss` can have the rival optima of that loss."""
     messages = unreached(equations, shortfalls(equations, beta.mean(axis=0)))
+    hidden: dict[tuple[str, ...], list[float]] = {}
+    rivalled: dict[tuple[str, ...], list[float]] = {}
     for level, frame in enumerate(_frames(equations, beta) if equations.censored else ()):
-        found = _not_identified(equations, level, frame)
-        messages += found or (_rival_optimum(equations, level, frame) if by_loss else [])
-    return messages
+        if (terms := _hidden_terms(equations, level, frame)) is not None:
+            hidden.setdefault(terms, []).append(equations.tau[level])
+        elif by_loss and (terms := _rivalled_terms(equations, level, frame)):
+            rivalled.setdefault(terms, []).append(equations.tau[level])
+    messages += [_not_identified(levels, terms) for terms, levels in hidden.items()]
+    return messages + [_several_modes(levels, terms) for terms, levels in rivalled.items()]
 
 
 def identified_levels(equations: Equations, beta: Array) -> Array:
     """At which levels the rows settle every term, from draws (N, L, p). Shape (L,)."""
-    settled = [each is None or each.identified for each in shortfalls(equations, beta.mean(axis=0))]
-    for level, frame in enumerate(_frames(equations, beta) if equations.censored else ()):
-        settled[level] &= not _not_identified(equations, level, frame)
+    return settled_at(equations, _frames(equations, beta))
+
+
+def settled_at(equations: Equations, frames: list[Gaussian]) -> Array:
+    """At which levels the rows settle every term, from each one's law of gamma. Shape (L,)."""
+    beta = np.array([equations.basis.to_beta @ frame.mean for frame in frames])
+    settled = [each is None or each.identified for each in shortfalls(equations, beta)]
+    for level, frame in enumerate(frames if equations.censored else ()):
+        settled[level] &= _hidden_terms(equations, level, frame) is None
     return np.array(settled)
 
 
@@ -37,7 +50,7 @@ def _frames(equations: Equations, beta: Array) -> list[Gaussian]:
 
 
 def spoiled_levels(equations: Equations, beta: Array) -> list[QuantileWarning]:
-    """For draws (N, L, p) of levels that are fitted together."""
+    """For draws (N, L, p) of levels that the user's prior or model ties together."""
     if equations.event is None or len(equations.tau) == 1:
         return []
     settled = identified_levels(equations, beta)
@@ -46,54 +59,69 @@ def spoiled_levels(equations: Equations, beta: Array) -> list[QuantileWarning]:
     return [
         stop(
             "spoiled-levels",
-            "These levels are fitted together, so one that the follow-up does not reach distorts "
-            f"the estimates at level {listing(equations.tau[settled])} too.",
+            "The prior or model ties the levels together, so one that the follow-up does not reach "
+            f"leaves no estimates at level {listing(equations.tau[settled])} either.",
             f"Fit again without level {listing(equations.tau[~settled])}.",
             levels=equations.tau[settled],
+            withholds="estimates",
         )
     ]
 
 
-def _not_identified(equations: Equations, level: int, frame: Gaussian) -> list[QuantileWarning]:
+def _hidden_terms(equations: Equations, level: int, frame: Gaussian) -> tuple[str, ...] | None:
+    """The terms that the limits hide at a level. That is empty for all, and None for none."""
     basis = equations.basis
     fitted, sd = frame.mean @ basis.Z, norms(frame.scale.T @ basis.Z)
     clear = equations.frequency * (
         equations.inside(fitted - 2 * sd) & equations.inside(fitted + 2 * sd)
     )
-    values, vectors = np.linalg.eigh(basis.gram(clear) + equations.smooths.held(equations.basis))
-    if clear.sum() < ROWS_INSIDE * equations.effective_terms[level]:
-        reason = f"only {clear.sum():.0f} rows are clearly fitted inside the censoring limits"
-    elif values[0] < 1e-9:
-        terms = basis.terms_along(vectors[:, values < 1e-9])
-        reason = (
-            f"no row that informs {listing(terms)} is clearly fitted inside the censoring limits"
+    needed = min(ROWS_INSIDE * equations.effective_terms[level], MOSTLY * equations.frequency.sum())
+    return () if clear.sum() < needed else unsettled_terms(equations, clear) or None
+
+
+def _not_identified(levels: list[float], terms: tuple[str, ...]) -> QuantileWarning:
+    subject = f"Level {listing(levels)} is not identified"
+    if terms:
+        finding = (
+            f"{subject} for {listing(terms)}: no row that settles those terms is clearly fitted "
+            "inside the censoring limits."
         )
     else:
-        return []
-    return [
-        stop(
-            "not-identified",
-            f"Level {equations.tau[level]} is not identified: {reason}.",
-            "Its estimates mean little; use a level farther from the censored side.",
-        )
-    ]
+        finding = f"{subject}: too few rows are clearly fitted inside the censoring limits."
+    return stop(
+        "not-identified",
+        finding,
+        "A fit gives NaN for those estimates. Use a level farther from the censored side.",
+        levels=levels,
+        terms=terms,
+        withholds="estimates",
+    )
 
 
-def _rival_optimum(equations: Equations, level: int, frame: Gaussian) -> list[QuantileWarning]:
+def _rivalled_terms(equations: Equations, level: int, frame: Gaussian) -> tuple[str, ...]:
+    """The terms in which a distant optimum that is about as good differs from the fit."""
     if equations.smooths:  # The classical optima know nothing of their penalty.
-        return []
+        return ()
     optima, tau = equations.solutions.optima[level], equations.tau[level]
-    weights = equations.weights_at(level)
+    weights, to_beta = equations.weights_at(level), equations.basis.to_beta
     loss = np.array([check_loss(equations.residuals(fit), tau) @ weights for fit in optima])
     good = loss - loss.min() < RIVAL_EXCESS * equations.solutions.default_sigma * weights.mean()
     far = (frame.whiten(optima) ** 2).sum(axis=1) > chdtri(len(frame.mean), 1e-3)
     if not (good & far).any():
-        return []
-    return [
-        stop(
-            "several-modes",
-            f"The censored posterior at level {tau} has several modes: a distant fit is about as "
-            "good as the one reported, and the intervals do not allow for it.",
-            "Try a simpler formula, or a level farther from the censored side.",
-        )
-    ]
+        return ()
+    gaps = np.abs((optima[good & far] - frame.mean) @ to_beta.T).max(axis=0)
+    gaps /= np.linalg.norm(to_beta @ frame.scale, axis=1)
+    return tuple(equations.names[gaps >= min(APART, gaps.max())].tolist())
+
+
+def _several_modes(levels: list[float], terms: tuple[str, ...]) -> QuantileWarning:
+    return stop(
+        "several-modes",
+        f"The censored posterior at level {listing(levels)} has several modes: a distant fit with "
+        f"other values of {listing(terms)} is about as good.",
+        "A fit leaves those intervals unbounded. Try other terms, or a level farther from the "
+        "censored side.",
+        levels=levels,
+        terms=terms,
+        withholds="intervals",
+    )

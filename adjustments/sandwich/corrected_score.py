@@ -1,12 +1,12 @@
 """The score likelihood, with the two corrections of the sandwich that its metric needs too."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from pymc_quantile.adjustments.sandwich.data_scale import bounded_by_data
-from pymc_quantile.adjustments.sandwich.lack_of_fit import robust_covariance
+from pymc_quantile.adjustments.sandwich.lack_of_fit import robust_covariance, stretches
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.dependence import dominant_clusters
 from pymc_quantile.engine.equations.equations import Equations
@@ -14,8 +14,18 @@ from pymc_quantile.engine.equations.scores import score_covariance
 from pymc_quantile.models.instruments.likelihood import InstrumentedScore
 from pymc_quantile.models.score import ScoreLikelihood
 
+MATERIAL = 1.15  # A 90% interval that lacks this factor covers 85%.
 
+
+@dataclass(frozen=True, eq=False)
 class CorrectedScore(ScoreLikelihood):
+    curved: bool = False  # Whether a censored quantile is so far from linear that C must stretch.
+
+    @property
+    def metric_varies(self) -> bool:
+        """Only a fixed metric can be stretched."""
+        return super().metric_varies and not self.curved
+
     def covariance(self, gamma: Array) -> Array:
         return robust_covariance(self.equations, gamma)
 
@@ -47,4 +57,7 @@ def corrected_score(equations: Equations, noncrossing: bool | None = None) -> Co
         if equations.endogenous.any() or len(equations.instruments) > equations.shape[1]:
             return CorrectedInstrumentedScore(equations, bool(noncrossing))
         equations = replace(equations, instruments=None, instrument_names=())
-    return CorrectedScore(equations, noncrossing is not False)
+    likelihood = CorrectedScore(equations, noncrossing is not False)
+    if likelihood.metric_varies and np.linalg.eigvals(stretches(equations)).real.max() > MATERIAL:
+        return replace(likelihood, curved=True)
+    return likelihood

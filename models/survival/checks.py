@@ -16,6 +16,7 @@ from pymc_quantile.models.survival.weighting import follow_up_of, thinnest_direc
 AT_RISK = 5  # With fewer rows left, a Kaplan-Meier curve says little.
 LOST = 0.05  # A chance of being followed below which a row's quantile is extrapolated.
 NOTABLE = 0.15  # The share of such rows that is worth a warning.
+MOVED = 0.3  # A term's part in a change of one in some rows' fitted values, if it is to count.
 
 
 class Shortfall(NamedTuple):
@@ -24,7 +25,7 @@ class Shortfall(NamedTuple):
     rows: Array
     reach: float
     identified: bool = False  # Whether the other rows settle every term.
-    terms: tuple[str, ...] = ()
+    terms: tuple[str, ...] = ()  # Those that they do not settle. Empty stands for all.
 
 
 def shortfalls(equations: Equations, beta: Array) -> list[Shortfall | None]:
@@ -58,14 +59,41 @@ def _of_categories(
     equations: Equations, follow_up: FollowUp, tau: float, fitted: Array
 ) -> Shortfall | None:
     basis, counts = equations.basis, equations.frequency
-    marked, reach, terms = np.zeros(len(counts), bool), tau, []
+    marked, reach = np.zeros(len(counts), bool), tau
+    moved = np.zeros(len(basis.terms), bool)
     for change, size, at_risk in thinnest_directions(equations, fitted):
         rows = change**2 * size > 0.25
         if at_risk < AT_RISK and (own := _reach(follow_up, rows)) < tau:
             marked, reach = marked | rows, min(reach, own)
-            forms = np.abs(basis.to_beta @ (basis.Z @ (counts * change))) * basis.X.std(axis=0)
-            terms += equations.names[forms > max(0.3 * forms.max(), 1e-9)].tolist()
-    return Shortfall(marked, reach, terms=tuple(dict.fromkeys(terms))) if marked.any() else None
+            step = basis.to_beta @ (basis.Z @ (counts * change)) * np.sqrt(size)
+            moved |= np.abs(step) * _typical_changes(basis.X) > MOVED
+    if not marked.any():
+        return None
+    # A category has terms that no other row informs. A corner of the data has only its leverage.
+    terms = unsettled_terms(equations, counts * ~marked) or equations.names[moved].tolist()
+    return Shortfall(marked, reach, terms=() if marked.all() else tuple(dict.fromkeys(terms)))
+
+
+def _typical_changes(X: Array) -> Array:
+    """For each term: the step of a dummy, the value of a constant, or else two SDs."""
+    least, most = X.min(axis=0), X.max(axis=0)
+    is_dummy = ((least == X) | (most == X)).all(axis=0)
+    return np.where(
+        least == most, np.abs(most), np.where(is_dummy, most - least, 2 * X.std(axis=0))
+    )
+
+
+def unsettled_terms(equations: Equations, counts: Array) -> tuple[str, ...]:
+    """The terms that rows with these `counts` (n,) leave free.
+
+    If the rows that are left out are a baseline, those are the intercept and every contrast.
+    """
+    basis = equations.basis
+    values, vectors = np.linalg.eigh(basis.gram(counts) + equations.smooths.held(basis))
+    if values[0] >= 1e-9:
+        return ()
+    free = np.isin(basis.terms, basis.terms_along(vectors[:, values < 1e-9]))
+    return tuple(dict.fromkeys(equations.names[free].tolist()))
 
 
 def _reach(follow_up: FollowUp, rows: Array) -> float:
@@ -79,16 +107,17 @@ def _reach(follow_up: FollowUp, rows: Array) -> float:
 
 def unreached(equations: Equations, found: list[Shortfall | None]) -> list[QuantileWarning]:
     """One message for each kind of shortfall, with the figures of its lowest level."""
-    kinds: dict[tuple[bool, bool], list[tuple[float, Shortfall]]] = {}
+    kinds: dict[tuple[bool, bool, tuple[str, ...]], list[tuple[float, Shortfall]]] = {}
     for tau, each in sorted(zip(equations.tau, found, strict=True), key=lambda pair: pair[0]):
         if each:
-            kinds.setdefault((each.identified, bool(each.rows.all())), []).append((tau, each))
+            kind = each.identified, bool(each.rows.all()), each.terms
+            kinds.setdefault(kind, []).append((tau, each))
 
     messages, counts = [], equations.frequency
-    for (identified, throughout), members in kinds.items():
+    for (identified, throughout, _), members in kinds.items():
         first, levels = members[0][1], listing(tau for tau, _ in members)
         some = "" if throughout else f" for {counts @ first.rows:,.0f} of {counts.sum():,.0f} rows"
-        some += f", marked by {listing(first.terms)}" if first.terms else ""
+        some += f", on which rest the estimates of {listing(first.terms)}" if first.terms else ""
         finding = f"The follow-up does not reach level {levels}{some}."
         whose = f" for {1 - NOTABLE:.0%} of the rows" if identified else " for them"
         reach = np.floor(100 * first.reach + 1e-9) / 100
@@ -100,8 +129,9 @@ def unreached(equations: Equations, found: list[Shortfall | None]) -> list[Quant
                 note("extrapolated-follow-up", finding, f"{outcome} {highest}", **subjects)
             )
         else:
-            where = "there" if throughout else "that rest on them"
-            which = "them" if throughout else "those"
-            outcome = f"The data do not identify the estimates {where}, so do not report {which}."
-            messages.append(stop("short-follow-up", finding, f"{outcome} {highest}", **subjects))
+            outcome = "The data do not identify those estimates, so a fit gives NaN for them."
+            advice = f"{outcome} {highest}"
+            messages.append(
+                stop("short-follow-up", finding, advice, withholds="estimates", **subjects)
+            )
     return messages

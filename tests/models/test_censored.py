@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import pymc_quantile as pmq
-from tables import assert_same_fit, fitted, table
+from tables import assert_same_fit, fitted, table, warns
 
 LATENT = table(3000)
 both = pytest.mark.parametrize("template", [pmq.ALD, pmq.Score])
@@ -39,17 +39,46 @@ def test_levels_under_a_ceiling_fit_and_those_above_are_reported(template, rng):
     data = pd.DataFrame({"x": x, "y": (0.2 * x + rng.normal(size=1000)).clip(max=0)})
     low = fitted(template, "y ~ x", data, 0.2, upper=0).summary()
     assert (abs(low["estimate"] - [-0.84, 0.2]) < 3.5 * low["se"]).all()
-    with pytest.warns(pmq.QuantileWarning) as caught:
-        fitted(template, "y ~ x", data, [0.2, 0.9], upper=0)
-    assert any("Level 0.9 is not identified" in str(warning.message) for warning in caught)
+    with warns("not-identified") as caught:
+        both = fitted(template, "y ~ x", data, [0.2, 0.9], upper=0).summary()
+    assert caught[0].levels == (0.9,)
+    assert both.loc[0.9, "estimate"].isna().all()
+    assert_same_fit(low, both.loc[[0.2]])
+
+
+def test_a_baseline_beyond_the_limit_hides_the_intercept_and_its_contrast(rng):
+    x, high = rng.normal(size=600), np.arange(600) % 2
+    data = {"x": x, "high": high, "y": (6 * high - 3 + x / 2 + rng.normal(size=600)).clip(0)}
+    with warns("not-identified"):
+        found = fitted(pmq.ALD, "y ~ high + x", data, lower=0).summary().loc[0.5]
+    assert found["estimate"].isna().tolist() == [True, True, False]
+    assert abs(found.loc["x", "estimate"] - 0.5) < 3.5 * found.loc["x", "se"]
+
+
+def test_a_limit_that_few_rows_meet_hides_nothing_in_a_small_table(rng):
+    data = pd.DataFrame(rng.normal(size=(45, 6)), columns=list("yabcde"))
+    data["y"] = data["y"].clip(floor := data["y"].nsmallest(2).max())
+    with warns("few-rows"):
+        assert np.isfinite(fitted(pmq.ALD, "y ~ .", data, lower=floor).summary()["upper"]).all()
+
+
+def test_a_censored_score_is_widened_for_a_curved_quantile(rng):
+    """A line through a parabola has its upper rows at both ends, where their scores are large."""
+    x = rng.normal(size=3000)
+    data = pd.DataFrame({"x": x, "y": (x**2 + rng.normal(size=3000) / 2).clip(0)})
+    fit = fitted(pmq.Score, "y ~ x", data, 0.9, lower=0)
+    assert "Metric:" in repr(fit)
+    free = fitted(pmq.Score, "y ~ x", data, 0.9)
+    assert_same_fit(free.summary(), fit.summary())
 
 
 def test_two_modes_are_reported(rng):
     """The response rises toward both ends, and a line can follow either."""
     x, e = np.linspace(0, 1, 300), 0.2 * rng.normal(size=300)
     data = pd.DataFrame({"x": np.append(x, -x), "y": np.tile((6 * x - 4 + e).clip(0), 2)})
-    with pytest.warns(pmq.QuantileWarning, match="several modes"):
-        fitted(pmq.ALD, "y ~ x", data, lower=0)
+    with warns("several-modes"):
+        fit = fitted(pmq.ALD, "y ~ x", data, lower=0)
+    assert fit.summary().loc[(0.5, "x"), "upper"] == np.inf
 
 
 def test_gibbs_is_refused():

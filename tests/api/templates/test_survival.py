@@ -11,7 +11,7 @@ import pymc_quantile as pmq
 from oracles import kaplan_meier_quantile
 from pymc_quantile.cli.commands import main
 from pymc_quantile.models.contract.potential import links_of
-from tables import assert_same_fit, draws_of, fitted, survival_table
+from tables import assert_same_fit, draws_of, fitted, survival_table, warns
 
 DATA, FORMULA, TAU = survival_table(), "np.log(time) ~ arm + x", [0.25, 0.5]
 X = np.column_stack([np.ones(600), DATA[["arm", "x"]]])
@@ -123,27 +123,46 @@ def test_the_potential_its_kernel_and_adjust(fit, rng):
 
 def test_a_level_beyond_the_follow_up():
     data = ended(DATA, 2.5)
-    with pytest.warns(pmq.QuantileWarning, match="does not reach level 0.8") as caught:
+    with warns("short-follow-up") as caught:
         found = followed(data, "np.log(time) ~ 1", [0.1, 0.8]).summary()
-    reach = float(re.findall(r"about (0\.\d+)", str(caught[0].message))[0])
+    reach = float(re.findall(r"about (0\.\d+)", str(caught[0]))[0])
     time, died = data["time"].to_numpy(), data["died"].to_numpy()
     assert kaplan_meier_quantile(time, died, reach) < kaplan_meier_quantile(
         time, died, reach + 0.01
     )
     assert kaplan_meier_quantile(time, died, reach + 0.01) == np.inf
     assert found["se"].iloc[0] < 0.1
-    assert found["lower"].iloc[1] < np.log(2.5)
+    assert found[["estimate", "lower", "upper"]].iloc[1].isna().all()
 
 
-def test_a_level_that_some_rows_do_not_reach():
-    short = ended(DATA, np.where(DATA["arm"], 3.3, np.inf))
-    with pytest.warns(pmq.QuantileWarning, match=f"for {DATA['arm'].sum()} of 600 rows, marked by"):
-        followed(short, "np.log(time) ~ arm", [0.1, 0.5])
-    with pytest.warns(pmq.QuantileWarning, match="extrapolated from the other rows"):
-        followed(ended(DATA.query("arm == 0"), 3.2), "np.log(time) ~ x", 0.5)
-    with pytest.warns(pmq.QuantileWarning) as caught:
-        followed(short, "np.log(time) ~ arm", [0.1, 0.5], pmq.Score)
-    assert any("distorts the estimates at level 0.1" in str(each.message) for each in caught)
+@pytest.mark.parametrize("template", [pmq.ALD, pmq.Score])
+@pytest.mark.parametrize(
+    ("term", "hidden"), [("arm", ("arm",)), ("I(1 - arm)", ("Intercept", "I(1 - arm)"))]
+)
+def test_a_category_that_is_not_reached_hides_only_its_own_terms(template, term, hidden):
+    short, formula = ended(DATA, np.where(DATA["arm"], 3.3, np.inf)), f"np.log(time) ~ {term}"
+    with warns("short-follow-up") as caught:
+        found = followed(short, formula, [0.1, 0.5], template).summary()
+    assert (caught[0].levels, caught[0].terms) == ((0.5,), hidden)
+    assert found.index[found["estimate"].isna()].tolist() == [(0.5, name) for name in hidden]
+    assert_same_fit(followed(short, formula, 0.1, template).summary(), found.loc[[0.1]])
+
+
+def test_rows_at_an_edge_are_extrapolated():
+    with warns("extrapolated-follow-up"):
+        fit = followed(ended(DATA.query("arm == 0"), 3.2), "np.log(time) ~ x", 0.5)
+    assert np.isfinite(fit.summary()["upper"]).all()
+
+
+def test_a_prior_does_not_carry_an_unreached_level_to_the_others():
+    short, tied = ended(DATA, 2.5), pmq.priors.Contrast({(0.8, "x"): 1, (0.1, "x"): -1}, 0, 0.01)
+    with warns("short-follow-up"):
+        found = followed(short, "np.log(time) ~ x", [0.1, 0.8], pmq.Score, prior=tied).summary()
+    alone = followed(short, "np.log(time) ~ x", 0.1, pmq.Score).summary()
+    assert_same_fit(alone, found.loc[[0.1]])
+    with warns("short-follow-up", "spoiled-levels"):
+        found = followed(short, "np.log(time) ~ x", [0.1, 0.8], prior=tied).summary()
+    assert found["estimate"].isna().all()
 
 
 def test_small_categories_without_events_leave_the_other_terms_alone(fit):
@@ -152,15 +171,15 @@ def test_small_categories_without_events_leave_the_other_terms_alone(fit):
     with pytest.warns(pmq.QuantileWarning):
         found = followed(DATA.assign(site=site), f"{FORMULA} + C(site)").summary()
     np.testing.assert_allclose(found["se"][fit.summary().index], fit.summary()["se"], rtol=0.25)
-    assert (found["se"].drop(fit.summary().index) > 2).all()
+    assert found["estimate"].drop(fit.summary().index).isna().all()
 
 
 @pytest.mark.parametrize("tau", [0.05, 0.25])
-def test_an_arm_without_events_outlives_the_other(tau):
+def test_an_arm_without_events_has_no_estimate(tau):
     data = DATA.assign(died=DATA["died"] & (DATA["arm"] == 0))
-    with pytest.warns(pmq.QuantileWarning, match="marked by 'arm'"):
-        estimate, se = followed(data, "y ~ arm", tau).summary().iloc[1][["estimate", "se"]]
-    assert 1 < estimate < 2 * se
+    with warns("short-follow-up"):
+        found = followed(data, "y ~ arm", tau).summary()
+    assert found["estimate"].isna().tolist() == [False, True]
 
 
 def test_evaluate_and_compare_allow_for_it(fit):
