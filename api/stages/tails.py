@@ -52,6 +52,7 @@ class Extrapolated(Setup):
 
     in_memory: Equations
     body: Setup  # At the threshold, with a flat prior.
+    moved_from: float | None = None  # The default threshold, if its excesses were not Pareto.
 
     cannot_sample_model = "Tail fits its threshold first"
 
@@ -82,7 +83,24 @@ class Extrapolated(Setup):
 
     @property
     def details(self) -> dict[str, str]:
-        return super().details | {"Threshold": f"level {self.level:.4g}"}
+        lines = {"Threshold": f"level {self.level:.4g}"}
+        if self.moved_from is not None:
+            lines["Moved"] = (
+                f"from level {self.moved_from:.4g}, beyond which the tail is not Pareto"
+            )
+        return super().details | lines
+
+    @cached_property
+    def misfit(self) -> list[QuantileWarning]:
+        """How the excesses contradict a Pareto law. They are over the pilot, so no seed matters."""
+        to_gamma = self.in_memory.basis.to_gamma @ self.body.equations.basis.to_beta
+        threshold = Gaussian(*(to_gamma @ part for part in self.posterior.start))
+        beyond, rarest = self.exceedances(threshold.mean), rarity(self.table.tau, self.level).max()
+        if not checks.misfit(beyond, rarest, inflation=1):
+            return []
+        narrowing = TailKernel.of(beyond, threshold, self.table.tau, self.prior.penalty).narrowing
+        inflation = float(np.linalg.det(narrowing) ** (-2 / len(narrowing)))
+        return checks.misfit(beyond, rarest, max(inflation, 1))
 
     def exceedances(self, gamma: Array) -> Exceedances:
         assert self.body.in_memory is not None
@@ -139,8 +157,7 @@ class Extrapolated(Setup):
             np.full(size, ess.min()), np.full(size, r_hat.max()), total, pareto_k
         )
 
-        inflation = float(np.linalg.det(kernel.narrowing) ** (-2 / len(kernel.mode)))
-        warnings = checks.of_excesses(beyond, kernel.rarity.max(), max(inflation, 1))
+        warnings = checks.few_excesses(beyond) + self.misfit
         warnings += [warning for warning in first.warnings if warning.code != "few-rows"]
         warnings += self.body.warnings(first)
         warnings += not_converged(

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -26,6 +27,7 @@ from pymc_quantile.templates.ald import ALDMethod
 from pymc_quantile.templates.template import Template
 
 ROOTS, PER_TERM, MOST_SHARE = 3.0, 10, 0.25  # Of the default number of excesses.
+CHECKABLE = 60  # The fewest excesses over a moved threshold. Fewer would pass for lack of power.
 
 
 class Tail(Template):
@@ -47,7 +49,8 @@ class Tail(Template):
         All in the upper tail, or all in the lower.
     threshold : float, optional
         A level, such as 0.95 or 0.05. By default it leaves `3 sqrt(rows)` rows beyond it, or ten
-        for each term if that is more, but at most a quarter of them.
+        for each term if that is more, but at most a quarter of them. If those are plainly not
+        Pareto, it moves out until they are.
 
     Examples
     --------
@@ -113,8 +116,19 @@ class TailMethod(ALDMethod):
     def arranged(self, table: Table, prepare: Callable[[Method, Table], Setup]) -> Extrapolated:
         assert isinstance(table, InMemoryTable)
         require_few_coefficients(max(len(table.tau), 2), len(table.rows.basis.terms))
+        usual = self._at_threshold(self._level(table.rows, table.tau), table, prepare)
+        if self.threshold is None and usual.misfit:
+            for level in _farther_levels(usual.level, table.rows, table.tau):
+                with suppress(ValueError):  # A heap or a bound may leave no rows beyond it.
+                    if not (moved := self._at_threshold(level, table, prepare)).misfit:
+                        return replace(moved, moved_from=usual.level)
+        return usual
+
+    def _at_threshold(
+        self, level: float, table: InMemoryTable, prepare: Callable[[Method, Table], Setup]
+    ) -> Extrapolated:
         plain = ALDMethod(priors=[Flat()], resolution=self.resolution, sigma=None, sampled=False)
-        body = prepare(plain, table._replace(tau=np.array([self._level(table.rows, table.tau)])))
+        body = prepare(plain, table._replace(tau=np.array([level])))
         assert body.in_memory is not None
         _, rows = body.prior, replace(body.in_memory, tau=table.tau)
         return Extrapolated(self, table, body.rounding, InMemory(rows), rows, body)
@@ -127,7 +141,7 @@ class TailMethod(ALDMethod):
             )
         level = self.threshold
         if level is None:
-            count = rows.weights.sum() ** 2 / (rows.weights**2 / rows.frequency).sum()
+            count = _effective_rows(rows)
             beyond = max(ROOTS * np.sqrt(count), PER_TERM * len(rows.basis.terms))
             share = float(f"{min(beyond / count, MOST_SHARE):.2g}")
             level = round(1 - share if tau[0] > 0.5 else share, DIGITS)
@@ -138,3 +152,16 @@ class TailMethod(ALDMethod):
             )
         require_beyond(tau, level)
         return level
+
+
+def _effective_rows(rows: Data) -> float:
+    return float(rows.weights.sum() ** 2 / (rows.weights**2 / rows.frequency).sum())
+
+
+def _farther_levels(level: float, rows: Data, tau: Array) -> Iterator[float]:
+    """Thresholds that each halve the excesses, while enough remain and every level is beyond."""
+    fewest = max(CHECKABLE, PER_TERM * len(rows.basis.terms))
+    least = max(fewest / _effective_rows(rows), np.minimum(tau, 1 - tau).max())
+    share = min(level, 1 - level)
+    while (share := float(f"{share / 2:.2g}")) >= least:
+        yield round(1 - share if level > 0.5 else share, DIGITS)

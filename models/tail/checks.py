@@ -8,7 +8,7 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.data.dependence import INDEPENDENT
 from pymc_quantile.engine.warning import QuantileWarning, doubt, note, stop
-from pymc_quantile.engine.wording import counted, listing, roughly
+from pymc_quantile.engine.wording import alternatives, counted, listing, roughly
 from pymc_quantile.models.tail.exceedances import Exceedances
 from pymc_quantile.models.tail.pareto import growth, rarity_of
 
@@ -18,19 +18,34 @@ FARTHER, CLEAR, MATERIAL = 1 / 3, 3.0, 2.0  # A share of the excesses, and two s
 UNSEEN_SCALE = 0.05  # The share of draws in which a new row's scale may be negative.
 
 
-def of_excesses(beyond: Exceedances, rarest: float, inflation: float) -> list[QuantileWarning]:
-    """`inflation` is the factor by which dependence raises a variance."""
+def excesses_needed(terms: int) -> int:
+    """With fewer rows beyond the threshold, the tail rests on its prior."""
+    return max(LEAST_EXCESSES, PER_TERM * terms)
+
+
+def few_excesses(beyond: Exceedances) -> list[QuantileWarning]:
+    """Whether the rows beyond the threshold are too few to estimate the tail."""
     count, terms = beyond.weights.sum(), beyond.Z.shape[1]
-    if count < (needed := max(LEAST_EXCESSES, PER_TERM * terms)):
-        return [
-            doubt(
-                "few-excesses",
-                f"Only {roughly(count)} rows lie beyond the threshold, where "
-                f"{counted(terms, 'term')} would need {needed}.",
-                "The tail then rests on its prior. Use more rows, fewer terms, or a milder "
-                "threshold=.",
-            )
-        ]
+    if count >= (needed := excesses_needed(terms)):
+        return []
+    level = beyond.rows.tau[0]
+    remedies = ["more rows", *["fewer terms"] * (needed > LEAST_EXCESSES)]
+    if min(level, 1 - level) * needed / count < 0.5:
+        remedies.append("a milder threshold=")
+    return [
+        doubt(
+            "few-excesses",
+            f"Only {roughly(count)} rows lie beyond the threshold, where "
+            f"{counted(terms, 'term')} would need {needed}.",
+            f"The tail then rests on its prior. Use {alternatives(remedies)}.",
+        )
+    ]
+
+
+def misfit(beyond: Exceedances, rarest: float, inflation: float) -> list[QuantileWarning]:
+    """Whether the excesses contradict a Pareto law. Dependence raises variances by `inflation`."""
+    if few_excesses(beyond):
+        return []
     mode = beyond.pilot.mean
     standard = beyond.excess / (beyond.Z @ mode[:-1])
     return _not_pareto(rarity_of(standard, mode[-1]), beyond.weights / inflation) or (
@@ -46,12 +61,14 @@ def _not_pareto(rarity: Array, weights: Array) -> list[QuantileWarning]:
     if statistic < PLAIN_MISFIT:
         return []
     return [
-        doubt(
+        stop(
             "not-pareto",
             "The excesses over the threshold are plainly not Pareto (Anderson-Darling statistic "
-            f"{statistic:.1f}), so the far levels are unreliable.",
-            "Look at plot_return_levels. Try a more extreme threshold=, a term that sets the "
-            "extremes apart, or resolution= if they are rounded.",
+            f"{statistic:.1f}), so the intervals are unbounded.",
+            "Look at plot_return_levels. Use ALD for a level that the rows reach. Or try a more "
+            "extreme threshold=, a term that sets the extremes apart, or resolution= if they are "
+            "rounded.",
+            withholds="intervals",
         )
     ]
 
@@ -70,11 +87,12 @@ def _hangs_on_threshold(
     if gap < max(CLEAR * np.sqrt(max(wider**2 - sd**2, 0)), MATERIAL * sd):
         return []
     return [
-        doubt(
+        stop(
             "threshold-matters",
             "The answer hangs on the threshold: with a third of the excesses, the farthest level "
-            f"lies {second / first:.2f} times as far beyond it.",
-            "Try a more extreme threshold=, and report both.",
+            f"lies {second / first:.2f} times as far beyond it, so the intervals are unbounded.",
+            "Use ALD for a level that the rows reach, or try a more extreme threshold=.",
+            withholds="intervals",
         )
     ]
 

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import pymc_quantile as pmq
 from pymc_quantile.models.tail.exceedances import SHAPE_DF, SHAPE_MEAN, SHAPE_SD
-from tables import assert_same_fit, draws_of, fitted, tail_table
+from tables import assert_same_fit, draws_of, fitted, tail_table, warns
 
 DATA, NEW, LEVELS = tail_table(), {"x": [0.5, 1.5]}, [0.999, 0.9999]
 
@@ -140,16 +140,26 @@ def test_it_is_compared_and_resampled_like_any_template():
     np.testing.assert_allclose(checked["bootstrap_se"], checked["se"], rtol=0.6)
 
 
-def test_warnings(fit, rng):
+def test_a_tail_that_is_not_pareto_has_no_interval(rng):
     bumpy = np.r_[rng.exponential(size=5000), rng.normal(12, 0.3, 60)]
-    bending = np.r_[rng.normal(size=40_000), 2.5 + rng.exponential(0.7, 150)]
-    cases = [
-        ("Only .* rows lie beyond the threshold", DATA["y"][:50], None),
-        ("plainly not Pareto", bumpy, None),
-    ]
-    for message, y, threshold in [*cases, ("hangs on the threshold|not Pareto", bending, 0.9)]:
-        with pytest.warns(pmq.QuantileWarning, match=message):
-            fitted(pmq.Tail, "y ~ 1", {"y": y}, 0.99999, threshold=threshold)
+    with warns("not-pareto"):
+        fit = fitted(pmq.Tail, "y ~ 1", {"y": bumpy}, 0.99999, threshold=0.96)
+    assert fit.summary()["upper"].item() == np.inf
+
+
+def test_the_default_threshold_moves_out_to_where_the_tail_is_pareto():
+    """An exponential tail begins at level 0.994, beyond a narrow body."""
+    share = (np.arange(40_000) + 0.5) / 40_000
+    y = np.where(share < 0.994, share / 0.994, 1 - np.log((1 - share) / 0.006) / 20)
+    fit = fitted(pmq.Tail, "y ~ 1", {"y": y}, 0.99999)
+    assert "Moved:     from level 0.985" in repr(fit)
+    lower, upper = fit.summary()[["lower", "upper"]].iloc[0]
+    assert lower < 1 + np.log(600) / 20 < upper < 2
+
+
+def test_warnings(fit):
+    with warns("few-excesses"):
+        fitted(pmq.Tail, "y ~ 1", DATA[:50], 0.99999)
     with pytest.warns(pmq.QuantileWarning, match="In 1 of 2 rows the tail's scale"):
         fit.predict({"x": [-9, 1]}, quantiles=0.999)
     with pytest.warns(pmq.QuantileWarning, match="inside the threshold"):
