@@ -1,49 +1,45 @@
 """Whether the data bear out what one model or option assumes."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import chdtrc
 
-from pymc_quantile.adjustments.checks.rows import thin_tails
-from pymc_quantile.adjustments.sandwich.lack_of_fit import stretches
+from pymc_quantile.adjustments.checks.censoring import settled_at
 from pymc_quantile.adjustments.sandwich.shapes import nearest
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.dependence import dominant_clusters
 from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.equations.scores import score_covariance
 from pymc_quantile.engine.gaussian import Gaussian
-from pymc_quantile.engine.warning import QuantileWarning, doubt, stop
-from pymc_quantile.engine.wording import alternatives, listing
+from pymc_quantile.engine.warning import QuantileWarning, doubt, note, stop
+from pymc_quantile.engine.wording import listing
 from pymc_quantile.models.ald import ALDLikelihood
-from pymc_quantile.models.contract.posterior import Posterior
-from pymc_quantile.models.joint import bias_of_line
+from pymc_quantile.models.contract.likelihood import Likelihood
 
-BIAS_LIMIT = 0.4  # In standard errors. Heavy tails have half as much again, and cover some 83%.
-MATERIAL = 1.15  # A 90% interval that lacks this factor covers 85%.
 FORCED = 3  # In standard errors. Lines that cross by chance move less.
+BIASED = 1  # In standard errors. An estimate that is moved so far has no valid interval.
 UNLIKELY = 0.002  # The chance, over all levels, of so large a departure from a true shape.
+SMALL_EFFECT = 1, 3  # In standard errors from zero: too far to be idle, too near to escape a prior.
 
 
-def far_sigma(equations: Equations, sigma: Array) -> list[QuantileWarning]:
-    """Whether a chosen or sampled sigma is too far from the noise for the sandwich to work.
+def require_moderate_sigma(equations: Equations, sigma: Array, remedy: str) -> None:
+    """Raise if a chosen or sampled sigma is too far from the noise for the sandwich to work.
 
     The posterior smooths over about sqrt(n sigma / noise) rows, which must be neither a handful
     nor most of them.
     """
     count, terms = equations.frequency.sum(), equations.shape[1]
-    ratio = sigma * count / equations.weights.sum(axis=1) / equations.solutions.default_sigma
+    noise = equations.solutions.default_sigma
+    ratio = sigma * count / equations.weights.sum(axis=1) / noise
     too_small = ratio < min(0.1, 30 * terms / count)
     too_large = ratio > max(10, count / terms / 100)
-    if not (far := too_small | too_large).any():
-        return []
-    return [
-        doubt(
-            "far-sigma",
-            f"At level {listing(equations.tau[far])}, sigma is far from the size of the residuals "
-            f"({equations.solutions.default_sigma:.3g}), which makes the intervals unreliable.",
-            "Use the default.",
-            levels=equations.tau[far],
+    if (far := too_small | too_large).any():
+        raise ValueError(
+            f"At level {listing(equations.tau[far])}, sigma is about {sigma[far][0]:.3g}. That is "
+            f"too far from the size of the residuals, {noise:.3g}, for valid intervals. {remedy}"
         )
-    ]
 
 
 def contradicted_shapes(rows: Equations, free: Array, calibrated: Array) -> list[QuantileWarning]:
@@ -67,32 +63,69 @@ def contradicted_shapes(rows: Equations, free: Array, calibrated: Array) -> list
                 stop(
                     "contradicted-shape",
                     f"At level {listing(rows.tau[far])}, the rows plainly contradict the shape of "
-                    f"{name}, so that curve and its band are biased.",
+                    f"{name}, so that curve is biased, and its band is unbounded.",
                     "To see where, leave out shape=.",
                     levels=rows.tau[far],
+                    terms=[name],
+                    withholds="intervals",
                 )
             )
     return messages
 
 
-def forced(posterior: Posterior) -> list[QuantileWarning]:
-    """Whether keeping the levels in order moves a coefficient far from where the rows put it."""
-    likelihood = posterior.likelihood
+def moved_by_order(likelihood: Likelihood) -> Array:
+    """Which coefficients (L, p) the order of the levels biases. That is none, unless one moves far.
+
+    A level that censoring hides is sampled apart, so its order moves nothing.
+    """
+    rows, moves = likelihood.equations, _moves(likelihood)
+    if moves.max() >= FORCED:
+        settled = settled_at(rows, likelihood.pilot.marginals(len(rows.tau)))
+        if not settled.all():
+            moves[:] = 0
+        if not settled.all() and settled.sum() > 1:
+            sound = rows.select(np.flatnonzero(settled).tolist())
+            moves[settled] = _moves(replace(likelihood, equations=sound))
+    return (moves >= BIASED) & (moves.max() >= FORCED)
+
+
+def _moves(likelihood: Likelihood) -> Array:
+    """How many standard errors the order moves each coefficient. Shape (L, p)."""
     if not likelihood.constrained or likelihood.equations.smooths:
+        return np.zeros(likelihood.shape)
+    free, to_beta = likelihood.pilot, likelihood.to_coefficients
+    moves = np.abs(to_beta @ (likelihood.admissible(free).mean - free.mean))
+    return (moves / np.linalg.norm(to_beta @ free.scale, axis=1)).reshape(likelihood.shape)
+
+
+def forced(likelihood: Likelihood) -> list[QuantileWarning]:
+    """Whether an order on which the user insists biases some coefficients."""
+    moved, rows = moved_by_order(likelihood), likelihood.equations
+    if not moved.any():
         return []
-    free, to_beta = posterior.unconstrained, likelihood.to_coefficients
-    moved = np.abs(to_beta @ (posterior.start.mean - free.mean))
-    moved = (moved / np.linalg.norm(to_beta @ free.scale, axis=1)).reshape(likelihood.shape)
-    if moved.max() < FORCED:
-        return []
-    terms = np.compress(moved.max(axis=0) >= FORCED, likelihood.equations.basis.terms)
+    terms, levels = rows.names[moved.any(axis=0)], rows.tau[moved.any(axis=1)]
     return [
-        doubt(
+        stop(
             "forced-order",
-            f"Keeping the levels in order moves the estimates of {listing(terms)} by up to "
-            f"{moved.max():.0f} standard errors.",
+            f"Keeping the levels in order moves the estimates of {listing(terms)} at level "
+            f"{listing(levels)} by a standard error or more, so those intervals are unbounded.",
             "The rows' own lines cross clearly, so the quantiles are not linear in these terms. "
-            "Add terms that let them curve, or pass noncrossing=False.",
+            "Add terms that let them curve, or leave out noncrossing=True.",
+            levels=levels,
+            terms=terms,
+            withholds="intervals",
+        )
+    ]
+
+
+def order_given_up() -> list[QuantileWarning]:
+    """That `Score` let its levels cross, though by default it keeps them in order."""
+    return [
+        note(
+            "unordered-levels",
+            "The levels' lines cross clearly at some rows, so they were not kept in order.",
+            "That would have biased the estimates. The quantiles are not linear in these terms: a "
+            "log of the response or of a skewed term often mends it.",
         )
     ]
 
@@ -112,37 +145,28 @@ def screened_terms(terms: Sequence[str], equations: Equations) -> list[QuantileW
     ]
 
 
-def curved_when_censored(equations: Equations) -> list[QuantileWarning]:
-    """Whether the scores vary more than a censored score likelihood can allow for."""
-    if not equations.censored:
+def small_effects(equations: Equations) -> list[QuantileWarning]:
+    """The terms that a shrinkage prior may hold at zero, though they have a small effect."""
+    unshrunk, basis = ALDLikelihood.by_default(equations), equations.basis
+    small = np.zeros(equations.shape, bool)
+    for level, frame in enumerate(unshrunk.pilot.marginals(len(equations.tau))):
+        bread = basis.to_beta @ frame.scale @ frame.scale.T / unshrunk.sigma[level]
+        meat = score_covariance(equations.select([level]), frame.mean[None], dominant_clusters)
+        se = np.sqrt(np.sum(bread @ meat * bread, axis=1))
+        size = np.abs(basis.to_beta @ equations.solutions.classical[level])
+        small[level] = (size > SMALL_EFFECT[0] * se) & (size < SMALL_EFFECT[1] * se)
+    small &= ~basis.constant
+    if not small.any():
         return []
-    curved = np.linalg.eigvals(stretches(equations)).real.max(axis=1) > MATERIAL
-    if not curved.any():
-        return []
+    terms, levels = equations.names[small.any(axis=0)], equations.tau[small.any(axis=1)]
     return [
         doubt(
-            "curved-and-censored",
-            f"At level {listing(equations.tau[curved])}, the quantile is not linear in these "
-            "terms, which makes a censored Score's intervals too narrow.",
-            "Add terms that let it curve, or use ALD.",
-            levels=equations.tau[curved],
-        )
-    ]
-
-
-def biased_line(targets: Equations, grid: Array) -> list[QuantileWarning]:
-    """Whether a line across the levels of `grid` is too far from a tail's true curve."""
-    biased = bias_of_line(targets.tau, grid, len(targets.y)) > BIAS_LIMIT
-    if not biased.any():
-        return []
-    remedies = ["a smaller width=", *["fewer targets at a time"] * (len(biased) > 1)]
-    remedies += [] if thin_tails(targets, ALDLikelihood.needs.rows, None) else ["ALD"]
-    return [
-        doubt(
-            "biased-line",
-            "With this many rows, a line across levels biases level "
-            f"{listing(targets.tau[biased])} by more than its intervals allow for.",
-            f"Use {alternatives(remedies)}.",
-            levels=targets.tau[biased],
+            "small-effect",
+            f"Without shrinkage, the estimates of {listing(terms)} at level {listing(levels)} are "
+            "one to three standard errors from zero, so their intervals may miss a small effect.",
+            "The rows are too few to tell such an effect from none. To report one of these terms, "
+            "fit without the shrinkage prior.",
+            levels=levels,
+            terms=terms,
         )
     ]

@@ -33,17 +33,21 @@ class Diagnostics(NamedTuple):
         return bool(self.ess.min() >= goal and (hopeless or not _faults(self, slack=0)))
 
 
-def not_converged(diagnostics: Diagnostics, sampler: str, advice: str) -> list[QuantileWarning]:
-    faults = _faults(diagnostics, slack=10 / diagnostics.total)
+def not_converged(
+    diagnostics: Diagnostics, sampler: str, advice: str, apart: Array | None = None
+) -> list[QuantileWarning]:
+    """`apart` has the levels, if each was sampled alone and has an equal share of the columns."""
+    slack = 10 / diagnostics.total
+    faults = _faults(diagnostics, slack)
     if not faults:
         return []
-    return [
-        stop(
-            "not-converged",
-            f"Sampling by {sampler} did not converge: {' and '.join(faults)}.",
-            f"{advice}",
-        )
-    ]
+    levels = []
+    if apart is not None and not len(diagnostics.ess) % len(apart):
+        ess, r_hat = (np.split(values, len(apart)) for values in diagnostics[:2])
+        each = (diagnostics._replace(ess=e, r_hat=r) for e, r in zip(ess, r_hat, strict=True))
+        levels = [tau for tau, own in zip(apart, each, strict=True) if _faults(own, slack)]
+    finding = f"Sampling by {sampler} did not converge: {' and '.join(faults)}."
+    return [stop("not-converged", finding, advice, levels=levels)]
 
 
 def _faults(diagnostics: Diagnostics, slack: float) -> list[str]:

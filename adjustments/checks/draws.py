@@ -8,6 +8,7 @@ from pymc_quantile.engine.warning import QuantileWarning, doubt
 from pymc_quantile.engine.wording import alternatives
 from pymc_quantile.models.contract.likelihood import Likelihood
 from pymc_quantile.models.contract.posterior import Posterior
+from pymc_quantile.models.instruments.checks import unsound_levels
 
 MOST_OF_A_CURVE = 0.9  # Of the walls. A band covers on average, so its very ends may meet them.
 
@@ -35,7 +36,7 @@ def of_spread(
 def of_approximation(
     equations: Equations, sampler: str, with_errors: bool = True
 ) -> list[QuantileWarning]:
-    """Whether a sampler that is not exact has rows enough."""
+    """A note that a sampler which is not exact lacks rows, and must give way to "auto"."""
     return rows.far_from_normal(equations.overview, with_errors) if sampler == "laplace" else []
 
 
@@ -51,14 +52,16 @@ def of_sampling(
     if not likelihood.needs_sandwich:  # Any other widening says nothing of single rows.
         calibrated = beta
     of_draws = of_spread(equations, type(likelihood), beta, calibrated)
-    if posterior.factor_count == 1 and not likelihood.has_law:
+    if posterior.factor_count == 1 and likelihood.needs_sandwich:
         of_draws += censoring.spoiled_levels(equations, beta)
+    if not (of_draws or unsound_levels(likelihood).any()):
+        of_draws = _at_the_priors_edge(posterior, beta)
+    apart = equations.tau if posterior.factor_count > 1 else None
     return [
         *of_data(equations, type(likelihood)),
         *of_shapes,
-        *of_approximation(equations, sampler),
-        *not_converged(diagnostics, sampler, advice),
-        *(of_draws or _at_the_priors_edge(posterior, beta)),
+        *not_converged(diagnostics, sampler, advice, apart),
+        *of_draws,
     ]
 
 

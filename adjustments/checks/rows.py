@@ -7,8 +7,9 @@ import numpy as np
 from pymc_quantile.engine.arrays import Array, row_blocks
 from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.equations.equations import Equations
-from pymc_quantile.engine.warning import QuantileWarning, doubt
+from pymc_quantile.engine.warning import QuantileWarning, doubt, note
 from pymc_quantile.engine.wording import alternatives, counted, listing, roughly
+from pymc_quantile.models.tail.checks import excesses_needed
 
 UNEVEN = 1.25  # A subset by an imputed column differs a little between tables.
 LEAST_DF = 3
@@ -32,19 +33,34 @@ def thin_tails(
     if terms > 1:
         remedies.append("fewer terms")
     remedies += milder(equations.tau[thin])
-    if share.min() <= FAR_TAIL and not equations.smooths and equations.event is None:
-        remedies += ["Tail", "JointALD for a steadier estimate"]
+    if share[thin].min() <= FAR_TAIL:
+        remedies += _templates_for_a_tail(equations)
     advice = advice or f"Use {alternatives(remedies)}."
     return [
         doubt(
             "few-rows",
             f"Too few rows lie beyond the quantile at level {listing(equations.tau[thin])}: about "
-            f"{roughly(share.min() * effective_rows)}, where {counted(terms, 'term')} would need "
-            f"{rows_needed * terms:,g}.",
+            f"{roughly(share[thin].min() * effective_rows)}, where {counted(terms, 'term')} "
+            f"would need {rows_needed * terms:,g}.",
             f"Intervals there are unreliable. {advice}",
             levels=equations.tau[thin],
         )
     ]
+
+
+def _templates_for_a_tail(equations: Equations) -> list[str]:
+    """Those that take such rows. `Tail` also needs excesses enough at its mildest threshold."""
+    censored = equations.censored or equations.event is not None
+    imputed = (equations.frequency < 1).any()  # Each row is a share of one, less its group effects.
+    if censored or imputed or equations.smooths or equations.instruments is not None:
+        return []
+    templates = []
+    enough = MIDDLE * _effective_rows(equations) >= excesses_needed(equations.shape[1])
+    if enough and equations.basis.constant.any():
+        templates.append("Tail")
+    if not equations.survey and (equations.frequency == 1).all():
+        templates.append("JointALD for a steadier estimate")
+    return templates
 
 
 def rare_terms(equations: Equations, rows_needed: float) -> list[QuantileWarning]:
@@ -88,14 +104,13 @@ def far_from_normal(equations: Equations, with_errors: bool) -> list[QuantileWar
     beyond, needed = np.minimum(equations.tau, 1 - equations.tau) * each, NORMAL[with_errors]
     if not (thin := beyond < needed).any():
         return []
-    harm = "intervals may be too narrow" if with_errors else "estimates may be off"
     return [
-        doubt(
+        note(
             "rough-normal",
-            f"The normal approximation is rough at level {listing(equations.tau[thin])}: a term "
-            f"has about {roughly(beyond.min())} rows beyond the quantile, where it needs {needed}.",
-            f'Its {harm}. Use sampler="auto" for a result that you will report.',
-            levels=equations.tau[thin],
+            f"The normal approximation is rough at level {listing(equations.tau[thin])}, so an "
+            'exact sampler took the place of sampler="laplace".',
+            f"A term has about {roughly(beyond.min())} rows beyond the quantile, where the "
+            f"approximation needs {needed}.",
         )
     ]
 
@@ -132,22 +147,26 @@ def influential_rows(equations: Equations, stretch: Array) -> list[QuantileWarni
 
 
 def of_pooling(rows: Sequence[int], df: float) -> list[QuantileWarning]:
-    """Given each imputed table's number of rows, and the least degrees of freedom of any term."""
-    return [
-        doubt(
-            "uneven-tables",
-            f"The pooled fits have from {min(rows):,} to {max(rows):,} rows, so they may not be "
-            "to copies of one table.",
-            "Rubin's rules hold only if they are.",
+    """Given each imputed table's number of rows, and the least degrees of freedom of any term.
+
+    It raises unless the tables could be copies of one.
+    """
+    if max(rows) > UNEVEN * min(rows):
+        raise ValueError(
+            f"The fits have from {min(rows):,} to {max(rows):,} rows, so they are not to imputed "
+            "copies of one table, as pool needs. Fit the same units in every copy. To combine "
+            "separate samples, join their rows and fit once."
         )
-    ] * (max(rows) > UNEVEN * min(rows)) + [
-        doubt(
+    if df >= LEAST_DF:
+        return []
+    return [
+        note(
             "few-imputations",
             f"The imputed tables are too few for how much they differ: a term has only {df:.1f} "
             "degrees of freedom, so its interval is very wide.",
-            "Impute more tables.",
+            "It allows for that. Impute more tables to shorten it.",
         )
-    ] * bool(df < LEAST_DF)
+    ]
 
 
 def _effective_rows(equations: Equations) -> float:

@@ -31,19 +31,15 @@ def assumed_rounding(rows: Data, rounding: Rounding) -> list[QuantileWarning]:
     ]
 
 
-def beyond_published_prior(likelihood: Likelihood, sd: float) -> list[QuantileWarning]:
-    """Whether the data's units put a coefficient far out in a normal prior that was not chosen."""
+def require_published_units(likelihood: Likelihood, sd: float) -> None:
+    """Raise if the data's units put a coefficient far out in a normal prior that was not chosen."""
     size = np.abs(likelihood.to_coefficients @ likelihood.pilot.mean).max()
-    if size < 3 * sd:
-        return []
-    return [
-        stop(
-            "published-prior",
-            f"The data call for a coefficient of about {size:.3g}, which the published prior "
-            f"Normal(0, {sd}) all but rules out.",
-            "Rescale the data, or pass prior=.",
+    if size >= 3 * sd:
+        raise ValueError(
+            f"The data call for a coefficient of about {size:.3g}, which Normal(0, {sd}), the "
+            "published prior of knots=None, all but rules out. Leave out knots=None, rescale the "
+            "data, or pass prior=pmq.priors.Flat()."
         )
-    ]
 
 
 def misfit(equations: Equations, beta: Array) -> list[QuantileWarning]:
@@ -62,8 +58,10 @@ def misfit(equations: Equations, beta: Array) -> list[QuantileWarning]:
         stop(
             "lid-misfit",
             f"The fit at level {listing(rejected)} does not split the rows as that quantile "
-            "should, so its estimates are unreliable.",
-            "LID needs every level to be linear in the terms: add terms or knots=, or use ALD.",
+            "should, so its estimates are NaN.",
+            "LID needs every level to be linear in the terms: use ALD, or try more terms or "
+            "knots=.",
             levels=rejected,
+            withholds="estimates",
         )
     ]

@@ -62,7 +62,8 @@ class ALD(Template):
         What to do about a term that follows from those before it. The printed fit names those
         that are dropped.
     sigma : float, one float for each level, or "sample", optional
-        The likelihood's scale. By default, the mean check loss of the classical median fit.
+        The likelihood's scale. By default, the mean check loss of the classical median fit. One
+        that is too far from that for valid intervals raises.
     lower, upper : float, column name or array, optional
         Censoring points. A censored response is recorded at its limit.
     event : column name or array, optional
@@ -186,9 +187,16 @@ class ALDMethod(Method):
         if self._by_default:
             return ALDLikelihood.by_default(rows)
         if self.sigma is not None:
-            return ALDLikelihood(rows, self.sigma)
-        scale = self._shrinkage[0]._sigma(rows) if self._shrinkage else rows.solutions.default_sigma
-        return ALDLikelihood(rows, np.full(len(rows.tau), scale), self.sampled)
+            sigma, remedy = self.sigma, "Leave sigma= out."
+        elif self._shrinkage:
+            sigma = np.full(len(rows.tau), self._shrinkage[0]._sigma(rows))
+            remedy = "Leave standardize=False out of the prior, or rescale the response."
+        else:
+            sigma = np.full(len(rows.tau), rows.solutions.default_sigma)
+            remedy = 'Leave sigma="sample" out.'
+        likelihood = ALDLikelihood(rows, sigma, self.sampled)
+        assumptions.require_moderate_sigma(rows, likelihood.typical_sigma, remedy)
+        return likelihood
 
     def samplers(self, rows: Equations, prior: Penalty) -> Samplers:
         suitable = [ADA_IS, DRAM, COORDINATE, GIBBS, NUTS]
@@ -210,11 +218,11 @@ class ALDMethod(Method):
     def warnings(
         self, setup: Setup, posterior: Posterior, beta: Array, as_built: bool
     ) -> list[QuantileWarning]:
-        likelihood = _likelihood(posterior)
-        messages = assumptions.screened_terms(setup.table.design.terms, likelihood.equations)
-        if not self._by_default:
-            messages += assumptions.far_sigma(likelihood.equations, likelihood.typical_sigma)
-        return messages
+        if not self._shrinkage:
+            return []
+        rows = posterior.likelihood.equations
+        screened = assumptions.screened_terms(setup.table.design.terms, rows)
+        return screened + assumptions.small_effects(rows)
 
     @property
     def _shrinkage(self) -> list[Shrinkage]:

@@ -5,17 +5,17 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from pymc_quantile.adjustments.checks import assumptions
-from pymc_quantile.engine.arrays import Array, flag
+import numpy as np
+
+from pymc_quantile.engine.arrays import flag
 from pymc_quantile.engine.equations.equations import Equations
-from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.models.contract.posterior import Posterior
-from pymc_quantile.models.joint import JointLikelihood, on_grid
+from pymc_quantile.models.joint import JointLikelihood, on_grid, tail_grid
+from pymc_quantile.models.joint_span import unbiased_span
 from pymc_quantile.models.priors.families import as_priors
 from pymc_quantile.models.priors.penalty import Penalty
 from pymc_quantile.results.report import Intervals
 from pymc_quantile.stages.method import Method
-from pymc_quantile.stages.path import Setup
 from pymc_quantile.stages.samplers import ADA_IS, COORDINATE, DRAM, Samplers
 from pymc_quantile.templates.template import Template
 
@@ -37,6 +37,7 @@ class JointALD(Template):
     width : float, optional
         The grid's span. By default `max(0.7 * rows**-0.7, 0.01)`. On over 2,000 rows that is cut to
         the share beyond the outer target, but not below 10 rows. It always holds every target.
+        If its line would bias a target, the default is narrowed further, and a given one raises.
     n_levels : int
         The number of levels in the grid.
     noncrossing : bool
@@ -100,7 +101,7 @@ class JointMethod(Method):
     def likelihood(self, rows: Equations) -> JointLikelihood:
         if self.common_slopes and not rows.basis.constant[0]:
             raise ValueError("common_slopes=True needs an intercept, to carry the change of level.")
-        pooled = on_grid(rows, self.width, self.n_levels)
+        pooled = on_grid(rows, *unbiased_span(rows.tau, len(rows.y), self.width, self.n_levels))
         return JointLikelihood(pooled, self.noncrossing, self.common_slopes)
 
     def samplers(self, rows: Equations, prior: Penalty) -> Samplers:
@@ -109,6 +110,10 @@ class JointMethod(Method):
     def description(self, posterior: Posterior) -> dict[str, str]:
         grid = posterior.likelihood.equations.tau
         notes = [f"{len(grid)} levels from {grid[0]:.4g} to {grid[-1]:.4g}"]
+        targets = posterior.likelihood.targets
+        usual = tail_grid(targets.tau, len(targets.y), self.width, self.n_levels)
+        if not np.array_equal(grid, usual):
+            notes.append("fewer or closer than usual to avoid bias")
         if self.noncrossing:
             notes.append("non-crossing")
         if self.common_slopes:
@@ -117,9 +122,3 @@ class JointMethod(Method):
 
     def intervals(self, posterior: Posterior, adjusted: bool) -> Intervals:
         return Intervals("calibrated by the joint ALD's sandwich")
-
-    def warnings(
-        self, setup: Setup, posterior: Posterior, beta: Array, as_built: bool
-    ) -> list[QuantileWarning]:
-        likelihood = posterior.likelihood
-        return assumptions.biased_line(likelihood.targets, likelihood.equations.tau)

@@ -99,6 +99,7 @@ class LID(Template):
             priors=as_priors(PUBLISHED_PRIOR if free and prior is None else prior),
             resolution=resolution,
             free=free,
+            published_prior=free and prior is None,
             knots=None if knots in ("auto", None) else whole_number(knots, "knots", least=2),
             n_levels=None if n_levels is None else whole_number(n_levels, "n_levels", least=2),
             tail_sd=None if tail_sd is None else positive_number(tail_sd, "tail_sd"),
@@ -110,6 +111,7 @@ class LID(Template):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LIDMethod(Method):
     free: bool  # Whether every level of a grid has coefficients of its own.
+    published_prior: bool  # Whether its prior is the default of such a grid.
     knots: int | None  # Or else the spline's, unless they are left to the number of rows.
     n_levels: int | None
     tail_sd: float | None
@@ -141,7 +143,10 @@ class LIDMethod(Method):
             require_few_coefficients(knots + 1, rows.shape[1])
             if levels and knots >= levels:
                 raise ValueError(f"n_levels must exceed the {knots} knots, or use knots=None.")
-        return LIDLikelihood(rows, steps, knots)
+        likelihood = LIDLikelihood(rows, steps, knots)
+        if self.published_prior:
+            checks.require_published_units(likelihood, PUBLISHED_PRIOR.sd)
+        return likelihood
 
     def samplers(self, rows: Equations, prior: Penalty) -> Samplers:
         if self.free:
@@ -182,8 +187,6 @@ class LIDMethod(Method):
         likelihood, messages = posterior.likelihood, []
         if setup.rounding and not self.resolution:
             messages += checks.assumed_rounding(setup.table.rows, setup.rounding)
-        if self.free and self.priors == [PUBLISHED_PRIOR]:
-            messages += checks.beyond_published_prior(likelihood, PUBLISHED_PRIOR.sd)
         return messages + checks.misfit(likelihood.equations, beta)
 
     @property

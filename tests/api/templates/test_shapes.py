@@ -89,7 +89,8 @@ def test_an_input_with_few_values_can_still_bend():
 def test_a_plain_contradiction_warns_and_the_shape_still_holds(more):
     with pytest.warns(pmq.QuantileWarning, match="plainly contradict the shape of s") as caught:
         fit = fitted(pmq.ALD, "y ~ z + s(x, shape='decreasing')" + more, hinge())
-    assert caught[0].message.grade == "Stop"
+    assert caught[0].message.terms == ("s(x, shape='decreasing')",)
+    assert np.isfinite(fit.summary()["upper"]).all()
     assert has_shape(curves(fit), "decreasing")
 
 

@@ -162,8 +162,16 @@ def test_terms_that_do_not_fit_are_reported(rng):
         {"x": x, "y": np.where(rng.random(800) < 0.3, 8 * x, 0) + 0.05 * rng.normal(size=800)}
     )
     with pytest.warns(pmq.QuantileWarning) as caught:
-        pmq.LID("y ~ x", data, [0.5, 0.65, 0.75], knots=3).fit(50, random_seed=1)
-    assert any("does not split the rows" in str(warning.message) for warning in caught)
+        fit = pmq.LID("y ~ x", data, [0.5, 0.65, 0.75], knots=3).fit(50, random_seed=1)
+    (misfit,) = (each.message for each in caught if each.message.code == "lid-misfit")
+    assert fit.summary().loc[list(misfit.levels), "estimate"].isna().all()
+
+
+def test_the_published_prior_is_refused_where_it_rules_the_data_out():
+    data = DATA.assign(y=1000 * DATA["y"])
+    with pytest.raises(ValueError, match="published prior"):
+        pmq.LID("y ~ x", data, knots=None)
+    assert "Flat()" in repr(pmq.LID("y ~ x", data, knots=None, prior=pmq.priors.Flat()))
 
 
 def test_other_templates_have_no_distribution(engel_fit):

@@ -8,7 +8,7 @@ import pymc_quantile as pmq
 from oracles import ald_log_likelihood, grid_moments, rho
 from pymc_quantile.models.priors.families import Contrast, Lasso, Normal, Smooth
 from pymc_quantile.models.priors.shrinkage import AdaptiveLasso, ClippedAbsolute
-from tables import assert_moments, assert_same_fit, draws_of, fitted, table
+from tables import assert_moments, assert_same_fit, draws_of, fitted, table, warns
 
 DATA = table(300)
 X, y = np.column_stack([np.ones(300), DATA["x"]]), DATA["y"].to_numpy()
@@ -78,6 +78,21 @@ def test_shrinkage_as_published(prior, rng):
     assert fit.summary()["se"].iloc[1] >= 0.999 * eta * np.sqrt(0.25 * (S @ X.T @ X @ S)[1, 1])
 
 
+@pytest.mark.parametrize("prior", [AdaptiveLasso, ClippedAbsolute])
+def test_a_small_effect_is_named(prior, rng):
+    data = sparse(2000, 3, rng)
+    data["small"] = rng.normal(size=2000)
+    plain = fitted(pmq.ALD, "y ~ .", data).summary().loc[0.5]
+    wanted = plain["se"] * [0, 0, 0, 0, 2]  # Each idle term's estimate, in the table below.
+    for term in ("x2", "small"):
+        data["y"] += (wanted[term] - plain.loc[term, "estimate"]) * data[term]
+    with warns("small-effect") as caught:
+        fit = fitted(pmq.ALD, "y ~ .", data, prior=prior())
+    assert caught[0].terms == ("small",)
+    assert np.isfinite(fit.summary()["upper"]).all()
+
+
+@pytest.mark.filterwarnings("ignore:Without shrinkage")
 @pytest.mark.parametrize("prior", [AdaptiveLasso, ClippedAbsolute])
 def test_default_shrinkage_narrows_the_zeros_in_any_units(prior, rng):
     data = sparse(500, 8, rng)

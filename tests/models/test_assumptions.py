@@ -1,0 +1,54 @@
+"""What `ALD` and `Score` do where the rows contradict an option."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pymc_quantile as pmq
+from tables import assert_same_fit, fitted, table, warns
+
+DATA = table()
+
+
+@pytest.mark.parametrize("sigma", [1e-4, 1e3])
+def test_a_sigma_that_is_far_from_the_noise_is_refused(sigma):
+    with pytest.raises(ValueError, match="Leave sigma= out"):
+        pmq.ALD("y ~ x", DATA, sigma=sigma)
+
+
+def test_a_sampled_sigma_that_a_wild_response_inflates_is_refused():
+    wild = DATA.assign(y=DATA["y"].where(DATA.index > 0, 1e9))
+    with pytest.raises(ValueError, match='Leave sigma="sample" out'):
+        pmq.ALD("y ~ x", wild, sigma="sample")
+
+
+def test_an_order_that_would_bias_the_estimates_gives_way(rng):
+    """The spread shrinks to nothing along a skewed term, so straight quantiles must cross."""
+    x = rng.exponential(size=4000)
+    data = pd.DataFrame({"x": x, "y": np.exp(-x) * rng.normal(size=4000)})
+    with warns("unordered-levels"):
+        found = fitted(pmq.Score, "y ~ x", data, [0.1, 0.9]).summary()
+    free = fitted(pmq.Score, "y ~ x", data, [0.1, 0.9], noncrossing=False).summary()
+    assert_same_fit(free, found)
+
+    with pytest.warns(pmq.QuantileWarning):
+        ordered = fitted(pmq.Score, "y ~ x", data, [0.1, 0.9], noncrossing=True)
+    assert "forced-order" in [warning.code for warning in ordered.warnings]
+    assert (ordered.summary().xs("x", level="term")["upper"] == np.inf).all()
+
+
+def test_a_rough_normal_approximation_gives_way_to_an_exact_sampler():
+    template = pmq.ALD("y ~ x + z", DATA[:250], 0.9)
+    with warns("rough-normal"):
+        fit = template.fit(sampler="laplace", random_seed=1)
+    pd.testing.assert_frame_equal(fit.summary(), template.fit(random_seed=1).summary())
+
+
+def test_tail_is_advised_only_where_it_can_be_used():
+    with warns("few-rows") as plain:
+        fitted(pmq.ALD, "y ~ x", DATA, 0.99)
+    assert "Tail" in str(plain[0])
+    assert not fitted(pmq.Tail, "y ~ x", DATA, 0.99).warnings
+    with warns("few-rows") as censored:
+        fitted(pmq.ALD, "y ~ x", DATA.assign(y=DATA["y"].clip(0)), 0.99, lower=0)
+    assert "Tail" not in str(censored[0])
