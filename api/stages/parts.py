@@ -46,7 +46,7 @@ def sample_in_parts(
     can_spoil = len(rows.tau) > 1 and (rows.censored or rows.event is not None)
     apart = ~settled_at(rows, likelihood.pilot.marginals(len(rows.tau))) if can_spoil else unsound
 
-    parts = []
+    parts: list[Sampled] = []
     while (together := np.flatnonzero(~apart).tolist()) and not parts:
         own = _at_levels(posterior, together) if apart.any() else posterior
         sampled = sample_kernels(own, samplers, plan, rng, shown)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +24,7 @@ from pymc_quantile.models.priors.screening import screen
 from pymc_quantile.models.priors.shrinkage import Shrinkage
 from pymc_quantile.results.report import Intervals
 from pymc_quantile.stages import compatibility as can
+from pymc_quantile.stages.groups import Grouped
 from pymc_quantile.stages.method import Method
 from pymc_quantile.stages.path import Setup
 from pymc_quantile.stages.samplers import (
@@ -35,6 +37,7 @@ from pymc_quantile.stages.samplers import (
     WALKERS,
     Samplers,
 )
+from pymc_quantile.stages.table import Table
 from pymc_quantile.templates.template import Template
 
 DENSE = 0.8  # The share of a design that is not zero, above which it has few categories.
@@ -171,6 +174,12 @@ class ALDMethod(Method):
         own = {can.SHRINKAGE: self._shrinkage, can.SAMPLED_SIGMA: self.sampled}
         return super().features | own | {can.SIGMA: self.sampled or self.sigma is not None}
 
+    def arranged(self, table: Table, prepare: Callable[[Method, Table], Setup]) -> Setup:
+        setup = super().arranged(table, prepare)
+        if not (self._by_default or isinstance(setup, Grouped)):
+            self._require_moderate_sigma(setup.posterior)
+        return setup
+
     def screened(self, rows: Data, tau: Array) -> Data:
         wide = rows.frequency.sum() <= len(rows.basis.terms) and rows.seen.all()
         return (
@@ -187,16 +196,9 @@ class ALDMethod(Method):
         if self._by_default:
             return ALDLikelihood.by_default(rows)
         if self.sigma is not None:
-            sigma, remedy = self.sigma, "Leave sigma= out."
-        elif self._shrinkage:
-            sigma = np.full(len(rows.tau), self._shrinkage[0]._sigma(rows))
-            remedy = "Leave standardize=False out of the prior, or rescale the response."
-        else:
-            sigma = np.full(len(rows.tau), rows.solutions.default_sigma)
-            remedy = 'Leave sigma="sample" out.'
-        likelihood = ALDLikelihood(rows, sigma, self.sampled)
-        assumptions.require_moderate_sigma(rows, likelihood.typical_sigma, remedy)
-        return likelihood
+            return ALDLikelihood(rows, self.sigma)
+        scale = self._shrinkage[0]._sigma(rows) if self._shrinkage else rows.solutions.default_sigma
+        return ALDLikelihood(rows, np.full(len(rows.tau), scale), self.sampled)
 
     def samplers(self, rows: Equations, prior: Penalty) -> Samplers:
         suitable = [ADA_IS, DRAM, COORDINATE, GIBBS, NUTS]
@@ -218,11 +220,21 @@ class ALDMethod(Method):
     def warnings(
         self, setup: Setup, posterior: Posterior, beta: Array, as_built: bool
     ) -> list[QuantileWarning]:
+        self._require_moderate_sigma(posterior)  # With group effects, only now is the noise known.
         if not self._shrinkage:
             return []
         rows = posterior.likelihood.equations
         screened = assumptions.screened_terms(setup.table.design.terms, rows)
         return screened + assumptions.small_effects(rows)
+
+    def _require_moderate_sigma(self, posterior: Posterior) -> None:
+        if self._by_default:
+            return
+        remedy = "Leave sigma= out."
+        if self.sigma is None and self._shrinkage:
+            remedy = "Leave standardize=False out of the prior, or rescale the response."
+        likelihood = _likelihood(posterior)
+        assumptions.require_moderate_sigma(likelihood.equations, likelihood.typical_sigma, remedy)
 
     @property
     def _shrinkage(self) -> list[Shrinkage]:

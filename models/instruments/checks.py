@@ -53,6 +53,7 @@ def _weak(likelihood: InstrumentedScore) -> list[QuantileWarning]:
     if not weak.any():
         return []
     subject = "each term" if rows.endogenous.sum() == 1 else "each instrumented term"
+    empty = "" if likelihood.agreement is None else " Ends of NaN say that every value is rejected."
     return [
         stop(
             "weak-instruments",
@@ -61,7 +62,7 @@ def _weak(likelihood: InstrumentedScore) -> list[QuantileWarning]:
             "error there.",
             f"The summary gives the ends of {subject}'s robust set, which holds at any strength, "
             "and robust_interval gives its pieces. Other intervals there, and those of pooled "
-            "fits, are unbounded.",
+            f"fits, are unbounded.{empty}",
             levels=rows.tau[weak],
             withholds="intervals",
         )

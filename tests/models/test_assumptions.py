@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import pymc_quantile as pmq
-from tables import assert_same_fit, fitted, table, warns
+from tables import assert_same_fit, fitted, grouped_table, table, warns
 
 DATA = table()
 
@@ -18,8 +18,15 @@ def test_a_sigma_that_is_far_from_the_noise_is_refused(sigma):
 
 def test_a_sampled_sigma_that_a_wild_response_inflates_is_refused():
     wild = DATA.assign(y=DATA["y"].where(DATA.index > 0, 1e9))
-    with pytest.raises(ValueError, match='Leave sigma="sample" out'):
+    with pytest.raises(ValueError, match="Leave sigma= out"):
         pmq.ALD("y ~ x", wild, sigma="sample")
+
+
+def test_sigma_is_judged_by_the_noise_within_groups():
+    data = grouped_table().eval("y = y + 100 * u")
+    assert "beta" in pmq.ALD("y ~ x | g", data, sigma=0.5).model.named_vars
+    with pytest.raises(ValueError, match="Leave sigma= out"):
+        fitted(pmq.ALD, "y ~ x | g", data, sigma=40)
 
 
 def test_an_order_that_would_bias_the_estimates_gives_way(rng):
