@@ -24,13 +24,13 @@ ARGUMENTS = "|".join(
 MODEL_FLAGS = {template.__name__: f"--model {name}" for name, template in MODELS.items()}
 PHRASES = {
     "survey=": "a survey",
-    "Report robust_interval": "Report --robust",
+    "robust_interval gives": "--robust gives",
     "quantiles=np.arange(1, 20) / 20": "--quantiles $(seq 0.05 0.05 0.95)",
     "convert it with pd.to_numeric or pd.to_datetime": "give them one spelling in the file",
     "define what it names and open it with": "pass",
     "Define the function that it names before you load the fit.": "That needs Python.",
     "Use ALD, or priors.Lasso": "Use ALD",
-    "Rescale the data, or pass prior=": "Rescale the data",
+    ", rescale the data, or pass prior=pmq.priors.Flat()": ", or rescale the data",
     "a Dask frame": "a folder",
     ", or call .compute() on the frame": "",
     "Repartition the frame": "Merge the small files",

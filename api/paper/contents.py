@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -15,7 +16,7 @@ from pymc_quantile.engine.warning import heading
 from pymc_quantile.engine.wording import alternatives, listing
 from pymc_quantile.fits.estimates import Estimates
 from pymc_quantile.paper.formats import FORMATS, Cell, Lines, Table
-from pymc_quantile.results.report import to_precision
+from pymc_quantile.results.report import rough_error, to_precision
 
 STARS = 0.1, 0.05, 0.01
 MOST_DIGITS = 15
@@ -47,7 +48,8 @@ class Style(NamedTuple):
             for value in found[["estimate", "se", "lower", "upper"]]
         )
         stars = sum(found["p_value"] < level for level in STARS) * self.stars
-        return Cell(estimate, stars), Cell(f"[{lower}, {upper}]" if self.intervals else f"({se})")
+        as_interval = self.intervals or found["se"] == math.inf  # A robust set has only its ends.
+        return Cell(estimate, stars), Cell(f"[{lower}, {upper}]" if as_interval else f"({se})")
 
 
 def table(
@@ -141,7 +143,9 @@ def _body(fits: Mapping[str, Estimates], rows: Mapping[frozenset[str], Row], sty
     body: Lines = []
     for factors, row in rows.items():
         found = {name: summaries[name].xs(term, level="term") for name, term in row.items()}
-        least = pd.concat(found.values())["se"].where(lambda se: se > 0).min()
+        numbers = pd.concat(found.values())[["estimate", "se", "lower", "upper"]].to_numpy()
+        sizes = (rough_error(*each) for each in numbers)
+        least = min((size for size in sizes if size > 0), default=math.nan)
         cells = [(Cell(style.label(next(iter(row.values())), factors)), Cell(""))]
         for name, fit in fits.items():
             for tau in fit._layout.tau:
@@ -172,6 +176,8 @@ def _notes(fits: Mapping[str, Estimates], style: Style) -> list[str]:
         if style.intervals
         else "Standard errors are in parentheses."
     )
+    if not style.intervals and any(fit._withheld.intervals.any() for fit in fits.values()):
+        below += " Where there is none, the 95% interval is in brackets."
     marks = ", ".join(f"{'*' * count} p < {level}" for count, level in enumerate(STARS, 1))
     described: dict[str, list[str]] = {}
     for name, fit in fits.items():

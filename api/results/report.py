@@ -238,11 +238,18 @@ def _table(summary: pd.DataFrame, prob: float) -> pd.DataFrame:
     """Each row to three digits of its standard error, which is all that its draws support."""
     columns = {"estimate": "estimate", "se": "se"}
     columns |= {"lower": f"{50 * (1 - prob):g}%", "upper": f"{50 * (1 + prob):g}%"}
-    rows = [[to_precision(v, row[1]) for v in row] for row in summary[list(columns)].to_numpy()]
+    values = summary[list(columns)].to_numpy()
+    rows = [[to_precision(v, rough_error(*row)) for v in row] for row in values]
     table = pd.DataFrame(rows, summary.index, list(columns.values()))
     if "p_value" in summary:
         table["p"] = [f"{value:.4f}" for value in summary["p_value"]]
     return table
+
+
+def rough_error(estimate: float, se: float, lower: float, upper: float) -> float:
+    """What sets the digits of a row. A robust set has ends, but no standard error."""
+    sizes = se, (upper - lower) / 4, abs(estimate)
+    return next((size for size in sizes if np.isfinite(size)), np.nan)
 
 
 def to_precision(value: float, se: float) -> str:

@@ -51,8 +51,9 @@ from pymc_quantile.stages import defaults
 from pymc_quantile.stages.compatibility import SURVEY, can_be_reduced
 from pymc_quantile.stages.method import Method
 from pymc_quantile.stages.model import BuiltModel
+from pymc_quantile.stages.parts import sample_in_parts
 from pymc_quantile.stages.samplers import Sampler, Samplers
-from pymc_quantile.stages.sampling import Sampled, beta_of, sample_kernels, sample_model
+from pymc_quantile.stages.sampling import Sampled, beta_of, sample_model
 from pymc_quantile.stages.table import InMemoryTable, Table, features_of, survey_of
 
 REFIT_CHAINS = 4
@@ -219,7 +220,7 @@ def draw(
     posterior: Posterior, samplers: list[Sampler], plan: Plan, rng: np.random.Generator, shown: bool
 ) -> Draws:
     """Sample on the kernels; and again on a wider reduction, if any draw leaves this one."""
-    sampled = sample_kernels(posterior, samplers, plan, rng, shown)
+    sampled = sample_in_parts(posterior, samplers, plan, rng, shown)
     equations = posterior.likelihood.equations
     if isinstance(equations, Reduced):
         gamma = beta_of(sampled.groups) @ equations.basis.to_gamma.T
@@ -308,7 +309,8 @@ class Refitter(NamedTuple):
     def __call__(self, setup: Setup, rng: np.random.Generator) -> Result:
         def sample(setup: Setup, plan: Plan) -> Result:
             samplers = setup.samplers
-            tried = samplers.tried(samplers.named(self.sampler))
+            rough = draw_checks.of_approximation(setup.equations, self.sampler, self.calibrated)
+            tried = samplers.tried(None if rough else samplers.named(self.sampler))
             found = draw(setup.posterior, tried, plan, rng, shown=False)
             groups = found.sampled.groups
             if self.calibrated or setup.equations.smooths.shape is not None:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
+from pymc_quantile.adjustments.checks.draws import of_approximation
 from pymc_quantile.engine.arrays import whole_number
 from pymc_quantile.engine.caller import caller_namespace
 from pymc_quantile.engine.limits import require_fitting_draws
@@ -104,7 +105,7 @@ class Template(Portable):
             "auto" takes Ada-IS where the posterior is nearly normal, and otherwise MCMC. Or name
             one: "ada_is", "dram" or "coordinate"; for ALD and LID "hmc"; for ALD "gibbs" or "nuts".
             These are all exact. For ALD, "laplace" draws from a normal approximation, which is
-            quicker, and warns unless the rows are plenty.
+            quicker. It gives way to "auto" unless the rows are plenty.
         random_seed : int or Generator, optional
             The same seed gives the same draws, whatever the number of threads.
         progressbar : bool
@@ -126,8 +127,10 @@ class Template(Portable):
             )
 
         with serial_blas():
-            sample = partial(self._sample, chosen=chosen, rng=rng, shown=shown)
+            rough = of_approximation(setup.equations, sampler)
+            sample = partial(self._sample, chosen=None if rough else chosen, rng=rng, shown=shown)
             result = setup.run(sample, plan, rng, shown)
+            result = result._replace(warnings=rough + result.warnings)
             fit = path.finish(setup, result, as_built=not self._changed)
         warn(fit._report.warnings)
         return fit

@@ -112,7 +112,7 @@ def test_unlike_fits_are_refused_by_name(fits):
 
 
 def test_it_warns_of_tables_that_are_not_alike(fits):
-    with pytest.warns(pmq.QuantileWarning, match="from 300 to 600 rows"):
+    with pytest.raises(ValueError, match="from 300 to 600 rows"):
         pmq.pool([*fits, pmq.ALD("y ~ x + z + g", DATA[:300], [0.25, 0.75]).fit(random_seed=1)])
     moved = pmq.ALD("y ~ x + z + g", DATA.eval("y = y + 9"), [0.25, 0.75]).fit(random_seed=1)
     with pytest.warns(pmq.QuantileWarning, match="too few for how much they differ"):

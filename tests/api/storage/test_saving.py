@@ -50,6 +50,7 @@ def assert_same_answers(fit, loaded, data):
     ],
     ids=["ALD", "shrinkage", "Score", "JointALD", "LID"],
 )
+@pytest.mark.filterwarnings("ignore:Without shrinkage")
 def test_a_loaded_fit_answers_as_before(template, tmp_path):
     fit = fitted(template, FORMULA, DATA, 0.75)
     loaded = reopened(reopened(fit, tmp_path), tmp_path)
