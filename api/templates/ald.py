@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +24,7 @@ from pymc_quantile.models.priors.screening import screen
 from pymc_quantile.models.priors.shrinkage import Shrinkage
 from pymc_quantile.results.report import Intervals
 from pymc_quantile.stages import compatibility as can
+from pymc_quantile.stages.groups import Grouped
 from pymc_quantile.stages.method import Method
 from pymc_quantile.stages.path import Setup
 from pymc_quantile.stages.samplers import (
@@ -35,6 +37,7 @@ from pymc_quantile.stages.samplers import (
     WALKERS,
     Samplers,
 )
+from pymc_quantile.stages.table import Table
 from pymc_quantile.templates.template import Template
 
 DENSE = 0.8  # The share of a design that is not zero, above which it has few categories.
@@ -62,7 +65,8 @@ class ALD(Template):
         What to do about a term that follows from those before it. The printed fit names those
         that are dropped.
     sigma : float, one float for each level, or "sample", optional
-        The likelihood's scale. By default, the mean check loss of the classical median fit.
+        The likelihood's scale. By default, the mean check loss of the classical median fit. One
+        that is too far from that for valid intervals raises.
     lower, upper : float, column name or array, optional
         Censoring points. A censored response is recorded at its limit.
     event : column name or array, optional
@@ -170,6 +174,12 @@ class ALDMethod(Method):
         own = {can.SHRINKAGE: self._shrinkage, can.SAMPLED_SIGMA: self.sampled}
         return super().features | own | {can.SIGMA: self.sampled or self.sigma is not None}
 
+    def arranged(self, table: Table, prepare: Callable[[Method, Table], Setup]) -> Setup:
+        setup = super().arranged(table, prepare)
+        if not (self._by_default or isinstance(setup, Grouped)):
+            self._require_moderate_sigma(setup.posterior)
+        return setup
+
     def screened(self, rows: Data, tau: Array) -> Data:
         wide = rows.frequency.sum() <= len(rows.basis.terms) and rows.seen.all()
         return (
@@ -214,11 +224,21 @@ class ALDMethod(Method):
     def warnings(
         self, setup: Setup, posterior: Posterior, beta: Array, as_built: bool
     ) -> list[QuantileWarning]:
+        self._require_moderate_sigma(posterior)  # With group effects, only now is the noise known.
+        if not self._shrinkage:
+            return []
+        rows = posterior.likelihood.equations
+        screened = assumptions.screened_terms(setup.table.design.terms, rows)
+        return screened + assumptions.small_effects(rows)
+
+    def _require_moderate_sigma(self, posterior: Posterior) -> None:
+        if self._by_default:
+            return
+        remedy = "Leave sigma= out."
+        if self.sigma is None and self._shrinkage:
+            remedy = "Leave standardize=False out of the prior, or rescale the response."
         likelihood = _likelihood(posterior)
-        messages = assumptions.screened_terms(setup.table.design.terms, likelihood.equations)
-        if not self._by_default:
-            messages += assumptions.far_sigma(likelihood.equations, likelihood.typical_sigma)
-        return messages
+        assumptions.require_moderate_sigma(likelihood.equations, likelihood.typical_sigma, remedy)
 
     @property
     def _shrinkage(self) -> list[Shrinkage]:

@@ -25,7 +25,6 @@ from pymc_quantile.results.report import Intervals
 from pymc_quantile.stages.method import Method
 from pymc_quantile.stages.path import Setup
 from pymc_quantile.stages.samplers import ADA_IS, DRAM, HMC, LID_MOVES, Samplers
-from pymc_quantile.stages.table import InMemoryTable
 from pymc_quantile.templates.template import Template
 
 LEVELS = 19
@@ -97,6 +96,7 @@ class LID(Template):
             priors=as_priors(PUBLISHED_PRIOR if free and prior is None else prior),
             resolution=resolution,
             free=free,
+            published_prior=free and prior is None,
             knots=None if knots in ("auto", None) else whole_number(knots, "knots", least=2),
             n_levels=None if n_levels is None else whole_number(n_levels, "n_levels", least=2),
             tail_sd=None if tail_sd is None else positive_number(tail_sd, "tail_sd"),
@@ -108,6 +108,7 @@ class LID(Template):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LIDMethod(Method):
     free: bool  # Whether every level of a grid has coefficients of its own.
+    published_prior: bool  # Whether its prior is the default of such a grid.
     knots: int | None  # Or else the spline's, unless they are left to the number of rows.
     n_levels: int | None
     tail_sd: float | None
@@ -135,7 +136,10 @@ class LIDMethod(Method):
             require_few_coefficients(knots + 1, rows.shape[1])
             if levels and knots >= levels:
                 raise ValueError(f"n_levels must exceed the {knots} knots, or use knots=None.")
-        return LIDLikelihood(rows, steps, knots)
+        likelihood = LIDLikelihood(rows, steps, knots)
+        if self.published_prior:
+            checks.require_published_units(likelihood, PUBLISHED_PRIOR.sd)
+        return likelihood
 
     def samplers(self, rows: Equations, prior: Penalty) -> Samplers:
         if self.free:
@@ -172,11 +176,7 @@ class LIDMethod(Method):
     def warnings(
         self, setup: Setup, posterior: Posterior, beta: Array, as_built: bool
     ) -> list[QuantileWarning]:
-        assert isinstance(setup.table, InMemoryTable)
-        likelihood, messages = posterior.likelihood, []
-        if self.free and self.priors == [PUBLISHED_PRIOR]:
-            messages += checks.beyond_published_prior(likelihood, PUBLISHED_PRIOR.sd)
-        return messages + checks.misfit(likelihood.equations, beta)
+        return checks.misfit(posterior.likelihood.equations, beta)
 
     @property
     def _grid_size(self) -> int | None:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
+from pymc_quantile.adjustments.checks.draws import of_approximation
 from pymc_quantile.engine.arrays import whole_number
 from pymc_quantile.engine.caller import caller_namespace
 from pymc_quantile.engine.limits import require_fitting_draws
@@ -22,6 +23,7 @@ from pymc_quantile.stages import path, ties
 from pymc_quantile.stages.features import set_up
 from pymc_quantile.stages.method import Method
 from pymc_quantile.stages.model import BuiltModel
+from pymc_quantile.stages.resampled import Resampled
 from pymc_quantile.stages.samplers import Sampler
 from pymc_quantile.stages.table import read_like, read_table
 from pymc_quantile.storage.pickling import Portable
@@ -104,7 +106,7 @@ class Template(Portable):
             "auto" takes Ada-IS where the posterior is nearly normal, and otherwise MCMC. Or name
             one: "ada_is", "dram" or "coordinate"; for ALD and LID "hmc"; for ALD "gibbs" or "nuts".
             These are all exact. For ALD, "laplace" draws from a normal approximation, which is
-            quicker, and warns unless the rows are plenty.
+            quicker. It gives way to "auto" unless the rows are plenty.
         random_seed : int or Generator, optional
             The same seed gives the same draws, whatever the number of threads.
         progressbar : bool
@@ -126,8 +128,12 @@ class Template(Portable):
             )
 
         with serial_blas():
-            sample = partial(self._sample, chosen=chosen, rng=rng, shown=shown)
+            rough = (
+                [] if isinstance(setup, Resampled) else of_approximation(setup.equations, sampler)
+            )
+            sample = partial(self._sample, chosen=None if rough else chosen, rng=rng, shown=shown)
             result = setup.run(sample, plan, rng, shown)
+            result = result._replace(warnings=rough + result.warnings)
             if ties.is_smoothed_away(setup, result):
                 setup = ties.resampled(setup, [])
                 result = setup.run(sample, plan, rng, shown)
