@@ -89,11 +89,26 @@ def serial_panel(rng) -> Sample:
     return pd.DataFrame({"g": g, "x": x + u, "y": 2 * u + x + e}), {"x": 1}
 
 
-def unmodelled_slopes(rng) -> Sample:
+def unmodelled_slopes(rng, groups=60, size=20, sd=0.5) -> Sample:
     """Groups differ in slope, and the formula does not say so."""
-    g, x = np.repeat(np.arange(60), 20), rng.normal(size=1200)
-    y = rng.normal(size=60)[g] + rng.normal(1, 0.5, 60)[g] * x + rng.normal(size=1200)
+    g = np.repeat(np.arange(groups), size)
+    x = rng.normal(size=len(g))
+    y = rng.normal(size=groups)[g] + rng.normal(1, sd, groups)[g] * x + rng.normal(size=len(g))
     return pd.DataFrame({"g": g, "x": x, "y": y}), {"x": 1}
+
+
+def slopes_by_year(rng, sd) -> Sample:
+    """In a panel of 100 firms, each of eight years has a slope of its own."""
+    g, t = np.indices((100, 8)).reshape(2, -1)
+    x = rng.normal(size=800)
+    y = rng.normal(size=100)[g] + rng.normal(size=8)[t] + rng.normal(1, sd, 8)[t] * x
+    return pd.DataFrame({"g": g, "t": t, "x": x, "y": y + rng.normal(size=800)}), {"x": 1}
+
+
+def related(rng, groups, size, strength) -> Sample:
+    """The effects rise with the groups' means of x."""
+    data, truth = basic(rng, groups, size, linked=0.7)
+    return data.assign(y=data["y"] + (strength - 1) * data["u"]), truth
 
 
 def surveyed(rng) -> Sample:
@@ -216,6 +231,30 @@ SPREADS = {
     "a staggered policy": Case("y ~ x | g + t", partial(policy, staggered=True)),
     "a real effect in wide groups": Case(ABSORBED, wide_groups),
 }
+MENDED = {
+    **{
+        f"{groups} absorbed groups, slopes {label}": Case(
+            ABSORBED, partial(unmodelled_slopes, groups=groups, size=100, sd=sd)
+        )
+        for groups in (3, 5, 9)
+        for label, sd in [("differ", 0.4), ("equal", 0)]
+    },
+    "four pooled groups of 50": Case(POOLED, partial(basic, groups=4, size=50)),
+    **{
+        f"slopes by year, SD {sd}": Case("y ~ x | g + t", partial(slopes_by_year, sd=sd))
+        for sd in (0, 0.15, 0.4)
+    },
+    **{
+        f"related effects, {groups} x {size}, SD {strength}": Case(
+            POOLED, partial(related, groups=groups, size=size, strength=strength)
+        )
+        for groups, size, strength in [(200, 5, 2), (200, 5, 0.3), (30, 20, 1)]
+    },
+    **{
+        f"absorbed pairs, {name}": Case(ABSORBED, partial(fixed, groups=600, size=2, errors=e))
+        for name, e in (SHAPES | {"exponential": SKEWED}).items()
+    },
+}
 BOTH, TIME = {"cluster": ["g", "t"]}, {"time": "t"}
 DEPENDENT = {
     "AR(1), without time=": Case("y ~ x", series),
@@ -228,4 +267,4 @@ DEPENDENT = {
         "y ~ x", partial(two_ways, periods=200, correlation=0.6), {"cluster": "g"} | TIME
     ),
 }
-CASES = TUNED | UNTUNED | SPREADS | DEPENDENT
+CASES = TUNED | UNTUNED | SPREADS | MENDED | DEPENDENT

@@ -10,7 +10,7 @@ from pymc_quantile.adjustments.own_models.sandwich import Sandwich
 from pymc_quantile.adjustments.own_models.terms import Level
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.rounding import Grid
-from pymc_quantile.engine.warning import QuantileWarning, doubt, stop
+from pymc_quantile.engine.warning import QuantileWarning, stop
 from pymc_quantile.engine.wording import listing, roughly
 from pymc_quantile.models.contract.likelihood import Likelihood
 
@@ -31,8 +31,9 @@ def of_model(
     levels = components.quantiles.levels
     fitted = components.quantiles.by_level(components.mean)
     messages = _too_few_draws(components, found, ess) or _mismatch(found)
-    messages += _off_level(levels, fitted) or _small_groups(levels, fitted, found.edf)
-    messages += _coarse(levels[0], fitted[0]) or _far_sigma(levels, found)
+    missed = _not_identified(levels, fitted) + _off_level(levels, fitted)
+    messages += missed or _small_groups(levels, fitted, found.edf)
+    messages += _coarse(levels, fitted) or _far_sigma(levels, found)
     return messages + _scale_follows_quantile(model, levels) + too_few_units(levels[0].rows)
 
 
@@ -42,11 +43,12 @@ def unreached(components: Components, wanted: Array, reached: Array) -> list[Qua
     if after > (1 - MOST_UNREACHED) * before:
         return []
     return [
-        doubt(
+        stop(
             "unreached-spread",
             "The draws could not be spread as far as valid intervals need, so those are about "
             f"{1 - np.sqrt(after / before):.0%} too narrow.",
-            "The quantile may rest on discrete variables, or the posterior may have several modes.",
+            "Sum out any discrete variables that the quantile rests on. If the posterior has "
+            "several modes, choose one by a prior.",
         )
     ]
 
@@ -67,7 +69,7 @@ def _too_few_draws(components: Components, found: Sandwich, ess: float) -> list[
     if ess >= needed and components.left_out <= MOST_LEFT_OUT:
         return []
     return [
-        doubt(
+        stop(
             "few-draws",
             f"The draws, worth about {ess:,.0f} independent ones, are too few to calibrate a "
             "quantile that varies in so many directions.",
@@ -90,32 +92,46 @@ def _mismatch(found: Sandwich) -> list[QuantileWarning]:
     ]
 
 
+def _not_identified(levels: list[Level], fitted: list[Array]) -> list[QuantileWarning]:
+    pairs = zip(levels, fitted, strict=True)
+    tau = [level.tau for level, mu in pairs if not level.rows.inside(mu).any()]
+    if not tau:
+        return []
+    return [
+        stop(
+            "not-identified",
+            f"Level {listing(tau)} is not identified: no row is fitted inside its limits.",
+            "Choose a level farther from the censored side.",
+            levels=tau,
+        )
+    ]
+
+
 def _off_level(levels: list[Level], fitted: list[Array]) -> list[QuantileWarning]:
+    shares_below = {}
     for level, mu in zip(levels, fitted, strict=True):
         rows, tau = level.rows, level.tau
         weights = rows.weights[0] * rows.inside(mu)
         if not weights.any():
-            return [
-                stop(
-                    "not-identified",
-                    f"Level {tau:g} is not identified: no row is fitted inside its limits.",
-                )
-            ]
+            continue
         jump = rows.jump_at(0)
         sides = jump * (rows.y < mu), jump * (rows.y <= mu)
         below, reached = (np.average(side, weights=weights) for side in sides)
         se = np.sqrt(tau * (1 - tau) * (weights**2 / rows.frequency).sum()) / weights.sum()
         if max(below - tau, tau - reached) > max(OFF_LEVEL * se, OFF_SHARE * min(tau, 1 - tau)):
-            return [
-                stop(
-                    "off-level",
-                    f"At level {tau:g}, {below:.1%} of the rows lie below the fit, so it is not "
-                    "that quantile.",
-                    "A prior may be too tight for the units of the data, the curve may have the "
-                    "wrong shape, or its groups may be too small: for those, use y ~ x + (1 | g).",
-                )
-            ]
-    return []
+            shares_below[tau] = f"{below:.1%}"
+    if not shares_below:
+        return []
+    return [
+        stop(
+            "off-level",
+            f"At level {listing(shares_below)}, {', '.join(shares_below.values())} of the rows lie "
+            "below the fit, so it is not that quantile.",
+            "A prior may be too tight for the units of the data, the curve may have the wrong "
+            "shape, or its groups may be too small: for those, use y ~ x + (1 | g).",
+            levels=shares_below,
+        )
+    ]
 
 
 def _small_groups(levels: list[Level], fitted: list[Array], edf: Array) -> list[QuantileWarning]:
@@ -140,17 +156,23 @@ def _small_groups(levels: list[Level], fitted: list[Array], edf: Array) -> list[
     ]
 
 
-def _coarse(level: Level, mu: Array) -> list[QuantileWarning]:
-    rows = level.rows
+def _coarse(levels: list[Level], fitted: list[Array]) -> list[QuantileWarning]:
+    """The response's noise is the least mean error about any of the fitted levels."""
+    rows = levels[0].rows
     grid = Grid.of(rows.y[rows.uncensored])
-    if not grid or grid.step < COARSE * np.mean(np.abs(rows.y - mu.clip(*rows.limits))):
+    noise = min(
+        np.mean(np.abs(level.rows.y - mu.clip(*level.rows.limits)))
+        for level, mu in zip(levels, fitted, strict=True)
+    )
+    if not grid or grid.step < COARSE * noise:
         return []
     return [
-        doubt(
+        stop(
             "ties",
             f"The response moves in steps of {grid.step:g}, about as large as its noise, so the "
             "intervals are unreliable.",
-            "Add uniform noise that is one step wide to it.",
+            "Add uniform noise that is one step wide to it, and sample again.",
+            levels=[level.tau for level in levels],
         )
     ]
 
@@ -159,15 +181,15 @@ def _far_sigma(levels: list[Level], found: Sandwich) -> list[QuantileWarning]:
     far = ((found.width > WIDEST) | (found.width < NARROWEST)) & (found.edf > 0.5)
     if not far.any():
         return []
+    tau = np.array([level.tau for level in levels])[far]
     return [
-        doubt(
+        stop(
             "far-sigma",
-            "At level "
-            f"{listing(level.tau for level, out in zip(levels, far, strict=True) if out)}, sigma "
-            "is far from the size of the errors near the quantile, which makes the intervals "
-            "unreliable.",
+            f"At level {listing(tau)}, sigma is far from the size of the errors near the quantile, "
+            "which makes the intervals unreliable.",
             "Wild responses inflate a sampled one: fix it at about half the size of a typical "
             "error.",
+            levels=tau,
         )
     ]
 

@@ -33,6 +33,7 @@ class Completion:
 
     rows: Equations  # With the group means of the terms as further columns.
     terms: int  # Without them.
+    located: int  # With the means in pooled groups, which enter the imputing model's x'b too.
     membership: Membership
     precision: Array  # (n,): about one over each error's variance
     to_gamma: Array  # (p, n): the least squares fit, weighted by about each error's density

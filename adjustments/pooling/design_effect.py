@@ -101,11 +101,11 @@ class DesignEffect(NamedTuple):
 def _influences(newton: Newton, estimates: Estimates) -> Iterator[Influence]:
     completion = newton.completion
     rows, membership, precision = completion.rows, completion.membership, completion.precision
-    basis, terms, weights = rows.basis, completion.terms, rows.weights[0] * precision
+    basis, terms, weights = rows.basis, completion.located, rows.weights[0] * precision
     within = (
         basis.Z[:terms] - (membership.W @ completion.effects_on_design[:, :terms]).T
     ) * weights
-    to_slopes = np.zeros(basis.Z.shape)  # The imputation has no slopes on the group means.
+    to_slopes = np.zeros(basis.Z.shape)  # The imputation has no slopes on absorbed means.
     to_slopes[:terms] = np.linalg.solve(within @ basis.Z[:terms].T, within)
 
     # A change of those slopes reaches the completed errors divided by their groups' spreads.

@@ -19,20 +19,24 @@ from pymc_quantile.adjustments.checks.dependence import too_few_units
 from pymc_quantile.adjustments.pooling import checks
 from pymc_quantile.adjustments.pooling.completion import Newton
 from pymc_quantile.adjustments.pooling.design_effect import DesignEffect
+from pymc_quantile.adjustments.pooling.heaps import Heap, heaps_in, require_small
 from pymc_quantile.adjustments.pooling.prior import under_priors
+from pymc_quantile.adjustments.pooling.related import RelatedMeans
 from pymc_quantile.adjustments.pooling.rubin import Estimates, bounded
+from pymc_quantile.adjustments.pooling.shape import plainly_biased, skew_errors
 from pymc_quantile.adjustments.pooling.spreads import sampling_errors
 from pymc_quantile.adjustments.sandwich.shapes import with_shapes
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import Basis
+from pymc_quantile.engine.data.clustering import clusters_of, default_clusters
 from pymc_quantile.engine.data.dependence import INDEPENDENT, Dependence
-from pymc_quantile.engine.data.identification import identified
+from pymc_quantile.engine.data.identification import identified, require_long_groups
 from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.data.rounding import Rounding
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import Gaussian, matrix_power
 from pymc_quantile.engine.groups.means import group_means
-from pymc_quantile.engine.groups.membership import Membership
+from pymc_quantile.engine.groups.membership import ENOUGH_CLUSTERS, Membership
 from pymc_quantile.engine.progress import progress
 from pymc_quantile.engine.reduction.source import InMemory
 from pymc_quantile.engine.stack import Groups, sampled_posterior
@@ -60,7 +64,8 @@ class Imputed(NamedTuple):
     newton: Newton
     imputations: Imputations
     to_units: list[Array]  # (q, q): from the completion's effects to the data's, for each factor
-    means: Array  # (K, m): the terms' means in absorbed groups, which the completed rows have too
+    means: Array  # (K, m): the terms' group means, which the completed rows have too
+    related: RelatedMeans  # The first of those, which are in pooled groups.
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,15 +75,27 @@ class Grouped(Setup):
     in_memory: Equations  # With the dependence that was declared, or else that within groups.
     membership: Membership
     declared: Dependence
+    clustered_by: tuple[str, ...]  # The factors that are the clusters, if none were declared.
+    heaps: list[Heap]
 
     cannot_sample_model = "fit() imputes the group effects"
 
     @classmethod
     def of(cls, method: Method, table: Table, rounding: Rounding | None, data: Data) -> Grouped:
-        membership = identified(data := data.one_row_each())
-        rows, factors = Equations.of(data, table.tau), membership.clustering(data.weights[0])[0]
-        rows = replace(rows, dependence=data.dependence or Dependence.within(factors))
-        return cls(method, table, rounding, InMemory(rows), rows, membership, data.dependence)
+        data = data.one_row_each()
+        membership = identified(data)
+        require_long_groups(data, table.design.formula, table.tally.used)
+        assert isinstance(table, InMemoryTable)
+        recorded = table.rows.y.repeat(table.rows.frequency.astype(int))
+        heaps = heaps_in(recorded, data, table.tau)
+        require_small(heaps, data)
+        factors = [] if data.dependence else default_clusters(data)
+        dependence = data.dependence or clusters_of(factors, data.weights[0])
+        rows = replace(Equations.of(data, table.tau), dependence=dependence)
+        names = tuple(factor.name for factor in factors)
+        return cls(
+            method, table, rounding, InMemory(rows), rows, membership, data.dependence, names, heaps
+        )
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -130,8 +147,8 @@ class Grouped(Setup):
 
     def warnings(self, result: Result) -> list[QuantileWarning]:
         found = too_few_units(replace(self.in_memory, dependence=self.declared))
-        found += checks.like_an_instrument(self.data)
-        return found + checks.of_rows(self.membership, self.table.tau, self.table.design.formula)
+        found += checks.like_an_instrument(self.data) + checks.within_heaps(self.heaps)
+        return found + checks.few_groups(self.in_memory, self.membership)
 
     @property
     def data(self) -> Data:
@@ -147,28 +164,42 @@ def impute(setup: Grouped, plan: Plan, rng: np.random.Generator, shown: bool) ->
     order = np.argsort(largest.codes, kind="stable")  # A pass then stays in cache.
     in_order, membership = setup.in_memory.take(order), membership.take(order)
     in_order = replace(in_order, smooths=in_order.smooths.unpenalised())
-    with_means, means = _with_group_means(in_order, membership)
+    related, terms = RelatedMeans(np.zeros((membership.size, 0))), in_order.shape[1]
     with progress(1, shown) as report:
-        imputer = Imputer(in_order, with_means, membership, rng, partial(report, 0))
+        while True:
+            sources = [
+                (term, membership.factors[factor].name)
+                for term, factor in zip(related.terms, related.factors, strict=True)
+            ]
+            located = _with_means(in_order, membership, related.values, sources)
+            absorbed, sources = group_means(membership, located.basis.Z, located.weights[0])
+            rows = _with_means(located, membership, absorbed, sources)
+            imputer = Imputer(located, rows, terms, membership, rng, partial(report, 0))
+            extended = related.extended(imputer.completion, imputer.tuned, membership)
+            if extended is None:
+                break
+            related = extended
         stacked = imputer.completion.stacked()
         completed = Setup(method, setup.table, None, InMemory(stacked), stacked)
         newton = Newton.of(imputer.completion, completed.equations)
         imputations = imputer.run(newton, plan, partial(_rough_excess, newton))
-    return Imputed(completed, newton, imputations, imputer.to_units, means)
+    means = np.hstack([related.values, absorbed])
+    return Imputed(completed, newton, imputations, imputer.to_units, means, related)
 
 
-def _with_group_means(rows: Equations, membership: Membership) -> tuple[Equations, Array]:
-    """The rows with the terms' means in absorbed groups as further columns; and those by group.
+def _with_means(
+    rows: Equations, membership: Membership, means: Array, sources: list[tuple[int, str]]
+) -> Equations:
+    """The rows with these group means (K, m) as further columns. Each has a term and a factor.
 
-    Each slope of a fit to them then rests on variation within groups. The means are (K, m).
+    Each such term's slope then rests on its variation within groups.
     """
-    basis, smooths = rows.basis, rows.smooths
-    means, sources = group_means(membership, basis.Z, rows.weights[0])
     if not sources:
-        return rows, means
+        return rows
+    basis = rows.basis
     names = (f"the mean of {basis.terms[term]} by {factor}" for term, factor in sources)
     basis = Basis(np.hstack([basis.X, membership.W @ means]), (*basis.terms, *names))
-    return replace(rows, basis=basis, smooths=smooths.padded(len(sources))), means
+    return replace(rows, basis=basis, smooths=rows.smooths.padded(len(sources)))
 
 
 def _rough_excess(newton: Newton, estimates: Estimates) -> Array | float:
@@ -189,10 +220,17 @@ def pool(setup: Grouped, imputed: Imputed, within: Result, rng: np.random.Genera
     bias = estimates.bias(given, completion.effects_per_row)
     scaled = estimates.mean - found.draws.lines[:, 0].mean(axis=0)
     luck = sampling_errors(completion, scaled, found.spread_variances)
-    plain = estimates.pooled(given, imputation, np.concatenate([[bounded(bias, given)], luck]))
+    misfit = plainly_biased(imputed.newton, bias)
+    allowance = np.where(misfit.any(axis=1)[:, None], bias, bounded(bias, given))
+    unknown_skew = skew_errors(completion, estimates)
+    plain = estimates.pooled(given, imputation, np.concatenate([[allowance], luck, unknown_skew]))
     flat = plain
     if dependence := completion.rows.dependence:
         flat = DesignEffect.of(imputed.newton, dependence, estimates).applied(plain)
+    if imputed.related.terms:
+        of_centring = imputed.related.sampling_errors(completion, estimates.mean)
+        normals = rng.standard_normal((len(flat), len(of_centring)))
+        flat = flat + np.tensordot(normals - normals.mean(axis=0), of_centring, axes=1)
 
     gamma, rows = under_priors(
         flat, plain, setup.equations, setup.method.priors, imputed.newton, rng
@@ -203,27 +241,33 @@ def pool(setup: Grouped, imputed: Imputed, within: Result, rng: np.random.Genera
     assert setup.data.membership is not None
     effects, sds = _effects(setup.data.membership, imputed, plain, gamma, imputation)
 
-    se = (flat @ to_beta.T).std(axis=0)
-    ess, r_hat = estimates.diagnostics(to_beta, se**2)
+    # A few clusters can give a smaller variance than the model's, but never a narrower interval.
+    variance = np.maximum((flat @ to_beta.T).var(axis=0), (plain @ to_beta.T).var(axis=0))
+    ess, r_hat = estimates.diagnostics(to_beta, variance)
     diagnostics = within.diagnostics._replace(ess=ess.clip(max=len(given)), r_hat=r_hat)
     warnings = within.warnings + not_converged(diagnostics, "imputation", "Ask for more draws=.")
-    warnings += checks.of_imputations(
-        imputed.newton, estimates, bias @ to_beta.T, se, bool(setup.declared)
-    )
+    related = imputed.related.named(setup.equations, setup.membership)
+    warnings += checks.related_effects(related, imputed.related.p_value)
+    widened = misfit & ((bias @ to_beta.T) ** 2 > checks.NOTABLE_WIDENING * variance)
+    warnings += checks.error_shape(setup.equations, widened) + checks.tiny_groups(setup.membership)
     groups = _groups(within.groups, gamma @ to_beta.T, effects.fitted, sds[imputation])
     warnings += contradicted_shapes(rows, free.mean(axis=0) @ to_beta.T, beta_of(groups))
-    completed, beta = effects.first_completion(rows.basis.X, rows.y, setup.membership)
-    warnings += setup.patterns(replace(rows, y=completed), beta)
+    if len(setup.data.y) == setup.table.tally.used:  # A fold has other rows than the table's clues.
+        completed, beta = effects.first_completion(rows.basis.X, rows.y, setup.membership)
+        warnings += setup.patterns(replace(rows, y=completed), beta)
 
     lines = describe_groups(
         effects.fitted, sds.mean(axis=0), effects.spreads.variations(effects.fitted)
     )
     lines |= describe_smooths(rows.smooths)
-    factors = [] if setup.declared else setup.membership.clustering(rows.weights[0])[0]
+    if related:
+        added = (f"{', '.join(terms)} in each group of {name}" for name, terms in related.items())
+        lines["Means"] = f"added for {'; '.join(added)}"
+    settings = f"{len(sds):,} imputations"
+    if setup.clustered_by and dependence.df + 1 < ENOUGH_CLUSTERS:
+        settings += f", {dependence.df} degrees of freedom"
     intervals = Intervals(
-        "pooled over imputations of the group effects",
-        f"{len(sds):,} imputations",
-        tuple(factor.name for factor in factors),
+        "pooled over imputations of the group effects", settings, setup.clustered_by
     )
     return Result(groups, diagnostics, within.sampler, intervals, warnings, effects, lines)
 
@@ -253,18 +297,37 @@ def _effects(
         draw -= completion.effects_on_design @ move
 
     roots, sds = [], []
-    parts = completion.membership.by_factor(draws.T), imputed.to_units, found.covariances
+    parts = completion.membership.by_factor(draws.T), imputed.to_units, _covariances(imputed)
     for own, to_units, covariance in zip(*parts, strict=True):
         for some in np.array_split(own, 100):
             some[:] = to_units @ some
         roots.append(to_units @ matrix_power(covariance.mean(axis=0), 0.5))
         sds.append(np.sqrt((to_units @ covariance * to_units).sum(axis=2)))
     beta, spreads = after @ completion.rows.basis.to_beta.T, _spreads(imputed, moves)
+    # What a pooled group's means add to x'b is part of its shift, as it is in an absorbed group.
+    related = slice(completion.terms, completion.located)
+    for draw, slopes in zip(draws, spreads.location[:, related], strict=True):
+        draw += imputed.related.values @ slopes
+    beta[..., related] -= spreads.location[:, None, related]
+    spreads.location[:, related] = 0
+
     _, of_effects, of_spreads = fitted.by_appearance()
     for draw, widths in zip(draws, spreads.draws, strict=True):
         draw[:], widths[:] = draw[of_effects], widths[of_spreads]
     spreads = spreads._replace(means=spreads.means[of_effects])
     return Effects(draws, beta, roots, fitted, spreads), np.hstack(sds)
+
+
+def _covariances(imputed: Imputed) -> list[Array]:
+    """Of each factor's effects in each imputation, with any part that its means explain."""
+    found, completion = imputed.imputations, imputed.newton.completion
+    to_slopes = completion.rows.basis.to_beta[completion.terms : completion.located]
+    explained = imputed.related.values @ (to_slopes @ found.draws.lines[:, 0].mean(axis=0))
+    shifts, covariances = completion.membership.by_factor(explained), []
+    for own, to_units, covariance in zip(shifts, imputed.to_units, found.covariances, strict=True):
+        unit_shift = np.linalg.inv(to_units)[:, 0]
+        covariances.append(covariance + own[:, 0].var(ddof=1) * np.outer(unit_shift, unit_shift))
+    return covariances
 
 
 def _spreads(imputed: Imputed, moves: Array) -> Spreads:

@@ -6,11 +6,15 @@ import numpy as np
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.observed import Data
+from pymc_quantile.engine.formula.formula import Formula
+from pymc_quantile.engine.formula.grouping import Grouping
 from pymc_quantile.engine.groups.membership import Members, Membership, lies_within
 from pymc_quantile.engine.groups.normal_equations import explained
 from pymc_quantile.engine.wording import listing
 
 ABSORBED = 1e-10  # The share of a term's variance that is left within groups by rounding error.
+LONG_PANEL = 30  # Rows in a group. A lag's slope is biased by about one over their number.
+GROUPS_PER_ROW = 2  # With more groups for each of a group's rows, that bias exceeds its error.
 
 
 def identified(rows: Data) -> Membership:
@@ -30,6 +34,43 @@ def identified(rows: Data) -> Membership:
     if absorbed.factors:
         _require_variation(rows, absorbed)
     return membership
+
+
+def require_long_groups(rows: Data, formula: Formula, table_rows: int) -> None:
+    """Raise if a lag of the response stands beside the effects of short groups (Nickell, 1981).
+
+    Sizes are those in the whole table, so that a fold or a resample is judged as the table was.
+    """
+    response = {name for factor in formula.response.factors for name in factor.sources}
+    lags = (lag for factor in formula.predictors.factors for lag in factor.lags.values())
+    if not (lagged := [lag.text for lag in lags if response & set(lag.sources)]):
+        return
+    for grouping in _holding_lags(rows, formula):
+        groups = grouping.labels.size
+        needed = max(LONG_PANEL, groups / GROUPS_PER_ROW)
+        if table_rows < needed * groups:
+            raise ValueError(
+                f"{listing(lagged)} holds the effects of {grouping.name!r}, and the earlier errors "
+                f"that go into estimating them. That biases its slope unless these {groups:,} "
+                f"groups have {needed:,.0f} rows each, and they have {table_rows / groups:.3g}. "
+                f"Leave out the lag; or leave out the effects, and pass the groups as cluster=."
+            )
+
+
+def _holding_lags(rows: Data, formula: Formula) -> list[Grouping]:
+    """The factors in whose groups a row and its lag both lie, as in a firm but not in a year."""
+    assert rows.membership is not None
+    units = set(formula.lags().keys)
+    if named := [grouping for grouping in formula.groupings if units & set(grouping.columns)]:
+        return named
+    found, period = [], rows.dependence.period
+    order = slice(None) if period is None or units else np.argsort(period, kind="stable")
+    for grouping, factor in zip(formula.groupings, rows.membership.factors, strict=True):
+        is_one_period = period is not None and lies_within(factor.codes, period)
+        is_in_runs = np.mean(np.diff(factor.codes[order]) == 0) >= 0.5
+        if is_in_runs and not is_one_period:
+            found.append(grouping)
+    return found
 
 
 def within_groups(rows: Data) -> Array:

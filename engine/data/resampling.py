@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.clustering import default_clusters
 from pymc_quantile.engine.data.dependence import Dependence
 from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.groups.membership import Members, Membership, lies_within, outermost
@@ -28,7 +29,9 @@ class Units(NamedTuple):
         ways = {DECLARED[key]: codes for key, codes in rows.dependence.named.items()}
         if membership := rows.membership:
             tied = [factor for factor in membership.factors if not factor.absorbed]
-            tied += [] if ways else membership.clustering(rows.weights[0])[0]
+            if not ways:  # A crossing way that only the residuals call for is left out.
+                by_size = membership.clustering(rows.weights[0])[0]
+                tied += default_clusters(rows)[: len(by_size)]
             ways |= {f"groups of {factor.name!r}": factor.codes for factor in tied}
         names = outermost(ways)
         if BLOCKS in ways and BLOCKS not in names:  # Near periods are tied, whatever their groups.

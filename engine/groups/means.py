@@ -38,6 +38,25 @@ def group_means(
     return np.hstack(found), sources
 
 
+def pooled_means(membership: Membership, position: int, X: Array, weights: Array) -> Array:
+    """One pooled factor's part in the terms (p, n), beside that of any absorbed factors.
+
+    Returns effects V (K, p) that average zero over its groups, so that `W @ V` has the means as
+    columns. Each term is first centred and scaled to a length of one.
+    """
+    factor, centred = membership.factors[position], X - X.mean(axis=1, keepdims=True)
+    centred /= np.linalg.norm(centred, axis=1, keepdims=True)
+    shifts = factor._replace(terms=factor.terms[:1], values=factor.values[:, :1], absorbed=True)
+    free = Membership((shifts, *(other for other in membership.factors if other.absorbed)))
+    parts = explained(free, centred, np.ones(X.shape[1]), [np.zeros((1, 1))] * len(free.factors))
+    free.centre(parts, weights)
+
+    own, found = parts[: factor.groups], np.zeros((membership.size, len(X)))
+    has_rows = factor.totals()[:, None] > 0
+    membership.by_factor(found)[position][:, 0] = (own - factor.shares(weights) @ own) * has_rows
+    return found
+
+
 def group_level(factor: Members, Z: Array, shares: Array) -> Array:
     """A constant, and the combinations of orthonormal terms (p, n) that hardly vary in a group.
 

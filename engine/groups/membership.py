@@ -16,7 +16,8 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import Basis
 
 UNSEEN = -1
-LEAST_CLUSTERS = 10  # Fewer groups cannot measure the dependence within them.
+LEAST_CLUSTERS = 3  # Two groups, such as the sexes, are no sample, and would give a t with 1 df.
+ENOUGH_CLUSTERS = 10  # Fewer cost much power, so a factor with so many is preferred.
 AMPLE_CLUSTERS = 25  # A second way with fewer costs much power, unless the first has few too.
 
 
@@ -41,6 +42,11 @@ class Members(NamedTuple):
     def totals(self, per_row: Array | None = None) -> Array:
         """The sum in each group, or its size. Shape (G,)."""
         return np.bincount(self.codes, per_row, self.groups)
+
+    def effective_groups(self, weights: Array) -> int:
+        """How many groups of equal weight its groups are worth."""
+        shares = self.totals(weights) / weights.sum()
+        return round(1 / (shares @ shares))
 
     def shares(self, weights: Array) -> Array:
         """Each group's weight in an average group. Shape (G,).
@@ -150,18 +156,26 @@ class Membership:
         return found
 
     def clustering(self, weights: Array) -> tuple[list[Members], list[Members]]:
-        """Of the outermost factors with groups enough: the one or two clusters, and the rest.
+        """The factors that their sizes alone make the clusters, and the others that could be.
 
-        Uneven groups count as fewer.
+        The former are one or two of the outermost factors with groups enough, or else the factor
+        with most groups. Uneven groups count as fewer.
         """
         named = {factor.name: factor for factor in self.factors}
-        shares = {name: factor.totals(weights) / weights.sum() for name, factor in named.items()}
-        counts = {name: round(1 / (own @ own)) for name, own in shares.items()}
-        enough = {name: named[name].codes for name in named if counts[name] >= LEAST_CLUSTERS}
-        names = sorted(outermost(enough), key=lambda name: (-counts[name], name))
+        counts = {name: factor.effective_groups(weights) for name, factor in named.items()}
+        ranked = sorted(named, key=lambda name: (-counts[name], name))
+        possible = [name for name in ranked if counts[name] >= LEAST_CLUSTERS]
+        enough = {name: named[name].codes for name in possible if counts[name] >= ENOUGH_CLUSTERS}
+        names = sorted(outermost(enough), key=ranked.index) or possible[:1]
         first, second, *_ = *(counts[name] for name in names), 0, 0
         ways = 2 if second >= AMPLE_CLUSTERS or 2 * second > first else 1
-        return [named[name] for name in names[:ways]], [named[name] for name in names[ways:]]
+        chosen = [named[name] for name in names[:ways]]
+        others = [
+            named[name]
+            for name in possible
+            if not any(lies_within(named[name].codes, factor.codes) for factor in chosen)
+        ]
+        return chosen, others
 
     def take(self, rows: Array | slice) -> Membership:
         """Some of the rows. Groups keep their numbers, so some may then be empty."""

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_quantile.adjustments.pooling.completion import Completion, Newton
+from pymc_quantile.adjustments.pooling.related import Tuned
 from pymc_quantile.adjustments.pooling.rubin import Estimates
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.equations.equations import Equations
@@ -118,13 +119,6 @@ class Run:
                     kept.effects[j], kept.spreads[j], kept.lines[j] = effects, spreads, lines[:2]
                 self.count += 1
 
-    @property
-    def priors(self) -> list[Array]:
-        """The precision (q, q) of each factor's effects, as it stands."""
-        widths = (len(factor.terms) for factor in self.membership.factors)
-        roots = (root[:q, :q] for root, q in zip(self.chain.roots, widths, strict=True))
-        return [np.linalg.pinv(root @ root.T) for root in roots]
-
     def _advance(self, count: int) -> Sweeps:
         sweeps = advance(self.chain, count, False, self.rng)
         for effects in (sweeps.effects, sweeps.expected):
@@ -142,6 +136,13 @@ class Run:
         return found
 
 
+def priors_of(chain: Chain, membership: Membership) -> list[Array]:
+    """The precision (q, q) of each factor's effects, as the chain stands."""
+    widths = (len(factor.terms) for factor in membership.factors)
+    roots = (root[:q, :q] for root, q in zip(chain.roots, widths, strict=True))
+    return [np.linalg.pinv(root @ root.T) for root in roots]
+
+
 class Imputer:
     """Starts the chains, and draws the copies of its `completion`."""
 
@@ -149,16 +150,22 @@ class Imputer:
         self,
         plain: Equations,
         rows: Equations,
+        terms: int,
         groups: Membership,
         rng: np.random.Generator,
         report: Report,
     ) -> None:
-        """The `rows` are the `plain` ones, with the group means of the terms as further columns."""
-        (membership, self.to_units), terms = groups.whitened(), plain.shape[1]
+        """The `rows` are the `plain` ones, with the means in absorbed groups as further columns.
+
+        The first `terms` columns are the formula's, and the rest are means in pooled groups.
+        """
+        membership, self.to_units = groups.whitened()
+        located = plain.shape[1]
         median, basis = solve(plain, 0.5, plain.weights[0])[0], rows.basis
-        self.median = np.pad(median, (0, rows.shape[1] - terms))
-        chain = start(rows, membership, rows.y - self.median @ basis.Z, terms)
+        self.median = np.pad(median, (0, rows.shape[1] - located))
+        chain = start(rows, membership, rows.y - self.median @ basis.Z, located)
         tune(chain, membership, partial(report, STAGE, 0))
+        self.tuned = Tuned(chain.y, chain.errors.copy(), priors_of(chain, membership))
 
         precision = (chain.noise.unit * chain.noise.spread) ** -2
         density = rows.weights[0] * np.sqrt(precision)
@@ -173,8 +180,10 @@ class Imputer:
         count = int(np.clip(room, 1, MOST_COPIES))
         found = in_parallel(lambda run: run.copies(-(-count // CHAINS)), self.runs)
         copies, removed = map(np.array, zip(*[*found[0], *found[1]][:count], strict=True))
-        tuned = precision, to_gamma, self.runs[0].priors
-        self.completion = Completion(rows, terms, membership, *tuned, copies, removed, spreads)
+        priors = priors_of(self.runs[0].chain, membership)
+        self.completion = Completion(
+            rows, terms, located, membership, precision, to_gamma, priors, copies, removed, spreads
+        )
 
     def run(
         self, newton: Newton, plan: Plan, excess: Callable[[Estimates], Array | float]

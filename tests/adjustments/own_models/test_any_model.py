@@ -6,7 +6,7 @@ import xarray as xr
 import pymc_quantile as pmq
 from oracles import rho
 from pymc_quantile.engine.stack import container, groups_of
-from tables import arrays, draws_of
+from tables import arrays, draws_of, warns
 
 X, y = arrays(1000)
 TAU, SIGMA = [0.25, 0.75], 0.8
@@ -169,8 +169,21 @@ def test_small_groups_are_sent_to_a_template():
 def test_a_prior_that_keeps_the_fit_off_its_level_is_named():
     with pm.Model() as model:
         pmq.quantile_potential("fit", pm.Normal("height", 0, 0.01), y, 0.5)
-    with pytest.warns(pmq.QuantileWarning, match="not that quantile"):
+    with warns("off-level") as found:
         pmq.adjust(sampled(model), model)
+    assert (found[0].grade, found[0].levels) == ("Stop", (0.5,))
+
+
+@pytest.mark.parametrize(
+    ("code", "response", "sigma"), [("ties", np.round(y / 4), 0.2), ("far-sigma", y, 300.0)]
+)
+def test_draws_that_cannot_be_calibrated_give_a_stop(code, response, sigma):
+    with pm.Model() as model:
+        pmq.quantile_potential("fit", pm.Normal("height", 0, 100), response, 0.5, sigma=sigma)
+    with pytest.warns(pmq.QuantileWarning) as heard:
+        pmq.adjust(sampled(model), model)
+    (found,) = (each.message for each in heard if getattr(each.message, "code", "") == code)
+    assert (found.grade, found.levels) == ("Stop", (0.5,))
 
 
 class Bambi:

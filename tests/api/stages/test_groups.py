@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import pymc_quantile as pmq
-from tables import assert_same_fit, fitted, grouped_table
+from tables import assert_same_fit, fitted, grouped_table, warns
 
 DATA, TAU = grouped_table(), [0.25, 0.75]
 POOLED, SLOPES, ABSORBED = "y ~ x + z + (1 | g)", "y ~ x + z + (1 + x | g)", "y ~ x | g + h"
@@ -206,20 +206,70 @@ def test_the_model_is_the_usual_one():
         template.fit()
 
 
+def test_four_pooled_groups_leave_a_doubt_about_the_terms_that_they_fix():
+    with warns("few-groups") as found:
+        fitted(pmq.ALD, POOLED, grouped_table(4, 50))
+    assert found[0].terms == ("Intercept", "z")
+
+
+def test_absorbed_pairs_allow_for_a_skew_that_they_cannot_show(rng):
+    """Symmetric errors would put the median at the mean, 0.31 higher."""
+    g = np.arange(3000) // 2
+    u, x = rng.normal(size=1500)[g], rng.normal(size=3000)
+    data = {"g": g, "x": x, "y": u - u.mean() + x + rng.exponential(size=3000)}
+    with warns("tiny-groups"):
+        found = pmq.ALD("y ~ x | g", data).fit(100, random_seed=1).summary().loc[0.5]
+    assert found.loc["Intercept", "lower"] < np.log(2) < found.loc["Intercept", "upper"]
+    assert found.loc["x", "se"] < 0.05  # Least squares within pairs has 0.026.
+
+
 @pytest.mark.parametrize(
-    ("formula", "data", "message"),
+    ("formula", "data"),
     [
-        ("y ~ x + (1 | g)", grouped_table(4, 50), "only 4 groups"),
-        ("y ~ x | g", grouped_table(150, 2), "one or two rows"),
-        ("np.maximum(y, 0) ~ x + (1 | g)", DATA, r"is 0 in \d+% of the rows"),
-        ("np.round(y / 2) ~ x + (1 | g)", DATA, "Pass resolution=1"),
-        ("y ~ y.groupby(g).shift() | g", DATA, "biases its slope"),
+        ("y ~ y.groupby(g).shift() | g", DATA),
+        ("y ~ lag(y) + (1 | g)", DATA),
+        ("y ~ lag(y) | g", grouped_table(200, 40)),
     ],
 )
-def test_warnings(formula, data, message):
-    with pytest.warns(pmq.QuantileWarning) as caught:
-        pmq.ALD(formula, data).fit(250, random_seed=1)
-    assert any(pd.Series([str(found.message) for found in caught]).str.contains(message))
+def test_a_lagged_response_in_short_groups_raises(formula, data):
+    with pytest.raises(ValueError, match=r"effects of 'g'.*cluster="):
+        pmq.ALD(formula, data)
+
+
+def test_a_lagged_response_is_fitted_where_no_short_group_holds_it():
+    data = grouped_table(12, 32).assign(year=lambda d: d.index % 32)
+    for effects in ("year", "g + year"):
+        template = pmq.ALD(f"y ~ y.groupby(g).shift() | {effects}", data.drop(columns="h"))
+        assert "372 used" in repr(template)
+    folded = pmq.ALD("y ~ lag(y) | g", data).cross_validate(3, random_seed=1)
+    assert np.isfinite(folded["pinball"]).all()  # A fold's groups are shorter than the table's.
+
+
+@pytest.mark.parametrize("resolution", [None, 1])
+def test_a_large_heap_raises_even_in_whole_dollars(resolution):
+    data = DATA.assign(y=(1000 * (DATA["y"] - 0.5)).clip(0).round())
+    with pytest.raises(ValueError, match=r"is 0 in \d+% of the rows.*'g' as cluster="):
+        pmq.ALD("y ~ x | g", data, resolution=resolution)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_small_heap_withholds_only_the_levels_that_it_reaches(sign, rng):
+    """Every row's outer quantile is zero, so the slope there is exactly zero."""
+    data = grouped_table(150, 6)
+    data["y"] = sign * (data["y"] + 10) * (rng.random(900) > 0.1)
+    outer = 0.05 if sign == 1 else 0.95
+    with warns("tied-groups") as found:
+        summary = fitted(pmq.ALD, "y ~ x | g", data, [outer, 0.5]).summary(p_values=True)
+    assert found[0].levels == (outer,)
+    assert summary.loc[outer, ["estimate", "p_value"]].isna().all(axis=None)
+    estimate, se = summary.loc[(0.5, "x"), ["estimate", "se"]]
+    assert abs(sign * estimate - 1 - stats.norm.ppf(0.4 / 0.9) / 2) < 3 * se < 0.6
+
+
+def test_a_count_with_many_zeros_is_no_heap_once_it_is_spread(rng):
+    data = grouped_table(100, 6).assign(y=lambda d: rng.poisson(np.exp(d["u"] / 2), 600))
+    estimate, se = fitted(pmq.ALD, "y ~ x | g", data, resolution=1).summary().iloc[1, :2]
+    assert abs(estimate) < 3 * se < 0.5
 
 
 def test_the_plot_has_a_panel_for_each_kind_of_effect():

@@ -23,7 +23,9 @@ def absorbed(**codes):
         ({"year": ROWS % 12, "firm": ROWS // 12}, ["firm"]),
         ({"year": ROWS % 30, "firm": ROWS // 30}, ["firm", "year"]),
         ({"year": ROWS % 12, "firm": ROWS // 60}, ["firm", "year"]),
-        ({"region": ROWS % 8}, []),
+        ({"region": ROWS % 8}, ["region"]),
+        ({"region": ROWS % 8, "season": ROWS // 300}, ["region"]),
+        ({"sex": ROWS % 2}, []),
         ({"one giant": ROWS.clip(max=99)}, []),
     ],
 )
