@@ -11,7 +11,7 @@ from pymc_quantile.engine.groups.membership import Members, Membership
 PLAIN_BIAS = 1.8  # In standard errors of a completed table. A smaller one is cut to one error.
 SHAPE_ROWS = 3  # The difference of two errors is symmetric, so a skew takes three to show.
 LEAST_SHAPED = 0.25  # The share of rows that must lie in such groups.
-SKEWNESS_SD = 1.5  # A 90% interval then allows for an exponential's skewness of 2, and more.
+SKEWNESS_SD = 2  # An exponential has this skewness, so a 90% interval allows for it with room.
 WILD = 4  # In SDs of an error.
 
 

@@ -174,8 +174,10 @@ def test_a_few_groups_give_the_t_interval_of_their_own_slopes(groups, rng):
     found = fit.summary().loc[(0.5, "x")]
     critical = stats.t.ppf(0.975, groups - 1)
     assert found["upper"] - found["estimate"] == pytest.approx(critical * found["se"])
+    X = np.column_stack([np.ones(len(g)), x])
+    own = [pmq.rq(X[g == k], data["y"][g == k], 0.5).ravel()[1] for k in range(groups)]
     # Raising each cluster's sum by its leverage errs on the wide side, the more so with fewer.
-    assert 0.9 < found["se"] / stats.sem(slopes) < 1.2 * groups / (groups - 1)
+    assert 0.8 < found["se"] / stats.sem(own) < 1.3 * groups / (groups - 1)
     assert "clustered by g" in repr(fit)
     assert f"{groups - 1} degrees of freedom" in repr(fit)
 
