@@ -33,6 +33,11 @@ def _shifts(rows: Equations, weights: Array, effects: Effects) -> Array:
         white = np.linalg.pinv(root) @ to
         priors.append(white.T @ white * (not factor.absorbed))
     Z = standardised(rows.basis.Z)[1:] if membership.absorbs else rows.basis.Z
+    means = effects.spreads.means  # Any in pooled groups are terms, whose part is in the shifts.
+    is_pooled = np.zeros(means.shape[1], bool)
+    for factor, own in zip(membership.factors, membership.by_factor(means), strict=True):
+        is_pooled |= own.any(axis=(0, 1)) & (not factor.absorbed)
+    terms, Z = len(Z), np.vstack([Z, (effects.fitted.W @ means[:, is_pooled]).T])
     y = rows.y - np.average(rows.y, weights=weights) * rows.basis.constant.any()
     variance = np.average(y**2, weights=weights)
     for _ in range(ROUNDS if any(map(np.any, priors)) else 1):
@@ -41,4 +46,4 @@ def _shifts(rows: Equations, weights: Array, effects: Effects) -> Array:
         free = sum(factor.groups for factor in membership.factors if factor.absorbed)
         variance = weights * errors @ y / max(weights.sum() - len(Z) - free, 1)
     membership.centre(u, weights)
-    return membership.W @ u[:, 0]
+    return membership.W @ u[:, 0] + b[terms:, 0] @ Z[terms:]

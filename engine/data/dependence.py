@@ -10,7 +10,7 @@ Business and Economic Statistics 36.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -21,7 +21,6 @@ import scipy
 from pymc_quantile.engine.arrays import Array, one_for_each, row_blocks
 from pymc_quantile.engine.data.by_row import ByRow, by_row
 from pymc_quantile.engine.gaussian import at_least
-from pymc_quantile.engine.groups.membership import Members
 from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.tables.labels import codes as label_codes
 
@@ -59,11 +58,6 @@ class Dependence(ByRow):
         if period is not None and not period.any():
             raise ValueError("time is the same in every row, and a variance needs several periods.")
         return cls(first, second, period)
-
-    @classmethod
-    def within(cls, factors: Sequence[Members]) -> Dependence:
-        """With each factor's groups as clusters."""
-        return cls(*(factor.codes for factor in factors)).renumbered()
 
     def __bool__(self) -> bool:
         return bool(self.ways)
