@@ -208,18 +208,20 @@ class Estimates(Tabled):
         columns = self._terms.tested(terms)
         if self._terms.dropped_behind(terms):
             return pd.Series(np.nan, ["statistic", "p_value"])
-        if hypothesis == "exogenous":
-            errors, forms = self._less_plain(), np.eye(len(self._linear))[columns]
-            return bands.at_every_level(errors, self._layout.tau, forms, "zero")
         if hypothesis in ("positive", "negative") and not self._linear[columns].all():
             raise ValueError(
                 "A smooth is centred, so it has no one sign. For that of its slope, see "
                 "marginal_effects."
             )
+        if hypothesis == "zero" and self._has_robust_sets:
+            return self._test_by_robust_sets(columns)
         settled = np.flatnonzero(~self._withheld.either[:, columns].any(axis=1))
         tau = self._layout.tau[settled]
         if len(tau) < min(len(self._layout.tau), 1 + (hypothesis == "constant")):
             return pd.Series({"statistic": np.nan, "p_value": np.nan})
+        if hypothesis == "exogenous":
+            errors, forms = self._less_plain(), np.eye(len(self._linear))[columns]
+            return bands.at_every_level(errors.at(settled, len(self._linear)), tau, forms, "zero")
         if self._layout.by_percentiles:
             draws = self._draws.reshape(len(self._draws), len(self._layout.tau), -1)
             chosen = draws[:, settled][:, :, columns]
@@ -300,6 +302,17 @@ class Estimates(Tabled):
     ) -> pd.DataFrame:
         """A summary, with any intervals that the draws cannot give, as under weak instruments."""
         return table
+
+    @property
+    def _has_robust_sets(self) -> bool:
+        return False
+
+    def _test_by_robust_sets(self, columns: list[int]) -> pd.Series:
+        """The least of the summary's simultaneous p-values, times the number of terms."""
+        table = self.summary(simultaneous=True, p_values=True)
+        p_values = table["p_value"].to_numpy().reshape(len(self._layout.tau), -1)[:, columns]
+        least = np.minimum(np.fmin.reduce(p_values, axis=None) * len(columns), 1)
+        return pd.Series({"statistic": -ndtri(least / 2), "p_value": least})
 
     def _less_plain(self) -> bands.Errors:
         raise ValueError('The hypothesis "exogenous" is about the coefficients of a fit.')

@@ -102,6 +102,10 @@ class Instrumented(Coefficients):
         return Ends(*ends)
 
     @property
+    def _has_robust_sets(self) -> bool:
+        return bool(self._weak_levels)
+
+    @property
     def _weak_levels(self) -> list[int]:
         """The positions of the levels that get robust sets. Those need rows, and two terms."""
         if self._rows.record is None or len(self._layout.terms) == 1:

@@ -200,7 +200,7 @@ def test_files_that_cannot_be_opened(engel_fit, tmp_path):
         path.write_bytes(content)
         with pytest.raises(ValueError, match=cause):
             pmq.load(path)
-    for attrs, cause in [({}, "not a fit"), ({"pymc_quantile_format": 10}, "format 10.*Upgrade")]:
+    for attrs, cause in [({}, "not a fit"), ({"pymc_quantile_format": 11}, "format 11.*Upgrade")]:
         tree.attrs = attrs
         tree.to_netcdf(path, engine="h5netcdf")
         with pytest.raises(ValueError, match=cause):

@@ -308,3 +308,10 @@ def test_a_bar_that_may_have_meant_an_instrument():
         fitted(
             pmq.ALD, "clean ~ took | offer", DATA[:400].eval("offer = z > 0\ntook = z + w / 2 > 0")
         )
+
+
+def test_a_test_under_weak_instruments_agrees_with_the_robust_sets(weak_fit):
+    bands = weak_fit.summary(simultaneous=True).xs("d", level="term")
+    excludes_zero = ((bands["lower"] > 0) | (bands["upper"] < 0)).any()
+    assert (weak_fit.test("d")["p_value"] < 0.05) == excludes_zero
+    assert np.isnan(weak_fit.test("d", "exogenous")["p_value"])
