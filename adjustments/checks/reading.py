@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_quantile.engine.data.design import LIMITS, Design, Tally
 from pymc_quantile.engine.data.frame import Clues
+from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.data.rounding import Rounding, steps_apart
 from pymc_quantile.engine.formula.evaluation import Evaluation
 from pymc_quantile.engine.formula.formula import Formula
@@ -15,7 +16,7 @@ from pymc_quantile.engine.formula.response import Response
 from pymc_quantile.engine.loss import spread
 from pymc_quantile.engine.tables import labels
 from pymc_quantile.engine.tables.table import Column, is_text
-from pymc_quantile.engine.warning import QuantileWarning, note, stop
+from pymc_quantile.engine.warning import QuantileWarning, note
 from pymc_quantile.engine.wording import exactly, listing
 from pymc_quantile.models.smooths.checks import by_a_number, far_inputs, undone_shapes
 
@@ -23,120 +24,110 @@ HEAP_ROWS = 3
 NEAR = 0.01  # In spreads of the response: a limit this near a heap was meant to be on it.
 MOST_STEPS = 100  # Around a cycle. With more, the loss of one does no harm.
 CYCLES = (1, 2 * np.pi, 4, 7, 12, 24, 52, 360)  # A column that spans one has both of its ends.
+RESPELLING = {"str", "map", "replace", "astype"}  # Methods that may merge a column's labels.
 
 
-def of_table(
-    design: Design, tally: Tally, clues: Clues, rounding: Rounding | None
-) -> list[QuantileWarning]:
-    """All of those below. `rounding` is what the user asked for."""
-    return [
-        *mistaken_operators(design.formula),
-        *doubtful_labels({name: kind.examples for name, kind in design.formula.kinds.items()}),
+def require_as_meant(design: Design, clues: Clues, rows: Data | None) -> None:
+    """Raise for each mistake that would fit another model. A Dask frame has no `rows` in memory."""
+    formula = design.formula
+    mistakes = [
+        *mistaken_operators(formula),
+        *doubtful_labels(_labels_as_they_stand(formula) | dict(clues.labels)),
         *joined_ends(design),
-        *by_a_number(design.formula),
-        *undone_shapes(design.formula),
+        *by_a_number(design),
         *far_inputs(design),
+        *limits_that_miss(design, rows),
+        *faint_terms(clues.faint),
+    ]
+    if mistakes:
+        raise ValueError(" ".join(mistakes))
+
+
+def of_table(design: Design, tally: Tally, rounding: Rounding | None) -> list[QuantileWarning]:
+    """What may well be meant, but may surprise. `rounding` is what the user asked for."""
+    return [
+        *undone_shapes(design.formula),
         *(unit_off_the_grid(design.response, rounding) if rounding else []),
         *heavy_loss(tally),
-        *limits_that_miss(design),
-        *doubtful_labels(clues.labels),
-        *unheeded_time(clues.unheeded_time),
-        *faint_terms(clues.faint),
     ]
 
 
-def unheeded_time(name: str | None) -> list[QuantileWarning]:
+def faint_terms(terms: Sequence[str]) -> list[str]:
+    if not terms:
+        return []
     return [
-        stop(
-            "unordered-lags",
-            "The lags follow the order of the rows, which are out of order or have gaps by "
-            f"{name!r}.",
-            "So some come from the wrong period. Give that as time=, or compute the lags as "
-            "columns.",
-        )
-    ] * bool(name)
+        f"The term {listing(terms)} would be dropped as collinear, only because it varies so "
+        f"little beside its size. Subtract its mean first, as in center({terms[0]})."
+    ]
 
 
-def faint_terms(terms: Sequence[str]) -> list[QuantileWarning]:
-    return [
-        stop(
-            "faint-term",
-            f"The fit dropped {listing(terms)} as collinear, only because it varies so little "
-            "beside its size.",
-            "Subtract its mean first, as center() does.",
-        )
-    ] * bool(terms)
-
-
-def mistaken_operators(formula: Formula) -> list[QuantileWarning]:
-    """Whether an operator on terms was taken for arithmetic."""
+def mistaken_operators(formula: Formula) -> list[str]:
+    """A message for each operator on terms that was taken for arithmetic."""
     booleans = {name for name, kind in formula.kinds.items() if kind.name == "boolean"}
     groups = booleans | set(formula.predictors.memory.categories)
     messages = []
     for a, symbol, b in formula.suspects:
         if symbol == "-":
             messages.append(
-                stop(
-                    "formula-operator",
-                    f"In the formula, a minus sign removes a term, and {b} is not there to remove.",
-                    f"For a difference, write it inside I(), as in I(x - {b}).",
-                )
+                f"In the formula, a minus sign removes a term, and {b} is not there to remove. "
+                f"For a difference, write it inside I(), as in I(x - {b}). Otherwise leave it out."
             )
         elif symbol in ("**", "^"):
             messages.append(
-                stop(
-                    "formula-operator",
-                    f"In the formula, {a}{symbol}{b} is no power: it is only {a}.",
-                    f"For a power, write I({a}**{b}).",
-                )
+                f"In the formula, {a}{symbol}{b} is no power: it is only {a}. "
+                f"For a power, write I({a}**{b})."
             )
         elif symbol != "/":
             messages.append(
-                stop(
-                    "formula-operator",
-                    f"In the formula, {a}{symbol}{b} is no square: it is only {a}.",
-                    f"For a square, write I({a}**2).",
-                )
+                f"In the formula, {a}{symbol}{b} is no square: it is only {a}. "
+                f"For a square, write I({a}**2). Otherwise name {a} once in that product."
             )
         elif formula.kinds and groups.isdisjoint((a, b)):  # With a category, it is a nesting.
             messages.append(
-                stop(
-                    "formula-operator",
-                    f"In the formula, {a} / {b} is no ratio: it is {a} + {a}:{b}.",
-                    f"For a ratio, write I({a} / {b}).",
-                )
+                f"In the formula, {a} / {b} is no ratio: it is {a} + {a}:{b}. "
+                f"For a ratio, write I({a} / {b}). Otherwise write out those two terms."
             )
     return messages
 
 
-def doubtful_labels(columns: Mapping[str, Column]) -> list[QuantileWarning]:
-    """Whether a column's distinct values split one label, or have merged several."""
+def doubtful_labels(columns: Mapping[str, Column]) -> list[str]:
+    """A message for each column whose distinct values split one label, or have merged several."""
     messages = []
     for name, distinct in columns.items():
         if alike := labels.look_alikes(distinct if is_text(distinct) else ()):
             messages.append(
-                stop(
-                    "lookalike-labels",
-                    f"The column {name!r} has labels that look the same but count as different "
-                    f"categories: {', '.join(map(ascii, alike[:4]))}.",
-                    "They differ in their spaces, a decimal point, or in how an accent is stored. "
-                    "Give each category one spelling.",
-                )
+                f"The column {name!r} has labels that look the same but would count as different "
+                f"categories: {', '.join(map(ascii, alike[:4]))}. Give each category one spelling, "
+                f"as data[{name!r}]{_respelling(alike)} does. If they do differ, rename them."
             )
         if labels.may_have_merged(distinct):
             messages.append(
-                stop(
-                    "float-ids",
-                    f"The column {name!r} holds ids as floats, which cannot keep so many digits, "
-                    "so different ids may have merged.",
-                    'Read it as text, or with dtype="Int64", which allows missing values.',
-                )
+                f"The column {name!r} holds ids as floats, which cannot keep so many digits, so "
+                'different ids may have merged. Read it as text, or with dtype="Int64", which '
+                "allows missing values."
             )
     return messages
 
 
-def joined_ends(design: Design) -> list[QuantileWarning]:
-    """Whether a cyclic spline takes the first and last of a few steps, such as months, for one."""
+def _respelling(alike: Sequence[str]) -> str:
+    """The methods of a column that would give these labels one spelling."""
+    if len({*map(labels.tidy, alike)}) == len(alike):  # They differ by a decimal point.
+        return '.str.strip().str.split(".").str[0]'
+    return ".str.strip()" if "".join(alike).isascii() else '.str.normalize("NFKC").str.strip()'
+
+
+def _labels_as_they_stand(formula: Formula) -> dict[str, Column]:
+    """The examples of each column, unless the formula only reads it to respell it."""
+    read = set()
+    for factor in formula.factors:
+        methods = {node.attr for node in ast.walk(factor.tree) if isinstance(node, ast.Attribute)}
+        if not (methods & RESPELLING or any(map(callable, factor.context.values()))):
+            read |= set(factor.columns.values())
+    return {name: kind.examples for name, kind in formula.kinds.items() if name in read}
+
+
+def joined_ends(design: Design) -> list[str]:
+    """A message for each cyclic spline that joins its first and last steps, such as months."""
     formula, messages = design.formula, []
     for factor in formula.predictors.factors:
         for call in factor.calls({"cc"}):
@@ -152,13 +143,11 @@ def joined_ends(design: Design) -> list[QuantileWarning]:
             if even and span / step < MOST_STEPS and not np.isclose(span, CYCLES).any():
                 own = ast.unparse(call.args[0])
                 messages.append(
-                    stop(
-                        "closed-cycle",
-                        f"In {ast.unparse(call)}, the cycle closes at the largest value, so "
-                        f"{values[-1]:g} is taken to be the same as {values[0]:g}.",
-                        f"If it is one step before, write s({own}, period={span + step:g}), or "
-                        f"give cc lower_bound={values[0]:g}, upper_bound={values[-1] + step:g}.",
-                    )
+                    f"In {ast.unparse(call)}, the cycle closes at the largest value, so "
+                    f"{values[-1]:g} would be the same as {values[0]:g}. If it is one step before, "
+                    f"write s({own}, period={span + step:g}), or give cc "
+                    f"lower_bound={values[0]:g}, upper_bound={values[-1] + step:g}. If they are "
+                    f"the same, give it upper_bound={values[-1]:g}."
                 )
     return messages
 
@@ -175,8 +164,8 @@ def heavy_loss(tally: Tally) -> list[QuantileWarning]:
     ]
 
 
-def limits_that_miss(design: Design) -> list[QuantileWarning]:
-    """Whether a limit censors no row, though rows pile up where it was surely meant to be."""
+def limits_that_miss(design: Design, rows: Data | None) -> list[str]:
+    """A message for each limit that censors no row, though rows lie where it was meant to be."""
     response, messages = design.response, []
     for key in LIMITS:
         if (limit := design.sampled_limit(key)) is None:
@@ -184,25 +173,20 @@ def limits_that_miss(design: Design) -> list[QuantileWarning]:
         y = response.values
         if np.isclose(y, limit, rtol=1e-6, atol=0).any():
             continue
+        if rows is not None and np.any(rows.y == getattr(rows, key)):  # The sample lacks them.
+            continue
         moved = response.transform(limit)
         if response.column and np.isclose(y, moved, rtol=1e-6, atol=0).any():
             messages.append(
-                stop(
-                    "missed-limit",
-                    f"No row is censored at {key}=, which is a value of {response.column} and not "
-                    f"of {response.name}.",
-                    f"{response.limit_advice(key, limit)}",
-                )
+                f"No row is censored at {key}=, which is a value of {response.column} and not of "
+                f"{response.name}. {response.limit_advice(key, limit)}"
             )
             continue
         end = y.min() if key == "lower" else y.max()
         if np.count_nonzero((y == end) & (np.abs(limit - end) < NEAR * spread(y))) >= HEAP_ROWS:
             messages.append(
-                stop(
-                    "missed-limit",
-                    f"No row is censored at {key}=, but many lie just short of it.",
-                    f"If those are censored, pass {key}={exactly(end)}.",
-                )
+                f"No row is censored at {key}=, but many lie just short of it. If those are "
+                f"censored, pass {key}={exactly(end)}. If none is, leave {key}= out."
             )
     return messages
 

@@ -20,7 +20,6 @@ from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.reduction.overview import Overview, overview_of
 from pymc_quantile.engine.reduction.reduced import Reduction, checked
 from pymc_quantile.engine.smooths.cells import Cells
-from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.models.contract.posterior import Posterior
 from pymc_quantile.models.smooths import checks
 from pymc_quantile.models.smooths.smoothness import Centre
@@ -57,17 +56,15 @@ class SmoothedPartitions(Setup):
         reduction = replace(rows.reduction, sample=replace(rows.overview, smooths=smooths))
         return posterior_of(method, replace(rows, smooths=smooths, reduction=reduction))
 
-    def patterns(self, rows: Equations, beta: Array) -> list[QuantileWarning]:
-        if found := checks.units_used_up(rows.overview):
-            return found
+    def cell_sums(self, rows: Equations, beta: Array) -> tuple[list[Array], checks.Inflation]:
+        """What `checks.sums_in_memory` gives, by a pass over the partitions."""
         formula, witnesses = self.table.design.formula, self.table.witnesses
         given, counts = formula.smooth_arguments(witnesses), np.ones(witnesses.size)
         cells = [Cells.of(curve, given[curve.smooth], counts) for curve in formula.fitted_curves]
         task = partial(_cell_sums, formula, cells, beta)
         sums = self.source.run_on_blocks("checking the curves", task, _added, bulky=False)
         effects = _design_effects(rows, beta @ rows.basis.to_gamma.T)
-        curves = formula.fitted_curves
-        return checks.missed_patterns(rows, curves, sums, lambda _, level, __: effects[level])
+        return sums, lambda _, level, __: effects[level]
 
 
 def _cell_sums(formula: Formula, cells: list[Cells], beta: Array, block: Block) -> list[Array]:

@@ -25,6 +25,7 @@ from pymc_quantile.engine.smooths.penalties import Smooths
 from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.tables.labels import hashed
 from pymc_quantile.engine.tables.table import Rows
+from pymc_quantile.stages.choices import Choices
 
 BLOCK_CELLS = 2_500_000  # Of the design that a worker builds at a time: 20 MB.
 
@@ -36,7 +37,9 @@ class DaskTable(NamedTuple):
     tally: Tally
     partitions: Partitions
     witnesses: Rows  # Among them, rows from end to end of each curve.
-    clues: Clues = Clues({}, [], {}, None, [])
+    clues: Clues = Clues(np.empty(0, bool), [], {}, [])
+    choices: Choices = Choices()
+    frame: Any = None  # As it was given, until the defaults that it decides are settled.
 
     @classmethod
     def of(cls, reader: Reader, data: Any, tau: Array) -> DaskTable:
@@ -145,13 +148,14 @@ class Encoder(NamedTuple):
         """The summary of one partition; None if it has no usable rows."""
         size = BLOCK_CELLS // len(self.reader.formula.terms)
         blocks = (
-            self._block(frame.iloc[some], (number, some.start))
+            self.block(frame.iloc[some], (number, some.start))
             for some in row_blocks(len(frame), size)
         )
         parts = [summarise(block) for block in blocks if block]
         return merge(parts) if parts else None
 
-    def _block(self, frame: pd.DataFrame, place: Seed) -> Block | None:
+    def block(self, frame: pd.DataFrame, place: Seed) -> Block | None:
+        """None if the frame has no usable rows."""
         usable, formula = self.reader.usable(frame), self.reader.formula
         if not usable.tally.used:
             return None

@@ -1,5 +1,7 @@
 """From a table's data to its equations. Each feature is one step, and only here is it chosen."""
 
+from functools import partial
+
 from pymc_quantile.engine.data.rounding import Rounding, jitter
 from pymc_quantile.engine.data.validation import require_estimable
 from pymc_quantile.engine.equations.equations import Equations
@@ -13,11 +15,18 @@ from pymc_quantile.stages.dask_smooths import SmoothedPartitions
 from pymc_quantile.stages.groups import Grouped
 from pymc_quantile.stages.method import Method
 from pymc_quantile.stages.path import Setup, reduces
+from pymc_quantile.stages.settling import settled
 from pymc_quantile.stages.table import InMemoryTable, Table
 
 
 def set_up(method: Method, table: Table) -> Setup:
     """The stages up to the posterior. Whatever is wrong with the input raises here."""
+    if table.frame is None:  # A fold or a resample keeps the defaults of its whole table.
+        return _arranged(method, table)
+    return settled(method, table, partial(_arranged, method))
+
+
+def _arranged(method: Method, table: Table) -> Setup:
     with table.tally.blamed():
         setup = method.arranged(table, _prepared)
         _ = setup.prior

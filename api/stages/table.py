@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.data.design import LIMITS, Design, Reader, Tally
+from pymc_quantile.engine.data.design import LAG_TIME, LIMITS, Design, Reader, Tally
 from pymc_quantile.engine.data.frame import Clues, read_frame
+from pymc_quantile.engine.data.lag_times import following_dates, require_partitions_in_order
 from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.formula.signs import brackets
@@ -21,6 +22,7 @@ from pymc_quantile.engine.surveys.survey import Survey, require_alone
 from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.stages import compatibility as can
+from pymc_quantile.stages.choices import Choices
 from pymc_quantile.stages.dask_table import DaskTable
 from pymc_quantile.stages.method import Method
 
@@ -35,6 +37,8 @@ class InMemoryTable(NamedTuple):
     clues: Clues
     columns: pd.DataFrame | None = None  # With time=, all that was read, to be read again in part.
     survey: Survey | None = None
+    choices: Choices = Choices()
+    frame: Any = None  # As it was given, until the defaults that it decides are settled.
 
 
 Table = InMemoryTable | DaskTable
@@ -62,19 +66,25 @@ def read_table(
     per_row, survey = {k: v for k, v in per_row.items() if k != "survey"}, per_row.get("survey")
     if survey is not None:
         require_alone(survey, per_row)
-    return _read(method, Reader.of(formula, per_row, missing, collinear), frame, tau, survey)
+    return _read_new(method, Reader.of(formula, per_row, missing, collinear), frame, tau, survey)
 
 
 def read_like(method: Method, earlier: Table, data: Any) -> Table:
     """Another table, read in the same way."""
-    survey = survey_of(earlier)
-    given = {**earlier.reader.arguments, **(survey._columns if survey else {})}
+    survey, reader = survey_of(earlier), earlier.choices.asked or earlier.reader
+    given = {**reader.arguments, **(survey._columns if survey else {})}
     if arrays := [key for key, value in given.items() if np.ndim(value)]:
         raise ValueError(
             f"{arrays[0]} was given as an array, which belongs to the first table's rows. Give it "
             "as a column's name."
         )
-    return _read(method, earlier.reader, _frame(data), earlier.tau, survey)
+    return _read_new(method, reader, _frame(data), earlier.tau, survey)
+
+
+def read_again(method: Method, earlier: Table, reader: Reader, frame: Any) -> Table:
+    """The same frame, by a reader in which the library has changed a default."""
+    found = _read(method, reader, frame, earlier.tau, survey_of(earlier))
+    return found._replace(choices=earlier.choices)
 
 
 def _without_event(
@@ -112,6 +122,20 @@ def _frame(data: Any) -> Any:
     return frame
 
 
+def _read_new(
+    method: Method, asked: Reader, frame: Any, tau: Array, survey: Survey | None
+) -> Table:
+    """With any lags following the frame's dates. `set_up` settles its other defaults."""
+    reader, choices = asked, Choices(asked)
+    if table.is_dask(frame):
+        require_partitions_in_order(asked, frame)
+    else:
+        reader = following_dates(asked, frame)
+    if name := reader.arguments.get(LAG_TIME):
+        choices = choices.saying("Lags", f"follow {name if name == table.INDEX else repr(name)}")
+    return _read(method, reader, frame, tau, survey)._replace(choices=choices, frame=frame)
+
+
 def _read(method: Method, reader: Reader, frame: Any, tau: Array, survey: Survey | None) -> Table:
     stored = [can.DASK] * table.is_dask(frame) + [can.SURVEY] * bool(survey)
     can.require_compatible([*features_of(method, reader), *stored])
@@ -124,7 +148,7 @@ def _read(method: Method, reader: Reader, frame: Any, tau: Array, survey: Survey
 
 def _columns(reader: Reader, frame: pd.DataFrame) -> pd.DataFrame:
     """An argument that is an array becomes a column, named like "time="."""
-    given, present = reader.arguments, {*frame.columns, *frame.index.names}
+    given, present = reader.arguments, {*frame.columns, *frame.index.names, table.INDEX}
     names = [*reader.formula.sources, *reader.formula.lags().named]
     names += [value for value in given.values() if isinstance(value, str)]
     columns = {name: table.column(frame, name) for name in names if name in present}

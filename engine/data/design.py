@@ -45,6 +45,7 @@ SAMPLE_ROWS = 4000  # Enough points for a plot.
 AVERAGED_ROWS = 50_000  # For marginal effects.
 ROW_WEIGHT = "weights="  # In a sample: sampling weights times counts.
 ROW_EVENT = "event="
+LAG_TIME = "lag_time"  # An argument that only the library gives: the times that the lags follow.
 
 
 class Tally(NamedTuple):
@@ -120,11 +121,20 @@ class Reader(NamedTuple):
         """The name of each way's column, by its argument."""
         return {key: self._name(key) for key in DEPENDENCE[:2] if key in self.arguments}
 
+    @property
+    def lag_time(self) -> Any:
+        """The times that the lags follow, or None for the order of the rows."""
+        return self.arguments.get(LAG_TIME, self.arguments.get("time"))
+
+    def given(self, **arguments: Any) -> Reader:
+        """With these arguments for each row too."""
+        return self._replace(arguments={**self.arguments, **arguments})
+
     def with_unit(self, data: Any) -> Reader:
         """With the groups within which lags stay in this table."""
         given = (self.arguments[key] for key in self.clusters)
         groups = [*self.formula.group_columns, *(g if isinstance(g, str) else None for g in given)]
-        lags = self.formula.lags().within(data, groups, self.arguments.get("time"))
+        lags = self.formula.lags().within(data, groups, self.lag_time)
         return self._replace(formula=replace(self.formula, lag_unit=lags.unit))
 
     def usable(self, frame: pd.DataFrame, within: Array | None = None) -> Usable:
@@ -205,7 +215,7 @@ class Usable(NamedTuple):
 
     def checked(self, formula: Formula, X: Array, y: Array) -> Data:
         """These rows, without their clusters, once a fitted formula has given X and y."""
-        options = {key: value for key, value in self.arguments.items() if key not in DEPENDENCE}
+        options = {k: v for k, v in self.arguments.items() if k not in (*DEPENDENCE, LAG_TIME)}
         response = Response(formula, self.variables)
         if response.column is None:
             return checked_rows(X, y, formula.terms, **options)
@@ -271,6 +281,11 @@ class Design:
         dropped = set(self.aliases.terms if self.aliases else ())
         return tuple(term for term in self.formula.terms if term not in dropped)
 
+    @property
+    def lag_time(self) -> str | float | None:
+        """The column that the lags of new rows follow, or None for the order of those rows."""
+        return self.arguments.get(LAG_TIME, self.arguments.get("time"))
+
     def sampled_limit(self, key: str, rows: Rows | None = None) -> Array | None:
         """The censoring points `lower` or `upper` of the sample or the `rows`, if there are any."""
         if key not in self.arguments:
@@ -292,7 +307,7 @@ class Design:
 
     def with_lags(self, data: Any, *sides: Side) -> Any:
         """New data with the lags of these sides, or of all."""
-        return self.formula.lags(*sides).added(data, self.arguments.get("time"), self.history)
+        return self.formula.lags(*sides).added(data, self.lag_time, self.history)
 
     def new_rows(
         self, data: Any, terms: Sequence[str], censored: bool, grouped: bool, lenient: bool = False

@@ -18,20 +18,17 @@ from pymc_quantile.engine.data.validation import (
     require_informative,
     whole_table,
 )
-from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.smooths.cells import Cells
 from pymc_quantile.engine.smooths.penalties import Smooths
-from pymc_quantile.engine.tables import dates, table
 from pymc_quantile.engine.tables.table import Column, Rows
 
 
 class Clues(NamedTuple):
     """What the checks need to know of a table, beyond its validated rows."""
 
-    orders: Mapping[str, Array]  # Each row's period by any dates, unless dependence was given.
+    used: Array  # Which rows of the table are fitted.
     cells: Sequence[Any]  # For each curve of a smooth: fine steps along it, as sparse columns.
     labels: Mapping[str, Column]  # The distinct ones in each column of groups or clusters.
-    unheeded_time: str | None  # A column that the lags should have followed.
     faint: Sequence[str]  # Terms that were dropped only for want of digits.
 
 
@@ -48,9 +45,9 @@ def read_frame(
     reader: Reader, frame: pd.DataFrame, sampled: Sampled | None = None
 ) -> tuple[Design, Data, pd.Index, Tally, Clues]:
     """The index labels the rows used."""
-    reader, time = reader.with_unit(frame), reader.arguments.get("time")
+    reader, time = reader.with_unit(frame), reader.lag_time
     if sampled and sampled.weights is not None:
-        reader = reader._replace(arguments={**reader.arguments, "weights": sampled.weights})
+        reader = reader.given(weights=sampled.weights)
     usable = reader.usable(reader.formula.lags().added(frame, time), sampled and sampled.within)
     usable.tally.require_rows()
     with usable.tally.blamed():
@@ -76,7 +73,8 @@ def read_frame(
         design = replace(design, averaged=formula.plain(reader.sample(usable, AVERAGED_ROWS)))
     lags, faint = formula.lags(), []
     if lags.named and isinstance(time, str) and all(name not in frame for name in lags.named):
-        design = replace(design, history=lags.rows(frame, time).take(np.arange(len(frame))))
+        history = lags.on(frame).rows(frame, time).take(np.arange(len(frame)))
+        design = replace(design, history=history)
     if formula.drops:
         whole, (data, aliases) = data, without_aliases(data)
         design, faint = replace(design, aliases=aliases), faint_terms(whole, aliases)
@@ -85,14 +83,11 @@ def read_frame(
         design = replace(design, beside_terms=_beside_terms(design, reader.whole(usable)))
     if "weights" in reader.arguments:
         data = data.normalised()
-    orders = {} if data.dependence else _orders_in_time(formula, usable.variables, index)
     given, curves = formula.smooth_arguments(usable.variables), formula.fitted_curves
     steps = [Cells.of(c, given[c.smooth], data.frequency).columns(given[c.smooth]) for c in curves]
     labels = {name: usable.arguments[key] for key, name in reader.clusters.items()}
     labels = {name: pd.unique(values) for name, values in (labels | usable.labels.columns).items()}
-    responses = {name for factor in formula.response.factors for name in factor.sources}
-    unheeded = lags.unheeded_time(frame, responses) if time is None else None
-    return design, data, index, usable.tally, Clues(orders, steps, labels, unheeded, faint)
+    return design, data, index, usable.tally, Clues(usable.mask, steps, labels, faint)
 
 
 def _beside_terms(design: Design, rows: Rows) -> Rows:
@@ -101,16 +96,3 @@ def _beside_terms(design: Design, rows: Rows) -> Rows:
     in_x = {name for name, kind in formula.kinds.items() if kind.name == "number"} & {*design.terms}
     names = {*formula.predictors.columns, ROW_WEIGHT} - in_x
     return Rows({k: values.copy() for k, values in rows.columns.items() if k in names}, rows.size)
-
-
-def _orders_in_time(formula: Formula, variables: Rows, index: pd.Index) -> dict[str, Array]:
-    """Each row's period: by dates in the index or among the predictors, or as lags count them."""
-    levels = (table.bare(index.get_level_values(k)) for k in range(index.nlevels))
-    first = next((level for level in levels if dates.temporal_kind(level) == "date"), None)
-    dated = {} if first is None else {"the index": first}
-    predictors = (name for name in formula.predictors.columns if name in formula.scope.origins)
-    dated |= {repr(name): variables.columns[name] for name in predictors}
-    orders = {name: pd.factorize(values, sort=True)[0].clip(0) for name, values in dated.items()}
-    if any(factor.lags for factor in formula.factors):
-        orders["the rows"] = np.arange(len(index))
-    return orders

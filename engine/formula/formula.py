@@ -38,6 +38,7 @@ class Formula:
     drops: bool = False  # Whether collinear terms will be dropped, instead of refused.
     lag_unit: tuple[str, ...] = ()  # The columns within which a lag stays if it names none.
     instruments: Side | None = None  # With the exogenous terms.
+    raised_k: Mapping[str, int] = field(default_factory=dict)  # For the default, by curve's name.
 
     @classmethod
     def parse(
@@ -85,6 +86,11 @@ class Formula:
     @property
     def response_name(self) -> str:
         return term_name(self.response.terms[0])
+
+    @property
+    def response_sources(self) -> set[str]:
+        """The columns of the table that the response reads."""
+        return {name for factor in self.response.factors for name in factor.sources}
 
     @property
     def right_sides(self) -> list[Side]:
@@ -153,6 +159,7 @@ class Formula:
         if y.shape[1] != 1 or response.memory.categories:
             raise TypeError(f"The response {self.response_name!r} must be one column of numbers.")
         require_finite(y, f"The response {self.response_name!r}")
+        support = support and support._replace(raised_k=self.raised_k)
         X, predictors = self.predictors.fit(plain, formula.scope, support)
         return replace(formula, response=response, predictors=predictors), X, y[:, 0]
 

@@ -8,9 +8,7 @@ skips a missing value. The rows that it leaves empty are then dropped like any o
 from __future__ import annotations
 
 import ast
-import re
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,8 +29,6 @@ from pymc_quantile.engine.formula.grid import (
 from pymc_quantile.engine.tables import dates, labels, table
 from pymc_quantile.engine.tables.panel import is_one_series
 from pymc_quantile.engine.tables.table import Column, Rows
-
-PERIOD_NAME = re.compile(r"year|period|wave|^(t|yr|time|date|quarter|month|week|day)$", re.I)
 
 
 class Lags(NamedTuple):
@@ -76,7 +72,7 @@ class Lags(NamedTuple):
     def rows(self, frame: pd.DataFrame, time: Any) -> Rows:
         """All that they read."""
         found = Rows.of(frame, (name for lag in self.named.values() for name in lag.sources))
-        times = {} if time is None else {TIME: table.per_row(frame, time, "time")}
+        times = {} if time is None else {TIME: _times(frame, time)}
         return found._replace(columns=found.columns | times)
 
     def within(self, data: Any, groups: list[str | None], time: Any) -> Lags:
@@ -86,7 +82,7 @@ class Lags(NamedTuple):
         """
         named = [ast.unparse(key) for lag in self.named.values() for key in unit_of(lag)]
         bare = [name for name, lag in self.named.items() if _is_bare(lag) and name not in data]
-        if not (bare and (groups or named)) or _is_one_series(data, time):
+        if self.unit or not (bare and (groups or named)) or _is_one_series(data, time):
             return self
         columns = tuple(name for name in groups if name)
         in_runs = (_is_in_runs(table.column(data, name)) for name in columns)
@@ -104,22 +100,9 @@ class Lags(NamedTuple):
             "table is one series, give its dates as time= or as the index."
         )
 
-    def unheeded_time(self, frame: pd.DataFrame, others: set[str]) -> str | None:
-        """A column, outside `others`, that seems to be the time and would give other lags."""
-        wanted = self._replace(named={k: v for k, v in self.named.items() if k not in frame})
-        others = others | {name for lag in self.named.values() for name in lag.sources}
-        index = (frame.index.get_level_values(k) for k in range(frame.index.nlevels))
-        columns = [*((level.name or "the index", level) for level in index), *frame.items()]
-        differing = []
-        for name, values in columns if wanted.named else ():
-            if name in others or not _looks_like_time(str(name), values):
-                continue
-            with suppress(ValueError):  # A unit has one of its values twice, so it is no time.
-                plain, timed = (wanted._added(frame, t) for t in (None, table.bare(values)))
-                if all(agree(plain[k], timed[k], gaps=True) for k in wanted.named):
-                    return None
-                differing.append(str(name))
-        return next(iter(differing), None)
+    def agree(self, first: pd.DataFrame, second: pd.DataFrame) -> bool:
+        """Whether two frames to which they were `added` have the same values of them."""
+        return all(agree(first[name], second[name], gaps=True) for name in self.named)
 
     def _added(self, frame: pd.DataFrame, time: Any = None, history: Rows | None = None) -> Any:
         lags = self.on(frame)
@@ -141,7 +124,7 @@ def _grouped(lag: Expression, columns: tuple[str, ...]) -> Expression:
 def _is_one_series(data: Any, time: Any) -> bool:
     if table.is_dask(data):
         return False
-    times = table.bare(data.index) if time is None else table.per_row(data, time, "time")
+    times = table.bare(data.index) if time is None else _times(data, time)
     return (time is not None or dates.is_temporal(times)) and is_one_series(times)
 
 
@@ -151,10 +134,8 @@ def _is_in_runs(values: Column) -> bool:
     return bool((np.diff(codes[codes >= 0]) >= 0).all())
 
 
-def _looks_like_time(name: str, values: Any) -> bool:
-    if dates.temporal_kind(table.bare(values)) == "date":
-        return True
-    return bool(PERIOD_NAME.search(name)) and values.dtype.kind in "iuf" and not (values % 1).any()
+def _times(frame: pd.DataFrame, time: Any) -> Column:
+    return dates.from_text(table.per_row(frame, time, "time"))
 
 
 def _overlap(lag: Expression) -> tuple[int, int]:

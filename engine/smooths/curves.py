@@ -27,6 +27,7 @@ DEFAULT_K = {1: 20, 2: 40}  # By the number of inputs.
 ROWS_PER_COLUMN = 5  # In a small table, the default k falls so as to leave this many.
 # Group effects are imputed before the penalty is applied, so each column needs more behind it.
 GROUPED_ROWS_PER_COLUMN, GROUPS_PER_COLUMN, LEAST_GROUPED = 80, 4, 7
+RAISED_ROWS_PER_COLUMN = 15  # With group effects, once the rows have shown that they need more.
 NEW = 1e-7  # The share of a column's length that must lie outside the span of the earlier ones.
 CONSTANT = Cycle(1.0, 0)  # The family of a category whose rows have one value of the input.
 
@@ -96,21 +97,23 @@ class Support(NamedTuple):
     groups: tuple[Array, ...] = ()  # (n,): the codes of each factor that has effects
     absorbed: tuple[Array, ...] = ()  # Those of them whose effects are free.
     whole: Mapping[tuple[str, Any], Summary] = {}  # By smooth and label, if the rows are a sample.
+    raised_k: Mapping[str, int] = {}  # By the name of a curve whose default missed a pattern.
 
     def absorbs(self, column: Array) -> bool:
         """Whether it is constant within the groups of such a factor."""
         return any(lies_within(codes, column) for codes in self.absorbed)
 
-    def default_k(self, points: Array, rows: Array, share: float) -> int:
+    def default_k(self, name: str, points: Array, rows: Array, share: float) -> int:
         """For a curve through the points of these rows, which has this `share` of observations."""
         inputs = points.shape[1]
-        k = share / ROWS_PER_COLUMN
+        k, most = share / ROWS_PER_COLUMN, self.raised_k.get(name, DEFAULT_K[inputs])
+        per_column = RAISED_ROWS_PER_COLUMN if name in self.raised_k else GROUPED_ROWS_PER_COLUMN
         for codes in self.groups:
-            k = min(k, max(share / GROUPED_ROWS_PER_COLUMN, LEAST_GROUPED * inputs))
+            k = min(k, max(share / per_column, LEAST_GROUPED * inputs))
             count = len(np.unique(codes[rows]))
             if len(np.unique(np.column_stack([codes[rows], points]), axis=0)) == count:
                 k = min(k, count / GROUPS_PER_COLUMN)  # It is constant in each group.
-        return int(np.clip(k, 3 + inputs, DEFAULT_K[inputs]))
+        return int(np.clip(k, 3 + inputs, most))
 
 
 def learn(
@@ -166,7 +169,7 @@ def _drafts(text: str, smooths: Mapping[str, Arguments], support: Support) -> It
     labels = [None] if given.labels is None else pd.factorize(given.labels, sort=True)[1].tolist()
     for number, label in enumerate(labels):
         curve = Curve(text, label, 0, CONSTANT, np.empty((1, 0)), 0)
-        if number == 0 and label is not None and _has_common_curve(given, smooths):
+        if number == 0 and label is not None and has_common_curve(given, smooths):
             if given.shape:
                 raise ValueError(
                     f"Beside a common smooth, the curves of {text!r} are differences, which have "
@@ -181,7 +184,7 @@ def _drafts(text: str, smooths: Mapping[str, Arguments], support: Support) -> It
             support.whole.get((text, label)),
         )
         share = (whole.rows if whole else counts.sum()) / len(smooths)
-        k, distinct = given.k or support.default_k(points, rows, share), points
+        k, distinct = given.k or support.default_k(curve.name, points, rows, share), points
         require_room(len(given.points), k)
         if whole and points.shape[1] == 1:
             distinct, points, counts = whole.distinct, whole.typical, np.ones(len(whole.typical))
@@ -192,7 +195,8 @@ def _drafts(text: str, smooths: Mapping[str, Arguments], support: Support) -> It
         yield Curve(text, label, k, family, transform[:, absorbed:], free - absorbed, given.shape)
 
 
-def _has_common_curve(given: Arguments, smooths: Mapping[str, Arguments]) -> bool:
+def has_common_curve(given: Arguments, smooths: Mapping[str, Arguments]) -> bool:
+    """Whether a smooth of the same input, with no `by=`, applies to every row."""
     return any(
         other.labels is None
         and other.period == given.period

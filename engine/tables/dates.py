@@ -1,5 +1,6 @@
 """Dates, periods and durations of any type, as numbers of days."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from pandas.api import types
 DATES = {"date", "datetime", "datetime64", "period"}
 DURATIONS = {"timedelta", "timedelta64"}
 DAY = pd.Timedelta(days=1)
+ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ].*)?)?")
+FIRST_VALUES = 100  # They show whether a column is worth reading as dates.
 
 
 def temporal_kind(values: Any) -> str | None:
@@ -22,6 +25,32 @@ def temporal_kind(values: Any) -> str | None:
 
 def is_temporal(values: Any) -> bool:
     return temporal_kind(values) is not None
+
+
+def could_be_dates(values: Any) -> bool:
+    """Whether a column begins with a date, or with text such as "2024-03-01"."""
+    first = _first_value(values)
+    if isinstance(first, str):
+        return bool(ISO_DATE.fullmatch(first))
+    return temporal_kind(np.array([first], object)) == "date"
+
+
+def from_text(values: Any) -> Any:
+    """Text such as "2024-03-01" as dates, if the whole column is so. Any other stays as it is."""
+    if getattr(values, "ordered", False) or not hasattr(values, "dtype"):
+        return values
+    if not (isinstance(_first_value(values), str) and could_be_dates(values)):
+        return values
+    codes, distinct = pd.factorize(values)
+    try:
+        moments = as_moments(np.asarray(distinct, object))
+    except (TypeError, ValueError):
+        return values
+    return moments.array.take(codes, allow_fill=True)
+
+
+def _first_value(values: Any) -> Any:
+    return next((value for value in values[:FIRST_VALUES] if pd.isna(value) is not True), None)
 
 
 def as_moments(values: Any) -> pd.DatetimeIndex:

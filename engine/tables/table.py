@@ -17,6 +17,7 @@ from pymc_quantile.engine.wording import listing
 
 NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 FROM_R = {"T": True, "TRUE": True, "F": False, "FALSE": False, "NULL": None}
+INDEX = "the index"  # As a column's name, it is the dates in an index that has no name.
 
 Column = Any  # A NumPy array, or one of pandas's own.
 
@@ -152,6 +153,8 @@ def column(frame: pd.DataFrame, name: str) -> Column:
     """One column, without its index; or else the level of the index that has this name."""
     if name not in frame.columns and list(frame.index.names).count(name) == 1:
         return bare(frame.index.get_level_values(name))
+    if name == INDEX and name not in frame.columns:
+        return _dates_of_index(frame.index)
     if name not in frame.columns:
         names = [str(label) for label in frame.columns]
         close = get_close_matches(name, names, 1)
@@ -162,6 +165,14 @@ def column(frame: pd.DataFrame, name: str) -> Column:
     if values.ndim > 1:
         raise ValueError(f"The data has more than one column named {name!r}. Rename or drop one.")
     return bare(values)
+
+
+def _dates_of_index(index: pd.Index) -> Column:
+    for place in range(index.nlevels):
+        level = dates.from_text(bare(index.get_level_values(place)))
+        if dates.temporal_kind(level) == "date" or not len(level):
+            return level
+    raise ValueError("The lags follow the dates in the index, so these rows need such an index.")
 
 
 def per_row(frame: pd.DataFrame, value: Any, name: str) -> Column:
@@ -180,13 +191,14 @@ def per_row(frame: pd.DataFrame, value: Any, name: str) -> Column:
 
 def periods(times: Column) -> Array:
     """Each row's place among the distinct times, from zero; -1 where it has none."""
+    times = dates.from_text(times)
     ordered = isinstance(times, pd.Categorical) and times.ordered
     if isinstance(times, pd.Categorical) and not ordered:
         times = np.asarray(times)
     if not (ordered or dates.is_temporal(times) or types.infer_dtype(times) in NUMBER_KINDS):
         raise TypeError(
-            "time must hold dates, numbers or ordered categories. If it has dates as text, convert "
-            "it with pd.to_numeric or pd.to_datetime."
+            "time must hold dates, numbers or ordered categories. If it has other text than dates "
+            "such as 2024-03-01, convert it with pd.to_numeric or pd.to_datetime."
         )
     return pd.factorize(times, sort=True)[0]
 

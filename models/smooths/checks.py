@@ -2,7 +2,7 @@
 
 import ast
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -12,11 +12,10 @@ from pymc_quantile.engine.compiled import sums_by_code
 from pymc_quantile.engine.data.design import Design
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.formula.formula import Formula
-from pymc_quantile.engine.limits import MAX_BASIS
 from pymc_quantile.engine.loss import psi
 from pymc_quantile.engine.smooths.arguments import SHAPES
 from pymc_quantile.engine.smooths.bases import Cycle
-from pymc_quantile.engine.smooths.curves import Curve
+from pymc_quantile.engine.smooths.curves import Curve, has_common_curve
 from pymc_quantile.engine.warning import QuantileWarning, doubt, note, stop
 from pymc_quantile.engine.wording import listing
 
@@ -29,17 +28,26 @@ GLARING = 3  # A statistic over its degrees of freedom, for a curve that has col
 LEAST_EXPECTED = 1.5  # Rows beyond the quantile, in a cell.
 USED_UP = 1 / 3  # Of the degrees of freedom that clusters or periods give.
 CROWDED = {1: 1e-5, 2: 0.02}  # Of the range, by the number of inputs.
+CERTAIN = 0.001  # The p-value at which a pattern costs a curve its band, so that few good fits do.
+HEAPED = 0.05  # The share of responses at one value, from which the quantile is a step function.
+
+# Given a curve's number, a level's and some forms (m, df) of the cells' scores: the forms' mean
+# variance, which independent rows make one.
+Inflation = Callable[[int, int, Array], float]
 
 
-def too_small(
-    equations: Equations, beta: Array, curves: Sequence[Curve], cells: Sequence[Any]
-) -> list[QuantileWarning]:
-    """Whether the rows below the estimate (L, p) form a pattern that some curve cannot follow.
+class Miss(NamedTuple):
+    """A curve whose residuals show a pattern. Weak evidence is enough to try a larger k."""
 
-    Each curve has sparse `cells`, of shape (n, m).
-    """
-    if not curves:
-        return []
+    curve: Curve
+    k_was_given: bool
+    certain: list[float]  # The levels at which the evidence leaves no doubt.
+
+
+def sums_in_memory(
+    equations: Equations, beta: Array, cells: Sequence[Any]
+) -> tuple[list[Array], Inflation]:
+    """What `missed_patterns` needs of the estimate (L, p). Each curve has sparse `cells` (n, m)."""
     weights, scores = weights_and_scores(equations, beta)
 
     def inflation(number: int, level: int, forms: Array) -> float:
@@ -52,8 +60,7 @@ def too_small(
         inverse = 1 / equations.frequency
         return float(scores[level] ** 2 @ inverse / (weights[level] ** 2 @ inverse))
 
-    sums = cell_sums(equations, weights, scores, cells)
-    return missed_patterns(equations, curves, sums, inflation)
+    return cell_sums(equations, weights, scores, cells), inflation
 
 
 def cell_sums(
@@ -83,41 +90,65 @@ def cell_sums(
 
 
 def missed_patterns(
-    equations: Equations,
-    curves: Sequence[Curve],
-    sums: Sequence[Array],
-    inflation: Callable[[int, int, Array], float],
-) -> list[QuantileWarning]:
-    """By the score test for steps beyond each curve's columns.
+    equations: Equations, design: Design, sums: Sequence[Array], inflation: Inflation, tied: bool
+) -> list[Miss]:
+    """The curves that fail the score test for steps beyond their columns.
 
-    `inflation(curve, level, forms)` is the mean variance of forms that independent rows give one.
+    A `tied` response leaves steps beside any curve, which say nothing of its k. Then only a curve
+    that presses on its limit counts, and never for certain.
     """
-    messages = []
-    for number, curve in enumerate(curves):
-        missed = []
+    given, misses = design.formula.smooth_arguments(design.sample), []
+    for number, curve in enumerate(design.formula.fitted_curves):
+        p_values = {}
         for level, edf in enumerate(equations.smooths.curve_edf[:, number]):
             forms = _beyond_the_curve(sums[number][level], equations.tau[level])
-            if (df := forms.shape[1]) < 2:
+            is_full = edf > FULL * curve.width
+            if (df := forms.shape[1]) < 2 or (tied and not is_full):
                 continue
             statistic = np.sum((sums[number][level, :, 1] @ forms) ** 2)
             statistic /= max(inflation(number, level, forms), 1)
-            least = df + MATERIAL * edf if edf > FULL * curve.width else GLARING * df
+            least = df + MATERIAL * edf if is_full else GLARING * df
             pressing = edf / curve.width * (sums[number][level, :, 0].sum() < PLENTY)
-            chance = np.interp(pressing, SHARES, CHANCES)
-            if statistic > least and scipy.special.chdtrc(df, statistic) < chance:
-                missed.append(equations.tau[level])
-        if missed:
-            messages.append(
-                doubt(
-                    "small-k",
-                    f"At level {listing(missed)}, the rows follow a pattern that {curve.name} "
-                    "misses, so its band is unreliable.",
-                    f"Its k of {curve.k} is too small: try "
-                    f"k={min(2 * max(curve.k, 7), MAX_BASIS)}. If the pattern is a jump or a "
-                    "season, give that a term of its own.",
-                    levels=missed,
-                )
+            p_value = scipy.special.chdtrc(df, statistic)
+            if statistic > least and p_value < np.interp(pressing, SHARES, CHANCES):
+                p_values[equations.tau[level]] = p_value
+        if p_values:
+            certain = [tau for tau, p_value in p_values.items() if p_value < CERTAIN and not tied]
+            misses.append(Miss(curve, given[curve.smooth].k is not None, certain))
+    return misses
+
+
+def is_heaped(design: Design) -> bool:
+    """Whether many responses that are not censored share one value."""
+    y = design.response.values[~design.censored_in_sample.any(axis=0)]
+    most = np.unique(y, return_counts=True)[1].max(initial=0)
+    return bool(most > max(HEAPED * len(y), 2))
+
+
+def small_k(misses: Sequence[Miss]) -> list[QuantileWarning]:
+    """For the curves that surely miss a pattern, and cannot be given a larger k."""
+    messages = []
+    for curve, k_was_given, levels in (miss for miss in misses if miss.certain):
+        remedy = (
+            f"Its k of {curve.k} is the largest that these rows and levels allow by default. Give "
+            "a jump or a season a term of its own, or fit fewer levels at a time."
+        )
+        if k_was_given:
+            remedy = (
+                f"Leave out k={curve.k}, and it will be raised as far as the rows need. For the "
+                "best curve of a fixed size, use a spline such as bs(x, df=6)."
             )
+        messages.append(
+            stop(
+                "small-k",
+                f"At level {listing(levels)}, the rows follow a pattern that {curve.name} misses, "
+                "so its band is unbounded.",
+                remedy,
+                levels=levels,
+                terms=[curve.name],
+                withholds="intervals",
+            )
+        )
     return messages
 
 
@@ -160,14 +191,15 @@ def units_used_up(equations: Equations) -> list[QuantileWarning]:
             "smooth-of-clusters",
             f"{smooths.names[used.argmax()]} takes about {used.max():.0f} of the {dependence.df} "
             "degrees of freedom that the clusters or periods give.",
-            "A curve and dependent errors are then hard to tell apart, so the intervals are "
-            "unreliable. Use a smaller k=.",
+            "A curve and dependent errors are then hard to tell apart, so its band may cover too "
+            "little. Only more clusters, or a longer series, can tell them apart.",
+            terms=np.array(smooths.names)[used >= used.max() / 2],
         )
     ]
 
 
-def far_inputs(design: Design) -> list[QuantileWarning]:
-    """Whether most of a smooth's input lies in so small a part of its range that it is a point."""
+def far_inputs(design: Design) -> list[str]:
+    """A message for each smooth whose input mostly lies in a speck of its range."""
     given, messages = design.formula.smooth_arguments(design.sample), {}
     for curve in design.formula.fitted_curves:
         box, own = curve.family.box, given[curve.smooth]
@@ -176,30 +208,39 @@ def far_inputs(design: Design) -> list[QuantileWarning]:
                 continue
             low, high = np.quantile(np.unique(values), [0.25, 0.75], method="nearest")
             if 0 < high - low < CROWDED[box.shape[1]] * np.ptp(ends):
-                messages[curve.smooth] = stop(
-                    "far-input",
-                    f"An input of {curve.smooth} reaches "
-                    f"{ends[np.abs(ends - low).argmax()]:g}, though half of its values lie "
-                    f"from {low:g} to {high:g}.",
-                    "The curve among those is then too flat. Remove a value that is a code, "
-                    "or take a log.",
+                messages[curve.smooth] = (
+                    f"An input of {curve.smooth} reaches {ends[np.abs(ends - low).argmax()]:g}, "
+                    f"though half of its values lie from {low:g} to {high:g}, so the curve among "
+                    "those would be too flat. Remove a value that is a code, or transform that "
+                    "input by np.log(), or by np.arcsinh() if it is not always positive."
                 )
     return list(messages.values())
 
 
-def by_a_number(formula: Formula) -> list[QuantileWarning]:
-    """Whether a column that is a category elsewhere multiplies a smooth as a number."""
-    return [
-        stop(
-            "by-a-number",
-            f"In {smooth.text}, {name} is a number that multiplies one curve, though it is a "
-            "category in the other terms.",
-            f"For a curve in each category, write by=C({name}).",
+def by_a_number(design: Design) -> list[str]:
+    """A message for each dummy or category that multiplies a smooth as a number.
+
+    Beside a common curve a dummy is sound, since it gives its rows' difference from that.
+    """
+    formula, messages = design.formula, []
+    given = formula.smooth_arguments(design.sample)
+    for smooth in formula.predictors.smooths:
+        own = given[smooth.text]
+        if own.labels is not None or not smooth.by_columns:
+            continue
+        (name,) = smooth.by_columns
+        is_dummy = set(np.unique(own.factor)) == {0, 1}
+        if is_dummy and not has_common_curve(own, given):
+            problem = f"so the rows where {name} is 0 would get no curve"
+        elif formula.is_categorical(name) and not is_dummy:
+            problem = "though it is a category in the other terms"
+        else:
+            continue
+        messages.append(
+            f"In {smooth.text}, {name} is a number that multiplies one curve, {problem}. For a "
+            f"curve in each category, write by=C({name}). To multiply by it, write by=I({name})."
         )
-        for smooth in formula.predictors.smooths
-        for name in smooth.by_columns
-        if formula.kinds[name].name in ("number", "whole") and formula.is_categorical(name)
-    ]
+    return messages
 
 
 def undone_shapes(formula: Formula) -> list[QuantileWarning]:
@@ -220,7 +261,8 @@ def undone_shapes(formula: Formula) -> list[QuantileWarning]:
                     "undone-shape",
                     f"{others[0]!r} reads the input of {smooth.text} too.",
                     "Only that curve keeps its shape, so the predictions need not be "
-                    f"{shapes[smooth.text]}.",
+                    f"{shapes[smooth.text]}. Remove that term if they must be.",
+                    terms=[c.name for c in formula.fitted_curves if c.smooth == smooth.text],
                 )
             )
     return messages

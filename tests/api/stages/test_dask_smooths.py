@@ -7,7 +7,7 @@ import pytest
 
 import pymc_quantile as pmq
 from pymc_quantile.stages import dask_smooths
-from tables import fitted
+from tables import fitted, warns
 
 
 def curved(n):
@@ -31,7 +31,7 @@ def curved(n):
 )
 def test_the_curves_are_those_of_the_table_in_memory(template, terms, options, monkeypatch):
     monkeypatch.setattr(dask_smooths, "LEAST_SAMPLED", 10_000)
-    data = curved(60_000)
+    data = curved(60_000).drop(columns=[] if "day" in terms else "day")
     whole, parts = (
         fitted(template, f"y ~ {terms}", rows, 0.7, **options)
         for rows in (data, dd.from_pandas(data, 5))
@@ -46,8 +46,8 @@ def test_the_curves_are_those_of_the_table_in_memory(template, terms, options, m
 
 
 def test_too_small_a_basis_warns_and_the_fit_can_be_saved(tmp_path):
-    data = curved(8000)
-    with pytest.warns(pmq.QuantileWarning, match="Its k of 3 is too small"):
+    data = curved(8000).drop(columns="day")
+    with warns("small-k"):
         fit = fitted(pmq.ALD, "y ~ s(hour, k=3)", dd.from_pandas(data, 3))
     fit.save(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(pmq.load(tmp_path / "fit.nc").predict(data), fit.predict(data))
@@ -75,5 +75,13 @@ def test_counts_decide_the_default_basis():
 def test_rows_in_a_periodic_order_hide_no_pattern():
     month = np.arange(48_000) % 12 + 1.0
     y = np.sin(month / 2) + (month == 6) + np.random.default_rng(0).normal(size=len(month))
-    with pytest.warns(pmq.QuantileWarning, match="Its k of 5 is too small"):
+    with warns("small-k"):
         fitted(pmq.ALD, "y ~ s(h, k=5)", dd.from_pandas(pd.DataFrame({"h": month, "y": y}), 1))
+
+
+def test_a_default_k_that_is_too_small_is_raised(rng):
+    x = rng.random(20_000)
+    data = pd.DataFrame({"x": x, "y": np.sin(75 * x) + rng.normal(size=len(x))})
+    fit = fitted(pmq.ALD, "y ~ s(x)", dd.from_pandas(data, 3))
+    assert np.abs(fit.predict(data[:500])["estimate"] - np.sin(75 * x[:500])).mean() < 0.08
+    assert "Larger k" in repr(fit)

@@ -8,7 +8,8 @@ from scipy import stats
 
 import pymc_quantile as pmq
 from pymc_quantile.adjustments.sandwich import covariance
-from tables import fitted
+from pymc_quantile.stages import settling
+from tables import fitted, warns
 
 
 def wavy(n=1000, seed=0):
@@ -40,6 +41,7 @@ def assert_near(found, expected, most_se=0.12):
 
 
 DATA = wavy()
+UNDATED = DATA.drop(columns="day")  # By its days, what a formula misses in x is autocorrelated.
 
 
 @pytest.fixture(scope="module")
@@ -154,11 +156,46 @@ def test_the_plot_shows_the_centred_curve(fit):
         fit.plot_smooths("z")
 
 
-def test_a_small_k_is_named():
-    data = DATA.assign(y=DATA["y"] + np.sin(25 * DATA["x"]))
-    with pytest.warns(pmq.QuantileWarning, match="k of 6 is too small"):
-        fitted(pmq.ALD, "y ~ z + s(x, k=6)", data)
-    fitted(pmq.ALD, "y ~ z + s(x, k=30)", data)
+def test_a_given_k_that_is_too_small_is_kept_and_loses_its_band():
+    data = UNDATED.assign(y=DATA["y"] + np.sin(25 * DATA["x"]))
+    with warns("small-k") as found:
+        fit = fitted(pmq.ALD, "y ~ z + s(x, k=6)", data)
+    assert found[0].terms == ("s(x, k=6)",)
+    assert np.isinf(np.diag(fit.cov())).tolist() == [False] * 2 + [True] * 5
+    for terms in "s(x)", "s(x, k=30)":
+        fitted(pmq.ALD, f"y ~ z + {terms}", data)
+
+
+@pytest.mark.parametrize(
+    ("terms", "options"),
+    [("", {}), ("", {"weights": "w", "cluster": "c"}), (" + (1 | c)", {}), (" | c", {})],
+)
+def test_a_default_k_that_is_too_small_is_raised(terms, options, rng, tmp_path):
+    data, grouped = wavy(3000), bool(terms)
+    curve = np.sin(60 * data["x"]).to_numpy()
+    effects = rng.normal(size=125)[data["c"]] * grouped
+    data["y"] = curve + 3 * effects + rng.normal(size=3000) / 3
+    template = pmq.ALD(f"y ~ s(x){terms}", data, **options)
+    fit = template.fit(500, random_seed=1, progressbar=False)
+    errors = fit.predict(data, effects=False)["estimate"].to_numpy() - curve
+    assert errors.std() < 0.08  # The default of 20 leaves over 0.3.
+    assert "Larger k" in repr(template)
+    fit.save(tmp_path / "fit.nc")
+    assert repr(pmq.load(tmp_path / "fit.nc")) == repr(fit)
+    assert "Larger k" not in repr(template.with_data(wavy(3000)))
+
+
+def test_only_the_curve_that_needs_it_gets_a_larger_k(rng):
+    data = wavy(3000)
+    data["y"] = np.sin(60 * data["x"]) * (data["g"] == "b") + rng.normal(size=3000) / 3
+    curves = pmq.ALD("y ~ s(x, by=g)", data)._setup.table.design.formula.curves
+    assert [curve.k > 20 for curve in curves] == [False, True, False]
+
+
+def test_a_pattern_beyond_the_largest_k_costs_the_band(monkeypatch):
+    monkeypatch.setattr(settling, "MOST_COEFFICIENTS", 30)
+    with warns("small-k"):
+        fitted(pmq.ALD, "y ~ z + s(x)", UNDATED.assign(y=DATA["y"] + np.sin(90 * DATA["x"])))
 
 
 def test_rows_are_counted_against_degrees_of_freedom():
@@ -169,12 +206,12 @@ def test_rows_are_counted_against_degrees_of_freedom():
 
 def test_a_curve_that_uses_up_the_periods_is_named():
     data = DATA[:300].assign(y=lambda d: d["y"] / 5 + np.sin(25 * d["x"]))
-    with pytest.warns(pmq.QuantileWarning, match="hard to tell apart"):
+    with warns("smooth-of-clusters"):
         fitted(pmq.ALD, "y ~ s(day)", data, time="day")
 
 
 def test_it_predicts_held_out_rows_better_than_a_line():
-    models = {name: pmq.ALD(f"y ~ z + {name}", DATA) for name in ("x", "s(x)")}
+    models = {name: pmq.ALD(f"y ~ z + {name}", UNDATED) for name in ("x", "s(x)")}
     loss = pmq.compare(models, folds=3, random_seed=1)["pinball"].droplevel("tau")
     assert loss["s(x)"] < 0.8 * loss["x"]
 

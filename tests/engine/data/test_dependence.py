@@ -8,7 +8,7 @@ from scipy import signal, stats
 
 import pymc_quantile as pmq
 from pymc_quantile.engine.data.dependence import Dependence
-from tables import fitted
+from tables import fitted, warns
 
 UNIT, PERIOD = np.indices((25, 64)).reshape(2, -1)
 
@@ -101,29 +101,31 @@ def test_a_panels_lag_must_name_its_unit(rng):
     np.testing.assert_array_equal(rows.basis.X[:, 1], data["year"][data["year"] > 0] - 1)
 
 
-DATED = {
-    "the index": ("y ~ x", lambda data: data.set_index("day")),
-    "'day'": ("y ~ x + day", lambda data: data.sample(frac=1, random_state=0)),
-    "the rows": ("y ~ lag(x)", lambda data: data),
-}
-
-
-@pytest.mark.parametrize("source", DATED)
-def test_dated_rows_that_are_autocorrelated_give_a_warning(source):
-    formula, arrange = DATED[source]
-    with pytest.warns(pmq.QuantileWarning, match=f"order of {source}.*time="):
-        fitted(pmq.ALD, formula, arrange(series()))
-    for data, options in [
-        (series(correlation=0), {}),
-        (series(), {"time": "day"}),
-        (series().assign(block=np.arange(600) // 25), {"cluster": "block"}),
-    ]:
-        assert "Warning" not in repr(fitted(pmq.ALD, formula, arrange(data), [0.1, 0.5], **options))
-
-
 def test_few_periods_give_a_warning(rng):
-    with pytest.warns(pmq.QuantileWarning, match="only 20 periods"):
+    with warns("few-periods"):
         fitted(pmq.ALD, "y ~ x", panel(rng).query("year < 20"), time="year")
+
+
+def test_clusters_of_very_uneven_sizes_give_a_warning(rng):
+    with warns("uneven-clusters"):
+        fitted(pmq.ALD, "y ~ x", panel(rng), cluster=np.where(UNIT < 10, -1, PERIOD))
+
+
+@pytest.mark.parametrize("template", [pmq.ALD, pmq.JointALD])
+@pytest.mark.parametrize("firms", [12, 25])
+def test_a_term_of_two_clusters_alone_has_an_unbounded_interval(template, firms, rng):
+    data = panel(rng).query(f"firm < {firms}").eval("law = 1.0 * (firm < 2)")
+    with warns("confined-term", *["few-clusters"] * (firms < 20)):
+        found = fitted(template, "y ~ x + law", data, 0.6, cluster="firm").summary()
+    assert np.isfinite(found["estimate"]).all()
+    assert np.isinf(found["upper"]).tolist() == [False, False, True]
+
+
+def test_a_baseline_of_one_cluster_unbounds_all_that_is_measured_from_it(rng):
+    data = panel(rng).assign(arm=np.where(UNIT == 0, "a", np.where(UNIT % 2, "b", "c")))
+    with warns("confined-term") as found:
+        fitted(pmq.ALD, "y ~ x + arm", data, cluster="firm")
+    assert found[0].terms == ("Intercept", "arm[T.b]", "arm[T.c]")
 
 
 @pytest.mark.parametrize(

@@ -71,8 +71,8 @@ def test_arithmetic_that_is_none_is_refused(formula, advice):
         ("x / z", r"I\(x / z\)"),
     ],
 )
-def test_arithmetic_that_does_something_else_warns(terms, advice, stored):
-    with pytest.warns(pmq.QuantileWarning, match=advice):
+def test_arithmetic_that_does_something_else_raises(terms, advice, stored):
+    with pytest.raises(ValueError, match=advice):
         fitted(pmq.ALD, f"y ~ {terms}", stored(DATA))
 
 

@@ -121,12 +121,14 @@ def test_a_unit_cannot_have_a_period_twice():
         pmq.ALD(f"y ~ {LAG}", pd.concat([panel(), panel()]), time="t")
 
 
-def test_rows_that_belie_a_column_of_years_warn():
-    data = panel().rename(columns={"t": "year"}).sort_values("year")
-    assert "Warning" not in repr(fitted(pmq.ALD, f"y ~ {LAG}", data))
+def test_lags_follow_a_column_of_years_that_the_rows_belie():
+    data = panel(40).rename(columns={"t": "year"}).sort_values("year")
+    assert "Lags:" not in repr(pmq.ALD(f"y ~ {LAG}", data))
     for rows in data[::-1], data[np.random.default_rng(0).random(len(data)) < 0.9]:
-        with pytest.warns(pmq.QuantileWarning, match="out of order or have gaps by 'year'"):
-            fitted(pmq.ALD, f"y ~ {LAG}", rows)
+        fit = fitted(pmq.ALD, f"y ~ {LAG}", rows)
+        by_hand = rows.assign(before=merged(rows.assign(t=rows["year"]), rows["x"]))
+        np.testing.assert_allclose(fit.summary(), fitted(pmq.ALD, "y ~ before", by_hand).summary())
+        assert "follow 'year'" in repr(fit)
 
 
 @pytest.mark.parametrize("kind", list(TIMES))

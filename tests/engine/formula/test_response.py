@@ -46,9 +46,9 @@ def test_the_others_are_not(left):
 
 @pytest.mark.parametrize("template", [pmq.ALD, pmq.Score])
 def test_a_limit_on_the_raw_scale_gets_advice_that_works(template, stored):
-    with pytest.warns(pmq.QuantileWarning, match="a value of y and not of np.log") as caught:
+    with pytest.raises(ValueError, match="a value of y and not of np.log") as caught:
         fitted(template, "np.log(y) ~ x", stored(CAPPED), 0.3, upper=5)
-    advised = float(re.search(r"pass upper=([\d.]+)\.", str(caught[0].message))[1])
+    advised = float(re.search(r"pass upper=([\d.]+)\.", str(caught.value))[1])
     fit = fitted(template, "np.log(y) ~ x", stored(CAPPED), 0.3, upper=advised)
     assert f"{(CAPPED['y'] == 5).sum()} censored" in repr(fit)
 
@@ -63,7 +63,7 @@ def test_a_limit_on_the_raw_scale_gets_advice_that_works(template, stored):
     ],
 )
 def test_other_limits_that_miss(left, options, advice):
-    with pytest.warns(pmq.QuantileWarning, match=advice):
+    with pytest.raises(ValueError, match=advice):
         fitted(pmq.ALD, f"{left} ~ x", CAPPED, **options)
 
 

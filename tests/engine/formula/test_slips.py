@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import pymc_quantile as pmq
-from tables import fitted, table
+from tables import fitted, table, warns
 
 DATA = table().assign(k=np.arange(600) % 2, month=np.arange(600) % 12 + 1, seen=1)
 
@@ -31,6 +31,11 @@ def test_other_tools_spellings_get_ours(formula, ours):
     ("slip", "advice", "meant"),
     [
         ("C(k) + s(x, by=k)", "by=C(k)", "C(k) + s(x, by=C(k))"),
+        ("s(x, by=k)", "by=I(k)", "s(x, by=I(k))"),
+        ("s(x, by=k)", "no curve", "s(x) + s(x, by=k)"),
+        ("C(month) + s(x, by=month)", "by=C(month)", "C(month) + s(x, by=I(month))"),
+        ("cc(month, df=4)", "upper_bound=12", "cc(month, df=4, upper_bound=12)"),
+        ("x / z", "x + x:z", "x + x:z"),
         (
             "cc(month, df=4)",
             "s(month, period=12)",
@@ -39,18 +44,18 @@ def test_other_tools_spellings_get_ours(formula, ours):
     ],
 )
 def test_a_slip_gets_the_spelling_that_was_meant(slip, advice, meant):
-    with pytest.warns(pmq.QuantileWarning, match=re.escape(advice)):
+    with pytest.raises(ValueError, match=re.escape(advice)):
         fitted(pmq.ALD, f"y ~ {slip}", DATA)
     fitted(pmq.ALD, f"y ~ {meant}", DATA)
 
 
-def test_one_far_input_leaves_the_curve_among_the_rest_or_warns(rng):
+def test_one_far_input_leaves_the_curve_among_the_rest_or_raises(rng):
     z, grid = rng.uniform(0, 6, 400), np.linspace(0.2, 5.8, 50)
     y, z[0] = np.sin(z) + rng.normal(size=400) / 2, 99_999
     found = fitted(pmq.ALD, "y ~ s(z)", {"y": y, "z": z}).predict({"z": grid})
     assert np.abs(found["estimate"] - np.sin(grid)).mean() < 0.12
     z[0] = 1e9
-    with pytest.warns(pmq.QuantileWarning, match=r"An input of s\(z\) reaches 1e\+09"):
+    with pytest.raises(ValueError, match=r"An input of s\(z\) reaches 1e\+09"):
         fitted(pmq.ALD, "y ~ s(z)", {"y": y, "z": z})
 
 
@@ -81,5 +86,6 @@ def test_no_rows_give_no_predictions(terms):
 
 
 def test_two_ways_count_the_fewer_clusters():
-    with pytest.warns(pmq.QuantileWarning, match="only 2 clusters"):
+    with warns("few-clusters") as found:
         fitted(pmq.ALD, "y ~ x", DATA.assign(h=np.arange(600) % 15), cluster=["h", "k"])
+    assert "only 2 clusters" in str(found[0])

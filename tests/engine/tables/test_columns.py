@@ -1,5 +1,7 @@
 """Each column is read as it was in the fit, and a date is a number of days."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -89,9 +91,20 @@ def test_a_duration_is_days_too():
     assert "y in days, t in days" in repr(fit)
 
 
-def test_labels_that_look_alike_warn_and_a_new_spelling_finds_its_label(stored):
+def test_labels_that_look_alike_raise_and_a_new_spelling_finds_its_label(stored):
     names = {"a": "Zug", "b": "S\u00e3o Paulo", "c": "Sa\u0303o\u00a0Paulo"}
-    with pytest.warns(pmq.QuantileWarning, match=r"look the same.*Sa\\u0303o\\xa0Paulo"):
+    with pytest.raises(ValueError, match=r"look the same.*Sa\\u0303o\\xa0Paulo"):
         fitted(pmq.ALD, "y ~ g", stored(DATA.replace(names)))
     fit = fitted(pmq.ALD, "y ~ g", stored(DATA.replace(names | {"c": "Bern"})))
     assert fit.predict({"g": [names["b"], names["c"]]})["estimate"].nunique() == 1
+
+
+@pytest.mark.parametrize(
+    "spellings", [("north", "north "), ("7", "7.0"), ("S\u00e3o Paulo", "Sa\u0303o\u00a0Paulo")]
+)
+def test_the_respelling_that_is_advised_merges_the_labels(spellings):
+    data = DATA.assign(g=DATA["g"].map(dict(zip("abc", [*spellings, "8"], strict=True))))
+    with pytest.raises(ValueError, match="look the same") as error:
+        pmq.ALD("y ~ g", data)
+    methods = re.search(r"data\['g'\](\S+) does", str(error.value))[1]
+    assert len(fitted(pmq.ALD, f"y ~ C(g{methods})", data).summary()) == 2

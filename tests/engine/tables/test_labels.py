@@ -71,16 +71,16 @@ def test_long_ids_beside_a_null_stay_apart(kind):
 
 
 def test_ids_that_floats_have_merged_are_not_trusted():
-    with pytest.warns(pmq.QuantileWarning, match="different ids may have merged"):
+    with pytest.raises(ValueError, match="different ids may have merged"):
         fitted(pmq.ALD, "y ~ x", table().assign(g=1e16 + np.arange(600) % 90), cluster="g")
     fit = fitted(pmq.ALD, "y ~ x + (1 | g)", DATA.assign(g=10**17 + DATA["g"]))
     with pytest.raises(ValueError, match="holds ids as floats"):
         fit.predict({"x": [1], "g": [1e17]})
 
 
-def test_groups_that_differ_by_a_decimal_point_warn():
+def test_groups_that_differ_by_a_decimal_point_raise():
     data = DATA.assign(g=DATA["g"].astype(str).mask(DATA.index == 0, "0.0"))
-    with pytest.warns(pmq.QuantileWarning, match="look the same"):
+    with pytest.raises(ValueError, match="look the same"):
         fitted(pmq.ALD, "y ~ x + (1 | g)", data)
 
 
