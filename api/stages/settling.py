@@ -89,7 +89,11 @@ class Trials(NamedTuple):
         while True:
             fit = Preliminary.of(setup)
             misses = _misses(setup, fit)
-            if (larger := self._with_larger_k(setup.table, misses)) is None:
+            certain = [miss for miss in misses if miss.certain]
+            larger = self._with_larger_k(setup.table, misses)
+            if larger is None and len(certain) < len(misses):  # There may be room for these alone.
+                larger = self._with_larger_k(setup.table, certain)
+            if larger is None:
                 break
             setup = larger
 
@@ -143,12 +147,12 @@ class Trials(NamedTuple):
 
     def checking_first_partition(self, table: DaskTable, plain: Trial) -> Setup:
         """Without intervals, if that partition's residuals are autocorrelated by any dates."""
-        meta = self.frame._meta_nonempty
-        if table.reader.clusters or not times.dated(meta, table.design.formula.response_sources):
+        if table.reader.clusters or not times.has_dates_by_type(self.frame._meta):
             return plain.setup
-        reader = table.source(None).encoder.reader
-        first = reader.formula.lags().added(self.frame.get_partition(0).compute()[:CHECKED_ROWS])
-        if not (block := table.source(None).encoder.block(first, (0, 0))):
+        encoder = table.source(None).encoder
+        reader, first = encoder.reader, self.frame.get_partition(0).compute()[:CHECKED_ROWS]
+        first = reader.formula.lags().added(first)
+        if not (block := encoder.block(first, (0, 0))):
             return plain.setup
         whole, beta = plain.fit or Preliminary.of(plain.setup)
         orders = _orders(reader, first, reader.usable(first).mask)
@@ -236,8 +240,8 @@ def _misses(setup: Setup, fit: Preliminary) -> list[Miss]:
         cells = setup.table.clues.cells
         cells = [steps[setup.written_out(np.arange(steps.shape[0]))] for steps in cells]
         sums, inflation = smooth_checks.sums_in_memory(*fit, cells)
-    tied = not setup.rounding and smooth_checks.is_heaped(design)
-    return smooth_checks.missed_patterns(fit.rows, design, sums, inflation, tied)
+    heap = smooth_checks.heap_share(fit.rows.overview, fit.beta)
+    return smooth_checks.missed_patterns(fit.rows, design, sums, inflation, heap)
 
 
 def _with_choices(setup: Setup, choices: Choices) -> Setup:

@@ -21,9 +21,17 @@ def dated(frame: pd.DataFrame, ignored: Collection[str]) -> dict[str, Column]:
     for name, values in _columns(frame, "OM"):
         if name not in ignored and dates.could_be_dates(values):
             moments = dates.from_text(values)
+            if isinstance(moments, pd.Categorical):
+                moments = moments.categories.array.take(moments.codes, allow_fill=True)
             if dates.temporal_kind(moments) == "date" and _varies_and_is_filled(moments):
                 found.setdefault(name, moments)
     return found
+
+
+def has_dates_by_type(frame: pd.DataFrame) -> bool:
+    """Whether a column or the index has a dtype of dates, which needs no rows to tell."""
+    dtypes = [*frame.dtypes, frame.index.dtype]
+    return any(dtype.kind == "M" or isinstance(dtype, pd.PeriodDtype) for dtype in dtypes)
 
 
 def numbered(frame: pd.DataFrame, ignored: Collection[str]) -> dict[str, Column]:

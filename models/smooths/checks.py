@@ -9,14 +9,14 @@ import scipy
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.compiled import sums_by_code
-from pymc_quantile.engine.data.design import Design
+from pymc_quantile.engine.data.design import SAMPLE_ROWS, Design
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.loss import psi
 from pymc_quantile.engine.smooths.arguments import SHAPES
 from pymc_quantile.engine.smooths.bases import Cycle
 from pymc_quantile.engine.smooths.curves import Curve, has_common_curve
-from pymc_quantile.engine.warning import QuantileWarning, doubt, note, stop
+from pymc_quantile.engine.warning import QuantileWarning, note, stop
 from pymc_quantile.engine.wording import listing
 
 FULL = 0.75  # The share of its columns at which a curve's degrees of freedom press on the limit.
@@ -26,10 +26,9 @@ PLENTY = 100_000  # Rows. With so many, even a simple curve uses most of its col
 MATERIAL = 0.5  # Squared bias, as a share of the variance. A 90% band then covers about 82%.
 GLARING = 3  # A statistic over its degrees of freedom, for a curve that has columns to spare.
 LEAST_EXPECTED = 1.5  # Rows beyond the quantile, in a cell.
-USED_UP = 1 / 3  # Of the degrees of freedom that clusters or periods give.
+USED_UP = 0.45  # Of the degrees of freedom of clusters or periods. 90% bands then cover under 70%.
 CROWDED = {1: 1e-5, 2: 0.02}  # Of the range, by the number of inputs.
 CERTAIN = 0.001  # The p-value at which a pattern costs a curve its band, so that few good fits do.
-HEAPED = 0.05  # The share of responses at one value, from which the quantile is a step function.
 
 # Given a curve's number, a level's and some forms (m, df) of the cells' scores: the forms' mean
 # variance, which independent rows make one.
@@ -90,39 +89,43 @@ def cell_sums(
 
 
 def missed_patterns(
-    equations: Equations, design: Design, sums: Sequence[Array], inflation: Inflation, tied: bool
+    equations: Equations, design: Design, sums: Sequence[Array], inflation: Inflation, heap: float
 ) -> list[Miss]:
     """The curves that fail the score test for steps beyond their columns.
 
-    A `tied` response leaves steps beside any curve, which say nothing of its k. Then only a curve
-    that presses on its limit counts, and never for certain.
+    Where a share `heap` of the responses are equal, even the true quantile can have that share too
+    many or too few of a cell's rows below it. The test allows for so much.
     """
     given, misses = design.formula.smooth_arguments(design.sample), []
     for number, curve in enumerate(design.formula.fitted_curves):
         p_values = {}
         for level, edf in enumerate(equations.smooths.curve_edf[:, number]):
-            forms = _beyond_the_curve(sums[number][level], equations.tau[level])
-            is_full = edf > FULL * curve.width
-            if (df := forms.shape[1]) < 2 or (tied and not is_full):
+            tau, cell_rows = equations.tau[level], sums[number][level, :, 0]
+            forms = _beyond_the_curve(sums[number][level], tau)
+            if (df := forms.shape[1]) < 2:
                 continue
             statistic = np.sum((sums[number][level, :, 1] @ forms) ** 2)
-            statistic /= max(inflation(number, level, forms), 1)
-            least = df + MATERIAL * edf if is_full else GLARING * df
-            pressing = edf / curve.width * (sums[number][level, :, 0].sum() < PLENTY)
+            of_ties = cell_rows[cell_rows > 0].mean() * heap**2 / (tau * (1 - tau))
+            statistic /= max(inflation(number, level, forms), 1 + of_ties)
+            least = df + MATERIAL * edf if edf > FULL * curve.width else GLARING * df
+            pressing = edf / curve.width * (cell_rows.sum() < PLENTY)
             p_value = scipy.special.chdtrc(df, statistic)
             if statistic > least and p_value < np.interp(pressing, SHARES, CHANCES):
-                p_values[equations.tau[level]] = p_value
+                p_values[tau] = p_value
         if p_values:
-            certain = [tau for tau, p_value in p_values.items() if p_value < CERTAIN and not tied]
+            certain = [tau for tau, p_value in p_values.items() if p_value < CERTAIN]
             misses.append(Miss(curve, given[curve.smooth].k is not None, certain))
     return misses
 
 
-def is_heaped(design: Design) -> bool:
-    """Whether many responses that are not censored share one value."""
-    y = design.response.values[~design.censored_in_sample.any(axis=0)]
-    most = np.unique(y, return_counts=True)[1].max(initial=0)
-    return bool(most > max(HEAPED * len(y), 2))
+def heap_share(rows: Equations, beta: Array) -> float:
+    """The share of uncensored responses at one value: in all, or among rows with a like fit."""
+    some = np.flatnonzero(rows.uncensored)
+    if len(some := some[:: 1 + len(some) // SAMPLE_ROWS]) < 2:
+        return 0.0
+    y = rows.recorded[some][np.argsort(rows.basis.X[some] @ beta.mean(axis=0))]
+    commonest = np.unique(y, return_counts=True)[1].max()
+    return float(max((commonest - 1) / len(y), np.mean(y[1:] == y[:-1])))
 
 
 def small_k(misses: Sequence[Miss]) -> list[QuantileWarning]:
@@ -131,7 +134,8 @@ def small_k(misses: Sequence[Miss]) -> list[QuantileWarning]:
     for curve, k_was_given, levels in (miss for miss in misses if miss.certain):
         remedy = (
             f"Its k of {curve.k} is the largest that these rows and levels allow by default. Give "
-            "a jump or a season a term of its own, or fit fewer levels at a time."
+            "a jump or a season a term of its own, pass time= or cluster= if the rows are "
+            "dependent, or fit fewer levels at a time."
         )
         if k_was_given:
             remedy = (
@@ -186,14 +190,16 @@ def units_used_up(equations: Equations) -> list[QuantileWarning]:
     used = share * smooths.curve_edf.max(axis=0)
     if used.sum() <= USED_UP * dependence.df:
         return []
+    curves = np.array(smooths.names)[used >= used.max() / 2].tolist()
     return [
-        doubt(
+        stop(
             "smooth-of-clusters",
             f"{smooths.names[used.argmax()]} takes about {used.max():.0f} of the {dependence.df} "
-            "degrees of freedom that the clusters or periods give.",
-            "A curve and dependent errors are then hard to tell apart, so its band may cover too "
-            "little. Only more clusters, or a longer series, can tell them apart.",
-            terms=np.array(smooths.names)[used >= used.max() / 2],
+            "degrees of freedom that the clusters or periods give, so its band is unbounded.",
+            "The curve cannot be told from dependent errors. A straight line, or a small spline "
+            "such as bs(x, df=3), has intervals for the best curve of that form.",
+            terms=[*equations.names[equations.basis.constant], *curves],
+            withholds="intervals",
         )
     ]
 

@@ -161,7 +161,7 @@ def test_a_given_k_that_is_too_small_is_kept_and_loses_its_band():
     with warns("small-k") as found:
         fit = fitted(pmq.ALD, "y ~ z + s(x, k=6)", data)
     assert found[0].terms == ("s(x, k=6)",)
-    assert np.isinf(np.diag(fit.cov())).tolist() == [False] * 2 + [True] * 5
+    assert np.isnan(np.diag(fit.cov())).tolist() == [False] * 2 + [True] * 5
     for terms in "s(x)", "s(x, k=30)":
         fitted(pmq.ALD, f"y ~ z + {terms}", data)
 
@@ -190,6 +190,13 @@ def test_only_the_curve_that_needs_it_gets_a_larger_k(rng):
     data["y"] = np.sin(60 * data["x"]) * (data["g"] == "b") + rng.normal(size=3000) / 3
     curves = pmq.ALD("y ~ s(x, by=g)", data)._setup.table.design.formula.curves
     assert [curve.k > 20 for curve in curves] == [False, True, False]
+
+
+def test_the_steps_of_a_count_are_no_pattern_but_its_waves_are(rng):
+    x = rng.random(4000)
+    for mean, raised in (1 + 2 * x, False), (20 + 10 * np.sin(75 * x), True):
+        template = pmq.ALD("y ~ s(x)", {"x": x, "y": rng.poisson(mean)}, [0.25, 0.5])
+        assert ("Larger k" in repr(template)) == raised
 
 
 def test_a_pattern_beyond_the_largest_k_costs_the_band(monkeypatch):

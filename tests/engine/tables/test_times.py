@@ -37,6 +37,7 @@ STORED = {
     "text": lambda data: data.assign(day=data["day"].dt.strftime("%Y-%m-%d")),
     "periods": lambda data: data.assign(day=data["day"].dt.to_period("D")),
     "objects": lambda data: data.assign(day=data["day"].dt.date),
+    "categories": lambda data: data.astype({"day": "category"}),
     "two like columns": lambda data: data.assign(due=data["day"] + pd.Timedelta(days=30)),
 }
 
