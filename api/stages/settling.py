@@ -36,6 +36,9 @@ from pymc_quantile.stages.table import InMemoryTable, Table, read_again
 
 MOST_COEFFICIENTS = 1000  # Levels times terms, past which no k is raised: sampling would be slow.
 LEAST_RAISED_K = 14  # A small table's default of 4 or 5 would otherwise take several refits.
+# A larger curve with fewer periods for each degree of freedom may be following autocorrelated
+# errors, and so hiding them. They are then sought at the default k.
+PERIODS_PER_BEND = 15
 ROW_ORDER = "the order of the rows"
 CHECKED_ROWS = 100_000  # Of a Dask frame's first partition, for autocorrelation.
 
@@ -71,6 +74,7 @@ class Trial(NamedTuple):
 
     setup: Setup
     fit: Preliminary | None = None
+    at_default_k: Preliminary | None = None  # If a k has been raised since.
 
 
 class Trials(NamedTuple):
@@ -86,8 +90,8 @@ class Trials(NamedTuple):
         if not (curves := table.design.formula.fitted_curves):
             return Trial(setup)
         default_k = {curve.name: curve.k for curve in curves}
+        fit = first = Preliminary.of(setup)
         while True:
-            fit = Preliminary.of(setup)
             misses = _misses(setup, fit)
             certain = [miss for miss in misses if miss.certain]
             larger = self._with_larger_k(setup.table, misses)
@@ -96,6 +100,7 @@ class Trials(NamedTuple):
             if larger is None:
                 break
             setup = larger
+            fit = Preliminary.of(setup)
 
         choices = setup.table.choices.warning(smooth_checks.small_k(misses))
         raised = [
@@ -105,7 +110,7 @@ class Trials(NamedTuple):
         ]
         if raised:
             choices = choices.saying("Larger k", "\n".join(raised))
-        return Trial(_with_choices(setup, choices), fit)
+        return Trial(_with_choices(setup, choices), fit, first if raised else None)
 
     def timed(self, table: InMemoryTable, name: str, reason: str) -> Table:
         """The table with these times as `time=`. Its lags stay as they are."""
@@ -125,6 +130,9 @@ class Trials(NamedTuple):
             return plain.setup
         rows, beta = plain.fit or Preliminary.of(plain.setup)
         orders = {name: plain.setup.written_out(period) for name, period in orders.items()}
+        periods = max(period.max() + 1 for period in orders.values())
+        if plain.at_default_k and rows.smooths.curve_edf.max() > periods / PERIODS_PER_BEND:
+            rows, beta = plain.at_default_k
         if not (strongest := _strongest(rows, beta, orders, rows.moments)):
             return plain.setup
 

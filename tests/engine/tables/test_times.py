@@ -172,3 +172,13 @@ def test_on_dask_autocorrelation_unbounds_the_intervals_until_it_is_clustered():
 def test_weekdays_do_not_hide_autocorrelation():
     """No coefficient of a weekday draws on two days in a row."""
     assert "Time:" in repr(pmq.ALD("y ~ 0 + C(day.dt.weekday)", series()))
+
+
+def test_a_curve_grows_to_follow_waves_but_not_autocorrelated_errors(rng):
+    of_errors = repr(pmq.ALD("y ~ s(day)", series(0.95, 1000)))
+    assert "Time:" in of_errors
+    data = series(count=4000).sort_index()
+    data["y"] = np.sin(np.linspace(0, 75, 4000)) + rng.normal(size=4000) / 3
+    of_waves = repr(pmq.ALD("y ~ s(day)", data))
+    assert "Larger k" in of_waves
+    assert "Time:" not in of_waves
