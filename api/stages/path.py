@@ -132,7 +132,8 @@ class Setup:
     def description(self) -> Model:
         """What the printed template and the printed fit both begin with."""
         table, survey = self.table, survey_of(self.table)
-        details = self.details | ({"Survey": survey._description} if survey else {})
+        details = self.details | dict(table.choices.lines)
+        details |= {"Survey": survey._description} if survey else {}
         prior = None if self.prior.description == repr(Flat()) else self.prior.description
         rows = RowCounts.of(table.tally)
         return Model(self.method.title, table.design.formula.text, rows, details, prior)

@@ -76,7 +76,8 @@ class ALD(Template):
         Labels of groups whose rows may be dependent. Two give two-way clusters. With group effects,
         the default is the outermost factor that has groups enough.
     time : column name or array, optional
-        Dates or numbers, over which the errors may be dependent. Lags follow their order.
+        Dates or numbers, over which the errors may be dependent. Lags follow their order. Beside
+        lags or autocorrelated residuals, the default is the table's one column or index of dates.
     survey : Survey, optional
         A complex sample's design, in place of `weights` and `cluster`.
     efficient : bool

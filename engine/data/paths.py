@@ -27,7 +27,7 @@ class Future(NamedTuple):
     @classmethod
     def of(cls, design: Design, frame: pd.DataFrame) -> Future | None:
         """None unless the rows end without their response, and the terms of some read that."""
-        formula, time = design.formula, design.arguments.get("time")
+        formula, time = design.formula, design.lag_time
         read = {name for factor in formula.response.factors for name in factor.sources}
         lags = formula.lags(*formula.right_sides).on(frame)
         own = {k: v for k, v in lags.named.items() if read & {*v.sources} and k not in frame}

@@ -179,8 +179,9 @@ def _witnesses(formula: Formula, rows: Rows) -> Array:
             labelled += [values] * (np.shape(values) == (rows.size,) and is_text(pd.Series(values)))
     firsts = [np.flatnonzero(~pd.Series(v).duplicated())[: MAX_CATEGORIES + 1] for v in labelled]
     earliest = [dates.as_moments(rows.columns[name]).argmin() for name in formula.scope.origins]
+    largest_k = max(*DEFAULT_K.values(), *formula.raised_k.values())
     for _, given, own in _curves(formula, rows):
-        count = ROWS_PER_CELL * most_cells(given.k or max(DEFAULT_K.values()))
+        count = ROWS_PER_CELL * most_cells(given.k or largest_k)
         for values in given.points[own].T:
             order = values.argsort()
             marks = np.linspace(values.min(), values.max(), count // 4)

@@ -7,10 +7,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from pymc_quantile.engine.data.dependence import DEPENDENCE
-from pymc_quantile.engine.data.design import LIMITS, WEIGHTS, Design
+from pymc_quantile.engine.data.design import LAG_TIME, LIMITS, WEIGHTS, Design
 from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.tables.labels import tidy
 from pymc_quantile.engine.tables.table import is_text
+from pymc_quantile.engine.tables.times import PERIOD_NAME
 from pymc_quantile.engine.wording import LOG
 
 WORD = re.compile(r"(?<![\w.'\"`])[^\W\d][\w.]*(?![\w.]*\s*[(=][^=])")  # No function or keyword.
@@ -43,6 +44,8 @@ class Request(NamedTuple):
         alone |= {name for smooth in formula.predictors.smooths for name in smooth.by_columns}
         numbers = ((names - alone - undated) | {*arguments.values()} - names) - groups - times
         names |= set(arguments.values())
+        if header is not None and formula.lags().named and not times:  # Lags may follow a year.
+            names |= set(filter(PERIOD_NAME.search, header))
         return cls(names, formula.labels, undated, groups, numbers, text, arguments)
 
     @classmethod
@@ -63,7 +66,7 @@ class Request(NamedTuple):
         sides = [*sides, formula.response] if outcomes else sides
         factors = [factor for side in sides for factor in side.factors]
         keys = [*LIMITS] * censored + [*WEIGHTS] * outcomes
-        keys += ["time"] * (ordered or any(factor.lags for factor in factors))
+        keys += ["time", LAG_TIME] * (ordered or any(factor.lags for factor in factors))
         names = {name for factor in factors for name in (*factor.sources, *factor.columns.values())}
         names |= {given for key in keys if isinstance(given := design.arguments.get(key), str)}
         examples = {

@@ -44,5 +44,5 @@ def test_a_column_far_from_zero_is_not_dropped_in_silence():
     fitted(
         pmq.ALD, "y ~ x + twin", table().eval("x = x + 1e9").eval("twin = x / 3"), collinear="drop"
     )
-    with pytest.warns(pmq.QuantileWarning, match="varies so little beside its size"):
+    with pytest.raises(ValueError, match="varies so little beside its size"):
         fitted(pmq.ALD, "y ~ z + x", table().eval("x = x + 1e13"), collinear="drop")

@@ -165,13 +165,12 @@ def test_dependence_in_a_factor_that_the_default_leaves_out_warns(rng):
         fitted(pmq.ALD, "y ~ x | firm + day", data)
 
 
-def test_only_shocks_that_groups_share_warn_of_autocorrelation(rng):
+def test_only_shocks_that_groups_share_make_the_dates_the_time(rng):
     g, t = np.indices((15, 400)).reshape(2, -1)
     own, shared = (signal.lfilter([1], [1, -0.8], rng.normal(size=(k, 400))) for k in (15, 1))
     data = {"g": g, "day": pd.Timestamp(0) + pd.to_timedelta(t, "D"), "y": own.ravel()}
-    fitted(pmq.ALD, "y ~ day | g", data)
-    with pytest.warns(pmq.QuantileWarning, match="are autocorrelated"):
-        fitted(pmq.ALD, "y ~ day | g", data | {"y": (own + shared).ravel()})
+    assert "400 periods" not in repr(pmq.ALD("y ~ day | g", data))
+    assert "400 periods" in repr(pmq.ALD("y ~ day | g", data | {"y": (own + shared).ravel()}))
 
 
 def test_the_group_means_need_no_more_draws_than_the_terms_do():
