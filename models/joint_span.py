@@ -10,6 +10,10 @@ BIAS_LIMIT = 0.4  # In standard errors. Heavy tails have half as much again, and
 NARROWER = 0.9  # Each span that is tried, over the last.
 
 
+class TooFarApart(ValueError):
+    """No line is near all of the targets."""
+
+
 def unbiased_span(targets: Array, rows: int, width: Any, count: Any) -> tuple[Any, Any]:
     """The width and the number of levels of a grid whose line is near every target.
 
@@ -29,7 +33,7 @@ def unbiased_span(targets: Array, rows: int, width: Any, count: Any) -> tuple[An
     if is_biased(narrowed, count):
         count = 2  # A line through two levels misses neither.
     if is_biased(narrowed, count):
-        raise ValueError(
+        raise TooFarApart(
             f"The quantiles {listing(targets)} are too far apart for one line: with {rows:,} rows "
             "its bias would be more than the intervals allow for. Fit one or two of them at a "
             "time, or use ALD or Tail."

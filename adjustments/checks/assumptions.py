@@ -170,3 +170,15 @@ def small_effects(equations: Equations) -> list[QuantileWarning]:
             terms=terms,
         )
     ]
+
+
+def unpooled_levels(tau: Array) -> list[QuantileWarning]:
+    """That `JointALD` left its targets to `ALD`."""
+    return [
+        note(
+            "unpooled-levels",
+            f"One line through the levels {listing(tau)} would bias them, so each was fitted alone, "
+            "as in ALD.",
+            "For steadier estimates, give JointALD one level at a time, or use Tail.",
+        )
+    ]

@@ -11,7 +11,6 @@ import pandas as pd
 from pymc_quantile.engine.arrays import Array, row_blocks
 from pymc_quantile.engine.data.design import NewRows
 from pymc_quantile.engine.formula.grouping import Grouping
-from pymc_quantile.engine.groups.means import NARROWEST
 from pymc_quantile.engine.groups.membership import UNSEEN, Membership
 from pymc_quantile.results.spreads import Spreads, of_rows
 
@@ -89,15 +88,6 @@ class Effects(NamedTuple):
         """The quantiles (d, L, n) that go with those. X is (n, p), or (d, n, p)."""
         X, location = self.spreads.design(X, rows).mT, self.spreads.location[picks, None]
         return shift[:, None] + location @ X + spread[:, None] * ((self.beta[picks] - location) @ X)
-
-    def first_completion(self, X: Array, y: Array, rows: Membership) -> tuple[Array, Array]:
-        """The fitted rows' y as in a typical group, and beta (L, p), in the first of the draws."""
-        terms, (spreads, location, _, widening) = X.shape[1], self.spreads
-        whole = self.spreads.design(X, rows)
-        errors = y - rows.W @ self.draws[0] - whole @ location[0]
-        line = (1 + whole[:, terms:] @ widening[0]).clip(NARROWEST)
-        errors /= of_rows(spreads[:1], rows)[:, 0] * line
-        return X @ location[0, :terms] + errors, self.beta[0, :, :terms]
 
 
 def effects_index(groupings: Sequence[Grouping]) -> pd.MultiIndex:

@@ -45,6 +45,7 @@ from pymc_quantile.models.contract.likelihood import Likelihood
 from pymc_quantile.models.contract.posterior import Posterior
 from pymc_quantile.models.contract.record import IMPUTED, Record
 from pymc_quantile.models.priors.families import AppliedPrior, Flat, apply_priors
+from pymc_quantile.models.smooths.checks import units_used_up
 from pymc_quantile.models.smooths.smoothness import with_smoothness
 from pymc_quantile.results.effects import Effects
 from pymc_quantile.results.layout import FittedRows
@@ -252,9 +253,7 @@ def pool(setup: Grouped, imputed: Imputed, within: Result, rng: np.random.Genera
     warnings += checks.error_shape(setup.equations, widened) + checks.tiny_groups(setup.membership)
     groups = _groups(within.groups, gamma @ to_beta.T, effects.fitted, sds[imputation])
     warnings += contradicted_shapes(rows, free.mean(axis=0) @ to_beta.T, beta_of(groups))
-    if len(setup.data.y) == setup.table.tally.used:  # A fold has other rows than the table's clues.
-        completed, beta = effects.first_completion(rows.basis.X, rows.y, setup.membership)
-        warnings += setup.patterns(replace(rows, y=completed), beta)
+    warnings += units_used_up(rows)
 
     lines = describe_groups(
         effects.fitted, sds.mean(axis=0), effects.spreads.variations(effects.fitted)

@@ -18,7 +18,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_quantile.adjustments.checks import draws as draw_checks
-from pymc_quantile.adjustments.checks import ties
+from pymc_quantile.adjustments.checks import reading, ties
 from pymc_quantile.adjustments.checks.convergence import Diagnostics
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.rounding import Rounding
@@ -34,6 +34,7 @@ from pymc_quantile.fits.fit import Fit
 from pymc_quantile.models.contract.posterior import Posterior
 from pymc_quantile.models.contract.record import LOG_PRIOR, Record
 from pymc_quantile.models.priors.families import AppliedPrior, Flat
+from pymc_quantile.models.smooths.checks import units_used_up
 from pymc_quantile.results.distribution import Distribution
 from pymc_quantile.results.effects import Effects
 from pymc_quantile.results.excess import estimate_of
@@ -48,7 +49,6 @@ from pymc_quantile.results.report import (
     describe_smooths,
 )
 from pymc_quantile.samplers.plan import Plan
-from pymc_quantile.stages import defaults
 from pymc_quantile.stages.compatibility import SURVEY, can_be_reduced
 from pymc_quantile.stages.method import Method
 from pymc_quantile.stages.model import BuiltModel
@@ -181,12 +181,7 @@ class Setup:
         found = ties.coarse_rounding(
             rows, beta.mean(axis=0), beta.std(axis=0), response, self.rounding
         )
-        free = draws_of(sampled_posterior(result.groups), "beta")  # Before any shape moved them.
-        return found + self.patterns(self.in_memory or rows, free.mean(axis=0))
-
-    def patterns(self, rows: Equations, beta: Array) -> list[QuantileWarning]:
-        """What the residuals at an estimate still show along each smooth, and over time."""
-        return defaults.patterns(self, rows, beta)
+        return found + units_used_up((self.in_memory or rows).overview)
 
     def written_out(self, values: Any) -> Any:
         """The values of the table's rows, repeated if its counted rows have been written out."""
@@ -289,12 +284,19 @@ def finish(setup: Setup, result: Result, as_built: bool) -> Fit:
     table, model = setup.table, setup.description.with_details(result.details)
     if not as_built:
         model = model._replace(prior=f"{setup.prior.description}, with what was added to the model")
-    of_ties = table.ties.warnings if table.ties else ()
-    warnings = [*defaults.notes(setup), *of_ties, *result.warnings, *setup.warnings(result)]
+    warnings = [*_known_beforehand(setup), *result.warnings, *setup.warnings(result)]
     rows, law = setup.kept(as_built)
     report = Report(model, result.intervals, result.sampler, result.diagnostics, warnings)
     groups = _with_log_prior(setup, result.groups) if as_built else result.groups
     return Fit(groups, setup.layout, table.design, rows, report, law, result.effects)
+
+
+def _known_beforehand(setup: Setup) -> list[QuantileWarning]:
+    """The warnings about how the table was read, and about the defaults that its rows chose."""
+    table, given_rounding = setup.table, setup.rounding if setup.method.resolution else None
+    of_ties = table.ties.warnings if table.ties else ()
+    of_reading = reading.of_table(table.design, table.tally, given_rounding)
+    return [*of_reading, *of_ties, *table.choices.warnings]
 
 
 def _with_log_prior(setup: Setup, groups: Groups) -> Groups:

@@ -11,10 +11,12 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.groups.membership import Membership
-from pymc_quantile.engine.loss import residual_cap
+from pymc_quantile.engine.loss import residual_cap, rounding_error
 from pymc_quantile.models.smooths.smoothness import with_smoothness
+from pymc_quantile.samplers.resampling.solutions import classical_estimate
 from pymc_quantile.stages.groups import Grouped
 from pymc_quantile.stages.path import Setup
+from pymc_quantile.stages.resampled import Resampled
 from pymc_quantile.stages.tails import Extrapolated
 
 EFFECT_STEPS = 50  # Of the iterative least squares. One factor needs only a few.
@@ -30,6 +32,9 @@ class Preliminary(NamedTuple):
     def of(cls, setup: Setup) -> Preliminary:
         if isinstance(setup, Extrapolated):
             return cls.of(setup.body)
+        if isinstance(setup, Resampled):  # Rounding error must not choose the side of a tied row.
+            rows = replace(setup.rows, y=setup.rows.y + rounding_error(setup.rows.y))
+            return cls(rows, classical_estimate(setup.rows))
         if isinstance(setup, Grouped):
             rows = solved = _less_effects(setup.in_memory, setup.membership)
             if rows.smooths:

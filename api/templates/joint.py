@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from pymc_quantile.adjustments.checks import assumptions
 from pymc_quantile.engine.arrays import flag
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.models.contract.posterior import Posterior
 from pymc_quantile.models.joint import JointLikelihood, on_grid, tail_grid
-from pymc_quantile.models.joint_span import unbiased_span
+from pymc_quantile.models.joint_span import TooFarApart, unbiased_span
 from pymc_quantile.models.priors.families import as_priors
 from pymc_quantile.models.priors.penalty import Penalty
 from pymc_quantile.results.report import Intervals
 from pymc_quantile.stages.method import Method
+from pymc_quantile.stages.path import Setup
 from pymc_quantile.stages.samplers import ADA_IS, COORDINATE, DRAM, Samplers
+from pymc_quantile.stages.table import InMemoryTable, Table
+from pymc_quantile.templates.ald import ALDMethod
 from pymc_quantile.templates.template import Template
 
 
@@ -98,6 +103,21 @@ class JointMethod(Method):
     estimates_classically = True
     takes_limits = False
     efficiency = 0.4  # The sandwich squares the covariance, and so doubles its Monte Carlo error.
+
+    def arranged(self, table: Table, prepare: Callable[[Method, Table], Setup]) -> Setup:
+        """Targets that no one line can serve are fitted apart, unless an option needs the line."""
+        assert isinstance(table, InMemoryTable)
+        try:
+            unbiased_span(table.tau, len(table.rows.y), self.width, self.n_levels)
+        except TooFarApart:
+            if self.width is not None or self.common_slopes:
+                raise
+            apart = ALDMethod(
+                priors=self.priors, resolution=self.resolution, sigma=None, sampled=False
+            )
+            choices = table.choices.warning(assumptions.unpooled_levels(table.tau))
+            return prepare(apart, table._replace(choices=choices))
+        return prepare(self, table)
 
     def likelihood(self, rows: Equations) -> JointLikelihood:
         if self.common_slopes and not rows.basis.constant[0]:
