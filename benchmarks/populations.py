@@ -47,7 +47,7 @@ def population(name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 
 def replicate(template: str, table: str, size: int, seed: int) -> np.ndarray:
-    """For each level and term: whether the interval covers, and whether its fit warned."""
+    """For each level and term: whether it is covered, and whether its fit had a Stop or a Doubt."""
     (data, truth), (build, level_sets, draws) = population(table), TEMPLATES[template]
     rng = np.random.default_rng([seed, size])
     sample = data.iloc[rng.integers(len(data), size=size)]
@@ -57,9 +57,11 @@ def replicate(template: str, table: str, size: int, seed: int) -> np.ndarray:
             fit = build(TABLES[table], sample, levels).fit(
                 draws, random_seed=rng, progressbar=False
             )
-        summary, true = fit.summary(0.9), truth.loc[levels].to_numpy().ravel()
+        summary, true = fit.summary(0.9), truth.loc[levels].to_numpy().ravel().round(10)
         covered = (summary["lower"] <= true) & (true <= summary["upper"])
-        found.append([covered, np.full(len(covered), bool(caught))])
+        found.append(
+            [covered, np.full(len(covered), any(w.message.grade != "Note" for w in caught))]
+        )
     return np.hstack(found).reshape(2, *truth.shape)
 
 

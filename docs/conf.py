@@ -17,7 +17,14 @@ extensions = [
     "numpydoc",
 ]
 root_doc = "docs/index"
-include_patterns = ["docs", "docs/**", "notebooks", "notebooks/*.ipynb", "CONTRIBUTING.md"]
+include_patterns = [
+    "docs",
+    "docs/**",
+    "notebooks",
+    "notebooks/*.ipynb",
+    "CHANGELOG.md",
+    "CONTRIBUTING.md",
+]
 exclude_patterns = [".*", "build", "docs/_templates"]
 templates_path = [str(Path(__file__).with_name("_templates"))]
 

@@ -177,8 +177,8 @@ def unpooled_levels(tau: Array) -> list[QuantileWarning]:
     return [
         note(
             "unpooled-levels",
-            f"One line through the levels {listing(tau)} would bias them, so each was fitted alone, "
-            "as in ALD.",
+            f"One line through the levels {listing(tau)} would bias them, so each was fitted "
+            "alone, as in ALD.",
             "For steadier estimates, give JointALD one level at a time, or use Tail.",
         )
     ]

@@ -106,7 +106,9 @@ def autocorrelation(
     z = size / np.linalg.norm(products, axis=0).clip(1e-300)
 
     # With few periods, time= costs so many degrees of freedom that it needs the firmer evidence.
-    least_z = -ndtri(FALSE_ALARMS / len(z)) if len(by_period) >= FEW_PERIODS else CERTAIN_Z
+    # So do clusters, since their own lasting errors make z too large.
+    is_cheap = len(by_period) >= FEW_PERIODS and not rows.dependence.clusters
+    least_z = -ndtri(FALSE_ALARMS / len(z)) if is_cheap else CERTAIN_Z
     if not (plain := (size > PLAIN_CORRELATION) & (z > least_z)).any():
         return None
     return Autocorrelation(float(size[plain].max()), bool(z[plain].max() > CERTAIN_Z))

@@ -65,7 +65,7 @@ def off_centre(equations: Equations, beta: Array) -> Array:
 
 
 def smoothed_away(equations: Equations, beta: Array) -> list[QuantileWarning]:
-    """The same, for a model that cannot resample its solution instead."""
+    """Those estimates are withheld. Resampled solutions would be biased there too."""
     if not (far := off_centre(equations, beta)).any():
         return []
     levels, terms = equations.tau[far.any(axis=1)], equations.names[far.any(axis=0)]

@@ -179,7 +179,7 @@ def _predicted(predictor: Predictor, columns: dict[str, Any], bands: Bands) -> p
     if predictor.effects and (absent := set(design.formula.group_columns) - set(columns)):
         raise ValueError(f"To draw single groups, give one of {listing(absent)} in at= too.")
     rows = predictor.new_rows(pd.DataFrame(columns), censored)
-    return predictor.at(rows, bands.critical(predictor, rows))
+    return predictor.at(rows, bands.critical(predictor, rows), quiet=True)  # The picture shows it.
 
 
 def _scatter(

@@ -195,9 +195,11 @@ class Predictor(NamedTuple):
         found = NewRows(rows.labels, equations.basis.X, limits[0], limits[1], membership)
         return self._supported(found)
 
-    def at(self, rows: NewRows, critical: Any, monotone: bool = True) -> pd.DataFrame:
-        """`critical` is one number, or one for each level."""
-        rows = self.checked(rows)
+    def at(
+        self, rows: NewRows, critical: Any, monotone: bool = True, quiet: bool = False
+    ) -> pd.DataFrame:
+        """`critical` is one number, or one for each level. If `quiet`, no row is warned of."""
+        rows = self.checked(rows, quiet)
         tau = self.layout.tau if self.between is None else self.between
         found = self._on_formula_scale(rows, critical, monotone and self.between is None)
         if self.reported is not None:

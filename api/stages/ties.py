@@ -24,13 +24,14 @@ from pymc_quantile.models.priors.families import Flat
 from pymc_quantile.samplers.resampling.solutions import often_tied
 from pymc_quantile.stages import compatibility as can
 from pymc_quantile.stages.method import Method
-from pymc_quantile.stages.path import Result, Setup, reduces
+from pymc_quantile.stages.path import Setup, reduces
 from pymc_quantile.stages.resampled import Resampled
 from pymc_quantile.stages.table import InMemoryTable, Table, features_of
 
 COARSE = 0.4  # A step that is this share of a typical error is spread, wherever the fit lies.
 END_HEAP = 0.05  # The least share of the rows that makes a heap a limit.
 COUNTED_ROWS = 20_000  # Of a larger table, so many show how it is tied.
+WRITTEN_CELLS = 50_000_000  # Of a design whose counted rows are written out, unasked.
 NOT_CLASSICAL = {can.GROUPS, can.SMOOTH, can.INSTRUMENTS, can.LIMITS, can.EVENT}
 ENDS = {"lower": 0, "upper": -1}
 
@@ -41,28 +42,16 @@ def set_up(method: Method, table: Table, prepare: Prepare) -> Setup:
     """The usual set-up that `prepare` gives, or one that allows for ties."""
     if table.ties is not None:
         return _as_decided(method, table, prepare)
-    if can_resample(method, table):
+    if _can_resample(method, table):
         return _classical(method, table, prepare)
     return _modelled(method, table, prepare)
 
 
-def can_resample(method: Method, table: Table) -> bool:
+def _can_resample(method: Method, table: Table) -> bool:
     """Whether the fit estimates what the classical one does."""
     flat = all(isinstance(prior, Flat) for prior in method.priors)
     plain = NOT_CLASSICAL.isdisjoint(features_of(method, table.reader))
     return method.estimates_classically and flat and plain
-
-
-def is_smoothed_away(setup: Setup, result: Result) -> bool:
-    """Whether near-ties, which no count of equal values shows, have spoiled a plain posterior."""
-    spoiled = any(warning.code == "off-centre" for warning in result.warnings)
-    return spoiled and can_resample(setup.method, setup.table)
-
-
-def resampled(setup: Setup, warnings: list[QuantileWarning]) -> Resampled:
-    """The same rows, with resampled solutions in place of their posterior."""
-    table = setup.table._replace(ties=Treatment(resampled=True, warnings=tuple(warnings)))
-    return Resampled.of(replace(setup, table=table))
 
 
 def _as_decided(method: Method, table: Table, prepare: Prepare) -> Setup:
@@ -82,32 +71,38 @@ def _classical(method: Method, table: Table, prepare: Prepare) -> Setup:
     step = None
     if values.is_discrete and Grid.of(response.raw if response.column else response.values):
         step = natural_rounding(response, values).unit
-    return resampled(plain, checks.resampled(table.tau[tied], step))
+    treatment = Treatment(resampled=True, warnings=tuple(checks.resampled(table.tau[tied], step)))
+    return Resampled.of(replace(plain, table=plain.table._replace(ties=treatment)))
 
 
 def _modelled(method: Method, table: Table, prepare: Prepare) -> Setup:
-    """Each round mends one kind of tie. The first round needs no fit to show that it is there."""
-    table, tied = table._replace(ties=Treatment()), False
+    """The ties that the response alone shows are mended first, and then any that the fit meets."""
+    table = table._replace(ties=Treatment())
+    while mended := _mended(method, table, meets_fit=False):
+        table = mended
     while True:
-        while (
-            mended := _with_limit(method, table, tied) or _spread(method, table, tied)
-        ) is not None:
-            table, tied = mended, False
-        if tied:
-            break
         setup = prepare(method, table)
-        if _has_groups(table) or not (levels := _tied_levels(setup, nearly=False)).any():
+        if _has_groups(table):  # Their imputation has checks of its own.
             return setup
-        tied = True
+        if not (tied := _tied_levels(setup, nearly=False)).any():
+            return setup
+        if not (mended := _mended(method, table, meets_fit=True)):
+            break
+        table = mended
 
-    unmended = checks.unmended(table.tau[levels])
-    if levels.all():
+    if tied.all():
+        _ = setup.equations.solutions.default_sigma  # Raises if the fit is exact.
         raise ValueError(checks.nothing_to_estimate(table.tau))
-    return replace(setup, table=_noted(table, unmended))
+    return replace(setup, table=_noted(setup.table, checks.unmended(table.tau[tied])))
 
 
-def _with_limit(method: Method, table: Table, tied: bool) -> Table | None:
-    """With a heap at one end as a limit, if the fit is `tied` or a level lies in that heap."""
+def _mended(method: Method, table: Table, meets_fit: bool) -> Table | None:
+    """With one more kind of tie allowed for, or None if there is no other."""
+    return _with_limit(method, table, meets_fit) or _spread(method, table, meets_fit)
+
+
+def _with_limit(method: Method, table: Table, meets_fit: bool) -> Table | None:
+    """With a heap at one end as a limit, if ties meet the fit or a level lies in that heap."""
     features = features_of(method, table.reader)
     if not method.takes_limits or {can.GROUPS, can.INSTRUMENTS} & set(features):
         return None
@@ -116,23 +111,26 @@ def _with_limit(method: Method, table: Table, tied: bool) -> Table | None:
         if argument in table.design.arguments or values.shares[end] < END_HEAP:
             continue
         nearest_level = table.tau[0] if argument == "lower" else 1 - table.tau[-1]
-        matters = tied or method.kind.has_law or nearest_level < values.shares[end]
+        matters = meets_fit or method.kind.has_law or nearest_level < values.shares[end]
         if matters and _is_extreme(table, argument, values) and values.stands_alone(end):
             limit = float(values.values[end])
             return _noted(_limited(table, argument, limit), checks.heap_as_limit(argument, limit))
     return None
 
 
-def _spread(method: Method, table: Table, tied: bool) -> Table | None:
-    """With each response spread over its step, if the steps are coarse or the fit is `tied`."""
+def _spread(method: Method, table: Table, meets_fit: bool) -> Table | None:
+    """With each response spread over its step, if ties meet the fit or the steps are coarse."""
     assert table.ties is not None
-    if method.resolution or table.ties.rounding:
+    if method.resolution or table.ties.rounding or _is_too_large_to_spread(table):
         return None
     values, response = _values(table), table.design.response
     if len(values.values) < 2:
         return None
     has_steps = values.is_discrete and not values.stands_alone(int(values.counts.argmax()))
-    needed = has_steps and (tied or values.step > COARSE * _typical_error(table))
+    heaped_in_groups = _has_groups(table) and values.shares.max() > END_HEAP
+    needed = has_steps and (
+        meets_fit or heaped_in_groups or values.step > COARSE * _typical_error(table)
+    )
     if not (needed or (isinstance(table, InMemoryTable) and method.collapses_on(table.rows))):
         return None
     rounding = natural_rounding(response, values)
@@ -143,11 +141,9 @@ def _spread(method: Method, table: Table, tied: bool) -> Table | None:
 def _tied_levels(setup: Setup, nearly: bool = True) -> Array:
     """Where ties hold the fit; or, if `nearly`, would hold it in many another sample. (L,)."""
     table, rows = setup.table, setup.in_memory
-    heap = _values(table).shares.max() * table.tally.used
-    may_hold = heap >= max(
-        checks.HEAP_ROWS, np.sqrt(table.tally.used * np.min(table.tau * (1 - table.tau)))
-    )
-    may_hold = may_hold and not setup.rounding
+    count, commonest = table.tally.used, _values(table).shares.max()
+    least_noise = np.sqrt(count * np.min(table.tau * (1 - table.tau)))
+    may_hold = not setup.rounding and commonest * count >= max(checks.HEAP_ROWS, least_noise)
     if rows is None or reduces(setup.method, table, rows):
         # The rows near a tied fit are too many to keep, so the sample must tell first.
         if may_hold and (tied := checks.tied_levels(setup.sampled_rows, is_sample=True)).any():
@@ -186,12 +182,23 @@ def _widest(ranges: Sequence[Array]) -> Array:
 
 
 def _typical_error(table: Table) -> float:
-    """The spread of the response, within the groups of the largest factor if there is one."""
-    if not (isinstance(table, InMemoryTable) and table.rows.membership):
-        return spread(table.design.response.values)
-    y = table.rows.y
-    codes = max(table.rows.membership.factors, key=lambda factor: factor.groups).codes
-    return spread(y - (np.bincount(codes, y) / np.bincount(codes).clip(1))[codes])
+    """The spread of the response, within the groups of the largest factor if there is one.
+
+    If every level lies in a tail, it is at least a third of their distance from the median.
+    """
+    y = table.design.response.values
+    if isinstance(table, InMemoryTable) and table.rows.membership:
+        y = table.rows.y
+        codes = max(table.rows.membership.factors, key=lambda factor: factor.groups).codes
+        y = y - (np.bincount(codes, y) / np.bincount(codes).clip(1))[codes]
+    return max(spread(y), float(np.abs(np.quantile(y, table.tau) - np.median(y)).min()) / 3)
+
+
+def _is_too_large_to_spread(table: Table) -> bool:
+    """Each of the observations that a counted row stands for would need a row of its own."""
+    if not isinstance(table, InMemoryTable) or table.rows.basis.frequency is None:
+        return False
+    return bool(table.rows.frequency.sum() * len(table.rows.basis.terms) > WRITTEN_CELLS)
 
 
 def _has_groups(table: Table) -> bool:

@@ -19,7 +19,7 @@ from pymc_quantile.refits.cross_validation import cross_validate
 from pymc_quantile.results.html import as_html
 from pymc_quantile.results.report import header
 from pymc_quantile.samplers.plan import Plan
-from pymc_quantile.stages import path, ties
+from pymc_quantile.stages import path
 from pymc_quantile.stages.features import set_up
 from pymc_quantile.stages.method import Method
 from pymc_quantile.stages.model import BuiltModel
@@ -134,9 +134,6 @@ class Template(Portable):
             sample = partial(self._sample, chosen=None if rough else chosen, rng=rng, shown=shown)
             result = setup.run(sample, plan, rng, shown)
             result = result._replace(warnings=rough + result.warnings)
-            if ties.is_smoothed_away(setup, result):
-                setup = ties.resampled(setup, [])
-                result = setup.run(sample, plan, rng, shown)
             fit = path.finish(setup, result, as_built=not self._changed)
         warn(fit._report.warnings)
         return fit

@@ -11,7 +11,9 @@ from pymc_quantile.engine.data.rounding import Grid, Rounding
 from pymc_quantile.engine.formula.response import Response
 from pymc_quantile.engine.warning import QuantileWarning
 
-NEIGHBOURS = 0.02  # A heap stands alone if under this share of its rows lie within two steps of it.
+# A heap stands alone if the rows within two steps of it are under both of these shares: of all the
+# other rows, and of its own.
+FEW_OTHERS, FEW_BESIDE = 0.02, 0.25
 
 
 class Treatment(NamedTuple):
@@ -60,7 +62,8 @@ class Values(NamedTuple):
             return True
         near = np.abs(self.values - self.values[place]) < 2.5 * self.step
         neighbours = self.counts[near].sum() - self.counts[place]
-        return bool(neighbours < NEIGHBOURS * (self.counts.sum() - self.counts[place]))
+        others = self.counts.sum() - self.counts[place]
+        return bool(neighbours < min(FEW_OTHERS * others, FEW_BESIDE * self.counts[place]))
 
 
 def natural_rounding(response: Response, values: Values) -> Rounding:

@@ -150,4 +150,11 @@ def test_a_span_that_cannot_be_narrowed_is_refused():
     with pytest.raises(ValueError, match="Leave width= out"):
         pmq.JointALD("y ~ x + z", table(10_000), 0.9995, width=0.01)
     with pytest.raises(ValueError, match="one or two of them at a time"):
-        pmq.JointALD("y ~ x + z", table(10_000), [0.9, 0.95, 0.99])
+        pmq.JointALD("y ~ x + z", table(10_000), [0.9, 0.95, 0.99], common_slopes=True)
+
+
+def test_levels_that_no_line_can_join_are_fitted_alone():
+    arguments = "y ~ x + z", table(3000), [0.9, 0.95, 0.99]
+    with warns("unpooled-levels"):
+        fit = fitted(pmq.JointALD, *arguments)
+    np.testing.assert_array_equal(fit.summary(), fitted(pmq.ALD, *arguments).summary())

@@ -50,7 +50,11 @@ def test_frequencies_count_as_repeats(rng):
     assert_same_fit(repeated.summary(), counted.summary())
 
 
-def test_a_censored_score_warns(rng):
+def test_a_censored_score_is_as_wide_as_one_without_a_limit(rng):
+    """The limit censors almost no row, so both must allow for the curve alike."""
     data = parabola(rng, 3000).clip(-5)
-    with pytest.warns(pmq.QuantileWarning, match="level 0.9, the quantile is not linear"):
-        fitted(pmq.Score, "y ~ x", data, 0.9, lower=-5)
+    plain, censored = (
+        fitted(pmq.Score, "y ~ x", data, 0.9, **options).summary()["se"]
+        for options in ({}, {"lower": -5})
+    )
+    np.testing.assert_allclose(censored, plain, rtol=0.15)

@@ -134,7 +134,7 @@ def test_advice_is_in_flags(capsys):
     DATA.assign(y=DATA["y"].round().clip(0)).to_csv("counts.csv", index=False)
     assert run("fit counts.csv y~g --quantiles 0.01") == 0
     printed = " ".join(capsys.readouterr().out.split())
-    assert all(advice in printed for advice in ("--resolution.", "--lower 0.", "or --model joint"))
+    assert all(advice in printed for advice in ("--resolution 1 spreads", "or --model joint"))
     assert in_flags("For 'I(x.clip(upper=1))', pass upper=1.5.").endswith(
         "=1))', pass --upper 1.5."
     )

@@ -12,7 +12,7 @@ from pymc_quantile.adjustments.checks.convergence import Diagnostics
 from pymc_quantile.answers.terms import Terms
 from pymc_quantile.fits.estimates import Estimates
 from pymc_quantile.results.layout import Layout
-from pymc_quantile.results.report import Report
+from pymc_quantile.results.report import Intervals, Model, Report, RowCounts
 
 
 def test_any_named_draws_can_be_summarised_tested_and_tabled():
@@ -20,7 +20,8 @@ def test_any_named_draws_can_be_summarised_tested_and_tabled():
     posterior = xr.Dataset({"beta": (("chain", "draw", "tau", "term"), draws)})
     layout = Layout(np.array([0.25, 0.75]), ("none", "gap"), np.zeros(2, bool), None)
     diagnostics = Diagnostics(np.full(4, 4000.0), np.ones(4), 4000, np.nan)
-    report = Report("ALD", {"Rows": "9 used", "Intervals": "as drawn"}, "none", diagnostics, [])
+    model = Model("ALD", "y ~ gap", RowCounts(9), {}, None)
+    report = Report(model, Intervals("as drawn"), "none", diagnostics, [])
     found = Estimates({"posterior": posterior}, Terms(layout), report)
 
     assert found.summary()["estimate"].to_numpy() == pytest.approx([0, 5, 0, 9], abs=0.06)
@@ -44,5 +45,5 @@ def test_a_fit_keeps_its_warnings_with_their_grades(tmp_path):
     for kept in (fit, pmq.load(tmp_path / "fit.nc"), pickle.loads(pickle.dumps(fit))):
         assert [*map(str, kept.warnings)] == [str(each.message) for each in issued]
         assert kept.warnings[0].grade == issued[0].message.grade == "Doubt"
-        assert "Warning (Doubt): Too few rows" in repr(kept)
-        assert "Warning (Doubt)" in kept._repr_html_()
+        assert "Warning (Doubt, few-rows): Too few rows" in repr(kept)
+        assert "Warning (Doubt, few-rows)" in kept._repr_html_()

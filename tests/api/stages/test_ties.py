@@ -193,18 +193,14 @@ def test_a_category_with_one_value_throughout():
     assert (found.loc[(0.75, "x"), ["lower", "upper"]] == 0).all()
 
 
-def test_near_ties_that_spoil_the_posterior_are_resampled_too(rng):
+def test_an_estimate_that_near_ties_spoil_is_withheld(rng):
     """A fifth of the rows have a thousandth of the others' noise."""
     data = pd.DataFrame(rng.normal(size=(1000, 12))).add_prefix("x")
     data["noisy"] = np.arange(1000) % 5 > 0
     data["y"] = np.where(data["noisy"], 5, 0) + np.where(data["noisy"], 1, 1e-3) * data.pop("x0")
-    fit = fit_of("y ~ .", data, 0.9, codes=())
-    intercept = fit.summary(0.95).loc[0.9, "Intercept"]
-    assert intercept["lower"] < 0.00128 < intercept["upper"] < 0.01
-    assert "resampled solutions" in str(fit)
-
-    held = fit_of("y ~ .", data, 0.9, ["off-centre"], event=np.ones(1000, bool))
-    assert np.isnan(held.summary().loc[(0.9, "Intercept"), "estimate"])
+    found = fit_of("y ~ .", data, 0.9, ["off-centre"]).summary().loc[0.9, "estimate"]
+    assert np.isnan(found["Intercept"])
+    assert np.isfinite(found["x1"])
 
 
 @pytest.mark.parametrize(

@@ -311,10 +311,12 @@ def test_an_unseen_category_is_refused():
         found.predict(DATA.assign(g="d"))
 
 
-def test_a_heap_at_the_quantile_warns_and_an_exact_fit_raises():
-    with pytest.warns(pmq.QuantileWarning) as caught:
-        fitted(pmq.ALD, "y ~ s(x)", DATA.assign(y=DATA["y"].clip(lower=1)), 0.3)
-    assert any("pass lower=1" in str(warning.message) for warning in caught)
+def test_a_heap_at_the_quantile_is_a_limit_and_an_exact_fit_raises():
+    data = DATA.assign(y=DATA["y"].clip(lower=1))
+    with pytest.warns(pmq.QuantileWarning):
+        fit = fitted(pmq.ALD, "y ~ s(x)", data, 0.3)
+    assert "heap-as-limit" in [warning.code for warning in fit.warnings]
+    assert not (fit.predict()["estimate"] < 1).any()
     with pytest.raises(ValueError, match="exact fit"):
         pmq.ALD("I(2 * x) ~ s(x)", DATA)
 

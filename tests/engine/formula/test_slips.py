@@ -59,13 +59,14 @@ def test_one_far_input_leaves_the_curve_among_the_rest_or_raises(rng):
         fitted(pmq.ALD, "y ~ s(z)", {"y": y, "z": z})
 
 
-def test_a_smooth_of_rows_with_huge_counts_is_the_classical_fit():
-    with pytest.warns(pmq.QuantileWarning):
-        fit = fitted(pmq.ALD, "y ~ z + s(x)", DATA.assign(n=10_000), frequency="n")
-    rows = fit._rows.record.equations
-    expected = rows.basis.X @ pmq.rq(rows.basis.X, rows.y, 0.5, rows.weights[0])
-    np.testing.assert_allclose(fit.predict()["estimate"], expected, atol=0.02)
-    assert fit.summary()["ess"].min() > 1000
+def test_rows_with_huge_counts_are_heaps():
+    data = DATA.assign(n=10_000)
+    with pytest.raises(ValueError, match=r"a curve can be bs\(x, df=6\)"):
+        pmq.ALD("y ~ z + s(x)", data, frequency="n")
+    with pytest.warns(pmq.QuantileWarning, match="tied"):
+        fit = fitted(pmq.ALD, "y ~ z + bs(x, df=6)", data, frequency="n")
+    X = fit._rows.record.equations.basis.X
+    np.testing.assert_allclose(fit.summary()["estimate"], pmq.rq(X, DATA["y"], 0.5), atol=1e-6)
 
 
 def test_a_power_by_its_function_can_be_undone():
