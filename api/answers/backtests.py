@@ -44,7 +44,13 @@ def backtests(predictor: Predictor, data: Any) -> pd.DataFrame:
             (rows.y > fitted, fitted < upper) if tau >= 0.5 else (rows.y < fitted, fitted > lower)
         )
         count, breaches, both = int(open_.sum()), int(breach.sum()), open_[before] & open_[after]
-        p_coverage = kupiec(round(breaches / factor), round(count / factor), min(tau, 1 - tau))
+        # A response that equals a true quantile may count on either side of it.
+        rate, tied = (
+            min(tau, 1 - tau),
+            np.sum(np.isclose(rows.y, fitted, rtol=1e-12, atol=0) & open_),
+        )
+        nearest = np.clip(rate * count, breaches, breaches + tied)
+        p_coverage = kupiec(round(nearest / factor), round(count / factor), rate)
         found.append(
             (count, breaches, p_coverage, christoffersen(breach[before[both]], breach[after[both]]))
         )

@@ -133,7 +133,13 @@ class MeanExcess(NamedTuple):
         side, basis, weights = side_of(tau), rows.basis, rows.weights[0]
         excess = (side * (rows.y - fitted)).clip(0)
         if not (beyond := np.flatnonzero(excess)).size:
-            raise ValueError(f"No row lies beyond the quantile at level {tau:g}. Use Tail.")
+            in_heap = np.average(rows.y == fitted, weights=weights) > min(tau, 1 - tau)
+            advice = (
+                "It lies in a heap at the end, so it is its own shortfall."
+                if in_heap
+                else "Use Tail."
+            )
+            raise ValueError(f"No row lies beyond the quantile at level {tau:g}. {advice}")
         bread = np.linalg.inv(basis.gram(weights))
         response = excess / min(tau, 1 - tau)
         mean = (gamma := bread @ (basis.Z @ (weights * response))) @ basis.Z

@@ -270,7 +270,8 @@ class Estimates(Tabled):
         table, names = self.summary(prob, simultaneous=simultaneous), np.array(self._layout.terms)
         if flag(unadjusted, "unadjusted"):
             if "posterior_unadjusted" not in self._groups:
-                subject = self._report.title if "posterior_sd" in table else "This result"
+                is_posterior = "posterior_sd" in table and not self._layout.is_resampled
+                subject = self._report.title if is_posterior else "This result"
                 raise ValueError(f"{subject} needs no adjustment, so it has none to undo.")
             table["margin"] = -ndtri((1 - prob) / 2) * table["posterior_sd"]
         if flag(least_squares, "least_squares"):

@@ -45,7 +45,7 @@ class Layout(NamedTuple):
     imputations: Imputations | None = None  # If it is pooled. `df` is then the least of any term.
     detail: Array | None = None  # (L p,): the error that was added for what a smooth may hide
     classical: Array | None = None  # (L, p): the estimate, if the draws are resampled solutions
-    support: Array | None = None  # (2,): the ends of a response that was spread over its rounding
+    support: Array | None = None  # (2,): the ends of a response that is tied, or was spread
 
     @classmethod
     def of(cls, equations: Equations) -> Layout:

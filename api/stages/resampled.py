@@ -14,6 +14,7 @@ import xarray as xr
 from pymc_quantile.adjustments.checks import draws as draw_checks
 from pymc_quantile.adjustments.checks.convergence import Diagnostics
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.support import support_of
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.progress import progress
 from pymc_quantile.engine.reduction.overview import overview_of
@@ -54,7 +55,8 @@ class Resampled(Setup):
 
     @property
     def layout(self) -> Layout:
-        return super().layout._replace(classical=classical_estimate(self.rows))
+        classical, support = classical_estimate(self.rows), support_of(self.table.design)
+        return super().layout._replace(classical=classical, support=support)
 
     @cached_property
     def prior(self) -> AppliedPrior:

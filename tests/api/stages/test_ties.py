@@ -144,11 +144,17 @@ def test_predictions_and_margins_take_their_intervals_from_the_draws():
     np.testing.assert_allclose(fit.marginal_effects("d")[columns], of_term(fit)[columns])
     between = fit.predict({"d": [0]}, quantiles=0.3)
     assert between["lower"].item() == 0
-    assert np.isfinite(fit.simulate({"d": [0, 1]}, 50, random_seed=1)).all()
+    assert fit.simulate({"d": [0, 1]}, 50, random_seed=1).min() == 0
     assert 0.25 <= fit.cdf({"d": 0}, 0).item() < 0.75
     assert "nan" not in pmq.table(fit, stars=True)
     for draw in (fit.plot, lambda: fit.plot_curves("d")):
         assert draw().axes
+
+
+def test_a_backtest_lets_a_tied_response_count_on_either_side():
+    fit = fit_of("y ~ 1", counts(effect=0), [0.3, 0.9])
+    assert fit.evaluate(counts(effect=0, seed=1), tests=True)["p_coverage"].min() > 0.05
+    assert fit.evaluate(counts(effect=3, seed=1), tests=True)["p_coverage"].max() < 0.01
 
 
 def test_a_saved_pickled_or_pooled_fit_answers_alike(tmp_path):
