@@ -59,8 +59,7 @@ class Coefficients(Estimates):
         if len(settled) < min(len(self._layout.tau), 2):
             return pd.Series(np.nan, ["statistic", "df", "p_value"])
         if self._layout.is_resampled:
-            draws = self._draws.reshape(len(self._draws), len(self._layout.tau), -1)
-            return equal_resampled_slopes(draws[:, settled][:, :, columns])
+            return equal_resampled_slopes(self._distinct_draws[:, settled][:, :, columns])
         forms = self._terms.forms(columns, self._frame)
         declared = any(key in self._design.arguments for key in DEPENDENCE)
         layout = self._layout._replace(tau=self._layout.tau[settled])

@@ -223,8 +223,7 @@ class Estimates(Tabled):
             errors, forms = self._less_plain(), np.eye(len(self._linear))[columns]
             return bands.at_every_level(errors.at(settled, len(self._linear)), tau, forms, "zero")
         if self._layout.by_percentiles:
-            draws = self._draws.reshape(len(self._draws), len(self._layout.tau), -1)
-            chosen = draws[:, settled][:, :, columns]
+            chosen = self._distinct_draws[:, settled][:, :, columns]
             return percentiles.at_every_level(chosen, tau, hypothesis, self._layout.df)
 
         errors, detail = self._errors, self._layout.detail
@@ -324,6 +323,13 @@ class Estimates(Tabled):
     @cached_property
     def _draws(self) -> Array:
         return self._groups["posterior"].variables["beta"].values.reshape(-1, len(self._index))
+
+    @property
+    def _distinct_draws(self) -> Array:
+        """Without the repeats that follow a fit's resampled solutions. Shape (N, L, p)."""
+        draws = self._draws.reshape(len(self._draws), len(self._layout.tau), -1)
+        repeats = self._layout.is_resampled and not self._layout.imputations
+        return draws[: self._report.diagnostics.total] if repeats else draws
 
     @cached_property
     def _standard_errors(self) -> Array:

@@ -11,7 +11,7 @@ import xarray as xr
 from pymc_quantile.answers.terms import PopulationTerms
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.threads import serial_blas
-from pymc_quantile.engine.warning import QuantileWarning, about, changed, warn
+from pymc_quantile.engine.warning import QuantileWarning, about, changed, concerned, warn
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.fits.estimates import Estimates
 from pymc_quantile.fits.tails import Tails
@@ -22,6 +22,7 @@ from pymc_quantile.populations.treatments import Answer, decomposition, effects
 from pymc_quantile.results.layout import Layout
 from pymc_quantile.results.prediction import Predictor
 from pymc_quantile.results.report import Intervals, Question
+from pymc_quantile.results.withheld import by_column
 
 CHAINS, DRAWS = 4, 1000
 INTERVALS = "that allow for the fit and for the drawing of the rows"
@@ -145,7 +146,9 @@ class Populations(Tails):
         report = self._report._replace(
             question=Question(answer.subject + units, answer.rows),
             intervals=Intervals(ACROSS_HEAPS if layout.is_resampled else INTERVALS),
-            warnings=answer.warnings + self._inherited(population.tau),
+            warnings=answer.warnings
+            + self._inherited(population.tau)
+            + self._unbounding(answer.moved),
         )
         named = PopulationTerms(
             layout, self._terms.subject[0], predictor.response_name, variable, self._terms.clustered
@@ -171,3 +174,12 @@ class Populations(Tails):
         return [
             changed(warning, levels=()) for warning in about(general, nearest, self._layout.terms)
         ]
+
+    def _unbounding(self, moved: Array) -> list[QuantileWarning]:
+        """The fit's Stops that leave no interval for an answer which moves these terms (p,)."""
+        tau, terms, found = self._layout.tau, self._layout.terms, []
+        for warning in self._report.warnings:
+            named = concerned(by_column(warning, terms, self._terms.positions), tau, terms)
+            if warning._withholds == "intervals" and (not warning.terms or named[:, moved].any()):
+                found.append(changed(warning, levels=(), terms=()))
+        return found

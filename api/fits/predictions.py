@@ -22,7 +22,7 @@ from pymc_quantile.engine.data.design import ROW_WEIGHT, WEIGHTS, NewRows
 from pymc_quantile.engine.data.paths import Future
 from pymc_quantile.engine.levels import as_levels
 from pymc_quantile.engine.limits import require_few_coefficients, require_storable
-from pymc_quantile.engine.stack import draws_of, sampled_posterior
+from pymc_quantile.engine.stack import sampled_posterior
 from pymc_quantile.engine.tables.table import as_frame, require_same_order
 from pymc_quantile.engine.warning import warn
 from pymc_quantile.fits.instruments import Instrumented
@@ -343,16 +343,8 @@ class Predictions(Instrumented):
             excess=Excess.of(self._layout, self._groups["posterior"]),
             withheld=self._withheld if self._withheld.either.any() else None,
             support=self._layout.support if scale == "response" else None,
-            solutions=self._solutions,
+            solutions=self._distinct_draws if self._layout.is_resampled else None,
         )
-
-    @property
-    def _solutions(self) -> Array | None:
-        """Any resampled solutions (N, L, p). The draws after them are the same again."""
-        if not self._layout.is_resampled:
-            return None
-        draws = draws_of(self._groups["posterior"], "beta")
-        return draws if self._layout.imputations else draws[: self._report.diagnostics.total]
 
     def _checked_rows(self, predictor: Predictor, data: Any, latent: bool) -> NewRows:
         rows = predictor.checked(predictor.new_rows(data, censored=not flag(latent, "latent")))

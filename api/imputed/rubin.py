@@ -32,6 +32,7 @@ from pymc_quantile.results.layout import POOLED, FittedRows, Imputations
 from pymc_quantile.results.report import Report
 
 OF_ONE = "Strength", "J test", "Smooths"  # Lines of a header that differ between the tables.
+ASSUMED = {"heap-as-limit": "the limit", "spread-response": "resolution="}
 Result = TypeVar("Result", bound=Estimates)
 
 
@@ -58,6 +59,7 @@ def pool(fits: Iterable[Result]) -> Result:
     given = list(fits) if isinstance(fits, Iterable) else []
     if len(given) < 2 or not all(isinstance(each, Estimates) for each in given):
         raise TypeError("pool takes a list of two or more fits, one to each imputed table.")
+    _require_ties_alike(given)
     _require_alike(given)
     first, count = given[0], len(given)
     with serial_blas():
@@ -68,9 +70,14 @@ def pool(fits: Iterable[Result]) -> Result:
         between = (imputations.estimates - (mean := np.mean(means, axis=0))).T
         between *= np.sqrt((1 + 1 / count) / (count - 1))
         root = triangular_root(np.hstack([*(scale / np.sqrt(count) for scale in scales), between]))
-        beta, source = _mixed(draws)
         classical = None
         if any(each._layout.is_resampled for each in given):
+            beta, source = _mixed(
+                [
+                    _as_students_t(own, each._layout.df)
+                    for own, each in zip(draws, given, strict=True)
+                ]
+            )
             estimates = np.array(
                 [
                     _mapped(*own)
@@ -80,6 +87,7 @@ def pool(fits: Iterable[Result]) -> Result:
             beta += _allowance_for_few_tables(estimates)[source]
             classical = estimates.mean(axis=0).reshape(len(first._layout.tau), -1)
         else:
+            beta, source = _mixed(draws)
             beta = _with_moments(beta, Gaussian(mean, root))
 
     own, se = first._groups["posterior"]["beta"], np.linalg.norm(root, axis=1)
@@ -102,6 +110,16 @@ def pool(fits: Iterable[Result]) -> Result:
         return Estimates(groups, replace(first._terms, layout=layout), report)  # type: ignore[return-value]
     design = _with_all_rows([each._design for each in given])  # type: ignore[attr-defined]
     return Fit(groups, layout, design, FittedRows(None, None, POOLED), report, None, None)  # type: ignore[return-value]
+
+
+def _require_ties_alike(fits: Sequence[Estimates]) -> None:
+    """A default that only some tables called for would make their fits estimate other things."""
+    for code, remedy in ASSUMED.items():
+        if len({any(warning.code == code for warning in fit.warnings) for fit in fits}) > 1:
+            raise ValueError(
+                f"Only some of these fits have the warning {code!r}, so they estimate different "
+                f"things. Pass {remedy} to every fit, as that warning says."
+            )
 
 
 def _require_alike(fits: Sequence[Estimates]) -> None:
@@ -168,6 +186,14 @@ def _mixed(draws: Sequence[Array]) -> tuple[Array, Array]:
     """As many draws as the first has, from them all; and the table that each came from."""
     source = fixed_rng().permutation(len(draws[0])) % len(draws)
     return np.array([draws[k][place % len(draws[k])] for place, k in enumerate(source)]), source
+
+
+def _as_students_t(draws: Array, df: float) -> Array:
+    """Normal draws (N, d), spread so that their percentiles allow for these degrees of freedom."""
+    if np.isinf(df):
+        return draws
+    mean = draws.mean(axis=0)
+    return mean + (draws - mean) / np.sqrt(fixed_rng().chisquare(df, (len(draws), 1)) / df)
 
 
 def _allowance_for_few_tables(estimates: Array) -> Array:

@@ -68,7 +68,10 @@ def counterfactual(population: Population, data: Any, total: int) -> Answer:
     subject = f"the quantiles of another table, taken as {kind}"
     size = population.size(population.weights)
     warnings += checks.few_beyond(population.levels, dict.fromkeys(terms, size))
-    return Answer(terms, subject, warnings, rows=len(X))
+    moved = np.ones(X.shape[1], bool)
+    if paired and len(X) == len(fitted.y):
+        moved = ~np.isclose(X, fitted.basis.X[places], rtol=1e-9, atol=0).all(axis=0)
+    return Answer(terms, subject, warnings, moved, rows=len(X))
 
 
 def _places(population: Population, frame: pd.DataFrame, X: Array, usable: Array) -> Array:

@@ -31,7 +31,6 @@ from pymc_quantile.populations.fitted import SHIFT, Population
 from pymc_quantile.populations.influence import Influence
 
 HEAP = 3  # In standard errors of a level: a value with more of the weight holds its quantile.
-HEAP_AT_THE_FIT = 1  # The same, where ties held the fit, whose errors are then not normal.
 FEWEST_POINTS, MOST_POINTS, CELLS = 25, 80, 2e7  # Of the grid; and rows times its points.
 TAIL_SHARES = np.array([0.001, 0.003, 0.006])  # The grid has these too, at each end.
 PRIOR_SD = 10  # Of a standardised term's coefficient. It keeps a perfect separation finite.
@@ -41,16 +40,17 @@ ROUNDS = 50
 
 
 def has_heaps(population: Population) -> bool:
-    """Whether one value holds the population's quantile, within the range of the fitted levels."""
+    """Whether a heap held the fit, or holds the population's quantile at some level."""
     rows, weights = population.rows, population.weights
     if rows.censored:
         return True
     shares = Values.of(rows.y, weights).shares
+    size = population.size(weights)
+    if population.predictor.layout.is_resampled:  # The heap may lie in one arm alone.
+        return bool(shares.max() > np.sqrt(np.min(rows.tau * (1 - rows.tau)) / size))
     levels = np.linspace(rows.tau[0], rows.tau[-1], 100)
     at_level = shares[np.searchsorted(shares.cumsum(), levels).clip(max=len(shares) - 1)]
-    se = np.sqrt(levels * (1 - levels) / population.size(weights))
-    least = HEAP_AT_THE_FIT if population.predictor.layout.is_resampled else HEAP
-    return bool((at_level > least * se).any())
+    return bool((at_level > HEAP * np.sqrt(levels * (1 - levels) / size)).any())
 
 
 class ResponseGrid(NamedTuple):

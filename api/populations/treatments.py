@@ -33,6 +33,7 @@ class Answer(NamedTuple):
     terms: dict[str, Any]  # Each as `Population.shown` gives it.
     subject: str  # What they are, for the printed header.
     warnings: list[QuantileWarning]
+    moved: Array  # (p,): which of the fit's terms the question changes
     df: float = np.inf  # Unless the fit has fewer.
     rows: int | None = None  # How many a counterfactual has.
 
@@ -49,6 +50,13 @@ class Arms:
     def labels(self) -> list[Any]:
         found = pd.Index(self.values).tolist()
         return [int(k) if isinstance(k, float) and k.is_integer() else k for k in found]
+
+    @property
+    def moved(self) -> Array:
+        """Which of the fit's terms differ between the arms. Shape (p,)."""
+        first, arms = self._design(0), range(1, len(self.values))
+        differs = np.any([(self._design(arm) != first).any(axis=0) for arm in arms], axis=0)
+        return self.population.predictor.kept(differs[None])[0]
 
     @cached_property
     def propensity(self) -> Propensity:
@@ -153,7 +161,9 @@ def effects(population: Population, variable: Any, among: Any) -> Answer:
     change = f"{name} from {first} to {others[0] if len(others) == 1 else 'each other value'}"
     rows = "all rows" if among == "all" else "the treated"
     subject = f"the effect of {change} on the quantiles of {rows}"
-    return Answer(terms, subject, arms.warnings(pairs), min(map(arms.df, pairs.values())))
+    return Answer(
+        terms, subject, arms.warnings(pairs), arms.moved, min(map(arms.df, pairs.values()))
+    )
 
 
 def decomposition(population: Population, group: Any, reference: Any) -> Answer:
@@ -175,7 +185,7 @@ def decomposition(population: Population, group: Any, reference: Any) -> Answer:
     first, second = arms.labels[base], arms.labels[1 - base]
     subject = f"the quantiles where {name} is {second}, less those where it is {first}"
     needed = {"total": pairs[::2], "composition": pairs[:2], "structure": pairs[1:]}
-    return Answer(terms, subject, arms.warnings(needed), arms.df(pairs[1:]))
+    return Answer(terms, subject, arms.warnings(needed), arms.moved, arms.df(pairs[1:]))
 
 
 def _shifted(population: Population, name: str) -> Answer:
@@ -203,7 +213,8 @@ def _shifted(population: Population, name: str) -> Answer:
     if design.aliases:
         needed = design.aliases.needed(design.formula.terms, (weights @ whole)[None])
         warnings += checks.needs_dropped({name: needed})
-    return Answer({name: found}, f"the effect of one more unit of {name} for all rows", warnings)
+    subject = f"the effect of one more unit of {name} for all rows"
+    return Answer({name: found}, subject, warnings, slopes.any(axis=0))
 
 
 def _column(population: Population, given: Any, argument: str) -> str:

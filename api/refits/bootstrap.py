@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import ndtr, stdtrit
 
 from pymc_quantile.adjustments.checks.dependence import failed_refits, too_few_to_resample
+from pymc_quantile.answers.terms import FormulaTerms
 from pymc_quantile.engine.arrays import Array, probability, whole_number
 from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.data.resampling import Units
@@ -15,9 +16,10 @@ from pymc_quantile.engine.limits import MAX_REPLICATIONS
 from pymc_quantile.engine.progress import progress
 from pymc_quantile.engine.surveys.resampling import Reweighted
 from pymc_quantile.engine.threads import in_parallel, serial_blas
-from pymc_quantile.engine.warning import warn
+from pymc_quantile.engine.warning import QuantileWarning, warn
 from pymc_quantile.results.effects import Effects
 from pymc_quantile.results.excess import estimate_of
+from pymc_quantile.results.withheld import Withheld
 from pymc_quantile.stages import path
 from pymc_quantile.stages.features import set_up
 from pymc_quantile.stages.sampling import beta_of
@@ -35,6 +37,7 @@ class Refit(NamedTuple):
     lower: pd.Series  # The interval's ends, less the estimate.
     upper: pd.Series
     effects: Effects | None
+    stops: list[QuantileWarning]  # Those that withhold numbers, if the refit was checked.
 
 
 def bootstrap(
@@ -71,7 +74,7 @@ def bootstrap(
         return np.array([gap, (low <= -gap) & (-gap <= high)])
 
     with progress(1, shown=True) as report, serial_blas():
-        whole = _fit(setup, refitter._replace(draws=DRAWS), first, tail)
+        whole = _fit(setup, refitter._replace(draws=DRAWS, with_checks=True), first, tail)
         index, constant = whole.se.index, np.tile(setup.equations.basis.constant, len(table.tau))
         results = in_parallel(replicate, streams)
 
@@ -83,6 +86,10 @@ def bootstrap(
     error, covered = (pd.DataFrame(part, columns=index) for part in parts)
     coverage = covered.sum() / error.count()
     found = pd.DataFrame({"se": whole.se, "bootstrap_se": error.std(), "coverage": coverage})
+    terms = FormulaTerms(setup.layout, table.design)
+    withheld = Withheld.of(whole.stops, table.tau, terms.layout.terms, terms.positions)
+    found[withheld.either.ravel()] = np.nan
+    warn(whole.stops)
     found = found[index.isin(table.design.formula.linear_terms, level="term")]
     found.attrs = {"units": units.name, "failed": len(failures)}
     return found.set_axis(found.index.remove_unused_levels())
@@ -102,7 +109,9 @@ def _fit(
         lower, upper = (
             beta.quantile(q, interpolation="nearest") - estimate for q in (beyond, 1 - beyond)
         )
-    return Refit(estimate, beta.std(), lower, upper, result.effects)
+    warnings = path.warnings_of(setup, result) if refitter.with_checks else []
+    stops = [warning for warning in warnings if warning._withholds]
+    return Refit(estimate, beta.std(), lower, upper, result.effects, stops)
 
 
 def _drift(rows: Data, drawn: Array, effects: Effects | None) -> float:

@@ -284,19 +284,25 @@ def finish(setup: Setup, result: Result, as_built: bool) -> Fit:
     table, model = setup.table, setup.description.with_details(result.details)
     if not as_built:
         model = model._replace(prior=f"{setup.prior.description}, with what was added to the model")
-    warnings = [*_known_beforehand(setup), *result.warnings, *setup.warnings(result)]
+    warnings = warnings_of(setup, result)
     rows, law = setup.kept(as_built)
     report = Report(model, result.intervals, result.sampler, result.diagnostics, warnings)
     groups = _with_log_prior(setup, result.groups) if as_built else result.groups
     return Fit(groups, setup.layout, table.design, rows, report, law, result.effects)
 
 
-def _known_beforehand(setup: Setup) -> list[QuantileWarning]:
-    """The warnings about how the table was read, and about the defaults that its rows chose."""
+def warnings_of(setup: Setup, result: Result) -> list[QuantileWarning]:
+    """Those about how the table was read, the defaults that its rows chose, and the result."""
     table, given_rounding = setup.table, setup.rounding if setup.method.resolution else None
     of_ties = table.ties.warnings if table.ties else ()
     of_reading = reading.of_table(table.design, table.tally, given_rounding)
-    return [*of_reading, *of_ties, *table.choices.warnings]
+    return [
+        *of_reading,
+        *of_ties,
+        *table.choices.warnings,
+        *result.warnings,
+        *setup.warnings(result),
+    ]
 
 
 def _with_log_prior(setup: Setup, groups: Groups) -> Groups:
@@ -315,11 +321,12 @@ def predictor_of(setup: Setup, result: Result) -> Predictor:
 
 
 class Refitter(NamedTuple):
-    """Makes quiet fits to folds or resamples, with no checks."""
+    """Makes quiet fits to folds or resamples."""
 
     sampler: str
     draws: int
     calibrated: bool
+    with_checks: bool = False
 
     def checked(self, whole: Setup) -> list[QuantileWarning]:
         """Raise unless the sampler can refit this table. Returns any warnings about it."""
@@ -334,6 +341,8 @@ class Refitter(NamedTuple):
             rough = draw_checks.of_approximation(setup.equations, self.sampler, self.calibrated)
             tried = samplers.tried(None if rough else samplers.named(self.sampler))
             found = draw(setup.posterior, tried, plan, rng, shown=False)
+            if self.with_checks:
+                return calibrate(setup, found)
             groups = found.sampled.groups
             if self.calibrated or setup.equations.smooths.shape is not None:
                 groups = setup.method.calibrated(groups, found.posterior, as_built=True)

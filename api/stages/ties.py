@@ -38,6 +38,10 @@ ENDS = {"lower": 0, "upper": -1}
 Prepare = Callable[[Method, Table], Setup]
 
 
+class HeldByHeap(ValueError):
+    """A heap that nothing mends holds every level."""
+
+
 def set_up(method: Method, table: Table, prepare: Prepare) -> Setup:
     """The usual set-up that `prepare` gives, or one that allows for ties."""
     if table.ties is not None:
@@ -92,7 +96,7 @@ def _modelled(method: Method, table: Table, prepare: Prepare) -> Setup:
 
     if tied.all():
         _ = setup.equations.solutions.default_sigma  # Raises if the fit is exact.
-        raise ValueError(checks.nothing_to_estimate(table.tau))
+        raise HeldByHeap(checks.nothing_to_estimate(table.tau))
     return replace(setup, table=_noted(setup.table, checks.unmended(table.tau[tied])))
 
 
@@ -108,7 +112,8 @@ def _with_limit(method: Method, table: Table, meets_fit: bool) -> Table | None:
         return None
     values = _values(table)
     for argument, end in ENDS.items():
-        if argument in table.design.arguments or values.shares[end] < END_HEAP:
+        is_heap = values.shares[end] >= END_HEAP and values.counts[end] >= checks.HEAP_ROWS
+        if argument in table.design.arguments or not is_heap:
             continue
         nearest_level = table.tau[0] if argument == "lower" else 1 - table.tau[-1]
         matters = meets_fit or method.kind.has_law or nearest_level < values.shares[end]

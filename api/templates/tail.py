@@ -23,6 +23,7 @@ from pymc_quantile.stages.path import Setup
 from pymc_quantile.stages.samplers import ADA_IS, COORDINATE, DRAM, Samplers
 from pymc_quantile.stages.table import InMemoryTable, Table
 from pymc_quantile.stages.tails import Extrapolated
+from pymc_quantile.stages.ties import HeldByHeap
 from pymc_quantile.templates.ald import ALDMethod
 from pymc_quantile.templates.template import Template
 
@@ -123,13 +124,26 @@ class TailMethod(ALDMethod):
     def arranged(self, table: Table, prepare: Callable[[Method, Table], Setup]) -> Extrapolated:
         assert isinstance(table, InMemoryTable)
         require_few_coefficients(max(len(table.tau), 2), len(table.rows.basis.terms))
-        usual = self._at_threshold(self._level(table.rows, table.tau), table, prepare)
+        usual = self._clear_of_heaps(self._level(table.rows, table.tau), table, prepare)
         if self.threshold is None and usual.misfit:
             for level in _farther_levels(usual.level, table.rows, table.tau):
                 with suppress(ValueError):  # A heap or a bound may leave no rows beyond it.
                     if not (moved := self._at_threshold(level, table, prepare)).misfit:
                         return replace(moved, moved_from=usual.level)
         return usual
+
+    def _clear_of_heaps(
+        self, level: float, table: InMemoryTable, prepare: Callable[[Method, Table], Setup]
+    ) -> Extrapolated:
+        """At this threshold; or if a heap holds the default one, at the first that is beyond it."""
+        farther = _farther_levels(level, table.rows, table.tau) if self.threshold is None else ()
+        for candidate in (level, *farther):
+            with suppress(HeldByHeap):
+                return self._at_threshold(candidate, table, prepare)
+        raise ValueError(
+            f"A heap of equal responses holds the threshold, at level {level:.4g}. Pass a "
+            "threshold= beyond the heap. If too few rows lie there, use ALD."
+        )
 
     def _at_threshold(
         self, level: float, table: InMemoryTable, prepare: Callable[[Method, Table], Setup]

@@ -50,6 +50,7 @@ class Template(Portable):
                 method, formula, data, quantiles, missing, collinear, per_row, namespace
             )
             self._setup = set_up(method, table)
+        self._method = method  # As it was asked for. The rows may have changed that of the setup.
 
     def with_data(self, data: Any) -> Self:
         """The same model on another table, which needs the same columns.
@@ -62,8 +63,9 @@ class Template(Portable):
         >>> template = pmq.ALD("foodexp ~ income", data, 0.75)
         >>> poorer = template.with_data(data.query("income < 1000")).fit()
         """
-        method, table = self._refittable().method, self._setup.table
+        method, table = self._method, self._refittable().table
         other = object.__new__(type(self))
+        other._method = method
         with serial_blas():
             other._setup = set_up(method, read_like(method, table, data))
         return other
@@ -205,7 +207,8 @@ class Template(Portable):
         DataFrame
             By (tau, term): the fit's `se`; `bootstrap_se`, which is the SD of the refits'
             estimates; and `coverage`, the share of their intervals that hold the whole table's
-            estimate. `attrs` has the `units`, and how many refits `failed`.
+            estimate. `attrs` has the `units`, and how many refits `failed`. What the fit
+            withholds is NaN.
 
         Examples
         --------

@@ -17,7 +17,7 @@ FEW_OTHERS, FEW_BESIDE = 0.02, 0.25
 
 
 class Treatment(NamedTuple):
-    """What a fit does about ties. Its folds and resamples do the same."""
+    """What a fit does about ties. Refits to some of its rows do the same."""
 
     resampled: bool = False  # Whether resampled solutions stand in for the posterior.
     rounding: Rounding | None = None  # The interval over which each response is spread.

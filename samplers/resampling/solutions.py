@@ -37,6 +37,7 @@ FEWEST, MOST = 400, 2000  # Solutions. With the most, an end of a 95% interval i
 WORK = 2e8  # Solutions times terms squared times the root of rows times terms, at each level.
 TRIAL_SOLUTIONS, TRIAL_TIED = 40, 4  # Ties matter if they hold so many solutions of so many.
 TRIAL_WORK = 2e6  # Rows times terms squared. On larger tables the classical fit alone is looked at.
+MOST_PARTS = 50  # Into which a counted row is cut.
 MERGED = 0.7  # Equal rows are merged if that leaves under this share of them.
 EXACT = 1e-10  # Of the spread of the response. A smaller change of the fit is rounding error.
 
@@ -108,11 +109,31 @@ def _score_covariance(rows: Equations, levels: Sequence[Level]) -> Array:
         stretch = block_diag(*(stretches(own, at_zero)[0] for own in each))
         return stretch @ known_covariance(rows, np.ones((1, len(rows.y)))) @ stretch.T
 
+    if rows.basis.frequency is not None:
+        rows, levels = _with_counts_split(rows, levels)
+
     def scores(some: slice) -> Array:
         sizes = np.array([own.weights[some] * psi(own.nudged[some], own.tau) for own in levels])
         return (sizes[:, None] * rows.basis.Z[:, some]).reshape(-1, sizes.shape[1]).T
 
     return covariance_of_sum(rows, scores, partial(dominant_clusters, parts=len(levels)))
+
+
+def _with_counts_split(rows: Equations, levels: Sequence[Level]) -> tuple[Equations, list[Level]]:
+    """With each counted row on a fit cut into parts, so that they can fall on different sides."""
+    on_a_fit = np.any([level.exact == 0 for level in levels], axis=0)
+    parts = np.where(on_a_fit, rows.frequency.clip(1, MOST_PARTS), 1).astype(int)
+    source = np.repeat(np.arange(len(parts)), parts)
+    split, share = rows.take(source), 1 / parts[source]
+    basis = replace(split.basis, frequency=split.frequency * share, root=rows.basis.to_gamma)
+    split, nudges = (
+        replace(split, basis=basis, weights=split.weights * share),
+        nudges_for(len(source)),
+    )
+    return split, [
+        Level.of(basis.Z, split.weights_at(j), level.tau, level.exact[source], nudges)
+        for j, level in enumerate(levels)
+    ]
 
 
 def _equal_rows(rows: Equations) -> Array | None:

@@ -250,3 +250,52 @@ def test_a_heap_in_the_middle_is_withheld_where_nothing_mends_it(rng):
     assert fit.test("Intercept")["p_value"] < 0.01
     with pytest.raises(ValueError, match="Choose a level away from the heap"):
         pmq.ALD("y ~ 1", data, 0.5, **options)
+    with warns("ties"):
+        checked = pmq.ALD("y ~ 1", data, [0.5, 0.9], **options).bootstrap(5, random_seed=1)
+    assert checked["se"].isna().tolist() == [True, False]
+
+
+def test_one_row_is_no_heap(rng):
+    template = pmq.LID("y ~ 1", {"y": rng.normal(size=18)}, knots=2)
+    assert "censored" not in repr(template)
+
+
+def test_a_default_threshold_moves_beyond_a_heap(rng):
+    data = {"y": rng.exponential(size=10_000) * (rng.random(10_000) < 0.02)}
+    found = fit_of("y ~ 1", data, 0.999, (), pmq.Tail).summary(0.99)
+    assert found["lower"].item() < np.log(20) < found["upper"].item()
+    with pytest.raises(ValueError, match="Pass a threshold= beyond the heap"):
+        pmq.Tail("y ~ 1", data, 0.999, threshold=0.95)
+
+
+def test_counted_and_weighted_rows_vary_as_they_do_written_out():
+    """In the first group, 10.5% are at the least value, so its quantile may be the next."""
+    cells = {"d": [0, 0, 0, 1, 1, 1], "y": [0, 1, 2] * 2, "k": [42, 58, 300, 120, 80, 200]}
+    data = pd.DataFrame(cells).assign(w=lambda own: 1 + own["d"])
+    counted = fit_of("y ~ d", data, 0.1, weights="w", frequency="k").summary()
+    written = fit_of("y ~ d", data.loc[data.index.repeat(data["k"])], 0.1, weights="w").summary()
+    np.testing.assert_allclose(counted["se"], written["se"], rtol=0.05)
+    assert counted["upper"].iloc[0] == 1
+
+
+def test_a_heap_in_one_arm_is_allowed_for(rng):
+    d = np.arange(2000) % 2
+    y = rng.lognormal(size=2000) * ((d == 1) | (rng.random(2000) > 0.16))
+    assert "distribution regression" in str(
+        fit_of("y ~ d", {"d": d, "y": y}, NINE).population_effects("d")
+    )
+
+
+def test_a_population_effect_is_unbounded_where_its_term_is():
+    data = spending(n=2000).assign(g=np.arange(2000) % 50, law=lambda own: own["g"] < 2)
+    with pytest.warns(pmq.QuantileWarning):
+        fit = pmq.ALD("y ~ d + law", data, NINE, cluster="g").fit(random_seed=1)
+    assert np.isinf(fit.population_effects("law", 0.7).summary()["upper"]).all()
+    assert np.isfinite(fit.population_effects("d", 0.7).summary()["upper"]).all()
+
+
+def test_another_table_gets_the_options_that_ties_set_aside():
+    template = pmq.ALD("y ~ x", counts(600), efficient=True)
+    assert "density weights" not in repr(template)
+    smooth = counts(600).assign(y=lambda own: own["y"] + np.sin(own["t"]))
+    assert "density weights" in repr(template.with_data(smooth))
