@@ -20,9 +20,7 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.compiled import add_to, copy_to, dot, jit, lean, project, squared_norm
 
 NO_ROW = -1  # A place in the basis that no row has taken yet.
-PIVOTS_PER_TERM = (
-    500  # A solve takes a few. This only ends a cycle that rounding error might cause.
-)
+PIVOTS_PER_TERM = 500  # A solve takes a few. This ends a cycle that rounding error might cause.
 FLAT = 1e-9  # A slope of the loss below this, in units of a step's length, is rounding error.
 PARALLEL = 1e-11  # A row that an edge of unit length moves less than this does not move at all.
 
