@@ -18,8 +18,7 @@ from pymc_quantile.engine.wording import listing
 from pymc_quantile.models.ald import ALDLikelihood
 from pymc_quantile.models.contract.likelihood import Likelihood
 
-FORCED = 3  # In standard errors. Lines that cross by chance move less.
-BIASED = 1  # In standard errors. An estimate that is moved so far has no valid interval.
+BIASED = 1  # A move, in standard errors, that spoils an interval. Chance crossings move less.
 UNLIKELY = 0.002  # The chance, over all levels, of so large a departure from a true shape.
 SMALL_EFFECT = 1, 3  # In standard errors from zero: too far to be idle, too near to escape a prior.
 
@@ -74,19 +73,19 @@ def contradicted_shapes(rows: Equations, free: Array, calibrated: Array) -> list
 
 
 def moved_by_order(likelihood: Likelihood) -> Array:
-    """Which coefficients (L, p) the order of the levels biases. That is none, unless one moves far.
+    """Which coefficients (L, p) the order of the levels biases.
 
     A level that censoring hides is sampled apart, so its order moves nothing.
     """
     rows, moves = likelihood.equations, _moves(likelihood)
-    if moves.max() >= FORCED:
+    if moves.max() >= BIASED:
         settled = settled_at(rows, likelihood.pilot.marginals(len(rows.tau)))
         if not settled.all():
             moves[:] = 0
         if not settled.all() and settled.sum() > 1:
             sound = rows.select(np.flatnonzero(settled).tolist())
             moves[settled] = _moves(replace(likelihood, equations=sound))
-    return (moves >= BIASED) & (moves.max() >= FORCED)
+    return moves >= BIASED
 
 
 def _moves(likelihood: Likelihood) -> Array:

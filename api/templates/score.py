@@ -47,8 +47,8 @@ class Score(Template):
     noncrossing : bool, optional
         Keep the fitted levels in order at every observed row. It is on unless there are
         instruments, where a crossing at a few odd rows should not move the effect of a treatment.
-        By default it also gives way, with a note, where it would move an estimate by three
-        standard errors.
+        By default it also gives way, with a note, where it would move an estimate by a
+        standard error.
 
     Examples
     --------

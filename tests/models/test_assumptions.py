@@ -1,5 +1,7 @@
 """What `ALD` and `Score` do where the rows contradict an option."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -42,6 +44,20 @@ def test_an_order_that_would_bias_the_estimates_gives_way(rng):
         ordered = fitted(pmq.Score, "y ~ x", data, [0.1, 0.9], noncrossing=True)
     assert "forced-order" in [warning.code for warning in ordered.warnings]
     assert (ordered.summary().xs("x", level="term")["upper"] == np.inf).all()
+
+
+def test_the_default_order_never_moves_an_estimate_far(rng):
+    """At these sizes the lines cross mildly, and their order would cost one to three errors."""
+    for count in (100, 200, 300, 400, 600):
+        x = rng.exponential(size=count)
+        data = pd.DataFrame({"x": x, "y": np.exp(-x / 2) * rng.normal(size=count)})
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pmq.QuantileWarning)
+            found, free = (
+                fitted(pmq.Score, "y ~ x", data, [0.1, 0.9], noncrossing=order).summary()
+                for order in (None, False)
+            )
+        assert (abs(found["estimate"] - free["estimate"]) < 1.5 * free["se"]).all()
 
 
 def test_a_rough_normal_approximation_gives_way_to_an_exact_sampler():
