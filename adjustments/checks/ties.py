@@ -57,11 +57,15 @@ def is_tied(equations: Equations, level: int, gamma: Array, is_sample: bool = Fa
 def off_centre(equations: Equations, beta: Array) -> Array:
     """Which estimates (L, p) have been smoothed away from the classical fit, by draws (N, L, p).
 
-    That happens where some rows have almost no noise beside the others, as near-ties have.
+    That happens where some rows have almost no noise beside the others, as near-ties have. With
+    under one row beyond a level for each term, the classical fit only skirts the outermost rows,
+    and is no guide.
     """
+    tau = equations.tau
+    reached = np.minimum(tau, 1 - tau) * equations.frequency.sum() >= equations.effective_terms
     classical = equations.solutions.classical @ equations.basis.to_beta.T
     far = np.abs(beta.mean(axis=0) - classical) > OFF_CENTRE * beta.std(axis=0)
-    return far & equations.smooths.linear
+    return far & reached[:, None] & equations.smooths.linear
 
 
 def smoothed_away(equations: Equations, beta: Array) -> list[QuantileWarning]:
