@@ -77,15 +77,17 @@ def moved_by_order(likelihood: Likelihood) -> Array:
 
     A level that censoring hides is sampled apart, so its order moves nothing.
     """
-    rows, moves = likelihood.equations, _moves(likelihood)
-    if moves.max() >= BIASED:
-        settled = settled_at(rows, likelihood.pilot.marginals(len(rows.tau)))
-        if not settled.all():
-            moves[:] = 0
-        if not settled.all() and settled.sum() > 1:
-            sound = rows.select(np.flatnonzero(settled).tolist())
-            moves[settled] = _moves(replace(likelihood, equations=sound))
-    return moves >= BIASED
+    rows, biased = likelihood.equations, _moves(likelihood) >= BIASED
+    if not biased.any():
+        return biased
+    settled = settled_at(rows, likelihood.pilot.marginals(len(rows.tau)))
+    if settled.all():
+        return biased
+    among_settled = np.zeros_like(biased)
+    if settled.sum() > 1:
+        sound = rows.select(np.flatnonzero(settled).tolist())
+        among_settled[settled] = _moves(replace(likelihood, equations=sound)) >= BIASED
+    return among_settled
 
 
 def _moves(likelihood: Likelihood) -> Array:

@@ -69,7 +69,7 @@ def off_centre(equations: Equations, beta: Array) -> Array:
 
 
 def smoothed_away(equations: Equations, beta: Array) -> list[QuantileWarning]:
-    """Those estimates are withheld. Resampled solutions would be biased there too."""
+    """Withhold the estimates that are off centre. Resampling would be biased there too."""
     if not (far := off_centre(equations, beta)).any():
         return []
     levels, terms = equations.tau[far.any(axis=1)], equations.names[far.any(axis=0)]
@@ -148,7 +148,7 @@ def unmended(levels: Array) -> list[QuantileWarning]:
 
 
 def nothing_to_estimate(levels: Array) -> str:
-    """The error where that is so at every level."""
+    """The text of the error where a heap that the model cannot allow for holds every level."""
     return (
         f"A heap of equal responses holds the fit at level {listing(levels)}, where this model "
         f"has no valid estimates. Choose a level away from the heap. {ANY_HEAP}"

@@ -24,7 +24,7 @@ from pymc_quantile.models.priors.penalty import Penalty
 from pymc_quantile.models.score import ScoreLikelihood
 from pymc_quantile.samplers.plan import Plan
 from pymc_quantile.stages.samplers import Sampler
-from pymc_quantile.stages.sampling import Sampled, beta_of, sample_kernels
+from pymc_quantile.stages.sampling import Sampled, as_groups, beta_of, sample_kernels
 
 NORMAL = "a normal approximation"
 
@@ -108,13 +108,8 @@ def _around_the_best_fit(posterior: Posterior, plan: Plan, rng: np.random.Genera
     size = len(frame.mean)
     u = rng.standard_normal((plan.chains, plan.draws, size))
     u -= u.mean(axis=(0, 1))
-    coords = {"chain": np.arange(plan.chains), "draw": np.arange(plan.draws)}
     beta = ("chain", "draw", "tau", "term"), frame.colour(u)[:, :, None]
-    log_density = ("chain", "draw"), -np.sum(u**2, axis=2) / 2
-    groups = {
-        "posterior": xr.Dataset({"beta": beta}, coords | posterior.coordinates),
-        "sample_stats": xr.Dataset({"lp": log_density}, coords),
-    }
+    groups = as_groups({"beta": beta}, -np.sum(u**2, axis=2) / 2, posterior, plan)
     diagnostics = Diagnostics(np.full(size, float(plan.total)), np.ones(size), plan.total)
     return Sampled(groups, diagnostics, NORMAL)
 

@@ -5,6 +5,7 @@ rows -> the classical fit, and its solutions for many scores -> result
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -78,7 +79,7 @@ class Resampled(Setup):
         with progress(1, shown) as report:
             draws = resample(self.rows, count, rng, partial(report, 0, SAMPLER))
         diagnostics = Diagnostics(np.full(self.size, float(count)), np.ones(self.size), count)
-        groups = self._groups(_filled(draws, plan.total, rng), plan)
+        groups = self._groups(_repeated(draws, plan.total, rng), plan)
         warnings = draw_checks.of_data(self.rows, ALDLikelihood)
         return Result(groups, diagnostics, SAMPLER, Intervals(INTERVALS), warnings)
 
@@ -99,9 +100,9 @@ class Resampled(Setup):
         return {"posterior": posterior, "sample_stats": xr.Dataset(coords=chains)}
 
 
-def _filled(draws: Array, total: int, rng: np.random.Generator) -> Array:
+def _repeated(draws: Array, total: int, rng: np.random.Generator) -> Array:
     """The distinct draws, and then the same in fresh orders, until there are so many in all."""
-    copies = [rng.permutation(draws) for _ in range(-(-total // len(draws)))]
+    copies = [rng.permutation(draws) for _ in range(math.ceil(total / len(draws)))]
     return np.concatenate(copies)[:total]
 
 

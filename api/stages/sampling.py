@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -49,6 +49,17 @@ def beta_of(groups: Groups) -> Array:
     return beta.reshape(-1, *beta.shape[2:])
 
 
+def as_groups(
+    variables: dict[str, Any], log_density: Array, posterior: Posterior, plan: Plan
+) -> Groups:
+    """ArviZ's groups, from each variable's dimensions and draws, and their log density."""
+    coords = {"chain": np.arange(plan.chains), "draw": np.arange(plan.draws)}
+    return {
+        "posterior": xr.Dataset(variables, coords | posterior.coordinates),
+        "sample_stats": xr.Dataset({"lp": (("chain", "draw"), log_density)}, coords),
+    }
+
+
 def sample_kernels(
     posterior: Posterior,
     samplers: Sequence[Sampler],
@@ -77,12 +88,8 @@ def sample_kernels(
         values = np.hstack([part[name][1] for part in parts])
         shape = plan.chains, plan.draws, *values.shape[1:]
         joined[name] = ("chain", "draw", *dims), values.reshape(shape)
-    coords = {"chain": np.arange(plan.chains), "draw": np.arange(plan.draws)}
-    log_density = ("chain", "draw"), sum(draws.log_density for draws in results)
-    groups = {
-        "posterior": xr.Dataset(joined, coords | posterior.coordinates),
-        "sample_stats": xr.Dataset({"lp": log_density}, coords),
-    }
+    log_density = np.sum([draws.log_density for draws in results], axis=0)
+    groups = as_groups(joined, log_density, posterior, plan)
     ess, r_hat, _, k = zip(*(draws.diagnostics for draws in results), strict=True)
     diagnostics = Diagnostics(np.hstack(ess), np.hstack(r_hat), plan.total, np.fmax.reduce(k))
     return Sampled(groups, diagnostics, " and ".join(dict.fromkeys(d.sampler for d in results)))

@@ -57,13 +57,13 @@ def settled(method: Method, table: Table, prepare: Callable[[Table], Setup]) -> 
     reading.require_as_meant(table.design, table.clues, rows)
     trials = Trials(method, table.frame, prepare)
     if not isinstance(table, InMemoryTable):
-        return trials.checking_first_partition(table, trials.with_room(table))
+        return trials.checking_first_partition(table, trials.with_enough_k(table))
 
     if _lags_bring_time(method, table):
         with suppress(ValueError):  # Score may need more degrees of freedom than the periods give.
             name = table.reader.arguments[LAG_TIME]
-            return trials.with_room(trials.timed(table, name, "the formula has lags")).setup
-    plain = trials.with_room(table)
+            return trials.with_enough_k(trials.timed(table, name, "the formula has lags")).setup
+    plain = trials.with_enough_k(table)
     if table.rows.dependence:  # Its user has said how the rows depend on one another.
         return plain.setup
     return trials.allowing_for_autocorrelation(table, plain)
@@ -84,7 +84,7 @@ class Trials(NamedTuple):
     frame: Any
     prepare: Callable[[Table], Setup]
 
-    def with_room(self, table: Table) -> Trial:
+    def with_enough_k(self, table: Table) -> Trial:
         """With each default k doubled until its curve follows the rows, or can grow no more."""
         setup = self.prepare(table._replace(frame=None))
         if not (curves := table.design.formula.fitted_curves):
@@ -149,7 +149,7 @@ class Trials(NamedTuple):
             )
         try:
             reason = f"the residuals are autocorrelated ({found.size:.2f})"
-            return self.with_room(self.timed(table, name, reason)).setup
+            return self.with_enough_k(self.timed(table, name, reason)).setup
         except ValueError:
             return _withholding(plain.setup, name, found, IN_SCORE)
 
