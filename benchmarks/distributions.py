@@ -71,7 +71,7 @@ def resampled(name: str, seed: int) -> np.ndarray:
     data, rows, truth = population(name)
     sample = data.sample(1100, replace=True, random_state=seed, ignore_index=True)
     fit, new = quiet_fit(TABLES[name], sample[:800], LEVELS[9], seed), sample[800:]
-    return scored(fit, new, fit._design.outcomes(new)[0], rows, truth, seed)
+    return scored(fit, new, fit._design.outcomes(new), rows, truth, seed)
 
 
 def coverage(cases: dict[str, Callable[[int], np.ndarray]], pattern: str, count: int) -> None:

@@ -8,6 +8,7 @@ MAX_DEGREE = 100  # Of a spline or a polynomial.
 MAX_BASIS = 300  # The k of a smooth.
 MAX_COEFFICIENTS = 2_500  # Levels times terms: their covariance is a dense matrix.
 MAX_ARMS = 50  # Values of a treatment.
+MAX_POPULATION_QUANTILES = 1_000  # Levels times terms of one answer about a population.
 MAX_REPLICATES = 2_000  # Of a survey.
 MAX_FOLDS = 200
 MAX_REPLICATIONS = 10_000  # Of the bootstrap.
@@ -33,6 +34,16 @@ def require_few_coefficients(levels: int, terms: int) -> None:
         raise ValueError(
             f"Levels times terms is at least {levels:,} x {terms:,}, and the limit is "
             f"{MAX_COEFFICIENTS:,}. Use fewer terms{' or levels' * (levels > 1)}."
+        )
+
+
+def require_few_quantiles(levels: int, terms: int) -> None:
+    """Raise if an answer about a population has too many numbers to draw them jointly."""
+    if levels * terms > MAX_POPULATION_QUANTILES:
+        most = MAX_POPULATION_QUANTILES // terms
+        raise ValueError(
+            f"This answer would have {levels * terms:,} numbers or more, and the limit is "
+            f"{MAX_POPULATION_QUANTILES:,}. Ask for {most:,} levels or fewer."
         )
 
 

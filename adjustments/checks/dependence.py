@@ -147,7 +147,12 @@ def _lonely_strata(design: Dependence) -> list[QuantileWarning]:
 
 
 def _few_clusters(equations: Equations, key: str) -> list[QuantileWarning]:
-    sizes = np.bincount(equations.dependence.named[key], equations.weights[0])
+    is_sampled = (
+        equations.dependence.inclusion < 1
+    )  # A PSU that was sure to be drawn adds no error.
+    is_sampled = np.broadcast_to(is_sampled, len(equations.y))
+    cluster = np.unique(equations.dependence.named[key][is_sampled], return_inverse=True)[1]
+    sizes = np.bincount(cluster, equations.weights[0][is_sampled])
     effective = float(sizes.sum() ** 2 / (sizes @ sizes))
     if len(sizes) < FEW_CLUSTERS:
         return [

@@ -208,6 +208,19 @@ def unscored_rows(unscored: Array, labels: pd.Index) -> list[QuantileWarning]:
     ]
 
 
+def outside_subset(has_members: bool) -> list[QuantileWarning]:
+    """That a table has no row in a survey's subset. Where it has some, the others need no word."""
+    if has_members:
+        return []
+    return [
+        stop(
+            "outside-subset",
+            "None of these rows is in the survey's subset, so their answers are NaN.",
+            "The fit describes the subset alone. To apply it to other rows, drop that column.",
+        )
+    ]
+
+
 def no_scale(lacking: Array) -> list[QuantileWarning]:
     if not lacking.any():
         return []

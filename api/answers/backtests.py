@@ -17,8 +17,9 @@ import pandas as pd
 from scipy import stats
 from scipy.special import rel_entr
 
-from pymc_quantile.answers.calibration import dependence_in, design_effect, ways_of
+from pymc_quantile.answers.calibration import design_effect
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.dependence import INDEPENDENT
 from pymc_quantile.engine.tables import labels, table
 from pymc_quantile.results.evaluation import HeldOut
 from pymc_quantile.results.prediction import Predictor
@@ -29,11 +30,11 @@ def backtests(predictor: Predictor, data: Any) -> pd.DataFrame:
     for key in {"event", "frequency"} & set(predictor.design.arguments):
         raise ValueError(f"With {key}=, a row is not one breach or none, so there are no tests.")
     frame, scale = table.as_frame(data), predictor.scale
-    rows, ways = HeldOut.of(predictor, frame), ways_of(predictor)
-    rows = rows._replace(weights=np.ones(len(rows.y)), survey=False)
-    clustered = dependence_in(frame, ways, rows.used) if ways.keys() - {"time"} else None
-    inflation = design_effect(rows, clustered) if clustered else np.ones(len(rows.tau))
-    before, after = _neighbours(predictor, frame, rows.used, ways)
+    rows, sampling = HeldOut.of(predictor, frame), predictor.sampling
+    dependence, _ = sampling.dependence(frame, rows.used, in_order=True)
+    # Under a true model, the breaches of one series are independent over time.
+    inflation = design_effect(rows, dependence if dependence.clusters else INDEPENDENT)
+    before, after = _neighbours(predictor, frame, rows.used)
     new = predictor.new_rows(frame, censored=True)
     lower, upper = scale.shown(np.array([new.lower, new.upper])[:, rows.used])[scale.order]
 
@@ -43,20 +44,28 @@ def backtests(predictor: Predictor, data: Any) -> pd.DataFrame:
         breach, open_ = (
             (rows.y > fitted, fitted < upper) if tau >= 0.5 else (rows.y < fitted, fitted > lower)
         )
-        count, breaches, both = int(open_.sum()), int(breach.sum()), open_[before] & open_[after]
-        # A response that equals a true quantile may count on either side of it.
-        rate, tied = (
-            min(tau, 1 - tau),
-            np.sum(np.isclose(rows.y, fitted, rtol=1e-12, atol=0) & open_),
-        )
-        nearest = np.clip(rate * count, breaches, breaches + tied)
-        p_coverage = kupiec(round(nearest / factor), round(count / factor), rate)
-        found.append(
-            (count, breaches, p_coverage, christoffersen(breach[before[both]], breach[after[both]]))
-        )
+        tied = np.isclose(rows.y, fitted, rtol=1e-12, atol=0)
+        p_coverage = _test_of_rate(breach, tied, rows.weights * open_, min(tau, 1 - tau), factor)
+        both = open_[before] & open_[after]
+        p_independence = christoffersen(breach[before[both]], breach[after[both]])
+        found.append((int(open_.sum()), int(breach.sum()), p_coverage, p_independence))
     columns = ["rows", "breaches", "p_coverage", "p_independence"]
     tests = pd.DataFrame(found, pd.Index(rows.tau, name="tau"), columns)
     return tests[~np.broadcast_to(rows.withheld, len(tests))].reindex(tests.index)
+
+
+def _test_of_rate(
+    breach: Array, tied: Array, weights: Array, rate: float, inflation: float
+) -> float:
+    """Kupiec's p-value for the weighted share of breaches, in as many rows as these are worth.
+
+    A response that is `tied` with a true quantile may count on either side of it.
+    """
+    if not (total := weights.sum()):
+        return np.nan
+    share = np.clip(rate, weights @ breach / total, weights @ (breach | tied) / total)
+    effective_rows = total**2 / (weights @ weights) / inflation
+    return kupiec(round(share * effective_rows), round(effective_rows), rate)
 
 
 def kupiec(breaches: int, rows: int, rate: float) -> float:
@@ -84,18 +93,18 @@ def _mid_p(statistic: Array, chances: Array, seen: int) -> float:
     return float(chances @ (1 + np.sign((statistic - statistic[seen]).round(9))) / 2)
 
 
-def _neighbours(
-    predictor: Predictor, frame: pd.DataFrame, used: Array, ways: dict[str, Any]
-) -> tuple[Array, Array]:
+def _neighbours(predictor: Predictor, frame: pd.DataFrame, used: Array) -> tuple[Array, Array]:
     """Each scored row that has a next one in its unit, and that one: by time, or else in order."""
-    present, times = {*frame.columns, *frame.index.names}, ways.get("time")
+    present, times = {*frame.columns, *frame.index.names}, predictor.sampling.names_of("time")
     period = np.arange(used.sum())
     if times and times[0] in present:
         period = table.periods(table.column(frame, times[0])[used])
     elif times:
         raise ValueError(f"The test of independence needs the column {times[0]!r}.")
     formula = predictor.design.formula
-    names = formula.lags().keys or ways.get("cluster") or formula.group_columns[:1]
+    names = (
+        formula.lags().keys or predictor.sampling.names_of("cluster") or formula.group_columns[:1]
+    )
     if times and len(np.unique(period)) == len(period):
         names = []
     keys = [labels.codes(table.column(frame, name)[used]) for name in names if name in present]

@@ -9,9 +9,9 @@ import pandas as pd
 import scipy.stats
 from pandas.api import types
 
-from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.data.dependence import DEPENDENCE, Dependence
-from pymc_quantile.engine.tables import dates, labels, table
+from pymc_quantile.engine.arrays import Array, weighted_quantile
+from pymc_quantile.engine.data.dependence import Dependence
+from pymc_quantile.engine.tables import dates, table
 from pymc_quantile.results.evaluation import HeldOut, Scores, evaluate
 from pymc_quantile.results.prediction import Predictor
 
@@ -38,15 +38,12 @@ class Calibration(NamedTuple):
     along: Along | None = None
 
     @classmethod
-    def of(
-        cls, rows: HeldOut, dependence: Dependence | None, column: pd.Series | None
-    ) -> Calibration:
+    def of(cls, rows: HeldOut, dependence: Dependence, column: pd.Series | None) -> Calibration:
         """`column` has a value for each of the rows, and its name."""
 
         def scores(among: Array | float) -> pd.DataFrame:
             own = rows._replace(weights=rows.weights * among)
-            ratio = design_effect(own, dependence) if dependence else 1
-            return _with_range(Scores.of(own).shares(rows.tau), ratio)
+            return _with_range(Scores.of(own).shares(rows.tau), design_effect(own, dependence))
 
         if column is None:
             return cls(scores(1), True)
@@ -58,16 +55,16 @@ class Calibration(NamedTuple):
 
 def calibration_of(predictor: Predictor, data: Any, along: Any = None) -> Calibration:
     """Of a fit, on a table. `along` is a column's name, or its values."""
-    scores, ways = evaluate(predictor, data), ways_of(predictor)
+    scores = evaluate(predictor, data)
     if table.is_dask(data) and along is None:
-        return Calibration(_with_range(scores, 1), not ways)
+        return Calibration(_with_range(scores, 1), not predictor.sampling.is_dependent)
     frame = table.as_frame(data)
     rows, column = HeldOut.of(predictor, frame), None
     if along is not None:
         values = table.per_row(frame, along, "along")[rows.used]
         column = pd.Series(values, name=column_name(along))
-    dependence = dependence_in(frame, ways, rows.used) if ways else None
-    return Calibration.of(rows, dependence, column)._replace(trusted=bool(dependence or not ways))
+    dependence, is_whole = predictor.sampling.dependence(frame, rows.used, in_order=True)
+    return Calibration.of(rows, dependence, column)._replace(trusted=is_whole)
 
 
 def column_name(along: Any) -> str:
@@ -99,44 +96,27 @@ def _parts(column: pd.Series) -> tuple[Array, pd.Index, bool]:
     return codes, pd.Index(column[codes >= 0].groupby(codes[codes >= 0]).median()), True
 
 
-def ways_of(predictor: Predictor) -> dict[str, Any]:
-    """The columns behind each way in which the fitted rows were dependent. None for an array."""
-    arguments, effects = predictor.design.arguments, predictor.effects
-    declared = {key: arguments[key] and [arguments[key]] for key in DEPENDENCE if key in arguments}
-    if declared or effects is None:
-        return declared
-    factors = effects.fitted.clustering(np.ones(len(effects.fitted.factors[0].codes)))[0]
-    columns = {grouping.name: grouping.columns for grouping in predictor.design.formula.groupings}
-    return {key: columns[factor.name] for key, factor in zip(DEPENDENCE, factors, strict=False)}
-
-
-def dependence_in(frame: pd.DataFrame, ways: dict[str, Any], used: Array) -> Dependence | None:
-    """A way in which the rows are all alike cannot be measured. Times default to the row order."""
-    codes = {}
-    for key, names in ways.items():
-        if not names or not set(names) <= {*frame.columns, *frame.index.names}:
-            codes[key] = np.arange(used.sum()) * (key == "time")
-        elif key == "time":
-            codes[key] = table.periods(table.column(frame, names[0])[used]).clip(0)
-        else:
-            each = [labels.codes(table.column(frame, name)[used]) for name in names]
-            codes[key] = np.unique(np.column_stack(each), axis=0, return_inverse=True)[1].ravel()
-    if not all(values.any() for values in codes.values()):
-        return None
-    return Dependence(*map(codes.get, DEPENDENCE))
-
-
 def design_effect(rows: HeldOut, dependence: Dependence) -> Array:
-    """The variance of each level's share over that of independent rows, allowing for its noise.
+    """The variance of each level's share, over that of as many independent rows as they are worth.
 
-    A run of rows with no response beyond a quantile shows no dependence. So the rows are split at
-    that quantile of their own residuals instead.
+    It is widened for its own noise, and is at least one. Dependence can raise it, and so can
+    sampling weights that are larger on one side of the quantile. A run of rows with no response
+    beyond a quantile would show neither, so the rows are split at that quantile of their residuals.
     """
-    residual = rows.y - rows.fitted
-    cuts = [np.quantile(own, level) for own, level in zip(residual, rows.tau, strict=True)]
-    below = (residual <= np.array(cuts)[:, None]).T * 1.0
-    parts = (below - np.average(below, axis=0, weights=rows.weights)) * rows.weights[:, None]
-    alone = np.sum(parts**2 / (1 if rows.survey else rows.weights[:, None].clip(1e-300)), axis=0)
-    ratio = np.diag(dependence.covariance(parts.__getitem__)) / alone.clip(1e-300)
+    is_weighted = rows.survey and len(np.unique(rows.weights[rows.weights > 0])) > 1
+    if not (rows.weights.any() and (dependence or is_weighted)):
+        return np.ones(len(rows.tau))
+    residuals = rows.y - rows.fitted
+    pairs = zip(residuals, rows.tau, strict=True)
+    cuts = [weighted_quantile(residual, rows.weights, level) for residual, level in pairs]
+    below = (residuals <= np.array(cuts)[:, None]).T * 1.0
+    share = np.average(below, axis=0, weights=rows.weights)
+    parts = (below - share) * rows.weights[:, None]
+    # A count is so many observations; a sampling weight is one, however large.
+    squared_weights = rows.weights @ rows.weights if rows.survey else rows.weights.sum()
+    independent = (share * (1 - share) * squared_weights).clip(1e-300)
+    if not dependence:
+        return np.maximum(np.sum(parts**2, axis=0) / independent, 1)
+    ratio = np.diag(dependence.covariance(parts.__getitem__)) / independent
     t, z = (scipy.stats.t.isf((1 - PROB) / 2, df) for df in (max(dependence.df, LEAST_DF), np.inf))
     return np.maximum(ratio * (t / z) ** 2, 1)

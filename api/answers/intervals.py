@@ -53,13 +53,15 @@ def prediction_interval(
 
 def _conformal_margin(predictor: Predictor, data: Any, coverage: float) -> float:
     """Of n rows, the ceil((n + 1) coverage)-th smallest distance outside its interval."""
-    rows, (y, weights) = predictor.new_rows(data, censored=True), predictor.design.outcomes(data)
-    rows = predictor.checked(rows, quiet=True)
+    design = predictor.design
+    weights = design.weights(data)
+    rows = predictor.checked(predictor.new_rows(data, censored=True), quiet=True)
+    y = design.outcomes(data)
     low, high = Centiles.of(predictor, rows).observed(outer_levels(coverage)).T
     distance = np.maximum(low - y, y - high)
     used = ~np.isnan(distance) & (weights > 0)
     distance, weights = distance[used], weights[used]
-    if "weights" in predictor.design.arguments and used.any():  # They count as so many equal ones.
+    if design.sampling.has_sampling_weights and used.any():  # They count as so many equal ones.
         weights = weights * weights.sum() / (weights @ weights)
 
     order = np.argsort(distance)

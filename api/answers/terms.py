@@ -17,6 +17,7 @@ from pymc_quantile.engine.formula.syntax import Term, expressions, term_name
 from pymc_quantile.engine.gaussian import Gaussian, triangular_root
 from pymc_quantile.engine.levels import contrast_vector, unspaced
 from pymc_quantile.engine.smooths.curves import column_names
+from pymc_quantile.engine.surveys.sampling import SurveyDesign
 from pymc_quantile.engine.warning import warn
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.results.layout import Layout
@@ -136,8 +137,8 @@ class FormulaTerms(Terms):
 
     @property
     def clustered(self) -> Sequence[str]:
-        given = self.design.arguments
-        if "survey" in given:
+        given = self.design.sampling.sources
+        if isinstance(self.design.sampling, SurveyDesign):
             return [str(given.get("psu") or "survey design")]
         return [str(given[key] or key.replace("_", " ")) for key in DEPENDENCE if key in given]
 

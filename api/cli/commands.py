@@ -93,7 +93,7 @@ def fit(options: Namespace) -> None:
     columns = {k: per_row[k] for k in (*PER_ROW, *DEPENDENCE) if isinstance(per_row.get(k), str)}
     if design:
         keywords["survey"] = survey = _survey(design, keywords.pop("weights", None))
-        columns |= {f"survey {key}": name for key, name in survey._columns.items()}
+        columns |= {f"survey {key}": name for key, name in survey._design.sources.items()}
     request = Request.of_formula(options.formula, columns)
     with opened(Path(options.table), request, options) as data, warnings.catch_warnings():
         warnings.simplefilter("ignore", pmq.QuantileWarning)  # The printed fit shows them.
@@ -271,7 +271,7 @@ def _predicted(saved: pmq.Fit, data: Any, options: Namespace) -> Any:
     shared = {"scale": options.scale, "effects": options.effects, "unseen": options.unseen}
     if options.cdf:
         scale = Scale.named(options.scale, saved._design.response)
-        y = saved._design.outcomes(data)[0]
+        y = saved._design.outcomes(data)
         below = saved.cdf(data, scale.shown(y), scale=options.scale, latent=options.latent)
         return pd.DataFrame({"cdf": below}, data.index.rename("row"))
     if options.backtest:

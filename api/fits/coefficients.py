@@ -11,7 +11,6 @@ from pymc_quantile.answers.least_squares import on_the_mean
 from pymc_quantile.answers.terms import FormulaTerms
 from pymc_quantile.answers.wald import equal_resampled_slopes, equal_slopes
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.data.dependence import DEPENDENCE
 from pymc_quantile.engine.data.design import Design
 from pymc_quantile.engine.stack import Groups, sampled_posterior
 from pymc_quantile.fits.estimates import Estimates
@@ -61,7 +60,7 @@ class Coefficients(Estimates):
         if self._layout.is_resampled:
             return equal_resampled_slopes(self._distinct_draws[:, settled][:, :, columns])
         forms = self._terms.forms(columns, self._frame)
-        declared = any(key in self._design.arguments for key in DEPENDENCE)
+        declared = self._design.sampling.is_dependent
         layout = self._layout._replace(tau=self._layout.tau[settled])
         return equal_slopes(
             self._errors.at(settled, len(self._linear)).beta, layout, forms, declared

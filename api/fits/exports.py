@@ -216,7 +216,7 @@ class Exports(Figures):
         needed = {name for factor in design.formula.response.factors for name in factor.sources}
         if event is None or not needed | {event} <= {*frame.columns, ""}:
             return None
-        return design.outcomes(frame)[0], design.events(frame) if event else None
+        return design.outcomes(frame), design.events(frame) if event else None
 
 
 def _thinned(groups: Groups, kept: Array) -> Groups:

@@ -9,7 +9,8 @@ import numpy as np
 import xarray as xr
 
 from pymc_quantile.answers.terms import PopulationTerms
-from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.arrays import Array, flag
+from pymc_quantile.engine.limits import require_few_quantiles
 from pymc_quantile.engine.threads import serial_blas
 from pymc_quantile.engine.warning import QuantileWarning, about, changed, concerned, warn
 from pymc_quantile.engine.wording import listing
@@ -65,18 +66,27 @@ class Populations(Tails):
         return self._answer(lambda rows: effects(rows, variable, among), quantiles, scale, variable)
 
     def counterfactual(
-        self, data: Any, quantiles: Any = None, *, scale: str = "formula"
+        self,
+        data: Any,
+        quantiles: Any = None,
+        *,
+        scale: str = "formula",
+        paired: bool | None = None,
     ) -> Estimates:
         """The population's quantiles as `observed`, if its table were `data`, and the `difference`.
 
         Parameters
         ----------
         data : DataFrame
-            Its rows are the fitted units if they have those labels, and the response or some term
-            is as it was. That makes the difference precise. Any other table is a separate sample.
-            Rows are weighted by the fit's columns of weights, if it has them.
+            Either some or all of the fitted units, changed, or a separate sample. Fitted units are
+            compared with themselves, which makes the difference precise. A separate sample is
+            compared with all the fitted rows. Rows are weighted by the fit's columns of weights,
+            and those outside a survey's subset do not count.
         quantiles, scale
             As for `population_effects`.
+        paired : bool, optional
+            True if the rows are fitted units, which are then matched by their index. False for a
+            separate sample. By default their values decide, and any doubt is an error.
 
         Examples
         --------
@@ -84,8 +94,12 @@ class Populations(Tails):
         >>> fit = pmq.ALD("foodexp ~ income", data, np.arange(1, 10) / 10).fit()
         >>> fit.counterfactual(data.assign(income=data["income"] + 100), [0.1, 0.5, 0.9]).summary()
         """
-        total = sum(self._report.model.rows)
-        return self._answer(lambda rows: counterfactual(rows, data, total), quantiles, scale)
+        paired = None if paired is None else flag(paired, "paired")
+        counts = self._report.model.rows
+        left_out = counts.missing + counts.weightless + counts.outside
+        return self._answer(
+            lambda rows: counterfactual(rows, data, left_out, paired), quantiles, scale
+        )
 
     def decompose(
         self, group: str, quantiles: Any = None, *, reference: Any = None, scale: str = "formula"
@@ -125,7 +139,9 @@ class Populations(Tails):
         with serial_blas():
             predictor = self._predictor(scale)
             population = self._population(predictor, quantiles)
+            require_few_quantiles(len(population.tau), 1 if variable else 3)
             answer = question(population)
+            require_few_quantiles(len(population.tau), len(answer.terms))
             clusters = (
                 self._layout.clusters and round(min(self._layout.clusters - 1, answer.df)) + 1
             )

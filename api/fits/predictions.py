@@ -18,8 +18,9 @@ from pymc_quantile.answers.margins import Averaged
 from pymc_quantile.answers.paths import paths
 from pymc_quantile.answers.simulation import simulated
 from pymc_quantile.engine.arrays import Array, as_floats, flag, probability, whole_number
-from pymc_quantile.engine.data.design import ROW_WEIGHT, WEIGHTS, NewRows
+from pymc_quantile.engine.data.design import ROW_WEIGHT, NewRows
 from pymc_quantile.engine.data.paths import Future
+from pymc_quantile.engine.data.sampling import WEIGHTS
 from pymc_quantile.engine.levels import as_levels
 from pymc_quantile.engine.limits import require_few_coefficients, require_storable
 from pymc_quantile.engine.stack import sampled_posterior

@@ -58,7 +58,7 @@ class Tails(Predictions):
         if not (predictor.excess or self._distribution):
             self._require_plain_rows()
         if data is None:
-            rows = predictor.fitted_rows(self._rows, True, "shortfall() without data")
+            rows = predictor.table_rows(self._rows, True, "shortfall() without data")
         else:
             rows = self._checked_rows(predictor, data, latent=False)
 

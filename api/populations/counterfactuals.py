@@ -3,132 +3,203 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pymc_quantile.adjustments.checks import populations as checks
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.data.dependence import DEPENDENCE, Dependence
-from pymc_quantile.engine.data.design import WEIGHTS
+from pymc_quantile.engine.data.design import NewRows
+from pymc_quantile.engine.data.sampling import WEIGHTS
 from pymc_quantile.engine.gaussian import matrix_power
 from pymc_quantile.engine.tables import table
-from pymc_quantile.engine.tables.table import Rows
+from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.populations.fitted import Population
 from pymc_quantile.populations.influence import Influence
+from pymc_quantile.populations.pairing import HOW_TO_SAY, UNMATCHED, Units, pair
 from pymc_quantile.populations.treatments import Answer
 
-EXACT = 1 - 1e-9  # A correlation that two samples cannot reach, even if both are sorted.
+TERMS = "observed", "counterfactual", "difference"
 
 
-def counterfactual(population: Population, data: Any, total: int) -> Answer:
+class Comparison(NamedTuple):
+    """The rows of a counterfactual, and the fitted rows with which they are compared."""
+
+    kind: str  # What the new rows were taken to be, for the printed header.
+    used: Array  # Which rows of the new table count.
+    changed: Influence  # The quantiles that the fit gives them.
+    weights: Array  # Theirs.
+    baseline: Array  # (n,): the weight of each fitted row, or zero if it is not compared
+    moved: Array  # (p,): which terms differ between the two
+    warnings: list[QuantileWarning]
+
+
+def counterfactual(population: Population, data: Any, left_out: int, paired: bool | None) -> Answer:
     """The fit gives the difference alone, so that its misfit to the observed rows cancels.
 
-    Its own table had a `total` of so many rows, fitted or not.
+    `left_out` is how many rows of its own table the fit did not use.
     """
-    frame, fitted, design = table.as_frame(data), population.rows, population.predictor.design
-    rows, weights = population.predictor.new_rows(frame, censored=False), design.weights(frame)
-    complete, members = ~np.isnan(rows.X).any(axis=1), weights > 0
-    if (subset := design.arguments.get("subset")) in frame:
-        members &= frame[subset].fillna(False).to_numpy(bool)
-    places = _places(population, frame, rows.X, members & complete)
-    if (places >= 0).any() and len(frame) == total:
-        members &= places >= 0  # In a copy of the fitted table, what the fit left out stays out.
-    if not (used := members & complete).any():
-        raise ValueError("The data has no complete rows, so it has no distribution.")
-    frame, X, places = frame[used], rows.X[used], places[used]
-    paired = bool((places >= 0).all())
-    weights = population.weights[places] if _borrows(population, frame, paired) else weights[used]
-
-    changed = population.modelled(X, weights)
-    of_rows = np.zeros((len(fitted.y), len(changed.estimate)))
-    if paired:
-        np.add.at(of_rows, places, changed.of_rows)
+    frame = table.as_frame(data)
+    rows = population.predictor.new_rows(frame, censored=False)
+    weights = population.predictor.design.sampling.weights(frame)
+    usable = ~np.isnan(rows.X).any(axis=1) & (weights > 0)
+    if not usable.any():
+        raise ValueError("The data has no complete rows that count, so it has no distribution.")
+    new = Units(frame.index, np.column_stack([_response(population, frame), rows.X]))
+    places = pair(_fitted_units(population), new, usable, paired)
+    if places is None:
+        comparison = _separate_sample(population, frame, rows, usable)
     else:
-        changed = replace(changed, of_others=_summed(population, frame, changed))
-    observed = population.observed()
-    as_fitted = population.modelled(fitted.basis.X, population.weights)
+        _require_only_fitted(population, new, places, usable, left_out, paired)
+        comparison = _same_units(population, frame, rows, places)
+
+    fitted, baseline = population.rows.basis, comparison.baseline
+    size = population.size(baseline)
+    observed = population.observed(baseline)
     before = population.shown(observed)
-    after = population.shown(observed + replace(changed, of_rows=of_rows) - as_fitted)
+    compared = np.flatnonzero(baseline)
+    unchanged = _modelled_beside(population, fitted.X[compared], baseline[compared], compared)
+    after = population.shown(observed + comparison.changed - unchanged)
+    terms = dict(zip(TERMS, (before, after, after - before), strict=True))
 
-    if paired and (lacking := int(members.sum()) - len(X)):
-        raise ValueError(
-            f"{lacking:,} of the fitted rows lack a value in this table, so the two populations "
-            "would differ in who is counted. Fill those values, or drop those rows before you fit."
-        )
-    changes = ["counterfactual", "difference"]
+    X = rows.X[comparison.used]
+    aliased = tuple(term for term, mask in rows.aliased.items() if mask[comparison.used].any())
     warnings = [
-        *checks.left_out(int(members.sum()), len(X)),
-        *checks.needs_dropped(dict.fromkeys(changes, tuple(rows.aliased))),
-        *checks.far_outside(fitted.basis, X, weights, changes),
+        *comparison.warnings,
+        *checks.needs_dropped(dict.fromkeys(TERMS[1:], aliased)),
+        *checks.far_outside(fitted, X, comparison.weights, list(TERMS[1:])),
+        *checks.few_beyond(population.levels, dict.fromkeys(TERMS, size)),
     ]
-    terms = {"observed": before, "counterfactual": after, "difference": after - before}
-    kind = "fitted units" if paired else "a separate sample"
-    subject = f"the quantiles of another table, taken as {kind}"
-    size = population.size(population.weights)
-    warnings += checks.few_beyond(population.levels, dict.fromkeys(terms, size))
-    moved = np.ones(X.shape[1], bool)
-    if paired and len(X) == len(fitted.y):
-        moved = ~np.isclose(X, fitted.basis.X[places], rtol=1e-9, atol=0).all(axis=0)
-    return Answer(terms, subject, warnings, moved, rows=len(X))
+    subject = f"the quantiles of another table, taken as {comparison.kind}"
+    return Answer(terms, subject, warnings, comparison.moved, _df(population, baseline), len(X))
 
 
-def _places(population: Population, frame: pd.DataFrame, X: Array, usable: Array) -> Array:
-    """Which fitted row each is, or -1. Labels count only if the response or a term bears them out.
-
-    Two tables that were read apart have the same labels, and nothing else in common.
-    """
-    design, labels, fitted = population.predictor.design, population.labels, population.rows
-    places, y = np.full(len(frame), -1), np.full(len(frame), np.nan)
+def _response(population: Population, frame: pd.DataFrame) -> Array:
+    """That of the new rows, which only serves to identify them. NaN if they have none."""
+    design = population.predictor.design
     names = [name for factor in design.formula.response.factors for name in factor.sources]
     if all(name in frame for name in names):
-        y = design.outcomes(frame)[0]
-    if labels.is_unique or "frequency" in design.arguments:  # Counted rows may be written out.
-        firsts = np.flatnonzero(~labels.duplicated())
-        places = np.append(firsts, -1)[labels[firsts].get_indexer(frame.index)]
-    else:
-        given = [str(name) for name in (*names, *design.arguments.values()) if name in frame]
-        kept = usable & Rows.of(frame, given).complete()
-        if frame.index[kept].equals(labels):
-            places[kept] = np.arange(len(labels))
-
-    own = pd.DataFrame(np.column_stack([X, y])[places >= 0])
-    known = pd.DataFrame(
-        np.column_stack([fitted.basis.X, population.recorded])[places[places >= 0]]
-    )
-    with np.errstate(all="ignore"):
-        alike = own.corrwith(known) if len(own) > 2 else pd.Series([0.0])
-    return places if (alike.abs() > EXACT).any() else np.full(len(frame), -1)
+        return design.outcomes(frame)
+    return np.full(len(frame), np.nan)
 
 
-def _borrows(population: Population, frame: pd.DataFrame, paired: bool) -> bool:
-    """Whether fitted rows need the fit's weights. Other rows must bring their own."""
-    arguments = population.predictor.design.arguments
-    lacking = [key for key in WEIGHTS if key in arguments and arguments[key] not in frame]
-    if not lacking or paired or len(frame) == 1:
-        return bool(lacking) and paired
-    name = arguments[lacking[0]]
-    remedy = f"Add the column {name!r}" if name else "Refit with them as a column, and add that"
+def _fitted_units(population: Population) -> Units:
+    firsts = population.firsts
+    values = np.column_stack([population.recorded, population.rows.basis.X[firsts]])
+    return Units(population.labels[firsts], values)
+
+
+def _require_only_fitted(
+    population: Population,
+    new: Units,
+    places: Array,
+    usable: Array,
+    left_out: int,
+    paired: bool | None,
+) -> None:
+    """Raise unless the new rows that are no fitted units are ones that the fit left out."""
+    others = usable & (places == UNMATCHED)
+    if not others.any():
+        return
+    has_every_unit = len(np.unique(places[places != UNMATCHED])) == len(population.firsts)
+    lacks_response = np.isnan(new.values[:, 0])
+    are_incomplete = lacks_response[others].all() and not lacks_response.all()
+    if others.sum() <= left_out and (paired or has_every_unit or are_incomplete):
+        return
+    if others.sum() <= left_out:
+        raise ValueError(
+            f"Some of these rows are fitted units, and {others.sum():,} are not, so it is unclear "
+            f"whether they are part of the fitted table. {HOW_TO_SAY}"
+        )
     raise ValueError(
-        f"The fitted rows were weighted, and these others are not. {remedy}, with ones if they "
-        "count alike."
+        f"Some of these rows are fitted units, and {others.sum():,} are not. Leave those out, to "
+        "compare each unit with itself, or pass paired=False to take all as a separate sample."
     )
 
 
-def _summed(population: Population, frame: pd.DataFrame, found: Influence) -> Array:
-    """Independent parts (K, K) with the covariance of the sum over a separate sample's rows.
+def _same_units(
+    population: Population, frame: pd.DataFrame, rows: NewRows, places: Array
+) -> Comparison:
+    """Fitted units against themselves. The table may leave some out, or give them new weights."""
+    sampling, fitted = population.predictor.design.sampling, population.rows.basis.X
+    firsts = population.firsts
+    copies = np.diff(firsts, append=len(fitted))  # Counted rows may have been written out.
+    present = (places != UNMATCHED) & sampling.members(frame)
+    if not any(sampling.is_in(frame, key) for key in WEIGHTS) or sampling.lacking_weights(frame):
+        weights = np.add.reduceat(population.weights, firsts)[places]
+    else:
+        weights = sampling.weights(frame)
+    used = present & (weights > 0)
+    if lacking := np.count_nonzero(used & np.isnan(rows.X).any(axis=1)):
+        raise ValueError(
+            f"{lacking:,} of the fitted rows lack a value in this table, so the two populations "
+            "would differ in who is counted. Fill those values, or drop those rows."
+        )
 
-    They are dependent by such of the fit's clusters, times and PSUs as they have.
+    # Each new row stands beside every copy of its unit.
+    units, times = places[used], copies[places[used]]
+    source = np.repeat(np.arange(len(units)), times)
+    beside = firsts[units][source] + np.arange(len(source)) - (times.cumsum() - times)[source]
+    X = rows.X[used][source]
+    shares = (weights[used] / times)[source]
+    changed = _modelled_beside(population, X, shares, beside)
+
+    is_compared = np.repeat(np.isin(np.arange(len(firsts)), places[present]), copies)
+    baseline = population.weights * is_compared
+    moved = ~np.isclose(X, fitted[beside], rtol=1e-9, atol=0).all(axis=0)
+    shares = np.bincount(beside, shares, len(fitted))
+    if not np.allclose(shares / shares.sum(), baseline / baseline.sum(), rtol=1e-6, atol=0):
+        moved[:] = True
+    kind = "fitted units" if is_compared.all() else "some of the fitted units, against themselves"
+    return Comparison(kind, used, changed, weights[used], baseline, moved, [])
+
+
+def _modelled_beside(population: Population, X: Array, weights: Array, beside: Array) -> Influence:
+    """The quantiles that the fit gives to rows, each of which stands `beside` a fitted row.
+
+    They are taken in the fitted rows' order, so that an unchanged table gives the same numbers.
     """
-    arguments, parts = population.predictor.design.arguments, found.of_rows
-    given = {key: frame[name] for key in DEPENDENCE if (name := arguments.get(key)) in frame}
-    if arguments.get("psu") in frame:
-        names = [name for key in ("strata", "psu") if (name := arguments.get(key)) in frame]
-        given["cluster"] = frame.groupby(names, dropna=False, observed=True).ngroup()
-    ways = {key: table.bare(values) for key, values in given.items() if values.nunique() > 1}
-    if dependence := Dependence.of(len(frame), **ways):
-        return matrix_power(dependence.covariance(parts.__getitem__), 0.5)
-    name = arguments.get("frequency")
-    counts = frame[name].to_numpy(float)[:, None] if name in frame else 1
-    return matrix_power(parts.T @ (parts / counts), 0.5)
+    order = np.argsort(beside, kind="stable")
+    modelled = population.modelled(X[order], weights[order])
+    of_rows = np.zeros((len(population.weights), len(modelled.estimate)))
+    np.add.at(of_rows, beside[order], modelled.of_rows)
+    return replace(modelled, of_rows=of_rows)
+
+
+def _separate_sample(
+    population: Population, frame: pd.DataFrame, rows: NewRows, used: Array
+) -> Comparison:
+    """Other rows against all the fitted ones. They bring their own weights and sampling error."""
+    sampling = population.predictor.design.sampling
+    if len(frame) > 1:
+        sampling.require_population(frame)
+        sampling.require_weights(frame)
+    weights = sampling.weights(frame)
+    changed = population.modelled(rows.X[used], weights[used])
+
+    parts = changed.of_rows
+    dependence, _ = sampling.dependence(frame, used)
+    if dependence:
+        covariance = dependence.covariance(parts.__getitem__)
+    else:
+        covariance = parts.T @ (parts / sampling.counts(frame)[used, None])
+    of_fitted_rows = np.zeros((len(population.weights), len(changed.estimate)))
+    changed = replace(changed, of_rows=of_fitted_rows, of_others=matrix_power(covariance, 0.5))
+
+    moved = np.ones(rows.X.shape[1], bool)
+    warnings = checks.left_out(int(np.count_nonzero(weights)), int(used.sum()))
+    return Comparison(
+        "a separate sample", used, changed, weights[used], population.weights, moved, warnings
+    )
+
+
+def _df(population: Population, baseline: Array) -> float:
+    """Some of the fitted rows may lie in far fewer clusters than all of them do."""
+    clusters = population.rows.dependence.clusters
+    if not clusters:
+        return np.inf
+    count = min(len(np.unique(cluster[baseline > 0])) for cluster in clusters)
+    if count < 2:
+        raise ValueError("These rows lie in one cluster or PSU, and a variance needs several.")
+    return count - 1

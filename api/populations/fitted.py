@@ -12,7 +12,8 @@ import pandas as pd
 
 from pymc_quantile.engine.arrays import Array, fixed_rng
 from pymc_quantile.engine.data.changes import Changes
-from pymc_quantile.engine.data.design import ROW_WEIGHT, WEIGHTS
+from pymc_quantile.engine.data.design import ROW_WEIGHT
+from pymc_quantile.engine.data.sampling import WEIGHTS
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import Gaussian, triangular_root
 from pymc_quantile.engine.levels import as_levels
@@ -95,12 +96,24 @@ class Population:
         given = self.changes.rows.columns.get(ROW_WEIGHT, np.ones(len(self.rows.y)))
         return given * self.rows.frequency.sum() / given.sum()
 
+    @cached_property
+    def firsts(self) -> Array:
+        """Where each row of the fitted table first stands. Counted rows may be written out."""
+        design = self.predictor.design
+        return self._firsts(design.beside_terms or design.averaged or design.sample)
+
     @property
     def recorded(self) -> Array:
-        """The response as the table had it, before any rounding was undone, if that is kept."""
-        design = self.predictor.design
+        """The response in each row of the fitted table, as the table had it.
+
+        It is NaN if a rounded response was spread, and the table is too large to have been kept.
+        """
+        design, layout = self.predictor.design, self.predictor.layout
         table = design.averaged or design.sample
-        return design.formula.outcome(table) if table.size == len(self.rows.y) else self.rows.y
+        if table.size == len(self.firsts):
+            return design.formula.outcome(table)
+        was_spread = layout.support is not None and not layout.is_resampled
+        return np.where(was_spread, np.nan, self.rows.y[self.firsts])
 
     @cached_property
     def beta(self) -> Array:
@@ -127,9 +140,9 @@ class Population:
         shares = weights / weights.sum(), seen / seen.sum()
         return Mixture(X, self.beta, self.lines, *shares, self.rows.y, size).quantiles(self.tau)
 
-    def observed(self) -> Influence:
-        """The quantiles of the responses themselves."""
-        weights = self.weights
+    def observed(self, weights: Array | None = None) -> Influence:
+        """The quantiles of the responses themselves; with other `weights`, of some of them."""
+        weights = self.weights if weights is None else weights
         return self.corrected(self.rows.basis.X, weights, weights, self.size(weights))[0]
 
     def shift(self, slopes: Array) -> float:

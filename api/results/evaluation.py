@@ -36,7 +36,9 @@ class HeldOut(NamedTuple):
     @classmethod
     def of(cls, predictor: Predictor, data: Any) -> HeldOut:
         design, scale = predictor.design, predictor.scale
-        rows, (y, weights) = predictor.new_rows(data, censored=True), design.outcomes(data)
+        weights = design.weights(data)
+        rows = predictor.new_rows(data, censored=True)
+        y = design.outcomes(data)
         event = design.events(data) if "event" in design.arguments else np.ones(len(y))
         rows = predictor.checked(rows, quiet=True)
         latent, quantiles = predictor.latent(rows), predictor.quantiles(rows)
@@ -49,7 +51,7 @@ class HeldOut(NamedTuple):
             used = predicted
         withheld = missing[used].any(axis=0)[scale.order]
         unscored = int(np.sum(~used & (weights > 0)))
-        survey, y, weights = "weights" in design.arguments, y[used], weights[used]
+        survey, y, weights = design.sampling.has_sampling_weights, y[used], weights[used]
         tau, follow_up = scale.levels(predictor.layout.tau), None
         if not event[used].all():
             units = weights / weights.mean() if survey else weights

@@ -11,10 +11,13 @@ from pymc_quantile.adjustments.checks.predictions import (
     no_scale,
     not_estimable,
     out_of_range,
+    outside_subset,
     unlinked,
 )
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.dependence import DEPENDENCE
 from pymc_quantile.engine.data.design import Design, NewRows
+from pymc_quantile.engine.data.sampling import SamplingDesign
 from pymc_quantile.engine.gaussian import Gaussian, normal_density
 from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.warning import warn
@@ -49,6 +52,18 @@ class Predictor(NamedTuple):
         """On its scale."""
         response = self.scale.response
         return str(response.column) if response else self.design.formula.response_name
+
+    @property
+    def sampling(self) -> SamplingDesign:
+        """The fitted rows' design. If it declares no dependence, their groups are clusters."""
+        declared = self.design.sampling
+        if declared.is_dependent or self.effects is None:
+            return declared
+        fitted = self.effects.fitted
+        factors = fitted.clustering(np.ones(len(fitted.factors[0].codes)))[0]
+        columns = {each.name: tuple(each.columns) for each in self.design.formula.groupings}
+        clusters = {key: columns[each.name] for key, each in zip(DEPENDENCE, factors, strict=False)}
+        return SamplingDesign({**declared.sources, **clusters})
 
     def typical(self) -> "Predictor":
         return self._replace(effects=None)
@@ -102,7 +117,7 @@ class Predictor(NamedTuple):
         lacking = self.excess.lacks_scale(rows.X) if self.excess else np.zeros(count, bool)
         if not quiet:
             warn(extrapolated(rows.far, count) + not_estimable(rows.aliased, count))
-            warn(no_scale(lacking))
+            warn(no_scale(lacking) + outside_subset(rows.has_members))
         unanswered = np.any([lacking, *rows.aliased.values()], axis=0)
         if not unanswered.any():
             return rows
@@ -182,9 +197,20 @@ class Predictor(NamedTuple):
         """The same for the rows that were fitted."""
         if table.is_dask(rows.labels):
             return self.predict(rows.labels, censored, critical, monotone)
-        return self.at(
-            self.fitted_rows(rows, censored, "predict() without data"), critical, monotone
-        )
+        table_rows = self.table_rows(rows, censored, "predict() without data")
+        return self.at(table_rows, critical, monotone)
+
+    def table_rows(self, rows: FittedRows, censored: bool, purpose: str) -> NewRows:
+        """`fitted_rows`, with each counted row once, even if the fit has written it out."""
+        fitted = self.fitted_rows(rows, censored, purpose)
+        is_counted = "frequency" in self.design.arguments
+        if not is_counted or rows.required(purpose).equations.basis.frequency is not None:
+            return fitted
+        columns = np.column_stack([pd.factorize(fitted.index)[0], fitted.X])
+        firsts = np.flatnonzero(np.diff(columns, axis=0, prepend=np.nan).any(axis=1))
+        membership = fitted.membership and fitted.membership.take(firsts)
+        lower, upper = fitted.lower[firsts], fitted.upper[firsts]
+        return NewRows(fitted.index[firsts], fitted.X[firsts], lower, upper, membership)
 
     def fitted_rows(self, rows: FittedRows, censored: bool, purpose: str) -> NewRows:
         equations = rows.required(purpose).equations

@@ -74,7 +74,7 @@ def read_table(
 def read_like(method: Method, earlier: Table, data: Any) -> Table:
     """Another table, read in the same way."""
     survey, reader = survey_of(earlier), earlier.choices.asked or earlier.reader
-    given = {**reader.arguments, **(survey._columns if survey else {})}
+    given = {**reader.arguments, **(survey._design.sources if survey else {})}
     if arrays := [key for key, value in given.items() if np.ndim(value)]:
         raise ValueError(
             f"{arrays[0]} was given as an array, which belongs to the first table's rows. Give it "
@@ -143,7 +143,7 @@ def _read(method: Method, reader: Reader, frame: Any, tau: Array, survey: Survey
     can.require_compatible([*features_of(method, reader), *stored])
     if table.is_dask(frame):
         return DaskTable.of(reader, frame, tau)
-    read = read_frame(reader, frame, survey._read(frame) if survey else None)
+    read = read_frame(reader, frame, survey._design.read(frame) if survey else None)
     found = InMemoryTable(reader, tau, *read, survey=survey)
     return found._replace(columns=_columns(reader, frame)) if "time" in reader.arguments else found
 

@@ -30,10 +30,32 @@ def upgraded(saved: Contents, version: int) -> Contents:
         _from_format_7,
         _from_format_8,
         _from_format_9,
+        _from_format_10,
     ]
     for step in steps[version - 1 :]:
         saved = step(saved)
     return saved
+
+
+def _from_format_10(saved: Contents) -> Contents:
+    """Format 11 keeps a survey's design apart from the other arguments, and adds its stages.
+
+    Earlier ones kept the names of its weights, strata, PSUs, fpc and subset. Only the printed
+    header says which others were arrays, and whether there were replicates.
+    """
+    arguments = dict(saved["arguments"])
+    if "survey" not in arguments:
+        return saved | {"survey": None}
+    header = saved["report"]["model"]["details"]["Survey"]
+    keys = ("weights", "strata", "psu", "fpc", "subset")
+    sources = {k: arguments.get(k) for k in keys if arguments.get(k) or f"{k}=an array" in header}
+    scale: tuple[float, ...] = ()
+    if re.search("(^|, )replicates=", header):  # No later table can give them, so one will do.
+        sources["replicate 1"] = None
+        scale = (1.0,)
+    for key in ("survey", "cluster", *keys[1:]):
+        arguments.pop(key, None)
+    return saved | {"arguments": arguments, "survey": {"sources": sources, "scale": scale}}
 
 
 def _from_format_9(saved: Contents) -> Contents:

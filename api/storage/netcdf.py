@@ -6,7 +6,7 @@ The keys below are the file format. To change one, raise `FORMAT`, convert the o
 
 import json
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import asdict, replace
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
@@ -19,6 +19,7 @@ import xarray as xr
 from pymc_quantile.adjustments.checks.convergence import Diagnostics
 from pymc_quantile.engine.data.aliases import Aliases
 from pymc_quantile.engine.data.design import Design
+from pymc_quantile.engine.data.sampling import SamplingDesign
 from pymc_quantile.engine.formula.encoding import Memory, Side
 from pymc_quantile.engine.formula.evaluation import undefined
 from pymc_quantile.engine.formula.formula import Formula
@@ -26,6 +27,7 @@ from pymc_quantile.engine.groups.membership import Membership
 from pymc_quantile.engine.smooths.bases import Cycle, Line, Surface
 from pymc_quantile.engine.smooths.curves import Curve
 from pymc_quantile.engine.stack import Groups
+from pymc_quantile.engine.surveys.sampling import SurveyDesign
 from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.tables.kinds import Kind
 from pymc_quantile.engine.tables.table import Rows
@@ -42,7 +44,7 @@ from pymc_quantile.storage.atomic import replacing
 from pymc_quantile.storage.codec import Arrays, can_encode, decode, encode
 from pymc_quantile.storage.migration import upgraded
 
-FORMAT = 10
+FORMAT = 11
 GROUP = "pymc_quantile"
 ENGINE: Final = "h5netcdf"
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -118,6 +120,7 @@ def _contents(fit: Saved) -> dict[str, Any]:
         "groupings": [[_side_parts(g.side), g.labels._asdict()] for g in formula.groupings],
         "effects": None if effects is None else _effects_parts(effects),
         "arguments": design.arguments,
+        "survey": asdict(design.sampling) if isinstance(design.sampling, SurveyDesign) else None,
         "sample": design.sample._asdict(),
         "averaged": design.averaged and design.averaged._asdict(),
         "aliases": design.aliases and design.aliases._asdict(),
@@ -162,7 +165,9 @@ def _restored(saved: dict[str, Any], groups: Groups, namespace: Mapping[str, Any
         for key in ("sample", "averaged", "history", "beside_terms")
     )
     aliases = saved["aliases"] and Aliases(**saved["aliases"])
-    design = Design(formula, saved["arguments"], sample, averaged, aliases, history, beside_terms)
+    arguments = saved["arguments"]
+    sampling = SurveyDesign(**saved["survey"]) if saved["survey"] else SamplingDesign.of(arguments)
+    design = Design(formula, arguments, sampling, sample, averaged, aliases, history, beside_terms)
     effects = None if saved["effects"] is None else _effects(formula, **saved["effects"])
     return Saved(groups, layout, design, rows, report, distribution, effects)
 

@@ -78,6 +78,11 @@ class Dependence(ByRow):
         return (rng.permutation(self.fold_units) % count)[self.clusters[0]]
 
     @property
+    def inclusion(self) -> Array:
+        """Each row's chance of being drawn from a finite population; zero where there is none."""
+        return np.zeros(())
+
+    @property
     def fold_units(self) -> int:
         return self.counts[0 if self.period is None else -1]
 
@@ -90,13 +95,6 @@ class Dependence(ByRow):
     @property
     def clusters(self) -> tuple[Array, ...]:
         return tuple(codes for codes in (self.cluster, self.second_cluster) if codes is not None)
-
-    @property
-    def one_of_each(self) -> Array:
-        """The position of a row of each cluster."""
-        found = np.zeros(self.counts[0], int)
-        found[self.clusters[0]] = np.arange(len(self.clusters[0]))
-        return found
 
     @property
     def ways(self) -> tuple[Array, ...]:

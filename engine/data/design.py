@@ -17,6 +17,7 @@ from pymc_quantile.engine.arrays import Array, as_floats, fixed_rng
 from pymc_quantile.engine.data.aliases import Aliases
 from pymc_quantile.engine.data.dependence import DEPENDENCE, cluster_arguments
 from pymc_quantile.engine.data.observed import Data
+from pymc_quantile.engine.data.sampling import WEIGHTS, SamplingDesign
 from pymc_quantile.engine.data.validation import (
     DOUBLE,
     SINGLE,
@@ -40,7 +41,6 @@ from pymc_quantile.engine.tables.table import Rows
 from pymc_quantile.engine.wording import listing
 
 LIMITS = {"lower": -np.inf, "upper": np.inf}
-WEIGHTS = ("weights", "frequency")
 SAMPLE_ROWS = 4000  # Enough points for a plot.
 AVERAGED_ROWS = 50_000  # For marginal effects.
 ROW_WEIGHT = "weights="  # In a sample: sampling weights times counts.
@@ -249,6 +249,7 @@ class NewRows(NamedTuple):
     far: Mapping[str, Array] = {}  # Which rows lie far outside the range of each smooth.
     aliased: Mapping[str, Array] = {}  # In which each dropped term is not what the others imply.
     new_groups: Sequence[Array] = ()  # (n,) for each factor: a number for each unseen group.
+    has_members: bool = True  # False if all the rows lie outside a survey's subset.
 
 
 @dataclass(frozen=True, eq=False)
@@ -257,6 +258,7 @@ class Design:
 
     formula: Formula
     arguments: Mapping[str, str | float | None]  # A column's name, a number, or None for an array.
+    sampling: SamplingDesign
     sample: Rows
     averaged: Rows | None = None  # More of the rows, where the sample lacks any.
     aliases: Aliases | None = None  # If terms were dropped as collinear.
@@ -269,7 +271,7 @@ class Design:
             key: given if isinstance(given, str) else None if np.ndim(given) else float(given)
             for key, given in arguments.items()
         }
-        return cls(formula, kept, formula.plain(sample))
+        return cls(formula, kept, SamplingDesign.of(kept), formula.plain(sample))
 
     @cached_property
     def response(self) -> Response:
@@ -314,14 +316,18 @@ class Design:
     ) -> NewRows:
         """Encode new data. The limits need no column unless `censored`, nor groups likewise.
 
-        If `lenient`, a row with an unseen category counts as incomplete.
+        A row outside a survey's subset counts as incomplete. If `lenient`, so does one with an
+        unseen category.
         """
         frame, formula = table.as_frame(data), self.formula
         variables = self._variables(frame, formula.predictors)
-        complete, X = variables.complete(), np.full((len(frame), len(terms)), np.nan)
+        is_member = self.sampling.members(frame)
+        complete = variables.complete() & is_member
+        X = np.full((len(frame), len(terms)), np.nan)
         if lenient and complete.any():
             complete[complete] = formula.seen(variables.where(complete), formula.predictors)
         found = NewRows(frame.index, X, *(self._limit(frame, key, censored) for key in LIMITS))  # type: ignore[arg-type]
+        found = found._replace(has_members=bool(is_member.any()) or not len(frame))
         if complete.any():
             usable = variables.where(complete)
             whole = formula.design(usable)
@@ -336,25 +342,21 @@ class Design:
         X[~np.all(known, axis=0)] = np.nan
         return found._replace(membership=Membership(factors), new_groups=new_groups)
 
-    def outcomes(self, data: Any) -> tuple[Array, Array]:
-        """The response in new data, NaN where missing, and the weights in its named columns."""
+    def outcomes(self, data: Any) -> Array:
+        """The response in new data. It is NaN where missing, and outside a survey's subset."""
         frame = table.as_frame(data)
         variables = self._variables(frame, self.formula.response)
-        complete = variables.complete()
+        complete = variables.complete() & self.sampling.members(frame)
         y = np.full(len(frame), np.nan)
         if complete.any():
             y[complete] = self.formula.outcome(variables.where(complete))
-        return y, self.weights(frame)
+        return y
 
-    def weights(self, frame: pd.DataFrame) -> Array:
-        """Those of new rows, from such of the fit's named columns as they have."""
-        weights = np.ones(len(frame))
-        for key in WEIGHTS:
-            name = self.arguments.get(key)
-            if isinstance(name, str) and name in frame.columns:
-                given = pd.Series(table.column(frame, name)).fillna(0)
-                weights *= as_weights(given, key, len(frame))
-        return weights
+    def weights(self, data: Any) -> Array:
+        """How much each row of new data counts in an average over them. Shape (n,)."""
+        frame = table.as_frame(data)
+        self.sampling.require_population(frame)
+        return self.sampling.weights(frame)
 
     def events(self, data: Any) -> Array:
         """In new data: one where the event was seen, zero where it was not, and NaN if missing."""
@@ -363,8 +365,10 @@ class Design:
                 "event was given as an array, so the events of new rows are unknown. Refit with a "
                 "column's name."
             )
-        given = pd.Series(table.column(table.as_frame(data), name))
-        known, seen = given.notna().to_numpy(), np.full(len(given), np.nan)
+        frame = table.as_frame(data)
+        given = pd.Series(table.column(frame, name))
+        known = given.notna().to_numpy() & self.sampling.members(frame)
+        seen = np.full(len(given), np.nan)
         seen[known] = as_events(given[known], known.sum())
         return seen
 
@@ -380,7 +384,7 @@ class Design:
         except ValueError as error:
             raise ValueError(f"{error} For a typical group, predict with effects=False.") from None
         variables = self._variables(frame, grouping.side)
-        complete = labels.complete() & variables.complete()
+        complete = labels.complete() & variables.complete() & self.sampling.members(frame)
         if lenient and complete.any():
             complete[complete] = self.formula.seen(variables.where(complete), grouping.side)
         codes, values = np.full(len(frame), UNSEEN), np.zeros((len(frame), len(grouping.terms)))

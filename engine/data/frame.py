@@ -12,6 +12,7 @@ from pymc_quantile.engine.data.aliases import faint_terms, without_aliases
 from pymc_quantile.engine.data.dependence import DEPENDENCE, Dependence
 from pymc_quantile.engine.data.design import AVERAGED_ROWS, ROW_WEIGHT, Design, Reader, Tally
 from pymc_quantile.engine.data.observed import Data
+from pymc_quantile.engine.data.sampling import SamplingDesign
 from pymc_quantile.engine.data.validation import (
     instrumented,
     redundant_instruments,
@@ -32,23 +33,23 @@ class Clues(NamedTuple):
     faint: Sequence[str]  # Terms that were dropped only for want of digits.
 
 
-class Sampled(NamedTuple):
-    """What a survey's design says of every row of its table."""
+class SurveyRows(NamedTuple):
+    """What a survey's design says of every row of the table that is fitted."""
 
     weights: Array | None
-    within: Array  # Its subset.
+    members: Array  # Which rows are in its subset.
     dependence: Dependence
-    arguments: Mapping[str, str | None]  # What stands for it among those of `Design`.
+    design: SamplingDesign  # What reads the same from later tables.
 
 
 def read_frame(
-    reader: Reader, frame: pd.DataFrame, sampled: Sampled | None = None
+    reader: Reader, frame: pd.DataFrame, survey: SurveyRows | None = None
 ) -> tuple[Design, Data, pd.Index, Tally, Clues]:
     """The index labels the rows used."""
     reader, time = reader.with_unit(frame), reader.lag_time
-    if sampled and sampled.weights is not None:
-        reader = reader.given(weights=sampled.weights)
-    usable = reader.usable(reader.formula.lags().added(frame, time), sampled and sampled.within)
+    if survey and survey.weights is not None:
+        reader = reader.given(weights=survey.weights)
+    usable = reader.usable(reader.formula.lags().added(frame, time), survey and survey.members)
     usable.tally.require_rows()
     with usable.tally.blamed():
         support = usable.support(reader.formula) if reader.formula.predictors.smooths else None
@@ -63,12 +64,9 @@ def read_frame(
             data = instrumented(data, W, side.memory.names)
     index = frame.index if usable.mask.all() else frame.index[usable.mask]
     design = Design.of(formula, reader.arguments, reader.sample(usable))
-    if sampled:
-        own = sampled.dependence if usable.mask.all() else sampled.dependence.take(usable.mask)
-        data = replace(data, dependence=own.renumbered())
-        design = replace(design, arguments={**design.arguments, **sampled.arguments})
-        if data.dependence.counts[0] < 2:
-            raise ValueError("The fitted rows lie in one PSU, and a variance needs several.")
+    if survey:
+        data = replace(data, dependence=_of_fitted_rows(survey.dependence, usable.mask))
+        design = replace(design, sampling=survey.design)
     if usable.variables.size > design.sample.size:
         design = replace(design, averaged=formula.plain(reader.sample(usable, AVERAGED_ROWS)))
     lags, faint = formula.lags(), []
@@ -88,6 +86,19 @@ def read_frame(
     labels = {name: usable.arguments[key] for key, name in reader.clusters.items()}
     labels = {name: pd.unique(values) for name, values in (labels | usable.labels.columns).items()}
     return design, data, index, usable.tally, Clues(usable.mask, steps, labels, faint)
+
+
+def _of_fitted_rows(dependence: Dependence, used: Array) -> Dependence:
+    """A survey's dependence in the rows that are fitted, which must have a sampling error."""
+    dependence = (dependence if used.all() else dependence.take(used)).renumbered()
+    if np.all(dependence.inclusion == 1):
+        raise ValueError(
+            "By the survey's fpc, the fitted rows are a census, which has no sampling error. To "
+            "learn of the process behind them, leave fpc out."
+        )
+    if dependence.counts[0] < 2 or dependence.df < 1:
+        raise ValueError("The fitted rows lie in one sampled PSU, and a variance needs several.")
+    return dependence
 
 
 def _beside_terms(design: Design, rows: Rows) -> Rows:

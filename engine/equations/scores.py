@@ -16,6 +16,7 @@ from pymc_quantile.engine.levels import level_covariance
 from pymc_quantile.engine.loss import psi
 
 TRACE = 0.03
+SMOOTHED = 0.54  # Over the root of n tau (1 - tau) / p, it is the share s under normal errors.
 
 
 def score_covariance(equations: Equations, gamma: Array, reweigh: Reweigh | None = None) -> Array:
@@ -72,7 +73,8 @@ def covariance_of_sum(
 ) -> Array:
     """The covariance of a sum over rows. An independent row with frequency f is f observations."""
     if equations.dependence:
-        return equations.dependence.covariance(contributions, reweigh)
+        covariance = equations.dependence.covariance(contributions, reweigh)
+        return covariance + _roughness_of_census(equations, contributions)
 
     size = contributions(slice(1)).shape[1]
     total, squares, units = np.zeros(size), np.zeros((size, size)), equations.frequency.sum()
@@ -81,6 +83,27 @@ def covariance_of_sum(
         total += values.sum(axis=0)
         squares += values.T @ (values / equations.frequency[rows, None])
     return _centred(squares, total, units)
+
+
+def _roughness_of_census(equations: Equations, contributions: Contributions) -> Array | float:
+    """The error that remains when nearly all the rows of a finite population were drawn.
+
+    A posterior averages over the rows near the fit, and the population's own classical fit does
+    not. Averaging takes a share s from the variance of a row's score, which `small_sample.py`
+    gauges, and the two scores differ with a variance of (sqrt(2) - 1) s. For a row that is drawn
+    with the chance f, that adds f (sqrt(2) - 1) s, against the (1 - f) s that was taken.
+    """
+    excess = (np.sqrt(2) * equations.dependence.inclusion - 1).clip(0)
+    if not excess.any():
+        return 0.0
+    tau = equations.tau
+    rows_per_term = np.min(tau * (1 - tau) * len(equations.y) / equations.effective_terms)
+    share = excess * min(SMOOTHED / np.sqrt(rows_per_term), 0.5)
+    total = 0.0
+    for rows in row_blocks(len(equations.y), 4096):
+        values = contributions(rows)
+        total += values.T @ (values * share[rows, None])
+    return total
 
 
 def _centred(squares: Array, total: Array, units: float) -> Array:

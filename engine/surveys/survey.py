@@ -1,24 +1,22 @@
-"""`Survey`: the columns that describe a complex sample, and what they say of its rows."""
+"""`Survey`: the columns that describe a complex sample, as a user gives them."""
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_quantile.engine.arrays import Array, as_floats
-from pymc_quantile.engine.data.frame import Sampled
-from pymc_quantile.engine.data.validation import as_weights
+from pymc_quantile.engine.arrays import as_floats
 from pymc_quantile.engine.limits import MAX_REPLICATES
-from pymc_quantile.engine.surveys.replicates import Replicated
-from pymc_quantile.engine.surveys.strata import Stratified
-from pymc_quantile.engine.tables import labels, table
+from pymc_quantile.engine.surveys.sampling import SurveyDesign
 from pymc_quantile.engine.wording import listing
 
-ALIKE = 1.5  # The factor within which the replicates' mean total lies of the full weights'.
+MAX_STAGES = 4  # A longer list is one column, with a value for each row.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -26,7 +24,8 @@ class Survey:
     """The design of a complex sample, for `survey=` in `ALD`, `Score` and `Tail`.
 
     Each argument is a column's name or an array, with no missing value. Give either `strata`,
-    `psu` and `fpc`, or `replicates` and `scale`.
+    `psu` and `fpc`, or `replicates` and `scale`. A fit reads the same columns in any later table,
+    as in `evaluate`, which it cannot do for an array.
 
     Parameters
     ----------
@@ -35,14 +34,18 @@ class Survey:
     strata
     psu
         The units that were drawn first, whose labels may repeat across strata. By default, rows.
+        A list has the units of each stage in turn, such as `["district", "school"]`.
     fpc
         The number of PSUs in the population of each row's stratum, or the share that was drawn.
+        A list has one for each stage, and may end with one for the rows. Without that, the weights
+        show whether rows were subsampled. One number stands for the same value in every row.
     replicates : list of columns, or a table of them
         Whole weights, like `weights`, and not factors for those.
     scale : float, or one for each replicate
         What multiplies their squared deviations, such as `4 / 80` for the 80 of the US census.
     subset
-        True in the rows to fit. The others still count in the design.
+        True in the rows to fit. The others still count in the design. In a later table, such rows
+        are not predicted or scored.
 
     Examples
     --------
@@ -61,103 +64,59 @@ class Survey:
     subset: Any = None
 
     def __post_init__(self) -> None:
+        if len(_by_stage(self.fpc)) > len(_by_stage(self.psu)) + 1:
+            raise ValueError(
+                "A survey's fpc has one column for each stage in psu, and may have one more for "
+                "the rows. Name the units of the other stages in psu."
+            )
         if self.replicates is None:
             if self.scale is not None:
                 raise ValueError("A survey's scale applies to its replicates, and it has none.")
             return
-        if isinstance(self.replicates, str) or len(self._replicates) < 2:
-            raise TypeError("replicates must be a list of two or more columns.")
-        if (count := len(self._replicates)) > MAX_REPLICATES:
-            raise ValueError(
-                f"A survey may have up to {MAX_REPLICATES:,} replicates, not {count:,}."
-            )
-        if self.weights is None or self._columns.keys() & {"strata", "psu", "fpc"}:
+        if isinstance(self.replicates, set | frozenset) and np.ndim(self.scale):
+            raise TypeError("A set has no order to match with scale. Give replicates as a list.")
+        # An iterator can be read only once.
+        object.__setattr__(self, "replicates", _as_replicates(self.replicates))
+        if self.weights is None or any(v is not None for v in (self.strata, self.psu, self.fpc)):
             raise ValueError("Replicates go with the full weights, and with no strata, psu or fpc.")
-        if self.scale is None:
-            raise ValueError(
-                "Replicate weights need a scale, which the survey's documentation gives. For R "
-                "replicates it is 1 / R for half-samples, 1 / (R (1 - k)**2) with Fay's k, "
-                "(R - 1) / R for a jackknife, 4 / R for successive differences, and 1 / (R - 1) "
-                "for a bootstrap."
-            )
-        scale = as_floats(self.scale, "scale")
-        if (
-            scale.shape not in {(), (count,)}
-            or not (scale.any() and np.isfinite(scale).all())
-            or (scale.min() < 0)
-        ):
-            raise ValueError("scale must be a positive number, or one for each replicate.")
+        _require_scale(self.scale, len(self.replicates))
 
     def __repr__(self) -> str:
         return f"Survey({self._description})"
 
     @property
-    def _columns(self) -> dict[str, Any]:
-        given = {key: getattr(self, key) for key in ("weights", "strata", "psu", "fpc", "subset")}
-        given |= {f"replicate {k + 1}": each for k, each in enumerate(self._replicates)}
-        return {key: column for key, column in given.items() if column is not None}
-
-    @property
-    def _replicates(self) -> list[Any]:
-        given: Any = [] if self.replicates is None else self.replicates
-        if isinstance(given, pd.DataFrame):
-            return [column for _, column in given.items()]
-        return list(given.T if getattr(given, "ndim", 1) == 2 else given)
+    def _design(self) -> SurveyDesign:
+        replicates = self.replicates or []
+        sources = {"weights": self.weights, "strata": self.strata}
+        for name, stages in (("psu", self.psu), ("fpc", self.fpc)):
+            for number, source in enumerate(_by_stage(stages), 1):
+                sources[name if number == 1 else f"{name} {number}"] = source
+        sources["subset"] = self.subset
+        sources |= {f"replicate {number}": source for number, source in enumerate(replicates, 1)}
+        given = {key: _source(key, source) for key, source in sources.items() if source is not None}
+        if not replicates:
+            return SurveyDesign(given)
+        scale = as_floats(self.scale, "scale") * np.ones(len(replicates))
+        return SurveyDesign(given, tuple(scale.tolist()))
 
     @property
     def _description(self) -> str:
-        named = {k: v if isinstance(v, str) else "an array" for k, v in self._columns.items()}
-        parts = [f"{key}={name}" for key, name in named.items() if "replicate" not in key]
-        if count := len(self._replicates):
-            parts.append(f"replicates={named['replicate 1']} to {named[f'replicate {count}']}")
+        """The arguments in brief, for the printed fit."""
+        shown: dict[str, list[str]] = {}
+        for key, source in self._design.sources.items():
+            name = f"{source:g}" if isinstance(source, float) else source
+            shown.setdefault(key.split()[0], []).append(
+                name if isinstance(name, str) else "an array"
+            )
+        replicates = shown.pop("replicate", None)
+        parts = [f"{key}={' then '.join(names)}" for key, names in shown.items()]
+        if replicates:
+            parts.append(f"replicates={replicates[0]} to {replicates[-1]}")
         return ", ".join(parts) or "a simple random sample"
-
-    def _read(self, frame: pd.DataFrame) -> Sampled:
-        given = {key: table.per_row(frame, value, key) for key, value in self._columns.items()}
-        for key, gap in table.Rows(given, len(frame)).gaps().items():
-            remedy = "Fill them with False" if key == "subset" else "Fill them, or drop those rows"
-            raise ValueError(
-                f"The survey's {key} is missing in {gap.sum():,} rows, and a design must describe "
-                f"every row. {remedy}."
-            )
-        within = np.asarray(given.get("subset", np.ones(len(frame), bool)))
-        if not (set(pd.unique(within).tolist()) <= {0, 1} and within.any()):
-            raise ValueError("The survey's subset must be true or 1 in some rows, and else false.")
-        weights = (
-            as_weights(given["weights"], "weights", len(frame)) if "weights" in given else None
-        )
-        if self._replicates:
-            assert weights is not None
-            design: Stratified | Replicated = self._replicated(given, weights)
-        else:
-            design = _stratified(given, len(frame))
-            weights = 1 / design.fraction if weights is None and "fpc" in given else weights
-        named = {k: v for k, v in self._columns.items() if isinstance(v, str) and " " not in k}
-        unnamed = dict.fromkeys(["survey", "cluster"])
-        return Sampled(weights, within.astype(bool), design, named | unnamed)
-
-    def _replicated(self, given: Mapping[str, Any], weights: Array) -> Replicated:
-        keys = [key for key in given if "replicate" in key]
-        ratios, inverse = (
-            np.empty((len(keys), len(weights))),
-            1 / np.where(weights, weights, np.inf),
-        )
-        total = 0.0
-        for ratio, key in zip(ratios, keys, strict=True):
-            own = as_floats(given[key], key)
-            np.multiply(own - weights, inverse, out=ratio)
-            total += own.sum() / len(keys) / weights.sum()
-        if not 1 / ALIKE < total < ALIKE:
-            raise ValueError(
-                f"The replicates add up to {total:.3g} times the full weights. They must be whole "
-                "weights too: if they are factors, multiply each by the full weights."
-            )
-        if not ratios.any():
-            raise ValueError("The replicates all equal the full weights, so they show no variance.")
-        return Replicated.of_ratios(ratios, as_floats(self.scale, "scale") * np.ones(len(keys)))
 
 
 def require_alone(survey: Any, arguments: Mapping[str, Any]) -> None:
+    """Raise unless `survey` is one, and a template's other arguments leave the design to it."""
     if not isinstance(survey, Survey):
         raise TypeError(f'survey must be such as pmq.Survey(weights="w"), and not {survey!r}.')
     for key in ("weights", "frequency", "cluster", "time"):
@@ -168,22 +127,54 @@ def require_alone(survey: Any, arguments: Mapping[str, Any]) -> None:
             )
 
 
-def _stratified(given: Mapping[str, Any], count: int) -> Stratified:
-    stratum = labels.codes(given["strata"]) if "strata" in given else np.zeros(count, int)
-    unit = labels.codes(given["psu"]) if "psu" in given else np.arange(count)
-    psu, keys = pd.factorize(stratum * (unit.max() + 1) + unit, sort=True)
-    psus, fraction = np.bincount(keys // (unit.max() + 1))[stratum], np.zeros(count)
-    if "fpc" in given:
-        fpc = as_weights(given["fpc"], "fpc", count)
-        lowest, highest = pd.Series(fpc).groupby(stratum).agg(["min", "max"]).to_numpy().T
-        if not np.allclose(lowest, highest):
-            raise ValueError("The survey's fpc must be the same throughout each stratum.")
-        fraction = fpc if fpc.max() <= 1 else psus / fpc.clip(1e-300)
-        if (wrong := (fraction > 1) | (fpc == 0)).any():
-            raise ValueError(
-                f"The survey's fpc is {listing(np.unique(fpc[wrong]))} in a stratum that has more "
-                "PSUs than that. It must be their number in the population, or the share drawn."
-            )
-        if fraction.min() == 1:
-            raise ValueError("By its fpc, the survey is a census, which has no sampling error.")
-    return Stratified(cluster=psu, stratum=stratum, psus=psus, fraction=fraction)
+def _source(key: str, given: Any) -> Any:
+    """A number is an fpc's value in every row. Elsewhere an integer is a column's name."""
+    if key.startswith("fpc") and isinstance(given, Real):
+        return float(given)
+    return str(given) if type(given) is int else given
+
+
+def _by_stage(given: Any) -> list[Any]:
+    """`psu=` or `fpc=`, as a list with an entry for each stage."""
+    if isinstance(given, pd.DataFrame):
+        return [column for _, column in given.items()]
+    if isinstance(given, list | tuple) and len(given) <= MAX_STAGES:
+        return list(given)
+    return [] if given is None else [given]
+
+
+def _as_replicates(given: Any) -> list[Any]:
+    """`replicates=`, as a list of names or of columns."""
+    if isinstance(given, pd.DataFrame | Mapping):
+        replicates = [column for _, column in given.items()]
+    elif isinstance(given, set | frozenset):
+        replicates = sorted(given)
+    elif isinstance(given, str) or not np.iterable(given):
+        replicates = [given]
+    else:
+        replicates = list(given.T if isinstance(given, np.ndarray) else given)
+
+    if len(replicates) < 2:
+        raise TypeError("replicates must be a list of two or more columns.")
+    if len(replicates) > MAX_REPLICATES:
+        raise ValueError(
+            f"A survey may have up to {MAX_REPLICATES:,} replicates, not {len(replicates):,}."
+        )
+    names = Counter(name for name in replicates if isinstance(name, str))
+    if repeated := [name for name, times in names.items() if times > 1]:
+        raise ValueError(f"replicates names {listing(repeated)} more than once.")
+    return replicates
+
+
+def _require_scale(given: Any, replicates: int) -> None:
+    if given is None:
+        raise ValueError(
+            "Replicate weights need a scale, which the survey's documentation gives. For R "
+            "replicates it is 1 / R for half-samples, 1 / (R (1 - k)**2) with Fay's k, "
+            "(R - 1) / R for a jackknife, 4 / R for successive differences, and 1 / (R - 1) "
+            "for a bootstrap."
+        )
+    scale = as_floats(given, "scale")
+    is_positive = scale.any() and np.isfinite(scale).all() and scale.min() >= 0
+    if scale.shape not in {(), (replicates,)} or not is_positive:
+        raise ValueError("scale must be a positive number, or one for each replicate.")

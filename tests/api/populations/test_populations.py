@@ -115,8 +115,8 @@ def test_rows_are_paired_by_their_labels(fit):
     np.testing.assert_allclose(column(fit.counterfactual(DATA), "difference", "se"), 0, atol=1e-8)
     changed = DATA.assign(x=DATA["x"] + 0.1)
     paired, shuffled, apart = (
-        column(fit.counterfactual(rows, ASKED), "difference", "se")
-        for rows in (changed, changed[::-1], changed.set_axis(-1 - changed.index))
+        column(fit.counterfactual(rows, ASKED, paired=said), "difference", "se")
+        for rows, said in [(changed, None), (changed[::-1], None), (changed, False)]
     )
     np.testing.assert_allclose(shuffled, paired, rtol=0.01)
     assert (apart > 5 * paired).all()
@@ -146,10 +146,9 @@ def test_a_surveys_subset_and_psus_carry_over():
     survey = pmq.Survey(psu="c", subset="part")
     fit = fit_of("y ~ x", data, survey=survey)
     np.testing.assert_allclose(column(fit.counterfactual(data), "difference"), 0, atol=1e-9)
-    other = data.set_axis(-1 - data.index)
     clustered, alone = (
-        column(fit.counterfactual(rows, 0.8), "difference", "se")
-        for rows in (other, other.drop(columns="c"))
+        column(fit.counterfactual(rows, 0.8, paired=False), "difference", "se")
+        for rows in (data, data.drop(columns="c"))
     )
     assert clustered > 1.1 * alone
 

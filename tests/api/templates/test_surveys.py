@@ -23,7 +23,7 @@ def fit_of(template=pmq.ALD, data=DATA, formula=FORMULA, levels=0.5, **design):
 
 
 def design_of(data, **design):
-    return pmq.Survey(**design)._read(data).dependence
+    return pmq.Survey(**design)._design.read(data).dependence
 
 
 def replicated(factors, scale, **others):
@@ -91,7 +91,7 @@ def test_a_subset_is_not_a_filter():
 
 
 def test_an_fpc_is_a_count_or_a_share_and_narrows_the_errors(fit):
-    counted, shared = (fit_of(data=DATA.assign(f=f), fpc="f").summary() for f in (4, 0.5))
+    counted, shared = (fit_of(data=DATA.assign(f=f), fpc=["f", 1]).summary() for f in (4, 0.5))
     pd.testing.assert_frame_equal(counted, shared)
     np.testing.assert_allclose(counted["se"], fit.summary()["se"] * 0.5**0.5, rtol=0.03)
 
@@ -157,11 +157,11 @@ def test_the_command_line(fit, tmp_path, capsys):
 @pytest.mark.parametrize(
     ("design", "options", "message"),
     [
-        ({"weights": "w", "replicates": ["w", "w"]}, {}, "need a scale"),
-        ({"weights": "w", "replicates": ["x", "x"], "scale": 1}, {}, "must be whole weights"),
-        ({"weights": "w", "replicates": ["w", "w"], "scale": 1}, {}, "no variance"),
-        ({"weights": "w", "replicates": ["w", "w"], "scale": [1, 2, 3]}, {}, "one for each"),
-        (DESIGN | {"replicates": ["w", "w"], "scale": 1}, {}, "no strata"),
+        ({"weights": "w", "replicates": ["w", "copy"]}, {}, "need a scale"),
+        ({"weights": "w", "replicates": ["x", "z"], "scale": 1}, {}, "must be whole weights"),
+        ({"weights": "w", "replicates": ["w", "copy"], "scale": 1}, {}, "no variance"),
+        ({"weights": "w", "replicates": ["w", "copy"], "scale": [1, 2, 3]}, {}, "one for each"),
+        (DESIGN | {"replicates": ["w", "copy"], "scale": 1}, {}, "no strata"),
         ({"scale": 1}, {}, "has none"),
         (DESIGN, {"weights": "w"}, "weights= cannot go with a survey"),
         (DESIGN, {"cluster": "psu"}, "cluster= cannot go with a survey"),
@@ -170,11 +170,13 @@ def test_the_command_line(fit, tmp_path, capsys):
         ({"subset": "x"}, {}, "true or 1"),
         (DESIGN | {"fpc": "x"}, {}, "same throughout"),
         (DESIGN | {"fpc": np.full(len(DATA), 1.5)}, {}, "more PSUs than that"),
-        (DESIGN | {"fpc": np.full(len(DATA), 2)}, {}, "census"),
+        (DESIGN | {"fpc": [2, 1]}, {}, "census"),
+        ({"psu": "psu", "fpc": [2, 1, 1]}, {}, "one column for each stage"),
+        ({"weights": "w", "replicates": ["w", "w"], "scale": 1}, {}, "more than once"),
     ],
 )
 def test_bad_designs(design, options, message):
-    data = DATA.assign(gappy=DATA["w"].where(DATA.index > 0))
+    data = DATA.assign(gappy=DATA["w"].where(DATA.index > 0), copy=DATA["w"])
     with pytest.raises(ValueError, match=message):
         pmq.ALD(FORMULA, data, survey=pmq.Survey(**design), **options)
 

@@ -1,0 +1,136 @@
+"""Whether a counterfactual's rows are fitted units, and what each answer is then compared with."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pymc_quantile as pmq
+from tables import fitted
+
+LEVELS, ASKED = np.arange(1, 10) / 10, [0.25, 0.5, 0.75]
+SIZE = 900
+
+
+def sample(seed):
+    """The arms alternate and the days run in order, as they would in any such sample."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"arm": np.arange(SIZE) % 2, "day": np.arange(SIZE) / SIZE})
+    data["x"], data["z"] = rng.normal(size=(2, SIZE))
+    return data.assign(y=data.sum(axis=1) + rng.normal(size=SIZE))
+
+
+DATA, OTHER = sample(0), sample(1)
+SHIFTED = DATA.assign(x=DATA["x"] + 0.2)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return fitted(pmq.ALD, "y ~ arm + day + x + z", DATA, LEVELS)
+
+
+def answer(fit, rows, **options):
+    return fit.counterfactual(rows, ASKED, **options).summary()[["estimate", "se"]]
+
+
+def of(found, term):
+    return found.xs(term, level="term")
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        SHIFTED[::-1],
+        SHIFTED.drop(columns="y"),
+        SHIFTED.assign(y=np.nan),
+        SHIFTED.assign(y=0.0),
+        SHIFTED.assign(y=100 * SHIFTED["y"]),
+        SHIFTED.sort_values("z", ignore_index=True),
+        SHIFTED.set_axis([f"id {k}" for k in range(SIZE)]),
+        SHIFTED.astype(str).astype(float),
+    ],
+    ids=["reversed", "no y", "empty y", "zero y", "y in cents", "sorted", "relabelled", "as text"],
+)
+def test_fitted_units_are_known_for_what_they_are(fit, rows):
+    wanted = answer(fit, SHIFTED, paired=True)
+    np.testing.assert_allclose(answer(fit, rows), wanted, rtol=0.02)
+    np.testing.assert_allclose(of(wanted, "difference")["estimate"], 0.2, atol=0.03)
+
+
+@pytest.mark.parametrize("rows", [OTHER, OTHER[:500], OTHER.sort_values("y", ignore_index=True)])
+def test_a_separate_sample_is_not_paired_by_its_labels_or_its_plan(fit, rows):
+    found = answer(fit, rows)
+    pd.testing.assert_frame_equal(found, answer(fit, rows.set_axis(rows.index + 10**6)))
+    assert (of(found, "difference")["se"] > 0.5 * np.sqrt(2 / SIZE)).all()
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [OTHER.drop(columns="y"), DATA.assign(y=OTHER["y"], x=OTHER["x"])],
+    ids=["only the plan agrees", "a term agrees and the response does not"],
+)
+def test_doubt_is_an_error_that_paired_settles(fit, rows):
+    with pytest.raises(ValueError, match="unclear.*paired=True.*paired=False"):
+        fit.counterfactual(rows)
+    assert "fitted units" in str(fit.counterfactual(rows, 0.5, paired=True))
+    assert "separate sample" in str(fit.counterfactual(rows, 0.5, paired=False))
+
+
+@pytest.mark.parametrize("keeps_labels", [True, False])
+def test_some_of_the_units_are_compared_with_themselves(fit, keeps_labels):
+    part = DATA.query("z > 0")
+    part = part if keeps_labels else part.reset_index(drop=True)
+    same, treated = answer(fit, part), answer(fit, part.assign(arm=1))
+    np.testing.assert_allclose(of(same, "difference"), 0, atol=1e-9)
+    observed = of(same, "observed")
+    assert (abs(observed["estimate"] - np.quantile(part["y"], ASKED)) < observed["se"] / 2).all()
+    np.testing.assert_allclose(of(treated, "difference")["estimate"], 0.5, atol=0.15)
+
+
+def test_a_mixture_of_fitted_and_other_rows_is_refused(fit):
+    both = pd.concat([DATA, OTHER], ignore_index=True)
+    for paired in (None, True):
+        with pytest.raises(ValueError, match="900 are not"):
+            fit.counterfactual(both, paired=paired)
+    with pytest.raises(ValueError, match="none of these labels"):
+        fit.counterfactual(OTHER.set_axis(OTHER.index + SIZE), paired=True)
+
+
+def test_some_of_a_table_in_which_the_fit_dropped_rows():
+    data = DATA.assign(y=DATA["y"].where(DATA["x"] < 1), z=DATA["z"].where(DATA.index % 9 > 0))
+    fit = fitted(pmq.ALD, "y ~ x + z", data, LEVELS)
+    for rows in (data.query("day > 0.5"), data.fillna({"z": 0})):
+        np.testing.assert_allclose(of(answer(fit, rows), "difference"), 0, atol=1e-9)
+
+
+def test_a_fitted_table_whose_labels_repeat():
+    data = DATA.set_axis(DATA.index % 450)
+    fit = fitted(pmq.ALD, "y ~ x + z", data, LEVELS)
+    for rows in (data, data.query("x > 0"), data.drop(columns="y")):
+        np.testing.assert_allclose(of(answer(fit, rows), "difference"), 0, atol=1e-9)
+
+
+def test_counted_and_rounded_rows_are_as_repeated_ones():
+    data = DATA.assign(y=DATA["y"].round(), k=1 + np.arange(SIZE) % 3)
+    long = data.loc[data.index.repeat(data["k"])].reset_index(drop=True)
+    counted = fitted(pmq.ALD, "y ~ x + z", data, LEVELS, frequency="k", resolution=1)
+    repeated = fitted(pmq.ALD, "y ~ x + z", long, LEVELS, resolution=1)
+    np.testing.assert_allclose(of(answer(counted, data), "difference"), 0, atol=1e-9)
+    found = answer(counted, data.assign(x=data["x"].clip(0)))
+    wanted = answer(repeated, long.assign(x=long["x"].clip(0)))
+    assert (abs(found["estimate"] - wanted["estimate"]) < 0.5 * wanted["se"]).all()
+    np.testing.assert_allclose(found["se"], wanted["se"], rtol=0.2)
+    pd.testing.assert_frame_equal(counted.predict(), counted.predict(data))
+
+
+def test_new_weights_on_the_same_units_are_a_counterfactual_too():
+    data = DATA.assign(w=1.0 + DATA["arm"])
+    fit = fitted(pmq.ALD, "y ~ arm + day + x + z", data, LEVELS, weights="w")
+    weights = np.exp(data["x"] / 2)
+    found = of(answer(fit, data.assign(w=weights)), "counterfactual")
+    wanted = np.quantile(data["y"], ASKED, weights=weights, method="inverted_cdf")
+    assert (abs(found["estimate"] - wanted) < 2 * found["se"]).all()
+
+
+def test_too_many_levels_are_refused_before_any_work(fit):
+    with pytest.raises(ValueError, match="333 levels or fewer"):
+        fit.counterfactual(None, np.linspace(0.1, 0.9, 1400))
