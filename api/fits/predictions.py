@@ -54,8 +54,8 @@ class Predictions(Instrumented):
         ----------
         data : DataFrame, optional
             By default, the rows that were fitted. A row with a missing value gives NaN, and so
-            does one that needs a dropped term or a withheld estimate. A Dask frame gives a Dask
-            frame, with nothing computed yet.
+            does one that needs a dropped term or a withheld estimate, or lies outside a survey's
+            subset. A Dask frame gives a Dask frame, with nothing computed yet.
         prob : float
             The coverage of the interval for the quantile, not for a new response: for that, see
             `predict_interval`.
@@ -198,12 +198,14 @@ class Predictions(Instrumented):
             `pinball` is the mean check loss, and `coverage` the share of responses at or below the
             prediction. `pseudo_r2` is the share of loss saved against the plain quantile of those
             responses. Rows are weighted if `data` has the columns named as weights in the fit.
+            After a survey it must have them, and rows outside the subset do not count.
             With `event=`, each prediction counts only as far as its row's follow-up.
 
             `tests=True` adds the `rows`, and the `breaches`: responses beyond the quantile, in its
-            nearer tail. `p_coverage` is from Kupiec's test of their rate, and `p_independence` from
-            Christoffersen's test that one does not bring on the next. That takes each unit's rows
-            in the order of `time=`, or else as they stand, and is NaN without a breach.
+            nearer tail. `p_coverage` is from Kupiec's test of their rate, by any weights, and
+            `p_independence` from Christoffersen's test that one does not bring on the next. That
+            takes each unit's rows in the order of `time=`, or else as they stand, and is NaN
+            without a breach.
 
         Examples
         --------

@@ -58,11 +58,11 @@ def pair(fitted: Units, new: Units, usable: Array, paired: bool | None) -> Array
     by_value = _by_value(fitted, new, usable)
     if by_value.is_certain:
         return by_value.places
-    if by_value.is_possible:
+    if by_value.is_possible and not by_label.is_possible:
         raise ValueError(
-            "These rows repeat fitted ones, but not under the same labels, so they cannot be told "
-            "apart. Keep the fitted table's index, as in data.assign(x=...), or its order of rows. "
-            "To take them as a separate sample, pass paired=False."
+            "It is unclear whether these rows are fitted units: they repeat the values of fitted "
+            "rows, but not under the same labels. If they are, keep the fitted table's index, or "
+            "in a file all of its rows in their order. For a separate sample, pass paired=False."
         )
     if paired and (by_label.places == UNMATCHED).all():
         raise ValueError(
@@ -178,15 +178,16 @@ def _by_value(fitted: Units, new: Units, usable: Array) -> Verdict:
         return Verdict(places, False, False)
     old_keys, new_keys = _keys_of_unchanged_columns(fitted.values, new.values[rows])
     copies = np.bincount(old_keys, minlength=new_keys.max() + 1)
+    new_copies = np.bincount(new_keys, minlength=len(copies))
     is_found = copies[new_keys] > 0
     chance = (np.sum(copies[old_keys] > 1) + 1) / (len(old_keys) + 1)
     is_coincidence = stats.binom.sf(is_found.sum() - 1, len(rows), chance) > CHANCE
     if is_coincidence or is_found.mean() < chance + SURPLUS * (1 - chance):
-        return Verdict(places, False, False)
+        # Among few distinct values, some fitted rows look just like a separate sample.
+        return Verdict(places, False, bool((new_copies <= copies).all()))
 
     # Units with the same key are matched in turn. That is safe if all of them are matched.
     places[rows] = _numbered(old_keys).get_indexer(_numbered(new_keys))
-    new_copies = np.bincount(new_keys, minlength=len(copies))
     is_resolved = (new_copies == copies)[new_keys[is_found]].all()
     return Verdict(places, bool(is_resolved), True)
 
@@ -194,7 +195,7 @@ def _by_value(fitted: Units, new: Units, usable: Array) -> Verdict:
 def _keys_of_unchanged_columns(old: Array, new: Array) -> tuple[Array, Array]:
     """A number for each row of both tables, from the response and the terms that are as they were.
 
-    A term is as it was if the rows whose key was found in the old table are still found with it.
+    A term is as it was if it varies, and the rows whose key was found are still found with it.
     """
     count = len(old)
     response, *terms = (pd.factorize(column)[0] for column in np.vstack([old, new]).T)
@@ -202,7 +203,7 @@ def _keys_of_unchanged_columns(old: Array, new: Array) -> tuple[Array, Array]:
     found = np.isin(keys[count:], keys[:count]).sum()
     for codes in terms:
         longer = pd.factorize(keys * (codes.max() + 1) + codes)[0]
-        if np.isin(longer[count:], longer[:count]).sum() == found:
+        if np.ptp(codes[count:]) and np.isin(longer[count:], longer[:count]).sum() == found:
             keys = longer
     return keys[:count], keys[count:]
 

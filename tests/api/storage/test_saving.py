@@ -14,7 +14,7 @@ import pytest
 import xarray as xr
 
 import pymc_quantile as pmq
-from tables import fitted, grouped_table, mixed_table, survival_table, table
+from tables import fitted, grouped_table, mixed_table, survey_table, survival_table, table
 
 SAVED = Path(__file__).parents[2] / "saved"
 DATA = table().assign(w=lambda d: 1 + d["x"], c=np.arange(600) // 5, k=np.arange(600) % 3)
@@ -200,7 +200,7 @@ def test_files_that_cannot_be_opened(engel_fit, tmp_path):
         path.write_bytes(content)
         with pytest.raises(ValueError, match=cause):
             pmq.load(path)
-    for attrs, cause in [({}, "not a fit"), ({"pymc_quantile_format": 11}, "format 11.*Upgrade")]:
+    for attrs, cause in [({}, "not a fit"), ({"pymc_quantile_format": 99}, "format 99.*Upgrade")]:
         tree.attrs = attrs
         tree.to_netcdf(path, engine="h5netcdf")
         with pytest.raises(ValueError, match=cause):
@@ -366,3 +366,20 @@ def test_format_10(name):
     np.testing.assert_allclose(fit.predict(table(200)[:3]), expected["predict"], atol=1e-12)
     found = [[w.code, w.grade, list(w.levels), list(w.terms)] for w in fit.warnings]
     assert found == expected["warnings"]
+
+
+def test_format_11():
+    fit, data = pmq.load(SAVED / "11-stages.nc"), survey_table()[400:800].eval("inside = g > 2")
+    expected = json.loads((SAVED / "11-stages.json").read_text())
+    np.testing.assert_allclose(fit.summary(), expected["summary"], rtol=1e-9)
+    np.testing.assert_allclose(fit.evaluate(data, tests=True), expected["evaluate"])
+    np.testing.assert_allclose(fit.shortfall({"x": 1}), expected["shortfall"], rtol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["strata", "replicates"])
+def test_an_older_survey_weighs_a_later_table(name, tmp_path):
+    data = survey_table()[400:]
+    for fit in (first := pmq.load(SAVED / f"8-{name}.nc"), reopened(first, tmp_path)):
+        below = data["y"] <= fit.predict(data)["estimate"].to_numpy()
+        wanted = np.average(below, weights=data["w"])
+        assert fit.evaluate(data, tests=True)["coverage"].item() == pytest.approx(wanted)
