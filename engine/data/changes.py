@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.formula.baseline import baseline_first
 from pymc_quantile.engine.formula.expression import Expression, called_name
 from pymc_quantile.engine.formula.formula import Formula
+from pymc_quantile.engine.formula.lasting import LastingChange
 from pymc_quantile.engine.levels import unspaced
 from pymc_quantile.engine.tables import dates, table
 from pymc_quantile.engine.tables.table import Column, Rows
@@ -40,13 +42,20 @@ class Change(NamedTuple):
 
 
 class Changes(NamedTuple):
+    """A column that is also lagged changes in every period, so its lags change with it."""
+
     formula: Formula
     rows: Rows
+    history: Rows | None = None  # All that the lags read, if the fit kept it.
 
     def named(self, variables: str | Sequence[str] | None) -> list[str]:
+        """Columns that the terms read, directly or through lags. By default, the direct ones."""
         columns = self.formula.predictors.columns
         if variables is None:
             return list(columns)
+        columns += tuple(
+            name for name in self.formula.sources if name not in columns and self.lasting(name).lags
+        )
         known, names = {unspaced(name): name for name in columns}, []
         for name in [variables] if isinstance(variables, str) else variables:
             if name not in columns and unspaced(name) not in known:
@@ -56,21 +65,33 @@ class Changes(NamedTuple):
             names.append(name if name in columns else known[unspaced(name)])
         return list(dict.fromkeys(names))
 
+    def lasting(self, name: str) -> LastingChange:
+        return LastingChange.of(self.formula, name)
+
+    def holding(self, values: Mapping[str, Any]) -> Changes:
+        """With these columns at one value in every row."""
+        held = {
+            name: table.bare(pd.Series([value] * self.rows.size)) for name, value in values.items()
+        }
+        return self._replace(rows=Rows(self.rows.columns | held, self.rows.size))
+
     def categories(self, name: str) -> Column | None:
-        """The values of a category or of a dummy, in order. Any other column has none."""
-        values, kind = self.rows.columns[name], self.formula.kinds[name]
-        if kind.name == "category":  # A sample may lack a rare one.
-            return pd.factorize(kind.examples, sort=True)[1]
-        distinct = pd.factorize(values, sort=True)[1]
-        is_dummy = kind.name == "boolean" or (len(distinct) == 2 and not dates.is_temporal(values))
-        return distinct if is_dummy or self.formula.is_categorical(name) else None
+        """The values of a category or of a dummy, the baseline first. Any other column has none."""
+        column = self.lasting(name).representative
+        if column is None or (distinct := self._distinct_labels(column)) is None:
+            return None
+        if self.formula.is_categorical(column):
+            return baseline_first(self.formula, column, distinct)
+        return distinct
 
     def term(self, name: str, label: Any) -> str:
-        """What the change to this value is called."""
-        return f"{name}[T.{label}]" if self._has_labels(name) else name
+        """What the change to this value is called. That of a boolean to True has its plain name."""
+        kind = self.formula.kinds[self.lasting(name).representative or name]
+        is_true = kind.name == "boolean" and label
+        return f"{name}[T.{label}]" if self._has_labels(name) and not is_true else name
 
     def of(self, name: str) -> Iterator[Change | None]:
-        """From the first category to each other, between two values, or a small step each way."""
+        """From the baseline to each other category, between two values, or a small step."""
         if (distinct := self.categories(name)) is None:
             yield self.slope(name)
             return
@@ -80,11 +101,51 @@ class Changes(NamedTuple):
             yield Change(self.term(name, label), before, self.all_at(name, distinct, k), units)
 
     def all_at(self, name: str, distinct: Column, position: int) -> Array:
-        """The design if every row had one of these values."""
-        return self._design(name, distinct[np.full(self.rows.size, position)])
+        """The design if every row had one of these values, and had always had it."""
+        lasting, everywhere = self.lasting(name), np.zeros(self.rows.size, int)
+        value = distinct[np.array([position])]
+        lags = {lag: lasting.steady(lag, value)[everywhere] for lag in lasting.lags}
+        steady = self._replace(rows=Rows(self.rows.columns | lags, self.rows.size))
+        return steady._design(name, value[everywhere])
 
     def slope(self, name: str) -> Change | None:
         """A small step each way in a number or a date. None where a term is infinitely steep."""
+        lasting = self.lasting(name)
+        if not lasting.lags:
+            return self._partial_slope(name)
+        if not (rates := lasting.rates(self.rows, self.history)):
+            raise ValueError(
+                f"A lasting change in {name!r} leaves {listing(lasting.lags)} as it was, so it has "
+                "no effect. Ask about that term itself, by that name."
+            )
+        total = np.zeros((self.rows.size, len(self.formula.terms)))
+        for column, rate in rates.items():  # The chain rule.
+            if (change := self._partial_slope(column)) is None:
+                return None
+            total += (change.after - change.before) * (rate / change.units)[:, None]
+        assert change is not None
+        return Change(
+            name, change.before, change.before + total * change.units[:, None], change.units
+        )
+
+    def steps(self, name: str) -> list[str]:
+        """The terms that jump somewhere in the range of a number or a date, as I(x > 0) does."""
+        if self.categories(name) is not None:
+            return []
+        columns = self.lasting(name).rates(self.rows, self.history)
+        return list(dict.fromkeys(term for column in columns for term in self._steps_in(column)))
+
+    def _distinct_labels(self, name: str) -> Column | None:
+        """The sorted values of a category or of a dummy."""
+        values, kind = self.rows.columns[name], self.formula.kinds[name]
+        if kind.name == "category" or len(kind.examples) > 1:  # A sample may lack a rare one.
+            return pd.factorize(kind.examples, sort=True)[1]
+        distinct = pd.factorize(values, sort=True)[1]
+        is_dummy = kind.name == "boolean" or (len(distinct) == 2 and not dates.is_temporal(values))
+        return distinct if is_dummy or self.formula.is_categorical(name) else None
+
+    def _partial_slope(self, name: str) -> Change | None:
+        """As `slope`, for one of the terms' columns alone."""
         values = self.rows.columns[name]
         if dates.is_temporal(values):  # Periods have no small step, so go to the neighbours.
             (codes, distinct), kind = pd.factorize(values, sort=True), self.formula.kinds[name]
@@ -97,20 +158,22 @@ class Changes(NamedTuple):
         )
         return fine if (after <= STEEPER * before + 1e-6 * before.max()).all() else None
 
-    def steps(self, name: str) -> list[str]:
-        """The terms that jump somewhere in the range of a number or a date, as I(x > 0) does."""
+    def _steps_in(self, name: str) -> list[str]:
+        """As `steps`, for one of the terms' columns alone."""
+        if self.formula.is_categorical(name):
+            return [name]
         readers = [factor for factor in self.formula.factors if name in factor.columns.values()]
-        if self.categories(name) is not None or all(map(_is_plainly_continuous, readers)):
+        if all(map(_is_plainly_continuous, readers)):
             return []
         values = self.rows.columns[name]
         distinct = pd.factorize(values, sort=True)[1]
         own = self._design(name, values)
-        ends = [self.all_at(name, distinct, k) for k in (0, len(distinct) - 1)]
+        ends = [self._design(name, distinct[np.full(self.rows.size, k)]) for k in (0, -1)]
         moves = np.maximum(np.abs(ends[0] - own), np.abs(ends[1] - own))
         terms = np.flatnonzero(moves.any(axis=0))
         if not dates.is_temporal(values):
             terms = self._jumping(name, distinct * 1.0, terms, moves[:, terms])
-        elif change := self.slope(name):
+        elif change := self._partial_slope(name):
             terms = terms[(change.after == change.before)[:, terms].all(axis=0)]
         return [self.formula.terms[k] for k in terms]
 
@@ -138,7 +201,7 @@ class Changes(NamedTuple):
         return terms[np.unique(followed)]
 
     def _has_labels(self, name: str) -> bool:
-        return self.formula.is_categorical(name) and self.formula.kinds[name].name != "boolean"
+        return self.formula.is_categorical(self.lasting(name).representative or name)
 
     def _nudged(self, name: str, values: Array, share: float) -> Change:
         """A value near zero gets a smaller step, since a log bends sharply there."""

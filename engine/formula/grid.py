@@ -65,6 +65,20 @@ class Grid(NamedTuple):
         units, own = pd.Series(on_grid).ffill().to_numpy(), places[len(places) - rows.size :]
         return cls(lag, scope, columns, units, ~np.isnan(on_grid), own, bool(unit_of(lag)))
 
+    @classmethod
+    def of_series(cls, lag: Expression, scope: Scope, series: dict[str, Column]) -> Grid:
+        """Made-up units of `series_length` periods. The two middle ones of each are wanted."""
+        length = cls.series_length(lag, scope)
+        columns = {name: _with_gaps(table.as_column(values)) for name, values in series.items()}
+        unit, period = np.divmod(np.arange(len(next(iter(columns.values())))), length)
+        places = np.flatnonzero(np.isin(period, [length // 2 - 1, length // 2]))
+        return cls(lag, scope, columns, unit, np.ones(len(unit), bool), places, True)
+
+    @staticmethod
+    def series_length(lag: Expression, scope: Scope) -> int:
+        """How many periods give the lag a value in the two middle ones."""
+        return 2 * _reach(lag, scope) + 2
+
     def values(self) -> Column:
         """The lag, at the rows that are wanted."""
         rows = Rows(self.columns, len(self.units))
