@@ -9,11 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pymc_quantile.adjustments.checks.derived import inseparable, left_out_as_tied
 from pymc_quantile.adjustments.checks.predictions import needs_dropped, no_slope
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.changes import Change, Changes
+from pymc_quantile.engine.data.derived import DerivedColumns
 from pymc_quantile.engine.data.design import LIMITS, ROW_WEIGHT
 from pymc_quantile.engine.formula.formula import Formula
+from pymc_quantile.engine.formula.lasting import holds_past_response
+from pymc_quantile.engine.formula.syntax import expressions
 from pymc_quantile.engine.tables.table import Rows
 from pymc_quantile.engine.warning import warn
 from pymc_quantile.engine.wording import listing
@@ -37,7 +41,7 @@ class Averaged(NamedTuple):
 
     @property
     def changes(self) -> Changes:
-        return Changes(self.formula, self.rows)
+        return Changes(self.formula, self.rows, self.predictor.design.history)
 
     def table(
         self, variables: str | Sequence[str] | None, by: str | None
@@ -46,9 +50,12 @@ class Averaged(NamedTuple):
         groups, shares = self._shares(by)
         names, found, lacking, drawn, masks, needs = [], [], [], [], [], []
         kept = pd.Index(self.formula.terms).get_indexer(self.predictor.layout.terms)
-        for variable in self.changes.named(variables):
+        derived = DerivedColumns.of(self.predictor.design)
+        asked = self._separable(derived, variables)
+        for variable in asked:
+            changes = self.changes.holding(self._siblings(derived, variable))
             # A slope would leave out a step, which may be most of the effect.
-            for change in [None] if self.changes.steps(variable) else self.changes.of(variable):
+            for change in [None] if changes.steps(variable) else changes.of(variable):
                 if change is None or (change.before == change.after)[:, kept].all():
                     lacking.append(variable)
                     continue
@@ -79,7 +86,51 @@ class Averaged(NamedTuple):
 
         withheld = Withheld(*(by_row(kind).ravel() for kind in zip(*masks, strict=True)))
         table = pd.DataFrame(by_row(found), index, ["estimate", "se"])
+        table.columns.name = self._caption(asked)
         return table, by_row(drawn).T if drawn else None, withheld
+
+    def _separable(
+        self, derived: DerivedColumns, variables: str | Sequence[str] | None
+    ) -> list[str]:
+        """The columns that are asked about. Raises if one cannot move without another column.
+
+        Where none is named, one that is tied to a step is left out, as if the formula had the step.
+        """
+        moved = {name: self.changes.lasting(name).columns for name in self.changes.named(variables)}
+        derivations = derived.involving(set(chain(*moved.values())))
+        broken = {
+            name: next((each for each in derivations if each.is_broken_by(columns)), None)
+            for name, columns in moved.items()
+        }
+        separable = [name for name, derivation in broken.items() if derivation is None]
+        tied = {name: derivation for name, derivation in broken.items() if derivation is not None}
+        for derivation in tied.values():
+            if variables is not None or derivation.kind == "formula" or not separable:
+                raise inseparable(derivation, separable if variables is None else ())
+        warn(left_out_as_tied(tied))
+        return separable
+
+    def _siblings(self, derived: DerivedColumns, variable: str) -> dict[str, Any]:
+        """The values at which to hold any dummies that rule out a value of this one.
+
+        A dummy is then compared with its category's omitted value, and not added to a sibling. If
+        the two interact, the data lack a cell that the formula needs, which is reported as such.
+        """
+        if self._is_linear:
+            return {}
+        terms = (expressions([term]) for term in self.formula.predictors.terms)
+        read = [{name for factor in term for name in factor.columns.values()} for term in terms]
+        return {
+            exclusion.other: exclusion.free_value
+            for exclusion in derived.exclusions(variable)
+            if not any({variable, exclusion.other} <= columns for columns in read)
+        }
+
+    def _caption(self, variables: Sequence[str]) -> str | None:
+        """What the printed table says of lags. It stands above the index, so it must be short."""
+        is_lagged = any(self.changes.lasting(name).lags for name in variables)
+        phrases = ["with lags"] * is_lagged + ["past y fixed"] * holds_past_response(self.formula)
+        return "; ".join(phrases) or None
 
     @property
     def _is_linear(self) -> bool:
@@ -111,7 +162,11 @@ class Averaged(NamedTuple):
             return [], weights[None] / weights.sum()
         if not isinstance(by, str):
             raise TypeError(f"by must be the name of one column, not {by!r}.")
-        codes, groups = pd.factorize(self.rows.columns[self.changes.named(by)[0]], sort=True)
+        (column,) = self.changes.named(by)
+        if column not in self.formula.predictors.columns:
+            lags = listing(self.changes.lasting(column).lags)
+            raise ValueError(f"The terms read {by!r} only as {lags}, so by must be that.")
+        codes, groups = pd.factorize(self.rows.columns[column], sort=True)
         if len(groups) > MOST_GROUPS:
             raise ValueError(f"by={by!r} has {len(groups):,} values. The limit is {MOST_GROUPS}.")
         shares = (codes == np.arange(len(groups))[:, None]) * weights

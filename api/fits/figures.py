@@ -35,7 +35,9 @@ class Figures(Populations):
         """The fitted quantiles along one column, over a sample of 4,000 of the fitted rows.
 
         With group effects, the curves are those of a typical group, unless `by` names the groups.
-        They are those of `predict`, so levels that would cross are sorted.
+        They are those of `predict`, so levels that would cross are sorted. A column's lags move
+        with it. If another column is a ready-made product or power of it, an error says what to
+        write in the formula instead.
 
         Parameters
         ----------

@@ -27,6 +27,7 @@ from pymc_quantile.plots.canvas import (
     say_missing,
     shortened,
 )
+from pymc_quantile.plots.held import consistent_values, following_lags, with_lags, within_splines
 from pymc_quantile.results.prediction import Predictor
 
 if TYPE_CHECKING:
@@ -100,14 +101,24 @@ def curves(
         raise ValueError("facet=True draws a panel for each value of by=, so it needs that column.")
     design = predictor.design
     held = _held_values(design, x, by, at)
+    chosen = [x, *at] if by is None else [x, by, *at]
+    held |= consistent_values(design, held, chosen, varied=[x, by])
+    following = following_lags(design, chosen)
+    held = {name: value for name, value in held.items() if name not in following}
     most = MOST_PANELS if facet else len(PALETTE)
     groups = [None] if by is None else _groups(design, by, held.pop(by), most)
     if by is None or by not in design.formula.group_columns:
         predictor = predictor.typical()
     abscissa, group = Abscissa.of(design, x), _membership(design, by, groups)
     settings = [held if by is None else held | {by: each} for each in groups]
-    tables = [_predicted(predictor, {x: abscissa.grid.array} | each, bands) for each in settings]
-    others = ", ".join(f"{name} = {as_text(value)}" for name, value in held.items())
+    if not abscissa.discrete:
+        inside = within_splines(design, x, abscissa.grid, following)
+        abscissa = abscissa._replace(grid=abscissa.grid[inside], across=abscissa.across[inside])
+    frames = (pd.DataFrame({x: abscissa.grid.array} | each) for each in settings)
+    tables = [_predicted(predictor, with_lags(frame, following), bands) for frame in frames]
+    phrases = [f"{name} = {as_text(value)}" for name, value in held.items()]
+    lagged = dict.fromkeys(change.name for change in following.values())
+    others = ", ".join([*phrases, *(f"the same {name} in every period" for name in lagged)])
 
     if not facet:
         shown = [Panel(tables, [] if by is None else groups, group)]
@@ -172,13 +183,13 @@ def _mark(axis: Any, abscissa: Abscissa, is_date: bool) -> None:
     axis.margins(x=0.01)
 
 
-def _predicted(predictor: Predictor, columns: dict[str, Any], bands: Bands) -> pd.DataFrame:
+def _predicted(predictor: Predictor, frame: pd.DataFrame, bands: Bands) -> pd.DataFrame:
     design = predictor.design
     # A limit that was an array is unknown along the curve, which is then drawn uncensored.
     censored = all(design.arguments.get(key, 0) is not None for key in LIMITS)
-    if predictor.effects and (absent := set(design.formula.group_columns) - set(columns)):
+    if predictor.effects and (absent := set(design.formula.group_columns) - set(frame)):
         raise ValueError(f"To draw single groups, give one of {listing(absent)} in at= too.")
-    rows = predictor.new_rows(pd.DataFrame(columns), censored)
+    rows = predictor.new_rows(frame, censored)
     return predictor.at(rows, bands.critical(predictor, rows), quiet=True)  # The picture shows it.
 
 

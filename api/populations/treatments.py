@@ -12,10 +12,13 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.adjustments.checks import populations as checks
+from pymc_quantile.adjustments.checks.derived import impossible_pair, inseparable
 from pymc_quantile.adjustments.checks.predictions import no_slope
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import weighted_gram
 from pymc_quantile.engine.data.dependence import sums_by
+from pymc_quantile.engine.data.derived import DerivedColumns
+from pymc_quantile.engine.formula.lasting import holds_past_response
 from pymc_quantile.engine.limits import MAX_ARMS, require_few_coefficients
 from pymc_quantile.engine.tables.kinds import positions
 from pymc_quantile.engine.tables.table import Column
@@ -61,9 +64,30 @@ class Arms:
     @cached_property
     def propensity(self) -> Propensity:
         population = self.population
-        arm = positions(self.values, population.changes.rows.columns[self.name], self.name)
         designs = (population.predictor.kept(self._design(k)) for k in range(len(self.values)))
-        return Propensity.fit(designs, arm, population.weights)
+        return Propensity.fit(designs, self._membership(), population.weights)
+
+    def _membership(self) -> Array:
+        """Each row's arm. A row whose lags show another value is in a last arm, of its own.
+
+        Its response says nothing of what a lasting value would give, so it corrects no arm.
+        """
+        changes = self.population.changes
+        lasting = changes.lasting(self.name)
+        arm = positions(self.values, changes.rows.columns[str(lasting.representative)], self.name)
+        if not lasting.lags:
+            return arm
+        observed = changes.formula.design(changes.rows)
+        for position, label in enumerate(self.labels):
+            is_steady = np.isclose(self._design(position), observed, rtol=1e-9).all(axis=1)
+            arm[(arm == position) & ~is_steady] = len(self.values)
+            if not (arm == position).any():
+                raise ValueError(
+                    f"No row has had {self.name!r} at {label!r} in all the periods that its lags "
+                    "read, so the data cannot show a population that has. marginal_effects gives "
+                    "the effect that the formula implies."
+                )
+        return arm
 
     def quantiles(self, arm: int, among: int | None, beside: int) -> Any:
         """If all the rows, or those of `among`, were in this arm.
@@ -152,7 +176,9 @@ def effects(population: Population, variable: Any, among: Any) -> Answer:
             )
         return _shifted(population, name)
 
-    arms, terms, pairs = _arms(population, name, values), {}, {}
+    arms = _arms(population, name, values)
+    _require_possible(population, name, arms.labels[: 1 if among == "treated" else None])
+    terms, pairs = {}, {}
     for k, label in list(enumerate(pd.Index(values)))[1:]:
         whom, term = k if among == "treated" else None, population.changes.term(name, label)
         terms[term] = arms.quantiles(k, whom, beside=0) - arms.quantiles(0, whom, beside=k)
@@ -160,7 +186,7 @@ def effects(population: Population, variable: Any, among: Any) -> Answer:
     first, *others = arms.labels
     change = f"{name} from {first} to {others[0] if len(others) == 1 else 'each other value'}"
     rows = "all rows" if among == "all" else "the treated"
-    subject = f"the effect of {change} on the quantiles of {rows}"
+    subject = f"the effect of {change} on the quantiles of {rows}{_of_lags(population, name)}"
     return Answer(
         terms, subject, arms.warnings(pairs), arms.moved, min(map(arms.df, pairs.values()))
     )
@@ -179,25 +205,29 @@ def decomposition(population: Population, group: Any, reference: Any) -> Answer:
         base = positions(values, np.fromiter([reference], object, 1), name)[0]
     if base < 0:
         raise ValueError(f"reference must be one of {listing(arms.labels)}, not {reference!r}.")
+    _require_possible(population, name, [arms.labels[base]])
     pairs = (base, base), (base, 1 - base), (1 - base, 1 - base)
     own, between, other = (arms.quantiles(arm, among, beside=1 - arm) for arm, among in pairs)
     terms = {"total": other - own, "composition": between - own, "structure": other - between}
     first, second = arms.labels[base], arms.labels[1 - base]
     subject = f"the quantiles where {name} is {second}, less those where it is {first}"
+    if lags := population.changes.lasting(name).lags:
+        subject += f", among rows where it was the same in the periods of {listing(lags)}"
     needed = {"total": pairs[::2], "composition": pairs[:2], "structure": pairs[1:]}
     return Answer(terms, subject, arms.warnings(needed), arms.moved, arms.df(pairs[1:]))
 
 
 def _shifted(population: Population, name: str) -> Answer:
     """The derivative of each quantile, as every row moves along its terms' own slopes."""
-    change, X, weights = population.changes.slope(name), population.rows.basis.X, population.weights
+    changes = population.changes._replace(history=population.predictor.design.history)
+    change, X, weights = changes.slope(name), population.rows.basis.X, population.weights
     if change is None or not population.predictor.kept(change.after - change.before).any():
         raise ValueError(str(no_slope([name])[0]))
     whole, design = (
         (change.after - change.before) / change.units[:, None],
         population.predictor.design,
     )
-    if stepped := population.changes.steps(name):
+    if stepped := changes.steps(name):
         raise ValueError(
             f"The effect of {name!r} would be a slope, which leaves out the step in "
             f"{listing(stepped)}. For the whole "
@@ -213,14 +243,35 @@ def _shifted(population: Population, name: str) -> Answer:
     if design.aliases:
         needed = design.aliases.needed(design.formula.terms, (weights @ whole)[None])
         warnings += checks.needs_dropped({name: needed})
-    subject = f"the effect of one more unit of {name} for all rows"
+    subject = f"the effect of one more unit of {name} for all rows{_of_lags(population, name)}"
     return Answer({name: found}, subject, warnings, slopes.any(axis=0))
 
 
 def _column(population: Population, given: Any, argument: str) -> str:
     if not isinstance(given, str):
         raise TypeError(f"{argument} must be the name of one column, not {given!r}.")
-    return population.changes.named(given)[0]
+    (name,) = population.changes.named(given)
+    moved = population.changes.lasting(name).columns
+    for derivation in DerivedColumns.of(population.predictor.design).involving(moved):
+        if derivation.is_broken_by(moved):
+            raise inseparable(derivation)
+    return name
+
+
+def _require_possible(population: Population, name: str, labels: Sequence[Any]) -> None:
+    """Raises if rows would be given one of these values beside a dummy that rules it out."""
+    exclusions = DerivedColumns.of(population.predictor.design).exclusions(name)
+    if broken := [exclusion for exclusion in exclusions if exclusion.value in labels]:
+        raise impossible_pair(name, broken)
+
+
+def _of_lags(population: Population, name: str) -> str:
+    """What the printed header adds about the lags that an effect runs through, or holds."""
+    lags = population.changes.lasting(name).lags
+    phrase = f", as a lasting change that also runs through {listing(lags)}" if lags else ""
+    if holds_past_response(population.changes.formula):
+        phrase += ", within one period: the response's own past is held fixed"
+    return phrase
 
 
 def _arms(population: Population, name: str, values: Column) -> Arms:
