@@ -17,7 +17,6 @@ TIE_LIMIT = 1.0  # Tied rows, in SDs of the number of rows below the quantile.
 LEAST_SURPLUS = 3  # Rows on the fit, beyond the one for each term that any exact fit has.
 HEAP_ROWS = 5  # Fewer equal responses are no heap.
 OFF_CENTRE = 1.96  # In standard errors. At such a gap the printed interval misses the other fit.
-NEAR_CENSUS = 0.9  # The share of a finite population's rows that was drawn.
 PULL_LIMIT = 0.2  # In standard errors. It is low because the fit drifts to where the pull is less.
 COARSER = 1.5  # Times the resolution that was given: a step that it does not mend.
 ANY_HEAP = (
@@ -65,9 +64,7 @@ def off_centre(equations: Equations, beta: Array) -> Array:
     tau = equations.tau
     reached = np.minimum(tau, 1 - tau) * equations.frequency.sum() >= equations.effective_terms
     classical = equations.solutions.classical @ equations.basis.to_beta.T
-    # In nearly a census, the usual gap between the two is most of the standard error.
-    allowed = OFF_CENTRE * (2 if equations.dependence.inclusion.mean() > NEAR_CENSUS else 1)
-    far = np.abs(beta.mean(axis=0) - classical) > allowed * beta.std(axis=0)
+    far = np.abs(beta.mean(axis=0) - classical) > OFF_CENTRE * beta.std(axis=0)
     return far & reached[:, None] & equations.smooths.linear
 
 

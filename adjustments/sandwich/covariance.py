@@ -26,7 +26,7 @@ from pymc_quantile.adjustments.sandwich.small_sample import small_sample_factor
 from pymc_quantile.adjustments.sandwich.whitened import Whitened
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.dependence import dominant_clusters
-from pymc_quantile.engine.equations.scores import score_covariance
+from pymc_quantile.engine.equations.scores import census_share, score_covariance
 from pymc_quantile.engine.gaussian import by_blocks, square_root, times
 from pymc_quantile.engine.mixing import ess_and_r_hat
 from pymc_quantile.models.contract.record import Record
@@ -80,6 +80,7 @@ def calibrate(record: Record, draws: Array, sigma: Array, method: str, has_y: bo
         covariance = noisy_category(covariance, given)
         covariance = tiny_category(covariance, given)
         covariance = short_follow_up(covariance, given)
+        covariance = nearly_a_census(covariance, given)
     covariance = hidden_detail(covariance, given)  # Last, since a test takes it out again.
 
     adjusted = given.posterior.with_covariance(covariance)
@@ -158,6 +159,20 @@ def short_follow_up(covariance: Array, given: Ingredients) -> Array:
         whitened = np.linalg.lstsq(to_level, step * np.ptp(given.posterior.equations.y))[0]
         covariance = covariance + np.outer(whitened, whitened)
     return covariance
+
+
+def nearly_a_census(covariance: Array, given: Ingredients) -> Array:
+    """A finite population's own classical fit is nearly the sample's, if few rows were not drawn.
+
+    The posterior's mean is smoother than that fit, so the gap between them is one more error.
+    """
+    posterior, rows = given.posterior, given.posterior.equations
+    share = census_share(rows).mean()
+    if not share or given.prior_share.any() or rows.censored or rows.smooths:
+        return covariance
+    gap = (rows.solutions.classical - posterior.centre).ravel()
+    whitened = np.linalg.lstsq(posterior.frame.scale, gap)[0]
+    return covariance + share * np.outer(whitened, whitened)
 
 
 def _unfollowed(posterior: Whitened) -> Iterator[tuple[Array, Array]]:

@@ -37,10 +37,14 @@ class Populations(Tails):
     ) -> Estimates:
         """How the quantiles of the whole population move with one column of the data.
 
-        For a dummy or a category it is the quantile treatment effect, from the first value to each
-        other. That is right if either the formula is, or a logistic regression of the column on
-        the other terms. For a number or a date it is the effect of one more unit or day for
-        everyone, as a slope, and rests on the formula alone.
+        For a dummy or a category it is the quantile treatment effect, from the formula's baseline
+        to each other value. That is right if either the formula is, or a logistic regression of the
+        column on the other terms. For a number or a date it is the effect of one more unit or day
+        for everyone, as a slope, and rests on the formula alone.
+
+        A column that is also lagged changes in every period, so its effect includes that of its
+        lags. Lags of the response are held fixed. If another column is a ready-made product or
+        power of this one, an error says what to write in the formula instead.
 
         The fit needs seven or more levels, from 0.1 or less to 0.9 or more, and no group effects or
         `event=`. A quantile that lies in a heap of equal responses has an effect of exactly zero.
@@ -52,7 +56,7 @@ class Populations(Tails):
         quantiles : float or list of floats, optional
             The population's levels, within the range of the fitted ones. By default, those.
         among : "all" or "treated"
-            "treated" gives the effect on the rows that had each value.
+            "treated" gives the effect on the rows that had each value other than the baseline.
         scale : "formula" or "response"
             "response" gives it in the response's own units, after a transform such as a log.
 
@@ -114,7 +118,7 @@ class Populations(Tails):
         group : str
             A column that the terms read, with two values.
         reference : optional
-            The value whose group is subtracted. By default, the first.
+            The value whose group is subtracted. By default, the formula's baseline.
         quantiles, scale
             As for `population_effects`.
 

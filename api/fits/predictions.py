@@ -151,9 +151,13 @@ class Predictions(Instrumented):
         """How each quantile moves with a column of the data, on average over the fitted rows.
 
         The effect runs through every term that reads the column. For a number or a date it is a
-        slope, for each unit or day. For a category it is the change from the first category. With
-        group effects, it is that of a typical group. A number that enters through a step, such as
-        `I(x > 0)`, has no slope: naming it is an error, and by default it is left out.
+        slope, for each unit or day. For a category it is the change from the formula's baseline.
+        With group effects, it is that of a typical group. A number that enters through a step, such
+        as `I(x > 0)`, has no slope: naming it is an error, and by default it is left out.
+
+        A column that is also lagged changes in every period, so its effect includes that of its
+        lags. Lags of the response are held fixed. If another column is a ready-made product or
+        power of this one, an error says what to write in the formula instead.
 
         Parameters
         ----------
@@ -184,7 +188,8 @@ class Predictions(Instrumented):
             columns |= self._percentiles(draws, critical)
             z = self._distance_from_zero(draws, se.to_numpy())
         columns["p_value"] = self._p_value(z, 1)
-        return pd.DataFrame(withheld.applied(columns), found.index)
+        effects = pd.DataFrame(withheld.applied(columns), found.index)
+        return effects.rename_axis(columns=found.columns.name)
 
     def evaluate(self, data: Any, *, scale: str = "formula", tests: bool = False) -> pd.DataFrame:
         """How well each level predicts `data`, on the `scale` of `predict`.

@@ -8,6 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pymc_quantile.engine.data.derived import DerivedColumns
+from pymc_quantile.engine.formula.grid import agree
+from pymc_quantile.engine.tables.table import Rows
 from pymc_quantile.adjustments.checks import populations as checks
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.design import NewRows
@@ -142,6 +145,7 @@ def _same_units(
     source = np.repeat(np.arange(len(units)), times)
     beside = firsts[units][source] + np.arange(len(source)) - (times.cumsum() - times)[source]
     X = rows.X[used][source]
+    _require_possible(population, frame[used].iloc[source], beside)
     shares = (weights[used] / times)[source]
     changed = _modelled_beside(population, X, shares, beside)
 
@@ -153,6 +157,20 @@ def _same_units(
         moved[:] = True
     kind = "fitted units" if is_compared.all() else "some of the fitted units, against themselves"
     return Comparison(kind, used, changed, weights[used], baseline, moved, [])
+
+
+def _require_possible(population: Population, frame: pd.DataFrame, beside: Array) -> None:
+    """Raise if the table changes a column, but not its ready-made square or product."""
+    design, old = population.predictor.design, population.changes.rows.take(beside)
+    names = [name for name in design.formula.predictors.columns if name in frame]
+    new = design.formula.plain(Rows.of(frame, names))
+    changed = {name for name in names if not agree(old.columns[name], new.columns[name])}
+    for derivation in DerivedColumns.of(design).involving(changed) if changed else []:
+        is_stale = derivation.target not in changed and derivation.is_broken_by(changed)
+        if derivation.kind == "formula" and is_stale:
+            raise ValueError(
+                f"{derivation.finding} {derivation.remedy} Or change both in this table."
+            )
 
 
 def _modelled_beside(population: Population, X: Array, weights: Array, beside: Array) -> Influence:

@@ -88,7 +88,7 @@ class Population:
             counts = np.diff(self._firsts(table), append=len(self.rows.y))
             table = table.take(np.repeat(np.arange(table.size), counts))
             table.columns[ROW_WEIGHT] /= np.repeat(counts, counts)
-        return Changes(design.formula, table)
+        return Changes(design.formula, table, design.history)
 
     @cached_property
     def weights(self) -> Array:

@@ -85,6 +85,11 @@ def covariance_of_sum(
     return _centred(squares, total, units)
 
 
+def census_share(equations: Equations) -> Array:
+    """How near each row comes to a census: zero up to a chance of 1 / sqrt(2), and one if sure."""
+    return (np.sqrt(2) * equations.dependence.inclusion - 1).clip(0) / (np.sqrt(2) - 1)
+
+
 def _roughness_of_census(equations: Equations, contributions: Contributions) -> Array | float:
     """The error that remains when nearly all the rows of a finite population were drawn.
 
@@ -93,7 +98,7 @@ def _roughness_of_census(equations: Equations, contributions: Contributions) -> 
     gauges, and the two scores differ with a variance of (sqrt(2) - 1) s. For a row that is drawn
     with the chance f, that adds f (sqrt(2) - 1) s, against the (1 - f) s that was taken.
     """
-    excess = (np.sqrt(2) * equations.dependence.inclusion - 1).clip(0)
+    excess = (np.sqrt(2) - 1) * census_share(equations)
     if not excess.any():
         return 0.0
     tau = equations.tau

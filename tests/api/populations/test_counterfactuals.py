@@ -134,3 +134,13 @@ def test_new_weights_on_the_same_units_are_a_counterfactual_too():
 def test_too_many_levels_are_refused_before_any_work(fit):
     with pytest.raises(ValueError, match="333 levels or fewer"):
         fit.counterfactual(None, np.linspace(0.1, 0.9, 1400))
+
+
+def test_a_ready_made_square_must_change_with_its_column():
+    data = DATA.assign(square=DATA["x"] ** 2)
+    ready_made = fitted(pmq.ALD, "y ~ x + square + arm", data, LEVELS)
+    with pytest.raises(ValueError, match="'square' is computed from 'x'"):
+        ready_made.counterfactual(data.assign(x=SHIFTED["x"]))
+    written = fitted(pmq.ALD, "y ~ x + I(x**2) + arm", data, LEVELS)
+    both = SHIFTED.assign(square=SHIFTED["x"] ** 2)
+    np.testing.assert_allclose(answer(ready_made, both), answer(written, both), rtol=0.05)
