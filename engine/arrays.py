@@ -1,6 +1,7 @@
 """Array types, and the conversion of users' numbers into them."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any
 
@@ -93,6 +94,19 @@ def row_blocks(count: int, size: int = 16_384) -> list[slice]:
 def fixed_rng(*keys: int) -> np.random.Generator:
     """The same numbers for the same keys, and never those of a seed that simulated the data."""
     return np.random.default_rng(np.random.SeedSequence(keys, spawn_key=(0x706D71,)))
+
+
+@lru_cache(maxsize=16)
+def one_in_every(step: int, count: int) -> Array:
+    """Rising positions among `count` rows: one at random from each run of `step` rows.
+
+    A fixed stride would miss whole kinds of row in a table whose order repeats, as when rows before
+    and after a treatment alternate. The same arguments always give the same, read-only positions.
+    """
+    starts = np.arange(0, count, step)
+    positions = starts + fixed_rng(step, count).integers(np.minimum(step, count - starts))
+    positions.flags.writeable = False
+    return positions
 
 
 def one_for_each(values: Array, name: str, count: int) -> Array:

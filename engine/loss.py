@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_quantile.engine.arrays import Array, weighted_quantile
+from pymc_quantile.engine.arrays import Array, one_in_every, weighted_quantile
 
 RESIDUAL_CAP = 20  # In median sizes. Normal errors never reach it, so it binds on outliers only.
 SIZE_SAMPLE = 4096  # Values enough to tell an order of magnitude.
@@ -58,5 +58,6 @@ def _median(values: Array) -> float:
 
 
 def thinned(values: Array) -> Array:
-    """Evenly spaced values, enough to tell their size."""
-    return values[:: 1 + values.size // SIZE_SAMPLE]
+    """Some of the values, or of a matrix's rows: enough to tell their size."""
+    step = 1 + values.size // SIZE_SAMPLE
+    return values if step == 1 else values[one_in_every(step, len(values))]

@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_quantile.adjustments.checks import ties as checks
-from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.arrays import Array, one_in_every
 from pymc_quantile.engine.data.rounding import Grid
 from pymc_quantile.engine.data.ties import Treatment, Values, natural_rounding
 from pymc_quantile.engine.equations.equations import Equations
@@ -163,7 +163,8 @@ def _values(table: Table) -> Values:
     if not isinstance(table, InMemoryTable):
         design = table.design
         return Values.of(design.response.values[~design.censored_in_sample.any(axis=0)])
-    rows, some = table.rows, slice(None, None, 1 + len(table.rows.y) // COUNTED_ROWS)
+    rows = table.rows
+    some = one_in_every(1 + len(rows.y) // COUNTED_ROWS, len(rows.y))
     seen = rows.inside(rows.y[some], some) & rows.seen[some]
     return Values.of(rows.y[some][seen], rows.frequency[some][seen])
 

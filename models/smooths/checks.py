@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.arrays import Array, one_in_every
 from pymc_quantile.engine.compiled import sums_by_code
 from pymc_quantile.engine.data.design import SAMPLE_ROWS, Design
 from pymc_quantile.engine.equations.equations import Equations
@@ -121,7 +121,8 @@ def missed_patterns(
 def heap_share(rows: Equations, beta: Array) -> float:
     """The share of uncensored responses at one value: in all, or among rows with a like fit."""
     some = np.flatnonzero(rows.uncensored)
-    if len(some := some[:: 1 + len(some) // SAMPLE_ROWS]) < 2:
+    some = some[one_in_every(1 + len(some) // SAMPLE_ROWS, len(some))]
+    if len(some) < 2:
         return 0.0
     y = rows.recorded[some][np.argsort(rows.basis.X[some] @ beta.mean(axis=0))]
     commonest = np.unique(y, return_counts=True)[1].max()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from pymc_quantile.engine.arrays import Array, weighted_quantile
+from pymc_quantile.engine.arrays import Array, one_in_every, weighted_quantile
 from pymc_quantile.engine.classical.basis import weighted_gram
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import Gaussian, matrix_power, normal_density, triangular_root
@@ -126,7 +126,7 @@ class Fitter:
         se_of_height = np.sqrt(tau * (1 - tau) / self.count) / level.density
         unbiased = 1 + 2 * BIAS / (slope * edf * se_of_height)
         quick = NEAR_ROWS**2 / (tau * (1 - tau) * edf * self.count)
-        some = slice(None, None, 1 + len(self.scale) // SOME_ROWS)
+        some = one_in_every(1 + len(self.scale) // SOME_ROWS, len(self.scale))
         variances = np.sum((level.fit.root @ self.T[:, some]) ** 2, axis=0) / self.scale[some] ** 2
         local = (MAX_RELATIVE_SD / level.density) ** 2 / weighted_quantile(
             variances, self.weights[some], 0.99
