@@ -20,6 +20,7 @@ from scipy.special import ndtr
 from pymc_quantile.engine.arrays import Array, row_blocks
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.equations.scores import covariance_of_sum
+from pymc_quantile.engine.gaussian import matrix_power
 from pymc_quantile.models.tail.exceedances import side_of
 from pymc_quantile.models.tail.pareto import growth
 from pymc_quantile.models.tail.posterior import rarity
@@ -123,7 +124,7 @@ class MeanExcess(NamedTuple):
 
     side: int
     coefficients: Array  # (p,)
-    covariance: Array  # (p, p)
+    scale: Array  # (p, p): a root of their covariance, which keeps its digits beside a large mean
     standard: Array  # The excesses over their own means,
     shares: Array  # and the weight of each.
     rows: float  # Beyond the quantile.
@@ -149,7 +150,7 @@ class MeanExcess(NamedTuple):
         order, own, to_beta = np.argsort(standard), weights[beyond], basis.to_beta @ bread
         standard /= np.average(standard, weights=own)
         count = own.sum() ** 2 / (own**2 / rows.frequency[beyond]).sum()
-        found = basis.to_beta @ gamma, to_beta @ meat @ to_beta.T
+        found = basis.to_beta @ gamma, to_beta @ matrix_power(meat, 0.5)
         return cls(side, *found, standard[order], own[order] / own.sum(), count)
 
     @property
@@ -160,7 +161,7 @@ class MeanExcess(NamedTuple):
         """A mean of excesses is skewed, so its interval is even on the log scale."""
         mean = X @ self.coefficients
         mean = np.where(mean > 0, mean, np.nan)
-        relative = np.sqrt(np.sum(X @ self.covariance * X, axis=1)) / mean
+        relative = np.linalg.norm(X @ self.scale, axis=1) / mean
         gap, standard = self.side * mean, self.standard
         if scale.response is not None and not np.isnan(mean).all():
             gap, noisier = self._shown(fitted, gap, scale)

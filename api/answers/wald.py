@@ -12,6 +12,8 @@ from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.results.layout import Layout
 
 MOST_DIFFERENCES = 2000
+NO_DIFFERENCE = 1e-8  # In the slopes' own standard errors. The model makes a smaller one zero.
+DIGITS_LOST = 1e-13  # The relative rounding error of a coefficient's draws.
 
 
 def equal_slopes(beta: Gaussian, layout: Layout, forms: Array, declared: bool) -> pd.Series:
@@ -21,13 +23,12 @@ def equal_slopes(beta: Gaussian, layout: Layout, forms: Array, declared: bool) -
     add to the model's covariance, which has full rank, so they give an F.
     """
     _require_slopes(len(layout.tau), len(forms))
-    steps = np.diff(np.eye(len(layout.tau)), axis=0)
-    differences = np.kron(steps, forms)
+    levels = len(layout.tau)
+    forms, rounding = _uncorrelated(forms, beta, levels)
+    differences = np.kron(np.diff(np.eye(levels), axis=0), forms)
     # Where beta is a curve with few parameters, some differences repeat others or are zero.
-    unit = np.abs(differences) @ np.linalg.norm(beta.scale, axis=1)
-    differences /= unit[:, None]
     axes, sd, _ = np.linalg.svd(differences @ beta.scale, full_matrices=False)
-    df = np.count_nonzero(sd > 1e-8)
+    df = np.count_nonzero(sd > max(NO_DIFFERENCE, rounding))
     if not df:
         raise ValueError("The model makes these slopes equal, so there is nothing to test.")
     spare = layout.df - (df - 1) * declared
@@ -42,6 +43,20 @@ def equal_slopes(beta: Gaussian, layout: Layout, forms: Array, declared: bool) -
     if np.isfinite(layout.df):
         p_value = fdtrc(df, spare, statistic * spare / (layout.df * df))
     return pd.Series({"statistic": statistic, "df": df, "p_value": p_value})
+
+
+def _uncorrelated(forms: Array, beta: Gaussian, levels: int) -> tuple[Array, float]:
+    """Forms with the same span, whose errors over all levels are uncorrelated and of unit size.
+
+    Beside a column with a large mean, two slopes can be so correlated that their difference would
+    pass for rounding error. The second result bounds the rounding error that the new forms do have.
+    """
+    errors = np.hstack([forms @ rows for rows in np.split(beta.scale, levels)])
+    unit = np.linalg.norm(errors, axis=1, keepdims=True).clip(1e-300)
+    axes, sizes, _ = np.linalg.svd(errors / unit, full_matrices=False)
+    distinct = sizes > 100 * DIGITS_LOST
+    whitener = (axes[:, distinct] / sizes[distinct]).T
+    return whitener @ (forms / unit), DIGITS_LOST / sizes[distinct].min(initial=1)
 
 
 def equal_resampled_slopes(draws: Array) -> pd.Series:

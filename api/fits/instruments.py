@@ -50,8 +50,10 @@ class Instrumented(Coefficients):
         follows = rows.endogenous.sum() == 1 and not rows.endogenous[columns[0]]
 
         def pieces(level: int) -> Array:
-            if follows and level in self._weak_levels:  # Its set is the one in the summary.
-                ends = np.array(self._robust_ends(level, prob)[:2])[:, columns].T
+            if follows and level in self._weak_levels:
+                # The summary's set, but not stretched to hold an estimate that a prior has moved.
+                profile = self._profile(level, int(rows.endogenous.argmax()))
+                ends = np.array(profile.ends(prob, profile.best.beta)[:2])[:, columns].T
                 return ends[~np.isnan(ends).any(axis=1)]
             return self._profile(level, columns[0]).pieces(prob)
 

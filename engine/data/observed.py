@@ -16,7 +16,8 @@ from pymc_quantile.engine.groups.membership import Membership
 from pymc_quantile.engine.limits import require_room
 from pymc_quantile.engine.smooths.penalties import LINEAR, Smooths
 
-SPANNED = 1e-9  # The share of a column's length that rounding error can leave outside a span.
+SPANNED = 1e-9  # The share of a column's spread that rounding error can leave outside a span.
+DIGITS_LOST = 1e-14  # The share of its largest value that storing and projecting it can add.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -44,10 +45,25 @@ class Sample(ByRow):
 
     @cached_property
     def endogenous(self) -> Array:
-        """Which terms the instruments do not span. Shape (p,)."""
-        X, Z = self.basis.X, self.moments.Z
-        left = X - Z.T @ ((Z * self.frequency) @ X)
-        return np.linalg.norm(left, axis=0) > SPANNED * np.linalg.norm(X, axis=0)
+        """Which terms the instruments do not span. Shape (p,).
+
+        A term that is also an instrument is recognised exactly, since rounding error in the basis
+        grows with the columns' means. What the instruments leave of any other term is measured
+        against its spread, in which a large mean plays no part.
+        """
+        instruments = self.moments.X.T
+        endogenous = np.zeros(len(self.basis.terms), bool)
+        for position, column in enumerate(self.basis.X.T):
+            candidates = np.flatnonzero(instruments[:, 0] == column[0])
+            if any(np.array_equal(instruments[k], column) for k in candidates):
+                continue
+            Z = self.moments.Z
+            residual = column
+            for _ in range(2):  # The second pass removes the rounding error of the first.
+                residual = residual - (Z @ (self.frequency * residual)) @ Z
+            tolerance = SPANNED * column.std() + DIGITS_LOST * np.abs(column).max()
+            endogenous[position] = np.sqrt(np.mean(residual**2)) > tolerance
+        return endogenous
 
     @property
     def frequency(self) -> Array:

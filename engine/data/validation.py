@@ -129,7 +129,8 @@ def _require_instruments(rows: Sample) -> None:
         raise ValueError(
             f"The instruments {listing(np.compress(idle, names))} are collinear with the exogenous "
             "terms and the other instruments, so they add nothing. An instrument must vary in a "
-            'way of its own. Remove them, or pass collinear="drop".'
+            'way of its own. Remove them, pass collinear="drop", or center() a column that varies '
+            "little around a huge mean."
         )
     if len(names) < len(terms):
         own = [name for name in names if name not in terms]

@@ -29,6 +29,7 @@ ROWS_PER_COLUMN = 5  # In a small table, the default k falls so as to leave this
 GROUPED_ROWS_PER_COLUMN, GROUPS_PER_COLUMN, LEAST_GROUPED = 80, 4, 7
 RAISED_ROWS_PER_COLUMN = 15  # With group effects, once the rows have shown that they need more.
 NEW = 1e-7  # The share of a column's length that must lie outside the span of the earlier ones.
+NEW_TERM = 1e-9  # The same for a linear term, which may be as faint as the cube of a year.
 CONSTANT = Cycle(1.0, 0)  # The family of a category whose rows have one value of the input.
 
 
@@ -130,8 +131,11 @@ def learn(
     # The triangle's columns have the same lengths and angles as the design's, and are short.
     whole = encode(curves, smooths, linear)
     ends = np.cumsum([linear.shape[1], *(curve.width for curve in curves)])
+    is_constant = np.ptp(linear, axis=0) == 0
+    if linear[0, is_constant].any():  # Beside an intercept, a large mean must not hide a term.
+        whole[:, : ends[0]] -= linear.mean(axis=0) * ~is_constant
     first, *blocks = np.split(gram_root(whole, counts), ends[:-1], axis=1)
-    span = extended_span(first[:, :0], first, NEW)[0]
+    span = extended_span(first[:, :0], first, NEW_TERM)[0]
     for number, block in enumerate(blocks):
         curves[number], span = _trimmed(curves[number], block, span, counts.sum())
         _require_own_slope(curves[number])

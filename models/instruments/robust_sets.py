@@ -124,7 +124,16 @@ class Profile:
             rows, others = self.rows, np.arange(self.rows.shape[1]) != self.term
             y = rows.y - value * rows.basis.X[:, self.term]
             basis, smooths = rows.basis.only(others), rows.smooths.only(others)
-            rest = replace(rows, basis=basis, smooths=smooths, y=y)
+            # Under full compliance the terms are their own instruments, and the fixed one must
+            # stay among those, or no score would be left to test its value.
+            rest = replace(
+                rows,
+                basis=basis,
+                smooths=smooths,
+                y=y,
+                instruments=rows.moments.X.T,
+                instrument_names=rows.moments.terms,
+            )
             root = Root.of(rest, solve(rest, rows.tau[0], rows.weights[0])[0])
             beta, se = root.efficient()
             self._trials[value] = Trial(

@@ -172,6 +172,8 @@ class Root(NamedTuple):
 def _first_stage(rows: Equations, weights: Array) -> float:
     """The robust F of the instruments, for the mix of endogenous terms that they explain least."""
     exogenous, D = rows.basis.X[:, ~rows.endogenous], rows.basis.X[:, rows.endogenous].T
+    if rows.basis.constant.any():  # The rounding error of a large mean would pass for variation.
+        D = D - D.mean(axis=1, keepdims=True)
     inside = (rows.moments.Z * rows.frequency) @ (exogenous / np.linalg.norm(exogenous, axis=0))
     given, own = np.split(np.linalg.svd(inside)[0].T @ rows.moments.Z, [exogenous.shape[1]])
 

@@ -1,6 +1,7 @@
 """Instruments, against known effects, plain expressions, inverse quantile regression and Stata."""
 
 import pickle
+import warnings
 
 import dask.dataframe as dd
 import numpy as np
@@ -315,3 +316,27 @@ def test_a_test_under_weak_instruments_agrees_with_the_robust_sets(weak_fit):
     excludes_zero = ((bands["lower"] > 0) | (bands["upper"] < 0)).any()
     assert (weak_fit.test("d")["p_value"] < 0.05) == excludes_zero
     assert np.isnan(weak_fit.test("d", "exogenous")["p_value"])
+
+
+@pytest.mark.parametrize("term", ["d", "x"])
+def test_the_robust_set_of_any_term_ignores_a_prior(term):
+    rows = chosen_table(1500)
+    rows = rows.assign(z=rows["z"] + 6.5 * np.random.default_rng(1).normal(size=1500))
+    sets = []
+    for prior in (None, pmq.priors.Normal(0, {term: 0.01})):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pmq.QuantileWarning)  # The prior is far from the data.
+            fit = fitted(pmq.Score, "y ~ x + [d ~ z]", rows, prior=prior)
+        assert "weak-instruments" in [warning.code for warning in fit.warnings]
+        sets.append(fit.robust_interval(term))
+    assert 0 < sets[0]["lower"].item() < 1 < sets[0]["upper"].item() < 2
+    pd.testing.assert_frame_equal(*sets)
+
+
+@pytest.mark.parametrize("options", [{}, {"cluster": "c", "weights": "weight"}])
+def test_the_robust_set_under_full_compliance(options):
+    rows = chosen_table(1500)
+    complying = fitted(pmq.Score, "clean ~ x + [d ~ z]", rows.assign(z=rows["d"]), **options)
+    plain = fitted(pmq.ALD, "clean ~ x + d", rows, **options).summary().loc[(0.5, "d")]
+    ends = complying.robust_interval("d").loc[0.5]
+    np.testing.assert_allclose(ends, plain[["lower", "upper"]], atol=plain["se"] / 2)
