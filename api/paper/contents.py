@@ -12,6 +12,7 @@ import pandas as pd
 
 from pymc_quantile.engine.arrays import flag, whole_number
 from pymc_quantile.engine.levels import unspaced
+from pymc_quantile.engine.tables.labels import with_whole_labels
 from pymc_quantile.engine.warning import heading
 from pymc_quantile.engine.wording import alternatives, listing
 from pymc_quantile.fits.estimates import Estimates
@@ -131,20 +132,24 @@ def table(
 
 
 def _chosen(fits: Mapping[str, Estimates], keep: Any, drop: Any) -> dict[frozenset[str], Row]:
-    """By the factors of each term, so that a:b and b:a share a row."""
+    """The rows of the table, by the factors of each term.
+
+    So a:b and b:a share a row, and so do the categories 2 and 2.0.
+    """
+    keys = {
+        name: fit._terms.factors(with_whole_labels(fit._layout.terms)) for name, fit in fits.items()
+    }
     rows: dict[frozenset[str], Row] = {}
     for name, fit in fits.items():
-        terms = [term for term, shown in zip(fit._layout.terms, fit._linear, strict=True) if shown]
-        for term, factors in zip(terms, fit._terms.factors(terms), strict=True):
-            rows.setdefault(factors, {})[name] = term
+        for position in np.flatnonzero(fit._linear):
+            rows.setdefault(keys[name][position], {})[name] = fit._layout.terms[position]
 
     def meant(names: Any) -> Iterator[frozenset[str]]:
         for name in [names] if isinstance(names, str) else names:
             found: list[frozenset[str]] = []
-            for fit in fits.values():
+            for fit_name, fit in fits.items():
                 with suppress(ValueError):
-                    terms = [fit._layout.terms[k] for k in fit._terms.columns(str(name))]
-                    found += fit._terms.factors(terms)
+                    found += [keys[fit_name][k] for k in fit._terms.columns(str(name))]
             if not found:
                 known = (next(iter(row.values())) for row in rows.values())
                 raise ValueError(f"No fit has the term {name!r}. The terms are {listing(known)}.")
@@ -157,16 +162,23 @@ def _chosen(fits: Mapping[str, Estimates], keep: Any, drop: Any) -> dict[frozens
 def _body(fits: Mapping[str, Estimates], rows: Mapping[frozenset[str], Row], style: Style) -> Lines:
     summaries = {name: fit.summary(p_values=True) for name, fit in fits.items()}
     body: Lines = []
-    for factors, row in rows.items():
+    for row in rows.values():
         found = {name: summaries[name].xs(term, level="term") for name, term in row.items()}
         least = pd.Series(precisions(pd.concat(found.values()))).min()
-        cells = [(Cell(style.label(next(iter(row.values())), factors)), Cell(""))]
+        source = _naming_fit(row, style)
+        (factors,) = fits[source]._terms.factors([row[source]])
+        cells = [(Cell(style.label(row[source], factors)), Cell(""))]
         for name, fit in fits.items():
             for tau in fit._layout.tau:
                 own = found[name].loc[tau] if name in found else None
                 cells.append((Cell(""), Cell("")) if own is None else style.cells(own, least))
         body += map(list, zip(*cells, strict=True))
     return body
+
+
+def _naming_fit(row: Row, style: Style) -> str:
+    """The fit whose spelling of a row's term is shown: one with a label, or else the shortest."""
+    return min(row, key=lambda name: (unspaced(row[name]) not in style.labels, len(row[name])))
 
 
 def _foot(fits: Mapping[str, Estimates], style: Style) -> Lines:

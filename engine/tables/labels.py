@@ -6,7 +6,7 @@ ever compared as a float, in which long ids would merge.
 
 import re
 import unicodedata
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from decimal import Decimal
@@ -20,6 +20,7 @@ from pymc_quantile.engine.arrays import Array
 
 SPACES = re.compile("[\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{FIGURE SPACE}]")
 WHOLE_TEXT = re.compile(r"(-?[0-9]+)(\.0*)?")
+WHOLE_IN_BRACKETS = re.compile(r"(\[(?:[A-Z]\.)?-?[0-9]+)\.0\]")  # With any contrast's letter.
 EXACT = 2**53  # A float holds every whole number up to here.
 
 
@@ -27,6 +28,18 @@ def spelled(label: Any) -> str:
     """As text, with a whole number in its digits alone."""
     is_number = isinstance(label, Number) and not isinstance(label, bool)
     return str(label if not is_number or (value := number(label)) is None else value)
+
+
+def with_whole_labels(names: Iterable[str]) -> list[str]:
+    """The names of one fit's columns, with a label such as that of `C(k)[T.2.0]` in digits alone.
+
+    Two fits then agree on a name whether their tables held the category as integers or as floats.
+    Names that would become equal, as those of the codes "250" and "250.0" would, stay as they are.
+    """
+    names = list(names)
+    respelled = [WHOLE_IN_BRACKETS.sub(r"\1]", name) for name in names]
+    counts = Counter(respelled)
+    return [new if counts[new] == 1 else old for old, new in zip(names, respelled, strict=True)]
 
 
 def number(label: Any) -> int | float | None:
