@@ -146,23 +146,24 @@ def influential_rows(equations: Equations, stretch: Array) -> list[QuantileWarni
     ]
 
 
-def of_pooling(rows: Sequence[int], df: float) -> list[QuantileWarning]:
-    """Given each imputed table's number of rows, and the least degrees of freedom of any term.
-
-    It raises unless the tables could be copies of one.
-    """
+def require_like_rows(rows: Sequence[int]) -> None:
+    """Raise unless tables with these numbers of rows could be imputed copies of one."""
     if max(rows) > UNEVEN * min(rows):
         raise ValueError(
             f"The fits have from {min(rows):,} to {max(rows):,} rows, so they are not to imputed "
             "copies of one table, as pool needs. Fit the same units in every copy. To combine "
             "separate samples, join their rows and fit once."
         )
+
+
+def few_imputations(df: float) -> list[QuantileWarning]:
+    """Given the least degrees of freedom that the number of imputed tables leaves any term."""
     if df >= LEAST_DF:
         return []
     return [
         note(
             "few-imputations",
-            f"The imputed tables are too few for how much they differ: a term has only {df:.1f} "
+            f"The imputed tables are too few for how much they differ: a term has at most {df:.1f} "
             "degrees of freedom, so its interval is very wide.",
             "It allows for that. Impute more tables to shorten it.",
         )

@@ -18,7 +18,10 @@ from pymc_quantile.engine.data.design import NewRows
 from pymc_quantile.engine.levels import DIGITS
 from pymc_quantile.engine.warning import warn
 from pymc_quantile.engine.wording import listing
+from pymc_quantile.results.lines import Lines
 from pymc_quantile.results.prediction import Predictor
+
+MIXED_LEVELS = 2000  # The evenly spaced quantiles that stand for one table's distribution.
 
 
 def outer_levels(coverage: float) -> Array:
@@ -39,6 +42,8 @@ def prediction_interval(
         raise ValueError("Censored times cannot calibrate an interval. Leave out calibration=.")
     rows = predictor.checked(predictor.new_rows(data, censored=True))
     ends = Centiles.of(predictor, rows).observed(wanted)
+    if len(tau) > 1 and len(predictors := predictor.by_history()) > 1:
+        ends = _over_histories(predictors, data, wanted, ends)
     if calibration is None:  # A conformal guarantee holds however little the fit knows.
         unbounded = predictor.withheld_at(rows, wanted).intervals & ~np.isnan(ends)
         ends = np.where(unbounded, np.column_stack([rows.lower, rows.upper]), ends)
@@ -49,6 +54,23 @@ def prediction_interval(
         ends[np.isnan(ends).any(axis=1)] = np.nan
     ends = predictor.scale.recorded(ends)[:, predictor.scale.order]
     return pd.DataFrame(ends, rows.index, ["lower", "upper"])
+
+
+def _over_histories(predictors: list[Predictor], data: Any, wanted: Array, ends: Array) -> Array:
+    """The `ends` (n, 2), but in rows with imputed lags those of the mixture over the tables."""
+    by_table = [each.checked(each.new_rows(data, censored=True), quiet=True) for each in predictors]
+    is_imputed = np.any([rows.X != by_table[0].X for rows in by_table], axis=(0, 2))
+    is_imputed &= ~np.isnan(ends).any(axis=1)
+    levels = (np.arange(MIXED_LEVELS) + 0.5) / MIXED_LEVELS
+    responses = []
+    for predictor, rows in zip(predictors, by_table, strict=True):
+        quantiles = predictor.quantiles(rows)[is_imputed]
+        latent = Lines.of(predictor.layout.tau).at(quantiles, levels)
+        responses.append(latent.clip(rows.lower[is_imputed, None], rows.upper[is_imputed, None]))
+    mixed = ends.copy()
+    if is_imputed.any():
+        mixed[is_imputed] = np.quantile(np.hstack(responses), wanted, axis=1).T
+    return mixed
 
 
 def _conformal_margin(predictor: Predictor, data: Any, coverage: float) -> float:

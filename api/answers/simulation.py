@@ -1,5 +1,7 @@
 """New responses from a fit's posterior predictive distribution."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array
@@ -43,6 +45,18 @@ def simulated(
     for some in of_draws(*shape):
         result[some] = predictor.scale.shown(result[some].clip(rows.lower, rows.upper))
     return result
+
+
+def over_histories(
+    predictor: Predictor, picks: Array, simulate: Callable[[Predictor, Array], Array]
+) -> Array:
+    """Responses (picks, n) from `simulate`, for which each imputed table starts an equal share."""
+    predictors = predictor.by_history()[: len(picks)]
+    if len(predictors) == 1:
+        return simulate(predictors[0], picks)
+    shares = [np.arange(start, len(picks), len(predictors)) for start in range(len(predictors))]
+    parts = [simulate(each, picks[share]) for each, share in zip(predictors, shares, strict=True)]
+    return np.concatenate(parts)[np.argsort(np.concatenate(shares))]
 
 
 def beside_withheld(responses: Array, quantiles: Array, withheld: Array) -> Array:

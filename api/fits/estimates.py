@@ -269,6 +269,8 @@ class Estimates(Tabled):
         table, names = self.summary(prob, simultaneous=simultaneous), np.array(self._layout.terms)
         if flag(unadjusted, "unadjusted"):
             if "posterior_unadjusted" not in self._groups:
+                if self._layout.imputations:
+                    raise ValueError("A pooled fit has no unadjusted draws. Plot each table's fit.")
                 is_posterior = "posterior_sd" in table and not self._layout.is_resampled
                 subject = self._report.title if is_posterior else "This result"
                 raise ValueError(f"{subject} needs no adjustment, so it has none to undo.")

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_quantile.answers.simulation import simulated
+from pymc_quantile.answers.simulation import over_histories, simulated
 from pymc_quantile.engine.arrays import Array, flag, whole_number
 from pymc_quantile.engine.limits import require_storable
 from pymc_quantile.engine.stack import (
@@ -23,6 +23,7 @@ from pymc_quantile.engine.tables import table
 from pymc_quantile.fits.figures import Figures
 from pymc_quantile.models.contract.record import LOG_PRIOR, POTENTIAL
 from pymc_quantile.results.lines import LEAST_LEVELS, spans_enough
+from pymc_quantile.results.prediction import Predictor
 from pymc_quantile.workflow.finding import RowLabels
 from pymc_quantile.workflow.linear import Linear
 from pymc_quantile.workflow.log_density import as_log_prior
@@ -203,12 +204,17 @@ class Exports(Figures):
     ) -> Array:
         predictor = self._predictor()._replace(support=self._layout.support)
         sizes = self._groups["posterior"].sizes
-        if frame is None:
-            rows = predictor.fitted_rows(self._rows, True, "A predictive draw")
-        else:
-            rows = self._checked_rows(predictor, frame, latent=False)
+
+        def simulate(predictor: Predictor, picks: Array) -> Array:
+            if frame is None:
+                rows = predictor.fitted_rows(self._rows, True, "A predictive draw")
+            else:
+                rows = self._checked_rows(predictor, frame, latent=False)
+            law, coefficients = self._distribution, self._predictive_draws
+            return simulated(predictor, rows, law, coefficients, picks, rng)
+
         picks = np.add.outer(sizes["draw"] * np.arange(sizes["chain"]), kept).ravel()
-        return simulated(predictor, rows, self._distribution, self._predictive_draws, picks, rng)
+        return over_histories(predictor, picks, simulate)
 
     def _outcomes(self, frame: pd.DataFrame) -> tuple[Array, Array | None] | None:
         """The responses and any events, if the new rows have them."""

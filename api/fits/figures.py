@@ -140,4 +140,6 @@ class Figures(Populations):
         >>> figure = fit.plot_density({"income": [500, 1000]})
         """
         law, theta = self._law("plot_density")
-        return densities(self._predictor(scale), law, theta, data, labels, ax)
+        predictor = self._predictor(scale)
+        predictor.require_observed_lags(data, "plot_density")
+        return densities(predictor, law, theta, data, labels, ax)

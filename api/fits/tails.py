@@ -60,6 +60,7 @@ class Tails(Predictions):
         if data is None:
             rows = predictor.fitted_rows(self._rows, True, "shortfall() without data")
         else:
+            predictor.require_observed_lags(data, "A shortfall")
             rows = self._checked_rows(predictor, data, latent=False)
 
         found, shown = self._shortfalls(predictor, rows, tau, critical), units.levels(tau.round(12))

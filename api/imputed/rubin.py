@@ -8,31 +8,30 @@ Barnard and Rubin (1999). Small-sample degrees of freedom with multiple imputati
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.special import ndtri, stdtrit
 
 from pymc_quantile.adjustments.checks import rows as checks
-from pymc_quantile.adjustments.checks.convergence import Diagnostics
 from pymc_quantile.engine.arrays import Array, fixed_rng
-from pymc_quantile.engine.data.design import AVERAGED_ROWS, Design
 from pymc_quantile.engine.gaussian import Gaussian, triangular_root
-from pymc_quantile.engine.tables.table import stacked_rows
+from pymc_quantile.engine.stack import Groups, sampled_posterior
 from pymc_quantile.engine.threads import serial_blas
-from pymc_quantile.engine.warning import QuantileWarning, joined, warn
-from pymc_quantile.engine.wording import listing
+from pymc_quantile.engine.warning import warn
 from pymc_quantile.fits.estimates import Estimates
 from pymc_quantile.fits.fit import Fit
-from pymc_quantile.imputed.reconciling import to_first
+from pymc_quantile.imputed.comparing import require_one_model
+from pymc_quantile.imputed.laws import pooled_distribution
+from pymc_quantile.imputed.reconciling import same_names, to_reference
+from pymc_quantile.imputed.reporting import pooled_report
+from pymc_quantile.imputed.rows import imputed_histories, imputed_rows
 from pymc_quantile.results.layout import POOLED, FittedRows, Imputations
-from pymc_quantile.results.report import Report
 
-OF_ONE = "Strength", "J test", "Smooths"  # Lines of a header that differ between the tables.
-ASSUMED = {"heap-as-limit": "the limit", "spread-response": "resolution="}
 Result = TypeVar("Result", bound=Estimates)
 
 
@@ -40,14 +39,16 @@ def pool(fits: Iterable[Result]) -> Result:
     """Combine the fits of one model to multiply imputed tables, by Rubin's rules.
 
     The summary gains each estimate's degrees of freedom `df`, and its share of
-    `missing_information`. Terms whose centres or knots differ are expressed in the first fit's, if
-    they can be. The result keeps no rows, so `predict` needs data.
+    `missing_information`. The order of the fits makes no difference. Terms whose centres or knots
+    differ are expressed in those of one fit, if they can be. The result keeps no rows, so `predict`
+    needs data.
 
     Parameters
     ----------
     fits : list of Fit
-        Or of the `Estimates` that one question gave on each. `Tail` fits raise, and so do those
-        with group effects.
+        Or of the `Estimates` that one question gave on each. Fits of different models raise, and so
+        do `Tail` fits and those with group effects. For predictions, marginal effects and
+        contrasts, pool the fits and ask the result.
 
     Examples
     --------
@@ -56,110 +57,174 @@ def pool(fits: Iterable[Result]) -> Result:
     >>> fit = pmq.pool([pmq.ALD("foodexp ~ income", table).fit() for table in tables])
     >>> fit.summary()["missing_information"]
     """
-    given = list(fits) if isinstance(fits, Iterable) else []
-    if len(given) < 2 or not all(isinstance(each, Estimates) for each in given):
-        raise TypeError("pool takes a list of two or more fits, one to each imputed table.")
-    _require_ties_alike(given)
-    _require_alike(given)
-    first, count = given[0], len(given)
+    given = _as_list(fits)
+    require_one_model(given)
+    checks.require_like_rows([fit._report.model.rows.used for fit in given])
+    order = np.array(sorted(range(len(given)), key=lambda number: _precedence(given[number])))
+    ordered = [given[number] for number in order]
+    reference = ordered[0]
     with serial_blas():
-        maps = [_to_first_terms(first, each) for each in given]
-        draws = [_mapped(each._draws, own) for each, own in zip(given, maps, strict=True)]
-        means, scales = zip(*map(Gaussian.of_draws, draws), strict=True)
-        imputations = Imputations(np.array(means), min(map(_complete_df, given)))
-        between = (imputations.estimates - (mean := np.mean(means, axis=0))).T
-        between *= np.sqrt((1 + 1 / count) / (count - 1))
-        root = triangular_root(np.hstack([*(scale / np.sqrt(count) for scale in scales), between]))
-        classical = None
-        if any(each._layout.is_resampled for each in given):
-            beta, source = _mixed(
-                [
-                    _as_students_t(own, each._layout.df)
-                    for own, each in zip(draws, given, strict=True)
-                ]
-            )
-            estimates = np.array(
-                [
-                    _mapped(*own)
-                    for own in zip((each._estimate for each in given), maps, strict=True)
-                ]
-            )
-            beta += _allowance_for_few_tables(estimates)[source]
-            classical = estimates.mean(axis=0).reshape(len(first._layout.tau), -1)
-        else:
-            beta, source = _mixed(draws)
-            beta = _with_moments(beta, Gaussian(mean, root))
+        maps = [_to_reference_terms(reference, fit) for fit in ordered]
+        combined = _combined(ordered, maps)
 
-    own, se = first._groups["posterior"]["beta"], np.linalg.norm(root, axis=1)
-    linear = np.tile(first._linear, len(first._layout.tau))
-    missing, df = (part[linear if linear.any() else ...] for part in imputations.of(None, se))
-    layout = first._layout._replace(
-        clusters=max(int(df.min()), 1) + 1,
-        imputations=imputations,
-        detail=_detail(given, maps),
-        classical=classical,
+    designs = [fit._design for fit in ordered if isinstance(fit, Fit)]
+    imputations = Imputations(
+        combined.estimates,
+        complete_df=min(map(_complete_df, ordered)),
+        histories=imputed_histories(designs) if designs else (),
+        averaged=imputed_rows(designs) if designs else (),
     )
+    is_shown = np.tile(reference._linear | ~reference._linear.any(), len(reference._layout.tau))
+    missing, df = (part[is_shown] for part in imputations.of(None, combined.se))
+    layout = reference._layout._replace(
+        clusters=max(int(df.min().round(3)), 1) + 1,
+        imputations=imputations,
+        detail=_detail(ordered, maps),
+        classical=combined.classical,
+        support=_support(ordered),
+    )
+
+    beta = reference._groups["posterior"]["beta"]
+    source = order[combined.source].reshape(beta.shape[:2])
     groups = {
-        "posterior": own.copy(data=beta.reshape(own.shape)).to_dataset(),
-        "sample_stats": xr.Dataset({"imputation": (own.dims[:2], source.reshape(own.shape[:2]))}),
+        "posterior": beta.copy(data=combined.draws.reshape(beta.shape)).to_dataset(),
+        "sample_stats": xr.Dataset({"imputation": (beta.dims[:2], source)}),
     }
-    report = _report([each._report for each in given], missing, len(mean))
-    warn(doubts := checks.of_pooling([each._report.model.rows.used for each in given], df.min()))
+    if distribution := pooled_distribution(ordered):
+        with serial_blas():
+            groups = _with_law_draws(groups, ordered, maps)
+
+    # More tables would not mend the degrees of freedom that few clusters cost.
+    df_of_tables = imputations._replace(complete_df=np.inf).of(None, combined.se)[1]
+    warn(doubts := checks.few_imputations(df_of_tables[is_shown].min()))
+    report = pooled_report(ordered, missing)
     report = report._replace(warnings=doubts + report.warnings)
-    if not isinstance(first, Fit):
-        return Estimates(groups, replace(first._terms, layout=layout), report)  # type: ignore[return-value]
-    design = _with_all_rows([each._design for each in given])  # type: ignore[attr-defined]
-    return Fit(groups, layout, design, FittedRows(None, None, POOLED), report, None, None)  # type: ignore[return-value]
+    if not designs:
+        return Estimates(groups, replace(reference._terms, layout=layout), report)  # type: ignore[return-value]
+    rows = FittedRows(None, None, POOLED)
+    design = replace(designs[0], beside_terms=None)
+    return Fit(groups, layout, design, rows, report, distribution, None)  # type: ignore[return-value]
 
 
-def _require_ties_alike(fits: Sequence[Estimates]) -> None:
-    """A default that only some tables called for would make their fits estimate other things."""
-    for code, remedy in ASSUMED.items():
-        if len({any(warning.code == code for warning in fit.warnings) for fit in fits}) > 1:
-            raise ValueError(
-                f"Only some of these fits have the warning {code!r}, so they estimate different "
-                f"things. Pass {remedy} to every fit, as that warning says."
-            )
+class Combined(NamedTuple):
+    """The draws of m fits as one set, for d = L p coefficients in the first fit's terms."""
+
+    draws: Array  # (N, d)
+    source: Array  # (N,): the position of the fit that each draw came from
+    estimates: Array  # (m, d): the mean of each fit's draws
+    se: Array  # (d,), by Rubin's rules
+    classical: Array | None  # (L, p): the pooled estimate, if any fit was resampled
 
 
-def _require_alike(fits: Sequence[Estimates]) -> None:
-    def traits(fit: Estimates) -> dict[str, list[object]]:
-        arguments = fit._design.arguments if isinstance(fit, Fit) else {}
-        question = fit._report.question
-        return {
-            "kind": [type(fit).__name__, fit._report.title],
-            "response": [fit._terms.subject[0]],
-            "instruments": [part for part in fit._terms.subject if part.startswith("Instrument")],
-            "levels": fit._layout.tau.tolist(),
-            "terms": np.compress(fit._linear, fit._layout.terms).tolist(),
-            "arguments": [f"{key}={value or ''}" for key, value in arguments.items()],
-            "question": [question.subject, fit._report.model.formula] if question else [],
-        }
-
-    wanted = traits(fits[0])
-    for number, fit in enumerate(fits, 1):
-        refusals = {
-            "is pooled already": fit._layout.imputations,
-            "is from Tail, whose posterior is too skewed for Rubin's rules": fit._layout.threshold,
-            "has group effects. Write the groups as a category, and pass cluster=": (
-                isinstance(fit, Fit) and fit._effects
-            ),
-        }
-        for reason in filter(refusals.get, refusals):
-            raise ValueError(f"Fit {number} cannot be pooled: it {reason}.")
-        for name, own in traits(fit).items():
-            if odd := [k for k in (*wanted[name], *own) if (k in own) != (k in wanted[name])]:
-                raise ValueError(
-                    f"Fits 1 and {number} differ in their {name}: only one has {listing(odd)}. "
-                    "Fit the same model to every table."
-                )
+def _as_list(fits: Iterable[Result]) -> list[Result]:
+    """The argument of `pool`, or an error that says what it takes."""
+    if isinstance(fits, Mapping):
+        fits = fits.values()
+    given = list(fits) if isinstance(fits, Iterable) else []
+    if any(isinstance(item, pd.DataFrame | pd.Series | np.ndarray) for item in given):
+        raise TypeError(
+            "pool takes fits, or the results of population_effects, counterfactual or decompose, "
+            "and not tables of numbers. For predictions, marginal effects or contrasts, pool the "
+            "fits and ask the result, as in pmq.pool(fits).marginal_effects(). Shortfalls and "
+            "robust intervals cannot be pooled."
+        )
+    if len(given) < 2 or not all(isinstance(item, Estimates) for item in given):
+        raise TypeError(
+            "pool takes a list of two or more fits, one to each imputed table, or a list of what "
+            "population_effects, counterfactual or decompose gave on each."
+        )
+    return given
 
 
-def _to_first_terms(first: Estimates, fit: Estimates) -> Array:
-    """The matrix that takes one level's coefficients to the first fit's."""
-    if isinstance(first, Fit) and isinstance(fit, Fit):
-        return to_first(first._predictor(), fit._predictor())
-    return np.equal.outer(first._layout.terms, fit._layout.terms)
+def _precedence(fit: Estimates) -> tuple[object, ...]:
+    """Sorts fits by what they hold, so that the order in which they were given cannot matter.
+
+    The first lends the result its terms. It has the most columns, so that a smooth whose k was
+    raised loses nothing; any time that the library chose; and whole labels without a decimal point.
+    """
+    terms = fit._layout.terms
+    return (
+        -len(terms),
+        -len(fit._terms.clustered),
+        sum(map(len, terms)),
+        -len(fit._draws),
+        fit._standard_errors.tolist(),
+        fit._estimate.tolist(),
+    )
+
+
+def _combined(fits: Sequence[Estimates], maps: Sequence[Array]) -> Combined:
+    """Rubin's rules, for fits whose coefficients these matrices take to the first one's."""
+    draws = [_mapped(fit._draws, matrix) for fit, matrix in zip(fits, maps, strict=True)]
+    means = np.array([each.mean(axis=0) for each in draws])
+    total = _by_rubins_rules(draws)
+    se = np.linalg.norm(total.scale, axis=1)
+    if not any(fit._layout.is_resampled for fit in fits):
+        mixed, source = _mixed(draws)
+        return Combined(_with_moments(mixed, total), source, means, se, None)
+
+    widened = [_as_students_t(each, fit._layout.df) for each, fit in zip(draws, fits, strict=True)]
+    mixed, source = _mixed(widened)
+    estimates = np.array(
+        [_mapped(fit._estimate, matrix) for fit, matrix in zip(fits, maps, strict=True)]
+    )
+    mixed += _allowance_for_few_tables(estimates)[source]
+    classical = estimates.mean(axis=0).reshape(len(fits[0]._layout.tau), -1)
+    return Combined(mixed, source, means, se, classical)
+
+
+def _by_rubins_rules(draws: Sequence[Array]) -> Gaussian:
+    """The mean of m sets of draws (N, d), with the covariance U + (1 + 1 / m) B."""
+    count = len(draws)
+    moments = [Gaussian.of_draws(each) for each in draws]
+    means = np.array([each.mean for each in moments])
+    within = [each.scale / np.sqrt(count) for each in moments]
+    between = (means - means.mean(axis=0)).T * np.sqrt((1 + 1 / count) / (count - 1))
+    return Gaussian(means.mean(axis=0), triangular_root(np.hstack([*within, between])))
+
+
+def _with_law_draws(groups: Groups, fits: Sequence[Estimates], maps: Sequence[Array]) -> Groups:
+    """The pooled groups with `LID`'s theta, from which other levels and new responses follow.
+
+    The calibrated theta follows Rubin's rules, as beta does. The samplers' own draws are only
+    mixed, since the predictive distribution is the mixture of the tables'.
+    """
+
+    def mapped_draws(posteriors: Sequence[xr.Dataset], name: str) -> list[Array]:
+        draws = (np.concatenate(posterior[name].values) for posterior in posteriors)
+        pairs = zip(draws, maps, strict=True)
+        return [_mapped(each.reshape(len(each), -1), matrix) for each, matrix in pairs]
+
+    def labelled(name: str, draws: Array) -> xr.DataArray:
+        variable = fits[0]._groups["posterior"][name]
+        return variable.copy(data=draws.reshape(variable.shape))
+
+    theta = mapped_draws([fit._groups["posterior"] for fit in fits], "theta")
+    calibrated = labelled("theta", _with_moments(_mixed(theta)[0], _by_rubins_rules(theta)))
+    posteriors = [sampled_posterior(fit._groups) for fit in fits]
+    sampled = {
+        name: labelled(name, _mixed(mapped_draws(posteriors, name))[0])
+        for name in ("beta", "theta")
+    }
+    return groups | {
+        "posterior": groups["posterior"].assign(theta=calibrated),
+        "posterior_unadjusted": xr.Dataset(sampled),
+    }
+
+
+def _to_reference_terms(reference: Estimates, fit: Estimates) -> Array:
+    """The matrix that takes one level's coefficients of a fit to those of the reference."""
+    if isinstance(reference, Fit) and isinstance(fit, Fit):
+        return to_reference(reference._predictor(), fit._predictor())
+    return same_names(reference._layout, fit._layout)
+
+
+def _support(fits: Sequence[Estimates]) -> Array | None:
+    """The ends (2,) within which the responses of every table lie, if each table has such ends."""
+    ends = [fit._layout.support for fit in fits if fit._layout.support is not None]
+    if len(ends) < len(fits):
+        return None
+    return np.array([np.min(ends), np.max(ends)])
 
 
 def _mapped(values: Array, matrix: Array) -> Array:
@@ -175,7 +240,7 @@ def _detail(fits: Sequence[Estimates], maps: Sequence[Array]) -> Array | None:
 
 
 def _complete_df(fit: Estimates) -> float:
-    """Those that it would have if nothing were missing."""
+    """The degrees of freedom that a fit would have if nothing were missing."""
     record = fit._rows.record if isinstance(fit, Fit) else None
     if fit._layout.clusters or record is None:
         return fit._layout.clusters - 1 if fit._layout.clusters else np.inf
@@ -213,37 +278,3 @@ def _with_moments(mixed: Array, wanted: Gaussian) -> Array:
     aligned = (mixed - mixed.mean(axis=0)) / unit @ (wanted.scale / unit[:, None])
     left, _, right = np.linalg.svd(aligned, full_matrices=False)
     return wanted.colour(left @ right * np.sqrt(len(mixed) - 1))
-
-
-def _with_all_rows(designs: Sequence[Design]) -> Design:
-    """The first, which averages over a share of every table's rows."""
-    tables = [design.averaged or design.sample for design in designs]
-    parts = [
-        rows.take(np.arange(k % rows.size, rows.size, 1 + len(tables) * rows.size // AVERAGED_ROWS))
-        for k, rows in enumerate(tables)
-    ]
-    averaged = designs[0].formula.plain(stacked_rows(parts))
-    return replace(designs[0], averaged=averaged, beside_terms=None)
-
-
-def _report(reports: Sequence[Report], missing: Array, size: int) -> Report:
-    """Fits to like tables warn alike, so one warning stands for all that have its code."""
-    first, shares = reports[0], dict.fromkeys(f"{k:.0%}" for k in (missing.min(), missing.max()))
-    details = first.model.details
-    lines = {label: f"{details[label]}, in the first table" for label in OF_ONE if label in details}
-    lines["Imputed"] = (
-        f"{len(reports)} tables, with {' to '.join(shares)} of the information missing"
-    )
-    method = f"by Rubin's rules; each table's are {first.intervals.method}"
-    ess, r_hat, totals, k = zip(*(report.diagnostics for report in reports), strict=True)
-    worst = np.full(size, min(map(np.min, ess))), np.full(size, max(map(np.max, r_hat)))
-    every = (warning for report in reports[::-1] for warning in report.warnings)
-    warnings: dict[str, QuantileWarning] = {}
-    for warning in every:
-        warnings[warning.code] = joined(warning, warnings.get(warning.code, warning))
-    return first._replace(
-        model=first.model.with_details(lines),
-        intervals=first.intervals._replace(method=method),
-        diagnostics=Diagnostics(*worst, totals[0], np.fmax.reduce(k)),
-        warnings=list(warnings.values()),
-    )

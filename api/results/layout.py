@@ -9,9 +9,17 @@ import pandas as pd
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.tables.table import Rows
 from pymc_quantile.models.contract.record import Record
 
 IN_DASK, POOLED = "were in a Dask frame", "were in several imputed tables. Ask each one's fit"
+
+ImputedColumns = tuple[dict[str, Any], ...]  # For each table, the columns in which tables differ.
+
+
+def of_each_table(rows: Rows, imputed: ImputedColumns) -> list[Rows]:
+    """One table's rows, with each table's imputed columns in turn."""
+    return [Rows(rows.columns | columns, len(next(iter(columns.values())))) for columns in imputed]
 
 
 class Imputations(NamedTuple):
@@ -19,6 +27,8 @@ class Imputations(NamedTuple):
 
     estimates: Array  # (m, L p)
     complete_df: float  # Those of one table.
+    histories: ImputedColumns = ()  # What differs from the design's `history`,
+    averaged: ImputedColumns = ()  # and from the rows that it averages over.
 
     def of(self, form: Array | None, se: Array) -> tuple[Array, Array]:
         """The share of missing information, and Barnard and Rubin's degrees of freedom.

@@ -1,10 +1,12 @@
 """Conditional quantiles at given rows."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import ndtr, stdtr, stdtrit
 
 from pymc_quantile.adjustments.checks.predictions import (
     extrapolated,
@@ -20,7 +22,7 @@ from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.warning import warn
 from pymc_quantile.results.effects import Effects
 from pymc_quantile.results.excess import Excess, percentile_ends
-from pymc_quantile.results.layout import FittedRows, Layout
+from pymc_quantile.results.layout import FittedRows, Layout, of_each_table
 from pymc_quantile.results.lines import Lines, in_order
 from pymc_quantile.results.scale import FORMULA, Scale
 from pymc_quantile.results.withheld import Withheld
@@ -79,7 +81,35 @@ class Predictor(NamedTuple):
         terms = self.design.formula.terms
         return X.take(pd.Index(terms).get_indexer(self.layout.terms), axis=1)
 
+    def by_history(self) -> list["Predictor"]:
+        """One for each table of a pooled fit whose lagged values were imputed; or else itself.
+
+        They share the pooled coefficients, and differ in what the lags of new rows read.
+        """
+        imputations, history = self.layout.imputations, self.design.history
+        if not (imputations and imputations.histories and history):
+            return [self]
+        layout = self.layout._replace(imputations=imputations._replace(histories=()))
+        return [
+            self._replace(design=replace(self.design, history=rows), layout=layout)
+            for rows in of_each_table(history, imputations.histories)
+        ]
+
+    def require_observed_lags(self, data: Any, purpose: str) -> None:
+        """Raise if these rows take lags from values that differ between imputed tables."""
+        first, *others = self.by_history()
+        for other in others:
+            X, other_X = (each.new_rows(data, censored=False).X for each in (first, other))
+            if not np.array_equal(X, other_X, equal_nan=True):
+                raise ValueError(
+                    f"{purpose} cannot allow for lags that were imputed, as those of these rows "
+                    "were. Ask each table's fit, or use simulate."
+                )
+
     def new_rows(self, data: Any, censored: bool) -> NewRows:
+        """The rows encoded. Where their lags were imputed, X is the mean over the tables."""
+        if len(predictors := self.by_history()) > 1:
+            return mean_rows([each.new_rows(data, censored) for each in predictors])
         grouped = self.effects is not None
         rows = self.design.new_rows(data, self.layout.terms, censored, grouped, self.lenient)
         if self.effects and rows.membership:
@@ -165,7 +195,8 @@ class Predictor(NamedTuple):
     def predict(self, data: Any, censored: bool, critical: float, monotone: bool) -> Any:
         """The table of `Fit.predict`. Intervals are `critical` standard errors each way."""
         if not table.is_dask(data):
-            return self.at(self.new_rows(data, censored), critical, monotone)
+            by_table = [each.new_rows(data, censored) for each in self.by_history()]
+            return self.at(mean_rows(by_table), critical, monotone, by_table=by_table)
 
         def partition(frame: pd.DataFrame) -> pd.DataFrame:
             return self.predict(frame, censored, critical, monotone)
@@ -196,12 +227,24 @@ class Predictor(NamedTuple):
         return self._supported(found)
 
     def at(
-        self, rows: NewRows, critical: Any, monotone: bool = True, quiet: bool = False
+        self,
+        rows: NewRows,
+        critical: Any,
+        monotone: bool = True,
+        quiet: bool = False,
+        by_table: Sequence[NewRows] = (),
     ) -> pd.DataFrame:
-        """`critical` is one number, or one for each level. If `quiet`, no row is warned of."""
+        """`critical` is one number, or one for each level. If `quiet`, no row is warned of.
+
+        `by_table` has the same rows with the lags of each imputed table, if there are several.
+        """
         rows = self.checked(rows, quiet)
         tau = self.layout.tau if self.between is None else self.between
-        found = self._on_formula_scale(rows, critical, monotone and self.between is None)
+        monotone = monotone and self.between is None
+        if len(by_table) > 1:
+            found = self._over_tables(by_table, critical, monotone)
+        else:
+            found = self._on_formula_scale(rows, critical, monotone)
         if self.reported is not None:
             tau, found = tau[self.reported], found[..., self.reported]
         scale, tau = self.scale, self.scale.levels(tau)
@@ -239,6 +282,29 @@ class Predictor(NamedTuple):
         np.copyto(upper, limits[1], where=withheld.intervals)
         found[:, np.isnan(estimate)] = np.nan
         return found
+
+    def _over_tables(self, by_table: Sequence[NewRows], critical: Any, monotone: bool) -> Array:
+        """The `COLUMNS` (4, n, L) by Rubin's rules, for rows whose lags differ between m tables.
+
+        Each side of an interval adds in squares the tables' own margin, and the margin of their
+        disagreement, which has m - 1 degrees of freedom.
+        """
+        count = len(by_table)
+        checked = [self.checked(rows, quiet=True) for rows in by_table]
+        each = [self._on_formula_scale(rows, critical, monotone) for rows in checked]
+        estimates, errors, lowers, uppers = np.stack(each, axis=1)
+        estimate = estimates.mean(axis=0)
+        between = (1 + 1 / count) * estimates.var(axis=0, ddof=1)
+        se = np.sqrt(np.mean(errors**2, axis=0) + between)
+
+        critical_between = stdtrit(count - 1, stdtr(self.layout.df, critical))
+        below, above = (
+            np.sqrt(np.mean((ends - estimates) ** 2, axis=0) + critical_between**2 * between)
+            for ends in (lowers, uppers)
+        )
+        lower = np.maximum(estimate - below, checked[0].lower[:, None])
+        upper = np.minimum(estimate + above, checked[0].upper[:, None])
+        return np.array([estimate, se, lower, upper])
 
     def _resampled_ends(self, X: Array, solutions: Array, critical: Any) -> Array:
         """A tied quantile may jump anywhere between two levels, so it has the ends of both."""
@@ -278,6 +344,15 @@ class Predictor(NamedTuple):
         estimate, *ends = scale.recorded(np.array([estimate, lower, upper]))
         shown = [estimate, np.where(np.isinf(se), np.inf, half_width), *ends[scale.order]]
         return np.where([impossible, impossible, outside, outside], np.nan, shown)
+
+
+def mean_rows(by_table: Sequence[NewRows]) -> NewRows:
+    """The same new rows as each imputed table's history encodes them, with the mean of their X."""
+    first = by_table[0]
+    if len(by_table) == 1:
+        return first
+    departures = [rows.X - first.X for rows in by_table]  # Terms that agree keep every digit.
+    return first._replace(X=first.X + np.mean(departures, axis=0))
 
 
 def _sort_crossed(found: Array, unbounded: Array) -> None:

@@ -87,6 +87,8 @@ class Model(NamedTuple):
     rows: RowCounts
     details: Mapping[str, str]  # Further lines of the header by their labels, only ever shown.
     prior: str | None  # None if it is flat.
+    # The arguments that define the model, by name, for `pool` to compare. Older files have none.
+    specification: Mapping[str, str | float | None] = {}
 
     @property
     def lines(self) -> dict[str, str]:
@@ -213,7 +215,7 @@ def describe_instruments(likelihood: Likelihood) -> dict[str, str]:
     if not isinstance(likelihood, InstrumentedScore):
         return {}
     rows, lines = likelihood.equations, {}
-    subject = counted(len(rows.moments.terms) - int(np.sum(~rows.endogenous)), "instrument")
+    subject = counted(len(set(rows.moments.terms) - set(rows.basis.terms)), "instrument")
     if rows.endogenous.any():
         values = (
             f"{value:,.0f}" if value >= 20 else f"{value:.1f}" for value in likelihood.strength

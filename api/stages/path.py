@@ -55,6 +55,7 @@ from pymc_quantile.stages.model import BuiltModel
 from pymc_quantile.stages.parts import sample_in_parts
 from pymc_quantile.stages.samplers import Sampler, Samplers
 from pymc_quantile.stages.sampling import Sampled, beta_of, sample_model
+from pymc_quantile.stages.specification import specification_of
 from pymc_quantile.stages.table import InMemoryTable, Table, features_of, survey_of
 
 REFIT_CHAINS = 4
@@ -151,7 +152,9 @@ class Setup:
         details |= {"Survey": survey._description} if survey else {}
         prior = None if self.prior.description == repr(Flat()) else self.prior.description
         rows = RowCounts.of(table.tally)
-        return Model(self.method.title, table.design.formula.text, rows, details, prior)
+        formula = table.design.formula.text
+        specification = specification_of(self.method, table, self.rounding)
+        return Model(self.method.title, formula, rows, details, prior, specification)
 
     def model(self) -> BuiltModel:
         return BuiltModel.of(self.whole_posterior)
@@ -283,7 +286,14 @@ def finish(setup: Setup, result: Result, as_built: bool) -> Fit:
     """Check the table against the result, and keep what a fit needs to answer questions."""
     table, model = setup.table, setup.description.with_details(result.details)
     if not as_built:
-        model = model._replace(prior=f"{setup.prior.description}, with what was added to the model")
+        added = ", with what was added to the model"
+        model = model._replace(
+            prior=setup.prior.description + added,
+            specification={
+                **model.specification,
+                "prior": f"{model.specification['prior']}{added}",
+            },
+        )
     warnings = warnings_of(setup, result)
     rows, law = setup.kept(as_built)
     report = Report(model, result.intervals, result.sampler, result.diagnostics, warnings)
