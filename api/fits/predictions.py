@@ -16,7 +16,8 @@ from pymc_quantile.answers.centiles import Centiles, beyond_limits, tail_cdf
 from pymc_quantile.answers.intervals import outer_levels, prediction_interval
 from pymc_quantile.answers.margins import Averaged
 from pymc_quantile.answers.paths import paths
-from pymc_quantile.answers.simulation import simulated
+from pymc_quantile.answers.pooled_margins import over_tables
+from pymc_quantile.answers.simulation import over_histories, simulated
 from pymc_quantile.engine.arrays import Array, as_floats, flag, probability, whole_number
 from pymc_quantile.engine.data.design import ROW_WEIGHT, NewRows
 from pymc_quantile.engine.data.paths import Future
@@ -181,7 +182,7 @@ class Predictions(Instrumented):
         >>> spent_of_each_franc = fit.marginal_effects("income", scale="response")
         """
         critical = self._critical(prob)
-        found, draws, withheld = self._averaged(scale).table(variables, by)
+        found, draws, withheld = over_tables(self._averaged(scale), variables, by)
         estimate, se = found["estimate"], found["se"]
         columns, z = self._interval(estimate, se, critical), (estimate / se).fillna(0)
         if draws is not None:
@@ -253,7 +254,10 @@ class Predictions(Instrumented):
         >>> fit = pmq.ALD("foodexp ~ income", data, [0.25, 0.5, 0.75]).fit()
         >>> centile = 100 * fit.cdf({"income": 1000}, 650)
         """
-        predictor = self._predictor(scale)
+        predictors = self._predictor(scale).by_history()
+        return np.sum([self._cdf(p, data, y, latent) for p in predictors], axis=0) / len(predictors)
+
+    def _cdf(self, predictor: Predictor, data: Any, y: Any, latent: bool) -> Array:
         if not (self._distribution or predictor.excess) and len(self._layout.tau) < 2:
             raise ValueError(
                 "cdf needs several levels, and this fit has one. Fit more, or use LID."
@@ -280,7 +284,12 @@ class Predictions(Instrumented):
         >>> fit = pmq.LID("foodexp ~ income", pmq.datasets.engel(), knots=3).fit()
         >>> fit.density({"income": 1000}, [500, 600, 700])
         """
-        (law, theta), predictor = self._law("density"), self._predictor(scale)
+        predictors = self._predictor(scale).by_history()
+        heights = [self._density(predictor, data, y, latent) for predictor in predictors]
+        return np.sum(heights, axis=0) / len(heights)
+
+    def _density(self, predictor: Predictor, data: Any, y: Any, latent: bool) -> Array:
+        law, theta = self._law("density")
         require_same_order({"the data": data, "y": y})
         rows, values = self._checked_rows(predictor, data, latent), self._values(y, predictor.scale)
         inside = ~np.logical_or(*beyond_limits(rows, values, or_equal=True))
@@ -327,10 +336,15 @@ class Predictions(Instrumented):
             require_wide_levels(tau)
         require_storable(whole_number(draws, "draws"), max(len(frame), 1), "rows")
         picks = rng.integers(len(coefficients), size=draws)
-        if future := Future.of(self._design, frame):
-            return paths(predictor, future, law, coefficients, picks, flag(latent, "latent"), rng)
-        rows = self._checked_rows(predictor, frame, latent)
-        return simulated(predictor, rows, law, coefficients, picks, rng)
+        latent = flag(latent, "latent")
+
+        def simulate(predictor: Predictor, picks: Array) -> Array:
+            if future := Future.of(predictor.design, frame):
+                return paths(predictor, future, law, coefficients, picks, latent, rng)
+            rows = self._checked_rows(predictor, frame, latent)
+            return simulated(predictor, rows, law, coefficients, picks, rng)
+
+        return over_histories(predictor, picks, simulate)
 
     @property
     def _predictive_draws(self) -> Array:
@@ -384,6 +398,8 @@ class Predictions(Instrumented):
         design, record = self._design, self._rows.record
         rows = design.averaged or design.sample
         count = len(record.equations.y) if record else np.inf
+        if self._layout.imputations:
+            count = self._report.model.rows.used
         if ROW_WEIGHT not in rows.columns and any(key in design.arguments for key in WEIGHTS):
             if record and rows.size == count:  # A file of format 3 or less has its weights here.
                 rows = rows._replace(
@@ -397,7 +413,7 @@ class Predictions(Instrumented):
         return Averaged(self._predictor(scale, effects=False), rows, max(1 - rows.size / count, 0))
 
     def _law(self, wanted: str) -> tuple[Distribution, Array]:
-        if self._layout.imputations:
+        if self._distribution is None and self._layout.imputations and self._report.title == "LID":
             raise ValueError(f"A pooled fit has no {wanted}. Average that of each table's fit.")
         if self._distribution is None:
             raise ValueError(

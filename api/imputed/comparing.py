@@ -147,7 +147,7 @@ def _require_like_clusters(fits: Sequence[Estimates]) -> None:
         for fit in fits
         if isinstance(fit, Fit)
         and fit._rows.record
-        and fit._design.arguments.get("cluster", "none") is None
+        and {fit._design.sampling.sources.get(key, "") for key in ("cluster", "psu")} & {None}
     ]
     if counts and max(counts) > LIKE_CLUSTERS * min(counts):
         raise ValueError(

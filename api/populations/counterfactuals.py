@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_quantile.engine.data.derived import DerivedColumns
-from pymc_quantile.engine.formula.grid import agree
-from pymc_quantile.engine.tables.table import Rows
 from pymc_quantile.adjustments.checks import populations as checks
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.derived import DerivedColumns
 from pymc_quantile.engine.data.design import NewRows
 from pymc_quantile.engine.data.sampling import WEIGHTS
+from pymc_quantile.engine.formula.grid import agree
 from pymc_quantile.engine.gaussian import matrix_power
 from pymc_quantile.engine.tables import table
+from pymc_quantile.engine.tables.table import Rows
 from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.populations.fitted import Population
 from pymc_quantile.populations.influence import Influence
@@ -164,7 +164,7 @@ def _require_possible(population: Population, frame: pd.DataFrame, beside: Array
     design, old = population.predictor.design, population.changes.rows.take(beside)
     names = [name for name in design.formula.predictors.columns if name in frame]
     new = design.formula.plain(Rows.of(frame, names))
-    changed = {name for name in names if not agree(old.columns[name], new.columns[name])}
+    changed = {name for name in names if not agree(old.columns[name], new.columns[name], True)}
     for derivation in DerivedColumns.of(design).involving(changed) if changed else []:
         is_stale = derivation.target not in changed and derivation.is_broken_by(changed)
         if derivation.kind == "formula" and is_stale:

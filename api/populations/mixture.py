@@ -19,7 +19,7 @@ import numpy as np
 import scipy
 from scipy.special import ndtr, ndtri
 
-from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.arrays import Array, one_in_every
 from pymc_quantile.engine.gaussian import normal_density
 from pymc_quantile.engine.levels import bofinger_bandwidth
 from pymc_quantile.engine.threads import in_parallel
@@ -102,7 +102,8 @@ class Mixture:
 
     def _knots(self, reach: float) -> Array:
         """About evenly spaced in the mixture's normal scores."""
-        z, some = np.linspace(-reach, reach, KNOTS), self._fitted[:, :: 1 + len(self.y) // 1000].T
+        z = np.linspace(-reach, reach, KNOTS)
+        some = self._fitted[:, one_in_every(1 + len(self.y) // 1000, len(self.y))].T
         values = self.lines.at(some, ndtr(z)).ravel()
         order = np.argsort(values)
         below = np.tile(normal_density(z), len(some))[order].cumsum()

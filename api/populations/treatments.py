@@ -219,7 +219,7 @@ def decomposition(population: Population, group: Any, reference: Any) -> Answer:
 
 def _shifted(population: Population, name: str) -> Answer:
     """The derivative of each quantile, as every row moves along its terms' own slopes."""
-    changes = population.changes._replace(history=population.predictor.design.history)
+    changes = population.changes
     change, X, weights = changes.slope(name), population.rows.basis.X, population.weights
     if change is None or not population.predictor.kept(change.after - change.before).any():
         raise ValueError(str(no_slope([name])[0]))
