@@ -3,9 +3,9 @@
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
-from threading import current_thread
+from threading import Lock, current_thread
 from typing import TypeVar
 
 import numba
@@ -42,10 +42,37 @@ def over_rows(task: Callable[[slice], Result], count: int) -> list[Result]:
     return in_parallel(task, row_blocks(count, TASK_ROWS))
 
 
+class _SharedBlasLimit:
+    """One limit for the process, which the first thread to enter sets and the last to leave lifts.
+
+    If each restored what it had found, two fits that overlap would leave BLAS on one thread.
+    """
+
+    def __init__(self) -> None:
+        self.lock = Lock()
+        self.holders = 0
+        self.limit = ExitStack()
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.holders:
+                self.limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+            self.holders += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.holders -= 1
+            if not self.holders:
+                self.limit.close()
+
+
+_BLAS_LIMIT = _SharedBlasLimit()
+
+
 @contextmanager
 def serial_blas() -> Iterator[None]:
     """Hold BLAS to one thread: its threads reorder sums, and are slow on our narrow matrices."""
-    with _controller().limit(limits=1, user_api="blas"), interruptible():
+    with _BLAS_LIMIT, interruptible():
         yield
 
 

@@ -1,6 +1,6 @@
 import pytest
 
-from pymc_quantile.engine.threads import in_parallel
+from pymc_quantile.engine.threads import _controller, in_parallel, serial_blas
 
 
 def test_nested_calls_keep_their_order():
@@ -11,3 +11,18 @@ def test_nested_calls_keep_their_order():
 def test_an_error_in_a_nested_call_reaches_the_caller():
     with pytest.raises(ZeroDivisionError):
         in_parallel(lambda i: in_parallel(lambda j: 1 / (i + j), range(4)), range(3))
+
+
+def test_fits_that_overlap_leave_blas_with_its_threads():
+    def threads():
+        return {each["num_threads"] for each in _controller().select(user_api="blas").info()}
+
+    with _controller().limit(limits=2, user_api="blas"):
+        before = threads()
+        first, second = serial_blas(), serial_blas()
+        first.__enter__()
+        second.__enter__()
+        first.__exit__(None, None, None)
+        assert threads() <= {1}
+        second.__exit__(None, None, None)
+        assert threads() == before

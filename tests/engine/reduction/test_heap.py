@@ -2,13 +2,22 @@ import os
 import platform
 import subprocess
 import sys
+from unittest.mock import Mock
 
+import dask.dataframe as dd
 import pytest
+from distributed import Client
 
+import pymc_quantile as pmq
 from pymc_quantile.engine.reduction import heap
+from tables import table
 
 FAULTS = """
 import resource, runpy, sys
+from types import SimpleNamespace
+
+worker = SimpleNamespace(nanny="its nanny's address")
+sys.modules["distributed"] = SimpleNamespace(get_worker=lambda: worker)
 
 def faults():
     before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
@@ -31,3 +40,15 @@ def test_a_worker_uses_its_memory_again_and_then_gives_it_back_as_before():
     first, within, after = map(int, printed.split())
     assert within <= first / 10
     assert after >= first / 2
+
+
+def test_the_users_own_process_is_left_alone(monkeypatch):
+    """A cluster with processes leaves this variable behind in the process that started it."""
+    monkeypatch.setenv("MALLOC_TRIM_THRESHOLD_", "65536")
+    monkeypatch.setattr(heap, "ctypes", library := Mock())
+    data = dd.from_pandas(table(), 2)
+    pmq.ALD("y ~ x", data)
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp"}
+    with Client(processes=False, n_workers=1, **settings):
+        pmq.ALD("y ~ x", data)
+    assert not library.mock_calls
