@@ -62,10 +62,7 @@ class SmoothedPartitions(Setup):
 
     def cell_sums(self, rows: Equations, beta: Array) -> tuple[list[Array], checks.Inflation]:
         """What `checks.sums_in_memory` gives, by a pass over the partitions."""
-        formula, witnesses = self.table.design.formula, self.table.witnesses
-        given, counts = formula.smooth_arguments(witnesses), np.ones(witnesses.size)
-        cells = [Cells.of(curve, given[curve.smooth], counts) for curve in formula.fitted_curves]
-        task = partial(_cell_sums, formula, cells, beta)
+        task = partial(_cell_sums, self.table.design.formula, self.table.cells, beta)
         sums = self.source.run_on_blocks("checking the curves", task, _added, bulky=False)
         effects = _design_effects(rows, beta @ rows.basis.to_gamma.T)
         return sums, lambda _, level, __: effects[level]
@@ -83,6 +80,8 @@ def _added(parts: Sequence[list[Array]]) -> list[Array]:
 
 def _design_effects(rows: Equations, gamma: Array) -> Array:
     """How much clusters raise the variance of a curve's scores, at each level. Shape (L,)."""
+    if not rows.dependence:
+        return np.ones(len(rows.tau))
     variances = score_covariance(rows, gamma), known_covariance(rows, counted_rows(rows, gamma))
     ratios = np.divide(*map(np.diag, variances)).reshape(rows.shape)
     return np.median(ratios[:, ~rows.smooths.linear], axis=1)

@@ -22,6 +22,7 @@ from pymc_quantile.engine.limits import MAX_KEPT
 from pymc_quantile.engine.reduction.partitions import over_partitions
 from pymc_quantile.engine.reduction.sketch import FormulaSketch, learns_from_dates
 from pymc_quantile.engine.reduction.source import Pass, Seed
+from pymc_quantile.engine.smooths.cells import Cells
 from pymc_quantile.engine.smooths.penalties import Smooths
 from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.tables.labels import hashed
@@ -37,7 +38,7 @@ class DaskTable(NamedTuple):
     design: Design
     tally: Tally
     partitions: Partitions
-    witnesses: Rows  # Among them, rows from end to end of each curve.
+    cells: list[Cells]  # Those of each fitted curve.
     clues: Clues = Clues(np.empty(0, bool), [], {}, [])
     choices: Choices = Choices()
     frame: Any = None  # As it was given, until the defaults that it decides are settled.
@@ -62,7 +63,8 @@ class DaskTable(NamedTuple):
         with tally.blamed():
             formula = sketch.fitted(unfitted, sample)
         design = Design.of(formula, reader.arguments, sample)
-        return cls(reader, tau, design, tally, partitions, sketch.witnesses)
+        cells = [sketch.cells(curve) for curve in formula.fitted_curves]
+        return cls(reader, tau, design, tally, partitions, cells)
 
     @property
     def labels(self) -> Any:

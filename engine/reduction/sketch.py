@@ -2,7 +2,7 @@
 
 Means, SDs, bounds and categories are exact. Knots, polynomials and the centres of curves come from
 a fine sketch of their column's distribution, so they are near those of the whole column, and the
-same in every partition.
+same in every partition. A surface has exactly the knots that it has in memory.
 """
 
 from __future__ import annotations
@@ -29,8 +29,9 @@ from pymc_quantile.engine.formula.transforms import (
 )
 from pymc_quantile.engine.limits import MAX_CATEGORIES, require_room
 from pymc_quantile.engine.smooths.arguments import Arguments
-from pymc_quantile.engine.smooths.cells import ROWS_PER_CELL, most_cells
-from pymc_quantile.engine.smooths.curves import DEFAULT_K, Summary, Support
+from pymc_quantile.engine.smooths.cells import ROWS_PER_CELL, Cells, most_cells
+from pymc_quantile.engine.smooths.curves import DEFAULT_K, Curve, Summary, Support
+from pymc_quantile.engine.smooths.scatter import distinct_points, pooled_points
 from pymc_quantile.engine.tables import dates
 from pymc_quantile.engine.tables.table import Rows, is_text, stacked_rows
 
@@ -90,12 +91,55 @@ class Sketch(NamedTuple):
         return self.mean + np.sqrt(self.squares / self.size) * np.array([-1.0, 1.0])
 
 
+class CurveSketch(NamedTuple):
+    """The input of a smooth of one column."""
+
+    distinct: Sketch
+    typical: Sketch
+
+    @classmethod
+    def of(cls, points: Array, counts: Array) -> CurveSketch:
+        values = points[:, 0]
+        return cls(Sketch.of(np.unique(values), whole=True), Sketch.of_counts(values, counts))
+
+    @classmethod
+    def merge(cls, parts: Sequence[Any]) -> CurveSketch:
+        distinct, typical = zip(*parts, strict=True)
+        return cls(Sketch.merge_distinct(distinct), Sketch.merge(typical))
+
+    def summary(self) -> Summary:
+        typical = self.typical.values[:, None]
+        distinct = self.distinct.values[:, None]
+        return Summary(self.typical.size, distinct, typical, np.ones(len(typical)))
+
+
+class SurfaceSketch(NamedTuple):
+    """The inputs of a smooth of two columns."""
+
+    distinct: Array
+    typical: Array
+    counts: Array
+
+    @classmethod
+    def of(cls, points: Array, counts: Array) -> SurfaceSketch:
+        return cls(distinct_points(points), *pooled_points(points, counts))
+
+    @classmethod
+    def merge(cls, parts: Sequence[Any]) -> SurfaceSketch:
+        distinct, typical, counts = map(np.concatenate, zip(*parts, strict=True))
+        return cls(distinct_points(distinct), *pooled_points(typical, counts))
+
+    def summary(self) -> Summary:
+        return Summary(round(self.counts.sum()), self.distinct, self.typical, self.counts)
+
+
 class FormulaSketch(NamedTuple):
     """What some rows say about a formula's state."""
 
     witnesses: Rows  # Among them, a row of every category, and the first date.
     sketches: dict[str, Sketch]  # By the text of a transform's call.
-    curves: dict[tuple[str, Any], tuple[Sketch, Sketch]]  # Of distinct inputs, and of all.
+    curves: dict[tuple[str, Any], CurveSketch | SurfaceSketch]  # By smooth and label.
+    inputs: dict[tuple[str, Any], list[Sketch]]  # Of each input of those curves, row by row.
 
     @classmethod
     def of(cls, formula: Formula, rows: Rows, counts: Array) -> FormulaSketch:
@@ -111,20 +155,31 @@ class FormulaSketch(NamedTuple):
                 raise ValueError(f"On a Dask frame, {ast.unparse(call)} must be given one column.")
             sketches[ast.unparse(call)] = Sketch.of(values, called_name(call) in BY_QUANTILES)
         curves = {}
+        inputs = {}
         for key, given, own in _curves(scoped, plain):
-            values = given.points[own, 0]
-            curves[key] = Sketch.of(np.unique(values), True), Sketch.of_counts(values, counts[own])
-        return cls(rows.take(_witnesses(local, plain)), sketches, curves)
+            kind = CurveSketch if given.points.shape[1] == 1 else SurfaceSketch
+            curves[key] = kind.of(given.points[own], counts[own])
+            inputs[key] = [Sketch.of(values, whole=True) for values in given.points[own].T]
+        return cls(rows.take(_witnesses(local, plain)), sketches, curves, inputs)
 
     @classmethod
     def merge(cls, formula: Formula, parts: Sequence[FormulaSketch]) -> FormulaSketch:
         rows = stacked_rows([part.witnesses for part in parts])
         sketches = {k: Sketch.merge([p.sketches[k] for p in parts]) for k in parts[0].sketches}
         curves = {}
+        inputs = {}
         for key in dict.fromkeys(key for part in parts for key in part.curves):
-            distinct, typical = zip(*(p.curves[key] for p in parts if key in p.curves), strict=True)
-            curves[key] = Sketch.merge_distinct(distinct), Sketch.merge(typical)
-        return cls(rows.take(_witnesses(*formula.knowing(rows))), sketches, curves)
+            of_curve = [part.curves[key] for part in parts if key in part.curves]
+            curves[key] = of_curve[0].merge(of_curve)
+            by_input = zip(*(part.inputs[key] for part in parts if key in part.inputs), strict=True)
+            inputs[key] = [Sketch.merge(of_input) for of_input in by_input]
+        return cls(rows.take(_witnesses(*formula.knowing(rows))), sketches, curves, inputs)
+
+    def cells(self, curve: Curve) -> Cells:
+        """The cells in which a fitted curve's residuals are checked, as they are in memory."""
+        key = curve.smooth, curve.label
+        points = np.column_stack([sketch.values for sketch in self.inputs[key]])
+        return Cells.among(curve, points, self.curves[key].summary().rows)
 
     def fitted(self, formula: Formula, sample: Rows) -> Formula:
         """The formula with its state. It takes a probe from the `sample` of rows."""
@@ -137,10 +192,7 @@ class FormulaSketch(NamedTuple):
             side._replace(memory=Memory((), state, {}))
             for side in (formula.response, formula.predictors)
         )
-        whole = {
-            key: Summary(typical.size, distinct.values[:, None], typical.values[:, None])
-            for key, (distinct, typical) in self.curves.items()
-        }
+        whole = {key: sketch.summary() for key, sketch in self.curves.items()}
         support = Support(np.ones(rows.size), whole=whole)
         result = replace(formula, response=response, predictors=predictors).fit(rows, support)[0]
         for side in (result.response, result.predictors):

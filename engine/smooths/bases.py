@@ -19,6 +19,7 @@ import scipy
 
 from pymc_quantile.engine.arrays import Array, row_blocks
 from pymc_quantile.engine.smooths.pieces import fill_cubics, fill_waves
+from pymc_quantile.engine.smooths.scatter import distinct_points
 
 PIECES = 3  # Between two knots. With more, fewer curves that do rise would be ruled out.
 CANDIDATES = 4000  # Points among which a surface's knots are chosen.
@@ -132,7 +133,7 @@ class Surface(NamedTuple):
     @classmethod
     def of(cls, points: Array, k: int) -> Surface:
         """Each knot is the row farthest from the earlier ones, by the ranks of its inputs."""
-        distinct = np.unique(points, axis=0)
+        distinct = distinct_points(points)
         some = distinct[:: 1 + len(distinct) // CANDIDATES]
         ranks = scipy.stats.rankdata(some, axis=0)
         distance, chosen = np.linalg.norm(ranks - ranks.mean(axis=0), axis=1), []

@@ -10,6 +10,7 @@ import scipy
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.smooths.arguments import Arguments
+from pymc_quantile.engine.smooths.bases import Cycle
 from pymc_quantile.engine.smooths.curves import Curve
 from pymc_quantile.engine.smooths.pieces import step_of
 
@@ -26,10 +27,17 @@ class Cells(NamedTuple):
     @classmethod
     def of(cls, curve: Curve, given: Arguments, counts: Array) -> Cells:
         rows = curve.rows(given)
-        points = np.sort(_within_period(given, rows), axis=0)
-        wanted = min(most_cells(curve.k), counts[rows].sum() / ROWS_PER_CELL)
+        return cls.among(curve, given.points[rows], counts[rows].sum())
+
+    @classmethod
+    def among(cls, curve: Curve, points: Array, observations: float) -> Cells:
+        """From each input's values (n, inputs), or evenly spaced ones of their sorted order."""
+        if isinstance(curve.family, Cycle):
+            points = points % curve.family.period
+        wanted = min(most_cells(curve.k), observations / ROWS_PER_CELL)
         across = max(round(wanted ** (1 / points.shape[1])), 1)
-        return cls(curve, points[(np.arange(1, across) * len(rows) - 1) // across].T)
+        last_in_step = (np.arange(1, across) * len(points) - 1) // across
+        return cls(curve, np.sort(points, axis=0)[last_in_step].T)
 
     def columns(self, given: Arguments) -> scipy.sparse.csr_array:
         """Shape (n, cells). Some may be empty."""

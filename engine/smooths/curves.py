@@ -83,11 +83,12 @@ class Curve(NamedTuple):
 
 
 class Summary(NamedTuple):
-    """A curve's input in a table that is too large to hold. Each is of the shape (m, 1)."""
+    """A curve's inputs in a table that is too large to hold."""
 
     rows: int
-    distinct: Array  # Evenly spaced among its distinct values,
-    typical: Array  # and among all of them.
+    distinct: Array  # (d, inputs): points that give the knots which all of the rows would give
+    typical: Array  # (m, inputs): points over which a function has the average that the rows give
+    counts: Array  # (m,): the weight of each typical point
 
 
 class Support(NamedTuple):
@@ -186,9 +187,10 @@ def _drafts(text: str, smooths: Mapping[str, Arguments], support: Support) -> It
         share = (whole.rows if whole else counts.sum()) / len(smooths)
         k, distinct = given.k or support.default_k(curve.name, points, rows, share), points
         require_room(len(given.points), k)
-        if whole and points.shape[1] == 1:
-            distinct, points, counts = whole.distinct, whole.typical, np.ones(len(whole.typical))
-        family = family_of(distinct, k, given.period) if np.ptp(points, axis=0).all() else CONSTANT
+        if whole:
+            _, distinct, points, counts = whole
+        varies = np.ptp(distinct, axis=0).all()
+        family = family_of(distinct, k, given.period) if varies else CONSTANT
         transform, free = _centred(family, points, counts)
         height = np.bincount(rows, given.factor[rows], len(given.points))
         absorbed = int(support.absorbs(height))
