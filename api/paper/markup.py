@@ -30,6 +30,9 @@ OTHER_SCRIPT = (
 def as_markdown(text: str) -> str:
     """R Markdown reads a bracket after a backslash as maths, so links are undone in another way."""
     text = re.sub(r"""([\\`*_<>|$&~#!^@{"']|(?<=-)-|(?<=\.)\.)""", r"\\\1", text)
+    # GitHub finds an emoji such as :b: after undoing escapes, so a space of no width parts it.
+    text = re.sub(r":(?=[\w+\\-]+:)", ":&#8203;", text)
+    text = re.sub(r"(?<=www)\.|:(?=//)", r"\\\g<0>", text)  # Or else an address would be a link.
     return re.sub(r"\](?=[(\[])", "&#93;", text)
 
 
@@ -37,6 +40,7 @@ def as_latex(text: str) -> str:
     if re.fullmatch(rf"\(?{NUMBER}\)?|\[{NUMBER}, {NUMBER}\]", text, re.ASCII):
         return "{}" * text.startswith("[") + text.replace("-", "$-$").replace("∞", LATEX["∞"])
     text = "".join(map(_latex_sign, unicodedata.normalize("NFC", text))).replace("--", "-{}-{}")
+    text = re.sub(r"([',])(?=\1)", r"\1{}", text)  # A pair would be set as a quotation mark.
     return "{}" * text.startswith(("[", "*")) + text  # Or else they would join a \\ before.
 
 

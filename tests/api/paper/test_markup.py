@@ -1,5 +1,7 @@
 """Awkward names in a paper's table."""
 
+import html
+import re
 import shutil
 import subprocess
 
@@ -22,6 +24,19 @@ def test_an_interaction_has_one_row_in_either_order():
 def test_brackets_stay_and_links_do_not():
     assert as_markdown("g[T.b]") == "g[T.b]"
     assert as_markdown("[a](b)") == "[a&#93;(b)"
+
+
+@pytest.mark.parametrize("name", ["a:b:c", "a:x:b:c", "y:heavy_check_mark:z", "t:+1:u", "a:-1:b"])
+def test_an_interaction_is_no_emoji(name):
+    """GitHub looks for an emoji's name in the text that remains once escapes are undone."""
+    shown = html.unescape(as_markdown(name).replace("\\", ""))
+    assert not re.search(r":[\w+-]+:", shown)
+    assert shown.replace("\N{ZERO WIDTH SPACE}", "") == name
+    assert as_markdown("a:b") == "a:b"
+
+
+def test_two_commas_or_apostrophes_are_no_quotation_mark():
+    assert as_latex("5'' a,,b") == "5'{}' a,{},b"
 
 
 def test_signs_that_pdflatex_lacks():
