@@ -95,9 +95,11 @@ def doubtful_labels(columns: Mapping[str, Column]) -> list[str]:
     messages = []
     for name, distinct in columns.items():
         if alike := labels.look_alikes(distinct if is_text(distinct) else ()):
+            # Escapes show what the eye cannot see, such as how an accent is stored.
+            shown = (repr(text) if text == labels.tidy(text) else ascii(text) for text in alike[:4])
             messages.append(
                 f"The column {name!r} has labels that look the same but would count as different "
-                f"categories: {', '.join(map(ascii, alike[:4]))}. Give each category one spelling, "
+                f"categories: {', '.join(shown)}. Give each category one spelling, "
                 f"as data[{name!r}]{_respelling(alike)} does. If they do differ, rename them."
             )
         if labels.may_have_merged(distinct):
@@ -111,9 +113,20 @@ def doubtful_labels(columns: Mapping[str, Column]) -> list[str]:
 
 def _respelling(alike: Sequence[str]) -> str:
     """The methods of a column that would give these labels one spelling."""
-    if len({*map(labels.tidy, alike)}) == len(alike):  # They differ by a decimal point.
-        return '.str.strip().str.split(".").str[0]'
-    return ".str.strip()" if "".join(alike).isascii() else '.str.normalize("NFKC").str.strip()'
+    tidied = {labels.tidy(label) for label in alike}
+    if len(tidied) == len(alike) and all(map(labels.WHOLE_TEXT.fullmatch, tidied)):
+        return '.str.strip().str.split(".").str[0]'  # They differ by a decimal point.
+    visible = {label.translate(labels.WITHOUT_INVISIBLE).strip() for label in tidied}
+    spaced = {" ".join(label.split()) for label in visible}
+    invisible = f"[{labels.INVISIBLE}]"
+    is_needed = {
+        '.str.normalize("NFKC")': not "".join(alike).isascii(),
+        f'.str.replace({invisible!a}, "", regex=True)': visible != tidied,
+        ".str.strip()": any(label != label.strip() for label in alike) or visible != tidied,
+        '.str.split().str.join(" ")': spaced != visible,
+        ".str.casefold()": len({label.casefold() for label in spaced}) < len(spaced),
+    }
+    return "".join(method for method, needed in is_needed.items() if needed)
 
 
 def _labels_as_they_stand(formula: Formula) -> dict[str, Column]:

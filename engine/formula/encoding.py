@@ -7,7 +7,7 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from copy import deepcopy
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -26,11 +26,14 @@ from pymc_quantile.engine.formula.syntax import Term, expressions
 from pymc_quantile.engine.limits import MAX_CATEGORIES, require_room
 from pymc_quantile.engine.smooths import curves
 from pymc_quantile.engine.smooths.arguments import Arguments
+from pymc_quantile.engine.tables.labels import units_of
 from pymc_quantile.engine.tables.table import Rows, is_text, stacked_rows
 from pymc_quantile.engine.threads import over_rows
 from pymc_quantile.engine.wording import listing
 
 NUMBER_LIKE_LABELS = 50  # Text with more distinct numbers than this was hardly meant as categories.
+QUANTITY_LABELS = 20  # Nor was text with more distinct numbers in units, such as "2.5 kg".
+MOST_UNITS = 4  # With more, the letters after the numbers are parts of names or codes.
 APART = "\0"  # Tells a column named 1 from the intercept, while formulaic lays out the matrix.
 CURVE_ROUNDING = 1e-6  # A curve's columns have no units, and one far input costs them many digits.
 
@@ -191,7 +194,7 @@ class Side(NamedTuple):
             encoder_state={_key(k): (categorical, {"categories": v}) for k, v in known},
         )
         context = {_key(text): found for text, found in values.items()}
-        with _explained():
+        with _explained(), nullcontext() if self.memory.names else _refusing_other_levels():
             matrix = spec.get_model_matrix(
                 pd.DataFrame(index=pd.RangeIndex(count)), context=context
             )
@@ -257,6 +260,8 @@ def _width(factor: Expression, values: Any, drops: bool) -> int:
         raise ValueError(f"{factor.text!r} puts {gaps:,} rows in no category. Give each row one.")
     distinct = pd.Series(labels.unique()).astype(object)
     bare_text = factor.text in factor.columns.values() and labels.dtype == object
+    if bare_text:
+        _refuse_quantities(factor.text, distinct)
     number_like = distinct.astype(str).str.fullmatch(r"\W*\d[\d\W]*((e\W?|T)\d[\d\W]*Z?)?").sum()
     if len(distinct) > MAX_CATEGORIES or (bare_text and number_like > NUMBER_LIKE_LABELS):
         advice = f"The limit is {MAX_CATEGORIES:,}."
@@ -273,6 +278,18 @@ def _width(factor: Expression, values: Any, drops: bool) -> int:
             'with the intercept. Remove it from the formula, or pass collinear="drop".'
         )
     return len(distinct)
+
+
+def _refuse_quantities(name: str, distinct: pd.Series) -> None:
+    """Raise if a column of text holds measurements with their units, and not categories."""
+    units = units_of(distinct.astype(str))
+    if len(units) <= max(QUANTITY_LABELS, len(distinct) / 2) or len(set(units)) > MOST_UNITS:
+        return
+    raise ValueError(
+        f"The column {name!r} holds numbers in {listing(dict.fromkeys(units))} as text, which "
+        f"would be {len(distinct):,} categories. Write them as plain numbers, all in one unit. "
+        f"For true categories write C({name})."
+    )
 
 
 def _subject(factor: Expression) -> str:
@@ -330,15 +347,21 @@ def _side_by_side(columns: list[Array | None], count: int) -> Array:
 @contextmanager
 def _explained() -> Iterator[None]:
     """Turn what goes wrong inside formulaic, as with an odd contrast, into our own error."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("error", DataMismatchWarning)
+    with np.errstate(all="ignore"):
         try:
             yield
-        except DataMismatchWarning as error:
-            found = re.search(r"\{.*\}", str(error), re.DOTALL)
-            raise ValueError(
-                f"The data has categories that the formula's levels lack: {found and found[0]}."
-            ) from None
         except Exception as error:
             reason = str(error).split("\n")[0].replace(APART, "")
             raise ValueError(f"Cannot build the formula's terms. {reason}") from error
+
+
+@contextmanager
+def _refusing_other_levels() -> Iterator[None]:
+    """formulaic only warns of a category that the levels lack, and then gives it the baseline.
+
+    New rows need no such filter, since their categories are checked first. That matters because
+    Dask encodes them on many threads, which would leave one another's warning filters in place.
+    """
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", DataMismatchWarning)
+        yield

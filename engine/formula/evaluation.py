@@ -22,6 +22,7 @@ from pymc_quantile.engine.formula.transforms import FUNCTIONS, MODULE_ATTRIBUTES
 from pymc_quantile.engine.limits import require_room
 from pymc_quantile.engine.tables import dates
 from pymc_quantile.engine.tables.table import Rows
+from pymc_quantile.engine.wording import listing
 
 OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -173,9 +174,16 @@ class Evaluation:
             values[0] = self._in_days(values[0], call.args[0])
         if (width := transforms.width_of(name, values, keywords)) > 1:
             require_room(self.rows.size, width, self.scope.levels)
+        if name == "C" and self.learning and values and keywords.get("levels") is not None:
+            _require_among_levels(values[0], keywords["levels"])
         if getattr(function, "__is_stateful_transform__", False):
             keywords["_state"] = self.state.setdefault(ast.unparse(call), {})
-        return self._applied(function, call.args, values, keywords)
+        try:
+            return self._applied(function, call.args, values, keywords)
+        except ValueError:
+            if values and keywords.get("extrapolation", "raise") == "raise":
+                _require_within_spline(values[0], keywords.get("_state", {}))
+            raise
 
     def _applied(
         self, function: Any, nodes: Sequence[ast.expr], values: list[Any], keywords: dict[str, Any]
@@ -237,11 +245,26 @@ def _require_modest(sign: ast.AST, operands: list[Any]) -> None:
         raise ValueError("It builds a number or a list that is too large.")
 
 
-def _reason(error: Exception) -> str:
-    text = str(error).split("\n")[0]
-    if "extend beyond" in text:  # formulaic's splines.
-        return (
+def _require_among_levels(values: Any, levels: Any) -> None:
+    """Raise if `C(values, levels=...)` leaves out a category that the rows have."""
+    present = pd.Series(values).dropna().drop_duplicates()
+    if len(lacking := present[~present.isin(list(levels))]):
+        raise ValueError(
+            f"The data has categories that the formula's levels lack: {listing(lacking)}."
+        )
+
+
+def _require_within_spline(values: Any, state: Mapping[str, Any]) -> None:
+    """Raise if a transform's state has the bounds of a spline, and some values lie beyond them."""
+    if "lower_bound" not in state or "upper_bound" not in state:
+        return
+    if np.any((values < state["lower_bound"]) | (values > state["upper_bound"])):
+        raise ValueError(
             "A spline ends where the fitted values do, and some rows lie beyond. Leave them out, "
             "or refit with extrapolation='extend' in the spline's call."
         )
+
+
+def _reason(error: Exception) -> str:
+    text = str(error).split("\n")[0]
     return text if type(error) is ValueError else f"{type(error).__name__}: {text}"

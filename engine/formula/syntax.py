@@ -25,6 +25,8 @@ from pymc_quantile.engine.limits import MAX_COLUMNS, MAX_FACTORS
 
 OPERATOR = re.compile(r"[-+*/:^~|]+")
 PLACEHOLDER = re.compile(r"factor_\d+_")
+# Among masked words: a number that is neither the 0 or 1 of an intercept nor a power.
+NUMBER_AS_TERM = re.compile(r"(?<!\*\* )(?<!\^ )(?<![\w.])(?![01](?![\d.]))\.?\d")
 SHAPE = 'It must have one response, "~" and then terms, as in "y ~ x".'
 BARS = (
     'Group effects are added to the other terms, as in "y ~ x + (1 + x | g)", or absorbed after '
@@ -60,8 +62,6 @@ def parse(text: str, header: Sequence[str], namespace: Mapping[str, Any], saved:
         return _parsed(text, factors, saved)
     except (FormulaicError, SyntaxError, UnicodeError) as error:
         reason = factors.revealed(str(getattr(error, "msg", None) or error).split("\n")[0])
-        if "scal" in reason:  # formulaic's word for a number among the terms.
-            reason = "A number is no term. Arithmetic goes inside I(), as in I(x / 100)."
         if any(name.isdigit() for name in header):
             reason += " A column named by a number goes in backticks, as in `2`."
     except (RecursionError, MemoryError):
@@ -94,8 +94,7 @@ def _parsed(text: str, factors: _Factors, saved: bool) -> Parsed:
     others = factors.other_columns(taken) if "." in right.split() else []
 
     def expanded(terms: str) -> tuple[Term, ...]:
-        context = {"__formulaic_variables_available__": others}
-        return tuple(map(factors.term, formulaic.Formula(f"{left}~{terms}", _context=context).rhs))
+        return tuple(map(factors.term, _expansion(f"{left}~{terms}", others).rhs))
 
     masked = f"{left}~{brackets.with_endogenous(right)}"
     tree = DefaultFormulaParser().get_ast(masked)
@@ -108,7 +107,7 @@ def _parsed(text: str, factors: _Factors, saved: bool) -> Parsed:
         vetting.response(tree.args[0], written=text.split("~")[0].strip())
     vetting.terms(tree.args[1])
 
-    both = formulaic.Formula(masked, _context={"__formulaic_variables_available__": others})
+    both = _expansion(masked, others)
     if not len(both.rhs):
         raise SyntaxError("It has no terms.")
     (response,), terms = (tuple(map(factors.term, side)) for side in (both.lhs, both.rhs))
@@ -127,6 +126,18 @@ def _parsed(text: str, factors: _Factors, saved: bool) -> Parsed:
     elsewhere = [response, *(term for e in effects for term in e.terms)]
     _require_lone_smooths(terms, elsewhere + [term for term in instruments if term not in terms])
     return Parsed(response, terms, effects, tuple(dict.fromkeys(vetting.suspects)), instruments)
+
+
+def _expansion(masked: str, dot: Sequence[str]) -> Any:
+    """formulaic's terms for a masked text whose syntax is sound. A dot stands for `dot`."""
+    try:
+        return formulaic.Formula(masked, _context={"__formulaic_variables_available__": dot})
+    except FormulaicError:
+        if NUMBER_AS_TERM.search(masked):
+            raise SyntaxError(
+                "A number is no term. Arithmetic goes inside I(), as in I(x / 100)."
+            ) from None
+        raise
 
 
 def _require_exogenous(
@@ -197,7 +208,7 @@ def _effects(terms: str | None, groups: str, factors: _Factors, vetting: Vetting
         if not masked.strip() or "." in masked.split():
             raise SyntaxError(BARS)
         vetting.terms(DefaultFormulaParser().get_ast(f"factor_0_ ~ {masked}").args[1])
-        return tuple(map(factors.term, formulaic.Formula(masked)))
+        return tuple(map(factors.term, _expansion(masked, [])))
 
     own = expanded("1" if terms is None else terms, vetting)
     # fixest spells an interaction a^b. A nesting is no ratio, so its suspects are not kept.

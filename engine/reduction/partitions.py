@@ -44,11 +44,10 @@ def over_partitions(
         try:
             parts = _compute(level, leaves, lambda done: report(0, title, done / len(leaves)))
         except NotImplementedError as error:
-            if "overlap" not in str(error):
-                raise
             raise ValueError(
-                "A partition has fewer rows than a lag reaches over. Repartition the frame."
-            ) from None
+                f"Dask cannot compute this frame: {error} If the formula has lags, a partition may "
+                "have fewer rows than a lag reaches over. Repartition the frame in that case."
+            ) from error
     result = _merged(merge, *parts)
     LOG.info("%s, took %.1f s", title, time.perf_counter() - began)
     if isinstance(result, Exception):

@@ -21,6 +21,18 @@ from pymc_quantile.engine.arrays import Array
 SPACES = re.compile("[\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{FIGURE SPACE}]")
 WHOLE_TEXT = re.compile(r"(-?[0-9]+)(\.0*)?")
 EXACT = 2**53  # A float holds every whole number up to here.
+INVISIBLE = "\N{ZERO WIDTH SPACE}\N{ZERO WIDTH NO-BREAK SPACE}\N{SOFT HYPHEN}"
+WITHOUT_INVISIBLE = str.maketrans("", "", INVISIBLE)
+GENOTYPE = re.compile(r"(?:([a-z])/?\1)+", re.IGNORECASE)  # Such as AA, Aa or AaBb.
+GENERATED_ID = re.compile(r"(?=\S*[0-9])\S*[a-z][0-9]*[A-Z]\S*")  # Such as x7Qb.
+GENERATED_SHARE = 0.1  # Random ids of four letters and digits have more than this share like that.
+LETTERED_CODE = re.compile(r"[0-9]+[A-Za-z]")  # Such as the seat 12F, whose letter is no unit.
+# A number with a currency before it, or with any unit after it.
+QUANTITY = re.compile(
+    r"[-+]?(?P<before>[A-Z]{0,2}[$¢-¥\u20a0-\u20bf]|[A-Z]{3}(?= ))? ?"
+    r"[-+]?[.,]?[0-9]+(?:[.,' ][0-9]+)*(?:[eE][-+]?[0-9]+)? ?"
+    r"(?P<after>(?:[^\W\d_]|[$¢-¥\u20a0-\u20bf%°])(?:[^\W\d_]|[$/.])*)?"
+)
 
 
 def spelled(label: Any) -> str:
@@ -75,10 +87,14 @@ def matched(known: list[Any], values: Any, column: str) -> list[Any]:
     if all(value in same for value in values):
         return [same[value] for value in values]
     by_text, by_number, by_single = (_grouped(known, key) for key in (_text, number, _single))
+    appearance = _appearance_among([label for label in (*known, *values) if isinstance(label, str)])
+    by_appearance = _grouped((label for label in known if isinstance(label, str)), appearance)
     numbered = all(isinstance(label, Number) for label in known)
 
     def match(value: Any) -> Any:
         alike = [same[value]] if value in same else by_text.get(_text(value), [])
+        if not alike and isinstance(value, str):
+            alike = by_appearance.get(appearance(value), [])
         if not alike and (numbered or isinstance(value, Number)):
             exact, rounded = number(value), _single(value)
             near = [k for k in by_single.get(rounded, []) if rounded in (exact, number(k))]
@@ -89,12 +105,18 @@ def matched(known: list[Any], values: Any, column: str) -> list[Any]:
 
 
 def look_alikes(distinct: Iterable[Any]) -> list[str]:
-    """Labels that read like another, but differ from it."""
+    """Labels that differ from another only in spaces, letter case or how they are stored."""
     texts = [label for label in distinct if isinstance(label, str)]
     # Among codes such as 250.0 and 250.1, a zero after the point may be meant.
     all_whole = all(map(WHOLE_TEXT.fullmatch, texts))
-    alike = _grouped(texts, _text if all_whole else tidy)
+    alike = _grouped(texts, _text if all_whole else _appearance_among(texts))
     return [label for group in alike.values() if len(group) > 1 for label in group]
+
+
+def units_of(texts: Iterable[str]) -> list[str]:
+    """The currency or unit in each text that is a number with one, such as "$5" or "2.5 kg"."""
+    quantities = (QUANTITY.fullmatch(text) for text in texts if not LETTERED_CODE.fullmatch(text))
+    return [unit for quantity in filter(None, quantities) for unit in quantity.groups() if unit]
 
 
 def may_have_merged(distinct: Any) -> bool:
@@ -103,6 +125,25 @@ def may_have_merged(distinct: Any) -> bool:
         return False
     values = np.sort(np.asarray(distinct)[long])
     return bool((np.diff(values) <= 2 * np.spacing(np.abs(values[1:]))).any())
+
+
+def _appearance_among(texts: list[str]) -> Callable[[str], str]:
+    """A function that gives one text for all the ways in which a label of this column is typed."""
+    has_meaningful_case = _case_is_meaningful(texts)
+
+    def appearance(label: str) -> str:
+        visible = " ".join(tidy(label).translate(WITHOUT_INVISIBLE).split())
+        return visible if has_meaningful_case else visible.casefold()
+
+    return appearance
+
+
+def _case_is_meaningful(texts: list[str]) -> bool:
+    """Whether the labels are genotypes or generated ids, in which "a" and "A" really differ."""
+    if all(map(GENOTYPE.fullmatch, texts)):
+        return any(not (text.isupper() or text.islower()) for text in texts)
+    generated = sum(bool(GENERATED_ID.fullmatch(text)) for text in texts)
+    return generated > GENERATED_SHARE * len(texts)
 
 
 def _too_long(values: Any) -> Array:

@@ -90,3 +90,19 @@ def test_two_ways_count_the_fewer_clusters():
     with warns("few-clusters") as found:
         fitted(pmq.ALD, "y ~ x", DATA.assign(h=np.arange(600) % 15), cluster=["h", "k"])
     assert "only 2 clusters" in str(found[0])
+
+
+@pytest.mark.parametrize(
+    ("terms", "is_about_a_number"),
+    [
+        ("x + 2", True),
+        ("x * 0.5", True),
+        ("(2 + x | g)", True),
+        ("fiscal x", False),
+        ("scale 2", False),
+    ],
+)
+def test_only_a_number_among_the_terms_is_called_one(terms, is_about_a_number):
+    with pytest.raises(ValueError, match="Cannot use the formula") as error:
+        pmq.ALD(f"y ~ {terms}", dict.fromkeys(["y", "x", "g", "fiscal", "scale"], (1.0, 2.0, 4.0)))
+    assert ("A number is no term" in str(error.value)) == is_about_a_number

@@ -100,11 +100,20 @@ def test_labels_that_look_alike_raise_and_a_new_spelling_finds_its_label(stored)
 
 
 @pytest.mark.parametrize(
-    "spellings", [("north", "north "), ("7", "7.0"), ("S\u00e3o Paulo", "Sa\u0303o\u00a0Paulo")]
+    "spellings",
+    [
+        ("north", "north "),
+        ("7", "7.0"),
+        ("S\u00e3o Paulo", "Sa\u0303o\u00a0Paulo"),
+        ("male", "Male"),
+        ("m", " M"),
+        ("New York", "new  york"),
+        ("Bern", "Bern\u200b"),
+    ],
 )
 def test_the_respelling_that_is_advised_merges_the_labels(spellings):
     data = DATA.assign(g=DATA["g"].map(dict(zip("abc", [*spellings, "8"], strict=True))))
     with pytest.raises(ValueError, match="look the same") as error:
         pmq.ALD("y ~ g", data)
-    methods = re.search(r"data\['g'\](\S+) does", str(error.value))[1]
+    methods = re.search(r"data\['g'\](.+) does", str(error.value))[1]
     assert len(fitted(pmq.ALD, f"y ~ C(g{methods})", data).summary()) == 2

@@ -1,6 +1,7 @@
 """One label is one group in any type, and different ones never merge."""
 
 from decimal import Decimal
+from string import ascii_letters, digits
 
 import numpy as np
 import pandas as pd
@@ -112,3 +113,32 @@ def test_a_series_in_another_order_is_refused_in_every_call(engel_fit):
     np.testing.assert_array_equal(
         pmq.rq(X[9:].reset_index(drop=True), y[9:], 0.5), pmq.rq(X[9:], y[9:], 0.5)
     )
+
+
+@pytest.mark.parametrize(("formula", "options"), [*MODELS, ("y ~ x + g", {})])
+def test_a_label_in_another_letter_case_is_named(formula, options):
+    data = DATA.assign(g=[f"Site {k}" for k in DATA["g"]])
+    data.loc[0, "g"] = "site 0"
+    with pytest.raises(ValueError, match="'site 0', 'Site 0'"):
+        pmq.ALD(formula, data, **options)
+
+
+def test_a_new_row_finds_its_group_in_another_letter_case():
+    fit = fitted(pmq.ALD, "y ~ x + (1 | g)", DATA.assign(g=[f"Site {k}" for k in DATA["g"]]))
+    predicted = fit.predict({"x": 1, "g": ["Site 3", "SITE  3", "Site 99"]})["se"].to_numpy()
+    assert predicted[0] == predicted[1] != predicted[2]
+
+
+def test_letter_case_tells_genotypes_and_generated_ids_apart(rng):
+    ids = ["".join(signs) for signs in rng.choice([*ascii_letters, *digits], (500, 6))]
+    for distinct in ["AA", "Aa", "aa"], [*ids, "a7Bcde", "A7bcde"]:
+        assert not labels.look_alikes(distinct)
+    assert labels.matched([*ids, "a7Bcde"], ["A7bcde"], "id") == ["A7bcde"]
+
+
+def test_measurements_with_their_units_are_no_categories(stored):
+    data = table()
+    data["z"] = [f"{60 + row % 30} {'kg' if row % 4 else 'lb'}" for row in data.index]
+    with pytest.raises(ValueError, match=r"holds numbers in '(kg|lb)', '(kg|lb)'"):
+        pmq.ALD("y ~ z", stored(data))
+    assert len(fitted(pmq.ALD, "y ~ C(z)", data).summary()) == data["z"].nunique()
