@@ -58,9 +58,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     except (ImportError, MemoryError, OSError, TypeError, ValueError) as error:
-        print(
-            "pymc-quantile: error:", *in_flags(str(error) or repr(error)).split(), file=sys.stderr
-        )
+        # Spaces within a line stay, since they may be all that tells two labels apart.
+        lines = in_flags(str(error) or repr(error)).splitlines()
+        print("pymc-quantile: error:", *filter(None, map(str.strip, lines)), file=sys.stderr)
         return 1
     return 0
 
@@ -92,8 +92,8 @@ def fit(options: Namespace) -> None:
     per_row = keywords | cluster_arguments(keywords.get("cluster"))
     columns = {k: per_row[k] for k in (*PER_ROW, *DEPENDENCE) if isinstance(per_row.get(k), str)}
     if design:
-        keywords["survey"] = survey = _survey(design, keywords.pop("weights", None))
-        columns |= {f"survey {key}": name for key, name in survey._columns.items()}
+        columns |= _survey_columns(design)
+        keywords["survey"] = _survey(design, keywords.pop("weights", None))
     request = Request.of_formula(options.formula, columns)
     with opened(Path(options.table), request, options) as data, warnings.catch_warnings():
         warnings.simplefilter("ignore", pmq.QuantileWarning)  # The printed fit shows them.
@@ -111,6 +111,16 @@ def fit(options: Namespace) -> None:
         )
     if options.bootstrap is not None:
         _check_errors(built, options)
+
+
+def _survey_columns(design: dict[str, Any]) -> dict[str, str]:
+    """Each column that a flag of the survey names, by that flag's keyword and its place there."""
+    return {
+        f"{keyword} {place}": name
+        for keyword, given in design.items()
+        for place, name in enumerate(given if isinstance(given, list) else [given])
+        if isinstance(name, str)
+    }
 
 
 def _survey(design: dict[str, Any], weights: str | None) -> pmq.Survey:
@@ -138,7 +148,7 @@ def population(options: Namespace) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pmq.QuantileWarning)  # The printed result shows them.
         if options.table:
-            request = Request.of_design(saved._design, False, False, outcomes=True, ordered=True)
+            request = Request.of_design(saved._design, censored=True, grouped=True, outcomes=True)
             with opened(Path(options.table), request, options) as data:
                 found = saved.counterfactual(data, **shared)
         elif options.effect:
@@ -249,9 +259,7 @@ def predict(options: Namespace) -> None:
             warning_in_flags(warning),
         )
     outcomes = options.cdf or options.backtest
-    request = Request.of_design(
-        saved._design, not options.latent, options.effects, outcomes, options.backtest
-    )
+    request = Request.of_design(saved._design, not options.latent, options.effects, outcomes)
     with opened(Path(options.table), request, options) as data:
         outputs.write_table(_predicted(saved, data, options), options.output)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,15 @@ import pandas as pd
 from pymc_quantile.cli.readers.calendar import as_dates
 from pymc_quantile.cli.readers.grid import StoredNumber
 from pymc_quantile.cli.readers.request import Request
-from pymc_quantile.engine.tables.labels import EXACT, WHOLE_TEXT, look_alikes, number, tidy
+from pymc_quantile.engine.tables.dates import could_be_dates
+from pymc_quantile.engine.tables.labels import (
+    EXACT,
+    WHOLE_TEXT,
+    look_alikes,
+    number,
+    tidy,
+    units_of,
+)
 from pymc_quantile.engine.wording import LOG, listing
 
 MISSING = {
@@ -65,6 +73,8 @@ def typed(body: pd.DataFrame, request: Request, spelling: Spelling) -> pd.DataFr
     for k, (name, cells) in enumerate(body.items()):
         if name in request.names:
             frame.isetitem(k, _column(cells, request, spelling))
+        elif could_be_dates((known := cells.mask(cells.isin(["", "NA"]))).to_numpy()):
+            frame.isetitem(k, known)  # A fit may take its times from them, despite some gaps.
     return frame.reset_index(drop=True)
 
 
@@ -94,6 +104,10 @@ def _column(cells: pd.Series, request: Request, spelling: Spelling) -> pd.Series
         numbers = _best_reading(given[~stored], spelling).reindex(given.index)
         numbers[stored] = given[stored].astype(float)
         wrong = numbers.isna()
+        if name in request.labels:
+            wrong |= len(set(units_of(given.unique()))) > 1
+        elif name in request.numbers or wrong.mean() <= 0.5:
+            _require_one_unit(given)
         may_be_dates = wrong.any() and name not in request.undated
         if may_be_dates and (moments := as_dates(given, spelling.date_order)) is not None:
             return moments.reindex(cells.index)
@@ -117,6 +131,23 @@ def _column(cells: pd.Series, request: Request, spelling: Spelling) -> pd.Series
     if spelling.missing is None and len(words := cells[~present & (cells != "")].unique()):
         LOG.warning("In %r, %s was read as missing; --na changes that.", name, listing(words))
     return _one_spelling(cells.map(str).where(present))
+
+
+def _require_one_unit(cells: pd.Series) -> None:
+    """Raise if the numbers of a column are in several currencies or units."""
+    text = cells.astype("string[pyarrow]")
+    marked = cells[text.str.contains(r"[^-+0-9.,eE ]").to_numpy(bool)].drop_duplicates()
+    first_lines: dict[str, Any] = {}
+    for line, cell in marked.items():
+        for unit in units_of([cell.replace("\N{MINUS SIGN}", "-")]):
+            first_lines.setdefault(unit, line)
+    if len(first_lines) > 1:
+        places = [f"{unit!r} on line {line}" for unit, line in first_lines.items()]
+        raise ValueError(
+            f"The column {cells.name!r} has numbers in several currencies or units, such as "
+            f"{' and '.join(places[:3])}. Convert them all to one, and write them as plain "
+            f"numbers. For categories, write C({cells.name})."
+        )
 
 
 def _one_spelling(labels: pd.Series) -> pd.Series:

@@ -11,6 +11,7 @@ import pandas as pd
 from pymc_quantile.cli.readers.calendar import as_dates
 from pymc_quantile.cli.readers.cells import tidy_labels
 from pymc_quantile.cli.readers.request import Request
+from pymc_quantile.engine.tables.times import has_dates_by_type
 
 CONNECTION_SECONDS = 10
 WHOLE = {"integer_object_nulls": True}  # Or else long ids beside a null would be floats.
@@ -39,8 +40,14 @@ def _read(path: Path, request: Request) -> Any:
     in_paths = {folder.name.split("=")[0] for folder in path.rglob("*=*") if folder.is_dir()}
     names = dict(zip(data.columns, request.respelled(list(data.columns)), strict=True))
     request = request.given(list(names.values()))
-    kept = {stored: name for stored, name in names.items() if name in request.names}
-    if len(kept) < len(request.names):  # Some are lacking, and the error will list what there is.
+    # A fit looks for autocorrelation in the order of any dates, though its formula lacks them.
+    dated = {
+        stored for stored in names if request.formula and has_dates_by_type(data._meta[[stored]])
+    }
+    kept = {
+        stored: name for stored, name in names.items() if name in request.names or stored in dated
+    }
+    if request.names - set(names.values()):  # Any error about those will list what there is.
         kept = names
 
     # Dask takes a column in the folders' names, such as year=2020, for a category.

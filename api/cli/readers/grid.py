@@ -26,13 +26,19 @@ class Grid(NamedTuple):
         """The most names that one of the first rows has."""
         return max(map(request.matches, islice(self.rows.values(), HEAD)), default=0)
 
+    def header_line(self, request: Request) -> int | None:
+        """The first of the lines that have the most names. None if no line has any text."""
+        filled = (line for line, cells in self.rows.items() if "".join(cells).strip())
+        return max(
+            islice(filled, HEAD), key=lambda line: request.matches(self.rows[line]), default=None
+        )
+
 
 def body_of(grid: Grid, request: Request) -> pd.DataFrame:
     """Trimmed text under the header's names, indexed by line."""
     rows = {line: cells for line, cells in grid.rows.items() if "".join(cells).strip()}
-    if not rows:
+    if (first := grid.header_line(request)) is None:
         raise ValueError("It is empty.")
-    first = max(islice(rows, HEAD), key=lambda line: request.matches(rows[line]))
     header = rows[first]
     rows = {line: cells for line, cells in rows.items() if line > first and cells != header}
     names = request.respelled([tidy(str(cell)) for cell in header])
@@ -43,7 +49,7 @@ def body_of(grid: Grid, request: Request) -> pd.DataFrame:
         _leave_out(rows, line, "a comment")
     while rows and _is_note(rows[last := next(reversed(rows))], len(names)):
         _leave_out(rows, last, "a note")
-    if rows and _is_total(rows):
+    if rows and len(names) > 1 and _is_total(rows):
         _leave_out(rows, next(reversed(rows)), "totals")
     if _have_row_names(rows, len(header)):
         LOG.warning("Each line has one cell more than the header. The first was taken as its name.")
@@ -55,6 +61,9 @@ def body_of(grid: Grid, request: Request) -> pd.DataFrame:
                 f"{len(names)}: {listing(names)}. Is it cut short, or does it lack quotation marks?"
             )
 
+    if len(header) == 1:  # An empty cell is a missing value, though it is all that its row has.
+        empty = {line: [""] for line, cells in grid.rows.items() if line > first and cells == [""]}
+        rows = dict(sorted((rows | empty).items()))
     table = [list(map(_trimmed, cells[: len(names)])) for cells in rows.values()]
     body = pd.DataFrame(table, list(rows), names, object)
     return body.loc[:, body.columns != ""]

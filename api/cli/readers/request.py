@@ -6,8 +6,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from pymc_quantile.engine.data.dependence import DEPENDENCE
-from pymc_quantile.engine.data.design import LAG_TIME, LIMITS, WEIGHTS, Design
+from pymc_quantile.engine.data.design import LIMITS, Design
 from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.tables.labels import tidy
 from pymc_quantile.engine.tables.table import is_text
@@ -15,7 +14,7 @@ from pymc_quantile.engine.tables.times import PERIOD_NAME
 from pymc_quantile.engine.wording import LOG
 
 WORD = re.compile(r"(?<![\w.'\"`])[^\W\d][\w.]*(?![\w.]*\s*[(=][^=])")  # No function or keyword.
-LABELLED = "cluster", "strata", "psu"  # How the arguments that name columns of labels end.
+LABELLED = "cluster", "strata", "psu"  # An argument with such a word names a column of labels.
 
 
 class Request(NamedTuple):
@@ -32,11 +31,11 @@ class Request(NamedTuple):
         cls, text: str, arguments: Mapping[str, str], header: Sequence[str] | None = None
     ) -> Request:
         """Without a `header`, any word that could be a column is taken for one."""
-        words = set(WORD.findall(text)) if header is None else set()
+        words = set(WORD.findall(re.sub("`[^`]*`", "``", text))) if header is None else set()
         formula = Formula.parse(text, [*words, "\0"] if header is None else header, None, {})
         names = (words | set(formula.sources)) - {"\0"}
         read = {name for factor in formula.factors for name in factor.sources}
-        clusters = {name for key, name in arguments.items() if key.endswith(LABELLED)}
+        clusters = {name for key, name in arguments.items() if _names_labels(key)}
         times = {name for key, name in arguments.items() if key == "time"}
         groups = (clusters | set(formula.group_columns)) - read - times
         undated = set(filter(formula.is_categorical, names))
@@ -55,18 +54,17 @@ class Request(NamedTuple):
         censored: bool,
         grouped: bool,
         outcomes: bool = False,
-        ordered: bool = False,
     ) -> Request:
-        """For new rows, and with `outcomes` for their responses and weights too.
+        """For new rows, and with `outcomes` for their responses and events too.
 
-        `ordered` adds their times and clusters.
+        Whatever the question, it has the columns that say which rows count, with what weights and
+        what dependence. A table need not have them all: the question says which it cannot lack.
         """
         formula = design.formula
         sides = formula.right_sides if grouped else [formula.predictors]
         sides = [*sides, formula.response] if outcomes else sides
         factors = [factor for side in sides for factor in side.factors]
-        keys = [*LIMITS] * censored + [*WEIGHTS] * outcomes
-        keys += ["time", LAG_TIME] * (ordered or any(factor.lags for factor in factors))
+        keys = [*LIMITS] * (censored or outcomes) + ["event"] * outcomes
         names = {name for factor in factors for name in (*factor.sources, *factor.columns.values())}
         names |= {given for key in keys if isinstance(given := design.arguments.get(key), str)}
         examples = {
@@ -78,10 +76,15 @@ class Request(NamedTuple):
             names |= set(known)
         text = {name for name, labels in examples.items() if isinstance(labels[0], str)}
         labels = set(examples)
-        ways = (design.arguments.get(key) for key in DEPENDENCE[:2] if ordered)
-        clusters = {name for name in ways if isinstance(name, str)} - names
+        times = {design.arguments.get("time"), design.lag_time}
+        labelled = {name for key, name in design.arguments.items() if _names_labels(key)}
+        sampling = {*sampling_columns(design), *formula.lag_unit} - names
+        if not (outcomes or any(factor.lags for factor in factors)):
+            sampling -= times  # A few new dates may be ambiguous, and a prediction needs none.
+        clusters = (sampling & {*labelled, *formula.lag_unit}) - times
+        names |= sampling
         return cls(
-            names | clusters, formula.labels | labels, labels, text | clusters, names - labels
+            names, formula.labels | labels, labels, text | clusters, names - labels - clusters
         )
 
     def matches(self, cells: Iterable[str]) -> int:
@@ -104,6 +107,16 @@ class Request(NamedTuple):
         if self.formula is None:
             return self
         return Request.of_formula(self.formula, self.arguments, header)
+
+
+def sampling_columns(design: Design) -> tuple[str, ...]:
+    """The columns that say which rows count, what weights they have and how they are dependent."""
+    given = (name for key, name in design.arguments.items() if key not in (*LIMITS, "event"))
+    return tuple(name for name in given if isinstance(name, str))
+
+
+def _names_labels(argument: str) -> bool:
+    return any(word in argument for word in LABELLED)
 
 
 def _folded(name: str) -> str:

@@ -20,6 +20,7 @@ MARKS = {
 DELIMITERS = ",;\t| "
 WESTERN = "cp1252"  # A table has too few words to tell it from its rarer neighbours.
 SNIFFED = 20_000  # Bytes or characters.
+ROW_NAME = re.compile(r'(?m)^"[^"\n]*"[,;| ]+[^\s,;|]')  # As R's write.table begins a line.
 END = "end"  # A last line, which an open quotation would swallow.
 UNCLOSED = "Line {} has a quotation mark that is never closed."
 NOT_TEXT = "It is not text, nor any other kind of table that -h lists."
@@ -31,6 +32,7 @@ def text_grid(content: bytes, request: Request, encoding: str | None) -> Grid:
     if "\0" in text:
         raise ValueError(NOT_TEXT)
     text = re.sub(r"\r+\n?", "\n", text)
+    text = re.sub(r"(?m)^ +$", "", text)
 
     # The sniffer's answer stands, unless another delimiter uncovers more of the columns' names.
     head = "".join(islice(io.StringIO(text[:SNIFFED]), HEAD))
@@ -38,10 +40,13 @@ def text_grid(content: bytes, request: Request, encoding: str | None) -> Grid:
 
     dialect = head.strip() and clevercsv.Detector().detect(head, list(DELIMITERS))
     choices = [*(dialect.delimiter if dialect else ""), *DELIMITERS]
-    quotes = ['"', "'"][:: -1 if dialect and dialect.quotechar == "'" and '"' not in head else 1]
-    trials = [(delimiter, quote) for quote in quotes for delimiter in choices]
-    best = max(trials, key=lambda trial: _split(text[: 5 * SNIFFED], *trial).matches(request))
-    grid = _split(f"{text}\n{END}", *best)
+    quote = "'" if dialect and dialect.quotechar == "'" and '"' not in head else '"'
+    starts = [_split(text[: 5 * SNIFFED], delimiter, quote) for delimiter in choices]
+    start = max(starts, key=lambda grid: grid.matches(request))
+    # Under a header of one cell, spaces and commas belong to the values.
+    header = start.rows.get(start.header_line(request) or 0, [])
+    is_one_column = len(header) == 1 and not ROW_NAME.search(head)
+    grid = _split(f"{text}\n{END}", "\t" if is_one_column else str(start.delimiter), quote)
     line, last = grid.rows.popitem()
     if last != [END]:
         raise ValueError(UNCLOSED.format(line))

@@ -130,6 +130,15 @@ def test_standard_input_in_an_ascii_locale():
     )
 
 
+@pytest.mark.parametrize("typed", ["New york", "New  York"])
+def test_two_spellings_of_a_label_are_both_named(typed, capsys):
+    DATA.replace({"a": "New York", "b": typed}).to_csv("typed.csv", index=False)
+    assert run("fit typed.csv y~g") == 1
+    message = capsys.readouterr().err
+    assert repr(typed) in message
+    assert "'New York'" in message
+
+
 def test_advice_is_in_flags(capsys):
     DATA.assign(y=DATA["y"].round().clip(0)).to_csv("counts.csv", index=False)
     assert run("fit counts.csv y~g --quantiles 0.01") == 0

@@ -255,3 +255,54 @@ def test_long_ids_beside_a_null_keep_their_digits(read, kind, formula):
 def test_a_whole_number_has_one_spelling(read, formula):
     assert read(b"y,g\n1,2003\n2,2003.0\n3,2004\n", formula=formula)["g"].nunique() == 2
     assert read(b"y,g\n1,250\n2,250.0\n3,250.1\n", formula=formula)["g"].nunique() == 3
+
+
+STAMPS = pd.date_range("2021-06-01 22:00", periods=3, freq="h").tolist()
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        ([*map(str, STAMPS)], STAMPS),
+        (
+            ["1 Mar 2020", "2 Mar 2020", "Mar 3, 2020"],
+            pd.date_range("2020-03-01", periods=3).tolist(),
+        ),
+        (["1,5", "2,25", "3,5"], [1.5, 2.25, 3.5]),
+        (["1 500", "2 600", "3 700"], [1500, 2600, 3700]),
+        (["New York", "San Jose", "Bonn; Ulm"], ["New York", "San Jose", "Bonn; Ulm"]),
+        (['"Paris, Texas"', "Rome", "'s-Gravenhage"], ["Paris, Texas", "Rome", "'s-Gravenhage"]),
+        (["good", "poor", "average"], ["good", "poor", "average"]),
+        (['"1" 500', '"2" 600', '"4" 700'], [500, 600, 700]),
+        (["1", '""', " ", "", "3"], [1, np.nan, 3]),
+    ],
+    ids=["times", "days", "commas", "spaces", "text", "quotes", "no total", "row names", "a gap"],
+)
+@pytest.mark.parametrize("name", ["x", "x value"])
+def test_a_file_of_one_column(read, cells, expected, name):
+    header = f'"{name}"' if expected[0] == 500 else name
+    table = read("\n".join([header, *cells]), formula=f"y ~ `{name}`")
+    pd.testing.assert_series_equal(table[name], pd.Series(expected, name=name), check_dtype=False)
+
+
+@pytest.mark.parametrize(
+    ("cells", "units"),
+    [
+        (["$1.50", "$2", "¥300"], ["$", "¥"]),
+        (["1.5 €", "2", "-£3"], ["€", "£"]),
+        (["US$1", "$2", "$3"], ["US$", "$"]),
+        (["USD 1", "2 EUR", "3 EUR"], ["USD", "EUR"]),
+        (["1.5 kg", "2 kg", "3lb"], ["kg", "lb"]),
+    ],
+)
+def test_two_currencies_or_units_are_named(read, cells, units):
+    content = pd.DataFrame({"y": cells, "x": [1, 2, 3]}).to_csv(index=False)
+    with pytest.raises(ValueError, match="several currencies or units") as error:
+        read(content, formula="y ~ x")
+    assert all(f"{unit!r} on line" in str(error.value) for unit in units)
+    assert read(content, formula="x ~ C(y)")["y"].tolist() == cells
+
+
+def test_one_currency_is_a_number_and_a_few_durations_in_words_are_categories(read):
+    table = read("y,x\n$1.5,6 months\n2,1 year\n-$3,2 years\n", formula="y ~ x")
+    assert table.to_dict("list") == {"y": [1.5, 2, -3], "x": ["6 months", "1 year", "2 years"]}
