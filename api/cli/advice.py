@@ -19,6 +19,7 @@ ARGUMENTS = "|".join(
         "unseen",
         "calibration",
         "among",
+        "paired",
     ]
 )
 MODEL_FLAGS = {template.__name__: f"--model {name}" for name, template in MODELS.items()}
@@ -46,6 +47,7 @@ ADVICE = re.compile(
 def in_flags(message: str) -> str:
     for python, shell in PHRASES.items():
         message = message.replace(python, shell)
+    message = re.sub(r'fpc=\["(.*?)", 1\]', r"--fpc \1 --fpc 1", message)
     return ADVICE.sub(_as_flag, message)
 
 

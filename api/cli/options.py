@@ -61,8 +61,11 @@ KEYWORDS: dict[str, tuple[dict[str, Any], str]] = {
 # The arguments of `Survey`, by their flags. It takes --weights too.
 DESIGN: dict[str, tuple[dict[str, Any], str]] = {
     "strata": (COLUMN, "each row's stratum"),
-    "psu": (COLUMN, "the units that were drawn first"),
-    "fpc": (COLUMN, "each stratum's number of PSUs in the population, or the share drawn"),
+    "psu": (COLUMN | {"action": "append"}, "the units that were drawn first; again for each stage"),
+    "fpc": (
+        LIMIT | {"action": "append"},
+        "each stratum's number of PSUs in the population, or the share drawn; again for each stage",
+    ),
     "replicates": (COLUMN | {"nargs": "+"}, "replicate weights, such as rep{1..80} in bash"),
     "replicate_scale": ({"type": float, "nargs": "+"}, "what multiplies their squared deviations"),
     "subset": (COLUMN, "true or 1 in the rows to fit"),
@@ -176,6 +179,7 @@ def _add_population(command: Parser) -> None:
     question("--decompose", **COLUMN, help="the gap between its two groups")
     question("--counterfactual", dest="table", metavar="TABLE", help="set beside the fitted rows")
     add = command.add_argument
+    add("--paired", **SWITCH, help="whether that table's rows are the fitted units")
     add("--among", choices=["all", "treated"], help="for --effect; default: all")
     add("--reference", metavar="VALUE", help="the group to subtract")
     add("--quantiles", **KEYWORDS["quantiles"][0], help="default: the fitted levels")

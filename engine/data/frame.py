@@ -40,6 +40,7 @@ class SurveyRows(NamedTuple):
     members: Array  # Which rows are in its subset.
     dependence: Dependence
     design: SamplingDesign  # What reads the same from later tables.
+    labels: Mapping[str, Column]  # Its columns of strata and units, by name.
 
 
 def read_frame(
@@ -84,6 +85,7 @@ def read_frame(
     given, curves = formula.smooth_arguments(usable.variables), formula.fitted_curves
     steps = [Cells.of(c, given[c.smooth], data.frequency).columns(given[c.smooth]) for c in curves]
     labels = {name: usable.arguments[key] for key, name in reader.clusters.items()}
+    labels |= survey.labels if survey else {}
     labels = {name: pd.unique(values) for name, values in (labels | usable.labels.columns).items()}
     return design, data, index, usable.tally, Clues(usable.mask, steps, labels, faint)
 

@@ -17,8 +17,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from pymc_quantile.engine.arrays import Array, row_blocks
+from pymc_quantile.engine.arrays import Array, one_in_every, row_blocks
 from pymc_quantile.engine.smooths.pieces import fill_cubics, fill_waves
+from pymc_quantile.engine.smooths.scatter import distinct_points
 
 PIECES = 3  # Between two knots. With more, fewer curves that do rise would be ruled out.
 CANDIDATES = 4000  # Points among which a surface's knots are chosen.
@@ -132,8 +133,8 @@ class Surface(NamedTuple):
     @classmethod
     def of(cls, points: Array, k: int) -> Surface:
         """Each knot is the row farthest from the earlier ones, by the ranks of its inputs."""
-        distinct = np.unique(points, axis=0)
-        some = distinct[:: 1 + len(distinct) // CANDIDATES]
+        distinct = distinct_points(points)
+        some = distinct[one_in_every(1 + len(distinct) // CANDIDATES, len(distinct))]
         ranks = scipy.stats.rankdata(some, axis=0)
         distance, chosen = np.linalg.norm(ranks - ranks.mean(axis=0), axis=1), []
         for number in range(min(k, len(some))):

@@ -62,9 +62,10 @@ class SurveyDesign(SamplingDesign):
                 raise _hidden_stage(self.sources["fpc"])
             if weights is None and "fpc" in columns:
                 weights = stages.weights
-        return SurveyRows(
-            weights, members, self._dependence(columns, len(frame)), self._named(frame)
-        )
+        design = self._named(frame)
+        keys = [*_of_kind(columns, "strata"), *_of_kind(columns, "psu")]
+        labels = {design.sources[key] or f"{key}=": columns[key] for key in keys}
+        return SurveyRows(weights, members, self._dependence(columns, len(frame)), design, labels)
 
     def members(self, frame: pd.DataFrame) -> Array:
         """The rows that are true in the subset's column; or all, if the table has no such one."""

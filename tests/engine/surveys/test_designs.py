@@ -164,3 +164,9 @@ def test_raking_and_rounding_add_no_degrees_of_freedom(rng):
     totals = DATA.groupby("g")["w"].transform("sum").to_numpy()[:, None]
     raked = weights * totals / weights.groupby(DATA["g"]).transform("sum")
     assert 30 <= replicated(raked.round()).df <= 35
+
+
+def test_strata_that_look_alike_are_refused():
+    data = DATA.assign(area=np.resize(["North", "South", "north "], len(DATA)))
+    with pytest.raises(ValueError, match="'North'.*'north '"):
+        pmq.ALD("y ~ x", data, survey=pmq.Survey(strata="area"))
