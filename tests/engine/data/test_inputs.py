@@ -287,6 +287,4 @@ def test_a_run_that_is_too_short_warns(template):
 def test_counted_and_rounded_rows_predict_themselves():
     data = table().assign(y=lambda d: d["y"].round(), n=1 + np.arange(600) % 2)
     fit = fitted(pmq.ALD, "y ~ x", data, frequency="n", resolution=1)
-    pd.testing.assert_frame_equal(
-        fit.predict(), fit.predict(data.loc[data.index.repeat(data["n"])])
-    )
+    pd.testing.assert_frame_equal(fit.predict(), fit.predict(data))
