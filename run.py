@@ -38,7 +38,7 @@ COMMANDS = {
 def install(extras: str) -> None:
     """Install the checkout, unless its requirements and its list of files are as they were."""
     names = sorted(
-        str(path) for folder in ("api", "adjustments", "engine", "models", "samplers")
+        str(path) for folder in ("api", "adjustments", "engine", "extensions", "models", "samplers")
         for path in (ROOT / folder).rglob("*.py")
     )  # fmt: skip
     state = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + str(names).encode()).hexdigest()

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from pymc_quantile.adjustments.checks import draws, ties
-from pymc_quantile.adjustments.sandwich.corrected_score import corrected_score
+from pymc_quantile.adjustments.checks import draws
 from pymc_quantile.adjustments.sandwich.prior_share import likelihood_share
 from pymc_quantile.adjustments.sandwich.whitened import Whitened
 from pymc_quantile.adjustments.targets import Target
@@ -15,9 +14,9 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.stack import Groups
 from pymc_quantile.engine.warning import QuantileWarning, note, stop
 from pymc_quantile.engine.wording import listing
-from pymc_quantile.models.instruments import checks as instruments
+from pymc_quantile.models.contract import seams
 from pymc_quantile.models.lid.likelihood import LIDLikelihood
-from pymc_quantile.models.score import ScoreLikelihood
+from pymc_quantile.models.score import ScoreLikelihood, corrected_score
 
 MISMATCH = 2.5  # The factor by which the draws' precision may differ from the likelihood's.
 PLATEAU, PLATEAU_SHARE = 1.5, 0.02  # How far out, in widths of the default region, and how much.
@@ -37,9 +36,9 @@ def of_target(
         before, after = record.curve @ before, record.curve @ after
 
     messages = draws.of_data(equations, record.likelihood)
-    messages += ties.in_own_draws(equations)
     messages += draws.of_spread(equations, record.likelihood, before, after)
-    messages += ties.coarse_rounding(equations, before.mean(axis=0), after.std(axis=0))
+    for check in seams.OWN_MODEL_CHECKS:
+        messages += check(equations, before.mean(axis=0), after.std(axis=0))
     posterior = Whitened(equations, before, coupled=False)
     if record.likelihood is ScoreLikelihood:
         messages += _on_the_plateau(posterior)
@@ -92,7 +91,7 @@ def predicted_earlier(groups: Groups) -> list[QuantileWarning]:
 
 def _on_the_plateau(posterior: Whitened) -> list[QuantileWarning]:
     likelihood = corrected_score(posterior.equations)
-    if weak := instruments.of_likelihood(likelihood):
+    if weak := likelihood.warnings():
         return weak
     region = likelihood.region(likelihood.pilot.mean)
     far = region.share_at_edge(posterior.gamma.reshape(len(posterior.draws), -1), PLATEAU)

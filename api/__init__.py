@@ -7,33 +7,34 @@ Everything else may change.
 from importlib.metadata import version as _version
 
 from pymc_quantile import datasets, priors
-from pymc_quantile._rq import rq
-from pymc_quantile._score_potential import score_potential
+from pymc_quantile import installed as _installed  # noqa: F401 (it joins the extensions to the core)
 from pymc_quantile.adjustments.adjust import adjust
-from pymc_quantile.engine.surveys.survey import Survey
+from pymc_quantile.arviz.calibration import plot_calibration
+from pymc_quantile.arviz.log_density import compute_log_likelihood
+from pymc_quantile.arviz.predictive import sample_predictive
+from pymc_quantile.engine.classical.rq import rq
 from pymc_quantile.engine.warning import QuantileWarning
-from pymc_quantile.fits.estimates import Estimates
-from pymc_quantile.fits.fit import Fit, load
-from pymc_quantile.imputed.rubin import pool
+from pymc_quantile.estimates import Estimates
+from pymc_quantile.extensions.imputation.rubin import pool
+from pymc_quantile.extensions.surveys.survey import Survey
+from pymc_quantile.extensions.tails.pareto import pareto_potential
+from pymc_quantile.extensions.tails.template import Tail
+from pymc_quantile.fit import Fit, load
+from pymc_quantile.fitting.comparison import compare
 from pymc_quantile.models.ald import ald_potential
 from pymc_quantile.models.joint import joint_ald_potential
 from pymc_quantile.models.lid.likelihood import lid_potential
 from pymc_quantile.models.quantile import quantile_potential
-from pymc_quantile.models.tail.pareto import pareto_potential
-from pymc_quantile.paper.contents import table
+from pymc_quantile.models.score import score_potential
+from pymc_quantile.reporting.tables import table
 from pymc_quantile.samplers.steps.gibbs import ALDGibbs
 from pymc_quantile.samplers.steps.lid import LIDMetropolis
 from pymc_quantile.samplers.steps.sample_model import sample_ada_is
 from pymc_quantile.samplers.steps.tuned import DRAM, AdaIS
 from pymc_quantile.templates.ald import ALD
-from pymc_quantile.templates.comparison import compare
 from pymc_quantile.templates.joint import JointALD
 from pymc_quantile.templates.lid import LID
 from pymc_quantile.templates.score import Score
-from pymc_quantile.templates.tail import Tail
-from pymc_quantile.workflow.calibration import plot_calibration
-from pymc_quantile.workflow.log_density import compute_log_likelihood
-from pymc_quantile.workflow.predictive import sample_predictive
 
 __version__ = _version("pymc-quantile")
 __all__ = [

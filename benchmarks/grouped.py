@@ -15,8 +15,8 @@ import numpy as np
 import pymc_quantile as pmq
 import replications
 from grouped_designs import CASES, TAU
-from pymc_quantile.engine.groups.normal_equations import equations_of, right_side, solve
-from pymc_quantile.engine.groups.sparse import Sparse
+from pymc_quantile.extensions.groups.algebra.normal_equations import equations_of, right_side, solve
+from pymc_quantile.extensions.groups.algebra.sparse import Sparse
 from replications import caught_warnings, heading, row, span
 from switches import SWITCHES, switched_off
 

@@ -22,7 +22,7 @@ from scipy.special import ndtri
 
 import pymc_quantile as pmq
 import replications
-from pymc_quantile.models.instruments import checks
+from pymc_quantile.extensions.instruments import checks
 from replications import caught_warnings, heading, row
 
 LEVELS = np.array([0.5, 0.9])

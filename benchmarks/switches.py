@@ -7,15 +7,15 @@ from unittest.mock import patch
 import numpy as np
 
 SWITCHES = {  # What to replace, and with what.
-    "means": ("stages.groups.group_means", lambda m, *_: (np.zeros((m.size, 0)), [])),
-    "product": ("samplers.effects.spreads.Spreads.separate", lambda *_: None),
-    "surplus": ("adjustments.pooling.rubin.LEAST_SHARE", 1),
-    "bias": ("adjustments.pooling.rubin.BIAS_PER_EFFECT", 0),
-    "luck": ("stages.groups.sampling_errors", lambda _, scaled, __: 0 * scaled[None]),
-    "clusters": ("engine.groups.membership.LEAST_CLUSTERS", np.inf),
-    "feedback": ("adjustments.pooling.design_effect._score_of_scale", np.zeros_like),
+    "means": ("extensions.groups.fitting.group_means", lambda m, *_: (np.zeros((m.size, 0)), [])),
+    "product": ("extensions.groups.imputing.spreads.Spreads.separate", lambda *_: None),
+    "surplus": ("extensions.groups.pooling.rubin.LEAST_SHARE", 1),
+    "bias": ("extensions.groups.pooling.rubin.BIAS_PER_EFFECT", 0),
+    "luck": ("extensions.groups.fitting.sampling_errors", lambda _, scaled, __: 0 * scaled[None]),
+    "clusters": ("extensions.groups.membership.LEAST_CLUSTERS", np.inf),
+    "feedback": ("extensions.groups.pooling.design_effect._score_of_scale", np.zeros_like),
     "leverage": (
-        "adjustments.pooling.design_effect._unshrunk",
+        "extensions.groups.pooling.design_effect._unshrunk",
         lambda influence, nested, *_: partial(influence.of_all, nested),
     ),
 }

@@ -95,7 +95,7 @@ def lean(function: Function) -> Function:
 def _fingerprint() -> str:
     """A checksum of the modules whose compiled code other modules call."""
     package = Path(__file__).parents[1]
-    parts = "engine", "models", "samplers/effects"
+    parts = "engine", "models", "extensions"
     paths = [path for part in parts for path in (package / part).rglob("*.py")]
     sources = (path.read_bytes() for path in sorted(paths))
     return format(

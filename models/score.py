@@ -7,15 +7,20 @@ likelihood. Bayesian Analysis 16.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.arrays import Array, flag
 from pymc_quantile.engine.compiled import compiled, dot, evaluate, squared_norm
+from pymc_quantile.engine.data.validation import require_estimable
+from pymc_quantile.engine.equations.data_scale import bounded_by_data
+from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.equations.lack_of_fit import robust_covariance, stretches
 from pymc_quantile.engine.equations.scores import has_known_covariance, score_covariance
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.kernels.kinks import Kinks, change, gradient, loss_kinks
@@ -23,14 +28,16 @@ from pymc_quantile.engine.kernels.lines import ScoreTally
 from pymc_quantile.engine.kernels.noncrossing import order_kinks
 from pymc_quantile.engine.kernels.pilot import ald_pilots, variance_ratios
 from pymc_quantile.engine.loss import psi
+from pymc_quantile.engine.threads import serial_blas
 from pymc_quantile.models.censored import InsideMetric, inside_quadratic
-from pymc_quantile.models.contract import potential
+from pymc_quantile.models.contract import potential, seams
 from pymc_quantile.models.contract.likelihood import Likelihood, Needs
 
 MAX_WIDTH = 4  # Pilot SDs: a normal posterior keeps 99.9% of its SD, and little plateau is let in.
 MIN_WIDTH, GROWTH = 2.25, 1.1  # From simulations in which 90% intervals were to cover 90% to 95%.
 SMOOTHING = 4  # A pilot with this many times the default sigma averages over twice as many rows.
 RATIO = 2.5  # Its variance over the sandwich's, under normal errors. Other errors are held to it.
+MATERIAL = 1.15  # A 90% interval that lacks this factor covers 85%.
 
 
 class FixedMetric(NamedTuple):
@@ -194,3 +201,108 @@ class ScoreLikelihood(Likelihood):
     @cached_property
     def _whitener(self) -> Array:
         return np.ascontiguousarray(np.linalg.inv(self._root))
+
+
+@dataclass(frozen=True, eq=False)
+class CorrectedScore(ScoreLikelihood):
+    """The score likelihood, with two corrections that the sandwich has too.
+
+    C is stretched where the quantile is not linear, and the pilot is bounded in a tiny category.
+    """
+
+    curved: bool = False  # Whether a censored quantile is so far from linear that C must stretch.
+
+    @property
+    def metric_varies(self) -> bool:
+        """Only a fixed metric can be stretched."""
+        return super().metric_varies and not self.curved
+
+    def covariance(self, gamma: Array) -> Array:
+        return robust_covariance(self.equations, gamma)
+
+    def bounded(self, scale: Array) -> Array:
+        return bounded_by_data(self.equations, np.eye(len(scale)), scale, least=0)
+
+
+def corrected_score(equations: Equations, noncrossing: bool | None = None) -> CorrectedScore:
+    """The score likelihood that templates and the potential use. By default it keeps the order."""
+    for variant in seams.SCORE_LIKELIHOODS:
+        if isinstance(likelihood := variant(equations, noncrossing), CorrectedScore):
+            return likelihood
+    if equations.instruments is not None:  # They span the terms and no more, so they add nothing.
+        equations = replace(equations, instruments=None, instrument_names=())
+    likelihood = CorrectedScore(equations, noncrossing is not False)
+    if likelihood.metric_varies and np.linalg.eigvals(stretches(equations)).real.max() > MATERIAL:
+        return replace(likelihood, curved=True)
+    return likelihood
+
+
+def score_potential(
+    name: str,
+    beta: Any,
+    X: Any,
+    y: Any,
+    quantiles: Any,
+    *,
+    lower: Any = None,
+    upper: Any = None,
+    event: Any = None,
+    instruments: Any = None,
+    noncrossing: bool | None = None,
+    model: pm.Model | None = None,
+) -> Any:
+    """Add the score working likelihood, `-s' (Q kron X'X)^-1 s / 2`, to a model.
+
+    Its posterior gives valid intervals as it is. The likelihood has no gradient, so `pm.sample`
+    gives `beta` to `DRAM`. It also levels off far from the data instead of falling to zero,
+    so `beta` needs a proper prior that is not much wider than is plausible. Where the rows show
+    clearly that a quantile is not linear, `Q kron X'X` is widened to their scores' own covariance.
+
+    Parameters
+    ----------
+    name : str
+    beta : tensor of shape (levels, terms), or (terms,) for one level
+    X : array of shape (rows, terms)
+    y : array of shape (rows,)
+    quantiles : float or list of floats
+        One level for each row of `beta`, in the same order.
+    lower, upper : float or array of shape (rows,), optional
+        Censoring points. Only rows fitted between them count.
+    event : array of shape (rows,), optional
+        As for `ald_potential`.
+    instruments : array of shape (rows, instruments), optional
+        They take the place of `X` in the score, so they hold its exogenous columns too. They do not
+        go with censoring.
+    noncrossing : bool, optional
+        Give zero likelihood unless the levels are in order at every row. It is on unless there are
+        instruments.
+    model : pm.Model, optional
+        By default, the model of the enclosing `with` block.
+
+    Returns
+    -------
+    The `pm.Potential`.
+
+    Examples
+    --------
+    >>> data = pmq.datasets.engel()
+    >>> X, y = np.column_stack([np.ones(235), data["income"] / 1000]), data["foodexp"] / 1000
+    >>> with pm.Model():
+    ...     beta = pm.Normal("beta", [0.1, 0.6], 0.1)
+    ...     fit = pmq.score_potential("fit", beta, X, y, 0.5)
+    ...     idata = pmq.sample_ada_is(1000, random_seed=1)
+    """
+    model = pm.modelcontext(model)
+    censoring = {"lower": lower, "upper": upper, "event": event}
+    if instruments is not None and any(given is not None for given in censoring.values()):
+        raise ValueError("instruments= cannot go with lower=, upper= or event=.")
+    equations = potential.checked_equations(X, y, quantiles, instruments=instruments, **censoring)
+    noncrossing = None if noncrossing is None else flag(noncrossing, "noncrossing")
+    with serial_blas():
+        require_estimable(equations)
+    likelihood = corrected_score(potential.for_check_loss(equations), noncrossing)
+    if likelihood.constrained and (np.diff(equations.tau) < 0).any():
+        raise ValueError(
+            "quantiles must increase, as the rows of beta do, unless noncrossing=False."
+        )
+    return potential.add_recorded(model, name, likelihood, beta)

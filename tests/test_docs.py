@@ -11,7 +11,7 @@ import pymc as pm
 import pytest
 
 import pymc_quantile as pmq
-from pymc_quantile.stages.compatibility import EXCLUDES
+from pymc_quantile.fitting.compatibility import EXCLUDES
 from pymc_quantile.storage.old_reports import WARNINGS as OLD_WARNINGS
 
 ROOT = Path(__file__).parents[1]
@@ -36,7 +36,7 @@ MEMBERS = {
     if not name.startswith("_")
 }
 
-CHECKS = [*ROOT.glob("adjustments/checks/*.py"), *ROOT.glob("[am]*s/**/*checks.py")]
+CHECKS = [*ROOT.glob("adjustments/checks/*.py"), *ROOT.glob("[aem]*/**/*checks.py")]
 
 
 @pytest.mark.parametrize("page", [page for page, blocks in EXAMPLES.items() if blocks])
@@ -103,7 +103,7 @@ def test_the_listed_constants_have_their_values():
 
 def test_only_the_checks_write_warnings():
     """Or else the list of warnings could miss one."""
-    for folder in ("api", "adjustments", "engine", "models", "samplers"):
+    for folder in ("api", "adjustments", "engine", "extensions", "models", "samplers"):
         for path in set((ROOT / folder).rglob("*.py")) - {*CHECKS, ROOT / "engine/warning.py"}:
             assert not re.search(r'warnings\.warn\(|\b(stop|doubt|note)\(\s*"', path.read_text()), (
                 path

@@ -4,22 +4,18 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import chdtrc
 
 from pymc_quantile.adjustments.checks.censoring import settled_at
-from pymc_quantile.adjustments.sandwich.shapes import nearest
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.dependence import dominant_clusters
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.equations.scores import score_covariance
-from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.warning import QuantileWarning, doubt, note, stop
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.models.ald import ALDLikelihood
 from pymc_quantile.models.contract.likelihood import Likelihood
 
 BIASED = 1  # A move, in standard errors, that spoils an interval. Chance crossings move less.
-UNLIKELY = 0.002  # The chance, over all levels, of so large a departure from a true shape.
 SMALL_EFFECT = 1, 3  # In standard errors from zero: too far to be idle, too near to escape a prior.
 
 
@@ -39,37 +35,6 @@ def require_moderate_sigma(equations: Equations, sigma: Array, remedy: str) -> N
             f"At level {listing(equations.tau[far])}, sigma is about {sigma[far][0]:.3g}. That is "
             f"too far from the size of the residuals, {noise:.3g}, for valid intervals. {remedy}"
         )
-
-
-def contradicted_shapes(rows: Equations, free: Array, calibrated: Array) -> list[QuantileWarning]:
-    """Whether the `free` estimate (L, p) is far from a curve's shape, by the draws' spread."""
-    smooths, messages = rows.smooths, []
-    if smooths.shape is None:
-        return []
-    for number, name in enumerate(smooths.names):
-        own = smooths.owner == number
-        forms = smooths.shape[smooths.shape[:, own].any(axis=1)][:, own]
-        if not forms.size:
-            continue
-        frames = (
-            Gaussian.of_draws(calibrated[:, j, own])._replace(mean=mean[own])
-            for j, mean in enumerate(free)
-        )
-        squares = np.array([np.sum(nearest(frame, forms) ** 2) for frame in frames])
-        far = chdtrc(smooths.curve_edf[:, number].clip(1) / 2, squares) < UNLIKELY / len(squares)
-        if far.any():
-            messages.append(
-                stop(
-                    "contradicted-shape",
-                    f"At level {listing(rows.tau[far])}, the rows plainly contradict the shape of "
-                    f"{name}, so that curve is biased, and its band is unbounded.",
-                    "To see where, leave out shape=.",
-                    levels=rows.tau[far],
-                    terms=[name],
-                    withholds="intervals",
-                )
-            )
-    return messages
 
 
 def moved_by_order(likelihood: Likelihood) -> Array:

@@ -9,7 +9,7 @@ from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.loss import check_loss
 from pymc_quantile.engine.warning import QuantileWarning, stop
 from pymc_quantile.engine.wording import listing
-from pymc_quantile.models.survival.checks import shortfalls, unreached, unsettled_terms
+from pymc_quantile.models.contract import seams
 
 ROWS_INSIDE = 8  # For each term, clear of the censoring limits.
 MOSTLY = 0.5  # If this share of the rows is clear, a lack of them is not due to the limits.
@@ -19,7 +19,8 @@ APART = 2  # In posterior SDs: how far a rival moves a coefficient that it puts 
 
 def unclear_levels(equations: Equations, beta: Array, by_loss: bool) -> list[QuantileWarning]:
     """From draws (N, L, p). Only a fit `by_loss` can have the rival optima of that loss."""
-    messages = unreached(equations, shortfalls(equations, beta.mean(axis=0)))
+    estimate = beta.mean(axis=0)
+    messages = [warning for check in seams.LEVEL_CHECKS for warning in check(equations, estimate)]
     hidden: dict[tuple[str, ...], list[float]] = {}
     rivalled: dict[tuple[str, ...], list[float]] = {}
     for level, frame in enumerate(_frames(equations, beta) if equations.censored else ()):
@@ -39,10 +40,12 @@ def identified_levels(equations: Equations, beta: Array) -> Array:
 def settled_at(equations: Equations, frames: list[Gaussian]) -> Array:
     """At which levels the rows settle every term, from each one's law of gamma. Shape (L,)."""
     beta = np.array([equations.basis.to_beta @ frame.mean for frame in frames])
-    settled = [each is None or each.identified for each in shortfalls(equations, beta)]
+    settled = np.ones(len(frames), bool)
+    for is_identified in seams.IDENTIFICATION_TESTS:
+        settled &= is_identified(equations, beta)
     for level, frame in enumerate(frames if equations.censored else ()):
         settled[level] &= _hidden_terms(equations, level, frame) is None
-    return np.array(settled)
+    return settled
 
 
 def _frames(equations: Equations, beta: Array) -> list[Gaussian]:
@@ -77,6 +80,19 @@ def _hidden_terms(equations: Equations, level: int, frame: Gaussian) -> tuple[st
     )
     needed = min(ROWS_INSIDE * equations.effective_terms[level], MOSTLY * equations.frequency.sum())
     return () if clear.sum() < needed else unsettled_terms(equations, clear) or None
+
+
+def unsettled_terms(equations: Equations, counts: Array) -> tuple[str, ...]:
+    """The terms that rows with these `counts` (n,) leave free.
+
+    If the rows that are left out are a baseline, those are the intercept and every contrast.
+    """
+    basis = equations.basis
+    values, vectors = np.linalg.eigh(basis.gram(counts) + equations.smooths.held(basis))
+    if values[0] >= 1e-9:
+        return ()
+    free = np.isin(basis.terms, basis.terms_along(vectors[:, values < 1e-9]))
+    return tuple(dict.fromkeys(equations.names[free].tolist()))
 
 
 def _not_identified(levels: list[float], terms: tuple[str, ...]) -> QuantileWarning:

@@ -1,27 +1,17 @@
-"""Whether dependent rows were declared as such, and fall into enough clusters or periods."""
+"""Whether dependent rows fall into enough clusters or periods for their variance to be known."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.classical.basis import Basis
-from pymc_quantile.engine.data.dependence import Dependence, sums_by
 from pymc_quantile.engine.equations.equations import Equations
-from pymc_quantile.engine.surveys.strata import Stratified
-from pymc_quantile.engine.warning import QuantileWarning, doubt, note, stop
+from pymc_quantile.engine.warning import QuantileWarning, doubt, stop
 from pymc_quantile.engine.wording import listing
-from pymc_quantile.models.smooths.checks import weights_and_scores
 
 FEW_CLUSTERS = 20
 CLUSTERS_PER_TERM = 5
 FEW_PERIODS = 50  # They give three degrees of freedom.
-PLAIN_CORRELATION = 0.15  # Of neighbouring periods' scores. 90% intervals then cover about 84%.
-FALSE_ALARMS = 0.01  # The share of independent tables that may get time=, and so wider intervals.
-CERTAIN_Z = 4  # In standard errors: the evidence for an error, or for withholding the intervals.
-MOST_PERIODS = 20_000  # The first so many measure a correlation to 0.01.
 DOMINANT = 0.85  # Two clusters with this share of a coefficient's variance leave none to measure.
 
 
@@ -40,110 +30,7 @@ def too_few_units(equations: Equations) -> list[QuantileWarning]:
                 "time= out and pass the unit as cluster=.",
             )
         )
-    return messages + _lonely_strata(equations.dependence)
-
-
-def too_few_to_resample(count: int, units: str) -> list[QuantileWarning]:
-    if count >= FEW_CLUSTERS / 2:
-        return []
-    return [
-        doubt(
-            "few-resampled",
-            f"The bootstrap draws from only {count} {units}.",
-            "Its own errors are then rough and too small, so it is a weak check.",
-        )
-    ]
-
-
-def failed_refits(errors: Sequence[str], replications: int) -> list[QuantileWarning]:
-    if not errors:
-        return []
-    return [
-        note(
-            "failed-refits",
-            f"{len(errors):,} of {replications:,} refits failed, and the bootstrap leaves them "
-            "out.",
-            f"The first said: {errors[0]}",
-        )
-    ]
-
-
-class Autocorrelation(NamedTuple):
-    """Of the scores in neighbouring periods."""
-
-    size: float
-    is_certain: bool
-
-
-def autocorrelation(
-    rows: Equations, beta: Array, period: Array, whole: Basis
-) -> Autocorrelation | None:
-    """The largest plain one at `beta` (L, p), among the scores of each coefficient and their level.
-
-    The rows may be part of a table, whose `whole` basis says how they move each coefficient. What
-    lies within a cluster does not count, since the intervals allow for that already.
-    """
-    used = np.flatnonzero(period < MOST_PERIODS)
-    period, scores = period[used], weights_and_scores(rows, beta)[1].T
-
-    def contributions(some: slice) -> Array:
-        moves = rows.moments.X[used[some]] @ whole.to_beta @ whole.to_beta.T
-        moves = np.column_stack([moves, np.ones(len(moves))])
-        return (scores[used[some], :, None] * moves[:, None]).reshape(len(moves), -1)
-
-    def centred_sums(codes: Array) -> Array:
-        sums = sums_by(codes, contributions)
-        return sums - sums.mean(axis=0)
-
-    by_period = centred_sums(period)
-    products, stride = by_period[1:] * by_period[:-1], len(by_period) + 1
-    for cluster in rows.dependence.clusters:
-        keys, cell = np.unique(cluster[used] * stride + period, return_inverse=True)
-        by_cell, first = centred_sums(cell), np.flatnonzero(np.diff(keys) == 1)
-        np.subtract.at(products, keys[first] % stride, by_cell[first] * by_cell[first + 1])
-    products /= np.sum(by_period**2, axis=0).clip(1e-300)
-    size = products.sum(axis=0)
-    z = size / np.linalg.norm(products, axis=0).clip(1e-300)
-
-    # With few periods, time= costs so many degrees of freedom that it needs the firmer evidence.
-    # So do clusters, since their own lasting errors make z too large.
-    is_cheap = len(by_period) >= FEW_PERIODS and not rows.dependence.clusters
-    least_z = -ndtri(FALSE_ALARMS / len(z)) if is_cheap else CERTAIN_Z
-    if not (plain := (size > PLAIN_CORRELATION) & (z > least_z)).any():
-        return None
-    return Autocorrelation(float(size[plain].max()), bool(z[plain].max() > CERTAIN_Z))
-
-
-def unmended_autocorrelation(
-    order: str, found: Autocorrelation, obstacle: str
-) -> list[QuantileWarning]:
-    """For a fit that cannot take `time=`. The `obstacle` says why, and what to do."""
-    if not found.is_certain:
-        return []
-    return [
-        stop(
-            "autocorrelated",
-            f"The residuals are autocorrelated ({found.size:.2f}) by {order}, so the intervals "
-            "are unbounded.",
-            f"{obstacle} Or add terms for any trend, season or lag that the formula misses.",
-            withholds="intervals",
-        )
-    ]
-
-
-def _lonely_strata(design: Dependence) -> list[QuantileWarning]:
-    if not (isinstance(design, Stratified) and design.lonely):
-        return []
-    return [
-        note(
-            "lonely-psu",
-            f"The survey has a single PSU in {design.lonely:,} of its strata, which shows no "
-            "variance there.",
-            "Each is measured from the mean of all instead, so the intervals may be too wide. "
-            "Merge such strata with like ones, or mark a PSU that was sure to be drawn by an fpc "
-            "of 1.",
-        )
-    ]
+    return messages + equations.dependence.warnings()
 
 
 def _few_clusters(equations: Equations, key: str) -> list[QuantileWarning]:

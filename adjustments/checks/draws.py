@@ -1,6 +1,6 @@
 """The checks that every set of draws gets, from a template or from a user's own model."""
 
-from pymc_quantile.adjustments.checks import assumptions, censoring, dependence, rows
+from pymc_quantile.adjustments.checks import censoring, dependence, rows
 from pymc_quantile.adjustments.checks.convergence import Diagnostics, not_converged
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.equations.equations import Equations
@@ -8,7 +8,6 @@ from pymc_quantile.engine.warning import QuantileWarning, doubt
 from pymc_quantile.engine.wording import alternatives
 from pymc_quantile.models.contract.likelihood import Likelihood
 from pymc_quantile.models.contract.posterior import Posterior
-from pymc_quantile.models.instruments.checks import unsound_levels
 
 MOST_OF_A_CURVE = 0.9  # Of the walls. A band covers on average, so its very ends may meet them.
 
@@ -48,18 +47,16 @@ def of_sampling(
     equations = likelihood.targets
     fewer = "fewer levels or terms" if len(equations.tau) > 1 else "fewer terms"
     advice = f"Ask for more draws=, leave the choice of sampler to the default, or fit {fewer}."
-    of_shapes = assumptions.contradicted_shapes(equations, beta.mean(axis=0), calibrated)
     if not likelihood.needs_sandwich:  # Any other widening says nothing of single rows.
         calibrated = beta
     of_draws = of_spread(equations, type(likelihood), beta, calibrated)
     if posterior.factor_count == 1 and likelihood.needs_sandwich:
         of_draws += censoring.spoiled_levels(equations, beta)
-    if not (of_draws or unsound_levels(likelihood).any()):
+    if not (of_draws or likelihood.unsound_levels.any()):
         of_draws = _at_the_priors_edge(posterior, beta)
     apart = equations.tau if posterior.factor_count > 1 else None
     return [
         *of_data(equations, type(likelihood)),
-        *of_shapes,
         *not_converged(diagnostics, sampler, advice, apart),
         *of_draws,
     ]

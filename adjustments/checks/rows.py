@@ -9,7 +9,7 @@ from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.warning import QuantileWarning, doubt, note
 from pymc_quantile.engine.wording import alternatives, counted, listing, roughly
-from pymc_quantile.models.tail.checks import excesses_needed
+from pymc_quantile.models.contract import seams
 
 UNEVEN = 1.25  # A subset by an imputed column differs a little between tables.
 LEAST_DF = 3
@@ -24,8 +24,8 @@ def thin_tails(
 ) -> list[QuantileWarning]:
     """Whether under `rows_needed` are expected beyond the quantile, for each term."""
     share, effective = np.minimum(equations.tau, 1 - equations.tau), equations.effective_terms
-    effective_rows = _effective_rows(equations)
-    thin = share * effective_rows < rows_needed * effective
+    row_count = effective_rows(equations)
+    thin = share * row_count < rows_needed * effective
     if not thin.any():
         return []
 
@@ -40,7 +40,7 @@ def thin_tails(
         doubt(
             "few-rows",
             f"Too few rows lie beyond the quantile at level {listing(equations.tau[thin])}: about "
-            f"{roughly(share[thin].min() * effective_rows)}, where {counted(terms, 'term')} "
+            f"{roughly(share[thin].min() * row_count)}, where {counted(terms, 'term')} "
             f"would need {rows_needed * terms:,g}.",
             f"Intervals there are unreliable. {advice}",
             levels=equations.tau[thin],
@@ -49,15 +49,12 @@ def thin_tails(
 
 
 def _templates_for_a_tail(equations: Equations) -> list[str]:
-    """Those that take such rows. `Tail` also needs excesses enough at its mildest threshold."""
+    """The templates that are made for a thin tail, and can take these rows."""
     censored = equations.censored or equations.event is not None
     imputed = (equations.frequency < 1).any()  # Each row is a share of one, less its group effects.
     if censored or imputed or equations.smooths or equations.instruments is not None:
         return []
-    templates = []
-    enough = MIDDLE * _effective_rows(equations) >= excesses_needed(equations.shape[1])
-    if enough and equations.basis.constant.any():
-        templates.append("Tail")
+    templates = [name for remedies in seams.THIN_TAIL_REMEDIES for name in remedies(equations)]
     if not equations.survey and (equations.frequency == 1).all():
         templates.append("JointALD for a steadier estimate")
     return templates
@@ -96,7 +93,7 @@ def far_from_normal(equations: Equations, with_errors: bool) -> list[QuantileWar
 
     Its mean is right long before its spread is, and even for a rare term.
     """
-    each = _effective_rows(equations) / equations.effective_terms
+    each = effective_rows(equations) / equations.effective_terms
     if with_errors:
         each = each.clip(
             max=_swaying_rows(equations.basis)[equations.smooths.linear].min(initial=np.inf)
@@ -170,7 +167,8 @@ def few_imputations(df: float) -> list[QuantileWarning]:
     ]
 
 
-def _effective_rows(equations: Equations) -> float:
+def effective_rows(equations: Equations) -> float:
+    """Kish's effective sample size under any sampling weights."""
     weights = equations.weights[0] if equations.survey else equations.frequency
     return float(weights.sum() ** 2 / (weights**2 / equations.frequency).sum())
 

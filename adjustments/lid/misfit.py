@@ -14,14 +14,14 @@ from typing import Any
 import numpy as np
 
 from pymc_quantile.adjustments.checks.censoring import identified_levels
-from pymc_quantile.adjustments.sandwich.corrected_score import CorrectedScore
 from pymc_quantile.adjustments.sandwich.whitened import Degenerate, Whitened
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import Gaussian, matrix_power
 from pymc_quantile.models.ald import ALDLikelihood
+from pymc_quantile.models.contract import seams
 from pymc_quantile.models.priors.penalty import Penalty
-from pymc_quantile.models.survival.weighting import weighted_for_censoring
+from pymc_quantile.models.score import CorrectedScore
 
 CLEAR = 0.98  # The share of the rows that must be fitted above a floor, for it to be ignored.
 
@@ -70,7 +70,7 @@ def for_classical_fit(
         )
     levels = np.flatnonzero(usable)
     rows = equations.select(levels.tolist())
-    return levels, weighted_for_censoring(rows) if levels.size else rows
+    return levels, seams.changed_equations(rows) if levels.size else rows
 
 
 def _classical(equations: Equations, prior: Penalty) -> Gaussian:

@@ -19,21 +19,20 @@ from scipy.linalg import block_diag
 
 from pymc_quantile.adjustments.sandwich import prior_share
 from pymc_quantile.adjustments.sandwich.bandwidth import widening
-from pymc_quantile.adjustments.sandwich.data_scale import bounded_by_data, high_leverage_rows
 from pymc_quantile.adjustments.sandwich.jackknife import jackknife
-from pymc_quantile.adjustments.sandwich.lack_of_fit import stretches
 from pymc_quantile.adjustments.sandwich.small_sample import small_sample_factor
 from pymc_quantile.adjustments.sandwich.whitened import Whitened
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.dependence import dominant_clusters
+from pymc_quantile.engine.equations.data_scale import bounded_by_data, high_leverage_rows
+from pymc_quantile.engine.equations.lack_of_fit import stretches
 from pymc_quantile.engine.equations.scores import census_share, score_covariance
 from pymc_quantile.engine.gaussian import by_blocks, square_root, times
 from pymc_quantile.engine.mixing import ess_and_r_hat
+from pymc_quantile.models.contract import seams
 from pymc_quantile.models.contract.record import Record
-from pymc_quantile.models.survival.weighting import thinnest_directions
 
 METHODS = "sandwich", "ij"
-NONE_AT_RISK = 1e-6  # Rows, but for rounding error.
 
 
 class Ingredients(NamedTuple):
@@ -135,7 +134,7 @@ def hidden_detail(covariance: Array, given: Ingredients) -> Array:
 def noisy_category(covariance: Array, given: Ingredients) -> Array:
     """Where the noise dwarfs sigma, S rests on a row or two. See `bandwidth`."""
     held = given.prior_share
-    if forms := [step @ to_level for to_level, step in _unfollowed(given.posterior)]:
+    if forms := [step @ to_level for to_level, step in _unbounded_directions(given.posterior)]:
         held = held + np.linalg.pinv(forms) @ forms  # No window would find their density.
     factor = widening(given.posterior, given.sigma, held)
     return covariance if factor is None else times(factor, covariance, factor)
@@ -155,7 +154,7 @@ def short_follow_up(covariance: Array, given: Ingredients) -> Array:
 
     The rows of such a direction get an error as large as the range in which the fit can lie.
     """
-    for to_level, step in _unfollowed(given.posterior):
+    for to_level, step in _unbounded_directions(given.posterior):
         whitened = np.linalg.lstsq(to_level, step * np.ptp(given.posterior.equations.y))[0]
         covariance = covariance + np.outer(whitened, whitened)
     return covariance
@@ -175,13 +174,11 @@ def nearly_a_census(covariance: Array, given: Ingredients) -> Array:
     return covariance + share * np.outer(whitened, whitened)
 
 
-def _unfollowed(posterior: Whitened) -> Iterator[tuple[Array, Array]]:
-    """For each such direction: the map from u to its level, and a step that adds one there."""
+def _unbounded_directions(posterior: Whitened) -> Iterator[tuple[Array, Array]]:
+    """Each step of gamma that the data bound on one side only, and the map to its level."""
     equations = posterior.equations
-    if equations.score_jump is None:
-        return
-    Z, frames = equations.basis.Z, np.split(posterior.frame.scale, len(equations.tau))
-    for centre, to_level in zip(posterior.centre, frames, strict=True):
-        for change, size, at_risk in thinnest_directions(equations, centre @ Z):
-            if at_risk < NONE_AT_RISK:
-                yield to_level, Z @ (equations.frequency * change) * np.sqrt(size)
+    level_scales = np.split(posterior.frame.scale, len(equations.tau))
+    for gamma, to_level in zip(posterior.centre, level_scales, strict=True):
+        for directions in seams.UNBOUNDED_DIRECTIONS:
+            for step in directions(equations, gamma):
+                yield to_level, step

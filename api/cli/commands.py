@@ -27,10 +27,10 @@ from pymc_quantile.cli.readers.request import Request
 from pymc_quantile.engine.data.dependence import DEPENDENCE, cluster_arguments
 from pymc_quantile.engine.levels import as_levels
 from pymc_quantile.engine.wording import LOG
-from pymc_quantile.results.scale import Scale
-from pymc_quantile.results.withheld import about_columns
-from pymc_quantile.stages.compatibility import GROUPS, INSTRUMENTS, SMOOTH
-from pymc_quantile.stages.table import features_of
+from pymc_quantile.fitting.compatibility import GROUPS, INSTRUMENTS, SMOOTH
+from pymc_quantile.fitting.table import features_of
+from pymc_quantile.inference.withheld import about_columns
+from pymc_quantile.prediction.scale import Scale
 from pymc_quantile.templates.template import Template
 from pymc_quantile.templates.zoo import MODELS
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 import pymc_quantile as pmq
-from pymc_quantile.answers.bands import HYPOTHESES
+from pymc_quantile.inference.bands import HYPOTHESES
 from pymc_quantile.templates.zoo import MODELS
 
 PRIORS: dict[str, Any] = {

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.engine.tables.table import is_dask
-from pymc_quantile.fits.estimates import Estimates
-from pymc_quantile.paper.contents import table
-from pymc_quantile.results.report import Report
+from pymc_quantile.estimates import Estimates
+from pymc_quantile.reporting.report import Report
+from pymc_quantile.reporting.tables import table
 from pymc_quantile.storage.atomic import replacing, writable
 
 TABLES: tuple[str, ...] = ".csv", ".json"

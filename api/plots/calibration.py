@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pymc_quantile.answers.calibration import Along, Calibration
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.plots.canvas import (
     BLUE,
@@ -20,6 +19,7 @@ from pymc_quantile.plots.canvas import (
     panels,
     shortened,
 )
+from pymc_quantile.prediction.calibration import Along, Calibration
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

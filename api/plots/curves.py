@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_quantile.answers.bands import Errors, largest
 from pymc_quantile.engine.arrays import Array, fixed_rng
 from pymc_quantile.engine.data.design import LIMITS, Design, NewRows
 from pymc_quantile.engine.tables import dates
 from pymc_quantile.engine.wording import listing
+from pymc_quantile.inference.bands import Errors, largest
 from pymc_quantile.plots.canvas import (
     GRID,
     MOST_PANELS,
@@ -28,7 +28,7 @@ from pymc_quantile.plots.canvas import (
     shortened,
 )
 from pymc_quantile.plots.held import consistent_values, following_lags, with_lags, within_splines
-from pymc_quantile.results.prediction import Predictor
+from pymc_quantile.prediction.predictor import Predictor
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,9 +10,9 @@ import numpy as np
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.tables import table
 from pymc_quantile.plots.canvas import GRID, PALETTE, as_text, finish, panels
-from pymc_quantile.results.distribution import Distribution, paired
-from pymc_quantile.results.lines import among_missing
-from pymc_quantile.results.prediction import Predictor
+from pymc_quantile.prediction.distribution import Distribution, paired
+from pymc_quantile.prediction.lines import among_missing
+from pymc_quantile.prediction.predictor import Predictor
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

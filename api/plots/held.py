@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.data.derived import DerivedColumns
 from pymc_quantile.engine.data.design import Design
-from pymc_quantile.engine.formula.lasting import LastingChange
 from pymc_quantile.engine.tables import dates, table
+from pymc_quantile.extensions.series.lasting import LastingChange
+from pymc_quantile.prediction.derived import DerivedColumns
 
 MOST_SEARCHED = 100  # Columns. Among more, only the ties of those that the caller names are sought.
 

@@ -23,23 +23,23 @@ from pymc_quantile.engine.data.sampling import SamplingDesign
 from pymc_quantile.engine.formula.encoding import Memory, Side
 from pymc_quantile.engine.formula.evaluation import undefined
 from pymc_quantile.engine.formula.formula import Formula
-from pymc_quantile.engine.groups.membership import Membership
-from pymc_quantile.engine.smooths.bases import Cycle, Line, Surface
-from pymc_quantile.engine.smooths.curves import Curve
 from pymc_quantile.engine.stack import Groups
-from pymc_quantile.engine.surveys.sampling import SurveyDesign
 from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.tables.kinds import Kind
 from pymc_quantile.engine.tables.table import Rows
 from pymc_quantile.engine.warning import QuantileWarning, fields_of
+from pymc_quantile.extensions.groups.effects import Effects
+from pymc_quantile.extensions.groups.membership import Membership
+from pymc_quantile.extensions.groups.spreads import Spreads
+from pymc_quantile.extensions.smooths.bases import Cycle, Line, Surface
+from pymc_quantile.extensions.smooths.curves import Curve
+from pymc_quantile.extensions.surveys.sampling import SurveyDesign
+from pymc_quantile.inference.layout import IN_DASK, POOLED, FittedRows, Imputations, Layout
 from pymc_quantile.models.contract.record import POTENTIAL, read_record
 from pymc_quantile.models.lid.spline import Spline
 from pymc_quantile.models.lid.steps import Steps
-from pymc_quantile.results.distribution import Distribution
-from pymc_quantile.results.effects import Effects
-from pymc_quantile.results.layout import IN_DASK, POOLED, FittedRows, Imputations, Layout
-from pymc_quantile.results.report import Intervals, Model, Report, RowCounts
-from pymc_quantile.results.spreads import Spreads
+from pymc_quantile.prediction.distribution import Distribution
+from pymc_quantile.reporting.report import Intervals, Model, Report, RowCounts
 from pymc_quantile.storage.atomic import replacing
 from pymc_quantile.storage.codec import Arrays, can_encode, decode, encode
 from pymc_quantile.storage.migration import upgraded

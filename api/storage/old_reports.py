@@ -8,8 +8,8 @@ import ast
 import re
 from typing import Any
 
-from pymc_quantile.adjustments.checks.reading import mistaken_operators
 from pymc_quantile.engine.formula.formula import Formula
+from pymc_quantile.fitting.mistakes import mistaken_operators
 
 # Each warning that a fit could save: its code, its grade, and words that tell it from those below.
 WARNINGS = [

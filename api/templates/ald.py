@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,24 +9,15 @@ import numpy as np
 
 from pymc_quantile.adjustments.checks import assumptions
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.design import Design
 from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.levels import as_levels
 from pymc_quantile.engine.loss import thinned
-from pymc_quantile.engine.surveys.survey import Survey
 from pymc_quantile.engine.warning import QuantileWarning
-from pymc_quantile.models.ald import ALDLikelihood, as_sigma
-from pymc_quantile.models.contract.posterior import Posterior
-from pymc_quantile.models.priors.families import Flat, as_priors
-from pymc_quantile.models.priors.penalty import Penalty
-from pymc_quantile.models.priors.screening import screen
-from pymc_quantile.models.priors.shrinkage import Shrinkage
-from pymc_quantile.results.report import Intervals
-from pymc_quantile.stages import compatibility as can
-from pymc_quantile.stages.groups import Grouped
-from pymc_quantile.stages.method import Method
-from pymc_quantile.stages.path import Setup
-from pymc_quantile.stages.samplers import (
+from pymc_quantile.fitting import compatibility as can
+from pymc_quantile.fitting.method import Method
+from pymc_quantile.fitting.samplers import (
     ADA_IS,
     COORDINATE,
     DRAM,
@@ -35,9 +25,15 @@ from pymc_quantile.stages.samplers import (
     LAPLACE,
     NUTS,
     WALKERS,
-    Samplers,
+    SamplerMenu,
 )
-from pymc_quantile.stages.table import Table
+from pymc_quantile.models.ald import ALDLikelihood, as_sigma
+from pymc_quantile.models.contract.posterior import Posterior
+from pymc_quantile.models.priors.families import Flat, as_priors
+from pymc_quantile.models.priors.penalty import Penalty
+from pymc_quantile.models.priors.screening import screen
+from pymc_quantile.models.priors.shrinkage import Shrinkage
+from pymc_quantile.reporting.report import Intervals
 from pymc_quantile.templates.template import Template
 
 DENSE = 0.8  # The share of a design that is not zero, above which it has few categories.
@@ -119,7 +115,7 @@ class ALD(Template):
         frequency: Any = None,
         cluster: Any = None,
         time: Any = None,
-        survey: Survey | None = None,
+        survey: Any = None,
         efficient: bool = False,
     ) -> None:
         sampled = isinstance(sigma, str)
@@ -156,8 +152,8 @@ class ALD(Template):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ALDMethod(Method):
-    sigma: Array | None  # (L,), if the user fixed it.
-    sampled: bool
+    sigma: Array | None = None  # (L,), if the user fixed it.
+    sampled: bool = False  # Whether sigma is sampled.
 
     title = "ALD"
     kind = ALDLikelihood
@@ -174,12 +170,6 @@ class ALDMethod(Method):
     def features(self) -> dict[str, Any]:
         own = {can.SHRINKAGE: self._shrinkage, can.SAMPLED_SIGMA: self.sampled}
         return super().features | own | {can.SIGMA: self.sampled or self.sigma is not None}
-
-    def arranged(self, table: Table, prepare: Callable[[Method, Table], Setup]) -> Setup:
-        setup = super().arranged(table, prepare)
-        if not (self._by_default or isinstance(setup, Grouped)):
-            self._require_moderate_sigma(setup.posterior)
-        return setup
 
     def screened(self, rows: Data, tau: Array) -> Data:
         wide = rows.frequency.sum() <= len(rows.basis.terms) and rows.seen.all()
@@ -205,16 +195,16 @@ class ALDMethod(Method):
         scale = self._shrinkage[0]._sigma(rows) if self._shrinkage else rows.solutions.default_sigma
         return ALDLikelihood(rows, np.full(len(rows.tau), scale), self.sampled)
 
-    def samplers(self, rows: Equations, prior: Penalty) -> Samplers:
+    def samplers(self, rows: Equations, prior: Penalty) -> SamplerMenu:
         suitable = [ADA_IS, DRAM, COORDINATE, GIBBS, NUTS]
         if rows.censored or not rows.seen.all() or np.isfinite(prior.cap).any():
             suitable.remove(GIBBS)  # These are not conjugate.
         if rows.censored or prior.cap.size:  # With walls, plateaus or cusps, no normal is near.
-            return Samplers(suitable, automatic=[ADA_IS, COORDINATE])
+            return SamplerMenu(suitable, automatic=[ADA_IS, COORDINATE])
         walkers = [WALKERS] * (not (self.sampled or prior.couples(len(rows.tau))))
         # Along a category's own axis, the coordinate sampler reads few rows and minds no skew.
         quicker = walkers if rows.smooths or np.mean(thinned(rows.basis.X) != 0) > DENSE else []
-        return Samplers([*suitable, *walkers, LAPLACE], automatic=[ADA_IS, *quicker, COORDINATE])
+        return SamplerMenu([*suitable, *walkers, LAPLACE], automatic=[ADA_IS, *quicker, COORDINATE])
 
     def intervals(self, posterior: Posterior, adjusted: bool) -> Intervals:
         values = dict.fromkeys(f"{sigma:.4g}" for sigma in _likelihood(posterior).sigma)
@@ -223,16 +213,16 @@ class ALDMethod(Method):
         return Intervals(f"calibrated by the Yang-Wang-He sandwich{factors}", sigma)
 
     def warnings(
-        self, setup: Setup, posterior: Posterior, beta: Array, as_built: bool
+        self, design: Design, posterior: Posterior, beta: Array, as_built: bool
     ) -> list[QuantileWarning]:
-        self._require_moderate_sigma(posterior)  # With group effects, only now is the noise known.
+        self.require_valid(posterior)  # With group effects, only now is the noise known.
         if not self._shrinkage:
             return []
         rows = posterior.likelihood.equations
-        screened = assumptions.screened_terms(setup.table.design.terms, rows)
-        return screened + assumptions.small_effects(rows)
+        return assumptions.screened_terms(design.terms, rows) + assumptions.small_effects(rows)
 
-    def _require_moderate_sigma(self, posterior: Posterior) -> None:
+    def require_valid(self, posterior: Posterior) -> None:
+        """Raise if a sigma that is not the default is too far from the size of the residuals."""
         if self._by_default:
             return
         remedy = "Leave sigma= out."

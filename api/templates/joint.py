@@ -2,25 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pymc_quantile.adjustments.checks import assumptions
-from pymc_quantile.engine.arrays import flag
+from pymc_quantile.engine.arrays import Array, flag
 from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.warning import QuantileWarning
+from pymc_quantile.fitting.method import Method
+from pymc_quantile.fitting.samplers import FOR_CHECK_LOSS, SamplerMenu
 from pymc_quantile.models.contract.posterior import Posterior
 from pymc_quantile.models.joint import JointLikelihood, on_grid, tail_grid
 from pymc_quantile.models.joint_span import TooFarApart, unbiased_span
 from pymc_quantile.models.priors.families import as_priors
 from pymc_quantile.models.priors.penalty import Penalty
-from pymc_quantile.results.report import Intervals
-from pymc_quantile.stages.method import Method
-from pymc_quantile.stages.path import Setup
-from pymc_quantile.stages.samplers import ADA_IS, COORDINATE, DRAM, Samplers
-from pymc_quantile.stages.table import InMemoryTable, Table
+from pymc_quantile.reporting.report import Intervals
 from pymc_quantile.templates.ald import ALDMethod
 from pymc_quantile.templates.template import Template
 
@@ -104,20 +102,16 @@ class JointMethod(Method):
     takes_limits = False
     efficiency = 0.4  # The sandwich squares the covariance, and so doubles its Monte Carlo error.
 
-    def arranged(self, table: Table, prepare: Callable[[Method, Table], Setup]) -> Setup:
-        """Targets that no one line can serve are fitted apart, unless an option needs the line."""
-        assert isinstance(table, InMemoryTable)
+    def suited_to(self, tau: Array, row_count: int) -> tuple[Method, list[QuantileWarning]]:
+        """Leave to `ALD` targets that no one line can serve, unless an option needs the line."""
         try:
-            unbiased_span(table.tau, len(table.rows.y), self.width, self.n_levels)
+            unbiased_span(tau, row_count, self.width, self.n_levels)
         except TooFarApart:
             if self.width is not None or self.common_slopes:
                 raise
-            apart = ALDMethod(
-                priors=self.priors, resolution=self.resolution, sigma=None, sampled=False
-            )
-            choices = table.choices.warning(assumptions.unpooled_levels(table.tau))
-            return prepare(apart, table._replace(choices=choices))
-        return prepare(self, table)
+            each_alone = ALDMethod(priors=self.priors, resolution=self.resolution)
+            return each_alone, assumptions.unpooled_levels(tau)
+        return self, []
 
     def likelihood(self, rows: Equations) -> JointLikelihood:
         if self.common_slopes and not rows.basis.constant[0]:
@@ -125,8 +119,8 @@ class JointMethod(Method):
         pooled = on_grid(rows, *unbiased_span(rows.tau, len(rows.y), self.width, self.n_levels))
         return JointLikelihood(pooled, self.noncrossing, self.common_slopes)
 
-    def samplers(self, rows: Equations, prior: Penalty) -> Samplers:
-        return Samplers(suitable=[ADA_IS, DRAM, COORDINATE], automatic=[ADA_IS, COORDINATE])
+    def samplers(self, rows: Equations, prior: Penalty) -> SamplerMenu:
+        return FOR_CHECK_LOSS
 
     def description(self, posterior: Posterior) -> dict[str, str]:
         grid = posterior.likelihood.equations.tau

@@ -10,21 +10,28 @@ import numpy as np
 from pymc_quantile.adjustments.lid import checks
 from pymc_quantile.adjustments.lid.misfit import widened_for_misfit
 from pymc_quantile.engine.arrays import Array, positive_number, whole_number
+from pymc_quantile.engine.data.design import Design
 from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.levels import DIGITS
 from pymc_quantile.engine.limits import require_few_coefficients
 from pymc_quantile.engine.stack import Groups
 from pymc_quantile.engine.warning import QuantileWarning
+from pymc_quantile.fitting.method import Method
+from pymc_quantile.fitting.samplers import (
+    ADA_IS,
+    DRAM,
+    FOR_ANY_DENSITY,
+    HMC,
+    LID_MOVES,
+    SamplerMenu,
+)
 from pymc_quantile.models.contract.posterior import Posterior
 from pymc_quantile.models.lid.likelihood import LIDLikelihood, default_knots
 from pymc_quantile.models.lid.steps import Steps
 from pymc_quantile.models.priors.families import Normal, as_priors
 from pymc_quantile.models.priors.penalty import Penalty
-from pymc_quantile.results.report import Intervals
-from pymc_quantile.stages.method import Method
-from pymc_quantile.stages.path import Setup
-from pymc_quantile.stages.samplers import ADA_IS, DRAM, HMC, LID_MOVES, Samplers
+from pymc_quantile.reporting.report import Intervals
 from pymc_quantile.templates.template import Template
 
 LEVELS = 19
@@ -141,12 +148,12 @@ class LIDMethod(Method):
             checks.require_published_units(likelihood, PUBLISHED_PRIOR.sd)
         return likelihood
 
-    def samplers(self, rows: Equations, prior: Penalty) -> Samplers:
+    def samplers(self, rows: Equations, prior: Penalty) -> SamplerMenu:
         if self.free:
-            return Samplers(suitable=[ADA_IS, DRAM, LID_MOVES], automatic=[LID_MOVES])
+            return SamplerMenu(suitable=[ADA_IS, DRAM, LID_MOVES], automatic=[LID_MOVES])
         if self._grid_size:
-            return Samplers(suitable=[ADA_IS, DRAM], automatic=[ADA_IS, DRAM])
-        return Samplers(suitable=[ADA_IS, DRAM, HMC], automatic=[ADA_IS, HMC])
+            return FOR_ANY_DENSITY
+        return SamplerMenu(suitable=[ADA_IS, DRAM, HMC], automatic=[ADA_IS, HMC])
 
     def calibrated(self, groups: Groups, posterior: Posterior, as_built: bool) -> Groups:
         """The classical fit knows nothing of what a user added to the model, so cannot check it."""
@@ -174,7 +181,7 @@ class LIDMethod(Method):
         return Intervals("from the LID posterior")
 
     def warnings(
-        self, setup: Setup, posterior: Posterior, beta: Array, as_built: bool
+        self, design: Design, posterior: Posterior, beta: Array, as_built: bool
     ) -> list[QuantileWarning]:
         return checks.misfit(posterior.likelihood.equations, beta)
 

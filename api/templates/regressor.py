@@ -17,7 +17,6 @@ except ImportError as error:
         'QuantileRegressor needs scikit-learn 1.6 or later: pip install "pymc-quantile[sklearn]".'
     ) from error
 
-from pymc_quantile.adjustments.checks.predictions import exact_fit
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.caller import called_from
 from pymc_quantile.engine.data.validation import as_weights
@@ -26,7 +25,8 @@ from pymc_quantile.engine.loss import rounding_error
 from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.warning import warn
 from pymc_quantile.engine.wording import alternatives
-from pymc_quantile.fits.fit import Fit
+from pymc_quantile.fit import Fit
+from pymc_quantile.prediction.checks import exact_fit
 from pymc_quantile.templates.home import Home
 from pymc_quantile.templates.zoo import MODELS
 

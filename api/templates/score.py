@@ -6,24 +6,23 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from pymc_quantile.adjustments.checks import assumptions, censoring
-from pymc_quantile.adjustments.sandwich.corrected_score import CorrectedScore, corrected_score
-from pymc_quantile.adjustments.sandwich.shapes import with_shapes
 from pymc_quantile.engine.arrays import Array, flag
+from pymc_quantile.engine.constraints import with_shapes
+from pymc_quantile.engine.data.design import Design
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.stack import Groups
-from pymc_quantile.engine.surveys.survey import Survey
 from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.engine.wording import listing
+from pymc_quantile.extensions.instruments import checks
+from pymc_quantile.extensions.instruments.likelihood import InstrumentedScore
+from pymc_quantile.fitting.method import Method
+from pymc_quantile.fitting.samplers import FOR_ANY_DENSITY, FOR_CHECK_LOSS, SamplerMenu
+from pymc_quantile.fitting.sampling import beta_of
 from pymc_quantile.models.contract.posterior import Posterior
-from pymc_quantile.models.instruments import checks
 from pymc_quantile.models.priors.families import as_priors
 from pymc_quantile.models.priors.penalty import Penalty
-from pymc_quantile.models.score import ScoreLikelihood
-from pymc_quantile.results.report import Intervals, describe_instruments
-from pymc_quantile.stages.method import Method
-from pymc_quantile.stages.path import Setup
-from pymc_quantile.stages.samplers import ADA_IS, COORDINATE, DRAM, Samplers
-from pymc_quantile.stages.sampling import beta_of
+from pymc_quantile.models.score import CorrectedScore, ScoreLikelihood, corrected_score
+from pymc_quantile.reporting.report import Intervals, describe_instruments
 from pymc_quantile.templates.template import Template
 
 
@@ -79,7 +78,7 @@ class Score(Template):
         frequency: Any = None,
         cluster: Any = None,
         time: Any = None,
-        survey: Survey | None = None,
+        survey: Any = None,
         efficient: bool = False,
         noncrossing: bool | None = None,
     ) -> None:
@@ -125,10 +124,10 @@ class ScoreMethod(Method):
             return replace(likelihood, noncrossing=False)
         return likelihood
 
-    def samplers(self, rows: Equations, prior: Penalty) -> Samplers:
+    def samplers(self, rows: Equations, prior: Penalty) -> SamplerMenu:
         if corrected_score(rows).metric_varies:
-            return super().samplers(rows, prior)
-        return Samplers(suitable=[ADA_IS, DRAM, COORDINATE], automatic=[ADA_IS, COORDINATE])
+            return FOR_ANY_DENSITY
+        return FOR_CHECK_LOSS
 
     def calibrated(self, groups: Groups, posterior: Posterior, as_built: bool) -> Groups:
         """Its spread is valid as it is, and only a shape moves it."""
@@ -149,6 +148,8 @@ class ScoreMethod(Method):
     def intervals(self, posterior: Posterior, adjusted: bool) -> Intervals:
         ordered = ", non-crossing" if posterior.likelihood.constrained else ""
         usual = f"from the score posterior{ordered}, which needs no adjustment"
+        if not isinstance(posterior.likelihood, InstrumentedScore):
+            return Intervals(usual)
         weak = checks.weak_levels(posterior.likelihood)
         if not weak.any():
             return Intervals(usual)
@@ -159,10 +160,10 @@ class ScoreMethod(Method):
         return Intervals(f"{robust} at level {levels}, and otherwise from the score posterior")
 
     def warnings(
-        self, setup: Setup, posterior: Posterior, beta: Array, as_built: bool
+        self, design: Design, posterior: Posterior, beta: Array, as_built: bool
     ) -> list[QuantileWarning]:
         likelihood = posterior.likelihood
-        rows, found = likelihood.equations, checks.of_likelihood(likelihood)
+        rows, found = likelihood.equations, likelihood.warnings()
         gave_way = not likelihood.constrained and corrected_score(rows).constrained
         if self.noncrossing:
             found += assumptions.forced(likelihood)

@@ -1,31 +1,28 @@
-"""What every template offers. Its work is done by the stages in `stages/path.py`."""
+"""`Template`: what every template offers. The steps in `fitting/` do its work."""
 
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_quantile.adjustments.checks.draws import of_approximation
 from pymc_quantile.engine.arrays import whole_number
 from pymc_quantile.engine.caller import caller_namespace
 from pymc_quantile.engine.limits import require_fitting_draws
 from pymc_quantile.engine.threads import serial_blas
-from pymc_quantile.engine.warning import warn
-from pymc_quantile.fits.fit import Fit
-from pymc_quantile.refits.bootstrap import bootstrap
-from pymc_quantile.refits.cross_validation import cross_validate
-from pymc_quantile.results.html import as_html
-from pymc_quantile.results.report import header
-from pymc_quantile.samplers.plan import Plan
-from pymc_quantile.stages import path
-from pymc_quantile.stages.features import set_up
-from pymc_quantile.stages.method import Method
-from pymc_quantile.stages.model import BuiltModel
-from pymc_quantile.stages.resampled import Resampled
-from pymc_quantile.stages.samplers import Sampler
-from pymc_quantile.stages.table import read_like, read_table
+from pymc_quantile.engine.warning import QuantileWarning, warn
+from pymc_quantile.fit import Fit
+from pymc_quantile.fitting.bootstrap import bootstrap
+from pymc_quantile.fitting.cross_validation import cross_validate
+from pymc_quantile.fitting.defaults import set_up_with_defaults
+from pymc_quantile.fitting.finishing import description_of, finish
+from pymc_quantile.fitting.method import Method
+from pymc_quantile.fitting.model import BuiltModel
+from pymc_quantile.fitting.reading import read_like, read_table
+from pymc_quantile.fitting.samplers import choose_sampler
+from pymc_quantile.fitting.setup import FitRequest, Setup
+from pymc_quantile.reporting.html import as_html
+from pymc_quantile.reporting.report import header
 from pymc_quantile.storage.pickling import Portable
 
 
@@ -49,7 +46,7 @@ class Template(Portable):
             table = read_table(
                 method, formula, data, quantiles, missing, collinear, per_row, namespace
             )
-            self._setup = set_up(method, table)
+            self._setup = set_up_with_defaults(method, table)
         self._method = method  # As it was asked for. The rows may have changed that of the setup.
 
     def with_data(self, data: Any) -> Self:
@@ -67,7 +64,7 @@ class Template(Portable):
         other = object.__new__(type(self))
         other._method = method
         with serial_blas():
-            other._setup = set_up(method, read_like(method, table, data))
+            other._setup = set_up_with_defaults(method, read_like(method, table, data))
         return other
 
     @property
@@ -119,25 +116,13 @@ class Template(Portable):
         >>> template = pmq.ALD("foodexp ~ income", pmq.datasets.engel())
         >>> fit = template.fit(draws=2000, random_seed=1)
         """
-        with serial_blas():  # After pickling, the plan computes the posterior again.
-            setup, plan, shown = self._setup, self._plan(draws, chains), bool(progressbar)
-        chosen = setup.samplers.named(sampler)
-        rng = np.random.default_rng(random_seed)
-        if self._changed and setup.cannot_sample_model:
-            raise ValueError(
-                f"{setup.cannot_sample_model}, so it cannot sample what was added to "
-                "template.model. Use prior=, or sample that model yourself."
-            )
-
+        setup = self._setup
         with serial_blas():
-            rough = (
-                [] if isinstance(setup, Resampled) else of_approximation(setup.equations, sampler)
-            )
-            sample = partial(self._sample, chosen=None if rough else chosen, rng=rng, shown=shown)
-            result = setup.run(sample, plan, rng, shown)
-            result = result._replace(warnings=rough + result.warnings)
-            fit = path.finish(setup, result, as_built=not self._changed)
-        warn(fit._report.warnings)
+            request, notes = self._request(draws, chains, sampler, random_seed, progressbar)
+            result = setup.fit(request)
+            result = result._replace(warnings=notes + result.warnings)
+            fit = finish(setup, result, as_built=not self._changed)
+        warn(fit.warnings)
         return fit
 
     def cross_validate(
@@ -229,27 +214,36 @@ class Template(Portable):
     @property
     def _lines(self) -> dict[str, str]:
         levels = ", ".join(f"{tau:g}" for tau in self._setup.table.tau)
-        return self._setup.description.lines | {"Levels": levels}
+        return description_of(self._setup).lines | {"Levels": levels}
 
     @property
     def _changed(self) -> bool:
         return self._built is not None and self._built.changed
 
-    def _sample(
-        self,
-        setup: path.Setup,
-        plan: Plan,
-        chosen: Sampler | None,
-        rng: np.random.Generator,
-        shown: bool,
-    ) -> path.Result:
-        if self._changed or (chosen and chosen.run is None):
-            whole = setup.whole_posterior
-            built = self._built_model() if setup is self._setup else BuiltModel.of(whole)
-            found = path.draw_from_model(whole, built, chosen, plan, rng, shown)
-        else:
-            found = path.draw(setup.posterior, setup.samplers.tried(chosen), plan, rng, shown)
-        return path.calibrate(setup, found)
+    def _request(
+        self, draws: int, chains: int, sampler: str, random_seed: Any, progressbar: bool
+    ) -> tuple[FitRequest, list[QuantileWarning]]:
+        """Check the arguments of `fit`. Also returns a note, if the named sampler has given way."""
+        setup = self._setup
+        chains = whole_number(chains, "chains")
+        draws = whole_number(draws, "draws", least=10)
+        require_fitting_draws(chains * draws, setup.size)
+        menu = setup.method.samplers(setup.equations, setup.prior.penalty)
+        chosen, notes = choose_sampler(sampler, menu, setup.equations)
+        if self._changed and setup.cannot_sample_model:
+            raise ValueError(
+                f"{setup.cannot_sample_model}, so it cannot sample what was added to "
+                "template.model. Use prior=, or sample that model yourself."
+            )
+        request = FitRequest(
+            chains=chains,
+            draws=draws,
+            sampler=chosen,
+            rng=np.random.default_rng(random_seed),
+            show_progress=bool(progressbar),
+            extended_model=self.model if self._changed else None,
+        )
+        return request, notes if setup.uses_sampler else []
 
     def _built_model(self) -> BuiltModel:
         if self._built is None:
@@ -257,12 +251,7 @@ class Template(Portable):
                 self._built = self._setup.model()
         return self._built
 
-    def _refittable(self) -> path.Setup:
+    def _refittable(self) -> Setup:
         if self._changed:
             raise ValueError("What was added to template.model cannot be refitted to other rows.")
         return self._setup
-
-    def _plan(self, draws: int, chains: int) -> Plan:
-        chains, draws = whole_number(chains, "chains"), whole_number(draws, "draws", least=10)
-        require_fitting_draws(chains * draws, self._setup.size)
-        return self._setup.plan(chains, draws)

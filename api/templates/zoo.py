@@ -1,9 +1,9 @@
 """The templates, by the names that the command line and the estimator know them by."""
 
+from pymc_quantile.extensions.tails.template import Tail
 from pymc_quantile.templates.ald import ALD
 from pymc_quantile.templates.joint import JointALD
 from pymc_quantile.templates.lid import LID
 from pymc_quantile.templates.score import Score
-from pymc_quantile.templates.tail import Tail
 
 MODELS = {"ald": ALD, "score": Score, "joint": JointALD, "lid": LID, "tail": Tail}

@@ -9,8 +9,8 @@ import numpy as np
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import extended_span, gram_root
-from pymc_quantile.engine.data.identification import ABSORBED, within_groups
 from pymc_quantile.engine.data.observed import Data
+from pymc_quantile.extensions.groups.identification import ABSORBED, within_groups
 
 ALIASED = 1e-10  # The share of a column's length that rounding error can leave beyond the others.
 BROKEN = 1e-6  # A new row's departure from an alias, as a share of the parts that make it up.

@@ -23,6 +23,7 @@ from pymc_quantile.engine.data.by_row import ByRow, by_row
 from pymc_quantile.engine.gaussian import at_least
 from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.tables.labels import codes as label_codes
+from pymc_quantile.engine.warning import QuantileWarning
 
 COSINES = 0.3  # Times periods^(2/3). Lazarus and others take 0.4, which trades coverage for power.
 MOST_COSINES = 200  # Beyond it a t is all but normal, and more would only add bias.
@@ -76,6 +77,10 @@ class Dependence(ByRow):
         if self.period is not None:
             return self.period * count // self.fold_units
         return (rng.permutation(self.fold_units) % count)[self.clusters[0]]
+
+    def warnings(self) -> list[QuantileWarning]:
+        """Any doubts that are particular to this kind of dependence."""
+        return []
 
     @property
     def inclusion(self) -> Array:

@@ -31,14 +31,14 @@ from pymc_quantile.engine.data.validation import (
 )
 from pymc_quantile.engine.formula.encoding import Side
 from pymc_quantile.engine.formula.formula import Formula
-from pymc_quantile.engine.formula.grouping import Grouping
 from pymc_quantile.engine.formula.response import Response
-from pymc_quantile.engine.groups.membership import UNSEEN, Members, Membership
-from pymc_quantile.engine.smooths.cells import far_outside
-from pymc_quantile.engine.smooths.curves import Support
 from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.tables.table import Rows
 from pymc_quantile.engine.wording import listing
+from pymc_quantile.extensions.groups.membership import UNSEEN, Members, Membership
+from pymc_quantile.extensions.groups.term import Grouping
+from pymc_quantile.extensions.smooths.cells import far_outside
+from pymc_quantile.extensions.smooths.curves import Support
 
 LIMITS = {"lower": -np.inf, "upper": np.inf}
 SAMPLE_ROWS = 4000  # Enough points for a plot.

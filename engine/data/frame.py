@@ -19,9 +19,9 @@ from pymc_quantile.engine.data.validation import (
     require_informative,
     whole_table,
 )
-from pymc_quantile.engine.smooths.cells import Cells
-from pymc_quantile.engine.smooths.penalties import Smooths
+from pymc_quantile.engine.equations.penalties import Smooths
 from pymc_quantile.engine.tables.table import Column, Rows
+from pymc_quantile.extensions.smooths.cells import Cells
 
 
 class Clues(NamedTuple):

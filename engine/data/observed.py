@@ -12,9 +12,9 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.data.by_row import ByRow, by_row
 from pymc_quantile.engine.data.dependence import INDEPENDENT, Dependence
-from pymc_quantile.engine.groups.membership import Membership
+from pymc_quantile.engine.equations.penalties import LINEAR, Smooths
 from pymc_quantile.engine.limits import require_room
-from pymc_quantile.engine.smooths.penalties import LINEAR, Smooths
+from pymc_quantile.extensions.groups.membership import Membership
 
 SPANNED = 1e-9  # The share of a column's spread that rounding error can leave outside a span.
 DIGITS_LOST = 1e-14  # The share of its largest value that storing and projecting it can add.

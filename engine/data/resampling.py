@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.data.clustering import default_clusters
 from pymc_quantile.engine.data.dependence import Dependence
 from pymc_quantile.engine.data.observed import Data
-from pymc_quantile.engine.groups.membership import Members, Membership, lies_within, outermost
+from pymc_quantile.extensions.groups.clustering import default_clusters
+from pymc_quantile.extensions.groups.membership import Members, Membership, lies_within, outermost
 
 ROWS, BLOCKS = "rows", "blocks of time"
 DECLARED = {"cluster": "clusters", "second_cluster": "second clusters", "period": BLOCKS}

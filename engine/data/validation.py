@@ -17,7 +17,7 @@ from pymc_quantile.engine.classical.basis import Basis, extended_span, gram_root
 from pymc_quantile.engine.data.aliases import ALIASED
 from pymc_quantile.engine.data.dependence import Dependence, cluster_arguments
 from pymc_quantile.engine.data.observed import Data, Sample
-from pymc_quantile.engine.smooths.penalties import Smooths
+from pymc_quantile.engine.equations.penalties import Smooths
 from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.wording import exactly, listing
 

@@ -24,12 +24,12 @@ from pymc_quantile.engine.formula.expression import Expression
 from pymc_quantile.engine.formula.row_dependence import as_matrix, extreme_rows, reads_other_rows
 from pymc_quantile.engine.formula.syntax import Term, expressions
 from pymc_quantile.engine.limits import MAX_CATEGORIES, require_room
-from pymc_quantile.engine.smooths import curves
-from pymc_quantile.engine.smooths.arguments import Arguments
 from pymc_quantile.engine.tables.labels import units_of
 from pymc_quantile.engine.tables.table import Rows, is_text, stacked_rows
 from pymc_quantile.engine.threads import over_rows
 from pymc_quantile.engine.wording import listing
+from pymc_quantile.extensions.smooths import curves
+from pymc_quantile.extensions.smooths.arguments import Arguments
 
 NUMBER_LIKE_LABELS = 50  # Text with more distinct numbers than this was hardly meant as categories.
 QUANTITY_LABELS = 20  # Nor was text with more distinct numbers in units, such as "2.5 kg".

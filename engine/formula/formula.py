@@ -11,15 +11,15 @@ from pymc_quantile.engine.arrays import Array, require_finite, require_finite_te
 from pymc_quantile.engine.formula.encoding import Side
 from pymc_quantile.engine.formula.evaluation import Scope
 from pymc_quantile.engine.formula.expression import Expression
-from pymc_quantile.engine.formula.grouping import Grouping
-from pymc_quantile.engine.formula.lags import Lags
-from pymc_quantile.engine.formula.signs.operators import Suspect
+from pymc_quantile.engine.formula.operators import Suspect
 from pymc_quantile.engine.formula.syntax import parse, term_name
-from pymc_quantile.engine.groups.membership import Membership
-from pymc_quantile.engine.smooths.arguments import Arguments
-from pymc_quantile.engine.smooths.curves import Curve, Support
 from pymc_quantile.engine.tables.kinds import Kind
 from pymc_quantile.engine.tables.table import Rows
+from pymc_quantile.extensions.groups.membership import Membership
+from pymc_quantile.extensions.groups.term import Grouping
+from pymc_quantile.extensions.series.lags import Lags
+from pymc_quantile.extensions.smooths.arguments import Arguments
+from pymc_quantile.extensions.smooths.curves import Curve, Support
 
 
 @dataclass(frozen=True, eq=False)

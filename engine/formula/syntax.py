@@ -19,9 +19,9 @@ from formulaic.parser.algos import tokenize
 from formulaic.parser.types import Token
 
 from pymc_quantile.engine.formula.expression import Expression
-from pymc_quantile.engine.formula.signs import brackets
-from pymc_quantile.engine.formula.signs.operators import Suspect, Vetting
+from pymc_quantile.engine.formula.operators import Suspect, Vetting
 from pymc_quantile.engine.limits import MAX_COLUMNS, MAX_FACTORS
+from pymc_quantile.extensions.instruments import syntax as brackets
 
 OPERATOR = re.compile(r"[-+*/:^~|]+")
 PLACEHOLDER = re.compile(r"factor_\d+_")

@@ -11,7 +11,7 @@ from formulaic import FactorValues
 from formulaic.transforms import TRANSFORMS, stateful_transform
 
 from pymc_quantile.engine.limits import MAX_DEGREE
-from pymc_quantile.engine.smooths.arguments import s
+from pymc_quantile.extensions.smooths.arguments import s
 
 BY_MOMENTS = {"center", "scale", "standardize"}  # They remember a column's mean and SD.
 BY_QUANTILES = {"bs", "cc", "cr", "cs", "poly"}  # They remember more of its distribution.

@@ -28,12 +28,12 @@ from pymc_quantile.engine.formula.transforms import (
     width_of,
 )
 from pymc_quantile.engine.limits import MAX_CATEGORIES, require_room
-from pymc_quantile.engine.smooths.arguments import Arguments
-from pymc_quantile.engine.smooths.cells import ROWS_PER_CELL, Cells, most_cells
-from pymc_quantile.engine.smooths.curves import DEFAULT_K, Curve, Summary, Support
-from pymc_quantile.engine.smooths.scatter import distinct_points, pooled_points
 from pymc_quantile.engine.tables import dates
 from pymc_quantile.engine.tables.table import Rows, is_text, stacked_rows
+from pymc_quantile.extensions.smooths.arguments import Arguments
+from pymc_quantile.extensions.smooths.cells import ROWS_PER_CELL, Cells, most_cells
+from pymc_quantile.extensions.smooths.curves import DEFAULT_K, Curve, Summary, Support
+from pymc_quantile.extensions.smooths.scatter import distinct_points, pooled_points
 
 SKETCH = 20_001  # Values. Odd, so that the median is one of them.
 

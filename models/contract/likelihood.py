@@ -16,6 +16,7 @@ from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.kernels.noncrossing import nearest_ordered
 from pymc_quantile.engine.kernels.region import Region
+from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.models.contract.variable import Named, Variable
 
 ZOO: dict[str, type[Likelihood]] = {}  # By name. Defining a subclass enters it.
@@ -138,6 +139,17 @@ class Likelihood(ABC):
         if not self.constrained:
             return frame
         return nearest_ordered(self.equations.basis, frame, self.to_gaps)
+
+    # Where the rows cannot bear it out.
+
+    @property
+    def unsound_levels(self) -> Array:
+        """At which levels (L,) its posterior gives no valid interval, whatever the sampler."""
+        return np.zeros(len(self.equations.tau), bool)
+
+    def warnings(self) -> list[QuantileWarning]:
+        """Why any of its levels are unsound."""
+        return []
 
     # What sampling it takes.
 

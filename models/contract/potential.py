@@ -13,10 +13,10 @@ from pytensor.graph.traversal import ancestors
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.equations.equations import Equations, from_arrays
 from pymc_quantile.engine.threads import serial_blas
+from pymc_quantile.models.contract import seams
 from pymc_quantile.models.contract.gradient_free import mark_gradient_free, without_gradient
 from pymc_quantile.models.contract.likelihood import Likelihood
 from pymc_quantile.models.contract.record import Record
-from pymc_quantile.models.survival.weighting import weighted_for_censoring
 
 
 class Link(NamedTuple):
@@ -40,9 +40,9 @@ def checked_equations(X: Any, y: Any, quantiles: Any, **per_row: Any) -> Equatio
 
 
 def for_check_loss(equations: Equations) -> Equations:
-    """The rows, weighted for any censored times."""
+    """The rows as a check loss needs them: with weights for any censored times."""
     with serial_blas():
-        return weighted_for_censoring(equations)
+        return seams.changed_equations(equations)
 
 
 def add(model: pm.Model, name: str, likelihood: Likelihood, given: Any, sigma: Any = None) -> Any:

@@ -15,9 +15,8 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.data.dependence import Dependence
 from pymc_quantile.engine.equations.equations import Equations
-from pymc_quantile.engine.smooths.penalties import Smooths
-from pymc_quantile.engine.surveys.replicates import Replicated
-from pymc_quantile.engine.surveys.strata import Stratified
+from pymc_quantile.engine.equations.penalties import Smooths
+from pymc_quantile.models.contract import seams
 from pymc_quantile.models.contract.likelihood import ZOO, Likelihood
 from pymc_quantile.models.contract.posterior import Posterior
 
@@ -31,7 +30,6 @@ IN_STAGES = {
     EXTRAPOLATED: "These draws join a threshold to a Pareto tail",
     RESAMPLED: "These draws are resampled solutions for a tied response",
 }
-DESIGNS = {"stratum": Stratified, "ratios": Replicated}  # By a field that only each has.
 LOG_PRIOR = "log_prior"  # Among a fit's sample statistics, if it has a prior.
 MARKER = "_working_likelihood"
 # Saved fits have these other names for some fields.
@@ -149,7 +147,8 @@ def read_record(data: xr.Dataset, name: str) -> Record:
     smooths = Smooths.of((), len(basis.terms))
     if names := get("smooth_names"):
         smooths = Smooths(tuple(names), *(get(f"smooth_{key}") for key in Smooths._fields[1:]))
-    kind = next((k for key, k in DESIGNS.items() if get(key) is not None), Dependence)
+    stored_kinds = (kind for key, kind in seams.KINDS_OF_DEPENDENCE.items() if get(key) is not None)
+    kind = next(stored_kinds, Dependence)
     parts = {"basis": basis, "smooths": smooths, "dependence": built(kind)}
     rows = built(Equations, **parts, instrument_names=tuple(get("instrument_names") or ()))
     return built(Record, equations=rows)

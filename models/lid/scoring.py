@@ -12,6 +12,7 @@ from scipy.special import ndtr
 
 from pymc_quantile.engine.arrays import Array, row_blocks
 from pymc_quantile.engine.classical.basis import Basis, weighted_gram
+from pymc_quantile.engine.classical.cox import Terms, cox
 from pymc_quantile.engine.classical.estimate import classical_fit
 from pymc_quantile.engine.data.observed import sides
 from pymc_quantile.engine.equations.equations import Equations
@@ -20,7 +21,6 @@ from pymc_quantile.engine.gaussian import Gaussian, triangular_root
 from pymc_quantile.models.lid.law import log_likelihoods, scores
 from pymc_quantile.models.lid.shape_prior import ShapePrior
 from pymc_quantile.models.lid.spline import Spline
-from pymc_quantile.models.survival.follow_up import FollowUp
 
 MAX_ITERATIONS = 60
 TOLERANCE = 0.02  # The gain in log density at which to stop.
@@ -79,7 +79,8 @@ def _tail_masses(equations: Equations) -> Array:
     for tail, side in enumerate((-1, 1)):
         if not (seen := sides(equations) != side).all():
             outward = side * equations.y
-            beyond = FollowUp.of(equations.basis.X, outward, seen, ones).events.lasts_until(outward)
+            hazard = cox(Terms.of(equations.basis.X, ones), outward, seen, ones)
+            beyond = hazard.lasts_until(outward)
             reached = np.quantile(beyond[seen], min(masses[tail] / seen.mean(), 1))
             masses[tail] = np.clip(reached, masses[tail], HEAVIEST_TAIL)
     return masses

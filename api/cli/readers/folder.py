@@ -11,7 +11,7 @@ import pandas as pd
 from pymc_quantile.cli.readers.calendar import as_dates
 from pymc_quantile.cli.readers.cells import tidy_labels
 from pymc_quantile.cli.readers.request import Request
-from pymc_quantile.engine.tables.times import has_dates_by_type
+from pymc_quantile.extensions.series.times import has_dates_by_type
 
 CONNECTION_SECONDS = 10
 WHOLE = {"integer_object_nulls": True}  # Or else long ids beside a null would be floats.

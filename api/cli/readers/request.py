@@ -10,8 +10,8 @@ from pymc_quantile.engine.data.design import LIMITS, Design
 from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.tables.labels import tidy
 from pymc_quantile.engine.tables.table import is_text
-from pymc_quantile.engine.tables.times import PERIOD_NAME
 from pymc_quantile.engine.wording import LOG
+from pymc_quantile.extensions.series.times import PERIOD_NAME
 
 WORD = re.compile(r"(?<![\w.'\"`])[^\W\d][\w.]*(?![\w.]*\s*[(=][^=])")  # No function or keyword.
 LABELLED = "cluster", "strata", "psu"  # An argument with such a word names a column of labels.

@@ -14,7 +14,7 @@ from pymc_quantile.engine.reduction import location
 from pymc_quantile.engine.reduction.overview import overview_of
 from pymc_quantile.engine.reduction.reduced import Reduced, Reduction
 from pymc_quantile.engine.reduction.source import InMemory
-from pymc_quantile.stages import path
+from pymc_quantile.fitting import posterior
 from tables import arrays, assert_same_fit, fitted, table
 
 N = 80_000  # More than one block.
@@ -64,7 +64,7 @@ def test_loss_score_and_covariance_are_exact_throughout_the_balls(options, rng):
 def test_a_fit_is_the_same_even_from_balls_that_are_too_small(template, options, monkeypatch):
     arguments = template, "y ~ x + z", table(N), [0.5, 0.75]
     whole = fitted(*arguments, **options).summary()
-    monkeypatch.setattr(path, "worth_reducing", lambda rows: True)
+    monkeypatch.setattr(posterior, "worth_reducing", lambda rows: True)
     monkeypatch.setattr(location, "SPARE", -1.5)
     assert isinstance(
         template(*arguments[1:], **options)._setup.posterior.likelihood.equations, Reduced

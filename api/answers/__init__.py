@@ -1,1 +1,0 @@
-"""Answers in the user's terms, computed from a fit: own units, intervals, effects and tests."""

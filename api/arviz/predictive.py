@@ -1,0 +1,88 @@
+"""`sample_predictive`: responses from a potential's levels."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_quantile.arviz.finding import (
+    RowLabels,
+    group_of,
+    model_to_use,
+    potentials_of,
+    with_variables,
+)
+from pymc_quantile.engine.limits import require_storable
+from pymc_quantile.engine.stack import InferenceData, container, groups_of
+from pymc_quantile.engine.wording import listing
+from pymc_quantile.prediction.lines import LEAST_LEVELS, require_wide_levels
+
+
+def sample_predictive(
+    idata: InferenceData,
+    model: pm.Model | None = None,
+    *,
+    group: str = "posterior",
+    random_seed: Any = None,
+) -> InferenceData:
+    """A copy of `idata` with new responses, for predictive checks and for prediction.
+
+    At each draw, a row's quantiles are sorted and joined by lines on the normal scale, as in
+    `Fit.simulate`. That takes a potential of three or more levels, or `lid_potential`.
+
+    Parameters
+    ----------
+    idata : InferenceData
+        Best the result of `adjust`. Draws times rows may be up to 300 million.
+    model : pm.Model, optional
+        By default, the model of the enclosing `with` block. The rows are those that it now holds,
+        so `pm.set_data` gives new ones.
+    group : "posterior" or "prior"
+        The draws to use. `pm.sample_prior_predictive` gives the prior's.
+    random_seed : int or Generator, optional
+
+    Returns
+    -------
+    InferenceData
+        `posterior_predictive` or `prior_predictive` has the responses, under the potential's name.
+        `observed_data` has the real ones, unless the rows are new and their number differs.
+
+    Examples
+    --------
+    >>> data = pmq.datasets.engel()
+    >>> with pm.Model() as model:
+    ...     mu = pm.Beta("share", 1, 1, shape=(3, 1)) * data["income"].to_numpy()
+    ...     fit = pmq.quantile_potential("fit", mu, data["foodexp"], [0.1, 0.5, 0.9])
+    ...     valid = pmq.adjust(pmq.sample_ada_is(1000, random_seed=1))
+    ...     checked = pmq.sample_predictive(valid, random_seed=1)
+    >>> checked.posterior_predictive["fit"].shape
+    (4, 1000, 235)
+    """
+    if not isinstance(group, str) or group not in ("posterior", "prior"):
+        raise ValueError(f'group must be "posterior" or "prior", not {group!r}.')
+    groups, model, rng = groups_of(idata), model_to_use(model), np.random.default_rng(random_seed)
+    draws = group_of(groups, group)
+    if not (potentials := potentials_of(groups, draws, model)):
+        raise ValueError(
+            "The model has no potential of this library. For observed variables, use "
+            f"pm.sample_{group}_predictive."
+        )
+    whole = {k: v for k, v in potentials.items() if v.has_law or len(v.tau) >= LEAST_LEVELS}
+    if not whole:
+        raise ValueError(
+            f"{listing(potentials)} has too few levels to give a whole distribution. Give one "
+            "potential three or more, with a row of the quantile for each; or check these levels "
+            "with pmq.plot_calibration."
+        )
+    rows = sum(potential.shape[2] for potential in whole.values())
+    require_storable(draws.sizes["chain"] * draws.sizes["draw"], rows, "rows")
+
+    drawn, observed = {}, {}
+    for name, potential in whole.items():
+        if not potential.has_law:
+            require_wide_levels(potential.tau)
+        labels = RowLabels.of(name, potential, model)
+        drawn[name] = labels.drawn(potential.responses(rng), draws)
+        observed[name] = None if potential.y is None else labels.observed(potential.y)
+    groups = with_variables(groups, f"{group}_predictive", drawn)
+    return container(with_variables(groups, "observed_data", observed), idata.attrs)

@@ -1,0 +1,120 @@
+"""The last step of every kind of fit: from a set-up and its result to the `Fit` that users get."""
+
+from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
+from numbers import Real
+from typing import Any
+
+from pymc_quantile.engine.data.design import LAG_TIME
+from pymc_quantile.engine.stack import Groups
+from pymc_quantile.engine.warning import QuantileWarning
+from pymc_quantile.fit import Fit
+from pymc_quantile.fitting import mistakes
+from pymc_quantile.fitting.setup import FitResult, Setup, written_out
+from pymc_quantile.inference.layout import FittedRows
+from pymc_quantile.models.contract.record import LOG_PRIOR
+from pymc_quantile.models.priors.families import Flat
+from pymc_quantile.reporting.report import Model, Report, RowCounts
+
+# A method's options that `_specification` leaves out, or spells in another way. Intervals are
+# calibrated at any sigma, so sigma does not set one model apart from another.
+UNLISTED_OPTIONS = "sigma", "sampled", "threshold_method", "priors", "resolution"
+
+
+def finish(setup: Setup, result: FitResult, as_built: bool) -> Fit:
+    """Keep what a fit needs to print itself and to answer questions.
+
+    `as_built` is false if the user added to the template's model, whose prior is then not known.
+    """
+    table = setup.table
+    model = description_of(setup).with_details(result.details)
+    if not as_built:
+        added = ", with what was added to the model"
+        specification = {**model.specification, "prior": f"{model.specification['prior']}{added}"}
+        model = model._replace(prior=setup.prior.description + added, specification=specification)
+    warnings = warnings_of(setup, result)
+    report = Report(model, result.intervals, result.sampler, result.diagnostics, warnings)
+
+    labels = table.labels
+    if result.record:
+        labels = written_out(labels, table, len(result.record.equations.y))
+    rows = FittedRows(result.record, labels)
+    groups = _with_log_prior(setup, result) if as_built else result.groups
+    return Fit(
+        groups, setup.layout, table.design, rows, report, result.distribution, result.effects
+    )
+
+
+def description_of(setup: Setup) -> Model:
+    """The lines with which both the printed template and the printed fit begin."""
+    table = setup.table
+    details = setup.details | dict(table.choices.lines)
+    if table.survey:
+        details["Survey"] = table.survey.description
+    prior = None if setup.prior.description == repr(Flat()) else setup.prior.description
+    rows = RowCounts.of(table.tally)
+    formula = table.design.formula.text
+    return Model(setup.method.title, formula, rows, details, prior, _specification(setup))
+
+
+def warnings_of(setup: Setup, result: FitResult) -> list[QuantileWarning]:
+    """All of a fit's warnings: about how its table was read, its defaults, and its result."""
+    table = setup.table
+    asked_rounding = setup.rounding if setup.method.resolution else None
+    return [
+        *mistakes.of_table(table.design, table.tally, asked_rounding),
+        *(table.ties.warnings if table.ties else ()),
+        *table.choices.warnings,
+        *result.warnings,
+    ]
+
+
+def _with_log_prior(setup: Setup, result: FitResult) -> Groups:
+    """The result's groups, with the log density of any prior among the sampler's statistics."""
+    penalty, draws = setup.prior.chosen, result.prior_draws
+    if penalty is None or draws is None:
+        return result.groups
+    stats = result.groups["sample_stats"]
+    values = penalty.at_each(draws.reshape(len(draws), -1)).reshape(stats.sizes["chain"], -1)
+    return result.groups | {"sample_stats": stats.assign({LOG_PRIOR: (("chain", "draw"), values)})}
+
+
+def _specification(setup: Setup) -> dict[str, str | float | None]:
+    """The arguments that define a model, as plain values that can be saved and compared by `pool`.
+
+    An array with a value for each row is None. A limit or a resolution that ties called for is
+    included, since it changes what is estimated. A time that the library chose is not, since it
+    changes only the standard errors.
+    """
+    method, table = setup.method, setup.table
+    specification = dict(table.design.arguments)
+    specification.pop(LAG_TIME, None)
+    if "time" not in (table.choices.asked or table.reader).arguments:
+        specification.pop("time", None)
+
+    for field in fields(method):
+        value = getattr(method, field.name)
+        if value is not None and field.name not in UNLISTED_OPTIONS:
+            specification[field.name] = _spelled(value)
+    specification["prior"] = ", ".join(sorted(map(_spelled, method.priors)))
+    if setup.rounding:
+        specification["resolution"] = float(setup.rounding.unit)
+    if table.survey and table.survey.scales:
+        specification["scale"] = _spelled(table.survey.scales)
+    return specification
+
+
+def _spelled(value: Any) -> str:
+    """One text for all equal values, such as `Normal(0, 10)` and `Normal(0.0, 10.0)`."""
+    if is_dataclass(value):
+        parts = (f"{field.name}={_spelled(getattr(value, field.name))}" for field in fields(value))
+        return f"{type(value).__name__}({', '.join(parts)})"
+    if isinstance(value, Mapping):
+        pairs = sorted(f"{_spelled(key)}: {_spelled(item)}" for key, item in value.items())
+        return f"{{{', '.join(pairs)}}}"
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_spelled, value))}]"
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    return f"{float(value):.12g}" if is_number else repr(value)

@@ -1,0 +1,127 @@
+"""`Method`: what sets one template apart from the others, at each step of a fit."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from pymc_quantile.adjustments.adjust import adjust_groups
+from pymc_quantile.adjustments.targets import Target
+from pymc_quantile.engine.arrays import Array, flag, positive_number
+from pymc_quantile.engine.data.design import Design
+from pymc_quantile.engine.data.observed import Data
+from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.equations.evidence import BEND
+from pymc_quantile.engine.stack import Groups
+from pymc_quantile.engine.warning import QuantileWarning
+from pymc_quantile.fitting.compatibility import EFFICIENT
+from pymc_quantile.fitting.samplers import FOR_ANY_DENSITY, SamplerMenu
+from pymc_quantile.models.contract.likelihood import Likelihood
+from pymc_quantile.models.contract.posterior import Posterior
+from pymc_quantile.models.contract.record import Record
+from pymc_quantile.models.priors.families import Prior
+from pymc_quantile.models.priors.penalty import Penalty
+from pymc_quantile.reporting.report import Intervals
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Method(ABC):
+    """A template's validated options, and the answers that the steps of a fit ask of them.
+
+    A method holds no data, and calls none of the steps. A subclass must give a `title`, a `kind`,
+    a `likelihood` and its `intervals`. Every other member has a default.
+    """
+
+    priors: list[Prior]
+    resolution: float | None = None
+    efficient: bool = False
+
+    title: ClassVar[str]  # The template's name, as the printed fit shows it.
+    kind: ClassVar[type[Likelihood]]
+    efficiency: ClassVar[float] = 0.25  # The effective sample size to aim for, for each draw.
+    # Whether, under a flat prior, it estimates the same coefficients as the classical fit.
+    estimates_classically: ClassVar[bool] = False
+    takes_limits: ClassVar[bool] = True  # Whether its likelihood allows for `lower=` and `upper=`.
+    bend: ClassVar[float] = BEND  # How firmly a smooth is kept from shrinking to a straight line.
+
+    def __post_init__(self) -> None:
+        if self.resolution is not None:
+            positive_number(self.resolution, "resolution")
+        flag(self.efficient, "efficient")
+
+    # What the set-up asks.
+
+    @property
+    def features(self) -> dict[str, Any]:
+        """Which of the features that `compatibility.py` names are among this method's options."""
+        return {self.title: True, EFFICIENT: self.efficient}
+
+    def suited_to(self, tau: Array, row_count: int) -> tuple[Method, list[QuantileWarning]]:
+        """The method to use at these levels: this one, or else another with a note that says so."""
+        return self, []
+
+    def screened(self, rows: Data, tau: Array) -> Data:
+        """The rows with only those terms that the method will fit. By default it fits them all."""
+        return rows
+
+    def collapses_on(self, rows: Data) -> bool:
+        """Whether tied responses would make the posterior improper, even far from the fit."""
+        return False
+
+    @property
+    def tempers_smooths(self) -> bool:
+        """Whether a smooth's posterior may be made wider, because a sandwich will calibrate it."""
+        return False
+
+    @property
+    def keeps_order(self) -> bool:
+        """Whether a large table's reduction must keep the rows at which levels could cross."""
+        return False
+
+    @abstractmethod
+    def likelihood(self, rows: Equations) -> Likelihood:
+        """The working likelihood of these rows."""
+
+    def require_valid(self, posterior: Posterior) -> None:  # noqa: B027 (most methods need no check)
+        """Raise if the method's options cannot give valid intervals for this posterior."""
+
+    # What sampling and calibration ask.
+
+    def samplers(self, rows: Equations, prior: Penalty) -> SamplerMenu:
+        """The samplers that suit the posterior of these rows under this prior."""
+        return FOR_ANY_DENSITY
+
+    def efficiency_on(self, rows: Equations) -> float:
+        """`efficiency`, halved with smooths: a curve mixes better than its worst coefficient."""
+        return self.efficiency if rows.smooths.lam is None else self.efficiency / 2
+
+    def calibrated(self, groups: Groups, posterior: Posterior, as_built: bool) -> Groups:
+        """The draws with the spread of valid intervals: by default, the sandwich if one is needed.
+
+        `as_built` is false if the user has added to the template's model.
+        """
+        record = Record.of_posterior(posterior, as_built)
+        scale = None if record.equations.smooths.shape is None else posterior.rough_scale
+        return adjust_groups(groups, [Target(record, [record.beta])], "sandwich", scale=scale)[0]
+
+    # What the printed fit asks.
+
+    def description(self, posterior: Posterior) -> dict[str, str]:
+        """Any lines that the method adds to the printed header, by their labels."""
+        return {}
+
+    @abstractmethod
+    def intervals(self, posterior: Posterior, adjusted: bool) -> Intervals:
+        """How the fit's intervals were made, in the words of the printed fit."""
+
+    def warnings(
+        self, design: Design, posterior: Posterior, beta: Array, as_built: bool
+    ) -> list[QuantileWarning]:
+        """The checks of the method's own assumptions, given the calibrated draws (N, L, p)."""
+        return []
+
+    @property
+    def centres_on_classical(self) -> bool:
+        """Whether the posterior mean should lie near the classical fit, under a flat prior."""
+        return False

@@ -1,0 +1,118 @@
+"""From rows to a posterior. A large table is first reduced to few rows that give the same one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.reduction.overview import Overview, overview_of
+from pymc_quantile.engine.reduction.reduced import Reduced, Reduction, checked, worth_reducing
+from pymc_quantile.engine.reduction.source import InMemory, Source
+from pymc_quantile.fitting.compatibility import SURVEY, can_be_reduced
+from pymc_quantile.fitting.method import Method
+from pymc_quantile.fitting.table import Table, features_of
+from pymc_quantile.models.contract.posterior import Posterior
+from pymc_quantile.models.priors.families import AppliedPrior, apply_priors
+
+
+class PosteriorSource(Protocol):
+    """A method and some rows, whose posterior is computed when it is first needed."""
+
+    @property
+    def method(self) -> Method: ...
+
+    @property
+    def source(self) -> Source:
+        """What runs a pass over all the rows."""
+
+    @property
+    def in_memory(self) -> Equations | None:
+        """All the rows, unless they are in a Dask frame."""
+
+    @property
+    def is_reduced(self) -> bool:
+        """Whether the posterior is computed from a reduction of the rows."""
+
+    @property
+    def sampled_rows(self) -> Equations:
+        """A weighted sample of a large table's rows, in which each stands for many."""
+
+    @property
+    def posterior(self) -> Posterior: ...
+
+
+@dataclass(frozen=True, eq=False)
+class FromRows:
+    """The usual `PosteriorSource`, for rows in memory or in a Dask frame."""
+
+    method: Method
+    source: Source
+    in_memory: Equations | None
+    is_reduced: bool
+
+    @classmethod
+    def of(cls, method: Method, table: Table, rows: Equations) -> FromRows:
+        """For rows in memory that come from this table."""
+        return cls(method, InMemory(rows), rows, should_reduce(method, table, rows))
+
+    @cached_property
+    def overview(self) -> Overview:
+        """The first pass over a large table."""
+        return overview_of(self.source)
+
+    @cached_property
+    def sampled_rows(self) -> Equations:
+        return checked(self.overview.sample())
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        if self.in_memory is not None and not self.is_reduced:
+            return posterior_of(self.method, self.in_memory)
+        sample = self.sampled_rows
+        reduction = Reduction.of(self.source, self.overview, self.method.keeps_order, sample)
+        return posterior_of(self.method, reduction.equations())
+
+
+def should_reduce(method: Method, table: Table, rows: Equations) -> bool:
+    """Whether rows in memory are so many, and their model so plain, that a reduction pays."""
+    features = features_of(method, table.reader)
+    if table.survey:
+        features.append(SURVEY)
+    return worth_reducing(rows) and can_be_reduced(features)
+
+
+def posterior_of(method: Method, equations: Equations) -> Posterior:
+    """The method's likelihood times its prior.
+
+    A reduction is exact only near the classical fit, so it is widened if the prior pulls far away.
+    """
+    _ = equations.solutions.default_sigma  # This raises if a line passes through every row.
+    posterior = Posterior.of(method.likelihood(equations), method.priors)
+    if isinstance(equations, Reduced) and (wider := equations.widened(posterior.landmarks())):
+        return posterior_of(method, wider)
+    posterior.prepare()
+    return posterior
+
+
+def prior_on_each_level(method: Method, rows: Equations) -> AppliedPrior:
+    """The method's prior on beta, for a fit that does not draw beta from one posterior."""
+    return apply_priors(method.priors, rows, np.eye(len(rows.tau))[None])
+
+
+def on_every_row(source: PosteriorSource) -> Posterior:
+    """The posterior as a PyMC model needs it: with no reduction, and with no smooth tempered."""
+    if source.in_memory is None:
+        raise ValueError(
+            "A pm.Model, and so NUTS, needs all rows in memory, and these are in a Dask frame. "
+            'Use fit() with sampler="auto", or call .compute() on the frame.'
+        )
+    posterior = source.posterior
+    rows = posterior.likelihood.equations
+    if rows.smooths.temperature is not None:
+        untempered = rows.smooths._replace(temperature=None)
+        return posterior_of(source.method, replace(rows, smooths=untempered))
+    return posterior.on(source.in_memory) if isinstance(rows, Reduced) else posterior

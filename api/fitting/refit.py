@@ -1,0 +1,74 @@
+"""The one way to fit a model again on other rows, for folds and for resamples."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.gaussian import Gaussian
+from pymc_quantile.engine.warning import QuantileWarning
+from pymc_quantile.extensions.tails.draws import estimate_of
+from pymc_quantile.fitting.method import Method
+from pymc_quantile.fitting.samplers import SamplerChoice, choose_sampler
+from pymc_quantile.fitting.sampling import beta_of
+from pymc_quantile.fitting.setting_up import set_up
+from pymc_quantile.fitting.setup import FitRequest, FitResult, Setup
+from pymc_quantile.fitting.table import Table
+from pymc_quantile.prediction.predictor import Predictor
+
+CHAINS = 4
+
+
+class Refit(NamedTuple):
+    """A model that has been set up and fitted on some rows."""
+
+    setup: Setup
+    result: FitResult
+
+    @property
+    def estimate(self) -> Array:
+        """The point estimate of beta. Shape (L, p)."""
+        return estimate_of(self.setup.layout, self.result.groups["posterior"])
+
+    @property
+    def predictor(self) -> Predictor:
+        beta = beta_of(self.result.groups)
+        frame = Gaussian.of_draws(beta.reshape(len(beta), -1))._replace(mean=self.estimate.ravel())
+        return Predictor(self.setup.table.design, self.setup.layout, frame, self.result.effects)
+
+
+class Refitter(NamedTuple):
+    """Makes quiet fits of one method, with no progress bar and no warning shown."""
+
+    method: Method
+    sampler: str  # As the user named it.
+    draws: int  # In each chain, or more if the coefficients need more.
+    wants_intervals: bool
+    wants_warnings: bool = False
+
+    def check(self, whole: Setup) -> list[QuantileWarning]:
+        """Raise unless the sampler can refit this table, and return any note about that sampler."""
+        sampler, notes = self._choose_sampler(whole)
+        if sampler and sampler.needs_model:
+            raise ValueError(f'sampler={self.sampler!r} is too slow for many refits. Use "auto".')
+        return notes
+
+    def refit(self, table: Table, rng: np.random.Generator) -> Refit:
+        """Fit other rows, with the defaults that the whole table chose."""
+        return self.fit(set_up(self.method, table), rng)
+
+    def fit(self, setup: Setup, rng: np.random.Generator) -> Refit:
+        """Fit rows that are set up already."""
+        request = FitRequest(
+            chains=CHAINS,
+            draws=max(self.draws, setup.size),
+            sampler=self._choose_sampler(setup)[0],
+            rng=rng,
+            wants_intervals=self.wants_intervals,
+            wants_warnings=self.wants_warnings,
+        )
+        return Refit(setup, setup.fit(request))
+
+    def _choose_sampler(self, setup: Setup) -> SamplerChoice:
+        menu = setup.method.samplers(setup.equations, setup.prior.penalty)
+        return choose_sampler(self.sampler, menu, setup.equations, self.wants_intervals)

@@ -1,0 +1,127 @@
+"""The one place that chooses a sampler.
+
+Each template's method declares a `SamplerMenu`. The choice is then made in three steps.
+`choose_sampler` reads the user's `sampler=`. `samplers_to_try` turns "auto" into a list. And
+`first_to_converge` runs that list on each independent part of the posterior, until one succeeds.
+"""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+
+from pymc_quantile.adjustments.checks.draws import of_approximation
+from pymc_quantile.engine.compiled import Density
+from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.gaussian import Gaussian
+from pymc_quantile.engine.warning import QuantileWarning
+from pymc_quantile.engine.wording import listing
+from pymc_quantile.models.contract.posterior import Factor
+from pymc_quantile.samplers.coordinate import coordinate
+from pymc_quantile.samplers.dram import dram
+from pymc_quantile.samplers.gibbs import gibbs
+from pymc_quantile.samplers.hamiltonian import hamiltonian
+from pymc_quantile.samplers.importance import NoWeight, ada_is
+from pymc_quantile.samplers.lid_moves import lid_coordinate
+from pymc_quantile.samplers.normal.laplace import laplace
+from pymc_quantile.samplers.normal.walkers import walkers
+from pymc_quantile.samplers.plan import Draws, Plan
+from pymc_quantile.samplers.steps import tuned
+from pymc_quantile.samplers.steps.gibbs import ALDGibbs
+from pymc_quantile.samplers.steps.lid import LIDMetropolis
+
+
+class Sampler(NamedTuple):
+    """One value of `fit(sampler=...)`, and the code behind it."""
+
+    name: str
+    run: Callable[..., Draws] | None  # It takes a `Factor`, a plan and a random generator.
+    step: Any = None  # The step method that does the same work in `pm.sample`.
+    patience: int = 8  # Proposals for each draw that Ada-IS may spend before it gives way to this.
+
+    @property
+    def needs_model(self) -> bool:
+        """Whether it runs only on a PyMC model, and not on our compiled kernels."""
+        return self.run is None
+
+
+class SamplerMenu(NamedTuple):
+    """The samplers that a user may name for a posterior, and those that "auto" tries, in order."""
+
+    suitable: list[Sampler]
+    automatic: list[Sampler]
+
+
+class SamplerChoice(NamedTuple):
+    """The sampler that was named, or None for "auto"; and a note if that one had to give way."""
+
+    sampler: Sampler | None
+    notes: list[QuantileWarning]
+
+
+class LocatedDensity(NamedTuple):
+    """A log density and a rough normal approximation to it. Ada-IS and DRAM need no more."""
+
+    density: Density
+    start: Gaussian
+
+
+def _on_density(sampler: Callable[..., Draws]) -> Callable[..., Draws]:
+    """Let a sampler that takes a density and a start run on a `Factor` or a `LocatedDensity`."""
+    return lambda target, plan, rng: sampler(target.density, target.start, plan, rng)
+
+
+ADA_IS = Sampler("ada_is", _on_density(ada_is))
+DRAM = Sampler("dram", _on_density(dram), tuned.DRAM, patience=40)
+NUTS = Sampler("nuts", None, pm.NUTS)
+COORDINATE = Sampler("coordinate", coordinate)
+GIBBS = Sampler("gibbs", gibbs, ALDGibbs)
+HMC = Sampler("hmc", hamiltonian)
+WALKERS = Sampler("hmc", walkers)
+LAPLACE = Sampler("laplace", laplace)
+LID_MOVES = Sampler("coordinate", lid_coordinate, LIDMetropolis)
+
+FOR_ANY_DENSITY = SamplerMenu(suitable=[ADA_IS, DRAM], automatic=[ADA_IS, DRAM])
+FOR_CHECK_LOSS = SamplerMenu(suitable=[ADA_IS, DRAM, COORDINATE], automatic=[ADA_IS, COORDINATE])
+
+
+def choose_sampler(
+    name: Any, menu: SamplerMenu, rows: Equations, wants_intervals: bool = True
+) -> SamplerChoice:
+    """Read the user's `sampler=`. The normal approximation gives way to "auto" on too few rows."""
+    choices = {"auto": None} | {sampler.name: sampler for sampler in menu.suitable}
+    if not isinstance(name, str) or name not in choices:
+        raise ValueError(
+            f"sampler={name!r} does not suit this model. Use one of {listing(choices)}."
+        )
+    notes = of_approximation(rows, name, wants_intervals)
+    return SamplerChoice(None if notes else choices[name], notes)
+
+
+def samplers_to_try(menu: SamplerMenu, chosen: Sampler | None) -> list[Sampler]:
+    """The chosen sampler alone, or the menu's automatic ones if none was chosen."""
+    return [chosen] if chosen else menu.automatic
+
+
+def first_to_converge(
+    samplers: Sequence[Sampler],
+    target: Factor | LocatedDensity,
+    plan: Plan,
+    rng: np.random.Generator,
+) -> Draws:
+    """Run each sampler in turn, until one reaches the plan's goal. The last one's draws stand."""
+    if isinstance(target, Factor) and not target.likelihood.suits_importance:
+        # Importance weights are bound to fail here, so Ada-IS runs only if it was named.
+        samplers = [sampler for sampler in samplers if sampler is not ADA_IS] or samplers
+    for sampler, fallback in pairwise(samplers):
+        assert sampler.run is not None
+        with suppress(NoWeight):
+            draws = sampler.run(target, replace(plan, patience=fallback.patience), rng)
+            if draws.diagnostics.meets(plan.goal):
+                return draws
+    assert samplers[-1].run is not None
+    return samplers[-1].run(target, plan, rng)

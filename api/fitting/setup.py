@@ -1,0 +1,132 @@
+"""What goes into a fit, and what comes out of it.
+
+There are four kinds of fit: `plain.py` here, and `fitting.py` in the extensions for groups, tails
+and ties. Each has a set-up, which holds all that is known before sampling, and one function from
+that set-up and a `FitRequest` to a `FitResult`. The set-ups share no base class. Each offers what
+`Setup` lists.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+import numpy as np
+import pymc as pm
+
+from pymc_quantile.adjustments.checks.convergence import Diagnostics
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.rounding import Rounding
+from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.stack import Groups
+from pymc_quantile.engine.warning import QuantileWarning
+from pymc_quantile.fitting.method import Method
+from pymc_quantile.fitting.model import BuiltModel
+from pymc_quantile.fitting.samplers import Sampler
+from pymc_quantile.fitting.table import InMemoryTable, Table
+from pymc_quantile.inference.layout import Layout
+from pymc_quantile.models.contract.record import Record
+from pymc_quantile.models.priors.families import AppliedPrior
+from pymc_quantile.prediction.distribution import Distribution
+from pymc_quantile.reporting.report import Intervals
+from pymc_quantile.samplers.plan import Plan
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FitRequest:
+    """How one fit is to be sampled, and how much is wanted of it afterwards."""
+
+    chains: int
+    draws: int  # In each chain.
+    sampler: Sampler | None  # None leaves the choice to the library.
+    rng: np.random.Generator
+    show_progress: bool = False
+    # A fold of cross-validation needs only the estimate, and a resample needs no warnings.
+    wants_intervals: bool = True
+    wants_warnings: bool = True
+    extended_model: pm.Model | None = None  # `template.model`, if its user has added to it.
+
+    def plan(self, method: Method, equations: Equations) -> Plan:
+        """The samplers' plan, with the effective sample size that this method needs."""
+        return Plan(self.chains, self.draws, method.efficiency_on(equations))
+
+
+class FitResult(NamedTuple):
+    """The draws of a fit, with valid intervals, and what there is to say about them."""
+
+    groups: Groups  # ArviZ's groups, such as "posterior".
+    diagnostics: Diagnostics
+    sampler: str
+    intervals: Intervals
+    warnings: list[QuantileWarning]
+    record: Record | None = None  # The fitted rows, unless they were in a Dask frame.
+    prior_draws: Array | None = None  # (N, K, p): those of the variable that the prior is on
+    distribution: Distribution | None = None  # The response's, if the likelihood is a true one.
+    effects: Any = None  # The draws of any group effects.
+    details: Mapping[str, str] = {}  # Lines that add to the printed header, or replace its own.
+
+
+class PreliminaryFit(NamedTuple):
+    """A classical or penalised fit that needs no sampling. Its residuals decide some defaults."""
+
+    rows: Equations
+    beta: Array  # (L, p)
+
+    @classmethod
+    def of(cls, solved: Equations, rows: Equations | None = None) -> PreliminaryFit:
+        """The solution of some equations, which may be a reduction that stands for `rows`."""
+        return cls(rows or solved, solved.solutions.classical @ solved.basis.to_beta.T)
+
+
+class Setup(Protocol):
+    """What templates and refits ask of a set-up. Each one is a frozen dataclass."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+    # Why `fit` cannot sample what a user adds to `template.model`, or None if it can.
+    cannot_sample_model: ClassVar[str | None]
+    uses_sampler: ClassVar[bool]  # Whether `sampler=` has any part in the fit.
+
+    @property
+    def method(self) -> Method: ...
+
+    @property
+    def table(self) -> Table: ...
+
+    @property
+    def rounding(self) -> Rounding | None:
+        """The steps over which a rounded response has been spread, if it has."""
+
+    @property
+    def equations(self) -> Equations:
+        """The rows that the fit describes, at the levels that it reports."""
+
+    @property
+    def prior(self) -> AppliedPrior: ...
+
+    @property
+    def layout(self) -> Layout: ...
+
+    @property
+    def size(self) -> int:
+        """How many coefficients are drawn, or are reported if those are more."""
+
+    @property
+    def details(self) -> dict[str, str]:
+        """The lines of the printed header that depend on the kind of fit, by their labels."""
+
+    def preliminary_fit(self) -> PreliminaryFit: ...
+
+    def model(self) -> BuiltModel:
+        """The PyMC model that `template.model` shows."""
+
+    def fit(self, request: FitRequest) -> FitResult: ...
+
+
+def written_out(values: Any, table: Table, count: int) -> Any:
+    """A value for each of a table's rows, as one for each of the `count` rows that were fitted.
+
+    The two differ where each row with a `frequency` has been written out as that many rows.
+    """
+    assert isinstance(table, InMemoryTable)
+    return values if len(values) == count else values.repeat(table.rows.frequency.astype(int))

@@ -1,1 +1,0 @@
-"""Fits to several imputed copies of a table, pooled into one."""

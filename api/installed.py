@@ -1,0 +1,23 @@
+"""Where each extension joins the core's potentials and `adjust`, by `models/contract/seams.py`."""
+
+from pymc_quantile.extensions.instruments.likelihood import instrumented_score
+from pymc_quantile.extensions.surveys.replicates import Replicated
+from pymc_quantile.extensions.surveys.strata import Stratified
+from pymc_quantile.extensions.survival import checks as survival_checks
+from pymc_quantile.extensions.survival.weighting import unfollowed_steps, weighted_for_censoring
+from pymc_quantile.extensions.tails import checks as tail_checks
+from pymc_quantile.extensions.ties import checks as tie_checks
+from pymc_quantile.models.contract import seams
+
+seams.SCORE_LIKELIHOODS.append(instrumented_score)
+
+seams.EQUATION_CHANGES.append(weighted_for_censoring)
+seams.IDENTIFICATION_TESTS.append(survival_checks.followed_levels)
+seams.UNBOUNDED_DIRECTIONS.append(unfollowed_steps)
+seams.LEVEL_CHECKS.append(survival_checks.unreached_levels)
+
+seams.KINDS_OF_DEPENDENCE.update(stratum=Stratified, ratios=Replicated)
+
+seams.THIN_TAIL_REMEDIES.append(tail_checks.as_remedy)
+
+seams.OWN_MODEL_CHECKS.append(tie_checks.in_own_model)

@@ -1,1 +1,0 @@
-"""Estimates as the table of a paper."""

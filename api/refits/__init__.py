@@ -1,1 +1,0 @@
-"""A template fitted again and again: to resamples, to folds, and forward in time."""

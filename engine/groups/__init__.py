@@ -1,4 +1,0 @@
-"""Rows in groups, and the sparse linear algebra of their effects.
-
-It knows nothing of formulas or of quantiles.
-"""

@@ -1,1 +1,0 @@
-"""Complex samples: their design as a kind of dependence, by strata or by replicate weights."""

@@ -1,0 +1,1 @@
+"""Sparse linear algebra for the mixed model equations, in compiled code."""

@@ -1,0 +1,45 @@
+"""The usual PyMC model of group effects, which `template.model` shows and `fit` does not use."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_quantile.extensions.groups.membership import Membership
+from pymc_quantile.fitting.model import BuiltModel, add_coefficients, add_likelihood
+from pymc_quantile.models.contract.posterior import Posterior
+
+# The scales of the effects' priors, in default sigmas. They are about 2 and 10 residual SDs.
+RANDOM_EFFECT_SCALE = 5
+FIXED_EFFECT_SCALE = 25
+
+
+def model_with_effects(posterior: Posterior, membership: Membership) -> BuiltModel:
+    """The posterior's model, in which the effects are variables that shift every level."""
+    likelihood = posterior.likelihood
+    with pm.Model(coords=posterior.coordinates, model=None) as model:
+        coefficients = add_coefficients(posterior)
+        shift = _add_effects(membership, likelihood.equations.solutions.default_sigma)
+        add_likelihood(posterior, likelihood.shifted_by(shift), coefficients)
+    return BuiltModel.as_it_is(model)
+
+
+def _add_effects(membership: Membership, sigma: float) -> Any:
+    """Add each factor's effects to the current model, and return their sum at each row (n,).
+
+    Random effects are independent normals with an unknown SD. Fixed effects have a vague prior, and
+    average zero. The variables are numbered, since a factor's name may not be a valid one in PyMC.
+    """
+    shift = 0
+    for number, factor in enumerate(membership.factors):
+        term_count = len(factor.terms)
+        scale = sigma / np.mean(factor.values**2, 0) ** 0.5
+        standard = pm.Normal(f"standard_effects_{number}", shape=(factor.groups, term_count))
+        if factor.absorbed:
+            effects = FIXED_EFFECT_SCALE * scale * (standard - standard[factor.codes].mean())
+        else:
+            sd = pm.HalfNormal(f"group_sd_{number}", RANDOM_EFFECT_SCALE * scale, shape=term_count)
+            effects = standard * sd
+        effects = pm.Deterministic(f"effects_{number}", effects)
+        shift += (effects[factor.codes] * factor.values).sum(axis=1)
+    return shift

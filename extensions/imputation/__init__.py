@@ -1,0 +1,1 @@
+"""`pool`: one result from fits to several imputed copies of a table."""

@@ -1,0 +1,1 @@
+"""Instrumental variables in the score likelihood, such as `[d ~ z]`."""

@@ -1,0 +1,1 @@
+"""The quantiles of a whole population: treatment effects, counterfactuals and decompositions."""

@@ -1,0 +1,1 @@
+"""Time series and panels: lags, forecast paths, backtests and forward validation."""

@@ -1,0 +1,1 @@
+"""Penalised curves, cycles and surfaces, such as `s(age)`, whose smoothness the data choose."""

@@ -1,0 +1,1 @@
+"""Complex samples: subsets, weights, strata and stages, or replicate weights."""

@@ -1,0 +1,1 @@
+"""Survival times that were censored at random, as `event=` declares."""

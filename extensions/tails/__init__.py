@@ -1,0 +1,1 @@
+"""`Tail`: quantiles beyond the data, from a Pareto law over a fitted threshold."""

@@ -1,0 +1,1 @@
+"""Counts, scores and heaps: responses with many equal values."""

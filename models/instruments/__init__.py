@@ -1,1 +1,0 @@
-"""Instrumental variables: the score likelihood with instruments in place of the terms."""

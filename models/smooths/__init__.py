@@ -1,1 +1,0 @@
-"""The step that chooses how smooth each curve is and weights the rows for it, with its checks."""

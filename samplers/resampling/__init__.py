@@ -1,1 +1,0 @@
-"""Resampled solutions of the classical equations, which stand in for a tied posterior."""
