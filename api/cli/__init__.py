@@ -1,6 +1,8 @@
-"""The command line: its options, its commands, and the files that it writes.
+"""The `pymc-quantile` command line.
 
-`readers/` has the files that it reads.
+`options` declares the flags, and `commands` runs each command by calling the public library.
+`readers/` reads the input tables, `outputs` writes the results, and `advice` rewords the library's
+messages so that they name flags.
 """
 
 from pymc_quantile.cli.commands import main

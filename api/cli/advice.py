@@ -1,28 +1,25 @@
-"""The library's messages, with their advice in flags instead of Python."""
+"""Rewording the library's messages for the command line, so that they advise flags and not Python.
+
+For example, "pass resolution=1, or use JointALD" becomes "pass --resolution 1, or use --model
+joint". Only the text that is shown changes: no decision depends on a message's words.
+"""
 
 import re
 
-from pymc_quantile.cli.options import KEYWORDS, flag_of
+from pymc_quantile.cli.options import TEMPLATE_KEYWORDS, flag_of
 from pymc_quantile.engine.warning import QuantileWarning, changed
 from pymc_quantile.templates.zoo import MODELS
 
-ARGUMENTS = "|".join(
-    [
-        *KEYWORDS,
-        "draws",
-        "sampler",
-        "monotone",
-        "latent",
-        "effects",
-        "trust",
-        "scale",
-        "unseen",
-        "calibration",
-        "among",
-        "paired",
-    ]
-)
+# A message may advise any of these keywords, each of which has a flag of the same name.
+KEYWORDS_WITH_FLAGS = [
+    *TEMPLATE_KEYWORDS,
+    *("draws", "sampler"),  # Of fit.
+    *("monotone", "latent", "effects", "trust", "scale", "unseen", "calibration"),  # Of predict.
+    *("among", "paired"),  # Of population.
+]
 MODEL_FLAGS = {template.__name__: f"--model {name}" for name, template in MODELS.items()}
+
+# Advice that no rule can translate. A test checks that the library still uses each phrase.
 PHRASES = {
     "survey=": "a survey",
     "robust_interval gives": "--robust gives",
@@ -36,33 +33,44 @@ PHRASES = {
     ", or call .compute() on the frame": "",
     "Repartition the frame": "Merge the small files",
 }
-# A user's text stands in quotes, and is left alone.
-ADVICE = re.compile(
-    r"""(?<![\w=])'[^']*'(?!\w)"""
-    rf"""|(?<![\w(])(?P<keyword>{ARGUMENTS})=(?P<value>"\w+"|'\w+'|[-+\w.]*\w)?"""
-    rf"""|(?P<verb>\b(?:[Uu]se|or|give) )(?P<model>{"|".join(MODEL_FLAGS)})\b"""
+TWO_STAGE_FPC = re.compile(r'fpc=\["(.*?)", 1\]')
+
+QUOTED_TEXT = r"(?<![\w=])'[^']*'(?!\w)"
+KEYWORD_ADVICE = (
+    rf"(?<![\w(])(?P<keyword>{'|'.join(KEYWORDS_WITH_FLAGS)})="
+    r"""(?P<value>"\w+"|'\w+'|[-+\w.]*\w)?"""
 )
+MODEL_ADVICE = rf"(?P<verb>\b(?:[Uu]se|or|give) )(?P<model>{'|'.join(MODEL_FLAGS)})\b"
+# Quoted text is the user's own, such as a term. It is matched so that nothing inside it changes.
+ADVICE = re.compile(f"{QUOTED_TEXT}|{KEYWORD_ADVICE}|{MODEL_ADVICE}")
 
 
 def in_flags(message: str) -> str:
-    for python, shell in PHRASES.items():
-        message = message.replace(python, shell)
-    message = re.sub(r'fpc=\["(.*?)", 1\]', r"--fpc \1 --fpc 1", message)
-    return ADVICE.sub(_as_flag, message)
+    """Reword a message so that its advice can be followed on the command line."""
+    for in_python, in_shell in PHRASES.items():
+        message = message.replace(in_python, in_shell)
+    message = TWO_STAGE_FPC.sub(r"--fpc \1 --fpc 1", message)
+    return ADVICE.sub(_reword, message)
 
 
 def warning_in_flags(warning: QuantileWarning) -> QuantileWarning:
+    """Copy a warning, with its text reworded for the command line."""
     return changed(warning, finding=in_flags(warning._finding), advice=in_flags(warning._advice))
 
 
-def _as_flag(match: re.Match[str]) -> str:
+def _reword(match: re.Match[str]) -> str:
     if match["model"]:
         return match["verb"] + MODEL_FLAGS[match["model"]]
-    if not match["keyword"]:
-        return match[0]
-    flag, value = flag_of(match["keyword"]), match["value"]
-    if value in (None, "True"):
-        return flag
+    if match["keyword"]:
+        return _flag_with_value(match["keyword"], match["value"])
+    return match[0]
+
+
+def _flag_with_value(keyword: str, value: str | None) -> str:
+    """Spell `keyword=value` as a flag. `value` is Python source, or None if none was advised."""
+    if value is None or value == "True":
+        return flag_of(keyword)
     if value == "False":
-        return flag.replace("--", "--no-")
-    return f"{flag} " + ("none" if value == "None" else value.strip("\"'"))
+        return flag_of(f"no_{keyword}")
+    word = "none" if value == "None" else value.strip("\"'")
+    return f"{flag_of(keyword)} {word}"

@@ -1,4 +1,8 @@
-"""What each command does."""
+"""Running the commands `fit`, `predict`, `population`, `pool` and `demo`.
+
+Each command checks its flags and its output paths, reads its inputs, calls the library as a Python
+user would, and writes the results. `main` turns an error into one line and an exit status.
+"""
 
 import codecs
 import gc
@@ -8,7 +12,7 @@ import os
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from inspect import signature
@@ -21,9 +25,16 @@ import pandas as pd
 import pymc_quantile as pmq
 from pymc_quantile.cli import outputs
 from pymc_quantile.cli.advice import in_flags, warning_in_flags
-from pymc_quantile.cli.options import DESIGN, KEYWORDS, PAPER, PRIORS, flag_of, parse
-from pymc_quantile.cli.readers.files import allow, opened
-from pymc_quantile.cli.readers.request import Request
+from pymc_quantile.cli.options import (
+    PAPER_KEYWORDS,
+    PRIORS,
+    SURVEY_KEYWORDS,
+    TEMPLATE_KEYWORDS,
+    flag_of,
+    parse,
+)
+from pymc_quantile.cli.readers.files import open_table, refuse_reading_flags
+from pymc_quantile.cli.readers.request import ColumnRequest
 from pymc_quantile.engine.data.dependence import DEPENDENCE, cluster_arguments
 from pymc_quantile.engine.levels import as_levels
 from pymc_quantile.engine.wording import LOG
@@ -34,29 +45,52 @@ from pymc_quantile.prediction.scale import Scale
 from pymc_quantile.templates.template import Template
 from pymc_quantile.templates.zoo import MODELS
 
-PER_ROW = ("lower", "upper", "event", "weights", "frequency", "cluster", "time")
-NEEDS = dict.fromkeys(["--effects", "--spreads"], (GROUPS, "x + (1 | g)")) | {
-    "--smooths": (SMOOTH, "s(x)"),
-    "--robust": (INSTRUMENTS, "x + [d ~ z]"),
+# The templates' keywords whose value may be the name of a column.
+COLUMN_KEYWORDS = ("lower", "upper", "event", "weights", "frequency", "cluster", "time")
+# The flags of `fit` that need a feature in the formula, each with an example of that feature.
+REQUIRED_FEATURES = {
+    "effects": (GROUPS, "x + (1 | g)"),
+    "spreads": (GROUPS, "x + (1 | g)"),
+    "smooths": (SMOOTH, "s(x)"),
+    "robust": (INSTRUMENTS, "x + [d ~ z]"),
 }
+# The arguments that hold text which must match a table's, such as a column's name or a label.
+TEXT_ARGUMENTS = {
+    *("formula", "na", "sheet", "test", "robust", "effect", "decompose", "reference"),
+    *COLUMN_KEYWORDS,
+    *SURVEY_KEYWORDS,
+    *PAPER_KEYWORDS,
+}
+# A shell reports a process that a signal ended as 128 plus the signal's number.
+INTERRUPTED_STATUS = 130
+BROKEN_PIPE_STATUS = 141
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. An error is one line on standard error, with a nonzero exit status."""
-    if argv is None:  # The process is ours, so its modules need never be searched for garbage.
+    """Run a command and return its exit status. An error is one line on standard error."""
+    if argv is None:
+        # The process is ours alone, so the garbage collector may skip all that was imported.
         gc.freeze()
-    options = parse(sys.argv[1:] if argv is None else argv)
-    _speak_unicode(options)
+        argv = sys.argv[1:]
+    options = parse(argv)
+    _treat_ascii_locale_as_utf8(options)
+    commands = {
+        "fit": fit,
+        "predict": predict,
+        "population": population,
+        "pool": pool,
+        "demo": demo,
+    }
     try:
-        with _notices():
-            commands = {each.__name__: each for each in (fit, predict, population, pool, demo)}
+        with _notices_on_stderr():
             commands[options.command](options)
             sys.stdout.flush()
-    except BrokenPipeError:  # A reader such as `head` has had enough.
+    except BrokenPipeError:
+        # A program such as `head` has stopped reading. Python's last flush must not fail too.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+        return BROKEN_PIPE_STATUS
     except KeyboardInterrupt:
-        return 130
+        return INTERRUPTED_STATUS
     except (ImportError, MemoryError, OSError, TypeError, ValueError) as error:
         # Spaces within a line stay, since they may be all that tells two labels apart.
         lines = in_flags(str(error) or repr(error)).splitlines()
@@ -65,159 +99,96 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
+# The command `fit`
+
+
 def fit(options: Namespace) -> None:
-    template = MODELS[options.model]
-    keywords = {key: value for key, value in vars(options).items() if key in KEYWORDS}
-    design = {key: value for key in DESIGN if (value := getattr(options, key)) is not None}
-    taken = {*signature(template).parameters}
-    if unsuited := {*keywords, *design} - taken - (set(DESIGN) if "survey" in taken else set()):
-        raise ValueError(f"{flag_of(min(unsuited))} does not apply to --model {options.model}.")
-    if template in (pmq.JointALD, pmq.Tail) and "quantiles" not in keywords:
-        raise ValueError(f"--model {options.model} needs --quantiles, such as 0.99.")
-    if options.return_levels and template is not pmq.Tail:
-        raise ValueError("--return-levels needs --model tail.")
+    """Fit a formula to a table, print the fit, and write the files that were asked for."""
+    template_class = MODELS[options.model]
+    keywords = {key: value for key, value in vars(options).items() if key in TEMPLATE_KEYWORDS}
+    survey_flags = _given_flags(options, SURVEY_KEYWORDS)
+    _check_fit_flags(options, keywords, survey_flags)
+    output_paths = _result_paths(options) | {
+        "--save": options.save,
+        "--effects": options.effects,
+        "--smooths": options.smooths,
+        "--margins": options.margins,
+        "--spreads": options.spreads,
+        "--bootstrap-output": options.bootstrap_output,
+        "--return-levels": options.return_levels,
+    }
+    outputs.require_writable(output_paths, inputs=[options.table])
+
+    request = ColumnRequest.of_formula(options.formula, _named_columns(keywords, survey_flags))
     if "prior" in keywords:
         keywords["prior"] = PRIORS[keywords["prior"]]()
-    wanted = _result_files(options) | {"--save": options.save}
-    wanted |= {"--effects": options.effects, "--smooths": options.smooths}
-    wanted |= {"--margins": options.margins}
-    wanted |= {"--spreads": options.spreads, "--bootstrap-output": options.bootstrap_output}
-    wanted["--return-levels"] = options.return_levels
+    if survey_flags:
+        keywords["survey"] = _build_survey(survey_flags, weights=keywords.pop("weights", None))
+    with open_table(Path(options.table), request, options) as data, _warnings_left_to_report():
+        template = template_class(options.formula, data, **keywords)
+        _require_features(template, options)
+        result = template.fit(options.draws, options.chains, options.sampler, options.seed)
+
+    _report(result, options)
+    for term in options.robust or ():
+        sets = result.robust_interval(term, options.prob)
+        print(f"\n{100 * options.prob:g}% sets for {term}, however weak the instruments:\n")
+        print(sets.to_string(float_format="{:.4g}".format))
+    if options.bootstrap is not None:
+        _report_bootstrap(template, options)
+
+
+def _check_fit_flags(
+    options: Namespace, keywords: dict[str, Any], survey_flags: dict[str, Any]
+) -> None:
+    """Raise if a flag of `fit` does not suit the model, or lacks another flag that it needs."""
+    template_class = MODELS[options.model]
+    accepted = set(signature(template_class).parameters)
+    if "survey" in accepted:
+        accepted |= set(SURVEY_KEYWORDS)
+    if unsuited := {*keywords, *survey_flags} - accepted:
+        raise ValueError(f"{flag_of(min(unsuited))} does not apply to --model {options.model}.")
+    if template_class in (pmq.JointALD, pmq.Tail) and "quantiles" not in keywords:
+        raise ValueError(f"--model {options.model} needs --quantiles, such as 0.99.")
+    if options.return_levels and template_class is not pmq.Tail:
+        raise ValueError("--return-levels needs --model tail.")
+    if options.replicates and not options.replicate_scale:
+        raise ValueError("--replicates needs --replicate-scale, which the survey's manual gives.")
     if options.bootstrap_output and options.bootstrap is None:
         raise ValueError("--bootstrap-output applies to --bootstrap.")
     if options.scale != "formula" and not options.margins:
         raise ValueError("--scale applies to --margins. Coefficients are on the formula's scale.")
-    outputs.require_writable(wanted, [options.table])
-
-    per_row = keywords | cluster_arguments(keywords.get("cluster"))
-    columns = {k: per_row[k] for k in (*PER_ROW, *DEPENDENCE) if isinstance(per_row.get(k), str)}
-    if design:
-        columns |= _survey_columns(design)
-        keywords["survey"] = _survey(design, keywords.pop("weights", None))
-    request = Request.of_formula(options.formula, columns)
-    with opened(Path(options.table), request, options) as data, warnings.catch_warnings():
-        warnings.simplefilter("ignore", pmq.QuantileWarning)  # The printed fit shows them.
-        built = template(options.formula, data, **keywords)
-        present = features_of(built._setup.method, built._setup.table.reader)
-        for flag, (feature, example) in NEEDS.items():
-            if vars(options)[flag[2:]] and feature not in present:
-                raise ValueError(f'{flag} needs {feature}, as in "y ~ {example}".')
-        result = built.fit(options.draws, options.chains, options.sampler, options.seed)
-    _report(result, options)
-    for term in options.robust or ():
-        found = result.robust_interval(term, options.prob).to_string(float_format="{:.4g}".format)
-        print(
-            f"\n{100 * options.prob:g}% sets for {term}, however weak the instruments:\n\n{found}"
-        )
-    if options.bootstrap is not None:
-        _check_errors(built, options)
+    _check_result_flags(options)
 
 
-def _survey_columns(design: dict[str, Any]) -> dict[str, str]:
-    """Each column that a flag of the survey names, by that flag's keyword and its place there."""
-    return {
-        f"{keyword} {place}": name
-        for keyword, given in design.items()
-        for place, name in enumerate(given if isinstance(given, list) else [given])
-        if isinstance(name, str)
-    }
+def _named_columns(keywords: dict[str, Any], survey_flags: dict[str, Any]) -> dict[str, str]:
+    """The column that each flag names. A survey's flag may name several, as "psu 0" and "psu 1"."""
+    arguments = keywords | cluster_arguments(keywords.get("cluster"))
+    values = {keyword: arguments.get(keyword) for keyword in (*COLUMN_KEYWORDS, *DEPENDENCE)}
+    for keyword, given in survey_flags.items():
+        for position, value in enumerate(given if isinstance(given, list) else [given]):
+            values[f"{keyword} {position}"] = value
+    return {keyword: value for keyword, value in values.items() if isinstance(value, str)}
 
 
-def _survey(design: dict[str, Any], weights: str | None) -> pmq.Survey:
-    scale = design.pop("replicate_scale", None)
-    if "replicates" in design and not scale:
-        raise ValueError("--replicates needs --replicate-scale, which the survey's manual gives.")
-    return pmq.Survey(**design, weights=weights, scale=scale and (scale if scale[1:] else scale[0]))
+def _build_survey(survey_flags: dict[str, Any], weights: str | None) -> pmq.Survey:
+    arguments = dict(survey_flags)
+    scales = arguments.pop("replicate_scale", None)
+    if scales:  # There is one scale for all the replicates, or one for each.
+        arguments["scale"] = scales[0] if len(scales) == 1 else scales
+    return pmq.Survey(**arguments, weights=weights)
 
 
-def pool(options: Namespace) -> None:
-    outputs.require_writable(_result_files(options) | {"--save": options.save}, options.fits)
-    _report(pmq.pool([pmq.load(path, trust=options.trust) for path in options.fits]), options)
+def _require_features(template: Template, options: Namespace) -> None:
+    """Raise before sampling if a flag asks for a result that this formula cannot give."""
+    present = features_of(template._setup.method, template._setup.table.reader)
+    for keyword, (feature, example) in REQUIRED_FEATURES.items():
+        if getattr(options, keyword) and feature not in present:
+            raise ValueError(f'{flag_of(keyword)} needs {feature}, as in "y ~ {example}".')
 
 
-def population(options: Namespace) -> None:
-    if options.among and not options.effect:
-        raise ValueError("--among applies to --effect.")
-    if options.reference is not None and not options.decompose:
-        raise ValueError("--reference applies to --decompose.")
-    if options.paired is not None and not options.table:
-        raise ValueError("--paired applies to --counterfactual.")
-    if not options.table:
-        allow(options, "a saved fit")
-    outputs.require_writable(_result_files(options), [*filter(None, [options.fit, options.table])])
-    saved = pmq.load(options.fit, trust=options.trust)
-    shared = {"quantiles": options.quantiles, "scale": options.scale}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", pmq.QuantileWarning)  # The printed result shows them.
-        if options.table:
-            request = Request.of_design(saved._design, censored=True, grouped=True, outcomes=True)
-            with opened(Path(options.table), request, options) as data:
-                found = saved.counterfactual(data, paired=options.paired, **shared)
-        elif options.effect:
-            found = saved.population_effects(options.effect, among=options.among or "all", **shared)
-        else:
-            found = saved.decompose(options.decompose, reference=options.reference, **shared)
-    _report(found, options)
-
-
-def _result_files(options: Namespace) -> dict[str, str | None]:
-    """Those that any estimates may be written to, once the flags for them are checked."""
-    _require_probability(options.prob)
-    if options.hypothesis != "zero" and not options.test:
-        raise ValueError("--hypothesis applies to --test.")
-    if not options.paper and (given := _style(options)):
-        raise ValueError(f"{flag_of(min(given)).replace('labels', 'label')} applies to --table.")
-    return {"--summary": options.summary, "--plot": options.plot, "--table": options.paper}
-
-
-def _style(options: Namespace) -> dict[str, Any]:
-    given = {key: value for key in PAPER if (value := getattr(options, key)) is not None}
-    return {key: dict(value) if key == "labels" else value for key, value in given.items()}
-
-
-def _report(result: pmq.Estimates, options: Namespace) -> None:
-    """Write the files, and print the result even if one of them fails."""
-    report = result._report._replace(warnings=list(map(warning_in_flags, result.warnings)))
-    flags = {"simultaneous": options.simultaneous, "p_values": options.p_values}
-    summary = result.summary(options.prob, **flags)
-    if options.simultaneous:
-        method = f"{report.intervals.method}; simultaneous over the levels"
-        report = report._replace(intervals=report.intervals._replace(method=method))
-    try:
-        if isinstance(result, pmq.Fit) and options.save:
-            result.save(options.save)
-        if options.summary:
-            outputs.write_summary(summary, report, options.prob, options.summary)
-        if options.paper:
-            outputs.write_paper(result, options.paper, **_style(options))
-        if options.plot:
-            plot = partial(result.plot, simultaneous=options.simultaneous)
-            outputs.write_plot(plot, options.prob, options.plot)
-        if options.command == "fit" and isinstance(result, pmq.Fit):
-            _write_others(result, options)
-    finally:
-        print(report.text(summary, options.prob))
-    for term in options.test or ():
-        statistic, p_value = result.test(term, options.hypothesis)
-        claim = f"That {term} is {options.hypothesis} at every level"
-        print(f"\n{claim}: statistic {statistic:.2f}, p-value {p_value:.4f}")
-
-
-def _check_errors(template: Template, options: Namespace) -> None:
-    sampler = "auto" if options.sampler == "nuts" else options.sampler
-    found = template.bootstrap(
-        options.bootstrap, prob=options.prob, random_seed=options.seed, sampler=sampler
-    )
-    if options.bootstrap_output:
-        outputs.write_table(found, options.bootstrap_output)
-    refits, units = options.bootstrap - found.attrs["failed"], found.attrs["units"]
-    print(
-        f"\nFrom {refits:,} refits to resampled {units}, with {100 * options.prob:g}% intervals:\n"
-    )
-    print(found.to_string(col_space=10, float_format="{:.3g}".format))
-
-
-def _write_others(result: pmq.Fit, options: Namespace) -> None:
+def _write_fit_files(result: pmq.Fit, options: Namespace) -> None:
+    """Write the files that only the command `fit` offers."""
     if options.effects:
         outputs.write_table(result.effects(options.prob), options.effects)
     if options.spreads:
@@ -231,117 +202,261 @@ def _write_others(result: pmq.Fit, options: Namespace) -> None:
         outputs.write_plot(result.plot_return_levels, options.prob, options.return_levels)
 
 
+def _report_bootstrap(template: Template, options: Namespace) -> None:
+    """Check the fit's standard errors by the bootstrap, and print the comparison."""
+    sampler = "auto" if options.sampler == "nuts" else options.sampler
+    comparison = template.bootstrap(
+        options.bootstrap, prob=options.prob, random_seed=options.seed, sampler=sampler
+    )
+    if options.bootstrap_output:
+        outputs.write_table(comparison, options.bootstrap_output)
+    refits = options.bootstrap - comparison.attrs["failed"]
+    units = comparison.attrs["units"]
+    print(
+        f"\nFrom {refits:,} refits to resampled {units}, with {100 * options.prob:g}% intervals:\n"
+    )
+    print(comparison.to_string(col_space=10, float_format="{:.3g}".format))
+
+
+# The command `predict`
+
+
 def predict(options: Namespace) -> None:
-    _require_probability(options.prob)
-    if options.calibration and options.coverage is None:
-        raise ValueError("--calibration needs --coverage, such as 0.9.")
-    if options.latent and options.coverage is not None:
-        raise ValueError("--latent does not apply to --coverage.")
-    others = options.coverage is not None or options.simulate is not None or options.cdf
-    if options.shortfall and (others or options.backtest):
-        raise ValueError("--shortfall goes with --quantiles alone.")
-    if (options.shortfall or options.backtest) and (
-        options.latent or not options.monotone or options.unseen != "raise" or not options.effects
-    ):
-        raise ValueError("--shortfall and --backtest take --scale, and no other switch of predict.")
-    if options.simulate is None and options.seed is not None:
-        raise ValueError("--seed applies to --simulate.")
-    if options.simulate is not None and options.unseen != "raise":
-        raise ValueError("--unseen does not apply to --simulate.")
-    if options.cdf and (options.unseen != "raise" or not options.effects):
-        raise ValueError("--unseen and --no-effects do not apply to --cdf.")
-    inputs = [options.table, options.fit, *filter(None, [options.calibration])]
+    """Answer a question about each row of a table from a saved fit, and write the answers."""
+    _check_predict_flags(options)
+    inputs = [options.table, options.fit, options.calibration]
     outputs.require_writable({"--output": options.output}, inputs)
     saved = pmq.load(options.fit, trust=options.trust)
-    for warning in _about_levels(saved, options):
+    for warning in _relevant_warnings(saved, options):
         LOG.warning(
             "The fit had a warning (%s, %s). %s",
             warning.grade,
             warning.code,
             warning_in_flags(warning),
         )
-    outcomes = options.cdf or options.backtest
-    request = Request.of_design(saved._design, not options.latent, options.effects, outcomes)
-    with opened(Path(options.table), request, options) as data:
-        outputs.write_table(_predicted(saved, data, options), options.output)
+    request = ColumnRequest.of_design(
+        saved._design,
+        limits=not options.latent,
+        groups=options.effects,
+        outcomes=options.cdf or options.backtest,
+    )
+    with open_table(Path(options.table), request, options) as data:
+        outputs.write_table(_predictions(saved, data, options), options.output)
 
 
-def _about_levels(saved: pmq.Fit, options: Namespace) -> list[pmq.QuantileWarning]:
-    """The fit's warnings, less those about levels that the output does not rest on."""
+def _check_predict_flags(options: Namespace) -> None:
+    """Raise if flags of `predict` contradict one another, or one of them would have no effect."""
+    _require_probability(options.prob)
+    wants_intervals = options.coverage is not None
+    wants_draws = options.simulate is not None
+    allows_unseen = options.unseen != "raise"
+    has_switch = options.latent or allows_unseen or not options.monotone or not options.effects
+
+    if options.calibration and not wants_intervals:
+        raise ValueError("--calibration needs --coverage, such as 0.9.")
+    if options.latent and wants_intervals:
+        raise ValueError("--latent does not apply to --coverage.")
+    if options.shortfall and (wants_intervals or wants_draws or options.cdf or options.backtest):
+        raise ValueError("--shortfall goes with --quantiles alone.")
+    if (options.shortfall or options.backtest) and has_switch:
+        raise ValueError("--shortfall and --backtest take --scale, and no other switch of predict.")
+    if options.seed is not None and not wants_draws:
+        raise ValueError("--seed applies to --simulate.")
+    if wants_draws and allows_unseen:
+        raise ValueError("--unseen does not apply to --simulate.")
+    if options.cdf and (allows_unseen or not options.effects):
+        raise ValueError("--unseen and --no-effects do not apply to --cdf.")
+
+
+def _relevant_warnings(saved: pmq.Fit, options: Namespace) -> list[pmq.QuantileWarning]:
+    """The saved fit's warnings, without those about levels that the predictions do not use."""
     if options.quantiles is None or options.shortfall:
         return saved.warnings
     scale = Scale.named(options.scale, saved._design.response)
-    tau, terms = scale.levels(np.sort(as_levels(options.quantiles))), saved._layout.terms
-    if not np.isin(tau, saved._layout.tau).all():
+    tau = scale.levels(np.sort(as_levels(options.quantiles)))
+    if not np.isin(tau, saved._layout.tau).all():  # Other levels are interpolated from them all.
         return saved.warnings
+    terms = saved._layout.terms
     return about_columns(saved.warnings, tau, terms, terms, saved._terms.positions)
 
 
-def _predicted(saved: pmq.Fit, data: Any, options: Namespace) -> Any:
-    shared = {"scale": options.scale, "effects": options.effects, "unseen": options.unseen}
+def _predictions(saved: pmq.Fit, data: Any, options: Namespace) -> Any:
+    """Compute the table that the flags of `predict` ask for."""
     if options.cdf:
         scale = Scale.named(options.scale, saved._design.response)
-        y = saved._design.outcomes(data)
-        below = saved.cdf(data, scale.shown(y), scale=options.scale, latent=options.latent)
-        return pd.DataFrame({"cdf": below}, data.index.rename("row"))
+        responses = scale.shown(saved._design.outcomes(data))
+        centiles = saved.cdf(data, responses, scale=options.scale, latent=options.latent)
+        return pd.DataFrame({"cdf": centiles}, data.index.rename("row"))
     if options.backtest:
         return saved.evaluate(data, scale=options.scale, tests=True)
     if options.shortfall:
         return saved.shortfall(data, options.quantiles, prob=options.prob, scale=options.scale)
     if options.simulate is not None:
-        settings = {"scale": options.scale, "latent": options.latent, "effects": options.effects}
-        drawn = saved.simulate(data, options.simulate, random_seed=options.seed, **settings)
-        index = pd.MultiIndex.from_product([data.index, range(len(drawn))], names=["row", "draw"])
-        return pd.DataFrame({"response": drawn.T.ravel()}, index)
-    if options.coverage is None:
-        shared |= {"latent": options.latent, "quantiles": options.quantiles}
-        return saved.predict(data, options.prob, options.monotone, **shared)
+        return _simulated_responses(saved, data, options)
+    if options.coverage is not None:
+        return _prediction_intervals(saved, data, options)
+    return saved.predict(
+        data,
+        options.prob,
+        options.monotone,
+        quantiles=options.quantiles,
+        scale=options.scale,
+        latent=options.latent,
+        effects=options.effects,
+        unseen=options.unseen,
+    )
+
+
+def _simulated_responses(saved: pmq.Fit, data: Any, options: Namespace) -> pd.DataFrame:
+    """Simulate new responses, as a table with a line for each row and draw."""
+    draws = saved.simulate(
+        data,
+        options.simulate,
+        random_seed=options.seed,
+        scale=options.scale,
+        latent=options.latent,
+        effects=options.effects,
+    )
+    index = pd.MultiIndex.from_product([data.index, range(len(draws))], names=["row", "draw"])
+    return pd.DataFrame({"response": draws.T.ravel()}, index)
+
+
+def _prediction_intervals(saved: pmq.Fit, data: Any, options: Namespace) -> pd.DataFrame:
+    """Compute intervals for new responses, which are conformal if --calibration names a table."""
     with ExitStack() as stack:
+        calibration = None
         if options.calibration:
-            request = Request.of_design(saved._design, True, options.effects, outcomes=True)
-            table = opened(Path(options.calibration), request, options)
-            shared["calibration"] = stack.enter_context(table)
-        return saved.predict_interval(data, options.coverage, **shared).rename_axis("row")
+            request = ColumnRequest.of_design(
+                saved._design, limits=True, groups=options.effects, outcomes=True
+            )
+            calibration = stack.enter_context(
+                open_table(Path(options.calibration), request, options)
+            )
+        intervals = saved.predict_interval(
+            data,
+            options.coverage,
+            calibration=calibration,
+            scale=options.scale,
+            effects=options.effects,
+            unseen=options.unseen,
+        )
+    return intervals.rename_axis("row")
+
+
+# The commands `population`, `pool` and `demo`
+
+
+def population(options: Namespace) -> None:
+    """Report an effect, a decomposition or a counterfactual for a population's quantiles."""
+    if options.among and not options.effect:
+        raise ValueError("--among applies to --effect.")
+    if options.reference is not None and not options.decompose:
+        raise ValueError("--reference applies to --decompose.")
+    if options.paired is not None and not options.table:
+        raise ValueError("--paired applies to --counterfactual.")
+    if not options.table:
+        refuse_reading_flags(options, "a saved fit", allowed=set())
+    _check_result_flags(options)
+    outputs.require_writable(_result_paths(options), inputs=[options.fit, options.table])
+
+    saved = pmq.load(options.fit, trust=options.trust)
+    shared = {"quantiles": options.quantiles, "scale": options.scale}
+    with _warnings_left_to_report():
+        if options.table:
+            request = ColumnRequest.of_design(
+                saved._design, limits=True, groups=True, outcomes=True
+            )
+            with open_table(Path(options.table), request, options) as data:
+                result = saved.counterfactual(data, paired=options.paired, **shared)
+        elif options.effect:
+            among = options.among or "all"
+            result = saved.population_effects(options.effect, among=among, **shared)
+        else:
+            result = saved.decompose(options.decompose, reference=options.reference, **shared)
+    _report(result, options)
+
+
+def pool(options: Namespace) -> None:
+    """Pool saved fits to multiply imputed tables, and report the pooled fit."""
+    _check_result_flags(options)
+    output_paths = _result_paths(options) | {"--save": options.save}
+    outputs.require_writable(output_paths, inputs=options.fits)
+    fits = [pmq.load(path, trust=options.trust) for path in options.fits]
+    _report(pmq.pool(fits), options)
 
 
 def demo(options: Namespace) -> None:
+    """Fit the bundled Engel data, and print the fit with one contrast."""
     print("Food spending and income of 235 Belgian households (Engel, 1857).\n")
-    fit = pmq.ALD("foodexp ~ income", pmq.datasets.engel(), [0.1, 0.5, 0.9]).fit(random_seed=1)
-    gap = fit.contrast({(0.9, "income"): 1, (0.1, "income"): -1})
-    print(fit)
+    result = pmq.ALD("foodexp ~ income", pmq.datasets.engel(), [0.1, 0.5, 0.9]).fit(random_seed=1)
+    gap = result.contrast({(0.9, "income"): 1, (0.1, "income"): -1})
+    print(result)
     print(
         f"\nThe slope at level 0.9 exceeds that at 0.1 by {gap['estimate']:.3f} "
         f"(95% interval {gap['lower']:.3f} to {gap['upper']:.3f})."
     )
 
 
-def _speak_unicode(options: Namespace) -> None:
-    """A locale that knows only ASCII is taken to mean UTF-8, in arguments and in output."""
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            plain = codecs.lookup(stream.encoding).name == "ascii"
-            stream.reconfigure(encoding="utf-8" if plain else None, errors="backslashreplace")
+# Reporting estimates, which `fit`, `population` and `pool` share
 
-    def decoded(value: Any) -> Any:
-        if isinstance(value, list):
-            return list(map(decoded, value))
-        if not isinstance(value, str):
-            return value
-        return value.encode(errors="surrogateescape").decode(errors="replace")
 
-    texts = {
-        "formula",
-        "na",
-        "sheet",
-        "test",
-        "robust",
-        "effect",
-        "decompose",
-        "reference",
-        *PER_ROW,
-    }
-    for key in (texts | {*DESIGN, *PAPER}) & set(vars(options)):
-        setattr(options, key, decoded(getattr(options, key)))
+def _check_result_flags(options: Namespace) -> None:
+    """Raise if a flag for results is invalid, or lacks the flag that it modifies."""
+    _require_probability(options.prob)
+    if options.hypothesis != "zero" and not options.test:
+        raise ValueError("--hypothesis applies to --test.")
+    style = _paper_style(options)
+    if style and not options.paper:
+        flag = flag_of(min(style)).replace("labels", "label")
+        raise ValueError(f"{flag} applies to --table.")
+
+
+def _result_paths(options: Namespace) -> dict[str, str | None]:
+    """The path that was given to each flag which writes estimates, or None."""
+    return {"--summary": options.summary, "--plot": options.plot, "--table": options.paper}
+
+
+def _paper_style(options: Namespace) -> dict[str, Any]:
+    """The keywords for `pmq.table` that were given as flags."""
+    style = _given_flags(options, PAPER_KEYWORDS)
+    if "labels" in style:
+        style["labels"] = dict(style["labels"])
+    return style
+
+
+def _report(result: pmq.Estimates, options: Namespace) -> None:
+    """Write the requested files and print the estimates, even if writing a file fails."""
+    report = result._report._replace(warnings=list(map(warning_in_flags, result.warnings)))
+    summary = result.summary(
+        options.prob, simultaneous=options.simultaneous, p_values=options.p_values
+    )
+    if options.simultaneous:
+        method = f"{report.intervals.method}; simultaneous over the levels"
+        report = report._replace(intervals=report.intervals._replace(method=method))
+    try:
+        if isinstance(result, pmq.Fit) and options.save:
+            result.save(options.save)
+        if options.summary:
+            outputs.write_summary(summary, report, options.prob, options.summary)
+        if options.paper:
+            outputs.write_paper(result, options.paper, **_paper_style(options))
+        if options.plot:
+            plot = partial(result.plot, simultaneous=options.simultaneous)
+            outputs.write_plot(plot, options.prob, options.plot)
+        if options.command == "fit" and isinstance(result, pmq.Fit):
+            _write_fit_files(result, options)
+    finally:
+        print(report.text(summary, options.prob))
+    for term in options.test or ():
+        statistic, p_value = result.test(term, options.hypothesis)
+        claim = f"That {term} is {options.hypothesis} at every level"
+        print(f"\n{claim}: statistic {statistic:.2f}, p-value {p_value:.4f}")
+
+
+def _given_flags(options: Namespace, keywords: Iterable[str]) -> dict[str, Any]:
+    """The values of those of these flags that the user gave."""
+    values = {keyword: getattr(options, keyword) for keyword in keywords}
+    return {keyword: value for keyword, value in values.items() if value is not None}
 
 
 def _require_probability(prob: float) -> None:
@@ -349,10 +464,46 @@ def _require_probability(prob: float) -> None:
         raise ValueError(f"--prob must lie strictly between 0 and 1, such as 0.95, not {prob:g}.")
 
 
+# The terminal
+
+
+def _treat_ascii_locale_as_utf8(options: Namespace) -> None:
+    """Use UTF-8 for the arguments and the output if the locale knows only ASCII."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            is_ascii = codecs.lookup(stream.encoding).name == "ascii"
+            stream.reconfigure(encoding="utf-8" if is_ascii else None, errors="backslashreplace")
+    for keyword in TEXT_ARGUMENTS & set(vars(options)):
+        setattr(options, keyword, _as_utf8(getattr(options, keyword)))
+
+
+def _as_utf8(argument: Any) -> Any:
+    """Decode as UTF-8 any bytes of an argument that Python could not decode in the locale."""
+    if isinstance(argument, list):
+        return list(map(_as_utf8, argument))
+    if isinstance(argument, str):
+        return argument.encode(errors="surrogateescape").decode(errors="replace")
+    return argument
+
+
 @contextmanager
-def _notices() -> Iterator[None]:
-    """Passes, guesses about a file, and warnings go to standard error, a line each."""
-    handler, before = logging.StreamHandler(), (LOG.level, LOG.propagate)
+def _warnings_left_to_report() -> Iterator[None]:
+    """Silence the library's warnings, since the printed result will list them."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pmq.QuantileWarning)
+        yield
+
+
+@contextmanager
+def _notices_on_stderr() -> Iterator[None]:
+    """Print progress, notices about a file and warnings on standard error, one line each."""
+
+    def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+        LOG.warning("warning: %s", in_flags(str(message)))
+
+    previous_level = LOG.level
+    previous_propagate = LOG.propagate
+    handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("pymc-quantile: %(message)s"))
     LOG.addHandler(handler)
     LOG.setLevel(logging.INFO)
@@ -360,11 +511,9 @@ def _notices() -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", pmq.QuantileWarning)
-            warnings.showwarning = lambda message, *_, **__: LOG.warning(
-                "warning: %s", in_flags(str(message))
-            )
+            warnings.showwarning = show_warning
             yield
     finally:
         LOG.removeHandler(handler)
-        LOG.setLevel(before[0])
-        LOG.propagate = before[1]
+        LOG.setLevel(previous_level)
+        LOG.propagate = previous_propagate

@@ -1,130 +1,198 @@
-"""A path as a table. A file's first bytes tell its kind, whatever its name."""
+"""Opening a path as a table: unpacking it, and handing it to the reader for its format.
 
+A file's suffix says whether it is compressed. Its first bytes say which format it has, so that
+standard input can have any format too.
+"""
+
+import bz2
+import gzip
 import io
+import json
+import lzma
+import re
 import sys
+import zipfile
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, NamedTuple
 
 import pandas as pd
-from pandas.api.types import infer_dtype
-from python_calamine import CalamineWorkbook
+import pyarrow
 
-from pymc_quantile.cli.readers import formats
-from pymc_quantile.cli.readers.calendar import as_dates
-from pymc_quantile.cli.readers.cells import Spelling, tidy_labels, typed
-from pymc_quantile.cli.readers.folder import folder_table
-from pymc_quantile.cli.readers.grid import Grid, StoredNumber, body_of
-from pymc_quantile.cli.readers.request import Request
-from pymc_quantile.cli.readers.statistical import with_value_labels
-from pymc_quantile.cli.readers.text import text_grid
-from pymc_quantile.engine.wording import listing
+from pymc_quantile.cli.readers.columns import Notation, convert_columns, tidy_typed_table
+from pymc_quantile.cli.readers.folder import open_folder
+from pymc_quantile.cli.readers.request import ColumnRequest
+from pymc_quantile.cli.readers.sheets import find_table, workbook_sheet
+from pymc_quantile.cli.readers.statistical import read_statistical
+from pymc_quantile.cli.readers.text import text_sheet
+from pymc_quantile.engine.limits import MAX_UNPACKED
+from pymc_quantile.engine.tables.table import as_frame, with_every_digit
 
-WORKBOOKS = formats.ZIP, b"\xd0\xcf\x11\xe0"
-READING_OPTIONS = {"encoding", "decimal", "dates", "na", "sheet", "scheduler"}
+READING_FLAGS = {"encoding", "delimiter", "decimal", "dates", "na", "sheet", "scheduler"}
+# An .xlsx or .ods workbook is a ZIP archive, and an .xls workbook is an OLE container.
+WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+CHUNK_BYTES = 2**24
 
 
 @contextmanager
-def opened(path: Path, request: Request, options: Namespace) -> Iterator[Any]:
-    """A pandas frame, or for a folder a Dask frame. The path "-" is standard input."""
-    piped = str(path) == "-"
-    if path.is_dir() and not piped:
-        allow(options, "a folder", "scheduler")
-        with folder_table(path, request, options.scheduler) as data:
+def open_table(path: Path, request: ColumnRequest, options: Namespace) -> Iterator[Any]:
+    """Yield a file as a pandas frame, or a folder as a Dask frame. The path "-" is standard input.
+
+    This is a context manager because a folder may need a connection to a Dask cluster.
+    """
+    is_piped = str(path) == "-"
+    if path.is_dir() and not is_piped:
+        refuse_reading_flags(options, "a folder", allowed={"scheduler"})
+        with open_folder(path, request, options.scheduler) as data:
             yield data
         return
-    content = sys.stdin.buffer.read() if piped else path.read_bytes()
+
+    content = sys.stdin.buffer.read() if is_piped else path.read_bytes()
     try:
-        frame = _table(formats.unpacked(content), request, options)
+        if decompress := DECOMPRESSORS.get(path.suffix.lower()):
+            content = _unpack(content, decompress)
+        frame = read_table(content, request, options)
     except ValueError as error:
-        raise ValueError(f"Cannot read {'standard input' if piped else path}. {error}") from None
+        source = "standard input" if is_piped else path
+        raise ValueError(f"Cannot read {source}. {error}") from None
     yield frame
 
 
-def _table(content: bytes, request: Request, options: Namespace) -> pd.DataFrame:
-    if found := formats.typed_reader(content):
-        kind, read = found
-        allow(options, kind, "dates")
-        with _damage(kind):
-            frame = read(content)
-        return _tidied(frame, request, options.dates)
-    if content.startswith(WORKBOOKS):
-        allow(options, "a workbook", "decimal", "dates", "na", "sheet")
-        grid = _sheet(content, request, options.sheet)
+def read_table(content: bytes, request: ColumnRequest, options: Namespace) -> pd.DataFrame:
+    """Read the bytes of an uncompressed file, and give the requested columns their types."""
+    for typed_format in TYPED_FORMATS:
+        if re.match(typed_format.signature, content):
+            refuse_reading_flags(options, typed_format.name, allowed={"dates"})
+            with _reporting_damage(f"It begins like {typed_format.name}, but is not a sound one"):
+                frame = typed_format.read(content)
+            return tidy_typed_table(frame, request, options.dates)
+
+    flags_for_cells = {"decimal", "dates", "na"}
+    if content.startswith(WORKBOOK_SIGNATURES):
+        refuse_reading_flags(options, "a workbook", allowed=flags_for_cells | {"sheet"})
+        sheet = workbook_sheet(content, request, options.sheet)
     else:
-        allow(options, "a text file", "decimal", "dates", "na", "encoding")
-        grid = text_grid(content, request, options.encoding)
-    body = body_of(grid, request)
-    request = request.given(list(body.columns))
-    spelling = Spelling.of(
-        body, request, grid.delimiter, options.decimal, options.na, options.dates
-    )
-    return typed(body, request, spelling)
+        allowed = flags_for_cells | {"encoding", "delimiter"}
+        refuse_reading_flags(options, "a text file", allowed=allowed)
+        sheet = text_sheet(content, request, options.encoding, options.delimiter)
+
+    cells = find_table(sheet, request)
+    request = request.for_header(list(cells.columns))
+    notation = Notation.of(cells, request, sheet.delimiter, options)
+    return convert_columns(cells, request, notation)
 
 
-def _tidied(frame: pd.DataFrame, request: Request, date_order: str | None) -> pd.DataFrame:
-    """A table that has its types, with its header and its labels as a text file's would be."""
-    value_labels, stored_names = frame.attrs.pop("value_labels", {}), list(frame.columns)
-    frame.columns = request.respelled([str(name) for name in stored_names])
-    request = request.given(list(frame.columns))
-    for k, (name, values) in enumerate(list(frame.items())):
-        if name not in request.names:
-            continue
-        if stored_names[k] in value_labels and name != request.arguments.get("event"):
-            values = with_value_labels(
-                values, value_labels[stored_names[k]], name in request.numbers
-            )
-        if infer_dtype(values) == "time" and name not in request.undated | request.text:
-            values = values.map(str, na_action="ignore")
-        values = tidy_labels(values)
-        if infer_dtype(values) == "string" and name not in request.undated | request.text:
-            by_line = values.set_axis(range(1, len(values) + 1))
-            if (moments := as_dates(by_line.dropna(), date_order)) is not None:
-                values = moments.reindex(by_line.index).set_axis(values.index)
-        frame.isetitem(k, values.array)
-    return frame
-
-
-def _sheet(content: bytes, request: Request, name: str | None) -> Grid:
-    """The sheet that is named, or else the only one with the columns."""
-    with _damage("a workbook"):
-        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-    if name is not None and name not in book.sheet_names:
-        raise ValueError(f"It has no sheet {name!r}, but {listing(book.sheet_names)}.")
-    grids = {}
-    for title in [name] if name else book.sheet_names:
-        with _damage("a workbook"):
-            rows = book.get_sheet_by_name(title).to_python(skip_empty_area=False)
-        grids[title] = Grid({k: list(map(_as_text, row)) for k, row in enumerate(rows, 1)}, None)
-    if not grids:
-        raise ValueError("It has no sheets.")
-    best = max(grid.matches(request) for grid in grids.values())
-    suited = [title for title, grid in grids.items() if grid.matches(request) == best]
-    if best and len(suited) > 1:
-        raise ValueError(f"The sheets {listing(suited)} all have the columns. Choose by --sheet.")
-    return grids[suited[0]]
-
-
-def _as_text(cell: Any) -> str:
-    if isinstance(cell, bool) or not isinstance(cell, int | float):
-        return str(cell)
-    return StoredNumber(int(cell) if cell % 1 == 0 and abs(cell) < 2**53 else cell)
+def refuse_reading_flags(options: Namespace, source: str, allowed: set[str]) -> None:
+    """Raise if a flag for reading was given that means nothing for this kind of source."""
+    for name in sorted(READING_FLAGS - allowed):
+        if getattr(options, name) is not None:
+            raise ValueError(f"--{name} does not apply to {source}.")
 
 
 @contextmanager
-def _damage(kind: str) -> Iterator[None]:
-    """Each library has its own errors for a broken file."""
+def _reporting_damage(finding: str) -> Iterator[None]:
+    """Turn whichever error a library raises for a broken file into a `ValueError`."""
     try:
         yield
     except (ImportError, MemoryError):
         raise
     except Exception as error:
-        raise ValueError(f"It begins like {kind}, but is not a sound one: {error}") from None
+        raise ValueError(f"{finding}: {error}") from None
 
 
-def allow(options: Namespace, kind: str, *allowed: str) -> None:
-    for name in sorted(READING_OPTIONS - set(allowed)):
-        if getattr(options, name) is not None:
-            raise ValueError(f"--{name} does not apply to {kind}.")
+# Compressed files
+
+
+def _open_only_member(file: IO[bytes]) -> IO[bytes]:
+    """Open the one file in a ZIP archive. Folders and the metadata that macOS adds do not count."""
+    archive = zipfile.ZipFile(file)
+    names = [name for name in archive.namelist() if not re.search("/$|^__MACOSX/", name)]
+    if len(names) != 1:
+        raise ValueError(f"it holds {len(names)} files, and must hold one.")
+    return archive.open(names[0])
+
+
+DECOMPRESSORS: dict[str, Callable[[IO[bytes]], Any]] = {
+    ".gz": gzip.open,
+    ".bz2": bz2.open,
+    ".xz": lzma.open,
+    ".zst": partial(pyarrow.CompressedInputStream, compression="zstd"),
+    ".zip": _open_only_member,
+}
+
+
+def _unpack(content: bytes, decompress: Callable[[IO[bytes]], Any]) -> bytes:
+    """Decompress a file in chunks, so that a huge one is refused before it fills the memory."""
+    unpacked = io.BytesIO()
+    with _reporting_damage("Its name says that it is compressed, but it cannot be unpacked"):
+        stream = decompress(io.BytesIO(content))
+        while unpacked.tell() <= MAX_UNPACKED and (chunk := stream.read(CHUNK_BYTES)):
+            unpacked.write(chunk)
+    if unpacked.tell() > MAX_UNPACKED:
+        raise ValueError(
+            f"It unpacks to over {MAX_UNPACKED:,} bytes. Use a folder of Parquet files."
+        )
+    return unpacked.getvalue()
+
+
+# Formats that store the type of each column
+
+
+class TypedFormat(NamedTuple):
+    """A file format whose columns have types of their own, unlike text or a workbook."""
+
+    name: str  # As a message calls it.
+    signature: bytes  # A regular expression for the first bytes of such a file.
+    read: Callable[[bytes], pd.DataFrame]
+
+
+def _read_parquet(content: bytes) -> pd.DataFrame:
+    from pyarrow import parquet
+
+    return as_frame(parquet.read_table(io.BytesIO(content)))
+
+
+def _read_feather(content: bytes) -> pd.DataFrame:
+    from pyarrow import feather
+
+    return as_frame(feather.read_table(io.BytesIO(content)))
+
+
+def _read_json_array(content: bytes) -> pd.DataFrame:
+    return _frame_of_records(json.loads(content))
+
+
+def _read_json_lines(content: bytes) -> pd.DataFrame:
+    """Read one JSON object from each line. pandas' reader would round long ids beside a null."""
+    records = []
+    for number, line in enumerate(content.splitlines(), start=1):
+        if not line.strip():
+            continue
+        try:
+            records.append(json.loads(line))
+        except ValueError:
+            raise ValueError(f"Line {number} is no JSON record.") from None
+    return _frame_of_records(records)
+
+
+def _frame_of_records(records: list[Any]) -> pd.DataFrame:
+    if not all(isinstance(record, dict) for record in records):
+        raise ValueError("Each row must be a JSON object.")
+    return with_every_digit(pd.DataFrame(records), lambda name: [row.get(name) for row in records])
+
+
+TYPED_FORMATS = [
+    TypedFormat("a Parquet file", rb"PAR1", _read_parquet),
+    TypedFormat("a Feather file", rb"ARROW1|FEA1", _read_feather),
+    TypedFormat(
+        "a Stata file", rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", partial(read_statistical, "dta")
+    ),
+    TypedFormat("an SPSS file", rb"\$FL[23]", partial(read_statistical, "sav")),
+    TypedFormat("a SAS file", rb"\x00{12}\xc2\xea\x81\x60", partial(read_statistical, "sas7bdat")),
+    TypedFormat("a SAS file", rb"HEADER RECORD\*{7}LIB", partial(read_statistical, "xport")),
+    TypedFormat("a JSON file", rb'(\xef\xbb\xbf)?\s*\[\s*\{\s*"', _read_json_array),
+    TypedFormat("a JSON lines file", rb'(\xef\xbb\xbf)?\s*\{\s*"', _read_json_lines),
+]

@@ -1,4 +1,4 @@
-"""A folder of Parquet files as a Dask frame."""
+"""Opening a folder of Parquet files as a Dask frame."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -8,78 +8,86 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_quantile.cli.readers.calendar import as_dates
-from pymc_quantile.cli.readers.cells import tidy_labels
-from pymc_quantile.cli.readers.request import Request
+from pymc_quantile.cli.readers.columns import tidy_labels
+from pymc_quantile.cli.readers.dates import parse_dates
+from pymc_quantile.cli.readers.request import ColumnRequest
 from pymc_quantile.extensions.series.times import has_dates_by_type
 
-CONNECTION_SECONDS = 10
-WHOLE = {"integer_object_nulls": True}  # Or else long ids beside a null would be floats.
+CONNECTION_TIMEOUT_SECONDS = 10
 
 
 @contextmanager
-def folder_table(path: Path, request: Request, scheduler: str | None) -> Iterator[Any]:
+def open_folder(path: Path, request: ColumnRequest, scheduler: str | None) -> Iterator[Any]:
+    """Yield a folder as a Dask frame, while connected to the cluster at `scheduler`, if any."""
     if not find_spec("dask") or (scheduler and not find_spec("distributed")):
         raise ImportError('A folder is read with Dask. Install the extra: pip install ".[dask]".')
-    data = _read(path, request)
+    data = _read_folder(path, request)
     if scheduler is None:
         yield data
         return
     from distributed import Client
 
-    with Client(scheduler, timeout=CONNECTION_SECONDS):
+    with Client(scheduler, timeout=CONNECTION_TIMEOUT_SECONDS):
         yield data
 
 
-def _read(path: Path, request: Request) -> Any:
+def _read_folder(path: Path, request: ColumnRequest) -> Any:
     import dask
     import dask.dataframe as dd
 
-    with dask.config.set({"dataframe.convert-string": False}):  # It would make text of dates.
-        data = dd.read_parquet(path.resolve(), index=False, arrow_to_pandas=WHOLE)
-    in_paths = {folder.name.split("=")[0] for folder in path.rglob("*=*") if folder.is_dir()}
-    names = dict(zip(data.columns, request.respelled(list(data.columns)), strict=True))
-    request = request.given(list(names.values()))
-    # A fit looks for autocorrelation in the order of any dates, though its formula lacks them.
-    dated = {
-        stored for stored in names if request.formula and has_dates_by_type(data._meta[[stored]])
-    }
-    kept = {
-        stored: name for stored, name in names.items() if name in request.names or stored in dated
-    }
-    if request.names - set(names.values()):  # Any error about those will list what there is.
-        kept = names
+    # By default, Dask would make text of dates, and Arrow would make floats of ids beside a null.
+    with dask.config.set({"dataframe.convert-string": False}):
+        data = dd.read_parquet(
+            path.resolve(), index=False, arrow_to_pandas={"integer_object_nulls": True}
+        )
+    header = request.respell(list(data.columns))
+    request = request.for_header(header)
+    new_names = dict(zip(data.columns, header, strict=True))
 
-    # Dask takes a column in the folders' names, such as year=2020, for a category.
-    meanings = {
-        stored: _meaning(data[stored].cat.categories, name, request)
-        for stored, name in kept.items()
-        if stored in in_paths and isinstance(data[stored].dtype, pd.CategoricalDtype)
+    # If a column is absent, all are kept, so that the error about it can list what there is.
+    if request.names <= set(header):
+        # A new fit checks for autocorrelation along any dates, even if its formula lacks them.
+        new_names = {
+            stored: name
+            for stored, name in new_names.items()
+            if name in request.names
+            or (request.formula and has_dates_by_type(data._meta[[stored]]))
+        }
+
+    # Dask reads a column in the names of subfolders, such as year=2020, as a category.
+    path_columns = {folder.name.split("=")[0] for folder in path.rglob("*=*") if folder.is_dir()}
+    path_values = {
+        stored: _parse_path_labels(data[stored].cat.categories, name, request)
+        for stored, name in new_names.items()
+        if stored in path_columns and isinstance(data[stored].dtype, pd.CategoricalDtype)
     }
-    data = data[list(kept)]
-    meta = _tidied(data._meta, meanings, kept)
-    return data.map_partitions(_tidied, meanings, kept, meta=meta, enforce_metadata=False)
+    data = data[list(new_names)]
+    meta = _tidy_partition(data._meta, path_values, new_names)
+    return data.map_partitions(
+        _tidy_partition, path_values, new_names, meta=meta, enforce_metadata=False
+    )
 
 
-def _meaning(labels: pd.Index, name: str, request: Request) -> pd.Series:
-    """The number or the date that each label stands for, if they all do."""
-    texts = pd.Series(labels.astype(str), labels, object, name)
-    numbers = pd.to_numeric(texts, errors="coerce")
-    if name in request.text:
+def _parse_path_labels(labels: pd.Index, name: str, request: ColumnRequest) -> pd.Series:
+    """Map the labels in subfolders' names to numbers or dates if all are such, and else to text."""
+    texts = pd.Series(labels.astype(str), index=labels, dtype=object, name=name)
+    if name in request.always_text:
         return texts
+    numbers = pd.to_numeric(texts, errors="coerce")
     if numbers.notna().all():
         return numbers
-    moments = None if name in request.undated else as_dates(texts, None)
-    return texts if moments is None else moments
+    dates = None if name in request.never_dates else parse_dates(texts, order=None)
+    return texts if dates is None else dates
 
 
-def _tidied(
-    part: pd.DataFrame, meanings: Mapping[str, pd.Series], names: Mapping[str, str]
+def _tidy_partition(
+    partition: pd.DataFrame, path_values: Mapping[str, pd.Series], new_names: Mapping[str, str]
 ) -> pd.DataFrame:
-    columns = {
-        name: meanings[stored].reindex(part[stored].astype(object)).array
-        if stored in meanings
-        else tidy_labels(part[stored]).array
-        for stored, name in names.items()
-    }
-    return pd.DataFrame(columns, part.index)
+    """Rename a partition's columns, tidy its labels, and parse the columns that its path gave."""
+    columns = {}
+    for stored, name in new_names.items():
+        if stored in path_values:
+            columns[name] = path_values[stored].reindex(partition[stored].astype(object)).array
+        else:
+            columns[name] = tidy_labels(partition[stored]).array
+    return pd.DataFrame(columns, partition.index)

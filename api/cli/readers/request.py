@@ -1,4 +1,7 @@
-"""The columns that a command needs, which is also how it knows a header when it meets one."""
+"""The columns that a command needs from a table, and what is known about their types.
+
+The readers use the names to recognise a header, and convert only these columns.
+"""
 
 from __future__ import annotations
 
@@ -13,106 +16,156 @@ from pymc_quantile.engine.tables.table import is_text
 from pymc_quantile.engine.wording import LOG
 from pymc_quantile.extensions.series.times import PERIOD_NAME
 
-WORD = re.compile(r"(?<![\w.'\"`])[^\W\d][\w.]*(?![\w.]*\s*[(=][^=])")  # No function or keyword.
-LABELLED = "cluster", "strata", "psu"  # An argument with such a word names a column of labels.
+# A word in a formula that is neither a function nor a keyword argument, so it may be a column.
+POSSIBLE_COLUMN = re.compile(r"(?<![\w.'\"`])[^\W\d][\w.]*(?![\w.]*\s*[(=][^=])")
+# Until the header is known, this stands for the columns that the dot in "y ~ ." will mean.
+PLACEHOLDER = "\0"
 
 
-class Request(NamedTuple):
+class ColumnRequest(NamedTuple):
+    """The names of the columns to read, and those among them whose type is constrained."""
+
     names: set[str]
-    labels: set[str]  # Inside C(), so they may mix numbers and text.
-    undated: set[str]  # They are labels even if they look like dates.
-    text: set[str]  # They are text, however they look.
-    numbers: set[str]  # They are numbers, even if the file has labels for them.
-    formula: str | None = None  # Its dot and its dotted names wait for the header.
-    arguments: Mapping[str, str] = {}  # The columns of weights, limits, clusters and times.
+    may_be_labels: set[str]  # They may mix numbers and text, as a column inside C() may.
+    never_dates: set[str]  # They are labels even if they look like dates.
+    always_text: set[str]  # They are text even if they look like numbers, as group ids do.
+    always_numbers: set[str]  # They are numbers even if the file has value labels for them.
+    formula: str | None = None  # It is kept so that it can be parsed again with the header.
+    arguments: Mapping[str, str] = {}  # The column that each argument, such as weights, names.
 
     @classmethod
     def of_formula(
         cls, text: str, arguments: Mapping[str, str], header: Sequence[str] | None = None
-    ) -> Request:
-        """Without a `header`, any word that could be a column is taken for one."""
-        words = set(WORD.findall(re.sub("`[^`]*`", "``", text))) if header is None else set()
-        formula = Formula.parse(text, [*words, "\0"] if header is None else header, None, {})
-        names = (words | set(formula.sources)) - {"\0"}
-        read = {name for factor in formula.factors for name in factor.sources}
-        clusters = {name for key, name in arguments.items() if _names_labels(key)}
-        times = {name for key, name in arguments.items() if key == "time"}
-        groups = (clusters | set(formula.group_columns)) - read - times
-        undated = set(filter(formula.is_categorical, names))
-        alone = {factor.text for factor in formula.factors[len(formula.response.factors) :]}
-        alone |= {name for smooth in formula.predictors.smooths for name in smooth.by_columns}
-        numbers = ((names - alone - undated) | {*arguments.values()} - names) - groups - times
-        names |= set(arguments.values())
-        if header is not None and formula.lags().named and not times:  # Lags may follow a year.
+    ) -> ColumnRequest:
+        """Request the columns that a new fit needs.
+
+        Without the table's `header`, every word of the formula that could be a column is requested.
+        """
+        if header is None:
+            outside_backticks = re.sub("`[^`]*`", "``", text)
+            words = set(POSSIBLE_COLUMN.findall(outside_backticks))
+            formula = Formula.parse(text, [*words, PLACEHOLDER], None, {})
+            in_formula = (words | set(formula.sources)) - {PLACEHOLDER}
+        else:
+            formula = Formula.parse(text, header, None, {})
+            in_formula = set(formula.sources)
+        in_arguments = set(arguments.values())
+
+        times = {arguments["time"]} if "time" in arguments else set()
+        clusters = {name for argument, name in arguments.items() if _takes_ids(argument)}
+        in_terms = {name for factor in formula.factors for name in factor.sources}
+        ids = (clusters | set(formula.group_columns)) - in_terms - times
+
+        # A predictor that stands bare, outside any function, may be a number or a category.
+        predictors = formula.factors[len(formula.response.factors) :]
+        bare = {factor.text for factor in predictors}
+        bare |= {name for smooth in formula.predictors.smooths for name in smooth.by_columns}
+        categorical = set(filter(formula.is_categorical, in_formula))
+        numbers = (in_formula - bare - categorical) | (in_arguments - in_formula)
+
+        names = in_formula | in_arguments
+        if header is not None and formula.lags().named and not times:
+            # Without --time, lags may follow a column with a name such as "year".
             names |= set(filter(PERIOD_NAME.search, header))
-        return cls(names, formula.labels, undated, groups, numbers, text, arguments)
+        return cls(
+            names=names,
+            may_be_labels=formula.labels,
+            never_dates=categorical,
+            always_text=ids,
+            always_numbers=numbers - ids - times,
+            formula=text,
+            arguments=arguments,
+        )
 
     @classmethod
     def of_design(
-        cls,
-        design: Design,
-        censored: bool,
-        grouped: bool,
-        outcomes: bool = False,
-    ) -> Request:
-        """For new rows, and with `outcomes` for their responses and events too.
+        cls, design: Design, *, limits: bool, groups: bool, outcomes: bool = False
+    ) -> ColumnRequest:
+        """Request the columns that a saved fit needs from new rows, with the types that it saw.
 
-        Whatever the question, it has the columns that say which rows count, with what weights and
-        what dependence. A table need not have them all: the question says which it cannot lack.
+        The switches add the censoring limits, the columns of the group effects, and the responses
+        with their limits and events. The fit's weights, clusters and survey design are always
+        requested. A table may lack a requested column: the method that needs it then raises.
         """
         formula = design.formula
-        sides = formula.right_sides if grouped else [formula.predictors]
-        sides = [*sides, formula.response] if outcomes else sides
+        sides = [*formula.right_sides] if groups else [formula.predictors]
+        arguments = [*LIMITS] if limits or outcomes else []
+        if outcomes:
+            sides.append(formula.response)
+            arguments.append("event")
         factors = [factor for side in sides for factor in side.factors]
-        keys = [*LIMITS] * (censored or outcomes) + ["event"] * outcomes
         names = {name for factor in factors for name in (*factor.sources, *factor.columns.values())}
-        names |= {given for key in keys if isinstance(given := design.arguments.get(key), str)}
-        examples = {
-            k: kind.examples for k, kind in formula.kinds.items() if kind.name == "category"
+        names |= _column_names(design.arguments.get(argument) for argument in arguments)
+
+        fitted_labels = {
+            name: kind.examples for name, kind in formula.kinds.items() if kind.name == "category"
         }
-        for grouping in formula.groupings if grouped else ():
-            known = grouping.labels.columns
-            examples |= {k: v for k, v in known.items() if k not in names and is_text(v)}
-            names |= set(known)
-        text = {name for name, labels in examples.items() if isinstance(labels[0], str)}
-        labels = set(examples)
-        times = {design.arguments.get("time"), design.lag_time}
-        labelled = {name for key, name in design.sampling.sources.items() if _names_labels(key)}
-        sampling = {*design.sampling.columns, *formula.lag_unit} - names
-        sampling |= {time for time in times if isinstance(time, str)} - names
+        for grouping in formula.groupings if groups else ():
+            for name, labels in grouping.labels.columns.items():
+                if name not in names and is_text(labels):
+                    fitted_labels[name] = labels
+                names.add(name)
+        categorical = set(fitted_labels)
+        text = {name for name, labels in fitted_labels.items() if isinstance(labels[0], str)}
+
+        times = _column_names([design.arguments.get("time"), design.lag_time])
+        sampling = {*design.sampling.columns, *formula.lag_unit, *times} - names
         if not (outcomes or any(factor.lags for factor in factors)):
             sampling -= times  # A few new dates may be ambiguous, and a prediction needs none.
-        clusters = (sampling & {*labelled, *formula.lag_unit}) - times
+        sources = design.sampling.sources
+        clusters = {name for argument, name in sources.items() if _takes_ids(argument)}
+        ids = (sampling & {*clusters, *formula.lag_unit}) - times
+
         names |= sampling
         return cls(
-            names, formula.labels | labels, labels, text | clusters, names - labels - clusters
+            names=names,
+            may_be_labels=formula.labels | categorical,
+            never_dates=categorical,
+            always_text=text | ids,
+            always_numbers=names - categorical - ids,
         )
 
-    def matches(self, cells: Iterable[str]) -> int:
-        """How many of the names are among the cells, whatever their case."""
-        return len(set(map(_folded, self.names)) & set(map(_folded, cells)))
-
-    def respelled(self, header: Sequence[str]) -> list[str]:
-        """The header, with our spelling for a column that differs from it in case alone."""
-        result = list(header)
-        for name in sorted(self.names - set(header)):
-            alike = [k for k, cell in enumerate(result) if _folded(cell) == _folded(name)]
-            if len(alike) == 1 and result[alike[0]] not in self.names:
-                if tidy(result[alike[0]]) != tidy(name):
-                    LOG.warning("The column %r was taken for %r.", result[alike[0]], name)
-                result[alike[0]] = name
-        return result
-
-    def given(self, header: Sequence[str]) -> Request:
-        """The same request, for a table that has these columns."""
+    def for_header(self, header: Sequence[str]) -> ColumnRequest:
+        """Make the request exact, now that the table's columns are known."""
         if self.formula is None:
             return self
-        return Request.of_formula(self.formula, self.arguments, header)
+        return ColumnRequest.of_formula(self.formula, self.arguments, header)
+
+    def count_among(self, cells: Iterable[str]) -> int:
+        """Count the requested names that are among these cells, in any letter case."""
+        return len(set(map(_caseless, self.names)) & set(map(_caseless, cells)))
+
+    def names_mentioned(self, text: str) -> set[str]:
+        """The requested names that occur in a text as whole words, in any letter case."""
+        text = _caseless(text)
+        return {
+            name
+            for name in self.names
+            if re.search(rf"(?<!\w){re.escape(_caseless(name))}(?!\w)", text)
+        }
+
+    def respell(self, header: Sequence[str]) -> list[str]:
+        """Give a heading the requested name if the two differ only in letter case or spacing."""
+        respelled = list(header)
+        for name in sorted(self.names - set(header)):
+            alike = [heading for heading in respelled if _caseless(heading) == _caseless(name)]
+            if len(alike) != 1 or alike[0] in self.names:
+                continue
+            if tidy(alike[0]) != tidy(name):
+                LOG.warning("The column %r was taken for %r.", alike[0], name)
+            respelled[respelled.index(alike[0])] = name
+        return respelled
 
 
-def _names_labels(argument: str) -> bool:
-    return any(word in argument for word in LABELLED)
+def _takes_ids(argument: str) -> bool:
+    """Whether an argument, such as "second_cluster" or "psu 0", names a column of group ids."""
+    return any(word in argument for word in ("cluster", "strata", "psu"))
 
 
-def _folded(name: str) -> str:
+def _column_names(values: Iterable[object]) -> set[str]:
+    """Those values of arguments that name a column, unlike a number or an array."""
+    return {value for value in values if isinstance(value, str)}
+
+
+def _caseless(name: str) -> str:
     return tidy(name).casefold()

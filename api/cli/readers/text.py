@@ -1,105 +1,118 @@
-"""From the bytes of a delimited file to its cells."""
+"""Splitting a delimited text file, such as CSV or TSV, into its cells."""
 
-import codecs
 import csv
 import io
+import json
 import re
-from contextlib import suppress
-from itertools import islice
 
-import charset_normalizer
+from pymc_quantile.cli.readers.request import ColumnRequest
+from pymc_quantile.cli.readers.sheets import HEADER_SEARCH_ROWS, Sheet
+from pymc_quantile.engine.wording import listing
 
-from pymc_quantile.cli.readers.grid import HEAD, Grid
-from pymc_quantile.cli.readers.request import Request
-from pymc_quantile.engine.wording import LOG
-
-MARKS = {
-    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
-    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
-}
-DELIMITERS = ",;\t| "
-WESTERN = "cp1252"  # A table has too few words to tell it from its rarer neighbours.
-SNIFFED = 20_000  # Bytes or characters.
-ROW_NAME = re.compile(r'(?m)^"[^"\n]*"[,;| ]+[^\s,;|]')  # As R's write.table begins a line.
-END = "end"  # A last line, which an open quotation would swallow.
-UNCLOSED = "Line {} has a quotation mark that is never closed."
-NOT_TEXT = "It is not text, nor any other kind of table that -h lists."
+# Each value of --delimiter, with the character that it stands for.
+DELIMITERS = {",": ",", ";": ";", "|": "|", "tab": "\t", "space": " "}
+ONE_COLUMN = "\t"  # A file of one column is split at this, since its values may hold the others.
+SAMPLE_CHARACTERS = 20_000  # Finding the dialect is slow, so it sees no more of a file than this.
+# R's write.table begins each line with the row's name in quotation marks.
+R_ROW_NAME = re.compile(r'(?m)^"[^"\n]*"[,;| ]+[^\s,;|]')
+COMPRESSION_ADVICE = "If it is compressed, its name must end in .gz, .bz2, .xz, .zst or .zip."
 
 
-def text_grid(content: bytes, request: Request, encoding: str | None) -> Grid:
-    text = _decoded(content, request, encoding)
+def text_sheet(
+    content: bytes, request: ColumnRequest, encoding: str | None, delimiter_name: str | None
+) -> Sheet:
+    """Split a text file into cells. `encoding` and `delimiter_name` come from the flags."""
+    text = _decode(content, encoding)
+    lines = [line.strip(" \n") + "\n" for line in io.StringIO(text, newline=None)]
+    sample = "".join(lines[:HEADER_SEARCH_ROWS])[:SAMPLE_CHARACTERS]
+
+    if delimiter_name:
+        sheet = _split(lines, DELIMITERS[delimiter_name])
+    elif _has_one_column(sample, request):
+        sheet = _split(lines, ONE_COLUMN)
+    else:
+        sheet = _split(lines, *_find_dialect(sample))
+
+    names_in_text = request.names_mentioned(sample)
+    if names_in_text and not sheet.count_requested(request):
+        raise ValueError(
+            f"Split at {sheet.delimiter!r}, no line has {listing(sorted(names_in_text))} as a "
+            "cell. Check the names. If another character separates cells, pass it to --delimiter."
+        )
+    return sheet
+
+
+def _decode(content: bytes, encoding: str | None) -> str:
+    """Decode a file as the given encoding, or else as Unicode.
+
+    A legacy code page is never guessed. The same bytes are valid in many of them, and a table has
+    too few words to tell which is meant.
+    """
+    # Despite its home, this function only tells UTF-8, UTF-16 and UTF-32 apart by the first bytes.
+    encoding = encoding or json.detect_encoding(content)
+    try:
+        text = content.decode(encoding)
+    except LookupError:
+        raise ValueError(f"There is no encoding called {encoding!r}.") from None
+    except UnicodeDecodeError as error:
+        line = len(error.object[: error.start + 1].splitlines())
+        raise ValueError(
+            f"Line {line} is not valid {encoding}. Save the file as UTF-8, or name its --encoding, "
+            "such as cp1252 for a CSV file from Excel in Western Europe or the Americas. "
+            + COMPRESSION_ADVICE
+        ) from None
+
+    # Files that were joined keep a byte-order mark in the middle, and old programs pad the end.
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
-        raise ValueError(NOT_TEXT)
-    text = re.sub(r"\r+\n?", "\n", text)
-    text = re.sub(r"(?m)^ +$", "", text)
-
-    # The sniffer's answer stands, unless another delimiter uncovers more of the columns' names.
-    head = "".join(islice(io.StringIO(text[:SNIFFED]), HEAD))
-    import clevercsv  # Its import is slow, and only text needs it.
-
-    dialect = head.strip() and clevercsv.Detector().detect(head, list(DELIMITERS))
-    choices = [*(dialect.delimiter if dialect else ""), *DELIMITERS]
-    quote = "'" if dialect and dialect.quotechar == "'" and '"' not in head else '"'
-    starts = [_split(text[: 5 * SNIFFED], delimiter, quote) for delimiter in choices]
-    start = max(starts, key=lambda grid: grid.matches(request))
-    # Under a header of one cell, spaces and commas belong to the values.
-    header = start.rows.get(start.header_line(request) or 0, [])
-    is_one_column = len(header) == 1 and not ROW_NAME.search(head)
-    grid = _split(f"{text}\n{END}", "\t" if is_one_column else str(start.delimiter), quote)
-    line, last = grid.rows.popitem()
-    if last != [END]:
-        raise ValueError(UNCLOSED.format(line))
-    return grid
+        raise ValueError(
+            f"It is not text, nor any other kind of table that -h lists. {COMPRESSION_ADVICE}"
+        )
+    if not text.strip():
+        raise ValueError("It is empty.")
+    return text
 
 
-def _split(text: str, delimiter: str, quote: str) -> Grid:
-    if delimiter == " ":
-        text = re.sub(r"(?m)^ +| +$", "", text)
-    reader = csv.reader(
-        io.StringIO(text), delimiter=delimiter, quotechar=quote, skipinitialspace=True
+def _has_one_column(sample: str, request: ColumnRequest) -> bool:
+    """Whether a whole line is the name of a requested column, and no other one is mentioned.
+
+    Such a file has no delimiter to find: the comma in "1,5" and the space in "New York" belong to
+    the values.
+    """
+    whole_lines = [line.strip('"') for line in sample.split("\n")]
+    return (
+        request.count_among(whole_lines) == 1
+        and len(request.names_mentioned(sample)) <= 1
+        and not R_ROW_NAME.search(sample)
     )
-    rows, line = {}, 1
+
+
+def _find_dialect(sample: str) -> tuple[str, str]:
+    """Find the delimiter and the quotation mark of a file from its first lines."""
+    import clevercsv  # Its import is slow, and only text files need it.
+
+    dialect = clevercsv.Detector().detect(sample, list(DELIMITERS.values()))
+    if dialect is None:
+        raise ValueError(
+            "It is unclear which character separates its cells. Pass --delimiter, with one of "
+            f"{listing(DELIMITERS)}."
+        )
+    return dialect.delimiter or ONE_COLUMN, dialect.quotechar or '"'
+
+
+def _split(lines: list[str], delimiter: str, quote: str = '"') -> Sheet:
+    """Split lines into rows of cells. A quoted cell may run over several lines."""
+    dialect: dict = {"delimiter": delimiter, "quotechar": quote, "skipinitialspace": True}
+    reader = csv.reader(lines, **dialect)
+    rows = {}
+    first_line = 1
     try:
         for cells in reader:
-            rows[line], line = cells, reader.line_num + 1
+            if "\n" in "".join(cells):
+                # A stray quotation mark would swallow the next rows, so these must be well formed.
+                next(csv.reader(lines[first_line - 1 : reader.line_num], **dialect, strict=True))
+            rows[first_line] = cells
+            first_line = reader.line_num + 1
     except csv.Error:
-        raise ValueError(UNCLOSED.format(line)) from None
-    return Grid(rows, delimiter)
-
-
-def _decoded(content: bytes, request: Request, encoding: str | None) -> str:
-    marked = next((name for marks, name in MARKS.items() if content.startswith(marks)), None)
-    if encoding := encoding or marked:
-        try:
-            return content.decode(encoding)
-        except LookupError:
-            raise ValueError(f"There is no encoding called {encoding!r}.") from None
-        except UnicodeError:
-            raise ValueError(f"It is not valid {encoding}. Name its true --encoding.") from None
-    if b"\0" in content[:100]:  # UTF-16 has a zero beside each plain character.
-        little = content[1:100:2].count(0) > content[:100:2].count(0)
-        with suppress(UnicodeError):
-            text = content.decode("utf-16-le" if little else "utf-16-be")
-            if "\n" in text or "\r" in text:
-                return text
-        raise ValueError(NOT_TEXT)
-    try:
-        return content.decode()
-    except UnicodeError:
-        return _from_code_page(content, request)
-
-
-def _from_code_page(content: bytes, request: Request) -> str:
-    """The likeliest reading, or a less likely one in which the columns' names appear."""
-    words = b" ".join(re.findall(rb"[^\d,;\t\n]*[\x80-\xff][^\d,;\t\n]*", content[: 50 * SNIFFED]))
-    guesses = [match.encoding for match in charset_normalizer.from_bytes(words[:SNIFFED])]
-    latin = len(re.findall(rb"[\x80-\xff]{3}", words)) <= len(re.findall(rb"[A-Za-z]{2}", words))
-    readings = {}
-    for encoding in [*[WESTERN] * latin, *guesses, "cp1250", "cp1251", "cp850", "mac_roman"]:
-        with suppress(UnicodeError):
-            if not encoding.startswith("utf"):
-                readings[encoding] = content[: 50 * SNIFFED].decode(encoding)
-    best = max(readings, key=lambda key: sum(name in readings[key] for name in request.names))
-    LOG.warning("The file is not UTF-8. It was read as %s; --encoding names another.", best)
-    return _decoded(content, request, best)
+        raise ValueError(f"Line {first_line} has a quotation mark that is never closed.") from None
+    return Sheet(rows, delimiter)

@@ -1,3 +1,5 @@
+"""The commands write what was asked for, and report errors and advice in terms of flags."""
+
 import io
 import json
 import os
@@ -10,7 +12,6 @@ import pytest
 from distributed import LocalCluster
 
 import pymc_quantile as pmq
-from pymc_quantile.cli.advice import in_flags
 from pymc_quantile.cli.commands import main
 from tables import assert_same_fit, fitted, grouped_table, table
 
@@ -25,6 +26,7 @@ def folder(tmp_path, monkeypatch):
 
 
 def run(arguments):
+    """Run a command in this process, and return its exit status."""
     try:
         return main(arguments.split())
     except SystemExit as stop:
@@ -54,7 +56,7 @@ def test_a_tail_is_fitted_drawn_and_backtested(folder):
     assert (folder / "levels.png").stat().st_size > 10_000
 
 
-def test_demo():
+def test_the_demo_runs_as_a_module():
     command = [sys.executable, "-m", "pymc_quantile", "demo"]
     assert "235 used" in subprocess.check_output(command, text=True)
 
@@ -96,7 +98,7 @@ def test_a_name_cannot_become_a_spreadsheet_formula():
     assert pd.read_csv("s.csv")["term"].tolist() == ["Intercept", "'=1+1"]
 
 
-def test_a_folder_of_parquet_files(folder, capsys):
+def test_a_folder_of_parquet_files_gives_the_fit_in_memory(folder, capsys):
     (folder / "parts").mkdir()
     for k in range(3):
         DATA[200 * k : 200 * k + 200].reset_index(drop=True).to_parquet(f"parts/{k}.parquet")
@@ -120,7 +122,7 @@ def test_a_folders_partition_columns_and_labels_mean_what_a_files_do():
     assert_same_fit(expected, pd.read_csv("s.csv"))
 
 
-def test_standard_input_in_an_ascii_locale():
+def test_accents_survive_standard_input_in_an_ascii_locale():
     content = DATA.rename(columns={"g": "é"}).replace("b", "ß").to_csv(index=False).encode()
     locale = {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0"}
     command = [sys.executable, "-m", "pymc_quantile", "fit", "-", "y ~ é"]
@@ -139,14 +141,11 @@ def test_two_spellings_of_a_label_are_both_named(typed, capsys):
     assert "'New York'" in message
 
 
-def test_advice_is_in_flags(capsys):
+def test_a_printed_warning_advises_flags(capsys):
     DATA.assign(y=DATA["y"].round().clip(0)).to_csv("counts.csv", index=False)
     assert run("fit counts.csv y~g --quantiles 0.01") == 0
     printed = " ".join(capsys.readouterr().out.split())
     assert all(advice in printed for advice in ("--resolution 1 spreads", "or --model joint"))
-    assert in_flags("For 'I(x.clip(upper=1))', pass upper=1.5.").endswith(
-        "=1))', pass --upper 1.5."
-    )
 
 
 @pytest.mark.parametrize(
@@ -174,7 +173,7 @@ def test_an_error_is_one_line(arguments, cause, capsys):
 
 
 @pytest.mark.parametrize("spelling", ["{}", "=school {:02}"])
-def test_group_effects(spelling, capsys):
+def test_group_effects_are_written_and_used_in_predictions(spelling, capsys):
     data = grouped_table().round(4).assign(g=lambda d: d["g"].map(spelling.format))
     data.to_csv("groups.csv", index=False)
     data[["x"]].to_csv("typical.csv", index=False)
@@ -195,7 +194,7 @@ def test_group_effects(spelling, capsys):
     assert run("fit groups.csv y~x --effects e.csv") == 1
 
 
-def test_the_bootstrap(capsys):
+def test_the_bootstrap_is_printed_and_written(capsys):
     assert run("fit data.csv y~x --seed 1 --prob 0.8 --bootstrap 9 --bootstrap-output b.csv") == 0
     assert "From 9 refits to resampled rows, with 80% intervals" in capsys.readouterr().out
     expected = pmq.ALD("y~x", DATA).bootstrap(9, prob=0.8, random_seed=1)
@@ -212,7 +211,7 @@ def test_the_bootstrap(capsys):
         ("dated.csv y~lag(x) --time day", "599 periods"),
     ],
 )
-def test_dependent_rows(arguments, shown, capsys):
+def test_clusters_and_times_reach_the_fit_and_its_predictions(arguments, shown, capsys):
     dated = DATA.assign(k=np.arange(600) % 25, day=pd.date_range("2020-01-01", periods=600))
     dated[::-1].to_csv("dated.csv", index=False)
     assert run(f"fit {arguments} --save f.nc") == 0
@@ -223,7 +222,7 @@ def test_dependent_rows(arguments, shown, capsys):
     )
 
 
-def test_smooths(capsys, folder):
+def test_smooths_are_plotted_summarised_and_predicted(capsys, folder):
     formula = "y~g+s(x,by=g,k=5)+s(z)"
     fit = fitted(pmq.ALD, formula, DATA)
     assert run(f"fit data.csv {formula} --seed 1 --smooths s.png --summary s.json --save f.nc") == 0
@@ -237,8 +236,9 @@ def test_smooths(capsys, folder):
     assert "needs a smooth" in capsys.readouterr().err
 
 
-def test_answers_in_the_users_terms(capsys, folder):
-    formula, levels = "np.log(y+20)~x+g+I(2*x)", [0.1, 0.5, 0.9]
+def test_results_on_the_responses_scale_match_the_librarys(capsys, folder):
+    formula = "np.log(y+20)~x+g+I(2*x)"
+    levels = [0.1, 0.5, 0.9]
     fit = fitted(pmq.ALD, formula, DATA, levels, collinear="drop")
     model = f"{formula} --quantiles 0.1 0.5 0.9 --seed 1 --collinear drop --save f.nc"
     results = "--table t.tex --margins m.csv --scale response --summary s.csv --test g"
@@ -269,13 +269,13 @@ def test_population_effects_come_from_a_saved_fit(folder, capsys):
     levels = " ".join(f"0.{k}" for k in range(1, 10))
     assert run(f"fit data.csv y~x+d --quantiles {levels} --draws 200 --save fit.nc") == 0
     fit = pmq.load("fit.nc")
-    for flags, wanted in {
+    for flags, expected in {
         "--effect d --among treated --test d": fit.population_effects("d", 0.5, among="treated"),
         "--decompose d --reference True --table gap.tex": fit.decompose("d", 0.5, reference=True),
         "--counterfactual less.csv --plot p.png": fit.counterfactual(pd.read_csv("less.csv"), 0.5),
     }.items():
         assert run(f"population fit.nc {flags} --quantiles 0.5 --summary found.csv") == 0
-        np.testing.assert_allclose(pd.read_csv("found.csv").iloc[:, 2:], wanted.summary())
+        np.testing.assert_allclose(pd.read_csv("found.csv").iloc[:, 2:], expected.summary())
     assert "That d is zero" in capsys.readouterr().out
     assert run("population fit.nc --effect x --reference 1") == 1
     assert run("population fit.nc --effect x --sheet a") == 1

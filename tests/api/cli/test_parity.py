@@ -26,7 +26,7 @@ REPLICATES = [f"rep{k}" for k in range(12)]
 
 
 def sample(seed, first_day="2020-01-01"):
-    """40 firms over 12 days, in shuffled rows. Those outside the subset have another x."""
+    """Simulate 40 firms over 12 days, in shuffled rows. x is larger outside the subset "adult"."""
     rng = np.random.default_rng(seed)
     firm, day = np.divmod(rng.permutation(480), 12)
     adult = rng.random(480) < 0.7
@@ -59,7 +59,7 @@ def run(words):
 
 
 def assert_written(path, expected):
-    """The file has the labels and the numbers of a table from Python."""
+    """Assert that a CSV file has the labels and the numbers of a table from Python."""
     expected = pd.read_csv(io.StringIO(expected.reset_index().to_csv(index=False)))
     pd.testing.assert_frame_equal(pd.read_csv(path), expected, check_dtype=False, rtol=1e-6)
 
@@ -81,8 +81,8 @@ def _folder(tmp_path, monkeypatch):
     sample(0)[columns].to_csv("old.csv", index=False)
 
 
-# Each has a formula, its flags, and the same as keywords.
-KINDS = {
+# Each kind of fit has a formula, its flags, and the Python keywords that mean the same.
+FIT_KINDS = {
     "plain": ("np.log(y)~x+d+g", "", {}),
     "weights": ("y~x+d", "--weights w", {"weights": "w"}),
     "frequency": ("y~x+d", "--frequency n", {"frequency": "n"}),
@@ -164,10 +164,10 @@ PREDICT = "predict fit.nc new.csv --output answer.csv"
 POPULATION = "population fit.nc --quantiles 0.5 --summary answer.csv"
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_every_question_of_every_kind_of_fit(kind):
-    formula, flags, keywords = KINDS[kind]
-    seed = 2 * list(KINDS).index(kind)
+@pytest.mark.parametrize("kind", FIT_KINDS)
+def test_each_question_to_each_kind_of_fit_is_answered_or_refused_as_in_python(kind):
+    formula, flags, keywords = FIT_KINDS[kind]
+    seed = 2 * list(FIT_KINDS).index(kind)
     columns = {"x", "d", "g", *re.findall(r"\w+", f"{formula} {flags}")}
     old = sample(seed).filter(sorted(columns))
     old.to_csv("old.csv", index=False)
@@ -218,7 +218,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("model", MODELS)
-def test_the_options_of_the_templates(model):
+def test_the_flags_for_a_template_match_its_keywords(model):
     template, keywords = MODELS[model]
     pd.read_csv("old.csv")[:80].to_csv("old.csv", index=False)
     assert (
@@ -242,21 +242,22 @@ def test_dates_that_the_formula_lacks_still_reveal_autocorrelation(path):
     assert not summary["se"].iloc[0] < 1.5 * independent["se"].iloc[0]
 
 
-RESULTS = (
+RESULT_FLAGS = (
     "--summary answer.csv --prob 0.8 --simultaneous --p-values --test {term} --hypothesis positive "
     "--plot plot.png --table paper.md --keep {term} {other} --drop {other} --label {term} Shown "
     "--digits 2 --stars --intervals"
 )
-REPORTS = {
+COMMANDS_THAT_REPORT = {
     "fit": f"fit old.csv y~x+d --quantiles 0.25 0.5 0.75 {SAMPLING}",
     "pool": "pool 0.nc 1.nc --trust --save pooled.nc",
     "population": "population 0.nc --counterfactual old.csv --quantiles 0.4 0.6",
 }
 
 
-@pytest.mark.parametrize("command", REPORTS)
-def test_the_options_for_results(command, capsys):
-    data, term, other = pd.read_csv("old.csv"), "x", "d"
+@pytest.mark.parametrize("command", COMMANDS_THAT_REPORT)
+def test_the_flags_for_results_match_python(command, capsys):
+    data = pd.read_csv("old.csv")
+    term, other = "x", "d"
     fits = [in_python(pmq.ALD, "y~x+d", data.eval(f"x = x + {k} * w / 20")) for k in (0, 1)]
     for number, fit in enumerate(fits):
         fit.save(f"{number}.nc")
@@ -267,7 +268,9 @@ def test_the_options_for_results(command, capsys):
     else:
         result = fits[0].counterfactual(data, [0.4, 0.6])
         term, other = "observed", "difference"
-    assert run(f"{REPORTS[command]} {RESULTS.format(term=term, other=other)}") == 0
+    assert (
+        run(f"{COMMANDS_THAT_REPORT[command]} {RESULT_FLAGS.format(term=term, other=other)}") == 0
+    )
 
     assert_written("answer.csv", result.summary(0.8, simultaneous=True, p_values=True))
     assert f"statistic {result.test(term, 'positive')['statistic']:.2f}" in capsys.readouterr().out
@@ -279,7 +282,7 @@ def test_the_options_for_results(command, capsys):
         pd.testing.assert_frame_equal(pmq.load("pooled.nc").summary(), result.summary())
 
 
-EXTRAS = {
+SPECIAL_OUTPUTS = {
     "groups": "y~x+(1|firm) --effects effects.csv --spreads spreads.csv",
     "smooths": "np.log(y)~s(x,k=5) --smooths plot.png --margins margins.csv --scale response",
     "bootstrap": "y~x --bootstrap 5 --bootstrap-output answer.csv",
@@ -289,10 +292,11 @@ EXTRAS = {
 SHORTFALL = "predict fit.nc old.csv --shortfall --output answer.csv"
 
 
-@pytest.mark.parametrize("feature", EXTRAS)
-def test_what_only_some_fits_give(feature, capsys):
-    assert run(f"fit old.csv {EXTRAS[feature]} --draws 100 --seed 1 --save fit.nc") == 0
-    formula, data = EXTRAS[feature].split()[0], pd.read_csv("old.csv")
+@pytest.mark.parametrize("feature", SPECIAL_OUTPUTS)
+def test_outputs_that_only_some_fits_have_match_python(feature, capsys):
+    assert run(f"fit old.csv {SPECIAL_OUTPUTS[feature]} --draws 100 --seed 1 --save fit.nc") == 0
+    formula = SPECIAL_OUTPUTS[feature].split()[0]
+    data = pd.read_csv("old.csv")
     if feature == "tail":
         template = pmq.Tail(formula, data, 0.99, threshold=0.8)
     else:
@@ -301,9 +305,8 @@ def test_what_only_some_fits_give(feature, capsys):
     match feature:
         case "groups":
             for path, kind in {"effects.csv": "shift", "spreads.csv": "spread"}.items():
-                pd.read_csv(path).sort_values("group").to_csv(
-                    path, index=False
-                )  # Ids are read as text.
+                # The command reads group ids as text, so it sorts them in another order.
+                pd.read_csv(path).sort_values("group").to_csv(path, index=False)
                 assert_written(path, fit.effects(kind=kind))
         case "smooths":
             assert_drawn("plot.png", fit.plot_smooths())
@@ -319,16 +322,19 @@ def test_what_only_some_fits_give(feature, capsys):
             assert_written("answer.csv", fit.shortfall(data))
 
 
-READING = {"odd.csv": "--encoding cp1252 --decimal , --dates dmy --na é", "odd.xlsx": "--sheet new"}
-READERS = {
+READING_FLAGS = {
+    "odd.csv": "--encoding cp1252 --delimiter ; --decimal , --dates dmy --na é",
+    "odd.xlsx": "--sheet new",
+}
+COMMANDS_THAT_READ = {
     "fit": f"fit {{}} y~x+day {SAMPLING} --summary answer.csv",
     "predict": "predict fit.nc {} --output answer.csv",
     "population": "population fit.nc --counterfactual {} --quantiles 0.5 --summary answer.csv",
 }
 
 
-@pytest.mark.parametrize("path", READING)
-def test_the_options_for_reading(path):
+@pytest.mark.parametrize("path", READING_FLAGS)
+def test_every_command_follows_the_flags_for_reading(path):
     fit = in_python(pmq.ALD, "y~x+day", sample(0))
     fit.save("fit.nc")
     data = sample(1)[["y", "x", "day"]].assign(x=lambda rows: rows["x"].mask(rows.index == 5))
@@ -342,24 +348,32 @@ def test_the_options_for_reading(path):
         "predict": fit.predict(data),
         "population": fit.counterfactual(data, 0.5).summary(),
     }
-    for command, words in READERS.items():
-        assert run(f"{words.format(path)} {READING[path]}") == 0
+    for command, words in COMMANDS_THAT_READ.items():
+        assert run(f"{words.format(path)} {READING_FLAGS[path]}") == 0
         assert_written("answer.csv", expected[command])
 
 
-def test_the_demo(capsys, engel_fit):
+def test_the_demo_prints_the_engel_fit(capsys, engel_fit):
     assert run("demo") == 0
     assert str(engel_fit) in capsys.readouterr().out
 
 
 def test_no_command_or_option_is_left_out():
-    """A new one fails here until a case above has it. `--scheduler` needs a cluster of its own."""
-    shared = [RESULTS, *READING.values(), "--scheduler"]
+    """A new command or flag fails here until a test in this file compares it with Python.
+
+    `--scheduler` needs a Dask cluster, so test_commands.py tests it instead.
+    """
+    shared = [RESULT_FLAGS, *READING_FLAGS.values(), "--scheduler"]
     compared = {
-        "fit": [*(flags for _, flags, _ in KINDS.values()), *MODELS, *EXTRAS.values(), *shared],
+        "fit": [
+            *(flags for _, flags, _ in FIT_KINDS.values()),
+            *MODELS,
+            *SPECIAL_OUTPUTS.values(),
+            *shared,
+        ],
         "predict": [PREDICT, SHORTFALL, *PREDICTIONS, *shared],
         "population": [POPULATION, *POPULATIONS, *shared],
-        "pool": [REPORTS["pool"], RESULTS],
+        "pool": [COMMANDS_THAT_REPORT["pool"], RESULT_FLAGS],
         "demo": [],
     }
     compared["fit"] += [SAMPLING, "--save"]

@@ -1,22 +1,25 @@
 """Tables as people save them give the clean table, or a message that names the cause."""
 
 import datetime
+import gzip
 import io
 import tempfile
 import unicodedata
+import zipfile
 from pathlib import Path
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import polars as pl
+import pyarrow
 import pyreadstat
 import pytest
 
 from pymc_quantile.cli.options import parser
-from pymc_quantile.cli.readers import formats
-from pymc_quantile.cli.readers.files import opened
-from pymc_quantile.cli.readers.request import Request
+from pymc_quantile.cli.readers import files
+from pymc_quantile.cli.readers.files import open_table
+from pymc_quantile.cli.readers.request import ColumnRequest
 
 CLEAN = pd.DataFrame(
     {
@@ -25,10 +28,12 @@ CLEAN = pd.DataFrame(
         "x": [1.0, 20.0, np.nan, 3000.0],
     }
 )
-CSV, EUROPEAN = CLEAN.to_csv(index=False), CLEAN.to_csv(index=False, sep=";", decimal=",")
+CSV = CLEAN.to_csv(index=False)
+EUROPEAN = CLEAN.to_csv(index=False, sep=";", decimal=",")
 
 
 def workbook(*titles, **options):
+    """The bytes of a workbook with a sheet of notes, and the clean table under each title."""
     with pd.ExcelWriter(content := io.BytesIO()) as writer:
         pd.DataFrame({"About": ["this file"]}).to_excel(writer, sheet_name="notes")
         for title in titles:
@@ -37,31 +42,44 @@ def workbook(*titles, **options):
 
 
 def written(write, **options):
+    """The bytes that a function writes to a file object."""
     write(content := io.BytesIO(), **options)
     return content.getvalue()
 
 
 def by_readstat(write, frame, **options):
+    """The bytes that one of pyreadstat's writers, which need a path, makes of a frame."""
     with tempfile.TemporaryDirectory() as folder:
         write(frame, f"{folder}/t", **options)
         return Path(folder, "t").read_bytes()
 
 
+def zipped(*names):
+    """The bytes of a ZIP archive that holds the clean table under each name."""
+    with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
+        for name in names:
+            archive.writestr(name, CSV)
+    return content.getvalue()
+
+
 @pytest.fixture
 def read(tmp_path):
-    def frame(content, *flags, formula="y ~ x + région"):
-        (path := tmp_path / "t").write_bytes(
-            content.encode() if isinstance(content, str) else content
-        )
+    """A function that saves text or bytes, and reads the file as `fit` would with these flags."""
+
+    def frame(content, *flags, formula="y ~ x + région", name="t"):
+        path = tmp_path / name
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
         options = parser().parse_args(["fit", str(path), formula, *flags])
-        with opened(path, Request.of_formula(formula, {}), options) as data:
+        with open_table(path, ColumnRequest.of_formula(formula, {}), options) as data:
             return data
 
     return frame
 
 
 FORMS = {
-    **{name: CSV.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252", "cp850")},
+    **{name: CSV.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
+    "old Mac line ends": CSV.replace("\n", "\r"),
+    "bars": CLEAN.to_csv(index=False, sep="|"),
     "tabs": CLEAN.to_csv(index=False, sep="\t"),
     "spaces": CLEAN.to_csv(index=False, sep=" ", na_rep="NA"),
     "decimal commas": EUROPEAN,
@@ -81,10 +99,6 @@ FORMS = {
     "spss": by_readstat(pyreadstat.write_sav, CLEAN),
     "json lines": CLEAN.to_json(orient="records", lines=True),
     "json array": CLEAN.to_json(orient="records", indent=1),
-    **{
-        name: written(CLEAN.to_csv, index=False, compression=name)
-        for name in ("gzip", "bz2", "xz", "zip")
-    },
     "write.table": CLEAN.to_csv(sep=" ", index_label=False, na_rep="NA"),
     "capitals": CLEAN.rename(columns=str.upper).to_csv(index=False),
     "capitals in parquet": CLEAN.rename(columns=str.upper).to_parquet(),
@@ -93,9 +107,63 @@ FORMS = {
 }
 
 
+COMPRESSED = {
+    "t.csv.gz": gzip.compress(CSV.encode()),
+    "t.csv.bz2": written(CLEAN.to_csv, index=False, compression="bz2"),
+    "t.csv.xz": written(CLEAN.to_csv, index=False, compression="xz"),
+    "t.csv.zst": pyarrow.compress(CSV.encode(), "zstd", asbytes=True),
+    "T.ZIP": zipped("t.csv"),
+    "from macOS.zip": zipped("t.csv", "__MACOSX/._t.csv"),
+    "t.parquet.gz": gzip.compress(CLEAN.to_parquet()),
+}
+
+
+def assert_clean(table):
+    pd.testing.assert_frame_equal(table, CLEAN, check_dtype=False, check_column_type=False)
+
+
 @pytest.mark.parametrize("content", FORMS.values(), ids=FORMS)
 def test_each_form_gives_the_clean_table(read, content):
-    pd.testing.assert_frame_equal(read(content), CLEAN, check_dtype=False, check_column_type=False)
+    assert_clean(read(content))
+
+
+@pytest.mark.parametrize("name", COMPRESSED)
+def test_a_compressed_file_is_known_by_its_suffix(read, name):
+    assert_clean(read(COMPRESSED[name], name=name))
+    with pytest.raises(ValueError, match="its name must end in"):
+        read(COMPRESSED[name], name="t.csv")
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "cause"),
+    [
+        ("t.gz", COMPRESSED["t.csv.gz"][:-20], "cannot be unpacked"),
+        ("t.zip", zipped("old.csv", "new.csv"), "holds 2 files"),
+    ],
+    ids=["cut short", "two files"],
+)
+def test_an_archive_must_hold_one_whole_file(read, name, content, cause):
+    with pytest.raises(ValueError, match=cause):
+        read(content, name=name)
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "cp850", "mac_roman"])
+def test_a_legacy_code_page_must_be_named(read, encoding):
+    with pytest.raises(ValueError, match="Line 1 is not valid utf-8.*--encoding"):
+        read(CSV.encode(encoding))
+    assert_clean(read(CSV.encode(encoding), "--encoding", encoding))
+
+
+def test_words_in_quotation_marks_and_apostrophes_lose_no_rows(read):
+    content = 'y\tx\tnote\n1\t2\t"Big" Joe\n3\t4\tO\'Hare\n5\t6\t"two\nlines"\n7\t8\t5" disk\n'
+    assert read(content, formula="y ~ x")["x"].tolist() == [2, 4, 6, 8]
+
+
+def test_text_among_the_numbers_of_a_json_file_is_an_error(read):
+    content = '{"y": 1, "x": 2.5}\n{"y": 2, "x": "n/a"}\n{"y": 3, "x": 4}\n'
+    with pytest.raises(ValueError, match="row 2 has the text 'n/a'"):
+        read(content, formula="y ~ x")
+    assert read(content, formula="y ~ C(x)")["x"].tolist() == [2.5, "n/a", 4]
 
 
 @pytest.mark.parametrize(
@@ -116,8 +184,10 @@ def test_each_form_gives_the_clean_table(read, content):
             pd.Timestamp(2020, 3, 4),
         ),
         (workbook("old", "new"), "'old', 'new' all have the columns", "--sheet new", 1),
+        ('"y"; "x"\n"1,5"; "68"\n"2,5"; "93"\n', "Pass --delimiter", "--delimiter ;", 68),
+        ("y;x;a,b,c,d\n1;2;3,4,5,6\n7;8;9,1,2,3\n", "to --delimiter", "--delimiter ;", 2),
     ],
-    ids=["point", "comma", "word", "date", "sheets"],
+    ids=["point", "comma", "word", "date", "sheets", "no delimiter", "two delimiters"],
 )
 def test_an_ambiguous_file_needs_an_option(read, content, cause, flags, x):
     with pytest.raises(ValueError, match=cause):
@@ -133,37 +203,39 @@ def test_an_ambiguous_file_needs_an_option(read, content, cause, flags, x):
         (b"y,x\n1,2\n3,4,5\n", "Line 3 has 3 cells"),
         (b"y,x,z\n1,2,3\n3,4", "Line 3 has 2 cells"),
         (b'y,x,z\n1,2,"a\n3,4,b\n5,6,c\n', "Line 2 has a quotation mark"),
+        (b'y,x,z\n1,2,"a\n3,4,b\n5,6,"c\n7,8,d\n', "Line 2 has a quotation mark"),
         (b"y,x\n1,2020-01-01\n2,2020-01-02\n3,2020-13-02\n", "line 4 has '2020-13-02'"),
         (b'{"y": 1, "x": 2}\n{"y": 1,', "Line 2 is no JSON"),
         (workbook("data")[:2000], "Cannot read"),
         (CLEAN.to_parquet()[:-20], "Cannot read"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_a_broken_file_is_an_error(read, content, cause):
     with pytest.raises(ValueError, match=cause):
         read(content, formula="y ~ x")
 
 
-def test_every_guess_is_told(read, caplog):
-    read((CSV + "NA,1,2\nTotal,5,6\n").encode("cp1252"))
-    assert all(word in caplog.text for word in ("cp1252", "'NA' was read as missing", "as totals"))
+def test_a_notice_names_each_value_and_line_that_is_left_out(read, caplog):
+    read(CSV + "NA,1,2\nTotal,5,6\n")
+    assert "'NA' was read as missing" in caplog.text
+    assert "as totals" in caplog.text
 
 
-def test_sas(read):
+def test_a_sas_transport_file_gives_the_clean_table(read):
     clean = CLEAN.rename(columns={"région": "region"}).replace("Zürich", "Zug")
-    found = read(by_readstat(pyreadstat.write_xport, clean), formula="y ~ x + region")
-    pd.testing.assert_frame_equal(found, clean, check_dtype=False, check_column_type=False)
+    table = read(by_readstat(pyreadstat.write_xport, clean), formula="y ~ x + region")
+    pd.testing.assert_frame_equal(table, clean, check_dtype=False, check_column_type=False)
 
 
 def test_value_labels_name_a_predictors_categories_but_not_the_response(read):
     labels = {name: {1: "low", 2: "high"} for name in "yx"}
     codes = pd.DataFrame({"y": [1, 2, 2], "x": [2, 1, 2]})
     content = by_readstat(pyreadstat.write_dta, codes, variable_value_labels=labels)
-    found = read(content, formula="y ~ x")
-    assert found["y"].tolist() == [1, 2, 2]
-    assert found["x"].tolist() == ["high", "low", "high"]
-    assert found["x"].cat.categories.tolist() == ["low", "high"]
+    table = read(content, formula="y ~ x")
+    assert table["y"].tolist() == [1, 2, 2]
+    assert table["x"].tolist() == ["high", "low", "high"]
+    assert table["x"].cat.categories.tolist() == ["low", "high"]
 
 
 @pytest.mark.parametrize("form", ["to_excel", "to_csv"])
@@ -181,7 +253,7 @@ def test_a_workbooks_numbers_keep_their_values_beside_text(read):
     "style",
     ["%Y-%m-%d", "%Y/%m/%d %H:%M", "%d.%m.%Y", "%d/%m/%y", "%m/%d/%Y", "%d %b %Y", "%d%b%Y"],
 )
-def test_dates(read, style):
+def test_dates_in_each_style_are_dates_unless_they_are_inside_c(read, style):
     days = pd.to_datetime(["2020-03-04", "2021-11-25", None])
     content = pd.DataFrame({"y": 1, "x": days.strftime(style)}).to_csv(index=False)
     assert read(content, formula="y ~ x")["x"].tolist() == days.tolist()
@@ -194,9 +266,9 @@ def test_months_are_dates_and_seasons_are_labels(read):
 
 
 def test_a_file_that_unpacks_past_the_limit_is_refused(read, monkeypatch):
-    monkeypatch.setattr(formats, "MAX_UNPACKED", 10)
+    monkeypatch.setattr(files, "MAX_UNPACKED", 10)
     with pytest.raises(ValueError, match="unpacks to over 10 bytes"):
-        read(FORMS["gzip"])
+        read(COMPRESSED["t.csv.gz"], name="t.csv.gz")
 
 
 @pytest.mark.parametrize(
@@ -213,12 +285,12 @@ def test_a_file_that_unpacks_past_the_limit_is_refused(read, monkeypatch):
         (pyreadstat.write_xport, "MONYY7", 21915, "2020-01-01"),
     ],
 )
-def test_a_date_in_any_display_format(read, write, shown, count, expected):
+def test_a_display_format_makes_a_number_a_date(read, write, shown, count, expected):
     frame = pd.DataFrame({"y": [1.0, 2], "x": [count, np.nan]})
-    found = read(by_readstat(write, frame, variable_format={"x": shown}), formula="y ~ x")["x"]
+    table = read(by_readstat(write, frame, variable_format={"x": shown}), formula="y ~ x")["x"]
     kind = pd.Timestamp if isinstance(expected, str) else pd.Timedelta
-    assert kind(found[0]) == kind(expected)
-    assert pd.isna(found[1])
+    assert kind(table[0]) == kind(expected)
+    assert pd.isna(table[1])
 
 
 def test_durations_and_times_of_day_in_a_workbook(read):
@@ -226,15 +298,15 @@ def test_durations_and_times_of_day_in_a_workbook(read):
     book.active.append(["y", "wait", "start"])
     for hours in 1, 30:
         book.active.append([hours, datetime.timedelta(hours=hours), datetime.time(hours % 24, 30)])
-    found = read(written(book.save), formula="y ~ wait + start")
-    assert (found[["wait", "start"]] / pd.Timedelta(hours=1)).to_numpy().tolist() == [
+    table = read(written(book.save), formula="y ~ wait + start")
+    assert (table[["wait", "start"]] / pd.Timedelta(hours=1)).to_numpy().tolist() == [
         [1, 1.5],
         [30, 6.5],
     ]
 
 
 @pytest.mark.parametrize("formula", ["pay ~ x", "x ~ np.log(pay + 10)", "x ~ pay"])
-def test_a_labelled_code_is_named_wherever_it_is(read, formula, caplog):
+def test_a_notice_names_a_labelled_code_that_stays_a_number(read, formula, caplog):
     frame = pd.DataFrame({"pay": np.int32([-9, 1200]), "x": [1.0, 2]})
     content = by_readstat(
         pyreadstat.write_dta, frame, variable_value_labels={"pay": {-9: "Refused"}}
@@ -247,12 +319,12 @@ def test_a_labelled_code_is_named_wherever_it_is(read, formula, caplog):
 @pytest.mark.parametrize("formula", ["y ~ C(g)", "y ~ (1 | g)"])
 def test_long_ids_beside_a_null_keep_their_digits(read, kind, formula):
     frame = pl.DataFrame({"y": [1, 2, 3], "g": [10**17, None, 10**17 + 1]})
-    found = read(written(getattr(frame, f"write_{kind}")), formula=formula)["g"]
-    assert [*map(int, found.dropna())] == [10**17, 10**17 + 1]
+    table = read(written(getattr(frame, f"write_{kind}")), formula=formula)["g"]
+    assert [*map(int, table.dropna())] == [10**17, 10**17 + 1]
 
 
 @pytest.mark.parametrize("formula", ["y ~ C(g)", "y ~ (1 | g)"])
-def test_a_whole_number_has_one_spelling(read, formula):
+def test_whole_numbers_with_and_without_decimals_are_one_label(read, formula):
     assert read(b"y,g\n1,2003\n2,2003.0\n3,2004\n", formula=formula)["g"].nunique() == 2
     assert read(b"y,g\n1,250\n2,250.0\n3,250.1\n", formula=formula)["g"].nunique() == 3
 
@@ -279,7 +351,7 @@ STAMPS = pd.date_range("2021-06-01 22:00", periods=3, freq="h").tolist()
     ids=["times", "days", "commas", "spaces", "text", "quotes", "no total", "row names", "a gap"],
 )
 @pytest.mark.parametrize("name", ["x", "x value"])
-def test_a_file_of_one_column(read, cells, expected, name):
+def test_each_line_of_a_one_column_file_is_one_value(read, cells, expected, name):
     header = f'"{name}"' if expected[0] == 500 else name
     table = read("\n".join([header, *cells]), formula=f"y ~ `{name}`")
     pd.testing.assert_series_equal(table[name], pd.Series(expected, name=name), check_dtype=False)

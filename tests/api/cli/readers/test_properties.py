@@ -10,16 +10,16 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from pymc_quantile.cli.options import parser
-from pymc_quantile.cli.readers.files import _table
-from pymc_quantile.cli.readers.request import Request
+from pymc_quantile.cli.readers.files import read_table
+from pymc_quantile.cli.readers.request import ColumnRequest
 
 
 def read(content, formula="y ~ x"):
     options = parser().parse_args(["fit", "-", formula])
-    return _table(content, Request.of_formula(formula, {}), options)
+    return read_table(content, ColumnRequest.of_formula(formula, {}), options)
 
 
-PIECES = [
+TEXT_FRAGMENTS = [
     *",;\t| \n\r\"'#.-/:e",
     "y",
     "x",
@@ -33,11 +33,14 @@ PIECES = [
     "é",
     "\0",
 ]
-STARTS = [b"", b"", b"y,x\n", b"y;x\n1;", b"\xff\xfe", b"PAR1", b"<stata_dta>", b'{"', b"$FL2"]
-CONTENTS = st.lists(st.sampled_from(PIECES), max_size=30).map("".join).map(str.encode) | st.binary()
+FILE_STARTS = [b"", b"", b"y,x\n", b"y;x\n1;", b"\xff\xfe", b"PAR1", b"<stata_dta>", b'{"', b"$FL2"]
+CONTENTS = (
+    st.lists(st.sampled_from(TEXT_FRAGMENTS), max_size=30).map("".join).map(str.encode)
+    | st.binary()
+)
 
 
-@given(st.sampled_from(STARTS), CONTENTS, st.sampled_from(["y ~ x", "y ~ .", "y ~ C(x)"]))
+@given(st.sampled_from(FILE_STARTS), CONTENTS, st.sampled_from(["y ~ x", "y ~ .", "y ~ C(x)"]))
 def test_any_bytes_are_a_table_or_a_clear_error(start, content, formula):
     try:
         assert isinstance(read(start + content, formula), pd.DataFrame)
@@ -52,16 +55,19 @@ def test_any_bytes_are_a_table_or_a_clear_error(start, content, formula):
 )
 @example([(1.125, 1000.0)], (";", ","), 3)
 def test_numbers_come_back_as_they_were_written_or_are_called_ambiguous(rows, marks, digits):
+    delimiter, decimal_mark = marks
     texts = [[f"{value:.{digits}f}" for value in row] for row in rows]
-    csv.writer(content := io.StringIO(), delimiter=marks[0]).writerows(
-        [["y", "x"], *([text.replace(".", marks[1]) for text in row] for row in texts)]
+    csv.writer(content := io.StringIO(), delimiter=delimiter).writerows(
+        [["y", "x"], *([text.replace(".", decimal_mark) for text in row] for row in texts)]
     )
     try:
-        found = read(content.getvalue().encode()).to_numpy()
+        result = read(content.getvalue().encode()).to_numpy()
     except ValueError as error:
-        found = str(error)
+        result = str(error)
     assert (
-        "--decimal" in found if isinstance(found, str) else (found == np.array(texts, float)).all()
+        "--decimal" in result
+        if isinstance(result, str)
+        else (result == np.array(texts, float)).all()
     )
 
 
@@ -71,7 +77,7 @@ def test_numbers_come_back_as_they_were_written_or_are_called_ambiguous(rows, ma
 def test_dates_come_back_as_they_were_written_or_are_called_ambiguous(days, data):
     style = data.draw(st.sampled_from(["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%b %d %Y"]))
     try:
-        found = read("\n".join(["y,x", *(f"1,{day:{style}}" for day in days)]).encode())
+        result = read("\n".join(["y,x", *(f"1,{day:{style}}" for day in days)]).encode())
     except ValueError as error:
-        found = str(error)
-    assert "--dates" in found if isinstance(found, str) else found["x"].dt.date.tolist() == days
+        result = str(error)
+    assert "--dates" in result if isinstance(result, str) else result["x"].dt.date.tolist() == days
