@@ -12,8 +12,14 @@ from pymc_quantile.adjustments.own_models.calibration import calibrated
 from pymc_quantile.adjustments.own_models.derived import carry_along
 from pymc_quantile.adjustments.own_models.terms import has_levels
 from pymc_quantile.adjustments.sandwich.covariance import METHODS, calibrate
-from pymc_quantile.adjustments.targets import Target, described_target, recorded_targets
-from pymc_quantile.adjustments.variables import gather, mean_sigma, scatter
+from pymc_quantile.adjustments.targets import (
+    Target,
+    described_target,
+    gather,
+    mean_sigma,
+    recorded_targets,
+    scatter,
+)
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.constraints import with_shapes
 from pymc_quantile.engine.stack import (

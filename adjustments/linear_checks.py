@@ -8,8 +8,7 @@ import xarray as xr
 from pymc_quantile.adjustments.checks import draws
 from pymc_quantile.adjustments.sandwich.prior_share import likelihood_share
 from pymc_quantile.adjustments.sandwich.whitened import Whitened
-from pymc_quantile.adjustments.targets import Target
-from pymc_quantile.adjustments.variables import gather, mean_sigma
+from pymc_quantile.adjustments.targets import Target, gather, mean_sigma
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.stack import Groups
 from pymc_quantile.engine.warning import QuantileWarning, note, stop

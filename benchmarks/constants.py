@@ -1,145 +1,815 @@
-"""How far the results move when each constant of docs/methods/constants.md is halved and doubled.
+"""Show that each constant in docs/methods/constants.md matters, by halving and doubling it.
 
-    python benchmarks/constants.py [--replications 5] [PATTERN]
+    python benchmarks/constants.py [--replications 4] [PATTERN]
 
-That page lists the constants under the names of the cases here.
+Each table of that page lists some constants, and its heading names a case in this file. A case
+simulates data and analyses them. The analysis is repeated with each constant changed, and once with
+another seed, which shows the Monte Carlo error. The script fails if a constant moves neither an
+estimate nor an interval. It reaches into private modules.
 """
 
+import ast
+import logging
 import re
-from collections.abc import Callable
-from functools import cache, partial
+import sys
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+from numpy.random import Generator
+from scipy.signal import lfilter
 
 import pymc_quantile as pmq
 import replications
 from replications import caught_warnings, heading, row
 
 ROOT = Path(__file__).parents[1]
-SHOWN = 20  # Rows that are predicted.
+PAGE = ROOT / "docs/methods/constants.md"
+SOURCE_FOLDERS = ("adjustments", "api", "engine", "extensions", "models", "samplers")
+
+DRAWS = 4000  # In each chain. Four times the default, which halves the Monte Carlo error.
+MANY_DRAWS = 16_000  # For a quick fit whose constants have small effects.
+FEW_DRAWS = 1000  # For a slow fit whose constants have large effects.
+
+MATERIAL_SHIFT = 0.1  # A change is material if it moves an estimate by this many standard errors,
+MATERIAL_STRETCH = 0.05  # or if it changes the log of an interval's length by this much.
+CLEAR_MULTIPLE = 3  # It is also clear if it is this many times the change that another seed makes.
+SAME_DRAWS_SHIFT = 0.005  # Estimates that agree within this many standard errors share their draws.
+IDLE = "MOVES NOTHING"  # The verdict that makes the script fail.
+INTERVAL_IN_ERRORS = 3.92  # The length of a normal 95% interval, in standard errors.
+
+# An analysis of one table. It takes the sampler's seed, and returns a row for each quantity, with
+# the columns "estimate", "lower" and "upper".
+Analysis = Callable[[int], pd.DataFrame]
+Case = Callable[[Generator], Analysis]
+CASES: dict[str, Case] = {}
 
 
-def table(count: int, seed: int) -> pd.DataFrame:
-    rng, t = np.random.default_rng(seed), np.arange(count)
-    x, e, rare = rng.uniform(0, 2, count), rng.normal(size=count), t < 8
-    time, end = np.exp(x / 2 + e / 2), rng.exponential(3, count)
-    columns = {"x": x, "t": t, "rare": rare, "a": t % 25, "b": t // 25, "g": t // 4}
-    columns |= {"y": x + (0.2 + x) * e, "skewed": x + np.exp(1.5 * e), "noisy": e * (1 + 20 * rare)}
-    columns |= {"curved": 3 * x**2 + e / 2, "wave": np.sin(4 * x) + (0.2 + x) * e / 2}
-    columns |= {"grouped": x + rng.normal(size=count)[t // 4] + np.exp(e / 2), "floored": x + e - 1}
-    columns |= {"time": np.minimum(time, end), "seen": time < end}
-    idle = {f"z{k}": rng.normal(size=count) for k in range(6)}
-    columns["chosen"] = idle["z0"] + e
-    return pd.DataFrame(columns | idle).assign(floored=lambda data: data["floored"].clip(0))
+def case(title: str) -> Callable[[Case], Case]:
+    """Register a case under the heading that it has on the page."""
+    return lambda function: CASES.setdefault(title, function)
 
 
-def predicted(kind: Any, formula: str, count: int, tau: float, seed: int, **options: Any) -> Any:
-    data = table(count, seed)
-    fit = kind(formula, data, tau, **options).fit(random_seed=seed, progressbar=False)
-    return fit.predict(data[:SHOWN], effects="|" not in formula)[["estimate", "se"]].to_numpy().T
+def sample(template: Any, seed: int, draws: int = DRAWS) -> pmq.Fit:
+    return template.fit(draws, random_seed=seed, progressbar=False)
+
+
+def coefficients(model: Any, *arguments: Any, draws: int = DRAWS, **options: Any) -> Analysis:
+    """The analysis that fits `model(*arguments, **options)` and reports its coefficients."""
+    return lambda seed: sample(model(*arguments, **options), seed, draws).summary()
+
+
+def predictions(
+    at: Any, model: Any, *arguments: Any, draws: int = DRAWS, **options: Any
+) -> Analysis:
+    """The analysis that fits `model(*arguments, **options)` and predicts the rows `at`."""
+    return lambda seed: sample(model(*arguments, **options), seed, draws).predict(pd.DataFrame(at))
+
+
+def summarised(draws: np.ndarray) -> pd.DataFrame:
+    """Normal 95% intervals, from draws of shape (chains, draws, quantities)."""
+    estimate = draws.mean(axis=(0, 1))
+    margin = draws.std(axis=(0, 1)) * INTERVAL_IN_ERRORS / 2
+    return pd.DataFrame(
+        {"estimate": estimate, "lower": estimate - margin, "upper": estimate + margin}
+    )
+
+
+def line(rng: Generator, errors: np.ndarray) -> pd.DataFrame:
+    """A table in which y is x plus the errors, and x is uniform between 0 and 2."""
+    x = rng.uniform(0, 2, len(errors))
+    return pd.DataFrame({"x": x, "y": x + errors})
+
+
+def wave(rng: Generator, errors: np.ndarray) -> pd.DataFrame:
+    """A table in which y is sin(4 x) plus the errors, and x is uniform between 0 and 2."""
+    x = rng.uniform(0, 2, len(errors))
+    return pd.DataFrame({"x": x, "y": np.sin(4 * x) + errors})
+
+
+def autoregressive(shocks: np.ndarray, correlation: float) -> np.ndarray:
+    """Series of about unit variance along the last axis, from standard normal shocks."""
+    return lfilter([np.sqrt(1 - correlation**2)], [1, -correlation], shocks)
+
+
+DECILES = np.arange(1, 10) / 10
+ALONG_X = {"x": np.linspace(0.1, 1.9, 7)}
+
+
+# Plain fits.
+
+
+@case("The short tail of a skewed response")
+def short_tail(rng: Generator) -> Analysis:
+    data = line(rng, rng.lognormal(0, 1.5, 100))
+    return coefficients(pmq.ALD, "y ~ x", data, 0.05, draws=MANY_DRAWS)
+
+
+@case("The lowest decile of a skewed response")
+def lowest_decile(rng: Generator) -> Analysis:
+    return coefficients(pmq.ALD, "y ~ x", line(rng, rng.lognormal(size=200)), 0.1)
+
+
+@case("The long tail of a small sample")
+def long_tail(rng: Generator) -> Analysis:
+    data = line(rng, rng.lognormal(size=100))
+    return coefficients(pmq.ALD, "y ~ x", data, 0.95, draws=MANY_DRAWS)
+
+
+@case("Codes for missing values")
+def missing_value_codes(rng: Generator) -> Analysis:
+    data = line(rng, rng.normal(size=200))
+    data.loc[:5, "y"] = -999
+    return coefficients(pmq.ALD, "y ~ x", data, 0.95)
+
+
+@case("A small noisy category")
+def noisy_category(rng: Generator) -> Analysis:
+    rare = np.arange(300) < 8
+    data = line(rng, rng.normal(size=300) * np.where(rare, 20, 1)).assign(rare=rare)
+    return coefficients(pmq.ALD, "y ~ x + rare", data, 0.5)
+
+
+@case("A category of two rows")
+def tiny_category(rng: Generator) -> Analysis:
+    data = {"rare": np.arange(300) < 2, "y": rng.normal(size=300)}
+    return coefficients(pmq.ALD, "y ~ rare", data, 0.95)
+
+
+@case("A line through a curve")
+def line_through_curve(rng: Generator) -> Analysis:
+    data = line(rng, rng.normal(0, 0.5, 300))
+    data["y"] += 3 * data["x"] ** 2
+    return coefficients(pmq.ALD, "y ~ x", data, 0.9)
+
+
+@case("Density weights")
+def density_weights(rng: Generator) -> Analysis:
+    x = rng.lognormal(size=500)
+    data = {"x": x, "y": x * (1 + rng.normal(0, 0.3, 500))}
+    return coefficients(pmq.ALD, "y ~ x", data, 0.75, efficient=True)
+
+
+@case("Many irrelevant covariates")
+def irrelevant_covariates(rng: Generator) -> Analysis:
+    covariates = pd.DataFrame(rng.normal(size=(300, 7))).add_prefix("x")
+    data = covariates.assign(y=0.15 * covariates["x0"] + rng.normal(size=300))
+    formula = "y ~ " + " + ".join(covariates)
+    prior = pmq.priors.AdaptiveLasso()
+    return predictions(covariates[:5], pmq.ALD, formula, data, 0.5, prior=prior)
+
+
+@case("A level between the fitted ones")
+def between_levels(rng: Generator) -> Analysis:
+    data = line(rng, rng.normal(size=500))
+
+    def analysis(seed: int) -> pd.DataFrame:
+        fit = sample(pmq.ALD("y ~ x", data, [0.1, 0.5, 0.9]), seed)
+        return fit.predict(pd.DataFrame(ALONG_X), quantiles=0.75)
+
+    return analysis
+
+
+# Clusters and time.
+
+
+@case("One dominant cluster")
+def dominant_cluster(rng: Generator) -> Analysis:
+    firm = np.maximum(np.arange(1000) // 20, 19) - 19  # Firm 0 has 400 rows, and the others 20.
+    data = line(rng, rng.normal(size=31)[firm] + rng.normal(size=1000)).assign(firm=firm)
+    return coefficients(pmq.ALD, "y ~ x", data, 0.9, cluster="firm")
+
+
+@case("Clusters in two ways")
+def two_way_clusters(rng: Generator) -> Analysis:
+    firm, year = np.divmod(np.arange(400), 10)
+    data = line(rng, rng.normal(size=400)).assign(firm=firm, year=year)
+    return coefficients(pmq.ALD, "y ~ x", data, 0.5, cluster=["firm", "year"])
+
+
+@case("A short series")
+def short_series(rng: Generator) -> Analysis:
+    data = line(rng, autoregressive(rng.normal(size=300), 0.7)).assign(month=np.arange(300))
+    return coefficients(pmq.ALD, "y ~ x", data, 0.75, time="month")
+
+
+@case("A long series")
+def long_series(rng: Generator) -> Analysis:
+    hours = 2 * 365 * 24
+    data = line(rng, autoregressive(rng.normal(size=hours), 0.99)).assign(hour=np.arange(hours))
+    return coefficients(pmq.ALD, "y ~ x", data, 0.75, time="hour")
+
+
+# The other models.
+
+
+@case("Score on few rows")
+def score_on_few_rows(rng: Generator) -> Analysis:
+    return coefficients(pmq.Score, "y ~ x", line(rng, rng.lognormal(size=100)), 0.25)
+
+
+@case("Score in a short tail")
+def score_in_short_tail(rng: Generator) -> Analysis:
+    return coefficients(pmq.Score, "y ~ x", line(rng, rng.lognormal(0, 1.5, 200)), 0.05)
+
+
+@case("An instrument")
+def instrument(rng: Generator) -> Analysis:
+    offer = rng.normal(size=500)
+    errors = rng.normal(size=500)
+    dose = offer + errors / 2 + rng.normal(size=500)
+    data = {"offer": offer, "dose": dose, "y": dose + errors}
+    return coefficients(pmq.Score, "y ~ [dose ~ offer]", data, 0.75)
+
+
+@case("A half censored response")
+def half_censored(rng: Generator) -> Analysis:
+    data = line(rng, rng.normal(-1, 1, 150))
+    data["y"] = data["y"].clip(0)
+    return coefficients(pmq.ALD, "y ~ x", data, 0.5, lower=0)
+
+
+@case("A far tail")
+def far_tail(rng: Generator) -> Analysis:
+    return coefficients(pmq.JointALD, "y ~ x", line(rng, rng.lognormal(0, 1.5, 3000)), 0.998)
+
+
+@case("One wild response in a tail")
+def wild_response(rng: Generator) -> Analysis:
+    data = line(rng, rng.normal(size=500))
+    data.loc[0, "y"] = 9999
+    return coefficients(pmq.JointALD, "y ~ x", data, 0.98)
+
+
+@case("A whole distribution from few rows")
+def whole_distribution(rng: Generator) -> Analysis:
+    data = line(rng, rng.lognormal(size=80))
+    return coefficients(pmq.LID, "y ~ x", data, [0.05, 0.5, 0.95])
+
+
+@case("A whole distribution with heavy tails")
+def heavy_tailed_distribution(rng: Generator) -> Analysis:
+    return coefficients(pmq.LID, "y ~ 1", {"y": rng.standard_t(2, 100)}, [0.02, 0.98])
+
+
+@case("Beyond the data")
+def beyond_the_data(rng: Generator) -> Analysis:
+    return coefficients(pmq.Tail, "y ~ x", line(rng, rng.standard_t(4, 300)), 0.999)
+
+
+@case("A tail in each of five regions")
+def tails_by_region(rng: Generator) -> Analysis:
+    region = np.arange(400) % 5
+    data = {"region": region, "y": rng.gumbel(size=400) * np.where(region == 0, 20, 1)}
+    return predictions({"region": [0]}, pmq.Tail, "y ~ C(region)", data, 0.99, draws=FEW_DRAWS)
+
+
+# Survival times.
+
+
+def followed_up(data: pd.DataFrame, end: np.ndarray) -> pd.DataFrame:
+    """The table with the survival times exp(y), each censored at the `end` of its follow-up."""
+    time = np.exp(data["y"])
+    return data.assign(time=np.minimum(time, end), died=time < end)
+
+
+@case("Heavily censored survival times")
+def heavy_censoring(rng: Generator) -> Analysis:
+    data = followed_up(line(rng, rng.normal(size=300)), rng.exponential(3, 300))
+    return coefficients(pmq.ALD, "log(time) ~ x", data, 0.5, event="died")
+
+
+@case("A small arm with short follow-up")
+def short_follow_up(rng: Generator) -> Analysis:
+    new = np.arange(300) < 15
+    data = line(rng, rng.normal(size=300)).assign(new=new)
+    data = followed_up(data, rng.exponential(np.where(new, 1.5, 10)))
+    return coefficients(pmq.ALD, "log(time) ~ x + new", data, 0.1, event="died")
+
+
+@case("A smooth of survival times")
+def survival_smooth(rng: Generator) -> Analysis:
+    data = followed_up(wave(rng, rng.normal(size=300)), rng.exponential(1, 300))
+    return predictions(ALONG_X, pmq.ALD, "log(time) ~ s(x)", data, 0.4, event="died")
+
+
+# Smooths.
+
+
+@case("A smooth with skewed errors")
+def skewed_smooth(rng: Generator) -> Analysis:
+    data = wave(rng, rng.lognormal(size=500))
+    return predictions({"x": [0.4, 1.2]}, pmq.ALD, "y ~ s(x)", data, 0.25, draws=MANY_DRAWS)
+
+
+@case("A smooth in a short tail")
+def smooth_in_short_tail(rng: Generator) -> Analysis:
+    x = rng.uniform(0, 2, 500)
+    data = {"x": x, "y": rng.lognormal(np.sin(3 * x), 2)}
+    return predictions(ALONG_X, pmq.ALD, "y ~ s(x)", data, 0.1)
+
+
+@case("A smooth through a standby load")
+def standby_load(rng: Generator) -> Analysis:
+    x = rng.uniform(0, 2, 500)
+    is_running = rng.random(500) < 0.6
+    data = {"x": x, "y": rng.normal(1, 0.02, 500) + is_running * rng.gamma(2, 1 + x)}
+    return predictions(ALONG_X, pmq.ALD, "y ~ s(x)", data, 0.2, draws=FEW_DRAWS)
+
+
+@case("A smooth on many rows")
+def smooth_on_many_rows(rng: Generator) -> Analysis:
+    data = wave(rng, rng.normal(size=5000))
+    ends = {"x": [0.02, 1.98]}
+    return predictions(ends, pmq.ALD, "y ~ s(x)", data, 0.5, draws=2 * DRAWS)
+
+
+@case("A smooth of a skewed covariate")
+def smooth_of_skewed_covariate(rng: Generator) -> Analysis:
+    x = rng.lognormal(size=500)
+    data = {"x": x, "y": np.log1p(x) + rng.normal(0, 0.3, 500)}
+    return predictions({"x": [0.2, 1, 3, 6, 10]}, pmq.ALD, "y ~ s(x)", data, 0.5)
+
+
+@case("A smooth whose noise grows")
+def growing_noise(rng: Generator) -> Analysis:
+    x = rng.uniform(0, 2, 500)
+    data = {"x": x, "y": np.exp(3 * x) * (1 + rng.normal(0, 0.2, 500))}
+    return predictions(ALONG_X, pmq.ALD, "y ~ s(x)", data, 0.5)
+
+
+@case("A smooth with a burst of outliers")
+def burst_of_outliers(rng: Generator) -> Analysis:
+    data = wave(rng, rng.normal(0, 0.5, 300))
+    is_faulty = data["x"].between(0.8, 1.2) & (rng.random(300) < 0.2)
+    data.loc[is_faulty, "y"] += 20
+    return predictions(ALONG_X, pmq.ALD, "y ~ s(x)", data, 0.5)
+
+
+@case("A nearly straight smooth")
+def nearly_straight(rng: Generator) -> Analysis:
+    data = line(rng, rng.normal(size=200))
+    data["y"] += 0.3 * data["x"] ** 2
+    return predictions(ALONG_X, pmq.ALD, "y ~ s(x)", data, 0.5)
+
+
+@case("A smooth with a narrow peak")
+def narrow_peak(rng: Generator) -> Analysis:
+    data = line(rng, rng.normal(size=1000))
+    data["y"] += 1.5 * np.exp(-(((data["x"] - 1) / 0.1) ** 2))
+    return predictions(ALONG_X, pmq.ALD, "y ~ s(x)", data, 0.5)
+
+
+# Effects on a population.
+
+
+def population_effects(name: str, formula: str, data: Any, **options: Any) -> Analysis:
+    """The analysis that fits nine deciles, and reports one column's effects on the population."""
+
+    @cache
+    def fit(seed: int) -> pmq.Fit:  # No constant of a population enters the fit itself.
+        return sample(pmq.ALD(formula, data, DECILES, **options), seed, FEW_DRAWS)
+
+    return lambda seed: fit(seed).population_effects(name).summary()
+
+
+@case("A covariate's effect on a population")
+def effect_of_a_number(rng: Generator) -> Analysis:
+    x = rng.uniform(0, 2, 300)
+    return population_effects("x", "y ~ x", {"x": x, "y": rng.normal(x, 0.2 + x)})
+
+
+@case("A small treated group")
+def small_treated_group(rng: Generator) -> Analysis:
+    data = line(rng, rng.lognormal(size=200)).assign(treated=np.arange(200) < 40)
+    return population_effects("treated", "y ~ treated * x", data)
+
+
+@case("A policy in seven states")
+def few_treated_clusters(rng: Generator) -> Analysis:
+    state = np.arange(600) // 30
+    data = line(rng, rng.normal(size=600))
+    data = data.assign(state=state, policy=state < 7, wealth=rng.lognormal(size=20)[state])
+    return population_effects("policy", "y ~ policy + wealth", data, cluster="state")
+
+
+@case("A treatment with poor overlap")
+def poor_overlap(rng: Generator) -> Analysis:
+    data = line(rng, rng.normal(size=150))
+    data["treated"] = data["x"] + rng.logistic(0, 0.2, 150) > 1.4
+    return population_effects("treated", "y ~ treated * x", data)
+
+
+# Group effects.
+
+
+@case("Groups of five at nine levels")
+def differences_between_levels(rng: Generator) -> Analysis:
+    group = np.arange(400) // 5
+    data = line(rng, rng.normal(size=80)[group] + rng.normal(size=400)).assign(group=group)
+
+    def analysis(seed: int) -> pd.DataFrame:
+        fit = sample(pmq.ALD("y ~ x + (1 | group)", data, DECILES), seed)
+        slopes = fit.idata.posterior["beta"].sel(term="x", tau=[0.4, 0.5, 0.6])
+        return summarised(slopes.diff("tau").values)
+
+    return analysis
+
+
+@case("Groups whose skew reverses")
+def reversing_skew(rng: Generator) -> Analysis:
+    group = np.arange(1800) // 6
+    treated = np.arange(1800) % 2
+    errors = (rng.exponential(size=1800) - 1) * np.where(treated, 1, -1)
+    data = {"group": group, "treated": treated, "y": rng.normal(size=300)[group] + errors}
+    return coefficients(pmq.ALD, "y ~ treated | group", data, 0.8, draws=FEW_DRAWS)
+
+
+@case("Groups in a short tail")
+def groups_in_short_tail(rng: Generator) -> Analysis:
+    group = np.arange(400) // 8
+    errors = rng.normal(size=50)[group] + rng.lognormal(0, 1.5, 400)
+    data = line(rng, errors).assign(group=group)
+    return coefficients(pmq.ALD, "y ~ x + (1 | group)", data, 0.1)
+
+
+def slope_only(analysis: Analysis) -> Analysis:
+    """The analysis without its intercept, which means little beside fixed effects."""
+    return lambda seed: analysis(seed).drop("Intercept", level="term")
+
+
+@case("A panel with drifting errors")
+def drifting_panel(rng: Generator) -> Analysis:
+    state, year = np.divmod(np.arange(600), 20)
+    law = year >= rng.integers(5, 30, 30)[state]
+    errors = autoregressive(rng.standard_t(4, (30, 20)), 0.9).ravel()
+    data = {"state": state, "law": law, "y": rng.normal(size=30)[state] + errors}
+    return slope_only(coefficients(pmq.ALD, "y ~ law | state", data, 0.9, cluster="state"))
+
+
+@case("A panel with one wild response")
+def panel_with_wild_response(rng: Generator) -> Analysis:
+    errors = autoregressive(rng.normal(size=(30, 10)), 0.5).ravel()
+    data = line(rng, errors).assign(firm=np.arange(300) // 10)
+    data.loc[7, "y"] = 999
+    return slope_only(coefficients(pmq.ALD, "y ~ x | firm", data, 0.5, cluster="firm"))
+
+
+# Ties.
+
+
+@case("Counts in a small category")
+def counts_in_small_category(rng: Generator) -> Analysis:
+    rare = np.arange(300) < 10
+    return coefficients(pmq.ALD, "y ~ rare", {"rare": rare, "y": rng.poisson(3, 300)}, 0.9)
+
+
+@case("A lightly tied response")
+def lightly_tied(rng: Generator) -> Analysis:
+    data = {"treated": np.arange(100) < 50, "y": np.round(rng.normal(50, 5, 100))}
+    return coefficients(pmq.ALD, "y ~ treated", data, 0.5)
+
+
+@case("A rounded response with a weak slope")
+def weak_slope(rng: Generator) -> Analysis:
+    x = rng.uniform(0, 2, 150)
+    data = {"x": x, "y": np.round(rng.normal(x / 2, 2))}
+
+    def analysis(seed: int) -> pd.DataFrame:  # Percentiles would jump from one tie to the next.
+        fit = sample(pmq.ALD("y ~ x", data, 0.5), seed)
+        return summarised(fit.idata.posterior["beta"].sel(tau=0.5).values)
+
+    return analysis
+
+
+@case("A rating scale")
+def rating_scale(rng: Generator) -> Analysis:
+    data = line(rng, rng.normal(2, 1, 150))
+    data["y"] = data["y"].round().clip(1, 5)
+
+    def analysis(seed: int) -> pd.DataFrame:
+        fit = sample(pmq.ALD("y ~ s(x)", data, 0.9), seed, FEW_DRAWS)
+        return fit.predict(pd.DataFrame(ALONG_X), scale="response")
+
+    return analysis
+
+
+@case("A smooth of a rounded response")
+def rounded_smooth(rng: Generator) -> Analysis:
+    data = wave(rng, rng.normal(size=500))
+    data["y"] = np.round(2.5 * data["y"])
+    return predictions(ALONG_X, pmq.ALD, "y ~ s(x)", data, 0.5)
+
+
+@case("A smooth above a few zeros")
+def smooth_above_zeros(rng: Generator) -> Analysis:
+    data = line(rng, rng.normal(0.7, 1, 500))
+    data["y"] = data["y"].clip(0)
+    at = {"x": [1.5, 1.9]}
+    return predictions(at, pmq.ALD, "y ~ s(x)", data, [0.05, 0.5], draws=FEW_DRAWS)
+
+
+@case("A top-coded income")
+def top_coded_income(rng: Generator) -> Analysis:
+    data = line(rng, rng.normal(size=1000))
+    data["y"] = np.round(50 + 20 * data["y"]).clip(upper=102)
+    return predictions({"x": [0.1, 0.5]}, pmq.ALD, "y ~ s(x)", data, 0.95, draws=FEW_DRAWS)
+
+
+# Surveys.
+
+
+@case("A survey of uneven strata")
+def uneven_strata(rng: Generator) -> Analysis:
+    stratum, psu = np.divmod(np.arange(480) // 10, 6)
+    population = np.array([60, 50, 30, 20, 15, 10, 10, 10])[stratum]
+    data = line(rng, rng.normal(size=480)).assign(stratum=stratum, psu=psu, population=population)
+    design = pmq.Survey(strata="stratum", psu="psu", fpc="population")
+    return coefficients(pmq.ALD, "y ~ x", data, 0.5, survey=design, draws=MANY_DRAWS)
+
+
+@case("A survey with a few rows missing from each PSU")
+def nearly_whole_psus(rng: Generator) -> Analysis:
+    data = line(rng, rng.normal(size=19 * 33)).assign(school=np.repeat(np.arange(19), 33))
+    data["weight"] = 20 / 19 * 34 / 33
+    design = pmq.Survey(weights="weight", psu="school", fpc=20)
+    return coefficients(pmq.ALD, "y ~ x", data, 0.5, survey=design, draws=MANY_DRAWS)
+
+
+@case("Jackknife weights for PSUs of uneven size")
+def uneven_replicates(rng: Generator) -> Analysis:
+    psu = np.repeat(np.arange(8), [6, 8, 10, 40, 60, 80, 120, 176])
+    data = line(rng, rng.normal(size=len(psu))).assign(weight=100)
+    is_kept = psu[:, None] != np.arange(8)
+    design = pmq.Survey(weights="weight", replicates=100 * is_kept * 8 / 7, scale=7 / 8)
+    return coefficients(pmq.ALD, "y ~ x", data, 0.5, survey=design, draws=MANY_DRAWS)
+
+
+# A model written in PyMC.
+
+
+def adjusted(model: pm.Model, name: str, draws: int, **options: Any) -> Analysis:
+    """The analysis that samples a model with NUTS, and adjusts the variable of this name."""
+
+    @cache
+    def posterior(seed: int) -> Any:  # The constants enter only the adjustment.
+        return pm.sample(
+            draws, tune=300, chains=2, cores=1, model=model, random_seed=seed, progressbar=False
+        )
+
+    def analysis(seed: int) -> pd.DataFrame:
+        valid = pmq.adjust(posterior(seed), model=model, **options)
+        return summarised(valid.posterior[name].values)
+
+    return analysis
+
+
+@case("Your own model with informative priors")
+def own_model_with_priors(rng: Generator) -> Analysis:
+    clinic = np.repeat(np.arange(12), np.arange(10, 70, 5))
+    y = rng.normal(0, 0.3, 12)[clinic] + rng.normal(size=len(clinic))
+    with pm.Model() as model:
+        median = pm.Normal("median", 0, 0.3, shape=12)
+        pmq.quantile_potential("fit", median[clinic], y, 0.5)
+    return adjusted(model, "median", draws=400)
+
+
+@case("Your own model with few clusters")
+def own_model_with_clusters(rng: Generator) -> Analysis:
+    data = line(rng, rng.normal(size=200))
+    with pm.Model() as model:
+        beta = pm.Normal("beta", 0, 5, shape=2)
+        quantile = beta[0] + beta[1] * (data["x"].to_numpy() - 1)
+        pmq.quantile_potential("fit", quantile, data["y"], 0.75)
+    return adjusted(model, "beta", draws=1000, cluster=np.arange(200) % 8)
+
+
+# Finding a constant in the source, and changing it.
+
+
+class Definition(NamedTuple):
+    """Where a name is assigned: in a module, and perhaps in one of its classes."""
+
+    module: str
+    class_name: str | None
+    name: str
+
+    def __str__(self) -> str:
+        return ".".join(part for part in self if part)
+
+    @property
+    def owner(self) -> Any:
+        module = import_module(self.module)
+        return getattr(module, self.class_name) if self.class_name else module
+
+    @property
+    def value(self) -> float:
+        return getattr(self.owner, self.name)
+
+
+def assigned_names(statements: list[ast.stmt]) -> Iterator[str]:
+    for statement in statements:
+        if isinstance(statement, ast.Assign | ast.AnnAssign):
+            for node in ast.walk(statement):
+                if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+                    yield node.id
 
 
 @cache
-def sampled(seed: int) -> tuple[pm.Model, Any]:
-    data = table(400, seed)
-    with pm.Model() as model:
-        beta = pm.Normal("beta", 0, [5, 0.1], shape=2)
-        mu = pm.Deterministic("mu", beta[0] + (1 + beta[1]) * data["x"].to_numpy())
-        pmq.quantile_potential("fit", mu, data["y"], 0.75)
-        return model, pm.sample(500, tune=500, cores=1, random_seed=seed, progressbar=False)
+def definitions() -> dict[str, list[Definition]]:
+    """Each name that a module or a class of the package assigns, with the places that do so."""
+    places = defaultdict(list)
+    for folder in SOURCE_FOLDERS:
+        for path in sorted((ROOT / folder).rglob("*.py")):
+            parts = path.relative_to(ROOT).with_suffix("").parts
+            module = ".".join(["pymc_quantile", *parts]).replace(".api.", ".", 1)
+            statements = ast.parse(path.read_text()).body
+            for name in assigned_names(statements):
+                places[name].append(Definition(module, None, name))
+            for statement in statements:
+                if isinstance(statement, ast.ClassDef):
+                    for name in assigned_names(statement.body):
+                        places[name].append(Definition(module, statement.name, name))
+    return dict(places)
 
 
-def adjusted(seed: int) -> np.ndarray:
-    model, idata = sampled(seed)
-    valid = pmq.adjust(idata, model=model, cluster=np.arange(400) % 12)
-    draws = np.concatenate(valid.posterior["mu"].values)[:, :SHOWN]
-    return np.array([draws.mean(axis=0), draws.std(axis=0)])
+def find(constant: str) -> Definition:
+    """The definition of a constant, in whichever module has it.
+
+    If several modules have the name, a prefix chooses among them, as in `module.NAME`.
+    """
+    name = constant.rpartition(".")[2]
+    candidates = definitions().get(name, [])
+    if not candidates:
+        raise LookupError(f"No module defines {name}. If it was renamed, rename it in {PAGE.name}.")
+    if len(candidates) == 1:
+        return candidates[0]
+    chosen = [each for each in candidates if str(each).endswith(f".{constant}")]
+    if len(chosen) != 1:
+        places = ", ".join(map(str, candidates))
+        raise LookupError(f"{constant} must name exactly one of {places}. Correct {PAGE.name}.")
+    return chosen[0]
 
 
-def between(seed: int) -> np.ndarray:
-    data = table(500, seed)
-    fit = pmq.ALD("y ~ x", data, [0.1, 0.5, 0.9]).fit(random_seed=seed, progressbar=False)
-    return fit.predict(data[:SHOWN], quantiles=0.75)[["estimate", "se"]].to_numpy().T
+@contextmanager
+def set_to(definition: Definition, value: float) -> Iterator[None]:
+    """Give a constant another value, both where it is defined and where it is imported."""
+    name = definition.name
+    defining_modules = {each.module for each in definitions()[name]}
+    importers = [
+        module
+        for module_name, module in list(sys.modules.items())
+        if module_name.startswith("pymc_quantile")
+        and module_name not in defining_modules
+        and vars(module).get(name) is definition.value
+    ]
+    with ExitStack() as patches:
+        for owner in [definition.owner, *importers]:
+            patches.enter_context(patch.object(owner, name, value))
+        yield
 
 
-def treated(seed: int) -> np.ndarray:
-    data = table(500, seed).assign(d=lambda rows: rows["x"] + rows["z0"] > 1)
-    fit = pmq.ALD("y ~ d * x", data, np.arange(1, 10) / 10).fit(random_seed=seed, progressbar=False)
-    effects = pd.concat(fit.population_effects(name).summary() for name in "dx")
-    return effects[["estimate", "se"]].to_numpy().T
+# Reading the page.
 
 
-ald = partial(partial, predicted, pmq.ALD)
-CASES: dict[str, Callable[[int], np.ndarray]] = {
-    "A short tail": ald("skewed ~ x", 200, 0.05),
-    "A small noisy category": ald("noisy ~ x + rare", 300, 0.5),
-    "A line through a curve": ald("curved ~ x", 1000, 0.9),
-    "Clusters in two ways": ald("y ~ x", 625, 0.9, cluster=["a", "b"]),
-    "A series": ald("y ~ x", 600, 0.75, time="t"),
-    "Density weights": ald("y ~ x", 500, 0.75, efficient=True),
-    "Score on few rows": partial(predicted, pmq.Score, "y ~ x", 100, 0.5),
-    "A censored response": ald("floored ~ x", 500, 0.5, lower=0),
-    "Survival times": ald("time ~ x", 400, 0.5, event="seen"),
-    "A far tail": partial(predicted, pmq.JointALD, "skewed ~ x", 3000, 0.998),
-    "Beyond the data": partial(predicted, pmq.Tail, "y ~ x", 500, 0.999),
-    "Many idle terms": ald(
-        "y ~ x + z0 + z1 + z2 + z3 + z4 + z5", 300, 0.5, prior=pmq.priors.AdaptiveLasso()
-    ),
-    "A whole distribution": partial(predicted, pmq.LID, "grouped ~ x", 200, 0.75),
-    "Between three levels": between,
-    "A smooth": ald("wave ~ s(x)", 5000, 0.5),
-    "A treatment": treated,
-    "An instrument": partial(predicted, pmq.Score, "y ~ [chosen ~ z0]", 1000, 0.75),
-    "Small groups": ald("grouped ~ x + (1 | g)", 600, 0.9),
-    "Your own model": adjusted,
-}
+class Constant(NamedTuple):
+    """A row of the page."""
+
+    label: str
+    definition: Definition
+    tried: list[float]
 
 
-def owner_of(constant: str) -> tuple[Any, str]:
-    """The module or class that has `stem.NAME`, and that name."""
-    stem, *classes, name = constant.split(".")
-    for path in ROOT.glob(f"[aem]*/**/{stem}.py"):
-        parts = [part for part in path.relative_to(ROOT).with_suffix("").parts if part != "api"]
-        owner = import_module(".".join(["pymc_quantile", *parts]))
-        owner = getattr(owner, classes[0]) if classes else owner
-        if hasattr(owner, name):
-            return owner, name
-    raise LookupError(constant)
+def read_constant(table_row: str) -> Constant:
+    """The constant in a row of a table, whose cells are its name, value, role and tried values."""
+    label, _, _, tried, *_ = table_row.removeprefix("| ").split(" | ")
+    definition = find(label.strip("`"))
+    values = [np.inf if text == "∞" else ast.literal_eval(text) for text in tried.split(", ")]
+    value = definition.value
+    if not set(values) <= {value / 2, value // 2, 2 * value, np.inf}:
+        raise ValueError(f"{label} is {value}, and must be tried at half, double or infinity.")
+    return Constant(label, definition, values)
 
 
-def replicate(case: str, constants: list[str], seed: int) -> np.ndarray:
-    """The mean squared move and the mean log ratio of errors. Shape (constants, 2, 2)."""
-    found = []
+def listed_constants() -> dict[str, list[Constant]]:
+    """The constants under each heading of the page."""
+    listed = {}
+    for section in PAGE.read_text().split("\n### ")[1:]:
+        title, *lines = section.splitlines()
+        listed[title] = [read_constant(text) for text in lines if text.startswith("| `")]
+    if unmatched := listed.keys() ^ CASES.keys():
+        raise LookupError(f"These are not both a case and a heading of {PAGE.name}: {unmatched}.")
+    return listed
+
+
+# Measuring.
+
+
+class Change(NamedTuple):
+    """The largest differences between two analyses."""
+
+    shift: float  # Of an estimate, in standard errors.
+    stretch: float  # The log of the ratio of an interval's lengths, with its sign.
+
+    @classmethod
+    def between(cls, before: pd.DataFrame, after: pd.DataFrame) -> "Change":
+        """Quantities are left out if either interval is withheld or has no length."""
+        lengths = np.array([table["upper"] - table["lower"] for table in (before, after)])
+        usable = (np.isfinite(lengths) & (lengths > 0)).all(axis=0)
+        length_before, length_after = lengths[:, usable]
+        moves = (after["estimate"] - before["estimate"]).to_numpy()[usable]
+        shifts = np.abs(moves) / length_before * INTERVAL_IN_ERRORS
+        return cls.largest(list(map(cls, shifts, np.log(length_after / length_before))))
+
+    @classmethod
+    def largest(cls, changes: list["Change"]) -> "Change":
+        shift = max((change.shift for change in changes), default=0)
+        stretch = max((change.stretch for change in changes), key=abs, default=0)
+        return cls(shift, stretch)
+
+    def exceeds(self, other: "Change") -> bool:
+        return self.shift > other.shift or abs(self.stretch) > other.stretch
+
+
+def verdict(trials: list[Change], noise: Change) -> str:
+    """Whether any tried value of a constant made a change that is material, and not by chance."""
+    material = Change(MATERIAL_SHIFT, MATERIAL_STRETCH)
+    clear = Change(*np.maximum(material, CLEAR_MULTIPLE * np.array(noise)))
+    if any(trial.exceeds(clear) for trial in trials):
+        return "clear"
+    # A constant that acts after sampling leaves the draws, and so the estimates, as they were.
+    # What it does to an interval is then its own doing, even if another seed would do as much.
+    if any(trial.shift < SAME_DRAWS_SHIFT and trial.exceeds(material) for trial in trials):
+        return "weak"
+    return IDLE
+
+
+def measure(
+    title: str, constants: list[Constant], tables: int
+) -> tuple[Change, list[list[Change]]]:
+    """A case's Monte Carlo error, and the largest change at each tried value of each constant.
+
+    The error is the root mean square, over the tables, of the change that another seed makes.
+    """
+    by_chance = []
+    by_trial = defaultdict(list)
+    for seed in range(tables):
+        analysis = CASES[title](np.random.default_rng(seed))
+        baseline = analysis(seed)
+        by_chance.append(Change.between(baseline, analysis(tables + seed)))
+        for label, definition, tried in constants:
+            for value in tried:
+                with set_to(definition, value):
+                    by_trial[label, value].append(Change.between(baseline, analysis(seed)))
+    noise = Change(*np.sqrt(np.mean(np.square(by_chance), axis=0)))
+    changes = [
+        [Change.largest(by_trial[label, value]) for value in tried] for label, _, tried in constants
+    ]
+    return noise, changes
+
+
+def report(title: str, constants: list[Constant], tables: int) -> list[str]:
+    """Print a case's table, and return the constants that move nothing in it."""
     with caught_warnings():
-        estimate, se = CASES[case](seed)
-        for owner, name in map(owner_of, constants):
-            value = getattr(owner, name)
-            for other in (max(value // 2, 1) if name == "REFITS" else value / 2, 2 * value):
-                with patch.object(owner, name, other):
-                    moved, errors = CASES[case](seed)
-                known = se > 0  # Not at a limit.
-                gap, ratio = (moved - estimate)[known] / se[known], errors[known] / se[known]
-                found.append([np.mean(gap**2), np.log(ratio).mean()])
-    return np.reshape(found, (-1, 2, 2))
+        noise, changes = measure(title, constants, tables)
+    print(f"\n### {title}")
+    heading("Constant", "Tried", "Shift", "Length", "Verdict")
+    idle = []
+    for constant, trials in zip(constants, changes, strict=True):
+        outcome = verdict(trials, noise)
+        if outcome == IDLE:
+            idle.append(constant.label)
+        row(
+            constant.label,
+            ", ".join(f"{value:g}" for value in constant.tried),
+            ", ".join(f"{trial.shift:.2f}" for trial in trials),
+            ", ".join(f"{np.exp(trial.stretch):.2f}" for trial in trials),
+            outcome,
+        )
+    row("Another seed", "", f"{noise.shift:.2f}", f"{np.exp(noise.stretch):.2f}", "")
+    return idle
+
+
+def main() -> None:
+    parser = replications.arguments(__doc__)
+    parser.set_defaults(replications=4)
+    options = parser.parse_args()
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    idle = []
+    for title, constants in listed_constants().items():
+        if re.search(options.pattern, title):
+            idle += report(title, constants, options.replications)
+    if idle:
+        sys.exit(f"\nFind a case for each of these constants, or delete it: {', '.join(idle)}.")
 
 
 if __name__ == "__main__":
-    parser = replications.arguments(__doc__)
-    parser.set_defaults(replications=5)
-    options = parser.parse_args()
-    heading("Constant", "Moves", "Errors")
-    with replications.processes() as pool:
-        for section in (ROOT / "docs/methods/constants.md").read_text().split("\n## ")[1:]:
-            case, constants = section.split("\n")[0], re.findall(r"^\| `(.+?)`", section, re.M)
-            if not re.search(options.pattern, case):
-                continue
-            runs = pool.map(partial(replicate, case, constants), range(options.replications))
-            for constant, each in zip(constants, np.mean(runs, axis=0), strict=True):
-                errors = ", ".join(f"{ratio:.2f}" for ratio in np.exp(each[:, 1]))
-                row(f"`{constant}`", f"{each[:, 0].max() ** 0.5:.2f}", errors)
+    main()

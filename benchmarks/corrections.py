@@ -23,7 +23,7 @@ from studies import GROUPED, Study, ald
 
 def switch_for(correction: str) -> AbstractContextManager:
     if correction == "quiet_rows":  # It chooses sigma, so it comes before the sandwich.
-        return patch("pymc_quantile.models.ald.BLURRED", np.inf)
+        return patch("pymc_quantile.models.ald.MAX_VARIANCE_RATIO", np.inf)
     name = f"pymc_quantile.adjustments.sandwich.covariance.{correction}"
     return patch(name, lambda matrix, *_, **__: matrix)
 

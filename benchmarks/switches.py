@@ -9,13 +9,13 @@ import numpy as np
 SWITCHES = {  # What to replace, and with what.
     "means": ("extensions.groups.fitting.group_means", lambda m, *_: (np.zeros((m.size, 0)), [])),
     "product": ("extensions.groups.imputing.spreads.Spreads.separate", lambda *_: None),
-    "surplus": ("extensions.groups.pooling.rubin.LEAST_SHARE", 1),
-    "bias": ("extensions.groups.pooling.rubin.BIAS_PER_EFFECT", 0),
+    "surplus": ("extensions.groups.combining.rubin.MIN_SHARE_OF_RUBIN_VARIANCE", 1),
+    "bias": ("extensions.groups.combining.rubin.BIAS_PER_EFFECT", 0),
     "luck": ("extensions.groups.fitting.sampling_errors", lambda _, scaled, __: 0 * scaled[None]),
     "clusters": ("extensions.groups.membership.LEAST_CLUSTERS", np.inf),
-    "feedback": ("extensions.groups.pooling.design_effect._score_of_scale", np.zeros_like),
+    "feedback": ("extensions.groups.combining.design_effect._score_of_scale", np.zeros_like),
     "leverage": (
-        "extensions.groups.pooling.design_effect._unshrunk",
+        "extensions.groups.combining.design_effect._unshrunk",
         lambda influence, nested, *_: partial(influence.of_all, nested),
     ),
 }

@@ -79,3 +79,8 @@ def bofinger_bandwidth(tau: float, count: float) -> float:
     z = ndtri(tau)
     density = np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
     return float((4.5 * density**4 / (2 * z * z + 1) ** 2 / count) ** 0.2)
+
+
+def side_of(level: float) -> int:
+    """1 if the nearer tail of a level is the upper one, and -1 if it is the lower."""
+    return 1 if level >= 0.5 else -1

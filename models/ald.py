@@ -30,11 +30,15 @@ from pymc_quantile.engine.loss import check_loss
 from pymc_quantile.engine.threads import serial_blas
 from pymc_quantile.models import censored
 from pymc_quantile.models.contract import potential
-from pymc_quantile.models.contract.likelihood import Likelihood
-from pymc_quantile.models.contract.variable import Named
+from pymc_quantile.models.contract.likelihood import Likelihood, Named
 
-BLURRED, SHARP = 10, 4  # Variance ratios: one that lowers the default sigma, and the aim then.
-THROUGHOUT = 4  # A ratio counts so many times if all directions have it, as none then loses.
+MAX_VARIANCE_RATIO, TARGET_VARIANCE_RATIO = (
+    10,
+    4,
+)  # Variance ratios: one that lowers the default sigma, and the aim then.
+SHARED_RATIO_WEIGHT = (
+    4  # A ratio counts so many times if all directions have it, as none then loses.
+)
 SIGMA_SHAPE = 1.0  # A sampled sigma is InverseGamma(1, default sigma): proper, and worth one row.
 
 
@@ -123,10 +127,14 @@ class ALDLikelihood(Likelihood):
         levels = equations.shape[0]
         plain = cls(equations, np.full(levels, equations.solutions.default_sigma))
         ratios = variance_ratios(equations, plain.pilot.marginals(levels), plain.sigma)
-        ratio = np.maximum(ratios.max(axis=1), THROUGHOUT * ratios.min(axis=1))
-        if (ratio <= BLURRED).all():
+        ratio = np.maximum(ratios.max(axis=1), SHARED_RATIO_WEIGHT * ratios.min(axis=1))
+        if (ratio <= MAX_VARIANCE_RATIO).all():
             return plain
-        return cls(equations, plain.sigma * np.where(ratio > BLURRED, (SHARP / ratio).clip(0.1), 1))
+        return cls(
+            equations,
+            plain.sigma
+            * np.where(ratio > MAX_VARIANCE_RATIO, (TARGET_VARIANCE_RATIO / ratio).clip(0.1), 1),
+        )
 
     @cached_property
     def pilot(self) -> Gaussian:
@@ -143,7 +151,7 @@ class ALDLikelihood(Likelihood):
 
     @property
     def region_width(self) -> float | None:
-        return censored.ALD_WIDTH if self.equations.censored else None
+        return censored.CENSORED_BOX_WIDTH if self.equations.censored else None
 
     def select(self, levels: Sequence[int]) -> ALDLikelihood:
         return replace(

@@ -25,7 +25,9 @@ from pymc_quantile.engine.kernels.kinks import Kinks, Pieces, crossed_rows, find
 from pymc_quantile.engine.levels import level_covariance
 from pymc_quantile.models.contract.potential import stored
 
-ALD_WIDTH = 15  # Pilot SDs in the prior. Wide, since this posterior can be far from normal.
+CENSORED_BOX_WIDTH = (
+    15  # Pilot SDs in the prior. Wide, since this posterior can be far from normal.
+)
 RIDGE = 1e-10  # Where too few rows are inside, the inverse becomes a pseudo-inverse.
 
 

@@ -10,7 +10,9 @@ from pymc_quantile.engine.equations.solutions import solve
 from pymc_quantile.engine.levels import bofinger_bandwidth
 from pymc_quantile.engine.loss import rounding_error
 
-SPREAD_FLOOR = 0.25  # Of the median. It bounds the weight where neighbouring fits meet or cross.
+MIN_RELATIVE_GAP = (
+    0.25  # Of the median. It bounds the weight where neighbouring fits meet or cross.
+)
 
 
 def weight_by_density(equations: Equations) -> Equations:
@@ -26,6 +28,6 @@ def weight_by_density(equations: Equations) -> Equations:
                 f"efficient=True needs a density at level {tau}, but the fits on either side of "
                 "it coincide. The response is tied or censored there; see resolution= and lower=."
             )
-        weighted = base / np.maximum(spread, SPREAD_FLOOR * typical)
+        weighted = base / np.maximum(spread, MIN_RELATIVE_GAP * typical)
         weights.append(weighted * base.sum() / weighted.sum())
     return replace(equations, weights=np.array(weights))

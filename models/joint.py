@@ -1,5 +1,7 @@
 """The joint ALD, which pools a few levels in one tail by making beta linear in the level.
 
+How wide a span of levels the joint ALD can pool before its line biases a target.
+
 References
 ----------
 Hu, Wang, He and Guo (2020). Bayesian joint-quantile regression. Computational Statistics.
@@ -25,14 +27,17 @@ from pymc_quantile.engine.kernels.noncrossing import order_kinks
 from pymc_quantile.engine.kernels.pilot import fit_pilot, rough_sd
 from pymc_quantile.engine.levels import DIGITS
 from pymc_quantile.engine.limits import require_few_coefficients
+from pymc_quantile.engine.wording import listing
 from pymc_quantile.models.ald import ALDLikelihood
 from pymc_quantile.models.contract import potential
 from pymc_quantile.models.contract.flat import HalfFlatFrom
-from pymc_quantile.models.contract.likelihood import Likelihood, Needs
-from pymc_quantile.models.contract.variable import Named, Part, Variable
+from pymc_quantile.models.contract.likelihood import Likelihood, Named, Needs, Part, Variable
 
-FEW_ROWS, SPANNED_ROWS = 2000, 10
-WILD = 10  # Times the fifth largest residual.
+MAX_ROWS_FOR_FULL_SPAN, MIN_SPANNED_ROWS = 2000, 10
+MAX_RESIDUAL_MULTIPLE = 10  # Times the fifth largest residual.
+
+BIAS_LIMIT = 0.4  # In standard errors. Heavy tails have half as much again, and cover some 83%.
+NARROWER = 0.9  # Each span that is tried, over the last.
 
 
 def tail_grid(targets: Array, rows: int, width: Any, count: Any) -> Array:
@@ -58,7 +63,11 @@ def tail_grid(targets: Array, rows: int, width: Any, count: Any) -> Array:
 def _default_width(beyond: float, rows: int) -> float:
     """The paper's rule. On many rows it is cut, as a line would miss the curve of a heavy tail."""
     width = max(0.7 * rows**-0.7, 0.01)
-    return width if rows <= FEW_ROWS else min(width, max(SPANNED_ROWS / rows, beyond))
+    return (
+        width
+        if rows <= MAX_ROWS_FOR_FULL_SPAN
+        else min(width, max(MIN_SPANNED_ROWS / rows, beyond))
+    )
 
 
 def typical_sigma(equations: Equations, gamma: Array) -> float:
@@ -227,7 +236,9 @@ def on_grid(equations: Equations, width: Any, count: Any) -> Equations:
     require_few_coefficients(len(grid), equations.shape[1])
     pooled = Pooled.of(equations, grid, targets=equations)
     fitted = pooled.solutions.classical[[0, -1]] @ equations.basis.Z
-    reach = WILD * np.quantile(np.abs(equations.y - fitted[0]), max(1 - 5 / len(equations.y), 0.5))
+    reach = MAX_RESIDUAL_MULTIPLE * np.quantile(
+        np.abs(equations.y - fitted[0]), max(1 - 5 / len(equations.y), 0.5)
+    )
     y = equations.y.clip(fitted.min(axis=0) - reach, fitted.max(axis=0) + reach)
     return pooled if reach == 0 or np.array_equal(y, equations.y) else replace(pooled, y=y)
 
@@ -286,3 +297,39 @@ def joint_ald_potential(
     if not sampled and sigma is not None:
         sigma = np.array([positive_number(sigma, "sigma")])
     return potential.add_recorded(model, name, JointLikelihood(equations), theta, sigma)
+
+
+class TooFarApart(ValueError):
+    """No line is near all of the targets."""
+
+
+def unbiased_span(targets: Array, rows: int, width: Any, count: Any) -> tuple[Any, Any]:
+    """The width and the number of levels of a grid whose line is near every target.
+
+    A default width of None is narrowed until that holds, and any other raises.
+    """
+    grid = tail_grid(targets, rows, width, count)
+
+    def is_biased(width: Any, count: Any) -> bool:
+        bias = bias_of_line(targets, tail_grid(targets, rows, width, count), rows)
+        return bool(bias.max() > BIAS_LIMIT)
+
+    if not is_biased(width, count):
+        return width, count
+    least, narrowed = targets[-1] - targets[0], grid[-1] - grid[0]
+    while narrowed > least and is_biased(narrowed, count):
+        narrowed = max(float(f"{NARROWER * narrowed:.2g}"), least)
+    if is_biased(narrowed, count):
+        count = 2  # A line through two levels misses neither.
+    if is_biased(narrowed, count):
+        raise TooFarApart(
+            f"The quantiles {listing(targets)} are too far apart for one line: with {rows:,} rows "
+            "its bias would be more than the intervals allow for. Fit one or two of them at a "
+            "time, or use ALD or Tail."
+        )
+    if width is not None:
+        raise ValueError(
+            f"width={width:g} is too wide for {rows:,} rows: a line across those levels would be "
+            "more biased than the intervals allow for. Leave width= out."
+        )
+    return narrowed, count

@@ -33,10 +33,19 @@ from pymc_quantile.models.censored import InsideMetric, inside_quadratic
 from pymc_quantile.models.contract import potential, seams
 from pymc_quantile.models.contract.likelihood import Likelihood, Needs
 
-MAX_WIDTH = 4  # Pilot SDs: a normal posterior keeps 99.9% of its SD, and little plateau is let in.
-MIN_WIDTH, GROWTH = 2.25, 1.1  # From simulations in which 90% intervals were to cover 90% to 95%.
-SMOOTHING = 4  # A pilot with this many times the default sigma averages over twice as many rows.
-RATIO = 2.5  # Its variance over the sandwich's, under normal errors. Other errors are held to it.
+MAX_BOX_WIDTH = (
+    4  # Pilot SDs: a normal posterior keeps 99.9% of its SD, and little plateau is let in.
+)
+MIN_BOX_WIDTH, BOX_WIDTH_SCALE = (
+    2.25,
+    1.1,
+)  # From simulations in which 90% intervals were to cover 90% to 95%.
+PILOT_SIGMA_MULTIPLE = (
+    4  # A pilot with this many times the default sigma averages over twice as many rows.
+)
+PILOT_VARIANCE_RATIO = (
+    2.5  # Its variance over the sandwich's, under normal errors. Other errors are held to it.
+)
 MATERIAL = 1.15  # A 90% interval that lacks this factor covers 85%.
 
 
@@ -122,9 +131,11 @@ class ScoreLikelihood(Likelihood):
     def pilot(self) -> Gaussian:
         """Each level's own fit, joined by the cross blocks H_j^-1 C_jk H_k^-1 of the sandwich."""
         equations, (levels, terms) = self.equations, self.equations.shape
-        sigma = np.full(levels, self._noise * SMOOTHING)
+        sigma = np.full(levels, self._noise * PILOT_SIGMA_MULTIPLE)
         pilots = ald_pilots(equations, sigma)
-        wanted = RATIO * np.mean(1 / variance_ratios(equations, pilots, sigma), axis=1)
+        wanted = PILOT_VARIANCE_RATIO * np.mean(
+            1 / variance_ratios(equations, pilots, sigma), axis=1
+        )
         if (np.abs(np.log(wanted)) > np.log(1.5)).any():
             sigma *= wanted.clip(0.05, 4)
             pilots = ald_pilots(equations, sigma)
@@ -149,7 +160,7 @@ class ScoreLikelihood(Likelihood):
     def region_width(self) -> float:
         """With few rows for each term the plateau is nearer, and the pilot is too wide."""
         rows = self.equations.frequency.sum() / self.equations.effective_terms.max()
-        return float(np.clip(GROWTH * rows**0.25, MIN_WIDTH, MAX_WIDTH))
+        return float(np.clip(BOX_WIDTH_SCALE * rows**0.25, MIN_BOX_WIDTH, MAX_BOX_WIDTH))
 
     @property
     def to_gaps(self) -> Array:
@@ -182,7 +193,7 @@ class ScoreLikelihood(Likelihood):
         """The classical fit, lightly smoothed so that no row sits exactly on it. Shape (L, p)."""
         if (centre := self.equations.smooths.centre) is not None:
             return centre
-        sigma = np.full(self.equations.shape[0], self._noise / SMOOTHING)
+        sigma = np.full(self.equations.shape[0], self._noise / PILOT_SIGMA_MULTIPLE)
         return np.array([pilot.mean for pilot in ald_pilots(self.equations, sigma)])
 
     @cached_property

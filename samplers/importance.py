@@ -1,9 +1,14 @@
 """Adaptive importance sampling (Ada-IS): draw, weight, refit the proposal, and repeat.
 
+Pareto smoothing of importance weights. ArviZ has the same, but takes a second to import.
+
 References
 ----------
 Wu and Narisetty (2021). Bayesian multiple quantile regression for linear models using a score
 likelihood. Bayesian Analysis 16, section 3.
+Vehtari, Simpson, Gelman, Yao and Gabry (2024). Pareto smoothed importance sampling. JMLR 25.
+Zhang and Stephens (2009). A new and efficient estimation method for the generalized Pareto
+distribution. Technometrics 51.
 """
 
 from __future__ import annotations
@@ -13,6 +18,7 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import exprel, softmax
 
 from pymc_quantile.adjustments.checks.convergence import PARETO_LIMIT, Diagnostics
 from pymc_quantile.engine.arrays import Array
@@ -21,7 +27,6 @@ from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.mixing import split_r_hat
 from pymc_quantile.engine.threads import in_parallel
 from pymc_quantile.samplers.adaptation import refit
-from pymc_quantile.samplers.pareto import pareto_smooth
 from pymc_quantile.samplers.plan import Draws, Plan
 
 ROUND_DRAWS = 2000
@@ -32,6 +37,9 @@ EFFICIENT = 0.75  # A proposal this good would gain less from another round than
 WEIGHT_GOAL = 0.8  # The weights' ESS, as a share of the draws to return, at which to stop.
 PAIR = 2000  # Proposals that two threads share.
 MAX_VALUES = 30_000_000  # Proposals times dimensions held at once: 240 MB.
+
+LEAST_TAIL = 5
+PRIOR_SHAPE, PRIOR_WEIGHT = 0.5, 10
 
 
 class NoWeight(ValueError):
@@ -187,3 +195,31 @@ def resample(batch: Batch, plan: Plan, rng: np.random.Generator) -> tuple[Draws,
     r_hat = split_r_hat(plan.viewed(points))
     diagnostics = Diagnostics(np.full_like(r_hat, ess), r_hat, plan.total, pareto_k)
     return Draws(points, batch.log_density[source], diagnostics, "ada_is"), source
+
+
+@np.errstate(all="ignore")
+def pareto_smooth(log_weights: Array) -> tuple[Array, float]:
+    """Weights that sum to one, and the shape k of their tail: infinite if it has none to fit."""
+    weights, count = np.exp(log_weights - log_weights.max()), len(log_weights)
+    size = int(np.ceil(min(count / 5, 3 * np.sqrt(count))))
+    cutoff = np.partition(weights, -size - 1)[-size - 1]
+    tail = np.flatnonzero(weights > cutoff)
+    tail = tail[np.argsort(weights[tail])]
+    shape, scale = pareto_fit(weights[tail] - cutoff) if len(tail) >= LEAST_TAIL else (np.inf, 0.0)
+    if not np.isfinite(shape):
+        return weights / weights.sum(), np.inf
+    rarity = -np.log1p(-(np.arange(len(tail)) + 0.5) / len(tail))
+    weights[tail] = np.minimum(cutoff + scale * rarity * exprel(shape * rarity), 1)
+    return weights / weights.sum(), float(shape)
+
+
+@np.errstate(all="ignore")
+def pareto_fit(excess: Array) -> tuple[float, float]:
+    """The shape and scale for sorted values, from a mean over a grid of their ratio."""
+    count, points = len(excess), 30 + int(np.sqrt(len(excess)))
+    quartile = excess[int(count / 4 + 0.5) - 1]
+    ratios = (np.sqrt(points / (np.arange(points) + 0.5)) - 1) / (3 * quartile) - 1 / excess[-1]
+    shapes = np.log1p(np.outer(ratios, excess)).mean(axis=1)
+    ratio = softmax(count * (np.log(ratios / shapes) - shapes)) @ ratios
+    shape = np.log1p(ratio * excess).mean()
+    return (count * shape + PRIOR_WEIGHT * PRIOR_SHAPE) / (count + PRIOR_WEIGHT), shape / ratio

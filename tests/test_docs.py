@@ -36,7 +36,8 @@ MEMBERS = {
     if not name.startswith("_")
 }
 
-CHECKS = [*ROOT.glob("adjustments/checks/*.py"), *ROOT.glob("[aem]*/**/*checks.py")]
+FOLDERS = "adjustments", "api", "engine", "extensions", "models", "samplers"
+SOURCE = [path for folder in FOLDERS for path in (ROOT / folder).rglob("*.py")]
 
 
 @pytest.mark.parametrize("page", [page for page, blocks in EXAMPLES.items() if blocks])
@@ -70,7 +71,7 @@ def test_every_warning_has_an_entry_and_every_entry_a_warning():
     """An entry has the warning's code as its heading, and begins with its one grade."""
     page, old = (ROOT / "docs/reference/warnings.md").read_text().split("## Only in old saved fits")
     entries = re.findall(r"^### `(.+)`\n\n\*\*(Stop|Doubt|Note)\.\*\* \S", page, re.M)
-    calls = (node for path in CHECKS for node in ast.walk(ast.parse(path.read_text())))
+    calls = (node for path in SOURCE for node in ast.walk(ast.parse(path.read_text())))
     written = {
         (call.args[0].value, call.func.id.title())
         for call in calls
@@ -91,20 +92,19 @@ def test_the_manual_lists_what_does_not_go_with_what():
 
 def test_the_listed_constants_have_their_values():
     page = (ROOT / "docs/methods/constants.md").read_text()
-    listed = re.findall(r"^\| `(\w+)\.(?:\w+\.)?(\w+)` \| ([\d.]+) \|", page, re.M)
+    listed = re.findall(r"^\| `(?:(\w+)\.)?(?:\w+\.)?(\w+)` \| ([\d.]+) \|", page, re.M)
     assert len(listed) == page.count("\n| `")
-    for module, name, value in listed:
-        found = {}
-        for path in ROOT.glob(f"[aem]*/**/{module}.py"):
-            for names, values in re.findall(r"^ *([\w, ]+) = ([\d., ]+)", path.read_text(), re.M):
-                found |= zip(names.split(", "), values.split(", "), strict=False)
-        assert float(found[name]) == float(value), name
+    defined = []
+    for path in ROOT.glob("[aem]*/**/*.py"):
+        for names, values in re.findall(r"^ *([\w, ]+) = ([\d., ]+)", path.read_text(), re.M):
+            pairs = zip(names.split(", "), values.split(", "), strict=False)
+            defined += [(path.stem, name, value) for name, value in pairs]
+    for module, name, value in listed:  # A name that several modules have needs its module's.
+        found = [float(v) for stem, n, v in defined if n == name and module in ("", stem)]
+        assert found == [float(value)], name
 
 
-def test_only_the_checks_write_warnings():
-    """Or else the list of warnings could miss one."""
-    for folder in ("api", "adjustments", "engine", "extensions", "models", "samplers"):
-        for path in set((ROOT / folder).rglob("*.py")) - {*CHECKS, ROOT / "engine/warning.py"}:
-            assert not re.search(r'warnings\.warn\(|\b(stop|doubt|note)\(\s*"', path.read_text()), (
-                path
-            )
+def test_every_warning_is_raised_by_one_function():
+    """A direct call of `warnings.warn` would have no code, and so no entry in the list."""
+    callers = [path.name for path in SOURCE if "warnings.warn(" in path.read_text()]
+    assert callers == ["warning.py"]

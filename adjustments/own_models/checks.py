@@ -7,7 +7,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_quantile.adjustments.checks.dependence import too_few_units
 from pymc_quantile.adjustments.own_models.components import Components
 from pymc_quantile.adjustments.own_models.sandwich import Sandwich
-from pymc_quantile.adjustments.own_models.terms import Level
+from pymc_quantile.adjustments.own_models.terms import LevelLoss
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.rounding import Grid
 from pymc_quantile.engine.warning import QuantileWarning, stop
@@ -92,7 +92,7 @@ def _mismatch(found: Sandwich) -> list[QuantileWarning]:
     ]
 
 
-def _not_identified(levels: list[Level], fitted: list[Array]) -> list[QuantileWarning]:
+def _not_identified(levels: list[LevelLoss], fitted: list[Array]) -> list[QuantileWarning]:
     pairs = zip(levels, fitted, strict=True)
     tau = [level.tau for level, mu in pairs if not level.rows.inside(mu).any()]
     if not tau:
@@ -107,7 +107,7 @@ def _not_identified(levels: list[Level], fitted: list[Array]) -> list[QuantileWa
     ]
 
 
-def _off_level(levels: list[Level], fitted: list[Array]) -> list[QuantileWarning]:
+def _off_level(levels: list[LevelLoss], fitted: list[Array]) -> list[QuantileWarning]:
     shares_below = {}
     for level, mu in zip(levels, fitted, strict=True):
         rows, tau = level.rows, level.tau
@@ -134,7 +134,9 @@ def _off_level(levels: list[Level], fitted: list[Array]) -> list[QuantileWarning
     ]
 
 
-def _small_groups(levels: list[Level], fitted: list[Array], edf: Array) -> list[QuantileWarning]:
+def _small_groups(
+    levels: list[LevelLoss], fitted: list[Array], edf: Array
+) -> list[QuantileWarning]:
     tau = np.array([level.tau for level in levels])
     counts = [
         each.rows.inside(mu) @ each.rows.frequency for each, mu in zip(levels, fitted, strict=True)
@@ -156,7 +158,7 @@ def _small_groups(levels: list[Level], fitted: list[Array], edf: Array) -> list[
     ]
 
 
-def _coarse(levels: list[Level], fitted: list[Array]) -> list[QuantileWarning]:
+def _coarse(levels: list[LevelLoss], fitted: list[Array]) -> list[QuantileWarning]:
     """The response's noise is the least mean error about any of the fitted levels."""
     rows = levels[0].rows
     grid = Grid.of(rows.y[rows.uncensored])
@@ -177,7 +179,7 @@ def _coarse(levels: list[Level], fitted: list[Array]) -> list[QuantileWarning]:
     ]
 
 
-def _far_sigma(levels: list[Level], found: Sandwich) -> list[QuantileWarning]:
+def _far_sigma(levels: list[LevelLoss], found: Sandwich) -> list[QuantileWarning]:
     far = ((found.width > WIDEST) | (found.width < NARROWEST)) & (found.edf > 0.5)
     if not far.any():
         return []
@@ -194,7 +196,7 @@ def _far_sigma(levels: list[Level], found: Sandwich) -> list[QuantileWarning]:
     ]
 
 
-def _scale_follows_quantile(model: pm.Model, levels: list[Level]) -> list[QuantileWarning]:
+def _scale_follows_quantile(model: pm.Model, levels: list[LevelLoss]) -> list[QuantileWarning]:
     of_mu, of_sigma = (set(ancestors(part)) for part in list(zip(*levels, strict=True))[1:3])
     if not (shared := [v.name for v in model.free_RVs if v in of_mu and v in of_sigma]):
         return []

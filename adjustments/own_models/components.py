@@ -16,7 +16,7 @@ import pytensor.tensor as pt
 import scipy
 
 from pymc_quantile.adjustments.own_models.graphs import ALL, Evaluate, SampledModel
-from pymc_quantile.adjustments.own_models.terms import Level
+from pymc_quantile.adjustments.own_models.terms import LevelLoss
 from pymc_quantile.engine.arrays import Array, fixed_rng, require_finite
 from pymc_quantile.engine.limits import require_storable
 from pymc_quantile.engine.loss import check_loss, psi
@@ -30,11 +30,11 @@ FAINT = 1e-3  # Of the largest variance. The rows say next to nothing of such a 
 class Quantiles(NamedTuple):
     """The levels' quantiles, side by side: m values for each draw."""
 
-    levels: list[Level]
+    levels: list[LevelLoss]
     evaluate: Evaluate
 
     @classmethod
-    def of(cls, sampled: SampledModel, levels: list[Level]) -> Quantiles:
+    def of(cls, sampled: SampledModel, levels: list[LevelLoss]) -> Quantiles:
         mu, sigma = zip(*((level.mu, level.sigma) for level in levels), strict=True)
         return cls(levels, sampled.evaluator([pt.concatenate(mu), pt.concatenate(sigma)]))
 

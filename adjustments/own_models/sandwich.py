@@ -22,8 +22,11 @@ from pymc_quantile.engine.gaussian import at_least, denoised
 from pymc_quantile.engine.levels import level_covariance
 from pymc_quantile.engine.loss import psi
 
-NOISE_MULTIPLE, MOST_NOISE = 2.5, 0.25  # A sample covariance strays by about 2 sqrt(d / ESS).
-CLUSTERS_PER_PARAMETER = 5  # With fewer, the fit absorbs much of each cluster's score.
+PRIOR_SHARE_NOISE_MULTIPLE, MAX_PRIOR_SHARE_NOISE = (
+    2.5,
+    0.25,
+)  # A sample covariance strays by about 2 sqrt(d / ESS).
+MIN_CLUSTERS_PER_PARAMETER = 5  # With fewer, the fit absorbs much of each cluster's score.
 
 
 class Sandwich(NamedTuple):
@@ -61,12 +64,14 @@ def sandwich(components: Components, loadings: Loadings, ess: float) -> Sandwich
             meat += known
             continue
         found = covariance_of_sum(rows, scores.__getitem__, dominant_clusters)
-        few = rows.dependence and rows.dependence.df < CLUSTERS_PER_PARAMETER * edf[own].max()
+        few = rows.dependence and rows.dependence.df < MIN_CLUSTERS_PER_PARAMETER * edf[own].max()
         meat += at_least(found, known) if few else found
 
     curvature = np.sum(curvatures, axis=0)
     shares, axes = np.linalg.eigh((curvature + curvature.T) / 2)
-    noise = min(NOISE_MULTIPLE * np.sqrt(edf.sum().clip(1) / ess), MOST_NOISE)
+    noise = min(
+        PRIOR_SHARE_NOISE_MULTIPLE * np.sqrt(edf.sum().clip(1) / ess), MAX_PRIOR_SHARE_NOISE
+    )
     prior = denoised(1 - shares.clip(0), noise) / denoised(1, noise)
     # The two would add up to one, but for the sampling error of the draws. This takes that out.
     bread = axes / (shares.clip(0) + prior) @ axes.T

@@ -21,7 +21,7 @@ from pymc_quantile.models.contract.potential import is_random, named_links
 from pymc_quantile.models.quantile import parts_of, rows_of
 
 
-class Level(NamedTuple):
+class LevelLoss(NamedTuple):
     """`-sum(w * rho(y - mu) / sigma)` at one level. Both tensors have shape (n,)."""
 
     rows: Equations
@@ -29,7 +29,7 @@ class Level(NamedTuple):
     sigma: Any
     seen: Array | None = None  # Which of the user's rows these are, if some had no response.
 
-    def clustered(self, labels: Any) -> Level:
+    def clustered(self, labels: Any) -> LevelLoss:
         """The labels are those of these rows, or of all the user's."""
         if self.seen is not None:
             ways = [table.as_column(way) for way in cluster_arguments(labels).values()]
@@ -47,25 +47,25 @@ def has_levels(model: pm.Model) -> bool:
     return linear or bool(parts_of(model)) or any(map(_holds_laplace, model.observed_RVs))
 
 
-def levels_of(sampled: SampledModel) -> list[Level]:
+def levels_of(sampled: SampledModel) -> list[LevelLoss]:
     found = [*_linear(sampled.model), *_general(sampled)]
     return found + [level for own in observed_levels(sampled).values() for level in own]
 
 
-def observed_levels(sampled: SampledModel) -> dict[str, list[Level]]:
+def observed_levels(sampled: SampledModel) -> dict[str, list[LevelLoss]]:
     """Those of each observed `pm.AsymmetricLaplace`."""
     observed = filter(_holds_laplace, sampled.model.observed_RVs)
     return {variable.name: list(_laplace(variable, sampled)) for variable in observed}
 
 
-def _each(rows: Equations, mu: Any, sigma: Any) -> Iterator[Level]:
+def _each(rows: Equations, mu: Any, sigma: Any) -> Iterator[LevelLoss]:
     """From tensors that broadcast to (L, n)."""
     zeros = np.zeros((len(rows.tau), len(rows.y)))
     for level in range(len(rows.tau)):
-        yield Level(rows.select([level]), (mu + zeros)[level], (sigma + zeros)[level])
+        yield LevelLoss(rows.select([level]), (mu + zeros)[level], (sigma + zeros)[level])
 
 
-def _linear(model: pm.Model) -> Iterator[Level]:
+def _linear(model: pm.Model) -> Iterator[LevelLoss]:
     for link in named_links(model).values():
         if isinstance(link.likelihood, ALDLikelihood):
             rows = link.likelihood.equations
@@ -77,7 +77,7 @@ def _linear(model: pm.Model) -> Iterator[Level]:
             )
 
 
-def _general(sampled: SampledModel) -> Iterator[Level]:
+def _general(sampled: SampledModel) -> Iterator[LevelLoss]:
     for mu, sigma, _, tau, per_row in parts_of(sampled.model).values():
         rows = rows_of(tau, {key: sampled.value_of(value) for key, value in per_row.items()})
         yield from _each(rows, mu, sigma[:, None])
@@ -99,7 +99,7 @@ def _holds_laplace(variable: Any) -> bool:
     return any(v.owner and _is_laplace(v.owner.op) for v in (*wrapped, *inner))
 
 
-def _laplace(variable: Any, sampled: SampledModel) -> Iterator[Level]:
+def _laplace(variable: Any, sampled: SampledModel) -> Iterator[LevelLoss]:
     """Its sigma is `sqrt(tau (1 - tau)) / b`, and its `kappa^2 = tau / (1 - tau)`."""
     name, y = variable.name, np.asarray(sampled.value_of(sampled.model.rvs_to_values[variable]))
     if isinstance(variable.owner.op, PartialObservedRV):  # A missing response says nothing.
@@ -125,10 +125,10 @@ def _laplace(variable: Any, sampled: SampledModel) -> Iterator[Level]:
         own = np.flatnonzero(tau == level)[seen]
         sigma = np.sqrt(level * (1 - level)) / (b + zeros).ravel()[own]
         rows = rows_of(level, {"y": y[own]})
-        yield Level(rows, (mu + zeros).ravel()[own], sigma, None if seen.all() else seen)
+        yield LevelLoss(rows, (mu + zeros).ravel()[own], sigma, None if seen.all() else seen)
 
 
-def tables(levels: list[Level]) -> list[tuple[Equations, list[int]]]:
+def tables(levels: list[LevelLoss]) -> list[tuple[Equations, list[int]]]:
     """Levels with the same responses are of the same rows. Each table, and which levels it has."""
     members: dict[bytes, list[int]] = {}
     for number, level in enumerate(levels):

@@ -26,9 +26,9 @@ from pymc_quantile.engine.gaussian import (
 )
 from pymc_quantile.engine.threads import in_parallel
 
-# The window is sd + SLOPE max(0, se - ONSET sd). With even noise se is about 1.25 sd.
-ONSET, SLOPE = 2.0, 1.6
-CEILING = 2  # Times the bread that the wider window gives.
+# The window is sd + WIDENING_RATE max(0, se - WIDENING_THRESHOLD sd). With even noise se is about 1.25 sd.
+WIDENING_THRESHOLD, WIDENING_RATE = 2.0, 1.6
+MAX_BREAD_RATIO = 2  # Times the bread that the wider window gives.
 MAX_ROUNDS = 8
 REACH = 5  # Windows. A row farther from the fit adds nothing to the density.
 
@@ -46,7 +46,7 @@ def widening(posterior: Whitened, sigma: Array, prior_share: Array) -> Array | N
     if posterior.curve is None:  # Each level's standard errors are then its own affair.
         middle = middle * np.kron(np.eye(levels), np.ones((terms, terms)))
     independent, result = times(bread.T, middle, bread), np.eye(scale.shape[1])
-    if is_below(independent, ONSET**2):
+    if is_below(independent, WIDENING_THRESHOLD**2):
         return None
 
     weights = equations.weights * counted * equations.inside(equations.y) / sigma[:, None]
@@ -82,19 +82,19 @@ def widening(posterior: Whitened, sigma: Array, prior_share: Array) -> Array | N
 def _between(root: Array, wider: Array) -> Array:
     """The ratio of the plain precision to the `wider` one, held between one and the ceiling.
 
-    That is CEILING over the wider precision, and it prevails.
+    That is MAX_BREAD_RATIO over the wider precision, and it prevails.
     """
     values, vectors = np.linalg.eigh(wider)
     sizes = np.sqrt(values.clip(1e-12))
     ratio = root @ vectors * (values > 1e-15 * values.max()) / sizes
     floored = matrix_power(ratio @ ratio.T, 1, low=1)
     up, down = vectors * sizes, vectors / sizes
-    return down @ matrix_power(up.T @ floored @ up, 1, high=CEILING) @ down.T
+    return down @ matrix_power(up.T @ floored @ up, 1, high=MAX_BREAD_RATIO) @ down.T
 
 
 def _curvature(Z: Array, weights: Array, residual: Array, sd: Array, se: Array) -> Array:
     """sum w x x' phi(r / h) / h at one level, where each row has its own window h."""
-    window = sd + SLOPE * np.maximum(se - ONSET * sd, 0)
+    window = sd + WIDENING_RATE * np.maximum(se - WIDENING_THRESHOLD * sd, 0)
     near = np.flatnonzero(np.abs(residual) < REACH * window)
     height = normal_density(residual[near] / window[near]) / window[near]
     return weighted_gram(Z, weights[near] * height, near)

@@ -15,7 +15,9 @@ from pymc_quantile.engine.kernels.kinks import gradient, loss_kinks
 
 NOISE_MULTIPLE = 3  # A sample covariance's eigenvalues stray by about 2 sqrt(d / ESS).
 REGRESSION_DRAWS = 2000
-PRIOR_INFLATION = 1.5  # A curve's prior variance grows by this over its degrees of freedom squared.
+CURVE_PRIOR_INFLATION = (
+    1.5  # A curve's prior variance grows by this over its degrees of freedom squared.
+)
 
 
 def known(posterior: Whitened, prior_root: Array) -> Array:
@@ -34,7 +36,7 @@ def of_chosen_smoothness(posterior: Whitened) -> Array | float:
     if smooths.lam is None or smooths.edf is None:
         return 0.0
     heat = smooths.temperatures[:, None]
-    wanted = (1 + PRIOR_INFLATION / smooths.edf.clip(1) ** 2) / heat
+    wanted = (1 + CURVE_PRIOR_INFLATION / smooths.edf.clip(1) ** 2) / heat
     precision = (smooths.lam / heat * (wanted - 1) @ smooths.blocks).ravel()
     return times(posterior.to_draws.T * precision, posterior.to_draws)
 

@@ -19,15 +19,17 @@ from pymc_quantile.engine.equations.scores import (
 )
 from pymc_quantile.engine.gaussian import times
 
-SMOOTHED = 0.62  # s = this times sqrt(r / m). A normal posterior would give 1 / sqrt(pi).
-UNCERTAIN = 0.15  # Makes the factor one at the r of normal errors, about 0.75.
-LEAST_RATIO = 0.25  # Below it, `widening` takes over.
-MOST_SMOOTHED = 0.5
-LEAST_ROWS = 3
+SMOOTHED_SHARE_SCALE = (
+    0.62  # s = this times sqrt(r / m). A normal posterior would give 1 / sqrt(pi).
+)
+DENSITY_ERROR_ALLOWANCE = 0.15  # Makes the factor one at the r of normal errors, about 0.75.
+MIN_VARIANCE_RATIO = 0.25  # Below it, `widening` takes over.
+MAX_SMOOTHED_SHARE = 0.5
+MIN_INFORMATIVE_ROWS = 3
 
 
 def small_sample_factor(posterior: Whitened, sigma: Array, prior_share: Array) -> Array:
-    """sqrt(1 - s) (1 + UNCERTAIN / (s m)), for each of the whitened coordinates.
+    """sqrt(1 - s) (1 + DENSITY_ERROR_ALLOWANCE / (s m)), for each of the whitened coordinates.
 
     m is n tau (1 - tau) for each term, and r the posterior's variance over the sandwich's.
     """
@@ -46,9 +48,9 @@ def small_sample_factor(posterior: Whitened, sigma: Array, prior_share: Array) -
 
 def for_rows(equations: Equations, ratio: Any, rows: Any) -> Any:
     """The factor, given r and m."""
-    ratio, rows = np.maximum(ratio, LEAST_RATIO), np.maximum(rows, LEAST_ROWS)
-    share = np.minimum(SMOOTHED * np.sqrt(ratio / rows), MOST_SMOOTHED)
-    uncertain = 1 + UNCERTAIN / (share * rows)
+    ratio, rows = np.maximum(ratio, MIN_VARIANCE_RATIO), np.maximum(rows, MIN_INFORMATIVE_ROWS)
+    share = np.minimum(SMOOTHED_SHARE_SCALE * np.sqrt(ratio / rows), MAX_SMOOTHED_SHARE)
+    uncertain = 1 + DENSITY_ERROR_ALLOWANCE / (share * rows)
     # Smoothing takes nothing from the slow waves of a series, and little from a cluster's variance.
     if equations.dependence.period is not None:
         return uncertain

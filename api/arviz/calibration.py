@@ -10,7 +10,7 @@ import pandas as pd
 import pymc as pm
 
 from pymc_quantile.adjustments.own_models.graphs import SampledModel
-from pymc_quantile.adjustments.own_models.terms import Level, observed_levels, tables
+from pymc_quantile.adjustments.own_models.terms import LevelLoss, observed_levels, tables
 from pymc_quantile.arviz.chunks import of_draws
 from pymc_quantile.arviz.finding import group_of, model_to_use, potentials_of
 from pymc_quantile.arviz.potential import Potential
@@ -103,7 +103,7 @@ def _mean_quantiles(potential: Potential) -> Array:
     return reduce(np.add, totals) / potential.shape[0]
 
 
-def _of_levels(sampled: SampledModel, levels: list[Level]) -> tuple[Equations, Array]:
+def _of_levels(sampled: SampledModel, levels: list[LevelLoss]) -> tuple[Equations, Array]:
     (rows, _), *others = tables(levels)
     if others:
         raise ValueError("This plot needs the same responses at each level of the likelihood.")

@@ -14,8 +14,7 @@ from pymc_quantile.arviz.linear import Linear
 from pymc_quantile.arviz.potential import Potential
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.stack import Groups
-from pymc_quantile.extensions.tails.pareto import excesses_of
-from pymc_quantile.extensions.tails.workflow import Pareto
+from pymc_quantile.extensions.tails.workflow import pareto_potentials
 from pymc_quantile.models.contract.potential import named_links
 from pymc_quantile.models.contract.record import IN_STAGES, read_records
 from pymc_quantile.models.quantile import parts_of
@@ -55,7 +54,7 @@ def potentials_of(
         return {name: Linear(draws, record) for name, record in records.items()}
 
     found: dict[str, Potential] = {k: General(draws, model, v) for k, v in parts_of(model).items()}
-    found |= {name: Pareto(draws, model, parts) for name, parts in excesses_of(model).items()}
+    found |= pareto_potentials(draws, model)
     for name, link in named_links(model).items():
         record = records.get(name) or read_records(data_groups(model)["constant_data"])[name]
         offset = None

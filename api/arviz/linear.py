@@ -15,6 +15,7 @@ from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.stack import draws_of
 from pymc_quantile.models.contract.record import IN_STAGES, Record
 from pymc_quantile.prediction.distribution import Distribution
+from pymc_quantile.prediction.quantiles import fitted_quantiles
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +115,8 @@ class Linear(Potential):
 
     def _quantiles(self, coefficients: Array, some: slice) -> Array:
         curve, shift = self.record.curve, self.record.known_offset
-        found = (coefficients if curve is None else curve @ coefficients) @ self.rows.basis.X.T
+        beta = coefficients if curve is None else curve @ coefficients
+        found = fitted_quantiles(beta, self.rows.basis.X)
         if self.offset:
             found += self.offset(some)[0]
         return found if shift is None else found + shift

@@ -10,7 +10,7 @@ from pymc_quantile.arviz.chunks import in_chunks
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.loss import check_loss
-from pymc_quantile.prediction.lines import Lines
+from pymc_quantile.prediction.lines import QuantileLines
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,7 @@ class Potential(ABC):
 
     def responses(self, rng: np.random.Generator) -> Array:
         """One for each draw and row. Shape (N, n)."""
-        lines, limits = Lines.of(self.tau), self.limits
+        lines, limits = QuantileLines.of(self.tau), self.limits
         return in_chunks(
             lambda some: lines.responses(self.quantiles(some), rng).clip(*limits), *self.shape
         )

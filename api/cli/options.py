@@ -87,7 +87,7 @@ SURVEY_KEYWORDS: dict[str, tuple[dict[str, Any], str]] = {
 PAPER_KEYWORDS = ("keep", "drop", "labels", "digits", "stars", "intervals")
 
 
-class Parser(argparse.ArgumentParser):
+class CommandParser(argparse.ArgumentParser):
     """A parser that reports a wrong command in one line, without the long usage text."""
 
     def error(self, message: str) -> NoReturn:
@@ -113,10 +113,10 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     return top.parse_args(words)
 
 
-def parser() -> Parser:
+def parser() -> CommandParser:
     """Build the parser for all the commands."""
     description = "Bayesian quantile regression with valid intervals."
-    top = Parser(prog="pymc-quantile", description=description)
+    top = CommandParser(prog="pymc-quantile", description=description)
     top.add_argument("--version", action="version", version=pmq.__version__)
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
     _add_fit(commands.add_parser("fit", help="fit a formula to a table"))
@@ -128,7 +128,7 @@ def parser() -> Parser:
     return top
 
 
-def _add_fit(fit: Parser) -> None:
+def _add_fit(fit: CommandParser) -> None:
     _add_table(fit)
     fit.add_argument("formula", metavar="FORMULA", help='such as "y ~ x + group"')
 
@@ -171,7 +171,7 @@ def _add_fit(fit: Parser) -> None:
     )
 
 
-def _add_results(command: Parser) -> Callable[..., Any]:
+def _add_results(command: CommandParser) -> Callable[..., Any]:
     """Add the flags for results that `fit`, `pool` and `population` share.
 
     The result is the `add_argument` of their group, so that a command can add its own.
@@ -201,14 +201,14 @@ def _add_results(command: Parser) -> Callable[..., Any]:
     return add
 
 
-def _add_pool(command: Parser) -> None:
+def _add_pool(command: CommandParser) -> None:
     command.add_argument("fits", nargs="+", metavar="FIT", help="files from fit --save")
     command.add_argument("--trust", action="store_true", help="let their formulas run any code")
     add = _add_results(command)
     add("--save", metavar="FILE", help="the pooled fit")
 
 
-def _add_population(command: Parser) -> None:
+def _add_population(command: CommandParser) -> None:
     command.add_argument("fit", metavar="FIT", help="a file from fit --save, with many levels")
     add_question = command.add_mutually_exclusive_group(required=True).add_argument
     add_question("--effect", **COLUMN, help="a treatment, or a number to raise by one for everyone")
@@ -230,7 +230,7 @@ def _add_population(command: Parser) -> None:
     _add_reading(command)
 
 
-def _add_predict(predict: Parser) -> None:
+def _add_predict(predict: CommandParser) -> None:
     predict.add_argument("fit", metavar="FIT", help="a file from fit --save")
     _add_table(predict)
     add = predict.add_argument
@@ -255,7 +255,7 @@ def _add_predict(predict: Parser) -> None:
     add("--trust", action="store_true", help="let the saved formula run any code")
 
 
-def _add_table(command: Parser) -> None:
+def _add_table(command: CommandParser) -> None:
     """Add the argument for the input table, with the flags that say how to read it."""
     kinds = (
         "a CSV, TSV, Excel, Parquet, Feather, Stata, SPSS, SAS or JSON lines file, which may be "
@@ -266,7 +266,7 @@ def _add_table(command: Parser) -> None:
     _add_reading(command)
 
 
-def _add_reading(command: Parser) -> None:
+def _add_reading(command: CommandParser) -> None:
     add = command.add_argument_group("reading the table").add_argument
     add("--encoding", help="the encoding of a text file that is not Unicode, such as cp1252")
     add("--delimiter", choices=DELIMITERS, metavar="MARK", help='",", ";", "|", tab or space')

@@ -13,11 +13,12 @@ from scipy.special import ndtr, stdtrit
 from pymc_quantile.adjustments.checks.dependence import FEW_CLUSTERS
 from pymc_quantile.engine.arrays import Array, probability, whole_number
 from pymc_quantile.engine.data.observed import Data
-from pymc_quantile.engine.data.resampling import Units
+from pymc_quantile.engine.data.resampling import IndependentUnits
 from pymc_quantile.engine.limits import MAX_REPLICATIONS
 from pymc_quantile.engine.progress import progress
 from pymc_quantile.engine.threads import in_parallel, serial_blas
 from pymc_quantile.engine.warning import QuantileWarning, doubt, note, warn
+from pymc_quantile.extensions.groups.clustering import dependent_groups
 from pymc_quantile.fitting.finishing import warnings_of
 from pymc_quantile.fitting.refit import Refit, Refitter
 from pymc_quantile.fitting.sampling import beta_of
@@ -69,7 +70,7 @@ def bootstrap(
         raise ValueError("The bootstrap needs the rows in memory. Call .compute() on the frame.")
     refitter = Refitter(setup.method, sampler, REFIT_DRAWS, wants_intervals=True)
     warn(refitter.check(setup))
-    units: Any = table.survey.resampling(table.rows) if table.survey else Units.of(table.rows)
+    units = _resampled_units(table)
     first_stream, *streams = np.random.default_rng(random_seed).spawn(1 + replications)
     finished = count(1)
 
@@ -120,6 +121,14 @@ def bootstrap(
     summary = summary[index.isin(table.design.formula.linear_terms, level="term")]
     summary.attrs = {"units": units.name, "failed": len(failures)}
     return summary.set_axis(summary.index.remove_unused_levels())
+
+
+def _resampled_units(table: InMemoryTable) -> Any:
+    """What draws the resamples: a survey's design, or else the table's independent units."""
+    if table.survey:
+        return table.survey.resampling(table.rows)
+    groups = dependent_groups(table.rows) if table.rows.membership else {}
+    return IndependentUnits.of(table.rows, groups)
 
 
 def _drift(rows: Data, drawn: Array, effects: Any) -> float:

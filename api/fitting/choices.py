@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from pymc_quantile.engine.data.design import Reader
+from pymc_quantile.engine.data.reader import Reader
 from pymc_quantile.engine.data.rounding import Rounding
 from pymc_quantile.engine.warning import QuantileWarning
 

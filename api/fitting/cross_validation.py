@@ -193,12 +193,7 @@ def _predict(
         raise ValueError(f"Cannot fit without one of the folds. {error}") from None
 
     test = table.rows.take(np.flatnonzero(counts))
-    kept = pd.Index(test.basis.terms).get_indexer(refit.setup.equations.basis.terms)
-    beta, X, effects = refit.estimate, test.basis.X[:, kept], refit.result.effects
-    if effects and test.membership:
-        groups = test.membership.known_from(effects.fitted)
-        return effects.quantiles(X, groups, beta).T, refit
-    return (beta @ X.T).clip(*test.limits), refit
+    return refit.predictor.at_held_out(test), refit
 
 
 def _error_of_mean(rows: Equations, weighted: Array) -> Array:

@@ -12,8 +12,9 @@ import pandas as pd
 
 from pymc_quantile.engine.arrays import Array, row_blocks
 from pymc_quantile.engine.data.dependence import Dependence
-from pymc_quantile.engine.data.design import LIMITS, SAMPLE_ROWS, Design, Reader, Tally
+from pymc_quantile.engine.data.design import LIMITS, SAMPLE_ROWS, Design
 from pymc_quantile.engine.data.frame import Clues
+from pymc_quantile.engine.data.reader import Reader, Tally
 from pymc_quantile.engine.data.rounding import Rounding, jitter
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.equations.penalties import Smooths
@@ -63,7 +64,7 @@ class DaskTable(NamedTuple):
         with tally.blamed():
             formula = sketch.fitted(unfitted, sample)
         design = Design.of(formula, reader.arguments, sample)
-        cells = [sketch.cells(curve) for curve in formula.fitted_curves]
+        cells = [sketch.smooths[curve.smooth].cells(curve) for curve in formula.fitted_curves]
         return cls(reader, tau, design, tally, partitions, cells)
 
     @property

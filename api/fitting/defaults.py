@@ -40,7 +40,7 @@ PERIODS_PER_BEND = 15
 CHECKED_ROWS = 100_000  # Autocorrelation is sought in this many rows of a Dask frame.
 
 
-class Trial(NamedTuple):
+class TrialSetup(NamedTuple):
     """A table's set-up under some choices, with any preliminary fits that they needed."""
 
     setup: Setup
@@ -70,12 +70,12 @@ def set_up_with_defaults(method: Method, table: Table) -> Setup:
 # The size of each smooth.
 
 
-def _with_enough_k(method: Method, table: Table, frame: Any) -> Trial:
+def _with_enough_k(method: Method, table: Table, frame: Any) -> TrialSetup:
     """Double each default k until its curve follows the rows, or can grow no more."""
     setup = set_up(method, table._replace(frame=None))
     default_k = {curve.name: curve.k for curve in table.design.formula.fitted_curves}
     if not default_k:
-        return Trial(setup)
+        return TrialSetup(setup)
 
     fit = first_fit = setup.preliminary_fit()
     while True:
@@ -97,7 +97,7 @@ def _with_enough_k(method: Method, table: Table, frame: Any) -> Trial:
     ]
     if raised:
         choices = choices.with_line("Larger k", "\n".join(raised))
-    return Trial(_with_choices(setup, choices), fit, first_fit if raised else None)
+    return TrialSetup(_with_choices(setup, choices), fit, first_fit if raised else None)
 
 
 def _with_larger_k(method: Method, table: Table, frame: Any, misses: list[Miss]) -> Setup | None:
@@ -151,7 +151,7 @@ def _with_time(method: Method, table: InMemoryTable, order: str, reason: str) ->
     return timed._replace(choices=table.choices._replace(lines={"Time": line}))
 
 
-def _allow_for_autocorrelation(method: Method, table: InMemoryTable, untimed: Trial) -> Setup:
+def _allow_for_autocorrelation(method: Method, table: InMemoryTable, untimed: TrialSetup) -> Setup:
     """Set the table up with `time=`, if its residuals are autocorrelated in the order of dates."""
     setup, frame = untimed.setup, table.frame
     orders = autocorrelation.possible_orders(table.reader, frame, table.clues.used)
@@ -186,7 +186,7 @@ def _allow_for_autocorrelation(method: Method, table: InMemoryTable, untimed: Tr
         return _with_warnings(setup, found.unmended(autocorrelation.IN_SCORE))
 
 
-def _check_first_partition(table: DaskTable, frame: Any, trial: Trial) -> Setup:
+def _check_first_partition(table: DaskTable, frame: Any, trial: TrialSetup) -> Setup:
     """Withhold a Dask fit's intervals, if its first partition's residuals are autocorrelated."""
     setup = trial.setup
     if table.reader.clusters or not times.has_dates_by_type(frame._meta):

@@ -14,7 +14,7 @@ from pymc_quantile.fitting.setup import FitResult, Setup, written_out
 from pymc_quantile.inference.layout import FittedRows
 from pymc_quantile.models.contract.record import LOG_PRIOR
 from pymc_quantile.models.priors.families import Flat
-from pymc_quantile.reporting.report import Model, Report, RowCounts
+from pymc_quantile.reporting.report import ModelDescription, Report, RowCounts
 
 # A method's options that `_specification` leaves out, or spells in another way. Intervals are
 # calibrated at any sigma, so sigma does not set one model apart from another.
@@ -45,7 +45,7 @@ def finish(setup: Setup, result: FitResult, as_built: bool) -> Fit:
     )
 
 
-def description_of(setup: Setup) -> Model:
+def description_of(setup: Setup) -> ModelDescription:
     """The lines with which both the printed template and the printed fit begin."""
     table = setup.table
     details = setup.details | dict(table.choices.lines)
@@ -54,7 +54,9 @@ def description_of(setup: Setup) -> Model:
     prior = None if setup.prior.description == repr(Flat()) else setup.prior.description
     rows = RowCounts.of(table.tally)
     formula = table.design.formula.text
-    return Model(setup.method.title, formula, rows, details, prior, _specification(setup))
+    return ModelDescription(
+        setup.method.title, formula, rows, details, prior, _specification(setup)
+    )
 
 
 def warnings_of(setup: Setup, result: FitResult) -> list[QuantileWarning]:

@@ -6,9 +6,10 @@ from copy import deepcopy
 
 import numpy as np
 
-from pymc_quantile.engine.data.design import LIMITS, Design, Tally
+from pymc_quantile.engine.data.design import LIMITS, Design
 from pymc_quantile.engine.data.frame import Clues
 from pymc_quantile.engine.data.observed import Data
+from pymc_quantile.engine.data.reader import Tally
 from pymc_quantile.engine.data.rounding import Rounding, steps_apart
 from pymc_quantile.engine.formula.evaluation import Evaluation
 from pymc_quantile.engine.formula.formula import Formula

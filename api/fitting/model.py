@@ -11,10 +11,9 @@ import pytensor.tensor as pt
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.models.contract import potential
 from pymc_quantile.models.contract.flat import FlatFrom
-from pymc_quantile.models.contract.likelihood import Likelihood
+from pymc_quantile.models.contract.likelihood import Likelihood, Variable
 from pymc_quantile.models.contract.posterior import Posterior
 from pymc_quantile.models.contract.record import POTENTIAL, Record
-from pymc_quantile.models.contract.variable import Variable
 
 
 class BuiltModel(NamedTuple):

@@ -20,7 +20,7 @@ from pymc_quantile.engine.stack import Groups, draws_of, sampled_posterior
 from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.extensions.smooths.checks import contradicted_shapes, units_used_up
 from pymc_quantile.extensions.ties.checks import coarse_rounding, smoothed_away
-from pymc_quantile.extensions.ties.support import support_of
+from pymc_quantile.extensions.ties.values import support_of
 from pymc_quantile.fitting.method import Method
 from pymc_quantile.fitting.model import BuiltModel
 from pymc_quantile.fitting.parts import sample_in_parts

@@ -9,21 +9,23 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.data.design import LAG_TIME, Reader
+from pymc_quantile.engine.data.design import LAG_TIME
 from pymc_quantile.engine.data.frame import read_frame
+from pymc_quantile.engine.data.reader import Reader
 from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.formula.syntax import term_name
 from pymc_quantile.engine.levels import as_levels
 from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.wording import listing
-from pymc_quantile.extensions.instruments import syntax as instrument_syntax
-from pymc_quantile.extensions.series.lag_times import following_dates, require_partitions_in_order
+from pymc_quantile.extensions.instruments import term as instrument_syntax
+from pymc_quantile.extensions.series.times import following_dates, require_partitions_in_order
 from pymc_quantile.extensions.surveys.fitting import declared_survey
 from pymc_quantile.fitting import compatibility
 from pymc_quantile.fitting.choices import Choices
 from pymc_quantile.fitting.dask_table import DaskTable
 from pymc_quantile.fitting.method import Method
 from pymc_quantile.fitting.table import DeclaredSurvey, InMemoryTable, Table, features_of
+from pymc_quantile.formulas import parse_formula
 
 
 def read_table(
@@ -86,12 +88,12 @@ def _as_frame(data: Any) -> Any:
 def _parse(text: str, frame: Any, namespace: Mapping[str, Any], event: Any) -> Formula:
     """Parse a formula. The `event` column is part of the response, so a dot leaves it out."""
     count = None if table.is_dask(frame) else len(frame)
-    formula = Formula.parse(text, list(frame.columns), count=count, namespace=namespace)
+    formula = parse_formula(text, list(frame.columns), count=count, namespace=namespace)
     if not isinstance(event, str) or event not in formula.predictors.columns:
         return formula
     other_columns = [name for name in frame.columns if name != event]
     with suppress(ValueError):
-        formula = Formula.parse(text, other_columns, count=count, namespace=namespace)
+        formula = parse_formula(text, other_columns, count=count, namespace=namespace)
         if event not in (*formula.predictors.columns, *formula.context):
             return formula
     raise ValueError(f"{event!r} is part of the response, as event=, so it cannot be a term too.")

@@ -7,13 +7,13 @@ import numpy as np
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.warning import QuantileWarning
-from pymc_quantile.extensions.tails.draws import estimate_of
 from pymc_quantile.fitting.method import Method
 from pymc_quantile.fitting.samplers import SamplerChoice, choose_sampler
 from pymc_quantile.fitting.sampling import beta_of
 from pymc_quantile.fitting.setting_up import set_up
 from pymc_quantile.fitting.setup import FitRequest, FitResult, Setup
 from pymc_quantile.fitting.table import Table
+from pymc_quantile.inference.draws import estimate_of
 from pymc_quantile.prediction.predictor import Predictor
 
 CHAINS = 4

@@ -26,13 +26,13 @@ from pymc_quantile.samplers.dram import dram
 from pymc_quantile.samplers.gibbs import gibbs
 from pymc_quantile.samplers.hamiltonian import hamiltonian
 from pymc_quantile.samplers.importance import NoWeight, ada_is
+from pymc_quantile.samplers.laplace import laplace
 from pymc_quantile.samplers.lid_moves import lid_coordinate
-from pymc_quantile.samplers.normal.laplace import laplace
-from pymc_quantile.samplers.normal.walkers import walkers
 from pymc_quantile.samplers.plan import Draws, Plan
 from pymc_quantile.samplers.steps import tuned
 from pymc_quantile.samplers.steps.gibbs import ALDGibbs
 from pymc_quantile.samplers.steps.lid import LIDMetropolis
+from pymc_quantile.samplers.walkers import walkers
 
 
 class Sampler(NamedTuple):

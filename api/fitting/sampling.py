@@ -25,9 +25,8 @@ from pymc_quantile.fitting.samplers import (
     first_to_converge,
     samplers_to_try,
 )
-from pymc_quantile.models.contract.likelihood import Likelihood
+from pymc_quantile.models.contract.likelihood import Likelihood, Named
 from pymc_quantile.models.contract.posterior import Factor, Posterior
-from pymc_quantile.models.contract.variable import Named
 from pymc_quantile.samplers.plan import INTERPRETED, Draws, Plan
 from pymc_quantile.samplers.steps.model_density import ModelDensity
 from pymc_quantile.samplers.steps.sample_model import data_groups, labelled, to_variables

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.data.design import LIMITS, Design, Reader, Tally
+from pymc_quantile.engine.data.design import LIMITS, Design
 from pymc_quantile.engine.data.frame import Clues, SurveyRows
 from pymc_quantile.engine.data.observed import Data
+from pymc_quantile.engine.data.reader import Reader, Tally
 from pymc_quantile.fitting import compatibility
 from pymc_quantile.fitting.choices import Choices, TieTreatment
 from pymc_quantile.fitting.dask_table import DaskTable

@@ -6,13 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtrit
 
-from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.arrays import Array, probability
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.tables.table import Rows
 from pymc_quantile.models.contract.record import Record
 
-IN_DASK, POOLED = "were in a Dask frame", "were in several imputed tables. Ask each one's fit"
+# Why a fit may lack its rows. Each continues the sentence "The fitted rows ...".
+IN_DASK = "were in a Dask frame"
+IN_IMPUTED_TABLES = "were in several imputed tables. Ask each one's fit"
 
 ImputedColumns = tuple[dict[str, Any], ...]  # For each table, the columns in which tables differ.
 
@@ -22,7 +25,7 @@ def of_each_table(rows: Rows, imputed: ImputedColumns) -> list[Rows]:
     return [Rows(rows.columns | columns, len(next(iter(columns.values())))) for columns in imputed]
 
 
-class Imputations(NamedTuple):
+class ImputedTables(NamedTuple):
     """The estimates from each imputed table."""
 
     estimates: Array  # (m, L p)
@@ -52,7 +55,7 @@ class Layout(NamedTuple):
     clusters: int | None  # Or as many as would give the degrees of freedom of dependent rows.
     threshold: float | None = None  # The level beyond which `Tail` has a law.
     mean_row: Array | None = None  # (p,): that of its terms, at which an estimate is a median
-    imputations: Imputations | None = None  # If it is pooled. `df` is then the least of any term.
+    imputations: ImputedTables | None = None  # After `pool`. `df` is then the least of any term.
     detail: Array | None = None  # (L p,): the error that was added for what a smooth may hide
     classical: Array | None = None  # (L, p): the estimate, if the draws are resampled solutions
     support: Array | None = None  # (2,): the ends of a response that is tied, or was spread
@@ -86,6 +89,13 @@ class Layout(NamedTuple):
     def by_percentiles(self) -> bool:
         """Whether the draws are too far from normal for intervals of so many standard errors."""
         return self.threshold is not None or self.is_resampled
+
+    def critical(self, prob: float, df: Any = None) -> Any:
+        """How many standard errors an interval with coverage `prob` reaches on each side.
+
+        `df` replaces the layout's degrees of freedom, and may have one value for each estimate.
+        """
+        return -stdtrit(self.df if df is None else df, (1 - probability(prob, "prob")) / 2)
 
 
 class FittedRows(NamedTuple):

@@ -10,10 +10,43 @@ import pandas as pd
 from scipy.special import ndtr, ndtri, stdtr
 from scipy.stats import rankdata
 
-from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.arrays import Array, row_blocks
+from pymc_quantile.engine.threads import in_parallel
 from pymc_quantile.inference.bands import departures, p_value
 
 ROUNDING = 1e-10  # Of the size of its parts, below which a sum is taken to be exactly zero.
+CELLS = 500_000  # Rows times draws, in one chunk.
+
+
+def rank_of(chance: Array, count: int) -> Array:
+    """The position among `count` sorted draws that leaves this chance below it."""
+    return np.round(chance * (count - 1)).astype(int)
+
+
+def percentile_interval(draws: Array, critical: Array) -> dict[str, Array]:
+    """The ends of (N, k) draws that leave the tails which a normal has beyond `critical` SDs."""
+    ordered = np.sort(draws, axis=0)
+    columns = np.arange(draws.shape[1])
+    rank = rank_of(ndtr(-critical), len(draws))
+    return {"lower": ordered[rank, columns], "upper": ordered[-1 - rank, columns]}
+
+
+def percentile_ends(X: Array, beta: Array, chance: Array | float) -> Array:
+    """The intervals (2, n, L) for the quantiles of rows X (n, p), from draws of beta (N, L, p).
+
+    Each end leaves the share `chance` of the draws beyond it.
+    """
+    count, levels, _ = beta.shape
+    ends = np.empty((2, len(X), levels))
+    ranks = rank_of(np.resize(chance, levels), count)
+
+    def fill(some: slice) -> None:
+        for level, rank in enumerate(ranks):
+            ordered = np.sort(X[some] @ beta[:, level].T)
+            ends[:, some, level] = ordered[:, [rank, -1 - rank]].T
+
+    in_parallel(fill, row_blocks(len(X), 1 + CELLS // count))
+    return ends
 
 
 def combined(draws: Array, forms: Array) -> Array:

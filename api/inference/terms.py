@@ -13,18 +13,19 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.dependence import DEPENDENCE
 from pymc_quantile.engine.data.design import Design
 from pymc_quantile.engine.formula.syntax import Term, expressions, term_name
-from pymc_quantile.engine.gaussian import Gaussian, triangular_root
+from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.levels import contrast_vector, unspaced
 from pymc_quantile.engine.warning import warn
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.extensions.smooths.curves import column_names
+from pymc_quantile.extensions.smooths.questions import tested_shapes
 from pymc_quantile.extensions.surveys.sampling import SurveyDesign
 from pymc_quantile.inference.layout import Layout
 from pymc_quantile.prediction.checks import needs_dropped
 
 
 @dataclass(frozen=True)
-class Terms:
+class NamedTerms:
     """Plain names, each of one column."""
 
     layout: Layout
@@ -100,33 +101,7 @@ class Terms:
 
 
 @dataclass(frozen=True)
-class PopulationTerms(Terms):
-    """Quantiles of a response, or their differences. A category's name stands for all its terms."""
-
-    fitted: str  # The formula's response.
-    response: str  # That on the scale that was asked for.
-    variable: str | None
-    ways: Sequence[str]
-
-    @property
-    def clustered(self) -> Sequence[str]:
-        return self.ways
-
-    @property
-    def quantity(self) -> str:
-        return f"Effect on {self.response}" if self.variable else self.response
-
-    @property
-    def subject(self) -> list[str]:
-        return [self.fitted]
-
-    def _wholes(self) -> dict[str, list[int]]:
-        every = {self.variable: list(range(len(self.layout.terms)))} if self.variable else {}
-        return every | super()._wholes()
-
-
-@dataclass(frozen=True)
-class FormulaTerms(Terms):
+class FormulaTerms(NamedTerms):
     """A name may stand for many columns. A question that needs a dropped one has no answer."""
 
     design: Design
@@ -182,20 +157,16 @@ class FormulaTerms(Terms):
 
     def forms(self, columns: list[int], beta: Gaussian) -> Array:
         """A smooth gives only the shapes that the rows, and not its prior, decide (Wood, 2013)."""
-        layout, design = self.layout, self.design
-        identity, chosen = np.eye(len(layout.terms)), np.isin(np.arange(len(layout.terms)), columns)
-        forms, formula = [], design.formula
-        for curve in formula.curves:
-            own = np.isin(layout.terms, column_names([curve]))
-            if not (own.any() and chosen[own].all()):
-                continue
-            chosen &= ~own
-            given = formula.smooth_arguments(design.sample)[curve.smooth]
-            points, factors = given.points[rows := curve.rows(given)], given.factor[rows]
-            heights = triangular_root(curve.at(points).T * factors).T @ identity[own]
-            spreads = [heights @ frame.scale for frame in beta.marginals(len(layout.tau))]
-            axes, sizes, _ = np.linalg.svd(np.hstack([s / np.linalg.norm(s, 2) for s in spreads]))
-            forms.append(axes[:, : round(np.sum(sizes**2) / sizes[0] ** 2)].T @ heights)
+        terms = self.layout.terms
+        identity = np.eye(len(terms))
+        chosen = np.isin(np.arange(len(terms)), columns)
+        forms = []
+        for curve in self.design.formula.curves:
+            of_curve = np.isin(terms, column_names([curve]))
+            if of_curve.any() and chosen[of_curve].all():
+                chosen &= ~of_curve
+                by_level = beta.marginals(len(self.layout.tau))
+                forms.append(tested_shapes(curve, self.design, identity[of_curve], by_level))
         return np.vstack([identity[chosen], *forms])
 
     def factors(self, columns: Sequence[str]) -> list[frozenset[str]]:

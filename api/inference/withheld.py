@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.warning import QuantileWarning, about, changed, concerned
-from pymc_quantile.prediction.lines import Lines
+from pymc_quantile.prediction.lines import QuantileLines
 
 NEGLIGIBLE = 1e-12  # A weight this small beside a form's largest one is rounding error.
 
@@ -51,7 +51,7 @@ class Withheld(NamedTuple):
 
     def at_levels(self, fitted: Array, wanted: Array) -> Withheld:
         """From masks (L, p) at the fitted levels, to (k, p) at others by their neighbours."""
-        lines, nearest = Lines.of(fitted), wanted.clip(fitted[0], fitted[-1])
+        lines, nearest = QuantileLines.of(fitted), wanted.clip(fitted[0], fitted[-1])
         return Withheld(*(lines.resting_on(mask.T, nearest).T for mask in self))
 
     def of_form(self, weights: Array) -> Withheld:

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.inference.draws import JointDraws
+from pymc_quantile.inference.terms import NamedTerms
 from pymc_quantile.plots.canvas import (
     BLUE,
     LEVEL,
@@ -31,7 +35,51 @@ ZERO = {"color": "0.45", "linewidth": 0.7, "zorder": 0}
 MEAN = "Least squares"
 
 
-def coefficients(
+def plot_summary(
+    table: pd.DataFrame,
+    terms: NamedTerms,
+    names: str | Sequence[str] | None,
+    prob: float,
+    simultaneous: bool,
+    margins: pd.Series | None,
+    means: Array | None,
+    ax: Any,
+) -> Figure:
+    """The figure of `Estimates.plot`, for the terms with these `names` in a summary's `table`.
+
+    Any `margins` are the half-widths of the unadjusted intervals, and any `means` (p,) are the
+    least squares coefficients.
+    """
+    columns = np.array(terms.layout.terms)
+    if margins is not None:
+        table = table.assign(margin=margins)
+    if means is not None:
+        table = table.assign(mean=np.resize(means[terms.linear], len(table)))
+
+    chosen = None
+    if names is not None:
+        given = [names] if isinstance(names, str) else names
+        positions = [position for name in given for position in terms.columns(name)]
+        if not terms.linear[positions].all():
+            raise ValueError("A smooth has no one coefficient to plot. Use plot_smooths.")
+        chosen = list(dict.fromkeys(columns[positions].tolist()))
+    label = f"{100 * prob:g}% {'simultaneous band' if simultaneous else 'interval'}"
+    intercepts = set(columns[terms.layout.constant])
+    return _figure(table, chosen, intercepts, label, terms.quantity, ax)
+
+
+def unadjusted_margins(draws: JointDraws, table: pd.DataFrame, prob: float) -> pd.Series:
+    """The half-widths that a summary's intervals would have, had the draws not been adjusted."""
+    if "posterior_unadjusted" in draws.groups:
+        return -ndtri((1 - prob) / 2) * table["posterior_sd"]
+    if draws.layout.imputations:
+        raise ValueError("A pooled fit has no unadjusted draws. Plot each table's fit.")
+    is_posterior = "posterior_sd" in table and not draws.layout.is_resampled
+    subject = draws.report.title if is_posterior else "This result"
+    raise ValueError(f"{subject} needs no adjustment, so it has none to undo.")
+
+
+def _figure(
     summary: pd.DataFrame,
     names: list[str] | None,
     constants: Collection[str],

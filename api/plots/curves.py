@@ -80,7 +80,7 @@ class Abscissa(NamedTuple):
         return cls(grid, grid.to_numpy(), values.to_numpy(), False)
 
 
-class Panel(NamedTuple):
+class Facet(NamedTuple):
     """What one Axes shows."""
 
     tables: list[pd.DataFrame]  # Each group's predictions along the abscissa.
@@ -121,11 +121,11 @@ def curves(
     others = ", ".join([*phrases, *(f"the same {name} in every period" for name in lagged)])
 
     if not facet:
-        shown = [Panel(tables, [] if by is None else groups, group)]
+        shown = [Facet(tables, [] if by is None else groups, group)]
         titles = [f"By {by}" * (by is not None)]
     else:  # Where the rows' own values are unknown, every panel has them all.
         own = (np.where((group == k) | (group.max() < 0), -1, HIDDEN) for k in range(len(groups)))
-        shown = [Panel([table], [], rows) for table, rows in zip(tables, own, strict=True)]
+        shown = [Facet([table], [], rows) for table, rows in zip(tables, own, strict=True)]
         titles = [f"{by} = {as_text(each)}" for each in groups]
     axes = panels(len(shown), ax, (4.0, 3.3) if facet else (6.8, 4.2))
     ends = []
@@ -146,7 +146,7 @@ def curves(
 
 
 def _draw(
-    axis: Any, predictor: Predictor, abscissa: Abscissa, panel: Panel, banded: bool
+    axis: Any, predictor: Predictor, abscissa: Abscissa, panel: Facet, banded: bool
 ) -> tuple[dict[str, Any], dict[str, tuple[float, Any]]]:
     """Returns a legend for the rows, and the last height and the colour of each named curve."""
     tau, count = predictor.scale.levels(predictor.layout.tau), len(panel.tables)

@@ -18,7 +18,7 @@ from pymc_quantile.engine.warning import warn
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.prediction.centiles import Centiles
 from pymc_quantile.prediction.checks import too_few_to_calibrate
-from pymc_quantile.prediction.lines import Lines
+from pymc_quantile.prediction.lines import QuantileLines
 from pymc_quantile.prediction.predictor import Predictor
 
 MIXED_LEVELS = 2000  # The evenly spaced quantiles that stand for one table's distribution.
@@ -65,7 +65,7 @@ def _over_histories(predictors: list[Predictor], data: Any, wanted: Array, ends:
     responses = []
     for predictor, rows in zip(predictors, by_table, strict=True):
         quantiles = predictor.quantiles(rows)[is_imputed]
-        latent = Lines.of(predictor.layout.tau).at(quantiles, levels)
+        latent = QuantileLines.of(predictor.layout.tau).at(quantiles, levels)
         responses.append(latent.clip(rows.lower[is_imputed, None], rows.upper[is_imputed, None]))
     mixed = ends.copy()
     if is_imputed.any():

@@ -65,13 +65,13 @@ def among_missing(quantiles: Array, y: Array, row: Array) -> Array:
     return found
 
 
-class Lines(NamedTuple):
+class QuantileLines(NamedTuple):
     """The outer lines go on beyond the fitted levels."""
 
     z: Array  # (L,), rising
 
     @classmethod
-    def of(cls, tau: Array) -> Lines:
+    def of(cls, tau: Array) -> QuantileLines:
         return cls(ndtri(np.sort(tau)))
 
     def place(self, z: Array) -> tuple[Array, Array]:

@@ -19,10 +19,10 @@ from pymc_quantile.engine.wording import listing
 from pymc_quantile.extensions.series.lasting import holds_past_response
 from pymc_quantile.inference.withheld import Withheld
 from pymc_quantile.prediction.changes import Change, Changes
-from pymc_quantile.prediction.checks import needs_dropped, no_slope
+from pymc_quantile.prediction.checks import inseparable, left_out_as_tied, needs_dropped, no_slope
 from pymc_quantile.prediction.derived import DerivedColumns
-from pymc_quantile.prediction.derived_checks import inseparable, left_out_as_tied
 from pymc_quantile.prediction.predictor import Predictor
+from pymc_quantile.prediction.quantiles import fitted_quantiles
 
 MOST_GROUPS = 100
 TRANSFORMED_DRAWS = 1000  # Each takes a pass over the rows.
@@ -184,7 +184,10 @@ class Averaged(NamedTuple):
             return [weights @ (change.after - change.before) @ draws.transpose(1, 2, 0)]
         with np.errstate(invalid="ignore"):
             each = [
-                (scale.shown(beta @ change.after.T) - scale.shown(beta @ change.before.T))
+                (
+                    scale.shown(fitted_quantiles(beta, change.after))
+                    - scale.shown(fitted_quantiles(beta, change.before))
+                )
                 @ weights.T
                 for beta in draws[:: 1 + (len(draws) - 1) // TRANSFORMED_DRAWS]
             ]
@@ -208,7 +211,9 @@ class Averaged(NamedTuple):
             if missing.all():  # Such coefficients may be too wild to transform.
                 found.append([np.full(len(shares), np.nan)] * 2)
                 continue
-            before, after = (X @ mean[:, None] for X in (change.before, change.after))
+            before, after = (
+                fitted_quantiles(mean[None], X).T for X in (change.before, change.after)
+            )
             each = slopes(before, after)[:, 0]
             if self._is_linear:
                 errors = shares / change.units @ (change.after - change.before) @ scale

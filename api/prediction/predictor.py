@@ -1,23 +1,24 @@
 """Conditional quantiles at given rows."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, stdtr, stdtrit
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.data.dependence import DEPENDENCE
 from pymc_quantile.engine.data.design import Design, NewRows
+from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.data.sampling import SamplingDesign
 from pymc_quantile.engine.gaussian import Gaussian, normal_density
 from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.warning import warn
-from pymc_quantile.extensions.groups.effects import Effects
-from pymc_quantile.extensions.tails.draws import Excess, percentile_ends
 from pymc_quantile.inference.layout import FittedRows, Layout, of_each_table
+from pymc_quantile.inference.percentiles import percentile_ends
 from pymc_quantile.inference.withheld import Withheld
 from pymc_quantile.prediction.checks import (
     extrapolated,
@@ -27,8 +28,13 @@ from pymc_quantile.prediction.checks import (
     outside_subset,
     unlinked,
 )
-from pymc_quantile.prediction.lines import Lines, in_order
+from pymc_quantile.prediction.lines import QuantileLines, in_order
+from pymc_quantile.prediction.quantiles import fitted_quantiles
 from pymc_quantile.prediction.scale import FORMULA, Scale
+
+if TYPE_CHECKING:
+    from pymc_quantile.extensions.groups.effects import Effects
+    from pymc_quantile.extensions.tails.draws import Excess
 
 COLUMNS = "estimate", "se", "lower", "upper"
 
@@ -61,16 +67,13 @@ class Predictor(NamedTuple):
         declared = self.design.sampling
         if declared.is_dependent or self.effects is None:
             return declared
-        fitted = self.effects.fitted
-        factors = fitted.clustering(np.ones(len(fitted.factors[0].codes)))[0]
-        columns = {each.name: tuple(each.columns) for each in self.design.formula.groupings}
-        clusters = {key: columns[each.name] for key, each in zip(DEPENDENCE, factors, strict=False)}
+        clusters = self.effects.cluster_columns(self.design.formula)
         return SamplingDesign({**declared.sources, **clusters})
 
-    def typical(self) -> "Predictor":
+    def typical(self) -> Predictor:
         return self._replace(effects=None)
 
-    def select(self, levels: Array) -> "Predictor":
+    def select(self, levels: Array) -> Predictor:
         """At some of its levels, by their positions."""
         terms = len(self.layout.terms)
         kept = (levels[:, None] * terms + np.arange(terms)).ravel()
@@ -83,7 +86,7 @@ class Predictor(NamedTuple):
             layout=layout, beta=beta, effects=effects, withheld=withheld, solutions=solutions
         )
 
-    def with_draws(self, tau: Array, beta: Array) -> "Predictor":
+    def with_draws(self, tau: Array, beta: Array) -> Predictor:
         """At other levels, from draws (N, L, p)."""
         frame = Gaussian.of_draws(beta.reshape(len(beta), -1))
         if self.excess:
@@ -96,7 +99,7 @@ class Predictor(NamedTuple):
         terms = self.design.formula.terms
         return X.take(pd.Index(terms).get_indexer(self.layout.terms), axis=1)
 
-    def by_history(self) -> list["Predictor"]:
+    def by_history(self) -> list[Predictor]:
         """One for each table of a pooled fit whose lagged values were imputed; or else itself.
 
         They share the pooled coefficients, and differ in what the lags of new rows read.
@@ -153,6 +156,12 @@ class Predictor(NamedTuple):
             return rows
         return rows._replace(X=np.where(unanswered[:, None], np.nan, rows.X))
 
+    def checked_rows(self, data: Any, latent: bool) -> NewRows:
+        """A table's rows, encoded and `checked`. A row that lacks a censoring limit is NaN."""
+        rows = self.checked(self.new_rows(data, censored=not latent))
+        rows.X[np.isnan(rows.lower) | np.isnan(rows.upper)] = np.nan
+        return rows
+
     def withheld_at(self, rows: NewRows, tau: Array | None = None) -> Withheld:
         """What cannot be said of these rows' quantiles (n, L), or of those at other levels (n, k).
 
@@ -165,7 +174,9 @@ class Predictor(NamedTuple):
             found.intervals[far] = True
         if tau is None:
             return found
-        return Withheld(*(Lines.of(self.layout.tau).resting_on(mask, tau) for mask in found))
+        return Withheld(
+            *(QuantileLines.of(self.layout.tau).resting_on(mask, tau) for mask in found)
+        )
 
     def errors(self, rows: NewRows, of_spreads: bool = True) -> Array:
         """The standard errors of `latent`, with or without the doubt about groups' spreads."""
@@ -176,11 +187,25 @@ class Predictor(NamedTuple):
         return se
 
     def latent(self, rows: NewRows) -> Array:
-        """The estimated quantiles, before any censoring. Shape (n, L)."""
+        """The estimated quantiles (n, L), with any group effects, before censoring or sorting."""
         beta = self.beta.mean.reshape(len(self.layout.tau), -1)
         if self.effects and rows.membership:
             return self.effects.quantiles(rows.X, rows.membership, beta)
-        return rows.X @ beta.T
+        return np.ascontiguousarray(fitted_quantiles(beta, rows.X).T)
+
+    def at_held_out(self, rows: Data) -> Array:
+        """The censored, unsorted quantiles (L, n) of rows that were read with the fitted ones.
+
+        These are the rows of a fold, which have every term of the whole table.
+        """
+        kept = pd.Index(rows.basis.terms).get_indexer(self.layout.terms)
+        membership = None
+        if self.effects and rows.membership:
+            membership = rows.membership.known_from(self.effects.fitted)
+        lower, upper = rows.limits
+        index = pd.RangeIndex(len(rows.y))
+        latent = self.latent(NewRows(index, rows.basis.X[:, kept], lower, upper, membership))
+        return latent.T.clip(lower, upper)
 
     def quantiles(self, rows: NewRows) -> Array:
         """`latent` in order, and NaN where the fit withholds an estimate."""
@@ -190,15 +215,15 @@ class Predictor(NamedTuple):
         """`latent`, at any levels `between`."""
         if self.between is None:
             return self.latent(rows)
-        return Lines.of(self.layout.tau).at(np.sort(self.latent(rows)), self.between)
+        return QuantileLines.of(self.layout.tau).at(np.sort(self.latent(rows)), self.between)
 
     def interpolated(self, rows: NewRows, tau: Array) -> tuple[Array, Array]:
         """`latent` and `errors` at other levels. The errors include the lines' own."""
-        lines, fitted = Lines.of(self.layout.tau), self.quantiles(rows)
+        lines, fitted = QuantileLines.of(self.layout.tau), self.quantiles(rows)
         variance = lines.variance(self.errors(rows) ** 2, self._halfway().errors(rows) ** 2, tau)
         return lines.at(fitted, tau), np.sqrt(variance + lines.miss(fitted, tau) ** 2)
 
-    def _halfway(self) -> "Predictor":
+    def _halfway(self) -> Predictor:
         """Of the mean of each two neighbouring levels."""
         terms, effects, tau = len(self.layout.terms), self.effects, self.layout.tau
         beta = Gaussian(*((part[:-terms] + part[terms:]) / 2 for part in self.beta))

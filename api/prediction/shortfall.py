@@ -21,13 +21,10 @@ from pymc_quantile.engine.arrays import Array, row_blocks
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.equations.scores import covariance_of_sum
 from pymc_quantile.engine.gaussian import matrix_power
-from pymc_quantile.extensions.tails.draws import Excess
-from pymc_quantile.extensions.tails.exceedances import side_of
-from pymc_quantile.extensions.tails.pareto import growth
-from pymc_quantile.extensions.tails.posterior import rarity
+from pymc_quantile.engine.levels import side_of
 from pymc_quantile.prediction.distribution import Distribution
 from pymc_quantile.prediction.scale import Scale
-from pymc_quantile.samplers.pareto import pareto_fit
+from pymc_quantile.samplers.importance import pareto_fit
 
 # A mean over a tail is an integral against exp(-t), for levels that are exp(t) times as rare.
 NODES, WEIGHTS = laggauss(6)
@@ -39,7 +36,7 @@ LEAST_ROWS, PER_TERM = 20, 5  # The mean of fewer excesses is usually too small,
 FLOOR = 0.1  # Of the mean excess, below which a row's own is too unsure to divide by.
 
 
-class Shortfall(NamedTuple):
+class ExpectedShortfall(NamedTuple):
     """At one level. Each array has shape (n,), and the ends are in either order."""
 
     estimate: Array
@@ -48,7 +45,7 @@ class Shortfall(NamedTuple):
     second: Array
     heavy: bool  # Whether there may be no mean.
 
-    def opened(self, side: int) -> Shortfall:
+    def opened(self, side: int) -> ExpectedShortfall:
         """With no bound on the side of the tail, which is 1 or -1."""
         near = (np.minimum if side > 0 else np.maximum)(self.first, self.second)
         unbounded = np.where(np.isnan(self.estimate), np.nan, np.inf)
@@ -57,7 +54,7 @@ class Shortfall(NamedTuple):
     @classmethod
     def of_draws(
         cls, at: Callable[[slice], Array], count: int, size: int, chance: float
-    ) -> Shortfall:
+    ) -> ExpectedShortfall:
         """`at` gives (rows, draws), some of which may be infinite. So it goes by percentiles."""
         chances = [0.5, ndtr(-1), ndtr(1), chance, 1 - chance]
         found = np.empty((len(chances), count))
@@ -68,21 +65,6 @@ class Shortfall(NamedTuple):
         return cls(found[0], se, found[3], found[4], bool(np.isinf(found).any()))
 
 
-def of_tail(excess: Excess, X: Array, tau: float, scale: Scale, chance: float) -> Shortfall:
-    excess = excess if scale.response is None else excess.thinned(DRAWS)
-    shape, rare = excess.shape, rarity(np.array(tau), excess.level)
-
-    def at(some: slice) -> Array:
-        threshold, size = X[some] @ excess.threshold.T, excess.side * X[some] @ excess.scale.T
-        if scale.response is not None:
-            steps = growth(shape[:, None], rare + NODES)
-            return _mean(scale.shown(threshold[..., None] + size[..., None] * steps))
-        mean = growth(shape, rare) + np.exp(shape * rare) / (1 - shape).clip(1e-9)
-        return threshold + size * np.where(shape < 1, mean, np.inf)
-
-    return Shortfall.of_draws(at, len(X), len(shape) * len(NODES), chance)
-
-
 def of_law(
     law: Distribution,
     theta: Array,
@@ -91,7 +73,7 @@ def of_law(
     tau: float,
     scale: Scale,
     chance: float,
-) -> Shortfall:
+) -> ExpectedShortfall:
     """`limits` is (2, n)."""
     summaries = law.to_summaries @ theta[:: 1 + (len(theta) - 1) // DRAWS]
     beyond = (min(tau, 1 - tau) * np.exp(-NODES)).clip(1e-15)
@@ -101,13 +83,13 @@ def of_law(
         levels = 1 - beyond if tau >= 0.5 else beyond
         values = np.stack([law.law.quantile(flat, np.array([level])) for level in levels], axis=-1)
         values = values.reshape(-1, len(summaries), len(NODES))
-        return _mean(scale.shown(values.clip(*limits[:, some, None, None])))
+        return mean_over_nodes(scale.shown(values.clip(*limits[:, some, None, None])))
 
-    return Shortfall.of_draws(at, len(X), summaries[..., 0].size * 2, chance)
+    return ExpectedShortfall.of_draws(at, len(X), summaries[..., 0].size * 2, chance)
 
 
-def _mean(values: Array) -> Array:
-    """Over the nodes on the last axis. It is infinite where they grow as fast as they get rare."""
+def mean_over_nodes(values: Array) -> Array:
+    """The mean of values at the `NODES` (last axis). It is infinite if they grow too fast."""
     with np.errstate(invalid="ignore", over="ignore"):
         far = (values[..., -2:] - values[..., :1]) * np.exp(-NODES[-2:])
         diverges = np.isinf(values[..., -1]) | (np.abs(far[..., 1]) > np.abs(far[..., 0]))
@@ -157,7 +139,7 @@ class MeanExcess(NamedTuple):
     def has_few_rows(self) -> bool:
         return self.rows < max(LEAST_ROWS, PER_TERM * len(self.coefficients))
 
-    def at(self, X: Array, fitted: Array, scale: Scale, critical: float) -> Shortfall:
+    def at(self, X: Array, fitted: Array, scale: Scale, critical: float) -> ExpectedShortfall:
         """A mean of excesses is skewed, so its interval is even on the log scale."""
         mean = X @ self.coefficients
         mean = np.where(mean > 0, mean, np.nan)
@@ -172,7 +154,7 @@ class MeanExcess(NamedTuple):
         start, width = scale.shown(fitted), np.exp((critical * relative).clip(max=50))
         heavy = len(standard) > 4 and not pareto_fit(standard)[0] < HEAVY
         ends = start + gap / width, start + gap * width
-        found = Shortfall(
+        found = ExpectedShortfall(
             start + gap, np.abs(gap) * relative, *ends, heavy and not self.has_few_rows
         )
         if heavy or self.has_few_rows:

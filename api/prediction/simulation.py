@@ -8,8 +8,9 @@ from pymc_quantile.arviz.chunks import in_chunks, of_draws
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.design import NewRows
 from pymc_quantile.prediction.distribution import Distribution
-from pymc_quantile.prediction.lines import Lines, among_missing, in_order
+from pymc_quantile.prediction.lines import QuantileLines, among_missing, in_order
 from pymc_quantile.prediction.predictor import Predictor
+from pymc_quantile.prediction.quantiles import fitted_quantiles
 
 
 def simulated(
@@ -24,7 +25,7 @@ def simulated(
 
     A response is NaN if it falls beside a level whose estimate or interval is withheld.
     """
-    lines, effects = Lines.of(predictor.layout.tau), predictor.effects
+    lines, effects = QuantileLines.of(predictor.layout.tau), predictor.effects
     shape = len(picks), len(lines.z), len(rows.X)
     variations = effects.spreads.variations(effects.fitted) if effects else np.empty(0)
     withheld = predictor.withheld_at(rows).either
@@ -35,7 +36,7 @@ def simulated(
             drawn = effects.of_rows_at(rows, own, variations, rng)
             quantiles = effects.drawn(rows.X, rows.membership, own, *drawn)
         else:
-            quantiles = coefficients[picks[some]] @ rows.X.T
+            quantiles = fitted_quantiles(coefficients[picks[some]], rows.X)
         quantiles[:, withheld.T] = np.nan
         return lines.responses(quantiles, rng)
 

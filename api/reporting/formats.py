@@ -8,8 +8,7 @@ from collections.abc import Callable
 from itertools import accumulate, chain
 from typing import NamedTuple
 
-from pymc_quantile.reporting.html import LEFT, NO_MATHS
-from pymc_quantile.reporting.markup import OTHER_SCRIPT, as_latex, as_markdown
+from pymc_quantile.reporting.markup import LEFT, NO_MATHS, OTHER_SCRIPT, as_latex, as_markdown
 from pymc_quantile.reporting.report import WIDTH
 
 GAP = 3  # Between the columns of plain text.
@@ -20,7 +19,7 @@ class Cell(NamedTuple):
     stars: int = 0
 
 
-Lines = list[list[Cell]]
+CellRows = list[list[Cell]]
 Texts = list[list[str]]
 
 
@@ -28,9 +27,9 @@ class Table(NamedTuple):
     """Each line has a label, and then a cell for each level of each fit."""
 
     spans: list[tuple[str, int]]  # Each fit's name and its number of levels, if they have names.
-    head: Lines
-    body: Lines
-    foot: Lines
+    head: CellRows
+    body: CellRows
+    foot: CellRows
     notes: list[str]
 
     def written(self, escape: Callable[[str], str], starred: Callable[[int], str]) -> Written:

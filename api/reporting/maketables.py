@@ -1,59 +1,27 @@
-"""The attributes by which maketables sets our estimates beside those of other libraries."""
+"""Estimates in the form that the package maketables reads."""
 
-from __future__ import annotations
-
-from abc import ABC, abstractmethod
 from typing import Any
 
 import pandas as pd
 
-from pymc_quantile.inference.terms import Terms
-from pymc_quantile.reporting.report import Report
+from pymc_quantile.inference.draws import JointDraws
 
 COLUMNS = {"estimate": "b", "se": "se", "p_value": "p", "lower": "ci95l", "upper": "ci95u"}
 
 
-class Tabled(ABC):
-    """It gives a model one column, so with several levels each term has a row for each."""
+def coefficient_table(summary: pd.DataFrame, levels: int) -> pd.DataFrame:
+    """A summary under maketables' names. A model has one column, so each level needs its rows."""
+    table = summary[list(COLUMNS)].rename(columns=COLUMNS)
+    names = [f"{term} at {tau:g}" if levels > 1 else term for tau, term in table.index]
+    table = table.set_axis(names)
+    return table.assign(t=table["b"] / table["se"])
 
-    _terms: Terms
-    _report: Report
 
-    @abstractmethod
-    def summary(self, *, p_values: bool) -> pd.DataFrame: ...
-
-    @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
-        found = self.summary(p_values=True)[list(COLUMNS)].rename(columns=COLUMNS)
-        several = len(self._terms.layout.tau) > 1
-        names = [term + f" at {tau:g}" * several for tau, term in found.index]
-        return found.set_axis(names).assign(t=lambda own: own["b"] / own["se"])
-
-    @property
-    def __maketables_depvar__(self) -> str:
-        return self._terms.subject[0]
-
-    @property
-    def __maketables_fixef_string__(self) -> str | None:
-        return "+".join(self._terms.absorbed) or None
-
-    @property
-    def __maketables_stat_labels__(self) -> dict[str, str]:
-        return {"quantile": "Quantile"}
-
-    @property
-    def __maketables_default_stat_keys__(self) -> list[str]:
-        return ["quantile", "N"]
-
-    def __maketables_stat__(self, key: str) -> Any:
-        ways = "+".join(self._clustered_by)
-        return {
-            "N": self._report.model.rows.used,
-            "quantile": ", ".join(f"{tau:g}" for tau in self._terms.layout.tau),
-            "se_type": f"by: {ways}" if ways else self._report.title,
-        }.get(key)
-
-    @property
-    def _clustered_by(self) -> list[str]:
-        """As it was declared, or else as group effects chose."""
-        return list(self._terms.clustered or self._report.intervals.clustered_by)
+def statistics(draws: JointDraws) -> dict[str, Any]:
+    """The values that maketables can show below the coefficients, by its keys."""
+    clusters = "+".join(draws.clustered_by)
+    return {
+        "N": draws.report.model.rows.used,
+        "quantile": ", ".join(f"{tau:g}" for tau in draws.layout.tau),
+        "se_type": f"by: {clusters}" if clusters else draws.report.title,
+    }

@@ -1,7 +1,16 @@
-"""Users' text in Markdown and LaTeX, where it must stay text."""
+"""Users' text in Markdown and LaTeX, where it must stay text.
+
+How templates and fits look in a notebook. Every piece of text is escaped here.
+"""
 
 import re
 import unicodedata
+from collections.abc import Mapping, Sequence
+from html import escape
+
+import pandas as pd
+
+from pymc_quantile.engine.warning import QuantileWarning, heading
 
 LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "`": "{`}"}
@@ -25,6 +34,10 @@ OTHER_SCRIPT = (
     r"\providecommand\pmqchar[2]{\ifdefined\Umathchar#1\else"
     r"\ifcsname u8:\detokenize{#1}\endcsname#1\else[U+#2]\fi\fi}%"
 )
+
+LEFT = 'style="text-align: left"'
+NOTICE = 'style="border-left: 4px solid #D55E00; padding-left: 0.6em; max-width: 48em"'
+NO_MATHS = 'class="tex2jax_ignore mathjax_ignore"'  # Or else a pair of dollar signs is a formula.
 
 
 def as_markdown(text: str) -> str:
@@ -52,3 +65,18 @@ def _latex_sign(sign: str) -> str:
         plain = "".join(map(_latex_sign, unicodedata.normalize("NFKC", sign)))
         return rf"\text{style[1:-1]}script{{{plain}}}"
     return rf"\pmqchar{{{sign}}}{{{ord(sign):04X}}}"
+
+
+def as_html(
+    title: str,
+    lines: Mapping[str, str],
+    table: pd.DataFrame | None = None,
+    warnings: Sequence[QuantileWarning] = (),
+) -> str:
+    cells = {escape(label): escape(text).replace("\n", "<br>") for label, text in lines.items()}
+    rows = (f"<tr><th {LEFT}>{k}</th><td {LEFT}>{v}</td></tr>" for k, v in cells.items())
+    parts = [f"<p><b>{escape(title)} quantile regression</b></p>", "<table>", *rows, "</table>"]
+    parts += [f"<p {NOTICE}><b>{escape(heading(w))}.</b> {escape(str(w))}</p>" for w in warnings]
+    if table is not None:
+        parts.append(table.to_html(escape=True, border=0))
+    return "\n".join([f"<div {NO_MATHS}>", *parts, "</div>"])

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Iterable, Iterator, Mapping
-from itertools import islice
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,8 @@ import pandas as pd
 
 from pymc_quantile.adjustments.checks.convergence import Diagnostics
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.data.design import Design, Tally
+from pymc_quantile.engine.data.design import Design
+from pymc_quantile.engine.data.reader import Tally
 from pymc_quantile.engine.data.rounding import Rounding
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.equations.penalties import Smooths
@@ -21,10 +21,7 @@ from pymc_quantile.engine.reduction.reduced import Reduced
 from pymc_quantile.engine.tables import dates
 from pymc_quantile.engine.warning import QuantileWarning, heading
 from pymc_quantile.engine.wording import MOST_LISTED, counted
-from pymc_quantile.extensions.groups.membership import Membership
-from pymc_quantile.extensions.instruments.likelihood import InstrumentedScore
-from pymc_quantile.models.contract.likelihood import Likelihood
-from pymc_quantile.reporting.html import as_html
+from pymc_quantile.reporting.markup import as_html
 
 WIDTH = 96
 
@@ -79,7 +76,7 @@ class Question(NamedTuple):
         )
 
 
-class Model(NamedTuple):
+class ModelDescription(NamedTuple):
     """What a template and its fit both say of themselves."""
 
     title: str
@@ -95,14 +92,14 @@ class Model(NamedTuple):
         prior = self.prior or "Flat()"
         return {"Formula": self.formula, "Rows": str(self.rows), **self.details, "Prior": prior}
 
-    def with_details(self, details: Mapping[str, str]) -> Model:
+    def with_details(self, details: Mapping[str, str]) -> ModelDescription:
         return self._replace(details={**self.details, **details})
 
 
 class Report(NamedTuple):
     """How a result came about."""
 
-    model: Model
+    model: ModelDescription
     intervals: Intervals
     sampler: str
     diagnostics: Diagnostics
@@ -193,38 +190,6 @@ def _date_units(formula: Formula) -> Iterator[str]:
             yield f"{name} in days" + (
                 f" since {dates.spelled(kind.origin)}" if kind.origin else ""
             )
-
-
-def describe_groups(
-    membership: Membership, sds: Iterable[float] = (), variations: Iterable[float] = ()
-) -> dict[str, str]:
-    """A line for each factor, with the SDs of its effects and spreads if those are known."""
-    lines, left, varied = [], iter(sds), iter(variations)
-    for factor in membership.factors:
-        parts = [f"{factor.name}: {factor.groups:,} {'absorbed' if factor.absorbed else 'pooled'}"]
-        for term, sd in zip(factor.terms, left, strict=False):
-            subject = "SD" if factor.terms == ("Intercept",) else f"SD of {term}"
-            parts.append(f"{subject} {to_precision(sd, sd) if sd else 0}")
-        parts += [f"spreads vary by {v:.0%}" for v in islice(varied, int(factor.has_spread))]
-        lines.append(", ".join(parts))
-    return {"Groups": "\n".join(lines)}
-
-
-def describe_instruments(likelihood: Likelihood) -> dict[str, str]:
-    """Their strength at each level, and whether any spare ones agree."""
-    if not isinstance(likelihood, InstrumentedScore):
-        return {}
-    rows, lines = likelihood.equations, {}
-    subject = counted(len(set(rows.moments.terms) - set(rows.basis.terms)), "instrument")
-    if rows.endogenous.any():
-        values = (
-            f"{value:,.0f}" if value >= 20 else f"{value:.1f}" for value in likelihood.strength
-        )
-        lines["Strength"] = f"{subject}, with F = {'; '.join(values)} near each level"
-    if likelihood.agreement is not None:
-        values = (f"{value:.3f}" for value in likelihood.agreement)
-        lines["J test"] = f"that the {subject} agree, p = {'; '.join(values)}"
-    return {label: textwrap.fill(text, WIDTH - 13) for label, text in lines.items()}
 
 
 def describe_smooths(smooths: Smooths) -> dict[str, str]:

@@ -17,7 +17,7 @@ from pymc_quantile.engine.warning import heading
 from pymc_quantile.engine.wording import alternatives, listing
 from pymc_quantile.estimates import Estimates
 from pymc_quantile.inference.withheld import about_columns
-from pymc_quantile.reporting.formats import FORMATS, Cell, Lines, Table
+from pymc_quantile.reporting.formats import FORMATS, Cell, CellRows, Table
 from pymc_quantile.reporting.report import precisions, to_precision
 
 STARS = 0.1, 0.05, 0.01
@@ -122,12 +122,14 @@ def table(
     levels = [f"{tau:g}" for fit in named.values() for tau in fit._layout.tau]
     head = [[Cell(text) for text in ("Quantile", *levels)]]
     rows = _chosen(named, keep, drop)
-    body = _body(named, rows, style)
+    summaries = {name: fit.summary(p_values=True) for name, fit in named.items()}
+    body = _body(named, summaries, rows, style)
     shown = {name: [row[name] for row in rows.values() if name in row] for name in named}
+    has_bare_intervals = any(_has_bare_intervals(summaries[name], shown[name]) for name in named)
     if keep is None:  # The notes still speak of any smooths.
         for name, fit in named.items():
-            shown[name] += np.compress(~fit._linear, fit._layout.terms).tolist()
-    notes = [_key(body, style), *_notes(named, shown)]
+            shown[name] += np.compress(~fit._terms.linear, fit._layout.terms).tolist()
+    notes = [_key(style, has_bare_intervals), *_notes(named, shown)]
     return FORMATS[format](Table(spans, head, body, _foot(named, style), notes))
 
 
@@ -141,7 +143,7 @@ def _chosen(fits: Mapping[str, Estimates], keep: Any, drop: Any) -> dict[frozens
     }
     rows: dict[frozenset[str], Row] = {}
     for name, fit in fits.items():
-        for position in np.flatnonzero(fit._linear):
+        for position in np.flatnonzero(fit._terms.linear):
             rows.setdefault(keys[name][position], {})[name] = fit._layout.terms[position]
 
     def meant(names: Any) -> Iterator[frozenset[str]]:
@@ -159,9 +161,13 @@ def _chosen(fits: Mapping[str, Estimates], keep: Any, drop: Any) -> dict[frozens
     return {factors: rows[factors] for factors in kept if factors not in dropped}
 
 
-def _body(fits: Mapping[str, Estimates], rows: Mapping[frozenset[str], Row], style: Style) -> Lines:
-    summaries = {name: fit.summary(p_values=True) for name, fit in fits.items()}
-    body: Lines = []
+def _body(
+    fits: Mapping[str, Estimates],
+    summaries: Mapping[str, pd.DataFrame],
+    rows: Mapping[frozenset[str], Row],
+    style: Style,
+) -> CellRows:
+    body: CellRows = []
     for row in rows.values():
         found = {name: summaries[name].xs(term, level="term") for name, term in row.items()}
         least = pd.Series(precisions(pd.concat(found.values()))).min()
@@ -181,7 +187,7 @@ def _naming_fit(row: Row, style: Style) -> str:
     return min(row, key=lambda name: (unspaced(row[name]) not in style.labels, len(row[name])))
 
 
-def _foot(fits: Mapping[str, Estimates], style: Style) -> Lines:
+def _foot(fits: Mapping[str, Estimates], style: Style) -> CellRows:
     def line(label: str, texts: Sequence[str]) -> list[Cell]:
         each = zip(texts, fits.values(), strict=True)
         return [Cell(label), *(Cell(text) for text, fit in each for _ in fit._layout.tau)]
@@ -190,18 +196,25 @@ def _foot(fits: Mapping[str, Estimates], style: Style) -> Lines:
     for name in dict.fromkeys(name for own in absorbed for name in own):
         present = ["Yes" if name in own else "No" for own in absorbed]
         lines.append(line(f"{style.label(name)} fixed effects", present))
-    clustered = [", ".join(map(style.label, fit._clustered_by)) for fit in fits.values()]
+    clustered = [", ".join(map(style.label, fit._draws.clustered_by)) for fit in fits.values()]
     if any(clustered):
         lines.append(line("Clustered by", [text or "none" for text in clustered]))
     return [*lines, line("Rows", [f"{fit._report.model.rows.used:,}" for fit in fits.values()])]
 
 
-def _key(body: Lines, style: Style) -> str:
+def _has_bare_intervals(summary: pd.DataFrame, terms: Sequence[str]) -> bool:
+    """Whether any of these terms has an interval, but no finite standard error."""
+    shown = summary[summary.index.isin(terms, level="term")]
+    has_interval = shown[["lower", "upper"]].notna().any(axis=1)
+    return bool((has_interval & ~np.isfinite(shown["se"])).any())
+
+
+def _key(style: Style, has_bare_intervals: bool) -> str:
     """The note that says what stands below the estimates, and what their stars mean."""
     below = "95% intervals are in brackets."
     if not style.intervals:
         below = "Standard errors are in parentheses."
-        if any(cell.text.startswith("[") for line in body for cell in line[1:]):
+        if has_bare_intervals:
             below += " Where there is none, the 95% interval is in brackets."
     marks = ", ".join(f"{'*' * count} p < {level}" for count, level in enumerate(STARS, 1))
     return below + f" {marks}." * style.stars

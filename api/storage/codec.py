@@ -174,3 +174,13 @@ def _from_text(moment: pd.Timestamp, zone: str | None) -> pd.Timestamp:
     with suppress(KeyError, OSError, ValueError):
         return moment.tz_convert(_zone(zone)) if zone else moment
     return moment
+
+
+def tagged(value: Any, kinds: Mapping[str, Any]) -> list[Any]:
+    """A named tuple as the key of its class in `kinds`, and its fields."""
+    return [next(name for name, kind in kinds.items() if isinstance(value, kind)), value._asdict()]
+
+
+def untagged(kinds: Mapping[str, Any], name: str, fields: dict[str, Any]) -> Any:
+    """The named tuple that `tagged` described by this name and these fields."""
+    return kinds[name](**fields)

@@ -10,10 +10,10 @@ import pandas as pd
 
 from pymc_quantile.engine.formula.evaluation import undefined
 from pymc_quantile.engine.formula.expression import Expression
-from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.formula.transforms import FUNCTIONS, LEARNING
 from pymc_quantile.engine.tables import dates
 from pymc_quantile.engine.tables.kinds import Kind
+from pymc_quantile.formulas import parse_formula
 from pymc_quantile.storage.old_reports import mistakes_of_format_1, typed_report
 
 Contents = dict[str, Any]
@@ -107,7 +107,7 @@ def _from_format_2(saved: Contents) -> Contents:
 def _from_format_1(saved: Contents) -> Contents:
     """Format 2 adds each column's kind, the names of the user's functions, and a probe a side."""
     namespace = {"s": undefined} | saved["constants"]  # There were no smooths.
-    formula = Formula.parse(saved["formula"], saved["columns"], None, namespace, saved=True)
+    formula = parse_formula(saved["formula"], saved["columns"], None, namespace, saved=True)
     sample, (probe, encoded) = saved["sample"]["columns"], saved["probe"]
     categories = saved["predictors"]["categories"]
 
@@ -132,7 +132,7 @@ def _from_format_1(saved: Contents) -> Contents:
 
     # The user's function could not have had the name of a transform.
     names = {node.id for f in formula.factors for node in _names(f)} - {
-        *FUNCTIONS.keys() - {"s"},
+        *FUNCTIONS,
         *saved["columns"],
     }
     return saved | {

@@ -1,16 +1,19 @@
 """A fit as one NetCDF file: ArviZ's groups, and one more for everything else.
 
-The keys below are the file format. To change one, raise `FORMAT`, convert the older form in
-`migration.py`, and add a file of the new form to `tests/saved/`.
+The keys below and in each extension's `saving.py` are the file format. To change one, raise
+`FORMAT`, convert the older form in `migration.py`, and add a file of the new form to
+`tests/saved/`.
 """
+
+from __future__ import annotations
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
-from typing import Any, Final, NamedTuple
+from typing import TYPE_CHECKING, Any, Final, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,34 +25,39 @@ from pymc_quantile.engine.data.design import Design
 from pymc_quantile.engine.data.sampling import SamplingDesign
 from pymc_quantile.engine.formula.encoding import Memory, Side
 from pymc_quantile.engine.formula.evaluation import undefined
-from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.stack import Groups
 from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.tables.kinds import Kind
 from pymc_quantile.engine.tables.table import Rows
 from pymc_quantile.engine.warning import QuantileWarning, fields_of
-from pymc_quantile.extensions.groups.effects import Effects
-from pymc_quantile.extensions.groups.membership import Membership
-from pymc_quantile.extensions.groups.spreads import Spreads
-from pymc_quantile.extensions.smooths.bases import Cycle, Line, Surface
-from pymc_quantile.extensions.smooths.curves import Curve
-from pymc_quantile.extensions.surveys.sampling import SurveyDesign
-from pymc_quantile.inference.layout import IN_DASK, POOLED, FittedRows, Imputations, Layout
+from pymc_quantile.extensions.groups.saving import restored_effects, saved_effects
+from pymc_quantile.extensions.smooths.saving import restored_curve, saved_curve
+from pymc_quantile.extensions.surveys.saving import restored_survey, saved_survey
+from pymc_quantile.formulas import parse_formula
+from pymc_quantile.inference.layout import (
+    IN_DASK,
+    IN_IMPUTED_TABLES,
+    FittedRows,
+    ImputedTables,
+    Layout,
+)
 from pymc_quantile.models.contract.record import POTENTIAL, read_record
 from pymc_quantile.models.lid.spline import Spline
 from pymc_quantile.models.lid.steps import Steps
 from pymc_quantile.prediction.distribution import Distribution
-from pymc_quantile.reporting.report import Intervals, Model, Report, RowCounts
+from pymc_quantile.reporting.report import Intervals, ModelDescription, Report, RowCounts
 from pymc_quantile.storage.atomic import replacing
-from pymc_quantile.storage.codec import Arrays, can_encode, decode, encode
+from pymc_quantile.storage.codec import Arrays, can_encode, decode, encode, tagged, untagged
 from pymc_quantile.storage.migration import upgraded
+
+if TYPE_CHECKING:
+    from pymc_quantile.extensions.groups.effects import Effects
 
 FORMAT = 11
 GROUP = "pymc_quantile"
 ENGINE: Final = "h5netcdf"
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 LAWS = {"spline": Spline, "steps": Steps}
-FAMILIES = {"line": Line, "cycle": Cycle, "surface": Surface}
 
 
 class Saved(NamedTuple):
@@ -118,9 +126,9 @@ def _contents(fit: Saved) -> dict[str, Any]:
         "response": _side_parts(formula.response),
         "predictors": _side_parts(formula.predictors),
         "groupings": [[_side_parts(g.side), g.labels._asdict()] for g in formula.groupings],
-        "effects": None if effects is None else _effects_parts(effects),
+        "effects": None if effects is None else saved_effects(effects),
         "arguments": design.arguments,
-        "survey": asdict(design.sampling) if isinstance(design.sampling, SurveyDesign) else None,
+        "survey": saved_survey(design.sampling),
         "sample": design.sample._asdict(),
         "averaged": design.averaged and design.averaged._asdict(),
         "aliases": design.aliases and design.aliases._asdict(),
@@ -136,7 +144,7 @@ def _restored(saved: dict[str, Any], groups: Groups, namespace: Mapping[str, Any
     functions = {name: (namespace or {}).get(name, undefined) for name in saved["functions"]}
     if not callable(functions.get("s", undefined)):  # Or else it would be read as a smooth.
         functions["s"] = undefined
-    formula = Formula.parse(
+    formula = parse_formula(
         saved["formula"], saved["columns"], None, functions | saved["constants"], saved=True
     )
     formula = replace(
@@ -152,13 +160,16 @@ def _restored(saved: dict[str, Any], groups: Groups, namespace: Mapping[str, Any
         lag_unit=saved["lag_unit"],
     )
     layout = Layout(**saved["layout"])
-    layout = layout._replace(imputations=layout.imputations and Imputations(*layout.imputations))
-    rows, distribution = FittedRows(None, None, POOLED if layout.imputations else IN_DASK), None
+    layout = layout._replace(imputations=layout.imputations and ImputedTables(*layout.imputations))
+    rows, distribution = (
+        FittedRows(None, None, IN_IMPUTED_TABLES if layout.imputations else IN_DASK),
+        None,
+    )
     if saved["index"] is not None:
         rows = FittedRows(read_record(groups["constant_data"], POTENTIAL), _index(*saved["index"]))
     if saved["law"] is not None:
         kind, fields, to_summaries = saved["law"]
-        distribution = Distribution(_untagged(LAWS, kind, fields), to_summaries)
+        distribution = Distribution(untagged(LAWS, kind, fields), to_summaries)
     report = _report(**saved["report"])
     sample, averaged, history, beside_terms = (
         saved[key] and Rows(**saved[key])
@@ -166,9 +177,11 @@ def _restored(saved: dict[str, Any], groups: Groups, namespace: Mapping[str, Any
     )
     aliases = saved["aliases"] and Aliases(**saved["aliases"])
     arguments = saved["arguments"]
-    sampling = SurveyDesign(**saved["survey"]) if saved["survey"] else SamplingDesign.of(arguments)
+    sampling = SamplingDesign.of(arguments)
+    if saved["survey"]:
+        sampling = restored_survey(saved["survey"])
     design = Design(formula, arguments, sampling, sample, averaged, aliases, history, beside_terms)
-    effects = None if saved["effects"] is None else _effects(formula, **saved["effects"])
+    effects = None if saved["effects"] is None else restored_effects(saved["effects"], formula)
     return Saved(groups, layout, design, rows, report, distribution, effects)
 
 
@@ -186,7 +199,7 @@ def _report(
     model: Any, intervals: Any, sampler: str, diagnostics: Any, warnings: list[Any]
 ) -> Report:
     return Report(
-        Model(**model | {"rows": RowCounts(**model["rows"])}),
+        ModelDescription(**model | {"rows": RowCounts(**model["rows"])}),
         Intervals(**intervals),
         sampler,
         Diagnostics(**diagnostics),
@@ -196,41 +209,19 @@ def _report(
 
 def _side_parts(side: Side) -> dict[str, Any]:
     probe = side.probe and [side.probe[0]._asdict(), side.probe[1]]
-    curves = [c._asdict() | {"family": _tagged(c.family, FAMILIES)} for c in side.memory.curves]
+    curves = [saved_curve(curve) for curve in side.memory.curves]
     return side.memory._asdict() | {"probe": probe, "curves": curves}
 
 
 def _side(parsed: Side, probe: list[Any] | None, curves: list[Any], **parts: Any) -> Side:
     if probe and set(probe[0]["columns"]) != set(parsed.columns):
         raise ValueError("The formula does not read the columns that were fitted.")
-    learned = (Curve(**each | {"family": _untagged(FAMILIES, *each["family"])}) for each in curves)
-    memory = Memory(**parts, curves=tuple(learned))
+    memory = Memory(**parts, curves=tuple(restored_curve(curve) for curve in curves))
     return Side(parsed.terms, memory, (Rows(**probe[0]), probe[1]) if probe else None)
 
 
-def _effects_parts(effects: Effects) -> dict[str, Any]:
-    fitted = [[factor.codes, factor.values] for factor in effects.fitted.factors]
-    return effects._asdict() | {"fitted": fitted, "spreads": effects.spreads._asdict()}
-
-
-def _effects(formula: Formula, fitted: list[Any], spreads: Any, **rest: Any) -> Effects:
-    factors = (g.members(*rows) for g, rows in zip(formula.groupings, fitted, strict=True))
-    membership = Membership(tuple(factors))
-    found = Spreads(**spreads) if spreads else Spreads.equal(rest["beta"], membership)
-    return Effects(**rest, fitted=membership, spreads=found)
-
-
 def _law_parts(distribution: Distribution) -> list[Any]:
-    return [*_tagged(distribution.law, LAWS), distribution.to_summaries]
-
-
-def _tagged(value: Any, kinds: Mapping[str, Any]) -> list[Any]:
-    """A named tuple as the name of its kind, and its fields."""
-    return [next(name for name, kind in kinds.items() if isinstance(value, kind)), value._asdict()]
-
-
-def _untagged(kinds: Mapping[str, Any], name: str, fields: dict[str, Any]) -> Any:
-    return kinds[name](**fields)
+    return [*tagged(distribution.law, LAWS), distribution.to_summaries]
 
 
 def _index_parts(index: pd.Index) -> list[Any]:

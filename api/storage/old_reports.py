@@ -149,3 +149,11 @@ def _warning(text: str) -> dict[str, Any]:
         terms = [ast.literal_eval(name) for name in USERS_TEXT.findall(finding)]
     fields = {"code": code, "grade": grade, "levels": levels, "terms": terms}
     return {"finding": finding, "advice": advice, **fields}
+
+
+def specified_prior(printed: str | None) -> str:
+    """The prior that a user gave, for a file that kept only the printed one.
+
+    That shows any penalty that cross-validation chose, which differs from table to table.
+    """
+    return re.sub(r"(AdaptiveLasso|ClippedAbsolute)\(.*", r"\1", printed or "Flat()")

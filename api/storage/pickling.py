@@ -12,20 +12,26 @@ class _Pickler(cloudpickle.Pickler):
 
     def reducer_override(self, value: Any) -> Any:
         kind: Any = type(value)
-        if _cached_names(kind) and not isinstance(value, Portable):
-            return object.__new__, (kind,), _uncached(value)
+        has_own_reducer = kind.__reduce__ is not object.__reduce__
+        if _cached_names(kind) and not has_own_reducer:
+            return object.__new__, (kind,), uncached(value)
         return super().reducer_override(value)
 
 
 class Portable:
-    """A base for what users pickle."""
+    """A base class for templates, which lets them be pickled with any function that they use."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restored, (type(self), packed(self._state()))
+        return reduced(type(self), self._state())
 
     def _state(self) -> dict[str, Any]:
         """Its attributes, less those that it can compute again."""
-        return _uncached(self)
+        return uncached(self)
+
+
+def reduced(kind: type, state: dict[str, Any]) -> tuple[Any, ...]:
+    """The result of `__reduce__` for an object of this class that has these attributes."""
+    return _restored, (kind, packed(state))
 
 
 def packed(value: Any) -> bytes:
@@ -40,7 +46,8 @@ def _restored(kind: Any, state: bytes) -> Any:
     return found
 
 
-def _uncached(value: Any) -> dict[str, Any]:
+def uncached(value: Any) -> dict[str, Any]:
+    """An object's attributes, without those that a `cached_property` can compute again."""
     cached = _cached_names(value.__class__)
     return {name: part for name, part in vars(value).items() if name not in cached}
 

@@ -31,8 +31,7 @@ from pymc_quantile.models.ald import ALDLikelihood, as_sigma
 from pymc_quantile.models.contract.posterior import Posterior
 from pymc_quantile.models.priors.families import Flat, as_priors
 from pymc_quantile.models.priors.penalty import Penalty
-from pymc_quantile.models.priors.screening import screen
-from pymc_quantile.models.priors.shrinkage import Shrinkage
+from pymc_quantile.models.priors.shrinkage import Shrinkage, screen
 from pymc_quantile.reporting.report import Intervals
 from pymc_quantile.templates.template import Template
 

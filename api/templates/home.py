@@ -14,7 +14,8 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from pymc_quantile.engine.caller import caller, names_in
-from pymc_quantile.engine.formula.transforms import FUNCTIONS, overrides
+from pymc_quantile.engine.formula.transforms import overrides
+from pymc_quantile.formulas import VOCABULARY
 from pymc_quantile.storage.pickling import packed
 
 GO_BETWEENS = {"sklearn", "joblib"}
@@ -39,9 +40,15 @@ class Home(NamedTuple):
         """Only what this formula names. Of the rest, any namesake of a transform will raise."""
         words = set(re.findall(r"[^\W\d]\w*", str(formula)))
         kept = {k: v for k, v in self.names.items() if k in words and _is_small(v)}
+        ours = VOCABULARY.functions
         for name, value in self.names.items():
-            known = name in FUNCTIONS or hasattr(builtins, name)
-            if known and name not in kept and callable(value) and overrides(name, value, True):
+            known = name in ours or hasattr(builtins, name)
+            if (
+                known
+                and name not in kept
+                and callable(value)
+                and overrides(name, value, True, ours)
+            ):
                 kept[name] = _left_behind
         return packed({name: value for name, value in kept.items() if _can_pack(value)})
 

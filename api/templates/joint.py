@@ -14,8 +14,13 @@ from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.fitting.method import Method
 from pymc_quantile.fitting.samplers import FOR_CHECK_LOSS, SamplerMenu
 from pymc_quantile.models.contract.posterior import Posterior
-from pymc_quantile.models.joint import JointLikelihood, on_grid, tail_grid
-from pymc_quantile.models.joint_span import TooFarApart, unbiased_span
+from pymc_quantile.models.joint import (
+    JointLikelihood,
+    TooFarApart,
+    on_grid,
+    tail_grid,
+    unbiased_span,
+)
 from pymc_quantile.models.priors.families import as_priors
 from pymc_quantile.models.priors.penalty import Penalty
 from pymc_quantile.reporting.report import Intervals

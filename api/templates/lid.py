@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_quantile.adjustments.lid import checks
-from pymc_quantile.adjustments.lid.misfit import widened_for_misfit
+from pymc_quantile.adjustments.lid import misfit, require_published_units, widened_for_misfit
 from pymc_quantile.engine.arrays import Array, positive_number, whole_number
 from pymc_quantile.engine.data.design import Design
 from pymc_quantile.engine.data.observed import Data
@@ -145,7 +144,7 @@ class LIDMethod(Method):
                 raise ValueError(f"n_levels must exceed the {knots} knots, or use knots=None.")
         likelihood = LIDLikelihood(rows, steps, knots)
         if self.published_prior:
-            checks.require_published_units(likelihood, PUBLISHED_PRIOR.sd)
+            require_published_units(likelihood, PUBLISHED_PRIOR.sd)
         return likelihood
 
     def samplers(self, rows: Equations, prior: Penalty) -> SamplerMenu:
@@ -183,7 +182,7 @@ class LIDMethod(Method):
     def warnings(
         self, design: Design, posterior: Posterior, beta: Array, as_built: bool
     ) -> list[QuantileWarning]:
-        return checks.misfit(posterior.likelihood.equations, beta)
+        return misfit(posterior.likelihood.equations, beta)
 
     @property
     def _grid_size(self) -> int | None:

@@ -22,7 +22,7 @@ from pymc_quantile.models.contract.posterior import Posterior
 from pymc_quantile.models.priors.families import as_priors
 from pymc_quantile.models.priors.penalty import Penalty
 from pymc_quantile.models.score import CorrectedScore, ScoreLikelihood, corrected_score
-from pymc_quantile.reporting.report import Intervals, describe_instruments
+from pymc_quantile.reporting.report import Intervals
 from pymc_quantile.templates.template import Template
 
 
@@ -141,9 +141,11 @@ class ScoreMethod(Method):
 
     def description(self, posterior: Posterior) -> dict[str, str]:
         likelihood = posterior.likelihood
+        if isinstance(likelihood, InstrumentedScore):
+            return checks.describe_instruments(likelihood)
         if isinstance(likelihood, CorrectedScore) and likelihood.curved:
             return {"Metric": "held fixed, and widened for a quantile that is not linear"}
-        return describe_instruments(likelihood)
+        return {}
 
     def intervals(self, posterior: Posterior, adjusted: bool) -> Intervals:
         ordered = ", non-crossing" if posterior.likelihood.constrained else ""

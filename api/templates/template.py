@@ -21,7 +21,7 @@ from pymc_quantile.fitting.model import BuiltModel
 from pymc_quantile.fitting.reading import read_like, read_table
 from pymc_quantile.fitting.samplers import choose_sampler
 from pymc_quantile.fitting.setup import FitRequest, Setup
-from pymc_quantile.reporting.html import as_html
+from pymc_quantile.reporting.markup import as_html
 from pymc_quantile.reporting.report import header
 from pymc_quantile.storage.pickling import Portable
 

@@ -10,7 +10,7 @@ import numpy as np
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import extended_span, gram_root
 from pymc_quantile.engine.data.observed import Data
-from pymc_quantile.extensions.groups.identification import ABSORBED, within_groups
+from pymc_quantile.engine.formula.term_kinds import GroupKind
 
 ALIASED = 1e-10  # The share of a column's length that rounding error can leave beyond the others.
 BROKEN = 1e-6  # A new row's departure from an alias, as a share of the parts that make it up.
@@ -52,7 +52,8 @@ def faint_terms(rows: Data, aliases: Aliases | None) -> list[str]:
     return np.compress(faint, aliases.terms).tolist()
 
 
-def without_aliases(rows: Data) -> tuple[Data, Aliases | None]:
+def without_aliases(rows: Data, groups: GroupKind | None) -> tuple[Data, Aliases | None]:
+    """The rows without the terms that earlier terms or group effects explain, and those terms."""
     X, terms = rows.basis.X, rows.basis.terms
     if rows.frequency.sum() <= len(terms):  # Then all later terms would go, for want of rows.
         return rows, None
@@ -66,19 +67,9 @@ def without_aliases(rows: Data) -> tuple[Data, Aliases | None]:
     implied = np.linalg.lstsq(triangle[:, kept] / lengths[kept], triangle[:, ~kept])[0]
     forms[np.ix_(kept, ~kept)] = -implied / lengths[kept, None]
 
-    kept[kept] = _left_by_effects(rows.only_terms(kept))
+    if groups and rows.membership:
+        kept[kept] = groups.identified_terms(rows.only_terms(kept))
     if kept.all():
         return rows, None
     dropped = tuple(np.compress(~kept, terms).tolist())
     return rows.only_terms(kept), Aliases(dropped, forms[:, ~kept], lengths / np.sqrt(len(X)))
-
-
-def _left_by_effects(rows: Data) -> Array:
-    """Which terms still vary, in a way of their own, within the groups of absorbed effects."""
-    kept = np.ones(len(rows.basis.terms), bool)
-    if not (rows.membership and any(factor.absorbed for factor in rows.membership.factors)):
-        return kept
-    # Each column of Z is what its term adds to the earlier ones, and has a length of one.
-    triangle = gram_root(within_groups(rows), rows.basis.frequency)
-    new = extended_span(triangle[:, :0], triangle, np.sqrt(ABSORBED), lengths=kept.astype(float))[1]
-    return np.isin(np.arange(len(kept)), new) | rows.basis.constant | ~rows.smooths.linear

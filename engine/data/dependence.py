@@ -25,10 +25,14 @@ from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.tables.labels import codes as label_codes
 from pymc_quantile.engine.warning import QuantileWarning
 
-COSINES = 0.3  # Times periods^(2/3). Lazarus and others take 0.4, which trades coverage for power.
-MOST_COSINES = 200  # Beyond it a t is all but normal, and more would only add bias.
-FLOOR = 0.5  # Two ways give at least this share of the variance that their cells alone do.
-MOST_LEVERAGE = 0.75  # A cluster counts at most four times over.
+COSINE_COUNT_SCALE = (
+    0.3  # Times periods^(2/3). Lazarus and others take 0.4, which trades coverage for power.
+)
+MAX_COSINES = 200  # Beyond it a t is all but normal, and more would only add bias.
+MIN_TWO_WAY_SHARE = (
+    0.5  # Two ways give at least this share of the variance that their cells alone do.
+)
+MAX_CLUSTER_LEVERAGE = 0.75  # A cluster counts at most four times over.
 
 DEPENDENCE = ("cluster", "second_cluster", "time")  # The arguments of `Dependence.of`.
 
@@ -116,7 +120,7 @@ class Dependence(ByRow):
 
         They count as one fewer, since a fitted trend would take up about one.
         """
-        return int(np.clip(COSINES * self.counts[-1] ** (2 / 3), 2, MOST_COSINES))
+        return int(np.clip(COSINE_COUNT_SCALE * self.counts[-1] ** (2 / 3), 2, MAX_COSINES))
 
     @property
     def df(self) -> int:
@@ -138,7 +142,7 @@ class Dependence(ByRow):
             other, both = _of_clusters(by_b, reweigh), _of_clusters(sums, None)
         else:
             other, both = self._over_time(by_b), self._over_time_within(sums, a, b)
-        return at_least(_of_clusters(by_a, reweigh) + other - both, FLOOR * both)
+        return at_least(_of_clusters(by_a, reweigh) + other - both, MIN_TWO_WAY_SHARE * both)
 
     def _over_time(self, sums: Array) -> Array:
         """The mean square of the periods' slowest cosine waves. (T, d) -> (d, d)."""
@@ -203,7 +207,7 @@ def dominant_clusters(sums: Array, parts: int = 1) -> Array:
     stressed = []
     for part in np.split(sums, parts, axis=1):
         leverage = np.einsum("gk,kg->g", part, np.linalg.pinv(part, 1e-9))
-        excess = (leverage - leverage.mean()).clip(0, MOST_LEVERAGE)
+        excess = (leverage - leverage.mean()).clip(0, MAX_CLUSTER_LEVERAGE)
         stressed.append(part / np.sqrt(1 - excess)[:, None])
     return np.hstack(stressed)
 

@@ -10,8 +10,9 @@ import pandas as pd
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.aliases import faint_terms, without_aliases
 from pymc_quantile.engine.data.dependence import DEPENDENCE, Dependence
-from pymc_quantile.engine.data.design import AVERAGED_ROWS, ROW_WEIGHT, Design, Reader, Tally
+from pymc_quantile.engine.data.design import AVERAGED_ROWS, ROW_WEIGHT, Design
 from pymc_quantile.engine.data.observed import Data
+from pymc_quantile.engine.data.reader import Reader, Tally
 from pymc_quantile.engine.data.sampling import SamplingDesign
 from pymc_quantile.engine.data.validation import (
     instrumented,
@@ -20,8 +21,8 @@ from pymc_quantile.engine.data.validation import (
     whole_table,
 )
 from pymc_quantile.engine.equations.penalties import Smooths
+from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.tables.table import Column, Rows
-from pymc_quantile.extensions.smooths.cells import Cells
 
 
 class Clues(NamedTuple):
@@ -70,24 +71,34 @@ def read_frame(
         design = replace(design, sampling=survey.design)
     if usable.variables.size > design.sample.size:
         design = replace(design, averaged=formula.plain(reader.sample(usable, AVERAGED_ROWS)))
-    lags, faint = formula.lags(), []
-    if lags.named and isinstance(time, str) and all(name not in frame for name in lags.named):
-        history = lags.on(frame).rows(frame, time).take(np.arange(len(frame)))
-        design = replace(design, history=history)
+    design = replace(design, history=formula.lags().history(frame, time))
+    faint = []
     if formula.drops:
-        whole, (data, aliases) = data, without_aliases(data)
-        design, faint = replace(design, aliases=aliases), faint_terms(whole, aliases)
+        with_all_terms = data
+        data, aliases = without_aliases(with_all_terms, formula.vocabulary.groups)
+        design = replace(design, aliases=aliases)
+        faint = faint_terms(with_all_terms, aliases)
         data = data.only_instruments(~redundant_instruments(data)) if formula.instruments else data
     if usable.variables.size > AVERAGED_ROWS:
         design = replace(design, beside_terms=_beside_terms(design, reader.whole(usable)))
     if "weights" in reader.arguments:
         data = data.normalised()
-    given, curves = formula.smooth_arguments(usable.variables), formula.fitted_curves
-    steps = [Cells.of(c, given[c.smooth], data.frequency).columns(given[c.smooth]) for c in curves]
+    cells = _cells(formula, usable.variables, data.frequency)
     labels = {name: usable.arguments[key] for key, name in reader.clusters.items()}
     labels |= survey.labels if survey else {}
     labels = {name: pd.unique(values) for name, values in (labels | usable.labels.columns).items()}
-    return design, data, index, usable.tally, Clues(usable.mask, steps, labels, faint)
+    return design, data, index, usable.tally, Clues(usable.mask, cells, labels, faint)
+
+
+def _cells(formula: Formula, rows: Rows, counts: Array) -> list[Any]:
+    """The cells over which each fitted curve's residuals are checked."""
+    smooths = formula.predictors.smooths_by_kind(formula.smooth_arguments(rows))
+    return [
+        kind.cells(curve, arguments[curve.smooth], counts)
+        for kind, arguments, curves in smooths
+        for curve in curves
+        if curve.width
+    ]
 
 
 def _of_fitted_rows(dependence: Dependence, used: Array) -> Dependence:

@@ -14,7 +14,6 @@ from pymc_quantile.engine.data.by_row import ByRow, by_row
 from pymc_quantile.engine.data.dependence import INDEPENDENT, Dependence
 from pymc_quantile.engine.equations.penalties import LINEAR, Smooths
 from pymc_quantile.engine.limits import require_room
-from pymc_quantile.extensions.groups.membership import Membership
 
 SPANNED = 1e-9  # The share of a column's spread that rounding error can leave outside a span.
 DIGITS_LOST = 1e-14  # The share of its largest value that storing and projecting it can add.
@@ -122,7 +121,7 @@ class Data(Sample):
     """Build one with `validate` or `read_frame`."""
 
     raw: Array | None = by_row(default=None)  # The column that a formula transformed into y.
-    membership: Membership | None = by_row(default=None)  # The groups whose effects are in y.
+    membership: Any = by_row(default=None)  # Each row's groups, from the formula's `GroupKind`.
 
     def normalised(self) -> Data:
         """With weights whose mean over observations is one."""

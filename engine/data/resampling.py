@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,28 +12,27 @@ import pandas as pd
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.dependence import Dependence
 from pymc_quantile.engine.data.observed import Data
-from pymc_quantile.extensions.groups.clustering import default_clusters
-from pymc_quantile.extensions.groups.membership import Members, Membership, lies_within, outermost
+from pymc_quantile.engine.tables.labels import lies_within, outermost
 
 ROWS, BLOCKS = "rows", "blocks of time"
 DECLARED = {"cluster": "clusters", "second_cluster": "second clusters", "period": BLOCKS}
 
 
-class Units(NamedTuple):
+class IndependentUnits(NamedTuple):
+    """What a bootstrap draws: rows, clusters, groups or blocks of time."""
+
     rows: Data
     name: str
     codes: Array  # (n,): each row's unit, or for blocks its period
 
     @classmethod
-    def of(cls, rows: Data) -> Units:
-        """The one way that holds all others: those declared, pooled, or clustered by default."""
+    def of(cls, rows: Data, groups: Mapping[str, Array]) -> IndependentUnits:
+        """The coarsest of the declared clusters and periods, and of these other `groups` of rows.
+
+        `groups` has codes (n,), under the name that a message would give them.
+        """
         ways = {DECLARED[key]: codes for key, codes in rows.dependence.named.items()}
-        if membership := rows.membership:
-            tied = [factor for factor in membership.factors if not factor.absorbed]
-            if not ways:  # A crossing way that only the residuals call for is left out.
-                by_size = membership.clustering(rows.weights[0])[0]
-                tied += default_clusters(rows)[: len(by_size)]
-            ways |= {f"groups of {factor.name!r}": factor.codes for factor in tied}
+        ways |= groups
         names = outermost(ways)
         if BLOCKS in ways and BLOCKS not in names:  # Near periods are tied, whatever their groups.
             names.append(BLOCKS)
@@ -79,11 +79,7 @@ class Units(NamedTuple):
             apart = copy * (codes.max() + 1) * lies_within(codes, self.codes)
             return pd.factorize(apart + codes[drawn], sort=True)[0]
 
-        def members(factor: Members) -> Members:
-            codes = new(factor.codes)
-            return factor.take(drawn)._replace(codes=codes, groups=int(codes.max()) + 1)
-
         rows = self.rows
         dependence = Dependence(**{key: new(codes) for key, codes in rows.dependence.named.items()})
-        membership = rows.membership and Membership(tuple(map(members, rows.membership.factors)))
+        membership = rows.membership and rows.membership.resampled(drawn, new)
         return replace(rows.take(drawn), membership=membership, dependence=dependence)

@@ -10,12 +10,12 @@ from pymc_quantile.engine.arrays import Array, norms
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import times, triangular_root
 
-LEVERAGE = 0.05  # That of a category of 20 rows.
+HIGH_LEVERAGE = 0.05  # That of a category of 20 rows.
 
 
 def high_leverage_rows(equations: Equations) -> Array:
     """Those of the overview that have so much leverage."""
-    return np.flatnonzero(equations.overview.basis.length**2 > LEVERAGE)
+    return np.flatnonzero(equations.overview.basis.length**2 > HIGH_LEVERAGE)
 
 
 def bounded_by_data(equations: Equations, to_levels: Array, root: Array, least: float) -> Array:

@@ -22,7 +22,7 @@ from pymc_quantile.engine.gaussian import denoised, matrix_power
 from pymc_quantile.engine.loss import psi
 from pymc_quantile.engine.threads import in_parallel
 
-NOISE_EDGE = 2  # The eigenvalues of pure noise reach about this many of their SDs.
+EXCESS_NOISE_MULTIPLE = 2  # The eigenvalues of pure noise reach about this many of their SDs.
 
 
 def robust_covariance(equations: Equations, gamma: Array) -> Array:
@@ -80,5 +80,5 @@ def _stretch(equations: Equations, fits: Array, level: int) -> Array:
     leverage = np.maximum(basis.length**2, size / equations.frequency.sum())
     leverage *= share / equations.frequency * size / np.trace(known)
     noise = np.diag(axes.T @ basis.gram(share * leverage * surprise**2) @ axes)
-    believed = denoised(excess, NOISE_EDGE * np.sqrt(noise.clip(0)))
+    believed = denoised(excess, EXCESS_NOISE_MULTIPLE * np.sqrt(noise.clip(0)))
     return known @ axes * np.sqrt(1 + believed) @ axes.T

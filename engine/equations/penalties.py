@@ -3,17 +3,49 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.gaussian import Gaussian, matrix_power
-from pymc_quantile.extensions.smooths.curves import Curve
 
 LINEAR = -1  # The owner of a column that is no smooth's.
 BY_LEVEL = "lam", "edf", "sigma", "temperature", "centre", "detail"
+
+
+class PenalisedBlock(Protocol):
+    """One curve of a smooth: adjacent columns of the design that share a penalty.
+
+    The penalty is the sum of the squared coefficients, leaving out the first `free` of them.
+    """
+
+    @property
+    def smooth(self) -> str:
+        """The text of the term that it belongs to."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The names of its columns."""
+
+    @property
+    def width(self) -> int:
+        """The number of its columns, which is zero if the other terms span them all."""
+
+    @property
+    def free(self) -> int: ...
+
+    @property
+    def shape(self) -> str | None:
+        """The name of any constraint on it, such as "increasing"."""
+
+    @property
+    def shape_forms(self) -> Array:
+        """Linear forms (m, width) of its coefficients that the constraint keeps at zero or more."""
 
 
 class Smooths(NamedTuple):
@@ -57,7 +89,7 @@ class Smooths(NamedTuple):
     pilots: list[Gaussian] | None = None
 
     @classmethod
-    def of(cls, curves: Sequence[Curve], terms: int) -> Smooths:
+    def of(cls, curves: Sequence[PenalisedBlock], terms: int) -> Smooths:
         """The curves' columns are the last of so many."""
         curves, owner = [c for c in curves if c.width], np.full(terms, LINEAR)
         penalised = np.zeros(terms, bool)

@@ -6,30 +6,33 @@ import math
 import re
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from copy import deepcopy
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning
-from formulaic.parser import types
 
 from pymc_quantile.engine.arrays import Array, require_finite
 from pymc_quantile.engine.formula.evaluation import Evaluation, Scope, State
 from pymc_quantile.engine.formula.expression import Expression
+from pymc_quantile.engine.formula.formulaic_internals import (
+    is_marked_categorical,
+    is_wrapped,
+    model_matrix,
+    unwrapped,
+)
 from pymc_quantile.engine.formula.row_dependence import as_matrix, extreme_rows, reads_other_rows
 from pymc_quantile.engine.formula.syntax import Term, expressions
+from pymc_quantile.engine.formula.term_kinds import SmoothKind, Support
 from pymc_quantile.engine.limits import MAX_CATEGORIES, require_room
 from pymc_quantile.engine.tables.labels import units_of
 from pymc_quantile.engine.tables.table import Rows, is_text, stacked_rows
 from pymc_quantile.engine.threads import over_rows
 from pymc_quantile.engine.wording import listing
-from pymc_quantile.extensions.smooths import curves
-from pymc_quantile.extensions.smooths.arguments import Arguments
 
 NUMBER_LIKE_LABELS = 50  # Text with more distinct numbers than this was hardly meant as categories.
 QUANTITY_LABELS = 20  # Nor was text with more distinct numbers in units, such as "2.5 kg".
@@ -44,7 +47,15 @@ class Memory(NamedTuple):
     names: tuple[str, ...]  # Of the matrix's columns.
     transforms: State  # Centres, scales, knots and statistics.
     categories: dict[str, list[Any]]  # By expression.
-    curves: tuple[curves.Curve, ...] = ()  # Of the smooths, whose columns come last.
+    curves: tuple[Any, ...] = ()  # A `PenalisedBlock` for each curve. Their columns come last.
+
+
+class SmoothsOfKind(NamedTuple):
+    """The smooths of one kind on a side, in some rows."""
+
+    kind: SmoothKind
+    arguments: dict[str, Any]  # The value of each call, by its text.
+    curves: Sequence[Any]  # There are none until the side is fitted.
 
 
 class Side(NamedTuple):
@@ -73,12 +84,13 @@ class Side(NamedTuple):
         terms = (term for term in self.terms if not getattr(term[0], "is_smooth", False))
         return self._replace(terms=tuple(terms))
 
-    def fit(
-        self, rows: Rows, scope: Scope, support: curves.Support | None = None
-    ) -> tuple[Array, Side]:
+    def fit(self, rows: Rows, scope: Scope, support: Support | None = None) -> tuple[Array, Side]:
         """The matrix, and this side with what it learned from the rows."""
-        state, values, widths = deepcopy(self.memory.transforms), {}, {}
-        telling, smooths = [np.linspace(0, rows.size - 1, 3).astype(int)], {}
+        state = deepcopy(self.memory.transforms)
+        values = {}
+        widths = {}
+        smooths = {}
+        telling = [np.linspace(0, rows.size - 1, 3).astype(int)]
         for factor in self.factors:
             evaluation = Evaluation(factor, rows, scope, state, learning=True)
             if factor.is_smooth:
@@ -94,25 +106,32 @@ class Side(NamedTuple):
         self.linear._require_room(widths, rows.size, scope.levels)
 
         X, names, categories = self.linear._matrix(values, rows.size)
-        memory = Memory(names, state, categories)
         if smooths:
             for name, column in zip(names, X.T, strict=True):
                 require_finite(column, f"The term {name!r}")
-            support = support or curves.Support(np.ones(rows.size))
-            learned = curves.learn(smooths, X, support, scope.levels)
-            names = _distinct(names + curves.column_names(learned))
-            memory, X = (
-                Memory(names, state, categories, learned),
-                curves.encode(learned, smooths, X),
-            )
+        curves: list[Any] = []
+        for kind, arguments, _ in self.smooths_by_kind(smooths):
+            learned = kind.learn(arguments, X, support or Support(np.ones(rows.size)), scope.levels)
+            names = _distinct(names + tuple(name for curve in learned for name in curve.columns))
+            X = kind.encode(learned, arguments, X)
+            curves += learned
+        memory = Memory(names, state, categories, tuple(curves))
         some = np.concatenate(telling)
         probe = rows.select(self.columns).take(some), X[some]
         return X, Side(self.terms, memory, probe)
 
-    def smooth_arguments(self, rows: Rows, scope: Scope) -> dict[str, Arguments]:
+    def smooth_arguments(self, rows: Rows, scope: Scope) -> dict[str, Any]:
         """What each smooth is given in these rows, by its text."""
         state = deepcopy(self.memory.transforms)
         return {f.text: _arguments(Evaluation(f, rows, scope, state)) for f in self.smooths}
+
+    def smooths_by_kind(self, arguments: Mapping[str, Any]) -> Iterator[SmoothsOfKind]:
+        """The smooths' `arguments` and curves, divided among their kinds."""
+        kinds = {factor.text: factor.smooth_kind for factor in self.factors if factor.smooth_kind}
+        for kind in dict.fromkeys(kinds.values()):
+            of_kind = {text: given for text, given in arguments.items() if kinds[text] is kind}
+            curves = [curve for curve in self.memory.curves if curve.smooth in of_kind]
+            yield SmoothsOfKind(kind, of_kind, curves)
 
     def seen(self, rows: Rows, scope: Scope) -> Array:
         """Which rows have no category but those that were fitted."""
@@ -121,10 +140,8 @@ class Side(NamedTuple):
             if (known := self.memory.categories.get(factor.text)) is not None:
                 values = _values(Evaluation(factor, rows, scope, state))
                 seen &= pd.Series(as_matrix(values)[:, 0]).isin(known).to_numpy()
-        for text, given in self.smooth_arguments(rows, scope).items():
-            if given.labels is not None:
-                known = [curve.label for curve in self.memory.curves if curve.smooth == text]
-                seen &= given.labels.isin(known).to_numpy()
+        for kind, arguments, curves in self.smooths_by_kind(self.smooth_arguments(rows, scope)):
+            seen &= kind.seen(curves, arguments)
         return seen
 
     def encode(self, rows: Rows, scope: Scope) -> Array:
@@ -139,8 +156,8 @@ class Side(NamedTuple):
         evaluations = (Evaluation(factor, rows, scope, state) for factor in linear.factors)
         values = {each.expression.text: self._new_values(each) for each in evaluations}
         X = of_linear = linear._matrix(values, rows.size)[0]
-        if self.smooths:
-            X = curves.encode(self.memory.curves, self.smooth_arguments(rows, scope), X)
+        for kind, arguments, curves in self.smooths_by_kind(self.smooth_arguments(rows, scope)):
+            X = kind.encode(curves, arguments, X)
         if expected is None:
             return X
         slack = np.where(np.arange(X.shape[1]) < of_linear.shape[1], 1e-12, CURVE_ROUNDING)
@@ -186,29 +203,17 @@ class Side(NamedTuple):
             columns = [np.asarray(values[f.text]) if f else None for f in factors]
             return _side_by_side(columns, count), _distinct(names), {}
 
-        categorical = types.Factor.Kind.CATEGORICAL
-        known = self.memory.categories.items()
-        spec = formulaic.ModelSpec(
-            formulaic.SimpleFormula([types.Term(map(_lookup, term)) for term in self.terms]),
-            na_action="ignore",
-            encoder_state={_key(k): (categorical, {"categories": v}) for k, v in known},
-        )
-        context = {_key(text): found for text, found in values.items()}
+        terms = [[f if isinstance(f, str) else _key(f.text) for f in term] for term in self.terms]
+        by_key = {_key(text): of_factor for text, of_factor in values.items()}
+        known = {_key(text): labels for text, labels in self.memory.categories.items()}
         with _explained(), nullcontext() if self.memory.names else _refusing_other_levels():
-            matrix = spec.get_model_matrix(
-                pd.DataFrame(index=pd.RangeIndex(count)), context=context
-            )
-        learned = matrix.model_spec
-        names = _distinct(tuple(name.replace(APART, "") for name in learned.column_names))
-        for name, dtype in zip(names, matrix.dtypes, strict=True):
+            matrix = model_matrix(terms, by_key, known, count)
+        names = _distinct(tuple(name.replace(APART, "") for name in matrix.names))
+        for name, dtype in zip(names, matrix.columns.dtypes, strict=True):
             if dtype.kind not in "fiub":
                 raise TypeError(f"The term {name!r} must hold numbers. For categories, use C().")
-        categories = {
-            key.removeprefix(APART): list(state["categories"])
-            for key, (_, state) in learned.encoder_state.items()
-            if "categories" in state
-        }
-        columns = [column.to_numpy() for _, column in matrix.items()]
+        categories = {key.removeprefix(APART): labels for key, labels in matrix.categories.items()}
+        columns = [column.to_numpy() for _, column in matrix.columns.items()]
         return _side_by_side(columns, count), names, categories
 
 
@@ -217,7 +222,7 @@ def _values(evaluation: Evaluation) -> Any:
     with np.errstate(all="ignore"):
         values = evaluation.result()
     text, count = evaluation.expression.text, evaluation.rows.size
-    inner = getattr(values, "__wrapped__", values)
+    inner = unwrapped(values)
     if isinstance(inner, pd.Series | pd.DataFrame) and not isinstance(inner.index, pd.RangeIndex):
         inner = None if inner.index.inferred_type != "integer" else inner  # Not by row.
     try:
@@ -237,17 +242,17 @@ def _values(evaluation: Evaluation) -> Any:
     return values
 
 
-def _arguments(evaluation: Evaluation) -> Arguments:
+def _arguments(evaluation: Evaluation) -> Any:
     with np.errstate(all="ignore"):
-        given: Arguments = evaluation.result()
+        given = evaluation.result()
     if len(given.points) != evaluation.rows.size:
         raise ValueError(f"{evaluation.expression.text!r} must have one value for each row.")
     return given
 
 
 def _is_categorical(values: Any) -> bool:
-    if metadata := getattr(values, "__formulaic_metadata__", None):
-        return metadata.kind is types.Factor.Kind.CATEGORICAL
+    if is_wrapped(values):
+        return is_marked_categorical(values)
     return isinstance(values, pd.Series) and is_text(values)
 
 
@@ -255,7 +260,7 @@ def _width(factor: Expression, values: Any, drops: bool) -> int:
     """How many columns a factor has in full. Raises if it has too many categories, or one."""
     if not _is_categorical(values):
         return len(values) if isinstance(values, dict) else math.prod(np.shape(values)[1:])
-    labels = pd.Series(getattr(values, "__wrapped__", values))
+    labels = pd.Series(unwrapped(values))
     if gaps := labels.isna().sum():
         raise ValueError(f"{factor.text!r} puts {gaps:,} rows in no category. Give each row one.")
     distinct = pd.Series(labels.unique()).astype(object)
@@ -318,12 +323,6 @@ def _is_plain(term: Term, values: Mapping[str, Any]) -> bool:
 
 def _key(text: str) -> str:
     return APART + text if re.fullmatch(r"[0-9.]+", text) else text
-
-
-def _lookup(factor: Expression | str) -> Any:
-    if isinstance(factor, str):
-        return types.Factor(factor, eval_method="literal")
-    return types.Factor(_key(factor.text), eval_method="lookup")
 
 
 def _distinct(names: tuple[str, ...]) -> tuple[str, ...]:

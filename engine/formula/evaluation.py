@@ -18,6 +18,8 @@ import pandas as pd
 
 from pymc_quantile.engine.formula import transforms
 from pymc_quantile.engine.formula.expression import Expression
+from pymc_quantile.engine.formula.formulaic_internals import is_stateful, is_wrapped
+from pymc_quantile.engine.formula.term_kinds import Vocabulary
 from pymc_quantile.engine.formula.transforms import FUNCTIONS, MODULE_ATTRIBUTES
 from pymc_quantile.engine.limits import require_room
 from pymc_quantile.engine.tables import dates
@@ -54,6 +56,7 @@ State = dict[str, dict[str, Any]]  # What each call has learned from the fitted 
 class Scope(NamedTuple):
     """What the expressions of one formula may use, besides rows."""
 
+    vocabulary: Vocabulary
     origins: Mapping[str, pd.Timestamp]  # Of each date column.
     trusted: bool = True  # Whether they may be more than arithmetic and known transforms.
     levels: int = 0  # That will be fitted. Zero where terms are screened first, or it is not known.
@@ -148,8 +151,8 @@ class Evaluation:
         if name in self.expression.context:
             self._permit(not callable(value := self.expression.context[name]))
             return value
-        if name in FUNCTIONS:
-            return FUNCTIONS[name]
+        if name in (functions := self.scope.vocabulary.functions):
+            return functions[name]
         self._permit(False)
         if not hasattr(builtins, name):
             raise ValueError(f"There is no function {name!r}.")
@@ -164,7 +167,7 @@ class Evaluation:
 
     def _call(self, call: ast.Call, exact: bool) -> Any:
         name = getattr(call.func, "id", "")
-        if name not in self.expression.context and (advice := transforms.our_spelling(call)):
+        if name not in self.expression.context and (advice := self.scope.vocabulary.advice(call)):
             raise ValueError(advice)
         function = self._named(name) if name else self.value(call.func, exact)
         name = name if function is FUNCTIONS.get(name) else ""
@@ -176,7 +179,7 @@ class Evaluation:
             require_room(self.rows.size, width, self.scope.levels)
         if name == "C" and self.learning and values and keywords.get("levels") is not None:
             _require_among_levels(values[0], keywords["levels"])
-        if getattr(function, "__is_stateful_transform__", False):
+        if is_stateful(function):
             keywords["_state"] = self.state.setdefault(ast.unparse(call), {})
         try:
             return self._applied(function, call.args, values, keywords)
@@ -201,7 +204,7 @@ class Evaluation:
         self._permit(False)
         columns = {spelling: self._column(spelling, exact) for spelling in self.expression.columns}
         code = compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")
-        return eval(code, FUNCTIONS | self.expression.context | columns)
+        return eval(code, self.scope.vocabulary.functions | self.expression.context | columns)
 
     def _permit(self, known: bool) -> None:
         if not (known or self.scope.trusted):
@@ -218,7 +221,7 @@ class Evaluation:
         return np.isscalar(value) or isinstance(value, pd.Timestamp | pd.Timedelta | pd.Period)
 
     def _in_days(self, value: Any, node: ast.expr) -> Any:
-        if hasattr(value, "__formulaic_metadata__") or not dates.is_temporal(value):
+        if is_wrapped(value) or not dates.is_temporal(value):
             return value
         origins = (self.scope.origins.get(name) for name in self.expression.columns_under(node))
         return dates.in_days(value, next(filter(None, origins), None))

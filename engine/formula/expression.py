@@ -9,11 +9,10 @@ import unicodedata
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
+from pymc_quantile.engine.formula.term_kinds import SmoothKind, Vocabulary
 from pymc_quantile.engine.formula.transforms import FUNCTIONS, MODULE_ATTRIBUTES, overrides
 
 QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
-SHIFTS = {"lag", "shift", "diff", "pct_change"}
-FILLS = {"fillna", "bfill", "ffill", "nan_to_num"}
 PLAIN = ast.Name, ast.Load, ast.keyword, ast.Constant
 
 
@@ -29,15 +28,26 @@ class Expression(NamedTuple):
     lags: dict[str, Expression]  # By the name of the column that each makes.
     context: dict[str, Any]  # The caller's functions and constants that it names.
     unit: tuple[ast.expr, ...] = ()  # Of a lag that was given one, and names none.
+    smooth_kind: SmoothKind | None = None  # If the whole factor is a call such as `s(x)`.
 
     @classmethod
     def of_column(cls, name: str) -> Expression:
         return cls(name, ast.Name("column", ast.Load()), {"column": name}, {}, {})
 
     @classmethod
-    def parse(cls, code: str, header: Collection[str], namespace: Mapping[str, Any]) -> Expression:
+    def parse(
+        cls,
+        code: str,
+        header: Collection[str],
+        namespace: Mapping[str, Any],
+        vocabulary: Vocabulary,
+    ) -> Expression:
         tree = _syntax_tree(code)
-        return _Resolver(tree, header, namespace, finds_lags=True).expression()
+        factor = _Resolver(tree, header, namespace, vocabulary, finds_lags=True).expression()
+        match factor.tree:
+            case ast.Call(ast.Name(name)) if name not in factor.context:
+                return factor._replace(smooth_kind=vocabulary.smooths.get(name))
+        return factor
 
     @property
     def sources(self) -> list[str]:
@@ -48,24 +58,23 @@ class Expression(NamedTuple):
 
     @property
     def is_smooth(self) -> bool:
-        return "s" not in self.context and getattr(getattr(self.tree, "func", 0), "id", 0) == "s"
+        return self.smooth_kind is not None
 
     @property
     def is_plain(self) -> bool:
         """Whether it is a column, or a smooth of columns, and so cannot depend on other rows."""
-        if not self.is_smooth:
+        if self.smooth_kind is None:
             return self.text in self.columns.values()
         parts = [*ast.walk(self.tree)][1:]
-        known = all(part.id in (*self.columns, "s") for part in parts if isinstance(part, ast.Name))
-        return known and all(isinstance(part, PLAIN) for part in parts)
+        names = {part.id for part in parts if isinstance(part, ast.Name)}
+        is_known = names <= {*self.columns, self.smooth_kind.name}
+        return is_known and all(isinstance(part, PLAIN) for part in parts)
 
-    @property
-    def by_columns(self) -> list[str]:
-        """The column that is a smooth's `by=`, which may hold numbers or labels."""
-        given = (word.value for word in getattr(self.tree, "keywords", ()) if word.arg == "by")
-        return [
-            self.columns[n.id] for n in given if isinstance(n, ast.Name) and n.id in self.columns
-        ]
+    def keyword_columns(self, keyword: str) -> list[str]:
+        """The column that its outermost call is given under this keyword, if it is a bare one."""
+        given = (word.value for word in getattr(self.tree, "keywords", ()) if word.arg == keyword)
+        names = (node.id for node in given if isinstance(node, ast.Name))
+        return [self.columns[name] for name in names if name in self.columns]
 
     def columns_under(self, node: ast.AST) -> list[str]:
         names = (part.id for part in ast.walk(node) if isinstance(part, ast.Name))
@@ -103,15 +112,6 @@ def _syntax_tree(code: str) -> ast.expr:
     return tree
 
 
-def _is_lag(node: ast.AST) -> bool:
-    """Whether a call reads neighbouring rows, or fills the gaps of one that does."""
-    name = called_name(node)
-    if name in FILLS:
-        return any(_is_lag(part) for part in ast.walk(node) if part is not node)
-    receiver = getattr(getattr(node, "func", None), "value", None)
-    return name in SHIFTS or (receiver is not None and called_name(receiver) == "rolling")
-
-
 class _Resolver(ast.NodeTransformer):
     """Decides what each name means: a column, the caller's, or one of ours."""
 
@@ -120,9 +120,13 @@ class _Resolver(ast.NodeTransformer):
         tree: ast.expr,
         header: Collection[str],
         namespace: Mapping[str, Any],
+        vocabulary: Vocabulary,
         finds_lags: bool,
     ) -> None:
-        self.header, self.namespace, self.finds_lags = header, namespace, finds_lags
+        self.header = header
+        self.namespace = namespace
+        self.vocabulary = vocabulary
+        self.lag_kind = vocabulary.lags if finds_lags else None
         self.found = Expression(ast.unparse(tree), tree, {}, {}, {})
         # Those of a lambda or a comprehension.
         self.local = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
@@ -136,8 +140,9 @@ class _Resolver(ast.NodeTransformer):
         match node:
             case ast.Call(ast.Name("Q"), [ast.Constant(name)], []):
                 return self._column(ast.unparse(node), str(name))
-        if self.finds_lags and _is_lag(node):
-            lag = _Resolver(node, self.header, self.namespace, finds_lags=False).expression()
+        if self.lag_kind and self.lag_kind.is_lag(node):
+            inner = _Resolver(node, self.header, self.namespace, self.vocabulary, finds_lags=False)
+            lag = inner.expression()
             self.found.lags[lag.text] = lag
             self.found.context.update(lag.context)
             return self._column(lag.text, lag.text)
@@ -165,7 +170,7 @@ class _Resolver(ast.NodeTransformer):
             return self._column(name, name[1:-1])
         if name in self.header:
             return self._column(name, name)
-        is_function = name in FUNCTIONS.keys() - {"s"} or hasattr(builtins, name)
+        is_function = name in FUNCTIONS or hasattr(builtins, name)
         if self._borrow(name, called=False) or is_function:
             return node
         # Python has normalised the name, as from the micro sign to mu. Or else it is a mistake.
@@ -178,7 +183,9 @@ class _Resolver(ast.NodeTransformer):
 
     def _borrow(self, name: str, called: bool) -> bool:
         """Take the caller's value of this name, if there is one that counts."""
-        borrowed = name in self.namespace and overrides(name, self.namespace[name], called)
-        if borrowed:
-            self.found.context[name] = self.namespace[name]
-        return borrowed
+        if name not in self.namespace:
+            return False
+        if not overrides(name, self.namespace[name], called, self.vocabulary.functions):
+            return False
+        self.found.context[name] = self.namespace[name]
+        return True

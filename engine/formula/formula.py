@@ -13,13 +13,9 @@ from pymc_quantile.engine.formula.evaluation import Scope
 from pymc_quantile.engine.formula.expression import Expression
 from pymc_quantile.engine.formula.operators import Suspect
 from pymc_quantile.engine.formula.syntax import parse, term_name
+from pymc_quantile.engine.formula.term_kinds import LaggedColumns, Support, Vocabulary
 from pymc_quantile.engine.tables.kinds import Kind
 from pymc_quantile.engine.tables.table import Rows
-from pymc_quantile.extensions.groups.membership import Membership
-from pymc_quantile.extensions.groups.term import Grouping
-from pymc_quantile.extensions.series.lags import Lags
-from pymc_quantile.extensions.smooths.arguments import Arguments
-from pymc_quantile.extensions.smooths.curves import Curve, Support
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,9 +23,10 @@ class Formula:
     """A parsed `response ~ terms`. `fit` returns a copy that knows its categories and knots."""
 
     text: str
+    vocabulary: Vocabulary  # The kinds of term that it was parsed with.
     response: Side
     predictors: Side
-    groupings: tuple[Grouping, ...]
+    groupings: tuple[Any, ...]  # Its group effects, as the vocabulary's `GroupKind` read them.
     sources: tuple[str, ...]  # The columns of the table that it reads, in the table's order.
     suspects: tuple[Suspect, ...]
     kinds: Mapping[str, Kind] = field(default_factory=dict)  # Of each column, once it is fitted.
@@ -47,16 +44,23 @@ class Formula:
         header: Sequence[str],
         count: int | None,
         namespace: Mapping[str, Any],
+        vocabulary: Vocabulary,
         saved: bool = False,
     ) -> Formula:
         """For a table with this header and `count` rows. Nothing is run yet."""
         if not isinstance(text, str):
             raise TypeError(f'formula must be text such as "y ~ x", not {type(text).__name__}.')
-        parsed = parse(text, header, namespace, saved)
-        sides = Side((parsed.response,)), Side(parsed.terms)
-        groupings = tuple(Grouping(e.columns, e.absorbed, Side(e.terms)) for e in parsed.effects)
-        instruments = Side(parsed.instruments) if parsed.instruments else None
-        formula = cls(text, *sides, groupings, (), parsed.suspects, instruments=instruments)
+        parsed = parse(text, header, namespace, vocabulary, saved)
+        formula = cls(
+            text,
+            vocabulary,
+            response=Side((parsed.response,)),
+            predictors=Side(parsed.terms),
+            groupings=parsed.groupings,
+            sources=(),
+            suspects=parsed.suspects,
+            instruments=Side(parsed.instruments) if parsed.instruments else None,
+        )
         for name, value in formula.context.items():
             if _length(value) == count is not None:
                 raise ValueError(f"{name!r} is not a column of the data. Add it as one.")
@@ -70,12 +74,13 @@ class Formula:
         return self.predictors.memory.names
 
     @property
-    def curves(self) -> tuple[Curve, ...]:
+    def curves(self) -> tuple[Any, ...]:
+        """The curves of its smooths. Each is a `PenalisedBlock`, of a class that its kind owns."""
         return self.predictors.memory.curves
 
     @property
-    def fitted_curves(self) -> list[Curve]:
-        """Those that have columns. The other terms may span the whole of one."""
+    def fitted_curves(self) -> list[Any]:
+        """The curves that have columns. The other terms may span the whole of one."""
         return [curve for curve in self.curves if curve.width]
 
     @property
@@ -129,14 +134,15 @@ class Formula:
     @property
     def scope(self) -> Scope:
         origins = {name: kind.origin for name, kind in self.kinds.items() if kind.origin}
-        return Scope(origins, self.trusted, self.levels, self.drops)
+        return Scope(self.vocabulary, origins, self.trusted, self.levels, self.drops)
 
-    def lags(self, *sides: Side) -> Lags:
-        """Of these sides, or of all."""
+    def lags(self, *sides: Side) -> Any:
+        """The `LaggedColumns` of these sides, or of all sides if none is given."""
         factors = [factor for side in sides for factor in side.factors] if sides else self.factors
-        return Lags(
-            {name: lag for f in factors for name, lag in f.lags.items()}, self.scope, self.lag_unit
-        )
+        named = {name: lag for factor in factors for name, lag in factor.lags.items()}
+        if self.vocabulary.lags is None:
+            return LaggedColumns(named, self.scope)
+        return self.vocabulary.lags.columns(named, self.scope, self.lag_unit)
 
     def knowing(self, rows: Rows) -> tuple[Formula, Rows]:
         """This formula with the kind of each column of some complete rows; and those, plain."""
@@ -163,15 +169,13 @@ class Formula:
         X, predictors = self.predictors.fit(plain, formula.scope, support)
         return replace(formula, response=response, predictors=predictors), X, y[:, 0]
 
-    def fit_groups(self, labels: Rows, rows: Rows) -> tuple[Formula, Membership | None]:
-        """Learn the groups too, once the rest is fitted."""
-        if not self.groupings:
+    def fit_groups(self, labels: Rows, rows: Rows) -> tuple[Formula, Any]:
+        """Learn the groups, once the rest is fitted. Also returns the rows' membership, or None."""
+        kind = self.vocabulary.groups
+        if kind is None or not self.groupings:
             return self, None
-        plain = self.plain(rows)
-        groupings, factors = zip(
-            *(g.fit(labels, plain, self.scope) for g in self.groupings), strict=True
-        )
-        return replace(self, groupings=groupings), Membership(factors)
+        groupings, membership = kind.fit(self.groupings, labels, self.plain(rows), self.scope)
+        return replace(self, groupings=groupings), membership
 
     def design(self, rows: Rows) -> Array:
         """X for new, complete rows."""
@@ -183,12 +187,19 @@ class Formula:
         """Which complete rows have only such categories as one of its sides was fitted to."""
         return side.seen(self.plain(rows), self.scope)
 
-    def smooth_arguments(self, rows: Rows) -> dict[str, Arguments]:
+    def smooth_arguments(self, rows: Rows) -> dict[str, Any]:
         """What each smooth is given in complete rows, by its text."""
         if not self.curves:
             return {}
         plain = self.plain(rows.select(self.predictors.columns))
         return self.predictors.smooth_arguments(plain, self.scope)
+
+    def far_outside(self, rows: Rows) -> dict[str, Array]:
+        """Which complete rows (n,) lie far beyond the range of each curve, where any do."""
+        masks: dict[str, Array] = {}
+        for kind, arguments, curves in self.predictors.smooths_by_kind(self.smooth_arguments(rows)):
+            masks |= kind.far_outside(curves, arguments)
+        return masks
 
     def outcome(self, rows: Rows) -> Array:
         """y for new, complete rows."""

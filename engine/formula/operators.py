@@ -6,15 +6,16 @@ Among terms, `*`, `/`, `-` and `^` combine sets of terms. They are not arithmeti
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
+from pymc_quantile.engine.formula.formulaic_internals import Symbol
 from pymc_quantile.engine.limits import MAX_COLUMNS
 
 MOST_PRODUCTS = 20 * MAX_COLUMNS  # That a power may form, before it merges the equal ones.
 
 
-class Part(NamedTuple):
+class Expansion(NamedTuple):
     """What some operators and their operands expand to."""
 
     size: int  # Of terms, at most.
@@ -38,51 +39,39 @@ class Suspect(NamedTuple):
 class Vetting:
     """Raises a `SyntaxError` for what cannot stand, and collects suspects.
 
-    It reads formulaic's tree of placeholders. `dot` has those that a dot stands for.
+    It reads a masked formula, whose factors are placeholders. `dot` has those that a dot stands
+    for.
     """
 
     def __init__(self, dot: Sequence[str], revealed: Callable[[str], str]) -> None:
         self.dot, self.revealed = frozenset(dot), revealed
         self.suspects: list[Suspect] = []
 
-    def response(self, tree: Any, written: str) -> None:
-        """A response is one factor, or a product of distinct ones."""
-        nodes = list(_children_first(tree))
-        symbols = {node.operator.symbol for node in nodes if _is_operation(node)}
-        leaves = [node.token for node in nodes if not _is_operation(node)]
-        if symbols - {":"} or len(set(leaves)) < len(leaves):
-            raise SyntaxError(
-                "It must have one response, and operators left of ~ are not arithmetic. For a "
-                f"calculated response, write I({written.replace('^', '**')})."
-            )
-        if not any(map(_is_factor, leaves)):
-            raise SyntaxError("Its response is a number, and must be a column.")
-
-    def terms(self, tree: Any) -> None:
-        parts: list[Part] = []
-        for node in _children_first(tree):
-            if not _is_operation(node):
-                word = node.token
-                part = (
-                    Part(1, frozenset([word])) if _is_factor(word) else Part(1, frozenset(), word)
-                )
+    def terms(self, symbols: Sequence[Symbol]) -> None:
+        """Vet one side of a formula."""
+        stack: list[Expansion] = []
+        for symbol in symbols:
+            if symbol.operands is not None:
+                operands = [stack.pop() for _ in range(symbol.operands)][::-1]
+                expansion = self._combined(symbol.text, operands)
+            elif _is_factor(symbol.text):
+                expansion = Expansion(1, frozenset([symbol.text]))
             else:
-                operands = [parts.pop() for _ in node.args][::-1]
-                part = self._combined(node.operator.symbol, operands)
-            if part.size > MAX_COLUMNS + 1:
+                expansion = Expansion(1, frozenset(), symbol.text)
+            if expansion.size > MAX_COLUMNS + 1:
                 raise _too_many()
-            parts.append(part)
+            stack.append(expansion)
 
-    def _combined(self, symbol: str, operands: list[Part]) -> Part:
+    def _combined(self, symbol: str, operands: list[Expansion]) -> Expansion:
         if symbol == ".":
-            return Part(len(self.dot), self.dot)
+            return Expansion(len(self.dot), self.dot)
         if len(operands) == 1:  # A sign.
-            operands = [Part(0, frozenset()), *operands]
+            operands = [Expansion(0, frozenset()), *operands]
         left, right = operands[::-1] if symbol == "in" else operands
         factors = left.factors | right.factors
         match symbol:
             case "+":
-                return Part(left.size + right.size, factors)
+                return Expansion(left.size + right.size, factors)
             case "-":
                 self._check_removal(left, right)
                 return left
@@ -93,14 +82,14 @@ class Vetting:
                     raise SyntaxError("A ratio goes inside I(), as in I(1 / x).")
                 if left.lone and right.lone and symbol == "/":
                     self._suspect(left.lone, symbol, right.lone)
-                return Part(left.size + right.size, factors)
+                return Expansion(left.size + right.size, factors)
         if repeated := {left.lone, right.lone} & left.factors & right.factors:
             name = str(repeated.pop())
             self._suspect(name, symbol, name)
         count = left.size * right.size + (left.size + right.size if symbol == "*" else 0)
-        return Part(min(count, 2 ** min(len(factors) + 1, 30)), factors)
+        return Expansion(min(count, 2 ** min(len(factors) + 1, 30)), factors)
 
-    def _power(self, base: Part, symbol: str, power: Part) -> Part:
+    def _power(self, base: Expansion, symbol: str, power: Expansion) -> Expansion:
         """All interactions up to some order."""
         digits = power.number or ""
         if not (digits.isdigit() and digits[0] != "0"):
@@ -111,9 +100,9 @@ class Vetting:
         if base.lone and order > 1:
             self._suspect(base.lone, symbol, digits)
         orders = range(1, min(order, base.size) + 1)
-        return Part(sum(math.comb(base.size, k) for k in orders), base.factors)
+        return Expansion(sum(math.comb(base.size, k) for k in orders), base.factors)
 
-    def _check_removal(self, terms: Part, removed: Part) -> None:
+    def _check_removal(self, terms: Expansion, removed: Expansion) -> None:
         after_dot = self.dot and self.dot <= terms.factors
         if removed.factors - terms.factors and not after_dot:
             self._suspect("", "-", min(removed.factors - terms.factors))
@@ -122,21 +111,21 @@ class Vetting:
         self.suspects.append(Suspect(self.revealed(left), symbol, self.revealed(right)))
 
 
-def _is_operation(node: Any) -> bool:
-    return hasattr(node, "operator")
+def require_one_response(symbols: Sequence[Symbol], written: str) -> None:
+    """Raise unless the left side is one factor, or a product of distinct ones."""
+    operators = {symbol.text for symbol in symbols if symbol.operands is not None}
+    operands = [symbol.text for symbol in symbols if symbol.operands is None]
+    if operators - {":"} or len(set(operands)) < len(operands):
+        raise SyntaxError(
+            "It must have one response, and operators left of ~ are not arithmetic. For a "
+            f"calculated response, write I({written.replace('^', '**')})."
+        )
+    if not any(map(_is_factor, operands)):
+        raise SyntaxError("Its response is a number, and must be a column.")
 
 
 def _is_factor(word: str) -> bool:
     return word[0].isalpha()
-
-
-def _children_first(tree: Any) -> Iterator[Any]:
-    """Without recursion, since a sum of many terms is a deep tree."""
-    order, waiting = [], [tree]
-    while waiting:
-        order.append(node := waiting.pop())
-        waiting += node.args if _is_operation(node) else []
-    return reversed(order)
 
 
 def _too_many() -> SyntaxError:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.formula.formulaic_internals import unwrapped
 from pymc_quantile.engine.tables.table import Rows
 
 
@@ -39,7 +40,7 @@ def extreme_rows(columns: Iterable[Any]) -> Array:
 
 def as_matrix(values: Any) -> Array:
     """A factor's values, with a row for each row of the data."""
-    values = getattr(values, "__wrapped__", values)
+    values = unwrapped(values)
     if isinstance(values, dict):
         return np.column_stack([v for k, v in values.items() if not str(k).startswith("__")])
     matrix = np.asarray(values)

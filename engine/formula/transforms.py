@@ -1,9 +1,9 @@
-"""The functions that a formula knows by name: formulaic's, with two mended, and `s`."""
+"""The functions that a formula knows by name: formulaic's, with two mended."""
 
 import ast
 import builtins
 import inspect
-from collections.abc import Mapping, Sequence, Sized
+from collections.abc import Collection, Mapping, Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,6 @@ from formulaic import FactorValues
 from formulaic.transforms import TRANSFORMS, stateful_transform
 
 from pymc_quantile.engine.limits import MAX_DEGREE
-from pymc_quantile.extensions.smooths.arguments import s
 
 BY_MOMENTS = {"center", "scale", "standardize"}  # They remember a column's mean and SD.
 BY_QUANTILES = {"bs", "cc", "cr", "cs", "poly"}  # They remember more of its distribution.
@@ -35,9 +34,6 @@ NAMESAKES = {"cmath", "formulaic", "math", "numpy", "patsy"}
 FOREIGN = {
     **dict.fromkeys(["factor", "ordered", "strata", "i"], "C({0})"),
     **dict.fromkeys(["ns", "rcs"], "cr({0}, df=4)"),
-    **dict.fromkeys(["te", "ti", "t2"], "s({0}, {1})"),
-    **dict.fromkeys(["qss", "pb", "lo", "pspline"], "s({0})"),
-    **dict.fromkeys(["L", "l"], "lag({0})"),
     "Surv": '{0} as the response, with event="{1}"',
     "censored": "{0} as the response, with lower=, upper= or event=",
     "ifelse": "np.where({0}, ...)",
@@ -49,7 +45,6 @@ FOREIGN = {
     "cluster": 'cluster="{0}" beside the formula',
     "weighted": '{0} as the response, with weights="{1}"',
 }
-FOREIGN_BASES = {"re": "(1 | {0})", "fs": "s({0}, by={1})", "cc": "s({0}, period=...)"}
 
 
 def _cubic_spline(name: str) -> Any:
@@ -68,13 +63,12 @@ FUNCTIONS: dict[str, Any] = {
     **{name: _cubic_spline(name) for name in ("cc", "cr", "cs")},
     "exp10": lambda x: np.power(10.0, x),  # formulaic's is x**10.
     "abs": abs,
-    "s": s,
 }
 
 
-def overrides(name: str, value: Any, called: bool) -> bool:
-    """Whether the caller's `value` is what a formula means by `name`."""
-    if name not in FUNCTIONS:
+def overrides(name: str, value: Any, called: bool, functions: Collection[str]) -> bool:
+    """Whether a formula that knows these `functions` means the caller's `value` by `name`."""
+    if name not in functions:
         return True
     if not callable(value):
         return not called and name not in MODULE_ATTRIBUTES
@@ -82,20 +76,27 @@ def overrides(name: str, value: Any, called: bool) -> bool:
     return (home or str(getattr(value, "__module__", "")).split(".")[0]) not in NAMESAKES
 
 
-def our_spelling(call: ast.Call) -> str | None:
-    """What to write in place of a call that belongs to another tool, if it is one."""
-    name, given = getattr(call.func, "id", ""), [*map(ast.unparse, call.args), "...", "..."]
-    bases = [getattr(word.value, "value", "") for word in call.keywords if word.arg == "bs"]
-    if name == "s" and bases:
-        plain = f"s({', '.join(given[:-2])})".replace("{", "{{").replace("}", "}}")
-        return f"s() takes no bs=. Write {FOREIGN_BASES.get(str(bases[0]), plain).format(*given)}."
+def advice(call: ast.Call) -> str | None:
+    """What to write in place of a call of numpy's or another program's function, if it is one."""
+    name = getattr(call.func, "id", "")
     if name in FUNCTIONS or hasattr(builtins, name):
         return None
     if name in MODULE_ATTRIBUTES["np"]:
         return f"There is no function {name!r}. Did you mean np.{name}?"
-    if name in FOREIGN:
-        return f"There is no function {name!r}. Did you mean {FOREIGN[name].format(*given)}?"
-    return None
+    return suggestion(call, FOREIGN)
+
+
+def suggestion(call: ast.Call, spellings: Mapping[str, str]) -> str | None:
+    """A message with our spelling of a call, if `spellings` has one for its function."""
+    name = getattr(call.func, "id", "")
+    if name not in spellings:
+        return None
+    return f"There is no function {name!r}. Did you mean {in_our_spelling(call, spellings[name])}?"
+
+
+def in_our_spelling(call: ast.Call, spelling: str) -> str:
+    """A spelling such as "np.minimum({0}, {1})", with the call's arguments in its braces."""
+    return spelling.format(*map(ast.unparse, call.args), "...", "...")
 
 
 def width_of(name: str, values: Sequence[Any], keywords: Mapping[str, Any]) -> int:

@@ -1,8 +1,8 @@
 """A formula's state, agreed across the partitions of a table in one pass.
 
-Means, SDs, bounds and categories are exact. Knots, polynomials and the centres of curves come from
-a fine sketch of their column's distribution, so they are near those of the whole column, and the
-same in every partition. A surface has exactly the knots that it has in memory.
+Means, SDs, bounds and categories are exact. Knots and polynomials come from a fine sketch of their
+column's distribution, so they are near those of the whole column, and the same in every partition.
+Each kind of smooth makes its own sketch.
 """
 
 from __future__ import annotations
@@ -20,6 +20,7 @@ from pymc_quantile.engine.formula.encoding import Memory
 from pymc_quantile.engine.formula.evaluation import Evaluation
 from pymc_quantile.engine.formula.expression import Expression, called_name
 from pymc_quantile.engine.formula.formula import Formula
+from pymc_quantile.engine.formula.term_kinds import SmoothKind, Support
 from pymc_quantile.engine.formula.transforms import (
     BY_MOMENTS,
     BY_QUANTILES,
@@ -30,10 +31,6 @@ from pymc_quantile.engine.formula.transforms import (
 from pymc_quantile.engine.limits import MAX_CATEGORIES, require_room
 from pymc_quantile.engine.tables import dates
 from pymc_quantile.engine.tables.table import Rows, is_text, stacked_rows
-from pymc_quantile.extensions.smooths.arguments import Arguments
-from pymc_quantile.extensions.smooths.cells import ROWS_PER_CELL, Cells, most_cells
-from pymc_quantile.extensions.smooths.curves import DEFAULT_K, Curve, Summary, Support
-from pymc_quantile.extensions.smooths.scatter import distinct_points, pooled_points
 
 SKETCH = 20_001  # Values. Odd, so that the median is one of them.
 
@@ -91,55 +88,12 @@ class Sketch(NamedTuple):
         return self.mean + np.sqrt(self.squares / self.size) * np.array([-1.0, 1.0])
 
 
-class CurveSketch(NamedTuple):
-    """The input of a smooth of one column."""
-
-    distinct: Sketch
-    typical: Sketch
-
-    @classmethod
-    def of(cls, points: Array, counts: Array) -> CurveSketch:
-        values = points[:, 0]
-        return cls(Sketch.of(np.unique(values), whole=True), Sketch.of_counts(values, counts))
-
-    @classmethod
-    def merge(cls, parts: Sequence[Any]) -> CurveSketch:
-        distinct, typical = zip(*parts, strict=True)
-        return cls(Sketch.merge_distinct(distinct), Sketch.merge(typical))
-
-    def summary(self) -> Summary:
-        typical = self.typical.values[:, None]
-        distinct = self.distinct.values[:, None]
-        return Summary(self.typical.size, distinct, typical, np.ones(len(typical)))
-
-
-class SurfaceSketch(NamedTuple):
-    """The inputs of a smooth of two columns."""
-
-    distinct: Array
-    typical: Array
-    counts: Array
-
-    @classmethod
-    def of(cls, points: Array, counts: Array) -> SurfaceSketch:
-        return cls(distinct_points(points), *pooled_points(points, counts))
-
-    @classmethod
-    def merge(cls, parts: Sequence[Any]) -> SurfaceSketch:
-        distinct, typical, counts = map(np.concatenate, zip(*parts, strict=True))
-        return cls(distinct_points(distinct), *pooled_points(typical, counts))
-
-    def summary(self) -> Summary:
-        return Summary(round(self.counts.sum()), self.distinct, self.typical, self.counts)
-
-
 class FormulaSketch(NamedTuple):
     """What some rows say about a formula's state."""
 
     witnesses: Rows  # Among them, a row of every category, and the first date.
     sketches: dict[str, Sketch]  # By the text of a transform's call.
-    curves: dict[tuple[str, Any], CurveSketch | SurfaceSketch]  # By smooth and label.
-    inputs: dict[tuple[str, Any], list[Sketch]]  # Of each input of those curves, row by row.
+    smooths: dict[str, Any]  # What `SmoothKind.sketch` gave, by the text of the smooth.
 
     @classmethod
     def of(cls, formula: Formula, rows: Rows, counts: Array) -> FormulaSketch:
@@ -154,32 +108,21 @@ class FormulaSketch(NamedTuple):
             if values.ndim != 1:
                 raise ValueError(f"On a Dask frame, {ast.unparse(call)} must be given one column.")
             sketches[ast.unparse(call)] = Sketch.of(values, called_name(call) in BY_QUANTILES)
-        curves = {}
-        inputs = {}
-        for key, given, own in _curves(scoped, plain):
-            kind = CurveSketch if given.points.shape[1] == 1 else SurfaceSketch
-            curves[key] = kind.of(given.points[own], counts[own])
-            inputs[key] = [Sketch.of(values, whole=True) for values in given.points[own].T]
-        return cls(rows.take(_witnesses(local, plain)), sketches, curves, inputs)
+        smooths = {
+            text: kind.sketch(given, counts, formula.levels)
+            for text, kind, given in _smooths(scoped, plain)
+        }
+        return cls(rows.take(_witnesses(local, plain)), sketches, smooths)
 
     @classmethod
     def merge(cls, formula: Formula, parts: Sequence[FormulaSketch]) -> FormulaSketch:
         rows = stacked_rows([part.witnesses for part in parts])
         sketches = {k: Sketch.merge([p.sketches[k] for p in parts]) for k in parts[0].sketches}
-        curves = {}
-        inputs = {}
-        for key in dict.fromkeys(key for part in parts for key in part.curves):
-            of_curve = [part.curves[key] for part in parts if key in part.curves]
-            curves[key] = of_curve[0].merge(of_curve)
-            by_input = zip(*(part.inputs[key] for part in parts if key in part.inputs), strict=True)
-            inputs[key] = [Sketch.merge(of_input) for of_input in by_input]
-        return cls(rows.take(_witnesses(*formula.knowing(rows))), sketches, curves, inputs)
-
-    def cells(self, curve: Curve) -> Cells:
-        """The cells in which a fitted curve's residuals are checked, as they are in memory."""
-        key = curve.smooth, curve.label
-        points = np.column_stack([sketch.values for sketch in self.inputs[key]])
-        return Cells.among(curve, points, self.curves[key].summary().rows)
+        smooths = {
+            text: first.merge([part.smooths[text] for part in parts])
+            for text, first in parts[0].smooths.items()
+        }
+        return cls(rows.take(_witnesses(*formula.knowing(rows))), sketches, smooths)
 
     def fitted(self, formula: Formula, sample: Rows) -> Formula:
         """The formula with its state. It takes a probe from the `sample` of rows."""
@@ -192,8 +135,7 @@ class FormulaSketch(NamedTuple):
             side._replace(memory=Memory((), state, {}))
             for side in (formula.response, formula.predictors)
         )
-        whole = {key: sketch.summary() for key, sketch in self.curves.items()}
-        support = Support(np.ones(rows.size), whole=whole)
+        support = Support(np.ones(rows.size), sketches=self.smooths)
         result = replace(formula, response=response, predictors=predictors).fit(rows, support)[0]
         for side in (result.response, result.predictors):
             if unknown := {key for key, value in side.memory.transforms.items() if value} - {
@@ -220,7 +162,7 @@ def _calls(formula: Formula, names: Collection[str]) -> Iterator[tuple[Expressio
 def _witnesses(formula: Formula, rows: Rows) -> Array:
     """The first row of each category, or of too many of them; and each column's earliest date.
 
-    Also rows from one end of each curve to the other.
+    The rows that each smooth asks for are among them too.
     """
     labelled = [values for name, values in rows.columns.items() if formula.is_categorical(name)]
     labelled += [_first_argument(formula, *found, rows) for found in _calls(formula, {"C"})]
@@ -231,28 +173,17 @@ def _witnesses(formula: Formula, rows: Rows) -> Array:
             labelled += [values] * (np.shape(values) == (rows.size,) and is_text(pd.Series(values)))
     firsts = [np.flatnonzero(~pd.Series(v).duplicated())[: MAX_CATEGORIES + 1] for v in labelled]
     earliest = [dates.as_moments(rows.columns[name]).argmin() for name in formula.scope.origins]
-    largest_k = max(*DEFAULT_K.values(), *formula.raised_k.values())
-    for _, given, own in _curves(formula, rows):
-        count = ROWS_PER_CELL * most_cells(given.k or largest_k)
-        for values in given.points[own].T:
-            order = values.argsort()
-            marks = np.linspace(values.min(), values.max(), count // 4)
-            by_value = np.searchsorted(values[order], marks)
-            by_rank = np.linspace(0, len(order) - 1, count).astype(int)
-            firsts.append(own[order[np.append(by_rank, by_value)]])
+    for _, kind, given in _smooths(formula, rows):
+        firsts.append(kind.witnesses(given, formula.raised_k, formula.levels))
     return np.unique(np.concatenate([[0, *earliest], *firsts]))
 
 
-def _curves(formula: Formula, rows: Rows) -> Iterator[tuple[tuple[str, Any], Arguments, Array]]:
-    """For each smooth and label: those two, what the smooth is given, and its own rows."""
-    for smooth in formula.predictors.smooths:
-        given = _settled(formula, smooth, smooth.tree, rows, smooth.text)
-        if given.labels is None:
-            yield (smooth.text, None), given, np.arange(rows.size)
-            continue
-        by_label = given.labels.groupby(given.labels.to_numpy(), sort=False).indices
-        require_room(0, 3 * len(by_label), formula.levels)
-        yield from (((smooth.text, label), given, own) for label, own in by_label.items())
+def _smooths(formula: Formula, rows: Rows) -> Iterator[tuple[str, SmoothKind, Any]]:
+    """The text and the kind of each smooth, and what it is given in these rows."""
+    for factor in formula.predictors.factors:
+        if factor.smooth_kind:
+            given = _settled(formula, factor, factor.tree, rows, factor.text)
+            yield factor.text, factor.smooth_kind, given
 
 
 def _first_argument(formula: Formula, factor: Expression, call: ast.Call, rows: Rows) -> Any:

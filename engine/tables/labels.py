@@ -7,7 +7,7 @@ ever compared as a float, in which long ids would merge.
 import re
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from decimal import Decimal
 from numbers import Number
@@ -182,3 +182,19 @@ def _grouped(labels: Iterable[Any], key: Callable[[Any], Any]) -> dict[Any, list
         if (found := key(label)) is not None:
             groups[found].append(label)
     return groups
+
+
+def lies_within(fine: Array, coarse: Array) -> bool:
+    """Whether all rows with one of the first codes share one of the second."""
+    of_group = np.zeros(fine.max() + 1, coarse.dtype)
+    of_group[fine] = coarse
+    return bool((of_group[fine] == coarse).all())
+
+
+def outermost(ways: Mapping[str, Array]) -> list[str]:
+    """Of several ways to code the rows, those whose groups lie within no other's."""
+    found: list[str] = []
+    for name in sorted(ways, key=lambda name: np.count_nonzero(np.bincount(ways[name]))):
+        if not any(lies_within(ways[name], ways[coarser]) for coarser in found):
+            found.append(name)
+    return found

@@ -9,11 +9,11 @@ from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.warning import QuantileWarning, doubt, note, stop
 from pymc_quantile.engine.wording import listing
+from pymc_quantile.extensions.groups.combining.allowances import in_pairs
+from pymc_quantile.extensions.groups.combining.related import PLAIN_CHANCE
 from pymc_quantile.extensions.groups.heaps import Heap
 from pymc_quantile.extensions.groups.means import GROUP_LEVEL
 from pymc_quantile.extensions.groups.membership import Members, Membership
-from pymc_quantile.extensions.groups.pooling.related import PLAIN_CHANCE
-from pymc_quantile.extensions.groups.pooling.shape import in_pairs
 
 FEW_GROUPS = 5
 DECIDED = 1 / 3  # The share of a term's variance.

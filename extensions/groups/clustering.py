@@ -26,12 +26,12 @@ from pymc_quantile.engine.data.dependence import (
 from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.gaussian import matrix_power
 from pymc_quantile.engine.loss import psi, spread
+from pymc_quantile.engine.tables.labels import lies_within
 from pymc_quantile.extensions.groups.algebra.normal_equations import explained, least_squares
 from pymc_quantile.extensions.groups.membership import (
     ENOUGH_CLUSTERS,
     Members,
     Membership,
-    lies_within,
 )
 
 MOST_WAYS = 3
@@ -98,6 +98,20 @@ def default_clusters(rows: Data) -> list[Members]:
         crossing = [used for used in chosen if not lies_within(used.codes, factor.codes)]
         chosen = [*crossing, factor]
     return chosen[:MOST_WAYS]
+
+
+def dependent_groups(rows: Data) -> dict[str, Array]:
+    """The codes of each factor whose groups a bootstrap must keep whole, by a name for messages.
+
+    They are the pooled factors, and the default clusters if no dependence was declared.
+    """
+    if rows.membership is None:
+        return {}
+    factors = [factor for factor in rows.membership.factors if not factor.absorbed]
+    if not rows.dependence.named:  # A crossing way that only the residuals call for is left out.
+        by_size = rows.membership.clustering(rows.weights[0])[0]
+        factors += default_clusters(rows)[: len(by_size)]
+    return {f"groups of {factor.name!r}": factor.codes for factor in factors}
 
 
 def _adds_dependence(scores: Contributions, first: Array, other: Array) -> bool:

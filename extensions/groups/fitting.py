@@ -30,6 +30,16 @@ from pymc_quantile.engine.stack import Groups, sampled_posterior
 from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.extensions.groups import checks
 from pymc_quantile.extensions.groups.clustering import clusters_of, default_clusters
+from pymc_quantile.extensions.groups.combining.allowances import (
+    plainly_biased,
+    sampling_errors,
+    skew_errors,
+)
+from pymc_quantile.extensions.groups.combining.completion import Newton
+from pymc_quantile.extensions.groups.combining.design_effect import DesignEffect
+from pymc_quantile.extensions.groups.combining.prior import under_priors
+from pymc_quantile.extensions.groups.combining.related import RelatedMeans
+from pymc_quantile.extensions.groups.combining.rubin import ImputedEstimates, bounded
 from pymc_quantile.extensions.groups.effects import Effects
 from pymc_quantile.extensions.groups.heaps import Heap, heaps_in, require_small
 from pymc_quantile.extensions.groups.identification import identified, require_long_groups
@@ -38,14 +48,8 @@ from pymc_quantile.extensions.groups.least_squares import less_rough_effects
 from pymc_quantile.extensions.groups.means import group_means
 from pymc_quantile.extensions.groups.membership import ENOUGH_CLUSTERS, Membership
 from pymc_quantile.extensions.groups.model import model_with_effects
-from pymc_quantile.extensions.groups.pooling.completion import Newton
-from pymc_quantile.extensions.groups.pooling.design_effect import DesignEffect
-from pymc_quantile.extensions.groups.pooling.prior import under_priors
-from pymc_quantile.extensions.groups.pooling.related import RelatedMeans
-from pymc_quantile.extensions.groups.pooling.rubin import Estimates, bounded
-from pymc_quantile.extensions.groups.pooling.shape import plainly_biased, skew_errors
-from pymc_quantile.extensions.groups.pooling.spreads import sampling_errors
-from pymc_quantile.extensions.groups.spreads import Spreads
+from pymc_quantile.extensions.groups.questions import describe_groups
+from pymc_quantile.extensions.groups.spreads import GroupSpreads
 from pymc_quantile.extensions.smooths.checks import contradicted_shapes, units_used_up
 from pymc_quantile.extensions.smooths.smoothness import with_smoothness
 from pymc_quantile.fitting.method import Method
@@ -61,7 +65,6 @@ from pymc_quantile.models.contract.record import IMPUTED, Record
 from pymc_quantile.models.priors.families import AppliedPrior, Flat
 from pymc_quantile.reporting.report import (
     Intervals,
-    describe_groups,
     describe_rows,
     describe_smooths,
 )
@@ -241,7 +244,7 @@ def _with_means(
     return replace(rows, basis=basis, smooths=rows.smooths.padded(len(sources)))
 
 
-def _rough_excess(newton: Newton, estimates: Estimates) -> Array | float:
+def _rough_excess(newton: Newton, estimates: ImputedEstimates) -> Array | float:
     """Without the part by way of the spread, which a short run can put at many times its size."""
     rows, width = newton.completion.rows, estimates.width
     if not (dependence := rows.dependence):
@@ -371,12 +374,14 @@ def _covariances(imputed: Imputed) -> list[Array]:
     return covariances
 
 
-def _spreads(imputed: Imputed, moves: Array) -> Spreads:
+def _spreads(imputed: Imputed, moves: Array) -> GroupSpreads:
     """Their centre follows the `moves` (J, p) of gamma."""
     completion, draws = imputed.newton.completion, imputed.imputations.draws
     basis, (location, width) = completion.rows.basis, np.moveaxis(draws.lines, 1, 0)
     widening = width @ basis.to_beta[completion.terms :].T / (width @ basis.Z.mean(axis=1))[:, None]
-    return Spreads(draws.spreads, (location + moves) @ basis.to_beta.T, imputed.means, widening)
+    return GroupSpreads(
+        draws.spreads, (location + moves) @ basis.to_beta.T, imputed.means, widening
+    )
 
 
 def _groups(within: Groups, beta: Array, membership: Membership, sds: Array) -> Groups:

@@ -4,15 +4,14 @@ from collections import Counter
 
 import numpy as np
 
-from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.formula.formula import Formula
+from pymc_quantile.engine.tables.labels import lies_within
 from pymc_quantile.engine.wording import listing
-from pymc_quantile.extensions.groups.algebra.normal_equations import explained
-from pymc_quantile.extensions.groups.membership import Members, Membership, lies_within
+from pymc_quantile.extensions.groups.means import ABSORBED, within_groups
+from pymc_quantile.extensions.groups.membership import Members, Membership
 from pymc_quantile.extensions.groups.term import Grouping
 
-ABSORBED = 1e-10  # The share of a term's variance that is left within groups by rounding error.
 LONG_PANEL = 30  # Rows in a group. A lag's slope is biased by about one over their number.
 GROUPS_PER_ROW = 2  # With more groups for each of a group's rows, that bias exceeds its error.
 
@@ -71,14 +70,6 @@ def _holding_lags(rows: Data, formula: Formula) -> list[Grouping]:
         if is_in_runs and not is_one_period:
             found.append(grouping)
     return found
-
-
-def within_groups(rows: Data) -> Array:
-    """The orthonormal design (n, p), less what the absorbed effects explain of it."""
-    assert rows.membership is not None
-    absorbed = rows.membership.only([factor.absorbed for factor in rows.membership.factors])
-    Z, free = rows.basis.Z, [np.zeros((1, 1))] * len(absorbed.factors)
-    return Z.T - absorbed.W @ explained(absorbed, Z, np.ones(len(rows.y)), free)
 
 
 def _require_groups(factor: Members, absorbed: Membership) -> None:

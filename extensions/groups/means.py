@@ -6,11 +6,21 @@ import numpy as np
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import beyond_span, extended_span
+from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.extensions.groups.algebra.normal_equations import explained
 from pymc_quantile.extensions.groups.membership import Members, Membership
 
 NARROWEST = 1 / 3  # Of the mean spread. Groups that fit by luck would else decide the slopes.
 GROUP_LEVEL = 0.9  # The share of a term's variance that lies between groups.
+ABSORBED = 1e-10  # The share of a term's variance that is left within groups by rounding error.
+
+
+def within_groups(rows: Data) -> Array:
+    """The orthonormal design (n, p), less what the absorbed effects explain of it."""
+    assert rows.membership is not None
+    absorbed = rows.membership.only([factor.absorbed for factor in rows.membership.factors])
+    Z, free = rows.basis.Z, [np.zeros((1, 1))] * len(absorbed.factors)
+    return Z.T - absorbed.W @ explained(absorbed, Z, np.ones(len(rows.y)), free)
 
 
 def group_means(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -14,6 +14,7 @@ import scipy
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import Basis
+from pymc_quantile.engine.tables.labels import lies_within, outermost
 
 UNSEEN = -1
 LEAST_CLUSTERS = 3  # Two groups, such as the sexes, are no sample, and would give a t with 1 df.
@@ -181,6 +182,14 @@ class Membership:
         """Some of the rows. Groups keep their numbers, so some may then be empty."""
         return Membership(tuple(factor.take(rows) for factor in self.factors))
 
+    def resampled(self, drawn: Array, relabel: Callable[[Array], Array]) -> Membership:
+        """The membership of the `drawn` rows. `relabel` maps all rows' codes to their new ones."""
+        factors = []
+        for factor in self.factors:
+            codes = relabel(factor.codes)
+            factors.append(factor.take(drawn)._replace(codes=codes, groups=int(codes.max()) + 1))
+        return Membership(tuple(factors))
+
     def by_appearance(self) -> tuple[Membership, Array, Array]:
         """With groups numbered as they appear; and where each effect, and each spread, now is."""
         factors, effects, spreads = [], [], [np.empty(0, int)]
@@ -210,19 +219,3 @@ class Membership:
             maps.append(Basis(factor.values, factor.terms).to_beta * np.sqrt(len(factor.codes)))
             factors.append(factor._replace(values=factor.values @ maps[-1]))
         return Membership(tuple(factors)), maps
-
-
-def lies_within(fine: Array, coarse: Array) -> bool:
-    """Whether all rows with one of the first codes share one of the second."""
-    of_group = np.zeros(fine.max() + 1, coarse.dtype)
-    of_group[fine] = coarse
-    return bool((of_group[fine] == coarse).all())
-
-
-def outermost(ways: Mapping[str, Array]) -> list[str]:
-    """Of several ways to code the rows, those whose groups lie within no other's."""
-    found: list[str] = []
-    for name in sorted(ways, key=lambda name: np.count_nonzero(np.bincount(ways[name]))):
-        if not any(lies_within(ways[name], ways[coarser]) for coarser in found):
-            found.append(name)
-    return found

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.extensions.groups.questions import effects_table
+from pymc_quantile.fit_parts import FitParts
 from pymc_quantile.plots.canvas import BLUE, ORANGE, bars, finish, panels, shortened
 
 if TYPE_CHECKING:
@@ -18,8 +20,11 @@ LABEL_WIDTH = 24  # Characters.
 STRIP = 1.4  # Inches, for the spreads.
 
 
-def in_order(table: pd.DataFrame, spreads: pd.DataFrame | None, prob: float, ax: Any) -> Figure:
-    """A panel for each term of each factor, from the tables of `Fit.effects`."""
+def plot_effects(fit: FitParts, prob: float, ax: Any) -> Figure:
+    """A panel for each term of each factor, with the groups in order of their effects."""
+    table = effects_table(fit, prob, "shift")
+    has_spreads = fit.effects is not None and fit.effects.spreads.vary
+    spreads = effects_table(fit, prob, "spread") if has_spreads else None
     kinds = table.groupby(["factor", "term"], sort=False)
     named = max((size for size in kinds.size() if size <= MOST_NAMED), default=0)
     axes = panels(

@@ -13,7 +13,7 @@ from pymc_quantile.extensions.groups.membership import UNSEEN, Membership
 CELLS = 2_000_000  # Groups times draws, in one chunk.
 
 
-class Spreads(NamedTuple):
+class GroupSpreads(NamedTuple):
     """A group's quantile is `u + x'b + s (x'beta - x'b)`, where x includes its group means."""
 
     draws: Array  # (J, S): s
@@ -22,7 +22,7 @@ class Spreads(NamedTuple):
     widening: Array  # (J, m): the share by which each mean widens the errors
 
     @classmethod
-    def equal(cls, beta: Array, fitted: Membership) -> Spreads:
+    def equal(cls, beta: Array, fitted: Membership) -> GroupSpreads:
         """For the (J, L, p) draws of a fit that has no spreads."""
         ones = np.ones((len(beta), sum(f.groups for f in fitted.with_spreads)), np.float32)
         return cls(ones, 0 * beta[:, 0], np.empty((fitted.size, 0)), np.empty((len(beta), 0)))

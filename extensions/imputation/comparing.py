@@ -1,6 +1,5 @@
 """Whether some fits are of one model, as Rubin's rules need, and otherwise how they differ."""
 
-import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -12,6 +11,7 @@ from pymc_quantile.engine.tables.labels import with_whole_labels
 from pymc_quantile.engine.wording import exactly, listing
 from pymc_quantile.estimates import Estimates
 from pymc_quantile.fit import Fit
+from pymc_quantile.storage.old_reports import specified_prior
 
 SAME_MODEL = "Fit the same model to every table."
 LIKE_STEPS = 0.1  # The share by which two resolutions may differ, if the library chose them both.
@@ -68,16 +68,14 @@ def _specification(fit: Estimates, is_recorded: bool) -> dict[str, str | float |
         return dict(model.specification)
     arguments = dict(fit._design.arguments) if isinstance(fit, Fit) else {}
     arguments.pop(LAG_TIME, None)
-    # The printed prior has any penalty that cross-validation chose for this one table.
-    prior = re.sub(r"(AdaptiveLasso|ClippedAbsolute)\(.*", r"\1", model.prior or "Flat()")
-    return arguments | {"prior": prior}
+    return arguments | {"prior": specified_prior(model.prior)}
 
 
 def _traits(fit: Estimates, specification: Specification) -> dict[str, list[object]]:
     """What must be the same in every fit, under the names that a message gives it."""
     model, question = fit._report.model, fit._report.question
     smooths = [curve.smooth for curve in fit._design.formula.curves] if isinstance(fit, Fit) else []
-    terms = np.compress(fit._linear, with_whole_labels(fit._layout.terms)).tolist()
+    terms = np.compress(fit._terms.linear, with_whole_labels(fit._layout.terms)).tolist()
     arguments = [
         _argument(name, value)
         for name, value in specification.items()

@@ -25,13 +25,13 @@ def over_tables(
         return averaged.table(variables, by)
     tables = of_each_table(averaged.rows, imputations.averaged)
     answers = [averaged._replace(rows=rows).table(variables, by) for rows in tables]
-    pooled = answers[0][0]
+    common = answers[0][0]
     for effects, _, _ in answers[1:]:
-        pooled = pooled[pooled.index.isin(effects.index)]
+        common = common[common.index.isin(effects.index)]
 
     by_table, draws_by_table, masks = [], [], []
     for effects, draws, withheld in answers:
-        positions = effects.index.get_indexer(pooled.index)
+        positions = effects.index.get_indexer(common.index)
         by_table.append(effects[["estimate", "se"]].to_numpy()[positions])
         masks.append([mask[positions] for mask in withheld])
         if draws is not None:
@@ -42,8 +42,8 @@ def over_tables(
     estimate = estimates.mean(axis=0)
     departures = (estimates - estimate) * np.sqrt((count + 1) / (count - 1))
     se = np.sqrt(np.mean(errors**2 + departures**2, axis=0))
-    pooled_draws = None
+    combined_draws = None
     if draws_by_table:
-        pooled_draws = np.mean(draws_by_table, axis=0)
-        pooled_draws += departures[np.arange(len(pooled_draws)) % count]
-    return pooled.assign(estimate=estimate, se=se), pooled_draws, Withheld(*np.any(masks, axis=0))
+        combined_draws = np.mean(draws_by_table, axis=0)
+        combined_draws += departures[np.arange(len(combined_draws)) % count]
+    return common.assign(estimate=estimate, se=se), combined_draws, Withheld(*np.any(masks, axis=0))

@@ -25,12 +25,15 @@ from pymc_quantile.engine.threads import serial_blas
 from pymc_quantile.engine.warning import warn
 from pymc_quantile.estimates import Estimates
 from pymc_quantile.extensions.imputation.comparing import require_one_model
-from pymc_quantile.extensions.imputation.laws import pooled_distribution
 from pymc_quantile.extensions.imputation.reconciling import same_names, to_reference
-from pymc_quantile.extensions.imputation.reporting import pooled_report
-from pymc_quantile.extensions.imputation.rows import imputed_histories, imputed_rows
+from pymc_quantile.extensions.imputation.result import (
+    combined_distribution,
+    combined_report,
+    imputed_histories,
+    imputed_rows,
+)
 from pymc_quantile.fit import Fit
-from pymc_quantile.inference.layout import POOLED, FittedRows, Imputations
+from pymc_quantile.inference.layout import IN_IMPUTED_TABLES, FittedRows, ImputedTables
 
 Result = TypeVar("Result", bound=Estimates)
 
@@ -68,13 +71,15 @@ def pool(fits: Iterable[Result]) -> Result:
         combined = _combined(ordered, maps)
 
     designs = [fit._design for fit in ordered if isinstance(fit, Fit)]
-    imputations = Imputations(
+    imputations = ImputedTables(
         combined.estimates,
         complete_df=min(map(_complete_df, ordered)),
         histories=imputed_histories(designs) if designs else (),
         averaged=imputed_rows(designs) if designs else (),
     )
-    is_shown = np.tile(reference._linear | ~reference._linear.any(), len(reference._layout.tau))
+    is_shown = np.tile(
+        reference._terms.linear | ~reference._terms.linear.any(), len(reference._layout.tau)
+    )
     missing, df = (part[is_shown] for part in imputations.of(None, combined.se))
     layout = reference._layout._replace(
         clusters=max(int(df.min().round(3)), 1) + 1,
@@ -90,18 +95,18 @@ def pool(fits: Iterable[Result]) -> Result:
         "posterior": beta.copy(data=combined.draws.reshape(beta.shape)).to_dataset(),
         "sample_stats": xr.Dataset({"imputation": (beta.dims[:2], source)}),
     }
-    if distribution := pooled_distribution(ordered):
+    if distribution := combined_distribution(ordered):
         with serial_blas():
             groups = _with_law_draws(groups, ordered, maps)
 
     # More tables would not mend the degrees of freedom that few clusters cost.
     df_of_tables = imputations._replace(complete_df=np.inf).of(None, combined.se)[1]
     warn(doubts := checks.few_imputations(df_of_tables[is_shown].min()))
-    report = pooled_report(ordered, missing)
+    report = combined_report(ordered, missing)
     report = report._replace(warnings=doubts + report.warnings)
     if not designs:
         return Estimates(groups, replace(reference._terms, layout=layout), report)  # type: ignore[return-value]
-    rows = FittedRows(None, None, POOLED)
+    rows = FittedRows(None, None, IN_IMPUTED_TABLES)
     design = replace(designs[0], beside_terms=None)
     return Fit(groups, layout, design, rows, report, distribution, None)  # type: ignore[return-value]
 
@@ -147,15 +152,15 @@ def _precedence(fit: Estimates) -> tuple[object, ...]:
         -len(terms),
         -len(fit._terms.clustered),
         sum(map(len, terms)),
-        -len(fit._draws),
-        fit._standard_errors.tolist(),
-        fit._estimate.tolist(),
+        -len(fit._draws.flat),
+        fit._draws.standard_errors.tolist(),
+        fit._draws.estimate.tolist(),
     )
 
 
 def _combined(fits: Sequence[Estimates], maps: Sequence[Array]) -> Combined:
     """Rubin's rules, for fits whose coefficients these matrices take to the first one's."""
-    draws = [_mapped(fit._draws, matrix) for fit, matrix in zip(fits, maps, strict=True)]
+    draws = [_mapped(fit._draws.flat, matrix) for fit, matrix in zip(fits, maps, strict=True)]
     means = np.array([each.mean(axis=0) for each in draws])
     total = _by_rubins_rules(draws)
     se = np.linalg.norm(total.scale, axis=1)
@@ -166,7 +171,7 @@ def _combined(fits: Sequence[Estimates], maps: Sequence[Array]) -> Combined:
     widened = [_as_students_t(each, fit._layout.df) for each, fit in zip(draws, fits, strict=True)]
     mixed, source = _mixed(widened)
     estimates = np.array(
-        [_mapped(fit._estimate, matrix) for fit, matrix in zip(fits, maps, strict=True)]
+        [_mapped(fit._draws.estimate, matrix) for fit, matrix in zip(fits, maps, strict=True)]
     )
     mixed += _allowance_for_few_tables(estimates)[source]
     classical = estimates.mean(axis=0).reshape(len(fits[0]._layout.tau), -1)
@@ -215,7 +220,7 @@ def _with_law_draws(groups: Groups, fits: Sequence[Estimates], maps: Sequence[Ar
 def _to_reference_terms(reference: Estimates, fit: Estimates) -> Array:
     """The matrix that takes one level's coefficients of a fit to those of the reference."""
     if isinstance(reference, Fit) and isinstance(fit, Fit):
-        return to_reference(reference._predictor(), fit._predictor())
+        return to_reference(reference._parts.predictor(), fit._parts.predictor())
     return same_names(reference._layout, fit._layout)
 
 

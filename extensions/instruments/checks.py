@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import textwrap
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.warning import QuantileWarning, stop
-from pymc_quantile.engine.wording import listing
+from pymc_quantile.engine.wording import counted, listing
+from pymc_quantile.reporting.report import WIDTH
 
 if TYPE_CHECKING:
     from pymc_quantile.extensions.instruments.likelihood import InstrumentedScore
@@ -82,3 +84,18 @@ def disagreeing_instruments(likelihood: InstrumentedScore) -> list[QuantileWarni
             withholds="intervals",
         )
     ]
+
+
+def describe_instruments(likelihood: InstrumentedScore) -> dict[str, str]:
+    """The header's lines on the instruments' strength, and on whether any spare ones agree."""
+    rows, lines = likelihood.equations, {}
+    subject = counted(len(set(rows.moments.terms) - set(rows.basis.terms)), "instrument")
+    if rows.endogenous.any():
+        values = (
+            f"{value:,.0f}" if value >= 20 else f"{value:.1f}" for value in likelihood.strength
+        )
+        lines["Strength"] = f"{subject}, with F = {'; '.join(values)} near each level"
+    if likelihood.agreement is not None:
+        values = (f"{value:.3f}" for value in likelihood.agreement)
+        lines["J test"] = f"that the {subject} agree, p = {'; '.join(values)}"
+    return {label: textwrap.fill(text, WIDTH - 13) for label, text in lines.items()}

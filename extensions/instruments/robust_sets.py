@@ -30,7 +30,7 @@ WELL_INSIDE = 0.5  # A value with this p-value lies in every set of 50% coverage
 SUBDIVISIONS = 16  # Of each step of the grid, where the other coefficients are interpolated.
 
 
-class Trial(NamedTuple):
+class ProfilePoint(NamedTuple):
     """The fit at one level, given one coefficient's value."""
 
     statistic: float
@@ -52,10 +52,10 @@ class Profile:
 
     rows: Equations
     term: int
-    _trials: dict[float, Trial] = field(default_factory=dict)
+    _trials: dict[float, ProfilePoint] = field(default_factory=dict)
 
     @cached_property
-    def best(self) -> Trial:
+    def best(self) -> ProfilePoint:
         """The fit nearest the root that lies well inside the set, or else the least rejected."""
         nearest_first = self._grid[np.argsort(np.abs(self._grid - self._centre[0]))]
         bound = self._reference.critical(1 - WELL_INSIDE)
@@ -119,7 +119,7 @@ class Profile:
         inset = min(tolerance, stop - start) / 10
         return float(np.clip(end, start + inset, stop - inset))
 
-    def _at(self, value: float) -> Trial:
+    def _at(self, value: float) -> ProfilePoint:
         if value not in self._trials:
             rows, others = self.rows, np.arange(self.rows.shape[1]) != self.term
             y = rows.y - value * rows.basis.X[:, self.term]
@@ -136,7 +136,7 @@ class Profile:
             )
             root = Root.of(rest, solve(rest, rows.tau[0], rows.weights[0])[0])
             beta, se = root.efficient()
-            self._trials[value] = Trial(
+            self._trials[value] = ProfilePoint(
                 root.statistic(), np.insert(beta, self.term, value), np.insert(se, self.term, 0)
             )
         return self._trials[value]

@@ -33,7 +33,7 @@ from pymc_quantile.engine.loss import check_loss
 ROUNDS = 100
 SETTLED = 0.03  # A step, in standard errors.
 STRONGEST = 1e6  # An F beyond it is rounding error.
-WIDER = 2  # The bandwidth of the slopes, over that of the root.
+JACOBIAN_BANDWIDTH_MULTIPLE = 2  # The bandwidth of the slopes, over that of the root.
 
 
 class Reference(NamedTuple):
@@ -83,7 +83,16 @@ class Root(NamedTuple):
         for turn in range(ROUNDS):
             width = np.hypot(sd, common)
             past = (gamma @ Z - rows.y) / width
-            slopes = W @ (Z * (normal_density(past / WIDER) / (WIDER * width))).T
+            slopes = (
+                W
+                @ (
+                    Z
+                    * (
+                        normal_density(past / JACOBIAN_BANDWIDTH_MULTIPLE)
+                        / (JACOBIAN_BANDWIDTH_MULTIPLE * width)
+                    )
+                ).T
+            )
             local = W @ (Z * (normal_density(past) / width)).T
             pull = local.T @ (W @ (tau - ndtr(past))) - tether @ (gamma - start)
             step = np.linalg.solve(local.T @ local + tether, pull) / (1 + turn / 30)
@@ -96,7 +105,9 @@ class Root(NamedTuple):
             if move < 0.5:
                 common = common / 3 if common > np.median(sd) else 0
         past = (gamma @ Z - rows.y) / sd
-        density = normal_density(past / WIDER) / (WIDER * sd)
+        density = normal_density(past / JACOBIAN_BANDWIDTH_MULTIPLE) / (
+            JACOBIAN_BANDWIDTH_MULTIPLE * sd
+        )
         return cls(rows, gamma, ndtr(past), density, tether[0, 0])
 
     @property
@@ -118,7 +129,7 @@ class Root(NamedTuple):
         It is taken over the width of the posterior, of root `scale`, which clusters may multiply.
         """
         rows, Z = self.rows, self.rows.basis.Z
-        width = WIDER * norms(scale.T @ Z).clip(1e-300)
+        width = JACOBIAN_BANDWIDTH_MULTIPLE * norms(scale.T @ Z).clip(1e-300)
         past = (self.gamma @ Z - rows.y) / width
         wide = self._replace(density=normal_density(past) / width)
         leverage = np.einsum("ki,ki->i", Z, wide.bread @ rows.moments.Z)

@@ -17,8 +17,8 @@ from pymc_quantile.engine.tables.table import Rows
 from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.extensions.populations import checks
 from pymc_quantile.extensions.populations.fitted import Population
-from pymc_quantile.extensions.populations.influence import Influence
-from pymc_quantile.extensions.populations.pairing import HOW_TO_SAY, UNMATCHED, Units, pair
+from pymc_quantile.extensions.populations.influence import Linearisation
+from pymc_quantile.extensions.populations.pairing import HOW_TO_SAY, UNMATCHED, UnitRows, pair
 from pymc_quantile.extensions.populations.treatments import Answer
 from pymc_quantile.extensions.series.grid import agree
 from pymc_quantile.prediction.derived import DerivedColumns
@@ -31,7 +31,7 @@ class Comparison(NamedTuple):
 
     kind: str  # What the new rows were taken to be, for the printed header.
     used: Array  # Which rows of the new table count.
-    changed: Influence  # The quantiles that the fit gives them.
+    changed: Linearisation  # The quantiles that the fit gives them.
     weights: Array  # Theirs.
     baseline: Array  # (n,): the weight of each fitted row, or zero if it is not compared
     moved: Array  # (p,): which terms differ between the two
@@ -49,7 +49,7 @@ def counterfactual(population: Population, data: Any, left_out: int, paired: boo
     usable = ~np.isnan(rows.X).any(axis=1) & (weights > 0)
     if not usable.any():
         raise ValueError("The data has no complete rows that count, so it has no distribution.")
-    new = Units(frame.index, np.column_stack([_response(population, frame), rows.X]))
+    new = UnitRows(frame.index, np.column_stack([_response(population, frame), rows.X]))
     places = pair(_fitted_units(population), new, usable, paired)
     if places is None:
         comparison = _separate_sample(population, frame, rows, usable)
@@ -87,15 +87,15 @@ def _response(population: Population, frame: pd.DataFrame) -> Array:
     return np.full(len(frame), np.nan)
 
 
-def _fitted_units(population: Population) -> Units:
+def _fitted_units(population: Population) -> UnitRows:
     firsts = population.firsts
     values = np.column_stack([population.recorded, population.rows.basis.X[firsts]])
-    return Units(population.labels[firsts], values)
+    return UnitRows(population.labels[firsts], values)
 
 
 def _require_only_fitted(
     population: Population,
-    new: Units,
+    new: UnitRows,
     places: Array,
     usable: Array,
     left_out: int,
@@ -173,7 +173,9 @@ def _require_possible(population: Population, frame: pd.DataFrame, beside: Array
             )
 
 
-def _modelled_beside(population: Population, X: Array, weights: Array, beside: Array) -> Influence:
+def _modelled_beside(
+    population: Population, X: Array, weights: Array, beside: Array
+) -> Linearisation:
     """The quantiles that the fit gives to rows, each of which stands `beside` a fitted row.
 
     They are taken in the fitted rows' order, so that an unchanged table gives the same numbers.

@@ -18,15 +18,17 @@ from pymc_quantile.engine.gaussian import Gaussian, triangular_root
 from pymc_quantile.engine.levels import as_levels
 from pymc_quantile.engine.tables.table import Rows
 from pymc_quantile.engine.wording import listing
-from pymc_quantile.extensions.populations.influence import Influence
+from pymc_quantile.extensions.populations.influence import Linearisation
 from pymc_quantile.extensions.populations.mixture import Mixture
 from pymc_quantile.inference.layout import FittedRows
 from pymc_quantile.prediction.changes import Changes
-from pymc_quantile.prediction.lines import Lines
+from pymc_quantile.prediction.lines import QuantileLines
 from pymc_quantile.prediction.predictor import Predictor
 
 LEAST_LEVELS, OUTER, WIDEST_GAP = 7, 0.1, 0.25
-SHIFT = 0.1  # For a slope, a typical row's quantiles move by this share of its spread, each way.
+SLOPE_STEP_SHARE = (
+    0.1  # For a slope, a typical row's quantiles move by this share of its spread, each way.
+)
 STEP = 1e-6  # Of a numerical derivative, as a share of the response's range.
 
 
@@ -120,14 +122,14 @@ class Population:
         return self.predictor.beta.mean.reshape(len(self.rows.tau), -1)
 
     @property
-    def lines(self) -> Lines:
-        return Lines.of(self.rows.tau)
+    def lines(self) -> QuantileLines:
+        return QuantileLines.of(self.rows.tau)
 
     def size(self, weights: Array) -> float:
         """How many equal observations these weights on the fitted rows are worth."""
         return weights.sum() ** 2 / np.sum(weights**2 / self.rows.frequency)
 
-    def modelled(self, X: Array, weights: Array) -> Influence:
+    def modelled(self, X: Array, weights: Array) -> Linearisation:
         """The quantiles that the fit gives to any rows."""
         none = np.zeros(len(X))
         shares, size = weights / weights.sum(), self.size(self.weights)
@@ -135,12 +137,12 @@ class Population:
 
     def corrected(
         self, X: Array, weights: Array, seen: Array, size: float
-    ) -> tuple[Influence, Array]:
+    ) -> tuple[Linearisation, Array]:
         """The same for the fitted rows, with the residuals of some, as `Mixture` gives it."""
         shares = weights / weights.sum(), seen / seen.sum()
         return Mixture(X, self.beta, self.lines, *shares, self.rows.y, size).quantiles(self.tau)
 
-    def observed(self, weights: Array | None = None) -> Influence:
+    def observed(self, weights: Array | None = None) -> Linearisation:
         """The quantiles of the responses themselves; with other `weights`, of some of them."""
         weights = self.weights if weights is None else weights
         return self.corrected(self.rows.basis.X, weights, weights, self.size(weights))[0]
@@ -150,14 +152,14 @@ class Population:
         lowest, highest = self.beta[[0, -1]]
         spread = np.abs(self.rows.basis.X @ (highest - lowest)) / np.ptp(self.lines.z)
         moved = np.abs(slopes @ self.beta.T).mean(axis=1)
-        return float(SHIFT * (spread @ self.weights) / (moved @ self.weights))
+        return float(SLOPE_STEP_SHARE * (spread @ self.weights) / (moved @ self.weights))
 
     def drawn(self, terms: Sequence[Any], count: int, df: float) -> tuple[Array | None, Array]:
         """So many joint draws (N, K, terms) of what was `shown`; and any estimate but their mean.
 
         These are normal, and have their law's own moments, so no answer has Monte Carlo error.
         """
-        found = Influence.by_level(terms)
+        found = Linearisation.by_level(terms)
         root = np.hstack([found.root(self.rows, self.predictor.beta), found.of_others.T])
         noise = fixed_rng(0).standard_normal((count, len(found.estimate)))
         law = Gaussian(found.estimate, triangular_root(root))
@@ -165,7 +167,7 @@ class Population:
             count, -1, len(terms)
         )
 
-    def shown(self, found: Influence) -> Any:
+    def shown(self, found: Linearisation) -> Any:
         """Quantiles, on the scale that was asked for. They can be added and scaled."""
         scale, step = self.predictor.scale, STEP * np.ptp(self.rows.y)
         if scale.response is None:

@@ -26,8 +26,8 @@ from pymc_quantile.engine.arrays import Array, fixed_rng
 from pymc_quantile.engine.classical.basis import weighted_gram
 from pymc_quantile.engine.equations.scores import covariance_of_sum
 from pymc_quantile.engine.gaussian import matrix_power
-from pymc_quantile.extensions.populations.fitted import SHIFT, Population
-from pymc_quantile.extensions.populations.influence import Influence
+from pymc_quantile.extensions.populations.fitted import SLOPE_STEP_SHARE, Population
+from pymc_quantile.extensions.populations.influence import Linearisation
 from pymc_quantile.extensions.ties.values import Values
 
 HEAP = 3  # In standard errors of a level: a value with more of the weight holds its quantile.
@@ -89,7 +89,7 @@ class ResponseGrid(NamedTuple):
 class Inverted:
     """A weighted sum of the quantiles of some distribution functions."""
 
-    parts: tuple[tuple[float, Influence], ...]
+    parts: tuple[tuple[float, Linearisation], ...]
 
     def __add__(self, other: Inverted) -> Inverted:
         return Inverted(self.parts + other.parts)
@@ -109,15 +109,15 @@ class HeapedPopulation(Population):
     def grid(self) -> ResponseGrid:
         return ResponseGrid.of(self.rows.y, self.weights)
 
-    def modelled(self, X: Array, weights: Array) -> Influence:
+    def modelled(self, X: Array, weights: Array) -> Linearisation:
         return self._mixture(X, weights / weights.sum(), None)[0]
 
     def corrected(
         self, X: Array, weights: Array, seen: Array, size: float
-    ) -> tuple[Influence, Array]:
+    ) -> tuple[Linearisation, Array]:
         return self._mixture(X, weights / weights.sum(), seen / seen.sum())
 
-    def shown(self, found: Influence) -> Inverted:
+    def shown(self, found: Linearisation) -> Inverted:
         return Inverted(((1.0, found),))
 
     def shift(self, slopes: Array) -> float:
@@ -125,7 +125,9 @@ class HeapedPopulation(Population):
         of_log_odds = np.abs(moves @ self._coefficients[:, 1:].T)
         of_log_odds = np.median(np.average(of_log_odds, axis=0, weights=self.weights))
         of_terms = np.sqrt(np.average(np.sum(moves**2, axis=1), weights=self.weights))
-        return float(1 / max(of_log_odds / (SHIFT * LOGISTIC_SD), of_terms / LONGEST_SHIFT))
+        return float(
+            1 / max(of_log_odds / (SLOPE_STEP_SHARE * LOGISTIC_SD), of_terms / LONGEST_SHIFT)
+        )
 
     def drawn(self, terms: Sequence[Inverted], count: int, df: float) -> tuple[Array, Array]:
         distinct = {_key(part): part for term in terms for _, part in term.parts}
@@ -140,7 +142,7 @@ class HeapedPopulation(Population):
         found = np.stack(sums, axis=-1) + 0.0  # The sum makes -0.0 zero.
         return found[0], found[1:]
 
-    def _errors(self, parts: Sequence[Influence], count: int, df: float) -> Array:
+    def _errors(self, parts: Sequence[Linearisation], count: int, df: float) -> Array:
         """Joint draws (N, parts J) of the errors of some distribution functions."""
         terms, residuals = self._fitted_terms, self._indicators - self._chances(self._fitted_terms)
         through_fit = [
@@ -161,7 +163,7 @@ class HeapedPopulation(Population):
             errors /= np.sqrt(rng.chisquare(df, (len(errors), 1)) / df)
         return np.stack([errors, -errors], axis=1).reshape(count, -1)
 
-    def _mixture(self, X: Array, shares: Array, seen: Array | None) -> tuple[Influence, Array]:
+    def _mixture(self, X: Array, shares: Array, seen: Array | None) -> tuple[Linearisation, Array]:
         """The distribution of rows with these terms, corrected by the residuals of those `seen`."""
         terms = self._terms(X)
         chances = self._chances(terms)
@@ -173,7 +175,7 @@ class HeapedPopulation(Population):
             estimate, shares = estimate + seen @ residuals, shares - seen
         of_fit = (terms.T * shares) @ (chances * (1 - chances))
         no_others = np.zeros((1, len(estimate)))
-        return Influence(estimate, of_rows + of_residuals, of_fit, no_others), of_residuals
+        return Linearisation(estimate, of_rows + of_residuals, of_fit, no_others), of_residuals
 
     def _terms(self, X: Array) -> Array:
         """A constant, and the terms in units that give the fitted rows a variance of one."""
@@ -213,7 +215,7 @@ class HeapedPopulation(Population):
         return np.array([_information(terms, own, self.weights) for own in chances.T])
 
 
-def _key(part: Influence) -> bytes:
+def _key(part: Linearisation) -> bytes:
     """The same for a distribution that several terms share, such as that of the untreated."""
     return part.estimate.tobytes() + part.of_beta.tobytes() + part.of_others.tobytes()
 

@@ -16,7 +16,7 @@ CLOSEST = 0.3  # Of the mean gap between two levels. Rows where they cross have 
 
 
 @dataclass(frozen=True)
-class Influence:
+class Linearisation:
     """K estimates, whose error is `sum(of_rows) + sum(of_others) + (beta error) @ of_beta`."""
 
     estimate: Array  # (K,)
@@ -24,21 +24,21 @@ class Influence:
     of_beta: Array  # (L p, K)
     of_others: Array  # (m, K): independent parts from a separate sample, or one row of zeros
 
-    def __add__(self, other: Influence) -> Influence:
-        return Influence(*map(np.add, vars(self).values(), vars(other).values()))
+    def __add__(self, other: Linearisation) -> Linearisation:
+        return Linearisation(*map(np.add, vars(self).values(), vars(other).values()))
 
-    def __sub__(self, other: Influence) -> Influence:
-        return Influence(*map(np.subtract, vars(self).values(), vars(other).values()))
+    def __sub__(self, other: Linearisation) -> Linearisation:
+        return Linearisation(*map(np.subtract, vars(self).values(), vars(other).values()))
 
-    def __mul__(self, factor: Array | float) -> Influence:
-        return Influence(*(part * factor for part in vars(self).values()))
+    def __mul__(self, factor: Array | float) -> Linearisation:
+        return Linearisation(*(part * factor for part in vars(self).values()))
 
-    def through(self, value: Array, slope: Array) -> Influence:
+    def through(self, value: Array, slope: Array) -> Linearisation:
         """That of a function of each estimate, with this value and slope."""
         return replace(self * slope, estimate=value)
 
     @classmethod
-    def by_level(cls, terms: Sequence[Influence]) -> Influence:
+    def by_level(cls, terms: Sequence[Linearisation]) -> Linearisation:
         """All the terms of one level, and then those of the next."""
         parts = zip(*(vars(term).values() for term in terms), strict=True)
         stacked = (np.stack(np.broadcast_arrays(*part), axis=-1) for part in parts)

@@ -23,12 +23,15 @@ from pymc_quantile.engine.arrays import Array, one_in_every
 from pymc_quantile.engine.gaussian import normal_density
 from pymc_quantile.engine.levels import bofinger_bandwidth
 from pymc_quantile.engine.threads import in_parallel
-from pymc_quantile.extensions.populations.influence import Influence
-from pymc_quantile.prediction.lines import Lines
+from pymc_quantile.extensions.populations.influence import Linearisation
+from pymc_quantile.prediction.lines import QuantileLines
+from pymc_quantile.prediction.quantiles import fitted_quantiles
 
 KNOTS, STEPS = 36, 60  # The mixture is computed at the knots, and interpolated at steps between.
 CELLS = 5_000  # Of a row's own levels, for the derivative by beta.
-SMOOTHING = 1.5  # A quantile is averaged over the levels within so many standard errors.
+LEVEL_WINDOW_IN_ERRORS = (
+    1.5  # A quantile is averaged over the levels within so many standard errors.
+)
 THREADED_ROWS = 10_000
 
 
@@ -38,19 +41,19 @@ class Mixture:
 
     X: Array  # (n, p)
     beta: Array  # (L, p)
-    lines: Lines
+    lines: QuantileLines
     shares: Array  # (n,)
     seen: Array  # (n,)
     y: Array  # (n,)
     size: float  # It is smoothed as if it had so many equal rows.
 
-    def quantiles(self, tau: Array) -> tuple[Influence, Array]:
+    def quantiles(self, tau: Array) -> tuple[Linearisation, Array]:
         """With the part (n, K) of `of_rows` that comes from the residuals."""
         z, se = ndtri(tau), np.sqrt(tau * (1 - tau) / self.size) / normal_density(ndtri(tau))
         reach = np.array([bofinger_bandwidth(level, self.size) for level in tau])
         reach = np.minimum(reach / normal_density(z), 1)
         around = z + np.multiply.outer([-1, 0, 1], reach)
-        low, estimate, high = self._inverse(around, (SMOOTHING * se).clip(0.02, reach))
+        low, estimate, high = self._inverse(around, (LEVEL_WINDOW_IN_ERRORS * se).clip(0.02, reach))
         sparsity = (high - low) / (2 * reach * normal_density(z))
 
         of_terms, of_residuals = np.zeros((2, len(tau), len(self.y)))
@@ -64,7 +67,7 @@ class Mixture:
 
         of_beta = np.array(in_parallel(fill, range(len(tau)), len(self.y) > THREADED_ROWS))
         of_rows, none = (of_terms + of_residuals).T, np.zeros((1, len(tau)))
-        return Influence(estimate, of_rows, of_beta.T, none), of_residuals.T
+        return Linearisation(estimate, of_rows, of_beta.T, none), of_residuals.T
 
     def _inverse(self, z: Array, width: Array) -> Array:
         """Q(z) = y_0 + integral of 1{F(y) < Phi(z)} dy, with that step smoothed over `width`.
@@ -147,7 +150,7 @@ class Mixture:
     @cached_property
     def _fitted(self) -> Array:
         """Each row's quantiles, sorted. Shape (L, n)."""
-        return np.ascontiguousarray(np.sort(self.X @ self.beta.T).T)
+        return np.sort(fitted_quantiles(self.beta, self.X), axis=0)
 
     @cached_property
     def _steepness(self) -> Array:

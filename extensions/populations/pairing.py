@@ -28,7 +28,7 @@ HOW_TO_SAY = (
 )
 
 
-class Units(NamedTuple):
+class UnitRows(NamedTuple):
     """The rows of a table, as far as they can identify a unit."""
 
     labels: pd.Index
@@ -43,7 +43,7 @@ class Verdict(NamedTuple):
     is_possible: bool
 
 
-def pair(fitted: Units, new: Units, usable: Array, paired: bool | None) -> Array | None:
+def pair(fitted: UnitRows, new: UnitRows, usable: Array, paired: bool | None) -> Array | None:
     """The fitted unit of each new row, or UNMATCHED; or None if they are a separate sample.
 
     `usable` marks the new rows that have all their terms and a weight. `paired` is what the user
@@ -79,7 +79,7 @@ def pair(fitted: Units, new: Units, usable: Array, paired: bool | None) -> Array
     return None
 
 
-def _comparable(fitted: Units, new: Units) -> tuple[Units, Units]:
+def _comparable(fitted: UnitRows, new: UnitRows) -> tuple[UnitRows, UnitRows]:
     """Both tables in whole steps of `RESOLUTION`, so that rounding error makes no difference."""
     low, middle, high = np.quantile(fitted.values, [0.1, 0.5, 0.9], axis=0, method="nearest")
     spread = np.where(high > low, high - low, np.ptp(fitted.values, axis=0))
@@ -90,7 +90,7 @@ def _comparable(fitted: Units, new: Units) -> tuple[Units, Units]:
     )
 
 
-def _by_label(fitted: Units, new: Units, usable: Array) -> Verdict:
+def _by_label(fitted: UnitRows, new: UnitRows, usable: Array) -> Verdict:
     """Whether the rows that have a fitted unit's label have its values too."""
     places = _places_of_labels(fitted.labels, new, usable)
     labelled = places != UNMATCHED
@@ -108,7 +108,7 @@ def _by_label(fitted: Units, new: Units, usable: Array) -> Verdict:
     return Verdict(places, has_proof, has_hint)
 
 
-def _places_of_labels(labels: pd.Index, new: Units, usable: Array) -> Array:
+def _places_of_labels(labels: pd.Index, new: UnitRows, usable: Array) -> Array:
     """Labels that repeat in the fitted table serve only if the new rows have them all in order."""
     if labels.is_unique:
         return labels.get_indexer(new.labels)
@@ -167,7 +167,7 @@ def _is_haphazard(column: Array) -> bool:
     return not has_blocks and len(np.unique(windows)) > len(windows) / 2
 
 
-def _by_value(fitted: Units, new: Units, usable: Array) -> Verdict:
+def _by_value(fitted: UnitRows, new: UnitRows, usable: Array) -> Verdict:
     """Whether the new rows repeat the response and unchanged terms of fitted units, in any order.
 
     Chance is gauged by how often a fitted unit repeats another in the same columns.

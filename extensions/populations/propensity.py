@@ -12,7 +12,9 @@ from scipy.special import log_softmax
 from pymc_quantile.engine.arrays import Array, row_blocks
 from pymc_quantile.engine.classical.basis import standardised, weighted_gram
 
-PRIOR_SD = 2.5  # Of a standardised term's coefficient. It keeps a perfect separation finite.
+PROPENSITY_PRIOR_SD = (
+    2.5  # Of a standardised term's coefficient. It keeps a perfect separation finite.
+)
 ROUNDS = 100
 
 
@@ -84,7 +86,7 @@ class Propensity(NamedTuple):
     @property
     def _precision(self) -> Array:
         """The intercepts are all but free."""
-        own = np.append(1e-4, np.ones(len(self.terms) - 1)) / PRIOR_SD**2
+        own = np.append(1e-4, np.ones(len(self.terms) - 1)) / PROPENSITY_PRIOR_SD**2
         return np.tile(own, self.log_chance.shape[1])
 
 

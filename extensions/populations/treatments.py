@@ -23,11 +23,10 @@ from pymc_quantile.extensions.populations import checks
 from pymc_quantile.extensions.populations.fitted import Population
 from pymc_quantile.extensions.populations.propensity import Propensity
 from pymc_quantile.extensions.series.lasting import holds_past_response
-from pymc_quantile.prediction.checks import no_slope
+from pymc_quantile.prediction.checks import impossible_pair, inseparable, no_slope
 from pymc_quantile.prediction.derived import DerivedColumns
-from pymc_quantile.prediction.derived_checks import impossible_pair, inseparable
 
-MOST_LEVERAGE = 0.75
+MAX_TREATMENT_LEVERAGE = 0.75
 
 Pair = tuple[int, int | None]  # An arm, and the arm whose rows are put in it, or None for all.
 
@@ -100,7 +99,7 @@ class Arms:
         X = population.predictor.kept(self._design(arm))
         found, of_residuals = population.corrected(X, wanted, seen, size)
         of_arms = model.influence(arm, among, of_residuals, self._inverse)
-        leverage = self._leverage(seen / seen.sum()).clip(max=MOST_LEVERAGE)[:, None]
+        leverage = self._leverage(seen / seen.sum()).clip(max=MAX_TREATMENT_LEVERAGE)[:, None]
         of_rows = found.of_rows + of_arms + of_residuals * leverage / (1 - leverage)
         return population.shown(replace(found, of_rows=of_rows))
 

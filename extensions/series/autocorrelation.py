@@ -10,7 +10,8 @@ from pymc_quantile.adjustments.checks.dependence import FEW_PERIODS
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.data.dependence import sums_by
-from pymc_quantile.engine.data.design import LAG_TIME, Reader
+from pymc_quantile.engine.data.design import LAG_TIME
+from pymc_quantile.engine.data.reader import Reader
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.warning import QuantileWarning, stop

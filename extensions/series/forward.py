@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.data.design import Reader
 from pymc_quantile.engine.data.frame import read_frame
+from pymc_quantile.engine.data.reader import Reader
 from pymc_quantile.engine.limits import MAX_FOLDS
 from pymc_quantile.engine.tables import table
 from pymc_quantile.fitting.refit import Refit, Refitter

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.design import Design
 from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.tables.table import Rows
-from pymc_quantile.extensions.series.grid import Grid
+from pymc_quantile.extensions.series.grid import LagGrid
 
 
 class Future(NamedTuple):
@@ -20,7 +21,7 @@ class Future(NamedTuple):
 
     column: str  # That of the response.
     frame: pd.DataFrame  # With every other lag.
-    grids: dict[str, Grid]  # For each lag of the response.
+    grids: dict[str, LagGrid]  # For each lag of the response.
     order: Array  # (n,): a row's lags read only rows that are lower in it.
     unknown: Array  # (n,): which rows lack their response
 
@@ -37,8 +38,8 @@ class Future(NamedTuple):
         frame = frame.assign(**dict.fromkeys(read - present, np.nan))
         if not (unknown := ~Rows.of(frame, read).complete()).any():
             return None
-        rows = lags._replace(named=own).rows(frame, time)
-        grids = {k: Grid.of(lag, lags.scope, rows, design.history) for k, lag in own.items()}
+        rows = replace(lags, named=own).rows(frame, time)
+        grids = {k: LagGrid.of(lag, lags.scope, rows, design.history) for k, lag in own.items()}
         first = next(iter(grids.values()))
         order = pd.Series(first.places).groupby(first.units[first.places]).rank().fillna(0)
         if time is not None:
@@ -46,7 +47,7 @@ class Future(NamedTuple):
         last = np.asarray(order == np.max(order))
         if not unknown[last].any() or (read <= present and not unknown[~last].any()):
             return None
-        others = lags._replace(named={k: v for k, v in lags.named.items() if k not in own})
+        others = replace(lags, named={k: v for k, v in lags.named.items() if k not in own})
         frame = others.added(frame, time, design.history)
         return cls(min(read), frame, grids, np.asarray(order), unknown)
 
@@ -61,7 +62,7 @@ class Future(NamedTuple):
         found = self.frame.iloc[np.tile(step, len(responses))]
         return found.assign(**{k: self._lag(v, step, responses) for k, v in self.grids.items()})
 
-    def _lag(self, grid: Grid, step: Array, responses: Array) -> table.Column:
+    def _lag(self, grid: LagGrid, step: Array, responses: Array) -> table.Column:
         near, paths = grid.near(step), len(responses)
         values = np.tile(np.asarray(near.columns[self.column], float), (paths, 1))
         drawn = self.unknown & (near.places >= 0)

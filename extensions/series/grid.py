@@ -12,13 +12,15 @@ import pandas as pd
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.formula.evaluation import Evaluation, Scope
-from pymc_quantile.engine.formula.expression import FILLS, SHIFTS, Expression, called_name
+from pymc_quantile.engine.formula.expression import Expression, called_name
 from pymc_quantile.engine.formula.transforms import MODULE_ATTRIBUTES
 from pymc_quantile.engine.limits import require_room
 from pymc_quantile.engine.tables import kinds, labels, table
 from pymc_quantile.engine.tables.table import Column, Rows
 from pymc_quantile.extensions.series.panel import Panel, Repeated
 
+SHIFTS = {"lag", "shift", "diff", "pct_change"}
+FILLS = {"fillna", "bfill", "ffill", "nan_to_num"}
 WINDOWS = {"rolling", "groupby", "mean", "median", "min", "max", "sum", "std"}
 # The methods of a column that read along it.
 STEPS = {"shift", "diff", "pct_change", "rolling", "ffill", "bfill", "expanding", "ewm"}
@@ -27,7 +29,7 @@ TIME = "time="  # The column of times, among the rows that a fit keeps.
 ENDLESS = STEPS - {"shift", "diff", "pct_change", "rolling"}  # They can read any earlier row.
 
 
-class Grid(NamedTuple):
+class LagGrid(NamedTuple):
     """A lag's columns, with each unit's periods in turn."""
 
     lag: Expression
@@ -39,7 +41,7 @@ class Grid(NamedTuple):
     in_units: bool
 
     @classmethod
-    def of(cls, lag: Expression, scope: Scope, rows: Rows, history: Rows | None) -> Grid:
+    def of(cls, lag: Expression, scope: Scope, rows: Rows, history: Rows | None) -> LagGrid:
         """The `history` has no say if it gives any of the `rows` other values."""
         parts = [history, rows] if history else [rows]
         times = kinds.joined_times([part.columns[TIME] for part in parts if TIME in part.columns])
@@ -66,7 +68,7 @@ class Grid(NamedTuple):
         return cls(lag, scope, columns, units, ~np.isnan(on_grid), own, bool(unit_of(lag)))
 
     @classmethod
-    def of_series(cls, lag: Expression, scope: Scope, series: dict[str, Column]) -> Grid:
+    def of_series(cls, lag: Expression, scope: Scope, series: dict[str, Column]) -> LagGrid:
         """Made-up units of `series_length` periods. The two middle ones of each are wanted."""
         length = cls.series_length(lag, scope)
         columns = {name: _with_gaps(table.as_column(values)) for name, values in series.items()}
@@ -86,7 +88,7 @@ class Grid(NamedTuple):
         evaluation.unit = self.units if self.in_units else None
         return _taken(_result(evaluation), self.places)
 
-    def near(self, rows: Array) -> Grid:
+    def near(self, rows: Array) -> LagGrid:
         """Only the places that the lags of these rows can read."""
         calls = {
             called_name(node) for node in ast.walk(self.lag.tree) if isinstance(node, ast.Call)
@@ -98,7 +100,7 @@ class Grid(NamedTuple):
         kept = kept[(kept >= 0) & (kept < len(self.units))]
         return self._taking(kept)._replace(places=pd.Index(kept).get_indexer(self.places))
 
-    def copies(self, count: int) -> Grid:
+    def copies(self, count: int) -> LagGrid:
         """So many in turn, each with units of its own."""
         size, copy = len(self.units), np.arange(count)[:, None]
         units = (self.units + copy * (self.units.max(initial=0) + 1)).ravel()
@@ -106,7 +108,7 @@ class Grid(NamedTuple):
         whole = self._taking(np.tile(np.arange(size), count))
         return whole._replace(units=units, places=places, in_units=True)
 
-    def _taking(self, kept: Array) -> Grid:
+    def _taking(self, kept: Array) -> LagGrid:
         columns = {name: _taken(values, kept) for name, values in self.columns.items()}
         return self._replace(columns=columns, units=self.units[kept], filled=self.filled[kept])
 

@@ -7,16 +7,17 @@ short made-up series, which show how it answers to such a change.
 from __future__ import annotations
 
 import ast
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pymc_quantile.engine.arrays import Array, fixed_rng
-from pymc_quantile.engine.formula.expression import SHIFTS, Expression, called_name
+from pymc_quantile.engine.formula.expression import Expression, called_name
 from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.tables.table import Column, Rows
-from pymc_quantile.extensions.series.grid import TIME, Grid, agree, unit_of
+from pymc_quantile.extensions.series.grid import SHIFTS, TIME, LagGrid, agree, unit_of
 
 PROBED_SCALES = 10.0 ** np.arange(-3, 13)  # A lag that is linear at all of these is so anywhere.
 STEP_RANGE = np.array([1e-9, 1e-6])  # Of a numerical derivative, in the column's SDs.
@@ -74,7 +75,7 @@ class LastingChange(NamedTuple):
         if history is None or not _is_continuous(self.lags[text]):
             raise self._unknown(text)
         frame = history.to_frame()
-        lags = self.formula.lags()._replace(named={text: self.lags[text]})
+        lags = replace(self.formula.lags(), named={text: self.lags[text]})
         values = frame[self.name].astype(float)
         step = np.clip(values[values != 0].abs().min() / 1e4, *(values.std() * STEP_RANGE))
         low, middle, high = (
@@ -95,7 +96,7 @@ class LastingChange(NamedTuple):
             return float(kinds[text].name == "date")
         lag = self.lags[text]
         rng = fixed_rng(0)
-        scales = np.repeat(PROBED_SCALES, Grid.series_length(lag, self.formula.scope))
+        scales = np.repeat(PROBED_SCALES, LagGrid.series_length(lag, self.formula.scope))
         series = {name: scales * rng.normal(size=len(scales)) for name in sorted(_inputs(lag))}
         try:
             before = self._run(lag, series)
@@ -114,7 +115,7 @@ class LastingChange(NamedTuple):
         if _inputs(lag) != {self.name}:
             raise self._unknown(text)
         codes, distinct = pd.factorize(values)
-        length = Grid.series_length(lag, self.formula.scope)
+        length = LagGrid.series_length(lag, self.formula.scope)
         repeated = np.repeat(np.arange(len(distinct)), length)
         settled = self._run(lag, {self.name: distinct[repeated]})
         if pd.isna(settled).any() or not agree(settled[::2], settled[1::2], gaps=True):
@@ -131,7 +132,7 @@ class LastingChange(NamedTuple):
         return calls <= {"lag", "shift", "groupby"} and not computes
 
     def _run(self, lag: Expression, series: dict[str, Array]) -> Column:
-        return Grid.of_series(lag, self.formula.scope, series).values()
+        return LagGrid.of_series(lag, self.formula.scope, series).values()
 
     def _unknown(self, text: str) -> ValueError:
         return ValueError(

@@ -6,8 +6,9 @@ from pymc_quantile.engine.arrays import Array, row_blocks
 from pymc_quantile.engine.data.design import NewRows
 from pymc_quantile.extensions.series.future import Future
 from pymc_quantile.prediction.distribution import Distribution
-from pymc_quantile.prediction.lines import Lines
+from pymc_quantile.prediction.lines import QuantileLines
 from pymc_quantile.prediction.predictor import Predictor
+from pymc_quantile.prediction.quantiles import fitted_quantiles
 from pymc_quantile.prediction.scale import Scale
 from pymc_quantile.prediction.simulation import beside_withheld
 
@@ -24,7 +25,11 @@ def paths(
     rng: np.random.Generator,
 ) -> Array:
     """As `simulated`. A path keeps one draw of the coefficients throughout. Shape (paths, n)."""
-    effects, lines, raw = predictor.effects, Lines.of(predictor.layout.tau), _raw(predictor, future)
+    effects, lines, raw = (
+        predictor.effects,
+        QuantileLines.of(predictor.layout.tau),
+        _raw(predictor, future),
+    )
     known = predictor.design.with_lags(future.frame, *predictor.design.formula.right_sides)
     stand_ins = {name: known[name].ffill().bfill() for name in future.grids}
     if known[list(future.grids)].isna().all().any():
@@ -60,7 +65,7 @@ def paths(
                     groups = whole.membership.take(step)
                     quantiles = effects.drawn(X, groups, own, shift[:, step], spread[:, step])
                 else:
-                    quantiles = coefficients[own] @ X.mT
+                    quantiles = fitted_quantiles(coefficients[own], X)
                 quantiles[withheld.reshape(*X.shape[:2], -1).mT] = np.nan
                 values = lines.responses(quantiles, rng)
             observed = values.clip(whole.lower[step], whole.upper[step])

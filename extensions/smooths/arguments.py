@@ -6,6 +6,11 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.engine.arrays import Array, positive_number, whole_number
+from pymc_quantile.engine.formula.formulaic_internals import (
+    is_marked_categorical,
+    is_wrapped,
+    unwrapped,
+)
 from pymc_quantile.engine.limits import MAX_BASIS
 from pymc_quantile.engine.tables.dates import is_temporal
 from pymc_quantile.engine.tables.table import is_text
@@ -60,19 +65,19 @@ def s(
     plain = Arguments(points, np.ones(len(points)), None, k, period, shape)
     if by is None:
         return plain
-    if np.shape(by) != (len(points),) or is_temporal(getattr(by, "__wrapped__", by)):
+    if np.shape(by) != (len(points),) or is_temporal(unwrapped(by)):
         raise ValueError("by= takes a column of categories or of numbers, without quotes.")
     if not _is_category(by):
         return plain._replace(factor=_finite(by))
-    labels = pd.Series(getattr(by, "__wrapped__", by))
+    labels = pd.Series(unwrapped(by))
     if gaps := labels.isna().sum():
         raise ValueError(f"by= puts {gaps:,} rows in no category. Give each row one.")
     return plain._replace(labels=labels)
 
 
 def _is_category(values: Any) -> bool:
-    if metadata := getattr(values, "__formulaic_metadata__", None):
-        return bool(metadata.kind.value == "categorical")
+    if is_wrapped(values):
+        return is_marked_categorical(values)
     column = pd.Series(values)
     return column.dtype == bool or is_text(column)
 

@@ -15,14 +15,15 @@ from math import factorial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import scipy
 
 from pymc_quantile.engine.arrays import Array, one_in_every, row_blocks
 from pymc_quantile.extensions.smooths.pieces import fill_cubics, fill_waves
-from pymc_quantile.extensions.smooths.scatter import distinct_points
 
 PIECES = 3  # Between two knots. With more, fewer curves that do rise would be ruled out.
 CANDIDATES = 4000  # Points among which a surface's knots are chosen.
+MOST_POINTS = 250_000  # A surface's distinct points. They take 4 MB, which a partition may send.
 BLOCK_CELLS = 15_000  # Of its functions at a time, which then stay in the cache.
 
 
@@ -184,6 +185,24 @@ def values_of(family: Family, points: Array, transform: Array) -> Array:
     """Its functions times a matrix. Shape (n, width)."""
     family.fill(points, transform, columns := np.empty((transform.shape[1], len(points))))
     return columns.T
+
+
+def distinct_points(points: Array) -> Array:
+    """The distinct rows of `points` (n, 2) in sorted order, or a fixed selection of very many.
+
+    The selection has the points with the least hashes, and those at the ends of each input. So it
+    does not depend on the order of the rows, and selecting again among the selections from several
+    partitions gives that of the whole table.
+    """
+    pairs = np.unique(points[:, 0] + 1j * points[:, 1])  # Much quicker than sorting rows.
+    distinct = np.column_stack([pairs.real, pairs.imag]) + 0.0  # A negative zero has its own hash.
+    if len(distinct) <= MOST_POINTS:
+        return distinct
+    hashes = pd.util.hash_pandas_object(pd.DataFrame(distinct), index=False).to_numpy()
+    is_selected = hashes <= np.partition(hashes, MOST_POINTS - 1)[MOST_POINTS - 1]
+    is_selected[distinct.argmin(axis=0)] = True
+    is_selected[distinct.argmax(axis=0)] = True
+    return distinct[is_selected]
 
 
 def _in_box(points: Array, box: Array) -> Array:

@@ -236,9 +236,9 @@ def by_a_number(design: Design) -> list[str]:
     given = formula.smooth_arguments(design.sample)
     for smooth in formula.predictors.smooths:
         own = given[smooth.text]
-        if own.labels is not None or not smooth.by_columns:
+        if own.labels is not None or not smooth.keyword_columns("by"):
             continue
-        (name,) = smooth.by_columns
+        (name,) = smooth.keyword_columns("by")
         is_dummy = set(np.unique(own.factor)) == {0, 1}
         if is_dummy and not has_common_curve(own, given):
             problem = f"so the rows where {name} is 0 would get no curve"

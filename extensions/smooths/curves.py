@@ -17,9 +17,10 @@ import scipy
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import beyond_span, extended_span, gram_root
+from pymc_quantile.engine.formula.term_kinds import Support
 from pymc_quantile.engine.limits import require_room
+from pymc_quantile.engine.tables.labels import lies_within
 from pymc_quantile.engine.wording import listing
-from pymc_quantile.extensions.groups.membership import lies_within
 from pymc_quantile.extensions.smooths.arguments import SHAPES, Arguments
 from pymc_quantile.extensions.smooths.bases import Cycle, Family, Line, family_of, values_of
 
@@ -34,7 +35,7 @@ CONSTANT = Cycle(1.0, 0)  # The family of a category whose rows have one value o
 
 
 class Curve(NamedTuple):
-    """It is plain data, so a file can hold it."""
+    """One curve, as a `PenalisedBlock` of the design. It is plain data, so a file can hold it."""
 
     smooth: str  # The text of its term.
     label: Any  # Its category, or None.
@@ -51,6 +52,10 @@ class Curve(NamedTuple):
     @property
     def width(self) -> int:
         return self.transform.shape[1]
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(f"{self.name}[{k + 1}]" for k in range(self.width))
 
     @property
     def shape_forms(self) -> Array:
@@ -81,41 +86,6 @@ class Curve(NamedTuple):
         self.family.fill(given.points, self.transform, columns.T)
         if (given.factor != 1).any():
             columns *= given.factor[:, None]
-
-
-class Summary(NamedTuple):
-    """A curve's inputs in a table that is too large to hold."""
-
-    rows: int
-    distinct: Array  # (d, inputs): points that give the knots which all of the rows would give
-    typical: Array  # (m, inputs): points over which a function has the average that the rows give
-    counts: Array  # (m,): the weight of each typical point
-
-
-class Support(NamedTuple):
-    """What the rows amount to, which bounds the default k."""
-
-    counts: Array  # (n,): the observations in each row
-    groups: tuple[Array, ...] = ()  # (n,): the codes of each factor that has effects
-    absorbed: tuple[Array, ...] = ()  # Those of them whose effects are free.
-    whole: Mapping[tuple[str, Any], Summary] = {}  # By smooth and label, if the rows are a sample.
-    raised_k: Mapping[str, int] = {}  # By the name of a curve whose default missed a pattern.
-
-    def absorbs(self, column: Array) -> bool:
-        """Whether it is constant within the groups of such a factor."""
-        return any(lies_within(codes, column) for codes in self.absorbed)
-
-    def default_k(self, name: str, points: Array, rows: Array, share: float) -> int:
-        """For a curve through the points of these rows, which has this `share` of observations."""
-        inputs = points.shape[1]
-        k, most = share / ROWS_PER_COLUMN, self.raised_k.get(name, DEFAULT_K[inputs])
-        per_column = RAISED_ROWS_PER_COLUMN if name in self.raised_k else GROUPED_ROWS_PER_COLUMN
-        for codes in self.groups:
-            k = min(k, max(share / per_column, LEAST_GROUPED * inputs))
-            count = len(np.unique(codes[rows]))
-            if len(np.unique(np.column_stack([codes[rows], points]), axis=0)) == count:
-                k = min(k, count / GROUPS_PER_COLUMN)  # It is constant in each group.
-        return int(np.clip(k, 3 + inputs, most))
 
 
 def learn(
@@ -164,7 +134,7 @@ def encode(curves: Sequence[Curve], smooths: Mapping[str, Arguments], linear: Ar
 
 
 def column_names(curves: Sequence[Curve]) -> tuple[str, ...]:
-    return tuple(f"{curve.name}[{k + 1}]" for curve in curves for k in range(curve.width))
+    return tuple(name for curve in curves for name in curve.columns)
 
 
 def _drafts(text: str, smooths: Mapping[str, Arguments], support: Support) -> Iterator[Curve]:
@@ -183,13 +153,11 @@ def _drafts(text: str, smooths: Mapping[str, Arguments], support: Support) -> It
             yield curve  # The other categories' curves are then differences from this one.
             continue
         rows = curve.rows(given)
-        points, counts, whole = (
-            given.points[rows],
-            support.counts[rows],
-            support.whole.get((text, label)),
-        )
+        points = distinct = given.points[rows]
+        counts = support.counts[rows]
+        whole = support.sketches[text].summary(label) if text in support.sketches else None
         share = (whole.rows if whole else counts.sum()) / len(smooths)
-        k, distinct = given.k or support.default_k(curve.name, points, rows, share), points
+        k = given.k or _default_k(support, curve.name, points, rows, share)
         require_room(len(given.points), k)
         if whole:
             _, distinct, points, counts = whole
@@ -197,8 +165,22 @@ def _drafts(text: str, smooths: Mapping[str, Arguments], support: Support) -> It
         family = family_of(distinct, k, given.period) if varies else CONSTANT
         transform, free = _centred(family, points, counts)
         height = np.bincount(rows, given.factor[rows], len(given.points))
-        absorbed = int(support.absorbs(height))
+        absorbed = int(any(lies_within(codes, height) for codes in support.absorbed))
         yield Curve(text, label, k, family, transform[:, absorbed:], free - absorbed, given.shape)
+
+
+def _default_k(support: Support, name: str, points: Array, rows: Array, share: float) -> int:
+    """The size of a curve through the points of these rows, which has `share` observations."""
+    inputs = points.shape[1]
+    most = support.raised_k.get(name, DEFAULT_K[inputs])
+    per_column = RAISED_ROWS_PER_COLUMN if name in support.raised_k else GROUPED_ROWS_PER_COLUMN
+    k = share / ROWS_PER_COLUMN
+    for codes in support.groups:
+        k = min(k, max(share / per_column, LEAST_GROUPED * inputs))
+        count = len(np.unique(codes[rows]))
+        if len(np.unique(np.column_stack([codes[rows], points]), axis=0)) == count:
+            k = min(k, count / GROUPS_PER_COLUMN)  # The input is constant in each group.
+    return int(np.clip(k, 3 + inputs, most))
 
 
 def has_common_curve(given: Arguments, smooths: Mapping[str, Arguments]) -> bool:

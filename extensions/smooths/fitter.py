@@ -17,17 +17,23 @@ from pymc_quantile.engine.loss import check_loss, psi, spread
 from pymc_quantile.extensions.smooths.scoring import Slopes, fisher_scoring
 
 DEPENDENCE_ROUNDS = 4
-BIAS = 0.3  # What tempering may add to the intercept, in its standard errors.
-ROUGHER = 20  # A penalty this many times as weak shows what detail the chosen one may hide.
+MAX_TEMPERING_BIAS = 0.3  # What tempering may add to the intercept, in its standard errors.
+PENALTY_RELAXATION = (
+    20  # A penalty this many times as weak shows what detail the chosen one may hide.
+)
 MAX_TEMPERATURE = 9  # Beyond it, Monte Carlo error would show in the estimates.
 MAX_RELATIVE_SD = 0.3  # A row's posterior SD times the density. More flattens a sparse loss.
 SOME_ROWS = 10_000  # Enough to find the highest hundredth of the posterior SDs.
-NEAR_ROWS = 500  # Within a posterior SD of the fit. More would slow the sampler.
-LEAST_SIGMA = 0.4  # Over the mean check loss. Laplace errors give 1, and normal ones 1.6 or more.
-NARROWING = 0.6  # Of Bofinger's window, which suits normal errors and is too wide for skewed ones.
+MAX_ROWS_NEAR_FIT = 500  # Within a posterior SD of the fit. More would slow the sampler.
+MIN_SIGMA_OVER_LOSS = (
+    0.4  # Over the mean check loss. Laplace errors give 1, and normal ones 1.6 or more.
+)
+DENSITY_WINDOW_SHARE = (
+    0.6  # Of Bofinger's window, which suits normal errors and is too wide for skewed ones.
+)
 
 
-class Level(NamedTuple):
+class PenalisedLevel(NamedTuple):
     """One level's fit, and the density of the errors there, in units of their spread."""
 
     fit: Shrunk
@@ -59,7 +65,7 @@ class Fitter:
         self.weights, self.count = rows.weights[0], rows.weights[0].sum()
         self.score_jump, self.gram = rows.jump_at(0), typical.gram if gram is None else gram
 
-    def level(self, tau: float, start: Shrunk, design_effect: float = 1.0) -> Level:
+    def level(self, tau: float, start: Shrunk, design_effect: float = 1.0) -> PenalisedLevel:
         rows, T, scale = self.exact
 
         def slopes(coefficients: Array, edf: float) -> Slopes:
@@ -77,7 +83,7 @@ class Fitter:
             return Slopes(each * (tau - below), each * height, information)
 
         fit = fisher_scoring(T, self.blocks, slopes, start, self.bend)
-        return Level(fit, self._density(tau, fit.mean @ self.T), design_effect)
+        return PenalisedLevel(fit, self._density(tau, fit.mean @ self.T), design_effect)
 
     def shifted(self, tau: float, median: Shrunk) -> Shrunk:
         """A start for a level: the median's fit, moved by a multiple of the scale."""
@@ -86,14 +92,14 @@ class Fitter:
         ridge = np.diag(1e-6 * np.diag(self.gram))
         return median._replace(mean=median.mean + np.linalg.solve(self.gram + ridge, toward))
 
-    def allowing_for_dependence(self, tau: float, start: Shrunk) -> Level:
+    def allowing_for_dependence(self, tau: float, start: Shrunk) -> PenalisedLevel:
         """The fit, with the loss scaled down until dependent rows weigh what they are worth."""
         found = self.level(tau, start)
         for _ in range(DEPENDENCE_ROUNDS if self.rows.dependence or self.rows.survey else 0):
             found = self.level(tau, found.fit, self._design_effect(tau, found.fit))
         return found
 
-    def pilot(self, tau: float, level: Level, to_gamma: Array) -> Gaussian:
+    def pilot(self, tau: float, level: PenalisedLevel, to_gamma: Array) -> Gaussian:
         """The normal likelihood of gamma that, times the prior, peaks at the fit."""
         fit, information = level.fit, self._information(tau, level)
         size = np.sqrt(np.diag(information))
@@ -101,13 +107,15 @@ class Fitter:
         mean = fit.mean + root @ (root.T @ (fit.lam @ self.blocks * fit.mean))
         return Gaussian(to_gamma @ mean, triangular_root(to_gamma @ root))
 
-    def detail(self, tau: float, level: Level) -> Array:
-        """How far the fit would move under penalties that are `ROUGHER` times as weak."""
+    def detail(self, tau: float, level: PenalisedLevel) -> Array:
+        """How far the fit would move under penalties that are `PENALTY_RELAXATION` times as weak."""
         mean, _, lam, _ = level.fit
-        released = (1 - 1 / ROUGHER) * lam @ self.blocks * mean
-        return Shrunk.at(self._information(tau, level), released, self.blocks, lam / ROUGHER).mean
+        released = (1 - 1 / PENALTY_RELAXATION) * lam @ self.blocks * mean
+        return Shrunk.at(
+            self._information(tau, level), released, self.blocks, lam / PENALTY_RELAXATION
+        ).mean
 
-    def temperature(self, tau: float, level: Level) -> float:
+    def temperature(self, tau: float, level: PenalisedLevel) -> float:
         """How many times wider the posterior can be, in variance, before that biases its mean.
 
         A wider posterior smooths the check loss over more rows, which lowers the variance. The
@@ -124,8 +132,8 @@ class Fitter:
 
         edf = len(self.T) - self.blocks.sum() + level.fit.edf.sum()
         se_of_height = np.sqrt(tau * (1 - tau) / self.count) / level.density
-        unbiased = 1 + 2 * BIAS / (slope * edf * se_of_height)
-        quick = NEAR_ROWS**2 / (tau * (1 - tau) * edf * self.count)
+        unbiased = 1 + 2 * MAX_TEMPERING_BIAS / (slope * edf * se_of_height)
+        quick = MAX_ROWS_NEAR_FIT**2 / (tau * (1 - tau) * edf * self.count)
         some = one_in_every(1 + len(self.scale) // SOME_ROWS, len(self.scale))
         variances = np.sum((level.fit.root @ self.T[:, some]) ** 2, axis=0) / self.scale[some] ** 2
         local = (MAX_RELATIVE_SD / level.density) ** 2 / weighted_quantile(
@@ -138,7 +146,9 @@ class Fitter:
         rows, inside = self.rows, self.rows.inside(fitted)
         weights = self.weights * inside if inside.any() else self.weights
         errors = (rows.y - fitted) / self.scale
-        reach = min(NARROWING * bofinger_bandwidth(tau, weights.sum()), 0.8 * min(tau, 1 - tau))
+        reach = min(
+            DENSITY_WINDOW_SHARE * bofinger_bandwidth(tau, weights.sum()), 0.8 * min(tau, 1 - tau)
+        )
         low, high = (self._quantile(errors, weights, tau + side * reach) for side in (-1, 1))
         width = max(high - low, 1e-6 * self.spread) / np.sqrt(12)
         centre = self._quantile(errors, weights, tau)
@@ -151,7 +161,9 @@ class Fitter:
         # Where responses are heaped on the fit, it would otherwise grow without end.
         errors = ((rows.recorded - fitted) / self.scale).clip(-self.spread, self.spread)
         loss = np.average(check_loss(errors, tau), weights=weights)
-        return float(min(density, tau * (1 - tau) / max(LEAST_SIGMA * loss, 1e-6 * self.spread)))
+        return float(
+            min(density, tau * (1 - tau) / max(MIN_SIGMA_OVER_LOSS * loss, 1e-6 * self.spread))
+        )
 
     def _quantile(self, errors: Array, weights: Array, tau: float) -> float:
         """With censored times, it goes no farther than the last event."""
@@ -160,7 +172,7 @@ class Fitter:
         masses, last = weights * self.score_jump, errors[self.rows.seen].max()
         return min(weighted_quantile(errors, masses, tau * weights.sum() / masses.sum()), last)
 
-    def _information(self, tau: float, level: Level) -> Array:
+    def _information(self, tau: float, level: PenalisedLevel) -> Array:
         weight = level.density**2 / (tau * (1 - tau) * level.design_effect)
         return weight * self._gram_of(self.rows.inside(level.fit.mean @ self.T))
 

@@ -21,7 +21,7 @@ from pymc_quantile.engine.equations.penalties import Smooths
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.loss import residual_cap, spread
 from pymc_quantile.engine.threads import in_parallel
-from pymc_quantile.extensions.smooths.fitter import Fitter, Level, Scaled
+from pymc_quantile.extensions.smooths.fitter import Fitter, PenalisedLevel, Scaled
 from pymc_quantile.extensions.smooths.spread import Spread
 from pymc_quantile.extensions.survival.weighting import weighted_for_censoring
 
@@ -89,7 +89,7 @@ class Centre(NamedTuple):
         whole = None if exact is None else self.scaled(exact)
         tempered &= not (_hides_spread(rows) or rows.dependence or rows.survey)
 
-        def of_level(j: int) -> tuple[Level, Gaussian, Array, float]:
+        def of_level(j: int) -> tuple[PenalisedLevel, Gaussian, Array, float]:
             fitter = Fitter(typical._replace(rows=rows.select([j])), self.bend, gram, whole)
             tau = rows.tau[j]
             if starts is None:

@@ -14,8 +14,8 @@ from pymc_quantile.engine.equations.evidence import Shrunk, weak_lam
 from pymc_quantile.engine.loss import residual_cap
 from pymc_quantile.extensions.smooths.scoring import Slopes, fisher_scoring
 
-SPREAD_RANGE = 8  # How far a row's spread may be from the median, as a factor.
-WILD = 5  # In mean sizes of an error. A larger one counts as this large.
+MAX_SPREAD_RATIO = 8  # How far a row's spread may be from the median, as a factor.
+MAX_ERROR_OVER_SPREAD = 5  # In mean sizes of an error. A larger one counts as this large.
 
 
 class Spread(NamedTuple):
@@ -48,7 +48,7 @@ class Spread(NamedTuple):
 
     def at(self, X: Array) -> Array:
         """(n, p) -> (n,)."""
-        bound = np.log(SPREAD_RANGE)
+        bound = np.log(MAX_SPREAD_RATIO)
         return np.exp((X @ self.slopes + self.offset).clip(-bound, bound))
 
     def weighted(self, rows: Equations) -> Equations:
@@ -57,12 +57,12 @@ class Spread(NamedTuple):
 
 
 def _log_linear(rows: Equations, T: Array, blocks: Array, size: Array) -> Array:
-    weights, bound = rows.weights[0], np.log(SPREAD_RANGE) + 2
+    weights, bound = rows.weights[0], np.log(MAX_SPREAD_RATIO) + 2
     gram = weighted_gram(T, weights)
 
     def slopes(coefficients: Array, _: float) -> Slopes:
         fitted = coefficients @ T
-        ratio = np.minimum(size / np.exp(fitted.clip(-bound, bound)), WILD)
+        ratio = np.minimum(size / np.exp(fitted.clip(-bound, bound)), MAX_ERROR_OVER_SPREAD)
         dispersion = max((ratio - 1) ** 2 @ (weights**2 / rows.frequency) / weights.sum(), 0.1)
         score = (ratio - 1) * ((fitted > -bound) | (ratio > 1))
         return Slopes(weights * score / dispersion, weights * ratio / dispersion, gram / dispersion)

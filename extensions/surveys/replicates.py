@@ -18,7 +18,7 @@ from pymc_quantile.engine.data.by_row import by_row
 from pymc_quantile.engine.data.dependence import Contributions, Dependence, Reweigh
 
 # An eigenvalue under this share of the mean one comes from rounding, raking or a stray cell.
-NEGLIGIBLE = 0.1
+MIN_EIGENVALUE_SHARE = 0.1
 ROWS_PER_REPLICATE = 50  # So many rows are enough to show the replicates' rank.
 MOVED = (
     0.4  # A replicate moves a row if it changes its weight by this share of the most that any does.
@@ -57,7 +57,7 @@ class Replicated(Dependence):
         some = self.ratios[:, fixed_rng(rows).choice(rows, size, replace=False)]
         some = some * np.sqrt(self.scale)[:, None]
         eigenvalues = np.linalg.eigvalsh(some @ some.T)
-        rank = np.count_nonzero(eigenvalues > NEGLIGIBLE * eigenvalues.mean())
+        rank = np.count_nonzero(eigenvalues > MIN_EIGENVALUE_SHARE * eigenvalues.mean())
         return int(np.clip(rank, 1, replicates - 1))
 
     def covariance(self, contributions: Contributions, reweigh: Reweigh | None = None) -> Array:

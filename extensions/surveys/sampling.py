@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_quantile.engine.arrays import Array, as_floats
+from pymc_quantile.engine.arrays import Array, as_floats, require_finite
 from pymc_quantile.engine.data.dependence import INDEPENDENT, Dependence
 from pymc_quantile.engine.data.frame import SurveyRows
 from pymc_quantile.engine.data.sampling import SamplingDesign
-from pymc_quantile.engine.data.validation import as_weights, require_finite
+from pymc_quantile.engine.data.validation import as_weights
 from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.tables.table import Column, Rows
 from pymc_quantile.extensions.surveys.replicates import Replicated, require_replicates_of

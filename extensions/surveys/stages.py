@@ -15,7 +15,9 @@ from pymc_quantile.engine.tables.table import Column
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.extensions.surveys.strata import Stratified
 
-ROUNDING = 0.02  # Weights that are within this share of an fpc's own are the same, but rounded.
+WEIGHT_ROUNDING_TOLERANCE = (
+    0.02  # Weights that are within this share of an fpc's own are the same, but rounded.
+)
 SMALL_FRACTION = 0.1  # With a smaller share of the PSUs, later stages add under 5% to an error.
 
 
@@ -65,7 +67,10 @@ class Stages(NamedTuple):
         weighted = weights > 0
         total = weights.sum()
         is_scaled = total <= (1 + 1e-3) * weighted.sum()
-        return not is_scaled and total >= (1 - ROUNDING) * self.weights[weighted].sum()
+        return (
+            not is_scaled
+            and total >= (1 - WEIGHT_ROUNDING_TOLERANCE) * self.weights[weighted].sum()
+        )
 
     def hides_a_stage(self, weights: Array) -> bool:
         """Whether the errors hang on how many of a unit's rows were drawn, and nothing says so."""
@@ -84,7 +89,9 @@ class Stages(NamedTuple):
             within = weights / self.weights
             # The mean chance, with each row counting by its part in the variance.
             chance = np.bincount(unit, within) / np.bincount(unit, within**2).clip(1e-300)
-            fraction = np.where((chance > 1 - ROUNDING) | (chance == 0), 1, chance)[unit]
+            fraction = np.where(
+                (chance > 1 - WEIGHT_ROUNDING_TOLERANCE) | (chance == 0), 1, chance
+            )[unit]
         if fraction.min() == 1:
             return self
         rows = np.arange(len(unit))

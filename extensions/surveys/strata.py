@@ -21,7 +21,7 @@ from pymc_quantile.engine.data.dependence import Contributions, Dependence, Rewe
 from pymc_quantile.engine.warning import QuantileWarning, note
 
 # The usual degrees of freedom stand unless Satterthwaite's are under this share of them.
-UNEVEN_STRATA = 0.5
+SATTERTHWAITE_THRESHOLD = 0.5
 
 
 class Stage(NamedTuple):
@@ -142,7 +142,7 @@ class Stratified(Dependence):
         if spare.any() and first.fraction.all():
             variance = (first.factor * first.drawn / first.fraction**2)[is_sampled]
             effective = variance.sum() ** 2 / np.sum(variance**2 / spare.clip(1))
-            usual = round(effective) if effective < UNEVEN_STRATA * usual else usual
+            usual = round(effective) if effective < SATTERTHWAITE_THRESHOLD * usual else usual
         return min(usual, int(is_sampled[first.parent].sum()) - 1)
 
     def covariance(self, contributions: Contributions, reweigh: Reweigh | None = None) -> Array:

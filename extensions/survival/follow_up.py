@@ -31,7 +31,9 @@ from pymc_quantile.engine.classical.cox import Hazard, Terms, cox
 
 MIDPOINTS = (np.arange(12)[:, None] + 0.5) / 12  # For integrals over time.
 FAINT = 1e-4  # It stands for zero in a weight, and in a chance that is divided by.
-HEAVIEST = 10  # A cap on the weight of an event long after its quantile, which no draw reaches.
+MAX_EVENT_WEIGHT = (
+    10  # A cap on the weight of an event long after its quantile, which no draw reaches.
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +85,7 @@ class FollowUp:
         mean = np.mean(present * self._inverse(np.minimum(self.time, earlier), least), axis=0)
         stable = np.maximum(self.followed(fitted), least)
         weight = stable * np.maximum(mean, FAINT)
-        at_event = np.minimum(stable * self._inverse(self.time, least), HEAVIEST)
+        at_event = np.minimum(stable * self._inverse(self.time, least), MAX_EVENT_WEIGHT)
         return weight, np.where(self.event, np.maximum(at_event / weight, 1), 1)
 
     def capped(self, fitted: Array) -> Array:

@@ -14,9 +14,11 @@ from pymc_quantile.engine.equations.solutions import solve
 from pymc_quantile.engine.threads import in_parallel
 from pymc_quantile.extensions.survival.follow_up import FollowUp
 
-REFITS = 3  # The weights need a fit, and the first is the Cox model's.
-LEAST_WEIGHT = 0.25  # In rows below the fit, for each term. It keeps a posterior near the data.
-MOST_FLOOR = 0.2  # For one row.
+WEIGHT_REFITS = 3  # The weights need a fit, and the first is the Cox model's.
+FOLLOW_UP_FLOOR_SCALE = (
+    0.25  # In rows below the fit, for each term. It keeps a posterior near the data.
+)
+MAX_FOLLOW_UP_FLOOR = 0.2  # For one row.
 THIN = 0.1  # A share of rows at risk.
 NONE_AT_RISK = 1e-6  # Fewer rows than this are none, but for rounding error.
 
@@ -53,7 +55,9 @@ def weighted_for_censoring(
     moved = replace(rows, y=np.where(rows.event, y, beyond), last_seen=y)
 
     def near(tau: float, fitted: Array, last: bool = False) -> Equations:
-        least = np.clip(LEAST_WEIGHT * rows.basis.length**2 / tau, 1e-9, MOST_FLOOR)
+        least = np.clip(
+            FOLLOW_UP_FLOOR_SCALE * rows.basis.length**2 / tau, 1e-9, MAX_FOLLOW_UP_FLOOR
+        )
         weight, jump = follow_up.score_weights(tau, fitted, least)
         if last:  # A row that is left out stays as a faint, plain one.
             lost = follow_up.followed(fitted) <= least
@@ -64,7 +68,7 @@ def weighted_for_censoring(
 
     def settled(tau: float) -> Equations:
         fitted = follow_up.quantile(tau)
-        for _ in range(REFITS):
+        for _ in range(WEIGHT_REFITS):
             fitted = fit(near(tau, fitted))
         return near(tau, fitted, last=True)
 

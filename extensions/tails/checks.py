@@ -13,7 +13,7 @@ from pymc_quantile.engine.warning import QuantileWarning, doubt, stop
 from pymc_quantile.engine.wording import alternatives, counted, roughly
 from pymc_quantile.extensions.tails.exceedances import Exceedances
 from pymc_quantile.extensions.tails.pareto import growth, rarity_of
-from pymc_quantile.extensions.tails.threshold import MOST_SHARE
+from pymc_quantile.extensions.tails.threshold import MAX_EXCESS_SHARE
 
 LEAST_EXCESSES, PER_TERM = 20, 5
 PLAIN_MISFIT = 2.0  # Anderson and Darling's statistic. A true law gives more once in thousands.
@@ -27,7 +27,7 @@ def excesses_needed(terms: int) -> int:
 
 def as_remedy(equations: Equations) -> list[str]:
     """The name "Tail", if its mildest default threshold would leave these rows excesses enough."""
-    has_enough = MOST_SHARE * effective_rows(equations) >= excesses_needed(equations.shape[1])
+    has_enough = MAX_EXCESS_SHARE * effective_rows(equations) >= excesses_needed(equations.shape[1])
     return ["Tail"] if has_enough and equations.basis.constant.any() else []
 
 

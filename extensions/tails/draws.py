@@ -8,13 +8,18 @@ import numpy as np
 import xarray as xr
 
 from pymc_quantile.engine.arrays import Array, row_blocks
+from pymc_quantile.engine.levels import side_of
 from pymc_quantile.engine.stack import draws_of
-from pymc_quantile.engine.threads import in_parallel
+from pymc_quantile.engine.warning import warn
 from pymc_quantile.engine.wording import listing
-from pymc_quantile.extensions.tails.exceedances import side_of
-from pymc_quantile.extensions.tails.pareto import rarity_of
+from pymc_quantile.extensions.tails.pareto import growth, rarity_of
 from pymc_quantile.extensions.tails.posterior import coefficients, rarity
 from pymc_quantile.inference.layout import Layout
+from pymc_quantile.inference.percentiles import percentile_ends
+from pymc_quantile.prediction.checks import inside_threshold
+from pymc_quantile.prediction.distribution import paired
+from pymc_quantile.prediction.scale import Scale
+from pymc_quantile.prediction.shortfall import DRAWS, NODES, ExpectedShortfall, mean_over_nodes
 
 CELLS = 500_000  # Rows times draws, in one chunk.
 CHECKED = 100  # Draws.
@@ -31,29 +36,8 @@ def require_beyond(tau: Array, threshold: float, shown: float | None = None) -> 
         )
 
 
-def rank_of(chance: Array, count: int) -> Array:
-    """The place among so many sorted draws that leaves this chance below it."""
-    return np.round(chance * (count - 1)).astype(int)
-
-
-def percentile_ends(X: Array, beta: Array, chance: Array | float) -> Array:
-    """For rows X (n, p), the ends that leave this `chance` of draws (N, L, p) on either side.
-
-    Shape (2, n, L).
-    """
-    count, levels, _ = beta.shape
-    found, ranks = np.empty((2, len(X), levels)), rank_of(np.resize(chance, levels), count)
-
-    def fill(some: slice) -> None:
-        for j, rank in enumerate(ranks):
-            found[:, some, j] = np.sort(X[some] @ beta[:, j].T)[:, [rank, -1 - rank]].T
-
-    in_parallel(fill, row_blocks(len(X), 1 + CELLS // count))
-    return found
-
-
 class Excess(NamedTuple):
-    """N joint draws."""
+    """N joint draws of a threshold, and of the Pareto law of the excesses over it."""
 
     level: float  # That of the threshold.
     mean_row: Array  # (p,)
@@ -107,6 +91,34 @@ class Excess(NamedTuple):
             found[some] = np.mean(X[some] @ scale.T <= 0, axis=1) > UNSEEN_SCALE
         return found
 
+    def require_reach(self, tau: Array, scale: Scale) -> None:
+        """Raise a ValueError, with levels on the user's `scale`, if any is inside the threshold."""
+        require_beyond(tau, self.level, scale.levels(np.array([self.level]))[0])
+
+    def shortfall(self, X: Array, tau: float, scale: Scale, chance: float) -> ExpectedShortfall:
+        """The mean beyond the level `tau` at rows X (n, p). Each end leaves `chance` outside."""
+        excess = self if scale.response is None else self.thinned(DRAWS)
+        shape = excess.shape
+        rare = rarity(np.array(tau), excess.level)
+
+        def at(some: slice) -> Array:
+            threshold = X[some] @ excess.threshold.T
+            size = excess.side * X[some] @ excess.scale.T
+            if scale.response is not None:
+                steps = growth(shape[:, None], rare + NODES)
+                return mean_over_nodes(scale.shown(threshold[..., None] + size[..., None] * steps))
+            mean = growth(shape, rare) + np.exp(shape * rare) / (1 - shape).clip(1e-9)
+            return threshold + size * np.where(shape < 1, mean, np.inf)
+
+        return ExpectedShortfall.of_draws(at, len(X), len(shape) * len(NODES), chance)
+
+    def cdf(self, X: Array, y: Array) -> Array:
+        """The chance of a response below y, which has any of the shapes that `Fit.cdf` takes."""
+        y, row = paired(y, len(X))
+        beyond = self.beyond(X[row.ravel()], y.ravel()).reshape(y.shape)
+        warn(inside_threshold(np.isnan(beyond) & ~np.isnan(y + X[row, 0])))
+        return 1 - beyond if self.side > 0 else beyond
+
     def beyond(self, X: Array, y: Array) -> Array:
         """The predictive chance of a response beyond y (n,). NaN inside the threshold."""
         found, share = np.empty(len(X)), min(self.level, 1 - self.level)
@@ -116,11 +128,3 @@ class Excess(NamedTuple):
             chance = share * np.exp(-rarity_of(standard, self.shape).clip(np.log(share)))
             found[some] = np.where(excess.mean(axis=1) >= 0, chance.mean(axis=1), np.nan)
         return found
-
-
-def estimate_of(layout: Layout, posterior: xr.Dataset) -> Array:
-    """Any fit's estimate of beta, which is its posterior mean but for ties and tails. (L, p)."""
-    if layout.classical is not None:
-        return layout.classical
-    excess = Excess.of(layout, posterior)
-    return excess.estimate(layout.tau) if excess else draws_of(posterior, "beta").mean(axis=0)

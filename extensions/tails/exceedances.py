@@ -15,18 +15,16 @@ from pymc_quantile.engine.arrays import Array, weighted_quantile
 from pymc_quantile.engine.compiled import lean
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import Gaussian, matrix_power
+from pymc_quantile.engine.levels import side_of
 from pymc_quantile.extensions.tails.pareto import TINY, rarity_of
 
 SHAPE_MEAN, SHAPE_SD, SHAPE_DF = 0.15, 0.3, 4.0  # A Student t, cut at -1.
-SCALE_SD = 5.0  # In typical scales: about the prior SD of a category's, or of an outlying row's.
+TAIL_SCALE_PRIOR_SD = (
+    5.0  # In typical scales: about the prior SD of a category's, or of an outlying row's.
+)
 LEAST_SCALE = 0.02  # In typical scales. The search for the mode stays off the walls.
 LEAST_SHAPE = -0.4  # Toward -0.5 the expected information has no bound.
 STEPS, SETTLED = 30, 0.01
-
-
-def side_of(level: float) -> int:
-    """1 for the upper tail, and -1 for the lower."""
-    return 1 if level >= 0.5 else -1
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +68,7 @@ class Exceedances:
                 "Tail needs an intercept, so that its scale can be positive in every row."
             )
         precision = basis.gram(basis.length**2 * self.rows.frequency)
-        return Gaussian(centre, SCALE_SD * typical * matrix_power(precision, -0.5))
+        return Gaussian(centre, TAIL_SCALE_PRIOR_SD * typical * matrix_power(precision, -0.5))
 
     def log_posterior(self, theta: Array) -> float:
         scale, shape = self.Z @ theta[:-1], theta[-1]

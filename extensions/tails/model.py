@@ -6,12 +6,12 @@ import pytensor.tensor as pt
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.levels import side_of
 from pymc_quantile.extensions.tails.exceedances import (
     SHAPE_DF,
     SHAPE_MEAN,
     SHAPE_SD,
     Exceedances,
-    side_of,
 )
 from pymc_quantile.extensions.tails.pareto import pareto_potential
 from pymc_quantile.extensions.tails.posterior import rarity

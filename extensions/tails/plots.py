@@ -6,11 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
-from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.arrays import Array, positive_number
 from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.fit_parts import FitParts
 from pymc_quantile.plots.canvas import BLUE, band, finish, panels
 from pymc_quantile.prediction.predictor import Predictor
+from pymc_quantile.prediction.quantiles import fitted_quantiles
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,10 +21,28 @@ if TYPE_CHECKING:
 POINTS, FARTHER = 60, 10  # The curve goes so many times beyond the rows, or to the fitted levels.
 
 
-def return_levels(
+def plot_return_levels(
+    fit: FitParts, data: Any, prob: float, period: float, scale: str, ax: Any
+) -> Figure:
+    """The figure of `Fit.plot_return_levels`, whose docstring describes the arguments."""
+    predictor = fit.predictor(scale)
+    period = positive_number(period, "period")
+    if predictor.excess is None:
+        raise ValueError(f"Return levels need a Tail fit, and this is {fit.report.title}.")
+    x = None
+    if data is not None:
+        X = predictor.checked_rows(data, latent=False).X
+        if len(X) != 1 or np.isnan(X).any():
+            raise ValueError("This plot is for one row, which the fit can predict.")
+        x = X[0]
+    rows = fit.rows.required("This plot").equations
+    return _return_levels(predictor, rows, x, ndtr(-fit.layout.critical(prob)), period, ax)
+
+
+def _return_levels(
     predictor: Predictor, rows: Equations, x: Array | None, chance: float, period: float, ax: Any
 ) -> Figure:
-    """At the terms `x` (p,), or else at their mean."""
+    """Draw the return levels at the terms `x` (p,), or else at the mean of the terms."""
     excess, scale, X, weights = predictor.excess, predictor.scale, rows.basis.X, rows.weights[0]
     assert excess is not None
     title = (
@@ -37,7 +58,8 @@ def return_levels(
     beyond = np.geomspace(share, rarest, POINTS)
     levels = 1 - beyond if excess.side > 0 else beyond
     lower, upper = excess.bounds(x[None], levels, chance)[:, 0]
-    curve = {"estimate": excess.estimate(levels) @ x, "lower": lower, "upper": upper}
+    estimate = fitted_quantiles(excess.estimate(levels), x[None])[:, 0]
+    curve = {"estimate": estimate, "lower": lower, "upper": upper}
     if predictor.withheld:
         withheld = predictor.withheld.at_levels(tau, levels).at_rows(x[None])
         curve = withheld.flat().applied(curve)

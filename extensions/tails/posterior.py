@@ -14,8 +14,9 @@ import numpy as np
 from pymc_quantile.engine.arrays import Array, norms
 from pymc_quantile.engine.compiled import compiled, dot, evaluate, product
 from pymc_quantile.engine.gaussian import Gaussian, at_least, matrix_power, triangular_root
+from pymc_quantile.engine.levels import side_of
 from pymc_quantile.engine.threads import over_rows
-from pymc_quantile.extensions.tails.exceedances import Exceedances, shape_prior, side_of
+from pymc_quantile.extensions.tails.exceedances import Exceedances, shape_prior
 from pymc_quantile.extensions.tails.pareto import TINY, growth
 from pymc_quantile.models.priors.penalty import Penalty
 

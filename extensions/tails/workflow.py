@@ -5,13 +5,14 @@ from functools import cached_property
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 
 from pymc_quantile.adjustments.own_models.graphs import SampledModel
 from pymc_quantile.arviz.chunks import in_chunks
 from pymc_quantile.arviz.potential import Potential
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.equations.equations import Equations
-from pymc_quantile.extensions.tails.pareto import Excesses, growth
+from pymc_quantile.extensions.tails.pareto import Excesses, excesses_of, growth
 from pymc_quantile.models.quantile import current_value, rows_of
 
 LEVELS = np.array([0.25, 0.5, 0.75, 0.9])  # Of the excess, for a plot of calibration.
@@ -19,6 +20,8 @@ LEVELS = np.array([0.25, 0.5, 0.75, 0.9])  # Of the excess, for a plot of calibr
 
 @dataclass(frozen=True, eq=False)
 class Pareto(Potential):
+    """The generalised Pareto law of some excesses, at each draw of its scale and shape."""
+
     model: pm.Model
     parts: Excesses
 
@@ -76,3 +79,8 @@ class Pareto(Potential):
     def _count(self) -> int:
         scale = self._parameters[0](slice(1))[0]
         return scale.shape[1] if scale.ndim > 1 else len(current_value(self.parts.excess))
+
+
+def pareto_potentials(draws: xr.Dataset, model: pm.Model) -> dict[str, Pareto]:
+    """Each `pareto_potential` of a model by its name, at these draws."""
+    return {name: Pareto(draws, model, parts) for name, parts in excesses_of(model).items()}

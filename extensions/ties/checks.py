@@ -13,7 +13,7 @@ from pymc_quantile.engine.formula.response import Response
 from pymc_quantile.engine.warning import QuantileWarning, note, stop
 from pymc_quantile.engine.wording import exactly, listing
 
-TIE_LIMIT = 1.0  # Tied rows, in SDs of the number of rows below the quantile.
+TIED_ROWS_THRESHOLD = 1.0  # Tied rows, in SDs of the number of rows below the quantile.
 LEAST_SURPLUS = 3  # Rows on the fit, beyond the one for each term that any exact fit has.
 HEAP_ROWS = 5  # Fewer equal responses are no heap.
 OFF_CENTRE = 1.96  # In standard errors. At such a gap the printed interval misses the other fit.
@@ -44,7 +44,9 @@ def is_tied(equations: Equations, level: int, gamma: Array, is_sample: bool = Fa
         return False
     one_row = counts.mean() if is_sample else 1
     # The classical fit has no penalty, so it meets more ties by chance than a smooth does.
-    noise = TIE_LIMIT * np.sqrt(tau * (1 - tau) * terms / equations.effective_terms[level])
+    noise = TIED_ROWS_THRESHOLD * np.sqrt(
+        tau * (1 - tau) * terms / equations.effective_terms[level]
+    )
     if counts.sum() - terms * one_row > noise * np.sqrt(equations.frequency.sum()):
         return True
     Z, length = equations.basis.Z[:, on_fit], equations.basis.length[on_fit].clip(1e-300)

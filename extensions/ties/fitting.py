@@ -20,7 +20,7 @@ from pymc_quantile.engine.progress import progress
 from pymc_quantile.engine.reduction.overview import overview_of
 from pymc_quantile.engine.reduction.reduced import checked
 from pymc_quantile.extensions.ties.solutions import classical_estimate, resample, solution_count
-from pymc_quantile.extensions.ties.support import support_of
+from pymc_quantile.extensions.ties.values import support_of
 from pymc_quantile.fitting.dask_table import DaskTable
 from pymc_quantile.fitting.method import Method
 from pymc_quantile.fitting.model import BuiltModel

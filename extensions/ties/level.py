@@ -20,12 +20,14 @@ from pymc_quantile.extensions.ties.simplex import NO_ROW, Program, Vertices, sol
 
 NUDGE = 1e-7  # Of a typical residual: far above rounding error, and far below any real gap.
 FIRST_READ = 3  # Times sqrt(rows times terms): about as many rows as a solution can reach.
-OVERSHOOT = 2  # Mean residuals by which a solution passes the last row, if no row holds it back.
+OVERSHOOT_IN_RESIDUALS = (
+    2  # Mean residuals by which a solution passes the last row, if no row holds it back.
+)
 LEARNING_ROWS = 5000  # With more rows, it pays to learn from some solutions how the rest will move.
 TASK_WORK = 2e6  # Rows times terms times solutions, between which an interrupt is heard.
 
 
-class Level(NamedTuple):
+class TiedLevel(NamedTuple):
     """The rows at one level, as seen from the solution of the nudged responses."""
 
     Z: Array  # (p, n)
@@ -36,7 +38,7 @@ class Level(NamedTuple):
     basis: Array  # (p,): the rows of that solution
 
     @classmethod
-    def of(cls, Z: Array, weights: Array, tau: float, exact: Array, nudges: Array) -> Level:
+    def of(cls, Z: Array, weights: Array, tau: float, exact: Array, nudges: Array) -> TiedLevel:
         """From the classical fit's residuals, and a number between -1 and 1 for each row."""
         nudged = exact + NUDGE * (typical_size(exact) or 1.0) * nudges
         unsolved = cls(Z, weights, tau, exact, nudged, np.full(len(Z), NO_ROW))
@@ -100,7 +102,7 @@ class Level(NamedTuple):
         steps = np.zeros_like(escapes)
         if (escaped := np.flatnonzero(escapes.any(axis=1))).size:
             sizes = np.abs(self.exact[self.exact != 0])
-            beyond = OVERSHOOT * np.minimum(sizes, 20 * spread(self.exact)).mean()
+            beyond = OVERSHOOT_IN_RESIDUALS * np.minimum(sizes, 20 * spread(self.exact)).mean()
             for draw in escaped:
                 steps[draw] = escapes[draw] * beyond / np.abs(escapes[draw] @ self.Z).max()
         return steps
@@ -110,13 +112,15 @@ def nudges_for(count: int) -> Array:
     return fixed_rng(count).uniform(-1, 1, count)
 
 
-def levels_of(rows: Equations) -> Callable[[int], Level]:
+def levels_of(rows: Equations) -> Callable[[int], TiedLevel]:
     """Builds each level of some equations. All have the same nudges, as they have the same rows."""
     nudges, classical = nudges_for(len(rows.y)), rows.solutions.classical
 
-    def level(j: int) -> Level:
+    def level(j: int) -> TiedLevel:
         weights = np.asarray(rows.weights_at(j), float)
-        return Level.of(rows.basis.Z, weights, rows.tau[j], rows.residuals(classical[j]), nudges)
+        return TiedLevel.of(
+            rows.basis.Z, weights, rows.tau[j], rows.residuals(classical[j]), nudges
+        )
 
     return level
 

@@ -31,11 +31,11 @@ from pymc_quantile.engine.gaussian import matrix_power
 from pymc_quantile.engine.loss import psi, rounding_error, spread
 from pymc_quantile.engine.threads import in_parallel
 from pymc_quantile.extensions.ties.checks import is_tied
-from pymc_quantile.extensions.ties.level import Level, levels_of, nudges_for
+from pymc_quantile.extensions.ties.level import TiedLevel, levels_of, nudges_for
 
 FEWEST, MOST = 400, 2000  # Solutions. With the most, an end of a 95% interval is good to 0.06 SD.
 WORK = 2e8  # Solutions times terms squared times the root of rows times terms, at each level.
-TRIAL_SOLUTIONS, TRIAL_TIED = 40, 4  # Ties matter if they hold so many solutions of so many.
+TRIAL_SOLUTIONS, MIN_TIED_TRIALS = 40, 4  # Ties matter if they hold so many solutions of so many.
 TRIAL_WORK = 2e6  # Rows times terms squared. On larger tables the classical fit alone is looked at.
 MOST_PARTS = 50  # Into which a counted row is cut.
 MERGED = 0.7  # Equal rows are merged if that leaves under this share of them.
@@ -84,12 +84,14 @@ def often_tied(rows: Equations) -> Array:
 
     def is_often_tied(j: int) -> bool:
         fits = rows.solutions.classical[j] + levels[j].steps(tilts[:, j])
-        return sum(is_tied(rows, j, gamma) for gamma in fits) >= TRIAL_TIED
+        return sum(is_tied(rows, j, gamma) for gamma in fits) >= MIN_TIED_TRIALS
 
     return np.array([is_often_tied(j) for j in range(len(levels))])
 
 
-def _tilts(rows: Equations, levels: Sequence[Level], count: int, rng: np.random.Generator) -> Array:
+def _tilts(
+    rows: Equations, levels: Sequence[TiedLevel], count: int, rng: np.random.Generator
+) -> Array:
     """Draws (N, L, p) of the score. They come in opposite pairs, which steadies an interval."""
     root, pairs = matrix_power(_score_covariance(rows, levels), 0.5), (count + 1) // 2
     tilts = rng.standard_normal((pairs, len(root))) @ root
@@ -101,7 +103,7 @@ def _tilts(rows: Equations, levels: Sequence[Level], count: int, rng: np.random.
     return np.stack([tilts, -tilts], axis=1).reshape(-1, *rows.shape)[:count]
 
 
-def _score_covariance(rows: Equations, levels: Sequence[Level]) -> Array:
+def _score_covariance(rows: Equations, levels: Sequence[TiedLevel]) -> Array:
     """The middle of the sandwich, with each tied row on the side to which it was nudged."""
     if has_known_covariance(rows):
         at_zero = np.zeros((1, rows.shape[1]))
@@ -119,7 +121,9 @@ def _score_covariance(rows: Equations, levels: Sequence[Level]) -> Array:
     return covariance_of_sum(rows, scores, partial(dominant_clusters, parts=len(levels)))
 
 
-def _with_counts_split(rows: Equations, levels: Sequence[Level]) -> tuple[Equations, list[Level]]:
+def _with_counts_split(
+    rows: Equations, levels: Sequence[TiedLevel]
+) -> tuple[Equations, list[TiedLevel]]:
     """With each counted row on a fit cut into parts, so that they can fall on different sides."""
     on_a_fit = np.any([level.exact == 0 for level in levels], axis=0)
     parts = np.where(on_a_fit, rows.frequency.clip(1, MOST_PARTS), 1).astype(int)
@@ -131,7 +135,7 @@ def _with_counts_split(rows: Equations, levels: Sequence[Level]) -> tuple[Equati
         nudges_for(len(source)),
     )
     return split, [
-        Level.of(basis.Z, split.weights_at(j), level.tau, level.exact[source], nudges)
+        TiedLevel.of(basis.Z, split.weights_at(j), level.tau, level.exact[source], nudges)
         for j, level in enumerate(levels)
     ]
 
@@ -143,7 +147,7 @@ def _equal_rows(rows: Equations) -> Array | None:
     return codes if len(distinct) < MERGED * len(codes) else None
 
 
-def _merged(level: Level, codes: Array | None) -> Level:
+def _merged(level: TiedLevel, codes: Array | None) -> TiedLevel:
     """The same loss, with each set of equal rows as one row of their total weight."""
     if codes is None:
         return level
@@ -151,7 +155,7 @@ def _merged(level: Level, codes: Array | None) -> Level:
     members = np.empty(len(weights), np.intp)
     members[codes] = np.arange(len(codes))
     Z, exact = level.Z.take(members, axis=1), level.exact[members]
-    return Level.of(Z, weights, level.tau, exact, nudges_for(len(weights)))
+    return TiedLevel.of(Z, weights, level.tau, exact, nudges_for(len(weights)))
 
 
 def _tolerance(rows: Equations) -> Array:

@@ -31,8 +31,10 @@ from pymc_quantile.fitting.setup import Setup
 from pymc_quantile.fitting.table import InMemoryTable, Table, features_of
 from pymc_quantile.models.priors.families import Flat
 
-COARSE = 0.4  # A step that is this share of a typical error is spread, wherever the fit lies.
-END_HEAP = 0.05  # The least share of the rows that makes a heap a limit.
+COARSE_STEP_SHARE = (
+    0.4  # A step that is this share of a typical error is spread, wherever the fit lies.
+)
+MIN_SHARE_FOR_LIMIT = 0.05  # The least share of the rows that makes a heap a limit.
 COUNTED_ROWS = 20_000  # Of a larger table, so many show how it is tied.
 WRITTEN_CELLS = 50_000_000  # Of a design whose counted rows are written out, unasked.
 NOT_CLASSICAL = {can.GROUPS, can.SMOOTH, can.INSTRUMENTS, can.LIMITS, can.EVENT}
@@ -121,7 +123,9 @@ def _with_limit(method: Method, table: Table, meets_fit: bool) -> Table | None:
         return None
     values = _values(table)
     for argument, end in ENDS.items():
-        is_heap = values.shares[end] >= END_HEAP and values.counts[end] >= checks.HEAP_ROWS
+        is_heap = (
+            values.shares[end] >= MIN_SHARE_FOR_LIMIT and values.counts[end] >= checks.HEAP_ROWS
+        )
         if argument in table.design.arguments or not is_heap:
             continue
         nearest_level = table.tau[0] if argument == "lower" else 1 - table.tau[-1]
@@ -141,9 +145,9 @@ def _spread(method: Method, table: Table, meets_fit: bool) -> Table | None:
     if len(values.values) < 2:
         return None
     has_steps = values.is_discrete and not values.stands_alone(int(values.counts.argmax()))
-    heaped_in_groups = _has_groups(table) and values.shares.max() > END_HEAP
+    heaped_in_groups = _has_groups(table) and values.shares.max() > MIN_SHARE_FOR_LIMIT
     needed = has_steps and (
-        meets_fit or heaped_in_groups or values.step > COARSE * _typical_error(table)
+        meets_fit or heaped_in_groups or values.step > COARSE_STEP_SHARE * _typical_error(table)
     )
     if not (needed or (isinstance(table, InMemoryTable) and method.collapses_on(table.rows))):
         return None

@@ -1,4 +1,7 @@
-"""What a working likelihood supplies to the rest of the library."""
+"""What a working likelihood supplies to the rest of the library.
+
+How a likelihood's coefficients appear in a PyMC model, and among its draws.
+"""
 
 from __future__ import annotations
 
@@ -17,9 +20,40 @@ from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.kernels.noncrossing import nearest_ordered
 from pymc_quantile.engine.kernels.region import Region
 from pymc_quantile.engine.warning import QuantileWarning
-from pymc_quantile.models.contract.variable import Named, Variable
+
+Named = dict[str, tuple[tuple[str, ...], Array]]  # By name: the dims after the draw, and the draws.
 
 ZOO: dict[str, type[Likelihood]] = {}  # By name. Defining a subclass enters it.
+
+
+class Part(NamedTuple):
+    """Some of the coefficients, as a variable of their own."""
+
+    name: str
+    dims: tuple[str, ...]
+    positions: Array | int  # In the flattened coefficients.
+
+
+class Variable(NamedTuple):
+    """Has dims (dim, term). With `parts`, only those are free, and the rest of it is zero."""
+
+    name: str
+    dim: str
+    labels: Array
+    parts: tuple[Part, ...] = ()
+    takes_prior: bool = False  # Whether a template's prior is on it, in place of beta.
+
+    def named(self, draws: Array) -> Named:
+        """Draws (N, K, p) under this variable's name, and under those of its parts."""
+        flat = draws.reshape(len(draws), -1)
+        parts = {part.name: (part.dims, flat[:, part.positions]) for part in self.parts}
+        return {self.name: ((self.dim, "term"), draws), **parts}
+
+    def free(self, terms: int) -> Array:
+        """The positions of the flattened coefficients that are not fixed at zero."""
+        if not self.parts:
+            return np.arange(len(self.labels) * terms)
+        return np.sort(np.hstack([part.positions for part in self.parts]))
 
 
 class Kernel(Density, Protocol):

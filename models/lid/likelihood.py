@@ -17,8 +17,7 @@ from pymc_quantile.engine.gaussian import Gaussian, triangular_root
 from pymc_quantile.engine.loss import spread
 from pymc_quantile.engine.threads import in_parallel
 from pymc_quantile.models.contract import potential
-from pymc_quantile.models.contract.likelihood import Likelihood, Needs
-from pymc_quantile.models.contract.variable import Variable
+from pymc_quantile.models.contract.likelihood import Likelihood, Needs, Variable
 from pymc_quantile.models.lid.law import Law
 from pymc_quantile.models.lid.scoring import SplineFit, derivatives, fit_spline
 from pymc_quantile.models.lid.shape_prior import ShapePrior

@@ -10,9 +10,13 @@ from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.compiled import add_to, compiled, dot, product
 
 # SDs over one unit of z.
-SKEW = 1.0  # Of the change in the log mean slope. A lognormal has 1, and a gamma(3) has 0.4.
-BEND = 0.5  # Of the change in that change. A t with 3 degrees of freedom has about 0.6.
-DRIFT = 0.3  # Of the change in the slope's pattern over rows.
+SKEW_PRIOR_SD = (
+    1.0  # Of the change in the log mean slope. A lognormal has 1, and a gamma(3) has 0.4.
+)
+TAIL_WEIGHT_PRIOR_SD = (
+    0.5  # Of the change in that change. A t with 3 degrees of freedom has about 0.6.
+)
+PATTERN_PRIOR_SD = 0.3  # Of the change in the slope's pattern over rows.
 
 
 class ShapePrior(NamedTuple):
@@ -30,8 +34,12 @@ class ShapePrior(NamedTuple):
     def of(cls, basis: Basis, knots: Array) -> "ShapePrior":
         step, identity = knots[1] - knots[0], np.eye(len(knots))
         first, second = (np.diff(identity, k, axis=0) / step ** (k - 0.5) for k in (1, 2))
-        of_patterns = first / (DRIFT * np.sqrt(len(basis.X)))
-        return cls(basis.Z.mean(axis=1), np.vstack([first / SKEW, second / BEND]), of_patterns)
+        of_patterns = first / (PATTERN_PRIOR_SD * np.sqrt(len(basis.X)))
+        return cls(
+            basis.Z.mean(axis=1),
+            np.vstack([first / SKEW_PRIOR_SD, second / TAIL_WEIGHT_PRIOR_SD]),
+            of_patterns,
+        )
 
     @classmethod
     def none(cls) -> "ShapePrior":

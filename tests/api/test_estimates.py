@@ -11,8 +11,8 @@ import pymc_quantile as pmq
 from pymc_quantile.adjustments.checks.convergence import Diagnostics
 from pymc_quantile.estimates import Estimates
 from pymc_quantile.inference.layout import Layout
-from pymc_quantile.inference.terms import Terms
-from pymc_quantile.reporting.report import Intervals, Model, Report, RowCounts
+from pymc_quantile.inference.terms import NamedTerms
+from pymc_quantile.reporting.report import Intervals, ModelDescription, Report, RowCounts
 
 
 def test_any_named_draws_can_be_summarised_tested_and_tabled():
@@ -20,9 +20,9 @@ def test_any_named_draws_can_be_summarised_tested_and_tabled():
     posterior = xr.Dataset({"beta": (("chain", "draw", "tau", "term"), draws)})
     layout = Layout(np.array([0.25, 0.75]), ("none", "gap"), np.zeros(2, bool), None)
     diagnostics = Diagnostics(np.full(4, 4000.0), np.ones(4), 4000, np.nan)
-    model = Model("ALD", "y ~ gap", RowCounts(9), {}, None)
+    model = ModelDescription("ALD", "y ~ gap", RowCounts(9), {}, None)
     report = Report(model, Intervals("as drawn"), "none", diagnostics, [])
-    found = Estimates({"posterior": posterior}, Terms(layout), report)
+    found = Estimates({"posterior": posterior}, NamedTerms(layout), report)
 
     assert found.summary()["estimate"].to_numpy() == pytest.approx([0, 5, 0, 9], abs=0.06)
     assert found.test("gap")["p_value"] < 0.001 < found.test("none")["p_value"]

@@ -1,7 +1,9 @@
 import collections
 import os
+import pkgutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numba
 import pytest
@@ -30,3 +32,31 @@ def test_it_works_with_numba_switched_off():
     command = [sys.executable, "-c", f"import pymc_quantile as pmq; print({fit})"]
     slope = subprocess.check_output(command, env=os.environ | {"NUMBA_DISABLE_JIT": "1"})
     assert float(slope.split()[-1]) == pytest.approx(0.55, abs=0.03)
+
+
+# `engine/compiled.py` is the only module that relies on what numba does not document.
+UNDOCUMENTED = [
+    "numba.core.typing.templates:infer_getattr",
+    "numba.core.typing.templates:make_overload_method_template",
+    "numba.core.typing.templates:_OverloadMethodTemplate._resolve",
+    "numba.core.dispatcher:Dispatcher.enable_caching",
+    "numba.core.options:DefaultOptions._nrt",
+    "numba.core.options:DefaultOptions.no_cfunc_wrapper",
+]
+
+
+@pytest.mark.parametrize("name", UNDOCUMENTED)
+def test_numba_still_has_the_private_names_that_we_use(name):
+    try:
+        found = pkgutil.resolve_name(name)
+    except (AttributeError, ImportError):
+        found = None
+    assert found is not None, f"numba {numba.__version__} has no {name}; see engine/compiled.py."
+
+
+def test_no_other_module_imports_from_numbas_core():
+    root = Path(__file__).parents[2]
+    folders = "adjustments", "api", "engine", "extensions", "models", "samplers"
+    modules = [path for folder in folders for path in (root / folder).rglob("*.py")]
+    users = [path.name for path in modules if "numba.core" in path.read_text(encoding="utf-8")]
+    assert users == ["compiled.py"]

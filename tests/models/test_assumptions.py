@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import pymc_quantile as pmq
-from tables import assert_same_fit, fitted, grouped_table, table, warns
+from tables import assert_same_fit, fitted, table, warns
 
 DATA = table()
 
@@ -22,13 +22,6 @@ def test_a_sampled_sigma_that_a_wild_response_inflates_is_refused():
     wild = DATA.assign(y=DATA["y"].where(DATA.index > 0, 1e9))
     with pytest.raises(ValueError, match="Leave sigma= out"):
         pmq.ALD("y ~ x", wild, sigma="sample")
-
-
-def test_sigma_is_judged_by_the_noise_within_groups():
-    data = grouped_table().eval("y = y + 100 * u")
-    assert "beta" in pmq.ALD("y ~ x | g", data, sigma=0.5).model.named_vars
-    with pytest.raises(ValueError, match="Leave sigma= out"):
-        fitted(pmq.ALD, "y ~ x | g", data, sigma=40)
 
 
 def test_an_order_that_would_bias_the_estimates_gives_way(rng):
@@ -65,13 +58,3 @@ def test_a_rough_normal_approximation_gives_way_to_an_exact_sampler():
     with warns("rough-normal"):
         fit = template.fit(sampler="laplace", random_seed=1)
     pd.testing.assert_frame_equal(fit.summary(), template.fit(random_seed=1).summary())
-
-
-def test_tail_is_advised_only_where_it_can_be_used():
-    with warns("few-rows") as plain:
-        fitted(pmq.ALD, "y ~ x", DATA, 0.99)
-    assert "Tail" in str(plain[0])
-    assert not fitted(pmq.Tail, "y ~ x", DATA, 0.99).warnings
-    with warns("few-rows") as censored:
-        fitted(pmq.ALD, "y ~ x", DATA.assign(y=DATA["y"].clip(0)), 0.99, lower=0)
-    assert "Tail" not in str(censored[0])

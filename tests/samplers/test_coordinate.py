@@ -8,7 +8,7 @@ import oracles
 import pymc_quantile as pmq
 from pymc_quantile.engine.kernels import lines, noncrossing
 from pymc_quantile.engine.kernels.kinks import change, gradient
-from pymc_quantile.samplers.axes import choose_axes
+from pymc_quantile.samplers.coordinate import choose_axes
 from tables import assert_moments, draws_of, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_quantile.QuantileWarning")

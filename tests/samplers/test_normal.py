@@ -7,7 +7,7 @@ import pytest
 import pymc_quantile as pmq
 from pymc_quantile.engine.compiled import evaluate
 from pymc_quantile.engine.gaussian import by_blocks, times
-from tables import assert_moments, draws_of, grouped_table, table
+from tables import assert_moments, draws_of, table
 
 DATA = table(2500)
 CURVED = DATA.assign(y=DATA["y"] + 2 * np.sin(4 * DATA["x"]))
@@ -92,12 +92,6 @@ def test_laplace_warns_of_few_rows_and_cross_validation_needs_fewer():
         template.bootstrap(3, sampler="laplace")
     quick, exact = (template.cross_validate(random_seed=1, sampler=s) for s in ("laplace", "auto"))
     assert quick["pinball"].item() == pytest.approx(exact["pinball"].item(), rel=0.01)
-
-
-def test_laplace_serves_groups():
-    template = pmq.ALD("y ~ x + (1 | g)", grouped_table(100))
-    exact, quick = (template.fit(sampler=s, random_seed=1).summary() for s in ("auto", "laplace"))
-    assert ((exact["estimate"] - quick["estimate"]).abs() < 0.15 * exact["se"]).all()
 
 
 def test_a_refit_refuses_a_sampler_that_does_not_suit():

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from pymc_quantile.engine.stack import ARVIZ_1
-from pymc_quantile.samplers.pareto import pareto_smooth
+from pymc_quantile.samplers.importance import pareto_smooth
 
 
 def by_arviz(log_weights):

@@ -41,7 +41,7 @@ CURRENCY = r"^([-+]?)[$€£¥]\s*|\s*[$€£¥]$"
 DECIMAL_MARK_ROWS = 2000  # The first rows of a file, in which its usual decimal mark is sought.
 
 
-class Notation(NamedTuple):
+class FileConventions(NamedTuple):
     """How a file writes its numbers, its dates and its missing values."""
 
     decimal_marks: str  # The marks that a column may use: ".", "," or both.
@@ -52,7 +52,7 @@ class Notation(NamedTuple):
     @classmethod
     def of(
         cls, table: pd.DataFrame, request: ColumnRequest, delimiter: str | None, options: Namespace
-    ) -> Notation:
+    ) -> FileConventions:
         """Take the notation from the user's flags, and else from the table's own numbers."""
         missing = None if options.na is None else {text.casefold() for text in options.na}
         return cls(
@@ -64,7 +64,7 @@ class Notation(NamedTuple):
 
 
 def convert_columns(
-    table: pd.DataFrame, request: ColumnRequest, notation: Notation
+    table: pd.DataFrame, request: ColumnRequest, notation: FileConventions
 ) -> pd.DataFrame:
     """Convert the requested columns of a table of text, whose index is the line numbers.
 
@@ -147,7 +147,9 @@ def _refuse_text_among_numbers(values: pd.Series) -> None:
 # Choosing the type of a column of text
 
 
-def _convert_column(cells: pd.Series, request: ColumnRequest, notation: Notation) -> pd.Series:
+def _convert_column(
+    cells: pd.Series, request: ColumnRequest, notation: FileConventions
+) -> pd.Series:
     """Convert one column of text. It holds labels if it is nothing else."""
     missing = MISSING if notation.missing is None else notation.missing
     is_present = (cells != "") & ~cells.str.casefold().isin(missing)
@@ -168,7 +170,7 @@ def _convert_column(cells: pd.Series, request: ColumnRequest, notation: Notation
 
 
 def _parse_values(
-    present: pd.Series, request: ColumnRequest, notation: Notation
+    present: pd.Series, request: ColumnRequest, notation: FileConventions
 ) -> pd.Series | None:
     """Parse the cells of a column that are not missing as booleans, dates or numbers.
 
@@ -252,7 +254,7 @@ def _require_one_unit(cells: pd.Series) -> None:
 # Numbers, with a decimal point or a decimal comma
 
 
-def _parse_numbers(cells: pd.Series, notation: Notation) -> pd.Series:
+def _parse_numbers(cells: pd.Series, notation: FileConventions) -> pd.Series:
     """Parse cells as numbers, with NaN for a cell that is none."""
     is_stored = cells.map(_is_stored_number).astype(bool)
     numbers = _numbers_with_best_mark(cells[~is_stored], notation).reindex(cells.index)
@@ -260,7 +262,7 @@ def _parse_numbers(cells: pd.Series, notation: Notation) -> pd.Series:
     return numbers
 
 
-def _numbers_with_best_mark(cells: pd.Series, notation: Notation) -> pd.Series:
+def _numbers_with_best_mark(cells: pd.Series, notation: FileConventions) -> pd.Series:
     """Parse cells with the decimal mark under which more of them are numbers.
 
     If both marks read every cell but disagree, as they do on "1,234", the file's usual mark

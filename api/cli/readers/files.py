@@ -22,12 +22,12 @@ from typing import IO, Any, NamedTuple
 import pandas as pd
 import pyarrow
 
-from pymc_quantile.cli.readers.columns import Notation, convert_columns, tidy_typed_table
+from pymc_quantile.cli.readers.columns import FileConventions, convert_columns, tidy_typed_table
 from pymc_quantile.cli.readers.folder import open_folder
 from pymc_quantile.cli.readers.request import ColumnRequest
 from pymc_quantile.cli.readers.sheets import find_table, workbook_sheet
 from pymc_quantile.cli.readers.statistical import read_statistical
-from pymc_quantile.cli.readers.text import text_sheet
+from pymc_quantile.cli.readers.text import require_decoded, text_sheet
 from pymc_quantile.engine.limits import MAX_UNPACKED
 from pymc_quantile.engine.tables.table import as_frame, with_every_digit
 
@@ -80,8 +80,10 @@ def read_table(content: bytes, request: ColumnRequest, options: Namespace) -> pd
         sheet = text_sheet(content, request, options.encoding, options.delimiter)
 
     cells = find_table(sheet, request)
+    require_decoded(cells, request)
     request = request.for_header(list(cells.columns))
-    notation = Notation.of(cells, request, sheet.delimiter, options)
+    require_decoded(cells, request)  # A dot in the formula has only now named its columns.
+    notation = FileConventions.of(cells, request, sheet.delimiter, options)
     return convert_columns(cells, request, notation)
 
 

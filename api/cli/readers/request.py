@@ -10,11 +10,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from pymc_quantile.engine.data.design import LIMITS, Design
-from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.tables.labels import tidy
 from pymc_quantile.engine.tables.table import is_text
 from pymc_quantile.engine.wording import LOG
 from pymc_quantile.extensions.series.times import PERIOD_NAME
+from pymc_quantile.formulas import parse_formula
 
 # A word in a formula that is neither a function nor a keyword argument, so it may be a column.
 POSSIBLE_COLUMN = re.compile(r"(?<![\w.'\"`])[^\W\d][\w.]*(?![\w.]*\s*[(=][^=])")
@@ -44,10 +44,10 @@ class ColumnRequest(NamedTuple):
         if header is None:
             outside_backticks = re.sub("`[^`]*`", "``", text)
             words = set(POSSIBLE_COLUMN.findall(outside_backticks))
-            formula = Formula.parse(text, [*words, PLACEHOLDER], None, {})
+            formula = parse_formula(text, [*words, PLACEHOLDER], None, {})
             in_formula = (words | set(formula.sources)) - {PLACEHOLDER}
         else:
-            formula = Formula.parse(text, header, None, {})
+            formula = parse_formula(text, header, None, {})
             in_formula = set(formula.sources)
         in_arguments = set(arguments.values())
 
@@ -59,7 +59,9 @@ class ColumnRequest(NamedTuple):
         # A predictor that stands bare, outside any function, may be a number or a category.
         predictors = formula.factors[len(formula.response.factors) :]
         bare = {factor.text for factor in predictors}
-        bare |= {name for smooth in formula.predictors.smooths for name in smooth.by_columns}
+        bare |= {
+            name for smooth in formula.predictors.smooths for name in smooth.keyword_columns("by")
+        }
         categorical = set(filter(formula.is_categorical, in_formula))
         numbers = (in_formula - bare - categorical) | (in_arguments - in_formula)
 

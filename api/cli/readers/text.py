@@ -5,6 +5,8 @@ import io
 import json
 import re
 
+import pandas as pd
+
 from pymc_quantile.cli.readers.request import ColumnRequest
 from pymc_quantile.cli.readers.sheets import HEADER_SEARCH_ROWS, Sheet
 from pymc_quantile.engine.wording import listing
@@ -15,6 +17,11 @@ ONE_COLUMN = "\t"  # A file of one column is split at this, since its values may
 SAMPLE_CHARACTERS = 20_000  # Finding the dialect is slow, so it sees no more of a file than this.
 # R's write.table begins each line with the row's name in quotation marks.
 R_ROW_NAME = re.compile(r'(?m)^"[^"\n]*"[,;| ]+[^\s,;|]')
+UNDECODED = "\N{REPLACEMENT CHARACTER}"
+ENCODING_ADVICE = (
+    "Save the file as UTF-8, or name its --encoding, such as cp1252 for a CSV file from Excel in "
+    "Western Europe or the Americas."
+)
 COMPRESSION_ADVICE = "If it is compressed, its name must end in .gz, .bz2, .xz, .zst or .zip."
 
 
@@ -42,25 +49,32 @@ def text_sheet(
     return sheet
 
 
-def _decode(content: bytes, encoding: str | None) -> str:
-    """Decode a file as the given encoding, or else as Unicode.
+def require_decoded(table: pd.DataFrame, request: ColumnRequest) -> None:
+    """Raise if bytes that could not be decoded lie in a column that the command needs.
 
     A legacy code page is never guessed. The same bytes are valid in many of them, and a table has
-    too few words to tell which is meant.
+    too few words to tell which is meant. In the other columns, the spelling does not matter.
     """
+    has_accented_name = not "".join(request.names).isascii()
+    if has_accented_name and UNDECODED in "".join(table.columns):
+        raise ValueError(f"Its header has characters that could not be read. {ENCODING_ADVICE}")
+    for name, cells in table.items():
+        if name in request.names and UNDECODED in "".join(cells):
+            line = next(line for line, cell in cells.items() if UNDECODED in cell)
+            raise ValueError(
+                f"Line {line} has characters that could not be read, in the column {name!r}. "
+                + ENCODING_ADVICE
+            )
+
+
+def _decode(content: bytes, encoding: str | None) -> str:
+    """Decode a file as the given encoding, or else as Unicode. Invalid bytes become `UNDECODED`."""
     # Despite its home, this function only tells UTF-8, UTF-16 and UTF-32 apart by the first bytes.
     encoding = encoding or json.detect_encoding(content)
     try:
-        text = content.decode(encoding)
+        text = content.decode(encoding, errors="replace")
     except LookupError:
         raise ValueError(f"There is no encoding called {encoding!r}.") from None
-    except UnicodeDecodeError as error:
-        line = len(error.object[: error.start + 1].splitlines())
-        raise ValueError(
-            f"Line {line} is not valid {encoding}. Save the file as UTF-8, or name its --encoding, "
-            "such as cp1252 for a CSV file from Excel in Western Europe or the Americas. "
-            + COMPRESSION_ADVICE
-        ) from None
 
     # Files that were joined keep a byte-order mark in the middle, and old programs pad the end.
     text = text.replace("\ufeff", "").rstrip("\x1a\0")

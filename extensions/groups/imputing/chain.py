@@ -49,7 +49,7 @@ RENEWAL = 4  # Sweeps between new sets of errors.
 TOLERANCE = 0.05  # Of the linear solves, in posterior SDs over all unknowns together.
 
 
-class Model(NamedTuple):
+class ImputingModel(NamedTuple):
     """What the chains share. The terms and W have no units."""
 
     Z: Array  # (p, n): the terms of the mean. Absorbed effects stand in for its constant.
@@ -67,7 +67,7 @@ class Chain(NamedTuple):
     """Its state changes in place."""
 
     y: Array  # (n,): the residuals of the median fit
-    model: Model
+    model: ImputingModel
     noise: Noise
     spreads: Spreads
     errors: Array  # (n,)
@@ -114,7 +114,7 @@ def start(rows: Equations, membership: Membership, y: Array, terms: int) -> Chai
     of_mean = standardised(Z[:terms])[int(membership.absorbs) :]
     by_effect = np.concatenate(prior_weights), np.concatenate(shares)
     unused = np.empty(0), np.empty((0, len(y)))
-    model = Model(of_mean, W, weights, *by_effect, rows.survey, scale, *unused)
+    model = ImputingModel(of_mean, W, weights, *by_effect, rows.survey, scale, *unused)
     roots = np.array([np.eye(W.width) * scale * (not f.absorbed) for f in membership.factors])
     noise = Noise.start(standardised(Z)[1:], weights, errors)
     return Chain(y, model, noise, Spreads.start(membership, Z, weights), errors.copy(), roots)
@@ -133,7 +133,7 @@ def advance(chain: Chain, count: int, tuning: bool, rng: np.random.Generator) ->
 @jit
 def _sweep(
     y: Array,
-    model: Model,
+    model: ImputingModel,
     noise: Noise,
     spreads: Spreads,
     errors: Array,
@@ -173,7 +173,7 @@ def _sweep(
 @jit
 def _complete(
     y: Array,
-    model: Model,
+    model: ImputingModel,
     noise: Noise,
     spreads: Spreads,
     centred: Array,
@@ -218,7 +218,7 @@ def _complete(
 @jit
 def _draw_linear(
     Z: Array,
-    model: Model,
+    model: ImputingModel,
     weighted: bool,
     roots: Array,
     y: Array,
@@ -290,7 +290,7 @@ def _prior_noise(W: Sparse, roots: Array, prior: Array, rng: np.random.Generator
 
 @jit
 def _draw_covariance(
-    model: Model,
+    model: ImputingModel,
     factor: int,
     stored: Array,
     errors: Array,

@@ -1,4 +1,11 @@
-"""Runs the chains of `chain.py`, until their imputations pin the estimates down."""
+"""Runs the chains of `chain.py`, until their imputations pin the estimates down.
+
+A chain that has found the errors' distribution, and is lightly held there.
+
+Many mixtures have nearly the same shape, and a chain would wander among them for thousands of
+sweeps. So a few imagined rows anchor it to the one that tuning finds. Tuning uses no seed, which
+makes the anchor part of the model: a function of the data alone.
+"""
 
 from __future__ import annotations
 
@@ -9,17 +16,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.arrays import Array, fixed_rng
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.equations.solutions import solve
 from pymc_quantile.engine.threads import in_parallel
+from pymc_quantile.extensions.groups.combining.completion import Completion, Newton
+from pymc_quantile.extensions.groups.combining.related import Tuned
+from pymc_quantile.extensions.groups.combining.rubin import ImputedEstimates
 from pymc_quantile.extensions.groups.imputing.chain import RENEWAL, Chain, Sweeps, advance, start
 from pymc_quantile.extensions.groups.imputing.spreads import beyond_terms
-from pymc_quantile.extensions.groups.imputing.tuning import tune
 from pymc_quantile.extensions.groups.membership import Membership
-from pymc_quantile.extensions.groups.pooling.completion import Completion, Newton
-from pymc_quantile.extensions.groups.pooling.related import Tuned
-from pymc_quantile.extensions.groups.pooling.rubin import Estimates
 from pymc_quantile.samplers.plan import Plan
 
 CHAINS, STAGE = 2, "imputing effects"
@@ -36,6 +42,12 @@ KEPT_CELLS, LEAST_KEPT = 20_000_000, 50  # Of the draws of effects that a fit ke
 
 Report = Callable[[str, float], None]
 
+ROUNDS, AVERAGED, SWEEPS = 25, 8, 4  # Of a stage, at the end, and in each.
+LARGE = 50_000  # Rows. From here on a round has half of the sweeps.
+EXACT = 1e-10  # Noise that is this small a share of the effects' prior scale is rounding error.
+# The imagined rows for each real one. In larger groups the shape matters less, so there are more.
+ANCHOR, LEAST_ANCHOR, MOST_ANCHOR = 0.01, 0.02, 0.16
+
 
 class Kept(NamedTuple):
     """What a fit keeps of J imputations."""
@@ -48,7 +60,7 @@ class Kept(NamedTuple):
 class Imputations(NamedTuple):
     """M of them, chain after chain. Effects are in the units of the completion's membership."""
 
-    estimates: Estimates
+    estimates: ImputedEstimates
     draws: Kept  # Their effects and spreads have been given the mean of all.
     kept: Array  # (J,): which imputations those are
     covariances: list[Array]  # (M, q, q) for each factor
@@ -70,7 +82,7 @@ class Run:
         self.count, self.total_effects = 0, np.zeros(membership.size)
         self.total_spreads = np.zeros(len(chain.spreads.logs))
         self.total_gamma: Array | float = 0.0
-        self.gamma: list[Array] = []  # (3, block, L, p): the parts of `Estimates`
+        self.gamma: list[Array] = []  # (3, block, L, p): the parts of `ImputedEstimates`
         self.gaps: list[Array] = []
         self.widths: list[Array] = []
         self.covariances: list[list[Array]] = []
@@ -186,7 +198,7 @@ class Imputer:
         )
 
     def run(
-        self, newton: Newton, plan: Plan, excess: Callable[[Estimates], Array | float]
+        self, newton: Newton, plan: Plan, excess: Callable[[ImputedEstimates], Array | float]
     ) -> Imputations:
         """In rounds, until the ESS is reached or the budget is spent. Counts are of one chain.
 
@@ -214,7 +226,7 @@ class Imputer:
             in_parallel(extend, range(CHAINS))
             gamma = np.stack([np.hstack(run.gamma) for run in self.runs], axis=1)
             gap = np.concatenate([gaps for run in self.runs for gaps in run.gaps]).mean(axis=0)
-            estimates = Estimates(
+            estimates = ImputedEstimates(
                 gap, np.array([np.vstack(run.widths) for run in self.runs]), *gamma
             )
             added = excess(estimates) if added is None else added
@@ -229,7 +241,7 @@ class Imputer:
         draws = Kept(*(part.reshape(len(positions), *part.shape[2:]) for part in kept))
         return self._collected(estimates, draws, positions)
 
-    def _collected(self, estimates: Estimates, draws: Kept, kept: Array) -> Imputations:
+    def _collected(self, estimates: ImputedEstimates, draws: Kept, kept: Array) -> Imputations:
         runs, membership = self.runs, self.completion.membership
         (effects, spreads, _), count = draws, sum(run.count for run in runs)
         mean = sum(run.total_effects for run in runs) / count
@@ -246,3 +258,31 @@ class Imputer:
 
         variances = np.mean(np.vstack([sds for run in runs for sds in run.spread_sds]) ** 2, axis=0)
         return Imputations(estimates, draws, kept, covariances, variances)
+
+
+def tune(chain: Chain, membership: Membership, report: Callable[[], None]) -> None:
+    """The mixture settles once with a fixed shape, and again with one that tilts."""
+    rng, noise = fixed_rng(len(chain.y)), chain.noise
+    share = np.clip(ANCHOR * len(chain.y) / len(chain.model.shares), LEAST_ANCHOR, MOST_ANCHOR)
+    noise.anchor[:] = _settle(chain, rng, report) * share * noise.weights.sum()
+    chain.spreads.separate(membership, noise)
+    noise.start_tilting()
+    noise.anchor[:] = _settle(chain, rng, report) * share * noise.weights.sum()
+
+
+def _settle(chain: Chain, rng: np.random.Generator, report: Callable[[], None]) -> Array:
+    """Returns the mixture's moments in the last rounds."""
+    moments = []
+    for _ in range(ROUNDS):
+        report()
+        chain.noise.tune(chain.errors)
+        chain.spreads.tune()
+        if not chain.noise.unit > EXACT * chain.model.scale:
+            raise ValueError(
+                "The terms and the group effects fit most responses exactly, so there is no spread "
+                "to model. Does the response vary within groups? If it was rounded or is a count, "
+                "pass its unit as resolution=."
+            )
+        advance(chain, SWEEPS // (1 + (len(chain.y) >= LARGE)), True, rng)
+        moments.append(chain.noise.moments)
+    return np.mean(moments[-AVERAGED:], axis=0)

@@ -11,7 +11,7 @@ from scipy import special, stats
 import pymc_quantile as pmq
 from oracles import rho
 from pymc_quantile.engine.stack import ARVIZ_1, container, groups_of
-from tables import arrays, draws_of, fitted, grouped_table, table
+from tables import arrays, draws_of, fitted, table
 
 TAU, DOSE = np.array([0.1, 0.5, 0.9]), np.geomspace(0.1, 10, 300)
 RESPONSE = 10 * DOSE / (2 + DOSE) * (1 + 0.2 * np.random.default_rng(0).normal(size=300))
@@ -195,7 +195,6 @@ def test_refusals(curve, rng):
         pmq.score_potential("fit", pm.Normal("beta", shape=3), X, y, 0.5)
     with pm.Model() as empty:
         pm.Normal("beta", shape=3)
-    grouped = fitted(pmq.ALD, "y ~ x + (1 | g)", grouped_table()).idata
     cases = [
         (pmq.compute_log_likelihood, draws, score, "not a product over rows"),
         (pmq.sample_predictive, draws, score, "too few levels"),
@@ -204,7 +203,6 @@ def test_refusals(curve, rng):
         (pmq.plot_calibration, draws, empty, "no quantile likelihood"),
         (pmq.compute_log_likelihood, curve[1], None, "Pass it as model="),
         (pmq.sample_predictive, draws, curve[0], "lacks the model's variables"),
-        (pmq.sample_predictive, grouped, None, "to_arviz"),
     ]
     for function, idata, model, message in cases:
         with pytest.raises(ValueError, match=message):

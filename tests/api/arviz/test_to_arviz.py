@@ -9,7 +9,7 @@ from scipy import special, stats
 import pymc_quantile as pmq
 from oracles import rho
 from pymc_quantile.engine.stack import ARVIZ_1, groups_of
-from tables import draws_of, fitted, grouped_table, survival_table, table
+from tables import draws_of, fitted, survival_table, table
 
 LEVELS, DATA, OVER = [0.1, 0.5, 0.9], table(300), ("chain", "draw")
 
@@ -22,11 +22,6 @@ def fit():
 @pytest.fixture(scope="module")
 def idata(fit):
     return fit.to_arviz(draws=250, random_seed=1)
-
-
-@pytest.fixture(scope="module")
-def grouped():
-    return fitted(pmq.ALD, "y ~ z + s(x) + (1 | g) | h", grouped_table(40, 20), LEVELS)
 
 
 def test_each_term_is_a_variable_with_labels(fit):
@@ -92,35 +87,6 @@ def test_a_smooth_wins_a_comparison_only_where_there_is_a_curve(rng):
         gains.append(smooth.elpd - line.elpd if ARVIZ_1 else smooth.elpd_loo - line.elpd_loo)
     assert abs(gains[0]) < 10
     assert gains[1] > 100
-
-
-def test_groups_and_smooths_are_as_in_the_fits_own_tables(grouped):
-    idata = grouped.to_arviz(random_seed=1)
-    posterior = idata.posterior
-    names = {"Intercept", "z", "s(x)", "1|g", "1|g_sigma", "spread|g", "1|h", "spread|h"}
-    assert set(posterior.data_vars) == names
-    for name, kind in [("1|g", "shift"), ("spread|g", "spread")]:
-        own = grouped.effects(kind=kind).loc["g"]
-        np.testing.assert_allclose(posterior[name].mean(OVER), own["estimate"], atol=0.03)
-        np.testing.assert_allclose(posterior[name].std(OVER), own["se"], rtol=0.15)
-
-    grid = posterior["s(x)_dim"].values
-    typical = grouped.predict({"x": grid, "z": 0}, effects=False, quantiles=0.5)
-    curve = (posterior["Intercept"] + posterior["s(x)"]).sel(tau=0.5)
-    np.testing.assert_allclose(curve.mean(OVER), typical["estimate"])
-    np.testing.assert_allclose(curve.std(OVER), typical["se"], rtol=1e-3)
-    assert "group effects" in idata.attrs["no_log_likelihood"]
-    below = (idata.observed_data["y"] < idata.posterior_predictive["y"].quantile(0.75, OVER)).mean()
-    assert below == pytest.approx(0.75, abs=0.05)
-    assert len(az.summary(idata, var_names=["s(x)", "1|g"])) == 3 * len(grid) + 40
-
-
-def test_an_effect_and_the_intercept_err_together():
-    fit = fitted(pmq.ALD, "y ~ 1 + (1 | g)", grouped_table(8, 200))
-    posterior = fit.to_arviz().posterior
-    heights = (posterior["Intercept"] + posterior["1|g"]).std(OVER).values.ravel()
-    np.testing.assert_allclose(heights, fit.predict({"g": range(8)})["se"], rtol=0.15)
-    assert heights.max() < 0.6 * posterior["Intercept"].std()
 
 
 def test_new_rows_get_the_predictive_draws_but_not_the_log_likelihood(fit):

@@ -10,7 +10,8 @@ import pytest
 from scipy import signal
 
 import pymc_quantile as pmq
-from pymc_quantile.engine.data.resampling import Units
+from pymc_quantile.engine.data.resampling import IndependentUnits
+from pymc_quantile.extensions.groups.clustering import dependent_groups
 from tables import grouped_table, survival_table, table
 
 MEDIAN = (np.pi / 2) ** 0.5  # Its error over the mean's, for normal errors.
@@ -51,7 +52,7 @@ def test_groups_agree_with_the_fits_errors(formula):
 def test_whatever_lies_within_a_unit_is_new_in_each_copy(rng):
     data = grouped_table(40, 6).assign(site=lambda d: d["g"] // 4)
     rows = pmq.ALD("y ~ x + (1 | site/g) | h", data, cluster="g")._setup.table.rows
-    found, drawn = Units.of(rows).resampled(rng)
+    found, drawn = IndependentUnits.of(rows, dependent_groups(rows)).resampled(rng)
     assert data["site"][drawn].nunique() < 10
     np.testing.assert_array_equal(found.y, data["y"][drawn])
     sizes = {factor.name: factor.totals() for factor in found.membership.factors}

@@ -38,14 +38,6 @@ def test_a_term_that_stands_in_for_its_twin():
         fit.test("twin")
 
 
-def test_a_main_effect_that_groups_absorb():
-    data = table().assign(firm=np.arange(600) % 30).eval("large = 1.0 * (firm > 14)")
-    fit = fitted(pmq.ALD, "y ~ x * large | firm", data, collinear="drop")
-    fit.marginal_effects("x")
-    with pytest.warns(pmq.QuantileWarning, match="The effect of 'large' needs 'large'"):
-        fit.marginal_effects("large")
-
-
 def test_a_column_far_from_zero_is_not_dropped_in_silence():
     fitted(
         pmq.ALD, "y ~ x + twin", table().eval("x = x + 1e9").eval("twin = x / 3"), collinear="drop"

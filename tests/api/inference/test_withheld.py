@@ -6,18 +6,17 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from withholding import withholding
+from withholding import UNBOUNDED, assert_same_but, withholding
 
 import pymc_quantile as pmq
 from pymc_quantile.cli.commands import main
 from pymc_quantile.engine.warning import note
 from pymc_quantile.reporting.report import to_precision
-from tables import fitted, grouped_table, table, tail_table, warns
+from tables import fitted, table, warns
 
 LEVELS = [0.1, 0.3, 0.5, 0.7, 0.9]
 DATA = table(900).assign(size=lambda data: np.exp(data["y"] / 4))
 NEW = pd.DataFrame({"x": 1.0, "z": 0.5, "g": ["a", "b"]})
-UNBOUNDED = [np.inf, -np.inf, np.inf]
 
 
 @pytest.fixture(scope="module")
@@ -28,14 +27,6 @@ def fit():
 @pytest.fixture(scope="module")
 def logged():
     return fitted(pmq.ALD, "np.log(size) ~ x + z + g", DATA, LEVELS)
-
-
-def assert_same_but(found, whole, lost):
-    """`found` is NaN just where it is `lost`, and is otherwise as in the whole answer."""
-    found, whole = np.asarray(found, float), np.asarray(whole, float)
-    lost = np.broadcast_to(lost, found.T.shape).T
-    np.testing.assert_array_equal(np.isnan(found), lost)
-    np.testing.assert_allclose(found[~lost], whole[~lost])
 
 
 def test_a_prediction_loses_only_the_rows_and_levels_that_need_the_term(fit, stored):
@@ -105,26 +96,6 @@ def test_a_law_loses_the_stretch_beside_a_withheld_level():
     heights = short.plot_density(row).axes[0].lines[0].get_ydata()
     assert np.isfinite(heights[0])
     assert np.isnan(heights[-1])
-
-
-def test_a_tail_that_is_withheld():
-    fit, row = fitted(pmq.Tail, "y ~ x", tail_table(), [0.999, 0.9999]), {"x": [1.0]}
-    vague = withholding(fit, "intervals")
-    for found in vague.predict(row, quantiles=0.9995), vague.shortfall(row):
-        assert (found[["se", "lower", "upper"]] == UNBOUNDED).all(axis=None)
-        assert np.isfinite(found["estimate"]).all()
-    assert np.isinf(vague.marginal_effects()["upper"]).all()
-    assert vague.plot_return_levels().axes[0].get_ylim()[1] < fit.predict(row)["upper"].max() * 2
-    assert np.isnan(withholding(fit, "estimates").cdf(row, 20)).all()
-
-
-def test_groups_keep_the_levels_that_stand():
-    data = grouped_table()
-    fit = fitted(pmq.ALD, "y ~ x + (1 | g)", data, [0.1, 0.25, 0.5, 0.75])
-    short = withholding(fit, "estimates", levels=[0.5, 0.75])
-    assert_same_but(short.predict(data[:1]), fit.predict(data[:1]), [False, False, True, True])
-    assert short.predict_interval(data[:1], 0.5).isna().to_numpy().tolist() == [[False, True]]
-    assert 0.1 < np.isfinite(short.simulate(data[:1], random_seed=1)).mean() < 0.4
 
 
 def test_a_path_ends_where_it_meets_a_withheld_level(rng):

@@ -51,17 +51,6 @@ def test_a_row_far_beyond_a_smooth_has_no_interval(stored):
     assert np.isfinite(drawn).all(axis=0).tolist() == [False, True, False]
 
 
-def test_a_row_where_a_tails_scale_runs_out(rng):
-    x = rng.random(3000)
-    fit = fitted(pmq.Tail, "y ~ x", {"x": x, "y": (2 - x) * rng.exponential(size=3000)}, 0.9999)
-    rows = {"x": [0.5, 5]}
-    for ask in fit.predict, fit.shortfall, lambda rows: pd.DataFrame(fit.cdf(rows, 12)):
-        with warns("no-scale"):
-            found = ask(rows)
-        assert np.isfinite(found.iloc[0]).all()
-        assert found.iloc[1].isna().all()
-
-
 @pytest.mark.parametrize(
     ("level", "far", "near"), [(0.97, "upper", "lower"), (0.03, "lower", "upper")]
 )

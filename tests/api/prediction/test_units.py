@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import pymc_quantile as pmq
-from tables import fitted, grouped_table, table, warns
+from tables import fitted, table, warns
 
 LEVELS = [0.05, 0.25, 0.5, 0.75, 0.95]
 
@@ -168,20 +168,6 @@ def test_too_few_calibration_rows(logged):
     assert ends.to_numpy().tolist() == [[0, np.inf]] * 2
 
 
-def test_an_unseen_group_has_the_spread_between_groups():
-    data = grouped_table(300, 10)
-    train, known = data[(data["g"] < 150) & (data.index % 10 < 6)], data["g"] < 150
-    fit = fitted(pmq.ALD, "y ~ x + z + (1 | g)", train.set_index("g"), [0.1, 0.9])
-    seen, unseen = data[known & (data.index % 10 >= 6)], data[~known]
-    ends = [
-        fit.predict_interval(rows.set_index("g"), 0.8).set_axis(rows.index)
-        for rows in (seen, unseen)
-    ]
-    assert covered(ends[0], seen["y"]) == pytest.approx(0.8, abs=0.05)
-    assert covered(ends[1], unseen["y"]) == pytest.approx(0.8, abs=0.05)
-    assert np.diff(ends[1]).mean() > 1.08 * np.diff(ends[0]).mean()
-
-
 def test_an_unseen_category_can_give_nan(logged):
     rows = NEW[:4].assign(g=["a", "new", None, "b"])
     assert logged.predict(rows, unseen="nan")["se"].unstack().isna().all(axis=1).tolist() == [
@@ -213,9 +199,7 @@ def test_collinear_terms_are_dropped_and_named(template, tmp_path):
         template("y ~ x + z + both", data)
 
 
-def test_terms_that_effects_absorb_are_dropped():
-    fit = fitted(pmq.ALD, "y ~ z + x | g", grouped_table(), collinear="drop")
-    assert list(fit.summary().loc[0.5].index) == ["Intercept", "x"]
+def test_a_smooth_is_plotted_beside_a_dropped_term():
     smooth = fitted(pmq.ALD, "y ~ z + I(2 * z) + s(x)", table(), collinear="drop")
     assert smooth.plot_smooths().axes
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import pymc_quantile as pmq
-from tables import fitted, grouped_table, table
+from tables import fitted, table
 
 NINE, DATA, NEW = np.arange(1, 10) / 10, table(1500), table(5, seed=1)
 
@@ -14,11 +14,6 @@ NINE, DATA, NEW = np.arange(1, 10) / 10, table(1500), table(5, seed=1)
 @pytest.fixture(scope="module")
 def fit():
     return fitted(pmq.ALD, "y ~ x + z", DATA, NINE)
-
-
-@pytest.fixture(scope="module")
-def grouped():
-    return fitted(pmq.ALD, "y ~ x + (1 | g)", grouped_table(), [0.1, 0.5, 0.9])
 
 
 def by_row(predictions, column="estimate"):
@@ -65,9 +60,8 @@ def test_levels_beyond_the_fitted_ones_warn_and_too_few_raise(fit):
         fitted(pmq.ALD, "y ~ x", DATA, [0.4, 0.5, 0.6]).simulate(NEW)
 
 
-@pytest.mark.parametrize("name", ["fit", "grouped"])
-def test_simulated_responses_follow_the_cdf(name, request):
-    fit, rows = request.getfixturevalue(name), NEW[:3].assign(g=[0, 1, 999])
+def test_simulated_responses_follow_the_cdf(fit):
+    rows = NEW[:3]
     simulated = fit.simulate(rows, 20_000, random_seed=1)
     levels = np.array([0.15, 0.4, 0.85])
     found = fit.cdf(rows, np.quantile(simulated, levels, axis=0).T)
@@ -79,21 +73,6 @@ def test_the_rows_of_a_draw_share_its_coefficients():
     small = fitted(pmq.ALD, "y ~ 1", DATA[:100], [0.1, 0.5, 0.9])
     medians = np.median(small.simulate({"y": np.zeros(4000)}, 400, random_seed=1), axis=1)
     assert medians.std() == pytest.approx(small.summary()["se"].iloc[1], rel=0.2)
-
-
-def test_the_rows_of_an_unseen_group_share_its_effect(grouped):
-    rows = pd.DataFrame({"x": 1.0, "g": [998, 998, 999]})
-    correlation = np.corrcoef(grouped.simulate(rows, 5000, random_seed=1).T)
-    assert correlation[0, 1] == pytest.approx(1 / (1 + 1.5**2), abs=0.12)
-    assert abs(correlation[0, 2]) < 0.06
-    typical = grouped.simulate(rows[["x"]], 5000, random_seed=1, effects=False)
-    assert abs(np.corrcoef(typical.T)[0, 1]) < 0.06
-
-
-def test_a_group_is_interpolated_with_its_own_effects(grouped):
-    rows = grouped_table()[::90]
-    at, near = grouped.predict(rows, quantiles=0.5), grouped.predict(rows, quantiles=0.5001)
-    np.testing.assert_allclose(near, at, atol=2e-3)
 
 
 def test_limits_a_falling_scale_and_missing_values(stored):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pymc_quantile as pmq
-from tables import fitted, grouped_table, table
+from tables import fitted, table
 
 DATA = table().assign(c=np.arange(600) // 5)
 
@@ -72,15 +72,6 @@ def test_the_note_says_which_warnings_there_were():
         fit = fitted(pmq.ALD, "y ~ x", DATA[:100], 0.99)
     note = " ".join(pmq.table(fit).split())
     assert "Warning (Doubt, few-rows): Too few rows lie beyond the quantile at level 0.99" in note
-
-
-@pytest.mark.slow
-def test_absorbed_effects_and_the_clusters_that_they_bring(fits):
-    fit = fitted(pmq.ALD, "y ~ x | g", grouped_table())
-    text = pmq.table({"With": fit, "Without": fits["B"]}, labels={"g": "Firm"})
-    assert line_of(text, "Firm fixed effects").split()[3:] == ["Yes", "No"]
-    assert line_of(text, "Clustered by").split()[2:] == ["Firm", "none"]
-    assert fit.__maketables_fixef_string__ == "g"
 
 
 def test_maketables_finds_what_it_needs(fits):

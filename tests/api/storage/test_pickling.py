@@ -11,52 +11,36 @@ import pymc as pm
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import special
+from stored_fits import (
+    DATA,
+    RESPONSES,
+    TERMS,
+    again,
+    answers,
+    assert_pickling_changes_no_answer,
+)
 
 import pymc_quantile as pmq
-from tables import fitted, mixed_table
+from tables import fitted
 
-DATA = mixed_table().assign(pay=lambda d: np.exp(d["y"] / 9), firm=np.arange(300) % 30)
-TERMS = ["x", "bs(x, df=4) + g", "squashed(z) + day", "special.expit(z)", "x + lag(z)"]
 KINDS = {
     "plain": (pmq.ALD, "", {"weights": "pay"}),
     "censored": (pmq.Score, "", {"lower": -9.0}),
     "survival": (pmq.ALD, "", {"event": np.arange(300) % 9 > 0}),
     "shrunk": (pmq.ALD, "", {"prior": pmq.priors.AdaptiveLasso()}),
     "smooth": (pmq.ALD, "+ s(k + z)", {"time": "day"}),
-    "grouped": (pmq.ALD, "+ (1 | firm)", {"time": "day"}),
     "joint": (pmq.JointALD, "", {}),
     "LID": (pmq.LID, "", {"knots": 2}),
 }
 
 
-def again(value):
-    return pickle.loads(pickle.dumps(value))
-
-
-def answers(fit):
-    return pd.concat(
-        [fit.summary(), fit.predict(DATA[:9], scale="response"), fit.marginal_effects()]
-    )
-
-
 @settings(max_examples=2)
-@given(st.sampled_from(TERMS), st.sampled_from(["np.log(pay)", "I(pay**0.5 - 1)"]))
+@given(st.sampled_from(TERMS), st.sampled_from(RESPONSES))
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.filterwarnings("ignore::pymc_quantile.QuantileWarning")
 def test_pickling_changes_no_answer(kind, terms, response):
-    squashed = lambda values: special.expit(2 * values)  # noqa: E731, F841
     template, more, options = KINDS[kind]
-    template = template(f"{response} ~ {terms} {more}", DATA, [0.6, 0.8], **options)
-    fresh = again(template)
-    fit, *others = (
-        each().fit(100, random_seed=1, progressbar=False)
-        for each in (lambda: template, lambda: fresh, lambda: again(template))
-    )
-    unused, expected = again(fit), answers(fit)
-    for other in (*others, unused, again(fit)):
-        pd.testing.assert_frame_equal(answers(other), expected)
-        assert repr(other) == repr(fit)
+    assert_pickling_changes_no_answer(template, f"{response} ~ {terms} {more}", options)
 
 
 def test_what_was_added_to_a_model_goes_with_it():

@@ -12,31 +12,17 @@ import pyarrow as pa
 import pymc as pm
 import pytest
 import xarray as xr
+from stored_fits import (
+    SAVED,
+    assert_same_answers,
+    reopened,
+)
 
 import pymc_quantile as pmq
-from tables import fitted, grouped_table, mixed_table, survey_table, survival_table, table
+from tables import fitted, mixed_table, survival_table, table
 
-SAVED = Path(__file__).parents[2] / "saved"
 DATA = table().assign(w=lambda d: 1 + d["x"], c=np.arange(600) // 5, k=np.arange(600) % 3)
 FORMULA = "y ~ bs(x, df=4) + center(z) + g"
-
-
-def reopened(fit, folder, **options):
-    fit.save(folder / "fit.nc")
-    return pmq.load(folder / "fit.nc", **options)
-
-
-def assert_same_answers(fit, loaded, data):
-    assert repr(loaded) == repr(fit)
-    for ask in (
-        pmq.Fit.summary,
-        pmq.Fit.cov,
-        pmq.Fit.predict,
-        partial(pmq.Fit.predict, data=data[:5]),
-        partial(pmq.Fit.evaluate, data=data),
-    ):
-        pd.testing.assert_frame_equal(ask(loaded), ask(fit))
-    xr.testing.assert_equal(loaded.idata.posterior["beta"], fit.idata.posterior["beta"])
 
 
 @pytest.mark.parametrize(
@@ -246,68 +232,12 @@ def test_columns_of_every_kind_in_each_format(name, tmp_path):
         assert ("is no power" in repr(fit)) == (name == "1-mistaken")
 
 
-def test_a_loaded_fit_has_its_groups(tmp_path):
-    data = grouped_table().assign(
-        day=lambda d: pd.Timestamp(0, tz="UTC") + pd.to_timedelta(d["g"], "D")
-    )
-    fit = fitted(pmq.Score, "y ~ x + (1 + center(x) | day) | h", data, [0.25, 0.75], cluster="g")
-    loaded = reopened(reopened(fit, tmp_path), tmp_path)
-    assert_same_answers(fit, loaded, data)
-    pd.testing.assert_frame_equal(loaded.effects(), fit.effects())
-    pd.testing.assert_frame_equal(loaded.effects(kind="spread"), fit.effects(kind="spread"))
-    xr.testing.assert_equal(loaded.idata.posterior["group_sd"], fit.idata.posterior["group_sd"])
-
-
-def test_format_3():
-    fit, expected = (
-        pmq.load(SAVED / "3-groups.nc"),
-        json.loads((SAVED / "3-groups.json").read_text()),
-    )
-    data = grouped_table(24, 5)
-    new = data[:4].assign(g=[0, 1, 2, 999])
-    found = {"summary": fit.summary(), "effects": fit.effects(), "predict": fit.predict(new)}
-    for key, values in found.items():
-        np.testing.assert_allclose(values, expected[key], rtol=1e-9)
-    pd.testing.assert_frame_equal(fit.predict(), fit.predict(data))
-    assert not any(axis.child_axes for axis in fit.plot_effects().axes)
-    with pytest.raises(ValueError, match="before groups had spreads"):
-        fit.effects(kind="spread")
-
-
-def test_format_4():
-    fit, expected = (
-        pmq.load(SAVED / "4-smooths.nc"),
-        json.loads((SAVED / "4-smooths.json").read_text()),
-    )
-    np.testing.assert_allclose(fit.summary(), expected["summary"], rtol=1e-9)
-    np.testing.assert_allclose(fit.predict(mixed_table()[:4], monotone=True), expected["predict"])
-    assert str(fit) == expected["text"]
-    assert len(fit.plot_smooths().axes) == 7  # Two of them are colour bars.
-
-
 def test_format_5():
     fit = pmq.load(SAVED / "5-survival.nc")
     expected, data = json.loads((SAVED / "5-survival.json").read_text()), survival_table(150)
     np.testing.assert_allclose(fit.summary(), expected["summary"], rtol=1e-9)
     np.testing.assert_allclose(fit.evaluate(data), expected["evaluate"])
     assert str(fit) == expected["text"]
-
-
-def test_format_6():
-    fit = pmq.load(SAVED / "6-spreads.nc")
-    expected = json.loads((SAVED / "6-spreads.json").read_text())
-    new = grouped_table(24, 5)[:4].assign(g=[0, 1, 2, 999])
-    found = {"summary": fit.summary(), "spreads": fit.effects(kind="spread")}
-    found |= {"predict": fit.predict(new), "interval": fit.predict_interval(new, 0.5)}
-    for key, values in found.items():
-        np.testing.assert_allclose(values, expected[key], rtol=1e-5)
-
-
-def test_format_7_of_a_tail():
-    fit, expected = pmq.load(SAVED / "7-tail.nc"), json.loads((SAVED / "7-tail.json").read_text())
-    found = {"summary": fit.summary(), "predict": fit.predict({"x": 1}, quantiles=0.9999)}
-    for key, values in (found | {"shortfall": fit.shortfall({"x": 1}, 0.99)}).items():
-        np.testing.assert_allclose(values, expected[key], rtol=1e-9)
 
 
 def test_format_7():
@@ -322,8 +252,6 @@ def test_format_7():
     [
         ("columns", lambda fit: fit.population_effects("g", 0.5).summary()),
         ("instruments", lambda fit: fit.test("d", "exogenous")),
-        ("strata", lambda fit: fit.shortfall({"x": 1})),
-        ("replicates", lambda fit: fit.shortfall({"x": 1})),
         ("pooled", lambda fit: fit.predict({"x": 1})),
     ],
 )
@@ -331,14 +259,6 @@ def test_format_8(name, ask):
     fit, expected = pmq.load(SAVED / f"8-{name}.nc"), (SAVED / f"8-{name}.json").read_text()
     np.testing.assert_allclose(fit.summary(), json.loads(expected)["summary"], rtol=1e-9)
     np.testing.assert_allclose(ask(fit), json.loads(expected)["asked"], rtol=1e-3)
-
-
-def test_format_9():
-    fit, data = pmq.load(SAVED / "9-shapes.nc"), table(300)
-    expected = json.loads((SAVED / "9-shapes.json").read_text())
-    np.testing.assert_allclose(fit.summary(), expected["summary"], rtol=1e-9)
-    np.testing.assert_allclose(fit.predict(data[:4]), expected["predict"])
-    assert str(fit) == expected["text"]
 
 
 def test_the_warnings_of_format_9_gain_their_codes_and_withhold_nothing(tmp_path):
@@ -366,20 +286,3 @@ def test_format_10(name):
     np.testing.assert_allclose(fit.predict(table(200)[:3]), expected["predict"], atol=1e-12)
     found = [[w.code, w.grade, list(w.levels), list(w.terms)] for w in fit.warnings]
     assert found == expected["warnings"]
-
-
-def test_format_11():
-    fit, data = pmq.load(SAVED / "11-stages.nc"), survey_table()[400:800].eval("inside = g > 2")
-    expected = json.loads((SAVED / "11-stages.json").read_text())
-    np.testing.assert_allclose(fit.summary(), expected["summary"], rtol=1e-9)
-    np.testing.assert_allclose(fit.evaluate(data, tests=True), expected["evaluate"])
-    np.testing.assert_allclose(fit.shortfall({"x": 1}), expected["shortfall"], rtol=1e-3)
-
-
-@pytest.mark.parametrize("name", ["strata", "replicates"])
-def test_an_older_survey_weighs_a_later_table(name, tmp_path):
-    data = survey_table()[400:]
-    for fit in (first := pmq.load(SAVED / f"8-{name}.nc"), reopened(first, tmp_path)):
-        below = data["y"] <= fit.predict(data)["estimate"].to_numpy()
-        wanted = np.average(below, weights=data["w"])
-        assert fit.evaluate(data, tests=True)["coverage"].item() == pytest.approx(wanted)

@@ -2,26 +2,13 @@
 
 import dask.dataframe as dd
 import numpy as np
-import pandas as pd
 import pytest
-from scipy import signal, stats
+from dependent_tables import PERIOD, UNIT, panel, series
+from scipy import stats
 
 import pymc_quantile as pmq
 from pymc_quantile.engine.data.dependence import Dependence
 from tables import fitted, warns
-
-UNIT, PERIOD = np.indices((25, 64)).reshape(2, -1)
-
-
-def series(seed=0, correlation=0.8):
-    noise = np.random.default_rng(seed).normal(0, (1 - correlation**2) ** 0.5, (2, 600))
-    x, e = signal.lfilter([1], [1, -correlation], noise)
-    return pd.DataFrame({"y": x + e, "x": x, "day": pd.date_range("2020-01-01", periods=600)})
-
-
-def panel(rng):
-    x, e = (sum(rng.normal(size=1600)[by] for by in (UNIT, 99 + PERIOD, ...)) for _ in range(2))
-    return pd.DataFrame({"y": x + e, "x": x, "firm": UNIT, "year": PERIOD})
 
 
 def pairs(values, kernel, count=np.inf):
@@ -80,25 +67,6 @@ def test_intervals_over_time_cover():
     np.testing.assert_allclose(
         found["upper"] - found["estimate"], stats.t.ppf(0.95, 20) * found["se"]
     )
-
-
-def test_the_order_of_the_rows_does_not_matter_to_time_or_to_lags():
-    data, formula = series(), "y ~ x + lag(y)"
-    shuffled = data.sample(frac=1, random_state=0)
-    fit, other = (
-        fitted(pmq.ALD, formula, rows, time="day") for rows in (data, shuffled.set_index("day"))
-    )
-    np.testing.assert_allclose(other.summary()["estimate"], fit.summary()["estimate"], atol=0.003)
-    np.testing.assert_allclose(other.summary()["se"], fit.summary()["se"], rtol=0.1)
-    pd.testing.assert_frame_equal(fit.predict(shuffled).sort_index(), fit.predict(data))
-
-
-def test_a_panels_lag_must_name_its_unit(rng):
-    data, options = panel(rng).sample(frac=1, random_state=0), {"time": "year", "cluster": "firm"}
-    with pytest.raises(ValueError, match=r"groupby\(firm\)"):
-        pmq.ALD("y ~ lag(x)", data, **options)
-    rows = pmq.ALD("y ~ year.groupby(firm).shift()", data, **options)._setup.equations
-    np.testing.assert_array_equal(rows.basis.X[:, 1], data["year"][data["year"] > 0] - 1)
 
 
 def test_few_periods_give_a_warning(rng):

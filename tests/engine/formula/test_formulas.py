@@ -11,6 +11,7 @@ import pytest
 
 import pymc_quantile as pmq
 from pymc_quantile.engine.formula.formula import Formula
+from pymc_quantile.engine.formula.term_kinds import Vocabulary
 from pymc_quantile.engine.tables.table import Rows
 from tables import assert_same_fit, fitted, table
 
@@ -18,7 +19,7 @@ DATA = table().assign(k=np.arange(600) % 3)
 
 
 def encoded(text, data=DATA, **names):
-    formula = Formula.parse(text, list(data), len(data), names)
+    formula = Formula.parse(text, list(data), len(data), names, Vocabulary())
     formula, X, y = formula.fit(Rows.of(data, formula.columns))
     return pd.DataFrame(X, columns=formula.terms), y
 
@@ -160,36 +161,6 @@ def test_a_users_function_of_other_rows_is_refused_on_dask():
         pmq.ALD("y ~ split(x)", dd.from_pandas(DATA, 3))
 
 
-def test_lags_are_taken_before_any_row_is_dropped(stored):
-    data = DATA.assign(z=DATA["z"].mask(DATA.index == 300))
-    by_hand = data.assign(a=data["y"].shift(2), b=data["x"].diff(), c=data["z"].shift(-1))
-    expected = fitted(pmq.ALD, "y ~ z + center(a) + b + c", stored(by_hand))
-    fit = fitted(pmq.ALD, "y ~ z + center(lag(y, 2)) + x.diff() + z.shift(-1)", stored(data))
-    assert "595 used, 5 dropped" in repr(fit)
-    np.testing.assert_allclose(fit.summary(), expected.summary())
-    found = fit.predict(stored(data))
-    found = found.compute() if hasattr(found, "compute") else found
-    pd.testing.assert_frame_equal(found, expected.predict(by_hand))
-    with pytest.warns(pmq.QuantileWarning, match="leave out 5 of 600 rows"):
-        scores = fit.evaluate(stored(data))
-    pd.testing.assert_frame_equal(scores, expected.evaluate(stored(by_hand.dropna())))
-
-
-def test_a_lag_within_groups_and_one_given_by_name(template):
-    fit = fitted(template, "y ~ y.groupby(g).shift()", DATA, 0.75)
-    assert "597 used, 3 dropped" in repr(fit)
-    found = fit.predict({"y.groupby(g).shift()": [2.0]})["estimate"].item()
-    assert found == pytest.approx(fit.summary()["estimate"] @ [1, 2])
-
-
-@pytest.mark.parametrize(
-    ("terms", "cause"), [("lag(center(x))", "center\\(lag"), ("np.log(z).diff()", "invalid value")]
-)
-def test_lags_that_would_mislead_are_refused(terms, cause):
-    with pytest.raises(ValueError, match=cause):
-        pmq.ALD(f"y ~ {terms}", DATA)
-
-
 @pytest.mark.parametrize(
     "terms",
     [
@@ -215,3 +186,9 @@ def test_a_huge_formula_is_refused_before_it_is_built(terms, stored):
         assert tracemalloc.get_traced_memory()[1] < 3e7
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize("name", ["Intercept", "C(k)[T.1]"])
+def test_a_column_with_the_name_of_another_term_is_refused(name):
+    with pytest.raises(ValueError, match="Two terms would have the name"):
+        encoded(f"y ~ C(k) + `{name}`", DATA.assign(**{name: DATA["x"]}))

@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.tables.table import Rows
+from pymc_quantile.formulas import parse_formula
 from tables import mixed_table
 
 CLEAR = ValueError, TypeError
@@ -45,7 +45,7 @@ def test_a_formula_encodes_or_is_refused_and_runs_nothing_untrusted(text):
     sprung = []
     with pytest.MonkeyPatch.context() as patch, suppress(*CLEAR):
         patch.setattr(builtins, "sprung", lambda *_, **__: sprung.append(text), raising=False)
-        formula = replace(Formula.parse(text, list(DATA), len(DATA), {}), trusted=False, levels=1)
+        formula = replace(parse_formula(text, list(DATA), len(DATA), {}), trusted=False, levels=1)
         rows = Rows.of(formula.lags().added(DATA), formula.columns)
         rows = rows.where(rows.complete())
         if rows.size:

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import pytest
+from no_rows import assert_no_rows_give_no_predictions
 
 import pymc_quantile as pmq
 from tables import fitted, table, warns
@@ -15,10 +16,6 @@ DATA = table().assign(k=np.arange(600) % 2, month=np.arange(600) % 12 + 1, seen=
     ("formula", "ours"),
     [
         ("Surv(y, seen) ~ x", 'y as the response, with event="seen"'),
-        ("y ~ te(x, z)", "s(x, z)"),
-        ("y ~ s(g, bs='re')", "(1 | g)"),
-        ("y ~ s(x, bs='cr')", "Write s(x)."),
-        ("y ~ (x || g)", "(1 | g) + (0 + x | g)"),
         ("y ~ poly(x, 2, raw=T)", "write True"),
     ],
 )
@@ -30,10 +27,6 @@ def test_other_tools_spellings_get_ours(formula, ours):
 @pytest.mark.parametrize(
     ("slip", "advice", "meant"),
     [
-        ("C(k) + s(x, by=k)", "by=C(k)", "C(k) + s(x, by=C(k))"),
-        ("s(x, by=k)", "by=I(k)", "s(x, by=I(k))"),
-        ("s(x, by=k)", "no curve", "s(x) + s(x, by=k)"),
-        ("C(month) + s(x, by=month)", "by=C(month)", "C(month) + s(x, by=I(month))"),
         ("cc(month, df=4)", "upper_bound=12", "cc(month, df=4, upper_bound=12)"),
         ("x / z", "x + x:z", "x + x:z"),
         (
@@ -49,20 +42,8 @@ def test_a_slip_gets_the_spelling_that_was_meant(slip, advice, meant):
     fitted(pmq.ALD, f"y ~ {meant}", DATA)
 
 
-def test_one_far_input_leaves_the_curve_among_the_rest_or_raises(rng):
-    z, grid = rng.uniform(0, 6, 400), np.linspace(0.2, 5.8, 50)
-    y, z[0] = np.sin(z) + rng.normal(size=400) / 2, 99_999
-    found = fitted(pmq.ALD, "y ~ s(z)", {"y": y, "z": z}).predict({"z": grid})
-    assert np.abs(found["estimate"] - np.sin(grid)).mean() < 0.12
-    z[0] = 1e9
-    with pytest.raises(ValueError, match=r"An input of s\(z\) reaches 1e\+09"):
-        fitted(pmq.ALD, "y ~ s(z)", {"y": y, "z": z})
-
-
 def test_rows_with_huge_counts_are_heaps():
     data = DATA.assign(n=10_000)
-    with pytest.raises(ValueError, match=r"a curve can be bs\(x, df=6\)"):
-        pmq.ALD("y ~ z + s(x)", data, frequency="n")
     with pytest.warns(pmq.QuantileWarning, match="tied"):
         fit = fitted(pmq.ALD, "y ~ z + bs(x, df=6)", data, frequency="n")
     X = fit._rows.record.equations.basis.X
@@ -75,15 +56,8 @@ def test_a_power_by_its_function_can_be_undone():
     np.testing.assert_allclose(found, fit.predict(DATA[:3])["estimate"] ** 2)
 
 
-@pytest.mark.parametrize("terms", ["g + bs(x, df=4)", "s(x) + lag(z)", "x + (1 | month)"])
-def test_no_rows_give_no_predictions(terms):
-    fit = fitted(
-        pmq.ALD, f"np.log(y + 20) ~ {terms}", DATA.assign(t=range(600)), [0.2, 0.8], time="t"
-    )
-    for none in DATA[:0].assign(t=0), {name: [] for name in [*DATA, "t"]}:
-        assert fit.predict(none, scale="response").shape == (0, 4)
-        assert fit.predict_interval(none, 0.5).shape == (0, 2)
-        assert fit.cdf(none, []).shape == (0,)
+def test_no_rows_give_no_predictions():
+    assert_no_rows_give_no_predictions("g + bs(x, df=4)")
 
 
 def test_two_ways_count_the_fewer_clusters():
@@ -97,7 +71,6 @@ def test_two_ways_count_the_fewer_clusters():
     [
         ("x + 2", True),
         ("x * 0.5", True),
-        ("(2 + x | g)", True),
         ("fiscal x", False),
         ("scale 2", False),
     ],

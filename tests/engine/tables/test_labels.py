@@ -1,62 +1,37 @@
 """One label is one group in any type, and different ones never merge."""
 
-from decimal import Decimal
 from string import ascii_letters, digits
 
 import numpy as np
-import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pymc as pm
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from label_types import SPELLINGS, TYPES
 
 import pymc_quantile as pmq
 from pymc_quantile.engine.tables import labels
 from tables import fitted, grouped_table, table
 
 DATA = grouped_table(24, 5)
-TYPES = {
-    "text": lambda g: np.char.add("g", g.astype(str)),
-    "float32": lambda g: (g / 3).astype(np.float32),
-    "long": lambda g: 10**17 + g,
-    "uint64": lambda g: np.uint64(2**63 - 9) + g.astype(np.uint64),
-    "huge": lambda g: [10**30 + int(k) for k in g],
-    "decimal": lambda g: [Decimal(10**17 + int(k)) for k in g],
-    "mixed": lambda g: [[int(k), float(k), str(k)][row % 3] for row, k in enumerate(g)],
-    "dates": lambda g: pd.date_range("2020", periods=24)[g],
-    "categories": lambda g: pd.Categorical(g, range(30, -1, -1)),
-    "arrow": lambda g: pd.array(10**17 + g, "int64[pyarrow]"),
-}
-MODELS = [("y ~ x + (1 | g)", {}), ("y ~ x | g", {}), ("y ~ x", {"cluster": "g"})]
 
 
 @settings(max_examples=4)
-@given(st.permutations(range(24)), st.sampled_from(MODELS))
+@given(st.permutations(range(24)))
 @pytest.mark.parametrize("kind", TYPES)
-def test_relabelling_changes_no_answer(kind, order, model):
-    (formula, options), other = model, DATA.assign(g=TYPES[kind](np.array(order)[DATA["g"]]))
-    first, second = (fitted(pmq.ALD, formula, data, **options) for data in (DATA, other))
+def test_relabelling_changes_no_answer(kind, order):
+    other = DATA.assign(g=TYPES[kind](np.array(order)[DATA["g"]]))
+    first, second = (fitted(pmq.ALD, "y ~ x", data, cluster="g") for data in (DATA, other))
     np.testing.assert_allclose(second.summary(), first.summary(), rtol=1e-6)
     np.testing.assert_allclose(second.predict(other[::-7]), first.predict(DATA[::-7]), rtol=1e-6)
 
 
-@pytest.mark.parametrize("formula", ["y ~ x + (1 | g)", "y ~ x + C(g)"])
-@pytest.mark.parametrize(
-    ("known", "spellings"),
-    [
-        (2000 + np.arange(6), [[2003.0], np.float32([2003]), np.uint64([2003])]),
-        ((2000 + np.arange(6)).astype(str), [[2003], [2003.0], ["2003.0"]]),
-        (np.arange(6) / 7, [np.float32([3 / 7])]),
-        (np.arange(6, dtype=np.float32) / 10, [[0.3]]),
-        (np.uint64(2**63) + np.arange(6, dtype=np.uint64), [[2**63 + 3, None]]),
-        (10**17 + np.arange(6), [[10**17 + 3, None], pl.Series([10**17 + 3, None])]),
-    ],
-)
-def test_a_new_row_finds_its_group(formula, known, spellings):
+@pytest.mark.parametrize(("known", "spellings"), SPELLINGS)
+def test_a_new_row_finds_its_category(known, spellings):
     data = grouped_table(6, 40).assign(g=lambda d: known[d["g"]])
-    fit = fitted(pmq.ALD, formula, data)
+    fit = fitted(pmq.ALD, "y ~ x + C(g)", data)
     expected = fit.predict({"x": [1], "g": known[3:4]}).iloc[0]
     for values in spellings:
         np.testing.assert_allclose(fit.predict({"x": 1, "g": values}).iloc[0], expected)
@@ -66,7 +41,6 @@ def test_a_new_row_finds_its_group(formula, known, spellings):
 def test_long_ids_beside_a_null_stay_apart(kind):
     ids = [None, *(10**17 + DATA["g"][1:]).tolist()]
     data = kind({"y": DATA["y"].tolist(), "x": DATA["x"].tolist(), "g": ids})
-    assert "g: 24 pooled" in repr(pmq.ALD("y ~ x + (1 | g)", data))
     for cluster in "g", ids:
         assert "24 clusters" in repr(pmq.ALD("y ~ x", data, cluster=cluster))
 
@@ -74,15 +48,6 @@ def test_long_ids_beside_a_null_stay_apart(kind):
 def test_ids_that_floats_have_merged_are_not_trusted():
     with pytest.raises(ValueError, match="different ids may have merged"):
         fitted(pmq.ALD, "y ~ x", table().assign(g=1e16 + np.arange(600) % 90), cluster="g")
-    fit = fitted(pmq.ALD, "y ~ x + (1 | g)", DATA.assign(g=10**17 + DATA["g"]))
-    with pytest.raises(ValueError, match="holds ids as floats"):
-        fit.predict({"x": [1], "g": [1e17]})
-
-
-def test_groups_that_differ_by_a_decimal_point_raise():
-    data = DATA.assign(g=DATA["g"].astype(str).mask(DATA.index == 0, "0.0"))
-    with pytest.raises(ValueError, match="look the same"):
-        fitted(pmq.ALD, "y ~ x + (1 | g)", data)
 
 
 def test_partitions_hash_a_label_alike_in_any_type():
@@ -115,18 +80,12 @@ def test_a_series_in_another_order_is_refused_in_every_call(engel_fit):
     )
 
 
-@pytest.mark.parametrize(("formula", "options"), [*MODELS, ("y ~ x + g", {})])
+@pytest.mark.parametrize(("formula", "options"), [("y ~ x", {"cluster": "g"}), ("y ~ x + g", {})])
 def test_a_label_in_another_letter_case_is_named(formula, options):
     data = DATA.assign(g=[f"Site {k}" for k in DATA["g"]])
     data.loc[0, "g"] = "site 0"
     with pytest.raises(ValueError, match="'site 0', 'Site 0'"):
         pmq.ALD(formula, data, **options)
-
-
-def test_a_new_row_finds_its_group_in_another_letter_case():
-    fit = fitted(pmq.ALD, "y ~ x + (1 | g)", DATA.assign(g=[f"Site {k}" for k in DATA["g"]]))
-    predicted = fit.predict({"x": 1, "g": ["Site 3", "SITE  3", "Site 99"]})["se"].to_numpy()
-    assert predicted[0] == predicted[1] != predicted[2]
 
 
 def test_letter_case_tells_genotypes_and_generated_ids_apart(rng):

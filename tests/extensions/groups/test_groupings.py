@@ -5,15 +5,15 @@ import pandas as pd
 import pytest
 
 import pymc_quantile as pmq
-from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.formula.syntax import term_name
+from pymc_quantile.formulas import parse_formula
 from tables import grouped_table
 
 DATA = grouped_table().assign(row=np.arange(360), one=1, few=lambda d: d["g"] % 2)
 
 
 def parts(text):
-    formula = Formula.parse(text, ["y", "x", "z", "a", "b", "c", "a|b"], None, {})
+    formula = parse_formula(text, ["y", "x", "z", "a", "b", "c", "a|b"], None, {})
     groups = [
         ("" if g.absorbed else "+".join(map(term_name, g.side.terms))) + f"|{g.name}"
         for g in formula.groupings

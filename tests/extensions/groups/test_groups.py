@@ -284,3 +284,16 @@ def test_the_plot_has_a_panel_for_each_kind_of_effect():
     np.testing.assert_array_equal(few.child_axes[0].lines[1].get_xdata(), spreads)
     assert many.get_ylabel() == "g, by rank"
     assert len(fit.plot_curves("x").axes) == 1
+
+
+def test_sigma_is_judged_by_the_noise_within_groups():
+    data = grouped_table().eval("y = y + 100 * u")
+    assert "beta" in pmq.ALD("y ~ x | g", data, sigma=0.5).model.named_vars
+    with pytest.raises(ValueError, match="Leave sigma= out"):
+        fitted(pmq.ALD, "y ~ x | g", data, sigma=40)
+
+
+def test_laplace_serves_groups():
+    template = pmq.ALD("y ~ x + (1 | g)", grouped_table(100))
+    exact, quick = (template.fit(sampler=s, random_seed=1).summary() for s in ("auto", "laplace"))
+    assert ((exact["estimate"] - quick["estimate"]).abs() < 0.15 * exact["se"]).all()

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pymc_quantile as pmq
-from pymc_quantile.engine.formula.formula import Formula
+from pymc_quantile.formulas import parse_formula
 from tables import fitted
 
 LAG = "x.groupby(firm).shift()"
@@ -38,7 +38,7 @@ def merged(data, values, steps=1):
 
 
 def lagged(text, data, time="t"):
-    lags = Formula.parse(f"y ~ {text}", list(data), None, {}).lags()
+    lags = parse_formula(f"y ~ {text}", list(data), None, {}).lags()
     return lags.added(data, time)[next(iter(lags.named))].to_numpy(float)
 
 

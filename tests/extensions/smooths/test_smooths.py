@@ -326,6 +326,9 @@ def test_the_allowance_for_detail_widens_a_band_and_leaves_a_test_alone(monkeypa
     wide = template.fit(sampler="laplace", random_seed=1)
     monkeypatch.setattr(covariance, "hidden_detail", lambda matrix, _: matrix)
     narrow = template.fit(sampler="laplace", random_seed=1)
-    narrow._layout = narrow._layout._replace(detail=None)
+    layout = narrow._layout._replace(detail=None)
+    narrow = pmq.Fit(
+        narrow._groups, layout, narrow._design, narrow._rows, narrow._report, None, None
+    )
     assert 1.03 < (wide.predict()["se"] / narrow.predict()["se"]).mean() < 1.5
     assert wide.test("s(x)")["statistic"] == pytest.approx(narrow.test("s(x)")["statistic"])

@@ -149,9 +149,17 @@ def test_an_archive_must_hold_one_whole_file(read, name, content, cause):
 
 @pytest.mark.parametrize("encoding", ["cp1252", "cp850", "mac_roman"])
 def test_a_legacy_code_page_must_be_named(read, encoding):
-    with pytest.raises(ValueError, match="Line 1 is not valid utf-8.*--encoding"):
+    with pytest.raises(ValueError, match="could not be read.*--encoding"):
         read(CSV.encode(encoding))
     assert_clean(read(CSV.encode(encoding), "--encoding", encoding))
+
+
+def test_a_legacy_code_page_matters_only_in_the_columns_that_are_used(read):
+    content = "Straße,y,x,town\nA,1,2,Köln\nB,3,4,Kiel\nC,5,6,Köln\n".encode("cp1252")
+    assert read(content, formula="y ~ x")["x"].tolist() == [2, 4, 6]
+    for formula in ("y ~ town", "y ~ .", "y ~ Straße"):
+        with pytest.raises(ValueError, match="could not be read.*--encoding"):
+            read(content, formula=formula)
 
 
 def test_words_in_quotation_marks_and_apostrophes_lose_no_rows(read):

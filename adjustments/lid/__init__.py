@@ -1,1 +1,0 @@
-"""What follows the sampling of `LID`: wider intervals where it misfits, and its checks."""

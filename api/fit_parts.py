@@ -1,0 +1,81 @@
+"""`FitParts`: all that a `Fit` holds, as the one value that the functions behind it take."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from pymc_quantile.engine.arrays import Array, flag
+from pymc_quantile.engine.data.design import Design
+from pymc_quantile.engine.stack import Groups, sampled_posterior
+from pymc_quantile.inference.draws import JointDraws, tail_of
+from pymc_quantile.inference.layout import FittedRows, Layout
+from pymc_quantile.prediction.distribution import Distribution
+from pymc_quantile.prediction.predictor import Predictor
+from pymc_quantile.prediction.scale import Scale
+from pymc_quantile.reporting.report import Report
+
+if TYPE_CHECKING:
+    from pymc_quantile.extensions.groups.effects import Effects
+
+
+class FitParts(NamedTuple):
+    """A fit's draws, with what it keeps of its formula, its rows and its likelihood."""
+
+    draws: JointDraws  # Those of the formula's coefficients.
+    design: Design  # It turns a table into the formula's terms.
+    rows: FittedRows
+    distribution: Distribution | None  # The response's whole law, which only `LID` has.
+    effects: Effects | None  # The effects of any groups.
+
+    @property
+    def groups(self) -> Groups:
+        """ArviZ's groups, such as "posterior"."""
+        return self.draws.groups
+
+    @property
+    def layout(self) -> Layout:
+        return self.draws.layout
+
+    @property
+    def report(self) -> Report:
+        return self.draws.report
+
+    @property
+    def predictive_draws(self) -> Array:
+        """The draws (N, K, p) from which new responses follow: the law's theta, or else beta."""
+        if self.distribution is None:
+            return np.concatenate(self.groups["posterior"]["beta"].values)
+        return np.concatenate(sampled_posterior(self.groups)["theta"].values)
+
+    def predictor(
+        self, scale: str = "formula", effects: bool = True, unseen: str = "raise"
+    ) -> Predictor:
+        """The fit's `Predictor`. The arguments are those of `Fit.predict`, and are checked here."""
+        if not isinstance(unseen, str) or unseen not in ("raise", "nan"):
+            raise ValueError(f'unseen must be "raise" or "nan", not {unseen!r}.')
+        draws = self.draws
+        return Predictor(
+            self.design,
+            self.layout,
+            draws.gaussian,
+            self.effects if flag(effects, "effects") else None,
+            scale=Scale.named(scale, self.design.response),
+            lenient=unseen == "nan",
+            excess=tail_of(self.layout, self.groups["posterior"]),
+            withheld=draws.withheld if draws.withheld.either.any() else None,
+            support=self.layout.support if scale == "response" else None,
+            solutions=draws.distinct if self.layout.is_resampled else None,
+        )
+
+    def required_law(self, purpose: str) -> Distribution:
+        """The response's distribution, or a ValueError that says why `purpose` cannot be served."""
+        if self.distribution is not None:
+            return self.distribution
+        if self.layout.imputations and self.report.title == "LID":
+            raise ValueError(f"A pooled fit has no {purpose}. Average that of each table's fit.")
+        raise ValueError(
+            f"{purpose} needs a distribution for the response, and {self.report.title} has a "
+            "working likelihood for some quantiles only. Use LID, or compare fits by evaluate."
+        )

@@ -1,0 +1,145 @@
+"""Estimates with their standard errors and intervals: summaries, covariances and contrasts."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_quantile.engine.arrays import Array, flag
+from pymc_quantile.engine.stack import sampled_posterior
+from pymc_quantile.inference import bands, percentiles
+from pymc_quantile.inference.draws import JointDraws
+from pymc_quantile.inference.layout import Layout
+
+NORMAL_IQR = 1.349  # The interquartile range of a standard normal.
+
+
+def summary_table(
+    draws: JointDraws,
+    prob: float,
+    se: str,
+    simultaneous: bool,
+    p_values: bool,
+    further_columns: Mapping[str, Array],
+) -> pd.DataFrame:
+    """The table of `Estimates.summary`, with a row for every coefficient, even a smooth's.
+
+    The `further_columns` stand after the interval.
+    """
+    if se not in ("sd", "iqr"):
+        raise ValueError(f'se must be "sd" or "iqr", not {se!r}.')
+    layout = draws.layout
+    standard_errors = draws.standard_errors
+    if se == "iqr":
+        quartiles = np.quantile(draws.flat, [0.25, 0.75], axis=0)
+        standard_errors = np.ptp(quartiles, axis=0) / NORMAL_IQR
+
+    missing_information, df = _degrees_of_freedom(layout, None, draws.standard_errors)
+    critical = layout.critical(prob, df)
+    z = draws.z_scores(draws.flat, standard_errors)
+    p_value = draws.p_values(z, df)
+    if flag(simultaneous, "simultaneous") and len(layout.tau) > 1:
+        critical, p_value = _over_all_levels(draws, z, prob)
+
+    columns = symmetric_interval(draws.estimate, standard_errors, critical)
+    if layout.by_percentiles:
+        columns |= percentiles.percentile_interval(draws.flat, critical)
+    columns |= further_columns
+    if missing_information is not None:
+        columns |= {"df": df, "missing_information": missing_information}
+    if flag(p_values, "p_values"):
+        columns["p_value"] = p_value
+    return pd.DataFrame(draws.withheld.flat().applied(columns), layout.index)
+
+
+def sampling_columns(draws: JointDraws) -> dict[str, Array]:
+    """The columns of a fit's summary that describe the sampler's own, unadjusted draws."""
+    sampled = sampled_posterior(draws.groups).variables["beta"].values.reshape(draws.flat.shape)
+    size = len(draws.estimate)
+    diagnostics = draws.report.diagnostics
+    return {
+        "posterior_sd": sampled.std(axis=0, ddof=1),
+        "ess": diagnostics.ess[:size],
+        "r_hat": diagnostics.r_hat[:size],
+    }
+
+
+def without_smooths(table: pd.DataFrame, draws: JointDraws) -> pd.DataFrame:
+    """A summary without the rows of any smooth's coefficients, which mean nothing alone."""
+    is_linear = draws.terms.linear
+    if is_linear.all():
+        return table
+    table = table[np.tile(is_linear, len(draws.layout.tau))]
+    return table.set_axis(table.index.remove_unused_levels())
+
+
+def covariance_table(draws: JointDraws) -> pd.DataFrame:
+    """The covariance across all levels and terms, with NaN for those that are withheld."""
+    covariance = draws.gaussian.scale @ draws.gaussian.scale.T
+    withheld = draws.withheld.either.ravel()
+    covariance[withheld] = np.nan
+    covariance[:, withheld] = np.nan
+    return pd.DataFrame(covariance, draws.layout.index, draws.layout.index)
+
+
+def linear_contrast(
+    draws: JointDraws, weights: Mapping[tuple[float, str], float], prob: float
+) -> pd.Series:
+    """The estimate, standard error, interval and p-value of a weighted sum of coefficients."""
+    layout = draws.layout
+    vector = draws.terms.contrast(weights)
+    if np.isnan(vector).any():  # The contrast needs a term that the fit dropped.
+        return pd.Series(np.nan, ["estimate", "se", "lower", "upper", "p_value"])
+
+    se = np.linalg.norm(vector @ draws.gaussian.scale)
+    _, df = _degrees_of_freedom(layout, vector, se)
+    result = symmetric_interval(vector @ draws.estimate, se, layout.critical(prob, df))
+    values = percentiles.combined(draws.flat, vector[None])
+    if layout.by_percentiles:
+        result["estimate"] = percentiles.combined(draws.estimate[None], vector[None]).item()
+        ends = percentiles.percentile_interval(values, layout.critical(prob))
+        result |= {name: end.item() for name, end in ends.items()}
+    result["p_value"] = draws.p_values(draws.z_scores(values, se).item(), df)
+    return pd.Series(draws.withheld.of_form(vector).applied(result), dtype=float)
+
+
+def symmetric_interval(estimate: Array, se: Any, critical: Any) -> dict[str, Any]:
+    """The columns of an interval that reaches `critical` standard errors on each side."""
+    margin = critical * se
+    return {"estimate": estimate, "se": se, "lower": estimate - margin, "upper": estimate + margin}
+
+
+def _degrees_of_freedom(layout: Layout, form: Array | None, se: Any) -> tuple[Any, Any]:
+    """The share of missing information, and the degrees of freedom.
+
+    They are those of a linear form (L p,), or of each estimate if `form` is None. The share is
+    None unless the result combines imputed tables.
+    """
+    if layout.imputations is None:
+        return None, layout.df
+    missing_information, df = layout.imputations.of(form, se)
+    return missing_information, np.full_like(df, np.inf) if layout.is_resampled else df
+
+
+def _over_all_levels(draws: JointDraws, z: Array, prob: float) -> tuple[Array, Array]:
+    """Critical values and p-values (L p,) that allow for looking at every level of a term."""
+    layout = draws.layout
+    is_settled = ~draws.withheld.either.ravel()
+    pointwise = layout.critical(prob)
+    critical = np.full(len(z), pointwise)
+    p_values = np.zeros(len(z))
+    for term in np.flatnonzero(draws.terms.linear):
+        positions = np.arange(term, len(z), len(layout.terms))
+        positions = positions[is_settled[positions]]
+        if not positions.size:
+            continue
+        if layout.is_resampled:
+            largest = percentiles.largest_scores(draws.flat[:, positions])
+        else:
+            largest = bands.largest(draws.errors, draws.gaussian.scale[positions])
+        critical[positions] = max(np.quantile(largest, prob), pointwise)
+        p_values[positions] = bands.p_value(largest, np.abs(z[positions]))
+    return critical, np.maximum(p_values, draws.p_values(z))

@@ -1,0 +1,75 @@
+"""The term `s(x)`: a penalised spline along a line, round a cycle, or over a plane."""
+
+import ast
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.formula.expression import called_name
+from pymc_quantile.engine.formula.term_kinds import SmoothKind, Support
+from pymc_quantile.engine.formula.transforms import in_our_spelling, suggestion
+from pymc_quantile.extensions.smooths.arguments import Arguments, s
+from pymc_quantile.extensions.smooths.cells import Cells, far_outside
+from pymc_quantile.extensions.smooths.curves import Curve, encode, learn
+from pymc_quantile.extensions.smooths.sketch import SmoothSketch, spanning_rows
+
+# What to write for other programs' smooths, and for the bases that mgcv names in `bs=`.
+FOREIGN_FUNCTIONS = {
+    **dict.fromkeys(["te", "ti", "t2"], "s({0}, {1})"),
+    **dict.fromkeys(["qss", "pb", "lo", "pspline"], "s({0})"),
+}
+FOREIGN_BASES = {"re": "(1 | {0})", "fs": "s({0}, by={1})", "cc": "s({0}, period=...)"}
+
+
+class SplineTerm(SmoothKind):
+    """`s(x)` or `s(x, z)`, with the options `k`, `by`, `period` and `shape`."""
+
+    name = "s"
+    interaction_advice = "For an interaction, write s(x, by=g) or s(x, z)."
+
+    def advice(self, call: ast.Call) -> str | None:
+        bases = [getattr(word.value, "value", "") for word in call.keywords if word.arg == "bs"]
+        if not (bases and isinstance(call.func, ast.Name) and called_name(call) == self.name):
+            return suggestion(call, FOREIGN_FUNCTIONS)
+        if spelling := FOREIGN_BASES.get(str(bases[0])):
+            return f"s() takes no bs=. Write {in_our_spelling(call, spelling)}."
+        return f"s() takes no bs=. Write s({', '.join(map(ast.unparse, call.args))})."
+
+    def evaluate(self, /, *inputs: Any, **options: Any) -> Arguments:
+        return s(*inputs, **options)
+
+    def learn(
+        self, arguments: Mapping[str, Arguments], X: Array, support: Support, levels: int
+    ) -> Sequence[Curve]:
+        return learn(arguments, X, support, levels)
+
+    def encode(
+        self, curves: Sequence[Curve], arguments: Mapping[str, Arguments], X: Array
+    ) -> Array:
+        return encode(curves, arguments, X)
+
+    def seen(self, curves: Sequence[Curve], arguments: Mapping[str, Arguments]) -> Array:
+        masks = []
+        for text, given in arguments.items():
+            if given.labels is None:
+                masks.append(np.ones(len(given.points), bool))
+            else:
+                fitted_labels = [curve.label for curve in curves if curve.smooth == text]
+                masks.append(given.labels.isin(fitted_labels).to_numpy())
+        return np.all(masks, axis=0)
+
+    def far_outside(
+        self, curves: Sequence[Curve], arguments: Mapping[str, Arguments]
+    ) -> dict[str, Array]:
+        return far_outside(curves, arguments)
+
+    def cells(self, curve: Curve, given: Arguments, counts: Array) -> Any:
+        return Cells.of(curve, given, counts).columns(given)
+
+    def sketch(self, given: Arguments, counts: Array, levels: int) -> SmoothSketch:
+        return SmoothSketch.of(given, counts, levels)
+
+    def witnesses(self, given: Arguments, raised_k: Mapping[str, int], levels: int) -> Array:
+        return spanning_rows(given, raised_k, levels)
