@@ -1,4 +1,13 @@
-"""`adjust`: the variance correction as post-processing on InferenceData."""
+"""`adjust`, which gives sampled draws of an asymmetric Laplace (ALD) posterior a valid spread.
+
+The ALD is only a working likelihood, so its posterior has the wrong width. There are two routes to
+the right one. If the quantile is `X @ beta`, the rows alone give the sandwich covariance of beta.
+Those rows come from the record that a potential leaves in the draws, or from the arguments. Any
+other quantile needs the PyMC model, which is evaluated at each draw.
+
+"Groups" are those of an InferenceData, as a dict of datasets. A "target" is one linear likelihood,
+with the names of its coefficients in the posterior.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,17 +17,17 @@ import pymc as pm
 import xarray as xr
 
 from pymc_quantile.adjustments import linear_checks
-from pymc_quantile.adjustments.own_models.calibration import calibrated
+from pymc_quantile.adjustments.own_models.calibration import calibrate_model
 from pymc_quantile.adjustments.own_models.derived import carry_along
-from pymc_quantile.adjustments.own_models.terms import has_levels
+from pymc_quantile.adjustments.own_models.terms import has_ald_likelihood
 from pymc_quantile.adjustments.sandwich.covariance import METHODS, calibrate
 from pymc_quantile.adjustments.targets import (
     Target,
     described_target,
-    gather,
     mean_sigma,
+    read_coefficients,
     recorded_targets,
-    scatter,
+    with_coefficients,
 )
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.constraints import with_shapes
@@ -49,17 +58,18 @@ def adjust(
 ) -> InferenceData:
     """Give draws from an ALD posterior the spread of valid intervals.
 
-    With the `model`, it calibrates every variable and deterministic, whatever the form of the
+    Given the `model`, this adjusts every variable and deterministic, whatever the form of the
     quantile. The likelihood may be `quantile_potential`, `ald_potential` or `pm.AsymmetricLaplace`.
 
-    A quantile that is `X @ beta` needs no model. Our linear potentials record their rows, and other
-    draws can be described by `X`, `y`, `quantiles` and `sigma`.
+    A quantile that is `X @ beta` needs no model. This library's linear potentials record their rows
+    in the draws, and other draws can be described by `X`, `y`, `quantiles` and `sigma`.
 
     Parameters
     ----------
     idata : InferenceData
     model : pm.Model or bambi.Model, optional
-        The one that was sampled. Where one is needed, the default is the enclosing `with` block's.
+        The model that was sampled. If one is needed, the default is that of the enclosing `with`
+        block.
     var_name : str, or list of str
         The coefficients, of shape (levels, terms) or (terms,). A list is joined in the order of
         the columns of `X`. Without `X`, it picks one potential out of several.
@@ -106,66 +116,56 @@ def adjust(
     names = [var_name] if isinstance(var_name, str) else list(var_name)
     if isinstance(sigma, xr.DataArray) and "draw" in sigma.dims:
         sigma = sigma.mean(["chain", "draw"]).values
-    given = {"X": X, "y": y, "quantiles": quantiles, "sigma": sigma}
-    given = {key: value for key, value in given.items() if value is not None}
-    done = groups["posterior"].attrs.get("adjustment")
-    is_done = done == method or (done in IN_STAGES and method == "sandwich")
-    if is_done and not given and cluster is None:
-        return container({k: group.copy() for k, group in groups.items()}, idata.attrs)
-    if done in IN_STAGES:
+    arguments = {"X": X, "y": y, "quantiles": quantiles, "sigma": sigma}
+    description = {key: value for key, value in arguments.items() if value is not None}
+
+    earlier_method = groups["posterior"].attrs.get("adjustment")
+    # A fit that is made in stages has its own adjustment, which stands for the default one.
+    is_adjusted = earlier_method == method or (earlier_method in IN_STAGES and method == "sandwich")
+    if is_adjusted and not description and cluster is None:
+        return container(_copied(groups), idata.attrs)
+    if earlier_method in IN_STAGES:
         raise ValueError(
-            f"{IN_STAGES[done]}, and cannot be adjusted again. For clusters, pass cluster= to the "
-            "template."
+            f"{IN_STAGES[earlier_method]}, and cannot be adjusted again. For clusters, pass "
+            "cluster= to the template."
         )
 
     raw = sampled_posterior(groups)
     records = list(read_records(groups.get("constant_data", xr.Dataset())).values())
-    if (model := _model_to_use(model, records, given)) is not None:
-        if names != ["beta"]:
-            raise ValueError("With a model, every variable is adjusted. Leave out var_name.")
-        posterior, stale, messages = calibrated(groups | {"posterior": raw}, model, cluster, method)
-        warn(messages + linear_checks.variational(groups, True))
-        warn(linear_checks.left_unadjusted(stale) + linear_checks.predicted_earlier(groups))
-        adjusted = groups | {"posterior": posterior, "posterior_unadjusted": raw}
-        return container(adjusted, idata.attrs)
-
-    with serial_blas():
-        if records:
-            targets = recorded_targets(records, names, raw, given)
-        else:
-            targets = [described_target(names, given)]
-        has_y = y is not None or bool(records)
-        if not has_y and (cluster is not None or method == "ij"):
-            raise ValueError('cluster= and method="ij" need y, to compute the residuals.')
-        if cluster is not None:
-            targets = [target.clustered(cluster) for target in targets]
-        afresh = any(target.record.likelihood.needs_sandwich for target in targets)
-        start = groups | {"posterior": raw} if afresh else groups
-        adjusted, stale = adjust_groups(start, targets, method, has_y)
-        for target in targets if has_y else ():
-            warn(linear_checks.of_target(target, raw, adjusted["posterior"], foreign=not records))
-    warn(linear_checks.variational(groups, bool(records)))
-    warn(linear_checks.left_unadjusted(stale) + linear_checks.predicted_earlier(groups) * afresh)
+    model = _model_to_use(model, records, description)
+    if model is None:
+        adjusted = _adjust_linear(groups, raw, records, names, description, cluster, method)
+    elif names != ["beta"]:
+        raise ValueError("With a model, every variable is adjusted. Leave out var_name.")
+    else:
+        adjusted = _adjust_with_model(groups, raw, model, cluster, method)
     return container(adjusted, idata.attrs)
 
 
-def _model_to_use(model: Any, records: Sequence[Record], given: dict[str, Any]) -> Any:
-    """None where the draws' records or the arguments say all that is needed."""
+def _model_to_use(model: Any, records: Sequence[Record], description: dict[str, Any]) -> Any:
+    """The model to evaluate at each draw, or None to take the linear route.
+
+    `description` has whichever of X, y, quantiles and sigma the user gave.
+    """
     if model is None:
-        if given or (records and not any(record.sampled_offset for record in records)):
+        records_suffice = records and not any(record.sampled_offset for record in records)
+        if description or records_suffice:
             return None
         model = pm.Model.get_context(error_if_none=False)
-        return model if model and has_levels(model) else None
-    if given:
-        raise ValueError(f"The model holds its own rows and scale, so leave out {listing(given)}.")
+        return model if model and has_ald_likelihood(model) else None
+    if description:
+        raise ValueError(
+            f"The model holds its own rows and scale, so leave out {listing(description)}."
+        )
     if not isinstance(model, pm.Model):
-        if getattr(getattr(model, "family", None), "name", None) != "asymmetriclaplace":
+        bambi_family = getattr(model, "family", None)
+        if getattr(bambi_family, "name", None) != "asymmetriclaplace":
             raise TypeError(
                 "model must be a pm.Model, or a Bambi model of the family asymmetriclaplace, and "
                 f"not this {type(model).__name__}."
             )
         return model
-    if has_levels(model):
+    if has_ald_likelihood(model):
         return model
     if records:
         return None
@@ -175,6 +175,58 @@ def _model_to_use(model: Any, records: Sequence[Record], given: dict[str, Any]) 
     )
 
 
+def _adjust_with_model(
+    groups: Groups, raw: xr.Dataset, model: Any, cluster: Any, method: str
+) -> Groups:
+    """Adjust every variable of a model, starting from the sampler's `raw` draws, and warn."""
+    posterior, stale, warnings = calibrate_model(
+        groups | {"posterior": raw}, model, cluster, method
+    )
+    warn(warnings + linear_checks.variational(groups, known_from_model=True))
+    warn(linear_checks.left_unadjusted(stale) + linear_checks.stale_predictions(groups))
+    return groups | {"posterior": posterior, "posterior_unadjusted": raw}
+
+
+def _adjust_linear(
+    groups: Groups,
+    raw: xr.Dataset,
+    records: list[Record],
+    names: list[str],
+    description: dict[str, Any],
+    cluster: Any,
+    method: str,
+) -> Groups:
+    """Adjust the coefficients of linear quantiles, starting from the sampler's `raw` draws.
+
+    The rows are those of the potentials' `records`, or else those of the user's `description`.
+    """
+    with serial_blas():
+        if records:
+            targets = recorded_targets(records, names, raw, description)
+        else:
+            targets = [described_target(names, description)]
+        has_y = "y" in description or bool(records)
+        if not has_y and (cluster is not None or method == "ij"):
+            raise ValueError('cluster= and method="ij" need y, to compute the residuals.')
+        if cluster is not None:
+            targets = [target.clustered(cluster) for target in targets]
+
+        moves_draws = any(target.record.likelihood.needs_sandwich for target in targets)
+        start = groups | {"posterior": raw} if moves_draws else groups
+        adjusted, stale = adjust_groups(start, targets, method, has_y)
+        if has_y:
+            posterior = adjusted["posterior"]
+            for target in targets:
+                warn(linear_checks.check_target(target, raw, posterior, is_recorded=bool(records)))
+
+    warn(linear_checks.variational(groups, known_from_model=bool(records)))
+    warnings = linear_checks.left_unadjusted(stale)
+    if moves_draws:
+        warnings += linear_checks.stale_predictions(groups)
+    warn(warnings)
+    return adjusted
+
+
 def adjust_groups(
     groups: Groups,
     targets: Sequence[Target],
@@ -182,39 +234,52 @@ def adjust_groups(
     has_y: bool = True,
     scale: Array | None = None,
 ) -> tuple[Groups, list[str]]:
-    """Adjust each target. Returns new groups, and the names of variables left out of step.
+    """Give each target's coefficients their valid covariance.
 
-    `scale` is that of `with_shapes`.
+    Other variables that are linear in the coefficients move with them. The result is the new
+    groups, and the names of the variables that depend on the coefficients but could not follow.
+
+    If a smooth must have a shape, such as increasing, the draws are then shifted until their mean
+    has it. `scale` (L p, L p), for L levels and p terms, is a square root of the covariance by
+    which the shortest shift is chosen. By default the draws give it.
     """
     raw = groups["posterior"]
     targets = [target for target in targets if target.record.likelihood.needs_sandwich]
     if not targets:
-        return {name: group.copy() for name, group in groups.items()}, []
+        return _copied(groups), []
 
-    posterior, before, after = raw, [], []
-    settled: set[str] = set()
-    for record, parts in targets:
+    posterior = raw
+    before = []
+    after = []
+    handled: set[str] = set()  # These variables are not to be moved again.
+    for record, names in targets:
         if record.sampled_offset:
             raise ValueError(
                 "With a sampled offset, such as group effects, beta is not all that is unknown. "
                 "Pass the model too, as in adjust(idata, model=model). For small groups, give a "
                 "template the effects instead, as in y ~ x + (1 | g)."
             )
-        if not settled.isdisjoint(parts):
+        if not handled.isdisjoint(names):
             raise ValueError(
-                f"The adjustment does not hold when potentials share {listing(parts)}."
+                f"The adjustment does not hold when potentials share {listing(names)}."
             )
-        beta = gather(raw, parts, record.shape)
+        beta = read_coefficients(raw, names, record.shape)
         adjusted = calibrate(record, beta, mean_sigma(record, raw), method, has_y)
-        flat = adjusted.reshape(-1, *record.shape)
-        adjusted = with_shapes(flat, record.equations.smooths.shape, scale).reshape(beta.shape)
-        posterior = scatter(posterior, parts, adjusted)
+        by_draw = adjusted.reshape(-1, *record.shape)
+        adjusted = with_shapes(by_draw, record.equations.smooths.shape, scale).reshape(beta.shape)
+        posterior = with_coefficients(posterior, names, adjusted)
         before.append(beta.reshape(-1, beta[0, 0].size))
         after.append(adjusted.reshape(before[-1].shape))
-        settled |= {*parts, record.sigma} if isinstance(record.sigma, str) else {*parts}
+        handled.update(names)
+        if isinstance(record.sigma, str):  # A sampled sigma keeps its draws.
+            handled.add(record.sigma)
 
     stale: list[str] = []
-    if set(raw.data_vars) - settled:
-        posterior, stale = carry_along(posterior, np.hstack(before), np.hstack(after), settled)
+    if set(raw.data_vars) - handled:
+        posterior, stale = carry_along(posterior, np.hstack(before), np.hstack(after), handled)
     posterior.attrs = raw.attrs | {"adjustment": method}
     return groups | {"posterior": posterior, "posterior_unadjusted": raw}, stale
+
+
+def _copied(groups: Groups) -> Groups:
+    return {name: group.copy() for name, group in groups.items()}

@@ -1,13 +1,16 @@
-"""Wider intervals for a model of the whole distribution, where the classical fit disagrees with it.
+"""Wider intervals for `LID`, the model of the whole distribution, and the checks of its fit.
 
-Such a model is precise because it takes every level to be linear in the terms. On real tables that
-is never quite so, and the estimate is then biased by about a standard error: too little for a test
-to find, and too much for an interval. The classical fit has no such bias, so the gap shows it.
+`LID` is precise because it takes every quantile level to be linear in the terms. On real tables
+that is never quite so, and the estimate is then biased by up to about a standard error. That is too
+little for a test to find, and too much for an interval to ignore. The classical (check loss) fit
+has no such bias, so the gap g between the two fits shows it.
 
-The gap is noisy, and alone it leaves 90% intervals that can cover 74%. So the covariance also goes
-halfway to the classical fit's. For normal estimates they then cover 85% or more, whatever the bias.
+Adding g g' to the posterior covariance S is not enough, since the gap is noisy: 90% intervals can
+then cover only 74%. So S also goes halfway to the classical fit's covariance V, which gives
+`(S + V) / 2 + g g'`. For normal estimates, 90% intervals then cover 85% or more, whatever the bias.
 
-Whether the data bear out what `LID` assumes.
+There are N draws, L levels and p terms. Gamma is the coefficients in an orthonormal basis of the
+design.
 """
 
 from dataclasses import replace
@@ -30,74 +33,95 @@ from pymc_quantile.models.contract.likelihood import Likelihood
 from pymc_quantile.models.priors.penalty import Penalty
 from pymc_quantile.models.score import CorrectedScore
 
-CLEAR = 0.98  # The share of the rows that must be fitted above a floor, for it to be ignored.
-
-MISFIT = 1e-3  # The p-value at which a level does not fit.
+# A lower censoring limit can be ignored at a level if over this share of rows is fitted above it.
+MIN_SHARE_ABOVE_FLOOR = 0.98
+MISFIT_P_VALUE = 1e-3  # A level's estimates are withheld if its score test has a smaller p-value.
 
 
 def widened_for_misfit(equations: Equations, curve: Array, prior: Penalty, draws: Array) -> Array:
-    """(chain, draw, K, p) draws, mapped so that beta's covariance S becomes (S + V) / 2 + d d'.
+    """Stretch draws (chain, draw, K, p), so that beta's covariance S becomes (S + V) / 2 + g g'.
 
-    Beta is `curve @ draws`. The classical fit under the same `prior` has the covariance V, and lies
-    d from beta's mean. Only the levels with rows enough for `ALD` are compared.
+    Beta is `curve @ draws`, for a curve of shape (L, K). The classical fit under the same `prior`
+    has the covariance V, and differs from beta's mean by g. V counts as at least S in every
+    direction. Only the levels at which the classical fit has enough rows are compared.
     """
     levels, terms = equations.shape
-    beyond = np.minimum(equations.tau, 1 - equations.tau) * len(equations.y)
-    thick = beyond >= ALDLikelihood.needs.rows * terms
-    compared, rows = for_classical_fit(equations, curve @ np.concatenate(draws), thick)
+    rows_beyond = np.minimum(equations.tau, 1 - equations.tau) * len(equations.y)
+    has_enough_rows = rows_beyond >= ALDLikelihood.needs.rows * terms
+    compared, rows = _classical_levels(equations, curve @ np.concatenate(draws), has_enough_rows)
     if not compared.size:
         return draws
-    outside = np.repeat(~np.isin(np.arange(levels), compared), terms)
+    is_left_out = np.repeat(~np.isin(np.arange(levels), compared), terms)
     to_beta = np.kron(np.eye(levels)[:, compared], equations.basis.to_beta)
-    classical = _classical(rows, _without(prior, outside).substitute(to_beta))
+    classical = _classical_fit(rows, _prior_without(prior, is_left_out).substitute(to_beta))
 
-    posterior = Whitened(rows, np.concatenate(draws), True, curve[compared])
-    to_u = np.linalg.pinv(posterior.frame.scale, 1e-8)
-    gap, root = to_u @ (posterior.frame.mean - classical.mean), to_u @ classical.scale
-    wider = matrix_power(root @ root.T, 1, low=1)
+    # The rest is done in whitened coordinates, in which S is the identity.
+    posterior = Whitened(rows, np.concatenate(draws), coupled=True, curve=curve[compared])
+    to_whitened = np.linalg.pinv(posterior.frame.scale, 1e-8)
+    gap = to_whitened @ (posterior.frame.mean - classical.mean)
+    classical_root = to_whitened @ classical.scale
+    classical_covariance = matrix_power(classical_root @ classical_root.T, 1, low=1)
+    covariance = (np.eye(len(gap)) + classical_covariance) / 2 + np.outer(gap, gap)
     try:
-        widened = posterior.with_covariance((np.eye(len(gap)) + wider) / 2 + np.outer(gap, gap))
-    except Degenerate:  # The chains are stuck, of which the fit warns.
+        widened = posterior.with_covariance(covariance)
+    except Degenerate:  # The chains are stuck, and the check of convergence will say so.
         return draws
     return widened.reshape(draws.shape)
 
 
-def for_classical_fit(
+def _classical_levels(
     equations: Equations, beta: Array, wanted: Any = True
 ) -> tuple[Array, Equations]:
-    """Those of the `wanted` levels that censoring leaves to it, and the rows at those levels.
+    """The positions of the levels that the classical fit can estimate, and its equations at those.
 
-    `beta` holds draws (N, L, p). That fit takes limits or censored times, and not both. So a floor
-    is left out where the levels are clear of it, and a ceiling becomes a censored time.
+    `beta` holds draws (N, L, p), and `wanted` (L,) may rule some levels out. So may censoring.
+
+    The classical fit takes fixed censoring limits or censored survival times, but not both. If the
+    rows have both, the upper limit becomes a censored time. The lower limit is dropped, and only
+    the levels that are clear of it are used.
     """
-    usable = wanted & identified_levels(equations, beta)
+    is_usable = wanted & identified_levels(equations, beta)
     if equations.censored and not equations.seen.all():
         lower, upper = equations.limits
-        usable &= np.mean(beta.mean(axis=0) @ equations.basis.X.T > lower, axis=1) > CLEAR
-        equations = replace(
-            equations, lower=None, upper=None, event=equations.seen & (equations.y < upper)
-        )
-    levels = np.flatnonzero(usable)
+        share_above_floor = np.mean(beta.mean(axis=0) @ equations.basis.X.T > lower, axis=1)
+        is_usable &= share_above_floor > MIN_SHARE_ABOVE_FLOOR
+        event = equations.seen & (equations.y < upper)
+        equations = replace(equations, lower=None, upper=None, event=event)
+    levels = np.flatnonzero(is_usable)
     rows = equations.select(levels.tolist())
-    return levels, seams.changed_equations(rows) if levels.size else rows
+    if levels.size:
+        rows = seams.changed_equations(rows)
+    return levels, rows
 
 
-def _classical(equations: Equations, prior: Penalty) -> Gaussian:
-    """The estimate of the flattened gamma and its spread, as a prior would update them."""
-    sandwich = CorrectedScore(equations, noncrossing=False).pilot
-    estimate = sandwich._replace(mean=equations.solutions.classical.ravel())
+def _classical_fit(equations: Equations, prior: Penalty) -> Gaussian:
+    """The classical estimate of the flattened gamma and its covariance, updated by any prior."""
+    approximation = CorrectedScore(equations, noncrossing=False).pilot
+    estimate = approximation._replace(mean=equations.solutions.classical.ravel())
     return estimate if prior.is_flat else prior.update(estimate)
 
 
-def _without(prior: Penalty, outside: Array) -> Penalty:
-    """The prior's factors that touch none of these coefficients."""
-    normal, laplace = (~forms[:, outside].any(axis=1) for forms in (prior.normal, prior.laplace))
-    kept = prior.laplace[laplace], prior.centre[laplace], prior.cap[laplace]
-    return Penalty(prior.normal[normal], prior.mean[normal], *kept)
+def _prior_without(prior: Penalty, is_left_out: Array) -> Penalty:
+    """The prior without any of its factors that involve a coefficient which is left out."""
+    keeps_normal = ~prior.normal[:, is_left_out].any(axis=1)
+    keeps_laplace = ~prior.laplace[:, is_left_out].any(axis=1)
+    return Penalty(
+        prior.normal[keeps_normal],
+        prior.mean[keeps_normal],
+        prior.laplace[keeps_laplace],
+        prior.centre[keeps_laplace],
+        prior.cap[keeps_laplace],
+    )
+
+
+# Whether the data bear out what LID assumes.
 
 
 def require_published_units(likelihood: Likelihood, sd: float) -> None:
-    """Raise if the data's units put a coefficient far out in a normal prior that was not chosen."""
+    """Raise if the data call for a coefficient three SDs or more out in the Normal(0, sd) prior.
+
+    That is the paper's prior, which `knots=None` brings by default, and it depends on the units.
+    """
     size = np.abs(likelihood.to_coefficients @ likelihood.pilot.mean).max()
     if size >= 3 * sd:
         raise ValueError(
@@ -108,15 +132,22 @@ def require_published_units(likelihood: Likelihood, sd: float) -> None:
 
 
 def misfit(equations: Equations, beta: Array) -> list[QuantileWarning]:
-    """Whether a score test rejects the estimate, from draws (N, L, p), at some level."""
-    levels, rows = for_classical_fit(equations, beta)
+    """Warn of the levels at which a score test rejects the mean of the draws `beta` (N, L, p).
+
+    At the true quantile, the sum of the rows' scores `x (tau - 1{y < x'beta})` has a mean of zero.
+    The test compares its squared size with a chi-squared law on p degrees of freedom.
+    """
+    levels, rows = _classical_levels(equations, beta)
+    estimates = beta.mean(axis=0)[levels] @ equations.basis.to_gamma.T
     rejected = []
-    for place, fit in enumerate(beta.mean(axis=0)[levels] @ equations.basis.to_gamma.T):
-        own, gamma = rows.select([place]), fit[None]
-        score = row_scores(own, gamma, counted_rows(own, gamma), slice(None)).sum(axis=0)
-        covariance = score_covariance(own, gamma)
-        if chdtrc(len(fit), max(score @ np.linalg.pinv(covariance) @ score, 0)) < MISFIT:
-            rejected.append(own.tau[0])
+    for position, estimate in enumerate(estimates):
+        at_level = rows.select([position])
+        gamma = estimate[None]
+        score = row_scores(at_level, gamma, counted_rows(at_level, gamma), slice(None)).sum(axis=0)
+        covariance = score_covariance(at_level, gamma)
+        statistic = max(score @ np.linalg.pinv(covariance) @ score, 0)
+        if chdtrc(len(estimate), statistic) < MISFIT_P_VALUE:
+            rejected.append(at_level.tau[0])
     if not rejected:
         return []
     return [

@@ -1,4 +1,8 @@
-"""Reasons not to trust draws from a user's own model, adjusted or not."""
+"""The warnings that `adjust` gives about the draws of a user's own model.
+
+`check_target` is for a likelihood whose quantile is `X @ beta`. The other public checks apply to
+any model. Each returns a list of warnings, which is empty if all is well.
+"""
 
 from collections.abc import Sequence
 
@@ -8,7 +12,7 @@ import xarray as xr
 from pymc_quantile.adjustments.checks import draws
 from pymc_quantile.adjustments.sandwich.prior_share import likelihood_share
 from pymc_quantile.adjustments.sandwich.whitened import Whitened
-from pymc_quantile.adjustments.targets import Target, gather, mean_sigma
+from pymc_quantile.adjustments.targets import Target, mean_sigma, read_coefficients
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.stack import Groups
 from pymc_quantile.engine.warning import QuantileWarning, note, stop
@@ -17,39 +21,51 @@ from pymc_quantile.models.contract import seams
 from pymc_quantile.models.lid.likelihood import LIDLikelihood
 from pymc_quantile.models.score import ScoreLikelihood, corrected_score
 
-MISMATCH = 2.5  # The factor by which the draws' precision may differ from the likelihood's.
-PLATEAU, PLATEAU_SHARE = 1.5, 0.02  # How far out, in widths of the default region, and how much.
+# If the draws' precision differs from the likelihood's by this factor, they are of another model.
+MAX_PRECISION_MISMATCH = 2.5
+# The score likelihood is flat far from the data's own fit. A draw is on that plateau if it lies
+# this many times as far out as the edge of the region to which `Score` confines its prior.
+PLATEAU_DISTANCE = 1.5
+MAX_SHARE_ON_PLATEAU = 0.02  # A larger share of the draws there brings a warning.
 
 
-def of_target(
-    target: Target, raw: xr.Dataset, adjusted: xr.Dataset, foreign: bool
+def check_target(
+    target: Target, raw: xr.Dataset, adjusted: xr.Dataset, is_recorded: bool
 ) -> list[QuantileWarning]:
-    """`foreign` draws were described by arguments, which may be wrong."""
+    """Check one linear likelihood's rows, and its draws before and after the adjustment.
+
+    Unless a potential recorded the rows, the user described them, and may have done so wrongly.
+    """
     record, names = target
     equations = record.equations
-    if record.likelihood is LIDLikelihood:  # Its levels are a grid, and not the user's targets.
+    if record.likelihood is LIDLikelihood:  # Its levels are only a grid, so they need no checks.
         return []
-    before = np.concatenate(gather(raw, names, record.shape))
-    after = np.concatenate(gather(adjusted, names, record.shape))
+    before = np.concatenate(read_coefficients(raw, names, record.shape))
+    after = np.concatenate(read_coefficients(adjusted, names, record.shape))
     if record.curve is not None:
-        before, after = record.curve @ before, record.curve @ after
+        before = record.curve @ before
+        after = record.curve @ after
 
-    messages = draws.of_data(equations, record.likelihood)
-    messages += draws.of_spread(equations, record.likelihood, before, after)
+    warnings = draws.check_rows(equations, record.likelihood)
+    warnings += draws.check_spread(equations, record.likelihood, before, after)
     for check in seams.OWN_MODEL_CHECKS:
-        messages += check(equations, before.mean(axis=0), after.std(axis=0))
+        warnings += check(equations, before.mean(axis=0), after.std(axis=0))
     posterior = Whitened(equations, before, coupled=False)
     if record.likelihood is ScoreLikelihood:
-        messages += _on_the_plateau(posterior)
-    elif foreign:
-        messages += _of_another_likelihood(posterior, mean_sigma(record, raw))
-    return messages
+        warnings += _on_the_plateau(posterior)
+    elif not is_recorded:
+        warnings += _of_another_likelihood(posterior, mean_sigma(record, raw))
+    return warnings
 
 
-def variational(groups: Groups, recorded: bool) -> list[QuantileWarning]:
-    """Whether draws from a PyMC model bear no trace of a sampler, as those of `pm.fit` do not."""
+def variational(groups: Groups, known_from_model: bool) -> list[QuantileWarning]:
+    """Warn if draws from a PyMC model bear no trace of a sampler, as those of `pm.fit` do not.
+
+    Draws that the user assembled bear none either. So this applies only if the caller knows that
+    they came from a model, or if their attributes name the library that made them.
+    """
     attrs = groups["posterior"].attrs
-    from_model = recorded or "inference_library" in attrs
+    from_model = known_from_model or "inference_library" in attrs
     if not from_model or "sampling_time" in attrs or groups.get("sample_stats"):
         return []
     return [
@@ -63,6 +79,7 @@ def variational(groups: Groups, recorded: bool) -> list[QuantileWarning]:
 
 
 def left_unadjusted(names: Sequence[str]) -> list[QuantileWarning]:
+    """Warn of any variables that depend on the coefficients, but could not be moved with them."""
     if not names:
         return []
     return [
@@ -75,8 +92,10 @@ def left_unadjusted(names: Sequence[str]) -> list[QuantileWarning]:
     ]
 
 
-def predicted_earlier(groups: Groups) -> list[QuantileWarning]:
-    if not (stale := [name for name in ("posterior_predictive", "predictions") if name in groups]):
+def stale_predictions(groups: Groups) -> list[QuantileWarning]:
+    """Note any predictive draws, since they were made from the unadjusted posterior."""
+    stale = [name for name in ("posterior_predictive", "predictions") if name in groups]
+    if not stale:
         return []
     return [
         note(
@@ -89,17 +108,20 @@ def predicted_earlier(groups: Groups) -> list[QuantileWarning]:
 
 
 def _on_the_plateau(posterior: Whitened) -> list[QuantileWarning]:
+    """Warn if draws have strayed to where the score likelihood is flat, far from the data's fit."""
     likelihood = corrected_score(posterior.equations)
-    if weak := likelihood.warnings():
-        return weak
+    likelihood_warnings = likelihood.warnings()
+    if likelihood_warnings:
+        return likelihood_warnings
     region = likelihood.region(likelihood.pilot.mean)
-    far = region.share_at_edge(posterior.gamma.reshape(len(posterior.draws), -1), PLATEAU)
-    if far <= PLATEAU_SHARE:
+    flat_draws = posterior.gamma.reshape(len(posterior.draws), -1)
+    share = region.share_at_edge(flat_draws, PLATEAU_DISTANCE)
+    if share <= MAX_SHARE_ON_PLATEAU:
         return []
     return [
         stop(
             "score-plateau",
-            f"{far:.0%} of the draws lie far from the data's own fit, where the score likelihood "
+            f"{share:.0%} of the draws lie far from the data's own fit, where the score likelihood "
             "is flat and the prior alone decides.",
             "Narrow the prior, or use Score.",
         )
@@ -107,8 +129,9 @@ def _on_the_plateau(posterior: Whitened) -> list[QuantileWarning]:
 
 
 def _of_another_likelihood(posterior: Whitened, sigma: Array) -> list[QuantileWarning]:
-    share = np.linalg.eigvalsh(likelihood_share(posterior, sigma))
-    if 1 / MISMATCH < share[0] <= share[-1] < MISMATCH:
+    """Warn unless the draws' precision is about the curvature of the likelihood as described."""
+    ratios = np.linalg.eigvalsh(likelihood_share(posterior, sigma))
+    if 1 / MAX_PRECISION_MISMATCH < ratios[0] <= ratios[-1] < MAX_PRECISION_MISMATCH:
         return []
     return [
         stop(

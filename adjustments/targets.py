@@ -1,6 +1,10 @@
-"""What `adjust` is to correct: told by a potential's own record, or by the arguments.
+"""The linear likelihoods that `adjust` corrects, and the draws of their coefficients.
 
-The passage between a posterior's named variables and bare arrays.
+A target is one such likelihood. A potential of this library leaves a record of its rows in the
+draws, which gives the target. For other draws, the user describes it by X, y, quantiles and sigma.
+
+A posterior holds named variables, while the sandwich works on one array of coefficients, for L
+quantile levels and p terms. The second half of this file converts between the two.
 """
 
 from collections.abc import Sequence
@@ -21,12 +25,13 @@ from pymc_quantile.models.joint import typical_sigma
 
 
 class Target(NamedTuple):
-    """A likelihood, and the variables that side by side make up its coefficients."""
+    """A linear likelihood, and the posterior's variables that side by side are its coefficients."""
 
     record: Record
     names: list[str]
 
     def clustered(self, labels: Any) -> "Target":
+        """This target with its rows in the clusters that `labels` gives."""
         if not self.record.likelihood.needs_sandwich:
             raise ValueError(
                 "Only ALD draws can be adjusted for clusters. Score takes cluster= itself."
@@ -36,57 +41,84 @@ class Target(NamedTuple):
 
 
 def recorded_targets(
-    records: list[Record], names: list[str], posterior: xr.Dataset, given: dict[str, Any]
+    records: list[Record], names: list[str], posterior: xr.Dataset, description: dict[str, Any]
 ) -> list[Target]:
-    """The potentials that `names` picks. Any of X, y, quantiles and sigma `given` must agree."""
+    """The targets of the recorded potentials whose coefficients are among `names`.
+
+    `description` has whichever of X, y, quantiles and sigma the user gave, and they must agree with
+    the records. The default name, "beta", picks every potential, unless the user describes the one
+    whose coefficients have that name.
+    """
     chosen = [record for record in records if record.beta in names]
-    if names == ["beta"] and not (given and chosen):
+    if names == ["beta"] and not (description and chosen):
         chosen = records
     if not chosen:
         known = listing(record.beta for record in records)
         raise ValueError(f"No potential has the coefficients {listing(names)}; there are {known}.")
     for record in chosen:
-        own = {
-            "X": record.equations.basis.X,
-            "y": record.equations.y,
-            "quantiles": record.equations.tau,
-        }
-        if record.likelihood.needs_sandwich and not isinstance(given.get("sigma"), str):
-            own["sigma"] = mean_sigma(record, posterior)
-        if differing := [key for key in own if key in given and not _same(given[key], own[key])]:
-            raise ValueError(
-                f"These draws record their own potential, and {listing(differing)} does not "
-                "match it. Call adjust(idata) without X, y, quantiles and sigma."
-            )
+        _require_agreement(record, posterior, description)
     return [Target(record, [record.beta]) for record in chosen]
 
 
-def described_target(names: list[str], given: dict[str, Any]) -> Target:
-    """ALD draws from elsewhere, taken to have a flat prior. Without y, it is set to zero."""
-    if absent := [key for key in ("X", "quantiles", "sigma") if key not in given]:
+def _require_agreement(record: Record, posterior: xr.Dataset, description: dict[str, Any]) -> None:
+    """Raise if the user's X, y, quantiles or sigma differs from what a potential recorded."""
+    recorded = {
+        "X": record.equations.basis.X,
+        "y": record.equations.y,
+        "quantiles": record.equations.tau,
+    }
+    if record.likelihood.needs_sandwich and not isinstance(description.get("sigma"), str):
+        recorded["sigma"] = mean_sigma(record, posterior)
+    differing = [
+        key
+        for key, values in recorded.items()
+        if key in description and not _agrees(description[key], values)
+    ]
+    if differing:
+        raise ValueError(
+            f"These draws record their own potential, and {listing(differing)} does not "
+            "match it. Call adjust(idata) without X, y, quantiles and sigma."
+        )
+
+
+def _agrees(argument: Any, recorded: Array) -> bool:
+    """Whether an argument matches the recorded values to 0.1%. One number may stand for all."""
+    values = np.asarray(argument, dtype=float).squeeze()
+    recorded = recorded.squeeze()
+    return values.shape in {(), recorded.shape} and np.allclose(values, recorded, rtol=1e-3, atol=0)
+
+
+def described_target(names: list[str], description: dict[str, Any]) -> Target:
+    """The target for asymmetric Laplace draws that have no record, from the user's `description`.
+
+    The prior is taken to be flat. If y was not given, zeros stand in for it.
+    """
+    absent = [key for key in ("X", "quantiles", "sigma") if key not in description]
+    if absent:
         raise ValueError(
             "These draws do not come from ald_potential, so adjust needs X, y, quantiles and "
             f"sigma, or else the model that was sampled as model=. Missing: {listing(absent)}."
         )
-    X, sigma = given["X"], given["sigma"]
-    equations = from_arrays(X, given.get("y", np.zeros(len(X))), given["quantiles"])
+    X = description["X"]
+    y = description.get("y", np.zeros(len(X)))
+    equations = from_arrays(X, y, description["quantiles"])
     require_estimable(equations)
-    scale = sigma if isinstance(sigma, str) else as_sigma(sigma, len(equations.tau))
-    flat = np.empty((0, np.prod(equations.shape)))
-    return Target(Record("ald", equations, names[0], scale, prior_root=flat), names)
+    sigma = description["sigma"]
+    if not isinstance(sigma, str):
+        sigma = as_sigma(sigma, len(equations.tau))
+    flat_prior = np.empty((0, np.prod(equations.shape)))
+    return Target(Record("ald", equations, names[0], sigma, prior_root=flat_prior), names)
 
 
-def _same(given: Any, own: Array) -> bool:
-    values = np.asarray(given, dtype=float).squeeze()
-    return values.shape in {(), own.squeeze().shape} and np.allclose(values, own.squeeze(), 1e-3, 0)
+# Between a posterior's named variables and plain arrays.
 
 
-def gather(posterior: xr.Dataset, names: Sequence[str], shape: tuple[int, int]) -> Array:
-    """The named variables side by side. Shape (chain, draw, L, p)."""
+def read_coefficients(posterior: xr.Dataset, names: Sequence[str], shape: tuple[int, int]) -> Array:
+    """Join the named variables into draws (chain, draw, L, p), where `shape` is (L, p)."""
     parts = [_variable(posterior, name).values for name in names]
-    levels = shape[0]
-    fits = levels == 1 or all(part.shape[2:3] == (levels,) for part in parts)
-    if not fits or sum(part[0, 0].size for part in parts) != levels * shape[1]:
+    levels, terms = shape
+    has_every_level = levels == 1 or all(part.shape[2:3] == (levels,) for part in parts)
+    if not has_every_level or sum(part[0, 0].size for part in parts) != levels * terms:
         raise ValueError(
             f"{listing(names)} has shape {listing(part.shape[2:] for part in parts)}, but the "
             f"levels and the columns of X need {shape}."
@@ -97,23 +129,27 @@ def gather(posterior: xr.Dataset, names: Sequence[str], shape: tuple[int, int]) 
     return beta
 
 
-def scatter(posterior: xr.Dataset, names: Sequence[str], beta: Array) -> xr.Dataset:
-    """The inverse of `gather`: a copy of the posterior, with these values."""
+def with_coefficients(posterior: xr.Dataset, names: Sequence[str], beta: Array) -> xr.Dataset:
+    """A copy of the posterior in which the named variables share out `beta` (chain, draw, L, p)."""
     variables = [_variable(posterior, name) for name in names]
-    ends = np.cumsum([variable.size // beta[..., 0].size for variable in variables])
+    term_counts = [variable.size // beta[..., 0].size for variable in variables]
+    parts = np.split(beta, np.cumsum(term_counts)[:-1], axis=-1)
     data = {name: posterior.variables[name].data for name in posterior.data_vars}
-    for name, old, new in zip(names, variables, np.split(beta, ends[:-1], axis=-1), strict=True):
-        changed = old.copy(deep=False, data=new.reshape(old.shape))
+    for name, variable, part in zip(names, variables, parts, strict=True):
+        changed = variable.copy(deep=False, data=part.reshape(variable.shape))
         data[name] = changed.transpose(*posterior.variables[name].dims).data
     return posterior.copy(data=data)
 
 
 def mean_sigma(record: Record, posterior: xr.Dataset) -> Array:
-    """A sampled sigma is known to within 1 / sqrt(n), so its mean serves as a fixed one would."""
+    """The likelihood's scale at each level, or its posterior mean if it was sampled. Shape (L,).
+
+    A sampled sigma has a relative error of about 1 / sqrt(n), so its mean serves as a fixed one.
+    """
     sigma: Any = record.sigma
     if isinstance(sigma, str):
         sigma = _variable(posterior, sigma).values.mean(axis=(0, 1))
-    elif sigma is None:  # The joint ALD integrated it out.
+    elif sigma is None:  # The joint ALD integrates sigma out, so it is found from the mean fit.
         equations = record.equations
         theta = _variable(posterior, record.beta).values.mean(axis=(0, 1))
         gamma = record.curve @ theta @ equations.basis.to_gamma.T
@@ -122,6 +158,7 @@ def mean_sigma(record: Record, posterior: xr.Dataset) -> Array:
 
 
 def _variable(posterior: xr.Dataset, name: str) -> xr.Variable:
+    """A variable of the posterior, with chain and draw as its first dimensions."""
     if name not in posterior:
         known = listing(posterior.data_vars)
         raise ValueError(f"The posterior has no variable {name!r}; it has {known}. See var_name=.")

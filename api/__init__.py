@@ -73,7 +73,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> type:
-    """scikit-learn is optional and slow to import, so its estimator waits for its first use."""
+    """Import `QuantileRegressor` at its first use, since scikit-learn is optional and slow."""
     if name == "QuantileRegressor":
         from pymc_quantile.templates.regressor import QuantileRegressor
 

@@ -1,4 +1,4 @@
-"""`python -m pymc_quantile`."""
+"""Runs the command line for `python -m pymc_quantile`."""
 
 from pymc_quantile.cli.commands import main
 

@@ -1,4 +1,8 @@
-"""`Estimates`: what can be asked of any named quantities that have draws at each level."""
+"""`Estimates`: summaries, tests and plots of named quantities, from their draws at each level.
+
+A level is a quantile level, tau. The quantities may be a formula's coefficients, as in the subclass
+`Fit`, or something derived from those, such as a treatment's effects on a population's quantiles.
+"""
 
 from __future__ import annotations
 
@@ -29,9 +33,10 @@ if TYPE_CHECKING:
 
 
 class Estimates:
-    """Named quantities at several levels, with joint draws. A `Fit` is one.
+    """Named quantities at several quantile levels, with joint draws. A `Fit` is one example.
 
-    `population_effects`, `counterfactual` and `decompose` return others, which go into `table` too.
+    The methods `population_effects`, `counterfactual` and `decompose` of a fit return `Estimates`
+    too. Any of them can be passed to `table`.
 
     Examples
     --------
@@ -102,12 +107,15 @@ class Estimates:
         Returns
         -------
         DataFrame
-            `estimate` is the posterior mean; for `Tail` about its median; and with ties the
-            classical fit. Those two take their intervals and p-values from percentiles of the
-            draws. `posterior_sd` is the spread before any adjustment, which for ALD is not a valid
-            standard error. `ess` and `r_hat` describe the sampling. Only a fit's coefficients have
-            those three. A number that the data cannot settle is NaN or infinite, and a warning
-            says why.
+            `estimate` is the posterior mean, with two exceptions. For `Tail` it is about the
+            posterior median, and with ties it is the classical fit. In those two cases, intervals
+            and p-values come from percentiles of the draws.
+
+            A fit's coefficients have three more columns. `posterior_sd` is the spread before any
+            adjustment, which for ALD is not a valid standard error. `ess` and `r_hat` describe the
+            sampling.
+
+            A number that the data cannot settle is NaN or infinite, and a warning says why.
 
         Examples
         --------
@@ -202,9 +210,9 @@ class Estimates:
         >>> figure = fit.plot("income", unadjusted=True)
         """
         table = self.summary(prob, simultaneous=simultaneous)
-        margins = (
-            unadjusted_margins(self._draws, table, prob) if flag(unadjusted, "unadjusted") else None
-        )
+        margins = None
+        if flag(unadjusted, "unadjusted"):
+            margins = unadjusted_margins(self._draws, table, prob)
         means = self._on_the_mean() if flag(least_squares, "least_squares") else None
         return plot_summary(table, self._terms, terms, prob, simultaneous, margins, means, ax)
 
@@ -214,7 +222,7 @@ class Estimates:
     def _repr_html_(self) -> str:
         return self._report.html(self.summary())
 
-    # A fit has rows and a sampler, and so it overrides the next three methods.
+    # `Fit` overrides the next three methods, because it also has its rows and a sampler to draw on.
 
     def _summary(self, prob: float, se: str, simultaneous: bool, p_values: bool) -> pd.DataFrame:
         return summary_table(self._draws, prob, se, simultaneous, p_values, {})
@@ -223,9 +231,11 @@ class Estimates:
         return hypotheses.term_test(self._draws, columns, hypothesis)
 
     def _on_the_mean(self) -> Array:
+        """Each term's least squares coefficient, which `plot` draws beside the quantile effects."""
         raise ValueError("Only a fit's coefficients can be set beside least squares.")
 
-    # The package maketables reads these, to set our estimates beside those of other libraries.
+    # The package maketables reads the members below, to tabulate our estimates beside those of
+    # other libraries.
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:

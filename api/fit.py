@@ -23,17 +23,17 @@ from pymc_quantile.extensions.groups.questions import effects_table
 from pymc_quantile.extensions.instruments.questions import RobustSets, exogeneity_test
 from pymc_quantile.extensions.populations import questions as populations
 from pymc_quantile.extensions.series.backtests import backtests
-from pymc_quantile.extensions.smooths.plots import each_smooth
+from pymc_quantile.extensions.smooths.plots import plot_smooth_terms
 from pymc_quantile.extensions.tails import plots as tail_plots
 from pymc_quantile.fit_parts import FitParts
 from pymc_quantile.inference.hypotheses import equal_slopes_test
 from pymc_quantile.inference.layout import FittedRows, Layout
-from pymc_quantile.inference.least_squares import on_the_mean
+from pymc_quantile.inference.least_squares import least_squares_coefficients
 from pymc_quantile.inference.summary import sampling_columns, summary_table
 from pymc_quantile.inference.terms import FormulaTerms
-from pymc_quantile.plots.calibration import shares
-from pymc_quantile.plots.curves import Bands, curves
-from pymc_quantile.plots.densities import densities
+from pymc_quantile.plots.calibration import calibration_figure
+from pymc_quantile.plots.curves import Bands, quantile_curves_figure
+from pymc_quantile.plots.densities import densities_figure
 from pymc_quantile.prediction import questions
 from pymc_quantile.prediction.calibration import calibration_of
 from pymc_quantile.prediction.distribution import Distribution
@@ -131,7 +131,9 @@ class Fit(Estimates):
         return super()._test(columns, hypothesis)
 
     def _on_the_mean(self) -> Array:
-        return on_the_mean(self._rows.required("A least squares fit").equations, self._effects)
+        return least_squares_coefficients(
+            self._rows.required("A least squares fit").equations, self._effects
+        )
 
     # ---- Predictions ----
 
@@ -249,7 +251,7 @@ class Fit(Estimates):
         variables : str or list of str, optional
             Columns of the data. By default, all that the terms read.
         by : str, optional
-            One of those columns. Each of its values gets an average of its own.
+            A column that the terms read. The average is taken separately for each of its values.
         prob : float
         scale : "formula" or "response"
             "response" undoes a monotone transform such as `np.log(y)`, exactly.
@@ -270,8 +272,8 @@ class Fit(Estimates):
     def evaluate(self, data: Any, *, scale: str = "formula", tests: bool = False) -> pd.DataFrame:
         """How well each level predicts `data`, on the `scale` of `predict`.
 
-        Levels that cross are sorted, as in `predict`. A warning counts any rows that it cannot
-        score, for want of a value, a lag or a prediction. A withheld level's scores are NaN.
+        Levels that cross are sorted, as in `predict`. A warning counts any rows that cannot be
+        scored because they lack a value, a lag or a prediction. A withheld level's scores are NaN.
 
         Returns
         -------
@@ -282,11 +284,12 @@ class Fit(Estimates):
             After a survey it must have them, and rows outside the subset do not count.
             With `event=`, each prediction counts only as far as its row's follow-up.
 
-            `tests=True` adds the `rows`, and the `breaches`: responses beyond the quantile, in its
-            nearer tail. `p_coverage` is from Kupiec's test of their rate, by any weights, and
-            `p_independence` from Christoffersen's test that one does not bring on the next. That
-            takes each unit's rows in the order of `time=`, or else as they stand, and is NaN
-            without a breach.
+            `tests=True` adds four columns. `rows` counts the rows that are tested, and `breaches`
+            the responses that lie beyond the quantile, in its nearer tail. `p_coverage` is from
+            Kupiec's test of the rate of breaches, which allows for any weights. `p_independence` is
+            from Christoffersen's test that one breach does not make the next more likely. That
+            test takes each unit's rows in the order of `time=`, or else in the table's order. It
+            gives NaN if there is no breach.
 
         Examples
         --------
@@ -311,8 +314,8 @@ class Fit(Estimates):
             One number, or one for each row. A single row takes any number of values. A matrix has
             values across and rows down, so `[grid]` gives the same grid at every row.
         scale : "formula" or "response"
-            That of `y`. After `np.log(y) ~ ...`, the formula's scale takes logs, and values that
-            can only be raw ones are an error.
+            The scale on which `y` is given. After `np.log(y) ~ ...`, "formula" expects logs, and
+            values that can only be raw responses are an error.
         latent : bool
             With `lower=` or `upper=`, describe the response before censoring. With `event=` it
             always does, so one minus the result is the chance of surviving beyond `y`.
@@ -332,7 +335,9 @@ class Fit(Estimates):
         return questions.cdf(self._parts, data, y, scale, latent)
 
     def density(self, data: Any, y: Any, *, scale: str = "formula", latent: bool = False) -> Array:
-        """From `LID`: the predictive density at `y`. Arguments and result are as for `cdf`.
+        """The predictive density of each row's response at `y`. It needs a fit by `LID`.
+
+        The arguments and the shape of the result are as for `cdf`.
 
         Examples
         --------
@@ -377,16 +382,18 @@ class Fit(Estimates):
         """The mean of the response beyond each quantile, with its interval, indexed by (row, tau).
 
         From level 0.5 up it is the mean above the quantile, and otherwise the mean below. `Tail`
-        and `LID` give the posterior median of their law's. `ALD` and `Score` regress the excesses
-        on the terms, and raise with groups, smooths or censoring. If the tail may have no mean, or
-        has too few rows to give one, the interval is unbounded on its far side.
+        and `LID` compute it from their fitted distribution, and give its posterior median. `ALD`
+        and `Score` regress the excesses over the quantile on the terms. They raise an error with
+        group effects, smooths or censoring. If the tail may have no mean, or has too few rows to
+        give one, the interval is unbounded on its far side.
 
         Parameters
         ----------
         data, quantiles, prob
             As for `predict`. `quantiles` are by default the fitted levels.
         scale : "formula" or "response"
-            "response" gives the mean of the raw values, which is not the transform of the other.
+            "response" gives the mean of the raw values. That differs from the mean on the formula's
+            scale with the transform undone.
 
         Examples
         --------
@@ -403,9 +410,9 @@ class Fit(Estimates):
         """How the quantiles of the whole population move with one column of the data.
 
         For a dummy or a category it is the quantile treatment effect, from the formula's baseline
-        to each other value. That is right if either the formula is, or a logistic regression of the
-        column on the other terms. For a number or a date it is the effect of one more unit or day
-        for everyone, as a slope, and rests on the formula alone.
+        to each other value. The estimate is valid if either of two models is right: the formula, or
+        a logistic regression of the column on the other terms. For a number or a date it is the
+        effect of one more unit or day for everyone, as a slope, and rests on the formula alone.
 
         A column that is also lagged changes in every period, so its effect includes that of its
         lags. Lags of the response are held fixed. If another column is a ready-made product or
@@ -419,7 +426,8 @@ class Fit(Estimates):
         variable : str
             A column that the terms read.
         quantiles : float or list of floats, optional
-            The population's levels, within the range of the fitted ones. By default, those.
+            The population's quantile levels, within the range of the fitted levels. By default,
+            the fitted levels themselves.
         among : "all" or "treated"
             "treated" gives the effect on the rows that had each value other than the baseline.
         scale : "formula" or "response"
@@ -442,7 +450,9 @@ class Fit(Estimates):
         scale: str = "formula",
         paired: bool | None = None,
     ) -> Estimates:
-        """The population's quantiles as `observed`, if its table were `data`, and the `difference`.
+        """What the population's quantiles would be if its covariates were those of `data`.
+
+        The result also has the quantiles as they were `observed`, and the `difference`.
 
         Parameters
         ----------
@@ -502,9 +512,10 @@ class Fit(Estimates):
         ----------
         prob : float
         kind : "shift" or "spread"
-            A shift moves every level alike. Pooled shifts are drawn toward zero, and absorbed ones
-            average zero over the rows. A spread multiplies the distances between levels: it is the
-            group's over an average group's, at the same terms, and is drawn toward one.
+            A shift moves every level alike. The shifts of random effects are shrunk toward zero,
+            and those of fixed effects average zero over the rows. A spread multiplies the distances
+            between levels. It is relative to an average group with the same covariates, and is
+            shrunk toward one.
 
         Examples
         --------
@@ -519,8 +530,8 @@ class Fit(Estimates):
     def plot_effects(self, prob: float = 0.95, *, ax: Any = None) -> Figure:
         """The groups in order of their effects, with a panel for each term of each factor.
 
-        Beside each group's shift is its spread. Up to 40 groups are named. Of over 300, so many
-        are drawn, at evenly spaced ranks.
+        Beside each group's shift is its spread. Up to 40 groups are named. If there are over 300
+        groups, 300 of them are drawn, at evenly spaced ranks.
 
         Examples
         --------
@@ -581,9 +592,10 @@ class Fit(Estimates):
         >>> figure = fit.plot_curves("income")
         """
         errors = self._draws.errors if flag(simultaneous, "simultaneous") else None
-        wanted = Bands(flag(bands, "bands"), prob, self._layout.critical(prob), errors)
-        return curves(
-            self._parts.predictor(scale), x, by, at or {}, wanted, flag(facet, "facet"), ax
+        band_options = Bands(flag(bands, "bands"), prob, self._layout.critical(prob), errors)
+        predictor = self._parts.predictor(scale)
+        return quantile_curves_figure(
+            predictor, x, by, at or {}, band_options, flag(facet, "facet"), ax
         )
 
     def plot_smooths(
@@ -603,7 +615,7 @@ class Fit(Estimates):
         >>> fit = pmq.ALD("foodexp ~ s(np.log(income))", pmq.datasets.engel()).fit()
         >>> figure = fit.plot_smooths()
         """
-        return each_smooth(self._parts.predictor(), terms, self._layout.critical(prob), ax)
+        return plot_smooth_terms(self._parts.predictor(), terms, self._layout.critical(prob), ax)
 
     def plot_calibration(self, data: Any, *, ax: Any = None, along: Any = None) -> Figure:
         """How far the share of `data` at or below each fitted quantile is from its level.
@@ -618,7 +630,7 @@ class Fit(Estimates):
         >>> fit = pmq.ALD("foodexp ~ income", data[:150], [0.25, 0.5, 0.75]).fit()
         >>> figure = fit.plot_calibration(data[150:], along="income")
         """
-        return shares(calibration_of(self._parts.predictor(), data, along), ax)
+        return calibration_figure(calibration_of(self._parts.predictor(), data, along), ax)
 
     def plot_density(
         self,
@@ -628,10 +640,10 @@ class Fit(Estimates):
         ax: Any = None,
         scale: str = "formula",
     ) -> Figure:
-        """From `LID`: the predictive density of the response, at each of up to eight rows.
+        """The predictive density of the response at each of up to eight rows, for a fit by `LID`.
 
-        `labels` names the rows in the legend. By default their values do. `scale` is as for
-        `predict`.
+        `labels` names the rows in the legend, which by default shows their values. `scale` is as
+        for `predict`.
 
         Examples
         --------
@@ -641,7 +653,7 @@ class Fit(Estimates):
         law = self._parts.required_law("plot_density")
         predictor = self._parts.predictor(scale)
         predictor.require_observed_lags(data, "plot_density")
-        return densities(predictor, law, self._parts.predictive_draws, data, labels, ax)
+        return densities_figure(predictor, law, self._parts.predictive_draws, data, labels, ax)
 
     def plot_return_levels(
         self,
@@ -652,7 +664,9 @@ class Fit(Estimates):
         scale: str = "formula",
         ax: Any = None,
     ) -> Figure:
-        """From `Tail`: the value that is passed once in so many rows, over the observed extremes.
+        """The return levels of a fit by `Tail`, drawn over the observed extremes.
+
+        A return level is the value that the response passes once in a given number of rows.
 
         Parameters
         ----------
@@ -732,8 +746,9 @@ class Fit(Estimates):
     def compute_log_likelihood(self, *, draws: int | None = None) -> InferenceData:
         """A copy of `idata` with each row's log likelihood, for `az.loo` and `az.compare`.
 
-        It is at the sampler's own draws, and summed over levels. `Score` has none, since it is
-        no product over rows. For the quantiles themselves, `pmq.compare` is the more direct test.
+        It is evaluated at the sampler's own draws, and summed over levels. `Score` has none, since
+        its likelihood is not a product over rows. To compare how well models predict the quantiles
+        themselves, `pmq.compare` is the more direct test.
 
         Parameters
         ----------
@@ -760,12 +775,20 @@ class Fit(Estimates):
         >>> fit = pmq.ALD("foodexp ~ income", data, [0.25, 0.5, 0.75]).fit()
         >>> fit.save("engel.nc")
         """
-        parts = self._layout, self._design, self._rows, self._report, self._distribution
-        netcdf.write(path, netcdf.Saved(groups_of(self.idata), *parts, self._effects))
+        saved = netcdf.Saved(
+            groups_of(self.idata),
+            self._layout,
+            self._design,
+            self._rows,
+            self._report,
+            self._distribution,
+            self._effects,
+        )
+        netcdf.write(path, saved)
 
     def __reduce__(self) -> tuple[Any, ...]:
         state = pickling.uncached(self)
-        if "idata" in vars(self):  # The user may have added to it.
+        if "idata" in vars(self):  # The user may have added to the cached `idata`, so it is saved.
             state["_groups"] = groups_of(self.idata)
         return pickling.reduced(type(self), state)
 
@@ -786,4 +809,5 @@ def load(path: str | PathLike[str], *, trust: bool = False) -> Fit:
     >>> pmq.ALD("foodexp ~ income", pmq.datasets.engel()).fit().save("engel.nc")
     >>> pmq.load("engel.nc").predict({"income": [500, 1000]})
     """
-    return Fit(*netcdf.read(path, caller_namespace() if flag(trust, "trust") else None))
+    namespace = caller_namespace() if flag(trust, "trust") else None
+    return Fit(*netcdf.read(path, namespace))

@@ -1,4 +1,7 @@
-"""`FitParts`: all that a `Fit` holds, as the one value that the functions behind it take."""
+"""`FitParts`: everything that a `Fit` holds, gathered in one value.
+
+The methods of `Fit` pass this value to the functions that do their work.
+"""
 
 from __future__ import annotations
 
@@ -23,15 +26,15 @@ if TYPE_CHECKING:
 class FitParts(NamedTuple):
     """A fit's draws, with what it keeps of its formula, its rows and its likelihood."""
 
-    draws: JointDraws  # Those of the formula's coefficients.
-    design: Design  # It turns a table into the formula's terms.
-    rows: FittedRows
-    distribution: Distribution | None  # The response's whole law, which only `LID` has.
-    effects: Effects | None  # The effects of any groups.
+    draws: JointDraws  # The draws of the formula's coefficients, at all quantile levels.
+    design: Design  # The fitted formula, which turns a new table into a design matrix.
+    rows: FittedRows  # The fitted rows, or the reason why the fit does not hold them.
+    distribution: Distribution | None  # The response's whole distribution, which only `LID` has.
+    effects: Effects | None  # The draws of any random or fixed effects.
 
     @property
     def groups(self) -> Groups:
-        """ArviZ's groups, such as "posterior"."""
+        """The datasets that ArviZ calls groups, such as "posterior", by name."""
         return self.draws.groups
 
     @property
@@ -44,7 +47,11 @@ class FitParts(NamedTuple):
 
     @property
     def predictive_draws(self) -> Array:
-        """The draws (N, K, p) from which new responses follow: the law's theta, or else beta."""
+        """The draws from which new responses are simulated, with the chains joined.
+
+        For `LID` they are of theta, the K coefficient vectors behind its distribution. Otherwise
+        they are of beta at the K fitted levels. The shape is (draws, K, terms).
+        """
         if self.distribution is None:
             return np.concatenate(self.groups["posterior"]["beta"].values)
         return np.concatenate(sampled_posterior(self.groups)["theta"].values)
@@ -70,7 +77,7 @@ class FitParts(NamedTuple):
         )
 
     def required_law(self, purpose: str) -> Distribution:
-        """The response's distribution, or a ValueError that says why `purpose` cannot be served."""
+        """The response's distribution. If the fit has none, raise that `purpose` needs one."""
         if self.distribution is not None:
             return self.distribution
         if self.layout.imputations and self.report.title == "LID":

@@ -17,7 +17,7 @@ VOCABULARY = Vocabulary(
     (
         SplineTerm(),  # s(x)
         LagTerm(),  # lag(y), x.diff()
-        GroupTerm(),  # (1 + x | g) and | g. It precedes instruments, which must see no bars.
+        GroupTerm(),  # (1 + x | g) and | g, which are read first so that instruments see no bars.
         InstrumentTerm(),  # [d ~ z]
     )
 )
@@ -30,5 +30,9 @@ def parse_formula(
     namespace: Mapping[str, Any],
     saved: bool = False,
 ) -> Formula:
-    """Parse a formula that may use every kind of term. The arguments are `Formula.parse`'s."""
+    """Parse a formula that may use every kind of term in the library.
+
+    `header` has the table's column names, and `count` is its number of rows, if that is known.
+    `namespace` has the user's functions and constants. `saved` says that the text is from a file.
+    """
     return Formula.parse(text, header, count, namespace, VOCABULARY, saved)

@@ -1,4 +1,8 @@
-"""Where each extension joins the core's potentials and `adjust`, by `models/contract/seams.py`."""
+"""Registers the extensions with the core, when the package is imported.
+
+The core's potentials and `adjust` import no extension. They call whatever has been added to the
+lists in `models/contract/seams.py`, and this module fills those lists.
+"""
 
 from pymc_quantile.extensions.instruments.likelihood import instrumented_score
 from pymc_quantile.extensions.surveys.replicates import Replicated
@@ -9,15 +13,20 @@ from pymc_quantile.extensions.tails import checks as tail_checks
 from pymc_quantile.extensions.ties import checks as tie_checks
 from pymc_quantile.models.contract import seams
 
+# Instrumental variables.
 seams.SCORE_LIKELIHOODS.append(instrumented_score)
 
+# Survival times, as given by `event=`.
 seams.EQUATION_CHANGES.append(weighted_for_censoring)
 seams.IDENTIFICATION_TESTS.append(survival_checks.followed_levels)
 seams.UNBOUNDED_DIRECTIONS.append(unfollowed_steps)
 seams.LEVEL_CHECKS.append(survival_checks.unreached_levels)
 
+# Surveys.
 seams.KINDS_OF_DEPENDENCE.update(stratum=Stratified, ratios=Replicated)
 
+# Pareto tails.
 seams.THIN_TAIL_REMEDIES.append(tail_checks.as_remedy)
 
+# Tied responses.
 seams.OWN_MODEL_CHECKS.append(tie_checks.in_own_model)

@@ -127,7 +127,7 @@ def speed(rng: Rng, n: int, terms: int = 10) -> pd.DataFrame:
 
 
 def heavy_tail(rng: Rng, n: int, tau: Any, df: int = 3) -> Simulated:
-    """Hu, Wang, He and Guo (2020), Example 1."""
+    """Hu, Wang, He and Guo (2021), Example 1."""
     x1, x2 = rng.normal(size=(2, n))
     y = 1 + 3 * x1 + 3 * x2 + rng.standard_t(df, n)
     return pd.DataFrame({"y": y, "x1": x1, "x2": x2}), [1 + stats.t.ppf(tau, df), 3, 3]

@@ -123,7 +123,9 @@ def any_strength(seed: int) -> np.ndarray:
     bracket = rng.choice(["d ~ z0", "d ~ z0 + z1 + z2"])
     rows = int(rng.choice([300, 700, 2000]))
     slope = np.exp(rng.uniform(np.log(2), np.log(30))) / rows**0.5
-    with mock.patch.object(checks, "WEAK", 0):  # The posterior's own intervals, at every strength.
+    with mock.patch.object(
+        checks, "MIN_FIRST_STAGE_F", 0
+    ):  # The posterior's own intervals, at every strength.
         return replicate(Design(slope, rows, str(bracket), correlation=0.8), False, 10**6 + seed)
 
 

@@ -1,4 +1,4 @@
-"""Array types, and the conversion of users' numbers into them."""
+"""The array type, checks of the numbers that users pass, and small operations on arrays."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -33,10 +33,11 @@ def require_finite(values: Array, name: str) -> None:
 
 
 def require_finite_terms(X: Array, terms: Sequence[str]) -> None:
-    """Likewise for a design. One product shows which columns need a look."""
+    """Raise an error that names the term, unless every value of the design X is finite."""
+    # A column with a finite sum has only finite values, so one product clears most columns.
     with np.errstate(all="ignore"):
-        doubtful = ~np.isfinite(np.ones(len(X)) @ X)
-    for k in np.flatnonzero(doubtful).tolist():
+        sum_is_not_finite = ~np.isfinite(np.ones(len(X)) @ X)
+    for k in np.flatnonzero(sum_is_not_finite).tolist():
         require_finite(X[:, k], f"The term {terms[k]!r}")
 
 
@@ -74,10 +75,11 @@ def flag(value: Any, name: str) -> bool:
 
 def weighted_quantile(values: Array, weights: Array, share: float) -> float:
     """The smallest value with at least `share` of the weight at or below it."""
-    if weights.min() == weights.max():  # Then no sort is needed.
+    if weights.min() == weights.max():  # With equal weights, a partition can replace the sort.
         rank = max(int(np.ceil(share * len(values) - 1e-6)) - 1, 0)
         return float(np.partition(values, rank)[rank])
-    share = float(np.clip(share - 1e-12, 0, 1))  # Rounding must not tip an exact share over.
+    # Where a value has exactly this share of the weight, rounding must not select the next one.
+    share = float(np.clip(share - 1e-12, 0, 1))
     return float(np.quantile(values, share, method="inverted_cdf", weights=weights))
 
 
@@ -92,13 +94,17 @@ def row_blocks(count: int, size: int = 16_384) -> list[slice]:
 
 
 def fixed_rng(*keys: int) -> np.random.Generator:
-    """The same numbers for the same keys, and never those of a seed that simulated the data."""
+    """A random generator that depends only on `keys`, for choices that must be repeatable.
+
+    Its spawn key sets it apart from `default_rng(seed)`, with which a user may have simulated the
+    data. Otherwise its numbers could be correlated with those data.
+    """
     return np.random.default_rng(np.random.SeedSequence(keys, spawn_key=(0x706D71,)))
 
 
 @lru_cache(maxsize=16)
 def one_in_every(step: int, count: int) -> Array:
-    """Rising positions among `count` rows: one at random from each run of `step` rows.
+    """Choose one of `count` rows at random from each run of `step`, and return their positions.
 
     A fixed stride would miss whole kinds of row in a table whose order repeats, as when rows before
     and after a treatment alternate. The same arguments always give the same, read-only positions.
@@ -109,7 +115,8 @@ def one_in_every(step: int, count: int) -> Array:
     return positions
 
 
-def one_for_each(values: Array, name: str, count: int) -> Array:
+def one_value_per_row(values: Array, name: str, count: int) -> Array:
+    """`values` as a vector with one entry for each of `count` rows, or an error that names it."""
     if values.shape not in {(count,), (count, 1)}:
         raise ValueError(
             f"{name} must have one value for each of {count} rows, not {values.shape}."
@@ -118,14 +125,28 @@ def one_for_each(values: Array, name: str, count: int) -> Array:
 
 
 def diagonal_blocks(matrix: Array) -> list[tuple[slice, slice]]:
-    """The rows and columns of blocks, from corner to corner, outside which all is zero."""
+    """Find the blocks of a block diagonal matrix, as a slice of rows and of columns for each.
+
+    The blocks need not be square. A matrix with no such structure is a single block.
+    """
+    height, width = matrix.shape
     if matrix[0, -1] and matrix[-1, 0]:
-        return [(slice(0, len(matrix)), slice(0, matrix.shape[1]))]
-    filled, width = matrix != 0, matrix.shape[1]
-    blank = ~filled.any(axis=1)
-    starts = np.where(blank, width, filled.argmax(axis=1))
-    stops = np.maximum.accumulate(np.where(blank, 0, width - filled[:, ::-1].argmax(axis=1)))
-    later = np.minimum.accumulate(starts[::-1])[::-1]
-    cuts = 1 + np.flatnonzero((stops[:-1] <= later[1:]) & ~blank[1:] & (stops[:-1] > 0))
-    rows, columns = pairwise([0, *cuts, len(matrix)]), pairwise([0, *stops[cuts - 1], width])
-    return [(slice(*down), slice(*across)) for down, across in zip(rows, columns, strict=True)]
+        return [(slice(0, height), slice(0, width))]
+
+    is_nonzero = matrix != 0
+    is_blank_row = ~is_nonzero.any(axis=1)
+    row_start = np.where(is_blank_row, width, is_nonzero.argmax(axis=1))
+    row_stop = np.where(is_blank_row, 0, width - is_nonzero[:, ::-1].argmax(axis=1))
+
+    # A block begins at a row if all the entries above it lie to the left of all the others.
+    stop_above = np.maximum.accumulate(row_stop)[:-1]
+    start_below = np.minimum.accumulate(row_start[::-1])[::-1][1:]
+    begins_block = (stop_above <= start_below) & ~is_blank_row[1:] & (stop_above > 0)
+    first_rows = 1 + np.flatnonzero(begins_block)
+
+    row_ranges = pairwise([0, *first_rows, height])
+    column_ranges = pairwise([0, *stop_above[first_rows - 1], width])
+    return [
+        (slice(*rows), slice(*columns))
+        for rows, columns in zip(row_ranges, column_ranges, strict=True)
+    ]

@@ -1,4 +1,7 @@
-"""The user's own line of code: where a warning points, and where a formula finds its names."""
+"""Find the line of the user's code that called the library.
+
+A warning points at that line, and a formula looks there for the variables and functions it names.
+"""
 
 import inspect
 from collections import ChainMap
@@ -8,37 +11,42 @@ from contextvars import ContextVar
 from types import FrameType
 from typing import Any
 
-_LENT: ContextVar[Mapping[str, Any] | None] = ContextVar("namespace", default=None)
+# Inside a `called_from` block, this holds the names that take the place of the caller's.
+_NAMESPACE_OVERRIDE: ContextVar[Mapping[str, Any] | None] = ContextVar("namespace", default=None)
 
 
 def caller(beyond: Collection[str] = ()) -> tuple[FrameType, int]:
-    """The nearest stack frame outside this library, and its depth below the function that asks.
+    """The nearest stack frame outside this library and the packages that `beyond` names.
 
-    It is `beyond` these other packages too.
+    Also returns the `stacklevel` at which a warning from the calling function points at that frame.
     """
-    frame, depth, passed = inspect.currentframe(), 0, {"pymc_quantile", *beyond}
+    skipped_packages = {"pymc_quantile", *beyond}
+    frame = inspect.currentframe()
     assert frame is not None
-    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in passed:
-        frame, depth = frame.f_back, depth + 1
+    depth = 0
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in skipped_packages:
+        frame = frame.f_back
+        depth += 1
     return frame, depth
 
 
 def caller_namespace() -> Mapping[str, Any]:
-    """The names that the user's own line can see."""
-    return names_in(caller()[0]) if (lent := _LENT.get()) is None else lent
+    """The variables that are visible where the user called the library."""
+    override = _NAMESPACE_OVERRIDE.get()
+    return names_in(caller()[0]) if override is None else override
 
 
 def names_in(frame: FrameType) -> Mapping[str, Any]:
-    return ChainMap(
-        {} if frame.f_locals is frame.f_globals else dict(frame.f_locals), frame.f_globals
-    )
+    """The variables of a stack frame: a copy of its locals, and then its globals."""
+    local_names = {} if frame.f_locals is frame.f_globals else dict(frame.f_locals)
+    return ChainMap(local_names, frame.f_globals)
 
 
 @contextmanager
 def called_from(namespace: Mapping[str, Any]) -> Iterator[None]:
-    """Let these stand for the caller's names."""
-    token = _LENT.set(namespace)
+    """Within this block, make `caller_namespace` return `namespace` and not inspect the stack."""
+    token = _NAMESPACE_OVERRIDE.set(namespace)
     try:
         yield
     finally:
-        _LENT.reset(token)
+        _NAMESPACE_OVERRIDE.reset(token)

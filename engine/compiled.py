@@ -1,8 +1,21 @@
-"""How a log density reaches a sampler.
+"""Compilation with numba, and the small loops that compiled code shares.
 
-A sampler sees a `Density`: any object with `log_density(point)`. A *kernel* is a density that is
-a named tuple of arrays whose methods are marked `@compiled`. A loop wrapped in `for_any_density`
-runs as machine code on a kernel, and as plain Python on anything else, such as a PyMC model.
+A sampler sees a `Density`, which is any object with a method `log_density(point)`. A *kernel* is a
+density that numba can compile: a named tuple of arrays whose methods are marked `@compiled`. A loop
+that is wrapped in `for_any_density` runs as machine code on a kernel, and as plain Python on
+anything else, such as a PyMC model.
+
+This is the only module that relies on parts of numba that are not documented. It uses these, and
+tests/engine/test_compiled.py fails with the name of any that a new numba has dropped:
+
+- `make_overload_method_template`, `infer_getattr` and the template's `_resolve` let compiled code
+  call the methods of a kernel. The public `overload_method` would claim each method's name on every
+  named tuple in the process, and so hide a field of that name in a user's own tuple.
+- `Dispatcher.enable_caching` turns on the disk cache as a separate step, so that a function still
+  compiles where no folder can be written. With `cache=True`, the import would fail there.
+- The option `_nrt=False` turns off the counting of references to arrays in `lean` functions, which
+  are called in the innermost loops.
+- The option `no_cfunc_wrapper` skips a wrapper for callers in C, which nothing here needs.
 """
 
 import inspect
@@ -25,8 +38,8 @@ from pymc_quantile.engine.wording import LOG
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Sums may be reordered, which vectorises them. Infinities keep their meaning in comparisons, but
-# `np.isfinite` is folded to True.
+# These flags let the compiler reorder sums, so that it can vectorise them. Infinities keep their
+# meaning in comparisons, but compiled code must not use `np.isfinite`, which is folded to True.
 _OPTIONS = {
     "fastmath": {"reassoc", "contract", "nsz"},
     "error_model": "numpy",
@@ -35,26 +48,31 @@ _OPTIONS = {
 
 
 class Density(Protocol):
+    """What a sampler needs of a distribution."""
+
     def log_density(self, point: Array) -> float:
         """The log density, up to a constant, at a point of shape (d,). It may be -inf."""
 
 
-class _Notice(event.Listener):
-    """Says once that one of our loops is being compiled, which a cached one is not."""
+class _CompilationNotice(event.Listener):
+    """Tells the user, once, that numba is compiling one of the library's functions.
+
+    A function that is loaded from the disk cache raises no such event, so later runs are silent.
+    """
 
     def __init__(self) -> None:
-        self.ours: list[Any] = []
+        self.watched: list[Any] = []
 
     def on_start(self, compiling: event.Event) -> None:
-        if any(compiling.data["dispatcher"] is dispatcher for dispatcher in self.ours):
-            self.ours.clear()
+        if any(compiling.data["dispatcher"] is dispatcher for dispatcher in self.watched):
+            self.watched.clear()
             LOG.warning("Compiling for this kind of fit, which takes some seconds the first time.")
 
     def on_end(self, compiling: event.Event) -> None:
         pass
 
 
-_NOTICE = _Notice()
+_NOTICE = _CompilationNotice()
 event.register("numba:compile", _NOTICE)
 
 
@@ -67,27 +85,34 @@ def jit(function: Function) -> Function:
     name = function.__qualname__
     function.__qualname__ = f"{name}_{_fingerprint()}"
     dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
-    with suppress(RuntimeError):  # No folder can be written, so each process compiles afresh.
+    with suppress(RuntimeError):  # If no folder can be written, each process compiles afresh.
         dispatcher.enable_caching()
     function.__qualname__ = name
-    _NOTICE.ours.append(dispatcher)
+    _NOTICE.watched.append(dispatcher)
 
     @wraps(function)
     def from_python(*arguments: Any) -> Any:
         return dispatcher(*arguments)
 
-    # Compiled callers get a copy without the glue for Python, which is slow to compile.
+    # Compiled callers get their own copy of the function. It lacks the wrapper that converts Python
+    # objects, which is slow to compile.
     overload(from_python, _OPTIONS, strict=False)(wraps(function)(lambda *_: function))
     return from_python  # type: ignore[return-value]
 
 
 def inlined(function: Function) -> Function:
-    """For a part of a compiled loop, copied into it. A call would count references to arrays."""
+    """Compile a helper by copying its body into each compiled caller.
+
+    A real call would spend time on counting references to the arrays that it is passed.
+    """
     return numba.njit(inline="always", **_OPTIONS)(function)
 
 
 def lean(function: Function) -> Function:
-    """For a part of a compiled loop that makes no array. Its calls then cost nothing."""
+    """Compile a helper that allocates no array, so that a call from compiled code costs nothing.
+
+    When it is called from Python, the helper runs as plain Python.
+    """
     return register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function)
 
 
@@ -95,12 +120,11 @@ def lean(function: Function) -> Function:
 def _fingerprint() -> str:
     """A checksum of the modules whose compiled code other modules call."""
     package = Path(__file__).parents[1]
-    parts = "engine", "models", "extensions"
-    paths = [path for part in parts for path in (package / part).rglob("*.py")]
+    folders = "engine", "models", "extensions"
+    paths = [path for folder in folders for path in (package / folder).rglob("*.py")]
     sources = (path.read_bytes() for path in sorted(paths))
-    return format(
-        zlib.crc32(b"".join(s for s in sources if re.search(b"@(jit|lean|compiled)", s))), "x"
-    )
+    with_compiled_code = (text for text in sources if re.search(b"@(jit|lean|compiled)", text))
+    return format(zlib.crc32(b"".join(with_compiled_code)), "x")
 
 
 def compiled(method: Function) -> Function:
@@ -112,7 +136,7 @@ def compiled(method: Function) -> Function:
 
 @cache
 def _teach_numba(name: str, parameters: tuple[str, ...]) -> None:
-    """Resolve `name` on a kernel by compiling the method of its own class."""
+    """Make numba resolve `kernel.name(...)` by compiling the method of that kernel's class."""
 
     def look_up(self: Any, *arguments: Any) -> Any:
         return getattr(self.instance_class, name, None)
@@ -128,7 +152,7 @@ def _teach_numba(name: str, parameters: tuple[str, ...]) -> None:
 
     @infer_getattr
     class OnKernels(any_tuple):  # type: ignore[misc, valid-type]
-        """numba's own `overload_method` would claim the name on users' named tuples too."""
+        """Resolves the name only where it is a `@compiled` method, and not on users' tuples."""
 
         def _resolve(self, kind: Any, attribute: str) -> Any:
             marked = getattr(getattr(kind.instance_class, attribute, None), "is_compiled", False)
@@ -161,13 +185,13 @@ def evaluate(density: Density, points: Array) -> Array:
 
 
 def at_each(density: Density, points: Array) -> Array:
-    """The same, by the density's own method for many points if it has one."""
+    """The log density at each point, all at once if the density has `at_each`. (N, d) -> (N,)."""
     return density.at_each(points) if hasattr(density, "at_each") else evaluate(density, points)
 
 
 @lean
 def dot(a: Array, b: Array) -> float:
-    """a'b over the length of `a`. On short vectors this is quicker than a call to BLAS."""
+    """The inner product of `a` and the start of `b`. On short vectors, it is quicker than BLAS."""
     total = a.dtype.type(0)
     for i in range(len(a)):
         total += a[i] * b[i]
@@ -176,40 +200,45 @@ def dot(a: Array, b: Array) -> float:
 
 @lean
 def add_to(values: Array, factor: float, more: Array) -> None:
-    """values += factor * more, over the length of `values`."""
+    """Add `factor * more` to `values` in place. Any surplus entries of `more` are ignored."""
     for i in range(len(values)):
         values[i] += factor * more[i]
 
 
 @lean
 def copy_to(values: Array, source: Array) -> None:
-    """values[:] = source, which is slow to compile."""
+    """Copy `source` into `values`. This loop compiles far sooner than `values[:] = source`."""
     for i in range(len(values)):
         values[i] = source[i]
 
 
 @lean
 def multiply(values: Array, a: Array, b: Array) -> None:
-    """values[:] = a * b, likewise."""
+    """Fill `values` with `a * b`. This loop compiles far sooner than the array expression."""
     for i in range(len(values)):
         values[i] = a[i] * b[i]
 
 
 @lean
 def add_by(index: Array, a: Array, b: Array, result: Array) -> None:
-    """result[index] += a * b, where an index may repeat. A run of one is summed in a register."""
-    place, total = index[0], 0.0
+    """Add `a[i] * b[i]` to `result[index[i]]` for each i. An index may repeat.
+
+    A run of equal indices is summed in a local variable, and written to `result` once.
+    """
+    place = index[0]
+    total = 0.0
     for i in range(len(index)):
         if index[i] != place:
             result[place] += total
-            place, total = index[i], 0.0
+            place = index[i]
+            total = 0.0
         total += a[i] * b[i]
     result[place] += total
 
 
 @jit
 def product(matrix: Array, vector: Array) -> Array:
-    """matrix @ vector, likewise."""
+    """`matrix @ vector`, as a loop that needs no call to BLAS."""
     result = np.empty(len(matrix))
     for i in range(len(matrix)):
         result[i] = dot(vector, matrix[i])
@@ -218,13 +247,17 @@ def product(matrix: Array, vector: Array) -> Array:
 
 @jit
 def project(columns: Array, vector: Array, result: Array) -> None:
-    """Fill `result` with the start of `vector @ columns`, four terms a sweep to save on stores."""
+    """Fill `result` with the first `len(result)` entries of `vector @ columns`.
+
+    Each sweep over `result` adds four terms of the product, so that it is written less often.
+    """
     for i in range(len(result)):
         result[i] = 0
-    spare = len(vector) % 4
-    for k in range(spare):
+    remainder = len(vector) % 4
+    for k in range(remainder):
         add_to(result, vector[k], columns[k])
-    for k in range(spare, len(vector), 4):
+    for k in range(remainder, len(vector), 4):
+        # These are four entries of the vector, and the four rows that they multiply.
         a, b, c, d = vector[k], vector[k + 1], vector[k + 2], vector[k + 3]
         A, B, C, D = columns[k], columns[k + 1], columns[k + 2], columns[k + 3]
         for i in range(len(result)):
@@ -233,7 +266,7 @@ def project(columns: Array, vector: Array, result: Array) -> None:
 
 @lean
 def squared_norm(matrix: Array, vector: Array) -> float:
-    """||matrix @ vector||^2."""
+    """The squared length of `matrix @ vector`."""
     total = 0.0
     for i in range(len(matrix)):
         total += dot(vector, matrix[i]) ** 2
@@ -242,10 +275,14 @@ def squared_norm(matrix: Array, vector: Array) -> float:
 
 @jit
 def sums_by_code(codes: Array, count: int, values: Array, weights: Array) -> Array:
-    """Weighted sums (k, count) of `values` (k, n). An infinite one with no weight adds nothing."""
+    """Weighted sums of `values` within each of `count` groups. (k, n) -> (k, count).
+
+    `codes` (n,) gives each row's group. A row of zero weight adds nothing, even if it is infinite.
+    """
     sums = np.zeros((count, len(values)))
     for i in range(len(codes)):
-        code, weight = codes[i], weights[i]
+        code = codes[i]
+        weight = weights[i]
         if weight:
             for k in range(len(values)):
                 sums[code, k] += weight * values[k, i]

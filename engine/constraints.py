@@ -1,7 +1,11 @@
 """Linear inequalities on the coefficients, such as those that keep a curve rising or convex.
 
-The draws are all moved by one step, which takes their mean to the nearest point that meets them.
-A mean of draws that each met them would tilt a flat stretch, and its band would be too narrow.
+A constraint is a linear form of the coefficients that must not be negative. It is imposed on the
+posterior mean: every draw is shifted by the one step that takes the mean to the nearest point that
+meets the constraints. Imposing them on each draw would tilt a flat stretch of the mean curve, and
+make its band too narrow.
+
+In shapes, N counts draws, L quantile levels, p terms and m constraints.
 
 References
 ----------
@@ -15,43 +19,54 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.gaussian import Gaussian, times
 from pymc_quantile.engine.kernels.noncrossing import least_distance
 
-MARGIN = 1e-7  # In standard errors. It keeps rounding error from undoing a shape.
-MOST_ROUNDS = 200
+# Constraints are met with this margin, in standard errors, so that rounding cannot undo a shape.
+MARGIN = 1e-7
+# This bounds the rounds in which constraints are added to keep the levels in order.
+MAX_ROUNDS = 200
 
 
 def with_shapes(
     beta: Array, forms: Array | None, scale: Array | None = None, ordered_at: Array | None = None
 ) -> Array:
-    """Draws (N, L, p) at whose mean none of the `forms` (m, p) is negative.
+    """Shift the draws `beta` (N, L, p) so that none of the `forms` (m, p) is negative at the mean.
 
-    Nearness is by a `scale` (L p, L p), or else by each level's draws, which adds their noise.
-    The levels stay in order at any rows (n, p) that are given.
+    The shift is the shortest in the metric of the covariance `scale @ scale.T`, of shape
+    (L p, L p). By default that is estimated from each level's draws, which adds Monte Carlo noise.
+    The levels are also kept in order at any rows of a design that `ordered_at` (n, p) gives.
     """
     if forms is None:
         return beta
-    mean, levels = beta.mean(axis=0), beta.shape[1]
+    mean = beta.mean(axis=0)
+    levels, terms = mean.shape
     if scale is None:
-        scale = block_diag(*(Gaussian.of_draws(own).scale for own in beta.swapaxes(0, 1)))
-    frame, forms = Gaussian(mean.ravel(), scale), block_diag(*[forms] * levels)
-    rows = np.zeros((1, mean.shape[1])) if ordered_at is None else ordered_at
-    steps = np.diff(np.eye(levels), axis=0)
-    for _ in range(MOST_ROUNDS):  # Each adds the rows at which levels cross the most.
-        moved = frame.colour(nearest(frame, forms)).reshape(mean.shape)
-        gaps = steps @ moved @ rows.T
-        if not (crossed := np.flatnonzero(gaps.min(axis=1) < 0)).size:
+        scale = block_diag(*(Gaussian.of_draws(draws).scale for draws in beta.swapaxes(0, 1)))
+    posterior = Gaussian(mean.ravel(), scale)
+    forms = block_diag(*[forms] * levels)
+    rows = np.zeros((1, terms)) if ordered_at is None else ordered_at
+    to_gaps = np.diff(np.eye(levels), axis=0)
+
+    # Wherever two neighbouring levels cross, a round adds the worst row as one more constraint.
+    for _ in range(MAX_ROUNDS):
+        new_mean = posterior.colour(nearest(posterior, forms)).reshape(mean.shape)
+        gaps = to_gaps @ new_mean @ rows.T
+        crossed = np.flatnonzero(gaps.min(axis=1) < 0)
+        if not crossed.size:
             break
-        forms = np.vstack([forms, *(np.kron(steps[j], rows[gaps[j].argmin()]) for j in crossed)])
-    return beta + (moved - mean)
+        worst_gaps = [np.kron(to_gaps[j], rows[gaps[j].argmin()]) for j in crossed]
+        forms = np.vstack([forms, *worst_gaps])
+    return beta + (new_mean - mean)
 
 
 def nearest(frame: Gaussian, forms: Array) -> Array:
-    """The shortest u at which none of the forms (m, d) is negative."""
-    walls = times(forms, frame.scale)
-    sd = np.linalg.norm(walls, axis=1)
-    heights = -(forms @ frame.mean) / sd
-    if heights.max() <= 0:
+    """The shortest u for which none of the `forms` (m, d) is negative at `mean + scale @ u`."""
+    whitened_forms = times(forms, frame.scale)
+    sd = np.linalg.norm(whitened_forms, axis=1)
+    shortfall = -(forms @ frame.mean) / sd
+    if shortfall.max() <= 0:
         return np.zeros(len(frame.mean))
-    for margin in (MARGIN, 0, -MARGIN):  # Forms may leave no room between them.
-        if (u := least_distance(walls / sd[:, None], heights + margin)) is not None:
+    # Opposing constraints may leave no room for a margin, so smaller ones are tried in turn.
+    for margin in (MARGIN, 0, -MARGIN):
+        u = least_distance(whitened_forms / sd[:, None], shortfall + margin)
+        if u is not None:
             return u
     raise ValueError("The rows rule out a curve of the shape that was asked for. Remove shape=.")

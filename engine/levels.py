@@ -1,4 +1,7 @@
-"""Quantile levels: their validation, and coefficients addressed by (level, term)."""
+"""Quantile levels tau: checking them, their covariance, and finding a coefficient by its level.
+
+In shapes, L counts the levels and p the terms.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -13,9 +16,10 @@ DIGITS = 12  # Levels are rounded, so that 0.3 finds the 0.30000000000000004 of 
 
 
 def as_levels(quantiles: Any) -> Array:
-    """Distinct levels inside (0, 1), in the order given. Shape (L,)."""
+    """The user's `quantiles` as distinct levels inside (0, 1), in the order given. Shape (L,)."""
     if getattr(quantiles, "dtype", None) == np.float32:
-        quantiles = np.asarray(quantiles).astype(str)  # Keeps 0.1 from becoming 0.100000001.
+        # Going through text keeps a single-precision 0.1 from becoming 0.100000001.
+        quantiles = np.asarray(quantiles).astype(str)
     tau = np.atleast_1d(as_floats(quantiles, "quantiles")).round(DIGITS)
     if tau.ndim != 1 or tau.size == 0:
         raise ValueError(
@@ -31,18 +35,21 @@ def as_levels(quantiles: Any) -> Array:
 
 
 def level_covariance(tau: Array) -> Array:
-    """Q[j, k] = min(tau_j, tau_k) - tau_j tau_k: the covariance of psi across levels."""
+    """The covariance across levels of the indicators that y lies below its quantile. Shape (L, L).
+
+    It is Q[j, k] = min(tau_j, tau_k) - tau_j tau_k.
+    """
     return np.minimum.outer(tau, tau) - np.outer(tau, tau)
 
 
 def level_correlation(tau: Array) -> Array:
-    """Q as a correlation matrix."""
+    """The correlation across levels of the indicators that y lies below its quantile. (L, L)."""
     sd = np.sqrt(tau * (1 - tau))
     return level_covariance(tau) / np.outer(sd, sd)
 
 
 def unspaced(name: Any) -> str:
-    """One spelling for `I(x ** 2)` and `I(x**2)`, and for either kind of quote."""
+    """A term's name with no spaces and only single quotes, so `I(x ** 2)` matches `I(x**2)`."""
     return "".join(str(name).split()).replace('"', "'")
 
 
@@ -50,14 +57,14 @@ def term_position(term: str, terms: Sequence[str]) -> int:
     """Where `term` stands among `terms`, whatever its spacing."""
     if term in terms:
         return list(terms).index(term)
-    alike = [k for k, name in enumerate(terms) if unspaced(name) == unspaced(term)]
-    if len(alike) != 1:
+    matches = [k for k, name in enumerate(terms) if unspaced(name) == unspaced(term)]
+    if len(matches) != 1:
         raise ValueError(f"There is no term {term!r}. The terms are {listing(terms)}.")
-    return alike[0]
+    return matches[0]
 
 
 def contrast_vector(weights: Mapping[Any, float], tau: Array, terms: Sequence[str]) -> Array:
-    """`{(level, term): weight}` as a vector over the flattened coefficients. Shape (d,)."""
+    """`{(level, term): weight}` as a vector over the flattened coefficients. Shape (L p,)."""
     usage = 'A contrast is a dict such as {(0.75, "x"): 1, (0.25, "x"): -1}'
     if not isinstance(weights, Mapping):
         raise TypeError(f"{usage}, not {type(weights).__name__}.")
@@ -65,17 +72,21 @@ def contrast_vector(weights: Mapping[Any, float], tau: Array, terms: Sequence[st
     for key, weight in weights.items():
         if not isinstance(key, tuple) or len(key) != 2:
             raise ValueError(f"{usage}; {key!r} is not a (level, term) pair.")
-        found = tau == as_levels(key[0])
-        if not found.any():
-            raise ValueError(f"There is no level {key[0]}. The levels are {listing(tau)}.")
-        vector[found, term_position(key[1], terms)] += as_floats(weight, "A contrast's weight")
+        level, term = key
+        at_level = tau == as_levels(level)
+        if not at_level.any():
+            raise ValueError(f"There is no level {level}. The levels are {listing(tau)}.")
+        vector[at_level, term_position(term, terms)] += as_floats(weight, "A contrast's weight")
     if not (np.isfinite(vector).all() and vector.any()):
         raise ValueError("A contrast needs finite weights that are not all zero.")
     return vector.ravel()
 
 
 def bofinger_bandwidth(tau: float, count: float) -> float:
-    """The h with the least squared error for the density of normal errors (Bofinger, 1975)."""
+    """Bofinger's (1975) bandwidth h, for estimating a density from the quantiles at tau ± h.
+
+    It minimises that estimate's mean squared error for `count` rows with normal errors.
+    """
     z = ndtri(tau)
     density = np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
     return float((4.5 * density**4 / (2 * z * z + 1) ** 2 / count) ** 0.2)

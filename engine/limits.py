@@ -1,21 +1,23 @@
 """Sizes beyond which a fit is refused, before anything large is allocated."""
 
-MAX_COLUMNS = 10_000  # Of a design before screening.
-MAX_CATEGORIES = 1_000
-MAX_EFFECT_TERMS = 12  # For each group of one factor.
-MAX_FACTORS = 10  # Of group effects.
-MAX_DEGREE = 100  # Of a spline or a polynomial.
-MAX_BASIS = 300  # The k of a smooth.
-MAX_COEFFICIENTS = 2_500  # Levels times terms: their covariance is a dense matrix.
-MAX_ARMS = 50  # Values of a treatment.
-MAX_POPULATION_QUANTILES = 1_000  # Levels times terms of one answer about a population.
-MAX_REPLICATES = 2_000  # Of a survey.
-MAX_FOLDS = 200
-MAX_REPLICATIONS = 10_000  # Of the bootstrap.
-MAX_CELLS = 1_000_000_000  # Of a design: 8 GB.
-MAX_KEPT = 200_000_000  # Cells of the rows that a Dask fit brings to the client: 1.6 GB.
-MAX_UNPACKED = 2_000_000_000  # Bytes of a compressed file.
-MAX_DRAWN = 300_000_000  # Draws times coefficients, or times rows: 2.4 GB.
+MAX_COLUMNS = 10_000  # A design may have this many columns before they are screened.
+MAX_CATEGORIES = 1_000  # A categorical covariate may have this many distinct values.
+MAX_EFFECT_TERMS = 12  # Each group of one grouping factor may have this many effects.
+MAX_FACTORS = 10  # A formula may have this many grouping factors.
+MAX_DEGREE = 100  # This bounds the degree of a spline or a polynomial.
+MAX_BASIS = 300  # This bounds k, the number of basis functions of a smooth.
+MAX_COEFFICIENTS = 2_500  # This bounds levels times terms, whose covariance is a dense matrix.
+MAX_ARMS = 50  # A treatment may have this many distinct values.
+MAX_POPULATION_QUANTILES = 1_000  # This bounds levels times terms in one answer on a population.
+MAX_REPLICATES = 2_000  # A survey may have this many sets of replicate weights.
+MAX_FOLDS = 200  # Cross-validation may have this many folds.
+MAX_REPLICATIONS = 10_000  # The bootstrap may refit this many times.
+MAX_CELLS = 1_000_000_000  # A design with this many entries takes 8 GB.
+MAX_CELLS_FROM_DASK = (
+    200_000_000  # A Dask fit may bring this many entries of the design, 1.6 GB, into memory.
+)
+MAX_UNPACKED_BYTES = 2_000_000_000  # A compressed file may unpack to this many bytes.
+MAX_DRAWN = 300_000_000  # This bounds draws times coefficients, or times rows, at 2.4 GB.
 
 
 def require_room(rows: int, terms: int, levels: int = 0) -> None:
@@ -31,19 +33,20 @@ def require_room(rows: int, terms: int, levels: int = 0) -> None:
 def require_few_coefficients(levels: int, terms: int) -> None:
     """Raise if there are too many coefficients to hold their joint covariance."""
     if levels * terms > MAX_COEFFICIENTS:
+        too_many = "terms or levels" if levels > 1 else "terms"
         raise ValueError(
             f"Levels times terms is at least {levels:,} x {terms:,}, and the limit is "
-            f"{MAX_COEFFICIENTS:,}. Use fewer terms{' or levels' * (levels > 1)}."
+            f"{MAX_COEFFICIENTS:,}. Use fewer {too_many}."
         )
 
 
 def require_few_quantiles(levels: int, terms: int) -> None:
     """Raise if an answer about a population has too many numbers to draw them jointly."""
     if levels * terms > MAX_POPULATION_QUANTILES:
-        most = MAX_POPULATION_QUANTILES // terms
+        max_levels = MAX_POPULATION_QUANTILES // terms
         raise ValueError(
             f"This answer would have {levels * terms:,} numbers or more, and the limit is "
-            f"{MAX_POPULATION_QUANTILES:,}. Ask for {most:,} levels or fewer."
+            f"{MAX_POPULATION_QUANTILES:,}. Ask for {max_levels:,} levels or fewer."
         )
 
 
@@ -58,7 +61,7 @@ def require_fitting_draws(draws: int, coefficients: int) -> None:
 
 
 def require_storable(draws: int, count: int, things: str, remedy: str = "") -> None:
-    """Raise if this many draws of so many things are past the limit."""
+    """Raise if `draws` draws of `count` values are too many to store. `things` names the values."""
     if draws * count > MAX_DRAWN:
         raise ValueError(
             f"{draws:,} draws of {count:,} {things} are past the limit of {MAX_DRAWN:,} values. "

@@ -1,4 +1,4 @@
-"""The progress of a fit that has proved slow: a bar, or where none can be drawn, lines of text."""
+"""Show the progress of a slow fit, as a bar or, where none can be drawn, as lines in the log."""
 
 import threading
 import time
@@ -12,58 +12,70 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from pymc_quantile.engine.wording import LOG
 
-DELAY = 1.5  # Seconds before the bar.
-FIRST_LINE, LONGEST_SILENCE = 5, 60  # Seconds. Between those, each wait is as long as all before.
+DELAY = 1.5  # The bar appears after this many seconds, so that a quick fit shows nothing.
+FIRST_LINE = 5  # The first line is logged after this many seconds.
+MAX_SECONDS_BETWEEN_LINES = 60  # Up to this limit, each wait is as long as all the earlier ones.
 
 Report = Callable[[int, str, float], None]
 
 
 @contextmanager
 def progress(parts: int, shown: bool) -> Iterator[Report]:
-    """Yields `report(part, stage, share done)`, for any thread to call.
+    """Follow a job of several `parts`. Yields `report(part, stage, share done)` for any thread.
 
-    A share may fall, as a sampler revises its plan or gives way to another. The bar then stands,
-    and what is left of it serves for what is left to do.
+    A part's share may fall, as when a sampler revises its plan or gives way to another. The bar
+    never moves back: it waits, and its remaining length then stands for the remaining work.
 
     Once the block is left, as on an interrupt, `report` raises, which stops the other threads.
     """
     console = Console(stderr=True)
-    drawn = console.is_terminal or (console.is_jupyter and find_spec("ipywidgets") is not None)
+    can_draw = console.is_terminal or (console.is_jupyter and find_spec("ipywidgets") is not None)
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
     bar = Progress(*columns, console=console, transient=True, redirect_stdout=False)
-    task, over = bar.add_task("Preparing", total=parts), threading.Event()
-    done, last = [0.0] * parts, [0.0] * parts
+    task = bar.add_task("Preparing", total=parts)
+    finished = threading.Event()
+    displayed = [0.0] * parts
+    reported = [0.0] * parts
 
     def report(part: int, stage: str, share: float) -> None:
-        if over.is_set():
+        if finished.is_set():
             raise CancelledError
-        if share > last[part]:
-            done[part] += (1 - done[part]) * (share - last[part]) / (1 - last[part])
-        last[part] = share
-        bar.update(task, description=stage, completed=min(sum(done), 0.99 * parts))
+        previous = reported[part]
+        if share > previous:
+            displayed[part] += (1 - displayed[part]) * (share - previous) / (1 - previous)
+        reported[part] = share
+        bar.update(task, description=stage, completed=min(sum(displayed), 0.99 * parts))
 
     def show() -> None:
-        if shown:
-            (_draw if drawn else _write)(bar, over)
+        if not shown:
+            return
+        if can_draw:
+            _draw_bar(bar, finished)
+        else:
+            _log_lines(bar, finished)
 
     watcher = threading.Thread(target=show, daemon=True)
     watcher.start()
     try:
         yield report
     finally:
-        over.set()
+        finished.set()
         watcher.join()
 
 
-def _draw(bar: Progress, over: threading.Event) -> None:
-    if not over.wait(DELAY):
+def _draw_bar(bar: Progress, finished: threading.Event) -> None:
+    """Show the bar until the job finishes, unless it finishes within the delay."""
+    if not finished.wait(DELAY):
         with bar:
-            over.wait()
+            finished.wait()
 
 
-def _write(bar: Progress, over: threading.Event) -> None:
-    (task,), start, seconds = bar.tasks, time.monotonic(), 0.0
-    while not over.wait(min(max(seconds, FIRST_LINE), LONGEST_SILENCE)):
+def _log_lines(bar: Progress, finished: threading.Event) -> None:
+    """Log the state of the bar at growing intervals, until the job finishes."""
+    (task,) = bar.tasks
+    start = time.monotonic()
+    seconds = 0.0
+    while not finished.wait(min(max(seconds, FIRST_LINE), MAX_SECONDS_BETWEEN_LINES)):
         seconds = time.monotonic() - start
         LOG.warning(
             "About %.0f%% done after %.0f s: %s.", task.percentage, seconds, task.description

@@ -1,4 +1,7 @@
-"""Everything that differs between PyMC 5 with ArviZ 0.x, and PyMC 6 with ArviZ 1."""
+"""Everything that differs between the two stacks of libraries that are supported.
+
+One stack is PyMC 5 with ArviZ 0.x, and the other is PyMC 6 with ArviZ 1.
+"""
 
 from collections.abc import Mapping
 from importlib.metadata import version
@@ -7,24 +10,27 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-InferenceData = Any  # `az.InferenceData` or `xarray.DataTree`
-Groups = dict[str, xr.Dataset]  # What either holds, by name.
+# ArviZ 0.x holds results in an `az.InferenceData`, and ArviZ 1 in an `xarray.DataTree`.
+InferenceData = Any
+# Either container holds datasets by name, such as "posterior", which ArviZ calls groups.
+Groups = dict[str, xr.Dataset]
 ARVIZ_1 = not version("arviz").startswith("0.")
-GRADIENT_METHOD = "L_op" if version("pytensor").startswith("2.") else "pullback"  # Of an Op.
+# A PyTensor Op defines its gradient in the method of this name.
+GRADIENT_METHOD = "L_op" if version("pytensor").startswith("2.") else "pullback"
 
 if not ARVIZ_1:
     import arviz as az
 
 
 def container(groups: Mapping[str, xr.Dataset], attrs: Mapping | None = None) -> InferenceData:
-    """This stack's ArviZ container."""
+    """Put datasets into the container that the installed version of ArviZ uses."""
     idata = xr.DataTree.from_dict(dict(groups)) if ARVIZ_1 else az.InferenceData(**groups)
     idata.attrs = dict(attrs or {})
     return idata
 
 
 def groups_of(idata: InferenceData) -> dict[str, xr.Dataset]:
-    """The groups of either stack's container."""
+    """The datasets in an ArviZ container of either version, by name."""
     if isinstance(idata, xr.DataTree):
         return {name: node.to_dataset() for name, node in idata.children.items()}
     if not ARVIZ_1 and isinstance(idata, az.InferenceData):
@@ -33,7 +39,7 @@ def groups_of(idata: InferenceData) -> dict[str, xr.Dataset]:
 
 
 def sampled_posterior(groups: Groups) -> xr.Dataset:
-    """The sampler's own draws, from before any adjustment."""
+    """The posterior draws as the sampler made them, before any adjustment of their spread."""
     return groups.get("posterior_unadjusted", groups["posterior"])
 
 
@@ -44,7 +50,10 @@ def draws_of(group: xr.Dataset, name: str) -> np.ndarray:
 
 
 class ChainHooks:
-    """Gives a step method one `begin_chain`, which both stacks call before each chain."""
+    """A base for step methods, whose `begin_chain` is called before each chain on either stack.
+
+    One version of PyMC starts a chain with `set_rng`, and the other with `setup_chain`.
+    """
 
     def begin_chain(self, rng: np.random.Generator) -> None:
         raise NotImplementedError

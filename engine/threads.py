@@ -13,8 +13,12 @@ from threadpoolctl import ThreadpoolController
 
 from pymc_quantile.engine.arrays import row_blocks
 
-THREADED_SIZE = 80_000  # Of a design. On a smaller one, threads fight for the interpreter.
-TASK_ROWS = 131_072  # Fixed, so that sums over tasks are added in the same order on any machine.
+# A design needs this many entries to gain from threads. On a smaller one, they spend their time
+# waiting for the interpreter lock.
+THREADED_SIZE = 80_000
+# The size of a task is fixed, so that sums over tasks are added in the same order on any machine.
+ROWS_PER_TASK = 131_072
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -24,28 +28,36 @@ def in_parallel(
 ) -> list[Result]:
     """`[task(item) for item in items]`, on up to `NUMBA_NUM_THREADS` threads.
 
-    A call from one of those threads does the items itself, but for any that an idle one takes.
+    Calls may be nested. A call from one of the pool's threads offers its items to the pool, and
+    then does every item that no idle thread has started, so it cannot wait for a thread forever.
     """
-    items, workers = list(items), numba.config.NUMBA_NUM_THREADS
+    items = list(items)
+    workers = numba.config.NUMBA_NUM_THREADS
     if min(len(items), workers) <= 1 or not worthwhile:
         return [task(item) for item in items]
     pool = _pool(workers, os.getpid())
-    if not current_thread().name.startswith(__name__):
+    is_nested = current_thread().name.startswith(__name__)
+    if not is_nested:
         return list(pool.map(task, items))
-    offers = [pool.submit(task, item) for item in items]
-    own = {i: task(items[i]) for i in reversed(range(len(items))) if offers[i].cancel()}
-    return [own[i] if i in own else offer.result() for i, offer in enumerate(offers)]
+
+    futures = [pool.submit(task, item) for item in items]
+    done_here = {}
+    for i in reversed(range(len(items))):
+        if futures[i].cancel():
+            done_here[i] = task(items[i])
+    return [done_here[i] if i in done_here else future.result() for i, future in enumerate(futures)]
 
 
 def over_rows(task: Callable[[slice], Result], count: int) -> list[Result]:
-    """One pass over `count` rows, as a result for each block of them."""
-    return in_parallel(task, row_blocks(count, TASK_ROWS))
+    """Run `task` in parallel on blocks that cover `count` rows, and return each block's result."""
+    return in_parallel(task, row_blocks(count, ROWS_PER_TASK))
 
 
 class _SharedBlasLimit:
-    """One limit for the process, which the first thread to enter sets and the last to leave lifts.
+    """Limits BLAS to one thread, from when the first caller enters until the last one leaves.
 
-    If each restored what it had found, two fits that overlap would leave BLAS on one thread.
+    The limit applies to the whole process. If each caller restored the setting that it had found,
+    two overlapping fits would leave BLAS on one thread for good.
     """
 
     def __init__(self) -> None:
@@ -78,7 +90,7 @@ def serial_blas() -> Iterator[None]:
 
 @contextmanager
 def interruptible() -> Iterator[None]:
-    """Ctrl-C in a compiled loop reaches us as the cause of a `SystemError`. This sets it free."""
+    """Turn Ctrl-C in compiled code, which arrives as a `SystemError`, into `KeyboardInterrupt`."""
     try:
         yield
     except SystemError as error:
@@ -92,7 +104,7 @@ def interruptible() -> Iterator[None]:
 
 @cache
 def _pool(workers: int, process: int) -> ThreadPoolExecutor:
-    """Each process has its own, because threads do not survive a fork."""
+    """The pool of threads for a process. Each needs its own, as threads do not survive a fork."""
     return ThreadPoolExecutor(workers, __name__)
 
 

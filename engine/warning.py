@@ -1,4 +1,7 @@
-"""The library's one warning. It is a value, whose text is only ever shown and never parsed."""
+"""`QuantileWarning`, the library's one class of warning, and the functions that work on it.
+
+A warning is a value that can be compared and stored. Code reads its fields, and never its text.
+"""
 
 from __future__ import annotations
 
@@ -29,7 +32,7 @@ class QuantileWarning(UserWarning):
         the library did.
     levels : tuple of floats
     terms : tuple of str
-        Those that it concerns. Each is empty if it concerns them all.
+        The quantile levels and the terms that the warning concerns. An empty tuple means all.
 
     Examples
     --------
@@ -55,10 +58,10 @@ class QuantileWarning(UserWarning):
         self.grade = grade
         self.levels = tuple(dict.fromkeys(float(level) for level in levels))
         self.terms = tuple(dict.fromkeys(str(term) for term in terms))
-        self._finding = finding  # One sentence, which the notes of a table quote.
+        self._finding = finding  # The notes under a table quote this one sentence.
         self._advice = advice
-        # What a fit must not report of these levels and terms: its estimates are then NaN, or
-        # they stand and their intervals are unbounded.
+        # A warning may withhold results for its levels and terms. With "estimates", the fit reports
+        # NaN for them. With "intervals", the estimates stand and their intervals are unbounded.
         self._withholds = withholds
 
     def __eq__(self, other: object) -> bool:
@@ -102,7 +105,8 @@ def changed(warning: QuantileWarning, **fields: Any) -> QuantileWarning:
 
 
 def joined(first: QuantileWarning, second: QuantileWarning) -> QuantileWarning:
-    """The first warning, about the levels and terms of the second too."""
+    """A copy of the first warning that also concerns the levels and terms of the second."""
+    # An empty tuple means all of them, so the union with an empty tuple is empty.
     levels = sorted({*first.levels, *second.levels}) if first.levels and second.levels else ()
     terms = (*first.terms, *second.terms) if first.terms and second.terms else ()
     return changed(first, levels=levels, terms=terms)
@@ -116,19 +120,20 @@ def concerned(warning: QuantileWarning, tau: Array, terms: Iterable[str]) -> Arr
 
 
 def about(
-    found: Iterable[QuantileWarning], tau: Array, terms: Iterable[str]
+    candidates: Iterable[QuantileWarning], tau: Array, terms: Iterable[str]
 ) -> list[QuantileWarning]:
     """The warnings that concern any of these levels and terms."""
     concerns = partial(concerned, tau=tau, terms=list(terms))
-    return [warning for warning in found if concerns(warning).any()]
+    return [warning for warning in candidates if concerns(warning).any()]
 
 
 def heading(warning: QuantileWarning) -> str:
-    """What stands before a warning's text wherever it is printed."""
+    """The label that is printed before a warning's text, such as "Warning (Doubt, few-rows)"."""
     return f"Warning ({warning.grade}, {warning.code})"
 
 
-def warn(found: Iterable[QuantileWarning]) -> None:
-    """Issue each warning, pointing at the user's own line."""
-    for warning in found:
-        warnings.warn(changed(warning), stacklevel=caller()[1])  # A raised one keeps its traceback.
+def warn(to_issue: Iterable[QuantileWarning]) -> None:
+    """Issue each warning, pointing at the line where the user called the library."""
+    for warning in to_issue:
+        # A copy is issued, because a warning that is raised as an error keeps its traceback.
+        warnings.warn(changed(warning), stacklevel=caller()[1])

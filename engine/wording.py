@@ -1,4 +1,4 @@
-"""The phrases that messages share, and the log."""
+"""Helpers that put lists and numbers into messages, and the library's logger."""
 
 import logging
 from collections.abc import Iterable, Sequence
@@ -6,33 +6,38 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 LOG = logging.getLogger("pymc_quantile")
-MOST_LISTED = 8
+MAX_LISTED = 8  # A message names this many items, and only counts the rest.
 
 
 def listing(items: Iterable[object]) -> str:
     """Items as a short phrase: `'a', 'b' and 12 more`."""
     texts = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]
-    rest = len(texts) - MOST_LISTED
-    return ", ".join(texts[:MOST_LISTED]) + (f" and {rest} more" if rest > 0 else "")
+    listed = ", ".join(texts[:MAX_LISTED])
+    unlisted = len(texts) - MAX_LISTED
+    return f"{listed} and {unlisted} more" if unlisted > 0 else listed
 
 
 def exactly(number: float) -> str:
-    """A number that a user can type back in, and lose no digit."""
+    """A number with all of its digits, so that a user who types it back gets the same value."""
     return repr(float(number)).removesuffix(".0")
 
 
 def roughly(count: float) -> str:
-    """An expected count, with no exponent."""
-    return (
-        f"{count:,.0f}" if count >= 10 else np.format_float_positional(count, 2, False, False, "-")
-    )
+    """An expected count with no exponent: a whole number from ten up, and two digits below that."""
+    if count >= 10:
+        return f"{count:,.0f}"
+    return np.format_float_positional(count, precision=2, unique=False, fractional=False, trim="-")
 
 
 def counted(count: int, thing: str) -> str:
-    return f"{count:,} {thing}{'s' * (count != 1)}"
+    """A count with its noun, such as "1 row" or "2,000 rows"."""
+    noun = thing if count == 1 else f"{thing}s"
+    return f"{count:,} {noun}"
 
 
 def alternatives(phrases: Sequence[str]) -> str:
-    """Such as "a, b or c"."""
-    *first, last = phrases
-    return f"{', '.join(first)}{',' * (len(first) > 1)} or {last}" if first else last
+    """Phrases joined as a choice: "a or b", or "a, b, or c"."""
+    *leading, last = phrases
+    if len(leading) > 1:
+        return f"{', '.join(leading)}, or {last}"
+    return f"{leading[0]} or {last}" if leading else last

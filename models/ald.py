@@ -1,5 +1,20 @@
 """The asymmetric Laplace (ALD) working likelihood, with or without censoring.
 
+Classical quantile regression at the level tau minimises the *check loss* of the residuals,
+rho(r) = r (tau - 1{r < 0}). The ALD likelihood has its maximum at that same estimate:
+
+    log L(beta) = -sum over rows of w rho(y - x'beta) / sigma,
+
+where w is a row's weight. Each level has its own beta and its own scale sigma, which is fixed
+unless the user asks to sample it. The errors are not believed to be asymmetric Laplace, so the
+posterior has the wrong width. The *sandwich* formula in `adjustments/` corrects it afterwards.
+
+Samplers move *gamma*, the coefficients in an orthonormal basis of the design. They call a *kernel*,
+which is a compiled log likelihood. The loss is piecewise linear, with a *kink* wherever a fitted
+value meets a response, so the kernel needs to visit only the kinks near a central gamma. The
+*pilot* is a normal approximation to the posterior, and a *frame* is such an approximation for one
+level. In shapes, L counts the levels, p the terms, n the rows and N the draws, and d = L p.
+
 References
 ----------
 Yang, Wang and He (2016). Posterior inference in Bayesian quantile regression with asymmetric
@@ -30,25 +45,34 @@ from pymc_quantile.engine.loss import check_loss
 from pymc_quantile.engine.threads import serial_blas
 from pymc_quantile.models import censored
 from pymc_quantile.models.contract import potential
-from pymc_quantile.models.contract.likelihood import Likelihood, Named
+from pymc_quantile.models.contract.likelihood import DrawsByName, Likelihood
 
-MAX_VARIANCE_RATIO, TARGET_VARIANCE_RATIO = (
-    10,
-    4,
-)  # Variance ratios: one that lowers the default sigma, and the aim then.
-SHARED_RATIO_WEIGHT = (
-    4  # A ratio counts so many times if all directions have it, as none then loses.
-)
-SIGMA_SHAPE = 1.0  # A sampled sigma is InverseGamma(1, default sigma): proper, and worth one row.
+# The *variance ratio* is the posterior's variance over the sandwich's, in some direction of gamma.
+# Above this ratio the posterior takes the skew of the loss, so the default sigma is lowered.
+MAX_VARIANCE_RATIO = 10
+# A lowered sigma aims at this variance ratio.
+TARGET_VARIANCE_RATIO = 4
+# The smallest ratio of any direction counts this many times. If every direction has a large ratio,
+# then none of them loses by a lower sigma.
+SHARED_RATIO_WEIGHT = 4
+# The default sigma is never lowered to less than this share of itself.
+MIN_SIGMA_SHARE = 0.1
+# A sampled sigma has an inverse gamma prior of this shape, whose scale is the default sigma. That
+# prior is proper, and carries as much information as one row.
+SIGMA_SHAPE = 1.0
 
 
 class ALDKernel(NamedTuple):
-    """log L = -loss / sigma or, with sigma integrated out, -shape * log(loss + prior scale)."""
+    """The compiled ALD log likelihood of gamma, less its value at the centre of the kinks.
+
+    A level with a fixed sigma adds -loss / sigma. A sampled sigma is integrated out under its
+    inverse gamma prior, which leaves -shape * log(loss + the prior's scale).
+    """
 
     kinks: Kinks
-    loss: Array  # (L,), at the centre
-    sigma: Array  # (L,): fixed, or the scale of its prior
-    shape: Array  # (L,): of sigma's inverse gamma conditional; zero where sigma is fixed
+    loss: Array  # (L,): each level's loss at the centre of the kinks
+    sigma: Array  # (L,): the fixed sigma, or the scale of a sampled sigma's prior
+    shape: Array  # (L,): the shape of sigma's inverse gamma given gamma, or zero if sigma is fixed
 
     @compiled
     def log_density(self, point: Array) -> float:
@@ -56,6 +80,7 @@ class ALDKernel(NamedTuple):
 
     @compiled
     def of_totals(self, excess: Array) -> float:
+        """The log likelihood, given how far each level's loss exceeds its loss at the centre."""
         total = 0.0
         for j in range(len(excess)):
             if self.shape[j] > 0:
@@ -65,20 +90,22 @@ class ALDKernel(NamedTuple):
         return total
 
     def at_each(self, points: Array) -> Array:
-        """`log_density` of many. (N, d) -> (N,)."""
+        """The log likelihood (N,) at many points (N, d), by matrix products."""
         excess = changes(self.kinks, points, self.sigma)
         if self.shape.any():
             return -np.log1p(excess / (self.loss + self.sigma)) @ self.shape
         return -excess @ (1 / self.sigma)
 
     def tally(self, frames: list[Gaussian], axes: Array) -> LossTally:
+        """Running totals of the losses, for a sampler that moves along one of `axes` at a time."""
         return LossTally.of(self.kinks, frames, axes)
 
     def statistic(self, gamma: Array) -> Array:
+        """Each level's weighted check loss (L,) at gamma (d,)."""
         return self.loss + change(self.kinks, gamma)
 
     def draw_sigma(self, gamma: Array, rng: np.random.Generator) -> Array:
-        """Sigma given gamma: inverse gamma, or its fixed value. (N, d) -> (N, L)."""
+        """Draw sigma (N, L) from its inverse gamma, given gamma (N, d). A fixed one is repeated."""
         if not self.shape.any():
             return np.tile(self.sigma, (len(gamma), 1))
         loss = self.loss + changes(self.kinks, gamma, self.sigma)
@@ -87,17 +114,36 @@ class ALDKernel(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ALDLikelihood(Likelihood):
-    """log L = -sum w rho(y - clip(X beta, lower, upper)) / sigma (Yang, Wang and He, 2.3, 3.4)."""
+    """The ALD likelihood, log L = -sum w rho(y - clip(X beta, lower, upper)) / sigma.
 
-    sigma: Array  # (L,): fixed, or the scale of its prior
-    sampled: bool = False
+    See equations 2.3 and 3.4 of Yang, Wang and He. Only censored rows have limits to clip to.
+    """
+
+    sigma: Array  # (L,): the fixed sigma, or the scale of a sampled sigma's prior
+    sampled: bool = False  # Whether sigma is sampled.
 
     name = "ald"
     needs_sandwich = True
     separable = True
 
+    @classmethod
+    def by_default(cls, equations: Equations) -> ALDLikelihood:
+        """The likelihood with the default sigma: the mean check loss of the classical median fit.
+
+        Sigma is lowered at any level where it dwarfs the noise of some rows. The posterior would
+        there take the skew of the loss, and its mean would leave the quantile.
+        """
+        levels = equations.shape[0]
+        plain = cls(equations, np.full(levels, equations.solutions.default_sigma))
+        by_direction = variance_ratios(equations, plain.pilot.marginals(levels), plain.sigma)
+        ratio = np.maximum(by_direction.max(axis=1), SHARED_RATIO_WEIGHT * by_direction.min(axis=1))
+        if (ratio <= MAX_VARIANCE_RATIO).all():
+            return plain
+        share = (TARGET_VARIANCE_RATIO / ratio).clip(MIN_SIGMA_SHARE)
+        return cls(equations, plain.sigma * np.where(ratio > MAX_VARIANCE_RATIO, share, 1))
+
     def statistic(self, coefficients: Any, name: str) -> Any:
-        """Each level's loss."""
+        """Each level's weighted check loss, as a tensor (L,)."""
         equations = self.equations
         fitted = coefficients @ potential.stored(equations.basis.X.T, f"{name}::X")
         if self.offset is not None:
@@ -109,32 +155,15 @@ class ALDLikelihood(Likelihood):
         return (loss * potential.stored(equations.weights, f"{name}::weights")).sum(axis=1)
 
     def of_statistic(self, statistic: Any, sigma: Any) -> Any:
+        """Each level's log likelihood, given its loss. A sampled sigma brings -n log(sigma)."""
         if self.sampled:
-            return -statistic / sigma - self._count * pt.log(sigma)
+            return -statistic / sigma - self._total_weight * pt.log(sigma)
         return -statistic / sigma
 
     def kernel(self, frames: Sequence[Gaussian]) -> ALDKernel:
         kinks = loss_kinks(self.equations, frames)
-        shape = (self._count + SIGMA_SHAPE) * self.sampled
+        shape = self._total_weight + SIGMA_SHAPE if self.sampled else np.zeros(self.shape[0])
         return ALDKernel(kinks, self.equations.losses(kinks.centre), self.sigma, shape)
-
-    @classmethod
-    def by_default(cls, equations: Equations) -> ALDLikelihood:
-        """With the default sigma, lowered at any level where it dwarfs the noise of some rows.
-
-        There the posterior takes the skew of the loss, and its mean leaves the quantile.
-        """
-        levels = equations.shape[0]
-        plain = cls(equations, np.full(levels, equations.solutions.default_sigma))
-        ratios = variance_ratios(equations, plain.pilot.marginals(levels), plain.sigma)
-        ratio = np.maximum(ratios.max(axis=1), SHARED_RATIO_WEIGHT * ratios.min(axis=1))
-        if (ratio <= MAX_VARIANCE_RATIO).all():
-            return plain
-        return cls(
-            equations,
-            plain.sigma
-            * np.where(ratio > MAX_VARIANCE_RATIO, (TARGET_VARIANCE_RATIO / ratio).clip(0.1), 1),
-        )
 
     @cached_property
     def pilot(self) -> Gaussian:
@@ -142,24 +171,26 @@ class ALDLikelihood(Likelihood):
 
     @cached_property
     def typical_sigma(self) -> Array:
-        """The fixed sigma, or about the posterior mean of a sampled one."""
+        """Each level's fixed sigma, or roughly the posterior mean of a sampled one. Shape (L,)."""
         if not self.sampled:
             return self.sigma
-        return (
-            self.equations.losses(self.equations.solutions.classical) + self.sigma
-        ) / self._count
+        least_loss = self.equations.losses(self.equations.solutions.classical)
+        return (least_loss + self.sigma) / self._total_weight
 
     @property
     def region_width(self) -> float | None:
+        """The prior is bounded only under censoring, which makes the loss flat past the limits."""
         return censored.CENSORED_BOX_WIDTH if self.equations.censored else None
 
     def select(self, levels: Sequence[int]) -> ALDLikelihood:
-        return replace(
-            self, equations=self.equations.select(levels), sigma=self.sigma[list(levels)]
-        )
+        equations = self.equations.select(levels)
+        return replace(self, equations=equations, sigma=self.sigma[list(levels)])
 
     def shifted_by(self, offset: Any) -> ALDLikelihood:
-        """Sigma is then sampled, as it would otherwise count the effects as noise."""
+        """This likelihood, with a random tensor (n,) of group effects added to every quantile.
+
+        Sigma is then sampled, because the default one would count those effects as noise.
+        """
         return replace(self, offset=offset, sampled=True)
 
     @property
@@ -167,20 +198,24 @@ class ALDLikelihood(Likelihood):
         return "sigma" if self.sampled else self.sigma
 
     def add_companions(self, coefficients: Any, start: Array) -> Any:
+        """Add a sampled sigma to the current PyMC model. Return it, or else the fixed sigma."""
         if not self.sampled:
             return self.sigma
         return pm.InverseGamma("sigma", SIGMA_SHAPE, self.sigma, dims="tau")
 
-    def draw_companions(self, kernel: ALDKernel, gamma: Array, rng: np.random.Generator) -> Named:
+    def draw_companions(
+        self, kernel: ALDKernel, gamma: Array, rng: np.random.Generator
+    ) -> DrawsByName:
         return {"sigma": (("tau",), kernel.draw_sigma(gamma, rng))}
 
     @property
-    def _count(self) -> Array:
+    def _total_weight(self) -> Array:
+        """The sum of the rows' weights at each level (L,), which is n if they are unweighted."""
         return np.resize(self.equations.weights.sum(axis=1), self.equations.tau.shape)
 
 
 def as_sigma(sigma: Any, levels: int) -> Array:
-    """One positive scale for each level."""
+    """Check a fixed `sigma=`, and return one positive scale for each level."""
     values = as_floats(sigma, "sigma")
     if values.shape not in {(), (1,), (levels,)} or not (np.isfinite(values) & (values > 0)).all():
         raise ValueError(f"sigma must be a positive number, or one for each level, not {sigma!r}.")
@@ -247,19 +282,23 @@ def ald_potential(
     per_row = {"lower": lower, "upper": upper, "event": event, "weights": weights}
     equations = potential.for_check_loss(potential.checked_equations(X, y, quantiles, **per_row))
     levels = equations.shape[0]
-    potential.as_coefficients(beta, equations.shape)
+    rows = len(equations.y)
+    potential.as_coefficients(beta, equations.shape)  # A wrong shape should raise before any fit.
 
-    known = None
+    known_offset = None
     if offset is not None:
         if not isinstance(offset, pt.Variable):
             offset = as_floats(offset, "offset")
             require_finite(offset, "offset")
         shape = potential.shape_of(pt.as_tensor_variable(offset))
-        if shape not in {(), (len(equations.y),), (levels, 1), (levels, len(equations.y))}:
+        if shape not in {(), (rows,), (levels, 1), (levels, rows)}:
             raise ValueError(f"offset has shape {shape}; it needs (rows,) or (levels, rows).")
         if not potential.is_random(offset, model) and len(shape) < 2:
-            known = potential.fixed_values(offset, "offset") + np.zeros(len(equations.y))
-            equations, offset = equations.shifted(-known), None
+            # A fixed offset that all levels share moves into the response, where the kernel and
+            # the default sigma take account of it.
+            known_offset = potential.fixed_values(offset, "offset") + np.zeros(rows)
+            equations = equations.shifted(-known_offset)
+            offset = None
 
     sampled = potential.is_random(sigma, model)
     if sampled and potential.shape_of(sigma) not in {(), (1,), (levels,)}:
@@ -271,19 +310,23 @@ def ald_potential(
         scale = as_sigma(potential.fixed_values(sigma, "sigma"), levels)
 
     likelihood = ALDLikelihood(equations, scale, sampled, offset=offset)
-    return potential.add_recorded(model, name, likelihood, beta, sigma if sampled else scale, known)
+    sigma = sigma if sampled else scale
+    return potential.add_recorded(model, name, likelihood, beta, sigma, known_offset)
 
 
 def _default_sigma(equations: Equations, sampled: bool) -> Array:
-    """The default needs a classical fit, though a prior can make a model sound without one."""
+    """The default sigma (L,) of a potential, or a typical value for a sigma that the user samples.
+
+    Both come from a classical fit. That fit may not exist, as with collinear terms, although the
+    user's prior makes the model sound. A sampled sigma then takes 1 as its typical value, and a
+    fixed one has to be given.
+    """
     try:
         require_estimable(equations)
         default = ALDLikelihood.by_default(equations)
-        return (
-            np.full_like(default.sigma, equations.solutions.default_sigma)
-            if sampled
-            else default.sigma
-        )
+        if sampled:
+            return np.full_like(default.sigma, equations.solutions.default_sigma)
+        return default.sigma
     except ValueError as error:
         if not sampled:
             raise ValueError(f"{error} To go on with these columns, pass sigma=.") from None

@@ -1,7 +1,16 @@
-"""The censored likelihoods: what known limits change in the ALD, and in the score likelihood.
+"""What known censoring limits change in the ALD likelihood and in the score likelihood.
 
-The ALD takes the loss of the quantile clipped to its limits. The score counts only the rows fitted
-inside them, so its covariance C moves with beta. Both level off where no row is inside.
+A censored response is recorded as clip(y, lower, upper), so its quantile is the latent quantile
+x'beta, clipped to the same limits.
+
+- The ALD likelihood takes the check loss of that clipped quantile, as Powell (1986) does.
+- The score likelihood, log L = -s' C^-1 s / 2, sums its score s over only the rows that are fitted
+  inside their limits. The covariance C of that sum therefore changes with beta.
+
+Both likelihoods are flat wherever no row is fitted inside, so their priors must be bounded.
+
+Z (p, n) is the design in an orthonormal basis, and *gamma* has the coefficients in that basis. In
+shapes, L counts the quantile levels, p the terms and n the rows, and d = L p.
 
 References
 ----------
@@ -25,14 +34,16 @@ from pymc_quantile.engine.kernels.kinks import Kinks, Pieces, crossed_rows, find
 from pymc_quantile.engine.levels import level_covariance
 from pymc_quantile.models.contract.potential import stored
 
-CENSORED_BOX_WIDTH = (
-    15  # Pilot SDs in the prior. Wide, since this posterior can be far from normal.
-)
-RIDGE = 1e-10  # Where too few rows are inside, the inverse becomes a pseudo-inverse.
+# The prior of a censored ALD reaches this many preliminary posterior SDs each way. The box is wide
+# because this posterior can be far from normal.
+CENSORED_BOX_WIDTH = 15
+# This share of the covariance of all rows is added to C. Where too few rows are inside their
+# limits, C is singular, and the ridge makes its inverse act as a pseudo-inverse.
+RIDGE = 1e-10
 
 
 def observed_quantile(fitted: Any, equations: Equations, name: str) -> Any:
-    """clip(fitted, lower, upper), as a tensor. Its check loss is Powell's (1986)."""
+    """The quantile of the recorded response, clip(fitted, lower, upper), as a tensor."""
     if equations.lower is not None:
         fitted = pt.maximum(fitted, stored(equations.lower, f"{name}::lower"))
     if equations.upper is not None:
@@ -41,48 +52,64 @@ def observed_quantile(fitted: Any, equations: Equations, name: str) -> Any:
 
 
 class InsideMetric(NamedTuple):
-    """C runs over the rows fitted inside their limits (Wu and Narisetty, 2.10).
+    """The compiled form s' C^-1 s, where C sums over the rows fitted inside their limits.
 
-    Only rows that cross a limit between the centre and the draw change it.
+    Block (j, k) of C is Q[j, k] times the weighted sum of z z' over the rows that are inside at
+    both levels (Wu and Narisetty, 2.10). C is stored at a central gamma. At any other gamma, only
+    the few rows that have crossed a limit need to be added or removed.
     """
 
-    limits: Kinks  # Its pieces hold the lower and upper limits, and w / sqrt(frequency).
-    Q: Array
-    at_centre: Array  # (d, d)
+    # The limits, sorted by their distance from the central fit. Its `pieces` hold each row's lower
+    # and upper limit as `position`, and its weight over the root of its frequency as `weights`.
+    limits: Kinks
+    Q: Array  # (L, L): min(tau_j, tau_k) - tau_j tau_k
+    at_centre: Array  # (d, d): C at the central gamma
 
     @classmethod
     def around(cls, equations: Equations, frames: Sequence[Gaussian]) -> InsideMetric:
+        """Build the metric around `frames`, which are the levels' approximate normal posteriors."""
         levels = len(frames)
-        factor = equations.weights / np.sqrt(equations.frequency)
-        pieces = Pieces(np.array(equations.limits), np.zeros((levels, 2)), np.zeros(levels), factor)
-        limits = find_kinks(equations.basis, pieces, frames, merge=False)
-        covariance = known_covariance(
-            equations, equations.inside(limits.centre @ equations.basis.Z)
+        weights = equations.weights / np.sqrt(equations.frequency)
+        pieces = Pieces(
+            position=np.array(equations.limits),
+            jump=np.zeros((levels, 2)),
+            slope=np.zeros(levels),
+            weights=weights,
         )
+        limits = find_kinks(equations.basis, pieces, frames, merge=False)
+        inside = equations.inside(limits.centre @ equations.basis.Z)
+        covariance = known_covariance(equations, inside)
         return cls(limits, level_covariance(equations.tau), covariance + _ridge(equations))
 
     @compiled
     def quadratic(self, score: Array, gamma: Array) -> float:
+        """The value of s' C^-1 s for the score s (d,), with C taken at gamma (d,)."""
         covariance = self.at_centre.copy()
         for row in crossed_rows(self.limits, gamma):
             _exchange_row(covariance, self, row, gamma.reshape(self.limits.centre.shape))
-        root, white = np.linalg.cholesky(covariance), score.copy()
-        for i in range(len(white)):
-            white[i] = (white[i] - dot(white[:i], root[i])) / root[i, i]
-        return dot(white, white)
+        root = np.linalg.cholesky(covariance)
+        whitened = score.copy()
+        for i in range(len(whitened)):  # Forward substitution solves root @ whitened = score.
+            whitened[i] = (whitened[i] - dot(whitened[:i], root[i])) / root[i, i]
+        return dot(whitened, whitened)
 
 
 @jit
 def _exchange_row(covariance: Array, metric: InsideMetric, row: int, gamma: Array) -> None:
-    """Replace the row's part of C at the centre with its part at `gamma` (L, p)."""
+    """Replace what one row adds to C at the central gamma with what it adds at `gamma` (L, p)."""
     limits = metric.limits
-    z, (levels, terms) = limits.Z[:, row].copy(), gamma.shape
-    lower, upper = limits.pieces.position[0, row], limits.pieces.position[1, row]
-    before, after = np.empty(levels), np.empty(levels)
+    z = limits.Z[:, row].copy()
+    levels, terms = gamma.shape
+    lower = limits.pieces.position[0, row]
+    upper = limits.pieces.position[1, row]
+
+    # At each level, these hold the row's weight if it is fitted inside its limits, or else zero.
+    before = np.empty(levels)
+    after = np.empty(levels)
     for j in range(levels):
-        factor = limits.pieces.weights[j % len(limits.pieces.weights), row]
-        before[j] = factor * (lower < dot(z, limits.centre[j]) < upper)
-        after[j] = factor * (lower < dot(z, gamma[j]) < upper)
+        weight = limits.pieces.weights[j % len(limits.pieces.weights), row]
+        before[j] = weight * (lower < dot(z, limits.centre[j]) < upper)
+        after[j] = weight * (lower < dot(z, gamma[j]) < upper)
     for j in range(levels):
         for k in range(levels):
             difference = metric.Q[j, k] * (after[j] * after[k] - before[j] * before[k])
@@ -93,13 +120,15 @@ def _exchange_row(covariance: Array, metric: InsideMetric, row: int, gamma: Arra
 
 
 def inside_quadratic(equations: Equations, score: Any, Z: Any, inside: Any) -> Any:
-    """`InsideMetric.quadratic` as a tensor. `inside` is (L, n)."""
+    """The form s' C^-1 s as a tensor, where C sums over the rows that `inside` (L, n) marks."""
     levels, terms = equations.shape
-    factor = inside * (equations.weights / np.sqrt(equations.frequency))
-    rows = (factor[:, None, :] * Z[None]).reshape((levels * terms, -1))
-    covariance = rows @ rows.T * np.kron(level_covariance(equations.tau), np.ones((terms, terms)))
+    weights = inside * (equations.weights / np.sqrt(equations.frequency))
+    design = (weights[:, None, :] * Z[None]).reshape((levels * terms, -1))
+    Q_by_block = np.kron(level_covariance(equations.tau), np.ones((terms, terms)))
+    covariance = design @ design.T * Q_by_block
     return score @ pt.linalg.solve(covariance + _ridge(equations), score)
 
 
 def _ridge(equations: Equations) -> Array:
+    """A tiny multiple of the covariance (d, d) that the score would have without censoring."""
     return RIDGE * known_covariance(equations, np.ones((1, len(equations.y))))

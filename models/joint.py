@@ -1,10 +1,26 @@
-"""The joint ALD, which pools a few levels in one tail by making beta linear in the level.
+"""The joint ALD likelihood, which estimates an extreme quantile by pooling nearby levels.
 
-How wide a span of levels the joint ALD can pool before its line biases a target.
+Few rows lie beyond a level such as 0.99, so a fit at that level alone is noisy. This model takes a
+*grid* of equally spaced levels, which ends at the most extreme of the *targets* that the user asked
+for. Over the grid, the coefficients follow a line through its mean level tau0:
+
+    beta(tau) = theta[0] + theta[1] (tau - tau0).
+
+Let the *loss* be the check loss rho(r) = r (tau - 1{r < 0}), summed over the n rows and the grid.
+The likelihood is sigma^-n exp(-loss / sigma). Under the prior 1 / sigma, the scale sigma can be
+integrated out, which leaves theta with the density loss^-n.
+
+The file has four parts: the likelihood, its PyMC potential, the choice of the grid, and the check
+that the grid is narrow enough for a line to follow the quantiles.
+
+Samplers move *gamma* (d,), which is theta in an orthonormal basis of the design. They call a
+*kernel*, a compiled log likelihood that visits only the *kinks* of the piecewise linear loss near a
+central gamma. The *pilot* is a normal approximation to the posterior, and a *frame* is one for a
+single level. In shapes, L counts the grid's levels, p the terms and N the draws.
 
 References
 ----------
-Hu, Wang, He and Guo (2020). Bayesian joint-quantile regression. Computational Statistics.
+Hu, Wang, He and Guo (2021). Bayesian joint-quantile regression. Computational Statistics 36.
 """
 
 from collections.abc import Sequence
@@ -31,116 +47,96 @@ from pymc_quantile.engine.wording import listing
 from pymc_quantile.models.ald import ALDLikelihood
 from pymc_quantile.models.contract import potential
 from pymc_quantile.models.contract.flat import HalfFlatFrom
-from pymc_quantile.models.contract.likelihood import Likelihood, Named, Needs, Part, Variable
+from pymc_quantile.models.contract.likelihood import DrawsByName, Likelihood, Needs, Part, Variable
 
-MAX_ROWS_FOR_FULL_SPAN, MIN_SPANNED_ROWS = 2000, 10
-MAX_RESIDUAL_MULTIPLE = 10  # Times the fifth largest residual.
-
-BIAS_LIMIT = 0.4  # In standard errors. Heavy tails have half as much again, and cover some 83%.
-NARROWER = 0.9  # Each span that is tried, over the last.
-
-
-def tail_grid(targets: Array, rows: int, width: Any, count: Any) -> Array:
-    """Equally spaced levels that end at the most extreme of the sorted `targets`."""
-    upper = targets[0] > 0.5
-    if not (upper or targets[-1] < 0.5):
-        raise ValueError(
-            "quantiles must all lie in one tail: above 0.5, or below it. Fit each tail on its own."
-        )
-    count, span = whole_number(count, "n_levels", least=2), targets[-1] - targets[0]
-    require_few_coefficients(count, 1)
-    if width is None:
-        width = max(_default_width(1 - targets[-1] if upper else targets[0], rows), span)
-    elif positive_number(width, "width") < span - 10.0**-DIGITS:
-        raise ValueError(f"width must be at least {span:g}, the span of quantiles.")
-    grid = np.linspace(0, width, count) + (targets[-1] - width if upper else targets[0])
-    grid = grid.round(DIGITS)
-    if not (grid[0] > 0 and grid[-1] < 1 and np.diff(grid).all()):
-        raise ValueError(f"width={width:g} does not give {count} distinct levels inside (0, 1).")
-    return grid
+# With more rows than this, the paper's width of the grid is cut to the share of rows beyond the
+# outer target. A wider line would miss the curve of a heavy tail.
+MAX_ROWS_FOR_FULL_SPAN = 2000
+# After that cut, the grid still spans about this many rows.
+MIN_SPANNED_ROWS = 10
+# A residual counts as at most this many times the fifth largest, so that no row can set sigma.
+MAX_RESIDUAL_MULTIPLE = 10
+# The line may miss a target by this many standard errors, in an exponential tail. A heavy tail then
+# has half as much bias again, and its 90% intervals cover about 83% of the time.
+MAX_BIAS = 0.4
+# A grid with more bias than that is narrowed by this factor at a time.
+NARROWING_FACTOR = 0.9
 
 
-def _default_width(beyond: float, rows: int) -> float:
-    """The paper's rule. On many rows it is cut, as a line would miss the curve of a heavy tail."""
-    width = max(0.7 * rows**-0.7, 0.01)
-    return (
-        width
-        if rows <= MAX_ROWS_FOR_FULL_SPAN
-        else min(width, max(MIN_SPANNED_ROWS / rows, beyond))
-    )
-
-
-def typical_sigma(equations: Equations, gamma: Array) -> float:
-    """The loss at gamma (L, p) for each row, which is about sigma's posterior mean there."""
-    return float(equations.losses(gamma).sum() / equations.weights.sum())
-
-
-def bias_of_line(targets: Array, grid: Array, rows: int) -> Array:
-    """How far the line misses each target in an exponential tail, in standard errors."""
-    mass, beyond = (1 - tau if targets[0] > 0.5 else tau for tau in (grid, targets))
-    fit = np.polynomial.Polynomial.fit(mass, np.log(mass), deg=1, w=np.sqrt(mass))
-    return np.abs(fit(beyond) - np.log(beyond)) * np.sqrt(rows * beyond)
+# The likelihood.
 
 
 class JointKernel(NamedTuple):
-    """log L = -n log(loss), in which sigma is integrated out under the prior 1 / sigma."""
+    """The compiled log likelihood -n log(loss), less its value at the centre of the kinks."""
 
     kinks: Kinks
-    order: Kinks  # Of the last level less the first.
-    to_levels: Array  # (L p, d)
-    loss: float  # At the centre.
-    rows: float
+    # Its `change` is positive if the last level is fitted below the first at some row. It is empty
+    # if the levels may cross.
+    order: Kinks
+    to_levels: Array  # (L p, d): takes gamma to the coefficients at each level of the grid
+    loss: float  # The loss at the centre of the kinks.
+    rows: float  # The total weight of the rows, which is n.
 
     @compiled
     def log_density(self, point: Array) -> float:
-        gamma, terms = product(self.to_levels, point), self.kinks.centre.shape[1]
+        gamma = product(self.to_levels, point)
+        terms = self.kinks.centre.shape[1]
+        # The levels lie on a line, so all are in order if the first and the last are.
         if self.order.centre.size and change(self.order, gamma[-terms:] - gamma[:terms]).any():
             return -np.inf
         return self.of_totals(change(self.kinks, gamma))
 
     @compiled
     def of_totals(self, excess: Array) -> float:
+        """The log likelihood, given how far each level's loss exceeds its loss at the centre."""
         return -self.rows * np.log1p(excess.sum() / self.loss)
 
     def tally(self, frames: list[Gaussian], axes: Array) -> LossTally:
+        """Running totals of the losses, for a sampler that moves along one of `axes` at a time."""
         return LossTally.of(self.kinks, frames, axes)
 
     def statistic(self, gamma: Array) -> Array:
+        """The loss at gamma (d,), as an array of length one."""
         return self._losses(gamma[None])
 
     def draw_sigma(self, gamma: Array, rng: np.random.Generator) -> Array:
-        """The Gibbs step: sigma given theta is InverseGamma(n, loss). (N, d) -> (N,)."""
+        """Draw sigma (N,) given draws (N, d) of gamma. It is InverseGamma(n, loss)."""
         return self._losses(gamma) / rng.standard_gamma(self.rows, len(gamma))
 
     def _losses(self, gamma: Array) -> Array:
+        """The loss (N,) at points (N, d), recovered from the log likelihood."""
         return self.loss * np.exp(-evaluate(self, gamma) / self.rows)
 
 
 @dataclass(frozen=True, eq=False)
 class JointLikelihood(Likelihood):
-    """L = sigma^-n exp(-sum over rows and levels of rho / sigma) (Hu et al., equation 8).
+    """The joint ALD likelihood of theta, sigma^-n exp(-loss / sigma) (Hu et al., equation 8).
 
-    The equations' levels are the grid. With `common_slopes`, only the intercept has a theta2.
+    The levels of its `equations` are those of the grid.
     """
 
-    noncrossing: bool = False
-    common_slopes: bool = False
+    noncrossing: bool = False  # Whether the fitted quantile must rise with the level at every row.
+    common_slopes: bool = False  # Whether only the intercept may change with the level.
 
     name = "joint"
     needs_sandwich = True
-    # Five close levels are little rougher than one.
+    # The roughness of a loss is summed over its levels, but five close levels are little rougher
+    # than one. So importance sampling is tried up to a higher sum than usual.
     needs = Needs(advice="Use Tail, which needs no rows beyond the level.", roughness=30)
 
     @property
     def variable(self) -> Variable:
+        """Theta (2, p). With common slopes, theta[1] is zero for all terms but the intercept."""
         terms = self.equations.shape[1]
         parts: tuple[Part, ...] = ()
-        if self.common_slopes:  # The first term is the intercept, in gamma as in beta.
+        if self.common_slopes:
+            # The first term is the intercept, in gamma as in beta. Its entry of theta[1] therefore
+            # comes just after the entries of theta[0].
             parts = Part("theta_level", ("term",), np.arange(terms)), Part("theta_rise", (), terms)
         return Variable("theta", "order", np.arange(2), parts)
 
     def curve(self, tau: Array) -> Array:
-        """The rows (1, tau - tau0), where tau0 is the grid's mean."""
+        """The matrix that takes theta to beta at the levels `tau`. Its rows are (1, tau - tau0)."""
         return np.column_stack([np.ones(len(tau)), tau - self.equations.tau.mean()])
 
     @property
@@ -152,95 +148,81 @@ class JointLikelihood(Likelihood):
         return self.noncrossing
 
     def statistic(self, coefficients: Any, name: str) -> Any:
-        """The loss at theta, which is infinite where levels must not cross and do."""
+        """The loss at theta, as a tensor (1,). It is infinite if levels cross that must not."""
         beta = pt.dot(self.curve(self.equations.tau), coefficients)
-        separate = ALDLikelihood(self.equations, np.ones(len(self.equations.tau)))
-        loss = separate.statistic(beta, name).sum(keepdims=True)
+        separate_levels = ALDLikelihood(self.equations, np.ones(len(self.equations.tau)))
+        loss = separate_levels.statistic(beta, name).sum(keepdims=True)
         if not self.noncrossing:
             return loss
         rise = potential.stored(self.equations.basis.X, f"{name}::rows") @ coefficients[1]
         return pt.switch((rise >= 0).all(), loss, np.inf)
 
     def of_statistic(self, statistic: Any, sigma: Any) -> Any:
-        """A `sigma` of None is integrated out. One that is fixed brings only a constant."""
+        """The log likelihood, given the loss. A `sigma` of None is integrated out."""
         if sigma is None:
-            return -self._count * pt.log(statistic)
+            return -self._total_weight * pt.log(statistic)
         if isinstance(sigma, pt.Variable):
-            return -statistic / sigma - self._count * pt.log(sigma)
-        return -statistic / sigma
+            return -statistic / sigma - self._total_weight * pt.log(sigma)
+        return -statistic / sigma  # With a fixed sigma, -n log(sigma) is only a constant.
 
     def kernel(self, frames: Sequence[Gaussian]) -> JointKernel:
         kinks = loss_kinks(self.equations, frames)
-        ends = [frames[0], frames[-1]] if self.noncrossing else frames[:1]
         loss = self.equations.losses(kinks.centre).sum()
-        order = order_kinks(self.equations.basis, ends)
-        return JointKernel(kinks, order, self.to_levels, loss, self._count)
+        # A single frame has no neighbour to cross, and so gives no constraint.
+        ordered_frames = [frames[0], frames[-1]] if self.noncrossing else frames[:1]
+        order = order_kinks(self.equations.basis, ordered_frames)
+        return JointKernel(kinks, order, self.to_levels, loss, self._total_weight)
 
     @cached_property
     def pilot(self) -> Gaussian:
-        """From the line through the classical fits."""
-        equations, to_levels = self.equations, self.to_levels
-        sigma = typical_sigma(equations, equations.solutions.classical)
-        shrink = np.linalg.pinv(to_levels)
-        scale = np.diag(
-            np.linalg.norm(shrink, axis=1)
-            * rough_sd(equations, sigma, equations.solutions.default_sigma)
-        )
-        start = Gaussian(shrink @ equations.solutions.classical.ravel(), scale)
-        return fit_pilot(equations, start, sigma, to_levels)
+        """A normal approximation to the posterior of gamma.
+
+        The search for it starts at the least squares line through the levels' classical fits.
+        """
+        equations = self.equations
+        classical = equations.solutions.classical
+        sigma = typical_sigma(equations, classical)
+        to_line = np.linalg.pinv(self.to_levels)
+        level_sd = rough_sd(equations, sigma, equations.solutions.default_sigma)
+        scale = np.diag(np.linalg.norm(to_line, axis=1) * level_sd)
+        start = Gaussian(to_line @ classical.ravel(), scale)
+        return fit_pilot(equations, start, sigma, self.to_levels)
 
     @property
     def to_gaps(self) -> Array:
+        """The map (1, p, d) from gamma to the last level less the first, if they must not cross."""
         if not self.noncrossing:
             return super().to_gaps
-        levels = self.to_levels.reshape(*self.equations.shape, -1)
-        return levels[-1:] - levels[:1]
+        by_level = self.to_levels.reshape(*self.equations.shape, -1)
+        return by_level[-1:] - by_level[:1]
 
     @property
     def recorded_sigma(self) -> str:
         return "sigma"
 
     def add_companions(self, coefficients: Any, start: Array) -> Any:
+        """Add sigma to the current PyMC model, with the prior 1 / sigma, and return it."""
         gamma = (self.to_levels @ start).reshape(self.equations.shape)
         sigma = HalfFlatFrom("sigma", typical_sigma(self.equations, gamma))
         pm.Potential("sigma_prior", -pt.log(sigma))
         return sigma
 
-    def draw_companions(self, kernel: JointKernel, gamma: Array, rng: np.random.Generator) -> Named:
+    def draw_companions(
+        self, kernel: JointKernel, gamma: Array, rng: np.random.Generator
+    ) -> DrawsByName:
         return {"sigma": ((), kernel.draw_sigma(gamma, rng))}
 
     @property
-    def _count(self) -> float:
+    def _total_weight(self) -> float:
         return float(self.equations.weights.sum())
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Pooled(Equations):
-    """The rows at the levels of a grid. They share the median solved for the `targets`."""
-
-    targets: Equations
-
-    @cached_property
-    def solutions(self) -> Solutions:
-        optima = solve_each(self, [(tau, self.weights[0]) for tau in self.tau])
-        return self.targets.solutions._replace(optima=optima)
+def typical_sigma(equations: Equations, gamma: Array) -> float:
+    """The loss over n, which is about sigma's posterior mean given the levels' fits (L, p)."""
+    return float(equations.losses(gamma).sum() / equations.weights.sum())
 
 
-def on_grid(equations: Equations, width: Any, count: Any) -> Equations:
-    """The same rows at the levels of `tail_grid`, with wild responses pulled in.
-
-    They stay far on the same side of the fit, so the loss changes by a constant. That constant
-    would otherwise set sigma.
-    """
-    grid = tail_grid(equations.tau, len(equations.y), width, count)
-    require_few_coefficients(len(grid), equations.shape[1])
-    pooled = Pooled.of(equations, grid, targets=equations)
-    fitted = pooled.solutions.classical[[0, -1]] @ equations.basis.Z
-    reach = MAX_RESIDUAL_MULTIPLE * np.quantile(
-        np.abs(equations.y - fitted[0]), max(1 - 5 / len(equations.y), 0.5)
-    )
-    y = equations.y.clip(fitted.min(axis=0) - reach, fitted.max(axis=0) + reach)
-    return pooled if reach == 0 or np.array_equal(y, equations.y) else replace(pooled, y=y)
+# The potential, for a user's own PyMC model.
 
 
 def joint_ald_potential(
@@ -299,26 +281,105 @@ def joint_ald_potential(
     return potential.add_recorded(model, name, JointLikelihood(equations), theta, sigma)
 
 
+# The grid of levels.
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Pooled(Equations):
+    """The rows at the levels of a grid, together with the same rows at the `targets`."""
+
+    targets: Equations
+
+    @cached_property
+    def solutions(self) -> Solutions:
+        """The classical fits at the grid's levels. The median fit is reused from the targets."""
+        optima = solve_each(self, [(tau, self.weights[0]) for tau in self.tau])
+        return self.targets.solutions._replace(optima=optima)
+
+
+def on_grid(equations: Equations, width: Any, count: Any) -> Equations:
+    """The rows at a grid of `count` levels that spans `width`, with any wild responses pulled in.
+
+    A pulled response stays far from the fit and on the same side, so the loss changes only by a
+    constant. That constant would otherwise set sigma.
+    """
+    grid = tail_grid(equations.tau, len(equations.y), width, count)
+    require_few_coefficients(len(grid), equations.shape[1])
+    pooled = Pooled.of(equations, grid, targets=equations)
+    outer_fits = pooled.solutions.classical[[0, -1]] @ equations.basis.Z
+    share_below_fifth = max(1 - 5 / len(equations.y), 0.5)
+    fifth_largest_residual = np.quantile(np.abs(equations.y - outer_fits[0]), share_below_fifth)
+    reach = MAX_RESIDUAL_MULTIPLE * fifth_largest_residual
+    y = equations.y.clip(outer_fits.min(axis=0) - reach, outer_fits.max(axis=0) + reach)
+    if reach == 0 or np.array_equal(y, equations.y):
+        return pooled
+    return replace(pooled, y=y)
+
+
+def tail_grid(targets: Array, rows: int, width: Any, count: Any) -> Array:
+    """A grid of `count` equally spaced levels, which ends at the most extreme of the `targets`.
+
+    The targets must be sorted. `width` and `count` are the user's arguments, and are checked here.
+    A width of None takes the default for this number of rows.
+    """
+    is_upper_tail = targets[0] > 0.5
+    if not (is_upper_tail or targets[-1] < 0.5):
+        raise ValueError(
+            "quantiles must all lie in one tail: above 0.5, or below it. Fit each tail on its own."
+        )
+    count = whole_number(count, "n_levels", least=2)
+    require_few_coefficients(count, 1)
+    span = targets[-1] - targets[0]
+    if width is None:
+        share_beyond = 1 - targets[-1] if is_upper_tail else targets[0]
+        width = max(_default_width(share_beyond, rows), span)
+    elif positive_number(width, "width") < span - 10.0**-DIGITS:
+        raise ValueError(f"width must be at least {span:g}, the span of quantiles.")
+    lowest = targets[-1] - width if is_upper_tail else targets[0]
+    grid = (np.linspace(0, width, count) + lowest).round(DIGITS)
+    if not (grid[0] > 0 and grid[-1] < 1 and np.diff(grid).all()):
+        raise ValueError(f"width={width:g} does not give {count} distinct levels inside (0, 1).")
+    return grid
+
+
+def _default_width(share_beyond: float, rows: int) -> float:
+    """The paper's width of the grid, max(0.7 n^-0.7, 0.01), which a large table cuts.
+
+    The cut is to the share of rows beyond the outer target, because a wider line would miss the
+    curve of a heavy tail.
+    """
+    width = max(0.7 * rows**-0.7, 0.01)
+    if rows <= MAX_ROWS_FOR_FULL_SPAN:
+        return width
+    return min(width, max(MIN_SPANNED_ROWS / rows, share_beyond))
+
+
+# How wide a grid can be before its line biases a target.
+
+
 class TooFarApart(ValueError):
-    """No line is near all of the targets."""
+    """The targets are so far apart that no line in the level comes near all of them."""
 
 
 def unbiased_span(targets: Array, rows: int, width: Any, count: Any) -> tuple[Any, Any]:
-    """The width and the number of levels of a grid whose line is near every target.
+    """The width and the number of levels of a grid whose line has little bias at every target.
 
-    A default width of None is narrowed until that holds, and any other raises.
+    The user's `width` and `count` are returned if they will do. Otherwise a default width of None
+    is narrowed until it does, and a width that the user chose raises an error.
     """
     grid = tail_grid(targets, rows, width, count)
 
     def is_biased(width: Any, count: Any) -> bool:
         bias = bias_of_line(targets, tail_grid(targets, rows, width, count), rows)
-        return bool(bias.max() > BIAS_LIMIT)
+        return bool(bias.max() > MAX_BIAS)
 
     if not is_biased(width, count):
         return width, count
-    least, narrowed = targets[-1] - targets[0], grid[-1] - grid[0]
-    while narrowed > least and is_biased(narrowed, count):
-        narrowed = max(float(f"{NARROWER * narrowed:.2g}"), least)
+    least_width = targets[-1] - targets[0]
+    narrowed = grid[-1] - grid[0]
+    while narrowed > least_width and is_biased(narrowed, count):
+        to_two_digits = float(f"{NARROWING_FACTOR * narrowed:.2g}")
+        narrowed = max(to_two_digits, least_width)
     if is_biased(narrowed, count):
         count = 2  # A line through two levels misses neither.
     if is_biased(narrowed, count):
@@ -333,3 +394,16 @@ def unbiased_span(targets: Array, rows: int, width: Any, count: Any) -> tuple[An
             "more biased than the intervals allow for. Leave width= out."
         )
     return narrowed, count
+
+
+def bias_of_line(targets: Array, grid: Array, rows: int) -> Array:
+    """How far a line over the grid would miss each target in an exponential tail, in SEs.
+
+    In such a tail, the quantile that leaves the mass m beyond it is -log(m). Its density is m,
+    which weights the levels in the fit, and its standard error is about 1 / sqrt(n m).
+    """
+    is_upper_tail = targets[0] > 0.5
+    grid_mass = 1 - grid if is_upper_tail else grid
+    target_mass = 1 - targets if is_upper_tail else targets
+    line = np.polynomial.Polynomial.fit(grid_mass, np.log(grid_mass), deg=1, w=np.sqrt(grid_mass))
+    return np.abs(line(target_mass) - np.log(target_mass)) * np.sqrt(rows * target_mass)

@@ -1,4 +1,17 @@
-"""The asymmetric Laplace working likelihood, with any tensor as the quantile."""
+"""The asymmetric Laplace working likelihood, with any tensor as the quantile.
+
+The quantile mu may be a nonlinear curve, a Gaussian process or a hierarchy. With the check loss
+rho(r) = r (tau - 1{r < 0}) and the rows' weights w, each level tau adds
+
+    log L = -sum over rows of w rho(y - mu) / sigma.
+
+There is no design matrix, and so no classical fit from which to take the scale sigma. By default
+sigma is therefore sampled. Its log is weighted so that it settles near tau (1 - tau) / f, where f
+is the density that normal errors would have at their quantile. With that sigma, the rows weigh
+against the priors as much as they should.
+
+In shapes, L counts the quantile levels and n the rows.
+"""
 
 from typing import Any, NamedTuple
 
@@ -16,17 +29,22 @@ from pymc_quantile.engine.loss import check_loss, residual_cap
 from pymc_quantile.models.ald import as_sigma
 from pymc_quantile.models.contract.potential import is_random, rebound, shape_of
 
-HEADROOM = 2  # The default sigma's bound, over its value for a quantile that is one constant.
+# The default sigma has a uniform prior. Its upper bound is this many times the value that sigma
+# would take if the quantile were the same constant in every row.
+SIGMA_BOUND_MULTIPLE = 2
 
 
-class Parts(NamedTuple):
-    """Left on the potential's `tag`. A row's part of it is `w (height - rho / sigma)`."""
+class PotentialParts(NamedTuple):
+    """The tensors and data behind a `quantile_potential`, which keeps them on its `tag`.
 
-    mu: Any  # (L, n)
-    sigma: Any  # (L,)
-    height: Any  # (L,)
+    They give each row's own log likelihood, which is `w * (height - rho(y - mu) / sigma)`.
+    """
+
+    mu: Any  # (L, n): the quantile of each row
+    sigma: Any  # (L,): the scale that divides the loss
+    height: Any  # (L,): the log likelihood of a row of weight one that lies on its quantile
     tau: Array
-    per_row: dict[str, Any]  # y, and any limits and weights: arrays, or tensors of data.
+    per_row: dict[str, Any]  # The response y and any limits and weights, as arrays or data tensors.
 
 
 def quantile_potential(
@@ -80,61 +98,70 @@ def quantile_potential(
     >>> valid = pmq.adjust(idata, model=model)
     """
     model = pm.modelcontext(model)
-    given = {"y": y, "lower": lower, "upper": upper, "weights": weights}
-    per_row = {key: value for key, value in given.items() if value is not None}
-    if sampled := [key for key, value in per_row.items() if is_random(value, model)]:
-        raise ValueError(f"{sampled[0]} must be data, and not depend on a random variable.")
+    arguments = {"y": y, "lower": lower, "upper": upper, "weights": weights}
+    per_row = {key: value for key, value in arguments.items() if value is not None}
+    for key, value in per_row.items():
+        if is_random(value, model):
+            raise ValueError(f"{key} must be data, and not depend on a random variable.")
     rows = rows_of(quantiles, {key: current_value(value) for key, value in per_row.items()})
     require_informative(rows)
     per_row = {key: _as_data(value, key, rows) for key, value in per_row.items()}
-    mu, levels = _as_quantiles(mu, rows, model), len(rows.tau)
+    mu = _as_quantiles(mu, rows, model)
+    levels = len(rows.tau)
 
-    observed = pt.maximum(mu, per_row["lower"]) if "lower" in per_row else mu
-    observed = pt.minimum(observed, per_row["upper"]) if "upper" in per_row else observed
-    each = pt.as_tensor_variable(per_row.get("weights", pt.ones_like(per_row["y"], "float64")))
-    loss = check_loss(per_row["y"] - observed, pt.constant(rows.tau[:, None]))
-    loss, count = (loss * each).sum(axis=1), each.sum()
+    observed = mu
+    if "lower" in per_row:
+        observed = pt.maximum(observed, per_row["lower"])
+    if "upper" in per_row:
+        observed = pt.minimum(observed, per_row["upper"])
+    w = pt.as_tensor_variable(per_row.get("weights", pt.ones_like(per_row["y"], "float64")))
+    row_losses = check_loss(per_row["y"] - observed, pt.constant(rows.tau[:, None]))
+    loss = (row_losses * w).sum(axis=1)
+    total_weight = w.sum()
 
-    peak, height = rows.tau * (1 - rows.tau), None
+    peak = rows.tau * (1 - rows.tau)  # The asymmetric Laplace density is at most peak / sigma.
     if sigma is None:
-        ratio = _sigma_over_loss(rows.tau)
-        bound = HEADROOM * ratio * _loss_of_a_constant(rows)
+        ratio = _ideal_sigma_over_loss(rows.tau)
+        bound = SIGMA_BOUND_MULTIPLE * ratio * _loss_of_a_constant(rows)
         dim = _level_dim(name, rows.tau, model)
         with model:
             scale = pm.Uniform(f"{name}_sigma", 0, bound, dims=dim, shape=levels)
-        unit = (each**2).sum() / count
-        sigma, height = scale * unit, pt.log(peak * ratio / scale) / (unit * ratio)
-        value = -loss / sigma - count / (unit * ratio) * pt.log(scale)
+        # Measured in this unit, the weights sum to the effective number of rows.
+        weight_unit = (w**2).sum() / total_weight
+        sigma = scale * weight_unit
+        height = pt.log(peak * ratio / scale) / (weight_unit * ratio)
+        # This is greatest where the scale is `ratio` times the mean loss.
+        log_likelihood = -loss / sigma - total_weight / (weight_unit * ratio) * pt.log(scale)
     elif is_random(sigma, model):
         if shape_of(sigma) not in {(), (1,), (levels,)}:
             raise ValueError("A sampled sigma must be one variable, or have one for each level.")
         sigma = sigma.ravel() * np.ones(levels)
-        value = pt.switch(sigma > 0, -loss / sigma - count * pt.log(sigma), -np.inf)
+        height = pt.log(peak / sigma)
+        log_likelihood = pt.switch(sigma > 0, -loss / sigma - total_weight * pt.log(sigma), -np.inf)
     else:
-        as_sigma(current_value(sigma), levels)
+        as_sigma(current_value(sigma), levels)  # It raises unless sigma is valid.
         sigma = pt.as_tensor_variable(sigma).ravel() * np.ones(levels)
-        value = -loss / sigma
-    potential = pm.Potential(name, value.sum(), model=model)
-    height = pt.log(peak / sigma) if height is None else height
-    potential.tag.quantile_parts = Parts(mu, sigma, height, rows.tau, per_row)
+        height = pt.log(peak / sigma)
+        log_likelihood = -loss / sigma
+    potential = pm.Potential(name, log_likelihood.sum(), model=model)
+    potential.tag.quantile_parts = PotentialParts(mu, sigma, height, rows.tau, per_row)
     return potential
 
 
-def parts_of(model: pm.Model) -> dict[str, Parts]:
-    """Those of each such potential in the model, by its name."""
-    found = {}
+def parts_of(model: pm.Model) -> dict[str, PotentialParts]:
+    """The `PotentialParts` of each `quantile_potential` in a model or in its copy, by name."""
+    parts_by_name = {}
     for potential in model.potentials:
         if parts := getattr(potential.tag, "quantile_parts", None):
-            mu, sigma, height, *data = rebound(
-                [*parts[:3], *parts.per_row.values()], potential, model
-            )
+            tagged = [parts.mu, parts.sigma, parts.height, *parts.per_row.values()]
+            mu, sigma, height, *data = rebound(tagged, potential, model)
             per_row = dict(zip(parts.per_row, data, strict=True))
-            found[potential.name] = Parts(mu, sigma, height, parts.tau, per_row)
-    return found
+            parts_by_name[potential.name] = PotentialParts(mu, sigma, height, parts.tau, per_row)
+    return parts_by_name
 
 
 def rows_of(quantiles: Any, per_row: dict[str, Any]) -> Equations:
-    """Validated rows, with a constant for a design."""
+    """Validate the response, limits and weights, as equations whose only term is an intercept."""
     if not np.ndim(per_row["y"]):
         raise ValueError("y must have one value for each row.")
     return from_arrays(np.ones((len(per_row["y"]), 1)), quantiles=quantiles, **per_row)
@@ -146,7 +173,11 @@ def current_value(data: Any) -> Any:
 
 
 def _as_data(value: Any, key: str, rows: Equations) -> Any:
-    """One number, or shape (n,). A response that missed its limit by rounding is now at it."""
+    """The argument named `key` as one number or a vector (n,). A tensor stays a tensor.
+
+    An array y is taken from the validated rows, where a response that missed its censoring limit by
+    a rounding error has been moved onto it.
+    """
     if isinstance(value, pt.Variable):
         return value.ravel() if value.ndim else value
     values = rows.y if key == "y" else as_floats(value, key)
@@ -154,36 +185,44 @@ def _as_data(value: Any, key: str, rows: Equations) -> Any:
 
 
 def _as_quantiles(mu: Any, rows: Equations, model: pm.Model) -> Any:
-    """`mu` with levels down and rows across. A quantile that is constant has one column."""
+    """Check `mu`, and return it with the shape (L, n), or (L, 1) if all rows share a quantile."""
     mu = pt.as_tensor_variable(mu)
     if not is_random(mu, model):
         raise ValueError("mu depends on no random variable of the model, so nothing can be fitted.")
-    (levels, count), found = (len(rows.tau), len(rows.y)), shape_of(mu)
-    if found == (levels, 1) or (levels == 1 and found in {(), (1,)}):
+    levels = len(rows.tau)
+    expected = (levels, len(rows.y))
+    shape = shape_of(mu)
+    if shape == (levels, 1) or (levels == 1 and shape in {(), (1,)}):
         return pt.specify_broadcastable(mu.reshape((levels, 1)), 1)
-    if (levels, count) not in {found, (1, *found)}:
-        raise ValueError(f"mu has shape {found}, but quantiles and y call for {(levels, count)}.")
+    if expected not in {shape, (1, *shape)}:
+        raise ValueError(f"mu has shape {shape}, but quantiles and y call for {expected}.")
     return mu if mu.ndim == 2 else mu[None]
 
 
 def _level_dim(name: str, tau: Array, model: pm.Model) -> str:
-    """One that the model already labels by these levels, or else `<name>_tau`."""
+    """The name of a dim of the model whose labels are the levels. `<name>_tau` is added if none."""
     for dim, labels in model.coords.items():
-        numbers = labels is not None and all(isinstance(label, float) for label in labels)
-        if numbers and np.array_equal(np.round(labels, DIGITS), tau):
+        is_numeric = labels is not None and all(isinstance(label, float) for label in labels)
+        if is_numeric and np.array_equal(np.round(labels, DIGITS), tau):
             return str(dim)
-    model.add_coord(dim := f"{model.name_for(name)}_tau", tau.tolist())
+    dim = f"{model.name_for(name)}_tau"
+    model.add_coord(dim, tau.tolist())
     return dim
 
 
-def _sigma_over_loss(tau: Array) -> Array:
-    """Under normal errors: tau (1 - tau) / density, which is the ideal, over the mean loss."""
+def _ideal_sigma_over_loss(tau: Array) -> Array:
+    """The ratio of the ideal sigma to the mean check loss, under normal errors. Shape (L,).
+
+    Let f be the standard normal density at its quantile. The sigma that gives the posterior the
+    right width is tau (1 - tau) / f, and the mean check loss is f.
+    """
     return tau * (1 - tau) / normal_density(ndtri(tau)) ** 2
 
 
 def _loss_of_a_constant(rows: Equations) -> Array:
-    """Each level's mean loss at the response's own quantile, with outliers capped. Shape (L,)."""
-    weights, losses = rows.weights[0], []
+    """Each level's mean check loss about the sample quantile of y, with outliers capped. (L,)."""
+    weights = rows.weights[0]
+    losses = []
     for tau in rows.tau:
         residual = rows.y - weighted_quantile(rows.y, weights, tau)
         cap = residual_cap(residual, weights)

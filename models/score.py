@@ -1,4 +1,22 @@
-"""The score working likelihood, whose posterior needs no adjustment.
+"""The score working likelihood, whose posterior gives valid intervals without any adjustment.
+
+At the quantile level tau_j, the *score* is s_j = X' psi_j(y - X beta_j), where
+psi_j(r) = tau_j - 1{r < 0}. At the true coefficients, the stacked scores s of all levels are nearly
+normal, with mean zero and a covariance C. The likelihood is that normal density:
+
+    log L(beta) = -s' C^-1 s / 2.
+
+For independent rows C = Q kron X'X, with Q[j, k] = min(tau_j, tau_k) - tau_j tau_k. A *metric* is
+the object that evaluates s' C^-1 s. By default the likelihood is zero wherever two levels cross.
+
+The score is a step function of beta, so the likelihood has no useful gradient. Once a line has
+passed every row the score stops changing, so far from the data the likelihood is a *plateau*. The
+prior is therefore cut to a box around the *pilot*, a normal approximation to the posterior.
+
+Samplers move *gamma*, the coefficients in an orthonormal basis Z of the design. They call a
+*kernel*, which is a compiled log likelihood. The score changes only at a *kink* of the check loss,
+where a fitted value meets a response, and the kernel visits only the kinks near each level's
+*frame*, or approximate posterior. In shapes, L counts the levels and p the terms, and d = L p.
 
 References
 ----------
@@ -33,26 +51,33 @@ from pymc_quantile.models.censored import InsideMetric, inside_quadratic
 from pymc_quantile.models.contract import potential, seams
 from pymc_quantile.models.contract.likelihood import Likelihood, Needs
 
-MAX_BOX_WIDTH = (
-    4  # Pilot SDs: a normal posterior keeps 99.9% of its SD, and little plateau is let in.
-)
-MIN_BOX_WIDTH, BOX_WIDTH_SCALE = (
-    2.25,
-    1.1,
-)  # From simulations in which 90% intervals were to cover 90% to 95%.
-PILOT_SIGMA_MULTIPLE = (
-    4  # A pilot with this many times the default sigma averages over twice as many rows.
-)
-PILOT_VARIANCE_RATIO = (
-    2.5  # Its variance over the sandwich's, under normal errors. Other errors are held to it.
-)
-MATERIAL = 1.15  # A 90% interval that lacks this factor covers 85%.
+# The prior's box reaches at most this many pilot SDs each way. A normal posterior then keeps 99.9%
+# of its SD, and little of the plateau is let in.
+MAX_BOX_WIDTH = 4
+# The box reaches at least this many pilot SDs, so that it does not cut the intervals short.
+MIN_BOX_WIDTH = 2.25
+# Between those bounds it reaches this multiple of (n / p)^(1/4). The multiple and the lower bound
+# come from simulations in which 90% intervals were to cover 90% to 95% of the time.
+BOX_WIDTH_SCALE = 1.1
+
+# The pilot takes the errors' density from an ALD posterior with this many times the default sigma,
+# which averages the density over twice as many rows.
+PILOT_SIGMA_MULTIPLE = 4
+# Under normal errors, that ALD posterior has this many times the variance of its sandwich. Under
+# other errors, its sigma is rescaled toward the same ratio.
+PILOT_VARIANCE_RATIO = 2.5
+# The rescaling takes a second fit, so it is skipped unless the ratio is off by over this factor.
+PILOT_RATIO_TOLERANCE = 1.5
+
+# Under censoring, C is widened for a curved quantile only if the scores' SD is over this many times
+# what C says. A 90% interval that is too short by this factor covers 85% of the time.
+MAX_IGNORED_STRETCH = 1.15
 
 
 class FixedMetric(NamedTuple):
-    """C is the same for every beta."""
+    """The compiled form s' C^-1 s, for a covariance C that is the same at every beta."""
 
-    whitener: Array  # (d, d): the inverse of a root of C
+    whitener: Array  # (d, d): the inverse of a square root of C
 
     @compiled
     def quadratic(self, score: Array, gamma: Array) -> float:
@@ -60,9 +85,13 @@ class FixedMetric(NamedTuple):
 
 
 class ScoreKernel(NamedTuple):
-    """The score is minus the gradient of the loss, so it shares that loss's kinks."""
+    """The compiled score log likelihood of gamma.
+
+    The score is minus the gradient of the check loss, so it is computed from that loss's kinks.
+    """
 
     kinks: Kinks
+    # Its `change` is positive if neighbouring levels cross at some row. It is empty if they may.
     order: Kinks
     metric: FixedMetric | InsideMetric
 
@@ -75,40 +104,52 @@ class ScoreKernel(NamedTuple):
 
     @compiled
     def of_totals(self, whitened: Array) -> float:
+        """The log likelihood, given the whitened score C^(-1/2) s."""
         return -0.5 * dot(whitened, whitened)
 
     def tally(self, frames: list[Gaussian], axes: Array) -> ScoreTally:
+        """A running whitened score, for a sampler that moves along one of `axes` at a time."""
         assert isinstance(self.metric, FixedMetric)
         return ScoreTally.of(self.kinks, frames, axes, self.metric.whitener)
 
     def statistic(self, gamma: Array) -> Array:
+        """The log likelihood at gamma (d,), as an array of length one."""
         return evaluate(self, gamma[None])
 
 
 @dataclass(frozen=True, eq=False)
 class ScoreLikelihood(Likelihood):
-    """log L = -s' C^-1 s / 2, for s_j = X' psi_j(y - X beta_j) and C its covariance (2.3, 2.9)."""
+    """The score likelihood as published, log L = -s' C^-1 s / 2 (Wu and Narisetty, 2.3 and 2.9).
+
+    Subclasses change it through `covariance`, `expected` and `bounded`.
+    """
 
     noncrossing: bool = True
 
     name = "score"
     has_gradient = False
-    # With fewer rows the plateau comes near, and 90% intervals cover 97% or more. It feels every
-    # kink as a step. A posterior that fills the region evenly has 0.2 at its edge.
-    needs = Needs(rows=9, roughness=1.5, edge=0.17)
+    needs = Needs(
+        # With fewer rows beyond the quantile for each term, the plateau comes near, and 90%
+        # intervals cover 97% of the time or more.
+        rows=9,
+        # Each kink of the check loss is a step in this likelihood, which is therefore rougher.
+        roughness=1.5,
+        # A posterior that filled the box evenly would have 0.2 of its draws at the edge.
+        edge=0.17,
+    )
 
     def statistic(self, coefficients: Any, name: str) -> Any:
-        """The whole log likelihood."""
+        """The whole log likelihood, as a tensor (1,)."""
         equations = self.equations
         fitted = coefficients @ potential.stored(equations.basis.X.T, f"{name}::X")
+        # The columns of `moments` are the terms, or else the instruments that replace them.
         Z = potential.stored(equations.moments.Z, f"{name}::Z")
         residual = potential.stored(equations.y, f"{name}::y") - fitted
-        size = psi(
-            residual, pt.constant(equations.tau[:, None]), potential.stored_jump(equations, name)
-        )
-        size = size * potential.stored(equations.weights, f"{name}::weights")
+        tau = pt.constant(equations.tau[:, None])
+        row_scores = psi(residual, tau, potential.stored_jump(equations, name))
+        row_scores = row_scores * potential.stored(equations.weights, f"{name}::weights")
         inside = equations.inside(fitted) if equations.censored else 1
-        score = ((size * inside) @ Z.T).ravel() - self.expected
+        score = ((row_scores * inside) @ Z.T).ravel() - self.expected
         if self.metric_varies:
             value = -0.5 * inside_quadratic(equations, score, Z, inside)
         else:
@@ -119,51 +160,58 @@ class ScoreLikelihood(Likelihood):
 
     def kernel(self, frames: Sequence[Gaussian]) -> ScoreKernel:
         equations = self.equations
-        return ScoreKernel(
-            loss_kinks(equations, frames),
-            order_kinks(equations.basis, frames if self.constrained else frames[:1]),
-            InsideMetric.around(equations, frames)
-            if self.metric_varies
-            else FixedMetric(self._whitener),
-        )
+        kinks = loss_kinks(equations, frames)
+        # A single frame has no neighbour to cross, and so gives no constraint.
+        order = order_kinks(equations.basis, frames if self.constrained else frames[:1])
+        if self.metric_varies:
+            return ScoreKernel(kinks, order, InsideMetric.around(equations, frames))
+        return ScoreKernel(kinks, order, FixedMetric(self._whitener))
 
     @cached_property
     def pilot(self) -> Gaussian:
-        """Each level's own fit, joined by the cross blocks H_j^-1 C_jk H_k^-1 of the sandwich."""
-        equations, (levels, terms) = self.equations, self.equations.shape
-        sigma = np.full(levels, self._noise * PILOT_SIGMA_MULTIPLE)
-        pilots = ald_pilots(equations, sigma)
-        wanted = PILOT_VARIANCE_RATIO * np.mean(
-            1 / variance_ratios(equations, pilots, sigma), axis=1
-        )
-        if (np.abs(np.log(wanted)) > np.log(1.5)).any():
-            sigma *= wanted.clip(0.05, 4)
-            pilots = ald_pilots(equations, sigma)
-        scale = Gaussian.independent(pilots).scale
-        bread = scale @ scale.T / np.repeat(sigma, terms)
-        return Gaussian(self._centre.ravel(), self.bounded(bread @ self._root))
+        """A normal approximation to the posterior: the classical fit, with its sandwich covariance.
+
+        Block (j, k) of that covariance is H_j^-1 C_jk H_k^-1, where H_j is the Hessian of level j's
+        expected check loss. An ALD posterior has the covariance sigma H_j^-1, which supplies it.
+        """
+        equations = self.equations
+        levels, terms = equations.shape
+        sigma = np.full(levels, self._weighted_sigma * PILOT_SIGMA_MULTIPLE)
+        ald_posteriors = ald_pilots(equations, sigma)
+        ratios = variance_ratios(equations, ald_posteriors, sigma)
+        rescaling = PILOT_VARIANCE_RATIO * np.mean(1 / ratios, axis=1)
+        if (np.abs(np.log(rescaling)) > np.log(PILOT_RATIO_TOLERANCE)).any():
+            sigma *= rescaling.clip(0.05, 4)
+            ald_posteriors = ald_pilots(equations, sigma)
+        ald_scale = Gaussian.independent(ald_posteriors).scale
+        inverse_hessian = ald_scale @ ald_scale.T / np.repeat(sigma, terms)
+        return Gaussian(self._centre.ravel(), self.bounded(inverse_hessian @ self._covariance_root))
 
     def covariance(self, gamma: Array) -> Array:
-        """C, as the paper has it. `CorrectedScore` mends this and the next."""
+        """The covariance C (d, d) of the score at gamma (L, p), if every quantile is linear."""
         return score_covariance(self.equations, gamma)
 
     @property
     def expected(self) -> Array | float:
-        """The score at which the likelihood is highest."""
+        """The value of the score at which the likelihood is highest."""
         return 0.0
 
     def bounded(self, scale: Array) -> Array:
-        """The pilot's scale, given the sandwich's."""
+        """A square root of the pilot's covariance, given one of the sandwich's. Here they agree."""
         return scale
 
     @property
     def region_width(self) -> float:
-        """With few rows for each term the plateau is nearer, and the pilot is too wide."""
-        rows = self.equations.frequency.sum() / self.equations.effective_terms.max()
-        return float(np.clip(BOX_WIDTH_SCALE * rows**0.25, MIN_BOX_WIDTH, MAX_BOX_WIDTH))
+        """How many pilot SDs the prior's box reaches each way.
+
+        With few rows for each term it is narrower, as the plateau is nearer and the pilot too wide.
+        """
+        rows_per_term = self.equations.frequency.sum() / self.equations.effective_terms.max()
+        return float(np.clip(BOX_WIDTH_SCALE * rows_per_term**0.25, MIN_BOX_WIDTH, MAX_BOX_WIDTH))
 
     @property
     def to_gaps(self) -> Array:
+        """The maps (L - 1, p, d) from gamma to the gaps between levels, if none may cross."""
         if not self.constrained:
             return super().to_gaps
         return np.diff(self.to_levels.reshape(*self.shape, -1), axis=0)
@@ -174,33 +222,39 @@ class ScoreLikelihood(Likelihood):
 
     @property
     def metric_varies(self) -> bool:
-        """Not with smooths, whose many columns need the sampler that a fixed metric allows."""
+        """Whether C moves with beta, as a sum over the rows fitted inside their censoring limits.
+
+        C stays fixed if it has to be estimated from the rows' scores. It also stays fixed beside
+        smooth terms, whose many columns need a sampler that works only with a fixed C.
+        """
         equations = self.equations
         return equations.censored and has_known_covariance(equations) and not equations.smooths
 
     @cached_property
-    def _noise(self) -> float:
-        """The default sigma, on the scale of the weights."""
+    def _weighted_sigma(self) -> float:
+        """The default sigma of the ALD, times the mean weight of an observation."""
         equations = self.equations
-        return (
-            equations.solutions.default_sigma
-            * equations.weights.sum(axis=1).mean()
-            / equations.frequency.sum()
-        )
+        total_weight = equations.weights.sum(axis=1).mean()
+        return equations.solutions.default_sigma * total_weight / equations.frequency.sum()
 
     @cached_property
     def _centre(self) -> Array:
-        """The classical fit, lightly smoothed so that no row sits exactly on it. Shape (L, p)."""
-        if (centre := self.equations.smooths.centre) is not None:
-            return centre
-        sigma = np.full(self.equations.shape[0], self._noise / PILOT_SIGMA_MULTIPLE)
+        """The classical fit's gamma (L, p), lightly smoothed so that no row lies exactly on it.
+
+        A model with smooth terms brings its own penalised fit.
+        """
+        penalised_fit = self.equations.smooths.centre
+        if penalised_fit is not None:
+            return penalised_fit
+        sigma = np.full(self.equations.shape[0], self._weighted_sigma / PILOT_SIGMA_MULTIPLE)
         return np.array([pilot.mean for pilot in ald_pilots(self.equations, sigma)])
 
     @cached_property
-    def _root(self) -> Array:
+    def _covariance_root(self) -> Array:
+        """The lower Cholesky factor of C, taken at the central fit."""
         covariance = self.covariance(self._centre)
-        values = np.linalg.eigvalsh(covariance)
-        if values[0] <= 1e-12 * values[-1]:
+        eigenvalues = np.linalg.eigvalsh(covariance)
+        if eigenvalues[0] <= 1e-12 * eigenvalues[-1]:
             raise ValueError(
                 "The scores' covariance is singular. The score likelihood needs more clusters "
                 "than levels times terms, or as many degrees of freedom from a series or a survey, "
@@ -211,40 +265,53 @@ class ScoreLikelihood(Likelihood):
 
     @cached_property
     def _whitener(self) -> Array:
-        return np.ascontiguousarray(np.linalg.inv(self._root))
+        """The matrix C^(-1/2), which takes the score to independent standard normals."""
+        return np.ascontiguousarray(np.linalg.inv(self._covariance_root))
 
 
 @dataclass(frozen=True, eq=False)
 class CorrectedScore(ScoreLikelihood):
-    """The score likelihood, with two corrections that the sandwich has too.
+    """The score likelihood with two corrections to the paper, which the ALD's sandwich has too.
 
-    C is stretched where the quantile is not linear, and the pilot is bounded in a tiny category.
+    If a quantile is not linear, its scores vary more than C says, so C is widened to match. If no
+    row of a tiny category lies near the fit, its standard error has no bound, so the pilot's is
+    limited by the range of the residuals.
     """
 
-    curved: bool = False  # Whether a censored quantile is so far from linear that C must stretch.
+    curved: bool = False  # Whether a censored quantile is so far from linear that C must widen.
 
     @property
     def metric_varies(self) -> bool:
-        """Only a fixed metric can be stretched."""
+        """Whether C moves with beta. A curved quantile fixes it, as only a fixed C can widen."""
         return super().metric_varies and not self.curved
 
     def covariance(self, gamma: Array) -> Array:
+        """The covariance C at gamma (L, p), widened where the rows' scores clearly exceed it."""
         return robust_covariance(self.equations, gamma)
 
     def bounded(self, scale: Array) -> Array:
+        """Limit a square root of the sandwich covariance, in the directions of tiny categories."""
         return bounded_by_data(self.equations, np.eye(len(scale)), scale, least=0)
 
 
 def corrected_score(equations: Equations, noncrossing: bool | None = None) -> CorrectedScore:
-    """The score likelihood that templates and the potential use. By default it keeps the order."""
+    """Choose the score likelihood for some rows, as the `Score` template and the potential do.
+
+    An extension may supply one, as for instruments. Otherwise the levels are kept from crossing
+    unless `noncrossing` is False.
+    """
     for variant in seams.SCORE_LIKELIHOODS:
-        if isinstance(likelihood := variant(equations, noncrossing), CorrectedScore):
+        likelihood = variant(equations, noncrossing)
+        if isinstance(likelihood, CorrectedScore):
             return likelihood
-    if equations.instruments is not None:  # They span the terms and no more, so they add nothing.
+    if equations.instruments is not None:
+        # Instruments that no extension took up span the terms and no more, so they add nothing.
         equations = replace(equations, instruments=None, instrument_names=())
     likelihood = CorrectedScore(equations, noncrossing is not False)
-    if likelihood.metric_varies and np.linalg.eigvals(stretches(equations)).real.max() > MATERIAL:
-        return replace(likelihood, curved=True)
+    if likelihood.metric_varies:
+        largest_stretch = np.linalg.eigvals(stretches(equations)).real.max()
+        if largest_stretch > MAX_IGNORED_STRETCH:
+            return replace(likelihood, curved=True)
     return likelihood
 
 

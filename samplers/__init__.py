@@ -1,4 +1,23 @@
-"""Loops over a log density, which know nothing of formulas or of PyMC.
+"""The sampling algorithms, one to a file. They work on a log density, and know nothing of formulas.
 
-`steps/` wraps them for PyMC models.
+The algorithms of the papers on Bayesian quantile regression:
+
+- `importance.py`: adaptive importance sampling, or Ada-IS (Wu and Narisetty 2021).
+- `gibbs.py`: the Gibbs sampler for the asymmetric Laplace likelihood (Kozumi and Kobayashi 2011).
+- `lid_moves.py`: Metropolis moves for the linearly interpolated density (Feng, Chen and He 2015).
+
+General algorithms, most of them adapted to the check loss:
+
+- `dram.py`: delayed rejection adaptive Metropolis (Haario, Laine, Mira and Saksman 2006).
+- `coordinate.py`: quantile slice sampling (Heiner, Johnson, Christensen and Dahl 2024).
+- `hamiltonian.py`: Hamiltonian Monte Carlo that bounces where quantiles would cross (Neal 2011).
+- `walkers.py`: split Hamiltonian Monte Carlo (Shahbaba, Lan, Johnson and Neal 2014).
+- `laplace.py`: a variational normal approximation (Opper and Archambeau 2009).
+
+What they share:
+
+- `plan.py` says what a sampler is asked for, and what it returns.
+- `chains.py` warms up and runs Markov chains, and `adaptation.py` fits a normal to their draws.
+- `search.py` finds a posterior's mass from a poor start.
+- `steps/` offers the algorithms for users' own PyMC models.
 """

@@ -1,4 +1,10 @@
-"""Run any Markov move as several chains: warm up, then lengthen them until they have mixed."""
+"""Run any Markov move as several chains: warm up, then lengthen the chains until they have mixed.
+
+Warm-up adapts a step size and a *frame*, which is a normal approximation to the posterior that
+shapes the proposals. Afterwards nothing adapts. The chains grow until their effective sample size
+(ESS) meets the plan's goal or its budget is spent, and are thinned to the number of draws wanted.
+Costs are counted in evaluations of the density, and d is the dimension of a point.
+"""
 
 from collections.abc import Callable
 from math import ceil
@@ -15,48 +21,55 @@ from pymc_quantile.engine.threads import in_parallel
 from pymc_quantile.samplers.adaptation import refit_to_chains, starting_point
 from pymc_quantile.samplers.plan import Draws, Plan
 
-ROUND_DRAWS = 600  # Over all chains, in one round of warm-up.
-MAX_ROUNDS = 12
-ACCEPTANCE = 0.2  # A little under the 0.234 of smooth targets, since ours are rough.
-MARGIN = 1.1  # A run is planned this much longer than seems needed.
-LEAST_GROWTH, MOST_GROWTH = 1.2, 4  # Of a run that proves too short.
+WARM_UP_DRAWS = 600  # A round of warm-up takes at least this many draws, over all chains.
+MAX_WARM_UP_ROUNDS = 12
+# The best acceptance rate for a smooth target is 0.234. Ours are rough, so the aim is a bit lower.
+TARGET_ACCEPTANCE = 0.2
+LENGTH_MARGIN = 1.1  # A run is planned this many times as long as seems to be needed.
+MIN_GROWTH = 1.2  # A run that proves too short is lengthened by at least this factor.
+MAX_GROWTH = 4  # A run is lengthened by at most this factor before it is checked again.
 
-Retune = Callable[[float, float], float]  # From the acceptance at a step size to a factor for it.
+# A function of this type takes an acceptance rate and a step size, and gives a factor for the step.
+Retune = Callable[[float, float], float]
 
 
 class Walk(NamedTuple):
+    """A stretch of one chain. For several chains, each array has a leading axis for the chain."""
+
     points: Array  # (draws, d)
     log_density: Array  # (draws,)
-    acceptance: float  # NaN for a move that has no step size to tune
-
-
-def _joined(walks: list[Walk], draws: int) -> Walk:
-    """Successive walks of the same chains, as `draws` evenly spaced states of each."""
-    points, log_density, acceptance = zip(*walks, strict=True)
-    kept = np.linspace(0, sum(part.shape[1] for part in points) - 1, draws).astype(int)
-    return Walk(np.hstack(points)[:, kept], np.hstack(log_density)[:, kept], np.mean(acceptance))
+    acceptance: float  # This is NaN for a move that has no step size to tune.
 
 
 class Move(Protocol):
+    """A Markov kernel whose tuning is fixed."""
+
     def __call__(self, point: Array, draws: int, thin: int, rng: np.random.Generator) -> Walk:
-        """Make `draws * thin` transitions."""
+        """Make `draws * thin` transitions from `point`, and keep the state after every `thin`."""
 
 
-def step_factor(acceptance: float, goal: float = ACCEPTANCE) -> float:
-    """What to multiply a random walk's step by, as it accepts 2 Phi(-c step) of its moves."""
+def step_factor(acceptance: float, goal: float = TARGET_ACCEPTANCE) -> float:
+    """The factor for a random walk's step size that would take its acceptance rate to `goal`.
+
+    On a normal target, the acceptance rate is 2 Phi(-c step) for some constant c.
+    """
     if np.isnan(acceptance):
         return 1.0
     return float(ndtri(goal / 2) / ndtri(np.clip(acceptance, 1e-4, 0.9) / 2))
 
 
 class Transition(NamedTuple):
-    """A kind of Markov move."""
+    """What an algorithm supplies in order to be run and tuned by `Chains`."""
 
     name: str
-    shaped: Callable[[Gaussian, float], Move]  # The move for a frame and a step size.
-    cost: Callable[[float], float]  # Of one transition at a step size, in density evaluations.
-    thin: int = 1  # Transitions between draws, to begin with.
+    # This builds the move for a frame and a step size.
+    make_move: Callable[[Gaussian, float], Move]
+    # This gives the cost of one transition at a step size, in evaluations of the density.
+    cost: Callable[[float], float]
+    # Warm-up begins with this many transitions between draws.
+    thin: int = 1
     retune: Retune = lambda acceptance, _: step_factor(acceptance)
+    # This takes a frame and (chain, draw, d) points to a new frame and the least ESS per draw.
     refit: Callable[[Gaussian, Array], tuple[Gaussian, float]] = refit_to_chains
 
 
@@ -71,68 +84,100 @@ class Chains:
         plan: Plan,
         rng: np.random.Generator,
     ) -> None:
-        self.transition, self.density, self.plan = transition, density, plan
-        self.frame, self.step_size = start, 1.0
+        self.transition = transition
+        self.density = density
+        self.plan = plan
+        self.frame = start
+        self.step_size = 1.0
         self.streams = rng.spawn(plan.chains)
         self.points = [starting_point(density, start, stream) for stream in self.streams]
-        self.spent = 0.0  # Evaluations of the density.
+        self.spent = 0.0  # This counts the evaluations of the density so far.
 
     def run(self) -> Draws:
         """Sample until the plan's goal is met, or its budget is spent."""
-        plan, thin = self.plan, self._warm_up()
-        move = self.transition.shaped(self.frame, self.step_size)
+        plan = self.plan
+        thin = self._warm_up()
+        move = self.transition.make_move(self.frame, self.step_size)
         walk = self._advance(move, plan.draws, thin, "")
         while True:
             diagnostics = Diagnostics.of_chains(plan.viewed(walk.points))
-            affordable = 1 + (plan.budget - self.spent) / self._cost(plan.draws * thin)
-            if diagnostics.meets(plan.goal) or affordable < LEAST_GROWTH:
+            affordable_growth = 1 + (plan.budget - self.spent) / self._cost(plan.draws * thin)
+            if diagnostics.meets(plan.goal) or affordable_growth < MIN_GROWTH:
                 return Draws(walk.points, walk.log_density, diagnostics, self.transition.name)
 
-            wanted = np.nan_to_num(MARGIN * plan.goal / diagnostics.ess.min())
-            growth = min(max(wanted, LEAST_GROWTH), MOST_GROWTH, affordable)
-            more = self._advance(move, ceil((growth - 1) * plan.draws), thin, ", extending")
-            walk, thin = _joined([walk, more], plan.draws), thin * growth
+            needed_growth = np.nan_to_num(LENGTH_MARGIN * plan.goal / diagnostics.ess.min())
+            growth = min(max(needed_growth, MIN_GROWTH), MAX_GROWTH, affordable_growth)
+            extension = self._advance(move, ceil((growth - 1) * plan.draws), thin, ", extending")
+            walk = _joined([walk, extension], plan.draws)
+            thin = thin * growth
 
     def _warm_up(self) -> float:
-        """Adapt the frame and the step size, and return the thinning. Nothing adapts afterwards."""
-        plan, transition = self.plan, self.transition
-        draws = max(ROUND_DRAWS, 2 * len(self.frame.mean)) // plan.chains + 20
-        thin = self._affordable(transition.thin)
-        for round_ in range(MAX_ROUNDS):
-            move = transition.shaped(self.frame, self.step_size)
-            walk = self._advance(move, draws, thin, ", warming up", then=plan.draws)
-            self.frame, efficiency = transition.refit(self.frame, walk.points)
+        """Adapt the frame and the step size, and return the number of transitions between draws."""
+        plan = self.plan
+        transition = self.transition
+        draws = max(WARM_UP_DRAWS, 2 * len(self.frame.mean)) // plan.chains + 20
+        thin = self._affordable_thinning(transition.thin)
+        for round_ in range(MAX_WARM_UP_ROUNDS):
+            move = transition.make_move(self.frame, self.step_size)
+            walk = self._advance(move, draws, thin, ", warming up", draws_to_come=plan.draws)
+            self.frame, ess_per_draw = transition.refit(self.frame, walk.points)
             factor = transition.retune(walk.acceptance, self.step_size)
             self.step_size *= factor
-            tuned = np.isnan(walk.acceptance) or (round_ > 0 and 2 / 3 < factor < 3 / 2)
-            wanted = plan.goal / plan.total / efficiency
-            thin = self._affordable(thin * np.clip(wanted, 1, MOST_GROWTH) if tuned else thin)
-            if (tuned and wanted < 2) or (round_ > 0 and self.spent > plan.budget / 3):
+
+            # The draws show how much thinning is needed only once the step size has settled.
+            is_tuned = np.isnan(walk.acceptance) or (round_ > 0 and 2 / 3 < factor < 3 / 2)
+            needed_growth = plan.goal / plan.total / ess_per_draw
+            if is_tuned:
+                thin = thin * np.clip(needed_growth, 1, MAX_GROWTH)
+            thin = self._affordable_thinning(thin)
+
+            mixes_well = is_tuned and needed_growth < 2
+            is_too_costly = round_ > 0 and self.spent > plan.budget / 3
+            if mixes_well or is_too_costly:
                 break
         return thin
 
-    def _advance(self, move: Move, draws: int, thin: float, stage: str, then: int = 0) -> Walk:
-        """Move every chain on, with `then` more draws to come. Arrays gain a leading chain axis."""
-        plan, whole, walks = self.plan, int(thin), []
-        states = ceil(draws * thin / whole)
+    def _advance(
+        self, move: Move, draws: int, thin: float, stage: str, draws_to_come: int = 0
+    ) -> Walk:
+        """Move every chain on by `draws` draws, which are on average `thin` transitions apart.
+
+        The work is cut into segments, and progress is reported before each. `stage` and
+        `draws_to_come` serve only for that report.
+        """
+        plan = self.plan
+        whole_thin = int(thin)
+        states = ceil(draws * thin / whole_thin)
         segments = min(ceil(self._cost(draws * thin) / plan.segment), states)
-        expected = self.spent + MARGIN * self._cost((draws + then) * thin)
+        expected_cost = self.spent + LENGTH_MARGIN * self._cost((draws + draws_to_come) * thin)
+        walks = []
         for segment in np.array_split(np.arange(states), segments):
-            plan.report(self.transition.name + stage, self.spent / expected)
+            plan.report(self.transition.name + stage, self.spent / expected_cost)
 
             def walk(chain: int, length: int = len(segment)) -> Walk:
-                return move(self.points[chain], length, whole, self.streams[chain])
+                return move(self.points[chain], length, whole_thin, self.streams[chain])
 
-            each = in_parallel(walk, range(plan.chains), is_kernel(self.density))
-            self.points = [points[-1] for points, _, _ in each]
-            self.spent += self._cost(len(segment) * whole)
-            walks.append(Walk(*map(np.array, zip(*each, strict=True))))  # type: ignore[arg-type]
+            by_chain = in_parallel(walk, range(plan.chains), is_kernel(self.density))
+            self.points = [points[-1] for points, _, _ in by_chain]
+            self.spent += self._cost(len(segment) * whole_thin)
+            stacked = map(np.array, zip(*by_chain, strict=True))
+            walks.append(Walk(*stacked))  # type: ignore[arg-type]
         return _joined(walks, draws)
 
     def _cost(self, transitions: float) -> float:
-        """Of that many in every chain."""
+        """The evaluations of the density that it takes for every chain to make `transitions`."""
         return transitions * self.plan.chains * self.transition.cost(self.step_size)
 
-    def _affordable(self, thin: float) -> float:
-        """No more than lets the run itself take half of the budget."""
+    def _affordable_thinning(self, thin: float) -> float:
+        """`thin`, lowered toward one until the run after warm-up costs at most half the budget."""
         return max(min(thin, self.plan.budget / 2 / self._cost(self.plan.draws)), 1)
+
+
+def _joined(walks: list[Walk], draws: int) -> Walk:
+    """Join successive walks of the same chains, and keep `draws` evenly spaced states of each."""
+    points, log_density, acceptance = zip(*walks, strict=True)
+    states = sum(part.shape[1] for part in points)
+    spaced = np.linspace(0, states - 1, draws).astype(int)
+    return Walk(
+        np.hstack(points)[:, spaced], np.hstack(log_density)[:, spaced], np.mean(acceptance)
+    )

@@ -1,14 +1,18 @@
-"""Slice sampling along one axis at a time, for posteriors built on the check loss or its score.
+"""Quantile slice sampling along one axis at a time, for the check loss or its score.
 
-A sweep over the axes follows a stand-in for the posterior, which knows only the kinks and walls
-near the frame, and costs about as much as two evaluations of the density. Before each draw, a
-Metropolis step on the density itself makes up for what the stand-in leaves out. So the chain is
-exact.
+The check loss is piecewise linear, with a *kink* wherever the fit passes through a response. A
+sweep over the axes follows a *surrogate* for the posterior. This has only the kinks and the *walls*
+(bounds of the prior, or places where quantiles would cross) that lie near the *frame*, a normal
+approximation to the posterior. A *tally* updates the surrogate's likelihood after each step, so a
+whole sweep costs about as much as two evaluations of the density. Before each draw, a Metropolis
+step on the density itself corrects for what the surrogate leaves out, so the chain is exact.
 
-The directions along which the coordinate sampler moves.
+The axes are almost uncorrelated under the frame, which leaves a choice of rotation. That choice
+gives an axis of its own to whatever is far from normal: a category, the cusp of a prior, or a row
+of high leverage.
 
-They are all but uncorrelated under the frame, which leaves a choice of rotation. It is used to give
-an axis of its own to whatever is far from normal: a category, the cusp of a prior, a lone row.
+A `Factor` is the posterior of some quantile levels that are independent of any others. A *form* is
+a linear function of the sampled point, and d is that point's dimension.
 
 References
 ----------
@@ -32,74 +36,160 @@ from pymc_quantile.models.contract.posterior import Factor
 from pymc_quantile.samplers.chains import Chains, Move, Transition, Walk
 from pymc_quantile.samplers.plan import Draws, Plan
 
-COST = 3  # Of a sweep, in evaluations of the density.
-WIDTH = 0.9  # In SDs: the scale of the t distribution, with 2 degrees of freedom, that proposes.
-WALL_REACH = 6  # In SDs. Farther walls of the prior's region are left to the Metropolis step.
-
-SHARP_ROWS = 4  # For each axis: the rows of highest leverage, to which axes are turned.
+# The budget counts a sweep as this many evaluations of the density.
+SWEEP_COST = 3
+# Proposals come from a t distribution with 2 degrees of freedom, whose scale is this many SDs.
+PROPOSAL_SCALE = 0.9
+# Bounds of the prior that are farther than this many SDs are left to the Metropolis step.
+MAX_WALL_DISTANCE = 6
+# The axes are turned toward the rows of highest leverage, of which this many are taken per term.
+LEVERAGE_ROWS_PER_TERM = 4
 
 
 class Forms(NamedTuple):
-    """Linear functions of the point, which change at a fixed rate along each axis.
+    """The f linear functions of the point that a chain tracks. Each has a fixed rate on each axis.
 
-    They are: its offset on each axis from the frame's mean, given the other axes; the prior's
-    normal and Laplace forms; and the heights above the walls.
+    In order, they are the point's offset on each axis from the frame's conditional mean, the forms
+    in the prior's normal factors, those in its Laplace factors, and the heights above the walls.
     """
 
-    first: Array  # (f,), at the kinks' centre
-    rate: Array  # (d, f), in single precision, which is enough for a stand-in
+    at_origin: Array  # (f,): their values at the factor's start, from which steps are measured
+    rate: Array  # (d, f), in single precision, which is enough for a surrogate
 
 
 class State(NamedTuple):
-    """All that a chain keeps up to date as it moves."""
+    """Everything that a chain keeps up to date as it moves."""
 
-    steps: Array  # Along each axis, from the kinks' centre.
-    forms: Array
-    past: Array  # How far it is past each kink.
-    totals: Array  # The tally's.
+    steps: Array  # (d,): the position, as a step along each axis from the factor's start
+    forms: Array  # (f,): the values of the `Forms`
+    past: Array  # (kinks,): how far the point is past each kink
+    totals: Array  # the tally's sums, from which the likelihood is computed
 
 
 def coordinate(factor: Factor, plan: Plan, rng: np.random.Generator) -> Draws:
-    """Sample a posterior whose likelihood's kernel has a `tally` and `of_totals`."""
-    transition = Transition("coordinate", partial(_shaped, factor), lambda _: COST)
+    """Sample a posterior whose compiled likelihood has the methods `tally` and `of_totals`."""
+    transition = Transition("coordinate", partial(_make_move, factor), lambda _: SWEEP_COST)
     return Chains(transition, factor.density, factor.start, plan, rng).run()
 
 
-def _shaped(factor: Factor, frame: Gaussian, step_size: float) -> Move:
-    likelihood, density, origin = factor.likelihood, factor.density, factor.start.mean
-    axes, to_levels = choose_axes(factor, frame), likelihood.to_levels
-    frames = Gaussian(to_levels @ frame.mean, to_levels @ frame.scale)
-    by_level = (axes @ to_levels.T).reshape(len(axes), *likelihood.equations.shape)
-    tally = density.likelihood.tally(frames.marginals(by_level.shape[1]), by_level)  # type: ignore[attr-defined]
-    forms, to_steps = _forms(factor, frame, axes), np.linalg.inv(axes)
+def _make_move(factor: Factor, frame: Gaussian, step_size: float) -> Move:
+    """Build the axes and the surrogate for a frame. A slice sampler has no use for a step size."""
+    density = factor.density
+    origin = factor.start.mean
+    axes = choose_axes(factor, frame)
+
+    to_levels = factor.likelihood.to_levels
+    levels, terms = factor.likelihood.equations.shape
+    level_frames = Gaussian(to_levels @ frame.mean, to_levels @ frame.scale).marginals(levels)
+    level_axes = (axes @ to_levels.T).reshape(len(axes), levels, terms)
+    tally = density.likelihood.tally(level_frames, level_axes)  # type: ignore[attr-defined]
+    forms = _tracked_forms(factor, frame, axes)
+    to_steps = np.linalg.inv(axes)
 
     def move(point: Array, draws: int, thin: int, rng: np.random.Generator) -> Walk:
-        first = State((point - origin) @ to_steps, forms.first, tally.lines.past, tally.first)
-        state, kept, trial = (State(*map(np.copy, first)) for _ in range(3))
-        space = kept, trial, Scratch.for_lines(tally.lines)
-        points, values = np.tile(origin, (draws, 1)), np.empty(draws)
-        _walk(density, tally, forms.rate, state, axes, space, points, values, thin, rng)
+        initial = State((point - origin) @ to_steps, forms.at_origin, tally.lines.past, tally.first)
+        state, saved, trial = (State(*map(np.copy, initial)) for _ in range(3))
+        workspace = saved, trial, Scratch.for_lines(tally.lines)
+        points = np.tile(origin, (draws, 1))
+        values = np.empty(draws)
+        _walk(density, tally, forms.rate, state, axes, workspace, points, values, thin, rng)
         return Walk(points, values, np.nan)
 
     return move
 
 
-def _forms(factor: Factor, frame: Gaussian, axes: Array) -> Forms:
-    penalty, region = factor.penalty, factor.region
-    whitener, walls = np.linalg.inv(frame.scale), factor.walls(frame)
+def _tracked_forms(factor: Factor, frame: Gaussian, axes: Array) -> Forms:
+    """Collect the linear functions that the proposals and the surrogate need."""
+    whitener = np.linalg.inv(frame.scale)
     offsets = axes @ whitener.T @ whitener
-    sides = np.vstack([region.forms, -region.forms])
+
+    # The prior's region is where every entry of `bounds @ point + room` is positive.
+    region = factor.region
+    bounds = np.vstack([region.forms, -region.forms])
     room = 1 - np.append(region.centre, -region.centre)
-    near = sides @ frame.mean + room < WALL_REACH * np.linalg.norm(sides @ frame.scale, axis=1)
+    sd = np.linalg.norm(bounds @ frame.scale, axis=1)
+    is_near = bounds @ frame.mean + room < MAX_WALL_DISTANCE * sd
+
+    # Each part is a matrix and a shift, and its values are `matrix @ point + shift`.
     parts = [
         (offsets, -offsets @ frame.mean),
-        (penalty.normal, 0),
-        (penalty.laplace, 0),
-        (walls, 0),
-        (sides[near], room[near]),
+        (factor.penalty.normal, 0),
+        (factor.penalty.laplace, 0),
+        (factor.walls(frame), 0),
+        (bounds[is_near], room[is_near]),
     ]
-    first = np.concatenate([matrix @ factor.start.mean + shift for matrix, shift in parts])
-    return Forms(first, (axes @ np.vstack([matrix for matrix, _ in parts]).T).astype(np.float32))
+    at_origin = np.concatenate([matrix @ factor.start.mean + shift for matrix, shift in parts])
+    rate = axes @ np.vstack([matrix for matrix, _ in parts]).T
+    return Forms(at_origin, rate.astype(np.float32))
+
+
+def choose_axes(factor: Factor, frame: Gaussian) -> Array:
+    """The directions in which the chain moves, as rows that are one conditional SD long. (d, d)."""
+    likelihood = factor.likelihood
+    # Each column changes one coefficient alone, and is given in the frame's whitened coordinates.
+    by_coefficient = np.linalg.inv(factor.to_coefficients[likelihood.free] @ frame.scale)
+    # The posterior is least normal along the cusps of a Laplace prior, or else high-leverage rows.
+    laplace = factor.penalty.laplace
+    sharp_forms = (laplace if laplace.size else _high_leverage_forms(factor)) @ frame.scale
+    term = likelihood.free % likelihood.shape[1]
+    dummies = _disjoint_terms(likelihood.equations.basis.X)
+
+    whitened_axes = []
+    for block, carried in _blocks(factor):
+        if not carried.size:
+            # Each dummy gets axes of its own, and the rest of the block carries the dummies along.
+            for dummy in dummies:
+                of_dummy = block[term[block] == dummy]
+                whitened_axes.append(np.linalg.qr(by_coefficient[:, of_dummy]).Q)
+            carried = block[np.isin(term[block], dummies)]
+            block = np.setdiff1d(block, carried)
+        # These axes are orthogonal to the carried directions, and then turned to the sharp forms.
+        axes = np.linalg.qr(by_coefficient[:, np.append(carried, block)]).Q[:, len(carried) :]
+        if block.size:
+            axes = axes @ qr((sharp_forms @ axes).T, pivoting=True)[0]
+        whitened_axes.append(axes)
+    return (frame.scale @ np.hstack(whitened_axes)).T.copy()
+
+
+def _blocks(factor: Factor) -> Iterator[tuple[Array, Array]]:
+    """Yield each block of coefficients that move together, and the others that it carries along.
+
+    A move of few quantile levels passes few kinks. So unless something ties the levels together,
+    each level is a block. Every second one moves alone, every fourth carries its two neighbours,
+    every eighth carries three on each side, and so on.
+    """
+    likelihood = factor.likelihood
+    levels = likelihood.shape[0]
+    are_tied = likelihood.to_targets is not None or factor.penalty.couples(levels)
+    blocks = np.split(np.arange(len(likelihood.free)), 1 if are_tied else levels)
+    for index, block in enumerate(blocks):
+        # The gcd is the largest power of two that divides the block's number.
+        neighbours = gcd(index + 1, 2**30) - 1
+        nearby = np.hstack(blocks[index - neighbours : index + neighbours + 1])
+        yield block, np.setdiff1d(nearby, block)
+
+
+def _disjoint_terms(X: Array) -> range:
+    """The longest run of terms of which no two are nonzero in one row, such as a set of dummies."""
+    longest = range(0)
+    start = 0
+    is_covered = np.zeros(len(X), bool)
+    for term, is_nonzero in enumerate(X.T != 0):
+        if (is_covered & is_nonzero).any():
+            start = term
+            is_covered = np.zeros(len(X), bool)
+        is_covered |= is_nonzero
+        if term > start:
+            longest = max(longest, range(start, term + 1), key=len)
+    return longest
+
+
+def _high_leverage_forms(factor: Factor) -> Array:
+    """The fitted values of the rows of highest leverage at each level, as forms of the point."""
+    basis = factor.likelihood.equations.basis
+    levels, terms = factor.likelihood.shape
+    highest = np.argsort(-basis.length.round(12), kind="stable")[: LEVERAGE_ROWS_PER_TERM * terms]
+    return np.kron(np.eye(levels), basis.Z[:, highest].T)[:, factor.likelihood.free]
 
 
 @jit
@@ -109,55 +199,59 @@ def _walk(
     rate: Array,
     state: State,
     axes: Array,
-    space: tuple[State, State, Scratch],
+    workspace: tuple[State, State, Scratch],
     points: Array,
     values: Array,
     thin: int,
     rng: np.random.Generator,
 ) -> None:
-    """Bring the state from the kinks' centre to its `steps`. Then fill in points and values.
+    """Fill `points` with draws that are `thin` sweeps apart, and `values` with their log density.
 
-    The first of the `points` holds that centre.
+    On entry, `points[0]` holds the origin from which steps are measured. `state.steps` gives the
+    chain's position, but the rest of `state` still describes that origin.
     """
-    (kept, trial, scratch), size = space, len(axes)
+    saved, trial, scratch = workspace
+    size = len(axes)
+
+    # Taking the steps one axis at a time brings the whole state to the chain's position.
     for axis in range(size):
-        t, state.steps[axis] = state.steps[axis], 0
+        t = state.steps[axis]
+        state.steps[axis] = 0
         copy_to(trial.totals, state.totals)
         tally.add(trial.totals, state.past, axis, t, scratch)
-        _accept(tally, rate, state, trial, axis, t)
-    here, origin = _stand_in(density, state.forms, state.totals, size), points[0].copy()
+        _take_step(tally, rate, state, trial, axis, t)
+    surrogate = _surrogate(density, state.forms, state.totals, size)
+    origin = points[0].copy()
     point = origin.copy()
-    _place(origin, axes, state.steps, point)
+    _fill_point(origin, axes, state.steps, point)
     exact = density.log_density(point)
 
     for i in range(len(points)):
-        _copy_state(state, kept)
-        there = here
+        _copy_state(state, saved)
+        new_surrogate = surrogate
         for _ in range(thin):
-            backward = rng.random() < 0.5  # Which makes a sweep reversible.
+            backward = rng.random() < 0.5  # A random direction makes the sweep reversible.
             for turn in range(size):
                 axis = size - 1 - turn if backward else turn
-                there = _slice(density, tally, rate, state, trial, scratch, axis, there, rng)
-        _place(origin, axes, state.steps, points[i])
-        proposed = density.log_density(points[i])
-        if (proposed - exact) - (there - here) > np.log(rng.random()):
-            here, exact = there, proposed
+                new_surrogate = _slice_step(
+                    density, tally, rate, state, trial, scratch, axis, new_surrogate, rng
+                )
+
+        # The sweeps are one Metropolis proposal, judged by the change in the surrogate's error.
+        _fill_point(origin, axes, state.steps, points[i])
+        new_exact = density.log_density(points[i])
+        if (new_exact - exact) - (new_surrogate - surrogate) > np.log(rng.random()):
+            surrogate = new_surrogate
+            exact = new_exact
             copy_to(point, points[i])
         else:
-            _copy_state(kept, state)
+            _copy_state(saved, state)
             copy_to(points[i], point)
         values[i] = exact
 
 
 @lean
-def _place(origin: Array, axes: Array, steps: Array, point: Array) -> None:
-    copy_to(point, origin)
-    for axis in range(len(axes)):
-        add_to(point, steps[axis], axes[axis])
-
-
-@lean
-def _slice(
+def _slice_step(
     density: Any,
     tally: Any,
     rate: Array,
@@ -165,54 +259,64 @@ def _slice(
     trial: State,
     scratch: Scratch,
     axis: int,
-    here: float,
+    surrogate: float,
     rng: np.random.Generator,
 ) -> float:
-    """Move along an axis, and return the stand-in's log density there.
+    """Move along one axis. Takes the surrogate's log density before, and returns it after.
 
-    The slice is taken over the t's distribution function, stretched to a in (-1, 1). There the t's
-    density is (1 - a^2)^1.5, and the posterior is nearly flat, so the first try is usually in it.
+    The axis is mapped to a in (-1, 1) by the distribution function of the t proposal, whose density
+    is then in proportion to (1 - a^2)^1.5. The slice is taken of the surrogate over that density.
+    This ratio is nearly flat, so the first try is usually inside the slice.
     """
     size = len(rate)
     offset = state.forms[axis]
-    start = offset / np.sqrt(2 * WIDTH**2 + offset * offset)
-    floor, low, high = here + np.log(rng.random() / _three_halves(1 - start * start)), -1.0, 1.0
+    start = offset / np.sqrt(2 * PROPOSAL_SCALE**2 + offset * offset)
+    slice_height = surrogate + np.log(rng.random() / _power_three_halves(1 - start * start))
+    low = -1.0
+    high = 1.0
     while high - low > 1e-12:
         a = low + (high - low) * rng.random()
-        t = WIDTH * a * np.sqrt(2 / (1 - a * a)) - offset
+        t = PROPOSAL_SCALE * a * np.sqrt(2 / (1 - a * a)) - offset
         if _within_walls(density.penalty, rate, state, trial, axis, t):
             copy_to(trial.totals, state.totals)
             tally.add(trial.totals, state.past, axis, t, scratch)
-            there = _stand_in(density, trial.forms, trial.totals, size)
-            if there - np.log(_three_halves(1 - a * a)) > floor:
-                _accept(tally, rate, state, trial, axis, t)
-                return there
-        low, high = (a, high) if a < start else (low, a)
-    return here
+            new_surrogate = _surrogate(density, trial.forms, trial.totals, size)
+            if new_surrogate - np.log(_power_three_halves(1 - a * a)) > slice_height:
+                _take_step(tally, rate, state, trial, axis, t)
+                return new_surrogate
+        if a < start:
+            low = a
+        else:
+            high = a
+    return surrogate
 
 
 @lean
 def _within_walls(
     penalty: Any, rate: Array, state: State, trial: State, axis: int, t: float
 ) -> bool:
-    """Whether a step stays inside. It also sets the trial's forms of the prior."""
-    start = np.uintp(len(rate))
-    walls, outside = start + np.uintp(len(penalty.mean) + len(penalty.cap)), 0
-    for f in range(start, walls):
+    """Whether a step t stays inside the walls. It also sets the prior's forms in `trial`."""
+    first_of_prior = np.uintp(len(rate))
+    first_wall = first_of_prior + np.uintp(len(penalty.mean) + len(penalty.cap))
+    for f in range(first_of_prior, first_wall):
         trial.forms[f] = state.forms[f] + t * rate[axis, f]
-    for f in range(walls, np.uintp(len(state.forms))):
+    outside = 0
+    for f in range(first_wall, np.uintp(len(state.forms))):
         outside += state.forms[f] + t * rate[axis, f] < 0
     return outside == 0
 
 
 @lean
-def _stand_in(density: Any, forms: Array, totals: Array, size: int) -> float:
-    normal, laplace = forms[size:], forms[size + len(density.penalty.mean) :]
+def _surrogate(density: Any, forms: Array, totals: Array, size: int) -> float:
+    """The surrogate's log density: the likelihood from the totals, and the prior from the forms."""
+    normal = forms[size:]
+    laplace = forms[size + len(density.penalty.mean) :]
     return density.likelihood.of_totals(totals) + density.penalty.of_forms(normal, laplace)
 
 
 @lean
-def _accept(tally: Any, rate: Array, state: State, trial: State, axis: int, t: float) -> None:
+def _take_step(tally: Any, rate: Array, state: State, trial: State, axis: int, t: float) -> None:
+    """Move `state` by a step t along an axis. `trial` must hold the totals after that step."""
     advance(tally.lines, state.past, axis, t)
     copy_to(state.totals, trial.totals)
     state.steps[axis] += t
@@ -222,7 +326,15 @@ def _accept(tally: Any, rate: Array, state: State, trial: State, axis: int, t: f
 
 
 @lean
-def _three_halves(value: float) -> float:
+def _fill_point(origin: Array, axes: Array, steps: Array, point: Array) -> None:
+    """Set `point` to `origin + steps @ axes`."""
+    copy_to(point, origin)
+    for axis in range(len(axes)):
+        add_to(point, steps[axis], axes[axis])
+
+
+@lean
+def _power_three_halves(value: float) -> float:
     return value * np.sqrt(value)
 
 
@@ -232,56 +344,3 @@ def _copy_state(source: State, target: State) -> None:
     copy_to(target.forms, source.forms)
     copy_to(target.past, source.past)
     copy_to(target.totals, source.totals)
-
-
-def choose_axes(factor: Factor, frame: Gaussian) -> Array:
-    """One axis in each row, each one conditional SD long. Shape (d, d)."""
-    likelihood, laplace = factor.likelihood, factor.penalty.laplace
-    units = np.linalg.inv(factor.to_coefficients[likelihood.free] @ frame.scale)
-    sharp = (laplace if laplace.size else _sharp_rows(factor)) @ frame.scale
-    term = likelihood.free % likelihood.shape[1]
-    dummies = _disjoint_terms(likelihood.equations.basis.X)
-
-    found = []
-    for block, carried in _blocks(factor):
-        if not carried.size:
-            alone = [block[term[block] == dummy] for dummy in dummies]
-            found += [np.linalg.qr(units[:, own]).Q for own in alone]
-            carried = block[np.isin(term[block], dummies)]
-            block = np.setdiff1d(block, carried)
-        rest = np.linalg.qr(units[:, np.append(carried, block)]).Q[:, len(carried) :]
-        found.append(rest @ qr((sharp @ rest).T, pivoting=True)[0] if block.size else rest)
-    return (frame.scale @ np.hstack(found)).T.copy()
-
-
-def _blocks(factor: Factor) -> Iterator[tuple[Array, Array]]:
-    """Coefficients that move together, and those that they carry along.
-
-    A move of few levels passes few kinks. So unless something ties the levels, every second one
-    moves alone, every fourth carries its neighbours, every eighth three on each side, and so on.
-    """
-    likelihood, count = factor.likelihood, factor.likelihood.shape[0]
-    tied = likelihood.to_targets is not None or factor.penalty.couples(count)
-    blocks = np.split(np.arange(len(likelihood.free)), 1 if tied else count)
-    for index, block in enumerate(blocks):
-        reach = gcd(index + 1, 2**30) - 1
-        yield block, np.setdiff1d(np.hstack(blocks[index - reach : index + reach + 1]), block)
-
-
-def _disjoint_terms(X: Array) -> range:
-    """The longest run of terms of which no two are nonzero in one row: a factor's, as a rule."""
-    best, start, taken = range(0), 0, np.zeros(len(X), bool)
-    for term, column in enumerate(X.T != 0):
-        if (taken & column).any():
-            start, taken = term, np.zeros(len(X), bool)
-        taken |= column
-        if term > start:
-            best = max(best, range(start, term + 1), key=len)
-    return best
-
-
-def _sharp_rows(factor: Factor) -> Array:
-    """The fitted values of the rows of highest leverage, as forms of the point."""
-    basis, (count, terms) = factor.likelihood.equations.basis, factor.likelihood.shape
-    highest = np.argsort(-basis.length.round(12), kind="stable")[: SHARP_ROWS * terms]
-    return np.kron(np.eye(count), basis.Z[:, highest].T)[:, factor.likelihood.free]

@@ -1,4 +1,8 @@
-"""Delayed rejection adaptive Metropolis (DRAM). The adapting is done by whoever runs the chain.
+"""Delayed rejection adaptive Metropolis (DRAM), for any log density in d dimensions.
+
+It is a random walk with normal steps. When a step is rejected, a second and shorter one is tried,
+with an acceptance probability that keeps the chain reversible. This file has the move. Whoever runs
+the chain adapts the steps' size and covariance during warm-up.
 
 References
 ----------
@@ -15,24 +19,30 @@ from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.samplers.chains import Chains, Move, Transition, Walk
 from pymc_quantile.samplers.plan import Draws, Plan
 
-FIRST_STEP = 2.38  # Over sqrt(d): the best step for a normal target.
-SECOND_STEP = 0.3  # Of the first. Much shorter tries are accepted, but go nowhere.
+# The first step is this many SDs over sqrt(d), which is the best size for a normal target.
+FIRST_STEP = 2.38
+# The second step is this share of the first. Much shorter ones are accepted, but go nowhere.
+SECOND_STEP = 0.3
 
 
 def dram(density: Density, start: Gaussian, plan: Plan, rng: np.random.Generator) -> Draws:
-    """Sample any density. A random walk needs some d steps for each useful draw."""
+    """Sample any density, given a normal approximation to `start` from."""
 
-    def shaped(frame: Gaussian, step_size: float) -> Move:
+    def make_move(frame: Gaussian, step_size: float) -> Move:
         return partial(dram_move, density, frame.scale * step_size)
 
-    transition = Transition("dram", shaped, cost=lambda _: 2, thin=len(start.mean))
+    # A random walk needs some d steps for each useful draw.
+    transition = Transition("dram", make_move, cost=lambda _: 2, thin=len(start.mean))
     return Chains(transition, density, start, plan, rng).run()
 
 
 def dram_move(
     density: Density, scale: Array, point: Array, draws: int, thin: int, rng: np.random.Generator
 ) -> Walk:
-    """A `Move`, given a root of the covariance. Its acceptance is that of the first tries."""
+    """Walk from `point`, given a root `scale` (d, d) of the target's covariance.
+
+    The draws are `thin` transitions apart. The acceptance rate counts the first tries alone.
+    """
     step = np.ascontiguousarray(scale) * (FIRST_STEP / np.sqrt(len(point)))
     return Walk(*_walk(density, point.copy(), step, draws, thin, rng))
 
@@ -41,27 +51,35 @@ def dram_move(
 def _walk(
     density: Density, point: Array, step: Array, draws: int, thin: int, rng: np.random.Generator
 ) -> tuple[Array, Array, float]:
-    points, values = np.empty((draws, len(point))), np.empty(draws)
-    here, accepted = density.log_density(point), 0
+    """Return draws, their log densities and the acceptance rate. A first try is `step @ normal`."""
+    points = np.empty((draws, len(point)))
+    values = np.empty(draws)
+    at_point = density.log_density(point)
+    accepted = 0
     for i in range(draws * thin):
         first = rng.standard_normal(len(point))
         proposed = point + step @ first
         at_first = density.log_density(proposed)
-        if at_first - here > -rng.standard_exponential():
-            point, here, accepted = proposed, at_first, accepted + 1
+        if at_first - at_point > -rng.standard_exponential():
+            point = proposed
+            at_point = at_first
+            accepted += 1
         else:
             second = SECOND_STEP * rng.standard_normal(len(point))
             proposed = point + step @ second
             at_second = density.log_density(proposed)
-            # The way back must propose the same first try, and reject it too.
+            # The reverse move must propose the same first try and reject it too, which it can do
+            # only if the second try has the higher density.
             if at_second > at_first:
-                back = first - second
-                ratio = at_second - here + (first @ first - back @ back) / 2
-                ratio += np.log(np.expm1(at_first - at_second) / np.expm1(at_first - here))
-                if ratio > -rng.standard_exponential():
-                    point, here = proposed, at_second
+                reverse_first = first - second
+                log_proposal_ratio = (first @ first - reverse_first @ reverse_first) / 2
+                log_ratio = at_second - at_point + log_proposal_ratio
+                log_ratio += np.log(np.expm1(at_first - at_second) / np.expm1(at_first - at_point))
+                if log_ratio > -rng.standard_exponential():
+                    point = proposed
+                    at_point = at_second
         if (i + 1) % thin == 0:
-            values[i // thin] = here
+            values[i // thin] = at_point
             for k in range(len(point)):
                 points[i // thin, k] = point[k]
     return points, values, accepted / (draws * thin)

@@ -1,8 +1,14 @@
-"""Hamiltonian Monte Carlo, for kernels that have a `force`: about their gradient.
+"""Hamiltonian Monte Carlo, with paths that bounce where the fitted quantiles would cross.
 
-Paths bounce off the likelihood's walls. The Metropolis step uses the density alone, so the chain is
-exact even where the force is not: at the cusp of a prior, beyond a wall that was left out, or where
-a kernel has softened a spike that would throw the path off.
+It serves a compiled density that has a `force`, which is roughly the gradient of its log. A path is
+a series of leapfrog steps, or *leaps*, and is reflected at each *wall* where two quantile levels
+meet. The Metropolis step uses the density alone, so the chain is exact even where the force is not:
+at the cusp of a prior, beyond a wall that was left out, or where the likelihood has softened a
+spike that would throw the path off.
+
+A `Factor` is the posterior of some levels that are independent of any others. A *frame* is a normal
+approximation to it, whose covariance is the inverse of the mass matrix. In shapes, d counts
+dimensions and m walls.
 
 References
 ----------
@@ -23,82 +29,106 @@ from pymc_quantile.samplers.adaptation import efficiency
 from pymc_quantile.samplers.chains import Chains, Move, Transition, Walk, step_factor
 from pymc_quantile.samplers.plan import Draws, Plan
 
-PATH = 2.4  # In SDs: over a quarter of an orbit, since the posterior has long tails.
+# A path is this many SDs long. That is over a quarter of an orbit, as the posterior has long tails.
+PATH_LENGTH = 2.4
+# Before any tuning, a leap is this many SDs long.
 FIRST_LEAP = 0.2
-FEW_LEAPS, MOST_LEAPS = 16, 100
-ACCEPTANCE = 0.42  # Lower than for smooth targets, as shorter leaps gain little here.
+MAX_LEAPS = 100
+# The aim is lower than for a smooth target, because shorter leaps gain little here.
+TARGET_ACCEPTANCE = 0.42
+# A path of more leaps than this aims at a lower acceptance rate still.
+MAX_LEAPS_AT_TARGET = 16
+# A path that bounces this often within one leap is caught in a corner, and is rejected.
 MAX_BOUNCES = 1000
-CURVATURES = 8  # The draws at which a round of warm-up measures the curvature.
+# A round of warm-up measures the likelihood's curvature at this many of its draws.
+CURVATURE_DRAWS = 8
 
 
-class Course(NamedTuple):
-    """The frame's coordinates, in units of one leap, and the walls `forms @ point > 0` in them."""
+class Leapfrog(NamedTuple):
+    """The settings of the integrator, and the walls `forms @ point > 0` at which it bounces."""
 
-    leap: Array  # (d, d): each row is what a unit of momentum adds to the point
-    leaps: int
+    leap: Array  # (d, d): each row is what a unit of momentum adds to the point in one leap
+    leaps: int  # the number of leaps in a path
     forms: Array  # (m, d)
-    normals: Array  # (d, m)
-    gram: Array  # (m, m), of the normals
+    normals: Array  # (d, m): what a unit of momentum adds to the height above each wall
+    gram: Array  # (m, m): the inner products of the normals
 
 
 def hamiltonian(factor: Factor, plan: Plan, rng: np.random.Generator) -> Draws:
-    """Its cost for each useful draw grows far more slowly with d than that of a random walk."""
-    shaped, refit = partial(_shaped, factor), partial(_refit, factor)
-    transition = Transition("hmc", shaped, _leaps, retune=_retune, refit=refit)
+    """Sample a posterior, at a cost that grows far more slowly with d than a random walk's."""
+    transition = Transition(
+        "hmc", partial(_make_move, factor), _leaps, retune=_retune, refit=partial(_refit, factor)
+    )
     return Chains(transition, factor.density, factor.start, plan, rng).run()
 
 
-def _leaps(step_size: float) -> int:
-    return min(ceil(PATH / FIRST_LEAP / step_size), MOST_LEAPS)
-
-
-def _retune(acceptance: float, step_size: float) -> float:
-    """Among spikes no leap is short enough to accept much, so a dear path settles for less."""
-    goal = ACCEPTANCE * min(FEW_LEAPS / _leaps(step_size), 1) ** 0.4
-    return step_factor(acceptance, goal) ** 0.75
-
-
-def _refit(factor: Factor, frame: Gaussian, points: Array) -> tuple[Gaussian, float]:
-    """The draws' covariance, blended with that which the curvature at some of them implies.
-
-    A chain creeps along a direction in which its frame is too narrow, so draws alone would take
-    many rounds to correct a poor start. The forces at the draws show where it is too wide.
-    """
-    pooled, share = np.concatenate(points), efficiency(frame, points)
-    some = pooled[np.linspace(0, len(pooled) - 1, CURVATURES).astype(int)]
-    precision = factor.likelihood.precision_at(some)  # type: ignore[attr-defined]
-    drawn = Gaussian.of_draws(pooled)
-    kernel = factor.density.likelihood.softened(FIRST_LEAP * drawn.scale.T / 4)  # type: ignore[attr-defined]
-    forces = np.cov(_forces(kernel, pooled), rowvar=False)
-
-    def narrowed(scale: Array, power: float) -> Array:
-        return scale @ matrix_power(scale.T @ forces @ scale, -power, low=1)
-
-    implied = drawn._replace(scale=narrowed(np.linalg.inv(np.linalg.cholesky(precision)).T, 0.5))
-    implied, ess = factor.penalty.update(implied), share.mean() * len(pooled)
-    weight = ess / (ess + len(share))
-    blend = np.hstack([weight**0.5 * drawn.scale, (1 - weight) ** 0.5 * implied.scale])
-    return drawn._replace(
-        scale=triangular_root(narrowed(triangular_root(blend), 0.25))
-    ), share.min()
-
-
-def _shaped(factor: Factor, frame: Gaussian, step_size: float) -> Move:
-    leap, forms = FIRST_LEAP * step_size * frame.scale.T.copy(), factor.walls(frame)
+def _make_move(factor: Factor, frame: Gaussian, step_size: float) -> Move:
+    """Build the integrator for a frame and a step size, with a force softened to suit its leaps."""
+    leap = FIRST_LEAP * step_size * frame.scale.T.copy()
+    forms = factor.walls(frame)
     normals = leap @ forms.T
-    course = Course(leap, _leaps(step_size), forms, normals, normals.T @ normals)
+    leapfrog = Leapfrog(leap, _leaps(step_size), forms, normals, normals.T @ normals)
     likelihood = factor.density.likelihood.softened(leap)  # type: ignore[attr-defined]
     density = factor.density._replace(likelihood=likelihood)
 
     def move(point: Array, draws: int, thin: int, rng: np.random.Generator) -> Walk:
-        points, values = np.empty((draws, len(point))), np.empty(draws)
-        return Walk(points, values, _walk(density, course, point.copy(), points, values, thin, rng))
+        points = np.empty((draws, len(point)))
+        values = np.empty(draws)
+        acceptance = _walk(density, leapfrog, point.copy(), points, values, thin, rng)
+        return Walk(points, values, acceptance)
 
     return move
 
 
+def _leaps(step_size: float) -> int:
+    """The number of leaps in a path, which is also its cost in evaluations of the density."""
+    return min(ceil(PATH_LENGTH / FIRST_LEAP / step_size), MAX_LEAPS)
+
+
+def _retune(acceptance: float, step_size: float) -> float:
+    """The factor for the step size that moves the acceptance rate toward its goal.
+
+    Among spikes of density, no leap is short enough to be accepted often. So the goal falls as the
+    paths grow costly.
+    """
+    goal = TARGET_ACCEPTANCE * min(MAX_LEAPS_AT_TARGET / _leaps(step_size), 1) ** 0.4
+    return step_factor(acceptance, goal) ** 0.75
+
+
+def _refit(factor: Factor, frame: Gaussian, points: Array) -> tuple[Gaussian, float]:
+    """Fit a new frame to (chain, draw, d) points. Also returns the least effective share of draws.
+
+    A chain creeps along any direction in which its frame is too narrow, so the draws alone would
+    take many rounds to correct a poor start. Their covariance is therefore blended with the one
+    that the likelihood's curvature implies. The forces at the draws show where either is too wide.
+    """
+    pooled = np.concatenate(points)
+    ess_per_draw = efficiency(frame, points)
+    spaced = pooled[np.linspace(0, len(pooled) - 1, CURVATURE_DRAWS).astype(int)]
+    precision = factor.likelihood.precision_at(spaced)  # type: ignore[attr-defined]
+    of_draws = Gaussian.of_draws(pooled)
+    short_leap = FIRST_LEAP * of_draws.scale.T / 4
+    softened = factor.density.likelihood.softened(short_leap)  # type: ignore[attr-defined]
+    force_covariance = np.cov(_forces(softened, pooled), rowvar=False)
+
+    def narrowed(scale: Array, power: float) -> Array:
+        """Shrink `scale` in each direction where the forces vary more than it would predict."""
+        return scale @ matrix_power(scale.T @ force_covariance @ scale, -power, low=1)
+
+    curvature_scale = narrowed(np.linalg.inv(np.linalg.cholesky(precision)).T, 0.5)
+    of_curvature = factor.penalty.update(of_draws._replace(scale=curvature_scale))
+
+    # The curvature counts for as much as d effective draws.
+    ess = ess_per_draw.mean() * len(pooled)
+    weight = ess / (ess + len(frame.mean))
+    blend = np.hstack([weight**0.5 * of_draws.scale, (1 - weight) ** 0.5 * of_curvature.scale])
+    scale = triangular_root(narrowed(triangular_root(blend), 0.25))
+    return Gaussian(of_draws.mean, scale), ess_per_draw.min()
+
+
 @jit
 def _forces(kernel: Any, points: Array) -> Array:
+    """The force of a compiled density at each point. (N, d) -> (N, d)."""
     forces = np.empty(points.shape)
     for i in range(len(points)):
         copy_to(forces[i], kernel.force(points[i]))
@@ -108,56 +138,77 @@ def _forces(kernel: Any, points: Array) -> Array:
 @jit
 def _walk(
     density: Any,
-    course: Course,
+    leapfrog: Leapfrog,
     point: Array,
     points: Array,
     values: Array,
     thin: int,
     rng: np.random.Generator,
 ) -> float:
-    """Fill in points and values, and return the acceptance."""
-    momentum, moved, rate = np.empty(len(point)), np.empty(len(point)), np.empty(len(course.forms))
-    here, accepted = density.log_density(point), 0
-    push = product(course.leap, density.force(point))
+    """Fill `points` with draws that are `thin` paths apart, and `values` with their log density.
+
+    Returns the acceptance rate.
+    """
+    momentum = np.empty(len(point))
+    moved = np.empty(len(point))
+    rate = np.empty(len(leapfrog.forms))
+    at_point = density.log_density(point)
+    force = product(leapfrog.leap, density.force(point))
+    accepted = 0
     for i in range(len(points) * thin):
         for k in range(len(point)):
             momentum[k] = rng.standard_normal()
-        energy, time = dot(momentum, momentum) / 2 - here, 0.5 + rng.random()
-        proposed, new_push, height = point.copy(), push, product(course.forms, point)
-        for _ in range(course.leaps):
-            add_to(momentum, time / 2, new_push)
-            _glide(course, height, rate, momentum, moved, time)
+        energy = dot(momentum, momentum) / 2 - at_point
+        time = 0.5 + rng.random()  # Each path draws the duration of its leaps at random.
+
+        proposed = point.copy()
+        new_force = force
+        height = product(leapfrog.forms, point)
+        for _ in range(leapfrog.leaps):
+            add_to(momentum, time / 2, new_force)
+            _drift(leapfrog, height, rate, momentum, moved, time)
             for k in range(len(point)):
-                add_to(proposed, moved[k], course.leap[k])
-            new_push = product(course.leap, density.force(proposed))
-            add_to(momentum, time / 2, new_push)
-        there = density.log_density(proposed)
-        if energy + there - dot(momentum, momentum) / 2 > np.log(rng.random()):
-            point, here, push, accepted = proposed, there, new_push, accepted + 1
-        values[i // thin] = here
+                add_to(proposed, moved[k], leapfrog.leap[k])
+            new_force = product(leapfrog.leap, density.force(proposed))
+            add_to(momentum, time / 2, new_force)
+
+        at_proposed = density.log_density(proposed)
+        if energy + at_proposed - dot(momentum, momentum) / 2 > np.log(rng.random()):
+            point = proposed
+            at_point = at_proposed
+            force = new_force
+            accepted += 1
+        values[i // thin] = at_point
         for k in range(len(point)):
             points[i // thin, k] = point[k]
     return accepted / (len(points) * thin)
 
 
 @lean
-def _glide(
-    course: Course, height: Array, rate: Array, momentum: Array, moved: Array, time: float
+def _drift(
+    leapfrog: Leapfrog, height: Array, rate: Array, momentum: Array, moved: Array, time: float
 ) -> None:
-    """Set `moved` to the distance covered in `time`. Each bounce turns `momentum` in place."""
-    project(course.normals, momentum, rate)
+    """Travel in straight lines for `time`, bouncing off walls, and set `moved` to the displacement.
+
+    `momentum` and the `height` above each wall are updated in place. `rate` is working space, for
+    the rate at which those heights change.
+    """
+    project(leapfrog.normals, momentum, rate)
     for k in range(len(moved)):
         moved[k] = 0
     for _ in range(MAX_BOUNCES):
-        wait, hit = time, -1
-        for w in range(len(height)):
-            if height[w] + wait * rate[w] < 0 and rate[w] < 0:
-                wait, hit = -height[w] / rate[w], w
-        add_to(moved, wait, momentum)
-        add_to(height, wait, rate)
-        if hit < 0:
+        duration = time
+        first_wall = -1
+        for wall in range(len(height)):
+            if height[wall] + duration * rate[wall] < 0 and rate[wall] < 0:
+                duration = -height[wall] / rate[wall]
+                first_wall = wall
+        add_to(moved, duration, momentum)
+        add_to(height, duration, rate)
+        if first_wall < 0:
             return
-        kick, time = -2 * rate[hit] / course.gram[hit, hit], time - wait
-        add_to(momentum, kick, course.normals[:, hit])
-        add_to(rate, kick, course.gram[hit])
-    moved[0] = np.nan  # Caught in a corner, so the path is rejected.
+        reflection = -2 * rate[first_wall] / leapfrog.gram[first_wall, first_wall]
+        time = time - duration
+        add_to(momentum, reflection, leapfrog.normals[:, first_wall])
+        add_to(rate, reflection, leapfrog.gram[first_wall])
+    moved[0] = np.nan  # The path is caught in a corner, and NaN makes sure that it is rejected.

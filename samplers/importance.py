@@ -1,6 +1,14 @@
 """Adaptive importance sampling (Ada-IS): draw, weight, refit the proposal, and repeat.
 
-Pareto smoothing of importance weights. ArviZ has the same, but takes a second to import.
+The proposal is a Student t or a normal. Each draw is weighted by the posterior density over the
+proposal's, and the proposal is refitted to the weighted mean and covariance (Wu and Narisetty).
+When it has settled, draws are added until the weights' effective sample size (ESS) suffices.
+
+The largest weights are then replaced by quantiles of a generalised Pareto distribution that is
+fitted to them, whose shape k says whether they can be trusted (Vehtari and others). ArviZ has this
+smoothing too, but takes a second to import. Last, the draws are resampled to equal weights.
+
+In shapes, N counts draws and d dimensions.
 
 References
 ----------
@@ -15,6 +23,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property, partial
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -29,17 +38,27 @@ from pymc_quantile.engine.threads import in_parallel
 from pymc_quantile.samplers.adaptation import refit
 from pymc_quantile.samplers.plan import Draws, Plan
 
+# A round of adaptation takes at least this many draws.
 ROUND_DRAWS = 2000
 MAX_ROUNDS = 15
-TEMPERED_SHARE = 0.1  # Weights are flattened until a refit rests on this share of the draws.
-SETTLED = 0.05  # A refit of less KL than this changes the ESS by under a tenth.
-EFFICIENT = 0.75  # A proposal this good would gain less from another round than the round costs.
-WEIGHT_GOAL = 0.8  # The weights' ESS, as a share of the draws to return, at which to stop.
-PAIR = 2000  # Proposals that two threads share.
-MAX_VALUES = 30_000_000  # Proposals times dimensions held at once: 240 MB.
-
-LEAST_TAIL = 5
-PRIOR_SHAPE, PRIOR_WEIGHT = 0.5, 10
+# For a refit, the weights are flattened until their ESS is this share of the draws.
+TEMPERED_ESS_SHARE = 0.1
+# A refit of less Kullback-Leibler divergence than this changes the ESS by under a tenth.
+SETTLED_DIVERGENCE = 0.05
+# A proposal with this ESS per draw would gain less from another round than the round costs.
+GOOD_ESS_SHARE = 0.75
+# Drawing stops when the weights' ESS is this share of the number of draws to return.
+FINAL_ESS_SHARE = 0.8
+# Every so many proposals are split into two tasks, so that two threads can share them.
+PROPOSALS_PER_TWO_TASKS = 2000
+# At most this many proposals times dimensions are held at once, which take 240 MB.
+MAX_VALUES = 30_000_000
+# A Pareto distribution is fitted only to a tail of at least this many weights.
+MIN_TAIL_WEIGHTS = 5
+# The fitted Pareto shape is shrunk toward this value.
+PRIOR_SHAPE = 0.5
+# That shrinkage counts for as much as this many observations.
+PRIOR_OBSERVATIONS = 10
 
 
 class NoWeight(ValueError):
@@ -47,27 +66,30 @@ class NoWeight(ValueError):
 
 
 class Proposal(NamedTuple):
-    """A normal (infinite `df`) or Student t distribution with the frame's mean and covariance."""
+    """A Student t with the mean and covariance of `frame`, or a normal if `df` is infinite."""
 
     frame: Gaussian
     df: float
 
     @classmethod
     def named(cls, family: str, frame: Gaussian) -> Proposal:
-        """The t's degrees of freedom grow with the dimension, so that it costs 15% of the ESS."""
+        """The proposal of the family "t" or "normal".
+
+        The t's degrees of freedom grow with the dimension, so that its tails cost 15% of the ESS.
+        """
         if family not in ("t", "normal"):
             raise ValueError(f'proposal must be "t" or "normal", not {family!r}.')
         return cls(frame, 5.0 + len(frame.mean) if family == "t" else np.inf)
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Points (count, d), and their log density up to a constant."""
+        """Draw points (count, d), and return them with their log density up to a constant."""
         u = rng.standard_normal((count, len(self.frame.mean)))
         if np.isfinite(self.df):
             u *= np.sqrt((self.df - 2) / rng.chisquare(self.df, (count, 1)))
         return self.frame.colour(u), self.log_density_of(u)
 
     def log_density_of(self, u: Array) -> Array:
-        """The log density at whitened points."""
+        """The log density, up to a constant, at standardised points u. (N, d) -> (N,)."""
         squared = np.einsum("ik,ik->i", u, u)
         if np.isinf(self.df):
             return -squared / 2
@@ -78,16 +100,18 @@ class Proposal(NamedTuple):
 class Batch:
     """Weighted draws from one proposal."""
 
-    points: Array
-    log_density: Array
-    log_weight: Array
+    points: Array  # (N, d)
+    log_density: Array  # (N,): the log posterior
+    log_weight: Array  # (N,): the log posterior, less the log density of the proposal
 
     @classmethod
     def draw(
         cls, density: Density, proposal: Proposal, count: int, rng: np.random.Generator
     ) -> Batch:
+        """Draw and weight `count` points from the proposal. A density of NaN counts as zero."""
         points, log_proposal = proposal.draw(count, rng)
-        parts = np.array_split(points, 2 * -(-count // PAIR) if is_kernel(density) else 1)
+        tasks = 2 * ceil(count / PROPOSALS_PER_TWO_TASKS) if is_kernel(density) else 1
+        parts = np.array_split(points, tasks)
         log_density = np.concatenate(in_parallel(partial(at_each, density), parts))
         log_density[np.isnan(log_density)] = -np.inf
         return cls(points, log_density, log_density - log_proposal)
@@ -105,75 +129,89 @@ class Batch:
         return pareto_smooth(self.log_weight)
 
     def weights(self, power: float = 1) -> Array:
-        """Weights raised to `power`, summing to one."""
+        """The weights raised to `power`, and then scaled to sum to one."""
         weights = np.exp(power * (self.log_weight - self.log_weight.max()))
         return weights / weights.sum()
 
     def ess(self, power: float = 1) -> float:
-        """(sum w)^2 / sum w^2."""
+        """The effective sample size (sum w)^2 / sum w^2, of the weights raised to `power`."""
         if self.log_weight.max() == -np.inf:
             return 0.0
         return float(1 / np.sum(self.weights(power) ** 2))
 
 
+def ada_is(density: Density, start: Gaussian, plan: Plan, rng: np.random.Generator) -> Draws:
+    """Adapt a t proposal, then draw until the weights suffice or the plan allows no more."""
+    plan.report("Ada-IS, adapting", 0)
+    proposal, batch = adapt(density, Proposal.named("t", start), rng)
+    affordable = max(min(int(plan.budget), MAX_VALUES // len(start.mean)), plan.total)
+    max_proposals = min(plan.patience * plan.total, affordable)
+    full_goal = FINAL_ESS_SHARE * plan.total
+
+    while len(batch.points) < max_proposals:
+        drawn = len(batch.points)
+        ess = batch.ess()
+        plan.report("Ada-IS", max(min(ess / full_goal, 0.9), drawn / affordable))
+        if drawn >= 2 * plan.total and ess / drawn * max_proposals < plan.goal / 4:
+            break  # Even the whole budget would fall far short.
+
+        # After four proposals for each draw, the plan's goal will do, with a margin for resampling.
+        goal = full_goal if drawn < 4 * plan.total else min(full_goal, 1.4 * plan.goal)
+        if ess >= goal and drawn >= plan.total:
+            _, pareto_k = batch.smoothed
+            if pareto_k < PARETO_LIMIT:
+                break
+
+        needed = drawn * (1.05 * goal / max(ess, 1) - 1)
+        more = int(np.clip(needed, drawn / 3, 3 * drawn))
+        more = min(max(more, plan.total - drawn), max_proposals - drawn)
+        batch = batch.join(Batch.draw(density, proposal, more, rng))
+    return resample(batch, plan, rng)[0]
+
+
 def adapt(
-    density: Density, proposal: Proposal, rng: np.random.Generator, enough: float = EFFICIENT
+    density: Density, proposal: Proposal, rng: np.random.Generator, enough: float = GOOD_ESS_SHARE
 ) -> tuple[Proposal, Batch]:
-    """Refit until the ESS per draw is `enough` or stops rising. The batch is from the result."""
+    """Refit the proposal until its ESS per draw is `enough`, or until refits stop helping.
+
+    Returns the last proposal, and a batch that was drawn from it.
+    """
     count = max(ROUND_DRAWS, 20 * len(proposal.frame.mean))
     batch = Batch.draw(density, proposal, count, rng)
     powers: list[float] = []
     for _ in range(MAX_ROUNDS):
         if batch.ess() >= enough * count or batch.ess() == 0:
             break
-        powers.append(_tempering(batch))
-        if len(powers) > 3 and powers[-1] < min(1, 1.2 * powers[-4]):
-            break  # Refits no longer help: the target is rough, or far from any ellipse.
-        frame, move = refit(
-            proposal.frame, batch.points, batch.weights(powers[-1]), batch.ess(powers[-1])
+        power = _tempering_power(batch)
+        powers.append(power)
+        if len(powers) > 3 and power < min(1, 1.2 * powers[-4]):
+            break  # Three refits have barely helped, so the target is rough or far from elliptical.
+        frame, divergence = refit(
+            proposal.frame, batch.points, batch.weights(power), batch.ess(power)
         )
         proposal = proposal._replace(frame=frame)
         batch = Batch.draw(density, proposal, count, rng)
-        if move < SETTLED and powers[-1] == 1:
+        if divergence < SETTLED_DIVERGENCE and power == 1:
             break
     return proposal, batch
 
 
-def _tempering(batch: Batch) -> float:
-    """The largest power of the weights, up to one, that leaves enough draws to refit to."""
-    allowed = np.count_nonzero(batch.log_weight > -np.inf)
-    wanted = min(TEMPERED_SHARE * len(batch.points), allowed / 2)
-    if batch.ess() >= wanted:
+def _tempering_power(batch: Batch) -> float:
+    """The largest power of the weights, up to one, that leaves enough ESS for a refit."""
+    with_weight = np.count_nonzero(batch.log_weight > -np.inf)
+    needed_ess = min(TEMPERED_ESS_SHARE * len(batch.points), with_weight / 2)
+    if batch.ess() >= needed_ess:
         return 1.0
-    low, high = np.log(1e-30), 0.0
+    # The power is found by bisection on its logarithm.
+    low = np.log(1e-30)
+    high = 0.0
     while high - low > 0.05:
         middle = (low + high) / 2
-        low, high = (middle, high) if batch.ess(np.exp(middle)) > wanted else (low, middle)
+        if batch.ess(np.exp(middle)) > needed_ess:
+            low = middle
+        else:
+            high = middle
     return float(np.exp(low))
-
-
-def ada_is(density: Density, start: Gaussian, plan: Plan, rng: np.random.Generator) -> Draws:
-    """Adapt a t proposal, then draw until the weights suffice or the plan's patience ends."""
-    plan.report("Ada-IS, adapting", 0)
-    proposal, batch = adapt(density, Proposal.named("t", start), rng)
-    most = max(min(int(plan.budget), MAX_VALUES // len(start.mean)), plan.total)
-    budget = min(plan.patience * plan.total, most)
-    goal = WEIGHT_GOAL * plan.total
-
-    while (drawn := len(batch.points)) < budget:
-        ess = batch.ess()
-        plan.report("Ada-IS", max(min(ess / goal, 0.9), drawn / most))
-        if drawn >= 2 * plan.total and ess / drawn * budget < plan.goal / 4:
-            break  # The whole budget would not be enough.
-        # Past four proposals a draw, the plan's own goal will do, with a margin for resampling.
-        wanted = goal if drawn < 4 * plan.total else min(goal, 1.4 * plan.goal)
-        enough = ess >= wanted and drawn >= plan.total
-        if enough and batch.smoothed[1] < PARETO_LIMIT:
-            break
-        more = np.clip(drawn * (1.05 * wanted / max(ess, 1) - 1), drawn / 3, 3 * drawn)
-        more = min(max(int(more), plan.total - drawn), budget - drawn)
-        batch = batch.join(Batch.draw(density, proposal, more, rng))
-    return resample(batch, plan, rng)[0]
 
 
 def resample(batch: Batch, plan: Plan, rng: np.random.Generator) -> tuple[Draws, Array]:
@@ -188,9 +226,10 @@ def resample(batch: Batch, plan: Plan, rng: np.random.Generator) -> tuple[Draws,
     marks = (rng.random() + np.arange(plan.total)) / plan.total * cumulative[-1]
     source = np.searchsorted(cumulative, marks).reshape(plan.chains, plan.draws)
 
-    ess = min(batch.ess(), plan.total**2 / np.sum(np.bincount(source.ravel()) ** 2))
+    repeats = np.bincount(source.ravel())
+    ess = min(batch.ess(), plan.total**2 / np.sum(repeats**2))
     if batch.ess() > 0.999 * len(weights):
-        pareto_k = -np.inf  # Weights that are all but equal have no tail to fit.
+        pareto_k = -np.inf  # Weights that are almost equal have no tail to fit.
     points = batch.points[source]
     r_hat = split_r_hat(plan.viewed(points))
     diagnostics = Diagnostics(np.full_like(r_hat, ess), r_hat, plan.total, pareto_k)
@@ -199,27 +238,44 @@ def resample(batch: Batch, plan: Plan, rng: np.random.Generator) -> tuple[Draws,
 
 @np.errstate(all="ignore")
 def pareto_smooth(log_weights: Array) -> tuple[Array, float]:
-    """Weights that sum to one, and the shape k of their tail: infinite if it has none to fit."""
-    weights, count = np.exp(log_weights - log_weights.max()), len(log_weights)
-    size = int(np.ceil(min(count / 5, 3 * np.sqrt(count))))
-    cutoff = np.partition(weights, -size - 1)[-size - 1]
+    """Replace the largest weights by the quantiles of a Pareto distribution that is fitted to them.
+
+    Returns weights that sum to one, and the Pareto shape k. If no tail can be fitted, the weights
+    are not smoothed and k is infinite.
+    """
+    count = len(log_weights)
+    weights = np.exp(log_weights - log_weights.max())
+    tail_size = int(np.ceil(min(count / 5, 3 * np.sqrt(count))))
+    cutoff = np.partition(weights, -tail_size - 1)[-tail_size - 1]
     tail = np.flatnonzero(weights > cutoff)
     tail = tail[np.argsort(weights[tail])]
-    shape, scale = pareto_fit(weights[tail] - cutoff) if len(tail) >= LEAST_TAIL else (np.inf, 0.0)
+    if len(tail) < MIN_TAIL_WEIGHTS:
+        return weights / weights.sum(), np.inf
+    shape, scale = pareto_fit(weights[tail] - cutoff)
     if not np.isfinite(shape):
         return weights / weights.sum(), np.inf
-    rarity = -np.log1p(-(np.arange(len(tail)) + 0.5) / len(tail))
-    weights[tail] = np.minimum(cutoff + scale * rarity * exprel(shape * rarity), 1)
+
+    # If e is a quantile of the standard exponential, the Pareto's is scale (exp(k e) - 1) / k.
+    exponential = -np.log1p(-(np.arange(len(tail)) + 0.5) / len(tail))
+    weights[tail] = np.minimum(cutoff + scale * exponential * exprel(shape * exponential), 1)
     return weights / weights.sum(), float(shape)
 
 
 @np.errstate(all="ignore")
 def pareto_fit(excess: Array) -> tuple[float, float]:
-    """The shape and scale for sorted values, from a mean over a grid of their ratio."""
-    count, points = len(excess), 30 + int(np.sqrt(len(excess)))
+    """The shape and scale of a generalised Pareto distribution, for excesses in ascending order.
+
+    As in Zhang and Stephens (2009), the ratio shape / scale is averaged over a grid, with weights
+    from its profile likelihood. The shape is then shrunk a little toward a prior value.
+    """
+    count = len(excess)
+    grid_size = 30 + int(np.sqrt(count))
     quartile = excess[int(count / 4 + 0.5) - 1]
-    ratios = (np.sqrt(points / (np.arange(points) + 0.5)) - 1) / (3 * quartile) - 1 / excess[-1]
+    grid = np.sqrt(grid_size / (np.arange(grid_size) + 0.5)) - 1
+    ratios = grid / (3 * quartile) - 1 / excess[-1]
     shapes = np.log1p(np.outer(ratios, excess)).mean(axis=1)
-    ratio = softmax(count * (np.log(ratios / shapes) - shapes)) @ ratios
+    profile_log_likelihood = count * (np.log(ratios / shapes) - shapes)
+    ratio = softmax(profile_log_likelihood) @ ratios
     shape = np.log1p(ratio * excess).mean()
-    return (count * shape + PRIOR_WEIGHT * PRIOR_SHAPE) / (count + PRIOR_WEIGHT), shape / ratio
+    shrunk_shape = (count * shape + PRIOR_OBSERVATIONS * PRIOR_SHAPE) / (count + PRIOR_OBSERVATIONS)
+    return shrunk_shape, shape / ratio

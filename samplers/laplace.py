@@ -1,7 +1,10 @@
-"""Draws from the normal that is nearest to an ALD posterior, in place of the posterior itself.
+"""Draws from the normal that is nearest to an asymmetric Laplace (ALD) posterior.
 
-The check loss has no curvature at its mode, so Laplace's own approximation does not exist. This is
-its variational form, in which each row is smoothed by its own posterior SD.
+This is an approximation, which trades exactness for speed. The check loss has no curvature at its
+mode, so Laplace's own approximation does not exist. Its variational form does: the normal q that
+minimises KL(q || posterior), in which each row is smoothed by the posterior SD of its fitted value.
+
+A `Factor` is the posterior of some quantile levels that are independent of any others.
 
 References
 ----------
@@ -18,26 +21,34 @@ from pymc_quantile.models.ald import ALDLikelihood
 from pymc_quantile.models.contract.posterior import Factor
 from pymc_quantile.samplers.plan import Draws, Plan
 
-TOLERANCE = 0.1  # The last step's length, in SDs. The one after it would be far shorter.
+# The fit of the normal stops after a step of under this many SDs. The next would be far shorter.
+TOLERANCE = 0.1
 
 
 def laplace(factor: Factor, plan: Plan, rng: np.random.Generator) -> Draws:
-    """Independent draws with just that normal's mean and covariance, so no Monte Carlo error."""
-    frame = nearest_normal(factor, TOLERANCE)
-    u = rng.standard_normal((plan.total, size := len(frame.mean)))
+    """Normal draws, standardised so that their mean and covariance have no Monte Carlo error."""
+    normal = nearest_normal(factor, TOLERANCE)
+    size = len(normal.mean)
+    u = rng.standard_normal((plan.total, size))
     u -= u.mean(axis=0)
-    scale = frame.scale @ np.linalg.inv(Gaussian.of_draws(u).scale)
-    points = frame._replace(scale=scale).colour(u).reshape(plan.chains, plan.draws, size)
+    scale = normal.scale @ np.linalg.inv(Gaussian.of_draws(u).scale)
+    points = Gaussian(normal.mean, scale).colour(u).reshape(plan.chains, plan.draws, size)
     log_density = -np.einsum("ik,ik->i", u, u).reshape(points.shape[:2]) / 2
-    diagnostics = Diagnostics(np.full(size, 1.0 * plan.total), np.ones(size), plan.total)
+    diagnostics = Diagnostics(np.full(size, float(plan.total)), np.ones(size), plan.total)
     return Draws(points, log_density, diagnostics, "laplace")
 
 
 def nearest_normal(factor: Factor, tolerance: float) -> Gaussian:
-    """Without a prior, that is the factor's start already."""
-    likelihood, penalty = factor.likelihood, factor.penalty
+    """The normal that is nearest to an ALD posterior, whose prior must be flat or normal."""
+    likelihood = factor.likelihood
     assert isinstance(likelihood, ALDLikelihood)
-    if penalty.is_flat:
-        return factor.start
-    given = likelihood.equations, factor.start, likelihood.typical_sigma, likelihood.to_levels
-    return fit_pilot(*given, penalty.expected_derivatives, tolerance)
+    if factor.penalty.is_flat:
+        return factor.start  # Under a flat prior, the start is that normal already.
+    return fit_pilot(
+        likelihood.equations,
+        factor.start,
+        likelihood.typical_sigma,
+        likelihood.to_levels,
+        factor.penalty.expected_derivatives,
+        tolerance,
+    )

@@ -1,7 +1,14 @@
-"""The published sampler for LID: Metropolis moves of one coefficient at one level.
+"""Feng, Chen and He's Metropolis sampler, for the linearly interpolated density (LID).
 
-A coefficient is drawn evenly between the bounds that keep the levels in order. Only the rows in
-the two cells beside that level, and in a tail that follows them, change their density.
+LID fits many quantile levels, and gives a response a constant density in each *cell* between two
+neighbouring fitted quantiles. Cell c has c quantiles below it, so the first and last are the tails.
+
+A move picks one coefficient at one level, and draws it uniformly between the bounds that keep the
+levels in order at every row. Where one side has no bound, it takes a normal step instead. The move
+changes the density only of rows in the two cells beside that level, and in a tail that takes its
+scale from one of those cells.
+
+In shapes, L counts levels, p terms and n rows.
 
 References
 ----------
@@ -13,7 +20,7 @@ import numpy as np
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.compiled import evaluate, jit
-from pymc_quantile.engine.data.observed import sides
+from pymc_quantile.engine.data.observed import censoring_directions
 from pymc_quantile.models.contract.posterior import Factor
 from pymc_quantile.models.lid.likelihood import LIDLikelihood
 from pymc_quantile.models.lid.steps import Steps
@@ -21,19 +28,26 @@ from pymc_quantile.models.priors.penalty import Penalty
 from pymc_quantile.samplers.chains import Chains, Transition, Walk
 from pymc_quantile.samplers.plan import Draws, Plan
 
-OPEN_STEP = 8  # In noises over the column's norm: the SD of a move that has a bound on one side.
+# A normal step has an SD of this many times the errors' scale, over the norm of the term's column.
+UNBOUNDED_STEP = 8
 
 
 def lid_coordinate(factor: Factor, plan: Plan, rng: np.random.Generator) -> Draws:
-    """Sample a posterior in which every level is free. A transition is one move a coefficient."""
-    likelihood, density = factor.likelihood, factor.density
+    """Sample an LID posterior in which every level has its own free coefficients.
+
+    One transition makes as many moves as there are coefficients.
+    """
+    likelihood = factor.likelihood
+    density = factor.density
     assert isinstance(likelihood, LIDLikelihood)
+    # Chains work on gamma, the coefficients in an orthonormal basis, but the moves are on beta.
     to_gamma = likelihood.to_gamma
     prior = density.penalty.substitute(to_gamma)
 
     def move(point: Array, draws: int, thin: int, rng: np.random.Generator) -> Walk:
         start = factor.to_coefficients @ point
-        points = lid_moves(likelihood, prior, start, draws, thin * len(point), rng)[0] @ to_gamma.T
+        beta, _ = lid_moves(likelihood, prior, start, draws, thin * len(point), rng)
+        points = beta @ to_gamma.T
         return Walk(points, evaluate(density, points), np.nan)
 
     transition = Transition("coordinate", lambda *_: move, cost=lambda _: len(to_gamma) / 4)
@@ -48,16 +62,16 @@ def lid_moves(
     moves: int,
     rng: np.random.Generator,
 ) -> tuple[Array, float]:
-    """Draws of the flattened beta, `moves` apart, and the share of moves accepted."""
-    equations, law = likelihood.equations, likelihood.steps
+    """Walk from `beta`. Returns flattened draws that are `moves` apart, and the acceptance rate."""
+    equations = likelihood.equations
+    law = likelihood.steps
     assert law is not None
     columns = np.ascontiguousarray(equations.basis.X.T)
-    steps = OPEN_STEP * equations.solutions.default_sigma / np.linalg.norm(columns, axis=1)
+    step_sd = UNBOUNDED_STEP * equations.solutions.default_sigma / np.linalg.norm(columns, axis=1)
     prior = Penalty(*map(np.ascontiguousarray, prior))
     start = beta.reshape(likelihood.shape).astype(float)
-    return _walk(
-        law, prior, columns, equations.y, sides(equations), steps, start, draws, moves, rng
-    )
+    side = censoring_directions(equations)
+    return _walk(law, prior, columns, equations.y, side, step_sd, start, draws, moves, rng)
 
 
 @jit
@@ -67,62 +81,97 @@ def _walk(
     columns: Array,
     y: Array,
     side: Array,
-    steps: Array,
+    step_sd: Array,
     beta: Array,
     draws: int,
     moves: int,
     rng: np.random.Generator,
 ) -> tuple[Array, float]:
-    (levels, terms), flat = beta.shape, beta.reshape(-1)
-    points, accepted = np.empty((draws, beta.size)), 0
+    """Move `beta` (L, p) in place, and return its flattened draws and the acceptance rate.
+
+    `law` gives a row's log likelihood within its cell, and `columns` (p, n) is the design. `side`
+    is 0 for an observed response, 1 if it is known only to lie above y, and -1 if below.
+    """
+    levels, terms = beta.shape
+    flat_beta = beta.reshape(-1)
+    points = np.empty((draws, beta.size))
+    accepted = 0
+
+    # The chain keeps the fitted quantiles q (L, n), each row's cell and log likelihood, and the
+    # linear forms of beta on which the prior's normal and Laplace factors depend.
     q = beta @ columns
     cell = np.array([np.count_nonzero(q[:, i] <= y[i]) for i in range(len(y))])
     value = np.array([law.in_cell(q[:, i], y[i], side[i], cell[i]) for i in range(len(y))])
-    normal, laplace = prior.normal @ flat, prior.laplace @ flat
-    touched, new_cell, new_value = np.empty_like(cell), np.empty_like(cell), np.empty_like(value)
-    log_prior, old_q = prior.of_forms(normal, laplace), np.empty_like(y)
+    normal = prior.normal @ flat_beta
+    laplace = prior.laplace @ flat_beta
+    log_prior = prior.of_forms(normal, laplace)
+
+    # A proposal lists the rows that it changes here, until it is accepted or rejected.
+    changed_rows = np.empty_like(cell)
+    new_cell = np.empty_like(cell)
+    new_value = np.empty_like(value)
+    old_q = np.empty_like(y)
 
     for move in range(draws * moves):
         position = int(rng.random() * beta.size)
         j, k = divmod(position, terms)
         low, high = _bounds(q, j, columns[k])
-        bounded = high - low < np.inf
-        delta = low + (high - low) * rng.random() if bounded else steps[k] * rng.standard_normal()
+        if high - low < np.inf:
+            delta = low + (high - low) * rng.random()
+        else:
+            delta = step_sd[k] * rng.standard_normal()
+
         if low < delta < high:
-            count, gain = 0, 0.0
             for i in range(len(y)):
-                old_q[i], q[j, i] = q[j, i], q[j, i] + delta * columns[k, i]
+                old_q[i] = q[j, i]
+                q[j, i] = q[j, i] + delta * columns[k, i]
+            count = 0
+            gain = 0.0
             for i in range(len(y)):
                 beside = j <= cell[i] <= j + 1
                 if beside or (j == 1 and cell[i] == 0) or (j == levels - 2 and cell[i] == levels):
                     new_cell[count] = j + (q[j, i] <= y[i]) if beside else cell[i]
                     new_value[count] = law.in_cell(q[:, i], y[i], side[i], new_cell[count])
-                    touched[count], gain, count = i, gain + new_value[count] - value[i], count + 1
+                    gain = gain + new_value[count] - value[i]
+                    changed_rows[count] = i
+                    count += 1
             new_normal = normal + delta * prior.normal[:, position]
             new_laplace = laplace + delta * prior.laplace[:, position]
-            new_prior = prior.of_forms(new_normal, new_laplace)
-            if gain + new_prior - log_prior > -rng.standard_exponential():
-                normal, laplace, log_prior = new_normal, new_laplace, new_prior
-                flat[position], accepted = flat[position] + delta, accepted + 1
+            new_log_prior = prior.of_forms(new_normal, new_laplace)
+
+            if gain + new_log_prior - log_prior > -rng.standard_exponential():
+                normal = new_normal
+                laplace = new_laplace
+                log_prior = new_log_prior
+                flat_beta[position] += delta
+                accepted += 1
                 for c in range(count):
-                    cell[touched[c]], value[touched[c]] = new_cell[c], new_value[c]
+                    cell[changed_rows[c]] = new_cell[c]
+                    value[changed_rows[c]] = new_value[c]
             else:
                 for i in range(len(y)):
                     q[j, i] = old_q[i]
+
         if (move + 1) % moves == 0:
             for position in range(beta.size):
-                points[move // moves, position] = flat[position]
+                points[move // moves, position] = flat_beta[position]
     return points, accepted / (draws * moves)
 
 
 @jit
 def _bounds(q: Array, level: int, x: Array) -> tuple[float, float]:
-    """How far a coefficient of x can move, down and up, before its level meets a neighbour."""
-    low, high = -np.inf, np.inf
+    """How far the coefficient of the column x can fall and rise before its level meets a neighbour.
+
+    `q` (L, n) holds the fitted quantiles. A bound is infinite if no row sets one.
+    """
+    low = -np.inf
+    high = np.inf
     for i in range(len(x)):
         below = q[level - 1, i] - q[level, i] if level > 0 else -np.inf
         above = q[level + 1, i] - q[level, i] if level < len(q) - 1 else np.inf
         if x[i] != 0:
-            first, second = below / x[i], above / x[i]
-            low, high = max(low, min(first, second)), min(high, max(first, second))
+            meets_below = below / x[i]
+            meets_above = above / x[i]
+            low = max(low, min(meets_below, meets_above))
+            high = min(high, max(meets_below, meets_above))
     return low, high

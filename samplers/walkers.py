@@ -1,9 +1,16 @@
-"""Hamiltonian Monte Carlo for one level of ALD, with many walkers that move in step.
+"""Split Hamiltonian Monte Carlo for one level of the asymmetric Laplace (ALD) posterior.
 
-A path follows the exact orbit of the nearest normal, and is kicked by what that normal leaves out,
-so a few kicks give a new draw. All walkers feel the rows through one matrix product, which is many
-times quicker than one for each. The kicks need not be right, since a Metropolis step on the
-posterior itself ends each path. So they leave out far rows, and directions that the prior decides.
+The energy, which is minus the log posterior, is split into that of the nearest normal and a
+remainder. A path follows the normal's orbit exactly, and the remainder gives it *kicks* along the
+way. The remainder is small, so a few kicks give a new draw. Many *walkers* move in step, and the
+forces on all of them come from one matrix product, which is many times quicker than one for each.
+
+The check loss has a *kink* wherever the fit passes through a response. The kicks need not be exact,
+since a Metropolis step on the posterior itself ends each path. So they soften the kinks, and leave
+out far rows and the directions that the prior decides.
+
+A `Factor` is the posterior of a level that is independent of any others. In shapes, d counts
+dimensions, r the directions that get kicks, m kinks and W walkers.
 
 References
 ----------
@@ -21,177 +28,251 @@ from scipy.special import ndtri
 from pymc_quantile.adjustments.checks.convergence import Diagnostics
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.gaussian import Gaussian
-from pymc_quantile.engine.kernels.hinges import FARTHEST, Hinges, with_ones
+from pymc_quantile.engine.kernels.hinges import SINGLE_PRECISION_RADIUS, Hinges, with_ones
 from pymc_quantile.engine.kernels.kinks import loss_kinks
 from pymc_quantile.engine.threads import in_parallel
 from pymc_quantile.models.ald import ALDLikelihood
 from pymc_quantile.models.contract.posterior import Factor
-from pymc_quantile.samplers.chains import LEAST_GROWTH, MARGIN, MOST_GROWTH
+from pymc_quantile.samplers.chains import LENGTH_MARGIN, MAX_GROWTH, MIN_GROWTH
 from pymc_quantile.samplers.laplace import nearest_normal
 from pymc_quantile.samplers.plan import Draws, Plan
 
 NAME = "hmc"
-WALKERS = 64  # Over all chains. A chain is the draws of its walkers, one walker after another.
-TOLERANCE = 0.7  # Of the nearest normal, in SDs and in log variance.
-PATH = 1.85  # In radians: a little over a quarter of an orbit.
-ACCEPTANCE = 0.78
-FIRST_KICKS, MOST_KICKS = 3, 60
-ROUND, LEAST_ROUNDS, MOST_ROUNDS = 3, 3, 8  # Paths in a round of warm-up, and rounds.
-BURN_IN = 0.15  # The least share of all paths that is dropped.
-NEAR = 2.5  # In SDs of its own fitted value: a farther row gives no kick.
-IGNORED = 0.04  # The error in a path's energy that the ignored directions may cause, as a variance.
-SOFTNESS = 1.4  # The width over which a kink is spread, in lengths of a step.
-THREADED = 100_000  # Kinks times directions, from which two flocks are worth a thread each,
-BUSY = 3  # unless there are so many other levels.
+# There are about this many walkers in all. A chain holds the draws of one walker after another.
+WALKERS = 64
+# The nearest normal is fitted to within this tolerance, both in SDs and in log variance.
+NORMAL_TOLERANCE = 0.7
+# A path covers this angle in radians, which is a little over a quarter of an orbit.
+PATH_ANGLE = 1.85
+# Warm-up tunes the number of kicks in a path toward this acceptance rate.
+TARGET_ACCEPTANCE = 0.78
+FIRST_KICKS = 3
+MAX_KICKS = 60
+PATHS_PER_WARM_UP_ROUND = 3
+MIN_WARM_UP_ROUNDS = 3
+MAX_WARM_UP_ROUNDS = 8
+# Progress is reported, and an interrupt is heard, after this many paths.
+PATHS_PER_REPORT = 12
+# This share of all paths is dropped if it is more than the warm-up, and leaves enough draws.
+BURN_IN_SHARE = 0.15
+# A row gives no kick if it is farther from the fit than this many SDs of its fitted value.
+MAX_KICK_DISTANCE = 2.5
+# The directions that get no kicks may add this much variance to the error in a path's energy.
+IGNORED_ENERGY_VARIANCE = 0.04
+# A kink is spread over a width of this many steps.
+KINK_WIDTH_IN_STEPS = 1.4
+# With more kinks times directions than this, two groups of walkers are worth a thread each.
+MIN_SIZE_FOR_THREADS = 100_000
+# If this many other levels are sampled at the same time, they already occupy the threads.
+LEVELS_THAT_FILL_THREADS = 3
 
 
-class Landscape(NamedTuple):
-    """The energy, or minus the log posterior, in coordinates u that make the prior diagonal.
+class PotentialEnergy(NamedTuple):
+    """Minus the log posterior, in coordinates u that are standard under the nearest normal.
 
-    The directions come in the order of how much the rows say about them.
+    The coordinates are rotated to make the prior's precision diagonal. The directions that the rows
+    decide come first, and those that the prior decides come last.
     """
 
     factor: Factor
-    frame: Gaussian
-    axes: Array  # (d, d): those directions, in the nearest normal's own coordinates
-    loss: Hinges  # With the prior's slope.
-    stiffness: Array  # (d,): the prior's precision
-    radius: float  # Within which `loss` holds.
-    felt: int  # How many directions get kicks.
+    frame: Gaussian  # the nearest normal, whose scale takes u to the coefficients
+    rotation: Array  # (d, d): the directions of u, in that normal's original coordinates
+    loss: Hinges  # the check loss over sigma, with the prior's slope added
+    prior_precision: Array  # (d,)
+    radius: float  # `loss` is exact within this distance of the centre.
+    kicked_directions: int  # This many leading directions get kicks.
 
     @classmethod
-    def of(cls, factor: Factor) -> Landscape:
-        likelihood, prior = factor.likelihood, factor.penalty
+    def of(cls, factor: Factor) -> PotentialEnergy:
+        """Fit the nearest normal to a posterior, and express the energy in its coordinates."""
+        likelihood = factor.likelihood
         assert isinstance(likelihood, ALDLikelihood)
-        frame = nearest_normal(factor, TOLERANCE)
-        pull, precision = prior.expected_derivatives(frame)
-        stiffness, axes = np.linalg.eigh(precision)
-        frame = frame._replace(scale=frame.scale @ axes)
+        frame = nearest_normal(factor, NORMAL_TOLERANCE)
+        prior_gradient, prior_hessian = factor.penalty.expected_derivatives(frame)
+        prior_precision, rotation = np.linalg.eigh(prior_hessian)
+        frame = frame._replace(scale=frame.scale @ rotation)
         kinks = loss_kinks(likelihood.equations, [frame])
-        radius = min(kinks.radius, FARTHEST)
+        radius = min(kinks.radius, SINGLE_PRECISION_RADIUS)
         loss = Hinges.of(kinks, 0, likelihood.sigma[0], radius)
-        # Along each direction, the variance of what a quadratic leaves of the loss, roughly.
-        near = loss.key < 1
-        rough = loss.planes[:-1, near] ** 2 @ loss.weight[near] ** 2 / 8
-        felt = int(np.sum(np.cumsum(rough[::-1]) > IGNORED)) or 1
-        loss = loss._replace(slope=loss.slope + pull @ axes)
-        return cls(factor, frame, axes.astype(np.float32), loss, stiffness, radius, felt)
 
-    def normals(self, count: int, rng: np.random.Generator) -> Array:
-        """Standard ones, which do not depend on how rounding error has turned equal axes."""
-        return (rng.standard_normal((count, len(self.axes)), np.float32) @ self.axes).astype(float)
+        # Along each direction, this is roughly the variance of what a quadratic leaves of the loss.
+        is_near = loss.key < 1
+        roughness = loss.planes[:-1, is_near] ** 2 @ loss.weight[is_near] ** 2 / 8
+        kicked = max(int(np.sum(np.cumsum(roughness[::-1]) > IGNORED_ENERGY_VARIANCE)), 1)
 
-    def energy(self, u: Array) -> Array:
-        """(N, d) -> (N,)."""
+        loss = loss._replace(slope=loss.slope + prior_gradient @ rotation)
+        return cls(
+            factor, frame, rotation.astype(np.float32), loss, prior_precision, radius, kicked
+        )
+
+    def standard_normals(self, count: int, rng: np.random.Generator) -> Array:
+        """Draw (count, d) standard normals in the coordinates u.
+
+        Among directions of equal prior precision, rounding error decides the rotation. Drawing
+        before the rotation keeps it from changing the points that a seed gives.
+        """
+        unrotated = rng.standard_normal((count, len(self.rotation)), np.float32)
+        return (unrotated @ self.rotation).astype(float)
+
+    def at(self, u: Array) -> Array:
+        """The energy at each point, less that at the centre. (W, d) -> (W,)."""
         squares = u * u
-        energy = self.loss.change(u) + squares @ self.stiffness / 2
-        if (far := squares.sum(axis=1) >= self.radius**2).any():
-            values = self.factor.density.at_each(self.frame.colour(np.vstack([0 * u[0], u[far]])))
-            energy[far] = values[0] - values[1:]
+        energy = self.loss.change(u) + squares @ self.prior_precision / 2
+        is_far = squares.sum(axis=1) >= self.radius**2
+        if is_far.any():
+            centre_and_far = self.frame.colour(np.vstack([0 * u[0], u[is_far]]))
+            log_density = self.factor.density.at_each(centre_and_far)
+            energy[is_far] = log_density[0] - log_density[1:]
         return energy
 
 
-class Path(NamedTuple):
-    """The force beyond the normal's own is `-(slope + excess * u + passed @ pushes)`."""
+class SplitIntegrator(NamedTuple):
+    """Follows a path by alternating exact orbits of the standard normal with kicks.
+
+    A kick's force is `-(slope + excess_precision * u + passed @ kink_gradients)`, where `passed` is
+    the share of each softened kink that u has passed.
+    """
 
     kicks: int
     slope: Array  # (r,)
-    excess: Array  # (r,)
-    planes: Array  # (r + 1, m): they give the share of each softened kink that has been passed
-    pushes: Array  # (m, r)
+    excess_precision: Array  # (r,): the prior's precision, less the normal's own precision of one
+    planes: Array  # (r + 1, m): they take (u, 1) to `passed`, before it is clipped to [0, 1]
+    kink_gradients: Array  # (m, r): what passing each kink adds to the energy's gradient
 
     @classmethod
-    def of(cls, land: Landscape, kicks: int) -> Path:
-        loss, felt, width = land.loss, land.felt, SOFTNESS * PATH / kicks
-        near = slice(np.searchsorted(loss.key, NEAR))
-        normal, key = loss.planes[:felt, near], loss.planes[-1, near]
-        planes = np.vstack([normal / width, key / width + 0.5])
-        slope, excess = loss.slope[:felt].astype("f"), (land.stiffness[:felt] - 1).astype("f")
-        return cls(kicks, slope, excess, planes, (normal * loss.weight[near]).T.copy())
+    def of(cls, energy: PotentialEnergy, kicks: int) -> SplitIntegrator:
+        """The integrator with `kicks` kicks in a path, and kinks softened to suit their spacing."""
+        loss = energy.loss
+        kicked = energy.kicked_directions
+        near = slice(np.searchsorted(loss.key, MAX_KICK_DISTANCE))
+        normal = loss.planes[:kicked, near]
+        intercept = loss.planes[-1, near]
+        width = KINK_WIDTH_IN_STEPS * PATH_ANGLE / kicks
+        return cls(
+            kicks=kicks,
+            slope=loss.slope[:kicked].astype(np.float32),
+            excess_precision=(energy.prior_precision[:kicked] - 1).astype(np.float32),
+            planes=np.vstack([normal / width, intercept / width + 0.5]),
+            kink_gradients=(normal * loss.weight[near]).T.copy(),
+        )
 
     def follow(self, u: Array, momentum: Array, angle: float) -> tuple[Array, Array]:
-        """Where walkers (W, d) end, and with what momentum."""
-        felt, step = len(self.slope), angle / self.kicks
-        state = u + 1j * momentum  # An orbit of the standard normal is then a rotation.
-        kicked = state[:, :felt] * np.exp(0.5j * step)
+        """The positions and momenta (W, d) of the walkers after a path that covers `angle`."""
+        directions = len(self.slope)
+        step = angle / self.kicks
+        state = u + 1j * momentum  # An orbit of the standard normal is then a complex rotation.
+
+        # Starting half a step back puts each kick in the middle of its step.
+        kicked = state[:, :directions] * np.exp(0.5j * step)
         for _ in range(self.kicks):
             kicked *= np.exp(-1j * step)
-            passed = (points := with_ones(kicked.real)) @ self.planes
-            force = passed.clip(0, 1, out=passed) @ self.pushes
-            kicked.imag -= step * (force + self.slope + self.excess * points[:, :-1])
+            points = with_ones(kicked.real)
+            passed = points @ self.planes
+            of_kinks = passed.clip(0, 1, out=passed) @ self.kink_gradients
+            kicked.imag -= step * (of_kinks + self.slope + self.excess_precision * points[:, :-1])
+
         state *= np.exp(-1j * angle)
-        state[:, :felt] = kicked * np.exp(-0.5j * step)
+        state[:, :directions] = kicked * np.exp(-0.5j * step)
         return state.real, state.imag
 
 
-class Flock:
-    """Walkers that share a random stream, and all the states that they have been in."""
+class WalkerGroup:
+    """Walkers that share a random stream, with their positions and energies after every path."""
 
-    def __init__(self, land: Landscape, count: int, rng: np.random.Generator) -> None:
-        self.land, self.rng = land, rng
-        self.states = [land.normals(count, rng)]
-        self.energies = [land.energy(self.states[0])]
+    def __init__(self, energy: PotentialEnergy, count: int, rng: np.random.Generator) -> None:
+        self.energy = energy
+        self.rng = rng
+        self.positions = [energy.standard_normals(count, rng)]
+        self.energies = [energy.at(self.positions[0])]
 
-    def advance(self, path: Path, paths: int) -> float:
-        """Returns the acceptance."""
+    def advance(self, integrator: SplitIntegrator, paths: int) -> float:
+        """Take every walker along `paths` paths, and return the mean chance of acceptance."""
         chances = []
         for _ in range(paths):
-            u, here, rng = self.states[-1], self.energies[-1], self.rng
-            momentum = self.land.normals(len(u), rng)
-            end, last = path.follow(u, momentum, PATH * rng.uniform(0.85, 1.15))
-            there = self.land.energy(end)
-            gain = here - there + np.sum(momentum**2 - last**2, axis=1) / 2
-            chances.append(np.exp(np.nan_to_num(gain, nan=-np.inf).clip(-50, 0)))
-            accepted = rng.random(len(u)) < chances[-1]
-            self.states.append(np.where(accepted[:, None], end, u))
-            self.energies.append(np.where(accepted, there, here))
+            u = self.positions[-1]
+            energy = self.energies[-1]
+            momentum = self.energy.standard_normals(len(u), self.rng)
+            angle = PATH_ANGLE * self.rng.uniform(0.85, 1.15)
+            new_u, new_momentum = integrator.follow(u, momentum, angle)
+            new_energy = self.energy.at(new_u)
+
+            log_ratio = energy - new_energy + np.sum(momentum**2 - new_momentum**2, axis=1) / 2
+            chance = np.exp(np.nan_to_num(log_ratio, nan=-np.inf).clip(-50, 0))
+            accepted = self.rng.random(len(u)) < chance
+            self.positions.append(np.where(accepted[:, None], new_u, u))
+            self.energies.append(np.where(accepted, new_energy, energy))
+            chances.append(chance)
         return float(np.mean(chances))
 
 
 def walkers(factor: Factor, plan: Plan, rng: np.random.Generator) -> Draws:
-    """Tune the kicks, and then walk until the plan's goal is met, or its patience ends."""
-    land, each = Landscape.of(factor), 2 * ceil(WALKERS / 2 / plan.chains)
-    large = np.searchsorted(land.loss.key, NEAR) * land.felt > THREADED
-    parts = 2 if large and plan.siblings < BUSY else 1
-    flocks = [Flock(land, each * plan.chains // parts, own) for own in rng.spawn(parts)]
+    """Tune the number of kicks, then walk until the plan's goal is met or it allows no more."""
+    energy = PotentialEnergy.of(factor)
+    walkers_per_chain = 2 * ceil(WALKERS / 2 / plan.chains)
+    size = np.searchsorted(energy.loss.key, MAX_KICK_DISTANCE) * energy.kicked_directions
+    uses_threads = size > MIN_SIZE_FOR_THREADS and plan.siblings < LEVELS_THAT_FILL_THREADS
+    streams = rng.spawn(2 if uses_threads else 1)
+    group_size = walkers_per_chain * plan.chains // len(streams)
+    groups = [WalkerGroup(energy, group_size, stream) for stream in streams]
 
-    def advance(path: Path, paths: int) -> float:
-        return float(np.mean(in_parallel(lambda flock: flock.advance(path, paths), flocks)))
-
-    path = Path.of(land, FIRST_KICKS)
-    for rounds in range(1, MOST_ROUNDS + 1):
-        plan.report(f"{NAME}, warming up", 0)
-        kicks = _retuned(path.kicks, advance(path, ROUND))
-        settled, path = abs(kicks - path.kicks) <= kicks / 4, Path.of(land, kicks)
-        if settled and rounds >= LEAST_ROUNDS:
-            break
-
-    least = length = ceil(plan.draws / each)
-    done, warm = 0, len(flocks[0].states)
-    most = min(plan.patience * least, plan.budget / path.kicks / plan.chains)
+    integrator = _warm_up(energy, groups, plan)
+    warm_up_states = len(groups[0].positions)
+    draws_per_walker = ceil(plan.draws / walkers_per_chain)
+    max_paths = min(plan.patience * draws_per_walker, plan.budget / integrator.kicks / plan.chains)
+    planned_paths = draws_per_walker
+    done = 0
     while True:
-        while done < length:
-            plan.report(NAME, done / length)
-            advance(path, paths := min(length - done, 4 * ROUND))
+        while done < planned_paths:
+            plan.report(NAME, done / planned_paths)
+            paths = min(planned_paths - done, PATHS_PER_REPORT)
+            _advance(groups, integrator, paths)
             done += paths
-        first = max(warm, ceil(BURN_IN * (warm + done)))
-        kept = np.linspace(min(first, warm + done - least), warm + done - 1, least).astype(int)
-        u, energy = (_as_chains(flocks, name, kept, plan) for name in ("states", "energies"))
-        points = land.frame.colour(u.reshape(plan.total, -1)).reshape(u.shape)
+
+        # The draws are evenly spaced over the states that follow the burn-in.
+        states = warm_up_states + done
+        burn_in = max(warm_up_states, ceil(BURN_IN_SHARE * states))
+        first = min(burn_in, states - draws_per_walker)
+        times = np.linspace(first, states - 1, draws_per_walker).astype(int)
+        u = _as_chains([group.positions for group in groups], times, plan)
+        energies = _as_chains([group.energies for group in groups], times, plan)
+        points = energy.frame.colour(u.reshape(plan.total, -1)).reshape(u.shape)
+
         diagnostics = Diagnostics.of_chains(plan.viewed(points))
-        wanted = np.nan_to_num(MARGIN * plan.goal / diagnostics.ess.min())
-        length = ceil(length * np.clip(wanted, LEAST_GROWTH, MOST_GROWTH))
-        if diagnostics.meets(plan.goal) or length > most:
-            return Draws(points, -energy, diagnostics, NAME)
+        needed_growth = np.nan_to_num(LENGTH_MARGIN * plan.goal / diagnostics.ess.min())
+        planned_paths = ceil(planned_paths * np.clip(needed_growth, MIN_GROWTH, MAX_GROWTH))
+        if diagnostics.meets(plan.goal) or planned_paths > max_paths:
+            return Draws(points, -energies, diagnostics, NAME)
 
 
-def _retuned(kicks: int, acceptance: float) -> int:
-    """The SD of a path's error in energy falls as one over the kicks."""
-    error = ndtri(np.clip(acceptance, 0.01, 0.99) / 2) / ndtri(ACCEPTANCE / 2)
-    return int(np.clip(round(kicks * error), 1, MOST_KICKS))
+def _warm_up(energy: PotentialEnergy, groups: list[WalkerGroup], plan: Plan) -> SplitIntegrator:
+    """Advance the walkers until the number of kicks settles, and return the tuned integrator."""
+    integrator = SplitIntegrator.of(energy, FIRST_KICKS)
+    for rounds in range(1, MAX_WARM_UP_ROUNDS + 1):
+        plan.report(f"{NAME}, warming up", 0)
+        acceptance = _advance(groups, integrator, PATHS_PER_WARM_UP_ROUND)
+        kicks = _retuned_kicks(integrator.kicks, acceptance)
+        has_settled = abs(kicks - integrator.kicks) <= kicks / 4
+        integrator = SplitIntegrator.of(energy, kicks)
+        if has_settled and rounds >= MIN_WARM_UP_ROUNDS:
+            break
+    return integrator
 
 
-def _as_chains(flocks: list[Flock], name: str, kept: Array, plan: Plan) -> Array:
-    """The states or the energies after some of the paths. Shape (chain, draw, ...)."""
-    by_walker = np.vstack([np.stack([getattr(f, name)[t] for t in kept], axis=1) for f in flocks])
+def _advance(groups: list[WalkerGroup], integrator: SplitIntegrator, paths: int) -> float:
+    """Advance the groups in parallel, and return their mean chance of acceptance."""
+    return float(np.mean(in_parallel(lambda group: group.advance(integrator, paths), groups)))
+
+
+def _retuned_kicks(kicks: int, acceptance: float) -> int:
+    """The number of kicks that would take the acceptance rate to its target.
+
+    The acceptance rate shows the SD of a path's error in energy, which falls as one over the kicks.
+    """
+    error_ratio = ndtri(np.clip(acceptance, 0.01, 0.99) / 2) / ndtri(TARGET_ACCEPTANCE / 2)
+    return int(np.clip(round(kicks * error_ratio), 1, MAX_KICKS))
+
+
+def _as_chains(histories: list[list[Array]], times: Array, plan: Plan) -> Array:
+    """Lay out each group's values at some `times` as chains. Shape (chain, draw, ...)."""
+    by_walker = np.vstack([np.stack([history[t] for t in times], axis=1) for history in histories])
     return by_walker.reshape(plan.chains, -1, *by_walker.shape[2:])[:, : plan.draws]

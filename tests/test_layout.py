@@ -2,13 +2,14 @@
 
 import ast
 import tomllib
+from collections import Counter
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parents[1]
 # Each may import itself and those before it. None of them imports an extension, or from `api`.
-CORE = ["engine", "models", "samplers", "adjustments"]
+CORE = ["engine", "models", "adjustments", "samplers"]
 FOLDERS = [*CORE, "extensions", "api"]
 
 
@@ -39,15 +40,16 @@ def imported(path):
 
 
 @pytest.mark.parametrize("folder", CORE)
-def test_the_core_imports_no_extension_and_nothing_from_api(folder):
+def test_a_folder_of_the_core_imports_only_those_before_it(folder):
+    allowed = set(CORE[: CORE.index(folder) + 1])
     for path in modules(folder):
-        assert {other.parts[0] for other in imported(path)} <= set(CORE), path
+        assert {other.parts[0] for other in imported(path)} <= allowed, path
 
 
-def test_the_engine_and_the_models_import_nothing_that_comes_after_them():
-    for place, folder in enumerate(CORE[:2]):
-        for path in modules(folder):
-            assert {other.parts[0] for other in imported(path)} <= set(CORE[: place + 1]), path
+def test_no_class_name_has_two_meanings():
+    trees = (ast.parse(path.read_text()) for path in PATHS.values())
+    names = Counter(node.name for tree in trees for node in tree.body if type(node) is ast.ClassDef)
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_every_folder_says_what_it_holds_and_is_installed():

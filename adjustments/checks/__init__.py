@@ -1,4 +1,5 @@
-"""The checks that all models share.
+"""The checks of a fit that all models share.
 
-A check is a function that returns a list of `QuantileWarning`, and `engine.warning.warn` issues it.
+A check is a function that returns a list of `QuantileWarning`, which is empty if all is well. The
+caller issues them with `engine.warning.warn`. A function named `require_...` raises instead.
 """

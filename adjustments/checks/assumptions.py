@@ -1,11 +1,18 @@
-"""Whether the data bear out what one model or option assumes."""
+"""Checks of whether the data bear out what one model or option assumes.
+
+They concern the scale sigma of the asymmetric Laplace likelihood, the constraint that quantile
+levels do not cross, shrinkage priors, and the pooling of levels by `JointALD`.
+
+There are L quantile levels and p terms. A likelihood's pilot is a normal approximation to it, which
+is found before any sampling.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from pymc_quantile.adjustments.checks.censoring import settled_at
+from pymc_quantile.adjustments.checks.censoring import identified_by_marginals
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.dependence import dominant_clusters
 from pymc_quantile.engine.equations.equations import Equations
@@ -15,22 +22,30 @@ from pymc_quantile.engine.wording import listing
 from pymc_quantile.models.ald import ALDLikelihood
 from pymc_quantile.models.contract.likelihood import Likelihood
 
-BIASED = 1  # A move, in standard errors, that spoils an interval. Chance crossings move less.
-SMALL_EFFECT = 1, 3  # In standard errors from zero: too far to be idle, too near to escape a prior.
+# Ordering the levels spoils an interval if it moves the estimate by this many standard errors.
+# Levels that cross only by chance are moved less.
+BIASING_MOVE = 1
+# An estimate is a small effect if it lies between these numbers of standard errors from zero. It is
+# then too far out to be dismissed, and too near to escape a shrinkage prior.
+MIN_SMALL_EFFECT = 1
+MAX_SMALL_EFFECT = 3
 
 
 def require_moderate_sigma(equations: Equations, sigma: Array, remedy: str) -> None:
-    """Raise if a chosen or sampled sigma is too far from the noise for the sandwich to work.
+    """Raise if a chosen or sampled sigma (L,) is too far from the noise for the sandwich to work.
 
-    The posterior smooths over about sqrt(n sigma / noise) rows, which must be neither a handful
-    nor most of them.
+    The posterior smooths over about sqrt(n sigma / noise) of the n rows, and that must be neither a
+    handful nor most of them.
     """
-    count, terms = equations.frequency.sum(), equations.shape[1]
+    count = equations.frequency.sum()
+    terms = equations.shape[1]
     noise = equations.solutions.default_sigma
-    ratio = sigma * count / equations.weights.sum(axis=1) / noise
-    too_small = ratio < min(0.1, 30 * terms / count)
-    too_large = ratio > max(10, count / terms / 100)
-    if (far := too_small | too_large).any():
+    # Scaling the weights up has the same effect as scaling sigma down.
+    sigma_over_noise = sigma * count / equations.weights.sum(axis=1) / noise
+    too_small = sigma_over_noise < min(0.1, 30 * terms / count)
+    too_large = sigma_over_noise > max(10, count / terms / 100)
+    far = too_small | too_large
+    if far.any():
         raise ValueError(
             f"At level {listing(equations.tau[far])}, sigma is about {sigma[far][0]:.3g}. That is "
             f"too far from the size of the residuals, {noise:.3g}, for valid intervals. {remedy}"
@@ -38,38 +53,46 @@ def require_moderate_sigma(equations: Equations, sigma: Array, remedy: str) -> N
 
 
 def moved_by_order(likelihood: Likelihood) -> Array:
-    """Which coefficients (L, p) the order of the levels biases.
+    """Which coefficients are biased by keeping the levels in order. A mask of shape (L, p).
 
-    A level that censoring hides is sampled apart, so its order moves nothing.
+    A level that censoring hides is sampled apart from the others, so it moves none of them.
     """
-    rows, biased = likelihood.equations, _moves(likelihood) >= BIASED
+    equations = likelihood.equations
+    biased = _moves_in_standard_errors(likelihood) >= BIASING_MOVE
     if not biased.any():
         return biased
-    settled = settled_at(rows, likelihood.pilot.marginals(len(rows.tau)))
-    if settled.all():
+    is_identified = identified_by_marginals(
+        equations, likelihood.pilot.marginals(len(equations.tau))
+    )
+    if is_identified.all():
         return biased
-    among_settled = np.zeros_like(biased)
-    if settled.sum() > 1:
-        sound = rows.select(np.flatnonzero(settled).tolist())
-        among_settled[settled] = _moves(replace(likelihood, equations=sound)) >= BIASED
-    return among_settled
+    biased = np.zeros_like(biased)
+    if is_identified.sum() > 1:
+        identified = equations.select(np.flatnonzero(is_identified).tolist())
+        moves = _moves_in_standard_errors(replace(likelihood, equations=identified))
+        biased[is_identified] = moves >= BIASING_MOVE
+    return biased
 
 
-def _moves(likelihood: Likelihood) -> Array:
-    """How many standard errors the order moves each coefficient. Shape (L, p)."""
+def _moves_in_standard_errors(likelihood: Likelihood) -> Array:
+    """How far each of the pilot's coefficients must move to put the levels in order. (L, p)."""
     if not likelihood.constrained or likelihood.equations.smooths:
         return np.zeros(likelihood.shape)
-    free, to_beta = likelihood.pilot, likelihood.to_coefficients
-    moves = np.abs(to_beta @ (likelihood.admissible(free).mean - free.mean))
-    return (moves / np.linalg.norm(to_beta @ free.scale, axis=1)).reshape(likelihood.shape)
+    unordered = likelihood.pilot
+    to_beta = likelihood.to_coefficients
+    ordered = likelihood.admissible(unordered)
+    moves = np.abs(to_beta @ (ordered.mean - unordered.mean))
+    standard_errors = np.linalg.norm(to_beta @ unordered.scale, axis=1)
+    return (moves / standard_errors).reshape(likelihood.shape)
 
 
-def forced(likelihood: Likelihood) -> list[QuantileWarning]:
-    """Whether an order on which the user insists biases some coefficients."""
-    moved, rows = moved_by_order(likelihood), likelihood.equations
-    if not moved.any():
+def forced_order(likelihood: Likelihood) -> list[QuantileWarning]:
+    """Warn if `noncrossing=True` biases some coefficients, and withhold their intervals."""
+    biased = moved_by_order(likelihood)
+    if not biased.any():
         return []
-    terms, levels = rows.names[moved.any(axis=0)], rows.tau[moved.any(axis=1)]
+    terms = likelihood.equations.names[biased.any(axis=0)]
+    levels = likelihood.equations.tau[biased.any(axis=1)]
     return [
         stop(
             "forced-order",
@@ -85,7 +108,7 @@ def forced(likelihood: Likelihood) -> list[QuantileWarning]:
 
 
 def order_given_up() -> list[QuantileWarning]:
-    """That `Score` let its levels cross, though by default it keeps them in order."""
+    """The note that `Score` let its levels cross, though by default it keeps them in order."""
     return [
         note(
             "unordered-levels",
@@ -97,34 +120,39 @@ def order_given_up() -> list[QuantileWarning]:
 
 
 def screened_terms(terms: Sequence[str], equations: Equations) -> list[QuantileWarning]:
-    """Whether the equations have only some of the formula's `terms`."""
-    kept = set(equations.basis.terms)
-    if kept.issuperset(terms):
+    """Warn if screening has dropped some of the formula's `terms` before the fit."""
+    retained = set(equations.basis.terms)
+    if retained.issuperset(terms):
         return []
     return [
         doubt(
             "screened-terms",
-            f"With {len(terms)} terms for {len(equations.y)} rows, screening kept {len(kept)} and "
-            f"dropped {listing(term for term in terms if term not in kept)}.",
+            f"With {len(terms)} terms for {len(equations.y)} rows, screening kept {len(retained)} "
+            f"and dropped {listing(term for term in terms if term not in retained)}.",
             "The intervals do not allow for that choice.",
         )
     ]
 
 
 def small_effects(equations: Equations) -> list[QuantileWarning]:
-    """The terms that a shrinkage prior may hold at zero, though they have a small effect."""
-    unshrunk, basis = ALDLikelihood.by_default(equations), equations.basis
-    small = np.zeros(equations.shape, bool)
-    for level, frame in enumerate(unshrunk.pilot.marginals(len(equations.tau))):
-        bread = basis.to_beta @ frame.scale @ frame.scale.T / unshrunk.sigma[level]
-        meat = score_covariance(equations.select([level]), frame.mean[None], dominant_clusters)
+    """Warn of the terms that a shrinkage prior may hold at zero, though they have a small effect.
+
+    Each classical estimate is compared with its sandwich standard error, with no shrinkage.
+    """
+    unshrunk = ALDLikelihood.by_default(equations)
+    basis = equations.basis
+    is_small = np.zeros(equations.shape, bool)
+    for level, pilot in enumerate(unshrunk.pilot.marginals(len(equations.tau))):
+        bread = basis.to_beta @ pilot.scale @ pilot.scale.T / unshrunk.sigma[level]
+        meat = score_covariance(equations.select([level]), pilot.mean[None], dominant_clusters)
         se = np.sqrt(np.sum(bread @ meat * bread, axis=1))
         size = np.abs(basis.to_beta @ equations.solutions.classical[level])
-        small[level] = (size > SMALL_EFFECT[0] * se) & (size < SMALL_EFFECT[1] * se)
-    small &= ~basis.constant
-    if not small.any():
+        is_small[level] = (size > MIN_SMALL_EFFECT * se) & (size < MAX_SMALL_EFFECT * se)
+    is_small &= ~basis.constant
+    if not is_small.any():
         return []
-    terms, levels = equations.names[small.any(axis=0)], equations.tau[small.any(axis=1)]
+    terms = equations.names[is_small.any(axis=0)]
+    levels = equations.tau[is_small.any(axis=1)]
     return [
         doubt(
             "small-effect",
@@ -139,7 +167,7 @@ def small_effects(equations: Equations) -> list[QuantileWarning]:
 
 
 def unpooled_levels(tau: Array) -> list[QuantileWarning]:
-    """That `JointALD` left its targets to `ALD`."""
+    """The note that `JointALD` did not pool the levels `tau`, but fitted each alone."""
     return [
         note(
             "unpooled-levels",

@@ -1,4 +1,12 @@
-"""Whether the rows that are not censored settle each level."""
+"""Checks of whether censored data identify each quantile level.
+
+A row informs a quantile only if its fitted value lies inside its censoring limits. A level is not
+identified if too few rows do, or if none of those bears on some term. The censored check loss is
+also not convex, so a distant fit may be about as good as the one that was found.
+
+There are N draws, L levels, p terms and n rows. Z (p, n) is an orthonormal basis of the design, and
+gamma is the coefficients in it. A level's "marginal" is the mean and covariance of its gamma.
+"""
 
 import numpy as np
 from scipy.special import chdtri
@@ -11,91 +19,123 @@ from pymc_quantile.engine.warning import QuantileWarning, stop
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.models.contract import seams
 
-ROWS_INSIDE = 8  # For each term, clear of the censoring limits.
-MOSTLY = 0.5  # If this share of the rows is clear, a lack of them is not due to the limits.
-RIVAL_EXCESS = 3  # In log density: a second optimum this near the first has 5% of its height.
-APART = 2  # In posterior SDs: how far a rival moves a coefficient that it puts in doubt.
+CLEAR_ROWS_PER_TERM = 8  # A level needs so many rows that are fitted clear of the censoring limits.
+# If this share of all the rows is clear of the limits, any lack of rows is not due to censoring.
+SUFFICIENT_CLEAR_SHARE = 0.5
+# Another optimum is a rival if its log density is within this of the best, or 5% of its height.
+MAX_RIVAL_LOG_DENSITY_GAP = 3
+RIVAL_P_VALUE = 1e-3  # A rival must also be so far out in the posterior, to be a mode of its own.
+MIN_RIVAL_SHIFT = 2  # A rival puts a coefficient in doubt if it moves it by so many posterior SDs.
 
 
 def unclear_levels(equations: Equations, beta: Array, by_loss: bool) -> list[QuantileWarning]:
-    """From draws (N, L, p). Only a fit `by_loss` can have the rival optima of that loss."""
+    """Warn of the levels that are not identified, or that have several modes.
+
+    `beta` holds draws (N, L, p). Rival modes are optima of the check loss, so they are sought only
+    if the fit is `by_loss`, and not by a model of the whole distribution.
+    """
     estimate = beta.mean(axis=0)
-    messages = [warning for check in seams.LEVEL_CHECKS for warning in check(equations, estimate)]
+    warnings = [warning for check in seams.LEVEL_CHECKS for warning in check(equations, estimate)]
+    if not equations.censored:
+        return warnings
+
+    # Levels with the same terms in doubt share one warning.
     hidden: dict[tuple[str, ...], list[float]] = {}
     rivalled: dict[tuple[str, ...], list[float]] = {}
-    for level, frame in enumerate(_frames(equations, beta) if equations.censored else ()):
-        if (terms := _hidden_terms(equations, level, frame)) is not None:
-            hidden.setdefault(terms, []).append(equations.tau[level])
-        elif by_loss and (terms := _rivalled_terms(equations, level, frame)):
-            rivalled.setdefault(terms, []).append(equations.tau[level])
-    messages += [_not_identified(levels, terms) for terms, levels in hidden.items()]
-    return messages + [_several_modes(levels, terms) for terms, levels in rivalled.items()]
+    for level, marginal in enumerate(_marginals(equations, beta)):
+        hidden_terms = _hidden_terms(equations, level, marginal)
+        if hidden_terms is not None:
+            hidden.setdefault(hidden_terms, []).append(equations.tau[level])
+        elif by_loss:
+            rivalled_terms = _rivalled_terms(equations, level, marginal)
+            if rivalled_terms:
+                rivalled.setdefault(rivalled_terms, []).append(equations.tau[level])
+    warnings += [_not_identified(levels, terms) for terms, levels in hidden.items()]
+    warnings += [_several_modes(levels, terms) for terms, levels in rivalled.items()]
+    return warnings
 
 
 def identified_levels(equations: Equations, beta: Array) -> Array:
-    """At which levels the rows settle every term, from draws (N, L, p). Shape (L,)."""
-    return settled_at(equations, _frames(equations, beta))
+    """A mask (L,) of the levels at which the rows identify every term, from draws (N, L, p)."""
+    return identified_by_marginals(equations, _marginals(equations, beta))
 
 
-def settled_at(equations: Equations, frames: list[Gaussian]) -> Array:
-    """At which levels the rows settle every term, from each one's law of gamma. Shape (L,)."""
-    beta = np.array([equations.basis.to_beta @ frame.mean for frame in frames])
-    settled = np.ones(len(frames), bool)
-    for is_identified in seams.IDENTIFICATION_TESTS:
-        settled &= is_identified(equations, beta)
-    for level, frame in enumerate(frames if equations.censored else ()):
-        settled[level] &= _hidden_terms(equations, level, frame) is None
-    return settled
+def identified_by_marginals(equations: Equations, marginals: list[Gaussian]) -> Array:
+    """A mask (L,) of the levels at which the rows identify every term, from their marginals."""
+    beta = np.array([equations.basis.to_beta @ marginal.mean for marginal in marginals])
+    is_identified = np.ones(len(marginals), bool)
+    for test in seams.IDENTIFICATION_TESTS:
+        is_identified &= test(equations, beta)
+    if equations.censored:
+        for level, marginal in enumerate(marginals):
+            is_identified[level] &= _hidden_terms(equations, level, marginal) is None
+    return is_identified
 
 
-def _frames(equations: Equations, beta: Array) -> list[Gaussian]:
+def _marginals(equations: Equations, beta: Array) -> list[Gaussian]:
+    """The mean and covariance of gamma at each level, from draws of beta (N, L, p)."""
     return [Gaussian.of_draws(draws @ equations.basis.to_gamma.T) for draws in beta.swapaxes(0, 1)]
 
 
 def spoiled_levels(equations: Equations, beta: Array) -> list[QuantileWarning]:
-    """For draws (N, L, p) of levels that the user's prior or model ties together."""
+    """Warn that a level beyond the follow-up of survival times spoils the other levels too.
+
+    `beta` holds draws (N, L, p) of levels that the user's prior or model ties together.
+    """
     if equations.event is None or len(equations.tau) == 1:
         return []
-    settled = identified_levels(equations, beta)
-    if settled.all() or not settled.any():
+    is_identified = identified_levels(equations, beta)
+    if is_identified.all() or not is_identified.any():
         return []
     return [
         stop(
             "spoiled-levels",
             "The prior or model ties the levels together, so one that the follow-up does not reach "
-            f"leaves no estimates at level {listing(equations.tau[settled])} either.",
-            f"Fit again without level {listing(equations.tau[~settled])}.",
-            levels=equations.tau[settled],
+            f"leaves no estimates at level {listing(equations.tau[is_identified])} either.",
+            f"Fit again without level {listing(equations.tau[~is_identified])}.",
+            levels=equations.tau[is_identified],
             withholds="estimates",
         )
     ]
 
 
-def _hidden_terms(equations: Equations, level: int, frame: Gaussian) -> tuple[str, ...] | None:
-    """The terms that the limits hide at a level. That is empty for all, and None for none."""
-    basis = equations.basis
-    fitted, sd = frame.mean @ basis.Z, norms(frame.scale.T @ basis.Z)
-    clear = equations.frequency * (
-        equations.inside(fitted - 2 * sd) & equations.inside(fitted + 2 * sd)
+def _hidden_terms(equations: Equations, level: int, marginal: Gaussian) -> tuple[str, ...] | None:
+    """The names of the terms that the censoring limits hide at a level.
+
+    The result is None if they hide no term, and an empty tuple if they hide the whole level. A row
+    is clear of its limits if its fitted quantile is inside them by two posterior SDs.
+    """
+    Z = equations.basis.Z
+    fitted = marginal.mean @ Z
+    sd = norms(marginal.scale.T @ Z)
+    is_clear = equations.inside(fitted - 2 * sd) & equations.inside(fitted + 2 * sd)
+    clear_counts = equations.frequency * is_clear
+    needed = min(
+        CLEAR_ROWS_PER_TERM * equations.effective_terms[level],
+        SUFFICIENT_CLEAR_SHARE * equations.frequency.sum(),
     )
-    needed = min(ROWS_INSIDE * equations.effective_terms[level], MOSTLY * equations.frequency.sum())
-    return () if clear.sum() < needed else unsettled_terms(equations, clear) or None
+    if clear_counts.sum() < needed:
+        return ()
+    return unidentified_terms(equations, clear_counts) or None
 
 
-def unsettled_terms(equations: Equations, counts: Array) -> tuple[str, ...]:
-    """The terms that rows with these `counts` (n,) leave free.
+def unidentified_terms(equations: Equations, counts: Array) -> tuple[str, ...]:
+    """The terms that are not identified if each row counts as often as `counts` (n,) says.
 
-    If the rows that are left out are a baseline, those are the intercept and every contrast.
+    If the rows with a count of zero are a baseline category, those terms are the intercept and
+    every contrast. A smooth's penalty identifies the directions that it holds back.
     """
     basis = equations.basis
-    values, vectors = np.linalg.eigh(basis.gram(counts) + equations.smooths.held(basis))
-    if values[0] >= 1e-9:
+    eigenvalues, vectors = np.linalg.eigh(basis.gram(counts) + equations.smooths.held(basis))
+    if eigenvalues[0] >= 1e-9:
         return ()
-    free = np.isin(basis.terms, basis.terms_along(vectors[:, values < 1e-9]))
-    return tuple(dict.fromkeys(equations.names[free].tolist()))
+    null_space = vectors[:, eigenvalues < 1e-9]
+    is_free = np.isin(basis.terms, basis.terms_along(null_space))
+    return tuple(dict.fromkeys(equations.names[is_free].tolist()))
 
 
 def _not_identified(levels: list[float], terms: tuple[str, ...]) -> QuantileWarning:
+    """The warning that censoring hides these terms at some levels, or all if none is named."""
     subject = f"Level {listing(levels)} is not identified"
     if terms:
         finding = (
@@ -114,23 +154,31 @@ def _not_identified(levels: list[float], terms: tuple[str, ...]) -> QuantileWarn
     )
 
 
-def _rivalled_terms(equations: Equations, level: int, frame: Gaussian) -> tuple[str, ...]:
-    """The terms in which a distant optimum that is about as good differs from the fit."""
-    if equations.smooths:  # The classical optima know nothing of their penalty.
+def _rivalled_terms(equations: Equations, level: int, marginal: Gaussian) -> tuple[str, ...]:
+    """The terms in which the fit differs from a distant optimum whose loss is about as low."""
+    if equations.smooths:  # The optima of the check loss ignore a smooth's penalty.
         return ()
-    optima, tau = equations.solutions.optima[level], equations.tau[level]
-    weights, to_beta = equations.weights_at(level), equations.basis.to_beta
-    loss = np.array([check_loss(equations.residuals(fit), tau) @ weights for fit in optima])
-    good = loss - loss.min() < RIVAL_EXCESS * equations.solutions.default_sigma * weights.mean()
-    far = (frame.whiten(optima) ** 2).sum(axis=1) > chdtri(len(frame.mean), 1e-3)
-    if not (good & far).any():
+    optima = equations.solutions.optima[level]
+    tau = equations.tau[level]
+    weights = equations.weights_at(level)
+    loss = np.array([check_loss(equations.residuals(gamma), tau) @ weights for gamma in optima])
+    tolerance = MAX_RIVAL_LOG_DENSITY_GAP * equations.solutions.default_sigma * weights.mean()
+    is_as_good = loss - loss.min() < tolerance
+    squared_distance = (marginal.whiten(optima) ** 2).sum(axis=1)
+    is_far = squared_distance > chdtri(len(marginal.mean), RIVAL_P_VALUE)
+    is_rival = is_as_good & is_far
+    if not is_rival.any():
         return ()
-    gaps = np.abs((optima[good & far] - frame.mean) @ to_beta.T).max(axis=0)
-    gaps /= np.linalg.norm(to_beta @ frame.scale, axis=1)
-    return tuple(equations.names[gaps >= min(APART, gaps.max())].tolist())
+
+    to_beta = equations.basis.to_beta
+    shifts = np.abs((optima[is_rival] - marginal.mean) @ to_beta.T).max(axis=0)
+    shifts /= np.linalg.norm(to_beta @ marginal.scale, axis=1)
+    # The term that moves most is always named.
+    return tuple(equations.names[shifts >= min(MIN_RIVAL_SHIFT, shifts.max())].tolist())
 
 
 def _several_modes(levels: list[float], terms: tuple[str, ...]) -> QuantileWarning:
+    """The warning that another mode at these levels has other values of these terms."""
     return stop(
         "several-modes",
         f"The censored posterior at level {listing(levels)} has several modes: a distant fit with "

@@ -1,4 +1,8 @@
-"""The checks that every set of draws gets, from a template or from a user's own model."""
+"""The lists of checks that a fit gets, whether it is of a template or of a user's own model.
+
+Some checks need only the rows, and others need draws of beta. Those have shape (N, L, p), for N
+draws, L quantile levels and p terms. "Calibrated" draws have been given their valid covariance.
+"""
 
 from pymc_quantile.adjustments.checks import censoring, dependence, rows
 from pymc_quantile.adjustments.checks.convergence import Diagnostics, not_converged
@@ -9,70 +13,83 @@ from pymc_quantile.engine.wording import alternatives
 from pymc_quantile.models.contract.likelihood import Likelihood
 from pymc_quantile.models.contract.posterior import Posterior
 
-MOST_OF_A_CURVE = 0.9  # Of the walls. A band covers on average, so its very ends may meet them.
+# A smooth's band covers on average along the curve, so its very ends may meet the prior's bounds.
+# The bounds are ranked by how many draws reach them, and the one at this quantile is judged.
+WALL_QUANTILE_FOR_SMOOTHS = 0.9
 
 
-def of_data(equations: Equations, kind: type[Likelihood]) -> list[QuantileWarning]:
-    """What the rows show before any sampling."""
-    # A smooth's prior keeps the score likelihood from its plateau, so that needs no more rows.
-    needed = Likelihood.needs.rows if equations.smooths else kind.needs.rows
+def check_rows(equations: Equations, kind: type[Likelihood]) -> list[QuantileWarning]:
+    """The warnings that the rows call for before any sampling, under this kind of likelihood."""
+    # The score likelihood needs extra rows, lest the draws stray to where it is flat. A smooth's
+    # prior prevents that, so the usual number is then enough.
+    rows_needed = Likelihood.needs.rows if equations.smooths else kind.needs.rows
     return [
-        *rows.thin_tails(equations.overview, needed, kind.needs.advice),
-        *rows.rare_terms(equations.overview, needed),
+        *rows.thin_tails(equations.overview, rows_needed, kind.needs.advice),
+        *rows.rare_terms(equations.overview, rows_needed),
         *dependence.too_few_units(equations),
     ]
 
 
-def of_spread(
+def check_spread(
     equations: Equations, kind: type[Likelihood], beta: Array, calibrated: Array
 ) -> list[QuantileWarning]:
-    """What takes draws (N, L, p) to tell, from before and after their calibration."""
-    stretch = calibrated.std(axis=0) / beta.std(axis=0)
+    """Warn of outlying rows and of levels that censoring hides, both of which show in the draws.
+
+    `beta` holds the sampler's own draws, and `calibrated` the same draws after their calibration.
+    """
+    se_over_sd = calibrated.std(axis=0) / beta.std(axis=0)
     unclear = censoring.unclear_levels(equations, beta, by_loss=not kind.has_law)
-    return rows.influential_rows(equations, stretch) + unclear
+    return rows.influential_rows(equations, se_over_sd) + unclear
 
 
-def of_approximation(
+def check_approximation(
     equations: Equations, sampler: str, with_errors: bool = True
 ) -> list[QuantileWarning]:
-    """A note that a sampler which is not exact lacks rows, and must give way to "auto"."""
+    """A note if the sampler is the normal approximation, and the rows are too few for it.
+
+    An exact sampler must then take its place. Fewer rows will do if no standard errors are wanted.
+    """
     return rows.far_from_normal(equations.overview, with_errors) if sampler == "laplace" else []
 
 
-def of_sampling(
+def check_fit(
     posterior: Posterior, diagnostics: Diagnostics, sampler: str, beta: Array, calibrated: Array
 ) -> list[QuantileWarning]:
-    """All of those for a template's posterior, and how its sampling went."""
+    """The warnings for a template's fit: about its rows, its convergence and its draws."""
     likelihood = posterior.likelihood
     equations = likelihood.targets
+    if not likelihood.needs_sandwich:
+        # Only a widening by the sandwich can reveal outlying rows, so any other is ignored.
+        calibrated = beta
+    draw_warnings = check_spread(equations, type(likelihood), beta, calibrated)
+    if posterior.factor_count == 1 and likelihood.needs_sandwich:
+        draw_warnings += censoring.spoiled_levels(equations, beta)
+    if not (draw_warnings or likelihood.unsound_levels.any()):
+        draw_warnings = _at_the_priors_edge(posterior, beta)
+
     fewer = "fewer levels or terms" if len(equations.tau) > 1 else "fewer terms"
     advice = f"Ask for more draws=, leave the choice of sampler to the default, or fit {fewer}."
-    if not likelihood.needs_sandwich:  # Any other widening says nothing of single rows.
-        calibrated = beta
-    of_draws = of_spread(equations, type(likelihood), beta, calibrated)
-    if posterior.factor_count == 1 and likelihood.needs_sandwich:
-        of_draws += censoring.spoiled_levels(equations, beta)
-    if not (of_draws or likelihood.unsound_levels.any()):
-        of_draws = _at_the_priors_edge(posterior, beta)
-    apart = equations.tau if posterior.factor_count > 1 else None
+    separate_levels = equations.tau if posterior.factor_count > 1 else None
     return [
-        *of_data(equations, type(likelihood)),
-        *not_converged(diagnostics, sampler, advice, apart),
-        *of_draws,
+        *check_rows(equations, type(likelihood)),
+        *not_converged(diagnostics, sampler, advice, separate_levels),
+        *draw_warnings,
     ]
 
 
 def _at_the_priors_edge(posterior: Posterior, beta: Array) -> list[QuantileWarning]:
-    likelihood, smooths = posterior.likelihood, posterior.likelihood.equations.smooths
-    # Where a smooth is beyond its limit, it wanders freely and does no harm.
-    if likelihood.region_width is None or (smooths and likelihood.equations.censored):
+    """Warn if many draws reach the walls of the region to which the default prior is confined."""
+    likelihood = posterior.likelihood
+    equations = likelihood.equations
+    # Where a smooth lies beyond a censoring limit, it wanders to the walls and does no harm.
+    if likelihood.region_width is None or (equations.smooths and equations.censored):
         return []
-    gamma = beta @ likelihood.equations.basis.to_gamma.T
-    rank = MOST_OF_A_CURVE if smooths else 1
+    gamma = beta @ equations.basis.to_gamma.T  # The region is defined in an orthonormal basis.
+    rank = WALL_QUANTILE_FOR_SMOOTHS if equations.smooths else 1
     share = posterior.region.share_at_edge(gamma.reshape(len(beta), -1), rank=rank)
     if share <= likelihood.needs.edge:
         return []
-    remedies = ["more rows", "fewer terms", *rows.milder(likelihood.equations.tau)]
+    remedies = ["more rows", "fewer terms", *rows.milder_level(equations.tau)]
     return [
         doubt(
             "prior-edge",

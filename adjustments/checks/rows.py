@@ -1,6 +1,11 @@
-"""Whether there are rows enough: beyond the quantile, and behind each term."""
+"""Checks of whether there are enough rows, both beyond the quantile and behind each term.
 
-from collections.abc import Sequence
+At the quantile level tau, a share min(tau, 1 - tau) of the rows lies beyond the quantile, on its
+thinner side. An estimate rests on those rows, so each term needs a few of them. A term may lack
+them even in a large table, if it is a rare category or if a few outlying covariates decide it.
+
+There are L levels and p terms. Z (p, n) is an orthonormal basis of the design's n rows.
+"""
 
 import numpy as np
 
@@ -11,48 +16,61 @@ from pymc_quantile.engine.warning import QuantileWarning, doubt, note
 from pymc_quantile.engine.wording import alternatives, counted, listing, roughly
 from pymc_quantile.models.contract import seams
 
-UNEVEN = 1.25  # A subset by an imputed column differs a little between tables.
-LEAST_DF = 3
-SWAYING_ROWS = 1.5
-NOISY = 2.3  # Standard errors, in posterior SDs. Even noise gives about 1.25.
-NORMAL = 3, 15  # Rows beyond the quantile for each term: for a normal's mean, and for its spread.
-MIDDLE, FAR_TAIL = 0.25, 0.1  # Shares beyond a level, which decide what advice suits it.
+# A standard error of this many posterior SDs is a sign of noisy rows. Even noise gives about 1.25.
+NOISY_SE_OVER_SD = 2.3
+# A noisy coefficient is unreliable if fewer rows than this, beyond the quantile, decide it.
+MIN_DECIDING_ROWS = 1.5
+# For the right mean, a normal approximation needs so many rows beyond the quantile for each term.
+ROWS_FOR_NORMAL_MEAN = 3
+ROWS_FOR_NORMAL_SPREAD = 15  # For the right standard errors too, it needs so many.
+EXTREME_LEVEL_SHARE = (
+    0.25  # With at most this share of the rows beyond it, a level could be milder.
+)
+FAR_TAIL_SHARE = 0.1  # With at most this share beyond a level, a template for tails is suggested.
 
 
 def thin_tails(
     equations: Equations, rows_needed: float, advice: str | None
 ) -> list[QuantileWarning]:
-    """Whether under `rows_needed` are expected beyond the quantile, for each term."""
-    share, effective = np.minimum(equations.tau, 1 - equations.tau), equations.effective_terms
+    """Warn of the levels with fewer than `rows_needed` rows beyond the quantile for each term.
+
+    Any `advice` takes the place of the usual list of remedies.
+    """
+    share_beyond = _share_beyond(equations.tau)
+    effective_terms = equations.effective_terms
     row_count = effective_rows(equations)
-    thin = share * row_count < rows_needed * effective
-    if not thin.any():
+    is_thin = share_beyond * row_count < rows_needed * effective_terms
+    if not is_thin.any():
         return []
 
-    remedies, terms = ["more rows"], int(np.ceil(effective[thin].max()))
+    levels = equations.tau[is_thin]
+    least_share = share_beyond[is_thin].min()
+    terms = int(np.ceil(effective_terms[is_thin].max()))
+    remedies = ["more rows"]
     if terms > 1:
         remedies.append("fewer terms")
-    remedies += milder(equations.tau[thin])
-    if share[thin].min() <= FAR_TAIL:
+    remedies += milder_level(levels)
+    if least_share <= FAR_TAIL_SHARE:
         remedies += _templates_for_a_tail(equations)
     advice = advice or f"Use {alternatives(remedies)}."
     return [
         doubt(
             "few-rows",
-            f"Too few rows lie beyond the quantile at level {listing(equations.tau[thin])}: about "
-            f"{roughly(share[thin].min() * row_count)}, where {counted(terms, 'term')} "
+            f"Too few rows lie beyond the quantile at level {listing(levels)}: about "
+            f"{roughly(least_share * row_count)}, where {counted(terms, 'term')} "
             f"would need {rows_needed * terms:,g}.",
             f"Intervals there are unreliable. {advice}",
-            levels=equations.tau[thin],
+            levels=levels,
         )
     ]
 
 
 def _templates_for_a_tail(equations: Equations) -> list[str]:
-    """The templates that are made for a thin tail, and can take these rows."""
-    censored = equations.censored or equations.event is not None
-    imputed = (equations.frequency < 1).any()  # Each row is a share of one, less its group effects.
-    if censored or imputed or equations.smooths or equations.instruments is not None:
+    """Phrases that suggest the templates which are made for a thin tail and can take these rows."""
+    is_censored = equations.censored or equations.event is not None
+    # A fit with group effects stacks imputed copies of its rows, each with a fractional count.
+    is_imputed = (equations.frequency < 1).any()
+    if is_censored or is_imputed or equations.smooths or equations.instruments is not None:
         return []
     templates = [name for remedies in seams.THIN_TAIL_REMEDIES for name in remedies(equations)]
     if not equations.survey and (equations.frequency == 1).all():
@@ -61,158 +79,180 @@ def _templates_for_a_tail(equations: Equations) -> list[str]:
 
 
 def rare_terms(equations: Equations, rows_needed: float) -> list[QuantileWarning]:
-    """The same among the rows that inform a dummy, or another term that is mostly zero."""
-    behind, is_dummy = _rows_behind_terms(equations.basis)
-    needed = np.full(equations.shape, float(rows_needed))
+    """Warn of a dummy, or another term that is mostly zero, with too few rows beyond the quantile.
+
+    Only the rows that inform the term count. A linear term needs `rows_needed` of them, and a
+    smooth needs as many for each of its effective degrees of freedom.
+    """
+    rows_behind, is_dummy = _rows_behind_terms(equations.basis)
     smooths = equations.smooths
-    needed[:, ~smooths.linear] *= smooths.curve_edf[:, smooths.owner[~smooths.linear]].clip(1)
-    rare = np.outer(np.minimum(equations.tau, 1 - equations.tau), behind) < needed
-    if not rare.any():
+    is_smooth = ~smooths.linear
+    needed = np.full(equations.shape, float(rows_needed))
+    needed[:, is_smooth] *= smooths.curve_edf[:, smooths.owner[is_smooth]].clip(1)
+    is_rare = np.outer(_share_beyond(equations.tau), rows_behind) < needed
+    if not is_rare.any():
         return []
 
-    dummies, remedies = (is_dummy | ~equations.smooths.linear)[rare.any(axis=0)], []
-    if dummies.any():
+    is_rare_term = is_rare.any(axis=0)
+    # A smooth has rare columns where it is the curve of one small category.
+    is_due_to_category = (is_dummy | is_smooth)[is_rare_term]
+    remedies = []
+    if is_due_to_category.any():
         remedies.append("fewer, larger categories")
-    if not dummies.all():
+    if not is_due_to_category.all():
         remedies.append("a simpler term, such as a spline with fewer knots")
-    remedies += milder(equations.tau[rare.any(axis=1)])
-    least = round(behind[rare.any(axis=0)].min())
+    remedies += milder_level(equations.tau[is_rare.any(axis=1)])
+    least = round(rows_behind[is_rare_term].min())
     return [
         doubt(
             "rare-term",
-            f"Too few rows lie beyond the quantile for {_which(equations, rare)}.",
+            f"Too few rows lie beyond the quantile for {_in_words(equations, is_rare)}.",
             f"The least rests on {counted(least, 'row')} in all, so those estimates and intervals "
             f"are unreliable. Use {alternatives(remedies)}.",
-            **_subjects(equations, rare),
+            **_levels_and_terms(equations, is_rare),
         )
     ]
 
 
 def far_from_normal(equations: Equations, with_errors: bool) -> list[QuantileWarning]:
-    """Whether too few rows are beyond the quantile for a normal to stand for the posterior.
+    """A note if too few rows lie beyond the quantile for a normal to stand for the posterior.
 
-    Its mean is right long before its spread is, and even for a rare term.
+    The normal's mean is right long before its spread is, and even for a rare term. So if standard
+    errors are wanted, more rows are needed, and each linear term must have them.
     """
-    each = effective_rows(equations) / equations.effective_terms
+    rows_per_term = effective_rows(equations) / equations.effective_terms
+    needed = ROWS_FOR_NORMAL_MEAN
     if with_errors:
-        each = each.clip(
-            max=_swaying_rows(equations.basis)[equations.smooths.linear].min(initial=np.inf)
-        )
-    beyond, needed = np.minimum(equations.tau, 1 - equations.tau) * each, NORMAL[with_errors]
-    if not (thin := beyond < needed).any():
+        deciding_rows = _deciding_rows(equations.basis)[equations.smooths.linear]
+        rows_per_term = rows_per_term.clip(max=deciding_rows.min(initial=np.inf))
+        needed = ROWS_FOR_NORMAL_SPREAD
+    rows_beyond = _share_beyond(equations.tau) * rows_per_term
+    is_thin = rows_beyond < needed
+    if not is_thin.any():
         return []
     return [
         note(
             "rough-normal",
-            f"The normal approximation is rough at level {listing(equations.tau[thin])}, so an "
+            f"The normal approximation is rough at level {listing(equations.tau[is_thin])}, so an "
             'exact sampler took the place of sampler="laplace".',
-            f"A term has about {roughly(beyond.min())} rows beyond the quantile, where the "
+            f"A term has about {roughly(rows_beyond.min())} rows beyond the quantile, where the "
             f"approximation needs {needed}.",
         )
     ]
 
 
-def milder(tau: Array) -> list[str]:
-    """A less extreme level as a remedy, unless these are in the middle already."""
-    return ["a less extreme level"] if np.minimum(tau, 1 - tau).min() <= MIDDLE else []
+def influential_rows(equations: Equations, se_over_sd: Array) -> list[QuantileWarning]:
+    """Warn of the terms that a handful of noisy rows with outlying covariates decide.
 
-
-def influential_rows(equations: Equations, stretch: Array) -> list[QuantileWarning]:
-    """Terms that a handful of outlying, noisy rows decide. `stretch` is se / posterior SD."""
-    if stretch.max() < NOISY:
+    `se_over_sd` (L, p) is each coefficient's standard error over its posterior SD.
+    """
+    if se_over_sd.max() < NOISY_SE_OVER_SD:
         return []
-    share, basis = np.minimum(equations.tau, 1 - equations.tau)[:, None], equations.overview.basis
-    few = (
-        (stretch >= NOISY)
+    share_beyond = _share_beyond(equations.tau)[:, None]
+    basis = equations.overview.basis
+    rests_on_few = (
+        (se_over_sd >= NOISY_SE_OVER_SD)
         & equations.smooths.linear
-        & (share * _swaying_rows(basis) < SWAYING_ROWS)
+        & (share_beyond * _deciding_rows(basis) < MIN_DECIDING_ROWS)
     )
-    few &= share * equations.frequency.sum() > 6 * SWAYING_ROWS  # Or else the whole tail is thin.
-    few &= share * _rows_behind_terms(basis)[0] >= SWAYING_ROWS  # Or else a category is rare.
-    if not few.any():
+    # A tail that is thin as a whole has its own warning, and so does a rare category.
+    rests_on_few &= share_beyond * equations.frequency.sum() > 6 * MIN_DECIDING_ROWS
+    rows_behind, _ = _rows_behind_terms(basis)
+    rests_on_few &= share_beyond * rows_behind >= MIN_DECIDING_ROWS
+    if not rests_on_few.any():
         return []
-    remedies = ["the log of a skewed predictor", *milder(equations.tau[few.any(axis=1)])]
+    levels = equations.tau[rests_on_few.any(axis=1)]
+    remedies = ["the log of a skewed predictor", *milder_level(levels)]
     return [
         doubt(
             "outlying-rows",
-            f"A few rows with outlying predictors decide {_which(equations, few)}, so those "
-            "intervals are unreliable.",
+            f"A few rows with outlying predictors decide {_in_words(equations, rests_on_few)}, so "
+            "those intervals are unreliable.",
             f"Look at those rows, and try {alternatives(remedies)}.",
-            **_subjects(equations, few),
+            **_levels_and_terms(equations, rests_on_few),
         )
     ]
 
 
-def require_like_rows(rows: Sequence[int]) -> None:
-    """Raise unless tables with these numbers of rows could be imputed copies of one."""
-    if max(rows) > UNEVEN * min(rows):
-        raise ValueError(
-            f"The fits have from {min(rows):,} to {max(rows):,} rows, so they are not to imputed "
-            "copies of one table, as pool needs. Fit the same units in every copy. To combine "
-            "separate samples, join their rows and fit once."
-        )
-
-
-def few_imputations(df: float) -> list[QuantileWarning]:
-    """Given the least degrees of freedom that the number of imputed tables leaves any term."""
-    if df >= LEAST_DF:
-        return []
-    return [
-        note(
-            "few-imputations",
-            f"The imputed tables are too few for how much they differ: a term has at most {df:.1f} "
-            "degrees of freedom, so its interval is very wide.",
-            "It allows for that. Impute more tables to shorten it.",
-        )
-    ]
+# Counting the rows.
 
 
 def effective_rows(equations: Equations) -> float:
-    """Kish's effective sample size under any sampling weights."""
+    """Kish's effective sample size, `(sum w)^2 / sum w^2`, under any sampling weights w.
+
+    A row with a frequency counts as that many observations, which share its weight.
+    """
     weights = equations.weights[0] if equations.survey else equations.frequency
     return float(weights.sum() ** 2 / (weights**2 / equations.frequency).sum())
 
 
-def _which(equations: Equations, chosen: Array) -> str:
-    terms, levels = dict.fromkeys(equations.names[chosen.any(axis=0)]), chosen.any(axis=1)
-    noun = "terms" if len(terms) > 1 else "term"
-    return f"the {noun} {listing(terms)} at level {listing(equations.tau[levels])}"
+def _share_beyond(tau: Array) -> Array:
+    """The share of the rows that is expected on the thinner side of each quantile."""
+    return np.minimum(tau, 1 - tau)
 
 
-def _subjects(equations: Equations, chosen: Array) -> dict[str, Array]:
-    """The levels and terms of a warning about the `chosen` coefficients (L, p)."""
-    return {
-        "levels": equations.tau[chosen.any(axis=1)],
-        "terms": equations.names[chosen.any(axis=0)],
-    }
+def _deciding_rows(basis: Basis) -> Array:
+    """The effective number of rows that decide each least squares coefficient. Shape (p,).
 
-
-def _swaying_rows(basis: Basis) -> Array:
-    """The effective number of rows in each coefficient's least squares estimate."""
+    If the coefficient is `sum a_i y_i`, that number is `(sum a_i^2)^2 / sum a_i^4`.
+    """
     frequency = basis.counts
+    # The ratio has no units, so each term is scaled to keep the fourth powers within range.
     to_terms = basis.to_beta / np.abs(basis.to_beta).max(axis=1, keepdims=True)
-    second, fourth = np.zeros((2, len(basis.terms)))
+    sum_of_squares = np.zeros(len(basis.terms))
+    sum_of_fourth_powers = np.zeros(len(basis.terms))
     for rows in row_blocks(len(frequency)):
-        sway = (to_terms @ basis.Z[:, rows]) ** 2
-        second, fourth = second + sway @ frequency[rows], fourth + sway**2 @ frequency[rows]
-    return second**2 / fourth
+        squares = (to_terms @ basis.Z[:, rows]) ** 2
+        sum_of_squares += squares @ frequency[rows]
+        sum_of_fourth_powers += squares**2 @ frequency[rows]
+    return sum_of_squares**2 / sum_of_fourth_powers
 
 
 def _rows_behind_terms(basis: Basis) -> tuple[Array, Array]:
-    """How many rows inform each term, or infinity if all do; and which terms are dummies."""
-    counts, dummies = np.full(len(basis.terms), np.inf), []
-    for k, column in enumerate(basis.X.T):
-        first = column[:50]
-        if np.unique(first).size > 3 and first.all():
+    """How many rows inform each term, or infinity if all do; and a mask of the dummies. Both (p,).
+
+    A row informs a term if it is not zero there. A dummy is a column with at most two values.
+    """
+    counts = np.full(len(basis.terms), np.inf)
+    dummies = []
+    for term, column in enumerate(basis.X.T):
+        # The first rows are enough to recognise an ordinary continuous covariate, which is skipped.
+        first_rows = column[:50]
+        if np.unique(first_rows).size > 3 and first_rows.all():
             continue
         if not column.all():
-            counts[k] = basis.counts[column != 0].sum()
-        if np.unique(column[column != first[0]]).size <= 1:
-            dummies.append(k)
+            counts[term] = basis.counts[column != 0].sum()
+        if np.unique(column[column != first_rows[0]]).size <= 1:
+            dummies.append(term)
     is_dummy = np.isin(np.arange(len(counts)), dummies)
     if basis.constant[dummies].all():
         return counts, is_dummy
 
-    # A rare baseline or cell shows in no one column, but in how few rows sway a coefficient.
-    counts[dummies] = np.minimum(counts[dummies], _swaying_rows(basis.only(is_dummy)))
+    # A rare baseline, or a rare cell of an interaction, shows in no single column. It shows in how
+    # few rows decide a dummy's coefficient.
+    counts[dummies] = np.minimum(counts[dummies], _deciding_rows(basis.only(is_dummy)))
     return np.where(basis.constant, np.inf, counts), is_dummy
+
+
+# The wording of the warnings.
+
+
+def milder_level(tau: Array) -> list[str]:
+    """The remedy of a less extreme level, or none if the levels `tau` are near the median."""
+    return ["a less extreme level"] if _share_beyond(tau).min() <= EXTREME_LEVEL_SHARE else []
+
+
+def _in_words(equations: Equations, chosen: Array) -> str:
+    """A phrase for the coefficients that a mask (L, p) picks, such as "the term x at level 0.9"."""
+    terms = dict.fromkeys(equations.names[chosen.any(axis=0)])
+    levels = equations.tau[chosen.any(axis=1)]
+    noun = "terms" if len(terms) > 1 else "term"
+    return f"the {noun} {listing(terms)} at level {listing(levels)}"
+
+
+def _levels_and_terms(equations: Equations, chosen: Array) -> dict[str, Array]:
+    """The `levels=` and `terms=` of a warning about the coefficients that a mask (L, p) picks."""
+    return {
+        "levels": equations.tau[chosen.any(axis=1)],
+        "terms": equations.names[chosen.any(axis=0)],
+    }

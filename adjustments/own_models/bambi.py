@@ -1,7 +1,9 @@
-"""Draws from Bambi, which are not quite those of its PyMC model.
+"""Draws from Bambi, which are not quite those of the PyMC model that Bambi builds.
 
-It reports the intercept of uncentred terms, and drops the offsets behind group effects. So the
-model's graph cannot be run on them. The quantile is linear in what they hold, and Bambi gives it.
+Bambi samples with centred covariates, but reports the intercept of the uncentred ones. It also
+drops the offsets behind its random effects. So the PyMC model's graph cannot be run on its draws.
+The quantile `mu` is linear in what they do hold, and Bambi can compute it. So `mu` is treated here
+as one more sampled variable, and moves with the others.
 """
 
 from __future__ import annotations
@@ -15,43 +17,61 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_quantile.adjustments.own_models.graphs import ALL, Evaluate, SampledModel, alike
+from pymc_quantile.adjustments.own_models.graphs import (
+    ALL_DRAWS,
+    Evaluator,
+    SampledModel,
+    nearly_equal,
+)
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.stack import container, draws_of, groups_of
 
 
 @dataclass(frozen=True, eq=False)
 class SampledByBambi(SampledModel):
-    """Every variable of the posterior is part of a point, the quantile `mu` among them."""
+    """A Bambi model with its draws.
 
-    given: xr.Dataset = field(kw_only=True)  # The posterior as the user has it.
+    A point holds every variable of the posterior, on its unconstrained scale. That includes the
+    deterministics, such as the quantile `mu`.
+    """
+
+    # The posterior as the user has it, which may lack `mu`, or have it for other rows.
+    original: xr.Dataset = field(kw_only=True)
 
     @classmethod
     def of(cls, model: Any, posterior: xr.Dataset) -> SampledByBambi:
+        """Pair the draws with their Bambi model, or with its PyMC model if they include `mu`."""
         if not isinstance(model, pm.Model):
             if model.backend is None:
                 model.build()
-            bare = posterior.drop_dims("__obs__", errors="ignore")  # They may be other rows.
-            predicted = model.predict(container({"posterior": bare}), inplace=False)
-            return cls(model.backend.model, groups_of(predicted)["posterior"], given=posterior)
+            # Any values for each row may come from a prediction, so they are computed afresh.
+            parameters = posterior.drop_dims("__obs__", errors="ignore")
+            predicted = model.predict(container({"posterior": parameters}), inplace=False)
+            return cls(model.backend.model, groups_of(predicted)["posterior"], original=posterior)
         if "mu" not in posterior:
             raise ValueError(
                 "Bambi has changed these draws, so its PyMC model no longer fits them. Pass the "
                 "Bambi model itself as model=."
             )
-        return cls(model, posterior, given=posterior)
+        return cls(model, posterior, original=posterior)
 
     @cached_property
     def variables(self) -> list[Any]:
-        named = (*self.model.free_RVs, *self.model.deterministics)
-        return [variable for variable in named if variable.name in self.posterior]
+        """The model's free variables and deterministics for which the posterior has draws."""
+        candidates = (*self.model.free_RVs, *self.model.deterministics)
+        return [variable for variable in candidates if variable.name in self.posterior]
 
     @property
     def parameters(self) -> list[str]:
-        given = (name for name in super().parameters if name in self.given and name != "mu")
-        return [name for name in given if "__obs__" not in self.given[name].dims]
+        """The names of the user's variables, except for those with a value for each row."""
+        return [
+            name
+            for name in super().parameters
+            if name in self.original and name != "mu" and "__obs__" not in self.original[name].dims
+        ]
 
-    def evaluator(self, tensors: Sequence[Any]) -> Evaluate:
+    def evaluator(self, tensors: Sequence[Any]) -> Evaluator:
+        """A function that yields the values of these tensors at each of some points."""
         function = self.function_of_variables(list(tensors), mode="FAST_COMPILE")
 
         def evaluate(points: Array, _: Any) -> Iterator[list[Array]]:
@@ -60,20 +80,24 @@ class SampledByBambi(SampledModel):
         return evaluate
 
     def variables_at(self, points: Array) -> dict[str, Array]:
-        moved = zip((v.name for v in self.variables), self._constrained(points), strict=True)
+        """The draws at moved points, by name. A variable of a prediction's rows is left out."""
+        names = [variable.name for variable in self.variables]
         return {
             name: values
-            for name, values in moved
-            if name in self.given and alike(draws_of(self.given, name)[0], self.draws(name)[0])
+            for name, values in zip(names, self._constrained(points), strict=True)
+            if name in self.original
+            and nearly_equal(draws_of(self.original, name)[0], self.draws(name)[0])
         }
 
     def _constrained(self, points: Array) -> list[Array]:
-        found = self.split(points, ALL)
-        for number, variable in enumerate(self.variables):
-            if transform := self.model.rvs_to_transforms.get(variable):
-                back = transform.backward(found[number], *variable.owner.inputs)
-                found[number] = np.asarray(self.value_of(back))
-        return found
+        """Each variable's values at these points, taken back from the unconstrained scale."""
+        values = self.split(points, ALL_DRAWS)
+        for position, variable in enumerate(self.variables):
+            transform = self.model.rvs_to_transforms.get(variable)
+            if transform:
+                constrained = transform.backward(values[position], *variable.owner.inputs)
+                values[position] = np.asarray(self.value_of(constrained))
+        return values
 
 
 def is_from_bambi(posterior: xr.Dataset) -> bool:

@@ -1,4 +1,12 @@
-"""Reasons not to trust the calibrated draws of a model whose quantile is any tensor."""
+"""The warnings about a user's own model, whose draws `adjust` has given a valid spread.
+
+The adjustment works on the principal components of the fitted quantiles, and gives them a sandwich
+covariance. These checks look for cases in which that fails, or in which the estimates are biased.
+
+In this file, `levels` has the model's asymmetric Laplace likelihood at each quantile level, and
+`fitted` has the posterior mean of each row's quantile at each. The edf is a level's effective
+number of parameters, and the ESS is the effective sample size of the draws.
+"""
 
 import numpy as np
 import pymc as pm
@@ -14,39 +22,55 @@ from pymc_quantile.engine.warning import QuantileWarning, stop
 from pymc_quantile.engine.wording import listing, roughly
 from pymc_quantile.models.contract.likelihood import Likelihood
 
-# Each of k parameters pulls the quantile toward its own m rows. What they share is then off by
-# about sqrt(k / m) of its standard error, times a factor that grows away from the median.
-MOST_PULL, LEAST_SKEW = 2.5, 0.3
-WIDEST, NARROWEST = 15, 0.05  # The posterior's variance over the sandwich's.
-MISMATCH = 4  # The factor by which the rows' curvature may exceed the draws' precision.
-LEAST_ESS, ESS_PER_PARAMETER, MOST_LEFT_OUT = 100, 4, 0.05
-OFF_LEVEL, OFF_SHARE = 4, 0.25  # In standard errors, and as a share of the tail.
-COARSE = 1.0  # A step of the response, in mean sizes of an error.
-MOST_UNREACHED = 0.2  # Of the variance of the quantiles. 90% intervals then cover about 86%.
+# Each of k parameters pulls the quantile toward its own m rows beyond it. What the parameters share
+# is then biased by about sqrt(k / m) standard errors, times a factor that grows away from the
+# median. A larger product than this brings a warning.
+MAX_INCIDENTAL_BIAS = 2.5
+MIN_BIAS_FACTOR = 0.3  # That factor is |1 - 2 tau|, but even at the median it counts as this much.
+# The posterior's variance over the sandwich's should lie in this range. Outside it, the
+# likelihood's scale sigma is far from the size of the errors.
+MIN_POSTERIOR_OVER_SANDWICH = 0.05
+MAX_POSTERIOR_OVER_SANDWICH = 15
+# The rows' curvature cannot truly exceed the draws' precision, so this ratio shows a wrong model.
+MAX_CURVATURE_OVER_PRECISION = 4
+MIN_ADJUSTABLE_ESS = 100  # The sandwich is estimated from the draws, so it needs this ESS in all.
+MIN_ESS_PER_PARAMETER = 4  # It also needs this ESS for each effective parameter.
+MAX_VARIANCE_LEFT_OUT = 0.05  # The components may miss this share of the quantiles' variance.
+# A fit is off its level if the share of rows below it misses tau by so many standard errors, and
+# also by the following share of the tail's probability.
+OFF_LEVEL_ERRORS = 4
+OFF_LEVEL_SHARE = 0.25
+COARSE_STEP_OVER_ERROR = 1.0  # A response is coarse if its step is this many mean absolute errors.
+# The moved draws may lack this share of the variance. 90% intervals then still cover about 86%.
+MAX_UNREACHED_VARIANCE = 0.2
 
 
-def of_model(
-    model: pm.Model, components: Components, found: Sandwich, ess: float
+def check_model(
+    model: pm.Model, components: Components, sandwich: Sandwich, ess: float
 ) -> list[QuantileWarning]:
+    """The warnings about a model and its draws. If two have one likely cause, only one is given."""
     levels = components.quantiles.levels
     fitted = components.quantiles.by_level(components.mean)
-    messages = _too_few_draws(components, found, ess) or _mismatch(found)
-    missed = _not_identified(levels, fitted) + _off_level(levels, fitted)
-    messages += missed or _small_groups(levels, fitted, found.edf)
-    messages += _coarse(levels, fitted) or _far_sigma(levels, found)
-    return messages + _scale_follows_quantile(model, levels) + too_few_units(levels[0].rows)
+    warnings = _too_few_draws(components, sandwich, ess) or _wide_draws(sandwich)
+    missed_levels = _not_identified(levels, fitted) + _off_level(levels, fitted)
+    warnings += missed_levels or _many_parameters(levels, fitted, sandwich.edf)
+    warnings += _coarse_response(levels, fitted) or _far_sigma(levels, sandwich)
+    return warnings + _scale_follows_quantile(model, levels) + too_few_units(levels[0].rows)
 
 
-def unreached(components: Components, wanted: Array, reached: Array) -> list[QuantileWarning]:
-    """Whether the moved draws fall short of the spread that they should have."""
-    before, after = (u.var(axis=0) @ components.variances for u in (wanted, reached))
-    if after > (1 - MOST_UNREACHED) * before:
+def unreached_spread(
+    components: Components, wanted: Array, reached: Array
+) -> list[QuantileWarning]:
+    """Warn if the components that the moved draws `reached` vary less than the `wanted` ones."""
+    wanted_variance = wanted.var(axis=0) @ components.variances
+    reached_variance = reached.var(axis=0) @ components.variances
+    if reached_variance > (1 - MAX_UNREACHED_VARIANCE) * wanted_variance:
         return []
     return [
         stop(
             "unreached-spread",
             "The draws could not be spread as far as valid intervals need, so those are about "
-            f"{1 - np.sqrt(after / before):.0%} too narrow.",
+            f"{1 - np.sqrt(reached_variance / wanted_variance):.0%} too narrow.",
             "Sum out any discrete variables that the quantile rests on. If the posterior has "
             "several modes, choose one by a prior.",
         )
@@ -54,6 +78,7 @@ def unreached(components: Components, wanted: Array, reached: Array) -> list[Qua
 
 
 def other_rows() -> list[QuantileWarning]:
+    """The warning that the recorded data may be a prediction's rows, and not the fitted ones."""
     return [
         stop(
             "other-rows",
@@ -64,9 +89,10 @@ def other_rows() -> list[QuantileWarning]:
     ]
 
 
-def _too_few_draws(components: Components, found: Sandwich, ess: float) -> list[QuantileWarning]:
-    needed = max(LEAST_ESS, ESS_PER_PARAMETER * found.edf.sum())
-    if ess >= needed and components.left_out <= MOST_LEFT_OUT:
+def _too_few_draws(components: Components, sandwich: Sandwich, ess: float) -> list[QuantileWarning]:
+    """Warn if the draws are too few to measure every direction in which the quantiles vary."""
+    needed = max(MIN_ADJUSTABLE_ESS, MIN_ESS_PER_PARAMETER * sandwich.edf.sum())
+    if ess >= needed and components.share_left_out <= MAX_VARIANCE_LEFT_OUT:
         return []
     return [
         stop(
@@ -79,8 +105,9 @@ def _too_few_draws(components: Components, found: Sandwich, ess: float) -> list[
     ]
 
 
-def _mismatch(found: Sandwich) -> list[QuantileWarning]:
-    if found.surplus < MISMATCH:
+def _wide_draws(sandwich: Sandwich) -> list[QuantileWarning]:
+    """Warn if the draws vary more than this likelihood would allow, even under a flat prior."""
+    if sandwich.max_curvature < MAX_CURVATURE_OVER_PRECISION:
         return []
     return [
         stop(
@@ -93,6 +120,7 @@ def _mismatch(found: Sandwich) -> list[QuantileWarning]:
 
 
 def _not_identified(levels: list[LevelLoss], fitted: list[Array]) -> list[QuantileWarning]:
+    """Warn of the levels at which every row is fitted beyond its censoring limits."""
     pairs = zip(levels, fitted, strict=True)
     tau = [level.tau for level, mu in pairs if not level.rows.inside(mu).any()]
     if not tau:
@@ -108,17 +136,21 @@ def _not_identified(levels: list[LevelLoss], fitted: list[Array]) -> list[Quanti
 
 
 def _off_level(levels: list[LevelLoss], fitted: list[Array]) -> list[QuantileWarning]:
+    """Warn of the levels at which the share of rows below the fit is clearly not tau."""
     shares_below = {}
     for level, mu in zip(levels, fitted, strict=True):
-        rows, tau = level.rows, level.tau
+        rows = level.rows
+        tau = level.tau
         weights = rows.weights[0] * rows.inside(mu)
         if not weights.any():
             continue
-        jump = rows.jump_at(0)
-        sides = jump * (rows.y < mu), jump * (rows.y <= mu)
-        below, reached = (np.average(side, weights=weights) for side in sides)
+        jump = rows.jump_at(0)  # This is one, unless censored survival times reweight the rows.
+        # Rows that are tied with the fit may count on either side of it.
+        below = np.average(jump * (rows.y < mu), weights=weights)
+        at_or_below = np.average(jump * (rows.y <= mu), weights=weights)
+        miss = max(below - tau, tau - at_or_below)
         se = np.sqrt(tau * (1 - tau) * (weights**2 / rows.frequency).sum()) / weights.sum()
-        if max(below - tau, tau - reached) > max(OFF_LEVEL * se, OFF_SHARE * min(tau, 1 - tau)):
+        if miss > max(OFF_LEVEL_ERRORS * se, OFF_LEVEL_SHARE * min(tau, 1 - tau)):
             shares_below[tau] = f"{below:.1%}"
     if not shares_below:
         return []
@@ -134,23 +166,29 @@ def _off_level(levels: list[LevelLoss], fitted: list[Array]) -> list[QuantileWar
     ]
 
 
-def _small_groups(
+def _many_parameters(
     levels: list[LevelLoss], fitted: list[Array], edf: Array
 ) -> list[QuantileWarning]:
+    """Warn if each parameter has so few rows beyond the quantile that the estimates are biased.
+
+    This is the incidental parameters problem, and the effects of small groups are its usual cause.
+    """
     tau = np.array([level.tau for level in levels])
     counts = [
-        each.rows.inside(mu) @ each.rows.frequency for each, mu in zip(levels, fitted, strict=True)
+        level.rows.inside(mu) @ level.rows.frequency
+        for level, mu in zip(levels, fitted, strict=True)
     ]
-    beyond = np.minimum(tau, 1 - tau) * counts / edf.clip(1e-3)
-    pull = np.sqrt(edf.clip(0) / beyond) * np.abs(1 - 2 * tau).clip(LEAST_SKEW)
-    if not (thin := (beyond < Likelihood.needs.rows) | (pull > MOST_PULL)).any():
+    rows_beyond = np.minimum(tau, 1 - tau) * counts / edf.clip(1e-3)  # This is for each parameter.
+    bias = np.sqrt(edf.clip(0) / rows_beyond) * np.abs(1 - 2 * tau).clip(MIN_BIAS_FACTOR)
+    thin = (rows_beyond < Likelihood.needs.rows) | (bias > MAX_INCIDENTAL_BIAS)
+    if not thin.any():
         return []
     return [
         stop(
             "many-parameters",
             f"At level {listing(tau[thin])}, the model has about {edf[thin].max():.0f} effective "
-            f"parameters, and only {roughly(beyond[thin].min())} rows lie beyond the quantile for "
-            "each.",
+            f"parameters, and only {roughly(rows_beyond[thin].min())} rows lie beyond the "
+            "quantile for each.",
             "That biases the estimates, which no adjustment mends. If they are the effects of "
             "small groups, give them to a template instead, as in y ~ x + (1 | g).",
             levels=tau[thin],
@@ -158,15 +196,18 @@ def _small_groups(
     ]
 
 
-def _coarse(levels: list[LevelLoss], fitted: list[Array]) -> list[QuantileWarning]:
-    """The response's noise is the least mean error about any of the fitted levels."""
+def _coarse_response(levels: list[LevelLoss], fitted: list[Array]) -> list[QuantileWarning]:
+    """Warn if the response is rounded to steps that are as large as its noise.
+
+    The noise is the smallest mean absolute residual at any of the fitted levels.
+    """
     rows = levels[0].rows
     grid = Grid.of(rows.y[rows.uncensored])
     noise = min(
         np.mean(np.abs(level.rows.y - mu.clip(*level.rows.limits)))
         for level, mu in zip(levels, fitted, strict=True)
     )
-    if not grid or grid.step < COARSE * noise:
+    if not grid or grid.step < COARSE_STEP_OVER_ERROR * noise:
         return []
     return [
         stop(
@@ -179,8 +220,12 @@ def _coarse(levels: list[LevelLoss], fitted: list[Array]) -> list[QuantileWarnin
     ]
 
 
-def _far_sigma(levels: list[LevelLoss], found: Sandwich) -> list[QuantileWarning]:
-    far = ((found.width > WIDEST) | (found.width < NARROWEST)) & (found.edf > 0.5)
+def _far_sigma(levels: list[LevelLoss], sandwich: Sandwich) -> list[QuantileWarning]:
+    """Warn of the levels at which the scale sigma is far from the size of the errors."""
+    too_wide = sandwich.variance_ratio > MAX_POSTERIOR_OVER_SANDWICH
+    too_narrow = sandwich.variance_ratio < MIN_POSTERIOR_OVER_SANDWICH
+    # Where the prior alone decides the quantile, that ratio says nothing of sigma.
+    far = (too_wide | too_narrow) & (sandwich.edf > 0.5)
     if not far.any():
         return []
     tau = np.array([level.tau for level in levels])[far]
@@ -197,8 +242,12 @@ def _far_sigma(levels: list[LevelLoss], found: Sandwich) -> list[QuantileWarning
 
 
 def _scale_follows_quantile(model: pm.Model, levels: list[LevelLoss]) -> list[QuantileWarning]:
-    of_mu, of_sigma = (set(ancestors(part)) for part in list(zip(*levels, strict=True))[1:3])
-    if not (shared := [v.name for v in model.free_RVs if v in of_mu and v in of_sigma]):
+    """Warn if any free variable enters both the quantile and the likelihood's scale sigma."""
+    behind_mu = set(ancestors([level.mu for level in levels]))
+    behind_sigma = set(ancestors([level.sigma for level in levels]))
+    behind_both = behind_mu & behind_sigma
+    shared = [variable.name for variable in model.free_RVs if variable in behind_both]
+    if not shared:
         return []
     return [
         stop(

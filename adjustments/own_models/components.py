@@ -1,8 +1,13 @@
-"""The few directions in which the fitted quantiles vary over the posterior.
+"""The principal components of a model's fitted quantiles, over the draws of its posterior.
 
-The rows bear on a model through their quantiles alone. So whatever its variables, the sandwich
-needs only the principal components u of those quantiles, scaled to have the identity covariance.
-Draws are read in chunks, and a large table is first hashed into a sketch of fixed size.
+The rows bear on a model only through their quantiles mu. So whatever its variables are, the
+sandwich covariance needs only the few directions in which those quantiles vary. These components u
+are scaled to have the identity as their covariance. To bound the memory, the draws are read in
+chunks, and the quantiles of a large table are first hashed into a sketch with few columns.
+
+There are N draws and r components. A draw has m quantiles: one for each row at each quantile level.
+A "point" is one draw's D continuous values, on their unconstrained scale. A row has the weight w,
+and sigma is the scale of the asymmetric Laplace likelihood.
 """
 
 from __future__ import annotations
@@ -15,114 +20,150 @@ import numpy as np
 import pytensor.tensor as pt
 import scipy
 
-from pymc_quantile.adjustments.own_models.graphs import ALL, Evaluate, SampledModel
+from pymc_quantile.adjustments.own_models.graphs import ALL_DRAWS, Evaluator, SampledModel
 from pymc_quantile.adjustments.own_models.terms import LevelLoss
 from pymc_quantile.engine.arrays import Array, fixed_rng, require_finite
 from pymc_quantile.engine.limits import require_storable
 from pymc_quantile.engine.loss import check_loss, psi
 
-CELLS = 2_000_000  # Draws times rows, in one chunk.
-SKETCH = 1200  # Columns.
-MOST_COMPONENTS, DRAWS_PER_COMPONENT = 500, 8
-FAINT = 1e-3  # Of the largest variance. The rows say next to nothing of such a component.
+CELLS_PER_CHUNK = 2_000_000  # To bound the memory, a chunk has about so many draws times quantiles.
+SKETCH_COLUMNS = 1200  # This bounds the size of the covariance matrix that is decomposed.
+MAX_COMPONENTS = 500  # No more are kept, however many draws there are.
+DRAWS_PER_COMPONENT = 8  # Each component needs so many draws, for their covariances to be measured.
+# A component with under this share of the largest variance is dropped. The rows say next to nothing
+# about it.
+MIN_RELATIVE_VARIANCE = 1e-3
 
 
-class Quantiles(NamedTuple):
-    """The levels' quantiles, side by side: m values for each draw."""
+class StackedQuantiles(NamedTuple):
+    """The fitted quantiles of all the levels, joined into one vector of m values for each draw."""
 
     levels: list[LevelLoss]
-    evaluate: Evaluate
+    evaluate: Evaluator  # It yields mu (m,) and sigma (m,) at each of some points.
 
     @classmethod
-    def of(cls, sampled: SampledModel, levels: list[LevelLoss]) -> Quantiles:
-        mu, sigma = zip(*((level.mu, level.sigma) for level in levels), strict=True)
-        return cls(levels, sampled.evaluator([pt.concatenate(mu), pt.concatenate(sigma)]))
+    def of(cls, sampled: SampledModel, levels: list[LevelLoss]) -> StackedQuantiles:
+        mu = pt.concatenate([level.mu for level in levels])
+        sigma = pt.concatenate([level.sigma for level in levels])
+        return cls(levels, sampled.evaluator([mu, sigma]))
 
-    def stacked(self, values: list[Any]) -> Array:
-        """A number or an array for each level, as one value for each of the m."""
-        sizes = (len(level.rows.y) for level in self.levels)
-        return np.concatenate([np.broadcast_to(v, n) for v, n in zip(values, sizes, strict=True)])
+    def stack(self, by_level: list[Any]) -> Array:
+        """Join a number or an array for each level into one value for each quantile. Shape (m,)."""
+        pairs = zip(by_level, self.levels, strict=True)
+        return np.concatenate([np.broadcast_to(value, len(level.rows.y)) for value, level in pairs])
 
     def by_level(self, values: Array) -> list[Array]:
-        """The inverse, along the first axis."""
+        """Split an array of shape (m, ...) into the part for each level."""
         return np.split(values, np.cumsum([len(level.rows.y) for level in self.levels])[:-1])
 
-    def chunks(self, points: Array, draws: Any = ALL) -> Iterator[tuple[Array, Array]]:
-        """mu and sigma, each (draws, m)."""
-        size = 1 + CELLS // sum(len(level.rows.y) for level in self.levels)
+    def chunks(self, points: Array, draws: Any = ALL_DRAWS) -> Iterator[tuple[Array, Array]]:
+        """Yield mu and sigma for a few points at a time, each with shape (points, m).
+
+        `draws` says which draws lend the points their values of any discrete variables.
+        """
+        chunk_size = 1 + CELLS_PER_CHUNK // sum(len(level.rows.y) for level in self.levels)
         values = self.evaluate(points, draws)
-        while chunk := list(islice(values, size)):
+        while chunk := list(islice(values, chunk_size)):
             mu, sigma = zip(*chunk, strict=True)
             yield np.array(mu, float), np.array(sigma, float)
 
 
-class Components(NamedTuple):
-    """With r components, for N draws of m quantiles."""
+class Loadings(NamedTuple):
+    """Posterior covariances with the components. Each list has one array (rows, r) per level."""
 
-    quantiles: Quantiles
-    u: Array  # (N, r)
-    variances: Array  # (r,): in proportion to how much the rows say of each
-    left_out: float  # The share of the variance that there were too few draws to keep.
-    mean: Array  # (m,)
-    weight: Array  # (m,): w / sigma
-    sketch: scipy.sparse.csr_array  # (m, columns)
-    axes: Array  # (columns, r)
+    quantile: list[Array]  # These are of each row's quantile mu.
+    slope: list[Array]  # These are of the derivative of each row's check loss, with respect to mu.
+    loss: list[Array] | None = None  # These are of the loss itself, which only the jackknife needs.
+
+
+class Components(NamedTuple):
+    """The r leading principal components of m quantiles, as measured on N draws."""
+
+    quantiles: StackedQuantiles
+    u: Array  # (N, r): the components at each draw, with unit variance
+    variances: Array  # (r,): before that scaling, and so in proportion to what the rows say of each
+    share_left_out: float  # The share of the variance in components that could not be kept.
+    mean: Array  # (m,): the posterior mean of each quantile
+    weight: Array  # (m,): the posterior mean of w / sigma
+    sketch: scipy.sparse.csr_array  # (m, columns): takes the quantiles to their sketch
+    axes: Array  # (columns, r): takes a centred sketch to its components
 
     @classmethod
-    def of(cls, quantiles: Quantiles, points: Array) -> Components:
-        weights = quantiles.stacked([level.rows.weights[0] for level in quantiles.levels])
-        first, sigma = next(quantiles.evaluate(points[:1], [0]))
-        sketch = _sketch(np.sqrt(weights) / sigma)
-        parts, total, rate = [], np.zeros(len(first)), np.zeros(len(first))
+    def of(cls, quantiles: StackedQuantiles, points: Array) -> Components:
+        """Find the components from points (N, D), with each quantile scaled by sqrt(w) / sigma."""
+        count = len(points)
+        weights = quantiles.stack([level.rows.weights[0] for level in quantiles.levels])
+        first_mu, first_sigma = next(quantiles.evaluate(points[:1], [0]))
+        sketch = _count_sketch(np.sqrt(weights) / first_sigma)
+
+        sketched_chunks = []
+        sum_of_mu = np.zeros(len(first_mu))
+        sum_of_inverse_sigma = np.zeros(len(first_mu))
         for mu, sigma in quantiles.chunks(points):
-            parts.append((mu - first) @ sketch)
-            total, rate = total + mu.sum(axis=0), rate + (1 / sigma).sum(axis=0)
-        require_finite(total + rate, "The quantile or its scale")
-        sketched, count = np.vstack(parts), len(points)
+            sketched_chunks.append((mu - first_mu) @ sketch)
+            sum_of_mu += mu.sum(axis=0)
+            sum_of_inverse_sigma += (1 / sigma).sum(axis=0)
+        require_finite(sum_of_mu + sum_of_inverse_sigma, "The quantile or its scale")
+        sketched = np.vstack(sketched_chunks)
         sketched -= sketched.mean(axis=0)
 
-        variances, axes = (
-            v[..., ::-1] for v in np.linalg.eigh(sketched.T @ sketched / (count - 1))
-        )
+        variances, axes = np.linalg.eigh(sketched.T @ sketched / (count - 1))
+        variances = variances[::-1]  # The largest now comes first.
+        axes = axes[:, ::-1]
         if not variances[0] > 0:
             raise ValueError("The quantile is the same in every draw, so the sampler is stuck.")
-        clear = int(np.sum(variances > FAINT * variances[0]))
-        rank = max(min(clear, MOST_COMPONENTS, count // DRAWS_PER_COMPONENT), 1)
-        require_storable(rank, len(first), "quantiles")
-        axes, left_out = axes[:, :rank] / np.sqrt(variances[:rank]), variances[rank:clear].sum()
-        found = sketched @ axes, variances[:rank], left_out / variances[:clear].sum()
-        return cls(quantiles, *found, total / count, weights * rate / count, sketch, axes)
+        full_rank = int(np.sum(variances > MIN_RELATIVE_VARIANCE * variances[0]))
+        rank = max(min(full_rank, MAX_COMPONENTS, count // DRAWS_PER_COMPONENT), 1)
+        require_storable(rank, len(first_mu), "quantiles")
+        axes = axes[:, :rank] / np.sqrt(variances[:rank])
+        return cls(
+            quantiles,
+            u=sketched @ axes,
+            variances=variances[:rank],
+            share_left_out=variances[rank:full_rank].sum() / variances[:full_rank].sum(),
+            mean=sum_of_mu / count,
+            weight=weights * sum_of_inverse_sigma / count,
+            sketch=sketch,
+            axes=axes,
+        )
 
-    def at(self, points: Array, draws: Any = ALL) -> Array:
-        """The components at other points. (N, D) -> (N, r)."""
+    def at(self, points: Array, draws: Any = ALL_DRAWS) -> Array:
+        """The components (k, r) at k other points, with the discrete variables of these `draws`."""
         chunks = self.quantiles.chunks(points, draws)
         return np.vstack([(mu - self.mean) @ self.sketch @ self.axes for mu, _ in chunks])
 
-    def loadings(self, points: Array, of_loss: bool) -> Loadings:
-        levels, stacked = self.quantiles.levels, self.quantiles.stacked
-        y, tau = stacked([each.rows.y for each in levels]), stacked([each.tau for each in levels])
-        lower, upper = (stacked([each.rows.limits[k] for each in levels]) for k in (0, 1))
-        jump = stacked([each.rows.jump_at(0) for each in levels])
-        sums, start = np.zeros((3 if of_loss else 2, len(y), self.u.shape[1])), 0
+    def loadings(self, points: Array, with_loss: bool) -> Loadings:
+        """How each row's quantile and check loss covary with the components, over the N points."""
+        levels = self.quantiles.levels
+        stack = self.quantiles.stack
+        y = stack([level.rows.y for level in levels])
+        tau = stack([level.tau for level in levels])
+        lower = stack([level.rows.limits[0] for level in levels])
+        upper = stack([level.rows.limits[1] for level in levels])
+        jump = stack([level.rows.jump_at(0) for level in levels])
+
+        # There is one sum of cross products for each field of the result, in their order.
+        sums = np.zeros((3 if with_loss else 2, len(y), self.u.shape[1]))
+        start = 0
         for mu, _ in self.quantiles.chunks(points):
-            u, start = self.u[start : start + len(mu)], start + len(mu)
+            u = self.u[start : start + len(mu)]
+            start += len(mu)
+            is_inside = (mu > lower) & (mu < upper)  # Beyond a censoring limit, the loss is flat.
             sums[0] += (mu - self.mean).T @ u
-            sums[1] -= (psi(y - mu, tau, jump) * ((mu > lower) & (mu < upper))).T @ u
-            if of_loss:
+            sums[1] -= (psi(y - mu, tau, jump) * is_inside).T @ u
+            if with_loss:
                 sums[2] += check_loss(y - mu.clip(lower, upper), tau, jump).T @ u
         return Loadings(*map(self.quantiles.by_level, sums / (len(points) - 1)))
 
 
-class Loadings(NamedTuple):
-    """For each level, covariances (n, r) with the components."""
+def _count_sketch(scale: Array) -> scipy.sparse.csr_array:
+    """A sparse matrix that multiplies m values by `scale` (m,), and hashes them into few columns.
 
-    quantile: list[Array]
-    slope: list[Array]  # Of the loss, in the quantile.
-    loss: list[Array] | None = None
-
-
-def _sketch(scale: Array) -> scipy.sparse.csr_array:
-    """Each value goes to one column with a random sign, which keeps inner products on average."""
-    count, rng = len(scale), fixed_rng(len(scale))
-    places = np.arange(count), rng.permutation(count) % SKETCH
-    return scipy.sparse.csr_array((scale * rng.choice([-1, 1], count), places))
+    Each value goes to one column with a random sign, which preserves inner products on average. If
+    there are no more values than columns, it preserves them exactly.
+    """
+    count = len(scale)
+    rng = fixed_rng(count)
+    columns = rng.permutation(count) % SKETCH_COLUMNS
+    signs = rng.choice([-1, 1], count)
+    return scipy.sparse.csr_array((scale * signs, (np.arange(count), columns)))

@@ -1,4 +1,8 @@
-"""What becomes of the other variables in a posterior when beta is adjusted."""
+"""Keeping a posterior's other variables in step, when the draws of its coefficients are adjusted.
+
+No model is needed for this. Each variable is regressed on the coefficients over the draws. If the
+fit is exact, the variable is linear in them, and the same regression gives its new draws.
+"""
 
 from collections.abc import Collection
 
@@ -7,37 +11,54 @@ import xarray as xr
 
 from pymc_quantile.engine.arrays import Array
 
-EXACT = 1e-6  # Unexplained SD, as a share of the whole, of a variable that is linear in beta.
-LOOSE = 0.9  # Beyond this share a variable hardly depends on beta, and its own draws can stand.
+# A variable is linear in the coefficients if its residual SD is at most this share of its own SD.
+LINEAR_RESIDUAL_SHARE = 1e-6
+# Beyond this share, a variable hardly depends on the coefficients, and its draws can stand.
+UNRELATED_RESIDUAL_SHARE = 0.9
 
 
 def carry_along(
-    posterior: xr.Dataset, before: Array, after: Array, settled: Collection[str]
+    posterior: xr.Dataset, before: Array, after: Array, handled: Collection[str]
 ) -> tuple[xr.Dataset, list[str]]:
-    """Move the variables that are linear in beta with it, from draws `before` to `after` (N, d).
+    """Move each variable that is linear in the coefficients, as they go from `before` to `after`.
 
-    Those are the parts that beta was put together from, and linear deterministics. Also returns
-    the names of the variables that depend on beta in some other way, and so are now out of step.
+    Both have shape (draws, coefficients). The variables that follow are linear deterministics, and
+    any parts from which the coefficients were put together. Those named in `handled` are skipped.
+
+    The result is the new posterior, and the names of the variables that depend on the coefficients
+    in some other way, and so are now out of step.
     """
-    free = np.ptp(before, axis=0) > 0
-    before, after = before[:, free], after[:, free]
-    centre, sd = before.mean(axis=0), before.std(axis=0)
-    basis, sizes, axes = np.linalg.svd((before - centre) / sd, full_matrices=False)
-    rank = min(np.sum(sizes > 1e-11 * sizes[0]), len(before) // 2)  # More would fit anything.
-    basis, moved = basis[:, :rank], (after - centre) / sd @ axes[:rank].T / sizes[:rank]
-    result, stale = posterior.copy(), []
+    count = len(before)
+    varies = np.ptp(before, axis=0) > 0
+    before = before[:, varies]
+    after = after[:, varies]
+    centre = before.mean(axis=0)
+    sd = before.std(axis=0)
+    # The regressors are an orthonormal basis of the old draws, and the new draws in that basis.
+    basis, singular_values, axes = np.linalg.svd((before - centre) / sd, full_matrices=False)
+    rank = np.sum(singular_values > 1e-11 * singular_values[0])
+    rank = min(rank, count // 2)  # With more regressors than this, any variable would fit well.
+    basis = basis[:, :rank]
+    moved_basis = (after - centre) / sd @ axes[:rank].T / singular_values[:rank]
+
+    result = posterior.copy()
+    stale = []
     for name, variable in posterior.data_vars.items():
-        sampled = variable.dtype.kind == "f" and {"chain", "draw"} <= set(variable.dims)
-        if name in settled or not sampled:
+        has_continuous_draws = variable.dtype.kind == "f" and {"chain", "draw"} <= set(
+            variable.dims
+        )
+        if name in handled or not has_continuous_draws:
             continue
         variable = variable.transpose("chain", "draw", ...)
-        values = variable.values.reshape(len(before), -1).astype(float)
+        values = variable.values.reshape(count, -1).astype(float)
         mean = values.mean(axis=0)
         slopes = basis.T @ (values - mean)
-        left = np.linalg.norm(values - mean - basis @ slopes, axis=0)
-        whole = np.linalg.norm(values - mean, axis=0)
-        if (left <= EXACT * whole + 1e-12 * np.abs(mean) * np.sqrt(len(values))).all():
-            result[name] = variable.copy(data=(mean + moved @ slopes).reshape(variable.shape))
-        elif (left < LOOSE * np.sqrt(1 - rank / len(before)) * whole).any():
+        residual_norm = np.linalg.norm(values - mean - basis @ slopes, axis=0)
+        total_norm = np.linalg.norm(values - mean, axis=0)
+        rounding_error = 1e-12 * np.abs(mean) * np.sqrt(count)
+        left_by_chance = np.sqrt(1 - rank / count)  # This share remains of an unrelated variable.
+        if (residual_norm <= LINEAR_RESIDUAL_SHARE * total_norm + rounding_error).all():
+            result[name] = variable.copy(data=(mean + moved_basis @ slopes).reshape(variable.shape))
+        elif (residual_norm < UNRELATED_RESIDUAL_SHARE * left_by_chance * total_norm).any():
             stale.append(str(name))
     return result, stale

@@ -1,4 +1,12 @@
-"""A model's tensors at each of its draws, and the draws on their unconstrained scale."""
+"""Evaluating a PyMC model's tensors at the draws of its posterior, or at draws that were moved.
+
+There are N draws. A "point" is one draw's continuous variables, transformed to the unconstrained
+scale on which they were sampled, and joined into a vector of D values. Points can be moved freely.
+Discrete variables are no part of a point, and keep the values that they had in some draw.
+
+`pm.set_data` may have changed the model's data since it was sampled. Where the earlier data is
+known, it takes the place of the present data in every graph.
+"""
 
 from __future__ import annotations
 
@@ -19,21 +27,23 @@ from pymc_quantile.engine.arrays import Array, require_finite
 from pymc_quantile.engine.stack import draws_of
 from pymc_quantile.engine.wording import listing
 
-MOST_HALVINGS = 10
+# A move that leaves the model's support is halved, and is undone altogether at this attempt.
+MAX_MOVE_HALVINGS = 10
 
-ALL = slice(None)
-MISFITS = ValueError, IndexError, AssertionError  # What a graph raises if its data's sizes differ.
+ALL_DRAWS = slice(None)
+# A graph raises one of these if the sizes of its data do not match.
+SHAPE_ERRORS = ValueError, IndexError, AssertionError
 
-# From points (k, D), and which draws lend them any discrete variables, to each point's values.
-Evaluate = Callable[[Array, Any], Iterator[list[Array]]]
+# An evaluator takes k points (k, D), and an index of the k draws that lend them the values of any
+# discrete variables. For each point, it yields a list with the value of each of its tensors.
+Evaluator = Callable[[Array, Any], Iterator[list[Array]]]
 
 
 @dataclass(frozen=True, eq=False)
 class SampledModel:
-    """A model with the posterior that it gave, and the data that it then held.
+    """A PyMC model, with the posterior that it gave and the data that it held at the time.
 
-    Without that data, it has the model's present data. A point is a draw's continuous variables,
-    unconstrained and side by side.
+    If `constant_data` and `observed_data` are left out, the model's present data is used.
     """
 
     model: pm.Model
@@ -43,188 +53,244 @@ class SampledModel:
 
     @cached_property
     def variables(self) -> list[Any]:
-        """Those whose draws settle everything else."""
-        if absent := [v.name for v in self.model.free_RVs if v.name not in self.posterior]:
+        """The model's free variables, whose draws determine all of its other tensors."""
+        free = list(self.model.free_RVs)
+        absent = [variable.name for variable in free if variable.name not in self.posterior]
+        if absent:
             raise ValueError(
                 f"The posterior lacks the model's variables {listing(absent)}. Pass the model that "
                 "was sampled, and keep all of its free variables in the draws."
             )
-        return list(self.model.free_RVs)
-
-    @cached_property
-    def points(self) -> Array:
-        """Shape (N, D)."""
-        columns = [v.reshape(len(v), -1) for v in self._values if v.dtype.kind == "f"]
-        points = np.hstack([np.empty((len(self._values[0]), 0)), *columns])
-        require_finite(points, "The posterior, on the model's unconstrained scale,")
-        return points
+        return free
 
     @property
     def parameters(self) -> list[str]:
-        """The names in the posterior from which a prediction follows."""
+        """The names of the posterior's variables from which a prediction follows."""
         return [variable.name for variable in self.variables]
 
-    def has_density(self, log_density: Array) -> bool:
-        """Whether the draws' own (N,) is this model's, but for a constant."""
-        some = slice(None, None, 1 + len(log_density) // 50)
-        with suppress(*MISFITS):
-            found = np.ravel(list(self._compiled([self._log_density])(self.points[some], some)))
-            return bool(np.std(log_density[some] - found) < 0.05 * log_density.std())
-        return False
+    def draws(self, name: str) -> Array:
+        """The draws of one variable, with the chains end to end. Shape (N, ...)."""
+        return draws_of(self.posterior, name)
+
+    # Tensors at the posterior's own draws.
 
     def value_of(self, data: Any) -> Any:
-        """Of an array, or of a tensor that has no random part."""
+        """The value of a tensor that has no random part. Anything else is returned as it is."""
         if not isinstance(data, pt.Variable):
             return data
-        return self._as_sampled([data])[0].eval(mode="FAST_COMPILE")
-
-    def evaluator(self, tensors: Sequence[Any]) -> Evaluate:
-        return self._compiled(self.model.replace_rvs_by_values(list(tensors)))
+        return self._with_sampled_data([data])[0].eval(mode="FAST_COMPILE")
 
     def function_of_variables(self, outputs: list[Any], **options: Any) -> Any:
-        """Of their own values, not unconstrained. The options are those of `pytensor.function`."""
+        """Compile the `outputs` as a function of the variables, each on its natural scale.
+
+        The options are those of `pytensor.function`.
+        """
         inputs = {variable: variable.type() for variable in self.variables}
-        observed = {v: self.model.rvs_to_values[v] for v in self.model.observed_RVs}
-        outputs = self._as_sampled(clone_replace(outputs, inputs | observed))
-        return _function(list(inputs.values()), outputs, **options)
+        observed = {rv: self.model.rvs_to_values[rv] for rv in self.model.observed_RVs}
+        outputs = self._with_sampled_data(clone_replace(outputs, inputs | observed))
+        return _compile(list(inputs.values()), outputs, **options)
 
     def at_draws(self, tensors: Sequence[Any]) -> Callable[[Any], list[Array]]:
-        """From a choice of d draws to each tensor's values there, with shapes (d, ...)."""
-        function = self.function_of_variables([pt.as_tensor_variable(each) for each in tensors])
-        draws = [self.draws(variable.name) for variable in self.variables]
+        """A function that takes an index of k draws, and gives each tensor's values (k, ...)."""
+        function = self.function_of_variables([pt.as_tensor_variable(item) for item in tensors])
+        all_draws = [self.draws(variable.name) for variable in self.variables]
 
-        def at(some: Any) -> list[Array]:
-            found = [function(*draw) for draw in zip(*(own[some] for own in draws), strict=True)]
-            return [np.array(values, float) for values in zip(*found, strict=True)]
+        def evaluate(index: Any) -> list[Array]:
+            chosen = [draws[index] for draws in all_draws]
+            by_draw = [function(*draw) for draw in zip(*chosen, strict=True)]
+            return [np.array(values, float) for values in zip(*by_draw, strict=True)]
 
-        return at
+        return evaluate
+
+    def matches_log_density(self, log_density: Array) -> bool:
+        """Whether the log density (N,) that the sampler recorded is this model's, up to a constant.
+
+        About 50 evenly spaced draws are compared.
+        """
+        thinned = slice(None, None, 1 + len(log_density) // 50)
+        with suppress(*SHAPE_ERRORS):
+            evaluate = self._evaluator_of_values([self._log_density])
+            computed = np.ravel(list(evaluate(self.points[thinned], thinned)))
+            return bool(np.std(log_density[thinned] - computed) < 0.05 * log_density.std())
+        return False
+
+    # Points, and tensors at any points.
+
+    @cached_property
+    def points(self) -> Array:
+        """The posterior's own draws as points. Shape (N, D)."""
+        count = len(self._unconstrained[0])
+        continuous = [draws for draws in self._unconstrained if draws.dtype.kind == "f"]
+        columns = [draws.reshape(count, -1) for draws in continuous]
+        points = np.hstack([np.empty((count, 0)), *columns])  # There may be no columns at all.
+        require_finite(points, "The posterior, on the model's unconstrained scale,")
+        return points
+
+    def split(self, points: Array, draws: Any) -> list[Array]:
+        """Split k points into each variable's unconstrained values, of shape (k, ...).
+
+        A discrete variable takes its values from the k draws that the index `draws` picks.
+        """
+        parts = []
+        start = 0
+        for values in self._unconstrained:
+            if values.dtype.kind != "f":
+                parts.append(values[draws])
+                continue
+            columns = points[:, start : start + values[0].size]
+            parts.append(columns.reshape(len(points), *values.shape[1:]))
+            start += columns.shape[1]
+        return parts
+
+    def evaluator(self, tensors: Sequence[Any]) -> Evaluator:
+        """A function that yields the values of these tensors at each of some points."""
+        return self._evaluator_of_values(self.model.replace_rvs_by_values(list(tensors)))
 
     def variables_at(self, points: Array) -> dict[str, Array]:
-        """Draws (N, ...) at moved points, of as much of the posterior as the model accounts for.
+        """The posterior's variables at N moved points, as far as the model accounts for them.
 
-        A move that leaves the model's support is cut short.
+        Each has shape (N, ...). A move that leaves the model's support is cut short.
         """
-        model, values = self.model, self.model.value_vars
-        named = [
-            *self.variables,
-            *model.deterministics,
-            *(v for v in values if v.name.endswith("__")),
-        ]
-        named = [variable for variable in named if variable.name in self.posterior]
-        evaluate = self._compiled([self._log_density, *model.replace_rvs_by_values(named)])
-        found = list(evaluate(points, ALL))
-        for halving in range(1, MOST_HALVINGS + 1):
-            if not (outside := np.flatnonzero([not np.isfinite(each[0]) for each in found])).size:
-                break
-            share = 0.5**halving if halving < MOST_HALVINGS else 0
-            nearer = self.points + share * (points - self.points)
-            for number, own in zip(outside, evaluate(nearer[outside], outside), strict=True):
-                found[number] = own
-        (_, *columns), (_, *first) = zip(*found, strict=True), next(evaluate(self.points[:1], [0]))
-        moved = {v.name: np.array(column) for v, column in zip(named, columns, strict=True)}
-        for variable, value in zip(named, first, strict=True):
-            if variable in model.deterministics and not alike(value, self.draws(variable.name)[0]):
+        model = self.model
+        # PyMC gives such names as "b_log__" to the unconstrained forms of its variables.
+        transformed = [value for value in model.value_vars if value.name.endswith("__")]
+        candidates = [*self.variables, *model.deterministics, *transformed]
+        variables = [variable for variable in candidates if variable.name in self.posterior]
+        outputs = [self._log_density, *model.replace_rvs_by_values(variables)]
+        evaluate = self._evaluator_of_values(outputs)
+
+        _, *by_variable = zip(*self._within_support(evaluate, points), strict=True)
+        moved = {
+            variable.name: np.array(values)
+            for variable, values in zip(variables, by_variable, strict=True)
+        }
+        # A deterministic whose first draw cannot be reproduced was computed from other data.
+        _, *at_first_draw = next(evaluate(self.points[:1], [0]))
+        for variable, value in zip(variables, at_first_draw, strict=True):
+            is_deterministic = variable in model.deterministics
+            if is_deterministic and not nearly_equal(value, self.draws(variable.name)[0]):
                 del moved[variable.name]
                 moved |= self._at_present_data(variable, moved)
         return moved
 
+    def _within_support(self, evaluate: Evaluator, points: Array) -> list[list[Array]]:
+        """Evaluate N moved points, and shorten each move until its log density is finite.
+
+        The log density must be the first of the evaluator's outputs.
+        """
+        results = list(evaluate(points, ALL_DRAWS))
+        for halving in range(1, MAX_MOVE_HALVINGS + 1):
+            outside = np.flatnonzero([not np.isfinite(outputs[0]) for outputs in results])
+            if not outside.size:
+                break
+            share = 0.5**halving if halving < MAX_MOVE_HALVINGS else 0
+            nearer = self.points + share * (points - self.points)
+            for draw, outputs in zip(outside, evaluate(nearer[outside], outside), strict=True):
+                results[draw] = outputs
+        return results
+
     def _at_present_data(self, variable: Any, moved: dict[str, Array]) -> dict[str, Array]:
-        """The moved draws of a deterministic, if the posterior has it for the model's new rows."""
-        present, names = SampledModel(self.model, self.posterior), [v.name for v in self.variables]
-        function = present.function_of_variables([variable])
-        with suppress(*MISFITS):
-            (first,) = function(*(self.draws(name)[0] for name in names))
-            if alike(first, self.draws(variable.name)[0]):
+        """A deterministic's draws, by its name, from the `moved` variables and the present data.
+
+        The result is empty unless the posterior's own draws of it are for that data too.
+        """
+        names = [free.name for free in self.variables]
+        function = SampledModel(self.model, self.posterior).function_of_variables([variable])
+        with suppress(*SHAPE_ERRORS):
+            (at_first_draw,) = function(*(self.draws(name)[0] for name in names))
+            if nearly_equal(at_first_draw, self.draws(variable.name)[0]):
                 draws = zip(*(moved[name] for name in names), strict=True)
                 return {variable.name: np.array([function(*draw)[0] for draw in draws])}
         return {}
 
-    def draws(self, name: str) -> Array:
-        """Shape (N, ...)."""
-        return draws_of(self.posterior, name)
-
     @cached_property
     def _log_density(self) -> Any:
-        """After a prediction, PyMC 5 lists each observed variable twice, and `logp()` fails."""
-        return self.model.logp(list(dict.fromkeys(self.model.basic_RVs + self.model.potentials)))
+        """The model's joint log density, as a tensor."""
+        # After a prediction, PyMC 5 lists each observed variable twice, and a plain `logp()` fails.
+        factors = list(dict.fromkeys(self.model.basic_RVs + self.model.potentials))
+        return self.model.logp(factors)
 
     @cached_property
-    def _values(self) -> list[Array]:
-        """Each variable's draws, as the sampler saw them."""
+    def _unconstrained(self) -> list[Array]:
+        """Each variable's draws (N, ...), on the scale on which the sampler saw them."""
         outputs = []
         for variable in self.variables:
             transform = self.model.rvs_to_transforms.get(variable)
-            inputs = variable.owner.inputs  # Its bounds may be among them.
+            inputs = variable.owner.inputs  # The transform may read its bounds from these.
             outputs.append(transform.forward(variable, *inputs) if transform else variable)
         forward = self.function_of_variables(outputs, mode="FAST_COMPILE")
         draws = zip(*(self.draws(variable.name) for variable in self.variables), strict=True)
         with np.errstate(all="ignore"):
-            found = [forward(*draw) for draw in draws]
-        return [np.array(values) for values in zip(*found, strict=True)]
+            by_draw = [forward(*draw) for draw in draws]
+        return [np.array(values) for values in zip(*by_draw, strict=True)]
 
-    def _compiled(self, outputs: list[Any]) -> Evaluate:
+    def _evaluator_of_values(self, outputs: list[Any]) -> Evaluator:
+        """An evaluator of tensors that are already written in the unconstrained value variables."""
         inputs = [self.model.rvs_to_values[variable] for variable in self.variables]
-        function = _function(inputs, self._as_sampled(outputs))
+        function = _compile(inputs, self._with_sampled_data(outputs))
 
         def evaluate(points: Array, draws: Any) -> Iterator[list[Array]]:
             for values in zip(*self.split(points, draws), strict=True):
                 with np.errstate(all="ignore"):
-                    found = function(*values)
-                yield found
+                    result = function(*values)
+                yield result
 
         return evaluate
 
-    def split(self, points: Array, draws: Any) -> list[Array]:
-        """Into each variable's values. A discrete one has those of the `draws`."""
-        parts, start = [], 0
-        for values in self._values:
-            if values.dtype.kind != "f":
-                parts.append(values[draws])
-                continue
-            own = points[:, start : start + values[0].size]
-            parts.append(own.reshape(len(points), *values.shape[1:]))
-            start += own.shape[1]
-        return parts
+    # The data at the time of sampling.
 
-    def _as_sampled(self, outputs: list[Any]) -> list[Any]:
-        """`pm.set_data` may have changed the model's data since."""
+    def _with_sampled_data(self, outputs: list[Any]) -> list[Any]:
+        """The outputs, with any data that has changed since sampling put back as it was."""
+        replacements = {}
+        for tensor, recorded in self._recorded_data().items():
+            values = np.asarray(recorded).astype(tensor.dtype)
+            if not tensor.ndim:
+                values = values.reshape(())
+            can_change = not isinstance(tensor, pt.TensorConstant)
+            if can_change and not np.array_equal(values, _present_value(tensor)):
+                replacements[tensor] = tensor.type.filter_variable(pt.constant(values))
+        return list(clone_replace(outputs, replacements)) if replacements else outputs
+
+    def _recorded_data(self) -> dict[Any, Any]:
+        """The recorded value of each of the model's dimension lengths, data and observations."""
         model = self.model
-        then: dict[Any, Any] = {}
-        for data in (self.constant_data, self.observed_data):
-            then |= {
-                model.dim_lengths[k]: n for k, n in data.sizes.items() if k in model.dim_lengths
-            }
-        then |= {
-            v: self.constant_data[v.name] for v in model.data_vars if v.name in self.constant_data
-        }
+        recorded: dict[Any, Any] = {}
+        for group in (self.constant_data, self.observed_data):
+            for dim, length in group.sizes.items():
+                if dim in model.dim_lengths:
+                    recorded[model.dim_lengths[dim]] = length
+        for variable in model.data_vars:
+            if variable.name in self.constant_data:
+                recorded[variable] = self.constant_data[variable.name]
         for variable in model.observed_RVs:
             if variable.name in self.observed_data:
-                then[_uncast(model.rvs_to_values[variable])] = self.observed_data[variable.name]
-
-        earlier = {}
-        for data, given in then.items():
-            values = np.asarray(given).astype(data.dtype)
-            values = values if data.ndim else values.reshape(())
-            if not isinstance(data, pt.TensorConstant) and not np.array_equal(values, _now(data)):
-                earlier[data] = data.type.filter_variable(pt.constant(values))
-        return list(clone_replace(outputs, earlier)) if earlier else outputs
+                observations = _without_cast(model.rvs_to_values[variable])
+                recorded[observations] = self.observed_data[variable.name]
+        return recorded
 
 
-def alike(first: Array, second: Array) -> bool:
-    """Whether they differ by no more than single precision could explain."""
-    slack = 1e-5 * np.abs(np.nan_to_num(second * 1.0, posinf=0, neginf=0)).max(initial=0)
-    return first.shape == second.shape and np.allclose(first, second, 0, slack, equal_nan=True)
+def nearly_equal(first: Array, second: Array) -> bool:
+    """Whether two arrays have one shape, and differ by no more than single precision explains."""
+    largest = np.abs(np.nan_to_num(second * 1.0, posinf=0, neginf=0)).max(initial=0)
+    if first.shape != second.shape:
+        return False
+    return np.allclose(first, second, rtol=0, atol=1e-5 * largest, equal_nan=True)
 
 
-def _now(data: Any) -> Array:
-    return data.get_value(borrow=True) if data.owner is None else data.eval(mode="FAST_COMPILE")
+def _present_value(tensor: Any) -> Array:
+    """The value that a shared variable, or a function of such variables, has now."""
+    if tensor.owner is None:
+        return tensor.get_value(borrow=True)
+    return tensor.eval(mode="FAST_COMPILE")
 
 
-def _uncast(value: Any) -> Any:
-    is_cast = value.owner and isinstance(getattr(value.owner.op, "scalar_op", None), Cast)
-    return value.owner.inputs[0] if is_cast else value
+def _without_cast(tensor: Any) -> Any:
+    """The tensor behind any cast to another dtype, which PyMC may put around observed data."""
+    is_cast = tensor.owner and isinstance(getattr(tensor.owner.op, "scalar_op", None), Cast)
+    return tensor.owner.inputs[0] if is_cast else tensor
 
 
-def _function(inputs: list[Any], outputs: list[Any], **options: Any) -> Any:
+def _compile(inputs: list[Any], outputs: list[Any], **options: Any) -> Any:
+    """Compile a function that accepts unused inputs, and inputs of a wider dtype than it needs."""
     options |= {"on_unused_input": "ignore", "allow_input_downcast": True}
     return pm.pytensorf.compile(inputs, outputs, **options)

@@ -1,4 +1,9 @@
-"""The parts of a model that are asymmetric Laplace working likelihoods."""
+"""Finding the asymmetric Laplace (ALD) likelihoods in a user's PyMC model.
+
+A model may have them as `ald_potential`, as `quantile_potential`, or as an observed
+`pm.AsymmetricLaplace`. All are put in one form, with a `LevelLoss` for each quantile level tau.
+There are L levels and n rows.
+"""
 
 from __future__ import annotations
 
@@ -22,91 +27,135 @@ from pymc_quantile.models.quantile import parts_of, rows_of
 
 
 class LevelLoss(NamedTuple):
-    """`-sum(w * rho(y - mu) / sigma)` at one level. Both tensors have shape (n,)."""
+    """The log likelihood `-sum(w * rho(y - mu) / sigma)` at one level, for the check loss rho."""
 
-    rows: Equations
-    mu: Any
-    sigma: Any
-    seen: Array | None = None  # Which of the user's rows these are, if some had no response.
-
-    def clustered(self, labels: Any) -> LevelLoss:
-        """The labels are those of these rows, or of all the user's."""
-        if self.seen is not None:
-            ways = [table.as_column(way) for way in cluster_arguments(labels).values()]
-            labels = [way[self.seen] if len(way) == len(self.seen) else way for way in ways]
-        return self._replace(rows=clustered(self.rows, labels))
+    rows: Equations  # They have the level, the responses y, the weights w and any censoring limits.
+    mu: Any  # A tensor (n,) of the fitted quantiles.
+    sigma: Any  # A tensor (n,) of the scales.
+    has_response: Array | None = None  # Which of the user's rows these are, if some lacked a y.
 
     @property
     def tau(self) -> float:
         return float(self.rows.tau[0])
 
+    def clustered(self, labels: Any) -> LevelLoss:
+        """This level with its rows in clusters. The labels may include rows with no response."""
+        has_response = self.has_response
+        if has_response is not None:
+            columns = [table.as_column(column) for column in cluster_arguments(labels).values()]
+            labels = [
+                column[has_response] if len(column) == len(has_response) else column
+                for column in columns
+            ]
+        return self._replace(rows=clustered(self.rows, labels))
 
-def has_levels(model: pm.Model) -> bool:
-    """Whether `levels_of` would find any, or would raise for one that it cannot read."""
-    linear = any(isinstance(link.likelihood, ALDLikelihood) for link in named_links(model).values())
-    return linear or bool(parts_of(model)) or any(map(_holds_laplace, model.observed_RVs))
+
+def has_ald_likelihood(model: pm.Model) -> bool:
+    """Whether a model has an ALD likelihood, even one that the adjustment would refuse to read."""
+    links = named_links(model).values()
+    has_linear = any(isinstance(link.likelihood, ALDLikelihood) for link in links)
+    return has_linear or bool(parts_of(model)) or any(map(_involves_ald, model.observed_RVs))
 
 
 def levels_of(sampled: SampledModel) -> list[LevelLoss]:
-    found = [*_linear(sampled.model), *_general(sampled)]
-    return found + [level for own in observed_levels(sampled).values() for level in own]
+    """Every level of every ALD likelihood in a model."""
+    levels = [*_ald_potential_levels(sampled.model), *_quantile_potential_levels(sampled)]
+    for variable_levels in observed_levels(sampled).values():
+        levels += variable_levels
+    return levels
 
 
 def observed_levels(sampled: SampledModel) -> dict[str, list[LevelLoss]]:
-    """Those of each observed `pm.AsymmetricLaplace`."""
-    observed = filter(_holds_laplace, sampled.model.observed_RVs)
-    return {variable.name: list(_laplace(variable, sampled)) for variable in observed}
+    """The levels of each observed `pm.AsymmetricLaplace`, by the variable's name."""
+    observed = filter(_involves_ald, sampled.model.observed_RVs)
+    return {variable.name: list(_variable_levels(variable, sampled)) for variable in observed}
 
 
-def _each(rows: Equations, mu: Any, sigma: Any) -> Iterator[LevelLoss]:
-    """From tensors that broadcast to (L, n)."""
-    zeros = np.zeros((len(rows.tau), len(rows.y)))
-    for level in range(len(rows.tau)):
-        yield LevelLoss(rows.select([level]), (mu + zeros)[level], (sigma + zeros)[level])
+def levels_by_table(levels: list[LevelLoss]) -> list[tuple[Equations, list[int]]]:
+    """Group the levels that have the same responses, and so are taken to be of the same rows.
+
+    For each such table, the result has its rows at all of its levels, and those levels' positions.
+    """
+    positions_by_response: dict[bytes, list[int]] = {}
+    for position, level in enumerate(levels):
+        positions_by_response.setdefault(level.rows.y.tobytes(), []).append(position)
+    tables = []
+    for positions in positions_by_response.values():
+        tau = np.array([levels[position].tau for position in positions])
+        tables.append((replace(levels[positions[0]].rows, tau=tau), positions))
+    return tables
 
 
-def _linear(model: pm.Model) -> Iterator[LevelLoss]:
+# The potentials of this library.
+
+
+def _ald_potential_levels(model: pm.Model) -> Iterator[LevelLoss]:
+    """Yield the levels of each `ald_potential`, whose quantile is `X @ beta` plus any offset."""
     for link in named_links(model).values():
         if isinstance(link.likelihood, ALDLikelihood):
             rows = link.likelihood.equations
-            mu = link.beta @ rows.basis.X.T + (0 if link.offset is None else link.offset)
-            yield from _each(rows, mu, pt.as_tensor_variable(link.sigma).reshape((-1, 1)))
+            offset = 0 if link.offset is None else link.offset
+            mu = link.beta @ rows.basis.X.T + offset
+            sigma = pt.as_tensor_variable(link.sigma).reshape((-1, 1))
+            yield from _split_levels(rows, mu, sigma)
         elif link.likelihood.needs_sandwich:
             raise ValueError(
                 "joint_ald_potential cannot be adjusted together with another working likelihood."
             )
 
 
-def _general(sampled: SampledModel) -> Iterator[LevelLoss]:
-    for mu, sigma, _, tau, per_row in parts_of(sampled.model).values():
-        rows = rows_of(tau, {key: sampled.value_of(value) for key, value in per_row.items()})
-        yield from _each(rows, mu, sigma[:, None])
+def _quantile_potential_levels(sampled: SampledModel) -> Iterator[LevelLoss]:
+    """Yield the levels of each `quantile_potential`, with the data that it held when sampled."""
+    for parts in parts_of(sampled.model).values():
+        columns = {key: sampled.value_of(value) for key, value in parts.per_row.items()}
+        yield from _split_levels(rows_of(parts.tau, columns), parts.mu, parts.sigma[:, None])
 
 
-def _is_laplace(op: Any) -> bool:
+def _split_levels(rows: Equations, mu: Any, sigma: Any) -> Iterator[LevelLoss]:
+    """Yield a loss for each level of the rows, from tensors that broadcast to (L, n)."""
+    zeros = np.zeros((len(rows.tau), len(rows.y)))
+    for level in range(len(rows.tau)):
+        yield LevelLoss(rows.select([level]), (mu + zeros)[level], (sigma + zeros)[level])
+
+
+# PyMC's own AsymmetricLaplace.
+
+
+def _is_ald(op: Any) -> bool:
     return isinstance(op, pm.AsymmetricLaplace)
 
 
-def _holds_laplace(variable: Any) -> bool:
-    """Whether it is one, or wraps one as `pm.Censored`, `pm.Truncated` and `pm.CustomDist` can."""
+def _involves_ald(variable: Any) -> bool:
+    """Whether a variable is an ALD, or wraps one as a censored, truncated or custom law can."""
     op = variable.owner.op
-    if _is_laplace(op) or _is_laplace(getattr(op, "base_rv_op", None)):
+    if _is_ald(op) or _is_ald(getattr(op, "base_rv_op", None)):
         return True
+    # A wrapped distribution has no name. The exception is a variable with missing responses, whose
+    # observed part PyMC names after it.
     wrapped = [
-        v for v in variable.owner.inputs if v.name is None or v.name + "_observed" == variable.name
+        tensor
+        for tensor in variable.owner.inputs
+        if tensor.name is None or tensor.name + "_observed" == variable.name
     ]
-    inner = getattr(op, "inner_outputs", [])
-    return any(v.owner and _is_laplace(v.owner.op) for v in (*wrapped, *inner))
+    inner_outputs = getattr(op, "inner_outputs", [])
+    return any(tensor.owner and _is_ald(tensor.owner.op) for tensor in (*wrapped, *inner_outputs))
 
 
-def _laplace(variable: Any, sampled: SampledModel) -> Iterator[LevelLoss]:
-    """Its sigma is `sqrt(tau (1 - tau)) / b`, and its `kappa^2 = tau / (1 - tau)`."""
-    name, y = variable.name, np.asarray(sampled.value_of(sampled.model.rvs_to_values[variable]))
-    if isinstance(variable.owner.op, PartialObservedRV):  # A missing response says nothing.
+def _variable_levels(variable: Any, sampled: SampledModel) -> Iterator[LevelLoss]:
+    """Yield the levels of an observed `pm.AsymmetricLaplace(mu=mu, b=b, kappa=kappa)`.
+
+    In its parameters, `tau / (1 - tau) = kappa^2` and `sigma = sqrt(tau (1 - tau)) / b`. A row
+    whose response is missing says nothing about the quantile, and is left out.
+    """
+    name = variable.name
+    y = np.asarray(sampled.value_of(sampled.model.rvs_to_values[variable]))
+    if isinstance(variable.owner.op, PartialObservedRV):
         variable, mask = variable.owner.inputs[:2]
-        known, y = y, np.full(np.shape(missing := sampled.value_of(mask)), np.nan)
-        y[~missing] = known
-    if not _is_laplace(variable.owner.op):
+        is_missing = sampled.value_of(mask)
+        observed_y = y
+        y = np.full(np.shape(is_missing), np.nan)
+        y[~is_missing] = observed_y
+    if not _is_ald(variable.owner.op):
         raise ValueError(
             f"{name!r} is an asymmetric Laplace that is weighted, censored, truncated or mixed, "
             "which the adjustment cannot read. Use quantile_potential or ALD, which take weights=, "
@@ -119,21 +168,16 @@ def _laplace(variable: Any, sampled: SampledModel) -> Iterator[LevelLoss]:
             "q, or kappa at sqrt(tau / (1 - tau))."
         )
     y, odds = np.broadcast_arrays(y, np.asarray(sampled.value_of(kappa), float) ** 2)
-    tau, zeros, y = (odds / (1 + odds)).round(7).ravel(), np.zeros(y.shape), y.ravel()
+    tau = (odds / (1 + odds)).round(7).ravel()
+    zeros = np.zeros(y.shape)  # Adding these broadcasts a tensor to the shape of the responses.
+    y = y.ravel()
     for level in np.unique(tau):
-        seen = ~np.isnan(y[tau == level])
-        own = np.flatnonzero(tau == level)[seen]
-        sigma = np.sqrt(level * (1 - level)) / (b + zeros).ravel()[own]
-        rows = rows_of(level, {"y": y[own]})
-        yield LevelLoss(rows, (mu + zeros).ravel()[own], sigma, None if seen.all() else seen)
-
-
-def tables(levels: list[LevelLoss]) -> list[tuple[Equations, list[int]]]:
-    """Levels with the same responses are of the same rows. Each table, and which levels it has."""
-    members: dict[bytes, list[int]] = {}
-    for number, level in enumerate(levels):
-        members.setdefault(level.rows.y.tobytes(), []).append(number)
-    return [
-        (replace(levels[own[0]].rows, tau=np.array([levels[j].tau for j in own])), own)
-        for own in members.values()
-    ]
+        has_response = ~np.isnan(y[tau == level])
+        positions = np.flatnonzero(tau == level)[has_response]
+        sigma = np.sqrt(level * (1 - level)) / (b + zeros).ravel()[positions]
+        yield LevelLoss(
+            rows_of(level, {"y": y[positions]}),
+            (mu + zeros).ravel()[positions],
+            sigma,
+            None if has_response.all() else has_response,
+        )

@@ -1,4 +1,5 @@
-"""The valid covariance of draws from an ALD posterior.
+"""The sandwich covariance, which gives valid intervals from an asymmetric Laplace posterior.
 
-Begin with `covariance.py`: it has the paper's formula, and then each departure from it.
+Begin with `covariance.py`. It has the formula of Yang, Wang and He (2016), and then each correction
+that this library adds. The other files have the parts and the longer corrections.
 """

@@ -1,10 +1,14 @@
-"""A floor under the smoothing that the sandwich relies on.
+"""A wider window for the density estimate that the sandwich covariance relies on.
 
-The posterior covariance S estimates the density of the errors at the quantile, from the rows
-within about one posterior SD of the fit. Where the noise is far above sigma, as in a small, loud
-category, that window holds one or two rows. A chance cluster then makes the intervals far too
-narrow, and a chance gap makes them absurdly wide. There the density is estimated again, over a
-window of about one standard error.
+The sandwich is `S C S / sigma^2`, where S is the posterior covariance, C is the covariance of the
+summed scores, and sigma is the scale of the working likelihood. Its "bread" S / sigma in effect
+estimates the density of the errors at the quantile, from the rows within about one posterior SD of
+the fit. Where the noise is far above sigma, as in a small and noisy category, that window holds one
+or two rows. A chance cluster of rows then makes the intervals far too narrow, and a chance gap
+makes them absurdly wide. There the density is estimated again, over about one standard error.
+
+Z (p, n) is an orthonormal basis of the design, and gamma is the coefficients in it. Precisions and
+covariances are of the whitened coordinates u, in which S is the identity.
 """
 
 from collections.abc import Sequence
@@ -18,7 +22,7 @@ from pymc_quantile.engine.classical.basis import weighted_gram
 from pymc_quantile.engine.equations.scores import counted_rows, known_covariance
 from pymc_quantile.engine.gaussian import (
     by_blocks,
-    is_below,
+    eigenvalues_are_below,
     matrix_power,
     normal_density,
     times,
@@ -26,75 +30,99 @@ from pymc_quantile.engine.gaussian import (
 )
 from pymc_quantile.engine.threads import in_parallel
 
-# The window is sd + WIDENING_RATE max(0, se - WIDENING_THRESHOLD sd). With even noise se is about 1.25 sd.
-WIDENING_THRESHOLD, WIDENING_RATE = 2.0, 1.6
-MAX_BREAD_RATIO = 2  # Times the bread that the wider window gives.
-MAX_ROUNDS = 8
-REACH = 5  # Windows. A row farther from the fit adds nothing to the density.
+# A row's window is its posterior SD until its standard error is this many times that SD. With even
+# noise the ratio is about 1.25, so ordinary fits are left alone.
+WIDENING_THRESHOLD = 2.0
+# Past the threshold, the window grows by this multiple of the standard error's excess.
+WIDENING_RATE = 1.6
+# The bread is at most this many times what the wider window gives, which mends a chance gap.
+MAX_BREAD_RATIO = 2
+MAX_WIDENING_ROUNDS = 8  # The window and the standard error are updated in turn, at most so often.
+WIDENING_TOLERANCE = 0.01  # The rounds stop once no entry of the correction changes by this much.
+REACH_IN_WINDOWS = 5  # A row that is farther than this from the fit adds nothing to the density.
 
 
-def widening(posterior: Whitened, sigma: Array, prior_share: Array) -> Array | None:
-    """What to multiply the sandwich's bread by, in the whitened coordinates, if anything.
+def bread_correction(posterior: Whitened, sigma: Array, prior_share: Array) -> Array | None:
+    """The matrix by which to multiply the sandwich's bread, or None if no window needs widening.
 
-    It is at least one, unless that leaves the bread far above what the wider window gives.
+    It enlarges the bread, except where the bread is already far above what the wider window gives.
+    `prior_share` is the part of the posterior's precision that does not come from the rows.
     """
-    equations, scale = posterior.equations, posterior.frame.scale
+    equations = posterior.equations
+    scale = posterior.frame.scale
     levels, terms = equations.shape
     counted = counted_rows(equations, posterior.centre)
     bread = posterior.bread(sigma)
-    middle = known_covariance(equations, counted)
-    if posterior.curve is None:  # Each level's standard errors are then its own affair.
-        middle = middle * np.kron(np.eye(levels), np.ones((terms, terms)))
-    independent, result = times(bread.T, middle, bread), np.eye(scale.shape[1])
-    if is_below(independent, WIDENING_THRESHOLD**2):
+    meat = known_covariance(equations, counted)
+    if posterior.curve is None:
+        # A level's standard errors then depend on no other level, so the cross blocks are dropped.
+        meat = meat * np.kron(np.eye(levels), np.ones((terms, terms)))
+    sandwich_if_independent = times(bread.T, meat, bread)
+    if eigenvalues_are_below(sandwich_if_independent, WIDENING_THRESHOLD**2):
         return None
 
     weights = equations.weights * counted * equations.inside(equations.y) / sigma[:, None]
-    weights, Z = weights * equations.jump_at(), equations.basis.Z
-    residuals, single = equations.y - posterior.centre @ Z, Z.astype(np.float32)
+    weights = weights * equations.jump_at()
+    Z = equations.basis.Z
+    residuals = equations.y - posterior.centre @ Z
+    single_precision_Z = Z.astype(np.float32)  # That is accurate enough for a window's width.
 
-    def of_rows(root: Array) -> list[Array]:
-        """The SD of each row's fit at each level. Single precision will do for a window."""
+    def fitted_sds(root: Array) -> list[Array]:
+        """Each level's SDs (n,) of the fitted quantiles, if gamma's covariance is root root'."""
 
-        def of_level(own: Array) -> Array:
-            own = triangular_root(own).T / (size := np.abs(own).max() or 1)
-            return size * norms(own.astype(np.float32) @ single).astype(float)
+        def at_level(level_root: Array) -> Array:
+            triangle = triangular_root(level_root).T
+            size = np.abs(level_root).max() or 1  # Dividing by it keeps float32 within its range.
+            unit_triangle = (triangle / size).astype(np.float32)
+            return size * norms(unit_triangle @ single_precision_Z).astype(float)
 
-        return in_parallel(of_level, np.split(root, levels), equations.threaded)
+        return in_parallel(at_level, np.split(root, levels), equations.threaded)
 
-    sd = of_rows(scale)
+    posterior_sds = fitted_sds(scale)
 
-    def precision(se: Sequence[Array]) -> Array:
-        parts = zip(weights, residuals, sd, se, strict=True)
-        blocks = in_parallel(lambda level: _curvature(Z, *level), parts, equations.threaded)
+    def precision(standard_errors: Sequence[Array]) -> Array:
+        """The posterior's precision, over the windows that these standard errors call for."""
+        by_level = zip(weights, residuals, posterior_sds, standard_errors, strict=True)
+        blocks = in_parallel(lambda level: _curvature(Z, *level), by_level, equations.threaded)
         return times(scale.T, block_diag(*blocks), scale) + prior_share
 
-    root = matrix_power(precision(sd), 0.5)
-    error = matrix_power(independent, 0.5)
-    for _ in range(MAX_ROUNDS):  # A wider window gives a larger error, and that a wider window.
-        wider = precision(of_rows(times(scale, result, error)))
-        before, result = result, by_blocks(_between, root, wider)
-        if np.abs(result - before).max() < 0.01:
+    narrow_root = matrix_power(precision(posterior_sds), 0.5)
+    sandwich_root = matrix_power(sandwich_if_independent, 0.5)
+    correction = np.eye(scale.shape[1])
+    # A wider window gives a larger standard error, which in turn calls for a wider window.
+    for _ in range(MAX_WIDENING_ROUNDS):
+        wide_precision = precision(fitted_sds(times(scale, correction, sandwich_root)))
+        previous = correction
+        correction = by_blocks(_bounded_ratio, narrow_root, wide_precision)
+        if np.abs(correction - previous).max() < WIDENING_TOLERANCE:
             break
-    return result
+    return correction
 
 
-def _between(root: Array, wider: Array) -> Array:
-    """The ratio of the plain precision to the `wider` one, held between one and the ceiling.
+def _bounded_ratio(narrow_root: Array, wide_precision: Array) -> Array:
+    """The narrow window's precision over the wide window's, held between a floor and a ceiling.
 
-    That is MAX_BREAD_RATIO over the wider precision, and it prevails.
+    `narrow_root` is the square root of the former. The floor is the identity, and the ceiling is
+    MAX_BREAD_RATIO times the inverse of `wide_precision`. Where they conflict, the ceiling wins.
     """
-    values, vectors = np.linalg.eigh(wider)
-    sizes = np.sqrt(values.clip(1e-12))
-    ratio = root @ vectors * (values > 1e-15 * values.max()) / sizes
-    floored = matrix_power(ratio @ ratio.T, 1, low=1)
-    up, down = vectors * sizes, vectors / sizes
-    return down @ matrix_power(up.T @ floored @ up, 1, high=MAX_BREAD_RATIO) @ down.T
+    eigenvalues, vectors = np.linalg.eigh(wide_precision)
+    root_values = np.sqrt(eigenvalues.clip(1e-12))
+    is_nonzero = eigenvalues > 1e-15 * eigenvalues.max()
+    ratio_root = narrow_root @ vectors * is_nonzero / root_values
+    floored = matrix_power(ratio_root @ ratio_root.T, 1, low=1)
+    wide_root = vectors * root_values
+    inverse_root = vectors / root_values
+    capped = matrix_power(wide_root.T @ floored @ wide_root, 1, high=MAX_BREAD_RATIO)
+    return inverse_root @ capped @ inverse_root.T
 
 
 def _curvature(Z: Array, weights: Array, residual: Array, sd: Array, se: Array) -> Array:
-    """sum w x x' phi(r / h) / h at one level, where each row has its own window h."""
+    """The smoothed curvature (p, p) of one level's check loss: `sum w z z' phi(r / h) / h`.
+
+    Phi is the normal density and r is a row's residual. Each row has its own window h, which
+    follows from the posterior `sd` and the standard error `se` of its fitted quantile.
+    """
     window = sd + WIDENING_RATE * np.maximum(se - WIDENING_THRESHOLD * sd, 0)
-    near = np.flatnonzero(np.abs(residual) < REACH * window)
-    height = normal_density(residual[near] / window[near]) / window[near]
-    return weighted_gram(Z, weights[near] * height, near)
+    near = np.flatnonzero(np.abs(residual) < REACH_IN_WINDOWS * window)
+    density = normal_density(residual[near] / window[near]) / window[near]
+    return weighted_gram(Z, weights[near] * density, near)

@@ -1,10 +1,17 @@
-"""The valid covariance of an ALD posterior's mean: the paper's formula, and then each departure.
+"""The valid covariance of an asymmetric Laplace (ALD) posterior's mean.
 
-Yang, Wang and He (2016) give `S C S / sigma^2`. S is the posterior's covariance, and C that of the
-summed scores. For plain rows, block (j, k) of C is `(min(tau_j, tau_k) - tau_j tau_k) X'X`.
+The ALD is only a working likelihood, so its posterior covariance S changes with its scale sigma and
+is not the covariance of the estimate. Yang, Wang and He (2016) show that the estimate has instead
+the sandwich covariance `S C S / sigma^2`. Its "bread" is S / sigma. Its "meat" C is the covariance
+of the sum of the rows' scores, `x (tau - 1{y < x'beta})`. For independent rows, the block of C for
+the quantile levels j and k is `(min(tau_j, tau_k) - tau_j tau_k) X'X`.
 
-Each departure is named for the error that it mends. It takes a matrix and returns a better one.
-`benchmarks/corrections.py` measures what happens without each.
+That formula holds for many rows and a weak prior. Each correction below is named for a case in
+which it fails, and takes a matrix and returns a better one. `benchmarks/corrections.py` measures
+what happens when one is switched off.
+
+There are L quantile levels and p terms. Gamma is the coefficients in an orthonormal basis of the
+design. Every covariance here is of the whitened coordinates u, in which S is the identity.
 """
 
 from __future__ import annotations
@@ -18,7 +25,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from pymc_quantile.adjustments.sandwich import prior_share
-from pymc_quantile.adjustments.sandwich.bandwidth import widening
+from pymc_quantile.adjustments.sandwich.bandwidth import bread_correction
 from pymc_quantile.adjustments.sandwich.jackknife import jackknife
 from pymc_quantile.adjustments.sandwich.small_sample import small_sample_factor
 from pymc_quantile.adjustments.sandwich.whitened import Whitened
@@ -32,150 +39,187 @@ from pymc_quantile.engine.mixing import ess_and_r_hat
 from pymc_quantile.models.contract import seams
 from pymc_quantile.models.contract.record import Record
 
-METHODS = "sandwich", "ij"
+METHODS = "sandwich", "ij"  # "ij" is the infinitesimal jackknife.
 
 
-class Ingredients(NamedTuple):
-    """Every matrix here is in coordinates that make the posterior's covariance the identity."""
+class SandwichInputs(NamedTuple):
+    """What the sandwich and its corrections are computed from."""
 
     posterior: Whitened
-    sigma: Array  # (L,)
-    prior_share: Array  # S P S, for the prior's precision P.
+    sigma: Array  # (L,): the scale of the ALD at each level
+    prior_share: Array  # S P S for the prior's precision P, in the whitened coordinates
 
     @classmethod
-    def of(cls, record: Record, draws: Array, sigma: Array) -> Ingredients:
-        """From (chain, draw, K, p) draws. A prior that is not recorded is measured."""
+    def of(cls, record: Record, draws: Array, sigma: Array) -> SandwichInputs:
+        """Whiten draws of shape (chain, draw, K, p), and find the prior's share of their precision.
+
+        K is the number of levels, unless the record has a curve that maps K rows to the levels.
+        If the record does not say what the prior was, its share is estimated from the draws.
+        """
+        has_curve = record.curve is not None
         posterior = Whitened(
-            record.equations, np.concatenate(draws), record.curve is not None, record.curve
+            record.equations, np.concatenate(draws), coupled=has_curve, curve=record.curve
         )
         if record.prior_root is not None:
             levels_touched = record.prior_root.reshape(-1, *record.shape).any(axis=2).sum(axis=1)
-            if (levels_touched > 1).any():
+            if (levels_touched > 1).any():  # Some factor of the prior ties two levels together.
                 posterior = replace(posterior, coupled=True)
-            return cls(posterior, sigma, prior_share.known(posterior, record.prior_root))
+            return cls(posterior, sigma, prior_share.of_known_prior(posterior, record.prior_root))
 
         by_chain = posterior.u.reshape(*draws.shape[:2], -1)
-        ess = min(ess_and_r_hat(by_chain)[0].mean(), len(posterior.u) / 2)
-        if prior_share.looks_coupled(posterior, ess):
+        ess, _ = ess_and_r_hat(by_chain)
+        typical_ess = min(ess.mean(), len(posterior.u) / 2)
+        if prior_share.levels_look_coupled(posterior, typical_ess):
             posterior = replace(posterior, coupled=True)
-        return cls(posterior, sigma, prior_share.measured(posterior, sigma, ess))
+        return cls(posterior, sigma, prior_share.of_unknown_prior(posterior, sigma, typical_ess))
 
 
 def calibrate(record: Record, draws: Array, sigma: Array, method: str, has_y: bool) -> Array:
-    """Map (chain, draw, K, p) draws about their mean, so that they have the valid covariance."""
-    given = Ingredients.of(record, draws, sigma)
-    shrunk = record.inflation is not None
+    """Stretch draws (chain, draw, K, p) about their mean, until they have the valid covariance.
+
+    `method` is "sandwich" or "ij". Unless the record `has_y`, its responses are placeholders, and
+    the corrections that read the residuals are left out.
+    """
+    inputs = SandwichInputs.of(record, draws, sigma)
+    has_shrinkage_prior = record.inflation is not None
 
     if method == "sandwich":
-        covariance = sandwich(given)
+        covariance = sandwich(inputs)
     else:
-        parts = 1 if given.posterior.coupled else len(sigma)
-        covariance = jackknife(given.posterior, sigma, partial(dominant_clusters, parts=parts))
-    if has_y and method == "sandwich" and not shrunk:
-        covariance = few_rows_near_the_fit(covariance, given)
-    covariance = strong_prior(covariance, given)
-    covariance = chosen_smoothness(covariance, given)
+        parts = 1 if inputs.posterior.coupled else len(sigma)
+        covariance = jackknife(inputs.posterior, sigma, partial(dominant_clusters, parts=parts))
+    if has_y and method == "sandwich" and not has_shrinkage_prior:
+        covariance = few_rows_near_the_fit(covariance, inputs)
+    covariance = strong_prior(covariance, inputs)
+    covariance = chosen_smoothness(covariance, inputs)
     if has_y:
-        covariance = noisy_category(covariance, given)
-        covariance = tiny_category(covariance, given)
-        covariance = short_follow_up(covariance, given)
-        covariance = nearly_a_census(covariance, given)
-    covariance = hidden_detail(covariance, given)  # Last, since a test takes it out again.
+        covariance = noisy_category(covariance, inputs)
+        covariance = tiny_category(covariance, inputs)
+        covariance = short_follow_up(covariance, inputs)
+        covariance = nearly_a_census(covariance, inputs)
+    # This term comes last, so that a hypothesis test can subtract it again exactly.
+    covariance = hidden_detail(covariance, inputs)
 
-    adjusted = given.posterior.with_covariance(covariance)
-    if record.inflation is not None:  # Li and He's intervals: mean +- z eta SD.
+    adjusted = inputs.posterior.with_covariance(covariance)
+    if record.inflation is not None:
+        # Under a shrinkage prior, Li and He's intervals are mean +- z eta SD, for a factor eta.
         adjusted += (adjusted - adjusted.mean(axis=0)) * (record.inflation - 1)
     return adjusted.reshape(draws.shape)
 
 
-def sandwich(given: Ingredients) -> Array:
-    """S C S / sigma^2."""
-    posterior, levels = given.posterior, len(given.sigma)
-    bread = posterior.bread(given.sigma)
-    meat = score_covariance(
-        posterior.equations, posterior.centre, partial(dominant_clusters, parts=levels)
-    )
-    return times(bread.T, curved_quantile(meat, given), bread)
+def sandwich(inputs: SandwichInputs) -> Array:
+    """The sandwich S C S / sigma^2, where C allows for dependent rows and a curved quantile."""
+    posterior = inputs.posterior
+    bread = posterior.bread(inputs.sigma)
+    reweigh = partial(dominant_clusters, parts=len(inputs.sigma))
+    meat = score_covariance(posterior.equations, posterior.centre, reweigh)
+    return times(bread.T, curved_quantile(meat, inputs), bread)
 
 
-def curved_quantile(meat: Array, given: Ingredients) -> Array:
-    """The scores of a line through a curve vary more than C says. See `lack_of_fit`."""
-    stretch = block_diag(*stretches(given.posterior.equations))
+def curved_quantile(meat: Array, inputs: SandwichInputs) -> Array:
+    """Enlarge the scores' covariance where the rows' own scores clearly vary more than it says.
+
+    That happens when a line is fitted through a quantile that is really curved.
+    """
+    stretch = block_diag(*stretches(inputs.posterior.equations))
     return times(stretch, meat, stretch.T)
 
 
-def few_rows_near_the_fit(covariance: Array, given: Ingredients) -> Array:
-    """The posterior smooths the scores and gauges the density by few rows. See `small_sample`."""
-    factor = small_sample_factor(*given)
+def few_rows_near_the_fit(covariance: Array, inputs: SandwichInputs) -> Array:
+    """Scale the standard errors by a factor that matters in small samples.
+
+    The posterior smooths the scores of the rows near the fit, which makes the sandwich too wide.
+    It also estimates the errors' density from those few rows, which calls for a wider interval.
+    """
+    factor = small_sample_factor(inputs.posterior, inputs.sigma, inputs.prior_share)
     return covariance * np.outer(factor, factor)
 
 
-def strong_prior(covariance: Array, given: Ingredients) -> Array:
-    """The sandwich falls to zero, though the prior's own uncertainty remains. See `prior_share`."""
-    return covariance + given.prior_share
+def strong_prior(covariance: Array, inputs: SandwichInputs) -> Array:
+    """Add the prior's own uncertainty, which remains when a tight prior shrinks the sandwich."""
+    return covariance + inputs.prior_share
 
 
-def chosen_smoothness(covariance: Array, given: Ingredients) -> Array:
-    """A smooth's prior was estimated, and may have been tempered. See `prior_share`."""
-    return covariance + prior_share.of_chosen_smoothness(given.posterior)
+def chosen_smoothness(covariance: Array, inputs: SandwichInputs) -> Array:
+    """Correct the variance that a smooth's prior adds, since the data chose that prior."""
+    return covariance + prior_share.correction_for_smooths(inputs.posterior)
 
 
-def hidden_detail(covariance: Array, given: Ingredients) -> Array:
-    """Real curves have more fine detail than their prior expects, and few rows smooth it away.
+def hidden_detail(covariance: Array, inputs: SandwichInputs) -> Array:
+    """Allow for the bias of a smooth whose penalty has flattened some of its fine detail.
 
-    That bias is about the gap to a rougher fit, which therefore counts as one more error.
+    Real curves have more such detail than their prior expects. The bias is about the gap to a fit
+    with a far weaker penalty, so the outer product of that gap is added as one more error.
     """
-    if (detail := given.posterior.equations.smooths.detail) is None:
+    detail = inputs.posterior.equations.smooths.detail
+    if detail is None:
         return covariance
-    gap = by_blocks(np.linalg.inv, given.posterior.frame.scale) @ detail.ravel()
+    gap = by_blocks(np.linalg.inv, inputs.posterior.frame.scale) @ detail.ravel()
     return covariance + np.outer(gap, gap)
 
 
-def noisy_category(covariance: Array, given: Ingredients) -> Array:
-    """Where the noise dwarfs sigma, S rests on a row or two. See `bandwidth`."""
-    held = given.prior_share
-    if forms := [step @ to_level for to_level, step in _unbounded_directions(given.posterior)]:
-        held = held + np.linalg.pinv(forms) @ forms  # No window would find their density.
-    factor = widening(given.posterior, given.sigma, held)
+def noisy_category(covariance: Array, inputs: SandwichInputs) -> Array:
+    """Estimate the errors' density again, over a wider window, where their noise dwarfs sigma.
+
+    In a small and noisy category only a row or two lie near the fit, and S rests on those alone.
+    """
+    precision_without_rows = inputs.prior_share
+    forms = [step @ to_level for to_level, step in _unbounded_directions(inputs.posterior)]
+    if forms:
+        # No window would find any density in these directions, so they keep the precision that
+        # they have, as if a prior had given it.
+        precision_without_rows = precision_without_rows + np.linalg.pinv(forms) @ forms
+    factor = bread_correction(inputs.posterior, inputs.sigma, precision_without_rows)
     return covariance if factor is None else times(factor, covariance, factor)
 
 
-def tiny_category(covariance: Array, given: Ingredients) -> Array:
-    """With no row near the fit at all, the sandwich has no bound. See `data_scale`."""
-    equations, to_levels = given.posterior.equations, given.posterior.frame.scale
+def tiny_category(covariance: Array, inputs: SandwichInputs) -> Array:
+    """Cap the standard error of the fitted quantile in a category of very few rows.
+
+    If none of those rows is near the fit, the sandwich has no bound. The cap is half the range of
+    the residuals, or the posterior SD if that is larger.
+    """
+    equations = inputs.posterior.equations
     if not high_leverage_rows(equations).size:
         return covariance
-    cut = bounded_by_data(equations, to_levels, root := square_root(covariance), least=1)
-    return covariance if cut is root else cut @ cut.T
+    root = square_root(covariance)
+    capped = bounded_by_data(equations, inputs.posterior.frame.scale, root, least=1)
+    return covariance if capped is root else capped @ capped.T
 
 
-def short_follow_up(covariance: Array, given: Ingredients) -> Array:
-    """Where no row outlasts the fit, the data only bound it from below.
+def short_follow_up(covariance: Array, inputs: SandwichInputs) -> Array:
+    """Widen the intervals in any direction that censored survival times bound only from below.
 
-    The rows of such a direction get an error as large as the range in which the fit can lie.
+    If no row of a category outlasts its fitted quantile, the true one may be much larger. Such
+    rows get one more error, as large as the range of the response.
     """
-    for to_level, step in _unbounded_directions(given.posterior):
-        whitened = np.linalg.lstsq(to_level, step * np.ptp(given.posterior.equations.y))[0]
+    for to_level, step in _unbounded_directions(inputs.posterior):
+        whitened = np.linalg.lstsq(to_level, step * np.ptp(inputs.posterior.equations.y))[0]
         covariance = covariance + np.outer(whitened, whitened)
     return covariance
 
 
-def nearly_a_census(covariance: Array, given: Ingredients) -> Array:
-    """A finite population's own classical fit is nearly the sample's, if few rows were not drawn.
+def nearly_a_census(covariance: Array, inputs: SandwichInputs) -> Array:
+    """Add the gap to the classical fit as an error, if a survey drew most of its population.
 
-    The posterior's mean is smoother than that fit, so the gap between them is one more error.
+    The target is then the population's own classical (check loss) fit, which is nearly the
+    sample's. The posterior's mean is smoother than that fit, and would miss it even in a census.
     """
-    posterior, rows = given.posterior, given.posterior.equations
-    share = census_share(rows).mean()
-    if not share or given.prior_share.any() or rows.censored or rows.smooths:
+    posterior = inputs.posterior
+    equations = posterior.equations
+    share = census_share(equations).mean()
+    if not share or inputs.prior_share.any() or equations.censored or equations.smooths:
         return covariance
-    gap = (rows.solutions.classical - posterior.centre).ravel()
+    gap = (equations.solutions.classical - posterior.centre).ravel()
     whitened = np.linalg.lstsq(posterior.frame.scale, gap)[0]
     return covariance + share * np.outer(whitened, whitened)
 
 
 def _unbounded_directions(posterior: Whitened) -> Iterator[tuple[Array, Array]]:
-    """Each step of gamma that the data bound on one side only, and the map to its level."""
+    """Yield each direction in which the data bound a level's coefficients on one side only.
+
+    Each comes as a pair: the matrix that takes u to that level's gamma, and the step of gamma (p,).
+    """
     equations = posterior.equations
     level_scales = np.split(posterior.frame.scale, len(equations.tau))
     for gamma, to_level in zip(posterior.centre, level_scales, strict=True):

@@ -1,8 +1,13 @@
-"""The part of the posterior precision that comes from the prior.
+"""The prior's share of the posterior precision, which is added to the sandwich covariance.
 
-The sandwich S C S is the variance that the data give the posterior mean. Under a strong prior that
-is nearly zero, though the prior's own uncertainty remains. Adding S P S, for the prior precision
-P, gives the error of the mean when the truth is a draw from the prior. A weak prior adds nothing.
+With the posterior covariance S and the scores' covariance C, the sandwich `S C S / sigma^2` is the
+variance that the data give the posterior mean. Under a strong prior that is nearly zero, though the
+prior's own uncertainty remains. Adding S P S, for the prior precision P, gives the error of the
+mean when the truth is a draw from the prior. A weak prior adds next to nothing.
+
+Every matrix here is of the d whitened coordinates u, in which S is the identity. There the prior's
+share and the likelihood's share add up to the identity. Gamma is the coefficients in an orthonormal
+basis of the design, and ESS is the effective sample size of the draws.
 """
 
 import numpy as np
@@ -13,61 +18,78 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.gaussian import denoised, times
 from pymc_quantile.engine.kernels.kinks import gradient, loss_kinks
 
-NOISE_MULTIPLE = 3  # A sample covariance's eigenvalues stray by about 2 sqrt(d / ESS).
+# The eigenvalues of a sample covariance stray by about 2 sqrt(d / ESS). Anything within this
+# multiple of sqrt(d / ESS) is therefore taken for Monte Carlo noise.
+EIGENVALUE_NOISE_MULTIPLE = 3
+# No more than this is put down to noise, so that a short run does not hide a strong prior.
+MAX_EIGENVALUE_NOISE = 0.7
+# To save time, a long run is thinned before the gradient is regressed on it. This many draws remain
+# at the least.
 REGRESSION_DRAWS = 2000
-CURVE_PRIOR_INFLATION = (
-    1.5  # A curve's prior variance grows by this over its degrees of freedom squared.
-)
+# A penalty that was chosen from few effective degrees of freedom (edf) may be too strong. So a
+# curve's prior variance is multiplied by 1 + CURVE_PRIOR_INFLATION / edf^2.
+CURVE_PRIOR_INFLATION = 1.5
 
 
-def known(posterior: Whitened, prior_root: Array) -> Array:
-    """S P S in the whitened coordinates, for P = prior_root' prior_root."""
+def of_known_prior(posterior: Whitened, prior_root: Array) -> Array:
+    """The share S P S of a prior whose precision is P = prior_root' prior_root."""
     root = times(prior_root, posterior.to_draws)
     return times(root.T, root)
 
 
-def of_chosen_smoothness(posterior: Whitened) -> Array | float:
-    """What to add to S P S for the smooths.
+def correction_for_smooths(posterior: Whitened) -> Array | float:
+    """What to add to the prior's share S P S for the penalties of any smooths.
 
-    Tempering has made their share too large by the temperature. And a curve's prior variance comes
-    from its few degrees of freedom, so it may well be too small.
+    The log posterior of a fit with smooths may be divided by a temperature, which makes their share
+    too large by that factor. And a curve's prior variance is estimated from its few degrees of
+    freedom, so it may well be too small.
     """
     smooths = posterior.equations.smooths
     if smooths.lam is None or smooths.edf is None:
         return 0.0
-    heat = smooths.temperatures[:, None]
-    wanted = (1 + CURVE_PRIOR_INFLATION / smooths.edf.clip(1) ** 2) / heat
-    precision = (smooths.lam / heat * (wanted - 1) @ smooths.blocks).ravel()
-    return times(posterior.to_draws.T * precision, posterior.to_draws)
+    temperature = smooths.temperatures[:, None]
+    factor = (1 + CURVE_PRIOR_INFLATION / smooths.edf.clip(1) ** 2) / temperature
+    extra_precision = (smooths.lam / temperature * (factor - 1) @ smooths.blocks).ravel()
+    return times(posterior.to_draws.T * extra_precision, posterior.to_draws)
 
 
-def measured(posterior: Whitened, sigma: Array, ess: float) -> Array:
-    """The same for an unknown prior: whatever the likelihood leaves, where that exceeds noise."""
-    share = likelihood_share(posterior, sigma)
-    size = len(share) // (1 if posterior.coupled else posterior.equations.shape[0])
-    values, vectors = np.linalg.eigh(np.eye(len(share)) - share)
-    noise = min(NOISE_MULTIPLE * np.sqrt(size / ess), 0.7)
-    return vectors * denoised(values.clip(max=1), noise) / denoised(1, noise) @ vectors.T
+def of_unknown_prior(posterior: Whitened, sigma: Array, ess: float) -> Array:
+    """Estimate the prior's share as whatever the likelihood leaves, where that exceeds noise."""
+    from_likelihood = likelihood_share(posterior, sigma)
+    size = len(from_likelihood)
+    independent_blocks = 1 if posterior.coupled else posterior.equations.shape[0]
+    block_size = size // independent_blocks
+    shares, vectors = np.linalg.eigh(np.eye(size) - from_likelihood)
+    noise = min(EIGENVALUE_NOISE_MULTIPLE * np.sqrt(block_size / ess), MAX_EIGENVALUE_NOISE)
+    # The division lets a direction that the prior alone decides keep its share of one.
+    return vectors * denoised(shares.clip(max=1), noise) / denoised(1, noise) @ vectors.T
 
 
 def likelihood_share(posterior: Whitened, sigma: Array) -> Array:
-    """The likelihood's whitened curvature, from regressing its gradient on gamma.
+    """The likelihood's mean curvature (d, d), from regressing its gradient on the draws of gamma.
 
     Under a flat prior this is the identity whatever the posterior's shape, by Stein's lemma.
     """
     levels = posterior.equations.shape[0]
     kinks = loss_kinks(posterior.equations, posterior.frame.marginals(levels))
-    enough = max(2 * REGRESSION_DRAWS, 40 * len(posterior.frame.mean))
-    draws = posterior.gamma[:: 1 + len(posterior.gamma) // enough]
-    slopes = np.reshape([gradient(kinks, draw.ravel()) for draw in draws], draws.shape)
-    draws, slopes = draws - draws.mean(axis=0), slopes - slopes.mean(axis=0)
-    blocks = [np.linalg.lstsq(draws[:, j], slopes[:, j])[0] / sigma[j] for j in range(levels)]
-    share = posterior.frame.scale.T @ block_diag(*blocks) @ posterior.frame.scale
+    most_draws = max(2 * REGRESSION_DRAWS, 40 * len(posterior.frame.mean))
+    draws = posterior.gamma[:: 1 + len(posterior.gamma) // most_draws]
+    gradients = np.reshape([gradient(kinks, draw.ravel()) for draw in draws], draws.shape)
+    draws = draws - draws.mean(axis=0)
+    gradients = gradients - gradients.mean(axis=0)
+    curvatures = [
+        np.linalg.lstsq(draws[:, level], gradients[:, level])[0] / sigma[level]
+        for level in range(levels)
+    ]
+    share = posterior.frame.scale.T @ block_diag(*curvatures) @ posterior.frame.scale
     return (share + share.T) / 2
 
 
-def looks_coupled(posterior: Whitened, ess: float) -> bool:
-    """Whether the levels of uncoupled draws are more correlated than chance would make them."""
+def levels_look_coupled(posterior: Whitened, ess: float) -> bool:
+    """Whether the draws at different levels are more correlated than chance would make them.
+
+    The `posterior` has each level whitened alone, so independent levels would give the identity.
+    """
     correlation = posterior.u.T @ posterior.u / (len(posterior.u) - 1)
-    stray = np.abs(np.linalg.eigvalsh(correlation) - 1).max()
-    return bool(stray > NOISE_MULTIPLE * np.sqrt(len(correlation) / ess))
+    departure = np.abs(np.linalg.eigvalsh(correlation) - 1).max()
+    return bool(departure > EIGENVALUE_NOISE_MULTIPLE * np.sqrt(len(correlation) / ess))

@@ -1,4 +1,10 @@
-"""Posterior draws in coordinates u where their covariance S is the identity."""
+"""Posterior draws in whitened coordinates u, in which their covariance S is the identity.
+
+The sandwich and its corrections are computed in these coordinates, and the draws are then mapped
+back. There are N draws, L quantile levels and p terms, and u has d coordinates. Gamma is the
+coefficients in an orthonormal basis of the design. A frame is a mean and a square root `scale` of
+a covariance, so that `gamma = mean + scale @ u`.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -9,17 +15,23 @@ from scipy.linalg import block_diag, solve_triangular
 
 from pymc_quantile.engine.arrays import Array, row_blocks
 from pymc_quantile.engine.equations.equations import Equations
-from pymc_quantile.engine.gaussian import LARGE, Gaussian, square_root, times
+from pymc_quantile.engine.gaussian import LARGE_MATRIX_ENTRIES, Gaussian, square_root, times
 from pymc_quantile.engine.threads import in_parallel
+
+
+class Degenerate(ValueError):
+    """The draws do not vary in every direction, so they have no covariance to adjust."""
 
 
 @dataclass(frozen=True, eq=False)
 class Whitened:
     """Draws (N, K, p) of coefficients, seen as `gamma = frame.mean + frame.scale @ u`.
 
-    The draws are of beta itself, or else beta at the equations' levels is `curve @ draws`.
-    Unless a prior or a curve has `coupled` the levels, they are independent a posteriori. Then the
-    frame is block diagonal, which keeps the sampling noise of S's cross blocks out of the sandwich.
+    Usually the draws are of beta itself, and K = L. If there is a `curve` (L, K), they are the
+    parameters of a curve across the levels, and beta is `curve @ draws`.
+
+    Unless a prior or a curve has `coupled` the levels, they are independent a posteriori. The frame
+    is then block diagonal, which keeps the Monte Carlo noise of S's cross blocks out of the result.
     """
 
     equations: Equations
@@ -29,30 +41,31 @@ class Whitened:
 
     @cached_property
     def gamma(self) -> Array:
-        """Shape (N, L, p)."""
+        """The draws of gamma at each level. Shape (N, L, p)."""
         return self._rotated if self.curve is None else self.curve @ self._rotated
 
     @cached_property
     def frame(self) -> Gaussian:
-        """Shapes (L p,) and (L p, d)."""
+        """The mean (L p,) of the flattened gamma, and the scale (L p, d) that takes u to it."""
         if self.curve is None:
-            return self._own
+            return self._moments
         to_levels = np.kron(self.curve, np.eye(self.equations.shape[1]))
-        return Gaussian(self.gamma.mean(axis=0).ravel(), to_levels[:, self._free] @ self._own.scale)
+        mean = self.gamma.mean(axis=0).ravel()
+        return Gaussian(mean, to_levels[:, self._varying] @ self._moments.scale)
 
     @cached_property
     def u(self) -> Array:
-        """Shape (N, d)."""
-        scale = self._own.scale
+        """The whitened draws (N, d). Raises `Degenerate` if their covariance is singular."""
+        scale = self._moments.scale
         if not (np.abs(np.diag(scale)) > 1e-10 * np.linalg.norm(scale, axis=1)).all():
             raise _degenerate()
-        return self._own.whiten(self._flat[:, self._free])
+        return self._moments.whiten(self._flat[:, self._varying])
 
     @cached_property
     def to_draws(self) -> Array:
-        """Takes a change in u to the change in the flattened draws. Shape (K p, d)."""
+        """The matrix (K p, d) that takes a change in u to the change in the flattened draws."""
         to_beta = block_diag(*[self.equations.basis.to_beta] * self.draws.shape[1])
-        return times(to_beta[:, self._free], self._own.scale)
+        return times(to_beta[:, self._varying], self._moments.scale)
 
     @property
     def centre(self) -> Array:
@@ -60,56 +73,65 @@ class Whitened:
         return self.frame.mean.reshape(self.equations.shape)
 
     def bread(self, sigma: Array) -> Array:
-        """S / sigma: takes the summed scores to the change that they make in u. Shape (L p, d)."""
+        """The sandwich's outer factor S / sigma, for the likelihood's scale sigma (L,).
+
+        It has shape (L p, d), and its transpose takes the summed scores to their effect on u.
+        """
         return self.frame.scale / np.repeat(sigma, self.equations.shape[1])[:, None]
 
     def with_covariance(self, covariance: Array) -> Array:
         """The draws, mapped linearly about their mean so that u has this sample covariance."""
-        large = covariance.size > LARGE
-        u = self.u.astype(np.float32) if large else self.u  # Which halves the time of products.
-        tasks = partial(_inverse_root, u), partial(square_root, covariance)
-        white, wanted = in_parallel(lambda task: task(), tasks, large)
-        root, mean = wanted.astype(u.dtype) @ white, self.draws.mean(axis=0).ravel()
-        result, to_draws = np.empty((len(u), len(mean))), self.to_draws  # Before threads ask.
+        is_large = covariance.size > LARGE_MATRIX_ENTRIES
+        # Single precision halves the time of large products.
+        u = self.u.astype(np.float32) if is_large else self.u
+        # If each level was whitened alone, the sample covariance of u is not quite the identity.
+        # So u is whitened once more, as a whole.
+        tasks = partial(_whitening_matrix, u), partial(square_root, covariance)
+        whitening, wanted_root = in_parallel(lambda task: task(), tasks, is_large)
+        stretch = wanted_root.astype(u.dtype) @ whitening
+        mean = self.draws.mean(axis=0).ravel()
+        result = np.empty((len(u), len(mean)))
+        to_draws = self.to_draws  # This is computed here, before several threads ask for it.
 
-        def fill(rows: slice) -> None:
-            np.add(times(u[rows] @ root.T, to_draws.T), mean, out=result[rows])
+        def fill(block: slice) -> None:
+            np.add(times(u[block] @ stretch.T, to_draws.T), mean, out=result[block])
 
-        in_parallel(fill, row_blocks(len(u), 1000), large)
+        in_parallel(fill, row_blocks(len(u), 1000), is_large)
         return result.reshape(self.draws.shape)
 
     @cached_property
     def _rotated(self) -> Array:
-        rows = self.draws.reshape(-1, self.draws.shape[-1])
-        return times(rows, self.equations.basis.to_gamma.T).reshape(self.draws.shape)
+        """The draws in the orthonormal basis of the design. Shape (N, K, p)."""
+        stacked = self.draws.reshape(-1, self.draws.shape[-1])
+        return times(stacked, self.equations.basis.to_gamma.T).reshape(self.draws.shape)
 
     @property
     def _flat(self) -> Array:
+        """The draws in the orthonormal basis, with one row for each. Shape (N, K p)."""
         return self._rotated.reshape(len(self.draws), -1)
 
     @cached_property
-    def _free(self) -> Array | slice:
-        """A curve may hold some coefficients fixed, as common slopes do."""
+    def _varying(self) -> Array | slice:
+        """Which of the K p parameters vary. A curve may fix some, as it does for common slopes."""
         return slice(None) if self.curve is None else np.ptp(self._flat, axis=0) > 0
 
     @cached_property
-    def _own(self) -> Gaussian:
-        count = 1 if self.coupled else self.equations.shape[0]
-        blocks = np.split(self._flat[:, self._free], count, axis=1)
-        return Gaussian.independent(in_parallel(Gaussian.of_draws, blocks, self.draws.size > LARGE))
+    def _moments(self) -> Gaussian:
+        """The sample mean and scale of the varying parameters, level by level unless coupled."""
+        block_count = 1 if self.coupled else self.equations.shape[0]
+        blocks = np.split(self._flat[:, self._varying], block_count, axis=1)
+        return Gaussian.independent(
+            in_parallel(Gaussian.of_draws, blocks, self.draws.size > LARGE_MATRIX_ENTRIES)
+        )
 
 
-def _inverse_root(u: Array) -> Array:
-    """Takes centred draws to ones whose sample covariance is the identity."""
+def _whitening_matrix(u: Array) -> Array:
+    """The matrix that takes centred draws (N, d) to ones with the identity as their covariance."""
     with suppress(np.linalg.LinAlgError):
         root = np.linalg.cholesky(u.T @ u / (len(u) - 1))
         if np.diag(root).min() > 1e-5:
             return solve_triangular(root, np.eye(len(root), dtype=u.dtype), lower=True)
     raise _degenerate()
-
-
-class Degenerate(ValueError):
-    """The draws have no covariance to adjust."""
 
 
 def _degenerate() -> Degenerate:

@@ -1,4 +1,8 @@
-"""A fit as ArviZ's container."""
+"""A template's fit as an ArviZ container, with the groups that ArviZ's functions read.
+
+"Groups" are a container's datasets by name, such as "posterior" and "log_likelihood". A pointwise
+group has a value for each row. A fit's "record" holds its rows, and some fits do not keep one.
+"""
 
 from __future__ import annotations
 
@@ -9,9 +13,9 @@ import pandas as pd
 import xarray as xr
 
 from pymc_quantile.arviz.finding import RowLabels
-from pymc_quantile.arviz.linear import Linear
+from pymc_quantile.arviz.linear import LinearPotential
 from pymc_quantile.arviz.log_density import as_log_prior
-from pymc_quantile.arviz.posterior import allowed, by_term
+from pymc_quantile.arviz.posterior import by_term, without_slashes
 from pymc_quantile.engine.arrays import Array, flag, whole_number
 from pymc_quantile.engine.data.design import Design
 from pymc_quantile.engine.limits import require_storable
@@ -19,11 +23,11 @@ from pymc_quantile.engine.stack import Groups, InferenceData, container, sampled
 from pymc_quantile.engine.tables import table
 from pymc_quantile.fit_parts import FitParts
 from pymc_quantile.models.contract.record import LOG_PRIOR, POTENTIAL
-from pymc_quantile.prediction.lines import LEAST_LEVELS, spans_enough
+from pymc_quantile.prediction.lines import MIN_LEVELS, spans_enough
 from pymc_quantile.prediction.predictor import Predictor
-from pymc_quantile.prediction.simulation import over_histories, simulated
+from pymc_quantile.prediction.simulation import over_histories, simulate_responses
 
-ROWS = "__obs__"  # Bambi's name for the dim of the rows.
+ROW_DIM = "__obs__"  # This is Bambi's name for the dimension of the rows.
 
 
 def with_constant_data(fit: FitParts) -> Groups:
@@ -36,73 +40,92 @@ def with_constant_data(fit: FitParts) -> Groups:
 
 def with_log_likelihood(fit: FitParts, groups: Groups, draws: int | None) -> InferenceData:
     """The `groups` of a fit, thinned to so many `draws` a chain, with each row's log likelihood."""
-    groups = _thinned(groups, _kept_draws(fit, draws))
+    groups = _thinned(groups, _spaced_positions(fit, draws))
     potential = _potential(fit, groups)
-    rows = RowLabels("row", np.arange(potential.shape[2]))
-    values = rows.drawn(potential.log_likelihood(), potential.draws)
-    groups["log_likelihood"] = xr.Dataset({"y": values})
-    groups["observed_data"] = xr.Dataset({"y": rows.observed(potential.y)})
+    labels = RowLabels("row", np.arange(potential.shape[2]))
+    log_likelihood = labels.by_draw_and_row(potential.log_likelihood(), potential.draws)
+    groups["log_likelihood"] = xr.Dataset({"y": log_likelihood})
+    groups["observed_data"] = xr.Dataset({"y": labels.by_row(potential.y)})
     return container(groups)
 
 
 def to_arviz(
     fit: FitParts, data: Any, draws: int | None, pointwise: bool, random_seed: Any
 ) -> InferenceData:
-    """The fit as Bambi would lay it out. `Fit.to_arviz` describes the arguments."""
+    """The fit as Bambi would lay it out, with a variable for each term.
+
+    Each chain is thinned to so many `draws`. If `pointwise` is true, the result has the log
+    likelihood of the fitted rows, and predictive draws at those rows or at the rows of `data`.
+    Where a group cannot be given, an attribute such as "no_log_likelihood" says why.
+    """
     if not flag(pointwise, "pointwise") and data is not None:
         raise ValueError("data is for the predictive draws, which pointwise=False leaves out.")
-    kept = _kept_draws(fit, draws)
+    positions = _spaced_positions(fit, draws)
     rng = np.random.default_rng(random_seed)
-    thinned = _thinned(fit.groups, kept)
-    groups, absent = _pointwise_groups(fit, thinned, data, kept, rng) if pointwise else ({}, {})
+    thinned = _thinned(fit.groups, positions)
+    groups: Groups = {}
+    why_absent: dict[str, str] = {}
+    if pointwise:
+        groups, why_absent = _pointwise_groups(fit, thinned, data, positions, rng)
 
     stats = thinned["sample_stats"]
     if LOG_PRIOR in stats or fit.report.model.prior is None:
-        values = stats.get(LOG_PRIOR, xr.zeros_like(thinned["posterior"]["beta"][..., 0, 0]))
-        groups["log_prior"] = as_log_prior({"beta": values.reset_coords(drop=True)})
+        flat_prior = xr.zeros_like(thinned["posterior"]["beta"][..., 0, 0])
+        log_prior = stats.get(LOG_PRIOR, flat_prior)
+        groups["log_prior"] = as_log_prior({"beta": log_prior.reset_coords(drop=True)})
     else:
-        absent["log_prior"] = "The fit did not record it."
+        why_absent["log_prior"] = "The fit did not record it."
     stats = stats.drop_vars(LOG_PRIOR, errors="ignore")
 
-    attrs = {f"no_{group}": reason for group, reason in absent.items()}
+    attrs = {f"no_{group}": reason for group, reason in why_absent.items()}
     if fit.draws.withheld.either.any():
-        attrs["withheld"] = " ".join(w._finding for w in fit.report.warnings if w._withholds)
-    return container({"posterior": by_term(fit, kept), "sample_stats": stats} | groups, attrs)
+        findings = [warning._finding for warning in fit.report.warnings if warning._withholds]
+        attrs["withheld"] = " ".join(findings)
+    return container({"posterior": by_term(fit, positions), "sample_stats": stats} | groups, attrs)
 
 
-def _kept_draws(fit: FitParts, draws: int | None) -> Array:
+def _spaced_positions(fit: FitParts, draws: int | None) -> Array:
     """The positions within a chain of so many evenly spaced draws, or of all of them."""
     count = fit.groups["posterior"].sizes["draw"]
     wanted = count if draws is None else min(whole_number(draws, "draws"), count)
     return np.unique(np.linspace(0, count - 1, wanted).astype(int))
 
 
-def _thinned(groups: Groups, kept: Array) -> Groups:
-    return {name: group.isel(draw=kept, missing_dims="ignore") for name, group in groups.items()}
+def _thinned(groups: Groups, positions: Array) -> Groups:
+    """The groups, with only the draws at these positions in each chain."""
+    return {
+        name: group.isel(draw=positions, missing_dims="ignore") for name, group in groups.items()
+    }
 
 
-def _potential(fit: FitParts, groups: Groups) -> Linear:
-    """The fit's likelihood, at the sampler's own draws in `groups`."""
+def _potential(fit: FitParts, groups: Groups) -> LinearPotential:
+    """The fit's likelihood, at the draws in `groups` as they were before any adjustment."""
     record = fit.rows.required("A pointwise log likelihood")
-    return Linear(sampled_posterior(groups), record, fit.distribution)
+    return LinearPotential(sampled_posterior(groups), record, fit.distribution)
 
 
 def _pointwise_groups(
-    fit: FitParts, groups: Groups, data: Any, kept: Array, rng: np.random.Generator
+    fit: FitParts, groups: Groups, data: Any, positions: Array, rng: np.random.Generator
 ) -> tuple[Groups, dict[str, str]]:
-    """The groups that have a value for each row, and the reason for each that is absent."""
+    """The groups that have a value for each row, and the reason for each that is absent.
+
+    The log likelihood is always of the fitted rows. The other groups are of any new `data`.
+    """
     record = fit.rows.record
     draws = groups["posterior"]
     frame = None if data is None else table.as_frame(data)
-    no_likelihood = _potential(fit, groups).objection if record else _no_rows(fit)
-    no_predictive = _objection_to_predictive(fit, at_fitted_rows=frame is None)
-    if frame is not None and no_predictive:
-        raise ValueError(f"{no_predictive}, so data has no predictive draws.")
+    why_no_likelihood = _potential(fit, groups).why_not_pointwise if record else _why_no_rows(fit)
+    why_no_predictive = _why_no_predictive(fit, at_fitted_rows=frame is None)
+    if frame is not None and why_no_predictive:
+        raise ValueError(f"{why_no_predictive}, so data has no predictive draws.")
 
     fitted_count = len(record.equations.y) if record else 0
     predicted_count = fitted_count if frame is None else len(frame)
-    most_rows = max(0 if no_likelihood else fitted_count, 0 if no_predictive else predicted_count)
-    require_storable(draws.sizes["chain"] * len(kept), most_rows, "rows", ", or pointwise=False")
+    likelihood_rows = 0 if why_no_likelihood else fitted_count
+    predictive_rows = 0 if why_no_predictive else predicted_count
+    draw_count = draws.sizes["chain"] * len(positions)
+    most_rows = max(likelihood_rows, predictive_rows)
+    require_storable(draw_count, most_rows, "rows", ", or pointwise=False")
 
     arrays = {}
     responses = events = None
@@ -110,69 +133,87 @@ def _pointwise_groups(
         labels = _row_labels(fit.rows.labels)
         responses = record.equations.recorded
         events = record.equations.event
-        if not no_likelihood:
-            arrays["log_likelihood"] = labels.drawn(_potential(fit, groups).log_likelihood(), draws)
+        if not why_no_likelihood:
+            log_likelihood = _potential(fit, groups).log_likelihood()
+            arrays["log_likelihood"] = labels.by_draw_and_row(log_likelihood, draws)
     if frame is not None:
         labels = _row_labels(frame.index)
         responses, events = _outcomes(fit.design, frame)
-    if not no_predictive:
-        arrays["posterior_predictive"] = labels.drawn(_predictive(fit, frame, kept, rng), draws)
+    if not why_no_predictive:
+        predictive = _predictive(fit, frame, positions, rng)
+        arrays["posterior_predictive"] = labels.by_draw_and_row(predictive, draws)
     if responses is not None:
-        arrays["observed_data"] = labels.observed(responses * 1.0)
+        arrays["observed_data"] = labels.by_row(responses * 1.0)
     if events is not None:
-        arrays["constant_data"] = labels.observed(events * 1.0)
+        arrays["constant_data"] = labels.by_row(events * 1.0)
 
-    name = allowed(fit.design.formula.response_name)
+    name = without_slashes(fit.design.formula.response_name)
     datasets = {group: xr.Dataset({name: values}) for group, values in arrays.items()}
-    reasons = {"log_likelihood": no_likelihood, "posterior_predictive": no_predictive}
+    reasons = {"log_likelihood": why_no_likelihood, "posterior_predictive": why_no_predictive}
     return datasets, {group: f"{reason}." for group, reason in reasons.items() if reason}
 
 
-def _no_rows(fit: FitParts) -> str:
+def _why_no_rows(fit: FitParts) -> str:
     return f"The fitted rows {fit.rows.absent}"
 
 
-def _objection_to_predictive(fit: FitParts, at_fitted_rows: bool) -> str | None:
+def _why_no_predictive(fit: FitParts, at_fitted_rows: bool) -> str | None:
     """Why the fit has no predictive draws, or None if it has them."""
     tau = fit.layout.tau
-    if fit.distribution is None and (len(tau) < LEAST_LEVELS or not spans_enough(tau)):
+    if fit.distribution is None and (len(tau) < MIN_LEVELS or not spans_enough(tau)):
         return "A distribution takes three or more levels, which span at least half of it"
     if not at_fitted_rows:
         return None
     if fit.rows.record is None:
-        return _no_rows(fit)
+        return _why_no_rows(fit)
     if fit.rows.record.equations.basis.frequency is not None:
         return "With frequency=, a row is not one observation"
     return None
 
 
 def _predictive(
-    fit: FitParts, frame: pd.DataFrame | None, kept: Array, rng: np.random.Generator
+    fit: FitParts, frame: pd.DataFrame | None, positions: Array, rng: np.random.Generator
 ) -> Array:
-    """A new response for each `kept` draw of each chain, at new rows or at the fitted ones."""
+    """A new response for each draw and row, at the rows of `frame` or else at the fitted ones.
+
+    The draws are those at these `positions` in each chain.
+    """
 
     def responses(predictor: Predictor, picks: Array) -> Array:
         if frame is None:
             rows = predictor.fitted_rows(fit.rows, True, "A predictive draw")
         else:
             rows = predictor.checked_rows(frame, latent=False)
-        return simulated(predictor, rows, fit.distribution, fit.predictive_draws, picks, rng)
+        return simulate_responses(
+            predictor, rows, fit.distribution, fit.predictive_draws, picks, rng
+        )
 
     sizes = fit.groups["posterior"].sizes
-    picks = np.add.outer(sizes["draw"] * np.arange(sizes["chain"]), kept).ravel()
-    return over_histories(fit.predictor()._replace(support=fit.layout.support), picks, responses)
+    chain_starts = sizes["draw"] * np.arange(sizes["chain"])
+    picks = np.add.outer(chain_starts, positions).ravel()
+    predictor = fit.predictor()._replace(support=fit.layout.support)
+    return over_histories(predictor, picks, responses)
 
 
 def _outcomes(design: Design, frame: pd.DataFrame) -> tuple[Array | None, Array | None]:
-    """The responses of new rows and any events. Both are None if a column of either is absent."""
+    """The responses of new rows, and their event indicators if the fit has survival times.
+
+    Both are None if the table lacks a column that either needs.
+    """
     event = design.arguments.get("event", "")
-    needed = {name for factor in design.formula.response.factors for name in factor.sources}
-    if event is None or not needed | {event} <= {*frame.columns, ""}:
+    if event is None:  # The events were given as an array, so no column holds them.
         return None, None
-    return design.outcomes(frame), design.events(frame) if event else None
+    needed = {name for factor in design.formula.response.factors for name in factor.sources}
+    has_responses = needed <= set(frame.columns)
+    lacks_events = event and event not in set(frame.columns)
+    if not has_responses or lacks_events:
+        return None, None
+    responses = design.outcomes(frame)
+    events = design.events(frame) if event else None
+    return responses, events
 
 
 def _row_labels(index: pd.Index) -> RowLabels:
-    """The table's own, if they are distinct whole numbers or texts."""
+    """Label the rows by a table's index if it has distinct integers or strings, or by number."""
     is_plain = index.is_unique and index.inferred_type in ("integer", "string")
-    return RowLabels(ROWS, np.array(index.tolist()) if is_plain else np.arange(len(index)))
+    return RowLabels(ROW_DIM, np.array(index.tolist()) if is_plain else np.arange(len(index)))

@@ -1,4 +1,9 @@
-"""The potentials behind some draws: those of their model, or else those that they record."""
+"""Finding the likelihoods behind a user's draws, and labelling the results for ArviZ.
+
+This library's likelihoods are PyMC potentials. They are found in the model, or else in the record
+of its rows that a linear potential leaves in the "constant_data" group. "Groups" are the datasets
+of an InferenceData, by name. There are N draws and n rows.
+"""
 
 from typing import Any, NamedTuple
 
@@ -9,8 +14,8 @@ import xarray as xr
 from pytensor.graph.traversal import ancestors
 
 from pymc_quantile.adjustments.own_models.graphs import SampledModel
-from pymc_quantile.arviz.general import General
-from pymc_quantile.arviz.linear import Linear
+from pymc_quantile.arviz.general import GeneralPotential
+from pymc_quantile.arviz.linear import LinearPotential
 from pymc_quantile.arviz.potential import Potential
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.stack import Groups
@@ -23,6 +28,7 @@ from pymc_quantile.samplers.steps.sample_model import data_groups
 
 
 def model_to_use(model: Any) -> pm.Model | None:
+    """The model that the user passed, or else that of the enclosing `with` block, if any."""
     if model is not None and not isinstance(model, pm.Model):
         raise TypeError(
             f"model must be a pm.Model, and not this {type(model).__name__}. For a template, pass "
@@ -31,7 +37,8 @@ def model_to_use(model: Any) -> pm.Model | None:
     return model or pm.Model.get_context(error_if_none=False)
 
 
-def group_of(groups: Groups, name: str) -> xr.Dataset:
+def required_group(groups: Groups, name: str) -> xr.Dataset:
+    """The "posterior" or "prior" group, or an error that says how to get it."""
     if name not in groups:
         source = "pm.sample_prior_predictive()" if name == "prior" else "pm.sample()"
         raise ValueError(f"idata has no {name} group. Pass the result of {source}.")
@@ -41,65 +48,85 @@ def group_of(groups: Groups, name: str) -> xr.Dataset:
 def potentials_of(
     groups: Groups, draws: xr.Dataset, model: pm.Model | None
 ) -> dict[str, Potential]:
-    """By name. It is empty only for a model that has none."""
-    if reason := IN_STAGES.get(groups.get("posterior", draws).attrs.get("adjustment", "")):
+    """This library's potentials by name, each ready to be evaluated at the `draws`.
+
+    The result is empty if the model has none. Without a model, this raises unless the records
+    describe their potentials in full.
+    """
+    adjustment = groups.get("posterior", draws).attrs.get("adjustment", "")
+    reason = IN_STAGES.get(adjustment)
+    if reason:
         raise ValueError(
             f"{reason}, so they are of no one model. Use the fit's to_arviz and plot_calibration, "
             "and pmq.compare."
         )
     records = read_records(groups.get("constant_data", xr.Dataset()))
     if model is None:
-        if not records or any(r.sampled_offset or r.likelihood.has_law for r in records.values()):
+        needs_model = any(
+            record.sampled_offset or record.likelihood.has_law for record in records.values()
+        )
+        if not records or needs_model:
             raise ValueError("These draws need the model that was sampled. Pass it as model=.")
-        return {name: Linear(draws, record) for name, record in records.items()}
+        return {name: LinearPotential(draws, record) for name, record in records.items()}
 
-    found: dict[str, Potential] = {k: General(draws, model, v) for k, v in parts_of(model).items()}
-    found |= pareto_potentials(draws, model)
+    potentials: dict[str, Potential] = {
+        name: GeneralPotential(draws, model, parts) for name, parts in parts_of(model).items()
+    }
+    potentials |= pareto_potentials(draws, model)
     for name, link in named_links(model).items():
         record = records.get(name) or read_records(data_groups(model)["constant_data"])[name]
         offset = None
         if link.offset is not None:
             offset = SampledModel(model, draws).at_draws([pt.atleast_2d(link.offset)])
-        found[name] = Linear(draws, record, Distribution.of(link.likelihood), offset)
-    return found
+        potentials[name] = LinearPotential(draws, record, Distribution.of(link.likelihood), offset)
+    return potentials
 
 
 class RowLabels(NamedTuple):
+    """The name of the dimension along which the rows run, and a label for each row."""
+
     dim: str
     labels: Any
 
     @classmethod
     def of(cls, name: str, potential: Potential, model: pm.Model | None) -> "RowLabels":
-        """The model's own, where the response or the quantile has a dim for the rows."""
+        """The labels for the rows of the potential that has this name.
+
+        A `quantile_potential` takes those of the first dimension, in its response or its quantile,
+        that is as long as the rows. Otherwise the rows are numbered.
+        """
         count = potential.shape[2]
-        if model and isinstance(potential, General):
-            tensors = (potential.parts.per_row["y"], potential.parts.mu)
-            for variable in ancestors([each for each in tensors if isinstance(each, pt.Variable)]):
+        if model and isinstance(potential, GeneralPotential):
+            y_and_mu = (potential.parts.per_row["y"], potential.parts.mu)
+            tensors = [part for part in y_and_mu if isinstance(part, pt.Variable)]
+            for variable in ancestors(tensors):
                 for dim in filter(None, model.named_vars_to_dims.get(variable.name, ())):
                     if int(model.dim_lengths[dim].eval(mode="FAST_COMPILE")) == count:
                         return cls(dim, list(model.coords.get(dim) or range(count)))
         return cls(f"{name}_dim_0", np.arange(count))
 
-    def observed(self, values: Array) -> xr.DataArray:
-        """From (n,)."""
+    def by_row(self, values: Array) -> xr.DataArray:
+        """Label an array of shape (n,)."""
         return xr.DataArray(values, {self.dim: self.labels}, [self.dim])
 
-    def drawn(self, values: Array, draws: xr.Dataset) -> xr.DataArray:
-        """From (N, n), with no copy."""
+    def by_draw_and_row(self, values: Array, draws: xr.Dataset) -> xr.DataArray:
+        """Label an array (N, n) by the chains of `draws` and by the rows, without copying it."""
         coords = {dim: draws[dim].values for dim in ("chain", "draw")} | {self.dim: self.labels}
-        return xr.DataArray(values.reshape(*map(len, coords.values())), coords, list(coords))
+        shape = [len(labels) for labels in coords.values()]
+        return xr.DataArray(values.reshape(shape), coords, list(coords))
 
 
 def with_variables(groups: Groups, group: str, variables: dict[str, Any]) -> Groups:
-    """A variable of None is taken out, as are any others whose rows were other ones."""
-    old, new = (
-        groups.get(group, xr.Dataset()),
-        {k: v for k, v in variables.items() if v is not None},
-    )
-    old, added = old.drop_vars(variables, errors="ignore"), xr.Dataset(new)
-    used = {dim for variable in old.data_vars.values() for dim in variable.dims}
-    old = old.drop_dims(set(old.dims) - used)
-    for dim in set(old.dims) & set(added.dims):
-        if not old[dim].equals(added[dim]):
+    """The groups, with these variables added to one group or replaced there. None removes one.
+
+    If a variable that remains has other labels on the same dimension, as it does when the new rows
+    are a prediction's, the dimension of the new variables gets the suffix "_new".
+    """
+    added = xr.Dataset({name: values for name, values in variables.items() if values is not None})
+    remaining = groups.get(group, xr.Dataset()).drop_vars(variables, errors="ignore")
+    used_dims = {dim for variable in remaining.data_vars.values() for dim in variable.dims}
+    remaining = remaining.drop_dims(set(remaining.dims) - used_dims)
+    for dim in set(remaining.dims) & set(added.dims):
+        if not remaining[dim].equals(added[dim]):
             added = added.rename({dim: f"{dim}_new"})
-    return groups | {group: old.assign(added)}
+    return groups | {group: remaining.assign(added)}

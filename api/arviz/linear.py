@@ -1,4 +1,9 @@
-"""A potential whose quantile is `X @ beta`, as every template's is. Its record has its rows."""
+"""Evaluating a potential whose quantile is `X @ beta` at each draw. Every template has one.
+
+Such a potential leaves a record of its rows, so the model's graph is needed only for an offset that
+is sampled. The likelihood is the asymmetric Laplace (ALD) with the scale sigma, unless it gives
+each row a whole distribution, as `LID` does. There are N draws, L levels, p terms and n rows.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,7 +15,7 @@ import numpy as np
 from pymc_quantile.arviz.chunks import in_chunks
 from pymc_quantile.arviz.potential import Potential, scaled_loss
 from pymc_quantile.engine.arrays import Array, fixed_rng
-from pymc_quantile.engine.data.observed import sides
+from pymc_quantile.engine.data.observed import censoring_directions
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.stack import draws_of
 from pymc_quantile.models.contract.record import IN_STAGES, Record
@@ -19,10 +24,13 @@ from pymc_quantile.prediction.quantiles import fitted_quantiles
 
 
 @dataclass(frozen=True, eq=False)
-class Linear(Potential):
+class LinearPotential(Potential):
+    """A potential whose quantile is `X @ beta`, plus any offset."""
+
     record: Record
-    law: Distribution | None = None
-    offset: Callable[[Any], list[Array]] | None = None  # From some draws to [(d, 1 or L, n)].
+    law: Distribution | None = None  # The whole distribution of the response, if the model has one.
+    # For a sampled offset, this takes a slice of k draws to a list of one array (k, 1 or L, n).
+    offset: Callable[[Any], list[Array]] | None = None
 
     @property
     def tau(self) -> Array:
@@ -38,19 +46,23 @@ class Linear(Potential):
 
     @cached_property
     def rows(self) -> Equations:
-        rows, shift = self.record.equations, self.record.known_offset
-        return rows if shift is None else rows.shifted(shift)
+        """The recorded rows, with any known offset added back to their responses and limits."""
+        rows = self.record.equations
+        known_offset = self.record.known_offset
+        return rows if known_offset is None else rows.shifted(known_offset)
 
     @property
     def has_law(self) -> bool:
         return self.law is not None
 
     @property
-    def objection(self) -> str | None:
-        """Why it has no log likelihood for each row, if it has none."""
-        record, rows = self.record, self.record.equations
-        if reason := IN_STAGES.get(self.draws.attrs.get("adjustment", "")):
-            return reason
+    def why_not_pointwise(self) -> str | None:
+        """Why this potential has no log likelihood for each row, or None if it has one."""
+        record = self.record
+        rows = record.equations
+        adjustment = self.draws.attrs.get("adjustment", "")
+        if adjustment in IN_STAGES:
+            return IN_STAGES[adjustment]
         if self.law is None and not record.likelihood.needs_sandwich:
             return f"The {record.kind} likelihood is not a product over rows"
         if rows.score_jump is not None:
@@ -63,71 +75,99 @@ class Linear(Potential):
             return "A fit with smooths merges its sampling weights with others"
         return None
 
-    def quantiles(self, some: slice) -> Array:
-        return self._quantiles(self._coefficients[some], some)
+    def quantiles(self, chunk: slice) -> Array:
+        return self._quantiles(self._coefficients[chunk], chunk)
 
     def responses(self, rng: np.random.Generator) -> Array:
         if self.law is None:
             return super().responses(rng)
-        every = np.arange(self.shape[0])
-        found = self.law.simulate(self._coefficients, self.rows.basis.X, every, rng)
-        return found.clip(*self.limits, out=found)
+        every_draw = np.arange(self.shape[0])
+        responses = self.law.simulate(self._coefficients, self.rows.basis.X, every_draw, rng)
+        return responses.clip(*self.limits, out=responses)
 
     def log_likelihood(self) -> Array:
-        if reason := self.objection:
+        """Each row's log likelihood at each draw (N, n). Raises if the rows have no such values."""
+        reason = self.why_not_pointwise
+        if reason:
             raise ValueError(
                 f"{reason}, so it has no pointwise log likelihood. Use pmq.compare on templates."
             )
-        rows, coefficients = self.rows, self._coefficients
+        rows = self.rows
+        coefficients = self._coefficients
         if self.law is not None:
-            return self.law.log_likelihood(coefficients, rows.basis.X, rows.y, sides(rows))
+            return self.law.log_likelihood(
+                coefficients, rows.basis.X, rows.y, censoring_directions(rows)
+            )
         if rows.smooths:
-            return self._as_without_smooths()
-        return in_chunks(partial(self._at, coefficients, self._sigma()), *self.shape)
+            return self._log_likelihood_with_smooths()
+        return in_chunks(partial(self._ald_log_density, coefficients, self._sigma()), *self.shape)
 
-    def _at(self, coefficients: Array, sigma: Array, some: slice) -> Array:
-        """The asymmetric Laplace's. The joint one has one -log(sigma) for all its levels."""
-        shared, rows = len(self.tau) if self.record.kind == "joint" else 1, self.rows
-        height = np.log(self.tau * (1 - self.tau) / sigma[some]) / shared
-        loss = scaled_loss(rows, self._quantiles(coefficients[some], some), sigma[some])
+    def _ald_log_density(self, coefficients: Array, sigma: Array, chunk: slice) -> Array:
+        """Each row's `w (log(tau (1 - tau) / sigma) - rho / sigma)`, summed over the levels.
+
+        Here w is the row's weight and rho its check loss. `sigma` has shape (N, L). For a chunk of
+        k draws, the result has shape (k, n).
+        """
+        rows = self.rows
+        # The joint ALD has one -log(sigma) for all of its levels, which therefore share it.
+        sharing_levels = len(self.tau) if self.record.kind == "joint" else 1
+        height = np.log(self.tau * (1 - self.tau) / sigma[chunk]) / sharing_levels
+        loss = scaled_loss(rows, self._quantiles(coefficients[chunk], chunk), sigma[chunk])
         return height @ np.broadcast_to(rows.weights, self.shape[1:]) - loss
 
-    def _as_without_smooths(self) -> Array:
-        """A fit with smooths has a sigma and weights of its own, which must not win comparisons.
+    def _log_likelihood_with_smooths(self) -> Array:
+        """The log likelihood (N, n) of a fit with smooths, on the same scale as a plain fit's.
 
-        Raising a posterior to a power divides its variance by it, which gives draws at the plain
-        default sigma. A constant for each row then takes out the weights, at the posterior mean.
+        A fit with smooths chooses its own sigma and row weights, which must not decide a comparison
+        of models. A posterior's variance is in proportion to sigma, so the draws are rescaled about
+        their mean to suit the default sigma of a plain fit. A constant for each row then removes
+        the effect of the weights, at the posterior mean.
         """
         rows = replace(self.rows, weights=np.ones((1, len(self.rows.y))))
-        plain = replace(self, record=replace(self.record, equations=rows))
+        unweighted = replace(self, record=replace(self.record, equations=rows))
+        # The default sigma comes from an unpenalised fit, whose extra terms shrink its residuals.
+        extra_terms = rows.shape[1] - rows.effective_terms.mean()
+        plain_sigma = rows.solutions.default_sigma / (1 - extra_terms / len(rows.y))
+        sigma = np.full(self.shape[:2], plain_sigma)
+
         mean = self._coefficients.mean(axis=0, keepdims=True)
-        spare = rows.shape[1] - rows.effective_terms.mean()  # The default has no penalty.
-        sigma = np.full(self.shape[:2], rows.solutions.default_sigma / (1 - spare / len(rows.y)))
-        moved = mean + (self._coefficients - mean) * np.sqrt(sigma / self._sigma())[..., None]
-        constant = plain._at(mean, sigma, slice(1)) - self._at(mean, sigma, slice(1))
-        return in_chunks(lambda some: self._at(moved, sigma, some) + constant, *self.shape)
+        rescaled = mean + (self._coefficients - mean) * np.sqrt(sigma / self._sigma())[..., None]
+        unweighted_at_mean = unweighted._ald_log_density(mean, sigma, slice(1))
+        constant = unweighted_at_mean - self._ald_log_density(mean, sigma, slice(1))
+
+        def values(chunk: slice) -> Array:
+            return self._ald_log_density(rescaled, sigma, chunk) + constant
+
+        return in_chunks(values, *self.shape)
 
     @cached_property
     def _coefficients(self) -> Array:
+        """The draws (N, L, p) of beta, or (N, K, p) of a curve that gives beta at each level."""
         if self.record.beta not in self.draws:
             raise ValueError(f"The draws lack the potential's coefficients, {self.record.beta!r}.")
         return draws_of(self.draws, self.record.beta).reshape(-1, *self.record.shape)
 
-    def _quantiles(self, coefficients: Array, some: slice) -> Array:
-        curve, shift = self.record.curve, self.record.known_offset
+    def _quantiles(self, coefficients: Array, chunk: slice) -> Array:
+        """The quantiles (k, L, n) for k draws of the coefficients, and this chunk of any offset."""
+        curve = self.record.curve
         beta = coefficients if curve is None else curve @ coefficients
-        found = fitted_quantiles(beta, self.rows.basis.X)
+        quantiles = fitted_quantiles(beta, self.rows.basis.X)
         if self.offset:
-            found += self.offset(some)[0]
-        return found if shift is None else found + shift
+            quantiles += self.offset(chunk)[0]
+        known_offset = self.record.known_offset
+        return quantiles if known_offset is None else quantiles + known_offset
 
     def _sigma(self) -> Array:
-        """Shape (N, L). One that was integrated out is drawn, given the rest."""
-        sigma, rows, (count, levels, _) = self.record.sigma, self.rows, self.shape
+        """The scale at each draw and level (N, L), whether fixed, sampled or integrated out."""
+        sigma = self.record.sigma
+        rows = self.rows
+        count, levels, _ = self.shape
         if isinstance(sigma, str):
             sigma = draws_of(self.draws, sigma).reshape(count, -1)
         elif sigma is None:
-            gamma = self.record.curve @ self._coefficients @ rows.basis.to_gamma.T
-            loss = np.array([[rows.losses(each).sum()] for each in gamma])
+            # The joint ALD integrates sigma out. Given the coefficients, it is inverse gamma. The
+            # losses take those coefficients in an orthonormal basis of the design.
+            rotated = self.record.curve @ self._coefficients @ rows.basis.to_gamma.T
+            loss = np.array([[rows.losses(draw).sum()] for draw in rotated])
             sigma = loss / fixed_rng(count).standard_gamma(rows.weights.sum(), loss.shape)
         return np.broadcast_to(sigma, (count, levels))

@@ -1,4 +1,8 @@
-"""`compute_log_likelihood`: the groups that leave-one-out and prior sensitivity read."""
+"""`compute_log_likelihood`, which adds the log likelihood and the log prior to a user's draws.
+
+ArviZ reads them for leave-one-out cross-validation and for prior sensitivity. PyMC cannot compute
+them for this library's likelihoods, since a potential is one number and has no value for each row.
+"""
 
 from typing import Any
 
@@ -9,28 +13,28 @@ import xarray as xr
 from pymc_quantile.adjustments.own_models.graphs import SampledModel
 from pymc_quantile.arviz.finding import (
     RowLabels,
-    group_of,
     model_to_use,
     potentials_of,
+    required_group,
     with_variables,
 )
 from pymc_quantile.engine.limits import require_storable
 from pymc_quantile.engine.stack import InferenceData, container, groups_of, sampled_posterior
 
-RAMP = 1e-10
+FLAT_PRIOR_RAMP = 1e-10  # A flat log prior rises by this much over the draws, so that it varies.
 
 
 def compute_log_likelihood(idata: InferenceData, model: pm.Model | None = None) -> InferenceData:
     """A copy of `idata` with each row's log likelihood and the log prior, which PyMC cannot give.
 
-    They are what `az.loo`, `az.compare` and `az.psense_summary` need. Both are taken at the
-    sampler's own draws, which belong to the likelihood, so it can come before `adjust` or after it.
+    They are what `az.loo`, `az.compare` and `az.psense_summary` need. Both are computed at the
+    sampler's unadjusted draws, so this function can be called before `adjust` or after it.
 
     A row's value is its factor in the posterior, summed over levels. For `lid_potential` that is a
     true density. Otherwise it is the asymmetric Laplace's, so `az.compare` ranks models by their
     pinball loss on left-out rows. Compare only models with the same levels and the same kind of
-    potential, and leave sigma to the same rule in each. The score likelihood is no product over
-    rows, and `event=` makes the ALD none, so those raise.
+    potential, and leave sigma to the same rule in each. The score likelihood is not a product over
+    rows, and neither is the ALD with `event=`, so both raise an error.
 
     Parameters
     ----------
@@ -57,48 +61,65 @@ def compute_log_likelihood(idata: InferenceData, model: pm.Model | None = None) 
     ...     idata = pmq.sample_ada_is(1000, random_seed=1)
     >>> az.loo(pmq.compute_log_likelihood(idata, model))
     """
-    groups, model = groups_of(idata), model_to_use(model)
-    group_of(groups, "posterior")
+    groups = groups_of(idata)
+    model = model_to_use(model)
+    required_group(groups, "posterior")
     draws = sampled_posterior(groups)
     potentials = potentials_of(groups, draws, model)
     if not (potentials or (model and model.observed_RVs)):
         raise ValueError("The model has no potential of this library, and no observed variable.")
-    rows = sum(potential.shape[2] for potential in potentials.values())
-    require_storable(draws.sizes["chain"] * draws.sizes["draw"], rows, "rows")
+    row_count = sum(potential.shape[2] for potential in potentials.values())
+    require_storable(draws.sizes["chain"] * draws.sizes["draw"], row_count, "rows")
 
-    found, observed = {}, {}
+    log_likelihood = {}
+    observed = {}
     for name, potential in potentials.items():
         labels = RowLabels.of(name, potential, model)
-        found[name] = labels.drawn(potential.log_likelihood(), draws)
-        observed[name] = labels.observed(potential.rows.recorded)
+        log_likelihood[name] = labels.by_draw_and_row(potential.log_likelihood(), draws)
+        observed[name] = labels.by_row(potential.rows.recorded)
     if model:
-        found |= _by_pymc(pm.compute_log_likelihood, model.observed_RVs, draws, model)
-        prior = _by_pymc(pm.stats.compute_log_prior, model.free_RVs, draws, model)
-        groups["log_prior"] = as_log_prior(prior | _other_potentials(model, draws, set(potentials)))
-    groups["log_likelihood"] = xr.Dataset(found)
+        log_likelihood |= _by_pymc(pm.compute_log_likelihood, model.observed_RVs, draws, model)
+        log_prior = _by_pymc(pm.stats.compute_log_prior, model.free_RVs, draws, model)
+        log_prior |= _other_potentials(model, draws, set(potentials))
+        groups["log_prior"] = as_log_prior(log_prior)
+    groups["log_likelihood"] = xr.Dataset(log_likelihood)
     return container(with_variables(groups, "observed_data", observed), idata.attrs)
 
 
 def as_log_prior(variables: dict[str, Any]) -> xr.Dataset:
-    """ArviZ raises if a prior is the same at every draw, so a flat one gets a negligible ramp."""
-    found = xr.Dataset(variables)
-    if all((own == own.isel(chain=0, draw=0)).all() for own in found.data_vars.values()):
-        first = found[name := next(iter(variables))]
-        found[name] = first + np.linspace(0, RAMP, first.size).reshape(first.shape)
-    return found
+    """The "log_prior" group that holds these variables.
+
+    ArviZ raises if the prior is the same at every draw, so a flat one gets a negligible ramp.
+    """
+    group = xr.Dataset(variables)
+    is_flat = all(
+        (values == values.isel(chain=0, draw=0)).all() for values in group.data_vars.values()
+    )
+    if is_flat:
+        name = next(iter(variables))
+        values = group[name]
+        group[name] = values + np.linspace(0, FLAT_PRIOR_RAMP, values.size).reshape(values.shape)
+    return group
 
 
 def _by_pymc(compute: Any, variables: list[Any], draws: xr.Dataset, model: pm.Model) -> dict:
+    """The log densities that PyMC's function `compute` gives for these variables, by name."""
     if not variables:
         return {}
-    free = container({"posterior": draws[SampledModel(model, draws).parameters]})
-    return dict(compute(free, model=model, extend_inferencedata=False, progressbar=False).data_vars)
+    free_draws = container({"posterior": draws[SampledModel(model, draws).parameters]})
+    densities = compute(free_draws, model=model, extend_inferencedata=False, progressbar=False)
+    return dict(densities.data_vars)
 
 
-def _other_potentials(model: pm.Model, draws: xr.Dataset, ours: set[str]) -> dict:
-    if not (others := [potential for potential in model.potentials if potential.name not in ours]):
+def _other_potentials(model: pm.Model, draws: xr.Dataset, likelihoods: set[str]) -> dict:
+    """The total at each draw of every potential that is not among the `likelihoods`, by name."""
+    others = [potential for potential in model.potentials if potential.name not in likelihoods]
+    if not others:
         return {}
-    totals = SampledModel(model, draws).at_draws([each.sum() for each in others])(slice(None))
+    sums = [potential.sum() for potential in others]
+    totals = SampledModel(model, draws).at_draws(sums)(slice(None))
     shape = draws.sizes["chain"], draws.sizes["draw"]
-    pairs = zip(others, totals, strict=True)
-    return {each.name: (("chain", "draw"), total.reshape(shape)) for each, total in pairs}
+    return {
+        potential.name: (("chain", "draw"), total.reshape(shape))
+        for potential, total in zip(others, totals, strict=True)
+    }

@@ -1,4 +1,4 @@
-"""`NamedDraws`: one variable of an exported posterior."""
+"""The form in which each kind of term hands its draws to `Fit.to_arviz`."""
 
 from typing import Any, NamedTuple
 
@@ -6,8 +6,8 @@ from pymc_quantile.engine.arrays import Array
 
 
 class NamedDraws(NamedTuple):
-    """The N draws of a term, a smooth or a group effect, with the labels of their other axes."""
+    """The N draws of a term, a smooth or a group effect, as one variable of a posterior."""
 
     name: str
     values: Array  # (N, ...)
-    coords: dict[str, Any]  # Those of the dims after the draws.
+    coords: dict[str, Any]  # The labels of each dimension after the first, in order.

@@ -1,4 +1,8 @@
-"""A fit's draws as Bambi lays them out: a variable for each term, smooth and group effect."""
+"""A fit's posterior as Bambi lays one out, with a variable for each term, smooth and group effect.
+
+A fit itself keeps all of its coefficients in one variable, beta, with shape (N, L, p) for N draws,
+L quantile levels and p columns of the design.
+"""
 
 from __future__ import annotations
 
@@ -15,49 +19,57 @@ from pymc_quantile.extensions.smooths.exports import smooth_variables
 from pymc_quantile.fit_parts import FitParts
 from pymc_quantile.inference.terms import FormulaTerms
 
-BEHIND_BETA = "beta", "theta", "theta_level", "theta_rise", "group_sd"
+# These are left out of the result, since the variables for each term take their place.
+REPLACED_VARIABLES = "beta", "theta", "theta_level", "theta_rise", "group_sd"
+REPLACED_LABELS = "effect", "order", "level", "component"
 
 
-def by_term(fit: FitParts, kept: Array) -> xr.Dataset:
-    """The posterior at the `kept` draws of each chain. Withheld coefficients are NaN."""
+def by_term(fit: FitParts, positions: Array) -> xr.Dataset:
+    """The posterior with a variable for each term, at these `positions` in each chain.
+
+    A coefficient whose estimate or interval a warning has withheld is NaN.
+    """
     posterior = fit.groups["posterior"]
-    chosen = posterior.isel(draw=kept)
-    beta = np.where(fit.draws.withheld.either, np.nan, draws_of(chosen, "beta"))
-    found = list(_linear(beta, FormulaTerms(fit.layout, fit.design)))
-    found += smooth_variables(beta, fit.layout, fit.design.formula)
+    thinned = posterior.isel(draw=positions)
+    beta = np.where(fit.draws.withheld.either, np.nan, draws_of(thinned, "beta"))
+    variables = list(_linear_variables(beta, FormulaTerms(fit.layout, fit.design)))
+    variables += smooth_variables(beta, fit.layout, fit.design.formula)
     if fit.effects:
-        found += group_variables(posterior, kept, fit.effects, fit.design.formula)
+        variables += group_variables(posterior, positions, fit.effects, fit.design.formula)
 
-    others = chosen.drop_vars(
-        [*BEHIND_BETA, "effect", "order", "level", "component"], errors="ignore"
-    )
+    # Any other variables, such as a sampled sigma, stay as they are.
+    others = thinned.drop_vars([*REPLACED_VARIABLES, *REPLACED_LABELS], errors="ignore")
     if not any("term" in variable.dims for variable in others.data_vars.values()):
         others = others.drop_vars("term")
-    shape, taken = (chosen.sizes["chain"], len(kept)), {*others.variables, *others.dims}
-    result = {}
-    for name, values, coords in found:
-        coords = {allowed(dim): labels for dim, labels in coords.items()}
-        taken |= set(coords)
-        name = allowed(name)
-        while name in taken:
+
+    names_in_use = {*others.variables, *others.dims}
+    arrays = {}
+    for name, values, coords in variables:
+        coords = {without_slashes(dim): labels for dim, labels in coords.items()}
+        names_in_use |= set(coords)
+        name = without_slashes(name)
+        while name in names_in_use:  # A term may be called "tau" or "sigma", for example.
             name += "_"
-        taken.add(name)
-        values = values.reshape(*shape, *values.shape[1:])
-        result[name] = xr.DataArray(values, coords, ["chain", "draw", *coords])
-    return xr.Dataset(result | dict(others.data_vars), others.coords, posterior.attrs)
+        names_in_use.add(name)
+        by_chain = values.reshape(thinned.sizes["chain"], len(positions), *values.shape[1:])
+        arrays[name] = xr.DataArray(by_chain, coords, ["chain", "draw", *coords])
+    return xr.Dataset(arrays | dict(others.data_vars), others.coords, posterior.attrs)
 
 
-def allowed(name: str) -> str:
-    """ArviZ's container reads a slash as a path."""
+def without_slashes(name: str) -> str:
+    """The name with a division sign for each slash, which ArviZ would read as part of a path."""
     return name.replace("/", "\N{DIVISION SIGN}")
 
 
-def _linear(beta: Array, terms: FormulaTerms) -> Iterator[NamedDraws]:
-    """A term whose columns have labels in brackets gets a dim for them."""
+def _linear_variables(beta: Array, terms: FormulaTerms) -> Iterator[NamedDraws]:
+    """Yield the draws of each linear term.
+
+    A term whose columns have labels in brackets, as a category's do, gets a dimension for them.
+    """
     levels = {"tau": terms.layout.tau}
-    for name, labels in terms.labelled().items():
-        if list(labels) == [""]:
-            yield NamedDraws(name, beta[..., labels[""]], levels)
+    for name, column_by_label in terms.labelled().items():
+        if list(column_by_label) == [""]:
+            yield NamedDraws(name, beta[..., column_by_label[""]], levels)
         else:
-            dims = levels | {f"{name}_dim": list(labels)}
-            yield NamedDraws(name, beta[..., list(labels.values())], dims)
+            coords = levels | {f"{name}_dim": list(column_by_label)}
+            yield NamedDraws(name, beta[..., list(column_by_label.values())], coords)

@@ -1,4 +1,8 @@
-"""A working likelihood at each draw of a posterior or a prior."""
+"""The interface by which one of this library's likelihoods is evaluated at each of some draws.
+
+In a PyMC model each likelihood is a potential, which is one number. ArviZ needs more: each row's
+quantiles, its log likelihood, and new responses. There are N draws, L quantile levels and n rows.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -15,57 +19,68 @@ from pymc_quantile.prediction.lines import QuantileLines
 
 @dataclass(frozen=True, eq=False)
 class Potential(ABC):
-    """For N draws, L levels in any order, and n rows."""
+    """A likelihood together with draws of its parameters, from a posterior or from a prior."""
 
     draws: xr.Dataset
 
     @property
     @abstractmethod
-    def tau(self) -> Array: ...
+    def tau(self) -> Array:
+        """The quantile levels, which may be in any order. Shape (L,)."""
 
     @property
     @abstractmethod
     def limits(self) -> tuple[Array, Array]:
-        """Each of shape (n,)."""
+        """The lower and upper censoring limits, each of shape (n,). They may be infinite."""
 
     @property
     @abstractmethod
     def y(self) -> Array | None:
-        """None where new rows came without their responses."""
+        """The responses (n,), or None if new rows came without theirs."""
 
     @property
     @abstractmethod
     def rows(self) -> Equations:
-        """With their responses."""
+        """The rows with their responses, weights and limits. Raises if they have no responses."""
 
     @abstractmethod
-    def quantiles(self, some: slice) -> Array:
-        """At some of the draws, and before any censoring. Shape (d, L, n)."""
+    def quantiles(self, chunk: slice) -> Array:
+        """The fitted quantiles at a chunk of k draws, before any censoring. Shape (k, L, n)."""
 
     @abstractmethod
     def log_likelihood(self) -> Array:
-        """Each row's factor of the posterior that was sampled. Shape (N, n)."""
+        """The log of each row's factor in the posterior that was sampled. Shape (N, n)."""
 
     @property
     def has_law(self) -> bool:
-        """Whether it has a distribution of its own, and so needs no lines."""
+        """Whether the likelihood gives each row a whole distribution, and not just quantiles."""
         return False
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """(N, L, n)."""
+        """The numbers of draws, levels and rows: (N, L, n)."""
         count = self.draws.sizes["chain"] * self.draws.sizes["draw"]
         return count, len(self.tau), len(self.limits[0])
 
     def responses(self, rng: np.random.Generator) -> Array:
-        """One for each draw and row. Shape (N, n)."""
-        lines, limits = QuantileLines.of(self.tau), self.limits
-        return in_chunks(
-            lambda some: lines.responses(self.quantiles(some), rng).clip(*limits), *self.shape
-        )
+        """A new response for each draw and row, within the censoring limits. Shape (N, n).
+
+        By default, a row's distribution comes from joining its quantiles by straight lines on the
+        normal scale.
+        """
+        lines = QuantileLines.of(self.tau)
+        limits = self.limits
+
+        def simulate(chunk: slice) -> Array:
+            return lines.responses(self.quantiles(chunk), rng).clip(*limits)
+
+        return in_chunks(simulate, *self.shape)
 
 
 def scaled_loss(rows: Equations, quantiles: Array, sigma: Array) -> Array:
-    """w rho / sigma, summed over levels. (d, L, n), (d, L) -> (d, n)."""
+    """Each row's weight times its check loss over sigma, summed over the levels.
+
+    For k draws, `quantiles` has shape (k, L, n), `sigma` (k, L), and the result (k, n).
+    """
     loss = check_loss(rows.y - quantiles.clip(*rows.limits), rows.tau[:, None])
     return np.sum(rows.weights * loss / sigma[..., None], axis=1)

@@ -1,4 +1,8 @@
-"""`sample_predictive`: responses from a potential's levels."""
+"""`sample_predictive`, which draws new responses from the quantiles of a user's own model.
+
+PyMC cannot draw from a potential. But several quantile levels together outline each row's
+distribution, and the responses are drawn from that.
+"""
 
 from typing import Any
 
@@ -7,15 +11,15 @@ import pymc as pm
 
 from pymc_quantile.arviz.finding import (
     RowLabels,
-    group_of,
     model_to_use,
     potentials_of,
+    required_group,
     with_variables,
 )
 from pymc_quantile.engine.limits import require_storable
 from pymc_quantile.engine.stack import InferenceData, container, groups_of
 from pymc_quantile.engine.wording import listing
-from pymc_quantile.prediction.lines import LEAST_LEVELS, require_wide_levels
+from pymc_quantile.prediction.lines import MIN_LEVELS, require_wide_levels
 
 
 def sample_predictive(
@@ -33,7 +37,7 @@ def sample_predictive(
     Parameters
     ----------
     idata : InferenceData
-        Best the result of `adjust`. Draws times rows may be up to 300 million.
+        Preferably the result of `adjust`. Draws times rows may be up to 300 million.
     model : pm.Model, optional
         By default, the model of the enclosing `with` block. The rows are those that it now holds,
         so `pm.set_data` gives new ones.
@@ -60,29 +64,37 @@ def sample_predictive(
     """
     if not isinstance(group, str) or group not in ("posterior", "prior"):
         raise ValueError(f'group must be "posterior" or "prior", not {group!r}.')
-    groups, model, rng = groups_of(idata), model_to_use(model), np.random.default_rng(random_seed)
-    draws = group_of(groups, group)
-    if not (potentials := potentials_of(groups, draws, model)):
+    groups = groups_of(idata)
+    model = model_to_use(model)
+    rng = np.random.default_rng(random_seed)
+    draws = required_group(groups, group)
+    potentials = potentials_of(groups, draws, model)
+    if not potentials:
         raise ValueError(
             "The model has no potential of this library. For observed variables, use "
             f"pm.sample_{group}_predictive."
         )
-    whole = {k: v for k, v in potentials.items() if v.has_law or len(v.tau) >= LEAST_LEVELS}
-    if not whole:
+    with_distribution = {
+        name: potential
+        for name, potential in potentials.items()
+        if potential.has_law or len(potential.tau) >= MIN_LEVELS
+    }
+    if not with_distribution:
         raise ValueError(
             f"{listing(potentials)} has too few levels to give a whole distribution. Give one "
             "potential three or more, with a row of the quantile for each; or check these levels "
             "with pmq.plot_calibration."
         )
-    rows = sum(potential.shape[2] for potential in whole.values())
-    require_storable(draws.sizes["chain"] * draws.sizes["draw"], rows, "rows")
+    row_count = sum(potential.shape[2] for potential in with_distribution.values())
+    require_storable(draws.sizes["chain"] * draws.sizes["draw"], row_count, "rows")
 
-    drawn, observed = {}, {}
-    for name, potential in whole.items():
+    simulated = {}
+    observed = {}
+    for name, potential in with_distribution.items():
         if not potential.has_law:
             require_wide_levels(potential.tau)
         labels = RowLabels.of(name, potential, model)
-        drawn[name] = labels.drawn(potential.responses(rng), draws)
-        observed[name] = None if potential.y is None else labels.observed(potential.y)
-    groups = with_variables(groups, f"{group}_predictive", drawn)
+        simulated[name] = labels.by_draw_and_row(potential.responses(rng), draws)
+        observed[name] = None if potential.y is None else labels.by_row(potential.y)
+    groups = with_variables(groups, f"{group}_predictive", simulated)
     return container(with_variables(groups, "observed_data", observed), idata.attrs)

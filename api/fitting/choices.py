@@ -1,4 +1,7 @@
-"""What the library chose for a table, where its user gave no option. Refits keep these choices."""
+"""What the library chose for a table, where its user gave no option.
+
+Refits to folds and resamples keep the choices that were made for their whole table.
+"""
 
 from __future__ import annotations
 
@@ -11,11 +14,12 @@ from pymc_quantile.engine.warning import QuantileWarning
 
 
 class Choices(NamedTuple):
-    """What there is to say of the defaults that a table's rows decided, such as its `time=`."""
+    """A record of the defaults that a table's rows decided, such as its `time=` or a smooth's k."""
 
-    asked: Reader | None = None  # As the user gave it, so that another table is judged afresh.
+    # The formula and arguments as the user gave them, so that another table gets its own defaults.
+    asked: Reader | None = None
     lines: Mapping[str, str] = {}  # What the printed header says of the choices, by label.
-    warnings: Sequence[QuantileWarning] = ()  # About what no choice could mend.
+    warnings: Sequence[QuantileWarning] = ()  # These report problems that no choice could mend.
 
     def with_line(self, label: str, line: str) -> Choices:
         return self._replace(lines={**self.lines, label: line})
@@ -25,8 +29,8 @@ class Choices(NamedTuple):
 
 
 class TieTreatment(NamedTuple):
-    """What is done about a table's equal responses. By default, nothing is."""
+    """What is done about ties, which are equal responses in a table. By default, nothing is."""
 
-    resampled: bool = False  # Whether resampled solutions take the place of a posterior.
-    rounding: Rounding | None = None  # The steps over which each response is spread.
+    resampled: bool = False  # Whether resampled classical solutions take the place of a posterior.
+    rounding: Rounding | None = None  # The rounding steps over which each response is spread.
     warnings: tuple[QuantileWarning, ...] = ()

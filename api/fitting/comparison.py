@@ -28,18 +28,20 @@ def compare(
         The rows are dealt at random into this many parts. Clusters stay whole.
     random_seed : int or Generator, optional
     scale : "formula" or "response"
-        "response" scores each in the units of the raw column, so `y` can meet `np.log(y)`.
+        "response" scores each in the units of the raw column, so that a model of `y` can be
+        compared with one of `np.log(y)`.
     forward : bool
         Fit each fold to earlier periods only, as in `cross_validate`.
     sampler : str
-        That of each refit, as in `fit`. It must suit every template. "laplace" is the quickest.
+        The sampler of each refit, as in `fit`. It must suit every template. "laplace" is the
+        quickest.
 
     Returns
     -------
     DataFrame
         Indexed by (tau, model), best first within each level. `pinball`, `se` and `coverage` are
         as in `cross_validate`. `excess` is the loss beyond the best model's, and `excess_se` its
-        standard error, which is far below `se` since the models meet the same rows.
+        standard error. That is far below `se`, since all models are scored on the same rows.
 
     Examples
     --------

@@ -1,16 +1,30 @@
-"""What does not go with what. The manual has the same table."""
+"""The features of a model that cannot be used together, and the errors that say so.
+
+A feature is a template, an option, a kind of term or a kind of table. Each is named by the words
+that an error message uses for it. docs/guides/choosing.md shows the same table to users.
+"""
 
 from collections.abc import Collection
 
-GROUPS, SMOOTH, EVENT, DASK = "group effects", "a smooth", "event=", "a Dask frame"
-LIMITS, TWO_WAYS, TIME, DROP = "lower= or upper=", "two-way clusters", "time=", 'collinear="drop"'
+GROUPS = "group effects"
+SMOOTH = "a smooth"
+INSTRUMENTS = "instruments"
+DASK = "a Dask frame"
+EVENT = "event="
+LIMITS = "lower= or upper="
+TWO_WAYS = "two-way clusters"
+TIME = "time="
 SURVEY = "survey="
-SHRINKAGE, EFFICIENT = "a shrinkage prior", "efficient=True"
-SIGMA, SAMPLED_SIGMA = "sigma=", 'sigma="sample"'
-INSTRUMENTS, TEMPLATES = "instruments", ["ALD", "JointALD", "LID", "Tail"]
+DROP = 'collinear="drop"'
+SHRINKAGE = "a shrinkage prior"
+EFFICIENT = "efficient=True"
+SIGMA = "sigma="
+SAMPLED_SIGMA = 'sigma="sample"'
+TEMPLATES_WITHOUT_INSTRUMENTS = ["ALD", "JointALD", "LID", "Tail"]
 
+# Each key cannot be used with any of the features in its list.
 EXCLUDES = {
-    INSTRUMENTS: [*TEMPLATES, EFFICIENT, GROUPS, SMOOTH, LIMITS, EVENT],
+    INSTRUMENTS: [*TEMPLATES_WITHOUT_INSTRUMENTS, EFFICIENT, GROUPS, SMOOTH, LIMITS, EVENT],
     GROUPS: ["JointALD", "LID", "Tail", SHRINKAGE, EFFICIENT, LIMITS, EVENT],
     SMOOTH: ["JointALD", "LID", "Tail", SHRINKAGE, SIGMA],
     EVENT: [EFFICIENT, SAMPLED_SIGMA],
@@ -30,6 +44,7 @@ EXCLUDES = {
         SURVEY,
     ],
 }
+# The advice that ends the error, for a key of `EXCLUDES`.
 REMEDIES = {
     INSTRUMENTS: "Use Score without it. There, groups can be a category, and a curve bs(x, df=6).",
     GROUPS: "Use ALD or Score without it, or leave the effects out and pass cluster=.",
@@ -39,17 +54,29 @@ REMEDIES = {
 
 
 def require_compatible(features: Collection[str]) -> None:
-    for feature in filter(features.__contains__, EXCLUDES):
-        for other in filter(features.__contains__, EXCLUDES[feature]):
-            subject = other if "=" in other else other[0].upper() + other[1:]
-            remedy = REMEDIES.get(feature, "Leave one of them out.")
-            remedy = "Use Score." if feature == INSTRUMENTS and other in TEMPLATES else remedy
-            raise ValueError(f"{subject} cannot go with {feature}. {remedy}")
+    """Raise for the first pair of these features that cannot be used together."""
+    for feature, excluded in EXCLUDES.items():
+        for other in excluded:
+            if feature in features and other in features:
+                raise ValueError(_conflict_message(feature, other))
+
+
+def _conflict_message(feature: str, other: str) -> str:
+    # The name of an argument keeps its lower case at the start of a sentence.
+    subject = other if "=" in other else other[0].upper() + other[1:]
+    remedy = REMEDIES.get(feature, "Leave one of them out.")
+    if feature == INSTRUMENTS and other in TEMPLATES_WITHOUT_INSTRUMENTS:
+        remedy = "Use Score."
+    return f"{subject} cannot go with {feature}. {remedy}"
 
 
 def can_be_reduced(features: Collection[str]) -> bool:
-    """What a Dask frame allows. In memory, terms are dropped and groups imputed beforehand.
+    """Whether a model with these features may reduce a large table that is in memory.
 
-    There smooths are chosen from all of the rows, after which a reduction would save little.
+    A reduction replaces many rows by a few that give the same posterior. Dask frames are always
+    reduced, so the rule is nearly theirs. In memory, dropped terms and group effects are allowed
+    too, since they are dealt with before the reduction. Smooths are not: their smoothness is chosen
+    from all of the rows, after which a reduction would save little.
     """
-    return set(features).isdisjoint({*EXCLUDES[DASK], SMOOTH} - {DROP, GROUPS})
+    obstacles = {*EXCLUDES[DASK], SMOOTH} - {DROP, GROUPS}
+    return obstacles.isdisjoint(features)

@@ -1,10 +1,18 @@
-"""Cross-validated pinball loss, on the same folds for every model that is compared."""
+"""Cross-validated pinball loss, on the same folds for every model that is compared.
+
+The pinball (or check) loss of a prediction q at the quantile level tau is (y - q) (tau - 1{y < q}).
+Each fold is held out in turn, and predicted by a fit to the other rows.
+
+A row with a `frequency` stands for several observations, which may fall in different folds. So a
+fold is an array of counts: for each of the n rows, how many of its observations are held out.
+In shapes, L is the number of quantile levels.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,7 +35,20 @@ from pymc_quantile.prediction.checks import unscored_rows
 from pymc_quantile.prediction.evaluation import row_losses
 from pymc_quantile.prediction.scale import Scale
 
-DRAWS = 250  # Only the posterior mean is used.
+FOLD_DRAWS = 250  # A few draws in each chain are enough, since only the point estimate is used.
+# In an orthonormal basis of the design, the whole table's Gram matrix is the identity. Training
+# rows leave a direction undetermined if their own Gram matrix has an eigenvalue below this.
+ZERO_EIGENVALUE = 1e-10
+# A row needs an undetermined direction if more than this share of its length lies along it.
+MAX_UNDETERMINED_SHARE = 1e-4
+
+
+class HeldOutScores(NamedTuple):
+    """How well each model predicted the rows, while they were held out."""
+
+    loss: Array  # Each row's pinball loss, times its weight. Shape (models, L, n).
+    coverage: Array  # The weighted share at or below the prediction. Shape (models, L).
+    scored: Array  # How many of each row's observations were scored. Shape (n,).
 
 
 def cross_validate(
@@ -38,68 +59,224 @@ def cross_validate(
     forward: bool = False,
     sampler: str = "auto",
 ) -> list[pd.DataFrame]:
-    """A table for each model, with the columns of `compare`."""
-    tables, folds = [_in_memory(setup) for setup in setups], whole_number(folds, "folds", least=2)
+    """A table for each model, with its loss and coverage on held-out rows at each level."""
+    tables = [_in_memory(setup) for setup in setups]
+    folds = whole_number(folds, "folds", least=2)
     scales = [Scale.named(scale, table.design.response) for table in tables]
-    rows, rng = _common_rows(tables, scales), np.random.default_rng(random_seed)
-    dealt = later_folds(tables, folds) if flag(forward, "forward") else _deal(rows, folds, rng)
-    held_out = dealt if forward else _scorable(dealt, tables)
-    refitters = [Refitter(setup.method, sampler, DRAWS, wants_intervals=False) for setup in setups]
+    rows = _common_rows(tables, scales)
+    rng = np.random.default_rng(random_seed)
+
+    if flag(forward, "forward"):
+        dealt = later_folds(tables, folds)
+        held_out = dealt
+    else:
+        dealt = _random_folds(rows, folds, rng)
+        held_out = _without_unpredictable_rows(dealt, tables)
+
+    refitters = _checked_refitters(setups, sampler)
+    predictions = _predict_folds(tables, refitters, scales, held_out, forward, rng)
+    scores = _score(rows, held_out, predictions, _follow_up(rows, tables))
+    warn(unscored_rows(np.any(dealt, axis=0) & (scores.scored == 0), tables[0].labels))
+    return _summaries(rows, scores)
+
+
+# The rows and their folds.
+
+
+def _in_memory(setup: Setup) -> InMemoryTable:
+    if not isinstance(setup.table, InMemoryTable):
+        raise ValueError(
+            "Cross-validation needs the rows in memory. With a Dask frame, split it by "
+            "random_split, fit one part, and evaluate the other."
+        )
+    return setup.table
+
+
+def _common_rows(tables: Sequence[InMemoryTable], scales: Sequence[Scale]) -> Equations:
+    """The rows on which all models are scored, with the response on the scale of the comparison.
+
+    Every table must have the same levels, responses and weights. If any has clusters or times, the
+    rows of the first such table are returned, so that the folds respect that dependence.
+    """
+    first, *others = (
+        replace(Equations.of(table.rows, scale.levels(table.tau)), y=scale.shown(table.rows.y))
+        for table, scale in zip(tables, scales, strict=True)
+    )
+    labels = {"tau": "quantiles", "y": "rows and response", "weights": "weights", "seen": "event="}
+    for key, label in labels.items():
+        if not all(_nearly_equal(getattr(first, key), getattr(rows, key)) for rows in others):
+            raise ValueError(
+                f"The templates must have the same {label}. If their columns have different "
+                "missing values, drop those rows first. If one transforms the response, pass "
+                'scale="response".'
+            )
+    return next((rows for rows in (first, *others) if rows.dependence), first)
+
+
+def _nearly_equal(first: Array, second: Array) -> bool:
+    """Whether two arrays are equal, but for the rounding error of a transform and its inverse."""
+    if first.shape != second.shape:
+        return False
+    extent = np.ptp(1.0 * first)  # Multiplying turns booleans into numbers, which have a range.
+    return np.allclose(first, second, rtol=1e-12, atol=1e-9 * extent)
+
+
+def _random_folds(rows: Equations, folds: int, rng: np.random.Generator) -> list[Array]:
+    """Deal the observations into folds. A cluster or a run of periods stays in one fold."""
+    counts = rows.frequency
+    dependence = rows.dependence
+    unit_count = dependence.fold_units if dependence else int(counts.sum())
+    if folds > min(unit_count, MAX_FOLDS):
+        raise ValueError(f"folds can be at most {min(unit_count, MAX_FOLDS)} here, not {folds}.")
+
+    if dependence:
+        fold_of_row = dependence.folds(folds, rng)
+    elif rows.basis.frequency is None:
+        fold_of_row = rng.permutation(unit_count) % folds
+    else:
+        return list(rng.multinomial(counts.astype(int), np.full(folds, 1 / folds)).T)
+    return [(fold_of_row == fold) * counts for fold in range(folds)]
+
+
+def _without_unpredictable_rows(dealt: list[Array], tables: Sequence[InMemoryTable]) -> list[Array]:
+    """The folds, less any rows that some model could not predict from the other folds.
+
+    An example is a category whose rows all fell in one fold. Such rows are fitted in every fold,
+    and scored in none.
+    """
+    held_out = []
+    for counts in dealt:
+        by_model = [_beyond_span(table.rows, table.rows.frequency > counts) for table in tables]
+        held_out.append(np.where(np.any(by_model, axis=0), 0, counts))
+    return held_out
+
+
+def _beyond_span(rows: Data, is_training: Array) -> Array:
+    """A mask of the rows whose covariates are no linear combination of the training rows'."""
+    X = rows.basis.X
+    if np.count_nonzero(is_training) <= X.shape[1]:
+        # With so few training rows, the refit will screen the terms or else raise its own error.
+        return np.zeros(len(X), bool)
+    Z = rows.basis.Z  # This is an orthonormal basis of the design, with a column for each row.
+    eigenvalues, eigenvectors = np.linalg.eigh(weighted_gram(Z, is_training * rows.frequency))
+    undetermined = eigenvectors[:, eigenvalues < ZERO_EIGENVALUE].T @ Z
+    return np.linalg.norm(undetermined, axis=0) > MAX_UNDETERMINED_SHARE * rows.basis.length
+
+
+# The refits.
+
+
+def _checked_refitters(setups: Sequence[Setup], sampler: str) -> list[Refitter]:
+    """A refitter for each model. A note about the sampler is shown once, however many have it."""
+    refitters = [
+        Refitter(setup.method, sampler, FOLD_DRAWS, wants_intervals=False) for setup in setups
+    ]
     notes = [refitter.check(setup) for refitter, setup in zip(refitters, setups, strict=True)]
     warn(dict.fromkeys(chain(*notes)))
+    return refitters
 
-    fitted = []  # For each model and fold, the quantiles (L, rows) at the rows held out.
-    with progress(len(setups), shown=True) as report, serial_blas():
-        for model, (table, refitter, units) in enumerate(
-            zip(tables, refitters, scales, strict=True)
-        ):
-            predict = Timeline.of(table).predict if forward else partial(_predict, table)
+
+def _predict_folds(
+    tables: Sequence[InMemoryTable],
+    refitters: Sequence[Refitter],
+    scales: Sequence[Scale],
+    held_out: list[Array],
+    forward: bool,
+    rng: np.random.Generator,
+) -> list[list[Array]]:
+    """The predicted quantiles, listed by model and then by fold. Shapes (L, rows held out).
+
+    They are on the scale of the comparison, and levels that cross are sorted.
+    """
+    predictions = []
+    with progress(len(tables), shown=True) as report, serial_blas():
+        for model, table in enumerate(tables):
+            scale = scales[model]
+            predict = Timeline.of(table).predict if forward else partial(_predict_fold, table)
             by_fold = []
             for fold, counts in enumerate(held_out):
-                report(model, f"Fold {fold + 1} of {folds}", fold / folds)
-                quantiles = np.empty((len(rows.tau), 0))
+                report(model, f"Fold {fold + 1} of {len(held_out)}", fold / len(held_out))
+                quantiles = np.empty((len(table.tau), 0))
                 if counts.any():
-                    quantiles, refit = predict(counts, refitter, rng)
+                    quantiles, refit = predict(counts, refitters[model], rng)
                     _warn_unless_converged(refit.result)
-                by_fold.append(units.shown(np.sort(quantiles, axis=0))[units.order])
-            fitted.append(by_fold)
+                by_fold.append(scale.shown(np.sort(quantiles, axis=0))[scale.order])
+            predictions.append(by_fold)
+    return predictions
 
-    # Each row's loss, how much it counts, and whether it was covered. Shape (models, L, n).
-    loss, counted, covered = np.zeros((3, len(setups), len(rows.tau), len(rows.y)))
-    follow_up, scored = _follow_up(rows, tables), np.zeros(len(rows.y))
-    for counts, *predictions in zip(held_out, *fitted, strict=True):
-        tested, known = np.flatnonzero(counts), ~np.isnan(predictions).any(axis=(0, 1))
-        counts = np.bincount(tested[known], counts[tested[known]], len(counts))
-        weights, scored = rows.weights[0] * counts / rows.frequency, scored + counts
-        for model, found in enumerate(predictions):
-            values = np.tile(rows.y, (len(rows.tau), 1))
-            values[:, tested[known]] = found[:, known]
-            each, share = row_losses(rows.y, values, rows.tau, follow_up)
-            loss[model] += weights * each
-            counted[model] += weights * share
-            covered[model] += weights * share * (rows.y <= values)
-    if not scored.any():
-        raise ValueError("No fold can be predicted from the others: each has terms of its own.")
-    warn(unscored_rows(np.any(dealt, axis=0) & (scored == 0), tables[0].labels))
-    coverage = covered.sum(axis=-1) / np.where(counted.any(axis=-1), counted.sum(axis=-1), np.nan)
-    return _summaries(replace(rows, weights=rows.weights * scored / rows.frequency), loss, coverage)
+
+def _predict_fold(
+    table: InMemoryTable, counts: Array, refitter: Refitter, rng: np.random.Generator
+) -> tuple[Array, Refit]:
+    """Fit the observations outside a fold. Returns its quantiles (L, rows), and that fit."""
+    try:
+        training = table.rows.recounted(table.rows.frequency - counts)
+        refit = refitter.refit(table._replace(rows=training), rng)
+    except ValueError as error:
+        raise ValueError(f"Cannot fit without one of the folds. {error}") from None
+
+    test = table.rows.take(np.flatnonzero(counts))
+    return refit.predictor.at_held_out(test), refit
 
 
 def _warn_unless_converged(result: FitResult) -> None:
-    if not result.effects:  # The effective size of an imputation needs calibrated draws.
+    # A fit with group effects is not checked. Its effective sample size is measured on calibrated
+    # draws, and the draws of a fold are not calibrated.
+    if not result.effects:
         advice = "That fold's loss may be too large."
         warn(not_converged(result.diagnostics, result.sampler, advice))
 
 
+# The scores.
+
+
 def _follow_up(rows: Equations, tables: Sequence[InMemoryTable]) -> FollowUp | None:
-    """One model of the censoring for all, on every term that any of them has."""
+    """One model of how survival times are censored, on the terms of all the compared models."""
     if rows.event is None:
         return None
     X = np.hstack([table.rows.basis.X for table in tables])
     return FollowUp.of(X, rows.y, rows.event, rows.weights[0])
 
 
-def _summaries(rows: Equations, loss: Array, coverage: Array) -> list[pd.DataFrame]:
+def _score(
+    rows: Equations,
+    held_out: list[Array],
+    predictions: list[list[Array]],
+    follow_up: FollowUp | None,
+) -> HeldOutScores:
+    """Add up the losses over the folds. A row is scored only if every model predicted it."""
+    row_count = len(rows.y)
+    shape = len(predictions), len(rows.tau), row_count
+    loss = np.zeros(shape)
+    counted = np.zeros(shape)  # The weight of each row in the coverage.
+    covered = np.zeros(shape)  # That weight, where the response is at or below its prediction.
+    scored = np.zeros(row_count)
+
+    for counts, *by_model in zip(held_out, *predictions, strict=True):
+        is_predicted = ~np.isnan(by_model).any(axis=(0, 1))
+        positions = np.flatnonzero(counts)[is_predicted]
+        scored_counts = np.bincount(positions, counts[positions], row_count)
+        scored = scored + scored_counts
+        weights = rows.weights[0] * scored_counts / rows.frequency
+        for model, quantiles in enumerate(by_model):
+            # Rows outside the fold have no weight, and their own response fills their place.
+            fitted = np.tile(rows.y, (len(rows.tau), 1))
+            fitted[:, positions] = quantiles[:, is_predicted]
+            row_loss, coverage_weight = row_losses(rows.y, fitted, rows.tau, follow_up)
+            loss[model] += weights * row_loss
+            counted[model] += weights * coverage_weight
+            covered[model] += weights * coverage_weight * (rows.y <= fitted)
+
+    if not scored.any():
+        raise ValueError("No fold can be predicted from the others: each has terms of its own.")
+    total_counted = np.where(counted.any(axis=-1), counted.sum(axis=-1), np.nan)
+    return HeldOutScores(loss, covered.sum(axis=-1) / total_counted, scored)
+
+
+def _summaries(rows: Equations, scores: HeldOutScores) -> list[pd.DataFrame]:
+    """Each model's mean loss and coverage by level, and its `excess` over the best model's loss."""
+    loss, coverage, scored = scores
+    rows = replace(rows, weights=rows.weights * scored / rows.frequency)
     pinball = loss.sum(axis=-1) / rows.weights.sum()
     best_loss = loss[pinball.argmin(axis=0), np.arange(len(rows.tau))]
     summaries = []
@@ -115,92 +292,15 @@ def _summaries(rows: Equations, loss: Array, coverage: Array) -> list[pd.DataFra
     return summaries
 
 
-def _in_memory(setup: Setup) -> InMemoryTable:
-    if not isinstance(setup.table, InMemoryTable):
-        raise ValueError(
-            "Cross-validation needs the rows in memory. With a Dask frame, split it by "
-            "random_split, fit one part, and evaluate the other."
-        )
-    return setup.table
-
-
-def _common_rows(tables: Sequence[InMemoryTable], scales: Sequence[Scale]) -> Equations:
-    """The rows as they were read, in the units that are compared. They must be the same for all."""
-    first, *others = (
-        replace(Equations.of(table.rows, scale.levels(table.tau)), y=scale.shown(table.rows.y))
-        for table, scale in zip(tables, scales, strict=True)
-    )
-    labels = {"tau": "quantiles", "y": "rows and response", "weights": "weights", "seen": "event="}
-    for key, label in labels.items():
-        if not all(_same(getattr(first, key), getattr(rows, key)) for rows in others):
-            raise ValueError(
-                f"The templates must have the same {label}. If their columns have different "
-                "missing values, drop those rows first. If one transforms the response, pass "
-                'scale="response".'
-            )
-    return next((rows for rows in (first, *others) if rows.dependence), first)
-
-
-def _same(first: Array, second: Array) -> bool:
-    """But for the rounding error of a transform and its inverse."""
-    return first.shape == second.shape and np.allclose(
-        first, second, 1e-12, 1e-9 * np.ptp(1.0 * first)
-    )
-
-
-def _deal(rows: Equations, folds: int, rng: np.random.Generator) -> list[Array]:
-    """For each fold, how many of each row's observations it holds out."""
-    counts, dependence = rows.frequency, rows.dependence
-    units = dependence.fold_units if dependence else int(counts.sum())
-    if folds > min(units, MAX_FOLDS):
-        raise ValueError(f"folds can be at most {min(units, MAX_FOLDS)} here, not {folds}.")
-    if not dependence and rows.basis.frequency is not None:
-        return list(rng.multinomial(counts.astype(int), np.full(folds, 1 / folds)).T)
-    fold = dependence.folds(folds, rng) if dependence else rng.permutation(units) % folds
-    return [(fold == k) * counts for k in range(folds)]
-
-
-def _scorable(held_out: list[Array], tables: Sequence[InMemoryTable]) -> list[Array]:
-    """The folds without the rows that no other fold could predict, as those of a lone category.
-
-    They are fitted in every fold, and scored in none.
-    """
-    kept = []
-    for counts in held_out:
-        alone = [_beyond_span(table.rows, table.rows.frequency > counts) for table in tables]
-        kept.append(np.where(np.any(alone, axis=0), 0, counts))
-    return kept
-
-
-def _beyond_span(rows: Data, training: Array) -> Array:
-    """Which rows have a part in a direction that the `training` rows leave undetermined."""
-    X = rows.basis.X
-    if np.count_nonzero(training) <= X.shape[1]:  # The terms will be screened, or refused.
-        return np.zeros(len(X), bool)
-    values, vectors = np.linalg.eigh(weighted_gram(rows.basis.Z, training * rows.frequency))
-    unseen = vectors[:, values < 1e-10].T @ rows.basis.Z
-    return np.linalg.norm(unseen, axis=0) > 1e-4 * rows.basis.length
-
-
-def _predict(
-    table: InMemoryTable, counts: Array, refitter: Refitter, rng: np.random.Generator
-) -> tuple[Array, Refit]:
-    """The quantiles (L, rows) at the rows held out, from a fit to what their `counts` leave."""
-    try:
-        training = table.rows.recounted(table.rows.frequency - counts)
-        refit = refitter.refit(table._replace(rows=training), rng)
-    except ValueError as error:
-        raise ValueError(f"Cannot fit without one of the folds. {error}") from None
-
-    test = table.rows.take(np.flatnonzero(counts))
-    return refit.predictor.at_held_out(test), refit
-
-
 def _error_of_mean(rows: Equations, weighted: Array) -> Array:
-    """The standard error of each level's weighted mean, from (L, n) values times their weights."""
+    """The standard error of each level's weighted mean, allowing for any clusters or times.
+
+    `weighted` has each row's value times its weight, with shape (L, n).
+    """
     weights = rows.weights[0]
     centred = weighted - weighted.sum(axis=1, keepdims=True) / weights.sum() * weights
     if rows.dependence:
-        return np.sqrt(np.diag(rows.dependence.covariance(centred.T.__getitem__))) / weights.sum()
+        covariance = rows.dependence.covariance(lambda block: centred.T[block])
+        return np.sqrt(np.diag(covariance)) / weights.sum()
     squares = centred**2 / rows.frequency
     return np.sqrt(squares.sum(axis=1)) / weights.sum()

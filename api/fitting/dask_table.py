@@ -1,4 +1,10 @@
-"""A Dask frame as a table: read by a formula in one pass, and a source of rows for more."""
+"""Reading a Dask frame, whose rows are never all in memory at once.
+
+All work is done in passes. A pass summarises each partition on its worker, and merges the
+summaries. The first pass learns what the formula needs from the data, such as categories and knots,
+and gives a `DaskTable`. Later passes run through a `DaskSource`, which turns each partition into
+blocks of the design matrix.
+"""
 
 from __future__ import annotations
 
@@ -13,13 +19,13 @@ import pandas as pd
 from pymc_quantile.engine.arrays import Array, row_blocks
 from pymc_quantile.engine.data.dependence import Dependence
 from pymc_quantile.engine.data.design import LIMITS, SAMPLE_ROWS, Design
-from pymc_quantile.engine.data.frame import Clues
-from pymc_quantile.engine.data.reader import Reader, Tally
+from pymc_quantile.engine.data.frame import TableFacts
+from pymc_quantile.engine.data.reader import Reader, RowUsage
 from pymc_quantile.engine.data.rounding import Rounding, jitter
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.equations.penalties import Smooths
 from pymc_quantile.engine.formula.formula import Formula
-from pymc_quantile.engine.limits import MAX_KEPT
+from pymc_quantile.engine.limits import MAX_CELLS_FROM_DASK
 from pymc_quantile.engine.reduction.partitions import over_partitions
 from pymc_quantile.engine.reduction.sketch import FormulaSketch, learns_from_dates
 from pymc_quantile.engine.reduction.source import Pass, Seed
@@ -29,59 +35,69 @@ from pymc_quantile.engine.tables.table import Rows
 from pymc_quantile.extensions.smooths.cells import Cells
 from pymc_quantile.fitting.choices import Choices, TieTreatment
 
-BLOCK_CELLS = 2_500_000  # Of the design that a worker builds at a time: 20 MB.
+BLOCK_CELLS = 2_500_000  # A worker builds this many cells of the design at a time, which is 20 MB.
 
 
 class DaskTable(NamedTuple):
-    reader: Reader  # Its formula has learned nothing, so it can read another table.
-    tau: Array
-    design: Design
-    tally: Tally
+    """A Dask frame that a formula has read. It is the counterpart of `InMemoryTable`."""
+
+    reader: Reader  # Its formula has learned nothing from these rows, so it can read another table.
+    tau: Array  # The quantile levels, in order.
+    design: Design  # The formula with what it has learned, and a sample of the rows.
+    row_usage: RowUsage  # How many rows were used, and how many were dropped for each reason.
     partitions: Partitions
-    cells: list[Cells]  # Those of each fitted curve.
-    clues: Clues = Clues(np.empty(0, bool), [], {}, [])
+    cells: list[Cells]  # For each curve of a smooth, fine steps along its covariate.
+    facts: TableFacts = TableFacts(np.empty(0, bool), [], {}, [])  # Only a table in memory has any.
     choices: Choices = Choices()
-    frame: Any = None  # As it was given, until the defaults that it decides are settled.
-    ties: TieTreatment | None = None  # None until that has been decided.
-    survey: None = None  # A Dask frame cannot take one.
+    frame: Any = None  # The frame as it was given, which is kept until the defaults are chosen.
+    ties: TieTreatment | None = None  # None until it is decided what to do about equal responses.
+    survey: None = None  # A Dask frame cannot take a survey design.
 
     @classmethod
     def of(cls, reader: Reader, data: Any, tau: Array) -> DaskTable:
-        named = [value for value in reader.arguments.values() if isinstance(value, str)]
+        """Read a Dask frame in one pass, or in two if the formula learns from a column of dates."""
+        argument_columns = [value for value in reader.arguments.values() if isinstance(value, str)]
         for key, value in reader.arguments.items():
-            if not isinstance(value, str) and (key not in ("lower", "upper") or np.ndim(value)):
+            is_single_limit = key in ("lower", "upper") and not np.ndim(value)
+            if not isinstance(value, str) and not is_single_limit:
                 raise TypeError(f"With a Dask frame, give {key} as the name of a column.")
-        columns = list(dict.fromkeys([*reader.formula.sources, *named]))
-        Rows.of(pd.DataFrame(columns=data.columns), columns)  # Names any that is not there.
-        unfitted = reader.with_unit(data).formula
+        columns = list(dict.fromkeys([*reader.formula.sources, *argument_columns]))
+        Rows.of(pd.DataFrame(columns=data.columns), columns)  # This raises if a column is absent.
+        unfitted = reader.with_lag_unit(data).formula
         partitions = Partitions(unfitted.lags().added(data[columns]), [])
 
-        tally, sketch, sample = partitions.read("reading the columns", reader)
-        tally.require_rows()
-        knowing = reader.formula.knowing(sketch.witnesses)[0]
-        if learns_from_dates(knowing):
-            sketch = partitions.read("placing the dates", reader._replace(formula=knowing)).sketch
-        with tally.blamed():
+        row_counts, sketch, sample = partitions.read("reading the columns", reader)
+        row_counts.require_rows()
+        with_kinds = reader.formula.with_column_kinds(sketch.witnesses)[0]
+        if learns_from_dates(with_kinds):
+            # Dates are counted in days from an origin, which is known only after the first pass.
+            reader_of_dates = reader._replace(formula=with_kinds)
+            sketch = partitions.read("placing the dates", reader_of_dates).sketch
+        with row_counts.noting_missing_values():
             formula = sketch.fitted(unfitted, sample)
         design = Design.of(formula, reader.arguments, sample)
         cells = [sketch.smooths[curve.smooth].cells(curve) for curve in formula.fitted_curves]
-        return cls(reader, tau, design, tally, partitions, cells)
+        return cls(reader, tau, design, row_counts, partitions, cells)
 
     @property
     def labels(self) -> Any:
-        """The frame stands for its rows' labels, which are not in memory."""
+        """The Dask frame itself, in place of the rows' index labels, which are not in memory."""
         return self.partitions.frame
 
     def source(self, rounding: Rounding | None) -> DaskSource:
+        """What runs further passes over the rows, with each response spread over any `rounding`."""
+        # Since the first pass, a heap of equal responses may have been made a censoring limit.
         limits = {key: given for key, given in self.design.arguments.items() if key in LIMITS}
-        arguments = {**self.reader.arguments, **limits}  # A heap may have become a limit.
+        arguments = {**self.reader.arguments, **limits}
         reader = self.reader._replace(formula=self.design.formula, arguments=arguments)
         return DaskSource(self.partitions, Encoder(reader, self.tau, rounding))
 
 
 class Partitions(NamedTuple):
+    """The columns of a Dask frame that the model reads, and a count of the passes over them."""
+
     frame: Any
-    passes: list[str]  # Those taken so far, which the log numbers.
+    passes: list[str]  # The purpose of each pass so far, so that the log can number the next.
 
     def run(
         self,
@@ -90,18 +106,20 @@ class Partitions(NamedTuple):
         merge: Callable[..., Any],
         bulky: bool = False,
     ) -> Any:
+        """Take one pass: `summarise` each partition, and `merge` the summaries into the result."""
         self.passes.append(purpose)
         title = f"Pass {len(self.passes)}: {purpose}"
         return over_partitions(self.frame, title, summarise, merge, bulky)
 
     def read(self, purpose: str, reader: Reader) -> Any:
-        """A `Reading` of the whole frame."""
-        read = partial(Reading.of, reader, 1 + SAMPLE_ROWS // self.frame.npartitions)
+        """Take a pass that gives the `Reading` of the whole frame."""
+        sample_size = 1 + SAMPLE_ROWS // self.frame.npartitions
+        read = partial(Reading.of, reader, sample_size)
         return self.run(purpose, read, partial(Reading.merge, reader.formula))
 
 
 class DaskSource(NamedTuple):
-    """A `Source` whose passes run where the partitions are."""
+    """A `Source` of rows that runs each pass on Dask's workers, where the partitions are."""
 
     partitions: Partitions
     encoder: Encoder
@@ -116,34 +134,36 @@ class DaskSource(NamedTuple):
         merge: Callable[..., Any],
         bulky: bool,
     ) -> Any:
-        """A pass whose summaries may read the table's own columns too."""
+        """Take a pass that summarises whole `Block`s, and so can read the table's raw columns."""
         of_partition = partial(self.encoder.summarise, summarise, merge)
         return self.partitions.run(purpose, of_partition, merge, bulky)
 
     def require_room(self, rows: float, terms: int) -> None:
-        if rows * terms > MAX_KEPT:
+        """Raise if the rows that a reduction would bring into memory are too many."""
+        if rows * terms > MAX_CELLS_FROM_DASK:
             raise ValueError(
-                f"About {rows:,.0f} rows lie near the fit, and the limit is {MAX_KEPT // terms:,}. "
-                "Fit fewer levels at a time. If the response has many ties, pass resolution= or "
+                f"About {rows:,.0f} rows lie near the fit, and the limit is "
+                f"{MAX_CELLS_FROM_DASK // terms:,}. Fit fewer levels at a time. If the response "
+                "has many ties, pass resolution= or "
                 "lower=; if a prior is far from the data, widen it."
             )
 
 
 class Block(NamedTuple):
-    """Some rows of a partition."""
+    """Consecutive rows of one partition, few enough for their design matrix to be small."""
 
-    rows: Equations
-    variables: Rows
-    place: Seed
+    rows: Equations  # The design matrix, the response and the weights.
+    variables: Rows  # The raw columns from which they were computed.
+    place: Seed  # The partition's number and the block's first row, which seed any random numbers.
 
 
 class Encoder(NamedTuple):
-    """What a worker needs to turn a partition into rows."""
+    """What a worker needs to turn a partition into blocks of the design matrix."""
 
-    reader: Reader  # Its formula is fitted.
+    reader: Reader  # Its formula has already learned its categories, knots and centres.
     tau: Array
     rounding: Rounding | None = None
-    weighted: Callable[[Equations], Equations] | None = None
+    weighted: Callable[[Equations], Equations] | None = None  # This reweights each block, if given.
 
     def summarise(
         self,
@@ -152,27 +172,31 @@ class Encoder(NamedTuple):
         frame: pd.DataFrame,
         number: int,
     ) -> Any:
-        """The summary of one partition; None if it has no usable rows."""
-        size = BLOCK_CELLS // len(self.reader.formula.terms)
+        """Summarise each block of partition `number`, and merge. None if no row is usable."""
+        block_size = BLOCK_CELLS // len(self.reader.formula.terms)
         blocks = (
-            self.block(frame.iloc[some], (number, some.start))
-            for some in row_blocks(len(frame), size)
+            self.block(frame.iloc[span], (number, span.start))
+            for span in row_blocks(len(frame), block_size)
         )
         parts = [summarise(block) for block in blocks if block]
         return merge(parts) if parts else None
 
     def block(self, frame: pd.DataFrame, place: Seed) -> Block | None:
-        """None if the frame has no usable rows."""
-        usable, formula = self.reader.usable(frame), self.reader.formula
-        if not usable.tally.used:
+        """Evaluate the formula on some rows of a partition. None if no row is usable."""
+        formula = self.reader.formula
+        usable = self.reader.usable(frame)
+        if not usable.row_usage.used:
             return None
         X = formula.design(usable.variables.select(formula.predictors.columns))
         y = formula.outcome(usable.variables.select(formula.response.columns))
-        data, labels = usable.checked(formula, X, y), usable.arguments.get("cluster")
+        data = usable.checked(formula, X, y)
+        # A hash gives a cluster the same code in every partition.
+        labels = usable.arguments.get("cluster")
         dependence = Dependence(None if labels is None else hashed(labels))
         data = replace(data, dependence=dependence, smooths=Smooths.of(formula.curves, len(X.T)))
         variables = usable.variables
         if self.rounding:
+            # Spreading writes a row out once for each of its observations, so its columns follow.
             variables = variables.take(np.arange(len(y)).repeat(data.frequency.astype(int)))
             data = jitter(data, self.rounding, place)
         rows = Equations.of(data, self.tau)
@@ -184,24 +208,26 @@ def _over_rows(task: Pass, block: Block) -> Any:
 
 
 class Reading(NamedTuple):
-    """What the first pass finds."""
+    """What the first pass learns from one partition, or from several once they are merged."""
 
-    tally: Tally
-    sketch: FormulaSketch | None
-    sample: Rows | None
+    row_usage: RowUsage  # How many rows were used, and how many were dropped for each reason.
+    sketch: FormulaSketch | None  # The summaries from which the formula learns; None without rows.
+    sample: Rows | None  # A few of the usable rows.
 
     @classmethod
     def of(cls, reader: Reader, size: int, frame: pd.DataFrame, number: int) -> Reading:
+        """Read one partition, and keep a sample of about `size` of its rows."""
         usable = reader.usable(frame)
-        if not usable.tally.used:
-            return cls(usable.tally, None, None)
+        if not usable.row_usage.used:
+            return cls(usable.row_usage, None, None)
         sketch = FormulaSketch.of(reader.formula, usable.variables, usable.counts)
-        return cls(usable.tally, sketch, reader.sample(usable, size))
+        return cls(usable.row_usage, sketch, reader.sample(usable, size))
 
     @classmethod
     def merge(cls, formula: Formula, parts: Sequence[Reading]) -> Reading:
-        tally = Tally.merge([part.tally for part in parts])
-        if not tally.used:
-            return cls(tally, None, None)
+        row_counts = RowUsage.merge([part.row_usage for part in parts])
+        if not row_counts.used:
+            return cls(row_counts, None, None)
         sketch = FormulaSketch.merge(formula, [part.sketch for part in parts if part.sketch])
-        return cls(tally, sketch, table.stacked_rows([p.sample for p in parts if p.sample]))
+        sample = table.stacked_rows([part.sample for part in parts if part.sample])
+        return cls(row_counts, sketch, sample)

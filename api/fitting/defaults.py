@@ -1,5 +1,6 @@
 """The defaults that a new table's own rows decide, before any sampling.
 
+A smooth's k is the size of its spline basis, and so limits how much the curve can bend.
 A smooth gets a larger k where the residuals of a preliminary fit show a pattern that it misses.
 The table's dates become `time=` if the formula has lags, or if those residuals are autocorrelated.
 Either choice reads the table again. Folds and resamples keep the choices of their whole table.
@@ -29,11 +30,13 @@ from pymc_quantile.fitting.dask_table import DaskTable
 from pymc_quantile.fitting.method import Method
 from pymc_quantile.fitting.reading import read_again
 from pymc_quantile.fitting.setting_up import set_up
-from pymc_quantile.fitting.setup import PreliminaryFit, Setup, written_out
+from pymc_quantile.fitting.setup import PreliminaryFit, Setup, repeated_by_frequency
 from pymc_quantile.fitting.table import InMemoryTable, Table
 
-MOST_COEFFICIENTS = 1000  # Levels times terms, past which no k is raised: sampling would be slow.
-LEAST_RAISED_K = 14  # A small table's default of 4 or 5 would otherwise take several refits.
+# No k is raised if levels times terms would then exceed this, since sampling would be slow.
+MOST_COEFFICIENTS = 1000
+# A k is raised to at least this. Doubling a small table's default of 4 or 5 takes several refits.
+LEAST_RAISED_K = 14
 # A curve with fewer periods than this for each degree of freedom may be following autocorrelated
 # errors, and so hiding them. They are then sought in the residuals at the default k.
 PERIODS_PER_BEND = 15
@@ -52,7 +55,7 @@ def set_up_with_defaults(method: Method, table: Table) -> Setup:
     """Check a table that has just been read, choose its k and its `time=`, and set up its fit."""
     frame = table.frame
     rows = table.rows if isinstance(table, InMemoryTable) else None
-    mistakes.require_as_meant(table.design, table.clues, rows)
+    mistakes.require_as_meant(table.design, table.facts, rows)
     if isinstance(table, DaskTable):
         return _check_first_partition(table, frame, _with_enough_k(method, table, frame))
 
@@ -131,20 +134,21 @@ def _lags_bring_time(method: Method, table: InMemoryTable) -> bool:
         return False
     if method.kind.has_law or table.survey or table.rows.membership:
         return False
-    dates = columns.column(table.frame, arguments[LAG_TIME])[table.clues.used]
+    dates = columns.column(table.frame, arguments[LAG_TIME])[table.facts.used]
     return bool(columns.periods(dates).max() + 1 >= FEW_PERIODS)
 
 
 def _with_time(method: Method, table: InMemoryTable, order: str, reason: str) -> Table:
     """Read the table again, with this column or order as its `time=`. Its lags stay as they are."""
-    reader, frame = table.reader, table.frame
+    reader = table.reader
+    frame = table.frame
     positions = np.arange(len(frame))
     if reader.formula.lags().named and LAG_TIME not in reader.arguments:
-        reader = reader.with_unit(frame).given(**{LAG_TIME: positions})
+        reader = reader.with_lag_unit(frame).given(**{LAG_TIME: positions})
     time: Any = order
     if order == ROW_ORDER:
         time = positions
-    elif order == columns.INDEX:
+    elif order == columns.INDEX_DATES:
         time = columns.column(frame, order)
     timed = read_again(method, table, reader.given(time=time), frame)
     line = f"{autocorrelation.shown(order)}, since {reason}"
@@ -153,37 +157,39 @@ def _with_time(method: Method, table: InMemoryTable, order: str, reason: str) ->
 
 def _allow_for_autocorrelation(method: Method, table: InMemoryTable, untimed: TrialSetup) -> Setup:
     """Set the table up with `time=`, if its residuals are autocorrelated in the order of dates."""
-    setup, frame = untimed.setup, table.frame
-    orders = autocorrelation.possible_orders(table.reader, frame, table.clues.used)
+    setup = untimed.setup
+    frame = table.frame
+    orders = autocorrelation.possible_orders(table.reader, frame, table.facts.used)
     if not orders:
         return setup
     rows, beta = untimed.fit or setup.preliminary_fit()
     orders = {
-        name: written_out(period, setup.table, len(rows.y)) for name, period in orders.items()
+        name: repeated_by_frequency(period, setup.table, len(rows.y))
+        for name, period in orders.items()
     }
     period_count = max(period.max() + 1 for period in orders.values())
     if untimed.fit_at_default_k and rows.smooths.curve_edf.max() > period_count / PERIODS_PER_BEND:
         rows, beta = untimed.fit_at_default_k
-    found = autocorrelation.strongest(rows, beta, orders, rows.moments)
-    if found is None:
+    correlation = autocorrelation.strongest(rows, beta, orders, rows.moments)
+    if correlation is None:
         return setup
 
     if method.kind.has_law:
-        return _with_warnings(setup, found.unmended(autocorrelation.IN_LID))
-    if len(orders) > 1 and found.order not in (columns.INDEX, *frame.index.names):
-        if not found.is_certain:
+        return _with_warnings(setup, correlation.warnings(autocorrelation.LID_ADVICE))
+    if len(orders) > 1 and correlation.order not in (columns.INDEX_DATES, *frame.index.names):
+        if not correlation.is_certain:
             return setup
         raise ValueError(
-            f"The residuals are autocorrelated in the order of {found.order!r}, and any of "
+            f"The residuals are autocorrelated in the order of {correlation.order!r}, and any of "
             f"{listing(orders)} could be the time. Pass the one that dates the rows as time=. "
             "If none does, leave those that the formula does not need out of the table."
         )
     try:
-        reason = f"the residuals are autocorrelated ({found.size:.2f})"
-        timed = _with_time(method, table, found.order, reason)
+        reason = f"the residuals are autocorrelated ({correlation.size:.2f})"
+        timed = _with_time(method, table, correlation.order, reason)
         return _with_enough_k(method, timed, frame).setup
     except ValueError:
-        return _with_warnings(setup, found.unmended(autocorrelation.IN_SCORE))
+        return _with_warnings(setup, correlation.warnings(autocorrelation.SCORE_ADVICE))
 
 
 def _check_first_partition(table: DaskTable, frame: Any, trial: TrialSetup) -> Setup:
@@ -199,8 +205,10 @@ def _check_first_partition(table: DaskTable, frame: Any, trial: TrialSetup) -> S
         return setup
     whole_table, beta = trial.fit or setup.preliminary_fit()
     orders = autocorrelation.possible_orders(reader, partition, reader.usable(partition).mask)
-    found = autocorrelation.strongest(block.rows, beta, orders, whole_table.basis)
-    return _with_warnings(setup, found.unmended(autocorrelation.ON_DASK)) if found else setup
+    correlation = autocorrelation.strongest(block.rows, beta, orders, whole_table.basis)
+    if correlation is None:
+        return setup
+    return _with_warnings(setup, correlation.warnings(autocorrelation.DASK_ADVICE))
 
 
 def _with_warnings(setup: Setup, warnings: list[QuantileWarning]) -> Setup:

@@ -1,4 +1,8 @@
-"""From a table's rows to the set-up of a fit. Each feature of the model is one step."""
+"""From a table's rows to the set-up of a fit, which holds all that is known before sampling.
+
+Each feature of the model, such as rounding, group effects or smooths, is one step on the way. A
+large table is reduced: its rows are replaced by a few that give the same posterior.
+"""
 
 from pymc_quantile.engine.data.rounding import Rounding, jitter
 from pymc_quantile.engine.data.validation import require_estimable
@@ -28,7 +32,7 @@ def set_up_features(method: Method, table: Table) -> Setup:
     data = method.screened(table.rows, table.tau)
     require_few_coefficients(len(table.tau), len(data.basis.terms))
     if not should_reduce(method, table, Equations.of(data, table.tau)):
-        require_estimable(data)  # A reduction checks this in its first pass.
+        require_estimable(data)  # A table that will be reduced is checked in its first pass.
     if rounding:
         data = jitter(data, rounding)
     if data.membership:

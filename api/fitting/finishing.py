@@ -10,19 +10,20 @@ from pymc_quantile.engine.stack import Groups
 from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.fit import Fit
 from pymc_quantile.fitting import mistakes
-from pymc_quantile.fitting.setup import FitResult, Setup, written_out
+from pymc_quantile.fitting.setup import FitResult, Setup, repeated_by_frequency
 from pymc_quantile.inference.layout import FittedRows
 from pymc_quantile.models.contract.record import LOG_PRIOR
 from pymc_quantile.models.priors.families import Flat
 from pymc_quantile.reporting.report import ModelDescription, Report, RowCounts
 
-# A method's options that `_specification` leaves out, or spells in another way. Intervals are
-# calibrated at any sigma, so sigma does not set one model apart from another.
+# These fields of a `Method` do not go into a model's specification under their own names. The
+# priors and the resolution are added in another form. Intervals are calibrated at any sigma, so
+# sigma does not set one model apart from another.
 UNLISTED_OPTIONS = "sigma", "sampled", "threshold_method", "priors", "resolution"
 
 
 def finish(setup: Setup, result: FitResult, as_built: bool) -> Fit:
-    """Keep what a fit needs to print itself and to answer questions.
+    """Make the `Fit`, from the draws and from what it needs to print itself and to predict.
 
     `as_built` is false if the user added to the template's model, whose prior is then not known.
     """
@@ -37,7 +38,7 @@ def finish(setup: Setup, result: FitResult, as_built: bool) -> Fit:
 
     labels = table.labels
     if result.record:
-        labels = written_out(labels, table, len(result.record.equations.y))
+        labels = repeated_by_frequency(labels, table, len(result.record.equations.y))
     rows = FittedRows(result.record, labels)
     groups = _with_log_prior(setup, result) if as_built else result.groups
     return Fit(
@@ -46,13 +47,13 @@ def finish(setup: Setup, result: FitResult, as_built: bool) -> Fit:
 
 
 def description_of(setup: Setup) -> ModelDescription:
-    """The lines with which both the printed template and the printed fit begin."""
+    """The model's title, formula and other header lines, which a template and its fit share."""
     table = setup.table
     details = setup.details | dict(table.choices.lines)
     if table.survey:
         details["Survey"] = table.survey.description
     prior = None if setup.prior.description == repr(Flat()) else setup.prior.description
-    rows = RowCounts.of(table.tally)
+    rows = RowCounts.of(table.row_usage)
     formula = table.design.formula.text
     return ModelDescription(
         setup.method.title, formula, rows, details, prior, _specification(setup)
@@ -64,7 +65,7 @@ def warnings_of(setup: Setup, result: FitResult) -> list[QuantileWarning]:
     table = setup.table
     asked_rounding = setup.rounding if setup.method.resolution else None
     return [
-        *mistakes.of_table(table.design, table.tally, asked_rounding),
+        *mistakes.notes_on_table(table.design, table.row_usage, asked_rounding),
         *(table.ties.warnings if table.ties else ()),
         *table.choices.warnings,
         *result.warnings,
@@ -72,23 +73,27 @@ def warnings_of(setup: Setup, result: FitResult) -> list[QuantileWarning]:
 
 
 def _with_log_prior(setup: Setup, result: FitResult) -> Groups:
-    """The result's groups, with the log density of any prior among the sampler's statistics."""
-    penalty, draws = setup.prior.chosen, result.prior_draws
+    """The result's ArviZ groups, with each draw's log prior density added to "sample_stats"."""
+    penalty = setup.prior.chosen
+    draws = result.prior_draws
     if penalty is None or draws is None:
         return result.groups
     stats = result.groups["sample_stats"]
-    values = penalty.at_each(draws.reshape(len(draws), -1)).reshape(stats.sizes["chain"], -1)
-    return result.groups | {"sample_stats": stats.assign({LOG_PRIOR: (("chain", "draw"), values)})}
+    log_prior = penalty.at_each(draws.reshape(len(draws), -1))
+    by_chain = log_prior.reshape(stats.sizes["chain"], -1)
+    stats = stats.assign({LOG_PRIOR: (("chain", "draw"), by_chain)})
+    return result.groups | {"sample_stats": stats}
 
 
 def _specification(setup: Setup) -> dict[str, str | float | None]:
     """The arguments that define a model, as plain values that can be saved and compared by `pool`.
 
-    An array with a value for each row is None. A limit or a resolution that ties called for is
-    included, since it changes what is estimated. A time that the library chose is not, since it
-    changes only the standard errors.
+    An argument that was an array with a value for each row appears as None. A censoring limit or a
+    resolution that the library chose because of ties is included, since it changes what is
+    estimated. A `time=` that the library chose is not, since it changes only the standard errors.
     """
-    method, table = setup.method, setup.table
+    method = setup.method
+    table = setup.table
     specification = dict(table.design.arguments)
     specification.pop(LAG_TIME, None)
     if "time" not in (table.choices.asked or table.reader).arguments:
@@ -97,26 +102,30 @@ def _specification(setup: Setup) -> dict[str, str | float | None]:
     for field in fields(method):
         value = getattr(method, field.name)
         if value is not None and field.name not in UNLISTED_OPTIONS:
-            specification[field.name] = _spelled(value)
-    specification["prior"] = ", ".join(sorted(map(_spelled, method.priors)))
+            specification[field.name] = _canonical_text(value)
+    specification["prior"] = ", ".join(sorted(map(_canonical_text, method.priors)))
     if setup.rounding:
         specification["resolution"] = float(setup.rounding.unit)
     if table.survey and table.survey.scales:
-        specification["scale"] = _spelled(table.survey.scales)
+        specification["scale"] = _canonical_text(table.survey.scales)
     return specification
 
 
-def _spelled(value: Any) -> str:
-    """One text for all equal values, such as `Normal(0, 10)` and `Normal(0.0, 10.0)`."""
+def _canonical_text(value: Any) -> str:
+    """A text that is the same for equal values, such as `Normal(0, 10)` and `Normal(0.0, 10.0)`."""
     if is_dataclass(value):
-        parts = (f"{field.name}={_spelled(getattr(value, field.name))}" for field in fields(value))
+        parts = (
+            f"{field.name}={_canonical_text(getattr(value, field.name))}" for field in fields(value)
+        )
         return f"{type(value).__name__}({', '.join(parts)})"
     if isinstance(value, Mapping):
-        pairs = sorted(f"{_spelled(key)}: {_spelled(item)}" for key, item in value.items())
+        pairs = sorted(
+            f"{_canonical_text(key)}: {_canonical_text(item)}" for key, item in value.items()
+        )
         return f"{{{', '.join(pairs)}}}"
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_spelled, value))}]"
+        return f"[{', '.join(map(_canonical_text, value))}]"
     is_number = isinstance(value, Real) and not isinstance(value, bool)
     return f"{float(value):.12g}" if is_number else repr(value)

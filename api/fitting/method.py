@@ -1,4 +1,9 @@
-"""`Method`: what sets one template apart from the others, at each step of a fit."""
+"""`Method`: what sets one template apart from the others, at each step of a fit.
+
+All templates, such as `ALD` and `Score`, share the same steps: setting up, sampling, calibrating
+and reporting. Wherever they differ, the step asks the template's `Method` what to do. To calibrate
+draws is to give them the spread of valid intervals, usually that of a sandwich covariance.
+"""
 
 from __future__ import annotations
 
@@ -34,12 +39,12 @@ class Method(ABC):
     """
 
     priors: list[Prior]
-    resolution: float | None = None
-    efficient: bool = False
+    resolution: float | None = None  # The unit to which the user says the response was rounded.
+    efficient: bool = False  # Whether rows are weighted by their estimated density at the quantile.
 
     title: ClassVar[str]  # The template's name, as the printed fit shows it.
-    kind: ClassVar[type[Likelihood]]
-    efficiency: ClassVar[float] = 0.25  # The effective sample size to aim for, for each draw.
+    kind: ClassVar[type[Likelihood]]  # The class of its working likelihood.
+    efficiency: ClassVar[float] = 0.25  # The effective sample size to aim for, over the draws.
     # Whether, under a flat prior, it estimates the same coefficients as the classical fit.
     estimates_classically: ClassVar[bool] = False
     takes_limits: ClassVar[bool] = True  # Whether its likelihood allows for `lower=` and `upper=`.
@@ -54,11 +59,11 @@ class Method(ABC):
 
     @property
     def features(self) -> dict[str, Any]:
-        """Which of the features that `compatibility.py` names are among this method's options."""
+        """Features by their names in `compatibility.py`, with a true value for those in use."""
         return {self.title: True, EFFICIENT: self.efficient}
 
     def suited_to(self, tau: Array, row_count: int) -> tuple[Method, list[QuantileWarning]]:
-        """The method to use at these levels: this one, or else another with a note that says so."""
+        """The method to use at these quantile levels, with a note if it is not this one."""
         return self, []
 
     def screened(self, rows: Data, tau: Array) -> Data:
@@ -76,7 +81,7 @@ class Method(ABC):
 
     @property
     def keeps_order(self) -> bool:
-        """Whether a large table's reduction must keep the rows at which levels could cross."""
+        """Whether the levels must not cross, so that a large table's reduction must check that."""
         return False
 
     @abstractmethod
@@ -93,7 +98,11 @@ class Method(ABC):
         return FOR_ANY_DENSITY
 
     def efficiency_on(self, rows: Equations) -> float:
-        """`efficiency`, halved with smooths: a curve mixes better than its worst coefficient."""
+        """The effective sample size to aim for on these rows, as a share of the draws.
+
+        With smooths it is half of `efficiency`, since a curve mixes better than its worst
+        coefficient does.
+        """
         return self.efficiency if rows.smooths.lam is None else self.efficiency / 2
 
     def calibrated(self, groups: Groups, posterior: Posterior, as_built: bool) -> Groups:
@@ -118,7 +127,7 @@ class Method(ABC):
     def warnings(
         self, design: Design, posterior: Posterior, beta: Array, as_built: bool
     ) -> list[QuantileWarning]:
-        """The checks of the method's own assumptions, given the calibrated draws (N, L, p)."""
+        """Check the method's own assumptions, given calibrated draws (draws, levels, terms)."""
         return []
 
     @property

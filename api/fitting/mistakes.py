@@ -1,4 +1,9 @@
-"""Whether the formula and the arguments read the table as their writer meant."""
+"""Checks that a formula and its arguments read the table as their writer meant.
+
+Some slips give a model that can be fitted, but is not the one intended: `x**2` in a formula is not
+a square, and "North" and "North " are two categories. `require_as_meant` raises for such slips.
+`notes_on_table` gives notes on what may well be meant, but could surprise.
+"""
 
 import ast
 from collections.abc import Mapping, Sequence
@@ -7,9 +12,9 @@ from copy import deepcopy
 import numpy as np
 
 from pymc_quantile.engine.data.design import LIMITS, Design
-from pymc_quantile.engine.data.frame import Clues
+from pymc_quantile.engine.data.frame import TableFacts
 from pymc_quantile.engine.data.observed import Data
-from pymc_quantile.engine.data.reader import Tally
+from pymc_quantile.engine.data.reader import RowUsage
 from pymc_quantile.engine.data.rounding import Rounding, steps_apart
 from pymc_quantile.engine.formula.evaluation import Evaluation
 from pymc_quantile.engine.formula.formula import Formula
@@ -19,41 +24,54 @@ from pymc_quantile.engine.tables import labels
 from pymc_quantile.engine.tables.table import Column, is_text
 from pymc_quantile.engine.warning import QuantileWarning, note
 from pymc_quantile.engine.wording import exactly, listing
-from pymc_quantile.extensions.smooths.checks import by_a_number, far_inputs, undone_shapes
+from pymc_quantile.extensions.smooths.checks import far_inputs, mistaken_numeric_by, undone_shapes
 
-HEAP_ROWS = 3
-NEAR = 0.01  # In spreads of the response: a limit this near a heap was meant to be on it.
-MOST_STEPS = 100  # Around a cycle. With more, the loss of one does no harm.
-CYCLES = (1, 2 * np.pi, 4, 7, 12, 24, 52, 360)  # A column that spans one has both of its ends.
-RESPELLING = {"str", "map", "replace", "astype"}  # Methods that may merge a column's labels.
+# So many rows at the response's smallest or largest value form a heap, as censored rows do.
+MIN_HEAP_ROWS = 3
+# A censoring limit that misses a heap by less than this share of the response's spread was
+# probably meant to lie on it.
+MAX_GAP_TO_HEAP = 0.01
+# In a cycle with this many steps or more, it does no harm to merge the first and the last.
+MAX_CYCLE_STEPS = 100
+# A column whose range is one of these usual periods, such as hours 0 to 24, has both ends of its
+# cycle, so those ends are rightly joined.
+USUAL_PERIODS = (1, 2 * np.pi, 4, 7, 12, 24, 52, 360)
+# With these pandas methods, a formula may itself merge labels that look alike.
+RESPELLING_METHODS = {"str", "map", "replace", "astype"}
 
 
-def require_as_meant(design: Design, clues: Clues, rows: Data | None) -> None:
-    """Raise for each mistake that would fit another model. A Dask frame has no `rows` in memory."""
+def require_as_meant(design: Design, facts: TableFacts, rows: Data | None) -> None:
+    """Raise one error that lists every slip which would make the model another than was meant.
+
+    `facts` has what was noticed while the table was read. `rows` is None for a Dask frame.
+    """
     formula = design.formula
     mistakes = [
         *mistaken_operators(formula),
-        *doubtful_labels(_labels_as_they_stand(formula) | dict(clues.labels)),
+        *doubtful_labels(_labels_as_they_stand(formula) | dict(facts.labels)),
         *joined_ends(design),
-        *by_a_number(design),
+        *mistaken_numeric_by(design),
         *far_inputs(design),
         *limits_that_miss(design, rows),
-        *faint_terms(clues.faint),
+        *faint_terms(facts.faint),
     ]
     if mistakes:
         raise ValueError(" ".join(mistakes))
 
 
-def of_table(design: Design, tally: Tally, rounding: Rounding | None) -> list[QuantileWarning]:
-    """What may well be meant, but may surprise. `rounding` is what the user asked for."""
+def notes_on_table(
+    design: Design, row_counts: RowUsage, rounding: Rounding | None
+) -> list[QuantileWarning]:
+    """Notes on choices that may be meant, but may surprise. `rounding` is from `resolution=`."""
     return [
         *undone_shapes(design.formula),
         *(unit_off_the_grid(design.response, rounding) if rounding else []),
-        *heavy_loss(tally),
+        *heavy_loss(row_counts),
     ]
 
 
 def faint_terms(terms: Sequence[str]) -> list[str]:
+    """A message if these terms seem collinear only because they are nearly constant."""
     if not terms:
         return []
     return [
@@ -63,9 +81,9 @@ def faint_terms(terms: Sequence[str]) -> list[str]:
 
 
 def mistaken_operators(formula: Formula) -> list[str]:
-    """A message for each operator on terms that was taken for arithmetic."""
+    """A message for each formula operator that looks as if it was meant as arithmetic."""
     booleans = {name for name, kind in formula.kinds.items() if kind.name == "boolean"}
-    groups = booleans | set(formula.predictors.memory.categories)
+    categorical = booleans | set(formula.predictors.memory.categories)
     messages = []
     for a, symbol, b in formula.suspects:
         if symbol == "-":
@@ -83,7 +101,7 @@ def mistaken_operators(formula: Formula) -> list[str]:
                 f"In the formula, {a}{symbol}{b} is no square: it is only {a}. "
                 f"For a square, write I({a}**2). Otherwise name {a} once in that product."
             )
-        elif formula.kinds and groups.isdisjoint((a, b)):  # With a category, it is a nesting.
+        elif formula.kinds and categorical.isdisjoint((a, b)):  # With a category, / means nesting.
             messages.append(
                 f"In the formula, {a} / {b} is no ratio: it is {a} + {a}:{b}. "
                 f"For a ratio, write I({a} / {b}). Otherwise write out those two terms."
@@ -92,11 +110,15 @@ def mistaken_operators(formula: Formula) -> list[str]:
 
 
 def doubtful_labels(columns: Mapping[str, Column]) -> list[str]:
-    """A message for each column whose distinct values split one label, or have merged several."""
+    """A message for each column in which one label has two spellings, or two ids may be merged.
+
+    `columns` has the distinct values of each column of categories, groups or clusters.
+    """
     messages = []
     for name, distinct in columns.items():
-        if alike := labels.look_alikes(distinct if is_text(distinct) else ()):
-            # Escapes show what the eye cannot see, such as how an accent is stored.
+        alike = labels.look_alikes(distinct if is_text(distinct) else ())
+        if alike:
+            # ASCII escapes show what the eye cannot see, such as how an accent is stored.
             shown = (repr(text) if text == labels.tidy(text) else ascii(text) for text in alike[:4])
             messages.append(
                 f"The column {name!r} has labels that look the same but would count as different "
@@ -113,7 +135,7 @@ def doubtful_labels(columns: Mapping[str, Column]) -> list[str]:
 
 
 def _respelling(alike: Sequence[str]) -> str:
-    """The methods of a column that would give these labels one spelling."""
+    """The pandas calls, such as ".str.strip()", that would give these labels one spelling."""
     tidied = {labels.tidy(label) for label in alike}
     if len(tidied) == len(alike) and all(map(labels.WHOLE_TEXT.fullmatch, tidied)):
         return '.str.strip().str.split(".").str[0]'  # They differ by a decimal point.
@@ -131,73 +153,94 @@ def _respelling(alike: Sequence[str]) -> str:
 
 
 def _labels_as_they_stand(formula: Formula) -> dict[str, Column]:
-    """The examples of each column, unless the formula only reads it to respell it."""
-    read = set()
+    """Example values of each column whose labels the formula uses without changing them.
+
+    A column is left out if it is only read through a method or a user's function that could
+    respell its labels, as in `region.str.strip()`.
+    """
+    unchanged = set()
     for factor in formula.factors:
         methods = {node.attr for node in ast.walk(factor.tree) if isinstance(node, ast.Attribute)}
-        if not (methods & RESPELLING or any(map(callable, factor.context.values()))):
-            read |= set(factor.columns.values())
-    return {name: kind.examples for name, kind in formula.kinds.items() if name in read}
+        calls_user_function = any(map(callable, factor.context.values()))
+        if not (methods & RESPELLING_METHODS or calls_user_function):
+            unchanged |= set(factor.columns.values())
+    return {name: kind.examples for name, kind in formula.kinds.items() if name in unchanged}
 
 
 def joined_ends(design: Design) -> list[str]:
-    """A message for each cyclic spline that joins its first and last steps, such as months."""
-    formula, messages = design.formula, []
+    """A message for each cyclic spline `cc(x)` that would treat two different values as one.
+
+    Without bounds, `cc` joins the smallest value to the largest. For months numbered 1 to 12, that
+    makes December the same as January, instead of the month before it.
+    """
+    formula = design.formula
+    messages = []
     for factor in formula.predictors.factors:
         for call in factor.calls({"cc"}):
-            if len(call.args) > 3 or {"lower_bound", "upper_bound"} & {
-                k.arg for k in call.keywords
-            }:
+            keywords = {keyword.arg for keyword in call.keywords}
+            has_bounds = len(call.args) > 3 or keywords & {"lower_bound", "upper_bound"}
+            if has_bounds:
                 continue
             state = deepcopy(formula.predictors.memory.transforms)
             evaluation = Evaluation(factor, design.sample, formula.scope, state)
             values = np.unique(evaluation.result(call.args[0]))
-            step, span = np.diff(values).min(), np.ptp(values)
-            even = np.allclose(values - values[0], step * np.rint((values - values[0]) / step))
-            if even and span / step < MOST_STEPS and not np.isclose(span, CYCLES).any():
-                own = ast.unparse(call.args[0])
+            step = np.diff(values).min()
+            span = np.ptp(values)
+            offsets = values - values[0]
+            is_on_grid = np.allclose(offsets, step * np.rint(offsets / step))
+            is_short_cycle = is_on_grid and span / step < MAX_CYCLE_STEPS
+            if is_short_cycle and not np.isclose(span, USUAL_PERIODS).any():
+                covariate = ast.unparse(call.args[0])
                 messages.append(
                     f"In {ast.unparse(call)}, the cycle closes at the largest value, so "
                     f"{values[-1]:g} would be the same as {values[0]:g}. If it is one step before, "
-                    f"write s({own}, period={span + step:g}), or give cc "
+                    f"write s({covariate}, period={span + step:g}), or give cc "
                     f"lower_bound={values[0]:g}, upper_bound={values[-1] + step:g}. If they are "
                     f"the same, give it upper_bound={values[-1]:g}."
                 )
     return messages
 
 
-def heavy_loss(tally: Tally) -> list[QuantileWarning]:
-    if not tally.heavy_loss:
+def heavy_loss(row_counts: RowUsage) -> list[QuantileWarning]:
+    """A note if over half of the rows were dropped for want of a value in one column."""
+    if not row_counts.heavy_loss:
         return []
     return [
         note(
             "many-missing",
-            f"{tally.heavy_loss} The fit describes those rows alone.",
+            f"{row_counts.heavy_loss} The fit describes those rows alone.",
             "Fill the gaps, or do without that column.",
         )
     ]
 
 
 def limits_that_miss(design: Design, rows: Data | None) -> list[str]:
-    """A message for each limit that censors no row, though rows lie where it was meant to be."""
-    response, messages = design.response, []
+    """A message for each `lower=` or `upper=` that censors no row, but seems meant to.
+
+    Either the limit is on the raw scale while the response is transformed, or a heap of equal
+    responses lies just short of it.
+    """
+    response = design.response
+    messages = []
     for key in LIMITS:
-        if (limit := design.sampled_limit(key)) is None:
+        limit = design.sampled_limit(key)
+        if limit is None:
             continue
-        y = response.values
+        y = response.values  # These are the responses of a sample of the rows.
         if np.isclose(y, limit, rtol=1e-6, atol=0).any():
             continue
-        if rows is not None and np.any(rows.y == getattr(rows, key)):  # The sample lacks them.
-            continue
-        moved = response.transform(limit)
-        if response.column and np.isclose(y, moved, rtol=1e-6, atol=0).any():
+        if rows is not None and np.any(rows.y == getattr(rows, key)):
+            continue  # Some rows are censored, though the sample has none of them.
+        transformed_limit = response.transform(limit)
+        if response.column and np.isclose(y, transformed_limit, rtol=1e-6, atol=0).any():
             messages.append(
                 f"No row is censored at {key}=, which is a value of {response.column} and not of "
                 f"{response.name}. {response.limit_advice(key, limit)}"
             )
             continue
         end = y.min() if key == "lower" else y.max()
-        if np.count_nonzero((y == end) & (np.abs(limit - end) < NEAR * spread(y))) >= HEAP_ROWS:
+        is_near_limit = np.abs(limit - end) < MAX_GAP_TO_HEAP * spread(y)
+        if np.count_nonzero((y == end) & is_near_limit) >= MIN_HEAP_ROWS:
             messages.append(
                 f"No row is censored at {key}=, but many lie just short of it. If those are "
                 f"censored, pass {key}={exactly(end)}. If none is, leave {key}= out."
@@ -206,12 +249,17 @@ def limits_that_miss(design: Design, rows: Data | None) -> list[str]:
 
 
 def unit_off_the_grid(response: Response, rounding: Rounding) -> list[QuantileWarning]:
-    """Whether a large unit fits neither scale of a calculated response."""
-    unit, scales = rounding.unit, (response.raw, response.values)
+    """A note if a large `resolution=` is not a step of the response, transformed or raw.
+
+    With a response such as `np.log(y)`, the values usually show which of the two scales was
+    rounded. If they show neither, the library has had to choose.
+    """
+    unit = rounding.unit
+    scales = (response.raw, response.values)
     if not response.is_calculated or any(steps_apart(values, unit) for values in scales):
         return []
-    if unit < spread(response.values) / 2:  # It adds under a hundredth to the variance.
-        return []
+    if unit < spread(response.values) / 2:
+        return []  # Spreading over so small a unit adds under a hundredth to the variance.
     chosen = response.column if rounding.before else response.name
     nor_raw = f", nor {response.column}" if response.column else ""
     return [

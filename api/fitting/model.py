@@ -1,4 +1,9 @@
-"""A posterior as a `pm.Model`, to which a user may add."""
+"""A template's posterior as a `pm.Model`, which a user may sample or add to.
+
+The coefficients are a flat variable, and the prior and the working likelihood are potentials.
+Unless the user changes it or asks for NUTS, `fit` does not use this model, but a compiled
+version of the same density.
+"""
 
 from __future__ import annotations
 
@@ -17,14 +22,14 @@ from pymc_quantile.models.contract.record import POTENTIAL, Record
 
 
 class BuiltModel(NamedTuple):
-    """A model, and what it held when it was built."""
+    """A PyMC model, with a record of its variables that shows whether a user has changed it."""
 
     model: pm.Model
     contents: tuple[Any, ...]
 
     @classmethod
     def of(cls, posterior: Posterior) -> BuiltModel:
-        """Flat coefficients, with the prior, its support and the likelihood as potentials."""
+        """Build the model of a posterior."""
         with pm.Model(coords=posterior.coordinates, model=None) as model:
             coefficients = add_coefficients(posterior)
             add_likelihood(posterior, posterior.likelihood, coefficients)
@@ -32,6 +37,7 @@ class BuiltModel(NamedTuple):
 
     @classmethod
     def as_it_is(cls, model: pm.Model) -> BuiltModel:
+        """Record a model's present variables, so that later changes can be detected."""
         return cls(model, _contents(model))
 
     @property
@@ -40,26 +46,33 @@ class BuiltModel(NamedTuple):
 
 
 def add_coefficients(posterior: Posterior) -> Any:
-    """Add the coefficients to the current model, with potentials for their prior and support."""
+    """Add the coefficients to the current model, with potentials for their prior and support.
+
+    They are beta itself, or else the parameters of a curve across quantile levels from which beta
+    follows. Returns their tensor.
+    """
     likelihood = posterior.likelihood
     start = likelihood.to_coefficients @ posterior.start.mean
     coefficients = _add_flat(likelihood.variable, start.reshape(likelihood.shape))
-    if (curve := likelihood.curve(likelihood.targets.tau)) is not None:
+    curve = likelihood.curve(likelihood.targets.tau)
+    if curve is not None:
         pm.Deterministic("beta", pt.dot(curve, coefficients), dims=("tau", "term"))
 
     if not posterior.penalty.is_flat:
         prior = pm.Potential("prior", posterior.penalty.tensor(coefficients.ravel()))
         prior.tag.quantile_penalty = posterior.penalty
     if posterior.region.centre.size:
+        # The allowed region is stated for gamma, the coefficients in an orthonormal basis of the
+        # design, so it is first rewritten for the model's own coefficients.
         support = posterior.region.substitute(likelihood.to_gamma)
         pm.Potential("support", pt.switch(support.tensor(coefficients.ravel()), 0.0, -np.inf))
     return coefficients
 
 
 def add_likelihood(posterior: Posterior, likelihood: Likelihood, coefficients: Any) -> None:
-    """Add a likelihood of the coefficients to the current model, with the record for `adjust`.
+    """Add a likelihood to the current model, with the record of its rows that `adjust` reads.
 
-    It is the posterior's own likelihood, or that likelihood shifted by group effects.
+    `likelihood` is the posterior's own, or that likelihood shifted by group effects.
     """
     model = pm.modelcontext(None)
     sigma = likelihood.add_companions(coefficients, posterior.start.mean)
@@ -69,6 +82,10 @@ def add_likelihood(posterior: Posterior, likelihood: Likelihood, coefficients: A
 
 
 def _add_flat(variable: Variable, start: Array) -> Any:
+    """Add a matrix of coefficients with a flat prior, whose sampling begins at `start`.
+
+    If the variable has `parts`, only those entries are free, and the others are fixed at zero.
+    """
     dims = variable.dim, "term"
     if not variable.parts:
         return FlatFrom(variable.name, start, dims=dims)
@@ -80,6 +97,6 @@ def _add_flat(variable: Variable, start: Array) -> Any:
 
 
 def _contents(model: pm.Model) -> tuple[Any, ...]:
-    """What a user could add to or swap in a model."""
+    """The identities of all that a user could add to a model, or replace in it."""
     parts = model.basic_RVs, model.potentials, model.deterministics, model.data_vars
     return tuple(tuple(map(id, part)) for part in parts)

@@ -1,5 +1,7 @@
 """The fit of plain rows: sample the method's posterior, calibrate the draws, and check them.
 
+Plain rows have no group effects, no Pareto tail and no ties that need resampling. To calibrate the
+draws is to give them the spread of valid intervals, which a working likelihood may not have.
 `sample_and_calibrate` is the step that the fits for groups and for a tail call too.
 """
 
@@ -18,7 +20,7 @@ from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.reduction.reduced import Reduced
 from pymc_quantile.engine.stack import Groups, draws_of, sampled_posterior
 from pymc_quantile.engine.warning import QuantileWarning
-from pymc_quantile.extensions.smooths.checks import contradicted_shapes, units_used_up
+from pymc_quantile.extensions.smooths.checks import cluster_df_used_up, contradicted_shapes
 from pymc_quantile.extensions.ties.checks import coarse_rounding, smoothed_away
 from pymc_quantile.extensions.ties.values import support_of
 from pymc_quantile.fitting.method import Method
@@ -40,15 +42,17 @@ from pymc_quantile.samplers.plan import Plan
 
 def fit_plain(setup: PlainSetup, request: FitRequest) -> FitResult:
     """Sample one posterior, and keep the rows and the distribution that go with its draws."""
-    source, design = setup.posterior_source, setup.table.design
+    source = setup.posterior_source
+    design = setup.table.design
     plan = request.plan(setup.method, setup.equations)
     result = sample_and_calibrate(source, design, plan, request)
 
     if request.wants_warnings:
         beta = beta_of(result.groups)
-        estimate, se = beta.mean(axis=0), beta.std(axis=0)
+        estimate = beta.mean(axis=0)
+        se = beta.std(axis=0)
         of_ties = coarse_rounding(setup.equations, estimate, se, design.response, setup.rounding)
-        of_smooths = units_used_up((source.in_memory or setup.equations).overview)
+        of_smooths = cluster_df_used_up((source.in_memory or setup.equations).overview)
         result = result._replace(warnings=result.warnings + of_ties + of_smooths)
 
     record = None
@@ -69,7 +73,8 @@ def sample_and_calibrate(
     source: PosteriorSource, design: Design, plan: Plan, request: FitRequest
 ) -> FitResult:
     """Draw from a posterior, and give the draws the spread of valid intervals."""
-    method, extended = source.method, request.extended_model
+    method = source.method
+    extended = request.extended_model
     if extended or (request.sampler and request.sampler.needs_model):
         posterior = on_every_row(source)
         model = extended or BuiltModel.of(posterior).model
@@ -99,10 +104,11 @@ def sample_and_calibrate(
 def _sample_kernels(
     source: PosteriorSource, plan: Plan, request: FitRequest
 ) -> tuple[Posterior, Sampled]:
-    """Sample the compiled kernels. Returns the posterior that was sampled, and its draws.
+    """Sample the compiled log densities. Returns the posterior that was sampled, and its draws.
 
-    A reduction is exact only within some distance of the fit. If a draw goes farther, the
-    reduction is widened and sampled again.
+    A large table is sampled through a reduction, in which rows far from the fit are summed. That is
+    exact only within some distance of the fit. If a draw goes farther, the reduction is widened and
+    sampled again.
     """
     posterior = source.posterior
     menu = source.method.samplers(posterior.likelihood.targets, posterior.prior.penalty)
@@ -127,11 +133,12 @@ def _warnings(
     as_built: bool,
 ) -> list[QuantileWarning]:
     """What the draws show of the method's assumptions, and of how the sampling went."""
-    raw_beta, beta = beta_of(sampled.groups), beta_of(calibrated)
+    raw_beta = beta_of(sampled.groups)
+    beta = beta_of(calibrated)
     warnings = [
         *method.warnings(design, posterior, beta, as_built),
         *contradicted_shapes(posterior.likelihood.targets, raw_beta.mean(axis=0), beta),
-        *draw_checks.of_sampling(posterior, sampled.diagnostics, sampled.sampler, raw_beta, beta),
+        *draw_checks.check_fit(posterior, sampled.diagnostics, sampled.sampler, raw_beta, beta),
     ]
     rows = posterior.likelihood.equations
     # A censored loss has several minima, so there the classical fit is no guide to the posterior.

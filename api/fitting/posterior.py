@@ -1,4 +1,9 @@
-"""From rows to a posterior. A large table is first reduced to few rows that give the same one."""
+"""From a method and its rows to a posterior.
+
+A large table is first reduced to a few rows that give the same posterior. The check loss is linear
+on each side of the fit, so rows that lie well above it or well below it can be summed. Such a
+reduction is exact for as long as the coefficients stay near the classical fit.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +15,12 @@ import numpy as np
 
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.reduction.overview import Overview, overview_of
-from pymc_quantile.engine.reduction.reduced import Reduced, Reduction, checked, worth_reducing
+from pymc_quantile.engine.reduction.reduced import (
+    Reduced,
+    Reduction,
+    checked_sample,
+    worth_reducing,
+)
 from pymc_quantile.engine.reduction.source import InMemory, Source
 from pymc_quantile.fitting.compatibility import SURVEY, can_be_reduced
 from pymc_quantile.fitting.method import Method
@@ -27,7 +37,7 @@ class PosteriorSource(Protocol):
 
     @property
     def source(self) -> Source:
-        """What runs a pass over all the rows."""
+        """The object that runs a pass over all the rows, in memory or on Dask's workers."""
 
     @property
     def in_memory(self) -> Equations | None:
@@ -56,17 +66,17 @@ class FromRows:
 
     @classmethod
     def of(cls, method: Method, table: Table, rows: Equations) -> FromRows:
-        """For rows in memory that come from this table."""
+        """The source for rows in memory, which are reduced only if that pays."""
         return cls(method, InMemory(rows), rows, should_reduce(method, table, rows))
 
     @cached_property
     def overview(self) -> Overview:
-        """The first pass over a large table."""
+        """The totals and the random sample that the first pass over a large table collects."""
         return overview_of(self.source)
 
     @cached_property
     def sampled_rows(self) -> Equations:
-        return checked(self.overview.sample())
+        return checked_sample(self.overview.sample())
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -92,8 +102,10 @@ def posterior_of(method: Method, equations: Equations) -> Posterior:
     """
     _ = equations.solutions.default_sigma  # This raises if a line passes through every row.
     posterior = Posterior.of(method.likelihood(equations), method.priors)
-    if isinstance(equations, Reduced) and (wider := equations.widened(posterior.landmarks())):
-        return posterior_of(method, wider)
+    if isinstance(equations, Reduced):
+        wider = equations.widened(posterior.landmarks())
+        if wider:
+            return posterior_of(method, wider)
     posterior.prepare()
     return posterior
 
@@ -104,7 +116,10 @@ def prior_on_each_level(method: Method, rows: Equations) -> AppliedPrior:
 
 
 def on_every_row(source: PosteriorSource) -> Posterior:
-    """The posterior as a PyMC model needs it: with no reduction, and with no smooth tempered."""
+    """The posterior as a PyMC model needs it: on all of the rows, and not tempered.
+
+    To temper a smooth's posterior is to make it wider on purpose, before it is calibrated.
+    """
     if source.in_memory is None:
         raise ValueError(
             "A pm.Model, and so NUTS, needs all rows in memory, and these are in a Dask frame. "

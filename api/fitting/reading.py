@@ -1,4 +1,8 @@
-"""The first step of a fit: a formula reads a user's table, in memory or in a Dask frame."""
+"""The first step of a fit: a formula reads a user's table, in memory or in a Dask frame.
+
+A `Reader` holds the parsed formula and the arguments about rows, such as `weights` and `cluster`.
+Reading gives a `Table`, which has the validated rows and what the formula learned from them.
+"""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -46,7 +50,9 @@ def read_table(
     frame = _as_frame(data)
     tau = np.sort(as_levels(quantiles))
     formula = _parse(formula_text, frame, namespace, row_arguments.get("event"))
-    if not any(prior._shrinks for prior in method.priors):  # Those may screen the terms first.
+    # A formula that knows the number of levels can refuse too many coefficients early. With a
+    # shrinkage prior it must not, since the terms may be screened first.
+    if not any(prior._shrinks for prior in method.priors):
         formula = replace(formula, levels=len(tau))
     if collinear != "drop":
         _refuse_ivreg_syntax(formula)
@@ -62,7 +68,8 @@ def read_like(method: Method, earlier: Table, data: Any) -> Table:
     """Read another table with the formula and the arguments that the user gave for `earlier`."""
     reader = earlier.choices.asked or earlier.reader
     arguments = {**reader.arguments, **(earlier.survey.sources if earlier.survey else {})}
-    if arrays := [name for name, value in arguments.items() if np.ndim(value)]:
+    arrays = [name for name, value in arguments.items() if np.ndim(value)]
+    if arrays:
         raise ValueError(
             f"{arrays[0]} was given as an array, which belongs to the first table's rows. Give it "
             "as a column's name."
@@ -86,7 +93,7 @@ def _as_frame(data: Any) -> Any:
 
 
 def _parse(text: str, frame: Any, namespace: Mapping[str, Any], event: Any) -> Formula:
-    """Parse a formula. The `event` column is part of the response, so a dot leaves it out."""
+    """Parse a formula. The `event` column is part of the response, so `y ~ .` leaves it out."""
     count = None if table.is_dask(frame) else len(frame)
     formula = parse_formula(text, list(frame.columns), count=count, namespace=namespace)
     if not isinstance(event, str) or event not in formula.predictors.columns:
@@ -128,8 +135,9 @@ def _read_new(
     else:
         reader = following_dates(asked, frame)
     choices = Choices(asked)
-    if dates := reader.arguments.get(LAG_TIME):
-        shown = dates if dates == table.INDEX else repr(dates)
+    dates = reader.arguments.get(LAG_TIME)
+    if dates:
+        shown = dates if dates == table.INDEX_DATES else repr(dates)
         choices = choices.with_line("Lags", f"follow {shown}")
     return _read(method, reader, frame, tau, survey)._replace(choices=choices, frame=frame)
 
@@ -137,6 +145,7 @@ def _read_new(
 def _read(
     method: Method, reader: Reader, frame: Any, tau: Array, survey: DeclaredSurvey | None
 ) -> Table:
+    """Check that the model's features can be used together, and then read the frame."""
     features = features_of(method, reader)
     if table.is_dask(frame):
         features.append(compatibility.DASK)
@@ -152,10 +161,13 @@ def _read(
 
 
 def _columns_read(reader: Reader, frame: pd.DataFrame) -> pd.DataFrame:
-    """Every column that a reader uses. An array given as `time=` becomes the column "time="."""
+    """Every column that a reader uses, which forward validation will read again for each fold.
+
+    An argument that was given as an array, such as `time=`, becomes a column named "time=".
+    """
     names = [*reader.formula.sources, *reader.formula.lags().named]
     names += [value for value in reader.arguments.values() if isinstance(value, str)]
-    present = {*frame.columns, *frame.index.names, table.INDEX}
+    present = {*frame.columns, *frame.index.names, table.INDEX_DATES}
     columns = {name: table.column(frame, name) for name in names if name in present}
     for argument, value in reader.arguments.items():
         if np.ndim(value):

@@ -16,7 +16,7 @@ from pymc_quantile.fitting.table import Table
 from pymc_quantile.inference.draws import estimate_of
 from pymc_quantile.prediction.predictor import Predictor
 
-CHAINS = 4
+CHAINS = 4  # A refit has as many chains as `fit` has by default.
 
 
 class Refit(NamedTuple):
@@ -27,22 +27,23 @@ class Refit(NamedTuple):
 
     @property
     def estimate(self) -> Array:
-        """The point estimate of beta. Shape (L, p)."""
+        """The point estimate of beta. Shape (levels, terms)."""
         return estimate_of(self.setup.layout, self.result.groups["posterior"])
 
     @property
     def predictor(self) -> Predictor:
+        """What predicts at new rows, from the estimate and the covariance of the draws."""
         beta = beta_of(self.result.groups)
-        frame = Gaussian.of_draws(beta.reshape(len(beta), -1))._replace(mean=self.estimate.ravel())
-        return Predictor(self.setup.table.design, self.setup.layout, frame, self.result.effects)
+        normal = Gaussian.of_draws(beta.reshape(len(beta), -1))._replace(mean=self.estimate.ravel())
+        return Predictor(self.setup.table.design, self.setup.layout, normal, self.result.effects)
 
 
 class Refitter(NamedTuple):
     """Makes quiet fits of one method, with no progress bar and no warning shown."""
 
     method: Method
-    sampler: str  # As the user named it.
-    draws: int  # In each chain, or more if the coefficients need more.
+    sampler: str  # The user's `sampler=`, which may be "auto".
+    draws: int  # The draws in each chain. A model with more coefficients gets one for each.
     wants_intervals: bool
     wants_warnings: bool = False
 

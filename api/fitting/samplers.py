@@ -3,6 +3,9 @@
 Each template's method declares a `SamplerMenu`. The choice is then made in three steps.
 `choose_sampler` reads the user's `sampler=`. `samplers_to_try` turns "auto" into a list. And
 `first_to_converge` runs that list on each independent part of the posterior, until one succeeds.
+
+Ada-IS is adaptive importance sampling, which is the quickest where the posterior is nearly normal.
+DRAM is Metropolis with delayed rejection and an adaptive proposal.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 
-from pymc_quantile.adjustments.checks.draws import of_approximation
+from pymc_quantile.adjustments.checks.draws import check_approximation
 from pymc_quantile.engine.compiled import Density
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import Gaussian
@@ -39,13 +42,16 @@ class Sampler(NamedTuple):
     """One value of `fit(sampler=...)`, and the code behind it."""
 
     name: str
-    run: Callable[..., Draws] | None  # It takes a `Factor`, a plan and a random generator.
+    # The function that takes a `Factor`, which is one independent part of the posterior, with a
+    # plan and a random generator. It is None for a sampler that only PyMC can run.
+    run: Callable[..., Draws] | None
     step: Any = None  # The step method that does the same work in `pm.sample`.
-    patience: int = 8  # Proposals for each draw that Ada-IS may spend before it gives way to this.
+    # When this sampler is the fallback, Ada-IS may spend so many proposals on each draw first.
+    patience: int = 8
 
     @property
     def needs_model(self) -> bool:
-        """Whether it runs only on a PyMC model, and not on our compiled kernels."""
+        """Whether the sampler runs only on a PyMC model, and not on our compiled densities."""
         return self.run is None
 
 
@@ -57,7 +63,7 @@ class SamplerMenu(NamedTuple):
 
 
 class SamplerChoice(NamedTuple):
-    """The sampler that was named, or None for "auto"; and a note if that one had to give way."""
+    """The sampler to use, or None for "auto", with a note if the one named had to give way."""
 
     sampler: Sampler | None
     notes: list[QuantileWarning]
@@ -98,7 +104,7 @@ def choose_sampler(
         raise ValueError(
             f"sampler={name!r} does not suit this model. Use one of {listing(choices)}."
         )
-    notes = of_approximation(rows, name, wants_intervals)
+    notes = check_approximation(rows, name, wants_intervals)
     return SamplerChoice(None if notes else choices[name], notes)
 
 

@@ -15,8 +15,8 @@ from pymc_quantile.fitting.table import InMemoryTable, Table
 
 
 def set_up(method: Method, table: Table) -> Setup:
-    """Do all that comes before sampling. An error names any rows that were lost in reading."""
-    with table.tally.blamed():
+    """Do all that comes before sampling. An error also mentions any heavy loss of rows."""
+    with table.row_usage.noting_missing_values():
         if isinstance(table, InMemoryTable):
             method, notes = method.suited_to(table.tau, len(table.rows.y))
             table = table._replace(choices=table.choices.with_warnings(notes))

@@ -38,7 +38,7 @@ class FitRequest:
     """How one fit is to be sampled, and how much is wanted of it afterwards."""
 
     chains: int
-    draws: int  # In each chain.
+    draws: int  # The number of draws in each chain.
     sampler: Sampler | None  # None leaves the choice to the library.
     rng: np.random.Generator
     show_progress: bool = False
@@ -61,8 +61,9 @@ class FitResult(NamedTuple):
     intervals: Intervals
     warnings: list[QuantileWarning]
     record: Record | None = None  # The fitted rows, unless they were in a Dask frame.
-    prior_draws: Array | None = None  # (N, K, p): those of the variable that the prior is on
-    distribution: Distribution | None = None  # The response's, if the likelihood is a true one.
+    # The draws of the variable that the prior is on: beta, or the coefficients of its curve.
+    prior_draws: Array | None = None
+    distribution: Distribution | None = None  # The response's distribution, which only `LID` has.
     effects: Any = None  # The draws of any group effects.
     details: Mapping[str, str] = {}  # Lines that add to the printed header, or replace its own.
 
@@ -71,11 +72,11 @@ class PreliminaryFit(NamedTuple):
     """A classical or penalised fit that needs no sampling. Its residuals decide some defaults."""
 
     rows: Equations
-    beta: Array  # (L, p)
+    beta: Array  # Shape (levels, terms).
 
     @classmethod
     def of(cls, solved: Equations, rows: Equations | None = None) -> PreliminaryFit:
-        """The solution of some equations, which may be a reduction that stands for `rows`."""
+        """The classical solution of `solved`, which may be a large table's `rows` summed to few."""
         return cls(rows or solved, solved.solutions.classical @ solved.basis.to_beta.T)
 
 
@@ -123,10 +124,11 @@ class Setup(Protocol):
     def fit(self, request: FitRequest) -> FitResult: ...
 
 
-def written_out(values: Any, table: Table, count: int) -> Any:
-    """A value for each of a table's rows, as one for each of the `count` rows that were fitted.
+def repeated_by_frequency(values: Any, table: Table, count: int) -> Any:
+    """Turn a value for each of a table's rows into one for each of the `count` fitted rows.
 
-    The two differ where each row with a `frequency` has been written out as that many rows.
+    The two differ if each row was repeated `frequency` times before the fit, as it is when a
+    rounded response is spread.
     """
     assert isinstance(table, InMemoryTable)
     return values if len(values) == count else values.repeat(table.rows.frequency.astype(int))

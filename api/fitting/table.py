@@ -7,9 +7,9 @@ import pandas as pd
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.design import LIMITS, Design
-from pymc_quantile.engine.data.frame import Clues, SurveyRows
+from pymc_quantile.engine.data.frame import SurveyRows, TableFacts
 from pymc_quantile.engine.data.observed import Data
-from pymc_quantile.engine.data.reader import Reader, Tally
+from pymc_quantile.engine.data.reader import Reader, RowUsage
 from pymc_quantile.fitting import compatibility
 from pymc_quantile.fitting.choices import Choices, TieTreatment
 from pymc_quantile.fitting.dask_table import DaskTable
@@ -21,26 +21,27 @@ class DeclaredSurvey(NamedTuple):
 
     sources: Mapping[str, Any]  # The column or the array behind each part of the design.
     read: Callable[[pd.DataFrame], SurveyRows]
-    resampling: Callable[[Data], Any]  # For the bootstrap: what reweights these rows.
-    description: str  # For the printed header.
-    scales: list[float]  # The distinct ones of any replicate weights.
+    resampling: Callable[[Data], Any]  # This makes the object that reweights rows for a bootstrap.
+    description: str  # The survey's line in the printed header.
+    scales: list[float]  # The distinct scale factors of any replicate weights.
 
 
 class InMemoryTable(NamedTuple):
     """The validated rows of a table in memory, and how they were read."""
 
-    reader: Reader  # Its formula has learned nothing, so it can read another table.
-    tau: Array
-    design: Design
-    rows: Data
-    labels: Any  # The index of the rows that are used.
-    tally: Tally
-    clues: Clues
-    columns: pd.DataFrame | None = None  # With time=, all that was read, for forward validation.
+    reader: Reader  # Its formula has learned nothing from these rows, so it can read another table.
+    tau: Array  # The quantile levels, in order.
+    design: Design  # The formula with what it has learned, such as categories and knots.
+    rows: Data  # The design matrix, the response, and any weights, limits and clusters.
+    labels: Any  # The index labels of the rows that are used.
+    row_usage: RowUsage  # How many rows were used, and how many were dropped for each reason.
+    facts: TableFacts  # What else later checks need, such as a mask of the rows that are used.
+    # With `time=`, every column that was read, so that forward validation can read them again.
+    columns: pd.DataFrame | None = None
     survey: DeclaredSurvey | None = None
     choices: Choices = Choices()
-    frame: Any = None  # The table as it was given, until the defaults that it decides are settled.
-    ties: TieTreatment | None = None  # None until that has been decided.
+    frame: Any = None  # The table as it was given, which is kept until the defaults are chosen.
+    ties: TieTreatment | None = None  # None until it is decided what to do about equal responses.
 
 
 Table = InMemoryTable | DaskTable
@@ -48,7 +49,8 @@ Table = InMemoryTable | DaskTable
 
 def features_of(method: Method, reader: Reader) -> list[str]:
     """The features that a template was asked for, by their names in `compatibility.py`."""
-    formula, given = reader.formula, reader.arguments
+    formula = reader.formula
+    given = reader.arguments
     asked = {
         compatibility.INSTRUMENTS: formula.instruments,
         compatibility.GROUPS: formula.groupings,

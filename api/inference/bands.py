@@ -1,7 +1,11 @@
-"""Bands that hold at many places at once, and tests of a term at every level.
+"""Simultaneous confidence bands, and tests of a term at every quantile level at once.
 
-Both rest on the largest standardised error, whose distribution is simulated from the calibrated
-covariance. The simulation has a fixed seed, so a fit always gives the same answer.
+Both rest on the largest standardised error among many estimates. Its distribution is simulated
+from a normal with the estimates' covariance, or from a t if that covariance was estimated from
+clusters or periods. The simulation has a fixed seed, so a fit always gives the same answer.
+
+There are L quantile levels and p terms. A linear form is a vector of weights for the p
+coefficients of one level, and a test is about q of them. A root R of a covariance gives it as R R'.
 
 References
 ----------
@@ -22,83 +26,105 @@ from scipy.special import ndtri
 from pymc_quantile.engine.arrays import Array, fixed_rng
 from pymc_quantile.engine.gaussian import Gaussian, matrix_power, triangular_root
 
-SIMULATED = 20_000
-MOST_CELLS = 20_000_000  # Simulated values at once. A wide test gets fewer draws.
-SHAPES = 3  # The degree of a polynomial across levels, on the normal scale.
+SIMULATIONS = 20_000  # A band or a test uses this many simulated errors, if memory allows.
+MAX_SIMULATED_VALUES = 20_000_000  # A test of many estimates gets fewer simulations, to fit this.
+MIN_SIMULATIONS = 2000  # No test gets fewer simulations than this, however large it is.
+# A test of constancy looks for a polynomial trend of this degree in the levels' normal scores.
+TREND_DEGREE = 3
 HYPOTHESES = "zero", "constant", "positive", "negative", "exogenous"
 
 
 class Errors(NamedTuple):
-    """How the errors of a fit's estimates are distributed."""
+    """A fit's estimates, with the sampling distribution of their errors."""
 
-    beta: Gaussian  # Flattened.
-    df: float  # Of a variance from clusters or periods.
+    beta: Gaussian  # The estimates (L p,), level by level, and a root of their covariance.
+    df: float  # The covariance's degrees of freedom are finite if it comes from clusters or times.
 
     def at(self, levels: Array, terms: int) -> Errors:
-        """Those of some levels, by their positions, each of which has so many terms."""
-        kept = (levels[:, None] * terms + np.arange(terms)).ravel()
-        return self._replace(beta=Gaussian(self.beta.mean[kept], self.beta.scale[kept]))
+        """The estimates and errors of only some `levels`, by position. `terms` is p."""
+        positions = (levels[:, None] * terms + np.arange(terms)).ravel()
+        return self._replace(beta=Gaussian(self.beta.mean[positions], self.beta.scale[positions]))
 
     def simulated(self, root: Array, columns: int = 1) -> Array:
-        """Errors with the covariance `root @ root.T`, as their estimated scale makes them seem.
+        """Simulate normal errors with the covariance `root @ root.T`, or t errors if df is finite.
 
-        Each level has so many `columns` of them. Shape (draws, L, columns).
+        `root` has `columns` rows for each level. The result has shape (draws, levels, columns).
         """
-        rng, root = fixed_rng(0), triangular_root(root)
-        count = max(min(SIMULATED, MOST_CELLS // len(root)), 2000)
+        rng = fixed_rng(0)
+        root = triangular_root(root)
+        count = max(min(SIMULATIONS, MAX_SIMULATED_VALUES // len(root)), MIN_SIMULATIONS)
         errors = (rng.standard_normal((count, root.shape[1])) @ root.T).reshape(count, -1, columns)
         if np.isfinite(self.df):
             errors /= np.sqrt(rng.chisquare(self.df, (count, 1, 1)) / self.df)
         return errors
 
 
-def largest(errors: Errors, root: Array) -> Array:
-    """Draws of the largest of some estimates' errors, in standard errors. `root` is (k, d)."""
+def largest_errors(errors: Errors, root: Array) -> Array:
+    """Simulate max |error| / se over some estimates whose covariance is `root @ root.T`.
+
+    The 95th percentile of the result is the critical value of a 95% simultaneous band.
+    """
     sd = np.linalg.norm(root, axis=1, keepdims=True)
     return np.abs(errors.simulated(root / np.where(sd > 0, sd, 1))).max(axis=(1, 2))
 
 
 def p_value(simulated: Array, statistic: Array | float) -> Array:
-    """The share of draws at least as large, which is never quite zero."""
+    """The Monte Carlo p-value (b + 1) / (B + 1), if b of B simulated values reach the statistic."""
     smaller = np.searchsorted(np.sort(simulated), statistic)
     return (len(simulated) - smaller + 1) / (len(simulated) + 1)
 
 
 def at_every_level(errors: Errors, tau: Array, forms: Array, hypothesis: str) -> pd.Series:
-    """The test that some linear forms (q, p) of beta are as `hypothesis` says, at each level."""
-    levels, count = len(tau), len(forms)
-    across = departures(tau) if hypothesis == "constant" else np.eye(levels)
-    own = (forms @ part.reshape(levels, forms.shape[1], -1) for part in errors.beta)
-    estimate, root = (np.tensordot(across, part, 1) for part in own)
-    whole = np.linalg.norm(forms @ errors.beta.scale.reshape(levels, forms.shape[1], -1), axis=2)
+    """Test that linear forms (q, p) of beta are zero, constant, positive or negative at all levels.
+
+    The statistic is the standardised distance from the hypothesis at the level where it is
+    largest, and the p-value comes from simulated errors.
+    """
+    level_count = len(tau)
+    form_count, term_count = forms.shape
+    across_levels = departures(tau) if hypothesis == "constant" else np.eye(level_count)
+    estimate = forms @ errors.beta.mean.reshape(level_count, term_count, -1)
+    root = forms @ errors.beta.scale.reshape(level_count, term_count, -1)
+    sd_of_forms = np.linalg.norm(root, axis=2, keepdims=True)
+    estimate = np.tensordot(across_levels, estimate, 1)  # (L, q, 1)
+    root = np.tensordot(across_levels, root, 1)
+
+    # The model may force a departure to be zero, as where a straight line across the levels
+    # passes through its own mean. An infinite SD takes that departure out of the test.
     sd = np.linalg.norm(root, axis=2, keepdims=True)
-    sd[sd < 1e-8 * whole[..., None]] = np.inf  # A line across levels meets its own mean.
+    sd[sd < 1e-8 * sd_of_forms] = np.inf
     if np.isinf(sd).all():
         raise ValueError("The model makes these terms equal across levels, so there is no test.")
-    estimate, root = estimate / sd, root / sd
+    estimate = estimate / sd
+    root = root / sd
 
-    if hypothesis in ("zero", "constant"):  # Each level's distance is then that of Wald.
-        white = np.array([matrix_power(each @ each.T, -0.5, low=1e-10) for each in root])
-        estimate, root = white @ estimate, white @ root
-    draws = errors.simulated(root.reshape(levels * count, -1), count)
-    statistic, simulated = (_distance(z, hypothesis) for z in (estimate.T.swapaxes(1, 2), draws))
-    return pd.Series({"statistic": statistic[0], "p_value": p_value(simulated, statistic[0])})
+    if hypothesis in ("zero", "constant"):
+        # Once a level's forms are uncorrelated, their length is the root of its Wald statistic.
+        whitener = np.array([matrix_power(block @ block.T, -0.5, low=1e-10) for block in root])
+        estimate = whitener @ estimate
+        root = whitener @ root
+    null_draws = errors.simulated(root.reshape(level_count * form_count, -1), form_count)
+    (statistic,) = _largest_distance(estimate.T.swapaxes(1, 2), hypothesis)
+    null_statistics = _largest_distance(null_draws, hypothesis)
+    return pd.Series({"statistic": statistic, "p_value": p_value(null_statistics, statistic)})
 
 
 def departures(tau: Array) -> Array:
-    """Takes a value at each level to its departure from their mean. Shape (L, L).
+    """The matrix (L, L) that turns a coefficient at each level into its departures from their mean.
 
-    Over many levels it keeps only the broad shape. The jitter between neighbours is noise, and the
-    sandwich overstates it, which would cost the test its power.
+    Over many levels, it keeps only a polynomial trend. The jitter between neighbouring levels is
+    noise, and the sandwich covariance overstates it, which would cost a test its power.
     """
     if len(tau) < 2:
         raise ValueError('The hypothesis "constant" compares levels, and this fit has one.')
-    shapes = np.linalg.qr(np.vander(ndtri(tau), min(len(tau), 1 + SHAPES), increasing=True))[0]
-    return shapes[:, 1:] @ shapes[:, 1:].T
+    powers = np.vander(ndtri(tau), min(len(tau), 1 + TREND_DEGREE), increasing=True)
+    trends = np.linalg.qr(powers)[0][:, 1:]  # The first column is the constant.
+    return trends @ trends.T
 
 
-def _distance(z: Array, hypothesis: str) -> Array:
-    """How far standardised values (draws, L, q) are from the hypothesis, at the worst level."""
+def _largest_distance(z: Array, hypothesis: str) -> Array:
+    """How far standardised values (draws, L, q) are from the hypothesis, at the farthest level."""
     if hypothesis in ("zero", "constant"):
         return np.linalg.norm(z, axis=2).max(axis=1)
-    return (z if hypothesis == "negative" else -z).max(axis=(1, 2)).clip(0)
+    violations = z if hypothesis == "negative" else -z
+    return violations.max(axis=(1, 2)).clip(0)

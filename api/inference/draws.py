@@ -1,4 +1,10 @@
-"""`JointDraws`: the draws behind an `Estimates`, and the moments that follow from them."""
+"""`JointDraws`: the posterior draws behind a result, and the estimates and errors that follow.
+
+A result is a fit, or quantities derived from one. It has N draws of p named quantities at each of
+L quantile levels. A flat array of length L p lists the first level's terms, then the second's, and
+so on. Some fits to a tied response resample: their draws are classical quantile regressions of
+resampled data, which are called resampled solutions.
+"""
 
 from __future__ import annotations
 
@@ -24,9 +30,9 @@ from pymc_quantile.reporting.report import Report
 
 @dataclass(frozen=True, eq=False)
 class JointDraws:
-    """N draws of p named quantities at L levels. A flat array runs over the terms within levels."""
+    """The joint draws of a result's quantities at all its levels, with their names and report."""
 
-    groups: Groups  # ArviZ's groups. The draws are `groups["posterior"]["beta"]`.
+    groups: Groups  # These are ArviZ's groups, with the draws in `groups["posterior"]["beta"]`.
     terms: NamedTerms
     report: Report
 
@@ -42,7 +48,7 @@ class JointDraws:
 
     @property
     def distinct(self) -> Array:
-        """The draws (N, L, p), without the repeats that pad a fit's resampled solutions."""
+        """The draws (N, L, p), without any resampled solutions that repeat to fill the chains."""
         draws = self.flat.reshape(len(self.flat), len(self.layout.tau), -1)
         has_repeats = self.layout.is_resampled and not self.layout.imputations
         return draws[: self.report.diagnostics.total] if has_repeats else draws
@@ -54,7 +60,7 @@ class JointDraws:
 
     @cached_property
     def standard_errors(self) -> Array:
-        """The draws' SD (L p,), which is exactly zero where they are all the same."""
+        """The SDs (L p,) of the draws. Subtracting one draw makes a constant's exactly zero."""
         return (self.flat - self.flat[0]).std(axis=0, ddof=1)
 
     @cached_property
@@ -69,19 +75,19 @@ class JointDraws:
 
     @cached_property
     def withheld(self) -> Withheld:
-        """The estimates and intervals (L, p) that the report's warnings withhold."""
+        """Masks (L, p) of the estimates and intervals that the warnings say cannot be given."""
         layout = self.layout
         return Withheld.of(self.report.warnings, layout.tau, layout.terms, self.terms.positions)
 
     @property
     def clustered_by(self) -> list[str]:
-        """The names of the clusters that were declared, or else of those that groups brought."""
+        """The names of the declared clusters, or else of the groups that served as clusters."""
         return list(self.terms.clustered or self.report.intervals.clustered_by)
 
     def z_scores(self, values: Array, se: Any) -> Array:
-        """How far each of k quantities lies from zero, given its draws (N, k) and standard error.
+        """The z-score of each of k quantities, given their draws (N, k) and standard errors.
 
-        Where the draws are far from normal, the score comes from their share beyond zero.
+        If the draws are far from normal, the score comes from the share of them beyond zero.
         """
         if self.layout.by_percentiles:
             return percentiles.score_of_zero(values)
@@ -89,15 +95,20 @@ class JointDraws:
             return values.mean(axis=0) / se
 
     def p_values(self, z: Any, df: Any = None) -> Any:
-        """Two-sided p-values for z-scores, by default with the layout's degrees of freedom."""
+        """Two-sided p-values for z-scores, from a t with `df` or the fit's degrees of freedom."""
         p_values = 2 * stdtr(self.layout.df if df is None else df, -np.abs(z))
-        if self.layout.is_resampled:  # No normal law says how rare a jump beyond every draw is.
+        if self.layout.is_resampled:
+            # A tied quantile moves in jumps, so a normal curve cannot say how rare a value beyond
+            # every draw is. The p-value goes no lower than the number of draws can show.
             return np.maximum(p_values, 1 / (self.report.diagnostics.total + 1))
         return p_values
 
 
 def estimate_of(layout: Layout, posterior: xr.Dataset) -> Array:
-    """A fit's estimate of beta (L, p), which is its posterior mean except with ties or a tail."""
+    """A fit's point estimate of beta (L, p), which is usually its posterior mean.
+
+    A fit that resamples uses the classical estimate instead, and a `Tail` fit uses a median.
+    """
     if layout.classical is not None:
         return layout.classical
     if excess := tail_of(layout, posterior):
@@ -106,5 +117,5 @@ def estimate_of(layout: Layout, posterior: xr.Dataset) -> Array:
 
 
 def tail_of(layout: Layout, posterior: xr.Dataset) -> Excess | None:
-    """The draws of the law beyond a `Tail` fit's threshold, or None for any other fit."""
+    """The draws of the distribution beyond a `Tail` fit's threshold, or None for any other fit."""
     return Excess.of(layout, posterior)

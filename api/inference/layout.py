@@ -1,4 +1,8 @@
-"""What a `Fit` keeps of its template, besides the draws."""
+"""What a `Fit` stores to interpret its draws: their labels, degrees of freedom and fitted rows.
+
+A fit has L quantile levels and p terms. A flat array of length L p lists the first level's terms,
+then the second's, and so on. A pooled fit combines the fits to m imputed versions of one table.
+"""
 
 from __future__ import annotations
 
@@ -13,55 +17,70 @@ from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.tables.table import Rows
 from pymc_quantile.models.contract.record import Record
 
-# Why a fit may lack its rows. Each continues the sentence "The fitted rows ...".
+# These are the reasons why a fit may lack its rows. Each ends the sentence "The fitted rows ...".
 IN_DASK = "were in a Dask frame"
 IN_IMPUTED_TABLES = "were in several imputed tables. Ask each one's fit"
 
-ImputedColumns = tuple[dict[str, Any], ...]  # For each table, the columns in which tables differ.
+# For each imputed table, this holds its version of the columns in which the tables differ.
+ImputedColumns = tuple[dict[str, Any], ...]
 
 
 def of_each_table(rows: Rows, imputed: ImputedColumns) -> list[Rows]:
-    """One table's rows, with each table's imputed columns in turn."""
-    return [Rows(rows.columns | columns, len(next(iter(columns.values())))) for columns in imputed]
+    """Rebuild every imputed table's rows, by putting its own columns into one table's `rows`."""
+    tables = []
+    for columns in imputed:
+        size = len(next(iter(columns.values())))
+        tables.append(Rows(rows.columns | columns, size))
+    return tables
 
 
 class ImputedTables(NamedTuple):
-    """The estimates from each imputed table."""
+    """What a pooled fit remembers of the separate fits to its m imputed tables."""
 
-    estimates: Array  # (m, L p)
-    complete_df: float  # Those of one table.
-    histories: ImputedColumns = ()  # What differs from the design's `history`,
-    averaged: ImputedColumns = ()  # and from the rows that it averages over.
+    estimates: Array  # (m, L p): each table's point estimates.
+    complete_df: float  # The degrees of freedom that one table would have, were nothing missing.
+    histories: ImputedColumns = ()  # The imputed columns of the past rows that lags read.
+    averaged: ImputedColumns = ()  # The imputed columns of the rows that effects are averaged over.
 
     def of(self, form: Array | None, se: Array) -> tuple[Array, Array]:
-        """The share of missing information, and Barnard and Rubin's degrees of freedom.
+        """The fraction of missing information, and Barnard and Rubin's degrees of freedom.
 
-        They are of a linear form (L p,) with this pooled error, or else of each estimate.
+        Both are for the weighted sum `form` (L p,) of the estimates, or for each estimate if
+        `form` is None. `se` is the matching pooled standard error.
         """
-        count, complete = len(self.estimates), self.complete_df
-        between = np.var(self.estimates if form is None else self.estimates @ form, 0, ddof=1)
-        share = ((1 + 1 / count) * between / np.maximum(se**2, 1e-300)).clip(1e-9, 1 - 1e-9)
-        observed = complete * (1 - share) * (1 - 2 / (complete + 3))
-        df = 1 / (share**2 / (count - 1) + 1 / observed)
-        return (share * (df + 1) + 2) / (df + 3), df
+        table_count = len(self.estimates)
+        estimates = self.estimates if form is None else self.estimates @ form
+        between_variance = (1 + 1 / table_count) * np.var(estimates, 0, ddof=1)
+        between_share = (between_variance / np.maximum(se**2, 1e-300)).clip(1e-9, 1 - 1e-9)
+        observed_df = self.complete_df * (1 - between_share) * (1 - 2 / (self.complete_df + 3))
+        df = 1 / (between_share**2 / (table_count - 1) + 1 / observed_df)
+        return (between_share * (df + 1) + 2) / (df + 3), df
 
 
 class Layout(NamedTuple):
-    """What the coefficients are."""
+    """The levels and terms that label a fit's coefficients, and how their intervals are formed."""
 
     tau: Array
     terms: tuple[str, ...]
-    constant: Array  # (p,): which terms are intercepts
-    clusters: int | None  # Or as many as would give the degrees of freedom of dependent rows.
-    threshold: float | None = None  # The level beyond which `Tail` has a law.
-    mean_row: Array | None = None  # (p,): that of its terms, at which an estimate is a median
-    imputations: ImputedTables | None = None  # After `pool`. `df` is then the least of any term.
-    detail: Array | None = None  # (L p,): the error that was added for what a smooth may hide
-    classical: Array | None = None  # (L, p): the estimate, if the draws are resampled solutions
-    support: Array | None = None  # (2,): the ends of a response that is tied, or was spread
+    constant: Array  # (p,): this mask marks the terms that are intercepts.
+    # This is one more than the degrees of freedom: the number of clusters, or its equivalent for a
+    # time series or a survey. After `pool`, it follows the term with the fewest degrees of freedom.
+    clusters: int | None
+    threshold: float | None = None  # A `Tail` fit models the distribution beyond this level.
+    # (p,): the mean row of a `Tail` fit's design, at which its estimate is the posterior median.
+    mean_row: Array | None = None
+    imputations: ImputedTables | None = None  # Only a fit that comes from `pool` has these.
+    # (L p,): the outer product of this error was added to the covariance, to allow for fine detail
+    # that the penalty on a smooth may hide.
+    detail: Array | None = None
+    # (L, p): the classical estimate, if the draws are resampled solutions and not a posterior.
+    classical: Array | None = None
+    # (2,): the bounds on a response that is tied, or whose rounded values were spread out.
+    support: Array | None = None
 
     @classmethod
     def of(cls, equations: Equations) -> Layout:
+        """The layout of a plain fit to these rows, which needs none of the optional fields."""
         clusters = equations.dependence.df + 1 if equations.dependence else None
         return cls(
             equations.tau, equations.basis.terms, equations.overview.basis.constant, clusters
@@ -69,25 +88,27 @@ class Layout(NamedTuple):
 
     @property
     def index(self) -> pd.MultiIndex:
+        """The (tau, term) label of each of the L p coefficients."""
         codes = np.indices((len(self.tau), len(self.terms))).reshape(2, -1)
         labels = [self.tau, self.terms]
         return pd.MultiIndex(labels, codes, names=["tau", "term"], verify_integrity=False)
 
     @property
     def df(self) -> float:
-        """A variance from G clusters has G - 1 degrees of freedom; otherwise the t is a normal.
+        """The degrees of freedom of t intervals: G - 1 for G clusters, and otherwise infinite.
 
-        Resampled solutions have those in their own spread already.
+        They are infinite for resampled solutions too, whose spread already allows for few clusters.
         """
         return np.inf if self.clusters is None or self.is_resampled else self.clusters - 1
 
     @property
     def is_resampled(self) -> bool:
+        """Whether the draws are classical fits to resampled data, as for a heavily tied y."""
         return self.classical is not None
 
     @property
     def by_percentiles(self) -> bool:
-        """Whether the draws are too far from normal for intervals of so many standard errors."""
+        """Whether intervals come from percentiles, because the draws are far from normal."""
         return self.threshold is not None or self.is_resampled
 
     def critical(self, prob: float, df: Any = None) -> Any:
@@ -99,13 +120,15 @@ class Layout(NamedTuple):
 
 
 class FittedRows(NamedTuple):
-    """The rows that were fitted. A Dask frame or a pooled fit has no record."""
+    """The rows that a model was fitted to, or the reason why the fit does not hold them."""
 
-    record: Record | None
-    labels: Any  # Their index; or the Dask frame, or None once that is gone.
-    absent: str = IN_DASK  # Why, if there is no record.
+    record: Record | None  # A fit to a Dask frame, or a pooled fit, has no record of its rows.
+    # This is the rows' index. A Dask fit has its frame here instead, or None once that is gone.
+    labels: Any
+    absent: str = IN_DASK  # An error gives this reason, if there is no record.
 
     def required(self, purpose: str) -> Record:
+        """The record of the rows. If there is none, raises an error that names the `purpose`."""
         if self.record is None:
             raise ValueError(f"{purpose} needs the fitted rows in memory, and they {self.absent}.")
         return self.record

@@ -1,4 +1,4 @@
-"""Each term's effect on the mean, to set beside those on the quantiles."""
+"""The least squares coefficients, which plots show beside the quantile coefficients."""
 
 from __future__ import annotations
 
@@ -14,15 +14,24 @@ if TYPE_CHECKING:
     from pymc_quantile.extensions.groups.effects import Effects
 
 
-def on_the_mean(rows: Equations, effects: Effects | None) -> Array:
-    """Beta (p,) on the fitted rows, with their counts and sampling weights."""
+def least_squares_coefficients(rows: Equations, effects: Effects | None) -> Array:
+    """The least squares coefficients (p,) of the fitted rows, with their weights.
+
+    Any group effects are first subtracted from the response, as a mixed model estimates them.
+    With instruments this is two-stage least squares.
+    """
     if rows.event is not None:
         raise ValueError("Least squares cannot allow for censored times.")
-    basis = rows.basis
     weights = rows.weights.mean(axis=0) if rows.survey else rows.frequency
     y = rows.y
     if effects is not None:
         y = y - mixed_model_shifts(rows, weights, effects)
-    W = rows.moments  # With instruments, this is two-stage least squares.
-    first = np.linalg.solve(W.gram(weights), (W.Z * weights) @ basis.Z.T).T @ W.Z * weights
-    return basis.to_beta @ np.linalg.solve(first @ basis.Z.T, first @ y)
+
+    # Each Z is an orthonormal basis with one column for each row. A fit without instruments uses
+    # its own terms as instruments, so that the first stage changes nothing.
+    design = rows.basis
+    instruments = rows.moments
+    first_stage = np.linalg.solve(instruments.gram(weights), (instruments.Z * weights) @ design.Z.T)
+    weighted_predictions = first_stage.T @ instruments.Z * weights
+    in_basis = np.linalg.solve(weighted_predictions @ design.Z.T, weighted_predictions @ y)
+    return design.to_beta @ in_basis

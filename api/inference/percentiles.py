@@ -1,8 +1,11 @@
-"""Intervals, bands and tests from draws that are far from normal: skewed ones, and those with ties.
+"""Intervals, bands and tests from the percentiles of draws that are far from normal.
 
-Each value is judged by its normal score among the draws, which is the z that leaves as large a
-share of them at or beyond it. Counting the draws that equal it keeps every interval closed, so an
-estimate that sticks to zero is never significant.
+The draws of an extreme quantile are skewed, and those for a tied response stick to a few values.
+So a value is judged by its normal score among the draws: the z whose normal tail has the same
+probability as the share of draws at or beyond that value. Counting the draws that equal it keeps
+every interval closed, so an estimate that sticks to zero is never significant.
+
+There are N draws of k quantities, or of q coefficients at each of L quantile levels.
 """
 
 import numpy as np
@@ -14,17 +17,18 @@ from pymc_quantile.engine.arrays import Array, row_blocks
 from pymc_quantile.engine.threads import in_parallel
 from pymc_quantile.inference.bands import departures, p_value
 
-ROUNDING = 1e-10  # Of the size of its parts, below which a sum is taken to be exactly zero.
-CELLS = 500_000  # Rows times draws, in one chunk.
+# A sum that is smaller than this share of its parts is rounding error, and is set to zero.
+CANCELLATION = 1e-10
+BLOCK_CELLS = 500_000  # To bound memory, rows times draws are about this many in one block.
 
 
 def rank_of(chance: Array, count: int) -> Array:
-    """The position among `count` sorted draws that leaves this chance below it."""
+    """The position among `count` sorted draws that leaves the share `chance` of them below it."""
     return np.round(chance * (count - 1)).astype(int)
 
 
 def percentile_interval(draws: Array, critical: Array) -> dict[str, Array]:
-    """The ends of (N, k) draws that leave the tails which a normal has beyond `critical` SDs."""
+    """The percentile intervals of draws (N, k), with the coverage of `critical` normal SDs."""
     ordered = np.sort(draws, axis=0)
     columns = np.arange(draws.shape[1])
     rank = rank_of(ndtr(-critical), len(draws))
@@ -36,69 +40,88 @@ def percentile_ends(X: Array, beta: Array, chance: Array | float) -> Array:
 
     Each end leaves the share `chance` of the draws beyond it.
     """
-    count, levels, _ = beta.shape
-    ends = np.empty((2, len(X), levels))
-    ranks = rank_of(np.resize(chance, levels), count)
+    draw_count, level_count, _ = beta.shape
+    ends = np.empty((2, len(X), level_count))
+    ranks = rank_of(np.resize(chance, level_count), draw_count)
 
-    def fill(some: slice) -> None:
+    def fill(block: slice) -> None:
         for level, rank in enumerate(ranks):
-            ordered = np.sort(X[some] @ beta[:, level].T)
-            ends[:, some, level] = ordered[:, [rank, -1 - rank]].T
+            ordered = np.sort(X[block] @ beta[:, level].T)
+            ends[:, block, level] = ordered[:, [rank, -1 - rank]].T
 
-    in_parallel(fill, row_blocks(len(X), 1 + CELLS // count))
+    in_parallel(fill, row_blocks(len(X), 1 + BLOCK_CELLS // draw_count))
     return ends
 
 
 def combined(draws: Array, forms: Array) -> Array:
-    """Linear forms (k, d) of draws (N, d), in which parts that cancel give exactly zero. (N, k)."""
+    """Weighted sums (N, k) of draws (N, d), with weights `forms` (k, d).
+
+    A sum whose parts cancel is set to exactly zero, so that rounding error cannot break a tie.
+    """
     values = draws @ forms.T
-    return np.where(np.abs(values) <= ROUNDING * (np.abs(draws) @ np.abs(forms).T), 0.0, values)
+    size_of_parts = np.abs(draws) @ np.abs(forms).T
+    return np.where(np.abs(values) <= CANCELLATION * size_of_parts, 0.0, values)
 
 
 def score_of_zero(draws: Array) -> Array:
-    """How far each column of (N, k) draws lies above zero, as a normal score.
+    """A z-score for each column of draws (N, k), from the share of them that reach zero.
 
-    If no draw reaches zero, it is their distance in standard deviations, where that is more.
+    The score is positive if most draws are. If no draw reaches zero, the share cannot tell how
+    far away it is, so the mean over the SD is used wherever that is larger.
     """
-    at_or_below, at_or_above = np.mean(draws <= 0, axis=0), np.mean(draws >= 0, axis=0)
-    scores = _scores(at_or_below, at_or_above, len(draws))
+    at_or_below = np.mean(draws <= 0, axis=0)
+    at_or_above = np.mean(draws >= 0, axis=0)
+    scores = _normal_scores(at_or_below, at_or_above, len(draws))
     with np.errstate(divide="ignore", invalid="ignore"):
         distance = draws.mean(axis=0) / draws.std(axis=0, ddof=1)
-    beyond_all = (at_or_below * at_or_above == 0) & (np.abs(distance) > np.abs(scores))
-    return np.where(beyond_all, distance, scores)
+    none_reach_zero = at_or_below * at_or_above == 0
+    return np.where(none_reach_zero & (np.abs(distance) > np.abs(scores)), distance, scores)
 
 
 def largest_scores(draws: Array, hypothesis: str = "zero") -> Array:
-    """For each of (N, k) draws, how far the others lie from it in the worst column. Shape (N,)."""
+    """The null distribution (N,) of the most extreme normal score among the k columns of draws.
+
+    Each draw in turn stands for the true value, and is scored among all the draws.
+    """
     at_or_below = rankdata(draws, "max", axis=0) / len(draws)
     at_or_above = rankdata(-draws, "max", axis=0) / len(draws)
-    return _worst(_scores(at_or_below, at_or_above, len(draws)), hypothesis)
+    return _most_extreme(_normal_scores(at_or_below, at_or_above, len(draws)), hypothesis)
 
 
 def at_every_level(draws: Array, tau: Array, hypothesis: str, df: float) -> pd.Series:
-    """The test that draws (N, L, q) are as `hypothesis` says, at each level and in each column."""
+    """Test from draws (N, L, q) that q coefficients meet the hypothesis at every level."""
     flat = draws.reshape(len(draws), -1)
-    if hypothesis == "constant":
+    if hypothesis == "constant":  # Their departures from their means over the levels are then zero.
         flat = combined(flat, np.kron(departures(tau), np.eye(draws.shape[2])))
     return joint_test(flat, hypothesis, df)
 
 
 def joint_test(draws: Array, hypothesis: str, df: float) -> pd.Series:
-    """The same for every column of (N, k) draws. Its p-value is no less than the best column's."""
-    statistic = float(_worst(score_of_zero(draws)[None], hypothesis)[0])
-    score = -ndtri(stdtr(df, -statistic))  # What is left of it, once its error is in doubt.
+    """Test from draws (N, k) that all k quantities are zero, all positive, or all negative.
+
+    The statistic is the most extreme of their z-scores. The p-value is never below the one that
+    this quantity would get if it were tested alone.
+    """
+    statistic = float(_most_extreme(score_of_zero(draws)[None], hypothesis)[0])
+    # With few clusters the statistic is a t, so it is converted to the normal score of equal tail.
+    score = -ndtri(stdtr(df, -statistic))
     sides = 1 if hypothesis in ("positive", "negative") else 2
-    over_all = p_value(largest_scores(draws, hypothesis), score)
-    return pd.Series({"statistic": statistic, "p_value": max(over_all, sides * ndtr(-score))})
+    joint = p_value(largest_scores(draws, hypothesis), score)
+    return pd.Series({"statistic": statistic, "p_value": max(joint, sides * ndtr(-score))})
 
 
-def _scores(at_or_below: Array, at_or_above: Array, count: int) -> Array:
-    """Positive where most draws lie above the value, and zero where it is their median."""
+def _normal_scores(at_or_below: Array, at_or_above: Array, count: int) -> Array:
+    """The normal scores of values, given the shares of `count` draws on each side of them.
+
+    A score is positive if most draws lie above the value, and zero if the value is their median.
+    """
     tail = np.minimum(at_or_below, at_or_above).clip(0.5 / count, 0.5)
     return ndtri(tail) * np.where(at_or_below < at_or_above, -1, 1)
 
 
-def _worst(scores: Array, hypothesis: str) -> Array:
+def _most_extreme(scores: Array, hypothesis: str) -> Array:
+    """The size of the score in each row that most contradicts the hypothesis, or 0 if none does."""
     if hypothesis in ("positive", "negative"):
-        return (scores if hypothesis == "negative" else -scores).max(axis=1).clip(0)
+        violations = scores if hypothesis == "negative" else -scores
+        return violations.max(axis=1).clip(0)
     return np.abs(scores).max(axis=1)

@@ -1,4 +1,9 @@
-"""Estimates with their standard errors and intervals: summaries, covariances and contrasts."""
+"""Estimates with their standard errors and intervals: summaries, covariances and contrasts.
+
+There are p terms at each of L quantile levels. A flat array of length L p lists the first level's
+terms, then the second's, and so on. Where a fit's warnings say that the data cannot settle a
+number, it is withheld: an estimate shows as NaN, and an interval as unbounded.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +19,7 @@ from pymc_quantile.inference import bands, percentiles
 from pymc_quantile.inference.draws import JointDraws
 from pymc_quantile.inference.layout import Layout
 
-NORMAL_IQR = 1.349  # The interquartile range of a standard normal.
+NORMAL_IQR = 1.349  # The interquartile range of a normal distribution is this many SDs.
 
 
 def summary_table(
@@ -27,7 +32,7 @@ def summary_table(
 ) -> pd.DataFrame:
     """The table of `Estimates.summary`, with a row for every coefficient, even a smooth's.
 
-    The `further_columns` stand after the interval.
+    Any `further_columns`, such as the sampler's diagnostics, are placed after the interval.
     """
     if se not in ("sd", "iqr"):
         raise ValueError(f'se must be "sd" or "iqr", not {se!r}.')
@@ -37,12 +42,12 @@ def summary_table(
         quartiles = np.quantile(draws.flat, [0.25, 0.75], axis=0)
         standard_errors = np.ptp(quartiles, axis=0) / NORMAL_IQR
 
-    missing_information, df = _degrees_of_freedom(layout, None, draws.standard_errors)
+    missing_information, df = _missing_information_and_df(layout, None, draws.standard_errors)
     critical = layout.critical(prob, df)
     z = draws.z_scores(draws.flat, standard_errors)
     p_value = draws.p_values(z, df)
     if flag(simultaneous, "simultaneous") and len(layout.tau) > 1:
-        critical, p_value = _over_all_levels(draws, z, prob)
+        critical, p_value = _simultaneous_over_levels(draws, z, prob)
 
     columns = symmetric_interval(draws.estimate, standard_errors, critical)
     if layout.by_percentiles:
@@ -56,7 +61,7 @@ def summary_table(
 
 
 def sampling_columns(draws: JointDraws) -> dict[str, Array]:
-    """The columns of a fit's summary that describe the sampler's own, unadjusted draws."""
+    """The posterior SD, ESS and R-hat of the sampler's draws, before their spread was adjusted."""
     sampled = sampled_posterior(draws.groups).variables["beta"].values.reshape(draws.flat.shape)
     size = len(draws.estimate)
     diagnostics = draws.report.diagnostics
@@ -68,7 +73,7 @@ def sampling_columns(draws: JointDraws) -> dict[str, Array]:
 
 
 def without_smooths(table: pd.DataFrame, draws: JointDraws) -> pd.DataFrame:
-    """A summary without the rows of any smooth's coefficients, which mean nothing alone."""
+    """Drop the basis coefficients of any smooths from a summary, since they mean nothing alone."""
     is_linear = draws.terms.linear
     if is_linear.all():
         return table
@@ -77,7 +82,7 @@ def without_smooths(table: pd.DataFrame, draws: JointDraws) -> pd.DataFrame:
 
 
 def covariance_table(draws: JointDraws) -> pd.DataFrame:
-    """The covariance across all levels and terms, with NaN for those that are withheld."""
+    """The covariance across all levels and terms, with NaN for coefficients that are withheld."""
     covariance = draws.gaussian.scale @ draws.gaussian.scale.T
     withheld = draws.withheld.either.ravel()
     covariance[withheld] = np.nan
@@ -95,51 +100,57 @@ def linear_contrast(
         return pd.Series(np.nan, ["estimate", "se", "lower", "upper", "p_value"])
 
     se = np.linalg.norm(vector @ draws.gaussian.scale)
-    _, df = _degrees_of_freedom(layout, vector, se)
+    _, df = _missing_information_and_df(layout, vector, se)
     result = symmetric_interval(vector @ draws.estimate, se, layout.critical(prob, df))
-    values = percentiles.combined(draws.flat, vector[None])
+    contrast_draws = percentiles.combined(draws.flat, vector[None])
     if layout.by_percentiles:
         result["estimate"] = percentiles.combined(draws.estimate[None], vector[None]).item()
-        ends = percentiles.percentile_interval(values, layout.critical(prob))
+        ends = percentiles.percentile_interval(contrast_draws, layout.critical(prob))
         result |= {name: end.item() for name, end in ends.items()}
-    result["p_value"] = draws.p_values(draws.z_scores(values, se).item(), df)
-    return pd.Series(draws.withheld.of_form(vector).applied(result), dtype=float)
+    result["p_value"] = draws.p_values(draws.z_scores(contrast_draws, se).item(), df)
+    return pd.Series(draws.withheld.of_contrast(vector).applied(result), dtype=float)
 
 
 def symmetric_interval(estimate: Array, se: Any, critical: Any) -> dict[str, Any]:
-    """The columns of an interval that reaches `critical` standard errors on each side."""
+    """The columns of a table for the interval `estimate +- critical * se`."""
     margin = critical * se
     return {"estimate": estimate, "se": se, "lower": estimate - margin, "upper": estimate + margin}
 
 
-def _degrees_of_freedom(layout: Layout, form: Array | None, se: Any) -> tuple[Any, Any]:
-    """The share of missing information, and the degrees of freedom.
+def _missing_information_and_df(layout: Layout, weights: Array | None, se: Any) -> tuple[Any, Any]:
+    """The fraction of missing information and the degrees of freedom, given a standard error.
 
-    They are those of a linear form (L p,), or of each estimate if `form` is None. The share is
-    None unless the result combines imputed tables.
+    Both are for the contrast with these `weights` (L p,), or for each estimate if there are none.
+    The fraction is None unless the result combines imputed tables.
     """
     if layout.imputations is None:
         return None, layout.df
-    missing_information, df = layout.imputations.of(form, se)
-    return missing_information, np.full_like(df, np.inf) if layout.is_resampled else df
+    missing_information, df = layout.imputations.of(weights, se)
+    if layout.is_resampled:
+        df = np.full_like(df, np.inf)
+    return missing_information, df
 
 
-def _over_all_levels(draws: JointDraws, z: Array, prob: float) -> tuple[Array, Array]:
-    """Critical values and p-values (L p,) that allow for looking at every level of a term."""
+def _simultaneous_over_levels(draws: JointDraws, z: Array, prob: float) -> tuple[Array, Array]:
+    """Critical values and p-values (L p,) that allow for looking at every level of each term.
+
+    They come from the distribution of a term's largest |z| over its levels, and are never smaller
+    than the pointwise ones.
+    """
     layout = draws.layout
-    is_settled = ~draws.withheld.either.ravel()
+    has_interval = ~draws.withheld.either.ravel()
     pointwise = layout.critical(prob)
     critical = np.full(len(z), pointwise)
     p_values = np.zeros(len(z))
     for term in np.flatnonzero(draws.terms.linear):
         positions = np.arange(term, len(z), len(layout.terms))
-        positions = positions[is_settled[positions]]
+        positions = positions[has_interval[positions]]
         if not positions.size:
             continue
         if layout.is_resampled:
             largest = percentiles.largest_scores(draws.flat[:, positions])
         else:
-            largest = bands.largest(draws.errors, draws.gaussian.scale[positions])
+            largest = bands.largest_errors(draws.errors, draws.gaussian.scale[positions])
         critical[positions] = max(np.quantile(largest, prob), pointwise)
         p_values[positions] = bands.p_value(largest, np.abs(z[positions]))
     return critical, np.maximum(p_values, draws.p_values(z))

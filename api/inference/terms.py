@@ -1,4 +1,12 @@
-"""From the name of a term, a factor or a smooth, to the coefficients that it stands for."""
+"""Look up the coefficients that a user means by a name, for tests, contrasts and plots.
+
+A term of a formula, such as `region:age`, is a product of factors, and may fill several columns
+of the design, such as `region[T.north]:age`. Each column has one coefficient at each quantile
+level. A user may name a column, a whole term, a smooth, or a covariate with all its transforms.
+
+There are L levels and p columns, whose names are `layout.terms`. The formula may have more, since
+a fit drops the columns that are collinear with others.
+"""
 
 import ast
 import re
@@ -18,7 +26,7 @@ from pymc_quantile.engine.levels import contrast_vector, unspaced
 from pymc_quantile.engine.warning import warn
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.extensions.smooths.curves import column_names
-from pymc_quantile.extensions.smooths.questions import tested_shapes
+from pymc_quantile.extensions.smooths.questions import tested_components
 from pymc_quantile.extensions.surveys.sampling import SurveyDesign
 from pymc_quantile.inference.layout import Layout
 from pymc_quantile.prediction.checks import needs_dropped
@@ -26,13 +34,13 @@ from pymc_quantile.prediction.checks import needs_dropped
 
 @dataclass(frozen=True)
 class NamedTerms:
-    """Plain names, each of one column."""
+    """The names of a result's quantities, in the simple case where each name is one column."""
 
     layout: Layout
 
     @property
     def quantity(self) -> str:
-        """What an axis calls them."""
+        """The label for a plot's axis of estimates."""
         return "Coefficient"
 
     @property
@@ -42,67 +50,70 @@ class NamedTerms:
 
     @property
     def clustered(self) -> Sequence[str]:
-        """The names of any declared clusters and times."""
+        """The names of any clusters and times that the user declared."""
         return ()
 
     @property
     def linear(self) -> Array:
-        """Which columns mean something alone."""
+        """A mask (p,) of the columns whose coefficients mean something alone, unlike a smooth's."""
         return np.ones(len(self.layout.terms), bool)
 
     @property
     def subject(self) -> list[str]:
-        """What a table's note says that they are of, and then anything else."""
+        """Notes for a regression table: first what was modelled, and then any further remarks."""
         return [listing(self.layout.terms)]
 
     def columns(self, names: str | Sequence[str]) -> list[int]:
-        """The positions of all the columns that the names stand for."""
-        wholes, found = self.positions, set()
-        for name in [names] if isinstance(names, str) else names:
-            if (meant := _meant(name, wholes)) is None:
-                raise ValueError(
-                    f"There is no term {name!r}. The terms are {listing(self._others(name))}."
-                )
-            found |= set(wholes[meant])
-        if not found:
+        """The sorted positions of all the columns that the names stand for."""
+        requested = [names] if isinstance(names, str) else names
+        columns: set[int] = set()
+        for name in requested:
+            known_name = _matching_name(name, self.positions)
+            if known_name is None:
+                suggestions = listing(self._suggestions(name))
+                raise ValueError(f"There is no term {name!r}. The terms are {suggestions}.")
+            columns |= set(self.positions[known_name])
+        if not columns:
             raise ValueError("Name at least one term.")
-        return sorted(found)
+        return sorted(columns)
 
     @cached_property
     def positions(self) -> dict[str, list[int]]:
-        """The columns that each name stands for."""
-        return self._wholes()
+        """Every name that a user may give, with the positions of the columns that it stands for."""
+        return self._positions_by_name()
 
     def tested(self, names: str | Sequence[str]) -> list[int]:
-        """The same, for a test."""
+        """The positions of the columns that a test of these names is about."""
         return self.columns(names)
 
-    def dropped_behind(self, names: str | Sequence[str]) -> list[str]:
-        """The dropped terms that a test of these names would need."""
+    def dropped_terms_needed(self, names: str | Sequence[str]) -> list[str]:
+        """The columns that a test of these names would need, but that the fit dropped."""
         return []
 
     def contrast(self, weights: Any) -> Array:
-        """`{(level, term): weight}` as a vector (L p,), or NaN if it needs a dropped term."""
+        """Turn `{(level, term): weight}` into a vector (L p,) of weights for the coefficients."""
         return contrast_vector(weights, self.layout.tau, self.layout.terms)
 
     def forms(self, columns: list[int], beta: Gaussian) -> Array:
-        """The linear forms (q, p) of a level's estimates that a test of these columns is about."""
+        """The weights (q, p) of the q sums of coefficients that a test of these columns checks."""
         return np.eye(len(self.layout.terms))[columns]
 
     def factors(self, columns: Sequence[str]) -> list[frozenset[str]]:
-        """What each column is the product of, which is the same for a:b and b:a."""
+        """The set of factors that each column multiplies, which is the same for a:b and b:a."""
         return [frozenset([column]) for column in columns]
 
-    def _wholes(self) -> dict[str, list[int]]:
-        return {term: [k] for k, term in enumerate(self.layout.terms)}
+    def _positions_by_name(self) -> dict[str, list[int]]:
+        """Build `positions`. A subclass adds the names that stand for several columns."""
+        return {term: [position] for position, term in enumerate(self.layout.terms)}
 
-    def _others(self, unknown: str) -> Sequence[str]:
+    def _suggestions(self, unknown: str) -> Sequence[str]:
+        """The names to list in the error for a name that is unknown."""
         return self.layout.terms
 
 
 @dataclass(frozen=True)
 class FormulaTerms(NamedTerms):
-    """A name may stand for many columns. A question that needs a dropped one has no answer."""
+    """The names of a formula's coefficients, where one name may stand for many columns."""
 
     design: Design
 
@@ -112,10 +123,11 @@ class FormulaTerms(NamedTerms):
 
     @property
     def clustered(self) -> Sequence[str]:
-        given = self.design.sampling.sources
+        # An argument that was given as an array has no column name, and gets a general one.
+        sources = self.design.sampling.sources
         if isinstance(self.design.sampling, SurveyDesign):
-            return [str(given.get("psu") or "survey design")]
-        return [str(given[key] or key.replace("_", " ")) for key in DEPENDENCE if key in given]
+            return [str(sources.get("psu") or "survey design")]
+        return [str(sources[key] or key.replace("_", " ")) for key in DEPENDENCE if key in sources]
 
     @property
     def linear(self) -> Array:
@@ -123,130 +135,193 @@ class FormulaTerms(NamedTerms):
 
     @property
     def subject(self) -> list[str]:
+        """Notes for a regression table: the response's name, then any smooths and instruments."""
         formula = self.design.formula
-        terms, others = formula.predictors.terms, (formula.instruments or formula.predictors).terms
-        listed = {
+        terms = formula.predictors.terms
+        instruments = (formula.instruments or formula.predictors).terms
+        names_by_heading = {
             "Smooths": dict.fromkeys(curve.smooth for curve in formula.curves),
-            "Instrumented": [term_name(term) for term in terms if term not in others],
-            "Instruments": [term_name(term) for term in others if term not in terms],
+            "Instrumented": [term_name(term) for term in terms if term not in instruments],
+            "Instruments": [term_name(term) for term in instruments if term not in terms],
         }
-        return [formula.response_name, *(f"{k}: {', '.join(v)}" for k, v in listed.items() if v)]
+        remarks = [
+            f"{heading}: {', '.join(names)}" for heading, names in names_by_heading.items() if names
+        ]
+        return [formula.response_name, *remarks]
 
     def tested(self, names: str | Sequence[str]) -> list[int]:
+        """The positions of the columns to test, with a warning if the test needs a dropped one."""
         columns = self.columns(names)
-        warn(needs_dropped("This test", self.dropped_behind(names)))
+        warn(needs_dropped("This test", self.dropped_terms_needed(names)))
         return columns
 
-    def dropped_behind(self, names: str | Sequence[str]) -> list[str]:
-        if not (aliases := self.design.aliases):
+    def dropped_terms_needed(self, names: str | Sequence[str]) -> list[str]:
+        aliases = self.design.aliases
+        if not aliases:
             return []
-        terms = self.design.formula.terms
-        every = FormulaTerms(self.layout._replace(terms=terms), self.design).columns(names)
-        return aliases.needed(terms, np.eye(len(terms))[every])
+        all_columns = self.design.formula.terms
+        before_dropping = FormulaTerms(self.layout._replace(terms=all_columns), self.design)
+        return aliases.needed(all_columns, np.eye(len(all_columns))[before_dropping.columns(names)])
 
     def contrast(self, weights: Any) -> Array:
-        terms, tau = self.design.formula.terms, self.layout.tau
-        whole = contrast_vector(weights, tau, terms).reshape(len(tau), -1)
-        kept = np.isin(terms, self.layout.terms)
-        for name in np.compress(whole.any(axis=0) & ~kept, terms).tolist():
-            raise _dropped(name)
-        if self.design.aliases and (needed := self.design.aliases.needed(terms, whole)):
+        """Turn `{(level, term): weight}` into a vector (L p,) of weights for the coefficients.
+
+        Naming a dropped column is an error. If the contrast names only fitted columns, but cannot
+        be told apart from a dropped one, there is a warning and the vector is NaN.
+        """
+        all_columns = self.design.formula.terms
+        tau = self.layout.tau
+        by_level = contrast_vector(weights, tau, all_columns).reshape(len(tau), -1)
+        is_fitted = np.isin(all_columns, self.layout.terms)
+        named_but_dropped = np.compress(by_level.any(axis=0) & ~is_fitted, all_columns).tolist()
+        if named_but_dropped:
+            raise _dropped_error(named_but_dropped[0])
+        aliases = self.design.aliases
+        needed = aliases.needed(all_columns, by_level) if aliases else []
+        if needed:
             warn(needs_dropped("This contrast", needed))
-            whole = np.full(whole.shape, np.nan)
-        return whole[:, kept].ravel()
+            by_level = np.full(by_level.shape, np.nan)
+        return by_level[:, is_fitted].ravel()
 
     def forms(self, columns: list[int], beta: Gaussian) -> Array:
-        """A smooth gives only the shapes that the rows, and not its prior, decide (Wood, 2013)."""
+        """The weights (q, p) of the q sums of coefficients that a test of these columns checks.
+
+        An ordinary column is tested by itself. A whole smooth is tested only in the shapes that
+        the data decide, and not in those that its prior does (Wood, 2013).
+        """
         terms = self.layout.terms
         identity = np.eye(len(terms))
-        chosen = np.isin(np.arange(len(terms)), columns)
-        forms = []
+        tested_singly = np.isin(np.arange(len(terms)), columns)
+        shapes = []
         for curve in self.design.formula.curves:
-            of_curve = np.isin(terms, column_names([curve]))
-            if of_curve.any() and chosen[of_curve].all():
-                chosen &= ~of_curve
+            in_curve = np.isin(terms, column_names([curve]))
+            if in_curve.any() and tested_singly[in_curve].all():
+                tested_singly &= ~in_curve
                 by_level = beta.marginals(len(self.layout.tau))
-                forms.append(tested_shapes(curve, self.design, identity[of_curve], by_level))
-        return np.vstack([identity[chosen], *forms])
+                shapes.append(tested_components(curve, self.design, identity[in_curve], by_level))
+        return np.vstack([identity[tested_singly], *shapes])
 
     def factors(self, columns: Sequence[str]) -> list[frozenset[str]]:
-        terms = sorted(self.design.formula.predictors.terms, key=len, reverse=True)
-        patterns = [_pattern(term) for term in terms if len(term) > 1]
-        found = (next(filter(None, (p.fullmatch(c) for p in patterns)), None) for c in columns)
-        return [frozenset(m.groups() if m else [c]) for m, c in zip(found, columns, strict=True)]
+        interactions = [pair for pair in _term_patterns(self.design) if len(pair[0]) > 1]
+        factors = []
+        for column in columns:
+            term, parts = _term_of(column, interactions)
+            factors.append(frozenset([column] if term is None else parts))
+        return factors
 
     def labelled(self) -> dict[str, dict[str, int]]:
-        """Each linear term's columns by their labels, such as "b" for `g[T.b]`. "" is no label."""
-        terms = sorted(self.design.formula.predictors.terms, key=len, reverse=True)
-        patterns = [(term, _pattern(term)) for term in terms if expressions([term])]
-        found: dict[str, dict[str, int]] = {}
+        """For each term but the smooths, the positions of its columns by their short labels.
+
+        The label of `g[T.b]` is "b", and that of a plain numeric column is "". If a label would
+        repeat within a term, the column's full name is used instead.
+        """
+        patterns = _term_patterns(self.design)
+        by_term: dict[str, dict[str, int]] = {}
         for position in np.flatnonzero(self.linear).tolist():
-            name, label = self.layout.terms[position], ""
-            matches = ((term, pattern.fullmatch(name)) for term, pattern in patterns)
-            if pair := next(((term, match) for term, match in matches if match), None):
-                parts = zip(expressions([pair[0]]), pair[1].groups(), strict=True)
-                inside = (part[len(factor.text) + 1 : -1] for factor, part in parts)
-                name = term_name(pair[0])
-                label = ", ".join(text.removeprefix("T.") for text in inside if text)
-            own = found.setdefault(name, {})
-            own[self.layout.terms[position] if label in own else label] = position
-        return found
+            column = self.layout.terms[position]
+            name = column
+            label = ""
+            term, parts = _term_of(column, patterns)
+            if term is not None:
+                name = term_name(term)
+                in_brackets = [
+                    part[len(factor.text) + 1 : -1]
+                    for factor, part in zip(expressions([term]), parts, strict=True)
+                ]
+                label = ", ".join(text.removeprefix("T.") for text in in_brackets if text)
+            by_label = by_term.setdefault(name, {})
+            by_label[column if label in by_label else label] = position
+        return by_term
 
-    def _wholes(self) -> dict[str, list[int]]:
-        return _wholes(self.design, self.layout.terms)
+    def _positions_by_name(self) -> dict[str, list[int]]:
+        return _formula_positions(self.design, self.layout.terms)
 
-    def _others(self, unknown: str) -> Sequence[str]:
-        known = [*map(term_name, self.design.formula.predictors.terms)]
-        if _meant(unknown, [*known, *_wholes(self.design, self.design.formula.terms)]):
-            raise _dropped(unknown)
-        return ["Intercept" if term == "1" else term for term in known]
+    def _suggestions(self, unknown: str) -> Sequence[str]:
+        """The formula's terms. Raises a clearer error if the fit dropped the `unknown` one."""
+        term_names = [term_name(term) for term in self.design.formula.predictors.terms]
+        before_dropping = _formula_positions(self.design, self.design.formula.terms)
+        if _matching_name(unknown, [*term_names, *before_dropping]):
+            raise _dropped_error(unknown)
+        return ["Intercept" if name == "1" else name for name in term_names]
 
 
-def _meant(name: str, known: Collection[str]) -> str | None:
-    """The one that it is, but for spaces or the order of its factors."""
+def _matching_name(name: str, known: Collection[str]) -> str | None:
+    """The one known name that matches `name`, ignoring spaces or the order of factors; or None."""
     if name in known:
         return name
-    for key in (unspaced, lambda text: sorted(unspaced(text).split(":"))):
-        if len(alike := {other for other in known if key(other) == key(name)}) == 1:
-            return alike.pop()
+
+    def sorted_factors(text: str) -> list[str]:
+        return sorted(unspaced(text).split(":"))
+
+    for normalised in (unspaced, sorted_factors):
+        matches = {other for other in known if normalised(other) == normalised(name)}
+        if len(matches) == 1:
+            return matches.pop()
     return None
 
 
-def _dropped(name: str) -> ValueError:
+def _dropped_error(name: str) -> ValueError:
     return ValueError(
         f"The fit dropped {name!r}, as collinear or in screening, so it has no coefficient."
     )
 
 
-def _wholes(design: Design, columns: Sequence[str]) -> dict[str, list[int]]:
-    """The positions behind each name: of a column, a term, a curve, or a column of the data."""
-    terms = sorted(design.formula.predictors.terms, key=len, reverse=True)
+def _formula_positions(design: Design, columns: Sequence[str]) -> dict[str, list[int]]:
+    """Map every name that a user may give to the positions in `columns` that it stands for.
+
+    A name may be that of a column, of a term or one curve of a smooth, or of a covariate, which
+    stands for every term that reads it alone. If names clash, they take precedence in that order.
+    """
     by_term: dict[str, list[int]] = {}
-    by_source: dict[str, list[int]] = {}
-    patterns = [(term, _pattern(term)) for term in terms if expressions([term])]
+    by_covariate: dict[str, list[int]] = {}
+    patterns = _term_patterns(design)
     for position, column in enumerate(columns):
-        for term, _ in [(term, form) for term, form in patterns if form.fullmatch(column)][:1]:
-            by_term.setdefault(term_name(term), []).append(position)
-            sources = {name for factor in expressions([term]) for name in factor.sources}
-            if short := _without_options(term):
-                by_source.setdefault(short, []).append(position)
-            if len(sources) == 1:
-                by_source.setdefault(sources.pop(), []).append(position)
+        term, _ = _term_of(column, patterns)
+        if term is None:
+            continue
+        by_term.setdefault(term_name(term), []).append(position)
+        if short_name := _smooth_without_options(term):
+            by_covariate.setdefault(short_name, []).append(position)
+        covariates = {name for factor in expressions([term]) for name in factor.sources}
+        if len(covariates) == 1:
+            by_covariate.setdefault(covariates.pop(), []).append(position)
     for curve in design.formula.curves:
         if curve.label is not None and curve.width:
             by_term[curve.name] = [columns.index(name) for name in column_names([curve])]
-    return by_source | by_term | {column: [k] for k, column in enumerate(columns)}
+    by_column = {column: [position] for position, column in enumerate(columns)}
+    return by_covariate | by_term | by_column
 
 
-def _without_options(term: Term) -> str | None:
-    """`s(age)`, if the term is a smooth such as `s(age, k=10)`."""
-    smooth = next((factor.tree for factor in expressions([term]) if factor.is_smooth), None)
-    return (
-        f"s({', '.join(map(ast.unparse, smooth.args))})" if isinstance(smooth, ast.Call) else None
-    )
+def _smooth_without_options(term: Term) -> str | None:
+    """The short name `s(age)` of a smooth such as `s(age, k=10)`, or None for any other term."""
+    call = next((factor.tree for factor in expressions([term]) if factor.is_smooth), None)
+    if not isinstance(call, ast.Call):
+        return None
+    return f"s({', '.join(map(ast.unparse, call.args))})"
 
 
-def _pattern(term: Term) -> re.Pattern[str]:
-    """Its columns are its factors in turn, each with any label in brackets."""
-    parts = (rf"({re.escape(factor.text)}(?:\[.*\])?)" for factor in expressions([term]))
-    return re.compile(":".join(parts), re.DOTALL)
+def _term_patterns(design: Design) -> list[tuple[Term, re.Pattern[str]]]:
+    """Pair each term but the intercept with a pattern that matches the names of its columns.
+
+    A column's name is its factors joined by colons, each with any label in brackets. Longer terms
+    come first, because the pattern for `a` would also match the column `a[x]:b[y]`.
+    """
+    patterns = []
+    for term in sorted(design.formula.predictors.terms, key=len, reverse=True):
+        parts = [rf"({re.escape(factor.text)}(?:\[.*\])?)" for factor in expressions([term])]
+        if parts:
+            patterns.append((term, re.compile(":".join(parts), re.DOTALL)))
+    return patterns
+
+
+def _term_of(
+    column: str, patterns: Sequence[tuple[Term, re.Pattern[str]]]
+) -> tuple[Term | None, tuple[str, ...]]:
+    """The first term whose pattern matches a column, or None, and the name's part for each factor.
+
+    For example, `g[T.b]:x` has the parts `g[T.b]` and `x`.
+    """
+    for term, pattern in patterns:
+        if match := pattern.fullmatch(column):
+            return term, match.groups()
+    return None, ()

@@ -1,4 +1,4 @@
-"""The figures that a `Fit` draws.
+"""The figures of coefficients, quantile curves, predictive densities and calibration.
 
-matplotlib is imported only when one is asked for.
+matplotlib is slow to import, so it is imported only when a figure is drawn.
 """

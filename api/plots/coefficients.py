@@ -1,4 +1,9 @@
-"""Coefficients against the level, or for one level as a forest."""
+"""Plot coefficients with their intervals: against the quantile level, or as a forest plot.
+
+A fit with several levels gets a panel for each term. A fit with one level gets a forest plot,
+which has a row for each term. Either can also show the least squares coefficients, and the
+unadjusted intervals, which are those of the posterior before its spread was corrected.
+"""
 
 from __future__ import annotations
 
@@ -14,8 +19,8 @@ from pymc_quantile.inference.draws import JointDraws
 from pymc_quantile.inference.terms import NamedTerms
 from pymc_quantile.plots.canvas import (
     BLUE,
-    LEVEL,
-    MOST_PANELS,
+    LEVEL_LABEL,
+    MAX_PANELS,
     ORANGE,
     PALETTE,
     band,
@@ -29,10 +34,9 @@ from pymc_quantile.plots.canvas import (
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MOST_TREES = 150
-LABEL_WIDTH = 45  # Characters.
-ZERO = {"color": "0.45", "linewidth": 0.7, "zorder": 0}
-MEAN = "Least squares"
+MAX_FOREST_ROWS = 150  # A forest plot may have at most this many terms.
+LABEL_WIDTH = 45  # A term's name in a forest plot is shortened to this many characters.
+ZERO_LINE_STYLE = {"color": "0.45", "linewidth": 0.7, "zorder": 0}
 
 
 def plot_summary(
@@ -45,10 +49,10 @@ def plot_summary(
     means: Array | None,
     ax: Any,
 ) -> Figure:
-    """The figure of `Estimates.plot`, for the terms with these `names` in a summary's `table`.
+    """Draw the figure of `Estimates.plot` from a summary `table`, for the terms with these `names`.
 
-    Any `margins` are the half-widths of the unadjusted intervals, and any `means` (p,) are the
-    least squares coefficients.
+    Any `margins` are the half-widths of the unadjusted intervals, and any `means` are the least
+    squares coefficients of all the terms.
     """
     columns = np.array(terms.layout.terms)
     if margins is not None:
@@ -58,14 +62,24 @@ def plot_summary(
 
     chosen = None
     if names is not None:
-        given = [names] if isinstance(names, str) else names
-        positions = [position for name in given for position in terms.columns(name)]
+        requested = [names] if isinstance(names, str) else names
+        positions = [position for name in requested for position in terms.columns(name)]
         if not terms.linear[positions].all():
             raise ValueError("A smooth has no one coefficient to plot. Use plot_smooths.")
         chosen = list(dict.fromkeys(columns[positions].tolist()))
     label = f"{100 * prob:g}% {'simultaneous band' if simultaneous else 'interval'}"
     intercepts = set(columns[terms.layout.constant])
-    return _figure(table, chosen, intercepts, label, terms.quantity, ax)
+
+    every_term = list(table.index.unique("term"))
+    tau = table.index.unique("tau").to_numpy()
+    if len(tau) > 1 or (ax is not None and np.size(ax) != 1):
+        chosen = every_term if chosen is None else chosen
+        return _against_level(table, chosen, intercepts, label, terms.quantity, ax)
+    if chosen is None:  # A forest has one scale, on which an intercept could dwarf the slopes.
+        chosen = [name for name in every_term if name not in intercepts] or every_term
+    _require_room(chosen, MAX_FOREST_ROWS)
+    rows = table.droplevel("tau").loc[chosen]
+    return _forest(rows, f"{terms.quantity} at level {tau[0]:g}", label, ax)
 
 
 def unadjusted_margins(draws: JointDraws, table: pd.DataFrame, prob: float) -> pd.Series:
@@ -79,71 +93,82 @@ def unadjusted_margins(draws: JointDraws, table: pd.DataFrame, prob: float) -> p
     raise ValueError(f"{subject} needs no adjustment, so it has none to undo.")
 
 
-def _figure(
+def _against_level(
     summary: pd.DataFrame,
-    names: list[str] | None,
-    constants: Collection[str],
-    label: str,
-    quantity: str,
+    names: list[str],
+    intercepts: Collection[str],
+    interval_label: str,
+    y_label: str,
     ax: Any,
 ) -> Figure:
-    """`summary` may have a `margin`, which is half of an unadjusted interval, and a `mean`."""
-    every, tau = list(summary.index.unique("term")), summary.index.unique("tau").to_numpy()
-    one_axes = ax is not None and np.size(ax) == 1
-    if len(tau) == 1 and (ax is None or one_axes):
-        if names is None:
-            names = [name for name in every if name not in constants] or every
-        _require_room(names, MOST_TREES)
-        return _forest(
-            summary.droplevel("tau").loc[names], f"{quantity} at level {tau[0]:g}", label, ax
-        )
+    """Plot each named term against the quantile level, in its own panel or all on one given Axes.
 
-    names = every if names is None else names
-    shared, joined = one_axes and len(names) > 1, len(tau) > 2
-    _require_room(names, len(PALETTE) if shared else MOST_PANELS)
+    Unadjusted intervals are drawn if the summary has a column `margin` of their half-widths, and
+    least squares coefficients if it has a column `mean`.
+    """
+    tau = summary.index.unique("tau").to_numpy()
+    shared = ax is not None and np.size(ax) == 1 and len(names) > 1
+    joined = len(tau) > 2  # One or two levels are drawn as separate points.
+    _require_room(names, len(PALETTE) if shared else MAX_PANELS)
     axes = panels(1 if shared else len(names), ax)
-    for k, name in enumerate(names):
-        rows, axis = summary.xs(name, level="term"), axes[0 if shared else k]
-        colour = PALETTE[k] if shared else BLUE
-        legend = {name if shared else label: band(axis, tau, rows, colour, joined, marker="o")}
+    for number, name in enumerate(names):
+        rows = summary.xs(name, level="term")
+        axis = axes[0 if shared else number]
+        colour = PALETTE[number] if shared else BLUE
+        artists = band(axis, tau, rows, colour, joined, marker="o")
+        legend = {name if shared else interval_label: artists}
         if "margin" in rows:
-            limits = np.column_stack([rows["estimate"] + sign * rows["margin"] for sign in (-1, 1)])
             style = {"color": colour if shared else ORANGE, "linewidth": 1.2, "markersize": 9}
-            legend["Unadjusted"] = axis.plot(tau, limits, "--" if joined else "_", **style)[0]
+            lines = axis.plot(tau, _unadjusted_ends(rows), "--" if joined else "_", **style)
+            legend["Unadjusted"] = lines[0]
         if "mean" in rows:
             style = {"color": colour if shared else "black", "linestyle": ":", "linewidth": 1.3}
-            legend[MEAN] = axis.axhline(rows["mean"].iloc[0], **style)
-        if name not in constants and axis.get_ylim()[0] < 0 < axis.get_ylim()[1]:
-            axis.axhline(0, **ZERO)
+            legend["Least squares"] = axis.axhline(rows["mean"].iloc[0], **style)
+        if name not in intercepts and axis.get_ylim()[0] < 0 < axis.get_ylim()[1]:
+            axis.axhline(0, **ZERO_LINE_STYLE)
         if not shared:
             say_missing(axis, tau[rows["estimate"].isna()])
         if not joined:
             axis.set_xticks(tau)
             axis.margins(x=0.4)
         title = None if shared else name
-        finish(axis, LEVEL, quantity, title, legend if shared or not k else None)
+        has_legend = shared or number == 0
+        finish(axis, LEVEL_LABEL, y_label, title, legend if has_legend else None)
     return axes[0].figure
 
 
-def _forest(rows: pd.DataFrame, quantity: str, label: str, ax: Any) -> Figure:
-    (axis,), places = panels(1, ax, (6.4, 1.4 + 0.24 * len(rows))), np.arange(len(rows))
-    axis.axvline(0, **ZERO)
-    lines = bars(axis, places, rows, upright=False, color=BLUE)
+def _forest(rows: pd.DataFrame, x_label: str, interval_label: str, ax: Any) -> Figure:
+    """Plot one level's coefficients, with a horizontal interval for each of the `rows`.
+
+    Unadjusted intervals are drawn if there is a column `margin` of their half-widths, and least
+    squares coefficients if there is a column `mean`.
+    """
+    (axis,) = panels(1, ax, (6.4, 1.4 + 0.24 * len(rows)))
+    places = np.arange(len(rows))
+    axis.axvline(0, **ZERO_LINE_STYLE)
+    intervals = bars(axis, places, rows, upright=False, color=BLUE)
     for place in places[rows["estimate"].isna()]:
         style = {"color": "0.35", "fontsize": "small", "va": "center"}
         axis.text(0.02, place, "No estimate", transform=axis.get_yaxis_transform(), **style)
-    legend = {label: (lines, axis.plot(rows["estimate"], places, "o", color=BLUE, ms=4.5)[0])}
+    (points,) = axis.plot(rows["estimate"], places, "o", color=BLUE, ms=4.5)
+    legend = {interval_label: (intervals, points)}
     if "margin" in rows:
-        limits = np.column_stack([rows["estimate"] + sign * rows["margin"] for sign in (-1, 1)])
-        legend["Unadjusted"] = axis.plot(limits, places, "|", color=ORANGE, markersize=8)[0]
+        ends = _unadjusted_ends(rows)
+        legend["Unadjusted"] = axis.plot(ends, places, "|", color=ORANGE, markersize=8)[0]
     if "mean" in rows:
-        legend[MEAN] = axis.plot(rows["mean"], places, "x", color="black", markersize=5)[0]
+        (crosses,) = axis.plot(rows["mean"], places, "x", color="black", markersize=5)
+        legend["Least squares"] = crosses
     axis.set_yticks(places, [shortened(name, LABEL_WIDTH) for name in rows.index], parse_math=False)
-    axis.set_ylim(len(rows) - 0.4, -0.6)
-    finish(axis, quantity, "", None, None)
-    place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": len(legend)}
-    axis.legend(legend.values(), legend, frameon=False, fontsize="small", **place)
+    axis.set_ylim(len(rows) - 0.4, -0.6)  # The first term is at the top.
+    finish(axis, x_label, "", title=None, legend=None)
+    above_axes = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": len(legend)}
+    axis.legend(legend.values(), legend, frameon=False, fontsize="small", **above_axes)
     return axis.figure
+
+
+def _unadjusted_ends(rows: pd.DataFrame) -> Array:
+    """The lower and upper ends (rows, 2) of the unadjusted intervals."""
+    return np.column_stack([rows["estimate"] - rows["margin"], rows["estimate"] + rows["margin"]])
 
 
 def _require_room(names: list[str], most: int) -> None:

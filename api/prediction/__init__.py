@@ -1,1 +1,1 @@
-"""What a fit says of given rows: their quantiles, distributions, scores and marginal effects."""
+"""Predictions from a fit: quantiles, distributions, scores, shortfalls and marginal effects."""

@@ -1,4 +1,10 @@
-"""How far the share of new rows below a true quantile may stray from its level by chance."""
+"""A calibration check: the share of held-out responses below each fitted quantile.
+
+If the quantile at level tau is right, the number of n independent responses below it is
+Binomial(n, tau), which gives the range that chance allows for their share. For dependent or
+weighted rows, n is divided by a design effect. The check can also be made within each range or
+category of one column, to show where a fit goes wrong. L is the number of quantile levels.
+"""
 
 from __future__ import annotations
 
@@ -15,70 +21,91 @@ from pymc_quantile.engine.tables import dates, table
 from pymc_quantile.prediction.evaluation import HeldOut, Scores, evaluate
 from pymc_quantile.prediction.predictor import Predictor
 
-PROB = 0.95
-LEAST_DF = 4  # With fewer, the range of a short run of rows would hold every share.
-MOST_RANGES, ROWS_PER_RANGE, MOST_CATEGORIES = 10, 50, 20
-COMMONEST = f" (its {MOST_CATEGORIES} commonest values)"
+RANGE_PROBABILITY = 0.95  # The chance that the share below a true quantile falls in its range.
+# With fewer degrees of freedom, the range for a short run of rows would hold every possible share.
+MIN_DF = 4
+MAX_RANGES = 10  # A numeric column is cut into at most this many ranges.
+ROWS_PER_RANGE = 50  # A small table gets fewer ranges, so that each has about this many rows.
+MAX_CATEGORIES = 20  # Only this many of a column's commonest categories are checked.
 
 
 class Along(NamedTuple):
-    """The scores in each of a column's ranges, or categories."""
+    """The calibration check within each range, or each category, of one column."""
 
     name: str
-    places: pd.Index  # The middle value of each range, or the categories.
-    ordered: bool
-    scores: list[pd.DataFrame]
+    places: pd.Index  # The median of each range, or the label of each category.
+    ordered: bool  # This is true of ranges, which lie along an axis, and false of categories.
+    scores: list[pd.DataFrame]  # Each place has a table like `Calibration.overall`.
 
 
 class Calibration(NamedTuple):
-    """By level, the shares strictly `below` and at or below, and a range from `low` to `high`."""
+    """The shares of responses below the fitted quantiles, beside what chance allows."""
 
+    # Each quantile level has the share at or below its quantile (`coverage`), the share strictly
+    # `below`, the effective number of `rows`, and the range from `low` to `high`.
     overall: pd.DataFrame
-    trusted: bool  # It is not where the fit's rows were dependent, and these do not show how.
+    # The ranges are not trusted if the fit had clusters or times that the held-out rows lack.
+    trusted: bool
     along: Along | None = None
 
     @classmethod
     def of(cls, rows: HeldOut, dependence: Dependence, column: pd.Series | None) -> Calibration:
-        """`column` has a value for each of the rows, and its name."""
+        """Check the held-out rows as a whole, and along any named `column` of their values."""
 
-        def scores(among: Array | float) -> pd.DataFrame:
-            own = rows._replace(weights=rows.weights * among)
-            return _with_range(Scores.of(own).shares(rows.tau), design_effect(own, dependence))
+        def scores(is_included: Array | float) -> pd.DataFrame:
+            subset = rows._replace(weights=rows.weights * is_included)
+            shares = Scores.of(subset).shares(rows.tau)
+            return _with_binomial_range(shares, design_effect(subset, dependence))
 
         if column is None:
-            return cls(scores(1), True)
-        codes, places, ordered = _parts(column)
-        parts = [scores(codes == code) for code in range(len(places))]
-        name = f"{column.name}{'' if ordered or column.nunique() == len(places) else COMMONEST}"
-        return cls(scores(1), True, Along(name, places, ordered, parts))
+            return cls(scores(1), trusted=True)
+        codes, places, ordered = _ranges_or_categories(column)
+        scores_by_place = [scores(codes == code) for code in range(len(places))]
+        name = f"{column.name}"
+        if not ordered and column.nunique() != len(places):
+            name += f" (its {MAX_CATEGORIES} commonest values)"
+        return cls(scores(1), trusted=True, along=Along(name, places, ordered, scores_by_place))
 
 
 def calibration_of(predictor: Predictor, data: Any, along: Any = None) -> Calibration:
-    """Of a fit, on a table. `along` is a column's name, or its values."""
+    """Check a fit's quantiles on a table. `along` is a column's name, or a value for each row."""
     scores = evaluate(predictor, data)
     if table.is_dask(data) and along is None:
-        return Calibration(_with_range(scores, 1), not predictor.sampling.is_dependent)
+        overall = _with_binomial_range(scores, design_effect=1)
+        return Calibration(overall, trusted=not predictor.sampling.is_dependent)
+
     frame = table.as_frame(data)
-    rows, column = HeldOut.of(predictor, frame), None
+    rows = HeldOut.of(predictor, frame)
+    column = None
     if along is not None:
         values = table.per_row(frame, along, "along")[rows.used]
         column = pd.Series(values, name=column_name(along))
-    dependence, is_whole = predictor.sampling.dependence(frame, rows.used, in_order=True)
-    return Calibration.of(rows, dependence, column)._replace(trusted=is_whole)
+    dependence, is_complete = predictor.sampling.dependence(frame, rows.used, in_order=True)
+    return Calibration.of(rows, dependence, column)._replace(trusted=is_complete)
 
 
 def column_name(along: Any) -> str:
-    return along if isinstance(along, str) else str(getattr(along, "name", None) or "along")
+    """The axis label for an `along=` argument, which is a column's name or an array of values."""
+    if isinstance(along, str):
+        return along
+    return str(getattr(along, "name", None) or "along")
 
 
-def _with_range(scores: pd.DataFrame, design_effect: Array | float) -> pd.DataFrame:
-    count = (scores["rows"].to_numpy() / design_effect).round().clip(1)
-    low, high = np.array(scipy.stats.binom.interval(PROB, count, scores.index.to_numpy())) / count
+def _with_binomial_range(scores: pd.DataFrame, design_effect: Array | float) -> pd.DataFrame:
+    """Add `low` and `high` to a table of shares: the range that chance allows at each level."""
+    effective_rows = (scores["rows"].to_numpy() / design_effect).round().clip(1)
+    tau = scores.index.to_numpy()
+    counts = scipy.stats.binom.interval(RANGE_PROBABILITY, effective_rows, tau)
+    low, high = np.array(counts) / effective_rows
     return scores.assign(low=low, high=high)
 
 
-def _parts(column: pd.Series) -> tuple[Array, pd.Index, bool]:
-    """Each row's range or category, or -1; their places; and whether they lie along an axis."""
+def _ranges_or_categories(column: pd.Series) -> tuple[Array, pd.Index, bool]:
+    """Split the rows by a column: numbers and dates into ranges, and anything else by category.
+
+    Returns the number of each row's part (-1 for none), each part's median or label, and whether
+    the parts are ranges.
+    """
     if not column.notna().any():
         raise ValueError(f"{column.name!r} has no values in these rows.")
     if dates.is_temporal(column) and not types.is_timedelta64_dtype(column):
@@ -86,37 +113,51 @@ def _parts(column: pd.Series) -> tuple[Array, pd.Index, bool]:
     elif types.is_timedelta64_dtype(column):
         column = column / pd.Timedelta(days=1)
     elif types.is_bool_dtype(column) or not types.is_numeric_dtype(column):
-        commonest = column.value_counts()[lambda counts: counts > 0].index[:MOST_CATEGORIES]
-        codes, places = pd.factorize(column.where(column.isin(commonest)), sort=True)
-        return codes, pd.Index(places), False
-    count = int(np.clip(column.count() // ROWS_PER_RANGE, 2, MOST_RANGES))
-    few = column.nunique() <= MOST_RANGES
-    ranks = column.rank(method="dense") if few else (column.rank() - 0.5) * count // column.count()
-    codes = pd.factorize(ranks, sort=True)[0]
-    return codes, pd.Index(column[codes >= 0].groupby(codes[codes >= 0]).median()), True
+        counts = column.value_counts()
+        commonest = counts[counts > 0].index[:MAX_CATEGORIES]
+        codes, labels = pd.factorize(column.where(column.isin(commonest)), sort=True)
+        return codes, pd.Index(labels), False
+
+    if column.nunique() <= MAX_RANGES:  # Each distinct value can be a range by itself.
+        ranges = column.rank(method="dense")
+    else:
+        range_count = int(np.clip(column.count() // ROWS_PER_RANGE, 2, MAX_RANGES))
+        ranges = (column.rank() - 0.5) * range_count // column.count()
+    codes = pd.factorize(ranges, sort=True)[0]
+    has_value = codes >= 0
+    medians = column[has_value].groupby(codes[has_value]).median()
+    return codes, pd.Index(medians), True
 
 
 def design_effect(rows: HeldOut, dependence: Dependence) -> Array:
-    """The variance of each level's share, over that of as many independent rows as they are worth.
+    """The factor (L,) by which clusters, times or weights inflate the variance of each share.
 
-    It is widened for its own noise, and is at least one. Dependence can raise it, and so can
-    sampling weights that are larger on one side of the quantile. A run of rows with no response
-    beyond a quantile would show neither, so the rows are split at that quantile of their residuals.
+    The comparison is with independent rows of the same effective number, and the factor is at
+    least one. Dependence can raise it, and so can sampling weights that are larger on one side of
+    the quantile. A run of rows with no response beyond a fitted quantile would show neither, so
+    the rows are split at that level's quantile of their residuals instead.
     """
     is_weighted = rows.survey and len(np.unique(rows.weights[rows.weights > 0])) > 1
     if not (rows.weights.any() and (dependence or is_weighted)):
         return np.ones(len(rows.tau))
+
     residuals = rows.y - rows.fitted
-    pairs = zip(residuals, rows.tau, strict=True)
-    cuts = [weighted_quantile(residual, rows.weights, level) for residual, level in pairs]
+    cuts = [
+        weighted_quantile(at_level, rows.weights, level)
+        for at_level, level in zip(residuals, rows.tau, strict=True)
+    ]
     below = (residuals <= np.array(cuts)[:, None]).T * 1.0
     share = np.average(below, axis=0, weights=rows.weights)
-    parts = (below - share) * rows.weights[:, None]
-    # A count is so many observations; a sampling weight is one, however large.
+    contributions = (below - share) * rows.weights[:, None]
+    # A frequency weight of w is w observations. A sampling weight is one, however large it is.
     squared_weights = rows.weights @ rows.weights if rows.survey else rows.weights.sum()
-    independent = (share * (1 - share) * squared_weights).clip(1e-300)
+    independent_variance = (share * (1 - share) * squared_weights).clip(1e-300)
     if not dependence:
-        return np.maximum(np.sum(parts**2, axis=0) / independent, 1)
-    ratio = np.diag(dependence.covariance(parts.__getitem__)) / independent
-    t, z = (scipy.stats.t.isf((1 - PROB) / 2, df) for df in (max(dependence.df, LEAST_DF), np.inf))
-    return np.maximum(ratio * (t / z) ** 2, 1)
+        return np.maximum(np.sum(contributions**2, axis=0) / independent_variance, 1)
+
+    ratio = np.diag(dependence.covariance(contributions.__getitem__)) / independent_variance
+    # The ratio is itself noisy, so it is widened as a t interval is wider than a normal one.
+    tail = (1 - RANGE_PROBABILITY) / 2
+    t_critical = scipy.stats.t.isf(tail, max(dependence.df, MIN_DF))
+    normal_critical = scipy.stats.t.isf(tail, np.inf)
+    return np.maximum(ratio * (t_critical / normal_critical) ** 2, 1)

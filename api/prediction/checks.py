@@ -1,4 +1,8 @@
-"""Whether predictions, and scores of them, mean what they seem to."""
+"""The warnings and errors that predictions, scores and marginal effects can give.
+
+Each function for a warning returns a list, which is empty if there is nothing to report. `stop`
+makes a warning that some numbers are NaN or unbounded, and `note` one of a possible surprise.
+"""
 
 from collections.abc import Mapping, Sequence
 
@@ -13,14 +17,14 @@ from pymc_quantile.prediction.derived import Derivation, Exclusion
 
 
 def extrapolated(far: Mapping[str, Array], total: int) -> list[QuantileWarning]:
-    """`far` marks the rows beyond each smooth's fitted range."""
+    """Warn of rows far beyond a smooth's fitted range. `far` has a mask for each such smooth."""
     if not far:
         return []
     return [
         stop(
             "far-rows",
-            f"{_marked(far):,} of {total:,} rows lie far outside the range to which {listing(far)} "
-            "was fitted, so their intervals are unbounded.",
+            f"{_count_marked(far):,} of {total:,} rows lie far outside the range to which "
+            f"{listing(far)} was fitted, so their intervals are unbounded.",
             "A smooth goes on in a straight line there, and the data cannot show how it bends. To "
             "assume a shape that holds beyond the data, write it as ordinary terms.",
             terms=far,
@@ -31,17 +35,18 @@ def extrapolated(far: Mapping[str, Array], total: int) -> list[QuantileWarning]:
 def not_estimable(
     aliased: Mapping[str, Array], total: int, terms: Sequence[str] = ()
 ) -> list[QuantileWarning]:
-    """`aliased` marks the rows in which each dropped term is not what the others imply.
+    """Warn of rows whose answers need a term that the fit dropped as collinear.
 
-    `terms` are those of a result that rests on these rows. By default all of them do.
+    For each dropped term, `aliased` marks the rows in which it does not follow from the other
+    terms as it did in the fit. `terms` names the affected parts of the result, by default all.
     """
     if not aliased:
         return []
     return [
         stop(
             "dropped-term",
-            f"{_marked(aliased):,} of {total:,} rows need {listing(aliased)}, which the fit "
-            "dropped as collinear or as an empty cell, so their answers are NaN.",
+            f"{_count_marked(aliased):,} of {total:,} rows need {listing(aliased)}, which the "
+            "fit dropped as collinear or as an empty cell, so their answers are NaN.",
             "In the fitted rows it followed from the other terms, and in these it does not. If it "
             "has no effect, take it out of the formula.",
             terms=terms,
@@ -53,7 +58,10 @@ def not_estimable(
 def needs_dropped(
     answer: str, dropped: Sequence[str], terms: Sequence[str] = ()
 ) -> list[QuantileWarning]:
-    """`terms` are those of the answer that are NaN. By default all of them are."""
+    """Warn that an `answer`, such as "This test", is NaN because it needs dropped terms.
+
+    `terms` names the affected parts of the result, by default all of them.
+    """
     if not dropped:
         return []
     return [
@@ -68,12 +76,13 @@ def needs_dropped(
     ]
 
 
-def _marked(masks: Mapping[str, Array]) -> int:
-    """How many rows are in any of the masks."""
+def _count_marked(masks: Mapping[str, Array]) -> int:
+    """The number of rows that are marked in at least one of the masks."""
     return int(np.any(list(masks.values()), axis=0).sum())
 
 
 def not_evaluated(count: int, total: int, lags: bool) -> list[QuantileWarning]:
+    """Note that `count` rows could not be scored, with advice if the formula has `lags`."""
     if not count:
         return []
     advice = "A lag is missing unless these rows, or with time= the fitted ones, hold its period."
@@ -88,6 +97,7 @@ def not_evaluated(count: int, total: int, lags: bool) -> list[QuantileWarning]:
 
 
 def unlinked(apart: Array) -> list[QuantileWarning]:
+    """Note the rows, marked `apart`, whose sum of fixed effects the data do not identify."""
     if not apart.any():
         return []
     return [
@@ -102,7 +112,10 @@ def unlinked(apart: Array) -> list[QuantileWarning]:
 
 
 def out_of_range(beyond: Array, tau: Array, response: Response) -> list[QuantileWarning]:
-    """`beyond` (n, L) marks the quantiles that the response's transform cannot give."""
+    """Warn of quantiles that the response's transform cannot produce, such as a negative root.
+
+    `beyond` marks them, with a row for each row of the table and a column for each level in `tau`.
+    """
     if not beyond.any():
         return []
     return [
@@ -117,6 +130,7 @@ def out_of_range(beyond: Array, tau: Array, response: Response) -> list[Quantile
 
 
 def beyond_the_levels(guessed: Array) -> list[QuantileWarning]:
+    """Note the responses, marked `guessed`, whose centiles lie beyond the outer fitted levels."""
     if not guessed.any():
         return []
     return [
@@ -130,7 +144,9 @@ def beyond_the_levels(guessed: Array) -> list[QuantileWarning]:
 
 
 def levels_beyond(wanted: Array, fitted: Array) -> list[QuantileWarning]:
-    if not (beyond := wanted[(wanted < fitted.min()) | (wanted > fitted.max())]).size:
+    """Warn of `wanted` quantile levels that lie outside the range of the `fitted` ones."""
+    beyond = wanted[(wanted < fitted.min()) | (wanted > fitted.max())]
+    if not beyond.size:
         return []
     return [
         stop(
@@ -145,6 +161,7 @@ def levels_beyond(wanted: Array, fitted: Array) -> list[QuantileWarning]:
 
 
 def too_few_to_calibrate(count: float, coverage: float) -> list[QuantileWarning]:
+    """Note that `count` calibration rows are too few for a finite conformal interval."""
     needed = np.ceil(coverage / (1 - coverage) - 1e-9)
     return [
         note(
@@ -157,6 +174,7 @@ def too_few_to_calibrate(count: float, coverage: float) -> list[QuantileWarning]
 
 
 def no_slope(columns: Sequence[str]) -> list[QuantileWarning]:
+    """Note the columns that have no marginal effect, because they have no finite slope."""
     if not columns:
         return []
     return [
@@ -172,6 +190,7 @@ def no_slope(columns: Sequence[str]) -> list[QuantileWarning]:
 
 
 def exact_fit() -> list[QuantileWarning]:
+    """Note that the covariates predict every response exactly, so there are no intervals."""
     return [
         note(
             "exact-fit",
@@ -183,6 +202,7 @@ def exact_fit() -> list[QuantileWarning]:
 
 
 def no_distribution(crossed: Array) -> list[QuantileWarning]:
+    """Note the rows, marked `crossed`, at which a fitted distribution's quantiles cross."""
     if not crossed.any():
         return []
     return [
@@ -196,6 +216,7 @@ def no_distribution(crossed: Array) -> list[QuantileWarning]:
 
 
 def unscored_rows(unscored: Array, labels: pd.Index) -> list[QuantileWarning]:
+    """Note the rows that cross-validation could not predict from the other folds."""
     if not unscored.any():
         return []
     return [
@@ -210,7 +231,7 @@ def unscored_rows(unscored: Array, labels: pd.Index) -> list[QuantileWarning]:
 
 
 def outside_subset(has_members: bool) -> list[QuantileWarning]:
-    """That a table has no row in a survey's subset. Where it has some, the others need no word."""
+    """Warn if no row of a table is in the survey's subset. One member is enough for silence."""
     if has_members:
         return []
     return [
@@ -223,6 +244,7 @@ def outside_subset(has_members: bool) -> list[QuantileWarning]:
 
 
 def no_scale(lacking: Array) -> list[QuantileWarning]:
+    """Warn of the rows, marked `lacking`, in which a tail's linear scale may not be positive."""
     if not lacking.any():
         return []
     return [
@@ -237,6 +259,7 @@ def no_scale(lacking: Array) -> list[QuantileWarning]:
 
 
 def no_mean(levels: Array) -> list[QuantileWarning]:
+    """Warn of the levels beyond which the tail may be too heavy to have an expected shortfall."""
     if not len(levels):
         return []
     return [
@@ -251,7 +274,7 @@ def no_mean(levels: Array) -> list[QuantileWarning]:
 
 
 def few_in_shortfall(levels: Array, counts: Array) -> list[QuantileWarning]:
-    """`counts` has the rows beyond each of the levels at which they are too few."""
+    """Warn of the levels whose shortfall averages too few rows. `counts` has their numbers."""
     if not len(levels):
         return []
     return [
@@ -266,6 +289,7 @@ def few_in_shortfall(levels: Array, counts: Array) -> list[QuantileWarning]:
 
 
 def inside_threshold(inside: Array) -> list[QuantileWarning]:
+    """Note the responses, marked `inside`, that are not extreme enough for a `Tail` fit."""
     if not inside.any():
         return []
     return [
@@ -279,7 +303,10 @@ def inside_threshold(inside: Array) -> list[QuantileWarning]:
 
 
 def inseparable(derivation: Derivation, separable: Sequence[str] = ()) -> ValueError:
-    """The error for an effect. The `separable` columns can be asked about as the fit stands."""
+    """The error for asking about the effect of a column that is tied to another by `derivation`.
+
+    The message suggests any `separable` columns, which can be asked about without a new fit.
+    """
     remedy = derivation.remedy
     if derivation.kind == "step":
         remedy = (
@@ -292,7 +319,7 @@ def inseparable(derivation: Derivation, separable: Sequence[str] = ()) -> ValueE
 
 
 def left_out_as_tied(tied: Mapping[str, Derivation]) -> list[QuantileWarning]:
-    """For the columns that a table of all marginal effects leaves out."""
+    """Note each column that a table of all marginal effects omits, as it is tied to another."""
     return [
         note(
             "no-slope",

@@ -1,7 +1,12 @@
-"""Columns that were computed from other columns before the fit, as `expersq` from `exper`.
+"""Find covariates that were computed from others before the fit, as `expersq` is from `exper`.
 
-The formula does not know of them. So a question that moves one of the two, and holds the other,
-would be about rows that cannot exist.
+The formula does not know that such columns are tied. A marginal effect or a plot that moved one
+of them and held the other fixed would describe rows that cannot exist. This module searches the
+fitted rows for curves, products, ratios and binned copies of columns, and says what to write in
+the formula instead. It also finds dummies that exclude one another, as those of one category do.
+
+The target of a relation is the computed column, and its parents are the columns that it was
+computed from. A dummy is any column with two values. The numerical tests are in `relations`.
 """
 
 from __future__ import annotations
@@ -25,32 +30,38 @@ from pymc_quantile.engine.tables.table import Rows
 from pymc_quantile.engine.wording import exactly, listing
 from pymc_quantile.prediction import relations
 
-MOST_ROWS = 20_000  # That are read at all.
-FITTED_ROWS, SCREENED_ROWS = 2000, 300  # To which a formula is fitted; and that suggest formulas.
-RARE_ROWS = 3  # Both samples have so many more from each end of each column, for rare dummies.
-GATED_SHARE = 0.9  # A dose is nonzero in more of the treated. Children, of the married, are not.
-MOST_LEVELS = 60  # Of a category whose dummies are tried as factors of a product.
+MAX_ROWS = 20_000  # The search reads a random sample of this many rows from a larger table.
+ROWS_FOR_FITTING = 2000  # A candidate formula is fitted to about this many rows.
+ROWS_FOR_SCREENING = 300  # All pairs of columns are screened for products on about this many rows.
+# Each subsample also takes this many rows from both ends of every column, so that a rare dummy
+# varies in it.
+EXTREME_ROWS = 3
+# A number is a dummy's product only if it is nonzero in more than this share of the rows that the
+# dummy allows. A dose among the treated passes, and the number of children among the married fails.
+MIN_NONZERO_SHARE = 0.9
+MAX_CATEGORIES = 60  # The dummies of a column with more categories are not tried as parents.
 
 
 class Derivation(NamedTuple):
-    """One column, the `target`, as a function of some others, its `parents`.
+    """A finding that one column, the `target`, is a function of some others, its `parents`.
 
     The kind is "formula" for a product or a curve, "step" for labels of the parent's ranges, and
-    "gate" for a number that is zero wherever the parent has one of its two values.
+    "gate" for a number that is zero wherever a dummy parent has one of its two values.
     """
 
     target: str
     parents: tuple[str, ...]
     kind: Literal["formula", "step", "gate"]
-    term: str  # What to write in the formula in place of the target.
-    is_switch: bool = False  # A dummy or a category has an effect of its own, as a policy does.
+    term: str  # The user should write this in the formula, in place of the target.
+    # A target that is a dummy or a category may be changed alone, as a policy can be switched on.
+    is_switch: bool = False
 
     @property
     def columns(self) -> set[str]:
         return {self.target, *self.parents}
 
     def is_broken_by(self, moved: Collection[str]) -> bool:
-        """Whether to move these columns together, and no others, would ask the impossible."""
+        """Whether moving these columns, with all others held fixed, would give impossible rows."""
         if self.columns <= set(moved):
             return False
         if self.target in moved:
@@ -59,7 +70,7 @@ class Derivation(NamedTuple):
 
     @property
     def finding(self) -> str:
-        """A sentence that says how the columns are tied."""
+        """A sentence that tells the user how the columns are tied."""
         if self.kind == "gate":
             return (
                 f"The column {self.target!r} is zero in every row but those of one value of "
@@ -73,7 +84,7 @@ class Derivation(NamedTuple):
 
     @property
     def remedy(self) -> str:
-        """A sentence that says how to tell the formula."""
+        """A sentence that tells the user how to write the relation into the formula."""
         if self.kind == "gate":
             return (
                 f"Write {self.term} in its place in the formula, where z is the column that was "
@@ -84,25 +95,25 @@ class Derivation(NamedTuple):
 
 
 class Exclusion(NamedTuple):
-    """Two dummies that never take a pair of values, as the dummies of one category are never 1."""
+    """A pair of values that two dummies never take together, as `north` = 1 and `south` = 1."""
 
-    value: Any  # Of the dummy that is asked about,
-    other: str
-    other_value: Any  # and of the other.
-    free_value: Any  # The other's second value, beside which the first dummy can take either.
+    value: Any  # The value of the dummy that was asked about.
+    other: str  # The name of the other dummy.
+    other_value: Any  # The value of the other dummy that never occurs with `value`.
+    free_value: Any  # When the other dummy has this value, the first can take either of its own.
 
 
 class Quantity(NamedTuple):
-    """A column, a category's dummy or a term, as numbers."""
+    """A numeric column, one category's dummy or a term, which may take part in a relation."""
 
-    text: str  # As Python inside a formula.
-    columns: tuple[str, ...]  # Those that it reads.
+    text: str  # The Python expression that computes it inside a formula.
+    columns: tuple[str, ...]  # The columns of the data that it reads.
     values: Array
 
 
 @dataclass(frozen=True, eq=False)
 class DerivedColumns:
-    """A search among the columns that a formula's terms read, in some of the fitted rows."""
+    """A search for relations among a formula's covariates, `names`, in some of the fitted rows."""
 
     formula: Formula
     rows: Rows
@@ -110,13 +121,17 @@ class DerivedColumns:
 
     @classmethod
     def of(cls, design: Design) -> DerivedColumns:
-        """A column that was dropped as collinear is left to the checks of dropped terms."""
+        """Prepare the search in the rows that a fit has stored.
+
+        Columns that the fit dropped as collinear are left out, since other checks report them.
+        """
         rows = design.averaged or design.sample
-        counted = "frequency" in design.arguments and "weights" not in design.arguments
-        if rows.size > MOST_ROWS:
-            rows = rows.take(np.sort(fixed_rng(0).choice(rows.size, MOST_ROWS, replace=False)))
-        elif counted and ROW_WEIGHT in rows.columns:
-            counts = np.ceil(rows.columns[ROW_WEIGHT]).clip(1, MOST_ROWS // rows.size)
+        has_counts = "frequency" in design.arguments and "weights" not in design.arguments
+        if rows.size > MAX_ROWS:
+            rows = rows.take(np.sort(fixed_rng(0).choice(rows.size, MAX_ROWS, replace=False)))
+        elif has_counts and ROW_WEIGHT in rows.columns:
+            # The tests weigh a pattern against chance, so a row is repeated as often as it counts.
+            counts = np.ceil(rows.columns[ROW_WEIGHT]).clip(1, MAX_ROWS // rows.size)
             rows = rows.take(np.repeat(np.arange(rows.size), counts.astype(int)))
         dropped = design.aliases.terms if design.aliases else ()
         names = tuple(name for name in design.formula.predictors.columns if name not in dropped)
@@ -127,84 +142,112 @@ class DerivedColumns:
         if len(self.names) < 2:
             return []
         names = set(names)
-        derivations = [*self._of_one(names), *self._of_two(names)]
+        derivations = [*self._functions_of_one_column(names), *self._products_and_ratios(names)]
         derivations.sort(key=self._precedence)
         return [*derivations, *self._masked_copies(names), *self._gates(names)]
 
     def exclusions(self, name: str) -> list[Exclusion]:
-        """The pairs of values that this column, if it is a dummy, never takes with another."""
+        """The pairs of values that a column, if it is a dummy, never takes with other dummies."""
         if name not in self._dummies:
             return []
         codes, values = self._dummies[name]
-        return [
-            Exclusion(values[own], other, other_values[theirs], other_values[1 - theirs])
-            for other, (other_codes, other_values) in self._dummies.items()
-            for own, theirs in product((0, 1), repeat=2)
-            if other != name
-            and relations.never_together(codes == own, other_codes == theirs)
-            and ((codes != own) & (other_codes != theirs)).any()  # Or else one is a copy.
-            and not self._share_a_source(name, other)
-        ]
+        exclusions = []
+        for other, (other_codes, other_values) in self._dummies.items():
+            if other == name:
+                continue
+            for code, other_code in product((0, 1), repeat=2):
+                if not relations.never_together(codes == code, other_codes == other_code):
+                    continue
+                # If the opposite pair never occurs either, one dummy is a copy of the other.
+                is_copy = not ((codes != code) & (other_codes != other_code)).any()
+                if is_copy or self._share_a_source(name, other):
+                    continue
+                excluded = other_values[other_code]
+                free = other_values[1 - other_code]
+                exclusions.append(Exclusion(values[code], other, excluded, free))
+        return exclusions
 
-    def _of_one(self, names: set[str]) -> Iterator[Derivation]:
-        """The curves, copies and ranges of one column."""
+    def _functions_of_one_column(self, names: set[str]) -> Iterator[Derivation]:
+        """Yield the curves, copies and binnings whose target or parent is among `names`."""
         targets = [*self._numbers, *self._categories]
-        columns = [self._numbers[name].values for name in self._numbers]
+        columns = [number.values for number in self._numbers.values()]
         columns += [codes for codes, _ in self._categories.values()]
         if not columns:
             return
-        ranks = pd.DataFrame(np.column_stack(columns)[self._fitted]).rank().to_numpy()
-        for parent in [*self._numbers.values(), *self._levels]:
+        ranks = pd.DataFrame(np.column_stack(columns)[self._fitting_rows]).rank().to_numpy()
+        for parent in [*self._numbers.values(), *self._category_dummies]:
             (source,) = parent.columns
             wanted = np.flatnonzero([source in names or name in names for name in targets])
-            possible = relations.possible_curves(ranks[:, wanted], parent.values[self._fitted])
-            for position in wanted[possible]:
+            x = parent.values[self._fitting_rows]
+            for position in wanted[relations.possible_curves(ranks[:, wanted], x)]:
                 target = targets[position]
-                if not self._share_a_source(target, source) and (
-                    derivation := self._from(parent, target, columns[position])
-                ):
+                if self._share_a_source(target, source):
+                    continue
+                derivation = self._derivation_from(parent, target, columns[position])
+                if derivation:
                     yield derivation
 
-    def _from(self, parent: Quantity, target: str, values: Array) -> Derivation | None:
-        """How one column follows from another, if it does."""
+    def _derivation_from(self, parent: Quantity, target: str, values: Array) -> Derivation | None:
+        """How the column `target`, with these values, follows from one parent; None if not."""
         is_switch = target in self._dummies or target in self._categories
         if is_switch and len(np.unique(parent.values)) > 2:
             cuts = relations.cuts_of(pd.factorize(values)[0], parent.values)
             if cuts is None:
                 return None
-            term = _ranges(parent.text, cuts, is_dummy=len(np.unique(values)) == 2)
+            term = _binning_term(parent.text, cuts, is_dummy=len(np.unique(values)) == 2)
             return Derivation(target, parent.columns, "step", term, is_switch)
         if target in self._categories:
             return None
-        heights, x = values[self._fitted], parent.values[self._fitted]
+
+        heights = values[self._fitting_rows]
+        x = parent.values[self._fitting_rows]
         if template := relations.curve_of(heights, x):
             term = template.format(parent.text)
-            term = f"I{term}" if term.startswith("(") else term
+            if term.startswith("("):  # A formula needs I() around a comparison.
+                term = f"I{term}"
             return Derivation(target, parent.columns, "formula", term, is_switch)
         if relations.is_smooth_curve(heights, x):
             term = f"that function, or s({parent.text}),"
             return Derivation(target, parent.columns, "formula", term)
         return None
 
-    def _of_two(self, names: set[str]) -> Iterator[Derivation]:
-        """The products and ratios."""
+    def _products_and_ratios(self, names: set[str]) -> Iterator[Derivation]:
+        """Yield the products and ratios whose target or either factor is among `names`."""
+        reported = set()
+        for target, first, second in self._screened_products(names):
+            (name,) = target.columns
+            parents = tuple(dict.fromkeys(first.columns + second.columns))
+            if name in parents or (name, parents) in reported:
+                continue
+            inputs = (quantity.values[self._fitting_rows] for quantity in (target, first, second))
+            if template := relations.product_of(*inputs):
+                reported.add((name, parents))
+                term = template.format(first.text, second.text)
+                yield Derivation(name, parents, "formula", term, name in self._dummies)
+
+    def _screened_products(self, names: set[str]) -> Iterator[tuple[Quantity, Quantity, Quantity]]:
+        """Yield each target with two factors that, by a quick regression, may multiply to it.
+
+        A ratio or a product of powers is a sum on the log scale, so logs are screened as well.
+        """
         targets = list(self._numbers.values())
-        factors = [*targets, *self._levels, *self._terms]
+        factors = [*targets, *self._category_dummies, *self._terms]
         if not targets or len(factors) < 3:
             return
-        matrix = np.column_stack([factor.values[self._screened] for factor in factors])
+        matrix = np.column_stack([factor.values[self._screening_rows] for factor in factors])
         is_positive = matrix.min(axis=0) > 0
         plain = relations.unit_columns(matrix / np.abs(matrix).max(axis=0).clip(1e-300))
         logs = relations.unit_columns(np.log(np.where(is_positive, matrix, 1)))
         is_named = np.array([bool(names & set(factor.columns)) for factor in factors])
-        tried = set()
         for first in range(len(factors)):
-            # Each pair of factors is tried once. If neither is named, the target must be.
-            seconds = np.flatnonzero((np.arange(len(factors)) > first) & ~is_named)
-            wanted = np.flatnonzero(is_named[: len(targets)])
+            # Each pair of factors is tried once. If neither is among `names`, the target must be.
+            is_later = np.arange(len(factors)) > first
             if is_named[first]:
-                seconds = np.flatnonzero((np.arange(len(factors)) > first) | ~is_named)
+                seconds = np.flatnonzero(is_later | ~is_named)
                 wanted = np.arange(len(targets))
+            else:
+                seconds = np.flatnonzero(is_later & ~is_named)
+                wanted = np.flatnonzero(is_named[: len(targets)])
             if not (seconds.size and wanted.size):
                 continue
             possible = relations.possible_products(
@@ -215,20 +258,15 @@ class DerivedColumns:
                     logs[:, wanted], logs[:, first], logs[:, seconds]
                 )
             for second, position in np.argwhere(possible):
-                target = targets[wanted[position]]
-                pair = [factors[k] for k in sorted([first, seconds[second]])]
-                (name,) = target.columns
-                parents = tuple(dict.fromkeys(pair[0].columns + pair[1].columns))
-                if name in parents or (name, parents) in tried:
-                    continue
-                inputs = (quantity.values[self._fitted] for quantity in (target, *pair))
-                if template := relations.product_of(*inputs):
-                    tried.add((name, parents))
-                    term = template.format(*(factor.text for factor in pair))
-                    yield Derivation(name, parents, "formula", term, name in self._dummies)
+                earlier, later = sorted([first, seconds[second]])
+                yield targets[wanted[position]], factors[earlier], factors[later]
 
     def _masked_copies(self, names: set[str]) -> Iterator[Derivation]:
-        """The products of a number with a dummy that the terms lack, as beside fixed effects."""
+        """Yield the columns that equal another number in some rows, and are zero in the rest.
+
+        Such a column is a product with a dummy that is not among the terms, as happens when fixed
+        effects absorb the dummy.
+        """
         for target, masked in self._numbers.items():
             if masked.values.all() or target in self._dummies:
                 continue
@@ -242,7 +280,10 @@ class DerivedColumns:
                     yield Derivation(target, (name,), "formula", term)
 
     def _gates(self, names: set[str]) -> Iterator[Derivation]:
-        """The numbers that look like a dummy's product with a column that the formula lacks."""
+        """Yield the numbers that are zero at one value of a dummy, and seldom zero at the other.
+
+        Such a number looks like the dummy's product with a column that is not in the formula.
+        """
         for name, (codes, values) in self._dummies.items():
             if name not in names:
                 continue
@@ -251,16 +292,17 @@ class DerivedColumns:
                 is_nonzero = self._numbers[target].values != 0
                 if (
                     relations.never_together(codes == code, is_nonzero)
-                    and is_nonzero[codes != code].mean() > GATED_SHARE
+                    and is_nonzero[codes != code].mean() > MIN_NONZERO_SHARE
                     and not self._share_a_source(name, target)
                 ):
-                    term = f"I(({self._spelled(name)} == {values[1 - code]!r}) * z)"
+                    term = f"I(({self._in_formula(name)} == {values[1 - code]!r}) * z)"
                     yield Derivation(target, (name,), "gate", term)
 
     def _precedence(self, derivation: Derivation) -> tuple[bool, bool, bool]:
-        """Formulas come first, and of two that solve one relation, the likelier way round.
+        """A sort key that puts formulas before steps, and the likelier direction of each first.
 
-        A derived column tends to be named after its parents, and to follow them.
+        A relation can often be solved for either column. The derived one tends to be named after
+        its parents, and to come after them in the formula.
         """
         order = self.formula.predictors.columns
         is_named_after = any(parent in derivation.target for parent in derivation.parents)
@@ -268,18 +310,19 @@ class DerivedColumns:
         return derivation.kind != "formula", not is_named_after, is_earlier
 
     def _share_a_source(self, first: str, second: str) -> bool:
-        """Whether they are one column, or that column and its lags, which the formula knows of."""
+        """Whether two names are one column or its lags, whose tie the formula already knows."""
         lags = self.formula.lags().named
         sources = [set(lags[name].sources) if name in lags else {name} for name in (first, second)]
         return bool((sources[0] & sources[1]) - set(self.formula.lags().keys))
 
-    def _spelled(self, name: str) -> str:
+    def _in_formula(self, name: str) -> str:
+        """A column's name as a formula must write it, in backticks unless it is valid Python."""
         is_python = name.isidentifier() and not keyword.iskeyword(name)
         return name if is_python or name in self.formula.lags().named else f"`{name}`"
 
     @cached_property
     def _numbers(self) -> dict[str, Quantity]:
-        """The columns that are numbers, booleans or dates, and that vary."""
+        """The columns of numbers, booleans or dates that are not constant, as floats."""
         numbers = {}
         for name in self.names:
             values = self.rows.columns[name]
@@ -288,12 +331,12 @@ class DerivedColumns:
             if dates.is_temporal(values):
                 values = dates.in_days(values, self.formula.kinds[name].origin).to_numpy()
             if np.ptp(values * 1.0):
-                numbers[name] = Quantity(self._spelled(name), (name,), values * 1.0)
+                numbers[name] = Quantity(self._in_formula(name), (name,), values * 1.0)
         return numbers
 
     @cached_property
     def _categories(self) -> dict[str, tuple[Array, list[Any]]]:
-        """The codes and the labels of each category. A dummy inside C() is still a number."""
+        """The codes and labels of each categorical column. A numeric dummy in C() is not one."""
         coded = {
             name: self._coded(name) for name in self.names if self.formula.is_categorical(name)
         }
@@ -305,63 +348,78 @@ class DerivedColumns:
 
     @cached_property
     def _dummies(self) -> dict[str, tuple[Array, list[Any]]]:
-        """The codes and the values of each column that has two."""
+        """The codes (0 or 1) and the two values of each column that takes exactly two."""
         coded = {name: self._coded(name) for name in self.names}
-        return {name: pair for name, pair in coded.items() if len(pair[1]) == 2}
+        return {
+            name: (codes, values) for name, (codes, values) in coded.items() if len(values) == 2
+        }
 
     @cached_property
-    def _levels(self) -> list[Quantity]:
-        """A dummy for each value of each category."""
-        return [
-            Quantity(f"({self._spelled(name)} == {labels[code]!r})", (name,), 1.0 * (codes == code))
-            for name, (codes, labels) in self._categories.items()
-            if len(labels) <= MOST_LEVELS and not dates.is_temporal(self.rows.columns[name])
-            for code in reversed(range(len(labels)))
-        ]
+    def _category_dummies(self) -> list[Quantity]:
+        """An indicator of each value of each categorical column, such as (region == 'north')."""
+        dummies = []
+        for name, (codes, labels) in self._categories.items():
+            if len(labels) > MAX_CATEGORIES or dates.is_temporal(self.rows.columns[name]):
+                continue
+            for code in reversed(range(len(labels))):
+                text = f"({self._in_formula(name)} == {labels[code]!r})"
+                dummies.append(Quantity(text, (name,), 1.0 * (codes == code)))
+        return dummies
 
     @cached_property
     def _terms(self) -> list[Quantity]:
-        """The formula's own transforms and products that have one column, such as np.log(x)."""
-        terms = {term_name(term): expressions([term]) for term in self.formula.predictors.terms}
-        names = [name for name in terms if name in self.formula.terms and name not in self.names]
-        names = [name for name in names if name not in self.formula.predictors.columns]
+        """The formula's transforms and products that fill one design column, such as np.log(x)."""
+        factors = {term_name(term): expressions([term]) for term in self.formula.predictors.terms}
+        plain_columns = {*self.names, *self.formula.predictors.columns}
+        names = [
+            name for name in factors if name in self.formula.terms and name not in plain_columns
+        ]
         if not names:
             return []
         X = self.formula.design(self.rows.select(self.formula.predictors.columns))
         quantities = []
         for name in names:
-            columns = tuple(column for factor in terms[name] for column in factor.columns.values())
-            texts = (self._spelled(f.text) if f.is_plain else f.text for f in terms[name])
-            text = f"({' * '.join(texts)})" if len(terms[name]) > 1 else name
+            columns = tuple(
+                column for factor in factors[name] for column in factor.columns.values()
+            )
+            texts = [
+                self._in_formula(factor.text) if factor.is_plain else factor.text
+                for factor in factors[name]
+            ]
+            text = f"({' * '.join(texts)})" if len(texts) > 1 else name
             quantities.append(Quantity(text, columns, X[:, self.formula.terms.index(name)]))
         return quantities
 
     def _coded(self, name: str) -> tuple[Array, list[Any]]:
+        """A column as integer codes, and the sorted distinct values that they stand for."""
         codes, distinct = pd.factorize(self.rows.columns[name], sort=True)
         return codes, pd.Index(distinct).tolist()
 
     @cached_property
-    def _fitted(self) -> Array:
-        return self._sampled(FITTED_ROWS)
+    def _fitting_rows(self) -> Array:
+        return self._subsample(ROWS_FOR_FITTING)
 
     @cached_property
-    def _screened(self) -> Array:
-        return self._sampled(SCREENED_ROWS)
+    def _screening_rows(self) -> Array:
+        return self._subsample(ROWS_FOR_SCREENING)
 
-    def _sampled(self, count: int) -> Array:
-        """The positions of about so many rows, with those where some number is extreme."""
+    def _subsample(self, count: int) -> Array:
+        """The positions of `count` random rows, and of the rows in which any number is extreme."""
         if self.rows.size <= count:
             return np.arange(self.rows.size)
         shuffled = fixed_rng(0).permutation(self.rows.size)
         chosen = [shuffled[:count]]
         for number in self._numbers.values():
-            order = np.argpartition(number.values[shuffled], [RARE_ROWS, -RARE_ROWS])
-            chosen += [shuffled[order[:RARE_ROWS]], shuffled[order[-RARE_ROWS:]]]
+            order = np.argpartition(number.values[shuffled], [EXTREME_ROWS, -EXTREME_ROWS])
+            chosen += [shuffled[order[:EXTREME_ROWS]], shuffled[order[-EXTREME_ROWS:]]]
         return np.unique(np.concatenate(chosen))
 
 
-def _ranges(text: str, cuts: Array, is_dummy: bool) -> str:
-    """The term that names the range of a column in which each row lies."""
+def _binning_term(text: str, cuts: Array, is_dummy: bool) -> str:
+    """The formula term that bins the column `text`, such as I(age >= 65).
+
+    Each row of `cuts` has the observed values just below and just above one boundary.
+    """
     starts = [_roundest(below, above) for below, above in cuts]
     if len(cuts) == 1:
         return f"I({text} > 0)" if cuts[0, 0] == 0 else f"I({text} >= {starts[0]})"
@@ -371,6 +429,6 @@ def _ranges(text: str, cuts: Array, is_dummy: bool) -> str:
 
 
 def _roundest(below: float, above: float) -> str:
-    """The number with the fewest decimals that is over `below`, and not over `above`."""
+    """The number with the fewest decimals in the interval (below, above], as text."""
     candidates = (np.floor(above * 10.0**decimals) / 10.0**decimals for decimals in range(16))
     return exactly(next((cut for cut in candidates if below < cut <= above), above))

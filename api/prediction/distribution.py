@@ -1,4 +1,13 @@
-"""The conditional distribution of the response, averaged over posterior draws."""
+"""The predictive distribution of an LID fit: its cdf, density, simulations and log likelihood.
+
+LID is the one likelihood with a law, which is a whole conditional distribution of the response.
+The law of a row x is fixed by its m summaries, `to_summaries @ theta @ x`, from which its quantile
+function is built. The coefficients theta have N posterior draws, of shape (N, K, p) for K
+parameters to each of p terms. X has n rows.
+
+A draw crosses at a row if the summaries there do not give increasing quantiles, as can happen
+outside the fitted data. Predictions for a row use only the draws that do not cross at it.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,92 +22,112 @@ from pymc_quantile.models.lid.law import Law, log_likelihoods
 from pymc_quantile.models.lid.likelihood import LIDLikelihood
 from pymc_quantile.prediction.checks import no_distribution
 
-AVERAGED = 250  # Draws. Their Monte Carlo error is a sixteenth of the posterior SD.
-CELLS = 200_000  # Rows times draws held at once.
+# An average over this many draws has a Monte Carlo error of a sixteenth of the posterior SD.
+AVERAGED_DRAWS = 250
+BLOCK_CELLS = 200_000  # To bound memory, rows times draws are at most this in one block.
 
 
 class Distribution(NamedTuple):
-    """A law, and the way to its summaries from draws of theta, (N, K, p)."""
+    """A fitted law, with the matrix that turns its coefficients into those of its summaries."""
 
     law: Law
-    to_summaries: Array
+    to_summaries: Array  # (m, K)
 
     @classmethod
     def of(cls, likelihood: Likelihood) -> "Distribution | None":
-        """None for a working likelihood, which describes only some quantiles."""
+        """The distribution of an LID likelihood; None for one that describes only quantiles."""
         if not isinstance(likelihood, LIDLikelihood):
             return None
         return cls(likelihood.law, likelihood.to_summaries)
 
     def cdf(self, theta: Array, X: Array, y: Any) -> Array:
-        return self._average(self.law.cdf, theta, X, y, ends=(0, 1))
+        """The posterior mean of P(Y <= y | x). `y` is a number, one for each row, or a grid."""
+        return self._posterior_mean(self.law.cdf, theta, X, y, at_infinity=(0, 1))
 
     def density(self, theta: Array, X: Array, y: Any) -> Array:
-        def at(summaries: Array, y: Array) -> Array:
-            return np.exp(log_likelihoods(self.law, summaries, y, np.zeros(len(y))))
+        """The posterior mean density f(y | x). `y` is a number, one for each row, or a grid."""
 
-        return self._average(at, theta, X, y, ends=(0, 0))
+        def density_at(summaries: Array, y: Array) -> Array:
+            uncensored = np.zeros(len(y))
+            return np.exp(log_likelihoods(self.law, summaries, y, uncensored))
+
+        return self._posterior_mean(density_at, theta, X, y, at_infinity=(0, 0))
 
     def simulate(self, theta: Array, X: Array, picks: Array, rng: np.random.Generator) -> Array:
-        """Each pick of theta serves all rows, but those at which it crosses. Shape (picks, n)."""
+        """Simulate a response for every row at each of the draws `theta[picks]`. Shape (picks, n).
+
+        Where a picked draw crosses, random draws replace it until one does not. A row at which
+        most draws cross gives NaN.
+        """
         require_storable(len(picks), len(X), "rows")
-        usable, result = self.usable(theta, X), np.full((len(picks), len(X)), np.nan)
-        for values, pick in zip(result, picks, strict=True):
+        usable = self.usable(theta, X)
+        responses = np.full((len(picks), len(X)), np.nan)
+        for at_pick, pick in zip(responses, picks, strict=True):
             waiting = usable.copy()
             while waiting.any():
                 summaries = X[waiting] @ (self.to_summaries @ theta[pick]).T
                 ordered = self.law.ordered(summaries)
-                rows, u = np.flatnonzero(waiting)[ordered], rng.uniform(1e-16, 1, ordered.sum())
-                values[rows], waiting[rows] = self.law.quantile(summaries[ordered], u), False
+                rows = np.flatnonzero(waiting)[ordered]
+                levels = rng.uniform(1e-16, 1, ordered.sum())
+                at_pick[rows] = self.law.quantile(summaries[ordered], levels)
+                waiting[rows] = False
                 pick = rng.integers(len(theta))
-        return result
+        return responses
 
     def paired(self, theta: Array, X: Array, picks: Array, rng: np.random.Generator) -> Array:
-        """The same where each pick has rows of its own, (d, n, p). Crossed levels give NaN."""
+        """Simulate responses (d, n) when each of d picked draws has its own rows, X (d, n, p).
+
+        A response is NaN where its draw crosses.
+        """
         summaries = X @ (self.to_summaries @ theta[picks]).mT
         flat = summaries.reshape(-1, summaries.shape[-1])
-        values = self.law.quantile(flat, rng.uniform(1e-16, 1, len(flat)))
-        return np.where(self.law.ordered(flat), values, np.nan).reshape(X.shape[:2])
+        responses = self.law.quantile(flat, rng.uniform(1e-16, 1, len(flat)))
+        return np.where(self.law.ordered(flat), responses, np.nan).reshape(X.shape[:2])
 
     def log_likelihood(self, theta: Array, X: Array, y: Array, side: Array) -> Array:
-        """Shape (N, n)."""
+        """Each row's log likelihood at each draw, (N, n). `side` is nonzero if y is censored."""
         require_storable(len(theta), len(y), "rows")
         result = np.empty((len(theta), len(y)))
-        for values, coefficients in zip(result, self.to_summaries @ theta, strict=True):
-            values[:] = log_likelihoods(self.law, X @ coefficients.T, y, side)
+        for at_draw, coefficients in zip(result, self.to_summaries @ theta, strict=True):
+            at_draw[:] = log_likelihoods(self.law, X @ coefficients.T, y, side)
         return result
 
-    def _average(
+    def _posterior_mean(
         self,
         function: Callable[[Array, Array], Array],
         theta: Array,
         X: Array,
         y: Any,
-        ends: tuple[float, float],
+        at_infinity: tuple[float, float],
     ) -> Array:
-        """The mean of `function` over the draws that do not cross. `ends` are its limits in y."""
+        """Average `function(summaries, y)` over the draws that do not cross at each row.
+
+        `at_infinity` has the function's limits as y goes to -inf and to +inf.
+        """
         y, rows = paired(as_floats(y, "y"), len(X))
         usable = self.usable(theta, X)[rows]
-        result = np.select([usable & (y == -np.inf), usable & (y == np.inf)], ends, np.nan).ravel()
-        wanted = np.flatnonzero(usable & np.isfinite(y))
-        for some in (wanted[block] for block in row_blocks(len(wanted), CELLS // AVERAGED)):
-            summaries = self._summaries(theta, X[rows.flat[some]])
+        is_infinite = [usable & (y == -np.inf), usable & (y == np.inf)]
+        result = np.select(is_infinite, at_infinity, np.nan).ravel()
+        finite = np.flatnonzero(usable & np.isfinite(y))
+        for block in row_blocks(len(finite), BLOCK_CELLS // AVERAGED_DRAWS):
+            positions = finite[block]
+            summaries = self._summaries(theta, X[rows.flat[positions]])
             flat = summaries.reshape(-1, summaries.shape[-1])
             with np.errstate(all="ignore"):
-                values = function(flat, np.repeat(y.flat[some], summaries.shape[1]))
-            ordered = self.law.ordered(flat).reshape(len(some), -1)
-            result[some] = values.reshape(ordered.shape).mean(axis=1, where=ordered)
+                values = function(flat, np.repeat(y.flat[positions], summaries.shape[1]))
+            ordered = self.law.ordered(flat).reshape(len(positions), -1)
+            result[positions] = values.reshape(ordered.shape).mean(axis=1, where=ordered)
         return result.reshape(y.shape)
 
     def _summaries(self, theta: Array, X: Array) -> Array:
-        """At evenly spaced draws. Shape (rows, draws, m)."""
-        coefficients = self.to_summaries @ theta[:: 1 + (len(theta) - 1) // AVERAGED]
-        return np.tensordot(X, coefficients, (1, 2))
+        """Each row's summaries at up to `AVERAGED_DRAWS` evenly spaced draws: (n, draws, m)."""
+        stride = 1 + (len(theta) - 1) // AVERAGED_DRAWS
+        return np.tensordot(X, self.to_summaries @ theta[::stride], (1, 2))
 
     def usable(self, theta: Array, X: Array) -> Array:
-        """Which rows are complete, and have their levels in order in most draws."""
+        """Mark the complete rows at which most draws do not cross, and warn of those that do."""
         usable = np.zeros(len(X), bool)
-        for rows in row_blocks(len(X), CELLS // AVERAGED):
+        for rows in row_blocks(len(X), BLOCK_CELLS // AVERAGED_DRAWS):
             summaries = self._summaries(theta, X[rows])
             ordered = self.law.ordered(summaries.reshape(-1, summaries.shape[-1]))
             usable[rows] = ordered.reshape(len(summaries), -1).mean(axis=1) > 0.5
@@ -107,7 +136,10 @@ class Distribution(NamedTuple):
 
 
 def paired(y: Array, count: int) -> tuple[Array, Array]:
-    """Values of the response, and the number of the row that each is for."""
+    """Broadcast values y against `count` rows. Returns the values, and each one's row number.
+
+    `y` is one number, one for each row, or a grid of shape (1, k) or (count, k).
+    """
     rows = np.arange(count)
     try:
         y, rows = np.broadcast_arrays(y, rows[:, None] if y.ndim == 2 else rows)

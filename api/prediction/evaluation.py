@@ -1,4 +1,10 @@
-"""How well fitted quantiles predict, as sums that partitions of a table can add up."""
+"""Score a fit's quantiles on a table: coverage, check (pinball) loss and pseudo R-squared.
+
+The coverage at level tau is the share of responses at or below the fitted quantile. The pseudo
+R-squared is one minus the fit's check loss over that of the table's unconditional quantile. All
+scores are built from sums, so the partitions of a Dask frame can be scored apart and then merged.
+There are L quantile levels and n rows.
+"""
 
 from __future__ import annotations
 
@@ -17,126 +23,168 @@ from pymc_quantile.extensions.survival.follow_up import FollowUp, kaplan_meier
 from pymc_quantile.prediction.checks import not_evaluated
 from pymc_quantile.prediction.predictor import Predictor
 
-BINS = 20_000  # Of a Dask frame's responses. Only the one that holds a quantile is inexact.
+# A Dask frame's responses are reduced to this many bins, for the loss of their unconditional
+# quantile. Only the bin that holds the quantile makes that loss inexact.
+RESPONSE_BINS = 20_000
 
 
 class HeldOut(NamedTuple):
-    """The complete rows of a table, and their fitted quantiles (L, n), on the predictor's scale."""
+    """The n rows of a table that can be scored, with their responses and fitted quantiles."""
 
     tau: Array
-    fitted: Array
+    fitted: Array  # (L, n): the quantiles, in the same units as y.
     y: Array
     weights: Array
-    survey: bool
-    follow_up: FollowUp | None
-    used: Array  # Which rows of the table these are.
-    unscored: int  # How many of the others have a weight.
+    survey: bool  # This is true of sampling weights, and false of frequency weights.
+    follow_up: FollowUp | None  # A model of the censoring times, if any survival time is censored.
+    used: Array  # This mask picks the n rows out of the whole table.
+    unscored: int  # The number of rows that were left out although their weight is positive.
     withheld: Array | bool = False  # (L,): the levels that have no estimate in some of the rows.
 
     @classmethod
     def of(cls, predictor: Predictor, data: Any) -> HeldOut:
-        design, scale = predictor.design, predictor.scale
+        """Predict a table's rows, and keep those with a response, a prediction and a weight."""
+        design = predictor.design
+        scale = predictor.scale
         weights = design.weights(data)
         rows = predictor.new_rows(data, censored=True)
         y = design.outcomes(data)
         event = design.events(data) if "event" in design.arguments else np.ones(len(y))
         rows = predictor.checked(rows, quiet=True)
-        latent, quantiles = predictor.latent(rows), predictor.quantiles(rows)
+
+        # Where the fit withholds an estimate, its raw value is scored as a placeholder. The
+        # scores of that level become NaN later.
+        latent = predictor.latent(rows)
+        quantiles = predictor.quantiles(rows)
         missing = np.isnan(quantiles)
-        # A withheld quantile is scored as it was fitted, and its level's scores are then blanked.
         fitted = np.where(missing, latent, quantiles).T.clip(rows.lower, rows.upper)
-        fitted, y = scale.shown(fitted)[scale.order], scale.shown(y)
+        fitted = scale.shown(fitted)[scale.order]
+        y = scale.shown(y)
+
         used = ~np.isnan(fitted[0] + y + event) & (weights > 0)
-        if (predicted := used & ~missing.all(axis=1)).any():
-            used = predicted
+        has_estimate = used & ~missing.all(axis=1)
+        if has_estimate.any():
+            used = has_estimate
         withheld = missing[used].any(axis=0)[scale.order]
         unscored = int(np.sum(~used & (weights > 0)))
-        survey, y, weights = design.sampling.has_sampling_weights, y[used], weights[used]
-        tau, follow_up = scale.levels(predictor.layout.tau), None
+        y = y[used]
+        weights = weights[used]
+
+        survey = design.sampling.has_sampling_weights
+        follow_up = None
         if not event[used].all():
-            units = weights / weights.mean() if survey else weights
-            follow_up = FollowUp.of(rows.X[used], y, event[used] > 0, units)
+            counts = weights / weights.mean() if survey else weights
+            follow_up = FollowUp.of(rows.X[used], y, event[used] > 0, counts)
+        tau = scale.levels(predictor.layout.tau)
         return cls(tau, fitted[:, used], y, weights, survey, follow_up, used, unscored, withheld)
 
-    def plain_loss(self) -> Array:
-        """Each level's summed loss under the Kaplan-Meier quantile of these rows."""
+    def kaplan_meier_loss(self) -> Array:
+        """The total loss (L,) if every row were predicted by the Kaplan-Meier quantile."""
         assert self.follow_up is not None
         hazard = kaplan_meier(self.y, self.follow_up.event, self.weights)
-        plain = np.minimum(hazard.time_of(-np.log1p(-self.tau)), self.y.max())
-        fitted = np.outer(plain, np.ones(len(self.y)))
-        return row_losses(self.y, fitted, self.tau, self.follow_up)[0] @ self.weights
+        quantiles = np.minimum(hazard.time_of(-np.log1p(-self.tau)), self.y.max())
+        fitted = np.outer(quantiles, np.ones(len(self.y)))
+        losses, _ = row_losses(self.y, fitted, self.tau, self.follow_up)
+        return losses @ self.weights
 
 
 def row_losses(
     y: Array, fitted: Array, tau: Array, follow_up: FollowUp | None
 ) -> tuple[Array, Array]:
-    """Each row's check loss at `fitted` (L, n), and how much it counts toward their coverage."""
+    """Each row's check loss at the quantiles `fitted`, and its weight in their coverage: (L, n).
+
+    That weight is one, except with censored survival times. A quantile is then capped at the end
+    of its row's follow-up, and the row counts by its chance of being followed beyond the quantile.
+    """
     if follow_up is None:
         return check_loss(y - fitted, tau[:, None]), np.ones(fitted.shape)
-    capped = np.array([follow_up.capped(each) for each in fitted])
+    capped = np.array([follow_up.capped(at_level) for at_level in fitted])
     return check_loss(y - capped, tau[:, None]), follow_up.counted(fitted)
 
 
 class Scores(NamedTuple):
-    sums: Array  # (5, L): the loss; the weight in all, at or below, and below; and its squares.
-    counts: Array  # The rows that were scored, and those that could not be.
-    y: Array
+    """The sums from which scores are computed, for a table or for one of its partitions."""
+
+    # (5, L): the check loss, the total weight, the weight at or below the quantile, the weight
+    # strictly below it, and the sum of squared weights.
+    sums: Array
+    counts: Array  # (2,): the numbers of rows that were scored, and that could not be.
+    y: Array  # The responses and their weights give the unconditional quantiles.
     weights: Array
 
     @classmethod
     def of(cls, rows: HeldOut) -> Scores:
-        tau, fitted, y, weights, survey, follow_up, _, unscored, withheld = rows
-        loss, counted = row_losses(y, fitted, tau, follow_up)
-        # A count is so many observations; a sampling weight is one, however large.
-        squares = counted**2 * (weights if survey else 1)
-        parts = loss, counted, counted * (y <= fitted), counted * (y < fitted), squares
-        sums = np.where(withheld, np.nan, [part @ weights for part in parts])
-        return cls(sums, np.array([len(y), unscored]), y, weights)
+        """Sum over held-out rows. A level with a withheld estimate in any row gets NaN."""
+        loss, counted = row_losses(rows.y, rows.fitted, rows.tau, rows.follow_up)
+        at_or_below = counted * (rows.y <= rows.fitted)
+        below = counted * (rows.y < rows.fitted)
+        # A frequency weight of w is w observations. A sampling weight is one, however large it is.
+        squares = counted**2 * (rows.weights if rows.survey else 1)
+        totals = [part @ rows.weights for part in (loss, counted, at_or_below, below, squares)]
+        sums = np.where(rows.withheld, np.nan, totals)
+        return cls(sums, np.array([len(rows.y), rows.unscored]), rows.y, rows.weights)
 
     @classmethod
     def merge(cls, parts: Sequence[Scores]) -> Scores:
+        """Add up the scores of several partitions."""
         sums, counts, y, weights = zip(*parts, strict=True)
         return cls(
             np.sum(sums, axis=0), np.sum(counts, axis=0), np.concatenate(y), np.concatenate(weights)
         ).binned()
 
     def shares(self, tau: Array) -> pd.DataFrame:
-        """By level: the share at or below, that strictly `below`, and the effective `rows`."""
-        _, counted, covered, below, squares = self.sums
-        counted = np.where(counted > 0, counted, np.nan)
-        columns = {"coverage": covered / counted, "below": below / counted}
-        return pd.DataFrame(columns | {"rows": counted**2 / squares}, pd.Index(tau, name="tau"))
+        """A table of each level's `coverage`, share strictly `below`, and effective `rows`."""
+        _, total, at_or_below, below, squares = self.sums
+        total = np.where(total > 0, total, np.nan)
+        columns = {
+            "coverage": at_or_below / total,
+            "below": below / total,
+            "rows": total**2 / squares,
+        }
+        return pd.DataFrame(columns, pd.Index(tau, name="tau"))
 
     def binned(self) -> Scores:
-        """Runs of sorted responses as their means, which have the same loss at any other value."""
-        if not len(order := np.argsort(self.y)):
+        """Shrink the stored responses, by replacing runs of sorted ones with their weighted means.
+
+        The check loss is linear on each side of a quantile, so a run that lies wholly on one side
+        has the same loss as its mean.
+        """
+        if not len(self.y):
             return self
-        y, weights = self.y[order], self.weights[order]
-        starts = np.unique(np.linspace(0, len(y), BINS, endpoint=False).astype(int))
-        totals = np.add.reduceat(weights, starts)
-        return Scores(self.sums, self.counts, np.add.reduceat(y * weights, starts) / totals, totals)
+        order = np.argsort(self.y)
+        y = self.y[order]
+        weights = self.weights[order]
+        starts = np.unique(np.linspace(0, len(y), RESPONSE_BINS, endpoint=False).astype(int))
+        bin_weights = np.add.reduceat(weights, starts)
+        bin_means = np.add.reduceat(y * weights, starts) / bin_weights
+        return Scores(self.sums, self.counts, bin_means, bin_weights)
 
 
 def evaluate(predictor: Predictor, data: Any) -> pd.DataFrame:
-    """The table of `Fit.evaluate`, with the other columns of `Scores.shares`."""
+    """Score a fit on a table: `coverage`, `below`, `rows`, `pinball` and `pseudo_r2` by level."""
     rows = None if table.is_dask(data) else HeldOut.of(predictor, data)
-    scores = Scores.of(rows) if rows else _of_partitions(predictor, data)
-    (loss, *_), (scored, unscored), y, weights = scores
+    scores = Scores.of(rows) if rows else _score_partitions(predictor, data)
+    scored, unscored = scores.counts
     if not scored:
         raise ValueError("The data has no complete rows to evaluate, that the fit can predict.")
-    warn(not_evaluated(unscored, scored + unscored, bool(predictor.design.formula.lags().named)))
+    has_lags = bool(predictor.design.formula.lags().named)
+    warn(not_evaluated(unscored, scored + unscored, has_lags))
 
     tau = predictor.scale.levels(predictor.layout.tau)
+    y = scores.y
+    weights = scores.weights
     if rows and rows.follow_up:
-        baseline = rows.plain_loss()
+        baseline_loss = rows.kaplan_meier_loss()
     else:
-        plain = np.array([[weighted_quantile(y, weights, level)] for level in tau])
-        baseline = check_loss(y - plain, tau[:, None]) @ weights
-    saved = 1 - loss / np.where(baseline > 0, baseline, np.nan)
-    return scores.shares(tau).assign(pinball=loss / weights.sum(), pseudo_r2=saved)
+        unconditional = np.array([[weighted_quantile(y, weights, level)] for level in tau])
+        baseline_loss = check_loss(y - unconditional, tau[:, None]) @ weights
+    loss = scores.sums[0]
+    pseudo_r2 = 1 - loss / np.where(baseline_loss > 0, baseline_loss, np.nan)
+    return scores.shares(tau).assign(pinball=loss / weights.sum(), pseudo_r2=pseudo_r2)
 
 
-def _of_partitions(predictor: Predictor, data: Any) -> Scores:
+def _score_partitions(predictor: Predictor, data: Any) -> Scores:
+    """Score each partition of a Dask frame, and merge the results."""
     if "event" in predictor.design.arguments:
         raise ValueError("Censored times are evaluated in memory. Call .compute() on the frame.")
 

@@ -1,4 +1,8 @@
-"""Intervals for a new response, from fitted quantiles or conformalised on held-out rows.
+"""Prediction intervals for a new response, from fitted quantiles or by conformal calibration.
+
+An interval with coverage c runs from the quantile at level (1 - c) / 2 to that at (1 + c) / 2.
+Given held-out calibration rows, both ends then move outward (or inward) by one margin, which is
+chosen so that the intervals cover enough of those rows. The ends for n rows have shape (n, 2).
 
 References
 ----------
@@ -21,17 +25,21 @@ from pymc_quantile.prediction.checks import too_few_to_calibrate
 from pymc_quantile.prediction.lines import QuantileLines
 from pymc_quantile.prediction.predictor import Predictor
 
-MIXED_LEVELS = 2000  # The evenly spaced quantiles that stand for one table's distribution.
+# In a mixture over imputed tables, each table's distribution is this many evenly spaced quantiles.
+MIXTURE_LEVELS = 2000
 
 
 def outer_levels(coverage: float) -> Array:
+    """The two quantile levels that bound a central interval with this coverage."""
     return np.round([(1 - coverage) / 2, (1 + coverage) / 2], DIGITS)
 
 
 def prediction_interval(
     predictor: Predictor, data: Any, coverage: float, calibration: Any
 ) -> pd.DataFrame:
-    wanted, tau = outer_levels(coverage), predictor.scale.levels(predictor.layout.tau)
+    """The `lower` and `upper` ends for each row of `data`, conformalised on any `calibration`."""
+    wanted = outer_levels(coverage)
+    tau = predictor.scale.levels(predictor.layout.tau)
     if calibration is None and not tau[0] <= wanted[0] <= wanted[1] <= tau[-1]:
         raise ValueError(
             f"An interval that covers {100 * coverage:g}% needs the levels {listing(wanted)}, or "
@@ -40,28 +48,44 @@ def prediction_interval(
         )
     if calibration is not None and "event" in predictor.design.arguments:
         raise ValueError("Censored times cannot calibrate an interval. Leave out calibration=.")
+
     rows = predictor.checked(predictor.new_rows(data, censored=True))
     ends = Centiles.of(predictor, rows).observed(wanted)
-    if len(tau) > 1 and len(predictors := predictor.by_history()) > 1:
-        ends = _over_histories(predictors, data, wanted, ends)
-    if calibration is None:  # A conformal guarantee holds however little the fit knows.
+    predictors = predictor.by_history()
+    if len(tau) > 1 and len(predictors) > 1:
+        ends = _mixed_over_imputed_lags(predictors, data, wanted, ends)
+
+    if calibration is None:
+        # An end is left open if the fit cannot bound its quantile. A conformal interval needs no
+        # such step, since its guarantee holds however little the fit knows.
         unbounded = predictor.withheld_at(rows, wanted).intervals & ~np.isnan(ends)
         ends = np.where(unbounded, np.column_stack([rows.lower, rows.upper]), ends)
-    elif not np.isnan(ends).any(axis=1).all():
-        margin = _conformal_margin(predictor, calibration, coverage)
-        ends = _widened(ends, margin, rows)
-    if calibration is not None:  # Both ends are calibrated together.
+    else:
+        has_both_ends = ~np.isnan(ends).any(axis=1)
+        if has_both_ends.any():
+            margin = _conformal_margin(predictor, calibration, coverage)
+            ends = _widened(ends, margin, rows)
+        # The two ends are calibrated together, so one means nothing without the other.
         ends[np.isnan(ends).any(axis=1)] = np.nan
     ends = predictor.scale.recorded(ends)[:, predictor.scale.order]
     return pd.DataFrame(ends, rows.index, ["lower", "upper"])
 
 
-def _over_histories(predictors: list[Predictor], data: Any, wanted: Array, ends: Array) -> Array:
-    """The `ends` (n, 2), but in rows with imputed lags those of the mixture over the tables."""
-    by_table = [each.checked(each.new_rows(data, censored=True), quiet=True) for each in predictors]
+def _mixed_over_imputed_lags(
+    predictors: list[Predictor], data: Any, wanted: Array, ends: Array
+) -> Array:
+    """Replace the `ends` of rows whose lags read imputed values, to allow for the imputation.
+
+    There is one predictor for each imputed table. The new ends are the quantiles, at the `wanted`
+    levels, of an equal mixture of the tables' predictive distributions.
+    """
+    by_table = [
+        predictor.checked(predictor.new_rows(data, censored=True), quiet=True)
+        for predictor in predictors
+    ]
     is_imputed = np.any([rows.X != by_table[0].X for rows in by_table], axis=(0, 2))
     is_imputed &= ~np.isnan(ends).any(axis=1)
-    levels = (np.arange(MIXED_LEVELS) + 0.5) / MIXED_LEVELS
+    levels = (np.arange(MIXTURE_LEVELS) + 0.5) / MIXTURE_LEVELS
     responses = []
     for predictor, rows in zip(predictors, by_table, strict=True):
         quantiles = predictor.quantiles(rows)[is_imputed]
@@ -74,7 +98,11 @@ def _over_histories(predictors: list[Predictor], data: Any, wanted: Array, ends:
 
 
 def _conformal_margin(predictor: Predictor, data: Any, coverage: float) -> float:
-    """Of n rows, the ceil((n + 1) coverage)-th smallest distance outside its interval."""
+    """The margin that gives intervals their coverage, from the n calibration rows in `data`.
+
+    Each row is scored by how far its response lies outside its interval, which is negative
+    inside. The margin is the ceil((n + 1) coverage)-th smallest score, or infinite if n is too few.
+    """
     design = predictor.design
     weights = design.weights(data)
     rows = predictor.checked(predictor.new_rows(data, censored=True), quiet=True)
@@ -82,8 +110,10 @@ def _conformal_margin(predictor: Predictor, data: Any, coverage: float) -> float
     low, high = Centiles.of(predictor, rows).observed(outer_levels(coverage)).T
     distance = np.maximum(low - y, y - high)
     used = ~np.isnan(distance) & (weights > 0)
-    distance, weights = distance[used], weights[used]
-    if design.sampling.has_sampling_weights and used.any():  # They count as so many equal ones.
+    distance = distance[used]
+    weights = weights[used]
+    if design.sampling.has_sampling_weights and used.any():
+        # Sampling weights are rescaled to add up to the effective number of rows.
         weights = weights * weights.sum() / (weights @ weights)
 
     order = np.argsort(distance)
@@ -95,7 +125,11 @@ def _conformal_margin(predictor: Predictor, data: Any, coverage: float) -> float
 
 
 def _widened(ends: Array, margin: float, rows: NewRows) -> Array:
-    """A negative margin can close an interval, which is then its midpoint."""
-    closed = np.diff(ends) + 2 * margin < 0
-    ends = np.where(closed, ends.mean(axis=1, keepdims=True), ends + np.array([-margin, margin]))
+    """Move both ends of each interval outward by `margin`, within the censoring limits.
+
+    If a negative margin would make the ends cross, the interval shrinks to its midpoint.
+    """
+    would_cross = np.diff(ends) + 2 * margin < 0
+    midpoints = ends.mean(axis=1, keepdims=True)
+    ends = np.where(would_cross, midpoints, ends + np.array([-margin, margin]))
     return ends.clip(rows.lower[:, None], rows.upper[:, None])

@@ -1,6 +1,11 @@
-"""A row's whole distribution from a few of its quantiles, joined by lines on the normal scale.
+"""Interpolate a row's whole distribution from its quantiles at a few fitted levels.
 
-Against z = Phi^-1(tau), the quantiles of a normal response lie on one line, and others near one.
+Against the normal score z = Phi^-1(tau), the quantiles of a normal response lie on one straight
+line, and those of other responses lie near one. So neighbouring quantiles are joined by straight
+lines in z, and the two outer lines are extended beyond the fitted levels.
+
+There are n rows, L fitted levels, k levels to interpolate at, and d posterior draws. A quantile
+is NaN where the fit gives no estimate of it.
 """
 
 from __future__ import annotations
@@ -14,13 +19,18 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.levels import DIGITS
 from pymc_quantile.engine.wording import listing
 
-LEAST_LEVELS = 3  # Two show no skew, and so nothing of how far a line may be from the truth.
-LEAST_SPAN = 0.5  # Levels that span less leave most simulated responses to a guess at the tails.
-UNSEEN_BEND = 0.25  # Over the slope. Laplace errors bend about so, unseen by three even levels.
+# Two levels show no skew, and so give no sign of how far a straight line may be from the truth.
+MIN_LEVELS = 3
+# If the levels span less than this, most simulated responses would be a guess at the tails.
+MIN_LEVEL_SPAN = 0.5
+# The curvature that three levels may hide, as a share of the slope. The quantiles of Laplace
+# errors bend about this much, although three symmetric levels of them lie on a straight line.
+UNSEEN_BEND = 0.25
 
 
 def require_enough_levels(tau: Array, purpose: str) -> None:
-    if len(tau) < LEAST_LEVELS:
+    """Raise unless there are enough levels to interpolate. `purpose` is, say, "To simulate"."""
+    if len(tau) < MIN_LEVELS:
         raise ValueError(
             f"The fitted levels are {listing(tau)}, which do not give a whole distribution. "
             f"{purpose}, fit three or more, such as quantiles=[0.1, 0.5, 0.9], or use LID."
@@ -28,11 +38,12 @@ def require_enough_levels(tau: Array, purpose: str) -> None:
 
 
 def spans_enough(tau: Array) -> bool:
-    """Whether the levels describe at least as much of the distribution as its quartiles do."""
-    return bool(np.ptp(tau).round(DIGITS) >= LEAST_SPAN)
+    """Whether the levels span at least half of the distribution, as the quartiles do."""
+    return bool(np.ptp(tau).round(DIGITS) >= MIN_LEVEL_SPAN)
 
 
 def require_wide_levels(tau: Array) -> None:
+    """Raise if most simulated responses would fall beyond the outer levels."""
     if not spans_enough(tau):
         raise ValueError(
             f"The levels run from {tau.min():g} to {tau.max():g}, so {1 - np.ptp(tau):.0%} of "
@@ -42,9 +53,10 @@ def require_wide_levels(tau: Array) -> None:
 
 
 def in_order(quantiles: Array) -> Array:
-    """Sorted along the last axis. A NaN keeps its place, and the rest are sorted around it."""
+    """Sort quantiles along the last axis. A NaN keeps its place, and the rest sort around it."""
     ordered = np.sort(quantiles)
-    if not (missing := np.isnan(quantiles)).any():
+    missing = np.isnan(quantiles)
+    if not missing.any():
         return ordered
     result = quantiles.copy()
     result[~missing] = ordered[~np.isnan(ordered)]
@@ -52,70 +64,90 @@ def in_order(quantiles: Array) -> Array:
 
 
 def among_missing(quantiles: Array, y: Array, row: Array) -> Array:
-    """Which values lie in a stretch of their `row` where a sorted quantile (n, L) is NaN.
+    """Mark the values y that fall in a gap which NaNs leave in the sorted quantiles (n, L).
 
-    Such a stretch runs from the known quantile below to the known one above, or has no end.
+    `row` has the row number of each value. A gap runs from the known quantile below a NaN to the
+    known one above it, and has no end on a side where none is known.
     """
-    found = np.zeros(np.shape(y), bool)
-    below = np.fmax.accumulate(quantiles, axis=1)
-    above = np.fmin.accumulate(quantiles[:, ::-1], axis=1)[:, ::-1]
+    in_gap = np.zeros(np.shape(y), bool)
+    known_below = np.fmax.accumulate(quantiles, axis=1)
+    known_above = np.fmin.accumulate(quantiles[:, ::-1], axis=1)[:, ::-1]
     for level in np.flatnonzero(np.isnan(quantiles).any(axis=0)):
-        outside = (y <= below[row, level]) | (y >= above[row, level])
-        found |= np.isnan(quantiles[row, level]) & ~outside
-    return found
+        outside = (y <= known_below[row, level]) | (y >= known_above[row, level])
+        in_gap |= np.isnan(quantiles[row, level]) & ~outside
+    return in_gap
 
 
 class QuantileLines(NamedTuple):
-    """The outer lines go on beyond the fitted levels."""
+    """Linear interpolation between fitted quantile levels, on the scale of normal scores."""
 
-    z: Array  # (L,), rising
+    z: Array  # (L,): the normal scores of the fitted levels, in increasing order.
 
     @classmethod
     def of(cls, tau: Array) -> QuantileLines:
         return cls(ndtri(np.sort(tau)))
 
     def place(self, z: Array) -> tuple[Array, Array]:
-        """The level at the left of each z's line, and how far along that line z is."""
+        """Locate normal scores: the fitted level that starts each one's line, and the share along.
+
+        The share is 0 at that level and 1 at the next. It leaves [0, 1] beyond the outer levels.
+        """
         left = (np.searchsorted(self.z, z) - 1).clip(0, len(self.z) - 2)
         return left, (z - self.z[left]) / np.diff(self.z)[left]
 
     def at(self, quantiles: Array, tau: Array) -> Array:
-        """From sorted quantiles (n, L), to those at k other levels. Shape (n, k)."""
+        """Interpolate sorted quantiles (n, L) at the k levels `tau`. Shape (n, k)."""
         if len(self.z) == 1:
             return np.repeat(quantiles, len(tau), axis=1)
         left, share = self.place(ndtri(tau))
-        # A fitted level owes nothing to its neighbour, which may be NaN.
-        low, high = quantiles[:, left + (share == 1)], quantiles[:, left + (share != 0)]
+        # Exactly at a fitted level, both ends are that level, since its neighbour may be NaN.
+        low = quantiles[:, left + (share == 1)]
+        high = quantiles[:, left + (share != 0)]
         return (1 - share) * low + share * high
 
-    def resting_on(self, marked: Array, tau: Array) -> Array:
-        """Where `at` uses a quantile that is marked. (n, L) -> (n, k)."""
+    def depends_on(self, marked: Array, tau: Array) -> Array:
+        """Mark the interpolated quantiles (n, k) that use any `marked` fitted quantile (n, L)."""
         return np.isnan(self.at(np.where(marked, np.nan, 0), tau))
 
     def variance(self, at_levels: Array, halfway: Array, tau: Array) -> Array:
-        """That of `at`, which is a parabola along each line. (n, L), (n, L - 1) -> (n, k)."""
-        left, s = self.place(ndtri(tau))
-        ends = (1 - 2 * s) * ((1 - s) * at_levels[:, left] - s * at_levels[:, left + 1])
-        return (ends + 4 * s * (1 - s) * halfway[:, left]).clip(0)
+        """The sampling variance (n, k) of the interpolated quantiles at the levels `tau`.
 
-    def miss(self, quantiles: Array, tau: Array) -> Array:
-        """About how far `at` lies from the true curve: (z - left) (z - right) times its bend.
+        The variance is quadratic along each line, so three values fix it: those `at_levels`
+        (n, L) at the line's two ends, and the one `halfway` (n, L - 1) between them.
+        """
+        left, share = self.place(ndtri(tau))
+        from_ends = (1 - 2 * share) * (
+            (1 - share) * at_levels[:, left] - share * at_levels[:, left + 1]
+        )
+        return (from_ends + 4 * share * (1 - share) * halfway[:, left]).clip(0)
 
-        The bend is the larger second divided difference at the line's two ends, with an allowance
-        for what few levels cannot show.
+    def interpolation_error(self, quantiles: Array, tau: Array) -> Array:
+        """Roughly how far the lines lie from the true quantiles at the levels `tau`: (n, k).
+
+        On the line from z0 to z1, the error is |(z - z0) (z - z1)| times a curvature. That is the
+        larger second divided difference at the line's two ends, with an allowance for curvature
+        that few levels cannot show.
         """
         z = ndtri(tau)
-        left, slopes = self.place(z)[0], np.diff(quantiles) / np.diff(self.z)
-        bends = np.nan_to_num(np.abs(np.diff(slopes))) / (self.z[2:] - self.z[:-2])
-        seen = np.maximum(bends[:, (left - 1).clip(0)], bends[:, left.clip(max=len(self.z) - 3)])
-        bend = np.hypot(seen, UNSEEN_BEND / (len(self.z) - 2) * np.nan_to_num(slopes[:, left]))
-        return np.abs((z - self.z[left]) * (z - self.z[left + 1])) * bend
+        left, _ = self.place(z)
+        slopes = np.diff(quantiles) / np.diff(self.z)
+        second_differences = np.nan_to_num(np.abs(np.diff(slopes))) / (self.z[2:] - self.z[:-2])
+        visible = np.maximum(
+            second_differences[:, (left - 1).clip(0)],
+            second_differences[:, left.clip(max=len(self.z) - 3)],
+        )
+        hidden = UNSEEN_BEND / (len(self.z) - 2) * np.nan_to_num(slopes[:, left])
+        return np.abs((z - self.z[left]) * (z - self.z[left + 1])) * np.hypot(visible, hidden)
 
     def responses(self, quantiles: Array, rng: np.random.Generator) -> Array:
-        """One for each draw and row, from quantiles in any order. (d, L, n) -> (d, n)."""
+        """Simulate responses (d, n) from draws of the quantiles (d, L, n), sorting any that cross.
+
+        Each response is the height of its lines at a standard normal z.
+        """
         by_row = quantiles.transpose(0, 2, 1).copy()
         crossed = (quantiles[:, 1:] < quantiles[:, :-1]).any(axis=1)
         by_row[crossed] = in_order(by_row[crossed])
         left, share = self.place(rng.standard_normal(crossed.shape))
-        low, high = (np.take_along_axis(by_row, left[..., None] + k, 2)[..., 0] for k in (0, 1))
+        low = np.take_along_axis(by_row, left[..., None], 2)[..., 0]
+        high = np.take_along_axis(by_row, left[..., None] + 1, 2)[..., 0]
         return low + share * (high - low)

@@ -1,4 +1,14 @@
-"""Marginal effects: how a quantile moves with one column of the data, on average over the rows."""
+"""Average marginal effects: how a quantile moves with one column of the data, over the rows.
+
+Each row's effect is the change in its fitted quantile when the column changes, per unit of that
+change. The effects are averaged with the rows' weights, over all rows or within each subgroup of
+a `by` column. The average is a linear form of the coefficients, unless the response is censored
+or its transform is undone.
+
+There are n rows, L quantile levels, G subgroups and N posterior draws. `shares` (G, n) has each
+row's weight in each subgroup's average. A fit withholds the estimates and intervals that its
+warnings say the data cannot settle, and so withholds any effect that needs them.
+"""
 
 from __future__ import annotations
 
@@ -24,16 +34,17 @@ from pymc_quantile.prediction.derived import DerivedColumns
 from pymc_quantile.prediction.predictor import Predictor
 from pymc_quantile.prediction.quantiles import fitted_quantiles
 
-MOST_GROUPS = 100
-TRANSFORMED_DRAWS = 1000  # Each takes a pass over the rows.
+MAX_SUBGROUPS = 100  # A `by` column may have at most this many values.
+# At most this many draws are carried to the response's scale, since each takes a pass over rows.
+TRANSFORMED_DRAWS = 1000
 
 
-class Averaged(NamedTuple):
-    """The rows that effects are averaged over: all that were fitted, or a sample of them."""
+class MarginalEffects(NamedTuple):
+    """The rows over which marginal effects are averaged: all fitted rows, or a sample of them."""
 
     predictor: Predictor
     rows: Rows
-    unsampled: float  # The share of the fitted rows that is not among them.
+    unsampled_share: float  # The share of the fitted rows that the sample leaves out.
 
     @property
     def formula(self) -> Formula:
@@ -46,117 +57,152 @@ class Averaged(NamedTuple):
     def table(
         self, variables: str | Sequence[str] | None, by: str | None
     ) -> tuple[pd.DataFrame, Array | None, Withheld]:
-        """The estimates and their errors; any draws (N, rows) to rank; and what to withhold."""
-        groups, shares = self._shares(by)
-        names, found, lacking, drawn, masks, needs = [], [], [], [], [], []
-        kept = pd.Index(self.formula.terms).get_indexer(self.predictor.layout.terms)
+        """Compute the average marginal effects of some columns, by default of all.
+
+        Returns a table of estimates and standard errors, with R rows for the levels, effects and
+        subgroups; the effects' draws (N, R), if intervals must come from percentiles; and masks
+        (R,) of what to withhold.
+        """
+        subgroups, shares = self._shares(by)
         derived = DerivedColumns.of(self.predictor.design)
-        asked = self._separable(derived, variables)
-        for variable in asked:
-            changes = self.changes.holding(self._siblings(derived, variable))
-            # A slope would leave out a step, which may be most of the effect.
-            for change in [None] if changes.steps(variable) else changes.of(variable):
-                if change is None or (change.before == change.after)[:, kept].all():
-                    lacking.append(variable)
+        columns = self._separable_columns(derived, variables)
+        fitted_terms = pd.Index(self.formula.terms).get_indexer(self.predictor.layout.terms)
+        # These lists gain an entry for each effect.
+        names = []
+        estimates = []
+        draws = []
+        masks = []
+        dropped_terms = []
+        without_slope = []
+        for column in columns:
+            changes = self.changes.holding(self._sibling_values(derived, column))
+            if changes.steps(column):  # A slope would miss a step, which may be most of the effect.
+                without_slope.append(column)
+                continue
+            for change in changes.of(column):
+                if change is None or (change.before == change.after)[:, fitted_terms].all():
+                    without_slope.append(column)
                     continue
-                own = change._replace(before=change.before[:, kept], after=change.after[:, kept])
-                dropped, withheld = self._dropped(change, shares), self._withheld(own, shares)
+                fitted_change = change._replace(
+                    before=change.before[:, fitted_terms], after=change.after[:, fitted_terms]
+                )
+                dropped = self._dropped_terms(change, shares)
+                withheld = self._withheld(fitted_change, shares)
                 withheld.estimates[:, [bool(terms) for terms in dropped]] = True
                 names.append(change.name)
-                needs.append(list(chain(*dropped)))
+                dropped_terms.append(list(chain(*dropped)))
                 masks.append(withheld)
-                found.append(self._effect(own, shares, withheld))
-                drawn += self._draws(own, shares)
-        if not found or (lacking and variables is not None):
-            raise ValueError(
-                str(no_slope(lacking)[0]) if lacking else "The formula has no column to change."
-            )
-        warn(no_slope(lacking))
-        if unknown := list(compress(names, needs)):
-            answer = f"The effect of {listing(unknown)}"
-            warn(needs_dropped(answer, list(dict.fromkeys(chain(*needs))), unknown))
+                estimates.append(self._estimate_and_error(fitted_change, shares, withheld))
+                effect_draws = self._draws(fitted_change, shares)
+                if effect_draws is not None:
+                    draws.append(effect_draws)
+
+        if without_slope and (variables is not None or not estimates):
+            raise ValueError(str(no_slope(without_slope)[0]))
+        if not estimates:
+            raise ValueError("The formula has no column to change.")
+        warn(no_slope(without_slope))
+        if inestimable := list(compress(names, dropped_terms)):
+            needed = list(dict.fromkeys(chain(*dropped_terms)))
+            warn(needs_dropped(f"The effect of {listing(inestimable)}", needed, inestimable))
 
         scale = self.predictor.scale
-        labels = {"tau": scale.levels(self.predictor.layout.tau), "variable": names}
-        index = _ordered_product([*labels.items(), *([(by, groups)] if by else [])])
+        labels = [("tau", scale.levels(self.predictor.layout.tau)), ("variable", names)]
+        if by:
+            labels.append((by, subgroups))
+        index = _ordered_product(labels)
 
-        def by_row(parts: Sequence[Array]) -> Array:
-            """From (L, G, ...) for each variable, to (rows, ...)."""
-            return np.swapaxes(np.array(parts), 0, 1)[scale.order].reshape(len(index), -1)
+        def as_table_rows(by_effect: Sequence[Array]) -> Array:
+            """Stack one array (L, G, ...) for each effect, in the order of the table's rows."""
+            return np.swapaxes(np.array(by_effect), 0, 1)[scale.order].reshape(len(index), -1)
 
-        withheld = Withheld(*(by_row(kind).ravel() for kind in zip(*masks, strict=True)))
-        table = pd.DataFrame(by_row(found), index, ["estimate", "se"])
-        table.columns.name = self._caption(asked)
-        return table, by_row(drawn).T if drawn else None, withheld
+        withheld = Withheld(*(as_table_rows(kind).ravel() for kind in zip(*masks, strict=True)))
+        table = pd.DataFrame(as_table_rows(estimates), index, ["estimate", "se"])
+        table.columns.name = self._caption(columns)
+        return table, as_table_rows(draws).T if draws else None, withheld
 
-    def _separable(
+    def _separable_columns(
         self, derived: DerivedColumns, variables: str | Sequence[str] | None
     ) -> list[str]:
-        """The columns that are asked about. Raises if one cannot move without another column.
+        """The columns that were asked about. Raises if one cannot change while the rest stay fixed.
 
-        Where none is named, one that is tied to a step is left out, as if the formula had the step.
+        That happens where one column was computed from another before the fit. If the user named
+        no columns, one that is tied to another only by a step is left out with a note instead,
+        just as it would be if the formula had the step.
         """
         moved = {name: self.changes.lasting(name).columns for name in self.changes.named(variables)}
         derivations = derived.involving(set(chain(*moved.values())))
-        broken = {
-            name: next((each for each in derivations if each.is_broken_by(columns)), None)
-            for name, columns in moved.items()
-        }
-        separable = [name for name, derivation in broken.items() if derivation is None]
-        tied = {name: derivation for name, derivation in broken.items() if derivation is not None}
+        separable = []
+        tied = {}
+        for name, columns in moved.items():
+            broken = [derivation for derivation in derivations if derivation.is_broken_by(columns)]
+            if broken:
+                tied[name] = broken[0]
+            else:
+                separable.append(name)
         for derivation in tied.values():
             if variables is not None or derivation.kind == "formula" or not separable:
                 raise inseparable(derivation, separable if variables is None else ())
         warn(left_out_as_tied(tied))
         return separable
 
-    def _siblings(self, derived: DerivedColumns, variable: str) -> dict[str, Any]:
-        """The values at which to hold any dummies that rule out a value of this one.
+    def _sibling_values(self, derived: DerivedColumns, variable: str) -> dict[str, Any]:
+        """The values at which to hold the other dummies of the same category as `variable`.
 
-        A dummy is then compared with its category's omitted value, and not added to a sibling. If
-        the two interact, the data lack a cell that the formula needs, which is reported as such.
+        A row is then switched from the category's omitted value, and never has two of its dummies
+        on at once. A linear effect is the same either way. A sibling that interacts with the
+        variable is not held: the data lack a cell that the formula needs, which is reported.
         """
         if self._is_linear:
             return {}
-        terms = (expressions([term]) for term in self.formula.predictors.terms)
-        read = [{name for factor in term for name in factor.columns.values()} for term in terms]
+        columns_by_term = [
+            {name for factor in expressions([term]) for name in factor.columns.values()}
+            for term in self.formula.predictors.terms
+        ]
         return {
             exclusion.other: exclusion.free_value
             for exclusion in derived.exclusions(variable)
-            if not any({variable, exclusion.other} <= columns for columns in read)
+            if not any({variable, exclusion.other} <= columns for columns in columns_by_term)
         }
 
     def _caption(self, variables: Sequence[str]) -> str | None:
-        """What the printed table says of lags. It stands above the index, so it must be short."""
-        is_lagged = any(self.changes.lasting(name).lags for name in variables)
-        phrases = ["with lags"] * is_lagged + ["past y fixed"] * holds_past_response(self.formula)
+        """A note on how the effects treat lags. It is printed above the index, so it is short."""
+        phrases = []
+        if any(self.changes.lasting(name).lags for name in variables):
+            phrases.append("with lags")
+        if holds_past_response(self.formula):
+            phrases.append("past y fixed")
         return "; ".join(phrases) or None
 
     @property
     def _is_linear(self) -> bool:
-        """Whether an effect is a linear form of the coefficients."""
+        """Whether effects are linear in the coefficients: no censoring, and no transform undone."""
         censored = any(key in self.predictor.design.arguments for key in LIMITS)
         return self.predictor.scale.response is None and not censored
 
-    def _dropped(self, change: Change, shares: Array) -> list[list[str]]:
-        """The dropped terms that the effect needs, in each group."""
-        if not (aliases := self.predictor.design.aliases):
+    def _dropped_terms(self, change: Change, shares: Array) -> list[list[str]]:
+        """For each subgroup, the terms that the effect needs but the fit dropped as collinear."""
+        aliases = self.predictor.design.aliases
+        if not aliases:
             return [[] for _ in shares]
         slopes = shares / change.units @ (change.after - change.before)
         return [aliases.needed(self.formula.terms, slope[None]) for slope in slopes]
 
     def _withheld(self, change: Change, shares: Array) -> Withheld:
-        """What the fit withholds of the effect (L, G). A nonlinear one needs every term."""
+        """Mark the levels and subgroups (L, G) in which an effect needs a withheld coefficient.
+
+        A linear effect needs the terms that change. A nonlinear one needs every nonzero term.
+        """
         if not self.predictor.withheld:
             return Withheld(*np.zeros((2, len(self.predictor.layout.tau), len(shares)), bool))
-        read = change.after != change.before
+        is_needed = change.after != change.before
         if not self._is_linear:
-            read |= change.before != 0
-        found = self.predictor.withheld.at_rows(1.0 * (shares @ read > 0))
-        return Withheld(found.estimates.T, found.intervals.T)
+            is_needed |= change.before != 0
+        by_subgroup = self.predictor.withheld.at_rows(1.0 * (shares @ is_needed > 0))
+        return Withheld(by_subgroup.estimates.T, by_subgroup.intervals.T)
 
     def _shares(self, by: str | None) -> tuple[list[Any], Array]:
-        """The groups, and each row's share of each. Shape (G, n)."""
+        """The values of the column `by`, and each row's weight (G, n) in the average for each."""
         weights = self.rows.columns.get(ROW_WEIGHT, np.ones(self.rows.size))
         if by is None:
             return [], weights[None] / weights.sum()
@@ -166,66 +212,80 @@ class Averaged(NamedTuple):
         if column not in self.formula.predictors.columns:
             lags = listing(self.changes.lasting(column).lags)
             raise ValueError(f"The terms read {by!r} only as {lags}, so by must be that.")
-        codes, groups = pd.factorize(self.rows.columns[column], sort=True)
-        if len(groups) > MOST_GROUPS:
-            raise ValueError(f"by={by!r} has {len(groups):,} values. The limit is {MOST_GROUPS}.")
-        shares = (codes == np.arange(len(groups))[:, None]) * weights
-        return pd.Index(groups).tolist(), shares / shares.sum(axis=1, keepdims=True)
+        codes, values = pd.factorize(self.rows.columns[column], sort=True)
+        if len(values) > MAX_SUBGROUPS:
+            raise ValueError(f"by={by!r} has {len(values):,} values. The limit is {MAX_SUBGROUPS}.")
+        shares = (codes == np.arange(len(values))[:, None]) * weights
+        return pd.Index(values).tolist(), shares / shares.sum(axis=1, keepdims=True)
 
-    def _draws(self, change: Change, shares: Array) -> list[Array]:
-        """The effect (L, G, N) at draws that are far from normal, or nothing for any other fit."""
-        excess, scale, draws = self.predictor.excess, self.predictor.scale, self.predictor.solutions
+    def _draws(self, change: Change, shares: Array) -> Array | None:
+        """The draws (L, G, N) of an effect, for a tail or a fit that resamples; otherwise None.
+
+        The draws of those fits are far from normal, so their intervals come from percentiles.
+        """
+        excess = self.predictor.excess
+        scale = self.predictor.scale
         if excess is not None:
             draws = excess.beta(self.predictor.layout.tau)
-        if draws is None:
-            return []
+        elif self.predictor.solutions is not None:
+            draws = self.predictor.solutions
+        else:
+            return None
         weights = shares / change.units
         if scale.response is None:
-            return [weights @ (change.after - change.before) @ draws.transpose(1, 2, 0)]
-        with np.errstate(invalid="ignore"):
-            each = [
-                (
-                    scale.shown(fitted_quantiles(beta, change.after))
-                    - scale.shown(fitted_quantiles(beta, change.before))
-                )
-                @ weights.T
-                for beta in draws[:: 1 + (len(draws) - 1) // TRANSFORMED_DRAWS]
-            ]
-        return [np.stack(each, axis=-1)]
+            return weights @ (change.after - change.before) @ draws.transpose(1, 2, 0)
 
-    def _effect(self, change: Change, shares: Array, withheld: Withheld) -> Array:
-        """Each level's estimate and standard error in each group. Shape (L, G, 2)."""
-        predictor, found = self.predictor, []
+        def effect_at(beta: Array) -> Array:
+            after = scale.shown(fitted_quantiles(beta, change.after))
+            before = scale.shown(fitted_quantiles(beta, change.before))
+            return (after - before) @ weights.T
+
+        stride = 1 + (len(draws) - 1) // TRANSFORMED_DRAWS
+        with np.errstate(invalid="ignore"):
+            return np.stack([effect_at(beta) for beta in draws[::stride]], axis=-1)
+
+    def _estimate_and_error(self, change: Change, shares: Array, withheld: Withheld) -> Array:
+        """An effect's estimate and standard error, for each level and subgroup. Shape (L, G, 2)."""
+        predictor = self.predictor
         limits = [predictor.design.sampled_limit(key, self.rows) for key in LIMITS]
         lower, upper = (
-            end if limit is None else limit[:, None]
-            for end, limit in zip(LIMITS.values(), limits, strict=True)
+            no_limit if limit is None else limit[:, None]
+            for no_limit, limit in zip(LIMITS.values(), limits, strict=True)
         )
 
         def slopes(before: Array, after: Array) -> Array:
-            low, high = (predictor.scale.shown(q.clip(lower, upper)) for q in (before, after))
-            return (high - low) / change.units[:, None]
+            """Each row's effect, from columns (n, j) of its latent quantile before and after."""
+            start = predictor.scale.shown(before.clip(lower, upper))
+            end = predictor.scale.shown(after.clip(lower, upper))
+            return (end - start) / change.units[:, None]
 
-        frames = predictor.beta.marginals(len(predictor.layout.tau))
-        for (mean, scale), missing in zip(frames, withheld.estimates, strict=True):
-            if missing.all():  # Such coefficients may be too wild to transform.
-                found.append([np.full(len(shares), np.nan)] * 2)
+        results = []
+        by_level = predictor.beta.marginals(len(predictor.layout.tau))
+        for (beta, root), is_withheld in zip(by_level, withheld.estimates, strict=True):
+            if is_withheld.all():  # Such coefficients may be too extreme to transform.
+                results.append([np.full(len(shares), np.nan)] * 2)
                 continue
-            before, after = (
-                fitted_quantiles(mean[None], X).T for X in (change.before, change.after)
-            )
-            each = slopes(before, after)[:, 0]
+            before = fitted_quantiles(beta[None], change.before).T
+            after = fitted_quantiles(beta[None], change.after).T
+            row_effects = slopes(before, after)[:, 0]
+            estimate = shares @ row_effects
+
+            # The covariance of beta is root @ root.T, so each column of root is one independent
+            # error of one SD. `errors` (G, p) says how far each of them moves the effect.
             if self._is_linear:
-                errors = shares / change.units @ (change.after - change.before) @ scale
-            else:  # The effect one standard error each way, along each axis of the draws.
-                a, b = change.before @ scale, change.after @ scale
-                errors = (
-                    shares @ (slopes(before + a, after + b) - slopes(before - a, after - b)) / 2
-                )
-            estimate = shares @ each
-            sampling = self.unsampled * np.sum((shares * (each - estimate[:, None])) ** 2, axis=1)
-            found.append([estimate, np.sqrt(np.sum(errors**2, axis=1) + sampling)])
-        effects = np.swapaxes(found, 1, 2)
+                errors = shares / change.units @ (change.after - change.before) @ root
+            else:
+                before_errors = change.before @ root
+                after_errors = change.after @ root
+                central_difference = slopes(before + before_errors, after + after_errors)
+                central_difference -= slopes(before - before_errors, after - after_errors)
+                errors = shares @ central_difference / 2
+            # An average over a sample of the fitted rows has a sampling variance of its own.
+            deviations = shares * (row_effects - estimate[:, None])
+            sampling_variance = self.unsampled_share * np.sum(deviations**2, axis=1)
+            results.append([estimate, np.sqrt(np.sum(errors**2, axis=1) + sampling_variance)])
+
+        effects = np.swapaxes(results, 1, 2)
         if not np.isfinite(effects[~withheld.estimates]).all():
             raise ValueError(
                 "Some fitted quantiles lie where the response's transform cannot be undone, so "
@@ -234,8 +294,11 @@ class Averaged(NamedTuple):
         return effects
 
 
-def _ordered_product(levels: list[tuple[str, Any]]) -> pd.MultiIndex:
-    """Its codes rise, so that a lookup is quick and gives no warning."""
+def _ordered_product(levels: Sequence[tuple[str, Any]]) -> pd.MultiIndex:
+    """An index of every combination of some named lists of labels, in their given order.
+
+    Its codes increase, so pandas treats it as sorted: a lookup is quick, and gives no warning.
+    """
     names, labels = zip(*levels, strict=True)
-    codes = np.indices([len(each) for each in labels]).reshape(len(labels), -1)
+    codes = np.indices([len(level) for level in labels]).reshape(len(labels), -1)
     return pd.MultiIndex(labels, codes, names=names)

@@ -1,4 +1,17 @@
-"""Conditional quantiles at given rows."""
+"""`Predictor`: the conditional quantiles of given rows, with standard errors and intervals.
+
+The quantile of a row x at level tau is x'beta(tau), plus any group effects. This is the latent
+quantile. It is then clipped to the row's censoring limits, sorted if the levels cross, and put
+into the units that were asked for. The formula's scale is that of its left side, such as log(y),
+and the response's scale is that of y itself.
+
+A fit withholds a number that its warnings say the data cannot settle: a withheld estimate is NaN,
+and a withheld interval is unbounded. An interval reaches `critical` standard errors each way,
+unless it comes from percentiles. A history holds the past rows that a formula's lags read.
+
+There are n rows, p terms, L fitted levels, k other levels and N posterior draws. A `prediction`
+is an array (4, n, L) that stacks the estimates, standard errors, lower ends and upper ends.
+"""
 
 from __future__ import annotations
 
@@ -40,30 +53,31 @@ COLUMNS = "estimate", "se", "lower", "upper"
 
 
 class Predictor(NamedTuple):
-    """As much of a fit as predicts. It can be sent to workers."""
+    """The parts of a fit that are needed to predict, which can be sent to Dask workers."""
 
     design: Design
     layout: Layout
-    beta: Gaussian
-    effects: Effects | None  # Without them, it predicts for a typical group.
+    beta: Gaussian  # The estimate (L p,) of the coefficients, and a root of their covariance.
+    effects: Effects | None  # Without group effects, predictions are for a typical group.
     scale: Scale = FORMULA
-    lenient: bool = False  # Whether an unseen category gives NaN, instead of an error.
-    between: Array | None = None  # Levels for `at` to interpolate, in place of the fitted ones.
-    excess: Excess | None = None  # The draws of a tail, whose percentiles are then the intervals.
-    withheld: Withheld | None = None  # (L, p): what the fit's warnings withhold.
-    support: Array | None = None  # (2,): ends that no answer passes, on the formula's scale.
-    reported: Array | None = None  # The positions of the levels that `at` keeps, after sorting.
-    solutions: Array | None = None  # (N, L, p): if resampled. Their percentiles are the intervals.
+    lenient: bool = False  # If true, an unseen category gives NaN instead of an error.
+    between: Array | None = None  # `at` interpolates these levels, in place of the fitted ones.
+    excess: Excess | None = None  # A `Tail` fit's draws, whose percentiles give the intervals.
+    withheld: Withheld | None = None  # (L, p): the coefficients that the fit withholds.
+    support: Array | None = None  # (2,): bounds on every answer, on the formula's scale.
+    reported: Array | None = None  # The positions of the levels that `at` returns, after sorting.
+    # (N, L, p): the solutions of a fit that resamples, whose percentiles give the intervals.
+    solutions: Array | None = None
 
     @property
     def response_name(self) -> str:
-        """On its scale."""
+        """The name of what is predicted: `log(y)` on the formula's scale, and otherwise `y`."""
         response = self.scale.response
         return str(response.column) if response else self.design.formula.response_name
 
     @property
     def sampling(self) -> SamplingDesign:
-        """The fitted rows' design. If it declares no dependence, their groups are clusters."""
+        """How the rows were sampled. Groups serve as clusters if no dependence was declared."""
         declared = self.design.sampling
         if declared.is_dependent or self.effects is None:
             return declared
@@ -71,13 +85,14 @@ class Predictor(NamedTuple):
         return SamplingDesign({**declared.sources, **clusters})
 
     def typical(self) -> Predictor:
+        """A predictor for a typical group, which leaves out the group effects."""
         return self._replace(effects=None)
 
     def select(self, levels: Array) -> Predictor:
-        """At some of its levels, by their positions."""
-        terms = len(self.layout.terms)
-        kept = (levels[:, None] * terms + np.arange(terms)).ravel()
-        beta = Gaussian(self.beta.mean[kept], self.beta.scale[kept])
+        """A predictor of only some of the fitted levels, given their positions."""
+        term_count = len(self.layout.terms)
+        positions = (levels[:, None] * term_count + np.arange(term_count)).ravel()
+        beta = Gaussian(self.beta.mean[positions], self.beta.scale[positions])
         effects = self.effects and self.effects._replace(beta=self.effects.beta[:, levels])
         layout = self.layout._replace(tau=self.layout.tau[levels])
         withheld = self.withheld and Withheld(*(mask[levels] for mask in self.withheld))
@@ -87,24 +102,26 @@ class Predictor(NamedTuple):
         )
 
     def with_draws(self, tau: Array, beta: Array) -> Predictor:
-        """At other levels, from draws (N, L, p)."""
-        frame = Gaussian.of_draws(beta.reshape(len(beta), -1))
-        if self.excess:
-            frame = frame._replace(mean=self.excess.estimate(tau).ravel())
+        """A predictor of k other levels `tau`, given draws (N, k, p) of their coefficients."""
+        moments = Gaussian.of_draws(beta.reshape(len(beta), -1))
+        if self.excess:  # A tail's point estimate is not the mean of its draws.
+            moments = moments._replace(mean=self.excess.estimate(tau).ravel())
         withheld = self.withheld and self.withheld.at_levels(self.layout.tau, tau)
-        return self._replace(layout=self.layout._replace(tau=tau), beta=frame, withheld=withheld)
+        return self._replace(layout=self.layout._replace(tau=tau), beta=moments, withheld=withheld)
 
-    def kept(self, X: Array) -> Array:
-        """The columns of a whole design that have coefficients."""
+    def fitted_columns(self, X: Array) -> Array:
+        """The columns of the formula's full design X that the fit did not drop."""
         terms = self.design.formula.terms
         return X.take(pd.Index(terms).get_indexer(self.layout.terms), axis=1)
 
     def by_history(self) -> list[Predictor]:
-        """One for each table of a pooled fit whose lagged values were imputed; or else itself.
+        """One predictor for each imputed table, if lagged values were imputed; otherwise `[self]`.
 
-        They share the pooled coefficients, and differ in what the lags of new rows read.
+        The predictors share the pooled coefficients, and differ in the past values that the lags
+        of new rows read.
         """
-        imputations, history = self.layout.imputations, self.design.history
+        imputations = self.layout.imputations
+        history = self.design.history
         if not (imputations and imputations.histories and history):
             return [self]
         layout = self.layout._replace(imputations=imputations._replace(histories=()))
@@ -114,30 +131,38 @@ class Predictor(NamedTuple):
         ]
 
     def require_observed_lags(self, data: Any, purpose: str) -> None:
-        """Raise if these rows take lags from values that differ between imputed tables."""
+        """Raise if the rows of `data` take lags from values that differ between imputed tables."""
         first, *others = self.by_history()
         for other in others:
-            X, other_X = (each.new_rows(data, censored=False).X for each in (first, other))
-            if not np.array_equal(X, other_X, equal_nan=True):
+            first_X = first.new_rows(data, censored=False).X
+            other_X = other.new_rows(data, censored=False).X
+            if not np.array_equal(first_X, other_X, equal_nan=True):
                 raise ValueError(
                     f"{purpose} cannot allow for lags that were imputed, as those of these rows "
                     "were. Ask each table's fit, or use simulate."
                 )
 
     def new_rows(self, data: Any, censored: bool) -> NewRows:
-        """The rows encoded. Where their lags were imputed, X is the mean over the tables."""
-        if len(predictors := self.by_history()) > 1:
-            return mean_rows([each.new_rows(data, censored) for each in predictors])
+        """Encode a table as a design matrix, with its groups and, if `censored`, its limits.
+
+        Lags that were imputed take their mean over the imputed tables.
+        """
+        predictors = self.by_history()
+        if len(predictors) > 1:
+            return mean_rows([predictor.new_rows(data, censored) for predictor in predictors])
         grouped = self.effects is not None
         rows = self.design.new_rows(data, self.layout.terms, censored, grouped, self.lenient)
         if self.effects and rows.membership:
-            apart = self.effects.fitted.across_sets(rows.membership) & ~np.isnan(rows.X[:, 0])
-            rows.X[apart] = np.nan
-            warn(unlinked(apart))
-        return self._supported(rows)
+            # The sum of two fixed effects is unidentified if no chain of rows links their groups.
+            is_unlinked = self.effects.fitted.pairs_unconnected_groups(rows.membership) & ~np.isnan(
+                rows.X[:, 0]
+            )
+            rows.X[is_unlinked] = np.nan
+            warn(unlinked(is_unlinked))
+        return self._within_support(rows)
 
-    def _supported(self, rows: NewRows) -> NewRows:
-        """With limits that lie within the response's support."""
+    def _within_support(self, rows: NewRows) -> NewRows:
+        """Narrow the rows' censoring limits to the range of values that the response can take."""
         if self.support is None:
             return rows
         return rows._replace(
@@ -145,43 +170,49 @@ class Predictor(NamedTuple):
         )
 
     def checked(self, rows: NewRows, quiet: bool = False) -> NewRows:
-        """The rows, with NaN in those that need a dropped term, or where a tail has no scale."""
+        """Set to NaN the rows that the fit cannot predict, and warn of them unless `quiet`.
+
+        These rows need a term that was dropped, or lie where a tail's scale may not be positive.
+        """
         count = len(rows.X)
-        lacking = self.excess.lacks_scale(rows.X) if self.excess else np.zeros(count, bool)
+        lacks_scale = self.excess.lacks_scale(rows.X) if self.excess else np.zeros(count, bool)
         if not quiet:
             warn(extrapolated(rows.far, count) + not_estimable(rows.aliased, count))
-            warn(no_scale(lacking) + outside_subset(rows.has_members))
-        unanswered = np.any([lacking, *rows.aliased.values()], axis=0)
+            warn(no_scale(lacks_scale) + outside_subset(rows.has_members))
+        unanswered = np.any([lacks_scale, *rows.aliased.values()], axis=0)
         if not unanswered.any():
             return rows
         return rows._replace(X=np.where(unanswered[:, None], np.nan, rows.X))
 
     def checked_rows(self, data: Any, latent: bool) -> NewRows:
-        """A table's rows, encoded and `checked`. A row that lacks a censoring limit is NaN."""
+        """Encode a table, with NaN in the rows that cannot be predicted or that lack a limit."""
         rows = self.checked(self.new_rows(data, censored=not latent))
         rows.X[np.isnan(rows.lower) | np.isnan(rows.upper)] = np.nan
         return rows
 
     def withheld_at(self, rows: NewRows, tau: Array | None = None) -> Withheld:
-        """What cannot be said of these rows' quantiles (n, L), or of those at other levels (n, k).
+        """Mark the rows' quantiles that are withheld: (n, L), or (n, k) at other levels `tau`.
 
-        A row far beyond a smooth's range has no interval.
+        A row far beyond a smooth's fitted range always has its intervals withheld.
         """
-        found = Withheld(*np.zeros((2, len(rows.X), len(self.layout.tau)), bool))
         if self.withheld:
-            found = self.withheld.at_rows(rows.X)
-        for far in rows.far.values():
-            found.intervals[far] = True
+            withheld = self.withheld.at_rows(rows.X)
+        else:
+            withheld = Withheld(*np.zeros((2, len(rows.X), len(self.layout.tau)), bool))
+        for is_far in rows.far.values():
+            withheld.intervals[is_far] = True
         if tau is None:
-            return found
-        return Withheld(
-            *(QuantileLines.of(self.layout.tau).resting_on(mask, tau) for mask in found)
-        )
+            return withheld
+        lines = QuantileLines.of(self.layout.tau)
+        return Withheld(*(lines.depends_on(mask, tau) for mask in withheld))
 
     def errors(self, rows: NewRows, of_spreads: bool = True) -> Array:
-        """The standard errors of `latent`, with or without the doubt about groups' spreads."""
-        frames = self.beta.marginals(len(self.layout.tau))
-        se = np.column_stack([np.linalg.norm(rows.X @ frame.scale, axis=1) for frame in frames])
+        """The standard errors (n, L) of the latent quantiles.
+
+        They include the uncertainty about each group's spread only if `of_spreads`.
+        """
+        by_level = self.beta.marginals(len(self.layout.tau))
+        se = np.column_stack([np.linalg.norm(rows.X @ beta.scale, axis=1) for beta in by_level])
         if self.effects and rows.membership:
             return self.effects.errors(rows.X, rows.membership, se, of_spreads)
         return se
@@ -194,88 +225,101 @@ class Predictor(NamedTuple):
         return np.ascontiguousarray(fitted_quantiles(beta, rows.X).T)
 
     def at_held_out(self, rows: Data) -> Array:
-        """The censored, unsorted quantiles (L, n) of rows that were read with the fitted ones.
+        """The censored, unsorted quantiles (L, n) of the rows that a cross-validation fold omits.
 
-        These are the rows of a fold, which have every term of the whole table.
+        Those rows were encoded with the whole table, so they may have terms that this fit dropped.
         """
-        kept = pd.Index(rows.basis.terms).get_indexer(self.layout.terms)
+        columns = pd.Index(rows.basis.terms).get_indexer(self.layout.terms)
         membership = None
         if self.effects and rows.membership:
-            membership = rows.membership.known_from(self.effects.fitted)
+            membership = rows.membership.with_unseen_marked(self.effects.fitted)
         lower, upper = rows.limits
         index = pd.RangeIndex(len(rows.y))
-        latent = self.latent(NewRows(index, rows.basis.X[:, kept], lower, upper, membership))
+        latent = self.latent(NewRows(index, rows.basis.X[:, columns], lower, upper, membership))
         return latent.T.clip(lower, upper)
 
     def quantiles(self, rows: NewRows) -> Array:
-        """`latent` in order, and NaN where the fit withholds an estimate."""
+        """The uncensored quantiles (n, L), sorted, with NaN where the fit withholds an estimate."""
         return in_order(np.where(self.withheld_at(rows).estimates, np.nan, self.latent(rows)))
 
     def estimates(self, rows: NewRows) -> Array:
-        """`latent`, at any levels `between`."""
+        """The uncensored quantiles at the fitted levels, or interpolated at any `between` them."""
         if self.between is None:
             return self.latent(rows)
         return QuantileLines.of(self.layout.tau).at(np.sort(self.latent(rows)), self.between)
 
-    def interpolated(self, rows: NewRows, tau: Array) -> tuple[Array, Array]:
-        """`latent` and `errors` at other levels. The errors include the lines' own."""
-        lines, fitted = QuantileLines.of(self.layout.tau), self.quantiles(rows)
+    def _interpolated(self, rows: NewRows, tau: Array) -> tuple[Array, Array]:
+        """The uncensored quantiles (n, k) at other levels `tau`, and their standard errors.
+
+        Each standard error includes an allowance for the error of the interpolation itself.
+        """
+        lines = QuantileLines.of(self.layout.tau)
+        fitted = self.quantiles(rows)
         variance = lines.variance(self.errors(rows) ** 2, self._halfway().errors(rows) ** 2, tau)
-        return lines.at(fitted, tau), np.sqrt(variance + lines.miss(fitted, tau) ** 2)
+        se = np.sqrt(variance + lines.interpolation_error(fitted, tau) ** 2)
+        return lines.at(fitted, tau), se
 
     def _halfway(self) -> Predictor:
-        """Of the mean of each two neighbouring levels."""
-        terms, effects, tau = len(self.layout.terms), self.effects, self.layout.tau
-        beta = Gaussian(*((part[:-terms] + part[terms:]) / 2 for part in self.beta))
-        effects = effects and effects._replace(
-            beta=(effects.beta[:, :-1] + effects.beta[:, 1:]) / 2
-        )
-        return self._replace(layout=self.layout._replace(tau=tau[1:]), beta=beta, effects=effects)
+        """A predictor of the L - 1 averages of two neighbouring levels' quantiles."""
+        term_count = len(self.layout.terms)
+        beta = Gaussian(*((part[:-term_count] + part[term_count:]) / 2 for part in self.beta))
+        effects = self.effects
+        if effects:
+            effects = effects._replace(beta=(effects.beta[:, :-1] + effects.beta[:, 1:]) / 2)
+        layout = self.layout._replace(tau=self.layout.tau[1:])
+        return self._replace(layout=layout, beta=beta, effects=effects)
 
     def predict(self, data: Any, censored: bool, critical: float, monotone: bool) -> Any:
-        """The table of `Fit.predict`. Intervals are `critical` standard errors each way."""
+        """The table of `Fit.predict` for new data. A Dask frame gives a lazy Dask frame."""
         if not table.is_dask(data):
-            by_table = [each.new_rows(data, censored) for each in self.by_history()]
+            by_table = [predictor.new_rows(data, censored) for predictor in self.by_history()]
             return self.at(mean_rows(by_table), critical, monotone, by_table=by_table)
 
-        def partition(frame: pd.DataFrame) -> pd.DataFrame:
+        def predict_partition(frame: pd.DataFrame) -> pd.DataFrame:
             return self.predict(frame, censored, critical, monotone)
 
         data = self.design.with_lags(table.with_text_header(data), *self.design.formula.right_sides)
         result = data.map_partitions(
-            partition, meta=partition(data._meta), transform_divisions=False
+            predict_partition, meta=predict_partition(data._meta), transform_divisions=False
         )
         return result.clear_divisions()
 
     def predict_fitted(
         self, rows: FittedRows, censored: bool, critical: float, monotone: bool
     ) -> Any:
-        """The same for the rows that were fitted."""
+        """The table of `Fit.predict` for the rows that were fitted."""
         if table.is_dask(rows.labels):
             return self.predict(rows.labels, censored, critical, monotone)
         table_rows = self.table_rows(rows, censored, "predict() without data")
         return self.at(table_rows, critical, monotone)
 
     def table_rows(self, rows: FittedRows, censored: bool, purpose: str) -> NewRows:
-        """`fitted_rows`, with each counted row once, even if the fit has written it out."""
+        """The fitted rows as the user's table had them, ready to predict.
+
+        Some fits repeat each row as often as its frequency weight says. Those copies are removed.
+        """
         fitted = self.fitted_rows(rows, censored, purpose)
-        is_counted = "frequency" in self.design.arguments
-        if not is_counted or rows.required(purpose).equations.basis.frequency is not None:
+        has_counts = "frequency" in self.design.arguments
+        if not has_counts or rows.required(purpose).equations.basis.frequency is not None:
             return fitted
-        columns = np.column_stack([pd.factorize(fitted.index)[0], fitted.X])
-        firsts = np.flatnonzero(np.diff(columns, axis=0, prepend=np.nan).any(axis=1))
+        labels_and_X = np.column_stack([pd.factorize(fitted.index)[0], fitted.X])
+        differs_from_previous = np.diff(labels_and_X, axis=0, prepend=np.nan).any(axis=1)
+        firsts = np.flatnonzero(differs_from_previous)
         membership = fitted.membership and fitted.membership.take(firsts)
-        lower, upper = fitted.lower[firsts], fitted.upper[firsts]
+        lower = fitted.lower[firsts]
+        upper = fitted.upper[firsts]
         return NewRows(fitted.index[firsts], fitted.X[firsts], lower, upper, membership)
 
     def fitted_rows(self, rows: FittedRows, censored: bool, purpose: str) -> NewRows:
+        """The rows as the fit stored them, ready to predict. An error names the `purpose`."""
         equations = rows.required(purpose).equations
-        limits = (
-            equations.limits if censored else np.full((2, len(equations.y)), [[-np.inf], [np.inf]])
-        )
+        if censored:
+            lower, upper = equations.limits
+        else:
+            lower, upper = np.full((2, len(equations.y)), [[-np.inf], [np.inf]])
         membership = self.effects.fitted if self.effects else None
-        found = NewRows(rows.labels, equations.basis.X, limits[0], limits[1], membership)
-        return self._supported(found)
+        fitted = NewRows(rows.labels, equations.basis.X, lower, upper, membership)
+        return self._within_support(fitted)
 
     def at(
         self,
@@ -285,80 +329,97 @@ class Predictor(NamedTuple):
         quiet: bool = False,
         by_table: Sequence[NewRows] = (),
     ) -> pd.DataFrame:
-        """`critical` is one number, or one for each level. If `quiet`, no row is warned of.
+        """The estimate, standard error and interval for each encoded row and level, as a table.
 
-        `by_table` has the same rows with the lags of each imputed table, if there are several.
+        `critical` is one number, or one for each level. If `monotone`, crossed quantiles are
+        sorted. If `quiet`, there is no warning of rows that cannot be predicted. `by_table` has
+        the same rows with the lags of each imputed table, if there are several.
         """
         rows = self.checked(rows, quiet)
         tau = self.layout.tau if self.between is None else self.between
-        monotone = monotone and self.between is None
+        monotone = monotone and self.between is None  # Interpolation sorts the quantiles already.
         if len(by_table) > 1:
-            found = self._over_tables(by_table, critical, monotone)
+            prediction = self._pooled_over_tables(by_table, critical, monotone)
         else:
-            found = self._on_formula_scale(rows, critical, monotone)
+            prediction = self._on_formula_scale(rows, critical, monotone)
         if self.reported is not None:
-            tau, found = tau[self.reported], found[..., self.reported]
-        scale, tau = self.scale, self.scale.levels(tau)
-        if scale.response is not None:
-            found = self._on_response_scale(found, tau)
-        columns = dict(zip(COLUMNS, found, strict=True))
+            tau = tau[self.reported]
+            prediction = prediction[..., self.reported]
+        tau = self.scale.levels(tau)
+        if self.scale.response is not None:
+            prediction = self._on_response_scale(prediction, tau)
+        columns = {name: values.ravel() for name, values in zip(COLUMNS, prediction, strict=True)}
         index = pd.MultiIndex.from_product([rows.index.to_flat_index(), tau], names=["row", "tau"])
-        return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+        return pd.DataFrame(columns, index)
 
     def _on_formula_scale(self, rows: NewRows, critical: Any, monotone: bool) -> Array:
-        """The `COLUMNS` of a prediction. Shape (4, n, L)."""
+        """The censored estimates, standard errors and interval ends, stacked as (4, n, L)."""
         withheld = self.withheld_at(rows, self.between)
         if self.between is None:
-            tau, fitted, se = self.layout.tau, self.latent(rows), self.errors(rows)
+            tau = self.layout.tau
+            latent = self.latent(rows)
+            se = self.errors(rows)
         else:
-            tau, fitted, se = self.between, *self.interpolated(rows, self.between)
-        lower, upper = fitted - critical * se, fitted + critical * se
+            tau = self.between
+            latent, se = self._interpolated(rows, tau)
+
         if self.excess:
             lower, upper = self.excess.bounds(rows.X, tau, ndtr(-critical))
         elif self.solutions is not None:
             lower, upper = self._resampled_ends(rows.X, self.solutions, critical)
+        else:
+            lower = latent - critical * se
+            upper = latent + critical * se
         limits = rows.lower[:, None], rows.upper[:, None]
         if not np.isinf(limits).all():
-            se = _clipped_sd(fitted, se, *limits)
+            se = _clipped_sd(latent, se, *limits)
 
-        found = np.array([fitted.clip(*limits), se, lower.clip(*limits), upper.clip(*limits)])
-        found[:, withheld.estimates] = np.nan
+        prediction = np.array([latent.clip(*limits), se, lower.clip(*limits), upper.clip(*limits)])
+        prediction[:, withheld.estimates] = np.nan
         if monotone:
-            _sort_crossed(found, withheld.intervals)
-        estimate, se, lower, upper = found
+            _sort_crossed(prediction, withheld.intervals)
         if self.between is not None:
-            self._open_outer_levels(rows, critical, found)
+            self._open_outer_levels(rows, critical, prediction)
+
+        estimate, se, lower, upper = prediction  # These are views, which are edited in place.
         se[withheld.intervals] = np.inf
         np.copyto(lower, limits[0], where=withheld.intervals)
         np.copyto(upper, limits[1], where=withheld.intervals)
-        found[:, np.isnan(estimate)] = np.nan
-        return found
+        prediction[:, np.isnan(estimate)] = np.nan
+        return prediction
 
-    def _over_tables(self, by_table: Sequence[NewRows], critical: Any, monotone: bool) -> Array:
-        """The `COLUMNS` (4, n, L) by Rubin's rules, for rows whose lags differ between m tables.
+    def _pooled_over_tables(
+        self, by_table: Sequence[NewRows], critical: Any, monotone: bool
+    ) -> Array:
+        """Pool by Rubin's rules the predictions (4, n, L) of rows whose lags differ in m tables.
 
-        Each side of an interval adds in squares the tables' own margin, and the margin of their
-        disagreement, which has m - 1 degrees of freedom.
+        Each side of an interval is the root of a sum of two squares: the tables' mean squared
+        margin on that side, and a t margin for the variance between them, on m - 1 degrees of
+        freedom.
         """
-        count = len(by_table)
+        table_count = len(by_table)
         checked = [self.checked(rows, quiet=True) for rows in by_table]
-        each = [self._on_formula_scale(rows, critical, monotone) for rows in checked]
-        estimates, errors, lowers, uppers = np.stack(each, axis=1)
+        predictions = [self._on_formula_scale(rows, critical, monotone) for rows in checked]
+        estimates, errors, lowers, uppers = np.stack(predictions, axis=1)
         estimate = estimates.mean(axis=0)
-        between = (1 + 1 / count) * estimates.var(axis=0, ddof=1)
-        se = np.sqrt(np.mean(errors**2, axis=0) + between)
+        between_variance = (1 + 1 / table_count) * estimates.var(axis=0, ddof=1)
+        se = np.sqrt(np.mean(errors**2, axis=0) + between_variance)
+        between_critical = stdtrit(table_count - 1, stdtr(self.layout.df, critical))
 
-        critical_between = stdtrit(count - 1, stdtr(self.layout.df, critical))
-        below, above = (
-            np.sqrt(np.mean((ends - estimates) ** 2, axis=0) + critical_between**2 * between)
-            for ends in (lowers, uppers)
-        )
-        lower = np.maximum(estimate - below, checked[0].lower[:, None])
-        upper = np.minimum(estimate + above, checked[0].upper[:, None])
+        def margin(ends: Array) -> Array:
+            within = np.mean((ends - estimates) ** 2, axis=0)
+            return np.sqrt(within + between_critical**2 * between_variance)
+
+        lower = np.maximum(estimate - margin(lowers), checked[0].lower[:, None])
+        upper = np.minimum(estimate + margin(uppers), checked[0].upper[:, None])
         return np.array([estimate, se, lower, upper])
 
     def _resampled_ends(self, X: Array, solutions: Array, critical: Any) -> Array:
-        """A tied quantile may jump anywhere between two levels, so it has the ends of both."""
+        """The percentile intervals (2, n, L) of the rows' quantiles, from resampled solutions.
+
+        The quantile of a tied response may jump anywhere between two fitted levels. So a level
+        between them takes its lower end from the one below, and its upper end from the one above.
+        """
         lower, upper = percentile_ends(X, solutions, ndtr(-critical))
         if self.between is None:
             return np.array([lower, upper])
@@ -367,56 +428,70 @@ class Predictor(NamedTuple):
         above = np.searchsorted(tau, self.between).clip(max=len(tau) - 1)
         return np.array([np.sort(lower)[:, below], np.sort(upper)[:, above]])
 
-    def _open_outer_levels(self, rows: NewRows, critical: float, found: Array) -> None:
-        """All that is known of a level beyond the fitted ones is that it lies beyond the last."""
+    def _open_outer_levels(self, rows: NewRows, critical: float, prediction: Array) -> None:
+        """Make the intervals one-sided, in place, at levels beyond the range of the fitted ones.
+
+        All that is known of such a quantile is that it lies beyond the outermost fitted one.
+        """
         assert self.between is not None
-        below, above = self.between < self.layout.tau[0], self.between > self.layout.tau[-1]
+        below = self.between < self.layout.tau[0]
+        above = self.between > self.layout.tau[-1]
         if not (below | above).any():
             return
-        _, se, lower, upper = found
-        *_, fitted_lower, fitted_upper = self._replace(between=None)._on_formula_scale(
+        at_fitted_levels = self._replace(between=None)
+        *_, fitted_lower, fitted_upper = at_fitted_levels._on_formula_scale(
             rows, critical, monotone=True
         )
+        _, se, lower, upper = prediction
         se[:, below | above] = np.inf
-        lower[:, below], upper[:, below] = rows.lower[:, None], fitted_upper[:, :1]
-        lower[:, above], upper[:, above] = fitted_lower[:, -1:], rows.upper[:, None]
+        lower[:, below] = rows.lower[:, None]
+        upper[:, below] = fitted_upper[:, :1]
+        lower[:, above] = fitted_lower[:, -1:]
+        upper[:, above] = rows.upper[:, None]
 
-    def _on_response_scale(self, found: Array, tau: Array) -> Array:
-        """The `COLUMNS` with the response's transform undone. `tau` has that scale's levels."""
+    def _on_response_scale(self, prediction: Array, tau: Array) -> Array:
+        """Undo the response's transform in a prediction (4, n, L), whose new levels are `tau`.
+
+        The new standard error is half the width of the transformed `estimate +- se`.
+        """
         scale = self.scale
         assert scale.response is not None
-        estimate, se, lower, upper = found[..., scale.order]
-        impossible = ~scale.reaches(estimate)
-        # An interval stands so long as some of it is within the range.
-        outside = impossible & ~scale.reaches(lower) & ~scale.reaches(upper) & np.isfinite(se)
-        warn(out_of_range(impossible, tau, scale.response))
+        estimate, se, lower, upper = prediction[..., scale.order]
+        # The transform cannot produce every value: a square root, for one, is never negative. An
+        # interval still stands so long as some of it is within the transform's range.
+        no_estimate = ~scale.reaches(estimate)
+        no_interval = no_estimate & ~scale.reaches(lower) & ~scale.reaches(upper) & np.isfinite(se)
+        warn(out_of_range(no_estimate, tau, scale.response))
         with np.errstate(invalid="ignore"):  # Both ends may be infinite.
             half_width = np.abs(scale.shown(estimate + se) - scale.shown(estimate - se)) / 2
         estimate, *ends = scale.recorded(np.array([estimate, lower, upper]))
-        shown = [estimate, np.where(np.isinf(se), np.inf, half_width), *ends[scale.order]]
-        return np.where([impossible, impossible, outside, outside], np.nan, shown)
+        columns = [estimate, np.where(np.isinf(se), np.inf, half_width), *ends[scale.order]]
+        return np.where([no_estimate, no_estimate, no_interval, no_interval], np.nan, columns)
 
 
 def mean_rows(by_table: Sequence[NewRows]) -> NewRows:
-    """The same new rows as each imputed table's history encodes them, with the mean of their X."""
+    """Average the design matrices that the same rows get from the lags of each imputed table."""
     first = by_table[0]
     if len(by_table) == 1:
         return first
-    departures = [rows.X - first.X for rows in by_table]  # Terms that agree keep every digit.
+    # Averaging the differences leaves a term exact if every table agrees on it.
+    departures = [rows.X - first.X for rows in by_table]
     return first._replace(X=first.X + np.mean(departures, axis=0))
 
 
-def _sort_crossed(found: Array, unbounded: Array) -> None:
-    """Sort the `COLUMNS` (4, n, L) in place, in the rows whose estimates cross.
+def _sort_crossed(prediction: Array, unbounded: Array) -> None:
+    """Sort a prediction (4, n, L) across levels, in place, in the rows whose estimates cross.
 
-    Sorted bounds still bracket the sorted estimates, and cover no less often. An `unbounded`
-    interval stays at its level, and also follows its estimate.
+    The estimates, lower ends and upper ends are each sorted separately. Sorted ends still bracket
+    the sorted estimates, and cover no less often. A standard error moves with its estimate. The
+    mask `unbounded` (n, L) keeps its marks, and gains one wherever a marked estimate moves to.
     """
-    estimate, se, lower, upper = found
+    estimate, se, lower, upper = prediction
     crossed = (estimate < np.fmax.accumulate(estimate, axis=1)).any(axis=1)
+    # `order` sorts the known estimates of each row, and leaves any NaN in its place.
     known = ~np.isnan(estimate[crossed])
     order = np.indices(known.shape)[1]
-    ranked = np.argsort(estimate[crossed], kind="stable")  # NaN comes last.
+    ranked = np.argsort(estimate[crossed], kind="stable")
     order[known] = ranked[np.take_along_axis(known, ranked, axis=1)]
     se[crossed] = np.take_along_axis(se[crossed], order, axis=1)
     unbounded[crossed] |= np.take_along_axis(unbounded[crossed], order, axis=1)
@@ -425,11 +500,17 @@ def _sort_crossed(found: Array, unbounded: Array) -> None:
 
 
 def _clipped_sd(mean: Array, sd: Array, lower: Array, upper: Array) -> Array:
-    """The SD of a normal variable that is clipped to [lower, upper]."""
+    """The standard deviation of a Normal(mean, sd) variable that is clipped to [lower, upper]."""
+    # The moments are those of a standard normal that is clipped to [a, b].
     with np.errstate(divide="ignore", invalid="ignore"):
-        a, b = (((limit - mean) / sd).clip(-30, 30) for limit in (lower, upper))
-    below, above = ndtr(a), ndtr(-b)
-    at_a, at_b = normal_density(a), normal_density(b)
-    first = a * below + b * above + at_a - at_b
-    second = a * a * below + b * b * above + (1 - below - above) + a * at_a - b * at_b
-    return np.where(sd == 0, 0, sd * np.sqrt((second - first**2).clip(0)))
+        a = ((lower - mean) / sd).clip(-30, 30)
+        b = ((upper - mean) / sd).clip(-30, 30)
+    below = ndtr(a)
+    above = ndtr(-b)
+    density_a = normal_density(a)
+    density_b = normal_density(b)
+    first_moment = a * below + b * above + density_a - density_b
+    second_moment = (
+        a * a * below + b * b * above + (1 - below - above) + a * density_a - b * density_b
+    )
+    return np.where(sd == 0, 0, sd * np.sqrt((second_moment - first_moment**2).clip(0)))

@@ -1,7 +1,15 @@
-"""What a fit says of rows: quantiles, marginal effects, distributions and shortfalls.
+"""The work behind `Fit.predict`, `marginal_effects`, `cdf`, `simulate`, `shortfall` and others.
 
 Each public function here does the work of the method of `Fit` that has its name, and whose
 docstring describes the arguments. The first argument is the fit's parts.
+
+Fits answer in three ways. An LID fit has a law, `fit.distribution`, which is a whole conditional
+distribution with parameters theta. A `Tail` fit has a distribution for the excesses beyond a
+threshold, `predictor.excess`. Any other fit has only its quantile levels, and interpolates.
+
+The formula's scale is that of its left side, such as log(y). A number is withheld if the fit's
+warnings say that the data cannot settle it. If a time series was imputed, each imputed table gives
+its own history, which holds the past values that the lags of new rows read.
 """
 
 from __future__ import annotations
@@ -23,7 +31,7 @@ from pymc_quantile.engine.limits import require_few_coefficients, require_storab
 from pymc_quantile.engine.stack import draws_of
 from pymc_quantile.engine.tables.table import as_frame, require_same_order
 from pymc_quantile.engine.warning import warn
-from pymc_quantile.extensions.imputation.margins import over_tables
+from pymc_quantile.extensions.imputation.margins import pooled_marginal_effects
 from pymc_quantile.extensions.series.future import Future
 from pymc_quantile.extensions.series.paths import paths
 from pymc_quantile.fit_parts import FitParts
@@ -35,11 +43,11 @@ from pymc_quantile.prediction.centiles import Centiles, beyond_limits
 from pymc_quantile.prediction.distribution import paired
 from pymc_quantile.prediction.intervals import outer_levels, prediction_interval
 from pymc_quantile.prediction.lines import among_missing, require_enough_levels, require_wide_levels
-from pymc_quantile.prediction.margins import Averaged
+from pymc_quantile.prediction.margins import MarginalEffects
 from pymc_quantile.prediction.predictor import Predictor
 from pymc_quantile.prediction.scale import require_formula_scale
-from pymc_quantile.prediction.shortfall import ExpectedShortfall, MeanExcess, of_law
-from pymc_quantile.prediction.simulation import over_histories, simulated
+from pymc_quantile.prediction.shortfall import ExpectedShortfall, MeanExcess, shortfall_of_law
+from pymc_quantile.prediction.simulation import over_histories, simulate_responses
 
 
 def predict(
@@ -54,7 +62,9 @@ def predict(
     """The conditional quantiles of new rows, or of the fitted ones, with their intervals."""
     if quantiles is not None:
         tau = predictor.scale.levels(np.sort(as_levels(quantiles)))
-        if np.isin(tau, fit.layout.tau).all():  # They are sorted among all the fitted levels.
+        if np.isin(tau, fit.layout.tau).all():
+            # Every fitted level is predicted and sorted first, so that the answer at one level
+            # does not depend on which others were asked for.
             predictor = predictor._replace(reported=np.searchsorted(fit.layout.tau, tau))
         else:
             predictor = _at_levels(fit, predictor, tau)
@@ -69,7 +79,7 @@ def predict(
 def predict_interval(
     fit: FitParts, predictor: Predictor, data: Any, coverage: float, calibration: Any
 ) -> pd.DataFrame:
-    """An interval for a new response in each row."""
+    """A prediction interval for a new response in each row."""
     coverage = probability(coverage, "coverage")
     if fit.distribution is not None:
         is_calibrated = calibration is not None
@@ -78,10 +88,10 @@ def predict_interval(
 
 
 def _at_levels(fit: FitParts, predictor: Predictor, tau: Array, quiet: bool = False) -> Predictor:
-    """A predictor of the levels `tau`, which need not have been fitted.
+    """A predictor of the quantile levels `tau`, which need not have been fitted.
 
-    A tail or a law has coefficients at any level, and any other fit interpolates. If `quiet`, a
-    law's levels that have few rows beyond them give no warning.
+    `Tail` and LID fits have coefficients at any level, and other fits interpolate. Unless `quiet`,
+    an LID fit warns of levels that have few rows beyond them.
     """
     layout = fit.layout
     if np.isin(tau, layout.tau).all():
@@ -100,7 +110,8 @@ def _at_levels(fit: FitParts, predictor: Predictor, tau: Array, quiet: bool = Fa
     require_few_coefficients(len(tau), len(layout.terms))
     theta = np.concatenate(fit.groups["posterior"]["theta"].values)
     beta = fit.distribution.law.curve(tau) @ fit.distribution.to_summaries @ theta
-    if (record := fit.rows.record) and not quiet:
+    record = fit.rows.record
+    if record and not quiet:
         needs = record.likelihood.needs
         warn(thin_tails(replace(record.equations, tau=tau), needs.rows, needs.advice))
     return predictor.with_draws(tau, beta)
@@ -111,7 +122,7 @@ def marginal_effects(
 ) -> pd.DataFrame:
     """How each quantile moves with columns of the data, on average over the fitted rows."""
     critical = fit.layout.critical(prob)
-    effects, draws, withheld = over_tables(_averaged_rows(fit, scale), variables, by)
+    effects, draws, withheld = pooled_marginal_effects(_averaged_rows(fit, scale), variables, by)
     columns = symmetric_interval(effects["estimate"], effects["se"], critical)
     if draws is None:
         z = (effects["estimate"] / effects["se"]).fillna(0)
@@ -123,8 +134,8 @@ def marginal_effects(
     return table.rename_axis(columns=effects.columns.name)
 
 
-def _averaged_rows(fit: FitParts, scale: str) -> Averaged:
-    """The rows that a fit kept for averages, with their weights."""
+def _averaged_rows(fit: FitParts, scale: str) -> MarginalEffects:
+    """The rows that a fit stored for averaging its marginal effects, with their weights."""
     design = fit.design
     record = fit.rows.record
     rows = design.averaged or design.sample
@@ -132,7 +143,7 @@ def _averaged_rows(fit: FitParts, scale: str) -> Averaged:
     if fit.layout.imputations:
         fitted_count = fit.report.model.rows.used
     if ROW_WEIGHT not in rows.columns and any(key in design.arguments for key in WEIGHTS):
-        # A file of format 3 or less has its weights only in the record of its rows.
+        # A fit that was saved in format 3 or earlier has its weights only in its record.
         if not record or rows.size != fitted_count:
             raise ValueError(
                 "This fit was saved by an early release, without the weights that an average "
@@ -140,7 +151,7 @@ def _averaged_rows(fit: FitParts, scale: str) -> Averaged:
             )
         rows = rows._replace(columns=rows.columns | {ROW_WEIGHT: record.equations.weights[0]})
     unsampled_share = max(1 - rows.size / fitted_count, 0)
-    return Averaged(fit.predictor(scale, effects=False), rows, unsampled_share)
+    return MarginalEffects(fit.predictor(scale, effects=False), rows, unsampled_share)
 
 
 def cdf(fit: FitParts, data: Any, y: Any, scale: str, latent: bool) -> Array:
@@ -151,10 +162,12 @@ def cdf(fit: FitParts, data: Any, y: Any, scale: str, latent: bool) -> Array:
 
 
 def _cdf(fit: FitParts, predictor: Predictor, data: Any, y: Any, latent: bool) -> Array:
+    """The chance of a response at or below `y`, given one history of any lags."""
     if not (fit.distribution or predictor.excess) and len(fit.layout.tau) < 2:
         raise ValueError("cdf needs several levels, and this fit has one. Fit more, or use LID.")
     rows, values = _rows_and_values(predictor, data, y, latent)
-    or_equal = not predictor.scale.falls
+    # For a decreasing transform g, P(Y <= y) = 1 - P(g(Y) < g(y)), with a strict inequality.
+    or_equal = not predictor.scale.is_decreasing
     if predictor.excess:
         below = _unless_withheld(predictor.excess.cdf(rows.X, values), predictor, rows, values)
     elif fit.distribution is None:
@@ -175,6 +188,7 @@ def density(fit: FitParts, data: Any, y: Any, scale: str, latent: bool) -> Array
 
 
 def _density(fit: FitParts, predictor: Predictor, data: Any, y: Any, latent: bool) -> Array:
+    """The density at `y` given one history of any lags. It is zero beyond the censoring limits."""
     law = fit.required_law("density")
     rows, values = _rows_and_values(predictor, data, y, latent)
     within_limits = ~np.logical_or(*beyond_limits(rows, values, or_equal=True))
@@ -186,7 +200,7 @@ def _density(fit: FitParts, predictor: Predictor, data: Any, y: Any, latent: boo
 def _rows_and_values(
     predictor: Predictor, data: Any, y: Any, latent: bool
 ) -> tuple[NewRows, Array]:
-    """The encoded rows of `data`, and the responses `y` on the formula's scale."""
+    """Encode the rows of `data`, and convert the responses `y` to the formula's scale."""
     require_same_order({"the data": data, "y": y})
     rows = predictor.checked_rows(data, flag(latent, "latent"))
     values = as_floats(y, "y")
@@ -196,7 +210,7 @@ def _rows_and_values(
 
 
 def _unless_withheld(answers: Array, predictor: Predictor, rows: NewRows, y: Array) -> Array:
-    """A law's answers at the values y, with NaN for those beside a withheld quantile."""
+    """Set a cdf or density to NaN at the values y that lie next to a withheld quantile."""
     if predictor.withheld is None:
         return answers
     unknown = among_missing(predictor.quantiles(rows), *paired(y, len(rows.X)))
@@ -222,41 +236,44 @@ def simulate(
     latent = flag(latent, "latent")
 
     def responses(predictor: Predictor, picks: Array) -> Array:
+        # Future periods are simulated as paths, since their lags read earlier simulated responses.
         if future := Future.of(predictor.design, frame):
             return paths(predictor, future, law, coefficients, picks, latent, rng)
         rows = predictor.checked_rows(frame, latent)
-        return simulated(predictor, rows, law, coefficients, picks, rng)
+        return simulate_responses(predictor, rows, law, coefficients, picks, rng)
 
     return over_histories(predictor._replace(support=fit.layout.support), picks, responses)
 
 
 def shortfall(fit: FitParts, data: Any, quantiles: Any, prob: float, scale: str) -> pd.DataFrame:
-    """The mean of the response beyond each quantile of each row, with its interval."""
+    """The expected shortfall: each row's mean response beyond each quantile, with its interval."""
     predictor = fit.predictor(scale)
     critical = fit.layout.critical(prob)
     units = predictor.scale
     tau = fit.layout.tau if quantiles is None else units.levels(np.sort(as_levels(quantiles)))
-    if units.falls:  # The mean above a median is then the mean below it.
+    if units.is_decreasing:
+        # A median's shortfall is the mean above it, which a decreasing transform puts below it.
+        # A level just under one half selects that side, and rounding later restores the level.
         tau = np.where(tau == 0.5, np.nextafter(0.5, 0), tau)
     if not (predictor.excess or fit.distribution):
         _require_regression_of_excesses(fit)
     if data is None:
-        rows = predictor.table_rows(fit.rows, True, "shortfall() without data")
+        rows = predictor.table_rows(fit.rows, censored=True, purpose="shortfall() without data")
     else:
         predictor.require_observed_lags(data, "A shortfall")
         rows = predictor.checked_rows(data, latent=False)
 
     by_level = _shortfalls(fit, predictor, rows, tau, critical)
-    estimate, se, *ends, heavy = (
-        np.array(part)[units.order] for part in zip(*by_level, strict=True)
+    estimate, se, one_end, other_end, may_lack_mean = (
+        np.array(field)[units.order] for field in zip(*by_level, strict=True)
     )
     levels = units.levels(tau.round(12))
-    warn(checks.no_mean(levels[heavy]))
+    warn(checks.no_mean(levels[may_lack_mean]))
     columns = {
         "estimate": estimate,
         "se": se,
-        "lower": np.minimum(*ends),
-        "upper": np.maximum(*ends),
+        "lower": np.minimum(one_end, other_end),
+        "upper": np.maximum(one_end, other_end),
     }
     withheld = _withheld_shortfalls(fit, predictor, rows, tau)
     columns = Withheld(*(mask.T[units.order] for mask in withheld)).applied(columns)
@@ -271,42 +288,65 @@ def shortfall(fit: FitParts, data: Any, quantiles: Any, prob: float, scale: str)
 def _shortfalls(
     fit: FitParts, predictor: Predictor, rows: NewRows, tau: Array, critical: float
 ) -> list[ExpectedShortfall]:
-    """Each level's shortfalls: from a tail, from a law, or else by regressing the excesses."""
+    """The rows' shortfalls at each level: from a `Tail` or LID distribution, or by regression."""
     units = predictor.scale
-    chance = ndtr(-critical)
+    tail_probability = ndtr(-critical)
     if excess := predictor.excess:
         excess.require_reach(tau, units)
-        return [excess.shortfall(rows.X, level, units, chance) for level in tau]
+        return [excess.shortfall(rows.X, level, units, tail_probability) for level in tau]
     if law := fit.distribution:
         theta = draws_of(fit.groups["posterior"], "theta")
         limits = np.array([rows.lower, rows.upper])
         X = np.where(law.usable(theta, rows.X)[:, None], rows.X, np.nan)
-        return [of_law(law, theta, X, limits, level, units, chance) for level in tau]
+        return [
+            shortfall_of_law(law, theta, X, limits, level, units, tail_probability) for level in tau
+        ]
+    return _shortfalls_by_regression(fit, predictor, rows, tau, critical)
 
+
+def _shortfalls_by_regression(
+    fit: FitParts, predictor: Predictor, rows: NewRows, tau: Array, critical: float
+) -> list[ExpectedShortfall]:
+    """The rows' shortfalls at each level, by regressing the fitted rows' excesses on the terms."""
+    units = predictor.scale
     equations = fit.rows.required("A shortfall").equations
     at_levels = _at_levels(fit, predictor, tau.round(12))
-    fitted = at_levels.estimates(predictor.fitted_rows(fit.rows, False, "A shortfall")).T
-    means = [MeanExcess.of(equations, *pair) for pair in zip(fitted, tau, strict=True)]
-    counts = np.array([mean.rows for mean in means])[units.order]
-    few = np.array([mean.has_few_rows for mean in means])[units.order]
-    warn(checks.few_in_shortfall(units.levels(tau.round(12))[few], counts[few]))
-    warn(checks.no_scale(np.any([rows.X @ mean.coefficients <= 0 for mean in means], axis=0)))
-    pairs = zip(means, at_levels.estimates(rows).T, strict=True)
-    return [mean.at(rows.X, quantile, units, critical) for mean, quantile in pairs]
+    fitted_rows = predictor.fitted_rows(fit.rows, censored=False, purpose="A shortfall")
+    regressions = [
+        MeanExcess.of(equations, quantiles, level)
+        for quantiles, level in zip(at_levels.estimates(fitted_rows).T, tau, strict=True)
+    ]
+
+    counts = np.array([regression.rows_beyond for regression in regressions])[units.order]
+    too_few = np.array([regression.has_few_rows for regression in regressions])[units.order]
+    warn(checks.few_in_shortfall(units.levels(tau.round(12))[too_few], counts[too_few]))
+    not_positive = [rows.X @ regression.coefficients <= 0 for regression in regressions]
+    warn(checks.no_scale(np.any(not_positive, axis=0)))
+    return [
+        regression.at(rows.X, quantiles, units, critical)
+        for regression, quantiles in zip(regressions, at_levels.estimates(rows).T, strict=True)
+    ]
 
 
 def _withheld_shortfalls(
     fit: FitParts, predictor: Predictor, rows: NewRows, tau: Array
 ) -> Withheld:
-    """What is withheld of the shortfalls (n, k). A law's rests on every level beyond it."""
+    """Mark the shortfalls (rows, levels) whose estimates or intervals are withheld.
+
+    Every shortfall needs its own quantile. In a `Tail` or LID fit it also needs every fitted level
+    beyond that one. In any other fit, a level outside the fitted range has no interval.
+    """
     fitted_levels = fit.layout.tau
     levels = tau.round(12)
     withheld = predictor.withheld_at(rows, levels)
     if predictor.excess or fit.distribution:
         sides = np.array([side_of(level) for level in tau])
-        beyond = sides * (fitted_levels[:, None] - levels) > 0
-        pairs = zip(withheld, predictor.withheld_at(rows), strict=True)
-        withheld = Withheld(*(at_level | (at_fitted @ beyond) for at_level, at_fitted in pairs))
+        is_beyond = sides * (fitted_levels[:, None] - levels) > 0
+        at_fitted = predictor.withheld_at(rows)
+        withheld = Withheld(
+            withheld.estimates | (at_fitted.estimates @ is_beyond),
+            withheld.intervals | (at_fitted.intervals @ is_beyond),
+        )
     else:
         withheld.intervals[:, (levels < fitted_levels[0]) | (levels > fitted_levels[-1])] = True
     withheld.estimates[np.isnan(rows.X).any(axis=1)] = True

@@ -1,7 +1,9 @@
-"""The units in which an answer is given: those of the formula, or of the response's own column.
+"""The units of an answer: those of the formula's left side, or those of the raw response.
 
-A quantile of g(y) is g of the same quantile of y if g rises, and of the opposite one if it falls.
-So undoing a monotone transform is exact, as it never is for a mean.
+With the formula `np.log(y) ~ x`, the formula's scale is log y and the response's scale is y. If a
+transform g is increasing, the tau quantile of g(y) is g of the tau quantile of y. If g is
+decreasing, it is g of the 1 - tau quantile. So undoing a monotone transform is exact for
+quantiles, as it is not for means.
 """
 
 from __future__ import annotations
@@ -16,20 +18,24 @@ from pymc_quantile.engine.formula.response import Response
 from pymc_quantile.engine.levels import DIGITS
 from pymc_quantile.engine.loss import spread
 
-SIGNIFICANT = 12  # Digits.
-FAR = 0.25  # A value is far from the fitted responses if it is so many of their ranges beyond them,
-REMOTE = 10  # and remote if it is so many.
-GRID_SHARE = 0.1  # A grid that is meant for the formula's scale has this share among the responses.
-STEP = 1e-6  # Of a numerical derivative, as a share of the value.
+SIGNIFICANT_DIGITS = 12  # Digits beyond these are taken for the rounding error of a transform.
+# A value is far from the fitted responses if it lies this many times their range beyond them.
+FAR_RANGES = 0.25
+# A value is remote from the fitted responses if it lies this many times their range beyond them.
+REMOTE_RANGES = 10
+# A wide grid is taken to be on the formula's scale if this share of it is near the responses.
+MIN_GRID_SHARE = 0.1
+DERIVATIVE_STEP = 1e-6  # The step of a numerical derivative, as a share of the value.
 
 
 class Scale(NamedTuple):
-    """Without a `response`, nothing is undone."""
+    """The scale on which answers are given, with conversions to and from the formula's scale."""
 
-    response: Response | None = None
+    response: Response | None = None  # The transform to undo, or None for the formula's own scale.
 
     @classmethod
     def named(cls, name: Any, response: Response) -> Scale:
+        """The scale that a user's `scale=` names. Raises if the transform cannot be undone."""
         if not isinstance(name, str) or name not in ("formula", "response"):
             raise ValueError(f'scale must be "formula" or "response", not {name!r}.')
         lagged = any(factor.lags for factor in response.formula.response.factors)
@@ -44,58 +50,70 @@ class Scale(NamedTuple):
         return cls(response)
 
     @property
-    def falls(self) -> bool:
+    def is_decreasing(self) -> bool:
+        """Whether the transform to undo is decreasing, as 1 / y is, and so reverses the levels."""
         return self.response is not None and not self.response.rises
 
     @property
     def order(self) -> slice:
-        """Takes the fitted levels to this scale's, and back."""
-        return slice(None, None, -1 if self.falls else 1)
+        """A slice that reverses an axis of levels if the transform is decreasing."""
+        return slice(None, None, -1 if self.is_decreasing else 1)
 
     def levels(self, tau: Array) -> Array:
-        """From rising levels on either scale, to rising ones on the other."""
-        return (1 - tau[::-1]).round(DIGITS) if self.falls else tau
+        """Convert sorted quantile levels between the formula's scale and this one, either way."""
+        return (1 - tau[::-1]).round(DIGITS) if self.is_decreasing else tau
 
     def shown(self, values: Array) -> Array:
-        """From the formula's scale to this one."""
+        """Convert values from the formula's scale to this one."""
         if self.response is None:
             return values
         assert self.response.inverse is not None
-        return _monotone(self.response.inverse, values, self.response.values, self.falls)
+        return _apply_monotone(
+            self.response.inverse, values, self.response.values, self.is_decreasing
+        )
 
     def recorded(self, values: Array) -> Array:
-        """`shown`, without the rounding error that would put a limit of 7 at 6.999999999999999."""
-        found = self.shown(values)
+        """Convert values from the formula's scale to this one, and remove rounding error.
+
+        A censoring limit of 7 then comes back as 7, and not as 6.999999999999999. A value is
+        rounded only if the rounded one transforms back to exactly where it started.
+        """
+        converted = self.shown(values)
         if self.response is None:
-            return found
+            return converted
         with np.errstate(all="ignore"):
-            unit = 10 ** (SIGNIFICANT - np.ceil(np.log10(np.abs(found))))
-            tidy = np.round(found * unit) / unit
-        return np.where(self.fitted(tidy) == values, tidy, found)
+            multiplier = 10 ** (SIGNIFICANT_DIGITS - np.ceil(np.log10(np.abs(converted))))
+            rounded = np.round(converted * multiplier) / multiplier
+        return np.where(self.fitted(rounded) == values, rounded, converted)
 
     def reaches(self, values: Array) -> Array:
-        """Which values on the formula's scale stand for a value of the response.
+        """Mark the values on the formula's scale that correspond to some value of the response.
 
-        A root is never negative. But a negative one stands for zero, if some responses are zero.
+        A square root, for example, is never negative. But a negative one is accepted as standing
+        for zero, if some of the fitted responses are zero.
         """
         if self.response is None:
             return np.ones(np.shape(values), bool)
-        slack, raw = 1e-6 * spread(self.response.values), self.response.raw
-        shown = self.shown(values)
-        undone = np.isclose(self.fitted(shown), values, atol=slack, equal_nan=True)
-        return (undone & ~np.isinf(shown)) | ((shown >= raw.min()) & (shown <= raw.max()))
+        tolerance = 1e-6 * spread(self.response.values)
+        raw = self.response.raw
+        converted = self.shown(values)
+        converts_back = np.isclose(self.fitted(converted), values, atol=tolerance, equal_nan=True)
+        is_in_observed_range = (converted >= raw.min()) & (converted <= raw.max())
+        return (converts_back & ~np.isinf(converted)) | is_in_observed_range
 
     def fitted(self, values: Array) -> Array:
-        """From this scale to the formula's."""
+        """Convert values from this scale to the formula's."""
         if self.response is None:
             return values
-        return _monotone(self.response.transform, values, self.response.raw, self.falls)
+        return _apply_monotone(
+            self.response.transform, values, self.response.raw, self.is_decreasing
+        )
 
     def stretch(self, values: Array) -> Array:
-        """The size of the slope of `fitted`, which is zero where that is not finite."""
+        """The Jacobian |g'(y)| that carries a density to this scale; zero where not finite."""
         if self.response is None:
             return np.ones(np.shape(values))
-        step = STEP * np.where(values == 0, spread(self.response.raw), np.abs(values))
+        step = DERIVATIVE_STEP * np.where(values == 0, spread(self.response.raw), np.abs(values))
         with np.errstate(invalid="ignore"):
             slope = np.abs(self.fitted(values + step) - self.fitted(values - step)) / (2 * step)
         return np.where(np.isfinite(slope), slope, 0)
@@ -105,20 +123,23 @@ FORMULA = Scale()
 
 
 def require_formula_scale(response: Response, y: Array) -> None:
-    """Refuse values for a distribution, if most make sense only as the response's raw ones.
+    """Raise if most values y look like raw responses, where transformed ones are expected.
 
-    Values that are merely extreme pass, and so does a wide grid around the fitted responses.
+    This catches a user who asks for the cdf at 50,000 of a fit to log income. Values that are
+    merely extreme pass, and so does a wide grid around the fitted responses.
     """
     y = y[np.isfinite(y)]
     if response.column is None or not y.size:
         return
-    values, raw = response.values, response.raw
-    far = ~_within(y, values, FAR)
+    values = response.values
+    raw = response.raw
+    is_far = ~_is_near(y, values, FAR_RANGES)
     surrounds = y.min() < min(values.min(), raw.min()) and y.max() > values.max()
-    if not far.any() or (surrounds and np.mean(~far) >= GRID_SHARE):
+    if not is_far.any() or (surrounds and np.mean(~is_far) >= MIN_GRID_SHARE):
         return
-    nearly_raw = ~_within(y, values, REMOTE) & _within(response.transform(y), values, FAR)
-    mistaken = far & (_within(y, raw, 0) | nearly_raw)
+    is_remote = ~_is_near(y, values, REMOTE_RANGES)
+    is_near_once_transformed = _is_near(response.transform(y), values, FAR_RANGES)
+    mistaken = is_far & (_is_near(y, raw, 0) | (is_remote & is_near_once_transformed))
     if mistaken.mean() > 0.5:
         remedy = 'Pass scale="response"' if response.inverse else "Transform them in the same way"
         raise ValueError(
@@ -128,22 +149,27 @@ def require_formula_scale(response: Response, y: Array) -> None:
         )
 
 
-def _within(values: Array, known: Array, ranges: float) -> Array:
+def _is_near(values: Array, known: Array, ranges: float) -> Array:
+    """Mark the values within the range of `known`, once it is extended each way by `ranges`."""
     margin = ranges * np.ptp(known)
     return (values >= known.min() - margin) & (values <= known.max() + margin)
 
 
-def _monotone(
+def _apply_monotone(
     function: Callable[[Array], Array], values: Array, known: Array, falls: bool
 ) -> Array:
-    """The function, and past the end of its domain or a pole, the infinity that it was nearing.
+    """Apply a function that is monotone over the `known` values, keeping it monotone beyond them.
 
-    It is monotone over the `known` values.
+    Past a pole or the end of its domain, the function turns back or gives NaN. The result there
+    is the infinity that it was heading for. `is_decreasing` is true if the function falls.
     """
-    values, ends = np.asarray(values, float), np.array([known.min(), known.max()])
-    result, sign = np.array(function(values), float), -1 if falls else 1
+    values = np.asarray(values, float)
+    ends = np.array([known.min(), known.max()])
+    result = np.array(function(values), float)
+    sign = -1 if falls else 1
     for side, end, image in zip((-1, 1), ends, function(ends), strict=True):
-        slack = 1e-9 * abs(image)
-        astray = (side * (values - end) > 0) & ~(side * sign * (result - image) >= -slack)
-        result[astray] = side * sign * np.inf
+        tolerance = 1e-9 * abs(image)
+        is_beyond_end = side * (values - end) > 0
+        keeps_order = side * sign * (result - image) >= -tolerance
+        result[is_beyond_end & ~keeps_order] = side * sign * np.inf
     return result

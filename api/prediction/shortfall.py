@@ -1,6 +1,11 @@
 """Expected shortfall: the mean of the response beyond a quantile, on the side of the nearer tail.
 
-Everything is computed on the formula's scale and then shown, value by value, before it is averaged.
+At a level tau of 0.5 or more it is E[Y | Y > Q(tau)], and otherwise E[Y | Y < Q(tau)]. An LID fit
+has a law, or whole distribution, whose quantile function is integrated over the tail. A fit with
+quantiles alone regresses the excesses, which are the distances beyond the quantile, on its terms.
+
+If the answer is wanted in the response's own units, as y for a fit to log(y), each value is
+converted before the mean is taken. There are n rows and p terms.
 
 References
 ----------
@@ -26,46 +31,61 @@ from pymc_quantile.prediction.distribution import Distribution
 from pymc_quantile.prediction.scale import Scale
 from pymc_quantile.samplers.importance import pareto_fit
 
-# A mean over a tail is an integral against exp(-t), for levels that are exp(t) times as rare.
-NODES, WEIGHTS = laggauss(6)
-CELLS = 500_000
-DRAWS = 1000  # That are averaged by quadrature.
-LARGEST = 200  # Excesses that count singly. Of the rest, so many stand for all.
-HEAVY = 0.7  # The shape from which a mean of excesses is too erratic for its standard error.
-LEAST_ROWS, PER_TERM = 20, 5  # The mean of fewer excesses is usually too small, as is its error.
-FLOOR = 0.1  # Of the mean excess, below which a row's own is too unsure to divide by.
+# The mean over a tail of probability a is the integral of exp(-t) q(t) over t > 0, where q(t) is
+# the quantile that leaves a exp(-t) beyond it. These are its Gauss-Laguerre nodes and weights.
+LAGUERRE_NODES, WEIGHTS = laggauss(6)
+BLOCK_CELLS = 500_000  # To bound memory, rows are taken in blocks of about this many values.
+SHORTFALL_DRAWS = 1000  # The shortfall is computed for at most this many posterior draws.
+# When excesses are converted to the response's units, this many of the largest count one by one,
+# and the rest are merged into this many bins.
+EXCESS_BINS = 200
+# From this generalised Pareto shape upward, a mean of excesses is too erratic for a standard error.
+HEAVY_TAIL_SHAPE = 0.7
+# With fewer excesses than this, their mean and its standard error are usually too small.
+MIN_EXCESSES = 20
+MIN_EXCESSES_PER_TERM = 5  # A regression with many terms needs this many excesses for each.
+# A row's fitted mean excess is too uncertain to divide by if it is below this share of the average.
+MIN_RELATIVE_MEAN = 0.1
 
 
 class ExpectedShortfall(NamedTuple):
-    """At one level. Each array has shape (n,), and the ends are in either order."""
+    """The expected shortfalls of n rows at one quantile level. Each array has shape (n,)."""
 
     estimate: Array
     se: Array
-    first: Array
-    second: Array
-    heavy: bool  # Whether there may be no mean.
+    one_end: Array  # The two ends of the interval may be in either order.
+    other_end: Array
+    may_lack_mean: bool  # This is true if the tail may be too heavy to have a finite mean.
 
-    def opened(self, side: int) -> ExpectedShortfall:
-        """With no bound on the side of the tail, which is 1 or -1."""
-        near = (np.minimum if side > 0 else np.maximum)(self.first, self.second)
-        unbounded = np.where(np.isnan(self.estimate), np.nan, np.inf)
-        return self._replace(se=unbounded, first=near, second=side * unbounded)
+    def unbounded_on(self, side: int) -> ExpectedShortfall:
+        """A copy whose intervals have no upper end if `side` is 1, or no lower end if it is -1."""
+        nearer = np.minimum if side > 0 else np.maximum
+        near_end = nearer(self.one_end, self.other_end)
+        infinite = np.where(np.isnan(self.estimate), np.nan, np.inf)
+        return self._replace(se=infinite, one_end=near_end, other_end=side * infinite)
 
     @classmethod
     def of_draws(
         cls, at: Callable[[slice], Array], count: int, size: int, chance: float
     ) -> ExpectedShortfall:
-        """`at` gives (rows, draws), some of which may be infinite. So it goes by percentiles."""
-        chances = [0.5, ndtr(-1), ndtr(1), chance, 1 - chance]
-        found = np.empty((len(chances), count))
-        for some in row_blocks(count, 1 + CELLS // size):
-            found[:, some] = np.quantile(at(some), chances, axis=1, method="nearest")
+        """Summarise posterior draws of the shortfall by percentiles, since some may be infinite.
+
+        `at` gives the draws (rows, draws) for a slice of the `count` rows, using about `size`
+        values of memory for each row. The interval leaves the probability `chance` beyond each
+        end. The estimate is the median, and the standard error is half the central 68% range.
+        """
+        probabilities = [0.5, ndtr(-1), ndtr(1), chance, 1 - chance]
+        percentiles = np.empty((len(probabilities), count))
+        for block in row_blocks(count, 1 + BLOCK_CELLS // size):
+            percentiles[:, block] = np.quantile(at(block), probabilities, axis=1, method="nearest")
+        median, sd_below, sd_above, lower, upper = percentiles
+        is_unbounded = np.isinf(sd_below) | np.isinf(sd_above)
         with np.errstate(invalid="ignore"):
-            se = np.where(np.isinf(found[1:3]).any(axis=0), np.inf, (found[2] - found[1]) / 2)
-        return cls(found[0], se, found[3], found[4], bool(np.isinf(found).any()))
+            se = np.where(is_unbounded, np.inf, (sd_above - sd_below) / 2)
+        return cls(median, se, lower, upper, bool(np.isinf(percentiles).any()))
 
 
-def of_law(
+def shortfall_of_law(
     law: Distribution,
     theta: Array,
     X: Array,
@@ -74,106 +94,151 @@ def of_law(
     scale: Scale,
     chance: float,
 ) -> ExpectedShortfall:
-    """`limits` is (2, n)."""
-    summaries = law.to_summaries @ theta[:: 1 + (len(theta) - 1) // DRAWS]
-    beyond = (min(tau, 1 - tau) * np.exp(-NODES)).clip(1e-15)
+    """The shortfalls of rows X under an LID fit, by quadrature at each draw of its parameters.
 
-    def at(some: slice) -> Array:
-        flat = np.tensordot(X[some], summaries, (1, 2)).reshape(-1, summaries.shape[1])
-        levels = 1 - beyond if tau >= 0.5 else beyond
-        values = np.stack([law.law.quantile(flat, np.array([level])) for level in levels], axis=-1)
-        values = values.reshape(-1, len(summaries), len(NODES))
-        return mean_over_nodes(scale.shown(values.clip(*limits[:, some, None, None])))
+    `limits` (2, n) has the rows' censoring limits. Each end of an interval leaves the posterior
+    probability `chance` beyond it.
+    """
+    stride = 1 + (len(theta) - 1) // SHORTFALL_DRAWS
+    # A row's distribution is fixed by a few summaries, which have these coefficients at each draw.
+    coefficients = law.to_summaries @ theta[::stride]
+    draw_count, summary_count, _ = coefficients.shape
+    tail_probabilities = (min(tau, 1 - tau) * np.exp(-LAGUERRE_NODES)).clip(1e-15)
+    levels = 1 - tail_probabilities if tau >= 0.5 else tail_probabilities
 
-    return ExpectedShortfall.of_draws(at, len(X), summaries[..., 0].size * 2, chance)
+    def draws_at(block: slice) -> Array:
+        summaries = np.tensordot(X[block], coefficients, (1, 2)).reshape(-1, summary_count)
+        quantiles = np.stack(
+            [law.law.quantile(summaries, np.array([level])) for level in levels], axis=-1
+        )
+        quantiles = quantiles.reshape(-1, draw_count, len(LAGUERRE_NODES))
+        return mean_over_nodes(scale.shown(quantiles.clip(*limits[:, block, None, None])))
+
+    return ExpectedShortfall.of_draws(draws_at, len(X), draw_count * summary_count * 2, chance)
 
 
 def mean_over_nodes(values: Array) -> Array:
-    """The mean of values at the `NODES` (last axis). It is infinite if they grow too fast."""
+    """The mean over a tail, from its quantiles at the quadrature `LAGUERRE_NODES` (the last axis).
+
+    The mean is taken to be infinite if the integrand is still growing at the last two nodes.
+    """
     with np.errstate(invalid="ignore", over="ignore"):
-        far = (values[..., -2:] - values[..., :1]) * np.exp(-NODES[-2:])
-        diverges = np.isinf(values[..., -1]) | (np.abs(far[..., 1]) > np.abs(far[..., 0]))
-        return np.where(
-            diverges, np.copysign(np.inf, values[..., -1] - values[..., 0]), values @ WEIGHTS
-        )
+        integrand = np.abs((values[..., -2:] - values[..., :1]) * np.exp(-LAGUERRE_NODES[-2:]))
+        diverges = np.isinf(values[..., -1]) | (integrand[..., 1] > integrand[..., 0])
+        infinity = np.copysign(np.inf, values[..., -1] - values[..., 0])
+        return np.where(diverges, infinity, values @ WEIGHTS)
 
 
 class MeanExcess(NamedTuple):
-    """The least squares fit of `max(excess, 0) / share` on the terms, whose mean it is.
+    """A linear model for the mean distance by which a response passes its quantile, if it does.
 
-    An error in the quantile changes this by as much the other way, so the sum has no part of it.
+    It is the least squares regression of `max(excess, 0) / min(tau, 1 - tau)` on the terms, and
+    the shortfall lies this far beyond the quantile. A small error in the quantile changes the mean
+    excess by as much the other way, so the shortfall's standard error can ignore it.
     """
 
-    side: int
+    side: int  # This is 1 for the upper tail, and -1 for the lower.
     coefficients: Array  # (p,)
-    scale: Array  # (p, p): a root of their covariance, which keeps its digits beside a large mean
-    standard: Array  # The excesses over their own means,
-    shares: Array  # and the weight of each.
-    rows: float  # Beyond the quantile.
+    # (p, p): a square root of the coefficients' covariance. It stays accurate beside a covariate
+    # with a large mean, where the covariance itself would lose digits.
+    covariance_root: Array
+    standardised: Array  # Each positive excess over its row's fitted mean, sorted, with mean one.
+    shares: Array  # The weights of the standardised excesses, which add up to one.
+    rows_beyond: float  # The effective number of rows beyond the quantile.
 
     @classmethod
     def of(cls, rows: Equations, fitted: Array, tau: float) -> MeanExcess:
-        side, basis, weights = side_of(tau), rows.basis, rows.weights[0]
+        """Regress the excesses of the fitted rows beyond their quantiles, `fitted`, at `tau`."""
+        side = side_of(tau)
+        tail_probability = min(tau, 1 - tau)
+        weights = rows.weights[0]
         excess = (side * (rows.y - fitted)).clip(0)
-        if not (beyond := np.flatnonzero(excess)).size:
-            in_heap = np.average(rows.y == fitted, weights=weights) > min(tau, 1 - tau)
-            advice = (
-                "It lies in a heap at the end, so it is its own shortfall."
-                if in_heap
-                else "Use Tail."
-            )
+        beyond = np.flatnonzero(excess)
+        if not beyond.size:
+            advice = "Use Tail."
+            if np.average(rows.y == fitted, weights=weights) > tail_probability:
+                advice = "It lies in a heap at the end, so it is its own shortfall."
             raise ValueError(f"No row lies beyond the quantile at level {tau:g}. {advice}")
+
+        # The regression uses Z (p, n), an orthonormal basis of the design. Its coefficients there
+        # are gamma, and their covariance is the sandwich bread @ meat @ bread.
+        basis = rows.basis
+        response = excess / tail_probability
         bread = np.linalg.inv(basis.gram(weights))
-        response = excess / min(tau, 1 - tau)
-        mean = (gamma := bread @ (basis.Z @ (weights * response))) @ basis.Z
+        gamma = bread @ (basis.Z @ (weights * response))
+        mean = gamma @ basis.Z
         scores = weights * (response - mean)
-        meat = covariance_of_sum(rows, lambda some: (basis.Z[:, some] * scores[some]).T, None)
-        standard = excess[beyond] / mean[beyond].clip(FLOOR * np.average(mean, weights=weights))
-        order, own, to_beta = np.argsort(standard), weights[beyond], basis.to_beta @ bread
-        standard /= np.average(standard, weights=own)
-        count = own.sum() ** 2 / (own**2 / rows.frequency[beyond]).sum()
-        found = basis.to_beta @ gamma, to_beta @ matrix_power(meat, 0.5)
-        return cls(side, *found, standard[order], own[order] / own.sum(), count)
+        meat = covariance_of_sum(rows, lambda block: (basis.Z[:, block] * scores[block]).T, None)
+        covariance_root = basis.to_beta @ bread @ matrix_power(meat, 0.5)
+
+        smallest_mean = MIN_RELATIVE_MEAN * np.average(mean, weights=weights)
+        standardised = excess[beyond] / mean[beyond].clip(smallest_mean)
+        order = np.argsort(standardised)
+        tail_weights = weights[beyond]
+        standardised /= np.average(standardised, weights=tail_weights)
+        shares = tail_weights[order] / tail_weights.sum()
+        rows_beyond = tail_weights.sum() ** 2 / (tail_weights**2 / rows.frequency[beyond]).sum()
+        coefficients = basis.to_beta @ gamma
+        return cls(side, coefficients, covariance_root, standardised[order], shares, rows_beyond)
 
     @property
     def has_few_rows(self) -> bool:
-        return self.rows < max(LEAST_ROWS, PER_TERM * len(self.coefficients))
+        """Whether too few rows lie beyond the quantile for an interval to have a far end."""
+        return self.rows_beyond < max(MIN_EXCESSES, MIN_EXCESSES_PER_TERM * len(self.coefficients))
 
     def at(self, X: Array, fitted: Array, scale: Scale, critical: float) -> ExpectedShortfall:
-        """A mean of excesses is skewed, so its interval is even on the log scale."""
+        """The shortfalls of rows X, whose quantiles are `fitted`, in the units of `scale`.
+
+        A mean of excesses is skewed, so its interval is symmetric on the log scale, where it
+        reaches `critical` standard errors each way. A heavy tail or few rows leave it one-sided.
+        """
         mean = X @ self.coefficients
         mean = np.where(mean > 0, mean, np.nan)
-        relative = np.linalg.norm(X @ self.scale, axis=1) / mean
-        gap, standard = self.side * mean, self.standard
+        relative_se = np.linalg.norm(X @ self.covariance_root, axis=1) / mean
+        offset = self.side * mean  # The shortfall minus the quantile.
+        excesses = self.standardised
         if scale.response is not None and not np.isnan(mean).all():
-            gap, noisier = self._shown(fitted, gap, scale)
-            relative, middle = relative * noisier, [np.nanmedian(v) for v in (fitted, mean)]
-            standard = np.abs(
-                scale.shown(middle[0] + self.side * middle[1] * standard) - scale.shown(middle[0])
-            )
-        start, width = scale.shown(fitted), np.exp((critical * relative).clip(max=50))
-        heavy = len(standard) > 4 and not pareto_fit(standard)[0] < HEAVY
-        ends = start + gap / width, start + gap * width
-        found = ExpectedShortfall(
-            start + gap, np.abs(gap) * relative, *ends, heavy and not self.has_few_rows
+            offset, se_ratio = self._in_response_units(fitted, offset, scale)
+            relative_se = relative_se * se_ratio
+            # The tail's weight is judged in the response's units too, for a typical row.
+            typical_quantile = np.nanmedian(fitted)
+            typical_tail = typical_quantile + self.side * np.nanmedian(mean) * excesses
+            excesses = np.abs(scale.shown(typical_tail) - scale.shown(typical_quantile))
+
+        quantile = scale.shown(fitted)
+        factor = np.exp((critical * relative_se).clip(max=50))
+        is_heavy = len(excesses) > 4 and not pareto_fit(excesses)[0] < HEAVY_TAIL_SHAPE
+        shortfall = ExpectedShortfall(
+            estimate=quantile + offset,
+            se=np.abs(offset) * relative_se,
+            one_end=quantile + offset / factor,
+            other_end=quantile + offset * factor,
+            may_lack_mean=is_heavy and not self.has_few_rows,
         )
-        if heavy or self.has_few_rows:
-            return found.opened(-self.side if scale.falls else self.side)
-        return found
+        if is_heavy or self.has_few_rows:
+            return shortfall.unbounded_on(-self.side if scale.is_decreasing else self.side)
+        return shortfall
 
-    def _shown(self, fitted: Array, gap: Array, scale: Scale) -> tuple[Array, Array]:
-        """Each row's mean excess on the other scale; and its noise, over that on the formula's.
+    def _in_response_units(self, fitted: Array, offset: Array, scale: Scale) -> tuple[Array, Array]:
+        """Convert each row's `offset`, its shortfall minus its quantile, to the response's units.
 
-        It takes the excesses to have one shape, whatever their size.
+        Every row is taken to have the standardised excesses, scaled by its own mean. These are
+        converted one by one, and then averaged. The second result is the factor by which the
+        conversion raises each row's relative standard error.
         """
-        rest = max(len(self.standard) - LARGEST, 0)
-        starts = np.unique(np.r_[np.arange(LARGEST) * rest // LARGEST, rest : len(self.standard)])
+        count = len(self.standardised)
+        binned_count = max(count - EXCESS_BINS, 0)
+        bin_starts = np.arange(EXCESS_BINS) * binned_count // EXCESS_BINS
+        starts = np.unique(np.r_[bin_starts, binned_count:count])
         shares = np.add.reduceat(self.shares, starts)
-        standard = np.add.reduceat(self.shares * self.standard, starts) / shares
-        found = np.empty((2, len(gap)))
-        for some in row_blocks(len(gap), 1 + CELLS // len(shares)):
-            own = scale.shown(fitted[some, None] + np.outer(gap[some], standard))
+        standardised = np.add.reduceat(self.shares * self.standardised, starts) / shares
+
+        mean = np.empty(len(offset))
+        relative_rms = np.empty(len(offset))  # The root mean square of the excesses, over the mean.
+        for block in row_blocks(len(offset), 1 + BLOCK_CELLS // len(shares)):
+            excesses = scale.shown(fitted[block, None] + np.outer(offset[block], standardised))
             with np.errstate(invalid="ignore"):
-                own -= scale.shown(fitted[some, None])
-                found[:, some] = own @ shares, np.sqrt(own**2 @ shares) / np.abs(own @ shares)
-        return found[0], found[1] / np.sqrt(standard**2 @ shares)
+                excesses -= scale.shown(fitted[block, None])
+                mean[block] = excesses @ shares
+                relative_rms[block] = np.sqrt(excesses**2 @ shares) / np.abs(mean[block])
+        return mean, relative_rms / np.sqrt(standardised**2 @ shares)

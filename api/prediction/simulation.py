@@ -1,10 +1,18 @@
-"""New responses from a fit's posterior predictive distribution."""
+"""Simulate new responses from a fit's posterior predictive distribution.
+
+An LID fit has a law, which is a whole conditional distribution with parameters theta, and its
+responses are drawn from that. Any other fit has only the coefficients beta at L quantile levels,
+so its responses are drawn from straight lines that join each row's quantiles on the normal scale.
+
+`picks` are the positions of d posterior draws, each of which gives one response for all n rows.
+A quantile is withheld if the fit's warnings say that the data cannot settle it.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from pymc_quantile.arviz.chunks import in_chunks, of_draws
+from pymc_quantile.arviz.chunks import draw_chunks, in_chunks
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.design import NewRows
 from pymc_quantile.prediction.distribution import Distribution
@@ -13,7 +21,7 @@ from pymc_quantile.prediction.predictor import Predictor
 from pymc_quantile.prediction.quantiles import fitted_quantiles
 
 
-def simulated(
+def simulate_responses(
     predictor: Predictor,
     rows: NewRows,
     law: Distribution | None,
@@ -21,46 +29,67 @@ def simulated(
     picks: Array,
     rng: np.random.Generator,
 ) -> Array:
-    """One response for each row, at each pick among the draws of a law's theta, or else of beta.
+    """Simulate responses (d, n), censored at the rows' limits and in the predictor's units.
 
-    A response is NaN if it falls beside a level whose estimate or interval is withheld.
+    `coefficients` are the posterior draws of theta if there is a law, and otherwise of beta. A
+    response is NaN if it falls next to a quantile whose estimate or interval is withheld.
     """
-    lines, effects = QuantileLines.of(predictor.layout.tau), predictor.effects
+    lines = QuantileLines.of(predictor.layout.tau)
+    effects = predictor.effects
     shape = len(picks), len(lines.z), len(rows.X)
-    variations = effects.spreads.variations(effects.fitted) if effects else np.empty(0)
+    spread_variations = effects.spreads.variations(effects.fitted) if effects else np.empty(0)
     withheld = predictor.withheld_at(rows).either
 
-    def by_lines(some: slice) -> Array:
+    def from_lines(chunk: slice) -> Array:
+        """Simulate at a slice of the picks, from the lines through those draws' quantiles."""
         if effects and rows.membership:
-            own = picks[some] * len(effects.draws) // len(coefficients)
-            drawn = effects.of_rows_at(rows, own, variations, rng)
-            quantiles = effects.drawn(rows.X, rows.membership, own, *drawn)
+            # Group effects have their own number of draws, so the picks are rescaled to it.
+            effect_picks = picks[chunk] * len(effects.draws) // len(coefficients)
+            shifts, spreads = effects.shifts_and_spreads_at(
+                rows, effect_picks, spread_variations, rng
+            )
+            quantiles = effects.drawn(rows.X, rows.membership, effect_picks, shifts, spreads)
         else:
-            quantiles = fitted_quantiles(coefficients[picks[some]], rows.X)
+            quantiles = fitted_quantiles(coefficients[picks[chunk]], rows.X)
         quantiles[:, withheld.T] = np.nan
         return lines.responses(quantiles, rng)
 
-    result = law.simulate(coefficients, rows.X, picks, rng) if law else in_chunks(by_lines, *shape)
-    if law and withheld.any():
-        result[beside_withheld(result, predictor.latent(rows), withheld)] = np.nan
-    for some in of_draws(*shape):
-        result[some] = predictor.scale.shown(result[some].clip(rows.lower, rows.upper))
-    return result
+    if law:
+        responses = law.simulate(coefficients, rows.X, picks, rng)
+        if withheld.any():
+            responses[beside_withheld(responses, predictor.latent(rows), withheld)] = np.nan
+    else:
+        responses = in_chunks(from_lines, *shape)
+    for chunk in draw_chunks(*shape):
+        responses[chunk] = predictor.scale.shown(responses[chunk].clip(rows.lower, rows.upper))
+    return responses
 
 
 def over_histories(
     predictor: Predictor, picks: Array, simulate: Callable[[Predictor, Array], Array]
 ) -> Array:
-    """Responses (picks, n) from `simulate`, for which each imputed table starts an equal share."""
+    """Call `simulate` for responses (d, n), sharing the picks equally among imputed tables.
+
+    If a time series was imputed, each table gives different past values for the lags of new rows
+    to read. Any other fit has one history, which gets all the picks.
+    """
     predictors = predictor.by_history()[: len(picks)]
-    if len(predictors) == 1:
+    table_count = len(predictors)
+    if table_count == 1:
         return simulate(predictors[0], picks)
-    shares = [np.arange(start, len(picks), len(predictors)) for start in range(len(predictors))]
-    parts = [simulate(each, picks[share]) for each, share in zip(predictors, shares, strict=True)]
-    return np.concatenate(parts)[np.argsort(np.concatenate(shares))]
+    shares = [np.arange(start, len(picks), table_count) for start in range(table_count)]
+    responses = [
+        simulate(of_table, picks[share]) for of_table, share in zip(predictors, shares, strict=True)
+    ]
+    order_of_picks = np.argsort(np.concatenate(shares))
+    return np.concatenate(responses)[order_of_picks]
 
 
 def beside_withheld(responses: Array, quantiles: Array, withheld: Array) -> Array:
-    """Which responses (d, n) fall beside a withheld one of their row's quantiles (n, L)."""
+    """Mark the responses (d, n) that fall in a gap which withheld quantiles leave in their row.
+
+    `quantiles` and the mask `withheld` have shape (n, L).
+    """
     rows = np.broadcast_to(np.arange(len(quantiles)), responses.shape)
-    return among_missing(in_order(np.where(withheld, np.nan, quantiles)), responses, rows)
+    with_gaps = in_order(np.where(withheld, np.nan, quantiles))
+    return among_missing(with_gaps, responses, rows)

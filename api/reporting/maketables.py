@@ -1,4 +1,4 @@
-"""Estimates in the form that the package maketables reads."""
+"""Estimates in the form that the package maketables reads, to tabulate them beside other models."""
 
 from typing import Any
 
@@ -6,11 +6,16 @@ import pandas as pd
 
 from pymc_quantile.inference.draws import JointDraws
 
+# The columns of our summary, and the names that maketables has for them.
 COLUMNS = {"estimate": "b", "se": "se", "p_value": "p", "lower": "ci95l", "upper": "ci95u"}
 
 
 def coefficient_table(summary: pd.DataFrame, levels: int) -> pd.DataFrame:
-    """A summary under maketables' names. A model has one column, so each level needs its rows."""
+    """A summary table under maketables' column names.
+
+    maketables gives each model a single column. So with several quantile levels, each term gets a
+    row at each level, such as "income at 0.25".
+    """
     table = summary[list(COLUMNS)].rename(columns=COLUMNS)
     names = [f"{term} at {tau:g}" if levels > 1 else term for tau, term in table.index]
     table = table.set_axis(names)

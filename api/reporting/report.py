@@ -1,4 +1,9 @@
-"""How templates and fits print."""
+"""How templates and fits print.
+
+A printed fit has a header of labelled lines, a table of estimates, and any warnings. A `Report`
+holds the header and the warnings as typed values, so that they can be saved and compared. The
+field names of `Report` and its parts are keys of the saved format.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +17,7 @@ import pandas as pd
 from pymc_quantile.adjustments.checks.convergence import Diagnostics
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.design import Design
-from pymc_quantile.engine.data.reader import Tally
+from pymc_quantile.engine.data.reader import RowUsage
 from pymc_quantile.engine.data.rounding import Rounding
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.equations.penalties import Smooths
@@ -20,23 +25,24 @@ from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.reduction.reduced import Reduced
 from pymc_quantile.engine.tables import dates
 from pymc_quantile.engine.warning import QuantileWarning, heading
-from pymc_quantile.engine.wording import MOST_LISTED, counted
+from pymc_quantile.engine.wording import MAX_LISTED, counted
 from pymc_quantile.reporting.markup import as_html
 
-WIDTH = 96
+WIDTH = 96  # Printed text is wrapped at this many characters.
+HEADER_INDENT = 13  # The text of a header's line begins so far in, after its label.
 
 
 class RowCounts(NamedTuple):
-    """What became of a table's rows."""
+    """How many of a table's rows were used, and how many were left out for each reason."""
 
     used: int
-    missing: int = 0
-    weightless: int = 0
-    outside: int = 0  # Those outside a survey's subset.
+    missing: int = 0  # These had a missing value.
+    weightless: int = 0  # These had a weight of zero.
+    outside: int = 0  # These were outside a survey's subset.
 
     @classmethod
-    def of(cls, tally: Tally) -> RowCounts:
-        return cls(tally.used, tally.missing, tally.weightless, tally.outside)
+    def of(cls, counts: RowUsage) -> RowCounts:
+        return cls(counts.used, counts.missing, counts.weightless, counts.outside)
 
     def __str__(self) -> str:
         text = f"{self.used:,} used, {self.missing:,} dropped for missing values"
@@ -50,12 +56,13 @@ class RowCounts(NamedTuple):
 class Intervals(NamedTuple):
     """How a result's intervals were made."""
 
-    method: str  # It continues the phrase "with intervals".
-    settings: str = ""  # Such as the value of sigma, which a table's note leaves out.
-    clustered_by: tuple[str, ...] = ()  # The factors that group effects chose as clusters.
+    method: str  # Words that can follow "with intervals", such as "from the LID posterior".
+    settings: str = ""  # Details such as the value of sigma, which a table's note leaves out.
+    clustered_by: tuple[str, ...] = ()  # The factors of group effects that served as clusters.
 
     @property
     def phrase(self) -> str:
+        """The method and any clusters, without the settings."""
         if not self.clustered_by:
             return self.method
         return f"{self.method}, clustered by {' and '.join(self.clustered_by)}"
@@ -68,22 +75,24 @@ class Question(NamedTuple):
     """What a result estimates, where that is not a formula's coefficients."""
 
     subject: str
-    rows: int | None = None  # How many a counterfactual has. Imputed tables may differ in it.
+    # The number of rows in a counterfactual's table. It is kept apart from the subject, since it
+    # may differ between imputed tables that answer the same question.
+    rows: int | None = None
 
     def __str__(self) -> str:
-        return (
-            self.subject if self.rows is None else f"{self.subject} ({counted(self.rows, 'row')})"
-        )
+        if self.rows is None:
+            return self.subject
+        return f"{self.subject} ({counted(self.rows, 'row')})"
 
 
 class ModelDescription(NamedTuple):
-    """What a template and its fit both say of themselves."""
+    """The part of the printed header that describes the model, and so needs no draws."""
 
     title: str
     formula: str
     rows: RowCounts
-    details: Mapping[str, str]  # Further lines of the header by their labels, only ever shown.
-    prior: str | None  # None if it is flat.
+    details: Mapping[str, str]  # Further lines of the header, by label. They are only for display.
+    prior: str | None  # The prior as it is printed, or None if it is flat.
     # The arguments that define the model, by name, for `pool` to compare. Older files have none.
     specification: Mapping[str, str | float | None] = {}
 
@@ -97,7 +106,7 @@ class ModelDescription(NamedTuple):
 
 
 class Report(NamedTuple):
-    """How a result came about."""
+    """How a result came about: its model, its intervals, its sampling and its warnings."""
 
     model: ModelDescription
     intervals: Intervals
@@ -115,11 +124,13 @@ class Report(NamedTuple):
         parts = [header(self.title, self.lines)]
         if len(summary):
             parts.append(_table(summary, prob).to_string(col_space=10))
-        parts += [textwrap.fill(f"{heading(w)}: {w}", WIDTH) for w in self.warnings]
+        parts += [
+            textwrap.fill(f"{heading(warning)}: {warning}", WIDTH) for warning in self.warnings
+        ]
         return "\n\n".join(parts)
 
     def html(self, summary: pd.DataFrame) -> str:
-        """The same for a notebook."""
+        """The fit as a notebook shows it: a header, any warnings, and the 95% intervals."""
         return as_html(self.title, self.lines, _table(summary, 0.95), self.warnings)
 
     @property
@@ -131,6 +142,7 @@ class Report(NamedTuple):
 
     @property
     def _sampling(self) -> str:
+        """The header's line about the sampler, with its worst diagnostics if it has any."""
         ess, r_hat, total, pareto_k = self.diagnostics
         if self.sampler == "laplace" and (ess == total).all():
             return f"laplace, a normal approximation to the posterior; {total:,} independent draws"
@@ -145,15 +157,16 @@ class Report(NamedTuple):
 
 
 def header(title: str, lines: Mapping[str, str]) -> str:
-    rows = (f"  {label + ':':<11}{text}" for label, text in lines.items())
-    indented = (row.replace("\n", "\n" + 13 * " ") for row in rows)
+    """A title, followed by a line for each label, with the texts aligned after the labels."""
+    rows = (f"  {label}:".ljust(HEADER_INDENT) + text for label, text in lines.items())
+    indented = (row.replace("\n", "\n" + HEADER_INDENT * " ") for row in rows)
     return "\n".join([f"{title} quantile regression", *indented])
 
 
 def describe_rows(
     design: Design, equations: Equations, rounding: Rounding | None, efficient: bool
 ) -> dict[str, str]:
-    """The lines of a header that describe the data and the arguments about it."""
+    """The header's lines "Data", "Dates" and "Dropped", leaving out any that would be empty."""
     notes = []
     if "frequency" in design.arguments:
         notes.append(f"{equations.frequency.sum():,.0f} observations")
@@ -172,24 +185,26 @@ def describe_rows(
 
     lines = {"Data": ", ".join(notes)}
     lines["Dates"] = ", ".join(_date_units(design.formula))
-    lone = [
-        name
-        for name, known in design.formula.predictors.memory.categories.items()
-        if len(known) < 2
-    ]
-    if dropped := [*(design.aliases.terms if design.aliases else ()), *lone]:
-        lines["Dropped"] = textwrap.fill(f"{', '.join(dropped)}, as collinear", WIDTH - 13)
+    categories = design.formula.predictors.memory.categories
+    single_valued = [name for name, values in categories.items() if len(values) < 2]
+    aliased = design.aliases.terms if design.aliases else ()
+    dropped = [*aliased, *single_valued]
+    if dropped:
+        text = f"{', '.join(dropped)}, as collinear"
+        lines["Dropped"] = textwrap.fill(text, WIDTH - HEADER_INDENT)
     return {label: text for label, text in lines.items() if text}
 
 
 def _date_units(formula: Formula) -> Iterator[str]:
-    """How each date or duration counts, unless it is only a label."""
+    """A phrase with the unit and origin of each date or duration that is used as a number."""
     for name, kind in formula.kinds.items():
-        readers = (factor for factor in formula.factors if name in factor.columns.values())
-        if kind.name in ("date", "duration") and not all(f.calls({"C"}) for f in readers):
-            yield f"{name} in days" + (
-                f" since {dates.spelled(kind.origin)}" if kind.origin else ""
-            )
+        if kind.name not in ("date", "duration"):
+            continue
+        factors = (factor for factor in formula.factors if name in factor.columns.values())
+        is_only_a_category = all(factor.calls({"C"}) for factor in factors)
+        if not is_only_a_category:
+            origin = f" since {dates.spelled(kind.origin)}" if kind.origin else ""
+            yield f"{name} in days{origin}"
 
 
 def describe_smooths(smooths: Smooths) -> dict[str, str]:
@@ -197,15 +212,18 @@ def describe_smooths(smooths: Smooths) -> dict[str, str]:
     lines = []
     for number, (name, edf) in enumerate(zip(smooths.names, smooths.curve_edf.T, strict=True)):
         values = ", ".join(f"{value:.1f}" for value in edf)
-        if len(edf) > MOST_LISTED:
+        if len(edf) > MAX_LISTED:
             values = f"{edf.min():.1f} to {edf.max():.1f}"
-        most = np.count_nonzero(smooths.owner == number)
-        lines.append(f"{name}: {values} effective degrees of freedom, of {most}")
+        columns = np.count_nonzero(smooths.owner == number)
+        lines.append(f"{name}: {values} effective degrees of freedom, of {columns}")
     return {"Smooths": "\n".join(lines)} if lines else {}
 
 
 def _table(summary: pd.DataFrame, prob: float) -> pd.DataFrame:
-    """Each row to three digits of its standard error, which is all that its draws support."""
+    """The printed table of estimates and intervals, as text.
+
+    Each row is rounded to three digits of its standard error, which is all that its draws support.
+    """
     columns = {"estimate": "estimate", "se": "se"}
     columns |= {"lower": f"{50 * (1 - prob):g}%", "upper": f"{50 * (1 + prob):g}%"}
     values = zip(summary[list(columns)].to_numpy(), precisions(summary), strict=True)
@@ -217,21 +235,27 @@ def _table(summary: pd.DataFrame, prob: float) -> pd.DataFrame:
 
 
 def precisions(summary: pd.DataFrame) -> Array:
-    """Each row's standard error. Where that is zero or not finite, a quarter of its interval.
+    """The size that decides how many digits each row of a summary shows.
 
-    It is NaN where neither says how many digits are known.
+    It is the standard error. Where that is zero or not finite, it is a quarter of the interval's
+    length. Where that fails too, it is NaN.
     """
     with np.errstate(invalid="ignore"):
         sizes = np.array([summary["se"], (summary["upper"] - summary["lower"]) / 4], float)
-    return np.select(list(np.isfinite(sizes) & (sizes > 0)), list(sizes), np.nan)
+    is_usable = np.isfinite(sizes) & (sizes > 0)
+    return np.select(list(is_usable), list(sizes), np.nan)
 
 
 def to_precision(value: float, se: float) -> str:
-    """To three digits of its standard error, or without one to four digits of its own."""
+    """Write a value with the decimals that show three digits of its standard error.
+
+    Without a positive and finite standard error, the value gets four digits of its own.
+    """
     if not np.isfinite(value):
         return "NaN" if np.isnan(value) else str(float(value))
     if not 0 < se < np.inf:
         return f"{value:z.0f}" if 1e3 <= abs(value) < 1e10 else f"{value:z.4g}"
     if not 1e-5 < se < 1e8:
         return f"{value:.4e}"
-    return f"{value:.{max(2 - int(np.floor(np.log10(se))), 0)}f}"
+    decimals = max(2 - int(np.floor(np.log10(se))), 0)
+    return f"{value:.{decimals}f}"

@@ -1,4 +1,9 @@
-"""`table`: which estimates stand where, and what is said below them."""
+"""`table`: a regression table for a paper, with one or several fits side by side.
+
+This module decides which estimates stand where, and what the notes below them say. `formats.py`
+writes the result as text, Markdown, LaTeX or HTML. A term's factors are the parts of an
+interaction, so the term "a:b" has the factors "a" and "b".
+"""
 
 from __future__ import annotations
 
@@ -20,42 +25,48 @@ from pymc_quantile.inference.withheld import about_columns
 from pymc_quantile.reporting.formats import FORMATS, Cell, CellRows, Table
 from pymc_quantile.reporting.report import precisions, to_precision
 
-STARS = 0.1, 0.05, 0.01
-MOST_DIGITS = 15
-Row = dict[str, str]  # A term's spelling in each fit that has it.
+# An estimate gets a star for each of these that its p-value is under.
+STAR_LEVELS = 0.1, 0.05, 0.01
+MAX_DIGITS = 15  # A float holds no more digits than this.
+# One row of the table: for each fit that has the term, the fit's name and its spelling of the term.
+Row = dict[str, str]
 
 
 class Style(NamedTuple):
-    labels: Mapping[str, str]  # By names without their spaces.
+    """The validated options of `table` that decide how labels and numbers are written."""
+
+    labels: Mapping[str, str]  # The user's labels, whose keys have had their spaces removed.
     digits: int | None
     stars: bool
     intervals: bool
-    infinity: str  # How an unbounded end is written.
+    infinity: str  # How an unbounded end of an interval is written.
 
     def label(self, name: str, factors: frozenset[str] = frozenset()) -> str:
-        """Without one of its own, a term takes those of its factors."""
+        """The text to show for a term: the user's label, or one built from its parts' labels."""
         if unspaced(name) in self.labels:
             return self.labels[unspaced(name)]
         parts = sorted(factors, key=lambda factor: f":{name}:".find(f":{factor}:"))
         if len(parts) > 1 and ":".join(parts) == name:
             return ":".join(map(self.label, parts))
-        match = re.fullmatch(r"(.+?)\[(?:T\.)?(.*)\]", name, re.DOTALL)
-        if match and unspaced(match[1]) in self.labels:
-            return f"{self.labels[unspaced(match[1])]} ({match[2]})"
+        # A dummy such as "region[T.north]" is shown as its column's label and its category.
+        dummy = re.fullmatch(r"(.+?)\[(?:T\.)?(.*)\]", name, re.DOTALL)
+        if dummy and unspaced(dummy[1]) in self.labels:
+            return f"{self.labels[unspaced(dummy[1])]} ({dummy[2]})"
         return name
 
-    def cells(self, found: pd.Series, least_se: float) -> tuple[Cell, Cell]:
-        """An estimate, and below it a standard error, or else an interval."""
+    def cells(self, result: pd.Series, least_se: float) -> tuple[Cell, Cell]:
+        """The two cells for one row of a summary: the estimate, and its error or its interval."""
         estimate, se, lower, upper = (
-            self._number(value, least_se) for value in found[["estimate", "se", "lower", "upper"]]
+            self._number(value, least_se) for value in result[["estimate", "se", "lower", "upper"]]
         )
-        stars = sum(found["p_value"] < level for level in STARS) * self.stars
-        if np.isfinite(found["se"]) and not self.intervals:
+        stars = sum(result["p_value"] < level for level in STAR_LEVELS) if self.stars else 0
+        if np.isfinite(result["se"]) and not self.intervals:
             return Cell(estimate, stars), Cell(f"({se})")
-        has_interval = found[["lower", "upper"]].notna().any()
+        has_interval = result[["lower", "upper"]].notna().any()
         return Cell(estimate, stars), Cell(f"[{lower}, {upper}]" if has_interval else "")
 
     def _number(self, value: float, least_se: float) -> str:
+        """Write a value to the user's `digits`, or else to three digits of `least_se`."""
         if self.digits is None or not np.isfinite(value):
             return to_precision(value, least_se).replace("inf", self.infinity)
         return f"{value:z.{self.digits}f}"
@@ -109,34 +120,46 @@ def table(
     given = dict(fits) if isinstance(fits, Mapping) else {"": fits}
     if not given or not all(isinstance(fit, Estimates) for fit in given.values()):
         raise TypeError('table takes a fit, or a dict of them such as {"Men": fit, "Women": ...}.')
-    if not isinstance(labels := {} if labels is None else labels, Mapping):
-        raise TypeError('labels must be a dict, such as {"educ": "Years of school"}.')
-    if digits is not None and whole_number(digits, "digits", least=0) > MOST_DIGITS:
-        raise ValueError(f"digits can be at most {MOST_DIGITS}.")
-    texts = {unspaced(name): str(text) for name, text in labels.items()}
-    infinity = "inf" if format == "text" else "\N{INFINITY}"
-    style = Style(texts, digits, flag(stars, "stars"), flag(intervals, "intervals"), infinity)
+    style = _checked_style(format, labels, digits, stars, intervals)
 
     named = {str(name): fit for name, fit in given.items()}
-    spans = [(name, len(fit._layout.tau)) for name, fit in named.items()] * any(named)
+    has_names = any(named)
+    spans = [(name, len(fit._layout.tau)) for name, fit in named.items()] if has_names else []
     levels = [f"{tau:g}" for fit in named.values() for tau in fit._layout.tau]
     head = [[Cell(text) for text in ("Quantile", *levels)]]
-    rows = _chosen(named, keep, drop)
+    rows = _chosen_rows(named, keep, drop)
     summaries = {name: fit.summary(p_values=True) for name, fit in named.items()}
     body = _body(named, summaries, rows, style)
+
     shown = {name: [row[name] for row in rows.values() if name in row] for name in named}
     has_bare_intervals = any(_has_bare_intervals(summaries[name], shown[name]) for name in named)
-    if keep is None:  # The notes still speak of any smooths.
+    if keep is None:
+        # Smooths have no rows in the table, but warnings about them still belong in the notes.
         for name, fit in named.items():
             shown[name] += np.compress(~fit._terms.linear, fit._layout.terms).tolist()
-    notes = [_key(style, has_bare_intervals), *_notes(named, shown)]
+    notes = [_legend(style, has_bare_intervals), *_notes(named, shown)]
     return FORMATS[format](Table(spans, head, body, _foot(named, style), notes))
 
 
-def _chosen(fits: Mapping[str, Estimates], keep: Any, drop: Any) -> dict[frozenset[str], Row]:
-    """The rows of the table, by the factors of each term.
+def _checked_style(
+    format: str, labels: Any, digits: int | None, stars: bool, intervals: bool
+) -> Style:
+    """Validate the options of `table` that concern labels and numbers."""
+    if labels is None:
+        labels = {}
+    if not isinstance(labels, Mapping):
+        raise TypeError('labels must be a dict, such as {"educ": "Years of school"}.')
+    if digits is not None and whole_number(digits, "digits", least=0) > MAX_DIGITS:
+        raise ValueError(f"digits can be at most {MAX_DIGITS}.")
+    texts = {unspaced(name): str(text) for name, text in labels.items()}
+    infinity = "inf" if format == "text" else "\N{INFINITY}"
+    return Style(texts, digits, flag(stars, "stars"), flag(intervals, "intervals"), infinity)
 
-    So a:b and b:a share a row, and so do the categories 2 and 2.0.
+
+def _chosen_rows(fits: Mapping[str, Estimates], keep: Any, drop: Any) -> dict[frozenset[str], Row]:
+    """The rows that `keep` and `drop` leave, in order, each under the set of its term's factors.
+
+    Fits that write a:b and b:a therefore share a row. So do the categories 2 and 2.0.
     """
     keys = {
         name: fit._terms.factors(with_whole_labels(fit._layout.terms)) for name, fit in fits.items()
@@ -146,19 +169,21 @@ def _chosen(fits: Mapping[str, Estimates], keep: Any, drop: Any) -> dict[frozens
         for position in np.flatnonzero(fit._terms.linear):
             rows.setdefault(keys[name][position], {})[name] = fit._layout.terms[position]
 
-    def meant(names: Any) -> Iterator[frozenset[str]]:
+    def rows_named(names: Any) -> Iterator[frozenset[str]]:
+        """The keys of the rows that one name, or a list of names, stands for in any fit."""
         for name in [names] if isinstance(names, str) else names:
-            found: list[frozenset[str]] = []
+            matches: list[frozenset[str]] = []
             for fit_name, fit in fits.items():
-                with suppress(ValueError):
-                    found += [keys[fit_name][k] for k in fit._terms.columns(str(name))]
-            if not found:
+                with suppress(ValueError):  # This fit lacks the term, but another may have it.
+                    matches += [keys[fit_name][k] for k in fit._terms.columns(str(name))]
+            if not matches:
                 known = (next(iter(row.values())) for row in rows.values())
                 raise ValueError(f"No fit has the term {name!r}. The terms are {listing(known)}.")
-            yield from filter(rows.__contains__, found)
+            yield from (key for key in matches if key in rows)
 
-    kept, dropped = rows if keep is None else meant(keep), set(meant([] if drop is None else drop))
-    return {factors: rows[factors] for factors in kept if factors not in dropped}
+    dropped = set() if drop is None else set(rows_named(drop))
+    wanted = rows if keep is None else rows_named(keep)
+    return {factors: rows[factors] for factors in wanted if factors not in dropped}
 
 
 def _body(
@@ -167,18 +192,24 @@ def _body(
     rows: Mapping[frozenset[str], Row],
     style: Style,
 ) -> CellRows:
+    """Two lines for each term: its estimates, and below them their standard errors or intervals."""
+    blank = Cell("")
     body: CellRows = []
     for row in rows.values():
-        found = {name: summaries[name].xs(term, level="term") for name, term in row.items()}
-        least = pd.Series(precisions(pd.concat(found.values()))).min()
+        by_level = {name: summaries[name].xs(term, level="term") for name, term in row.items()}
+        least_se = pd.Series(precisions(pd.concat(by_level.values()))).min()
         source = _naming_fit(row, style)
         (factors,) = fits[source]._terms.factors([row[source]])
-        cells = [(Cell(style.label(row[source], factors)), Cell(""))]
+        upper_line = [Cell(style.label(row[source], factors))]
+        lower_line = [blank]
         for name, fit in fits.items():
             for tau in fit._layout.tau:
-                own = found[name].loc[tau] if name in found else None
-                cells.append((Cell(""), Cell("")) if own is None else style.cells(own, least))
-        body += map(list, zip(*cells, strict=True))
+                pair = (blank, blank)
+                if name in by_level:
+                    pair = style.cells(by_level[name].loc[tau], least_se)
+                upper_line.append(pair[0])
+                lower_line.append(pair[1])
+        body += [upper_line, lower_line]
     return body
 
 
@@ -188,13 +219,17 @@ def _naming_fit(row: Row, style: Style) -> str:
 
 
 def _foot(fits: Mapping[str, Estimates], style: Style) -> CellRows:
-    def line(label: str, texts: Sequence[str]) -> list[Cell]:
-        each = zip(texts, fits.values(), strict=True)
-        return [Cell(label), *(Cell(text) for text, fit in each for _ in fit._layout.tau)]
+    """The lines below the estimates: any fixed effects, any clusters, and the number of rows."""
 
-    absorbed, lines = [fit._terms.absorbed for fit in fits.values()], []
-    for name in dict.fromkeys(name for own in absorbed for name in own):
-        present = ["Yes" if name in own else "No" for own in absorbed]
+    def line(label: str, texts: Sequence[str]) -> list[Cell]:
+        """A line with one text for each fit, which is repeated under each of its levels."""
+        by_fit = zip(texts, fits.values(), strict=True)
+        return [Cell(label), *(Cell(text) for text, fit in by_fit for _ in fit._layout.tau)]
+
+    lines = []
+    fixed_effects = [fit._terms.absorbed for fit in fits.values()]
+    for name in dict.fromkeys(name for of_fit in fixed_effects for name in of_fit):
+        present = ["Yes" if name in of_fit else "No" for of_fit in fixed_effects]
         lines.append(line(f"{style.label(name)} fixed effects", present))
     clustered = [", ".join(map(style.label, fit._draws.clustered_by)) for fit in fits.values()]
     if any(clustered):
@@ -209,19 +244,21 @@ def _has_bare_intervals(summary: pd.DataFrame, terms: Sequence[str]) -> bool:
     return bool((has_interval & ~np.isfinite(shown["se"])).any())
 
 
-def _key(style: Style, has_bare_intervals: bool) -> str:
+def _legend(style: Style, has_bare_intervals: bool) -> str:
     """The note that says what stands below the estimates, and what their stars mean."""
     below = "95% intervals are in brackets."
     if not style.intervals:
         below = "Standard errors are in parentheses."
         if has_bare_intervals:
             below += " Where there is none, the 95% interval is in brackets."
-    marks = ", ".join(f"{'*' * count} p < {level}" for count, level in enumerate(STARS, 1))
-    return below + f" {marks}." * style.stars
+    if not style.stars:
+        return below
+    marks = ", ".join(f"{'*' * count} p < {level}" for count, level in enumerate(STAR_LEVELS, 1))
+    return f"{below} {marks}."
 
 
 def _notes(fits: Mapping[str, Estimates], shown: Mapping[str, Sequence[str]]) -> list[str]:
-    """`shown` has the terms of each fit that the table speaks of."""
+    """A note on each fit, given its `shown` terms. Fits whose notes are the same share one."""
     described: dict[str, list[str]] = {}
     for name, fit in fits.items():
         described.setdefault(_note(fit, shown[name]), []).append(name)
@@ -232,14 +269,19 @@ def _notes(fits: Mapping[str, Estimates], shown: Mapping[str, Sequence[str]]) ->
 
 
 def _note(fit: Estimates, shown: Sequence[str]) -> str:
-    report, (subject, *more) = fit._report, fit._terms.subject
-    intervals, model = report.intervals.phrase, report.model
-    parts = [f"{report.title} quantile regression of {subject}, with intervals {intervals}", *more]
+    """A paragraph on one fit: its model, its intervals, and any warnings on the `shown` terms."""
+    report = fit._report
+    model = report.model
+    subject, *remarks = fit._terms.subject
+    intervals = report.intervals.phrase
+    parts = [f"{report.title} quantile regression of {subject}, with intervals {intervals}"]
+    parts += remarks
     details = {label: model.details.get(label) for label in ("Data", "Imputed", "Groups")}
     for label, text in {"Estimates": report.question, **details, "Prior": model.prior}.items():
         if text is not None:
             parts.append(f"{label}: {text}".replace("\n", "; "))
-    tau, terms = fit._layout.tau, fit._layout.terms
+    tau = fit._layout.tau
+    terms = fit._layout.terms
     for warning in about_columns(report.warnings, tau, shown, terms, fit._terms.positions):
         parts.append(f"{heading(warning)}: {warning._finding.removesuffix('.')}")
     return ". ".join(parts) + "."

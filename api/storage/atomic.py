@@ -1,4 +1,7 @@
-"""Files that are either whole or as they were."""
+"""Writing a file so that a failure never leaves it half written.
+
+The new contents go to a draft in the same folder, which takes the file's place once it is complete.
+"""
 
 import os
 import secrets
@@ -10,11 +13,14 @@ from pathlib import Path
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yields a path beside this one, which takes its place if the block succeeds."""
+    """Yield the path of a draft, which replaces `path` if the `with` block succeeds.
+
+    A file that is replaced keeps its permissions.
+    """
     target = writable(path)
     draft = target.with_name(f".{secrets.token_hex(6)}{target.suffix}")
     mode = stat.S_IMODE(target.stat().st_mode) if target.exists() else None
-    # The draft of a private file is private from its first byte.
+    # The file may be private, so its draft is readable only by the owner until it is complete.
     draft.touch(0o666 if mode is None else 0o600, exist_ok=False)
     try:
         yield draft
@@ -28,7 +34,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 def writable(path: str | os.PathLike[str]) -> Path:
-    """The file that a path means, or an error if a file cannot go there."""
+    """The absolute path of the file to write, with links followed. Raises if it cannot go there."""
     target = Path(path).expanduser().resolve()
     if target.exists() and not target.is_file():
         raise IsADirectoryError(f"Cannot write {path}: it is not a file.")

@@ -1,4 +1,9 @@
-"""The contents of a file in an older format, as those of the current one."""
+"""Converting the contents of a saved fit from an older file format to the current one.
+
+The contents are the dict that `netcdf.py` writes. Each function here converts one format to the
+next, and a file passes through all of those from its own format on. A side is one part of a
+formula: its response, its predictors, or the terms of one group effect.
+"""
 
 import ast
 import builtins
@@ -20,6 +25,7 @@ Contents = dict[str, Any]
 
 
 def upgraded(saved: Contents, version: int) -> Contents:
+    """The contents of a file of format `version`, converted to the current format."""
     steps = [
         _from_format_1,
         _from_format_2,
@@ -40,17 +46,21 @@ def upgraded(saved: Contents, version: int) -> Contents:
 def _from_format_10(saved: Contents) -> Contents:
     """Format 11 keeps a survey's design apart from the other arguments, and adds its stages.
 
-    Earlier ones kept the names of its weights, strata, PSUs, fpc and subset. Only the printed
-    header says which others were arrays, and whether there were replicates.
+    Earlier formats kept the column names of its weights, strata, PSUs, fpc and subset. Only the
+    printed header says which of those were arrays instead, and whether there were replicates.
     """
     arguments = dict(saved["arguments"])
     if "survey" not in arguments:
         return saved | {"survey": None}
     header = saved["report"]["model"]["details"]["Survey"]
     keys = ("weights", "strata", "psu", "fpc", "subset")
-    sources = {k: arguments.get(k) for k in keys if arguments.get(k) or f"{k}=an array" in header}
+    sources = {
+        key: arguments.get(key) for key in keys if arguments.get(key) or f"{key}=an array" in header
+    }
     scale: tuple[float, ...] = ()
-    if re.search("(^|, )replicates=", header):  # No later table can give them, so one will do.
+    if re.search("(^|, )replicates=", header):
+        # The replicates' names were not saved, so no later table can supply them. A single
+        # placeholder is enough to record that there were some.
         sources["replicate 1"] = None
         scale = (1.0,)
     for key in ("survey", "cluster", *keys[1:]):
@@ -76,13 +86,14 @@ def _from_format_7(saved: Contents) -> Contents:
 
 
 def _from_format_6(saved: Contents) -> Contents:
-    """Format 7 adds the unit of lags, and the rows from which later ones take them."""
+    """Format 7 adds the columns that mark a lag's unit, and the fitted rows that lags may read."""
     return saved | {"lag_unit": (), "history": None}
 
 
 def _from_format_5(saved: Contents) -> Contents:
-    """Format 6 adds the groups' spreads."""
-    return saved | {"effects": saved["effects"] and saved["effects"] | {"spreads": None}}
+    """Format 6 adds each group's spread to the group effects."""
+    effects = saved["effects"]
+    return saved | {"effects": effects and effects | {"spreads": None}}
 
 
 def _from_format_4(saved: Contents) -> Contents:
@@ -93,8 +104,9 @@ def _from_format_4(saved: Contents) -> Contents:
 
 
 def _from_format_3(saved: Contents) -> Contents:
-    """Format 4 adds the curves of smooths to each side, more rows, and any dropped terms."""
-    for side in (saved["response"], saved["predictors"], *(side for side, _ in saved["groupings"])):
+    """Format 4 adds the curves of smooths, a larger sample of the rows, and any dropped terms."""
+    group_sides = [side for side, _ in saved["groupings"]]
+    for side in (saved["response"], saved["predictors"], *group_sides):
         side["curves"] = []
     return saved | {"averaged": None, "aliases": None}
 
@@ -105,55 +117,72 @@ def _from_format_2(saved: Contents) -> Contents:
 
 
 def _from_format_1(saved: Contents) -> Contents:
-    """Format 2 adds each column's kind, the names of the user's functions, and a probe a side."""
-    namespace = {"s": undefined} | saved["constants"]  # There were no smooths.
+    """Format 2 adds each column's kind, the names of the user's functions, and more probes.
+
+    A probe is a few fitted rows with their design matrix, which later shows whether the formula
+    still encodes them in the same way. Format 1 had a single probe, for the predictors.
+    """
+    namespace = {"s": undefined} | saved["constants"]  # In format 1, s(x) was never a smooth.
     formula = parse_formula(saved["formula"], saved["columns"], None, namespace, saved=True)
-    sample, (probe, encoded) = saved["sample"]["columns"], saved["probe"]
+    sample = saved["sample"]["columns"]
+    probe, encoded = saved["probe"]
     categories = saved["predictors"]["categories"]
 
+    # Format 1 treated date objects as categories. They become text, so that they still are.
     for name in saved["columns"]:
-        if name in categories and dates.is_temporal(sample[name]):  # Date objects were labels.
+        if name in categories and dates.is_temporal(sample[name]):
             categories[name] = [str(label) for label in categories[name]]
             for columns in (sample, probe["columns"]):
                 columns[name] = np.array([str(label) for label in columns[name]], object)
+    # A lag is now a column of its own, which the saved sample lacks.
     lags = [name for name in formula.columns if name not in sample]
     sample |= {name: np.full(saved["sample"]["size"], np.nan) for name in lags}
 
     kinds = {}
     for name in formula.columns:
         kind = Kind.of(sample[name])
-        if isinstance(fuller := probe["columns"].get(name), pd.Categorical):
-            kind = kind._replace(examples=fuller)  # The sample may lack a rare category.
+        in_probe = probe["columns"].get(name)
+        if isinstance(in_probe, pd.Categorical):
+            kind = kind._replace(examples=in_probe)  # The sample may lack a rare category.
         kinds[name] = kind._asdict()
 
     for side in ("response", "predictors"):
         _respell_state(saved[side]["transforms"], formula.factors)
     saved["report"]["concerns"] += mistakes_of_format_1(formula)
 
-    # The user's function could not have had the name of a transform.
-    names = {node.id for f in formula.factors for node in _names(f)} - {
-        *FUNCTIONS,
-        *saved["columns"],
-    }
+    # In format 1 a user's function could not have the name of a transform. So every name that is
+    # no transform, column or constant must be such a function.
+    names = {node.id for factor in formula.factors for node in _names(factor)}
+    functions = names - {*FUNCTIONS, *saved["columns"], *saved["constants"]}
     return saved | {
         "kinds": kinds,
-        "functions": sorted(names - set(saved["constants"])),
+        "functions": sorted(functions),
         "response": saved["response"] | {"probe": None},
         "predictors": saved["predictors"] | {"probe": None if lags else [probe, encoded]},
     }
 
 
 def _names(factor: Expression) -> list[ast.Name]:
+    """The names in an expression, other than Python's builtins and those in backticks."""
     names = (node for node in ast.walk(factor.tree) if isinstance(node, ast.Name))
     return [name for name in names if name.id.isidentifier() and not hasattr(builtins, name.id)]
 
 
 def _respell_state(state: dict[str, Any], factors: list[Expression]) -> None:
-    """In the key of a transform's state, a name in backticks was spelled with underscores."""
+    """Add the current keys to format 1's record of what transforms such as `center` learned.
+
+    A key is the text of the transform's call. Format 1 spelled a name in backticks with
+    underscores, and the current format keeps the backticks.
+    """
 
     def underscored(match: re.Match[str]) -> str:
-        return "_" * match[1][:1].isdigit() + re.sub(r"\W", "_", match[1])
+        name = match[1]
+        prefix = "_" if name[:1].isdigit() else ""
+        return prefix + re.sub(r"\W", "_", name)
 
-    for key in (ast.unparse(call) for factor in factors for call in factor.calls(LEARNING)):
-        if (old := re.sub("`([^`]*)`", underscored, key)) in state:
-            state[key] = state[old]
+    for factor in factors:
+        for call in factor.calls(LEARNING):
+            key = ast.unparse(call)
+            old_key = re.sub("`([^`]*)`", underscored, key)
+            if old_key in state:
+                state[key] = state[old_key]

@@ -1,7 +1,8 @@
-"""The reports of formats 1 to 9, which were text alone, as the typed fields of format 10.
+"""Converting the reports of file formats 1 to 9, which were only text, to the fields of format 10.
 
-This is the one place that reads the library's own sentences. Those below were released, so they
-never change. A migrated warning withholds nothing, since a saved fit keeps every number it had.
+A report is a fit's printed header and its warnings. This is the one place that parses the library's
+own sentences. The phrases below are in files that users hold, so they must never change. A
+converted warning withholds nothing, since a saved fit keeps every number that it had.
 """
 
 import ast
@@ -11,7 +12,8 @@ from typing import Any
 from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.fitting.mistakes import mistaken_operators
 
-# Each warning that a fit could save: its code, its grade, and words that tell it from those below.
+# Each warning that a fit could save: its code, its grade, and a phrase from its text. The first
+# phrase that matches decides, so the order matters.
 WARNINGS = [
     ("few-rows", "Doubt", "Too few rows lie beyond the quantile at level"),
     ("rare-term", "Doubt", "Too few rows lie beyond the quantile for"),
@@ -75,11 +77,15 @@ WARNINGS = [
     ("bar-or-instrument", "Note", "The bar absorbs"),
 ]
 QUOTED = r"'(?:[^'\\]|\\.)*'|\"(?:[^\"\\]|\\.)*\""
+# A warning puts the user's own names and labels in quotes.
 USERS_TEXT = re.compile(rf"(?<!\w)(?:{QUOTED})(?!\w)")
 LEVEL = r"\d(?:\.\d+)?(?:e-\d+)?"
-LEVELS = re.compile(rf"\b[Ll]evel ({LEVEL}(?:, {LEVEL})*)( and \d+ more)?")
-NAMING_TERMS = {"rare-term", "outlying-rows", "off-centre", "forced-order", "confined-term"}
-ROWS = {
+# This matches a list of quantile levels, such as "level 0.1, 0.9" or "level 0.1, 0.2 and 3 more".
+LEVEL_LIST = re.compile(rf"\b[Ll]evel ({LEVEL}(?:, {LEVEL})*)( and \d+ more)?")
+# In the first sentence of these warnings, whatever is quoted is the name of a term.
+CODES_NAMING_TERMS = {"rare-term", "outlying-rows", "off-centre", "forced-order", "confined-term"}
+# Each field of `RowCounts`, and the words that follow its number in the header's line "Rows".
+ROW_COUNT_WORDS = {
     "used": "used",
     "missing": "dropped for missing values",
     "weightless": "for a weight of zero",
@@ -96,7 +102,7 @@ def typed_report(
     model = {
         "title": title,
         "formula": formula,
-        "rows": {field: _count(rows, words) for field, words in ROWS.items()},
+        "rows": {field: _count(rows, words) for field, words in ROW_COUNT_WORDS.items()},
         "details": details,
         "prior": None if prior == "Flat()" else prior,
     }
@@ -110,7 +116,7 @@ def typed_report(
 
 
 def mistakes_of_format_1(formula: Formula) -> list[str]:
-    """The texts of two warnings that fits of format 1 deserved, and did not get."""
+    """Warnings about two mistakes in a formula that format 1's releases did not report."""
     texts = [str(mistake) for mistake in mistaken_operators(formula)]
     if any(factor.calls({"exp10"}) for factor in formula.factors):
         texts.append(
@@ -120,40 +126,52 @@ def mistakes_of_format_1(formula: Formula) -> list[str]:
 
 
 def _count(rows: str, words: str) -> int:
-    found = re.search(rf"(\d[\d,]*) {words}", rows)
-    return int(found[1].replace(",", "")) if found else 0
+    """The number that precedes these `words` in the header's line about rows, or else zero."""
+    match = re.search(rf"(\d[\d,]*) {words}", rows)
+    return int(match[1].replace(",", "")) if match else 0
 
 
 def _intervals(line: str) -> dict[str, Any]:
+    """The fields of `Intervals`, from the header's line that says how the intervals were made."""
     method, _, factors = line.partition(", clustered by ")
+    with_sigma = re.fullmatch(r"(.*) \((sigma.*)\)", method)
+    pooled = re.fullmatch(r"pooled over ([\d,]+ imputations) of the group effects", method)
     settings = ""
-    if found := re.fullmatch(r"(.*) \((sigma.*)\)", method):
-        method, settings = found.groups()
-    elif found := re.fullmatch(r"pooled over ([\d,]+ imputations) of the group effects", method):
-        method, settings = "pooled over imputations of the group effects", found[1]
+    if with_sigma:
+        method, settings = with_sigma.groups()
+    elif pooled:
+        method = "pooled over imputations of the group effects"
+        settings = pooled[1]
     clustered_by = tuple(factors.split(" and ")) if factors else ()
     return {"method": method, "settings": settings, "clustered_by": clustered_by}
 
 
 def _warning(text: str) -> dict[str, Any]:
-    ours = USERS_TEXT.sub(lambda label: "_" * len(label[0]), text)  # A label may hold any words.
-    known = ((code, grade) for code, grade, words in WARNINGS if words in ours)
-    code, grade = next(known, ("old-warning", "Doubt"))
-    end = ours.find(". ") + 1 or len(text)
-    finding, advice = text[:end], text[end + 1 :]
+    """The fields of a `QuantileWarning`, from its text. Its first sentence is the finding."""
+    # A user's label may hold any words, so labels are blanked out before the text is searched.
+    masked = USERS_TEXT.sub(lambda label: "_" * len(label[0]), text)
+    matches = ((code, grade) for code, grade, phrase in WARNINGS if phrase in masked)
+    code, grade = next(matches, ("old-warning", "Doubt"))
+    end = masked.find(". ") + 1 or len(text)
+    finding = text[:end]
+    advice = text[end + 1 :]
 
-    levels, terms = [], []
-    if (listed := LEVELS.search(ours[:end])) and not listed[2]:  # A cut list may stand for any.
+    # A list that was cut short by "and 3 more" is left empty, which stands for any level or term.
+    levels = []
+    listed = LEVEL_LIST.search(masked[:end])
+    if listed and not listed[2]:
         levels = [float(level) for level in listed[1].split(", ")]
-    if code in NAMING_TERMS and not re.search(r"_ and \d+ more", ours[:end]):
+    terms = []
+    if code in CODES_NAMING_TERMS and not re.search(r"_ and \d+ more", masked[:end]):
         terms = [ast.literal_eval(name) for name in USERS_TEXT.findall(finding)]
     fields = {"code": code, "grade": grade, "levels": levels, "terms": terms}
     return {"finding": finding, "advice": advice, **fields}
 
 
 def specified_prior(printed: str | None) -> str:
-    """The prior that a user gave, for a file that kept only the printed one.
+    """The prior as a user gave it, for a file that kept only the printed prior.
 
-    That shows any penalty that cross-validation chose, which differs from table to table.
+    A printed shrinkage prior shows the penalty that cross-validation chose. That differs from table
+    to table, so it is removed before the fits of imputed tables are compared.
     """
     return re.sub(r"(AdaptiveLasso|ClippedAbsolute)\(.*", r"\1", printed or "Flat()")

@@ -1,4 +1,9 @@
-"""Fits and templates as pickles, with the user's own functions and without any cache."""
+"""Pickling fits and templates.
+
+A formula may call the user's own functions, even lambdas, which plain `pickle` refuses. So an
+object's attributes are packed by cloudpickle into bytes, which any pickler can then carry. Values
+that a `cached_property` can compute again are left out.
+"""
 
 import io
 from functools import cache, cached_property
@@ -8,7 +13,7 @@ import cloudpickle
 
 
 class _Pickler(cloudpickle.Pickler):
-    """It takes lambdas, modules and PyMC models, which `pickle` refuses."""
+    """A cloudpickle pickler that leaves out the cached properties of the library's objects."""
 
     def reducer_override(self, value: Any) -> Any:
         kind: Any = type(value)
@@ -25,7 +30,7 @@ class Portable:
         return reduced(type(self), self._state())
 
     def _state(self) -> dict[str, Any]:
-        """Its attributes, less those that it can compute again."""
+        """The attributes to pickle, which are all but the cached ones."""
         return uncached(self)
 
 
@@ -35,15 +40,17 @@ def reduced(kind: type, state: dict[str, Any]) -> tuple[Any, ...]:
 
 
 def packed(value: Any) -> bytes:
-    """For `pickle.loads`."""
-    _Pickler(file := io.BytesIO()).dump(value)
+    """Pickle a value, with any lambdas, modules and PyMC models. `pickle.loads` reads it back."""
+    file = io.BytesIO()
+    _Pickler(file).dump(value)
     return file.getvalue()
 
 
 def _restored(kind: Any, state: bytes) -> Any:
-    found: Any = object.__new__(kind)
-    found.__dict__.update(cloudpickle.loads(state))
-    return found
+    """An object of this class with the packed attributes. Pickles call this function by name."""
+    instance: Any = object.__new__(kind)
+    instance.__dict__.update(cloudpickle.loads(state))
+    return instance
 
 
 def uncached(value: Any) -> dict[str, Any]:
@@ -54,6 +61,7 @@ def uncached(value: Any) -> dict[str, Any]:
 
 @cache
 def _cached_names(kind: Any) -> frozenset[str]:
-    ours = (base for base in kind.__mro__ if str(base.__module__).startswith("pymc_quantile"))
-    members = (pair for base in ours for pair in vars(base).items())
+    """The names of the cached properties that a class has from this library's own classes."""
+    bases = (base for base in kind.__mro__ if str(base.__module__).startswith("pymc_quantile"))
+    members = (member for base in bases for member in vars(base).items())
     return frozenset(name for name, member in members if isinstance(member, cached_property))

@@ -1,4 +1,5 @@
-"""The public models. Each validates its options, and names what sets it apart.
+"""The public models, such as `ALD` and `Score`, which are called templates.
 
-The work is done by `stages/`.
+Each template validates its options into a `Method`, which says what sets it apart from the others.
+The steps that they all share are in `fitting/`.
 """

@@ -1,4 +1,9 @@
-"""The `ALD` template."""
+"""The `ALD` template: quantile regression by the asymmetric Laplace working likelihood.
+
+At the quantile level tau, the log likelihood is -sum rho_tau(y - x'beta) / sigma, up to a constant,
+where rho_tau is the check loss. It is not the data's true likelihood, so the posterior has the
+wrong spread. The draws are therefore calibrated by the sandwich of Yang, Wang and He (2016).
+"""
 
 from __future__ import annotations
 
@@ -15,7 +20,7 @@ from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.levels import as_levels
 from pymc_quantile.engine.loss import thinned
 from pymc_quantile.engine.warning import QuantileWarning
-from pymc_quantile.fitting import compatibility as can
+from pymc_quantile.fitting import compatibility
 from pymc_quantile.fitting.method import Method
 from pymc_quantile.fitting.samplers import (
     ADA_IS,
@@ -35,7 +40,8 @@ from pymc_quantile.models.priors.shrinkage import Shrinkage, screen
 from pymc_quantile.reporting.report import Intervals
 from pymc_quantile.templates.template import Template
 
-DENSE = 0.8  # The share of a design that is not zero, above which it has few categories.
+# If more than this share of a design matrix is not zero, few of its columns are dummies.
+DENSE_SHARE = 0.8
 
 
 class ALD(Template):
@@ -45,8 +51,8 @@ class ALD(Template):
     ----------
     formula : str
         As formulaic reads it, such as `"np.log(wage) ~ bs(age, df=4) + education * region"`.
-        It may add pooled group effects, as in `"y ~ x + (1 + x | school)"`, and absorb fixed ones,
-        as in `"y ~ x | firm + year"`. `s(age)` is a curve whose smoothness the data choose.
+        It may add random effects, as in `"y ~ x + (1 + x | school)"`, and fixed effects, as in
+        `"y ~ x | firm + year"`. `s(age)` is a curve whose smoothness the data choose.
     data : pandas or Polars DataFrame
     quantiles : float or list of floats
         Levels strictly between 0 and 1. They are sorted.
@@ -57,26 +63,27 @@ class ALD(Template):
     missing : "drop" or "raise"
         What to do about rows with a missing value in any column that is used.
     collinear : "raise" or "drop"
-        What to do about a term that follows from those before it. The printed fit names those
-        that are dropped.
+        What to do about a term that is a linear combination of those before it. The printed fit
+        names any that are dropped.
     sigma : float, one float for each level, or "sample", optional
-        The likelihood's scale. By default, the mean check loss of the classical median fit. One
-        that is too far from that for valid intervals raises.
+        The likelihood's scale. By default, the mean check loss of the classical median fit. A
+        value so far from the default that the intervals would not be valid raises an error.
     lower, upper : float, column name or array, optional
         Censoring points. A censored response is recorded at its limit.
     event : column name or array, optional
         For survival times: true or 1 where the event was seen, and false or 0 where follow-up ended
-        first. The chance of that may depend on the terms.
+        first. The chance of being censored may depend on the covariates.
     weights : column name or array, optional
         Sampling weights. Only their ratios matter.
     frequency : column name or array, optional
         How many observations each row stands for.
     cluster : column name or array, or a list of two, optional
         Labels of groups whose rows may be dependent. Two give two-way clusters. With group effects,
-        the default is the outermost factor that has groups enough.
+        the default is the outermost factor that has enough groups.
     time : column name or array, optional
-        Dates or numbers, over which the errors may be dependent. Lags follow their order. Beside
-        lags or autocorrelated residuals, the default is the table's one column or index of dates.
+        Dates or numbers, over which the errors may be dependent. Lags follow their order. If the
+        formula has lags or the residuals are autocorrelated, the default is the table's one column
+        or index of dates.
     survey : Survey, optional
         A complex sample's design, in place of `weights` and `cluster`.
     efficient : bool
@@ -120,15 +127,15 @@ class ALD(Template):
         sampled = isinstance(sigma, str)
         if sampled and sigma != "sample":
             raise ValueError(f'sigma must be a positive number, None or "sample", not {sigma!r}.')
-        fixed = None
+        fixed_sigma = None
         if sigma is not None and not sampled:
             tau = as_levels(quantiles)
-            fixed = as_sigma(sigma, len(tau))[np.argsort(tau)]
+            fixed_sigma = as_sigma(sigma, len(tau))[np.argsort(tau)]
         method = ALDMethod(
             priors=as_priors(prior, shrinkage=True),
             resolution=resolution,
             efficient=efficient,
-            sigma=fixed,
+            sigma=fixed_sigma,
             sampled=sampled,
         )
         super().__init__(
@@ -151,14 +158,20 @@ class ALD(Template):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ALDMethod(Method):
-    sigma: Array | None = None  # (L,), if the user fixed it.
-    sampled: bool = False  # Whether sigma is sampled.
+    """The options of `ALD`, and how they decide its sigma, its samplers and its checks."""
+
+    sigma: Array | None = None  # The likelihood's scale at each level, if the user fixed it.
+    sampled: bool = False  # Whether sigma is sampled along with the coefficients.
 
     title = "ALD"
     kind = ALDLikelihood
     estimates_classically = True
-    efficiency = 0.5  # The sandwich squares the covariance, and so doubles its Monte Carlo error.
-    bend = 0.3  # Less than others need, since the sandwich allows for a smoothness in doubt.
+    # The sandwich squares the posterior covariance, and so doubles its Monte Carlo error. That
+    # calls for a larger effective sample size than usual.
+    efficiency = 0.5
+    # A smooth needs less protection than usual from shrinking to a straight line, since the
+    # sandwich allows for the doubt about its smoothness.
+    bend = 0.3
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -167,27 +180,32 @@ class ALDMethod(Method):
 
     @property
     def features(self) -> dict[str, Any]:
-        own = {can.SHRINKAGE: self._shrinkage, can.SAMPLED_SIGMA: self.sampled}
-        return super().features | own | {can.SIGMA: self.sampled or self.sigma is not None}
+        return super().features | {
+            compatibility.SHRINKAGE: self._shrinkage,
+            compatibility.SAMPLED_SIGMA: self.sampled,
+            compatibility.SIGMA: self.sampled or self.sigma is not None,
+        }
 
     def screened(self, rows: Data, tau: Array) -> Data:
-        wide = rows.frequency.sum() <= len(rows.basis.terms) and rows.seen.all()
-        return (
-            rows.only_terms(screen(Equations.of(rows, tau))) if self._shrinkage and wide else rows
-        )
+        """Under a shrinkage prior with no more rows than terms, keep only the promising terms."""
+        is_wide = rows.frequency.sum() <= len(rows.basis.terms)
+        if self._shrinkage and is_wide and rows.seen.all():
+            return rows.only_terms(screen(Equations.of(rows, tau)))
+        return rows
 
     @property
     def centres_on_classical(self) -> bool:
-        return self._by_default
+        return self._has_default_sigma
 
     @property
     def tempers_smooths(self) -> bool:
         return all(isinstance(prior, Flat) for prior in self.priors)
 
     def likelihood(self, rows: Equations) -> ALDLikelihood:
+        """The likelihood, with the sigma that the smooths, the user or a shrinkage prior set."""
         if rows.smooths.sigma is not None:
             return ALDLikelihood(rows, rows.smooths.sigma * rows.smooths.temperatures)
-        if self._by_default:
+        if self._has_default_sigma:
             return ALDLikelihood.by_default(rows)
         if self.sigma is not None:
             return ALDLikelihood(rows, self.sigma)
@@ -195,15 +213,26 @@ class ALDMethod(Method):
         return ALDLikelihood(rows, np.full(len(rows.tau), scale), self.sampled)
 
     def samplers(self, rows: Equations, prior: Penalty) -> SamplerMenu:
+        """The samplers that suit this posterior, and the order in which "auto" tries them."""
         suitable = [ADA_IS, DRAM, COORDINATE, GIBBS, NUTS]
-        if rows.censored or not rows.seen.all() or np.isfinite(prior.cap).any():
-            suitable.remove(GIBBS)  # These are not conjugate.
-        if rows.censored or prior.cap.size:  # With walls, plateaus or cusps, no normal is near.
+        has_capped_prior = np.isfinite(prior.cap).any()
+        if rows.censored or not rows.seen.all() or has_capped_prior:
+            suitable.remove(GIBBS)  # Gibbs needs conjugate conditionals, which these models lack.
+
+        has_laplace_prior = prior.cap.size > 0
+        if rows.censored or has_laplace_prior:
+            # Censoring gives the posterior walls and plateaus, and a Laplace prior gives it cusps.
+            # No normal distribution is then close, so the samplers that rely on one are left out.
             return SamplerMenu(suitable, automatic=[ADA_IS, COORDINATE])
-        walkers = [WALKERS] * (not (self.sampled or prior.couples(len(rows.tau))))
-        # Along a category's own axis, the coordinate sampler reads few rows and minds no skew.
-        quicker = walkers if rows.smooths or np.mean(thinned(rows.basis.X) != 0) > DENSE else []
-        return SamplerMenu([*suitable, *walkers, LAPLACE], automatic=[ADA_IS, *quicker, COORDINATE])
+
+        automatic = [ADA_IS, COORDINATE]
+        if not self.sampled and not prior.couples(len(rows.tau)):
+            suitable.append(WALKERS)
+            # This Hamiltonian sampler is the quicker fallback, except on a design of many dummies.
+            # A coordinate move along a dummy reads few rows, and is not slowed by skew.
+            if rows.smooths or np.mean(thinned(rows.basis.X) != 0) > DENSE_SHARE:
+                automatic = [ADA_IS, WALKERS, COORDINATE]
+        return SamplerMenu([*suitable, LAPLACE], automatic)
 
     def intervals(self, posterior: Posterior, adjusted: bool) -> Intervals:
         values = dict.fromkeys(f"{sigma:.4g}" for sigma in _likelihood(posterior).sigma)
@@ -214,7 +243,8 @@ class ALDMethod(Method):
     def warnings(
         self, design: Design, posterior: Posterior, beta: Array, as_built: bool
     ) -> list[QuantileWarning]:
-        self.require_valid(posterior)  # With group effects, only now is the noise known.
+        # Sigma is checked again, since with group effects the residuals are known only now.
+        self.require_valid(posterior)
         if not self._shrinkage:
             return []
         rows = posterior.likelihood.equations
@@ -222,7 +252,7 @@ class ALDMethod(Method):
 
     def require_valid(self, posterior: Posterior) -> None:
         """Raise if a sigma that is not the default is too far from the size of the residuals."""
-        if self._by_default:
+        if self._has_default_sigma:
             return
         remedy = "Leave sigma= out."
         if self.sigma is None and self._shrinkage:
@@ -232,13 +262,15 @@ class ALDMethod(Method):
 
     @property
     def _shrinkage(self) -> list[Shrinkage]:
+        """The priors that select variables, such as `AdaptiveLasso`. There is at most one."""
         return [prior for prior in self.priors if isinstance(prior, Shrinkage)]
 
     @property
-    def _by_default(self) -> bool:
+    def _has_default_sigma(self) -> bool:
         return self.sigma is None and not (self.sampled or self._shrinkage)
 
 
 def _likelihood(posterior: Posterior) -> ALDLikelihood:
+    """The posterior's likelihood, narrowed to its class for the type checker."""
     assert isinstance(posterior.likelihood, ALDLikelihood)
     return posterior.likelihood

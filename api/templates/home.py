@@ -1,6 +1,8 @@
-"""The names that an estimator's formula may use: those of the line that made the estimator.
+"""The user's functions and constants that the formula of a `QuantileRegressor` may name.
 
-A pipeline or a search fits it from elsewhere, where `scale` may be another function.
+They are those that were visible on the line that made the estimator, which is called its home. A
+pipeline or a grid search calls `fit` from elsewhere, where a name such as `scale` may mean another
+function. It may also pickle the estimator, so the names must be able to travel with it.
 """
 
 from __future__ import annotations
@@ -18,39 +20,50 @@ from pymc_quantile.engine.formula.transforms import overrides
 from pymc_quantile.formulas import VOCABULARY
 from pymc_quantile.storage.pickling import packed
 
-GO_BETWEENS = {"sklearn", "joblib"}
-LONGEST = 1000  # A longer array is data that shares a column's name, and no list of knots.
+# The caller that matters is the user's code, so stack frames in these packages are skipped.
+SKIPPED_PACKAGES = {"sklearn", "joblib"}
+# An array longer than this is no list of knots, but data that happens to share a column's name.
+MAX_CONSTANT_SIZE = 1000
 
 
 class Home(NamedTuple):
+    """The variables that were visible where an estimator was made, by name."""
+
     names: Mapping[str, Any]
 
     @classmethod
     def here(cls) -> Home:
-        return cls(names_in(caller(GO_BETWEENS)[0]))
+        """The variables of the user's line that is now running."""
+        return cls(names_in(caller(SKIPPED_PACKAGES)[0]))
 
     def namespace(self) -> Mapping[str, Any]:
-        """With the names of the line that now calls, unless that is in an installed library."""
-        frame = caller(GO_BETWEENS)[0]
-        installed = tuple(sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib"))
-        later = {} if frame.f_code.co_filename.startswith(installed) else names_in(frame)
-        return ChainMap(self.names, later)  # type: ignore[arg-type]
+        """The names for a formula: those of the home first, and then those of the current caller.
+
+        The current caller's are left out if it is an installed library, and so not the user's code.
+        """
+        frame = caller(SKIPPED_PACKAGES)[0]
+        libraries = tuple(sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib"))
+        current = {} if frame.f_code.co_filename.startswith(libraries) else names_in(frame)
+        return ChainMap(self.names, current)  # type: ignore[arg-type]
 
     def packed(self, formula: Any) -> bytes:
-        """Only what this formula names. Of the rest, any namesake of a transform will raise."""
+        """Pickle only the variables that this formula names.
+
+        The formula may be changed after unpickling, to one that calls a function of the user's
+        which was left out. If that function shares its name with a transform or a builtin, the
+        wrong one would run unnoticed. So it is replaced by one that raises.
+        """
         words = set(re.findall(r"[^\W\d]\w*", str(formula)))
-        kept = {k: v for k, v in self.names.items() if k in words and _is_small(v)}
-        ours = VOCABULARY.functions
+        needed = {
+            name: value for name, value in self.names.items() if name in words and _is_small(value)
+        }
+        transforms = VOCABULARY.functions
         for name, value in self.names.items():
-            known = name in ours or hasattr(builtins, name)
-            if (
-                known
-                and name not in kept
-                and callable(value)
-                and overrides(name, value, True, ours)
-            ):
-                kept[name] = _left_behind
-        return packed({name: value for name, value in kept.items() if _can_pack(value)})
+            has_namesake = name in transforms or hasattr(builtins, name)
+            is_left_out = name not in needed and callable(value)
+            if has_namesake and is_left_out and overrides(name, value, True, transforms):
+                needed[name] = _left_behind
+        return packed({name: value for name, value in needed.items() if _can_pack(value)})
 
     @classmethod
     def unpacked(cls, state: bytes) -> Home:
@@ -58,12 +71,16 @@ class Home(NamedTuple):
 
 
 def _is_small(value: Any) -> bool:
-    size = getattr(value, "size", 0) if not isinstance(value, list | tuple) else len(value)
-    return not isinstance(size, int) or size <= LONGEST
+    """Whether a value is small enough to be a constant of a formula, and not a column of data."""
+    size = len(value) if isinstance(value, list | tuple) else getattr(value, "size", 0)
+    return not isinstance(size, int) or size <= MAX_CONSTANT_SIZE
 
 
 def _can_pack(value: Any) -> bool:
-    """A variable may share a column's name by chance, and be an open file."""
+    """Whether a value can be pickled. A function that cannot raises, since the formula needs it.
+
+    Another variable, such as an open file, may only share a column's name by chance.
+    """
     try:
         packed(value)
     except Exception:
@@ -74,6 +91,7 @@ def _can_pack(value: Any) -> bool:
 
 
 def _left_behind(*_: Any, **__: Any) -> Any:
+    """Stand in for a user's function that was not pickled with the estimator."""
     raise ValueError(
         "It names a function of yours that was left behind when the estimator was pickled, since "
         "its formula did not use it then. Make an estimator for each formula, or use n_jobs=1."

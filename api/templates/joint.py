@@ -1,4 +1,8 @@
-"""The `JointALD` template."""
+"""The `JointALD` template, for extreme quantiles (Hu, Wang, He and Guo, 2021).
+
+The targets are the quantile levels that the user asks for. They are estimated together with a grid
+of nearby levels, along which the coefficients are taken to be a straight line in the level.
+"""
 
 from __future__ import annotations
 
@@ -32,9 +36,9 @@ class JointALD(Template):
     """Extreme quantiles, made stable by pooling nearby levels along a line in the level.
 
     `beta(tau) = theta[0] + theta[1] * (tau - tau0)` on a grid of levels that ends at the most
-    extreme target, with `tau0` the grid's mean. The fit speaks of the targets; its `idata` also
+    extreme target, with `tau0` the grid's mean. The fit reports the targets, and its `idata` also
     holds `theta` and `sigma`. The line trades a little bias for variance, which pays where only a
-    few rows lie beyond the quantile. With hundreds there, use `ALD`.
+    few rows lie beyond the quantile. If hundreds of rows do, use `ALD`.
 
     Parameters
     ----------
@@ -43,9 +47,10 @@ class JointALD(Template):
     quantiles : float or list of floats
         The targets, all above 0.5 or all below it.
     width : float, optional
-        The grid's span. By default `max(0.7 * rows**-0.7, 0.01)`. On over 2,000 rows that is cut to
-        the share beyond the outer target, but not below 10 rows. It always holds every target.
-        If its line would bias a target, the default is narrowed further, and a given one raises.
+        The range of levels that the grid spans, which always includes every target. By default it
+        is `max(0.7 * rows**-0.7, 0.01)`. With over 2,000 rows, that is cut to the share of rows
+        beyond the most extreme target, but not below the share of 10 rows. If a line over that
+        range would bias a target, the default is narrowed further, and a given width is an error.
     n_levels : int
         The number of levels in the grid.
     noncrossing : bool
@@ -61,7 +66,7 @@ class JointALD(Template):
 
     References
     ----------
-    Hu, Wang, He and Guo (2020). Bayesian joint-quantile regression. Computational Statistics.
+    Hu, Wang, He and Guo (2021). Bayesian joint-quantile regression. Computational Statistics 36.
     """
 
     def __init__(
@@ -96,6 +101,8 @@ class JointALD(Template):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class JointMethod(Method):
+    """The options of `JointALD`, and how they decide its grid of pooled levels."""
+
     width: float | None
     n_levels: int
     noncrossing: bool
@@ -105,17 +112,22 @@ class JointMethod(Method):
     kind = JointLikelihood
     estimates_classically = True
     takes_limits = False
-    efficiency = 0.4  # The sandwich squares the covariance, and so doubles its Monte Carlo error.
+    # The sandwich squares the posterior covariance, and so doubles its Monte Carlo error. That
+    # calls for a larger effective sample size than usual.
+    efficiency = 0.4
 
     def suited_to(self, tau: Array, row_count: int) -> tuple[Method, list[QuantileWarning]]:
-        """Leave to `ALD` targets that no one line can serve, unless an option needs the line."""
+        """Fall back on `ALD` if the targets are too far apart for one line to serve them all.
+
+        A user who gave `width` or `common_slopes` has asked for the line, and gets the error.
+        """
         try:
             unbiased_span(tau, row_count, self.width, self.n_levels)
         except TooFarApart:
             if self.width is not None or self.common_slopes:
                 raise
-            each_alone = ALDMethod(priors=self.priors, resolution=self.resolution)
-            return each_alone, assumptions.unpooled_levels(tau)
+            level_by_level = ALDMethod(priors=self.priors, resolution=self.resolution)
+            return level_by_level, assumptions.unpooled_levels(tau)
         return self, []
 
     def likelihood(self, rows: Equations) -> JointLikelihood:
@@ -128,6 +140,7 @@ class JointMethod(Method):
         return FOR_CHECK_LOSS
 
     def description(self, posterior: Posterior) -> dict[str, str]:
+        """The header's line about the grid of pooled levels."""
         grid = posterior.likelihood.equations.tau
         notes = [f"{len(grid)} levels from {grid[0]:.4g} to {grid[-1]:.4g}"]
         targets = posterior.likelihood.targets

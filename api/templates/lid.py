@@ -1,4 +1,10 @@
-"""The `LID` template."""
+"""The `LID` template: the linearly interpolated density of Feng, Chen and He (2015).
+
+Quantiles that are linear in the covariates at every level imply a density for the response, which
+serves as a true likelihood. As published, each level of a grid has free coefficients, and the
+density is a step function between them. By default beta is instead a spline across the levels,
+with coefficients theta, and the density is smooth.
+"""
 
 from __future__ import annotations
 
@@ -33,9 +39,10 @@ from pymc_quantile.models.priors.penalty import Penalty
 from pymc_quantile.reporting.report import Intervals
 from pymc_quantile.templates.template import Template
 
-LEVELS = 19
+DEFAULT_GRID_SIZE = 19  # This gives the levels 0.05, 0.10, ..., 0.95.
 PUBLISHED_PRIOR = Normal(0, 10)
-HEAP = 0.05  # The share of rows at one value that a spline could close in on.
+# If more than this share of the rows has one response, a spline's levels could close in on it.
+MAX_HEAP_SHARE = 0.05
 
 
 class LID(Template):
@@ -43,14 +50,15 @@ class LID(Template):
 
     By default beta is a smooth spline in `Phi^-1(tau)` with a few knots, under a prior that has no
     units. Borrowing across levels makes their differences more precise than separate fits do.
-    Real quantiles are never quite linear, so intervals are widened toward those fits.
+    Real quantiles are never quite linear, so intervals are widened toward the separate fits.
     The fit also has `cdf`, `density`, `simulate` and `compute_log_likelihood`.
 
     Parameters
     ----------
     formula, data, resolution, missing, collinear
-        As for `ALD`. A heap at one end is taken as a limit, and other ties are spread over their
-        interval. A Note says so, unless you gave that limit or `resolution`.
+        As for `ALD`. A heap of equal responses at one end is taken as a censoring limit, and other
+        ties are spread over their interval. A Note says so, unless you gave that limit or
+        `resolution`.
     quantiles : float or list of floats
         The levels to report. They do not change the estimates.
     prior : one of `pmq.priors`, or a list of them, optional
@@ -113,9 +121,11 @@ class LID(Template):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LIDMethod(Method):
-    free: bool  # Whether every level of a grid has coefficients of its own.
-    published_prior: bool  # Whether its prior is the default of such a grid.
-    knots: int | None  # Or else the spline's, unless they are left to the number of rows.
+    """The options of `LID`, and how they decide its grid, its spline and its samplers."""
+
+    free: bool  # Whether every level of a grid has coefficients of its own, with no spline.
+    published_prior: bool  # Whether the prior is `PUBLISHED_PRIOR`, because the user gave none.
+    knots: int | None  # The spline's number of knots. None leaves it to the number of rows.
     n_levels: int | None
     tail_sd: float | None
 
@@ -123,17 +133,24 @@ class LIDMethod(Method):
     kind = LIDLikelihood
 
     def collapses_on(self, rows: Data) -> bool:
-        """The levels could close in on a heap, and with every level free on any repeated row."""
-        seen = rows.uncensored
-        counts = np.unique(rows.y[seen], return_counts=True)[1]
+        """Whether ties would let neighbouring levels meet, which makes the density infinite.
+
+        A spline can do so only on a large heap of equal responses. Free levels can do so on any
+        row that is repeated, covariates and all.
+        """
+        uncensored = rows.uncensored
+        counts = np.unique(rows.y[uncensored], return_counts=True)[1]
         if self.free and counts.max() > 1:
-            whole_rows = np.column_stack([rows.y, rows.basis.X])[seen]
+            whole_rows = np.column_stack([rows.y, rows.basis.X])[uncensored]
             if len(np.unique(whole_rows, axis=0)) < len(whole_rows):
                 return True
-        return bool(counts.max() > max(HEAP * seen.sum(), 3))
+        return bool(counts.max() > max(MAX_HEAP_SHARE * uncensored.sum(), 3))
 
     def likelihood(self, rows: Equations) -> LIDLikelihood:
-        steps, levels, knots = None, self._grid_size, self._knots_for(rows)
+        """The likelihood, with a density that is smooth or has steps between a grid's levels."""
+        levels = self._grid_size
+        knots = self._knots_for(rows)
+        steps = None
         if levels:
             require_few_coefficients(levels, rows.shape[1])
             grid = (np.arange(1, levels + 1) / (levels + 1)).round(DIGITS)
@@ -155,10 +172,15 @@ class LIDMethod(Method):
         return SamplerMenu(suitable=[ADA_IS, DRAM, HMC], automatic=[ADA_IS, HMC])
 
     def calibrated(self, groups: Groups, posterior: Posterior, as_built: bool) -> Groups:
-        """The classical fit knows nothing of what a user added to the model, so cannot check it."""
+        """Widen a spline's draws toward the classical fit, to allow for a model that misfits.
+
+        Free levels are left as they are. So is a model that its user has added to, since the
+        classical fit knows nothing of the addition, and cannot check it.
+        """
         if self.free or not as_built:
             return groups
-        rows, raw = posterior.likelihood.equations, groups["posterior"]
+        rows = posterior.likelihood.equations
+        raw = groups["posterior"]
         curve = posterior.likelihood.curve(rows.tau)
         assert curve is not None
         theta = widened_for_misfit(rows, curve, posterior.prior.penalty, raw["theta"].values)
@@ -166,7 +188,8 @@ class LIDMethod(Method):
         return groups | {"posterior": widened, "posterior_unadjusted": raw}
 
     def description(self, posterior: Posterior) -> dict[str, str]:
-        knots, levels = self._knots_for(posterior.likelihood.equations), self._grid_size
+        knots = self._knots_for(posterior.likelihood.equations)
+        levels = self._grid_size
         return {
             "Curves": f"a spline with {knots} knots" if knots else "every level free",
             "Density": f"steps between {levels} levels" if levels else "smooth",
@@ -188,7 +211,10 @@ class LIDMethod(Method):
     def _grid_size(self) -> int | None:
         """The number of levels between which the density has steps, if it has any."""
         stepped = self.free or self.n_levels or self.tail_sd
-        return (self.n_levels or LEVELS) if stepped else None
+        return (self.n_levels or DEFAULT_GRID_SIZE) if stepped else None
 
     def _knots_for(self, rows: Equations) -> int | None:
-        return None if self.free else self.knots or default_knots(len(rows.y))
+        """The spline's number of knots, or None if every level is free."""
+        if self.free:
+            return None
+        return self.knots or default_knots(len(rows.y))

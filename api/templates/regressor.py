@@ -56,10 +56,12 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
     Attributes
     ----------
     fit_ : Fit
-        With its intervals, tests and plots. It is None if a plane passes through every row.
-    coef_, intercept_ : array and float, or with a list of levels a row and an entry for each
+        The underlying fit, with its intervals, tests and plots. It is None if a plane passes
+        through every row.
+    coef_, intercept_ : array and float
         The coefficients of `fit_.summary()`, with zero for a term that was dropped, and NaN for
-        one whose estimate the fit withholds.
+        one whose estimate the fit withholds. With a list of levels, `coef_` has a row for each
+        level, and `intercept_` an entry for each.
 
     Examples
     --------
@@ -69,8 +71,8 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
     >>> print(estimator.fit_)
     """
 
-    _from_array: bool
-    _home = Home({})
+    _from_array: bool  # Whether the fitted X was an array, and so had no column names.
+    _home = Home({})  # The user's variables, which the formula may name.
 
     def __init__(
         self,
@@ -105,7 +107,7 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         super().__setstate__(state | home)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> QuantileRegressor:
-        """`sample_weight` holds sampling weights, of which only the ratios matter.
+        """Fit the quantiles of `y`. Only the ratios of any sampling weights matter.
 
         Examples
         --------
@@ -113,43 +115,37 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         >>> X, y = data[["income"]], data["foodexp"]
         >>> pmq.QuantileRegressor(0.75).fit(X, y).coef_
         """
-        tau, frame = as_levels(self.quantile), self._frame(X, reset=True)
-        if not isinstance(self.model, str) or self.model not in MODELS:
-            choices = alternatives([f'"{name}"' for name in MODELS])
-            raise ValueError(f"model must be {choices}, not {self.model!r}.")
-        if not isinstance(self.formula, str) or "~" in self.formula.split("(")[0]:
-            raise ValueError('formula has the terms alone, as in "s(age) + region".')
+        tau = as_levels(self.quantile)
+        frame = self._frame(X, reset=True)
+        self._require_valid_options()
         if y is None:
             raise ValueError("QuantileRegressor requires y to be passed, but the target y is None.")
         table.require_same_order({"X": X, "y": y, "sample_weight": sample_weight})
-        y, options = _response(frame, y), {"prior": self.prior, "collinear": "drop"}
+        y = _response(frame, y)
+        options = {"prior": self.prior, "collinear": "drop"}
         weights = np.ones(len(y))
         if sample_weight is not None:
-            if self.model in ("joint", "lid"):
-                raise ValueError(f'model="{self.model}" takes no sample_weight.')
-            weights = options["weights"] = as_weights(
-                np.asarray(sample_weight), "sample_weight", len(y)
-            )
-            if not weights.any():
-                raise ValueError("sample_weight is zero in every row.")
+            weights = self._checked_weights(sample_weight, len(y))
+            options["weights"] = weights
 
-        self._name = "y" + "_" * max(len(name) if name.rstrip("_") == "y" else 0 for name in frame)
+        self._name = _response_name(frame)
         self.fit_: Fit | None = None
-        if (plane := self._exact_plane(frame[weights > 0], y[weights > 0])) is not None:
+        plane = self._exact_plane(frame[weights > 0], y[weights > 0])
+        if plane is not None:
             warn(exact_fit())
             beta = pd.DataFrame([plane] * len(tau), columns=["Intercept", *frame.columns])
         else:
-            formula, data = f"{self._name} ~ {self.formula}", frame.assign(**{self._name: y})
-            with called_from(self._home.namespace()):
-                template = MODELS[self.model](formula, data, tau, missing="raise", **options)
-            seed = check_random_state(self.random_state).randint(2**31)
-            self.fit_ = template.fit(self.draws, random_seed=seed, progressbar=False)
+            self.fit_ = self._fit_template(frame.assign(**{self._name: y}), tau, options)
             terms = list(self.fit_._design.formula.linear_terms)
             estimates = self.fit_.summary()["estimate"].unstack()
             beta = estimates.reindex(tau, columns=terms, fill_value=0.0)
+
         intercept = beta.pop("Intercept").to_numpy() if "Intercept" in beta else 0 * tau
-        self._tau, self._levels = tau, slice(None) if np.ndim(self.quantile) else 0
-        self.coef_, self.intercept_ = beta.to_numpy()[self._levels], intercept[self._levels]
+        self._tau = tau
+        # Indexing by this drops the axis of levels, if `quantile` was a single number.
+        self._levels = slice(None) if np.ndim(self.quantile) else 0
+        self.coef_ = beta.to_numpy()[self._levels]
+        self.intercept_ = intercept[self._levels]
         return self
 
     def predict(self, X: Any) -> Array:
@@ -166,9 +162,10 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         frame = self._frame(X, reset=False)
         if self.fit_ is None:
             return frame.to_numpy() @ self.coef_.T + self.intercept_
-        found = self.fit_.predict(frame, unseen=self.unseen)["estimate"].to_numpy()
+        estimates = self.fit_.predict(frame, unseen=self.unseen)["estimate"].to_numpy()
+        # The fit has its levels sorted, and their ranks put them back in the user's order.
         ranks = np.argsort(np.argsort(self._tau))
-        return found.reshape(len(frame), -1)[:, ranks][:, self._levels]
+        return estimates.reshape(len(frame), -1)[:, ranks][:, self._levels]
 
     def predict_interval(self, X: Any, coverage: float = 0.9, *, calibration: Any = None) -> Array:
         """An interval for a new response in each row. Shape (rows, 2).
@@ -190,8 +187,11 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
             table.require_same_order(dict(zip(("X", "y"), calibration, strict=True)))
             held_out = self._frame(calibration[0], reset=False)
             calibration = held_out.assign(**{self._name: _response(held_out, calibration[1])})
-        frame, options = self._frame(X, reset=False), {"calibration": calibration}
-        return self.fit_.predict_interval(frame, coverage, unseen=self.unseen, **options).to_numpy()
+        frame = self._frame(X, reset=False)
+        intervals = self.fit_.predict_interval(
+            frame, coverage, unseen=self.unseen, calibration=calibration
+        )
+        return intervals.to_numpy()
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The share of pinball loss saved against a constant quantile, averaged over the levels.
@@ -211,27 +211,66 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         check_consistent_length(predicted, y, weights)
         scores = []
         for quantile, level in zip(predicted.T, self._tau, strict=True):
-            if not (known := ~np.isnan(quantile)).any():
+            is_predicted = ~np.isnan(quantile)
+            if not is_predicted.any():
                 return np.nan
-            pair = np.asarray(y)[known], quantile[known]
-            scores.append(d2_pinball_score(*pair, sample_weight=weights[known], alpha=level))
+            score = d2_pinball_score(
+                np.asarray(y)[is_predicted],
+                quantile[is_predicted],
+                sample_weight=weights[is_predicted],
+                alpha=level,
+            )
+            scores.append(score)
         return float(np.mean(scores))
 
+    def _require_valid_options(self) -> None:
+        """Check `model` and `formula`, which scikit-learn's rules leave unchecked until `fit`."""
+        if not isinstance(self.model, str) or self.model not in MODELS:
+            choices = alternatives([f'"{name}"' for name in MODELS])
+            raise ValueError(f"model must be {choices}, not {self.model!r}.")
+        if not isinstance(self.formula, str) or "~" in self.formula.split("(")[0]:
+            raise ValueError('formula has the terms alone, as in "s(age) + region".')
+
+    def _checked_weights(self, sample_weight: Any, row_count: int) -> Array:
+        if self.model in ("joint", "lid"):
+            raise ValueError(f'model="{self.model}" takes no sample_weight.')
+        weights = as_weights(np.asarray(sample_weight), "sample_weight", row_count)
+        if not weights.any():
+            raise ValueError("sample_weight is zero in every row.")
+        return weights
+
+    def _fit_template(self, data: pd.DataFrame, tau: Array, options: dict[str, Any]) -> Fit:
+        """Fit the template that `model` names, to a table that has the response as a column."""
+        formula = f"{self._name} ~ {self.formula}"
+        with called_from(self._home.namespace()):
+            template = MODELS[self.model](formula, data, tau, missing="raise", **options)
+        seed = check_random_state(self.random_state).randint(2**31)
+        return template.fit(self.draws, random_seed=seed, progressbar=False)
+
     def _frame(self, X: Any, reset: bool) -> pd.DataFrame:
-        """With the names of the fitted columns."""
+        """Validate X, and return it as a frame with the fitted column names.
+
+        As in scikit-learn, `reset` is true during `fit`, when those names are recorded.
+        """
         if hasattr(X, "columns") and (reset or not self._from_array):
             validate_data(self, X, reset=reset, skip_check_array=True)
             frame = table.as_frame(X)
-            if gaps := [name for name, values in frame.items() if values.isna().any()]:
+            gaps = [name for name, values in frame.items() if values.isna().any()]
+            if gaps:
                 raise ValueError(f"X has missing values (NaN), as in {gaps[0]!r}. Impute them.")
         else:
             frame = pd.DataFrame(validate_data(self, X, reset=reset, dtype=float)).add_prefix("x")
         if reset:
-            self._columns, self._from_array = frame.columns, not hasattr(X, "columns")
+            self._columns = frame.columns
+            self._from_array = not hasattr(X, "columns")
         return frame.set_axis(self._columns, axis=1)
 
     def _exact_plane(self, frame: pd.DataFrame, y: Array) -> Array | None:
-        """The shortest coefficients that leave no error, if any do."""
+        """The coefficients of a plane through every row, or None if there is no such plane.
+
+        A template refuses such data, but an estimator is expected to fit it. Of several planes,
+        the one with the least norm is taken. Only the default formula, with no prior, is tried.
+        """
         numeric = all(pd.api.types.is_numeric_dtype(kind) for kind in frame.dtypes)
         if self.formula != "." or self.prior is not None or not numeric:
             return None
@@ -240,7 +279,14 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         return plane if np.abs(y - X @ plane).max() <= 100 * rounding_error(y) else None
 
 
+def _response_name(frame: pd.DataFrame) -> str:
+    """A name for the response that no column has: "y", followed by underscores if need be."""
+    underscores = max(len(name) if name.rstrip("_") == "y" else 0 for name in frame)
+    return "y" + "_" * underscores
+
+
 def _response(frame: pd.DataFrame, y: Any) -> Array:
+    """Validate y as scikit-learn does, into a vector with one float for each row."""
     y = column_or_1d(check_array(y, ensure_2d=False, dtype=float, input_name="y"), warn=True)
     check_consistent_length(frame, y)
     return np.asarray(y)

@@ -1,4 +1,9 @@
-"""The `Score` template."""
+"""The `Score` template: quantile regression by the score likelihood of Wu and Narisetty (2021).
+
+The score is the gradient of the check loss at all quantile levels. The working log likelihood is
+minus half of a quadratic form in that score, whose matrix is called the metric. The metric is the
+inverse of the score's covariance, which gives the posterior a valid spread without adjustment.
+"""
 
 from __future__ import annotations
 
@@ -33,9 +38,10 @@ class Score(Template):
     order. Every prior is cut to a region of up to four standard errors around the data's own fit,
     since the likelihood levels off beyond it.
 
-    It alone takes instruments: in `y ~ x + [d ~ z]`, `d` is instrumented by `z`. The coefficients
-    are then those of the quantile that a row would have if its `d` were set from outside. Where the
-    instruments are weak, the summary gives the ends of sets that hold at any strength.
+    It is the only template that takes instruments: in `y ~ x + [d ~ z]`, `d` is instrumented by
+    `z`. The coefficients are then those of the quantile that a row would have if its `d` were set
+    from outside. Where the instruments are weak, the summary gives the ends of confidence sets that
+    are valid at any strength.
 
     Parameters
     ----------
@@ -46,7 +52,7 @@ class Score(Template):
     noncrossing : bool, optional
         Keep the fitted levels in order at every observed row. It is on unless there are
         instruments, where a crossing at a few odd rows should not move the effect of a treatment.
-        By default it also gives way, with a note, where it would move an estimate by a
+        By default it is also turned off, with a note, where it would move an estimate by a
         standard error.
 
     Examples
@@ -108,7 +114,9 @@ class Score(Template):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ScoreMethod(Method):
-    noncrossing: bool | None
+    """The options of `Score`, and how they decide its likelihood, its samplers and its checks."""
+
+    noncrossing: bool | None  # None keeps the levels in order unless that moves an estimate far.
 
     title = "Score"
     kind = ScoreLikelihood
@@ -126,12 +134,17 @@ class ScoreMethod(Method):
 
     def samplers(self, rows: Equations, prior: Penalty) -> SamplerMenu:
         if corrected_score(rows).metric_varies:
+            # The coordinate sampler needs a metric that does not change with the coefficients.
             return FOR_ANY_DENSITY
         return FOR_CHECK_LOSS
 
     def calibrated(self, groups: Groups, posterior: Posterior, as_built: bool) -> Groups:
-        """Its spread is valid as it is, and only a shape moves it."""
-        rows, raw = posterior.likelihood.equations, groups["posterior"]
+        """Move the draws to obey any shape of a smooth, such as increasing.
+
+        Nothing else is needed, since the score posterior's spread is valid as it is.
+        """
+        rows = posterior.likelihood.equations
+        raw = groups["posterior"]
         if rows.smooths.shape is None:
             return super().calibrated(groups, posterior, as_built)
         ordered_at = rows.basis.X if posterior.likelihood.constrained else None
@@ -148,6 +161,7 @@ class ScoreMethod(Method):
         return {}
 
     def intervals(self, posterior: Posterior, adjusted: bool) -> Intervals:
+        """Intervals come from the posterior, except at levels where instruments are weak."""
         ordered = ", non-crossing" if posterior.likelihood.constrained else ""
         usual = f"from the score posterior{ordered}, which needs no adjustment"
         if not isinstance(posterior.likelihood, InstrumentedScore):
@@ -164,13 +178,17 @@ class ScoreMethod(Method):
     def warnings(
         self, design: Design, posterior: Posterior, beta: Array, as_built: bool
     ) -> list[QuantileWarning]:
+        """Warnings about levels with no valid interval, and about the order of the levels."""
         likelihood = posterior.likelihood
-        rows, found = likelihood.equations, likelihood.warnings()
-        gave_way = not likelihood.constrained and corrected_score(rows).constrained
+        rows = likelihood.equations
+        warnings = likelihood.warnings()
+        order_was_dropped = not likelihood.constrained and corrected_score(rows).constrained
         if self.noncrossing:
-            found += assumptions.forced(likelihood)
-        elif self.noncrossing is None and gave_way:
-            found += assumptions.order_given_up()
-        if not as_built:  # A user's model is sampled whole, with no level set apart.
-            found += censoring.spoiled_levels(rows, beta)
-        return found
+            warnings += assumptions.forced_order(likelihood)
+        elif self.noncrossing is None and order_was_dropped:
+            warnings += assumptions.order_given_up()
+        if not as_built:
+            # A model that its user has added to is sampled whole. So a level that censoring hides
+            # is not sampled apart, as it otherwise would be, and may spoil the others.
+            warnings += censoring.spoiled_levels(rows, beta)
+        return warnings

@@ -1,4 +1,8 @@
-"""`Template`: what every template offers. The steps in `fitting/` do its work."""
+"""`Template`: the base class of the public models, such as `ALD` and `Score`.
+
+Making a template reads and checks its table, and gives a set-up, which holds all that is known
+before sampling. `fit` samples that set-up. The steps in `fitting/` do the work of both.
+"""
 
 from typing import Any, Self
 
@@ -27,9 +31,10 @@ from pymc_quantile.storage.pickling import Portable
 
 
 class Template(Portable):
-    """A formula and its rows, joined to one method."""
+    """A model that is ready to fit: a formula and its rows, joined to one method."""
 
-    _built: BuiltModel | None = None  # Once `model` has been asked for. Nothing else changes.
+    # The PyMC model, once `model` has been asked for. Nothing else in a template ever changes.
+    _built: BuiltModel | None = None
 
     def __init__(
         self,
@@ -47,10 +52,12 @@ class Template(Portable):
                 method, formula, data, quantiles, missing, collinear, per_row, namespace
             )
             self._setup = set_up_with_defaults(method, table)
-        self._method = method  # As it was asked for. The rows may have changed that of the setup.
+        # The set-up may have swapped the method for one that suits its rows. Another table starts
+        # again from the method that the user asked for.
+        self._method = method
 
     def with_data(self, data: Any) -> Self:
-        """The same model on another table, which needs the same columns.
+        """A template of this model for another table, which needs the same columns.
 
         Centres, knots, categories and defaults such as sigma are learned afresh.
 
@@ -60,7 +67,8 @@ class Template(Portable):
         >>> template = pmq.ALD("foodexp ~ income", data, 0.75)
         >>> poorer = template.with_data(data.query("income < 1000")).fit()
         """
-        method, table = self._method, self._refittable().table
+        method = self._method
+        table = self._refittable().table
         other = object.__new__(type(self))
         other._method = method
         with serial_blas():
@@ -75,8 +83,8 @@ class Template(Portable):
         stands.
 
         With group effects, only `ALD` has a model. It is the usual one, with the effects as
-        variables under the working likelihood. That is biased in small groups, and `fit` does not
-        use it. Nor does it use `Tail`'s, which is of the excesses over a fixed threshold.
+        variables under the working likelihood. It is biased in small groups, so `fit` does not use
+        it. Nor does `fit` use the model of `Tail`, which is of the excesses over a fixed threshold.
 
         Examples
         --------
@@ -102,10 +110,11 @@ class Template(Portable):
         draws, chains : int
             The shape of the result. Samplers do more work than this where they need to.
         sampler : str
-            "auto" takes Ada-IS where the posterior is nearly normal, and otherwise MCMC. Or name
-            one: "ada_is", "dram" or "coordinate"; for ALD and LID "hmc"; for ALD "gibbs" or "nuts".
-            These are all exact. For ALD, "laplace" draws from a normal approximation, which is
-            quicker. It gives way to "auto" unless the rows are plenty.
+            "auto" takes adaptive importance sampling (Ada-IS) where the posterior is nearly normal,
+            and otherwise MCMC. Or name one: "ada_is", "dram" or "coordinate"; for ALD and LID
+            "hmc"; for ALD "gibbs" or "nuts". These are all exact. For ALD, "laplace" draws from a
+            normal approximation, which is quicker. It gives way to "auto" unless there are plenty
+            of rows.
         random_seed : int or Generator, optional
             The same seed gives the same draws, whatever the number of threads.
         progressbar : bool
@@ -146,7 +155,7 @@ class Template(Portable):
             periods are cut into `folds + 1` runs, of which the first is never scored. Knots,
             centres and categories are learned afresh for each, and lags hold the real values.
         sampler : str
-            That of each refit, as in `fit`. "laplace" is the quickest.
+            The sampler of each refit, as in `fit`. "laplace" is the quickest.
 
         Returns
         -------
@@ -174,8 +183,8 @@ class Template(Portable):
         """Check the standard errors on this table, by refitting to resamples of it.
 
         It resamples the units that the fit takes as independent: rows, clusters, the outermost
-        groups, or blocks of time. If two such ways cross, there is no unit, and it raises. A survey
-        is reweighted as its design has it.
+        groups, or blocks of time. If rows are dependent in two ways that cross, there is no such
+        unit, and an error says so. A survey's rows are reweighted according to its design.
 
         Parameters
         ----------
@@ -185,7 +194,7 @@ class Template(Portable):
             The coverage that the refits' intervals aim for.
         random_seed : int or Generator, optional
         sampler : str
-            That of each refit, as in `fit`. "laplace" is the quickest.
+            The sampler of each refit, as in `fit`. "laplace" is the quickest.
 
         Returns
         -------
@@ -209,15 +218,18 @@ class Template(Portable):
         return as_html(self._setup.method.title, self._lines)
 
     def _state(self) -> dict[str, Any]:
+        """The attributes to pickle. The PyMC model is among them only if the user changed it."""
         return super()._state() | {"_built": self._built if self._changed else None}
 
     @property
     def _lines(self) -> dict[str, str]:
+        """The lines of the printed template, by their labels."""
         levels = ", ".join(f"{tau:g}" for tau in self._setup.table.tau)
         return description_of(self._setup).lines | {"Levels": levels}
 
     @property
     def _changed(self) -> bool:
+        """Whether the user has added to `model`, or replaced some part of it."""
         return self._built is not None and self._built.changed
 
     def _request(
@@ -252,6 +264,7 @@ class Template(Portable):
         return self._built
 
     def _refittable(self) -> Setup:
+        """The set-up, for fitting to other rows. Raises if the user has changed `model`."""
         if self._changed:
             raise ValueError("What was added to template.model cannot be refitted to other rows.")
         return self._setup

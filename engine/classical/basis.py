@@ -1,4 +1,9 @@
-"""An orthonormal basis for the design, in which no computation feels the units of the data."""
+"""An orthonormal basis for the design, so that no computation depends on the units of the data.
+
+The design X has n rows and p terms. If R is the upper triangle with R'R = X'X, the orthonormal
+design is Z = (X R^-1)', of shape (p, n), and its coefficients are gamma = R beta. The fitted values
+are the same in both: `X @ beta = gamma @ Z`. A row with a frequency f counts as f observations.
+"""
 
 from __future__ import annotations
 
@@ -16,27 +21,39 @@ from pymc_quantile.engine.gaussian import triangular_root
 from pymc_quantile.engine.threads import over_rows
 from pymc_quantile.engine.wording import listing
 
-GRAM_LIMIT = 1e-3  # X'X squares the condition number, so columns closer than this need QR.
-NARROW = 16  # Terms.
-GRAM_ROWS = 1024  # At a time, so that they stay in the cache.
-COLLINEAR = 1e-12  # Above rounding error, and below the 1e-9 of a unit spread around 1e9.
+# Forming X'X squares the condition number. So QR is used instead if the least singular value of
+# the design, with its columns scaled to length one, is below this.
+MIN_SINGULAR_VALUE_FOR_CHOLESKY = 1e-3
+# With up to this many terms, a compiled loop computes a Gram matrix sooner than BLAS does.
+MAX_NARROW_TERMS = 16
+# A Gram matrix is summed over this many rows at a time, so that they stay in the processor's cache.
+GRAM_ROWS = 1024
+# Terms are collinear if a singular value is below this share of the largest. That is above rounding
+# error, and below the 1e-9 of a covariate that varies by one around a mean of 1e9.
+COLLINEAR = 1e-12
 
 
 class Scatter(NamedTuple):
-    """Rows that are means of many others, and the second moments that those others add to z z'."""
+    """The spread that is lost where one row of a design is the mean of many original rows.
 
-    rows: Array  # (k,)
+    Adding `moments` to such a row's z z' gives the mean of z z' over the rows that it replaces.
+    """
+
+    rows: Array  # (k,): the positions of the rows that are means
     moments: Array  # (k, p, p)
 
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """`X @ beta = Z.T @ gamma`, with `Z diag(frequency) Z' = I`. Nothing is computed until used."""
+    """A design X with its orthonormal form Z, for which `Z diag(frequency) Z' = I`.
+
+    Nothing is computed until it is used.
+    """
 
     X: Array
     terms: tuple[str, ...]
     frequency: Array | None = None
-    root: Array | None = None  # R, where these rows stand for a larger table.
+    root: Array | None = None  # If these rows stand for a larger table, this is that table's R.
     scatter: Scatter | None = None
 
     @cached_property
@@ -48,7 +65,7 @@ class Basis:
 
     @cached_property
     def to_beta(self) -> Array:
-        """The inverse of R."""
+        """The inverse of R, which takes gamma back to beta."""
         return solve_triangular(self.to_gamma, np.eye(len(self.terms)))
 
     @property
@@ -63,7 +80,10 @@ class Basis:
 
     @cached_property
     def _rotated(self) -> tuple[Array, Array]:
-        Z, length, rotation = np.empty(self.X.shape[::-1]), np.empty(len(self.X)), self.to_beta.T
+        """Z and the norm of each of its rows of data, from one pass over X."""
+        Z = np.empty(self.X.shape[::-1])
+        length = np.empty(len(self.X))
+        rotation = self.to_beta.T
 
         def fill(rows: slice) -> None:
             length[rows] = norms(np.matmul(rotation, self.X[rows].T, out=Z[:, rows]))
@@ -74,26 +94,31 @@ class Basis:
     @cached_property
     def constant(self) -> Array:
         """Which terms are the same in every row, as an intercept is. Shape (p,)."""
+        # The first rows rule out most terms, so that few columns need to be read in full.
         same = (self.X[:100] == self.X[0]).all(axis=0)
         same[same] = [(self.X[:, k] == self.X[0, k]).all() for k in np.flatnonzero(same)]
         return same
 
     def take(self, rows: Array | slice) -> Basis:
-        X = self.X
-        X = X[rows] if isinstance(rows, slice) or not X.flags.f_contiguous else X.T.take(rows, 1).T
+        """A new basis for some of the rows. A design that is stored by columns stays so."""
+        if isinstance(rows, slice) or not self.X.flags.f_contiguous:
+            X = self.X[rows]
+        else:
+            X = self.X.T.take(rows, axis=1).T
         return Basis(X, self.terms, None if self.frequency is None else self.frequency[rows])
 
     @staticmethod
     def concat(parts: Sequence[Basis]) -> Basis:
-        counted = any(part.frequency is not None for part in parts)
-        frequency = np.concatenate([part.counts for part in parts]) if counted else None
+        """A new basis for the rows of several designs that have the same terms."""
+        has_frequency = any(part.frequency is not None for part in parts)
+        frequency = np.concatenate([part.counts for part in parts]) if has_frequency else None
         return Basis(np.hstack([part.X.T for part in parts]).T, parts[0].terms, frequency)
 
-    def only(self, kept: Array) -> Basis:
-        """Of the terms that a mask keeps."""
-        if kept.all():
+    def only(self, mask: Array) -> Basis:
+        """The basis for the terms at which `mask` (p,) is true."""
+        if mask.all():
             return self
-        return Basis(self.X[:, kept], tuple(np.compress(kept, self.terms).tolist()), self.frequency)
+        return Basis(self.X[:, mask], tuple(np.compress(mask, self.terms).tolist()), self.frequency)
 
     @property
     def counts(self) -> Array:
@@ -101,7 +126,8 @@ class Basis:
         return np.broadcast_to(1.0, len(self.X)) if self.frequency is None else self.frequency
 
     def gram(self, weights: Array) -> Array:
-        """Z diag(weights) Z'. Equal weights on single rows need no pass over Z."""
+        """The Gram matrix Z diag(weights) Z', with any scatter added. (n,) -> (p, p)."""
+        # Z is orthonormal, so equal weights need no pass over the rows.
         if self.frequency is None and weights.min() == weights.max():
             return np.eye(len(self.terms)) * weights[0]
         gram = weighted_gram(self.Z, weights)
@@ -110,15 +136,16 @@ class Basis:
         return gram
 
     def terms_along(self, directions: Array) -> list[str]:
-        """The terms whose coefficients move when gamma does along some (p, k) unit vectors."""
-        unit = self.to_beta / np.linalg.norm(self.to_beta, axis=1, keepdims=True)
-        moved = np.abs(unit @ directions).max(axis=1) > 1e-3
-        return [term for term, chosen in zip(self.terms, moved, strict=True) if chosen]
+        """The terms whose coefficients change as gamma moves along any of (p, k) unit vectors."""
+        unit_forms = self.to_beta / np.linalg.norm(self.to_beta, axis=1, keepdims=True)
+        is_moved = np.abs(unit_forms @ directions).max(axis=1) > 1e-3
+        return [term for term, moved in zip(self.terms, is_moved, strict=True) if moved]
 
     def _require_full_rank(self, upper: Array) -> None:
+        """Raise an error that names the collinear terms, if the triangle R is singular."""
         size = np.abs(upper).max(axis=0)
         if not size.all():
-            empty = [term for term, s in zip(self.terms, size, strict=True) if s == 0]
+            empty = [self.terms[k] for k in np.flatnonzero(size == 0)]
             raise ValueError(
                 f"The terms {listing(empty)} are zero in every row, which makes the design "
                 'collinear. Remove them, or pass collinear="drop". An interaction may have an '
@@ -136,16 +163,18 @@ class Basis:
 
 def gram_root(X: Array, frequency: Array | None) -> Array:
     """An upper triangle R with R'R = X' diag(frequency) X. It may be singular."""
-    rooted = X if frequency is None else X * np.sqrt(frequency)[:, None]
-    upper = _by_cholesky(rooted)
+    weighted = X if frequency is None else X * np.sqrt(frequency)[:, None]
+    upper = _root_by_cholesky(weighted)
     if upper is None:
-        roots = [triangular_root(rooted[rows].T) for rows in row_blocks(len(rooted))]
-        upper = triangular_root(np.hstack([*roots, np.zeros((X.shape[1],) * 2)])).T
+        # QR takes a block of rows at a time. The zeros keep R square if there are too few rows.
+        roots = [triangular_root(weighted[rows].T) for rows in row_blocks(len(weighted))]
+        terms = X.shape[1]
+        upper = triangular_root(np.hstack([*roots, np.zeros((terms, terms))])).T
     return upper
 
 
-def _by_cholesky(X: Array) -> Array | None:
-    """R from X'X, which is several times quicker than QR; None where that loses digits."""
+def _root_by_cholesky(X: Array) -> Array | None:
+    """R by factorising X'X, which is several times quicker than QR, or None if it loses digits."""
 
     @np.errstate(all="ignore")
     def block_gram(rows: slice) -> Array:
@@ -155,42 +184,61 @@ def _by_cholesky(X: Array) -> Array | None:
         gram = np.sum(over_rows(block_gram, len(X)), axis=0)
         size = np.sqrt(np.diag(gram))
         correlation = gram / np.outer(size, size)
-    if np.isfinite(correlation).all() and np.linalg.eigvalsh(correlation)[0] > GRAM_LIMIT**2:
+    least_eigenvalue = MIN_SINGULAR_VALUE_FOR_CHOLESKY**2
+    if np.isfinite(correlation).all() and np.linalg.eigvalsh(correlation)[0] > least_eigenvalue:
         return np.linalg.cholesky(correlation).T * size
     return None
 
 
 def weighted_gram(Z: Array, weights: Array, chosen: Array | None = None) -> Array:
-    """Z diag(weights) Z', of all (p, n) or of the `chosen` rows of data. Shape (p, p)."""
-    if len(Z) <= NARROW:
+    """The Gram matrix Z diag(weights) Z'. (p, n) -> (p, p).
+
+    If `chosen` gives the positions of some rows of data, only they count, and `weights` is theirs.
+    """
+    terms = len(Z)
+    if terms <= MAX_NARROW_TERMS:
         Z = Z if chosen is None else Z.take(chosen, axis=1)
-        return _narrow_gram(*(np.require(a, float, ["C", "W"]) for a in (Z, weights)))
-    gram, room = np.zeros((len(Z), len(Z))), np.empty((2, len(Z) * min(len(weights), GRAM_ROWS)))
+        return _narrow_gram(*(np.require(array, float, ["C", "W"]) for array in (Z, weights)))
+
+    gram = np.zeros((terms, terms))
+    buffers = np.empty((2, terms * min(len(weights), GRAM_ROWS)))
     for rows in row_blocks(len(weights), GRAM_ROWS):
-        own = weights[rows]
-        taken, scaled = room[:, : len(Z) * len(own)].reshape(2, len(Z), len(own))
-        block = Z[:, rows] if chosen is None else Z.take(chosen[rows], 1, taken, "clip")
-        symmetric = own.min() >= 0  # BLAS then computes one triangle.
-        np.multiply(block, np.sqrt(own) if symmetric else own, out=scaled)
-        gram += scaled @ (scaled if symmetric else block).T
+        block_weights = weights[rows]
+        count = len(block_weights)
+        taken, scaled = buffers[:, : terms * count].reshape(2, terms, count)
+        if chosen is None:
+            block = Z[:, rows]
+        else:
+            block = Z.take(chosen[rows], axis=1, out=taken, mode="clip")
+        if block_weights.min() >= 0:
+            # For a matrix times its own transpose, BLAS computes only one triangle.
+            np.multiply(block, np.sqrt(block_weights), out=scaled)
+            gram += scaled @ scaled.T
+        else:
+            np.multiply(block, block_weights, out=scaled)
+            gram += scaled @ block.T
     return gram
 
 
 @jit
 def _narrow_gram(Z: Array, weights: Array) -> Array:
-    """With so few terms, BLAS would spend most of its time on packing them."""
-    gram, scaled = np.zeros((len(Z), len(Z))), np.empty(GRAM_ROWS)
+    """Z diag(weights) Z' for a few terms, where BLAS would spend most of its time on packing."""
+    gram = np.zeros((len(Z), len(Z)))
+    buffer = np.empty(GRAM_ROWS)
     for start in range(0, len(weights), GRAM_ROWS):
-        own = scaled[: len(weights) - start]
+        weighted = buffer[: len(weights) - start]
         for j in range(len(Z)):
-            multiply(own, Z[j][start:], weights[start:])
+            multiply(weighted, Z[j][start:], weights[start:])
             for k in range(j + 1):
-                gram[j, k] = gram[k, j] = gram[j, k] + dot(own, Z[k][start:])
+                gram[j, k] = gram[k, j] = gram[j, k] + dot(weighted, Z[k][start:])
     return gram
 
 
 def standardised(Z: Array) -> Array:
-    """A constant, and then centred terms of unit variance that span the rest. (p, n) -> (p', n)."""
+    """A constant, and then uncorrelated terms of mean zero and variance one that span Z with it.
+
+    The shapes are (p, n) -> (q, n), where q is p if Z spans a constant and p + 1 otherwise.
+    """
     centred = Z - Z.mean(axis=1, keepdims=True)
     variances, axes = np.linalg.eigh(centred @ centred.T)
     varying = variances > 1e-9
@@ -201,21 +249,25 @@ def standardised(Z: Array) -> Array:
 def extended_span(
     span: Array, columns: Array, share: float, lengths: Array | None = None
 ) -> tuple[Array, list[int]]:
-    """An orthonormal span with these columns too, and which of them added to it.
+    """Extend the orthonormal columns `span` by each of `columns` that lies outside them.
 
-    One does if over this `share` of its length, or of its entry in `lengths`, lies outside.
+    A column is added if its part outside the span is over `share` times its length, or times its
+    entry in `lengths` if that is given. Returns the new span and the positions of those added.
     """
-    kept, least = [], share * (norms(columns) if lengths is None else lengths)
-    for number, column in enumerate(columns.T):
-        left = beyond_span(span, column)
-        if (length := np.linalg.norm(left)) > least[number]:
-            span = np.column_stack([span, left / length])
-            kept.append(number)
-    return span, kept
+    thresholds = share * (norms(columns) if lengths is None else lengths)
+    added = []
+    for position, column in enumerate(columns.T):
+        residual = residuals_from_span(span, column)
+        length = np.linalg.norm(residual)
+        if length > thresholds[position]:
+            span = np.column_stack([span, residual / length])
+            added.append(position)
+    return span, added
 
 
-def beyond_span(span: Array, values: Array) -> Array:
-    """What an orthonormal span leaves. A second pass removes the first one's rounding error."""
+def residuals_from_span(span: Array, values: Array) -> Array:
+    """The residuals of `values` after projection on the orthonormal columns `span`."""
+    # The second pass removes the rounding error of the first.
     for _ in range(2):
         values = values - span @ (span.T @ values)
     return values

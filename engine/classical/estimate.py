@@ -1,4 +1,12 @@
-"""The classical estimate, exact at any size because rows far from the fit can be summed.
+"""The classical quantile regression estimate, found exactly and quickly on any number of rows.
+
+The check loss rho is linear in the rows that stay on one side of the fit. So, from a good start,
+the rows far above the fit can be replaced by their weighted mean, and so can those far below. The
+linear program is solved on those two and a band of near rows. If no far row has changed sides, the
+solution is exact. Otherwise the band grows, and the program is solved again.
+
+Z is the orthonormal design, of shape (p, n) for p terms and n rows, and gamma its coefficients.
+`length` (n,) holds the norm of each row of data in Z, and tau is the quantile level.
 
 References
 ----------
@@ -14,36 +22,40 @@ from pymc_quantile.engine.classical.split import Split
 from pymc_quantile.engine.compiled import dot, jit
 from pymc_quantile.engine.loss import rounding_error
 
-DIRECT_ROWS = 3000  # Up to here, one program over every row is the quickest way.
-BAND_WIDTH = 3.0  # Times sqrt(n p) rows: some three standard errors on each side of the start.
+# With up to this many rows, one program over all of them is the quickest way.
+MAX_DIRECT_ROWS = 3000
+# The band has this many times sqrt(n p) rows, or some three standard errors each side of the start.
+BAND_WIDTH = 3.0
+# Multiples of this fractional part of the golden ratio spread evenly over (0, 1).
 GOLDEN = 0.6180339887498949
 
 
 def classical_fit(
     Z: Array, length: Array, y: Array, weights: Array, tau: float, start: Array | None = None
 ) -> Array:
-    """Minimise sum w rho(y - Z' gamma). Z is (p, n), and `length` the norms of its columns."""
+    """The gamma (p,) that minimises the sum of `weights * rho(y - gamma @ Z)`."""
     terms, count = Z.shape
-    size = min(int((count * terms) ** (2 / 3)), count // 5)
-    kept = int(BAND_WIDTH * np.sqrt(count * terms))
-    if count <= max(DIRECT_ROWS, 5 * kept):
+    sample_size = min(int((count * terms) ** (2 / 3)), count // 5)
+    band_size = int(BAND_WIDTH * np.sqrt(count * terms))
+    if count <= max(MAX_DIRECT_ROWS, 5 * band_size):
         return minimise_loss(Z, y, weights, tau, np.zeros(terms) if start is None else start)
 
     if start is None:
-        rows, scaled = subsample(length, weights, size)
-        start = classical_fit(Z.take(rows, axis=1), length[rows], y[rows], scaled, tau)
-    start, split = _newton_step(Z, length, y, weights, tau, start, size)
-    while kept < count / 2:
-        near = np.flatnonzero(split.distance <= _order_statistic(split.distance, kept))
+        rows, sample_weights = subsample(length, weights, sample_size)
+        start = classical_fit(Z.take(rows, axis=1), length[rows], y[rows], sample_weights, tau)
+    start, split = _newton_step(Z, length, y, weights, tau, start, sample_size)
+    while band_size < count / 2:
+        near = np.flatnonzero(split.distance <= _order_statistic(split.distance, band_size))
         for _ in range(4):
             gamma = minimise_loss(*_sum_far_rows(Z, y, weights, split, near), tau, start)
-            crossed = _crossed(Z, y, split, gamma - start, near)
+            crossed = _crossed_far_rows(Z, y, split, gamma - start, near)
             if not crossed.size:
-                return gamma  # The summed loss is a lower bound, and here it is attained.
-            if crossed.size > kept:
+                # Summing rows can only lower the loss, and here it has not, so gamma is optimal.
+                return gamma
+            if crossed.size > band_size:
                 break
             near = np.append(near, crossed)
-        kept *= 3
+        band_size *= 3
     return minimise_loss(Z, y, weights, tau, start)
 
 
@@ -56,40 +68,48 @@ def tilted_fit(
     jump: Array | float,
     start: Array | None = None,
 ) -> Array:
-    """`classical_fit` of the loss whose slope changes by `jump`, which is at least one.
+    """Minimise the weighted loss r (tau - jump 1{r < 0}), where each row's `jump` is at least one.
 
-    That is a plain check loss plus a linear term, and one more row, far below the fit, adds this.
+    That loss is `jump` times the check loss, plus a term that is linear in gamma. One extra row,
+    placed far below the fit, supplies the linear term, so the usual solver applies.
     """
-    if np.all(jump == 1) or not (excess := weights * (jump - 1)).any():
+    if np.all(jump == 1):
         return classical_fit(Z, length, y, weights, tau, start)
-    below = Z @ excess / excess.sum()
-    Z, length = np.column_stack([Z, below]), np.append(length, np.linalg.norm(below))
-    y = np.append(y, y.min() - np.ptp(y))
-    weights = np.append(weights * jump, excess.sum() * tau / (1 - tau))
+    excess = weights * (jump - 1)
+    if excess.any():
+        extra_row = Z @ excess / excess.sum()
+        Z = np.column_stack([Z, extra_row])
+        length = np.append(length, np.linalg.norm(extra_row))
+        y = np.append(y, y.min() - np.ptp(y))
+        weights = np.append(weights * jump, excess.sum() * tau / (1 - tau))
     return classical_fit(Z, length, y, weights, tau, start)
 
 
 def _newton_step(
     Z: Array, length: Array, y: Array, weights: Array, tau: float, start: Array, window: int
 ) -> tuple[Array, Split]:
-    """A better start. The Hessian comes from the `window` nearest rows."""
+    """Improve `start` by one Newton step, if that lowers the loss, and split the rows there.
+
+    The Hessian is a kernel estimate from the `window` rows that are nearest to the fit.
+    """
     split = Split.at(start, Z, length, y, weights)
-    reach = _order_statistic(split.distance, window)
-    if reach > 0:
-        rows = np.flatnonzero((split.distance <= reach) & (length > 0))
-        hessian = weighted_gram(Z, weights[rows] / (2 * reach * length[rows]), rows)
-        better = start + np.linalg.lstsq(hessian, split.score(tau))[0]
-        after = Split.at(better, Z, length, y, weights)
-        if after.loss(better, tau) <= split.loss(start, tau):
-            return better, after
+    bandwidth = _order_statistic(split.distance, window)
+    if bandwidth > 0:
+        rows = np.flatnonzero((split.distance <= bandwidth) & (length > 0))
+        hessian = weighted_gram(Z, weights[rows] / (2 * bandwidth * length[rows]), rows)
+        stepped = start + np.linalg.lstsq(hessian, split.score(tau))[0]
+        new_split = Split.at(stepped, Z, length, y, weights)
+        if new_split.loss(stepped, tau) <= split.loss(start, tau):
+            return stepped, new_split
     return start, split
 
 
-def _crossed(Z: Array, y: Array, split: Split, step: Array, near: Array) -> Array:
-    """The rows, but for the `near` ones, that a step takes to the other side."""
-    reached = split.distance <= np.linalg.norm(step)
-    reached[near] = False
-    if not (rows := np.flatnonzero(reached)).size:
+def _crossed_far_rows(Z: Array, y: Array, split: Split, step: Array, near: Array) -> Array:
+    """The rows outside the band `near` that a step in gamma takes to the other side of the fit."""
+    in_reach = split.distance <= np.linalg.norm(step)
+    in_reach[near] = False
+    rows = np.flatnonzero(in_reach)
+    if not rows.size:
         return rows
     before = split.residual[rows]
     after = before - step @ Z.take(rows, axis=1)
@@ -97,35 +117,43 @@ def _crossed(Z: Array, y: Array, split: Split, step: Array, near: Array) -> Arra
 
 
 def _order_statistic(values: Array, rank: int) -> float:
-    """Roughly the `rank`th smallest value, from an even sample that has hundreds below it."""
+    """Roughly the `rank`th smallest value. A large rank is found among evenly spaced values."""
     stride = 1 + rank // 500
     return float(np.partition(values[::stride], rank // stride)[rank // stride])
 
 
 @jit
 def subsample(length: Array, weights: Array, size: int) -> tuple[Array, Array]:
-    """About `size` rows and their weights. Rows of high leverage, as of rare dummies, stay in.
+    """Sample about `size` rows. Returns their positions, and their weights over their chances.
 
-    The rows only steer a search, so multiples of the golden ratio serve as random numbers.
+    A row's chance grows with its influence and its leverage, so the rows of rare dummies stay in.
+    The sample only steers a search, so multiples of the golden ratio serve as random numbers.
     """
-    influence, leverage = size / dot(weights, length), size / dot(length, length)
-    rows, scaled = np.empty(len(length), np.intp), np.empty(len(length))
-    count, uniform = 0, 0.0
+    per_influence = size / dot(weights, length)
+    per_leverage = size / dot(length, length)
+    rows = np.empty(len(length), np.intp)
+    sample_weights = np.empty(len(length))
+    count = 0
+    uniform = 0.0
     for i in range(len(length)):
-        chance = min(length[i] * (influence * weights[i] + leverage * length[i]) / 2, 1.0)
+        chance = min(length[i] * (per_influence * weights[i] + per_leverage * length[i]) / 2, 1.0)
         uniform += GOLDEN if uniform < 1 - GOLDEN else GOLDEN - 1
         if uniform < chance:
-            rows[count], scaled[count], count = i, weights[i] / chance, count + 1
-    return rows[:count], scaled[:count]
+            rows[count] = i
+            sample_weights[count] = weights[i] / chance
+            count += 1
+    return rows[:count], sample_weights[:count]
 
 
 def _sum_far_rows(
     Z: Array, y: Array, weights: Array, split: Split, near: Array
 ) -> tuple[Array, Array, Array]:
-    """The near rows, and one weighted mean row each for the far rows above and below the fit."""
+    """Z, y and weights for the `near` rows, and one mean row for the far rows on each side."""
+    # Each row of data becomes the column (1, y, z), which is how the split lays out its sums.
     rows = np.vstack([np.ones(len(near)), y[near], Z.take(near, axis=1)])
-    below = split.residual[near] < 0
-    far = split.sums - (weights[near] * [~below, below]) @ rows.T
-    far = far[far[:, 0] > 1e-12 * split.sums[:, 0].sum()]
-    rows = np.hstack([rows, (far / far[:, :1]).T])
-    return rows[2:], rows[1], np.append(weights[near], far[:, 0])
+    is_below = split.residual[near] < 0
+    far_sums = split.sums - (weights[near] * [~is_below, is_below]) @ rows.T
+    has_far_rows = far_sums[:, 0] > 1e-12 * split.sums[:, 0].sum()
+    far_sums = far_sums[has_far_rows]
+    rows = np.hstack([rows, (far_sums / far_sums[:, :1]).T])
+    return rows[2:], rows[1], np.append(weights[near], far_sums[:, 0])

@@ -1,4 +1,16 @@
-"""Minimise the weighted check loss over every row: an interior point, then an exact vertex.
+"""Minimise the weighted check loss over every row, as a linear program.
+
+Z is the design, of shape (p, n) for p terms and n rows, gamma holds its coefficients, w the
+weights, and tau is the quantile level. The dual of the program is
+
+    maximise y'a, subject to Z a = (1 - tau) Z w and 0 <= a <= w,
+
+and gamma is the multiplier of its equality constraint. An interior point method, with Mehrotra's
+predictor and corrector, comes very near to the optimum. The result is then moved to a *vertex*,
+where the fit passes exactly through p rows.
+
+The method keeps two positive arrays of shape (2, n). `slack` holds a and w - a, and `part` holds
+the negative and positive parts of each residual. The sum of their products is the duality gap.
 
 References
 ----------
@@ -15,53 +27,67 @@ from pymc_quantile.engine.compiled import add_to, dot, jit, lean, project
 from pymc_quantile.engine.loss import psi, rounding_error, spread, typical_size
 
 MAX_ITERATIONS = 150  # Most problems take under 30.
-GAP_PER_ROW = 1e-12  # Relative to a typical row's loss; far below the cost of a wrong vertex.
-BOUNDARY_SHARE = 0.9995  # How much of the way to the boundary one step may go.
+# The method stops at this duality gap for each row, relative to a typical row's loss. That is far
+# below what a wrong vertex would cost.
+GAP_PER_ROW = 1e-12
+# One step may go this share of the way to the boundary, so that the point stays in the interior.
+BOUNDARY_SHARE = 0.9995
 
 
 def minimise_loss(Z: Array, y: Array, weights: Array, tau: float, start: Array) -> Array:
-    """A minimiser that interpolates p rows. (p, n), (n,), (n,), float, (p,) -> (p,)."""
+    """A gamma (p,) that minimises the weighted check loss, and whose fit passes through p rows."""
+    # The program is solved for the step from `start`, with residuals and weights of about one.
     residual = y - start @ Z
     residual[np.abs(residual) <= rounding_error(y)] = 0
     unit = spread(residual) or typical_size(residual) or 1.0
-    scaled = residual / unit, weights / np.median(weights)
-    step = _interior_point(Z, *scaled, tau)
+    scaled_residual = residual / unit
+    scaled_weights = weights / np.median(weights)
+    step = _interior_point(Z, scaled_residual, scaled_weights, tau)
     if step is None:
-        step = _simplex(Z, *scaled, tau)
+        step = _solve_by_highs(Z, scaled_residual, scaled_weights, tau)
     gamma = start + unit * step
 
-    # A lone optimum is all but on its p rows already, and they are far nearer than any other.
+    # If the optimum is unique, p rows are now far nearer to the fit than any other row is. Solving
+    # for the fit through them gives the vertex at once.
+    terms, count = Z.shape
     residual = y - gamma @ Z
-    nearest = np.argpartition(np.abs(residual), min(len(Z), len(y) - 1))[: len(Z) + 1]
-    corner, size = Z[:, nearest[:-1]].T, np.abs(residual[nearest])
-    if len(y) > len(Z) and size[:-1].max() < 1e-4 * size[-1] and np.linalg.cond(corner) < 1e4:
-        return gamma + np.linalg.solve(corner, residual[nearest[:-1]])
+    nearest = np.argpartition(np.abs(residual), min(terms, count - 1))[: terms + 1]
+    distance = np.abs(residual[nearest])
+    vertex_rows = Z[:, nearest[:-1]].T
+    stand_apart = count > terms and distance[:-1].max() < 1e-4 * distance[-1]
+    if stand_apart and np.linalg.cond(vertex_rows) < 1e4:
+        return gamma + np.linalg.solve(vertex_rows, residual[nearest[:-1]])
     return _walk_to_vertex(Z, y, weights, tau, gamma)
 
 
 def _interior_point(Z: Array, y: Array, weights: Array, tau: float) -> Array | None:
-    """Maximise y'a, with Z a = (1 - tau) Z w and 0 <= a <= w. Its multiplier is gamma."""
-    Z, gamma = np.require(Z, float, ["C", "W"]), np.zeros(len(Z))
-    # `slack` holds a and w - a; `part` holds their partners, each residual's two signed parts.
+    """A gamma very near the optimum, by the interior point method, or None if the method stalls."""
+    Z = np.require(Z, float, ["C", "W"])
+    gamma = np.zeros(len(Z))
+    residual = y.copy()
     slack = np.array([(1 - tau) * weights, tau * weights])
     part = np.array([np.maximum(-y, 0), np.maximum(y, 0)]) + 0.1
-    residual, balance, tolerance = y.copy(), Z @ slack[0], GAP_PER_ROW * len(y)
-    work = _Work(*map(np.empty_like, (y, y, y, slack, slack, slack, Z)))
-    for _ in range(2):  # The second time, for residuals that have proved far smaller than y.
+    balance = Z @ slack[0]  # This is the right-hand side of the constraint on Z a.
+    work = _Workspace(*map(np.empty_like, (y, y, y, slack, slack, slack, Z)))
+    tolerance = GAP_PER_ROW * len(y)
+    # The second run tightens the tolerance, in case the residuals have proved far smaller than y.
+    for _ in range(2):
         if not _close_gap(Z, balance, gamma, residual, slack, part, tolerance, work):
             return None
         tolerance *= np.clip(typical_size(residual), 1e-4, 1)
     return gamma
 
 
-class _Work(NamedTuple):
-    curvature: Array  # (n,)
-    drive: Array
-    moved: Array
-    pull: Array  # (2, n)
-    d_slack: Array
-    d_part: Array
-    scaled: Array  # (p, n)
+class _Workspace(NamedTuple):
+    """The arrays that every iteration reuses. Each solves a weighted least squares problem."""
+
+    curvature: Array  # (n,): the rows' weights in that problem
+    response: Array  # (n,): the response in that problem
+    moved: Array  # (n,): the change in the fitted values
+    correction: Array  # (2, n): the corrector's addition to the step in `part`
+    d_slack: Array  # (2, n): the step in `slack`
+    d_part: Array  # (2, n): the step in `part`
+    scaled: Array  # (p, n): Z times the curvature
 
 
 @jit
@@ -73,13 +99,18 @@ def _close_gap(
     slack: Array,
     part: Array,
     tolerance: float,
-    work: _Work,
+    work: _Workspace,
 ) -> bool:
-    """Move gamma, `residual`, `slack` and `part` in place. False if the gap will not close."""
-    curvature, scaled, d_gamma = work.curvature, work.scaled, np.empty(len(Z))
+    """Iterate until the duality gap is below `tolerance`, and return whether that was reached.
+
+    `gamma`, `residual`, `slack` and `part` are updated in place.
+    """
+    curvature = work.curvature
+    scaled = work.scaled
+    d_gamma = np.empty(len(Z))
     for _ in range(MAX_ITERATIONS):
         gap = dot(slack[0], part[0]) + dot(slack[1], part[1])
-        if not gap >= tolerance:
+        if not gap >= tolerance:  # A gap of NaN ends the loop too, as a failure.
             return gap < tolerance
         for i in range(len(residual)):
             curvature[i] = 1 / (part[0, i] / slack[0, i] + part[1, i] / slack[1, i])
@@ -104,49 +135,63 @@ def _mehrotra_step(
     part: Array,
     gap: float,
     d_gamma: Array,
-    work: _Work,
+    work: _Workspace,
 ) -> float:
-    """Predict, then correct. Moves `slack` and `part`, and returns the share of `d_gamma` to go."""
-    curvature, drive, moved, pull, d_slack, d_part, _ = work
+    """Take one predictor-corrector step, given the Cholesky `root` of Z diag(curvature) Z'.
+
+    It updates `slack` and `part`, fills in the direction `d_gamma`, and returns the share of that
+    direction by which gamma should move.
+    """
+    curvature, response, moved, correction, d_slack, d_part, _ = work
     count = len(residual)
     for i in range(count):
-        pull[0, i] = pull[1, i] = 0
+        correction[0, i] = correction[1, i] = 0
 
-    for corrector in range(2):
+    for is_corrector in range(2):
+        # Until it is overwritten below, `moved` holds each row's part of the normal equations.
         for i in range(count):
-            drive[i] = residual[i] + pull[0, i] - pull[1, i]
-            moved[i] = curvature[i] * drive[i] + slack[0, i]
+            response[i] = residual[i] + correction[0, i] - correction[1, i]
+            moved[i] = curvature[i] * response[i] + slack[0, i]
         for k in range(len(Z)):
             d_gamma[k] = dot(moved, Z[k]) - balance[k]
         _solve(root, d_gamma)
         project(Z, d_gamma, moved)
         for side in range(2):
             for i in range(count):
-                change = d_slack[side, i] = (1 - 2 * side) * curvature[i] * (drive[i] - moved[i])
-                d_part[side, i] = pull[side, i] - part[side, i] * (1 + change / slack[side, i])
-        dual, primal = _longest_step(slack, d_slack), _longest_step(part, d_part)
-        if corrector:
+                change = (1 - 2 * side) * curvature[i] * (response[i] - moved[i])
+                d_slack[side, i] = change
+                d_part[side, i] = correction[side, i] - part[side, i] * (
+                    1 + change / slack[side, i]
+                )
+        dual_step = _longest_step(slack, d_slack)
+        primal_step = _longest_step(part, d_part)
+        if is_corrector:
             break
-        predicted = 0.0
+
+        # The more the predictor would close the gap, the smaller the gap that the corrector seeks.
+        predicted_gap = 0.0
         for side in range(2):
             for i in range(count):
-                after = slack[side, i] + dual * d_slack[side, i]
-                predicted += after * (part[side, i] + primal * d_part[side, i])
-        aim = (predicted / gap) ** 3 * gap / slack.size
+                new_slack = slack[side, i] + dual_step * d_slack[side, i]
+                predicted_gap += new_slack * (part[side, i] + primal_step * d_part[side, i])
+        target = (predicted_gap / gap) ** 3 * gap / slack.size
         for side in range(2):
             for i in range(count):
-                pull[side, i] = (aim - d_slack[side, i] * d_part[side, i]) / slack[side, i]
+                correction[side, i] = (target - d_slack[side, i] * d_part[side, i]) / slack[side, i]
 
     for side in range(2):
         for i in range(count):
-            slack[side, i] += dual * d_slack[side, i]
-            part[side, i] += primal * d_part[side, i]
-    return primal
+            slack[side, i] += dual_step * d_slack[side, i]
+            part[side, i] += primal_step * d_part[side, i]
+    return primal_step
 
 
 @lean
 def _factorise(matrix: Array) -> None:
-    """Cholesky's factor, in the lower triangle. numba's own takes seconds to compile."""
+    """Overwrite a matrix's lower triangle with its Cholesky factor, kept regular by a tiny ridge.
+
+    numba's own Cholesky factorisation takes seconds to compile.
+    """
     ridge = 0.0
     for k in range(len(matrix)):
         ridge += 1e-15 * matrix[k, k]
@@ -158,7 +203,7 @@ def _factorise(matrix: Array) -> None:
 
 @lean
 def _solve(root: Array, values: Array) -> None:
-    """In place, given that factor."""
+    """Overwrite `values` with the x that solves `root @ root.T @ x = values`, for a lower root."""
     for k in range(len(values)):
         values[k] = (values[k] - dot(values[:k], root[k])) / root[k, k]
     for k in range(len(values) - 1, -1, -1):
@@ -168,6 +213,7 @@ def _solve(root: Array, values: Array) -> None:
 
 @lean
 def _longest_step(positive: Array, change: Array) -> float:
+    """The longest step along `change`, up to one, that keeps `positive` (2, n) just above zero."""
     fastest = BOUNDARY_SHARE
     for side in range(2):
         for i in range(positive.shape[1]):
@@ -176,8 +222,8 @@ def _longest_step(positive: Array, change: Array) -> float:
     return BOUNDARY_SHARE / fastest
 
 
-def _simplex(Z: Array, y: Array, weights: Array, tau: float) -> Array:
-    """The same program by HiGHS: far slower, for the rare case in which the above stalls."""
+def _solve_by_highs(Z: Array, y: Array, weights: Array, tau: float) -> Array:
+    """Solve the program by HiGHS, which is far slower, when the interior point method stalls."""
     bounds = np.column_stack([(tau - 1) * weights, tau * weights])
     result = scipy.optimize.linprog(-y, A_eq=Z, b_eq=np.zeros(len(Z)), bounds=bounds)
     if not result.success:
@@ -186,27 +232,38 @@ def _simplex(Z: Array, y: Array, weights: Array, tau: float) -> Array:
 
 
 def _walk_to_vertex(Z: Array, y: Array, weights: Array, tau: float, gamma: Array) -> Array:
-    """Pin one more row to the fit with each of p moves, none of which raises the loss."""
+    """Move an optimal gamma to a vertex, in p moves that do not raise the loss.
+
+    Each move pins one more row to the fit, and keeps the rows that are pinned already.
+    """
+    terms = len(Z)
     length = norms(Z)
-    free = np.eye(len(Z))  # The projection on the directions that keep pinned rows pinned.
-    pinned, rounding = [], rounding_error(y)
-    for _ in range(len(Z)):
-        direction = free[np.argmax(np.diag(free) > 0.5 / len(Z))]
-        residual, rate = y - gamma @ Z, direction @ Z
+    rounding = rounding_error(y)
+    pinned = []
+    free = np.eye(terms)  # This projects on the directions that leave the pinned rows on the fit.
+    for _ in range(terms):
+        direction = free[np.argmax(np.diag(free) > 0.5 / terms)]
+        residual = y - gamma @ Z
+        rate = direction @ Z
         moving = np.flatnonzero(np.abs(rate) > 1e-9 * length)
-        if not moving.size:  # These rows do not span the design; the caller will add more.
+        if not moving.size:  # These rows do not span the design, so the caller will add more.
             return gamma
+
+        # The move goes to the nearest row that can be reached without raising the loss.
         distance = residual[moving] / rate[moving]
         descent = (weights * psi(residual, tau)) @ rate
-        downhill = np.abs(descent) < 1e-9 * np.abs(rate).max() * weights.min()
-        downhill |= distance * descent >= 0
-        nearest = np.argmin(np.where(downhill, np.abs(distance), np.inf))
-        # Of rows that are on the fit already, one beside a pinned row would pin next to nothing.
-        if (tied := np.abs(residual[moving]) <= rounding).any():
-            nearest = np.argmax(tied * np.abs(rate[moving]) / length[moving])
+        is_flat = np.abs(descent) < 1e-9 * np.abs(rate).max() * weights.min()
+        is_downhill = is_flat | (distance * descent >= 0)
+        nearest = np.argmin(np.where(is_downhill, np.abs(distance), np.inf))
+        # Among rows that are on the fit already, the one that moves fastest is taken. One that is
+        # nearly the same as a pinned row would barely constrain the fit.
+        is_on_fit = np.abs(residual[moving]) <= rounding
+        if is_on_fit.any():
+            nearest = np.argmax(is_on_fit * np.abs(rate[moving]) / length[moving])
+
         gamma = gamma + distance[nearest] * direction
         pinned.append(moving[nearest])
-        new = free @ Z[:, moving[nearest]]
-        free -= np.outer(new, new) / (new @ new)
-    corner = Z[:, pinned].T
-    return gamma + np.linalg.lstsq(corner, y[pinned] - corner @ gamma)[0]
+        lost_direction = free @ Z[:, moving[nearest]]
+        free -= np.outer(lost_direction, lost_direction) / (lost_direction @ lost_direction)
+    vertex_rows = Z[:, pinned].T
+    return gamma + np.linalg.lstsq(vertex_rows, y[pinned] - vertex_rows @ gamma)[0]

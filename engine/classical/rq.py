@@ -1,4 +1,4 @@
-"""The classical estimate, on users' arrays."""
+"""`rq`: the classical quantile regression estimate, for a design and a response given as arrays."""
 
 from typing import Any
 
@@ -40,8 +40,9 @@ def rq(X: Any, y: Any, tau: Any, weights: Any = None) -> Array:
     Koenker and Bassett (1978). Regression quantiles. Econometrica 46.
     """
     equations = from_arrays(X, y, tau, weights=weights)
-    if not (used := equations.weights[0] > 0).all():
-        equations = equations.take(np.flatnonzero(used))
+    has_weight = equations.weights[0] > 0
+    if not has_weight.all():
+        equations = equations.take(np.flatnonzero(has_weight))
     with serial_blas():
         require_estimable(equations)
         optima = solve_each(equations, [(level, equations.weights[0]) for level in equations.tau])

@@ -1,4 +1,10 @@
-"""The pass over the data that the solver and the kernel both begin with."""
+"""One pass over the data that splits the rows into those above a fit and those below it.
+
+The check loss is linear in the rows that stay on one side, so their sums can stand for them. Both
+the classical solver and the samplers' quick sums over rows begin with this pass.
+
+Z is the orthonormal design, of shape (p, n) for p terms and n rows, and gamma its coefficients.
+"""
 
 from typing import NamedTuple
 
@@ -8,35 +14,43 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.compiled import dot, jit
 from pymc_quantile.engine.threads import over_rows
 
-BLOCK = 1024
+BLOCK_ROWS = 1024  # Rows are taken this many at a time, so that they stay in the processor's cache.
 
 
 class Split(NamedTuple):
-    """The rows as a fit divides them. The sums are of w, w y and w z, above it and below."""
+    """The residuals of a fit, with weighted sums over the rows on each side of it.
 
-    residual: Array
-    distance: Array  # How far gamma must move for the row to change sides.
+    `sums[0]` is for the rows on or above the fit, and `sums[1]` for those below. Each holds the sum
+    of the weights w, then that of w y, and then the p sums of w z, where z is a row of the design.
+    """
+
+    residual: Array  # (n,)
+    distance: Array  # (n,): how far gamma must move for the row to change sides
     sums: Array  # (2, 2 + p)
 
     @classmethod
     def at(cls, gamma: Array, Z: Array, length: Array, y: Array, weights: Array) -> "Split":
-        arrays = [np.require(a, float, ["C", "W"]) for a in (gamma, Z, length, y, weights)]
-        residual, distance = np.empty(len(y)), np.empty(len(y))
-        sums = over_rows(
-            lambda rows: _split(rows.start, min(rows.stop, len(y)), residual, distance, *arrays),
-            len(y),
-        )
-        return cls(residual, distance, np.sum(sums, axis=0))
+        """Split the rows at the fit `gamma`. `length` (n,) is the norm of each row of data in Z."""
+        inputs = [np.require(array, float, ["C", "W"]) for array in (gamma, Z, length, y, weights)]
+        residual = np.empty(len(y))
+        distance = np.empty(len(y))
+
+        def split_block(rows: slice) -> Array:
+            return _split_rows(rows.start, min(rows.stop, len(y)), residual, distance, *inputs)
+
+        return cls(residual, distance, np.sum(over_rows(split_block, len(y)), axis=0))
 
     def score(self, tau: float) -> Array:
+        """The sum of w z (tau - 1{residual < 0}), or minus the loss's gradient. Shape (p,)."""
         return tau * self.sums[0, 2:] + (tau - 1) * self.sums[1, 2:]
 
     def loss(self, gamma: Array, tau: float) -> float:
+        """The weighted check loss, given the `gamma` at which the rows were split."""
         return float(tau * self.sums[0, 1] + (tau - 1) * self.sums[1, 1] - self.score(tau) @ gamma)
 
 
 @jit
-def _split(
+def _split_rows(
     first: int,
     end: int,
     residual: Array,
@@ -47,25 +61,34 @@ def _split(
     y: Array,
     weights: Array,
 ) -> Array:
-    """Fill in some rows' residual and distance, in blocks that stay in the cache, and sum them."""
-    sides, sums = np.empty((2, BLOCK)), np.zeros((2, 2 + len(Z)))
-    for start in range(first, end, BLOCK):
-        rows = slice(start, min(start + BLOCK, end))
-        r, d, w, size = residual[rows], distance[rows], weights[rows], length[rows]
+    """Fill in `residual` and `distance` for the rows from `first` to `end`, and return the sums."""
+    weights_by_side = np.empty((2, BLOCK_ROWS))
+    sums = np.zeros((2, 2 + len(Z)))
+    for start in range(first, end, BLOCK_ROWS):
+        rows = slice(start, min(start + BLOCK_ROWS, end))
+        r = residual[rows]
+        block_distance = distance[rows]
+        w = weights[rows]
+        block_length = length[rows]
         response = y[rows]
         for i in range(len(r)):
             r[i] = response[i]
         for k in range(len(Z)):
-            z, coefficient = Z[k][rows], gamma[k]
+            z = Z[k][rows]
+            coefficient = gamma[k]
             for i in range(len(r)):
                 r[i] -= coefficient * z[i]
         for i in range(len(r)):
-            d[i] = abs(r[i]) / (size[i] + 1e-150)
-            sides[0, i], sides[1, i] = w[i] * (r[i] >= 0), w[i] * (r[i] < 0)
+            # The tiny addition keeps a row of zeros from causing a division by zero.
+            block_distance[i] = abs(r[i]) / (block_length[i] + 1e-150)
+            weight_above = w[i] * (r[i] >= 0)
+            weight_below = w[i] * (r[i] < 0)
+            weights_by_side[0, i] = weight_above
+            weights_by_side[1, i] = weight_below
         for side in range(2):
-            share = sides[side][: len(r)]
-            sums[side, 0] += share.sum()
-            sums[side, 1] += dot(share, response)
+            side_weights = weights_by_side[side][: len(r)]
+            sums[side, 0] += side_weights.sum()
+            sums[side, 1] += dot(side_weights, response)
             for k in range(len(Z)):
-                sums[side, 2 + k] += dot(share, Z[k][rows])
+                sums[side, 2 + k] += dot(side_weights, Z[k][rows])
     return sums

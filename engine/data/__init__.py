@@ -1,1 +1,1 @@
-"""From a formula and a table to `Data`: validated rows, which are never rewritten."""
+"""Turns a formula and a table into `Data`: validated rows, which later steps never modify."""

@@ -1,4 +1,11 @@
-"""`collinear="drop"`: terms that follow from the ones before them, or from absorbed effects."""
+"""Implements `collinear="drop"`, which removes the terms that cannot be estimated.
+
+A term is aliased if it is a linear combination of the terms before it, or if fixed effects absorb
+it. The fit drops such a term, but remembers the linear relation. It can then tell when a new row
+breaks that relation, or when a contrast depends on a dropped term.
+
+In shapes, n counts rows, and p counts terms before any are dropped.
+"""
 
 from __future__ import annotations
 
@@ -12,64 +19,102 @@ from pymc_quantile.engine.classical.basis import extended_span, gram_root
 from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.formula.term_kinds import GroupKind
 
-ALIASED = 1e-10  # The share of a column's length that rounding error can leave beyond the others.
-BROKEN = 1e-6  # A new row's departure from an alias, as a share of the parts that make it up.
+# A column is aliased if no more than this share of its length lies outside the span of the earlier
+# columns. Rounding error alone can leave that much.
+ALIAS_TOLERANCE = 1e-10
+# A linear relation is broken if it misses zero by this share of the size of its summands.
+RELATION_TOLERANCE = 1e-6
 
 
 class Aliases(NamedTuple):
-    """The dropped terms. `X @ forms` was zero in the fitted rows, for X with every term."""
+    """The terms that were dropped, and the linear relations that made them redundant.
+
+    In the fitted rows `X @ forms` was zero, where X is the design with every term.
+    """
 
     terms: tuple[str, ...]
-    forms: Array  # (p, dropped); zero for a term that absorbed effects explain
-    sizes: Array  # (p,): of each column, typically
+    forms: Array  # (p, dropped terms). A column is zero if fixed effects absorb its term.
+    sizes: Array  # (p,): the root mean square of each column of X
 
     def broken(self, X: Array) -> dict[str, Array]:
-        """The rows (n,) in which each term is not what the others imply, where it ever is not."""
-        slack = BROKEN * (np.abs(X) + self.sizes) @ np.abs(self.forms)
-        departs = (np.abs(X @ self.forms) > slack).T
-        return {term: rows for term, rows in zip(self.terms, departs, strict=True) if rows.any()}
+        """For each dropped term, a mask (n,) of the new rows in which its relation fails.
+
+        A term whose relation holds in every row is left out.
+        """
+        tolerance = RELATION_TOLERANCE * (np.abs(X) + self.sizes) @ np.abs(self.forms)
+        fails = (np.abs(X @ self.forms) > tolerance).T
+        return {term: rows for term, rows in zip(self.terms, fails, strict=True) if rows.any()}
 
     def needed(self, terms: Sequence[str], combinations: Array) -> list[str]:
-        """The dropped terms that some linear combinations (k, p) of all `terms` rest on."""
+        """The dropped terms that keep some linear combinations (k, p) from being estimable.
+
+        A combination of the coefficients of all the `terms` is estimable if it is orthogonal to
+        every relation, and gives no weight to a term that fixed effects absorb.
+        """
         absorbed = np.equal.outer(terms, self.terms) & ~self.forms.any(axis=0)
-        forms, weights = self.forms + absorbed, np.abs(combinations)
-        typical = (weights / self.sizes.clip(1e-300))[:, self.sizes > 0].max(axis=1, keepdims=True)
-        slack = BROKEN * (weights + typical * self.sizes) @ np.abs(forms)
-        return np.compress((np.abs(combinations @ forms) > slack).any(axis=0), self.terms).tolist()
+        forms = self.forms + absorbed
+
+        # The tolerance follows each combination's largest weight, in units of its column's size.
+        weights = np.abs(combinations)
+        relative_weights = (weights / self.sizes.clip(1e-300))[:, self.sizes > 0]
+        largest = relative_weights.max(axis=1, keepdims=True)
+        tolerance = RELATION_TOLERANCE * (weights + largest * self.sizes) @ np.abs(forms)
+        is_needed = (np.abs(combinations @ forms) > tolerance).any(axis=0)
+        return np.compress(is_needed, self.terms).tolist()
 
 
-def faint_terms(rows: Data, aliases: Aliases | None) -> list[str]:
-    """The dropped terms that vary in a way of their own, but too little beside their size."""
-    X, terms = rows.basis.X, rows.basis.terms
+def nearly_constant_terms(rows: Data, aliases: Aliases | None) -> list[str]:
+    """The terms that were dropped only because they vary very little around a huge mean.
+
+    Such a term looks collinear with the intercept, but is not aliased once it is centred. The
+    `rows` must still have every term.
+    """
+    X = rows.basis.X
     if aliases is None or not rows.basis.constant.any():
         return []
-    dropped, centred = np.isin(terms, aliases.terms), X - X[0]
+    is_dropped = np.isin(rows.basis.terms, aliases.terms)
+    centred = X - X[0]
     lengths = np.linalg.norm(centred, axis=0).clip(1e-300)
-    kept, own = (centred / lengths)[:, ~dropped], centred[:, dropped]
-    left = np.linalg.norm(own - kept @ np.linalg.lstsq(kept, own)[0], axis=0)
+    retained = (centred / lengths)[:, ~is_dropped]
+    dropped = centred[:, is_dropped]
+
+    # What the retained terms leave of a dropped one must be more than rounding error.
+    coefficients = np.linalg.lstsq(retained, dropped)[0]
+    unexplained = np.linalg.norm(dropped - retained @ coefficients, axis=0)
     rounding = np.finfo(float).eps * np.sqrt(len(X)) * aliases.sizes @ np.abs(aliases.forms)
-    faint = (left > rounding) & (left > BROKEN * lengths[dropped]) & aliases.forms.any(axis=0)
-    return np.compress(faint, aliases.terms).tolist()
+    varies = (unexplained > rounding) & (unexplained > RELATION_TOLERANCE * lengths[is_dropped])
+    has_relation = aliases.forms.any(axis=0)
+    return np.compress(varies & has_relation, aliases.terms).tolist()
 
 
 def without_aliases(rows: Data, groups: GroupKind | None) -> tuple[Data, Aliases | None]:
-    """The rows without the terms that earlier terms or group effects explain, and those terms."""
-    X, terms = rows.basis.X, rows.basis.terms
-    if rows.frequency.sum() <= len(terms):  # Then all later terms would go, for want of rows.
+    """Drop the terms that earlier terms or fixed effects explain.
+
+    Returns the rows without those terms, and a record of them, which is None if there are none.
+    """
+    X = rows.basis.X
+    terms = rows.basis.terms
+    if rows.frequency.sum() <= len(terms):
+        return rows, None  # With so few rows, all the later terms would look collinear.
+
+    # The columns of R, with R'R = X'X, have the same linear relations as those of X.
+    R = gram_root(X, rows.basis.frequency)
+    independent = extended_span(R[:, :0], R, ALIAS_TOLERANCE)[1]
+    retained = np.isin(np.arange(len(terms)), independent)
+    retained |= ~rows.smooths.linear  # The columns of a smooth are never dropped here.
+    if not retained.any():
         return rows, None
-    triangle = gram_root(X, rows.basis.frequency)
-    kept = np.isin(np.arange(len(terms)), extended_span(triangle[:, :0], triangle, ALIASED)[1])
-    kept |= ~rows.smooths.linear
-    if not kept.any():
-        return rows, None
-    lengths = np.linalg.norm(triangle, axis=0)
-    forms = np.diag(~kept).astype(float)
-    implied = np.linalg.lstsq(triangle[:, kept] / lengths[kept], triangle[:, ~kept])[0]
-    forms[np.ix_(kept, ~kept)] = -implied / lengths[kept, None]
+
+    # A dropped term's relation is that term minus its regression on the retained terms.
+    lengths = np.linalg.norm(R, axis=0)
+    forms = np.diag(~retained).astype(float)
+    coefficients = np.linalg.lstsq(R[:, retained] / lengths[retained], R[:, ~retained])[0]
+    forms[np.ix_(retained, ~retained)] = -coefficients / lengths[retained, None]
 
     if groups and rows.membership:
-        kept[kept] = groups.identified_terms(rows.only_terms(kept))
-    if kept.all():
+        retained[retained] = groups.identified_terms(rows.only_terms(retained))
+    if retained.all():
         return rows, None
-    dropped = tuple(np.compress(~kept, terms).tolist())
-    return rows.only_terms(kept), Aliases(dropped, forms[:, ~kept], lengths / np.sqrt(len(X)))
+    dropped = tuple(np.compress(~retained, terms).tolist())
+    aliases = Aliases(dropped, forms[:, ~retained], lengths / np.sqrt(len(X)))
+    return rows.only_terms(retained), aliases

@@ -1,4 +1,9 @@
-"""What a fit remembers of its table, and how it turns new rows into a design matrix."""
+"""What a fit remembers of its table, and how it turns new rows into a design matrix.
+
+A fit keeps its formula, the names of the columns that its arguments read, and a sample of its rows.
+That is enough to encode new data as the fitted rows were encoded, and to plot or average over the
+fitted rows. In shapes, n counts rows and p terms.
+"""
 
 from __future__ import annotations
 
@@ -13,57 +18,65 @@ import pandas as pd
 from pymc_quantile.engine.arrays import Array, as_floats
 from pymc_quantile.engine.data.aliases import Aliases
 from pymc_quantile.engine.data.sampling import SamplingDesign
-from pymc_quantile.engine.data.validation import (
-    as_events,
-)
+from pymc_quantile.engine.data.validation import as_events
 from pymc_quantile.engine.formula.encoding import Side
 from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.formula.response import Response
 from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.tables.table import Rows
 
+# These arguments give censoring limits. Each maps to the limit that means "not censored".
 LIMITS = {"lower": -np.inf, "upper": np.inf}
-SAMPLE_ROWS = 4000  # Enough points for a plot.
-AVERAGED_ROWS = 50_000  # For marginal effects.
-ROW_WEIGHT = "weights="  # In a sample: sampling weights times counts.
-ROW_EVENT = "event="
-LAG_TIME = "lag_time"  # An argument that only the library gives: the times that the lags follow.
+SAMPLE_ROWS = 4000  # A fit keeps up to this many of its rows, which is enough for a plot.
+AVERAGED_ROWS = 50_000  # Marginal effects are averaged over at most this many of the fitted rows.
+
+# The stored rows may have these two extra columns.
+ROW_WEIGHT = "weights="  # It holds each row's sampling weight times its frequency.
+ROW_EVENT = "event="  # It says whether each row's event was seen.
+
+# This argument gives the times that order the rows for lags. Only the library itself passes it.
+LAG_TIME = "lag_time"
 
 
 class NewRows(NamedTuple):
-    """Rows to predict. Where a value is missing, X holds NaN."""
+    """New data, encoded for prediction. An incomplete row has NaN throughout its row of X."""
 
     index: pd.Index
-    X: Array
-    lower: Array
+    X: Array  # (n, p)
+    lower: Array  # (n,): the censoring limits, which are infinite where there are none
     upper: Array
-    membership: Any = None  # Each row's groups, unless the rows are of typical groups.
-    far: Mapping[str, Array] = {}  # Which rows lie far outside the range of each smooth.
-    aliased: Mapping[str, Array] = {}  # In which each dropped term is not what the others imply.
-    new_groups: Sequence[Array] = ()  # (n,) for each factor: a number for each unseen group.
-    has_members: bool = True  # False if all the rows lie outside a survey's subset.
+    # Each row's groups. It is None when predicting for a typical group, or without group effects.
+    membership: Any = None
+    # For each smooth curve, a mask of the rows that lie far outside its fitted range.
+    far: Mapping[str, Array] = {}
+    # For each term dropped as collinear, a mask of the rows in which that collinearity fails.
+    aliased: Mapping[str, Array] = {}
+    # For each grouping factor, an array (n,) that numbers the groups that the fit never saw.
+    new_groups: Sequence[Array] = ()
+    has_members: bool = True  # It is false if all the rows lie outside a survey's subset.
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """What a fit remembers of its table, to read new rows and to draw the old ones."""
+    """What a fit remembers of its table, in order to encode new rows and to plot the old ones."""
 
     formula: Formula
-    arguments: Mapping[str, str | float | None]  # A column's name, a number, or None for an array.
+    # Each per-row argument, such as `weights`, as a column's name, a number, or None for an array.
+    arguments: Mapping[str, str | float | None]
     sampling: SamplingDesign
-    sample: Rows
-    averaged: Rows | None = None  # More of the rows, where the sample lacks any.
-    aliases: Aliases | None = None  # If terms were dropped as collinear.
-    history: Rows | None = None  # What the lags read, if they follow a column of times.
-    beside_terms: Rows | None = None  # Every row of what X lacks, where `averaged` lacks rows.
+    sample: Rows  # Up to `SAMPLE_ROWS` of the fitted rows.
+    averaged: Rows | None = None  # Up to `AVERAGED_ROWS` of them, if `sample` does not hold all.
+    aliases: Aliases | None = None  # The terms that were dropped as collinear, if there are any.
+    history: Rows | None = None  # Past values that the lags of later rows may need.
+    # If even `averaged` does not hold every row, this holds the weights and the covariates that are
+    # not columns of X, for every row. Together with X, it restores the whole table.
+    beside_terms: Rows | None = None
 
     @classmethod
     def of(cls, formula: Formula, arguments: Mapping[str, Any], sample: Rows) -> Design:
-        kept = {
-            key: given if isinstance(given, str) else None if np.ndim(given) else float(given)
-            for key, given in arguments.items()
-        }
-        return cls(formula, kept, SamplingDesign.of(kept), formula.plain(sample))
+        """The design for a fitted formula, the fit's per-row arguments and a sample of its rows."""
+        remembered = {key: _name_or_number(value) for key, value in arguments.items()}
+        return cls(formula, remembered, SamplingDesign.of(remembered), formula.plain(sample))
 
     @cached_property
     def response(self) -> Response:
@@ -71,68 +84,88 @@ class Design:
 
     @property
     def terms(self) -> tuple[str, ...]:
-        """The formula's, less any that were dropped as collinear."""
+        """The names of the formula's terms, without any that were dropped as collinear."""
         dropped = set(self.aliases.terms if self.aliases else ())
         return tuple(term for term in self.formula.terms if term not in dropped)
 
     @property
     def lag_time(self) -> str | float | None:
-        """The column that the lags of new rows follow, or None for the order of those rows."""
+        """The column of times that orders new rows for lags, or None to use their own order."""
         return self.arguments.get(LAG_TIME, self.arguments.get("time"))
 
     def sampled_limit(self, key: str, rows: Rows | None = None) -> Array | None:
-        """The censoring points `lower` or `upper` of the sample or the `rows`, if there are any."""
+        """The censoring limit "lower" or "upper" in some stored rows, by default the sample.
+
+        Returns None if the fit had no such limit.
+        """
         if key not in self.arguments:
             return None
-        given, rows = self.arguments[key], rows or self.sample
-        if isinstance(given, float):
-            return np.full(rows.size, given)
-        return rows.columns[given or f"{key}="].astype(float)
+        limit = self.arguments[key]
+        rows = rows or self.sample
+        if isinstance(limit, float):
+            return np.full(rows.size, limit)
+        # A limit that was given as an array is stored under a name such as "upper=".
+        return rows.columns[limit or f"{key}="].astype(float)
 
     @property
     def censored_in_sample(self) -> Array:
-        """Which of its rows are known only to lie above their value, and which below. (2, rows)."""
+        """Masks of the sample's right-censored rows and of its left-censored ones. Shape (2, n)."""
         y = self.response.values
-        above, below = (
-            np.zeros(len(y), bool) if limit is None else np.isclose(y, limit, 1e-6, 0)
-            for limit in map(self.sampled_limit, ("upper", "lower"))
-        )
-        return np.array([above | np.logical_not(self.sample.columns.get(ROW_EVENT, True)), below])
+
+        def is_at_limit(key: str) -> Array:
+            limit = self.sampled_limit(key)
+            if limit is None:
+                return np.zeros(len(y), bool)
+            return np.isclose(y, limit, rtol=1e-6, atol=0)
+
+        lacks_event = np.logical_not(self.sample.columns.get(ROW_EVENT, True))
+        return np.array([is_at_limit("upper") | lacks_event, is_at_limit("lower")])
 
     def with_lags(self, data: Any, *sides: Side) -> Any:
-        """New data with the lags of these sides, or of all."""
+        """Add a column to new data for each lag in these sides of the formula, or in all sides."""
         return self.formula.lags(*sides).added(data, self.lag_time, self.history)
 
     def new_rows(
         self, data: Any, terms: Sequence[str], censored: bool, grouped: bool, lenient: bool = False
     ) -> NewRows:
-        """Encode new data. The limits need no column unless `censored`, nor groups likewise.
+        """Encode new data as a design matrix with the given `terms`.
 
-        A row outside a survey's subset counts as incomplete. If `lenient`, so does one with an
-        unseen category.
+        Censoring limits are read only if `censored`, and group labels only if `grouped`. A row
+        outside a survey's subset counts as incomplete. If `lenient`, so does a row with a category
+        that the fit never saw, which would otherwise raise an error.
         """
-        frame, formula = table.as_frame(data), self.formula
+        frame = table.as_frame(data)
+        formula = self.formula
         variables = self.variables(frame, formula.predictors)
         is_member = self.sampling.members(frame)
         complete = variables.complete() & is_member
         X = np.full((len(frame), len(terms)), np.nan)
         if lenient and complete.any():
             complete[complete] = formula.seen(variables.where(complete), formula.predictors)
-        found = NewRows(frame.index, X, *(self._limit(frame, key, censored) for key in LIMITS))  # type: ignore[arg-type]
-        found = found._replace(has_members=bool(is_member.any()) or not len(frame))
+        rows = NewRows(
+            frame.index,
+            X,
+            lower=self._limit(frame, "lower", censored),
+            upper=self._limit(frame, "upper", censored),
+            has_members=bool(is_member.any()) or not len(frame),
+        )
+
         if complete.any():
             usable = variables.where(complete)
-            whole = formula.design(usable)
-            X[complete] = whole[:, pd.Index(formula.terms).get_indexer(terms)]
+            all_terms = formula.design(usable)
+            X[complete] = all_terms[:, pd.Index(formula.terms).get_indexer(terms)]
             far = formula.far_outside(usable)
-            aliased = self.aliases.broken(whole) if self.aliases else {}
-            found = found._replace(far=_of_all(far, complete), aliased=_of_all(aliased, complete))
-        groups = formula.vocabulary.groups
-        if not (grouped and groups and formula.groupings):
-            return found
-        membership, new_groups, has_groups = groups.encode(self, frame, lenient)
+            aliased = self.aliases.broken(all_terms) if self.aliases else {}
+            rows = rows._replace(
+                far=_over_all_rows(far, complete), aliased=_over_all_rows(aliased, complete)
+            )
+
+        group_kind = formula.vocabulary.groups
+        if not (grouped and group_kind and formula.groupings):
+            return rows
+        membership, new_groups, has_groups = group_kind.encode(self, frame, lenient)
         X[~has_groups] = np.nan
-        return found._replace(membership=membership, new_groups=new_groups)
+        return rows._replace(membership=membership, new_groups=new_groups)
 
     def outcomes(self, data: Any) -> Array:
         """The response in new data. It is NaN where missing, and outside a survey's subset."""
@@ -151,38 +184,47 @@ class Design:
         return self.sampling.weights(frame)
 
     def events(self, data: Any) -> Array:
-        """In new data: one where the event was seen, zero where it was not, and NaN if missing."""
-        if not isinstance(name := self.arguments["event"], str):
+        """The event indicator in new data: 1 if seen, 0 if the time is censored, NaN if unknown."""
+        name = self.arguments["event"]
+        if not isinstance(name, str):
             raise ValueError(
                 "event was given as an array, so the events of new rows are unknown. Refit with a "
                 "column's name."
             )
         frame = table.as_frame(data)
-        given = pd.Series(table.column(frame, name))
-        known = given.notna().to_numpy() & self.sampling.members(frame)
-        seen = np.full(len(given), np.nan)
-        seen[known] = as_events(given[known], known.sum())
-        return seen
+        values = pd.Series(table.column(frame, name))
+        is_known = values.notna().to_numpy() & self.sampling.members(frame)
+        events = np.full(len(values), np.nan)
+        events[is_known] = as_events(values[is_known], is_known.sum())
+        return events
 
     def variables(self, frame: pd.DataFrame, side: Side) -> Rows:
         """The columns of new data that one side of the formula reads, with any lags."""
         return Rows.of(self.with_lags(frame, side), side.columns)
 
     def _limit(self, frame: pd.DataFrame, key: str, censored: bool) -> Array:
-        given = self.arguments.get(key, LIMITS[key]) if censored else LIMITS[key]
-        if isinstance(given, str):
-            return pd.Series(table.column(frame, given)).to_numpy(dtype=float, na_value=np.nan)
-        if given is None:
+        """The censoring limit "lower" or "upper" in new rows. It is infinite unless `censored`."""
+        limit = self.arguments.get(key, LIMITS[key]) if censored else LIMITS[key]
+        if isinstance(limit, str):
+            return pd.Series(table.column(frame, limit)).to_numpy(dtype=float, na_value=np.nan)
+        if limit is None:
             raise ValueError(
                 f"{key} was given as an array, so the limits of new rows are unknown. Refit with "
                 "a column's name, or predict with latent=True."
             )
-        return np.full(len(frame), as_floats(given, key))
+        return np.full(len(frame), as_floats(limit, key))
 
 
-def _of_all(masks: Mapping[str, Array], complete: Array) -> dict[str, Array]:
-    """From masks of the complete rows, to masks of all rows."""
-    widened = {name: np.zeros(len(complete), bool) for name in masks}
+def _name_or_number(argument: Any) -> str | float | None:
+    """What a fit remembers of a per-row argument: a column's name, a number, or else None."""
+    if isinstance(argument, str):
+        return argument
+    return None if np.ndim(argument) else float(argument)
+
+
+def _over_all_rows(masks: Mapping[str, Array], complete: Array) -> dict[str, Array]:
+    """Extend masks of the complete rows to all rows. They are false in the incomplete ones."""
+    extended = {name: np.zeros(len(complete), bool) for name in masks}
     for name, mask in masks.items():
-        widened[name][complete] = mask
-    return widened
+        extended[name][complete] = mask
+    return extended

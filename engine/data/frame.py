@@ -1,4 +1,8 @@
-"""The one validation step for a table in memory."""
+"""Reads a table that is in memory: picks its usable rows, fits the formula, and validates once.
+
+The results are `Data`, which holds the arrays to be fitted, and a `Design`, which is what the fit
+remembers of the table in order to encode new rows.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -8,90 +12,115 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.data.aliases import faint_terms, without_aliases
+from pymc_quantile.engine.data.aliases import nearly_constant_terms, without_aliases
 from pymc_quantile.engine.data.dependence import DEPENDENCE, Dependence
 from pymc_quantile.engine.data.design import AVERAGED_ROWS, ROW_WEIGHT, Design
 from pymc_quantile.engine.data.observed import Data
-from pymc_quantile.engine.data.reader import Reader, Tally
+from pymc_quantile.engine.data.reader import Reader, RowUsage, UsableRows
 from pymc_quantile.engine.data.sampling import SamplingDesign
 from pymc_quantile.engine.data.validation import (
+    checked_table,
     instrumented,
     redundant_instruments,
     require_informative,
-    whole_table,
 )
 from pymc_quantile.engine.equations.penalties import Smooths
 from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.tables.table import Column, Rows
 
 
-class Clues(NamedTuple):
-    """What the checks need to know of a table, beyond its validated rows."""
+class TableFacts(NamedTuple):
+    """Facts about a table that the later checks need, and that its validated rows do not hold."""
 
-    used: Array  # Which rows of the table are fitted.
-    cells: Sequence[Any]  # For each curve of a smooth: fine steps along it, as sparse columns.
-    labels: Mapping[str, Column]  # The distinct ones in each column of groups or clusters.
-    faint: Sequence[str]  # Terms that were dropped only for want of digits.
+    used: Array  # A mask of the table's rows that are fitted.
+    # For each smooth curve, sparse indicators of narrow bins of its inputs, to check its residuals.
+    cells: Sequence[Any]
+    labels: Mapping[str, Column]  # The distinct labels in each column of groups or clusters.
+    faint: Sequence[str]  # Terms dropped only because they vary very little around a huge mean.
 
 
 class SurveyRows(NamedTuple):
-    """What a survey's design says of every row of the table that is fitted."""
+    """What the design of a complex survey says about every row of the table to be fitted."""
 
     weights: Array | None
-    members: Array  # Which rows are in its subset.
+    members: Array  # A mask of the rows in the survey's subset.
     dependence: Dependence
-    design: SamplingDesign  # What reads the same from later tables.
-    labels: Mapping[str, Column]  # Its columns of strata and units, by name.
+    design: SamplingDesign  # It reads the same information from later tables.
+    labels: Mapping[str, Column]  # The columns of strata and of sampling units, by name.
 
 
 def read_frame(
     reader: Reader, frame: pd.DataFrame, survey: SurveyRows | None = None
-) -> tuple[Design, Data, pd.Index, Tally, Clues]:
-    """The index labels the rows used."""
-    reader, time = reader.with_unit(frame), reader.lag_time
+) -> tuple[Design, Data, pd.Index, RowUsage, TableFacts]:
+    """Read and validate a table.
+
+    Returns what the fit will remember of it, its validated rows, the index labels of those rows,
+    the counts of the rows used and left out, and the facts that later checks need.
+    """
+    time = reader.lag_time
+    reader = reader.with_lag_unit(frame)
     if survey and survey.weights is not None:
         reader = reader.given(weights=survey.weights)
     usable = reader.usable(reader.formula.lags().added(frame, time), survey and survey.members)
-    usable.tally.require_rows()
-    with usable.tally.blamed():
-        support = usable.support(reader.formula) if reader.formula.predictors.smooths else None
-        formula, X, y = reader.formula.fit(usable.variables, support)
-        formula, membership = formula.fit_groups(usable.labels, usable.variables)
-        data, smooths = usable.checked(formula, X, y), Smooths.of(formula.curves, len(X.T))
-        data = replace(data, membership=membership, smooths=smooths)
-        data = whole_table(data, **{key: usable.arguments.get(key) for key in DEPENDENCE})
-        require_informative(data)
-        if formula.instruments:
-            W, side = formula.instruments.fit(formula.plain(usable.variables), formula.scope)
-            data = instrumented(data, W, side.memory.names)
+    usable.row_usage.require_rows()
+    with usable.row_usage.noting_missing_values():
+        formula, data = _fitted_formula_and_data(reader.formula, usable)
     index = frame.index if usable.mask.all() else frame.index[usable.mask]
+
     design = Design.of(formula, reader.arguments, reader.sample(usable))
     if survey:
-        data = replace(data, dependence=_of_fitted_rows(survey.dependence, usable.mask))
+        data = replace(data, dependence=_dependence_of_used_rows(survey.dependence, usable.mask))
         design = replace(design, sampling=survey.design)
     if usable.variables.size > design.sample.size:
         design = replace(design, averaged=formula.plain(reader.sample(usable, AVERAGED_ROWS)))
     design = replace(design, history=formula.lags().history(frame, time))
+
     faint = []
     if formula.drops:
         with_all_terms = data
         data, aliases = without_aliases(with_all_terms, formula.vocabulary.groups)
         design = replace(design, aliases=aliases)
-        faint = faint_terms(with_all_terms, aliases)
-        data = data.only_instruments(~redundant_instruments(data)) if formula.instruments else data
+        faint = nearly_constant_terms(with_all_terms, aliases)
+        if formula.instruments:
+            data = data.only_instruments(~redundant_instruments(data))
     if usable.variables.size > AVERAGED_ROWS:
-        design = replace(design, beside_terms=_beside_terms(design, reader.whole(usable)))
+        design = replace(design, beside_terms=_columns_outside_x(design, reader.all_rows(usable)))
     if "weights" in reader.arguments:
         data = data.normalised()
-    cells = _cells(formula, usable.variables, data.frequency)
-    labels = {name: usable.arguments[key] for key, name in reader.clusters.items()}
-    labels |= survey.labels if survey else {}
-    labels = {name: pd.unique(values) for name, values in (labels | usable.labels.columns).items()}
-    return design, data, index, usable.tally, Clues(usable.mask, cells, labels, faint)
+
+    cells = _residual_cells(formula, usable.variables, data.frequency)
+    labels = _distinct_labels(reader, usable, survey)
+    return design, data, index, usable.row_usage, TableFacts(usable.mask, cells, labels, faint)
 
 
-def _cells(formula: Formula, rows: Rows, counts: Array) -> list[Any]:
-    """The cells over which each fitted curve's residuals are checked."""
+def _fitted_formula_and_data(formula: Formula, usable: UsableRows) -> tuple[Formula, Data]:
+    """Fit a formula to the usable rows, and validate the design, response and instruments."""
+    support = usable.support(formula) if formula.predictors.smooths else None
+    formula, X, y = formula.fit(usable.variables, support)
+    formula, membership = formula.fit_groups(usable.labels, usable.variables)
+    data = usable.checked(formula, X, y)
+    data = replace(data, membership=membership, smooths=Smooths.of(formula.curves, X.shape[1]))
+    data = checked_table(data, **{key: usable.arguments.get(key) for key in DEPENDENCE})
+    require_informative(data)
+    if formula.instruments:
+        W, side = formula.instruments.fit(formula.plain(usable.variables), formula.scope)
+        data = instrumented(data, W, side.memory.names)
+    return formula, data
+
+
+def _distinct_labels(
+    reader: Reader, usable: UsableRows, survey: SurveyRows | None
+) -> dict[str, Column]:
+    """The distinct labels in each column of clusters, strata, sampling units or groups."""
+    columns = {name: usable.arguments[key] for key, name in reader.clusters.items()}
+    if survey:
+        columns |= survey.labels
+    columns |= usable.labels.columns
+    return {name: pd.unique(values) for name, values in columns.items()}
+
+
+def _residual_cells(formula: Formula, rows: Rows, counts: Array) -> list[Any]:
+    """For each smooth curve, sparse indicators of the bins in which its residuals are checked."""
     smooths = formula.predictors.smooths_by_kind(formula.smooth_arguments(rows))
     return [
         kind.cells(curve, arguments[curve.smooth], counts)
@@ -101,8 +130,11 @@ def _cells(formula: Formula, rows: Rows, counts: Array) -> list[Any]:
     ]
 
 
-def _of_fitted_rows(dependence: Dependence, used: Array) -> Dependence:
-    """A survey's dependence in the rows that are fitted, which must have a sampling error."""
+def _dependence_of_used_rows(dependence: Dependence, used: Array) -> Dependence:
+    """Restrict a survey's strata and sampling units to the rows that are fitted.
+
+    Raises if no sampling error can be estimated from those rows.
+    """
     dependence = (dependence if used.all() else dependence.take(used)).renumbered()
     if np.all(dependence.inclusion == 1):
         raise ValueError(
@@ -114,9 +146,11 @@ def _of_fitted_rows(dependence: Dependence, used: Array) -> Dependence:
     return dependence
 
 
-def _beside_terms(design: Design, rows: Rows) -> Rows:
-    """Copies of the weights, and of the predictors that are not columns of X as they stand."""
+def _columns_outside_x(design: Design, rows: Rows) -> Rows:
+    """Copies of the weights, and of the covariates that are not themselves columns of X."""
     formula = design.formula
-    in_x = {name for name, kind in formula.kinds.items() if kind.name == "number"} & {*design.terms}
+    numeric = {name for name, kind in formula.kinds.items() if kind.name == "number"}
+    in_x = numeric & set(design.terms)
     names = {*formula.predictors.columns, ROW_WEIGHT} - in_x
-    return Rows({k: values.copy() for k, values in rows.columns.items() if k in names}, rows.size)
+    copies = {name: values.copy() for name, values in rows.columns.items() if name in names}
+    return Rows(copies, rows.size)

@@ -1,4 +1,10 @@
-"""What a table said, once it is validated. Later steps make new values, and rewrite nothing."""
+"""The validated rows of a table: the design, response, weights, censoring and dependence.
+
+These values are frozen. Later steps make new ones, and never modify them.
+
+The design X is held with its orthonormal basis Z. In shapes, n counts rows, p terms, q instruments
+and L quantile levels.
+"""
 
 from __future__ import annotations
 
@@ -15,40 +21,50 @@ from pymc_quantile.engine.data.dependence import INDEPENDENT, Dependence
 from pymc_quantile.engine.equations.penalties import LINEAR, Smooths
 from pymc_quantile.engine.limits import require_room
 
-SPANNED = 1e-9  # The share of a column's spread that rounding error can leave outside a span.
-DIGITS_LOST = 1e-14  # The share of its largest value that storing and projecting it can add.
+# Rounding error can leave this share of a column's standard deviation outside a span that holds it.
+SPAN_TOLERANCE = 1e-9
+# Storing and projecting a column can add an error of this share of its largest value.
+STORAGE_TOLERANCE = 1e-14
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Sample(ByRow):
-    """What observed `Data` and the `Equations` that are made from them both have."""
+    """The rows of a regression: its design, response, weights, censoring and dependence.
 
-    basis: Basis = by_row()
+    This is the base of `Data`, which is what was observed, and of `Equations`, which adds the
+    quantile levels to fit.
+    """
+
+    basis: Basis = by_row()  # The design X, with its orthonormal basis and the rows' frequencies.
     y: Array = by_row()
-    weights: Array = by_row()  # (1, n), or (L, n): the product of every kind of weight
-    survey: bool = False  # Whether sampling weights are among them. These may depend on y.
-    lower: Array | None = by_row(default=None)  # Censoring points, which may be infinite.
+    weights: Array = by_row()  # (1, n) or (L, n): the product of every kind of weight
+    survey: bool = False  # Whether the rows have unequal sampling weights, which may depend on y.
+    lower: Array | None = by_row(default=None)  # Each row's censoring limits, or infinity.
     upper: Array | None = by_row(default=None)
-    event: Array | None = by_row(default=None)  # Whether each time was seen, or else came later.
+    # For survival times: true if the event was seen at time y, and false if it came later.
+    event: Array | None = by_row(default=None)
     dependence: Dependence = by_row(default=INDEPENDENT)
-    smooths: Smooths  # Which columns are those of penalised curves.
-    instruments: Array | None = by_row(default=None)  # (q, n), with the exogenous terms
+    smooths: Smooths  # Which columns of X belong to penalised curves.
+    instruments: Array | None = by_row(default=None)  # (q, n), including the exogenous terms
     instrument_names: tuple[str, ...] = ()
 
     @cached_property
     def moments(self) -> Basis:
-        """What each row's psi is multiplied by: its instruments, or else its terms."""
+        """The columns w of the estimating equations `sum w (tau - 1{y < x' beta}) = 0`.
+
+        They are the instruments if there are any, and otherwise the design itself.
+        """
         if self.instruments is None:
             return self.basis
         return Basis(self.instruments.T, self.instrument_names, self.basis.frequency)
 
     @cached_property
     def endogenous(self) -> Array:
-        """Which terms the instruments do not span. Shape (p,).
+        """Which terms are endogenous, meaning that the instruments do not span them. Shape (p,).
 
-        A term that is also an instrument is recognised exactly, since rounding error in the basis
-        grows with the columns' means. What the instruments leave of any other term is measured
-        against its spread, in which a large mean plays no part.
+        A term that is also an instrument is recognised by exact equality, since rounding error in
+        the basis grows with the columns' means. Any other term is regressed on the instruments. Its
+        residual is compared with its standard deviation, which a large mean does not inflate.
         """
         instruments = self.moments.X.T
         endogenous = np.zeros(len(self.basis.terms), bool)
@@ -60,17 +76,18 @@ class Sample(ByRow):
             residual = column
             for _ in range(2):  # The second pass removes the rounding error of the first.
                 residual = residual - (Z @ (self.frequency * residual)) @ Z
-            tolerance = SPANNED * column.std() + DIGITS_LOST * np.abs(column).max()
+            tolerance = SPAN_TOLERANCE * column.std() + STORAGE_TOLERANCE * np.abs(column).max()
             endogenous[position] = np.sqrt(np.mean(residual**2)) > tolerance
         return endogenous
 
     @property
     def frequency(self) -> Array:
+        """How many observations each row stands for. Shape (n,)."""
         return self.basis.counts
 
     @property
     def names(self) -> Array:
-        """What a message calls each column: its term, or its smooth. Shape (p,)."""
+        """What a message calls each column of X: the name of its term or smooth. Shape (p,)."""
         owners = zip(self.basis.terms, self.smooths.owner, strict=True)
         return np.array(
             [term if k == LINEAR else self.smooths.names[k] for term, k in owners], object
@@ -78,6 +95,7 @@ class Sample(ByRow):
 
     @property
     def censored(self) -> bool:
+        """Whether there is a lower or an upper censoring limit. Censored times do not count."""
         return self.lower is not None or self.upper is not None
 
     @property
@@ -90,11 +108,12 @@ class Sample(ByRow):
 
     @property
     def seen(self) -> Array:
-        """`event`, which without censored times is true in every row."""
+        """Whether each row's event was seen. Without `event`, it is true in every row."""
         return np.broadcast_to(True, len(self.y)) if self.event is None else self.event
 
     @property
     def uncensored(self) -> Array:
+        """Which rows have an exactly known response: inside its limits, with any event seen."""
         return self.inside(self.y) & self.seen
 
     def inside(self, fitted: Array, rows: Any = slice(None)) -> Array:
@@ -102,42 +121,43 @@ class Sample(ByRow):
         lower, upper = self.limits
         return (fitted > lower[rows]) & (fitted < upper[rows])
 
-    def only_terms(self, kept: Array) -> Self:
-        if kept.all():
+    def only_terms(self, mask: Array) -> Self:
+        """Keep only the terms in a mask (p,). A dropped term also leaves the instruments."""
+        if mask.all():
             return self
-        rows = replace(self, basis=self.basis.only(kept), smooths=self.smooths.only(kept))
-        dropped = np.compress(~kept, self.basis.terms)
+        rows = replace(self, basis=self.basis.only(mask), smooths=self.smooths.only(mask))
+        dropped = np.compress(~mask, self.basis.terms)
         return rows.only_instruments(~np.isin(self.instrument_names, dropped))
 
-    def only_instruments(self, kept: Array) -> Self:
+    def only_instruments(self, mask: Array) -> Self:
+        """Keep only the instruments in a mask (q,)."""
         if self.instruments is None:
             return self
-        names = tuple(np.compress(kept, self.instrument_names).tolist())
-        return replace(self, instruments=self.instruments[kept], instrument_names=names)
+        names = tuple(np.compress(mask, self.instrument_names).tolist())
+        return replace(self, instruments=self.instruments[mask], instrument_names=names)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Data(Sample):
-    """Build one with `validate` or `read_frame`."""
+    """The rows of a table as they were observed. `validate` and `read_frame` build them."""
 
     raw: Array | None = by_row(default=None)  # The column that a formula transformed into y.
-    membership: Any = by_row(default=None)  # Each row's groups, from the formula's `GroupKind`.
+    membership: Any = by_row(default=None)  # Each row's groups, for random or fixed effects.
 
     def normalised(self) -> Data:
-        """With weights whose mean over observations is one."""
+        """Rescale the weights, so that their mean over the observations is one."""
         return replace(self, weights=self.weights * (self.frequency.sum() / self.weights.sum()))
 
     def recounted(self, counts: Array) -> Data:
-        """With so many observations in each row. Those with none are left out."""
-        basis = replace(
-            self.basis, frequency=None if self.basis.frequency is None else 1.0 * counts
-        )
+        """Give the rows new frequencies, as in a bootstrap, and leave out those with none."""
+        frequency = None if self.basis.frequency is None else 1.0 * counts
+        basis = replace(self.basis, frequency=frequency)
         rows = replace(self, basis=basis, weights=self.weights * counts / self.frequency)
         rows = rows.take(np.flatnonzero(counts)).normalised()
         return replace(rows, dependence=rows.dependence.renumbered())
 
     def one_row_each(self) -> Data:
-        """With counted rows written out."""
+        """Repeat each row as often as its frequency, so that every observation has its own row."""
         if self.basis.frequency is None:
             return self
         require_room(int(self.frequency.sum()), len(self.basis.terms))
@@ -151,6 +171,10 @@ def canonical_order(rows: Sample) -> Array:
     return np.lexsort((rows.basis.Z.sum(axis=0).round(12), rows.y))
 
 
-def sides(rows: Sample) -> Array:
-    """Where each response lies: 0 at its y, 1 somewhere above it, and -1 below. Shape (n,)."""
-    return np.select([(rows.y <= rows.limits[0]) & rows.seen, ~rows.uncensored], [-1.0, 1.0], 0.0)
+def censoring_directions(rows: Sample) -> Array:
+    """The direction of each row's censoring. Shape (n,).
+
+    It is 0 if the true response is y, 1 if it lies somewhere above y, and -1 if it lies below.
+    """
+    is_left_censored = (rows.y <= rows.limits[0]) & rows.seen
+    return np.select([is_left_censored, ~rows.uncensored], [-1.0, 1.0], 0.0)

@@ -1,4 +1,10 @@
-"""Picking the usable rows out of a table, and counting the rows that are left out."""
+"""Picks the usable rows out of a table, and counts the rows that are left out.
+
+A row is usable if it has a positive weight, and no missing value in any column that the formula or
+a per-row argument reads. The per-row arguments of a fit are `weights`, `frequency`, `lower`,
+`upper`, `event`, `cluster` and `time`. Each is a column's name or an array, and a censoring limit
+may also be a single number.
+"""
 
 from __future__ import annotations
 
@@ -18,15 +24,15 @@ from pymc_quantile.engine.data.design import LAG_TIME, LIMITS, ROW_EVENT, ROW_WE
 from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.data.sampling import WEIGHTS
 from pymc_quantile.engine.data.validation import (
-    DOUBLE,
-    SINGLE,
+    FLOAT32_ROUNDING,
+    FLOAT64_ROUNDING,
     BeyondLimit,
     as_events,
     as_limit,
     as_weights,
     checked_rows,
-    is_single,
-    snapped,
+    fits_float32,
+    snapped_to_limit,
 )
 from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.formula.response import Response
@@ -36,22 +42,27 @@ from pymc_quantile.engine.tables.table import Rows
 from pymc_quantile.engine.wording import listing
 
 
-class Tally(NamedTuple):
-    """What became of a table's rows."""
+class RowUsage(NamedTuple):
+    """How many of a table's rows were used, and how many were left out for each reason."""
 
     used: int
-    missing: int
-    weightless: int
-    gaps: Counter[str]  # How many rows each column lacks.
-    outside: int = 0  # A survey's subset.
+    missing: int  # Rows with a missing value.
+    weightless: int  # Complete rows with a weight or a frequency of zero.
+    gaps: Counter[str]  # The number of missing values in each column that has any.
+    outside: int = 0  # Rows outside a survey's subset.
 
     @classmethod
-    def merge(cls, parts: Sequence[Tally]) -> Tally:
-        *counts, gaps, _ = zip(*parts, strict=True)
-        used, missing, weightless = map(sum, counts)
-        return cls(used, missing, weightless, sum(gaps, Counter()))
+    def merge(cls, parts: Sequence[RowUsage]) -> RowUsage:
+        """Add up the counts of a Dask frame's partitions, which have no survey subset."""
+        return cls(
+            used=sum(part.used for part in parts),
+            missing=sum(part.missing for part in parts),
+            weightless=sum(part.weightless for part in parts),
+            gaps=sum((part.gaps for part in parts), Counter()),
+        )
 
     def require_rows(self) -> None:
+        """Raise, with the reason, if no row is usable."""
         if self.used:
             return
         if self.weightless:
@@ -64,18 +75,22 @@ class Tally(NamedTuple):
 
     @property
     def heavy_loss(self) -> str | None:
-        """A sentence on the columns that each cost over half of the rows."""
+        """A sentence that names the columns missing in over half of the rows, if there are any."""
         total = self.used + self.missing + self.weightless
-        if not (sparse := [name for name, count in self.gaps.items() if count > total / 2]):
+        mostly_missing = [name for name, count in self.gaps.items() if count > total / 2]
+        if not mostly_missing:
             return None
         return (
-            f"Over half of the rows have no value in {listing(sparse)}, which leaves "
+            f"Over half of the rows have no value in {listing(mostly_missing)}, which leaves "
             f"{self.used:,} of {total:,}."
         )
 
     @contextmanager
-    def blamed(self) -> Iterator[None]:
-        """Adds any heavy loss of rows to an error, which may well follow from it."""
+    def noting_missing_values(self) -> Iterator[None]:
+        """A context that adds a note on mostly missing columns to any `ValueError` raised in it.
+
+        An error such as having too few rows may well be caused by the rows that were dropped.
+        """
         try:
             yield
         except ValueError as error:
@@ -85,127 +100,164 @@ class Tally(NamedTuple):
 
 
 class Reader(NamedTuple):
-    """Picks the usable rows out of a table, or out of a part of one."""
+    """Picks the usable rows out of a table, or out of one partition of a Dask frame."""
 
     formula: Formula
-    arguments: Mapping[str, Any]  # Those given for each row: lower, weights and so on.
-    missing: str
+    arguments: Mapping[str, Any]  # The per-row arguments that were given, such as `weights`.
+    missing: str  # Whether to "drop" the rows with missing values, or to "raise" an error.
 
     @classmethod
     def of(
         cls, formula: Formula, arguments: Mapping[str, Any], missing: str, collinear: str
     ) -> Reader:
+        """Check a fit's options `missing` and `collinear`, and collect its per-row arguments."""
         if collinear not in ("drop", "raise"):
             raise ValueError(f'collinear must be "raise" or "drop", not {collinear!r}.')
         if missing not in ("drop", "raise"):
             raise ValueError(f'missing must be "drop" or "raise", not {missing!r}.')
         arguments = {**arguments, **cluster_arguments(arguments.get("cluster"))}
         given = {key: value for key, value in arguments.items() if value is not None}
-        numbered = {k: str(v) for k, v in given.items() if k not in LIMITS and type(v) is int}
-        return cls(replace(formula, drops=collinear == "drop"), given | numbered, missing)
+        # An integer names a column, as in a frame made from an array, unless it is a limit.
+        integer_names = {
+            key: str(value)
+            for key, value in given.items()
+            if key not in LIMITS and type(value) is int
+        }
+        return cls(replace(formula, drops=collinear == "drop"), given | integer_names, missing)
 
     @property
     def clusters(self) -> dict[str, str]:
-        """The name of each way's column, by its argument."""
-        return {key: self._name(key) for key in DEPENDENCE[:2] if key in self.arguments}
+        """The name of the column behind `cluster` and behind `second_cluster`, where given."""
+        keys = "cluster", "second_cluster"
+        return {key: self._column_name(key) for key in keys if key in self.arguments}
 
     @property
     def lag_time(self) -> Any:
-        """The times that the lags follow, or None for the order of the rows."""
+        """The times that order the rows for lags, or None to use the rows' own order."""
         return self.arguments.get(LAG_TIME, self.arguments.get("time"))
 
     def given(self, **arguments: Any) -> Reader:
-        """With these arguments for each row too."""
+        """A copy of this reader with further per-row arguments."""
         return self._replace(arguments={**self.arguments, **arguments})
 
-    def with_unit(self, data: Any) -> Reader:
-        """With the groups within which lags stay in this table."""
-        given = (self.arguments[key] for key in self.clusters)
-        groups = [*self.formula.group_columns, *(g if isinstance(g, str) else None for g in given)]
-        unit = self.formula.lags().unit_in(data, groups, self.lag_time)
+    def with_lag_unit(self, data: Any) -> Reader:
+        """A copy of this reader whose formula knows the panel unit within which lags are taken.
+
+        The unit is chosen from the table's columns of groups and of clusters.
+        """
+        clusters = (self.arguments[key] for key in self.clusters)
+        cluster_columns = [cluster if isinstance(cluster, str) else None for cluster in clusters]
+        candidates = [*self.formula.group_columns, *cluster_columns]
+        unit = self.formula.lags().unit_in(data, candidates, self.lag_time)
         return self._replace(formula=replace(self.formula, lag_unit=unit))
 
-    def usable(self, frame: pd.DataFrame, within: Array | None = None) -> Usable:
-        """The one mask that the formula's columns and the per-row arguments share.
+    def usable(self, frame: pd.DataFrame, within: Array | None = None) -> UsableRows:
+        """Select the rows that are complete and have a positive weight.
 
-        What rows lack does not count unless they are `within` any subset.
+        One mask serves the formula's columns and the per-row arguments alike. `within` marks a
+        survey's subset: the rows outside it are left out, and their missing values do not count.
         """
-        given = {
+        per_row = {
             key: table.per_row(frame, value, key)
             for key, value in self.arguments.items()
             if key not in LIMITS or isinstance(value, str) or np.ndim(value)
         }
-        variables, extras = Rows.of(frame, self.formula.columns), Rows(given, len(frame))
+        argument_columns = Rows(per_row, len(frame))
+        variables = Rows.of(frame, self.formula.columns)
         labels = Rows.of(frame, self.formula.group_columns)
+        if within is None:
+            within = np.ones(len(frame), bool)
+
         gaps = variables.gaps() | labels.gaps()
-        gaps |= {self._name(key): gap for key, gap in extras.gaps().items()}
-        within = np.ones(len(frame), bool) if within is None else within
-        gaps = {name: own for name, gap in gaps.items() if (own := gap & within).any()}
+        gaps |= {self._column_name(key): gap for key, gap in argument_columns.gaps().items()}
+        gaps = {name: gap & within for name, gap in gaps.items() if (gap & within).any()}
         used = ~np.any([*gaps.values(), ~within], axis=0)
-        complete, total = int(np.count_nonzero(used)), int(np.count_nonzero(within))
+        complete = int(np.count_nonzero(used))
+        total = int(np.count_nonzero(within))
         if gaps and self.missing == "raise":
             raise ValueError(
                 f"{total - complete} rows have missing values, in {listing(gaps)}. "
                 'Fill them, or pass missing="drop".'
             )
-        weights = [as_weights(given[key][used], key, complete) for key in WEIGHTS if key in given]
+
+        weights = [
+            as_weights(per_row[key][used], key, complete) for key in WEIGHTS if key in per_row
+        ]
         if weights:
             used[used] = np.all(weights, axis=0)
+
         variables = variables.where(used)
-        arguments = {**self.arguments, **extras.where(used).columns}
-        counts = Counter({name: int(gap.sum()) for name, gap in gaps.items()})
-        tally = Tally(variables.size, total - complete, complete - variables.size, counts)
-        tally = tally._replace(outside=len(frame) - total)
-        return Usable(variables, labels.where(used), arguments, used, tally)
+        arguments = {**self.arguments, **argument_columns.where(used).columns}
+        row_counts = RowUsage(
+            used=variables.size,
+            missing=total - complete,
+            weightless=complete - variables.size,
+            gaps=Counter({name: int(gap.sum()) for name, gap in gaps.items()}),
+            outside=len(frame) - total,
+        )
+        return UsableRows(variables, labels.where(used), arguments, used, row_counts)
 
-    def sample(self, usable: Usable, size: int = SAMPLE_ROWS) -> Rows:
-        """Some of the rows, with any weights and events, and limits unless those are one number."""
+    def sample(self, usable: UsableRows, size: int = SAMPLE_ROWS) -> Rows:
+        """A reproducible sample of the usable rows, with their weights, events and limits."""
         count = usable.variables.size
-        chosen = fixed_rng(count).choice(count, min(size, count), False, shuffle=False)
-        return self.whole(usable).take(np.sort(chosen))
+        chosen = fixed_rng(count).choice(count, min(size, count), replace=False, shuffle=False)
+        return self.all_rows(usable).take(np.sort(chosen))
 
-    def whole(self, usable: Usable) -> Rows:
-        """The same for all of them."""
+    def all_rows(self, usable: UsableRows) -> Rows:
+        """The formula's columns in every usable row, with any weights, events and limits.
+
+        A censoring limit that is a single number gets no column.
+        """
         count = usable.variables.size
-        limits = {
-            self._name(key): as_limit(usable.arguments[key], key, count)
+        arguments = usable.arguments
+        columns = {
+            self._column_name(key): as_limit(arguments[key], key, count)
             for key in LIMITS
-            if np.ndim(usable.arguments.get(key, 0))
+            if np.ndim(arguments.get(key, 0))
         }
-        if weights := [as_floats(usable.arguments[k], k) for k in WEIGHTS if k in usable.arguments]:
-            limits[ROW_WEIGHT] = np.prod(weights, axis=0)
-        if "event" in usable.arguments:
-            limits[ROW_EVENT] = as_events(usable.arguments["event"], count)
-        return Rows(limits | usable.variables.columns, count)
+        weights = [as_floats(arguments[key], key) for key in WEIGHTS if key in arguments]
+        if weights:
+            columns[ROW_WEIGHT] = np.prod(weights, axis=0)
+        if "event" in arguments:
+            columns[ROW_EVENT] = as_events(arguments["event"], count)
+        return Rows(columns | usable.variables.columns, count)
 
-    def _name(self, key: str) -> str:
-        """Of the column that an argument names; or for an array, such as "upper="."""
+    def _column_name(self, key: str) -> str:
+        """The name of an argument's column. An array gets a name such as "upper="."""
         given = self.arguments[key]
         return given if isinstance(given, str) else f"{key}="
 
 
-class Usable(NamedTuple):
+class UsableRows(NamedTuple):
     """The rows of a table that are complete and have a positive weight."""
 
-    variables: Rows
-    labels: Rows  # Of the formula's groups.
-    arguments: dict[str, Any]  # Their values in these rows.
-    mask: Array
-    tally: Tally
+    variables: Rows  # The columns that the formula's terms and response read.
+    labels: Rows  # The columns that label the formula's groups.
+    arguments: dict[str, Any]  # The values of the per-row arguments in these rows.
+    mask: Array  # Which rows of the whole table these are.
+    row_usage: RowUsage
 
     @property
     def counts(self) -> Array:
+        """How many observations each row stands for."""
         return as_floats(self.arguments.get("frequency", np.ones(self.labels.size)), "frequency")
 
     def support(self, formula: Formula) -> Support:
+        """The counts and the groups of these rows, which limit how flexible a smooth can be."""
         codes = tuple(grouping.codes(self.labels) for grouping in formula.groupings)
-        return Support(
-            self.counts, codes, tuple(compress(codes, (g.absorbed for g in formula.groupings)))
-        )
+        is_fixed_effect = (grouping.absorbed for grouping in formula.groupings)
+        return Support(self.counts, codes, absorbed=tuple(compress(codes, is_fixed_effect)))
 
     def checked(self, formula: Formula, X: Array, y: Array) -> Data:
-        """These rows, without their clusters, once a fitted formula has given X and y."""
-        options = {k: v for k, v in self.arguments.items() if k not in (*DEPENDENCE, LAG_TIME)}
+        """Validate these rows, given the X and y that a fitted formula made of them.
+
+        The result has no clusters or periods yet, since those need the whole table.
+        """
+        options = {
+            key: value
+            for key, value in self.arguments.items()
+            if key not in (*DEPENDENCE, LAG_TIME)
+        }
         response = Response(formula, self.variables)
         if response.column is None:
             return checked_rows(X, y, formula.terms, **options)
@@ -217,10 +269,12 @@ class Usable(NamedTuple):
             )
         raw = response.raw
         limits = {key: as_limit(options[key], key, len(y)) for key in LIMITS if key in options}
-        # The raw value's rounding error passes through the transform.
+        # A censored response may miss its limit by the raw value's rounding error, after that error
+        # has passed through the transform.
         for limit in limits.values():
-            nudged = response.transform(raw * (1 + (SINGLE if is_single(raw) else DOUBLE)))
-            y = snapped(y, limit, np.abs(nudged - y))
+            rounding = FLOAT32_ROUNDING if fits_float32(raw) else FLOAT64_ROUNDING
+            nudged = response.transform(raw * (1 + rounding))
+            y = snapped_to_limit(y, limit, np.abs(nudged - y))
         try:
             return replace(checked_rows(X, y, formula.terms, **options), raw=raw)
         except BeyondLimit as error:

@@ -1,7 +1,12 @@
-"""The units of a table that a fit takes as independent, and tables drawn from them."""
+"""Bootstrap resampling of a table, by the units that its fit treats as independent.
+
+The units are single rows, clusters, groups that have effects, or blocks of consecutive periods.
+Blocks are drawn by the circular block bootstrap. In shapes, n counts rows.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -14,27 +19,31 @@ from pymc_quantile.engine.data.dependence import Dependence
 from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.tables.labels import lies_within, outermost
 
-ROWS, BLOCKS = "rows", "blocks of time"
-DECLARED = {"cluster": "clusters", "second_cluster": "second clusters", "period": BLOCKS}
+# Messages call the kinds of unit by these names.
+ROWS = "rows"
+BLOCKS = "blocks of time"
+NAME_OF_DEPENDENCE = {"cluster": "clusters", "second_cluster": "second clusters", "period": BLOCKS}
 
 
 class IndependentUnits(NamedTuple):
-    """What a bootstrap draws: rows, clusters, groups or blocks of time."""
+    """A table, divided into the units that a bootstrap draws: rows, clusters, groups or blocks."""
 
     rows: Data
-    name: str
-    codes: Array  # (n,): each row's unit, or for blocks its period
+    name: str  # What messages call the units.
+    codes: Array  # (n,): the number of each row's unit, or for blocks of time that of its period
 
     @classmethod
     def of(cls, rows: Data, groups: Mapping[str, Array]) -> IndependentUnits:
-        """The coarsest of the declared clusters and periods, and of these other `groups` of rows.
+        """Choose the coarsest among the rows' clusters, their periods and some other `groups`.
 
-        `groups` has codes (n,), under the name that a message would give them.
+        `groups` maps the name that a message would use to each row's group (n,). Raises if two of
+        the groupings cross, so that neither is nested in the other.
         """
-        ways = {DECLARED[key]: codes for key, codes in rows.dependence.named.items()}
-        ways |= groups
-        names = outermost(ways)
-        if BLOCKS in ways and BLOCKS not in names:  # Near periods are tied, whatever their groups.
+        groupings = {NAME_OF_DEPENDENCE[key]: codes for key, codes in rows.dependence.named.items()}
+        groupings |= groups
+        names = outermost(groupings)
+        # Neighbouring periods are correlated even if they lie in different groups.
+        if BLOCKS in groupings and BLOCKS not in names:
             names.append(BLOCKS)
         if len(names) > 1:
             raise ValueError(
@@ -44,42 +53,67 @@ class IndependentUnits(NamedTuple):
             )
         if not names:
             return cls(rows, ROWS, np.arange(len(rows.y)))
-        return cls(rows, names[0], pd.factorize(ways[names[0]], sort=names[0] == BLOCKS)[0])
+        (name,) = names
+        return cls(rows, name, pd.factorize(groupings[name], sort=name == BLOCKS)[0])
 
     @property
     def number(self) -> int:
-        """Blocks are as many as the waves by which the intervals measure dependence."""
+        """How many units there are.
+
+        A series has as many blocks as the cosine waves from which its standard errors are
+        estimated.
+        """
         if self.name == BLOCKS:
             return self.rows.dependence.cosines
         return int(self.rows.frequency.sum() if self.name == ROWS else self.codes.max() + 1)
 
     def resampled(self, rng: np.random.Generator) -> tuple[Data, Array]:
-        """As many units, with replacement; and the position that each of their rows had."""
-        rows, sizes = self.rows, np.bincount(self.codes)
+        """Draw one bootstrap table. Also returns the original position of each of its rows."""
+        rows = self.rows
         if self.name == ROWS and rows.basis.frequency is not None:
             counts = rng.multinomial(self.number, rows.frequency / self.number)
             return rows.recounted(counts), np.flatnonzero(counts)
-        if self.name == BLOCKS:  # The series is joined end to end, so all periods are as likely.
-            starts = rng.integers(len(sizes), size=(self.number, 1))
-            units = (starts + np.arange(-(-len(sizes) // self.number))).flat[: len(sizes)] % len(
-                sizes
-            )
+
+        sizes = np.bincount(self.codes)
+        if self.name == BLOCKS:
+            units = self._periods_in_random_blocks(len(sizes), rng)
         else:
             units = rng.integers(len(sizes), size=len(sizes))
 
-        copy = np.repeat(np.arange(len(units)), sizes[units])
+        # With the rows sorted by unit, each draw copies one run of consecutive rows. Its offset is
+        # the distance from the end of its run in the new table to that in the sorted one.
+        draw_of_row = np.repeat(np.arange(len(units)), sizes[units])
         offsets = np.cumsum(sizes)[units] - np.cumsum(sizes[units])
-        drawn = np.argsort(self.codes, kind="stable")[np.arange(len(copy)) + offsets[copy]]
-        return self._relabelled(drawn, copy).normalised(), drawn
+        positions = np.argsort(self.codes, kind="stable")[
+            np.arange(len(draw_of_row)) + offsets[draw_of_row]
+        ]
+        return self._relabelled(positions, draw_of_row).normalised(), positions
 
-    def _relabelled(self, drawn: Array, copy: Array) -> Data:
-        """Whatever lies within a unit is new in each `copy` of it."""
+    def _periods_in_random_blocks(self, period_count: int, rng: np.random.Generator) -> Array:
+        """Draw blocks of consecutive periods, with `period_count` periods in all.
 
-        def new(codes: Array) -> Array:
-            apart = copy * (codes.max() + 1) * lies_within(codes, self.codes)
-            return pd.factorize(apart + codes[drawn], sort=True)[0]
+        A block wraps around from the last period to the first, so every period is equally likely.
+        """
+        starts = rng.integers(period_count, size=(self.number, 1))
+        block_length = math.ceil(period_count / self.number)
+        periods = (starts + np.arange(block_length)).flat[:period_count]
+        return periods % period_count
+
+    def _relabelled(self, positions: Array, draw_of_row: Array) -> Data:
+        """The rows at these positions, with new labels for their clusters, periods and groups.
+
+        A unit that is drawn twice must count as two. So any grouping that is nested in the units
+        gets different labels in each draw.
+        """
+
+        def relabel(codes: Array) -> Array:
+            is_nested = lies_within(codes, self.codes)
+            offset = draw_of_row * (codes.max() + 1) if is_nested else 0
+            return pd.factorize(offset + codes[positions], sort=True)[0]
 
         rows = self.rows
-        dependence = Dependence(**{key: new(codes) for key, codes in rows.dependence.named.items()})
-        membership = rows.membership and rows.membership.resampled(drawn, new)
-        return replace(rows.take(drawn), membership=membership, dependence=dependence)
+        dependence = Dependence(
+            **{key: relabel(codes) for key, codes in rows.dependence.named.items()}
+        )
+        membership = rows.membership and rows.membership.resampled(positions, relabel)
+        return replace(rows.take(positions), membership=membership, dependence=dependence)

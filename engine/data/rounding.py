@@ -1,4 +1,11 @@
-"""A rounded response: the scale on which it was rounded, and the noise that undoes that."""
+"""A rounded response: the scale on which it was rounded, and the noise that undoes the rounding.
+
+Quantile regression assumes a continuous response. A rounded one is made continuous by jittering,
+which spreads each value uniformly over the interval that rounds to it (Machado and Santos Silva,
+2005). The quantiles of the result are mid-quantiles.
+
+A formula may transform the response, as `np.log(y)` does. The "raw" scale is that of y itself.
+"""
 
 from __future__ import annotations
 
@@ -12,25 +19,36 @@ from pymc_quantile.engine.data.observed import Data, canonical_order
 from pymc_quantile.engine.formula.response import Response
 from pymc_quantile.engine.loss import spread, thinned
 
-ON_GRID = 0.9  # The share of values that makes a response a rounded one.
-GRID_SLACK = 0.01  # In steps.
+MIN_SHARE_ON_GRID = 0.9  # A response counts as rounded if more than this share lies on a grid.
+GRID_TOLERANCE = 0.01  # A value lies on a grid if it is within this many steps of a grid point.
 
 
 class Rounding(NamedTuple):
-    """The unit to which a response was rounded: on the formula's scale, or before its transform."""
+    """The unit to which a response was rounded, and the scale on which that happened."""
 
     unit: float
+    # The formula's response, if it transforms a rounded column. It is None if the rounding is on
+    # the formula's own scale.
     before: Response | None = None
 
     @classmethod
     def of(cls, response: Response, unit: float) -> Rounding:
-        """On the scale where the values are whole numbers of units apart."""
+        """Decide whether a unit applies to the raw response or to the transformed one.
+
+        It applies on the scale where the values are whole numbers of units apart.
+        """
         if response.column is None:
             return cls(unit)
-        raw, transformed = (steps_apart(v, unit) for v in (response.raw, response.values))
-        too_coarse = spread(response.values) < unit < spread(response.raw)
-        on_raw = raw == 1 or (not transformed and (raw > 0 or too_coarse))
-        return cls(unit, response if on_raw else None)
+        raw_steps = steps_apart(response.raw, unit)
+        transformed_steps = steps_apart(response.values, unit)
+        only_suits_raw = spread(response.values) < unit < spread(response.raw)
+        if raw_steps == 1:
+            is_on_raw_scale = True
+        elif transformed_steps:
+            is_on_raw_scale = False
+        else:
+            is_on_raw_scale = raw_steps > 0 or only_suits_raw
+        return cls(unit, response if is_on_raw_scale else None)
 
     def __str__(self) -> str:
         subject = f"{self.before.column} " if self.before else ""
@@ -38,27 +56,32 @@ class Rounding(NamedTuple):
 
 
 class Grid(NamedTuple):
-    """Evenly spaced values, of which `origin` is one."""
+    """The evenly spaced points `origin + k * step`, for every whole number k."""
 
     origin: float
     step: float
 
     @classmethod
     def of(cls, values: Array) -> Grid | None:
-        """The grid on which these values repeat, if there is one."""
+        """The grid to which some values seem to be rounded, or None if there is none.
+
+        The values must repeat, and nearly all of them must lie on the grid.
+        """
         values = thinned(values)
         distinct, counts = np.unique(values, return_counts=True)
         if not 1 < len(distinct) < len(values) / 2:
             return None
         grid = cls(distinct[counts.argmax()], float(np.median(np.diff(distinct))))
-        return grid if grid.holds(values).mean() > ON_GRID else None
+        return grid if grid.holds(values).mean() > MIN_SHARE_ON_GRID else None
 
     def steps(self, values: Array) -> Array:
+        """How many steps each value lies from the origin."""
         return (values - self.origin) / self.step
 
     def holds(self, values: Array) -> Array:
+        """Which values lie on the grid."""
         steps = self.steps(values)
-        return np.abs(steps - steps.round()) < GRID_SLACK
+        return np.abs(steps - steps.round()) < GRID_TOLERANCE
 
     def halfway(self, values: Array) -> Array:
         """The middle of the interval between grid points in which each value lies."""
@@ -66,20 +89,23 @@ class Grid(NamedTuple):
 
 
 def steps_apart(values: Array, unit: float) -> int:
-    """The most units that divide every gap between values; zero if they are off that grid."""
+    """The greatest common divisor of the gaps between some values, counted in units.
+
+    It is zero if the values do not lie on a grid whose step is `unit`.
+    """
     distinct, counts = np.unique(values, return_counts=True)
     grid = Grid(distinct[counts.argmax()], unit)
     steps = grid.steps(distinct)[grid.holds(distinct)]
-    if len(steps) <= ON_GRID * len(distinct) or np.abs(steps).max() > 1e12:
+    if len(steps) <= MIN_SHARE_ON_GRID * len(distinct) or np.abs(steps).max() > 1e12:
         return 0
     return int(np.gcd.reduce(steps.round().astype(np.int64)))
 
 
 def jitter(rows: Data, rounding: Rounding, place: tuple[int, ...] | None = None) -> Data:
-    """Spread each rounded response evenly over its interval (Machado and Santos Silva, 2005).
+    """Spread each rounded response uniformly over its interval (Machado and Santos Silva, 2005).
 
-    The noise is a function of the data alone, or of their `place` in a larger table, so a
-    template is one fixed model. Censored rows stay at their limit.
+    The noise is seeded by the data alone, so the same table always gives the same model. For a
+    block of a larger table, it is seeded by the block's `place`. Censored rows stay at their limit.
     """
     rows = rows.one_row_each()  # Each observation needs its own noise.
     noise = np.empty(len(rows.y))
@@ -99,7 +125,12 @@ def jitter(rows: Data, rounding: Rounding, place: tuple[int, ...] | None = None)
 
 
 def _moved_raw(rows: Data, response: Response, noise: Array) -> Array:
-    """Where a transform ends, as a square root does at zero, the noise goes the other way."""
+    """Add noise to the raw response, and transform the result to the formula's scale.
+
+    Where that leaves the transform's domain, as below zero for a square root, the noise is
+    subtracted instead.
+    """
     assert rows.raw is not None
-    forward, back = (response.transform(rows.raw + sign * noise) for sign in (1, -1))
-    return np.select([np.isfinite(forward), np.isfinite(back)], [forward, back], rows.y)
+    added = response.transform(rows.raw + noise)
+    subtracted = response.transform(rows.raw - noise)
+    return np.select([np.isfinite(added), np.isfinite(subtracted)], [added, subtracted], rows.y)

@@ -1,7 +1,8 @@
-"""Which rows of a table count, with what weights, and with what dependence.
+"""The sampling design: which rows of a table count, with what weights, and with what dependence.
 
-A fit learns this once, from its arguments. Every later question that takes a table asks the same
-object, so no answer can forget a subset, a weight or a cluster.
+A fit learns its design once, from arguments such as `weights=` and `cluster=`. Every later question
+that takes a table asks the same object, so no answer can forget a subset, a weight or a cluster. In
+shapes, n counts the rows of that table.
 """
 
 from __future__ import annotations
@@ -18,23 +19,25 @@ from pymc_quantile.engine.data.dependence import DEPENDENCE, Dependence
 from pymc_quantile.engine.data.validation import as_weights
 from pymc_quantile.engine.tables import labels, table
 
-WEIGHTS = ("weights", "frequency")
+WEIGHTS = ("weights", "frequency")  # These arguments of a fit give sampling weights and counts.
 
 
 @dataclass(frozen=True)
 class SamplingDesign:
-    """The design of a table that is no survey: any weights, counts, clusters and times.
+    """Which columns of a table hold its weights, counts, clusters and times.
 
-    `sources` maps each such argument of the fit to the name of its column. The value is None if
-    the argument was an array, which says nothing of other rows. Clusters may be the combinations
-    of several columns, whose names are then a tuple.
+    `sources` maps each such argument of the fit to the name of its column. The value is None if the
+    argument was an array, which says nothing of other tables. If clusters are the combinations of
+    several columns, the value is a tuple of their names.
+
+    The design of a complex survey is a subclass, which can also restrict the rows to a subset.
     """
 
     sources: Mapping[str, Any]
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> SamplingDesign:
-        """From all of a fit's arguments for each row, with None in place of an array."""
+        """The design that a fit's per-row arguments describe. An array must be given as None."""
         return cls({key: arguments[key] for key in (*WEIGHTS, *DEPENDENCE) if key in arguments})
 
     @property
@@ -44,11 +47,15 @@ class SamplingDesign:
 
     @property
     def has_sampling_weights(self) -> bool:
-        """Whether a weight stands for one observation, however large it is. A count does not."""
+        """Whether the rows have sampling weights, as opposed to none or to frequencies alone.
+
+        A row with a sampling weight is still one observation, however large its weight is.
+        """
         return "weights" in self.sources
 
     @property
     def is_dependent(self) -> bool:
+        """Whether the rows are clustered, or are ordered in time."""
         return any(key in self.sources for key in DEPENDENCE)
 
     def names_of(self, key: str) -> tuple[str, ...]:
@@ -68,10 +75,13 @@ class SamplingDesign:
         return np.ones(len(frame), bool)
 
     def require_population(self, frame: pd.DataFrame) -> None:
-        """Raise unless a table says all that is needed to average over its rows."""
+        """Raise unless a table has what is needed to average over its rows.
+
+        Any table does here. The design of a survey may require more.
+        """
 
     def require_weights(self, frame: pd.DataFrame) -> None:
-        """Raise if the fitted rows were weighted, and a table's cannot be weighted likewise."""
+        """Raise if the fitted rows were weighted, and this table lacks the column of weights."""
         for key in self.lacking_weights(frame):
             ones = ", with ones if the rows count alike" if key in WEIGHTS else ""
             raise ValueError(
@@ -84,9 +94,10 @@ class SamplingDesign:
         return [key for key in WEIGHTS if key in self.sources and not self.is_in(frame, key)]
 
     def weights(self, frame: pd.DataFrame) -> Array:
-        """Sampling weights times counts, from such of their columns as a table has. Shape (n,).
+        """Each row's sampling weight times its frequency. Shape (n,).
 
-        A row that is no member, or whose weight is missing, has a weight of zero.
+        A column that the table lacks counts as ones. A row gets a weight of zero if its weight is
+        missing, or if it lies outside the population that the fit describes.
         """
         weights = self.members(frame).astype(float)
         for key in WEIGHTS:
@@ -103,35 +114,39 @@ class SamplingDesign:
     def dependence(
         self, frame: pd.DataFrame, used: Array, in_order: bool = False
     ) -> tuple[Dependence, bool]:
-        """That of a table's `used` rows, and whether it has every way that the fit had.
+        """The clusters and periods of a table's `used` rows, and whether it has all the fit had.
 
-        A way is left out if the table lacks its column, or if all the rows are alike in it. Rows
-        that are `in_order` need no column of times.
+        A clustering or a time is left out if the table lacks its column, or if it is the same in
+        every used row. Rows that are `in_order` of time need no column of times.
         """
-        ways = {}
+        codes_by_argument = {}
         for key in DEPENDENCE:
             if self.is_in(frame, key):
-                ways[key] = self._codes(frame, key, used)
+                codes_by_argument[key] = self._codes(frame, key, used)
             elif key == "time" and key in self.sources and in_order:
-                ways[key] = np.arange(used.sum())
-        measured = {key: codes for key, codes in ways.items() if codes.any()}
-        is_whole = all(key in measured for key in DEPENDENCE if key in self.sources)
-        clusters = (measured[key] for key in DEPENDENCE[:2] if key in measured)
-        first, second = next(clusters, None), next(clusters, None)
-        return Dependence(first, second, measured.get("time")), is_whole
+                codes_by_argument[key] = np.arange(used.sum())
+        varying = {key: codes for key, codes in codes_by_argument.items() if codes.any()}
+        is_complete = all(key in varying for key in DEPENDENCE if key in self.sources)
+
+        # If only the second clustering is left, it takes the place of the first.
+        clusters = (varying[key] for key in ("cluster", "second_cluster") if key in varying)
+        first = next(clusters, None)
+        second = next(clusters, None)
+        return Dependence(first, second, varying.get("time")), is_complete
 
     def _remedy(self, key: str) -> str:
-        """How a table that lacks one argument can come to have it."""
+        """Advice, for an error message, on how to supply an argument that a table lacks."""
         if name := self.sources[key]:
             return f"Add the column {name!r}"
         return f"Refit with {key} as a column's name, and give this table that column"
 
     def _weights_in(self, frame: pd.DataFrame, key: str) -> Array:
+        """The table's column for `weights` or `frequency`, with zero where it is missing."""
         values = pd.Series(table.column(frame, self.sources[key])).fillna(0)
         return as_weights(values, key, len(frame))
 
     def _codes(self, frame: pd.DataFrame, key: str, used: Array) -> Array:
-        """A number from zero for the cluster or the period of each used row."""
+        """The number, from zero, of each used row's cluster or period."""
         columns = [table.column(frame, name)[used] for name in self.names_of(key)]
         if key == "time":
             return table.periods(columns[0]).clip(0)

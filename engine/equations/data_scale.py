@@ -1,7 +1,8 @@
 """A bound on the standard error of a fitted value, for a category of very few rows.
 
-Where under one row is expected beyond the quantile, no row lies near the fit. A sandwich then finds
-a density of almost zero, and an error hundreds of times the spread of the response.
+Where less than one of a category's rows is expected beyond the quantile, no row lies near the fit.
+The sandwich covariance then finds a density of almost zero, and a standard error hundreds of times
+the spread of the response. This module caps that error at half the range of the residuals.
 """
 
 import numpy as np
@@ -10,33 +11,39 @@ from pymc_quantile.engine.arrays import Array, norms
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import times, triangular_root
 
-HIGH_LEVERAGE = 0.05  # That of a category of 20 rows.
+# Only rows of more leverage than this are checked. It is the leverage in a category of 20 rows.
+HIGH_LEVERAGE = 0.05
 
 
 def high_leverage_rows(equations: Equations) -> Array:
-    """Those of the overview that have so much leverage."""
+    """The positions of the rows of high leverage among `equations.overview`, its typical rows."""
     return np.flatnonzero(equations.overview.basis.length**2 > HIGH_LEVERAGE)
 
 
 def bounded_by_data(equations: Equations, to_levels: Array, root: Array, least: float) -> Array:
-    """`root`, cut so that no row's standard error exceeds half the range of the residuals.
+    """Shrink a covariance's `root` until no fitted value's standard error exceeds the cap.
 
-    The error of the flattened gamma is `to_levels @ root` times standard normals. No row's is cut
-    below `least` times what an identity `root` would give it.
+    `to_levels @ root` times standard normals is the error in gamma, the coefficients of all levels
+    in the orthonormal basis. No standard error is cut below `least` times the value that it would
+    have if `root` were the identity.
     """
-    rows, high = equations.overview, high_leverage_rows(equations)
-    if not high.size:
+    rows = equations.overview
+    high_leverage = high_leverage_rows(equations)
+    if not high_leverage.size:
         return root
-    for fit, to_level in zip(
-        equations.solutions.classical, np.split(to_levels, len(equations.tau)), strict=True
-    ):
-        Z = rows.basis.Z[:, high]
-        Z = Z.T[rows.inside(fit @ Z, high)]
-        errors = norms(times(triangular_root(times(to_level, root)).T, Z.T))
-        forms = Z[errors > (half := np.ptp(rows.residuals(fit)) / 2)] @ to_level
-        allowed = np.maximum(half, least * norms(forms.T))
+    level_maps = np.split(to_levels, len(equations.tau))
+    for fit, to_level in zip(equations.solutions.classical, level_maps, strict=True):
+        Z = rows.basis.Z[:, high_leverage]
+        checked_rows = Z.T[rows.inside(fit @ Z, high_leverage)]
+        level_root = triangular_root(times(to_level, root))
+        standard_errors = norms(times(level_root.T, checked_rows.T))
+        half_range = np.ptp(rows.residuals(fit)) / 2
+        forms = checked_rows[standard_errors > half_range] @ to_level
+        allowed = np.maximum(half_range, least * norms(forms.T))
+        # Each cut shrinks the root along one direction, and may already bring other rows in bounds.
         for k in np.flatnonzero(allowed > 0):
-            se = np.linalg.norm(direction := forms[k] @ root)
+            direction = forms[k] @ root
+            se = np.linalg.norm(direction)
             if se > allowed[k]:
                 root = root - (1 - allowed[k] / se) * np.outer(root @ direction, direction) / se**2
     return root

@@ -1,4 +1,8 @@
-"""The one form in which rows reach likelihoods and adjustments."""
+"""The estimating equations: the one form in which the data reach likelihoods and adjustments.
+
+In shapes, n counts rows, p terms and L quantile levels. `gamma` holds the coefficients beta in an
+orthonormal basis of the design.
+"""
 
 from __future__ import annotations
 
@@ -22,19 +26,25 @@ from pymc_quantile.engine.threads import THREADED_SIZE, over_rows
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Equations(Sample):
-    """At each level, `sum of w x (tau - jump 1{y < x'beta}) = 0`, over rows inside their limits.
+    """Rows of data, with the quantile levels tau at which they are to be fitted.
 
-    A feature sets y, the weights or the jumps, so that this finds the quantile which is wanted.
+    At each level, beta solves `sum of w x (tau - jump 1{y < x'beta}) = 0`, where the sum is over
+    the rows that are fitted inside their censoring limits. In plain quantile regression the jump is
+    one. Other methods change y, the weights w or the jumps, so that the solution is the quantile
+    that they want.
     """
 
     tau: Array
-    score_jump: Array | None = by_row(default=None)  # (L, n), unless it is one throughout
-    last_seen: Array | None = by_row(default=None)  # y as it was, if censored times were moved.
+    # This holds the jumps, of shape (L, n), or is None if they are all one.
+    score_jump: Array | None = by_row(default=None)
+    # If censored times were moved in y, this holds the response as it was recorded.
+    last_seen: Array | None = by_row(default=None)
 
     @classmethod
-    def of(cls, rows: Sample, tau: Array, **own: Any) -> Self:
-        """Those of plain quantile regression."""
-        return cls(**{f.name: getattr(rows, f.name) for f in fields(Sample)}, tau=tau, **own)
+    def of(cls, rows: Sample, tau: Array, **other_fields: Any) -> Self:
+        """The equations for some rows: those of plain quantile regression, by default."""
+        of_sample = {field.name: getattr(rows, field.name) for field in fields(Sample)}
+        return cls(**of_sample, tau=tau, **other_fields)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -54,26 +64,33 @@ class Equations(Sample):
 
     @property
     def threaded(self) -> bool:
-        """Whether it is large enough for each level to be worth a thread."""
+        """Whether the design is large enough for each level to be worth a thread."""
         return self.basis.X.size > THREADED_SIZE
 
     @property
     def pinned(self) -> bool:
-        """Whether rows count so often that under one for each term lies within an SD of the fit.
+        """Whether frequency weights are so large that the posterior is pinned to a few rows.
 
-        The posterior is then a cone at the unpenalised fit, which a smooth's own pilot would miss.
+        That happens when fewer than p distinct rows lie within a posterior SD of the fit. The log
+        posterior is then a cone with its tip at the unpenalised fit, which the normal approximation
+        that chose a smooth's penalty would miss.
         """
-        count, terms = self.frequency.sum(), self.shape[1]
-        return bool(count > 10 * len(self.y) and len(self.y) ** 2 < terms * count)
+        observations = self.frequency.sum()
+        rows = len(self.y)
+        terms = self.shape[1]
+        return bool(observations > 10 * rows and rows**2 < terms * observations)
 
     @property
     def has_penalised_fit(self) -> bool:
-        """Whether that stands for the classical one. Censoring may give several minima."""
+        """Whether the smooths have a penalised fit that can take the place of the classical one.
+
+        It cannot under censoring, where the loss may have several minima, or if the fit is pinned.
+        """
         return self.smooths.median is not None and bool(self.uncensored.all()) and not self.pinned
 
     @property
     def overview(self) -> Equations:
-        """Rows that are typical of the table, for checks of its design."""
+        """Rows that are typical of the table, for checks of its design. Here they are all rows."""
         return self
 
     @cached_property
@@ -85,54 +102,68 @@ class Equations(Sample):
         return rounding_error(self.y)
 
     def weights_at(self, level: int) -> Array:
-        """Shape (n,)."""
+        """The rows' weights at the level in this position. Shape (n,)."""
         return self.weights[level % len(self.weights)]
 
     def jump_at(self, level: int | slice = slice(None), rows: Any = slice(None)) -> Any:
-        """The last argument of `psi`."""
+        """The jumps of the equations at some levels and rows, or the number 1 if all are one."""
         return 1 if self.score_jump is None else self.score_jump[level, rows]
 
     def select(self, levels: Sequence[int]) -> Self:
-        """The same rows at some of the levels."""
-        weights = self.weights if len(self.weights) == 1 else self.weights[list(levels)]
-        jump = None if self.score_jump is None else self.score_jump[list(levels)]
-        tau, smooths = self.tau[list(levels)], self.smooths.select(levels)
-        return replace(self, tau=tau, weights=weights, smooths=smooths, score_jump=jump)
+        """The equations at some of the levels, which are given by position."""
+        positions = list(levels)
+        return replace(
+            self,
+            tau=self.tau[positions],
+            weights=self.weights if len(self.weights) == 1 else self.weights[positions],
+            smooths=self.smooths.select(levels),
+            score_jump=None if self.score_jump is None else self.score_jump[positions],
+        )
 
     def shifted(self, offset: Array) -> Self:
-        """With (n,) added to the response and to its limits."""
-        moved = {key: getattr(self, key) for key in ("y", "lower", "upper")}
-        return replace(self, **{key: v + offset for key, v in moved.items() if v is not None})
+        """The equations with `offset` (n,) added to the response and to its censoring limits."""
+        return replace(
+            self,
+            y=self.y + offset,
+            lower=None if self.lower is None else self.lower + offset,
+            upper=None if self.upper is None else self.upper + offset,
+        )
 
     def residuals(self, gamma: Array) -> Array:
-        """Residuals on the observed scale, with rounding errors set to zero. (p,) -> (n,)."""
-        result, (lower, upper) = np.empty(len(self.y)), self.limits
-        Z, least = self.basis.Z, self._rounding_error
+        """The response less the fit, which is first clipped to any limits. (p,) -> (n,).
+
+        A residual that is no larger than rounding error is set to zero.
+        """
+        result = np.empty(len(self.y))
+        lower, upper = self.limits
+        Z = self.basis.Z
+        negligible = self._rounding_error
 
         def fill(rows: slice) -> None:
             fitted = gamma @ Z[:, rows]
             observed = fitted.clip(lower[rows], upper[rows]) if self.censored else fitted
             residual = np.subtract(self.y[rows], observed, out=result[rows])
-            residual[np.abs(residual) <= least] = 0
+            residual[np.abs(residual) <= negligible] = 0
 
         over_rows(fill, len(result))
         return result
 
     def losses(self, gamma: Array) -> Array:
         """Each level's weighted check loss. (L, p) -> (L,)."""
-        each = (
-            check_loss(self.residuals(fit), self.tau[j], self.jump_at(j))
+        totals = [
+            check_loss(self.residuals(fit), self.tau[j], self.jump_at(j)) @ self.weights_at(j)
             for j, fit in enumerate(gamma)
-        )
-        return np.array([loss @ self.weights_at(j) for j, loss in enumerate(each)])
+        ]
+        return np.array(totals)
 
 
 def from_arrays(X: Any, y: Any, quantiles: Any, **per_row: Any) -> Equations:
-    """The arguments are those of `validate`."""
+    """Check a user's arrays and make equations of them. `per_row` may hold weights or limits."""
     return Equations.of(tau=as_levels(quantiles), rows=validate(X, y, **per_row))
 
 
 def clustered(rows: Equations, labels: Any) -> Equations:
-    """With the argument `cluster=` in place of any clusters that they had."""
-    ways = Dependence.of(len(rows.y), **cluster_arguments(labels), time=rows.dependence.period)
-    return replace(rows, dependence=ways)
+    """The equations with new clusters, whose `labels` are as a user gives them in `cluster=`."""
+    clusters = cluster_arguments(labels)
+    dependence = Dependence.of(len(rows.y), **clusters, time=rows.dependence.period)
+    return replace(rows, dependence=dependence)

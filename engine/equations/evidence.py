@@ -1,4 +1,9 @@
-"""The strengths of penalties that make the data likeliest, under a normal likelihood.
+"""Choose the strengths of ridge penalties by maximising the marginal likelihood, or evidence.
+
+The p coefficients b have the normal log likelihood `pull @ b - b @ information @ b / 2`. Each of K
+blocks of them, such as the columns of one smooth, has the penalty `lam * |b|^2 / 2`. The mask
+`blocks` (K, p) marks their members. The evidence is greatest where `lam * |b|^2` equals the block's
+effective degrees of freedom (edf), and a fixed-point iteration finds that point.
 
 References
 ----------
@@ -19,34 +24,39 @@ from scipy.linalg.lapack import dtrtri
 
 from pymc_quantile.engine.arrays import Array
 
-# A prior on a curve's SD, in proportion to this power of it. Without one, a gentle bend is often
-# taken for a straight line, whose band is then too narrow.
+# The SD of a curve's coefficients has a prior in proportion to this power of it. Without that, a
+# gentle bend is often taken for a straight line, whose band is then too narrow.
 BEND = 0.6
-MOST_ROUNDS = 100
-SETTLED = 0.005  # A change in any block's degrees of freedom.
-RIDGE = 1e-13  # Keeps rounding error from making a precision singular.
-REACH = 1e10  # How far a penalty's `lam` may be from the information in its block.
+MAX_ROUNDS = 100
+# The iteration stops when no block's degrees of freedom change by this much.
+EDF_TOLERANCE = 0.005
+# This is added to a scaled precision's diagonal, so that rounding error cannot make it singular.
+RIDGE = 1e-13
+# A penalty stays within this factor of the weak one that the information in its block suggests.
+MAX_PENALTY_RATIO = 1e10
 
 
-class Shrunk(NamedTuple):
+class PenalisedPosterior(NamedTuple):
     """A normal posterior of p coefficients, with a penalty on each of K blocks of them."""
 
-    mean: Array
-    root: Array  # The covariance is root' root.
-    lam: Array  # (K,)
-    edf: Array  # (K,)
+    mean: Array  # (p,)
+    root: Array  # (p, p): the covariance is root' root
+    lam: Array  # (K,): the strength of each penalty
+    edf: Array  # (K,): the effective degrees of freedom of each block
 
     @classmethod
-    def at(cls, information: Array, pull: Array, blocks: Array, lam: Array) -> Shrunk:
-        """Under the log likelihood `pull @ b - b @ information @ b / 2`. `blocks` is (K, p)."""
+    def at(cls, information: Array, pull: Array, blocks: Array, lam: Array) -> PenalisedPosterior:
+        """The posterior for the penalties `lam`, and the log likelihood's information and pull."""
         penalty = lam @ blocks
+        # The precision is scaled to a unit diagonal while it is factorised and inverted.
         size = np.sqrt(np.diag(information) + penalty)
         precision = information * (1 / size)
         precision *= 1 / size[:, None]
         np.fill_diagonal(precision, 1 + RIDGE)
         root = dtrtri(np.linalg.cholesky(precision.T).T, overwrite_c=True)[0].T
         root *= 1 / size
-        edf = blocks @ (1 - penalty * np.einsum("ij,ij->j", root, root))
+        variances = np.einsum("ij,ij->j", root, root)
+        edf = blocks @ (1 - penalty * variances)
         return cls(root @ pull @ root, root, lam, edf.clip(0))
 
     @property
@@ -54,14 +64,15 @@ class Shrunk(NamedTuple):
         return self.root.T @ self.root
 
 
-def weak_lam(information: Array, blocks: Array) -> Array:
-    """A start from the rough side, since a search from the smooth one can stall there.
+def weak_penalties(information: Array, blocks: Array) -> Array:
+    """Weak penalties (K,) to start from, since a search that starts from strong ones can stall.
 
-    One far input gives a curve's broadest shape nearly all of the information, hence the median.
+    Each is a small share of the information in its block. It is also at most the median information
+    of a column, because one far input gives a curve's broadest column nearly all of the total.
     """
-    each = np.diag(information)
-    typical = [median(each[block > 0].tolist() or [0]) for block in blocks]
-    return np.minimum(1e-4 * blocks @ each, typical).clip(1e-300)
+    by_column = np.diag(information)
+    medians = [median(by_column[block > 0].tolist() or [0]) for block in blocks]
+    return np.minimum(1e-4 * blocks @ by_column, medians).clip(1e-300)
 
 
 def fellner_schall(
@@ -70,16 +81,22 @@ def fellner_schall(
     blocks: Array,
     lam: Array,
     bend: float = BEND,
-    rounds: int = MOST_ROUNDS,
-) -> Shrunk:
-    """From a first `lam`, toward `lam * |b|^2 = edf - bend` in each block."""
-    bend_of = bend * np.minimum(blocks.sum(axis=1) / 2, 1)
-    scale = weak_lam(information, blocks)
-    found = Shrunk.at(information, pull, blocks, lam)
+    rounds: int = MAX_ROUNDS,
+) -> PenalisedPosterior:
+    """Update the penalties from `lam` until `lam * |b|^2 = edf - bend` in each block.
+
+    Returns the posterior under the last penalties. A block of one column takes half of `bend`.
+    """
+    block_bend = bend * np.minimum(blocks.sum(axis=1) / 2, 1)
+    weak = weak_penalties(information, blocks)
+    posterior = PenalisedPosterior.at(information, pull, blocks, lam)
     for _ in range(rounds):
-        wanted = found.edf / (found.lam * (blocks @ found.mean**2) + bend_of).clip(1e-12)
-        lam = (found.lam * wanted.clip(0.05, 20)).clip(scale / REACH, scale * REACH)
-        before, found = found, Shrunk.at(information, pull, blocks, lam)
-        if np.abs(found.edf - before.edf).max(initial=0) < SETTLED:
+        previous_edf = posterior.edf
+        squared_norms = blocks @ posterior.mean**2
+        factor = posterior.edf / (posterior.lam * squared_norms + block_bend).clip(1e-12)
+        lam = posterior.lam * factor.clip(0.05, 20)
+        lam = lam.clip(weak / MAX_PENALTY_RATIO, weak * MAX_PENALTY_RATIO)
+        posterior = PenalisedPosterior.at(information, pull, blocks, lam)
+        if np.abs(posterior.edf - previous_edf).max(initial=0) < EDF_TOLERANCE:
             break
-    return found
+    return posterior

@@ -1,4 +1,12 @@
-"""One side of a formula, as a map from columns to a matrix."""
+"""One side of a formula, which turns the columns of a table into a numeric matrix.
+
+A side is a list of terms, such as the response or the predictors. A term is a product of factors,
+and a factor is one expression, such as `np.log(x)`. Fitting a side makes it remember its
+categories, centres and knots, so that new rows are encoded as the fitted ones were.
+
+A smooth term, such as `s(x)`, becomes one or more "curves". Each is a block of penalised columns at
+the end of the matrix. All the other terms are called linear.
+"""
 
 from __future__ import annotations
 
@@ -34,24 +42,32 @@ from pymc_quantile.engine.tables.table import Rows, is_text, stacked_rows
 from pymc_quantile.engine.threads import over_rows
 from pymc_quantile.engine.wording import listing
 
-NUMBER_LIKE_LABELS = 50  # Text with more distinct numbers than this was hardly meant as categories.
-QUANTITY_LABELS = 20  # Nor was text with more distinct numbers in units, such as "2.5 kg".
-MOST_UNITS = 4  # With more, the letters after the numbers are parts of names or codes.
-APART = "\0"  # Tells a column named 1 from the intercept, while formulaic lays out the matrix.
-CURVE_ROUNDING = 1e-6  # A curve's columns have no units, and one far input costs them many digits.
+# A column of text with more distinct numbers or dates than this was hardly meant as categories.
+MAX_NUMBER_LIKE_LABELS = 50
+# Text with more distinct quantities than this, such as "2.5 kg", was hardly meant as categories.
+MAX_QUANTITY_LABELS = 20
+# With more distinct units than this, the letters after the numbers are parts of names or codes.
+MAX_DISTINCT_UNITS = 4
+# While formulaic lays out the matrix, this prefix tells a column named "1" from the intercept.
+NUMERIC_NAME_PREFIX = "\0"
+# A curve's columns must be reproduced to this absolute tolerance. They have no units, and a single
+# outlying input costs them many digits.
+CURVE_TOLERANCE = 1e-6
+# This matches text that looks like a number, a date or a time, in any punctuation.
+NUMBER_LIKE = r"\W*\d[\d\W]*((e\W?|T)\d[\d\W]*Z?)?"
 
 
 class Memory(NamedTuple):
-    """What a side learned from the fitted rows. It is plain data, so a file can hold it."""
+    """What a side learned from the fitted rows. It is plain data, so it can be saved to a file."""
 
-    names: tuple[str, ...]  # Of the matrix's columns.
-    transforms: State  # Centres, scales, knots and statistics.
-    categories: dict[str, list[Any]]  # By expression.
+    names: tuple[str, ...]  # The names of the matrix's columns.
+    transforms: State  # The centres, scales, knots and statistics, by the text of each call.
+    categories: dict[str, list[Any]]  # The categories of each factor, by the factor's text.
     curves: tuple[Any, ...] = ()  # A `PenalisedBlock` for each curve. Their columns come last.
 
 
 class SmoothsOfKind(NamedTuple):
-    """The smooths of one kind on a side, in some rows."""
+    """The smooth terms of one kind on a side, with their arguments in some rows."""
 
     kind: SmoothKind
     arguments: dict[str, Any]  # The value of each call, by its text.
@@ -59,11 +75,13 @@ class SmoothsOfKind(NamedTuple):
 
 
 class Side(NamedTuple):
-    """The response or the predictors."""
+    """A list of terms that becomes one matrix, such as the response or the predictors."""
 
     terms: tuple[Term, ...]
     memory: Memory = Memory((), {}, {})
-    probe: tuple[Rows, Array] | None = None  # A few fitted rows, and their encoding.
+    # A few of the fitted rows, and their rows of the matrix. They are encoded again with any new
+    # rows, to detect a term whose values depend on the other rows.
+    probe: tuple[Rows, Array] | None = None
 
     @property
     def factors(self) -> list[Expression]:
@@ -71,8 +89,9 @@ class Side(NamedTuple):
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """Those that it reads, with each lag as a column of its own."""
-        return tuple(dict.fromkeys(name for f in self.factors for name in f.columns.values()))
+        """The columns that the side reads, with each lag as a column of its own."""
+        names = (name for factor in self.factors for name in factor.columns.values())
+        return tuple(dict.fromkeys(names))
 
     @property
     def smooths(self) -> list[Expression]:
@@ -85,198 +104,263 @@ class Side(NamedTuple):
         return self._replace(terms=tuple(terms))
 
     def fit(self, rows: Rows, scope: Scope, support: Support | None = None) -> tuple[Array, Side]:
-        """The matrix, and this side with what it learned from the rows."""
+        """Learn from some rows. Returns their matrix, and a copy of this side that remembers."""
         state = deepcopy(self.memory.transforms)
-        values = {}
+        linear_values = {}
         widths = {}
-        smooths = {}
-        telling = [np.linspace(0, rows.size - 1, 3).astype(int)]
+        smooth_arguments = {}
+        # The probe has the first, middle and last row, and the extremes of any unknown code.
+        probe_positions = [np.linspace(0, rows.size - 1, 3).astype(int)]
         for factor in self.factors:
             evaluation = Evaluation(factor, rows, scope, state, learning=True)
             if factor.is_smooth:
-                smooths[factor.text] = _arguments(evaluation)
-                found = smooths[factor.text].points
+                smooth_arguments[factor.text] = _smooth_call_value(evaluation)
+                values = smooth_arguments[factor.text].points
             else:
-                values[factor.text] = found = _values(evaluation)
-                widths[factor.text] = _width(factor, found, scope.drops)
+                values = _factor_values(evaluation)
+                linear_values[factor.text] = values
+                widths[factor.text] = _width(factor, values, scope.drops)
                 require_room(rows.size, sum(widths.values()) - len(widths), scope.levels)
             if evaluation.opaque:
                 inputs = rows.select(factor.columns.values()).columns.values()
-                telling.append(extreme_rows([*inputs, *as_matrix(found).T]))
+                probe_positions.append(extreme_rows([*inputs, *as_matrix(values).T]))
         self.linear._require_room(widths, rows.size, scope.levels)
 
-        X, names, categories = self.linear._matrix(values, rows.size)
-        if smooths:
+        X, names, categories = self.linear._matrix(linear_values, rows.size)
+        if smooth_arguments:
+            # The curves are learned beside the linear columns, so those must be finite first.
             for name, column in zip(names, X.T, strict=True):
                 require_finite(column, f"The term {name!r}")
         curves: list[Any] = []
-        for kind, arguments, _ in self.smooths_by_kind(smooths):
+        for kind, arguments, _ in self.smooths_by_kind(smooth_arguments):
             learned = kind.learn(arguments, X, support or Support(np.ones(rows.size)), scope.levels)
-            names = _distinct(names + tuple(name for curve in learned for name in curve.columns))
+            curve_names = tuple(name for curve in learned for name in curve.columns)
+            names = _checked_distinct(names + curve_names)
             X = kind.encode(learned, arguments, X)
             curves += learned
+
         memory = Memory(names, state, categories, tuple(curves))
-        some = np.concatenate(telling)
-        probe = rows.select(self.columns).take(some), X[some]
+        positions = np.concatenate(probe_positions)
+        probe = rows.select(self.columns).take(positions), X[positions]
         return X, Side(self.terms, memory, probe)
 
     def smooth_arguments(self, rows: Rows, scope: Scope) -> dict[str, Any]:
-        """What each smooth is given in these rows, by its text."""
+        """The arguments of each smooth term, evaluated in these rows, by the term's text."""
         state = deepcopy(self.memory.transforms)
-        return {f.text: _arguments(Evaluation(f, rows, scope, state)) for f in self.smooths}
+        return {
+            smooth.text: _smooth_call_value(Evaluation(smooth, rows, scope, state))
+            for smooth in self.smooths
+        }
 
     def smooths_by_kind(self, arguments: Mapping[str, Any]) -> Iterator[SmoothsOfKind]:
-        """The smooths' `arguments` and curves, divided among their kinds."""
+        """Group the smooth terms' `arguments`, and their curves, by the kind of smooth."""
         kinds = {factor.text: factor.smooth_kind for factor in self.factors if factor.smooth_kind}
         for kind in dict.fromkeys(kinds.values()):
-            of_kind = {text: given for text, given in arguments.items() if kinds[text] is kind}
+            of_kind = {text: value for text, value in arguments.items() if kinds[text] is kind}
             curves = [curve for curve in self.memory.curves if curve.smooth in of_kind]
             yield SmoothsOfKind(kind, of_kind, curves)
 
     def seen(self, rows: Rows, scope: Scope) -> Array:
-        """Which rows have no category but those that were fitted."""
-        state, seen = deepcopy(self.memory.transforms), np.ones(rows.size, bool)
+        """A mask of the rows that have only categories that the fit saw."""
+        state = deepcopy(self.memory.transforms)
+        seen = np.ones(rows.size, bool)
         for factor in self.linear.factors:
-            if (known := self.memory.categories.get(factor.text)) is not None:
-                values = _values(Evaluation(factor, rows, scope, state))
+            known = self.memory.categories.get(factor.text)
+            if known is not None:
+                values = _factor_values(Evaluation(factor, rows, scope, state))
                 seen &= pd.Series(as_matrix(values)[:, 0]).isin(known).to_numpy()
         for kind, arguments, curves in self.smooths_by_kind(self.smooth_arguments(rows, scope)):
             seen &= kind.seen(curves, arguments)
         return seen
 
     def encode(self, rows: Rows, scope: Scope) -> Array:
-        """The matrix for new rows. Fitted ones ride along, and must come out as they did."""
-        known, expected = self.probe or (rows.take(np.empty(0, int)), None)
+        """The matrix for new rows.
+
+        Unless every factor is a simple column, the fitted rows of the probe are encoded together
+        with the new ones. If they no longer come out as they did, some term depends on the other
+        rows, and an error is raised.
+        """
         rows = rows.select(self.columns)
         if self.probe is None or all(factor.is_plain for factor in self.factors):
-            expected = None
-        else:
-            rows = stacked_rows([known, rows])
-        state, linear = deepcopy(self.memory.transforms), self.linear
-        evaluations = (Evaluation(factor, rows, scope, state) for factor in linear.factors)
-        values = {each.expression.text: self._new_values(each) for each in evaluations}
-        X = of_linear = linear._matrix(values, rows.size)[0]
+            return self._encoded(rows, scope)[0]
+
+        probe_rows, expected = self.probe
+        X, linear_width = self._encoded(stacked_rows([probe_rows, rows]), scope)
+        tolerance = np.where(np.arange(X.shape[1]) < linear_width, 1e-12, CURVE_TOLERANCE)
+        unchanged = np.isclose(X[: probe_rows.size], expected, rtol=1e-9, atol=tolerance).all(
+            axis=0
+        )
+        if not unchanged.all():
+            raise _row_dependence_error(np.array(self.memory.names)[~unchanged])
+        return X[probe_rows.size :]
+
+    def _encoded(self, rows: Rows, scope: Scope) -> tuple[Array, int]:
+        """The matrix for some rows by the fitted state, and the number of its linear columns."""
+        state = deepcopy(self.memory.transforms)
+        linear = self.linear
+        values = {
+            factor.text: self._new_values(Evaluation(factor, rows, scope, state))
+            for factor in linear.factors
+        }
+        X = linear._matrix(values, rows.size)[0]
+        linear_width = X.shape[1]
         for kind, arguments, curves in self.smooths_by_kind(self.smooth_arguments(rows, scope)):
             X = kind.encode(curves, arguments, X)
-        if expected is None:
-            return X
-        slack = np.where(np.arange(X.shape[1]) < of_linear.shape[1], 1e-12, CURVE_ROUNDING)
-        same = np.isclose(X[: known.size], expected, rtol=1e-9, atol=slack).all(axis=0)
-        if not same.all():
-            raise _no_memory(np.array(self.memory.names)[~same])
-        return X[known.size :]
+        return X, linear_width
 
     def _new_values(self, evaluation: Evaluation) -> Any:
-        factor, values = evaluation.expression, _values(evaluation)
+        """A factor's values in new rows.
+
+        Raises if they depend on the other rows, or if they include a category that the fit never
+        saw.
+        """
+        factor = evaluation.expression
+        values = _factor_values(evaluation)
 
         def compute(rows: Rows) -> Any:
-            return _values(replace(evaluation, rows=rows))
+            return _factor_values(replace(evaluation, rows=rows))
 
         inputs = evaluation.rows.select(factor.columns.values())
         if evaluation.opaque and reads_other_rows(compute, inputs, values):
-            raise _no_memory([factor.text])
-        if (known := self.memory.categories.get(factor.text)) is not None:
-            labels, seen = pd.unique(as_matrix(values)[:, 0]).tolist(), set(known)
-            if unseen := [label for label in labels if label not in seen]:
-                raise ValueError(
-                    f"{_subject(factor)} has categories that the fit never saw: "
-                    f"{listing(unseen)}. It knows {listing(known)}. For NaN in those rows, predict "
-                    'with unseen="nan".'
-                )
+            raise _row_dependence_error([factor.text])
+
+        known = self.memory.categories.get(factor.text)
+        if known is None:
+            return values
+        known_set = set(known)
+        labels = pd.unique(as_matrix(values)[:, 0]).tolist()
+        unseen = [label for label in labels if label not in known_set]
+        if unseen:
+            raise ValueError(
+                f"{_subject(factor)} has categories that the fit never saw: "
+                f"{listing(unseen)}. It knows {listing(known)}. For NaN in those rows, predict "
+                'with unseen="nan".'
+            )
         return values
 
     def _require_room(self, widths: Mapping[str, int], count: int, levels: int) -> None:
-        """Count the columns before any dummy or product is built."""
+        """Raise if the matrix would be too large, before any dummy or product is built.
+
+        `widths` has the number of columns of each factor, `count` is the number of rows, and
+        `levels` is the number of quantile levels.
+        """
         terms = [[widths[factor.text] for factor in expressions([term])] for term in self.terms]
-        full = [math.prod(term) for term in terms]
-        least = sum(math.prod(max(width - 1, 1) for width in term) for term in terms)
-        require_room(count, max([least, *full]), levels)
-        require_room(count, sum(full))
+        full_widths = [math.prod(term) for term in terms]
+        # At its narrowest, the matrix leaves out a reference category of every factor.
+        narrowest = sum(math.prod(max(width - 1, 1) for width in term) for term in terms)
+        require_room(count, max([narrowest, *full_widths]), levels)
+        require_room(count, sum(full_widths))
 
     def _matrix(
         self, values: Mapping[str, Any], count: int
     ) -> tuple[Array, tuple[str, ...], dict[str, list[Any]]]:
-        """The matrix, the names of its columns, and the categories of each factor."""
-        if all(_is_plain(term, values) for term in self.terms):  # Quicker without formulaic.
-            factors = [term[0] if isinstance(term[0], Expression) else None for term in self.terms]
-            names = tuple(f.text if f else "Intercept" for f in factors)
-            columns = [np.asarray(values[f.text]) if f else None for f in factors]
-            return _side_by_side(columns, count), _distinct(names), {}
+        """Lay out the linear terms in `count` rows, given the `values` of each factor.
 
-        terms = [[f if isinstance(f, str) else _key(f.text) for f in term] for term in self.terms]
-        by_key = {_key(text): of_factor for text, of_factor in values.items()}
-        known = {_key(text): labels for text, labels in self.memory.categories.items()}
-        with _explained(), nullcontext() if self.memory.names else _refusing_other_levels():
-            matrix = model_matrix(terms, by_key, known, count)
-        names = _distinct(tuple(name.replace(APART, "") for name in matrix.names))
+        Returns the matrix, the names of its columns, and the categories of each factor.
+        """
+        # With no dummies or interactions to build, it is quicker to do without formulaic.
+        if all(_is_intercept_or_floats(term, values) for term in self.terms):
+            factors = [term[0] if isinstance(term[0], Expression) else None for term in self.terms]
+            names = tuple(factor.text if factor else "Intercept" for factor in factors)
+            columns = [np.asarray(values[factor.text]) if factor else None for factor in factors]
+            return _side_by_side(columns, count), _checked_distinct(names), {}
+
+        terms = [
+            [factor if isinstance(factor, str) else _lookup_key(factor.text) for factor in term]
+            for term in self.terms
+        ]
+        values_by_key = {_lookup_key(text): value for text, value in values.items()}
+        known = {_lookup_key(text): labels for text, labels in self.memory.categories.items()}
+        is_fitted = bool(self.memory.names)
+        category_check = nullcontext() if is_fitted else _refusing_unlisted_categories()
+        with _rewording_errors(), category_check:
+            matrix = model_matrix(terms, values_by_key, known, count)
+
+        names = tuple(name.replace(NUMERIC_NAME_PREFIX, "") for name in matrix.names)
+        names = _checked_distinct(names)
         for name, dtype in zip(names, matrix.columns.dtypes, strict=True):
             if dtype.kind not in "fiub":
                 raise TypeError(f"The term {name!r} must hold numbers. For categories, use C().")
-        categories = {key.removeprefix(APART): labels for key, labels in matrix.categories.items()}
+        categories = {
+            key.removeprefix(NUMERIC_NAME_PREFIX): labels
+            for key, labels in matrix.categories.items()
+        }
         columns = [column.to_numpy() for _, column in matrix.columns.items()]
         return _side_by_side(columns, count), names, categories
 
 
-def _values(evaluation: Evaluation) -> Any:
-    """A factor's values. Infinite and undefined ones are reported later, by term."""
+def _factor_values(evaluation: Evaluation) -> Any:
+    """Evaluate a factor, and check that it gives one value, or one row of values, for each row.
+
+    Infinite and undefined values pass here, and are reported later with the name of their term.
+    """
     with np.errstate(all="ignore"):
         values = evaluation.result()
-    text, count = evaluation.expression.text, evaluation.rows.size
     inner = unwrapped(values)
-    if isinstance(inner, pd.Series | pd.DataFrame) and not isinstance(inner.index, pd.RangeIndex):
-        inner = None if inner.index.inferred_type != "integer" else inner  # Not by row.
-    try:
-        shape = np.shape(next(iter(inner.values())) if isinstance(inner, dict) else inner)
-    except (StopIteration, ValueError):
-        shape = ()
-    if shape[:1] != (count,) or len(shape) > 2:
-        raise ValueError(f"{text!r} must give one value for each row.")
-    if (
-        len(shape) == 1
-        and isinstance(inner, list | np.ndarray | pd.Categorical)
-        and inner is values
-    ):
+    shape = _shape_by_row(inner)
+    if shape[:1] != (evaluation.rows.size,) or len(shape) > 2:
+        raise ValueError(f"{evaluation.expression.text!r} must give one value for each row.")
+
+    is_bare_sequence = inner is values and isinstance(values, list | np.ndarray | pd.Categorical)
+    if is_bare_sequence and len(shape) == 1:
         values = pd.Series(values)
     if type(values) is pd.Series and pd.api.types.is_string_dtype(values.dtype):
         return values.astype(object)
     return values
 
 
-def _arguments(evaluation: Evaluation) -> Any:
+def _shape_by_row(values: Any) -> tuple[int, ...]:
+    """The shape of a factor's values, or () if they are not laid out by row.
+
+    A series that is indexed by labels, such as a mean for each group, is not laid out by row. For a
+    dict of columns, this is the shape of the first.
+    """
+    if isinstance(values, pd.Series | pd.DataFrame):
+        index = values.index
+        if not isinstance(index, pd.RangeIndex) and index.inferred_type != "integer":
+            return ()
+    try:
+        return np.shape(next(iter(values.values())) if isinstance(values, dict) else values)
+    except (StopIteration, ValueError):
+        return ()
+
+
+def _smooth_call_value(evaluation: Evaluation) -> Any:
+    """Evaluate the call of a smooth term, and check that it has an input point for each row."""
     with np.errstate(all="ignore"):
-        given = evaluation.result()
-    if len(given.points) != evaluation.rows.size:
+        arguments = evaluation.result()
+    if len(arguments.points) != evaluation.rows.size:
         raise ValueError(f"{evaluation.expression.text!r} must have one value for each row.")
-    return given
+    return arguments
 
 
 def _is_categorical(values: Any) -> bool:
+    """Whether a factor's values are categories: text, a categorical, or the result of `C()`."""
     if is_wrapped(values):
         return is_marked_categorical(values)
     return isinstance(values, pd.Series) and is_text(values)
 
 
 def _width(factor: Expression, values: Any, drops: bool) -> int:
-    """How many columns a factor has in full. Raises if it has too many categories, or one."""
+    """The number of columns of a factor, before any reference category is left out.
+
+    Raises if a categorical factor has missing values or too many categories. A single category is
+    an error too, unless the fit `drops` collinear terms.
+    """
     if not _is_categorical(values):
         return len(values) if isinstance(values, dict) else math.prod(np.shape(values)[1:])
     labels = pd.Series(unwrapped(values))
-    if gaps := labels.isna().sum():
-        raise ValueError(f"{factor.text!r} puts {gaps:,} rows in no category. Give each row one.")
+    missing = labels.isna().sum()
+    if missing:
+        raise ValueError(
+            f"{factor.text!r} puts {missing:,} rows in no category. Give each row one."
+        )
+
     distinct = pd.Series(labels.unique()).astype(object)
-    bare_text = factor.text in factor.columns.values() and labels.dtype == object
-    if bare_text:
+    is_text_column = factor.text in factor.columns.values() and labels.dtype == object
+    if is_text_column:
         _refuse_quantities(factor.text, distinct)
-    number_like = distinct.astype(str).str.fullmatch(r"\W*\d[\d\W]*((e\W?|T)\d[\d\W]*Z?)?").sum()
-    if len(distinct) > MAX_CATEGORIES or (bare_text and number_like > NUMBER_LIKE_LABELS):
-        advice = f"The limit is {MAX_CATEGORIES:,}."
-        if bare_text:
-            advice = (
-                "If it holds numbers or dates as text, convert it with pd.to_numeric or "
-                f"pd.to_datetime. For true categories write C({factor.text}); the limit is "
-                f"{MAX_CATEGORIES:,}."
-            )
-        raise ValueError(f"{_subject(factor)} would be {len(distinct):,} categories. {advice}")
+    _require_few_categories(factor, distinct, is_text_column)
     if len(distinct) == 1 and len(labels) > 1 and factor.columns and not drops:
         raise ValueError(
             f"{_subject(factor)} has the single category {distinct[0]!r}, so it is collinear "
@@ -285,10 +369,27 @@ def _width(factor: Expression, values: Any, drops: bool) -> int:
     return len(distinct)
 
 
+def _require_few_categories(factor: Expression, distinct: pd.Series, is_text_column: bool) -> None:
+    """Raise if a factor has too many categories, or is a column of numbers or dates as text."""
+    number_like = distinct.astype(str).str.fullmatch(NUMBER_LIKE).sum()
+    holds_numbers = is_text_column and number_like > MAX_NUMBER_LIKE_LABELS
+    if len(distinct) <= MAX_CATEGORIES and not holds_numbers:
+        return
+    advice = f"The limit is {MAX_CATEGORIES:,}."
+    if is_text_column:
+        advice = (
+            "If it holds numbers or dates as text, convert it with pd.to_numeric or "
+            f"pd.to_datetime. For true categories write C({factor.text}); the limit is "
+            f"{MAX_CATEGORIES:,}."
+        )
+    raise ValueError(f"{_subject(factor)} would be {len(distinct):,} categories. {advice}")
+
+
 def _refuse_quantities(name: str, distinct: pd.Series) -> None:
     """Raise if a column of text holds measurements with their units, and not categories."""
     units = units_of(distinct.astype(str))
-    if len(units) <= max(QUANTITY_LABELS, len(distinct) / 2) or len(set(units)) > MOST_UNITS:
+    has_many_quantities = len(units) > max(MAX_QUANTITY_LABELS, len(distinct) / 2)
+    if not has_many_quantities or len(set(units)) > MAX_DISTINCT_UNITS:
         return
     raise ValueError(
         f"The column {name!r} holds numbers in {listing(dict.fromkeys(units))} as text, which "
@@ -298,14 +399,15 @@ def _refuse_quantities(name: str, distinct: pd.Series) -> None:
 
 
 def _subject(factor: Expression) -> str:
+    """How a message names a factor: as a column if it is `g` or `C(g)`, or else by its text."""
     name = next(iter(factor.columns.values()), None)
-    simple = name is not None and re.fullmatch(
-        rf"(C\(`?)?{re.escape(name)}(`?[,)].*)?", factor.text
-    )
-    return f"The column {name!r}" if simple else f"The factor {factor.text!r}"
+    if name is not None and re.fullmatch(rf"(C\(`?)?{re.escape(name)}(`?[,)].*)?", factor.text):
+        return f"The column {name!r}"
+    return f"The factor {factor.text!r}"
 
 
-def _no_memory(terms: Any) -> ValueError:
+def _row_dependence_error(terms: Any) -> ValueError:
+    """The error for terms whose value in one row depends on the other rows."""
     return ValueError(
         f"The values of {listing(terms)} depend on the other rows of the data, so they would mean "
         "something else on new rows. Compute them as a column, or write the formula with "
@@ -313,7 +415,7 @@ def _no_memory(terms: Any) -> ValueError:
     )
 
 
-def _is_plain(term: Term, values: Mapping[str, Any]) -> bool:
+def _is_intercept_or_floats(term: Term, values: Mapping[str, Any]) -> bool:
     """Whether a term is the intercept, or one column of floats."""
     first = term[0]
     if len(term) > 1 or isinstance(first, str):
@@ -321,18 +423,21 @@ def _is_plain(term: Term, values: Mapping[str, Any]) -> bool:
     return type(values[first.text]) is pd.Series and values[first.text].dtype == float
 
 
-def _key(text: str) -> str:
-    return APART + text if re.fullmatch(r"[0-9.]+", text) else text
+def _lookup_key(text: str) -> str:
+    """The name by which formulaic looks up a factor. A name that reads as a number is prefixed."""
+    return NUMERIC_NAME_PREFIX + text if re.fullmatch(r"[0-9.]+", text) else text
 
 
-def _distinct(names: tuple[str, ...]) -> tuple[str, ...]:
-    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+def _checked_distinct(names: tuple[str, ...]) -> tuple[str, ...]:
+    """Return the names of a matrix's columns, or raise if two of them are equal."""
+    repeated = [name for name, count in Counter(names).items() if count > 1]
+    if repeated:
         raise ValueError(f"Two terms would have the name {repeated[0]!r}. Rename that column.")
     return names
 
 
 def _side_by_side(columns: list[Array | None], count: int) -> Array:
-    """A new matrix, stored by column. None stands for ones."""
+    """Copy columns of `count` rows into a new column-major matrix. None gives a column of ones."""
     X = np.empty((count, len(columns)), order="F")
 
     def fill(rows: slice) -> None:
@@ -344,19 +449,21 @@ def _side_by_side(columns: list[Array | None], count: int) -> Array:
 
 
 @contextmanager
-def _explained() -> Iterator[None]:
-    """Turn what goes wrong inside formulaic, as with an odd contrast, into our own error."""
+def _rewording_errors() -> Iterator[None]:
+    """Turn any error inside formulaic, as from an invalid contrast, into a short `ValueError`."""
     with np.errstate(all="ignore"):
         try:
             yield
         except Exception as error:
-            reason = str(error).split("\n")[0].replace(APART, "")
+            reason = str(error).split("\n")[0].replace(NUMERIC_NAME_PREFIX, "")
             raise ValueError(f"Cannot build the formula's terms. {reason}") from error
 
 
 @contextmanager
-def _refusing_other_levels() -> Iterator[None]:
-    """formulaic only warns of a category that the levels lack, and then gives it the baseline.
+def _refusing_unlisted_categories() -> Iterator[None]:
+    """Make it an error if the rows have a category that a factor's levels do not list.
+
+    formulaic only warns of such a category, and then encodes it as the reference category.
 
     New rows need no such filter, since their categories are checked first. That matters because
     Dask encodes them on many threads, which would leave one another's warning filters in place.

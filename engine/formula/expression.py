@@ -1,4 +1,9 @@
-"""The Python inside a formula, as a syntax tree that knows its columns. Nothing here runs it."""
+"""One Python expression in a formula, as a syntax tree whose names have been resolved.
+
+An expression is one factor of a term, such as `np.log(x)` in `np.log(x):g`. Each name in it is
+resolved to be a column of the table, a function or constant of the caller's, or a function that
+formulas know. Nothing in this module runs an expression.
+"""
 
 from __future__ import annotations
 
@@ -12,26 +17,32 @@ from typing import Any, NamedTuple
 from pymc_quantile.engine.formula.term_kinds import SmoothKind, Vocabulary
 from pymc_quantile.engine.formula.transforms import FUNCTIONS, MODULE_ATTRIBUTES, overrides
 
-QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
-PLAIN = ast.Name, ast.Load, ast.keyword, ast.Constant
+# This matches a string literal as group 1, or a name in backticks as group 2.
+STRING_OR_BACKTICKS = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
+# A call whose arguments are only names and constants has no other kinds of node than these.
+SIMPLE_NODES = ast.Name, ast.Load, ast.keyword, ast.Constant
 
 
 class Expression(NamedTuple):
-    """One factor of a term. In its tree a column is a `Name`, spelled as the user wrote it.
+    """One factor of a term, such as `np.log(x)`, with the columns and functions that it uses.
 
-    A lag is a column too. It is computed from the whole table, before any row is dropped.
+    In the tree, each column is an `ast.Name` that is spelled as the user wrote it. A call such as
+    `lag(y)` also counts as a column, since it is computed from the whole table before any row is
+    dropped.
     """
 
     text: str
     tree: ast.expr
-    columns: dict[str, str]  # By their spelling.
-    lags: dict[str, Expression]  # By the name of the column that each makes.
-    context: dict[str, Any]  # The caller's functions and constants that it names.
-    unit: tuple[ast.expr, ...] = ()  # Of a lag that was given one, and names none.
-    smooth_kind: SmoothKind | None = None  # If the whole factor is a call such as `s(x)`.
+    columns: dict[str, str]  # The name of each column, by its spelling in the tree.
+    lags: dict[str, Expression]  # The call behind each lag, by the name of the column it makes.
+    context: dict[str, Any]  # The caller's functions and constants that it uses, by name.
+    # For a lag that names no panel unit itself, the columns of the unit that it has been assigned.
+    unit: tuple[ast.expr, ...] = ()
+    smooth_kind: SmoothKind | None = None  # It is set if the factor is a smooth, such as `s(x)`.
 
     @classmethod
     def of_column(cls, name: str) -> Expression:
+        """The expression that is just one column of the table."""
         return cls(name, ast.Name("column", ast.Load()), {"column": name}, {}, {})
 
     @classmethod
@@ -42,6 +53,7 @@ class Expression(NamedTuple):
         namespace: Mapping[str, Any],
         vocabulary: Vocabulary,
     ) -> Expression:
+        """Parse code, and resolve its names against a table's header and the caller's names."""
         tree = _syntax_tree(code)
         factor = _Resolver(tree, header, namespace, vocabulary, finds_lags=True).expression()
         match factor.tree:
@@ -51,10 +63,11 @@ class Expression(NamedTuple):
 
     @property
     def sources(self) -> list[str]:
-        """The columns of the table that it reads, behind its lags too."""
-        names = self.columns.values()
-        behind = (self.lags[name].sources if name in self.lags else [name] for name in names)
-        return [source for sources in behind for source in sources]
+        """The columns of the table that the expression reads, including those behind its lags."""
+        sources = []
+        for name in self.columns.values():
+            sources += self.lags[name].sources if name in self.lags else [name]
+        return sources
 
     @property
     def is_smooth(self) -> bool:
@@ -62,29 +75,39 @@ class Expression(NamedTuple):
 
     @property
     def is_plain(self) -> bool:
-        """Whether it is a column, or a smooth of columns, and so cannot depend on other rows."""
+        """Whether the expression is just a column, or a smooth of untransformed columns.
+
+        The value of such an expression in one row cannot depend on the other rows.
+        """
         if self.smooth_kind is None:
             return self.text in self.columns.values()
-        parts = [*ast.walk(self.tree)][1:]
-        names = {part.id for part in parts if isinstance(part, ast.Name)}
-        is_known = names <= {*self.columns, self.smooth_kind.name}
-        return is_known and all(isinstance(part, PLAIN) for part in parts)
+        _call, *inner_nodes = ast.walk(self.tree)
+        names = {node.id for node in inner_nodes if isinstance(node, ast.Name)}
+        names_only_columns = names <= {*self.columns, self.smooth_kind.name}
+        return names_only_columns and all(isinstance(node, SIMPLE_NODES) for node in inner_nodes)
 
     def keyword_columns(self, keyword: str) -> list[str]:
-        """The column that its outermost call is given under this keyword, if it is a bare one."""
-        given = (word.value for word in getattr(self.tree, "keywords", ()) if word.arg == keyword)
-        names = (node.id for node in given if isinstance(node, ast.Name))
+        """The column that the outermost call passes under a keyword, as `g` in `s(x, by=g)`.
+
+        The list is empty if the keyword is absent, or if its value is not simply a column.
+        """
+        keywords = getattr(self.tree, "keywords", ())
+        values = (argument.value for argument in keywords if argument.arg == keyword)
+        names = (node.id for node in values if isinstance(node, ast.Name))
         return [self.columns[name] for name in names if name in self.columns]
 
     def columns_under(self, node: ast.AST) -> list[str]:
+        """The columns that are read within one node of the tree."""
         names = (part.id for part in ast.walk(node) if isinstance(part, ast.Name))
         return [self.columns[name] for name in names if name in self.columns]
 
     def calls(self, names: Collection[str]) -> list[ast.Call]:
-        """Its calls of these transforms, unless the caller has replaced them."""
-        ours = set(names) - set(self.context)
+        """The calls of the named transforms, except those that the caller has redefined."""
+        transforms = set(names) - set(self.context)
         calls = (node for node in ast.walk(self.tree) if isinstance(node, ast.Call))
-        return [call for call in calls if getattr(call.func, "id", None) in ours and call.args]
+        return [
+            call for call in calls if getattr(call.func, "id", None) in transforms and call.args
+        ]
 
 
 def called_name(node: ast.AST) -> str | None:
@@ -95,17 +118,21 @@ def called_name(node: ast.AST) -> str | None:
 
 
 def _syntax_tree(code: str) -> ast.expr:
-    """Names in backticks are no Python, so they are hidden from the parser and then put back."""
+    """Parse code in which a column's name may stand in backticks.
+
+    Backticks are not valid Python, so each such name is replaced by an alias while the code is
+    parsed.
+    """
     hidden: dict[str, str] = {}
 
     def hide(match: re.Match[str]) -> str:
-        if match[1]:
+        if match[1]:  # Backticks within a string literal are left alone.
             return match[1]
         alias = f"_in_backticks_{len(hidden)}"
         hidden[alias] = match[0]
         return f" {alias} "
 
-    tree = ast.parse(QUOTED.sub(hide, code).strip(), mode="eval").body
+    tree = ast.parse(STRING_OR_BACKTICKS.sub(hide, code).strip(), mode="eval").body
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
             node.id = hidden.get(node.id, node.id)
@@ -113,7 +140,11 @@ def _syntax_tree(code: str) -> ast.expr:
 
 
 class _Resolver(ast.NodeTransformer):
-    """Decides what each name means: a column, the caller's, or one of ours."""
+    """Walks a syntax tree, and decides what each name in it means.
+
+    A name is a column, a function or constant of the caller's, or a function that formulas know.
+    The results are recorded in `resolved`.
+    """
 
     def __init__(
         self,
@@ -127,27 +158,29 @@ class _Resolver(ast.NodeTransformer):
         self.namespace = namespace
         self.vocabulary = vocabulary
         self.lag_kind = vocabulary.lags if finds_lags else None
-        self.found = Expression(ast.unparse(tree), tree, {}, {}, {})
-        # Those of a lambda or a comprehension.
-        self.local = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
+        self.resolved = Expression(ast.unparse(tree), tree, {}, {}, {})
+        # Names that a lambda or a comprehension binds are not looked up at all.
+        self.bound_names = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
         names = (node for node in ast.walk(tree) if isinstance(node, ast.Name))
-        self.local |= {name.id for name in names if isinstance(name.ctx, ast.Store)}
+        self.bound_names |= {name.id for name in names if isinstance(name.ctx, ast.Store)}
 
     def expression(self) -> Expression:
-        return self.found._replace(tree=self.visit(self.found.tree))
+        """Resolve the whole tree, and return the finished expression."""
+        return self.resolved._replace(tree=self.visit(self.resolved.tree))
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
+        """Turn `Q("name")` or a lag into a column, or else resolve the parts of the call."""
         match node:
             case ast.Call(ast.Name("Q"), [ast.Constant(name)], []):
                 return self._column(ast.unparse(node), str(name))
         if self.lag_kind and self.lag_kind.is_lag(node):
             inner = _Resolver(node, self.header, self.namespace, self.vocabulary, finds_lags=False)
             lag = inner.expression()
-            self.found.lags[lag.text] = lag
-            self.found.context.update(lag.context)
+            self.resolved.lags[lag.text] = lag
+            self.resolved.context.update(lag.context)
             return self._column(lag.text, lag.text)
         if isinstance(node.func, ast.Name):
-            self._borrow(node.func.id, called=True)
+            self._take_from_caller(node.func.id, called=True)
         else:
             node.func = self.visit(node.func)
         node.args = [self.visit(argument) for argument in node.args]
@@ -155,37 +188,41 @@ class _Resolver(ast.NodeTransformer):
         return node
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.expr:
+        """Read a dotted name as a column if the table has one, such as R's `Sepal.Length`."""
         dotted = ast.unparse(node)
         if dotted in self.header and dotted.split(".")[0] not in self.header:
-            return self._column(dotted, dotted)  # Such as R's Sepal.Length.
+            return self._column(dotted, dotted)
         if getattr(node.value, "id", None) not in MODULE_ATTRIBUTES:
             node.value = self.visit(node.value)
         return node
 
     def visit_Name(self, node: ast.Name) -> ast.expr:
+        """Resolve a name that is not called. A column takes precedence over other meanings."""
         name = node.id
-        if name in self.local:
+        if name in self.bound_names:
             return node
         if name.startswith("`"):
             return self._column(name, name[1:-1])
         if name in self.header:
             return self._column(name, name)
         is_function = name in FUNCTIONS or hasattr(builtins, name)
-        if self._borrow(name, called=False) or is_function:
+        if self._take_from_caller(name, called=False) or is_function:
             return node
-        # Python has normalised the name, as from the micro sign to mu. Or else it is a mistake.
-        alike = (label for label in self.header if unicodedata.normalize("NFKC", label) == name)
-        return self._column(name, next(alike, name))
+        # Python normalises names, turning the micro sign into mu, so the header is searched for the
+        # original. If there is none, the missing column is reported when it is read.
+        originals = (label for label in self.header if unicodedata.normalize("NFKC", label) == name)
+        return self._column(name, next(originals, name))
 
     def _column(self, spelling: str, name: str) -> ast.Name:
-        self.found.columns[spelling] = name
+        """Record that a spelling refers to a column, and return the node that stands for it."""
+        self.resolved.columns[spelling] = name
         return ast.Name(spelling, ast.Load())
 
-    def _borrow(self, name: str, called: bool) -> bool:
-        """Take the caller's value of this name, if there is one that counts."""
+    def _take_from_caller(self, name: str, called: bool) -> bool:
+        """Record the caller's value of a name if the formula should use it, and say if so."""
         if name not in self.namespace:
             return False
         if not overrides(name, self.namespace[name], called, self.vocabulary.functions):
             return False
-        self.found.context[name] = self.namespace[name]
+        self.resolved.context[name] = self.namespace[name]
         return True

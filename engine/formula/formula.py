@@ -1,4 +1,14 @@
-"""A formula that encodes new rows as it did the fitted ones, and refuses those it cannot."""
+"""A model formula, which encodes new rows as it did the fitted ones, or refuses them.
+
+A formula is first parsed, which runs nothing. It is then fitted to complete rows, from which it
+learns its categories, knots and centres. A fitted formula gives X and y for any new rows.
+
+A "side" is a list of terms that becomes one matrix, such as the response or the predictors. A
+"factor" is one expression within a term, such as `np.log(x)` in `np.log(x):g`. A "grouping" is a
+term of random or fixed effects, such as `(1 | g)`. A smooth term is fitted as one or more "curves",
+each a block of penalised columns. Rows are "plain" once each column has been converted to floats,
+booleans, dates, text or categories.
+"""
 
 from __future__ import annotations
 
@@ -26,16 +36,20 @@ class Formula:
     vocabulary: Vocabulary  # The kinds of term that it was parsed with.
     response: Side
     predictors: Side
-    groupings: tuple[Any, ...]  # Its group effects, as the vocabulary's `GroupKind` read them.
+    groupings: tuple[Any, ...]  # The terms of random and fixed effects.
     sources: tuple[str, ...]  # The columns of the table that it reads, in the table's order.
-    suspects: tuple[Suspect, ...]
-    kinds: Mapping[str, Kind] = field(default_factory=dict)  # Of each column, once it is fitted.
-    trusted: bool = True  # Whether it may run more than known transforms.
-    levels: int = 0  # How many it will be fitted at, which bounds its width. Zero for no bound.
+    suspects: tuple[Suspect, ...]  # Operations on terms, such as x^2, that look like arithmetic.
+    kinds: Mapping[str, Kind] = field(default_factory=dict)  # The type of each fitted column.
+    trusted: bool = True  # Whether it may run code other than known transforms.
+    # The number of quantile levels to be fitted, which limits the number of columns. Zero sets no
+    # such limit.
+    levels: int = 0
     drops: bool = False  # Whether collinear terms will be dropped, instead of refused.
-    lag_unit: tuple[str, ...] = ()  # The columns within which a lag stays if it names none.
-    instruments: Side | None = None  # With the exogenous terms.
-    raised_k: Mapping[str, int] = field(default_factory=dict)  # For the default, by curve's name.
+    # The columns that identify a panel's unit. A lag that names no unit stays within this one.
+    lag_unit: tuple[str, ...] = ()
+    instruments: Side | None = None  # The instruments, including the exogenous terms.
+    # A basis size to use in place of the default, for each curve whose default proved too small.
+    raised_k: Mapping[str, int] = field(default_factory=dict)
 
     @classmethod
     def parse(
@@ -47,7 +61,11 @@ class Formula:
         vocabulary: Vocabulary,
         saved: bool = False,
     ) -> Formula:
-        """For a table with this header and `count` rows. Nothing is run yet."""
+        """Parse a formula for a table with this header and `count` rows. Nothing is run yet.
+
+        `namespace` holds the caller's functions and constants. A formula from a `saved` fit is
+        accepted even if its response is one that a new fit would refuse.
+        """
         if not isinstance(text, str):
             raise TypeError(f'formula must be text such as "y ~ x", not {type(text).__name__}.')
         parsed = parse(text, header, namespace, vocabulary, saved)
@@ -61,8 +79,9 @@ class Formula:
             suspects=parsed.suspects,
             instruments=Side(parsed.instruments) if parsed.instruments else None,
         )
+        # A variable of the caller's with a value for each row could not supply new rows.
         for name, value in formula.context.items():
-            if _length(value) == count is not None:
+            if _length(value) == count and count is not None:
                 raise ValueError(f"{name!r} is not a column of the data. Add it as one.")
         read = dict.fromkeys(name for factor in formula.factors for name in factor.sources)
         read |= dict.fromkeys(formula.group_columns)
@@ -71,21 +90,22 @@ class Formula:
 
     @property
     def terms(self) -> tuple[str, ...]:
+        """The names of the columns of X, once the formula is fitted."""
         return self.predictors.memory.names
 
     @property
     def curves(self) -> tuple[Any, ...]:
-        """The curves of its smooths. Each is a `PenalisedBlock`, of a class that its kind owns."""
+        """The curves of the smooth terms. Each is a `PenalisedBlock` of columns of X."""
         return self.predictors.memory.curves
 
     @property
     def fitted_curves(self) -> list[Any]:
-        """The curves that have columns. The other terms may span the whole of one."""
+        """The curves that have any columns. A curve has none if the other terms span it."""
         return [curve for curve in self.curves if curve.width]
 
     @property
     def linear_terms(self) -> tuple[str, ...]:
-        """The names of the columns that are no smooth's."""
+        """The names of the columns of X that belong to no smooth term."""
         return self.terms[: len(self.terms) - sum(curve.width for curve in self.curves)]
 
     @property
@@ -99,67 +119,78 @@ class Formula:
 
     @property
     def right_sides(self) -> list[Side]:
-        """The predictors, and the terms of each grouping."""
+        """The predictors, followed by the terms that have effects in each grouping."""
         return [self.predictors, *(grouping.side for grouping in self.groupings)]
 
     @cached_property
     def factors(self) -> list[Expression]:
-        """With those of the instruments, which only a fit needs."""
+        """The factors of the response, the predictors, the groupings and any instruments."""
         sides = self.response, *self.right_sides, self.instruments
         return [factor for side in sides if side for factor in side.factors]
 
     @property
     def group_columns(self) -> tuple[str, ...]:
+        """The columns whose labels define the groups of the random and fixed effects."""
         return tuple(
             dict.fromkeys(name for grouping in self.groupings for name in grouping.columns)
         )
 
     @cached_property
     def columns(self) -> tuple[str, ...]:
-        """Those that its terms read, with each lag as a column of its own."""
+        """The columns that the factors read, with each lag as a column of its own."""
         read = dict.fromkeys(name for factor in self.factors for name in factor.columns.values())
         return tuple(dict.fromkeys(name for name in self.sources if name in read) | read)
 
     @property
     def context(self) -> dict[str, Any]:
-        """The caller's functions and constants that it names."""
-        return {name: value for f in self.factors for name, value in f.context.items()}
+        """The caller's functions and constants that the formula uses, by name."""
+        return {name: value for factor in self.factors for name, value in factor.context.items()}
 
     @cached_property
     def labels(self) -> set[str]:
-        """The columns inside `C()`."""
+        """The columns that are read inside `C()`, whose integers must therefore stay exact."""
         calls = ((factor, call) for factor in self.factors for call in factor.calls({"C"}))
         return {name for factor, call in calls for name in factor.columns_under(call.args[0])}
 
     @property
     def scope(self) -> Scope:
+        """The settings that each expression needs in order to be evaluated."""
         origins = {name: kind.origin for name, kind in self.kinds.items() if kind.origin}
         return Scope(self.vocabulary, origins, self.trusted, self.levels, self.drops)
 
     def lags(self, *sides: Side) -> Any:
-        """The `LaggedColumns` of these sides, or of all sides if none is given."""
+        """The `LaggedColumns` that compute the lags in these sides, or by default in all sides."""
         factors = [factor for side in sides for factor in side.factors] if sides else self.factors
         named = {name: lag for factor in factors for name, lag in factor.lags.items()}
         if self.vocabulary.lags is None:
             return LaggedColumns(named, self.scope)
         return self.vocabulary.lags.columns(named, self.scope, self.lag_unit)
 
-    def knowing(self, rows: Rows) -> tuple[Formula, Rows]:
-        """This formula with the kind of each column of some complete rows; and those, plain."""
+    def with_column_kinds(self, rows: Rows) -> tuple[Formula, Rows]:
+        """Learn the type of each column from complete rows.
+
+        Returns a copy of the formula that knows those types, and the rows converted to plain
+        columns.
+        """
         plain = rows.plain(self.labels)
         labelled = set(filter(self.is_categorical, self.labels))
         kinds = {name: Kind.of(values, name in labelled) for name, values in plain.columns.items()}
         return replace(self, kinds=kinds), plain
 
     def plain(self, rows: Rows) -> Rows:
-        """Complete rows, with each column read as it was in the fit."""
-        columns = rows.columns.items()
-        read = {k: self.kinds[k].read(v, k) if k in self.kinds else v for k, v in columns}
-        return Rows(read, rows.size)
+        """Convert each column of some complete rows to the type that it had in the fit."""
+        columns = {
+            name: self.kinds[name].read(values, name) if name in self.kinds else values
+            for name, values in rows.columns.items()
+        }
+        return Rows(columns, rows.size)
 
     def fit(self, rows: Rows, support: Support | None = None) -> tuple[Formula, Array, Array]:
-        """Learn from complete rows. Returns the fitted formula, X and y."""
-        formula, plain = self.knowing(rows)
+        """Learn categories, knots and centres from complete rows.
+
+        Returns the fitted formula, X and y. `support` limits the size of any smooth terms.
+        """
+        formula, plain = self.with_column_kinds(rows)
         _require_numeric_response(formula)
         y, response = self.response.fit(plain, formula.scope)
         if y.shape[1] != 1 or response.memory.categories:
@@ -170,7 +201,11 @@ class Formula:
         return replace(formula, response=response, predictors=predictors), X, y[:, 0]
 
     def fit_groups(self, labels: Rows, rows: Rows) -> tuple[Formula, Any]:
-        """Learn the groups, once the rest is fitted. Also returns the rows' membership, or None."""
+        """Learn the groups of the random and fixed effects, after `fit` has learned the rest.
+
+        Returns the formula and each row's membership of the groups, which is None if there are
+        none.
+        """
         kind = self.vocabulary.groups
         if kind is None or not self.groupings:
             return self, None
@@ -178,51 +213,61 @@ class Formula:
         return replace(self, groupings=groupings), membership
 
     def design(self, rows: Rows) -> Array:
-        """X for new, complete rows."""
+        """The design matrix X for new, complete rows."""
         X = self.predictors.encode(self.plain(rows), self.scope)
         require_finite_terms(X, self.terms)
         return X
 
     def seen(self, rows: Rows, side: Side) -> Array:
-        """Which complete rows have only such categories as one of its sides was fitted to."""
+        """A mask of the complete rows in which a side meets only categories that the fit saw."""
         return side.seen(self.plain(rows), self.scope)
 
     def smooth_arguments(self, rows: Rows) -> dict[str, Any]:
-        """What each smooth is given in complete rows, by its text."""
+        """The arguments of each smooth term, evaluated in complete rows, by the term's text."""
         if not self.curves:
             return {}
         plain = self.plain(rows.select(self.predictors.columns))
         return self.predictors.smooth_arguments(plain, self.scope)
 
     def far_outside(self, rows: Rows) -> dict[str, Array]:
-        """Which complete rows (n,) lie far beyond the range of each curve, where any do."""
+        """Masks of the complete rows that lie far beyond each curve's fitted range, by curve.
+
+        A curve that has no such row is left out.
+        """
         masks: dict[str, Array] = {}
         for kind, arguments, curves in self.predictors.smooths_by_kind(self.smooth_arguments(rows)):
             masks |= kind.far_outside(curves, arguments)
         return masks
 
     def outcome(self, rows: Rows) -> Array:
-        """y for new, complete rows."""
+        """The response y for new, complete rows."""
         y = self.response.encode(self.plain(rows), self.scope)
         require_finite(y, f"The response {self.response_name!r}")
         return y[:, 0]
 
     def is_categorical(self, name: str) -> bool:
-        """Whether the column's own values are labels."""
+        """Whether a column is used as categories: it holds text, or appears as `C(name)`."""
         factors = self.predictors.factors + (self.instruments.factors if self.instruments else [])
-        calls = ((f, call.args[0]) for f in factors for call in f.calls({"C"}))
-        inside_c = any(f.columns.get(getattr(node, "id", "")) == name for f, node in calls)
-        return inside_c or (name in self.kinds and self.kinds[name].name == "category")
+        for factor in factors:
+            for call in factor.calls({"C"}):
+                spelling = getattr(call.args[0], "id", "")
+                if factor.columns.get(spelling) == name:
+                    return True
+        return name in self.kinds and self.kinds[name].name == "category"
 
 
 def _require_numeric_response(formula: Formula) -> None:
+    """Raise if the response is an untransformed column of text, categories or dates."""
     for factor in formula.response.factors:
-        kind = formula.kinds[factor.text].name if factor.text in factor.columns.values() else None
+        if factor.text not in factor.columns.values():
+            continue
+        kind = formula.kinds[factor.text].name
         if kind in ("category", "date"):
-            found = "text or categories" if kind == "category" else "dates"
-            raise TypeError(f"The response {factor.text!r} must hold numbers, not {found}.")
+            contents = "text or categories" if kind == "category" else "dates"
+            raise TypeError(f"The response {factor.text!r} must hold numbers, not {contents}.")
 
 
 def _length(value: Any) -> int | None:
+    """The length of a list, tuple, vector or matrix, or None for any other value."""
     sized = isinstance(value, list | tuple) or getattr(value, "ndim", 0) in (1, 2)
     return len(value) if sized else None

@@ -1,7 +1,7 @@
-"""Every use of formulaic's parser, and of its names that are private or undocumented.
+"""Wraps the formulaic library's parser, and every private or undocumented name of it that we use.
 
-The rest of the library sees only the plain values that these functions return. Each function has
-a test in `tests/engine/formula/test_formulaic_internals.py`, which fails if formulaic changes.
+The rest of the library sees only the plain values that these functions return. Each function has a
+test in `tests/engine/formula/test_formulaic_internals.py`, which fails if formulaic changes.
 """
 
 from collections.abc import Mapping, Sequence
@@ -22,10 +22,12 @@ class Word(NamedTuple):
 
 
 class Symbol(NamedTuple):
-    """An operator or an operand, in a list where each operator follows its operands."""
+    """An operator or an operand in postfix order, where each operator follows its operands."""
 
     text: str
-    operands: int | None = None  # None for a factor or a number. A dot is an operator with none.
+    # The number of operands that an operator takes, which is zero for ".". It is None for a factor
+    # or a number.
+    operands: int | None = None
 
 
 class ModelMatrix(NamedTuple):
@@ -33,7 +35,7 @@ class ModelMatrix(NamedTuple):
 
     columns: pd.DataFrame
     names: tuple[str, ...]  # A repeated name is here twice, although `columns` has it once.
-    categories: dict[str, list[Any]]  # Of each factor that has any.
+    categories: dict[str, list[Any]]  # The categories of each categorical factor.
 
 
 def words(text: str) -> list[Word]:
@@ -42,7 +44,7 @@ def words(text: str) -> list[Word]:
 
 
 def postfix_sides(text: str) -> tuple[list[Symbol], list[Symbol]] | None:
-    """The symbols on each side of `~`, or None if the formula does not have two sides."""
+    """The symbols on each side of `~` in postfix order, or None unless there are two sides."""
     tree = DefaultFormulaParser().get_ast(text)
     if not hasattr(tree, "operator") or tree.operator.symbol != "~" or len(tree.args) != 2:
         return None
@@ -50,7 +52,10 @@ def postfix_sides(text: str) -> tuple[list[Symbol], list[Symbol]] | None:
 
 
 def expanded_sides(text: str, dot: Sequence[str]) -> list[list[tuple[str, ...]]]:
-    """The terms on each side of `~`, each as its factors. A dot stands for the names in `dot`."""
+    """Expand the operators on each side of `~` into terms, each a tuple of its factors' names.
+
+    A "." in the formula stands for the names in `dot`.
+    """
     formula = formulaic.Formula(text, _context={"__formulaic_variables_available__": dot})
     return [
         [tuple(factor.expr for factor in term.factors) for term in side]
@@ -64,10 +69,10 @@ def model_matrix(
     categories: Mapping[str, list[Any]],
     count: int,
 ) -> ModelMatrix:
-    """The columns of some terms in `count` rows.
+    """Build the columns, including dummies and interactions, for some terms in `count` rows.
 
-    A factor is a key of `values`, or else the text of a number. So formulaic runs no code. It
-    learns a factor's categories unless they are among the given `categories`.
+    Each factor is a key of `values`, or else the text of a number, so formulaic runs no code. A
+    factor's categories are taken from `categories` if they are there, and are otherwise learned.
     """
 
     def factor(name: str) -> Factor:
@@ -91,7 +96,7 @@ def model_matrix(
 
 
 def is_wrapped(values: Any) -> bool:
-    """Whether a transform such as `C` or `bs` has wrapped its values with notes for formulaic."""
+    """Whether these values come from a transform, such as `C` or `bs`, that attaches metadata."""
     return isinstance(values, formulaic.FactorValues)
 
 
@@ -111,7 +116,10 @@ def is_stateful(function: Any) -> bool:
 
 
 def _postfix(tree: Any) -> list[Symbol]:
-    """A sum of many terms is a deep tree, so it is walked without recursion."""
+    """The symbols of a syntax tree in postfix order.
+
+    A sum of many terms is a deep tree, so it is walked with a stack and not by recursion.
+    """
     symbols = []
     waiting = [tree]
     while waiting:

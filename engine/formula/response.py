@@ -1,6 +1,8 @@
-"""The response as a transform of one raw column, with the way back where that is monotone.
+"""A formula's response as a transform of one raw column, and the inverse of that transform.
 
-A fit's numbers are on the formula's scale, such as that of `np.log(y)`. Users think on the raw one.
+A fit's results are on the formula's scale, such as that of `np.log(y)`, but users think on the raw
+scale of y. Quantiles pass unchanged through a monotone transform, so they can be converted back.
+The inverse is built by undoing the response's expression step by step, from the outside in.
 """
 
 from __future__ import annotations
@@ -24,6 +26,7 @@ from pymc_quantile.engine.wording import exactly
 
 Map = Callable[[Array], Array]
 
+# This gives the inverse of each function of one argument that can be undone.
 INVERSES: dict[str, Map] = {
     "I": lambda y: y,
     "negative": np.negative,
@@ -44,13 +47,17 @@ INVERSES: dict[str, Map] = {
     "arctanh": np.tanh,
     "atanh": np.tanh,
 }
-BINARY: dict[str, ast.operator] = {
+# These NumPy functions are other spellings of arithmetic operators.
+OPERATOR_OF_FUNCTION: dict[str, ast.operator] = {
     **dict.fromkeys(["power", "float_power", "pow"], ast.Pow()),
     **dict.fromkeys(["divide", "true_divide"], ast.Div()),
-    **{"add": ast.Add(), "subtract": ast.Sub(), "multiply": ast.Mult()},
+    "add": ast.Add(),
+    "subtract": ast.Sub(),
+    "multiply": ast.Mult(),
 }
-# For `x op c`, and for `c op x`: x from y and c.
-OPERATIONS: dict[type, tuple[Callable[[Array, float], Array], ...]] = {
+# For each operator and a constant c, the first function solves `y = x op c` for x, and the second
+# solves `y = c op x`.
+OPERATOR_INVERSES: dict[type, tuple[Callable[[Array, float], Array], ...]] = {
     ast.Add: (lambda y, c: y - c, lambda y, c: y - c),
     ast.Sub: (lambda y, c: y + c, lambda y, c: c - y),
     ast.Mult: (lambda y, c: y / c, lambda y, c: y / c),
@@ -72,14 +79,18 @@ class Response:
 
     @cached_property
     def column(self) -> str | None:
-        """The one column of numbers that the formula transforms, if there is such a transform."""
+        """The name of the raw column, if the response is a transform of one numeric column.
+
+        It is None if the response is an untransformed column, or if it reads several columns.
+        """
         name, *others = self.formula.response.columns or [self.name]
-        if others or name == self.name or self.formula.kinds[name].name not in ("number", "whole"):
+        if others or name == self.name:
             return None
-        return name
+        return name if self.formula.kinds[name].name in ("number", "whole") else None
 
     @property
     def is_calculated(self) -> bool:
+        """Whether the response is computed from columns, instead of being a column itself."""
         return self.formula.response.columns != (self.name,)
 
     @cached_property
@@ -89,36 +100,42 @@ class Response:
 
     @property
     def raw(self) -> Array:
-        """The same before their transform, or as they are without one."""
+        """The sample's responses before their transform, or `values` if `column` is None."""
         if self.column is None:
             return self.values
-        return (
-            self.formula.plain(self.sample.select([self.column])).columns[self.column].astype(float)
-        )
+        plain = self.formula.plain(self.sample.select([self.column]))
+        return plain.columns[self.column].astype(float)
 
     def transform(self, raw: Array) -> Array:
-        """From the raw scale to the formula's. It is not finite where it is not defined."""
+        """Map raw values to the formula's scale. Outside its domain, the result is not finite."""
         if self.column is None:
             return raw
-        side, rows = self.formula.response, Rows({self.column: np.ravel(raw)}, np.size(raw))
+        rows = Rows({self.column: np.ravel(raw)}, np.size(raw))
         result = np.ones(rows.size)
         with np.errstate(all="ignore"):
-            for factor in side.terms[0]:
+            # The response is a product of factors, among which a number is held as text.
+            for factor in self.formula.response.terms[0]:
                 result *= float(factor) if isinstance(factor, str) else self._value(factor, rows)
         return result.reshape(np.shape(raw))
 
     @cached_property
     def inverse(self) -> Map | None:
-        """The way back, for the usual transforms where they are monotone on the fitted rows."""
+        """The function that maps the formula's scale back to the raw one, or None.
+
+        It exists if every step of the transform can be undone, and if on the sample the transform
+        is monotone and the inverse recovers the raw values.
+        """
         factor, *others = self.formula.response.terms[0]
         if self.column is None or others or isinstance(factor, str):
             return None
         evaluation = self._evaluation(factor, self.sample)
-        steps, node = [], factor.tree
+        steps = []
+        node = factor.tree
         while not isinstance(node, ast.Name):
-            if (found := _undoing(node, evaluation)) is None:
+            undone = _undo_outermost_step(node, evaluation)
+            if undone is None:
                 return None
-            step, node = found
+            step, node = undone
             steps.append(step)
 
         def inverse(y: Array) -> Array:
@@ -127,72 +144,91 @@ class Response:
                     y = step(y)
             return y
 
-        rises = np.diff(self.values[np.argsort(self.raw)])
-        monotone = (rises >= 0).all() or (rises <= 0).all()
-        slack = 1e-9 * np.abs(self.raw).max()
-        return (
-            inverse if monotone and np.allclose(inverse(self.values), self.raw, 0, slack) else None
-        )
+        increments = np.diff(self.values[np.argsort(self.raw)])
+        is_monotone = (increments >= 0).all() or (increments <= 0).all()
+        tolerance = 1e-9 * np.abs(self.raw).max()
+        if is_monotone and np.allclose(inverse(self.values), self.raw, rtol=0, atol=tolerance):
+            return inverse
+        return None
 
     @property
     def rises(self) -> bool:
-        """Whether the transform keeps the order of values, instead of turning it."""
+        """Whether the transform is increasing, judged by the smallest and largest raw values."""
         return bool(self.values[self.raw.argmax()] >= self.values[self.raw.argmin()])
 
     def limit_advice(self, key: str, raw: Array) -> str:
-        """How to give the censoring points `lower` or `upper`, which are now on the raw scale."""
-        key = key if self.rises else {"lower": "upper", "upper": "lower"}[key]
+        """Advice for a user who seems to have given a censoring limit on the raw scale.
+
+        `key` is "lower" or "upper", and `raw` holds the limit that was given for each row.
+        """
+        if not self.rises:
+            key = {"lower": "upper", "upper": "lower"}[key]
         lead = f"Limits are on the scale of {self.name}"
-        moved = float(self.transform(raw[:1])[0])
-        if np.ptp(raw.clip(-1e300, 1e300)) > 0:
+        limit = float(self.transform(raw[:1])[0])
+        varies_by_row = np.ptp(raw.clip(-1e300, 1e300)) > 0
+        if varies_by_row:
             return f"{lead}, so transform them in the same way, and pass them as {key}=."
-        if not np.isfinite(moved):
+        if not np.isfinite(limit):
             return f"{lead}."
-        return f"{lead}: for a limit at {self.column} = {raw[0]:g}, pass {key}={exactly(moved)}."
+        return f"{lead}: for a limit at {self.column} = {raw[0]:g}, pass {key}={exactly(limit)}."
 
     def _value(self, factor: Expression, rows: Rows) -> Array:
         return np.ravel(self._evaluation(factor, rows).result())
 
     def _evaluation(self, factor: Expression, rows: Rows) -> Evaluation:
+        """An evaluation of a factor on some rows, with a copy of the fitted state."""
         state = deepcopy(self.formula.response.memory.transforms)
         return Evaluation(factor, rows, self.formula.scope, state)
 
 
 def _root(y: Array, power: float) -> Array:
-    """Only an odd power can be negative."""
-    return np.sign(y) * np.abs(y) ** (1 / power) if power % 2 == 1 else y.clip(0) ** (1 / power)
+    """Solve `y = x**power` for x. A negative y is taken as zero, unless the power is odd."""
+    if power % 2 == 1:
+        return np.sign(y) * np.abs(y) ** (1 / power)
+    return y.clip(0) ** (1 / power)
 
 
-def _undoing(node: ast.expr, evaluation: Evaluation) -> tuple[Map, ast.expr] | None:
-    """What undoes the outermost step of a transform, and the part within it."""
+def _undo_outermost_step(node: ast.expr, evaluation: Evaluation) -> tuple[Map, ast.expr] | None:
+    """The inverse of the last step of an expression, and the node that the step was applied to.
+
+    For `np.log(y + 1)` these are `np.exp` and `y + 1`. Returns None if the step cannot be undone.
+    """
+    is_callers_function = called_name(node) in evaluation.expression.context
     match node:
-        case ast.Call(ast.Attribute(ast.Name("np"), name), [left, right], []) if name in BINARY:
-            return _undoing(ast.BinOp(left, BINARY[name], right), evaluation)
+        case ast.Call(ast.Attribute(ast.Name("np"), name), [left, right], []) if (
+            name in OPERATOR_OF_FUNCTION
+        ):
+            operation = ast.BinOp(left, OPERATOR_OF_FUNCTION[name], right)
+            return _undo_outermost_step(operation, evaluation)
         case ast.UnaryOp(ast.USub(), inner):
             return np.negative, inner
-        case ast.BinOp(inner, ast.Div(), ast.BinOp(ast.Constant(1), ast.Sub(), again)):
-            if ast.unparse(inner) == ast.unparse(again):  # The odds, inside a logit.
+        case ast.BinOp(inner, ast.Div(), ast.BinOp(ast.Constant(1), ast.Sub(), subtracted)):
+            # The odds p / (1 - p), as in a logit, can be undone although p occurs twice.
+            if ast.unparse(inner) == ast.unparse(subtracted):
                 return lambda odds: 1 / (1 + 1 / odds), inner
-        case ast.Call(function, [inner, *_]) if (
-            called_name(node) not in evaluation.expression.context
-        ):
+        case ast.Call(function, [inner, *_]) if not is_callers_function:
             name = str(called_name(node))
             if name in BY_MOMENTS:
                 state = evaluation.state[ast.unparse(node)]
-                centre, scale = state["center"], state["scale"]
-                return lambda y: y * (1 if scale is None else scale) + (centre or 0), inner
-            ours = isinstance(function, ast.Name) or ast.unparse(function) == f"np.{name}"
-            return (INVERSES[name], inner) if ours and name in INVERSES else None
-    if isinstance(node, ast.BinOp) and type(node.op) in OPERATIONS:
-        orders = (node.left, node.right), (node.right, node.left)
-        for undo, (inner, other) in zip(OPERATIONS[type(node.op)], orders, strict=True):
-            if (constant := _constant(other, evaluation)) is not None:
-                return lambda y: undo(y, constant), inner  # noqa: B023 (the loop ends here)
+                centre = state["center"]
+                scale = 1 if state["scale"] is None else state["scale"]
+                return lambda y: y * scale + (centre or 0), inner
+            is_known = isinstance(function, ast.Name) or ast.unparse(function) == f"np.{name}"
+            return (INVERSES[name], inner) if is_known and name in INVERSES else None
+
+    if isinstance(node, ast.BinOp) and type(node.op) in OPERATOR_INVERSES:
+        solve_for_left, solve_for_right = OPERATOR_INVERSES[type(node.op)]
+        right_constant = _constant(node.right, evaluation)
+        if right_constant is not None:
+            return lambda y: solve_for_left(y, right_constant), node.left
+        left_constant = _constant(node.left, evaluation)
+        if left_constant is not None:
+            return lambda y: solve_for_right(y, left_constant), node.right
     return None
 
 
 def _constant(node: ast.expr, evaluation: Evaluation) -> float | None:
-    """The value of a part that is the same in every row, as a number or a statistic is."""
+    """The value of a node that is a number or a remembered statistic, or None for any other."""
     is_statistic = STATISTIC in evaluation.state.get(ast.unparse(node), ())
     if is_statistic or not evaluation.expression.columns_under(node):
         with suppress(TypeError, ValueError):

@@ -1,7 +1,9 @@
-"""Whether code that we cannot read gives a row the same value in any company.
+"""Tests whether a user's own code gives each row a value that depends on the other rows.
 
-A rank, a split at the median or a clip at a quantile does not. Each shows most plainly at the ends:
-the row with the least or greatest input or output changes when it stands alone.
+A rank, a split at the median or a clip at a quantile does so. Such a term would mean something else
+on new data, so predictions must refuse it. The code cannot be analysed, so it is run again on
+subsets of the rows. Dependence shows most plainly at the extremes: the row with the smallest or
+largest input or output changes its value when it stands alone.
 """
 
 from collections.abc import Callable, Iterable
@@ -16,50 +18,59 @@ from pymc_quantile.engine.tables.table import Rows
 
 
 def reads_other_rows(compute: Callable[[Rows], Any], rows: Rows, values: Any) -> bool:
-    """`values` is `compute(rows)`. It is tried again on each end, and on each half."""
-    whole = as_matrix(values)
-    orders = [_order(column) for column in rows.columns.values()]
+    """Whether `compute` gives some row another value in a subset than among all the rows.
+
+    `values` is `compute(rows)`. The subsets are each extreme row alone, and the lower and upper
+    half of the rows by each column. A `ValueError` on a subset also counts as dependence.
+    """
+    expected = as_matrix(values)
+    orders = [_sort_order(column) for column in rows.columns.values()]
     halves = [np.sort(half) for order in orders for half in np.array_split(order, 2) if half.size]
-    # A row goes in twice, since some functions treat an array of one value as a number.
-    alone = [np.array([row, row]) for row in extreme_rows([*rows.columns.values(), *whole.T])]
-    for some in alone + halves:
+    # An extreme row goes in twice, since some functions treat an array of one value as a number.
+    extremes = extreme_rows([*rows.columns.values(), *expected.T])
+    single_rows = [np.array([row, row]) for row in extremes]
+    for subset in single_rows + halves:
         try:
-            part = as_matrix(compute(rows.take(some)))
+            recomputed = as_matrix(compute(rows.take(subset)))
         except ValueError:
             return True
-        if not _same(part, whole[some]):
+        if not _are_equal(recomputed, expected[subset]):
             return True
     return False
 
 
 def extreme_rows(columns: Iterable[Any]) -> Array:
     """The positions of each column's least and greatest value."""
-    ends = [_ends(column) for column in columns]
-    return np.unique(np.array(ends, int))
+    positions = [_positions_of_extremes(column) for column in columns]
+    return np.unique(np.array(positions, int))
 
 
 def as_matrix(values: Any) -> Array:
-    """A factor's values, with a row for each row of the data."""
+    """The values of an evaluated factor as a matrix, with a row for each row of the data."""
     values = unwrapped(values)
     if isinstance(values, dict):
-        return np.column_stack([v for k, v in values.items() if not str(k).startswith("__")])
+        # A spline gives a dict of columns, in which formulaic's own notes begin with "__".
+        columns = [column for key, column in values.items() if not str(key).startswith("__")]
+        return np.column_stack(columns)
     matrix = np.asarray(values)
     return matrix[:, None] if matrix.ndim == 1 else matrix
 
 
-def _ends(column: Any) -> list[int]:
+def _positions_of_extremes(column: Any) -> list[int]:
+    """The positions of a column's smallest and largest value."""
     if column.dtype.kind in "biuf":
         return [int(np.argmin(column)), int(np.argmax(column))]
-    return list(_order(column)[[0, -1]])
+    return list(_sort_order(column)[[0, -1]])
 
 
-def _order(column: Any) -> Array:
-    """Labels are ordered by their first appearance, which keeps equal ones together."""
+def _sort_order(column: Any) -> Array:
+    """The positions that sort a column. Labels are sorted by their first appearance."""
     sortable = column.dtype.kind in "biufmM"
     return np.argsort(column if sortable else pd.factorize(column)[0], kind="stable")
 
 
-def _same(first: Array, second: Array) -> bool:
+def _are_equal(first: Array, second: Array) -> bool:
+    """Whether two matrices agree, up to rounding error. Missing values count as equal."""
     if first.shape != second.shape:
         return False
     if first.dtype.kind == second.dtype.kind == "f":

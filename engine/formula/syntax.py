@@ -1,7 +1,12 @@
-"""The text of a formula as its terms, vetted before anything is expanded or run.
+"""Parses the text of a formula into its terms, and checks it before anything is expanded or run.
 
-formulaic runs parts of a formula while it parses, so it is shown a masked copy, in which each
-factor is a bare placeholder.
+The formulaic library expands operators such as `*` and `:`, but it also runs parts of a formula
+while it parses. So it is shown only a "masked" copy, in which each factor is replaced by a
+placeholder: `y ~ np.log(x)` becomes `factor_0_ ~ factor_1_`.
+
+A "notation" is syntax that an extension adds and formulaic cannot read, such as `(1 | g)` or
+`[d ~ z]`. A "suspect" is an operation on terms that looks like arithmetic, such as `x^2`, and that
+the user will be told about.
 """
 
 from __future__ import annotations
@@ -15,27 +20,30 @@ from formulaic.errors import FormulaicError
 from pymc_quantile.engine.formula import formulaic_internals
 from pymc_quantile.engine.formula.expression import Expression
 from pymc_quantile.engine.formula.formulaic_internals import Symbol, Word
-from pymc_quantile.engine.formula.operators import Suspect, Vetting, require_one_response
+from pymc_quantile.engine.formula.operators import OperatorChecker, Suspect, require_one_response
 from pymc_quantile.engine.formula.term_kinds import Vocabulary
 from pymc_quantile.engine.limits import MAX_COLUMNS
 
 OPERATOR = re.compile(r"[-+*/:^~|]+")
 BRACKET_OR_NUMBER = re.compile(r"[()\[\].]|[0-9]+\.?[0-9]*|\.[0-9]+")
 PLACEHOLDER = re.compile(r"factor_\d+_")
-# Among masked words: a number that is neither the 0 or 1 of an intercept nor a power.
+# In a masked formula, this finds a number that is neither a power nor the 0 or 1 of an intercept.
 NUMBER_AS_TERM = re.compile(r"(?<!\*\* )(?<!\^ )(?<![\w.])(?![01](?![\d.]))\.?\d")
-SHAPE = 'It must have one response, "~" and then terms, as in "y ~ x".'
+# This is the message for a formula that does not have two sides.
+TWO_SIDES_MESSAGE = 'It must have one response, "~" and then terms, as in "y ~ x".'
+MAX_QUOTED_LENGTH = 200  # An error quotes at most this many characters of a formula.
 
-Term = tuple[Expression | str, ...]  # A product of factors. A number is its text, "1" an intercept.
+# A term is a product of factors. A number is held as its text, so the intercept is ("1",).
+Term = tuple[Expression | str, ...]
 
 
 class Parsed(NamedTuple):
-    """What the text of a formula says. A `Notation` supplies any instruments or groupings."""
+    """The parts of a parsed formula. Any instruments or groupings come from a `Notation`."""
 
     response: Term
     terms: tuple[Term, ...]
-    instruments: tuple[Term, ...] = ()  # With the exogenous terms, if there are any instruments.
-    groupings: tuple[Any, ...] = ()
+    instruments: tuple[Term, ...] = ()  # If there are any, they include the exogenous terms.
+    groupings: tuple[Any, ...] = ()  # The terms of random and fixed effects.
     suspects: tuple[Suspect, ...] = ()
 
 
@@ -46,9 +54,9 @@ def parse(
     vocabulary: Vocabulary,
     saved: bool,
 ) -> Parsed:
-    """Parse a formula for a table with this header. Any fault in it gives a `ValueError`.
+    """Parse a formula for a table with this header. Any fault in it raises a `ValueError`.
 
-    A `saved` fit must open even if its response is one that is now refused.
+    A `saved` fit must still open, so its response is accepted even if a new fit would refuse it.
     """
     parser = Parser(header, namespace, vocabulary)
     try:
@@ -59,7 +67,7 @@ def parse(
             reason += " A column named by a number goes in backticks, as in `2`."
     except (RecursionError, MemoryError):
         reason = "It is nested too deeply."
-    raise ValueError(f"Cannot use the formula {_short(text)}. {reason}")
+    raise ValueError(f"Cannot use the formula {_quoted(text)}. {reason}")
 
 
 def expressions(terms: Iterable[Term]) -> list[Expression]:
@@ -69,11 +77,15 @@ def expressions(terms: Iterable[Term]) -> list[Expression]:
 
 
 def term_name(term: Term) -> str:
+    """A term as it is written in a formula, such as "x:g"."""
     return ":".join(factor if isinstance(factor, str) else factor.text for factor in term)
 
 
 class Parser:
-    """Parses one formula. A `Notation` uses `terms` and `revealed` to read its own part."""
+    """Parses one formula, and remembers which factor each placeholder stands for.
+
+    A `Notation` calls `terms` and `revealed` to read its own part of the formula.
+    """
 
     def __init__(
         self, header: Sequence[str], namespace: Mapping[str, Any], vocabulary: Vocabulary
@@ -81,10 +93,10 @@ class Parser:
         self.header = dict.fromkeys(header)
         self.namespace = namespace
         self.vocabulary = vocabulary
-        self.left = ""  # The masked response.
-        self._placeholders: dict[str, str] = {}  # By the text of the factor.
-        self._factors: dict[str, Expression] = {}  # By placeholder.
-        self._dot: list[str] = []  # The placeholders that a dot stands for.
+        self.left = ""  # The masked text of the response.
+        self._placeholders: dict[str, str] = {}  # Each factor's placeholder, by the factor's text.
+        self._factors: dict[str, Expression] = {}  # Each factor, by its placeholder.
+        self._dot: list[str] = []  # The placeholders of the columns that "." stands for.
         self._suspects: list[Suspect] = []
 
     def parse(self, text: str, saved: bool) -> Parsed:
@@ -94,13 +106,13 @@ class Parser:
             notation.check_spelling(right, self)
 
         set_aside = []
-        reserved = [self.left]
+        excluded_from_dot = [self.left]
         for notation in self.vocabulary.notations:
             set_aside.append((notation, right))
-            right, own_part = notation.split(right)
-            reserved.append(own_part)
+            right, notation_part = notation.split(right)
+            excluded_from_dot.append(notation_part)
         if "." in right.split():
-            self._dot = self._columns_outside(" ".join(reserved))
+            self._dot = self._columns_outside(" ".join(excluded_from_dot))
 
         parsed = self._ordinary_terms(right, text, saved)
         for notation, with_notation in set_aside:
@@ -109,34 +121,36 @@ class Parser:
         return parsed._replace(suspects=tuple(dict.fromkeys(self._suspects)))
 
     def terms(self, right: str, note_suspects: bool = True) -> tuple[Term, ...]:
-        """The terms of a masked right side. Operators that look like arithmetic are suspects."""
-        suspects = self._vetted(self._symbols(right)[1])
+        """Expand a masked right side into terms, and by default record its suspects."""
+        suspects = self._checked_suspects(self._symbols(right)[1])
         if note_suspects:
             self._suspects += suspects
         return self._expanded(right)[1]
 
     def revealed(self, masked: str) -> str:
-        """A masked text with each factor as the user wrote it."""
+        """Undo the masking of some text, so that each factor reads as the user wrote it."""
         return PLACEHOLDER.sub(lambda match: self._factors[match[0]].text, masked)
 
     def _masked_sides(self, text: str) -> tuple[str, str]:
-        words = _with_whole_chains(formulaic_internals.words(text))
+        """Mask a formula, and split it at the first `~` into its left and right sides."""
+        words = _with_method_chains_joined(formulaic_internals.words(text))
         if len(words) > 4 * MAX_COLUMNS:
             raise SyntaxError(f"It is too long for the limit of {MAX_COLUMNS:,} terms.")
         left, _, right = " ".join(map(self._masked, words)).partition("~")
         if not (left and right) or "|" in left or left.count("[") > left.count("]"):
-            raise SyntaxError(SHAPE)
+            raise SyntaxError(TWO_SIDES_MESSAGE)
         return left, right
 
     def _ordinary_terms(self, right: str, text: str, saved: bool) -> Parsed:
+        """Read the response, and a masked right side from which the notations are removed."""
         if "|" in right or "~" in right:
-            raise SyntaxError(SHAPE)
-        of_response, of_terms = self._symbols(right)
+            raise SyntaxError(TWO_SIDES_MESSAGE)
+        response_symbols, term_symbols = self._symbols(right)
         if saved:
-            self._suspects += self._vetted(of_response)
+            self._suspects += self._checked_suspects(response_symbols)
         else:
-            require_one_response(of_response, written=text.split("~")[0].strip())
-        self._suspects += self._vetted(of_terms)
+            require_one_response(response_symbols, written=text.split("~")[0].strip())
+        self._suspects += self._checked_suspects(term_symbols)
 
         responses, terms = self._expanded(right)
         if not terms:
@@ -145,19 +159,20 @@ class Parser:
         return Parsed(response, terms)
 
     def _symbols(self, right: str) -> tuple[list[Symbol], list[Symbol]]:
+        """The operators and operands of the response and of a right side, in postfix order."""
         sides = formulaic_internals.postfix_sides(f"{self.left}~{right}")
         if sides is None:
-            raise SyntaxError(SHAPE)
+            raise SyntaxError(TWO_SIDES_MESSAGE)
         return sides
 
-    def _vetted(self, symbols: list[Symbol]) -> list[Suspect]:
-        """Raise if one side's operators cannot stand, and otherwise return its suspects."""
-        vetting = Vetting(self._dot, self.revealed)
-        vetting.terms(symbols)
-        return vetting.suspects
+    def _checked_suspects(self, symbols: list[Symbol]) -> list[Suspect]:
+        """Raise if the operators of one side are invalid, and otherwise return its suspects."""
+        checker = OperatorChecker(self._dot, self.revealed)
+        checker.check(symbols)
+        return checker.suspects
 
     def _expanded(self, right: str) -> list[tuple[Term, ...]]:
-        """The terms of the response and of a right side whose operators have been vetted."""
+        """The terms of the response, and those of a right side that has been checked."""
         masked = f"{self.left}~{right}"
         try:
             sides = formulaic_internals.expanded_sides(masked, self._dot)
@@ -170,11 +185,12 @@ class Parser:
         return [tuple(map(self._unmasked, side)) for side in sides]
 
     def _masked(self, word: Word) -> str:
+        """One token as it appears in the masked formula. Raises if it has no meaning there."""
         if word.kind == "name":
-            return self._hide(Expression.of_column(word.text))
+            return self._placeholder_for(Expression.of_column(word.text))
         if word.kind == "python":
             factor = Expression.parse(word.text, self.header, self.namespace, self.vocabulary)
-            return self._hide(factor)
+            return self._placeholder_for(factor)
         if word == Word("in", "operator"):
             return "%in%"
         if OPERATOR.fullmatch(word.text) or BRACKET_OR_NUMBER.fullmatch(word.text):
@@ -185,14 +201,20 @@ class Parser:
         )
 
     def _unmasked(self, term: tuple[str, ...]) -> Term:
+        """A term with each placeholder replaced by its factor."""
         return tuple(self._factors.get(name, name) for name in term)
 
     def _columns_outside(self, masked: str) -> list[str]:
         """A placeholder for each column of the table that a masked text does not read."""
         read = {name for key in PLACEHOLDER.findall(masked) for name in self._factors[key].sources}
-        return [self._hide(Expression.of_column(name)) for name in self.header if name not in read]
+        return [
+            self._placeholder_for(Expression.of_column(name))
+            for name in self.header
+            if name not in read
+        ]
 
-    def _hide(self, factor: Expression) -> str:
+    def _placeholder_for(self, factor: Expression) -> str:
+        """The placeholder for a factor. Factors with the same text share one."""
         placeholder = self._placeholders.setdefault(factor.text, f"factor_{len(self._factors)}_")
         self._factors.setdefault(placeholder, factor)
         return placeholder
@@ -208,23 +230,30 @@ def _require_lone_smooths(parsed: Parsed, vocabulary: Vocabulary) -> None:
             for name, kind in vocabulary.smooths.items():
                 calls = sum(len(part.calls({name})) for part in (factor, *factor.lags.values()))
                 is_alone = factor.smooth_kind is kind and len(term) == 1 and term not in elsewhere
-                if calls > int(is_alone):
+                allowed_calls = 1 if is_alone else 0
+                if calls > allowed_calls:
                     raise SyntaxError(
                         "A smooth is a term of its own among the predictors, unlike "
                         f"{term_name(term)}. {kind.interaction_advice}"
                     )
 
 
-def _with_whole_chains(words: Iterable[Word]) -> list[Word]:
-    """formulaic ends a token at a closing bracket, and so splits `y.groupby(g).shift()`."""
-    whole: list[Word] = []
+def _with_method_chains_joined(words: Iterable[Word]) -> list[Word]:
+    """Rejoin a chain of method calls, such as `y.groupby(g).shift()`, into one token.
+
+    formulaic ends a token at a closing bracket, and so splits such a chain.
+    """
+    joined: list[Word] = []
     for word in words:
-        if whole and whole[-1].kind == "python" and re.match(r"\.[^\W\d]", word.text):
-            whole[-1] = Word(whole[-1].text + word.text, "python")
+        if joined and joined[-1].kind == "python" and re.match(r"\.[^\W\d]", word.text):
+            joined[-1] = Word(joined[-1].text + word.text, "python")
         else:
-            whole.append(word)
-    return whole
+            joined.append(word)
+    return joined
 
 
-def _short(text: str) -> str:
-    return repr(text if len(text) <= 200 else f"{text[:200]}...")
+def _quoted(text: str) -> str:
+    """A formula in quotes for an error message, cut short if it is long."""
+    if len(text) > MAX_QUOTED_LENGTH:
+        text = f"{text[:MAX_QUOTED_LENGTH]}..."
+    return repr(text)

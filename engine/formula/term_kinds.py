@@ -15,6 +15,9 @@ base class      what a term of this kind does                           example
 To add a kind, write its class in its extension's `term.py`, and list it in `api/formulas.py`. That
 list is a `Vocabulary`. A formula carries the vocabulary that it was parsed with, so a pickled fit
 and a Dask worker need nothing else. A kind has no state: the formula keeps what a term learns.
+
+In shapes, n counts rows, p the columns of the design, and d the inputs of a smooth. An argument
+`levels` is the number of quantile levels to be fitted, which limits the number of columns.
 """
 
 from __future__ import annotations
@@ -48,13 +51,17 @@ class TermKind:
 
 
 class Support(NamedTuple):
-    """How much the fitted rows can support, which bounds the number of a smooth's columns."""
+    """Facts about the fitted rows that determine how many columns a smooth term may have."""
 
-    counts: Array  # (n,): the observations in each row
-    groups: tuple[Array, ...] = ()  # (n,) for each factor that has effects: each row's group
-    absorbed: tuple[Array, ...] = ()  # The same, for the factors whose effects are fixed.
-    sketches: Mapping[str, Any] = {}  # Of the whole table by smooth, if the rows are a sample.
-    raised_k: Mapping[str, int] = {}  # A larger size for each curve that missed a pattern.
+    counts: Array  # (n,): how many observations each row stands for
+    # Each row's group (n,), for each factor that has random or fixed effects.
+    groups: tuple[Array, ...] = ()
+    # Each row's group (n,), for only the factors that have fixed effects.
+    absorbed: tuple[Array, ...] = ()
+    # If the rows are a sample, a summary of each smooth's inputs in the whole table, by its text.
+    sketches: Mapping[str, Any] = {}
+    # A basis size to use in place of the default, for each curve whose default proved too small.
+    raised_k: Mapping[str, int] = {}
 
 
 class SmoothKind(TermKind, ABC):
@@ -64,7 +71,8 @@ class SmoothKind(TermKind, ABC):
     the predictors. It is fitted as one or more curves, and each is a block of columns with one
     penalty: see `PenalisedBlock` in `engine/equations/penalties.py`.
 
-    In these methods, `arguments` has the value of each call of this kind, by the call's text.
+    In these methods, `arguments` maps the text of each call of this kind to what `evaluate`
+    returned for it. `given` is one such value.
     """
 
     name: str  # The function's name in a formula.
@@ -72,33 +80,39 @@ class SmoothKind(TermKind, ABC):
 
     @abstractmethod
     def evaluate(self, *inputs: Any, **options: Any) -> Any:
-        """The value of one call: its checked arguments, with the inputs as `points` (n, d)."""
+        """The function that a formula calls. It returns the call's checked arguments.
+
+        The result must have the inputs as an attribute `points` (n, d).
+        """
 
     @abstractmethod
     def learn(
         self, arguments: Mapping[str, Any], X: Array, support: Support, levels: int
     ) -> Sequence[Any]:
-        """The curves that the fitted rows give, beside the columns `X` that come before them."""
+        """Learn the curves from the fitted rows. `X` has the design's earlier columns."""
 
     @abstractmethod
     def encode(self, curves: Sequence[Any], arguments: Mapping[str, Any], X: Array) -> Array:
-        """`X` with the columns of the curves after it, for fitted rows or for new ones."""
+        """Append the columns of the curves to `X`, for fitted rows or for new ones."""
 
     @abstractmethod
     def seen(self, curves: Sequence[Any], arguments: Mapping[str, Any]) -> Array:
-        """Which new rows have a curve that applies to them. Shape (n,)."""
+        """A mask (n,) of the new rows to which the fitted curves apply."""
 
     @abstractmethod
     def far_outside(self, curves: Sequence[Any], arguments: Mapping[str, Any]) -> dict[str, Array]:
-        """Which new rows (n,) lie far beyond the fitted range, by the name of the curve."""
+        """Masks (n,) of the new rows that lie far beyond each curve's fitted range, by curve."""
 
     @abstractmethod
     def cells(self, curve: Any, given: Any, counts: Array) -> Any:
-        """Sparse columns (n, cells) over which a curve's residuals are summed to check its fit."""
+        """Sparse indicators (n, bins) of the bins in which a curve's residuals are checked."""
 
     @abstractmethod
     def sketch(self, given: Any, counts: Array, levels: int) -> Any:
-        """A summary of one call's value in a partition. Its `merge(parts)` joins such summaries."""
+        """Summarise one call's inputs in one partition of a Dask frame.
+
+        The summary must have a method `merge(parts)`, which joins those of several partitions.
+        """
 
     @abstractmethod
     def witnesses(self, given: Any, raised_k: Mapping[str, int], levels: int) -> Array:
@@ -107,27 +121,40 @@ class SmoothKind(TermKind, ABC):
 
 @dataclass(frozen=True, eq=False)
 class LaggedColumns:
-    """The lags of one formula. This base class serves a vocabulary that has no lags."""
+    """Computes the columns for the lags in one formula, such as `lag(y)`.
 
-    named: Mapping[str, Expression]  # By the name of the column that each lag makes.
+    This base class adds no columns, and serves a vocabulary that has no lags.
+    """
+
+    named: Mapping[str, Expression]  # The call behind each lag, by the name of the column it makes.
     scope: Scope
-    unit: tuple[str, ...] = ()  # The columns within which a lag stays if it names none itself.
+    # The columns that identify a panel's unit. A lag that names no unit stays within this one.
+    unit: tuple[str, ...] = ()
 
     def added(self, data: Any, time: Any = None, history: Rows | None = None) -> Any:
-        """A pandas or Dask frame, with a column for each lag."""
+        """A pandas or Dask frame with a column added for each lag.
+
+        `time` orders the rows, and `history` has earlier, fitted rows into which a lag may reach.
+        """
         return data
 
     def unit_in(self, data: Any, groups: list[str | None], time: Any) -> tuple[str, ...]:
-        """The `unit` for a table whose rows are grouped by these columns. None is an array."""
+        """Choose the panel unit within which to take lags, from a table's grouping columns.
+
+        A None among the `groups` stands for clusters that were given as an array.
+        """
         return self.unit
 
     def history(self, frame: pd.DataFrame, time: Any) -> Rows | None:
-        """What the lags of later rows will need of a fitted table, if anything."""
+        """The values of a fitted table that the lags of later rows will need, if any."""
         return None
 
 
 class LagKind(TermKind, ABC):
-    """Calls that read other rows. Each becomes a column of the table before any row is dropped."""
+    """A kind of call, such as `lag(y)`, that reads other rows.
+
+    Each such call becomes a column of the table, which is computed before any row is dropped.
+    """
 
     @abstractmethod
     def is_lag(self, call: ast.Call) -> bool:
@@ -141,48 +168,61 @@ class LagKind(TermKind, ABC):
 
 
 class Notation(TermKind, ABC):
-    """Punctuation on the right of `~` that formulaic does not read.
+    """Syntax on the right of `~` that formulaic cannot read, such as `[d ~ z]`.
 
-    The text that these methods receive is masked: each factor is a placeholder, and the words
-    are separated by spaces. Each notation receives what the ones listed before it have left.
+    The text that these methods receive is masked: each factor is replaced by a placeholder, and the
+    tokens are separated by spaces. A notation receives the text that is left once the notations
+    listed before it have been removed.
     """
 
     def check_spelling(self, right: str, parser: Parser) -> None:
-        """Raise a `SyntaxError` for a misspelling. Here alone, `right` is the whole right side."""
+        """Raise a `SyntaxError` if this notation is misspelled.
+
+        Unlike the other methods, this one receives the whole right side.
+        """
 
     @abstractmethod
     def split(self, right: str) -> tuple[str, str]:
-        """The right side without this notation, and the part whose columns a dot leaves out."""
+        """Remove this notation from a right side.
+
+        Returns the remaining text, and the text whose columns must not be included in a ".".
+        """
 
     @abstractmethod
     def read(self, right: str, parser: Parser, parsed: Parsed) -> Parsed:
-        """`parsed`, with what this notation says added to it."""
+        """Read this notation from a right side, and return `parsed` with the result added."""
 
 
 class GroupKind(Notation):
-    """A notation for effects of groups, which shift the rows but are no columns of the design.
+    """A notation for random or fixed effects, which are not columns of the design.
 
-    Its `read` adds groupings to the formula. The engine reads four members of a grouping: the
-    `columns` of labels, the `side` of terms that have effects, whether those are `absorbed`, and
-    `codes(labels)`, which numbers each row's group.
+    Its `read` adds groupings to the formula, one for each term such as `(1 | g)`. The engine uses
+    four members of a grouping:
 
-    A membership says which groups some rows are in. The engine only carries it. It calls
-    `take(rows)` for some of the rows, and `resampled(rows, relabel)` for a bootstrap.
+    - `columns` names the columns that label the groups.
+    - `side` holds the terms whose coefficients vary by group.
+    - `absorbed` says whether the effects are fixed, and not random.
+    - `codes(labels)` numbers each row's group.
+
+    A membership says which groups some rows are in. The engine only passes it along, and calls
+    `take(rows)` to select rows and `resampled(rows, relabel)` for a bootstrap.
     """
 
     @abstractmethod
     def fit(
         self, groupings: Sequence[Any], labels: Rows, variables: Rows, scope: Scope
     ) -> tuple[tuple[Any, ...], Any]:
-        """The groupings once they have learned from complete rows, and the rows' membership."""
+        """Learn the groups from complete rows. Returns the groupings and the rows' membership."""
 
     @abstractmethod
     def encode(
         self, design: Design, frame: pd.DataFrame, lenient: bool
     ) -> tuple[Any, Sequence[Array], Array]:
-        """For new rows: their membership, a number for each unseen group, and which are complete.
+        """Find the groups of new rows.
 
-        If `lenient`, a row with an unseen category counts as incomplete.
+        Returns their membership, an array for each factor that numbers the groups that the fit
+        never saw, and a mask of the complete rows. If `lenient`, a row with an unseen category
+        counts as incomplete.
         """
 
     @abstractmethod
@@ -219,5 +259,8 @@ class Vocabulary(NamedTuple):
 
     def advice(self, call: ast.Call) -> str | None:
         """What to write in place of a call that belongs to another program, if it is one."""
-        of_kinds = (kind.advice(call) for kind in self.kinds)
-        return next(filter(None, of_kinds), None) or transforms.advice(call)
+        for kind in self.kinds:
+            advice = kind.advice(call)
+            if advice:
+                return advice
+        return transforms.advice(call)

@@ -1,4 +1,9 @@
-"""The functions that a formula knows by name: formulaic's, with two mended."""
+"""The functions that a formula knows by name, and advice for the names that it does not know.
+
+The functions are those of the formulaic library, with two corrections: `exp10`, and the cubic
+splines beside an intercept. This module also lists the attributes that are known to be safe, which
+even a saved formula that is not trusted may use.
+"""
 
 import ast
 import builtins
@@ -12,14 +17,18 @@ from formulaic.transforms import TRANSFORMS, stateful_transform
 
 from pymc_quantile.engine.limits import MAX_DEGREE
 
-BY_MOMENTS = {"center", "scale", "standardize"}  # They remember a column's mean and SD.
-BY_QUANTILES = {"bs", "cc", "cr", "cs", "poly"}  # They remember more of its distribution.
+# These transforms remember the mean and the standard deviation of the fitted column.
+BY_MOMENTS = {"center", "scale", "standardize"}
+# These transforms remember more of the column's distribution, such as quantiles for their knots.
+BY_QUANTILES = {"bs", "cc", "cr", "cs", "poly"}
 LEARNING = BY_MOMENTS | BY_QUANTILES
 
+# These are the NumPy functions that work on each element separately.
 ELEMENTWISE = {
     name for name, value in vars(np).items() if isinstance(value, np.ufunc) and not value.signature
 }
-# The attributes that do nothing but compute a row's value from that row.
+# These attributes of modules and of columns are safe, and compute a row's value from that row
+# alone.
 MODULE_ATTRIBUTES = {
     "np": ELEMENTWISE | {"clip", "e", "inf", "pi", "round", "where"},
     "contr": {"SAS", "custom", "diff", "helmert", "poly", "sum", "treatment"},
@@ -28,10 +37,12 @@ COLUMN_ATTRIBUTES = {
     *("abs", "between", "clip", "round", "dt", "days", "total_seconds"),
     *("year", "quarter", "month", "day", "hour", "dayofyear", "dayofweek", "weekday"),
 }
-# A `log` or `poly` from one of these is in the caller's way by accident, not by design.
-NAMESAKES = {"cmath", "formulaic", "math", "numpy", "patsy"}
-# What to write for other tools' functions. Their first two arguments fill the braces.
-FOREIGN = {
+# If the caller has imported a `log` or a `poly` from one of these modules, that is taken as an
+# accident, and the formula still uses its own function of that name.
+IGNORED_MODULES = {"cmath", "formulaic", "math", "numpy", "patsy"}
+# This gives our spelling of other programs' functions. A call's first two arguments fill the
+# braces.
+OUR_SPELLINGS = {
     **dict.fromkeys(["factor", "ordered", "strata", "i"], "C({0})"),
     **dict.fromkeys(["ns", "rcs"], "cr({0}, df=4)"),
     "Surv": '{0} as the response, with event="{1}"',
@@ -48,7 +59,11 @@ FOREIGN = {
 
 
 def _cubic_spline(name: str) -> Any:
-    """Its columns sum to one, so beside an intercept the first must go, as a dummy's does."""
+    """Wrap one of formulaic's cubic splines so that it can be used beside an intercept.
+
+    Without constraints, the spline's columns sum to one. So the first must be dropped, as the first
+    dummy of a categorical factor is.
+    """
 
     @stateful_transform
     def spline(x: Any, *options: Any, _state: dict[str, Any], **keywords: Any) -> FactorValues:
@@ -61,29 +76,40 @@ def _cubic_spline(name: str) -> Any:
 FUNCTIONS: dict[str, Any] = {
     **{name: function for name, function in TRANSFORMS.items() if name != "Q"},
     **{name: _cubic_spline(name) for name in ("cc", "cr", "cs")},
-    "exp10": lambda x: np.power(10.0, x),  # formulaic's is x**10.
+    "exp10": lambda x: np.power(10.0, x),  # formulaic's own version computes x**10.
     "abs": abs,
 }
 
 
 def overrides(name: str, value: Any, called: bool, functions: Collection[str]) -> bool:
-    """Whether a formula that knows these `functions` means the caller's `value` by `name`."""
+    """Whether a name in a formula refers to the caller's `value`, and not to a known function.
+
+    `functions` has the names that the formula knows, and `called` says whether the formula calls
+    this name.
+    """
     if name not in functions:
         return True
     if not callable(value):
+        # A constant named `scale` can be an argument, but cannot replace `scale(x)` or `np`.
         return not called and name not in MODULE_ATTRIBUTES
-    home = "numpy" if isinstance(value, np.ufunc) and name in ELEMENTWISE else None
-    return (home or str(getattr(value, "__module__", "")).split(".")[0]) not in NAMESAKES
+    if isinstance(value, np.ufunc) and name in ELEMENTWISE:
+        module = "numpy"
+    else:
+        module = str(getattr(value, "__module__", "")).split(".")[0]
+    return module not in IGNORED_MODULES
 
 
 def advice(call: ast.Call) -> str | None:
-    """What to write in place of a call of numpy's or another program's function, if it is one."""
+    """A message that corrects a call of another program's function, or of NumPy's without `np.`.
+
+    It is None for any other call.
+    """
     name = getattr(call.func, "id", "")
     if name in FUNCTIONS or hasattr(builtins, name):
         return None
     if name in MODULE_ATTRIBUTES["np"]:
         return f"There is no function {name!r}. Did you mean np.{name}?"
-    return suggestion(call, FOREIGN)
+    return suggestion(call, OUR_SPELLINGS)
 
 
 def suggestion(call: ast.Call, spellings: Mapping[str, str]) -> str | None:
@@ -95,17 +121,21 @@ def suggestion(call: ast.Call, spellings: Mapping[str, str]) -> str | None:
 
 
 def in_our_spelling(call: ast.Call, spelling: str) -> str:
-    """A spelling such as "np.minimum({0}, {1})", with the call's arguments in its braces."""
+    """Fill the braces of a spelling such as "np.minimum({0}, {1})" with a call's arguments."""
     return spelling.format(*map(ast.unparse, call.args), "...", "...")
 
 
 def width_of(name: str, values: Sequence[Any], keywords: Mapping[str, Any]) -> int:
-    """About how many columns this call would build. Raises if its degree is past the limit."""
+    """Roughly how many columns a call of a transform would build, judged by its arguments.
+
+    Raises if the call asks for a degree beyond the limit.
+    """
     if name not in {*BY_QUANTILES, "hashed", "C"}:
         return 1
-    given = inspect.signature(TRANSFORMS[name]).bind_partial(*values, **keywords).arguments
-    sizes: list[Any] = [given[key] for key in ("df", "degree", "knots", "levels") if key in given]
+    arguments = inspect.signature(TRANSFORMS[name]).bind_partial(*values, **keywords).arguments
+    size_options = "df", "degree", "knots", "levels"
+    sizes: list[Any] = [arguments[key] for key in size_options if key in arguments]
     counts = [len(size) if isinstance(size, Sized) else size or 1 for size in sizes]
-    if given.get("degree", 1) > MAX_DEGREE:
+    if arguments.get("degree", 1) > MAX_DEGREE:
         raise ValueError(f"Its degree is past the limit of {MAX_DEGREE}.")
     return int(max(counts, default=1))

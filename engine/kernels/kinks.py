@@ -1,12 +1,20 @@
-"""The sublinear kernel: an exact piecewise linear sum that visits only the rows near the fit.
+"""The exact check loss, summed over only the rows near the fit.
 
-Each row adds a piecewise linear function of its fitted value, with a kink at its response and at
-each censoring point. After a step `delta` from a centre, the sum has changed by
+Each row adds to the loss a piecewise linear function of its fitted value, with a *kink* at its
+response and at each censoring point. After a step `delta` from a centre, the sum has changed by
 
-    gradient @ delta + sum over kinks of jump * max(0, normal @ delta - gap).
+    gradient @ delta + sum over kinks of jump * max(0, normal @ delta - gap),
 
-With `delta = scale @ u`, a kink can be crossed only if `gap / ||scale' normal|| <= ||u||`. Kinks
-are sorted by that key, so a draw reads a short prefix. One beyond the radius takes a full pass.
+where `jump` is the change of slope at a kink, `gap` is how far the fitted value is from it, and
+`normal` is the row of the design, signed to point toward it.
+
+Each quantile level has a *frame*: a normal approximation to its posterior, whose mean is the centre
+and whose covariance is `scale @ scale.T`. With `delta = scale @ u`, a kink can be crossed only if
+`gap / ||scale' normal|| <= ||u||`. Kinks are sorted by that *key*, so a draw reads only the first
+few. Those beyond some radius are not stored, and a draw that goes so far reads every row instead.
+
+The coefficients gamma are those of the orthonormal design Z. In shapes, n counts rows, p terms,
+L levels, K the kinks of one row, and m the stored kinks of one level.
 """
 
 from collections.abc import Sequence
@@ -21,12 +29,14 @@ from pymc_quantile.engine.compiled import dot, inlined, jit, lean, project, squa
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import Gaussian, spectral_norm
 
-FEW_ROWS = 2000  # Up to here every kink is stored, and no draw needs a full pass.
-ROUNDING = 1 + 1e-9  # Lengthens a step, so that rounding cannot hide a kink at its very end.
+# With up to this many rows, every kink is stored, so that no draw needs a full pass.
+MAX_ROWS_TO_STORE_ALL = 2000
+# A step's length is multiplied by this, so that rounding cannot hide a kink at its very end.
+ROUNDING_ALLOWANCE = 1 + 1e-9
 
 
 class Pieces(NamedTuple):
-    """Each row's function of its fitted value q, at each level.
+    """The piecewise linear function of its fitted value q that each row adds to a level's sum.
 
     It is `weight * (slope * q + sum over k of jump[k] * max(0, q - position[k]))`.
     """
@@ -38,17 +48,20 @@ class Pieces(NamedTuple):
 
 
 class Kinks(NamedTuple):
-    """The kinks within `radius` of a centre. Levels are padded to the same number m."""
+    """The kinks within `radius` SDs of each level's centre, nearest first.
+
+    Levels are padded to the same number of kinks, with keys that are infinite.
+    """
 
     centre: Array  # (L, p)
     gradient: Array  # (L, p), at the centre
-    whitener: Array  # (L, p, p): the inverse of the scale
+    whitener: Array  # (L, p, p): the inverse of the frame's scale
     radius: float
-    key: Array  # (L, m), ascending
+    key: Array  # (L, m): the distance from the centre to the kink in SDs, ascending
     normal: Array  # (L, p, m): the row of the design, signed to point from the centre to the kink
-    gap: Array  # (L, m)
-    jump: Array  # (L, m), times the row's weight
-    row: Array  # (L, m)
+    gap: Array  # (L, m): the distance from the centre's fitted value to the kink
+    jump: Array  # (L, m): the change of slope at the kink, times the row's weight
+    row: Array  # (L, m): the row of the data that has the kink
     Z: Array  # (p, n), for a full pass
     pieces: Pieces
 
@@ -59,19 +72,29 @@ def loss_kinks(
     radius: float | None = None,
     merge: bool = True,
 ) -> Kinks:
-    """The kinks of the check loss, censored or not.
+    """The kinks of the check loss rho, with or without censoring.
 
-    rho(y - clip(q)) = rho(y - q) - tau max(0, lower - q) - (1 - tau) max(0, q - upper).
+    Censoring clips the fitted value q to the limits, and so adds a kink at each of them:
+
+        rho(y - clip(q)) = rho(y - q) - tau max(0, lower - q) - (1 - tau) max(0, q - upper).
     """
     tau = equations.tau
-    kinds = [(equations.y, np.ones_like(tau)), (equations.lower, -tau), (equations.upper, tau - 1)]
-    position, jump = zip(*(kind for kind in kinds if kind[0] is not None), strict=True)
-    slope = -tau if equations.lower is None else np.zeros_like(tau)
-    pieces = Pieces(np.array(position), np.column_stack(jump), slope, equations.weights)
+    positions = [equations.y]
+    jumps = [np.ones_like(tau)]
+    slope = -tau
+    if equations.lower is not None:
+        positions.append(equations.lower)
+        jumps.append(-tau)
+        slope = np.zeros_like(tau)
+    if equations.upper is not None:
+        positions.append(equations.upper)
+        jumps.append(tau - 1)
+    pieces = Pieces(np.array(positions), np.column_stack(jumps), slope, equations.weights)
     if equations.score_jump is None:
         return find_kinks(equations.basis, pieces, frames, radius, merge)
 
-    # Each row's kink is `jump` times as sharp, and its slope before the kink stays as it was.
+    # A row's `score_jump` multiplies the change of slope at its kink, but not the slope before it.
+    # Multiplying its weight changes both, so a tilt of the gradient restores the second.
     sharper = equations.weights * equations.score_jump
     kinks = find_kinks(equations.basis, pieces._replace(weights=sharper), frames, radius, merge)
     tilt = tau[:, None] * (sharper - equations.weights) @ equations.basis.Z.T
@@ -85,27 +108,41 @@ def find_kinks(
     radius: float | None = None,
     merge: bool = True,
 ) -> Kinks:
-    """Sort the kinks near each level's frame. `merge` sums identical ones, as tied rows give."""
-    terms, count = basis.Z.shape
-    if count <= FEW_ROWS:
+    """Find and sort the kinks within `radius` SDs of each level's frame.
+
+    With `merge`, identical kinks, such as those of tied rows, become one with the sum of the jumps.
+    """
+    terms, rows = basis.Z.shape
+    if rows <= MAX_ROWS_TO_STORE_ALL:
         radius = np.inf
     elif radius is None:
-        radius = 9 + 2.5 * np.sqrt(terms)  # Under one proposal in 100,000 lies beyond.
-    levels = [_near(basis, pieces, j, frame, radius, merge) for j, frame in enumerate(frames)]
+        radius = 9 + 2.5 * np.sqrt(terms)  # Fewer than one proposal in 100,000 lies beyond this.
+    levels = [
+        _kinks_of_level(basis, pieces, j, frame, radius, merge) for j, frame in enumerate(frames)
+    ]
 
     size = max((level.key.size for level in levels), default=0)
-    key, (gap, jump) = np.full((len(levels), size), np.inf), np.zeros((2, len(levels), size))
-    normal, row = np.zeros((len(levels), terms, size)), np.zeros(key.shape, np.intp)
+    key = np.full((len(levels), size), np.inf)
+    normal = np.zeros((len(levels), terms, size))
+    gap = np.zeros(key.shape)
+    jump = np.zeros(key.shape)
+    row = np.zeros(key.shape, np.intp)
     for j, level in enumerate(levels):
-        for padded, values in zip((key, normal, gap, jump, row), level[1:], strict=True):
-            padded[j, ..., : level.key.size] = values
+        stored = slice(level.key.size)
+        key[j, stored] = level.key
+        normal[j, :, stored] = level.normal
+        gap[j, stored] = level.gap
+        jump[j, stored] = level.jump
+        row[j, stored] = level.row
     centre = np.reshape([frame.mean for frame in frames], (-1, terms))
     gradient = np.reshape([level.gradient for level in levels], (-1, terms))
     whitener = np.reshape([np.linalg.inv(frame.scale) for frame in frames], (-1, terms, terms))
     return Kinks(centre, gradient, whitener, radius, key, normal, gap, jump, row, basis.Z, pieces)
 
 
-class _Level(NamedTuple):
+class _LevelKinks(NamedTuple):
+    """One level's entries in the fields of `Kinks`, before they are padded."""
+
     gradient: Array
     key: Array
     normal: Array
@@ -114,38 +151,49 @@ class _Level(NamedTuple):
     row: Array
 
 
-def _near(
+def _kinks_of_level(
     basis: Basis, pieces: Pieces, level: int, frame: Gaussian, radius: float, merge: bool
-) -> _Level:
+) -> _LevelKinks:
+    """One level's gradient at the mean of its frame, and its sorted kinks within `radius` SDs."""
     weights = pieces.weights[level % len(pieces.weights)]
-    splits = [Split.at(frame.mean, basis.Z, basis.length, at, weights) for at in pieces.position]
+    splits = [
+        Split.at(frame.mean, basis.Z, basis.length, position, weights)
+        for position in pieces.position
+    ]
+    # Every row adds its first slope to the gradient, and each kink below the fit adds its jump.
     gradient = pieces.slope[level] * splits[0].sums[:, 2:].sum(axis=0)
     gradient += pieces.jump[level] @ [split.sums[1, 2:] for split in splits]
 
     # A bound on ||scale' z|| rules out most rows before any exact key is computed.
     bound = radius * spectral_norm(frame.scale)
-    found = [np.flatnonzero((split.distance < bound) & (basis.length > 0)) for split in splits]
-    kind, row = np.repeat(np.arange(len(found)), [len(f) for f in found]), np.concatenate(found)
-    ahead = np.concatenate([split.residual[f] for split, f in zip(splits, found, strict=True)])
+    candidates = [np.flatnonzero((split.distance < bound) & (basis.length > 0)) for split in splits]
+    row = np.concatenate(candidates)
+    kind = np.repeat(np.arange(len(candidates)), [len(rows) for rows in candidates])
+    signed_gap = np.concatenate(
+        [split.residual[rows] for split, rows in zip(splits, candidates, strict=True)]
+    )
     normal = basis.Z.take(row, axis=1)
-    normal *= 1.0 - 2 * (ahead < 0)
-    gap, jump = np.abs(ahead), pieces.jump[level, kind] * weights[row]
+    normal *= 1.0 - 2 * (signed_gap < 0)
+    gap = np.abs(signed_gap)
+    jump = pieces.jump[level, kind] * weights[row]
     key = gap / norms(frame.scale.T @ normal)
 
     within = np.flatnonzero(key <= radius)
     order = within[np.argsort(key[within])]
     if merge and (np.diff(key[order]) == 0).any():
+        # Breaking ties by the normal brings identical kinks together, and the first stands for all.
         order = within[np.lexsort((normal[:, within].sum(axis=0), key[within]))]
         differs = np.diff(np.vstack([gap[order], normal[:, order]])).any(axis=0)
         first = np.flatnonzero(np.append(True, differs))
         jump[order[first]] = np.add.reduceat(jump[order], first)
         order = order[first]
-    return _Level(gradient, key[order], normal.take(order, 1), gap[order], jump[order], row[order])
+    normal = normal.take(order, axis=1)
+    return _LevelKinks(gradient, key[order], normal, gap[order], jump[order], row[order])
 
 
 @jit
 def change(kinks: Kinks, gamma: Array) -> Array:
-    """Each level's sum at `gamma`, less its value at the centre. (d,) -> (L,)."""
+    """Each level's sum at `gamma`, less its value at the centre. (L p,) -> (L,)."""
     result = np.empty(len(kinks.centre))
     for level in range(len(result)):
         delta = step_to(kinks, level, gamma)
@@ -156,32 +204,36 @@ def change(kinks: Kinks, gamma: Array) -> Array:
 
 @jit
 def gradient(kinks: Kinks, gamma: Array) -> Array:
-    """The gradient of `change`, which for the check loss is minus the score. (d,) -> (d,)."""
+    """The gradient of each level's sum. For the check loss it is minus the score. Shape (L p,)."""
     result = kinks.gradient.copy()
     for level in range(len(result)):
-        crossed, jump, normal, _ = overshoot(kinks, level, step_to(kinks, level, gamma))
-        for i in range(len(crossed)):
-            crossed[i] = jump[i] * (crossed[i] > 0)
+        past, jump, normal, _ = overshoot(kinks, level, step_to(kinks, level, gamma))
+        crossed_jump = past  # The array is reused, to save allocating another.
+        for i in range(len(past)):
+            crossed_jump[i] = jump[i] * (past[i] > 0)
         for k in range(len(normal)):
-            result[level, k] += dot(crossed, normal[k])
+            result[level, k] += dot(crossed_jump, normal[k])
     return result.reshape(-1)
 
 
 @jit
 def crossed_rows(kinks: Kinks, gamma: Array) -> set[int]:
-    """The rows with a kink between the centre and `gamma`, at any level. Needs `merge=False`."""
-    found = set(kinks.row.reshape(-1)[:0])
+    """The rows that have a kink between the centre and `gamma`, at any level.
+
+    The kinks must have been found with `merge=False`, since a merged kink records only one row.
+    """
+    crossed = set(kinks.row.reshape(-1)[:0])  # The empty slice tells numba the type of the set.
     for level in range(len(kinks.centre)):
         past, _, _, row = overshoot(kinks, level, step_to(kinks, level, gamma))
         for i in range(len(past)):
             if past[i] > 0:
-                found.add(row[i])
-    return found
+                crossed.add(row[i])
+    return crossed
 
 
 @lean
 def hinge_sum(past: Array, jump: Array) -> float:
-    """sum jump * max(0, past), over the length of `past`."""
+    """The sum of `jump * max(0, past)`. Any surplus entries of `jump` are ignored."""
     total = 0.0
     for i in range(len(past)):
         total += jump[i] * (past[i] if past[i] > 0 else 0.0)
@@ -190,16 +242,28 @@ def hinge_sum(past: Array, jump: Array) -> float:
 
 @inlined
 def overshoot(kinks: Kinks, level: int, delta: Array) -> tuple[Array, Array, Array, Array]:
-    """How far a step goes past each kink in its reach; then those kinks' jump, normal and row."""
-    distance = np.sqrt(squared_norm(kinks.whitener[level], delta)) * ROUNDING
+    """How far the step `delta` from a level's centre goes past each kink that it could reach.
+
+    The distance is negative for a kink that is not crossed. Also returns the kinks' jumps, normals
+    and rows. Those three arrays may run on beyond the kinks in reach.
+    """
+    distance = np.sqrt(squared_norm(kinks.whitener[level], delta)) * ROUNDING_ALLOWANCE
     if distance > kinks.radius:
         return _full_pass(kinks, level, delta)
-    count, key = 0, kinks.key[level]
+
+    # A binary search counts the kinks whose key is at most that distance.
+    key = kinks.key[level]
+    count = 0
     beyond = len(key)
     while count < beyond:
         middle = (count + beyond) // 2
-        count, beyond = (middle + 1, beyond) if key[middle] <= distance else (count, middle)
-    past, gap = np.empty(count), kinks.gap[level]
+        if key[middle] <= distance:
+            count = middle + 1
+        else:
+            beyond = middle
+
+    past = np.empty(count)
+    gap = kinks.gap[level]
     project(kinks.normal[level], delta, past)
     for i in range(count):
         past[i] -= gap[i]
@@ -208,32 +272,45 @@ def overshoot(kinks: Kinks, level: int, delta: Array) -> tuple[Array, Array, Arr
 
 @jit
 def _full_pass(kinks: Kinks, level: int, delta: Array) -> tuple[Array, Array, Array, Array]:
-    Z, position, (terms, rows) = kinks.Z, kinks.pieces.position, kinks.Z.shape
-    fitted, moved = np.empty(rows), np.empty(rows)
+    """Read every row, for a step that goes beyond the stored kinks.
+
+    Returns how far the step goes past each kink that it crosses, and their jumps, normals and rows.
+    """
+    Z = kinks.Z
+    terms, rows = Z.shape
+    position = kinks.pieces.position
+    fitted = np.empty(rows)
+    moved = np.empty(rows)
     project(Z, kinks.centre[level], fitted)
     project(Z, delta, moved)
-    crossed, count = np.empty(position.size, np.intp), 0
+
+    crossed = np.empty(position.size, np.intp)
+    count = 0
     for kind in range(len(position)):
         for i in range(rows):
-            ahead = position[kind, i] - fitted[i]
-            if (ahead < 0) != (ahead < moved[i]):
-                crossed[count], count = kind * rows + i, count + 1
+            signed_gap = position[kind, i] - fitted[i]
+            if (signed_gap < 0) != (signed_gap < moved[i]):
+                crossed[count] = kind * rows + i
+                count += 1
 
     weights = kinks.pieces.weights[level % len(kinks.pieces.weights)]
-    past, jump, normal = np.empty(count), np.empty(count), np.empty((terms, count))
+    past = np.empty(count)
+    jump = np.empty(count)
+    normal = np.empty((terms, count))
     for c in range(count):
         kind, i = divmod(crossed[c], rows)
-        ahead = position[kind, i] - fitted[i]
-        past[c], crossed[c] = abs(moved[i] - ahead), i
+        signed_gap = position[kind, i] - fitted[i]
+        past[c] = abs(moved[i] - signed_gap)
+        crossed[c] = i  # From here on, the entry holds the row alone.
         jump[c] = kinks.pieces.jump[level, kind] * weights[i]
         for k in range(terms):
-            normal[k, c] = -Z[k, i] if ahead < 0 else Z[k, i]
+            normal[k, c] = -Z[k, i] if signed_gap < 0 else Z[k, i]
     return past, jump, normal, crossed
 
 
 @inlined
 def step_to(kinks: Kinks, level: int, gamma: Array) -> Array:
-    """From one level's centre."""
+    """The step from one level's centre to that level's part of `gamma`. (L p,) -> (p,)."""
     delta = np.empty(kinks.centre.shape[1])
     for k in range(len(delta)):
         delta[k] = gamma[level * len(delta) + k] - kinks.centre[level, k]

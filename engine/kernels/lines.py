@@ -1,8 +1,15 @@
-"""A sum over kinks, followed along fixed axes.
+"""Update the check loss, or its gradient, as a sampler moves along one fixed axis at a time.
 
-Along a line, every row's distance to its kink changes at a fixed rate. So a step costs one number
-for each row, and not p. Only the kinks near a frame are followed, and each axis reads only the run
-of them that it moves: for a category's own coefficient, the rows of that category.
+The loss is piecewise linear, with a *kink* wherever the fit passes through a response. At a kink
+its gradient changes by `jump * normal`, where `normal` is the row of the design, with a sign.
+
+Along an axis, the distance to every kink changes at a fixed rate. So a step costs one number for
+each row, and not p. Only the kinks near a *frame*, a normal approximation to the posterior, are
+followed. Each axis reads only the run of them that it moves: for a category's own coefficient,
+those are the rows of that category.
+
+A *tally* keeps running totals, from which a likelihood can be computed, up to date along the way.
+In shapes, d counts axes, m kinks, p terms, L quantile levels and k totals.
 """
 
 from __future__ import annotations
@@ -16,18 +23,22 @@ from pymc_quantile.engine.compiled import compiled, lean
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.kernels.kinks import Kinks
 
-NEAR = 3.0  # In SDs of the row's own fitted value.
-STILL = 1e-9  # A rate that is this share of the row's largest is rounding error.
-CACHED = 500_000  # Kinks times totals.
-WORD = 8  # Runs start and stop at multiples of this, so that flags can be read as whole words.
+# A kink is followed if it lies within this many SDs of the row's fitted value.
+NEAR = 3.0
+# A rate below this share of the kink's largest rate is rounding error, and is set to zero.
+NEGLIGIBLE_RATE = 1e-9
+# The effect of each kink on each total is stored if there are fewer such effects than this.
+MAX_STORED_EFFECTS = 500_000
+# Runs start and stop at multiples of this, so that one-byte flags can be read as 64-bit words.
+WORD = 8
 
 
 class Lines(NamedTuple):
-    """The kinks of all levels in one row of m, each level's together."""
+    """The kinks that are followed, one level after another, and how each axis moves them."""
 
-    past: Array  # (m,): how far the kinks' centre is past each, which is zero or less
-    rate: Array  # (d, m), in single precision, since reading it is most of the work
-    run: Array  # (d, L, 2): the start and stop of the kinks that an axis moves
+    past: Array  # (m,): how far the centre of the `Kinks` is past each kink, which is zero or less
+    rate: Array  # (d, m): what a unit step adds to `past`, in single precision to read it sooner
+    run: Array  # (d, L, 2): the start and stop of the kinks that an axis moves at each level
     jump: Array  # (m,)
     normal: Array  # (m, p)
 
@@ -35,47 +46,66 @@ class Lines(NamedTuple):
     def of(
         cls, kinks: Kinks, frames: list[Gaussian], axes: Array, carried: Array | None = None
     ) -> Lines:
-        """Of the kinks near each level's frame. `axes` (d, L, p) holds what a unit step adds.
+        """Follow the kinks near each level's frame along some axes.
 
-        `carried` (L, q, m) takes the place of the kinks' normals in the result.
+        `axes` (d, L, p) holds what a unit step on each axis adds to each level's coefficients. If
+        `carried` (L, q, m) is given, its vectors are stored in place of the kinks' normals, as when
+        a score is made of q instruments.
         """
         vectors = kinks.normal if carried is None else carried
-        levels = [_near(kinks, j, frame, axes[:, j], vectors[j]) for j, frame in enumerate(frames)]
+        levels = [
+            _lines_of_level(kinks, j, frame, axes[:, j], vectors[j])
+            for j, frame in enumerate(frames)
+        ]
         past, rate, run, jump, normal = zip(*levels, strict=True)
-        first = np.cumsum([0, *map(len, past)])[:-1, None]
-        runs = np.stack(run, axis=1) + first
-        rates, normals = np.hstack(rate).astype(np.float32, "C"), np.vstack(normal).copy("C")
-        return cls(np.hstack(past), rates, runs.astype(np.uintp), np.hstack(jump), normals)
+        level_starts = np.cumsum([0, *map(len, past)])[:-1, None]
+        return cls(
+            past=np.hstack(past),
+            rate=np.hstack(rate).astype(np.float32, "C"),
+            run=(np.stack(run, axis=1) + level_starts).astype(np.uintp),
+            jump=np.hstack(jump),
+            normal=np.vstack(normal).copy("C"),
+        )
 
 
-def _near(kinks: Kinks, level: int, frame: Gaussian, axes: Array, carried: Array) -> Lines:
-    """One level's, in the order of the first axis that moves each."""
-    key, normal, gap = kinks.key[level], kinks.normal[level], kinks.gap[level]
-    past = (frame.mean - kinks.centre[level]) @ normal - gap
+def _lines_of_level(
+    kinks: Kinks, level: int, frame: Gaussian, axes: Array, carried: Array
+) -> Lines:
+    """One level's near kinks. They are sorted by the first axis that moves each, to form runs."""
+    normal = kinks.normal[level]
+    gap = kinks.gap[level]
+    past_at_mean = (frame.mean - kinks.centre[level]) @ normal - gap
     sd = norms(frame.scale.T @ normal)
-    near = np.flatnonzero((key < NEAR) | (past > -NEAR * sd))
+    near = np.flatnonzero((kinks.key[level] < NEAR) | (past_at_mean > -NEAR * sd))
     rate = axes @ normal[:, near]
-    moved = np.abs(rate) > STILL * np.abs(rate).max(axis=0, initial=0)
-    order = np.argsort(moved.argmax(axis=0), kind="stable")
+    is_moved = np.abs(rate) > NEGLIGIBLE_RATE * np.abs(rate).max(axis=0, initial=0)
+    order = np.argsort(is_moved.argmax(axis=0), kind="stable")
 
-    def arranged(values: Array) -> Array:
+    def sorted_and_padded(values: Array) -> Array:
         padding = np.zeros((*values.shape[:-1], WORD - len(near) % WORD), values.dtype)
         return np.concatenate([values[..., order], padding], axis=-1)
 
-    rate, moved = arranged(rate * moved), arranged(moved)
-    words = moved.reshape(len(axes), -1, WORD).any(axis=2)
-    run = np.column_stack([words.argmax(axis=1), words.shape[1] - words[:, ::-1].argmax(axis=1)])
-    run *= WORD * words.any(axis=1, keepdims=True)
-    jump, normal = arranged(kinks.jump[level, near]), arranged(carried[:, near]).T
-    return Lines(arranged(-gap[near]), rate, run, jump, normal)
+    rate = sorted_and_padded(rate * is_moved)
+    word_is_moved = sorted_and_padded(is_moved).reshape(len(axes), -1, WORD).any(axis=2)
+    start_word = word_is_moved.argmax(axis=1)
+    stop_word = word_is_moved.shape[1] - word_is_moved[:, ::-1].argmax(axis=1)
+    run = WORD * np.column_stack([start_word, stop_word])
+    run[~word_is_moved.any(axis=1)] = 0
+    return Lines(
+        past=sorted_and_padded(-gap[near]),
+        rate=rate,
+        run=run,
+        jump=sorted_and_padded(kinks.jump[level, near]),
+        normal=sorted_and_padded(carried[:, near]).T,
+    )
 
 
 class LossTally(NamedTuple):
-    """Follows each level's sum, as `kinks.change` gives it."""
+    """A tally whose totals are each level's loss, less its value at the centre of the `Kinks`."""
 
     lines: Lines
     first: Array  # (L,): the totals at the kinks' centre
-    drift: Array  # (d, L): its rate along each axis, where no kink is passed
+    drift: Array  # (d, L): the totals' slope along each axis, before any kink is passed
 
     @classmethod
     def of(cls, kinks: Kinks, frames: list[Gaussian], axes: Array) -> LossTally:
@@ -84,23 +114,29 @@ class LossTally(NamedTuple):
 
     @compiled
     def add(self, totals: Array, past: Array, axis: int, t: float, scratch: Scratch) -> None:
-        """Add to `totals` the effect of a step t along an axis, from where `past` is."""
-        rate, jump, run = self.lines.rate, self.lines.jump, self.lines.run
+        """Add to `totals` the change in loss from a step t along an axis.
+
+        `past` (m,) says how far the point is past each kink before the step.
+        """
+        rate = self.lines.rate
+        jump = self.lines.jump
+        run = self.lines.run
         for level in range(len(totals)):
             total = t * self.drift[axis, level]
             for i in range(run[axis, level, 0], run[axis, level, 1]):
-                before, after = past[i], past[i] + t * rate[axis, i]
+                before = past[i]
+                after = past[i] + t * rate[axis, i]
                 total += jump[i] * ((after if after > 0 else 0.0) - (before if before > 0 else 0.0))
             totals[level] += total
 
 
 class ScoreTally(NamedTuple):
-    """Follows a linear map of the sum's gradient, which changes only at a kink."""
+    """A tally whose totals are `matrix @ gradient of the loss`, which change only at a kink."""
 
     lines: Lines
-    first: Array  # (k,)
-    effect: Array  # (L, p, k): that of each entry of the gradient
-    of_kink: Array  # (m, k): that of passing each kink. It is empty if it would be too large.
+    first: Array  # (k,): the totals at the kinks' centre
+    effect: Array  # (L, p, k): the effect on the totals of each entry of the gradient
+    of_kink: Array  # (m, k): the effect of passing each kink, or empty if that would be too large
 
     @classmethod
     def of(cls, kinks: Kinks, frames: list[Gaussian], axes: Array, matrix: Array) -> ScoreTally:
@@ -108,20 +144,26 @@ class ScoreTally(NamedTuple):
 
     @classmethod
     def along(cls, lines: Lines, gradient: Array, matrix: Array) -> ScoreTally:
-        """Given the `gradient` (L, p) at the kinks' centre."""
-        effect, size = matrix.T.reshape(*gradient.shape, -1).copy(), len(matrix)
-        of_kink = np.zeros((len(lines.jump) if lines.jump.size * size < CACHED else 0, size))
-        for own, runs in zip(effect, lines.run.swapaxes(0, 1), strict=True):
+        """The tally along given `lines`, from the `gradient` (L, p) at the kinks' centre."""
+        effect = matrix.T.reshape(*gradient.shape, -1).copy()
+        stores_effects = lines.jump.size * len(matrix) < MAX_STORED_EFFECTS
+        of_kink = np.zeros((len(lines.jump) if stores_effects else 0, len(matrix)))
+        for level_effect, runs in zip(effect, lines.run.swapaxes(0, 1), strict=True):
             kinks = slice(runs[:, 0].min(), min(runs[:, 1].max(), len(of_kink)))
-            of_kink[kinks] = lines.jump[kinks, None] * lines.normal[kinks] @ own
+            of_kink[kinks] = lines.jump[kinks, None] * lines.normal[kinks] @ level_effect
         return cls(lines, matrix @ gradient.ravel(), effect, of_kink.astype(np.float32))
 
     @compiled
     def add(self, totals: Array, past: Array, axis: int, t: float, scratch: Scratch) -> None:
-        """Likewise."""
-        lines, gradient = self.lines, scratch.gradient
+        """Add to `totals` the effect of the kinks that a step t along an axis crosses.
+
+        `past` (m,) says how far the point is past each kink before the step.
+        """
+        lines = self.lines
+        gradient = scratch.gradient
         for level in range(len(self.effect)):
-            start, stop = lines.run[axis, level, 0], lines.run[axis, level, 1]
+            start = lines.run[axis, level, 0]
+            stop = lines.run[axis, level, 1]
             if start == stop:
                 continue
             count = _crossings(lines.rate, past, axis, t, start, stop, scratch)
@@ -132,6 +174,8 @@ class ScoreTally(NamedTuple):
                     for j in range(len(totals)):
                         totals[j] += sign * self.of_kink[i, j]
                 continue
+
+            # With no stored effects, the change in the gradient is summed and then transformed.
             for k in range(len(gradient)):
                 gradient[k] = 0
             for c in range(count):
@@ -146,12 +190,12 @@ class ScoreTally(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """One chain's working space."""
+    """Arrays that one chain reuses at every step, so that a step allocates nothing."""
 
-    flags: Array  # (m,) of bytes
-    words: Array  # The same memory, a word at a time.
-    crossed: Array  # (m + 1,)
-    gradient: Array  # (p,)
+    flags: Array  # (m,) bytes: whether the step crosses each kink
+    words: Array  # (m / WORD,): the memory of `flags`, viewed as 64-bit words
+    crossed: Array  # (m + 1,): the positions of the crossed kinks
+    gradient: Array  # (p,): the change in one level's gradient
 
     @classmethod
     def for_lines(cls, lines: Lines) -> Scratch:
@@ -164,11 +208,15 @@ class Scratch(NamedTuple):
 def _crossings(
     rate: Array, past: Array, axis: int, t: float, start: int, stop: int, scratch: Scratch
 ) -> int:
-    """List the kinks that a step crosses, and count them. Few do, so flags are skipped by words."""
+    """List in `scratch.crossed` the kinks that a step t crosses, and return their number.
+
+    A step crosses few kinks, so the flags are scanned a word at a time and most words are skipped.
+    """
     flags, words, crossed, _ = scratch
     for i in range(start, stop):
         flags[i] = (past[i] > 0) != (past[i] + t * rate[axis, i] > 0)
-    count, size = np.uintp(0), np.uintp(WORD)
+    count = np.uintp(0)
+    size = np.uintp(WORD)
     for word in range(start // size, stop // size):
         if words[word]:
             for byte in range(size):
@@ -179,8 +227,9 @@ def _crossings(
 
 @lean
 def advance(lines: Lines, past: Array, axis: int, t: float) -> None:
-    """Take the step."""
-    rate, run = lines.rate, lines.run
+    """Update `past`, the distance past each kink, for a step t along an axis."""
+    rate = lines.rate
+    run = lines.run
     for level in range(run.shape[1]):
         for i in range(run[axis, level, 0], run[axis, level, 1]):
             past[i] += t * rate[axis, i]

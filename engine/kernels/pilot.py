@@ -1,9 +1,20 @@
-"""A first look at the ALD posterior, from which kernels are sorted and samplers start.
+"""The pilot: a normal approximation to the ALD posterior, which is fitted before sampling.
 
-The pilot is the normal q that is nearest to the posterior in KL(q || posterior). Under q the
-loss's expected gradient and Hessian have closed forms, in which each row is smoothed by its own
-posterior SD. So rare dummies, ties and heteroscedasticity need no bandwidth rule. No result
-depends on the pilot being right: it only makes sampling quick.
+The asymmetric Laplace (ALD) posterior is proportional to exp(-check loss / sigma). The pilot is the
+normal q that is nearest to it in KL(q || posterior). Under q, the loss's expected gradient and
+Hessian have closed forms, in which each row is smoothed by the posterior SD of its fitted value. So
+rare dummies, ties and heteroscedasticity need no bandwidth rule.
+
+Samplers start from the pilot, and it says which rows lie near enough to the fit to be read at each
+draw. In those uses a poor pilot costs only time. But results do depend on it in other ways:
+
+- It places the bounds of the default priors for the score and censored likelihoods.
+- It decides whether the default sigma is lowered, through `variance_ratios`.
+- With `sampler="laplace"`, the draws come from this normal itself.
+
+Here gamma holds the coefficients in an orthonormal basis of the design. A *frame* is a normal
+`mean + scale @ u`, and u are its coordinates. A *kink* is where the fit passes through a response.
+In shapes, L counts quantile levels and p terms.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,32 +31,43 @@ from pymc_quantile.engine.kernels.kinks import Kinks, loss_kinks
 from pymc_quantile.engine.threads import in_parallel
 
 MAX_ITERATIONS = 60
-TOLERANCE = 0.02  # In posterior SDs, and in log variance.
-SMOOTHING_REACH = 4.5  # A kink this many SDs away adds nothing to an expectation.
-TETHER_SD = 30  # The tether's SD for a fitted value, in units of the noise.
+# The fit stops when a step is shorter than this, both in posterior SDs and in log variance.
+TOLERANCE = 0.02
+# A kink that is this many SDs away adds nothing to an expectation.
+SMOOTHING_REACH = 4.5
+# Under censoring, a weak prior gives a fitted value this SD, in units of the errors' scale.
+TETHER_SD = 30
 
-# Gives minus the log prior's gradient and Hessian in a frame's coordinates, averaged over it.
+# A function of this type gives the gradient and Hessian of minus the log prior. They are in the
+# coordinates of the frame that it is passed, and averaged over that frame.
 PriorDerivatives = Callable[[Gaussian], tuple[Array, Array]]
 
 
 def ald_pilots(equations: Equations, sigma: Array) -> list[Gaussian]:
-    """One pilot for each level, in gamma. A smooth brings its own, which knows the penalty."""
-    if (smooths := equations.smooths).pilots and not equations.pinned:
+    """The pilot of each level's gamma, for the scales `sigma` (L,)."""
+    smooths = equations.smooths
+    if smooths.pilots and not equations.pinned:
+        # Choosing the smooths' penalties has already given pilots, which need only a new width.
         widths = np.sqrt(sigma / smooths.sigma)
-        return [Gaussian(m, s * w) for (m, s), w in zip(smooths.pilots, widths, strict=True)]
-    starts, noise = equations.solutions.classical, equations.solutions.default_sigma
+        return [
+            Gaussian(mean, scale * width)
+            for (mean, scale), width in zip(smooths.pilots, widths, strict=True)
+        ]
+    classical = equations.solutions.classical
+    noise = equations.solutions.default_sigma
+    terms = equations.shape[1]
 
-    def pilot(j: int) -> Gaussian:
+    def pilot_of_level(j: int) -> Gaussian:
         level = equations.select([j])
-        scale = np.eye(equations.shape[1]) * rough_sd(level, sigma[j], noise)
-        start, prior = Gaussian(starts[j], scale), tethered(equations, starts[j], noise)
-        return fit_pilot(level, start, sigma[j], np.eye(len(scale)), prior)
+        start = Gaussian(classical[j], np.eye(terms) * rough_sd(level, sigma[j], noise))
+        prior = weak_prior_if_censored(equations, classical[j], noise)
+        return fit_pilot(level, start, sigma[j], np.eye(terms), prior)
 
-    return in_parallel(pilot, range(len(starts)), equations.threaded)
+    return in_parallel(pilot_of_level, range(len(classical)), equations.threaded)
 
 
 def variance_ratios(equations: Equations, pilots: Sequence[Gaussian], sigma: Array) -> Array:
-    """Each pilot's variance over its sandwich's, along their common axes. Shape (L, p).
+    """Each pilot's variance over the sandwich variance, along their common axes. Shape (L, p).
 
     Under the default sigma, normal errors give about 0.75. Where the errors crowd around the
     quantile, the ratio is large and the posterior smooths over much of their distribution.
@@ -54,24 +76,30 @@ def variance_ratios(equations: Equations, pilots: Sequence[Gaussian], sigma: Arr
     for level, (mean, scale) in enumerate(pilots):
         rows = equations.select([level])
         counted = counted_rows(equations, mean[None])
-        sandwich = scale.T @ known_covariance(rows, counted) @ scale / sigma[level] ** 2
-        ratios.append(1 / np.linalg.eigvalsh(sandwich).clip(1e-12))
+        whitened_sandwich = scale.T @ known_covariance(rows, counted) @ scale / sigma[level] ** 2
+        ratios.append(1 / np.linalg.eigvalsh(whitened_sandwich).clip(1e-12))
     return np.array(ratios)
 
 
-def tethered(equations: Equations, centre: Array, noise: float) -> PriorDerivatives | None:
-    """A normal prior that only matters in directions that censoring leaves flat."""
+def weak_prior_if_censored(
+    equations: Equations, centre: Array, noise: float
+) -> PriorDerivatives | None:
+    """A very weak normal prior around `centre` for censored rows, or None if none is censored.
+
+    It keeps the pilot finite in directions where censoring leaves the loss flat. `noise` is the
+    scale of the errors.
+    """
     precision = 1 / (equations.frequency.sum() * (TETHER_SD * noise) ** 2)
 
     def derivatives(frame: Gaussian) -> tuple[Array, Array]:
-        pulled = precision * frame.scale.T
-        return pulled @ (frame.mean - centre), pulled @ frame.scale
+        weighted_axes = precision * frame.scale.T
+        return weighted_axes @ (frame.mean - centre), weighted_axes @ frame.scale
 
     return derivatives if equations.censored else None
 
 
 def rough_sd(equations: Equations, sigma: float, noise: float) -> float:
-    """The posterior SD of one level's gamma, were the errors asymmetric Laplace."""
+    """The posterior SD of one level's gamma, for asymmetric Laplace errors of scale `noise`."""
     density = np.mean(equations.tau * (1 - equations.tau)) / noise
     return float(np.sqrt(sigma / density * equations.frequency.sum() / equations.weights[0].sum()))
 
@@ -84,40 +112,51 @@ def fit_pilot(
     prior: PriorDerivatives | None = None,
     tolerance: float = TOLERANCE,
 ) -> Gaussian:
-    """The pilot of a point whose levels are `to_levels @ point`, under their summed loss.
+    """Fit the pilot of a point by damped Newton steps, under the summed loss of all levels.
 
-    `sigma` may be each level's own.
+    The levels' flattened gamma is `to_levels @ point`. `sigma` is one scale, or one for each level.
     """
-    frame, count, kinks = start, len(equations.tau), None
+    count = len(equations.tau)
+    frame = start
+    kinks = None
     for iteration in range(MAX_ITERATIONS):
-        levels = [Gaussian(G @ frame.mean, G @ frame.scale) for G in np.split(to_levels, count)]
-        reach = [_reach(kinks, *at) for at in enumerate(levels)] if kinks else []
-        if kinks is None or max(reach) > kinks.radius:
-            square = [Gaussian(mean, triangular_root(scale)) for mean, scale in levels]
-            kinks = loss_kinks(equations, square, radius=2 * SMOOTHING_REACH)
-            reach = [SMOOTHING_REACH] * count
-        parts = [
-            _expected_derivatives(kinks, j, levels[j], reach[j], unit)
-            for j, unit in enumerate(np.resize(sigma, count))
+        levels = [
+            Gaussian(to_level @ frame.mean, to_level @ frame.scale)
+            for to_level in np.split(to_levels, count)
         ]
-        gradient, hessian = map(sum, zip(*parts, *([prior(frame)] if prior else []), strict=True))
-        values, vectors = np.linalg.eigh(hessian)
+        # The kinks are sorted afresh only when the frame has moved beyond those that are stored.
+        reach = [_reach(kinks, j, level) for j, level in enumerate(levels)] if kinks else []
+        if kinks is None or max(reach) > kinks.radius:
+            square_frames = [Gaussian(mean, triangular_root(scale)) for mean, scale in levels]
+            kinks = loss_kinks(equations, square_frames, radius=2 * SMOOTHING_REACH)
+            reach = [SMOOTHING_REACH] * count
 
-        # At the optimum the Hessian is the identity. Bounded, shrinking steps cannot cycle.
-        values = values.clip(1 / 4, 16)
-        step = (gradient @ vectors / np.maximum(values, 1)).clip(-2, 2)
-        share = 1 / (1 + iteration / 12)
-        axes = frame.scale @ vectors
+        derivatives = [
+            _expected_derivatives(kinks, j, levels[j], reach[j], level_sigma)
+            for j, level_sigma in enumerate(np.resize(sigma, count))
+        ]
+        if prior:
+            derivatives.append(prior(frame))
+        gradient, hessian = map(sum, zip(*derivatives, strict=True))
+        curvatures, directions = np.linalg.eigh(hessian)
+
+        # At the optimum, the gradient is zero and the Hessian is the identity. The steps toward it
+        # are bounded and grow shorter, so that they cannot cycle.
+        curvatures = curvatures.clip(1 / 4, 16)
+        step = (gradient @ directions / np.maximum(curvatures, 1)).clip(-2, 2)
+        damping = 1 / (1 + iteration / 12)
+        axes = frame.scale @ directions
         frame = Gaussian(
-            frame.mean - share * axes @ step, triangular_root(axes * values ** (-share / 2))
+            mean=frame.mean - damping * axes @ step,
+            scale=triangular_root(axes * curvatures ** (-damping / 2)),
         )
-        if max(np.abs(step).max(), np.abs(np.log(values)).max()) < tolerance:
+        if max(np.abs(step).max(), np.abs(np.log(curvatures)).max()) < tolerance:
             break
     return frame
 
 
 def _reach(kinks: Kinks, level: int, frame: Gaussian) -> float:
-    """The largest key of a kink that matters under `frame`."""
+    """How far from the kinks' centre, in the SDs that sorted them, a kink matters under `frame`."""
     whitener = kinks.whitener[level]
     offset = np.linalg.norm(whitener @ (frame.mean - kinks.centre[level]))
     return float(offset + SMOOTHING_REACH * spectral_norm(whitener @ frame.scale))
@@ -126,12 +165,17 @@ def _reach(kinks: Kinks, level: int, frame: Gaussian) -> float:
 def _expected_derivatives(
     kinks: Kinks, level: int, frame: Gaussian, reach: float, sigma: float
 ) -> tuple[Array, Array]:
-    """The gradient and Hessian of loss / sigma in the frame's coordinates, averaged over it."""
+    """The gradient and Hessian of loss / sigma in the frame's coordinates, averaged over the frame.
+
+    If the mean is z SDs past a kink, the kink adds its jump in slope times Phi(z) to the gradient,
+    and times phi(z) / SD to the Hessian.
+    """
     near = slice(np.searchsorted(kinks.key[level], reach))
-    normal, jump = kinks.normal[level, :, near], kinks.jump[level, near]
-    white = frame.scale.T @ normal
-    sd = norms(white)
-    past = ((frame.mean - kinks.centre[level]) @ normal - kinks.gap[level, near]) / sd
-    density = normal_density(past) / sd
-    gradient = kinks.gradient[level] @ frame.scale + white @ (jump * ndtr(past))
-    return gradient / sigma, weighted_gram(white, jump * density / sigma)
+    normal = kinks.normal[level, :, near]
+    jump = kinks.jump[level, near]
+    whitened_normal = frame.scale.T @ normal
+    sd = norms(whitened_normal)
+    z = ((frame.mean - kinks.centre[level]) @ normal - kinks.gap[level, near]) / sd
+    density = normal_density(z) / sd
+    gradient = kinks.gradient[level] @ frame.scale + whitened_normal @ (jump * ndtr(z))
+    return gradient / sigma, weighted_gram(whitened_normal, jump * density / sigma)

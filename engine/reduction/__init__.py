@@ -1,8 +1,15 @@
-"""Many rows, reduced in three passes to a few that give exactly the same posterior.
+"""The reduction: a large table is replaced by a few rows that give the same posterior.
 
-1. `overview` finds the basis, and draws a sample of rows that steers the rest.
-2. `location` moves the sample's fit to within a few standard errors of the whole table's.
-3. `globs` keeps the rows that a draw near that fit could cross, and sums the others.
+The check loss of a row is linear in the coefficients, except at a kink where its fitted quantile
+crosses its response or a censoring limit. With many rows the posterior is narrow, so most rows
+never reach a kink, and their losses can be summed once and for all. That takes three passes over
+the table:
+
+1. `overview.py` finds an orthonormal basis of the design, and draws a sample of rows that steers
+   the other passes.
+2. `location.py` moves the sample's fit to within a few standard errors of the whole table's fit,
+   and sets a ball around it that should hold the posterior.
+3. `aggregation.py` keeps the rows that can reach a kink within the ball, and aggregates the others.
 
 Rows in memory and the partitions of a Dask frame differ only in the `Source` that runs a pass.
 """

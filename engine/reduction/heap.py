@@ -1,7 +1,8 @@
-"""Lets a Dask worker use its memory again, from one block of rows to the next.
+"""Lets a Dask worker reuse the memory that it frees while it summarises a partition.
 
-Dask has glibc give freed memory straight back to the system. Each new array then costs page faults,
-which make a fit take half as long again. The user's own process is never touched.
+Dask configures glibc's allocator to give freed memory straight back to the operating system. Each
+new array then costs page faults, which make a fit take about 50% longer. This module raises the
+allocator's thresholds for the length of one task. It never changes the user's own process.
 """
 
 import ctypes
@@ -11,40 +12,48 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-TRIM, MMAP = -1, -3  # The names of two thresholds to `mallopt`.
-KEPT, LARGEST, USUAL_LARGEST = 2**26, 2**25, 2**17  # Bytes: in all, and in one array.
+# These are glibc's codes for the two settings that `mallopt` changes here.
+M_TRIM_THRESHOLD = -1  # Free memory beyond this many bytes is returned to the system.
+M_MMAP_THRESHOLD = -3  # An array this large is mapped separately, and returned as it is freed.
+
+RETAINED_BYTES = 2**26  # During a task, up to 64 MB of freed memory stays in the process.
+MAX_REUSED_ARRAY_BYTES = 2**25  # During a task, arrays of up to 32 MB can reuse that memory.
+DEFAULT_MMAP_THRESHOLD = 2**17  # This is glibc's default, which is restored after the task.
+MAX_C_INT = 2**31 - 1
 
 
 @contextmanager
 def reusing_memory() -> Iterator[None]:
-    """In a worker's own process, keep freed memory until the end. Elsewhere, do nothing."""
-    trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
-    tuned = "MALLOC_MMAP_THRESHOLD_" in os.environ or "GLIBC_TUNABLES" in os.environ
-    if (
-        not (_in_worker_process() and trim.isdecimal())
-        or tuned
-        or platform.libc_ver()[0] != "glibc"
-    ):
+    """In a Dask worker's process, hold on to freed memory until the `with` block ends.
+
+    Nothing changes in any other process, without glibc, or if the user has tuned the allocator.
+    """
+    trim_threshold = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
+    is_set_by_dask = _in_worker_process() and trim_threshold.isdecimal()
+    is_tuned_by_user = "MALLOC_MMAP_THRESHOLD_" in os.environ or "GLIBC_TUNABLES" in os.environ
+    if not is_set_by_dask or is_tuned_by_user or platform.libc_ver()[0] != "glibc":
         yield
         return
+
     libc = ctypes.CDLL(None)
-    libc.mallopt(TRIM, KEPT)
-    libc.mallopt(MMAP, LARGEST)
+    libc.mallopt(M_TRIM_THRESHOLD, RETAINED_BYTES)
+    libc.mallopt(M_MMAP_THRESHOLD, MAX_REUSED_ARRAY_BYTES)
     try:
         yield
     finally:
-        libc.mallopt(TRIM, min(int(trim), 2**31 - 1))
-        libc.mallopt(MMAP, USUAL_LARGEST)
+        libc.mallopt(M_TRIM_THRESHOLD, min(int(trim_threshold), MAX_C_INT))
+        libc.mallopt(M_MMAP_THRESHOLD, DEFAULT_MMAP_THRESHOLD)
         libc.malloc_trim(0)
 
 
 def _in_worker_process() -> bool:
-    """Whether this task runs in a process that a Dask nanny started for one worker.
+    """Whether this task runs in a process that Dask's supervisor, the nanny, started for a worker.
 
-    The environment cannot tell: a nanny also sets the variable in its own process, which may be the
-    user's, and whose allocator was set up without it.
+    `MALLOC_TRIM_THRESHOLD_` cannot answer this. The nanny also sets that variable in its own
+    process, which may be the user's, and whose allocator was set up without it.
     """
-    if (distributed := sys.modules.get("distributed")) is None:
+    distributed = sys.modules.get("distributed")
+    if distributed is None:
         return False
     try:
         return distributed.get_worker().nanny is not None

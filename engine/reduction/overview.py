@@ -1,4 +1,13 @@
-"""The first pass: totals, the basis, and a sample in which no rare category is lost."""
+"""The reduction's first pass: a large table's totals, its basis, and a sample of its rows.
+
+The basis is the triangle R with `R'R = X' diag(frequency) X`, for a design X with p terms. It makes
+the design orthonormal. Rows are sampled by weight and by leverage, so that no rare category is
+lost.
+
+Weights and leverages are known relative to the whole table only when the pass ends. So each row
+gets one uniform random number, and stays in the sample while that number is below its inclusion
+probability. The probabilities are lowered, and the sample thinned, each time that blocks merge.
+"""
 
 from __future__ import annotations
 
@@ -15,22 +24,28 @@ from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import triangular_root
 from pymc_quantile.engine.reduction.source import Pass, Seed, Source
 
-SAMPLED_CELLS = 8_000_000  # Beyond 64 MB, a sample may be half of the size that is best.
-SPARE, RARE = 2, 10  # Times a row's likely chance in the end, and times the mean chance.
+# A sample with more cells than this (64 MB) may be cut to as little as half of its ideal size.
+MAX_SAMPLED_CELLS = 8_000_000
+# While blocks merge, an ordinary row needs only this multiple of its likely final probability.
+PROBABILITY_MARGIN = 2
+# A row counts as rare, and not as ordinary, if its probability is this many times the mean.
+RARE_ROW_RATIO = 10
 
 
 class Quota(NamedTuple):
-    whole: int  # The rows of the table, or zero if they are not known.
-    least: int  # Those to draw, at the least.
+    """What is known in advance of a table's size, and asked of the size of its sample."""
+
+    table_rows: int  # The number of rows in the whole table, or zero if it is not known.
+    min_sampled: int  # The sample should have at least about this many rows.
 
 
 class Totals(NamedTuple):
-    """Sums over all rows."""
+    """Counts and sums over all the rows that have been seen."""
 
     rows: float
-    observations: float
+    observations: float  # A row stands for several observations if it has a frequency.
     weight: float
-    censored: float
+    censored: float  # The number of observations that lie at a censoring limit.
 
     @classmethod
     def of(cls, rows: Equations) -> Totals:
@@ -39,82 +54,128 @@ class Totals(NamedTuple):
 
 
 class Overview(NamedTuple):
-    """Each row of `drawn` had its `chance` to be there, and is there since its `luck` is less."""
+    """The first pass's summary of some rows: their totals, their basis and a sample of them."""
 
     totals: Totals
-    root: Array  # (p, p): that of the weighted X'X
-    weight_range: tuple[float, float]  # Of the sampling weights.
-    drawn: Equations
-    chance: Array
-    luck: Array
+    root: Array  # (p, p): the triangle R, with R'R = X' diag(frequency) X.
+    weight_range: tuple[float, float]  # The smallest and the largest sampling weight.
+    drawn: Equations  # The sampled rows, with their original weights.
+    chance: Array  # The probability with which each sampled row was included.
+    uniforms: Array  # Each sampled row's random number, which is below its `chance`.
     quota: Quota
 
     @classmethod
     def of(cls, rows: Equations, seed: Seed, quota: Quota) -> Overview:
-        root, each = gram_root(rows.basis.X, rows.basis.frequency), rows.weights / rows.frequency
-        luck = fixed_rng(*seed).random(len(rows.y))
-        extremes, totals = (each.min(), each.max()), Totals.of(rows)
-        return cls(totals, root, extremes, rows, np.ones(len(luck)), luck, quota)._thinned(
-            totals, root
-        )
+        """Summarise one block of rows."""
+        root = gram_root(rows.basis.X, rows.basis.frequency)
+        sampling_weights = rows.weights / rows.frequency
+        weight_range = sampling_weights.min(), sampling_weights.max()
+        uniforms = fixed_rng(*seed).random(len(rows.y))
+        totals = Totals.of(rows)
+        every_row = cls(totals, root, weight_range, rows, np.ones(len(uniforms)), uniforms, quota)
+        return every_row._thinned(totals, root)
 
     @classmethod
     def merge(cls, parts: Sequence[Overview]) -> Overview:
+        """Join the summaries of several blocks, and thin their samples to suit the union."""
         if len(parts) == 1:
             return parts[0]
         totals = Totals(*np.sum([part.totals for part in parts], axis=0))
         root = triangular_root(np.vstack([part.root for part in parts]).T).T
-        thinned = (part._thinned(totals, root) for part in parts)
-        _, _, ranges, drawn, chance, luck, quotas = zip(*thinned, strict=True)
-        joined = Equations.concat(drawn), np.concatenate(chance), np.concatenate(luck)
-        return cls(totals, root, (np.min(ranges), np.max(ranges)), *joined, quotas[0])
+        thinned = [part._thinned(totals, root) for part in parts]
+        weight_ranges = [part.weight_range for part in thinned]
+        return cls(
+            totals,
+            root,
+            weight_range=(np.min(weight_ranges), np.max(weight_ranges)),
+            drawn=Equations.concat([part.drawn for part in thinned]),
+            chance=np.concatenate([part.chance for part in thinned]),
+            uniforms=np.concatenate([part.uniforms for part in thinned]),
+            quota=thinned[0].quota,
+        )
 
     @property
-    def unit(self) -> float:
+    def mean_weight(self) -> float:
         """The mean weight of an observation."""
         return self.totals.weight / self.totals.observations
 
     def sample(self) -> Equations:
-        """The rows drawn, each standing for 1 / chance like it, in the basis of the whole."""
-        rows, (least, most) = self.drawn, self.weight_range
+        """The sampled rows in the whole table's basis, each standing for `1 / chance` rows."""
+        rows = self.drawn
+        lightest, heaviest = self.weight_range
         return replace(
             rows,
             basis=replace(rows.basis, frequency=rows.frequency / self.chance, root=self.root),
-            weights=rows.weights / (self.chance * self.unit),
-            survey=bool(most > least * (1 + 1e-12)),
+            weights=rows.weights / (self.chance * self.mean_weight),
+            survey=bool(heaviest > lightest * (1 + 1e-12)),
             dependence=rows.dependence.renumbered(sort=False),
         )
 
     def as_a_table(self) -> Equations:
-        """The sample, with as many observations in all as it has itself."""
-        rows, worth = self.sample(), len(self.chance) / np.sum(1 / self.chance)
-        basis = replace(rows.basis, frequency=rows.frequency * worth, root=self.root * worth**0.5)
-        return replace(rows, basis=basis, weights=rows.weights * worth)
+        """The sample, with its weights scaled down so that it counts as a table of its own size."""
+        rows = self.sample()
+        fraction = len(self.chance) / np.sum(1 / self.chance)
+        basis = replace(
+            rows.basis, frequency=rows.frequency * fraction, root=self.root * fraction**0.5
+        )
+        return replace(rows, basis=basis, weights=rows.weights * fraction)
 
     def _thinned(self, totals: Totals, root: Array) -> Overview:
-        """Draw by weight and by leverage. Both fall as parts merge, so no dropped row is missed."""
-        rows, size = self.drawn, np.abs(root).max(axis=0).clip(1e-300)
-        whitener = np.linalg.pinv(root / size, COLLINEAR).T / size
-        blocks = row_blocks(max(len(rows.y), 1), 4096)
-        lengths = np.concatenate([norms(whitener @ rows.basis.X[some].T) for some in blocks])
-        leverage = lengths**2 * rows.frequency
-        share = (rows.weights[0] / totals.weight + leverage / len(size)) / 2
-        wanted, (whole, least) = sample_size(totals.rows, len(size), rows.tau) * share, self.quota
-        if whole:  # An ordinary row then needs no better chance than it will have in the end.
-            final = SPARE * sample_size(whole, len(size), rows.tau) * totals.rows / whole * share
-            wanted = np.where(share * totals.rows > RARE, wanted, np.minimum(wanted, final))
-        chance = np.minimum(self.chance, np.maximum(wanted, least / max(whole, 1)))
-        kept = np.flatnonzero(self.luck < chance)
-        return self._replace(drawn=rows.take(kept), chance=chance[kept], luck=self.luck[kept])
+        """Thin the sample to suit a larger set of rows, which has these `totals` and this `root`.
+
+        A row's probability is in proportion to the mean of two shares: its share of the weight, and
+        its share of the leverage. Both fall as blocks merge, so a row that has been dropped is
+        never needed again.
+        """
+        rows = self.drawn
+        terms = root.shape[1]
+        leverage = _leverage(rows, root)
+        share = (rows.weights[0] / totals.weight + leverage / terms) / 2
+        wanted = sample_size(totals.rows, terms, rows.tau) * share
+
+        table_rows, min_sampled = self.quota
+        if table_rows:
+            # The final size of the sample is known, so ordinary rows can be thinned early.
+            final_size = sample_size(table_rows, terms, rows.tau)
+            enough = PROBABILITY_MARGIN * final_size * totals.rows / table_rows * share
+            is_rare = share * totals.rows > RARE_ROW_RATIO
+            wanted = np.where(is_rare, wanted, np.minimum(wanted, enough))
+
+        min_chance = min_sampled / max(table_rows, 1)
+        chance = np.minimum(self.chance, np.maximum(wanted, min_chance))
+        included = np.flatnonzero(self.uniforms < chance)
+        return self._replace(
+            drawn=rows.take(included), chance=chance[included], uniforms=self.uniforms[included]
+        )
+
+
+def _leverage(rows: Equations, root: Array) -> Array:
+    """Each row's leverage, `frequency * x' (R'R)^-1 x`, in a table whose triangle R is `root`.
+
+    A pseudo-inverse is used, since the terms may be collinear in a part of the table.
+    """
+    column_sizes = np.abs(root).max(axis=0).clip(1e-300)
+    whitener = np.linalg.pinv(root / column_sizes, COLLINEAR).T / column_sizes
+    blocks = row_blocks(max(len(rows.y), 1), 4096)
+    lengths = np.concatenate([norms(whitener @ rows.basis.X[block].T) for block in blocks])
+    return lengths**2 * rows.frequency
 
 
 def sample_size(rows: float, terms: int, tau: Array) -> float:
-    """Enough for one Newton step to reach the whole table's fit; more in a tail."""
-    wanted = 8 * np.sqrt(rows * terms * max(1, 0.1 / np.minimum(tau, 1 - tau).min()))
-    return min(wanted, max(SAMPLED_CELLS / terms, wanted / 2))
+    """How many rows to sample, so that one Newton step from their fit reaches the table's fit.
+
+    The ideal is `8 sqrt(rows * terms)`, and more if a quantile level is below 0.1 or above 0.9.
+    """
+    tail_factor = max(1, 0.1 / np.minimum(tau, 1 - tau).min())
+    ideal = 8 * np.sqrt(rows * terms * tail_factor)
+    return min(ideal, max(MAX_SAMPLED_CELLS / terms, ideal / 2))
 
 
-def overview_of(source: Source, whole: int = 0, least: int = 0) -> Overview:
-    """Take the pass. The numbers are those of a `Quota`."""
-    of_block = partial(Overview.of, quota=Quota(whole, least))
-    return source.run(Pass("sampling the rows", of_block, Overview.merge))
+def overview_of(source: Source, table_rows: int = 0, min_sampled: int = 0) -> Overview:
+    """Run the first pass over a table.
+
+    Give `table_rows` if the number of rows is known. `min_sampled` then sets a lower bound on the
+    expected size of the sample.
+    """
+    summarise = partial(Overview.of, quota=Quota(table_rows, min_sampled))
+    return source.run(Pass("sampling the rows", summarise, Overview.merge))

@@ -1,6 +1,7 @@
-"""A pass over a Dask frame, on whichever scheduler is current.
+"""Runs one pass over the partitions of a Dask frame, on whichever scheduler is current.
 
-Dask is optional, so it is imported only once there is such a frame.
+A pass summarises each partition by itself, and then merges the summaries. Dask is an optional
+dependency, so it is imported only inside the functions that need it.
 """
 
 import time
@@ -15,7 +16,9 @@ from pymc_quantile.engine.progress import progress
 from pymc_quantile.engine.reduction.heap import reusing_memory
 from pymc_quantile.engine.wording import LOG
 
-FAN_IN = 4  # Summaries that one task merges. It is fixed, and so the order of every sum is too.
+# One task merges this many summaries. The number is fixed, so that sums are always taken in the
+# same order and give the same result.
+SUMMARIES_PER_MERGE = 4
 
 
 def over_partitions(
@@ -25,24 +28,30 @@ def over_partitions(
     merge: Callable[..., Any],
     bulky: bool = False,
 ) -> Any:
-    """Merge `summarise(partition, number)` in a tree. A summary of None is left out.
+    """Call `summarise(partition, number)` on each partition, and merge the results in a tree.
 
-    The last merge is made here, and so is every other one if the summaries are `bulky`.
+    A summary of None is left out. The last merge is made in this process. If the summaries are
+    `bulky`, which means that they grow as they are merged, it is the only merge.
     """
     import dask
 
     began = time.perf_counter()
     LOG.info("%s, in %d partitions", title, data.npartitions)
-    each = dask.delayed(partial(_guarded, summarise), traverse=False, name="summarise")
-    join = dask.delayed(partial(_merged, merge), traverse=False, name="merge")
-    level = leaves = [each(part, number) for number, part in enumerate(data.to_delayed())]
-    while len(level) > FAN_IN and not bulky:
-        level = [join(*level[start : start + FAN_IN]) for start in range(0, len(level), FAN_IN)]
+    summary_task = dask.delayed(
+        partial(_summary_or_error, summarise), traverse=False, name="summarise"
+    )
+    merge_task = dask.delayed(partial(_merged, merge), traverse=False, name="merge")
+    leaves = [summary_task(part, number) for number, part in enumerate(data.to_delayed())]
+    roots = leaves
+    while len(roots) > SUMMARIES_PER_MERGE and not bulky:
+        starts = range(0, len(roots), SUMMARIES_PER_MERGE)
+        roots = [merge_task(*roots[start : start + SUMMARIES_PER_MERGE]) for start in starts]
 
-    # Threads that set and restore warning filters can leave one another's in place.
+    # Threads that set and restore warning filters can leave one another's filters in place, so the
+    # caller's filters are restored afterwards.
     with progress(1, shown=True) as report, warnings.catch_warnings():
         try:
-            parts = _compute(level, leaves, lambda done: report(0, title, done / len(leaves)))
+            parts = _compute(roots, leaves, lambda done: report(0, title, done / len(leaves)))
         except NotImplementedError as error:
             raise ValueError(
                 f"Dask cannot compute this frame: {error} If the formula has lags, a partition may "
@@ -56,6 +65,11 @@ def over_partitions(
 
 
 def _compute(roots: list[Any], leaves: list[Any], report: Callable[[int], None]) -> list[Any]:
+    """Compute the `roots` of a tree of tasks, and `report` how many tasks have finished.
+
+    The `leaves` are the tasks that summarise one partition each. A distributed client shows its
+    progress through futures, and a local scheduler through a callback.
+    """
     import dask
     from dask.callbacks import Callback
 
@@ -64,27 +78,31 @@ def _compute(roots: list[Any], leaves: list[Any], report: Callable[[int], None])
         from distributed import as_completed
 
         tasks = {task.key: task for task in (*roots, *leaves)}
-        found: dict[Any, Any] = dict.fromkeys(root.key for root in roots)
-        # A worker lets a summary go once it has been counted, or fetched.
+        results: dict[Any, Any] = dict.fromkeys(root.key for root in roots)
+        # No list of the futures is held, so a worker can free a summary once it has been counted or
+        # fetched.
         finished = as_completed(client.compute([*tasks.values()], optimize_graph=False))
         for done, future in enumerate(finished, 1):
-            if future.key in found:
-                found[future.key] = future.result()
+            if future.key in results:
+                results[future.key] = future.result()
             report(min(done, len(leaves)))
-        return [*found.values()]
+        return [*results.values()]
 
     waiting = {leaf.key for leaf in leaves}
 
-    def count(key: Any, *_: Any) -> None:
+    def count_finished(key: Any, *_: Any) -> None:
         waiting.discard(key)
         report(len(leaves) - len(waiting))
 
-    with Callback(posttask=count):
+    with Callback(posttask=count_finished):
         return [*dask.compute(*roots, optimize_graph=False)]
 
 
-def _guarded(summarise: Callable[..., Any], frame: pd.DataFrame, number: int) -> Any:
-    """Bad input comes back as a value, so that it says where it is and no worker logs it."""
+def _summary_or_error(summarise: Callable[..., Any], frame: pd.DataFrame, number: int) -> Any:
+    """Summarise one partition. If its data are invalid, return the error instead of raising it.
+
+    The error can then name its partition, and no worker logs a traceback for it.
+    """
     try:
         with reusing_memory():
             return summarise(frame, number)
@@ -94,6 +112,9 @@ def _guarded(summarise: Callable[..., Any], frame: pd.DataFrame, number: int) ->
 
 
 def _merged(merge: Callable[..., Any], *parts: Any) -> Any:
+    """Merge the summaries that are not None. If any of them is an error, return the first such."""
     present = [part for part in parts if part is not None]
     errors = [part for part in present if isinstance(part, Exception)]
-    return errors[0] if errors else merge(present) if present else None
+    if errors:
+        return errors[0]
+    return merge(present) if present else None

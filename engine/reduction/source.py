@@ -1,4 +1,9 @@
-"""Where the rows of a pass come from."""
+"""A pass over a table, and the sources of rows that can run one.
+
+A pass summarises each block of rows by itself, and then merges the summaries. The same pass
+therefore works on rows in memory and on the partitions of a Dask frame. The rows arrive as
+`Equations`: the design, response and weights, together with the quantile levels to fit.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
@@ -6,36 +11,40 @@ from typing import Any, NamedTuple, Protocol
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.threads import over_rows
 
-Seed = tuple[int, ...]  # It is unique to a block of rows.
+# The place of a block of rows in the table. No two blocks share one, so it can seed random draws.
+Seed = tuple[int, ...]
 
 
 class Pass(NamedTuple):
-    """A summary of each block of rows, and the way to join summaries."""
+    """One pass over a table: how to summarise a block of rows, and how to merge summaries."""
 
-    purpose: str
+    purpose: str  # What the progress bar and the log call this pass.
     summarise: Callable[[Equations, Seed], Any]
     merge: Callable[[Sequence[Any]], Any]
-    bulky: bool = False  # Whether summaries grow as they are joined, so that no worker holds all.
+    # Whether summaries grow as they are merged. If so, no Dask worker is asked to merge them.
+    bulky: bool = False
 
     def over(self, rows: Equations, place: Seed) -> Any:
-        """The summary of the rows at one place in the table."""
+        """Summarise one partition, block by block. `place` identifies it within the table."""
 
-        def block(some: slice) -> Any:
-            return self.summarise(rows.take(some), (*place, some.start))
+        def summarise_block(block: slice) -> Any:
+            return self.summarise(rows.take(block), (*place, block.start))
 
-        return self.merge(over_rows(block, len(rows.y)))
+        return self.merge(over_rows(summarise_block, len(rows.y)))
 
 
 class Source(Protocol):
+    """A table that can run a pass over its rows, whether or not they fit in memory."""
+
     def run(self, task: Pass) -> Any:
-        """The summary of all rows."""
+        """Run a pass, and return the merged summary of all the rows."""
 
     def require_room(self, rows: float, terms: int) -> None:
-        """Raise if so many rows cannot be kept."""
+        """Raise if a design with this many rows and terms is too large to hold in memory."""
 
 
 class InMemory(NamedTuple):
-    """A table of one partition."""
+    """The `Source` for rows that are in memory, which count as a single partition."""
 
     rows: Equations
 
@@ -43,4 +52,4 @@ class InMemory(NamedTuple):
         return task.over(self.rows, (0,))
 
     def require_room(self, rows: float, terms: int) -> None:
-        """They are in memory already."""
+        """Never raise, since all the rows are in memory already."""

@@ -1,4 +1,4 @@
-"""Users' tables as plain columns, and the kind of each: number, category or date.
+"""Converts users' tables to plain columns, and tells whether each holds numbers, labels or dates.
 
-Nothing here knows of formulas or of models.
+Nothing in this package knows of formulas or of models.
 """

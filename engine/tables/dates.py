@@ -1,4 +1,8 @@
-"""Dates, periods and durations of any type, as numbers of days."""
+"""Recognises dates, periods and durations of any type, and converts them to numbers of days.
+
+A model sees a date as the number of days since an origin, which is the start of the earliest day
+among the fitted rows. A "moment" here is a pandas timestamp, with or without a time zone.
+"""
 
 import re
 from typing import Any
@@ -7,23 +11,31 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-DATES = {"date", "datetime", "datetime64", "period"}
-DURATIONS = {"timedelta", "timedelta64"}
+# These are the names that pandas's `infer_dtype` gives to columns of dates and of durations.
+DATE_TYPES = {"date", "datetime", "datetime64", "period"}
+DURATION_TYPES = {"timedelta", "timedelta64"}
+
 DAY = pd.Timedelta(days=1)
 ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ].*)?)?")
-FIRST_VALUES = 100  # They show whether a column is worth reading as dates.
+# To decide quickly whether a column may hold dates, only this many leading values are inspected.
+VALUES_TO_INSPECT = 100
 
 
 def temporal_kind(values: Any) -> str | None:
-    """Whether a column holds a "date", a "duration" or neither."""
+    """Return "date" or "duration" if a column holds one of those, and otherwise None."""
     dtype = getattr(values, "dtype", None)
     if dtype is None or dtype.kind not in "OMm" or np.ndim(values) != 1:
         return None
-    kind = {"M": "date", "m": "timedelta"}.get(dtype.kind) or types.infer_dtype(values)
-    return "date" if kind in DATES else "duration" if kind in DURATIONS else None
+    inferred = {"M": "date", "m": "timedelta"}.get(dtype.kind) or types.infer_dtype(values)
+    if inferred in DATE_TYPES:
+        return "date"
+    if inferred in DURATION_TYPES:
+        return "duration"
+    return None
 
 
 def is_temporal(values: Any) -> bool:
+    """Whether a column holds dates or durations."""
     return temporal_kind(values) is not None
 
 
@@ -36,7 +48,10 @@ def could_be_dates(values: Any) -> bool:
 
 
 def from_text(values: Any) -> Any:
-    """Text such as "2024-03-01" as dates, if the whole column is so. Any other stays as it is."""
+    """Convert a column to dates if all of it is text such as "2024-03-01".
+
+    Any other column, and any ordered categorical, is returned unchanged.
+    """
     if getattr(values, "ordered", False) or not hasattr(values, "dtype"):
         return values
     if not (isinstance(_first_value(values), str) and could_be_dates(values)):
@@ -50,11 +65,16 @@ def from_text(values: Any) -> Any:
 
 
 def _first_value(values: Any) -> Any:
-    return next((value for value in values[:FIRST_VALUES] if pd.isna(value) is not True), None)
+    """The first value near the top of a column that is not missing, or None if there is none."""
+    return next((value for value in values[:VALUES_TO_INSPECT] if pd.isna(value) is not True), None)
 
 
 def as_moments(values: Any) -> pd.DatetimeIndex:
-    """Dates, or text in the ISO form. A period is the moment at which it starts."""
+    """Convert dates, periods or ISO text to timestamps.
+
+    A period becomes the moment at which it starts. Dates in several time zones are converted to
+    UTC.
+    """
     if types.infer_dtype(values) == "period":
         return pd.PeriodIndex(values).to_timestamp()
     if isinstance(values.dtype, np.dtype) and values.dtype.kind == "M":
@@ -67,22 +87,27 @@ def as_moments(values: Any) -> pd.DatetimeIndex:
 
 
 def in_zone(moments: pd.DatetimeIndex, zone: Any) -> pd.DatetimeIndex:
-    """A moment without a zone is read on the clock of `zone`, and one with a zone on its own."""
+    """Express timestamps in a time zone, or without one if `zone` is None.
+
+    A timestamp that has no zone is taken as local time in `zone`. If `zone` is None, a timestamp
+    that has a zone keeps its local time.
+    """
     if moments.tz is None and zone is not None:
-        summer = np.ones(len(moments), bool)
-        return moments.tz_localize(zone, ambiguous=summer, nonexistent="shift_forward")
+        # An hour that occurs twice when the clocks go back is taken as summer time.
+        is_summer_time = np.ones(len(moments), bool)
+        return moments.tz_localize(zone, ambiguous=is_summer_time, nonexistent="shift_forward")
     return moments.tz_localize(None) if zone is None else moments.tz_convert(zone)
 
 
 def origin_of(values: Any) -> pd.Timestamp:
-    """The start of the earliest day."""
+    """The midnight that starts the earliest day in a column of dates, in the column's time zone."""
     moments = as_moments(values)
     midnight = pd.DatetimeIndex([moments.min().tz_localize(None).normalize()])
     return in_zone(midnight, moments.tz)[0]
 
 
 def in_days(values: Any, origin: pd.Timestamp | None) -> pd.Series:
-    """Durations, or the time that has passed since `origin`."""
+    """Convert durations to days, or dates to the number of days since `origin`."""
     if temporal_kind(values) == "duration":
         return pd.Series(np.asarray(pd.to_timedelta(np.asarray(values)) / DAY, float))
     if origin is None:
@@ -92,4 +117,5 @@ def in_days(values: Any, origin: pd.Timestamp | None) -> pd.Series:
 
 
 def spelled(moment: pd.Timestamp) -> str:
+    """A timestamp's date and any time zone, as text for a message."""
     return moment.strftime("%Y-%m-%d %Z").strip()

@@ -1,7 +1,10 @@
-"""When two values are one label: of a category, a group, a cluster or a panel's unit.
+"""Decides when two values are the same label of a category, a group, a cluster or a panel's unit.
 
-A number is the same label in any type, so 2003, 2003.0 and "2003" are one. No whole number is
-ever compared as a float, in which long ids would merge.
+A number is the same label in any type, so 2003, 2003.0 and "2003" all match. Whole numbers are
+never compared as floats, in which long ids would merge. Text in new data may also match a fitted
+label that differs only in spacing or letter case.
+
+"Codes" are integers from zero that number the distinct labels, with one code for each row.
 """
 
 import re
@@ -18,17 +21,32 @@ import pandas as pd
 
 from pymc_quantile.engine.arrays import Array
 
-SPACES = re.compile("[\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{FIGURE SPACE}]")
-WHOLE_TEXT = re.compile(r"(-?[0-9]+)(\.0*)?")
-WHOLE_IN_BRACKETS = re.compile(r"(\[(?:[A-Z]\.)?-?[0-9]+)\.0\]")  # With any contrast's letter.
-EXACT = 2**53  # A float holds every whole number up to here.
+MAX_EXACT_INTEGER = 2**53  # A float64 holds every whole number up to this one.
+
+# These characters look like an ordinary space.
+UNUSUAL_SPACES = re.compile(
+    "[\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{FIGURE SPACE}]"
+)
+# These characters cannot be seen at all.
 INVISIBLE = "\N{ZERO WIDTH SPACE}\N{ZERO WIDTH NO-BREAK SPACE}\N{SOFT HYPHEN}"
 WITHOUT_INVISIBLE = str.maketrans("", "", INVISIBLE)
-GENOTYPE = re.compile(r"(?:([a-z])/?\1)+", re.IGNORECASE)  # Such as AA, Aa or AaBb.
-GENERATED_ID = re.compile(r"(?=\S*[0-9])\S*[a-z][0-9]*[A-Z]\S*")  # Such as x7Qb.
-GENERATED_SHARE = 0.1  # Random ids of four letters and digits have more than this share like that.
-LETTERED_CODE = re.compile(r"[0-9]+[A-Za-z]")  # Such as the seat 12F, whose letter is no unit.
-# A number with a currency before it, or with any unit after it.
+
+# This matches a whole number as text, such as "12" or "12.0".
+WHOLE_TEXT = re.compile(r"(-?[0-9]+)(\.0*)?")
+# This matches the "[T.2.0]" in a dummy's name. The letter depends on the contrast, and may be
+# absent.
+WHOLE_IN_BRACKETS = re.compile(r"(\[(?:[A-Z]\.)?-?[0-9]+)\.0\]")
+
+# Letter case matters in genotypes, such as AA, Aa or AaBb, and in generated ids, such as x7Qb.
+GENOTYPE = re.compile(r"(?:([a-z])/?\1)+", re.IGNORECASE)
+GENERATED_ID = re.compile(r"(?=\S*[0-9])\S*[a-z][0-9]*[A-Z]\S*")
+# A column holds generated ids if more than this share of its labels match `GENERATED_ID`. Random
+# ids of only four letters and digits already do so.
+MIN_GENERATED_SHARE = 0.1
+
+# This matches a code such as the seat 12F, whose letter is not a unit of measurement.
+LETTERED_CODE = re.compile(r"[0-9]+[A-Za-z]")
+# This matches a number, with any currency before it and any unit after it.
 QUANTITY = re.compile(
     r"[-+]?(?P<before>[A-Z]{0,2}[$¢-¥\u20a0-\u20bf]|[A-Z]{3}(?= ))? ?"
     r"[-+]?[.,]?[0-9]+(?:[.,' ][0-9]+)*(?:[eE][-+]?[0-9]+)? ?"
@@ -37,13 +55,16 @@ QUANTITY = re.compile(
 
 
 def spelled(label: Any) -> str:
-    """As text, with a whole number in its digits alone."""
-    is_number = isinstance(label, Number) and not isinstance(label, bool)
-    return str(label if not is_number or (value := number(label)) is None else value)
+    """A label as text. A whole number is written without a decimal point, so 2.0 gives "2"."""
+    if isinstance(label, Number) and not isinstance(label, bool):
+        value = number(label)
+        if value is not None:
+            return str(value)
+    return str(label)
 
 
 def with_whole_labels(names: Iterable[str]) -> list[str]:
-    """The names of one fit's columns, with a label such as that of `C(k)[T.2.0]` in digits alone.
+    """Respell the names of a design's columns, so that `C(k)[T.2.0]` becomes `C(k)[T.2]`.
 
     Two fits then agree on a name whether their tables held the category as integers or as floats.
     Names that would become equal, as those of the codes "250" and "250.0" would, stay as they are.
@@ -55,7 +76,7 @@ def with_whole_labels(names: Iterable[str]) -> list[str]:
 
 
 def number(label: Any) -> int | float | None:
-    """Its value, with every digit if it is whole. None if it is no finite number."""
+    """A label's numeric value, as an exact int if it is whole. None if it is no finite number."""
     with suppress(ArithmeticError, TypeError, ValueError):
         value = Decimal(label) if isinstance(label, str) else label
         if np.isfinite(float(value)):
@@ -64,65 +85,89 @@ def number(label: Any) -> int | float | None:
 
 
 def tidy(text: str) -> str:
-    """One spelling for all that look the same: composed accents, and plain spaces within."""
-    return (text if text.isascii() else SPACES.sub(" ", unicodedata.normalize("NFC", text))).strip()
+    """Normalise text: compose its accents, make unusual spaces ordinary, and strip its ends."""
+    if not text.isascii():
+        text = UNUSUAL_SPACES.sub(" ", unicodedata.normalize("NFC", text))
+    return text.strip()
 
 
 def codes(labels: Any) -> Array:
-    """Numbers from zero, in the order in which the labels appear; -1 where one is missing."""
-    found, distinct = pd.factorize(labels)
+    """Number the labels from zero in order of appearance. A missing label gets -1."""
+    row_codes, distinct = pd.factorize(labels)
     if not pd.api.types.infer_dtype(distinct).startswith("mixed"):
-        return found
-    return np.append(pd.factorize(np.array([*map(spelled, distinct)], object))[0], -1)[found]
+        return row_codes
+    # In a column of mixed types, labels such as 7 and "7" must share a code.
+    merged_codes = pd.factorize(np.array([*map(spelled, distinct)], object))[0]
+    return np.append(merged_codes, -1)[row_codes]
 
 
 def hashed(labels: Any) -> Array:
-    """Integers that are equal where labels are, whichever type a partition gave them."""
-    found, distinct = pd.factorize(labels)
+    """An int64 key for each label, on which the partitions of a Dask frame agree.
+
+    A whole number is its own key, whether a partition stores it as an integer or as a float. Any
+    other label gets a hash of its text.
+    """
+    row_codes, distinct = pd.factorize(labels)
     if distinct.dtype.kind in "iub":
-        return np.asarray(distinct).astype(np.int64)[found]
+        return np.asarray(distinct).astype(np.int64)[row_codes]
     distinct = np.asarray(distinct, object)
     keys = pd.util.hash_array(np.array([*map(spelled, distinct)], object))
-    for place, label in enumerate(distinct):
-        if isinstance(label, Number) and isinstance(value := number(label), int):
-            keys[place] = value % 2**64 if abs(value) < 2**64 else keys[place]
-    return keys.view(np.int64)[found]
+    for position, label in enumerate(distinct):
+        value = number(label) if isinstance(label, Number) else None
+        if isinstance(value, int) and abs(value) < 2**64:
+            keys[position] = value % 2**64
+    return keys.view(np.int64)[row_codes]
 
 
 def matched(known: list[Any], values: Any, column: str) -> list[Any]:
-    """For each of some distinct values, the known label that it stands for, or else itself."""
-    if _too_long(values).any() and not all(isinstance(label, float) for label in known):
+    """Replace each of some distinct values by the `known` label that it stands for.
+
+    A value is compared exactly, then as text, then without regard to spacing and case, and last as
+    a number. If it matches no label, or several, it is returned unchanged.
+    """
+    if _is_imprecise_float(values).any() and not all(isinstance(label, float) for label in known):
         raise ValueError(
             f"The column {column!r} holds ids as floats, which cannot keep so many digits. Read "
             'it as text, or with dtype="Int64", which allows missing values.'
         )
-    same, values = {label: label for label in known}, np.asarray(values, object)
-    if all(value in same for value in values):
-        return [same[value] for value in values]
-    by_text, by_number, by_single = (_grouped(known, key) for key in (_text, number, _single))
+    by_equality = {label: label for label in known}
+    values = np.asarray(values, object)
+    if all(value in by_equality for value in values):
+        return [by_equality[value] for value in values]
+
+    by_text = _grouped(known, _canonical_text)
+    by_number = _grouped(known, number)
+    by_float32 = _grouped(known, _as_float32)
     appearance = _appearance_among([label for label in (*known, *values) if isinstance(label, str)])
     by_appearance = _grouped((label for label in known if isinstance(label, str)), appearance)
-    numbered = all(isinstance(label, Number) for label in known)
+    known_are_numbers = all(isinstance(label, Number) for label in known)
 
     def match(value: Any) -> Any:
-        alike = [same[value]] if value in same else by_text.get(_text(value), [])
-        if not alike and isinstance(value, str):
-            alike = by_appearance.get(appearance(value), [])
-        if not alike and (numbered or isinstance(value, Number)):
-            exact, rounded = number(value), _single(value)
-            near = [k for k in by_single.get(rounded, []) if rounded in (exact, number(k))]
-            alike = by_number.get(exact, near)
-        return alike[0] if len(alike) == 1 else value
+        if value in by_equality:
+            return by_equality[value]
+        candidates = by_text.get(_canonical_text(value), [])
+        if not candidates and isinstance(value, str):
+            candidates = by_appearance.get(appearance(value), [])
+        if not candidates and (known_are_numbers or isinstance(value, Number)):
+            # A fraction also matches if either it or the label is the other's float32 rounding.
+            exact = number(value)
+            rounded = _as_float32(value)
+            close = [
+                label for label in by_float32.get(rounded, []) if rounded in (exact, number(label))
+            ]
+            candidates = by_number.get(exact, close)
+        return candidates[0] if len(candidates) == 1 else value
 
     return list(map(match, values))
 
 
 def look_alikes(distinct: Iterable[Any]) -> list[str]:
-    """Labels that differ from another only in spaces, letter case or how they are stored."""
+    """The text labels that differ from another only in spacing, letter case or encoding."""
     texts = [label for label in distinct if isinstance(label, str)]
-    # Among codes such as 250.0 and 250.1, a zero after the point may be meant.
+    # "250" and "250.0" count as alike only if every label is whole. Beside a code such as "250.1",
+    # the zero may be deliberate.
     all_whole = all(map(WHOLE_TEXT.fullmatch, texts))
-    alike = _grouped(texts, _text if all_whole else _appearance_among(texts))
+    alike = _grouped(texts, _canonical_text if all_whole else _appearance_among(texts))
     return [label for group in alike.values() if len(group) > 1 for label in group]
 
 
@@ -133,15 +178,22 @@ def units_of(texts: Iterable[str]) -> list[str]:
 
 
 def may_have_merged(distinct: Any) -> bool:
-    """Whether these are floats so large that neighbouring ids among them were rounded to one."""
-    if not (long := _too_long(distinct)).any():
+    """Whether some ids are floats so large that neighbours may have been rounded to one value.
+
+    The sign of this is a pair of ids that are almost as close as floats of their size can be.
+    """
+    is_imprecise = _is_imprecise_float(distinct)
+    if not is_imprecise.any():
         return False
-    values = np.sort(np.asarray(distinct)[long])
+    values = np.sort(np.asarray(distinct)[is_imprecise])
     return bool((np.diff(values) <= 2 * np.spacing(np.abs(values[1:]))).any())
 
 
 def _appearance_among(texts: list[str]) -> Callable[[str], str]:
-    """A function that gives one text for all the ways in which a label of this column is typed."""
+    """A function that maps all the ways of typing one of these labels to the same text.
+
+    It ignores spacing and invisible characters, and also letter case unless that matters here.
+    """
     has_meaningful_case = _case_is_meaningful(texts)
 
     def appearance(label: str) -> str:
@@ -156,45 +208,59 @@ def _case_is_meaningful(texts: list[str]) -> bool:
     if all(map(GENOTYPE.fullmatch, texts)):
         return any(not (text.isupper() or text.islower()) for text in texts)
     generated = sum(bool(GENERATED_ID.fullmatch(text)) for text in texts)
-    return generated > GENERATED_SHARE * len(texts)
+    return generated > MIN_GENERATED_SHARE * len(texts)
 
 
-def _too_long(values: Any) -> Array:
-    """Which are floats beyond the range in which their type holds every whole number."""
-    if (values := np.asarray(values)).dtype.kind != "f":
+def _is_imprecise_float(values: Any) -> Array:
+    """Which values are floats beyond the range in which their type holds every whole number."""
+    values = np.asarray(values)
+    if values.dtype.kind != "f":
         return np.zeros(len(values), bool)
-    return np.isfinite(values) & (np.abs(values) >= 2.0 ** (np.finfo(values.dtype).nmant + 1))
+    exact_range = 2.0 ** (np.finfo(values.dtype).nmant + 1)
+    return np.isfinite(values) & (np.abs(values) >= exact_range)
 
 
-def _text(label: Any) -> str:
+def _canonical_text(label: Any) -> str:
+    """A label as normalised text, in which a whole number such as "12.0" becomes "12"."""
     text = tidy(spelled(label))
-    return whole[1] if (whole := WHOLE_TEXT.fullmatch(text)) else text
+    whole_number = WHOLE_TEXT.fullmatch(text)
+    return whole_number[1] if whole_number else text
 
 
-def _single(label: Any) -> float | None:
-    """A fraction as a float32 has it."""
-    return float(np.float32(value)) if isinstance(value := number(label), float) else None
+def _as_float32(label: Any) -> float | None:
+    """A fractional label rounded to float32, or None if the label is whole or is not a number."""
+    value = number(label)
+    return float(np.float32(value)) if isinstance(value, float) else None
 
 
 def _grouped(labels: Iterable[Any], key: Callable[[Any], Any]) -> dict[Any, list[Any]]:
+    """Group labels by a key, leaving out those whose key is None."""
     groups = defaultdict(list)
     for label in labels:
-        if (found := key(label)) is not None:
-            groups[found].append(label)
+        label_key = key(label)
+        if label_key is not None:
+            groups[label_key].append(label)
     return groups
 
 
 def lies_within(fine: Array, coarse: Array) -> bool:
-    """Whether all rows with one of the first codes share one of the second."""
-    of_group = np.zeros(fine.max() + 1, coarse.dtype)
-    of_group[fine] = coarse
-    return bool((of_group[fine] == coarse).all())
+    """Whether one grouping of the rows is nested in another, as pupils' classes are in schools.
+
+    That is so if all the rows that share a `fine` code also share a `coarse` code.
+    """
+    coarse_of_fine = np.zeros(fine.max() + 1, coarse.dtype)
+    coarse_of_fine[fine] = coarse
+    return bool((coarse_of_fine[fine] == coarse).all())
 
 
-def outermost(ways: Mapping[str, Array]) -> list[str]:
-    """Of several ways to code the rows, those whose groups lie within no other's."""
-    found: list[str] = []
-    for name in sorted(ways, key=lambda name: np.count_nonzero(np.bincount(ways[name]))):
-        if not any(lies_within(ways[name], ways[coarser]) for coarser in found):
-            found.append(name)
-    return found
+def outermost(groupings: Mapping[str, Array]) -> list[str]:
+    """The names of the groupings that are nested in no other. Each grouping is a code per row."""
+
+    def group_count(name: str) -> int:
+        return int(np.count_nonzero(np.bincount(groupings[name])))
+
+    names: list[str] = []
+    for name in sorted(groupings, key=group_count):
+        if not any(lies_within(groupings[name], groupings[coarser]) for coarser in names):
+            names.append(name)
+    return names

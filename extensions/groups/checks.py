@@ -1,4 +1,8 @@
-"""What a fit with group effects has to say of its groups, and of the model that imputed them."""
+"""The warnings of a fit with group effects, about its groups and the model that imputed them.
+
+Each function returns a list, which is empty if there is nothing to say. A *factor* is one way to
+group the rows. It is `absorbed` if it has fixed effects, and otherwise it has random effects.
+"""
 
 from collections.abc import Mapping, Sequence
 
@@ -9,26 +13,30 @@ from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.warning import QuantileWarning, doubt, note, stop
 from pymc_quantile.engine.wording import listing
-from pymc_quantile.extensions.groups.combining.allowances import in_pairs
-from pymc_quantile.extensions.groups.combining.related import PLAIN_CHANCE
+from pymc_quantile.extensions.groups.combining.allowances import factors_hiding_skew
+from pymc_quantile.extensions.groups.combining.related import P_VALUE_TO_WARN
 from pymc_quantile.extensions.groups.heaps import Heap
-from pymc_quantile.extensions.groups.means import GROUP_LEVEL
+from pymc_quantile.extensions.groups.means import GROUP_LEVEL_SHARE
 from pymc_quantile.extensions.groups.membership import Members, Membership
 
-FEW_GROUPS = 5
-DECIDED = 1 / 3  # The share of a term's variance.
-NOTABLE_WIDENING = 0.3  # A bias's share of a variance. Its interval is then a fifth wider.
+FEW_GROUPS = 5  # With fewer groups, the variance of random effects rests largely on its prior.
+# A factor of two groups looks like an instrument if it explains over this share of a covariate.
+INSTRUMENT_R_SQUARED = 1 / 3
 
 
 def like_an_instrument(rows: Data) -> list[QuantileWarning]:
-    """Whether an absorbed column of two values goes far to decide a term."""
+    """Note a factor of fixed effects that has two groups, and that largely predicts a covariate.
+
+    In R's ivreg a bar introduces instruments, so the user may have meant it as one.
+    """
     assert rows.membership is not None
-    X, varies = rows.basis.X, ~rows.basis.constant & rows.smooths.linear
+    X = rows.basis.X
+    is_covariate = ~rows.basis.constant & rows.smooths.linear
     for factor in rows.membership.factors:
-        if factor.absorbed and factor.groups == 2 and varies.any():
-            shares = np.corrcoef(factor.codes, X[:, varies].T)[0, 1:] ** 2
-            if shares.max() > DECIDED:
-                term = np.compress(varies, rows.basis.terms)[shares.argmax()]
+        if factor.absorbed and factor.groups == 2 and is_covariate.any():
+            r_squared = np.corrcoef(factor.codes, X[:, is_covariate].T)[0, 1:] ** 2
+            if r_squared.max() > INSTRUMENT_R_SQUARED:
+                term = np.compress(is_covariate, rows.basis.terms)[r_squared.argmax()]
                 return [
                     note(
                         "bar-or-instrument",
@@ -42,8 +50,9 @@ def like_an_instrument(rows: Data) -> list[QuantileWarning]:
 
 
 def within_heaps(heaps: Sequence[Heap]) -> list[QuantileWarning]:
-    """For the levels that a small heap at an end of the responses reaches."""
-    if not (reaching := [heap for heap in heaps if heap.levels.size]):
+    """Withhold the quantile levels in or beside a small heap of equal responses at either end."""
+    reaching = [heap for heap in heaps if heap.levels.size]
+    if not reaching:
         return []
     levels = np.unique(np.concatenate([heap.levels for heap in reaching]))
     shares = " and ".join(f"{heap.value:g} in {heap.share:.1%}" for heap in reaching)
@@ -61,8 +70,11 @@ def within_heaps(heaps: Sequence[Heap]) -> list[QuantileWarning]:
 
 
 def related_effects(related: Mapping[str, Sequence[str]], p_value: float) -> list[QuantileWarning]:
-    """For the terms whose group means were added, which are under each factor's name."""
-    if p_value > PLAIN_CHANCE:
+    """Note that random effects are clearly related to covariates, whose group means were added.
+
+    `related` lists those covariates under each factor's name, and `p_value` is Hausman's.
+    """
+    if p_value > P_VALUE_TO_WARN:
         return []
     pairs = (f"of {name!r} are related to {listing(terms)}" for name, terms in related.items())
     return [
@@ -76,7 +88,10 @@ def related_effects(related: Mapping[str, Sequence[str]], p_value: float) -> lis
 
 
 def error_shape(rows: Equations, biased: Array) -> list[QuantileWarning]:
-    """For the coefficients (L, p) whose intervals allow for the whole of a plain bias."""
+    """Note that intervals were widened for a clear bias from the model that imputed the effects.
+
+    `biased` marks the coefficients concerned, by quantile level and term.
+    """
     if not biased.any():
         return []
     levels = rows.tau[biased.any(axis=1)]
@@ -92,8 +107,9 @@ def error_shape(rows: Equations, biased: Array) -> list[QuantileWarning]:
 
 
 def tiny_groups(membership: Membership) -> list[QuantileWarning]:
-    """For absorbed groups that are too small to show a skew."""
-    if not (names := [factor.name for factor in in_pairs(membership)]):
+    """Note that intervals were widened, since tiny groups with fixed effects can hide a skew."""
+    names = [factor.name for factor in factors_hiding_skew(membership)]
+    if not names:
         return []
     return [
         note(
@@ -107,8 +123,12 @@ def tiny_groups(membership: Membership) -> list[QuantileWarning]:
 
 
 def few_groups(rows: Equations, membership: Membership) -> list[QuantileWarning]:
-    """For pooled factors whose groups are too few to show how they vary."""
-    few = [f for f in membership.factors if not f.absorbed and f.groups < FEW_GROUPS]
+    """Warn of random effects whose groups are too few to show how they vary."""
+    few = [
+        factor
+        for factor in membership.factors
+        if not factor.absorbed and factor.groups < FEW_GROUPS
+    ]
     if not few:
         return []
     concerned = np.any([_rests_on_groups(rows, factor) for factor in few], axis=0)
@@ -125,9 +145,12 @@ def few_groups(rows: Equations, membership: Membership) -> list[QuantileWarning]
 
 
 def _rests_on_groups(rows: Equations, factor: Members) -> Array:
-    """Which terms hardly vary within the factor's groups, or have effects in them. Shape (p,)."""
+    """A mask of the terms whose standard errors depend on the variance between these groups.
+
+    Those are the intercept, covariates that hardly vary within groups, and any with random slopes.
+    """
     centred = rows.basis.X - rows.basis.X.mean(axis=0)
     sizes = factor.totals().clip(1)
     between = np.array([factor.totals(column) ** 2 @ (1 / sizes) for column in centred.T])
-    is_group_level = between >= GROUP_LEVEL * np.sum(centred**2, axis=0)
+    is_group_level = between >= GROUP_LEVEL_SHARE * np.sum(centred**2, axis=0)
     return is_group_level | rows.basis.constant | np.isin(rows.basis.terms, factor.terms)

@@ -1,7 +1,11 @@
-"""The clusters that a fit with group effects takes, where the user declared no dependence.
+"""The clusters of a fit with group effects, where the user has declared no dependence.
 
-The sizes of the groups choose one or two factors. Any other factor joins them if its rows are
-plainly dependent too. That is decided before sampling, so neither the seed nor the levels matter.
+A *factor* is one way to group the rows, such as by firm or by year. The sizes of the groups choose
+one or two factors by which to cluster the standard errors. Any other factor joins them if a test
+shows that its rows are plainly dependent too. All of this is decided before sampling, so neither
+the seed nor the quantile levels can change it.
+
+A *cell* is a set of rows that share their groups under two factors, such as one firm in one year.
 """
 
 from __future__ import annotations
@@ -28,46 +32,56 @@ from pymc_quantile.engine.gaussian import matrix_power
 from pymc_quantile.engine.loss import psi, spread
 from pymc_quantile.engine.tables.labels import lies_within
 from pymc_quantile.extensions.groups.algebra.normal_equations import explained, least_squares
-from pymc_quantile.extensions.groups.membership import (
-    ENOUGH_CLUSTERS,
-    Members,
-    Membership,
-)
+from pymc_quantile.extensions.groups.membership import ENOUGH_CLUSTERS, Members, Membership
 
-MOST_WAYS = 3
-TESTED_LEVELS = np.array([0.1, 0.5, 0.9])
-CHANCE = 0.05  # That a factor with independent rows is taken, which costs only some power.
-MATERIAL_RATIO = 1.5  # Of variances. A 90% interval that ignored it would cover about 82%.
-LEAST_WITHIN = 0.01  # A term with a smaller share of its variance within groups is not tested.
-RIDGE = 0.1  # The precision of a pooled effect's prior, in rows. It leaves the effect nearly free.
-ROBUST_ROUNDS = 3
-CAUCHY_WIDTH = 3.5  # In median sizes of a residual. The fit is then 95% efficient on normal errors.
+MAX_CLUSTER_FACTORS = 3
+TESTED_LEVELS = np.array([0.1, 0.5, 0.9])  # The test looks at these levels, whichever are fitted.
+# This is the chance of clustering by a factor whose rows are independent, which costs only power.
+TEST_SIZE = 0.05
+# A factor must also multiply some slope's variance by this much. A 90% interval that ignored such
+# a ratio would cover about 82%.
+MATERIAL_VARIANCE_RATIO = 1.5
+MIN_WITHIN_SHARE = 0.01  # A covariate with less of its variance within groups is not tested.
+# In the test's regressions, a random effect has a prior that is worth so many rows. That leaves the
+# effect nearly free.
+PRIOR_ROWS = 0.1
+ROBUST_ITERATIONS = 3  # The test's residuals come from so many rounds of reweighted least squares.
+# Those rounds use Cauchy weights, with a scale of so many median absolute residuals. The fit is
+# then 95% efficient under normal errors.
+CAUCHY_SCALE = 3.5
 
 
 @dataclass(frozen=True, eq=False)
 class GroupClusters(Dependence):
-    """The groups of up to three factors as clusters, with the degrees of freedom that they have."""
+    """Dependence within the groups of up to three factors, which serve as clusters."""
 
     third_cluster: Array | None = by_row(default=None)
-    least_count: int = 0  # Of the clusters in any way. Few and uneven ones count as fewer.
+    # The least number of clusters under any of the factors. Where a factor's groups are worth few
+    # of equal weight, that effective number is what counts.
+    least_count: int = 0
 
     @property
     def df(self) -> int:
+        """The degrees of freedom of a covariance that is estimated from these clusters."""
         return self.least_count - 1
 
     def covariance(self, contributions: Contributions, reweigh: Reweigh | None = None) -> Array:
-        """A third way adds what its clusters have beyond their cells in the first."""
-        found = super().covariance(contributions, reweigh)
+        """The clustered covariance of the sum of the rows' contributions.
+
+        A third factor adds the positive part of a difference: the covariance clustered by that
+        factor, less the covariance clustered by its cells with the first factor.
+        """
+        of_first_two = super().covariance(contributions, reweigh)
         if self.third_cluster is None:
-            return found
+            return of_first_two
         cells = _cells(self.clusters[0], self.third_cluster)
         of_third = Dependence(self.third_cluster).covariance(contributions, reweigh)
         of_cells = Dependence(cells).covariance(contributions)
-        return found + matrix_power(of_third - of_cells, 1)
+        return of_first_two + matrix_power(of_third - of_cells, 1)
 
 
 def clusters_of(factors: Sequence[Members], weights: Array) -> Dependence:
-    """With each of these factors' groups as clusters."""
+    """The dependence that has each of these factors' groups as clusters."""
     if not factors:
         return INDEPENDENT
     counts = []
@@ -81,7 +95,7 @@ def clusters_of(factors: Sequence[Members], weights: Array) -> Dependence:
 
 
 def default_clusters(rows: Data) -> list[Members]:
-    """The factors by whose groups these rows are clustered."""
+    """The factors to cluster by: those that their sizes choose, and any that the test adds."""
     assert rows.membership is not None
     chosen, others = rows.membership.clustering(rows.weights[0])
     if not others:
@@ -89,96 +103,116 @@ def default_clusters(rows: Data) -> list[Members]:
     written_out = rows.one_row_each()
     assert written_out.membership is not None
     codes = {factor.name: factor.codes for factor in written_out.membership.factors}
-    if (scores := _slope_scores(written_out)) is None:
+    scores = _slope_scores(written_out)
+    if scores is None:
         return chosen
     for factor in others:
         is_covered = any(lies_within(factor.codes, used.codes) for used in chosen)
         if is_covered or not _adds_dependence(scores, codes[chosen[0].name], codes[factor.name]):
             continue
+        # The new factor replaces any chosen one that is nested in it.
         crossing = [used for used in chosen if not lies_within(used.codes, factor.codes)]
         chosen = [*crossing, factor]
-    return chosen[:MOST_WAYS]
+    return chosen[:MAX_CLUSTER_FACTORS]
 
 
 def dependent_groups(rows: Data) -> dict[str, Array]:
-    """The codes of each factor whose groups a bootstrap must keep whole, by a name for messages.
+    """The codes of each factor whose groups a bootstrap must keep whole, under a name for messages.
 
-    They are the pooled factors, and the default clusters if no dependence was declared.
+    Those are the factors of random effects, and the default clusters if no dependence was declared.
     """
     if rows.membership is None:
         return {}
     factors = [factor for factor in rows.membership.factors if not factor.absorbed]
-    if not rows.dependence.named:  # A crossing way that only the residuals call for is left out.
-        by_size = rows.membership.clustering(rows.weights[0])[0]
-        factors += default_clusters(rows)[: len(by_size)]
+    if not rows.dependence.named:
+        # A crossed factor that only the test calls for is left out.
+        chosen_by_size, _ = rows.membership.clustering(rows.weights[0])
+        factors += default_clusters(rows)[: len(chosen_by_size)]
     return {f"groups of {factor.name!r}": factor.codes for factor in factors}
 
 
 def _adds_dependence(scores: Contributions, first: Array, other: Array) -> bool:
-    """Whether the scores' sums in the `other` groups vary far more than their cells explain.
+    """Whether rows that share a group of the `other` factor are dependent beyond the `first`.
 
-    A cell is the rows that share a group of each kind. Without such dependence the ratio of the
-    two variances is about an F, for each slope and level.
+    Each score's variance is estimated twice: from its sums in the other factor's groups, and from
+    its sums in the two factors' cells. Without such dependence their ratio has about an F
+    distribution. Some ratio must be significant, after Bonferroni's correction, and material too.
     """
     cells = _cells(first, other)
     other_of_cell = np.zeros(cells.max() + 1, int)
     other_of_cell[cells] = other
     cell_squares = sums_by(cells, scores) ** 2
-    expected = sums_by(other_of_cell, cell_squares.__getitem__)
-    of_cells = expected.sum(axis=0).clip(1e-300)
-    df = (1 / np.sum((expected / of_cells) ** 2, axis=0).clip(1 / len(expected)) - 1).clip(1)
+    expected_squares = sums_by(other_of_cell, cell_squares.__getitem__)
+    variance_by_cells = expected_squares.sum(axis=0).clip(1e-300)
 
-    of_other = np.sum(sums_by(other, scores) ** 2, axis=0) * (df + 1) / df
-    of_first = np.sum(sums_by(first, scores) ** 2, axis=0)
-    critical = fdtri(df, len(cell_squares) - 1, 1 - CHANCE / len(df))
-    is_plain = of_other > critical * of_cells
-    is_material = of_other - of_cells > (MATERIAL_RATIO - 1) * of_first
-    return bool((is_plain & is_material).any())
+    # Groups that bear uneven shares of the variance count as fewer.
+    shares = expected_squares / variance_by_cells
+    effective_groups = 1 / np.sum(shares**2, axis=0).clip(1 / len(shares))
+    df = (effective_groups - 1).clip(1)
+
+    variance_by_other = np.sum(sums_by(other, scores) ** 2, axis=0) * (df + 1) / df
+    variance_by_first = np.sum(sums_by(first, scores) ** 2, axis=0)
+    critical_ratio = fdtri(df, len(cell_squares) - 1, 1 - TEST_SIZE / len(df))
+    is_significant = variance_by_other > critical_ratio * variance_by_cells
+    added_variance = variance_by_other - variance_by_cells
+    is_material = added_variance > (MATERIAL_VARIANCE_RATIO - 1) * variance_by_first
+    return bool((is_significant & is_material).any())
 
 
 def _slope_scores(rows: Data) -> Contributions | None:
-    """About each row's influence on each slope within groups, at the tested levels.
+    """Roughly each row's influence on each slope within groups, at each of the tested levels.
 
-    It is None if no term varies within groups, or if no noise is left.
+    The result is a function of a block of rows, with a column for each level and slope. It is None
+    if no covariate varies within groups, or if the covariates and effects fit the rows exactly.
     """
     assert rows.membership is not None
-    membership, weights = rows.membership.whitened()[0], rows.weights[0]
-    priors = [RIDGE * (not f.absorbed) * np.eye(len(f.terms)) for f in membership.factors]
+    membership = rows.membership.whitened()[0]
+    weights = rows.weights[0]
+    priors = [
+        (0.0 if factor.absorbed else PRIOR_ROWS) * np.eye(len(factor.terms))
+        for factor in membership.factors
+    ]
     X = rows.basis.X[:, ~rows.basis.constant]
     if not X.size:
         return None
     X = (X - X.mean(axis=0)) / X.std(axis=0)
     within = X - membership.W @ explained(membership, X.T, weights, priors)
-    within = within[:, within.var(axis=0) > LEAST_WITHIN]
-    if not within.size or (residuals := _residuals(rows, membership, priors)) is None:
+    within = within[:, within.var(axis=0) > MIN_WITHIN_SHARE]
+    if not within.size:
+        return None
+    residuals = _robust_residuals(rows, membership, priors)
+    if residuals is None:
         return None
 
     weighted = within * weights[:, None]
     influence = weighted @ np.linalg.pinv(weighted.T @ within, hermitian=True)
     signs = psi(residuals[:, None] - np.quantile(residuals, TESTED_LEVELS), TESTED_LEVELS)
-    signs -= within @ (influence.T @ signs)  # Each level has slopes of its own.
+    # Each level's fit would have slopes of its own, which would take up any trend in the signs.
+    signs -= within @ (influence.T @ signs)
 
-    def scores(some: slice) -> Array:
-        products = signs[some, :, None] * influence[some, None, :]
+    def scores(block: slice) -> Array:
+        products = signs[block, :, None] * influence[block, None, :]
         return products.reshape(len(products), -1)
 
     return scores
 
 
-def _residuals(rows: Data, membership: Membership, priors: Sequence[Array]) -> Array | None:
-    """Those of a fit of the terms and effects that resists wild rows, unless the fit is exact."""
-    Z = standardised(rows.basis.Z)[int(membership.absorbs) :]
+def _robust_residuals(rows: Data, membership: Membership, priors: Sequence[Array]) -> Array | None:
+    """The residuals of a linear mixed model that resists outliers, or None if its fit is exact."""
+    first_column = 1 if membership.absorbs else 0  # Fixed effects stand in for the constant.
+    Z = standardised(rows.basis.Z)[first_column:]
     y = rows.y - np.median(rows.y)
     residuals = y
-    for _ in range(ROBUST_ROUNDS):
-        if not (width := CAUCHY_WIDTH * spread(residuals)):
+    for _ in range(ROBUST_ITERATIONS):
+        scale = CAUCHY_SCALE * spread(residuals)
+        if not scale:
             return None
-        precision = rows.weights[0] / (1 + (residuals / width) ** 2)
+        precision = rows.weights[0] / (1 + (residuals / scale) ** 2)
         slopes, _, effects = least_squares(membership, Z, y[None], precision, priors)
         residuals = y - slopes[:, 0] @ Z - membership.W @ effects[:, 0]
     return residuals
 
 
 def _cells(first: Array, second: Array) -> Array:
-    """A code for each pair of codes that occurs."""
+    """Each row's cell: a code for every pair of two factors' codes that occurs."""
     return pd.factorize(first.astype(np.int64) * (second.max() + 1) + second)[0]

@@ -1,4 +1,12 @@
-"""A fit's group effects, and their part in predictions."""
+"""A fit's draws of its group effects, and the predictions that they give.
+
+In a row's groups, the quantile at a level with coefficients beta is `u + x'b + s (x'beta - x'b)`.
+The *shift* u is the sum of the row's effects. The *spread* s, which is one in an average group,
+stretches the quantiles about the *location* x'b. Here x includes any group means of the covariates.
+
+In shapes, n counts the rows, L the quantile levels, p the formula's terms, m the group means, K the
+effects, q the effects in one group, and J the draws. A group is *unseen* if it had no fitted rows.
+"""
 
 from __future__ import annotations
 
@@ -13,117 +21,138 @@ from pymc_quantile.engine.data.dependence import DEPENDENCE
 from pymc_quantile.engine.data.design import NewRows
 from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.extensions.groups.membership import UNSEEN, Membership
-from pymc_quantile.extensions.groups.spreads import GroupSpreads, of_rows
+from pymc_quantile.extensions.groups.spreads import GroupSpreads, row_spreads
 from pymc_quantile.prediction.quantiles import fitted_quantiles
 
-CELLS = 2_000_000  # Rows times draws, in one chunk.
-NODES = 7  # Of the quadrature over a spread that is in doubt.
-ROUNDS = 6  # Of the search for a quantile of that mixture.
+BLOCK_CELLS = 2_000_000  # To bound the memory, so many rows times draws are handled at once.
+QUADRATURE_NODES = 7  # An uncertain spread is integrated out over so many Gauss-Hermite nodes.
+QUANTILE_ITERATIONS = 6  # A quantile of the resulting mixture is found in so many iterations.
 
 
 class Effects(NamedTuple):
-    """Joint draws of the effects and of beta. They are fewer than the fit's draws of beta."""
+    """J joint draws of the effects and beta. The fit usually has more draws of beta alone."""
 
-    draws: Array  # (J, K)
-    beta: Array  # (J, L, p + m): with the coefficients of any group means
-    roots: list[Array]  # (q, q): of the covariance of a new group's effects, for each factor
-    fitted: Membership  # Of the fitted rows.
+    draws: Array  # (J, K): the effects
+    beta: Array  # (J, L, p + m): the coefficients of the terms, and then of any group means
+    roots: list[Array]  # (q, q) for each factor: a root of the covariance of a new group's effects
+    fitted: Membership  # The groups of the fitted rows.
     spreads: GroupSpreads
 
     def quantiles(self, X: Array, rows: Membership, beta: Array) -> Array:
         """The quantiles (n, L) of rows X (n, p) in their groups, given the estimate beta (L, p)."""
-        beta = np.hstack([beta, self.beta[..., X.shape[1] :].mean(axis=0)])
+        slopes_of_means = self.beta[..., X.shape[1] :].mean(axis=0)
+        beta = np.hstack([beta, slopes_of_means])
         location = self.spreads.location.mean(axis=0)
         shift = rows.W @ self.draws.mean(axis=0)
-        spread = of_rows(self.spreads.estimate, rows)[:, 0]
+        spread = row_spreads(self.spreads.estimate, rows)[:, 0]
         X = self.spreads.design(X, rows)
         return np.ascontiguousarray(_in_groups(beta, location, X, shift, spread).T)
 
     def drawn(self, X: Array, rows: Membership, picks: Array, shift: Array, spread: Array) -> Array:
-        """The quantiles (d, L, n) at some draws, with the shifts and spreads of `of_rows_at`.
+        """The quantiles (d, L, n) under the d draws numbered in `picks`.
 
-        X is (n, p), or (d, n, p) if each draw has rows of its own.
+        Each row has this `shift` and `spread` (d, n) under each of those draws. X has the shape
+        (n, p), or (d, n, p) if the covariates differ between the draws.
         """
         X = self.spreads.design(X, rows)
         return _in_groups(self.beta[picks], self.spreads.location[picks], X, shift, spread)
 
     def errors(self, X: Array, rows: Membership, typical: Array, of_spreads: bool) -> Array:
-        """The standard errors (n, L) of `quantiles`, given those for a `typical` group.
+        """The standard errors (n, L) of the quantiles of rows X (n, p) in their groups.
 
-        Unless `of_spreads`, they leave out the doubt about the groups' spreads.
+        `typical` (n, L) has the standard errors for an average group, from which those of a row
+        start if all of its groups are unseen. The uncertainty about the groups' spreads is counted
+        only if `of_spreads` is true.
         """
-        variance, draws = typical**2, np.ascontiguousarray(self.draws.T)
+        variance = typical**2
+        effect_draws = np.ascontiguousarray(self.draws.T)
         X = self.spreads.design(X, rows)
         location = self.spreads.location
         spreads = self.spreads.draws if of_spreads else self.spreads.estimate
-        scaled = self.beta - location[:, None]
-        new = np.array([factor.codes == UNSEEN for factor in rows.factors])
-        seen = np.flatnonzero(~new.all(axis=0))
-        for some in (seen[block] for block in row_blocks(len(seen), CELLS // len(self.draws))):
-            own = rows.take(some)
-            centre, spread = X[some] @ location.T + own.W @ draws, of_rows(spreads, own)
-            for level in range(variance.shape[1]):
-                fitted = centre + spread * (X[some] @ scaled[:, level].T)
-                variance[some, level] = fitted.var(axis=1, ddof=1)
+        from_location = self.beta - location[:, None]
+        is_unseen = np.array([factor.codes == UNSEEN for factor in rows.factors])
 
-        for factor, root, unseen in zip(rows.factors, self.roots, new, strict=True):
+        # A row in any group that the fit saw takes the variance of its quantile over the draws.
+        seen_rows = np.flatnonzero(~is_unseen.all(axis=0))
+        for block in row_blocks(len(seen_rows), BLOCK_CELLS // len(self.draws)):
+            positions = seen_rows[block]
+            groups = rows.take(positions)
+            centre = X[positions] @ location.T + groups.W @ effect_draws
+            spread = row_spreads(spreads, groups)
+            for level in range(variance.shape[1]):
+                quantile = centre + spread * (X[positions] @ from_location[:, level].T)
+                variance[positions, level] = quantile.var(axis=1, ddof=1)
+
+        # An unseen group adds the variance between groups, of the effects and of the spreads.
+        for factor, root, unseen in zip(rows.factors, self.roots, is_unseen, strict=True):
             variance[unseen] += np.square(factor.values[unseen] @ root).sum(axis=1, keepdims=True)
-        if of_spreads and new.any():
-            distance = of_rows(self.spreads.estimate, rows) * (X @ scaled.mean(axis=0).T)
-            variance += np.expm1(self.spreads.doubt(self.fitted, rows)[1])[:, None] * distance**2
+        if of_spreads and is_unseen.any():
+            distance = row_spreads(self.spreads.estimate, rows) * (X @ from_location.mean(axis=0).T)
+            _, log_variance = self.spreads.log_variances(self.fitted, rows)
+            variance += np.expm1(log_variance)[:, None] * distance**2
         return np.sqrt(variance)
 
-    def of_rows_at(
+    def shifts_and_spreads_at(
         self, rows: NewRows, picks: Array, variations: Array, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        """Each row's shift and spread, at some of the J draws. Shapes (d, n).
+        """Each row's shift (d, n) and spread (d, n), under the d draws numbered in `picks`.
 
-        Each unseen group gets its own, which its rows share. `variations` come from `spreads`.
+        Each unseen group gets new normal effects and a new lognormal spread, which its rows share.
+        `variations` has the coefficient of variation of the spreads, for each factor with spreads.
         """
         groups = rows.membership
         assert groups is not None
-        shift, spread = (
-            (groups.W @ self.draws[picks].T).T,
-            of_rows(self.spreads.draws[picks], groups).T,
-        )
-        for k, numbers in enumerate(rows.new_groups):
-            factor, count = groups.factors[k], numbers.max(initial=0) + 1
-            if not (new := factor.codes == UNSEEN).any():
+        shift = (groups.W @ self.draws[picks].T).T
+        spread = row_spreads(self.spreads.draws[picks], groups).T
+        for k, new_group in enumerate(rows.new_groups):
+            factor = groups.factors[k]
+            unseen = factor.codes == UNSEEN
+            if not unseen.any():
                 continue
-            shifts = rng.standard_normal((len(picks), count, len(factor.terms))) @ self.roots[k].T
-            shift[:, new] += np.sum(shifts[:, numbers[new]] * factor.values[new], axis=2)
+            shape = len(picks), new_group.max(initial=0) + 1
+            new_effects = rng.standard_normal((*shape, len(factor.terms))) @ self.roots[k].T
+            shift[:, unseen] += np.sum(
+                new_effects[:, new_group[unseen]] * factor.values[unseen], axis=2
+            )
             if factor.has_spread:
-                variance = np.log1p(variations[sum(f.has_spread for f in groups.factors[:k])] ** 2)
-                widths = rng.lognormal(-variance / 2, variance**0.5, (len(picks), count))
-                spread[:, new] *= widths[:, numbers[new]]
+                position = sum(earlier.has_spread for earlier in groups.factors[:k])
+                log_variance = np.log1p(variations[position] ** 2)
+                new_spreads = rng.lognormal(-log_variance / 2, log_variance**0.5, shape)
+                spread[:, unseen] *= new_spreads[:, new_group[unseen]]
         return shift, spread
 
     def predictive_distances(
         self, distance: Array, z: Array, shift_variance: Array, rows: Membership
     ) -> Array:
-        """Each quantile's `distance` (n, L) from the median, widened by the doubt about its group.
+        """Widen each quantile's `distance` (n, L) from the median, for its uncertain group effects.
 
         `z` (L,) has the levels' normal scores. The shift is normal, with `shift_variance` (n, 1),
         and the spread is lognormal. The result is exact for normal errors, and close for skewed.
         """
-        log_spread_variance = np.add(*self.spreads.doubt(self.fitted, rows))[:, None]
+        log_spread_variance = np.add(*self.spreads.log_variances(self.fitted, rows))[:, None]
         widened = np.sqrt(distance**2 + z**2 * shift_variance)
         if not log_spread_variance.any():
             return widened
+
+        # Over the spread, the response is a mixture of normals with these SDs.
         z = np.abs(z)
-        outer = z > 0
-        nodes, weights = hermegauss(NODES)
+        off_median = z > 0
+        nodes, weights = hermegauss(QUADRATURE_NODES)
         log_spreads = np.multiply.outer(nodes, np.sqrt(log_spread_variance))
         spreads = np.exp(log_spreads - log_spread_variance / 2)
-        sds = np.sqrt((spreads * distance[:, outer] / z[outer]) ** 2 + shift_variance)
-        for _ in range(ROUNDS):
-            beyond = np.tensordot(weights / weights.sum(), ndtr(-widened[:, outer] / sds), 1)
-            widened[:, outer] *= z[outer] / -ndtri(beyond)
+        sds = np.sqrt((spreads * distance[:, off_median] / z[off_median]) ** 2 + shift_variance)
+        for _ in range(QUANTILE_ITERATIONS):
+            tail = np.tensordot(weights / weights.sum(), ndtr(-widened[:, off_median] / sds), 1)
+            widened[:, off_median] *= z[off_median] / -ndtri(tail)
         return widened
 
     def cluster_columns(self, formula: Formula) -> dict[str, tuple[str, ...]]:
-        """The columns of the factors that serve as clusters, under the keys of `DEPENDENCE`."""
-        factors = self.fitted.clustering(np.ones(len(self.fitted.factors[0].codes)))[0]
+        """The columns of the factors that their sizes make the clusters, by argument name.
+
+        The first factor is under "cluster", and any second one under "second_cluster".
+        """
+        row_count = len(self.fitted.factors[0].codes)
+        factors, _ = self.fitted.clustering(np.ones(row_count))
         columns = {grouping.name: tuple(grouping.columns) for grouping in formula.groupings}
         return {key: columns[factor.name] for key, factor in zip(DEPENDENCE, factors, strict=False)}
 

@@ -1,4 +1,4 @@
-"""Group effects as the variables that Bambi would give them, for ArviZ."""
+"""A fit's group effects as variables for ArviZ, under the names that Bambi would give them."""
 
 from collections.abc import Iterator
 
@@ -13,40 +13,53 @@ from pymc_quantile.engine.stack import draws_of
 from pymc_quantile.engine.tables.labels import spelled
 from pymc_quantile.extensions.groups.effects import Effects
 
-DRAWS_PER_TERM = 5  # For the regression of the effects on the coefficients.
+# The effects' draws are regressed on the coefficients' draws. That regression takes only as many
+# coefficients as leave it so many draws for each.
+DRAWS_PER_TERM = 5
 
 
 def group_variables(
-    posterior: xr.Dataset, kept: Array, effects: Effects, formula: Formula
+    posterior: xr.Dataset, draw_numbers: Array, effects: Effects, formula: Formula
 ) -> Iterator[NamedDraws]:
-    """Each factor's `1|g`, `1|g_sigma` and `spread|g`, at the `kept` draws of each chain.
+    """The variables `1|g`, `1|g_sigma` and `spread|g` of each factor g, and those of its slopes.
 
-    A fit keeps fewer draws of its effects than of beta, so each is used several times. It is moved
-    by its regression on beta, so that a sum of the two has the right spread.
+    They are given at the draws of each chain that `draw_numbers` lists. A fit retains fewer draws
+    of its effects than of its coefficients, so each is used for several neighbouring draws.
     """
-    chains = posterior.sizes["chain"]
-    count = posterior.sizes["draw"]
-    place = np.add.outer(count * np.arange(chains), kept).ravel() / (chains * count)
-    picks = (place * len(effects.draws)).astype(int)
-    posterior = posterior.isel(draw=kept)
+    chain_count = posterior.sizes["chain"]
+    draw_count = posterior.sizes["draw"]
+    positions = np.add.outer(draw_count * np.arange(chain_count), draw_numbers).ravel()
+    picks = (positions / (chain_count * draw_count) * len(effects.draws)).astype(int)
+    posterior = posterior.isel(draw=draw_numbers)
     require_storable(len(picks), effects.fitted.size, "group effects")
-    beta = draws_of(posterior, "beta").mean(axis=1)[:, : len(effects.draws) // DRAWS_PER_TERM]
-    own = effects.beta.mean(axis=1)[:, : beta.shape[1]]
-    centre, sd = own.mean(axis=0), own.std(axis=0)
-    slopes = np.linalg.pinv((own - centre) / sd) @ effects.draws
-    shifts = effects.draws[picks] + (beta - own[picks]) / sd @ slopes
+    shifts = _matched_to_coefficients(effects, picks, draws_of(posterior, "beta"))
 
-    fitted, sds = effects.fitted, iter(draws_of(posterior, "group_sd").T)
-    spreads = iter(fitted.spread_places)
-    whole = effects.spreads.whole(fitted, slice(None)) if effects.spreads.vary else None
-    for grouping, factor, values in zip(
-        formula.groupings, fitted.factors, fitted.by_factor(shifts.T), strict=True
+    membership = effects.fitted
+    sds = iter(draws_of(posterior, "group_sd").T)
+    spread_places = iter(membership.spread_places)
+    spreads = effects.spreads.total(membership, slice(None)) if effects.spreads.vary else None
+    for grouping, factor, factor_shifts in zip(
+        formula.groupings, membership.factors, membership.by_factor(shifts.T), strict=True
     ):
         dims = {f"{factor.name}__factor_dim": list(map(spelled, grouping.names))}
-        for k, (term, sd) in enumerate(zip(factor.terms, sds, strict=False)):
+        for k, term in enumerate(factor.terms):
+            sd = next(sds)
             name = f"{'1' if term == 'Intercept' else term}|{factor.name}"
-            yield NamedDraws(name, values[:, k].T, dims)
-            if not factor.absorbed:
+            yield NamedDraws(name, factor_shifts[:, k].T, dims)
+            if not factor.absorbed:  # Only random effects have an SD among the model's parameters.
                 yield NamedDraws(f"{name}_sigma", sd, {})
-        if whole is not None and factor.has_spread:
-            yield NamedDraws(f"spread|{factor.name}", whole[:, next(spreads)][picks], dims)
+        if spreads is not None and factor.has_spread:
+            yield NamedDraws(f"spread|{factor.name}", spreads[:, next(spread_places)][picks], dims)
+
+
+def _matched_to_coefficients(effects: Effects, picks: Array, beta: Array) -> Array:
+    """The effects' draws numbered in `picks`, each moved to go with one draw of `beta`.
+
+    An effect is moved by its regression on the coefficients, averaged over the quantile levels. A
+    sum such as the intercept plus a group's effect then has the right posterior variance.
+    """
+    wanted = beta.mean(axis=1)[:, : len(effects.draws) // DRAWS_PER_TERM]
+    retained = effects.beta.mean(axis=1)[:, : wanted.shape[1]]
+    sd = retained.std(axis=0)
+    slopes = np.linalg.pinv((retained - retained.mean(axis=0)) / sd) @ effects.draws
+    return effects.draws[picks] + (wanted - retained[picks]) / sd @ slopes

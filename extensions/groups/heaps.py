@@ -1,7 +1,8 @@
-"""A heap of equal responses beside continuous ones, such as zero earnings in a panel.
+"""Heaps of equal responses among continuous ones, such as zero earnings in a panel.
 
 The model that imputes group effects has smooth errors. A count or a rounded response suits it once
-it is spread over its steps. A heap does not, since spreading leaves it a spike.
+each value has been spread at random over its step. A heap does not, since it is still a spike after
+that. So a large heap is refused, and a small one costs the quantile levels that lie near it.
 """
 
 from __future__ import annotations
@@ -13,49 +14,59 @@ import numpy as np
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.observed import Data
 
-MOST_SHARE = 0.15  # Of the rows. With a quarter at a floor, 90% intervals cover 54% to 83%.
-LEAST_ROWS = 10
-# A value's share of the rows, times the others' median distance from it, over its step. That is
-# 0.27 at the mode of a normal, and 0.69 at that of an exponential.
-SPIKE = 2
-REACH = 2  # Times its share. The imputation blurs a heap at an end over levels this far in.
+# A heap with a larger share of the rows is refused. With a quarter of the rows at a floor, 90%
+# intervals cover only 54% to 83%.
+MAX_HEAP_SHARE = 0.15
+MIN_HEAP_ROWS = 10  # Fewer equal responses are no heap.
+# A value is a heap if its density is above this. That density is its share of the rows over its
+# step, in units of the other rows' median distance from it. For comparison, it is 0.27 at the mode
+# of a normal distribution, and 0.69 at the mode of an exponential.
+MIN_HEAP_DENSITY = 2
+# The imputation blurs a heap at either end of the responses. It spoils the quantile levels that lie
+# within so many times the heap's share of that end.
+REACH_IN_SHARES = 2
 
 
 class Heap(NamedTuple):
+    """A value of the response that many rows share."""
+
     value: float
-    share: float
-    levels: Array  # Those of the fit that it reaches, if it is at an end of the responses.
+    share: float  # Its weighted share of the rows.
+    levels: Array  # The fit's quantile levels that it spoils. A heap in the middle spoils none.
 
 
 def heaps_in(recorded: Array, rows: Data, tau: Array) -> list[Heap]:
-    """Those at the least, the greatest and the commonest of the `recorded` responses (n,).
+    """Any heaps at the least, the greatest and the commonest of the `recorded` responses (n,).
 
-    The `rows` have the same responses, spread over any steps.
+    `rows` has the same responses, after any spreading over their steps.
     """
     values, counts = np.unique(recorded, return_counts=True)
-    weights, found = rows.weights[0], []
+    weights = rows.weights[0]
+    heaps = []
     for position in sorted({0, len(values) - 1, int(counts.argmax())}):
-        if counts[position] < LEAST_ROWS:
+        if counts[position] < MIN_HEAP_ROWS:
             continue
-        value, is_in = values[position], recorded == values[position]
-        share = weights[is_in].sum() / weights.sum()
-        distance = np.median(np.abs(recorded[~is_in] - value))
-        if share * distance <= SPIKE * np.ptp(rows.y[is_in]):
+        value = values[position]
+        in_heap = recorded == value
+        share = weights[in_heap].sum() / weights.sum()
+        distance = np.median(np.abs(recorded[~in_heap] - value))
+        step = np.ptp(rows.y[in_heap])
+        if share * distance <= MIN_HEAP_DENSITY * step:
             continue
         is_reached = np.zeros(len(tau), bool)
         if position == 0:
-            is_reached = tau <= REACH * share
+            is_reached = tau <= REACH_IN_SHARES * share
         elif position == len(values) - 1:
-            is_reached = 1 - tau <= REACH * share
-        found.append(Heap(float(value), float(share), tau[is_reached]))
-    return found
+            is_reached = 1 - tau <= REACH_IN_SHARES * share
+        heaps.append(Heap(float(value), float(share), tau[is_reached]))
+    return heaps
 
 
 def require_small(heaps: list[Heap], rows: Data) -> None:
-    """Raise if a heap would spoil the imputation, and with it every level."""
+    """Raise if a heap is so large that it would spoil the imputation, and so every level."""
     assert rows.membership is not None
     for heap in heaps:
-        if heap.share > MOST_SHARE:
+        if heap.share > MAX_HEAP_SHARE:
             name = max(rows.membership.factors, key=lambda factor: factor.groups).name
             raise ValueError(
                 f"The response is {heap.value:g} in {heap.share:.0%} of the rows, and group "

@@ -1,4 +1,9 @@
-"""Rough group effects by least squares, for the preliminary fit that chooses a table's defaults."""
+"""Rough group effects by least squares, for the preliminary fit that chooses a table's defaults.
+
+All effects are treated as fixed. The sparse matrix W (n, K) is their design, and Z (p, n) is an
+orthonormal basis of the covariates. The covariates are projected out of both W and the response,
+and LSQR solves the regression that is left.
+"""
 
 from dataclasses import replace
 
@@ -10,25 +15,29 @@ from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.loss import residual_cap
 from pymc_quantile.extensions.groups.membership import Membership
 
-MAX_STEPS = 50  # The iterations of LSQR. A single factor needs only a few.
+MAX_ITERATIONS = 50  # LSQR stops after so many. With a single factor it needs only a few.
 
 
 def less_rough_effects(rows: Equations, membership: Membership) -> Equations:
-    """The rows, with the least squares effects of their groups taken from the response."""
-    Z, W = rows.basis.Z, membership.W
+    """The rows, with their groups' least squares effects subtracted from the response."""
+    Z = rows.basis.Z
+    W = membership.W
+    # LSQR converges sooner if each column of W is scaled to a length of one.
     lengths = np.sqrt(W.power(2).sum(axis=0)).clip(1e-300)
 
-    def beyond_terms(values: Array) -> Array:
-        """The residuals of a least squares fit to the terms, whose basis Z is orthonormal."""
+    def less_covariates(values: Array) -> Array:
+        """The residuals of a least squares regression of these values (n,) on the covariates."""
         return values - (Z @ values) @ Z
 
     indicators = LinearOperator(
         W.shape,
-        matvec=lambda effects: beyond_terms(W @ (effects / lengths)),
-        rmatvec=lambda values: W.T @ beyond_terms(values) / lengths,
+        matvec=lambda effects: less_covariates(W @ (effects / lengths)),
+        rmatvec=lambda values: W.T @ less_covariates(values) / lengths,
         dtype=float,
     )
     centred = rows.y - np.median(rows.y)
     cap = residual_cap(centred, rows.weights[0])  # A wild response would move its whole group.
-    scaled = lsqr(indicators, beyond_terms(centred.clip(-cap, cap)), iter_lim=MAX_STEPS)[0]
-    return replace(rows, y=rows.y - W @ (scaled / lengths))
+    scaled_effects = lsqr(
+        indicators, less_covariates(centred.clip(-cap, cap)), iter_lim=MAX_ITERATIONS
+    )[0]
+    return replace(rows, y=rows.y - W @ (scaled_effects / lengths))

@@ -1,81 +1,119 @@
-"""What the terms have in common within groups."""
+"""The covariates' means within groups, and their variation about those means.
+
+Beside its group mean, a covariate's slope compares rows within groups (Mundlak, 1978). With several
+factors, which are ways to group the rows, a "mean" is that factor's part of a joint least squares
+fit of the covariate on all of the groups.
+
+Z (p, n) is an orthonormal basis of the design, for n rows. A group mean is held like a set of the K
+group effects, so that their sparse design W (n, K) turns it into a column. A factor is `absorbed`
+if it has fixed effects.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.classical.basis import beyond_span, extended_span
+from pymc_quantile.engine.classical.basis import extended_span, residuals_from_span
 from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.extensions.groups.algebra.normal_equations import explained
 from pymc_quantile.extensions.groups.membership import Members, Membership
 
-NARROWEST = 1 / 3  # Of the mean spread. Groups that fit by luck would else decide the slopes.
-GROUP_LEVEL = 0.9  # The share of a term's variance that lies between groups.
-ABSORBED = 1e-10  # The share of a term's variance that is left within groups by rounding error.
+# A group's spread is held above this share of the mean spread. Otherwise the groups that happen to
+# fit closely would decide the slopes.
+MIN_RELATIVE_SPREAD = 1 / 3
+# A covariate counts as group-level if over this share of its variance lies between groups.
+GROUP_LEVEL_SHARE = 0.9
+# Fixed effects absorb a covariate if less than this share of its variance is left within their
+# groups, since that much is rounding error.
+ABSORBED_SHARE = 1e-10
 
 
 def within_groups(rows: Data) -> Array:
-    """The orthonormal design (n, p), less what the absorbed effects explain of it."""
+    """The residuals (n, p) of the orthonormal design, after a regression on the fixed effects."""
     assert rows.membership is not None
-    absorbed = rows.membership.only([factor.absorbed for factor in rows.membership.factors])
-    Z, free = rows.basis.Z, [np.zeros((1, 1))] * len(absorbed.factors)
-    return Z.T - absorbed.W @ explained(absorbed, Z, np.ones(len(rows.y)), free)
+    fixed = rows.membership.with_fixed_effects_only()
+    Z = rows.basis.Z
+    return Z.T - fixed.W @ _least_squares_effects(fixed, Z)
 
 
 def group_means(
     membership: Membership, Z: Array, weights: Array
 ) -> tuple[Array, list[tuple[int, str]]]:
-    """Each absorbed factor's part in the terms (p, n), which are orthonormal (Mundlak, 1978).
+    """The means of the columns of Z in the groups of each factor of fixed effects.
 
-    Returns centred effects V (K, m), so that `W @ V` has the means as columns, and the term and
-    the factor of each. A mean that adds less than one row's worth to the design is left out.
+    Returns the m centred means as effects (K, m), and for each one the position of its column and
+    the name of its factor. A mean is left out if it adds under one row's worth of variation to the
+    design.
     """
-    chosen = [factor.absorbed for factor in membership.factors]
-    if not any(chosen):
+    if not membership.absorbs:
         return np.zeros((membership.size, 0)), []
-    absorbed, count = membership.only(chosen), Z.shape[1]
-    parts = explained(absorbed, Z, np.ones(count), [np.zeros((1, 1))] * sum(chosen))
-    absorbed.centre(parts, weights)
+    fixed = membership.with_fixed_effects_only()
+    all_means = _least_squares_effects(fixed, Z)
+    fixed.centre(all_means, weights)
 
-    span, found, sources = Z.T, [], []
-    places = (place for place, kept in zip(membership.places, chosen, strict=True) if kept)
-    for factor, own, place in zip(absorbed.factors, absorbed.places, places, strict=True):
-        span, new = extended_span(span, parts[own][factor.codes], count**-0.5, np.ones(len(Z)))
-        found.append(np.zeros((membership.size, len(new))))
-        found[-1][place] = parts[own, new]
+    least_length = Z.shape[1] ** -0.5
+    places_among_all = [
+        place
+        for factor, place in zip(membership.factors, membership.places, strict=True)
+        if factor.absorbed
+    ]
+    span = Z.T
+    means = []
+    sources = []
+    for factor, place, place_among_all in zip(
+        fixed.factors, fixed.places, places_among_all, strict=True
+    ):
+        span, new = extended_span(
+            span, all_means[place][factor.codes], least_length, np.ones(len(Z))
+        )
+        new_means = np.zeros((membership.size, len(new)))
+        new_means[place_among_all] = all_means[place, new]
+        means.append(new_means)
         sources += [(term, factor.name) for term in new]
-    return np.hstack(found), sources
+    return np.hstack(means), sources
 
 
-def pooled_means(membership: Membership, position: int, X: Array, weights: Array) -> Array:
-    """One pooled factor's part in the terms (p, n), beside that of any absorbed factors.
+def random_group_means(membership: Membership, position: int, X: Array, weights: Array) -> Array:
+    """The means of covariates X (k, n) in the groups of the random factor at this `position`.
 
-    Returns effects V (K, p) that average zero over its groups, so that `W @ V` has the means as
-    columns. Each term is first centred and scaled to a length of one.
+    They are net of any fixed effects, and are returned as effects (K, k) that average zero over the
+    factor's groups. Each covariate is first centred, and scaled to a length of one.
     """
-    factor, centred = membership.factors[position], X - X.mean(axis=1, keepdims=True)
+    factor = membership.factors[position]
+    centred = X - X.mean(axis=1, keepdims=True)
     centred /= np.linalg.norm(centred, axis=1, keepdims=True)
-    shifts = factor._replace(terms=factor.terms[:1], values=factor.values[:, :1], absorbed=True)
-    free = Membership((shifts, *(other for other in membership.factors if other.absorbed)))
-    parts = explained(free, centred, np.ones(X.shape[1]), [np.zeros((1, 1))] * len(free.factors))
-    free.centre(parts, weights)
+    as_fixed = factor._replace(terms=factor.terms[:1], values=factor.values[:, :1], absorbed=True)
+    fixed = Membership((as_fixed, *membership.with_fixed_effects_only().factors))
+    all_means = _least_squares_effects(fixed, centred)
+    fixed.centre(all_means, weights)
 
-    own, found = parts[: factor.groups], np.zeros((membership.size, len(X)))
+    means = all_means[: factor.groups]
     has_rows = factor.totals()[:, None] > 0
-    membership.by_factor(found)[position][:, 0] = (own - factor.shares(weights) @ own) * has_rows
-    return found
+    as_effects = np.zeros((membership.size, len(X)))
+    intercepts = membership.by_factor(as_effects)[position][:, 0]
+    intercepts[:] = (means - factor.shares(weights) @ means) * has_rows
+    return as_effects
 
 
-def group_level(factor: Members, Z: Array, shares: Array) -> Array:
-    """A constant, and the combinations of orthonormal terms (p, n) that hardly vary in a group.
+def group_level_basis(factor: Members, Z: Array, shares: Array) -> Array:
+    """A constant, and the combinations of covariates that hardly vary within this factor's groups.
 
-    They are orthonormal over the groups, when those have these `shares`. Shape (k, G).
+    The result (k, G) has their values in each of the G groups. Its rows are orthonormal when the
+    groups are weighted by `shares` (G,).
     """
+    row_count = Z.shape[1]
     sizes = factor.totals()
-    centred = beyond_span(np.full((Z.shape[1], 1), Z.shape[1] ** -0.5), Z.T).T
-    means = np.array([factor.totals(z) for z in centred]) / sizes.clip(1)
-    between, axes = np.linalg.eigh(means * sizes @ means.T)
-    columns = np.vstack([np.ones(factor.groups), axes[:, between > GROUP_LEVEL].T @ means])
+    centred = residuals_from_span(np.full((row_count, 1), row_count**-0.5), Z.T).T
+    means = np.array([factor.totals(column) for column in centred]) / sizes.clip(1)
+    between_shares, directions = np.linalg.eigh(means * sizes @ means.T)
+    group_level = directions[:, between_shares > GROUP_LEVEL_SHARE].T @ means
+    columns = np.vstack([np.ones(factor.groups), group_level])
     root = np.linalg.qr((columns * np.sqrt(shares)).T, mode="r")
     return np.linalg.solve(root.T, columns)
+
+
+def _least_squares_effects(fixed: Membership, covariates: Array) -> Array:
+    """The effects (K, k) in an unweighted regression of covariates (k, n) on fixed effects."""
+    flat_priors = [np.zeros((1, 1))] * len(fixed.factors)
+    return explained(fixed, covariates, np.ones(covariates.shape[1]), flat_priors)

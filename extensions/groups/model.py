@@ -1,4 +1,8 @@
-"""The usual PyMC model of group effects, which `template.model` shows and `fit` does not use."""
+"""The usual PyMC model of group effects, which `template.model` shows and `fit` does not use.
+
+It puts normal effects under the quantile regression's working likelihood. In a small group the
+effect then chases the group's most extreme row, which is why `fit` imputes the effects instead.
+"""
 
 from typing import Any
 
@@ -9,13 +13,13 @@ from pymc_quantile.extensions.groups.membership import Membership
 from pymc_quantile.fitting.model import BuiltModel, add_coefficients, add_likelihood
 from pymc_quantile.models.contract.posterior import Posterior
 
-# The scales of the effects' priors, in default sigmas. They are about 2 and 10 residual SDs.
-RANDOM_EFFECT_SCALE = 5
-FIXED_EFFECT_SCALE = 25
+# The priors' scales are multiples of the asymmetric Laplace likelihood's default sigma.
+RANDOM_EFFECT_SCALE = 5  # The half normal prior on a random effect's SD: about 2 residual SDs.
+FIXED_EFFECT_SCALE = 25  # The vague normal prior on a fixed effect: about 10 residual SDs.
 
 
 def model_with_effects(posterior: Posterior, membership: Membership) -> BuiltModel:
-    """The posterior's model, in which the effects are variables that shift every level."""
+    """The posterior as a PyMC model, with group effects that shift every quantile level alike."""
     likelihood = posterior.likelihood
     with pm.Model(coords=posterior.coordinates, model=None) as model:
         coefficients = add_coefficients(posterior)

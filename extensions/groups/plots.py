@@ -1,4 +1,4 @@
-"""The groups of a fit, in order of their effects, and their spreads."""
+"""A caterpillar plot of a fit's group effects, with the groups' spreads in a strip beside it."""
 
 from __future__ import annotations
 
@@ -15,60 +15,65 @@ from pymc_quantile.plots.canvas import BLUE, ORANGE, bars, finish, panels, short
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MOST_NAMED, MOST_DRAWN = 40, 300
-LABEL_WIDTH = 24  # Characters.
-STRIP = 1.4  # Inches, for the spreads.
+MAX_NAMED_GROUPS = 40  # A panel with more groups shows their ranks in place of their labels.
+MAX_DRAWN_GROUPS = 300  # A panel with more groups draws so many, at evenly spaced ranks.
+MAX_LABEL_CHARACTERS = 24
+PANEL_INCHES = 4.2  # The width of a panel of effects.
+STRIP_INCHES = 1.4  # The width of the strip of spreads.
 
 
 def plot_effects(fit: FitParts, prob: float, ax: Any) -> Figure:
-    """A panel for each term of each factor, with the groups in order of their effects."""
+    """Draw a panel for each term of each factor, with the groups in order of their effects."""
     table = effects_table(fit, prob, "shift")
     has_spreads = fit.effects is not None and fit.effects.spreads.vary
     spreads = effects_table(fit, prob, "spread") if has_spreads else None
-    kinds = table.groupby(["factor", "term"], sort=False)
-    named = max((size for size in kinds.size() if size <= MOST_NAMED), default=0)
-    axes = panels(
-        kinds.ngroups, ax, (4.2 if spreads is None else 4.2 + STRIP, max(3.4, 1 + 0.15 * named))
-    )
-    for axis, ((factor, term), rows) in zip(axes, kinds, strict=True):
-        ranks = np.linspace(0, len(rows) - 1, min(len(rows), MOST_DRAWN)).round().astype(int)
-        chosen, few = rows["estimate"].to_numpy().argsort()[ranks], len(rows) <= MOST_NAMED
-        drawn, up = _intervals(axis, rows.iloc[chosen], ranks + 1, 0, BLUE), factor
+    by_panel = table.groupby(["factor", "term"], sort=False)
+    most_labels = max((size for size in by_panel.size() if size <= MAX_NAMED_GROUPS), default=0)
+    width = PANEL_INCHES if spreads is None else PANEL_INCHES + STRIP_INCHES
+    height = max(3.4, 1 + 0.15 * most_labels)
+    axes = panels(by_panel.ngroups, ax, (width, height))
+
+    for axis, ((factor, term), rows) in zip(axes, by_panel, strict=True):
+        drawn_count = min(len(rows), MAX_DRAWN_GROUPS)
+        ranks = np.linspace(0, len(rows) - 1, drawn_count).round().astype(int)
+        chosen = rows["estimate"].to_numpy().argsort()[ranks]
+        heights = ranks + 1
+        artists = _draw_intervals(axis, rows.iloc[chosen], heights, 0, BLUE)
         axis.locator_params(axis="x", nbins=6)
-        if few:
-            labels = map(_short, rows.index.get_level_values("group")[chosen])
-            axis.set_yticks(ranks + 1, labels, parse_math=False, fontsize="small")
+
+        y_label = factor
+        if len(rows) <= MAX_NAMED_GROUPS:
+            labels = map(_short_label, rows.index.get_level_values("group")[chosen])
+            axis.set_yticks(heights, labels, parse_math=False, fontsize="small")
         else:
-            up += ", by rank" + f" ({len(ranks):,} of {len(rows):,} drawn)" * (
-                len(ranks) < len(rows)
-            )
-        across = "Effect" if term == "Intercept" else f"Effect on the slope of {term}"
-        finish(
-            axis,
-            across,
-            up,
-            None,
-            {f"{100 * prob:g}% interval": drawn} if axis is axes[0] else None,
-        )
+            y_label += ", by rank"
+            if drawn_count < len(rows):
+                y_label += f" ({drawn_count:,} of {len(rows):,} drawn)"
+        x_label = "Effect" if term == "Intercept" else f"Effect on the slope of {term}"
+        legend = {f"{100 * prob:g}% interval": artists} if axis is axes[0] else None
+        finish(axis, x_label, y_label, None, legend)
         if spreads is not None and term == "Intercept":
-            _add_spreads(axis, spreads.loc[factor].iloc[chosen], ranks + 1)
+            _add_spreads(axis, spreads.loc[factor].iloc[chosen], heights)
     return axes[0].figure
 
 
-def _add_spreads(axis: Any, rows: pd.DataFrame, places: Array) -> None:
-    """In a strip at the right, on a log scale."""
+def _add_spreads(axis: Any, rows: pd.DataFrame, heights: Array) -> None:
+    """Draw the groups' spreads on a log scale, in a strip to the right of their effects."""
     from matplotlib.ticker import LogLocator, NullLocator
     from matplotlib.transforms import ScaledTranslation, blended_transform_factory
 
     # A width in inches, unlike a share of the Axes, lets the figure's layout leave room for it.
     inches = axis.figure.dpi_scale_trans + ScaledTranslation(1, 0, axis.transAxes)
     beside = blended_transform_factory(inches, axis.transAxes)
-    strip = axis.inset_axes([0.2, 0, STRIP, 1], transform=beside, xscale="log")
+    strip = axis.inset_axes([0.2, 0, STRIP_INCHES, 1], transform=beside, xscale="log")
     strip.set(ylim=axis.get_ylim(), yticks=[])
-    _intervals(strip, rows, places, 1, ORANGE)
-    ends = np.append(rows[["estimate", "lower", "upper"]], [0.5, 2])
-    ends = ends[np.isfinite(ends) & (ends > 0)]
-    low, high = ends.min() / 1.1, ends.max() * 1.1
+    _draw_intervals(strip, rows, heights, 1, ORANGE)
+
+    # The axis always reaches from half of the average spread to twice it.
+    shown = np.append(rows[["estimate", "lower", "upper"]], [0.5, 2])
+    shown = shown[np.isfinite(shown) & (shown > 0)]
+    low = shown.min() / 1.1
+    high = shown.max() * 1.1
     strip.set_xlim(low, high)
     major = LogLocator(2 if high / low < 200 else 10, numticks=4)
     strip.xaxis.set(major_locator=major, minor_locator=NullLocator())
@@ -77,13 +82,21 @@ def _add_spreads(axis: Any, rows: pd.DataFrame, places: Array) -> None:
     strip.spines["left"].set_visible(False)
 
 
-def _intervals(axis: Any, rows: pd.DataFrame, places: Array, usual: float, colour: str) -> Any:
-    few = len(rows) <= MOST_NAMED
-    axis.axvline(usual, color="0.45", linewidth=0.7, zorder=0)
-    style = {"color": colour, "linewidth": 1.2 if few else 0.8, "alpha": 0.8 if few else 0.35}
-    lines = bars(axis, places, rows, upright=False, **style)
-    return lines, axis.plot(rows["estimate"], places, "o", color=colour, ms=4 if few else 2)[0]
+def _draw_intervals(
+    axis: Any, rows: pd.DataFrame, heights: Array, average: float, colour: str
+) -> Any:
+    """Draw each group's estimate and interval, and a vertical line at an average group's value.
+
+    Returns the bars and the points, for a legend.
+    """
+    are_few = len(rows) <= MAX_NAMED_GROUPS
+    axis.axvline(average, color="0.45", linewidth=0.7, zorder=0)
+    style = {"linewidth": 1.2, "alpha": 0.8} if are_few else {"linewidth": 0.8, "alpha": 0.35}
+    lines = bars(axis, heights, rows, upright=False, color=colour, **style)
+    points = axis.plot(rows["estimate"], heights, "o", color=colour, ms=4 if are_few else 2)[0]
+    return lines, points
 
 
-def _short(label: object) -> str:
-    return shortened(str(label).removesuffix(" 00:00:00"), LABEL_WIDTH)
+def _short_label(label: object) -> str:
+    """A group's label, cut to fit beside the axis. A date loses its time if that is midnight."""
+    return shortened(str(label).removesuffix(" 00:00:00"), MAX_LABEL_CHARACTERS)

@@ -1,7 +1,11 @@
-"""What a fit says of its groups: their table, their line in its header, and the mixed model."""
+"""What a fit reports about its groups: the table of their effects, and their lines in its header.
+
+This file also has the linear mixed model, with which a quantile fit is compared. A *factor* is one
+way to group the rows. A group's effects are its *shifts*, and its *spread* multiplies its errors.
+In print, fixed effects are called "absorbed", and random effects "pooled".
+"""
 
 from collections.abc import Iterable, Sequence
-from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -17,7 +21,8 @@ from pymc_quantile.fit_parts import FitParts
 from pymc_quantile.inference.summary import symmetric_interval
 from pymc_quantile.reporting.report import to_precision
 
-ROUNDS = 6  # Of the mixed model's error variance, which settles in two or three.
+# The mixed model's error variance is updated so many times. It settles in two or three.
+VARIANCE_ITERATIONS = 6
 
 
 def effects_table(fit: FitParts, prob: float, kind: str) -> pd.DataFrame:
@@ -38,51 +43,88 @@ def effects_table(fit: FitParts, prob: float, kind: str) -> pd.DataFrame:
 
 
 def _effects_index(groupings: Sequence[Grouping]) -> pd.MultiIndex:
-    """The index of all effects. Its codes rise, so that a lookup is quick and does not warn."""
-    labels = [(g.name, name, term) for g in groupings for name in g.names for term in g.terms]
-    levels = [pd.factorize(pd.Series(part, dtype=object)) for part in zip(*labels, strict=True)]
-    codes, distinct = zip(*levels, strict=True)
-    tidy = [values.infer_objects() for values in distinct]
-    return pd.MultiIndex(tidy, codes, names=["factor", "group", "term"])
+    """An index of all the effects, by factor, group and term.
+
+    Each level lists its labels in the order of their appearance. The codes then rise, so that
+    pandas looks a label up quickly, and does not warn of an unsorted index.
+    """
+    labels = [
+        (grouping.name, group, term)
+        for grouping in groupings
+        for group in grouping.names
+        for term in grouping.terms
+    ]
+    factorised = [
+        pd.factorize(pd.Series(column, dtype=object)) for column in zip(*labels, strict=True)
+    ]
+    codes, distinct = zip(*factorised, strict=True)
+    levels = [values.infer_objects() for values in distinct]
+    return pd.MultiIndex(levels, codes, names=["factor", "group", "term"])
 
 
 def describe_groups(
     membership: Membership, sds: Iterable[float] = (), variations: Iterable[float] = ()
 ) -> dict[str, str]:
-    """A line for each factor, with the SDs of its effects and spreads if those are known."""
-    lines, left, varied = [], iter(sds), iter(variations)
+    """The "Groups" entry of a printed header, with a line for each factor.
+
+    After a fit, `sds` has the SD of the effects on each term of each factor in turn, and
+    `variations` the coefficient of variation of the spreads, for each factor that has spreads.
+    """
+    remaining_sds = iter(sds)
+    remaining_variations = iter(variations)
+    lines = []
     for factor in membership.factors:
         parts = [f"{factor.name}: {factor.groups:,} {'absorbed' if factor.absorbed else 'pooled'}"]
-        for term, sd in zip(factor.terms, left, strict=False):
+        for term, sd in zip(factor.terms, remaining_sds, strict=False):
             subject = "SD" if factor.terms == ("Intercept",) else f"SD of {term}"
             parts.append(f"{subject} {to_precision(sd, sd) if sd else 0}")
-        parts += [f"spreads vary by {v:.0%}" for v in islice(varied, int(factor.has_spread))]
+        variation = next(remaining_variations, None) if factor.has_spread else None
+        if variation is not None:
+            parts.append(f"spreads vary by {variation:.0%}")
         lines.append(", ".join(parts))
     return {"Groups": "\n".join(lines)}
 
 
 def mixed_model_shifts(rows: Equations, weights: Array, effects: Effects) -> Array:
-    """Each row's effect in the linear mixed model, whose absorbed effects are free. Shape (n,).
+    """The sum of each row's group effects in the linear mixed model for the mean. Shape (n,).
 
-    Random effects have the fit's covariance. Given that, the errors' variance is REML's.
+    Random effects have the covariance that the quantile fit estimated, and fixed effects have a
+    flat prior. Given that covariance, the errors' variance is estimated by REML.
     """
     membership, to_units = effects.fitted.whitened()
     priors = []
-    for factor, to, root in zip(membership.factors, to_units, effects.roots, strict=True):
-        white = np.linalg.pinv(root) @ to
-        priors.append(white.T @ white * (not factor.absorbed))
+    for factor, factor_to_units, root in zip(
+        membership.factors, to_units, effects.roots, strict=True
+    ):
+        whitener = np.linalg.pinv(root) @ factor_to_units
+        precision = whitener.T @ whitener
+        priors.append(np.zeros_like(precision) if factor.absorbed else precision)
+
+    # Fixed effects stand in for the constant. Any means of covariates in the groups of random
+    # effects join the design, and their part of the fit counts toward the shifts.
     Z = standardised(rows.basis.Z)[1:] if membership.absorbs else rows.basis.Z
-    means = effects.spreads.means  # Those of random groups are terms, and part of the shifts.
-    is_random = np.zeros(means.shape[1], bool)
-    for factor, own in zip(membership.factors, membership.by_factor(means), strict=True):
-        is_random |= own.any(axis=(0, 1)) & (not factor.absorbed)
-    terms, Z = len(Z), np.vstack([Z, (effects.fitted.W @ means[:, is_random]).T])
-    y = rows.y - np.average(rows.y, weights=weights) * rows.basis.constant.any()
+    term_count = len(Z)
+    Z = np.vstack([Z, (effects.fitted.W @ _random_group_means(effects)).T])
+
+    y = rows.y - np.average(rows.y, weights=weights) if rows.basis.constant.any() else rows.y
     variance = np.average(y**2, weights=weights)
-    for _ in range(ROUNDS if any(map(np.any, priors)) else 1):
+    fixed_effect_count = sum(factor.groups for factor in membership.factors if factor.absorbed)
+    df = max(weights.sum() - len(Z) - fixed_effect_count, 1)
+    has_random_effects = any(prior.any() for prior in priors)
+    for _ in range(VARIANCE_ITERATIONS if has_random_effects else 1):
         b, _, u = least_squares(membership, Z, y[None], weights / variance, priors)
         errors = y - b[:, 0] @ Z - membership.W @ u[:, 0]
-        free = sum(factor.groups for factor in membership.factors if factor.absorbed)
-        variance = weights * errors @ y / max(weights.sum() - len(Z) - free, 1)
+        variance = weights * errors @ y / df
     membership.centre(u, weights)
-    return membership.W @ u[:, 0] + b[terms:, 0] @ Z[terms:]
+    return membership.W @ u[:, 0] + b[term_count:, 0] @ Z[term_count:]
+
+
+def _random_group_means(effects: Effects) -> Array:
+    """The covariates' means that a fit added in the groups of random effects, one to a column."""
+    means = effects.spreads.means
+    membership = effects.fitted
+    is_random = np.zeros(means.shape[1], bool)
+    for factor, factor_means in zip(membership.factors, membership.by_factor(means), strict=True):
+        if not factor.absorbed:
+            is_random |= factor_means.any(axis=(0, 1))
+    return means[:, is_random]

@@ -1,4 +1,7 @@
-"""The part of a saved fit that holds its group effects. The keys are the file format."""
+"""The part of a saved fit that holds its group effects.
+
+The field names of `Effects` and `GroupSpreads` become keys here, so they belong to the file format.
+"""
 
 from typing import Any
 
@@ -16,8 +19,11 @@ def saved_effects(effects: Effects) -> dict[str, Any]:
 
 def restored_effects(saved: dict[str, Any], formula: Formula) -> Effects:
     """The group effects that `saved_effects` described, for the groupings of this formula."""
-    pairs = zip(formula.groupings, saved["fitted"], strict=True)
-    membership = Membership(tuple(grouping.members(*rows) for grouping, rows in pairs))
+    factors = [
+        grouping.members(codes, values)
+        for grouping, (codes, values) in zip(formula.groupings, saved["fitted"], strict=True)
+    ]
+    membership = Membership(tuple(factors))
     if saved["spreads"]:
         spreads = GroupSpreads(**saved["spreads"])
     else:  # Groups had no spreads before format 6.

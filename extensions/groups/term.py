@@ -1,6 +1,10 @@
 """Group effects in a formula: random ones as `(1 + x | school)`, and fixed ones as `| firm`.
 
-`GroupTerm` reads them from the text. Each factor becomes a `Grouping`, which maps rows to groups.
+`GroupTerm` reads them from the formula's text. Each *factor*, which is one way to group the rows,
+becomes a `Grouping`, which maps rows to groups. A factor is `absorbed` if it has fixed effects.
+
+The text arrives *masked*: each column or call has been replaced by a placeholder, so every bar
+and bracket that is left belongs to the formula's own syntax.
 """
 
 from __future__ import annotations
@@ -24,10 +28,10 @@ from pymc_quantile.engine.formula.term_kinds import GroupKind
 from pymc_quantile.engine.limits import MAX_EFFECT_TERMS, MAX_FACTORS
 from pymc_quantile.engine.tables.kinds import positions
 from pymc_quantile.engine.tables.table import Rows
-from pymc_quantile.extensions.groups.means import ABSORBED, within_groups
+from pymc_quantile.extensions.groups.means import ABSORBED_SHARE, within_groups
 from pymc_quantile.extensions.groups.membership import UNSEEN, Members, Membership
 
-BARS = (
+BAR_SYNTAX = (
     'Group effects are added to the other terms, as in "y ~ x + (1 + x | g)", or absorbed after '
     'them, as in "y ~ x | firm + year".'
 )
@@ -37,10 +41,12 @@ class GroupTerm(GroupKind):
     """The bars of a formula, in lme4's spelling for random effects and fixest's for fixed ones."""
 
     def split(self, right: str) -> tuple[str, str]:
+        """Split a formula's right side into its ordinary terms, and the text after its bars."""
         ordinary, bars = _without_bars(right)
         return ordinary, " ".join(bar.groups for bar in bars)
 
     def read(self, right: str, parser: Parser, parsed: Parsed) -> Parsed:
+        """Add a grouping to the parsed formula for each factor after a bar."""
         _, bars = _without_bars(right)
         groupings = tuple(grouping for bar in bars for grouping in _groupings(bar, parser))
         if len(groupings) > MAX_FACTORS:
@@ -52,6 +58,7 @@ class GroupTerm(GroupKind):
     def fit(
         self, groupings: Sequence[Grouping], labels: Rows, variables: Rows, scope: Scope
     ) -> tuple[tuple[Grouping, ...], Membership]:
+        """Learn each factor's groups from complete rows, and say which groups those are in."""
         by_factor = (grouping.fit(labels, variables, scope) for grouping in groupings)
         fitted, members = zip(*by_factor, strict=True)
         return fitted, Membership(members)
@@ -59,6 +66,11 @@ class GroupTerm(GroupKind):
     def encode(
         self, design: Design, frame: pd.DataFrame, lenient: bool
     ) -> tuple[Membership, Sequence[Array], Array]:
+        """Find the groups of new rows.
+
+        Returns their membership, each factor's numbers for the groups that the fit never saw, and
+        a mask of the rows that are complete for every factor.
+        """
         by_factor = (
             _new_members(grouping, design, frame, lenient) for grouping in design.formula.groupings
         )
@@ -66,23 +78,30 @@ class GroupTerm(GroupKind):
         return Membership(members), new_groups, np.all(is_complete, axis=0)
 
     def identified_terms(self, rows: Data) -> Array:
-        """Which terms still vary, in a way of their own, within the groups of fixed effects."""
+        """A mask of the design's columns that can still be estimated beside the fixed effects.
+
+        Within the groups, such a column must vary beyond what the earlier columns explain. The
+        intercept and the columns of smooths are always retained.
+        """
         count = len(rows.basis.terms)
         if not rows.membership.absorbs:
             return np.ones(count, bool)
-        # Each column of Z is what its term adds to the earlier ones, and has a length of one.
+        # In the orthonormal basis, each column is what its term adds to the earlier ones. It has a
+        # length of one, so its squared length within groups is a share of its variance.
         root = gram_root(within_groups(rows), rows.basis.frequency)
-        _, varying = extended_span(root[:, :0], root, np.sqrt(ABSORBED), lengths=np.ones(count))
+        _, varying = extended_span(
+            root[:, :0], root, np.sqrt(ABSORBED_SHARE), lengths=np.ones(count)
+        )
         return np.isin(np.arange(count), varying) | rows.basis.constant | ~rows.smooths.linear
 
 
 class Grouping(NamedTuple):
-    """One factor. Its groups are the combinations of labels in its `columns`."""
+    """One factor of a formula. Its groups are the combinations of labels in its `columns`."""
 
     columns: tuple[str, ...]
-    absorbed: bool
+    absorbed: bool  # True for fixed effects, and False for random effects.
     side: Side  # The terms that each group has an effect on.
-    labels: Rows = Rows({}, 0)  # A row for each group, in order, once it is fitted.
+    labels: Rows = Rows({}, 0)  # After `fit`, this has a row of labels for each group.
 
     @property
     def name(self) -> str:
@@ -90,52 +109,59 @@ class Grouping(NamedTuple):
 
     @property
     def terms(self) -> tuple[str, ...]:
+        """The names of the terms on which each group has an effect."""
         return self.side.memory.names
 
     @property
     def names(self) -> list[object]:
-        """Each group's label. Those of several columns are joined by colons."""
+        """Each group's label. With several columns, their labels are joined by colons."""
         columns = [pd.Series(values).tolist() for values in self.labels.columns.values()]
         if len(columns) == 1:
             return columns[0]
         return [":".join(map(str, labels)) for labels in zip(*columns, strict=True)]
 
     def codes(self, labels: Rows) -> Array:
-        """Each row's group, numbered in the order of the labels."""
+        """Number each row's group, in the sorted order of the labels that these rows have."""
         codes = np.zeros(labels.size, int)
         for column in labels.select(self.columns).plain(self.columns).columns.values():
-            own, distinct = pd.factorize(column, sort=True)
-            codes = pd.factorize(codes * len(distinct) + own, sort=True)[0]
+            column_codes, distinct = pd.factorize(column, sort=True)
+            codes = pd.factorize(codes * len(distinct) + column_codes, sort=True)[0]
         return codes
 
     def fit(self, labels: Rows, variables: Rows, scope: Scope) -> tuple[Grouping, Members]:
-        """Learn the groups from complete rows, whose `variables` are plain."""
+        """Learn the groups from rows with no missing values, and return them with the rows' groups.
+
+        `labels` has the columns that name the groups, and `variables` those that the terms read.
+        """
         values, side = self.side.fit(variables, scope)
         if values.shape[1] > MAX_EFFECT_TERMS:
             raise ValueError(
                 f"Each group of {self.name!r} would have {values.shape[1]:,} effects, and the "
                 f"limit is {MAX_EFFECT_TERMS}. For an effect on each category, write (1 | g:kind)."
             )
-        labels, codes = labels.select(self.columns).plain(self.columns), self.codes(labels)
-        member = np.empty(codes.max() + 1, int)
-        member[codes] = np.arange(len(codes))
-        fitted = self._replace(side=side, labels=labels.take(member))
+        codes = self.codes(labels)
+        labels = labels.select(self.columns).plain(self.columns)
+        row_of_group = np.empty(codes.max() + 1, int)
+        row_of_group[codes] = np.arange(len(codes))
+        fitted = self._replace(side=side, labels=labels.take(row_of_group))
         return fitted, fitted.members(codes, values)
 
     def encode(self, labels: Rows, variables: Rows, scope: Scope) -> Members:
-        """For new, complete rows, some of which may be in groups that the fit never saw."""
-        known, codes = np.zeros(self.labels.size, int), np.zeros(labels.size, int)
-        for name, column in self.labels.columns.items():
-            own, distinct = pd.factorize(column)
-            found = positions(distinct, labels.columns[name], name)
-            known, keys = pd.factorize(known * len(distinct) + own)
-            wanted = np.where(
-                (found == UNSEEN) | (codes == UNSEEN), -1, codes * len(distinct) + found
-            )
-            codes = pd.Index(keys).get_indexer(wanted)
+        """The groups of new rows with no missing values. A group that is new is coded UNSEEN."""
+        # The fitted groups and the new rows are coded alike, by one column of labels after another.
+        fitted_codes = np.zeros(self.labels.size, int)
+        codes = np.zeros(labels.size, int)
+        for name, fitted_column in self.labels.columns.items():
+            fitted_labels, distinct = pd.factorize(fitted_column)
+            new_labels = positions(distinct, labels.columns[name], name)
+            fitted_codes, fitted_keys = pd.factorize(fitted_codes * len(distinct) + fitted_labels)
+            is_unseen = (new_labels == UNSEEN) | (codes == UNSEEN)
+            new_keys = np.where(is_unseen, -1, codes * len(distinct) + new_labels)
+            codes = pd.Index(fitted_keys).get_indexer(new_keys)
         return self.members(codes, self.side.encode(variables, scope))
 
     def members(self, codes: Array, values: Array) -> Members:
+        """This factor for rows with these group `codes` (n,) and `values` of its terms (n, q)."""
         for term, column in zip(self.terms, values.T, strict=True):
             require_finite(column, f"The term {term!r}")
         return Members(self.name, self.terms, self.absorbed, self.labels.size, codes, values)
@@ -144,7 +170,12 @@ class Grouping(NamedTuple):
 def _new_members(
     grouping: Grouping, design: Design, frame: pd.DataFrame, lenient: bool
 ) -> tuple[Members, Array, Array]:
-    """The groups of new rows, a number for each unseen group, and which rows are complete."""
+    """Find one factor's groups for new rows, which may have missing values.
+
+    Returns the rows' groups, a number by which the rows of each unseen group are known to belong
+    together, and a mask of the complete rows. If `lenient`, a row with an unseen category of one of
+    the factor's terms counts as incomplete.
+    """
     formula = design.formula
     try:
         labels = Rows.of(frame, grouping.columns)
@@ -171,31 +202,31 @@ def _new_members(
 
 
 class Bar(NamedTuple):
-    """The masked text on each side of one bar."""
+    """The text on each side of one bar, as in `(terms | groups)`."""
 
     terms: str
     groups: str
-    absorbed: bool
+    absorbed: bool  # True for a bar outside of brackets, which gives fixed effects.
 
 
 def _without_bars(right: str) -> tuple[str, list[Bar]]:
-    """The ordinary terms of a masked right side, and its bars."""
+    """Split a formula's right side into the text of its ordinary terms, and its bars."""
     if "||" in right.replace(" ", ""):
         raise SyntaxError("For effects that are uncorrelated, write (1 | g) + (0 + x | g).")
     if "|" not in right:
         return right, []
     head, _, tail = right.partition("|")
     openings = _unclosed_brackets(head)
-    if not openings:
+    if not openings:  # All that follows a bar outside of brackets has fixed effects.
         if "|" in tail:
-            raise SyntaxError(BARS)
+            raise SyntaxError(BAR_SYNTAX)
         return head if head.strip() else "1", [Bar("1", tail, absorbed=True)]
 
     before = head[: openings[0]].strip()
     groups, after = _split_at_closing_bracket(tail)
     is_added = before[-1:] in ("", "+") and after.strip()[:1] in ("", "+", "-", "|")
     if len(openings) > 1 or "|" in groups or not is_added:
-        raise SyntaxError(BARS)
+        raise SyntaxError(BAR_SYNTAX)
     ordinary, later_bars = _without_bars((before.removesuffix("+") or "1") + after)
     return ordinary, [Bar(head[openings[0] + 1 :], groups, absorbed=False), *later_bars]
 
@@ -212,7 +243,7 @@ def _unclosed_brackets(text: str) -> list[int]:
 
 
 def _split_at_closing_bracket(text: str) -> tuple[str, str]:
-    """What comes before and after the bracket that closes one which was opened earlier."""
+    """Split a text that starts inside a bracket into what precedes and follows its closing."""
     depth = 1
     for position, sign in enumerate(text):
         depth += (sign == "(") - (sign == ")")
@@ -226,7 +257,7 @@ def _groupings(bar: Bar, parser: Parser) -> list[Grouping]:
 
     def expanded(masked: str, note_suspects: bool) -> tuple[Term, ...]:
         if not masked.strip() or "." in masked.split():
-            raise SyntaxError(BARS)
+            raise SyntaxError(BAR_SYNTAX)
         return parser.terms(masked, note_suspects)
 
     terms = expanded(bar.terms, note_suspects=True)
@@ -234,7 +265,7 @@ def _groupings(bar: Bar, parser: Parser) -> list[Grouping]:
     factors = expanded(bar.groups.replace("^", ":"), note_suspects=False)
     factors = tuple(factor for factor in factors if factor != ("1",))
     if not (terms and factors):
-        raise SyntaxError(BARS)
+        raise SyntaxError(BAR_SYNTAX)
     return [
         Grouping(tuple(map(_label_column, factor)), bar.absorbed, Side(terms)) for factor in factors
     ]

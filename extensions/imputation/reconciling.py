@@ -1,4 +1,11 @@
-"""The coefficients of one fit in the terms of another, whose centres or knots may differ."""
+"""Expressing the coefficients of one fit in the terms of another, so that they can be pooled.
+
+Terms such as `center(x)` and splines learn their centres and knots from the data, so their columns
+differ between imputed tables. One fit is the reference. Each column of another fit that differs is
+regressed on the reference's columns, which gives a linear map between their coefficients.
+
+The reference has p columns, and the other fit has q.
+"""
 
 import numpy as np
 
@@ -10,37 +17,47 @@ from pymc_quantile.extensions.smooths.curves import column_names
 from pymc_quantile.inference.layout import Layout
 from pymc_quantile.prediction.predictor import Predictor
 
-MISSED = 0.25  # The part of a fit that the other's terms may lack, in its standard errors.
+# A fit is refused if the reference's terms miss its predictions by this many standard errors.
+MAX_MISSED_SHARE = 0.25
 
 
 def same_names(reference: Layout, other: Layout) -> Array:
-    """Ones where a term of the reference has the name of one of the other's. Shape (p, p')."""
+    """The matrix (p, q) with a one wherever a term of the reference and of the other share a name.
+
+    Labels such as 1 and 1.0 count as the same.
+    """
     return 1.0 * np.equal.outer(with_whole_labels(reference.terms), with_whole_labels(other.terms))
 
 
 def to_reference(reference: Predictor, other: Predictor) -> Array:
-    """The least squares map (p, p') of coefficients, over the rows that both fits can encode."""
+    """The matrix (p, q) that takes the other fit's coefficients at one level to the reference's.
+
+    It is found by least squares, on a sample of the reference's rows that both fits can encode.
+    """
     formula = reference.design.formula
-    rows = _within(reference.design.sample, other.design.sample, formula.columns)
+    rows = _within_range(reference.design.sample, other.design.sample, formula.columns)
     if not np.allclose(formula.outcome(rows), other.design.formula.outcome(rows)):
         raise ValueError(
             f"The response {reference.response_name} has another scale in each fit. Compute it as "
             "a column, in the same way for every table."
         )
-    X = _terms(reference, rows)
-    other_X = _terms(other, rows)
+    X = _design_matrix(reference, rows)
+    other_X = _design_matrix(other, rows)
     matrix = same_names(reference.layout, other.layout)
-    moved = ~np.isclose(X @ matrix, other_X, 1e-9, 0).all(axis=0)
-    if not moved.any():
+    differs = ~np.isclose(X @ matrix, other_X, rtol=1e-9, atol=0).all(axis=0)
+    if not differs.any():
         return matrix
 
-    unit = np.linalg.norm(X, axis=0).clip(1e-300)
-    matrix[:, moved] = np.linalg.lstsq(X / unit, other_X[:, moved])[0] / unit[:, None]
+    # The columns are scaled to unit length, so that their units cannot decide the rank.
+    lengths = np.linalg.norm(X, axis=0).clip(1e-300)
+    matrix[:, differs] = np.linalg.lstsq(X / lengths, other_X[:, differs])[0] / lengths[:, None]
     residual = other_X - X @ matrix
-    for mean, scale in other.beta.marginals(len(other.layout.tau)):
-        if np.linalg.norm(residual @ mean) > MISSED * np.linalg.norm(other_X @ scale):
-            lost = np.linalg.norm(residual, axis=0) > 1e-6 * np.linalg.norm(other_X, axis=0)
-            raise _irreconcilable(reference, other, np.array(other.layout.terms)[lost].tolist())
+    for estimate, covariance_root in other.beta.marginals(len(other.layout.tau)):
+        missed = np.linalg.norm(residual @ estimate)
+        standard_error = np.linalg.norm(other_X @ covariance_root)
+        if missed > MAX_MISSED_SHARE * standard_error:
+            is_lost = np.linalg.norm(residual, axis=0) > 1e-6 * np.linalg.norm(other_X, axis=0)
+            raise _irreconcilable(reference, other, np.array(other.layout.terms)[is_lost].tolist())
     return matrix
 
 
@@ -63,15 +80,21 @@ def _irreconcilable(reference: Predictor, other: Predictor, columns: list[str]) 
     )
 
 
-def _terms(fit: Predictor, rows: Rows) -> Array:
+def _design_matrix(fit: Predictor, rows: Rows) -> Array:
+    """The rows as a fit encodes them, with a column for each of its coefficients at one level."""
     formula = fit.design.formula
-    return fit.kept(formula.design(rows.select(formula.predictors.columns)))
+    return fit.fitted_columns(formula.design(rows.select(formula.predictors.columns)))
 
 
-def _within(rows: Rows, other: Rows, names: tuple[str, ...]) -> Rows:
-    """Those whose numbers lie in the range of the other's, since a spline may refuse the rest."""
-    inside = np.ones(rows.size, bool)
+def _within_range(rows: Rows, other: Rows, names: tuple[str, ...]) -> Rows:
+    """The `rows` whose named numeric columns lie within their range in the `other` rows.
+
+    A spline may refuse values beyond its range. But if half of the rows or more would go, all stay.
+    """
+    is_inside = np.ones(rows.size, bool)
     for name in names:
-        if name in other.columns and (values := rows.columns[name]).dtype == float:
-            inside &= (values >= other.columns[name].min()) & (values <= other.columns[name].max())
-    return rows.where(inside) if inside.mean() > 0.5 else rows
+        if name in other.columns and rows.columns[name].dtype == float:
+            values = rows.columns[name]
+            other_values = other.columns[name]
+            is_inside &= (values >= other_values.min()) & (values <= other_values.max())
+    return rows.where(is_inside) if is_inside.mean() > 0.5 else rows

@@ -1,7 +1,8 @@
-"""What the result of `pool` holds besides its draws: a report, some rows, and any law.
+"""The parts of a pooled fit besides its draws: its report, some of its rows, and any distribution.
 
-It has one table's `Design`. Of every table it keeps only the columns that differ, in the rows that
-marginal effects average over and in the history that lags read.
+The fits are to imputed copies of one table, and the first is the reference. The pooled fit encodes
+new rows as the reference does. From the other tables it keeps only the columns that differ, and
+only in the rows that marginal effects average over and in the history that lags read.
 """
 
 from collections import Counter
@@ -25,12 +26,17 @@ from pymc_quantile.models.lid.spline import Spline
 from pymc_quantile.prediction.distribution import Distribution
 from pymc_quantile.reporting.report import Report
 
-SPLINES = {"bs", "cr", "cs", "cc"}
-LIKE_KNOTS = 0.05  # On the normal scale. Coefficients at knots farther apart mean other things.
+SPLINES = {"bs", "cr", "cs", "cc"}  # These are the formula's functions for unpenalised splines.
+# `LID` has knots along the quantile levels, on the normal scale. If two fits' knots are farther
+# apart than this, their coefficients mean different things.
+MAX_KNOT_GAP = 0.05
 
 
 def combined_report(fits: Sequence[Estimates], missing: Array) -> Report:
-    """The first fit's report, with the shares of `missing` information and every fit's warnings."""
+    """The reference's report, with every fit's warnings and the worst of their diagnostics.
+
+    `missing` has each coefficient's share of missing information, whose range the header shows.
+    """
     reports = [fit._report for fit in fits]
     reference = reports[0]
     lines = {
@@ -43,22 +49,23 @@ def combined_report(fits: Sequence[Estimates], missing: Array) -> Report:
     method = f"by Rubin's rules; each table's are {reference.intervals.method}"
 
     ess, r_hat, totals, pareto_k = zip(*(report.diagnostics for report in reports), strict=True)
-    size = len(fits[0]._layout.index)
-    least_ess = np.full(size, min(map(np.min, ess)))
-    largest_r_hat = np.full(size, max(map(np.max, r_hat)))
+    coefficient_count = len(fits[0]._layout.index)
+    least_ess = np.full(coefficient_count, min(map(np.min, ess)))
+    largest_r_hat = np.full(coefficient_count, max(map(np.max, r_hat)))
     return reference._replace(
         model=reference.model.with_details(lines),
         intervals=reference.intervals._replace(method=method),
         diagnostics=Diagnostics(least_ess, largest_r_hat, totals[0], np.fmax.reduce(pareto_k)),
-        warnings=_warnings(fits),
+        warnings=_merged_warnings(fits),
     )
 
 
-def _warnings(fits: Sequence[Estimates]) -> list[QuantileWarning]:
-    """Fits to like tables warn alike, so one warning stands for its counterparts in the others.
+def _merged_warnings(fits: Sequence[Estimates]) -> list[QuantileWarning]:
+    """The warnings of all the fits, with each joined to its counterparts in the other fits.
 
-    Several warnings of one fit stay apart even if they share a code, and so do two that withhold
-    different things. Terms are spelled as in the first fit.
+    Fits to similar tables warn alike. Two warnings are counterparts if they have the same code,
+    withhold the same things, and come at the same place among such warnings of their own fits.
+    Terms are spelled as in the reference, since a label may be 1 in one table and 1.0 in another.
     """
     reference_terms = fits[0]._layout.terms
     spelling = dict(zip(with_whole_labels(reference_terms), reference_terms, strict=True))
@@ -80,20 +87,20 @@ def _warnings(fits: Sequence[Estimates]) -> list[QuantileWarning]:
 
 
 def imputed_rows(designs: Sequence[Design]) -> ImputedColumns:
-    """Each table's rows for marginal effects, as the first design reads them."""
+    """Each table's values in the columns that differ, for the rows of the marginal effects."""
     reference = designs[0]
     tables = [reference.formula.plain(design.averaged or design.sample) for design in designs]
     return _differing_columns([_within_splines(rows, reference) for rows in tables])
 
 
 def imputed_histories(designs: Sequence[Design]) -> ImputedColumns:
-    """What the lags of new rows read in each table."""
+    """Each table's values in the columns that differ, for the earlier rows that lags read."""
     histories = [design.history for design in designs if design.history]
     return _differing_columns(histories) if len(histories) == len(designs) else ()
 
 
 def _differing_columns(tables: Sequence[Rows]) -> ImputedColumns:
-    """Of each table, the columns in which the tables differ; or nothing if they are all alike."""
+    """Each table's values in the columns that are not the same in all, or () if none differs."""
     first, *others = tables
     differing = [
         name
@@ -109,31 +116,34 @@ def _within_splines(rows: Rows, reference: Design) -> Rows:
     A spline such as `bs(x, df=4)` ends where the reference's own values do, and refuses the rest.
     """
     formula = reference.formula
-    splined = {
+    spline_columns = {
         name
         for factor in formula.predictors.factors
         for call in factor.calls(SPLINES)
         for name in factor.columns_under(call)
     }
-    with suppress(ValueError):
-        if splined:
+    with suppress(ValueError):  # If the reference can encode the rows, they stay as they are.
+        if spline_columns:
             formula.design(rows.select(formula.predictors.columns))
         return rows
-    known = reference.averaged or reference.sample
+
+    reference_rows = reference.averaged or reference.sample
     columns = dict(rows.columns)
-    for name in splined:
-        values = pd.Series(known.columns[name])
+    for name in spline_columns:
+        values = pd.Series(reference_rows.columns[name])
         columns[name] = bare(pd.Series(columns[name]).clip(values.min(), values.max()))
     return Rows(columns, rows.size)
 
 
 def combined_distribution(fits: Sequence[Estimates]) -> Distribution | None:
-    """The fits' law, with the mean of the constants that each table gave its tails.
+    """The response's distribution for pooled `LID` fits, with the mean of the tables' constants.
 
-    It is None for other templates, and where the tables gave their laws other knots. The pooled fit
-    then joins its levels by lines, as a fit without a law does.
+    Those constants include the growth of each tail. The result is None for other templates, and if
+    the fits' knots differ. The pooled fit then joins its quantiles by lines, as an `ALD` fit does.
     """
-    distributions = [f._distribution for f in fits if isinstance(f, Fit) and f._distribution]
+    distributions = [
+        fit._distribution for fit in fits if isinstance(fit, Fit) and fit._distribution
+    ]
     if len(distributions) < len(fits):
         return None
     laws = [distribution.law for distribution in distributions]
@@ -141,7 +151,7 @@ def combined_distribution(fits: Sequence[Estimates]) -> Distribution | None:
     if len({matrix.shape for matrix in to_summaries}) > 1:
         return None
     knots = [law.knots for law in laws if isinstance(law, Spline)]
-    if knots and np.ptp(knots, axis=0).max() > LIKE_KNOTS:
+    if knots and np.ptp(knots, axis=0).max() > MAX_KNOT_GAP:
         return None
 
     constants = (_mean(values) for values in zip(*laws, strict=True))
@@ -149,5 +159,5 @@ def combined_distribution(fits: Sequence[Estimates]) -> Distribution | None:
 
 
 def _mean(values: Sequence[Any]) -> Any:
-    """The mean over the tables, which keeps every digit of a constant that they share."""
+    """The mean of the tables' values, computed so that it is exact if they are all the same."""
     return values[0] + np.mean([value - values[0] for value in values], axis=0)

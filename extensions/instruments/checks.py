@@ -1,4 +1,11 @@
-"""Whether instruments are strong enough for the posterior's intervals, and agree."""
+"""Warnings about instruments that are weak or disagree, and their lines in a printed fit.
+
+Instruments are *weak* at a quantile level if their first-stage F statistic is small. The posterior
+then gives no valid interval, and a *robust set*, which inverts a test, takes its place.
+
+If there are more instruments than endogenous terms, Hansen's J test can find that they *disagree*,
+which means that no coefficients satisfy all of them. In shapes, L counts the levels.
+"""
 
 from __future__ import annotations
 
@@ -15,24 +22,28 @@ from pymc_quantile.reporting.report import WIDTH
 if TYPE_CHECKING:
     from pymc_quantile.extensions.instruments.likelihood import InstrumentedScore
 
-WEAK = 20  # The first-stage F.
-CHANCE = 0.01  # Of a needless warning that they disagree.
+# The instruments are weak at a level whose first-stage F is below this.
+MIN_FIRST_STAGE_F = 20
+# Valid instruments are said to disagree with this probability, over all the levels together.
+J_TEST_SIZE = 0.01
 
 
 def weak_levels(likelihood: InstrumentedScore) -> Array:
-    """At which levels the instruments are weak, but do not disagree. Shape (L,)."""
-    return (likelihood.strength < WEAK) & ~rejected_levels(likelihood)
+    """A mask (L,) of the levels at which the instruments are weak, but do not disagree."""
+    return (likelihood.strength < MIN_FIRST_STAGE_F) & ~rejected_levels(likelihood)
 
 
 def rejected_levels(likelihood: InstrumentedScore) -> Array:
-    """At which levels the J test finds that spare instruments disagree. Shape (L,)."""
+    """A mask (L,) of the levels at which the J test rejects, with Bonferroni's correction."""
     levels = len(likelihood.equations.tau)
     p_values = likelihood.agreement
-    return np.zeros(levels, bool) if p_values is None else p_values < CHANCE / levels
+    if p_values is None:
+        return np.zeros(levels, bool)
+    return p_values < J_TEST_SIZE / levels
 
 
 def empty_sets(tau: Array) -> list[QuantileWarning]:
-    """That the robust set is empty at these levels, if there are any."""
+    """The warning that the robust set is empty at the levels `tau`, if there are any."""
     if not tau.size:
         return []
     return [
@@ -48,17 +59,20 @@ def empty_sets(tau: Array) -> list[QuantileWarning]:
 
 
 def weak_instruments(likelihood: InstrumentedScore) -> list[QuantileWarning]:
-    rows, strength = likelihood.equations, likelihood.strength
+    """The warning that withholds the posterior's intervals wherever the instruments are weak."""
+    rows = likelihood.equations
     weak = weak_levels(likelihood)
     if not weak.any():
         return []
+    least_F = likelihood.strength[weak].min()
     subject = "each term" if rows.endogenous.sum() == 1 else "each instrumented term"
+    # A robust set can be empty only if there are more instruments than endogenous terms.
     empty = "" if likelihood.agreement is None else " Ends of NaN say that every value is rejected."
     return [
         stop(
             "weak-instruments",
             f"The instruments are weak at level {listing(rows.tau[weak])}, with a first-stage F as "
-            f"low as {strength[weak].min():.1f} where {WEAK} is needed, so there is no standard "
+            f"low as {least_F:.1f} where {MIN_FIRST_STAGE_F} is needed, so there is no standard "
             "error there.",
             f"The summary gives the ends of {subject}'s robust set, which holds at any strength, "
             "and robust_interval gives its pieces. Other intervals there, and those of pooled "
@@ -70,6 +84,7 @@ def weak_instruments(likelihood: InstrumentedScore) -> list[QuantileWarning]:
 
 
 def disagreeing_instruments(likelihood: InstrumentedScore) -> list[QuantileWarning]:
+    """The warning that withholds the intervals wherever the J test rejects the instruments."""
     tau = likelihood.equations.tau[rejected_levels(likelihood)]
     if not tau.size:
         return []
@@ -87,15 +102,16 @@ def disagreeing_instruments(likelihood: InstrumentedScore) -> list[QuantileWarni
 
 
 def describe_instruments(likelihood: InstrumentedScore) -> dict[str, str]:
-    """The header's lines on the instruments' strength, and on whether any spare ones agree."""
-    rows, lines = likelihood.equations, {}
-    subject = counted(len(set(rows.moments.terms) - set(rows.basis.terms)), "instrument")
+    """The lines of a printed fit that give the first-stage F and any J test, by their labels."""
+    rows = likelihood.equations
+    excluded_instruments = set(rows.moments.terms) - set(rows.basis.terms)
+    subject = counted(len(excluded_instruments), "instrument")
+    lines = {}
     if rows.endogenous.any():
-        values = (
-            f"{value:,.0f}" if value >= 20 else f"{value:.1f}" for value in likelihood.strength
-        )
+        values = (f"{F:,.0f}" if F >= 20 else f"{F:.1f}" for F in likelihood.strength)
         lines["Strength"] = f"{subject}, with F = {'; '.join(values)} near each level"
     if likelihood.agreement is not None:
-        values = (f"{value:.3f}" for value in likelihood.agreement)
+        values = (f"{p_value:.3f}" for p_value in likelihood.agreement)
         lines["J test"] = f"that the {subject} agree, p = {'; '.join(values)}"
-    return {label: textwrap.fill(text, WIDTH - 13) for label, text in lines.items()}
+    text_width = WIDTH - 13  # The rest of the line is for the label.
+    return {label: textwrap.fill(text, text_width) for label, text in lines.items()}

@@ -1,6 +1,15 @@
-"""What can be asked of a fit with instruments: robust sets, and the test of exogeneity.
+"""What a user can ask of a fit with instruments: robust intervals, and a test of exogeneity.
 
-The test of exogeneity, which compares the instrumented fit with the plain one.
+A *robust set* has the values of a coefficient that a test does not reject (Chernozhukov and Hansen,
+2008). It is valid however weak the instruments are, so a summary shows it at each quantile level
+where they are weak. It may be unbounded or empty, or have several *pieces*. A `Profile` runs that
+test for one term at one level.
+
+The test of exogeneity compares the instrumented estimate with the *plain* one, which ignores the
+instruments. If the terms are exogenous, the two differ only by chance.
+
+In shapes, L counts the levels and p the terms. In arguments, a level or a term is given by its
+position, except where a user names it.
 """
 
 from __future__ import annotations
@@ -29,58 +38,73 @@ from pymc_quantile.inference.hypotheses import settled_levels, untestable
 class RobustSets:
     """The values of a fit's coefficients that the data do not reject, however weak the instruments.
 
-    It remembers each value that it has tried, so that a second summary is quick.
+    It remembers each value that it has tested, so that a second summary is quick.
     """
 
     def __init__(self, fit: FitParts) -> None:
         self._fit = fit
-        self._profiles: dict[tuple[int, int], Profile] = {}
+        self._profiles: dict[tuple[int, int], Profile] = {}  # By level and term.
 
     @property
     def weak_levels(self) -> list[int]:
-        """The positions of the levels whose intervals are robust sets in a summary."""
+        """The positions of the levels at which a summary shows robust sets as its intervals."""
         layout = self._fit.layout
         if self._fit.rows.record is None or len(layout.terms) == 1:
-            return []  # A robust set needs the fitted rows, and two terms.
-        weak = (each for each in self._fit.report.warnings if each.code == "weak-instruments")
-        levels = [level for each in weak if each._withholds for level in each.levels]
-        return np.flatnonzero(np.isin(layout.tau, levels)).tolist()
+            return []  # A robust set needs the fitted rows, and at least two terms.
+        weak_tau = [
+            tau
+            for warning in self._fit.report.warnings
+            if warning.code == "weak-instruments" and warning._withholds
+            for tau in warning.levels
+        ]
+        return np.flatnonzero(np.isin(layout.tau, weak_tau)).tolist()
 
     def interval(self, term: str, prob: float) -> pd.DataFrame:
-        """The pieces of one term's set at each level, as `Fit.robust_interval` gives them."""
+        """The table of `Fit.robust_interval`: a row for each piece of a term's set, at each level.
+
+        An empty set has one row of NaN, and brings a warning.
+        """
         rows = _instrumented_rows(self._fit, "robust_interval")
         prob = probability(prob, "prob")
         column = self._slope_named(term)
-        follows_endogenous = rows.endogenous.sum() == 1 and not rows.endogenous[column]
+        is_beside_one_endogenous = rows.endogenous.sum() == 1 and not rows.endogenous[column]
 
-        def pieces(level: int) -> Array:
-            if follows_endogenous and level in self.weak_levels:
-                # The summary's set, but not stretched to hold an estimate that a prior has moved.
+        def pieces_at(level: int) -> Array:
+            if is_beside_one_endogenous and level in self.weak_levels:
+                # As in the summary, this exogenous term's set follows from the endogenous term's.
+                # Here it is not stretched to hold the fit's estimate, which a prior may have moved.
                 profile = self._profile(level, int(rows.endogenous.argmax()))
-                ends = np.array(profile.ends(prob, profile.best.beta)[:2])[:, [column]].T
-                return ends[~np.isnan(ends).any(axis=1)]
+                ends = profile.ends(prob, profile.best.beta)
+                piece = np.array([[ends.lower[column], ends.upper[column]]])
+                return piece[~np.isnan(piece).any(axis=1)]
             return self._profile(level, column).pieces(prob)
 
         with serial_blas():
-            sets = in_parallel(pieces, range(len(rows.tau)), rows.threaded)
-        warn(empty_sets(rows.tau[[not len(each) for each in sets]]))
-        sets = [each if len(each) else np.full((1, 2), np.nan) for each in sets]
-        index = pd.Index(np.repeat(rows.tau, [len(each) for each in sets]), name="tau")
+            sets = in_parallel(pieces_at, range(len(rows.tau)), rows.threaded)
+        is_empty = [len(pieces) == 0 for pieces in sets]
+        warn(empty_sets(rows.tau[is_empty]))
+        sets = [pieces if len(pieces) else np.full((1, 2), np.nan) for pieces in sets]
+        index = pd.Index(np.repeat(rows.tau, [len(pieces) for pieces in sets]), name="tau")
         return pd.DataFrame(np.vstack(sets), index, ["lower", "upper"])
 
     def in_summary(self, table: pd.DataFrame, prob: float, simultaneous: bool) -> pd.DataFrame:
-        """A summary with the sets' ends at each weak level. Bonferroni makes them simultaneous."""
-        if not (levels := self.weak_levels):
+        """Write the robust sets' outer ends and p-values into a summary table, at each weak level.
+
+        If they are to be `simultaneous` over the levels, they get Bonferroni's correction.
+        """
+        levels = self.weak_levels
+        if not levels:
             return table
         rows = _instrumented_rows(self._fit, "A robust set")
         comparisons = len(rows.tau) if simultaneous else 1
 
-        def ends(level: int) -> Ends:
+        def ends_at(level: int) -> Ends:
             return self._ends(rows, level, 1 - (1 - prob) / comparisons)
 
         with serial_blas():
-            by_level = in_parallel(ends, levels, rows.threaded)
-        warn(empty_sets(rows.tau[levels][[np.isnan(each.lower).any() for each in by_level]]))
+            by_level = in_parallel(ends_at, levels, rows.threaded)
+        is_empty = [np.isnan(ends.lower).any() for ends in by_level]
+        warn(empty_sets(rows.tau[levels][is_empty]))
 
         lower, upper, p_value = np.stack(by_level, axis=1)
         robust = {"lower": lower, "upper": upper, "p_value": np.minimum(comparisons * p_value, 1)}
@@ -91,16 +115,18 @@ class RobustSets:
         return table
 
     def zero_test(self, summary: pd.DataFrame, columns: list[int]) -> pd.Series:
-        """The test that some columns are zero at every level, from a simultaneous summary.
+        """Test that the terms in `columns` are zero at every level, given a simultaneous summary.
 
-        Its p-value is the least of theirs, times the number of columns.
+        By Bonferroni's rule, the p-value is the least of theirs times the number of terms. The
+        statistic is the normal z that has this two-sided p-value.
         """
         p_values = summary["p_value"].to_numpy().reshape(len(self._fit.layout.tau), -1)[:, columns]
-        least = np.minimum(np.fmin.reduce(p_values, axis=None) * len(columns), 1)
-        return pd.Series({"statistic": -ndtri(least / 2), "p_value": least})
+        least = np.fmin.reduce(p_values, axis=None)  # It passes over any NaN.
+        p_value = np.minimum(least * len(columns), 1)
+        return pd.Series({"statistic": -ndtri(p_value / 2), "p_value": p_value})
 
     def _slope_named(self, term: str) -> int:
-        """The position of the one slope that a user's name stands for."""
+        """The position of the term that a user has named, which must be a single slope."""
         if not isinstance(term, str):
             raise TypeError(f"term must be the name of one term, not {term!r}.")
         columns = self._fit.draws.terms.columns(term)
@@ -112,20 +138,23 @@ class RobustSets:
         return columns[0]
 
     def _ends(self, rows: Equations, level: int, prob: float) -> Ends:
-        """The outer ends of every term's set at one level.
+        """The outer ends of every term's robust set at one level.
 
-        One endogenous term bounds the rest. Beside several, an exogenous term stays unbounded.
+        If just one term is endogenous, its profile gives the sets of all the others too. If several
+        are, each has its own profile, and the exogenous terms' sets are unbounded.
         """
         estimate = self._fit.draws.estimate.reshape(rows.shape)[level]
         endogenous = np.flatnonzero(rows.endogenous).tolist()
         if len(endogenous) == 1:
             return self._profile(level, endogenous[0]).ends(prob, estimate)
+        # The three rows are the lower ends, the upper ends and the p-values.
         ends = np.tile([[-np.inf], [np.inf], [np.nan]], len(estimate))
         for term in endogenous:
             ends[:, term] = np.array(self._profile(level, term).ends(prob, estimate))[:, term]
         return Ends(*ends)
 
     def _profile(self, level: int, term: int) -> Profile:
+        """The tests of one term's values at one level, which are kept for later questions."""
         if (level, term) not in self._profiles:
             rows = _instrumented_rows(self._fit, "A robust set").select([level])
             self._profiles[level, term] = Profile(rows, term)
@@ -133,7 +162,7 @@ class RobustSets:
 
 
 def exogeneity_test(fit: FitParts, columns: list[int]) -> pd.Series:
-    """The test that these columns' coefficients are the same with and without the instruments."""
+    """Test that the coefficients in `columns` are the same with and without the instruments."""
     levels = settled_levels(fit.draws, columns)
     if not len(levels):
         return untestable()
@@ -141,32 +170,44 @@ def exogeneity_test(fit: FitParts, columns: list[int]) -> pd.Series:
     if not rows.endogenous.any():
         raise ValueError("Each term is its own instrument here, so there is nothing to test.")
     with serial_blas():
-        differences = bands.Errors(less_plain(rows), fit.layout.df)
+        differences = bands.Errors(_instrumented_less_plain(rows), fit.layout.df)
     terms = len(fit.layout.terms)
-    forms = np.eye(terms)[columns]
+    contrasts = np.eye(terms)[columns]
     return bands.at_every_level(
-        differences.at(levels, terms), fit.layout.tau[levels], forms, "zero"
+        differences.at(levels, terms), fit.layout.tau[levels], contrasts, "zero"
     )
 
 
+def _instrumented_less_plain(rows: Equations) -> Gaussian:
+    """The instrumented coefficients less the plain ones (L p,), with that difference's covariance.
+
+    Both estimates come from the same rows. So the covariance is that of a sum over rows, of each
+    row's influence on the one estimate less its influence on the other.
+    """
+    plain_rows = replace(rows, instruments=None, instrument_names=())
+    pairs = list(zip(roots(rows), roots(plain_rows), strict=True))
+    # A root's bread is the matrix that takes a row's scores to its influence on the estimate.
+    breads = [(instrumented.bread, plain.bread) for instrumented, plain in pairs]
+
+    def influence_differences(block: slice) -> Array:
+        by_level = [
+            instrumented.scores(block) @ bread.T - plain.scores(block) @ plain_bread.T
+            for (instrumented, plain), (bread, plain_bread) in zip(pairs, breads, strict=True)
+        ]
+        return np.hstack(by_level)
+
+    # The roots are in an orthonormal basis of the design, from which this returns to the terms.
+    to_beta = np.kron(np.eye(len(pairs)), rows.basis.to_beta)
+    difference = np.concatenate([instrumented.gamma - plain.gamma for instrumented, plain in pairs])
+    scale = matrix_power(covariance_of_sum(rows, influence_differences, None), 0.5)
+    return Gaussian(to_beta @ difference, to_beta @ scale)
+
+
 def _instrumented_rows(fit: FitParts, purpose: str) -> Equations:
-    """The fitted rows, or a ValueError if the fit has no instruments or did not keep its rows."""
+    """The rows of a fit with instruments. The error for any other fit names the `purpose`.
+
+    A fit that did not keep its rows raises a ValueError too.
+    """
     if fit.design.formula.instruments is None:
         raise ValueError(f'{purpose} needs instruments, as in Score("y ~ x + [d ~ z]", data).')
     return fit.rows.required(purpose).equations
-
-
-def less_plain(rows: Equations) -> Gaussian:
-    """The instrumented coefficients less the plain ones, with the covariance of that. (L p,)."""
-    plain = replace(rows, instruments=None, instrument_names=())
-    pairs = list(zip(roots(rows), roots(plain), strict=True))
-    breads = [[root.bread for root in pair] for pair in pairs]
-
-    def contributions(some: slice) -> Array:
-        each = zip(pairs, breads, strict=True)
-        return np.hstack([a.scores(some) @ A.T - b.scores(some) @ B.T for (a, b), (A, B) in each])
-
-    to_beta = np.kron(np.eye(len(pairs)), rows.basis.to_beta)
-    gap = np.concatenate([first.gamma - second.gamma for first, second in pairs])
-    scale = matrix_power(covariance_of_sum(rows, contributions, None), 0.5)
-    return Gaussian(to_beta @ gap, to_beta @ scale)

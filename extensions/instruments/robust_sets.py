@@ -1,7 +1,12 @@
-"""Confidence sets that hold however weak the instruments are.
+"""Confidence sets that are valid however weak the instruments are.
 
-One coefficient is fixed at a value, the others are fitted to what it leaves, and the value is kept
-unless the scores that remain reject it.
+To test a value a of one coefficient, fix it there, and solve the instrumented equations for the
+other coefficients. At least one equation is then left over, and Hansen's J statistic W(a) measures
+how far it is from zero. The *robust set* has every a at which W(a) is below its critical value. It
+may be unbounded or empty, or have several *pieces*.
+
+Values are tested on a grid around the *root*, which is the estimate with no coefficient fixed. Each
+end of the set is then refined between two points of the grid. In shapes, p counts the terms.
 
 References
 ----------
@@ -23,141 +28,176 @@ from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.equations.solutions import solve
 from pymc_quantile.extensions.instruments.roots import Reference, Root, roots
 
-NEAR = np.linspace(-4, 4, 17)  # In standard errors.
-OUTER = 4 * np.exp(0.35 * np.arange(1, 40) ** 1.4)  # Beyond those, by ever larger factors.
-FAR = 1000  # A term whose spread is so many times the response's has all but an infinite value.
-WELL_INSIDE = 0.5  # A value with this p-value lies in every set of 50% coverage or more.
-SUBDIVISIONS = 16  # Of each step of the grid, where the other coefficients are interpolated.
+# The grid has a value at every half standard error from the root, out to four.
+INNER_GRID = np.linspace(-4, 4, 17)
+# It goes on each way through these numbers of standard errors, which grow by ever larger factors.
+OUTER_GRID = 4 * np.exp(0.35 * np.arange(1, 40) ** 1.4)
+# It ends where the term's contribution has this many times the range of the response. Such a
+# coefficient is as good as infinite.
+INFINITE_RANGE_RATIO = 1000
+# A value with this p-value lies well inside the set: in every set of 50% coverage or more.
+WELL_INSIDE_P_VALUE = 0.5
+# To find the other coefficients' sets, each step of the grid is interpolated in this many parts.
+SUBDIVISIONS = 16
 
 
 class ProfilePoint(NamedTuple):
-    """The fit at one level, given one coefficient's value."""
+    """The test of one value of the fixed coefficient, and the fit of the others at that value."""
 
     statistic: float
-    beta: Array  # (p,)
-    se: Array  # (p,), which is zero for the fixed coefficient
+    beta: Array  # (p,), including the fixed coefficient
+    se: Array  # (p,): the standard errors, of which the fixed coefficient's is zero
 
 
 class Ends(NamedTuple):
-    """The outer ends of some sets, and the p-values at which they would just reach zero."""
+    """The outer ends of each coefficient's robust set, and the p-value at which it reaches zero."""
 
-    lower: Array
-    upper: Array
-    p_value: Array
+    lower: Array  # (p,)
+    upper: Array  # (p,)
+    p_value: Array  # (p,)
 
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """The test of each value of one coefficient, at one level. No prior affects it."""
+    """The tests of the values of one coefficient, at one quantile level. No prior affects them."""
 
-    rows: Equations
-    term: int
-    _trials: dict[float, ProfilePoint] = field(default_factory=dict)
+    rows: Equations  # The rows at that single level.
+    term: int  # The position of the coefficient that is fixed.
+    _trials: dict[float, ProfilePoint] = field(default_factory=dict)  # The values tested so far.
 
     @cached_property
     def best(self) -> ProfilePoint:
-        """The fit nearest the root that lies well inside the set, or else the least rejected."""
-        nearest_first = self._grid[np.argsort(np.abs(self._grid - self._centre[0]))]
-        bound = self._reference.critical(1 - WELL_INSIDE)
+        """The fit that serves as the estimate where the instruments are weak.
+
+        It is at the grid's value nearest the root that lies well inside the set. If no value does,
+        it is at the one with the least statistic.
+        """
+        estimate, _ = self._estimate_and_se
+        nearest_first = self._grid[np.argsort(np.abs(self._grid - estimate))]
+        bound = self._reference.critical(1 - WELL_INSIDE_P_VALUE)
         for trial in map(self._at, nearest_first):
             if trial.statistic <= bound:
                 return trial
         return min(map(self._at, nearest_first), key=lambda trial: trial.statistic)
 
     def pieces(self, prob: float) -> Array:
-        """The ends (pieces, 2) of the values that are not rejected."""
+        """The fixed coefficient's set of coverage `prob`, as the ends (pieces, 2) of its pieces."""
         critical = self._reference.critical(prob)
         inside = self._statistics <= critical
-        steps = np.flatnonzero(np.diff(inside)).tolist()
-        ends = [self._crossing(step, critical) for step in steps]
-        return np.reshape([-np.inf] * int(inside[0]) + ends + [np.inf] * int(inside[-1]), (-1, 2))
+        steps_with_an_end = np.flatnonzero(np.diff(inside)).tolist()
+        ends = [self._crossing(step, critical) for step in steps_with_an_end]
+        if inside[0]:
+            ends.insert(0, -np.inf)
+        if inside[-1]:
+            ends.append(np.inf)
+        return np.reshape(ends, (-1, 2))
 
     def ends(self, prob: float, estimate: Array) -> Ends:
-        """For every coefficient (p,): the shortest interval that holds its set and its `estimate`.
+        """The shortest interval that holds each coefficient's set and its `estimate` (p,).
 
-        A value b of another coefficient is kept if, at some value a of the fixed one, the statistic
-        of a plus ((b - beta(a)) / se(a))^2 is not rejected. An empty set gives NaN.
+        A value b of another coefficient is in its set if W(a) + ((b - beta(a)) / se(a))^2 is below
+        the critical value, for some value a of the fixed one. An empty set gives NaN.
         """
         pieces = self.pieces(prob)
         if not pieces.size:
             return Ends(*np.full((3, len(estimate)), np.nan))
 
         statistic, beta, se = self._interpolated
-        room = self._reference.critical(prob) - statistic
-        margin = np.sqrt(room[room >= 0, None]) * se[room >= 0]
-        lower = (beta[room >= 0] - margin).min(axis=0)
-        upper = (beta[room >= 0] + margin).max(axis=0)
+        slack = self._reference.critical(prob) - statistic
+        inside = slack >= 0
+        margin = np.sqrt(slack[inside, None]) * se[inside]
+        lower = (beta[inside] - margin).min(axis=0)
+        upper = (beta[inside] + margin).max(axis=0)
         if np.isinf(pieces).any():  # The other coefficients follow the fixed one without bound.
-            lower[:], upper[:] = -np.inf, np.inf
-        lower[self.term], upper[self.term] = pieces.min(), pieces.max()
+            lower[:] = -np.inf
+            upper[:] = np.inf
+        lower[self.term] = pieces.min()
+        upper[self.term] = pieces.max()
 
-        below, above = self._least_statistic(-1), self._least_statistic(1)
-        p_value = self._reference.p_value(np.where(estimate > 0, below, above))
+        # An interval reaches zero as soon as it holds any value on the far side of zero.
+        least_if_negative = self._least_statistic(-1)
+        least_if_positive = self._least_statistic(1)
+        least_beyond_zero = np.where(estimate > 0, least_if_negative, least_if_positive)
+        p_value = self._reference.p_value(least_beyond_zero)
         return Ends(np.minimum(lower, estimate), np.maximum(upper, estimate), p_value)
 
-    def _least_statistic(self, side: int) -> Array:
-        """For each coefficient (p,), the least over its values on one side of zero, or at zero."""
+    def _least_statistic(self, sign: int) -> Array:
+        """Each coefficient's least statistic (p,) over the values that are zero or of this sign."""
         statistic, beta, se = self._interpolated
         others = np.arange(beta.shape[1]) != self.term
-        distance = (-side * beta[:, others]).clip(0) / se[:, others]
+        distance = (-sign * beta[:, others]).clip(0) / se[:, others]
+        # If the fixed coefficient may be infinite, then the others may have any value.
         at_infinity = min(statistic[0], statistic[-1])
         least = np.empty(len(others))
         least[others] = (statistic[:, None] + distance**2).min(axis=0).clip(max=at_infinity)
-        least[self.term] = self._statistics[side * self._grid >= 0].min()
+        least[self.term] = self._statistics[sign * self._grid >= 0].min()
         return least
 
     def _crossing(self, step: int, critical: float) -> float:
-        """The end of the set that lies strictly within one step of the grid."""
+        """The value at which W crosses `critical`, strictly inside one step of the grid."""
         start, stop = self._grid[step : step + 2]
-        known = dict(zip((start, stop), self._statistics[step : step + 2], strict=True))
+        at_ends = dict(zip((start, stop), self._statistics[step : step + 2], strict=True))
 
         def excess(value: float) -> float:
-            return (known[value] if value in known else self._at(value).statistic) - critical
+            statistic = at_ends[value] if value in at_ends else self._at(value).statistic
+            return statistic - critical
 
-        tolerance = 0.02 * self._centre[1]
-        end = scipy.optimize.brentq(excess, start, stop, xtol=tolerance)
+        _, se = self._estimate_and_se
+        tolerance = 0.02 * se
+        crossing = scipy.optimize.brentq(excess, start, stop, xtol=tolerance)
         inset = min(tolerance, stop - start) / 10
-        return float(np.clip(end, start + inset, stop - inset))
+        return float(np.clip(crossing, start + inset, stop - inset))
 
     def _at(self, value: float) -> ProfilePoint:
+        """The test of one value of the fixed coefficient, which is computed only once."""
         if value not in self._trials:
-            rows, others = self.rows, np.arange(self.rows.shape[1]) != self.term
-            y = rows.y - value * rows.basis.X[:, self.term]
-            basis, smooths = rows.basis.only(others), rows.smooths.only(others)
-            # Under full compliance the terms are their own instruments, and the fixed one must
-            # stay among those, or no score would be left to test its value.
-            rest = replace(
-                rows,
-                basis=basis,
-                smooths=smooths,
-                y=y,
-                instruments=rows.moments.X.T,
-                instrument_names=rows.moments.terms,
-            )
-            root = Root.of(rest, solve(rest, rows.tau[0], rows.weights[0])[0])
-            beta, se = root.efficient()
-            self._trials[value] = ProfilePoint(
-                root.statistic(), np.insert(beta, self.term, value), np.insert(se, self.term, 0)
-            )
+            self._trials[value] = self._test(value)
         return self._trials[value]
 
+    def _test(self, value: float) -> ProfilePoint:
+        """Subtract the fixed term from the response, fit the other terms, and take Hansen's J."""
+        rows = self.rows
+        others = np.arange(rows.shape[1]) != self.term
+        # Every instrument is kept. Under full compliance the terms are their own instruments, and
+        # without the fixed one among those, no equation would be left to test its value.
+        restricted = replace(
+            rows,
+            y=rows.y - value * rows.basis.X[:, self.term],
+            basis=rows.basis.only(others),
+            smooths=rows.smooths.only(others),
+            instruments=rows.moments.X.T,
+            instrument_names=rows.moments.terms,
+        )
+        classical_fit = solve(restricted, rows.tau[0], rows.weights[0])[0]
+        root = Root.of(restricted, classical_fit)
+        beta, se = root.efficient_estimate()
+        return ProfilePoint(
+            root.j_statistic(), np.insert(beta, self.term, value), np.insert(se, self.term, 0)
+        )
+
     @cached_property
-    def _centre(self) -> tuple[float, float]:
-        """The coefficient at the root, and its usual standard error."""
-        beta, se = roots(self.rows)[0].efficient()
+    def _estimate_and_se(self) -> tuple[float, float]:
+        """The coefficient's estimate when it is not fixed, and its usual standard error."""
+        beta, se = roots(self.rows)[0].efficient_estimate()
         return beta[self.term], se[self.term]
 
     @cached_property
     def _grid(self) -> Array:
-        """The values to try, in order. Zero is one, so that a p-value agrees with the ends."""
-        centre, se = self._centre
-        far = FAR * np.ptp(self.rows.y) / np.ptp(self.rows.basis.X[:, self.term])
-        outer = OUTER[: max(np.searchsorted(OUTER, far / se), 8) + 1]
-        return np.union1d(centre + se * np.concatenate([-outer, NEAR, outer]), [0])
+        """The values to test, in order. They include zero, so that p-values agree with the ends."""
+        estimate, se = self._estimate_and_se
+        term_range = np.ptp(self.rows.basis.X[:, self.term])
+        farthest = INFINITE_RANGE_RATIO * np.ptp(self.rows.y) / term_range
+        last_outer = max(np.searchsorted(OUTER_GRID, farthest / se), 8)
+        outer = OUTER_GRID[: last_outer + 1]
+        return np.union1d(estimate + se * np.concatenate([-outer, INNER_GRID, outer]), [0])
 
     @cached_property
     def _statistics(self) -> Array:
-        """At the grid. Without spare instruments a root exists, though the grid may miss it."""
+        """The statistic W at each value of the grid.
+
+        Without spare instruments, some value makes W zero, though the grid may miss it. The best
+        value then stands for it, so that the set is never empty.
+        """
         statistics = np.array([self._at(value).statistic for value in self._grid])
         if self._reference.scores == 1:
             statistics[self._grid == self.best.beta[self.term]] = 0
@@ -165,8 +205,13 @@ class Profile:
 
     @cached_property
     def _interpolated(self) -> tuple[Array, Array, Array]:
-        """The statistic (m,), beta (m, p) and its errors (m, p), on a finer grid."""
-        _, beta, se = map(np.array, zip(*map(self._at, self._grid), strict=True))
+        """The statistic (m,), beta (m, p) and its standard errors (m, p), on a finer grid of m.
+
+        The statistic is a square, so it is its root that is interpolated linearly.
+        """
+        trials = [self._at(value) for value in self._grid]
+        beta = np.array([trial.beta for trial in trials])
+        se = np.array([trial.se for trial in trials])
         steps = np.arange(len(self._grid))
         finer = np.arange(steps[-1] * SUBDIVISIONS + 1) / SUBDIVISIONS
         weights = (1 - np.abs(finer[:, None] - steps)).clip(0)
@@ -174,12 +219,16 @@ class Profile:
 
     @property
     def _reference(self) -> Reference:
+        """The null distribution of W. It tests the fixed term's equation and any spare ones."""
         spare = len(self.rows.moments.terms) - self.rows.shape[1]
         return Reference.of(self.rows, spare + 1)
 
 
-def lone_profile(rows: Equations) -> Profile | None:
-    """That of the endogenous term at one level, if there is just one, beside some other term."""
+def profile_of_only_endogenous(rows: Equations) -> Profile | None:
+    """The profile of the only endogenous term, for rows at a single level.
+
+    It is None unless exactly one term is endogenous, and there is some other term beside it.
+    """
     if np.count_nonzero(rows.endogenous) != 1 or rows.shape[1] == 1:
         return None
     return Profile(rows, int(rows.endogenous.argmax()))

@@ -1,4 +1,8 @@
-"""Whether the rows can show a population's quantiles under a treatment, or in another table."""
+"""Warnings that the fitted rows cannot show a population's quantiles in the case that was asked.
+
+An arm is the set of rows that have one value of a treatment. An answer's terms are the quantities
+that it reports, such as each treatment's effect, and the fit's terms are the columns of its design.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,20 +14,43 @@ from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.warning import QuantileWarning, doubt, note, stop
 from pymc_quantile.engine.wording import listing
 
-TOLERATED = 0.05  # The share of a population that may rest on the formula alone.
-RARER, HEAVIEST = 10, 0.02  # Past both, rows like this one are too rare in an arm.
-BEYOND = 0.5  # SDs past a term's fitted range.
-NONE_BEYOND, FEW_BEYOND = 2.5, 4  # Rows. With the first, a sample has none one time in twelve.
+# Up to this share of a population may rest on extrapolation by the formula, without a warning.
+MAX_EXTRAPOLATED_SHARE = 0.05
+# A kind of row can count as lacking from an arm only if it is over this many times as common in
+# the population as in the arm.
+MAX_DENSITY_RATIO = 10
+# To count as lacking, one such row would also have to carry over this share of the arm's weight.
+MAX_SHARE_OF_ONE_ROW = 0.02
+# A row is far outside the fit if it passes a term's fitted range by this many of that term's SDs.
+MAX_SDS_PAST_RANGE = 0.5
+# A group gives no interval at a level where it expects fewer than this many rows beyond the
+# quantile. Even with so many, one sample in twelve has none there.
+MIN_ROWS_BEYOND = 2.5
+# If a group expects fewer than this many rows beyond the quantile, intervals may cover too little.
+FEW_ROWS_BEYOND = 4
 
 
-def without_overlap(ratio: Array, weights: Array, size: float) -> float:
-    """`ratio` is how much commoner each row's like is in the population than in an arm."""
-    return float(np.average(ratio > max(RARER, HEAVIEST * size), weights=weights))
+def share_without_overlap(ratio: Array, weights: Array, size: float) -> float:
+    """The weighted share of a population that is unlike nearly all the rows of one arm.
+
+    `ratio` (n,) is the density of each row's covariates in the population, over their density in
+    the arm. `size` is the arm's effective number of rows.
+    """
+    limit = max(MAX_DENSITY_RATIO, MAX_SHARE_OF_ONE_ROW * size)
+    return float(np.average(ratio > limit, weights=weights))
 
 
 def poor_overlap(overlaps: Mapping[str, tuple[Any, float]], name: str) -> list[QuantileWarning]:
-    """`overlaps` has each term's worst arm, and the share that `without_overlap` gives it."""
-    if not (poor := {term: own for term, own in overlaps.items() if own[1] > TOLERATED}):
+    """Warn if much of the population has no counterpart in some arm of the treatment `name`.
+
+    For each term of the answer, `overlaps` has its worst arm's label and `share_without_overlap`.
+    """
+    poor = {
+        term: (label, share)
+        for term, (label, share) in overlaps.items()
+        if share > MAX_EXTRAPOLATED_SHARE
+    }
+    if not poor:
         return []
     labels, shares = zip(*poor.values(), strict=True)
     return [
@@ -39,10 +66,14 @@ def poor_overlap(overlaps: Mapping[str, tuple[Any, float]], name: str) -> list[Q
 
 
 def needs_dropped(needs: Mapping[str, Sequence[str]]) -> list[QuantileWarning]:
-    """`needs` has the dropped terms of the fit on which each of an answer's terms rests."""
-    if not (terms := [term for term, dropped in needs.items() if dropped]):
+    """Withhold the estimates that depend on a term which the fit dropped as collinear.
+
+    `needs` maps each term of the answer to the dropped terms of the fit that it depends on.
+    """
+    terms = [term for term, needed in needs.items() if needed]
+    if not terms:
         return []
-    dropped = dict.fromkeys(name for own in needs.values() for name in own)
+    dropped = dict.fromkeys(name for needed in needs.values() for name in needed)
     return [
         stop(
             "dropped-term",
@@ -58,13 +89,19 @@ def needs_dropped(needs: Mapping[str, Sequence[str]]) -> list[QuantileWarning]:
 def far_outside(
     fitted: Basis, X: Array, weights: Array, answers: Sequence[str]
 ) -> list[QuantileWarning]:
-    """Rows that are well past one term's range, or that combine terms as no fitted row does."""
-    margin = BEYOND * fitted.X.std(axis=0) + 1e-9 * np.abs(fitted.X[0])
-    past = (fitted.X.min(axis=0) - margin > X) | (fitted.X.max(axis=0) + margin < X)
-    unlike = np.linalg.norm(X @ fitted.to_beta, axis=1) > 1.5 * fitted.length.max()
-    if (share := np.average(past.any(axis=1) | unlike, weights=weights)) <= TOLERATED:
+    """Withhold the intervals of `answers` if many rows of `X` lie far outside the fitted design.
+
+    A row does if it is well past one term's fitted range, or if it combines terms as no fitted row
+    does, which shows as a leverage well above the largest fitted one.
+    """
+    margin = MAX_SDS_PAST_RANGE * fitted.X.std(axis=0) + 1e-9 * np.abs(fitted.X[0])
+    is_past_range = (fitted.X.min(axis=0) - margin > X) | (fitted.X.max(axis=0) + margin < X)
+    root_leverage = np.linalg.norm(X @ fitted.to_beta, axis=1)
+    has_high_leverage = root_leverage > 1.5 * fitted.length.max()
+    share = np.average(is_past_range.any(axis=1) | has_high_leverage, weights=weights)
+    if share <= MAX_EXTRAPOLATED_SHARE:
         return []
-    terms = np.compress(past.any(axis=0), fitted.terms).tolist()
+    terms = np.compress(is_past_range.any(axis=0), fitted.terms).tolist()
     return [
         stop(
             "far-counterfactual",
@@ -79,8 +116,9 @@ def far_outside(
 
 
 def left_out(total: int, used: int) -> list[QuantileWarning]:
-    """For a separate sample, whose incomplete rows are dropped as the fit's own were."""
-    if not (count := total - used):
+    """Note that some rows of a counterfactual table were dropped because they lack a value."""
+    count = total - used
+    if not count:
         return []
     return [
         note(
@@ -92,35 +130,43 @@ def left_out(total: int, used: int) -> list[QuantileWarning]:
 
 
 def few_beyond(levels: Array, sizes: Mapping[str, float]) -> list[QuantileWarning]:
-    """`sizes` has how many rows the smallest group behind each term is worth, as it is weighted."""
-    beyond = np.outer(np.minimum(levels, 1 - levels), list(sizes.values()))
-    hopeless = beyond < NONE_BEYOND
-    thin = (beyond < FEW_BEYOND) & ~hopeless
-    found, terms = [], np.array(list(sizes), object)
+    """Warn of the quantile levels beyond which a group of rows has too few observations.
+
+    `sizes` maps each term of the answer to the effective size of the smallest group behind it.
+    """
+    terms = np.array(list(sizes), object)
+    rows_beyond = np.outer(np.minimum(levels, 1 - levels), list(sizes.values()))  # (levels, terms)
+    is_unbounded = rows_beyond < MIN_ROWS_BEYOND
+    is_doubtful = (rows_beyond < FEW_ROWS_BEYOND) & ~is_unbounded
     advice = "Ask for levels nearer the middle, or merge small groups."
-    for pattern in np.unique(hopeless[:, hopeless.any(axis=0)], axis=1).T:
-        own = terms[(pattern == hopeless.T).all(axis=1)]
-        least = min(sizes[term] for term in own)
-        found.append(
+
+    warnings = []
+    # Terms that lose their intervals at the same levels share one warning.
+    for at_levels in np.unique(is_unbounded[:, is_unbounded.any(axis=0)], axis=1).T:
+        affected = terms[(at_levels == is_unbounded.T).all(axis=1)]
+        smallest = min(sizes[term] for term in affected)
+        warnings.append(
             stop(
                 "tiny-group",
-                f"A group behind {listing(own)} is worth only {least:,.0f} "
-                f"rows, which cannot bound level {listing(levels[pattern])}.",
+                f"A group behind {listing(affected)} is worth only {smallest:,.0f} "
+                f"rows, which cannot bound level {listing(levels[at_levels])}.",
                 f"Those intervals are unbounded. {advice}",
-                levels=levels[pattern],
-                terms=own,
+                levels=levels[at_levels],
+                terms=affected,
                 withholds="intervals",
             )
         )
-    if thin.any():
-        found.append(
+    if is_doubtful.any():
+        doubtful_levels = levels[is_doubtful.any(axis=1)]
+        doubtful_terms = terms[is_doubtful.any(axis=0)]
+        warnings.append(
             doubt(
                 "few-in-group",
-                f"A group behind {listing(terms[thin.any(axis=0)])} has fewer than {FEW_BEYOND} "
-                f"rows beyond level {listing(levels[thin.any(axis=1)])}, as they are weighted.",
+                f"A group behind {listing(doubtful_terms)} has fewer than {FEW_ROWS_BEYOND} "
+                f"rows beyond level {listing(doubtful_levels)}, as they are weighted.",
                 f"Intervals there may cover too little. {advice}",
-                levels=levels[thin.any(axis=1)],
-                terms=terms[thin.any(axis=0)],
+                levels=doubtful_levels,
+                terms=doubtful_terms,
             )
         )
-    return found
+    return warnings

@@ -1,4 +1,15 @@
-"""The population's quantiles if its table were another."""
+"""The quantiles that the population would have if its covariates were those of another table.
+
+    counterfactual = observed + (modelled for the new table - modelled for the fitted table)
+
+The fit supplies only the difference, so any misfit that is common to both tables cancels.
+
+The new rows may be the fitted units with some values changed, and each is then compared with
+itself. Or they may be a separate sample, which is compared with all the fitted rows. A unit is one
+row of the fitted table. A unit that has a frequency may stand in the fit as several copies, so the
+n fitted rows can outnumber the units. A `Linearisation` holds estimates together with each row's
+part in their error. p is the number of columns of the design.
+"""
 
 from __future__ import annotations
 
@@ -27,21 +38,22 @@ TERMS = "observed", "counterfactual", "difference"
 
 
 class Comparison(NamedTuple):
-    """The rows of a counterfactual, and the fitted rows with which they are compared."""
+    """The rows of a counterfactual table, and the fitted rows with which they are compared."""
 
     kind: str  # What the new rows were taken to be, for the printed header.
-    used: Array  # Which rows of the new table count.
-    changed: Linearisation  # The quantiles that the fit gives them.
-    weights: Array  # Theirs.
-    baseline: Array  # (n,): the weight of each fitted row, or zero if it is not compared
-    moved: Array  # (p,): which terms differ between the two
+    used: Array  # A mask of the new table's rows that count.
+    changed: Linearisation  # The population quantiles that the fit gives to those rows.
+    weights: Array  # The weight of each new row that counts.
+    baseline: Array  # (n,): the weight of each fitted row, or zero if it is not compared.
+    moved: Array  # (p,): which columns of the design differ between the two sets of rows.
     warnings: list[QuantileWarning]
 
 
 def counterfactual(population: Population, data: Any, left_out: int, paired: bool | None) -> Answer:
-    """The fit gives the difference alone, so that its misfit to the observed rows cancels.
+    """The observed quantiles, those if the population's table were `data`, and their difference.
 
-    `left_out` is how many rows of its own table the fit did not use.
+    `left_out` is how many rows of the fitted table the fit did not use. `paired` says whether the
+    new rows are fitted units, or is None to infer that from the rows.
     """
     frame = table.as_frame(data)
     rows = population.predictor.new_rows(frame, censored=False)
@@ -50,36 +62,39 @@ def counterfactual(population: Population, data: Any, left_out: int, paired: boo
     if not usable.any():
         raise ValueError("The data has no complete rows that count, so it has no distribution.")
     new = UnitRows(frame.index, np.column_stack([_response(population, frame), rows.X]))
-    places = pair(_fitted_units(population), new, usable, paired)
-    if places is None:
+    matches = pair(_fitted_units(population), new, usable, paired)
+    if matches is None:
         comparison = _separate_sample(population, frame, rows, usable)
     else:
-        _require_only_fitted(population, new, places, usable, left_out, paired)
-        comparison = _same_units(population, frame, rows, places)
+        _require_only_fitted(population, new, matches, usable, left_out, paired)
+        comparison = _same_units(population, frame, rows, matches)
 
-    fitted, baseline = population.rows.basis, comparison.baseline
-    size = population.size(baseline)
+    fitted = population.rows.basis
+    baseline = comparison.baseline
     observed = population.observed(baseline)
-    before = population.shown(observed)
+    before = population.reported(observed)
     compared = np.flatnonzero(baseline)
-    unchanged = _modelled_beside(population, fitted.X[compared], baseline[compared], compared)
-    after = population.shown(observed + comparison.changed - unchanged)
+    unchanged = _modelled_in_place_of(population, fitted.X[compared], baseline[compared], compared)
+    after = population.reported(observed + comparison.changed - unchanged)
     terms = dict(zip(TERMS, (before, after, after - before), strict=True))
 
     X = rows.X[comparison.used]
     aliased = tuple(term for term, mask in rows.aliased.items() if mask[comparison.used].any())
+    modelled_terms = list(TERMS[1:])  # The observed quantiles do not depend on the new rows.
+    size = population.effective_size(baseline)
     warnings = [
         *comparison.warnings,
-        *checks.needs_dropped(dict.fromkeys(TERMS[1:], aliased)),
-        *checks.far_outside(fitted, X, comparison.weights, list(TERMS[1:])),
+        *checks.needs_dropped(dict.fromkeys(modelled_terms, aliased)),
+        *checks.far_outside(fitted, X, comparison.weights, modelled_terms),
         *checks.few_beyond(population.levels, dict.fromkeys(TERMS, size)),
     ]
     subject = f"the quantiles of another table, taken as {comparison.kind}"
-    return Answer(terms, subject, warnings, comparison.moved, _df(population, baseline), len(X))
+    df = _cluster_df(population, baseline)
+    return Answer(terms, subject, warnings, comparison.moved, df, len(X))
 
 
 def _response(population: Population, frame: pd.DataFrame) -> Array:
-    """That of the new rows, which only serves to identify them. NaN if they have none."""
+    """The response in the new rows, or NaN if they lack it. It serves only to identify them."""
     design = population.predictor.design
     names = [name for factor in design.formula.response.factors for name in factor.sources]
     if all(name in frame for name in names):
@@ -88,84 +103,102 @@ def _response(population: Population, frame: pd.DataFrame) -> Array:
 
 
 def _fitted_units(population: Population) -> UnitRows:
-    firsts = population.firsts
-    values = np.column_stack([population.recorded, population.rows.basis.X[firsts]])
-    return UnitRows(population.labels[firsts], values)
+    """The label, the response and the row of the design of each unit in the fitted table."""
+    first_copies = population.first_copies
+    values = np.column_stack([population.recorded, population.rows.basis.X[first_copies]])
+    return UnitRows(population.labels[first_copies], values)
 
 
 def _require_only_fitted(
     population: Population,
     new: UnitRows,
-    places: Array,
+    matches: Array,
     usable: Array,
     left_out: int,
     paired: bool | None,
 ) -> None:
-    """Raise unless the new rows that are no fitted units are ones that the fit left out."""
-    others = usable & (places == UNMATCHED)
-    if not others.any():
+    """Raise a ValueError unless any new rows that match no unit are ones that the fit left out."""
+    is_unmatched = usable & (matches == UNMATCHED)
+    count = is_unmatched.sum()
+    if not count:
         return
-    has_every_unit = len(np.unique(places[places != UNMATCHED])) == len(population.firsts)
-    lacks_response = np.isnan(new.values[:, 0])
-    are_incomplete = lacks_response[others].all() and not lacks_response.all()
-    if others.sum() <= left_out and (paired or has_every_unit or are_incomplete):
-        return
-    if others.sum() <= left_out:
+    if count > left_out:
         raise ValueError(
-            f"Some of these rows are fitted units, and {others.sum():,} are not, so it is unclear "
+            f"Some of these rows are fitted units, and {count:,} are not. Leave those out, to "
+            "compare each unit with itself, or pass paired=False to take all as a separate sample."
+        )
+    has_every_unit = len(np.unique(matches[matches != UNMATCHED])) == len(population.first_copies)
+    lacks_response = np.isnan(new.values[:, 0])
+    are_incomplete = lacks_response[is_unmatched].all() and not lacks_response.all()
+    if not (paired or has_every_unit or are_incomplete):
+        raise ValueError(
+            f"Some of these rows are fitted units, and {count:,} are not, so it is unclear "
             f"whether they are part of the fitted table. {HOW_TO_SAY}"
         )
-    raise ValueError(
-        f"Some of these rows are fitted units, and {others.sum():,} are not. Leave those out, to "
-        "compare each unit with itself, or pass paired=False to take all as a separate sample."
-    )
 
 
 def _same_units(
-    population: Population, frame: pd.DataFrame, rows: NewRows, places: Array
+    population: Population, frame: pd.DataFrame, rows: NewRows, matches: Array
 ) -> Comparison:
-    """Fitted units against themselves. The table may leave some out, or give them new weights."""
-    sampling, fitted = population.predictor.design.sampling, population.rows.basis.X
-    firsts = population.firsts
-    copies = np.diff(firsts, append=len(fitted))  # Counted rows may have been written out.
-    present = (places != UNMATCHED) & sampling.members(frame)
+    """Compare fitted units with themselves. The new table may omit some, or give them new weights.
+
+    `matches` has the position among the fitted units of each new row, or UNMATCHED.
+    """
+    sampling = population.predictor.design.sampling
+    fitted_X = population.rows.basis.X
+    first_copies = population.first_copies
+    copy_counts = np.diff(first_copies, append=len(fitted_X))
+    is_present = (matches != UNMATCHED) & sampling.members(frame)
     if not any(sampling.is_in(frame, key) for key in WEIGHTS) or sampling.lacking_weights(frame):
-        weights = np.add.reduceat(population.weights, firsts)[places]
+        # The new table gives no weights, so each unit keeps its fitted weight.
+        weights = np.add.reduceat(population.weights, first_copies)[matches]
     else:
         weights = sampling.weights(frame)
-    used = present & (weights > 0)
-    if lacking := np.count_nonzero(used & np.isnan(rows.X).any(axis=1)):
+    used = is_present & (weights > 0)
+    incomplete_count = np.count_nonzero(used & np.isnan(rows.X).any(axis=1))
+    if incomplete_count:
         raise ValueError(
-            f"{lacking:,} of the fitted rows lack a value in this table, so the two populations "
-            "would differ in who is counted. Fill those values, or drop those rows."
+            f"{incomplete_count:,} of the fitted rows lack a value in this table, so the two "
+            "populations would differ in who is counted. Fill those values, or drop those rows."
         )
 
-    # Each new row stands beside every copy of its unit.
-    units, times = places[used], copies[places[used]]
-    source = np.repeat(np.arange(len(units)), times)
-    beside = firsts[units][source] + np.arange(len(source)) - (times.cumsum() - times)[source]
-    X = rows.X[used][source]
-    _require_possible(population, frame[used].iloc[source], beside)
-    shares = (weights[used] / times)[source]
-    changed = _modelled_beside(population, X, shares, beside)
+    # Each new row is repeated once for every copy of its unit, and its weight is split among them.
+    units = matches[used]
+    repeats = copy_counts[units]
+    new_row = np.repeat(np.arange(len(units)), repeats)
+    copy_number = np.arange(len(new_row)) - (repeats.cumsum() - repeats)[new_row]
+    fitted_row = first_copies[units][new_row] + copy_number
+    X = rows.X[used][new_row]
+    _require_derived_columns_follow(population, frame[used].iloc[new_row], fitted_row)
+    copy_weights = (weights[used] / repeats)[new_row]
+    changed = _modelled_in_place_of(population, X, copy_weights, fitted_row)
 
-    is_compared = np.repeat(np.isin(np.arange(len(firsts)), places[present]), copies)
+    is_compared = np.repeat(np.isin(np.arange(len(first_copies)), matches[is_present]), copy_counts)
     baseline = population.weights * is_compared
-    moved = ~np.isclose(X, fitted[beside], rtol=1e-9, atol=0).all(axis=0)
-    shares = np.bincount(beside, shares, len(fitted))
-    if not np.allclose(shares / shares.sum(), baseline / baseline.sum(), rtol=1e-6, atol=0):
-        moved[:] = True
+    moved = ~np.isclose(X, fitted_X[fitted_row], rtol=1e-9, atol=0).all(axis=0)
+    new_weights = np.bincount(fitted_row, copy_weights, len(fitted_X))
+    new_shares = new_weights / new_weights.sum()
+    if not np.allclose(new_shares, baseline / baseline.sum(), rtol=1e-6, atol=0):
+        moved[:] = True  # New weights change the distribution of every column.
     kind = "fitted units" if is_compared.all() else "some of the fitted units, against themselves"
     return Comparison(kind, used, changed, weights[used], baseline, moved, [])
 
 
-def _require_possible(population: Population, frame: pd.DataFrame, beside: Array) -> None:
-    """Raise if the table changes a column, but not its ready-made square or product."""
-    design, old = population.predictor.design, population.changes.rows.take(beside)
+def _require_derived_columns_follow(
+    population: Population, frame: pd.DataFrame, fitted_row: Array
+) -> None:
+    """Raise a ValueError if a column changes, but not a column that holds its square or product.
+
+    Each row of `frame` replaces the fitted row at the position that `fitted_row` gives.
+    """
+    design = population.predictor.design
+    old = population.changes.rows.take(fitted_row)
     names = [name for name in design.formula.predictors.columns if name in frame]
     new = design.formula.plain(Rows.of(frame, names))
     changed = {name for name in names if not agree(old.columns[name], new.columns[name], True)}
-    for derivation in DerivedColumns.of(design).involving(changed) if changed else []:
+    if not changed:
+        return
+    for derivation in DerivedColumns.of(design).involving(changed):
         is_stale = derivation.target not in changed and derivation.is_broken_by(changed)
         if derivation.kind == "formula" and is_stale:
             raise ValueError(
@@ -173,24 +206,25 @@ def _require_possible(population: Population, frame: pd.DataFrame, beside: Array
             )
 
 
-def _modelled_beside(
-    population: Population, X: Array, weights: Array, beside: Array
+def _modelled_in_place_of(
+    population: Population, X: Array, weights: Array, fitted_row: Array
 ) -> Linearisation:
-    """The quantiles that the fit gives to rows, each of which stands `beside` a fitted row.
+    """The population quantiles that the fit gives to rows `X`, each of which replaces a fitted row.
 
-    They are taken in the fitted rows' order, so that an unchanged table gives the same numbers.
+    Each row's part in the error is credited to its `fitted_row`. The rows are taken in the fitted
+    order, so that an unchanged table gives exactly the same numbers however it is sorted.
     """
-    order = np.argsort(beside, kind="stable")
+    order = np.argsort(fitted_row, kind="stable")
     modelled = population.modelled(X[order], weights[order])
     of_rows = np.zeros((len(population.weights), len(modelled.estimate)))
-    np.add.at(of_rows, beside[order], modelled.of_rows)
+    np.add.at(of_rows, fitted_row[order], modelled.of_rows)
     return replace(modelled, of_rows=of_rows)
 
 
 def _separate_sample(
     population: Population, frame: pd.DataFrame, rows: NewRows, used: Array
 ) -> Comparison:
-    """Other rows against all the fitted ones. They bring their own weights and sampling error."""
+    """Compare a separate sample with all the fitted rows. It has its own weights and error."""
     sampling = population.predictor.design.sampling
     if len(frame) > 1:
         sampling.require_population(frame)
@@ -198,12 +232,13 @@ def _separate_sample(
     weights = sampling.weights(frame)
     changed = population.modelled(rows.X[used], weights[used])
 
-    parts = changed.of_rows
+    # The new rows' sampling error is independent of the fitted rows', so it is recorded apart.
+    influences = changed.of_rows
     dependence, _ = sampling.dependence(frame, used)
     if dependence:
-        covariance = dependence.covariance(parts.__getitem__)
+        covariance = dependence.covariance(influences.__getitem__)
     else:
-        covariance = parts.T @ (parts / sampling.counts(frame)[used, None])
+        covariance = influences.T @ (influences / sampling.counts(frame)[used, None])
     of_fitted_rows = np.zeros((len(population.weights), len(changed.estimate)))
     changed = replace(changed, of_rows=of_fitted_rows, of_others=matrix_power(covariance, 0.5))
 
@@ -214,8 +249,11 @@ def _separate_sample(
     )
 
 
-def _df(population: Population, baseline: Array) -> float:
-    """Some of the fitted rows may lie in far fewer clusters than all of them do."""
+def _cluster_df(population: Population, baseline: Array) -> float:
+    """The degrees of freedom: one less than the clusters among the compared rows, or infinity.
+
+    The compared rows, where `baseline` is positive, may lie in far fewer clusters than the fit has.
+    """
     clusters = population.rows.dependence.clusters
     if not clusters:
         return np.inf

@@ -1,4 +1,13 @@
-"""The fitted rows as a sample of a population."""
+"""The fitted rows as a sample from a population, whose unconditional quantiles are wanted.
+
+A fit at many quantile levels gives each row a whole distribution, and the weighted mean of those
+is the population's. Results are `Linearisation`s: estimates together with their first-order errors.
+
+A row of the fitted table that has a frequency may stand in the fit as several adjacent copies, so
+the fit's n rows can outnumber the table's. The formula's scale is that of the response as the
+formula transforms it, such as log(y). p counts the columns of the design, L the fitted quantile
+levels, and K the levels that are asked about.
+"""
 
 from __future__ import annotations
 
@@ -25,188 +34,240 @@ from pymc_quantile.prediction.changes import Changes
 from pymc_quantile.prediction.lines import QuantileLines
 from pymc_quantile.prediction.predictor import Predictor
 
-LEAST_LEVELS, OUTER, WIDEST_GAP = 7, 0.1, 0.25
-SLOPE_STEP_SHARE = (
-    0.1  # For a slope, a typical row's quantiles move by this share of its spread, each way.
-)
-STEP = 1e-6  # Of a numerical derivative, as a share of the response's range.
+# To describe each row's whole distribution, a fit needs at least this many quantile levels.
+MIN_LEVELS = 7
+# The fit's outermost levels may leave at most this share of the distribution in either tail.
+MAX_TAIL_SHARE = 0.1
+# Neighbouring levels may be at most this far apart.
+MAX_LEVEL_GAP = 0.25
+# A covariate's effect is a difference over a step each way, which moves a typical row's quantiles
+# by this share of its spread.
+SLOPE_STEP_SHARE = 0.1
+# The response's inverse transform is differentiated over this share of the response's range.
+TRANSFORM_STEP_SHARE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    """`tau` holds the levels that are asked about, on the formula's scale."""
+    """A fit and its rows, with the quantile levels of their population that are asked about."""
 
     predictor: Predictor
     rows: Equations
-    labels: pd.Index
-    tau: Array
+    labels: pd.Index  # Each fitted row's label in the index of the user's table.
+    tau: Array  # (K,): the levels that are asked about, on the formula's scale.
 
     @classmethod
     def of(cls, predictor: Predictor, fitted: FittedRows, quantiles: Any) -> Population:
-        rows, scale = fitted.required("A population's distribution").equations, predictor.scale
-        refusals = {
-            "from Tail, which describes one tail. Use ALD": predictor.excess,
-            "with instruments, since the treatment is then not as good as random": (
-                rows.instruments is not None
-            ),
-            "with group effects. Write the groups as a category, and pass cluster=": (
-                predictor.effects
-            ),
-            "with event=, or with limits that differ between rows": (
-                rows.event is not None
-                or any(len(set(ends)) > 1 for ends in rows.limits * rows.censored)
-            ),
-        }
-        for reason in filter(refusals.get, refusals):
-            raise ValueError(f"There are no population quantiles {reason}.")
-        shown = scale.levels(predictor.layout.tau)
-        wanted = shown if quantiles is None else np.sort(as_levels(quantiles))
-        _require_levels(shown, wanted)
+        """Check that a fit can give these `quantiles` of its population. None means all levels."""
+        rows = fitted.required("A population's distribution").equations
+        _require_supported_fit(predictor, rows)
+        scale = predictor.scale
+        fitted_levels = scale.levels(predictor.layout.tau)
+        wanted = fitted_levels if quantiles is None else np.sort(as_levels(quantiles))
+        _require_levels(fitted_levels, wanted)
         if not np.array_equal(rows.tau, predictor.layout.tau):
             rows = replace(rows, tau=predictor.layout.tau)
         return cls(predictor, rows, fitted.labels, scale.levels(wanted))
 
     @property
     def levels(self) -> Array:
-        """`tau`, as the user knows it."""
+        """The requested levels on the user's scale. A falling transform mirrors them."""
         return self.predictor.scale.levels(self.tau)
 
     @cached_property
     def changes(self) -> Changes:
-        """Of every fitted row's columns."""
-        design, basis = self.predictor.design, self.rows.basis
+        """The covariates of every fitted row, ready to give the design if one of them changes."""
+        design = self.predictor.design
+        basis = self.rows.basis
         table = design.averaged or design.sample
+        # A large fit stores only those covariates that are not columns of its design already.
         if design.beside_terms:
-            columns = dict(
-                zip(basis.terms, basis.X[self._firsts(design.beside_terms)].T, strict=True)
-            )
+            X = basis.X[self._first_copies_of(design.beside_terms)]
+            columns = dict(zip(basis.terms, X.T, strict=True))
             table = Rows(columns | design.beside_terms.columns, design.beside_terms.size)
-        weighted = any(key in design.arguments for key in WEIGHTS)
-        needed = {*design.formula.predictors.columns, *[ROW_WEIGHT] * weighted}
+
+        needed = set(design.formula.predictors.columns)
+        if any(key in design.arguments for key in WEIGHTS):
+            needed.add(ROW_WEIGHT)
         if not needed <= table.columns.keys():
-            raise _not_kept()
+            raise _rows_not_stored()
         table = design.formula.plain(table.select(needed))
-        if table.size < len(self.rows.y):
-            counts = np.diff(self._firsts(table), append=len(self.rows.y))
+
+        if table.size < len(self.rows.y):  # The table's rows are repeated to match their copies.
+            counts = np.diff(self._first_copies_of(table), append=len(self.rows.y))
             table = table.take(np.repeat(np.arange(table.size), counts))
             table.columns[ROW_WEIGHT] /= np.repeat(counts, counts)
         return Changes(design.formula, table, design.history)
 
     @cached_property
     def weights(self) -> Array:
-        """Sampling weights times counts. They sum to the number of observations."""
+        """Each row's sampling weight times its count (n,), scaled to sum to the observations."""
         given = self.changes.rows.columns.get(ROW_WEIGHT, np.ones(len(self.rows.y)))
         return given * self.rows.frequency.sum() / given.sum()
 
     @cached_property
-    def firsts(self) -> Array:
-        """Where each row of the fitted table first stands. Counted rows may be written out."""
+    def first_copies(self) -> Array:
+        """For each row of the fitted table, the position of its first copy among the fit's rows."""
         design = self.predictor.design
-        return self._firsts(design.beside_terms or design.averaged or design.sample)
+        return self._first_copies_of(design.beside_terms or design.averaged or design.sample)
 
     @property
     def recorded(self) -> Array:
         """The response in each row of the fitted table, as the table had it.
 
-        It is NaN if a rounded response was spread, and the table is too large to have been kept.
+        It is NaN if the fit spread rounded responses over their rounding step, and the table was
+        too large for the original values to be stored.
         """
-        design, layout = self.predictor.design, self.predictor.layout
+        design = self.predictor.design
+        layout = self.predictor.layout
         table = design.averaged or design.sample
-        if table.size == len(self.firsts):
+        if table.size == len(self.first_copies):
             return design.formula.outcome(table)
         was_spread = layout.support is not None and not layout.is_resampled
-        return np.where(was_spread, np.nan, self.rows.y[self.firsts])
+        return np.where(was_spread, np.nan, self.rows.y[self.first_copies])
 
     @cached_property
     def beta(self) -> Array:
+        """The estimated coefficients. Shape (L, p)."""
         return self.predictor.beta.mean.reshape(len(self.rows.tau), -1)
 
     @property
     def lines(self) -> QuantileLines:
+        """The rule that joins a row's fitted quantiles, by lines in the level's normal score."""
         return QuantileLines.of(self.rows.tau)
 
-    def size(self, weights: Array) -> float:
-        """How many equal observations these weights on the fitted rows are worth."""
+    def effective_size(self, weights: Array) -> float:
+        """Kish's effective sample size of the fitted rows under these `weights` (n,)."""
         return weights.sum() ** 2 / np.sum(weights**2 / self.rows.frequency)
 
     def modelled(self, X: Array, weights: Array) -> Linearisation:
-        """The quantiles that the fit gives to any rows."""
-        none = np.zeros(len(X))
-        shares, size = weights / weights.sum(), self.size(self.weights)
-        return Mixture(X, self.beta, self.lines, shares, none, none, size).quantiles(self.tau)[0]
+        """The quantiles that the fit alone gives to a population of weighted rows of a design."""
+        zeros = np.zeros(len(X))
+        mixture = Mixture(
+            X=X,
+            beta=self.beta,
+            lines=self.lines,
+            shares=weights / weights.sum(),
+            residual_shares=zeros,
+            y=zeros,
+            size=self.effective_size(self.weights),
+        )
+        return mixture.quantiles(self.tau)[0]
 
     def corrected(
-        self, X: Array, weights: Array, seen: Array, size: float
+        self, X: Array, weights: Array, residual_weights: Array, size: float
     ) -> tuple[Linearisation, Array]:
-        """The same for the fitted rows, with the residuals of some, as `Mixture` gives it."""
-        shares = weights / weights.sum(), seen / seen.sum()
-        return Mixture(X, self.beta, self.lines, *shares, self.rows.y, size).quantiles(self.tau)
+        """The fitted rows' quantiles if their design were `X`, corrected by observed residuals.
+
+        `weights` (n,) define the population, and `residual_weights` (n,) weight the residuals that
+        correct the fit. The quantiles are smoothed as suits a sample of this `size`. The second
+        result (n, K) is the part of each row's influence that comes from its residual.
+        """
+        mixture = Mixture(
+            X=X,
+            beta=self.beta,
+            lines=self.lines,
+            shares=weights / weights.sum(),
+            residual_shares=residual_weights / residual_weights.sum(),
+            y=self.rows.y,
+            size=size,
+        )
+        return mixture.quantiles(self.tau)
 
     def observed(self, weights: Array | None = None) -> Linearisation:
-        """The quantiles of the responses themselves; with other `weights`, of some of them."""
+        """The quantiles of the observed responses, under the fitted weights or under others."""
         weights = self.weights if weights is None else weights
-        return self.corrected(self.rows.basis.X, weights, weights, self.size(weights))[0]
+        # When both sets of weights are equal, the fitted distributions cancel out.
+        return self.corrected(self.rows.basis.X, weights, weights, self.effective_size(weights))[0]
 
-    def shift(self, slopes: Array) -> float:
-        """How far to move every row along its terms' slopes (n, p), for a derivative."""
+    def step_for_slope(self, slopes: Array) -> float:
+        """The step in a covariate over which its effect on the quantiles is differentiated.
+
+        `slopes` (n, p) is the derivative of each row of the design by that covariate.
+        """
         lowest, highest = self.beta[[0, -1]]
         spread = np.abs(self.rows.basis.X @ (highest - lowest)) / np.ptp(self.lines.z)
-        moved = np.abs(slopes @ self.beta.T).mean(axis=1)
-        return float(SLOPE_STEP_SHARE * (spread @ self.weights) / (moved @ self.weights))
+        effect = np.abs(slopes @ self.beta.T).mean(axis=1)
+        return float(SLOPE_STEP_SHARE * (spread @ self.weights) / (effect @ self.weights))
 
-    def drawn(self, terms: Sequence[Any], count: int, df: float) -> tuple[Array | None, Array]:
-        """So many joint draws (N, K, terms) of what was `shown`; and any estimate but their mean.
+    def draws(self, terms: Sequence[Any], count: int, df: float) -> tuple[Array | None, Array]:
+        """The estimate of some results of `reported`, and joint draws (count, K, terms) of them.
 
-        These are normal, and have their law's own moments, so no answer has Monte Carlo error.
+        The draws are normal and have exactly the right mean and covariance, so that no answer has
+        Monte Carlo error. The estimate is then their mean, and is returned as None. Only the
+        subclass for tied responses returns an estimate, and uses the degrees of freedom `df`.
         """
-        found = Linearisation.by_level(terms)
-        root = np.hstack([found.root(self.rows, self.predictor.beta), found.of_others.T])
-        noise = fixed_rng(0).standard_normal((count, len(found.estimate)))
-        law = Gaussian(found.estimate, triangular_root(root))
-        return None, law.colour(Gaussian.of_draws(noise).whiten(noise)).reshape(
-            count, -1, len(terms)
-        )
+        joint = Linearisation.by_level(terms)
+        root = np.hstack([joint.covariance_root(self.rows, self.predictor.beta), joint.of_others.T])
+        law = Gaussian(joint.estimate, triangular_root(root))
+        noise = fixed_rng(0).standard_normal((count, len(joint.estimate)))
+        exactly_standard = Gaussian.of_draws(noise).whiten(noise)
+        return None, law.colour(exactly_standard).reshape(count, -1, len(terms))
 
-    def shown(self, found: Linearisation) -> Any:
-        """Quantiles, on the scale that was asked for. They can be added and scaled."""
-        scale, step = self.predictor.scale, STEP * np.ptp(self.rows.y)
+    def reported(self, estimates: Linearisation) -> Any:
+        """Convert estimates to quantiles on the user's scale, which can be added and multiplied.
+
+        If the response's transform is to be undone, the errors follow by the delta method.
+        """
+        scale = self.predictor.scale
         if scale.response is None:
-            return found
-        low, value, high = scale.shown(np.add.outer([-step, 0, step], found.estimate))
+            return estimates
+        step = TRANSFORM_STEP_SHARE * np.ptp(self.rows.y)
+        low, value, high = scale.shown(np.add.outer([-step, 0, step], estimates.estimate))
         if not np.isfinite([low, high]).all():
             raise ValueError(
                 "Some of these quantiles lie where the response's transform cannot be undone. Use "
                 'scale="formula".'
             )
-        return found.through(value, (high - low) / (2 * step))
+        return estimates.transformed(value, slope=(high - low) / (2 * step))
 
-    def _firsts(self, table: Rows) -> Array:
-        """Where each of a table's rows stands, since counted rows may have been written out."""
+    def _first_copies_of(self, table: Rows) -> Array:
+        """For each row of a stored `table`, the position of its first copy among the fit's rows."""
         if table.size == len(self.rows.y):
             return np.arange(table.size)
-        firsts = np.flatnonzero(np.diff(pd.factorize(self.labels)[0], prepend=-1))
-        if len(firsts) != table.size or "frequency" not in self.predictor.design.arguments:
-            raise _not_kept()
-        return firsts
+        # Copies are adjacent and share a label, so a new row starts wherever the label changes.
+        starts = np.flatnonzero(np.diff(pd.factorize(self.labels)[0], prepend=-1))
+        if len(starts) != table.size or "frequency" not in self.predictor.design.arguments:
+            raise _rows_not_stored()
+        return starts
 
 
-def _not_kept() -> ValueError:
+def _rows_not_stored() -> ValueError:
     return ValueError(
         "A population's distribution needs the columns of every fitted row, and this fit did not "
         "keep them. Fit it again, on a table with a unique index."
     )
 
 
+def _require_supported_fit(predictor: Predictor, rows: Equations) -> None:
+    """Raise a ValueError for the kinds of fit that cannot give a population's quantiles."""
+    limits_vary = rows.censored and any(len(set(limit)) > 1 for limit in rows.limits)
+    if predictor.excess:
+        reason = "from Tail, which describes one tail. Use ALD"
+    elif rows.instruments is not None:
+        reason = "with instruments, since the treatment is then not as good as random"
+    elif predictor.effects:
+        reason = "with group effects. Write the groups as a category, and pass cluster="
+    elif rows.event is not None or limits_vary:
+        reason = "with event=, or with limits that differ between rows"
+    else:
+        return
+    raise ValueError(f"There are no population quantiles {reason}.")
+
+
 def _require_levels(fitted: Array, wanted: Array) -> None:
-    spans = fitted[0] <= OUTER and fitted[-1] >= 1 - OUTER
-    if len(fitted) < LEAST_LEVELS or not spans or np.diff(fitted).max().round(9) > WIDEST_GAP:
+    """Raise a ValueError unless the `fitted` levels cover a distribution and the `wanted` ones."""
+    reaches_tails = fitted[0] <= MAX_TAIL_SHARE and fitted[-1] >= 1 - MAX_TAIL_SHARE
+    are_enough = len(fitted) >= MIN_LEVELS
+    if not (are_enough and reaches_tails) or np.diff(fitted).max().round(9) > MAX_LEVEL_GAP:
         raise ValueError(
             "A population's quantiles need each row's whole distribution, and the fitted levels "
-            f"are {listing(fitted)}. Fit {LEAST_LEVELS} or more, from {OUTER:g} or less to "
-            f"{1 - OUTER:g} or more and at most {WIDEST_GAP:g} apart, such as "
+            f"are {listing(fitted)}. Fit {MIN_LEVELS} or more, from {MAX_TAIL_SHARE:g} or less to "
+            f"{1 - MAX_TAIL_SHARE:g} or more and at most {MAX_LEVEL_GAP:g} apart, such as "
             "quantiles=np.arange(1, 20) / 20."
         )
-    if (outside := wanted[(wanted < fitted[0]) | (wanted > fitted[-1])]).size:
+    outside = wanted[(wanted < fitted[0]) | (wanted > fitted[-1])]
+    if outside.size:
         raise ValueError(
             f"The levels {listing(outside)} lie beyond the fitted ones, which run from "
             f"{fitted[0]:g} to {fitted[-1]:g}. Fit those levels too."

@@ -1,9 +1,13 @@
-"""A population whose responses have heaps, where a quantile sticks to a value and then jumps.
+"""The quantiles of a population whose response has heaps, which are values that many rows share.
 
-Its quantiles are far from normal, but its distribution function is not. So that function is
-estimated at a grid of responses, drawn from its normal law, and inverted in each draw. Linear
-quantiles cannot say how much of a row's distribution lies in a heap, so a logistic regression on
-the same terms gives each row's chance of lying at or below each point of the grid.
+A quantile sticks to a heap and then jumps, so its estimate is far from normal. The estimate of the
+distribution function is still nearly normal. So that function is estimated on a grid of responses,
+drawn from its normal law, and inverted in each draw. Linear quantiles cannot say how much of a
+row's distribution lies in a heap. A logistic regression on the same terms therefore gives each
+row's chance of lying at or below each point of the grid, which is called distribution regression.
+
+In shapes, J counts the points of the grid, K the quantile levels that are asked about, N draws,
+n rows, and p columns of the design. A `Linearisation` holds estimates with their linearised errors.
 
 References
 ----------
@@ -30,216 +34,298 @@ from pymc_quantile.extensions.populations.fitted import SLOPE_STEP_SHARE, Popula
 from pymc_quantile.extensions.populations.influence import Linearisation
 from pymc_quantile.extensions.ties.values import Values
 
-HEAP = 3  # In standard errors of a level: a value with more of the weight holds its quantile.
-FEWEST_POINTS, MOST_POINTS, CELLS = 25, 80, 2e7  # Of the grid; and rows times its points.
-TAIL_SHARES = np.array([0.001, 0.003, 0.006])  # The grid has these too, at each end.
-PRIOR_SD = 10  # Of a standardised term's coefficient. It keeps a perfect separation finite.
+# A value is a heap if its share of the weight exceeds this many standard errors of the share of
+# rows below a quantile. The quantile's estimate then sticks to it.
+HEAP_IN_ERRORS = 3
+# The grid aims at this many rows times points, which bounds the work, within the next two limits.
+GRID_BUDGET = 2e7
+MIN_GRID_POINTS = 25
+MAX_GRID_POINTS = 80
+# The grid also has the quantiles that leave these shares of the weight in each tail.
+TAIL_SHARES = np.array([0.001, 0.003, 0.006])
+# Each standardised term's logistic coefficient has a normal prior with this SD, which keeps it
+# finite under perfect separation.
+COEFFICIENT_PRIOR_SD = 10
+# This is the SD of the standard logistic law, and so a row's spread on the scale of log odds.
 LOGISTIC_SD = 1.8
-LONGEST_SHIFT = 0.25  # In SDs of the terms, for a column that hardly moves the response.
-ROUNDS = 50
+# A covariate's step moves the standardised terms by at most this many SDs. The bound matters for a
+# covariate that hardly moves the response.
+MAX_STEP_IN_SDS = 0.25
+# Each logistic regression stops after this many Newton steps, even if it has not converged.
+MAX_NEWTON_STEPS = 50
 
 
 def has_heaps(population: Population) -> bool:
-    """Whether a heap held the fit, or holds the population's quantile at some level."""
-    rows, weights = population.rows, population.weights
+    """Whether the response is censored, or has a heap to which a quantile would stick."""
+    rows = population.rows
     if rows.censored:
         return True
-    shares = Values.of(rows.y, weights).shares
-    size = population.size(weights)
-    if population.predictor.layout.is_resampled:  # The heap may lie in one arm alone.
+    shares = Values.of(rows.y, population.weights).shares
+    size = population.effective_size(population.weights)
+    if population.predictor.layout.is_resampled:
+        # Ties already held the fit. Their heap may lie in one treatment group alone, so a heap of
+        # one standard error is enough.
         return bool(shares.max() > np.sqrt(np.min(rows.tau * (1 - rows.tau)) / size))
     levels = np.linspace(rows.tau[0], rows.tau[-1], 100)
-    at_level = shares[np.searchsorted(shares.cumsum(), levels).clip(max=len(shares) - 1)]
-    return bool((at_level > HEAP * np.sqrt(levels * (1 - levels) / size)).any())
+    share_at_quantile = shares[np.searchsorted(shares.cumsum(), levels).clip(max=len(shares) - 1)]
+    standard_errors = np.sqrt(levels * (1 - levels) / size)
+    return bool((share_at_quantile > HEAP_IN_ERRORS * standard_errors).any())
 
 
 class ResponseGrid(NamedTuple):
-    """Some of the values that the response takes, with every heap among them."""
+    """The observed values of the response at which distribution functions are estimated."""
 
-    points: Array  # (J,), rising, from the least value to the greatest
-    is_jump: Array  # (J,): whether no response lies between this point and the one before
+    points: Array  # (J,): rising values, from the least response to the greatest.
+    is_jump: Array  # (J,): whether no response lies between this point and the one before.
 
     @classmethod
     def of(cls, y: Array, weights: Array) -> ResponseGrid:
-        found = Values.of(y, weights)
-        count = int(np.clip(CELLS / len(y), FEWEST_POINTS, MOST_POINTS))
-        places = np.arange(len(found.values))
-        if len(places) > count:
+        """Take all the distinct responses if they are few, and otherwise quantiles and heaps."""
+        distinct = Values.of(y, weights)
+        count = int(np.clip(GRID_BUDGET / len(y), MIN_GRID_POINTS, MAX_GRID_POINTS))
+        positions = np.arange(len(distinct.values))
+        if len(positions) > count:
             levels = np.concatenate([np.arange(1, count) / count, TAIL_SHARES, 1 - TAIL_SHARES])
-            spaced = np.searchsorted(found.shares.cumsum(), levels)
-            heaps = np.flatnonzero(found.shares > 0.5 / count)
-            chosen = np.concatenate([places[[0, -1]], spaced, heaps, heaps - 1])
-            places = np.unique(chosen.clip(0, places[-1]))
-        return cls(found.values[places], np.diff(places, prepend=-1) == 1)
+            quantiles = np.searchsorted(distinct.shares.cumsum(), levels)
+            heaps = np.flatnonzero(distinct.shares > 0.5 / count)
+            # The value just below each heap is included too, so that the heap's jump is exact.
+            chosen = np.concatenate([positions[[0, -1]], quantiles, heaps, heaps - 1])
+            positions = np.unique(chosen.clip(0, positions[-1]))
+        return cls(distinct.values[positions], np.diff(positions, prepend=-1) == 1)
 
-    def inverse(self, below: Array, tau: Array) -> Array:
-        """The quantiles (N, K) of distribution functions (N, J), which are first sorted."""
-        below, each = np.sort(below), np.arange(len(below))
-        found = np.empty((len(below), len(tau)))
+    def quantiles(self, cdf: Array, tau: Array) -> Array:
+        """The quantiles (N, K) at the levels `tau` of N distribution functions `cdf` (N, J).
+
+        Each function is first sorted, so that it rises. It is then interpolated linearly between
+        two points, unless no response lies between them.
+        """
+        cdf = np.sort(cdf)
+        draw = np.arange(len(cdf))
+        points = self.points
+        quantiles = np.empty((len(cdf), len(tau)))
         for k, level in enumerate(tau):
-            right = np.sum(below < level - 1e-9, axis=1).clip(max=len(self.points) - 1)
+            right = np.sum(cdf < level - 1e-9, axis=1).clip(max=len(points) - 1)
             left = (right - 1).clip(0)
-            short = (below[each, right] - level) / (below[each, right] - below[each, left] + 1e-300)
-            short = np.where(self.is_jump[right], 0, short.clip(0, 1))
-            found[:, k] = self.points[right] - short * (self.points[right] - self.points[left])
-        return found
+            rise = cdf[draw, right] - cdf[draw, left] + 1e-300
+            toward_left = (cdf[draw, right] - level) / rise
+            toward_left = np.where(self.is_jump[right], 0, toward_left.clip(0, 1))
+            quantiles[:, k] = points[right] - toward_left * (points[right] - points[left])
+        return quantiles
 
 
 @dataclass(frozen=True)
-class Inverted:
-    """A weighted sum of the quantiles of some distribution functions."""
+class SumOfQuantiles:
+    """A weighted sum of the quantiles of some distribution functions, which is not yet evaluated.
 
-    parts: tuple[tuple[float, Linearisation], ...]
+    The functions are inverted only once they have been drawn, so arithmetic just records its terms.
+    """
 
-    def __add__(self, other: Inverted) -> Inverted:
-        return Inverted(self.parts + other.parts)
+    parts: tuple[tuple[float, Linearisation], ...]  # Each is a weight and a distribution function.
 
-    def __sub__(self, other: Inverted) -> Inverted:
+    def __add__(self, other: SumOfQuantiles) -> SumOfQuantiles:
+        return SumOfQuantiles(self.parts + other.parts)
+
+    def __sub__(self, other: SumOfQuantiles) -> SumOfQuantiles:
         return self + other * -1
 
-    def __mul__(self, factor: float) -> Inverted:
-        return Inverted(tuple((factor * weight, part) for weight, part in self.parts))
+    def __mul__(self, factor: float) -> SumOfQuantiles:
+        return SumOfQuantiles(tuple((factor * weight, cdf) for weight, cdf in self.parts))
 
 
 @dataclass(frozen=True, eq=False)
 class HeapedPopulation(Population):
-    """Each influence is that of a distribution function at the grid, until it is `shown`."""
+    """A population with tied responses, which is described by distribution regression.
+
+    Where the parent class returns quantiles, this one returns a distribution function on the grid,
+    until `reported` and `draws` invert it. A result's `of_beta` is then its derivative by the
+    logistic coefficients, with the shape (1 + p, J).
+    """
 
     @cached_property
     def grid(self) -> ResponseGrid:
         return ResponseGrid.of(self.rows.y, self.weights)
 
     def modelled(self, X: Array, weights: Array) -> Linearisation:
-        return self._mixture(X, weights / weights.sum(), None)[0]
+        """The distribution function that the logistic fits give to weighted rows of a design."""
+        return self._distribution(X, weights / weights.sum(), None)[0]
 
     def corrected(
-        self, X: Array, weights: Array, seen: Array, size: float
+        self, X: Array, weights: Array, residual_weights: Array, size: float
     ) -> tuple[Linearisation, Array]:
-        return self._mixture(X, weights / weights.sum(), seen / seen.sum())
+        """The fitted rows' distribution function at the design `X`, corrected by their residuals.
 
-    def shown(self, found: Linearisation) -> Inverted:
-        return Inverted(((1.0, found),))
+        The second result (n, J) is the part of each row's influence that comes from its residual.
+        """
+        residual_shares = residual_weights / residual_weights.sum()
+        return self._distribution(X, weights / weights.sum(), residual_shares)
 
-    def shift(self, slopes: Array) -> float:
-        moves = self._terms(slopes)[:, 1:]
-        of_log_odds = np.abs(moves @ self._coefficients[:, 1:].T)
-        of_log_odds = np.median(np.average(of_log_odds, axis=0, weights=self.weights))
-        of_terms = np.sqrt(np.average(np.sum(moves**2, axis=1), weights=self.weights))
-        return float(
-            1 / max(of_log_odds / (SLOPE_STEP_SHARE * LOGISTIC_SD), of_terms / LONGEST_SHIFT)
+    def reported(self, estimates: Linearisation) -> SumOfQuantiles:
+        """Stand for the quantiles of a distribution function, which `draws` will compute."""
+        return SumOfQuantiles(((1.0, estimates),))
+
+    def step_for_slope(self, slopes: Array) -> float:
+        """The step in a covariate that moves a typical row's log odds by a share of their spread.
+
+        `slopes` (n, p) is the derivative of each row of the design by that covariate.
+        """
+        term_slopes = self._standardised(slopes)[:, 1:]
+        log_odds_slopes = np.abs(term_slopes @ self._coefficients[:, 1:].T)
+        typical_slope = np.median(np.average(log_odds_slopes, axis=0, weights=self.weights))
+        sds_per_unit = np.sqrt(np.average(np.sum(term_slopes**2, axis=1), weights=self.weights))
+        steps_per_unit = max(
+            typical_slope / (SLOPE_STEP_SHARE * LOGISTIC_SD), sds_per_unit / MAX_STEP_IN_SDS
         )
+        return float(1 / steps_per_unit)
 
-    def drawn(self, terms: Sequence[Inverted], count: int, df: float) -> tuple[Array, Array]:
-        distinct = {_key(part): part for term in terms for _, part in term.parts}
+    def draws(self, terms: Sequence[SumOfQuantiles], count: int, df: float) -> tuple[Array, Array]:
+        """The estimates (K, terms) of some sums of quantiles, and joint draws (count, K, terms)."""
+        distinct = {_identity(cdf): cdf for term in terms for _, cdf in term.parts}
         errors = np.split(self._errors(list(distinct.values()), count, df), len(distinct), axis=1)
         quantiles = {}
-        for (key, part), error in zip(distinct.items(), errors, strict=True):
-            below = np.vstack([part.estimate, part.estimate + error])
-            quantiles[key] = self.predictor.scale.recorded(self.grid.inverse(below, self.tau))
+        for (key, cdf), error in zip(distinct.items(), errors, strict=True):
+            # The estimate is inverted along with the draws, as their first row.
+            stacked = np.vstack([cdf.estimate, cdf.estimate + error])
+            quantiles[key] = self.predictor.scale.recorded(self.grid.quantiles(stacked, self.tau))
         sums = [
-            sum(weight * quantiles[_key(part)] for weight, part in each.parts) for each in terms
+            sum(weight * quantiles[_identity(cdf)] for weight, cdf in term.parts) for term in terms
         ]
-        found = np.stack(sums, axis=-1) + 0.0  # The sum makes -0.0 zero.
-        return found[0], found[1:]
+        values = np.stack(sums, axis=-1) + 0.0  # Adding zero turns -0.0 into 0.0.
+        return values[0], values[1:]
 
-    def _errors(self, parts: Sequence[Linearisation], count: int, df: float) -> Array:
-        """Joint draws (N, parts J) of the errors of some distribution functions."""
-        terms, residuals = self._fitted_terms, self._indicators - self._chances(self._fitted_terms)
-        through_fit = [
-            np.linalg.solve(self._information, part.of_beta.T[..., None])[..., 0].T
-            for part in parts
+    def _errors(self, cdfs: Sequence[Linearisation], count: int, df: float) -> Array:
+        """Joint draws of the errors of some distribution functions. Shape (count, functions * J).
+
+        They are normal, or Student's t if `df` is finite, and come in pairs of opposite sign.
+        """
+        terms = self._fitted_terms
+        residuals = self._is_at_or_below - self._chances(terms)
+        # A row moves the logistic coefficients by the inverse information times its score.
+        effects_of_scores = [
+            np.linalg.solve(self._information, cdf.of_beta.T[..., None])[..., 0].T for cdf in cdfs
         ]
 
-        def of_rows(some: slice) -> Array:
-            scores = self.weights[some, None] * residuals[some]
-            each = zip(parts, through_fit, strict=True)
-            return np.hstack([part.of_rows[some] + scores * (terms[some] @ b) for part, b in each])
+        def influences(block: slice) -> Array:
+            scores = self.weights[block, None] * residuals[block]
+            return np.hstack(
+                [
+                    cdf.of_rows[block] + scores * (terms[block] @ effect)
+                    for cdf, effect in zip(cdfs, effects_of_scores, strict=True)
+                ]
+            )
 
-        covariance = covariance_of_sum(self.rows, of_rows, None)
-        covariance += block_diag(*(part.of_others.T @ part.of_others for part in parts))
+        covariance = covariance_of_sum(self.rows, influences, None)
+        covariance += block_diag(*(cdf.of_others.T @ cdf.of_others for cdf in cdfs))
         rng = fixed_rng(0)
         errors = rng.standard_normal((count // 2, len(covariance))) @ matrix_power(covariance, 0.5)
         if np.isfinite(df):
             errors /= np.sqrt(rng.chisquare(df, (len(errors), 1)) / df)
         return np.stack([errors, -errors], axis=1).reshape(count, -1)
 
-    def _mixture(self, X: Array, shares: Array, seen: Array | None) -> tuple[Linearisation, Array]:
-        """The distribution of rows with these terms, corrected by the residuals of those `seen`."""
-        terms = self._terms(X)
+    def _distribution(
+        self, X: Array, shares: Array, residual_shares: Array | None
+    ) -> tuple[Linearisation, Array]:
+        """The distribution function, on the grid, of a population with the design `X`.
+
+            F(y) = sum of shares F(y | x) + sum of residual_shares (1{Y <= y} - F(y | x))
+
+        The second result (n, J) is the part of each row's influence that comes from the second sum.
+        """
+        terms = self._standardised(X)
         chances = self._chances(terms)
         estimate = shares @ chances
-        of_rows, of_residuals = shares[:, None] * (chances - estimate), np.zeros_like(chances)
-        if seen is not None:
-            residuals = self._indicators - chances
-            of_residuals = seen[:, None] * (residuals - seen @ residuals)
-            estimate, shares = estimate + seen @ residuals, shares - seen
-        of_fit = (terms.T * shares) @ (chances * (1 - chances))
+        of_covariates = shares[:, None] * (chances - estimate)
+        of_residuals = np.zeros_like(chances)
+        net_shares = shares
+        if residual_shares is not None:
+            residuals = self._is_at_or_below - chances
+            correction = residual_shares @ residuals
+            of_residuals = residual_shares[:, None] * (residuals - correction)
+            estimate = estimate + correction
+            net_shares = shares - residual_shares
+        of_coefficients = (terms.T * net_shares) @ (chances * (1 - chances))
         no_others = np.zeros((1, len(estimate)))
-        return Linearisation(estimate, of_rows + of_residuals, of_fit, no_others), of_residuals
+        cdf = Linearisation(estimate, of_covariates + of_residuals, of_coefficients, no_others)
+        return cdf, of_residuals
 
-    def _terms(self, X: Array) -> Array:
-        """A constant, and the terms in units that give the fitted rows a variance of one."""
+    def _standardised(self, X: Array) -> Array:
+        """The logistic regressions' terms (n, 1 + p): a constant, and `X` in an orthogonal basis.
+
+        Each column has a mean square of one over the fitted rows.
+        """
         scaled = X @ self.rows.basis.to_beta * np.sqrt(self.rows.frequency.sum())
         return np.column_stack([np.ones(len(X)), scaled])
 
     def _chances(self, terms: Array) -> Array:
-        """Of a response at or below each point. Shape (n, J)."""
+        """Each row's fitted chance of a response at or below each grid point. Shape (n, J)."""
         chances = expit(terms @ self._coefficients.T)
-        chances[:, -1] = 1
+        chances[:, -1] = 1  # The last point is the greatest response.
         return chances
 
     @cached_property
     def _fitted_terms(self) -> Array:
-        return self._terms(self.rows.basis.X)
+        return self._standardised(self.rows.basis.X)
 
     @cached_property
-    def _indicators(self) -> Array:
+    def _is_at_or_below(self) -> Array:
+        """Whether each fitted response is at or below each grid point. Shape (n, J)."""
         return self.rows.y[:, None] <= self.grid.points
 
     @cached_property
     def _coefficients(self) -> Array:
-        """Of the logistic regression at each point, each started from the last. (J, 1 + p)."""
-        terms, found = np.ascontiguousarray(self._fitted_terms.T), []
+        """The coefficients of the logistic regression at each grid point. Shape (J, 1 + p).
+
+        Each regression starts from the one before. The last point needs none, and repeats that one.
+        """
+        terms = np.ascontiguousarray(self._fitted_terms.T)
         coefficients = np.zeros(len(terms))
-        for below in self._indicators.T[:-1]:
-            found.append(coefficients := _logistic(terms, below, self.weights, coefficients))
-        return np.array([*found, coefficients])
+        by_point = []
+        for outcome in self._is_at_or_below.T[:-1]:
+            coefficients = _fit_logistic(terms, outcome, self.weights, coefficients)
+            by_point.append(coefficients)
+        return np.array([*by_point, coefficients])
 
     @cached_property
     def _information(self) -> Array:
-        """Shape (J, 1 + p, 1 + p)."""
-        terms, chances = (
-            np.ascontiguousarray(self._fitted_terms.T),
-            self._chances(self._fitted_terms),
-        )
-        return np.array([_information(terms, own, self.weights) for own in chances.T])
+        """The information of the logistic regression at each grid point. (J, 1 + p, 1 + p)."""
+        terms = np.ascontiguousarray(self._fitted_terms.T)
+        chances = self._chances(self._fitted_terms)
+        return np.array([_logistic_information(terms, point, self.weights) for point in chances.T])
 
 
-def _key(part: Linearisation) -> bytes:
-    """The same for a distribution that several terms share, such as that of the untreated."""
-    return part.estimate.tobytes() + part.of_beta.tobytes() + part.of_others.tobytes()
+def _identity(cdf: Linearisation) -> bytes:
+    """A key that recognises a distribution which several results share, such as the untreated's."""
+    return cdf.estimate.tobytes() + cdf.of_beta.tobytes() + cdf.of_others.tobytes()
 
 
-def _information(terms: Array, chances: Array, weights: Array) -> Array:
+def _logistic_information(terms: Array, chances: Array, weights: Array) -> Array:
+    """A logistic regression's information, with its prior's precision. `terms` is (1 + p, n)."""
     gram = weighted_gram(terms, weights * chances * (1 - chances))
-    return gram + np.eye(len(terms)) / PRIOR_SD**2
+    return gram + np.eye(len(terms)) / COEFFICIENT_PRIOR_SD**2
 
 
-def _logistic(terms: Array, outcome: Array, weights: Array, coefficients: Array) -> Array:
-    """By Newton's method from these coefficients, halving any step that goes too far."""
+def _fit_logistic(terms: Array, outcome: Array, weights: Array, start: Array) -> Array:
+    """The posterior mode of a logistic regression of `outcome` (n,) on `terms` (1 + p, n).
+
+    It is found by Newton's method, and any step that lowers the posterior is halved.
+    """
     signs = np.where(outcome, 1, -1)
 
-    def log_posterior(at: Array) -> float:
-        return float(weights @ log_expit(signs * (at @ terms)) - at @ at / (2 * PRIOR_SD**2))
+    def log_posterior(coefficients: Array) -> float:
+        log_likelihood = weights @ log_expit(signs * (coefficients @ terms))
+        return float(log_likelihood - coefficients @ coefficients / (2 * COEFFICIENT_PRIOR_SD**2))
 
-    height = log_posterior(coefficients)
-    for _ in range(ROUNDS):
+    coefficients = start
+    value = log_posterior(coefficients)
+    for _ in range(MAX_NEWTON_STEPS):
         chances = expit(coefficients @ terms)
-        gradient = terms @ (weights * (outcome - chances)) - coefficients / PRIOR_SD**2
-        step = np.linalg.solve(_information(terms, chances, weights), gradient)
+        gradient = terms @ (weights * (outcome - chances)) - coefficients / COEFFICIENT_PRIOR_SD**2
+        step = np.linalg.solve(_logistic_information(terms, chances, weights), gradient)
         if gradient @ step < 1e-5:
             break
-        while (higher := log_posterior(coefficients + step)) < height:
+        new_value = log_posterior(coefficients + step)
+        while new_value < value:
             step /= 2
-        coefficients, height = coefficients + step, higher
+            new_value = log_posterior(coefficients + step)
+        coefficients = coefficients + step
+        value = new_value
     return coefficients

@@ -1,8 +1,13 @@
 """A population's quantiles, from the mixture of its rows' fitted distributions.
 
-    F(y) = sum of shares F(y | x) + sum of seen (1{Y <= y} - F(y | x))
+    F(y) = sum_i v_i F(y | x_i) + sum_i a_i (1{y_i <= y} - F(y | x_i))
 
-The first sum alone is the plug-in. With the second it is augmented inverse probability weighting.
+Here F(y | x) joins a row's fitted quantiles by lines, v_i is the row's share of the population, and
+a_i is the share with which its residual corrects the fit. The first sum alone is the plug-in
+estimate. With the second, it is augmented inverse probability weighting.
+
+A level's normal score is z = Phi^-1(level). In shapes, n counts rows, p columns of the design,
+L fitted quantile levels, and K the levels that are asked about.
 
 References
 ----------
@@ -27,132 +32,180 @@ from pymc_quantile.extensions.populations.influence import Linearisation
 from pymc_quantile.prediction.lines import QuantileLines
 from pymc_quantile.prediction.quantiles import fitted_quantiles
 
-KNOTS, STEPS = 36, 60  # The mixture is computed at the knots, and interpolated at steps between.
-CELLS = 5_000  # Of a row's own levels, for the derivative by beta.
-LEVEL_WINDOW_IN_ERRORS = (
-    1.5  # A quantile is averaged over the levels within so many standard errors.
-)
-THREADED_ROWS = 10_000
+# The fitted part of F takes a pass over the rows for each value, so it is computed at only about
+# this many values of the response, called knots.
+KNOT_COUNT = 36
+# It is then interpolated at about this many points between each knot and the next.
+POINTS_PER_KNOT = 60
+# For the derivative by the coefficients, a row's levels from 0 to 1 are cut into this many bins.
+LEVEL_BINS = 5_000
+# A quantile is averaged over the levels within this many standard errors, which steadies it.
+LEVEL_WINDOW_IN_ERRORS = 1.5
+# With more rows than this, the passes over them are worth running on several threads.
+MIN_ROWS_FOR_THREADS = 10_000
 
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """Both sets of weights sum to one, unless no response is `seen`."""
+    """The distribution F of a population: its rows' fitted distributions, and any correction."""
 
-    X: Array  # (n, p)
-    beta: Array  # (L, p)
-    lines: QuantileLines
-    shares: Array  # (n,)
-    seen: Array  # (n,)
-    y: Array  # (n,)
-    size: float  # It is smoothed as if it had so many equal rows.
+    X: Array  # (n, p): the rows of the design.
+    beta: Array  # (L, p): the fitted coefficients.
+    lines: QuantileLines  # The rule that joins a row's L quantiles into a distribution.
+    shares: Array  # (n,): each row's share v of the population. These sum to one.
+    residual_shares: Array  # (n,): the residuals' weights a. They sum to one, or are all zero.
+    y: Array  # (n,): the responses, which matter only where a residual has weight.
+    size: float  # The effective sample size, which sets how much the quantiles are smoothed.
 
     def quantiles(self, tau: Array) -> tuple[Linearisation, Array]:
-        """With the part (n, K) of `of_rows` that comes from the residuals."""
-        z, se = ndtri(tau), np.sqrt(tau * (1 - tau) / self.size) / normal_density(ndtri(tau))
-        reach = np.array([bofinger_bandwidth(level, self.size) for level in tau])
-        reach = np.minimum(reach / normal_density(z), 1)
-        around = z + np.multiply.outer([-1, 0, 1], reach)
-        low, estimate, high = self._inverse(around, (LEVEL_WINDOW_IN_ERRORS * se).clip(0.02, reach))
-        sparsity = (high - low) / (2 * reach * normal_density(z))
+        """The population's quantiles at the levels `tau` (K,), with their first-order errors.
 
-        of_terms, of_residuals = np.zeros((2, len(tau), len(self.y)))
-
-        def fill(k: int) -> Array:
-            fitted = self._below(estimate[k]) if self._signed.any() else np.zeros(len(self.y))
-            residual = (self.y <= estimate[k]) - fitted
-            of_terms[k] = self.shares * (self.shares @ fitted - fitted) * sparsity[k]
-            of_residuals[k] = self.seen * (self.seen @ residual - residual) * sparsity[k]
-            return self._between(low[k], high[k]).ravel() / np.ptp(ndtr(around[:, k]))
-
-        of_beta = np.array(in_parallel(fill, range(len(tau)), len(self.y) > THREADED_ROWS))
-        of_rows, none = (of_terms + of_residuals).T, np.zeros((1, len(tau)))
-        return Linearisation(estimate, of_rows, of_beta.T, none), of_residuals.T
-
-    def _inverse(self, z: Array, width: Array) -> Array:
-        """Q(z) = y_0 + integral of 1{F(y) < Phi(z)} dy, with that step smoothed over `width`.
-
-        The integral sorts F, which the residuals can make fall.
+        A quantile's error is minus the error of F there, times the sparsity, which is one over the
+        density. The second result (n, K) is the part of each row's influence due to its residual.
         """
-        values, below = self._distribution(np.abs(z).max() + 1)
-        scores, gaps = ndtri(below.clip(1e-12, 1 - 1e-12)), np.diff(values)
-        order = np.argsort(scores, kind="stable")
-        scores, gaps, found = scores[order], gaps[order], np.empty(z.shape)
-        passed = values[0] + np.append(0, gaps.cumsum())
-        for place, half in np.ndenumerate(np.broadcast_to(width, z.shape)):
-            first, last = np.searchsorted(scores, [z[place] - half, z[place] + half])
-            u = (z[place] - scores[first:last]) / half
-            found[place] = passed[first] + gaps[first:last] @ (0.5 + 0.75 * u - 0.25 * u**3)
-        return found
+        # The standard error of a level and Bofinger's bandwidth are converted to normal scores.
+        z = ndtri(tau)
+        standard_error = np.sqrt(tau * (1 - tau) / self.size) / normal_density(z)
+        bandwidth = np.array([bofinger_bandwidth(level, self.size) for level in tau])
+        bandwidth = np.minimum(bandwidth / normal_density(z), 1)
 
-    def _distribution(self, reach: float) -> tuple[Array, Array]:
-        """Rising values of the response, and F in each gap between them."""
-        order = np.flatnonzero(self.seen)[np.argsort(self.y[self.seen > 0])]
-        steps, values, smooth = np.append(0, self.seen[order].cumsum()), self.y[order], None
-        if self._signed.any():
-            knots = self._knots(max(reach, 3.5))
+        z_around = z + np.multiply.outer([-1, 0, 1], bandwidth)
+        half_window = (LEVEL_WINDOW_IN_ERRORS * standard_error).clip(0.02, bandwidth)
+        low, estimate, high = self._smoothed_quantiles(z_around, half_window)
+        sparsity = (high - low) / (2 * bandwidth * normal_density(z))
+
+        row_count = len(self.y)
+        of_covariates, of_residuals = np.zeros((2, len(tau), row_count))
+
+        def linearise(k: int) -> Array:
+            """Fill in the rows' influences on quantile k, and return its derivative by beta."""
+            cdf = self._row_cdfs(estimate[k]) if self._net_shares.any() else np.zeros(row_count)
+            residual = (self.y <= estimate[k]) - cdf
+            correction = self.residual_shares @ residual
+            of_covariates[k] = self.shares * (self.shares @ cdf - cdf) * sparsity[k]
+            of_residuals[k] = self.residual_shares * (correction - residual) * sparsity[k]
+            return self._terms_between(low[k], high[k]).ravel() / np.ptp(ndtr(z_around[:, k]))
+
+        threaded = row_count > MIN_ROWS_FOR_THREADS
+        of_beta = np.array(in_parallel(linearise, range(len(tau)), threaded))
+        of_rows = (of_covariates + of_residuals).T
+        no_others = np.zeros((1, len(tau)))
+        return Linearisation(estimate, of_rows, of_beta.T, no_others), of_residuals.T
+
+    def _smoothed_quantiles(self, z: Array, half_window: Array) -> Array:
+        """The quantiles of F at normal scores `z`, each averaged over z +- `half_window`.
+
+        A quantile is y_0 + the integral of 1{F(y) < Phi(z)} dy, from the least value y_0. This
+        holds even where the residuals make F fall, and amounts to sorting F. The average replaces
+        the indicator by the integral of an Epanechnikov kernel.
+        """
+        values, cdf = self._distribution(np.abs(z).max() + 1)
+        normal_scores = ndtri(cdf.clip(1e-12, 1 - 1e-12))
+        order = np.argsort(normal_scores, kind="stable")
+        normal_scores = normal_scores[order]
+        gaps = np.diff(values)[order]
+        integral = values[0] + np.append(0, gaps.cumsum())
+
+        quantiles = np.empty(z.shape)
+        for index, half in np.ndenumerate(np.broadcast_to(half_window, z.shape)):
+            first, last = np.searchsorted(normal_scores, [z[index] - half, z[index] + half])
+            u = (z[index] - normal_scores[first:last]) / half
+            quantiles[index] = integral[first] + gaps[first:last] @ (0.5 + 0.75 * u - 0.25 * u**3)
+        return quantiles
+
+    def _distribution(self, largest_z: float) -> tuple[Array, Array]:
+        """Rising values of the response, and the height of F in each gap between two of them.
+
+        F is a step function of the observed responses, plus a smooth function from the fit. The
+        values cover the fitted distributions out to normal scores of at least +- `largest_z`.
+        """
+        has_residual = self.residual_shares > 0
+        order = np.flatnonzero(self.residual_shares)[np.argsort(self.y[has_residual])]
+        responses = self.y[order]
+        step_heights = np.append(0, self.residual_shares[order].cumsum())
+
+        values = responses
+        fitted_part = None
+        if self._net_shares.any():
+            knots = self._knots(max(largest_z, 3.5))
+            threaded = len(self.y) > MIN_ROWS_FOR_THREADS
             heights = in_parallel(
-                lambda knot: self._signed @ self._below(knot), knots, len(self.y) > THREADED_ROWS
+                lambda knot: self._net_shares @ self._row_cdfs(knot), knots, threaded
             )
-            smooth = scipy.interpolate.PchipInterpolator(knots, heights)
-            places = np.linspace(0, len(knots) - 1, STEPS * len(knots))
-            values = np.append(values, np.interp(places, np.arange(len(knots)), knots))
+            fitted_part = scipy.interpolate.PchipInterpolator(knots, heights)
+            positions = np.linspace(0, len(knots) - 1, POINTS_PER_KNOT * len(knots))
+            values = np.append(values, np.interp(positions, np.arange(len(knots)), knots))
+
         values = np.unique(values)
-        below = steps[np.searchsorted(self.y[order], values[:-1], "right")]
-        if smooth is None:
-            return values, below
-        return values, below + smooth(((values[:-1] + values[1:]) / 2).clip(*smooth.x[[0, -1]]))
+        observed_part = step_heights[np.searchsorted(responses, values[:-1], "right")]
+        if fitted_part is None:
+            return values, observed_part
+        midpoints = ((values[:-1] + values[1:]) / 2).clip(*fitted_part.x[[0, -1]])
+        return values, observed_part + fitted_part(midpoints)
 
-    def _knots(self, reach: float) -> Array:
-        """About evenly spaced in the mixture's normal scores."""
-        z = np.linspace(-reach, reach, KNOTS)
-        some = self._fitted[:, one_in_every(1 + len(self.y) // 1000, len(self.y))].T
-        values = self.lines.at(some, ndtr(z)).ravel()
-        order = np.argsort(values)
-        below = np.tile(normal_density(z), len(some))[order].cumsum()
-        inside = np.interp(ndtr(z), below / below[-1], values[order])
-        ends = self.lines.at(self._fitted.T, ndtr(z[[0, -1]]))
-        return np.unique([ends.min(), *inside, ends.max()])
+    def _knots(self, largest_z: float) -> Array:
+        """Values of the response whose normal scores in the mixture are about evenly spaced.
 
-    def _below(self, value: float) -> Array:
-        """F(value | x) in each row."""
-        passed = np.add.reduce(value >= self._fitted[1:-1], axis=0, dtype=np.int16)
-        left = passed * np.intp(len(self.y)) + np.arange(len(self.y))
-        along = (value - self._fitted.take(left)) * self._steepness.take(left)
-        return ndtr(self.lines.z.take(passed) + along)
-
-    def _between(self, low: float, high: float) -> Array:
-        """The terms of the mass between two values, by the fitted level that places it. (L, p).
-
-        A population's quantile moves as the rows' own quantiles do there, on average.
+        They are rough quantiles from a sample of the rows, with the extremes of all rows added.
         """
-        if not self._signed.any():
+        z = np.linspace(-largest_z, largest_z, KNOT_COUNT)
+        sample = self._fitted_quantiles[:, one_in_every(1 + len(self.y) // 1000, len(self.y))].T
+        values = self.lines.at(sample, ndtr(z)).ravel()
+        order = np.argsort(values)
+        cumulative_mass = np.tile(normal_density(z), len(sample))[order].cumsum()
+        interior = np.interp(ndtr(z), cumulative_mass / cumulative_mass[-1], values[order])
+        extremes = self.lines.at(self._fitted_quantiles.T, ndtr(z[[0, -1]]))
+        return np.unique([extremes.min(), *interior, extremes.max()])
+
+    def _row_cdfs(self, value: float) -> Array:
+        """Each row's F(value | x), whose normal score is linear between the row's quantiles."""
+        quantiles = self._fitted_quantiles
+        # The first and last segments extend beyond the outermost quantiles.
+        segment = np.add.reduce(value >= quantiles[1:-1], axis=0, dtype=np.int16)
+        flat_index = segment * np.intp(len(self.y)) + np.arange(len(self.y))
+        rise = (value - quantiles.take(flat_index)) * self._normal_score_slopes.take(flat_index)
+        return ndtr(self.lines.z.take(segment) + rise)
+
+    def _terms_between(self, low: float, high: float) -> Array:
+        """The sum of (v - a) x times the row's mass between two values, by fitted level. (L, p).
+
+        Each bit of mass is split among the fitted levels from which it is interpolated. Divided by
+        the population's mass between the values, the result is the derivative by beta of a quantile
+        there, since that moves as the rows' own quantiles do on average.
+        """
+        if not self._net_shares.any():
             return np.zeros(self.beta.shape)
-        cells = np.rint(CELLS * np.column_stack([self._below(low), self._below(high)])).astype(int)
-        parts = (
-            np.outer(self._signed, [-1, 1]).ravel(),
-            cells.ravel(),
-            2 * np.arange(len(cells) + 1),
-        )
-        return self._owned.T @ (scipy.sparse.csc_array(parts, (CELLS + 1, len(cells))) @ self.X)
+        levels = np.column_stack([self._row_cdfs(low), self._row_cdfs(high)])
+        bins = np.rint(LEVEL_BINS * levels).astype(int)
+        # Each row is a sparse column, with -(v - a) in its lower bin and v - a in its upper one.
+        entries = np.outer(self._net_shares, [-1, 1]).ravel()
+        column_starts = 2 * np.arange(len(bins) + 1)
+        shape = LEVEL_BINS + 1, len(bins)
+        ends = scipy.sparse.csc_array((entries, bins.ravel(), column_starts), shape)
+        return self._cumulative_level_weights.T @ (ends @ self.X)
 
     @cached_property
-    def _signed(self) -> Array:
-        """The weight of each row's fitted distribution."""
-        return self.shares - self.seen
+    def _net_shares(self) -> Array:
+        """v - a, the net weight in F of each row's fitted distribution. Shape (n,)."""
+        return self.shares - self.residual_shares
 
     @cached_property
-    def _owned(self) -> Array:
-        """How much of the mass below each of a row's levels each fitted level places."""
-        weights = self.lines.at(np.eye(len(self.beta)), (np.arange(CELLS) + 0.5) / CELLS).T
-        return np.vstack([np.zeros(len(self.beta)), weights.cumsum(axis=0) / CELLS])
+    def _cumulative_level_weights(self) -> Array:
+        """Each fitted level's weight in the interpolation, integrated up to each bin's edge.
+
+        The shape is (LEVEL_BINS + 1, L).
+        """
+        midpoints = (np.arange(LEVEL_BINS) + 0.5) / LEVEL_BINS
+        weights = self.lines.at(np.eye(len(self.beta)), midpoints).T
+        return np.vstack([np.zeros(len(self.beta)), weights.cumsum(axis=0) / LEVEL_BINS])
 
     @cached_property
-    def _fitted(self) -> Array:
-        """Each row's quantiles, sorted. Shape (L, n)."""
+    def _fitted_quantiles(self) -> Array:
+        """Each row's fitted quantiles, sorted so that they do not cross. Shape (L, n)."""
         return np.sort(fitted_quantiles(self.beta, self.X), axis=0)
 
     @cached_property
-    def _steepness(self) -> Array:
-        """Of the normal score along each row's lines. Shape (L - 1, n)."""
-        return np.diff(self.lines.z)[:, None] / np.diff(self._fitted, axis=0).clip(1e-150)
+    def _normal_score_slopes(self) -> Array:
+        """The slope of the normal score in the response, between a row's quantiles. (L - 1, n)."""
+        gaps = np.diff(self._fitted_quantiles, axis=0).clip(1e-150)
+        return np.diff(self.lines.z)[:, None] / gaps

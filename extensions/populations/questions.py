@@ -1,4 +1,10 @@
-"""What a fit says of a whole population: treatment effects, counterfactuals and decompositions."""
+"""What a fit says of a whole population: treatment effects, counterfactuals and decompositions.
+
+These are the functions behind three methods of `Fit`. Each treats the fitted rows as a sample of a
+population, and estimates that population's unconditional quantiles. The result holds draws from
+the estimates' sampling distribution, in the layout of a posterior, so that it can be summarised and
+plotted as a fit can. It also inherits those warnings of the fit that bear on it.
+"""
 
 from __future__ import annotations
 
@@ -26,32 +32,50 @@ from pymc_quantile.inference.withheld import by_column
 from pymc_quantile.prediction.predictor import Predictor
 from pymc_quantile.reporting.report import Intervals, Question
 
-CHAINS, DRAWS = 4, 1000
-INTERVALS = "that allow for the fit and for the drawing of the rows"
-ACROSS_HEAPS = "from percentiles of a resampled distribution regression, which allows for ties"
-OF_COEFFICIENTS = {"heap-as-limit"}  # Warnings that say nothing of a population.
+# An answer's draws are independent, and are laid out as chains only because ArviZ expects that.
+CHAINS = 4
+DRAWS_PER_CHAIN = 1000
+# The printed header describes the intervals by one of these two phrases.
+NORMAL_INTERVALS = "that allow for the fit and for the drawing of the rows"
+INTERVALS_WITH_TIES = (
+    "from percentiles of a resampled distribution regression, which allows for ties"
+)
+# The fit's warnings with these codes concern its coefficients alone, so no answer inherits them.
+COEFFICIENT_WARNINGS = {"heap-as-limit"}
 
 
 def population_effects(
     fit: FitParts, variable: str, quantiles: Any, among: str, scale: str
 ) -> Estimates:
-    """How the population's quantiles move with one column, as `Fit.population_effects` says."""
-    return _answer(fit, lambda rows: effects(rows, variable, among), quantiles, scale, variable)
+    """How one column moves the population's quantiles. See `Fit.population_effects`."""
+
+    def question(population: Population) -> Answer:
+        return effects(population, variable, among)
+
+    return _answer(fit, question, quantiles, scale, variable)
 
 
 def counterfactual_quantiles(
     fit: FitParts, data: Any, quantiles: Any, scale: str, paired: bool | None
 ) -> Estimates:
-    """The population's quantiles if its table were `data`, as `Fit.counterfactual` says."""
+    """The population's quantiles if its table were `data`. See `Fit.counterfactual`."""
     paired = None if paired is None else flag(paired, "paired")
     counts = fit.report.model.rows
     left_out = counts.missing + counts.weightless + counts.outside
-    return _answer(fit, lambda rows: counterfactual(rows, data, left_out, paired), quantiles, scale)
+
+    def question(population: Population) -> Answer:
+        return counterfactual(population, data, left_out, paired)
+
+    return _answer(fit, question, quantiles, scale)
 
 
 def decompose(fit: FitParts, group: str, quantiles: Any, reference: Any, scale: str) -> Estimates:
-    """The gap between two groups' quantiles and its two parts, as `Fit.decompose` says."""
-    return _answer(fit, lambda rows: decomposition(rows, group, reference), quantiles, scale)
+    """The gap between two groups' quantiles, and its two parts. See `Fit.decompose`."""
+
+    def question(population: Population) -> Answer:
+        return decomposition(population, group, reference)
+
+    return _answer(fit, question, quantiles, scale)
 
 
 def _answer(
@@ -61,34 +85,51 @@ def _answer(
     scale: str,
     variable: str | None = None,
 ) -> Estimates:
-    """Put a question to the fit's population, and draw from the distribution of its answer."""
+    """Put a question to the fit's population, and draw from the distribution of its answer.
+
+    `variable` is the column whose effect is wanted, or None for the other two questions.
+    """
     with serial_blas():
         predictor = fit.predictor(scale)
         population = _population(fit, predictor, quantiles)
-        require_few_quantiles(len(population.tau), 1 if variable else 3)
+        # The size of the answer is checked before the work, at its least, and again once known.
+        least_term_count = 1 if variable else 3
+        require_few_quantiles(len(population.tau), least_term_count)
         answer = question(population)
         require_few_quantiles(len(population.tau), len(answer.terms))
-        clusters = fit.layout.clusters and round(min(fit.layout.clusters - 1, answer.df)) + 1
-        df = clusters - 1 if clusters else np.inf
-        estimate, draws = population.drawn(list(answer.terms.values()), CHAINS * DRAWS, df)
+
+        # The answer may rest on fewer clusters than the fit, and so have fewer degrees of freedom.
+        clusters = fit.layout.clusters
+        df = np.inf
+        if clusters:
+            df = round(min(clusters - 1, answer.df))
+            clusters = int(df) + 1
+        count = CHAINS * DRAWS_PER_CHAIN
+        estimate, draws = population.draws(list(answer.terms.values()), count, df)
 
     tau = population.levels
     names = tuple(answer.terms)
-    order = predictor.scale.order
-    draws = draws.reshape(CHAINS, DRAWS, len(tau), -1)[:, :, order]
-    coords = {"chain": range(CHAINS), "draw": range(DRAWS), "tau": tau, "term": list(names)}
+    order = predictor.scale.order  # A falling transform of the response reverses the levels.
+    draws = draws.reshape(CHAINS, DRAWS_PER_CHAIN, len(tau), -1)[:, :, order]
+    coords = {
+        "chain": range(CHAINS),
+        "draw": range(DRAWS_PER_CHAIN),
+        "tau": tau,
+        "term": list(names),
+    }
     posterior = xr.Dataset({"beta": (list(coords), draws)}, coords)
-    is_level = np.isin(names, ["observed", "counterfactual"]) & (variable is None)
-    layout = Layout(tau, names, is_level, clusters)
+    # Two terms of a counterfactual are quantiles themselves. All other terms are differences.
+    is_quantile = np.isin(names, ["observed", "counterfactual"]) & (variable is None)
+    layout = Layout(tau, names, is_quantile, clusters)
     if estimate is not None:
         layout = layout._replace(classical=estimate[order])
 
     warn(answer.warnings)
-    inherited = _warnings_at(fit, population.tau) + _unbounding_warnings(fit, answer.moved)
+    inherited = _warnings_near(fit, population.tau) + _warnings_that_unbound(fit, answer.moved)
     units = f", in units of {predictor.response_name}" if predictor.scale.response else ""
     report = fit.report._replace(
         question=Question(answer.subject + units, answer.rows),
-        intervals=Intervals(ACROSS_HEAPS if layout.is_resampled else INTERVALS),
+        intervals=Intervals(INTERVALS_WITH_TIES if layout.is_resampled else NORMAL_INTERVALS),
         warnings=answer.warnings + inherited,
     )
     fitted_terms = fit.draws.terms
@@ -99,50 +140,60 @@ def _answer(
 
 
 def _population(fit: FitParts, predictor: Predictor, quantiles: Any) -> Population:
-    """The fitted rows as a population, by the method that suits their ties."""
-    plain = Population.of(predictor, fit.rows, quantiles)
-    if has_heaps(plain):  # That method needs the fit's terms and rows, but no coefficient.
-        return HeapedPopulation(predictor, plain.rows, plain.labels, plain.tau)
-    if (unsettled := fit.draws.withheld.estimates.any(axis=1)).any():
+    """The fitted rows as a population, described by distribution regression if they have ties."""
+    population = Population.of(predictor, fit.rows, quantiles)
+    if has_heaps(population):
+        # Distribution regression needs the fit's design and rows, but none of its coefficients.
+        return HeapedPopulation(predictor, population.rows, population.labels, population.tau)
+    lacks_estimate = fit.draws.withheld.estimates.any(axis=1)
+    if lacks_estimate.any():
         raise ValueError(
             "A population's quantiles need every coefficient, and some are NaN at level "
-            f"{listing(fit.layout.tau[unsettled])}. The fit's warnings say why."
+            f"{listing(fit.layout.tau[lacks_estimate])}. The fit's warnings say why."
         )
-    return plain
+    return population
 
 
-def _warnings_at(fit: FitParts, tau: Array) -> list[QuantileWarning]:
-    """The fit's warnings about the levels nearest to `tau`, without the terms that they name."""
+def _warnings_near(fit: FitParts, tau: Array) -> list[QuantileWarning]:
+    """The fit's warnings that withhold nothing and concern the fitted levels nearest to `tau`.
+
+    They are stripped of their terms and levels, so that they apply to the whole answer.
+    """
     layout = fit.layout
     nearest = layout.tau[np.abs(np.subtract.outer(tau, layout.tau)).argmin(axis=1)]
     general = [
         changed(warning, terms=())
         for warning in fit.report.warnings
-        if not (warning._withholds or warning.code in OF_COEFFICIENTS)
+        if not (warning._withholds or warning.code in COEFFICIENT_WARNINGS)
     ]
     return [changed(warning, levels=()) for warning in about(general, nearest, layout.terms)]
 
 
-def _unbounding_warnings(fit: FitParts, moved: Array) -> list[QuantileWarning]:
-    """The fit's Stops that leave no interval for an answer which moves these terms (p,)."""
+def _warnings_that_unbound(fit: FitParts, moved: Array) -> list[QuantileWarning]:
+    """The fit's warnings that withhold the interval of a coefficient on which the answer depends.
+
+    `moved` (p,) marks the columns of the design that the question changes. Each such warning is
+    made to withhold all of the answer's intervals.
+    """
     layout = fit.layout
-    stops = []
+    warnings = []
     for warning in fit.report.warnings:
-        spelled_out = by_column(warning, layout.terms, fit.draws.terms.positions)
-        named = concerned(spelled_out, layout.tau, layout.terms)
-        if warning._withholds == "intervals" and (not warning.terms or named[:, moved].any()):
-            stops.append(changed(warning, levels=(), terms=()))
-    return stops
+        with_columns = by_column(warning, layout.terms, fit.draws.terms.positions)
+        is_concerned = concerned(with_columns, layout.tau, layout.terms)
+        applies = not warning.terms or is_concerned[:, moved].any()
+        if warning._withholds == "intervals" and applies:
+            warnings.append(changed(warning, levels=(), terms=()))
+    return warnings
 
 
 @dataclass(frozen=True)
 class PopulationTerms(NamedTerms):
-    """Quantiles of a response, or their differences. A category's name stands for all its terms."""
+    """The names and descriptions of an answer's terms, which are quantiles or differences."""
 
-    fitted: str  # The formula's response.
-    response: str  # That on the scale that was asked for.
-    variable: str | None
-    ways: Sequence[str]
+    fitted: str  # The response as the formula has it.
+    response: str  # The response on the scale that was asked for.
+    variable: str | None  # The column whose effect the terms are, if they are effects.
+    ways: Sequence[str]  # The ways in which the fit's rows are clustered.
 
     @property
     def clustered(self) -> Sequence[str]:
@@ -156,6 +207,9 @@ class PopulationTerms(NamedTerms):
     def subject(self) -> list[str]:
         return [self.fitted]
 
-    def _wholes(self) -> dict[str, list[int]]:
-        every = {self.variable: list(range(len(self.layout.terms)))} if self.variable else {}
-        return every | super()._wholes()
+    def _positions_by_name(self) -> dict[str, list[int]]:
+        """The names that stand for several terms. A treatment's name stands for all its effects."""
+        of_treatment = {}
+        if self.variable:
+            of_treatment[self.variable] = list(range(len(self.layout.terms)))
+        return of_treatment | super()._positions_by_name()

@@ -1,4 +1,10 @@
-"""Whether a fit's residuals are autocorrelated, in the order of any dates that its table has."""
+"""Whether a fit's residuals are autocorrelated, in the order of any dates that its table has.
+
+If they are, intervals that take the rows as independent are too short, and the fit needs `time=`.
+The test uses each row's quantile score, tau - 1{y < fitted quantile}. The scores are summed within
+each period, and the sums of neighbouring periods are correlated. An order is one way to put the
+rows into periods: by a column of dates, by the index, or by their position in the table.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -18,16 +24,20 @@ from pymc_quantile.engine.warning import QuantileWarning, stop
 from pymc_quantile.extensions.series import times
 from pymc_quantile.extensions.smooths.checks import weights_and_scores
 
-PLAIN_CORRELATION = 0.15  # At this autocorrelation of the scores, 90% intervals cover about 84%.
-FALSE_ALARMS = 0.01  # The share of independent tables that may get time=, and so wider intervals.
-CERTAIN_Z = 4  # So many standard errors are evidence enough to raise, or to withhold intervals.
-MOST_PERIODS = 20_000  # The first so many periods measure a correlation to within 0.01.
-ROW_ORDER = "the order of the rows"
+# A smaller autocorrelation of the scores is let pass. At this one, 90% intervals cover about 84%.
+MIN_CORRELATION = 0.15
+# This share of tables with independent rows may be given `time=`, and so needlessly wide intervals.
+FALSE_ALARM_RATE = 0.01
+# So many standard errors are evidence enough to raise an error, or to withhold intervals.
+CERTAIN_Z = 4
+# Only so many of the first periods are used, since they measure a correlation to within 0.01.
+MAX_PERIODS = 20_000
+ROW_ORDER = "the order of the rows"  # This names the order in which each row is its own period.
 
-# Why some fits cannot take time=, and what to do about it.
-IN_LID = "LID takes the rows to be independent. Use ALD, which allows for that."
-IN_SCORE = "Score needs more periods to allow for that at so many levels and terms. Use ALD."
-ON_DASK = (
+# These messages say why a fit cannot take `time=`, and what to do about it.
+LID_ADVICE = "LID takes the rows to be independent. Use ALD, which allows for that."
+SCORE_ADVICE = "Score needs more periods to allow for that at so many levels and terms. Use ALD."
+DASK_ADVICE = (
     "A Dask frame cannot take time=. Pass long runs of periods, such as years, as cluster=, or "
     "call .compute() on the frame."
 )
@@ -36,12 +46,12 @@ ON_DASK = (
 class Autocorrelation(NamedTuple):
     """The correlation of the quantile scores in neighbouring periods."""
 
-    order: str  # The column that gives the periods, or the index, or `ROW_ORDER`.
-    size: float
-    is_certain: bool
+    order: str  # The name of the column that gives the periods, or of the index, or `ROW_ORDER`.
+    size: float  # The correlation itself.
+    is_certain: bool  # Whether it is over `CERTAIN_Z` standard errors from zero.
 
-    def unmended(self, obstacle: str) -> list[QuantileWarning]:
-        """The warning for a fit that cannot take `time=`. `obstacle` says why, and what to do."""
+    def warnings(self, advice: str) -> list[QuantileWarning]:
+        """The warning for a fit that cannot take `time=`. `advice` says why, and what to do."""
         if not self.is_certain:
             return []
         return [
@@ -49,7 +59,7 @@ class Autocorrelation(NamedTuple):
                 "autocorrelated",
                 f"The residuals are autocorrelated ({self.size:.2f}) by {shown(self.order)}, so "
                 "the intervals are unbounded.",
-                f"{obstacle} Or add terms for any trend, season or lag that the formula misses.",
+                f"{advice} Or add terms for any trend, season or lag that the formula misses.",
                 withholds="intervals",
             )
         ]
@@ -57,14 +67,19 @@ class Autocorrelation(NamedTuple):
 
 def shown(order: str) -> str:
     """An order as a message shows it: a column's name is in quotes, and a description is not."""
-    return order if order in (ROW_ORDER, table.INDEX) else repr(order)
+    return order if order in (ROW_ORDER, table.INDEX_DATES) else repr(order)
 
 
 def possible_orders(reader: Reader, frame: Any, used: Array) -> dict[str, Array]:
-    """Each `used` row's period, by each column that could be the time and orders the rows anew."""
+    """Every way to put the rows into periods, as each row's period number by the order's name.
+
+    `used` is a mask of the fitted rows. Of several columns that give the same periods, only the
+    first is listed.
+    """
     formula = reader.formula
-    if name := reader.arguments.get(LAG_TIME):
-        dates = {name: table.column(frame, name)}
+    lag_time = reader.arguments.get(LAG_TIME)
+    if lag_time:
+        dates = {lag_time: table.column(frame, lag_time)}
     else:
         dates = times.dated(frame, formula.response_sources)
     if not dates and formula.lags().named and not formula.groupings:
@@ -80,30 +95,34 @@ def possible_orders(reader: Reader, frame: Any, used: Array) -> dict[str, Array]
 def strongest(
     rows: Equations, beta: Array, orders: Mapping[str, Array], whole: Basis
 ) -> Autocorrelation | None:
-    """The clearest autocorrelation of the scores at `beta` (L, p), in any of these orders.
+    """The clearest autocorrelation of the scores in any of these orders, or None if none has any.
 
-    The rows may be part of a table, whose `whole` basis says how they move each coefficient.
+    `beta` is a preliminary fit, with shape (levels, terms). The rows may be only part of a table.
+    `whole` is the basis of the whole table's design, which says how a row moves each coefficient.
     """
-    in_each = (_in_order(name, period, rows, beta, whole) for name, period in orders.items())
-    return max(filter(None, in_each), key=lambda each: (each.is_certain, each.size), default=None)
+    by_order = (_in_order(name, period, rows, beta, whole) for name, period in orders.items())
+    return max(
+        filter(None, by_order), key=lambda result: (result.is_certain, result.size), default=None
+    )
 
 
 def _in_order(
     order: str, period: Array, rows: Equations, beta: Array, whole: Basis
 ) -> Autocorrelation | None:
-    """The largest autocorrelation that is both material and significant, or None if none is.
+    """The largest autocorrelation in one order that is both large and significant, if any is.
 
-    There is one series for each coefficient at each level, and one of the scores themselves.
+    At each level, one series is tested for each coefficient, and one more for the plain scores.
     Correlation within a cluster does not count, since the intervals allow for that already.
     """
-    used = np.flatnonzero(period < MOST_PERIODS)
+    used = np.flatnonzero(period < MAX_PERIODS)
     period = period[used]
     scores = weights_and_scores(rows, beta)[1].T
 
-    def contributions(some: slice) -> Array:
-        influence = rows.moments.X[used[some]] @ whole.to_beta @ whole.to_beta.T
+    def contributions(block: slice) -> Array:
+        """Each row's part in each series: its score times (X'X)^-1 x, and its score alone."""
+        influence = rows.moments.X[used[block]] @ whole.to_beta @ whole.to_beta.T
         influence = np.column_stack([influence, np.ones(len(influence))])
-        return (scores[used[some], :, None] * influence[:, None]).reshape(len(influence), -1)
+        return (scores[used[block], :, None] * influence[:, None]).reshape(len(influence), -1)
 
     def centred_sums(codes: Array) -> Array:
         sums = sums_by(codes, contributions)
@@ -111,21 +130,27 @@ def _in_order(
 
     by_period = centred_sums(period)
     products = by_period[1:] * by_period[:-1]
-    stride = len(by_period) + 1  # With it, only one cluster's neighbouring periods differ by one.
+
+    # Take out the products of each cluster with itself. A cell is one cluster in one period. With
+    # this stride, the keys of two cells differ by one only if they are neighbours in one cluster.
+    stride = len(by_period) + 1
     for cluster in rows.dependence.clusters:
         keys, cell = np.unique(cluster[used] * stride + period, return_inverse=True)
         by_cell = centred_sums(cell)
         earlier = np.flatnonzero(np.diff(keys) == 1)
         np.subtract.at(products, keys[earlier] % stride, by_cell[earlier] * by_cell[earlier + 1])
-    products /= np.sum(by_period**2, axis=0).clip(1e-300)
-    size = products.sum(axis=0)
-    z = size / np.linalg.norm(products, axis=0).clip(1e-300)
 
-    # With few periods, time= costs so many degrees of freedom that it needs the firmer evidence.
-    # So do clusters, since their own lasting errors make z too large.
-    is_cheap = len(by_period) >= FEW_PERIODS and not rows.dependence.clusters
-    least_z = -ndtri(FALSE_ALARMS / len(z)) if is_cheap else CERTAIN_Z
-    is_clear = (size > PLAIN_CORRELATION) & (z > least_z)
+    products /= np.sum(by_period**2, axis=0).clip(1e-300)
+    correlation = products.sum(axis=0)
+    z = correlation / np.linalg.norm(products, axis=0).clip(1e-300)
+
+    # The usual threshold is Bonferroni's, over all the series. With few periods, `time=` costs so
+    # many degrees of freedom that firmer evidence is needed. It is needed with clusters too, since
+    # their own lasting errors make z too large.
+    accepts_weaker_evidence = len(by_period) >= FEW_PERIODS and not rows.dependence.clusters
+    least_z = -ndtri(FALSE_ALARM_RATE / len(z)) if accepts_weaker_evidence else CERTAIN_Z
+    is_clear = (correlation > MIN_CORRELATION) & (z > least_z)
     if not is_clear.any():
         return None
-    return Autocorrelation(order, float(size[is_clear].max()), bool(z[is_clear].max() > CERTAIN_Z))
+    is_certain = bool(z[is_clear].max() > CERTAIN_Z)
+    return Autocorrelation(order, float(correlation[is_clear].max()), is_certain)

@@ -1,7 +1,11 @@
-"""Whether responses breach a quantile as often as they should, and independently.
+"""Backtests of predicted quantiles: are they breached as often as they should be, independently?
 
-Each test has its authors' likelihood ratio. Breaches are too few for its chi-squared law, so the
-p-value comes from the exact one of their count, with half weight on the count that was seen.
+A breach is a response beyond its predicted quantile, in the nearer tail. Kupiec's test checks the
+rate of breaches. Christoffersen's test checks that one breach does not make the next more likely.
+
+Each test uses its authors' likelihood ratio. Breaches are too few for that ratio to be chi-squared,
+so the p-value comes from the exact distribution of their count. It is a mid-p-value, which gives
+half weight to outcomes that are exactly as extreme as the one observed.
 
 References
 ----------
@@ -26,88 +30,129 @@ from pymc_quantile.prediction.predictor import Predictor
 
 
 def backtests(predictor: Predictor, data: Any) -> pd.DataFrame:
-    """The further columns of `evaluate(tests=True)`."""
-    for key in {"event", "frequency"} & set(predictor.design.arguments):
-        raise ValueError(f"With {key}=, a row is not one breach or none, so there are no tests.")
-    frame, scale = table.as_frame(data), predictor.scale
-    rows, sampling = HeldOut.of(predictor, frame), predictor.sampling
-    dependence, _ = sampling.dependence(frame, rows.used, in_order=True)
-    # Under a true model, the breaches of one series are independent over time.
-    inflation = design_effect(rows, dependence if dependence.clusters else INDEPENDENT)
-    before, after = _neighbours(predictor, frame, rows.used)
-    new = predictor.new_rows(frame, censored=True)
-    lower, upper = scale.shown(np.array([new.lower, new.upper])[:, rows.used])[scale.order]
+    """The columns that `Fit.evaluate(tests=True)` adds, with a row for each quantile level."""
+    for key in ("event", "frequency"):
+        if key in predictor.design.arguments:
+            raise ValueError(
+                f"With {key}=, a row is not one breach or none, so there are no tests."
+            )
+    frame = table.as_frame(data)
+    scale = predictor.scale
+    rows = HeldOut.of(predictor, frame)
+    dependence, _ = predictor.sampling.dependence(frame, rows.used, in_order=True)
+    # Under a true model, the breaches of one series are independent over time. So dependence
+    # inflates the variance of their rate only if there are clusters.
+    inflations = design_effect(rows, dependence if dependence.clusters else INDEPENDENT)
+    before, after = _consecutive_rows(predictor, frame, rows.used)
+    new_rows = predictor.new_rows(frame, censored=True)
+    limits = np.array([new_rows.lower, new_rows.upper])[:, rows.used]
+    lower, upper = scale.shown(limits)[scale.order]
 
-    found = []
-    for tau, fitted, factor in zip(rows.tau, rows.fitted, inflation, strict=True):
-        # A quantile at its limit cannot be breached.
-        breach, open_ = (
-            (rows.y > fitted, fitted < upper) if tau >= 0.5 else (rows.y < fitted, fitted > lower)
-        )
-        tied = np.isclose(rows.y, fitted, rtol=1e-12, atol=0)
-        p_coverage = _test_of_rate(breach, tied, rows.weights * open_, min(tau, 1 - tau), factor)
-        both = open_[before] & open_[after]
-        p_independence = christoffersen(breach[before[both]], breach[after[both]])
-        found.append((int(open_.sum()), int(breach.sum()), p_coverage, p_independence))
+    results = []
+    for tau, fitted, inflation in zip(rows.tau, rows.fitted, inflations, strict=True):
+        # A quantile that lies at its censoring limit cannot be breached, so its row is not tested.
+        if tau >= 0.5:
+            is_breach = rows.y > fitted
+            is_tested = fitted < upper
+        else:
+            is_breach = rows.y < fitted
+            is_tested = fitted > lower
+        is_tied = np.isclose(rows.y, fitted, rtol=1e-12, atol=0)
+        rate = min(tau, 1 - tau)
+        p_coverage = _test_of_rate(is_breach, is_tied, rows.weights * is_tested, rate, inflation)
+        pairs = is_tested[before] & is_tested[after]
+        p_independence = christoffersen(is_breach[before[pairs]], is_breach[after[pairs]])
+        results.append((int(is_tested.sum()), int(is_breach.sum()), p_coverage, p_independence))
+
     columns = ["rows", "breaches", "p_coverage", "p_independence"]
-    tests = pd.DataFrame(found, pd.Index(rows.tau, name="tau"), columns)
+    tests = pd.DataFrame(results, pd.Index(rows.tau, name="tau"), columns)
+    # A level whose estimate the fit withholds gets a row of NaN.
     return tests[~np.broadcast_to(rows.withheld, len(tests))].reindex(tests.index)
 
 
 def _test_of_rate(
-    breach: Array, tied: Array, weights: Array, rate: float, inflation: float
+    is_breach: Array, is_tied: Array, weights: Array, rate: float, inflation: float
 ) -> float:
-    """Kupiec's p-value for the weighted share of breaches, in as many rows as these are worth.
+    """Kupiec's p-value for the weighted share of breaches, against the expected `rate`.
 
-    A response that is `tied` with a true quantile may count on either side of it.
+    The sample size is the effective one, (sum w)^2 / (sum w^2), divided by the `inflation` of the
+    variance. A response that is tied with its quantile may count on either side, so ties are
+    counted in the way that brings the share nearest to `rate`.
     """
-    if not (total := weights.sum()):
+    total = weights.sum()
+    if not total:
         return np.nan
-    share = np.clip(rate, weights @ breach / total, weights @ (breach | tied) / total)
+    share = np.clip(rate, weights @ is_breach / total, weights @ (is_breach | is_tied) / total)
     effective_rows = total**2 / (weights @ weights) / inflation
     return kupiec(round(share * effective_rows), round(effective_rows), rate)
 
 
 def kupiec(breaches: int, rows: int, rate: float) -> float:
+    """The p-value for so many breaches in so many rows, if their count is binomial with `rate`."""
     if not rows:
         return np.nan
     counts = np.arange(rows + 1)
-    ratio = rel_entr(counts, rows * rate) + rel_entr(rows - counts, rows * (1 - rate))
-    return _mid_p(ratio, stats.binom.pmf(counts, rows, rate), breaches)
+    log_ratio = rel_entr(counts, rows * rate) + rel_entr(rows - counts, rows * (1 - rate))
+    return _mid_p(log_ratio, stats.binom.pmf(counts, rows, rate), breaches)
 
 
 def christoffersen(before: Array, after: Array) -> float:
-    """From pairs of rows in turn, given how many of each side are breaches. NaN if none is."""
-    pairs, first, second = len(before), int(before.sum()), int(after.sum())
+    """The p-value for a breach being independent of whether the row before it was one.
+
+    For each pair of consecutive rows, `before` and `after` say which of the two are breaches. The
+    pairs form a 2 by 2 table. Given its margins, the number with two breaches is hypergeometric.
+    The result is NaN if either side has no breach, or only breaches.
+    """
+    pairs = len(before)
+    first = int(before.sum())
+    second = int(after.sum())
     if not (0 < first < pairs and 0 < second < pairs):
         return np.nan
-    both = np.arange(least := max(first + second - pairs, 0), min(first, second) + 1)
+    fewest = max(first + second - pairs, 0)
+    both = np.arange(fewest, min(first, second) + 1)  # The counts of two breaches that can occur.
     cells = both, first - both, second - both, pairs - first - second + both
     expected = np.outer([first, pairs - first], [second, pairs - second]).ravel() / pairs
-    ratio = rel_entr(np.transpose(cells), expected).sum(axis=1)
+    log_ratio = rel_entr(np.transpose(cells), expected).sum(axis=1)
     chances = stats.hypergeom.pmf(both, pairs, first, second)
-    return _mid_p(ratio, chances, int(np.sum(before & after)) - least)
+    return _mid_p(log_ratio, chances, int(np.sum(before & after)) - fewest)
 
 
-def _mid_p(statistic: Array, chances: Array, seen: int) -> float:
-    return float(chances @ (1 + np.sign((statistic - statistic[seen]).round(9))) / 2)
+def _mid_p(statistic: Array, chances: Array, observed: int) -> float:
+    """The chance of a larger statistic than was observed, plus half the chance of an equal one.
+
+    The arrays have an entry for each possible outcome, and `observed` is the position of one.
+    """
+    comparison = np.sign((statistic - statistic[observed]).round(9))
+    return float(chances @ (1 + comparison) / 2)
 
 
-def _neighbours(predictor: Predictor, frame: pd.DataFrame, used: Array) -> tuple[Array, Array]:
-    """Each scored row that has a next one in its unit, and that one: by time, or else in order."""
-    present, times = {*frame.columns, *frame.index.names}, predictor.sampling.names_of("time")
+def _consecutive_rows(
+    predictor: Predictor, frame: pd.DataFrame, used: Array
+) -> tuple[Array, Array]:
+    """The pairs of rows that follow each other within a unit, such as a firm.
+
+    Returns the positions of the earlier rows and of the later ones, among the rows that are `used`.
+    The order is that of the fit's `time=`, or else that of the table.
+    """
+    present = {*frame.columns, *frame.index.names}
+    times = predictor.sampling.names_of("time")
     period = np.arange(used.sum())
     if times and times[0] in present:
         period = table.periods(table.column(frame, times[0])[used])
     elif times:
         raise ValueError(f"The test of independence needs the column {times[0]!r}.")
+
     formula = predictor.design.formula
-    names = (
+    unit_columns = (
         formula.lags().keys or predictor.sampling.names_of("cluster") or formula.group_columns[:1]
     )
     if times and len(np.unique(period)) == len(period):
-        names = []
-    keys = [labels.codes(table.column(frame, name)[used]) for name in names if name in present]
-    order = np.lexsort([period, *keys])
-    same = np.all([np.diff(period[order]) > 0, *(np.diff(key[order]) == 0 for key in keys)], axis=0)
-    return order[:-1][same], order[1:][same]
+        unit_columns = []  # No time occurs twice, so the rows are one series.
+    unit_codes = [
+        labels.codes(table.column(frame, name)[used]) for name in unit_columns if name in present
+    ]
+    order = np.lexsort([period, *unit_codes])
+    is_pair = np.diff(period[order]) > 0
+    for codes in unit_codes:
+        is_pair &= np.diff(codes[order]) == 0
+    return order[:-1][is_pair], order[1:][is_pair]

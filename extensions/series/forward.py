@@ -1,4 +1,8 @@
-"""Rolling-origin validation. Each fold is predicted by a fit that has seen only earlier periods."""
+"""Forward, or rolling-origin, cross-validation, as `cross_validate(forward=True)` does it.
+
+Each fold is a run of periods, and is predicted by a fit that has seen only earlier periods. A fold
+is given as an array of counts: for each row, how many of its observations are held out.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -18,56 +22,70 @@ from pymc_quantile.prediction.scale import Scale
 
 
 def later_folds(tables: Sequence[InMemoryTable], folds: int) -> list[Array]:
-    """The periods are cut into one run more than there are folds. The first is never scored."""
-    periods: list[Any] = [each.rows.dependence.period for each in tables]
+    """Cut the periods into `folds + 1` runs, and return every run but the first as a fold."""
+    periods: list[Any] = [given.rows.dependence.period for given in tables]
     if any(period is None or not np.array_equal(period, periods[0]) for period in periods):
         raise ValueError("forward=True needs time=, and the same one in every template.")
-    rows, count = tables[0].rows, tables[0].rows.dependence.fold_units
-    if folds > (most := min(count - 2, MAX_FOLDS)):
-        raise ValueError(f"folds can be at most {most} here, not {folds}.")
+    rows = tables[0].rows
+    most_folds = min(rows.dependence.fold_units - 2, MAX_FOLDS)
+    if folds > most_folds:
+        raise ValueError(f"folds can be at most {most_folds} here, not {folds}.")
     run = rows.dependence.folds(folds + 1, np.random.default_rng(0))
-    return [(run == k + 1) * rows.frequency for k in range(folds)]
+    return [(run == fold + 1) * rows.frequency for fold in range(folds)]
 
 
 class Timeline(NamedTuple):
-    """A template's table as it was given, so that a fold can read its earlier rows afresh."""
+    """A template's raw columns, from which each fold reads its earlier rows afresh.
+
+    Knots, centres and categories are thus learned from the past alone.
+    """
 
     whole: InMemoryTable
-    reader: Reader  # Its arguments are all names of columns.
+    reader: Reader  # Its arguments about rows name columns of `frame`, and none is an array.
     frame: pd.DataFrame
-    used: Array  # The positions of the template's rows.
-    period: Array  # That of every row, or -1.
+    used: Array  # The positions in `frame` of the rows that the template fits.
+    period: Array  # The period of every row of `frame`, or -1 if its time is missing.
 
     @classmethod
     def of(cls, given: InMemoryTable) -> "Timeline":
-        names = {k: f"{k}=" for k, v in given.design.arguments.items() if v is None}
-        reader, frame = (
-            given.reader._replace(arguments={**given.reader.arguments, **names}),
-            given.columns,
-        )
+        # An argument that was an array is recorded as None, and kept in a column such as "time=".
+        arrays = {key: f"{key}=" for key, value in given.design.arguments.items() if value is None}
+        reader = given.reader._replace(arguments={**given.reader.arguments, **arrays})
+        frame = given.columns
         period = table.periods(table.column(frame, reader.arguments["time"]))
-        return cls(given, reader, frame, read_frame(reader, frame)[2].to_numpy(), period)
+        used_index = read_frame(reader, frame)[2]
+        return cls(given, reader, frame, used_index.to_numpy(), period)
 
     def predict(
         self, counts: Array, refitter: Refitter, rng: np.random.Generator
     ) -> tuple[Array, Refit]:
-        """The quantiles (L, rows) of a fold, on the template's scale; NaN for a new category."""
-        tested, whole = self.used[counts > 0], self.whole
-        first, last = self.period[tested].min(), self.period[tested].max()
+        """Fit the periods before a fold. Returns its quantiles (levels, rows), and that fit.
+
+        The quantiles are on the scale of the whole template's response. They are NaN in a row with
+        a category that the earlier periods lack.
+        """
+        whole = self.whole
+        tested = self.used[counts > 0]
+        first = self.period[tested].min()
+        last = self.period[tested].max()
         earlier = self.frame[(self.period >= 0) & (self.period < first)]
         try:
-            read = InMemoryTable(self.reader, whole.tau, *read_frame(self.reader, earlier))
-            refit = refitter.refit(read, rng)
+            training = InMemoryTable(self.reader, whole.tau, *read_frame(self.reader, earlier))
+            refit = refitter.refit(training, rng)
             predictor = refit.predictor._replace(lenient=True)
-            known = self.frame[(self.period >= 0) & (self.period <= last)]
-            rows = predictor.design.with_lags(known).loc[tested]
+            # Lags take the real values, even those from within the fold.
+            through_fold = self.frame[(self.period >= 0) & (self.period <= last)]
+            rows = predictor.design.with_lags(through_fold).loc[tested]
             held_out = HeldOut.of(predictor, rows)
         except ValueError as error:
             raise ValueError(f"Cannot predict a fold from the periods before it. {error}") from None
 
         fitted = np.full((len(whole.tau), len(tested)), np.nan)
         fitted[:, held_out.used] = held_out.fitted
-        if np.allclose(held_out.y, whole.rows.y[counts > 0][held_out.used], 1e-12, 0):
+        if np.allclose(held_out.y, whole.rows.y[counts > 0][held_out.used], rtol=1e-12, atol=0):
             return fitted, refit
-        own, common = (Scale.named("response", t.design.response) for t in (read, whole))
-        return common.fitted(own.shown(fitted)), refit  # As after center(y).
+        # A transform such as center(y) learned other values from the earlier rows than from all
+        # of them. So the quantiles go back to raw responses, and then onto the whole table's scale.
+        training_scale = Scale.named("response", training.design.response)
+        whole_scale = Scale.named("response", whole.design.response)
+        return whole_scale.fitted(training_scale.shown(fitted)), refit

@@ -1,8 +1,18 @@
-"""One lag, evaluated on a grid where a period back is one place back."""
+"""Computing one lag, such as `lag(y)` or `x.groupby(firm).diff()`.
+
+pandas shifts a column by rows, but a lag should go back by periods, and stay within its unit: the
+firm or other series to which the row belongs. So the rows are first laid out on a grid. The grid
+has one place for each period of the first unit, then for each period of the second, and so on. A
+place is empty where the table has no row. One period back is then one place back.
+
+A step is a call that reads along a column, such as `shift` or `rolling`. A lag's reach is the
+number of periods that its steps span.
+"""
 
 from __future__ import annotations
 
 import ast
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,110 +27,138 @@ from pymc_quantile.engine.formula.transforms import MODULE_ATTRIBUTES
 from pymc_quantile.engine.limits import require_room
 from pymc_quantile.engine.tables import kinds, labels, table
 from pymc_quantile.engine.tables.table import Column, Rows
-from pymc_quantile.extensions.series.panel import Panel, Repeated
+from pymc_quantile.extensions.series.panel import Panel, RepeatedPeriod
 
+# The names of calls that may occur in a lag. These ones move a column by some periods.
 SHIFTS = {"lag", "shift", "diff", "pct_change"}
+# These fill the gaps that a shift leaves.
 FILLS = {"fillna", "bfill", "ffill", "nan_to_num"}
+# These form a window or a unit, and summarise it.
 WINDOWS = {"rolling", "groupby", "mean", "median", "min", "max", "sum", "std"}
-# The methods of a column that read along it.
-STEPS = {"shift", "diff", "pct_change", "rolling", "ffill", "bfill", "expanding", "ewm"}
-STEPS |= {"cumsum", "cumprod", "cummin", "cummax"}
-TIME = "time="  # The column of times, among the rows that a fit keeps.
-ENDLESS = STEPS - {"shift", "diff", "pct_change", "rolling"}  # They can read any earlier row.
+# These steps can read rows at any distance.
+UNBOUNDED_STEPS = {"ffill", "bfill", "expanding", "ewm", "cumsum", "cumprod", "cummin", "cummax"}
+# These are all the methods that read along a column.
+STEPS = {"shift", "diff", "pct_change", "rolling"} | UNBOUNDED_STEPS
+
+TIME = "time="  # The name of the column of times, among the rows that a fit keeps for its lags.
 
 
 class LagGrid(NamedTuple):
-    """A lag's columns, with each unit's periods in turn."""
+    """The columns that one lag reads, laid out with each unit's periods in order."""
 
     lag: Expression
-    scope: Scope
-    columns: dict[str, Column]
-    units: Array  # Of each place.
-    filled: Array  # Which places have a row.
-    places: Array  # Of each row that is wanted, or -1.
-    in_units: bool
+    scope: Scope  # The functions and settings with which the formula is evaluated.
+    columns: dict[str, Column]  # Each has a value, perhaps a missing one, at every place.
+    units: Array  # The unit to which each place belongs.
+    filled: Array  # A mask of the places that have a row.
+    places: Array  # The place of each row whose lag is wanted, or -1 if that row has none.
+    in_units: bool  # Whether the lag must stay within units. If not, the grid is one series.
 
     @classmethod
     def of(cls, lag: Expression, scope: Scope, rows: Rows, history: Rows | None) -> LagGrid:
-        """The `history` has no say if it gives any of the `rows` other values."""
+        """Lay out the `rows` whose lags are wanted, after any fitted rows in `history`.
+
+        The history lets rows of later times take their first lags from the fitted table. It is
+        ignored if there are no times, or if it has other values than `rows` for the same period.
+        """
         parts = [history, rows] if history else [rows]
         times = kinds.joined_times([part.columns[TIME] for part in parts if TIME in part.columns])
         if history and times is None:
             return cls.of(lag, scope, rows, None)
         unit = _unit_codes(lag, scope, parts)
+        # Without times, the rows that have a unit simply keep their order.
         places = np.where(unit < 0, -1, np.cumsum(unit >= 0) - 1)
         if times is not None:
             places = _places(lag, scope, Panel.of(unit, times, parts[0].size), times)
-        size, columns = places.max(initial=-1) + 1, {}
+        size = places.max(initial=-1) + 1
         require_room(size, len(lag.sources))
+
+        columns = {}
         for name in lag.sources:
             values = table.joined([_with_gaps(part.columns[name]) for part in parts])
-            source, present = np.full(size, -1), np.flatnonzero((places >= 0) & ~pd.isna(values))
-            source[places[present]] = present
-            columns[name] = _taken(values, source)
-            is_key = any(name in lag.columns_under(key) for key in unit_of(lag))
-            if history and not (is_key or agree(values, _taken(columns[name], places), gaps=False)):
+            present = np.flatnonzero((places >= 0) & ~pd.isna(values))
+            row_at_place = np.full(size, -1)
+            row_at_place[places[present]] = present
+            columns[name] = _taken(values, row_at_place)
+            marks_unit = any(name in lag.columns_under(key) for key in unit_of(lag))
+            # Where a new row shares a place with a fitted one, it has overwritten that one's value.
+            # If the two values differ, the rows are not a continuation of the history.
+            must_agree = history and not marks_unit
+            if must_agree and not agree(values, _taken(columns[name], places), gaps=False):
                 return cls.of(lag, scope, rows, None)
 
-        on_grid = np.full(size, np.nan)
-        on_grid[places[places >= 0]] = unit[places >= 0]
-        units, own = pd.Series(on_grid).ffill().to_numpy(), places[len(places) - rows.size :]
-        return cls(lag, scope, columns, units, ~np.isnan(on_grid), own, bool(unit_of(lag)))
+        unit_at_place = np.full(size, np.nan)
+        unit_at_place[places[places >= 0]] = unit[places >= 0]
+        units = pd.Series(unit_at_place).ffill().to_numpy()
+        filled = ~np.isnan(unit_at_place)
+        wanted = places[len(places) - rows.size :]
+        return cls(lag, scope, columns, units, filled, wanted, bool(unit_of(lag)))
 
     @classmethod
     def of_series(cls, lag: Expression, scope: Scope, series: dict[str, Column]) -> LagGrid:
-        """Made-up units of `series_length` periods. The two middle ones of each are wanted."""
+        """A grid of made-up columns, on which to try how a lag behaves.
+
+        The columns are cut into units of `series_length` periods. The lag is wanted in the two
+        middle periods of each unit.
+        """
         length = cls.series_length(lag, scope)
         columns = {name: _with_gaps(table.as_column(values)) for name, values in series.items()}
-        unit, period = np.divmod(np.arange(len(next(iter(columns.values())))), length)
+        size = len(next(iter(columns.values())))
+        unit, period = np.divmod(np.arange(size), length)
         places = np.flatnonzero(np.isin(period, [length // 2 - 1, length // 2]))
         return cls(lag, scope, columns, unit, np.ones(len(unit), bool), places, True)
 
     @staticmethod
     def series_length(lag: Expression, scope: Scope) -> int:
-        """How many periods give the lag a value in the two middle ones."""
+        """How many periods a series needs for the lag to have a value in its two middle ones."""
         return 2 * _reach(lag, scope) + 2
 
     def values(self) -> Column:
-        """The lag, at the rows that are wanted."""
+        """Evaluate the lag, and return its value at each row that is wanted."""
         rows = Rows(self.columns, len(self.units))
         evaluation = _OnGrid(self.lag, rows, self.scope, learning=True, filled=self.filled)
         evaluation.unit = self.units if self.in_units else None
-        return _taken(_result(evaluation), self.places)
+        return _taken(_checked_result(evaluation), self.places)
 
     def near(self, rows: Array) -> LagGrid:
-        """Only the places that the lags of these rows can read."""
-        calls = {
-            called_name(node) for node in ast.walk(self.lag.tree) if isinstance(node, ast.Call)
-        }
-        if calls & {*ENDLESS, *self.lag.context}:
+        """A smaller grid, with only the places that the lags of these rows can read.
+
+        The whole grid is kept if the lag has an unbounded step, or calls a function of the user's.
+        """
+        calls = {called_name(call) for call in calls_in(self.lag.tree)}
+        if calls & {*UNBOUNDED_STEPS, *self.lag.context}:
             return self
         reach = _reach(self.lag, self.scope)
-        kept = np.unique(np.add.outer(self.places[rows], np.arange(-reach, reach + 1)))
-        kept = kept[(kept >= 0) & (kept < len(self.units))]
-        return self._taking(kept)._replace(places=pd.Index(kept).get_indexer(self.places))
+        nearby = np.unique(np.add.outer(self.places[rows], np.arange(-reach, reach + 1)))
+        nearby = nearby[(nearby >= 0) & (nearby < len(self.units))]
+        return self._at(nearby)._replace(places=pd.Index(nearby).get_indexer(self.places))
 
     def copies(self, count: int) -> LagGrid:
-        """So many in turn, each with units of its own."""
-        size, copy = len(self.units), np.arange(count)[:, None]
+        """The grid repeated `count` times. Each copy has its own units, so no lag crosses them."""
+        size = len(self.units)
+        copy = np.arange(count)[:, None]
         units = (self.units + copy * (self.units.max(initial=0) + 1)).ravel()
         places = np.where(self.places < 0, -1, self.places + copy * size).ravel()
-        whole = self._taking(np.tile(np.arange(size), count))
-        return whole._replace(units=units, places=places, in_units=True)
+        repeated = self._at(np.tile(np.arange(size), count))
+        return repeated._replace(units=units, places=places, in_units=True)
 
-    def _taking(self, kept: Array) -> LagGrid:
-        columns = {name: _taken(values, kept) for name, values in self.columns.items()}
-        return self._replace(columns=columns, units=self.units[kept], filled=self.filled[kept])
+    def _at(self, positions: Array) -> LagGrid:
+        """The grid with only the places at these positions. The caller must renumber `places`."""
+        columns = {name: _taken(values, positions) for name, values in self.columns.items()}
+        return self._replace(
+            columns=columns, units=self.units[positions], filled=self.filled[positions]
+        )
 
 
 @dataclass
 class _OnGrid(Evaluation):
-    """An evaluation in which every step along a column stays within its unit."""
+    """An evaluation of a lag on its grid, in which every step stays within its unit."""
 
-    unit: Any = None  # Of each place on the grid, if there are units.
-    filled: Any = True  # Which places have a row.
+    unit: Any = None  # The unit of each place on the grid, or None if the grid is one series.
+    filled: Any = True  # A mask of the places that have a row.
 
     def _step(self, node: ast.expr, exact: bool) -> Any:
+        """Evaluate one node of the expression, grouping by unit before each step along a column."""
         match _as_method(node, self.expression):
             case ast.Call(ast.Attribute(owner, "groupby")) as call if self._names_the_unit(call):
                 return self._along(owner, exact)
@@ -130,27 +168,35 @@ class _OnGrid(Evaluation):
                 return partial(method, fill_method=None) if name == "pct_change" else method
             case other:
                 values = super()._step(other, exact)
-        if isinstance(values, pd.Series) and values.index.nlevels > 1:  # A window by unit.
+        if isinstance(values, pd.Series) and values.index.nlevels > 1:
+            # pandas indexes a grouped window by unit and place, so it is put back in grid order.
             values = values.set_axis(values.index.get_level_values(-1))
             return values.reindex(range(self.rows.size))
         return values
 
     def _names_the_unit(self, call: ast.Call) -> bool:
-        return [*map(ast.unparse, _keys(call))] == [*map(ast.unparse, unit_of(self.expression))]
+        """Whether a `groupby` call has the same keys as the lag's unit."""
+        keys = [ast.unparse(key) for key in _keys(call)]
+        return keys == [ast.unparse(key) for key in unit_of(self.expression)]
 
     def _along(self, node: ast.expr, exact: bool) -> Any:
+        """Evaluate the column along which a step will read, and group it by unit."""
         values = self.value(node, exact)
         if isinstance(values, np.ndarray) and values.ndim == 1:
             values = pd.Series(np.asarray(values))
         if not isinstance(values, pd.Series):
             return values
         if not (np.all(self.filled) or steps_under(node, self.expression)):
-            values = values.where(self.filled)  # x > 0 would be false where there is no row.
+            # An empty place must stay missing, though a test such as x > 0 gives False there.
+            values = values.where(self.filled)
         return values if self.unit is None else values.groupby(self.unit)
 
 
-def _result(evaluation: Evaluation) -> Column:
-    evaluation.also_known, text = frozenset(SHIFTS | FILLS | WINDOWS), evaluation.expression.text
+def _checked_result(evaluation: Evaluation) -> Column:
+    """Evaluate a lag. Raise unless it gives one value for each place, and learns nothing."""
+    text = evaluation.expression.text
+    # Even a formula that is not trusted may make these calls within a lag.
+    evaluation.also_known = frozenset(SHIFTS | FILLS | WINDOWS)
     # The log of a negative number must not pass for a missing value.
     with np.errstate(all="ignore", invalid="raise"):
         values = evaluation.result(exact=True)
@@ -165,36 +211,46 @@ def _result(evaluation: Evaluation) -> Column:
 
 
 def _unit_codes(lag: Expression, scope: Scope, parts: list[Rows]) -> Array:
-    """Of the rows of each part in turn; -1 where a label is missing."""
+    """A number for each row's unit, or -1 if a label is missing. The `parts` follow one another."""
     unit = np.zeros(sum(part.size for part in parts), int)
     for key in unit_of(lag):
-        found = (table.as_column(Evaluation(lag, p, scope).result(key, exact=True)) for p in parts)
-        own = kinds.joined_codes(list(found), ast.unparse(key))
-        if own.shape != unit.shape:
+        columns = [
+            table.as_column(Evaluation(lag, part, scope).result(key, exact=True)) for part in parts
+        ]
+        codes = kinds.joined_codes(columns, ast.unparse(key))
+        if codes.shape != unit.shape:
             raise ValueError(f"In {lag.text!r}, groupby takes columns, written without quotes.")
-        known = (unit >= 0) & (own >= 0)
-        unit = np.where(known, labels.codes(unit * (own.max(initial=0) + 1) + own), -1)
+        is_labelled = (unit >= 0) & (codes >= 0)
+        combined = labels.codes(unit * (codes.max(initial=0) + 1) + codes)
+        unit = np.where(is_labelled, combined, -1)
     return unit
 
 
 def _reach(lag: Expression, scope: Scope) -> int:
-    """The most periods that its steps of a stated size span."""
-    reach, constants = 0, Evaluation(lag, Rows({}, 0), scope)
-    for call in (node for node in ast.walk(lag.tree) if isinstance(node, ast.Call)):
-        given = [*call.args, *(keyword.value for keyword in call.keywords)]
+    """A bound on how many periods a lag spans: the sum of the stated sizes of its steps.
+
+    A step that states no size counts as one period, even if it is unbounded, like `cumsum`.
+    """
+    constants = Evaluation(lag, Rows({}, 0), scope)
+    reach = 0
+    for call in calls_in(lag.tree):
         if called_name(call) in SHIFTS | STEPS:
-            sizes = (constants.result(node) for node in given if not lag.columns_under(node))
-            reach += max([1, *(abs(int(n)) for n in sizes if pd.api.types.is_integer(n))])
+            arguments = [*call.args, *(keyword.value for keyword in call.keywords)]
+            values = (constants.result(node) for node in arguments if not lag.columns_under(node))
+            sizes = [abs(int(value)) for value in values if pd.api.types.is_integer(value)]
+            reach += max([1, *sizes])
     return reach
 
 
 def _places(lag: Expression, scope: Scope, panel: Panel, times: Column) -> Array:
+    """Each row's place on the grid. Raises with advice if a unit has two rows in one period."""
     try:
         return panel.places(_reach(lag, scope))
-    except Repeated as error:
+    except RepeatedPeriod as error:
         start = f"Several rows have the same time, such as {times[error.args[0]]}"
         advice = f"In a panel, name the unit, as in {within_unit(lag, 'firm')}."
-        if keys := unit_of(lag):
+        keys = unit_of(lag)
+        if keys:
             start += f", and the same {' and '.join(map(ast.unparse, keys))}"
             advice = "Remove the repeats, or group by all that marks a unit, as in groupby([a, b])."
         raise ValueError(
@@ -202,41 +258,55 @@ def _places(lag: Expression, scope: Scope, panel: Panel, times: Column) -> Array
         ) from None
 
 
+def calls_in(tree: ast.AST) -> Iterator[ast.Call]:
+    """Every call in an expression, outermost first."""
+    return (node for node in ast.walk(tree) if isinstance(node, ast.Call))
+
+
 def unit_of(lag: Expression) -> list[ast.expr]:
-    """What its `groupby` names."""
-    calls = (node for node in ast.walk(lag.tree) if isinstance(node, ast.Call))
-    return next((_keys(call) for call in calls if called_name(call) == "groupby"), [*lag.unit])
+    """The keys that mark a lag's unit: those of its `groupby`, or else any that it was given."""
+    for call in calls_in(lag.tree):
+        if called_name(call) == "groupby":
+            return _keys(call)
+    return [*lag.unit]
 
 
 def _keys(groupby: ast.Call) -> list[ast.expr]:
-    given = [*groupby.args[:1], *(word.value for word in groupby.keywords if word.arg == "by")]
-    return [key for node in given for key in (node.elts if isinstance(node, ast.List) else [node])]
+    """The keys of a `groupby` call, whether it has one key or a list of them."""
+    by_keyword = [keyword.value for keyword in groupby.keywords if keyword.arg == "by"]
+    keys = []
+    for argument in [*groupby.args[:1], *by_keyword]:
+        keys += argument.elts if isinstance(argument, ast.List) else [argument]
+    return keys
 
 
 def _as_method(node: ast.AST, lag: Expression) -> Any:
-    """`lag(x, 2)` as `x.shift(2)`."""
+    """Rewrite `lag(x, 2)` as `x.shift(2)`, unless `lag` is the user's own function."""
     match node:
-        case ast.Call(ast.Name("lag"), [values, *offset], words) if "lag" not in lag.context:
-            offset += [word.value for word in words if word.arg == "offset"]
-            others = [word for word in words if word.arg != "offset"]
+        case ast.Call(ast.Name("lag"), [values, *offset], keywords) if "lag" not in lag.context:
+            offset += [keyword.value for keyword in keywords if keyword.arg == "offset"]
+            others = [keyword for keyword in keywords if keyword.arg != "offset"]
             return ast.Call(ast.Attribute(values, "shift", ast.Load()), offset, others)
     return node
 
 
 def _is_step(node: ast.AST) -> bool:
-    of_module = getattr(getattr(node, "value", None), "id", None) in MODULE_ATTRIBUTES
-    return isinstance(node, ast.Attribute) and node.attr in STEPS and not of_module
+    """Whether a node is a method such as `x.diff`, and not a module's, such as `contr.diff`."""
+    if not isinstance(node, ast.Attribute) or node.attr not in STEPS:
+        return False
+    return getattr(node.value, "id", None) not in MODULE_ATTRIBUTES
 
 
 def steps_under(node: ast.AST, lag: Expression) -> list[ast.Call]:
-    """The calls under a node that read along a column, outermost first."""
-    calls = (_as_method(part, lag) for part in ast.walk(node) if isinstance(part, ast.Call))
+    """The calls within a node of a lag that read along a column, outermost first."""
+    calls = (_as_method(call, lag) for call in calls_in(node))
     return [call for call in calls if _is_step(call.func)]
 
 
 def within_unit(lag: Expression, unit: str) -> str:
-    """How to write its first step within a unit."""
-    if not (steps := steps_under(lag.tree, lag)):
+    """A lag's innermost step rewritten within a unit, as in `x.groupby(firm).shift()`."""
+    steps = steps_under(lag.tree, lag)
+    if not steps:
         return f"y.groupby({unit}).shift()"
     step: Any = steps[-1]
     grouped = ast.Call(ast.Attribute(step.func.value, "groupby"), [ast.Name(unit)], [])
@@ -244,23 +314,29 @@ def within_unit(lag: Expression, unit: str) -> str:
 
 
 def agree(first: Any, second: Any, gaps: bool) -> bool:
-    """Where both have a value; and if `gaps` count, on where that is."""
-    first, second = pd.Series(table.as_column(first)), pd.Series(table.as_column(second))
+    """Whether two columns are equal, up to rounding, wherever both have a value.
+
+    If `gaps` is true, they must also have their missing values in the same rows.
+    """
+    first = pd.Series(table.as_column(first))
+    second = pd.Series(table.as_column(second))
     if gaps and (first.isna() != second.isna()).any():
         return False
-    first, second = (values[first.notna() & second.notna()] for values in (first, second))
+    has_both = first.notna() & second.notna()
+    first = first[has_both]
+    second = second[has_both]
     if first.dtype.kind == second.dtype.kind == "f":
         return np.allclose(first, second, rtol=1e-6, atol=0)
     return bool((first.astype(object) == second.astype(object)).all())
 
 
 def _taken(values: Column, positions: Array) -> Column:
-    """A position of -1 gives a missing value."""
+    """A column's values at these positions, where a position of -1 gives a missing value."""
     return pd.api.extensions.take(values, positions, allow_fill=True)
 
 
 def _with_gaps(values: Column) -> Column:
-    """Numbers as floats, which have a value for missing."""
+    """A column that can hold missing values. Numbers and booleans become floats, which have NaN."""
     if pd.api.types.infer_dtype(values) not in {*table.NUMBER_KINDS, "boolean"}:
         return values
     return pd.Series(values).to_numpy(dtype=float, na_value=np.nan)

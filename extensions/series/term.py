@@ -1,8 +1,9 @@
 """Columns that a formula takes from neighbouring rows, such as `lag(y)` and `x.diff()`.
 
-A lag's unit is what its `groupby` names, and every step of it stays within that. Its periods are
-those of `time=`, or else the table's rows. It is computed before any row is dropped, so it never
-skips a missing value. The rows that it leaves empty are then dropped like any other.
+A lag's unit is the series, such as a firm, that its `groupby` names. The lag never reads the rows
+of another unit. Its periods are those of `time=`, or else the table's rows. It is computed before
+any row is dropped, so it never skips over a missing value. The rows in which it is missing are then
+dropped like any others. A lag is called bare if it reads along a column and names no unit.
 """
 
 from __future__ import annotations
@@ -29,17 +30,19 @@ from pymc_quantile.extensions.series.grid import (
     WINDOWS,
     LagGrid,
     agree,
+    calls_in,
     steps_under,
     unit_of,
     within_unit,
 )
 from pymc_quantile.extensions.series.panel import is_one_series
 
-FOREIGN_FUNCTIONS = {"L": "lag({0})", "l": "lag({0})"}  # As other programs spell a lag.
+# Other programs write a lag as L(x) or l(x). An error then suggests our spelling.
+FOREIGN_FUNCTIONS = {"L": "lag({0})", "l": "lag({0})"}
 
 
 class LagTerm(LagKind):
-    """`lag(x)`, and pandas' methods that read along a column, such as `x.diff()`."""
+    """The kind of term that covers `lag(x)`, and pandas' methods such as `x.diff()`."""
 
     def advice(self, call: ast.Call) -> str | None:
         return suggestion(call, FOREIGN_FUNCTIONS)
@@ -48,8 +51,7 @@ class LagTerm(LagKind):
         """Whether a call reads neighbouring rows, or fills the gaps of one that does."""
         name = called_name(call)
         if name in FILLS:
-            inner = (node for node in ast.walk(call) if node is not call)
-            return any(isinstance(node, ast.Call) and self.is_lag(node) for node in inner)
+            return any(self.is_lag(inner) for inner in calls_in(call) if inner is not call)
         receiver = getattr(call.func, "value", None)
         return name in SHIFTS or (receiver is not None and called_name(receiver) == "rolling")
 
@@ -58,14 +60,18 @@ class LagTerm(LagKind):
 
 
 class Lags(LaggedColumns):
-    """The lags of one formula, which it computes within each unit of a table."""
+    """The lags of one formula, computed within each unit of a table.
+
+    `named` has each lag under its text, which is also the name of the column that it makes.
+    """
 
     def added(self, data: Any, time: Any = None, history: Rows | None = None) -> Any:
-        """A pandas or Dask frame with these columns too. One that it has already is kept.
+        """A pandas or Dask frame with a column added for each lag, unless it has that already.
 
         The `history` has the fitted rows, from which rows of later times take their first lags.
         """
-        wanted = replace(self, named={k: v for k, v in self.named.items() if k not in data.columns})
+        absent = {text: lag for text, lag in self.named.items() if text not in data.columns}
+        wanted = replace(self, named=absent)
         if not wanted.named:
             return data
         if not table.is_dask(data):
@@ -79,77 +85,96 @@ class Lags(LaggedColumns):
         return data.map_overlap(wanted._added, before, after, meta=meta)
 
     def on(self, frame: pd.DataFrame) -> Lags:
-        """Each with the `unit` as its own, unless it names one or the frame lacks that."""
-        if not (self.unit and set(self.unit) <= {*frame.columns, *frame.index.names}):
+        """The lags as they apply to a frame: each bare one is grouped by the formula's `unit`.
+
+        They are left as they are if there is no such unit, or if the frame lacks its columns.
+        """
+        if not self.unit or not set(self.unit) <= {*frame.columns, *frame.index.names}:
             return self
-        named = {k: _grouped(v, self.unit) if _is_bare(v) else v for k, v in self.named.items()}
+        named = {
+            text: _grouped(lag, self.unit) if _is_bare(lag) else lag
+            for text, lag in self.named.items()
+        }
         return replace(self, named=named)
 
     @property
     def keys(self) -> list[str]:
-        """The columns that mark a unit."""
-        found = (lag.columns_under(key) for lag in self.named.values() for key in unit_of(lag))
-        return list(dict.fromkeys(name for names in found for name in names)) or [*self.unit]
+        """The columns that mark a unit: those in any `groupby`, or else the formula's `unit`."""
+        by_key = (lag.columns_under(key) for lag in self.named.values() for key in unit_of(lag))
+        return list(dict.fromkeys(name for names in by_key for name in names)) or [*self.unit]
 
     def rows(self, frame: pd.DataFrame, time: Any) -> Rows:
-        """All that they read."""
-        found = Rows.of(frame, (name for lag in self.named.values() for name in lag.sources))
+        """The columns of a frame that the lags read, with any times under the name `TIME`."""
+        rows = Rows.of(frame, (name for lag in self.named.values() for name in lag.sources))
         times = {} if time is None else {TIME: _times(frame, time)}
-        return found._replace(columns=found.columns | times)
+        return rows._replace(columns=rows.columns | times)
 
     def history(self, frame: pd.DataFrame, time: Any) -> Rows | None:
-        """A copy of what the lags read, if they are computed here and follow a column of times."""
-        if not (self.named and isinstance(time, str)) or any(name in frame for name in self.named):
+        """A copy of the columns that the lags read, so that later rows can continue from them.
+
+        It is None unless the lags follow a named column of times, and the frame has none of them
+        as a column already.
+        """
+        if not self.named or not isinstance(time, str):
+            return None
+        if any(name in frame for name in self.named):
             return None
         return self.on(frame).rows(frame, time).take(np.arange(len(frame)))
 
     def unit_in(self, data: Any, groups: list[str | None], time: Any) -> tuple[str, ...]:
-        """The unit, if a lag names none and the rows are in `groups`. None is for an array.
+        """The columns that mark the unit of any bare lag, in a table whose rows are in `groups`.
 
-        Groups whose rows are mixed may be firms or weekdays, so they raise.
+        `groups` names the model's columns of groups or clusters, with None for one that was given
+        as an array. They are taken as the unit only if each group's rows stand together. Groups
+        whose rows are interleaved might be firms, or might be weekdays of one series, so they
+        raise an error.
         """
-        named = [ast.unparse(key) for lag in self.named.values() for key in unit_of(lag)]
+        named_units = [ast.unparse(key) for lag in self.named.values() for key in unit_of(lag)]
         bare = [name for name, lag in self.named.items() if _is_bare(lag) and name not in data]
-        if self.unit or not (bare and (groups or named)) or _is_one_series(data, time):
+        needs_unit = bare and (groups or named_units)
+        if self.unit or not needs_unit or _is_one_series(data, time):
             return self.unit
+
         columns = tuple(name for name in groups if name)
-        in_runs = (_is_in_runs(table.column(data, name)) for name in columns)
-        if (
-            time is None
-            and not named
-            and None not in groups
-            and (table.is_dask(data) or all(in_runs))
-        ):
-            return columns
-        unit = next((name for name in (*named, *columns) if name.isidentifier()), "firm")
+        if time is None and not named_units and None not in groups:
+            if table.is_dask(data):
+                return columns
+            if all(_is_in_runs(table.column(data, name)) for name in columns):
+                return columns
+        example = next((name for name in (*named_units, *columns) if name.isidentifier()), "firm")
         raise ValueError(
             f"The rows are in groups, and {bare[0]!r} names none, so it would read the rows of "
-            f"other groups. Name its unit, as in {within_unit(self.named[bare[0]], unit)}. If the "
-            "table is one series, give its dates as time= or as the index."
+            f"other groups. Name its unit, as in {within_unit(self.named[bare[0]], example)}. If "
+            "the table is one series, give its dates as time= or as the index."
         )
 
     def agree(self, first: pd.DataFrame, second: pd.DataFrame) -> bool:
-        """Whether two frames to which they were `added` have the same values of them."""
+        """Whether two frames, to which the lags have been added, got the same values of them."""
         return all(agree(first[name], second[name], gaps=True) for name in self.named)
 
     def _added(self, frame: pd.DataFrame, time: Any = None, history: Rows | None = None) -> Any:
+        """A pandas frame, which may be one partition of a Dask frame, with every lag added."""
         lags = self.on(frame)
         rows = lags.rows(frame, time)
-        grids = {k: LagGrid.of(lag, self.scope, rows, history) for k, lag in lags.named.items()}
-        return frame.assign(**{name: grid.values() for name, grid in grids.items()})
+        grids = {
+            text: LagGrid.of(lag, self.scope, rows, history) for text, lag in lags.named.items()
+        }
+        return frame.assign(**{text: grid.values() for text, grid in grids.items()})
 
 
 def _is_bare(lag: Expression) -> bool:
+    """Whether a lag reads along a column without naming a unit."""
     return bool(steps_under(lag.tree, lag)) and not unit_of(lag)
 
 
 def _grouped(lag: Expression, columns: tuple[str, ...]) -> Expression:
-    """With these columns as its unit."""
+    """A bare lag, given these columns as its unit."""
     spelled = {f"`{name}`": name for name in columns}
     return lag._replace(columns=lag.columns | spelled, unit=tuple(map(ast.Name, spelled)))
 
 
 def _is_one_series(data: Any, time: Any) -> bool:
+    """Whether a table's `time`, or else its index of dates, shows it to be a single series."""
     if table.is_dask(data):
         return False
     times = table.bare(data.index) if time is None else _times(data, time)
@@ -157,29 +182,34 @@ def _is_one_series(data: Any, time: Any) -> bool:
 
 
 def _is_in_runs(values: Column) -> bool:
-    """Whether the rows of each label are together."""
+    """Whether the rows of each label stand together, with no other label's between them."""
     codes = labels.codes(values)
     return bool((np.diff(codes[codes >= 0]) >= 0).all())
 
 
 def _times(frame: pd.DataFrame, time: Any) -> Column:
+    """Each row's time, from a column's name or an array. Dates that are text are parsed."""
     return dates.from_text(table.per_row(frame, time, "time"))
 
 
 def _overlap(lag: Expression) -> tuple[int, int]:
-    """How many rows before and after a partition it may read."""
-    steps = []
-    for call in (node for node in ast.walk(lag.tree) if isinstance(node, ast.Call)):
+    """How many rows before a Dask partition, and how many after it, a lag may read."""
+    offsets = []
+    for call in calls_in(lag.tree):
         name = called_name(call)
         if name in (WINDOWS | STEPS) - SHIFTS or name in lag.context:
             raise _unknown_reach(lag)
         if name in SHIFTS:
-            given = [*call.args[name == "lag" :], *(keyword.value for keyword in call.keywords)]
+            # The first argument of lag(x, 2) is the column, and that of x.shift(2) is the offset.
+            positional = call.args[1:] if name == "lag" else call.args
+            arguments = [*positional, *(keyword.value for keyword in call.keywords)]
             try:
-                steps.append(int(ast.literal_eval(given[0])) if given else 1)
+                offsets.append(int(ast.literal_eval(arguments[0])) if arguments else 1)
             except (TypeError, ValueError):
                 raise _unknown_reach(lag) from None
-    return sum(max(step, 0) for step in steps), sum(max(-step, 0) for step in steps)
+    before = sum(max(offset, 0) for offset in offsets)
+    after = sum(max(-offset, 0) for offset in offsets)
+    return before, after
 
 
 def _unknown_reach(lag: Expression) -> ValueError:

@@ -1,4 +1,8 @@
-"""The formula's function `s`. It checks its arguments, and builds nothing yet."""
+"""The function `s` that a formula calls for a smooth term, as in `y ~ s(age, k=10, by=sex)`.
+
+The function only checks its arguments and collects them. The spline is built from them later.
+A smooth's inputs are the one or two covariates that it is a function of.
+"""
 
 from typing import Any, NamedTuple
 
@@ -16,19 +20,19 @@ from pymc_quantile.engine.tables.dates import is_temporal
 from pymc_quantile.engine.tables.table import is_text
 from pymc_quantile.engine.wording import listing
 
-# Each shape's derivative, and the sign that it keeps.
+# A shape constrains the sign of one derivative. Each entry is (order of the derivative, sign).
 SHAPES = {"increasing": (1, 1), "decreasing": (1, -1), "convex": (2, 1), "concave": (2, -1)}
 
 
 class Arguments(NamedTuple):
-    """Of one call of `s`, on some rows."""
+    """The checked arguments of one call of `s`, evaluated on the n rows of a table."""
 
-    points: Array  # (n, 1 or 2)
-    factor: Array  # (n,): a number in by=, or ones
-    labels: pd.Series | None  # A category in by=.
-    k: int | None
-    period: float | None
-    shape: str | None
+    points: Array  # (n, 1 or 2): each row's values of the smooth's covariates.
+    factor: Array  # (n,): the numeric `by=` that multiplies the curve, or else ones.
+    labels: pd.Series | None  # Each row's category, if `by=` is categorical.
+    k: int | None  # The number of basis functions, if the user gave it.
+    period: float | None  # The length of the cycle, for a periodic curve.
+    shape: str | None  # A key of `SHAPES`, for a constrained curve.
 
 
 def s(
@@ -39,16 +43,17 @@ def s(
     shape: Any = None,
     **others: Any,
 ) -> Arguments:
-    """A smooth function of one column or two."""
+    """Check and collect the arguments of a smooth function of one covariate or two."""
     if others:
         raise ValueError(f"s() takes k=, by=, period= and shape=, and not {min(others)}=.")
     if not 0 < len(inputs) <= 2 or any(np.ndim(values) != 1 for values in inputs):
         raise ValueError("s() takes one column or two. Its options need their names, as in k=10.")
-    if any(map(is_temporal, inputs)):  # The formula then tries again, with dates as days.
+    if any(map(is_temporal, inputs)):
+        # A TypeError makes the formula evaluate the call again, with dates converted to days.
         raise TypeError("A smooth needs numbers.")
     if any(map(_is_category, inputs)):
         raise ValueError("A smooth needs numbers or dates. For a curve in each category, use by=.")
-    points = np.column_stack([_finite(values) for values in inputs])
+    points = np.column_stack([_finite_floats(values) for values in inputs])
 
     if k is not None and whole_number(k, "k", least=2 + len(inputs)) > MAX_BASIS:
         raise ValueError(f"k is past the limit of {MAX_BASIS}.")
@@ -62,28 +67,32 @@ def s(
         if len(inputs) > 1 or period is not None:
             raise ValueError("shape= goes with one column, and not with two or with period=.")
 
-    plain = Arguments(points, np.ones(len(points)), None, k, period, shape)
+    without_by = Arguments(points, np.ones(len(points)), None, k, period, shape)
     if by is None:
-        return plain
+        return without_by
     if np.shape(by) != (len(points),) or is_temporal(unwrapped(by)):
         raise ValueError("by= takes a column of categories or of numbers, without quotes.")
     if not _is_category(by):
-        return plain._replace(factor=_finite(by))
+        return without_by._replace(factor=_finite_floats(by))
     labels = pd.Series(unwrapped(by))
-    if gaps := labels.isna().sum():
-        raise ValueError(f"by= puts {gaps:,} rows in no category. Give each row one.")
-    return plain._replace(labels=labels)
+    missing_count = labels.isna().sum()
+    if missing_count:
+        raise ValueError(f"by= puts {missing_count:,} rows in no category. Give each row one.")
+    return without_by._replace(labels=labels)
 
 
 def _is_category(values: Any) -> bool:
+    """Whether a column is categorical: it is boolean or text, or the formula wraps it in `C()`."""
     if is_wrapped(values):
         return is_marked_categorical(values)
     column = pd.Series(values)
     return column.dtype == bool or is_text(column)
 
 
-def _finite(values: Any) -> Array:
+def _finite_floats(values: Any) -> Array:
+    """Convert a column to floats, and raise a ValueError if any is infinite or NaN."""
     numbers = np.asarray(values, dtype=float)
-    if count := np.count_nonzero(~np.isfinite(numbers)):
+    count = np.count_nonzero(~np.isfinite(numbers))
+    if count:
         raise ValueError(f"Its input is infinite or undefined in {count:,} rows. Remove those.")
     return numbers

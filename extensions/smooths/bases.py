@@ -1,8 +1,14 @@
-"""Families of smooth functions: along a line, round a cycle, and over a plane.
+"""The basis functions of smooth terms: splines on a line, waves round a cycle, and surfaces.
 
-Each has `free` functions that cost no penalty, a constant and any straight lines, and then wiggly
-ones. `whitener` combines the latter so that the penalty is the sum of their squared coefficients.
-`fill` writes all of them at points (n, 1 or 2), times a matrix, into rows of the shape (width, n).
+Each kind of basis is called a family, and all three have these members:
+
+- `free` is the number of leading functions that have no penalty. They are a constant and any
+  straight lines. The functions after them are the penalised ones.
+- `whitener` is a matrix that combines the penalised functions, so that the roughness penalty
+  becomes the plain sum of the squared coefficients of those combinations.
+- `box` (2, inputs) holds the least and greatest fitted value of each input, or covariate.
+- `fill(points, transform, columns)` evaluates all the functions at `points` (n, inputs),
+  multiplies them by `transform` (functions, width), and writes the result to `columns` (width, n).
 
 References
 ----------
@@ -21,190 +27,246 @@ import scipy
 from pymc_quantile.engine.arrays import Array, one_in_every, row_blocks
 from pymc_quantile.extensions.smooths.pieces import fill_cubics, fill_waves
 
-PIECES = 3  # Between two knots. With more, fewer curves that do rise would be ruled out.
-CANDIDATES = 4000  # Points among which a surface's knots are chosen.
-MOST_POINTS = 250_000  # A surface's distinct points. They take 4 MB, which a partition may send.
-BLOCK_CELLS = 15_000  # Of its functions at a time, which then stay in the cache.
+# A monotone spline's slope is bounded on this many stretches between two knots. With more, the
+# constraint would wrongly rule out fewer of the curves that are monotone.
+STRETCHES_BETWEEN_KNOTS = 3
+# A surface's knots are chosen among at most this many of its distinct points.
+KNOT_CANDIDATES = 4000
+# At most about this many of a surface's distinct points are retained. They take 4 MB, which is
+# little enough for a Dask partition to send.
+MAX_DISTINCT_POINTS = 250_000
+# A surface's functions are evaluated this many values at a time, so that they stay in the cache.
+VALUES_PER_BLOCK = 15_000
 
 
 class Line(NamedTuple):
-    """B-splines, which go straight on beyond the ends."""
+    """B-splines of one covariate, which continue as straight lines beyond the fitted range.
 
-    knots: Array  # Distinct, and from the least fitted value to the greatest.
+    The functions are a constant, the covariate rescaled to [0, 1], and then the B-splines.
+    """
+
+    knots: Array  # Distinct values that rise from the least fitted value to the greatest.
     degree: int
 
     @property
     def free(self) -> int:
+        """The constant and the straight line have no penalty."""
         return 2
 
     @classmethod
     def of(cls, points: Array, k: int) -> Line:
-        """Half of the knots' spacing follows the distinct values, and half is even.
+        """Place the knots for about `k` B-splines through the covariate's values `points`.
 
-        Few values are each a knot.
+        The spacing lies halfway between quantiles of the distinct values and equal steps. If
+        the distinct values are few enough, each of them is a knot.
         """
-        degree, values = min(3, k - 1), np.unique(points)
-        if len(values) <= k - degree + 1:
+        degree = min(3, k - 1)
+        knot_count = k - degree + 1
+        values = np.unique(points)
+        if len(values) <= knot_count:
             return cls(values, degree)
-        places = np.linspace(0, 1, len(values)) + (values - values[0]) / np.ptp(values)
-        return cls(np.unique(np.interp(np.linspace(0, 2, k - degree + 1), places, values)), degree)
+        by_rank = np.linspace(0, 1, len(values))
+        by_value = (values - values[0]) / np.ptp(values)
+        knots = np.interp(np.linspace(0, 2, knot_count), by_rank + by_value, values)
+        return cls(np.unique(knots), degree)
 
     @property
     def box(self) -> Array:
-        """The least and the greatest fitted values. Shape (2, inputs)."""
+        """The least and the greatest fitted value of the covariate. Shape (2, 1)."""
         return self.knots[[0, -1], None]
 
     def fill(self, points: Array, transform: Array, columns: Array) -> None:
-        starts = _in_box(self.knots[[0, *range(len(self.knots))], None], self.box)[:, 0]
-        powers, splines = np.zeros((4, len(starts), len(transform))), self._splines
+        """Write the functions at `points` (n, 1), times `transform`, to `columns` (width, n)."""
+        # Each piece is a polynomial about its left knot. The first piece lies below the fitted
+        # range and has no left knot, so it is expanded about the first knot too.
+        origins = _rescaled(self.knots[[0, *range(len(self.knots))], None], self.box)[:, 0]
+        splines = self._splines
+        taylor = np.zeros((4, len(origins), len(transform)))  # (power, piece, function)
+        taylor[0, :, 0] = 1  # Function 0 is the constant, and function 1 is the straight line.
+        taylor[0, :, 1] = origins
+        taylor[1, :, 1] = 1
         for order in range(self.degree + 1):
-            powers[order, :, 2:] = splines(starts, nu=order) / factorial(order)
-        powers[0, :, 0], powers[0, :, 1], powers[1, :, 1], powers[2:, [0, -1]] = 1, starts, 1, 0
-        coefficients = np.moveaxis(powers @ transform, 0, -1).copy()
-        fill_cubics(_in_box(points, self.box).ravel(), starts[1:].copy(), coefficients, columns)
+            taylor[order, :, 2:] = splines(origins, nu=order) / factorial(order)
+        taylor[2:, [0, -1]] = 0  # The two pieces outside the fitted range are straight.
+
+        coefficients = np.moveaxis(taylor @ transform, 0, -1).copy()
+        fill_cubics(_rescaled(points, self.box).ravel(), origins[1:].copy(), coefficients, columns)
 
     def bounds_of_derivative(self, order: int) -> Array:
-        """Forms of all the functions, from the constant on, between which a derivative stays.
+        """Linear forms (m, functions) of a curve's coefficients that bound one of its derivatives.
 
-        The second is linear between knots. The first is a parabola, which lies between its values
-        at two points and the meeting of their tangents.
+        The derivative of this `order`, 1 or 2, lies everywhere between the least and the greatest
+        of the m values. The second derivative is linear between knots, so its values at the knots
+        bound it. The first is a parabola, which over a stretch lies between its values at the two
+        ends and the height at which the tangents there meet.
         """
-        knots, splines = _in_box(self.knots[:, None], self.box)[:, 0], self._splines
+        knots = _rescaled(self.knots[:, None], self.box)[:, 0]
+        splines = self._splines
         if order == 2:
             return np.pad(splines(knots, nu=2), ((0, 0), (2, 0)))
-        marks = np.linspace(knots[:-1], knots[1:], PIECES + 1)
-        starts, lengths = marks[:-1].ravel(), np.diff(marks, axis=0).reshape(-1, 1)
-        meetings = splines(starts, nu=1) + lengths / 2 * splines(starts, nu=2)
-        slopes = np.vstack([splines(knots[[0, -1]], nu=1), meetings])
+        edges = np.linspace(knots[:-1], knots[1:], STRETCHES_BETWEEN_KNOTS + 1)
+        starts = edges[:-1].ravel()
+        lengths = np.diff(edges, axis=0).reshape(-1, 1)
+        where_tangents_meet = splines(starts, nu=1) + lengths / 2 * splines(starts, nu=2)
+        slopes = np.vstack([splines(knots[[0, -1]], nu=1), where_tangents_meet])
         return np.column_stack([np.zeros(len(slopes)), np.ones(len(slopes)), slopes])
 
     @property
     def whitener(self) -> Array:
-        """For the integral of the squared second derivative, which two Gauss points give."""
-        knots = _in_box(self.knots[:, None], self.box)
+        """Combinations of the B-splines that make the integral of g''(x)^2 a sum of squares.
+
+        The integrand is quadratic between knots, so Gauss's rule with two nodes is exact.
+        """
+        knots = _rescaled(self.knots[:, None], self.box)
         gaps = np.diff(knots, axis=0)
         nodes = knots[:-1] + gaps * (0.5 + np.array([-0.5, 0.5]) / np.sqrt(3))
         weights = np.repeat(gaps, 2)
-        root = self._splines(nodes.ravel(), nu=2) * np.sqrt(weights)[:, None]
-        _, sizes, axes = np.linalg.svd(root, full_matrices=False)
-        rank = root.shape[1] - 2
-        return axes[:rank].T / sizes[:rank]
+        penalty_root = self._splines(nodes.ravel(), nu=2) * np.sqrt(weights)[:, None]
+        _, singular_values, axes = np.linalg.svd(penalty_root, full_matrices=False)
+        rank = penalty_root.shape[1] - 2  # A constant and a straight line have no curvature.
+        return axes[:rank].T / singular_values[:rank]
 
     @property
     def _splines(self) -> scipy.interpolate.BSpline:
-        knots = np.pad(_in_box(self.knots[:, None], self.box)[:, 0], self.degree, mode="edge")
+        """All of the B-splines, as one vector-valued function of the rescaled covariate."""
+        knots = np.pad(_rescaled(self.knots[:, None], self.box)[:, 0], self.degree, mode="edge")
         return scipy.interpolate.BSpline(knots, np.eye(len(knots) - self.degree - 1), self.degree)
 
 
 class Cycle(NamedTuple):
-    """Sines and cosines of one period."""
+    """A Fourier basis for a periodic curve: a constant, `harmonics` sines, and as many cosines."""
 
     period: float
     harmonics: int
 
     @property
     def free(self) -> int:
+        """Only the constant has no penalty."""
         return 1
 
     @property
     def box(self) -> Array:
+        """A cycle repeats without end, so no value lies outside its range. Shape (2, 1)."""
         return np.array([[-np.inf], [np.inf]])
 
     def fill(self, points: Array, transform: Array, columns: Array) -> None:
+        """Write the functions at `points` (n, 1), times `transform`, to `columns` (width, n)."""
         turns = points.ravel() / self.period
         fill_waves(turns - np.floor(turns), transform.T.copy(), columns)
 
     @property
     def whitener(self) -> Array:
-        """A wave's second derivative grows as the square of its frequency."""
+        """Divide each wave by its squared frequency, which is how its second derivative grows."""
         return np.diag(np.tile(np.arange(1, self.harmonics + 1) ** -2.0, 2))
 
 
 class Surface(NamedTuple):
-    """A thin plate spline, with each input measured in its own SDs."""
+    """A thin plate spline of two covariates, each measured in its standard deviations.
+
+    The functions are a constant, a straight line in each covariate, and r^2 log r for each knot,
+    where r is the distance from that knot.
+    """
 
     knots: Array  # (k, 2)
-    scale: Array  # (2,)
-    box: Array  # (2, 2)
+    scale: Array  # (2,): each covariate's SD over the distinct points.
+    box: Array  # (2, 2): the least fitted value of each covariate, and then the greatest.
 
     @property
     def free(self) -> int:
+        """The constant and the two straight lines have no penalty."""
         return 3
 
     @classmethod
     def of(cls, points: Array, k: int) -> Surface:
-        """Each knot is the row farthest from the earlier ones, by the ranks of its inputs."""
+        """Choose up to `k` knots that are spread out among `points` (n, 2).
+
+        The first knot is the point farthest from the centre, and each later one is the point
+        farthest from all earlier knots. Distances are between the ranks of the covariates.
+        """
         distinct = distinct_points(points)
-        some = distinct[one_in_every(1 + len(distinct) // CANDIDATES, len(distinct))]
-        ranks = scipy.stats.rankdata(some, axis=0)
-        distance, chosen = np.linalg.norm(ranks - ranks.mean(axis=0), axis=1), []
-        for number in range(min(k, len(some))):
+        candidates = distinct[one_in_every(1 + len(distinct) // KNOT_CANDIDATES, len(distinct))]
+        ranks = scipy.stats.rankdata(candidates, axis=0)
+        distance = np.linalg.norm(ranks - ranks.mean(axis=0), axis=1)
+        chosen = []
+        for number in range(min(k, len(candidates))):
             chosen.append(distance.argmax())
-            away = np.linalg.norm(ranks - ranks[chosen[-1]], axis=1)
-            distance = np.minimum(distance, away) if number else away
+            from_new_knot = np.linalg.norm(ranks - ranks[chosen[-1]], axis=1)
+            distance = from_new_knot if number == 0 else np.minimum(distance, from_new_knot)
         box = np.array([points.min(axis=0), points.max(axis=0)])
-        return cls(some[chosen], distinct.std(axis=0), box)
+        return cls(candidates[chosen], distinct.std(axis=0), box)
 
     def fill(self, points: Array, transform: Array, columns: Array) -> None:
-        for some in row_blocks(len(points), 1 + BLOCK_CELLS // len(transform)):
-            functions = np.hstack([self._planes(points[some]), self._wiggly(points[some])])
-            columns[:, some] = (functions @ transform).T
+        """Write the functions at `points` (n, 2), times `transform`, to `columns` (width, n)."""
+        for block in row_blocks(len(points), 1 + VALUES_PER_BLOCK // len(transform)):
+            functions = np.hstack([self._planes(points[block]), self._radial(points[block])])
+            columns[:, block] = (functions @ transform).T
 
     def _planes(self, points: Array) -> Array:
-        return np.column_stack([np.ones(len(points)), _in_box(points, self.box)])
+        """The unpenalised functions (n, 3): a constant, and each covariate rescaled to [0, 1]."""
+        return np.column_stack([np.ones(len(points)), _rescaled(points, self.box)])
 
-    def _wiggly(self, points: Array) -> Array:
-        """r^2 log r about each knot, and beyond the box its tangent plane."""
-        nearest = points.clip(*self.box)
-        offsets = (nearest[:, None] - self.knots) / self.scale
-        squares = np.einsum("ikd,ikd->ik", offsets, offsets)
-        logs = np.log(np.where(squares > 0, squares, 1))
-        onward = np.einsum("ikd,id->ik", offsets, (points - nearest) / self.scale)
-        return squares * logs / 2 + (logs + 1) * onward
+    def _radial(self, points: Array) -> Array:
+        """The penalised functions (n, k), which are r^2 log r for the distance r from each knot.
+
+        Outside the fitted box, each continues along its tangent plane at the box's nearest point.
+        """
+        nearest_in_box = points.clip(*self.box)
+        offsets = (nearest_in_box[:, None] - self.knots) / self.scale
+        r_squared = np.einsum("ikd,ikd->ik", offsets, offsets)
+        log_r_squared = np.log(np.where(r_squared > 0, r_squared, 1))
+        # The gradient of r^2 log r is (log r^2 + 1) times the offset from the knot.
+        outward = np.einsum("ikd,id->ik", offsets, (points - nearest_in_box) / self.scale)
+        return r_squared * log_r_squared / 2 + (log_r_squared + 1) * outward
 
     @property
     def whitener(self) -> Array:
-        """The bending energy is defined where coefficients are orthogonal to every plane."""
+        """Combinations of the radial functions that make the bending energy a sum of squares.
+
+        That energy is defined only for coefficients that are orthogonal to every plane.
+        """
         allowed = scipy.linalg.null_space(self._planes(self.knots).T)
-        values, vectors = np.linalg.eigh(allowed.T @ self._wiggly(self.knots) @ allowed)
-        clear = values > 1e-12 * values.max(initial=0)
-        return allowed @ vectors[:, clear] / np.sqrt(values[clear])
+        energies, vectors = np.linalg.eigh(allowed.T @ self._radial(self.knots) @ allowed)
+        is_positive = energies > 1e-12 * energies.max(initial=0)
+        return allowed @ vectors[:, is_positive] / np.sqrt(energies[is_positive])
 
 
 Family = Line | Cycle | Surface
 
 
 def family_of(points: Array, k: int, period: float | None) -> Family:
-    """With about `k` functions, a constant among them."""
+    """The basis for covariates `points` (n, 1 or 2). Its span has a dimension of about `k`."""
     if period is not None:
         return Cycle(period, k // 2)
     return Line.of(points, k) if points.shape[1] == 1 else Surface.of(points, k)
 
 
 def values_of(family: Family, points: Array, transform: Array) -> Array:
-    """Its functions times a matrix. Shape (n, width)."""
-    family.fill(points, transform, columns := np.empty((transform.shape[1], len(points))))
+    """A family's functions at n points, times `transform` (functions, width). Shape (n, width)."""
+    columns = np.empty((transform.shape[1], len(points)))
+    family.fill(points, transform, columns)
     return columns.T
 
 
 def distinct_points(points: Array) -> Array:
     """The distinct rows of `points` (n, 2) in sorted order, or a fixed selection of very many.
 
-    The selection has the points with the least hashes, and those at the ends of each input. So it
-    does not depend on the order of the rows, and selecting again among the selections from several
-    partitions gives that of the whole table.
+    The selection has the points with the least hashes, and those at the ends of each covariate. So
+    it does not depend on the order of the rows, and selecting again among the selections from
+    several partitions gives that of the whole table.
     """
-    pairs = np.unique(points[:, 0] + 1j * points[:, 1])  # Much quicker than sorting rows.
-    distinct = np.column_stack([pairs.real, pairs.imag]) + 0.0  # A negative zero has its own hash.
-    if len(distinct) <= MOST_POINTS:
+    # Sorting complex numbers is much quicker than sorting rows.
+    pairs = np.unique(points[:, 0] + 1j * points[:, 1])
+    # Adding zero turns -0.0 into 0.0, which would otherwise have different hashes.
+    distinct = np.column_stack([pairs.real, pairs.imag]) + 0.0
+    if len(distinct) <= MAX_DISTINCT_POINTS:
         return distinct
     hashes = pd.util.hash_pandas_object(pd.DataFrame(distinct), index=False).to_numpy()
-    is_selected = hashes <= np.partition(hashes, MOST_POINTS - 1)[MOST_POINTS - 1]
+    is_selected = hashes <= np.partition(hashes, MAX_DISTINCT_POINTS - 1)[MAX_DISTINCT_POINTS - 1]
     is_selected[distinct.argmin(axis=0)] = True
     is_selected[distinct.argmax(axis=0)] = True
     return distinct[is_selected]
 
 
-def _in_box(points: Array, box: Array) -> Array:
-    """From zero to one over the fitted range."""
+def _rescaled(points: Array, box: Array) -> Array:
+    """Rescale each covariate, so that its fitted range `box` runs from zero to one."""
     return (points - box[0]) / (box[1] - box[0])

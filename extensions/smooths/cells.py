@@ -1,4 +1,9 @@
-"""Where rows lie along a curve: in which of its small cells, and whether far past its ends."""
+"""Where rows lie along a smooth's curve: in which cell, and whether far outside its fitted range.
+
+Cells are narrow bins of a smooth's covariate, or a grid of bins for two covariates. There are more
+of them than the curve has basis functions. So residuals that are summed by cell can show a pattern
+that the curve is too stiff to follow, which is what the lack-of-fit test looks for.
+"""
 
 from __future__ import annotations
 
@@ -12,58 +17,80 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.extensions.smooths.arguments import Arguments
 from pymc_quantile.extensions.smooths.bases import Cycle
 from pymc_quantile.extensions.smooths.curves import Curve
-from pymc_quantile.extensions.smooths.pieces import step_of
+from pymc_quantile.extensions.smooths.pieces import bin_of
 
-LEAST_CELLS, CELLS_PER_FUNCTION, ROWS_PER_CELL = 20, 2, 8
-FAR = 0.2  # Of the fitted range.
+# A curve with k basis functions gets up to BASE_CELLS + CELLS_PER_FUNCTION * k cells.
+BASE_CELLS = 20
+CELLS_PER_FUNCTION = 2
+# A small table gets fewer cells, so that each holds about this many observations.
+ROWS_PER_CELL = 8
+# A row is far outside a curve if it lies past an end by more than this share of the fitted range.
+FAR_SHARE_OF_RANGE = 0.2
 
 
 class Cells(NamedTuple):
-    """Steps along a curve that are finer than its basis, each with about as many rows."""
+    """The bins of one curve's covariates. Along each covariate, they hold about equal counts."""
 
     curve: Curve
-    edges: Array  # (inputs, across - 1): the highest value in each step but the last
+    edges: Array  # (covariates, bins - 1): the highest value in each bin but the last.
 
     @classmethod
     def of(cls, curve: Curve, given: Arguments, counts: Array) -> Cells:
+        """The cells for a table in memory, whose rows stand for `counts` (n,) observations."""
         rows = curve.rows(given)
         return cls.among(curve, given.points[rows], counts[rows].sum())
 
     @classmethod
     def among(cls, curve: Curve, points: Array, observations: float) -> Cells:
-        """From each input's values (n, inputs), or evenly spaced ones of their sorted order."""
+        """The cells for so many `observations`, cut at quantiles of each column of `points`.
+
+        A column may hold all the values of a covariate, or only evenly spaced quantiles of them.
+        """
         if isinstance(curve.family, Cycle):
             points = points % curve.family.period
-        wanted = min(most_cells(curve.k), observations / ROWS_PER_CELL)
-        across = max(round(wanted ** (1 / points.shape[1])), 1)
-        last_in_step = (np.arange(1, across) * len(points) - 1) // across
-        return cls(curve, np.sort(points, axis=0)[last_in_step].T)
+        cell_count = min(most_cells(curve.k), observations / ROWS_PER_CELL)
+        bin_count = max(round(cell_count ** (1 / points.shape[1])), 1)
+        last_in_bin = (np.arange(1, bin_count) * len(points) - 1) // bin_count
+        return cls(curve, np.sort(points, axis=0)[last_in_bin].T)
 
     def columns(self, given: Arguments) -> scipy.sparse.csr_array:
-        """Shape (n, cells). Some may be empty."""
-        rows, sizes = self.curve.rows(given), [1 + len(edges) for edges in self.edges]
-        steps = [*map(step_of, self.edges.copy(), _within_period(given, rows).T.copy())]
-        starts = np.bincount(rows + 1, minlength=len(given.points) + 1).cumsum()
-        entries = given.factor[rows], np.ravel_multi_index(steps, sizes), starts
-        return scipy.sparse.csr_array(entries, (len(given.points), np.prod(sizes)))
+        """Sparse indicators (n, cells) of each row's cell, multiplied by any numeric `by=`.
+
+        A row that the curve does not apply to is in no cell, and some cells may be empty.
+        """
+        rows = self.curve.rows(given)
+        bin_counts = [1 + len(edges) for edges in self.edges]
+        bins = list(map(bin_of, self.edges.copy(), _within_period(given, rows).T.copy()))
+        cell_of_row = np.ravel_multi_index(bins, bin_counts)
+        row_starts = np.bincount(rows + 1, minlength=len(given.points) + 1).cumsum()
+        shape = len(given.points), np.prod(bin_counts)
+        return scipy.sparse.csr_array((given.factor[rows], cell_of_row, row_starts), shape)
 
 
 def most_cells(k: int) -> int:
-    return LEAST_CELLS + CELLS_PER_FUNCTION * k
+    """The number of cells for a curve with `k` basis functions, if it has rows enough."""
+    return BASE_CELLS + CELLS_PER_FUNCTION * k
 
 
 def _within_period(given: Arguments, rows: Array) -> Array:
+    """A smooth's covariates in these rows, taken modulo the period if the smooth has one."""
     return given.points[rows] if given.period is None else given.points[rows] % given.period
 
 
 def far_outside(curves: Sequence[Curve], smooths: Mapping[str, Arguments]) -> dict[str, Array]:
-    """Which rows (n,) lie far beyond the range that each curve was fitted to, where any do."""
+    """A mask (n,) of the rows far beyond a curve's fitted range, for each curve that has any.
+
+    The masks are keyed by the curve's name. `smooths` has each term's arguments in the new rows.
+    """
     masks = {}
     for curve in curves:
-        given, (low, high) = smooths[curve.smooth], curve.family.box
-        points, margin = given.points[curve.rows(given)], FAR * (high - low)
-        far = ((points < low - margin) | (points > high + margin)).any(axis=1)
-        if curve.width and far.any():
+        given = smooths[curve.smooth]
+        rows = curve.rows(given)
+        points = given.points[rows]
+        low, high = curve.family.box
+        margin = FAR_SHARE_OF_RANGE * (high - low)
+        is_far = ((points < low - margin) | (points > high + margin)).any(axis=1)
+        if curve.width and is_far.any():
             masks[curve.name] = np.zeros(len(given.points), bool)
-            masks[curve.name][curve.rows(given)] = far
+            masks[curve.name][rows] = is_far
     return masks

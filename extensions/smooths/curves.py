@@ -1,8 +1,12 @@
-"""A smooth as columns of the design, whose penalty is the sum of their squared coefficients.
+"""A smooth term as columns of the design, whose penalty is the sum of their squared coefficients.
 
-A smooth is one curve, or with a category in `by=` one for each label. A curve is centred over its
-rows. It keeps only what the columns before it cannot give, so the design keeps its full rank: its
-constant goes if an intercept or absorbed effects give it, and its straight line if `x` is a term.
+A smooth is one curve, or one for each category if its `by=` is categorical. A curve's columns are
+combinations of a family of about k basis functions, and are centred over the curve's rows. They
+keep only what the columns before them cannot give, so that the design has full rank. Thus a curve
+loses its constant beside an intercept or fixed effects, and its straight line if `x` is a term.
+
+In this file, `given` holds the evaluated arguments of one call of `s`, and `smooths` holds those of
+every call, keyed by the call's text. `linear` has the design's other columns, for the n rows.
 """
 
 from __future__ import annotations
@@ -16,7 +20,7 @@ import pandas as pd
 import scipy
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.classical.basis import beyond_span, extended_span, gram_root
+from pymc_quantile.engine.classical.basis import extended_span, gram_root, residuals_from_span
 from pymc_quantile.engine.formula.term_kinds import Support
 from pymc_quantile.engine.limits import require_room
 from pymc_quantile.engine.tables.labels import lies_within
@@ -24,63 +28,82 @@ from pymc_quantile.engine.wording import listing
 from pymc_quantile.extensions.smooths.arguments import SHAPES, Arguments
 from pymc_quantile.extensions.smooths.bases import Cycle, Family, Line, family_of, values_of
 
-DEFAULT_K = {1: 20, 2: 40}  # By the number of inputs.
-ROWS_PER_COLUMN = 5  # In a small table, the default k falls so as to leave this many.
-# Group effects are imputed before the penalty is applied, so each column needs more behind it.
-GROUPED_ROWS_PER_COLUMN, GROUPS_PER_COLUMN, LEAST_GROUPED = 80, 4, 7
-RAISED_ROWS_PER_COLUMN = 15  # With group effects, once the rows have shown that they need more.
-NEW = 1e-7  # The share of a column's length that must lie outside the span of the earlier ones.
-NEW_TERM = 1e-9  # The same for a linear term, which may be as faint as the cube of a year.
-CONSTANT = Cycle(1.0, 0)  # The family of a category whose rows have one value of the input.
+# The default number of basis functions is 20 for one covariate, and 40 for two.
+DEFAULT_K = {1: 20, 2: 40}
+# In a small table, the default k falls so as to leave this many rows for each column.
+ROWS_PER_COLUMN = 5
+# Random and fixed effects are imputed before the penalty is applied, so beside them each column
+# needs this many rows.
+GROUPED_ROWS_PER_COLUMN = 80
+# This smaller number applies instead, once the residuals have shown that the curve needs more.
+RAISED_ROWS_PER_COLUMN = 15
+# Neither of those two limits takes k below this many functions for each covariate.
+MIN_GROUPED_K = 7
+# A curve whose covariate is constant within each group needs this many groups for each column.
+GROUPS_PER_COLUMN = 4
+# A curve keeps a column only if this share of its length lies outside the earlier columns' span.
+CURVE_RANK_TOLERANCE = 1e-7
+# A linear term needs a smaller share, since its new part may be as faint as in the cube of a year.
+LINEAR_RANK_TOLERANCE = 1e-9
+# A cycle with no harmonics is a constant. It serves a category whose covariate does not vary.
+CONSTANT_FAMILY = Cycle(1.0, 0)
 
 
 class Curve(NamedTuple):
-    """One curve, as a `PenalisedBlock` of the design. It is plain data, so a file can hold it."""
+    """One curve of a smooth term: a block of adjacent columns of the design with one penalty.
 
-    smooth: str  # The text of its term.
-    label: Any  # Its category, or None.
-    k: int
-    family: Family
-    transform: Array  # From the family's functions, after a constant, to the columns.
-    free: int  # How many of the first columns have no penalty.
-    shape: str | None = None
+    It is plain data, so that a saved fit can hold it.
+    """
+
+    smooth: str  # The text of the term that it belongs to, such as "s(age, by=sex)".
+    label: Any  # Its category in `by=`, or None.
+    k: int  # The number of basis functions that was asked for, or chosen by default.
+    family: Family  # The basis functions.
+    transform: Array  # (functions, width): the combination of them that makes each column.
+    free: int  # The number of leading columns that have no penalty.
+    shape: str | None = None  # Any constraint, such as "increasing".
 
     @property
     def name(self) -> str:
+        """The term's text, followed by the curve's category if it has one."""
         return self.smooth if self.label is None else f"{self.smooth}[{self.label}]"
 
     @property
     def width(self) -> int:
+        """The number of the curve's columns, which is zero if other terms span them all."""
         return self.transform.shape[1]
 
     @property
     def columns(self) -> tuple[str, ...]:
+        """The names of the curve's columns in the design."""
         return tuple(f"{self.name}[{k + 1}]" for k in range(self.width))
 
     @property
     def shape_forms(self) -> Array:
-        """Forms (m, width) of its coefficients. If none is negative, it has its shape."""
+        """A matrix A (m, width) such that the curve has its `shape` if A @ coefficients >= 0."""
         if not (self.shape and isinstance(self.family, Line)):
             return np.empty((0, self.width))
         order, sign = SHAPES[self.shape]
         forms = sign * self.family.bounds_of_derivative(order) @ self.transform
-        sizes = np.linalg.norm(forms, axis=1)
-        return forms[sizes > NEW * sizes.max()]  # With few values, the ends cannot bend.
+        # With few distinct values the ends cannot bend, so some constraints are empty.
+        lengths = np.linalg.norm(forms, axis=1)
+        return forms[lengths > CURVE_RANK_TOLERANCE * lengths.max()]
 
     def rows(self, given: Arguments) -> Array:
-        """The positions of the rows that it applies to."""
+        """The positions of the rows that the curve applies to: those of its category, or all."""
         if given.labels is None:
             return np.arange(len(given.points))
         return np.flatnonzero(given.labels == self.label)
 
     def at(self, points: Array) -> Array:
-        """Its columns, before any number in `by=` multiplies them. Shape (n, width)."""
+        """The curve's columns (n, width) at n points, before any numeric `by=` multiplies them."""
         return values_of(self.family, points, self.transform)
 
     def fill(self, given: Arguments, columns: Array) -> None:
-        """Write its columns (n, width), which are zero in rows that it does not apply to."""
+        """Write the curve's `columns` (n, width) in place, with zeros in other categories' rows."""
         if given.labels is not None:
-            rows, columns[:] = self.rows(given), 0
+            rows = self.rows(given)
+            columns[:] = 0
             columns[rows] = self.at(given.points[rows])
             return
         self.family.fill(given.points, self.transform, columns.T)
@@ -91,25 +114,33 @@ class Curve(NamedTuple):
 def learn(
     smooths: Mapping[str, Arguments], linear: Array, support: Support, levels: int
 ) -> tuple[Curve, ...]:
-    """The curves of a formula's smooths, beside its `linear` columns."""
+    """Build the curves of a formula's smooths from the fitted rows, beside its `linear` columns.
+
+    `support` says how many observations and groups lie behind the rows, which limits the default k.
+    `levels` is the number of quantile levels, which counts toward the limit on a fit's size.
+    """
     curves: list[Curve] = []
     counts = support.counts
+    # Common curves come first, so that the curves of categories are trimmed against them.
     for text in sorted(smooths, key=lambda text: smooths[text].labels is not None):
-        for curve in _drafts(text, smooths, support):
+        for curve in _untrimmed_curves(text, smooths, support):
             curves.append(curve)
-            require_room(len(linear), linear.shape[1] + sum(c.width - 1 for c in curves), levels)
+            column_count = linear.shape[1] + sum(earlier.width - 1 for earlier in curves)
+            require_room(len(linear), column_count, levels)
 
-    # The triangle's columns have the same lengths and angles as the design's, and are short.
-    whole = encode(curves, smooths, linear)
+    X = encode(curves, smooths, linear)
     ends = np.cumsum([linear.shape[1], *(curve.width for curve in curves)])
     is_constant = np.ptp(linear, axis=0) == 0
-    if linear[0, is_constant].any():  # Beside an intercept, a large mean must not hide a term.
-        whole[:, : ends[0]] -= linear.mean(axis=0) * ~is_constant
-    first, *blocks = np.split(gram_root(whole, counts), ends[:-1], axis=1)
-    span = extended_span(first[:, :0], first, NEW_TERM)[0]
-    for number, block in enumerate(blocks):
-        curves[number], span = _trimmed(curves[number], block, span, counts.sum())
-        _require_own_slope(curves[number])
+    has_intercept = linear[0, is_constant].any()
+    if has_intercept:  # Without centring, a term with a large mean could pass for the intercept.
+        X[:, : ends[0]] -= linear.mean(axis=0) * ~is_constant
+
+    # The columns of a root of X'X have the lengths and angles of those of X, and are far shorter.
+    linear_block, *curve_blocks = np.split(gram_root(X, counts), ends[:-1], axis=1)
+    span, _ = extended_span(linear_block[:, :0], linear_block, LINEAR_RANK_TOLERANCE)
+    for index, block in enumerate(curve_blocks):
+        curves[index], span = _trimmed(curves[index], block, span, counts.sum())
+        _require_slope_if_monotone(curves[index])
     for text in smooths:
         if not any(curve.width for curve in curves if curve.smooth == text):
             raise ValueError(f"{text!r} adds nothing to the other terms. Remove it.")
@@ -117,10 +148,13 @@ def learn(
 
 
 def encode(curves: Sequence[Curve], smooths: Mapping[str, Arguments], linear: Array) -> Array:
-    """The `linear` columns and then each curve's, stored by column."""
+    """The design matrix, in column-major order: the `linear` columns and then each curve's."""
     for text, given in smooths.items():
+        if given.labels is None:
+            continue
         known = [curve.label for curve in curves if curve.smooth == text]
-        if given.labels is not None and (unseen := given.labels[~given.labels.isin(known)]).size:
+        unseen = given.labels[~given.labels.isin(known)]
+        if unseen.size:
             raise ValueError(
                 f"{text!r} has categories that the fit never saw: {listing(unseen.unique())}. It "
                 f"knows {listing(known)}."
@@ -134,57 +168,75 @@ def encode(curves: Sequence[Curve], smooths: Mapping[str, Arguments], linear: Ar
 
 
 def column_names(curves: Sequence[Curve]) -> tuple[str, ...]:
+    """The names of all the columns that these curves add to the design, in order."""
     return tuple(name for curve in curves for name in curve.columns)
 
 
-def _drafts(text: str, smooths: Mapping[str, Arguments], support: Support) -> Iterator[Curve]:
-    """A smooth's curves, each with all of its family's functions."""
+def _untrimmed_curves(
+    text: str, smooths: Mapping[str, Arguments], support: Support
+) -> Iterator[Curve]:
+    """The curves of the smooth `text`, before the columns that repeat other terms are removed."""
     given = smooths[text]
     _require_variation(text, given)
     labels = [None] if given.labels is None else pd.factorize(given.labels, sort=True)[1].tolist()
-    for number, label in enumerate(labels):
-        curve = Curve(text, label, 0, CONSTANT, np.empty((1, 0)), 0)
-        if number == 0 and label is not None and has_common_curve(given, smooths):
+    for index, label in enumerate(labels):
+        empty_curve = Curve(text, label, 0, CONSTANT_FAMILY, np.empty((1, 0)), 0)
+        if index == 0 and label is not None and has_common_curve(given, smooths):
             if given.shape:
                 raise ValueError(
                     f"Beside a common smooth, the curves of {text!r} are differences, which have "
                     "no shape to keep. Remove the smooth that has no by=."
                 )
-            yield curve  # The other categories' curves are then differences from this one.
+            # The first category is the reference, and the others' curves are differences from it.
+            yield empty_curve
             continue
-        rows = curve.rows(given)
-        points = distinct = given.points[rows]
+
+        rows = empty_curve.rows(given)
+        points = given.points[rows]
         counts = support.counts[rows]
-        whole = support.sketches[text].summary(label) if text in support.sketches else None
-        share = (whole.rows if whole else counts.sum()) / len(smooths)
-        k = given.k or _default_k(support, curve.name, points, rows, share)
+        # If the rows are only a sample of a Dask frame, a summary describes the whole of it.
+        summary = support.sketches[text].summary(label) if text in support.sketches else None
+        observations = summary.rows if summary else counts.sum()
+        per_smooth = observations / len(smooths)
+        k = given.k or _default_k(support, empty_curve.name, points, rows, per_smooth)
         require_room(len(given.points), k)
-        if whole:
-            _, distinct, points, counts = whole
-        varies = np.ptp(distinct, axis=0).all()
-        family = family_of(distinct, k, given.period) if varies else CONSTANT
+
+        points_for_knots = points
+        if summary:
+            _, points_for_knots, points, counts = summary
+        varies = np.ptp(points_for_knots, axis=0).all()
+        family = family_of(points_for_knots, k, given.period) if varies else CONSTANT_FAMILY
         transform, free = _centred(family, points, counts)
-        height = np.bincount(rows, given.factor[rows], len(given.points))
-        absorbed = int(any(lies_within(codes, height) for codes in support.absorbed))
-        yield Curve(text, label, k, family, transform[:, absorbed:], free - absorbed, given.shape)
+
+        # Fixed effects absorb the curve's constant, if that column is constant within each group.
+        constant_column = np.bincount(rows, given.factor[rows], len(given.points))
+        if any(lies_within(codes, constant_column) for codes in support.absorbed):
+            transform = transform[:, 1:]
+            free -= 1
+        yield Curve(text, label, k, family, transform, free, given.shape)
 
 
-def _default_k(support: Support, name: str, points: Array, rows: Array, share: float) -> int:
-    """The size of a curve through the points of these rows, which has `share` observations."""
-    inputs = points.shape[1]
-    most = support.raised_k.get(name, DEFAULT_K[inputs])
+def _default_k(support: Support, name: str, points: Array, rows: Array, observations: float) -> int:
+    """The default number of basis functions for the curve `name`, at `points` in these `rows`.
+
+    `observations` is the curve's number of observations, divided by the number of smooth terms.
+    """
+    covariate_count = points.shape[1]
+    largest_k = support.raised_k.get(name, DEFAULT_K[covariate_count])
     per_column = RAISED_ROWS_PER_COLUMN if name in support.raised_k else GROUPED_ROWS_PER_COLUMN
-    k = share / ROWS_PER_COLUMN
+    k = observations / ROWS_PER_COLUMN
     for codes in support.groups:
-        k = min(k, max(share / per_column, LEAST_GROUPED * inputs))
-        count = len(np.unique(codes[rows]))
-        if len(np.unique(np.column_stack([codes[rows], points]), axis=0)) == count:
-            k = min(k, count / GROUPS_PER_COLUMN)  # The input is constant in each group.
-    return int(np.clip(k, 3 + inputs, most))
+        k = min(k, max(observations / per_column, MIN_GROUPED_K * covariate_count))
+        group_count = len(np.unique(codes[rows]))
+        combination_count = len(np.unique(np.column_stack([codes[rows], points]), axis=0))
+        is_constant_in_groups = combination_count == group_count
+        if is_constant_in_groups:
+            k = min(k, group_count / GROUPS_PER_COLUMN)
+    return int(np.clip(k, 3 + covariate_count, largest_k))
 
 
 def has_common_curve(given: Arguments, smooths: Mapping[str, Arguments]) -> bool:
-    """Whether a smooth of the same input, with no `by=`, applies to every row."""
+    """Whether some smooth with no `by=` has the same covariates and period as the `given` one."""
     return any(
         other.labels is None
         and other.period == given.period
@@ -195,18 +247,22 @@ def has_common_curve(given: Arguments, smooths: Mapping[str, Arguments]) -> bool
 
 
 def _require_variation(text: str, given: Arguments) -> None:
+    """Raise a ValueError unless each covariate of a smooth has three distinct values or more."""
     points = given.points if given.period is None else given.points % given.period
     fewest = min(len(np.unique(values)) for values in points.T)
     if fewest < 3:
+        ending = " within a period." if given.period else ". Enter it without s()."
         raise ValueError(
             f"A smooth needs three distinct values or more, and the input of {text!r} has "
-            f"{fewest}" + (" within a period." if given.period else ". Enter it without s().")
+            f"{fewest}{ending}"
         )
 
 
-def _require_own_slope(curve: Curve) -> None:
-    monotone = curve.shape and SHAPES[curve.shape][0] == 1 and isinstance(curve.family, Line)
-    if monotone and not curve.transform[1, : curve.free].any():
+def _require_slope_if_monotone(curve: Curve) -> None:
+    """Raise a ValueError if a monotone curve has lost its straight line to another term."""
+    is_monotone = curve.shape and SHAPES[curve.shape][0] == 1 and isinstance(curve.family, Line)
+    # The straight line is the second of a `Line`'s functions.
+    if is_monotone and not curve.transform[1, : curve.free].any():
         raise ValueError(
             f"Another term holds the straight line of {curve.name!r}, so the curve alone cannot be "
             f"{curve.shape}. Remove that term: the smooth has a line of its own."
@@ -214,8 +270,13 @@ def _require_own_slope(curve: Curve) -> None:
 
 
 def _centred(family: Family, points: Array, counts: Array) -> tuple[Array, int]:
-    """To a constant, centred straight lines, and whitened wiggles that are orthogonal to both."""
-    transform = scipy.linalg.block_diag(np.eye(free := family.free), family.whitener)
+    """The transform from a family's functions to columns, and the number of unpenalised columns.
+
+    The columns are a constant, straight lines with a mean of zero, and penalised functions that
+    are orthogonal to both. Means and orthogonality are over `points`, weighted by `counts`.
+    """
+    free = family.free
+    transform = scipy.linalg.block_diag(np.eye(free), family.whitener)
     values = values_of(family, points, transform)
     moments = (values[:, :free].T * counts) @ values
     transform[0, 1:free] = -moments[0, 1:free] / moments[0, 0]
@@ -223,16 +284,22 @@ def _centred(family: Family, points: Array, counts: Array) -> tuple[Array, int]:
     return transform, free
 
 
-def _trimmed(curve: Curve, block: Array, span: Array, rows: float) -> tuple[Curve, Array]:
-    """The curve without what the orthonormal `span` holds, and the span with the rest.
+def _trimmed(curve: Curve, block: Array, span: Array, observations: float) -> tuple[Curve, Array]:
+    """Drop the part of a curve that earlier columns span, and return it with the enlarged span.
 
-    A rotation leaves the penalty as it is. This one orders the wiggles from broad to fine.
+    `block` holds the curve's columns, and `span` is an orthonormal basis of the earlier ones. The
+    penalised columns are also rotated to run from the broadest wiggle to the finest, and scaled by
+    a common factor. Their penalty remains a plain sum of squares.
     """
-    span, kept = extended_span(span, block[:, : curve.free], NEW)
-    wiggles = block[:, curve.free :]
-    directions, sizes, axes = np.linalg.svd(beyond_span(span, wiggles), full_matrices=False)
-    new = sizes > NEW * max(np.linalg.norm(wiggles), NEW * np.linalg.norm(block))
-    rotation = axes[new].T * np.sqrt(rows) / sizes.max(initial=1e-300)
-    transform = np.hstack([curve.transform[:, kept], curve.transform[:, curve.free :] @ rotation])
-    trimmed = curve._replace(transform=transform, free=len(kept))
-    return trimmed, np.hstack([span, directions[:, new]])
+    span, new_free = extended_span(span, block[:, : curve.free], CURVE_RANK_TOLERANCE)
+    penalised = block[:, curve.free :]
+    directions, lengths, axes = np.linalg.svd(
+        residuals_from_span(span, penalised), full_matrices=False
+    )
+    full_length = max(np.linalg.norm(penalised), CURVE_RANK_TOLERANCE * np.linalg.norm(block))
+    is_new = lengths > CURVE_RANK_TOLERANCE * full_length
+    rotation = axes[is_new].T * np.sqrt(observations) / lengths.max(initial=1e-300)
+    to_free = curve.transform[:, new_free]
+    to_penalised = curve.transform[:, curve.free :] @ rotation
+    trimmed = curve._replace(transform=np.hstack([to_free, to_penalised]), free=len(new_free))
+    return trimmed, np.hstack([span, directions[:, is_new]])

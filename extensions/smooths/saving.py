@@ -1,4 +1,8 @@
-"""The part of a saved fit that holds the bases of its smooths. The keys are the file format."""
+"""How a saved fit stores the curves of its smooth terms, so that it can predict new rows.
+
+The keys of `FAMILIES`, and the field names of `Curve` and of each family of basis functions, are
+part of the file format. Renaming one would make older files unreadable.
+"""
 
 from typing import Any
 
@@ -10,10 +14,11 @@ FAMILIES = {"line": Line, "cycle": Cycle, "surface": Surface}
 
 
 def saved_curve(curve: Curve) -> dict[str, Any]:
-    """A curve as plain values and arrays."""
+    """Describe a curve by plain values and arrays, which a file can hold."""
     return curve._asdict() | {"family": tagged(curve.family, FAMILIES)}
 
 
 def restored_curve(saved: dict[str, Any]) -> Curve:
-    """The curve that `saved_curve` described."""
-    return Curve(**saved | {"family": untagged(FAMILIES, *saved["family"])})
+    """Rebuild a curve from the description that `saved_curve` made."""
+    family = untagged(FAMILIES, *saved["family"])
+    return Curve(**saved | {"family": family})

@@ -1,7 +1,12 @@
-"""The inputs of a smooth, summarised in ways that the partitions of a Dask frame can merge.
+"""Summaries of a smooth's covariates, which are made in each Dask partition and then merged.
 
-A curve's knots and centre then come near those of the whole column. A surface has exactly the
-knots that it has in memory.
+A spline's knots and its centring depend on the whole column, which a Dask frame never holds at
+once. These summaries, called sketches, give a curve nearly the knots and the centre that it would
+have in memory. They give a surface exactly the same knots.
+
+A `Sketch` holds evenly spaced order statistics of one column. `given` holds the evaluated arguments
+of one call of `s`, and `counts` the number of observations in each row. `levels` is the number of
+quantile levels, which counts toward the limit on a fit's size.
 """
 
 from __future__ import annotations
@@ -19,23 +24,25 @@ from pymc_quantile.extensions.smooths.bases import distinct_points
 from pymc_quantile.extensions.smooths.cells import ROWS_PER_CELL, Cells, most_cells
 from pymc_quantile.extensions.smooths.curves import DEFAULT_K, Curve
 
-STEPS = 128  # Of each input by rank, and as many by value, in the grid that pools nearby points.
+# The grid that pools a surface's nearby points cuts each covariate at this many quantiles, and at
+# as many evenly spaced values.
+POOLING_CUTS = 128
 
 
 class Summary(NamedTuple):
-    """A curve's inputs in a table that is too large to hold."""
+    """What building a curve needs to know of its covariates, in a table too large to hold."""
 
-    rows: int
-    distinct: Array  # (d, inputs): points that give the knots which all of the rows would give
-    typical: Array  # (m, inputs): points over which a function has the average that the rows give
-    counts: Array  # (m,): the weight of each typical point
+    rows: int  # The number of observations.
+    distinct: Array  # (d, covariates): points that give the knots which all the rows would give.
+    typical: Array  # (m, covariates): points over which a function averages as over the rows.
+    counts: Array  # (m,): the weight of each typical point.
 
 
 class CurveSketch(NamedTuple):
-    """The input of a smooth of one column."""
+    """A summary of the covariate of a curve, which can be merged with those of other partitions."""
 
-    distinct: Sketch
-    typical: Sketch
+    distinct: Sketch  # This summarises the distinct values, which place the knots.
+    typical: Sketch  # This summarises all the observations, which centre the curve.
 
     @classmethod
     def of(cls, points: Array, counts: Array) -> CurveSketch:
@@ -54,11 +61,11 @@ class CurveSketch(NamedTuple):
 
 
 class SurfaceSketch(NamedTuple):
-    """The inputs of a smooth of two columns."""
+    """A summary of a surface's two covariates, which can be merged with other partitions' ones."""
 
-    distinct: Array
-    typical: Array
-    counts: Array
+    distinct: Array  # (d, 2): the distinct points, among which the knots are chosen.
+    typical: Array  # (m, 2): the mean of the points in each cell of a fine grid.
+    counts: Array  # (m,): the number of observations in each of those cells.
 
     @classmethod
     def of(cls, points: Array, counts: Array) -> SurfaceSketch:
@@ -74,13 +81,14 @@ class SurfaceSketch(NamedTuple):
 
 
 class SmoothSketch(NamedTuple):
-    """The inputs of one smooth, by the label of each curve. Without `by=` the label is None."""
+    """The sketches of one smooth term, keyed by the category in `by=`, or by None without one."""
 
     curves: dict[Any, CurveSketch | SurfaceSketch]
-    inputs: dict[Any, list[Sketch]]  # A sketch of each input alone, in which a row counts once.
+    inputs: dict[Any, list[Sketch]]  # A sketch of each covariate alone, in which a row counts once.
 
     @classmethod
     def of(cls, given: Arguments, counts: Array, levels: int) -> SmoothSketch:
+        """Summarise a smooth's covariates in one partition."""
         sketch_class = CurveSketch if given.points.shape[1] == 1 else SurfaceSketch
         curves = {}
         inputs = {}
@@ -91,6 +99,7 @@ class SmoothSketch(NamedTuple):
 
     @classmethod
     def merge(cls, parts: Sequence[SmoothSketch]) -> SmoothSketch:
+        """Join the sketches of several partitions, each of which may lack some categories."""
         curves = {}
         inputs = {}
         for label in dict.fromkeys(label for part in parts for label in part.curves):
@@ -102,39 +111,45 @@ class SmoothSketch(NamedTuple):
         return cls(curves, inputs)
 
     def summary(self, label: Any) -> Summary | None:
+        """The summary for the curve of one category, or None if no row has that category."""
         return self.curves[label].summary() if label in self.curves else None
 
     def cells(self, curve: Curve) -> Cells:
-        """The cells in which a fitted curve's residuals are checked, as they are in memory."""
+        """The bins of a curve's covariates, in which its residuals are checked for a pattern."""
         points = np.column_stack([sketch.values for sketch in self.inputs[curve.label]])
         return Cells.among(curve, points, self.curves[curve.label].summary().rows)
 
 
 def spanning_rows(given: Arguments, raised_k: Mapping[str, int], levels: int) -> Array:
-    """The positions of rows from one end of each curve to the other, even by rank and by value."""
+    """The positions of some rows that cover each curve's covariates from one end to the other.
+
+    Most are evenly spaced by rank, and the rest by value. Their number grows with the size k of
+    the basis, for which `raised_k` has any values that were raised above the default.
+    """
     largest_k = max(*DEFAULT_K.values(), *raised_k.values())
     count = ROWS_PER_CELL * most_cells(given.k or largest_k)
     chosen = []
     for rows in _rows_by_label(given, levels).values():
         for values in given.points[rows].T:
             order = values.argsort()
-            marks = np.linspace(values.min(), values.max(), count // 4)
-            by_value = np.searchsorted(values[order], marks)
+            even_values = np.linspace(values.min(), values.max(), count // 4)
+            by_value = np.searchsorted(values[order], even_values)
             by_rank = np.linspace(0, len(order) - 1, count).astype(int)
             chosen.append(rows[order[np.append(by_rank, by_value)]])
     return np.concatenate(chosen)
 
 
 def pooled_points(points: Array, counts: Array) -> tuple[Array, Array]:
-    """The mean (m, 2) and the total count (m,) of the points in each cell of a fine grid.
+    """The mean (m, 2) and the total count (m,) of the points in each occupied cell of a fine grid.
 
     A smooth function has nearly the same average over those means as over the points.
     """
     cells = np.zeros(len(points), int)
     for values in points.T:
         ordered = np.sort(values)
-        by_rank = ordered[np.linspace(0, len(values) - 1, STEPS).astype(int)]
-        edges = np.union1d(by_rank, np.linspace(ordered[0], ordered[-1], STEPS))
+        by_rank = ordered[np.linspace(0, len(values) - 1, POOLING_CUTS).astype(int)]
+        by_value = np.linspace(ordered[0], ordered[-1], POOLING_CUTS)
+        edges = np.union1d(by_rank, by_value)
         cells = cells * (len(edges) + 1) + np.searchsorted(edges, values)
     totals = np.bincount(cells, counts)
     sums = np.column_stack([np.bincount(cells, counts * values) for values in points.T])
@@ -143,9 +158,9 @@ def pooled_points(points: Array, counts: Array) -> tuple[Array, Array]:
 
 
 def _rows_by_label(given: Arguments, levels: int) -> dict[Any, Array]:
-    """The positions of each curve's rows. Raises if there are too many curves to fit."""
+    """The positions of the rows in each category of `by=`. Too many categories raise an error."""
     if given.labels is None:
         return {None: np.arange(len(given.points))}
     by_label = given.labels.groupby(given.labels.to_numpy(), sort=False).indices
-    require_room(0, 3 * len(by_label), levels)
+    require_room(0, 3 * len(by_label), levels)  # Even the smallest curve has about three columns.
     return by_label

@@ -1,9 +1,17 @@
-"""How smooth each curve is, chosen from the rows before any sampling.
+"""The choice of each curve's penalty, which is made from the rows before any sampling.
 
-Under a penalty the check loss needs its true weight, which is each row's density at the quantile
-over tau (1 - tau). So the spread of the errors is fitted first, and rows are weighted by its
-inverse. Each level is then fitted by Fisher scoring, with the penalties that are likeliest under
-that normal approximation.
+A penalty has the right strength only if the check loss has its true weight against it. That weight
+is each row's error density at the quantile, divided by tau (1 - tau). So the steps are:
+
+1. Fit the median, and then the spread of the errors around it, which may vary with the covariates.
+2. Weight the rows by the inverse of that spread.
+3. Fit each quantile level by Fisher scoring, with the penalties that make the data likeliest under
+   a normal approximation (Wood and Fasiolo, 2017).
+
+In shapes, L counts quantile levels, p coefficients and n rows. T is the transposed design. beta is
+the coefficients of the design's columns, and gamma those of an orthonormal basis of the design. A
+positive `bend` keeps a penalty from flattening its curve to a straight line. A posterior that is
+`tempered` is widened, so that its mean averages over more rows.
 """
 
 from __future__ import annotations
@@ -16,123 +24,146 @@ import numpy as np
 from pymc_quantile.engine.arrays import Array, weighted_quantile
 from pymc_quantile.engine.classical.basis import weighted_gram
 from pymc_quantile.engine.equations.equations import Equations
-from pymc_quantile.engine.equations.evidence import Shrunk, weak_lam
+from pymc_quantile.engine.equations.evidence import PenalisedPosterior, weak_penalties
 from pymc_quantile.engine.equations.penalties import Smooths
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.loss import residual_cap, spread
 from pymc_quantile.engine.threads import in_parallel
-from pymc_quantile.extensions.smooths.fitter import Fitter, PenalisedLevel, Scaled
+from pymc_quantile.extensions.smooths.fitter import Fitter, PenalisedLevel, ScaledRows
 from pymc_quantile.extensions.smooths.spread import Spread
 from pymc_quantile.extensions.survival.weighting import weighted_for_censoring
 
-SPREAD_ROUNDS = 2  # The first spread also holds the error of a curve that ignored it.
+# The spread is fitted this many times. The first estimate also holds the error of a median that
+# was fitted without it.
+SPREAD_ROUNDS = 2
 
 
 def with_smoothness(rows: Equations, tempered: bool, bend: float, even: bool = False) -> Equations:
-    """The rows with their smooths' penalties chosen, and weighted by their inverse spread.
+    """Choose the penalties of the rows' smooths, and weight the rows by their inverse spread.
 
-    `bend` is that of `fellner_schall`. If `even`, the rows keep their weights.
+    If `even`, all rows are taken to have the same spread, and the posterior is not tempered.
     """
-    centre = Centre.of(rows, bend, even)
+    median_fit = MedianFit.of(rows, bend, even)
 
-    def fitted(level: Equations) -> Array:
-        fitter, tau = Fitter(centre.scaled(level), bend), level.tau[0]
-        start = fitter.shifted(tau, centre.median)
-        return fitter.allowing_for_dependence(tau, start).fit.mean @ fitter.T
+    def fitted_values(at_one_level: Equations) -> Array:
+        fitter = Fitter(median_fit.scaled(at_one_level), bend)
+        tau = at_one_level.tau[0]
+        start = fitter.start_from_median(tau, median_fit.median)
+        return fitter.fit_allowing_for_dependence(tau, start).fit.mean @ fitter.T
 
-    rows = weighted_for_censoring(rows, fitted)
-    return replace(
-        centre.spread.weighted(rows), smooths=centre.smooths(rows, tempered and not even)
-    )
+    # The weights of censored survival times depend on the fit. Other rows are left as they are.
+    rows = weighted_for_censoring(rows, fitted_values)
+    weighted = median_fit.spread.weighted(rows)
+    return replace(weighted, smooths=median_fit.penalties(rows, tempered and not even))
 
 
-class Centre(NamedTuple):
-    """The median's fit and the spread around it, from which each level starts.
+class MedianFit(NamedTuple):
+    """The penalised fit at the median and the errors' spread around it, from which levels start.
 
-    Fits are on a design whose unpenalised columns are orthonormal, and `to_beta` undoes that.
+    The fit is on a working design, in which the unpenalised columns have been made orthonormal.
     """
 
-    to_beta: Array
-    median: Shrunk
+    to_beta: Array  # (p, p): converts coefficients of the working design to those of the original.
+    median: PenalisedPosterior
     spread: Spread
     bend: float
 
     @classmethod
-    def of(cls, rows: Equations, bend: float, even: bool = False) -> Centre:
-        to_beta, free = np.eye(rows.shape[1]), ~rows.smooths.penalised
-        if free.any():
-            to_beta[np.ix_(free, free)] = rows.basis.only(free).to_beta
-        T, found = _design(rows, to_beta), Spread(np.zeros(len(free)))
-        median = _least_squares(rows, T, rows.smooths.blocks)
-        for round_ in range(1 if even or _hides_spread(rows) else 1 + SPREAD_ROUNDS):
-            if round_:
-                found = Spread.of(rows, np.abs(rows.y - median.mean @ T))
-            median = Fitter(Scaled(rows, T, found.at(rows.basis.X)), bend).level(0.5, median).fit
-        return cls(to_beta, median, found, bend)
+    def of(cls, rows: Equations, bend: float, even: bool = False) -> MedianFit:
+        """Fit the median and the spread in turn. With `even` or censoring, the spread is flat."""
+        to_beta = np.eye(rows.shape[1])
+        is_free = ~rows.smooths.penalised
+        if is_free.any():
+            to_beta[np.ix_(is_free, is_free)] = rows.basis.only(is_free).to_beta
+        T = _working_design(rows, to_beta)
 
-    def scaled(self, rows: Equations) -> Scaled:
-        return Scaled(rows, _design(rows, self.to_beta), self.spread.at(rows.basis.X))
+        def fit_median(error_spread: Spread, start: PenalisedPosterior) -> PenalisedPosterior:
+            scaled = ScaledRows(rows, T, error_spread.at(rows.basis.X))
+            return Fitter(scaled, bend).fit_level(0.5, start).fit
 
-    def smooths(
+        error_spread = Spread(np.zeros(len(is_free)))
+        median = fit_median(error_spread, _least_squares(rows, T, rows.smooths.blocks))
+        if not (even or _has_censoring(rows)):
+            for _ in range(SPREAD_ROUNDS):
+                error_spread = Spread.of(rows, np.abs(rows.y - median.mean @ T))
+                median = fit_median(error_spread, median)
+        return cls(to_beta, median, error_spread, bend)
+
+    def scaled(self, rows: Equations) -> ScaledRows:
+        """Some rows, together with their working design and the fitted spread of their errors."""
+        return ScaledRows(rows, _working_design(rows, self.to_beta), self.spread.at(rows.basis.X))
+
+    def penalties(
         self,
         rows: Equations,
         tempered: bool,
         exact: Equations | None = None,
         starts: Array | None = None,
     ) -> Smooths:
-        """Each level's penalties, for rows that the spread has not weighted.
+        """Fit every quantile level, and return the rows' `smooths` with their penalties filled in.
 
-        If those are a sample, the `exact` ones give the whole table's scores near `starts` (L, p).
+        The `rows` must not yet be weighted by their spread. If they are a sample of a Dask frame,
+        then the `exact` rows give the whole table's scores near `starts` (L, p), which is in gamma.
         """
-        typical, to_gamma = self.scaled(rows), rows.basis.to_gamma @ self.to_beta
-        gram = typical.gram if len(rows.weights) == 1 else None
-        whole = None if exact is None else self.scaled(exact)
-        tempered &= not (_hides_spread(rows) or rows.dependence or rows.survey)
+        typical = self.scaled(rows)
+        to_gamma = rows.basis.to_gamma @ self.to_beta
+        # Levels can share one Gram matrix, unless each level has different weights.
+        shared_gram = typical.gram if len(rows.weights) == 1 else None
+        scaled_exact = None if exact is None else self.scaled(exact)
+        if _has_censoring(rows) or rows.dependence or rows.survey:
+            tempered = False
 
-        def of_level(j: int) -> tuple[PenalisedLevel, Gaussian, Array, float]:
-            fitter = Fitter(typical._replace(rows=rows.select([j])), self.bend, gram, whole)
+        def fit_one_level(j: int) -> tuple[PenalisedLevel, Gaussian, Array, float]:
+            at_level = typical._replace(rows=rows.select([j]))
+            fitter = Fitter(at_level, self.bend, shared_gram, scaled_exact)
             tau = rows.tau[j]
             if starts is None:
-                start = fitter.shifted(tau, self.median)
+                start = fitter.start_from_median(tau, self.median)
             else:
                 start = self.median._replace(mean=np.linalg.solve(to_gamma, starts[j]))
-            level = fitter.allowing_for_dependence(tau, start)
-            heat = fitter.temperature(tau, level) if tempered else 1
-            return level, fitter.pilot(tau, level, to_gamma), fitter.detail(tau, level), heat
+            level = fitter.fit_allowing_for_dependence(tau, start)
+            temperature = fitter.temperature(tau, level) if tempered else 1
+            likelihood = fitter.normal_likelihood(tau, level, to_gamma)
+            return level, likelihood, fitter.hidden_detail(tau, level), temperature
 
-        found = in_parallel(of_level, range(len(rows.tau)), rows.threaded)
-        levels, pilots, details, temperature = zip(*found, strict=True)
-        sigma = np.array([level.design_effect / level.density for level in levels])
+        results = in_parallel(fit_one_level, range(len(rows.tau)), rows.threaded)
+        levels, likelihoods, details, temperatures = zip(*results, strict=True)
+        # The likelihood's scale sigma is tau (1 - tau) / density, raised by the design effect.
+        sparsity = np.array([level.design_effect / level.density for level in levels])
         return rows.smooths._replace(
             lam=np.array([level.fit.lam for level in levels]),
             edf=np.array([level.fit.edf for level in levels]),
-            sigma=rows.tau * (1 - rows.tau) * sigma / self.spread.mean_inverse,
-            temperature=np.array(temperature) if tempered else None,
+            sigma=rows.tau * (1 - rows.tau) * sparsity / self.spread.mean_inverse,
+            temperature=np.array(temperatures) if tempered else None,
             centre=np.array([level.fit.mean for level in levels]) @ to_gamma.T,
             median=to_gamma @ self.median.mean,
             detail=np.array(details) @ to_gamma.T,
-            pilots=list(pilots),
+            pilots=list(likelihoods),
         )
 
 
-def _hides_spread(rows: Equations) -> bool:
-    """A censored row does."""
+def _has_censoring(rows: Equations) -> bool:
+    """Whether the rows have censoring limits or censored times, which hide the errors' spread."""
     return rows.censored or not rows.seen.all()
 
 
-def _design(rows: Equations, to_beta: Array) -> Array:
-    """The columns as rows. Shape (p, n)."""
-    T, free = rows.basis.X.T.copy(), ~rows.smooths.penalised
-    T[free] = to_beta[np.ix_(free, free)].T @ T[free]
+def _working_design(rows: Equations, to_beta: Array) -> Array:
+    """The transposed design (p, n), with its unpenalised columns transformed by `to_beta`."""
+    T = rows.basis.X.T.copy()
+    is_free = ~rows.smooths.penalised
+    T[is_free] = to_beta[np.ix_(is_free, is_free)].T @ T[is_free]
     return T
 
 
-def _least_squares(rows: Equations, T: Array, blocks: Array) -> Shrunk:
-    """A start that no wild response can throw far."""
+def _least_squares(rows: Equations, T: Array, blocks: Array) -> PenalisedPosterior:
+    """A weakly penalised least squares fit, from which the fit of the median starts.
+
+    The responses are clipped first, so that no wild one can throw it far.
+    """
     weights = rows.weights[0]
     centre = weighted_quantile(rows.y, weights, 0.5)
     cap = residual_cap(rows.y - centre, weights)
     y = rows.y.clip(centre - cap, centre + cap)
     weights = weights / spread(rows.y) ** 2
     gram = weighted_gram(T, weights)
-    return Shrunk.at(gram, T @ (weights * y), blocks, weak_lam(gram, blocks))
+    return PenalisedPosterior.at(gram, T @ (weights * y), blocks, weak_penalties(gram, blocks))

@@ -1,4 +1,9 @@
-"""How the size of the errors changes from row to row, by a penalised log-linear fit."""
+"""How the size of the errors changes from row to row, in a fit that has smooths.
+
+The model is log E|error| = x'slopes + offset, for a row x of the design. It is fitted to the
+absolute residuals by a gamma quasi likelihood, with a penalty on each curve. The quantile fit then
+weights each row by the inverse of its spread. In shapes, n counts rows and p columns of the design.
+"""
 
 from __future__ import annotations
 
@@ -10,62 +15,83 @@ import numpy as np
 from pymc_quantile.engine.arrays import Array, weighted_quantile
 from pymc_quantile.engine.classical.basis import weighted_gram
 from pymc_quantile.engine.equations.equations import Equations
-from pymc_quantile.engine.equations.evidence import Shrunk, weak_lam
+from pymc_quantile.engine.equations.evidence import PenalisedPosterior, weak_penalties
 from pymc_quantile.engine.loss import residual_cap
-from pymc_quantile.extensions.smooths.scoring import Slopes, fisher_scoring
+from pymc_quantile.extensions.smooths.scoring import QuasiDerivatives, fisher_scoring
 
-MAX_SPREAD_RATIO = 8  # How far a row's spread may be from the median, as a factor.
-MAX_ERROR_OVER_SPREAD = 5  # In mean sizes of an error. A larger one counts as this large.
+# A row's spread is held within this factor of the median spread, which bounds its weight.
+MAX_SPREAD_RATIO = 8
+# An error counts as at most this many times its row's mean size, which limits an outlier's pull.
+MAX_ERROR_OVER_SPREAD = 5
 
 
 class Spread(NamedTuple):
-    """A row's mean error over the median row's. Its log is linear in the terms."""
+    """A row's mean absolute error, relative to the median row's: exp(x'slopes + offset)."""
 
     slopes: Array  # (p,)
-    offset: float = 0.0
-    mean_inverse: float = 1.0
+    offset: float = 0.0  # This makes the median spread one.
+    mean_inverse: float = 1.0  # The weighted mean of 1 / spread over the fitted rows.
 
     @classmethod
-    def of(cls, rows: Equations, size: Array) -> Spread:
-        """From the `size` of each row's error."""
-        weights, X, slopes = rows.weights[0], rows.basis.X, np.zeros(rows.shape[1])
-        size = np.minimum(size, residual_cap(size, weights))
-        if not size.any():
+    def of(cls, rows: Equations, absolute_errors: Array) -> Spread:
+        """Fit the spread to the rows' absolute residuals (n,)."""
+        weights = rows.weights[0]
+        X = rows.basis.X
+        slopes = np.zeros(rows.shape[1])
+        absolute_errors = np.minimum(absolute_errors, residual_cap(absolute_errors, weights))
+        if not absolute_errors.any():
             return cls(slopes)
 
-        # The linear terms share one more penalty, so that even noise gives even weights.
-        varies, free = ~rows.basis.constant, ~rows.smooths.penalised
+        # T is the transposed design, with one intercept in place of any constant column.
+        varies = ~rows.basis.constant
         T = np.vstack([np.ones(len(X)), X.T[varies]])
-        blocks = np.pad(np.vstack([rows.smooths.blocks, free])[:, varies], ((0, 0), (1, 0)))
-        linear, units = T[blocks[-1]], np.ones(len(T))
-        units[blocks[-1]] = np.ptp(linear, axis=1)
-        T[blocks[-1]] = (linear - linear.mean(axis=1, keepdims=True)) / units[blocks[-1], None]
+        # Each row of `blocks` marks the coefficients of one penalty. The linear terms share one
+        # more penalty here, so that errors of constant size give nearly constant weights.
+        blocks = np.vstack([rows.smooths.blocks, ~rows.smooths.penalised])
+        blocks = np.pad(blocks[:, varies], ((0, 0), (1, 0)))
+        # To share a penalty, the linear terms are centred and divided by their ranges.
+        is_linear = blocks[-1]
+        linear = T[is_linear]
+        units = np.ones(len(T))
+        units[is_linear] = np.ptp(linear, axis=1)
+        T[is_linear] = (linear - linear.mean(axis=1, keepdims=True)) / units[is_linear, None]
 
-        fit = _log_linear(rows, T, blocks, size / np.average(size, weights=weights))
-        slopes[varies] = (fit / units)[1:]
-        found = cls(slopes, -weighted_quantile(X @ slopes, weights, 0.5))
-        return found._replace(mean_inverse=float(np.average(1 / found.at(X), weights=weights)))
+        mean_error = np.average(absolute_errors, weights=weights)
+        coefficients = _fit_log_linear(rows, T, blocks, absolute_errors / mean_error)
+        slopes[varies] = (coefficients / units)[1:]
+        spread = cls(slopes, offset=-weighted_quantile(X @ slopes, weights, 0.5))
+        return spread._replace(mean_inverse=float(np.average(1 / spread.at(X), weights=weights)))
 
     def at(self, X: Array) -> Array:
-        """(n, p) -> (n,)."""
+        """The relative spread (n,) of each row of the design `X` (n, p)."""
         bound = np.log(MAX_SPREAD_RATIO)
         return np.exp((X @ self.slopes + self.offset).clip(-bound, bound))
 
     def weighted(self, rows: Equations) -> Equations:
-        """By its inverse, with the mean weight as it was."""
+        """Divide the rows' weights by their spread, and rescale them to keep the mean weight."""
         return replace(rows, weights=rows.weights / self.at(rows.basis.X) / self.mean_inverse)
 
 
-def _log_linear(rows: Equations, T: Array, blocks: Array, size: Array) -> Array:
-    weights, bound = rows.weights[0], np.log(MAX_SPREAD_RATIO) + 2
+def _fit_log_linear(rows: Equations, T: Array, blocks: Array, absolute_errors: Array) -> Array:
+    """The penalised coefficients b of log E|error| = b'T, for errors whose mean size is one."""
+    weights = rows.weights[0]
+    bound = np.log(MAX_SPREAD_RATIO) + 2
     gram = weighted_gram(T, weights)
 
-    def slopes(coefficients: Array, _: float) -> Slopes:
-        fitted = coefficients @ T
-        ratio = np.minimum(size / np.exp(fitted.clip(-bound, bound)), MAX_ERROR_OVER_SPREAD)
+    def derivatives(coefficients: Array, _edf: float) -> QuasiDerivatives:
+        log_mean = coefficients @ T
+        ratio = absolute_errors / np.exp(log_mean.clip(-bound, bound))
+        ratio = np.minimum(ratio, MAX_ERROR_OVER_SPREAD)
         dispersion = max((ratio - 1) ** 2 @ (weights**2 / rows.frequency) / weights.sum(), 0.1)
-        score = (ratio - 1) * ((fitted > -bound) | (ratio > 1))
-        return Slopes(weights * score / dispersion, weights * ratio / dispersion, gram / dispersion)
+        # A row whose fit has reached the lower bound may pull it up, but no farther down.
+        score = (ratio - 1) * ((log_mean > -bound) | (ratio > 1))
+        return QuasiDerivatives(
+            score=weights * score / dispersion,
+            curvature=weights * ratio / dispersion,
+            information=gram / dispersion,
+        )
 
-    start = Shrunk.at(gram, np.zeros(len(T)), blocks, 100 * weak_lam(gram, blocks))
-    return fisher_scoring(T, blocks, slopes, start, bend=0).mean
+    start = PenalisedPosterior.at(
+        gram, np.zeros(len(T)), blocks, 100 * weak_penalties(gram, blocks)
+    )
+    return fisher_scoring(T, blocks, derivatives, start, bend=0).mean

@@ -1,1 +1,5 @@
-"""Complex samples: subsets, weights, strata and stages, or replicate weights."""
+"""Complex survey samples: weights, subsets, and either strata and stages or replicate weights.
+
+Begin with `survey.py`, which has the public `Survey`. `sampling.py` reads its columns from a table.
+The design's covariance comes from `stages.py` and `strata.py`, or else from `replicates.py`.
+"""

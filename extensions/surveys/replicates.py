@@ -1,7 +1,12 @@
-"""A design that is known through its replicate weights.
+"""A survey design that is known only through its replicate weights.
 
-A score is linear in the weights, so it is replicated with no refit. That holds for jackknife
-weights too, which fail for a quantile itself.
+Such a survey publishes R more columns of weights, each from a half-sample, a jackknife or a
+bootstrap. If s is a weighted sum over the n rows, and s_r is that sum under replicate r's weights,
+then the covariance of s is `sum_r scale_r (s_r - s)(s_r - s)'`.
+
+The sum that is replicated here is the score of the quantile regression. It is linear in the
+weights, so no refit is needed. That also works with jackknife weights, which fail for the estimate
+of a quantile itself.
 """
 
 from __future__ import annotations
@@ -17,33 +22,37 @@ from pymc_quantile.engine.arrays import Array, fixed_rng, row_blocks
 from pymc_quantile.engine.data.by_row import by_row
 from pymc_quantile.engine.data.dependence import Contributions, Dependence, Reweigh
 
-# An eigenvalue under this share of the mean one comes from rounding, raking or a stray cell.
+# An eigenvalue under this share of the mean one comes from rounding, raking or a stray cell. It
+# does not count toward the degrees of freedom.
 MIN_EIGENVALUE_SHARE = 0.1
-ROWS_PER_REPLICATE = 50  # So many rows are enough to show the replicates' rank.
-MOVED = (
-    0.4  # A replicate moves a row if it changes its weight by this share of the most that any does.
-)
-# The replicates' mean may hold this share of their departures from the full weights, and so many
-# times the 1 / R that chance gives it.
-SHIFTED, SHIFTED_BY_CHANCE = 0.1, 3
-FAY = 0.4  # A resample moves the weights by this share of the design's spread, so few fall to zero.
+ROWS_PER_REPLICATE = 50  # A sample of so many rows for each replicate is enough to show their rank.
+# A replicate moves a row if it changes the row's weight by this share of the most that any does.
+MOVED_WEIGHT_SHARE = 0.4
+# Replicates scatter about the full weights, so their mean should hold little of their squared
+# departures from those. It may hold this share, plus a multiple of the 1 / R that chance gives it.
+MAX_SHIFT_SHARE = 0.1
+CHANCE_SHIFT_MULTIPLE = 3
+# A bootstrap resample moves the weights by only this share of the design's spread, as in Fay's
+# method, so that few of them fall to zero.
+RESAMPLE_SPREAD = 0.4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Replicated(Dependence):
-    """Each `cluster` holds rows that the replicates move up and down together, as a PSU's are."""
+    """The dependence between a survey's rows, as its replicate weights describe it."""
 
+    # Rows that the replicates move up and down together share a cluster, as a sampled unit's do.
     cluster: Array = by_row()
-    ratios: Array = by_row()  # (R, n): each replicate's weight over the full one, less one
-    scale: Array  # (R,)
+    ratios: Array = by_row()  # (R, n): each replicate's weight over the full weight, less one
+    scale: Array  # (R,): what multiplies each replicate's squared departure in the variance
 
     @classmethod
     def of_weights(cls, weights: Array, replicates: Sequence[Array], scale: Array) -> Replicated:
-        """From the full weights (n,), and R columns of replicate weights."""
-        inverse = 1 / np.where(weights, weights, np.inf)
+        """The design that has these full weights (n,), and these R columns of replicate weights."""
+        inverse_weights = 1 / np.where(weights, weights, np.inf)  # A zero weight gives zero ratios.
         ratios = np.empty((len(replicates), len(weights)))
         for ratio, replicate in zip(ratios, replicates, strict=True):
-            np.multiply(replicate - weights, inverse, out=ratio)
+            np.multiply(replicate - weights, inverse_weights, out=ratio)
         return cls(cluster=_moving_together(ratios), ratios=ratios, scale=scale)
 
     def __str__(self) -> str:
@@ -51,44 +60,49 @@ class Replicated(Dependence):
 
     @cached_property
     def df(self) -> int:
-        """The rank of the replicates' departures from the full weights, but under their number."""
-        replicates, rows = self.ratios.shape
-        size = min(rows, ROWS_PER_REPLICATE * replicates)
-        some = self.ratios[:, fixed_rng(rows).choice(rows, size, replace=False)]
-        some = some * np.sqrt(self.scale)[:, None]
-        eigenvalues = np.linalg.eigvalsh(some @ some.T)
+        """The degrees of freedom: the rank of the replicates' departures, but at most R - 1."""
+        replicate_count, row_count = self.ratios.shape
+        sample_size = min(row_count, ROWS_PER_REPLICATE * replicate_count)
+        sampled_rows = fixed_rng(row_count).choice(row_count, sample_size, replace=False)
+        departures = self.ratios[:, sampled_rows] * np.sqrt(self.scale)[:, None]
+        eigenvalues = np.linalg.eigvalsh(departures @ departures.T)
         rank = np.count_nonzero(eigenvalues > MIN_EIGENVALUE_SHARE * eigenvalues.mean())
-        return int(np.clip(rank, 1, replicates - 1))
+        return int(np.clip(rank, 1, replicate_count - 1))
 
     def covariance(self, contributions: Contributions, reweigh: Reweigh | None = None) -> Array:
-        """`scale` times the scatter of the replicates' sums, about the full one."""
+        """The covariance of a weighted sum over rows, from how the replicates change that sum.
+
+        `contributions` gives the terms of the sum for a slice of the rows. `reweigh` may correct
+        the replicates' changes for their leverage.
+        """
         blocks = row_blocks(len(self.cluster), 4096)
-        changes = sum(self.ratios[:, some] @ contributions(some) for some in blocks)
+        changes = sum(self.ratios[:, rows] @ contributions(rows) for rows in blocks)
         changes = changes * np.sqrt(self.scale)[:, None]
-        changes = reweigh(changes) if reweigh else changes
+        if reweigh:
+            changes = reweigh(changes)
         return changes.T @ changes
 
     def multipliers(self, rng: np.random.Generator) -> Array:
-        """Of the weights in one resample: a mix of the replicates, with random signs. (n,)."""
+        """The factors (n,) for the weights in one resample: the replicates, with random signs."""
         signs = rng.choice([-1, 1], len(self.scale))
-        return (1 + FAY * signs * np.sqrt(self.scale) @ self.ratios).clip(0)
+        return (1 + RESAMPLE_SPREAD * signs * np.sqrt(self.scale) @ self.ratios).clip(0)
 
 
 def require_replicates_of(weights: Array, replicates: Sequence[Array]) -> None:
     """Raise unless the replicates scatter about these full weights.
 
-    In every scheme a row's mean replicate weight is close to its full one. Factors, and the
-    replicates of another weight, all depart from it in the same direction.
+    In every scheme, a row's mean replicate weight is close to its full weight. That fails if the
+    columns are factors and not whole weights, or if they are the replicates of another weight.
     """
     count = len(replicates)
     mean = sum(replicates) / count
     mean_square = sum(np.sum((replicate - weights) ** 2) for replicate in replicates) / count
     if not mean_square:
         raise ValueError("The replicates all equal the full weights, so they show no variance.")
-    shift = np.sum((mean - weights) ** 2) / mean_square
-    if shift <= min(SHIFTED + SHIFTED_BY_CHANCE / count, 0.9):
+    squared_shift = np.sum((mean - weights) ** 2)
+    if squared_shift / mean_square <= min(MAX_SHIFT_SHARE + CHANCE_SHIFT_MULTIPLE / count, 0.9):
         return
-    if np.sum((mean - 1) ** 2) < np.sum((mean - weights) ** 2) / 10:
+    if np.sum((mean - 1) ** 2) < squared_shift / 10:
         raise ValueError(
             "The replicates are factors around one, and they must be whole weights. Multiply each "
             "by the full weights."
@@ -101,13 +115,16 @@ def require_replicates_of(weights: Array, replicates: Sequence[Array]) -> None:
 
 
 def _moving_together(ratios: Array) -> Array:
-    """A number for each row, shared by the rows that the same replicates raise and lower. (n,).
+    """A cluster code for each row, shared by the rows that the same replicates raise and lower.
 
-    Each row has its own threshold, so that a stray cell affects no other row.
+    Each row has its own threshold for a move, so that a stray cell affects no other row. A row's
+    pattern of moves is hashed into one integer, by a random key for each replicate.
     """
-    largest = np.maximum(ratios.max(axis=0), -ratios.min(axis=0))
-    threshold = MOVED * largest.clip(max=1)
+    largest_move = np.maximum(ratios.max(axis=0), -ratios.min(axis=0))
+    threshold = MOVED_WEIGHT_SHARE * largest_move.clip(max=1)
+    keys = fixed_rng().integers(2**62, size=len(ratios))
     hashes = np.zeros(ratios.shape[1], np.int64)
-    for ratio, key in zip(ratios, fixed_rng().integers(2**62, size=len(ratios)), strict=True):
-        hashes += ((ratio > threshold).view(np.int8) - (ratio < -threshold)) * key
+    for ratio, key in zip(ratios, keys, strict=True):
+        direction = (ratio > threshold).view(np.int8) - (ratio < -threshold)  # It is 1, 0 or -1.
+        hashes += direction * key
     return pd.factorize(hashes)[0]

@@ -1,4 +1,11 @@
-"""What a survey's design says of any table: its subset, its weights, and its PSUs or replicates."""
+"""Reading a survey's design from a table: its subset, its weights, and how its rows are dependent.
+
+The design is read first from the table that is fitted, which must have all of it. A fit then keeps
+the names of the columns, and reads them again from later tables, which may have only some.
+
+A PSU is a primary sampling unit, such as a school. An fpc (finite population correction) is the
+number of units from which a stage of sampling drew, or the share of them that it drew.
+"""
 
 from __future__ import annotations
 
@@ -22,14 +29,14 @@ from pymc_quantile.extensions.surveys.stages import Stages
 
 @dataclass(frozen=True)
 class SurveyDesign(SamplingDesign):
-    """The design of a complex sample.
+    """The design of a complex sample, as the source of each of its columns.
 
     The keys of `sources` are "weights", "subset" and "strata"; "psu", "psu 2", "fpc", "fpc 2" and
-    so on for the stages; and "replicate 1" and so on. An fpc may be a number. Until the fitted
-    table has been `read`, any value may be an array.
+    so on for the stages; and "replicate 1" and so on. A value is a column's name, or for an fpc it
+    may be a number. It may also be an array, which becomes None once the fitted table is `read`.
     """
 
-    scale: tuple[float, ...] = ()  # One for each replicate.
+    scale: tuple[float, ...] = ()  # Each replicate's factor in the variance, if there are any.
 
     @property
     def has_sampling_weights(self) -> bool:
@@ -40,7 +47,7 @@ class SurveyDesign(SamplingDesign):
         return True
 
     def read(self, frame: pd.DataFrame) -> SurveyRows:
-        """What the design says of the table that is to be fitted, which must bear it out."""
+        """Read the whole design from the table that is to be fitted, and raise if it is unsound."""
         columns = self._columns_in(frame)
         members = _as_subset(columns.get("subset", np.ones(len(frame), bool)))
         if not members.any():
@@ -54,26 +61,24 @@ class SurveyDesign(SamplingDesign):
             require_replicates_of(weights, _replicates(columns))
         else:
             stages = _stages(columns, len(frame))
-            if (
-                weights is not None
-                and _rows_may_be_drawn(columns)
-                and stages.hides_a_stage(weights)
-            ):
+            if weights is None:
+                weights = stages.weights if "fpc" in columns else None
+            elif _rows_may_be_subsampled(columns) and stages.hides_a_stage(weights):
                 raise _hidden_stage(self.sources["fpc"])
-            if weights is None and "fpc" in columns:
-                weights = stages.weights
-        design = self._named(frame)
+
+        design = self._with_names_for_arrays(frame)
         keys = [*_of_kind(columns, "strata"), *_of_kind(columns, "psu")]
         labels = {design.sources[key] or f"{key}=": columns[key] for key in keys}
         return SurveyRows(weights, members, self._dependence(columns, len(frame)), design, labels)
 
     def members(self, frame: pd.DataFrame) -> Array:
-        """The rows that are true in the subset's column; or all, if the table has no such one."""
+        """A mask of the rows in the subset. If the table has no column for it, all are in it."""
         if not self.is_in(frame, "subset"):
             return super().members(frame)
         return _as_subset(table.column(frame, self.sources["subset"]))
 
     def require_population(self, frame: pd.DataFrame) -> None:
+        """Raise unless a table has the subset and the weights that an average over it needs."""
         if "subset" in self.sources and not self.is_in(frame, "subset"):
             raise ValueError(
                 "The fit is of a survey's subset, and this table does not say which rows are in "
@@ -82,11 +87,13 @@ class SurveyDesign(SamplingDesign):
         self.require_weights(frame)
 
     def lacking_weights(self, frame: pd.DataFrame) -> list[str]:
+        """The keys that a table lacks, of those that gave the fitted rows their weights."""
         if "weights" in self.sources or "fpc" not in self.sources:
             return super().lacking_weights(frame)
         return self._lacking_design(frame)
 
     def weights(self, frame: pd.DataFrame) -> Array:
+        """The weight of each row of a table, from its column or else from the fpcs. Shape (n,)."""
         weights = super().weights(frame)
         follow_from_fpc = "weights" not in self.sources and "fpc" in self.sources
         if follow_from_fpc and weights.any() and not self._lacking_design(frame):
@@ -96,19 +103,19 @@ class SurveyDesign(SamplingDesign):
     def dependence(
         self, frame: pd.DataFrame, used: Array, in_order: bool = False
     ) -> tuple[Dependence, bool]:
-        """That of a table's `used` rows, and whether it has every part of the design.
+        """The dependence among a table's `used` rows, and whether it kept the PSUs or replicates.
 
-        The other rows still count in the design. A table that lacks its strata or an fpc keeps
-        its PSUs, whose variance is then no smaller than the design's.
+        The other rows still count in the design. A table that lacks some part of the design keeps
+        whichever it has of the strata and the PSUs. With the PSUs alone, the variance is no smaller
+        than the design's.
         """
         lacking = self._lacking_design(frame)
         if self.scale and (lacking or self.lacking_weights(frame)):
             return INDEPENDENT, False
         design = self
         if lacking:
-            design = SurveyDesign(
-                {k: self.sources[k] for k in ("strata", "psu") if self.is_in(frame, k)}
-            )
+            present = [key for key in ("strata", "psu") if self.is_in(frame, key)]
+            design = SurveyDesign({key: self.sources[key] for key in present})
         dependence = design._dependence(design._design_columns(frame), len(frame))
         dependence = dependence.take(used).renumbered()
         if dependence.counts[0] < 2:
@@ -116,94 +123,112 @@ class SurveyDesign(SamplingDesign):
         return dependence, "psu" not in lacking
 
     def _dependence(self, columns: Mapping[str, Column], count: int) -> Dependence:
+        """The dependence among all `count` rows, from the design's columns."""
         if self.scale:
             weights = as_weights(columns["weights"], "weights", count)
             return Replicated.of_weights(weights, _replicates(columns), np.array(self.scale))
         stages = _stages(columns, count)
-        if _rows_may_be_drawn(columns):
+        if _rows_may_be_subsampled(columns):
             stages = stages.with_rows_drawn(as_weights(columns["weights"], "weights", count))
         return stages.dependence()
 
     def _lacking_design(self, frame: pd.DataFrame) -> list[str]:
-        """The strata, units, fpcs and replicates that a table lacks."""
-        keys = (key for key in self.sources if key not in ("weights", "subset"))
-        return [k for k in keys if not (self.is_in(frame, k) or isinstance(self.sources[k], float))]
+        """The keys of the strata, units, fpcs and replicates whose columns a table lacks."""
+        return [
+            key
+            for key, source in self._design_sources().items()
+            if not (self.is_in(frame, key) or isinstance(source, float))
+        ]
+
+    def _design_sources(self) -> dict[str, Any]:
+        """The sources of the strata, units, fpcs and replicates."""
+        return {
+            key: source for key, source in self.sources.items() if key not in ("weights", "subset")
+        }
 
     def _design_columns(self, frame: pd.DataFrame) -> dict[str, Column]:
-        """The columns of a new table that has the design's, with its weights if it has those."""
-        sources = {k: v for k, v in self.sources.items() if k not in ("weights", "subset")}
-        columns = replace(self, sources=sources)._columns_in(frame)
+        """A later table's strata, units, fpcs and replicates, and its weights if it has them."""
+        columns = replace(self, sources=self._design_sources())._columns_in(frame)
         if self.is_in(frame, "weights"):
             columns["weights"] = self._weights_in(frame, "weights")
         return columns
 
     def _columns_in(self, frame: pd.DataFrame) -> dict[str, Column]:
-        """The values behind every source, none of which may be missing."""
-        columns = {
-            key: np.full(len(frame), source)
-            if isinstance(source, float)
-            else table.per_row(frame, source, key)
-            for key, source in self.sources.items()
-        }
-        for key, gap in Rows(columns, len(frame)).gaps().items():
+        """The column behind every source, by its key. Raises if any value is missing."""
+        columns: dict[str, Column] = {}
+        for key, source in self.sources.items():
+            if isinstance(source, float):
+                columns[key] = np.full(len(frame), source)
+            else:
+                columns[key] = table.per_row(frame, source, key)
+        for key, is_missing in Rows(columns, len(frame)).gaps().items():
             remedy = "Fill them with False" if key == "subset" else "Fill them, or drop those rows"
             raise ValueError(
-                f"The survey's {key} is missing in {gap.sum():,} rows, and a design must describe "
-                f"every row. {remedy}."
+                f"The survey's {key} is missing in {is_missing.sum():,} rows, and a design must "
+                f"describe every row. {remedy}."
             )
         return columns
 
-    def _named(self, frame: pd.DataFrame) -> SurveyDesign:
-        """The design as a fit keeps it: an array is forgotten, unless it is a table's column."""
-        return replace(self, sources={k: _name_of(v, frame) for k, v in self.sources.items()})
+    def _with_names_for_arrays(self, frame: pd.DataFrame) -> SurveyDesign:
+        """The design as a fit keeps it. An array becomes its name in the table, or else None."""
+        names = {key: _name_of(source, frame) for key, source in self.sources.items()}
+        return replace(self, sources=names)
 
 
 def _name_of(source: Any, frame: pd.DataFrame) -> str | float | None:
+    """A name or a number as it is, the name of a series that is the table's own column, or None."""
     if isinstance(source, str | float):
         return source
     name = source.name if isinstance(source, pd.Series) else None
-    return name if isinstance(name, str) and name in frame and source.equals(frame[name]) else None
+    is_column = isinstance(name, str) and name in frame and source.equals(frame[name])
+    return name if is_column else None
 
 
 def _as_subset(values: Column) -> Array:
-    """True in the rows of a subset. A row with no value is not known to be one of them."""
-    known = ~np.asarray(pd.isna(values))
-    flags = np.asarray(values[known])
+    """A mask of the rows in a subset, from a column of flags. A missing flag counts as false."""
+    is_known = ~np.asarray(pd.isna(values))
+    flags = np.asarray(values[is_known])
     if not set(pd.unique(flags).tolist()) <= {0, 1}:
         raise ValueError("The survey's subset must be true or 1 in some rows, and else false.")
-    known[known] = flags.astype(bool)
-    return known
+    is_member = np.zeros_like(is_known)
+    is_member[is_known] = flags.astype(bool)
+    return is_member
 
 
 def _of_kind(columns: Mapping[str, Column], kind: str) -> dict[str, Column]:
-    """The columns with such keys as "psu" and "psu 2", in their order."""
+    """The columns of one kind, in their order. For "psu", those are "psu", "psu 2" and so on."""
     return {key: column for key, column in columns.items() if key.split()[0] == kind}
 
 
 def _stages(columns: Mapping[str, Column], count: int) -> Stages:
+    """The stages of sampling that the columns of `count` rows describe."""
     units = list(_of_kind(columns, "psu").values())
     fpcs = list(_of_kind(columns, "fpc").values())
     return Stages.of(count, columns.get("strata"), units, fpcs)
 
 
-def _rows_may_be_drawn(columns: Mapping[str, Column]) -> bool:
-    """Whether only the weights can say if the last units were taken whole.
+def _rows_may_be_subsampled(columns: Mapping[str, Column]) -> bool:
+    """Whether only the weights can say if the last stage's units were taken whole.
 
-    That matters where every stage has an fpc, and none has been said to draw rows.
+    That is so if every stage of units has an fpc, and there is no further fpc for the rows.
     """
-    return "weights" in columns and 0 < len(_of_kind(columns, "psu")) == len(
-        _of_kind(columns, "fpc")
-    )
+    stage_count = len(_of_kind(columns, "psu"))
+    fpc_count = len(_of_kind(columns, "fpc"))
+    return "weights" in columns and stage_count > 0 and fpc_count == stage_count
 
 
 def _replicates(columns: Mapping[str, Column]) -> list[Array]:
-    replicates = {key: as_floats(c, key) for key, c in _of_kind(columns, "replicate").items()}
+    """The columns of replicate weights, as finite floats."""
+    replicates = {
+        key: as_floats(column, key) for key, column in _of_kind(columns, "replicate").items()
+    }
     for key, replicate in replicates.items():
         require_finite(replicate, key)
     return list(replicates.values())
 
 
 def _hidden_stage(fpc: Any) -> ValueError:
+    """The error for a design that must say whether its PSUs were taken whole, and does not."""
     first = f'"{fpc}"' if isinstance(fpc, str) else "fpc"
     return ValueError(
         "By the survey's fpc a large share of the PSUs was drawn, so the errors depend on whether "

@@ -13,5 +13,5 @@ def saved_survey(sampling: SamplingDesign) -> dict[str, Any] | None:
 
 
 def restored_survey(saved: dict[str, Any]) -> SurveyDesign:
-    """The design that `saved_survey` described."""
+    """A survey's design, rebuilt from the plain values in a saved fit."""
     return SurveyDesign(**saved)

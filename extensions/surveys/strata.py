@@ -1,4 +1,14 @@
-"""Primary sampling units (PSUs) that were drawn within strata, and any later stages of sampling.
+"""The covariance of a sum over the rows of a stratified sample with one or more stages.
+
+The first stage draws primary sampling units (PSUs) from each stratum. Let s_hj be the sum over PSU
+j of stratum h, where m_h PSUs were drawn, a fraction f_h of the population's. The covariance is
+
+    sum_h (1 - f_h) m_h / (m_h - 1) sum_j (s_hj - mean_h)(s_hj - mean_h)'.
+
+Each later stage adds the same expression, with the units of the stage before in place of the
+strata, and times the fractions of all earlier stages. A unit's "parent" is the stratum or unit from
+which it was drawn. The n rows here may be only some of the survey's, as in a subset. A unit that
+has none of them still counts, with a sum of zero.
 
 References
 ----------
@@ -20,71 +30,94 @@ from pymc_quantile.engine.data.by_row import by_row
 from pymc_quantile.engine.data.dependence import Contributions, Dependence, Reweigh, sums_by
 from pymc_quantile.engine.warning import QuantileWarning, note
 
-# The usual degrees of freedom stand unless Satterthwaite's are under this share of them.
+# The usual degrees of freedom stand unless Satterthwaite's are under this share of them. A few
+# strata then hold most of the variance.
 SATTERTHWAITE_THRESHOLD = 0.5
 
 
 class Stage(NamedTuple):
-    """G units that were drawn from H parents: PSUs from strata, or smaller units from PSUs.
+    """One stage of sampling, which drew G units from H parents.
 
     Only the units and parents that have rows here are numbered.
     """
 
-    unit: Array  # (n,): that of each row
-    parent: Array  # (G,): that of each unit
-    drawn: Array  # (H,): how many units each parent has in the whole design
-    fraction: Array  # (H,): their share of its units in the population, or zero if unknown
-    factor: Array  # (H,): one less that share, times the shares of all earlier stages
+    unit: Array  # (n,): each row's unit
+    parent: Array  # (G,): each unit's parent
+    drawn: Array  # (H,): how many units were drawn from each parent, with or without rows here
+    fraction: Array  # (H,): their share of the parent's units in the population, or zero if unknown
+    factor: Array  # (H,): one less that fraction, times the fractions of all earlier stages
 
     @classmethod
-    def of(cls, unit: Array, parent: Array, drawn: Array, fraction: Array, earlier: Array) -> Stage:
-        """From five arrays with a value for each row. `earlier` is the product of those shares."""
-        _, row_of_unit, unit = np.unique(unit, return_index=True, return_inverse=True)
-        _, first, parent = np.unique(parent[row_of_unit], return_index=True, return_inverse=True)
-        row = row_of_unit[first]
-        factor = earlier[row] * (1 - fraction[row])
-        return cls(unit, parent, drawn[row].astype(int), fraction[row], factor)
+    def of(
+        cls, unit: Array, parent: Array, drawn: Array, fraction: Array, earlier_fraction: Array
+    ) -> Stage:
+        """Build a stage from arrays (n,). The last is the product of all earlier fractions."""
+        _, row_of_unit, unit_of_row = np.unique(unit, return_index=True, return_inverse=True)
+        _, unit_of_parent, parent_of_unit = np.unique(
+            parent[row_of_unit], return_index=True, return_inverse=True
+        )
+        row_of_parent = row_of_unit[unit_of_parent]
+        return cls(
+            unit=unit_of_row,
+            parent=parent_of_unit,
+            drawn=drawn[row_of_parent].astype(int),
+            fraction=fraction[row_of_parent],
+            factor=earlier_fraction[row_of_parent] * (1 - fraction[row_of_parent]),
+        )
 
     def covariance(self, contributions: Contributions, reweigh: Reweigh | None) -> Array:
-        """The sum over parents of `factor` n / (n - 1) times the scatter of their n units' sums.
+        """The sum over parents of `factor` m / (m - 1) times the scatter of their m units' sums.
 
-        A unit with no row here has a sum of zero. A parent's only unit is measured from zero,
-        which is about the mean of all.
+        `contributions` gives the terms of the sum for a slice of the rows, and `reweigh` may
+        correct the units for their leverage. A parent's only unit is measured from zero, which is
+        about the mean of all the units.
         """
         sums = sums_by(self.unit, contributions)
-        mean = sums_by(self.parent, sums.__getitem__) * ((self.drawn > 1) / self.drawn)[:, None]
-        root = np.sqrt(self.factor * self.drawn / (self.drawn - 1).clip(1))[:, None]
-        present = ((sums - mean[self.parent]) * root[self.parent])[self.factor[self.parent] > 0]
+        to_mean = (self.drawn > 1) / self.drawn
+        mean = sums_by(self.parent, sums.__getitem__) * to_mean[:, None]
+        root_factor = np.sqrt(self.factor * self.drawn / (self.drawn - 1).clip(1))[:, None]
+
+        is_sampled = self.factor[self.parent] > 0
+        present = ((sums - mean[self.parent]) * root_factor[self.parent])[is_sampled]
         if reweigh and len(present):
             present = reweigh(present)
-        absent = mean * root * np.sqrt(self.drawn - np.bincount(self.parent))[:, None]
+        # A unit with no row here has a sum of zero, so its departure is as large as the mean.
+        absent_count = self.drawn - np.bincount(self.parent)
+        absent = mean * root_factor * np.sqrt(absent_count)[:, None]
         return present.T @ present + absent.T @ absent
 
     def resampled(self, rng: np.random.Generator) -> Array:
-        """Rao and Wu's factor for each unit, from drawing n - 1 of a parent's n. Shape (G,).
+        """Rao and Wu's bootstrap factor for each unit, which has mean and variance one. Shape (G,).
 
-        Its mean and its variance are one.
+        Of a parent's m units, m - 1 are picked with replacement. A unit's factor is m / (m - 1)
+        times the number of its picks. A parent's only unit gets zero or two, with equal chances.
         """
-        parent, drawn = self.parent, self.drawn
-        starts = np.cumsum(drawn) - drawn
+        parent = self.parent
+        drawn = self.drawn
+        # Every unit that was drawn has a slot, and each parent's slots are consecutive. The units
+        # with rows here take the first slots of their parent.
+        first_slot = np.cumsum(drawn) - drawn
         order = np.argsort(parent, kind="stable")
-        place = starts[parent] + np.argsort(order) - np.searchsorted(parent[order], parent)
+        rank_in_parent = np.argsort(order) - np.searchsorted(parent[order], parent)
+        slot = first_slot[parent] + rank_in_parent
+
         parent_of_pick = np.repeat(np.arange(len(drawn)), drawn - 1)
-        picks = starts[parent_of_pick] + rng.integers(drawn[parent_of_pick])
-        times = np.bincount(picks, minlength=drawn.sum())[place]
-        rescaled = times * (drawn / (drawn - 1).clip(1))[parent]
+        picks = first_slot[parent_of_pick] + rng.integers(drawn[parent_of_pick])
+        times_picked = np.bincount(picks, minlength=drawn.sum())[slot]
+        rescaled = times_picked * (drawn / (drawn - 1).clip(1))[parent]
         return np.where(drawn[parent] > 1, rescaled, rng.choice([0, 2], len(parent)))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Stratified(Dependence):
-    """Each `cluster` is a PSU. One that has no row here still counts, with a sum of zero."""
+    """The dependence between a survey's rows, as its strata and stages describe it."""
 
-    cluster: Array = by_row()
+    cluster: Array = by_row()  # Each row's PSU.
     stratum: Array = by_row()
-    psus: Array = by_row()  # How many the row's stratum has in the whole design.
-    fraction: Array = by_row()  # Their share of the stratum's, or zero if that is unknown.
-    # The same three for each later stage, within the units of the one before. Shape (stages, n).
+    psus: Array = by_row()  # How many PSUs were drawn from the row's stratum, in the whole survey.
+    fraction: Array = by_row()  # Their share of the stratum's PSUs, or zero if that is unknown.
+    # For each later stage, these have the row's unit, the number of units that were drawn from its
+    # parent, and their fraction. Each has shape (stages, n).
     later_units: Array | None = by_row(default=None)
     later_drawn: Array | None = by_row(default=None)
     later_fractions: Array | None = by_row(default=None)
@@ -95,14 +128,15 @@ class Stratified(Dependence):
         if len(first.drawn) > 1:
             text += f" in {len(first.drawn):,} strata"
         if later and self.inclusion.all():
-            text += f", with {1 / np.mean(self.fraction / self.inclusion):.0%} of their rows"
+            share_of_rows = 1 / np.mean(self.fraction / self.inclusion)
+            text += f", with {share_of_rows:.0%} of their rows"
         return f"{text} ({self.df:,} degrees of freedom)"
 
     @cached_property
     def stages(self) -> list[Stage]:
-        """The drawing of the PSUs, and then each later stage."""
+        """The stages in order, beginning with the one that drew the PSUs."""
         parent = self.stratum
-        earlier = np.ones(len(parent))
+        earlier_fraction = np.ones(len(parent))
         described = [(self.cluster, self.psus, self.fraction)]
         if self.later_units is not None:
             assert self.later_drawn is not None
@@ -110,62 +144,71 @@ class Stratified(Dependence):
             described += zip(self.later_units, self.later_drawn, self.later_fractions, strict=True)
         stages = []
         for unit, drawn, fraction in described:
-            stages.append(Stage.of(unit, parent, drawn, fraction, earlier))
+            stages.append(Stage.of(unit, parent, drawn, fraction, earlier_fraction))
             parent = unit
-            earlier = earlier * fraction
+            earlier_fraction = earlier_fraction * fraction
         return stages
 
     @property
     def inclusion(self) -> Array:
+        """Each row's chance of being in the sample, or zero if that is unknown. Shape (n,)."""
         if self.later_fractions is None:
             return self.fraction
         return self.fraction * self.later_fractions.prod(axis=0)
 
     @property
-    def lonely(self) -> int:
-        """How many strata have one PSU, and others that could have been drawn."""
+    def lonely_strata(self) -> int:
+        """How many strata have only one PSU in the sample, though their population has more."""
         first = self.stages[0]
         return int(np.sum((first.drawn == 1) & (first.factor > 0)))
 
     @cached_property
     def df(self) -> int:
-        """PSUs less strata, but fewer than the PSUs that have rows.
+        """The degrees of freedom: PSUs less strata, but fewer than the PSUs that have rows here.
 
         A stratum that was taken whole has no sampling error, and does not count. One that was
-        nearly so has little, and then Satterthwaite's formula applies, with each stratum's variance
-        taken as that of an estimated total, (1 - f) n / f^2.
+        nearly taken whole has little, and then Satterthwaite's formula applies. For that, a stratum
+        with m PSUs and the fraction f has the variance of an estimated total, (1 - f) m / f^2.
         """
         first = self.stages[0]
         is_sampled = first.factor > 0
-        spare = (first.drawn - 1)[is_sampled]
-        usual = int(spare.sum()) or self.lonely
-        if spare.any() and first.fraction.all():
+        stratum_df = (first.drawn - 1)[is_sampled]
+        df = int(stratum_df.sum()) or self.lonely_strata
+        if stratum_df.any() and first.fraction.all():
             variance = (first.factor * first.drawn / first.fraction**2)[is_sampled]
-            effective = variance.sum() ** 2 / np.sum(variance**2 / spare.clip(1))
-            usual = round(effective) if effective < SATTERTHWAITE_THRESHOLD * usual else usual
-        return min(usual, int(is_sampled[first.parent].sum()) - 1)
+            satterthwaite = variance.sum() ** 2 / np.sum(variance**2 / stratum_df.clip(1))
+            if satterthwaite < SATTERTHWAITE_THRESHOLD * df:
+                df = round(satterthwaite)
+        psus_with_rows = int(is_sampled[first.parent].sum())
+        return min(df, psus_with_rows - 1)
 
     def covariance(self, contributions: Contributions, reweigh: Reweigh | None = None) -> Array:
-        """The sum of every stage's part. Only the PSUs are few enough to need `reweigh`."""
+        """The covariance of a sum over rows, as the total of every stage's part.
+
+        Only the PSUs are few enough to need the correction for leverage that `reweigh` makes.
+        """
         first, *later = self.stages
         total = first.covariance(contributions, reweigh)
         return total + sum(stage.covariance(contributions, None) for stage in later)
 
     def folds(self, count: int, rng: np.random.Generator) -> Array:
-        """PSUs stay whole, and each stratum's are spread over the folds."""
+        """Each row's fold, of `count`. PSUs stay whole, and each stratum's are spread evenly."""
         first = self.stages[0]
+        # The strata are shuffled, and so are the PSUs in each. They are then dealt out in turn.
         stratum = rng.permutation(len(first.drawn))[first.parent]
         order = np.lexsort((rng.random(len(stratum)), stratum))
-        return (np.argsort(order) % count)[first.unit]
+        fold_of_psu = np.argsort(order) % count
+        return fold_of_psu[first.unit]
 
     def warnings(self) -> list[QuantileWarning]:
-        if not self.lonely:
+        """A note about any strata whose single PSU cannot show their variance."""
+        if not self.lonely_strata:
             return []
         return [
             note(
                 "lonely-psu",
-                f"The survey has a single PSU in {self.lonely:,} of its strata, which shows no "
-                "variance there.",
+                f"The survey has a single PSU in {self.lonely_strata:,} of its strata, which shows "
+                "no variance there.",
                 "Each is measured from the mean of all instead, so the intervals may be too wide. "
                 "Merge such strata with like ones, or mark a PSU that was sure to be drawn by an "
                 "fpc of 1.",
@@ -173,10 +216,11 @@ class Stratified(Dependence):
         ]
 
     def multipliers(self, rng: np.random.Generator) -> Array:
-        """What multiplies the weights in one resample, so that a total has the design's variance.
+        """The factors (n,) for the weights in one bootstrap resample.
 
-        Each stage gives a factor with a mean of one, and they multiply. A later factor is scaled
-        down by the mean square of the earlier ones, which would otherwise inflate it. Shape (n,).
+        Over many resamples, they give a weighted total the design's variance. Each stage gives a
+        factor with a mean of one, and these are multiplied. A later factor's variance is divided by
+        the mean square of the earlier ones, which would otherwise inflate it.
         """
         multipliers = np.ones(len(self.cluster))
         mean_square = np.ones(len(self.cluster))

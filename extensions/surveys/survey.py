@@ -1,4 +1,8 @@
-"""`Survey`: the columns that describe a complex sample, as a user gives them."""
+"""`Survey`, with which a user names the columns that describe a complex sample.
+
+This file only checks and arranges the arguments, since there is no table yet. A PSU is a primary
+sampling unit, and an fpc is a finite population correction.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +20,7 @@ from pymc_quantile.engine.limits import MAX_REPLICATES
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.extensions.surveys.sampling import SurveyDesign
 
-MAX_STAGES = 4  # A longer list is one column, with a value for each row.
+MAX_STAGES = 4  # A longer list for psu= or fpc= is read as one column, with a value for each row.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -24,28 +28,30 @@ class Survey:
     """The design of a complex sample, for `survey=` in `ALD`, `Score` and `Tail`.
 
     Each argument is a column's name or an array, with no missing value. Give either `strata`,
-    `psu` and `fpc`, or `replicates` and `scale`. A fit reads the same columns in any later table,
-    as in `evaluate`, which it cannot do for an array.
+    `psu` and `fpc`, or `replicates` and `scale`. A fit reads the named columns again in any later
+    table, as in `evaluate`. It cannot do that for an argument that was an array.
 
     Parameters
     ----------
     weights
         Sampling weights. By default they follow from `fpc`, or else are equal.
     strata
+        The labels of the strata. By default, there is only one.
     psu
         The units that were drawn first, whose labels may repeat across strata. By default, rows.
         A list has the units of each stage in turn, such as `["district", "school"]`.
     fpc
         The number of PSUs in the population of each row's stratum, or the share that was drawn.
-        A list has one for each stage, and may end with one for the rows. Without that, the weights
-        show whether rows were subsampled. One number stands for the same value in every row.
+        A list has one for each stage, and may end with one more for the rows. If it does not, the
+        weights show whether rows were subsampled. A number stands for the same value in every row.
     replicates : list of columns, or a table of them
         Whole weights, like `weights`, and not factors for those.
     scale : float, or one for each replicate
-        What multiplies their squared deviations, such as `4 / 80` for the 80 of the US census.
+        The factor for the replicates' squared deviations in the variance, such as `4 / 80` for the
+        80 replicates of the US census.
     subset
-        True in the rows to fit. The others still count in the design. In a later table, such rows
-        are not predicted or scored.
+        True in the rows to fit. The other rows still count in the design. In a later table, rows
+        outside the subset are not predicted or scored.
 
     Examples
     --------
@@ -75,9 +81,10 @@ class Survey:
             return
         if isinstance(self.replicates, set | frozenset) and np.ndim(self.scale):
             raise TypeError("A set has no order to match with scale. Give replicates as a list.")
-        # An iterator can be read only once.
+        # The replicates are stored as a list, since an iterator could be read only once.
         object.__setattr__(self, "replicates", _as_replicates(self.replicates))
-        if self.weights is None or any(v is not None for v in (self.strata, self.psu, self.fpc)):
+        has_stages = any(part is not None for part in (self.strata, self.psu, self.fpc))
+        if self.weights is None or has_stages:
             raise ValueError("Replicates go with the full weights, and with no strata, psu or fpc.")
         _require_scale(self.scale, len(self.replicates))
 
@@ -86,6 +93,7 @@ class Survey:
 
     @property
     def _design(self) -> SurveyDesign:
+        """The arguments as a design, under such keys as "psu", "psu 2" and "replicate 1"."""
         replicates = self.replicates or []
         sources = {"weights": self.weights, "strata": self.strata}
         for name, stages in (("psu", self.psu), ("fpc", self.fpc)):
@@ -93,30 +101,28 @@ class Survey:
                 sources[name if number == 1 else f"{name} {number}"] = source
         sources["subset"] = self.subset
         sources |= {f"replicate {number}": source for number, source in enumerate(replicates, 1)}
-        given = {key: _source(key, source) for key, source in sources.items() if source is not None}
+        sources = {key: _source(key, value) for key, value in sources.items() if value is not None}
         if not replicates:
-            return SurveyDesign(given)
+            return SurveyDesign(sources)
         scale = as_floats(self.scale, "scale") * np.ones(len(replicates))
-        return SurveyDesign(given, tuple(scale.tolist()))
+        return SurveyDesign(sources, tuple(scale.tolist()))
 
     @property
     def _description(self) -> str:
         """The arguments in brief, for the printed fit."""
-        shown: dict[str, list[str]] = {}
+        names_by_kind: dict[str, list[str]] = {}
         for key, source in self._design.sources.items():
-            name = f"{source:g}" if isinstance(source, float) else source
-            shown.setdefault(key.split()[0], []).append(
-                name if isinstance(name, str) else "an array"
-            )
-        replicates = shown.pop("replicate", None)
-        parts = [f"{key}={' then '.join(names)}" for key, names in shown.items()]
+            kind = key.split()[0]
+            names_by_kind.setdefault(kind, []).append(_in_brief(source))
+        replicates = names_by_kind.pop("replicate", None)
+        parts = [f"{kind}={' then '.join(names)}" for kind, names in names_by_kind.items()]
         if replicates:
             parts.append(f"replicates={replicates[0]} to {replicates[-1]}")
         return ", ".join(parts) or "a simple random sample"
 
 
 def require_alone(survey: Any, arguments: Mapping[str, Any]) -> None:
-    """Raise unless `survey` is one, and a template's other arguments leave the design to it."""
+    """Raise unless `survey` is a `Survey`, and no other argument gives weights or dependence."""
     if not isinstance(survey, Survey):
         raise TypeError(f'survey must be such as pmq.Survey(weights="w"), and not {survey!r}.')
     for key in ("weights", "frequency", "cluster", "time"):
@@ -127,15 +133,25 @@ def require_alone(survey: Any, arguments: Mapping[str, Any]) -> None:
             )
 
 
+def _in_brief(source: Any) -> str:
+    """A column's name, a number or "an array", for the description of a survey."""
+    if isinstance(source, float):
+        return f"{source:g}"
+    return source if isinstance(source, str) else "an array"
+
+
 def _source(key: str, given: Any) -> Any:
-    """A number is an fpc's value in every row. Elsewhere an integer is a column's name."""
+    """One argument as a design holds it.
+
+    A number for an fpc is its value in every row. Elsewhere, an integer is the name of a column.
+    """
     if key.startswith("fpc") and isinstance(given, Real):
         return float(given)
     return str(given) if type(given) is int else given
 
 
 def _by_stage(given: Any) -> list[Any]:
-    """`psu=` or `fpc=`, as a list with an entry for each stage."""
+    """The argument `psu=` or `fpc=`, as a list with an entry for each stage."""
     if isinstance(given, pd.DataFrame):
         return [column for _, column in given.items()]
     if isinstance(given, list | tuple) and len(given) <= MAX_STAGES:
@@ -144,7 +160,7 @@ def _by_stage(given: Any) -> list[Any]:
 
 
 def _as_replicates(given: Any) -> list[Any]:
-    """`replicates=`, as a list of names or of columns."""
+    """Check the argument `replicates=`, and return it as a list of names or of columns."""
     if isinstance(given, pd.DataFrame | Mapping):
         replicates = [column for _, column in given.items()]
     elif isinstance(given, set | frozenset):
@@ -160,13 +176,15 @@ def _as_replicates(given: Any) -> list[Any]:
         raise ValueError(
             f"A survey may have up to {MAX_REPLICATES:,} replicates, not {len(replicates):,}."
         )
-    names = Counter(name for name in replicates if isinstance(name, str))
-    if repeated := [name for name, times in names.items() if times > 1]:
+    name_counts = Counter(name for name in replicates if isinstance(name, str))
+    repeated = [name for name, count in name_counts.items() if count > 1]
+    if repeated:
         raise ValueError(f"replicates names {listing(repeated)} more than once.")
     return replicates
 
 
-def _require_scale(given: Any, replicates: int) -> None:
+def _require_scale(given: Any, replicate_count: int) -> None:
+    """Raise unless `scale=` is a positive number, or has one value for each replicate."""
     if given is None:
         raise ValueError(
             "Replicate weights need a scale, which the survey's documentation gives. For R "
@@ -176,5 +194,5 @@ def _require_scale(given: Any, replicates: int) -> None:
         )
     scale = as_floats(given, "scale")
     is_positive = scale.any() and np.isfinite(scale).all() and scale.min() >= 0
-    if scale.shape not in {(), (replicates,)} or not is_positive:
+    if scale.shape not in {(), (replicate_count,)} or not is_positive:
         raise ValueError("scale must be a positive number, or one for each replicate.")

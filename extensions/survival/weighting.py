@@ -1,4 +1,16 @@
-"""From times that were not all seen, to rows whose weighted check loss finds their quantiles."""
+"""Weight rows with censored survival times, so that the usual check loss finds their quantiles.
+
+Write G(t | x) for the probability that a row is still followed at time t. `follow_up.py` uses G to
+give each row a score of the form `weight * (tau - jump * 1{y < q})`, near its fitted quantile q.
+That is the slope of a convex loss, which `ALD` and `Score` can use as they do the check loss. The
+weights depend on q, so they are renewed a few times from classical fits, and then held fixed.
+
+The second half of the file finds the parts of the design, such as a category, in which few rows are
+*at risk*: still followed, with no event, at their fitted quantile.
+
+Z (p, n) is the design in an orthonormal basis, and *gamma* has the coefficients in that basis. In
+shapes, p counts the terms and n the rows.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,32 +26,41 @@ from pymc_quantile.engine.equations.solutions import solve
 from pymc_quantile.engine.threads import in_parallel
 from pymc_quantile.extensions.survival.follow_up import FollowUp
 
-WEIGHT_REFITS = 3  # The weights need a fit, and the first is the Cox model's.
-FOLLOW_UP_FLOOR_SCALE = (
-    0.25  # In rows below the fit, for each term. It keeps a posterior near the data.
-)
-MAX_FOLLOW_UP_FLOOR = 0.2  # For one row.
-THIN = 0.1  # A share of rows at risk.
-NONE_AT_RISK = 1e-6  # Fewer rows than this are none, but for rounding error.
+# The weights need a fit. They start from the Cox model's, and are renewed this many times.
+WEIGHT_REFITS = 3
+# In a row of leverage h, G counts as at least this multiple of h / tau. For each term, the floor is
+# worth this many rows below the fit. It keeps a poorly followed category's posterior near its data.
+FOLLOW_UP_FLOOR_SCALE = 0.25
+# That floor on G is at most this, so that it leaves alone the rows that are well followed.
+MAX_FOLLOW_UP_FLOOR = 0.2
+# A direction of the design is thin if less than this share of its rows are at risk.
+THIN_SHARE_AT_RISK = 0.1
+# A number of rows at risk that is below this is zero, but for rounding error.
+NONE_AT_RISK = 1e-6
 
 
 def follow_up_of(rows: Equations, weights: Array | None = None) -> FollowUp:
-    """By default, under the rows' own weights."""
+    """The follow-up of some rows, whose Cox models use `weights` (n,), or else the rows' own."""
     weights = rows.weights[0] if weights is None else weights
     return FollowUp.of(rows.basis.X, rows.recorded, rows.seen, weights, rows.smooths.blocks)
 
 
-def _classical(level: Equations) -> Array:
-    return solve(level, level.tau[0], level.weights[0], level.jump_at(0))[0] @ level.basis.Z
+def _classical_fitted_values(rows: Equations) -> Array:
+    """The fitted values (n,) of a classical quantile regression, for rows at a single level."""
+    gamma = solve(rows, rows.tau[0], rows.weights[0], rows.jump_at(0))[0]
+    return gamma @ rows.basis.Z
 
 
 def weighted_for_censoring(
-    rows: Equations, fit: Callable[[Equations], Array] = _classical
+    rows: Equations, fit: Callable[[Equations], Array] = _classical_fitted_values
 ) -> Equations:
-    """The rows with the weights of `FollowUp.score_weights`, if they have censored times.
+    """Give the rows the weights and jumps that allow for censored times, if they have any.
 
-    `fit` gives the fitted values (n,) of such rows at one level. A censored time moves to beyond
-    the last one. Its loss rises again from there, so that every level has a proper posterior.
+    `fit` takes weighted rows at a single level, and returns their fitted values (n,).
+
+    A censored time must count as lying above the quantile, so it is moved beyond the last time of
+    all. It stays finite so that the loss rises again there, which gives every level a proper
+    posterior.
     """
     if rows.event is None:
         return rows
@@ -49,60 +70,71 @@ def weighted_for_censoring(
             "mark the rows at it as having no event."
         )
     require_estimable(rows)
-    follow_up, y = follow_up_of(rows), rows.y
-    beyond = np.empty(len(y))
-    beyond[canonical_order(rows)] = y.max() + np.ptp(y) * np.linspace(1, 2, len(y))
-    moved = replace(rows, y=np.where(rows.event, y, beyond), last_seen=y)
+    follow_up = follow_up_of(rows)
+    y = rows.y
+    distant_times = np.empty(len(y))
+    distant_times[canonical_order(rows)] = y.max() + np.ptp(y) * np.linspace(1, 2, len(y))
+    moved = replace(rows, y=np.where(rows.event, y, distant_times), last_seen=y)
 
-    def near(tau: float, fitted: Array, last: bool = False) -> Equations:
-        least = np.clip(
-            FOLLOW_UP_FLOOR_SCALE * rows.basis.length**2 / tau, 1e-9, MAX_FOLLOW_UP_FLOOR
-        )
-        weight, jump = follow_up.score_weights(tau, fitted, least)
-        if last:  # A row that is left out stays as a faint, plain one.
-            lost = follow_up.followed(fitted) <= least
-            weight[lost], jump[lost] = least[lost], 1
+    def weighted_near(tau: float, fitted: Array, is_final: bool = False) -> Equations:
+        """The rows at one level, with the weights that hold near these fitted quantiles."""
+        floor = FOLLOW_UP_FLOOR_SCALE * rows.basis.length**2 / tau
+        floor = np.clip(floor, 1e-9, MAX_FOLLOW_UP_FLOOR)
+        weight, jump = follow_up.score_weights(tau, fitted, floor)
+        if is_final:
+            # A row whose quantile is beyond its follow-up keeps a plain check loss of small weight.
+            unfollowed = follow_up.followed(fitted) <= floor
+            weight[unfollowed] = floor[unfollowed]
+            jump[unfollowed] = 1
         return replace(
             moved, tau=np.array([tau]), weights=rows.weights * weight, score_jump=jump[None]
         )
 
-    def settled(tau: float) -> Equations:
+    def weighted_at_level(tau: float) -> Equations:
+        """The rows at one level, after the weights and the fit have been renewed in turn."""
         fitted = follow_up.quantile(tau)
         for _ in range(WEIGHT_REFITS):
-            fitted = fit(near(tau, fitted))
-        return near(tau, fitted, last=True)
+            fitted = fit(weighted_near(tau, fitted))
+        return weighted_near(tau, fitted, is_final=True)
 
-    _ = follow_up.censoring, follow_up.events  # Before the threads share them.
-    levels = in_parallel(settled, rows.tau.tolist(), rows.threaded)
+    _ = follow_up.censoring, follow_up.events  # Fit both Cox models before the threads share them.
+    levels = in_parallel(weighted_at_level, rows.tau.tolist(), rows.threaded)
     weights = np.vstack([level.weights for level in levels])
     jump = np.vstack([level.jump_at() for level in levels])
     return replace(moved, weights=weights, score_jump=jump)
 
 
-class Direction(NamedTuple):
-    """A change in the fitted values (n,), of unit length, that concerns about `size` rows."""
+# Where few rows are at risk.
 
-    change: Array
-    size: float
-    at_risk: float  # How many of those outlast the fit.
+
+class Direction(NamedTuple):
+    """A way in which the coefficients can move the fitted values, as by raising one category."""
+
+    change: Array  # (n,): the change in the fitted values, scaled to have length one
+    size: float  # Roughly how many rows it moves.
+    at_risk: float  # Roughly how many of those rows outlast their fitted quantile.
 
 
 def thinnest_directions(rows: Equations, fitted: Array) -> list[Direction]:
-    """The axes of the terms along which under a tenth of the rows outlast the `fitted` values.
+    """The directions of the design in which under a tenth of the rows outlast their `fitted` value.
 
-    A category whose follow-up ends before its quantile is one. A smooth's penalty holds its own.
+    A category whose follow-up ends before its quantile gives one. They are eigenvectors of Z Z',
+    summed over the rows at risk, whose eigenvalues are the shares at risk. The penalised columns of
+    smooth terms are left out, because their penalty holds them in place.
     """
-    basis, counts = rows.basis.only(~rows.smooths.penalised), rows.frequency
+    basis = rows.basis.only(~rows.smooths.penalised)
+    counts = rows.frequency
     shares, axes = np.linalg.eigh(basis.gram(counts * (rows.recorded > fitted)))
-    changes = axes[:, shares < THIN].T @ basis.Z
-    sizes = 1 / (changes**4 @ counts)
-    return [*map(Direction, changes, sizes, sizes * shares[: len(sizes)])]
+    changes = axes[:, shares < THIN_SHARE_AT_RISK].T @ basis.Z
+    sizes = 1 / (changes**4 @ counts)  # This is m for a change that is equal over m rows.
+    at_risk = sizes * shares[: len(sizes)]  # The eigenvalues ascend, so the thin ones come first.
+    return list(map(Direction, changes, sizes, at_risk))
 
 
 def unfollowed_steps(rows: Equations, gamma: Array) -> list[Array]:
     """The directions in which no row outlasts one level's fit, so the data bound it only below.
 
-    Each is a step (p,) of gamma that adds about one to the fitted values of the rows concerned.
+    Each is a step (p,) of gamma that moves the fitted values of the rows concerned by about one.
     """
     if rows.score_jump is None:
         return []

@@ -1,4 +1,13 @@
-"""The fit of `Tail`: a plain fit at a threshold, and then a Pareto law for the excesses over it."""
+"""The fit of `Tail`: a plain fit at a threshold, and then a Pareto law for the excesses over it.
+
+The threshold is an ordinary quantile regression at a milder level. An excess is the amount by which
+a response passes it. The excesses have a generalised Pareto law, with one shape and a scale that is
+linear in the covariates. `set_up_tail` chooses the threshold's level, and `fit_tail` samples.
+
+beta is the coefficients of the design's columns, and gamma those of an orthonormal basis of the
+design. A pilot is a normal approximation that is found before sampling, and the kernel is the
+compiled log posterior density. A heap is a value of the response that many rows share.
+"""
 
 from __future__ import annotations
 
@@ -20,9 +29,7 @@ from pymc_quantile.engine.progress import progress
 from pymc_quantile.engine.stack import Groups
 from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.extensions.tails import checks
-from pymc_quantile.extensions.tails.exceedances import (
-    Exceedances,
-)
+from pymc_quantile.extensions.tails.exceedances import Exceedances
 from pymc_quantile.extensions.tails.model import excess_model
 from pymc_quantile.extensions.tails.posterior import TailKernel, coefficients, rarity
 from pymc_quantile.extensions.tails.threshold import farther_levels, first_level
@@ -50,15 +57,16 @@ from pymc_quantile.models.priors.families import AppliedPrior
 from pymc_quantile.models.priors.penalty import Penalty
 from pymc_quantile.reporting.report import Intervals, describe_rows
 
-SPARE_EXCESSES = 3  # A fit needs so many more excesses than it has terms.
+# A fit is refused unless its excesses outnumber the columns of its design by this many.
+SPARE_EXCESSES = 3
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TailMethod(Method):
-    """`Tail`'s options. Its working likelihood is that of the fit at the threshold."""
+    """The options of a `Tail` fit. Its working likelihood is that of the fit at the threshold."""
 
     threshold: float | None  # The threshold's level, or None to let the rows choose it.
-    threshold_method: Method
+    threshold_method: Method  # The options of the quantile regression at the threshold.
 
     title = "Tail"
     kind = ALDLikelihood
@@ -71,20 +79,25 @@ class TailMethod(Method):
         return FOR_CHECK_LOSS
 
     def intervals(self, posterior: Posterior, adjusted: bool) -> Intervals:
+        """The printed header's description of the intervals."""
         widened = ", widened by the sandwich" if adjusted else ""
         return Intervals(f"from percentiles of the Pareto posterior{widened}")
 
 
 def fit_tail(setup: TailSetup, request: FitRequest) -> FitResult:
     """Fit the threshold, and then sample it again together with the Pareto law beyond it."""
-    rows, basis, tau = setup.equations, setup.equations.basis, setup.table.tau
+    rows = setup.equations
+    basis = rows.basis
+    tau = setup.table.tau
     at_threshold = fit_plain(setup.threshold_setup, request)
     threshold = Gaussian.of_draws(beta_of(at_threshold.groups)[:, 0] @ basis.to_gamma.T)
 
     excesses = setup.exceedances(threshold.mean)
+    # The user's prior is on beta, and the kernel needs it on gamma.
     prior = setup.prior.penalty.substitute(np.kron(np.eye(len(tau)), basis.to_beta))
     kernel = TailKernel.of(excesses, threshold, tau, prior)
     with progress(1, request.show_progress) as report:
+        # The sampler's budget is set from this rough cost of one evaluation of the density.
         work = excesses.Z.size + 50 * len(excesses.Z)
         plan = replace(request.plan(setup.method, rows), work=work, report=partial(report, 0))
         target = LocatedDensity(kernel, kernel.start(excesses.pilot))
@@ -101,6 +114,7 @@ def fit_tail(setup: TailSetup, request: FitRequest) -> FitResult:
         r_hat=np.full(beta[0].size, sampled.diagnostics.r_hat.max()),
     )
 
+    # The check of the excesses takes the place of the threshold fit's warning of few rows.
     warnings = [
         *checks.few_excesses(excesses),
         *setup.misfit,
@@ -135,7 +149,7 @@ def set_up_tail(method: TailMethod, table: Table) -> TailSetup:
 
 
 def _clear_of_heaps(method: TailMethod, table: InMemoryTable, level: float) -> TailSetup:
-    """The set-up at this level; or, if a heap holds a default level, at the first one beyond it."""
+    """Set up the fit at `level`. A default threshold that sticks to a heap moves out past it."""
     farther = farther_levels(level, table.rows, table.tau) if method.threshold is None else ()
     for candidate in (level, *farther):
         with suppress(HeldByHeap):
@@ -147,6 +161,7 @@ def _clear_of_heaps(method: TailMethod, table: InMemoryTable, level: float) -> T
 
 
 def _at_threshold(method: TailMethod, table: InMemoryTable, level: float) -> TailSetup:
+    """Set up the fit with its threshold at exactly this level, or raise if none is possible."""
     plain = set_up_with_ties(method.threshold_method, table._replace(tau=np.array([level])))
     assert isinstance(plain, PlainSetup)
     _ = plain.posterior  # This raises if no fit is possible at the threshold.
@@ -155,7 +170,11 @@ def _at_threshold(method: TailMethod, table: InMemoryTable, level: float) -> Tai
 
 @dataclass(frozen=True, eq=False)
 class TailSetup:
-    """The `Setup` of `Tail`. Only the threshold has a posterior before the fit."""
+    """A `Tail` fit that is ready to sample: its options, its table, and the threshold's set-up.
+
+    It implements `Setup`. The posterior of the Pareto law is built only during the fit, since the
+    excesses are measured from the sampled threshold.
+    """
 
     method: TailMethod
     table: InMemoryTable
@@ -183,14 +202,17 @@ class TailSetup:
 
     @cached_property
     def equations(self) -> Equations:
+        """All of the rows, at the quantile levels that were asked for."""
         return replace(self.threshold_rows, tau=self.table.tau)
 
     @cached_property
     def prior(self) -> AppliedPrior:
+        """The user's prior, on the coefficients at the quantile levels that were asked for."""
         return prior_on_each_level(self.method, self.equations)
 
     @cached_property
     def layout(self) -> Layout:
+        """The labels of the fit's draws, with the threshold's level and the design's mean row."""
         weights = self.equations.weights[0]
         mean_row = weights @ self.equations.basis.X / weights.sum()
         layout = layout_of(self.equations, self.table, self.rounding)
@@ -198,10 +220,12 @@ class TailSetup:
 
     @property
     def size(self) -> int:
+        """The number of coefficients that are reported, counting at least three levels."""
         return max(len(self.table.tau), 3) * self.equations.shape[1]
 
     @property
     def details(self) -> dict[str, str]:
+        """The lines of the printed header that are known before sampling."""
         lines = describe_rows(self.table.design, self.equations, self.rounding, efficient=False)
         lines["Threshold"] = f"level {self.level:.4g}"
         if self.moved_from is not None:
@@ -212,13 +236,18 @@ class TailSetup:
 
     @cached_property
     def misfit(self) -> list[QuantileWarning]:
-        """How the excesses contradict a Pareto law. They are over the pilot, so no seed matters."""
+        """The warnings that the excesses contradict a Pareto law.
+
+        The excesses are measured from the threshold's pilot here, so no seed affects the result.
+        """
         to_gamma = self.equations.basis.to_gamma @ self.threshold_setup.equations.basis.to_beta
         threshold = Gaussian(*(to_gamma @ part for part in self.threshold_setup.posterior.start))
         excesses = self.exceedances(threshold.mean)
         rarest = rarity(self.table.tau, self.level).max()
         if not checks.misfit(excesses, rarest, inflation=1):
             return []
+        # Weights or dependent rows may explain the misfit, so the checks run again with the factor
+        # by which they raise the variance: its geometric mean over the law's parameters.
         narrowing = TailKernel.of(excesses, threshold, self.table.tau, self.prior.penalty).narrowing
         inflation = float(np.linalg.det(narrowing) ** (-2 / len(narrowing)))
         return checks.misfit(excesses, rarest, max(inflation, 1))
@@ -226,9 +255,9 @@ class TailSetup:
     def exceedances(self, gamma: Array) -> Exceedances:
         """The rows beyond a threshold whose coefficients are `gamma`. It raises if they are few."""
         excesses = Exceedances.over(self.threshold_rows, gamma)
-        if len(excesses.where) < len(gamma) + SPARE_EXCESSES:
+        if len(excesses.positions) < len(gamma) + SPARE_EXCESSES:
             raise ValueError(
-                f"Only {len(excesses.where)} rows lie beyond the threshold at level "
+                f"Only {len(excesses.positions)} rows lie beyond the threshold at level "
                 f"{self.level:.4g}, and the tail has {len(gamma) + 1} parameters. Use more rows, "
                 "fewer terms, or a milder threshold=. If the response has a bound there, it has no "
                 "tail to fit."
@@ -236,11 +265,13 @@ class TailSetup:
         return excesses
 
     def preliminary_fit(self) -> PreliminaryFit:
+        """A quick fit at the threshold, whose residuals are checked before sampling."""
         return self.threshold_setup.preliminary_fit()
 
     def model(self) -> BuiltModel:
         """The model of the excesses over the classical fit at the threshold, taken as known."""
-        solved = self.threshold_setup.equations  # They may be a reduction, with its own basis.
+        # A large table may have been reduced to fewer rows, which have another orthonormal basis.
+        solved = self.threshold_setup.equations
         gamma = self.equations.basis.to_gamma @ solved.basis.to_beta @ solved.solutions.classical[0]
         excesses = self.exceedances(gamma)
         return excess_model(self.equations, self.level, gamma, excesses, self.prior.penalty)
@@ -253,9 +284,9 @@ def _as_groups(setup: TailSetup, variables: dict[str, Array], log_density: Array
     """ArviZ's groups, from the variables' stacked draws and their log density (chain, draw)."""
     chains, draws = log_density.shape
     sample_dims = ("chain", "draw")
-    own_dims = {"beta": ("tau", "term"), "threshold": ("term",), "scale": ("term",), "shape": ()}
+    extra_dims = {"beta": ("tau", "term"), "threshold": ("term",), "scale": ("term",), "shape": ()}
     by_chain = {
-        name: ((*sample_dims, *own_dims[name]), values.reshape(chains, draws, *values.shape[1:]))
+        name: ((*sample_dims, *extra_dims[name]), values.reshape(chains, draws, *values.shape[1:]))
         for name, values in variables.items()
     }
     coords = {"chain": range(chains), "draw": range(draws)}
@@ -269,13 +300,13 @@ def _as_groups(setup: TailSetup, variables: dict[str, Array], log_density: Array
 def _header_lines(
     setup: TailSetup, excesses: Exceedances, threshold_beta: Array, shape: Array
 ) -> dict[str, str]:
-    """The lines of the printed fit that the draws of the threshold and of the shape give."""
+    """The printed header's lines on the threshold, the number of excesses and the shape."""
     rows = setup.equations
     height = np.average(rows.basis.X @ threshold_beta.mean(axis=0), weights=rows.weights[0])
     on_average = "" if rows.basis.constant.all() else " on average"
     low, high = np.quantile(shape, [0.025, 0.975])
     return {
         "Threshold": f"level {setup.level:.4g}, at {height:.4g}{on_average}",
-        "Excesses": f"{rows.frequency[excesses.where].sum():,.0f}",
+        "Excesses": f"{rows.frequency[excesses.positions].sum():,.0f}",
         "Shape": f"{shape.mean():.2f}, with the 95% interval {low:.2f} to {high:.2f}",
     }

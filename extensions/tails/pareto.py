@@ -1,4 +1,9 @@
-"""The generalised Pareto law: P(excess > e) = (1 + shape e / scale)^(-1 / shape).
+"""The generalised Pareto law of an excess over a threshold, and its potential for PyMC models.
+
+    P(excess > e) = (1 + shape e / scale)^(-1 / shape)
+
+A positive shape gives a heavy tail, zero an exponential one, and a negative shape a tail with an
+end. The rarity of an excess e is minus the log of that chance.
 
 References
 ----------
@@ -13,42 +18,50 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.special import exprel
 
-from pymc_quantile.engine.arrays import Array, as_floats, one_for_each, require_finite
+from pymc_quantile.engine.arrays import Array, as_floats, one_value_per_row, require_finite
 from pymc_quantile.engine.data.validation import as_weights
 from pymc_quantile.models.contract.potential import is_random, rebound, shape_of
 from pymc_quantile.models.quantile import current_value
 
-TINY = 1e-7  # A shape below it is zero, but for rounding.
+# The law's formulas divide by the shape, so a shape nearer to zero than this is replaced by it.
+TINY_SHAPE = 1e-7
 
 
 def growth(shape: Any, rarity: Any) -> Array:
-    """The excess, in scales, that has the chance exp(-rarity): (r^shape - 1) / shape."""
+    """The excess, in units of the scale, that is passed with the chance exp(-rarity).
+
+    It is (r^shape - 1) / shape for r = exp(rarity), in a form that also holds at a shape of zero.
+    """
     return rarity * exprel(shape * rarity)
 
 
 def rarity_of(excess: Array, shape: Any) -> Array:
-    """The inverse. It is infinite past the end of a bounded tail."""
-    shape = np.where(np.abs(shape) < TINY, TINY, shape)
+    """Minus the log of the chance of passing an `excess` that is given in units of the scale.
+
+    This is the inverse of `growth`. It is infinite past the end of a bounded tail.
+    """
+    shape = np.where(np.abs(shape) < TINY_SHAPE, TINY_SHAPE, shape)
     with np.errstate(divide="ignore"):
         return np.log1p(np.maximum(shape * excess, -1)) / shape
 
 
 def log_density(excess: Any, scale: Any, shape: Any) -> Any:
-    """As a tensor."""
-    shape = pt.switch(abs(shape) < TINY, TINY, shape)
-    inside = (scale > 0) & (scale + shape * excess > 0)
-    scale = pt.switch(inside, scale, 1 + abs(shape * excess))  # Keeps the gradient finite.
+    """The log density of each excess as a PyTensor tensor, which is -inf outside the support."""
+    shape = pt.switch(abs(shape) < TINY_SHAPE, TINY_SHAPE, shape)
+    in_support = (scale > 0) & (scale + shape * excess > 0)
+    # Outside the support, a harmless scale stands in so that the gradient stays finite.
+    scale = pt.switch(in_support, scale, 1 + abs(shape * excess))
     value = -pt.log(scale) - (1 + 1 / shape) * pt.log1p(shape * excess / scale)
-    return pt.switch(inside, value, -np.inf)
+    return pt.switch(in_support, value, -np.inf)
 
 
 class Excesses(NamedTuple):
-    """Left on the potential's `tag`. All are tensors, of shape (n,) but for the shape."""
+    """The tensors of a `pareto_potential`, which it leaves on its `tag` for predictive checks."""
 
-    excess: Any
-    scale: Any
-    shape: Any
-    pointwise: Any
+    excess: Any  # (n,): how far each of n responses passes its threshold.
+    scale: Any  # (n,), or a scalar.
+    shape: Any  # A scalar.
+    pointwise: Any  # (n,): each excess's weighted log density.
 
 
 def pareto_potential(
@@ -96,26 +109,30 @@ def pareto_potential(
     if is_random(excess, model) or is_random(weights, model):
         raise ValueError("excess and weights must be data, and not depend on a random variable.")
     values = as_floats(current_value(excess), "excess")
-    require_finite(one_for_each(values, "excess", values.size), "excess")
+    require_finite(one_value_per_row(values, "excess", values.size), "excess")
     if not values.size or values.min() < 0:
         raise ValueError(
             "excess must hold one or more distances beyond the threshold, none of them negative. "
             "For an upper tail, pass y[y > threshold] - threshold."
         )
-    scale, shape = pt.as_tensor_variable(scale), pt.as_tensor_variable(shape)
+    scale = pt.as_tensor_variable(scale)
+    shape = pt.as_tensor_variable(shape)
     if shape_of(scale) not in {(), (1,), (len(values),)} or shape_of(shape) not in {(), (1,)}:
         raise ValueError(
             f"scale must be one value or have one for each of {len(values)} excesses, and shape "
             f"must be one value. Their shapes are {shape_of(scale)} and {shape_of(shape)}."
         )
-    counts = as_weights(
-        1 + 0 * values if weights is None else current_value(weights), "weights", len(values)
-    )
+    if shape_of(scale) == (1,):
+        scale = scale.reshape(())
+    shape = shape.reshape(())
+
+    # Tensors are checked at their current values but stay symbolic, so `pm.set_data` still works.
     excess = (excess if isinstance(excess, pt.Variable) else pt.constant(values)).ravel()
-    scale, shape = scale.reshape(()) if shape_of(scale) == (1,) else scale, shape.reshape(())
     pointwise = log_density(excess, scale, shape)
     if weights is not None:
-        counts = weights if isinstance(weights, pt.Variable) else counts
+        checked_weights = as_weights(current_value(weights), "weights", len(values))
+        counts = weights if isinstance(weights, pt.Variable) else checked_weights
+        # A row of no weight adds nothing, even if its log density is -inf.
         pointwise = pt.switch(counts > 0, counts * pointwise, 0)
     potential = pm.Potential(name, pointwise.sum(), model=model)
     potential.tag.quantile_excesses = Excesses(excess, scale, shape, pointwise)
@@ -123,6 +140,10 @@ def pareto_potential(
 
 
 def excesses_of(model: pm.Model) -> dict[str, Excesses]:
-    """Those of each such potential in the model, by its name."""
-    tagged = {each: getattr(each.tag, "quantile_excesses", None) for each in model.potentials}
-    return {p.name: Excesses(*rebound(list(own), p, model)) for p, own in tagged.items() if own}
+    """The tensors of each `pareto_potential` in a model, keyed by the potential's name."""
+    by_name = {}
+    for potential in model.potentials:
+        tensors = getattr(potential.tag, "quantile_excesses", None)
+        if tensors:
+            by_name[potential.name] = Excesses(*rebound(list(tensors), potential, model))
+    return by_name

@@ -1,4 +1,4 @@
-"""The `Tail` template."""
+"""`Tail`, the public class for extreme quantiles. It checks its arguments and sets up the fit."""
 
 from __future__ import annotations
 
@@ -15,14 +15,14 @@ from pymc_quantile.templates.template import Template
 
 
 class Tail(Template):
-    """Levels near the end of the data or beyond it, from a Pareto law for the tail.
+    """Quantiles near the end of the data or beyond it, from a Pareto law for the tail.
 
     `ALD` fits a milder level, the threshold. The excess over that has a generalised Pareto law,
-    with a scale that is linear in the terms and one shape. Estimates are about the posterior
-    median, and intervals are its percentiles, which are skewed.
+    with a scale that is linear in the terms and one shape. The posterior is skewed, so estimates
+    lie near its median, and intervals run between its percentiles.
 
-    The fit predicts any level beyond the threshold, and its `idata` also holds
-    `threshold`, `scale` and `shape`.
+    The fit predicts any level beyond the threshold, and its `idata` also holds `threshold`, `scale`
+    and `shape`.
 
     Parameters
     ----------
@@ -33,8 +33,8 @@ class Tail(Template):
         All in the upper tail, or all in the lower.
     threshold : float, optional
         A level, such as 0.95 or 0.05. By default it leaves `3 sqrt(rows)` rows beyond it, or ten
-        for each term if that is more, but at most a quarter of them. If those are plainly not
-        Pareto, it moves out until they are.
+        for each term if that is more, but at most a quarter of them. If their excesses are
+        plainly not Pareto, it moves farther out, for as long as enough rows remain.
 
     Examples
     --------
@@ -86,7 +86,11 @@ class Tail(Template):
 
 
 class ThresholdMethod(ALDMethod):
-    """The fit at the threshold. The excesses over it need a response that is continuous there."""
+    """The `ALD` fit at the threshold, without the two remedies that `ALD` has for tied responses.
+
+    It neither resamples the classical fit nor takes a heap of equal values as a censoring limit,
+    because the Pareto law needs a response that is continuous at the threshold.
+    """
 
     estimates_classically = False
     takes_limits = False

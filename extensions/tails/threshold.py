@@ -1,4 +1,8 @@
-"""The levels at which `Tail` may put its threshold."""
+"""The quantile levels at which `Tail` may put its threshold.
+
+The rows beyond the threshold are called excesses. A milder threshold leaves more of them, which
+lowers the variance. But they then lie less far into the tail, where a Pareto law may fit worse.
+"""
 
 from collections.abc import Iterator
 
@@ -9,16 +13,22 @@ from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.levels import DIGITS, side_of
 from pymc_quantile.extensions.tails.draws import require_beyond
 
-EXCESSES_PER_ROOT_N = (
-    3.0  # The default threshold leaves this many times the root of the rows beyond it.
-)
-MIN_EXCESSES_PER_TERM = 10  # It leaves at least this many rows for each term.
-MAX_EXCESS_SHARE = 0.25  # It leaves at most this share of the rows.
-CHECKABLE = 60  # A moved threshold leaves this many. Fewer would pass its test for lack of power.
+# Of n rows, the default threshold leaves this many times sqrt(n) beyond it.
+EXCESSES_PER_ROOT_N = 3.0
+# The default threshold leaves at least this many excesses for each column of the design.
+MIN_EXCESSES_PER_TERM = 10
+# The default threshold never leaves more than this share of the rows beyond it.
+MAX_EXCESS_SHARE = 0.25
+# A threshold that has moved outward leaves at least this many excesses. Fewer would pass the tests
+# of a Pareto law for lack of power.
+MIN_EXCESSES_AFTER_MOVE = 60
 
 
 def first_level(given: float | None, rows: Data, tau: Array) -> float:
-    """The level that the user gave, or else the default. It raises unless `tau` is all beyond."""
+    """The threshold's level that the user has `given`, or else the default for these rows.
+
+    It raises a ValueError unless all the quantile levels `tau` lie beyond it, in one tail.
+    """
     is_upper = tau[0] > 0.5
     if not (is_upper or tau[-1] < 0.5):
         raise ValueError(
@@ -26,11 +36,10 @@ def first_level(given: float | None, rows: Data, tau: Array) -> float:
         )
     level = given
     if level is None:
-        count = _effective_rows(rows)
-        excesses = max(
-            EXCESSES_PER_ROOT_N * np.sqrt(count), MIN_EXCESSES_PER_TERM * len(rows.basis.terms)
-        )
-        share = float(f"{min(excesses / count, MAX_EXCESS_SHARE):.2g}")
+        row_count = _effective_rows(rows)
+        for_rows = EXCESSES_PER_ROOT_N * np.sqrt(row_count)
+        for_terms = MIN_EXCESSES_PER_TERM * len(rows.basis.terms)
+        share = _two_digits(min(max(for_rows, for_terms) / row_count, MAX_EXCESS_SHARE))
         level = round(1 - share if is_upper else share, DIGITS)
     if level == 0.5 or side_of(level) != side_of(tau[0]):
         example = 0.95 if is_upper else 0.05
@@ -40,12 +49,21 @@ def first_level(given: float | None, rows: Data, tau: Array) -> float:
 
 
 def farther_levels(level: float, rows: Data, tau: Array) -> Iterator[float]:
-    """Thresholds that each halve the excesses, while enough remain and all of `tau` is beyond."""
-    fewest = max(CHECKABLE, MIN_EXCESSES_PER_TERM * len(rows.basis.terms))
+    """The thresholds to try after `level`, each of which leaves half the excesses of the last.
+
+    They end before too few excesses remain, or any of the quantile levels `tau` is passed.
+    """
+    fewest = max(MIN_EXCESSES_AFTER_MOVE, MIN_EXCESSES_PER_TERM * len(rows.basis.terms))
     least_share = max(fewest / _effective_rows(rows), np.minimum(tau, 1 - tau).max())
-    share = min(level, 1 - level)
-    while (share := float(f"{share / 2:.2g}")) >= least_share:
+    share = _two_digits(min(level, 1 - level) / 2)
+    while share >= least_share:
         yield round(1 - share if level > 0.5 else share, DIGITS)
+        share = _two_digits(share / 2)
+
+
+def _two_digits(share: float) -> float:
+    """Round a share of the rows to two significant digits."""
+    return float(f"{share:.2g}")
 
 
 def _effective_rows(rows: Data) -> float:

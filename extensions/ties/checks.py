@@ -1,4 +1,13 @@
-"""Whether equal responses hold the fit, and what a fit says when they do."""
+"""Tests of whether ties affect a fit, and the warnings about them.
+
+Any classical quantile regression passes exactly through p of its n rows, one for each coefficient.
+Ties *hold* it at the level tau if the further rows on it outnumber `sqrt(n tau (1 - tau))`, which
+is the standard deviation of the number of rows below the quantile. The estimate then sticks to the
+tie, and is not normal.
+
+Gamma means the coefficients in an orthonormal basis Z of the design, and beta the user's. In
+shapes, L counts the quantile levels and N the draws. A list of warnings is empty if all is well.
+"""
 
 from dataclasses import replace
 
@@ -13,12 +22,18 @@ from pymc_quantile.engine.formula.response import Response
 from pymc_quantile.engine.warning import QuantileWarning, note, stop
 from pymc_quantile.engine.wording import exactly, listing
 
-TIED_ROWS_THRESHOLD = 1.0  # Tied rows, in SDs of the number of rows below the quantile.
-LEAST_SURPLUS = 3  # Rows on the fit, beyond the one for each term that any exact fit has.
+# Ties hold a fit if its surplus rows exceed so many SDs of the number of rows below the quantile.
+TIED_ROWS_THRESHOLD = 1.0
+MIN_SURPLUS_ROWS = 3  # A tied fit must also pass through so many rows beyond the usual p.
 HEAP_ROWS = 5  # Fewer equal responses are no heap.
-OFF_CENTRE = 1.96  # In standard errors. At such a gap the printed interval misses the other fit.
-PULL_LIMIT = 0.2  # In standard errors. It is low because the fit drifts to where the pull is less.
-COARSER = 1.5  # Times the resolution that was given: a step that it does not mend.
+# A posterior mean is off centre if it is so many standard errors from the classical estimate. Its
+# printed interval then misses that estimate.
+OFF_CENTRE_ERRORS = 1.96
+# Rounding is reported if it pulls an estimate by so many standard errors. The limit is low because
+# the fit has already drifted to where the pull is less.
+MAX_ROUNDING_PULL = 0.2
+# Spreading over the user's resolution does not mend steps that are so many times as large.
+UNMENDED_STEP_RATIO = 1.5
 ANY_HEAP = (
     "A plain ALD fit, with no prior, smooth, group effects or censoring, allows for any heap. "
     "There a curve can be bs(x, df=6)."
@@ -26,55 +41,69 @@ ANY_HEAP = (
 
 
 def tied_levels(equations: Equations, is_sample: bool = False) -> Array:
-    """At which levels many responses lie exactly on the classical fit. Shape (L,)."""
+    """A mask (L,) of the levels at which many responses lie exactly on the classical fit."""
     rows = _without_penalty(equations)
     fits = enumerate(rows.solutions.classical)
     return np.array([is_tied(rows, level, gamma, is_sample) for level, gamma in fits])
 
 
 def is_tied(equations: Equations, level: int, gamma: Array, is_sample: bool = False) -> bool:
-    """Whether the rows on a fit outweigh sampling noise, overall or within some category.
+    """Whether ties hold the fit gamma at this level, in the whole table or within some category.
 
-    If the rows are a sample of a larger table, each counts for many that need not be tied with it.
+    If `is_sample`, the rows are a sample of a larger table. Each then stands for many rows that
+    need not be tied with it, so its frequency alone is no evidence of a tie.
     """
-    tau, terms = equations.tau[level], len(gamma)
+    tau = equations.tau[level]
+    term_count = len(gamma)
     on_fit = np.flatnonzero((equations.residuals(gamma) == 0) & equations.uncensored)
     counts = equations.frequency[on_fit]
-    if (len(on_fit) if is_sample else counts.sum()) < terms + LEAST_SURPLUS:
+    rows_on_fit = len(on_fit) if is_sample else counts.sum()
+    if rows_on_fit < term_count + MIN_SURPLUS_ROWS:
         return False
-    one_row = counts.mean() if is_sample else 1
-    # The classical fit has no penalty, so it meets more ties by chance than a smooth does.
-    noise = TIED_ROWS_THRESHOLD * np.sqrt(
-        tau * (1 - tau) * terms / equations.effective_terms[level]
-    )
-    if counts.sum() - terms * one_row > noise * np.sqrt(equations.frequency.sum()):
+
+    # The classical fit has no penalty, so it meets more ties by chance than a smooth would. The
+    # threshold rises for that, with the ratio of the terms to their effective number.
+    variance_per_row = tau * (1 - tau) * term_count / equations.effective_terms[level]
+    threshold = TIED_ROWS_THRESHOLD * np.sqrt(variance_per_row)
+    count_of_one_row = counts.mean() if is_sample else 1
+    surplus = counts.sum() - term_count * count_of_one_row
+    if surplus > threshold * np.sqrt(equations.frequency.sum()):
         return True
-    Z, length = equations.basis.Z[:, on_fit], equations.basis.length[on_fit].clip(1e-300)
-    # In a category of k rows, length^2 is 1 / k and `share` is the part of it that is tied.
-    share = np.einsum("ki,ki->i", Z, weighted_gram(Z, counts) @ Z) / length**2
-    by_chance = LEAST_SURPLUS * length**2 * (counts if is_sample else 1)
-    return bool((share - by_chance > noise * length).any())
+
+    # The test is repeated about each row on the fit. For a row in a category of k rows, its squared
+    # length in Z is 1 / k, and `tied_share` is the share of that category which is on the fit.
+    Z = equations.basis.Z[:, on_fit]
+    length = equations.basis.length[on_fit].clip(1e-300)
+    tied_share = np.einsum("ki,ki->i", Z, weighted_gram(Z, counts) @ Z) / length**2
+    by_chance = MIN_SURPLUS_ROWS * length**2 * (counts if is_sample else 1)
+    return bool((tied_share - by_chance > threshold * length).any())
 
 
 def off_centre(equations: Equations, beta: Array) -> Array:
-    """Which estimates (L, p) have been smoothed away from the classical fit, by draws (N, L, p).
+    """A mask (L, p) of the coefficients whose draws (N, L, p) lie far from the classical estimate.
 
-    That happens where some rows have almost no noise beside the others, as near-ties have. With
-    under one row beyond a level for each term, the classical fit only skirts the outermost rows,
-    and is no guide.
+    That happens where some rows have almost no noise beside the others, as near-ties have. Levels
+    with fewer rows beyond them than there are terms are not marked. There the classical fit only
+    skirts the outermost rows, and is no guide.
     """
     tau = equations.tau
-    reached = np.minimum(tau, 1 - tau) * equations.frequency.sum() >= equations.effective_terms
+    rows_beyond = np.minimum(tau, 1 - tau) * equations.frequency.sum()
+    has_enough_rows = rows_beyond >= equations.effective_terms
     classical = equations.solutions.classical @ equations.basis.to_beta.T
-    far = np.abs(beta.mean(axis=0) - classical) > OFF_CENTRE * beta.std(axis=0)
-    return far & reached[:, None] & equations.smooths.linear
+    is_far = np.abs(beta.mean(axis=0) - classical) > OFF_CENTRE_ERRORS * beta.std(axis=0)
+    return is_far & has_enough_rows[:, None] & equations.smooths.linear
 
 
 def smoothed_away(equations: Equations, beta: Array) -> list[QuantileWarning]:
-    """Withhold the estimates that are off centre. Resampling would be biased there too."""
-    if not (far := off_centre(equations, beta)).any():
+    """Withhold the estimates whose draws (N, L, p) lie far from the classical fit.
+
+    Resampling the classical solution would be no remedy, since it is biased there too.
+    """
+    is_far = off_centre(equations, beta)
+    if not is_far.any():
         return []
-    levels, terms = equations.tau[far.any(axis=1)], equations.names[far.any(axis=0)]
+    levels = equations.tau[is_far.any(axis=1)]
+    terms = equations.names[is_far.any(axis=0)]
     return [
         stop(
             "off-centre",
@@ -90,7 +119,10 @@ def smoothed_away(equations: Equations, beta: Array) -> list[QuantileWarning]:
 
 
 def resampled(levels: Array, step: float | None) -> list[QuantileWarning]:
-    """That ties hold the fit at these levels. The response may move in steps of one size."""
+    """Note that ties hold the fit at these levels, and that its intervals allow for them.
+
+    `step` is the size of the response's steps, if it moves in steps of one size.
+    """
     if not levels.size:
         return []
     finer = "If it was rounded, or if finer effects matter, resolution= spreads it over its steps."
@@ -108,7 +140,7 @@ def resampled(levels: Array, step: float | None) -> list[QuantileWarning]:
 
 
 def spread_by_default(rounding: Rounding) -> list[QuantileWarning]:
-    """That a response with ties was spread over a unit which the user did not give."""
+    """Note that a tied response was spread over a unit which the user did not give."""
     subject = f"each value of {rounding.before.column}" if rounding.before else "each value"
     return [
         note(
@@ -121,7 +153,7 @@ def spread_by_default(rounding: Rounding) -> list[QuantileWarning]:
 
 
 def heap_as_limit(argument: str, value: float) -> list[QuantileWarning]:
-    """That a heap at one end of the response was taken as `lower` or `upper`."""
+    """Note that a heap at one end of the response was taken as the limit `lower` or `upper`."""
     return [
         note(
             "heap-as-limit",
@@ -134,7 +166,7 @@ def heap_as_limit(argument: str, value: float) -> list[QuantileWarning]:
 
 
 def unmended(levels: Array) -> list[QuantileWarning]:
-    """That a heap holds these levels in a model which can neither resample nor spread it."""
+    """Withhold the levels that a heap holds, in a model that can neither resample nor mend it."""
     if not levels.size:
         return []
     return [
@@ -150,7 +182,7 @@ def unmended(levels: Array) -> list[QuantileWarning]:
 
 
 def nothing_to_estimate(levels: Array) -> str:
-    """The text of the error where a heap that the model cannot allow for holds every level."""
+    """The text of the error for a heap that holds every level, and that cannot be mended."""
     return (
         f"A heap of equal responses holds the fit at level {listing(levels)}, where this model "
         f"has no valid estimates. Choose a level away from the heap. {ANY_HEAP}"
@@ -163,8 +195,9 @@ def in_own_model(equations: Equations, beta: Array, se: Array) -> list[QuantileW
 
 
 def _held_by_ties(equations: Equations) -> list[QuantileWarning]:
-    """Whether ties hold the fit of a user's own model, which `adjust` cannot allow for."""
-    if not (levels := equations.tau[tied_levels(equations)]).size:
+    """Warn if ties hold the fit of a user's own model, since `adjust` cannot allow for them."""
+    levels = equations.tau[tied_levels(equations)]
+    if not levels.size:
         return []
     return [
         stop(
@@ -185,30 +218,29 @@ def coarse_rounding(
     response: Response | None = None,
     rounding: Rounding | None = None,
 ) -> list[QuantileWarning]:
-    """Whether estimates (L, p) differ from those of the response before it was rounded.
+    """Note if rounding of the response has moved the estimates beta (L, p) by much of their `se`.
 
-    Rounded rows act as if each quantile were halfway between two values. Those offsets form a saw
-    along the fit, and its regression on the terms is the difference. A formula's `response` knows
-    its raw scale, and its values from before any `rounding` was undone.
+    Rounded rows act as if each row's quantile were halfway between two possible values. The offsets
+    to those halfway points form a sawtooth along the fit, and its regression on the covariates is
+    how far rounding pulls each coefficient.
+
+    A formula's `response` also gives the raw column from before any transform, and the values from
+    before they were spread over the unit of any `rounding`.
     """
     rows = equations.overview
     fitted = beta @ rows.basis.X.T
-    values = rows.recorded if response is None else response.values
-    may_be_raw = rounding is None or rounding.before is not None
-    if may_be_raw and response and response.inverse and (grid := _grid(response.raw, rows)):
-        subject = f"The column {response.column!r}"
-        halfway = response.transform(grid.halfway(response.inverse(fitted)))
-    elif grid := _grid(values, rows):
-        subject, halfway = "The response", grid.halfway(fitted)
-    else:
+    steps = _steps_about(fitted, rows, response, rounding)
+    if steps is None:
         return []
-    if rounding and grid.step < COARSER * rounding.unit:
+    subject, grid, halfway = steps
+    if rounding and grid.step < UNMENDED_STEP_RATIO * rounding.unit:
         return []
 
-    saw = np.nan_to_num(halfway - fitted, posinf=0, neginf=0) * rows.inside(fitted) * rows.frequency
-    pull = np.abs(saw @ rows.basis.Z.T @ rows.basis.to_beta.T)
-    pull *= ~rows.smooths.penalised  # A penalty holds the other columns back.
-    pulled = (pull > PULL_LIMIT * se).any(axis=1)
+    sawtooth = np.nan_to_num(halfway - fitted, posinf=0, neginf=0)
+    sawtooth = sawtooth * rows.inside(fitted) * rows.frequency
+    pull = np.abs(sawtooth @ rows.basis.Z.T @ rows.basis.to_beta.T)
+    pull *= ~rows.smooths.penalised  # A smooth's penalty holds its coefficients back from the pull.
+    pulled = (pull > MAX_ROUNDING_PULL * se).any(axis=1)
     if not pulled.any():
         return []
     return [
@@ -223,20 +255,46 @@ def coarse_rounding(
     ]
 
 
+def _steps_about(
+    fitted: Array, rows: Equations, response: Response | None, rounding: Rounding | None
+) -> tuple[str, Grid, Array] | None:
+    """Find the steps in which the response moves, or its raw column; or None if there are none.
+
+    Returns a name for whichever has the steps, their grid, and the point that lies halfway up the
+    step of each `fitted` value, on the response's scale.
+    """
+    may_be_raw = rounding is None or rounding.before is not None
+    if may_be_raw and response and response.inverse:
+        grid = _grid(response.raw, rows)
+        if grid:
+            halfway = response.transform(grid.halfway(response.inverse(fitted)))
+            return f"The column {response.column!r}", grid, halfway
+    grid = _grid(rows.recorded if response is None else response.values, rows)
+    if grid:
+        return "The response", grid, grid.halfway(fitted)
+    return None
+
+
 def _grid(values: Array, rows: Equations) -> Grid | None:
-    """That of the values which are not heaped at a censoring point."""
+    """The even grid on which the values lie, if any. Under censoring, their ends are ignored."""
     inner = (values > values.min()) & (values < values.max())
     return Grid.of(values[inner] if rows.censored else values)
 
 
 def _without_penalty(rows: Equations) -> Equations:
-    """A penalised fit passes through no row. Without heaps, only straight terms can meet many."""
+    """The rows as they should be fitted to test for ties, since a penalised fit meets no row.
+
+    If the response has a heap, the smooths lose their penalties. Otherwise only the unpenalised
+    terms could pass through many rows, so the design is cut down to those if it can be.
+    """
     if not rows.has_penalised_fit:
         return rows
-    whole, straight = rows.overview is rows, ~rows.smooths.penalised
-    values = np.unique(rows.overview.y, return_inverse=True)[1]
-    if np.bincount(values, rows.frequency if whole else None).max() >= HEAP_ROWS:
+    has_every_row = rows.overview is rows  # Otherwise the overview is a sample of a large table.
+    is_unpenalised = ~rows.smooths.penalised
+    codes = np.unique(rows.overview.y, return_inverse=True)[1]
+    if np.bincount(codes, rows.frequency if has_every_row else None).max() >= HEAP_ROWS:
         return replace(rows, smooths=rows.smooths.unpenalised())
-    if not (whole and straight.any()):
+    if not (has_every_row and is_unpenalised.any()):
         return rows
-    return replace(rows, basis=rows.basis.only(straight), smooths=Smooths.of((), straight.sum()))
+    no_smooths = Smooths.of((), is_unpenalised.sum())
+    return replace(rows, basis=rows.basis.only(is_unpenalised), smooths=no_smooths)

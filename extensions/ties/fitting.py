@@ -1,4 +1,9 @@
-"""The fit of plain rows whose quantile lies on a tie. Resampled solutions replace the posterior."""
+"""The fit of a plain quantile regression whose quantile lies on a tie.
+
+Where many responses lie exactly on the fit, the estimate is not normal, and a posterior cannot be
+calibrated to it. So no sampler runs. Each draw is instead the classical solution for a random value
+of the score (Parzen, Wei and Ying, 1994), and intervals are percentiles of those draws.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +23,7 @@ from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.loss import rounding_error
 from pymc_quantile.engine.progress import progress
 from pymc_quantile.engine.reduction.overview import overview_of
-from pymc_quantile.engine.reduction.reduced import checked
+from pymc_quantile.engine.reduction.reduced import checked_sample
 from pymc_quantile.extensions.ties.solutions import classical_estimate, resample, solution_count
 from pymc_quantile.extensions.ties.values import support_of
 from pymc_quantile.fitting.dask_table import DaskTable
@@ -36,7 +41,9 @@ from pymc_quantile.reporting.report import Intervals, describe_rows
 
 SAMPLER = "resampling"
 INTERVALS = "from percentiles of resampled solutions, by the Parzen-Wei-Ying method for ties"
-GATHERED_CELLS = 30_000_000  # Of a Dask frame's design. A larger one is sampled down to 240 MB.
+# Resampling needs the rows in memory. A Dask frame whose design has more cells than this is sampled
+# down to this size, which is 240 MB.
+GATHERED_CELLS = 30_000_000
 
 
 def fit_resampled(setup: ResampledSetup, request: FitRequest) -> FitResult:
@@ -55,22 +62,22 @@ def fit_resampled(setup: ResampledSetup, request: FitRequest) -> FitResult:
         "posterior": xr.Dataset({"beta": beta}, coords, {"adjustment": RESAMPLED}),
         "sample_stats": xr.Dataset(coords=chain_coords),
     }
+    # The effective sample size is the number of distinct solutions, and there is no chain to mix.
     diagnostics = Diagnostics(np.full(setup.size, float(count)), np.ones(setup.size), count)
-    warnings = draw_checks.of_data(rows, ALDLikelihood)
-    record = (
-        Record(setup.method.kind.name, rows) if isinstance(setup.table, InMemoryTable) else None
-    )
+    warnings = draw_checks.check_rows(rows, ALDLikelihood)
+    is_in_memory = isinstance(setup.table, InMemoryTable)
+    record = Record(setup.method.kind.name, rows) if is_in_memory else None
     return FitResult(groups, diagnostics, SAMPLER, Intervals(INTERVALS), warnings, record)
 
 
 @dataclass(frozen=True, eq=False)
 class ResampledSetup:
-    """The `Setup` of a fit that resamples the classical solution."""
+    """The `Setup` of a fit that resamples the classical solution: all that precedes the draws."""
 
     table: Table
     rounding: Rounding | None
-    posterior_source: PosteriorSource  # Its posterior serves only `template.model`.
-    equations: Equations  # They are in memory, even if they came from a Dask frame.
+    posterior_source: PosteriorSource  # The posterior is built only to show `template.model`.
+    equations: Equations  # The rows, in memory even if they came from a Dask frame.
 
     cannot_sample_model: ClassVar[str | None] = (
         "fit() resamples a tied response unless it is given resolution="
@@ -79,7 +86,7 @@ class ResampledSetup:
 
     @classmethod
     def of(cls, plain: PlainSetup) -> ResampledSetup:
-        """The set-up that takes the place of a plain one."""
+        """Replace a plain set-up whose fit is held by ties, bringing its rows into memory."""
         source = plain.posterior_source
         rows = _gathered(plain) if source.in_memory is None else source.in_memory
         _ = rows.solutions.default_sigma  # This raises if a line passes through every row.
@@ -101,23 +108,27 @@ class ResampledSetup:
 
     @property
     def size(self) -> int:
+        """The number of coefficients, over all quantile levels."""
         return math.prod(self.equations.shape)
 
     @property
     def details(self) -> dict[str, str]:
+        """The lines of the printed header that describe the rows, and any sample of them."""
         lines = describe_rows(self.table.design, self.equations, self.rounding, efficient=False)
         row_count = len(self.equations.y)
-        if isinstance(self.table, DaskTable) and row_count < self.table.tally.used:
+        if isinstance(self.table, DaskTable) and row_count < self.table.row_usage.used:
             lines["Sample"] = f"{row_count:,} rows drawn at random, since ties need memory"
         return lines
 
     def preliminary_fit(self) -> PreliminaryFit:
+        """The classical fit, whose residuals guide the table's defaults."""
         rows = self.equations
         # Rounding error must not decide on which side of the fit a tied row lies.
         raised = replace(rows, y=rows.y + rounding_error(rows.y))
         return PreliminaryFit(raised, classical_estimate(rows))
 
     def model(self) -> BuiltModel:
+        """The PyMC model that the template would have without ties. `fit` does not sample it."""
         return BuiltModel.of(on_every_row(self.posterior_source))
 
     def fit(self, request: FitRequest) -> FitResult:
@@ -125,23 +136,26 @@ class ResampledSetup:
 
 
 def _repeated(draws: Array, total: int, rng: np.random.Generator) -> Array:
-    """The distinct draws, and then the same in fresh orders, until there are so many in all."""
+    """Repeat the draws, each time in a new random order, until there are `total` of them."""
     copies = [rng.permutation(draws) for _ in range(math.ceil(total / len(draws)))]
     return np.concatenate(copies)[:total]
 
 
 def _gathered(plain: PlainSetup) -> Equations:
     """A Dask frame's rows, or a weighted sample of them in which no rare category is lost."""
-    count, terms = plain.table.tally.used, len(plain.table.design.formula.terms)
-    overview = overview_of(plain.posterior_source.source, count, GATHERED_CELLS // terms)
-    rows, (least, most) = overview.drawn, overview.weight_range
+    row_count = plain.table.row_usage.used
+    term_count = len(plain.table.design.formula.terms)
+    overview = overview_of(plain.posterior_source.source, row_count, GATHERED_CELLS // term_count)
+    rows = overview.drawn
+    # Each row is weighted by the inverse of its chance of being drawn, as in a survey.
     weights = rows.weights / overview.chance
-    uneven = most > least * (1 + 1e-12) or overview.chance.min() < 1
-    return checked(
+    least_weight, greatest_weight = overview.weight_range
+    has_sampling_weights = greatest_weight > least_weight * (1 + 1e-12) or overview.chance.min() < 1
+    return checked_sample(
         replace(
             rows,
             weights=weights * rows.frequency.sum() / weights.sum(),
-            survey=bool(uneven),
+            survey=bool(has_sampling_weights),
             dependence=rows.dependence.renumbered(sort=False),
         )
     )

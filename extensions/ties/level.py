@@ -1,7 +1,12 @@
-"""One level's classical fit, solved again for many values of its score.
+"""The classical fit at one quantile level, solved again for many random values of its score.
 
-Ties would stall the simplex method, so each response is first nudged by far less than any gap in
-the data. The nudges choose the rows of a solution, and the responses as they were then place it.
+Each solution minimises the check loss less a linear term, `tilt @ gamma`, where the *tilt* is one
+draw of the score. Gamma means the p coefficients in an orthonormal basis Z (p, n) of the design.
+A solution passes exactly through p of the n rows, which are called its *basis*.
+
+Ties would stall the simplex method, so each response is first *nudged* by far less than any gap in
+the data. The nudged responses decide which rows a solution passes through. The solution itself is
+then computed from those rows' original responses, so that it can lie exactly on a tie.
 """
 
 from __future__ import annotations
@@ -18,60 +23,83 @@ from pymc_quantile.engine.loss import psi, spread, typical_size
 from pymc_quantile.engine.threads import in_parallel
 from pymc_quantile.extensions.ties.simplex import NO_ROW, Program, Vertices, solve_tilted
 
-NUDGE = 1e-7  # Of a typical residual: far above rounding error, and far below any real gap.
-FIRST_READ = 3  # Times sqrt(rows times terms): about as many rows as a solution can reach.
-OVERSHOOT_IN_RESIDUALS = (
-    2  # Mean residuals by which a solution passes the last row, if no row holds it back.
-)
-LEARNING_ROWS = 5000  # With more rows, it pays to learn from some solutions how the rest will move.
-TASK_WORK = 2e6  # Rows times terms times solutions, between which an interrupt is heard.
+# A nudge is at most this share of a typical residual. That is far above rounding error, and far
+# below any real gap between responses.
+NUDGE_SHARE = 1e-7
+# A solve starts with the rows nearest to the fit, and reads more only if it must. It starts with so
+# many times sqrt(n p), which is about as many rows as a solution can reach.
+FIRST_ROWS_MULTIPLE = 3
+# A solution that no row holds back passes the last row by so many mean absolute residuals.
+OVERSHOOT_IN_RESIDUALS = 2
+# With more rows than this, it pays to learn from the first solutions how the others will move, and
+# to sort the rows again by how soon they will be reached.
+MIN_ROWS_TO_LEARN = 5000
+# One task handles about so many rows times terms times solutions. Ctrl-C is heard between tasks.
+TASK_WORK = 2e6
 
 
 class TiedLevel(NamedTuple):
-    """The rows at one level, as seen from the solution of the nudged responses."""
+    """The rows at one quantile level, and the fit to their nudged responses, where solves start."""
 
     Z: Array  # (p, n)
     weights: Array  # (n,)
     tau: float
-    exact: Array  # (n,): the residuals of the classical fit, with exact zeros
-    nudged: Array  # (n,): the residuals of the nudged responses from their own solution
-    basis: Array  # (p,): the rows of that solution
+    exact: Array  # (n,): the residuals of the classical fit, which are exactly zero at tied rows
+    nudged: Array  # (n,): the residuals of the nudged responses, from the fit to those responses
+    basis: Array  # (p,): the rows through which that fit passes
 
     @classmethod
     def of(cls, Z: Array, weights: Array, tau: float, exact: Array, nudges: Array) -> TiedLevel:
-        """From the classical fit's residuals, and a number between -1 and 1 for each row."""
-        nudged = exact + NUDGE * (typical_size(exact) or 1.0) * nudges
+        """Nudge the classical fit's residuals `exact`, and solve for the nudged responses.
+
+        `nudges` (n,) has a number between -1 and 1 for each row.
+        """
+        nudged = exact + NUDGE_SHARE * (typical_size(exact) or 1.0) * nudges
         unsolved = cls(Z, weights, tau, exact, nudged, np.full(len(Z), NO_ROW))
         program, order = unsolved._program(np.eye(len(Z)))
-        solution = _solved(program, program.residual, np.zeros((1, len(Z))))
+        no_tilt = np.zeros((1, len(Z)))
+        solution = _solved(program, program.residual, no_tilt)
+        basis = order[solution.basis[0]]
         nudged = nudged - solution.steps[0] @ Z
-        nudged[basis := order[solution.basis[0]]] = 0
+        nudged[basis] = 0
         return unsolved._replace(nudged=nudged, basis=basis)
 
     def steps(self, tilts: Array, report: Callable[[int], None] = lambda done: None) -> Array:
-        """How far gamma moves from the classical fit, for each tilt of the score. (N, p)."""
-        terms, count = self.Z.shape
+        """How far gamma moves from the classical fit under each of N tilts (N, p). Shape (N, p).
+
+        `report` is told the number of solutions in each batch that is finished.
+        """
+        term_count, row_count = self.Z.shape
         steps, nudged_steps = np.empty((2, *tilts.shape))
-        stages = [2 * terms, 10 * terms] if count > LEARNING_ROWS else []
-        scale, done = np.eye(terms), 0
-        for end in [*(stage for stage in stages if stage < len(tilts)), len(tilts)]:
+        # After each early stage, the rows are sorted again for steps like those seen so far.
+        early_ends = [2 * term_count, 10 * term_count] if row_count > MIN_ROWS_TO_LEARN else []
+        stage_ends = [*(end for end in early_ends if end < len(tilts)), len(tilts)]
+        scale = np.eye(term_count)
+        start = 0
+        for end in stage_ends:
             program, order = self._program(scale)
-            found = _solved(program, self.exact[order], tilts[done:end], report)
-            steps[done:end] = found.steps + self._overshoots(found.escapes)
+            solutions = _solved(program, self.exact[order], tilts[start:end], report)
+            steps[start:end] = solutions.steps + self._overshoots(solutions.escapes)
             if end < len(tilts):
-                nudged_steps[done:end] = [self._through(order[rows]) for rows in found.basis]
-                scale = _extent(nudged_steps[:end])
-            done = end
+                nudged_steps[start:end] = [self._step_through(order[b]) for b in solutions.basis]
+                scale = _scale_of_steps(nudged_steps[:end])
+            start = end
         return steps
 
     def _program(self, scale: Array) -> tuple[Program, Array]:
-        """With its rows in the order of their distance, where steps `scale @ u` have length |u|."""
-        moves = np.concatenate(
-            [norms(scale.T @ self.Z[:, some]) for some in row_blocks(len(self.exact))]
+        """The linear program with its rows sorted by distance from the fit, and that order (n,).
+
+        A row's distance is the length of the shortest step that reaches it, where the step
+        `scale @ u` counts as having the length of u. The rows of the basis come first.
+        """
+        greatest_moves = np.concatenate(
+            [norms(scale.T @ self.Z[:, block]) for block in row_blocks(len(self.exact))]
         )
-        distance = np.abs(self.nudged) / moves.clip(1e-150)
-        side, solved = np.where(self.nudged < 0, -1.0, 1.0), self.basis[self.basis != NO_ROW]
-        side[solved], distance[solved] = 0, -1
+        distance = np.abs(self.nudged) / greatest_moves.clip(1e-150)
+        side = np.where(self.nudged < 0, -1.0, 1.0)
+        basis_rows = self.basis[self.basis != NO_ROW]
+        side[basis_rows] = 0
+        distance[basis_rows] = -1
         order = np.argsort(distance)
         program = Program(
             Z=np.ascontiguousarray(self.Z.take(order, axis=1)),
@@ -82,66 +110,83 @@ class TiedLevel(NamedTuple):
             whitener=np.ascontiguousarray(np.linalg.inv(scale)),
             tau=float(self.tau),
             score=self.Z @ (self.weights * psi(side, self.tau) * np.abs(side)),
-            basis=np.arange(len(solved)) if solved.size else self.basis,
+            basis=np.arange(len(basis_rows)) if basis_rows.size else self.basis,
             edges=np.eye(len(self.Z)),
         )
-        if solved.size:
-            edges = np.linalg.inv(program.Z[:, : len(solved)])
+        if basis_rows.size:
+            edges = np.linalg.inv(program.Z[:, : len(basis_rows)])
             program = program._replace(edges=np.ascontiguousarray(edges))
         return program, order
 
-    def _through(self, rows: Array) -> Array:
-        """The step to the fit through these rows' nudged responses."""
+    def _step_through(self, rows: Array) -> Array:
+        """The step (p,) to the fit that passes through these rows' nudged responses."""
         return np.linalg.lstsq(self.Z[:, rows].T, self.nudged[rows])[0]
 
     def _overshoots(self, escapes: Array) -> Array:
-        """Steps (N, p) beyond the last row, for the solutions that a small category cannot hold.
+        """Further steps (N, p) beyond the last row, for solutions that no row could hold back.
 
-        With ten rows, the largest is below their 0.9 quantile a third of the time.
+        `escapes` (N, p) has the direction in which each such solution ran off, and is zero for the
+        others. That happens in a small category, whose true quantile may well lie beyond all of its
+        rows: the largest of ten rows is below their 0.9 quantile a third of the time.
         """
         steps = np.zeros_like(escapes)
-        if (escaped := np.flatnonzero(escapes.any(axis=1))).size:
+        escaped = np.flatnonzero(escapes.any(axis=1))
+        if escaped.size:
             sizes = np.abs(self.exact[self.exact != 0])
-            beyond = OVERSHOOT_IN_RESIDUALS * np.minimum(sizes, 20 * spread(self.exact)).mean()
+            overshoot = OVERSHOOT_IN_RESIDUALS * np.minimum(sizes, 20 * spread(self.exact)).mean()
             for draw in escaped:
-                steps[draw] = escapes[draw] * beyond / np.abs(escapes[draw] @ self.Z).max()
+                steps[draw] = escapes[draw] * overshoot / np.abs(escapes[draw] @ self.Z).max()
         return steps
 
 
 def nudges_for(count: int) -> Array:
+    """A uniform number between -1 and 1 for each of so many rows, whatever the user's seed."""
     return fixed_rng(count).uniform(-1, 1, count)
 
 
 def levels_of(rows: Equations) -> Callable[[int], TiedLevel]:
-    """Builds each level of some equations. All have the same nudges, as they have the same rows."""
-    nudges, classical = nudges_for(len(rows.y)), rows.solutions.classical
+    """A function that builds the `TiedLevel` for the j-th quantile level of these rows.
+
+    The levels share their nudges, since each row has one response for all of them.
+    """
+    nudges = nudges_for(len(rows.y))
+    classical = rows.solutions.classical
 
     def level(j: int) -> TiedLevel:
         weights = np.asarray(rows.weights_at(j), float)
-        return TiedLevel.of(
-            rows.basis.Z, weights, rows.tau[j], rows.residuals(classical[j]), nudges
-        )
+        residuals = rows.residuals(classical[j])
+        return TiedLevel.of(rows.basis.Z, weights, rows.tau[j], residuals, nudges)
 
     return level
 
 
-def _extent(steps: Array) -> Array:
-    """A scale under which these steps (N, p) have about the same length in every direction."""
-    least = 0.1 * np.linalg.svd(steps, compute_uv=False)[-1] + 1e-12 * np.abs(steps).max()
-    return triangular_root(np.hstack([steps.T, (least or 1.0) * np.eye(steps.shape[1])]))
+def _scale_of_steps(steps: Array) -> Array:
+    """A scale (p, p) under which these steps (N, p) are about as long in every direction."""
+    # A small ridge keeps the scale invertible, even if no step has moved in some direction.
+    ridge = 0.1 * np.linalg.svd(steps, compute_uv=False)[-1] + 1e-12 * np.abs(steps).max()
+    return triangular_root(np.hstack([steps.T, (ridge or 1.0) * np.eye(steps.shape[1])]))
 
 
 def _solved(
     program: Program, exact: Array, tilts: Array, report: Callable[[int], None] = lambda done: None
 ) -> Vertices:
-    terms, count = program.Z.shape
-    first = min(count, int(FIRST_READ * np.sqrt(count * terms)) + terms)
-    found = Vertices(np.empty(tilts.shape, np.intp), np.zeros(tilts.shape), np.zeros(tilts.shape))
+    """Solve the program for each tilt (N, p), in parallel batches.
 
-    def solve(some: slice) -> None:
-        own = Vertices(*(part[some] for part in found))
-        solve_tilted(program, exact, np.ascontiguousarray(tilts[some]), first, own)
-        report(len(own.basis))
+    Each solution's step is computed from the residuals `exact` (n,) of its basis rows.
+    """
+    term_count, row_count = program.Z.shape
+    reachable_rows = int(FIRST_ROWS_MULTIPLE * np.sqrt(row_count * term_count)) + term_count
+    first_rows = min(row_count, reachable_rows)
+    solutions = Vertices(
+        basis=np.empty(tilts.shape, np.intp),
+        steps=np.zeros(tilts.shape),
+        escapes=np.zeros(tilts.shape),
+    )
+
+    def solve(batch: slice) -> None:
+        results = Vertices(*(array[batch] for array in solutions))
+        solve_tilted(program, exact, np.ascontiguousarray(tilts[batch]), first_rows, results)
+        report(len(results.basis))
 
     in_parallel(solve, row_blocks(len(tilts), 4 + int(TASK_WORK / program.Z.size)))
-    return found
+    return solutions

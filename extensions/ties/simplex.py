@@ -1,10 +1,13 @@
 """The simplex method for the check loss less a linear term, from a nearby solution.
 
-A vertex is a fit through as many rows as it has terms, called its basis. Each pivot frees one of
-those rows, and moves along that edge for as long as the loss falls.
+The linear term is called the *tilt*. The loss is least at a vertex, which is a fit that passes
+through as many rows as it has coefficients. Those p rows are its *basis*. Each pivot frees one of
+them, and moves along the resulting *edge* for as long as the loss falls. The row at which it stops
+joins the basis (Barrodale and Roberts, 1973).
 
-The rows are sorted by how far the fit must move to reach them. A solve reads only the first of
-them, and takes in more whenever a step would go beyond those, so its result is exact.
+The n rows, whose covariates are the columns of Z (p, n), are sorted by how far the fit must move to
+reach them. A solve reads only the nearest rows. It reads more whenever a step could go beyond
+those, so its result is exact.
 
 References
 ----------
@@ -19,52 +22,72 @@ import numpy as np
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.compiled import add_to, copy_to, dot, jit, lean, project, squared_norm
 
-NO_ROW = -1  # A place in the basis that no row has taken yet.
-PIVOTS_PER_TERM = 500  # A solve takes a few. This ends a cycle that rounding error might cause.
-FLAT = 1e-9  # A slope of the loss below this, in units of a step's length, is rounding error.
-PARALLEL = 1e-11  # A row that an edge of unit length moves less than this does not move at all.
+NO_ROW = -1  # This marks a place in the basis that no row has taken yet.
+# A solve takes a few pivots for each term. This limit ends any cycle that rounding error may cause.
+MAX_PIVOTS_PER_TERM = 500
+FLAT_SLOPE = 1e-9  # If the loss falls by less over a step of unit length, that is rounding error.
+MIN_RATE = 1e-11  # If such a step moves the fit at a row by less, it never reaches that row.
 
 
 class Program(NamedTuple):
-    """Minimise `sum of w rho(residual - step @ Z) - tilt @ step`, for n rows and p terms."""
+    """The problem of minimising `sum of weight * rho(residual - step @ Z) - tilt @ step`.
+
+    Here rho is the check loss, and the step is the change in the coefficients from a starting fit.
+    """
 
     Z: Array  # (p, n)
     weights: Array  # (n,)
-    residual: Array  # (n,): at the start, where no two are tied
-    side: Array  # (n,): 1 above the start, -1 below it, and 0 in its basis
-    distance: Array  # (n,), rising: no step shorter than this, by `whitener`, reaches the row
-    whitener: Array  # (p, p)
+    residual: Array  # (n,): the residuals of the starting fit, which has no tied rows
+    side: Array  # (n,): 1 for a row above the starting fit, -1 below it, and 0 in its basis
+    distance: Array  # (n,), rising: no shorter step can reach the row
+    whitener: Array  # (p, p): for that purpose, a step's length is the norm of `whitener @ step`
     tau: float
-    score: Array  # (p,): the sum of w psi z over the rows outside the basis
-    basis: Array  # (p,): the positions of its rows
-    edges: Array  # (p, p): row k raises the fit by one at basis row k, and holds it at the others
+    score: Array  # (p,): the sum of `weight * (tau - 1{below}) * z` over the rows outside the basis
+    basis: Array  # (p,): the positions of the starting fit's basis rows
+    edges: Array  # (p, p): step k raises the fit by one at basis row k, and holds it at the others
 
 
 class Vertices(NamedTuple):
-    """The solutions for N tilts."""
+    """The solutions of one program under each of N tilts."""
 
-    basis: Array  # (N, p)
-    steps: Array  # (N, p): from the start to the fit through those rows' `exact` residuals
+    basis: Array  # (N, p): the rows through which each solution passes
+    steps: Array  # (N, p): the change in the coefficients from the starting fit
     escapes: Array  # (N, p): any direction in which the loss fell without end, or else zero
 
 
 @jit
-def solve_tilted(program: Program, exact: Array, tilts: Array, first: int, found: Vertices) -> None:
-    """Fill `found` with the solution for each tilt (N, p). Each begins with the `first` rows."""
+def solve_tilted(
+    program: Program, exact: Array, tilts: Array, first_rows: int, solutions: Vertices
+) -> None:
+    """Fill in the `solutions` for the tilts (N, p). Each solve begins by reading `first_rows` rows.
+
+    The program's residuals choose a solution's basis. Its step is then computed from those rows'
+    residuals in `exact` (n,), which may be tied.
+    """
     terms, count = program.Z.shape
-    rows, places = np.empty((4, count)), np.empty(count, np.intp)
-    vectors, edges = np.empty((3, terms)), np.empty((terms, terms))
+    row_workspace = np.empty((4, count))
+    places = np.empty(count, np.intp)
+    term_workspace = np.empty((3, terms))
+    edges = np.empty((terms, terms))
     for draw in range(len(tilts)):
-        basis = found.basis[draw]
+        basis = solutions.basis[draw]
         for k in range(terms):
             basis[k] = program.basis[k]
             copy_to(edges[k], program.edges[k])
         _descend(
-            program, tilts[draw], first, basis, edges, found.escapes[draw], rows, places, vectors
+            program,
+            tilts[draw],
+            first_rows,
+            basis,
+            edges,
+            solutions.escapes[draw],
+            row_workspace,
+            places,
+            term_workspace,
         )
         for k in range(terms):
             if basis[k] != NO_ROW:
-                add_to(found.steps[draw], exact[basis[k]], edges[k])
+                add_to(solutions.steps[draw], exact[basis[k]], edges[k])
 
 
 @lean
@@ -75,14 +98,25 @@ def _descend(
     basis: Array,
     edges: Array,
     escape: Array,
-    rows: Array,
+    row_workspace: Array,
     places: Array,
-    vectors: Array,
+    term_workspace: Array,
 ) -> None:
-    """Pivot `basis` and `edges` to the optimum. The last three arguments are room to work in."""
-    Z, weights, tau = program.Z, program.weights, program.tau
-    residual, side, rate, reach = rows[0], rows[1], rows[2], rows[3]
-    score, step, direction = vectors[0], vectors[1], vectors[2]
+    """Pivot `basis` and `edges` in place, until they are those of the solution for this tilt.
+
+    The solve starts with the first `read` rows. Any direction in which no row stops the fit is
+    added to `escape`. The last three arguments are scratch arrays.
+    """
+    Z = program.Z
+    weights = program.weights
+    tau = program.tau
+    residual = row_workspace[0]
+    side = row_workspace[1]
+    rate = row_workspace[2]  # How fast the fit rises at each row, along the current edge.
+    reach = row_workspace[3]  # The length of the step to each row that is listed in `places`.
+    score = term_workspace[0]
+    step = term_workspace[1]
+    direction = term_workspace[2]
     terms, count = Z.shape
     for k in range(terms):
         score[k] = program.score[k] + tilt[k]
@@ -90,7 +124,7 @@ def _descend(
     copy_to(residual[:read], program.residual)
     copy_to(side[:read], program.side)
 
-    for _ in range(PIVOTS_PER_TERM * terms):
+    for _ in range(MAX_PIVOTS_PER_TERM * terms):
         freed, sign, descent = _steepest_edge(score, edges, basis, weights, tau)
         if freed < 0:
             return
@@ -99,28 +133,34 @@ def _descend(
             direction[k] = sign * edges[freed, k] / length
         project(Z, direction, rate[:read])
         ahead = _rows_ahead(residual, side, rate, read, reach, places)
-        crossed, left = _crossings(reach, places, ahead, weights, rate, descent)
+        crossed, descent_left = _crossings(reach, places, ahead, weights, rate, descent)
 
         size = reach[crossed] if ahead else 0.0
         add_to(step, size, direction)
+        # If the step could reach a row that has not been read, it is undone and tried again.
         if read < count and (
-            left > FLAT or squared_norm(program.whitener, step) >= program.distance[read] ** 2
+            descent_left > FLAT_SLOPE
+            or squared_norm(program.whitener, step) >= program.distance[read] ** 2
         ):
             add_to(step, -size, direction)
             read = _read_more(program, step, read, residual, side)
             continue
-        if left > FLAT:  # No row stops this edge, so the tilt is cut to what the last row can bear.
-            add_to(score, -left, direction)
+        if descent_left > FLAT_SLOPE:
+            # No row stops this edge, so the tilt is cut to what the last row can balance.
+            add_to(score, -descent_left, direction)
             add_to(escape, 1.0, direction)
         if not ahead:
             continue
 
+        # The rows that were crossed change sides. The next one enters the basis, and leaves the
+        # score, while the freed row does the opposite.
         add_to(residual[:read], -size, rate)
         for place in range(crossed):
             row = places[place]
             _add_row(score, Z, row, -side[row] * weights[row])
             side[row] = -side[row]
-        entering, leaving = places[crossed], basis[freed]
+        entering = places[crossed]
+        leaving = basis[freed]
         _add_row(score, Z, entering, -weights[entering] * (tau - (side[entering] < 0)))
         residual[entering] = side[entering] = 0
         if leaving != NO_ROW:
@@ -134,18 +174,30 @@ def _descend(
 def _steepest_edge(
     score: Array, edges: Array, basis: Array, weights: Array, tau: float
 ) -> tuple[int, float, float]:
-    """Which basis row to free, whether the fit rises there, and how fast the loss then falls."""
-    freed, sign, descent = -1, 0.0, FLAT
+    """Choose the edge along which the loss falls fastest.
+
+    Returns the place in the basis to free, 1 or -1 for whether the fit rises or falls at that row,
+    and the rate at which the loss falls. The place is -1 if no edge lowers the loss.
+    """
+    freed = -1
+    sign = 0.0
+    descent = FLAT_SLOPE
     for k in range(len(basis)):
         weight = 0.0 if basis[k] == NO_ROW else weights[basis[k]]
-        pull, length = dot(score, edges[k]), np.sqrt(dot(edges[k], edges[k]))
-        rising, falling = (pull - weight * (1 - tau)) / length, (-pull - weight * tau) / length
+        pull = dot(score, edges[k])
+        length = np.sqrt(dot(edges[k], edges[k]))
+        descent_if_raised = (pull - weight * (1 - tau)) / length
+        descent_if_lowered = (-pull - weight * tau) / length
         if basis[k] == NO_ROW:  # A place must be filled, even if the loss is flat along its edge.
             return k, 1.0 if pull >= 0 else -1.0, abs(pull) / length
-        if rising > descent:
-            freed, sign, descent = k, 1.0, rising
-        if falling > descent:
-            freed, sign, descent = k, -1.0, falling
+        if descent_if_raised > descent:
+            freed = k
+            sign = 1.0
+            descent = descent_if_raised
+        if descent_if_lowered > descent:
+            freed = k
+            sign = -1.0
+            descent = descent_if_lowered
     return freed, sign, descent
 
 
@@ -153,11 +205,14 @@ def _steepest_edge(
 def _rows_ahead(
     residual: Array, side: Array, rate: Array, read: int, reach: Array, places: Array
 ) -> int:
-    """List the rows that the fit moves toward, with the step to each. Returns how many."""
+    """List the rows that the fit is moving toward, among the first `read`, and return their number.
+
+    Their positions go into `places`, and the length of the step to each goes into `reach`.
+    """
     ahead = 0
     for row in range(read):
         places[ahead] = row
-        ahead += side[row] * rate[row] > PARALLEL
+        ahead += side[row] * rate[row] > MIN_RATE
     for place in range(ahead):
         reach[place] = max(residual[places[place]] / rate[places[place]], 0.0)
     return ahead
@@ -167,27 +222,35 @@ def _rows_ahead(
 def _crossings(
     reach: Array, places: Array, ahead: int, weights: Array, rate: Array, descent: float
 ) -> tuple[int, float]:
-    """How many rows the fit passes before the loss stops falling; and any descent left after all.
+    """Find how many rows the fit crosses before the loss stops falling.
 
-    It is a weighted quickselect, which moves those rows to the front, and the next one after them.
+    The loss falls at the rate `descent`, and each row that is crossed slows that by its weight
+    times its rate. Returns the number of rows crossed, and the descent that is left after the next
+    row too, which is positive only if no row stops the fit. The search is a weighted quickselect,
+    which moves the crossed rows to the front of `places`, with the next row just behind them.
     """
-    low, high = 0, ahead
+    low = 0
+    high = ahead
     while high - low > 1:
         middle = (low + high) // 2
         _swap(reach, places, middle, high - 1)
-        pivot, nearer, mass = reach[high - 1], low, 0.0
-        for place in range(low, high - 1):  # It has no branch, which would be a toss of a coin.
+        pivot = reach[high - 1]
+        nearer = low
+        slowing = 0.0
+        # This partition has no branch, since the processor could not predict one.
+        for place in range(low, high - 1):
             is_nearer = reach[place] < pivot
             _swap(reach, places, place, nearer)
             nearer += is_nearer
         _swap(reach, places, nearer, high - 1)
         nearer = max(nearer, low + 1)
         for place in range(low, nearer):
-            mass += weights[places[place]] * abs(rate[places[place]])
-        if mass >= descent:
+            slowing += weights[places[place]] * abs(rate[places[place]])
+        if slowing >= descent:
             high = nearer
         else:
-            low, descent = nearer, descent - mass
+            low = nearer
+            descent = descent - slowing
     if ahead:
         descent -= weights[places[low]] * abs(rate[places[low]])
     return low, descent
@@ -195,13 +258,17 @@ def _crossings(
 
 @lean
 def _swap(reach: Array, places: Array, first: int, second: int) -> None:
+    """Exchange two of the rows that lie ahead of the fit, in both of their lists."""
     reach[first], reach[second] = reach[second], reach[first]
     places[first], places[second] = places[second], places[first]
 
 
 @lean
 def _read_more(program: Program, step: Array, read: int, residual: Array, side: Array) -> int:
-    """Take in twice as many rows. The fit has reached none of the new ones."""
+    """Double the number of rows that are read, and return the new number.
+
+    The new rows' residuals are brought up to date for the `step` so far, which has crossed none.
+    """
     more = min(2 * read, len(residual))
     copy_to(residual[read:more], program.residual[read:])
     copy_to(side[read:more], program.side[read:])
@@ -211,19 +278,20 @@ def _read_more(program: Program, step: Array, read: int, residual: Array, side: 
 
 
 @lean
-def _add_row(total: Array, Z: Array, row: int, factor: float) -> None:
+def _add_row(total: Array, Z: Array, row: int, multiple: float) -> None:
+    """Add a multiple of one row's covariates to `total` (p,)."""
     for k in range(len(total)):
-        total[k] += factor * Z[k, row]
+        total[k] += multiple * Z[k, row]
 
 
 @lean
-def _exchange(edges: Array, freed: int, Z: Array, entering: int, room: Array) -> None:
-    """Update the edges for a basis in which one row takes the place of another."""
-    for k in range(len(room)):
-        room[k] = Z[k, entering]
-    moved = dot(room, edges[freed])
-    for k in range(len(room)):
-        edges[freed, k] /= moved
-    for k in range(len(room)):
+def _exchange(edges: Array, freed: int, Z: Array, entering: int, scratch: Array) -> None:
+    """Update the edges in place, as the `entering` row takes the place `freed` in the basis."""
+    for k in range(len(scratch)):
+        scratch[k] = Z[k, entering]
+    rise_at_entering = dot(scratch, edges[freed])
+    for k in range(len(scratch)):
+        edges[freed, k] /= rise_at_entering
+    for k in range(len(scratch)):
         if k != freed:
-            add_to(edges[k], -dot(room, edges[k]), edges[freed])
+            add_to(edges[k], -dot(scratch, edges[k]), edges[freed])

@@ -1,8 +1,14 @@
 """What a fit does where many responses are equal.
 
-A plain fit keeps its estimand, and resamples its solution. Any other model takes a heap at one end
-as a censoring limit, and spreads a count or a rounded response over its steps. What neither mends
-is withheld.
+Ties *hold* a fit at a quantile level if many responses lie exactly on the classical fit there. The
+usual standard errors are then wrong, and the remedy depends on the model.
+
+A plain fit, with no prior, smooth, groups, instruments or censoring, still estimates the quantiles
+of the response as it was recorded. It resamples the classical solution in place of a posterior.
+
+Any other model *mends* the response. It takes a heap at one end as a censoring limit, and it
+spreads a count or a rounded response at random over its steps. If ties still hold some levels after
+that, their estimates are withheld.
 """
 
 from __future__ import annotations
@@ -31,18 +37,23 @@ from pymc_quantile.fitting.setup import Setup
 from pymc_quantile.fitting.table import InMemoryTable, Table, features_of
 from pymc_quantile.models.priors.families import Flat
 
-COARSE_STEP_SHARE = (
-    0.4  # A step that is this share of a typical error is spread, wherever the fit lies.
-)
-MIN_SHARE_FOR_LIMIT = 0.05  # The least share of the rows that makes a heap a limit.
-COUNTED_ROWS = 20_000  # Of a larger table, so many show how it is tied.
-WRITTEN_CELLS = 50_000_000  # Of a design whose counted rows are written out, unasked.
+# A response is spread if its step is over this share of a typical error, wherever the fit lies.
+COARSE_STEP_SHARE = 0.4
+# A heap at one end needs this share of the rows to be taken as a limit. Beside group effects, a
+# discrete response is spread if any one value has a larger share.
+MIN_SHARE_FOR_LIMIT = 0.05
+COUNTED_ROWS = 20_000  # The values of a larger table are counted in a sample of at most this size.
+# Spreading gives each counted observation a row of its own. It is not done unasked if the design
+# would then have more cells than this.
+MAX_WRITTEN_OUT_CELLS = 50_000_000
+# A fit with any of these features does not estimate what the classical fit does.
 NOT_CLASSICAL = {can.GROUPS, can.SMOOTH, can.INSTRUMENTS, can.LIMITS, can.EVENT}
-ENDS = {"lower": 0, "upper": -1}
+# Each kind of censoring limit would lie at this position among the sorted distinct values.
+END_OF_LIMIT = {"lower": 0, "upper": -1}
 
 
 class HeldByHeap(ValueError):
-    """A heap that nothing mends holds every level."""
+    """The error for a heap of equal responses that holds every level, and cannot be mended."""
 
 
 def set_up_with_ties(method: Method, table: Table) -> Setup:
@@ -58,10 +69,10 @@ def set_up_with_ties(method: Method, table: Table) -> Setup:
 
 
 def _can_resample(method: Method, table: Table) -> bool:
-    """Whether the fit estimates what the classical one does."""
-    flat = all(isinstance(prior, Flat) for prior in method.priors)
-    plain = NOT_CLASSICAL.isdisjoint(features_of(method, table.reader))
-    return method.estimates_classically and flat and plain
+    """Whether the fit estimates what the classical one does, so that resampling can replace it."""
+    has_flat_prior = all(isinstance(prior, Flat) for prior in method.priors)
+    is_plain = NOT_CLASSICAL.isdisjoint(features_of(method, table.reader))
+    return method.estimates_classically and has_flat_prior and is_plain
 
 
 def _without_density_weights(method: Method, table: Table) -> PlainSetup:
@@ -72,7 +83,7 @@ def _without_density_weights(method: Method, table: Table) -> PlainSetup:
 
 
 def _resampled_if_tied(method: Method, table: Table) -> Setup:
-    """The plain set-up; or a resampled one, if ties hold the classical fit at some level."""
+    """Set up a resampled fit if ties hold the classical fit at some level, or else a plain one."""
     untreated = table._replace(ties=TieTreatment())
     plain = _without_density_weights(method, untreated)
     is_tied = _tied_levels(plain)
@@ -81,7 +92,7 @@ def _resampled_if_tied(method: Method, table: Table) -> Setup:
 
     response = table.design.response
     values = _values(table)
-    step = None
+    step = None  # If the response has steps, the note suggests their size as a resolution.
     if values.is_discrete and Grid.of(response.raw if response.column else response.values):
         step = natural_rounding(response, values).unit
     notes = checks.resampled(table.tau[is_tied], step)
@@ -90,18 +101,23 @@ def _resampled_if_tied(method: Method, table: Table) -> Setup:
 
 
 def _with_ties_mended(method: Method, table: Table) -> Setup:
-    """Mend the ties that the response alone shows, and then any that the classical fit meets."""
+    """Mend the ties that the response alone shows, and then any that hold the classical fit."""
     table = table._replace(ties=TieTreatment())
-    while mended := _mended(method, table, meets_fit=False):
+    while True:
+        mended = _mended(method, table, holds_fit=False)
+        if mended is None:
+            break
         table = mended
+
     while True:
         setup = set_up_features(method, table)
-        if not isinstance(setup, PlainSetup):  # Group effects have checks of their own for heaps.
+        if not isinstance(setup, PlainSetup):  # A fit with group effects checks for heaps itself.
             return setup
-        is_tied = _tied_levels(setup, nearly=False)
+        is_tied = _tied_levels(setup, in_other_samples=False)
         if not is_tied.any():
             return setup
-        if not (mended := _mended(method, table, meets_fit=True)):
+        mended = _mended(method, table, holds_fit=True)
+        if mended is None:
             break
         table = mended
 
@@ -111,133 +127,167 @@ def _with_ties_mended(method: Method, table: Table) -> Setup:
     return replace(setup, table=_noted(setup.table, checks.unmended(table.tau[is_tied])))
 
 
-def _mended(method: Method, table: Table, meets_fit: bool) -> Table | None:
-    """With one more kind of tie allowed for, or None if there is no other."""
-    return _with_limit(method, table, meets_fit) or _spread(method, table, meets_fit)
+def _mended(method: Method, table: Table, holds_fit: bool) -> Table | None:
+    """The table with one more remedy for ties applied, or None if no further remedy is due.
+
+    `holds_fit` says whether ties are already known to hold the classical fit.
+    """
+    return _with_limit(method, table, holds_fit) or _with_spreading(method, table, holds_fit)
 
 
-def _with_limit(method: Method, table: Table, meets_fit: bool) -> Table | None:
-    """With a heap at one end as a limit, if ties meet the fit or a level lies in that heap."""
+def _with_limit(method: Method, table: Table, holds_fit: bool) -> Table | None:
+    """The table with a heap at one end taken as a censoring limit, or None if none should be.
+
+    Such a heap matters if ties hold the fit, if a quantile level lies in the heap, or if the model
+    describes the whole distribution.
+    """
     features = features_of(method, table.reader)
     if not method.takes_limits or {can.GROUPS, can.INSTRUMENTS} & set(features):
         return None
     values = _values(table)
-    for argument, end in ENDS.items():
-        is_heap = (
-            values.shares[end] >= MIN_SHARE_FOR_LIMIT and values.counts[end] >= checks.HEAP_ROWS
-        )
+    for argument, end in END_OF_LIMIT.items():
+        share = values.shares[end]
+        is_heap = share >= MIN_SHARE_FOR_LIMIT and values.counts[end] >= checks.HEAP_ROWS
         if argument in table.design.arguments or not is_heap:
             continue
         nearest_level = table.tau[0] if argument == "lower" else 1 - table.tau[-1]
-        matters = meets_fit or method.kind.has_law or nearest_level < values.shares[end]
+        matters = holds_fit or method.kind.has_law or nearest_level < share
         if matters and _is_extreme(table, argument, values) and values.stands_alone(end):
             limit = float(values.values[end])
-            return _noted(_limited(table, argument, limit), checks.heap_as_limit(argument, limit))
+            censored = _censored_at(table, argument, limit)
+            return _noted(censored, checks.heap_as_limit(argument, limit))
     return None
 
 
-def _spread(method: Method, table: Table, meets_fit: bool) -> Table | None:
-    """With each response spread over its step, if ties meet the fit or the steps are coarse."""
+def _with_spreading(method: Method, table: Table, holds_fit: bool) -> Table | None:
+    """The table with each response to be spread over its step, or None if that is not needed.
+
+    A response with steps needs it if ties hold the fit, if it has a common value beside group
+    effects, or if the steps are coarse. Any response needs it if ties would make the posterior
+    improper.
+    """
     assert table.ties is not None
     if method.resolution or table.ties.rounding or _is_too_large_to_spread(table):
         return None
-    values, response = _values(table), table.design.response
+    values = _values(table)
     if len(values.values) < 2:
         return None
     has_steps = values.is_discrete and not values.stands_alone(int(values.counts.argmax()))
     heaped_in_groups = _has_groups(table) and values.shares.max() > MIN_SHARE_FOR_LIMIT
     needed = has_steps and (
-        meets_fit or heaped_in_groups or values.step > COARSE_STEP_SHARE * _typical_error(table)
+        holds_fit or heaped_in_groups or values.step > COARSE_STEP_SHARE * _typical_error(table)
     )
     if not (needed or (isinstance(table, InMemoryTable) and method.collapses_on(table.rows))):
         return None
-    rounding = natural_rounding(response, values)
+    rounding = natural_rounding(table.design.response, values)
     table = table._replace(ties=table.ties._replace(rounding=rounding))
     return _noted(table, checks.spread_by_default(rounding))
 
 
-def _tied_levels(setup: PlainSetup, nearly: bool = True) -> Array:
-    """Where ties hold the fit; or, if `nearly`, would hold it in many another sample. (L,)."""
-    table, source = setup.table, setup.posterior_source
+def _tied_levels(setup: PlainSetup, in_other_samples: bool = True) -> Array:
+    """A mask of the quantile levels at which ties hold the classical fit.
+
+    If they hold none, and `in_other_samples` is true, it marks the levels at which they would often
+    hold the fit to another sample.
+    """
+    table = setup.table
+    source = setup.posterior_source
+    row_count = table.row_usage.used
+    # Ties can hold a fit only if one value has more rows than the SD of the count below a quantile.
+    commonest_count = _values(table).shares.max() * row_count
+    least_sd = np.sqrt(row_count * np.min(table.tau * (1 - table.tau)))
+    may_hold = not setup.rounding and commonest_count >= max(checks.HEAP_ROWS, least_sd)
+
     rows = source.in_memory
-    count, commonest = table.tally.used, _values(table).shares.max()
-    least_noise = np.sqrt(count * np.min(table.tau * (1 - table.tau)))
-    may_hold = not setup.rounding and commonest * count >= max(checks.HEAP_ROWS, least_noise)
     if rows is None or source.is_reduced:
-        # The rows near a tied fit are too many to keep, so the sample must tell first.
-        if may_hold and (tied := checks.tied_levels(source.sampled_rows, is_sample=True)).any():
-            return tied
+        # A large table is reduced to the rows near its fit. Near a tied fit those would be too many
+        # to hold, so a sample of the rows is tested first.
+        if may_hold:
+            is_tied = checks.tied_levels(source.sampled_rows, is_sample=True)
+            if is_tied.any():
+                return is_tied
         return checks.tied_levels(setup.equations)
-    tied = checks.tied_levels(rows)
-    return often_tied(rows) if nearly and may_hold and not tied.any() else tied
+    is_tied = checks.tied_levels(rows)
+    if in_other_samples and may_hold and not is_tied.any():
+        return often_tied(rows)
+    return is_tied
 
 
 def _values(table: Table) -> Values:
-    """Of the responses that are not censored."""
+    """The distinct uncensored responses and their counts, from a sample if the table is large."""
     if not isinstance(table, InMemoryTable):
         design = table.design
         return Values.of(design.response.values[~design.censored_in_sample.any(axis=0)])
     rows = table.rows
-    some = one_in_every(1 + len(rows.y) // COUNTED_ROWS, len(rows.y))
-    seen = rows.inside(rows.y[some], some) & rows.seen[some]
-    return Values.of(rows.y[some][seen], rows.frequency[some][seen])
+    sample = one_in_every(1 + len(rows.y) // COUNTED_ROWS, len(rows.y))
+    is_uncensored = rows.inside(rows.y[sample], sample) & rows.seen[sample]
+    return Values.of(rows.y[sample][is_uncensored], rows.frequency[sample][is_uncensored])
 
 
 def _is_extreme(table: Table, argument: str, values: Values) -> bool:
-    """Whether no row at all lies beyond that end of the `values`, which may be of a sample."""
+    """Whether the "lower" or "upper" end of the `values` is also that of the whole table.
+
+    The values may have been counted in a sample, which can miss rows beyond a heap.
+    """
     if isinstance(table, InMemoryTable):
-        least, greatest = table.rows.y.min(), table.rows.y.max()
+        least = table.rows.y.min()
+        greatest = table.rows.y.max()
     else:
-        ends = table.source(None).run(Pass("finding the response's range", _range, _widest))
-        least, greatest = ends
+        find_range = Pass("finding the response's range", _range, _widest)
+        least, greatest = table.source(None).run(find_range)
     return bool(least == values.values[0] if argument == "lower" else greatest == values.values[-1])
 
 
 def _range(rows: Equations, seed: Seed) -> Array:
+    """The least and greatest response in one partition of a Dask frame."""
     return np.array([rows.y.min(), rows.y.max()])
 
 
 def _widest(ranges: Sequence[Array]) -> Array:
+    """The range that covers all of the partitions' ranges."""
     return np.array([np.min(ranges), np.max(ranges)])
 
 
 def _typical_error(table: Table) -> float:
-    """The spread of the response, within the groups of the largest factor if there is one.
+    """Roughly the size of an error, before any fit: the response's median absolute deviation.
 
-    If every level lies in a tail, it is at least a third of their distance from the median.
+    With group effects, it is taken within the groups of the factor that has most. It is at least a
+    third of the distance from the median to the nearest fitted quantile, which matters in a tail.
     """
     y = table.design.response.values
     if isinstance(table, InMemoryTable) and table.rows.membership:
         y = table.rows.y
         codes = max(table.rows.membership.factors, key=lambda factor: factor.groups).codes
         y = y - (np.bincount(codes, y) / np.bincount(codes).clip(1))[codes]
-    return max(spread(y), float(np.abs(np.quantile(y, table.tau) - np.median(y)).min()) / 3)
+    to_nearest_quantile = float(np.abs(np.quantile(y, table.tau) - np.median(y)).min())
+    return max(spread(y), to_nearest_quantile / 3)
 
 
 def _is_too_large_to_spread(table: Table) -> bool:
-    """Each of the observations that a counted row stands for would need a row of its own."""
+    """Whether a table with frequencies would be too large with a row for every observation."""
     if not isinstance(table, InMemoryTable) or table.rows.basis.frequency is None:
         return False
-    return bool(table.rows.frequency.sum() * len(table.rows.basis.terms) > WRITTEN_CELLS)
+    return bool(table.rows.frequency.sum() * len(table.rows.basis.terms) > MAX_WRITTEN_OUT_CELLS)
 
 
 def _has_groups(table: Table) -> bool:
     return bool(table.design.formula.groupings)
 
 
-def _limited(table: Table, argument: str, limit: float) -> Table:
+def _censored_at(table: Table, argument: str, limit: float) -> Table:
+    """The table as if the user had passed this limit as the argument "lower" or "upper"."""
     design = replace(table.design, arguments={**table.design.arguments, argument: limit})
     if not isinstance(table, InMemoryTable):
         return table._replace(design=design)
     limits = np.full(len(table.rows.y), limit)
-    rows = (
-        replace(table.rows, lower=limits)
-        if argument == "lower"
-        else replace(table.rows, upper=limits)
-    )
+    if argument == "lower":
+        rows = replace(table.rows, lower=limits)
+    else:
+        rows = replace(table.rows, upper=limits)
     return table._replace(design=design, rows=rows)
 
 
 def _noted(table: Table, warnings: list[QuantileWarning]) -> Table:
+    """The table with these warnings added to the record of how its ties were treated."""
     assert table.ties is not None
     return table._replace(ties=table.ties._replace(warnings=(*table.ties.warnings, *warnings)))

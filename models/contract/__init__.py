@@ -1,4 +1,9 @@
-"""What a likelihood supplies, and what it gets in return.
+"""What a working likelihood must supply, and what the library builds from it.
 
-A subclass of `Likelihood` gains a posterior, a PyMC potential, and a record for `adjust`.
+- `likelihood.py` has the base class `Likelihood`, which each model subclasses.
+- `posterior.py` joins a likelihood to a prior, for the library's own samplers.
+- `potential.py` adds a likelihood to a PyMC model, as a `pm.Potential`.
+- `record.py` stores a potential's data with the draws, so that `adjust` can correct them later.
+- `seams.py` lists the places at which an extension can change these steps.
+- `flat.py` and `gradient_free.py` have two small additions to PyMC that the models need.
 """

@@ -1,4 +1,9 @@
-"""Keep gradients away from likelihoods with jumps, whose slope says nothing of the data."""
+"""Keep gradient samplers away from the likelihoods that have jumps.
+
+The score likelihood is a step function of the coefficients, so its gradient is zero wherever it
+exists, and NUTS would see only the prior. The published LID likelihood has jumps too. This file
+makes their gradient undefined, and tags their variables for a sampler that needs none.
+"""
 
 from functools import cache
 from typing import Any
@@ -19,10 +24,11 @@ REFUSAL = (
 
 
 class NoGradient(Op):
-    """Passes a value on, and refuses to be differentiated.
+    """A PyTensor operation that returns its first input, and refuses to be differentiated.
 
-    Graph rewrites remove PyTensor's own `undefined_grad`, and do not know this. JAX does not know
-    it either, and so refuses the model where it would find a gradient of zero.
+    PyTensor's own `undefined_grad` would not do, because graph rewrites remove it. They leave this
+    operation alone. JAX does not know it, and so refuses the model rather than find a gradient of
+    zero.
     """
 
     __props__ = ()
@@ -37,15 +43,17 @@ class NoGradient(Op):
         return f"NoGradient ({REFUSAL})"
 
     def refuse(self, inputs: list[Any], *_: Any) -> list[Any]:
-        return [grad_undefined(self, k, given) for k, given in enumerate(inputs)]
+        """Declare the gradient undefined for every input."""
+        return [grad_undefined(self, position, tensor) for position, tensor in enumerate(inputs)]
 
 
+# The name of the method that gives a gradient depends on the version of PyTensor.
 setattr(NoGradient, GRADIENT_METHOD, NoGradient.refuse)
 
 
 def without_gradient(value: Any, beta: Any) -> Any:
-    """`value`, with its gradient for `beta` undefined instead of zero."""
-    _teach_numba()
+    """A tensor equal to `value`, whose gradient with respect to `beta` is undefined, not zero."""
+    _register_with_numba()
     return NoGradient()(value, beta)
 
 
@@ -57,8 +65,11 @@ def mark_gradient_free(beta: Any, model: pm.Model) -> None:
 
 
 @cache
-def _teach_numba() -> None:
-    """On first use, since PyTensor's numba backend is slow to import."""
+def _register_with_numba() -> None:
+    """Tell PyTensor's numba backend how to compile `NoGradient`.
+
+    This waits for the first use, because that backend is slow to import.
+    """
     from pytensor.link.numba.dispatch import basic
 
     def passed_on(value: Any, beta: Any) -> Any:

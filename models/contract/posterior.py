@@ -1,4 +1,13 @@
-"""A likelihood, a prior and its support, joined into compiled densities for the samplers."""
+"""A working likelihood times a prior, in the form that the library's own samplers need.
+
+Samplers move *gamma* (d,), the flattened coefficients in an orthonormal basis of the design. They
+call a *kernel*, which is a compiled log density. Every prior has been reduced to a `Penalty`, and
+is cut to a bounded `Region` if the likelihood levels off far from the data.
+
+A *frame* is a normal distribution, held as a mean and a square root of its covariance. The *pilot*
+is the likelihood's own frame, which approximates the posterior under a flat prior. In shapes, L
+counts the quantile levels, p the terms and N the points.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -21,7 +30,7 @@ from pymc_quantile.models.priors.penalty import Penalty
 
 
 class PosteriorKernel(NamedTuple):
-    """The log posterior of gamma."""
+    """The compiled log posterior of gamma, up to a constant. It is -inf outside the region."""
 
     likelihood: Kernel
     penalty: Penalty
@@ -32,20 +41,20 @@ class PosteriorKernel(NamedTuple):
         if not self.region.contains(point):
             return -np.inf
         value = self.likelihood.log_density(point)
-        if self.penalty.mean.size or self.penalty.cap.size:
+        if self.penalty.mean.size or self.penalty.cap.size:  # A flat prior has neither.
             value += self.penalty.log_density(point)
         return value
 
     def at_each(self, points: Array) -> Array:
-        """`log_density` of many, by matrix products if the likelihood has those. (N, d) -> (N,)."""
+        """The log posterior (N,) at points (N, d), by matrix products if the likelihood can."""
         if not hasattr(self.likelihood, "at_each"):
             return evaluate(self, points)
         values = self.likelihood.at_each(points) + self.penalty.at_each(points)
-        return np.where(self.region.holds_each(points), values, -np.inf)
+        return np.where(self.region.contains_each(points), values, -np.inf)
 
     @compiled
     def force(self, point: Array) -> Array:
-        """The gradient, for a likelihood that has one."""
+        """The gradient of the log posterior, for a likelihood whose kernel has a `force`."""
         force = self.likelihood.force(point)  # type: ignore[attr-defined]
         self.penalty.add_force(point, force)
         return force
@@ -53,25 +62,32 @@ class PosteriorKernel(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """Levels that are independent of the rest, ready to sample."""
+    """The posterior of some levels that are independent of the rest, ready to be sampled alone."""
 
     likelihood: Likelihood
     penalty: Penalty
     region: Region
-    start: Gaussian
-    frames: list[Gaussian]  # Near which each level's kernel is quick.
+    start: Gaussian  # A normal approximation to this factor, from which samplers begin.
+    frames: list[Gaussian]  # One for each level. The kernel is quickest near them.
 
     @cached_property
     def density(self) -> PosteriorKernel:
-        """Its kernel takes a sort of the rows, which not every sampler needs."""
+        """The compiled log posterior.
+
+        It is built on first use, because that sorts the rows, and not every sampler needs it.
+        """
         return PosteriorKernel(self.likelihood.kernel(self.frames), self.penalty, self.region)
 
     @cached_property
     def to_coefficients(self) -> Array:
+        """The matrix that takes this factor's gamma to its flattened coefficients."""
         return self.likelihood.to_coefficients
 
     def walls(self, frame: Gaussian) -> Array:
-        """Forms (m, d) of gamma that must be positive: those that draws from `frame` could meet."""
+        """The constraints against crossing that draws from `frame` could meet.
+
+        They are the rows of a matrix (m, d), whose product with gamma must be positive.
+        """
         return nearest_walls(self.likelihood.equations.basis, frame, self.likelihood.to_gaps)
 
 
@@ -84,20 +100,27 @@ class Posterior:
 
     @classmethod
     def of(cls, likelihood: Likelihood, priors: Sequence[Prior]) -> "Posterior":
-        rows = likelihood.targets
+        """Join a likelihood to the user's priors, and to the penalties of any smooth terms."""
+        equations = likelihood.targets
         if likelihood.variable.takes_prior:
-            rows = replace(rows, tau=likelihood.variable.labels)
-        # Where the likelihood's errors are correlated across levels, so are a curve's wiggles.
-        tied = np.eye(len(rows.tau)) if likelihood.separable else level_correlation(rows.tau)
-        return cls(likelihood, apply_priors(priors, rows, tied[None]))
+            equations = replace(equations, tau=likelihood.variable.labels)
+        # If the likelihood correlates the errors of different levels, a smooth's prior does too.
+        if likelihood.separable:
+            correlation = np.eye(len(equations.tau))
+        else:
+            correlation = level_correlation(equations.tau)
+        return cls(likelihood, apply_priors(priors, equations, correlation[None]))
 
     def on(self, equations: Equations) -> "Posterior":
-        """The same posterior, computed from other rows that give it: a reduction, or the whole."""
+        """This posterior, computed from an equivalent set of rows.
+
+        Those are the whole table, or a reduction of it, which merges the rows far from the fit.
+        """
         return Posterior(replace(self.likelihood, equations=equations), self.prior)
 
     @cached_property
     def penalty(self) -> Penalty:
-        """The prior of the flattened coefficients."""
+        """The prior, as a density of the likelihood's flattened coefficients."""
         to_beta = self.likelihood.to_targets
         if to_beta is None or self.likelihood.variable.takes_prior:
             return self.prior.penalty
@@ -105,33 +128,42 @@ class Posterior:
 
     @property
     def coordinates(self) -> dict[str, Any]:
-        """The labels of beta's dims, and of the coefficients'."""
-        rows, variable = self.likelihood.targets, self.likelihood.variable
-        return {"tau": rows.tau, "term": list(rows.basis.terms), variable.dim: variable.labels}
+        """The labels along each dim of beta and of the likelihood's coefficients, for xarray."""
+        targets = self.likelihood.targets
+        variable = self.likelihood.variable
+        terms = list(targets.basis.terms)
+        return {"tau": targets.tau, "term": terms, variable.dim: variable.labels}
 
     @cached_property
     def start(self) -> Gaussian:
-        """Roughly the posterior of gamma."""
+        """A normal approximation to the posterior of gamma, whose mean obeys any constraint."""
         return self.likelihood.admissible(self.unconstrained)
 
     @cached_property
     def unconstrained(self) -> Gaussian:
-        """The same, if levels were free to cross."""
-        pilot, prior = self.likelihood.pilot, self._prior_of_gamma
+        """The pilot updated by the prior: roughly the posterior of gamma, if levels could cross."""
+        pilot = self.likelihood.pilot
+        prior = self._prior_of_gamma
         if prior.is_flat:
             return pilot
-        parts = map(self._columns, range(self.factor_count))
-        updated = in_parallel(lambda own: prior.restrict(own).update(pilot.block(own)), parts)
-        return Gaussian.independent(updated)
+
+        def update(columns: slice) -> Gaussian:
+            return prior.restrict(columns).update(pilot.block(columns))
+
+        columns_by_factor = map(self._columns, range(self.factor_count))
+        return Gaussian.independent(in_parallel(update, columns_by_factor))
 
     @property
     def rough_scale(self) -> Array:
-        """That one's, for the flattened coefficients. No seed affects it."""
+        """A square root of the rough posterior covariance of the flattened coefficients.
+
+        It ignores any constraint against crossing. It uses no draws, so no seed affects it.
+        """
         return times(self.likelihood.to_coefficients, self.unconstrained.scale)
 
     @cached_property
     def region(self) -> Region:
-        """The prior's support, in gamma."""
+        """The values of gamma to which the prior is cut."""
         return self.likelihood.region(self.start.mean)
 
     @cached_property
@@ -140,31 +172,40 @@ class Posterior:
 
     @cached_property
     def factor_count(self) -> int:
-        """One factor for each level where nothing ties levels together, and otherwise one."""
+        """The number of independent factors: L if nothing ties the levels together, or else 1."""
         levels = len(self.likelihood.equations.tau)
-        return levels if self.likelihood.separable and not self.penalty.couples(levels) else 1
+        is_independent = self.likelihood.separable and not self.penalty.couples(levels)
+        return levels if is_independent else 1
 
     def landmarks(self) -> Array:
-        """Points (N, L p) at the rim of the start, and the classical fit."""
+        """Values (N, L p) of gamma that outline where the draws may go.
+
+        They are the classical fit, and the points 3 + sqrt(p) SDs each way along every axis of
+        `start`. A reduction of a large table is widened until it is exact at all of them.
+        """
         mean, scale = self.start
         classical = self.likelihood.equations.solutions.classical.ravel()
         steps = (3 + np.sqrt(self.likelihood.shape[1])) * scale.T
         return np.vstack([mean + steps, mean - steps, classical])
 
     def prepare(self) -> None:
-        """Compute what the factors share, before threads ask for it."""
+        """Compute the cached values that all factors share, before several threads ask for them."""
         _ = self.region, self._frames
 
     def factor(self, index: int) -> Factor:
-        """Separate factors may be built and sampled on separate threads."""
-        likelihood, frames, columns = self.likelihood, self._frames, self._columns(index)
+        """Build one of the independent factors. Each may be built and sampled on its own thread."""
+        likelihood = self.likelihood
+        frames = self._frames
+        columns = self._columns(index)
         if self.factor_count > 1:
-            likelihood, frames = likelihood.select([index]), [frames[index]]
-        prior = self._prior_of_gamma.restrict(columns), self.region.restrict(columns)
-        return Factor(likelihood, *prior, self.start.block(columns), frames)
+            likelihood = likelihood.select([index])
+            frames = [frames[index]]
+        penalty = self._prior_of_gamma.restrict(columns)
+        region = self.region.restrict(columns)
+        return Factor(likelihood, penalty, region, self.start.block(columns), frames)
 
     def _columns(self, index: int) -> slice:
-        """Those of gamma that belong to a factor."""
+        """The entries of gamma that belong to one factor."""
         size = len(self.likelihood.free) // self.factor_count
         return slice(index * size, (index + 1) * size)
 

@@ -1,4 +1,12 @@
-"""The meeting of a working likelihood and a PyMC model."""
+"""Adding a working likelihood to a PyMC model, as a `pm.Potential`.
+
+The public functions `ald_potential`, `score_potential` and the like share these steps. They check
+their arrays, build a `Likelihood`, and add it here. The potential keeps a `Link` to that
+likelihood, so that the library's step methods can evaluate it by compiled code.
+
+*Equations* are the validated rows, with their weights and quantile levels. In shapes, L counts the
+levels, p the terms and n the rows.
+"""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -20,13 +28,17 @@ from pymc_quantile.models.contract.record import Record
 
 
 class Link(NamedTuple):
-    """Left on a potential's `tag`, so that step methods can swap `statistic` for the kernel."""
+    """The likelihood and the tensors behind a potential, which keeps this on its `tag`.
+
+    A step method uses it to replace `statistic`, the part of the graph that reads every row, with
+    a call to the likelihood's compiled kernel.
+    """
 
     likelihood: Likelihood
-    source: Any  # Beta, as it was given.
-    beta: Any  # (L, p)
+    source: Any  # The coefficients, as the caller gave them.
+    beta: Any  # The coefficients, reshaped to have one column for each term.
     statistic: Any
-    sigma: Any = None  # The ALD's scale, as given.
+    sigma: Any = None  # The scale of an ALD, as the caller gave it.
 
     @property
     def offset(self) -> Any:
@@ -34,19 +46,19 @@ class Link(NamedTuple):
 
 
 def checked_equations(X: Any, y: Any, quantiles: Any, **per_row: Any) -> Equations:
-    """The arguments that every potential takes, validated."""
+    """Validate the arrays that a potential was given, and gather them as equations."""
     arrays = {key: fixed_values(value, key) for key, value in {"X": X, "y": y, **per_row}.items()}
     return from_arrays(quantiles=quantiles, **arrays)
 
 
 def for_check_loss(equations: Equations) -> Equations:
-    """The rows as a check loss needs them: with weights for any censored times."""
+    """Let the extensions prepare the rows for a check loss, as by weighting any censored times."""
     with serial_blas():
         return seams.changed_equations(equations)
 
 
 def add(model: pm.Model, name: str, likelihood: Likelihood, given: Any, sigma: Any = None) -> Any:
-    """Add a likelihood of the `given` coefficients, as a potential that remembers its source."""
+    """Add the likelihood of the `given` coefficients to a model, as a potential with a `Link`."""
     coefficients = as_coefficients(given, likelihood.shape, likelihood.variable.name)
     statistic = likelihood.statistic(coefficients, model.name_for(name))
     if not likelihood.has_gradient:
@@ -65,59 +77,81 @@ def add_recorded(
     sigma: Any = None,
     known_offset: Array | None = None,
 ) -> Any:
-    """`add`, to a user's own model, with the record from which `adjust` works."""
+    """Add a likelihood to a user's own model, with the record of its data that `adjust` needs.
+
+    `known_offset` (n,) is a fixed offset that has already been subtracted from the response.
+    """
     with serial_blas():
         potential = add(model, name, likelihood, given, sigma)
-    coefficients = sampled_name(given, f"{name}_{likelihood.variable.name}", model)
+    coefficients_name = sampled_name(given, f"{name}_{likelihood.variable.name}", model)
     if is_random(sigma, model):
         sigma = sampled_name(sigma, f"{name}_scale", model)
-    record = replace(Record.of(likelihood, coefficients, sigma), known_offset=known_offset)
+    record = replace(Record.of(likelihood, coefficients_name, sigma), known_offset=known_offset)
     record.register(name, model)
     return potential
 
 
 def links_of(model: pm.Model) -> dict[Any, Link]:
-    """Our potentials in `model`. A rewritten graph keeps its tags but not its nodes, so check."""
-    found = {p: getattr(p.tag, "quantile_link", None) for p in model.potentials}
-    return {p: link for p, link in found.items() if link and link.statistic in ancestors([p])}
+    """The link of each of this library's potentials in a model, by the potential's tensor.
+
+    A rewritten graph keeps its tags but has new nodes. A link is left out if its `statistic` is no
+    longer a node of its potential.
+    """
+    links = {}
+    for potential in model.potentials:
+        link = getattr(potential.tag, "quantile_link", None)
+        if link and link.statistic in ancestors([potential]):
+            links[potential] = link
+    return links
 
 
 def named_links(model: pm.Model) -> dict[str, Link]:
-    """The same by name, and in a copy of a model too. Their `statistic` may be the original's."""
-    found = {}
+    """The link of each of this library's potentials by name, even in a copy of a model.
+
+    Beta, sigma and the offset then refer to the copy's variables. `statistic` and `source` may
+    still refer to the original's.
+    """
+    links = {}
     for potential in model.potentials:
         if link := getattr(potential.tag, "quantile_link", None):
             beta, sigma, offset = rebound([link.beta, link.sigma, link.offset], potential, model)
             likelihood = replace(link.likelihood, offset=offset)
-            found[potential.name] = link._replace(likelihood=likelihood, beta=beta, sigma=sigma)
-    return found
+            links[potential.name] = link._replace(likelihood=likelihood, beta=beta, sigma=sigma)
+    return links
 
 
 def rebound(values: list[Any], potential: Any, model: pm.Model) -> list[Any]:
-    """Values from a potential's tag, in terms of this model's variables.
+    """Rewrite the tensors from a potential's tag in terms of this model's variables.
 
-    A copied, frozen or intervened model has new variables under the old names, and the old tags.
+    A copied, frozen or intervened model has new variables under the old names, but its tags still
+    hold the old variables. Values that are not tensors are returned as they are.
     """
     tensors = [value for value in values if isinstance(value, pt.Variable)]
-    own, present = model.dim_lengths | model.named_vars, set(ancestors([potential]))
-    old = [v for v in ancestors(tensors) if v.name in own and v not in present]
-    outermost = set(ancestors(tensors, blockers=old)).intersection(old)
-    swaps = {v: v.type.filter_variable(own[v.name]) for v in outermost if own[v.name] is not v}
-    new = dict(zip(tensors, graph_replace(tensors, swaps, strict=False), strict=True))
-    return [new[value] if isinstance(value, pt.Variable) else value for value in values]
+    current = model.dim_lengths | model.named_vars
+    in_graph = set(ancestors([potential]))
+    stale = [node for node in ancestors(tensors) if node.name in current and node not in in_graph]
+    # Replacing a variable replaces its ancestors too, so only the outermost ones need a swap.
+    outermost = set(ancestors(tensors, blockers=stale)).intersection(stale)
+    swaps = {
+        node: node.type.filter_variable(current[node.name])
+        for node in outermost
+        if current[node.name] is not node
+    }
+    rewritten = dict(zip(tensors, graph_replace(tensors, swaps, strict=False), strict=True))
+    return [rewritten[value] if isinstance(value, pt.Variable) else value for value in values]
 
 
 def as_coefficients(beta: Any, shape: tuple[int, int], name: str = "beta") -> Any:
-    """`beta` as a tensor of shape (L, p); (p,) is accepted for one level."""
+    """Check that `beta` has the shape (L, p), or (p,) for one level, and return it as (L, p)."""
     beta = pt.as_tensor_variable(beta)
-    found = shape_of(beta)
-    if found != shape and (1, *found) != shape:
-        raise ValueError(f"{name} has shape {found}, but quantiles and X call for {shape}.")
+    actual = shape_of(beta)
+    if actual != shape and (1, *actual) != shape:
+        raise ValueError(f"{name} has shape {actual}, but quantiles and X call for {shape}.")
     return beta.reshape(shape)
 
 
 def shape_of(tensor: Any) -> tuple[int, ...]:
-    """A tensor's shape, evaluated if dims leave it symbolic."""
+    """The shape of a tensor as integers. A shape that the model's dims determine is evaluated."""
     if None not in tensor.type.shape:
         return tuple(tensor.type.shape)
     sizes = tensor.shape.eval(mode="FAST_COMPILE", on_unused_input="ignore")
@@ -130,7 +164,10 @@ def is_random(value: Any, model: pm.Model) -> bool:
 
 
 def sampled_name(tensor: Any, fallback: str, model: pm.Model) -> str:
-    """The name of `tensor` in the posterior; an unnamed expression is saved as `fallback`."""
+    """The name under which a tensor's draws will appear in the posterior.
+
+    An expression that the model does not yet record becomes a deterministic named `fallback`.
+    """
     tensor = pt.as_tensor_variable(tensor)
     if tensor not in model.free_RVs + model.deterministics:
         tensor = pm.Deterministic(fallback, tensor, model=model)
@@ -151,10 +188,13 @@ def fixed_values(value: Any, name: str) -> Any:
 
 
 def stored_jump(equations: Equations, name: str) -> Any:
-    """The last argument of `psi`, as a tensor."""
+    """A tensor of the `jump` in each row's score, psi(r) = tau - jump * 1{r < 0}.
+
+    The jump is one unless the rows have been weighted for censored times.
+    """
     return stored(np.atleast_2d(equations.jump_at()), f"{name}::jump")
 
 
 def stored(values: Array, name: str) -> Any:
-    """An array as a shared variable, which PyTensor neither hashes nor compiles into its code."""
+    """Copy an array to a shared variable, which PyTensor neither hashes nor compiles into code."""
     return pytensor.shared(np.array(values), name=name, shape=values.shape, borrow=True)

@@ -1,7 +1,15 @@
 """The linearly interpolated density (LID): a likelihood for the whole conditional distribution.
 
-A *law* turns a few linear functions of a row, its `summaries`, into a distribution for its
-response. `Steps` is the published law, and `Spline` is its limit on a fine grid of levels.
+If the quantile at every level is linear in the terms, the quantiles together imply a density for
+each row's response, and that serves as a true likelihood. A *law* is the rule that turns a few
+linear functions of a row, its *summaries*, into that distribution.
+
+- `steps.py` has the published law, whose density is constant between neighbouring quantiles.
+- `spline.py` has the default law, which is the smooth limit of the steps on a fine grid of levels.
+- `law.py` calls the compiled methods of a law from Python.
+- `shape_prior.py` has the prior on the spline's slopes.
+- `scoring.py` finds the spline model's mode and curvature, from which samplers start.
+- `likelihood.py` joins these into the likelihood, and has its PyMC potential.
 
 References
 ----------

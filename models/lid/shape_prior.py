@@ -1,4 +1,17 @@
-"""The prior on a spline's slopes. It has no units, and leans toward a location-scale model."""
+"""The prior on the slopes of LID's spline, which has no units and leans toward normal errors.
+
+A row's quantile is a spline in z = Phi^-1(tau), and its slope at each of K knots is linear in the p
+terms. Write the slope at knot k as m_k v_k(x). Here m_k is the mean slope over the rows, and v_k is
+the *pattern*: how a row's slope compares with that mean.
+
+- Along the knots, log m is a smooth random walk with a flat start. If it is constant, the errors
+  are normal. A trend in it makes them skewed, and a bend makes their tails heavier or lighter.
+- The pattern v is a random walk too, whose steps are measured by their mean square over the rows.
+  If it is constant, the terms change only the location and the scale of the response.
+
+The *shocks* are the steps of these walks over their prior SDs, and so are standard normal. `slopes`
+(K, p) always holds the slopes' coefficients in an orthonormal basis of the design.
+"""
 
 from typing import Any, NamedTuple
 
@@ -9,78 +22,92 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.compiled import add_to, compiled, dot, product
 
-# SDs over one unit of z.
-SKEW_PRIOR_SD = (
-    1.0  # Of the change in the log mean slope. A lognormal has 1, and a gamma(3) has 0.4.
-)
-TAIL_WEIGHT_PRIOR_SD = (
-    0.5  # Of the change in that change. A t with 3 degrees of freedom has about 0.6.
-)
-PATTERN_PRIOR_SD = 0.3  # Of the change in the slope's pattern over rows.
+# Each of these prior SDs is for a change over one unit of z.
+# This is the SD of the change in log m. A lognormal has a change of 1, and a gamma(3) has 0.4.
+SKEW_PRIOR_SD = 1.0
+# This is the SD of the second difference of log m. A t with 3 degrees of freedom has about 0.6.
+TAIL_WEIGHT_PRIOR_SD = 0.5
+# This is the SD of the change in the pattern v, which is how far covariates may change the shape.
+PATTERN_PRIOR_SD = 0.3
 
 
 class ShapePrior(NamedTuple):
-    """Write the slope at knot k as m_k v_k, with m_k its mean over the rows.
+    """The prior on the spline's slopes, held as the linear maps that give its shocks."""
 
-    Then log m is a smooth random walk with a flat start, and v is a random walk in the mean
-    square over rows. With v constant, the terms move the location and the scale alone.
-    """
-
-    mean_row: Array  # (p,), in the orthonormal basis
-    of_logs: Array  # (2K - 3, K): takes log m to standard normals
-    of_patterns: Array  # (K - 1, K): does the same for v
+    mean_row: Array  # (p,): the mean row of the orthonormal design, so that m = slopes @ mean_row
+    log_mean_to_shocks: Array  # (2K - 3, K): scaled first and second differences, for log m
+    pattern_to_shocks: Array  # (K - 1, K): scaled first differences, for the pattern v
 
     @classmethod
     def of(cls, basis: Basis, knots: Array) -> "ShapePrior":
-        step, identity = knots[1] - knots[0], np.eye(len(knots))
-        first, second = (np.diff(identity, k, axis=0) / step ** (k - 0.5) for k in (1, 2))
-        of_patterns = first / (PATTERN_PRIOR_SD * np.sqrt(len(basis.X)))
+        """The prior for a design, and for these equally spaced knots."""
+        step = knots[1] - knots[0]
+        identity = np.eye(len(knots))
+        # These powers of the step give each walk the same roughness, whatever the number of knots.
+        first = np.diff(identity, 1, axis=0) / step**0.5
+        second = np.diff(identity, 2, axis=0) / step**1.5
         return cls(
-            basis.Z.mean(axis=1),
-            np.vstack([first / SKEW_PRIOR_SD, second / TAIL_WEIGHT_PRIOR_SD]),
-            of_patterns,
+            mean_row=basis.Z.mean(axis=1),
+            log_mean_to_shocks=np.vstack([first / SKEW_PRIOR_SD, second / TAIL_WEIGHT_PRIOR_SD]),
+            pattern_to_shocks=first / (PATTERN_PRIOR_SD * np.sqrt(len(basis.X))),
         )
 
     @classmethod
     def none(cls) -> "ShapePrior":
+        """An empty prior, for a model without a spline."""
         return cls(np.empty(0), np.empty((0, 0)), np.empty((0, 0)))
 
     def shocks(self, slopes: Array) -> Array:
-        """The standard normals behind `slopes` (K, p): those of log m, and then those of v."""
+        """The shocks that `slopes` (K, p) imply: first those of log m, and then those of v."""
         mean = slopes @ self.mean_row
-        patterns = self.of_patterns @ (slopes / mean.reshape(-1, 1))
-        return np.concatenate((self.of_logs @ np.log(mean), patterns.reshape(-1)))
+        pattern_shocks = self.pattern_to_shocks @ (slopes / mean.reshape(-1, 1))
+        return np.concatenate((self.log_mean_to_shocks @ np.log(mean), pattern_shocks.reshape(-1)))
 
     @compiled
     def of_slopes(self, slopes: Array, force: Array) -> float:
-        """The log density, with the Jacobian of (log m, v). Its gradient is added to `force`."""
-        (count, terms), mean = slopes.shape, product(slopes, self.mean_row)
-        log_mean, by_log, value = np.empty(count), np.empty(count), 0.0
-        for k in range(count):
-            log_mean[k], by_log[k] = np.log(abs(mean[k])), -terms
+        """The log prior density of `slopes` (K, p). Its gradient is added to `force` (K, p)."""
+        knots, terms = slopes.shape
+        mean = product(slopes, self.mean_row)
+        log_mean = np.empty(knots)
+        log_mean_gradient = np.empty(knots)
+        value = 0.0
+
+        # The change of variables from the slopes to (log m, v) brings -p log m at each knot.
+        for k in range(knots):
+            log_mean[k] = np.log(abs(mean[k]))
+            log_mean_gradient[k] = -terms
             value -= terms * log_mean[k]
-        for form in self.of_logs:
-            shock = dot(form, log_mean)
+
+        # Add the random walk of log m.
+        for difference in self.log_mean_to_shocks:
+            shock = dot(difference, log_mean)
             value -= shock * shock / 2
-            add_to(by_log, -shock, form)
-        for k in range(count - 1):
-            weight = self.of_patterns[k, k + 1]
+            add_to(log_mean_gradient, -shock, difference)
+
+        # Add the random walk of the pattern v = slopes / m, which depends on log m as well.
+        for k in range(knots - 1):
+            inverse_sd = self.pattern_to_shocks[k, k + 1]
             for j in range(terms):
-                low, high = slopes[k, j] / mean[k], slopes[k + 1, j] / mean[k + 1]
-                pull = weight * weight * (high - low)
-                value -= pull * (high - low) / 2
-                force[k, j] += pull / mean[k]
-                force[k + 1, j] -= pull / mean[k + 1]
-                by_log[k] -= pull * low
-                by_log[k + 1] += pull * high
-        for k in range(count):
-            add_to(force[k], by_log[k] / mean[k], self.mean_row)
+                before = slopes[k, j] / mean[k]
+                after = slopes[k + 1, j] / mean[k + 1]
+                derivative = inverse_sd * inverse_sd * (after - before)
+                value -= derivative * (after - before) / 2
+                force[k, j] += derivative / mean[k]
+                force[k + 1, j] -= derivative / mean[k + 1]
+                log_mean_gradient[k] -= derivative * before
+                log_mean_gradient[k + 1] += derivative * after
+
+        # The chain rule takes the gradient in log m back to the slopes.
+        for k in range(knots):
+            add_to(force[k], log_mean_gradient[k] / mean[k], self.mean_row)
         return value
 
     def tensor(self, slopes: Any) -> Any:
-        """`of_slopes` in PyTensor."""
+        """The log prior density of `slopes` (K, p), as a PyTensor expression."""
         mean = slopes @ self.mean_row
-        log_mean, patterns = pt.log(mean), slopes / mean[:, None]
-        shocks = pt.dot(self.of_logs, log_mean), pt.dot(self.of_patterns, patterns)
-        value = -sum((part**2).sum() for part in shocks) / 2 - len(self.mean_row) * log_mean.sum()
+        log_mean = pt.log(mean)
+        patterns = slopes / mean[:, None]
+        shocks = pt.dot(self.log_mean_to_shocks, log_mean), pt.dot(self.pattern_to_shocks, patterns)
+        sum_of_squares = sum((part**2).sum() for part in shocks)
+        value = -sum_of_squares / 2 - len(self.mean_row) * log_mean.sum()
         return pt.switch((mean > 0).all(), value, -np.inf)

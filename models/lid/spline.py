@@ -1,8 +1,22 @@
-"""The default law: the quantile is a quadratic spline in z = Phi^-1(tau).
+"""The default law of the LID likelihood: the quantile is a quadratic spline in z = Phi^-1(tau).
 
-On a grid of levels the density has steps, and the log likelihood is rough with a variance that
-grows as sqrt(n). In the limit of a fine grid the density is phi(z) / Q'(z), which is continuous
-when the slope Q' is linear between knots. With equal slopes the law is normal.
+The published law has a density with steps, and its log likelihood is rough, with a variance that
+grows as sqrt(n). In the limit of a fine grid of levels, the density at the quantile Q(z) is
+
+    phi(z) / Q'(z).
+
+Here the *slope* Q' is linear between K equally spaced knots, so that density is continuous. If all
+the slopes are equal, the response is normal and the slope is its SD.
+
+A row has K + 1 *summaries*: its quantile at the first knot, then its slope at each knot.
+
+Beyond an outer knot the slope grows exponentially in z, at the rate `growth`. A tail is then normal
+if its growth is near zero, and otherwise lognormal. A tiny share of each tail, its *outlier* part,
+falls as 1 / y^2 instead. The formulas for a tail use t, which is the distance of y beyond the outer
+knot's quantile, divided by the slope at that knot.
+
+A row's *side* is 0 if y was observed, 1 if the response is censored and lies above y, and -1 if it
+lies below. In shapes, n counts the rows.
 """
 
 import math
@@ -15,43 +29,49 @@ from scipy import special
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.compiled import compiled
 
-LOG_ROOT, ROOT_TWO = np.log(2 * np.pi) / 2, np.sqrt(2)
-WILD = 1e-6  # The share of each tail that falls as 1 / y^2, so that an outlier has little pull.
+LOG_ROOT_TWO_PI = np.log(2 * np.pi) / 2
+ROOT_TWO = np.sqrt(2)
+# This share of each tail falls as 1 / y^2, so that a wild response has little pull on the fit.
+OUTLIER_SHARE = 1e-6
 
 
 class Spline(NamedTuple):
-    """A row's summaries are its quantile at the first knot, then the slope Q'(z) at each knot.
+    """The distribution of each row's response, given that row's summaries of the spline."""
 
-    At a distance t beyond an outer knot, the slope is exp(growth * t) times that knot's. So a
-    tail is normal where `growth` is near zero, and lognormal otherwise.
-    """
-
-    knots: Array  # (K,): equally spaced, from below zero to above it
-    growth: Array  # (2,): of the lower tail, and of the upper
-    hazard: Array  # (2,): phi(z) over the tail's mass, at each outer knot
+    knots: Array  # (K,): equally spaced values of z, from below zero to above it
+    growth: Array  # (2,): the rate at which the slope grows in the lower tail, and in the upper
+    hazard: Array  # (2,): phi(z) over the tail's mass, at the first knot and at the last
 
     @classmethod
     def of(cls, count: int, masses: Array) -> "Spline":
-        """Knots that leave these two masses in the tails, each under a half."""
+        """A spline of `count` knots, which leave these two masses in the tails, each under 0.5.
+
+        Its growths are only starting values.
+        """
         ends = -special.ndtri(masses)
-        hazard = np.exp(-ends * ends / 2 - LOG_ROOT) / masses
+        hazard = np.exp(-ends * ends / 2 - LOG_ROOT_TWO_PI) / masses
         return cls(np.linspace(-ends[0], ends[1], count), np.full(2, 0.2), hazard)
+
+    # The compiled methods, which samplers call.
 
     @compiled
     def log_likelihoods(self, summaries: Array, y: Array, side: Array) -> Array:
-        """The log density at y, or for a censored row the log chance of its `side` of y.
+        """Each row's log density at y, or if it is censored, the log probability of its side of y.
 
-        (n, K + 1), (n,), (n,) -> (n,). It is -inf in a row that has a slope of zero or less.
+        `summaries` is (n, K + 1), and the result is (n,). A row with any slope of zero or less has
+        no distribution, and gets -inf.
         """
-        place, result, _, beyond = self.locate(summaries.T, y)
+        # To save an array, `result` starts as the slopes at y, and is overwritten row by row.
+        position, result, _, beyond = self.locate(summaries.T, y)
         for i in range(len(y)):
-            slope, z = result[i], self.knots[0] + (self.knots[1] - self.knots[0]) * place[i]
+            slope = result[i]
+            z = self.knots[0] + (self.knots[1] - self.knots[0]) * position[i]
             if side[i] != 0:
-                result[i] = np.log(self.chance(z, abs(beyond[i]) / slope, side[i]))
+                result[i] = np.log(self.side_probability(z, abs(beyond[i]) / slope, side[i]))
             elif beyond[i] != 0:
-                result[i] = self.log_height(z, abs(beyond[i]) / slope) - np.log(slope)
+                result[i] = self.log_scaled_density(z, abs(beyond[i]) / slope) - np.log(slope)
             else:
-                result[i] = -z * z / 2 - LOG_ROOT - np.log(slope)
+                result[i] = -z * z / 2 - LOG_ROOT_TWO_PI - np.log(slope)
         for k in range(1, summaries.shape[1]):
             for i in range(len(y)):
                 if not summaries[i, k] > 0:
@@ -60,163 +80,237 @@ class Spline(NamedTuple):
 
     @compiled
     def to_scores(self, summaries: Array, y: Array, side: Array, blur: Array) -> None:
-        """Replace summaries (K + 1, n) by the gradient in them of each row's log likelihood.
+        """Overwrite the summaries (K + 1, n) with the gradient in them of each log likelihood.
 
-        Where a slope nears zero, the density has a spike. One narrower than `blur` is flattened.
+        Where a slope nears zero, the density has a spike. A spike that is narrower than its row's
+        `blur` (n,) is flattened.
+
+        A row's log likelihood depends on its summaries through two values at its own z: the
+        quantile and the slope. The derivatives in those two come first, and then the chain rule.
         """
         real = y.dtype.type  # A plain number would turn single precision into double.
-        first, step, one = real(self.knots[0]), real(self.knots[1] - self.knots[0]), real(1)
-        place, own, bend, beyond = self.locate(summaries, y)
-        # `pull` is the derivative for the quantile at y, and `own` that for the slope there.
-        pull, slopes = summaries[0], own.copy()
+        first_knot = real(self.knots[0])
+        step = real(self.knots[1] - self.knots[0])
+        one = real(1)
+        # To save an array, `by_slope` starts as the slopes at y, and is then overwritten.
+        position, by_slope, curvature, beyond = self.locate(summaries, y)
+        by_quantile = summaries[0]  # The first summary shifts the quantile, so this is its score.
+        slopes = by_slope.copy()
+
+        # Treat every row as if it were observed, and lay between the outer knots.
         for i in range(len(y)):
-            slope, z = slopes[i], first + step * place[i]
-            squared = one / (slope * slope + blur[i] * (blur[i] + abs(bend[i])))
-            pull[i], own[i] = (z * slope + bend[i]) * squared, -slope * squared
+            slope = slopes[i]
+            z = first_knot + step * position[i]
+            inverse_square = one / (slope * slope + blur[i] * (blur[i] + abs(curvature[i])))
+            by_quantile[i] = (z * slope + curvature[i]) * inverse_square
+            by_slope[i] = -slope * inverse_square
+
+        # Correct the rows that are censored, or that lie in a tail.
         for i in range(len(y)):
-            inverse = -own[i]
-            if side[i] != 0:  # The pull is then the hazard.
-                z, t = first + step * place[i], abs(beyond[i]) / slopes[i]
-                hazard = inverse * np.exp(self.log_height(z, t)) / self.chance(z, t, side[i])
-                pull[i], own[i] = side[i] * hazard, side[i] * hazard * beyond[i] * inverse
+            inverse_slope = -by_slope[i]
+            if side[i] != 0:  # The derivative of a log probability is a hazard.
+                z = first_knot + step * position[i]
+                t = abs(beyond[i]) / slopes[i]
+                density = inverse_slope * np.exp(self.log_scaled_density(z, t))
+                hazard = density / self.side_probability(z, t, side[i])
+                by_quantile[i] = side[i] * hazard
+                by_slope[i] = side[i] * hazard * beyond[i] * inverse_slope
             elif beyond[i] != 0:
-                t = inverse * abs(beyond[i])
-                fall = self.fall(t, int(beyond[i] > 0))
-                pull[i], own[i] = np.sign(beyond[i]) * fall * inverse, (fall * t - 1) * inverse
-        for k in range(len(self.knots)):  # A knot's slope has a triangle of weight around it.
-            score, before, half = summaries[k + 1], real(0.5 if k else 0), real(0.5)
+                t = inverse_slope * abs(beyond[i])
+                decay = self.tail_decay(t, int(beyond[i] > 0))
+                by_quantile[i] = np.sign(beyond[i]) * decay * inverse_slope
+                by_slope[i] = (decay * t - 1) * inverse_slope
+
+        # A knot's slope adds to the slope at z with a triangular weight, which is one at that knot.
+        # It adds to the quantile at z with the area of that triangle from the first knot up to z.
+        for k in range(len(self.knots)):
+            score = summaries[k + 1]
+            area_before_knot = real(0.5 if k else 0)
+            half = real(0.5)
             for i in range(len(y)):
-                x = place[i] - real(k)
+                x = position[i] - real(k)
                 x = -one if x < -one else x
                 x = one if x > one else x
-                covered = before + x - half * x * abs(x)
-                score[i] = pull[i] * step * covered + own[i] * (one - abs(x))
+                area = area_before_knot + x - half * x * abs(x)
+                score[i] = by_quantile[i] * step * area + by_slope[i] * (one - abs(x))
 
     @compiled
     def locate(self, summaries: Array, y: Array) -> tuple[Array, Array, Array, Array]:
-        """Where each y is, in steps from the first knot; the slope there, and its derivative.
+        """Solve Q(z) = y in each row, given summaries (K + 1, n). It returns four arrays (n,).
 
-        Those are held to the outer knots. Last comes the signed distance beyond them. `summaries`
-        is (K + 1, n), and the loops over rows have no branch, so that they use the vector units.
+        They are the position of z, in steps from the first knot; the slope Q'(z); the curvature
+        Q''(z); and the signed distance of y beyond the outer knots' quantiles. If that distance is
+        not zero, the first three are taken at the outer knot.
+
+        The loops over rows have no branches, so that the processor can run several rows at once.
         """
-        count, last, real = len(y), len(self.knots) - 1, y.dtype.type
-        half, zero, one = real((self.knots[1] - self.knots[0]) / 2), real(0), real(1)
-        place, slope, bend = np.empty_like(y), np.empty_like(y), np.empty_like(y)
-        past, beyond, per_step = np.empty_like(y), np.empty_like(y), one / (half + half)
+        count = len(y)
+        last_knot = len(self.knots) - 1
+        real = y.dtype.type  # A plain number would turn single precision into double.
+        half_step = real((self.knots[1] - self.knots[0]) / 2)
+        zero = real(0)
+        one = real(1)
+        position = np.empty_like(y)
+        slope = np.empty_like(y)
+        curvature = np.empty_like(y)
+        into_cell = np.empty_like(y)
+        beyond = np.empty_like(y)
+        inverse_step = one / (half_step + half_step)
+
+        # Find each y's cell between two knots, and how far it lies above the start of that cell.
+        # For now, `beyond` is the distance of y above the end of the cell that is being tested.
         for i in range(count):
-            place[i] = 0
-            past[i] = beyond[i] = y[i] - summaries[0, i]
-        for k in range(1, last):
+            position[i] = 0
+            into_cell[i] = beyond[i] = y[i] - summaries[0, i]
+        for k in range(1, last_knot):
             for i in range(count):
-                width = half * (summaries[k, i] + summaries[k + 1, i])
+                width = half_step * (summaries[k, i] + summaries[k + 1, i])
                 beyond[i] -= width
                 passed = one if beyond[i] >= zero else zero
-                place[i] += passed
-                past[i] -= passed * width
+                position[i] += passed
+                into_cell[i] -= passed * width
+
+        # For now, `slope` and `curvature` hold the slopes at the start and the end of the cell.
         for i in range(count):
-            knot = np.uintp(np.int32(place[i]) + 1)
-            slope[i], bend[i] = summaries[knot, i], summaries[knot + np.uintp(1), i]
+            knot = np.uintp(np.int32(position[i]) + 1)
+            slope[i] = summaries[knot, i]
+            curvature[i] = summaries[knot + np.uintp(1), i]
+
+        # Within a cell Q is quadratic, so Q'(z)^2 = start^2 + 2 Q'' (the distance into the cell).
         for i in range(count):
-            start, end, ahead = slope[i], bend[i], past[i]
-            inside, width = ahead if ahead > zero else zero, half * (start + end)
+            start = slope[i]
+            end = curvature[i]
+            distance = into_cell[i]
+            inside = distance if distance > zero else zero
+            width = half_step * (start + end)
             inside = inside if inside < width else width
-            change = (end - start) * per_step
-            reached = np.sqrt(abs(start * start + (inside + inside) * change))
-            place[i] += inside / (half * (start + reached))
-            slope[i], bend[i], beyond[i] = reached, change, ahead - inside
-        return place, slope, bend, beyond
+            change = (end - start) * inverse_step
+            slope_at_y = np.sqrt(abs(start * start + (inside + inside) * change))
+            position[i] += inside / (half_step * (start + slope_at_y))
+            slope[i] = slope_at_y
+            curvature[i] = change
+            beyond[i] = distance - inside
+        return position, slope, curvature, beyond
 
     @compiled
-    def log_height(self, z: float, t: float) -> float:
-        """The log of the density times the slope, at z or t slopes beyond an outer knot z."""
+    def log_scaled_density(self, z: float, t: float) -> float:
+        """The log of (density times slope) at z, or if t > 0, at t beyond the outer knot z."""
         if t == 0:
-            return -z * z / 2 - LOG_ROOT
-        return np.logaddexp(*self.in_tail(t, int(z > 0))) - LOG_ROOT
+            return -z * z / 2 - LOG_ROOT_TWO_PI
+        return np.logaddexp(*self.log_tail_parts(t, int(z > 0))) - LOG_ROOT_TWO_PI
 
     @compiled
-    def chance(self, z: float, t: float, side: float) -> float:
-        """That of lying on this side of the same point."""
-        outward = math.erfc(abs(z) / ROOT_TWO) / 2
+    def side_probability(self, z: float, t: float, side: float) -> float:
+        """The probability of lying above a point (`side` 1) or below it (`side` -1).
+
+        The point is the quantile at z, or if t > 0, it is t beyond the outer knot z.
+        """
+        outward = math.erfc(abs(z) / ROOT_TWO) / 2  # The mass that lies farther from the median.
         if t != 0:
-            growth, hazard = self.growth[int(z > 0)], self.hazard[int(z > 0)]
-            tame = math.erfc((abs(z) + np.log1p(growth * t) / growth) / ROOT_TWO) / 2
-            outward = (1 - WILD) * tame + WILD * outward / (1 + hazard * t)
+            growth = self.growth[int(z > 0)]
+            hazard = self.hazard[int(z > 0)]
+            main = math.erfc((abs(z) + np.log1p(growth * t) / growth) / ROOT_TWO) / 2
+            outward = (1 - OUTLIER_SHARE) * main + OUTLIER_SHARE * outward / (1 + hazard * t)
         return outward if side * z > 0 else 1 - outward
 
     @compiled
-    def in_tail(self, t: float, upper: int) -> tuple[float, float]:
-        """The logs of a tail's two parts, t slopes beyond its knot."""
-        growth, end = self.growth[upper], abs(self.knots[-upper])
-        stretch = np.log1p(growth * t)
-        tame = np.log1p(-WILD) - (end + stretch / growth) ** 2 / 2 - stretch
-        return tame, np.log(WILD) - end * end / 2 - 2 * np.log1p(self.hazard[upper] * t)
+    def log_tail_parts(self, t: float, upper: int) -> tuple[float, float]:
+        """The log densities of a tail's main part and of its outlier part, at t beyond its knot.
+
+        `upper` is 0 for the lower tail and 1 for the upper. Both densities are multiplied by the
+        slope at the knot, and by sqrt(2 pi).
+        """
+        growth = self.growth[upper]
+        knot = abs(self.knots[-upper])
+        log_stretch = np.log1p(growth * t)  # The log of the slope at y over the slope at the knot.
+        main = np.log1p(-OUTLIER_SHARE) - (knot + log_stretch / growth) ** 2 / 2 - log_stretch
+        outlier = np.log(OUTLIER_SHARE) - knot * knot / 2 - 2 * np.log1p(self.hazard[upper] * t)
+        return main, outlier
 
     @compiled
-    def fall(self, t: float, upper: int) -> float:
-        """How fast the log density falls there."""
-        growth, hazard, end = self.growth[upper], self.hazard[upper], abs(self.knots[-upper])
-        tame, wild = self.in_tail(t, upper)
-        wild = 1 / (1 + np.exp(tame - wild))
-        fall = (end + np.log1p(growth * t) / growth + growth) / (1 + growth * t)
-        return (1 - wild) * fall + wild * 2 * hazard / (1 + hazard * t)
+    def tail_decay(self, t: float, upper: int) -> float:
+        """Minus the derivative in t of the log density, in the lower tail (0) or the upper (1)."""
+        growth = self.growth[upper]
+        hazard = self.hazard[upper]
+        knot = abs(self.knots[-upper])
+        log_main, log_outlier = self.log_tail_parts(t, upper)
+        outlier_weight = 1 / (1 + np.exp(log_main - log_outlier))
+        main_decay = (knot + np.log1p(growth * t) / growth + growth) / (1 + growth * t)
+        return (1 - outlier_weight) * main_decay + outlier_weight * 2 * hazard / (1 + hazard * t)
+
+    # The methods on whole arrays or tensors, for PyMC models and for predictions.
 
     def tensor(self, summaries: Any, y: Any, side: Array) -> Any:
-        """`log_likelihoods` in PyTensor."""
-        z, slope, t, growth = self._place(summaries, y, pt)
-        stretch = pt.log1p(growth * t)
-        tame = np.log1p(-WILD) - (abs(z) + stretch / growth) ** 2 / 2 - stretch
-        wild = np.log(WILD) - z * z / 2 - 2 * pt.log1p(pt.where(z < 0, *self.hazard) * t)
-        value = pt.logaddexp(tame, wild) - pt.log(slope) - LOG_ROOT
+        """Each row's log likelihood (n,), as a PyTensor expression of summaries (n, K + 1)."""
+        z, slope, t, growth = self._invert(summaries, y, pt)
+        log_stretch = pt.log1p(growth * t)
+        main = np.log1p(-OUTLIER_SHARE) - (abs(z) + log_stretch / growth) ** 2 / 2 - log_stretch
+        hazard = pt.where(z < 0, *self.hazard)
+        outlier = np.log(OUTLIER_SHARE) - z * z / 2 - 2 * pt.log1p(hazard * t)
+        value = pt.logaddexp(main, outlier) - pt.log(slope) - LOG_ROOT_TWO_PI
         if side.any():
-            outward = self._outward(z, t, growth, pt)
-            chance = pt.switch(side * z > 0, outward, 1 - outward)
-            value = pt.switch(side == 0, value, pt.log(chance))
+            outward = self._outward_probability(z, t, growth, pt)
+            probability = pt.switch(side * z > 0, outward, 1 - outward)
+            value = pt.switch(side == 0, value, pt.log(probability))
         return pt.switch(self.ordered(summaries), value, -np.inf)
 
     def ordered(self, summaries: Any) -> Any:
-        """Which rows have a distribution. (n, K + 1) -> (n,)."""
+        """A mask (n,) of the rows whose slopes are all positive, so that no quantiles cross."""
         return (summaries[:, 1:] > 0).all(axis=1)
 
     def cdf(self, summaries: Array, y: Array) -> Array:
-        """(n, K + 1), (n,) -> (n,)."""
-        z, _, t, growth = self._place(summaries, y, np)
-        outward = self._outward(z, t, growth, np)
+        """Each row's distribution function at its y (n,), given summaries (n, K + 1)."""
+        z, _, t, growth = self._invert(summaries, y, np)
+        outward = self._outward_probability(z, t, growth, np)
         return np.where(z < 0, outward, 1 - outward)
 
     def quantile(self, summaries: Array, u: Array) -> Array:
-        """The inverse of `cdf`, but for the wild share."""
+        """Each row's quantile at its level u (n,). It ignores the tails' tiny outlier parts."""
         return (self.curve(u) * summaries).sum(axis=1)
 
     def curve(self, levels: Array) -> Array:
-        """The weights that take summaries to the quantiles at `levels`. Shape (L, K + 1)."""
-        z, step = special.ndtri(levels), self.knots[1] - self.knots[0]
-        covered = (z[:, None] - self.knots[:-1]).clip(0, step)
+        """The matrix (L, K + 1) that takes a row's summaries to its quantiles at L `levels`.
+
+        A quantile is the one at the first knot, plus the integral of the slope from there to z.
+        """
+        z = special.ndtri(levels)
+        step = self.knots[1] - self.knots[0]
+        covered = (z[:, None] - self.knots[:-1]).clip(0, step)  # How much of each cell is below z.
         weights = np.zeros((len(z), len(self.knots) + 1))
         weights[:, 0] = 1
         weights[:, 1:-1] += covered - covered**2 / (2 * step)
         weights[:, 2:] += covered**2 / (2 * step)
-        low, high = self.growth
-        weights[:, 1] -= np.expm1(low * (self.knots[0] - z).clip(0)) / low
-        weights[:, -1] += np.expm1(high * (z - self.knots[-1]).clip(0)) / high
+        lower_growth, upper_growth = self.growth
+        weights[:, 1] -= np.expm1(lower_growth * (self.knots[0] - z).clip(0)) / lower_growth
+        weights[:, -1] += np.expm1(upper_growth * (z - self.knots[-1]).clip(0)) / upper_growth
         return weights
 
-    def _outward(self, z: Any, t: Any, growth: Any, xp: Any) -> Any:
-        """The chance of lying farther from the median than a point that `_place` describes."""
-        erfc = special.erfc if xp is np else pt.erfc
-        tame = erfc((abs(z) + xp.log1p(growth * t) / growth) / ROOT_TWO) / 2
-        wild = erfc(abs(z) / ROOT_TWO) / 2 / (1 + xp.where(z < 0, *self.hazard) * t)
-        return (1 - WILD) * tame + WILD * wild
+    def _outward_probability(self, z: Any, t: Any, growth: Any, xp: Any) -> Any:
+        """The probability of lying farther from the median than the point at z, or t beyond it.
 
-    def _place(self, summaries: Any, y: Any, xp: Any) -> tuple[Any, Any, Any, Any]:
-        """z and the slope, held to the outer knots; the distance beyond them; that tail's growth.
-
-        `xp` is NumPy or PyTensor.
+        `xp` is the module to compute with: NumPy or PyTensor.
         """
-        step, start, end = self.knots[1] - self.knots[0], summaries[:, 1:-1], summaries[:, 2:]
-        width, above = step * (start + end) / 2, y - summaries[:, 0]
-        past = xp.minimum(xp.maximum(above[:, None] - width.cumsum(axis=1) + width, 0), width)
-        reached = xp.sqrt(xp.maximum(start**2 + 2 * past * (end - start) / step, 0))
-        z = self.knots[0] + (2 * past / (start + reached)).sum(axis=1)
-        slope = summaries[:, 1] + (reached - start).sum(axis=1)
-        distance = xp.maximum(xp.maximum(-above, above - width.sum(axis=1)), 0)
-        return z, slope, distance / slope, xp.where(above < 0, *self.growth)
+        erfc = special.erfc if xp is np else pt.erfc
+        main = erfc((abs(z) + xp.log1p(growth * t) / growth) / ROOT_TWO) / 2
+        outlier = erfc(abs(z) / ROOT_TWO) / 2 / (1 + xp.where(z < 0, *self.hazard) * t)
+        return (1 - OUTLIER_SHARE) * main + OUTLIER_SHARE * outlier
+
+    def _invert(self, summaries: Any, y: Any, xp: Any) -> tuple[Any, Any, Any, Any]:
+        """Solve Q(z) = y in each row. Return z, the slope there, t, and the nearer tail's growth.
+
+        If y lies in a tail, z is the outer knot and t is positive. Otherwise t is zero, and the
+        growth has no effect. `xp` is the module to compute with: NumPy or PyTensor.
+        """
+        step = self.knots[1] - self.knots[0]
+        # These three are (n, K - 1): each cell's slopes at its two ends, and its width in y.
+        start = summaries[:, 1:-1]
+        end = summaries[:, 2:]
+        width = step * (start + end) / 2
+        above_first = y - summaries[:, 0]
+        into_cell = above_first[:, None] - width.cumsum(axis=1) + width
+        into_cell = xp.minimum(xp.maximum(into_cell, 0), width)
+        slope_reached = xp.sqrt(xp.maximum(start**2 + 2 * into_cell * (end - start) / step, 0))
+        z = self.knots[0] + (2 * into_cell / (start + slope_reached)).sum(axis=1)
+        slope = summaries[:, 1] + (slope_reached - start).sum(axis=1)
+        beyond = xp.maximum(xp.maximum(-above_first, above_first - width.sum(axis=1)), 0)
+        return z, slope, beyond / slope, xp.where(above_first < 0, *self.growth)

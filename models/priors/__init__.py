@@ -1,4 +1,6 @@
-"""The priors that templates take.
+"""The priors that templates such as `ALD` and `Score` take as `prior=`.
 
-Each reduces to a `Penalty`, the one density that samplers know.
+- `families.py` has the flat, normal and lasso priors.
+- `shrinkage.py` has the adaptive lasso and the clipped absolute prior of Li and He.
+- `penalty.py` has `Penalty`. Every prior reduces to one, so samplers need to know no other density.
 """

@@ -1,4 +1,12 @@
-"""Priors for templates. Each reduces to a `Penalty`, so none has a density of its own."""
+"""The flat, normal and lasso priors that templates take, and the product of several priors.
+
+A `Prior` holds only what the user asked for. Once the levels and the terms are known, it is applied
+to them, and reduces to a `Penalty`: a product of normal and Laplace densities of some linear
+combinations, or *forms*, of the coefficients. So no prior needs a density of its own.
+
+The coefficients beta are (L, p), for L quantile levels and p terms. Forms act on beta flattened
+level by level, which has d = L p entries.
+"""
 
 from __future__ import annotations
 
@@ -15,29 +23,34 @@ from pymc_quantile.engine.gaussian import times
 from pymc_quantile.engine.levels import contrast_vector, term_position
 from pymc_quantile.models.priors.penalty import Penalty
 
-NUGGET = 1e-6  # Of the variance. Without it the kernel matrix of close levels is singular.
+# `Smooth` adds this share of its variance to the diagonal of its covariance matrix, which would
+# otherwise be singular for close levels.
+NUGGET = 1e-6
 
 
 class AppliedPrior(NamedTuple):
-    """A prior on one set of equations. Its precision is root' root."""
+    """A prior that has been applied to the levels and the terms of one fit."""
 
-    penalty: Penalty
-    description: str
-    root: Array
-    inflation: Array | None = None  # Li and He's eta.
-    chosen: Penalty | None = None  # The user's part of it, unless that is flat.
+    penalty: Penalty  # The density of the flattened beta.
+    description: str  # The text that a printed fit shows.
+    root: Array  # (k, d): the sandwich takes the prior's precision to be root' root
+    # Under a shrinkage prior, these factors (L, p) multiply the standard errors (Li and He's eta).
+    inflation: Array | None = None
+    # The part that the user chose, without the penalties of smooth terms. It is None if flat.
+    chosen: Penalty | None = None
 
 
 class Prior(ABC):
     """The base of every prior. Subclasses outside this library are not supported."""
 
-    _shrinks: ClassVar[bool] = False
+    _shrinks: ClassVar[bool] = False  # Whether it is a shrinkage prior, which only `ALD` can take.
 
     @abstractmethod
-    def _apply(self, equations: Equations) -> AppliedPrior: ...
+    def _apply(self, equations: Equations) -> AppliedPrior:
+        """Reduce this prior to a density, for the levels and the terms of some rows."""
 
     def _normal(self, forms: Array, mean: Array) -> AppliedPrior:
-        """`forms @ beta - mean` is standard normal."""
+        """The prior under which `forms @ beta - mean` is standard normal."""
         penalty = Penalty.flat(forms.shape[1])._replace(normal=forms, mean=mean)
         return AppliedPrior(penalty, repr(self), forms)
 
@@ -84,16 +97,17 @@ class Normal(Prior):
     def _apply(self, equations: Equations) -> AppliedPrior:
         mu = _per_coefficient(self.mu, "mu", equations, default=0)
         sd = _per_coefficient(self.sd, "sd", equations, default=np.inf)
-        proper = np.isfinite(sd)
-        return self._normal(np.diag(1 / sd)[proper], (mu / sd)[proper])
+        is_proper = np.isfinite(sd)
+        return self._normal(np.diag(1 / sd)[is_proper], (mu / sd)[is_proper])
 
 
 @dataclass(frozen=True)
 class Smooth(Prior):
-    """Each term is a zero-mean Gaussian process in the level (Wu and Narisetty, 2.4).
+    """Each term's coefficient is a zero-mean Gaussian process in the quantile level.
 
-    The covariance is `variance * exp(-(tau_j - tau_k)**2 / (2 * length**2))`. It applies to the
-    intercept too, and `variance` is in the squared units of the coefficients.
+    The covariance is `variance * exp(-(tau_j - tau_k)**2 / (2 * length**2))`, as in Wu and
+    Narisetty (2021, 2.4). It applies to the intercept too, and `variance` is in the squared units
+    of the coefficients.
 
     Examples
     --------
@@ -112,7 +126,8 @@ class Smooth(Prior):
         levels, terms = equations.shape
         distance = np.subtract.outer(equations.tau, equations.tau) / self.length
         covariance = self.variance * (np.exp(-0.5 * distance**2) + NUGGET * np.eye(levels))
-        forms = np.kron(np.linalg.inv(np.linalg.cholesky(covariance)), np.eye(terms))
+        whitener = np.linalg.inv(np.linalg.cholesky(covariance))
+        forms = np.kron(whitener, np.eye(terms))
         return self._normal(forms, np.zeros(len(forms)))
 
 
@@ -164,21 +179,27 @@ class Lasso(Prior):
 
     def _apply(self, equations: Equations) -> AppliedPrior:
         penalty = absolute_penalty(equations, np.full(equations.shape, float(self.lam)))
-        # A Laplace density with rate lam has the variance 2 / lam^2.
+        # The sandwich treats this prior as a normal one of the same variance, which is 2 / lam^2.
         return AppliedPrior(penalty, repr(self), penalty.laplace / np.sqrt(2))
 
 
 def absolute_penalty(equations: Equations, rate: Array, cap: float = np.inf) -> Penalty:
-    """-sum min(rate |beta|, cap), over every term but the intercept. `rate` is (L, p)."""
-    forms = np.diag(rate.ravel())[np.tile(~equations.overview.basis.constant, len(rate))]
+    """The log prior -sum min(rate |beta|, cap), for a rate (L, p). The intercept is left flat."""
+    is_penalised = np.tile(~equations.overview.basis.constant, len(rate))
+    forms = np.diag(rate.ravel())[is_penalised]
     centre = np.zeros(len(forms))
     return Penalty.flat(rate.size)._replace(laplace=forms, centre=centre, cap=centre + cap)
 
 
 def as_priors(prior: Any, shrinkage: bool = False) -> list[Prior]:
-    """The argument `prior=` as a list. `shrinkage` says whether such priors are allowed."""
-    given = list(prior) if isinstance(prior, list | tuple) else [prior] * (prior is not None)
-    for item in given:
+    """Check the argument `prior=`, and return it as a list of at least one prior.
+
+    `shrinkage` says whether the template can take a shrinkage prior.
+    """
+    if prior is None:
+        return [Flat()]
+    priors = list(prior) if isinstance(prior, list | tuple) else [prior]
+    for item in priors:
         if not isinstance(item, Prior):
             raise TypeError(
                 f"prior must come from pmq.priors, as in priors.Normal(0, 10), not {item!r}. "
@@ -189,44 +210,60 @@ def as_priors(prior: Any, shrinkage: bool = False) -> list[Prior]:
                 f"The intervals of {type(item).__name__} rest on the ALD sandwich, so other "
                 "templates cannot use it. Use ALD, or priors.Lasso."
             )
-    return given or [Flat()]
+    return priors or [Flat()]
 
 
 def apply_priors(priors: Sequence[Prior], equations: Equations, correlation: Array) -> AppliedPrior:
-    """The product of the priors, and of any smooths' with this `correlation` across levels."""
-    kept = equations.smooths.linear
-    given = _product([prior._apply(equations.only_terms(kept)) for prior in priors])
-    selection = np.kron(np.eye(len(equations.tau)), np.eye(len(kept))[kept])
+    """Multiply the user's priors on the linear terms by the penalties of any smooth terms.
+
+    `correlation` is that of a smooth's coefficients across the quantile levels.
+    """
+    is_linear = equations.smooths.linear
+    of_linear = _product([prior._apply(equations.only_terms(is_linear)) for prior in priors])
+    to_linear = np.kron(np.eye(len(equations.tau)), np.eye(len(is_linear))[is_linear])
+    chosen = of_linear.penalty.substitute(to_linear)
+
     root = equations.smooths.prior_root(correlation)
     smoothness = Penalty.flat(root.shape[1])._replace(normal=root, mean=np.zeros(len(root)))
-    chosen = given.penalty.substitute(selection)
-    return given._replace(
+    return of_linear._replace(
         penalty=Penalty.product([chosen, smoothness]),
-        root=np.vstack([times(given.root, selection), root]),
+        root=np.vstack([times(of_linear.root, to_linear), root]),
         chosen=None if chosen.is_flat else chosen,
     )
 
 
 def _product(priors: Sequence[AppliedPrior]) -> AppliedPrior:
-    penalties, descriptions, roots, inflations, _ = zip(*priors, strict=True)
-    inflation = next((factors for factors in inflations if factors is not None), None)
+    """The product of several priors. It takes the inflation factors of the first that has any."""
+    inflations = (prior.inflation for prior in priors if prior.inflation is not None)
     return AppliedPrior(
-        Penalty.product(penalties), ", ".join(descriptions), np.vstack(roots), inflation
+        penalty=Penalty.product([prior.penalty for prior in priors]),
+        description=", ".join(prior.description for prior in priors),
+        root=np.vstack([prior.root for prior in priors]),
+        inflation=next(inflations, None),
     )
 
 
 def _entries(value: Any, name: str) -> list[Array]:
-    return [as_floats(v, name) for v in (value.values() if isinstance(value, Mapping) else [value])]
+    """The numbers in an argument, as one array for each entry of a dict, or else as one array."""
+    entries = value.values() if isinstance(value, Mapping) else [value]
+    return [as_floats(entry, name) for entry in entries]
 
 
 def _per_coefficient(value: Any, name: str, equations: Equations, default: float) -> Array:
+    """Broadcast a number, an array or a dict by term to one value for each coefficient, (d,).
+
+    A term that a dict leaves out takes the `default`.
+    """
     result = np.full(equations.shape, float(default))
-    places: dict[Any, Any] = {...: value}
+    by_column: dict[Any, Any]
     if isinstance(value, Mapping):
-        places = {term_position(term, equations.basis.terms): v for term, v in value.items()}
-    for place, values in places.items():
+        terms = equations.basis.terms
+        by_column = {term_position(term, terms): entry for term, entry in value.items()}
+    else:
+        by_column = {...: value}  # As an index, the ellipsis stands for every column.
+    for column, values in by_column.items():
         try:
-            result[:, place] = values
+            result[:, column] = values
         except ValueError:
             raise ValueError(
                 f"{name} has shape {np.shape(values)}, which does not broadcast to "

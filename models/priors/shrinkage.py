@@ -1,12 +1,22 @@
-"""Shrinkage priors, whose intervals adapt to coefficients that are zero.
+"""Shrinkage priors for the ALD, whose intervals adapt to the coefficients that are zero.
 
-Choices made by classical fits before a shrinkage posterior: its strength.
+Let b be the classical estimate, n the number of rows and lam the penalty. The two priors are
 
-Which terms to keep, where there are more of them than rows.
+    adaptive lasso:     log prior = -sqrt(n) lam sum of |beta_k| / |b_k|,
+    clipped absolute:   log prior = -n lam sum of min(|beta_k|, lam).
+
+Both hold a small coefficient firmly near zero, leave a large one almost free, and leave the
+intercept flat. The usual standard error is too small for a coefficient that is held, so it is
+multiplied by the *inflation* eta_k = min(sqrt(n) lam, max(1, lam / |b_k|)). Here eta_k is never
+less than 1.
+
+The file has three parts: the priors, the choice of their *strength* sqrt(n) lam by
+cross-validation, and the screening of terms for a table that has too few rows to fit them all. In
+shapes, L counts the quantile levels and p the terms. Z is the design in an orthonormal basis.
 
 References
 ----------
-Li and He. Posterior inference for quantile regression: adaptation to sparsity.
+Li and He (2021). Posterior inference for quantile regression: adaptation to sparsity.
 """
 
 from abc import abstractmethod
@@ -18,7 +28,7 @@ from scipy.special import ndtr
 
 from pymc_quantile.engine.arrays import Array, flag, positive_number, weighted_quantile
 from pymc_quantile.engine.classical.estimate import tilted_fit
-from pymc_quantile.engine.classical.powell import BYSTANDER
+from pymc_quantile.engine.classical.powell import LEFT_OUT_WEIGHT
 from pymc_quantile.engine.data.observed import canonical_order
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.loss import check_loss
@@ -26,25 +36,41 @@ from pymc_quantile.engine.threads import in_parallel
 from pymc_quantile.models.priors.families import AppliedPrior, Prior, absolute_penalty
 from pymc_quantile.models.priors.penalty import Penalty
 
-NORMAL_LOSS = 1 / np.sqrt(2 * np.pi)  # The mean check loss of a standard normal at its median.
-SHARE_OF_CV_PENALTY = 0.5  # Prediction likes more shrinkage than coverage can bear.
-SMALLEST = 1e-3  # In standard errors. A classical estimate of exactly zero would be divided by.
+# A standard normal has this mean check loss at its median.
+NORMAL_LOSS = 1 / np.sqrt(2 * np.pi)
+# The default lam is this share of the cross-validated one, because the best penalty for prediction
+# shrinks too much for valid intervals.
+SHARE_OF_CV_PENALTY = 0.5
+# The priors divide by |b|, which may be exactly zero. So it counts as at least this many standard
+# errors, each taken as 1 / sqrt(n).
+MIN_ESTIMATE_SIZE = 1e-3
 
 FOLDS = 5
-STRENGTHS = np.array([1, 2, 2.8, 4, 5.6])  # Values of sqrt(n) lam; beyond them coverage suffers.
+# Cross-validation tries these values of sqrt(n) lam. Beyond them, the intervals lose coverage.
+STRENGTHS = np.array([1, 2, 2.8, 4, 5.6])
 
-STEP, MOST_STEPS = 0.85, 60  # Along the path of penalties.
-ROUNDS, ITERATIONS = 3, 100  # At each penalty: of finding candidates, and of descent among them.
+# Screening multiplies a lasso's penalty by this factor at each step along its path.
+PATH_STEP_FACTOR = 0.85
+# It gives up after this many steps, however few terms have entered.
+MAX_PATH_STEPS = 60
+# At each penalty, it looks this many times for terms that could enter the fit.
+CANDIDATE_ROUNDS = 3
+# Each time, it takes this many gradient steps among those candidates.
+DESCENT_STEPS = 100
+
+
+# The priors.
 
 
 @dataclass(frozen=True)
 class Shrinkage(Prior):
-    """What the two shrinkage priors share: `lam`, the units, and the interval's inflation."""
+    """The base of the two shrinkage priors. It chooses `lam`, the units and the inflation."""
 
     lam: float | None = None
     standardize: bool = True
     _shrinks = True
-    _weakest: ClassVar[float] = 1  # The least sqrt(n) lam to choose. Below 1, eta would narrow.
+    # The default sqrt(n) lam is at least this. Below 1, the paper's eta would narrow the intervals.
+    _min_strength: ClassVar[float] = 1
 
     def __post_init__(self) -> None:
         if self.lam is not None:
@@ -53,33 +79,50 @@ class Shrinkage(Prior):
 
     @abstractmethod
     def _penalty(self, equations: Equations, lam: float, unit: Array, size: Array) -> Penalty:
-        """The prior, given each term's `unit` (p,) and the classical |b| in those units (L, p)."""
+        """The prior, given each coefficient's `unit` (p,) and |b| in those units (L, p)."""
 
     def _sigma(self, equations: Equations) -> float:
-        """The paper's sigma = 1, in the response's unit: one SD, were the errors normal."""
+        """The scale that stands for the paper's sigma = 1, in the units of the response.
+
+        Under `standardize`, it is the SD of normal errors that have the same mean check loss.
+        """
         return equations.solutions.default_sigma / NORMAL_LOSS if self.standardize else 1.0
 
-    def _apply(self, equations: Equations) -> AppliedPrior:
-        root_n, slopes = np.sqrt(equations.frequency.sum()), ~equations.basis.constant
-        unit = np.ones(len(slopes))
+    def _units(self, equations: Equations) -> Array:
+        """The unit (p,) of each coefficient: under `standardize`, sigma over its covariate's SD."""
+        is_slope = ~equations.basis.constant
+        unit = np.ones(len(is_slope))
         if self.standardize:
-            X, weights = equations.basis.X[:, slopes], equations.weights.mean(axis=0)
-            variance = np.average((X - np.average(X, 0, weights)) ** 2, 0, weights)
-            unit[slopes] = self._sigma(equations) / np.sqrt(variance)
-        size = np.abs(equations.solutions.classical @ equations.basis.to_beta.T) / unit
-        size = np.maximum(size, SMALLEST / root_n)
+            X = equations.basis.X[:, is_slope]
+            weights = equations.weights.mean(axis=0)
+            mean = np.average(X, axis=0, weights=weights)
+            variance = np.average((X - mean) ** 2, axis=0, weights=weights)
+            unit[is_slope] = self._sigma(equations) / np.sqrt(variance)
+        return unit
 
-        lam, source = self.lam, ""
+    def _apply(self, equations: Equations) -> AppliedPrior:
+        """Choose lam if the user did not, and build the prior with its inflation factors."""
+        root_n = np.sqrt(equations.frequency.sum())
+        unit = self._units(equations)
+        classical_beta = equations.solutions.classical @ equations.basis.to_beta.T
+        size = np.maximum(np.abs(classical_beta) / unit, MIN_ESTIMATE_SIZE / root_n)
+
+        lam = self.lam
+        source = ""
         if lam is None:
             strength = cross_validated_strength(equations, self._sigma(equations))
-            lam, source = (
-                max(self._weakest, SHARE_OF_CV_PENALTY * strength) / root_n,
-                " from cross-validation",
-            )
-        eta = np.where(slopes, np.minimum(root_n * lam, np.maximum(1, lam / size)), 1)
-        description = f"{replace(self, lam=float(f'{lam:.3g}'))!r}{source}"
-        penalty = self._penalty(equations, lam, unit, size)
-        return AppliedPrior(penalty, description, np.empty((0, size.size)), np.maximum(eta, 1))
+            lam = max(self._min_strength, SHARE_OF_CV_PENALTY * strength) / root_n
+            source = " from cross-validation"
+        with_rounded_lam = replace(self, lam=float(f"{lam:.3g}"))
+
+        eta = np.minimum(root_n * lam, np.maximum(1, lam / size))
+        eta = np.where(equations.basis.constant, 1, eta)
+        return AppliedPrior(
+            penalty=self._penalty(equations, lam, unit, size),
+            description=f"{with_rounded_lam!r}{source}",
+            root=np.empty((0, size.size)),  # The inflation takes the place of a prior precision.
+            inflation=np.maximum(eta, 1),
+        )
 
 
 @dataclass(frozen=True)
@@ -102,7 +145,8 @@ class AdaptiveLasso(Shrinkage):
     """
 
     def _penalty(self, equations: Equations, lam: float, unit: Array, size: Array) -> Penalty:
-        return absolute_penalty(equations, np.sqrt(equations.frequency.sum()) * lam / (size * unit))
+        strength = np.sqrt(equations.frequency.sum()) * lam
+        return absolute_penalty(equations, strength / (size * unit))
 
 
 @dataclass(frozen=True)
@@ -118,110 +162,161 @@ class ClippedAbsolute(Shrinkage):
     >>> fit = pmq.ALD("y ~ a + b", data, prior=pmq.priors.ClippedAbsolute()).fit()
     """
 
-    _weakest = 2  # The prior's peak is n lam^2 high, and one of height 1 shrinks nothing.
+    # The log prior's peak at zero is n lam^2 high, and a peak of height 1 would shrink nothing.
+    _min_strength = 2
 
     def _penalty(self, equations: Equations, lam: float, unit: Array, size: Array) -> Penalty:
         rate = equations.frequency.sum() * lam
-        return absolute_penalty(equations, np.broadcast_to(rate / unit, size.shape), rate * lam)
+        return absolute_penalty(equations, np.broadcast_to(rate / unit, size.shape), cap=rate * lam)
+
+
+# The strength, by cross-validation.
 
 
 def cross_validated_strength(equations: Equations, sigma: float) -> float:
-    """The sqrt(n) lam at which the classical adaptive lasso has the least held-out loss."""
-    held_out = _held_out_shares(equations)
-    _ = equations.solutions.classical
-    tasks = [(level, share) for level in range(equations.shape[0]) for share in held_out]
+    """The sqrt(n) lam at which the classical adaptive lasso has the least held-out check loss."""
+    folds = _held_out_shares(equations)
+    _ = equations.solutions.classical  # This caches the fit before several threads ask for it.
+    tasks = [(level, held_out) for level in range(equations.shape[0]) for held_out in folds]
     losses = in_parallel(lambda task: _held_out_losses(equations, sigma, *task), tasks)
     return float(STRENGTHS[np.argmin(np.sum(losses, axis=0))])
 
 
 def _held_out_shares(equations: Equations) -> list[Array]:
-    """For each fold, the share of each row that it holds out.
+    """The share (n,) of each row that is held out, with one array for each fold.
 
-    Clusters stay whole. Otherwise observations are dealt in order of the response, which makes
-    the folds the same whatever the order of the rows, and whether repeats are counted or listed.
+    A share can be a fraction, because a row with a frequency stands for several observations. These
+    are dealt to the folds in order of the response. The folds are then the same whatever the order
+    of the rows, and whether repeats are counted or listed. Clusters are dealt whole, in order of
+    their mean response.
     """
-    if (cluster := equations.dependence.cluster) is not None:
-        totals = np.bincount(cluster, equations.y) / np.bincount(cluster)
-        fold = np.argsort(np.argsort(totals))[cluster] % FOLDS
+    cluster = equations.dependence.cluster
+    if cluster is not None:
+        cluster_means = np.bincount(cluster, equations.y) / np.bincount(cluster)
+        ranks = np.argsort(np.argsort(cluster_means))
+        fold = ranks[cluster] % FOLDS
         return [(fold == k).astype(float) for k in range(FOLDS)]
-    counts, order = equations.frequency, canonical_order(equations)
+
+    # Number the observations in order. A row has those after `before`, up to and including `last`.
+    counts = equations.frequency
+    order = canonical_order(equations)
     last = np.empty(len(counts))
     last[order] = np.cumsum(counts[order])
-    return [((last + k) // FOLDS - (last - counts + k) // FOLDS) / counts for k in range(FOLDS)]
+    before = last - counts
+    return [((last + k) // FOLDS - (before + k) // FOLDS) / counts for k in range(FOLDS)]
 
 
-def _held_out_losses(equations: Equations, sigma: float, level: int, share: Array) -> Array:
-    basis, tau, weights = equations.basis, equations.tau[level], equations.weights_at(level)
-    whole = equations.solutions.classical[level]
-    used = (1 - share) * equations.inside(whole @ basis.Z)
-    training = weights * np.maximum(used, BYSTANDER)
-    jump = equations.jump_at(level)
-    start = tilted_fit(basis.Z, basis.length, equations.y, training, tau, jump, whole)
+def _held_out_losses(equations: Equations, sigma: float, level: int, held_out: Array) -> Array:
+    """The check loss on one fold, of the adaptive lasso fitted to the rest at each of `STRENGTHS`.
 
-    # rho(t) + rho(-t) = |t|, so two rows with a response of zero penalise one coefficient.
+    `held_out` (n,) is the share of each row that lies in the fold.
+    """
+    basis = equations.basis
+    tau = equations.tau[level]
+    weights = equations.weights_at(level)
+    jump = equations.jump_at(level)  # It is one unless the rows are weighted for censored times.
+
+    # Training leaves out the fold, and any row that the whole table fits beyond a censoring limit.
+    # Those rows keep a tiny weight, so that the design keeps its full rank.
+    whole_fit = equations.solutions.classical[level]
+    training_share = (1 - held_out) * equations.inside(whole_fit @ basis.Z)
+    training_weights = weights * np.maximum(training_share, LEFT_OUT_WEIGHT)
+    unpenalised = tilted_fit(
+        basis.Z, basis.length, equations.y, training_weights, tau, jump, whole_fit
+    )
+
+    # The check loss has rho(t) + rho(-t) = |t|. So two added rows, with opposite signs and a
+    # response of zero, penalise one coefficient. Their weight is the rate of that penalty.
     forms = basis.to_beta[~basis.constant]
     forms = forms / np.linalg.norm(forms, axis=1, keepdims=True)
-    rates = np.tile(sigma / np.maximum(np.abs(forms @ start), 1e-3 * sigma), 2)
+    rates = np.tile(sigma / np.maximum(np.abs(forms @ unpenalised), 1e-3 * sigma), 2)
     Z = np.hstack([basis.Z, forms.T, -forms.T])
-    y, length = np.append(equations.y, 0 * rates), np.append(basis.length, np.ones_like(rates))
+    y = np.append(equations.y, np.zeros_like(rates))
+    length = np.append(basis.length, np.ones_like(rates))
     jumps = np.append(jump * np.ones_like(weights), np.ones_like(rates))
-    fits = (
-        tilted_fit(Z, length, y, np.append(training, strength * rates), tau, jumps, start)
-        for strength in STRENGTHS
-    )
-    losses = (check_loss(equations.residuals(fit), tau, jump) for fit in fits)
-    return np.array([loss @ (share * weights) for loss in losses])
+
+    def held_out_loss(strength: float) -> float:
+        all_weights = np.append(training_weights, strength * rates)
+        fit = tilted_fit(Z, length, y, all_weights, tau, jumps, unpenalised)
+        return check_loss(equations.residuals(fit), tau, jump) @ (held_out * weights)
+
+    return np.array([held_out_loss(strength) for strength in STRENGTHS])
+
+
+# Screening, for a table with too few rows to fit every term.
 
 
 def screen(equations: Equations) -> Array:
-    """A mask of the intercept, and of the first n / log(n) terms on a lasso's path.
+    """A mask (p,) of the terms to keep: the intercept, and about n / log(n) that a lasso selects.
 
-    A term that others mask enters once those are in the fit, which its own merit would not show.
+    A lasso is used because correlated terms can mask one another. A masked term enters its path
+    once the others are in the fit, though a fit of that term alone would show nothing.
     """
-    basis, count = equations.basis, len(equations.y)
-    weights, varies = equations.weights[0] / equations.weights[0].sum(), ~basis.constant
+    basis = equations.basis
+    count = len(equations.y)
+    weights = equations.weights[0] / equations.weights[0].sum()
+    varies = ~basis.constant
     X = basis.X[:, varies] - weights @ basis.X[:, varies]
     X /= np.sqrt(weights @ X**2).clip(1e-300)
-    sizes = _path(X, equations, weights, room := int(count / np.log(count + 2)))
-    kept = np.flatnonzero(varies)[
-        np.argsort(-sizes, kind="stable")[: min(room, np.count_nonzero(sizes))]
-    ]
+
+    most_terms = int(count / np.log(count + 2))
+    sizes = _lasso_sizes(X, equations, weights, most_terms)
+    largest = np.argsort(-sizes, kind="stable")[: min(most_terms, np.count_nonzero(sizes))]
+    selected = np.flatnonzero(varies)[largest]
     intercept = np.flatnonzero(basis.constant & (basis.X[0] != 0))[:1]
-    return np.isin(np.arange(len(varies)), [*intercept, *kept])
+    return np.isin(np.arange(len(varies)), [*intercept, *selected])
 
 
-def _path(X: Array, equations: Equations, weights: Array, room: int) -> Array:
-    """Each term's size, where the path first holds `room` terms.
+def _lasso_sizes(X: Array, equations: Equations, weights: Array, most_terms: int) -> Array:
+    """Lower a lasso's penalty until `most_terms` columns of X enter. Return each column's size.
 
-    The check loss is smoothed by a normal kernel, and a term has one penalty for all levels.
+    X is standardised, and the weights sum to one. The check loss is smoothed by a normal kernel, so
+    that gradient steps can minimise it. A column's size is the norm of its coefficients over all
+    levels. That norm is what the lasso penalises, so a term enters at every level together.
     """
-    y, tau = equations.y, equations.tau
-    heights = np.array([weighted_quantile(y, weights, level) for level in tau])
-    beta, penalty = np.zeros((X.shape[1], len(tau))), None
-    rate = (np.log(X.shape[1] + 1) / len(y)) ** 0.25
+    y = equations.y
+    tau = equations.tau
+    intercepts = np.array([weighted_quantile(y, weights, level) for level in tau])
+    beta = np.zeros((X.shape[1], len(tau)))
+    relative_bandwidth = (np.log(X.shape[1] + 1) / len(y)) ** 0.25
 
-    def scores(fitted: Array, width: float) -> Array:
-        return weights[:, None] * (tau - ndtr((fitted - y[:, None]) / width))
+    def scores(fitted: Array, bandwidth: float) -> Array:
+        """Each row's weighted and smoothed score, tau - 1{y < fitted}. Shape (n, L)."""
+        return weights[:, None] * (tau - ndtr((fitted - y[:, None]) / bandwidth))
 
-    for _ in range(MOST_STEPS):
-        residual = np.abs(y[:, None] - heights - X @ beta).mean(axis=1)
-        width = rate * (weighted_quantile(residual, weights, 0.5) or residual.mean())
-        for turn in range(ROUNDS):
-            pull = np.linalg.norm(X.T @ scores(heights + X @ beta, width), axis=1)
-            penalty = (penalty or pull.max()) * (STEP if turn == 0 else 1)
-            pull[beta.any(axis=1)] = np.inf
-            some = np.argsort(-pull, kind="stable")[
-                : min(np.count_nonzero(pull > penalty), 3 * room)
-            ]
-            design = np.column_stack([np.ones(len(y)), X[:, some]])
-            step = width * np.sqrt(2 * np.pi) / np.linalg.norm(design.T * np.sqrt(weights), 2) ** 2
-            point = ahead = np.vstack([heights, beta[some]])
-            for k in range(ITERATIONS):  # Proximal gradient, with Nesterov's momentum.
-                moved = ahead + step * design.T @ scores(design @ ahead, width)
-                lengths = np.linalg.norm(moved[1:], axis=1, keepdims=True)
-                moved[1:] *= 1 - step * penalty / lengths.clip(step * penalty + 1e-300)
-                point, ahead = moved, moved + k / (k + 3) * (moved - point)
-            heights, beta[some] = point[0], point[1:]
-        if np.count_nonzero(beta.any(axis=1)) >= room:
+    def descend(design: Array, start: Array, bandwidth: float, penalty: float) -> Array:
+        """Proximal gradient steps with Nesterov's momentum. The first row is not penalised."""
+        largest_eigenvalue = np.linalg.norm(design.T * np.sqrt(weights), 2) ** 2
+        step = bandwidth * np.sqrt(2 * np.pi) / largest_eigenvalue
+        point = look_ahead = start
+        for k in range(DESCENT_STEPS):
+            moved = look_ahead + step * design.T @ scores(design @ look_ahead, bandwidth)
+            sizes = np.linalg.norm(moved[1:], axis=1, keepdims=True)
+            moved[1:] *= 1 - step * penalty / sizes.clip(step * penalty + 1e-300)
+            look_ahead = moved + k / (k + 3) * (moved - point)
+            point = moved
+        return point
+
+    penalty = 0.0
+    for _ in range(MAX_PATH_STEPS):
+        residual = np.abs(y[:, None] - intercepts - X @ beta).mean(axis=1)
+        typical_residual = weighted_quantile(residual, weights, 0.5) or residual.mean()
+        bandwidth = relative_bandwidth * typical_residual
+        for round_number in range(CANDIDATE_ROUNDS):
+            gradient_size = np.linalg.norm(X.T @ scores(intercepts + X @ beta, bandwidth), axis=1)
+            if not penalty:  # The path starts at the penalty below which the first term enters.
+                penalty = gradient_size.max()
+            if round_number == 0:
+                penalty = penalty * PATH_STEP_FACTOR
+
+            # The candidates are the terms in the fit, and those whose gradient exceeds the penalty.
+            gradient_size[beta.any(axis=1)] = np.inf
+            candidate_count = min(np.count_nonzero(gradient_size > penalty), 3 * most_terms)
+            candidates = np.argsort(-gradient_size, kind="stable")[:candidate_count]
+            design = np.column_stack([np.ones(len(y)), X[:, candidates]])
+            fit = descend(design, np.vstack([intercepts, beta[candidates]]), bandwidth, penalty)
+            intercepts = fit[0]
+            beta[candidates] = fit[1:]
+        if np.count_nonzero(beta.any(axis=1)) >= most_terms:
             break
     return np.linalg.norm(beta, axis=1)

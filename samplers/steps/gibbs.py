@@ -1,4 +1,8 @@
-"""`ALDGibbs`: the Kozumi-Kobayashi sampler as a PyMC step method."""
+"""`ALDGibbs`: Kozumi and Kobayashi's Gibbs sampler as a PyMC step method.
+
+It serves the asymmetric Laplace (ALD) likelihood. The coefficients beta are drawn as gamma, which
+holds them in an orthonormal basis of the design.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
@@ -71,7 +75,8 @@ class ALDGibbs(ChainHooks, BlockedStep):
         model = pm.modelcontext(model)
         asked = None if vars is None else get_value_vars_from_user_vars(vars, model)
         potential, link = find_potential(model, ALDLikelihood, asked, "ALDGibbs")
-        beta, sigma = link.source, pt.as_tensor_variable(link.sigma)
+        beta = link.source
+        sigma = pt.as_tensor_variable(link.sigma)
         self._equations = link.likelihood.equations
         require_estimable(self._equations)
         if self._equations.censored or self._equations.event is not None:
@@ -82,45 +87,64 @@ class ALDGibbs(ChainHooks, BlockedStep):
         conjugate = _is_conjugate(sigma, model, potential, link)
         if conjugate and (asked is None or model.rvs_to_values[sigma] in asked):
             served.append(model.rvs_to_values[sigma])
-        if unserved := [v.name for v in asked or () if v not in served]:
+        unserved = [variable.name for variable in asked or () if variable not in served]
+        if unserved:
             raise ValueError(
                 f"ALDGibbs cannot sample {unserved}: it serves beta, and an inverse gamma sigma. "
                 "Leave the rest to another step."
             )
-        self.vars, self.var_names, self.blocked = served, tuple(v.name for v in served), blocked
+        self.vars = served
+        self.var_names = tuple(variable.name for variable in served)
+        self.blocked = blocked
 
-        graphs = [sigma, pt.as_tensor_variable(0.0 if link.offset is None else link.offset)]
-        graphs += parameters_of(sigma) if len(served) > 1 else [pt.zeros(())] * 2
-        self._given = PointValues(model, graphs + parameters_of(beta), compile_kwargs)
+        # Other steps may change these values, so each step reads them from the current point.
+        offset = pt.as_tensor_variable(0.0 if link.offset is None else link.offset)
+        draws_sigma = len(served) > 1
+        sigma_prior = parameters_of(sigma) if draws_sigma else [pt.zeros(())] * 2
+        graphs = [sigma, offset, *sigma_prior, *parameters_of(beta)]
+        self._conditions = PointValues(model, graphs, compile_kwargs)
         self._to_beta = link.likelihood.to_coefficients
         self.begin_chain(np.random.default_rng(rng))
 
     def begin_chain(self, rng: np.random.Generator) -> None:
-        self.rng, self._started = rng, False
+        self.rng = rng
+        self._started = False
 
     def step(self, point: Point) -> tuple[dict[str, Array], list[dict[str, float]]]:
-        equations, (name, *sigma_name) = self._equations, self.var_names
-        sigma, offset, shape, scale, *parameters = self._given(point)
-        gamma = point[name].reshape(equations.shape) @ equations.basis.to_gamma.T
-        if not self._started:  # From far away, this sampler approaches only slowly.
-            gamma, self._started = equations.solutions.classical, True
+        """Draw sigma given beta, if this step serves sigma, and then beta given sigma."""
+        equations = self._equations
+        beta_name, *sigma_names = self.var_names
+        beta_shape = point[beta_name].shape
+        sigma, offset, prior_shape, prior_scale, *beta_prior = self._conditions(point)
+        gamma = point[beta_name].reshape(equations.shape) @ equations.basis.to_gamma.T
+        if not self._started:
+            # This sampler approaches only slowly from far away, so it starts at the classical fit.
+            gamma = equations.solutions.classical
+            self._started = True
 
-        moved, loss = {}, losses(equations, gamma, offset)
-        if sigma_name:
-            count = np.resize(equations.weights.sum(axis=1), loss.shape)
-            count, total = (count, loss) if sigma.size == loss.size else (count.sum(), loss.sum())
-            sigma = ((scale + total) / self.rng.standard_gamma(shape + count)).reshape(sigma.shape)
-            moved[sigma_name[0]] = np.asarray(np.log(sigma))
+        updated = {}
+        loss = losses(equations, gamma, offset)
+        if sigma_names:
+            # The rows' weight adds to the inverse gamma's shape, and their loss adds to its scale.
+            total_weight = np.resize(equations.weights.sum(axis=1), loss.shape)
+            total_loss = loss
+            if sigma.size != loss.size:  # All levels share one sigma.
+                total_weight = total_weight.sum()
+                total_loss = loss.sum()
+            gamma_variate = self.rng.standard_gamma(prior_shape + total_weight)
+            sigma = ((prior_scale + total_loss) / gamma_variate).reshape(sigma.shape)
+            updated[sigma_names[0]] = np.asarray(np.log(sigma))
 
-        penalty = self._prior.at(parameters, point[name].shape).substitute(self._to_beta)
+        penalty = self._prior.at(beta_prior, beta_shape).substitute(self._to_beta)
         sigma = np.resize(sigma, loss.shape)
         gamma = draw_gamma(equations, gamma.ravel(), sigma, penalty, self.rng, offset)
-        moved[name] = (self._to_beta @ gamma).reshape(point[name].shape)
-        moved = {key: value.astype(point[key].dtype) for key, value in moved.items()}
-        return {**point, **moved}, [{"check_loss": loss.sum()}]
+        updated[beta_name] = (self._to_beta @ gamma).reshape(beta_shape)
+        updated = {name: value.astype(point[name].dtype) for name, value in updated.items()}
+        return {**point, **updated}, [{"check_loss": loss.sum()}]
 
 
 def _is_conjugate(sigma: Any, model: pm.Model, potential: Any, link: Link) -> bool:
+    """Whether sigma is a log-transformed inverse gamma variable that only the potential uses."""
     return (
         sigma in model.free_RVs
         and isinstance(sigma.owner.op, random.InvGammaRV)

@@ -1,4 +1,10 @@
-"""The prior of a potential's beta as a `Penalty`, for steps that do not evaluate the model."""
+"""Read the prior of the coefficients beta from a PyMC model, in closed form.
+
+The Gibbs and LID step methods never evaluate the model's density. They take the likelihood from its
+*potential*, the `pm.Potential` that one of the library's functions added, and a `Link` says which
+variables that potential uses. They take the prior as a `Penalty`, which is a product of normal and
+Laplace factors. A model whose density involves beta in any other way is refused.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -15,41 +21,46 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.models.contract.potential import Link, links_of
 from pymc_quantile.models.priors.penalty import Penalty
 
+# This advice ends the message of most refusals.
 INSTEAD = "Use pmq.DRAM or pmq.AdaIS instead."
+# These are the distributions of beta that a `Penalty` can express.
 FAMILIES = (FlatRV, random.NormalRV, random.LaplaceRV, random.MvNormalRV)
 
 
 def find_potential(
     model: pm.Model, kind: type, asked: Sequence[Any] | None, step: str
 ) -> tuple[Any, Link]:
-    """The one potential of this `kind` of likelihood whose beta is among the `asked` values."""
-    found = [
+    """Find the model's one potential with this `kind` of likelihood, or raise an error for `step`.
+
+    If the user `asked` for some value variables, the potential's beta must be among them.
+    """
+    matches = [
         (potential, link)
         for potential, link in links_of(model).items()
         if isinstance(link.likelihood, kind)
         and (asked is None or model.rvs_to_values.get(link.source) in asked)
     ]
-    if len(found) != 1:
+    if len(matches) != 1:
         raise ValueError(
             f"{step} needs exactly one potential of its own kind whose beta it is given, and "
-            f"found {len(found)}. {INSTEAD}"
+            f"found {len(matches)}. {INSTEAD}"
         )
-    return found[0]
+    return matches[0]
 
 
 class KnownPrior:
-    """Beta's own distribution, times a template's prior. Any other factor is refused."""
+    """The prior of beta: its own distribution, times any prior that a model template has added."""
 
     def __init__(self, model: pm.Model, potential: Any, link: Link, step: str) -> None:
         beta = link.source
-        plain = beta in model.free_RVs and not model.rvs_to_transforms[beta]
-        if not (plain and isinstance(beta.owner.op, FAMILIES)):
+        is_untransformed = beta in model.free_RVs and not model.rvs_to_transforms[beta]
+        if not (is_untransformed and isinstance(beta.owner.op, FAMILIES)):
             raise ValueError(
                 f"{step} cannot serve this prior: beta must itself be a Flat, Normal, MvNormal or "
                 f"Laplace variable, with no transform. {INSTEAD}"
             )
         self._family = next(family for family in FAMILIES if isinstance(beta.owner.op, family))
-        self._others = []
+        self._added_penalties = []
         for part in users_of(beta, model, potential, [link.sigma, link.offset]):
             penalty = getattr(part.tag, "quantile_penalty", None)
             if penalty is None or np.isfinite(penalty.cap).any():
@@ -57,33 +68,42 @@ class KnownPrior:
                     f"{step} cannot serve this prior: {part.name or 'an argument'!r} also depends "
                     f"on beta. {INSTEAD}"
                 )
-            self._others.append(penalty)
+            self._added_penalties.append(penalty)
 
     def at(self, parameters: Sequence[Array], shape: tuple[int, ...]) -> Penalty:
-        """The prior of the flattened beta, at the current values of `parameters_of(beta)`."""
-        return Penalty.product([self._own(parameters, shape), *self._others])
+        """The prior of the flattened beta, given the current `parameters` of its distribution."""
+        return Penalty.product([self._of_distribution(parameters, shape), *self._added_penalties])
 
-    def _own(self, parameters: Sequence[Array], shape: tuple[int, ...]) -> Penalty:
+    def _of_distribution(self, parameters: Sequence[Array], shape: tuple[int, ...]) -> Penalty:
+        """Express beta's own distribution as a penalty on standardised linear forms of beta."""
         flat = Penalty.flat(int(np.prod(shape)))
         if self._family is FlatRV:
             return flat
-        mean, spread = np.broadcast_to(parameters[0], shape).ravel(), parameters[1]
+        mean = np.broadcast_to(parameters[0], shape).ravel()
         if self._family is random.MvNormalRV:
-            roots = np.broadcast_to(np.linalg.inv(np.linalg.cholesky(spread)), (*shape, shape[-1]))
-            forms = block_diag(*roots.reshape(-1, shape[-1], shape[-1]))
+            covariance = parameters[1]
+            terms = shape[-1]
+            whitener = np.linalg.inv(np.linalg.cholesky(covariance))
+            whiteners = np.broadcast_to(whitener, (*shape, terms))
+            forms = block_diag(*whiteners.reshape(-1, terms, terms))
         else:
-            forms = np.diag(1 / np.broadcast_to(spread, shape).ravel())
+            scale = np.broadcast_to(parameters[1], shape).ravel()
+            forms = np.diag(1 / scale)
         if self._family is random.LaplaceRV:
             return flat._replace(laplace=forms, centre=forms @ mean, cap=np.full(len(mean), np.inf))
         return flat._replace(normal=forms, mean=forms @ mean)
 
 
 def parameters_of(variable: Any) -> list[Any]:
+    """The symbolic parameters of a random variable's distribution, such as its mean and SD."""
     return list(variable.owner.op.dist_params(variable.owner))
 
 
 def users_of(variable: Any, model: pm.Model, potential: Any, extras: Sequence[Any]) -> list[Any]:
-    """The parts of the density that depend on `variable`, besides its own prior and `potential`."""
+    """The parts of the density that depend on `variable`, besides its own prior and `potential`.
+
+    Any tensors among `extras`, which are other arguments of the potential, are checked too.
+    """
     parts = [p for p in model.basic_RVs + model.potentials if p not in (variable, potential)]
     parts += [extra for extra in extras if isinstance(extra, pt.Variable)]
     return [part for part in parts if variable in ancestors([part])]

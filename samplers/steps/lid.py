@@ -1,4 +1,4 @@
-"""`LIDMetropolis`: the published LID sampler as a PyMC step method."""
+"""`LIDMetropolis`: the published sampler for the linearly interpolated density, as a PyMC step."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
@@ -24,7 +24,7 @@ from pymc_quantile.samplers.steps.known_prior import (
 )
 from pymc_quantile.samplers.steps.model_density import Point, PointValues
 
-SWEEPS = 20  # For one draw, by default.
+MOVES_PER_COEFFICIENT = 20  # By default, each draw takes this many moves for every coefficient.
 
 
 class LIDMetropolis(ChainHooks, BlockedStep):
@@ -82,29 +82,38 @@ class LIDMetropolis(ChainHooks, BlockedStep):
         self._prior = KnownPrior(model, potential, link, "LIDMetropolis")
         if asked and len(asked) > 1:
             raise ValueError("LIDMetropolis serves beta alone. Leave the rest to another step.")
-        self.vars, self.blocked = [model.rvs_to_values[link.source]], blocked
+        self.vars = [model.rvs_to_values[link.source]]
+        self.blocked = blocked
         self.var_names = (self.vars[0].name,)
         size = int(np.prod(shape_of(link.source)))
-        self._moves = SWEEPS * size if moves is None else whole_number(moves, "moves")
+        self._moves = (
+            MOVES_PER_COEFFICIENT * size if moves is None else whole_number(moves, "moves")
+        )
 
         with serial_blas():
             require_estimable(self._likelihood.equations)
+            # Chains start from this normal approximation, which is cached here for all of them.
             _ = self._likelihood.pilot
         self._parameters = PointValues(model, parameters_of(link.source), compile_kwargs)
         self.begin_chain(np.random.default_rng(rng))
 
     def begin_chain(self, rng: np.random.Generator) -> None:
-        self.rng, self._started = rng, False
+        self.rng = rng
+        self._started = False
 
     @interruptible()
     def step(self, point: Point) -> tuple[dict[str, Array], list[dict[str, float]]]:
-        likelihood, (name,) = self._likelihood, self.var_names
-        beta, shape = point[name], point[name].shape
-        if not self._started:  # Where the levels coincide, as PyMC starts them, none can move.
+        """Make the Metropolis moves for one draw of beta."""
+        likelihood = self._likelihood
+        (name,) = self.var_names
+        beta = point[name]
+        shape = beta.shape
+        if not self._started:
+            # PyMC starts with every level at the same place, from where none could move.
             gamma = starting_point(likelihood.kernel([]), likelihood.pilot, self.rng)
-            beta, self._started = likelihood.to_coefficients @ gamma, True
+            beta = likelihood.to_coefficients @ gamma
+            self._started = True
         prior = self._prior.at(self._parameters(point), shape)
-        points, acceptance = lid_moves(likelihood, prior, beta, 1, self._moves, self.rng)
-        return {**point, name: points.reshape(shape).astype(point[name].dtype)}, [
-            {"accept": acceptance}
-        ]
+        draw, acceptance = lid_moves(likelihood, prior, beta, 1, self._moves, self.rng)
+        new_beta = draw.reshape(shape).astype(point[name].dtype)
+        return {**point, name: new_beta}, [{"accept": acceptance}]

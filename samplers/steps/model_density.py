@@ -1,4 +1,13 @@
-"""A PyMC model as a log density of one vector, with our potentials on their kernels."""
+"""Turn a PyMC model into a log density of one vector, which the samplers can take.
+
+Each quantile likelihood in the model is a *potential* that depends on the rows only through a
+*statistic*, such as the summed check loss. PyTensor would read every row to compute it. Here it
+comes from the likelihood's compiled *kernel*, which reads only the rows near the fit, and PyTensor
+evaluates the rest of the model.
+
+A likelihood's *pilot* is a normal approximation to its posterior. Kernels and pilots work on gamma,
+which holds the coefficients beta in an orthonormal basis of the design.
+"""
 
 from __future__ import annotations
 
@@ -21,23 +30,26 @@ from pymc_quantile.samplers.search import locate
 Point = Mapping[str, Array]
 
 
-class Shortcut(NamedTuple):
-    """One of our potentials, ready to be evaluated without PyTensor."""
+class KernelPotential(NamedTuple):
+    """A quantile potential whose statistic can be computed by its kernel, without PyTensor."""
 
     kernel: Kernel
     likelihood: Likelihood
     to_gamma: Array
-    pilot: Gaussian  # In gamma.
-    whitener: Array | None  # The pilot's, where the likelihood has a plateau to keep a search off.
+    pilot: Gaussian
+    # This inverts the pilot's scale. It is None unless the likelihood levels off far from the fit.
+    whitener: Array | None
 
     @classmethod
-    def of(cls, link: Link) -> Shortcut | None:
+    def of(cls, link: Link) -> KernelPotential | None:
+        """Prepare a potential's kernel, or return None if the data alone give no fit."""
         likelihood = link.likelihood
         try:
             require_estimable(likelihood.equations)
             _ = likelihood.equations.solutions.default_sigma
             pilot = likelihood.admissible(likelihood.pilot)
-        except ValueError:  # Only the prior makes this model sound, so there is no fit to sort by.
+        except ValueError:
+            # Only its prior can make this model sound, and a kernel needs a fit to sort rows by.
             return None
         whitener = np.linalg.inv(pilot.scale) if likelihood.region_width else None
         kernel = likelihood.kernel(likelihood.frames_at(pilot.mean))
@@ -45,41 +57,46 @@ class Shortcut(NamedTuple):
 
 
 class ModelDensity:
-    """The log density of some value variables, raveled, given the values of all the others."""
+    """A model's log density in some variables, joined as one vector, with the others held fixed."""
 
     def __init__(
         self, model: pm.Model, variables: Sequence[Any], point: Point, **compile_kwargs: Any
     ) -> None:
-        if discrete := [v.name for v in variables if not v.dtype.startswith("float")]:
+        discrete = [v.name for v in variables if not v.dtype.startswith("float")]
+        if discrete:
             raise ValueError(f"Ada-IS and DRAM sample continuous variables only, not {discrete}.")
         self.shapes = {v.name: np.shape(point[v.name]) for v in variables}
         others = [v for v in model.value_vars if v not in variables]
         self.other_names = [v.name for v in others]
         self.condition(point)
 
-        found = {
-            p: (link, Shortcut.of(link))
-            for p, link in links_of(model).items()
-            if link.offset is None
-        }
-        links = {p: link for p, (link, shortcut) in found.items() if shortcut}
-        self.shortcuts = [shortcut for _, shortcut in found.values() if shortcut]
-        effects_on_design = [link.statistic.type() for link in links.values()]
-        swapped = [
-            graph_replace(p, {link.statistic: stand_in})
-            for (p, link), stand_in in zip(links.items(), effects_on_design, strict=True)
+        # A potential with an offset is left to PyTensor, as is one that has no kernel.
+        links = {}
+        self.kernel_potentials: list[KernelPotential] = []
+        for potential, link in links_of(model).items():
+            prepared = KernelPotential.of(link) if link.offset is None else None
+            if prepared is not None:
+                links[potential] = link
+                self.kernel_potentials.append(prepared)
+
+        # In the graph of each remaining potential, the statistic is replaced by a new input.
+        statistic_inputs = [link.statistic.type() for link in links.values()]
+        rewritten = [
+            graph_replace(potential, {link.statistic: statistic})
+            for (potential, link), statistic in zip(links.items(), statistic_inputs, strict=True)
         ]
         rest = model.basic_RVs + [p for p in model.potentials if p not in links]
-        total = model.logp(vars=rest) + sum(model.replace_rvs_by_values(swapped))
+        total = model.logp(vars=rest) + sum(model.replace_rvs_by_values(rewritten))
         betas = model.replace_rvs_by_values([link.beta.ravel() for link in links.values()])
         graphs, vector = pm.pytensorf.join_nonshared_inputs(point, [total, *betas], list(variables))
-
         self._total = compile_graph(
-            [vector, *others, *effects_on_design], graphs[0], **compile_kwargs
+            [vector, *others, *statistic_inputs], graphs[0], **compile_kwargs
         )
-        self._places = [self._place(link, model) for link in links.values()]
+
+        # The betas need a compiled function only if some beta is not a plain slice of the vector.
+        self._beta_slices = [self._beta_slice(link, model) for link in links.values()]
         self._betas = None
-        if None in self._places:
+        if None in self._beta_slices:
             self._betas = compile_graph([vector, *others], graphs[1:], **compile_kwargs)
 
     def condition(self, point: Point) -> None:
@@ -87,71 +104,96 @@ class ModelDensity:
         self._others = [np.asarray(point[name]) for name in self.other_names]
 
     def ravel(self, point: Point) -> Array:
+        """Join the sampled variables of a PyMC point into one vector."""
         return np.concatenate([np.ravel(point[name]) for name in self.shapes]).astype(float)
 
     def unravel(self, vector: Array) -> dict[str, Array]:
+        """Split a vector into the sampled variables, by name."""
         return {
             name: vector[place].reshape(self.shapes[name]) for name, place in self._slices().items()
         }
 
     def log_density(self, point: Array) -> float:
-        gammas = self._gammas(point)
-        statistics = [s.kernel.statistic(g) for s, g in zip(self.shortcuts, gammas, strict=True)]
+        statistics = [
+            potential.kernel.statistic(gamma)
+            for potential, gamma in zip(self.kernel_potentials, self._gammas(point), strict=True)
+        ]
         return self._evaluate(point, statistics)
 
     def locate(self, point: Point, rng: np.random.Generator) -> Gaussian:
-        """Roughly this density's mean and covariance, searching from `point` or from the pilots."""
+        """Search for roughly this density's mean and covariance.
+
+        The search starts from `point`, except that each beta starts from its pilot if it can.
+        """
         self.condition(point)
-        given = self.ravel(point)
-        guide, frame = _Guide(self), Gaussian(given.copy(), np.eye(len(given)))
-        for place, shortcut in zip(self._places, self.shortcuts, strict=True):
+        vector = self.ravel(point)
+        search_density = _SearchDensity(self)
+        start = Gaussian(vector.copy(), np.eye(len(vector)))
+        for place, potential in zip(self._beta_slices, self.kernel_potentials, strict=True):
             if place is not None:
-                to_beta = shortcut.likelihood.to_coefficients
-                frame.mean[place] = to_beta @ shortcut.pilot.mean
-                frame.scale[place, place] = to_beta @ shortcut.pilot.scale
-        if not np.isfinite(guide.log_density(frame.mean)):
-            frame = frame._replace(mean=given)
-        return locate(guide, frame, rng)
+                to_beta = potential.likelihood.to_coefficients
+                start.mean[place] = to_beta @ potential.pilot.mean
+                start.scale[place, place] = to_beta @ potential.pilot.scale
+        if not np.isfinite(search_density.log_density(start.mean)):
+            start = start._replace(mean=vector)
+        return locate(search_density, start, rng)
 
     def _gammas(self, point: Array) -> list[Array]:
-        betas = (
-            self._betas(point, *self._others) if self._betas else [point[p] for p in self._places]
-        )
-        return [s.to_gamma @ beta for s, beta in zip(self.shortcuts, betas, strict=True)]
+        """The gamma of each potential that has a kernel, at a value of the vector."""
+        if self._betas:
+            betas = self._betas(point, *self._others)
+        else:
+            betas = [point[place] for place in self._beta_slices]
+        return [
+            potential.to_gamma @ beta
+            for potential, beta in zip(self.kernel_potentials, betas, strict=True)
+        ]
 
     def _evaluate(self, point: Array, statistics: Sequence[Array]) -> float:
+        """The log density, given the statistic of each potential that has a kernel."""
         value = float(self._total(point, *self._others, *statistics))
         return value if value < np.inf else -np.inf  # Overflow and NaN count as impossible.
 
     def _slices(self) -> dict[str, slice]:
+        """Where each sampled variable sits in the vector."""
         ends = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in self.shapes.values())])
         return {name: slice(ends[k], ends[k + 1]) for k, name in enumerate(self.shapes)}
 
-    def _place(self, link: Link, model: pm.Model) -> slice | None:
-        """Where beta sits in the vector, if it is simply one of the variables."""
+    def _beta_slice(self, link: Link, model: pm.Model) -> slice | None:
+        """Where a potential's beta sits in the vector, or None if it is not a sampled variable."""
         return self._slices().get(link.source.name) if link.source in model.free_RVs else None
 
 
-class _Guide:
-    """The density with each plateaued likelihood replaced by its pilot, which slopes everywhere."""
+class _SearchDensity:
+    """The density that the search for a start follows.
+
+    Some likelihoods level off far from the fit, and a search would get lost on that plateau. Each
+    of those is replaced by its normal pilot, which slopes toward the fit from everywhere.
+    """
 
     def __init__(self, density: ModelDensity) -> None:
         self.density = density
-        self.at_pilots = [s.kernel.statistic(s.pilot.mean) for s in density.shortcuts]
+        self.statistics_at_pilots = [
+            potential.kernel.statistic(potential.pilot.mean)
+            for potential in density.kernel_potentials
+        ]
 
     def log_density(self, point: Array) -> float:
-        statistics, distance = list(self.at_pilots), 0.0
+        """The model's log density, with the pilots in place of the likelihoods that level off."""
+        statistics = list(self.statistics_at_pilots)
+        squared_distance = 0.0
         for k, gamma in enumerate(self.density._gammas(point)):
-            kernel, *_, pilot, whitener = self.density.shortcuts[k]
-            if whitener is None:
-                statistics[k] = kernel.statistic(gamma)
+            potential = self.density.kernel_potentials[k]
+            if potential.whitener is None:
+                statistics[k] = potential.kernel.statistic(gamma)
             else:
-                distance += np.sum((whitener @ (gamma - pilot.mean)) ** 2)
-        return self.density._evaluate(point, statistics) - distance / 2
+                whitened = potential.whitener @ (gamma - potential.pilot.mean)
+                squared_distance += np.sum(whitened**2)
+        return self.density._evaluate(point, statistics) - squared_distance / 2
 
 
 class PointValues:
-    """Takes a point of the model to the values that `graphs` have there."""
+    """A compiled function that gives the values of some PyTensor `graphs` at a point of a model."""
 
     def __init__(
         self, model: pm.Model, graphs: list[Any], compile_kwargs: Mapping[str, Any] | None
@@ -165,7 +207,7 @@ class PointValues:
 
 
 def compile_graph(inputs: Sequence[Any], outputs: Any, **compile_kwargs: Any) -> Any:
-    """A function that skips its input checks, which would cost more than these small graphs do."""
+    """Compile a graph without checks of its inputs, which would cost more than a small graph."""
     if isinstance(outputs, list):
         outputs = [pt.as_tensor_variable(output) for output in outputs]
     function = pm.pytensorf.compile(
@@ -178,5 +220,5 @@ def compile_graph(inputs: Sequence[Any], outputs: Any, **compile_kwargs: Any) ->
 
 
 def _with_types(function: Any, dtypes: list[str], *values: Array) -> Any:
-    """Our arrays are doubles, whatever `floatX` is."""
+    """Call `function` with each value cast to its dtype, as the samplers pass only doubles."""
     return function(*map(np.asarray, values, dtypes))

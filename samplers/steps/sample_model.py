@@ -1,4 +1,8 @@
-"""Whole PyMC models by importance sampling, and the way from raveled draws back to ArviZ."""
+"""`sample_ada_is`, which samples a whole PyMC model by adaptive importance sampling.
+
+The samplers join a model's variables into one vector of length d. The other functions here turn
+draws of that vector back into the labelled datasets that ArviZ expects.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -35,7 +39,7 @@ def sample_ada_is(
     Parameters
     ----------
     draws : int
-        For each chain.
+        The number of draws in each chain.
     model : pm.Model, optional
         By default, the model of the enclosing `with` block.
     chains : int
@@ -62,7 +66,8 @@ def sample_ada_is(
     Wu and Narisetty (2021). Bayesian multiple quantile regression for linear models using a score
     likelihood. Bayesian Analysis 16.
     """
-    model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
+    model = pm.modelcontext(model)
+    rng = np.random.default_rng(random_seed)
     plan = Plan(whole_number(chains, "chains"), whole_number(draws, "draws", least=25))
     point = model.initial_point(0)
     with serial_blas():
@@ -76,8 +81,9 @@ def sample_ada_is(
     log_weight = (batch.log_weight - batch.log_weight.max()).reshape(source.shape)
     stats = {"lp": result.log_density, "source": source}
     totals = {"ess": batch.ess(), "pareto_k": result.diagnostics.pareto_k}
+    resampled = {name: np.concatenate(values)[source] for name, values in proposals.items()}
     groups = {
-        "posterior": labelled(model, {k: np.concatenate(v)[source] for k, v in proposals.items()}),
+        "posterior": labelled(model, resampled),
         "sample_stats": labelled(model, stats).assign(totals),
         "importance_sample": labelled(model, proposals | {"log_weight": log_weight}),
     }
@@ -87,7 +93,7 @@ def sample_ada_is(
 
 
 def to_variables(model: pm.Model, density: ModelDensity, points: Array) -> dict[str, Array]:
-    """The model's variables and deterministics at raveled (chain, draw, d) points."""
+    """The values of the model's variables and deterministics at (chain, draw, d) points."""
     outputs = get_default_varnames(model.unobserved_value_vars, include_transformed=False)
     function = compile_graph(model.value_vars, list(outputs))
     rows = [function(*density.unravel(point).values()) for point in np.concatenate(points)]
@@ -99,11 +105,16 @@ def to_variables(model: pm.Model, density: ModelDensity, points: Array) -> dict[
 
 
 def labelled(model: pm.Model, arrays: Mapping[str, Array], sampled: bool = True) -> xr.Dataset:
-    """Arrays with the model's dims and coordinates, after chain and draw if they are `sampled`."""
-    leading, variables = ["chain", "draw"] * sampled, {}
+    """A dataset of `arrays`, labelled with the model's dimensions and coordinates.
+
+    If the arrays are `sampled`, their first two axes are the chain and the draw.
+    """
+    leading = ["chain", "draw"] if sampled else []
+    variables = {}
     for name, values in arrays.items():
-        given = model.named_vars_to_dims.get(name, [None] * (np.ndim(values) - len(leading)))
-        dims = [dim or f"{name}_dim_{k}" for k, dim in enumerate(given)]
+        unnamed = [None] * (np.ndim(values) - len(leading))
+        declared = model.named_vars_to_dims.get(name, unnamed)
+        dims = [dim or f"{name}_dim_{k}" for k, dim in enumerate(declared)]
         variables[name] = leading + dims, values
     dataset = xr.Dataset(variables)
     labels = {dim: model.coords.get(dim) or range(size) for dim, size in dataset.sizes.items()}
@@ -111,8 +122,6 @@ def labelled(model: pm.Model, arrays: Mapping[str, Array], sampled: bool = True)
 
 
 def data_groups(model: pm.Model) -> Groups:
-    """The groups `constant_data` and `observed_data`, where the model has any."""
-    found = {"constant_data": find_constants(model), "observed_data": find_observations(model)}
-    return {
-        name: labelled(model, arrays, sampled=False) for name, arrays in found.items() if arrays
-    }
+    """ArviZ's datasets `constant_data` and `observed_data`, where the model has any such data."""
+    data = {"constant_data": find_constants(model), "observed_data": find_observations(model)}
+    return {name: labelled(model, arrays, sampled=False) for name, arrays in data.items() if arrays}

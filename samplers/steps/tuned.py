@@ -1,4 +1,8 @@
-"""`AdaIS` and `DRAM` as PyMC step methods."""
+"""The PyMC step methods `DRAM` and `AdaIS`, which serve any continuous variables.
+
+Both shape their proposals by a *frame*, which is a normal approximation to the posterior of their
+variables. They search for it when they are built, and may refine it while PyMC is tuning.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
@@ -19,13 +23,20 @@ from pymc_quantile.samplers.dram import dram_move
 from pymc_quantile.samplers.importance import Batch, Proposal, adapt
 from pymc_quantile.samplers.steps.model_density import ModelDensity, Point
 
-WINDOW = 25  # Draws between changes of the step size. The frame is refitted after 4, 8, 16, ...
-SEARCH_AGAIN = (25, 75)  # Beside other steps, whose variables have by then left their own start.
-MAX_MOVES = 60  # For one draw, by default.
+# While tuning, the step size changes after each window of this many draws. The frame is refitted
+# after 4, 8, 16, ... windows.
+TUNING_WINDOW = 25
+# If other steps sample some variables, the search is repeated at these iterations of tuning. By
+# then those variables have left their starting values.
+SEARCH_AGAIN_AT = (25, 75)
+# By default, a draw takes at most this many moves.
+MAX_MOVES = 60
 
 
 @dataclass_state
 class TunedState(StepMethodState):
+    """The attributes of a `TunedStep` that PyMC saves and restores as its sampling state."""
+
     tune: bool
     _iteration: int
     _mean: Array
@@ -34,7 +45,10 @@ class TunedState(StepMethodState):
 
 
 class TunedStep(ChainHooks, BlockedStep):
-    """A step that finds its posterior when it is built, and refines that frame while tuning."""
+    """A step method that searches for a frame when it is built, and refines it while tuning.
+
+    Its moves are those of DRAM, unless a subclass supplies others.
+    """
 
     default_blocked = True
     stats_dtypes_shapes: ClassVar[dict] = {"accept": (np.float64, []), "lp": (np.float64, [])}
@@ -57,7 +71,8 @@ class TunedStep(ChainHooks, BlockedStep):
             if vars is None
             else get_value_vars_from_user_vars(vars, model)
         )
-        self.var_names, self.blocked = tuple(v.name for v in self.vars), blocked
+        self.var_names = tuple(variable.name for variable in self.vars)
+        self.blocked = blocked
         self._moves = None if moves is None else whole_number(moves, "moves")
         self._origin = model.initial_point(0) if initial_point is None else initial_point
         self._density = ModelDensity(model, self.vars, self._origin, **(compile_kwargs or {}))
@@ -65,83 +80,98 @@ class TunedStep(ChainHooks, BlockedStep):
         self.begin_chain(np.random.default_rng(rng))
 
     def begin_chain(self, rng: np.random.Generator) -> None:
-        if not np.array_equal(self._heights(), self._heights_found):  # As after `pm.set_data`.
+        """Reset the tuning, and search again if the density has changed, as by `pm.set_data`."""
+        if not np.array_equal(self._probe_density(), self._probed_at_search):
             self._search()
-        self.rng, self.tune = rng, True
+        self.rng = rng
+        self.tune = True
         self._mean, self._scale = self._start
-        self._iteration, self._step_size = 0, 1.0
+        self._iteration = 0
+        self._step_size = 1.0
         self._history: list[tuple[Array, float]] = []
 
     @interruptible()
     def step(self, point: Point) -> tuple[dict[str, Array], list[dict[str, float]]]:
+        """Make one draw of this step's variables, given the current values of all the others."""
         density = self._density
         density.condition(point)
         vector = density.ravel(point)
-        search = self.tune and bool(density.other_names) and self._iteration in SEARCH_AGAIN
-        if search:
+        has_other_steps = bool(density.other_names)
+        searches_again = self.tune and has_other_steps and self._iteration in SEARCH_AGAIN_AT
+        if searches_again:
             self._mean, self._scale = density.locate(point, self.rng)
             self._step_size = 1.0
-        if search or self._iteration == 0:
+        if searches_again or self._iteration == 0:
             vector = starting_point(density, self._frame, self.rng)
 
         vector, log_density, acceptance = self._transition(vector)
         self._iteration += 1
-        if self.tune and self._learns:
-            self._learn(vector, acceptance)
-        moved = {k: v.astype(point[k].dtype) for k, v in density.unravel(vector).items()}
-        return {**point, **moved}, [{"accept": acceptance, "lp": log_density}]
+        if self.tune and self._adapts_while_tuning:
+            self._adapt(vector, acceptance)
+        updated = {
+            name: value.astype(point[name].dtype) for name, value in density.unravel(vector).items()
+        }
+        return {**point, **updated}, [{"accept": acceptance, "lp": log_density}]
 
     @property
     def _frame(self) -> Gaussian:
         return Gaussian(self._mean, self._scale)
 
     @property
-    def _learns(self) -> bool:
+    def _adapts_while_tuning(self) -> bool:
         return True
 
     def _search(self) -> None:
-        """A fixed seed here leaves `pm.sample(random_seed=...)` in sole charge of the draws."""
+        """Find the frame from which every chain starts."""
+        # With a fixed seed here, the draws depend on `pm.sample(random_seed=...)` alone.
         rng = np.random.default_rng(0)
         with serial_blas():
-            self._given = self._jittered(self._origin, rng)
-            self._start = self._find_start(self._given, rng)
-        self._heights_found = self._heights()
+            self._search_point = self._jittered(self._origin, rng)
+            self._start = self._find_start(self._search_point, rng)
+        self._probed_at_search = self._probe_density()
 
-    def _heights(self) -> Array:
-        """The log density at the start and beside it, which changes if the model's data does."""
-        self._density.condition(self._given)
+    def _probe_density(self) -> Array:
+        """The log density at three points near the start, which changes if the model's data do."""
+        self._density.condition(self._search_point)
         mean, scale = self._start
         points = [mean, mean + scale.mean(axis=1), mean - scale[:, 0] / 2]
         with serial_blas():
             return np.array([self._density.log_density(point) for point in points])
 
     def _jittered(self, point: Point, rng: np.random.Generator) -> Point:
-        """Move the other steps' variables, as group effects all at zero give their SD no floor."""
-        moved, density = dict(point), self._density
+        """`point` with noise added to the other steps' variables, unless its density is then zero.
+
+        PyMC may start random effects all at zero, and given those, their SD would collapse to zero.
+        """
+        density = self._density
+        jittered = dict(point)
         for name in density.other_names:
-            if (value := np.asarray(point[name])).dtype.kind == "f":
-                moved[name] = np.asarray(value + rng.uniform(-1, 1, value.shape), value.dtype)
-        density.condition(moved)
-        return moved if np.isfinite(density.log_density(density.ravel(moved))) else point
+            value = np.asarray(point[name])
+            if value.dtype.kind == "f":
+                jittered[name] = np.asarray(value + rng.uniform(-1, 1, value.shape), value.dtype)
+        density.condition(jittered)
+        return jittered if np.isfinite(density.log_density(density.ravel(jittered))) else point
 
     def _find_start(self, point: Point, rng: np.random.Generator) -> Gaussian:
         return self._density.locate(point, rng)
 
     def _transition(self, vector: Array) -> tuple[Array, float, float]:
-        """A new point, its log density, and the share of moves accepted."""
+        """Move from `vector`. Returns the new point, its log density and the acceptance rate."""
         moves = self._moves or min(2 + 2 * len(vector), MAX_MOVES)
         walk = dram_move(self._density, self._scale * self._step_size, vector, 1, moves, self.rng)
         return walk.points[0], walk.log_density[0], walk.acceptance
 
-    def _learn(self, vector: Array, acceptance: float) -> None:
+    def _adapt(self, vector: Array, acceptance: float) -> None:
+        """Record a tuning draw. After each window, update the step size and perhaps the frame."""
         self._history.append((vector, acceptance))
-        windows, rest = divmod(len(self._history), WINDOW)
-        if rest:
+        windows, remainder = divmod(len(self._history), TUNING_WINDOW)
+        if remainder:
             return
-        points, accepted = (np.array(part) for part in zip(*self._history, strict=True))
-        self._step_size *= step_factor(accepted[-WINDOW:].mean()) ** 0.7
-        if windows >= 4 and windows.bit_count() == 1:
-            recent = points[max(len(points) // 4, SEARCH_AGAIN[-1]) :]
+        points, acceptances = (np.array(part) for part in zip(*self._history, strict=True))
+        self._step_size *= step_factor(acceptances[-TUNING_WINDOW:].mean()) ** 0.7
+        is_power_of_two = windows.bit_count() == 1
+        if windows >= 4 and is_power_of_two:
+            recent = points[max(len(points) // 4, SEARCH_AGAIN_AT[-1]) :]
             self._mean, self._scale = refit_to_chains(self._frame, recent[None])[0]
 
 
@@ -149,7 +179,7 @@ class DRAM(TunedStep):
     """Delayed rejection adaptive Metropolis, for any continuous variables. It needs no gradient.
 
     The step searches for the posterior when it is built, whatever the units of the data, and each
-    chain starts from a draw near it. Quantile potentials are evaluated on their sublinear kernel.
+    chain starts from a draw near it. Quantile potentials read only the rows near the fit.
 
     Parameters
     ----------
@@ -186,8 +216,9 @@ class DRAM(TunedStep):
 class AdaIS(TunedStep):
     """Independence Metropolis on the proposal that adaptive importance sampling fits.
 
-    It suits posteriors of up to a few dozen dimensions that are not far from normal. Beside other
-    steps its target keeps moving, so it tunes by DRAM moves and fits the proposal to those.
+    It suits posteriors of up to a few dozen dimensions that are not far from normal. If other
+    steps sample some of the variables, its target keeps moving. It then makes DRAM moves while
+    tuning, and fits the proposal to those draws.
 
     Parameters
     ----------
@@ -221,28 +252,36 @@ class AdaIS(TunedStep):
         super().__init__(vars, **options)
 
     @property
-    def _learns(self) -> bool:
+    def _adapts_while_tuning(self) -> bool:
         return bool(self._density.other_names)
 
     def _find_start(self, point: Point, rng: np.random.Generator) -> Gaussian:
+        """Fit the proposal by importance sampling, and choose how many proposals a draw takes."""
         proposal = Proposal.named(self._family, super()._find_start(point, rng))
         proposal, batch = adapt(self._density, proposal, rng)
-        cost = len(batch.points) / max(batch.ess(), 1) * (4 if self._learns else 1)
-        self._tries = self._moves or min(int(2 * cost) + 1, MAX_MOVES)
+        proposals_per_effective_draw = len(batch.points) / max(batch.ess(), 1)
+        if self._adapts_while_tuning:
+            proposals_per_effective_draw *= 4  # A moving target will match the proposal less well.
+        self._tries = self._moves or min(int(2 * proposals_per_effective_draw) + 1, MAX_MOVES)
         return proposal.frame
 
     def _transition(self, vector: Array) -> tuple[Array, float, float]:
-        if self.tune and self._learns:
+        """Offer independent proposals in turn, and accept each by a ratio of importance weights."""
+        if self.tune and self._adapts_while_tuning:
             return super()._transition(vector)
         proposal = Proposal.named(self._family, self._frame)
-        here = self._density.log_density(vector)
-        weight = here - proposal.log_density_of(self._frame.whiten(vector[None]))[0]
+        log_density = self._density.log_density(vector)
+        log_weight = log_density - proposal.log_density_of(self._frame.whiten(vector[None]))[0]
         accepted = 0
         batch = Batch.draw(self._density, proposal, self._tries, self.rng)
-        for offer in zip(batch.points, batch.log_density, batch.log_weight, strict=True):
-            if offer[2] > weight - self.rng.standard_exponential():
-                (vector, here, weight), accepted = offer, accepted + 1
-        return vector, here, accepted / self._tries
+        for i in range(self._tries):
+            if batch.log_weight[i] > log_weight - self.rng.standard_exponential():
+                vector = batch.points[i]
+                log_density = batch.log_density[i]
+                log_weight = batch.log_weight[i]
+                accepted += 1
+        return vector, log_density, accepted / self._tries
 
 
+# `pm.sample` asks each step in this list for its competence when it assigns steps to variables.
 pm.step_methods.STEP_METHODS.append(DRAM)

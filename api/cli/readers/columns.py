@@ -20,7 +20,7 @@ from pymc_quantile.cli.readers.sheets import StoredNumber
 from pymc_quantile.cli.readers.statistical import apply_value_labels
 from pymc_quantile.engine.tables.dates import could_be_dates
 from pymc_quantile.engine.tables.labels import (
-    EXACT,
+    MAX_EXACT_INTEGER,
     WHOLE_TEXT,
     look_alikes,
     number,
@@ -193,7 +193,7 @@ def _parse_values(
         _require_one_unit(cells)
 
     if is_number.all():
-        if (numbers.abs() >= EXACT).any() and all(map(WHOLE_TEXT.fullmatch, cells)):
+        if (numbers.abs() >= MAX_EXACT_INTEGER).any() and all(map(WHOLE_TEXT.fullmatch, cells)):
             # A float would round such long ids, so they stay Python's integers.
             return pd.Series(list(map(number, cells)), cells.index, dtype=object)
         return _numbers_as_labels(numbers, present) if may_be_labels else numbers
@@ -219,7 +219,7 @@ def _numbers_as_labels(numbers: pd.Series, cells: pd.Series) -> pd.Series | None
     """
     if numbers.nunique() != cells.nunique() or len(set(units_of(cells.unique()))) > 1:
         return None
-    are_whole = (numbers.abs() < EXACT).all() and (numbers % 1 == 0).all()
+    are_whole = (numbers.abs() < MAX_EXACT_INTEGER).all() and (numbers % 1 == 0).all()
     return numbers.astype("Int64") if are_whole else numbers
 
 

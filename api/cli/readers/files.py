@@ -28,7 +28,7 @@ from pymc_quantile.cli.readers.request import ColumnRequest
 from pymc_quantile.cli.readers.sheets import find_table, workbook_sheet
 from pymc_quantile.cli.readers.statistical import read_statistical
 from pymc_quantile.cli.readers.text import require_decoded, text_sheet
-from pymc_quantile.engine.limits import MAX_UNPACKED
+from pymc_quantile.engine.limits import MAX_UNPACKED_BYTES
 from pymc_quantile.engine.tables.table import as_frame, with_every_digit
 
 READING_FLAGS = {"encoding", "delimiter", "decimal", "dates", "na", "sheet", "scheduler"}
@@ -131,11 +131,11 @@ def _unpack(content: bytes, decompress: Callable[[IO[bytes]], Any]) -> bytes:
     unpacked = io.BytesIO()
     with _reporting_damage("Its name says that it is compressed, but it cannot be unpacked"):
         stream = decompress(io.BytesIO(content))
-        while unpacked.tell() <= MAX_UNPACKED and (chunk := stream.read(CHUNK_BYTES)):
+        while unpacked.tell() <= MAX_UNPACKED_BYTES and (chunk := stream.read(CHUNK_BYTES)):
             unpacked.write(chunk)
-    if unpacked.tell() > MAX_UNPACKED:
+    if unpacked.tell() > MAX_UNPACKED_BYTES:
         raise ValueError(
-            f"It unpacks to over {MAX_UNPACKED:,} bytes. Use a folder of Parquet files."
+            f"It unpacks to over {MAX_UNPACKED_BYTES:,} bytes. Use a folder of Parquet files."
         )
     return unpacked.getvalue()
 

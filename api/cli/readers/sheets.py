@@ -13,7 +13,7 @@ import pandas as pd
 from python_calamine import CalamineError, CalamineWorkbook
 
 from pymc_quantile.cli.readers.request import ColumnRequest
-from pymc_quantile.engine.tables.labels import EXACT, tidy
+from pymc_quantile.engine.tables.labels import MAX_EXACT_INTEGER, tidy
 from pymc_quantile.engine.wording import LOG, listing
 
 HEADER_SEARCH_ROWS = 100
@@ -171,7 +171,7 @@ def _cell_text(value: Any) -> str:
     """The text of a workbook's cell. A whole number has no decimals, since it may be a label."""
     if isinstance(value, bool) or not isinstance(value, int | float):
         return str(value)
-    is_whole = value % 1 == 0 and abs(value) < EXACT
+    is_whole = value % 1 == 0 and abs(value) < MAX_EXACT_INTEGER
     return StoredNumber(int(value) if is_whole else value)
 
 

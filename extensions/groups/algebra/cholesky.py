@@ -1,8 +1,13 @@
-"""The sparse Cholesky root of W'DW + P, whose pattern is the same in every sweep of a sampler.
+"""The sparse Cholesky root of W'DW + P, which is the posterior precision of the K group effects.
 
-Factors are eliminated from the finest to the coarsest. Nested ones then cause no fill, and crossed
-ones leave a dense corner. Where that would be too large, the root is of each group's own block
-alone, and serves as a preconditioner.
+W (n, K) is the design of the effects, the diagonal matrix D has each row's precision, and P is the
+effects' prior precision, which has a block for each group. D and P change in every sweep of a
+sampler, but the places of the root's entries do not. So that pattern is worked out once.
+
+Factors, which are ways to group the rows, are eliminated from the finest to the coarsest. Nested
+factors then cause no fill, that is, no entries in the root where the matrix has none. Crossed
+factors leave a dense corner. Where that corner would be too large, each group's diagonal block is
+factorised alone, and the result serves as a preconditioner for conjugate gradients.
 """
 
 from __future__ import annotations
@@ -17,70 +22,94 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.compiled import add_by, jit, lean, multiply
 from pymc_quantile.extensions.groups.membership import Membership
 
-WORK_PER_ROW = 300  # Multiplications. Beyond it, conjugate gradients are quicker.
-REDUNDANT = 1e-10  # A free effect's pivot over its diagonal, if other effects can stand in for it.
+# An exact root may take this many multiplications for each row of the table. Beyond that,
+# conjugate gradients are quicker.
+WORK_PER_ROW = 300
+# A fixed effect is redundant if its pivot is below this share of its diagonal entry. Other effects
+# can then stand in for it, as firms' effects can for one of the years'.
+REDUNDANT_PIVOT_SHARE = 1e-10
 
 
 class Pattern(NamedTuple):
-    """Where the lower root has entries, row by row. Each row ends with its diagonal."""
+    """Where the lower root has entries, row by row. Each row ends with its diagonal entry."""
 
-    order: Array  # (K,): the effect that each row is of
-    starts: Array  # (K + 1,)
-    columns: Array  # (entries,)
-    term: Array  # (K,): each row's place in its group's block
-    pairs: Array  # (m, 2): entries of a row of W, whose product goes into the matrix
-    slots: Array  # (m, n): where it goes
-    exact: int  # For how many of the first rows the root is that of the whole matrix.
+    order: Array  # (K,): the effect that each row of the root belongs to
+    starts: Array  # (K + 1,): where each row starts among the entries
+    columns: Array  # (entries,): the column of each entry
+    term: Array  # (K,): each row's position within its group's block
+    pairs: Array  # (m, 2): the pairs of entries in a row of W whose products go into W'DW
+    slots: Array  # (m, n): the entry of the root to which each such product is added
+    # For so many of its first rows, the root is that of the whole matrix. The count is K for an
+    # exact root, and the number of the finest factor's effects for a preconditioner.
+    exact_rows: int
 
     @classmethod
     def of(cls, membership: Membership) -> Pattern:
-        factors, size = membership.factors, membership.size
-        places = sorted(membership.places, key=lambda place: place.start - place.stop)
-        order = np.concatenate([np.arange(place.start, place.stop) for place in places])
-        widths = np.repeat(
-            *np.transpose([(len(f.terms), f.groups * len(f.terms)) for f in factors])
-        )
-        term = np.concatenate([np.tile(range(len(f.terms)), f.groups) for f in factors])[order]
-        first = np.arange(size) - term
-        blocks = _ones(first[:, None], size) @ _ones(first[:, None], size).T
+        """The pattern of the exact root if that is affordable, or else of the groups' blocks."""
+        factors = membership.factors
+        size = membership.size
+        finest_first = sorted(membership.places, key=lambda place: place.start - place.stop)
+        order = np.concatenate([np.arange(place.start, place.stop) for place in finest_first])
+        ends = np.cumsum([place.stop - place.start for place in finest_first])
 
-        count = membership.W.shape[0]
-        row = np.argsort(order)[membership.W.indices].reshape(count, -1)
-        ends = np.cumsum([place.stop - place.start for place in places])
-        whole = None
+        term_counts = [len(factor.terms) for factor in factors]
+        effect_counts = [factor.groups * len(factor.terms) for factor in factors]
+        block_widths = np.repeat(term_counts, effect_counts)
+        terms_by_factor = [np.tile(range(len(factor.terms)), factor.groups) for factor in factors]
+        term = np.concatenate(terms_by_factor)[order]
+        block_start = np.arange(size) - term
+        blocks = _true_at(block_start[:, None], size) @ _true_at(block_start[:, None], size).T
+
+        # For each row of the table, these are the rows of the root that hold its effects.
+        row_count = membership.W.shape[0]
+        root_rows = np.argsort(order)[membership.W.indices].reshape(row_count, -1)
+        filled = None
         if len(factors) > 1:
-            touching = _ones(row, size).T @ _ones(row, size) + blocks
-            whole = _filled(touching, ends, widths[order[ends - 1]], WORK_PER_ROW * count)
-        lower = scipy.sparse.tril(blocks if whole is None else whole, format="csr")
+            linked = _true_at(root_rows, size).T @ _true_at(root_rows, size) + blocks
+            budget = WORK_PER_ROW * row_count
+            filled = _with_fill(linked, ends, block_widths[order[ends - 1]], budget)
+        lower = scipy.sparse.tril(blocks if filled is None else filled, format="csr")
         lower.sort_indices()
 
-        kept = row[0][:, None] >= row[0]
-        if whole is None:
-            kept &= first[row[0]][:, None] == first[row[0]]
-        pairs = np.argwhere(kept)
-        keys = np.repeat(np.arange(size), np.diff(lower.indptr)) * size + lower.indices
-        slots = [keys.searchsorted(row[:, j] * size + row[:, k]) for j, k in pairs]
-        parts = order, lower.indptr, lower.indices, term, pairs, slots
-        exact = int(ends[0]) if whole is None else size
-        return cls._make([*(np.array(part, np.uint32, order="C") for part in parts), exact])
+        # Every row of W has its factors in the same order, so the first row speaks for all.
+        in_root = root_rows[0][:, None] >= root_rows[0]
+        if filled is None:
+            in_root &= block_start[root_rows[0]][:, None] == block_start[root_rows[0]]
+        pairs = np.argwhere(in_root)
+        entry_keys = np.repeat(np.arange(size), np.diff(lower.indptr)) * size + lower.indices
+        slots = [
+            entry_keys.searchsorted(root_rows[:, j] * size + root_rows[:, k]) for j, k in pairs
+        ]
+
+        indices = order, lower.indptr, lower.indices, term, pairs, slots
+        unsigned = [np.array(index, np.uint32, order="C") for index in indices]
+        exact_rows = int(ends[0]) if filled is None else size
+        return cls._make([*unsigned, exact_rows])
 
 
-def _ones(columns: Array, size: int) -> Any:
-    """A sparse matrix, each of whose rows is true in these `columns` (rows, j)."""
+def _true_at(columns: Array, size: int) -> Any:
+    """A sparse boolean matrix (rows, size), whose row i is true in the columns `columns[i]`."""
     starts = np.arange(len(columns) + 1) * columns.shape[1]
-    entries = np.ones(columns.size, bool), columns.ravel(), starts
-    return scipy.sparse.csr_array(entries, (len(columns), size))
+    entries = np.ones(columns.size, bool)
+    return scipy.sparse.csr_array((entries, columns.ravel(), starts), (len(columns), size))
 
 
-def _filled(matrix: Any, ends: Array, widths: Array, budget: float) -> Any:
-    """A symmetric pattern with its fill, or None if factoring it would pass the budget."""
+def _with_fill(matrix: Any, ends: Array, widths: Array, budget: float) -> Any:
+    """A symmetric pattern, together with the entries that Cholesky's elimination would add to it.
+
+    Each factor's rows stop at its entry in `ends`, and its groups' blocks have its entry in
+    `widths`. The result is None if the factorisation would take over `budget` multiplications.
+    """
     size = matrix.shape[0]
     for start, end, width in zip([0, *ends[:-1]], ends, widths, strict=True):
-        if matrix[start:end, start:end].nnz > (end - start) * width:  # Its groups have been linked.
+        if matrix[start:end, start:end].nnz > (end - start) * width:
+            # An earlier factor has linked this one's groups, so all that is left counts as dense.
             if (size - start) ** 3 / 6 > budget:
                 return None
-            links, end = _ones(np.arange(start, size)[None], size), size
+            links = _true_at(np.arange(start, size)[None], size)
+            end = size
         else:
+            # To eliminate an effect links all of the later effects that share a row with it.
             links = matrix[start:end].multiply(np.arange(size) >= end).tocsr()
             links.eliminate_zeros()
             if np.sum(np.diff(links.indptr).astype(float) ** 2) > 2 * budget:
@@ -89,60 +118,75 @@ def _filled(matrix: Any, ends: Array, widths: Array, budget: float) -> Any:
         if end == size:
             break
     lower = scipy.sparse.tril(matrix, -1, format="csr")
-    return matrix if np.diff(lower.indptr)[lower.indices].sum() <= budget else None
+    multiplications = np.diff(lower.indptr)[lower.indices].sum()
+    return matrix if multiplications <= budget else None
 
 
 @jit
 def factorised(pattern: Pattern, value: Array, precision: Array, prior: Array) -> Array:
-    """The root's entries, from those of W (J, n), D (n,) and P (K, Q).
+    """The entries of the lower root of W'DW + P, in the order of the `pattern`.
 
-    Each diagonal is stored as its inverse, which is zero for a redundant effect.
+    `value` (entries in a row, n) has the entries of W, `precision` (n,) the diagonal of D, and
+    `prior` each effect's row of its block of P. Each diagonal entry of the root is stored as its
+    inverse. That is set to zero for a redundant effect, which holds the effect at zero.
     """
     order, starts, columns, term, pairs, slots, _ = pattern
-    root, row = np.zeros(len(columns)), np.zeros(len(order))
+    root = np.zeros(len(columns))
+    dense_row = np.zeros(len(order))
     weighted = np.empty(len(precision))
+    # W'DW is first summed into the entries that its root will overwrite.
     for m in range(len(pairs)):
         multiply(weighted, value[pairs[m, 0]], precision)
         add_by(slots[m], weighted, value[pairs[m, 1]], root)
 
     for k in range(len(order)):
-        last, own = starts[k + 1] - 1, prior[order[k]]
+        diagonal = starts[k + 1] - 1
+        prior_row = prior[order[k]]
         for j in range(term[k] + 1):
-            root[last - term[k] + j] += own[j]
-        pivot = root[last]
-        for entry in range(starts[k], last):
+            root[diagonal - term[k] + j] += prior_row[j]
+        pivot = root[diagonal]
+        for entry in range(starts[k], diagonal):
             j = columns[entry]
             total = root[entry]
-            for other in range(starts[j], starts[j + 1] - 1):
-                total -= root[other] * row[columns[other]]
-            row[j] = root[entry] = total * root[starts[j + 1] - 1]
-            pivot -= row[j] ** 2
-        for entry in range(starts[k], last):
-            row[columns[entry]] = 0
-        redundant = own[term[k]] == 0 and pivot <= REDUNDANT * root[last]
-        root[last] = 0 if redundant else 1 / math.sqrt(max(pivot, 1e-15 * root[last]))
+            for earlier in range(starts[j], starts[j + 1] - 1):
+                total -= root[earlier] * dense_row[columns[earlier]]
+            dense_row[j] = root[entry] = total * root[starts[j + 1] - 1]
+            pivot -= dense_row[j] ** 2
+        for entry in range(starts[k], diagonal):
+            dense_row[columns[entry]] = 0
+        is_redundant = prior_row[term[k]] == 0 and pivot <= REDUNDANT_PIVOT_SHARE * root[diagonal]
+        root[diagonal] = 0 if is_redundant else 1 / math.sqrt(max(pivot, 1e-15 * root[diagonal]))
     return root
 
 
 @jit
 def add_solution(pattern: Pattern, root: Array, count: int, right: Array, result: Array) -> None:
-    """result += (root root')^-1 right, on the effects of the first `count` rows."""
-    order, starts, columns, x = pattern.order, pattern.starts, pattern.columns, np.empty(count)
+    """Solve `(root root') u = right` on the root's first `count` rows, and add u to `result`.
+
+    `right` and `result` are in the effects' usual order, and not in that of the root.
+    """
+    order = pattern.order
+    starts = pattern.starts
+    columns = pattern.columns
+    x = np.empty(count)
     for k in range(count):
-        total, last = right[order[k]], starts[k + 1] - 1
-        for entry in range(starts[k], last):
+        total = right[order[k]]
+        diagonal = starts[k + 1] - 1
+        for entry in range(starts[k], diagonal):
             total -= root[entry] * x[columns[entry]]
-        x[k] = total * root[last]
+        x[k] = total * root[diagonal]
     add_backward(pattern, root, x, result)
 
 
 @lean
 def add_backward(pattern: Pattern, root: Array, x: Array, result: Array) -> None:
-    """result += root'^-1 x, which uses up x."""
-    order, starts, columns = pattern.order, pattern.starts, pattern.columns
+    """Solve `root' u = x` by back substitution, and add u to `result`. This overwrites x."""
+    order = pattern.order
+    starts = pattern.starts
+    columns = pattern.columns
     for k in range(len(x) - 1, -1, -1):
-        last = starts[k + 1] - 1
-        solved = x[k] * root[last]
+        diagonal = starts[k + 1] - 1
+        solved = x[k] * root[diagonal]
         result[order[k]] += solved
-        for entry in range(starts[k], last):
+        for entry in range(starts[k], diagonal):
             x[columns[entry]] -= root[entry] * solved

@@ -10,7 +10,7 @@ from pymc_quantile.engine.compiled import dot, jit
 
 @jit
 def inner(a: Array, b: Array) -> Array:
-    """a @ b.T."""
+    """The matrix product `a @ b.T`."""
     result = np.empty((len(a), len(b)))
     for j in range(len(a)):
         for k in range(len(b)):
@@ -20,6 +20,7 @@ def inner(a: Array, b: Array) -> Array:
 
 @jit
 def transposed(a: Array) -> Array:
+    """A contiguous copy of `a.T`."""
     result = np.empty((a.shape[1], a.shape[0]))
     for j in range(a.shape[0]):
         for k in range(a.shape[1]):
@@ -29,17 +30,18 @@ def transposed(a: Array) -> Array:
 
 @jit
 def cholesky(a: Array) -> Array:
-    """The lower root, from the lower triangle alone."""
+    """The lower Cholesky root of a symmetric matrix, of which only the lower triangle is read."""
     root = np.zeros(a.shape)
     for j in range(len(a)):
         for k in range(j + 1):
-            rest = a[j, k] - dot(root[j], root[k])
-            root[j, k] = math.sqrt(rest) if j == k else rest / root[k, k]
+            remainder = a[j, k] - dot(root[j], root[k])
+            root[j, k] = math.sqrt(remainder) if j == k else remainder / root[k, k]
     return root
 
 
 @jit
 def lower_inverse(lower: Array) -> Array:
+    """The inverse of a lower triangular matrix, by forward substitution."""
     result = np.zeros(lower.shape)
     for j in range(len(lower)):
         result[j, j] = 1 / lower[j, j]

@@ -1,11 +1,15 @@
-"""Henderson's mixed model equations, solved in a time that is linear in the rows.
+"""Henderson's mixed model equations, solved in a time that is linear in the number of rows.
 
     [X'DX  X'DW    ] [b]   [X'Dy]
     [W'DX  W'DW + P] [u] = [W'Dy]
 
-D has each row's precision, and P that of the effects' prior. The effects are eliminated by a sparse
-Cholesky root, which leaves a small dense system for b. Large crossed factors have no cheap root,
-and take conjugate gradients.
+X (n, p) has the covariates, with coefficients b, and the code holds its transpose Z. The sparse
+matrix W (n, K) is the design of the group effects u. The diagonal matrix D has each row's
+precision. P is the effects' prior precision, which has a block for each group and is zero for
+fixed effects. It is stored as (K, Q): each effect's row of its block, for at most Q terms a group.
+
+The effects are eliminated by a sparse Cholesky root, which leaves a small dense system for b. Large
+crossed factors have no cheap root, and are solved by preconditioned conjugate gradients.
 """
 
 from collections.abc import Sequence
@@ -25,46 +29,54 @@ from pymc_quantile.extensions.groups.algebra.sparse import (
 )
 from pymc_quantile.extensions.groups.membership import Membership
 
-MOST_ITERATIONS = 5000
+MAX_ITERATIONS = 5000  # Conjugate gradients give up after so many, with the message below.
 NO_OVERLAP = (
     "The factors' groups overlap too little to tell their effects apart. Use fewer factors."
 )
 
 
 class NormalEquations(NamedTuple):
-    """The unknowns are b and then u, in one vector."""
+    """The factorised matrix of the mixed model equations. Their unknowns are b and then u.
+
+    If the root is only a preconditioner, the last two fields eliminate just the finest factor.
+    """
 
     Z: Array  # (p, n): X'
     W: Sparse
-    precision: Array  # (n,)
-    prior: Array  # (K, Q): P, which is zero for free effects
+    precision: Array  # (n,): the diagonal of D
+    prior: Array  # (K, Q): P
     gram: Array  # (p, p): X'DX
     cross: Array  # (p, K): X'DW
-    root: Array  # Of W'DW + P, in the pattern of W.
-    carried: Array  # (p, K): how the effects with an exact root fall as each b rises
-    covariance: Array  # (p, p): of b, with those effects integrated out
+    root: Array  # The entries of the Cholesky root of W'DW + P, in the order of `W.pattern`.
+    effects_on_terms: Array  # (p, K): X'DW (W'DW + P)^-1, how far u falls as each b rises by one
+    covariance: Array  # (p, p): the covariance of b, with the effects integrated out
 
 
 @jit
 def equations_of(Z: Array, W: Sparse, precision: Array, prior: Array) -> NormalEquations:
-    root, terms = factorised(W.pattern, W.value, precision, prior), len(Z)
-    cross, carried = np.zeros((terms, len(prior))), np.zeros((terms, len(prior)))
-    gram, schur, weighted = np.empty((terms, terms)), np.empty((terms, terms)), np.empty(Z.shape[1])
-    for j in range(terms):
+    """Factorise the mixed model equations, so that they can be solved for any response."""
+    root = factorised(W.pattern, W.value, precision, prior)
+    term_count = len(Z)
+    cross = np.zeros((term_count, len(prior)))
+    effects_on_terms = np.zeros((term_count, len(prior)))
+    gram = np.empty((term_count, term_count))
+    schur_complement = np.empty((term_count, term_count))
+    weighted = np.empty(Z.shape[1])
+    for j in range(term_count):
         multiply(weighted, Z[j], precision)
         add_sums(W, weighted, cross[j])
-        add_solution(W.pattern, root, W.pattern.exact, cross[j], carried[j])
+        add_solution(W.pattern, root, W.pattern.exact_rows, cross[j], effects_on_terms[j])
         for k in range(j + 1):
             gram[j, k] = gram[k, j] = dot(weighted, Z[k])
-            schur[j, k] = gram[j, k] - dot(cross[j], carried[k])
-    white = transposed(lower_inverse(cholesky(schur)))
-    covariance = inner(white, white)
-    return NormalEquations(Z, W, precision, prior, gram, cross, root, carried, covariance)
+            schur_complement[j, k] = gram[j, k] - dot(cross[j], effects_on_terms[k])
+    covariance_root = transposed(lower_inverse(cholesky(schur_complement)))
+    covariance = inner(covariance_root, covariance_root)
+    return NormalEquations(Z, W, precision, prior, gram, cross, root, effects_on_terms, covariance)
 
 
 @jit
 def right_side(Z: Array, W: Sparse, weighted: Array) -> Array:
-    """From Dy."""
+    """The right side (X'Dy, W'Dy) of the equations, from the `weighted` response Dy (n,)."""
     right = np.zeros(len(Z) + W.places[-1])
     for k in range(len(Z)):
         right[k] = dot(Z[k], weighted)
@@ -74,47 +86,61 @@ def right_side(Z: Array, W: Sparse, weighted: Array) -> Array:
 
 @jit
 def solve(equations: NormalEquations, right: Array, tolerance: float) -> Array:
-    """To within about `tolerance` posterior SDs. Where free effects overlap, it is one solution."""
+    """The solution (b, u), to within about `tolerance` posterior standard deviations.
+
+    Where fixed effects can stand in for one another, this is one of the many solutions.
+    """
     direction = _preconditioned(equations, right)
-    if equations.W.pattern.exact == len(equations.prior):
+    if equations.W.pattern.exact_rows == len(equations.prior):
         return direction
-    enough = tolerance**2 * _least_eigenvalue(equations)
-    solution, residual, size = np.zeros(len(right)), right.copy(), dot(right, direction)
-    for _ in range(MOST_ITERATIONS):
-        if size <= enough:
+
+    # The root is not exact, so conjugate gradients refine its answer.
+    small_enough = tolerance**2 * _least_eigenvalue(equations)
+    solution = np.zeros(len(right))
+    residual = right.copy()
+    squared_residual = dot(right, direction)
+    for _ in range(MAX_ITERATIONS):
+        if squared_residual <= small_enough:
             return solution
-        image = _times(equations, direction)
-        step = size / dot(direction, image)
+        product = _times(equations, direction)
+        step = squared_residual / dot(direction, product)
         add_to(solution, step, direction)
-        add_to(residual, -step, image)
-        guess = _preconditioned(equations, residual)
-        size, before = dot(residual, guess), size
-        add_to(guess, size / before, direction)
-        direction = guess
+        add_to(residual, -step, product)
+        next_direction = _preconditioned(equations, residual)
+        previous = squared_residual
+        squared_residual = dot(residual, next_direction)
+        add_to(next_direction, squared_residual / previous, direction)
+        direction = next_direction
     raise ValueError(NO_OVERLAP)
 
 
 @jit
-def add_error(equations: NormalEquations, solution: Array, rng: np.random.Generator) -> None:
-    """Turn the solution into a draw from its normal posterior. The root must be exact."""
-    terms, luck = len(equations.Z), np.empty(len(solution))
-    for k in range(len(luck)):
-        luck[k] = rng.standard_normal()
-    add_backward(equations.W.pattern, equations.root, luck[terms:], solution[terms:])
+def add_posterior_noise(
+    equations: NormalEquations, solution: Array, rng: np.random.Generator
+) -> None:
+    """Turn the solution (b, u) into a draw from its normal posterior. The root must be exact."""
+    term_count = len(equations.Z)
+    normals = np.empty(len(solution))
+    for k in range(len(normals)):
+        normals[k] = rng.standard_normal()
+    add_backward(equations.W.pattern, equations.root, normals[term_count:], solution[term_count:])
     scale = cholesky(equations.covariance)
-    for k in range(terms):
-        move = dot(scale[k], luck)
+    for k in range(term_count):
+        move = dot(scale[k], normals)
         solution[k] += move
-        add_to(solution[terms:], -move, equations.carried[k])
+        add_to(solution[term_count:], -move, equations.effects_on_terms[k])
 
 
 @jit
 def _least_eigenvalue(equations: NormalEquations) -> float:
-    """About that of the preconditioned matrix. A squared error can be the residual's over it.
+    """Roughly the least eigenvalue of the preconditioned matrix.
 
-    Where effects can stand in for one another, only their prior or a single row tells them apart.
+    The squared error of a solution can be as large as its squared residual over this number. It is
+    small where effects can stand in for one another, since only their prior or a single row then
+    tells them apart.
     """
-    pattern, least = equations.W.pattern, 1 / len(equations.precision)
+    pattern = equations.W.pattern
+    least = 1 / len(equations.precision)
     for k in range(len(pattern.order)):
         prior = equations.prior[pattern.order[k], pattern.term[k]]
         if prior:
@@ -124,50 +150,71 @@ def _least_eigenvalue(equations: NormalEquations) -> float:
 
 @jit
 def _times(equations: NormalEquations, unknowns: Array) -> Array:
-    W, terms, result = equations.W, len(equations.Z), np.zeros(len(unknowns))
-    u, lower, shifts = unknowns[terms:], result[terms:], np.zeros(len(equations.precision))
+    """The matrix of the equations, times a vector (b, u)."""
+    W = equations.W
+    term_count = len(equations.Z)
+    result = np.zeros(len(unknowns))
+    u = unknowns[term_count:]
+    effects_part = result[term_count:]
+    shifts = np.zeros(len(equations.precision))
     add_shifts(W, 1.0, u, shifts)
     multiply(shifts, shifts, equations.precision)
-    add_sums(W, shifts, lower)
+    add_sums(W, shifts, effects_part)
     for factor in range(len(W.places) - 1):
-        add_block_product(W, factor, equations.prior, u, lower)
-    for k in range(terms):
+        add_block_product(W, factor, equations.prior, u, effects_part)
+    for k in range(term_count):
         result[k] = dot(equations.gram[k], unknowns) + dot(equations.cross[k], u)
-        add_to(lower, unknowns[k], equations.cross[k])
+        add_to(effects_part, unknowns[k], equations.cross[k])
     return result
 
 
 @jit
 def _preconditioned(equations: NormalEquations, right: Array) -> Array:
-    terms, result = len(equations.Z), np.zeros(len(right))
-    lower, b, u = right[terms:], result[:terms], result[terms:]
-    for k in range(terms):
-        add_to(b, right[k] - dot(equations.carried[k], lower), equations.covariance[k])
-    add_solution(equations.W.pattern, equations.root, len(u), lower, u)
-    for k in range(terms):
-        add_to(u, -b[k], equations.carried[k])
+    """The solution (b, u) by block elimination, which is exact if the effects' root is."""
+    term_count = len(equations.Z)
+    result = np.zeros(len(right))
+    effects_right = right[term_count:]
+    b = result[:term_count]
+    u = result[term_count:]
+    for k in range(term_count):
+        reduced_right = right[k] - dot(equations.effects_on_terms[k], effects_right)
+        add_to(b, reduced_right, equations.covariance[k])
+    add_solution(equations.W.pattern, equations.root, len(u), effects_right, u)
+    for k in range(term_count):
+        add_to(u, -b[k], equations.effects_on_terms[k])
     return result
 
 
 def least_squares(
     membership: Membership, Z: Array, y: Array, precision: Array, priors: Sequence[Array]
 ) -> tuple[Array, Array, Array]:
-    """b (p, m), its covariance (p, p) and u (K, m), for each of (m, n) responses.
+    """Fit the linear mixed model to each of m responses y (m, n).
 
-    `priors` has each factor's precision (q, q).
+    `priors` has the prior precision (q, q) of one group's effects, for each factor. Returns the
+    coefficients b (p, m), their covariance (p, p), and the effects u (K, m).
     """
-    W, Z = Sparse.of(membership), np.ascontiguousarray(Z)
+    W = Sparse.of(membership)
+    Z = np.ascontiguousarray(Z)
     prior = np.zeros((membership.size, W.width))
-    for blocks, own in zip(membership.by_factor(prior), priors, strict=True):
-        blocks[..., : len(own)] = own
-    equations, found = equations_of(Z, W, precision, prior), []
-    for values in y:
-        right = right_side(Z, W, precision * values)
-        found.append(solve(equations, right, 1e-7 * (precision @ values**2) ** 0.5))
-    b, u = np.split(np.column_stack(found), [len(Z)])
+    for blocks, factor_prior in zip(membership.by_factor(prior), priors, strict=True):
+        blocks[..., : len(factor_prior)] = factor_prior
+    equations = equations_of(Z, W, precision, prior)
+
+    solutions = []
+    for response in y:
+        right = right_side(Z, W, precision * response)
+        tolerance = 1e-7 * (precision @ response**2) ** 0.5
+        solutions.append(solve(equations, right, tolerance))
+    b, u = np.split(np.column_stack(solutions), [len(Z)])
     return b, equations.covariance, u
 
 
 def explained(membership: Membership, Z: Array, precision: Array, priors: Sequence[Array]) -> Array:
-    """The effects that best stand in for each term, under (q, q) priors. (p, n) -> (K, p)."""
-    return least_squares(membership, np.empty((0, len(precision))), Z, precision, priors)[2]
+    """Regress each covariate in Z (p, n) on the groups alone, and return the effects (K, p).
+
+    With one factor of fixed effects, these are the covariates' weighted means in each group.
+    `priors` has the prior precision (q, q) of one group's effects, for each factor.
+    """
+    no_covariates = np.empty((0, len(precision)))
+    _, _, effects = least_squares(membership, no_covariates, Z, precision, priors)
+    return effects

@@ -1,4 +1,12 @@
-"""The design W of group effects, and matrices with a block for each group, for compiled code."""
+"""The sparse design W of the group effects, in a form that compiled code can read.
+
+W has n rows and a column for each of the K effects u, so that `W u` is each row's total shift. A
+factor is one way to group the rows, such as by school, and there are F of them. Every row of W has
+J entries, one for each term of each factor: `(1 + x | school)` gives it two.
+
+A block diagonal matrix, with a block for each group, is stored with the shape (K, Q). Its row k is
+effect k's row of its group's block, and Q is the greatest number of terms in any factor.
+"""
 
 from __future__ import annotations
 
@@ -13,49 +21,59 @@ from pymc_quantile.extensions.groups.membership import Membership
 
 
 class Sparse(NamedTuple):
-    """Each row has J entries of W: one for each term of each factor.
+    """The design W of the effects, as the column and the value of each row's J entries."""
 
-    A block diagonal matrix is stored as (K, Q), where row k has effect k's row of its group's
-    block, and Q is the most terms in any factor.
-    """
-
-    effect: Array  # (J, n): which effect an entry multiplies
+    effect: Array  # (J, n): the effect that each entry multiplies, which is its column of W
     value: Array  # (J, n)
-    entries: Array  # (F + 1,): where each factor's entries start
-    places: Array  # (F + 1,): where its effects do
-    width: int  # Q
-    pattern: Pattern
+    entries: Array  # (F + 1,): where each factor starts among the J entries
+    places: Array  # (F + 1,): where each factor starts among the K effects
+    width: int  # Q, the greatest number of terms in any factor
+    pattern: Pattern  # Where the Cholesky root of the effects' posterior precision has entries.
 
     @classmethod
     def of(cls, membership: Membership) -> Sparse:
-        W, terms = membership.W, [len(factor.terms) for factor in membership.factors]
-        effect, value = (part.reshape(W.shape[0], -1).T for part in (W.indices, W.data))
-        places = np.array([0, *(place.stop for place in membership.places)])
-        layout = np.cumsum([0, *terms]), places, max(terms), Pattern.of(membership)
-        return cls(effect.astype(np.uint32, "C"), value.copy(), *layout)
+        """The design of the effects for rows with this membership of groups."""
+        W = membership.W
+        row_count = W.shape[0]
+        term_counts = [len(factor.terms) for factor in membership.factors]
+        pattern = Pattern.of(membership)
+        return cls(
+            effect=W.indices.reshape(row_count, -1).T.astype(np.uint32, "C"),
+            value=W.data.reshape(row_count, -1).T.copy(),
+            entries=np.cumsum([0, *term_counts]),
+            places=np.array([0, *(place.stop for place in membership.places)]),
+            width=max(term_counts),
+            pattern=pattern,
+        )
 
 
 @jit
-def add_shifts(W: Sparse, factor: float, effects: Array, result: Array) -> None:
-    """result += factor * W u."""
+def add_shifts(W: Sparse, multiple: float, effects: Array, result: Array) -> None:
+    """Add a multiple of each row's total shift to `result` (n,): `result += multiple * W u`."""
     for j in range(len(W.effect)):
-        effect, value = W.effect[j], W.value[j]
+        effect = W.effect[j]
+        value = W.value[j]
         for i in range(len(result)):
-            result[i] += factor * value[i] * effects[effect[i]]
+            result[i] += multiple * value[i] * effects[effect[i]]
 
 
 @jit
 def add_sums(W: Sparse, per_row: Array, result: Array) -> None:
-    """result += W'v."""
+    """Add each group's sums of a value for each row to `result` (K,): `result += W' per_row`."""
     for j in range(len(W.effect)):
         add_by(W.effect[j], W.value[j], per_row, result)
 
 
 @jit
-def own_blocks(W: Sparse, factor: int, precision: Array) -> Array:
-    """One factor's part of the block diagonal of W'DW."""
-    blocks, weighted = np.zeros((W.places[-1], W.width)), np.empty(len(precision))
-    first, last = W.entries[factor], W.entries[factor + 1]
+def diagonal_blocks(W: Sparse, factor: int, precision: Array) -> Array:
+    """One factor's blocks on the diagonal of W'DW, where D has the rows' `precision` (n,).
+
+    The shape is (K, Q), and the rows of the other factors' effects are zero.
+    """
+    blocks = np.zeros((W.places[-1], W.width))
+    weighted = np.empty(len(precision))
+    first = W.entries[factor]
+    last = W.entries[factor + 1]
     for k in range(first, last):
         multiply(weighted, W.value[k], precision)
         for j in range(first, last):
@@ -65,9 +83,9 @@ def own_blocks(W: Sparse, factor: int, precision: Array) -> Array:
 
 @jit
 def add_block_product(W: Sparse, factor: int, blocks: Array, effects: Array, result: Array) -> None:
-    """result += blocks @ effects, for one factor."""
-    terms = W.entries[factor + 1] - W.entries[factor]
-    for start in range(W.places[factor], W.places[factor + 1], terms):
-        for k in range(start, start + terms):
-            for j in range(terms):
+    """Multiply one factor's effects by the block diagonal `blocks`, and add them to `result`."""
+    term_count = W.entries[factor + 1] - W.entries[factor]
+    for start in range(W.places[factor], W.places[factor + 1], term_count):
+        for k in range(start, start + term_count):
+            for j in range(term_count):
                 result[k] += blocks[k, j] * effects[start + j]

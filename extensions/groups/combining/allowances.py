@@ -1,9 +1,12 @@
-"""Allowances for a shape of the errors that the imputing model cannot follow, or cannot see.
+"""Errors that Rubin's rules do not count, for which a fit with group effects widens its intervals.
 
-The doubt that comes of sampling groups of different spreads.
+- The imputing model may be unable to follow the shape of the errors, which biases the fit.
+- Fixed effects for groups of one or two rows hide any skew in the errors.
+- The groups of random effects are a sample, so any trend in their spreads is partly chance.
 
-A completed table keeps any trend of the spreads in group-level terms, as that is those terms' own
-effect on the quantiles. With pooled groups, part of the trend is the luck of the sample.
+An allowance is one standard deviation of such an error in gamma, which means the p coefficients in
+an orthonormal basis of the design, at each of L quantile levels. Its outer product joins the
+covariance. A *completed* table is the rows less one imputation of their effects.
 """
 
 import numpy as np
@@ -13,64 +16,80 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.gaussian import triangular_root
 from pymc_quantile.extensions.groups.combining.completion import Completion, Newton
 from pymc_quantile.extensions.groups.combining.rubin import ImputedEstimates
-from pymc_quantile.extensions.groups.means import group_level
+from pymc_quantile.extensions.groups.means import group_level_basis
 from pymc_quantile.extensions.groups.membership import Members, Membership
 
-PLAIN_BIAS = 1.8  # In standard errors of a completed table. A smaller one is cut to one error.
-SHAPE_ROWS = 3  # The difference of two errors is symmetric, so a skew takes three to show.
-LEAST_SHAPED = 0.25  # The share of rows that must lie in such groups.
-SKEWNESS_SD = 2  # An exponential has this skewness, so a 90% interval allows for it with room.
-WILD = 4  # In SDs of an error.
+# A bias beyond so many standard errors of a completed table is allowed for in full. A smaller one
+# is cut to one standard error.
+PLAIN_BIAS = 1.8
+# The difference of two errors is symmetric, so a group needs three rows to show a skew.
+ROWS_TO_SHOW_SKEW = 3
+MIN_SHARE_SHOWING_SKEW = 0.25  # A skew counts as unseen if fewer of the rows are in such groups.
+# The prior SD of an unseen skewness. An exponential distribution has a skewness of 2, so a 90%
+# interval allows for one with room to spare.
+SKEWNESS_SD = 2
+OUTLIER_CLIP = 4  # Errors are clipped at so many SDs, so that an outlier does not inflate their SD.
 
 
 def plainly_biased(newton: Newton, bias: Array) -> Array:
-    """Which of the formula's coefficients this bias of gamma plainly reaches. Shapes (L, p)."""
-    basis, terms = newton.completion.rows.basis, newton.completion.terms
-    biased = np.abs(bias @ basis.to_beta.T) > PLAIN_BIAS * np.sqrt(newton.variance)
-    if newton.completion.membership.absorbs:  # The intercept is then a convention.
-        biased &= ~basis.constant
-    return biased[:, :terms]
+    """Which of the formula's coefficients (L, terms) are clearly moved by this bias of gamma."""
+    completion = newton.completion
+    basis = completion.rows.basis
+    is_biased = np.abs(bias @ basis.to_beta.T) > PLAIN_BIAS * np.sqrt(newton.variance)
+    if completion.membership.absorbs:  # Beside fixed effects, the intercept is only a convention.
+        is_biased &= ~basis.constant
+    return is_biased[:, : completion.term_count]
 
 
-def in_pairs(membership: Membership) -> list[Members]:
-    """The absorbed factors whose groups are nearly all too small to show a skew."""
-    found = []
+def factors_hiding_skew(membership: Membership) -> list[Members]:
+    """The factors of fixed effects whose rows are mostly in groups too small to show a skew."""
+    factors = []
     for factor in membership.factors:
         sizes = factor.totals()
-        if factor.absorbed and sizes[sizes >= SHAPE_ROWS].sum() < LEAST_SHAPED * sizes.sum():
-            found.append(factor)
-    return found
+        rows_showing_skew = sizes[sizes >= ROWS_TO_SHOW_SKEW].sum()
+        if factor.absorbed and rows_showing_skew < MIN_SHARE_SHOWING_SKEW * sizes.sum():
+            factors.append(factor)
+    return factors
 
 
 def skew_errors(completion: Completion, estimates: ImputedEstimates) -> Array:
-    """The error of gamma (1, L, p) from a skew that pairs cannot show, or else none (0, L, p).
+    """The allowance (1, L, p) for a skew that tiny groups hide, or an empty array if none do.
 
-    By the expansion of Cornish and Fisher, a skewness k moves the quantile at z normal SDs by
-    `k (z^2 - 1) / 6` of an error's SD. That SD is linear in the terms.
+    By the expansion of Cornish and Fisher, a skewness k moves the quantile whose normal score is z
+    by `k (z^2 - 1) / 6` times the error's SD. That SD is linear in the covariates.
     """
-    if not in_pairs(completion.membership):
+    if not factors_hiding_skew(completion.membership):
         return np.empty((0, *estimates.mean.shape))
-    rows, width = completion.rows, estimates.width.mean(axis=(0, 1))
-    errors = completion.scaled_errors(completion.copied[0]).clip(-WILD, WILD)
+    rows = completion.rows
+    errors = completion.scaled_errors(completion.copy_responses[0])
+    errors = errors.clip(-OUTLIER_CLIP, OUTLIER_CLIP)
     error_sds = errors.std() / (np.sqrt(completion.precision) * completion.spreads)
+    # The imputing model's width has the shape of the SD, and is rescaled to have its mean.
+    width = estimates.width.mean(axis=(0, 1))
     sd_line = width * error_sds.mean() / (width @ rows.basis.Z.mean(axis=1))
-    moves = SKEWNESS_SD * (ndtri(rows.tau) ** 2 - 1) / 6
-    return np.outer(moves, sd_line)[None]
+    moves_in_sds = SKEWNESS_SD * (ndtri(rows.tau) ** 2 - 1) / 6
+    return np.outer(moves_in_sds, sd_line)[None]
 
 
-def sampling_errors(completion: Completion, scaled: Array, variances: Array) -> Array:
-    """Independent errors of gamma. Shape (k, L, p).
+def spread_sampling_errors(completion: Completion, scaled_gamma: Array, variances: Array) -> Array:
+    """Independent allowances (k, L, p) for having sampled groups whose spreads differ.
 
-    `scaled` (L, p) is the part of gamma that a spread multiplies, and each factor's spreads have
-    these `variances`.
+    A completed table retains any trend of the spreads in covariates that are constant within
+    groups, since that is those covariates' effect on the quantiles. With random effects, part of
+    the trend is due to which groups were sampled.
+
+    `scaled_gamma` (L, p) is the part of gamma that a group's spread multiplies, and `variances` has
+    the variance of each factor's log spreads.
     """
-    rows, found = completion.rows, [np.empty((0, *scaled.shape))]
+    rows = completion.rows
+    errors = [np.empty((0, *scaled_gamma.shape))]
     for factor, variance in zip(completion.membership.with_spreads, variances, strict=True):
         if factor.absorbed:
             continue
         shares = factor.shares(rows.weights[0])
-        axes = group_level(factor, rows.basis.Z, shares)
-        for trend in triangular_root(axes * shares).T @ axes * np.sqrt(variance):
+        axes = group_level_basis(factor, rows.basis.Z, shares)
+        chance_trends = triangular_root(axes * shares).T @ axes * np.sqrt(variance)
+        for trend in chance_trends:
             change = completion.to_gamma * trend[factor.codes] @ rows.basis.Z.T
-            found.append(scaled[None] @ change.T)
-    return np.concatenate(found)
+            errors.append(scaled_gamma[None] @ change.T)
+    return np.concatenate(errors)

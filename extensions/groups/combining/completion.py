@@ -1,8 +1,12 @@
-"""Rows less their imputed group effects, and the quantiles of each such completed table.
+"""Completed tables, which are the rows less their imputed group effects, and their quantile fits.
 
-Between imputations the fit moves in two ways. The part of the effects that is linear in the terms
-shifts every level alike. That can be large, and is known exactly, so it is taken out. What is left
-is small, and one Newton step finds it.
+The template is fitted in full to only a few completed tables, called the *copies*. From one
+imputation to another, the fit then moves in two ways. The part of the effects that is linear in the
+covariates shifts the coefficients at every quantile level alike. That *shift* can be large, but it
+is known exactly, and so is taken out. What is left is small, and one Newton step finds it.
+
+Gamma means the coefficients in an orthonormal basis Z (p, n) of the design, for n rows. There are L
+quantile levels, C copies, M imputations, and K effects with q in a group.
 """
 
 from __future__ import annotations
@@ -23,115 +27,139 @@ from pymc_quantile.engine.kernels.pilot import ald_pilots
 from pymc_quantile.extensions.groups.algebra.normal_equations import explained
 from pymc_quantile.extensions.groups.membership import Membership
 
-CELLS = 100_000  # Imputations times levels times rows, so that they stay in cache.
-NEWTON_SIGMA_MULTIPLE = (
-    4  # Times the default sigma. A steady density matters more here than a local one.
-)
+# A Newton step handles this many imputations times levels times rows at once, to stay in cache.
+BLOCK_CELLS = 100_000
+# A Newton step takes its curvature from an asymmetric Laplace likelihood whose scale is so many
+# times the default sigma. A steady estimate of the density matters more here than a local one.
+NEWTON_SIGMA_MULTIPLE = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Completion:
-    """The rows, and a few imputations. Effects are in the units of `membership`."""
+    """The rows and the first few imputations, from which any imputation's table is completed.
 
-    rows: Equations  # With the group means of the terms as further columns.
-    terms: int  # Without them.
-    located: int  # With the means in pooled groups, which enter the imputing model's x'b too.
-    membership: Membership
-    precision: Array  # (n,): about one over each error's variance
+    The design has three sets of columns: the formula's terms, then covariates' means in the groups
+    of random effects, and last their means in the groups of fixed effects.
+    """
+
+    rows: Equations  # Their response still holds the effects.
+    term_count: int  # The number of columns in the first set.
+    location_columns: int  # The number in the first two sets, which the imputing model's mean uses.
+    membership: Membership  # Its terms are standardised, and the effects here are in those units.
+    precision: Array  # (n,): about the inverse of each error's variance
     to_gamma: Array  # (p, n): the least squares fit, weighted by about each error's density
-    priors: Sequence[Array]  # (q, q): about the precision of each factor's effects
-    copies: Array  # (C, K): imputed effects
-    removed: Array  # (C, n): what each of those imputations takes out of y
-    spreads: Array  # (n,): about each row's groups' spread
+    priors: Sequence[Array]  # (q, q) for each factor: about the prior precision of its effects
+    copy_effects: Array  # (C, K): the imputed effects of the copies
+    copy_removed: Array  # (C, n): what each copy's imputation takes out of the response
+    spreads: Array  # (n,): about the spread of each row's groups
 
     @property
     def effects_per_row(self) -> float:
-        return sum(
-            np.count_nonzero(f.totals()) * len(f.terms) for f in self.membership.factors
-        ) / len(self.rows.y)
+        """The number of effects in groups that have rows, over the number of rows."""
+        factors = self.membership.factors
+        effects = sum(np.count_nonzero(factor.totals()) * len(factor.terms) for factor in factors)
+        return effects / len(self.rows.y)
 
     def shift(self, effects: Array) -> Array:
-        """How far gamma moves at every level from where the copies put it. (M, K) -> (M, p)."""
-        return (self._reference - effects) @ self._to_shift
+        """How far these effects (M, K) move gamma at every level, from the copies' fit. (M, p)."""
+        return (self._mean_copy_effects - effects) @ self._effects_to_gamma
 
     def responses(self, effects: Array, removed: Array) -> Array:
-        """The completed y, less that shift. (M, K), (M, n) -> (M, n)."""
-        found = self.rows.y - self.shift(effects) @ self.rows.basis.Z
-        found -= removed
-        return found
+        """The completed responses (M, n), less the linear part that `shift` accounts for.
+
+        Each imputation has these `effects` (M, K), and takes `removed` (M, n) out of the response.
+        """
+        responses = self.rows.y - self.shift(effects) @ self.rows.basis.Z
+        responses -= removed
+        return responses
 
     @cached_property
-    def copied(self) -> Array:
-        """The copies' responses. Shape (C, n)."""
-        return self.responses(self.copies, self.removed)
+    def copy_responses(self) -> Array:
+        """The completed responses of the copies. Shape (C, n)."""
+        return self.responses(self.copy_effects, self.copy_removed)
 
     def scaled_errors(self, y: Array) -> Array:
-        """How far a completed response (n,) is from the median fit, in about its own SDs."""
-        return (y - self._median) * np.sqrt(self.precision) * self.spreads
+        """The residuals of a completed response (n,) from the median fit, in about their SDs."""
+        return (y - self._fitted_medians) * np.sqrt(self.precision) * self.spreads
 
     def stacked(self) -> Equations:
-        """Each copy's rows in turn, as parts of one observation. Its loss is the copies' mean."""
+        """The copies' tables, one above another, with the rows weighted by 1 / C.
+
+        The loss of this table is the mean of the copies' losses, so it has one table's information.
+        """
         rows = replace(self.rows, dependence=INDEPENDENT)
-        count, y = len(self.copies), self.copied.ravel()
+        count = len(self.copy_effects)
+        y = self.copy_responses.ravel()
         if count == 1:
             return replace(rows, y=y)
-        X, share = np.tile(rows.basis.X.T, count).T, np.full(len(y), 1 / count)
-        basis = Basis(X, rows.basis.terms, share, rows.basis.to_gamma)
+        X = np.tile(rows.basis.X.T, count).T
+        frequency = np.full(len(y), 1 / count)
+        basis = Basis(X, rows.basis.terms, frequency, rows.basis.to_gamma)
         weights = np.tile(rows.weights, count) / count
         return replace(rows, basis=basis, y=y, weights=weights)
 
     @cached_property
     def effects_on_design(self) -> Array:
-        """How far the effects fall when gamma rises, since they stand in for terms. (K, p)."""
-        found = explained(self.membership, self.rows.basis.Z, self.precision, self.priors)
-        self.membership.centre(found, self.rows.weights[0])
-        return found
+        """How far each effect falls when a coefficient in gamma rises by one. Shape (K, p).
+
+        The effects can stand in for whatever part of a covariate is common to a group.
+        """
+        effects = explained(self.membership, self.rows.basis.Z, self.precision, self.priors)
+        self.membership.centre(effects, self.rows.weights[0])
+        return effects
 
     @cached_property
-    def _median(self) -> Array:
-        first = replace(self.rows, y=self.copied[0])
+    def _fitted_medians(self) -> Array:
+        """Each row's fitted value (n,) in the median regression of the first copy."""
+        first = replace(self.rows, y=self.copy_responses[0])
         return solve(first, 0.5, first.weights[0])[0] @ first.basis.Z
 
     @cached_property
-    def _reference(self) -> Array:
-        return self.copies.mean(axis=0)
+    def _mean_copy_effects(self) -> Array:
+        return self.copy_effects.mean(axis=0)
 
     @cached_property
-    def _to_shift(self) -> Array:
-        """The fit of the rows' effects on the terms. Shape (K, p)."""
+    def _effects_to_gamma(self) -> Array:
+        """The linear map (K, p) from effects to the regression of the rows' shifts on Z."""
         return self.membership.W.T @ self.to_gamma.T
 
 
 class Newton(NamedTuple):
-    """One step toward the fit to a completed table, from near the fit to the copies."""
+    """The quantile fit to any completed table, by one Newton step from near the copies' fit."""
 
     completion: Completion
-    start: Array  # (L, p)
-    bread: Array  # (L, p, p): the inverse of each level's expected Hessian
+    start: Array  # (L, p): the gamma of the classical fit to the stacked copies
+    bread: Array  # (L, p, p): the inverse of the check loss's expected Hessian at each level
 
     @classmethod
     def of(cls, completion: Completion, stacked: Equations) -> Newton:
+        """Take the starting point and the curvature from the `stacked` copies."""
         sigma = NEWTON_SIGMA_MULTIPLE * stacked.solutions.default_sigma
+        # A pilot is a normal approximation to one level's asymmetric Laplace posterior.
         pilots = ald_pilots(stacked, np.full(len(stacked.tau), sigma))
         bread = np.array([pilot.scale @ pilot.scale.T for pilot in pilots]) / sigma
         return cls(completion, stacked.solutions.classical, bread)
 
     def step(self, y: Array, gamma: Array) -> Array:
-        """From `gamma` (L, p), the fit to each of (M, n) responses. Shape (M, L, p)."""
+        """One step from `gamma` (L, p) toward the fit to each response in y (M, n). (M, L, p).
+
+        The step is the bread times the score, `sum of weight * z * (tau - 1{y < z'gamma})`.
+        """
         rows = self.completion.rows
         score = np.zeros((len(y), *gamma.shape))
-        for some in row_blocks(len(rows.y), 1 + CELLS // score[..., 0].size):
-            Z = rows.basis.Z[:, some]
-            weighted, below = Z * rows.weights[0, some], y[:, None, some] < gamma @ Z
-            counted = below.reshape(-1, Z.shape[1]).astype(np.float32) @ weighted.T.astype(
-                np.float32
-            )
-            score += np.outer(rows.tau, weighted.sum(axis=1)) - counted.reshape(score.shape)
+        for block in row_blocks(len(rows.y), 1 + BLOCK_CELLS // score[..., 0].size):
+            Z = rows.basis.Z[:, block]
+            weighted = Z * rows.weights[0, block]
+            is_below = (y[:, None, block] < gamma @ Z).reshape(-1, Z.shape[1])
+            sums_below = is_below.astype(np.float32) @ weighted.T.astype(np.float32)
+            score += np.outer(rows.tau, weighted.sum(axis=1)) - sums_below.reshape(score.shape)
         return gamma + np.einsum("jkl,mjl->mjk", self.bread, score)
 
     @property
     def variance(self) -> Array:
-        """About that of each beta, if the effects were known. Shape (L, p)."""
+        """Roughly each coefficient's sandwich variance, if the effects were known. Shape (L, p)."""
         rows = self.completion.rows
-        to_beta, meat = rows.basis.to_beta @ self.bread, rows.basis.gram(rows.weights[0] ** 2)
-        return (to_beta @ meat * to_beta).sum(axis=2) * (rows.tau * (1 - rows.tau))[:, None]
+        score_to_beta = rows.basis.to_beta @ self.bread
+        meat = rows.basis.gram(rows.weights[0] ** 2)
+        sandwich = (score_to_beta @ meat * score_to_beta).sum(axis=2)
+        return sandwich * (rows.tau * (1 - rows.tau))[:, None]

@@ -1,9 +1,16 @@
-"""Wider intervals where the errors are dependent, though the imputation took them not to be.
+"""Wider intervals where the errors are dependent, though the imputation took them as independent.
 
-Clustering each completed table would not do. The effects were drawn given slopes whose own
-uncertainty was understated, and that passes into every table alike. So each row's influence on the
-pooled estimate is written out, by way of the quantile fit, those slopes, and the line w(x) of the
-spread. Its sum's covariance with the dependence, less that without, is added to the draws' own.
+The effects are imputed from the model `y = x'b + u + s w(x) e`, and each imputation leaves a
+*completed* table without them. It would not be enough to cluster the standard errors of each such
+table. The effects were drawn given slopes b whose uncertainty was understated, and that error
+passes into every table alike.
+
+So each row's influence on the combined estimate is written out. It has three routes: the quantile
+fit, the slopes b, and the width w(x). The covariance of the summed influence under the dependence,
+less that under the model, is then added to the covariance of the draws.
+
+Gamma means the p coefficients in an orthonormal basis of the design, in which a row's covariates
+are z. There are n rows, L quantile levels and N draws, and a flattened gamma has L p entries.
 
 References
 ----------
@@ -30,47 +37,60 @@ from pymc_quantile.engine.tables.labels import lies_within
 from pymc_quantile.extensions.groups.combining.completion import Newton
 from pymc_quantile.extensions.groups.combining.rubin import ImputedEstimates
 
-SLOPE_INFLUENCE_CLIP = (
-    1.5  # In SDs of an error. The mixture lets a row beyond it pull little harder.
-)
-SPREAD_INFLUENCE_CLIP = 2.5  # In SDs of an error. A row beyond it says little more of the spread.
-COPIES = 4  # Completed tables to average over.
+# In a row's influence on the slopes b, its error is clipped at so many SDs. The imputing model's
+# errors have heavy tails, so a row beyond that pulls little harder.
+SLOPE_INFLUENCE_CLIP = 1.5
+# In a row's influence on the width w(x), its error is clipped at so many SDs. A row beyond that
+# says little more about the width.
+SPREAD_INFLUENCE_CLIP = 2.5
+AVERAGED_TABLES = 4  # The added covariance is the mean over at most so many completed tables.
 
 
 class Influence(NamedTuple):
-    """How each row of one completed table moves the flattened gamma."""
+    """How each row of one completed table moves the combined estimate of gamma."""
 
     newton: Newton
-    y: Array  # (n,)
-    errors: Array  # (n,): bounded, so that a wild row counts as it does in the mixture
-    shifts: list[Array]  # (n,): each factor's effect
-    to_slopes: Array  # (p, n): the influence of a unit of either on the imputation's slopes
-    to_fit: Array  # (p, p): times the row's z, weight and precision, that on the completed table's
-    of_width: Array  # (n,): the log likelihood's derivative in the row's w(x)
-    feedback: Array  # (L, p, p): times that and the row's z, the influence by way of w
+    y: Array  # (n,): the completed response
+    errors: Array  # (n,): clipped, so that an outlier counts about as it does in the imputing model
+    shifts: list[Array]  # (n,) for each factor: what its effects add to each row
+    to_slopes: Array  # (p, n): the change in the slopes b when a row's error or shift rises by one
+    # (p, p): times a row's z, weight and precision, the linear part of its error's influence on the
+    # completed table's fit.
+    to_fit: Array
+    width_scores: Array  # (n,): the derivative of each row's log likelihood in its width w(x)
+    feedback: Array  # (L, p, p): times a row's z and width score, its influence by way of w(x)
 
-    def of_errors(self, some: slice) -> Array:
-        """The quantile fit's own, less its linear part, which the slopes' replaces."""
-        (completion, gamma, bread), y = self.newton, self.y[some]
+    def of_errors(self, block: slice) -> Array:
+        """The influence (rows, L p) of the errors in a block of rows.
+
+        It is the influence on the quantile fit, with its linear part replaced by the influence on
+        the slopes b, plus the influence by way of the width.
+        """
+        completion, gamma, bread = self.newton
         rows = completion.rows
-        Z, weights = rows.basis.Z[:, some], rows.weights[0, some]
+        y = self.y[block]
+        Z = rows.basis.Z[:, block]
+        weights = rows.weights[0, block]
         scores = psi(y - gamma @ Z, rows.tau[:, None]) * weights
-        linear = self.to_slopes[:, some] - self.to_fit @ Z * weights * completion.precision[some]
-        found = bread @ Z * scores[:, None] + self.feedback @ (Z * self.of_width[some])
-        return (found + linear * self.errors[some]).reshape(-1, len(y)).T
+        linear = self.to_slopes[:, block] - self.to_fit @ Z * weights * completion.precision[block]
+        nonlinear = bread @ Z * scores[:, None] + self.feedback @ (Z * self.width_scores[block])
+        return (nonlinear + linear * self.errors[block]).reshape(-1, len(y)).T
 
-    def of_effects(self, factor: int, some: slice) -> Array:
-        found = self.to_slopes[:, some] * self.shifts[factor][some]
-        return np.tile(found.T, len(self.newton.start))
+    def of_effects(self, factor: int, block: slice) -> Array:
+        """The influence (rows, L p) of one factor's effects, which is the same at every level."""
+        on_slopes = self.to_slopes[:, block] * self.shifts[factor][block]
+        return np.tile(on_slopes.T, len(self.newton.start))
 
-    def of_all(self, factors: list[int], some: slice) -> Array:
-        """Of the errors, and of the effects of these factors."""
-        return self.of_errors(some) + sum(self.of_effects(k, some) for k in factors)
+    def of_all(self, factors: list[int], block: slice) -> Array:
+        """The influence (rows, L p) of the errors, together with these factors' effects."""
+        return self.of_errors(block) + sum(self.of_effects(k, block) for k in factors)
 
 
 class DesignEffect(NamedTuple):
-    excess: Array  # (d, d): what the dependence adds to the covariance of gamma
-    df: int
+    """What the dependence between rows adds to the covariance of gamma."""
+
+    excess: Array  # (L p, L p): the added covariance
+    df: int  # The degrees of freedom of its estimate.
 
     @classmethod
     def of(
@@ -78,132 +98,161 @@ class DesignEffect(NamedTuple):
         newton: Newton,
         dependence: Dependence,
         estimates: ImputedEstimates,
-        copies: int = COPIES,
+        table_count: int = AVERAGED_TABLES,
     ) -> DesignEffect:
-        influences = islice(_influences(newton, estimates), copies)
-        return cls(
-            np.mean([_excess(each, dependence) for each in influences], axis=0), dependence.df
-        )
+        """Estimate the added covariance, as a mean over the first few completed tables."""
+        influences = islice(_influences(newton, estimates), table_count)
+        excesses = [_excess(influence, dependence) for influence in influences]
+        return cls(np.mean(excesses, axis=0), dependence.df)
 
-    def added(self, to_beta: Array) -> Array:
-        """About what it adds to each beta's variance. Shape (L, p)."""
-        own = _by_level(self.excess, len(self.excess) // to_beta.shape[1])
-        return (to_beta @ own * to_beta).sum(axis=2).clip(0)
+    def added_variance(self, to_beta: Array) -> Array:
+        """Roughly what the dependence adds to the variance of each `beta = to_beta @ gamma`."""
+        level_count = len(self.excess) // to_beta.shape[1]
+        blocks = _by_level(self.excess, level_count)
+        return (to_beta @ blocks * to_beta).sum(axis=2).clip(0)
 
     def applied(self, gamma: Array) -> Array:
-        """To (N, L, p) draws, about their mean. No 95% interval ends up narrower than it was.
+        """Stretch draws (N, L, p) about their mean, so that their covariance gains the excess.
 
-        That floor adds more, the more directions there are. So each level is then given the
-        covariance that it would have if it were fitted alone.
+        The covariance has a floor, so that no 95% interval from Student's t ends up narrower than
+        the normal one was. The more directions there are, the more that floor adds. So each level
+        is then given the covariance that it would have if it had been fitted alone.
         """
+        level_count = gamma.shape[1]
         deviations = (gamma - gamma.mean(axis=0)).reshape(len(gamma), -1)
-        before, own = _squares(deviations) / len(gamma), partial(_by_level, levels=gamma.shape[1])
-        after, floor = before + self.excess, before * (ndtri(0.975) / stdtrit(self.df, 0.975)) ** 2
-        joint, alone = at_least(after, floor), map(at_least, own(after), own(floor))
-        stretch = block_diag(*map(_between, own(joint), alone)) @ _between(before, joint)
+        before = _gram(deviations) / len(gamma)
+        after = before + self.excess
+        floor = before * (ndtri(0.975) / stdtrit(self.df, 0.975)) ** 2
+
+        joint = at_least(after, floor)
+        alone = map(at_least, _by_level(after, level_count), _by_level(floor, level_count))
+        joint_to_alone = block_diag(*map(_stretch, _by_level(joint, level_count), alone))
+        stretch = joint_to_alone @ _stretch(before, joint)
         return gamma.mean(axis=0) + (deviations @ stretch.T).reshape(gamma.shape)
 
 
 def _influences(newton: Newton, estimates: ImputedEstimates) -> Iterator[Influence]:
+    """The rows' influence in each of the completed tables that the template was fitted to."""
     completion = newton.completion
-    rows, membership, precision = completion.rows, completion.membership, completion.precision
-    basis, terms, weights = rows.basis, completion.located, rows.weights[0] * precision
-    within = (
-        basis.Z[:terms] - (membership.W @ completion.effects_on_design[:, :terms]).T
-    ) * weights
-    to_slopes = np.zeros(basis.Z.shape)  # The imputation has no slopes on absorbed means.
-    to_slopes[:terms] = np.linalg.solve(within @ basis.Z[:terms].T, within)
+    rows = completion.rows
+    basis = rows.basis
+    membership = completion.membership
+    precision = completion.precision
+    weights = rows.weights[0] * precision
 
-    # A change of those slopes reaches the completed errors divided by their groups' spreads.
+    # The slopes b rest on the part of the covariates that the effects do not explain. The design's
+    # last columns, which are means in the groups of fixed effects, have no such slopes.
+    columns = completion.location_columns
+    effects_on_design = completion.effects_on_design[:, :columns]
+    within = (basis.Z[:columns] - (membership.W @ effects_on_design).T) * weights
+    to_slopes = np.zeros(basis.Z.shape)
+    to_slopes[:columns] = np.linalg.solve(within @ basis.Z[:columns].T, within)
+
+    # A change in those slopes is divided by the groups' spreads before it reaches completed errors.
     density = rows.weights[0] * np.sqrt(precision)
-    response = np.linalg.solve(basis.gram(density * completion.spreads), basis.gram(density))
-    to_fit = response @ np.linalg.inv(basis.gram(weights))
+    slopes_to_fit = np.linalg.solve(basis.gram(density * completion.spreads), basis.gram(density))
+    to_fit = slopes_to_fit @ np.linalg.inv(basis.gram(weights))
 
     width = 1 / (np.sqrt(precision) * completion.spreads)
     width *= np.mean(estimates.width @ basis.Z.mean(axis=1)) / width.mean()
+    # The imputing model's weights sum to the effective number of rows.
     counts = rows.weights[0] * rows.weights[0].sum() / (rows.weights[0] @ rows.weights[0])
-    for effects, y in zip(completion.copies, completion.copied, strict=True):
-        bounded = (scaled := completion.scaled_errors(y)).clip(
-            -SLOPE_INFLUENCE_CLIP, SLOPE_INFLUENCE_CLIP
+    for effects, y in zip(completion.copy_effects, completion.copy_responses, strict=True):
+        scaled = completion.scaled_errors(y)
+        clipped = scaled.clip(-SLOPE_INFLUENCE_CLIP, SLOPE_INFLUENCE_CLIP)
+        unclipped_share = np.mean(np.abs(clipped) < SLOPE_INFLUENCE_CLIP)
+        errors = (clipped - clipped.mean()) / unclipped_share / np.sqrt(precision)
+        effects_by_factor = zip(membership.factors, membership.by_factor(effects), strict=True)
+        shifts = [
+            (factor.values * group_effects[factor.codes]).sum(axis=1)
+            for factor, group_effects in effects_by_factor
+        ]
+        width_scores = counts * _score_of_scale(scaled) / width
+        yield Influence(
+            newton, y, errors, shifts, to_slopes, to_fit, width_scores, estimates.feedback
         )
-        errors = (
-            (bounded - bounded.mean())
-            / np.mean(np.abs(bounded) < SLOPE_INFLUENCE_CLIP)
-            / np.sqrt(precision)
-        )
-        parts = zip(membership.factors, membership.by_factor(effects), strict=True)
-        shifts = [(factor.values * own[factor.codes]).sum(axis=1) for factor, own in parts]
-        of_width = counts * _score_of_scale(scaled) / width
-        yield Influence(newton, y, errors, shifts, to_slopes, to_fit, of_width, estimates.feedback)
 
 
 def _score_of_scale(errors: Array) -> Array:
-    """The log likelihood's derivative in a log scale, as far as bounded squares predict it."""
+    """Approximately, the derivative of each standardised error's log likelihood in its log scale.
+
+    The errors' density is not at hand, so this is the regression of that derivative on the clipped
+    squared errors. Their covariance is twice the mean of the squares that are not clipped, where a
+    clipped one counts as zero.
+    """
     squares = errors.clip(-SPREAD_INFLUENCE_CLIP, SPREAD_INFLUENCE_CLIP) ** 2
-    return (
-        (squares - squares.mean())
-        * 2
-        * np.mean(squares * (squares < SPREAD_INFLUENCE_CLIP**2))
-        / squares.var()
-    )
+    mean_unclipped = np.mean(squares * (squares < SPREAD_INFLUENCE_CLIP**2))
+    return (squares - squares.mean()) * 2 * mean_unclipped / squares.var()
 
 
 def _excess(influence: Influence, dependence: Dependence) -> Array:
     """The covariance of the summed influence under the dependence, less that under the model.
 
-    A pooled effect whose rows lie in several clusters is one draw under both, and so drops out.
+    Random effects count only if each of their groups lies within one cluster. An effect whose rows
+    span several clusters is one independent draw under both views, and so cancels.
     """
     blocks = row_blocks(len(influence.y), 4096)
-    assumed = np.sum([_squares(influence.of_errors(some)) for some in blocks], axis=0)
-    apart, nested = np.zeros(assumed.shape), []
+    under_model = np.sum([_gram(influence.of_errors(block)) for block in blocks], axis=0)
+    of_crossing_effects = np.zeros(under_model.shape)
+    nested_factors = []
     for k, factor in enumerate(influence.newton.completion.membership.factors):
         if factor.absorbed:
             continue
-        own = _squares(sums_by(factor.codes, partial(influence.of_effects, k)))
+        of_effects = _gram(sums_by(factor.codes, partial(influence.of_effects, k)))
         if any(lies_within(factor.codes, codes) for codes in dependence.ways):
-            assumed += own
-            nested.append(k)
+            under_model += of_effects
+            nested_factors.append(k)
         else:
-            apart += own
-    return (
-        dependence.covariance(_unshrunk(influence, nested, dependence, assumed + apart)) - assumed
-    )
+            of_crossing_effects += of_effects
+    total = under_model + of_crossing_effects
+    contributions = _corrected_for_leverage(influence, nested_factors, dependence, total)
+    return dependence.covariance(contributions) - under_model
 
 
-def _unshrunk(
-    influence: Influence, nested: list[int], dependence: Dependence, assumed: Array
+def _corrected_for_leverage(
+    influence: Influence, nested_factors: list[int], dependence: Dependence, under_model: Array
 ) -> Contributions:
-    """The rows' influence, with each cluster's sum S raised to (I + H / 2) S.
+    """The rows' influence as a function of a block, with each cluster's sum S raised by H S / 2.
 
-    A cluster draws the fit toward itself by its leverage H, which is its share of the `assumed`
-    covariance. To first order, this is Bell and McCaffrey's CR2.
+    A cluster draws the fit toward itself, and so shrinks its residuals, by its leverage H. That is
+    its share of the covariance `under_model`. To first order, this correction is the CR2 of Bell
+    and McCaffrey (2002).
     """
-    shape, plain = influence.newton.start.shape, partial(influence.of_all, nested)
-    inverse = block_diag(*np.linalg.pinv(_by_level(assumed, shape[0]), hermitian=True))
+    shape = influence.newton.start.shape
+    uncorrected = partial(influence.of_all, nested_factors)
+    inverse = block_diag(*np.linalg.pinv(_by_level(under_model, shape[0]), hermitian=True))
     ways = dependence.clusters
-    pulls = [sums_by(codes, plain) @ inverse / (2 * len(ways)) for codes in ways]
+    scaled_sums = [sums_by(codes, uncorrected) @ inverse / (2 * len(ways)) for codes in ways]
 
-    def contributions(some: slice) -> Array:
-        found, own = plain(some), influence.of_errors(some).reshape(-1, *shape)
-        for codes, pull in zip(ways, pulls, strict=True):
-            size = np.einsum("ijk,ijk->ij", own, pull[codes[some]].reshape(own.shape))
-            found += (own * size[..., None]).reshape(found.shape)
-        return found
+    def contributions(block: slice) -> Array:
+        corrected = uncorrected(block)
+        of_errors = influence.of_errors(block).reshape(-1, *shape)
+        for codes, sums in zip(ways, scaled_sums, strict=True):
+            multiple = np.einsum("ijk,ijk->ij", of_errors, sums[codes[block]].reshape(-1, *shape))
+            corrected += (of_errors * multiple[..., None]).reshape(corrected.shape)
+        return corrected
 
     return contributions
 
 
-def _between(before: Array, after: Array) -> Array:
-    """The map T with T before T' = after, which is symmetric where `before` is the identity."""
-    least = 1e-14 * np.trace(before)
-    root, white = matrix_power(before, 0.5, least), matrix_power(before, -0.5, least)
-    return root @ matrix_power(white @ after @ white, 0.5) @ white
+def _stretch(before: Array, after: Array) -> Array:
+    """The linear map T that turns one covariance into another: `T before T' = after`.
+
+    Of all such maps, it is the one that is symmetric in coordinates where `before` is the identity.
+    """
+    least_eigenvalue = 1e-14 * np.trace(before)
+    root = matrix_power(before, 0.5, least_eigenvalue)
+    inverse_root = matrix_power(before, -0.5, least_eigenvalue)
+    return root @ matrix_power(inverse_root @ after @ inverse_root, 0.5) @ inverse_root
 
 
-def _by_level(covariance: Array, levels: int) -> Array:
-    """Its diagonal blocks. (L p, L p) -> (L, p, p)."""
-    return np.einsum("jkjl->jkl", covariance.reshape(2 * (levels, len(covariance) // levels)))
+def _by_level(covariance: Array, level_count: int) -> Array:
+    """The diagonal blocks (L, p, p) of a covariance (L p, L p), one for each quantile level."""
+    term_count = len(covariance) // level_count
+    blocks = covariance.reshape(level_count, term_count, level_count, term_count)
+    return np.einsum("jkjl->jkl", blocks)
 
 
-def _squares(values: Array) -> Array:
+def _gram(values: Array) -> Array:
+    """The sum of the outer products of the rows of `values`."""
     return values.T @ values

@@ -1,8 +1,14 @@
-"""Pooled effects that are related to a term, and the group means that then join the terms.
+"""Random effects that are related to a covariate, and the group means that then join the design.
 
-Pooling takes the effects to be unrelated to the terms. Where they are not, a slope mixes a
-comparison within groups and one between them. Beside the term's mean in each group, its slope is
-that within groups, and what is left of the effects can be pooled.
+A model of random effects assumes that they are unrelated to the covariates. Where that is false, a
+slope mixes a comparison within groups with one between them. Hausman's (1978) test detects this, by
+how far the slope moves when the effects are treated as fixed. The remedy is Mundlak's (1978): the
+covariate's mean in each group becomes a further column. The slope is then the one within groups,
+and what is left of the effects can be treated as random.
+
+There are n rows, and K effects with the sparse design W (n, K), of which a group has q. A group's
+*shift* is its effect on the intercept. Gamma means the p coefficients in an orthonormal basis of
+the design, at each of L quantile levels.
 
 References
 ----------
@@ -23,119 +29,144 @@ from pymc_quantile.engine.classical.basis import extended_span, standardised
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.extensions.groups.algebra.normal_equations import least_squares
 from pymc_quantile.extensions.groups.combining.completion import Completion
-from pymc_quantile.extensions.groups.means import group_level, pooled_means
+from pymc_quantile.extensions.groups.means import group_level_basis, random_group_means
 from pymc_quantile.extensions.groups.membership import Membership
 
-CHANCE = 0.02  # That a mean is added though the effects are related to no term.
-PLAIN_CHANCE = 1e-3  # That the fit then warns of it too, beyond a line of its header.
-SUSPECT = 2  # Once one term is related, another needs only so many errors in Hausman's test.
-MATERIAL = 0.95  # A bias, in errors of the mean's slope. A median's 90% interval then covers 81%.
-LOOSE = 1e-4  # Times the precision of pooled shifts, or of a row. It leaves them all but free.
-WILD = 4  # In SDs of an error.
+P_VALUE_TO_ADD = 0.02  # A mean is added if Hausman's test, over all terms, has a smaller p-value.
+P_VALUE_TO_WARN = 1e-3  # Below this the fit warns too. Otherwise only its header says so.
+# Once one term is found to be related, another needs only a Hausman statistic above this.
+FURTHER_TERM_STATISTIC = 2
+# A slope must also move by so many standard errors for its bias to matter. At this bias, a 90%
+# interval at the median covers 81%.
+MATERIAL_BIAS = 0.95
+# To treat shifts as fixed, their prior precision is cut to this share of itself, or of one row's
+# precision if that is less. That leaves them all but free.
+FREED_PRECISION_SHARE = 1e-4
+OUTLIER_CLIP = 4  # The test uses least squares, so errors are first clipped at so many SDs.
 
 
 class Tuned(NamedTuple):
-    """The imputing model after its first run, which is the same whatever the seed."""
+    """The state of the model that imputes the effects, after a tuning run that ignores the seed."""
 
-    y: Array  # (n,): the response, less any line in the terms
-    errors: Array  # (n,)
-    priors: Sequence[Array]  # (q, q): the precision of each factor's effects
+    y: Array  # (n,): the response, less a median regression that ignores the groups
+    errors: Array  # (n,): the response, less the fitted covariates and effects
+    priors: Sequence[Array]  # (q, q) for each factor: the prior precision of a group's effects
 
 
 class RelatedMeans(NamedTuple):
-    """The r means that have been added. `W @ values` has them as columns."""
+    """The r group means that have joined the design because their covariates are related."""
 
-    values: Array  # (K, r): centred over the groups
-    terms: tuple[int, ...] = ()  # (r,): the position of each one's term
-    factors: tuple[int, ...] = ()  # (r,): and of its factor
-    p_value: float = 1.0  # The least of Hausman's tests that called for them.
+    values: Array  # (K, r): centred over the groups, and such that `W @ values` gives the columns
+    terms: tuple[int, ...] = ()  # The position of each mean's covariate in the design.
+    factors: tuple[int, ...] = ()  # The position of each mean's factor in the membership.
+    p_value: float = 1.0  # The least p-value of the tests that called for the means.
 
     def named(self, rows: Equations, membership: Membership) -> dict[str, list[str]]:
-        """The terms whose means were added, under each factor's name."""
-        found: dict[str, list[str]] = {}
+        """The names of the terms whose means were added, under each factor's name."""
+        by_factor: dict[str, list[str]] = {}
         for term, factor in sorted(zip(self.terms, self.factors, strict=True)):
-            names = found.setdefault(membership.factors[factor].name, [])
+            names = by_factor.setdefault(membership.factors[factor].name, [])
             if rows.names[term] not in names:
                 names.append(rows.names[term])
-        return found
+        return by_factor
 
     def extended(
         self, completion: Completion, tuned: Tuned, membership: Membership
     ) -> RelatedMeans | None:
-        """With the means of any further related terms, or None if there are none.
+        """Add the means of further related terms for one factor, or return None if none needs any.
 
-        The `membership` is the completion's, in the data's units.
+        `membership` has the completion's rows, but with the factors' terms in the data's units.
         """
         rows = completion.rows
+        weights = rows.weights[0]
         for position, factor in enumerate(membership.factors):
-            if factor.absorbed or not factor.has_spread:
+            if factor.absorbed or not factor.has_spread:  # Only random intercepts are tested.
                 continue
             terms, p_value = _related_terms(completion, tuned, position)
-            if p_value > CHANCE or not terms.size:
+            if p_value > P_VALUE_TO_ADD or not terms.size:
                 continue
-            means = pooled_means(membership, position, rows.basis.X[:, terms].T, rows.weights[0])
-            least = len(rows.y) ** -0.5  # A mean must add one row's worth to the design.
-            span = rows.basis.Z[: completion.located].T
-            new = extended_span(span, membership.W @ means, least, np.ones(len(terms)))[1]
-            taken = len(group_level(factor, span.T, factor.shares(rows.weights[0])))
-            spare_groups = int(np.count_nonzero(factor.totals())) - taken - 1
-            if new := new[: max(spare_groups, 0)]:
+            means = random_group_means(membership, position, rows.basis.X[:, terms].T, weights)
+
+            # A mean must add at least one row's worth of variation to the design.
+            least_length = len(rows.y) ** -0.5
+            span = rows.basis.Z[: completion.location_columns].T
+            new = extended_span(span, membership.W @ means, least_length, np.ones(len(terms)))[1]
+            # The group-level columns must also stay fewer than the groups.
+            group_level_columns = len(group_level_basis(factor, span.T, factor.shares(weights)))
+            spare_groups = int(np.count_nonzero(factor.totals())) - group_level_columns - 1
+            new = new[: max(spare_groups, 0)]
+            if new:
                 return RelatedMeans(
-                    np.hstack([self.values, means[:, new]]),
-                    (*self.terms, *terms[new].tolist()),
-                    self.factors + (position,) * len(new),
-                    min(self.p_value, p_value),
+                    values=np.hstack([self.values, means[:, new]]),
+                    terms=(*self.terms, *terms[new].tolist()),
+                    factors=self.factors + (position,) * len(new),
+                    p_value=min(self.p_value, p_value),
                 )
         return None
 
-    def sampling_errors(self, completion: Completion, gamma: Array) -> Array:
-        """Independent errors (r, L, p) of gamma (L, p), which come of centring the means.
+    def centring_errors(self, completion: Completion, gamma: Array) -> Array:
+        """One SD of each of r independent errors (r, L, p) that centring the means gives gamma.
 
-        The intercept is that of a group with average means, and these groups are only a sample.
+        The intercept is that of a group with average means. These groups are only a sample, so
+        their average has a sampling error, which the means' slopes pass on to the intercept.
         """
-        rows, membership, terms = completion.rows, completion.membership, completion.terms
-        slopes = gamma @ rows.basis.to_beta[terms : completion.located].T
+        rows = completion.rows
+        membership = completion.membership
+        term_count = completion.term_count
+        slopes = gamma @ rows.basis.to_beta[term_count : completion.location_columns].T
+
         squared_shares = np.zeros(membership.size)
-        for factor, own in zip(
-            membership.factors, membership.by_factor(squared_shares), strict=True
-        ):
-            own[:, 0] = factor.shares(rows.weights[0]) ** 2 * factor.groups / (factor.groups - 1)
-        root = np.linalg.qr(self.values * np.sqrt(squared_shares)[:, None], mode="r")
-        constant = np.zeros(gamma.shape[1])
-        constant[:terms] = rows.basis.Z[:terms].sum(axis=1)
-        return (root @ slopes.T)[..., None] * constant
+        views = membership.by_factor(squared_shares)
+        for factor, view in zip(membership.factors, views, strict=True):
+            view[:, 0] = factor.shares(rows.weights[0]) ** 2 * factor.groups / (factor.groups - 1)
+        covariance_root = np.linalg.qr(self.values * np.sqrt(squared_shares)[:, None], mode="r")
+
+        gamma_of_constant = np.zeros(gamma.shape[1])
+        gamma_of_constant[:term_count] = rows.basis.Z[:term_count].sum(axis=1)
+        return (covariance_root @ slopes.T)[..., None] * gamma_of_constant
 
 
 def _related_terms(completion: Completion, tuned: Tuned, factor: int) -> tuple[Array, float]:
-    """The terms whose slopes move when this factor's shifts are left free, the worst first.
+    """Hausman's test of which slopes move when one factor's random shifts are treated as fixed.
 
-    Also the p-value of the worst, which allows for all terms that vary within its groups.
+    Returns the positions of those terms, with the largest statistic first, and the p-value of that
+    statistic. The p-value has Bonferroni's correction for all terms that vary within the groups.
     """
-    rows, membership, terms = completion.rows, completion.membership, completion.terms
-    varying = np.flatnonzero(~rows.basis.constant[:terms])
+    rows = completion.rows
+    membership = completion.membership
+    varying = np.flatnonzero(~rows.basis.constant[: completion.term_count])
     if not varying.size:
         return varying, 1.0
+
     error_sds = completion.precision**-0.5
-    errors = (tuned.errors / error_sds).clip(-WILD, WILD)
+    errors = (tuned.errors / error_sds).clip(-OUTLIER_CLIP, OUTLIER_CLIP)
     y = tuned.y - tuned.errors + errors * error_sds
     weights = rows.weights[0] * rows.weights[0].sum() / (rows.weights[0] @ rows.weights[0])
     precision = weights * completion.precision / errors.var()
-    Z = standardised(rows.basis.Z[: completion.located])[int(membership.absorbs) :]
+    first_column = 1 if membership.absorbs else 0  # Fixed effects stand in for the constant.
+    Z = standardised(rows.basis.Z[: completion.location_columns])[first_column:]
     to_beta = (rows.basis.to_beta @ rows.basis.Z @ Z.T)[varying]
 
-    def slopes(priors: Sequence[Array]) -> tuple[Array, Array]:
+    def slopes_and_variances(priors: Sequence[Array]) -> tuple[Array, Array]:
         b, covariance, _ = least_squares(membership, Z, y[None], precision, priors)
         return to_beta @ b[:, 0], (to_beta @ covariance * to_beta).sum(axis=1)
 
-    freed, shift = list(tuned.priors), tuned.priors[factor][0]
-    left = LOOSE * min(precision.mean() / shift[0], 1)
-    freed[factor] = freed[factor] - (1 - left) * np.outer(shift, shift) / shift[0]
-    pooled, pooled_variance = slopes(tuned.priors)
-    within, within_variance = slopes(freed)
+    # This frees the factor's shifts, and leaves the marginal prior of its random slopes as it was.
+    shift_row = tuned.priors[factor][0]
+    remaining_share = FREED_PRECISION_SHARE * min(precision.mean() / shift_row[0], 1)
+    removed_precision = (1 - remaining_share) * np.outer(shift_row, shift_row) / shift_row[0]
+    freed_priors = list(tuned.priors)
+    freed_priors[factor] = freed_priors[factor] - removed_precision
+    random_slopes, random_variance = slopes_and_variances(tuned.priors)
+    fixed_slopes, fixed_variance = slopes_and_variances(freed_priors)
 
-    gap = np.abs(within - pooled)
-    statistic = gap / np.sqrt((within_variance - pooled_variance).clip(1e-9 * pooled_variance))
-    statistic[gap <= MATERIAL * np.sqrt(pooled_variance)] = 0
-    tests = max(int(np.count_nonzero(within_variance < pooled_variance / LOOSE**0.5)), 1)
-    order = np.argsort(-statistic)
-    return varying[order[statistic[order] > SUSPECT]], float(2 * tests * ndtr(-statistic.max()))
+    gap = np.abs(fixed_slopes - random_slopes)
+    statistic = gap / np.sqrt((fixed_variance - random_variance).clip(1e-9 * random_variance))
+    statistic[gap <= MATERIAL_BIAS * np.sqrt(random_variance)] = 0
+    # A term that is constant within groups has a huge variance beside free shifts, and is no test.
+    varies_within = fixed_variance < random_variance / FREED_PRECISION_SHARE**0.5
+    test_count = max(int(np.count_nonzero(varies_within)), 1)
+    p_value = float(2 * test_count * ndtr(-statistic.max()))
+    largest_first = np.argsort(-statistic)
+    related = largest_first[statistic[largest_first] > FURTHER_TERM_STATISTIC]
+    return varying[related], p_value

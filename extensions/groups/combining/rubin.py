@@ -1,9 +1,13 @@
-"""Rubin's rule, less the surplus that it has for an estimate such as a quantile fit.
+"""Rubin's rules for combining imputations, less the surplus variance that they give a quantile fit.
 
-The rule adds the covariance B between imputations to that within one. That is exact only if the fit
-to a completed table is the best there is, and the imputation's smooth model has a better one. The
-surplus is 2 (B - C), where C is the covariance of the two over imputations. With groups of five
-rows it would make standard errors up to half too large.
+Rubin's variance is W + B, where W is the covariance within one completed table and B is that of the
+estimates between imputations. It is exact only if the fit to a completed table is the most
+efficient there is, but the imputing model's quantiles are more efficient. The surplus is 2 (B - C),
+where C is the covariance of those two estimates over the imputations (Xie and Meng, 2017). With
+groups of five rows, it would make standard errors up to 50% too large.
+
+Gamma means the p coefficients in an orthonormal basis of the design, and `to_beta` takes them to
+the user's coefficients. There are L quantile levels, M imputations in a chain, and N draws.
 
 References
 ----------
@@ -21,102 +25,123 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.gaussian import Gaussian, matrix_power
 from pymc_quantile.engine.mixing import ess_and_r_hat
 
-MIN_SHARE_OF_RUBIN_VARIANCE = (
-    0.25  # Of Rubin's variance, in any direction. It guards against Monte Carlo error.
-)
-# Bias over gap, from simulations whose skew changes along a term: so many times the effects in a
-# row, or the share of a level's information that is imputed, whichever gives less.
-BIAS_PER_EFFECT, BIAS_PER_IMPUTED_SHARE = 7, 4
+# The estimate of the surplus has Monte Carlo error. So in every direction, at least this share of
+# Rubin's variance remains.
+MIN_SHARE_OF_RUBIN_VARIANCE = 0.25
+# A wrong imputing model biases the fit by a multiple of the gap between the two. That multiple is
+# the smaller of two products, whose constants come from simulations in which a covariate changes
+# the errors' skew.
+BIAS_PER_EFFECT = 7  # This multiplies the number of effects for each row.
+BIAS_PER_IMPUTED_SHARE = 4  # This multiplies the share of a level's information that is imputed.
 
 
 class ImputedEstimates(NamedTuple):
-    """Gamma under each imputation. Shapes (chain, M, L, p)."""
+    """The estimates of gamma under each imputation of the group effects."""
 
-    gap: Array  # (L, p): to the estimate, from a fit to new errors from the model
-    width: Array  # (chain, M, p): the line w(x) of the completed errors' spread
-    fitted: Array
-    steady: Array  # With the expected shift in place of the drawn one. Its mean is the same.
-    modelled: Array  # The quantiles of the imputation's own model.
+    # (L, p): the mean fit to the completed tables, less the mean fit to tables whose errors were
+    # simulated from the imputing model. It is near zero if that model is right.
+    gap: Array
+    width: Array  # (chain, M, p): the gamma of w(x), the line that scales the completed errors
+    fitted: Array  # (chain, M, L, p): the quantile fit to each completed table
+    # (chain, M, L, p): that fit, with the effects' conditional mean in place of their draw where
+    # they shift it linearly. It has the same expectation, and less Monte Carlo error.
+    steady: Array
+    modelled: Array  # (chain, M, L, p): the quantiles that the imputing model itself implies
 
     @property
     def mean(self) -> Array:
+        """The combined estimate of gamma. Shape (L, p)."""
         return self.steady.mean(axis=(0, 1))
 
     @property
     def feedback(self) -> Array:
-        """The posterior covariance of gamma with the width, by which a row's score moves it.
+        """The posterior covariance (L, p, p) of gamma with the coefficients of the width w(x).
 
-        A shift lies nearest to its group's narrow rows, which makes those seem narrower still.
-        Where the errors are trends, that can double a difference in spread. Shape (L, p, p).
+        A row that pulls on the width moves gamma by this covariance times its score. It matters
+        because a group's shift lies nearest to the group's narrow rows, which makes those seem
+        narrower still. Where errors drift over time, that can double a difference in spread.
         """
         width = _deviations(self.width)
-        found = _deviations(self.steady).T @ width / len(width)
-        return found.reshape(*self.gap.shape, -1)
+        covariance = _deviations(self.steady).T @ width / len(width)
+        return covariance.reshape(*self.gap.shape, -1)
 
     def bias(self, within: Array, effects_per_row: float) -> Array:
-        """How far a wrong model may have drawn gamma toward itself. Shape (L, p).
+        """How far a wrong imputing model may have drawn gamma toward its quantiles. Shape (L, p).
 
-        The pull vanishes in large groups, and in a heavy tail, where the imputations hardly blur
-        the (N, L, p) draws `within` a table.
+        `within` (N, L, p) has posterior draws given the effects. The bias vanishes in large groups,
+        and also in a heavy tail, where the imputations add little to the variance of those draws.
         """
-        share = np.mean(self.excess_variance(np.eye(within.shape[2])) / within.var(axis=0), axis=1)
-        pull = np.minimum(
-            BIAS_PER_EFFECT * effects_per_row, BIAS_PER_IMPUTED_SHARE * share.clip(0, 0.5)
+        excess = self.excess_variance(np.eye(within.shape[2]))
+        imputed_share = np.mean(excess / within.var(axis=0), axis=1).clip(0, 0.5)
+        multiple = np.minimum(
+            BIAS_PER_EFFECT * effects_per_row, BIAS_PER_IMPUTED_SHARE * imputed_share
         )
-        return -self.gap * pull[:, None]
+        return -self.gap * multiple[:, None]
 
-    def pooled(self, within: Array, imputation: Array, errors: Array) -> Array:
-        """(N, L, p) draws given the effects, moved to allow for each one's `imputation`.
+    def combined(self, within: Array, imputation: Array, errors: Array) -> Array:
+        """Draws (N, L, p) of gamma, with the covariance `W + B - 2 (B - C)` and some allowances.
 
-        Each of the (k, L, p) `errors` is a further, independent one.
+        `within` (N, L, p) has posterior draws given the effects, and `imputation` (N,) pairs each
+        with an imputation. Each of the `errors` (k, L, p) is one standard deviation of a further,
+        independent error, whose outer product is added to the covariance.
         """
-        fitted, modelled = _deviations(self.fitted), _deviations(self.modelled)
+        fitted = _deviations(self.fitted)
+        modelled = _deviations(self.modelled)
         draws = _deviations(within[None] + np.concatenate(self.fitted)[imputation])
-        frame = Gaussian.of_draws(draws)
-        half = frame.whiten(fitted - modelled).T @ frame.whiten(fitted) / len(fitted)
-        left = matrix_power(np.eye(len(half)) - half - half.T, 1, low=MIN_SHARE_OF_RUBIN_VARIANCE)
-        off = frame.whiten(errors.reshape(len(errors), -1))
-        mapped = frame.whiten(draws) @ matrix_power(left + off.T @ off, 0.5)
-        return self.mean + (mapped @ frame.scale.T).reshape(within.shape)
+
+        # The rest is in coordinates where Rubin's covariance, W + B, is the identity.
+        rubin = Gaussian.of_draws(draws)
+        excess = rubin.whiten(fitted - modelled).T @ rubin.whiten(fitted) / len(fitted)
+        less_surplus = np.eye(len(excess)) - excess - excess.T
+        covariance = matrix_power(less_surplus, 1, low=MIN_SHARE_OF_RUBIN_VARIANCE)
+        allowances = rubin.whiten(errors.reshape(len(errors), -1))
+        rescaled = rubin.whiten(draws) @ matrix_power(covariance + allowances.T @ allowances, 0.5)
+        return self.mean + (rescaled @ rubin.scale.T).reshape(within.shape)
 
     def diagnostics(self, to_beta: Array, variance: Array) -> tuple[Array, Array]:
-        """The ESS and R-hat (L p,) of the estimate of beta, whose posterior has this variance.
+        """The effective sample size and R-hat of each coefficient, flattened over the levels.
 
-        The ESS is how many independent draws of that posterior would give as precise a mean.
+        Both are relative to the combined posterior, which has this `variance`. The effective sample
+        size is how many independent draws from it would give a mean as precise as the imputations'.
         """
         steady = (self.steady @ to_beta.T).reshape(*self.steady.shape[:2], -1)
-        error = steady.var(axis=(0, 1), ddof=1) / ess_and_r_hat(steady)[0]
-        halves = np.concatenate([half.mean(axis=1) for half in np.array_split(steady, 2, axis=1)])
+        chain_ess, _ = ess_and_r_hat(steady)
+        variance_of_mean = steady.var(axis=(0, 1), ddof=1) / chain_ess
         with np.errstate(divide="ignore"):
-            ess = variance.ravel() / error
-        return ess, np.sqrt(1 + halves.var(axis=0, ddof=1) / variance.ravel())
+            ess = variance.ravel() / variance_of_mean
+        halves = np.array_split(steady, 2, axis=1)
+        half_means = np.concatenate([half.mean(axis=1) for half in halves])
+        r_hat = np.sqrt(1 + half_means.var(axis=0, ddof=1) / variance.ravel())
+        return ess, r_hat
 
     def rough_variance(self, to_beta: Array, within: Array) -> Array:
-        """What `pooled` will give each beta, from about its variance `within` a table. (L, p)."""
+        """Roughly each coefficient's combined variance (L, p), from its variance within a table."""
         rubin = within + (self.fitted @ to_beta.T).var(axis=(0, 1))
-        return np.maximum(
-            rubin - 2 * self.excess_variance(to_beta), MIN_SHARE_OF_RUBIN_VARIANCE * rubin
-        )
+        less_surplus = rubin - 2 * self.excess_variance(to_beta)
+        return np.maximum(less_surplus, MIN_SHARE_OF_RUBIN_VARIANCE * rubin)
 
     def excess_variance(self, to_beta: Array) -> Array:
-        """B - C, for each beta. Shape (L, p)."""
-        fitted, modelled = (
-            (part - part.mean(axis=(0, 1))) @ to_beta.T for part in (self.fitted, self.modelled)
-        )
+        """B - C for each coefficient, which is half of Rubin's surplus. Shape (L, p)."""
+        fitted = (self.fitted - self.fitted.mean(axis=(0, 1))) @ to_beta.T
+        modelled = (self.modelled - self.modelled.mean(axis=(0, 1))) @ to_beta.T
         return np.mean(fitted * (fitted - modelled), axis=(0, 1))
 
 
 def bounded(bias: Array, within: Array) -> Array:
-    """The bias (L, p), cut at each level to one SD of the (N, L, p) draws `within` a table.
+    """The bias of gamma (L, p), shrunk at each level to a Mahalanobis length of at most one.
 
-    On real tables much of a gap is no bias, but a slope that differs between groups.
+    That length is under the draws `within` (N, L, p) a completed table. The bound is needed because
+    on real tables much of the gap to the imputing model is no bias: it comes from slopes that
+    differ between groups.
     """
-    frames = map(Gaussian.of_draws, np.moveaxis(within, 1, 0))
-    sizes = [np.linalg.norm(f.whiten(f.mean + b[None])) for f, b in zip(frames, bias, strict=True)]
-    return bias / np.maximum(sizes, 1)[:, None]
+    lengths = []
+    for level, level_bias in enumerate(bias):
+        posterior = Gaussian.of_draws(within[:, level])
+        lengths.append(np.linalg.norm(posterior.whiten(posterior.mean + level_bias[None])))
+    return bias / np.maximum(lengths, 1)[:, None]
 
 
 def _deviations(series: Array) -> Array:
-    """From their mean. (chain, M, L, p) -> (chain M, L p)."""
+    """The deviations of a series (chain, M, ...) from its mean, with one flat row for each draw."""
     flat = series.reshape(-1, series[0, 0].size)
     return flat - flat.mean(axis=0)

@@ -1,7 +1,16 @@
-"""A Gibbs sampler for `y = x'b + u + s w(x) e`, where u and s are its groups' shift and spread.
+"""A Gibbs sampler for the model that imputes group effects, `y = x'b + u + s w(x) e`.
 
-It models the whole distribution, so unlike a working likelihood it knows how much of a row's
-distance from its neighbours is noise. Each sweep leaves a completed response, `x'b + w(x) e`.
+Here u is the shift of a row's groups and s is their spread. The width w(x) is about linear in the
+covariates. The error e comes from a mixture of three normals and a Cauchy, whose skew changes with
+a linear function of the covariates called the *tilt*.
+
+This model describes the whole distribution. So, unlike a working likelihood for one quantile, it
+knows how much of a row's distance from its neighbours is noise. Each sweep leaves a *completed*
+response, `x'b + w(x) e`, which is free of group effects.
+
+In shapes, n counts the rows, p the covariates, L the quantile levels, and M the sweeps. There are F
+factors, with K effects in all, at most Q in a group, and S spreads. W (n, K) is the sparse design
+of the effects. Gamma means the d coefficients in an orthonormal basis of the fit's whole design.
 """
 
 from __future__ import annotations
@@ -19,7 +28,7 @@ from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.loss import spread
 from pymc_quantile.extensions.groups.algebra.dense import cholesky, inner, lower_inverse
 from pymc_quantile.extensions.groups.algebra.normal_equations import (
-    add_error,
+    add_posterior_noise,
     equations_of,
     right_side,
     solve,
@@ -29,7 +38,7 @@ from pymc_quantile.extensions.groups.algebra.sparse import (
     add_block_product,
     add_shifts,
     add_sums,
-    own_blocks,
+    diagonal_blocks,
 )
 from pymc_quantile.extensions.groups.imputing.covariance import given_effects, given_standardised
 from pymc_quantile.extensions.groups.imputing.lines import draw_lines
@@ -41,93 +50,142 @@ from pymc_quantile.extensions.groups.imputing.noise import (
     quantile,
     simulate,
 )
-from pymc_quantile.extensions.groups.imputing.spreads import Spreads, beyond_terms, draw_spreads
+from pymc_quantile.extensions.groups.imputing.spreads import (
+    Spreads,
+    draw_spreads,
+    fill_detrended_spreads,
+)
 from pymc_quantile.extensions.groups.membership import Membership
 
-PRIOR_SCALE = 2  # Of an SD's half normal prior, in SDs of the residuals when groups are ignored.
-RENEWAL = 4  # Sweeps between new sets of errors.
-TOLERANCE = 0.05  # Of the linear solves, in posterior SDs over all unknowns together.
+# The half normal prior on the SD of random effects has a scale of so many SDs of the residuals
+# from a fit that ignores the groups.
+PRIOR_SCALE = 2
+# Once in so many sweeps, the chain also simulates new errors from the model. A fit to those shows
+# how far the model's quantiles are from the data's.
+SWEEPS_PER_SIMULATION = 4
+# An iterative solve may err by this many posterior SDs, over all of the unknowns together.
+SOLVE_TOLERANCE = 0.05
 
 
 class ImputingModel(NamedTuple):
-    """What the chains share. The terms and W have no units."""
+    """The data and priors that all chains share. Z and W are standardised, and have no units."""
 
-    Z: Array  # (p, n): the terms of the mean. Absorbed effects stand in for its constant.
+    Z: Array  # (p, n): the covariates of x'b, without a constant if fixed effects stand in for it
     W: Sparse
-    weights: Array  # (n,): they sum to the effective number of rows
-    prior_weights: Array  # (K,): the mean weight in each effect's group; zero if it is absorbed
-    shares: Array  # (K,): each absorbed effect's in its factor's average
-    weighted: bool
-    scale: float  # Of the prior of the effects' covariance.
+    weights: Array  # (n,): scaled to sum to the effective number of rows
+    prior_weights: Array  # (K,): the mean weight in each random effect's group; zero for fixed ones
+    shares: Array  # (K,): each fixed effect's weight in its factor's average; zero for random ones
+    weighted: bool  # Whether the weights are sampling weights.
+    scale: float  # The scale of the prior on the random effects' covariance.
+    # The last two fields serve only to record imputations, and are empty during tuning.
     tau: Array  # (L,)
-    to_gamma: Array  # (d, n): fits a line to a value for each row. Tuning does without.
+    to_gamma: Array  # (d, n): takes a value for each row to the gamma of its linear fit
 
 
 class Chain(NamedTuple):
-    """Its state changes in place."""
+    """One Markov chain. Its last four fields are its state, which changes in place."""
 
-    y: Array  # (n,): the residuals of the median fit
+    y: Array  # (n,): the response, less a median regression that ignores the groups
     model: ImputingModel
     noise: Noise
     spreads: Spreads
-    errors: Array  # (n,)
-    roots: Array  # (F, Q, Q): the lower root of each factor's covariance; zero if it is absorbed
+    errors: Array  # (n,): each row's s w(x) e
+    roots: Array  # (F, Q, Q): the lower root of each factor's covariance; zero for fixed effects
 
     def copy(self) -> Chain:
-        noise = Noise(*self.noise[:2], *(state.copy() for state in self.noise[2:]))
+        """A chain in the same state, which shares only the arrays that no sweep changes."""
+        Z, weights, *noise_state = self.noise
+        noise = Noise(Z, weights, *(array.copy() for array in noise_state))
         spreads = self.spreads._replace(logs=self.spreads.logs.copy(), sds=self.spreads.sds.copy())
         return Chain(self.y, self.model, noise, spreads, self.errors.copy(), self.roots.copy())
 
 
 class Sweeps(NamedTuple):
+    """What a chain records in M sweeps. During tuning only the first three fields are filled."""
+
     effects: Array  # (M, K)
-    expected: Array  # (M, K): their mean given the rest of the state, which varies far less
-    roots: Array  # (M, F, Q, Q)
+    expected: Array  # (M, K): the effects' mean given the rest of the state, which varies far less
+    roots: Array  # (M, F, Q, Q): the lower root of each factor's covariance
     spreads: Array  # (M, S)
-    spread_sds: Array  # (M, factors with spreads): of their logs
+    spread_sds: Array  # (M, factors with spreads): the SD of each factor's log spreads
     removed: Array  # (M, n): y less the completed response
-    lines: Array  # (M, 3, d): in gamma, x'b less the median fit; w(x); and w(x) times the tilt
-    quantiles: Array  # (M, L, 2): times the last two lines, the model's quantiles of w(x) e
-    renewed: (
-        Array  # (m, n): `removed` at every few sweeps, if the errors were new ones from the model
-    )
+    # (M, 3, d): the gamma of three lines, which are x'b less the median regression, w(x), and w(x)
+    # times the tilt.
+    lines: Array
+    quantiles: Array  # (M, L, 2): these multiples of the last two lines give quantiles of w(x) e
+    # (M / SWEEPS_PER_SIMULATION, n): y less a completed response whose errors e are new draws from
+    # the model.
+    simulated_removed: Array
 
 
-def start(rows: Equations, membership: Membership, y: Array, terms: int) -> Chain:
-    """For the residuals y of the first `terms` columns. The rest are for the errors alone.
+def start(rows: Equations, membership: Membership, y: Array, location_columns: int) -> Chain:
+    """A chain at a robust starting point, for the residuals y (n,) of a median regression.
 
-    A wild row must start as noise, and a wild group as an effect.
+    The design's first `location_columns` enter x'b. Any others affect only the errors' width and
+    skew. The errors start as y less each group's median, so that one wild row starts as noise and
+    a wild group as an effect.
     """
-    weights, Z = rows.weights[0], rows.basis.Z
+    Z = rows.basis.Z
+    weights = rows.weights[0]
     weights = weights * (weights.sum() / (weights @ weights))
-    errors, variance, prior_weights, shares = y, (spread(y) / NORMAL_MAD) ** 2, [], []
+    errors = y
+    variance = (spread(y) / NORMAL_MAD) ** 2
+    prior_weights = []
+    shares = []
     for factor in membership.factors:
         sizes = factor.totals()
         medians = pd.Series(errors).groupby(factor.codes).transform("median").to_numpy()
         shifts = np.where(sizes[factor.codes] > 2, medians, 0)
-        errors, variance = errors - shifts, variance + np.mean(shifts**2)
-        means = np.where(sizes > 0, factor.totals(weights) / sizes.clip(1), weights.mean())
-        prior_weights.append(np.repeat(means * (not factor.absorbed), len(factor.terms)))
-        shares.append(np.repeat(factor.shares(weights) * factor.absorbed, len(factor.terms)))
+        errors = errors - shifts
+        variance = variance + np.mean(shifts**2)
 
-    W, scale = Sparse.of(membership), PRIOR_SCALE * math.sqrt(variance)
-    of_mean = standardised(Z[:terms])[int(membership.absorbs) :]
-    by_effect = np.concatenate(prior_weights), np.concatenate(shares)
-    unused = np.empty(0), np.empty((0, len(y)))
-    model = ImputingModel(of_mean, W, weights, *by_effect, rows.survey, scale, *unused)
-    roots = np.array([np.eye(W.width) * scale * (not f.absorbed) for f in membership.factors])
+        effect_count = factor.groups * len(factor.terms)
+        if factor.absorbed:
+            prior_weights.append(np.zeros(effect_count))
+            shares.append(np.repeat(factor.shares(weights), len(factor.terms)))
+        else:
+            means = np.where(sizes > 0, factor.totals(weights) / sizes.clip(1), weights.mean())
+            prior_weights.append(np.repeat(means, len(factor.terms)))
+            shares.append(np.zeros(effect_count))
+
+    W = Sparse.of(membership)
+    scale = PRIOR_SCALE * math.sqrt(variance)
+    first_column = 1 if membership.absorbs else 0  # Fixed effects stand in for the constant.
+    model = ImputingModel(
+        Z=standardised(Z[:location_columns])[first_column:],
+        W=W,
+        weights=weights,
+        prior_weights=np.concatenate(prior_weights),
+        shares=np.concatenate(shares),
+        weighted=rows.survey,
+        scale=scale,
+        tau=np.empty(0),
+        to_gamma=np.empty((0, len(y))),
+    )
+    starting_sds = [0.0 if factor.absorbed else scale for factor in membership.factors]
+    roots = np.array([np.eye(W.width) * sd for sd in starting_sds])
     noise = Noise.start(standardised(Z)[1:], weights, errors)
     return Chain(y, model, noise, Spreads.start(membership, Z, weights), errors.copy(), roots)
 
 
 def advance(chain: Chain, count: int, tuning: bool, rng: np.random.Generator) -> Sweeps:
-    model, spreads = chain.model, chain.spreads
-    states = model.shares, model.shares, chain.roots, spreads.logs, spreads.sds, chain.y
-    shapes = *(state.shape for state in states), (3, len(model.to_gamma)), (len(model.tau), 2)
-    renewed = np.empty((-(-count // RENEWAL), len(chain.y)))
-    found = Sweeps._make([*(np.empty((count, *shape)) for shape in shapes), renewed])
-    _sweep(*chain, found, tuning, rng)
-    return found
+    """Run `count` sweeps, which change the chain in place, and return their record."""
+    model = chain.model
+    effect_count = len(model.shares)
+    row_count = len(chain.y)
+    record = Sweeps(
+        effects=np.empty((count, effect_count)),
+        expected=np.empty((count, effect_count)),
+        roots=np.empty((count, *chain.roots.shape)),
+        spreads=np.empty((count, len(chain.spreads.logs))),
+        spread_sds=np.empty((count, len(chain.spreads.sds))),
+        removed=np.empty((count, row_count)),
+        lines=np.empty((count, 3, len(model.to_gamma))),
+        quantiles=np.empty((count, len(model.tau), 2)),
+        simulated_removed=np.empty((math.ceil(count / SWEEPS_PER_SIMULATION), row_count)),
+    )
+    _sweep(*chain, record, tuning, rng)
+    return record
 
 
 @jit
@@ -138,81 +196,99 @@ def _sweep(
     spreads: Spreads,
     errors: Array,
     roots: Array,
-    found: Sweeps,
+    record: Sweeps,
     tuning: bool,
     rng: np.random.Generator,
 ) -> None:
-    for sweep in range(len(found.effects)):
-        below = draw_lines(noise, errors, tuning, rng)
-        mean, precision = draw_mixture(noise, errors, below, rng)
+    """Run as many Gibbs sweeps as `record` has room for, and fill it in.
+
+    A sweep draws the errors' distribution, then the groups' spreads, then b and the effects
+    together, and last the covariance of each factor's random effects.
+    """
+    for sweep in range(len(record.effects)):
+        cumulative = draw_lines(noise, errors, tuning, rng)
+        mean, precision = draw_mixture(noise, errors, cumulative, rng)
         draw_spreads(spreads, noise, errors, mean, precision, tuning, rng)
-        effects, expected = found.effects[sweep], found.expected[sweep]
+        effects = record.effects[sweep]
+        expected = record.expected[sweep]
+        # Given its component of the mixture, y less the error's mean follows a linear mixed model.
         copy_to(errors, y)
         add_to(errors, -1.0, mean)
 
         # A sampling weight says how much a row counts toward b, and not how well it shows its
         # group's effect. So under weights the effects are drawn again, given b and unweighted.
-        Z, weighted = model.Z, model.weighted
+        Z = model.Z
+        weighted = model.weighted
         while True:
             _draw_linear(Z, model, weighted, roots, errors, precision, effects, expected, rng)
             if not weighted:
                 break
             add_shifts(model.W, 1.0, effects, errors)
-            Z, weighted = Z[:0], False
+            Z = Z[:0]
+            weighted = False
 
         if not tuning:
-            _complete(y, model, noise, spreads, errors, mean, found, sweep, rng)
+            _record_completion(y, model, noise, spreads, errors, mean, record, sweep, rng)
         multiply(precision, precision, model.weights)
         for factor in range(len(roots)):
-            if roots[factor, 0, 0]:
+            if roots[factor, 0, 0]:  # The root is zero for fixed effects, which have no covariance.
                 _draw_covariance(model, factor, roots[factor], errors, precision, effects, rng)
         add_to(errors, 1.0, mean)
-        copy_to(found.roots[sweep].ravel(), roots.ravel())
+        copy_to(record.roots[sweep].ravel(), roots.ravel())
 
 
 @jit
-def _complete(
+def _record_completion(
     y: Array,
     model: ImputingModel,
     noise: Noise,
     spreads: Spreads,
     centred: Array,
     mean: Array,
-    found: Sweeps,
+    record: Sweeps,
     sweep: int,
     rng: np.random.Generator,
 ) -> None:
-    """Record what this sweep takes out of y, and the model's quantiles of what is left.
+    """Record what this sweep takes out of y to complete it, and the model's quantiles of the rest.
 
-    Those are taken to be linear in the tilt, through the points one SD to either side.
+    Each row's error is `centred + mean`. The quantiles of e are taken to be linear in the tilt,
+    through their values at one SD of the tilt to either side of zero.
     """
-    effects, removed, rows = found.effects[sweep], found.removed[sweep], noise.room[0]
-    location, width, tilted, own = rows[0], rows[1], rows[2], rows[3]
-    beyond_terms(spreads, found.spreads[sweep], own)
-    copy_to(found.spread_sds[sweep], spreads.sds)
-    average = dot(model.shares, effects)  # It belongs to the intercept.
+    effects = record.effects[sweep]
+    removed = record.removed[sweep]
+    workspace = noise.workspace[0]
+    location = workspace[0]
+    width = workspace[1]
+    tilted_width = workspace[2]
+    group_spread = workspace[3]
+    fill_detrended_spreads(spreads, record.spreads[sweep], group_spread)
+    copy_to(record.spread_sds[sweep], spreads.sds)
+    average = dot(model.shares, effects)  # The fixed effects' average belongs to the intercept.
     for i in range(len(y)):
         removed[i] = -average
     add_shifts(model.W, 1.0, effects, removed)
     for i in range(len(y)):
-        error, narrowing = centred[i] + mean[i], 1 / own[i]
-        location[i], width[i] = y[i] - removed[i] - error, noise.spread[i] * narrowing
-        removed[i] += error * (1 - narrowing)
-    if sweep % RENEWAL == 0:
-        renewed = found.renewed[sweep // RENEWAL]
-        simulate(noise, renewed, rng)
+        error = centred[i] + mean[i]
+        inverse_spread = 1 / group_spread[i]
+        location[i] = y[i] - removed[i] - error
+        width[i] = noise.spread[i] * inverse_spread
+        removed[i] += error * (1 - inverse_spread)
+    if sweep % SWEEPS_PER_SIMULATION == 0:
+        simulated = record.simulated_removed[sweep // SWEEPS_PER_SIMULATION]
+        simulate(noise, simulated, rng)
         for i in range(len(y)):
-            renewed[i] = y[i] - location[i] - width[i] * renewed[i]
-    multiply(tilted, width, noise.tilt)
+            simulated[i] = y[i] - location[i] - width[i] * simulated[i]
+    multiply(tilted_width, width, noise.tilt)
     for k in range(len(model.to_gamma)):
-        for line in range(3):
-            found.lines[sweep, line, k] = dot(model.to_gamma[k], rows[line])
+        for line in range(3):  # The three lines are the first three rows of the workspace.
+            record.lines[sweep, line, k] = dot(model.to_gamma[k], workspace[line])
 
-    tilt = math.sqrt(dot(noise.tilt, noise.tilt) / len(y)) + 1e-3 * noise.sds[CAUCHY]
+    tilt_sd = math.sqrt(dot(noise.tilt, noise.tilt) / len(y)) + 1e-3 * noise.sds[CAUCHY]
     for j, tau in enumerate(model.tau):
-        low, high = quantile(noise, tau, -tilt), quantile(noise, tau, tilt)
-        found.quantiles[sweep, j, 0] = (low + high) / 2
-        found.quantiles[sweep, j, 1] = (high - low) / (2 * tilt)
+        low = quantile(noise, tau, -tilt_sd)
+        high = quantile(noise, tau, tilt_sd)
+        record.quantiles[sweep, j, 0] = (low + high) / 2
+        record.quantiles[sweep, j, 1] = (high - low) / (2 * tilt_sd)
 
 
 @jit
@@ -227,63 +303,73 @@ def _draw_linear(
     expected: Array,
     rng: np.random.Generator,
 ) -> None:
-    """Regress y on Z and W, and leave the residuals in it.
+    """Draw b and the effects from the normal regression of y on Z and W.
 
-    Without weights or an inexact root, the draw is direct. Otherwise it is the solution for data
-    and prior means that have had the model's own noise added.
+    The residuals replace y. The drawn effects go into `effects`, and their conditional mean into
+    `expected`. With an exact Cholesky root and no weights, the draw comes directly from that root.
+    Otherwise the equations are solved again, with noise from the model added to the data and to
+    the prior's means.
     """
-    W, counts, terms = model.W, precision.copy(), len(Z)
+    W = model.W
+    weighted_precision = precision.copy()
+    term_count = len(Z)
     if weighted:
-        multiply(counts, counts, model.weights)
-    prior = _prior(W, roots, model.prior_weights, weighted)
-    equations, right = equations_of(Z, W, counts, prior), np.empty(len(y))
+        multiply(weighted_precision, weighted_precision, model.weights)
+    prior = _prior_precision(W, roots, model.prior_weights, weighted)
+    equations = equations_of(Z, W, weighted_precision, prior)
+    per_row = np.empty(len(y))
 
-    multiply(right, counts, y)
-    solution = solve(equations, right_side(Z, W, right), TOLERANCE)
-    copy_to(expected, solution[terms:])
-    if weighted or W.pattern.exact < len(prior):
+    multiply(per_row, weighted_precision, y)
+    solution = solve(equations, right_side(Z, W, per_row), SOLVE_TOLERANCE)
+    copy_to(expected, solution[term_count:])
+    if weighted or W.pattern.exact_rows < len(prior):
         for i in range(len(y)):
-            right[i] = rng.standard_normal() * counts[i] / math.sqrt(precision[i])
-        noise = right_side(Z, W, right)
-        add_to(noise[terms:], 1.0, _prior_noise(W, roots, prior, rng))
-        add_to(solution, 1.0, solve(equations, noise, TOLERANCE))
+            per_row[i] = rng.standard_normal() * weighted_precision[i] / math.sqrt(precision[i])
+        perturbation = right_side(Z, W, per_row)
+        add_to(perturbation[term_count:], 1.0, _prior_noise(W, roots, prior, rng))
+        add_to(solution, 1.0, solve(equations, perturbation, SOLVE_TOLERANCE))
     else:
-        add_error(equations, solution, rng)
+        add_posterior_noise(equations, solution, rng)
 
-    copy_to(effects, solution[terms:])
-    for k in range(terms):
+    copy_to(effects, solution[term_count:])
+    for k in range(term_count):
         add_to(y, -solution[k], Z[k])
     add_shifts(W, -1.0, effects, y)
 
 
 @jit
-def _prior(W: Sparse, roots: Array, weights: Array, weighted: bool) -> Array:
-    """The effects' prior precision P. Shape (K, Q)."""
+def _prior_precision(W: Sparse, roots: Array, weights: Array, weighted: bool) -> Array:
+    """The effects' block diagonal prior precision, as each effect's row of its block. (K, Q).
+
+    If `weighted`, each group's block is multiplied by its entry in `weights` (K,).
+    """
     prior = np.zeros((len(weights), W.width))
     for factor in range(len(roots)):
-        if not roots[factor, 0, 0]:
+        if not roots[factor, 0, 0]:  # Fixed effects have a flat prior.
             continue
-        terms, white = W.entries[factor + 1] - W.entries[factor], lower_inverse(roots[factor])
-        for axis in range(terms):
-            for j in range(terms):
-                for k in range(terms):
-                    each = white[axis, j] * white[axis, k]
-                    for row in range(W.places[factor] + j, W.places[factor + 1], terms):
-                        prior[row, k] += each * weights[row] if weighted else each
+        term_count = W.entries[factor + 1] - W.entries[factor]
+        inverse_root = lower_inverse(roots[factor])
+        for axis in range(term_count):
+            for j in range(term_count):
+                for k in range(term_count):
+                    product = inverse_root[axis, j] * inverse_root[axis, k]
+                    for row in range(W.places[factor] + j, W.places[factor + 1], term_count):
+                        prior[row, k] += product * weights[row] if weighted else product
     return prior
 
 
 @jit
 def _prior_noise(W: Sparse, roots: Array, prior: Array, rng: np.random.Generator) -> Array:
-    """P times a draw of the effects from their prior. Shape (K,)."""
-    effects, noise = np.zeros(len(prior)), np.zeros(len(prior))
+    """A draw of the effects from their prior, multiplied by the `prior` precision. Shape (K,)."""
+    effects = np.zeros(len(prior))
+    noise = np.zeros(len(prior))
     for factor in range(len(roots)):
-        terms = W.entries[factor + 1] - W.entries[factor]
-        for start in range(W.places[factor], W.places[factor + 1], terms):
-            for k in range(terms):
-                luck = rng.standard_normal()
-                for j in range(k, terms):
-                    effects[start + j] += roots[factor, j, k] * luck
+        term_count = W.entries[factor + 1] - W.entries[factor]
+        for start in range(W.places[factor], W.places[factor + 1], term_count):
+            for k in range(term_count):
+                normal = rng.standard_normal()
+                for j in range(k, term_count):
+                    effects[start + j] += roots[factor, j, k] * normal
         add_block_product(W, factor, prior, effects, noise)
     return noise
 
@@ -292,24 +378,35 @@ def _prior_noise(W: Sparse, roots: Array, prior: Array, rng: np.random.Generator
 def _draw_covariance(
     model: ImputingModel,
     factor: int,
-    stored: Array,
+    stored_root: Array,
     errors: Array,
     precision: Array,
     effects: Array,
     rng: np.random.Generator,
 ) -> None:
-    """One factor's `stored` root. The second step moves its effects, which the errors take up."""
-    W, terms = model.W, model.W.entries[factor + 1] - model.W.entries[factor]
-    first, last, root = W.places[factor], W.places[factor + 1], np.empty((terms, terms))
-    for j in range(terms):
-        copy_to(root[j], stored[j])
-    own = effects[first:last].reshape((last - first) // terms, terms)
-    root = given_effects(root, own, model.prior_weights[first:last], model.scale, rng)
+    """Draw the covariance of one factor's random effects, and put its root in `stored_root`.
 
-    standard, blocks = inner(own, lower_inverse(root)), own_blocks(W, factor, precision)
-    weighted, sums, change = np.empty(len(errors)), np.zeros(len(effects)), np.zeros(len(effects))
-    multiply(weighted, errors, precision)
-    add_sums(W, weighted, sums)
+    It is drawn given the effects, and then again given the standardised effects. The second draw
+    rescales the effects. The `errors` take up that change, and `effects` is left as it was.
+    """
+    W = model.W
+    term_count = model.W.entries[factor + 1] - model.W.entries[factor]
+    first = W.places[factor]
+    last = W.places[factor + 1]
+    root = np.empty((term_count, term_count))
+    for j in range(term_count):
+        copy_to(root[j], stored_root[j])
+    by_group = effects[first:last].reshape((last - first) // term_count, term_count)
+    root = given_effects(root, by_group, model.prior_weights[first:last], model.scale, rng)
+
+    standard = inner(by_group, lower_inverse(root))
+    blocks = diagonal_blocks(W, factor, precision)
+    weighted_errors = np.empty(len(errors))
+    sums = np.zeros(len(effects))
+    change = np.zeros(len(effects))
+    # The response of the second draw's regression is the errors with this factor's shifts put back.
+    multiply(weighted_errors, errors, precision)
+    add_sums(W, weighted_errors, sums)
     add_block_product(W, factor, blocks, effects, sums)
     root = given_standardised(standard, blocks[first:last], sums[first:last], model.scale, rng)
 
@@ -317,5 +414,5 @@ def _draw_covariance(
     add_to(change[first:last], -1.0, effects[first:last])
     add_shifts(W, -1.0, change, errors)
     root = cholesky(inner(root, root))
-    for j in range(terms):
-        copy_to(stored[j, :terms], root[j])
+    for j in range(term_count):
+        copy_to(stored_root[j, :term_count], root[j])

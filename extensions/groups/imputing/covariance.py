@@ -1,8 +1,11 @@
-"""The covariance of one factor's pooled effects.
+"""Gibbs steps for the covariance of one factor's random effects: G groups with q effects each.
 
-Its prior is that of `A A'`, where A has independent normal entries. So a lone SD is half normal. It
-is drawn twice in a sweep: given the effects, which suits large groups, and given the effects over
-their SD, which suits an SD near zero.
+The prior of the covariance is that of `A A'`, where A (q, q) has independent normal entries whose
+standard deviation is `scale`. So the standard deviation of a lone effect is half normal.
+
+The covariance is drawn twice in a sweep, which is the interweaving of Yu and Meng (2011). The draw
+given the effects mixes well when groups are large. The draw given the standardised effects mixes
+well when their variance is near zero.
 
 References
 ----------
@@ -23,49 +26,57 @@ from pymc_quantile.extensions.groups.algebra.dense import cholesky, inner, lower
 def given_effects(
     root: Array, effects: Array, weights: Array, scale: float, rng: np.random.Generator
 ) -> Array:
-    """A new lower root (q, q), given (G, q) effects whose groups have these `weights` (G q,).
+    """Update the lower `root` (q, q) of the covariance by a Metropolis step, given the effects.
 
-    An inverse Wishart proposes, and the prior decides.
+    The `effects` have the shape (G, q), and `weights` (G q,) repeats each group's weight for each
+    of them. The proposal is an inverse Wishart, drawn by Bartlett's decomposition, and it is
+    accepted by the ratio of the priors.
     """
-    count, terms = effects.shape
-    scatter, bartlett, total = np.zeros((terms, terms)), np.zeros((terms, terms)), 0.0
-    for g in range(count):
-        total += weights[g * terms]
-        for j in range(terms):
-            for k in range(terms):
-                scatter[j, k] += weights[g * terms] * effects[g, j] * effects[g, k]
-    for j in range(terms):
+    group_count, term_count = effects.shape
+    scatter = np.zeros((term_count, term_count))
+    bartlett = np.zeros((term_count, term_count))
+    total_weight = 0.0
+    for g in range(group_count):
+        total_weight += weights[g * term_count]
+        for j in range(term_count):
+            for k in range(term_count):
+                scatter[j, k] += weights[g * term_count] * effects[g, j] * effects[g, k]
+    for j in range(term_count):
         for k in range(j):
             bartlett[j, k] = rng.standard_normal()
-        bartlett[j, j] = math.sqrt(2 * rng.standard_gamma((max(total - terms, terms) - j) / 2))
+        df = max(total_weight - term_count, term_count) - j
+        bartlett[j, j] = math.sqrt(2 * rng.standard_gamma(df / 2))
     proposed = inner(cholesky(scatter), lower_inverse(bartlett))
-    gain = dot(root.ravel(), root.ravel()) - dot(proposed.ravel(), proposed.ravel())
-    accepted = math.log(rng.random()) < gain / (2 * scale**2)
-    return cholesky(inner(proposed, proposed)) if accepted else root
+    fall_in_trace = dot(root.ravel(), root.ravel()) - dot(proposed.ravel(), proposed.ravel())
+    is_accepted = math.log(rng.random()) < fall_in_trace / (2 * scale**2)
+    return cholesky(inner(proposed, proposed)) if is_accepted else root
 
 
 @jit
 def given_standardised(
     standard: Array, blocks: Array, sums: Array, scale: float, rng: np.random.Generator
 ) -> Array:
-    """A new A, where each group's effects are A times its `standard` ones (G, q).
+    """Draw A (q, q), where each group's effects are A times its `standard` effects (G, q).
 
-    That is a regression, with the factor's W'DW in `blocks` (G q, Q), and W'Dy in `sums` (G q,).
+    The response is linear in the entries of A, so this is a normal regression. For the factor's
+    design W and the rows' precisions D, `blocks` has the diagonal blocks of W'DW with a row for
+    each effect, and `sums` (G q,) has W'Dy.
     """
-    count, terms = standard.shape
-    precision, right = np.zeros((terms**2, terms**2)), np.zeros((1, terms**2))
-    for a in range(terms**2):
-        row, column = divmod(a, terms)
+    group_count, term_count = standard.shape
+    precision = np.zeros((term_count**2, term_count**2))
+    right = np.zeros((1, term_count**2))
+    for a in range(term_count**2):
+        row, column = divmod(a, term_count)
         precision[a, a] = 1 / scale**2
-        for g in range(count):
-            right[0, a] += sums[g * terms + row] * standard[g, column]
+        for g in range(group_count):
+            right[0, a] += sums[g * term_count + row] * standard[g, column]
         for b in range(a + 1):
-            other_row, other_column = divmod(b, terms)
-            for g in range(count):
-                block = blocks[g * terms + row, other_row]
+            other_row, other_column = divmod(b, term_count)
+            for g in range(group_count):
+                block = blocks[g * term_count + row, other_row]
                 precision[a, b] += block * standard[g, column] * standard[g, other_column]
-    white = lower_inverse(cholesky(precision))
-    found = inner(right, white)
-    for a in range(terms**2):
-        found[0, a] += rng.standard_normal()
-    return inner(found, transposed(white)).reshape(terms, terms)
+    inverse_root = lower_inverse(cholesky(precision))
+    whitened_draw = inner(right, inverse_root)
+    for a in range(term_count**2):
+        whitened_draw[0, a] += rng.standard_normal()
+    return inner(whitened_draw, transposed(inverse_root)).reshape(term_count, term_count)

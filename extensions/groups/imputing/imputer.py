@@ -1,14 +1,22 @@
-"""Runs the chains of `chain.py`, until their imputations pin the estimates down.
+"""Tune the Gibbs chains that impute the group effects, and run them until the estimates are stable.
 
-A chain that has found the errors' distribution, and is lightly held there.
+The chains sample the model `y = x'b + u + s w(x) e`, where u and s are the shift and the spread of
+a row's groups, w(x) is a width, and e comes from a mixture. Each sweep is one imputation. It leaves
+a *completed* response `x'b + w(x) e`, which is free of group effects. There are three stages.
 
-Many mixtures have nearly the same shape, and a chain would wander among them for thousands of
-sweeps. So a few imagined rows anchor it to the one that tuning finds. Tuning uses no seed, which
-makes the anchor part of the model: a function of the data alone.
+1. Tuning finds the mixture. Many mixtures have nearly the same shape, and a chain would wander
+   among them for thousands of sweeps. So a few imagined rows *anchor* it to the one that tuning
+   finds. Tuning ignores the user's seed, which makes the anchor a function of the data alone.
+2. The first few imputations, called the *copies*, give the tables that the template is fitted to.
+3. Every later imputation is fitted by one Newton step, until the effective sample size is reached.
+
+Gamma means the p coefficients in an orthonormal basis of the design, at each of L quantile levels.
+There are n rows, K effects with q in a group, and S spreads. Of the M imputations, a fit retains J.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -23,266 +31,397 @@ from pymc_quantile.engine.threads import in_parallel
 from pymc_quantile.extensions.groups.combining.completion import Completion, Newton
 from pymc_quantile.extensions.groups.combining.related import Tuned
 from pymc_quantile.extensions.groups.combining.rubin import ImputedEstimates
-from pymc_quantile.extensions.groups.imputing.chain import RENEWAL, Chain, Sweeps, advance, start
-from pymc_quantile.extensions.groups.imputing.spreads import beyond_terms
+from pymc_quantile.extensions.groups.imputing.chain import (
+    SWEEPS_PER_SIMULATION,
+    Chain,
+    Sweeps,
+    advance,
+    start,
+)
+from pymc_quantile.extensions.groups.imputing.spreads import fill_detrended_spreads
 from pymc_quantile.extensions.groups.membership import Membership
 from pymc_quantile.samplers.plan import Plan
 
-CHAINS, STAGE = 2, "imputing effects"
-BURN_IN, SPACING = 20, 4  # Sweeps: before the first copy, and between copies.
-MOST_COPIES, STACKED_ROWS, STACKED_CELLS = 12, 20_000, 400_000  # The template is fitted to those.
-BLOCK, BLOCK_ROWS = 50, 800_000  # The most sweeps in one call, and the most rows that they pass.
-LEAST_FIRST = 200  # The first round of imputations has so many, or else a share of the draws:
-FIRST_SHARES, FIRST_BUDGET = (0.08, 0.125), 2500  # between these, it is this over the table's size.
-ESS_SHARE = 0.25  # Of those draws. By default two seeds then differ by 0.04 standard errors.
-MARGIN = 1.25  # On that goal, since the variance behind the ESS is rough until the end.
-BUDGET, LEAST_SHARE, MOST_SHARE = 30_000, 0.5, 8  # Rows times factors, and sweeps, for a draw.
-LEAST_BUDGETED = 4000  # Draws. A chain mixes no faster when fewer are asked for.
-KEPT_CELLS, LEAST_KEPT = 20_000_000, 50  # Of the draws of effects that a fit keeps.
+CHAINS = 2
+STAGE = "imputing effects"  # The label of the progress bar.
 
-Report = Callable[[str, float], None]
+# Tuning has two phases, each of which is a number of short rounds.
+TUNING_ROUNDS = 25
+AVERAGED_ROUNDS = 8  # The anchor is the mixture's average over so many final rounds of a phase.
+SWEEPS_PER_ROUND = 4
+LARGE_TABLE_ROWS = 50_000  # From this size on, a round has half as many sweeps.
+EXACT_FIT_SHARE = 1e-10  # Errors below this share of the effects' prior scale are rounding error.
+# The anchor's imagined rows are a share of the real ones. The errors' shape matters less in larger
+# groups, so the share grows with the number of rows for each effect, between two limits.
+ANCHOR_SHARE_PER_ROW = 0.01
+MIN_ANCHOR_SHARE = 0.02
+MAX_ANCHOR_SHARE = 0.16
 
-ROUNDS, AVERAGED, SWEEPS = 25, 8, 4  # Of a stage, at the end, and in each.
-LARGE = 50_000  # Rows. From here on a round has half of the sweeps.
-EXACT = 1e-10  # Noise that is this small a share of the effects' prior scale is rounding error.
-# The imagined rows for each real one. In larger groups the shape matters less, so there are more.
-ANCHOR, LEAST_ANCHOR, MOST_ANCHOR = 0.01, 0.02, 0.16
+# The copies are stacked into one table, whose size limits their number. There is always one.
+BURN_IN_SWEEPS = 20
+SWEEPS_BETWEEN_COPIES = 4
+MAX_COPIES = 12
+MAX_STACKED_ROWS = 20_000
+MAX_STACKED_CELLS = 400_000
+
+# The sweeps run in blocks, since each records a completed response as long as the table.
+MAX_BLOCK_SWEEPS = 50
+MAX_BLOCK_CELLS = 800_000  # The limit on a block's sweeps times the table's rows.
+
+# The imputations number a share of the draws that were asked for. That share is a budget divided by
+# the entries of the effects' design, between two limits. These constants are for the first round.
+FIRST_ROUND_BUDGET = 2500
+FIRST_ROUND_SHARES = 0.08, 0.125
+MIN_FIRST_ROUND = 200  # However few draws were asked for, the first round has so many imputations.
+# These constants limit all of the rounds together, in the same way.
+TOTAL_BUDGET = 30_000
+TOTAL_SHARES = 0.5, 8
+MIN_BUDGETED_DRAWS = 4000  # A chain mixes no faster when fewer draws than this are asked for.
+
+# The effective sample size should reach this share of the draws. With the default number of draws,
+# two seeds then give estimates that differ by 0.04 standard errors.
+ESS_SHARE = 0.25
+ESS_MARGIN = 1.25  # The goal is raised so much, as the variance behind it is rough until the end.
+
+MAX_RETAINED_CELLS = 20_000_000  # The limit on the retained imputations times the effects.
+MIN_RETAINED = 50  # However many effects there are, that limit allows so many imputations.
+
+Report = Callable[[str, float], None]  # It is given the stage's label and the share that is done.
 
 
-class Kept(NamedTuple):
-    """What a fit keeps of J imputations."""
+class RetainedDraws(NamedTuple):
+    """The J imputations that a fit retains for its predictions and its table of effects."""
 
     effects: Array  # (J, K)
     spreads: Array  # (J, S)
-    lines: Array  # (J, 2, p): in gamma, x'b and w(x)
+    lines: Array  # (J, 2, p): the gamma of the location x'b, and of the width w(x)
 
 
 class Imputations(NamedTuple):
-    """M of them, chain after chain. Effects are in the units of the completion's membership."""
+    """The results of M imputations, numbered through one chain and then through the next.
+
+    The effects are those of standardised terms, and not yet in the data's units.
+    """
 
     estimates: ImputedEstimates
-    draws: Kept  # Their effects and spreads have been given the mean of all.
-    kept: Array  # (J,): which imputations those are
-    covariances: list[Array]  # (M, q, q) for each factor
-    spread_variances: Array  # Of the log spreads, for each factor that has them.
+    draws: RetainedDraws  # Their effects and spreads are recentred on the means of all M.
+    retained: Array  # (J,): the numbers of the imputations that are in `draws`
+    covariances: list[Array]  # (M, q, q) for each factor: the covariance of a group's effects
+    spread_variances: Array  # The variance of the log spreads, for each factor that has spreads.
 
-    def spread_over(self, draws: int) -> Array:
-        """An imputation for each of so many draws, in order. The kept ones are among them."""
-        count, spare = len(self.covariances[0]), draws - len(self.kept)
-        return np.sort(np.append(self.kept, np.arange(spare) * count // max(spare, 1)))
+    def assigned_to(self, draw_count: int) -> Array:
+        """The number of an imputation for each of so many posterior draws, in rising order.
+
+        Every retained imputation is used, and the other draws are spaced evenly over all M.
+        """
+        imputation_count = len(self.covariances[0])
+        spare_draws = draw_count - len(self.retained)
+        evenly_spaced = np.arange(spare_draws) * imputation_count // max(spare_draws, 1)
+        return np.sort(np.append(self.retained, evenly_spaced))
+
+
+class Imputer:
+    """Runs the chains. Creating one tunes them, and draws the copies for its `completion`."""
+
+    def __init__(
+        self,
+        location_rows: Equations,
+        rows: Equations,
+        term_count: int,
+        groups: Membership,
+        rng: np.random.Generator,
+        report: Report,
+    ) -> None:
+        """The design of `location_rows` has the covariates of x'b.
+
+        Its first `term_count` columns are the formula's, and any others are covariates' means in
+        the groups of random effects. `rows` adds the means in the groups of fixed effects.
+        """
+        membership, self.to_units = groups.whitened()
+        basis = rows.basis
+        location_columns = location_rows.shape[1]
+        median = solve(location_rows, 0.5, location_rows.weights[0])[0]
+        self.median = np.pad(median, (0, rows.shape[1] - location_columns))
+        chain = start(rows, membership, rows.y - self.median @ basis.Z, location_columns)
+        _tune(chain, membership, partial(report, STAGE, 0))
+        self.tuned = Tuned(chain.y, chain.errors.copy(), _prior_precisions(chain, membership))
+
+        precision = (chain.noise.unit * chain.noise.spread) ** -2
+        density = rows.weights[0] * np.sqrt(precision)
+        to_gamma = np.linalg.inv(basis.gram(density)) @ (basis.Z * density)
+        row_spreads = np.empty(len(rows.y))
+        fill_detrended_spreads(chain.spreads, np.empty(len(chain.spreads.logs)), row_spreads)
+
+        chain = chain._replace(model=chain.model._replace(tau=rows.tau.copy(), to_gamma=to_gamma))
+        chains = chain, chain.copy()
+        self.runs = [
+            Run(tuned_chain, membership, stream, report)
+            for tuned_chain, stream in zip(chains, rng.spawn(CHAINS), strict=True)
+        ]
+        copy_effects, copy_removed = self._draw_copies(rows)
+        self.completion = Completion(
+            rows=rows,
+            term_count=term_count,
+            location_columns=location_columns,
+            membership=membership,
+            precision=precision,
+            to_gamma=to_gamma,
+            priors=_prior_precisions(self.runs[0].chain, membership),
+            copy_effects=copy_effects,
+            copy_removed=copy_removed,
+            spreads=row_spreads,
+        )
+
+    def run(
+        self,
+        newton: Newton,
+        plan: Plan,
+        dependence_variance: Callable[[ImputedEstimates], Array | float],
+    ) -> Imputations:
+        """Impute in rounds, until the effective sample size is reached or the budget is spent.
+
+        `dependence_variance` gives what dependent rows add to each coefficient's variance (L, p).
+        It is called once, on the estimates of the first round.
+        """
+        count, max_count = self._sweeps_per_chain(plan)
+        goal = ESS_MARGIN * replace(plan, efficiency=ESS_SHARE).goal
+        to_beta = self.completion.rows.basis.to_beta
+        term_count = self.completion.term_count
+
+        # The retained imputations are spaced evenly through the first round of each chain.
+        effect_count = self.completion.membership.size
+        affordable = max(MAX_RETAINED_CELLS // effect_count, MIN_RETAINED)
+        max_per_chain = min(affordable, plan.total) // CHAINS
+        to_retain = range(0, count, math.ceil(count / max_per_chain))
+        shape = CHAINS, len(to_retain)
+        by_chain = RetainedDraws(
+            effects=np.empty((*shape, effect_count)),
+            spreads=np.empty((*shape, len(self.runs[0].total_spreads)), np.float32),
+            lines=np.empty((*shape, 2, len(self.median))),
+        )
+
+        def extend(chain: int) -> None:
+            retained = RetainedDraws(*(array[chain] for array in by_chain))
+            self.runs[chain].extend(newton, self.median, count, to_retain, retained)
+
+        added_variance = None
+        while True:
+            in_parallel(extend, range(CHAINS))
+            estimates = self._estimates()
+            if added_variance is None:
+                added_variance = dependence_variance(estimates)
+            variance = added_variance + estimates.rough_variance(to_beta, newton.variance)
+            ess, _ = estimates.diagnostics(to_beta[:term_count], variance[:, :term_count])
+            if count >= max_count:
+                break
+            shortfall = goal / ess.min()
+            if shortfall <= 1:
+                break
+            count = min(int(count * np.clip(shortfall, 1.15, 1.5)), max_count)
+
+        numbers = np.add.outer(count * np.arange(CHAINS), to_retain).ravel()
+        draws = RetainedDraws(
+            *(array.reshape(len(numbers), *array.shape[2:]) for array in by_chain)
+        )
+        return self._collected(estimates, draws, numbers)
+
+    def _draw_copies(self, rows: Equations) -> tuple[Array, Array]:
+        """The effects (C, K) of the C copies, and what each takes out of the response (C, n)."""
+        affordable = min(MAX_STACKED_ROWS // len(rows.y), MAX_STACKED_CELLS // rows.basis.X.size)
+        count = int(np.clip(affordable, 1, MAX_COPIES))
+        by_chain = in_parallel(lambda run: run.copies(math.ceil(count / CHAINS)), self.runs)
+        copies = [copy for chain_copies in by_chain for copy in chain_copies][:count]
+        effects, removed = zip(*copies, strict=True)
+        return np.array(effects), np.array(removed)
+
+    def _sweeps_per_chain(self, plan: Plan) -> tuple[int, int]:
+        """How many imputations each chain draws in the first round, and at most in all rounds."""
+        design_entries = self.completion.membership.W.nnz
+        first_share = np.clip(FIRST_ROUND_BUDGET / design_entries, *FIRST_ROUND_SHARES)
+        first_round = int(max(first_share * plan.total, MIN_FIRST_ROUND))
+        total_share = np.clip(TOTAL_BUDGET / design_entries, *TOTAL_SHARES)
+        all_rounds = int(total_share * max(plan.total, MIN_BUDGETED_DRAWS))
+        return first_round // CHAINS, all_rounds // CHAINS
+
+    def _estimates(self) -> ImputedEstimates:
+        """The estimates of gamma under all of the imputations so far."""
+        fitted, steady, modelled = np.stack([np.hstack(run.gamma) for run in self.runs], axis=1)
+        gap = np.concatenate([block for run in self.runs for block in run.gaps]).mean(axis=0)
+        width = np.array([np.vstack(run.widths) for run in self.runs])
+        return ImputedEstimates(gap, width, fitted, steady, modelled)
+
+    def _collected(
+        self, estimates: ImputedEstimates, draws: RetainedDraws, retained: Array
+    ) -> Imputations:
+        """Join the chains' results, and recentre the retained `draws` in place on those of all."""
+        runs = self.runs
+        membership = self.completion.membership
+        effects, spreads, _ = draws
+        count = sum(run.count for run in runs)
+        mean_effects = sum(run.total_effects for run in runs) / count
+        mean_spreads = sum(run.total_spreads for run in runs) / count
+        effects += mean_effects - effects.mean(axis=0)
+        spreads *= mean_spreads / spreads.mean(axis=0)
+        squares = sum(((draw - mean_effects) ** 2 for draw in effects), np.zeros(membership.size))
+        posterior_variances = membership.by_factor(squares / len(effects))
+
+        blocks_by_factor = zip(*(block for run in runs for block in run.covariances), strict=True)
+        covariances = list(map(np.concatenate, blocks_by_factor))
+        for factor, covariance, posterior_variance in zip(
+            membership.factors, covariances, posterior_variances, strict=True
+        ):
+            # Drawn fixed effects vary more than the true ones, by twice their posterior variance:
+            # once for the error of each estimate, and once for the draw about that estimate.
+            if factor.absorbed:
+                covariance[:] = (covariance - 2 * posterior_variance.mean()).clip(0)
+
+        spread_sds = np.vstack([block for run in runs for block in run.spread_sds])
+        return Imputations(estimates, draws, retained, covariances, np.mean(spread_sds**2, axis=0))
 
 
 class Run:
-    """One chain, and what it has found so far. Lists have an entry for each block of sweeps."""
+    """One tuned chain, with the results of its imputations so far."""
 
     def __init__(
         self, chain: Chain, membership: Membership, rng: np.random.Generator, report: Report
     ) -> None:
-        self.chain, self.membership, self.rng, self.report = chain, membership, rng, report
-        self.count, self.total_effects = 0, np.zeros(membership.size)
+        self.chain = chain
+        self.membership = membership
+        self.rng = rng
+        self.report = report
+
+        self.count = 0
+        self.total_effects = np.zeros(membership.size)
         self.total_spreads = np.zeros(len(chain.spreads.logs))
         self.total_gamma: Array | float = 0.0
-        self.gamma: list[Array] = []  # (3, block, L, p): the parts of `ImputedEstimates`
-        self.gaps: list[Array] = []
+
+        # Each of these lists has an entry for every block of sweeps.
+        self.gamma: list[Array] = []  # (3, block, L, p): the fitted, steady and modelled gamma
+        self.gaps: list[Array] = []  # The fit to the completed rows, less that to simulated ones.
         self.widths: list[Array] = []
         self.covariances: list[list[Array]] = []
         self.spread_sds: list[Array] = []
 
     def copies(self, count: int) -> list[tuple[Array, Array]]:
-        """The first effects, and the parts of y removed, once the chain has left its start."""
-        found: list[tuple[Array, Array]] = []
-        for _ in range(BURN_IN // SPACING + count):
-            self.report(STAGE, 0)
-            sweeps = self._advance(SPACING)
-            found = [*found, (sweeps.effects[-1].copy(), sweeps.removed[-1].copy())][-count:]
-        return found
+        """Burn in, and then draw `count` imputations a few sweeps apart.
 
-    def extend(self, newton: Newton, median: Array, count: int, keep: range, kept: Kept) -> None:
-        """To `count` imputations, of which those in `keep` go into `kept`.
-
-        The chain's y is the residual of the `median` fit (p,).
+        Each is a pair: the effects (K,), and what the imputation takes out of the response (n,).
         """
-        completion = newton.completion
-        block = int(np.clip(BLOCK_ROWS // len(completion.rows.y), 1, BLOCK))
+        latest: list[tuple[Array, Array]] = []
+        for _ in range(BURN_IN_SWEEPS // SWEEPS_BETWEEN_COPIES + count):
+            self.report(STAGE, 0)
+            sweeps = self._advance(SWEEPS_BETWEEN_COPIES)
+            latest.append((sweeps.effects[-1].copy(), sweeps.removed[-1].copy()))
+            latest = latest[-count:]
+        return latest
+
+    def extend(
+        self, newton: Newton, median: Array, count: int, to_retain: range, retained: RetainedDraws
+    ) -> None:
+        """Impute until there are `count` in all, and store those in `to_retain` in `retained`.
+
+        The chain works on the residuals of a median regression, whose gamma is `median` (p,).
+        """
+        row_count = len(newton.completion.rows.y)
+        block_size = int(np.clip(MAX_BLOCK_CELLS // row_count, 1, MAX_BLOCK_SWEEPS))
         while self.count < count:
             self.report(STAGE, self.count / count)
-            sweeps = self._advance(min(block, count - self.count))
-            centre = (BLOCK * newton.start + self.total_gamma) / (BLOCK + self.count)
-            gamma = newton.step(completion.responses(sweeps.effects, sweeps.removed), centre)
-            drawn, expected = (
-                completion.shift(u)[:, None] for u in (sweeps.effects, sweeps.expected)
-            )
+            sweeps = self._advance(min(block_size, count - self.count))
             sweeps.lines[:, 0] += median
-            modelled = sweeps.lines[:, :1] + sweeps.quantiles @ sweeps.lines[:, 1:]
-            self.gamma.append(np.array([gamma + drawn, gamma + expected, modelled]))
-            renewed = completion.responses(sweeps.effects[::RENEWAL], sweeps.renewed)
-            self.gaps.append(gamma[::RENEWAL] - newton.step(renewed, centre))
+            self._record_fits(newton, sweeps)
             self.covariances.append(self._covariances(sweeps))
             self.widths.append(sweeps.lines[:, 1])
             self.spread_sds.append(sweeps.spread_sds)
-            self.total_gamma = self.total_gamma + gamma.sum(axis=0)
             self.total_effects += sweeps.expected.sum(axis=0)
             self.total_spreads += sweeps.spreads.sum(axis=0)
-            for effects, spreads, lines in zip(
-                sweeps.effects, sweeps.spreads, sweeps.lines, strict=True
-            ):
-                if self.count in keep:
-                    j = keep.index(self.count)
-                    kept.effects[j], kept.spreads[j], kept.lines[j] = effects, spreads, lines[:2]
+            for sweep in range(len(sweeps.effects)):
+                if self.count in to_retain:
+                    j = to_retain.index(self.count)
+                    retained.effects[j] = sweeps.effects[sweep]
+                    retained.spreads[j] = sweeps.spreads[sweep]
+                    retained.lines[j] = sweeps.lines[sweep, :2]
                 self.count += 1
 
+    def _record_fits(self, newton: Newton, sweeps: Sweeps) -> None:
+        """Fit the quantiles of each sweep's completed table, and of each simulated table."""
+        completion = newton.completion
+        # Steps begin at the mean of the fits so far, where the copies' fit counts as one block.
+        centre = (MAX_BLOCK_SWEEPS * newton.start + self.total_gamma) / (
+            MAX_BLOCK_SWEEPS + self.count
+        )
+        gamma = newton.step(completion.responses(sweeps.effects, sweeps.removed), centre)
+        self.total_gamma = self.total_gamma + gamma.sum(axis=0)
+
+        fitted = gamma + completion.shift(sweeps.effects)[:, None]
+        steady = gamma + completion.shift(sweeps.expected)[:, None]
+        modelled = sweeps.lines[:, :1] + sweeps.quantiles @ sweeps.lines[:, 1:]
+        self.gamma.append(np.array([fitted, steady, modelled]))
+
+        with_simulation = slice(None, None, SWEEPS_PER_SIMULATION)
+        simulated = completion.responses(sweeps.effects[with_simulation], sweeps.simulated_removed)
+        self.gaps.append(gamma[with_simulation] - newton.step(simulated, centre))
+
     def _advance(self, count: int) -> Sweeps:
+        """Run so many sweeps, and centre each factor's fixed effects in their record."""
         sweeps = advance(self.chain, count, False, self.rng)
         for effects in (sweeps.effects, sweeps.expected):
             self.membership.centre(effects.T, self.chain.model.weights)
         return sweeps
 
     def _covariances(self, sweeps: Sweeps) -> list[Array]:
-        found, parts = [], self.membership.by_factor(sweeps.effects.T)
-        for k, (factor, own) in enumerate(zip(self.membership.factors, parts, strict=True)):
+        """The covariance (sweeps, q, q) of a group's effects, for each factor.
+
+        Fixed effects have no such parameter, so they get the variance of their drawn values.
+        """
+        covariances = []
+        effects_by_factor = self.membership.by_factor(sweeps.effects.T)
+        for k, factor in enumerate(self.membership.factors):
             if factor.absorbed:
-                found.append(own.var(axis=0, ddof=1).reshape(-1, 1, 1))
+                covariances.append(effects_by_factor[k].var(axis=0, ddof=1).reshape(-1, 1, 1))
             else:
                 roots = sweeps.roots[:, k, : len(factor.terms), : len(factor.terms)]
-                found.append(roots @ roots.mT)
-        return found
+                covariances.append(roots @ roots.mT)
+        return covariances
 
 
-def priors_of(chain: Chain, membership: Membership) -> list[Array]:
-    """The precision (q, q) of each factor's effects, as the chain stands."""
-    widths = (len(factor.terms) for factor in membership.factors)
-    roots = (root[:q, :q] for root, q in zip(chain.roots, widths, strict=True))
-    return [np.linalg.pinv(root @ root.T) for root in roots]
-
-
-class Imputer:
-    """Starts the chains, and draws the copies of its `completion`."""
-
-    def __init__(
-        self,
-        plain: Equations,
-        rows: Equations,
-        terms: int,
-        groups: Membership,
-        rng: np.random.Generator,
-        report: Report,
-    ) -> None:
-        """The `rows` are the `plain` ones, with the means in absorbed groups as further columns.
-
-        The first `terms` columns are the formula's, and the rest are means in pooled groups.
-        """
-        membership, self.to_units = groups.whitened()
-        located = plain.shape[1]
-        median, basis = solve(plain, 0.5, plain.weights[0])[0], rows.basis
-        self.median = np.pad(median, (0, rows.shape[1] - located))
-        chain = start(rows, membership, rows.y - self.median @ basis.Z, located)
-        tune(chain, membership, partial(report, STAGE, 0))
-        self.tuned = Tuned(chain.y, chain.errors.copy(), priors_of(chain, membership))
-
-        precision = (chain.noise.unit * chain.noise.spread) ** -2
-        density = rows.weights[0] * np.sqrt(precision)
-        to_gamma = np.linalg.inv(basis.gram(density)) @ (basis.Z * density)
-        spreads = np.empty(len(rows.y))
-        beyond_terms(chain.spreads, np.empty(len(chain.spreads.logs)), spreads)
-        chain = chain._replace(model=chain.model._replace(tau=rows.tau.copy(), to_gamma=to_gamma))
-        chains = zip((chain, chain.copy()), rng.spawn(CHAINS), strict=True)
-        self.runs = [Run(own, membership, stream, report) for own, stream in chains]
-
-        room = min(STACKED_ROWS // len(rows.y), STACKED_CELLS // basis.X.size)
-        count = int(np.clip(room, 1, MOST_COPIES))
-        found = in_parallel(lambda run: run.copies(-(-count // CHAINS)), self.runs)
-        copies, removed = map(np.array, zip(*[*found[0], *found[1]][:count], strict=True))
-        priors = priors_of(self.runs[0].chain, membership)
-        self.completion = Completion(
-            rows, terms, located, membership, precision, to_gamma, priors, copies, removed, spreads
-        )
-
-    def run(
-        self, newton: Newton, plan: Plan, excess: Callable[[ImputedEstimates], Array | float]
-    ) -> Imputations:
-        """In rounds, until the ESS is reached or the budget is spent. Counts are of one chain.
-
-        The first round shows the `excess` (L, p) that dependence adds to each beta's variance.
-        """
-        size, cells = self.completion.membership.size, self.completion.membership.W.nnz
-        first = np.clip(FIRST_BUDGET / cells, *FIRST_SHARES) * plan.total
-        count = int(max(first, LEAST_FIRST)) // CHAINS
-        share = np.clip(BUDGET / cells, LEAST_SHARE, MOST_SHARE)
-        most = int(share * max(plan.total, LEAST_BUDGETED)) // CHAINS
-        goal = MARGIN * replace(plan, efficiency=ESS_SHARE).goal
-        terms = self.completion.terms
-        room = min(max(KEPT_CELLS // size, LEAST_KEPT), plan.total) // CHAINS
-        keep = range(0, count, -(-count // room))
-        shape, groups = (CHAINS, len(keep)), len(self.runs[0].total_spreads)
-        lines = np.empty((*shape, 2, len(self.median)))
-        kept = np.empty((*shape, size)), np.empty((*shape, groups), np.float32), lines
-
-        def extend(chain: int) -> None:
-            own = Kept(*(part[chain] for part in kept))
-            self.runs[chain].extend(newton, self.median, count, keep, own)
-
-        added = None
-        while True:
-            in_parallel(extend, range(CHAINS))
-            gamma = np.stack([np.hstack(run.gamma) for run in self.runs], axis=1)
-            gap = np.concatenate([gaps for run in self.runs for gaps in run.gaps]).mean(axis=0)
-            estimates = ImputedEstimates(
-                gap, np.array([np.vstack(run.widths) for run in self.runs]), *gamma
-            )
-            added = excess(estimates) if added is None else added
-            to_beta = self.completion.rows.basis.to_beta
-            variance = added + estimates.rough_variance(to_beta, newton.variance)
-            ess = estimates.diagnostics(to_beta[:terms], variance[:, :terms])[0]
-            if count >= most or (shortfall := goal / ess.min()) <= 1:
-                break
-            count = min(int(count * np.clip(shortfall, 1.15, 1.5)), most)
-
-        positions = np.add.outer(count * np.arange(CHAINS), keep).ravel()
-        draws = Kept(*(part.reshape(len(positions), *part.shape[2:]) for part in kept))
-        return self._collected(estimates, draws, positions)
-
-    def _collected(self, estimates: ImputedEstimates, draws: Kept, kept: Array) -> Imputations:
-        runs, membership = self.runs, self.completion.membership
-        (effects, spreads, _), count = draws, sum(run.count for run in runs)
-        mean = sum(run.total_effects for run in runs) / count
-        effects += mean - effects.mean(axis=0)
-        spreads *= sum(run.total_spreads for run in runs) / count / spreads.mean(axis=0)
-        squares = sum(((draw - mean) ** 2 for draw in effects), np.zeros(membership.size))
-        noise = membership.by_factor(squares / len(effects))
-
-        blocks = zip(*(block for run in runs for block in run.covariances), strict=True)
-        covariances = list(map(np.concatenate, blocks))
-        for factor, found, own in zip(membership.factors, covariances, noise, strict=True):
-            if factor.absorbed:  # A draw errs twice: as its estimate does, and about that estimate.
-                found[:] = (found - 2 * own.mean()).clip(0)
-
-        variances = np.mean(np.vstack([sds for run in runs for sds in run.spread_sds]) ** 2, axis=0)
-        return Imputations(estimates, draws, kept, covariances, variances)
-
-
-def tune(chain: Chain, membership: Membership, report: Callable[[], None]) -> None:
-    """The mixture settles once with a fixed shape, and again with one that tilts."""
-    rng, noise = fixed_rng(len(chain.y)), chain.noise
-    share = np.clip(ANCHOR * len(chain.y) / len(chain.model.shares), LEAST_ANCHOR, MOST_ANCHOR)
-    noise.anchor[:] = _settle(chain, rng, report) * share * noise.weights.sum()
+def _tune(chain: Chain, membership: Membership, report: Callable[[], None]) -> None:
+    """Find the errors' mixture and anchor it: first with one shape, then with a varying skew."""
+    rng = fixed_rng(len(chain.y))
+    noise = chain.noise
+    share = ANCHOR_SHARE_PER_ROW * len(chain.y) / membership.size
+    share = np.clip(share, MIN_ANCHOR_SHARE, MAX_ANCHOR_SHARE)
+    noise.anchor[:] = _settled_moments(chain, rng, report) * share * noise.weights.sum()
     chain.spreads.separate(membership, noise)
     noise.start_tilting()
-    noise.anchor[:] = _settle(chain, rng, report) * share * noise.weights.sum()
+    noise.anchor[:] = _settled_moments(chain, rng, report) * share * noise.weights.sum()
 
 
-def _settle(chain: Chain, rng: np.random.Generator, report: Callable[[], None]) -> Array:
-    """Returns the mixture's moments in the last rounds."""
+def _settled_moments(chain: Chain, rng: np.random.Generator, report: Callable[[], None]) -> Array:
+    """Run one phase of tuning, and return the mixture's moments averaged over its last rounds."""
+    sweep_count = SWEEPS_PER_ROUND if len(chain.y) < LARGE_TABLE_ROWS else SWEEPS_PER_ROUND // 2
     moments = []
-    for _ in range(ROUNDS):
+    for _ in range(TUNING_ROUNDS):
         report()
         chain.noise.tune(chain.errors)
         chain.spreads.tune()
-        if not chain.noise.unit > EXACT * chain.model.scale:
+        if not chain.noise.unit > EXACT_FIT_SHARE * chain.model.scale:
             raise ValueError(
                 "The terms and the group effects fit most responses exactly, so there is no spread "
                 "to model. Does the response vary within groups? If it was rounded or is a count, "
                 "pass its unit as resolution=."
             )
-        advance(chain, SWEEPS // (1 + (len(chain.y) >= LARGE)), True, rng)
+        advance(chain, sweep_count, True, rng)
         moments.append(chain.noise.moments)
-    return np.mean(moments[-AVERAGED:], axis=0)
+    return np.mean(moments[-AVERAGED_ROUNDS:], axis=0)
+
+
+def _prior_precisions(chain: Chain, membership: Membership) -> list[Array]:
+    """The chain's current prior precision (q, q) of a group's effects, for each factor.
+
+    It is zero for fixed effects.
+    """
+    precisions = []
+    for padded_root, factor in zip(chain.roots, membership.factors, strict=True):
+        root = padded_root[: len(factor.terms), : len(factor.terms)]
+        precisions.append(np.linalg.pinv(root @ root.T))
+    return precisions

@@ -1,7 +1,13 @@
-"""A Metropolis step for how the errors shift, spread and tilt with the terms.
+"""A Metropolis step for how the imputing model's errors depend on the covariates.
 
-The three can nearly stand in for one another, and each row's part of the mixture would pin them
-down. So they move together, with the parts summed out, by some of Newton's step plus noise.
+A row's error is `s w(x) e`, where s is its groups' spread, and e comes from a mixture of three
+normals and a Cauchy. Three linear functions of the p covariates, called *lines*, act on it. The
+*shift* moves the whole error, the *spread* line gives the width w(x), and the *tilt* moves the
+mixture's widest normal, which changes the skew.
+
+The three lines can nearly stand in for one another, and given each row's component of the mixture
+they could hardly move. So they are drawn together, with the components summed out. A proposal is a
+share of Newton's step toward the mode, plus normal noise.
 """
 
 from __future__ import annotations
@@ -24,77 +30,101 @@ from pymc_quantile.extensions.groups.imputing.noise import (
     Noise,
 )
 
-SPREAD_SD = 0.5  # The prior's, for each of the spread's slopes.
-ACCEPTANCE = 0.6
+SPREAD_SD = 0.5  # The prior SD of each slope of the width w(x), on standardised covariates.
+TARGET_ACCEPTANCE = 0.6  # Tuning adjusts the length of the steps to accept this share of them.
 
 
 class Point(NamedTuple):
-    """The posterior at some lines, along each of the noise's axes."""
+    """The posterior at one value of the three lines, and its local normal approximation.
 
-    height: float  # The log density.
-    root: Array  # (3, 3): of the precision
-    pull: Array  # (p, 3): the gradient, where that precision is the identity
-    rows: Array  # (3, n): each error, spread and tilt
-    below: Array  # (3, n): the chance of each normal and those before it
+    Each line is measured along its p axes in `Noise.axes`. The approximation treats those axes as
+    independent, and gives them all the same precision (3, 3) across the three lines.
+    """
+
+    log_density: float
+    root: Array  # (3, 3): the lower Cholesky root of that precision
+    gradient: Array  # (p, 3): in coordinates where that precision is the identity
+    rows: Array  # (3, n): each row's shifted error, its spread s w(x), and its tilt
+    cumulative: Array  # (3, n): the probability that an error is from each normal or an earlier one
 
 
 @jit
 def draw_lines(noise: Noise, errors: Array, tuning: bool, rng: np.random.Generator) -> Array:
-    """The noise and the errors change in place. Returns `below`, for the new state."""
-    here, step = _point(noise, noise.lines, errors, noise.room[0]), noise.step[0]
-    variance, forward, luck = step * (2 - step), here.pull.ravel(), 0.0
+    """Take one Metropolis step for the lines, which changes `noise` and `errors` (n,) in place.
+
+    Returns the probability (3, n) that each error is now from each normal or an earlier one.
+    """
+    current = _point(noise, noise.lines, errors, noise.workspace[0])
+    step = noise.step[0]
+    variance = step * (2 - step)
+    # The move overwrites the gradient, of which `forward` is a view.
+    forward = current.gradient.ravel()
+    squared_noise = 0.0
     for k in range(len(forward)):
         normal = rng.standard_normal()
-        forward[k], luck = step * forward[k] + math.sqrt(variance) * normal, luck + normal**2
-    move = inner(here.pull, transposed(lower_inverse(here.root)))
-    lines = _along(noise.axes, transposed(move))
+        forward[k] = step * forward[k] + math.sqrt(variance) * normal
+        squared_noise = squared_noise + normal**2
+    move = inner(current.gradient, transposed(lower_inverse(current.root)))
+    lines = _along_axes(noise.axes, transposed(move))
     add_to(lines.ravel(), 1.0, noise.lines.ravel())
 
-    there = _point(noise, lines, errors, noise.room[1])
-    back = inner(move, transposed(there.root)).ravel()
-    add_to(back, step, there.pull.ravel())
-    gain = there.height - here.height
-    log_ratio = gain + (luck - dot(back, back) / variance) / 2
+    # The Hastings ratio needs the noise with which the reverse move would be proposed.
+    proposed = _point(noise, lines, errors, noise.workspace[1])
+    reverse_noise = inner(move, transposed(proposed.root)).ravel()
+    add_to(reverse_noise, step, proposed.gradient.ravel())
+    gain = proposed.log_density - current.log_density
+    log_ratio = gain + (squared_noise - dot(reverse_noise, reverse_noise) / variance) / 2
     for line in range(3):
-        log_ratio += len(move) * math.log(there.root[line, line] / here.root[line, line])
+        log_ratio += len(move) * math.log(proposed.root[line, line] / current.root[line, line])
 
-    if tuning:  # Far from the mode the way back is improbable, so any gain is taken.
+    if tuning:  # Far from the mode the reverse move is improbable, so any gain is accepted.
         log_ratio = max(log_ratio, gain)
-        noise.step[0] = min(step * math.exp((math.exp(min(log_ratio, 0)) - ACCEPTANCE) / 4), 1)
+        acceptance = math.exp(min(log_ratio, 0))
+        noise.step[0] = min(step * math.exp((acceptance - TARGET_ACCEPTANCE) / 4), 1)
     if not math.log(rng.random()) < log_ratio:
-        return here.below
+        return current.cumulative
+    # The shift's slopes are not stored, since the errors have taken them up.
     copy_to(noise.lines[SPREAD:].ravel(), lines[SPREAD:].ravel())
-    copy_to(errors, there.rows[SHIFT])
-    copy_to(noise.spread, there.rows[SPREAD])
-    copy_to(noise.tilt, there.rows[TILT])
-    return there.below
+    copy_to(errors, proposed.rows[SHIFT])
+    copy_to(noise.spread, proposed.rows[SPREAD])
+    copy_to(noise.tilt, proposed.rows[TILT])
+    return proposed.cumulative
 
 
 @jit
-def _point(noise: Noise, lines: Array, errors: Array, room: Array) -> Point:
-    rows, scores, below, weighted = room[:3], room[3:6], room[6:9], room[9]
+def _point(noise: Noise, lines: Array, errors: Array, workspace: Array) -> Point:
+    """Evaluate the posterior at these `lines` (3, p), using a `workspace` (11, n) for the rows.
+
+    The precision is the weighted sum of the outer products of the rows' scores, plus the prior's.
+    """
+    rows = workspace[:3]
+    scores = workspace[3:6]
+    cumulative = workspace[6:9]
+    weighted = workspace[9]
     for line in range(3):
         project(noise.Z, lines[line], rows[line])
-    height = _log_likelihood(noise, errors, rows, scores, below, room[10])
+    log_density = _log_likelihood(noise, errors, rows, scores, cumulative, workspace[10])
 
+    # These are the prior precisions of each line's slopes. The shift's prior is all but flat.
     tilt_precision = max(len(noise.Z), 1) / (noise.tilt_sd[0] * noise.sds[CAUCHY]) ** 2
     prior = 1e-5 / noise.sds[CAUCHY] ** 2, 1 / SPREAD_SD**2, tilt_precision
-    gradient, precision = np.empty(lines.shape), np.empty((3, 3))
+    gradient = np.empty(lines.shape)
+    precision = np.empty((3, 3))
     for line in range(3):
         multiply(weighted, noise.weights, scores[line])
         for k in range(len(noise.Z)):
             gradient[line, k] = dot(weighted, noise.Z[k]) - prior[line] * lines[line, k]
         for other in range(line + 1):
             precision[line, other] = dot(weighted, scores[other]) + prior[line] * (line == other)
-        height -= prior[line] * dot(lines[line], lines[line]) / 2
+        log_density -= prior[line] * dot(lines[line], lines[line]) / 2
     root = cholesky(precision)
-    pull = inner(transposed(_along(noise.axes, gradient)), lower_inverse(root))
-    return Point(height, root, pull, rows, below)
+    whitened_gradient = inner(transposed(_along_axes(noise.axes, gradient)), lower_inverse(root))
+    return Point(log_density, root, whitened_gradient, rows, cumulative)
 
 
 @jit
-def _along(axes: Array, values: Array) -> Array:
-    """Each line's `values` (3, p), times its own axes."""
+def _along_axes(axes: Array, values: Array) -> Array:
+    """Multiply each line's row of `values` (3, p) by that line's matrix in `axes` (3, p, p)."""
     result = np.empty(values.shape)
     for line in range(3):
         project(axes[line], values[line], result[line])
@@ -103,16 +133,30 @@ def _along(axes: Array, values: Array) -> Array:
 
 @jit
 def _log_likelihood(
-    noise: Noise, errors: Array, rows: Array, scores: Array, below: Array, density: Array
+    noise: Noise, errors: Array, rows: Array, scores: Array, cumulative: Array, density: Array
 ) -> float:
-    """`rows` comes with the lines' values. It and `below` are left as a `Point` has them.
+    """The weighted log likelihood of the errors, up to a constant, with the components summed out.
 
-    `scores` gets each row's derivative in each line.
+    `rows` (3, n) comes in with the value of each line at each row, and leaves with each row's
+    shifted error, spread and tilt. `scores` (3, n) is filled with the derivative of each row's log
+    likelihood in each line, and `cumulative` (3, n) with the components' cumulative probabilities.
     """
-    shares, means, sds, balance = noise.shares, noise.means, noise.sds, noise.balance[0]
-    steep_0, steep_1, steep_2, steep_3 = 1 / sds[0], 1 / sds[1], 1 / sds[WIDE], 1 / sds[CAUCHY]
-    top_0, top_1, top_2 = shares[0] * steep_0, shares[1] * steep_1, shares[WIDE] * steep_2
-    top_3, mean_1, mean_2 = shares[CAUCHY] * steep_3 * math.sqrt(2 / math.pi), means[1], means[WIDE]
+    shares = noise.shares
+    means = noise.means
+    sds = noise.sds
+    balance = noise.balance[0]
+    # The suffixes 0 to 2 stand for the normals, and 3 for the Cauchy.
+    inverse_sd_0 = 1 / sds[0]
+    inverse_sd_1 = 1 / sds[1]
+    inverse_sd_2 = 1 / sds[WIDE]
+    inverse_sd_3 = 1 / sds[CAUCHY]
+    peak_0 = shares[0] * inverse_sd_0
+    peak_1 = shares[1] * inverse_sd_1
+    peak_2 = shares[WIDE] * inverse_sd_2
+    peak_3 = shares[CAUCHY] * inverse_sd_3 * math.sqrt(2 / math.pi)
+    mean_1 = means[1]
+    mean_2 = means[WIDE]
+    # The width is a hyperbola, which follows its line where that is well above zero.
     for i in range(len(errors)):
         line = 1 + rows[SPREAD, i]
         root = math.sqrt(line * line + 4 * BEND**2)
@@ -120,38 +164,59 @@ def _log_likelihood(
         rows[SPREAD, i] = noise.of_groups[i] * (line + root) / 2
         scores[SPREAD, i] = 1 / root
     for i in range(len(errors)):
-        narrowing = 1 / rows[SPREAD, i]
-        e = rows[SHIFT, i] * narrowing + balance * rows[TILT, i]
-        z_0, z_1, z_3 = e * steep_0, (e - mean_1) * steep_1, e * steep_3
-        z_2, near = (e - mean_2 - rows[TILT, i]) * steep_2, 1 / (1 + z_3 * z_3)
-        f_0, f_1, f_2 = top_0 * _bell(z_0), top_1 * _bell(z_1), top_2 * _bell(z_2)
-        total = f_0 + f_1 + f_2 + top_3 * near
-        each = 1 / total
-        tilt = f_2 * z_2 * steep_2 * each
-        pull = f_0 * z_0 * steep_0 + f_1 * z_1 * steep_1 + 2 * top_3 * near * near * z_3 * steep_3
-        pull = pull * each + tilt
-        scores[SHIFT, i], scores[TILT, i] = pull * narrowing, tilt - balance * pull
-        scores[SPREAD, i] *= pull * rows[SHIFT, i] * narrowing - 1
-        below[0, i], below[1, i] = f_0 * each, (f_0 + f_1) * each
-        below[2, i] = (f_0 + f_1 + f_2) * each
-        density[i] = total * narrowing * sds[CAUCHY]
+        inverse_spread = 1 / rows[SPREAD, i]
+        e = rows[SHIFT, i] * inverse_spread + balance * rows[TILT, i]
+        z_0 = e * inverse_sd_0
+        z_1 = (e - mean_1) * inverse_sd_1
+        z_3 = e * inverse_sd_3
+        z_2 = (e - mean_2 - rows[TILT, i]) * inverse_sd_2
+        cauchy = 1 / (1 + z_3 * z_3)
+        f_0 = peak_0 * _bell(z_0)
+        f_1 = peak_1 * _bell(z_1)
+        f_2 = peak_2 * _bell(z_2)
+        total = f_0 + f_1 + f_2 + peak_3 * cauchy
+        inverse_total = 1 / total
+
+        # The score is minus the derivative of the log density in e.
+        wide_score = f_2 * z_2 * inverse_sd_2 * inverse_total
+        other_slopes = (
+            f_0 * z_0 * inverse_sd_0
+            + f_1 * z_1 * inverse_sd_1
+            + 2 * peak_3 * cauchy * cauchy * z_3 * inverse_sd_3
+        )
+        score = other_slopes * inverse_total + wide_score
+        scores[SHIFT, i] = score * inverse_spread
+        scores[TILT, i] = wide_score - balance * score
+        scores[SPREAD, i] *= score * rows[SHIFT, i] * inverse_spread - 1
+
+        cumulative[0, i] = f_0 * inverse_total
+        cumulative[1, i] = (f_0 + f_1) * inverse_total
+        cumulative[2, i] = (f_0 + f_1 + f_2) * inverse_total
+        density[i] = total * inverse_spread * sds[CAUCHY]
     return _sum_of_logs(density, noise.weights)
 
 
 @lean
 def _sum_of_logs(values: Array, weights: Array) -> float:
-    """A log is slow, so a run of values of equal weight shares one."""
-    total, product, weight = 0.0, 1.0, weights[0]
+    """The sum of `weights * log(values)`.
+
+    A logarithm is slow, so a run of values with equal weights is multiplied up and shares one.
+    """
+    total = 0.0
+    product = 1.0
+    weight = weights[0]
     for i in range(len(values)):
         if weights[i] != weight or not 1e-100 < product < 1e100:
-            total, product, weight = total + weight * math.log(product), 1.0, weights[i]
+            total = total + weight * math.log(product)
+            product = 1.0
+            weight = weights[i]
         product *= values[i]
     return total + weight * math.log(product)
 
 
 @lean
 def _bell(z: float) -> float:
-    """exp(-z^2 / 2), as the 256th power of a short series. Unlike exp, it works on vectors."""
+    """Nearly `exp(-z^2 / 2)`, as the 256th power of a short series that can be vectorised."""
     y = min(z * z, 400.0) / -512
     value = 1 + y * (1 + y * (1 / 2 + y * (1 / 6 + y / 24)))
     for _ in range(8):

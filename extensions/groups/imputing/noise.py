@@ -1,11 +1,16 @@
-"""The distribution of the errors: a spread that follows the groups and the terms, times a mixture.
+"""The distribution of the errors in the model that imputes group effects.
 
-An error is `s w(x) e`, where s is its groups' spread. w is linear in the terms, as linear quantiles
-imply, and bends away from zero. The mixture has three normals for the shape, and a Cauchy for heavy
-tails and wild rows. The first normal and the Cauchy are centred at zero. The last normal, which is
-the wide one, tilts with the terms and the rest lean back, so that the skew can change with them.
+A row's error is `s w(x) e`. Here s is the spread of the row's groups. The width w(x) is linear in
+the covariates, as linear quantiles imply, except that it bends to stay positive. The standardised
+error e comes from a mixture of four components: three normals for the shape, and a Cauchy for heavy
+tails and outliers. The first normal and the Cauchy are centred at zero.
 
-Given its part of the mixture each error is normal, which makes the rest of a sweep a linear model.
+The skew of e can change with the covariates. The third normal, which is the wide one, moves by a
+linear function of them, called the *tilt*. All components move back by a share of the tilt, called
+the *balance*, so that the mixture's centre stays about where it was.
+
+Given its component each error is normal, which makes the rest of a Gibbs sweep a linear model. In
+shapes, n counts the rows and p the covariates.
 """
 
 from __future__ import annotations
@@ -21,133 +26,192 @@ from pymc_quantile.engine.compiled import jit
 from pymc_quantile.engine.gaussian import matrix_power
 from pymc_quantile.engine.loss import spread
 
-WIDE, CAUCHY, PARTS = 2, 3, 4
-SHIFT, SPREAD, TILT = range(3)  # The lines: what each term does to the errors.
-NORMAL_MAD = 0.6745
-BEND = 0.1  # w where its line reaches zero, if the typical w is one.
+COMPONENTS = 4
+WIDE = 2  # The position of the normal component that tilts.
+CAUCHY = 3  # The position of the Cauchy component, which follows the three normals.
 
-# The priors, in units of a typical error. They deter gaps and narrow parts, which stall a chain.
-PRIOR_COUNTS = 2.0, 2.0, 2.0, 0.2
-PRIOR_ROWS, PRIOR_VARIANCES = 8.0, (0.4, 0.5, 1.5)
-MEAN_SD = 0.6
-UNTILTED, TILT_SD = 1e-3, 0.3
+# Three linear functions of the covariates, called lines, shift the errors, widen them and tilt
+# them. These are their positions in `Noise.lines`.
+SHIFT, SPREAD, TILT = range(3)
+
+NORMAL_MAD = 0.6745  # The median absolute deviation of a standard normal.
+BEND = 0.1  # The width w(x) where its line reaches zero, if the typical width is one.
+
+# The priors of the mixture are in units of a typical error. They deter narrow components and gaps
+# between components, either of which would stall a chain.
+PRIOR_COUNTS = 2.0, 2.0, 2.0, 0.2  # The Dirichlet prior of the components' shares.
+PRIOR_VARIANCES = 0.4, 0.5, 1.5  # The prior guess at each normal's variance.
+PRIOR_ROWS = 8.0  # Each guess at a variance is worth so many rows.
+MEAN_SD = 0.6  # The prior SD of the second and third normals' means.
+TILT_SD = 0.3  # The prior SD of a typical row's tilt.
+UNTILTED_SD = 1e-3  # Early in tuning, this prior SD holds the tilt at about zero.
 
 
 class Noise(NamedTuple):
-    """One chain's state, which changes in place."""
+    """One chain's current distribution of the errors. All but the first two fields change in place.
 
-    Z: Array  # (p, n): centred terms of unit variance, without a constant
+    A single number is held in an array of shape (1,), so that compiled code can change it too.
+    """
+
+    Z: Array  # (p, n): centred covariates of unit variance, without a constant
     weights: Array  # (n,)
-    anchor: Array  # (parts, 3): imagined rows that hold the mixture in place, as `sums` has them
-    shares: Array  # (parts,)
-    means: Array  # (parts,)
-    sds: Array  # (parts,): the Cauchy's is the size of a typical error, which is the unit
-    lines: Array  # (3, p): the shift's is zero between sweeps, as b has taken it up
-    spread: Array  # (n,): s w(x)
-    of_groups: Array  # (n,): s
+    # (4, 3): each component's sums of 1, e and e^2 over imagined rows, which act as a prior that
+    # holds the mixture near the one that tuning found.
+    anchor: Array
+    shares: Array  # (4,): the probability of each component
+    means: Array  # (4,)
+    sds: Array  # (4,): the last is the Cauchy's scale, which is the size of a typical error
+    # (3, p): the slopes of the shift, the width and the tilt. The shift's are zero between sweeps,
+    # since the regression coefficients take them up.
+    lines: Array
+    spread: Array  # (n,): each row's s w(x)
+    of_groups: Array  # (n,): each row's s
     tilt: Array  # (n,)
-    tilt_sd: Array  # (1,): the prior's, for how far all terms together tilt a typical row, in units
-    balance: Array  # (1,): about the wide part's share. All parts move back by so much of the tilt.
-    axes: Array  # (3, p, p): each is symmetric, and a line moves along its columns.
-    step: Array  # (1,): the share of Newton's step in such a move
-    room: Array  # (2, 11, n): for such a move's working, which is slow to allocate afresh
+    tilt_sd: Array  # (1,): the prior SD of a typical row's tilt, in units of a typical error
+    balance: Array  # (1,): about the wide normal's share of the mixture
+    axes: Array  # (3, p, p): symmetric matrices, along whose columns each line's proposals move
+    step: Array  # (1,): the share of Newton's step that such a proposal takes
+    workspace: Array  # (2, 11, n): scratch arrays, which would be slow to allocate in each sweep
 
     @classmethod
     def start(cls, Z: Array, weights: Array, errors: Array) -> Noise:
-        unit, (terms, rows) = spread(errors) / NORMAL_MAD, Z.shape
-        mixture = np.full(PARTS, 1 / PARTS), np.zeros(PARTS), np.array([0.7, 1, 1.4, 1]) * unit
-        lines = (
-            np.zeros((3, terms)),
-            np.ones(rows),
-            np.ones(rows),
-            np.zeros(rows),
-            np.full(1, UNTILTED),
-            np.zeros(1),
+        """A symmetric mixture on the scale of these errors, which no covariate changes yet."""
+        unit = spread(errors) / NORMAL_MAD
+        term_count, row_count = Z.shape
+        return cls(
+            Z=Z,
+            weights=weights,
+            anchor=np.zeros((COMPONENTS, 3)),
+            shares=np.full(COMPONENTS, 1 / COMPONENTS),
+            means=np.zeros(COMPONENTS),
+            sds=np.array([0.7, 1, 1.4, 1]) * unit,
+            lines=np.zeros((3, term_count)),
+            spread=np.ones(row_count),
+            of_groups=np.ones(row_count),
+            tilt=np.zeros(row_count),
+            tilt_sd=np.full(1, UNTILTED_SD),
+            balance=np.zeros(1),
+            axes=np.tile(np.eye(term_count), (3, 1, 1)),
+            step=np.ones(1),
+            workspace=np.empty((2, 11, row_count)),
         )
-        moves = np.tile(np.eye(terms), (3, 1, 1)), np.ones(1), np.empty((2, 11, rows))
-        return cls(Z, weights, np.zeros((PARTS, 3)), *mixture, *lines, *moves)
 
     @property
     def moments(self) -> Array:
-        """What a row adds to each part's sums of 1, e and e^2, on average. Shape (parts, 3)."""
-        each = np.column_stack([np.ones(PARTS), self.means, self.means**2 + self.sds**2])
-        return each * self.shares[:, None]
+        """What one row adds, on average, to each component's sums of 1, e and e^2. Shape (4, 3)."""
+        second_moments = self.means**2 + self.sds**2
+        given_component = np.column_stack([np.ones(COMPONENTS), self.means, second_moments])
+        return given_component * self.shares[:, None]
 
     @property
     def unit(self) -> float:
+        """The size of a typical standardised error, in which the priors are stated."""
         return float(self.sds[CAUCHY])
 
     def start_tilting(self) -> None:
-        """Let the outermost normal tilt. A central one would become a second regression."""
+        """Let the mixture's skew follow the covariates from now on.
+
+        Of the two normals with free means, the one that reaches farther from the centre becomes the
+        wide one. If a central normal tilted, it would act as a second regression line.
+        """
         distance = (self.means - self.shares @ self.means) ** 2 + self.sds**2
         if distance[1] > distance[WIDE]:
             for values in (self.shares, self.means, self.sds, self.anchor):
                 values[[1, WIDE]] = values[[WIDE, 1]]
-        self.tilt_sd[0], self.balance[0] = TILT_SD, self.shares[WIDE]
+        self.tilt_sd[0] = TILT_SD
+        self.balance[0] = self.shares[WIDE]
 
     def tune(self, errors: Array) -> None:
+        """Match the unit to the current errors, and each line's proposals to its information."""
         self.sds[CAUCHY] = spread(errors / self.spread) / NORMAL_MAD
-        w = self.spread / self.of_groups
-        for axes, size in zip(
-            self.axes, (self.spread, w + BEND**2 / w, np.ones(len(w))), strict=True
-        ):
-            information = self.weights / size**2
+        width = self.spread / self.of_groups
+        # A row's information about each line is inversely proportional to the square of these.
+        row_scales = self.spread, width + BEND**2 / width, np.ones(len(width))
+        for axes, row_scale in zip(self.axes, row_scales, strict=True):
+            information = self.weights / row_scale**2
             axes[:] = matrix_power(weighted_gram(self.Z, information / information.sum()), -0.5)
 
 
 @jit
 def draw_mixture(
-    noise: Noise, errors: Array, below: Array, rng: np.random.Generator
+    noise: Noise, errors: Array, cumulative: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Draw each error's part, and then the parts. Returns each error's mean and precision.
+    """Draw each error's component, and then the components' parameters.
 
-    `below` (parts, n) has the chance of each part and those before it.
+    `cumulative` (3, n) has the probability that an error is from each normal or an earlier one.
+    Returns the mean (n,) and precision (n,) of each error, which is normal given its component.
     """
-    weights, spreads, tilts, unit = noise.weights, noise.spread, noise.tilt, noise.sds[CAUCHY]
-    count, balance, sums = len(errors), noise.balance[0], noise.anchor.copy()
-    parts, e, mean, precision = noise.room[0, 0], noise.room[0, 1], np.empty(count), np.ones(count)
-    for i in range(count):
-        parts[i] = rng.random()
-    for i in range(count):  # Without branches, so that it works on vectors.
-        level = parts[i]
-        parts[i] = 1.0 * (level > below[0, i]) + (level > below[1, i]) + (level > below[2, i])
-        e[i] = errors[i] / spreads[i] - tilts[i] * ((parts[i] == WIDE) - balance)
-    for part in range(PARTS):
-        size, total, squares = 0.0, 0.0, 0.0
-        for i in range(count):
-            weight = weights[i] * (parts[i] == part)
-            size, total = size + weight, total + weight * e[i]
+    weights = noise.weights
+    spreads = noise.spread
+    tilts = noise.tilt
+    unit = noise.sds[CAUCHY]
+    row_count = len(errors)
+    balance = noise.balance[0]
+    sums = noise.anchor.copy()
+    component = noise.workspace[0, 0]
+    e = noise.workspace[0, 1]
+    mean = np.empty(row_count)
+    precision = np.ones(row_count)
+    for i in range(row_count):
+        component[i] = rng.random()
+    # This loop counts comparisons instead of branching, so that the compiler can vectorise it.
+    for i in range(row_count):
+        u = component[i]
+        component[i] = (
+            1.0 * (u > cumulative[0, i]) + (u > cumulative[1, i]) + (u > cumulative[2, i])
+        )
+        e[i] = errors[i] / spreads[i] - tilts[i] * ((component[i] == WIDE) - balance)
+    for k in range(COMPONENTS):
+        size = 0.0
+        total = 0.0
+        squares = 0.0
+        for i in range(row_count):
+            weight = weights[i] * (component[i] == k)
+            size = size + weight
+            total = total + weight * e[i]
             squares = squares + weight * e[i] ** 2
-        sums[part, 0] += size
-        sums[part, 1] += total
-        sums[part, 2] += squares
-    for i in range(count):
-        if parts[i] == CAUCHY:  # It is a normal whose precision is drawn.
+        sums[k, 0] += size
+        sums[k, 1] += total
+        sums[k, 2] += squares
+    for i in range(row_count):
+        if component[i] == CAUCHY:  # A Cauchy error is a normal one whose precision is random.
             precision[i] = 2 * rng.standard_exponential() / (1 + (e[i] / unit) ** 2)
-    _draw_parts(noise, sums, rng)
+    _draw_components(noise, sums, rng)
 
-    (_, mean_1, mean_2, _), (sd_0, sd_1, sd_2, _) = noise.means, noise.sds
-    for i in range(count):
-        second, wide = parts[i] == 1, parts[i] == WIDE
-        sd = sd_0 * (parts[i] == 0) + sd_1 * second + sd_2 * wide + unit * (parts[i] == CAUCHY)
-        mean[i] = (mean_1 * second + mean_2 * wide + tilts[i] * (wide - balance)) * spreads[i]
+    _, mean_1, mean_2, _ = noise.means
+    sd_0, sd_1, sd_2, _ = noise.sds
+    for i in range(row_count):
+        is_second = component[i] == 1
+        is_wide = component[i] == WIDE
+        normal_sd = sd_0 * (component[i] == 0) + sd_1 * is_second + sd_2 * is_wide
+        sd = normal_sd + unit * (component[i] == CAUCHY)
+        mean_of_e = mean_1 * is_second + mean_2 * is_wide + tilts[i] * (is_wide - balance)
+        mean[i] = mean_of_e * spreads[i]
         precision[i] /= (sd * spreads[i]) ** 2
     return mean, precision
 
 
 @jit
-def _draw_parts(noise: Noise, sums: Array, rng: np.random.Generator) -> None:
-    """From the weighted sums of 1, e and e^2 in each part."""
-    shares, means, sds, unit = noise.shares, noise.means, noise.sds, noise.sds[CAUCHY]
-    whole = 0.0
-    for k in range(PARTS):
+def _draw_components(noise: Noise, sums: Array, rng: np.random.Generator) -> None:
+    """Draw the mixture's shares, and the normals' means and SDs, by their conjugate updates.
+
+    `sums` (4, 3) has the weighted sums of 1, e and e^2 over the rows in each component.
+    """
+    shares = noise.shares
+    means = noise.means
+    sds = noise.sds
+    unit = noise.sds[CAUCHY]
+    total_share = 0.0
+    for k in range(COMPONENTS):
         shares[k] = rng.standard_gamma(PRIOR_COUNTS[k] + sums[k, 0])
-        whole += shares[k]
-    for k in range(PARTS):
-        shares[k] /= whole
+        total_share += shares[k]
+    for k in range(COMPONENTS):
+        shares[k] /= total_share
     for k in range(CAUCHY):
-        count, total, squares = sums[k, 0], sums[k, 1], sums[k, 2]
-        if k:
+        count = sums[k, 0]
+        total = sums[k, 1]
+        squares = sums[k, 2]
+        if k:  # The first normal stays centred at zero.
             variance = 1 / (count / sds[k] ** 2 + 1 / (MEAN_SD * unit) ** 2)
             means[k] = variance * total / sds[k] ** 2 + math.sqrt(variance) * rng.standard_normal()
         scatter = squares - 2 * means[k] * total + count * means[k] ** 2
@@ -157,30 +221,44 @@ def _draw_parts(noise: Noise, sums: Array, rng: np.random.Generator) -> None:
 
 @jit
 def simulate(noise: Noise, result: Array, rng: np.random.Generator) -> None:
-    """Fill `result` with new draws of e."""
-    shares, means, sds, tilts = noise.shares, noise.means, noise.sds, noise.tilt
+    """Fill `result` (n,) with a new standardised error e for each row, at that row's tilt."""
+    shares = noise.shares
+    means = noise.means
+    sds = noise.sds
+    tilts = noise.tilt
     for i in range(len(result)):
-        level = rng.random()
-        part = (level > shares[0]) + (level > shares[0] + shares[1]) + (level > 1 - shares[CAUCHY])
-        e = means[part] + sds[part] * rng.standard_normal()
-        e = e / rng.standard_normal() if part == CAUCHY else e
-        result[i] = e + tilts[i] * ((part == WIDE) - noise.balance[0])
+        u = rng.random()
+        component = (u > shares[0]) + (u > shares[0] + shares[1]) + (u > 1 - shares[CAUCHY])
+        e = means[component] + sds[component] * rng.standard_normal()
+        e = e / rng.standard_normal() if component == CAUCHY else e
+        result[i] = e + tilts[i] * ((component == WIDE) - noise.balance[0])
 
 
 @jit
 def quantile(noise: Noise, tau: float, tilt: float) -> float:
-    """Of the mixture, by Newton's method within a bracket."""
-    shares, means, sds, unit = noise.shares, noise.means, noise.sds, noise.sds[CAUCHY]
-    low, high, e = -np.inf, np.inf, unit * math.log(tau / (1 - tau)) / 2
+    """The tau quantile of the standardised error e, for a row with this tilt.
+
+    It is found by Newton's method, with bisection wherever a step would leave the known bracket.
+    """
+    shares = noise.shares
+    means = noise.means
+    sds = noise.sds
+    unit = noise.sds[CAUCHY]
+    low = -np.inf
+    high = np.inf
+    e = unit * math.log(tau / (1 - tau)) / 2
     for _ in range(100):
-        below = shares[CAUCHY] * (0.5 + math.atan(e / unit) / math.pi)
+        cdf = shares[CAUCHY] * (0.5 + math.atan(e / unit) / math.pi)
         density = shares[CAUCHY] * unit / (math.pi * (unit**2 + e**2))
         for k in range(CAUCHY):
             z = (e - means[k] - tilt * (k == WIDE)) / sds[k]
-            below += shares[k] * math.erfc(-z / math.sqrt(2)) / 2
+            cdf += shares[k] * math.erfc(-z / math.sqrt(2)) / 2
             density += shares[k] * math.exp(-z * z / 2) / (sds[k] * math.sqrt(2 * math.pi))
-        low, high = (e, high) if below < tau else (low, e)
-        step = min(max((tau - below) / density, -unit - abs(e)), unit + abs(e))
+        if cdf < tau:
+            low = e
+        else:
+            high = e
+        step = min(max((tau - cdf) / density, -unit - abs(e)), unit + abs(e))
         if abs(step) < 1e-3 * unit:
             return e + step - noise.balance[0] * tilt
         e = e + step if low < e + step < high else (low + high) / 2

@@ -45,7 +45,7 @@ def test_loss_score_and_covariance_are_exact_throughout_the_balls(options, rng):
 
     directions = rng.normal(size=(5, 3))
     for direction in directions / np.linalg.norm(directions, axis=1, keepdims=True):
-        gamma = np.array([f.colour(0.999 * r * direction) for f, r in reduction.sieve.balls])
+        gamma = np.array([f.colour(0.999 * r * direction) for f, r in reduction.splitter.balls])
         for beta, tau in zip(gamma @ whole.basis.to_beta.T, whole.tau, strict=True):
             found, expected = (loss_and_score(rows, beta, tau) for rows in (reduced, whole))
             np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-6)
@@ -65,7 +65,7 @@ def test_a_fit_is_the_same_even_from_balls_that_are_too_small(template, options,
     arguments = template, "y ~ x + z", table(N), [0.5, 0.75]
     whole = fitted(*arguments, **options).summary()
     monkeypatch.setattr(posterior, "worth_reducing", lambda rows: True)
-    monkeypatch.setattr(location, "SPARE", -1.5)
+    monkeypatch.setattr(location, "RADIUS_MARGIN", -1.5)
     assert isinstance(
         template(*arguments[1:], **options)._setup.posterior.likelihood.equations, Reduced
     )

@@ -64,7 +64,9 @@ def test_the_spreads_have_the_posterior_that_quadrature_gives(rng):
     errors = rng.lognormal(0, 0.4, 12)[codes] * rng.normal(0.5, 1, 60)
     logs, sds = np.linspace(-3, 3, 601), np.linspace(0.01, 1.5, 150)
     rows = stats.norm.logpdf(errors[:, None], np.exp(logs) / 2, np.exp(logs))
-    rows -= (spreads.NARROWEST / np.exp(logs)) ** spreads.STEEPNESS / spreads.STEEPNESS
+    rows -= (
+        spreads.MIN_RELATIVE_SPREAD / np.exp(logs)
+    ) ** spreads.WALL_STEEPNESS / spreads.WALL_STEEPNESS
     joint = np.exp(rows.reshape(12, 5, 1, -1).sum(axis=1)) * stats.norm.pdf(logs, 0, sds[:, None])
     weights = joint.sum(axis=2).prod(axis=0) * stats.norm.pdf(sds, 0, spreads.PRIOR_SD)
     expected = np.average(joint @ logs / joint.sum(axis=2), axis=1, weights=weights)

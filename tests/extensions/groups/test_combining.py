@@ -22,7 +22,7 @@ def test_newtons_steps_match_exact_fits_to_each_completed_table(rng, monkeypatch
     setup = pmq.ALD("y ~ x + z + (1 | g)", data, TAU)._setup
     steps, step = [], Newton.step
     monkeypatch.setattr(Newton, "step", lambda *given: steps.append(given) or step(*given))
-    impute(setup, Plan(2, 200), rng, shown=False)
+    impute(setup, Plan(2, 200), rng, show_progress=False)
     errors = []
     for newton, y, centre in steps:
         basis = newton.completion.rows.basis

@@ -4,9 +4,13 @@ from scipy.integrate import quad
 from scipy.interpolate import BSpline, RBFInterpolator, make_smoothing_spline
 from scipy.linalg import block_diag
 
-from pymc_quantile.engine.equations.evidence import Shrunk, fellner_schall, weak_lam
+from pymc_quantile.engine.equations.evidence import (
+    PenalisedPosterior,
+    fellner_schall,
+    weak_penalties,
+)
 from pymc_quantile.extensions.smooths.bases import Cycle, Line, Surface, values_of
-from pymc_quantile.extensions.smooths.pieces import step_of
+from pymc_quantile.extensions.smooths.pieces import bin_of
 
 RNG = np.random.default_rng(0)
 X, PLANE = RNG.beta(1, 3, (200, 1)), RNG.random((60, 2)) * [1, 50]
@@ -57,7 +61,7 @@ def test_the_waves_are_sines_and_cosines(harmonics):
 
 def test_steps_are_those_of_a_search():
     edges, values = np.array([0.1, 0.2, 0.2, 0.5]), X[:, 0].round(1)
-    assert (step_of(edges, values) == np.searchsorted(edges, values)).all()
+    assert (bin_of(edges, values) == np.searchsorted(edges, values)).all()
 
 
 def test_each_wave_of_a_cycle_costs_the_same_once_whitened():
@@ -84,9 +88,9 @@ def test_the_likeliest_strength_maximises_the_evidence():
     pull = information @ RNG.normal(size=12) + np.sqrt(np.diag(information)) * RNG.normal(size=12)
 
     def evidence(strength):
-        found = Shrunk.at(information, pull, blocks, np.array([strength]))
+        found = PenalisedPosterior.at(information, pull, blocks, np.array([strength]))
         return pull @ found.mean + np.linalg.slogdet(found.covariance * strength)[1]
 
     grid = np.geomspace(0.01, 100, 500)
-    found = fellner_schall(information, pull, blocks, weak_lam(information, blocks), bend=0)
+    found = fellner_schall(information, pull, blocks, weak_penalties(information, blocks), bend=0)
     assert found.lam[0] == pytest.approx(max(grid, key=evidence), rel=0.05)

@@ -31,7 +31,7 @@ def curved(n):
     ],
 )
 def test_the_curves_are_those_of_the_table_in_memory(template, terms, options, monkeypatch):
-    monkeypatch.setattr(fitting, "LEAST_SAMPLED", 10_000)
+    monkeypatch.setattr(fitting, "MIN_SAMPLED_ROWS", 10_000)
     data = curved(60_000).drop(columns=[] if "day" in terms else "day")
     whole, parts = (
         fitted(template, f"y ~ {terms}", rows, 0.7, **options)
@@ -103,7 +103,7 @@ def ridges():
 
 @pytest.mark.parametrize(("make", "most_points"), [(earthquakes, 10**5), (ridges, 800)])
 def test_a_surface_is_that_of_the_table_in_memory(make, most_points, monkeypatch):
-    monkeypatch.setattr(bases, "MOST_POINTS", most_points)
+    monkeypatch.setattr(bases, "MAX_DISTINCT_POINTS", most_points)
     data = make()
     whole = fitted(pmq.ALD, "y ~ s(x, z)", data)
     expected = whole.predict(data[:1000], 0.6827)

@@ -40,7 +40,12 @@ def test_cox_ignores_the_coding_of_terms_and_counts_weights_as_rows(rng):
 def test_a_term_that_orders_the_failures_leaves_it_finite():
     hazard = cox(Terms.of(np.c_[TIME], ONES), TIME, DIED, ONES)
     assert np.isfinite(hazard.baseline).all()
-    assert hazard.lasts_until(TIME + 1).mean() < 0.1 < 0.9 < hazard.lasts_until(TIME - 1).mean()
+    assert (
+        hazard.survival_before(TIME + 1).mean()
+        < 0.1
+        < 0.9
+        < hazard.survival_before(TIME - 1).mean()
+    )
 
 
 @pytest.mark.parametrize("digits", [8, 0], ids=["distinct", "tied"])

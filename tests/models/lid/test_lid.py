@@ -213,10 +213,16 @@ def test_a_wide_gap_from_the_classical_fit_is_not_blamed_on_outlying_rows(monkey
 
 
 def test_the_force_keeps_its_digits_far_from_zero_and_in_tiny_units():
-    def force(y):
-        factor = pmq.LID("y ~ x", DATA.assign(y=y))._setup.posterior.factor(0)
-        return _forces(factor.density, factor.start.mean[None] + factor.start.scale.T / 10)[0]
-
-    np.testing.assert_allclose(
-        1e-60 * force(1e-60 * (1e6 + DATA["y"])), force(DATA["y"]), atol=0.01
+    """Both are taken at one point, since each fit's search for its mode stops a little short."""
+    shift, unit = 1e6, 1e-60
+    plain, moved = (
+        pmq.LID("y ~ x", DATA.assign(y=y))._setup.posterior.factor(0)
+        for y in (DATA["y"], unit * (shift + DATA["y"]))
     )
+    point = plain.start.mean + plain.start.scale[:, 0] / 10
+    moved_point = point.copy()
+    moved_point[:2] += shift * plain.likelihood.equations.basis.Z.sum(axis=1)
+    force = _forces(plain.density, point[None])
+    moved_force = _forces(moved.density, unit * moved_point[None])
+    assert np.abs(force).max() > 0.05
+    np.testing.assert_allclose(unit * moved_force, force, atol=0.001)

@@ -1,0 +1,347 @@
+"""The last step of a fit with group effects: one posterior, from all of the imputations.
+
+The effects were imputed from the model `y = x'b + u + s w(x) e`, where u and s are the shift and
+the spread of a row's groups, and w(x) is a width. The template was then sampled on a few
+*completed* tables, which are free of those effects. Its draws treat the effects as known, and
+`combine` adds the uncertainty that they leave out.
+
+Gamma means the p coefficients in an orthonormal basis of the design. That design has the formula's
+terms, and then any group means of the covariates. Draws have the shape (N, L, p), for L quantile
+levels. There are M imputations of the K effects, of which a group has q, and the fit retains J.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from pymc_quantile.adjustments.checks.convergence import Diagnostics, not_converged
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.constraints import with_shapes
+from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.gaussian import Gaussian, matrix_power
+from pymc_quantile.engine.stack import Groups, sampled_posterior
+from pymc_quantile.extensions.groups import checks
+from pymc_quantile.extensions.groups.combining.allowances import (
+    plainly_biased,
+    skew_errors,
+    spread_sampling_errors,
+)
+from pymc_quantile.extensions.groups.combining.completion import Completion, Newton
+from pymc_quantile.extensions.groups.combining.design_effect import DesignEffect
+from pymc_quantile.extensions.groups.combining.prior import under_priors
+from pymc_quantile.extensions.groups.combining.related import RelatedMeans
+from pymc_quantile.extensions.groups.combining.rubin import bounded
+from pymc_quantile.extensions.groups.effects import Effects
+from pymc_quantile.extensions.groups.imputing.imputer import Imputations
+from pymc_quantile.extensions.groups.membership import ENOUGH_CLUSTERS, Membership
+from pymc_quantile.extensions.groups.questions import describe_groups
+from pymc_quantile.extensions.groups.spreads import GroupSpreads
+from pymc_quantile.extensions.smooths.checks import cluster_df_used_up, contradicted_shapes
+from pymc_quantile.fitting.posterior import FromRows
+from pymc_quantile.fitting.sampling import beta_of
+from pymc_quantile.fitting.setup import FitResult
+from pymc_quantile.models.contract.likelihood import Likelihood
+from pymc_quantile.models.contract.record import IMPUTED
+from pymc_quantile.reporting.report import Intervals, describe_smooths
+
+if TYPE_CHECKING:
+    from pymc_quantile.extensions.groups.fitting import GroupedSetup
+
+# The user is told of a bias whose square is over this share of a coefficient's variance. The
+# allowance for such a bias makes the interval a fifth wider.
+NOTABLE_BIAS_SHARE = 0.3
+
+
+class Imputed(NamedTuple):
+    """Everything that the imputation of the effects hands on to the later steps of the fit."""
+
+    completed: FromRows  # The posterior on a few completed tables, under a flat prior.
+    newton: Newton  # It fits any other completed table in one step.
+    imputations: Imputations
+    to_units: list[Array]  # (q, q) for each factor: from standardised effects to the data's units
+    means: Array  # (K, m): the covariates' group means, which are the design's last m columns
+    related: RelatedMeans  # The first of those means, which are in the groups of random effects.
+
+    @property
+    def completion(self) -> Completion:
+        """The rows, from which each imputation's table is completed."""
+        return self.newton.completion
+
+    @property
+    def to_beta(self) -> Array:
+        """The matrix (terms, p) that takes gamma to the coefficients of the formula's terms."""
+        return self.completion.rows.basis.to_beta[: self.completion.term_count]
+
+
+class CombinedDraws(NamedTuple):
+    """The draws of gamma that Rubin's rules give, before any dependence or prior is allowed for."""
+
+    gamma: Array  # (N, L, p)
+    imputation: Array  # (N,): the imputation that each draw is paired with
+    bias: Array  # (L, p): how far a wrong imputing model may have moved gamma
+    is_plainly_biased: Array  # (L, terms): which coefficients that bias clearly moves
+
+
+def combine(
+    setup: GroupedSetup, imputed: Imputed, within: FitResult, rng: np.random.Generator
+) -> FitResult:
+    """Turn the result `within` the completed tables into one that allows for unknown effects."""
+    to_beta = imputed.to_beta
+    combined = _by_rubins_rules(imputed, within)
+    flat = _with_dependence(imputed, combined.gamma)
+    flat = _with_centring_error(imputed, flat, rng)
+    unconstrained, rows = under_priors(
+        flat, combined.gamma, setup.equations, setup.method.priors, imputed.newton, rng
+    )
+    unconstrained = _with_ordered_mean(unconstrained, imputed.completed.posterior.likelihood)
+    gamma = _with_shape_constraints(imputed, rows, unconstrained)
+
+    assert setup.table.rows.membership is not None
+    effects, sds = _effects(setup.table.rows.membership, imputed, combined, gamma)
+    groups = _arviz_groups(
+        within.groups, gamma @ to_beta.T, effects.fitted, sds[combined.imputation]
+    )
+
+    # A few clusters can give a smaller variance than the model does, but never a narrower interval.
+    variance = np.maximum((flat @ to_beta.T).var(axis=0), (combined.gamma @ to_beta.T).var(axis=0))
+    diagnostics = _diagnostics(imputed, within, variance, len(combined.gamma))
+    related = imputed.related.named(setup.equations, setup.membership)
+    is_notable = (combined.bias @ to_beta.T) ** 2 > NOTABLE_BIAS_SHARE * variance
+    warnings = [
+        *within.warnings,
+        *not_converged(diagnostics, "imputation", "Ask for more draws=."),
+        *checks.related_effects(related, imputed.related.p_value),
+        *checks.error_shape(setup.equations, combined.is_plainly_biased & is_notable),
+        *checks.tiny_groups(setup.membership),
+        *contradicted_shapes(rows, unconstrained.mean(axis=0) @ to_beta.T, beta_of(groups)),
+        *cluster_df_used_up(rows),
+    ]
+
+    details = _header_lines(effects, sds, rows, related)
+    intervals = _intervals(setup, imputed, len(sds))
+    return FitResult(
+        groups, diagnostics, within.sampler, intervals, warnings, effects=effects, details=details
+    )
+
+
+# The draws of the coefficients.
+
+
+def _by_rubins_rules(imputed: Imputed, within: FitResult) -> CombinedDraws:
+    """Add the variance between imputations, and allowances for what the imputing model misses."""
+    completion = imputed.completion
+    imputations = imputed.imputations
+    estimates = imputations.estimates
+    within_gamma = beta_of(within.groups) @ completion.rows.basis.to_gamma.T
+    imputation = imputations.assigned_to(len(within_gamma))
+
+    # A level with a plain bias allows for all of it, and any other for one standard error at most.
+    bias = estimates.bias(within_gamma, completion.effects_per_row)
+    is_plainly_biased = plainly_biased(imputed.newton, bias)
+    is_biased_level = is_plainly_biased.any(axis=1)
+    bias_error = np.where(is_biased_level[:, None], bias, bounded(bias, within_gamma))
+
+    # A group's spread multiplies the distance of each quantile from the location x'b.
+    location = imputations.draws.lines[:, 0].mean(axis=0)
+    spread_errors = spread_sampling_errors(
+        completion, estimates.mean - location, imputations.spread_variances
+    )
+    errors = np.concatenate([[bias_error], spread_errors, skew_errors(completion, estimates)])
+    gamma = estimates.combined(within_gamma, imputation, errors)
+    return CombinedDraws(gamma, imputation, bias, is_plainly_biased)
+
+
+def _with_dependence(imputed: Imputed, gamma: Array) -> Array:
+    """Widen the draws for any clusters, time or survey design, which the imputation ignored."""
+    dependence = imputed.completion.rows.dependence
+    if not dependence:
+        return gamma
+    design_effect = DesignEffect.of(imputed.newton, dependence, imputed.imputations.estimates)
+    return design_effect.applied(gamma)
+
+
+def _with_centring_error(imputed: Imputed, gamma: Array, rng: np.random.Generator) -> Array:
+    """Add to the intercept the sampling error of the average on which group means are centred."""
+    if not imputed.related.terms:
+        return gamma
+    errors = imputed.related.centring_errors(imputed.completion, imputed.imputations.estimates.mean)
+    normals = rng.standard_normal((len(gamma), len(errors)))
+    return gamma + np.tensordot(normals - normals.mean(axis=0), errors, axes=1)
+
+
+def _with_ordered_mean(gamma: Array, likelihood: Likelihood) -> Array:
+    """Shift all of the draws, if their mean has quantiles that cross and the model forbids that."""
+    if not likelihood.constrained:
+        return gamma
+    if (np.diff(gamma.mean(axis=0), axis=0) @ likelihood.equations.basis.Z >= 0).all():
+        return gamma
+    normal = Gaussian.of_draws(gamma.reshape(len(gamma), -1))
+    shift = likelihood.admissible(normal).mean - normal.mean
+    return gamma + shift.reshape(gamma.shape[1:])
+
+
+def _with_shape_constraints(imputed: Imputed, rows: Equations, gamma: Array) -> Array:
+    """Move the draws so that their mean has any shape, such as rising, that a smooth was given."""
+    shape = rows.smooths.shape
+    constraints = None if shape is None else shape @ imputed.to_beta
+    must_not_cross = imputed.completed.posterior.likelihood.constrained
+    ordered_at = imputed.completion.rows.basis.Z.T if must_not_cross else None
+    return with_shapes(gamma, constraints, None, ordered_at)
+
+
+# The draws of the effects. They may be large, so these steps change them in place.
+
+
+def _effects(
+    membership: Membership, imputed: Imputed, combined: CombinedDraws, gamma: Array
+) -> tuple[Effects, Array]:
+    """The retained effects in the data's units, each paired with one of the final draws of gamma.
+
+    Also returns the SD of each factor's effects on each of its terms, with a row for each of the M
+    imputations. `membership` has the rows and the groups in the table's order.
+    """
+    completion = imputed.completion
+    draws = imputed.imputations.draws.effects
+    paired = np.searchsorted(combined.imputation, imputed.imputations.retained)
+    before = _recentred_subset(combined.gamma, paired)
+    after = _recentred_subset(gamma, paired)
+
+    # Where a prior or dependence has moved gamma, the effects make up for it.
+    moves = (after - before).mean(axis=1)
+    for draw, move in zip(draws, moves, strict=True):
+        draw -= completion.effects_on_design @ move
+    for by_group, to_units in zip(
+        completion.membership.by_factor(draws.T), imputed.to_units, strict=True
+    ):
+        for chunk in np.array_split(by_group, 100):
+            chunk[:] = to_units @ chunk
+
+    beta = after @ completion.rows.basis.to_beta.T
+    spreads = _spreads(imputed, moves)
+    _move_related_means_into_shifts(imputed, draws, beta, spreads.location)
+
+    # The imputation numbered the groups in the order of their appearance, which is now undone.
+    _, effect_positions, spread_positions = membership.by_appearance()
+    for draw, spread_draw in zip(draws, spreads.draws, strict=True):
+        draw[:] = draw[effect_positions]
+        spread_draw[:] = spread_draw[spread_positions]
+    spreads = spreads._replace(means=spreads.means[effect_positions])
+
+    roots, sds = _roots_and_sds(imputed)
+    return Effects(draws, beta, roots, membership, spreads), sds
+
+
+def _recentred_subset(draws: Array, subset: Array) -> Array:
+    """A subset of the draws, shifted to have the mean of all of them."""
+    return draws[subset] - draws[subset].mean(axis=0) + draws.mean(axis=0)
+
+
+def _spreads(imputed: Imputed, moves: Array) -> GroupSpreads:
+    """The retained draws of the groups' spreads, and of the location x'b about which they act.
+
+    The location follows the `moves` (J, p) by which a prior or dependence has changed gamma.
+    """
+    basis = imputed.completion.rows.basis
+    draws = imputed.imputations.draws
+    location = draws.lines[:, 0]
+    width = draws.lines[:, 1]
+    width_on_means = width @ basis.to_beta[imputed.completion.term_count :].T
+    mean_width = width @ basis.Z.mean(axis=1)
+    return GroupSpreads(
+        draws=draws.spreads,
+        location=(location + moves) @ basis.to_beta.T,
+        means=imputed.means,
+        widening=width_on_means / mean_width[:, None],
+    )
+
+
+def _move_related_means_into_shifts(
+    imputed: Imputed, effects: Array, beta: Array, location: Array
+) -> None:
+    """Count what a group's means add to x'b as part of its random effect, as a fixed effect does.
+
+    This changes the `effects` (J, K), `beta` (J, L, p) and b, the `location` (J, p), in place. No
+    group's quantiles change.
+    """
+    related = slice(imputed.completion.term_count, imputed.completion.location_columns)
+    for draw, slopes in zip(effects, location[:, related], strict=True):
+        draw += imputed.related.values @ slopes
+    beta[..., related] -= location[:, None, related]
+    location[:, related] = 0
+
+
+def _roots_and_sds(imputed: Imputed) -> tuple[list[Array], Array]:
+    """How the effects vary between groups, in the data's units.
+
+    Returns a root (q, q) of each factor's mean covariance, and each imputation's SDs of all the
+    factors' effects side by side. Both include the part of the shifts that group means explain.
+    """
+    completion = imputed.completion
+    imputations = imputed.imputations
+    to_slopes = completion.rows.basis.to_beta[completion.term_count : completion.location_columns]
+    slopes_of_means = to_slopes @ imputations.draws.lines[:, 0].mean(axis=0)
+    explained_by_factor = completion.membership.by_factor(imputed.related.values @ slopes_of_means)
+
+    roots = []
+    sds = []
+    for explained, to_units, unexplained in zip(
+        explained_by_factor, imputed.to_units, imputations.covariances, strict=True
+    ):
+        unit_shift = np.linalg.inv(to_units)[:, 0]  # A shift of one, as standardised effects.
+        covariance = unexplained + explained[:, 0].var(ddof=1) * np.outer(unit_shift, unit_shift)
+        roots.append(to_units @ matrix_power(covariance.mean(axis=0), 0.5))
+        sds.append(np.sqrt((to_units @ covariance * to_units).sum(axis=2)))
+    return roots, np.hstack(sds)
+
+
+# What the fit reports.
+
+
+def _arviz_groups(within: Groups, beta: Array, membership: Membership, sds: Array) -> Groups:
+    """ArviZ's groups, whose posterior has the combined draws of beta and of the effects' SDs.
+
+    The draws `within` the completed tables are stored beside it, as the unadjusted posterior.
+    """
+    unadjusted = sampled_posterior(within).isel(term=slice(beta.shape[-1]))
+    shape = unadjusted["beta"].shape
+    names = [f"{term}|{factor.name}" for factor in membership.factors for term in factor.terms]
+    sds_by_chain = sds.reshape(*shape[:2], -1)
+    posterior = unadjusted.assign(
+        beta=unadjusted["beta"].copy(data=beta.reshape(shape)),
+        group_sd=xr.DataArray(sds_by_chain, {"effect": names}, ("chain", "draw", "effect")),
+    )
+    posterior = posterior.assign_attrs(adjustment=IMPUTED)
+    return within | {"posterior": posterior, "posterior_unadjusted": unadjusted}
+
+
+def _diagnostics(
+    imputed: Imputed, within: FitResult, variance: Array, draw_count: int
+) -> Diagnostics:
+    """The imputations' effective sample sizes and R-hats, for coefficients of this variance."""
+    ess, r_hat = imputed.imputations.estimates.diagnostics(imputed.to_beta, variance)
+    return within.diagnostics._replace(ess=ess.clip(max=draw_count), r_hat=r_hat)
+
+
+def _header_lines(
+    effects: Effects, sds: Array, rows: Equations, related: dict[str, list[str]]
+) -> dict[str, str]:
+    """The lines of the printed fit that describe its groups, smooths and added group means."""
+    variations = effects.spreads.variations(effects.fitted)
+    lines = describe_groups(effects.fitted, sds.mean(axis=0), variations)
+    lines |= describe_smooths(rows.smooths)
+    if related:
+        added = (f"{', '.join(terms)} in each group of {name}" for name, terms in related.items())
+        lines["Means"] = f"added for {'; '.join(added)}"
+    return lines
+
+
+def _intervals(setup: GroupedSetup, imputed: Imputed, imputation_count: int) -> Intervals:
+    """The printed account of the intervals, with their degrees of freedom if those are few."""
+    dependence = imputed.completion.rows.dependence
+    settings = f"{imputation_count:,} imputations"
+    if setup.clustered_by and dependence.df + 1 < ENOUGH_CLUSTERS:
+        settings += f", {dependence.df} degrees of freedom"
+    return Intervals("pooled over imputations of the group effects", settings, setup.clustered_by)
