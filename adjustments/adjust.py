@@ -32,8 +32,8 @@ from pymc_quantile.adjustments.targets import (
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.constraints import with_shapes
 from pymc_quantile.engine.stack import (
-    Groups,
     InferenceData,
+    InferenceGroups,
     container,
     groups_of,
     sampled_posterior,
@@ -176,8 +176,8 @@ def _model_to_use(model: Any, records: Sequence[Record], description: dict[str, 
 
 
 def _adjust_with_model(
-    groups: Groups, raw: xr.Dataset, model: Any, cluster: Any, method: str
-) -> Groups:
+    groups: InferenceGroups, raw: xr.Dataset, model: Any, cluster: Any, method: str
+) -> InferenceGroups:
     """Adjust every variable of a model, starting from the sampler's `raw` draws, and warn."""
     posterior, stale, warnings = calibrate_model(
         groups | {"posterior": raw}, model, cluster, method
@@ -188,14 +188,14 @@ def _adjust_with_model(
 
 
 def _adjust_linear(
-    groups: Groups,
+    groups: InferenceGroups,
     raw: xr.Dataset,
     records: list[Record],
     names: list[str],
     description: dict[str, Any],
     cluster: Any,
     method: str,
-) -> Groups:
+) -> InferenceGroups:
     """Adjust the coefficients of linear quantiles, starting from the sampler's `raw` draws.
 
     The rows are those of the potentials' `records`, or else those of the user's `description`.
@@ -213,7 +213,7 @@ def _adjust_linear(
 
         moves_draws = any(target.record.likelihood.needs_sandwich for target in targets)
         start = groups | {"posterior": raw} if moves_draws else groups
-        adjusted, stale = adjust_groups(start, targets, method, has_y)
+        adjusted, stale = adjust_targets(start, targets, method, has_y)
         if has_y:
             posterior = adjusted["posterior"]
             for target in targets:
@@ -227,13 +227,13 @@ def _adjust_linear(
     return adjusted
 
 
-def adjust_groups(
-    groups: Groups,
+def adjust_targets(
+    groups: InferenceGroups,
     targets: Sequence[Target],
     method: str,
     has_y: bool = True,
     scale: Array | None = None,
-) -> tuple[Groups, list[str]]:
+) -> tuple[InferenceGroups, list[str]]:
     """Give each target's coefficients their valid covariance.
 
     Other variables that are linear in the coefficients move with them. The result is the new
@@ -281,5 +281,5 @@ def adjust_groups(
     return groups | {"posterior": posterior, "posterior_unadjusted": raw}, stale
 
 
-def _copied(groups: Groups) -> Groups:
+def _copied(groups: InferenceGroups) -> InferenceGroups:
     return {name: group.copy() for name, group in groups.items()}

@@ -14,7 +14,7 @@ from pymc_quantile.adjustments.sandwich.prior_share import likelihood_share
 from pymc_quantile.adjustments.sandwich.whitened import Whitened
 from pymc_quantile.adjustments.targets import Target, mean_sigma, read_coefficients
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.stack import Groups
+from pymc_quantile.engine.stack import InferenceGroups
 from pymc_quantile.engine.warning import QuantileWarning, note, stop
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.models.contract import seams
@@ -58,7 +58,7 @@ def check_target(
     return warnings
 
 
-def variational(groups: Groups, known_from_model: bool) -> list[QuantileWarning]:
+def variational(groups: InferenceGroups, known_from_model: bool) -> list[QuantileWarning]:
     """Warn if draws from a PyMC model bear no trace of a sampler, as those of `pm.fit` do not.
 
     Draws that the user assembled bear none either. So this applies only if the caller knows that
@@ -92,7 +92,7 @@ def left_unadjusted(names: Sequence[str]) -> list[QuantileWarning]:
     ]
 
 
-def stale_predictions(groups: Groups) -> list[QuantileWarning]:
+def stale_predictions(groups: InferenceGroups) -> list[QuantileWarning]:
     """Note any predictive draws, since they were made from the unadjusted posterior."""
     stale = [name for name in ("posterior_predictive", "predictions") if name in groups]
     if not stale:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from pymc_quantile.engine.arrays import Array, flag
-from pymc_quantile.engine.stack import Groups, InferenceData, container
+from pymc_quantile.engine.stack import InferenceData, InferenceGroups, container
 from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.inference import hypotheses
 from pymc_quantile.inference.draws import JointDraws
@@ -46,7 +46,7 @@ class Estimates:
     True
     """
 
-    def __init__(self, groups: Groups, terms: NamedTerms, report: Report) -> None:
+    def __init__(self, groups: InferenceGroups, terms: NamedTerms, report: Report) -> None:
         self._groups = groups
         self._terms = terms
         self._layout = terms.layout

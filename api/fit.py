@@ -16,7 +16,7 @@ from pymc_quantile.arviz import exports
 from pymc_quantile.engine.arrays import Array, flag
 from pymc_quantile.engine.caller import caller_namespace
 from pymc_quantile.engine.data.design import Design
-from pymc_quantile.engine.stack import Groups, InferenceData, container, groups_of
+from pymc_quantile.engine.stack import InferenceData, InferenceGroups, container, groups_of
 from pymc_quantile.estimates import Estimates
 from pymc_quantile.extensions.groups import plots as group_plots
 from pymc_quantile.extensions.groups.questions import effects_table
@@ -59,7 +59,7 @@ class Fit(Estimates):
 
     def __init__(
         self,
-        groups: Groups,
+        groups: InferenceGroups,
         layout: Layout,
         design: Design,
         rows: FittedRows,

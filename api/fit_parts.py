@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_quantile.engine.arrays import Array, flag
 from pymc_quantile.engine.data.design import Design
-from pymc_quantile.engine.stack import Groups, sampled_posterior
+from pymc_quantile.engine.stack import InferenceGroups, sampled_posterior
 from pymc_quantile.inference.draws import JointDraws, tail_of
 from pymc_quantile.inference.layout import FittedRows, Layout
 from pymc_quantile.prediction.distribution import Distribution
@@ -33,7 +33,7 @@ class FitParts(NamedTuple):
     effects: Effects | None  # The draws of any random or fixed effects.
 
     @property
-    def groups(self) -> Groups:
+    def groups(self) -> InferenceGroups:
         """The datasets that ArviZ calls groups, such as "posterior", by name."""
         return self.draws.groups
 

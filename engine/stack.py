@@ -13,7 +13,7 @@ import xarray as xr
 # ArviZ 0.x holds results in an `az.InferenceData`, and ArviZ 1 in an `xarray.DataTree`.
 InferenceData = Any
 # Either container holds datasets by name, such as "posterior", which ArviZ calls groups.
-Groups = dict[str, xr.Dataset]
+InferenceGroups = dict[str, xr.Dataset]
 ARVIZ_1 = not version("arviz").startswith("0.")
 # A PyTensor Op defines its gradient in the method of this name.
 GRADIENT_METHOD = "L_op" if version("pytensor").startswith("2.") else "pullback"
@@ -38,7 +38,7 @@ def groups_of(idata: InferenceData) -> dict[str, xr.Dataset]:
     raise TypeError(f"Expected the result of pm.sample or fit.idata, not {type(idata).__name__}.")
 
 
-def sampled_posterior(groups: Groups) -> xr.Dataset:
+def sampled_posterior(groups: InferenceGroups) -> xr.Dataset:
     """The posterior draws as the sampler made them, before any adjustment of their spread."""
     return groups.get("posterior_unadjusted", groups["posterior"])
 

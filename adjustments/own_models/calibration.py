@@ -30,7 +30,7 @@ from pymc_quantile.adjustments.own_models.terms import levels_of
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.gaussian import matrix_power
 from pymc_quantile.engine.mixing import ess_and_r_hat
-from pymc_quantile.engine.stack import Groups, draws_of
+from pymc_quantile.engine.stack import InferenceGroups, draws_of
 from pymc_quantile.engine.warning import QuantileWarning
 
 MIN_DRAWS = 40  # Fewer draws give no usable estimate of a covariance.
@@ -44,7 +44,7 @@ MAX_GAUSS_NEWTON_STEPS = 6  # Each step evaluates the model once more, for one d
 
 
 def calibrate_model(
-    groups: Groups, model: Any, cluster: Any, method: str
+    groups: InferenceGroups, model: Any, cluster: Any, method: str
 ) -> tuple[xr.Dataset, list[str], list[QuantileWarning]]:
     """Adjust the posterior of a PyMC or Bambi model, by the `method` "sandwich" or "ij".
 
@@ -72,7 +72,9 @@ def calibrate_model(
     return posterior.assign_attrs(adjustment=method), stale, warnings
 
 
-def _model_as_sampled(groups: Groups, model: Any) -> tuple[SampledModel, list[QuantileWarning]]:
+def _model_as_sampled(
+    groups: InferenceGroups, model: Any
+) -> tuple[SampledModel, list[QuantileWarning]]:
     """The model with the data that it held when it was sampled, or a warning if that is lost.
 
     The groups normally record that data. But PyMC 6 writes a prediction's rows over the fitted

@@ -19,7 +19,7 @@ from pymc_quantile.arviz.posterior import by_term, without_slashes
 from pymc_quantile.engine.arrays import Array, flag, whole_number
 from pymc_quantile.engine.data.design import Design
 from pymc_quantile.engine.limits import require_storable
-from pymc_quantile.engine.stack import Groups, InferenceData, container, sampled_posterior
+from pymc_quantile.engine.stack import InferenceData, InferenceGroups, container, sampled_posterior
 from pymc_quantile.engine.tables import table
 from pymc_quantile.fit_parts import FitParts
 from pymc_quantile.models.contract.record import LOG_PRIOR, POTENTIAL
@@ -30,7 +30,7 @@ from pymc_quantile.prediction.simulation import over_histories, simulate_respons
 ROW_DIM = "__obs__"  # This is Bambi's name for the dimension of the rows.
 
 
-def with_constant_data(fit: FitParts) -> Groups:
+def with_constant_data(fit: FitParts) -> InferenceGroups:
     """The fit's groups, with the record of its rows as "constant_data" if it has one."""
     record = fit.rows.record
     if record is None or "constant_data" in fit.groups:
@@ -38,7 +38,7 @@ def with_constant_data(fit: FitParts) -> Groups:
     return fit.groups | {"constant_data": record.to_dataset(POTENTIAL)}
 
 
-def with_log_likelihood(fit: FitParts, groups: Groups, draws: int | None) -> InferenceData:
+def with_log_likelihood(fit: FitParts, groups: InferenceGroups, draws: int | None) -> InferenceData:
     """The `groups` of a fit, thinned to so many `draws` a chain, with each row's log likelihood."""
     groups = _thinned(groups, _spaced_positions(fit, draws))
     potential = _potential(fit, groups)
@@ -63,7 +63,7 @@ def to_arviz(
     positions = _spaced_positions(fit, draws)
     rng = np.random.default_rng(random_seed)
     thinned = _thinned(fit.groups, positions)
-    groups: Groups = {}
+    groups: InferenceGroups = {}
     why_absent: dict[str, str] = {}
     if pointwise:
         groups, why_absent = _pointwise_groups(fit, thinned, data, positions, rng)
@@ -91,22 +91,22 @@ def _spaced_positions(fit: FitParts, draws: int | None) -> Array:
     return np.unique(np.linspace(0, count - 1, wanted).astype(int))
 
 
-def _thinned(groups: Groups, positions: Array) -> Groups:
+def _thinned(groups: InferenceGroups, positions: Array) -> InferenceGroups:
     """The groups, with only the draws at these positions in each chain."""
     return {
         name: group.isel(draw=positions, missing_dims="ignore") for name, group in groups.items()
     }
 
 
-def _potential(fit: FitParts, groups: Groups) -> LinearPotential:
+def _potential(fit: FitParts, groups: InferenceGroups) -> LinearPotential:
     """The fit's likelihood, at the draws in `groups` as they were before any adjustment."""
     record = fit.rows.required("A pointwise log likelihood")
     return LinearPotential(sampled_posterior(groups), record, fit.distribution)
 
 
 def _pointwise_groups(
-    fit: FitParts, groups: Groups, data: Any, positions: Array, rng: np.random.Generator
-) -> tuple[Groups, dict[str, str]]:
+    fit: FitParts, groups: InferenceGroups, data: Any, positions: Array, rng: np.random.Generator
+) -> tuple[InferenceGroups, dict[str, str]]:
     """The groups that have a value for each row, and the reason for each that is absent.
 
     The log likelihood is always of the fitted rows. The other groups are of any new `data`.

@@ -18,7 +18,7 @@ from pymc_quantile.arviz.general import GeneralPotential
 from pymc_quantile.arviz.linear import LinearPotential
 from pymc_quantile.arviz.potential import Potential
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.stack import Groups
+from pymc_quantile.engine.stack import InferenceGroups
 from pymc_quantile.extensions.tails.workflow import pareto_potentials
 from pymc_quantile.models.contract.potential import named_links
 from pymc_quantile.models.contract.record import IN_STAGES, read_records
@@ -37,7 +37,7 @@ def model_to_use(model: Any) -> pm.Model | None:
     return model or pm.Model.get_context(error_if_none=False)
 
 
-def required_group(groups: Groups, name: str) -> xr.Dataset:
+def required_group(groups: InferenceGroups, name: str) -> xr.Dataset:
     """The "posterior" or "prior" group, or an error that says how to get it."""
     if name not in groups:
         source = "pm.sample_prior_predictive()" if name == "prior" else "pm.sample()"
@@ -46,7 +46,7 @@ def required_group(groups: Groups, name: str) -> xr.Dataset:
 
 
 def potentials_of(
-    groups: Groups, draws: xr.Dataset, model: pm.Model | None
+    groups: InferenceGroups, draws: xr.Dataset, model: pm.Model | None
 ) -> dict[str, Potential]:
     """This library's potentials by name, each ready to be evaluated at the `draws`.
 
@@ -116,7 +116,9 @@ class RowLabels(NamedTuple):
         return xr.DataArray(values.reshape(shape), coords, list(coords))
 
 
-def with_variables(groups: Groups, group: str, variables: dict[str, Any]) -> Groups:
+def with_variables(
+    groups: InferenceGroups, group: str, variables: dict[str, Any]
+) -> InferenceGroups:
     """The groups, with these variables added to one group or replaced there. None removes one.
 
     If a variable that remains has other labels on the same dimension, as it does when the new rows

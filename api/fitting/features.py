@@ -11,13 +11,13 @@ from pymc_quantile.engine.limits import require_few_coefficients
 from pymc_quantile.extensions.groups.fitting import set_up_groups
 from pymc_quantile.extensions.smooths.fitting import FromSmoothedPartitions
 from pymc_quantile.extensions.smooths.smoothness import with_smoothness
-from pymc_quantile.extensions.survival.weighting import weighted_for_censoring
 from pymc_quantile.fitting.dask_table import DaskTable
 from pymc_quantile.fitting.method import Method
 from pymc_quantile.fitting.plain import PlainSetup
 from pymc_quantile.fitting.posterior import FromRows, should_reduce
 from pymc_quantile.fitting.setup import Setup
 from pymc_quantile.fitting.table import Table
+from pymc_quantile.models.contract import seams
 from pymc_quantile.models.density_weights import weight_by_density
 
 
@@ -44,12 +44,13 @@ def set_up_features(method: Method, table: Table) -> Setup:
     elif method.efficient:
         rows = weight_by_density(rows)
     elif not method.kind.has_law:
-        rows = weighted_for_censoring(rows)
+        rows = seams.changed_equations(rows)  # Censored times get their weights here.
     return PlainSetup(table, rounding, FromRows.of(method, table, rows))
 
 
 def _set_up_partitions(method: Method, table: DaskTable, rounding: Rounding | None) -> PlainSetup:
     """The set-up of a Dask frame, whose rows are always reduced."""
+    assert method.allows_reduction, "compatibility.py must refuse a Dask frame for this template."
     formula = table.design.formula
     require_few_coefficients(len(table.tau), len(formula.terms))
     if formula.curves:

@@ -6,7 +6,7 @@ from numbers import Real
 from typing import Any
 
 from pymc_quantile.engine.data.design import LAG_TIME
-from pymc_quantile.engine.stack import Groups
+from pymc_quantile.engine.stack import InferenceGroups
 from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.fit import Fit
 from pymc_quantile.fitting import mistakes
@@ -72,7 +72,7 @@ def warnings_of(setup: Setup, result: FitResult) -> list[QuantileWarning]:
     ]
 
 
-def _with_log_prior(setup: Setup, result: FitResult) -> Groups:
+def _with_log_prior(setup: Setup, result: FitResult) -> InferenceGroups:
     """The result's ArviZ groups, with each draw's log prior density added to "sample_stats"."""
     penalty = setup.prior.chosen
     draws = result.prior_draws

@@ -11,14 +11,14 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from pymc_quantile.adjustments.adjust import adjust_groups
+from pymc_quantile.adjustments.adjust import adjust_targets
 from pymc_quantile.adjustments.targets import Target
 from pymc_quantile.engine.arrays import Array, flag, positive_number
 from pymc_quantile.engine.data.design import Design
 from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.equations.evidence import BEND
-from pymc_quantile.engine.stack import Groups
+from pymc_quantile.engine.stack import InferenceGroups
 from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.fitting.compatibility import EFFICIENT
 from pymc_quantile.fitting.samplers import FOR_ANY_DENSITY, SamplerMenu
@@ -47,7 +47,10 @@ class Method(ABC):
     efficiency: ClassVar[float] = 0.25  # The effective sample size to aim for, over the draws.
     # Whether, under a flat prior, it estimates the same coefficients as the classical fit.
     estimates_classically: ClassVar[bool] = False
-    takes_limits: ClassVar[bool] = True  # Whether its likelihood allows for `lower=` and `upper=`.
+    takes_limits: ClassVar[bool] = False  # Whether its likelihood allows for `lower=` and `upper=`.
+    # Whether its likelihood reads the rows only through the check loss or its gradient. Only then
+    # may a large table be replaced by a few weighted rows with the same loss.
+    allows_reduction: ClassVar[bool] = False
     bend: ClassVar[float] = BEND  # How firmly a smooth is kept from shrinking to a straight line.
 
     def __post_init__(self) -> None:
@@ -105,14 +108,16 @@ class Method(ABC):
         """
         return self.efficiency if rows.smooths.lam is None else self.efficiency / 2
 
-    def calibrated(self, groups: Groups, posterior: Posterior, as_built: bool) -> Groups:
+    def calibrated(
+        self, groups: InferenceGroups, posterior: Posterior, as_built: bool
+    ) -> InferenceGroups:
         """The draws with the spread of valid intervals: by default, the sandwich if one is needed.
 
         `as_built` is false if the user has added to the template's model.
         """
         record = Record.of_posterior(posterior, as_built)
         scale = None if record.equations.smooths.shape is None else posterior.rough_scale
-        return adjust_groups(groups, [Target(record, [record.beta])], "sandwich", scale=scale)[0]
+        return adjust_targets(groups, [Target(record, [record.beta])], "sandwich", scale=scale)[0]
 
     # What the printed fit asks.
 

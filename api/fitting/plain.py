@@ -18,7 +18,7 @@ from pymc_quantile.engine.data.design import Design
 from pymc_quantile.engine.data.rounding import Rounding
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.reduction.reduced import Reduced
-from pymc_quantile.engine.stack import Groups, draws_of, sampled_posterior
+from pymc_quantile.engine.stack import InferenceGroups, draws_of, sampled_posterior
 from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.extensions.smooths.checks import cluster_df_used_up, contradicted_shapes
 from pymc_quantile.extensions.ties.checks import coarse_rounding, smoothed_away
@@ -129,7 +129,7 @@ def _warnings(
     design: Design,
     posterior: Posterior,
     sampled: Sampled,
-    calibrated: Groups,
+    calibrated: InferenceGroups,
     as_built: bool,
 ) -> list[QuantileWarning]:
     """What the draws show of the method's assumptions, and of how the sampling went."""

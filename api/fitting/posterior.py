@@ -92,7 +92,7 @@ def should_reduce(method: Method, table: Table, rows: Equations) -> bool:
     features = features_of(method, table.reader)
     if table.survey:
         features.append(SURVEY)
-    return worth_reducing(rows) and can_be_reduced(features)
+    return method.allows_reduction and worth_reducing(rows) and can_be_reduced(features)
 
 
 def posterior_of(method: Method, equations: Equations) -> Posterior:

@@ -22,7 +22,7 @@ from pymc.step_methods.hmc.quadpotential import QuadPotentialFull
 from pymc_quantile.adjustments.checks.convergence import Diagnostics
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.progress import progress
-from pymc_quantile.engine.stack import Groups, groups_of
+from pymc_quantile.engine.stack import InferenceGroups, groups_of
 from pymc_quantile.engine.threads import in_parallel
 from pymc_quantile.fitting.samplers import (
     ADA_IS,
@@ -44,12 +44,12 @@ from pymc_quantile.samplers.steps.sample_model import data_groups, labelled, to_
 class Sampled(NamedTuple):
     """A sampler's draws, before any calibration."""
 
-    groups: Groups  # ArviZ's groups, such as "posterior".
+    groups: InferenceGroups  # ArviZ's groups, such as "posterior".
     diagnostics: Diagnostics  # Those of the flattened beta come first.
     sampler: str  # The name of the sampler that made the draws, or of each if there were several.
 
 
-def beta_of(groups: Groups) -> Array:
+def beta_of(groups: InferenceGroups) -> Array:
     """The posterior draws of beta, with the chains joined. Shape (draws, levels, terms)."""
     beta = groups["posterior"].variables["beta"].values
     return beta.reshape(-1, *beta.shape[2:])
@@ -57,7 +57,7 @@ def beta_of(groups: Groups) -> Array:
 
 def as_groups(
     variables: dict[str, Any], log_density: Array, posterior: Posterior, plan: Plan
-) -> Groups:
+) -> InferenceGroups:
     """ArviZ's groups, from each variable's dimensions and draws, and their log density."""
     coords = {"chain": np.arange(plan.chains), "draw": np.arange(plan.draws)}
     return {

@@ -19,7 +19,7 @@ from pymc_quantile.adjustments.checks.convergence import Diagnostics
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.rounding import Rounding
 from pymc_quantile.engine.equations.equations import Equations
-from pymc_quantile.engine.stack import Groups
+from pymc_quantile.engine.stack import InferenceGroups
 from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.fitting.method import Method
 from pymc_quantile.fitting.model import BuiltModel
@@ -55,7 +55,7 @@ class FitRequest:
 class FitResult(NamedTuple):
     """The draws of a fit, with valid intervals, and what there is to say about them."""
 
-    groups: Groups  # ArviZ's groups, such as "posterior".
+    groups: InferenceGroups  # ArviZ's groups, such as "posterior".
     diagnostics: Diagnostics
     sampler: str
     intervals: Intervals

@@ -18,7 +18,7 @@ from scipy.special import stdtr
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.gaussian import Gaussian
-from pymc_quantile.engine.stack import Groups, draws_of
+from pymc_quantile.engine.stack import InferenceGroups, draws_of
 from pymc_quantile.extensions.tails.draws import Excess
 from pymc_quantile.inference import percentiles
 from pymc_quantile.inference.bands import Errors
@@ -32,7 +32,7 @@ from pymc_quantile.reporting.report import Report
 class JointDraws:
     """The joint draws of a result's quantities at all its levels, with their names and report."""
 
-    groups: Groups  # These are ArviZ's groups, with the draws in `groups["posterior"]["beta"]`.
+    groups: InferenceGroups  # These are ArviZ's groups, with the draws in `groups["posterior"]["beta"]`.
     terms: NamedTerms
     report: Report
 

@@ -31,7 +31,7 @@ from pymc_quantile.engine.data.sampling import SamplingDesign
 from pymc_quantile.engine.formula.encoding import Memory, Side
 from pymc_quantile.engine.formula.evaluation import undefined
 from pymc_quantile.engine.formula.formula import Formula
-from pymc_quantile.engine.stack import Groups
+from pymc_quantile.engine.stack import InferenceGroups
 from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.tables.kinds import Kind
 from pymc_quantile.engine.tables.table import Rows
@@ -69,7 +69,7 @@ LAWS = {"spline": Spline, "steps": Steps}  # The two forms of LID's distribution
 class Saved(NamedTuple):
     """Everything that a file holds of a fit, in the order of the arguments of `Fit`."""
 
-    groups: Groups
+    groups: InferenceGroups
     layout: Layout
     design: Design
     rows: FittedRows
@@ -163,7 +163,9 @@ def _contents(fit: Saved) -> dict[str, Any]:
     }
 
 
-def _restored(saved: dict[str, Any], groups: Groups, namespace: Mapping[str, Any] | None) -> Saved:
+def _restored(
+    saved: dict[str, Any], groups: InferenceGroups, namespace: Mapping[str, Any] | None
+) -> Saved:
     """Rebuild a fit from the contents of a file, which are in the current format."""
     formula = _restored_formula(saved, namespace)
     layout = Layout(**saved["layout"])

@@ -165,6 +165,8 @@ class ALDMethod(Method):
 
     title = "ALD"
     kind = ALDLikelihood
+    takes_limits = True
+    allows_reduction = True
     estimates_classically = True
     # The sandwich squares the posterior covariance, and so doubles its Monte Carlo error. That
     # calls for a larger effective sample size than usual.

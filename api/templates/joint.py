@@ -111,7 +111,6 @@ class JointMethod(Method):
     title = "JointALD"
     kind = JointLikelihood
     estimates_classically = True
-    takes_limits = False
     # The sandwich squares the posterior covariance, and so doubles its Monte Carlo error. That
     # calls for a larger effective sample size than usual.
     efficiency = 0.4

@@ -20,7 +20,7 @@ from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.levels import DIGITS
 from pymc_quantile.engine.limits import require_few_coefficients
-from pymc_quantile.engine.stack import Groups
+from pymc_quantile.engine.stack import InferenceGroups
 from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.fitting.method import Method
 from pymc_quantile.fitting.samplers import (
@@ -131,6 +131,7 @@ class LIDMethod(Method):
 
     title = "LID"
     kind = LIDLikelihood
+    takes_limits = True
 
     def collapses_on(self, rows: Data) -> bool:
         """Whether ties would let neighbouring levels meet, which makes the density infinite.
@@ -171,7 +172,9 @@ class LIDMethod(Method):
             return FOR_ANY_DENSITY
         return SamplerMenu(suitable=[ADA_IS, DRAM, HMC], automatic=[ADA_IS, HMC])
 
-    def calibrated(self, groups: Groups, posterior: Posterior, as_built: bool) -> Groups:
+    def calibrated(
+        self, groups: InferenceGroups, posterior: Posterior, as_built: bool
+    ) -> InferenceGroups:
         """Widen a spline's draws toward the classical fit, to allow for a model that misfits.
 
         Free levels are left as they are. So is a model that its user has added to, since the

@@ -15,7 +15,7 @@ from pymc_quantile.engine.arrays import Array, flag
 from pymc_quantile.engine.constraints import with_shapes
 from pymc_quantile.engine.data.design import Design
 from pymc_quantile.engine.equations.equations import Equations
-from pymc_quantile.engine.stack import Groups
+from pymc_quantile.engine.stack import InferenceGroups
 from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.extensions.instruments import checks
@@ -120,6 +120,8 @@ class ScoreMethod(Method):
 
     title = "Score"
     kind = ScoreLikelihood
+    takes_limits = True
+    allows_reduction = True
     estimates_classically = True
 
     @property
@@ -138,7 +140,9 @@ class ScoreMethod(Method):
             return FOR_ANY_DENSITY
         return FOR_CHECK_LOSS
 
-    def calibrated(self, groups: Groups, posterior: Posterior, as_built: bool) -> Groups:
+    def calibrated(
+        self, groups: InferenceGroups, posterior: Posterior, as_built: bool
+    ) -> InferenceGroups:
         """Move the draws to obey any shape of a smooth, such as increasing.
 
         Nothing else is needed, since the score posterior's spread is valid as it is.

@@ -27,7 +27,7 @@ from scipy.special import ndtri, stdtrit
 
 from pymc_quantile.engine.arrays import Array, fixed_rng
 from pymc_quantile.engine.gaussian import Gaussian, triangular_root
-from pymc_quantile.engine.stack import Groups, sampled_posterior
+from pymc_quantile.engine.stack import InferenceGroups, sampled_posterior
 from pymc_quantile.engine.threads import serial_blas
 from pymc_quantile.engine.warning import QuantileWarning, note, warn
 from pymc_quantile.estimates import Estimates
@@ -267,7 +267,9 @@ def _allowance_for_few_tables(estimates: Array) -> Array:
     return (factor - 1) * (estimates - np.median(estimates, axis=0))
 
 
-def _with_curve_draws(groups: Groups, fits: Sequence[Estimates], maps: Sequence[Array]) -> Groups:
+def _with_curve_draws(
+    groups: InferenceGroups, fits: Sequence[Estimates], maps: Sequence[Array]
+) -> InferenceGroups:
     """Add the draws of `LID`'s theta to the pooled groups.
 
     Theta holds the coefficients of the whole curve across the levels, from which other levels and

@@ -26,7 +26,7 @@ from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.limits import require_few_coefficients
 from pymc_quantile.engine.progress import progress
-from pymc_quantile.engine.stack import Groups
+from pymc_quantile.engine.stack import InferenceGroups
 from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.extensions.tails import checks
 from pymc_quantile.extensions.tails.exceedances import Exceedances
@@ -280,7 +280,9 @@ class TailSetup:
         return fit_tail(self, request)
 
 
-def _as_groups(setup: TailSetup, variables: dict[str, Array], log_density: Array) -> Groups:
+def _as_groups(
+    setup: TailSetup, variables: dict[str, Array], log_density: Array
+) -> InferenceGroups:
     """ArviZ's groups, from the variables' stacked draws and their log density (chain, draw)."""
     chains, draws = log_density.shape
     sample_dims = ("chain", "draw")

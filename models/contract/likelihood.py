@@ -38,7 +38,7 @@ from pymc_quantile.engine.warning import QuantileWarning
 DrawsByName = dict[str, tuple[tuple[str, ...], Array]]
 
 # Every kind of likelihood, by its `name`. Defining a subclass of `Likelihood` adds it.
-ZOO: dict[str, type[Likelihood]] = {}
+LIKELIHOODS_BY_NAME: dict[str, type[Likelihood]] = {}
 
 
 class Part(NamedTuple):
@@ -121,7 +121,7 @@ class Likelihood(ABC):
     needs: ClassVar[Needs] = Needs()
 
     def __init_subclass__(cls) -> None:
-        ZOO.setdefault(cls.name, cls)
+        LIKELIHOODS_BY_NAME.setdefault(cls.name, cls)
 
     # The likelihood itself.
 

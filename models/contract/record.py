@@ -25,7 +25,7 @@ from pymc_quantile.engine.data.dependence import Dependence
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.equations.penalties import Smooths
 from pymc_quantile.models.contract import seams
-from pymc_quantile.models.contract.likelihood import ZOO, Likelihood
+from pymc_quantile.models.contract.likelihood import LIKELIHOODS_BY_NAME, Likelihood
 from pymc_quantile.models.contract.posterior import Posterior
 
 # The name of the potential in a template's model, and so of its record.
@@ -123,7 +123,7 @@ class Record:
     @property
     def likelihood(self) -> type[Likelihood]:
         """The class of the recorded likelihood."""
-        return ZOO[self.kind]
+        return LIKELIHOODS_BY_NAME[self.kind]
 
     @property
     def shape(self) -> tuple[int, int]:

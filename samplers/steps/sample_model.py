@@ -15,7 +15,7 @@ from pymc.util import get_default_varnames
 
 from pymc_quantile.adjustments.checks.convergence import not_converged
 from pymc_quantile.engine.arrays import Array, whole_number
-from pymc_quantile.engine.stack import Groups, InferenceData, container
+from pymc_quantile.engine.stack import InferenceData, InferenceGroups, container
 from pymc_quantile.engine.threads import serial_blas
 from pymc_quantile.engine.warning import warn
 from pymc_quantile.samplers.importance import Batch, Proposal, adapt, resample
@@ -121,7 +121,7 @@ def labelled(model: pm.Model, arrays: Mapping[str, Array], sampled: bool = True)
     return dataset.assign_coords({dim: list(values) for dim, values in labels.items()})
 
 
-def data_groups(model: pm.Model) -> Groups:
+def data_groups(model: pm.Model) -> InferenceGroups:
     """ArviZ's datasets `constant_data` and `observed_data`, where the model has any such data."""
     data = {"constant_data": find_constants(model), "observed_data": find_observations(model)}
     return {name: labelled(model, arrays, sampled=False) for name, arrays in data.items() if arrays}

@@ -22,7 +22,7 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.constraints import with_shapes
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import Gaussian, matrix_power
-from pymc_quantile.engine.stack import Groups, sampled_posterior
+from pymc_quantile.engine.stack import InferenceGroups, sampled_posterior
 from pymc_quantile.extensions.groups import checks
 from pymc_quantile.extensions.groups.combining.allowances import (
     plainly_biased,
@@ -300,7 +300,9 @@ def _roots_and_sds(imputed: Imputed) -> tuple[list[Array], Array]:
 # What the fit reports.
 
 
-def _arviz_groups(within: Groups, beta: Array, membership: Membership, sds: Array) -> Groups:
+def _arviz_groups(
+    within: InferenceGroups, beta: Array, membership: Membership, sds: Array
+) -> InferenceGroups:
     """ArviZ's groups, whose posterior has the combined draws of beta and of the effects' SDs.
 
     The draws `within` the completed tables are stored beside it, as the unadjusted posterior.
