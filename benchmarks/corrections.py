@@ -1,9 +1,9 @@
-"""Default ALD with each of its corrections switched off, on designs that have the error it mends.
+"""What each correction to the standard errors of ALD is worth, on a design that needs it.
 
     python benchmarks/corrections.py [--replications 1000 | --quick] [PATTERN]
 
-Both arms meet the same data and seeds. The table has the coverage of 90% intervals for each term,
-and their median length. This script reaches into private modules.
+Each table is fitted with the correction and without it, from the same seed. The output has the
+coverage of 90% intervals for each term, and their median length. This script patches private names.
 """
 
 import re
@@ -22,14 +22,17 @@ from studies import GROUPED, Study, ald
 
 
 def switch_for(correction: str) -> AbstractContextManager:
-    if correction == "quiet_rows":  # It chooses sigma, so it comes before the sandwich.
+    """A context in which fits leave out the named correction."""
+    if correction == "quiet_rows":
+        # This one acts on the likelihood's scale, sigma, and not on the sandwich covariance.
         return patch("pymc_quantile.models.ald.MAX_VARIANCE_RATIO", np.inf)
     name = f"pymc_quantile.adjustments.sandwich.covariance.{correction}"
     return patch(name, lambda matrix, *_, **__: matrix)
 
 
 PRIOR_SD = 0.05
-TIGHT = ald(prior=pmq.priors.Normal(0, PRIOR_SD))
+WITH_TIGHT_PRIOR = ald(prior=pmq.priors.Normal(0, PRIOR_SD))
+# A case's name is the correction, a comma, and a description of the design.
 CASES = {
     "dominant_clusters, 50 clusters": GROUPED(0.9, ald(cluster="group")),
     "curved_quantile, a line through a parabola": Study(designs.curved, 2000, 0.9),
@@ -38,7 +41,7 @@ CASES = {
         partial(designs.line, errors=stats.lognorm(1)), 200, 0.9
     ),
     "strong_prior, truth drawn from it": Study(
-        partial(designs.from_prior, sd=PRIOR_SD), 200, 0.5, TIGHT
+        partial(designs.from_prior, sd=PRIOR_SD), 200, 0.5, WITH_TIGHT_PRIOR
     ),
     "noisy_category, uneven groups": Study(designs.uneven, 300, 0.5),
     "tiny_category, one of 2 rows": Study(designs.tiny_group, 300, 0.95),
@@ -48,16 +51,22 @@ CASES = {
 
 
 def replicate(name: str, seed: int) -> np.ndarray:
-    """With the correction and then without: whether each interval covers, and its length."""
-    study, found = CASES[name], []
+    """Whether each term's interval covers, and its length. Shape (2, 2, terms).
+
+    The first axis has the fit with the correction, and then the fit without it.
+    """
+    study = CASES[name]
+    outcomes = []
     data, truth = study.design(np.random.default_rng(seed), study.n, np.array([study.tau]))
     for switch in (nullcontext(), switch_for(name.split(",")[0])):
         with switch, caught_warnings():
             template = study.template(study.formula, data, study.tau)
             table = template.fit(random_seed=seed, progressbar=False).summary(0.9)
-        lower, upper, true = table["lower"], table["upper"], np.hstack(truth)
-        found.append([(lower <= true) & (true <= upper), upper - lower])
-    return np.array(found)
+        lower = table["lower"]
+        upper = table["upper"]
+        true = np.hstack(truth)
+        outcomes.append([(lower <= true) & (true <= upper), upper - lower])
+    return np.array(outcomes)
 
 
 def main() -> None:
@@ -67,8 +76,9 @@ def main() -> None:
     heading("Correction", "Design", "n", "Level", "Coverage %", "Without", "Length", "Without")
     with replications.processes() as pool:
         for name in filter(re.compile(options.pattern).search, CASES):
-            found = replications.results(pool, name, partial(replicate, name), count)
-            covered, length = 100 * found[:, :, 0].mean(axis=0), np.median(found[:, :, 1], axis=0)
+            runs = replications.results(pool, name, partial(replicate, name), count)
+            covered = 100 * runs[:, :, 0].mean(axis=0)
+            length = np.median(runs[:, :, 1], axis=0)
             cells = [", ".join(f"{value:.1f}" for value in arm) for arm in covered]
             cells += [", ".join(f"{value:.3g}" for value in arm) for arm in length]
             row(*name.split(", "), CASES[name].n, CASES[name].tau, *cells)

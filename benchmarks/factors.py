@@ -1,9 +1,10 @@
-"""The median's standard error for a term of an outer factor, over that of lme4.
+"""Our standard error at the median over lme4's, for a treatment given to whole sites.
 
     python benchmarks/factors.py [--replications 10] [PATTERN]
 
-There are 24 sites of 36 rows, and half are treated. Every effect has an SD of one, and the errors
-are normal. Odd replications write the factors in reverse.
+There are 24 sites of 36 rows, and half are treated. Each design adds nested or crossed random
+effects, all with an SD of one, and the errors are normal. Odd replications list the grouping
+factors in reverse order.
 """
 
 import re
@@ -17,7 +18,8 @@ import pymc_quantile as pmq
 import replications
 from replications import caught_warnings, heading, row, span
 
-ROWS, NOISES = np.arange(864), {"1/30": 1 / 30, "0.3": 0.3, "1": 1, "3": 3}
+ROWS = np.arange(864)
+NOISE_SDS = {"1/30": 1 / 30, "0.3": 0.3, "1": 1, "3": 3}
 CODES = {"site": ROWS // 36, "plot": ROWS // 9, "tray": ROWS // 3}
 DESIGNS = {
     "two nested": ["site", "plot"],
@@ -32,7 +34,8 @@ def formula(factors: list[str]) -> str:
     return " + ".join(["y ~ treated", *(f"(1 | {name})" for name in factors)])
 
 
-def drawn(factors: list[str], noise: float, seed: int) -> pd.DataFrame:
+def simulate(factors: list[str], noise: float, seed: int) -> pd.DataFrame:
+    """A table with random effects for these factors. Its column `table` holds the seed."""
     rng = np.random.default_rng(seed)
     codes = CODES | {
         "day": rng.integers(30, size=len(ROWS)),
@@ -43,9 +46,11 @@ def drawn(factors: list[str], noise: float, seed: int) -> pd.DataFrame:
     return pd.DataFrame(codes | {"treated": codes["site"] % 2, "y": y, "table": seed})
 
 
-def ours(factors: list[str], noise: float, seed: int) -> float:
+def our_standard_error(factors: list[str], noise: float, seed: int) -> float:
+    """The standard error of the treatment's coefficient."""
+    ordered = factors[::-1] if seed % 2 else factors
     with caught_warnings():
-        template = pmq.ALD(formula(factors[:: (-1) ** seed]), drawn(factors, noise, seed))
+        template = pmq.ALD(formula(ordered), simulate(factors, noise, seed))
         return template.fit(random_seed=seed, progressbar=False).summary()["se"].iloc[-1]
 
 
@@ -54,13 +59,14 @@ def main() -> None:
     parser.set_defaults(replications=10)
     options = parser.parse_args()
     seeds = range(options.replications)
-    heading("Factors", *(f"Noise {name}" for name in NOISES))
+    heading("Factors", *(f"Noise {name}" for name in NOISE_SDS))
     with replications.processes() as pool:
         for name in filter(re.compile(options.pattern).search, DESIGNS):
-            cells, factors = [], DESIGNS[name]
-            for noise in NOISES.values():
-                tables = pd.concat(drawn(factors, noise, seed) for seed in seeds)
-                ratios = pool.map(partial(ours, factors, noise), seeds)
+            cells = []
+            factors = DESIGNS[name]
+            for noise in NOISE_SDS.values():
+                tables = pd.concat(simulate(factors, noise, seed) for seed in seeds)
+                ratios = pool.map(partial(our_standard_error, factors, noise), seeds)
                 ratios /= peers.lmer(formula(factors), tables, 1)[:, 1]
                 cells.append(f"{ratios.mean():.2f} ({span(ratios, 2)})")
             row(name, *cells)

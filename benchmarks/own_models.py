@@ -25,54 +25,64 @@ Truth = dict[str, Any]
 
 
 class Study(NamedTuple):
-    quantile: Callable[[], Any]  # Adds the variables to the current model, and returns mu.
+    """A PyMC model of a quantile, and a way to simulate a response and its true parameters."""
+
+    quantile: Callable[[], Any]  # It adds variables to the current model, and returns the quantile.
     simulate: Callable[[np.random.Generator, float], tuple[np.ndarray, Truth]]
     thinning: int = 1  # A slow study has this many times fewer replications.
 
 
 def saturating(n: int = 400) -> Study:
-    """The noise is in proportion to the curve, so every quantile is such a curve."""
+    """The curve top * x / (half + x). Its noise is proportional, so each quantile has that form."""
     x = np.geomspace(0.1, 10, n)
 
     def quantile() -> Any:
-        top, half = pm.LogNormal("top", 2, 2), pm.LogNormal("half", 0, 2)
+        top = pm.LogNormal("top", 2, 2)
+        half = pm.LogNormal("half", 0, 2)
         return pm.Deterministic("curve", top * x / (half + x))
 
     def simulate(rng: np.random.Generator, tau: float) -> tuple[np.ndarray, Truth]:
-        top, shape = 10 * (1 + 0.2 * SKEWED.ppf(tau)), x / (2 + x)
+        top = 10 * (1 + 0.2 * SKEWED.ppf(tau))
+        shape = x / (2 + x)
         y = 10 * shape * (1 + 0.2 * SKEWED.rvs(n, random_state=rng))
         return y, {"top": top, "half": 2, "curve": top * shape}
 
     return Study(quantile, simulate)
 
 
-def process(n: int = 400) -> Study:
+def gaussian_process(n: int = 400) -> Study:
+    """A Gaussian process for a wave whose noise grows with x."""
     x = np.linspace(0, 1, n)
 
     def quantile() -> Any:
-        size, length = pm.HalfNormal("size", 2), pm.LogNormal("length", np.log(0.25), 0.6)
+        size = pm.HalfNormal("size", 2)
+        length = pm.LogNormal("length", np.log(0.25), 0.6)
         kernel = size**2 * pm.gp.cov.Matern52(1, length)
         wiggle = pm.gp.HSGP([25], c=2.5, cov_func=kernel).prior("wiggle", x[:, None])
         return pm.Deterministic("curve", pm.Normal("height", 0, 5) + wiggle)
 
     def simulate(rng: np.random.Generator, tau: float) -> tuple[np.ndarray, Truth]:
-        mean, spread = np.sin(7 * x) + x, 0.25 + 0.5 * x
+        mean = np.sin(7 * x) + x
+        spread = 0.25 + 0.5 * x
         return mean + spread * rng.normal(size=n), {"curve": mean + spread * stats.norm.ppf(tau)}
 
     return Study(quantile, simulate, thinning=5)
 
 
 def hierarchy(groups: int, size: int) -> Study:
+    """Random intercepts for `groups` groups of `size` rows, and a common slope."""
     g = np.repeat(np.arange(groups), size)
     x = np.random.default_rng(0).uniform(0, 2, len(g))
 
     def quantile() -> Any:
-        intercept, sd = pm.Normal("intercept", 0, 10), pm.HalfNormal("sd", 3)
+        intercept = pm.Normal("intercept", 0, 10)
+        sd = pm.HalfNormal("sd", 3)
         heights = pm.Normal("heights", intercept, sd, shape=groups)
         return heights[g] + pm.Normal("slope", 0, 10) * x
 
     def simulate(rng: np.random.Generator, tau: float) -> tuple[np.ndarray, Truth]:
-        effects, z = rng.normal(size=groups), stats.norm.ppf(tau)
+        effects = rng.normal(size=groups)
+        z = stats.norm.ppf(tau)
         y = effects[g] + x + (0.5 + x / 2) * rng.normal(size=len(g))
         return y, {"intercept": z / 2, "slope": 1 + z / 2, "heights": effects + z / 2}
 
@@ -81,20 +91,25 @@ def hierarchy(groups: int, size: int) -> Study:
 
 STUDIES = {
     "a saturating curve": saturating(),
-    "a Gaussian process": process(),
+    "a Gaussian process": gaussian_process(),
     "20 groups of 100": hierarchy(20, 100),
     "100 groups of 8": hierarchy(100, 8),
 }
-# Our likelihood with its default sigma, and PyMC's with a sampled rate.
-CASES = [(name, *how) for name in STUDIES for how in ((0.5, True), (0.9, True), (0.9, False))]
+# A case is a study, a quantile level, and whether the likelihood is our potential with its default
+# sigma. Otherwise it is PyMC's asymmetric Laplace, with a sampled rate.
+CASES = [
+    (name, *setting) for name in STUDIES for setting in ((0.5, True), (0.9, True), (0.9, False))
+]
 
 
 @cache
-def compiled(name: str, tau: float, ours: bool) -> tuple[pm.Model, Any]:
+def compiled(name: str, tau: float, use_potential: bool) -> tuple[pm.Model, Any]:
+    """A study's model and its compiled sampler, with our likelihood or else with PyMC's."""
     study = STUDIES[name]
     with pm.Model() as model:
-        y, mu = pm.Data("y", study.simulate(np.random.default_rng(0), tau)[0]), study.quantile()
-        if ours:
+        y = pm.Data("y", study.simulate(np.random.default_rng(0), tau)[0])
+        mu = study.quantile()
+        if use_potential:
             pmq.quantile_potential("fit", mu, y, tau)
         else:
             pm.AsymmetricLaplace("fit", mu=mu, b=pm.HalfNormal("b", 10), q=tau, observed=y)
@@ -102,35 +117,41 @@ def compiled(name: str, tau: float, ours: bool) -> tuple[pm.Model, Any]:
 
 
 def covered(posterior: xr.Dataset, truth: Truth) -> list[float]:
-    ends = {name: np.quantile(posterior[name], [0.05, 0.95], axis=(0, 1)) for name in truth}
-    return [np.mean((ends[name][0] < v) & (v < ends[name][1])) for name, v in truth.items()]
+    """The share of each true quantity's elements that their 90% intervals cover."""
+    shares = []
+    for name, true in truth.items():
+        lower, upper = np.quantile(posterior[name], [0.05, 0.95], axis=(0, 1))
+        shares.append(np.mean((lower < true) & (true < upper)))
+    return shares
 
 
-def replicate(name: str, tau: float, ours: bool, seed: int) -> np.ndarray:
-    """Before, after, and whether it warned. Shape (3, quantities)."""
-    model, sampler = compiled(name, tau, ours)
+def replicate(name: str, tau: float, use_potential: bool, seed: int) -> np.ndarray:
+    """Three rows, by quantity: coverage before adjustment, coverage after, and any warning."""
+    model, sampler = compiled(name, tau, use_potential)
     y, truth = STUDIES[name].simulate(np.random.default_rng([seed, 3]), tau)
     options = {"draws": 1000, "tune": 400, "chains": 2, "cores": 1, "progress_bar": False}
     with caught_warnings() as caught:
-        found = groups_of(nutpie.sample(sampler.with_data(y=y), seed=seed + 1, **options))
+        sampled = groups_of(nutpie.sample(sampler.with_data(y=y), seed=seed + 1, **options))
         pm.set_data({"y": y}, model)
-        idata = container({key: found[key] for key in ("posterior", "sample_stats")})
-        valid = groups_of(pmq.adjust(idata, model))["posterior"]
-    before, after = covered(found["posterior"], truth), covered(valid, truth)
+        idata = container({key: sampled[key] for key in ("posterior", "sample_stats")})
+        adjusted = groups_of(pmq.adjust(idata, model))["posterior"]
+    before = covered(sampled["posterior"], truth)
+    after = covered(adjusted, truth)
     return np.array([before, after, [bool(caught)] * len(truth)])
 
 
 if __name__ == "__main__":
     parser = arguments(__doc__)
     parser.set_defaults(replications=150)
-    given = parser.parse_args()
+    command = parser.parse_args()
     heading("Model", "Level", "Likelihood", "Of", "Unadjusted", "Adjusted", "Warned")
     with processes() as pool:
-        for name, tau, ours in CASES:
-            likelihood = "quantile_potential" if ours else "AsymmetricLaplace"
-            if re.search(given.pattern, label := f"{name} {tau} {likelihood}"):
-                task = partial(replicate, name, tau, ours)
-                count = max(given.replications // STUDIES[name].thinning, 1)
+        for name, tau, use_potential in CASES:
+            likelihood = "quantile_potential" if use_potential else "AsymmetricLaplace"
+            label = f"{name} {tau} {likelihood}"
+            if re.search(command.pattern, label):
+                task = partial(replicate, name, tau, use_potential)
+                count = max(command.replications // STUDIES[name].thinning, 1)
                 shares = 100 * results(pool, f"own {label}", task, count).mean(axis=0)
                 names = STUDIES[name].simulate(np.random.default_rng(0), tau)[1]
                 cells = (", ".join(f"{share:.0f}" for share in part) for part in shares[:2])

@@ -30,78 +30,96 @@ import pymc_quantile as pmq
 from replications import heading
 from speed import TAU, show, timed
 
-PARTITION = 500_000
+ROWS_PER_PARTITION = 500_000
 CLUSTER = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "1GB"}
 
 
 def linear(rng: np.random.Generator, n: int, tau: float) -> tuple[pd.DataFrame, Any]:
-    """Rows, and each one's true quantile."""
+    """Rows of a linear model with ten terms, and each row's true quantile."""
     rows = designs.speed(rng, n, 10)
     X = peers.arrays(rows)[0]
-    return rows, X @ (np.ones(10) + stats.t.ppf(tau, 5) * (np.arange(10) < 2))
+    # The spread is 1 + x1, so only the first two coefficients vary with the level.
+    beta = np.ones(10) + stats.t.ppf(tau, 5) * (np.arange(10) < 2)
+    return rows, X @ beta
 
 
 def curved(rng: np.random.Generator, n: int, tau: float) -> tuple[pd.DataFrame, Any]:
-    x, z, hour = rng.random(n), rng.random(n), 24 * rng.random(n)
+    """Rows of an additive model with three curves, and each row's true quantile."""
+    x = rng.random(n)
+    z = rng.random(n)
+    hour = 24 * rng.random(n)
     mean = np.sin(3 * x) + np.exp(z) + np.cos(2 * np.pi * hour / 24)
     rows = pd.DataFrame({"x": x, "z": z, "hour": hour, "y": mean + (1 + x) * rng.standard_t(5, n)})
     return rows, mean + (1 + x) * stats.t.ppf(tau, 5)
 
 
-CASES = {  # The rows, how many, the formula and the templates.
+# Each case has a simulation, its default number of rows, the formula and the templates to fit.
+CASES = {
     "linear": (linear, 5e7, "y ~ .", [pmq.ALD, pmq.Score]),
     "smooths": (curved, 2e7, "y ~ s(x) + s(z) + s(hour, period=24)", [pmq.ALD]),
 }
 
 
 def write_partition(number: int, case: str, folder: str) -> None:
-    rows = CASES[case][0](np.random.default_rng(number), PARTITION, TAU)[0]
+    """Simulate one Parquet file, with its number as the seed."""
+    simulate = CASES[case][0]
+    rows = simulate(np.random.default_rng(number), ROWS_PER_PARTITION, TAU)[0]
     rows.to_parquet(Path(folder, f"{number:05}.parquet"), index=False)
 
 
 def peak_megabytes() -> float:
+    """The most memory that this process has held."""
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
 
 
 def sent_megabytes() -> float:
-    """All of the machine's traffic, which on a quiet one is the cluster's."""
+    """All that the machine has sent over the network. On a quiet one, that is the cluster's."""
     return psutil.net_io_counters().bytes_sent / 1e6
 
 
 def measure(client: Client, data: Any, case: str, levels: list[float]) -> None:
+    """Print the time, passes over the data, traffic, accuracy and memory of each template's fit."""
     simulate, _, formula, templates = CASES[case]
     log = logging.getLogger("pymc_quantile")
     log.setLevel(logging.INFO)
-    log.addHandler(messages := BufferingHandler(1000))
-    offsets = count()  # Each pass is another sum, or the workers would remember it.
-    read = timed(lambda: (data + next(offsets)).sum().compute())[0]
+    messages = BufferingHandler(1000)
+    log.addHandler(messages)
+    offsets = count()  # Each timed pass takes a different sum, or the workers would reuse it.
+    read_seconds = timed(lambda: (data + next(offsets)).sum().compute())[0]
     for template in templates:
-        template(formula, data.partitions[:2], levels).fit()  # Loads the kernels in each process.
-    warm = peak_megabytes()
+        template(formula, data.partitions[:2], levels).fit()  # Each process loads compiled code.
+    warm_megabytes = peak_megabytes()
 
     heading("template", "seconds", "reading passes", "passes", "rows kept", "MB sent", "ESS", "z")
     new, truth = simulate(np.random.default_rng(2**32), 1000, levels[0])
     for template in templates:
         messages.flush()
-        sent, start = sent_megabytes(), time.perf_counter()
+        sent = sent_megabytes()
+        start = time.perf_counter()
         built = template(formula, data, levels)
-        table = (fit := built.fit(random_seed=1)).summary()
+        fit = built.fit(random_seed=1)
+        table = fit.summary()
         seconds = time.perf_counter() - start
-        passes = [text for record in messages.buffer if "took" in (text := record.getMessage())]
+        # The library logs how long each pass over the partitions took.
+        logged = [record.getMessage() for record in messages.buffer]
+        passes = [text for text in logged if "took" in text]
         sent = sent_megabytes() - sent
+        # An interval of this probability reaches one standard error to each side.
         band = fit.predict(new, stats.norm.cdf(1) - stats.norm.cdf(-1)).xs(levels[0], level="tau")
         z = np.sqrt(np.mean(((band["estimate"] - truth) / (band["upper"] - band["estimate"])) ** 2))
         counts = len(passes), f"{len(built._setup.posterior.likelihood.equations.y):,}"
-        show(template.__name__, seconds, seconds / read, *counts, sent, table["ess"].min(), z)
+        show(
+            template.__name__, seconds, seconds / read_seconds, *counts, sent, table["ess"].min(), z
+        )
 
     print(
         "\nz is the root mean square distance of a prediction from the truth, in standard errors."
     )
-    print(f"A pass that reads and sums took {read:.1f} s.", *passes, sep="\n")
+    print(f"A pass that reads and sums took {read_seconds:.1f} s.", *passes, sep="\n")
     workers = max(client.run(peak_megabytes).values())
     print(f"Peak memory: {peak_megabytes():.0f} MB in the client, {workers:.0f} MB in a worker.")
-    print(f"The client's had been {warm:.0f} MB after fits to the first rows alone.")
+    print(f"The client's had been {warm_megabytes:.0f} MB after fits to the first rows alone.")
 
 
 def main() -> None:
@@ -110,14 +128,14 @@ def main() -> None:
     parser.add_argument("--rows", type=float)
     parser.add_argument("--levels", type=float, nargs="+", default=[TAU])
     options = parser.parse_args()
-    parts = max(2, round((options.rows or CASES[options.case][1]) / PARTITION))
+    parts = max(2, round((options.rows or CASES[options.case][1]) / ROWS_PER_PARTITION))
     with (
         tempfile.TemporaryDirectory() as folder,
         LocalCluster(host="127.0.0.1", dashboard_address=None, **CLUSTER) as cluster,
         Client(cluster) as client,
     ):
         client.gather(client.map(write_partition, range(parts), case=options.case, folder=folder))
-        print(f"{parts * PARTITION:,} rows, in {parts} partitions.")
+        print(f"{parts * ROWS_PER_PARTITION:,} rows, in {parts} partitions.")
         measure(client, dd.read_parquet(folder), options.case, options.levels)
 
 

@@ -12,12 +12,18 @@ import pandas as pd
 import pymc_quantile as pmq
 from designs import case_3
 
-TABLES, ROWS, TAU = 100, 500, 0.9
-BLUE, RED = "#0072B2", "#D55E00"
+TABLES = 100
+ROWS = 500
+TAU = 0.9
+BLUE = "#0072B2"
+RED = "#D55E00"
 
 
 def intervals(data: pd.DataFrame) -> list[np.ndarray]:
-    """For the slope on x1. The usual model samples its scale, and is not adjusted."""
+    """The usual 90% interval for the slope on x1, and then ours.
+
+    The usual Bayesian model samples its scale, and its posterior is not adjusted.
+    """
     usual = pmq.ALD("y ~ x1 + x2", data, TAU, sigma="sample").fit(random_seed=1)
     draws = usual.idata["posterior_unadjusted"]["beta"].sel(term="x1")
     ours = pmq.ALD("y ~ x1 + x2", data, TAU).fit(random_seed=1).summary(0.9).loc[TAU, "x1"]
@@ -26,11 +32,13 @@ def intervals(data: pd.DataFrame) -> list[np.ndarray]:
 
 if __name__ == "__main__":
     tables = [case_3(np.random.default_rng(seed), ROWS, TAU) for seed in range(TABLES)]
-    truth, found = tables[0][1][1], np.array([intervals(data) for data, _ in tables])
-    found = found[np.argsort(found[:, 1].mean(axis=1))]
+    truth = tables[0][1][1]
+    limits = np.array([intervals(data) for data, _ in tables])
+    # The tables are drawn in the order of the midpoints of our intervals.
+    limits = limits[np.argsort(limits[:, 1].mean(axis=1))]
     figure, axes = plt.subplots(1, 2, figsize=(8.4, 2.5), sharey=True, layout="constrained")
     names = "The usual Bayesian model", "pymc-quantile"
-    for axis, name, (lower, upper) in zip(axes, names, found.transpose(1, 2, 0), strict=True):
+    for axis, name, (lower, upper) in zip(axes, names, limits.transpose(1, 2, 0), strict=True):
         missed = (truth < lower) | (upper < truth)
         axis.vlines(range(TABLES), lower, upper, np.where(missed, RED, BLUE), linewidth=1.4)
         axis.axhline(truth, color="black", linewidth=0.8)

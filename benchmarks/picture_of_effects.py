@@ -1,6 +1,10 @@
-"""The guide's picture of how effects on rows that are alike differ from those on a population.
+"""The guide's picture of how conditional quantile effects differ from effects on a population.
 
 python benchmarks/picture_of_effects.py docs/images/populations.png
+
+Half of the rows are skilled, and the treatment raises only their response, by 2. Averaged over the
+rows, the conditional effect is 1 at every level. The population's lower quantiles hardly move, and
+its upper ones rise by 2.
 """
 
 import sys
@@ -11,7 +15,9 @@ from scipy.stats import norm
 
 import pymc_quantile as pmq
 
-BLUE, ORANGE, ROWS = "#0072B2", "#D55E00", 20_000
+BLUE = "#0072B2"
+ORANGE = "#D55E00"
+ROWS = 20_000
 
 if __name__ == "__main__":
     rng = np.random.default_rng(0)

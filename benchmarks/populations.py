@@ -3,8 +3,9 @@
     python benchmarks/populations.py [--replications 1000 | --quick] [--cells] [PATTERN]
 
 Each replication draws rows with replacement, from the seed that is its number. A case is named as
-in "ALD, AER/CPS1988, 300", and has a cell for each level and term. These tables are the check on
-data that the library was not made to fit, so tune no constant on them.
+in "ALD, AER/CPS1988, 300", and has a cell for each level and term. A level is "quiet" if fewer than
+half of its fits had a serious warning. These tables check the library on data that it was not made
+to fit, so tune no constant on them.
 """
 
 import itertools
@@ -20,7 +21,8 @@ import pymc_quantile as pmq
 import replications
 from replications import caught_warnings, heading, row, span
 
-SIZES, LEVELS = (300, 1000), (0.1, 0.5, 0.9)
+SIZES = (300, 1000)
+LEVELS = (0.1, 0.5, 0.9)
 TABLES = {
     "AER/CPS1988": "np.log(wage) ~ education + experience + I(experience**2) + ethnicity + smsa",
     "wooldridge/k401ksubs": "nettfa ~ inc + age + marr + male + e401k",
@@ -47,22 +49,26 @@ def population(name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 
 def replicate(template: str, table: str, size: int, seed: int) -> np.ndarray:
-    """For each level and term: whether it is covered, and whether its fit had a Stop or a Doubt."""
-    (data, truth), (build, level_sets, draws) = population(table), TEMPLATES[template]
+    """Whether each interval covers, and whether its fit had a warning more serious than a Note.
+
+    The shape is (2, levels, terms).
+    """
+    data, truth = population(table)
+    build, level_sets, draws = TEMPLATES[template]
     rng = np.random.default_rng([seed, size])
     sample = data.iloc[rng.integers(len(data), size=size)]
-    found = []
+    outcomes = []
     for levels in level_sets:
         with caught_warnings() as caught:
             fit = build(TABLES[table], sample, levels).fit(
                 draws, random_seed=rng, progressbar=False
             )
-        summary, true = fit.summary(0.9), truth.loc[levels].to_numpy().ravel().round(10)
+        summary = fit.summary(0.9)
+        true = truth.loc[levels].to_numpy().ravel().round(10)
         covered = (summary["lower"] <= true) & (true <= summary["upper"])
-        found.append(
-            [covered, np.full(len(covered), any(w.message.grade != "Note" for w in caught))]
-        )
-    return np.hstack(found).reshape(2, *truth.shape)
+        warned = any(warning.message.grade != "Note" for warning in caught)
+        outcomes.append([covered, np.full(len(covered), warned)])
+    return np.hstack(outcomes).reshape(2, *truth.shape)
 
 
 def main() -> None:
@@ -75,10 +81,11 @@ def main() -> None:
 
     with replications.processes() as pool:
         for case in itertools.product(TEMPLATES, TABLES, SIZES):
-            if not re.search(options.pattern, name := ", ".join(map(str, case))):
+            name = ", ".join(map(str, case))
+            if not re.search(options.pattern, name):
                 continue
-            found = replications.results(pool, name, partial(replicate, *case), count)
-            covered, warned = found.mean(axis=0)
+            runs = replications.results(pool, name, partial(replicate, *case), count)
+            covered, warned = runs.mean(axis=0)
             quiet = warned < 0.5
             shares = ", ".join(f"{100 * share:.0f}" for share in warned[:, 0])
             row(*case, shares, span(100 * covered[quiet]), span(100 * covered[~quiet]))

@@ -1,6 +1,7 @@
-"""Seeded replications on every core, which resume where they stopped.
+"""What the benchmarks share: a command line, seeded replications, and Markdown tables.
 
-Finished ones are kept in `benchmarks/results/`. Delete that folder after changing the library.
+Replications run on every core. Finished ones are saved in `benchmarks/results/`, so that a run
+resumes where it stopped. Delete that folder after changing the library.
 """
 
 import argparse
@@ -17,11 +18,12 @@ import numpy as np
 
 import pymc_quantile as pmq
 
-BATCH = 100
+BATCH = 100  # Results are saved after this many replications.
 RESULTS = Path(__file__).parent / "results"
 
 
 def arguments(description: str | None, studies: Collection[str] = ()) -> argparse.ArgumentParser:
+    """A parser of a pattern of cases, a number of replications and any of the given studies."""
     parser = argparse.ArgumentParser(description=description)
     if studies:
         parser.add_argument("study", choices=studies)
@@ -32,7 +34,9 @@ def arguments(description: str | None, studies: Collection[str] = ()) -> argpars
 
 
 def processes() -> Pool:
-    for name in ("NUMBA_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # The processes use every core.
+    """A pool with a process for each core."""
+    # The processes occupy every core, so each is held to one thread.
+    for name in ("NUMBA_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ[name] = "1"
     return get_context("spawn").Pool()
 
@@ -40,12 +44,17 @@ def processes() -> Pool:
 def results(
     pool: Pool, name: str, replicate: Callable[[int], np.ndarray], count: int
 ) -> np.ndarray:
-    """`replicate(seed)` for the seeds from 0 to `count`."""
+    """`replicate(seed)` for the seeds 0 to `count` - 1, stacked along a new first axis.
+
+    Replications already saved under `name` are read back, and only the others are run.
+    """
     RESULTS.mkdir(exist_ok=True)
     path = RESULTS / (re.sub(r"\W+", "_", name) + ".npy")
     done = list(np.load(path)) if path.exists() else []
     while len(done) < count:
-        done += pool.map(replicate, range(len(done), min(count, len(done) + BATCH)), 1)
+        seeds = range(len(done), min(count, len(done) + BATCH))
+        done += pool.map(replicate, seeds, chunksize=1)
+        # Writing and then renaming means that an interrupted run leaves no broken file.
         np.save(RESULTS / "unfinished.npy", done)
         (RESULTS / "unfinished.npy").replace(path)
     return np.array(done[:count])
@@ -61,14 +70,17 @@ def caught_warnings() -> Iterator[list[warnings.WarningMessage]]:
 
 
 def span(values: np.ndarray, digits: int = 1) -> str:
+    """The range of the values as text, such as "88.5 to 91.0", or "-" if there are none."""
     return f"{values.min():.{digits}f} to {values.max():.{digits}f}" if values.size else "-"
 
 
 def row(*cells: object) -> None:
+    """Print one row of a Markdown table."""
     print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
 def heading(*names: str) -> None:
+    """Start a Markdown table with these column names."""
     print()
     row(*names)
     row(*["---"] * len(names))

@@ -1,8 +1,11 @@
-"""Warm, whole fits (formula to summary) beside their peers, as Markdown and a chart.
+"""The time of whole fits, from formula to summary, beside their peers, as Markdown and a chart.
 
     python benchmarks/speed.py [--chart FILE] [SECTION ...]
 
 The sections are peers, wide, large, variants, start and models. Run nothing else meanwhile.
+
+Except in `start`, a first fit loads the compiled code and is not timed. ESS is the least effective
+sample size of any coefficient.
 """
 
 import argparse
@@ -26,7 +29,8 @@ import pymc_quantile as pmq
 from replications import heading, row
 
 TAU = 0.75
-PATIENCE = 3.0  # Seconds to spend on repeats of one timing.
+PATIENCE = 3.0  # A timing is not repeated again once it has taken this many seconds.
+# A new process runs this program, which times the two imports and its first fit.
 FIRST_FIT = """
 import time; start = time.perf_counter()
 import pymc; middle = time.perf_counter()
@@ -38,6 +42,7 @@ print(middle - start, ready - middle, time.perf_counter() - ready)
 
 
 def rows(n: float, terms: int = 10) -> pd.DataFrame:
+    """The simulated table that most timings use. `terms` counts the intercept."""
     return designs.speed(np.random.default_rng(0), int(n), terms)
 
 
@@ -52,8 +57,11 @@ def timed(task: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def over_seeds(fit: Callable[[int], Sequence[float]], seeds: int, patience: float) -> np.ndarray:
-    """The medians of a fit's seconds and further figures, over the seeds that there is time for."""
-    fit(0)  # It warms the kernels.
+    """The medians of the figures that `fit(seed)` returns, of which the first is its seconds.
+
+    It tries at most `seeds` seeds, and starts none after `patience` seconds.
+    """
+    fit(0)  # This fit loads the compiled code, and is not counted.
     runs: list[Sequence[float]] = []
     while len(runs) < seeds and sum(run[0] for run in runs) < patience:
         runs.append(fit(1 + len(runs)))
@@ -63,12 +71,11 @@ def over_seeds(fit: Callable[[int], Sequence[float]], seeds: int, patience: floa
 def whole_fit(
     data: Any, template: Any = pmq.ALD, tau: Any = TAU, **options: Any
 ) -> tuple[float, float]:
-    """Seconds, and the smallest ESS. A fit to the first rows warms the kernels."""
+    """A fit's seconds and least ESS. A fit to the first rows loads the compiled code beforehand."""
 
     def fit(frame: pd.DataFrame) -> pd.DataFrame:
-        return (
-            template("y ~ .", frame, tau, **options).fit(random_seed=1, progressbar=False).summary()
-        )
+        built = template("y ~ .", frame, tau, **options)
+        return built.fit(random_seed=1, progressbar=False).summary()
 
     fit(data[:5000])
     seconds, summary = timed(partial(fit, data))
@@ -85,19 +92,33 @@ def peak_memory(task: Callable[[], Any]) -> float:
 
 
 def show(*cells: Any) -> None:
-    texts = (f"{c:,.{2 if c < 100 else 0}f}" if isinstance(c, float) else c for c in cells)
-    row(*("-" if text == "nan" else text for text in texts))
+    """Print a table's row. Floats have two decimals below 100 and none above, and NaN is a dash."""
+    texts = []
+    for cell in cells:
+        if isinstance(cell, float):
+            decimals = 2 if cell < 100 else 0
+            cell = f"{cell:,.{decimals}f}"
+        texts.append("-" if cell == "nan" else cell)
+    row(*texts)
 
 
 def against_samplers(cases: list[tuple[int, int]], chart: str | None = None) -> None:
+    """Print our ESS per second beside other samplers', for each number of rows and of terms."""
     heading("rows", "terms", "ms", "ESS", "ESS/s", *peers.SAMPLERS, "times the best")
     rates = {}
     for n, terms in cases:
         data = rows(n, terms)
         seconds, ess = whole_fit(data)
-        others = [sampler(data, TAU) for sampler in peers.SAMPLERS.values()]
-        rates[n] = [ess / seconds, *others]
-        show(f"{n:,}", terms, 1e3 * seconds, ess, *rates[n], ess / seconds / np.fmax.reduce(others))
+        peer_rates = [sampler(data, TAU) for sampler in peers.SAMPLERS.values()]
+        rates[n] = [ess / seconds, *peer_rates]
+        show(
+            f"{n:,}",
+            terms,
+            1e3 * seconds,
+            ess,
+            *rates[n],
+            ess / seconds / np.fmax.reduce(peer_rates),
+        )
     if chart:
         draw_chart(pd.DataFrame(rates, ["pymc-quantile", *peers.SAMPLERS]).T, chart)
 
@@ -112,18 +133,22 @@ def draw_chart(rates: pd.DataFrame, path: str) -> None:
 
 
 def large() -> None:
+    """Print the time and memory of fits to millions of rows, beside point estimates by others."""
     names = ["lstsq", *peers.SOLVERS]
     heading("rows", "seconds", "ESS", "MB", "MB of X", *(f"{name}, seconds" for name in names))
     for n in (10**6, 10**7):
         data = rows(n)
         X, y = peers.arrays(data)
         memory = peak_memory(lambda: pmq.ALD("y ~ .", data, TAU).fit(progressbar=False))  # noqa: B023
-        others = [timed(partial(np.linalg.lstsq, X, y))[0]]
-        others += [solver(data, TAU) if n < 10**7 else np.nan for solver in peers.SOLVERS.values()]
-        show(f"{n:,}", *whole_fit(data), memory, X.nbytes / 1e6, *others)
+        peer_seconds = [timed(partial(np.linalg.lstsq, X, y))[0]]
+        peer_seconds += [
+            solver(data, TAU) if n < 10**7 else np.nan for solver in peers.SOLVERS.values()
+        ]
+        show(f"{n:,}", *whole_fit(data), memory, X.nbytes / 1e6, *peer_seconds)
 
 
 def variants() -> None:
+    """Print the time of other likelihoods and options, relative to a plain ALD fit."""
     heading("100,000 rows", "ms", "ESS", "times plain ALD")
     data = rows(1e5)
     cases = {
@@ -137,6 +162,7 @@ def variants() -> None:
 
 
 def start() -> None:
+    """Print how long a new process takes, both when it must compile and when it need not."""
     heading("a new process, seconds", "import pymc", "import pymc_quantile", "first fit")
     with tempfile.TemporaryDirectory() as cache:
         for name in ("compiling", "kernels cached"):
@@ -151,6 +177,7 @@ def start() -> None:
 
 
 def models() -> None:
+    """Print the times of shrinkage priors, JointALD and LID."""
     heading("model", "seconds", "ESS", "compared with")
     rng = np.random.default_rng(0)
     data = designs.sparse(rng, 1000, 0.5, terms=99)[0]
@@ -165,10 +192,13 @@ def models() -> None:
     data = designs.heavy_tail(rng, 2000, 0.99)[0]
     for ordered in (False, True):
         compiled, plain = peers.joint_dram(data, 0.99, 40_000, ordered)
-        name = "JointALD, 40,000 DRAM steps" + ", non-crossing" * ordered
+        name = "JointALD, 40,000 DRAM steps"
+        if ordered:
+            name += ", non-crossing"
         show(name, compiled, np.nan, f"{plain / compiled:.0f} times faster than NumPy")
 
-    fits, data = [], designs.births(rng, 65_536)
+    fits = []
+    data = designs.births(rng, 65_536)
     template = partial(pmq.LID, "y ~ visits + smokes + gain + I(gain**2)", quantiles=[0.1, 0.5])
     template(data[:2000]).fit(100, sampler="hmc", progressbar=False)
     began = time.perf_counter()
@@ -187,9 +217,10 @@ def main() -> None:
         "wide": partial(against_samplers, [(10**5, 100)]),
         **{section.__name__: section for section in (large, variants, start, models)},
     }
-    if unknown := set(options.sections) - set(sections):
+    unknown = set(options.sections) - set(sections)
+    if unknown:
         parser.error(f"unknown sections: {', '.join(unknown)}")
-    warnings.simplefilter("ignore", pmq.QuantileWarning)  # From the small fits that warm up.
+    warnings.simplefilter("ignore", pmq.QuantileWarning)  # The small first fits would warn.
     for name in options.sections or sections:
         sections[name]()
 

@@ -12,14 +12,19 @@ from pymc_quantile.models.priors.shrinkage import AdaptiveLasso, ClippedAbsolute
 
 
 class Study(NamedTuple):
+    """A simulation from `designs.py`, its number of rows and quantile levels, and how to fit it.
+
+    `published` is the paper's result: the percentage coverage of each term, unless it says MSE.
+    """
+
     design: Callable[..., designs.Simulated]
     n: int
     tau: float | list[float]
     template: Callable[..., Any] = pmq.ALD
     published: str = ""
     formula: str = "y ~ ."
-    method: str | None = None  # Adjust again by this method.
-    gap: bool = False  # Also report the first slope at the last level, less that at the first.
+    method: str | None = None  # If given, the draws are adjusted again by this method.
+    gap: bool = False  # Whether to report how the first slope changes from first level to last.
     draws: int = 1000
 
 
@@ -62,10 +67,10 @@ CENSORED = {
     "ALD, Case 4": Study(designs.case_4, 500, 0.5, ald(lower=0), "90, 91"),
     "ALD, Case 5": Study(designs.case_5, 500, 0.5, ald(lower=0), "90, 89, 89"),
     **{
-        f"Score, limit {c}": Study(
-            partial(designs.widening, limit=c), 2000, 0.5, score(lower=c), found
+        f"Score, limit {limit}": Study(
+            partial(designs.widening, limit=limit), 2000, 0.5, score(lower=limit), published
         )
-        for c, found in ((10, "91.9, 91.7"), (15, "92.0, 90.8"))
+        for limit, published in ((10, "91.9, 91.7"), (15, "92.0, 90.8"))
     },
 }
 
@@ -95,9 +100,9 @@ SHRINKAGE = {
     "adaptive, default, 500": SPARSE(500, template=ald(prior=AdaptiveLasso())),
 }
 
-CROSSING = partial(pmq.JointALD, noncrossing=False)
-TAIL = partial(Study, template=CROSSING, draws=400)
-FAR = partial(Study, n=10_000, tau=0.999, template=pmq.JointALD, draws=400)
+JOINT_WITH_CROSSING = partial(pmq.JointALD, noncrossing=False)
+TAIL = partial(Study, template=JOINT_WITH_CROSSING, draws=400)
+FAR_TAIL = partial(Study, n=10_000, tau=0.999, template=pmq.JointALD, draws=400)
 JOINT = {
     "Example 1, 200": TAIL(designs.heavy_tail, 200, 0.995, published="MSE 3.57, 1.32, 1.06"),
     "Example 1, 500": TAIL(designs.heavy_tail, 500, 0.995, published="MSE 1.33, 0.70, 0.80"),
@@ -105,16 +110,16 @@ JOINT = {
     "Example 3, 500": TAIL(designs.fanning_tail, 500, 0.995, published="MSE 0.18, 0.45, 0.08"),
     "Example 1, 2000": TAIL(designs.heavy_tail, 2000, 0.99),
     "Example 1, 2000, non-crossing": TAIL(designs.heavy_tail, 2000, 0.99, template=pmq.JointALD),
-    "Example 1, t(4), 10000": FAR(partial(designs.heavy_tail, df=4)),
-    "Example 3, 10000": FAR(designs.fanning_tail),
+    "Example 1, t(4), 10000": FAR_TAIL(partial(designs.heavy_tail, df=4)),
+    "Example 3, 10000": FAR_TAIL(designs.fanning_tail),
 }
 
-WHOLE = partial(Study, tau=[0.5, 0.75], template=pmq.LID, gap=True, draws=250)
+LID_STUDY = partial(Study, tau=[0.5, 0.75], template=pmq.LID, gap=True, draws=250)
 LID = {
-    "Example 1, 100": WHOLE(designs.spreading, 100, published="MSE of the gap 0.03"),
-    "Example 1, 500": WHOLE(designs.spreading, 500),
-    "Example 1, gamma(3)": WHOLE(partial(designs.spreading, errors=stats.gamma(3)), 500),
-    "Case 3 of the ALD": WHOLE(designs.case_3, 500),
+    "Example 1, 100": LID_STUDY(designs.spreading, 100, published="MSE of the gap 0.03"),
+    "Example 1, 500": LID_STUDY(designs.spreading, 500),
+    "Example 1, gamma(3)": LID_STUDY(partial(designs.spreading, errors=stats.gamma(3)), 500),
+    "Case 3 of the ALD": LID_STUDY(designs.case_3, 500),
 }
 
 GROUPS = {
@@ -126,4 +131,8 @@ GROUPS = {
     "JointALD": JOINT,
     "LID": LID,
 }
-STUDIES = {f"{group}: {name}": s for group, found in GROUPS.items() for name, s in found.items()}
+STUDIES = {
+    f"{group}: {name}": study
+    for group, studies in GROUPS.items()
+    for name, study in studies.items()
+}

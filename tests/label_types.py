@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 
-# Each turns codes below 24 into labels.
+# Each function turns an array of integer codes below 24 into labels of one type.
 TYPES = {
     "text": lambda g: np.char.add("g", g.astype(str)),
     "float32": lambda g: (g / 3).astype(np.float32),
@@ -19,7 +19,7 @@ TYPES = {
     "categories": lambda g: pd.Categorical(g, range(30, -1, -1)),
     "arrow": lambda g: pd.array(10**17 + g, "int64[pyarrow]"),
 }
-# Six fitted labels, and other spellings of the fourth.
+# Each pair holds six labels to fit, and other ways to write the fourth of them in new data.
 SPELLINGS = [
     (2000 + np.arange(6), [[2003.0], np.float32([2003]), np.uint64([2003])]),
     ((2000 + np.arange(6)).astype(str), [[2003], [2003.0], ["2003.0"]]),

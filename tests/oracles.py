@@ -1,4 +1,8 @@
-"""Slow, plain versions of the formulas, which share no code with the library."""
+"""Slow, plain versions of the formulas, which share no code with the library.
+
+X is the design matrix (rows, terms), y the response, tau the quantile levels, and beta the
+coefficients (levels, terms). `lower` and `upper` are censoring limits.
+"""
 
 import numpy as np
 from scipy.optimize import linprog
@@ -6,6 +10,7 @@ from scipy.stats import norm
 
 
 def rho(residual, tau):
+    """The check loss of each residual at the quantile level tau."""
     return np.maximum(tau * residual, (tau - 1) * residual)
 
 
@@ -18,11 +23,17 @@ def least_loss(X, y, tau, weights):
 
 
 def ald_log_likelihood(beta, X, y, tau, sigma, lower=-np.inf, upper=np.inf, weights=1):
+    """The asymmetric Laplace log likelihood, up to a constant: minus the check loss over sigma."""
     fitted = np.clip(beta @ X.T, lower, upper)
     return -np.sum(weights * rho(y - fitted, np.reshape(tau, (-1, 1)))) / sigma
 
 
 def score_log_likelihood(beta, X, y, tau, lower=-np.inf, upper=np.inf):
+    """The score log likelihood -s' V^-1 s / 2, where s is the score and V its covariance.
+
+    It is minus infinity if the fitted quantiles cross in any row. A row counts at a level only if
+    its fitted quantile lies between the censoring limits.
+    """
     fitted = beta @ X.T
     if (np.diff(fitted, axis=0) < 0).any():
         return -np.inf
@@ -34,7 +45,7 @@ def score_log_likelihood(beta, X, y, tau, lower=-np.inf, upper=np.inf):
 
 
 def grid_moments(log_density, centre, reach, points=121):
-    """The means and SDs of a density of two variables, by quadrature."""
+    """The means and SDs of a density of two variables, from a grid over `centre` ± `reach`."""
     axes = [np.linspace(c - r, c + r, points) for c, r in zip(centre, reach, strict=True)]
     grid = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
     log_weight = np.array([log_density(point) for point in grid])
@@ -56,23 +67,31 @@ def lid_log_likelihood(beta, X, y, tau, tail_sd):
 
 
 def metropolis(log_density, start, rng, chains=400, steps=1500):
-    """Many random walks at once, on a density of a batch. Returns draws (N, *start.shape)."""
+    """Draw from a density by many Metropolis chains at once, and discard the first half of each.
+
+    `log_density` takes a batch of points. Each chain proposes a step along the difference between
+    two chains picked at random. The result has the shape (draws, *start.shape).
+    """
     points = start + 1e-3 * rng.normal(size=(chains, *start.shape))
-    here, kept = log_density(points), []
+    current_density = log_density(points)
+    draws = []
     for step in range(steps):
-        others = points[rng.permutation(chains)] - points[rng.permutation(chains)]
-        proposed = points + others / np.sqrt(start.size)
-        there = log_density(proposed)
-        accepted = there - here > -rng.exponential(size=chains)
-        points[accepted], here[accepted] = proposed[accepted], there[accepted]
-        kept += [points.copy()] * (step > steps / 2)
-    return np.concatenate(kept)
+        differences = points[rng.permutation(chains)] - points[rng.permutation(chains)]
+        proposed = points + differences / np.sqrt(start.size)
+        proposed_density = log_density(proposed)
+        accepted = proposed_density - current_density > -rng.exponential(size=chains)
+        points[accepted] = proposed[accepted]
+        current_density[accepted] = proposed_density[accepted]
+        if step > steps / 2:
+            draws.append(points.copy())
+    return np.concatenate(draws)
 
 
 def kaplan_meier_quantile(time, event, tau):
-    alive = 1.0
+    """The first time at which the Kaplan-Meier distribution reaches tau, or else infinity."""
+    survival = 1.0
     for t in np.unique(time[event]):
-        alive *= 1 - np.sum(event & (time == t)) / np.sum(time >= t)
-        if 1 - alive >= tau:
+        survival *= 1 - np.sum(event & (time == t)) / np.sum(time >= t)
+        if 1 - survival >= tau:
             return t
     return np.inf

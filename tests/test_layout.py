@@ -8,16 +8,18 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-# Each may import itself and those before it. None of them imports an extension, or from `api`.
+# A folder of the core may import itself and those before it, but not `extensions` or `api`.
 CORE = ["engine", "models", "adjustments", "samplers"]
 FOLDERS = [*CORE, "extensions", "api"]
 
 
 def modules(folder):
+    """The paths of all modules under one of the project's folders."""
     return sorted((ROOT / folder).rglob("*.py"))
 
 
 def dotted(path):
+    """The name by which a module is imported. The contents of `api` are at the package's top."""
     parts = path.relative_to(ROOT).with_suffix("").parts
     return ".".join(["pymc_quantile", *(part for part in parts if part not in ("api", "__init__"))])
 
@@ -26,7 +28,7 @@ PATHS = {dotted(path): path for folder in FOLDERS for path in modules(folder)}
 
 
 def imported(path):
-    """The paths of the project's modules that a module imports, from the root."""
+    """The project's modules that a module imports, as paths relative to the project's root."""
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import):
             names = [alias.name for alias in node.names]
@@ -54,9 +56,9 @@ def test_no_class_name_has_two_meanings():
 
 def test_every_folder_says_what_it_holds_and_is_installed():
     listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
-    openings = {path.parent / "__init__.py" for path in PATHS.values()}
-    assert sorted(listed) == sorted(map(dotted, openings))
-    for path in openings:
+    init_files = {path.parent / "__init__.py" for path in PATHS.values()}
+    assert sorted(listed) == sorted(map(dotted, init_files))
+    for path in init_files:
         assert ast.get_docstring(ast.parse(path.read_text())), path
 
 

@@ -1,3 +1,9 @@
+"""`adjust` on a linear model, against the formulas of the sandwich and the jackknife.
+
+S is the posterior covariance of the coefficients, and Q the covariance of the scores across
+quantile levels. "ij" is the infinitesimal jackknife.
+"""
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -8,11 +14,13 @@ from pymc_quantile.engine.stack import container, groups_of
 from tables import arrays, draws_of, fitted, table
 
 X, y = arrays(1000)
-TAU, SIGMA = np.array([0.25, 0.75]), 0.8
+TAU = np.array([0.25, 0.75])
+SIGMA = 0.8
 
 
 @pytest.fixture(scope="module")
 def recorded():
+    """Draws from a model with `ald_potential`, which records its data along with them."""
     with pm.Model():
         beta = pm.Normal("beta", 0, 100, shape=(2, 3))
         pm.Deterministic("gap", beta[1, 1] - beta[0, 1])
@@ -22,36 +30,41 @@ def recorded():
 
 @pytest.fixture(scope="module")
 def bare(recorded):
-    """The same draws, as if from another library."""
+    """The draws of beta without the record of their data, as if from another library."""
     return container({"posterior": groups_of(recorded)["posterior"][["beta"]]})
 
 
 def covariance(idata, **options):
+    """The covariance matrix of the coefficients after adjustment."""
     return np.cov(draws_of(pmq.adjust(idata, **options)).T)
 
 
-def blocks(idata):
+def covariance_within_levels(idata):
+    """The posterior covariance of the coefficients, with zeros between different levels."""
     S = np.cov(draws_of(idata).T)
     return S * np.kron(np.eye(2), np.ones((3, 3)))
 
 
 def small_sample_factors(S):
-    """As docs/methods/ald.md gives them."""
+    """The small-sample factor of each coefficient's standard error, from docs/methods/ald.md."""
     variance = TAU * (1 - TAU)
     spread = np.array([np.trace(S[k : k + 3, k : k + 3] @ X.T @ X) for k in (0, 3)]) / 3
-    r, m = SIGMA**2 / (variance * spread), len(y) * variance / 3
+    r = SIGMA**2 / (variance * spread)
+    m = len(y) * variance / 3
     s = 0.62 * np.sqrt(r / m)
     return np.repeat(np.sqrt(1 - s) * (1 + 0.15 / (s * m)), 3)
 
 
-def test_joint_sandwich_formula(recorded):
-    Q, S = np.minimum.outer(TAU, TAU) - np.outer(TAU, TAU), blocks(recorded)
+def test_the_covariance_of_all_levels_follows_the_sandwich_formula(recorded):
+    Q = np.minimum.outer(TAU, TAU) - np.outer(TAU, TAU)
+    S = covariance_within_levels(recorded)
     bread = small_sample_factors(S)[:, None] * S / SIGMA
     np.testing.assert_allclose(covariance(recorded), bread @ np.kron(Q, X.T @ X) @ bread.T, 1e-6)
 
 
-def test_cluster_formula(recorded):
-    labels, S = np.arange(len(y)) // 20, blocks(recorded)
+def test_the_clustered_covariance_follows_its_formula(recorded):
+    labels = np.arange(len(y)) // 20
+    S = covariance_within_levels(recorded)
     mean = draws_of(recorded).mean(axis=0).reshape(2, 3)
     scores = np.hstack([X * (t - (y < X @ b))[:, None] for t, b in zip(TAU, mean, strict=True)])
     sums = (scores - scores.mean(axis=0)).reshape(50, 20, 6).sum(axis=1)
@@ -63,7 +76,7 @@ def test_cluster_formula(recorded):
     np.testing.assert_allclose(covariance(recorded, cluster=labels), bread @ middle @ bread.T, 1e-6)
 
 
-def test_jackknife_formula(recorded):
+def test_the_jackknife_covariance_follows_its_formula(recorded):
     beta = draws_of(recorded).reshape(-1, 2, 3)[:, 1]
     pointwise = -rho(y - beta @ X.T, 0.75) / SIGMA
     influence = (
@@ -118,9 +131,9 @@ def test_a_strong_prior_keeps_its_own_uncertainty():
     sd = np.array([100, 0.01, 100])
     with pm.Model():
         pmq.ald_potential("fit", pm.Normal("beta", [0, 2, 0], sd), X, y, 0.5)
-        own = pmq.adjust(pmq.sample_ada_is(1000, random_seed=1))
+        by_potential = pmq.adjust(pmq.sample_ada_is(1000, random_seed=1))
     template = fitted(pmq.ALD, "y ~ x + z", table(1000), prior=pmq.priors.Normal([0, 2, 0], sd))
-    for idata in (own, template.idata):
+    for idata in (by_potential, template.idata):
         assert draws_of(idata)[:, 1].std() == pytest.approx(0.01, rel=0.1)
 
 
@@ -130,7 +143,8 @@ def test_score_draws_come_back_as_they_are():
 
 
 def test_a_fit_can_be_adjusted_again_for_clusters():
-    data, labels = table(), np.arange(600) // 10
+    data = table()
+    labels = np.arange(600) // 10
     later = pmq.adjust(fitted(pmq.ALD, "y ~ x", data).idata, cluster=labels)
     at_once = fitted(pmq.ALD, "y ~ x", data, cluster=labels)
     np.testing.assert_allclose(draws_of(later), draws_of(at_once.idata))
@@ -147,7 +161,7 @@ def test_a_fit_can_be_adjusted_again_for_clusters():
         ({"X": X, "quantiles": TAU, "sigma": 1, "method": "ij"}, "need y"),
     ],
 )
-def test_bad_arguments(bare, options, message):
+def test_bad_arguments_are_refused(bare, options, message):
     with pytest.raises(ValueError, match=message):
         pmq.adjust(bare, **options)
 

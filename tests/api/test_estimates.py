@@ -22,19 +22,18 @@ def test_any_named_draws_can_be_summarised_tested_and_tabled():
     diagnostics = Diagnostics(np.full(4, 4000.0), np.ones(4), 4000, np.nan)
     model = ModelDescription("ALD", "y ~ gap", RowCounts(9), {}, None)
     report = Report(model, Intervals("as drawn"), "none", diagnostics, [])
-    found = Estimates({"posterior": posterior}, NamedTerms(layout), report)
+    estimates = Estimates({"posterior": posterior}, NamedTerms(layout), report)
 
-    assert found.summary()["estimate"].to_numpy() == pytest.approx([0, 5, 0, 9], abs=0.06)
-    assert found.test("gap")["p_value"] < 0.001 < found.test("none")["p_value"]
-    step = found.contrast({(0.75, "gap"): 1, (0.25, "gap"): -1})
+    assert estimates.summary()["estimate"].to_numpy() == pytest.approx([0, 5, 0, 9], abs=0.06)
+    assert estimates.test("gap")["p_value"] < 0.001 < estimates.test("none")["p_value"]
+    step = estimates.contrast({(0.75, "gap"): 1, (0.25, "gap"): -1})
     assert step[["estimate", "se"]].tolist() == pytest.approx([4, 2**0.5], rel=0.05)
-    assert [axis.get_title(loc="left") + axis.get_title() for axis in found.plot("gap").axes] == [
-        "gap"
-    ]
-    assert "gap" in pmq.table(found)
-    assert "gap" in repr(found)
+    titles = [axis.get_title(loc="left") + axis.get_title() for axis in estimates.plot("gap").axes]
+    assert titles == ["gap"]
+    assert "gap" in pmq.table(estimates)
+    assert "gap" in repr(estimates)
     with pytest.raises(ValueError, match="no term 'other'"):
-        found.test("other")
+        estimates.test("other")
 
 
 def test_a_fit_keeps_its_warnings_with_their_grades(tmp_path):
@@ -42,8 +41,8 @@ def test_a_fit_keeps_its_warnings_with_their_grades(tmp_path):
     with pytest.warns(pmq.QuantileWarning) as issued:
         fit = pmq.ALD("y ~ x", data, 0.98).fit(random_seed=0)
     fit.save(tmp_path / "fit.nc")
-    for kept in (fit, pmq.load(tmp_path / "fit.nc"), pickle.loads(pickle.dumps(fit))):
-        assert [*map(str, kept.warnings)] == [str(each.message) for each in issued]
-        assert kept.warnings[0].grade == issued[0].message.grade == "Doubt"
-        assert "Warning (Doubt, few-rows): Too few rows" in repr(kept)
-        assert "Warning (Doubt, few-rows)" in kept._repr_html_()
+    for version in (fit, pmq.load(tmp_path / "fit.nc"), pickle.loads(pickle.dumps(fit))):
+        assert [*map(str, version.warnings)] == [str(record.message) for record in issued]
+        assert version.warnings[0].grade == issued[0].message.grade == "Doubt"
+        assert "Warning (Doubt, few-rows): Too few rows" in repr(version)
+        assert "Warning (Doubt, few-rows)" in version._repr_html_()

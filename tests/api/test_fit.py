@@ -1,3 +1,5 @@
+"""A fit's summary, contrasts, tests and predictions agree with its draws."""
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
@@ -13,22 +15,24 @@ SLOPE_GAP = {(0.9, "income"): 1, (0.1, "income"): -1}
 
 
 def test_summary_describes_the_draws_that_arviz_sees(engel_fit):
-    summary, draws = engel_fit.summary(0.9), draws_of(engel_fit.idata)
+    summary = engel_fit.summary(0.9)
+    draws = draws_of(engel_fit.idata)
     assert engel_fit.idata.posterior["beta"].dims == ("chain", "draw", "tau", "term")
     assert summary.index.names == ["tau", "term"]
     assert " ".join(summary) == "estimate se lower upper posterior_sd ess r_hat"
     np.testing.assert_allclose(summary["estimate"], draws.mean(axis=0))
     np.testing.assert_allclose(engel_fit.cov(), np.cov(draws.T))
     np.testing.assert_allclose(summary["upper"] - summary["lower"], 3.289707 * summary["se"], 1e-6)
-    own = draws_of(engel_fit.idata, group="posterior_unadjusted")
-    np.testing.assert_allclose(summary["posterior_sd"], own.std(axis=0, ddof=1))
+    unadjusted = draws_of(engel_fit.idata, group="posterior_unadjusted")
+    np.testing.assert_allclose(summary["posterior_sd"], unadjusted.std(axis=0, ddof=1))
     by_iqr = engel_fit.summary(se="iqr")["se"]
     np.testing.assert_allclose(by_iqr, np.ptp(np.percentile(draws, [25, 75], axis=0), 0) / 1.349)
 
 
-def test_contrast_and_wald_test(engel_fit):
+def test_a_contrast_and_the_wald_test_follow_from_the_draws(engel_fit):
     draws = draws_of(engel_fit.idata)
-    gap, contrast = draws[:, 5] - draws[:, 1], engel_fit.contrast(SLOPE_GAP)
+    gap = draws[:, 5] - draws[:, 1]
+    contrast = engel_fit.contrast(SLOPE_GAP)
     assert contrast["estimate"] == pytest.approx(gap.mean())
     assert contrast["p_value"] == pytest.approx(2 * stats.norm.sf(gap.mean() / gap.std(ddof=1)))
 
@@ -41,15 +45,12 @@ def test_contrast_and_wald_test(engel_fit):
 @pytest.mark.parametrize("template", [pmq.ALD, pmq.Score])
 def test_equal_slopes_tells_the_terms_apart(template):
     fit = fitted(template, "y ~ x + z", table(3000), [0.25, 0.75])
-    assert (
-        fit.test_equal_slopes("x")["p_value"]
-        < 1e-6
-        < 1e-3
-        < fit.test_equal_slopes(["z"])["p_value"]
-    )
+    p_value_of_x = fit.test_equal_slopes("x")["p_value"]
+    p_value_of_z = fit.test_equal_slopes(["z"])["p_value"]
+    assert p_value_of_x < 1e-6 < 1e-3 < p_value_of_z
 
 
-def test_predict_and_evaluate(engel_fit):
+def test_predictions_and_scores_follow_from_the_draws(engel_fit):
     data = pmq.datasets.engel()[:40]
     curves = draws_of(engel_fit.idata).reshape(-1, 3, 2) @ [np.ones(40), data["income"]]
     predicted = engel_fit.predict(data)
@@ -57,7 +58,8 @@ def test_predict_and_evaluate(engel_fit):
     np.testing.assert_allclose(predicted["estimate"].unstack(), curves.mean(axis=0).T)
     np.testing.assert_allclose(predicted["se"].unstack(), curves.std(axis=0, ddof=1).T)
 
-    y, top = data["foodexp"].to_numpy(), curves.mean(axis=0)[2]
+    y = data["foodexp"].to_numpy()
+    top = curves.mean(axis=0)[2]
     loss = rho(y - top, 0.9).mean()
     baseline = min(rho(y - guess, 0.9).mean() for guess in y)
     expected = [loss, np.mean(y <= top), 1 - loss / baseline]
@@ -74,12 +76,13 @@ def test_levels_that_cross_are_sorted(engel_fit):
 
 def test_sorting_leaves_other_rows_alone():
     """Far out, the bounds of two levels cross, though their estimates do not."""
-    fit, new = fitted(pmq.ALD, "y ~ x", table(), [0.5, 0.98]), {"x": [-1.5]}
+    fit = fitted(pmq.ALD, "y ~ x", table(), [0.5, 0.98])
+    new = {"x": [-1.5]}
     assert (np.diff(fit.predict(new, 0.999999)["lower"]) < 0).all()
     pd.testing.assert_frame_equal(fit.predict(new, 0.999999, False), fit.predict(new, 0.999999))
 
 
-def test_print(engel_fit):
+def test_a_printed_fit_names_its_formula_rows_sampler_and_intervals(engel_fit):
     text = repr(engel_fit)
     for part in ("foodexp ~ income", "235 used, 0 dropped", "ada_is", "sandwich", "Intercept"):
         assert part in text
@@ -109,6 +112,6 @@ def test_arviz_reads_the_result(template):
         (lambda fit: fit.evaluate({"income": [1.0]}), "no column 'foodexp'"),
     ],
 )
-def test_bad_arguments(engel_fit, call, message):
+def test_bad_arguments_are_refused(engel_fit, call, message):
     with pytest.raises(ValueError, match=message):
         call(engel_fit)

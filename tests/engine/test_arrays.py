@@ -1,4 +1,4 @@
-"""Samples of rows, which must not follow a repeating order."""
+"""A sample of the rows must not fall in step with a pattern that repeats down the table."""
 
 import numpy as np
 import pytest
@@ -19,7 +19,7 @@ def test_every_place_in_a_cycle_gets_its_share(step):
 
 
 @pytest.mark.parametrize("heaped_row", [0, 1])
-def test_a_heap_in_every_other_row_is_seen(heaped_row):
+def test_tied_zeros_in_every_other_row_are_seen(heaped_row):
     x, noise = np.random.default_rng(0).normal(size=(2, 24_000))
     is_heaped = np.arange(24_000) % 2 == heaped_row
     y = np.where(is_heaped & (noise < 0.8), 0, np.exp(x / 4 + noise))

@@ -1,3 +1,5 @@
+"""The library's use of numba: compiling, caching, and its reliance on numba's private names."""
+
 import collections
 import os
 import pkgutil
@@ -48,10 +50,10 @@ UNDOCUMENTED = [
 @pytest.mark.parametrize("name", UNDOCUMENTED)
 def test_numba_still_has_the_private_names_that_we_use(name):
     try:
-        found = pkgutil.resolve_name(name)
+        resolved = pkgutil.resolve_name(name)
     except (AttributeError, ImportError):
-        found = None
-    assert found is not None, f"numba {numba.__version__} has no {name}; see engine/compiled.py."
+        resolved = None
+    assert resolved is not None, f"numba {numba.__version__} has no {name}; see engine/compiled.py."
 
 
 def test_no_other_module_imports_from_numbas_core():

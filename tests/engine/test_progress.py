@@ -1,3 +1,5 @@
+"""A slow fit reports its progress by a bar on a terminal, or by lines in a log."""
+
 import threading
 from concurrent.futures import CancelledError
 
@@ -11,11 +13,12 @@ def test_a_bar_appears_on_a_terminal_once_the_fit_is_slow(shown, monkeypatch, ca
     monkeypatch.setenv("FORCE_COLOR", "1")
     monkeypatch.setenv("TERM", "xterm")
     monkeypatch.setattr(_progress, "DELAY", 0)
-    started, start = threading.Event(), _progress.Progress.start
+    started = threading.Event()
+    start = _progress.Progress.start
     monkeypatch.setattr(_progress.Progress, "start", lambda bar: (start(bar), started.set()))
     with _progress.progress(1, shown) as report:
         report(0, "dram", 0.5)
-        started.wait(60 * shown)
+        started.wait(60 if shown else 0)
     assert ("dram" in capsys.readouterr().err) == shown
     with pytest.raises(CancelledError):
         report(0, "dram", 1)
@@ -33,7 +36,8 @@ def test_the_bar_never_goes_back(monkeypatch):
 
 
 def test_lines_take_the_place_of_the_bar_in_a_log_file(monkeypatch):
-    lines, written = [], threading.Event()
+    lines = []
+    written = threading.Event()
 
     def write(text, *values):
         lines.append(text % values)

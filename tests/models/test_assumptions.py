@@ -25,13 +25,13 @@ def test_a_sampled_sigma_that_a_wild_response_inflates_is_refused():
 
 
 def test_an_order_that_would_bias_the_estimates_gives_way(rng):
-    """The spread shrinks to nothing along a skewed term, so straight quantiles must cross."""
+    """The spread shrinks to nothing along a skewed covariate, so straight quantiles must cross."""
     x = rng.exponential(size=4000)
     data = pd.DataFrame({"x": x, "y": np.exp(-x) * rng.normal(size=4000)})
     with warns("unordered-levels"):
-        found = fitted(pmq.Score, "y ~ x", data, [0.1, 0.9]).summary()
+        default = fitted(pmq.Score, "y ~ x", data, [0.1, 0.9]).summary()
     free = fitted(pmq.Score, "y ~ x", data, [0.1, 0.9], noncrossing=False).summary()
-    assert_same_fit(free, found)
+    assert_same_fit(free, default)
 
     with pytest.warns(pmq.QuantileWarning):
         ordered = fitted(pmq.Score, "y ~ x", data, [0.1, 0.9], noncrossing=True)
@@ -40,17 +40,17 @@ def test_an_order_that_would_bias_the_estimates_gives_way(rng):
 
 
 def test_the_default_order_never_moves_an_estimate_far(rng):
-    """At these sizes the lines cross mildly, and their order would cost one to three errors."""
+    """The lines cross mildly here, and ordering them would move them 1 to 3 standard errors."""
     for count in (100, 200, 300, 400, 600):
         x = rng.exponential(size=count)
         data = pd.DataFrame({"x": x, "y": np.exp(-x / 2) * rng.normal(size=count)})
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pmq.QuantileWarning)
-            found, free = (
+            default, free = (
                 fitted(pmq.Score, "y ~ x", data, [0.1, 0.9], noncrossing=order).summary()
                 for order in (None, False)
             )
-        assert (abs(found["estimate"] - free["estimate"]) < 1.5 * free["se"]).all()
+        assert (abs(default["estimate"] - free["estimate"]) < 1.5 * free["se"]).all()
 
 
 def test_a_rough_normal_approximation_gives_way_to_an_exact_sampler():

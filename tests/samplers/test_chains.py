@@ -1,3 +1,5 @@
+"""Chains that do not mix stop when their budget of work is spent, and the fit warns."""
+
 import numpy as np
 import pytest
 
@@ -9,22 +11,25 @@ from tables import table
 
 
 class Flat:
+    """An improper flat density, on which a random walk never settles."""
+
     def log_density(self, point):
         return 0.0
 
 
 def test_a_chain_that_never_mixes_spends_its_budget_and_stops(rng):
-    made = []
+    step_counts = []
 
     def wander(point, draws, thin, rng):
-        made.append(draws * thin)
+        step_counts.append(draws * thin)
         steps = np.sqrt(thin) * rng.normal(size=(draws, 1))
         return Walk(point + steps.cumsum(axis=0), np.zeros(draws), np.nan)
 
-    plan, transition = plans.Plan(4, 500), Transition("wander", lambda *_: wander, lambda _: 3)
+    plan = plans.Plan(4, 500)
+    transition = Transition("wander", lambda *_: wander, lambda _: 3)
     draws = Chains(transition, Flat(), Gaussian(np.zeros(1), np.eye(1)), plan, rng).run()
     assert draws.points.shape == (4, 500, 1)
-    assert 0.7 * plan.budget < 3 * sum(made) < 1.3 * plan.budget
+    assert 0.7 * plan.budget < 3 * sum(step_counts) < 1.3 * plan.budget
 
 
 def test_a_fit_that_runs_out_of_budget_warns(monkeypatch):

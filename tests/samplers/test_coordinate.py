@@ -1,4 +1,8 @@
-"""The coordinate sampler is exact, however little its stand-in knows."""
+"""The coordinate sampler is exact, however few rows its surrogate for the posterior follows.
+
+The loss has a kink wherever the fit passes through a response. The surrogate follows only the kinks
+near the posterior, and a tally keeps their running totals as the sampler moves.
+"""
 
 import numpy as np
 import pandas as pd
@@ -15,13 +19,14 @@ pytestmark = pytest.mark.filterwarnings("ignore::pymc_quantile.QuantileWarning")
 
 
 @pytest.fixture(params=["as it is", "half blind"])
-def _stand_in(request, monkeypatch):
+def _surrogate(request, monkeypatch):
+    """Run a test with the usual surrogate, and with one that follows far fewer kinks."""
     if request.param == "half blind":
         monkeypatch.setattr(lines, "NEAR", 1.2)
         monkeypatch.setattr(noncrossing, "PROBE_SPREAD", 0)
 
 
-@pytest.mark.usefixtures("_stand_in")
+@pytest.mark.usefixtures("_surrogate")
 def test_categories_of_any_size_have_their_own_exact_posteriors(rng):
     group = np.repeat(np.arange(6), [1, 2, 5, 20, 70, 200])
     data = pd.DataFrame({"y": group + rng.normal(size=len(group)), "group": group})
@@ -36,13 +41,14 @@ def test_categories_of_any_size_have_their_own_exact_posteriors(rng):
     assert_moments(draws, mean, np.sqrt(square - mean**2), within=0.08)
 
 
-@pytest.mark.usefixtures("_stand_in")
+@pytest.mark.usefixtures("_surrogate")
 def test_score_levels_that_press_on_each_other_match_a_random_walk():
     template = pmq.Score("y ~ x", table(200), [0.45, 0.55])
     ours, walk = (
         template.fit(3000, sampler=name, random_seed=1) for name in ("coordinate", "dram")
     )
-    draws, expected = draws_of(ours.idata), draws_of(walk.idata)
+    draws = draws_of(ours.idata)
+    expected = draws_of(walk.idata)
     assert_moments(draws, expected.mean(axis=0), expected.std(axis=0), within=0.1)
     gap = draws[:, 2:] - draws[:, :2]
     assert (gap[:, :1] + gap[:, 1:] * table(200)["x"].to_numpy()).min() >= 0
@@ -51,7 +57,8 @@ def test_score_levels_that_press_on_each_other_match_a_random_walk():
 @pytest.mark.parametrize("name", ["ALD", "censored", "Score", "JointALD"])
 def test_a_tally_of_every_kink_follows_the_kernel(name, rng, monkeypatch):
     monkeypatch.setattr(lines, "NEAR", np.inf)
-    data, formula = table(150), "y ~ x + g"
+    data = table(150)
+    formula = "y ~ x + g"
     template = {
         "ALD": lambda: pmq.ALD(formula, data, 0.3),
         "censored": lambda: pmq.ALD(formula, data.assign(y=data["y"].clip(1)), 0.6, lower=1),
@@ -59,12 +66,15 @@ def test_a_tally_of_every_kink_follows_the_kernel(name, rng, monkeypatch):
         "JointALD": lambda: pmq.JointALD(formula, data, 0.9),
     }[name]()
     factor = template._setup.posterior.factor(0)
-    likelihood, kernel, point = factor.likelihood, factor.density.likelihood, factor.start.mean
+    likelihood = factor.likelihood
+    kernel = factor.density.likelihood
+    point = factor.start.mean
     axes = choose_axes(factor, factor.start)
     by_level = (axes @ likelihood.to_levels.T).reshape(len(axes), *likelihood.equations.shape)
     tally = kernel.tally(likelihood.frames_at(point), by_level)
 
-    totals, past = tally.first.copy(), tally.lines.past.copy()
+    totals = tally.first.copy()
+    past = tally.lines.past.copy()
     for axis, t in zip(rng.integers(len(axes), size=12), rng.normal(size=12), strict=True):
         tally.add(totals, past, axis, t, lines.Scratch.for_lines(tally.lines))
         lines.advance(tally.lines, past, axis, t)
@@ -77,7 +87,7 @@ def test_a_tally_of_every_kink_follows_the_kernel(name, rng, monkeypatch):
     np.testing.assert_allclose(totals, expected, rtol=1e-4, atol=1e-5)
 
 
-def test_a_wide_model_goes_straight_to_it(monkeypatch):
+def test_a_wide_model_goes_straight_to_the_coordinate_sampler(monkeypatch):
     monkeypatch.setattr("pymc_quantile.samplers.importance.adapt", None)
     data = table(500).assign(group=np.arange(500) % 40)
     for template in (pmq.ALD, pmq.JointALD):

@@ -1,3 +1,5 @@
+"""DRAM, the delayed-rejection adaptive Metropolis sampler, leaves its target invariant."""
+
 import numpy as np
 from scipy import stats
 
@@ -5,6 +7,8 @@ from pymc_quantile.samplers.dram import dram_move
 
 
 class Exponential:
+    """The standard exponential density."""
+
     def log_density(self, point):
         return -point[0] if point[0] > 0 else -np.inf
 

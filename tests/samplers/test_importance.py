@@ -1,3 +1,5 @@
+"""Adaptive importance sampling finds known posteriors, and says when its weights fail."""
+
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -11,7 +13,7 @@ from tables import assert_moments, draws_of
 
 
 @pytest.mark.parametrize("proposal", ["t", "normal"])
-def test_conjugate_posterior(proposal):
+def test_the_draws_match_a_conjugate_posterior(proposal):
     with pm.Model(coords={"arm": ["a", "b"]}):
         rate = pm.Gamma("rate", 2, 1, dims="arm")
         pm.Deterministic("double", 2 * rate, dims="arm")
@@ -24,14 +26,16 @@ def test_conjugate_posterior(proposal):
 
     weights = np.exp(idata.importance_sample["log_weight"].values)
     assert idata.sample_stats["ess"] == pytest.approx(weights.sum() ** 2 / (weights**2).sum())
-    if proposal == "t":  # A normal's tails are lighter than this target's.
+    # A normal proposal has lighter tails than this target, so only the t is checked.
+    if proposal == "t":
         assert idata.sample_stats["pareto_k"] < 0.7
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("levels", "least"), [([0.5], 9000), (np.linspace(0.4, 0.6, 5), 1500)])
-def test_efficiency_on_the_design_of_wu_and_narisetty(levels, least, rng):
-    x, sizes = np.linspace(0, 20, 2000), []
+def test_the_effective_sample_size_is_large_on_the_design_of_wu_and_narisetty(levels, least, rng):
+    x = np.linspace(0, 20, 2000)
+    sizes = []
     for _ in range(4):
         y = 5 + 2 * x + (1 + 0.5 * x) * rng.normal(size=2000)
         with pm.Model():

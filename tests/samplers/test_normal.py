@@ -1,4 +1,7 @@
-"""The samplers that start from the nearest normal, against a grid and the coordinate sampler."""
+"""The samplers that start from a normal approximation: "hmc" with its walkers, and "laplace".
+
+They are checked against quadrature on a grid, and against other samplers.
+"""
 
 import numpy as np
 import pandas as pd
@@ -14,6 +17,7 @@ CURVED = DATA.assign(y=DATA["y"] + 2 * np.sin(4 * DATA["x"]))
 
 
 def raw_draws(template, sampler, draws=1000):
+    """The unadjusted draws of a fit, after checking that the named sampler made them."""
     fit = template.fit(draws, sampler=sampler, random_seed=1)
     assert fit._report.sampler == sampler
     return draws_of(fit.idata, group="posterior_unadjusted")
@@ -28,8 +32,8 @@ def test_many_points_at_once_get_the_kernels_own_values(options, rng):
     factor = pmq.ALD("y ~ x + z", data, [0.3, 0.6], **options)._setup.posterior.factor(0)
     u = rng.normal(size=(300, len(factor.start.mean))) * np.geomspace(0.01, 300, 300)[:, None]
     points = factor.start.colour(u)
-    found = factor.density.at_each(points)
-    np.testing.assert_allclose(found, evaluate(factor.density, points), rtol=1e-5, atol=1e-5)
+    values = factor.density.at_each(points)
+    np.testing.assert_allclose(values, evaluate(factor.density, points), rtol=1e-5, atol=1e-5)
 
 
 @pytest.mark.filterwarnings("ignore:Too few rows")
@@ -39,7 +43,8 @@ def test_walkers_find_a_skewed_posterior_as_a_grid_does():
     a, b = np.meshgrid(*[np.linspace(-8, 12, 400)] * 2)
     residual = data["y"].to_numpy() - a[..., None] - b[..., None] * data["x"].to_numpy()
     log = -(residual * (0.9 - (residual < 0))).sum(axis=2) / 0.5 - (a**2 + b**2) / 18
-    points, weights = np.column_stack([a.ravel(), b.ravel()]), np.exp(log - log.max()).ravel()
+    points = np.column_stack([a.ravel(), b.ravel()])
+    weights = np.exp(log - log.max()).ravel()
     mean = np.average(points, 0, weights)
     sd = np.sqrt(np.average((points - mean) ** 2, 0, weights))
     assert_moments(raw_draws(template, "hmc", 5000), mean, sd, within=0.04, rtol=0.03)
@@ -72,7 +77,8 @@ def test_walkers_fill_any_shape(draws, chains):
 def test_laplace_is_near_the_exact_posterior(formula, options):
     template = pmq.ALD(formula, CURVED if "s(" in formula else DATA, [0.3, 0.6], **options)
     exact, quick = (template.fit(sampler=s, random_seed=1) for s in ("auto", "laplace"))
-    first, second = exact.summary(), quick.summary()
+    first = exact.summary()
+    second = quick.summary()
     assert ((first["estimate"] - second["estimate"]).abs() < 0.15 * first["se"]).all()
     np.testing.assert_allclose(second["se"], first["se"], rtol=0.1)
     assert "laplace, a normal approximation" in str(quick)
@@ -95,7 +101,8 @@ def test_laplace_warns_of_few_rows_and_cross_validation_needs_fewer():
 
 
 def test_a_refit_refuses_a_sampler_that_does_not_suit():
-    line, score = pmq.ALD("y ~ x", DATA), pmq.Score("y ~ x", DATA)
+    line = pmq.ALD("y ~ x", DATA)
+    score = pmq.Score("y ~ x", DATA)
     with pytest.raises(ValueError, match="'laplace' does not suit"):
         pmq.compare({"ALD": line, "Score": score}, sampler="laplace")
     with pytest.raises(ValueError, match="'laplace' does not suit"):
@@ -108,7 +115,8 @@ def test_a_refit_refuses_a_sampler_that_does_not_suit():
 
 def test_products_by_blocks_are_the_plain_ones(rng):
     blocks = np.kron(np.eye(3), np.ones((90, 100))) * rng.normal(size=(270, 300))
-    blocks[[0, 100, 269]], dense = 0, rng.normal(size=(300, 300))
+    blocks[[0, 100, 269]] = 0
+    dense = rng.normal(size=(300, 300))
     for left, right in ((blocks, dense), (dense, blocks.T), (blocks, blocks.T), (0 * dense, dense)):
         np.testing.assert_allclose(times(left, right), left @ right, atol=1e-10)
     square = blocks.T @ blocks + np.eye(300)

@@ -1,3 +1,5 @@
+"""Pareto smoothing of importance weights, against ArviZ's."""
+
 import arviz as az
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from pymc_quantile.samplers.importance import pareto_smooth
 
 
 def by_arviz(log_weights):
+    """ArviZ's smoothed log weights and Pareto shape, in either major version."""
     if not ARVIZ_1:
         return az.psislw(log_weights)
     from arviz_stats.base import array_stats
@@ -17,7 +20,8 @@ def by_arviz(log_weights):
 @pytest.mark.parametrize("spread", [0.1, 1, 2, 5])
 def test_weights_and_shape_are_those_of_arviz(spread, rng):
     log_weights = spread * rng.normal(size=3600)
-    (weights, shape), (expected, k) = pareto_smooth(log_weights), by_arviz(log_weights)
+    weights, shape = pareto_smooth(log_weights)
+    expected, k = by_arviz(log_weights)
     assert shape == pytest.approx(float(k), abs=0.01)
     np.testing.assert_allclose(weights, np.exp(expected), rtol=0.02)
 

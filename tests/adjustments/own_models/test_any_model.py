@@ -1,3 +1,5 @@
+"""`adjust` corrects the posterior of a user's own PyMC model, whether it is linear or not."""
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -9,25 +11,29 @@ from pymc_quantile.engine.stack import container, groups_of
 from tables import arrays, draws_of, warns
 
 X, y = arrays(1000)
-TAU, SIGMA = [0.25, 0.75], 0.8
+TAU = [0.25, 0.75]
+SIGMA = 0.8
 
 
 def sampled(model):
+    """Draw from the model's posterior by adaptive importance sampling."""
     return pmq.sample_ada_is(1000, model, random_seed=1)
 
 
 def covariance(idata, name="beta"):
+    """The covariance matrix of a variable's draws."""
     return np.cov(draws_of(idata, name).T)
 
 
 def assert_alike(first, second, within=0.12):
-    """Two covariances, on the scale of the second's SDs."""
+    """Check that two covariance matrices agree, once both are divided by the second's SDs."""
     sd = np.sqrt(np.diag(second))
     np.testing.assert_allclose(first / np.outer(sd, sd), second / np.outer(sd, sd), atol=within)
 
 
 @pytest.fixture(scope="module")
 def linear():
+    """A linear model at two quantile levels, and its draws."""
     with pm.Model() as model:
         pmq.ald_potential("fit", pm.Normal("beta", 0, 100, shape=(2, 3)), X, y, TAU, sigma=SIGMA)
     return model, sampled(model)
@@ -35,12 +41,14 @@ def linear():
 
 @pytest.fixture(scope="module")
 def curve():
-    """Every quantile of y is `top x / (half + x)`."""
-    rng, x = np.random.default_rng(0), np.geomspace(0.1, 10, 500)
+    """A model whose quantiles are `top x / (half + x)`, with its raw and adjusted draws."""
+    rng = np.random.default_rng(0)
+    x = np.geomspace(0.1, 10, 500)
     with pm.Model() as model:
         dose = pm.Data("dose", x)
         response = pm.Data("response", 10 * x / (2 + x) * (1 + 0.2 * rng.normal(size=500)))
-        top, half = pm.LogNormal("top", 2, 2), pm.Uniform("half", 0, 20)
+        top = pm.LogNormal("top", 2, 2)
+        half = pm.Uniform("half", 0, 20)
         pmq.quantile_potential(
             "fit", pm.Deterministic("mu", top * dose / (half + dose)), response, 0.9
         )
@@ -57,23 +65,26 @@ def test_on_a_linear_model_it_agrees_with_the_sandwich(linear, options):
 
 
 def test_each_way_to_write_the_likelihood_gives_one_answer(linear):
-    expected, tau = covariance(pmq.adjust(linear[1], linear[0])), np.c_[TAU]
+    expected = covariance(pmq.adjust(linear[1], linear[0]))
+    tau = np.c_[TAU]
     with pm.Model() as ours:
         pmq.quantile_potential("fit", pm.Flat("beta", shape=(2, 3)) @ X.T, y, TAU, sigma=SIGMA)
     with pm.Model() as theirs:
-        mu, b = pm.Flat("beta", shape=(2, 3)) @ X.T, np.sqrt(tau * (1 - tau)) / SIGMA
+        mu = pm.Flat("beta", shape=(2, 3)) @ X.T
+        b = np.sqrt(tau * (1 - tau)) / SIGMA
         pm.AsymmetricLaplace("y", mu=mu, b=b, q=tau, observed=np.array([y, y]))
     for model in (ours, theirs):
         assert_alike(covariance(pmq.adjust(linear[1], model)), expected, within=1e-5)
 
 
 def test_the_potential_is_the_plain_expression():
-    weights, floor = np.linspace(1, 2, 1000), np.maximum(y, 0.5)
+    weights = np.linspace(1, 2, 1000)
+    censored_y = np.maximum(y, 0.5)
     with pm.Model() as model:
         mu = pm.Flat("beta", shape=(2, 3)) @ X.T
-        pmq.quantile_potential("fit", mu, floor, TAU, sigma=[1, 2], lower=0.5, weights=weights)
+        pmq.quantile_potential("fit", mu, censored_y, TAU, sigma=[1, 2], lower=0.5, weights=weights)
     beta = np.array([[0, 1, -1], [2, 2, -1.0]])
-    loss = rho(floor - np.maximum(beta @ X.T, 0.5), np.c_[TAU]) @ weights
+    loss = rho(censored_y - np.maximum(beta @ X.T, 0.5), np.c_[TAU]) @ weights
     assert model.compile_logp()({"beta": beta}) == pytest.approx(-loss @ [1, 0.5])
 
 
@@ -85,29 +96,35 @@ def test_the_default_sigma_makes_normal_errors_nearly_valid(unit):
         pmq.quantile_potential(
             "fit", mu, unit * (20 * X[:, 1] + errors), 0.9, weights=np.full(1000, 7)
         )
-    ideal = unit * 0.09 / 0.1755  # tau (1 - tau) over the density.
+    # The ideal sigma is tau (1 - tau) over the density of the errors at their quantile.
+    ideal = unit * 0.09 / 0.1755
     assert draws_of(sampled(model), "fit_sigma").mean() == pytest.approx(ideal, rel=0.1)
 
 
 def test_a_curve_has_the_errors_of_the_classical_formula(curve):
-    x, top = np.geomspace(0.1, 10, 500), 10 * (1 + 0.2 * 1.2816)
+    x = np.geomspace(0.1, 10, 500)
+    top = 10 * (1 + 0.2 * 1.2816)
     slopes = np.column_stack([x / (2 + x), -top * x / (2 + x) ** 2])
     bread = np.linalg.inv(slopes.T * 0.1755 / (2 * x / (2 + x)) @ slopes)
     expected = np.sqrt(np.diag(0.09 * bread @ slopes.T @ slopes @ bread))
-    found = [draws_of(curve[2], name).std() for name in ("top", "half")]
-    np.testing.assert_allclose(found, expected, rtol=0.4)  # The density rests on some 30 rows.
+    standard_errors = [draws_of(curve[2], name).std() for name in ("top", "half")]
+    # The tolerance is wide because the estimate of the density rests on some 30 rows.
+    np.testing.assert_allclose(standard_errors, expected, rtol=0.4)
 
 
 def test_deterministics_are_recomputed_and_new_rows_are_predicted(curve):
-    model, idata, valid = curve
-    top, half, x = draws_of(valid, "top"), draws_of(valid, "half"), model["dose"].get_value()
-    np.testing.assert_allclose(draws_of(valid, "mu"), top * x / (half + x))
+    model, idata, adjusted = curve
+    top = draws_of(adjusted, "top")
+    half = draws_of(adjusted, "half")
+    x = model["dose"].get_value()
+    np.testing.assert_allclose(draws_of(adjusted, "mu"), top * x / (half + x))
     try:
         pm.set_data({"dose": [1.0, 20.0]}, model)
-        posterior = groups_of(valid)["posterior"].drop_vars("mu").drop_dims("mu_dim_0")
+        posterior = groups_of(adjusted)["posterior"].drop_vars("mu").drop_dims("mu_dim_0")
         new = pm.compute_deterministics(posterior, model=model, progressbar=False)["mu"]
         np.testing.assert_allclose(np.concatenate(new), top * [1, 20] / (half + np.r_[1, 20]))
-        with model:  # It is found in the context, and its data is that of the draws.
+        # `adjust` finds the model in the context, and uses the data that gave the draws.
+        with model:
             np.testing.assert_allclose(draws_of(pmq.adjust(idata), "top"), top)
     finally:
         pm.set_data({"dose": x}, model)
@@ -115,16 +132,17 @@ def test_deterministics_are_recomputed_and_new_rows_are_predicted(curve):
 
 def test_variables_stay_inside_their_support():
     with pm.Model() as model:
-        a, small = pm.Flat("a"), pm.HalfNormal("small", 1)
+        a = pm.Flat("a")
+        small = pm.HalfNormal("small", 1)
         capped = pm.Normal("capped", 0, 5)
         pm.Potential("cap", pm.math.switch(capped < 2, 0, -np.inf))
         mu = a + capped * X[:, 1] + small * np.sin(np.arange(1000))
         pmq.quantile_potential("fit", mu - X[:, 2], y, 0.5, sigma=0.25)
     idata = sampled(model)
-    valid = pmq.adjust(idata, model)
-    assert draws_of(valid, "small").min() > 0
-    assert draws_of(valid, "capped").max() < 2
-    assert draws_of(valid, "a").std() > 1.4 * draws_of(idata, "a").std()
+    adjusted = pmq.adjust(idata, model)
+    assert draws_of(adjusted, "small").min() > 0
+    assert draws_of(adjusted, "capped").max() < 2
+    assert draws_of(adjusted, "a").std() > 1.4 * draws_of(idata, "a").std()
 
 
 def test_a_strong_prior_keeps_its_own_uncertainty():
@@ -135,12 +153,17 @@ def test_a_strong_prior_keeps_its_own_uncertainty():
 
 
 def grouped(groups, size, tau):
-    """Its intercept and effects form a ridge, along which NUTS is slow to find the spread."""
-    rng, g = np.random.default_rng(0), np.repeat(np.arange(groups), size)
+    """A model with random intercepts, and the group of each row.
+
+    The intercept and the random effects form a ridge, along which NUTS is slow to find the spread.
+    """
+    rng = np.random.default_rng(0)
+    g = np.repeat(np.arange(groups), size)
     response = rng.normal(size=groups)[g] + rng.normal(size=len(g))
     with pm.Model() as model:
         effects = pm.Normal("effects", 0, 1, shape=groups)
-        beta, ones = pm.Normal("beta", 0, 10, shape=1), np.ones((len(g), 1))
+        beta = pm.Normal("beta", 0, 10, shape=1)
+        ones = np.ones((len(g), 1))
         pmq.ald_potential("fit", beta, ones, response, tau, sigma=0.15, offset=effects[g])
     return model, g
 
@@ -150,10 +173,10 @@ def test_a_sampled_offset_is_calibrated_in_large_groups():
     idata = sampled(model)
     with pytest.raises(ValueError, match="model=model"):
         pmq.adjust(idata)
-    valid = pmq.adjust(idata, model)
-    heights = draws_of(valid, "effects") + draws_of(valid)
+    adjusted = pmq.adjust(idata, model)
+    heights = draws_of(adjusted, "effects") + draws_of(adjusted)
     assert heights.std(axis=0).mean() == pytest.approx(np.sqrt(np.pi / 2 / 200), rel=0.25)
-    assert draws_of(valid).std() == pytest.approx(10**-0.5, rel=0.2)
+    assert draws_of(adjusted).std() == pytest.approx(10**-0.5, rel=0.2)
     with pytest.warns(pmq.QuantileWarning, match="only 10 clusters"):
         clustered = pmq.adjust(idata, model, cluster=g)
     assert (draws_of(clustered, "effects") + draws_of(clustered)).std(0).mean() > 0.07
@@ -169,9 +192,9 @@ def test_small_groups_are_sent_to_a_template():
 def test_a_prior_that_keeps_the_fit_off_its_level_is_named():
     with pm.Model() as model:
         pmq.quantile_potential("fit", pm.Normal("height", 0, 0.01), y, 0.5)
-    with warns("off-level") as found:
+    with warns("off-level") as caught:
         pmq.adjust(sampled(model), model)
-    assert (found[0].grade, found[0].levels) == ("Stop", (0.5,))
+    assert (caught[0].grade, caught[0].levels) == ("Stop", (0.5,))
 
 
 @pytest.mark.parametrize(
@@ -180,59 +203,70 @@ def test_a_prior_that_keeps_the_fit_off_its_level_is_named():
 def test_draws_that_cannot_be_calibrated_give_a_stop(code, response, sigma):
     with pm.Model() as model:
         pmq.quantile_potential("fit", pm.Normal("height", 0, 100), response, 0.5, sigma=sigma)
-    with pytest.warns(pmq.QuantileWarning) as heard:
+    with pytest.warns(pmq.QuantileWarning) as caught:
         pmq.adjust(sampled(model), model)
-    (found,) = (each.message for each in heard if getattr(each.message, "code", "") == code)
-    assert (found.grade, found.levels) == ("Stop", (0.5,))
+    (warning,) = (
+        record.message for record in caught if getattr(record.message, "code", "") == code
+    )
+    assert (warning.grade, warning.levels) == ("Stop", (0.5,))
 
 
 class Bambi:
-    """As much of a Bambi model as `adjust` uses. Like it, the graph has centred terms."""
+    """A mock with the parts of a Bambi model that `adjust` uses. Its graph has centred terms."""
 
     class family:
         name = "asymmetriclaplace"
 
     def __init__(self):
         with pm.Model() as self.model:
-            intercept, slope = pm.Flat("Intercept"), pm.Flat("slope", shape=2)
+            intercept = pm.Flat("Intercept")
+            slope = pm.Flat("slope", shape=2)
             mu = pm.Deterministic("mu", intercept + (X - X.mean(axis=0))[:, 1:] @ slope)
             pm.AsymmetricLaplace("y", mu=mu, b=pm.HalfNormal("b", 5), kappa=3**0.5, observed=y)
         self.backend = self
 
     def fit(self):
+        """The draws as Bambi returns them: without mu, and with the centring undone."""
         groups = groups_of(sampled(self.model))
         draws = groups["posterior"].drop_dims("mu_dim_0").assign_attrs(modeling_interface="bambi")
         draws["Intercept"] -= draws["slope"].values @ X.mean(axis=0)[1:]
         return container(groups | {"posterior": draws})
 
     def predict(self, idata, inplace, rows=X):
+        """The draws with mu added for the rows of a design matrix."""
         draws = groups_of(idata)["posterior"]
         terms = xr.DataArray(rows[:, 1:], dims=["__obs__", "slope_dim_0"])
         draws = draws.assign(mu=draws["Intercept"] + draws["slope"] @ terms)
         return container(groups_of(idata) | {"posterior": draws})
 
 
-def test_bambis_draws():
+def test_a_bambi_model_is_adjusted_as_if_its_arrays_were_given():
     model = Bambi()
     idata = model.fit()
-    valid, names = pmq.adjust(idata, model), ["Intercept", "slope"]
+    adjusted = pmq.adjust(idata, model)
+    names = ["Intercept", "slope"]
     sigma = np.sqrt(0.75 * 0.25) / idata.posterior["b"]
     expected = pmq.adjust(idata, var_name=names, X=X, y=y, quantiles=0.75, sigma=sigma)
-    assert_alike(*(np.cov(np.hstack([draws_of(i, n) for n in names]).T) for i in (valid, expected)))
-    assert set(valid.posterior.data_vars) == {"Intercept", "slope", "b"}
+    covariances = (
+        np.cov(np.hstack([draws_of(result, name) for name in names]).T)
+        for result in (adjusted, expected)
+    )
+    assert_alike(*covariances)
+    assert set(adjusted.posterior.data_vars) == {"Intercept", "slope", "b"}
     with pytest.raises(ValueError, match="Bambi model itself"):
         pmq.adjust(idata, model.backend.model)
 
 
 @pytest.mark.parametrize("count", [7, 1000])
 def test_bambis_predictions_stay_those_of_the_new_rows(count):
-    model, rows = Bambi(), X[:count] + 10
-    valid = pmq.adjust(model.predict(model.fit(), False, rows), model)
-    expected = draws_of(valid, "Intercept") + draws_of(valid, "slope") @ rows[:, 1:].T
-    np.testing.assert_allclose(draws_of(valid, "mu"), expected)
+    model = Bambi()
+    rows = X[:count] + 10
+    adjusted = pmq.adjust(model.predict(model.fit(), False, rows), model)
+    expected = draws_of(adjusted, "Intercept") + draws_of(adjusted, "slope") @ rows[:, 1:].T
+    np.testing.assert_allclose(draws_of(adjusted, "mu"), expected)
 
 
-def test_bad_models(linear):
+def test_a_model_that_does_not_suit_the_draws_is_refused(linear):
     model, idata = linear
     with pm.Model() as normal:
         pm.Normal("y", pm.Flat("a"), observed=y)
@@ -264,9 +298,9 @@ def test_bad_models(linear):
         ({"mu": y}, "no random variable"),
     ],
 )
-def test_bad_potentials(options, message):
+def test_a_potential_with_bad_arguments_is_refused_and_adds_no_variable(options, message):
     with pm.Model() as model:
-        given = {"mu": X @ pm.Flat("beta", shape=3), "y": y, "quantiles": 0.5} | options
+        arguments = {"mu": X @ pm.Flat("beta", shape=3), "y": y, "quantiles": 0.5} | options
     with model, pytest.raises(ValueError, match=message):
-        pmq.quantile_potential("fit", **given)
+        pmq.quantile_potential("fit", **arguments)
     assert len(model.free_RVs) == 1

@@ -1,3 +1,5 @@
+"""The sandwich's standard errors where a few rows are much noisier than the rest."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,9 +7,10 @@ import pytest
 import pymc_quantile as pmq
 
 
-def test_a_small_loud_category_is_covered(rng):
-    """The plain sandwich covers 71%. The bound is three Monte Carlo errors under 90%."""
-    loud, covered = np.arange(300) < 30, []
+def test_the_interval_of_a_small_noisy_category_covers(rng):
+    """The plain sandwich covers 71% of the time. The bound is 3 Monte Carlo errors under 90%."""
+    loud = np.arange(300) < 30
+    covered = []
     for _ in range(200):
         data = pd.DataFrame({"loud": loud, "y": np.where(loud, 30, 1) * rng.normal(size=300)})
         row = pmq.ALD("y ~ loud", data).fit(250, random_seed=rng).summary(0.9).iloc[1]
@@ -15,7 +18,7 @@ def test_a_small_loud_category_is_covered(rng):
     assert np.mean(covered) > 0.836
 
 
-def test_a_gap_at_a_loud_categorys_median_does_not_inflate_the_errors(rng):
+def test_a_gap_at_a_noisy_categorys_median_does_not_inflate_the_standard_errors(rng):
     """The posterior is flat across the gap, and the plain sandwich squares its width."""
     group = np.arange(300) % 10
     y = np.select([group == 0, group == 1], [30, 1 / 30], 1) * rng.normal(size=300)

@@ -1,4 +1,4 @@
-"""A short simulation. `benchmarks/calibration.py` holds the long ones."""
+"""Short simulations of the coverage of intervals. `benchmarks/calibration.py` has the long ones."""
 
 import numpy as np
 import pandas as pd
@@ -6,8 +6,8 @@ import pandas as pd
 import pymc_quantile as pmq
 
 
-def test_adjusted_intervals_cover_where_the_posteriors_own_do_not(rng):
-    """Case 2 of Yang, Wang and He. The bounds are three Monte Carlo errors from 90% and 77%."""
+def test_adjusted_intervals_cover_where_unadjusted_ones_do_not(rng):
+    """This is case 2 of Yang, Wang and He. The bounds are 3 Monte Carlo errors from 90% and 77%."""
     errors = []
     for _ in range(300):
         x1, x2, e = rng.normal(size=(3, 200))
@@ -20,8 +20,9 @@ def test_adjusted_intervals_cover_where_the_posteriors_own_do_not(rng):
 
 
 def test_the_short_tail_of_a_skewed_response_is_not_blurred(rng):
-    """At the median's sigma, the mean error is -0.44 standard errors, and their SD 0.74."""
-    truth, errors = np.exp(-1.645), []
+    """Using the median's sigma would give standardised errors of mean -0.44 and SD 0.74."""
+    truth = np.exp(-1.645)
+    errors = []
     for _ in range(200):
         data = {"y": rng.lognormal(size=200), "x": rng.uniform(0, 2, 200)}
         intercept = pmq.ALD("y ~ x", data, 0.05).fit(250, random_seed=rng).summary().iloc[0]

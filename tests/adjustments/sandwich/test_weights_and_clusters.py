@@ -1,3 +1,5 @@
+"""Standard errors under sampling weights, frequencies, clusters and density weights."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +12,7 @@ pytestmark = pytest.mark.parametrize("template", [pmq.ALD, pmq.Score])
 
 
 def summary(template, data=DATA, **options):
+    """The summary of a fit of y on x and z at two quantile levels."""
     return fitted(template, "y ~ x + z", data, [0.5, 0.75], **options).summary()
 
 
@@ -26,7 +29,8 @@ def test_frequency_equals_repeated_rows(template, options):
 
 
 def test_weighted_errors_match_a_bootstrap(template, rng):
-    X, counts = DATA[["x", "z"]].assign(one=1)[["one", "x", "z"]], rng.poisson(size=(200, 1000))
+    X = DATA[["x", "z"]].assign(one=1)[["one", "x", "z"]]
+    counts = rng.poisson(size=(200, 1000))
     se = np.std([pmq.rq(X, DATA["y"], [0.5, 0.75], DATA["w"] * k) for k in counts], axis=0)
     ratio = summary(template, weights="w")["se"] / se.ravel()
     assert 0.85 < ratio.mean() < 1.15
@@ -55,7 +59,7 @@ def test_density_weights_shorten_intervals(template, rng):
     assert (abs(efficient["estimate"] - [0, 1]) < 3.5 * efficient["se"]).all()
 
 
-def test_everything_at_once(template):
+def test_limits_weights_frequencies_and_clusters_together_recover_the_truth(template):
     data = DATA.assign(y=DATA["y"].clip(0, 7), f=np.resize([1, 2], 1000))
     options = {"lower": 0, "upper": 7, "weights": "w", "frequency": "f", "cluster": "c"}
     result = summary(template, data, efficient=True, **options)

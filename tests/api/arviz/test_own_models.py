@@ -1,3 +1,5 @@
+"""The pointwise log likelihood, predictive draws and calibration plots of a user's own model."""
+
 import tracemalloc
 
 import arviz as az
@@ -13,25 +15,30 @@ from oracles import rho
 from pymc_quantile.engine.stack import ARVIZ_1, container, groups_of
 from tables import arrays, draws_of, fitted, table
 
-TAU, DOSE = np.array([0.1, 0.5, 0.9]), np.geomspace(0.1, 10, 300)
+TAU = np.array([0.1, 0.5, 0.9])
+DOSE = np.geomspace(0.1, 10, 300)
 RESPONSE = 10 * DOSE / (2 + DOSE) * (1 + 0.2 * np.random.default_rng(0).normal(size=300))
 X, y = arrays(200)
 
 
 def curve_model(tau=TAU, **options):
+    """A model in which each quantile is `top dose / (half + dose)`, with one `top` per level."""
     with pm.Model(coords={"row": range(300)}) as model:
-        dose, seen = pm.Data("dose", DOSE, dims="row"), pm.Data("seen", RESPONSE, dims="row")
-        top, half = pm.LogNormal("top", 2, 1, shape=(len(tau), 1)), pm.LogNormal("half", 0, 1)
-        pmq.quantile_potential("fit", top * dose / (half + dose), seen, tau, **options)
+        dose = pm.Data("dose", DOSE, dims="row")
+        response = pm.Data("seen", RESPONSE, dims="row")
+        top = pm.LogNormal("top", 2, 1, shape=(len(tau), 1))
+        half = pm.LogNormal("half", 0, 1)
+        pmq.quantile_potential("fit", top * dose / (half + dose), response, tau, **options)
     return model
 
 
-def set_rows(model, dose, seen):
-    pm.set_data({"dose": dose, "seen": seen}, model, coords={"row": range(len(dose))})
+def set_rows(model, dose, response):
+    """Replace the data of a model from `curve_model`."""
+    pm.set_data({"dose": dose, "seen": response}, model, coords={"row": range(len(dose))})
 
 
 def as_draws(**variables):
-    """Two chains, which need no sampling."""
+    """The given arrays, arranged as a posterior of two chains, so that nothing need be sampled."""
     split = {k: np.reshape(v, (2, -1, *np.shape(v)[1:])) for k, v in variables.items()}
     dims = {
         k: ["chain", "draw", *(f"{k}_{i}" for i in range(v.ndim - 2))] for k, v in split.items()
@@ -41,18 +48,20 @@ def as_draws(**variables):
 
 
 def assert_factors_of_the_posterior(idata, model):
-    """The two groups sum to the model's log density, but for a constant."""
-    found = groups_of(pmq.compute_log_likelihood(idata, model))
-    parts = (v for k in ("log_likelihood", "log_prior") for v in found[k].data_vars.values())
+    """Check that the log likelihood and log prior sum to the log density, up to a constant."""
+    groups = groups_of(pmq.compute_log_likelihood(idata, model))
+    parts = (v for k in ("log_likelihood", "log_prior") for v in groups[k].data_vars.values())
     total = sum(part.sum(part.dims[2:]) for part in parts).values[0, :10]
     bare = pm.model.transform.conditioning.remove_value_transforms(model)
-    logp, draws = bare.compile_logp(), groups_of(idata)["posterior"].isel(chain=0)
+    logp = bare.compile_logp()
+    draws = groups_of(idata)["posterior"].isel(chain=0)
     expected = [logp({v.name: draws[v.name].values[k] for v in bare.free_RVs}) for k in range(10)]
     assert np.std(total - expected) < 1e-7 * np.std(expected)
 
 
 @pytest.fixture(scope="module")
 def curve():
+    """The model of the curve, its draws, and those draws adjusted."""
     model = curve_model()
     idata = pmq.sample_ada_is(500, model, random_seed=1)
     return model, idata, pmq.adjust(idata, model)
@@ -65,11 +74,14 @@ def test_the_default_sigma_is_labelled_by_level(curve):
     assert model.named_vars_to_dims["fit_sigma"] == ("level",)
 
 
-def test_the_log_likelihood_is_each_rows_factor(rng):
+def test_the_log_likelihood_and_log_prior_of_every_potential_sum_to_the_log_density(rng):
     with pm.Model() as model:
-        beta, theta = pm.Normal("beta", 0, 3, shape=(3, 3)), pm.Normal("theta", shape=(2, 3))
-        sigma, w, floor = pm.HalfNormal("sigma"), 1 + X[:, 1], np.maximum(y, 1)
-        pmq.quantile_potential("default", beta @ X.T, floor, TAU, weights=w, lower=1)
+        beta = pm.Normal("beta", 0, 3, shape=(3, 3))
+        theta = pm.Normal("theta", shape=(2, 3))
+        sigma = pm.HalfNormal("sigma")
+        w = 1 + X[:, 1]
+        censored_y = np.maximum(y, 1)
+        pmq.quantile_potential("default", beta @ X.T, censored_y, TAU, weights=w, lower=1)
         pmq.quantile_potential("sampled", beta @ X.T, y, TAU, sigma=sigma)
         pmq.ald_potential("shifted", beta, X, y, TAU, sigma=sigma, offset=theta[0] @ X.T, weights=w)
         pmq.ald_potential("known", beta, X, y, TAU, offset=X[:, 2])
@@ -86,18 +98,18 @@ def test_the_log_likelihood_is_each_rows_factor(rng):
         "default_sigma": rng.uniform(1, 2, (20, 3)) / 4,
     }
     assert_factors_of_the_posterior(as_draws(**draws), model)
-    found = pmq.compute_log_likelihood(as_draws(**draws), model)
-    np.testing.assert_allclose(found.observed_data["known"], y)
-    assert "penalty" in found.log_prior
+    idata = pmq.compute_log_likelihood(as_draws(**draws), model)
+    np.testing.assert_allclose(idata.observed_data["known"], y)
+    assert "penalty" in idata.log_prior
 
 
 def test_adjusting_changes_neither_the_log_likelihood_nor_the_original(curve):
-    model, idata, valid = curve
-    before, after = (pmq.compute_log_likelihood(each, model) for each in (idata, valid))
+    model, idata, adjusted = curve
+    before, after = (pmq.compute_log_likelihood(draws, model) for draws in (idata, adjusted))
     np.testing.assert_array_equal(before.log_likelihood["fit"], after.log_likelihood["fit"])
-    np.testing.assert_array_equal(after.posterior["half"], valid.posterior["half"])
+    np.testing.assert_array_equal(after.posterior["half"], adjusted.posterior["half"])
     assert after.log_likelihood["fit"].dims == ("chain", "draw", "row")
-    assert "log_likelihood" not in groups_of(valid)
+    assert "log_likelihood" not in groups_of(adjusted)
     assert np.max(az.loo(after, pointwise=True).pareto_k) < 0.7
     if ARVIZ_1:
         assert az.psense_summary(after, var_names=["half"])["prior"].item() < 0.05
@@ -105,28 +117,31 @@ def test_adjusting_changes_neither_the_log_likelihood_nor_the_original(curve):
 
 @pytest.mark.slow
 def test_loo_agrees_with_exact_refits_of_a_curve():
-    """Each refit is a sum over a grid of both parameters."""
-    dose, seen, model = DOSE[::3], RESPONSE[::3], curve_model([0.75], sigma=0.4)
-    set_rows(model, dose, seen)
+    """Each exact refit is a sum over a grid of both parameters."""
+    dose = DOSE[::3]
+    response = RESPONSE[::3]
+    model = curve_model([0.75], sigma=0.4)
+    set_rows(model, dose, response)
     top, half = np.exp(np.meshgrid(np.linspace(1.8, 3.3, 300), np.linspace(-0.6, 2, 300)))
     prior = stats.norm.logpdf(np.log(top), 2, 1) + stats.norm.logpdf(np.log(half), 0, 1)
     rows = (
         np.log(0.1875 / 0.4)
-        - rho(seen - top[..., None] * dose / (half[..., None] + dose), 0.75) / 0.4
+        - rho(response - top[..., None] * dose / (half[..., None] + dose), 0.75) / 0.4
     )
     whole = prior + rows.sum(axis=2)
     exact = special.logsumexp(whole) - special.logsumexp(whole[..., None] - rows, axis=(0, 1))
-    valid = pmq.adjust(pmq.sample_ada_is(2500, model, random_seed=1), model)
-    found = az.loo(pmq.compute_log_likelihood(valid, model), pointwise=True)
-    found = np.ravel(found.elpd_i if ARVIZ_1 else found.loo_i)
-    assert found.sum() == pytest.approx(exact.sum(), abs=0.15)
-    np.testing.assert_allclose(found, exact, atol=0.05)
+    adjusted = pmq.adjust(pmq.sample_ada_is(2500, model, random_seed=1), model)
+    loo = az.loo(pmq.compute_log_likelihood(adjusted, model), pointwise=True)
+    elpd = np.ravel(loo.elpd_i if ARVIZ_1 else loo.loo_i)
+    assert elpd.sum() == pytest.approx(exact.sum(), abs=0.15)
+    np.testing.assert_allclose(elpd, exact, atol=0.05)
 
 
 def test_predictive_draws_hold_the_rows_and_follow_new_data(curve):
-    _, _, valid = curve
-    with curve_model() as model:  # Another build of the same model.
-        checked = pmq.sample_predictive(valid, random_seed=1)
+    _, _, adjusted = curve
+    # This is a second build of the model that gave the draws.
+    with curve_model() as model:
+        checked = pmq.sample_predictive(adjusted, random_seed=1)
     low, high = np.quantile(draws_of(checked, "fit", "posterior_predictive"), [0.2, 0.8], axis=0)
     assert np.mean((low < RESPONSE) & (high > RESPONSE)) == pytest.approx(0.6, abs=0.06)
     np.testing.assert_array_equal(checked.observed_data["fit"], RESPONSE)
@@ -135,14 +150,15 @@ def test_predictive_draws_hold_the_rows_and_follow_new_data(curve):
     pm.set_data({"dose": [2.0, 18.0]}, model, coords={"row": ["a", "b"]})
     new = pmq.sample_predictive(checked, model, random_seed=1)
     medians = new.posterior_predictive["fit"].median(("chain", "draw"))
-    top, half = draws_of(valid, "top")[:, 1].mean(), draws_of(valid, "half").mean()
+    top = draws_of(adjusted, "top")[:, 1].mean()
+    half = draws_of(adjusted, "half").mean()
     expected = top * np.r_[2, 18] / (half + np.r_[2, 18])
     np.testing.assert_allclose(medians.sel(row=["a", "b"]), expected, rtol=0.02)
     assert "fit" not in groups_of(new).get("observed_data", ())
     with pytest.raises(ValueError, match="now has 2 rows, and y has 300"):
-        pmq.compute_log_likelihood(valid, model)
+        pmq.compute_log_likelihood(adjusted, model)
     set_rows(model, DOSE[:5], RESPONSE[:5])
-    assert pmq.compute_log_likelihood(valid, model).log_likelihood["fit"].shape == (4, 500, 5)
+    assert pmq.compute_log_likelihood(adjusted, model).log_likelihood["fit"].shape == (4, 500, 5)
 
 
 @pytest.mark.filterwarnings("ignore:The effect of Potentials")
@@ -172,24 +188,26 @@ def test_linear_potentials_need_no_model_and_keep_a_known_offset():
 def test_a_sigma_that_was_integrated_out_is_drawn_again():
     with pm.Model():
         pmq.joint_ald_potential("fit", pm.Normal("theta", 0, 100, shape=(2, 3)), X, y, [0.8, 0.9])
-        own = pmq.compute_log_likelihood(pmq.sample_ada_is(1000, random_seed=1))
-    theirs = fitted(pmq.JointALD, "y ~ x + z", table(200), 0.9, width=0.1, n_levels=2).to_arviz()
-    assert az.compare({"own": own, "theirs": theirs})["elpd_diff"].abs().max() < 1
+        by_potential = pmq.compute_log_likelihood(pmq.sample_ada_is(1000, random_seed=1))
+    by_template = fitted(
+        pmq.JointALD, "y ~ x + z", table(200), 0.9, width=0.1, n_levels=2
+    ).to_arviz()
+    assert az.compare({"own": by_potential, "theirs": by_template})["elpd_diff"].abs().max() < 1
 
 
 @pytest.mark.parametrize("kind", [pmq.ALD, pmq.LID])
 def test_a_templates_model_serves_its_fit(kind):
     template = kind("y ~ x", table(200), TAU, prior=pmq.priors.Normal(0, 5))
     fit = template.fit(200, random_seed=1, progressbar=False)
-    found = pmq.compute_log_likelihood(fit.idata, template.model)
+    idata = pmq.compute_log_likelihood(fit.idata, template.model)
     expected = fit.to_arviz()
-    np.testing.assert_allclose(found.log_likelihood["likelihood"], expected.log_likelihood["y"])
-    np.testing.assert_allclose(found.log_prior["prior"], expected.log_prior["beta"])
+    np.testing.assert_allclose(idata.log_likelihood["likelihood"], expected.log_likelihood["y"])
+    np.testing.assert_allclose(idata.log_prior["prior"], expected.log_prior["beta"])
     drawn = pmq.sample_predictive(fit.idata, template.model).posterior_predictive["likelihood"]
     assert drawn.std() == pytest.approx(y.std(), rel=0.15)
 
 
-def test_refusals(curve, rng):
+def test_a_model_that_cannot_give_the_result_is_refused(curve, rng):
     draws = as_draws(beta=rng.normal(size=(20, 3)))
     with pm.Model() as score:
         pmq.score_potential("fit", pm.Normal("beta", shape=3), X, y, 0.5)

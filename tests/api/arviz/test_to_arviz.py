@@ -1,3 +1,5 @@
+"""`fit.to_arviz` gives the groups that ArviZ needs for its summaries, plots and comparisons."""
+
 import pickle
 
 import arviz as az
@@ -11,21 +13,25 @@ from oracles import rho
 from pymc_quantile.engine.stack import ARVIZ_1, groups_of
 from tables import draws_of, fitted, survival_table, table
 
-LEVELS, DATA, OVER = [0.1, 0.5, 0.9], table(300), ("chain", "draw")
+LEVELS = [0.1, 0.5, 0.9]
+DATA = table(300)
 
 
 @pytest.fixture(scope="module")
 def fit():
+    """A fit at three quantile levels, with a tight prior on the coefficient of z alone."""
     return fitted(pmq.ALD, "y ~ x * g + z", DATA, LEVELS, prior=pmq.priors.Normal(0, {"z": 0.1}))
 
 
 @pytest.fixture(scope="module")
 def idata(fit):
+    """The fit as exported to ArviZ, with 250 draws per chain."""
     return fit.to_arviz(draws=250, random_seed=1)
 
 
 def test_each_term_is_a_variable_with_labels(fit):
-    posterior, beta = fit.to_arviz(pointwise=False).posterior, fit.idata.posterior["beta"]
+    posterior = fit.to_arviz(pointwise=False).posterior
+    beta = fit.idata.posterior["beta"]
     assert set(posterior.data_vars) == {"Intercept", "x", "g", "z", "x:g"}
     assert posterior["x"].dims == ("chain", "draw", "tau")
     np.testing.assert_array_equal(posterior["x:g"].sel({"x:g_dim": "c"}), beta.sel(term="x:g[T.c]"))
@@ -45,14 +51,14 @@ def test_arviz_summarises_plots_and_compares(idata):
 
 @pytest.mark.skipif(not ARVIZ_1, reason="ArviZ 0.x has no power scaling")
 def test_prior_sensitivity_finds_the_one_tight_prior(idata):
-    found = az.psense(idata).mean("tau")
-    assert found["z"] > 0.3 > 0.1 > found["x"]
+    sensitivity = az.psense(idata).mean("tau")
+    assert sensitivity["z"] > 0.3 > 0.1 > sensitivity["x"]
     assert len(az.psense_summary(idata)) == 21
     flat = fitted(pmq.ALD, "y ~ x", DATA).to_arviz(draws=250)
     assert (az.psense_summary(flat)["prior"] == 0).all()
 
 
-def test_the_log_prior_is_at_the_samplers_draws(fit):
+def test_the_log_prior_is_evaluated_at_the_unadjusted_draws(fit):
     z = fit.idata.posterior_unadjusted["beta"].sel(term="z")
     gap = fit.to_arviz(pointwise=False).log_prior["beta"] - stats.norm.logpdf(z, 0, 0.1).sum(axis=2)
     assert gap.std() < 1e-9
@@ -60,30 +66,32 @@ def test_the_log_prior_is_at_the_samplers_draws(fit):
 
 @pytest.mark.slow
 def test_loo_agrees_with_refits():
-    data, options = table(100), {"quantiles": [0.25, 0.75], "sigma": 0.6}
-    tau, exact = np.array(options["quantiles"]), []
+    data = table(100)
+    options = {"quantiles": [0.25, 0.75], "sigma": 0.6}
+    tau = np.array(options["quantiles"])
+    exact = []
     for row, (y, x) in enumerate(data[["y", "x"]].to_numpy()):
-        beta = fitted(pmq.ALD, "y ~ x", data.drop(row), **options).idata.posterior_unadjusted[
-            "beta"
-        ]
+        refit = fitted(pmq.ALD, "y ~ x", data.drop(row), **options)
+        beta = refit.idata.posterior_unadjusted["beta"]
         loss = rho(y - np.concatenate(beta.values) @ [1, x], tau)
         exact.append(
             special.logsumexp(np.sum(np.log(0.1875 / 0.6) - loss / 0.6, axis=1), b=1 / 4000)
         )
-    found = az.loo(fitted(pmq.ALD, "y ~ x", data, **options).to_arviz(), pointwise=True)
-    found = np.ravel(found.elpd_i if ARVIZ_1 else found.loo_i)
-    assert found.sum() == pytest.approx(np.sum(exact), abs=0.6)  # Ignoring the refits gives 4.
-    np.testing.assert_allclose(found, exact, atol=0.1)
+    loo = az.loo(fitted(pmq.ALD, "y ~ x", data, **options).to_arviz(), pointwise=True)
+    elpd = np.ravel(loo.elpd_i if ARVIZ_1 else loo.loo_i)
+    # Without leaving each row out, the two sums would differ by 4.
+    assert elpd.sum() == pytest.approx(np.sum(exact), abs=0.6)
+    np.testing.assert_allclose(elpd, exact, atol=0.1)
 
 
 def test_a_smooth_wins_a_comparison_only_where_there_is_a_curve(rng):
-    """The noise is uneven, which a smooth's own weights follow and a line's do not."""
+    """The noise varies with x. A smooth's fit weights the rows for that, and a line's does not."""
     x = rng.uniform(0, 2, 1000)
     data = pd.DataFrame({"x": x, "y": x + (0.1 + x) * rng.normal(size=1000)})
     gains = []
     for response in ("y", "I(y + np.sin(4 * x))"):
         fits = (fitted(pmq.ALD, f"{response} ~ {term}", data) for term in ("x", "s(x)"))
-        line, smooth = (az.loo(each.to_arviz(draws=250)) for each in fits)
+        line, smooth = (az.loo(fit.to_arviz(draws=250)) for fit in fits)
         gains.append(smooth.elpd - line.elpd if ARVIZ_1 else smooth.elpd_loo - line.elpd_loo)
     assert abs(gains[0]) < 10
     assert gains[1] > 100
@@ -100,23 +108,24 @@ def test_new_rows_get_the_predictive_draws_but_not_the_log_likelihood(fit):
 
 def test_each_template_has_the_groups_that_it_can(template):
     fit = fitted(template, "y ~ x", table(1000), [0.9, 0.92, 0.94])
-    idata, kind = fit.to_arviz(draws=50), type(template("y ~ x", DATA, 0.9)).__name__
+    idata = fit.to_arviz(draws=50)
+    kind = type(template("y ~ x", DATA, 0.9)).__name__
     assert set(idata.posterior.data_vars) - {"sigma"} == {"Intercept", "x"}
     assert ("log_likelihood" in groups_of(idata)) == (kind != "Score")
     assert ("posterior_predictive" in groups_of(idata)) == (kind == "LID")
     assert ("no_posterior_predictive" in idata.attrs) == (kind != "LID")
 
 
-def test_a_loaded_or_pickled_fit_gives_the_same(fit, idata, tmp_path):
+def test_a_loaded_or_pickled_fit_exports_the_same_groups(fit, idata, tmp_path):
     fit.save(tmp_path / "fit.nc")
     for other in (pmq.load(tmp_path / "fit.nc"), pickle.loads(pickle.dumps(fit))):
-        found = groups_of(other.to_arviz(draws=250, random_seed=1))
-        assert set(found) == set(groups_of(idata))
-        assert all(found[name].equals(group) for name, group in groups_of(idata).items())
+        groups = groups_of(other.to_arviz(draws=250, random_seed=1))
+        assert set(groups) == set(groups_of(idata))
+        assert all(groups[name].equals(group) for name, group in groups_of(idata).items())
     idata.to_netcdf(str(tmp_path / "idata.nc"))
 
 
-def test_awkward_names_dates_and_surfaces():
+def test_awkward_names_dates_and_surfaces_are_exported():
     days = pd.date_range("2024-01-01", periods=300, tz="Europe/Paris")
     data = DATA.assign(tau=DATA["z"], chain=DATA["x"] ** 2, day=days, w=np.cos(range(300)))
     fit = fitted(

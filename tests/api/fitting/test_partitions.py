@@ -1,4 +1,4 @@
-"""Partitioned tables give the fit that the same rows give in memory."""
+"""A table in Dask partitions gives the fit that the same rows give in memory."""
 
 import logging
 import os
@@ -18,6 +18,7 @@ DATA = table(N).assign(w=1.0 + np.arange(N) % 4, c=np.arange(N) % 300)
 
 
 def partitioned(data, count=5):
+    """The table as a Dask frame of `count` partitions, with its rows numbered anew."""
     return dd.from_pandas(data.reset_index(drop=True), count)
 
 
@@ -31,27 +32,30 @@ def partitioned(data, count=5):
 def test_sorted_partitions_agree_with_memory(template, options, caplog):
     data = DATA.assign(y=DATA["y"].clip(options.get("lower"))).sort_values("y")
     with caplog.at_level(logging.INFO, "pymc_quantile"):
-        first, second = (
+        in_memory, on_dask = (
             fitted(template, "y ~ x + z", rows, [0.4, 0.75], **options)
             for rows in (data, partitioned(data))
         )
-    assert_same_fit(first.summary(), second.summary())
-    assert first._report.intervals.method == second._report.intervals.method
-    assert first._report.lines.get("Data") == second._report.lines.get("Data")
+    assert_same_fit(in_memory.summary(), on_dask.summary())
+    assert in_memory._report.intervals.method == on_dask._report.intervals.method
+    assert in_memory._report.lines.get("Data") == on_dask._report.lines.get("Data")
     assert sum("took" in message for message in caplog.messages) == 4
 
 
-def test_formula_state_is_agreed():
+def test_partitions_agree_on_knots_centres_and_categories():
     data = DATA.sort_values("x").reset_index(drop=True)
     data.loc[N - 400 :, "g"] = "A, in the last partition only"
-    data.loc[: N // 5, "y"] = np.nan  # The first partition has no usable row.
-    parts = partitioned(data.assign(part=data.index // (N // 5))).query("part != 2")  # It is empty.
-    formula, data = "y ~ bs(x, df=6) + scale(z) + center(w) + g", parts.compute()
-    first, second = (fitted(pmq.ALD, formula, rows) for rows in (data, parts))
-    pd.testing.assert_index_equal(first.summary().index, second.summary().index)
-    assert_same_fit(first.summary(), second.summary())
-    assert_same_fit(first.predict(data[-20:]), second.predict(data[-20:]))
-    assert first._report.lines["Rows"] == second._report.lines["Rows"]
+    # This leaves the first partition with no usable row.
+    data.loc[: N // 5, "y"] = np.nan
+    # The query leaves the third partition empty.
+    parts = partitioned(data.assign(part=data.index // (N // 5))).query("part != 2")
+    formula = "y ~ bs(x, df=6) + scale(z) + center(w) + g"
+    data = parts.compute()
+    in_memory, on_dask = (fitted(pmq.ALD, formula, rows) for rows in (data, parts))
+    pd.testing.assert_index_equal(in_memory.summary().index, on_dask.summary().index)
+    assert_same_fit(in_memory.summary(), on_dask.summary())
+    assert_same_fit(in_memory.predict(data[-20:]), on_dask.predict(data[-20:]))
+    assert in_memory._report.lines["Rows"] == on_dask._report.lines["Rows"]
 
 
 def test_a_small_table_in_many_partitions(engel_fit):
@@ -67,12 +71,13 @@ def test_float_cluster_labels_mean_the_same_in_every_partition():
 
 
 def test_predict_is_lazy_and_evaluate_runs_by_partition(tmp_path):
-    fit, seen = fitted(pmq.ALD, "y ~ x + g", partitioned(DATA), [0.25, 0.75]), []
-    parts = partitioned(DATA).map_partitions(lambda part: seen.append(1) or part, meta=DATA[:0])
+    fit = fitted(pmq.ALD, "y ~ x + g", partitioned(DATA), [0.25, 0.75])
+    reads = []
+    parts = partitioned(DATA).map_partitions(lambda part: reads.append(1) or part, meta=DATA[:0])
     lazy = fit.predict(parts)
-    assert not seen
-    for found in (lazy, fit.predict()):
-        pd.testing.assert_frame_equal(found.compute(), fit.predict(DATA))
+    assert not reads
+    for predictions in (lazy, fit.predict()):
+        pd.testing.assert_frame_equal(predictions.compute(), fit.predict(DATA))
     pd.testing.assert_frame_equal(fit.evaluate(parts), fit.evaluate(DATA), rtol=1e-6)
 
     fit.save(tmp_path / "fit.nc")
@@ -103,7 +108,7 @@ def test_predict_is_lazy_and_evaluate_runs_by_partition(tmp_path):
         (lambda parts: pmq.ALD("y ~ x", parts.assign(c=1), cluster="c"), "one cluster"),
     ],
 )
-def test_what_cannot_work_raises(use, cause):
+def test_what_cannot_work_on_partitions_is_refused(use, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         use(partitioned(DATA[:1000]))
 
@@ -111,7 +116,7 @@ def test_what_cannot_work_raises(use, cause):
 @pytest.mark.slow
 def test_a_worker_that_dies_in_a_pass_changes_nothing(tmp_path):
     def read(number, folder):
-        """The fourth read of partition 3 is in the last pass. It ends its process."""
+        """Read a partition. The fourth read of number 3, in the last pass, ends its process."""
         with Path(folder, str(number)).open("a") as count:
             count.write(".")
             count.flush()
@@ -123,6 +128,6 @@ def test_a_worker_that_dies_in_a_pass_changes_nothing(tmp_path):
     parts = dd.from_map(read, range(8), args=[str(tmp_path)], meta=DATA[:0])
     settings = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
     with LocalCluster(n_workers=2, threads_per_worker=1, **settings) as cluster, Client(cluster):
-        hurt = fitted(pmq.ALD, "y ~ x + g", parts).summary()
+        after_crash = fitted(pmq.ALD, "y ~ x + g", parts).summary()
     assert len((tmp_path / "3").read_text()) == 5
-    pd.testing.assert_frame_equal(hurt, fitted(pmq.ALD, "y ~ x + g", parts).summary())
+    pd.testing.assert_frame_equal(after_crash, fitted(pmq.ALD, "y ~ x + g", parts).summary())

@@ -1,3 +1,5 @@
+"""Marginal effects, simultaneous bands, tests of hypotheses, and tables of several fits."""
+
 import re
 from html.parser import HTMLParser
 
@@ -14,10 +16,12 @@ LEVELS = [0.25, 0.5, 0.75]
 
 @pytest.fixture(scope="module")
 def fit():
+    """A fit at three quantile levels, in which z**2, g and `idle` have no true effect."""
     return fitted(pmq.ALD, "y ~ x + I(z**2) + z + C(g) + idle", DATA, LEVELS)
 
 
-def change(fit, before, after, weights=None, **options):
+def mean_change(fit, before, after, weights=None, **options):
+    """The mean change in each level's prediction from the table `before` to the table `after`."""
     low, high = (
         fit.predict(d, monotone=False, **options)["estimate"].unstack() for d in (before, after)
     )
@@ -30,23 +34,26 @@ def test_marginal_effects_are_differences_of_predictions(scale, options):
     data = DATA.assign(y=(DATA["y"] + 12).clip(upper=np.exp(options.get("upper", 9))))
     formula = "np.log(y) ~ np.log(x + 1) * g + s(z, k=6) + bs(idle, df=4, extrapolation='extend')"
     fit = fitted(pmq.ALD, formula, data, [0.3, 0.6], **options)
-    found = fit.marginal_effects(scale=scale)["estimate"].unstack()
-    how = {"weights": data["w"] if "weights" in options else None, "scale": scale}
+    effects = fit.marginal_effects(scale=scale)["estimate"].unstack()
+    settings = {"weights": data["w"] if "weights" in options else None, "scale": scale}
     for name in ("x", "z", "idle"):
         ends = (data.assign(**{name: data[name] + step}) for step in (-1e-6, 1e-6))
-        np.testing.assert_allclose(found[name], change(fit, *ends, **how) / 2e-6, 1e-3, 1e-5)
-    expected = change(fit, data.assign(g="a"), data.assign(g="c"), **how)
-    np.testing.assert_allclose(found["g[T.c]"], expected)
+        np.testing.assert_allclose(
+            effects[name], mean_change(fit, *ends, **settings) / 2e-6, 1e-3, 1e-5
+        )
+    expected = mean_change(fit, data.assign(g="a"), data.assign(g="c"), **settings)
+    np.testing.assert_allclose(effects["g[T.c]"], expected)
 
 
 def test_a_linear_terms_effect_is_its_coefficient(fit):
-    found, expected = fit.marginal_effects("x"), fit.summary(p_values=True).xs("x", level="term")
-    np.testing.assert_allclose(found, expected[found.columns], rtol=1e-6)
+    effects = fit.marginal_effects("x")
+    expected = fit.summary(p_values=True).xs("x", level="term")
+    np.testing.assert_allclose(effects, expected[effects.columns], rtol=1e-6)
     slope = fit.contrast({(0.5, "z"): 1, (0.5, "I(z**2)"): 2 * DATA["z"].mean()})
     np.testing.assert_allclose(fit.marginal_effects("z").loc[0.5, "z"], slope, rtol=1e-4)
 
 
-def test_an_effect_in_own_units_has_the_spread_of_the_draws():
+def test_an_effect_on_the_response_scale_has_the_spread_of_the_draws():
     fit = fitted(pmq.ALD, "np.log(y + 12) ~ x", DATA)
     a, b = np.concatenate(fit.idata.posterior["beta"].values)[:, 0].T
     draws = np.mean(b * np.exp(a + np.outer(DATA["x"], b)), axis=0)
@@ -55,15 +62,17 @@ def test_an_effect_in_own_units_has_the_spread_of_the_draws():
     )
 
 
-def test_effects_by_group_and_of_awkward_columns():
+def test_effects_by_group_and_of_dates_booleans_and_codes_are_their_coefficients():
     data = mixed_table()
     fit = fitted(pmq.ALD, "y ~ x * g + day + high + C(k) + I(z > 1)", data)
     beta = fit.summary().loc[0.5, "estimate"]
     by_group = fit.marginal_effects("x", by="g").loc[0.5, "x"]["estimate"]
     np.testing.assert_allclose(by_group, beta["x"] + np.r_[0, beta["x:g[T.b]"], beta["x:g[T.c]"]])
     with pytest.warns(pmq.QuantileWarning, match="no slope to give for 'z'"):
-        found = fit.marginal_effects().loc[0.5, "estimate"]
-    np.testing.assert_allclose(found[["day", "high", "k[T.2]"]], beta[["day", "high", "C(k)[T.2]"]])
+        effects = fit.marginal_effects().loc[0.5, "estimate"]
+    np.testing.assert_allclose(
+        effects[["day", "high", "k[T.2]"]], beta[["day", "high", "C(k)[T.2]"]]
+    )
     for bad, message in (("z", "no slope"), ("w", "and not 'w'")):
         with pytest.raises(ValueError, match=message):
             fit.marginal_effects(bad)
@@ -73,11 +82,11 @@ def test_effects_average_over_more_rows_than_a_plot_shows(tmp_path):
     data = table(9000)
     fitted(pmq.ALD, "y ~ x * z", data).save(tmp_path / "fit.nc")
     fit = pmq.load(tmp_path / "fit.nc")
-    expected = change(fit, data, data.assign(x=data["x"] + 1))
+    expected = mean_change(fit, data, data.assign(x=data["x"] + 1))
     np.testing.assert_allclose(fit.marginal_effects("x")["estimate"], expected)
 
 
-def test_a_simultaneous_band_holds_the_normal_with_its_chance(fit):
+def test_a_simultaneous_band_has_its_stated_joint_probability(fit):
     band = fit.summary(0.9, simultaneous=True, p_values=True).xs("idle", level="term")
     law = stats.multivariate_normal(band["estimate"], fit.cov().to_numpy()[6::7, 6::7])
     assert law.cdf(band["upper"], lower_limit=band["lower"]) == pytest.approx(0.9, abs=0.01)
@@ -89,18 +98,21 @@ def test_along_a_line_the_band_is_between_pointwise_and_scheffes():
     fit = fitted(pmq.ALD, "y ~ x", DATA)
 
     def height(**options):
+        """The height of the band at its first point."""
         outline = fit.plot_curves("x", **options).axes[0].collections[1].get_paths()[0].vertices
         return np.ptp(outline[outline[:, 0] == outline[0, 0], 1])
 
     assert 2.3 < 1.96 * height(simultaneous=True) / height() < stats.chi.ppf(0.95, 2) + 0.03
 
 
-def test_at_one_level_the_test_is_walds():
+def test_at_one_level_the_test_is_a_wald_test():
     fit = fitted(pmq.ALD, "y ~ x + g", DATA)
-    beta, V = fit.summary()["estimate"].to_numpy()[2:], fit.cov().to_numpy()[2:, 2:]
-    wald, found = beta @ np.linalg.solve(V, beta), fit.test("g")
-    assert found["statistic"] ** 2 == pytest.approx(wald)
-    assert found["p_value"] == pytest.approx(stats.chi2.sf(wald, 2), abs=0.01)
+    beta = fit.summary()["estimate"].to_numpy()[2:]
+    V = fit.cov().to_numpy()[2:, 2:]
+    wald = beta @ np.linalg.solve(V, beta)
+    result = fit.test("g")
+    assert result["statistic"] ** 2 == pytest.approx(wald)
+    assert result["p_value"] == pytest.approx(stats.chi2.sf(wald, 2), abs=0.01)
     with pytest.raises(ValueError, match="has one"):
         fit.test("x", "constant")
 
@@ -119,7 +131,7 @@ def test_at_one_level_the_test_is_walds():
         (["C(g)", "z"], "zero", False),
     ],
 )
-def test_hypotheses(fit, term, hypothesis, holds):
+def test_only_false_hypotheses_are_rejected(fit, term, hypothesis, holds):
     assert (fit.test(term, hypothesis)["p_value"] > 0.01) == holds
 
 
@@ -179,15 +191,14 @@ def test_users_text_stays_text_in_a_table():
         pmq.table(fits, "rtf")
 
 
-def test_a_line_across_levels_can_be_tested_unless_it_is_flat():
-    assert (
-        fitted(pmq.JointALD, "y ~ x", DATA, [0.93, 0.95, 0.97]).test("x", "constant")["p_value"] < 1
-    )
+def test_the_joint_model_can_test_a_constant_slope_unless_it_assumes_one():
+    fit = fitted(pmq.JointALD, "y ~ x", DATA, [0.93, 0.95, 0.97])
+    assert fit.test("x", "constant")["p_value"] < 1
     with pytest.raises(ValueError, match="no test"):
         fitted(pmq.JointALD, "y ~ x", DATA, [0.9, 0.95], common_slopes=True).test("x", "constant")
 
 
-def test_slopes_where_a_term_is_steep():
+def test_a_steep_term_has_a_slope_unless_it_is_infinitely_steep():
     data = DATA.assign(size=np.exp(3 * DATA["z"]), count=(3 * DATA["x"]).round())
     fit = fitted(pmq.ALD, "y ~ np.log(size) + np.sqrt(count)", data)
     expected = fit.summary()["estimate"].iloc[1] * np.mean(1 / data["size"])

@@ -11,16 +11,19 @@ import pymc_quantile as pmq
 from tables import fitted, table
 
 DATA = table()
-ODD = r"_$\frac{$ <b>&"
+# This name would break matplotlib's mathematics, or HTML, if it were not escaped.
+ODD_NAME = r"_$\frac{$ <b>&"
 
 
 @pytest.fixture(scope="module")
 def fit():
+    """A fit at three quantile levels, with two numeric covariates and a category."""
     return fitted(pmq.ALD, "y ~ x + z + g", DATA, [0.25, 0.5, 0.75])
 
 
-def test_coefficients_with_their_bands(fit):
-    axes, rows = fit.plot(prob=0.9, unadjusted=True).axes, fit.summary(0.9).xs("x", level="term")
+def test_the_plot_of_coefficients_shows_the_summarys_estimates_and_intervals(fit):
+    axes = fit.plot(prob=0.9, unadjusted=True).axes
+    rows = fit.summary(0.9).xs("x", level="term")
     assert [axis.get_title() for axis in axes] == list(fit.summary().loc[0.5].index)
     axis = axes[1]
     assert (axis.get_xlabel(), axis.get_ylabel()) == ("Quantile level", "Coefficient")
@@ -75,28 +78,30 @@ def test_plots_use_the_axes_given(fit):
         (lambda fit: fit.plot_density(DATA[:1]), "Use LID"),
     ],
 )
-def test_bad_requests(fit, draw, cause):
+def test_a_bad_request_for_a_plot_is_refused(fit, draw, cause):
     with pytest.raises(ValueError, match=cause):
         draw(fit)
 
 
 def test_odd_names_are_drawn_as_they_are():
-    data = DATA.rename(columns={"x": ODD}).replace({"g": {"b": ODD}})
-    fit = fitted(pmq.ALD, f"y ~ `{ODD}` + g", data)
+    data = DATA.rename(columns={"x": ODD_NAME}).replace({"g": {"b": ODD_NAME}})
+    fit = fitted(pmq.ALD, f"y ~ `{ODD_NAME}` + g", data)
     figures = [
         fit.plot(),
         fit.plot(ax=plt.subplots()[1]),
-        fit.plot_curves(ODD),
+        fit.plot_curves(ODD_NAME),
         fit.plot_curves("g"),
     ]
     for figure in figures:
-        figure.canvas.draw()  # It would raise if it took the name for mathematics.
-        assert any(ODD in text.get_text() for text in figure.findobj(plt.Text))
+        # Drawing would raise an error if matplotlib took the name for mathematics.
+        figure.canvas.draw()
+        assert any(ODD_NAME in text.get_text() for text in figure.findobj(plt.Text))
 
 
 def test_html_escapes_names_categories_and_warnings():
     class Page(HTMLParser):
-        tags, text = (), ""
+        tags = ()
+        text = ""
 
         def handle_starttag(self, tag, attributes):
             self.tags += (tag,)
@@ -109,15 +114,17 @@ def test_html_escapes_names_categories_and_warnings():
     with pytest.warns(pmq.QuantileWarning):
         fit = template.fit(random_seed=1)
     for shown in (template, fit):
-        (page := Page()).feed(shown._repr_html_())
+        page = Page()
+        page.feed(shown._repr_html_())
         assert not {"img", "script"} & set(page.tags)
         assert "y ~ `<img>` + g" in page.text
     assert "beyond the quantile for the term 'g[T.d<script>]'" in page.text
 
 
-def test_one_level_gives_a_forest():
+def test_one_level_gives_a_forest_plot():
     fit = fitted(pmq.ALD, "y ~ x + z + g", DATA)
-    (axis,), rows = fit.plot(least_squares=True).axes, fit.summary().loc[0.5][1:]
+    (axis,) = fit.plot(least_squares=True).axes
+    rows = fit.summary().loc[0.5][1:]
     assert [tick.get_text() for tick in axis.get_yticklabels()] == list(rows.index)
     np.testing.assert_allclose(axis.lines[1].get_xdata(), rows["estimate"])
     X = np.column_stack([np.ones(600), DATA[["x", "z"]], DATA["g"] == "b", DATA["g"] == "c"])

@@ -8,12 +8,13 @@ from scipy import stats
 import pymc_quantile as pmq
 from tables import fitted, table, warns
 
-THREE = [0.1, 0.5, 0.9]
+LEVELS = [0.1, 0.5, 0.9]
 
 
 @pytest.fixture(scope="module")
 def engel():
-    return fitted(pmq.ALD, "foodexp ~ income", pmq.datasets.engel(), THREE)
+    """A fit to Engel's data, whose three fitted lines cross at an income of zero."""
+    return fitted(pmq.ALD, "foodexp ~ income", pmq.datasets.engel(), LEVELS)
 
 
 def test_levels_that_cross_are_sorted_in_every_answer(engel):
@@ -29,24 +30,26 @@ def test_levels_that_cross_are_sorted_in_every_answer(engel):
 def test_a_level_beyond_the_fitted_ones_is_known_only_to_lie_beyond_them(engel):
     row = {"income": [1000]}
     with warns("outer-levels") as caught:
-        found = engel.predict(row, quantiles=[0.01, 0.3, 0.99])
+        predictions = engel.predict(row, quantiles=[0.01, 0.3, 0.99])
     whole = engel.predict(row)
     assert caught[0].levels == (0.01, 0.99)
-    assert found.iloc[0][["lower", "upper"]].tolist() == [-np.inf, whole["upper"].iloc[0]]
-    assert found.iloc[2][["lower", "upper"]].tolist() == [whole["lower"].iloc[-1], np.inf]
-    assert np.isfinite(found.iloc[1]).all()
-    assert np.isfinite(found["estimate"]).all()
+    assert predictions.iloc[0][["lower", "upper"]].tolist() == [-np.inf, whole["upper"].iloc[0]]
+    assert predictions.iloc[2][["lower", "upper"]].tolist() == [whole["lower"].iloc[-1], np.inf]
+    assert np.isfinite(predictions.iloc[1]).all()
+    assert np.isfinite(predictions["estimate"]).all()
 
 
 def test_a_row_far_beyond_a_smooth_has_no_interval(stored):
-    fit = fitted(pmq.ALD, "y ~ s(x)", table(), THREE)
+    fit = fitted(pmq.ALD, "y ~ s(x)", table(), LEVELS)
     rows = pd.DataFrame({"x": [np.nan, 1, 9]})
     with warns("far-rows"):
-        found = fit.predict(stored(rows))
-        found = found if isinstance(found, pd.DataFrame) else found.compute()
-        interval, drawn = fit.predict_interval(rows, 0.8), fit.simulate(rows, 10)
-    assert np.isinf(found["upper"]).tolist() == [False] * 6 + [True] * 3
-    assert np.isfinite(found["estimate"]).tolist() == [False] * 3 + [True] * 6
+        predictions = fit.predict(stored(rows))
+        if not isinstance(predictions, pd.DataFrame):
+            predictions = predictions.compute()
+        interval = fit.predict_interval(rows, 0.8)
+        drawn = fit.simulate(rows, 10)
+    assert np.isinf(predictions["upper"]).tolist() == [False] * 6 + [True] * 3
+    assert np.isfinite(predictions["estimate"]).tolist() == [False] * 3 + [True] * 6
     assert np.isinf(interval["lower"]).tolist() == [False, False, True]
     assert np.isfinite(drawn).all(axis=0).tolist() == [False, True, False]
 
@@ -57,9 +60,9 @@ def test_a_row_far_beyond_a_smooth_has_no_interval(stored):
 def test_a_shortfall_of_few_rows_is_unbounded_on_its_far_side(level, far, near):
     fit = fitted(pmq.ALD, "y ~ 1", table(400), level)
     with warns("few-in-shortfall"):
-        found = fit.shortfall(table(1)).iloc[0]
-    assert found[far] == np.copysign(np.inf, level - 0.5)
-    assert np.isfinite(found[["estimate", near]]).all()
+        shortfall = fit.shortfall(table(1)).iloc[0]
+    assert shortfall[far] == np.copysign(np.inf, level - 0.5)
+    assert np.isfinite(shortfall[["estimate", near]]).all()
 
 
 @pytest.mark.parametrize("floor", [0, 0.01])
@@ -68,19 +71,21 @@ def test_a_negative_root_stands_for_zero_only_if_responses_are_zero(floor, rng):
     y = (x + rng.uniform(0.2, 1, 600)) ** 2
     y[x.argmin()] = floor
     fit = fitted(pmq.ALD, "np.sqrt(y) ~ x", {"x": x, "y": y})
-    with warns(*["out-of-range"] * bool(floor)):
-        found = fit.predict({"x": [-5, 1]}, scale="response")["estimate"].to_numpy()
-    np.testing.assert_equal(found[0], np.nan if floor else 0)
-    assert found[1] == pytest.approx(1.6**2, rel=0.1)
+    expected_codes = ["out-of-range"] if floor else []
+    with warns(*expected_codes):
+        estimates = fit.predict({"x": [-5, 1]}, scale="response")["estimate"].to_numpy()
+    np.testing.assert_equal(estimates[0], np.nan if floor else 0)
+    assert estimates[1] == pytest.approx(1.6**2, rel=0.1)
 
 
-def test_raw_values_are_refused_and_wide_grids_are_not():
-    data, row = pmq.datasets.engel(), {"income": [1000]}
-    fit = fitted(pmq.ALD, "np.log(foodexp) ~ np.log(income)", data, THREE)
+def test_the_cdf_refuses_values_on_the_wrong_scale_but_accepts_wide_grids():
+    data = pmq.datasets.engel()
+    row = {"income": [1000]}
+    fit = fitted(pmq.ALD, "np.log(foodexp) ~ np.log(income)", data, LEVELS)
     for y in 650, 2500, np.linspace(0, 2000, 500), data["foodexp"].to_numpy():
         with pytest.raises(ValueError, match='Pass scale="response"'):
             fit.cdf(row, y)
-    thousands = fitted(pmq.ALD, "I((foodexp - 240) / 1000) ~ income", data, THREE)
+    thousands = fitted(pmq.ALD, "I((foodexp - 240) / 1000) ~ income", data, LEVELS)
     with warns("outer-centiles"):
         for model in fit, thousands:
             for y in np.linspace(-20, 20), np.linspace(0, 15), [-1e9, 1e9]:
@@ -106,24 +111,26 @@ def test_a_date_with_a_step_has_no_slope():
         fit.marginal_effects("day")
 
 
-def test_a_kink_is_no_step():
+def test_a_column_with_a_bend_but_no_step_has_a_slope():
     data = table()
     fit = fitted(pmq.ALD, "y ~ x + I((x > 1) * (x - 1)) + I(z > 0)", data)
     _, slope, bend, _ = fit.summary()["estimate"]
-    found = fit.marginal_effects("x")["estimate"].item()
-    assert found == pytest.approx(slope + bend * np.mean(data["x"] > 1), rel=1e-4)
+    effect = fit.marginal_effects("x")["estimate"].item()
+    assert effect == pytest.approx(slope + bend * np.mean(data["x"] > 1), rel=1e-4)
 
 
-def test_a_spread_count_is_never_negative_and_has_no_top(rng, stored, tmp_path):
+def test_a_predicted_count_is_never_negative_and_has_no_upper_limit(rng, stored, tmp_path):
     x = rng.random(2000)
     data = pd.DataFrame({"x": x, "y": rng.poisson(0.2 + x)})
-    fitted(pmq.ALD, "y ~ x", stored(data), THREE, resolution=1).save(tmp_path / "fit.nc")
-    fit, rows = pmq.load(tmp_path / "fit.nc"), {"x": [0.1, 20]}
-    spread, found = fit.predict(rows), fit.predict(rows, scale="response")
+    fitted(pmq.ALD, "y ~ x", stored(data), LEVELS, resolution=1).save(tmp_path / "fit.nc")
+    fit = pmq.load(tmp_path / "fit.nc")
+    rows = {"x": [0.1, 20]}
+    spread = fit.predict(rows)
+    counts = fit.predict(rows, scale="response")
     assert spread["estimate"].min() < 0
-    assert found["estimate"].max() > data["y"].max()
+    assert counts["estimate"].max() > data["y"].max()
     ends = ["estimate", "lower", "upper"]
-    pd.testing.assert_frame_equal(found[ends], spread[ends].clip(lower=0))
+    pd.testing.assert_frame_equal(counts[ends], spread[ends].clip(lower=0))
     assert fit.predict_interval(rows, 0.8, scale="response")["lower"].min() == 0
     drawn = fit.simulate({"x": [0.1]}, 4000, random_seed=1)
     assert drawn.min() == 0
@@ -132,11 +139,11 @@ def test_a_spread_count_is_never_negative_and_has_no_top(rng, stored, tmp_path):
 
 @pytest.mark.parametrize("response", ["y", "np.log(y)", "I(1 / y)"])
 @pytest.mark.parametrize("counted", [False, True])
-def test_a_spread_score_stays_on_its_scale(response, counted, rng):
+def test_a_predicted_rating_stays_within_its_scale(response, counted, rng):
     x = rng.integers(-2, 3, 1000)
     data = pd.DataFrame({"x": x, "y": (3 + x / 2 + rng.normal(size=1000)).round().clip(1, 5)})
     options = {"frequency": "count"} if counted else {}
     data = data.value_counts().reset_index() if counted else data
-    fit = fitted(pmq.ALD, f"{response} ~ x", data, THREE, resolution=1, **options)
-    found = fit.predict({"x": [-9, 0, 9]}, scale="response")[["estimate", "lower", "upper"]]
-    assert (found.min(axis=None), found.max(axis=None)) == (1, 5)
+    fit = fitted(pmq.ALD, f"{response} ~ x", data, LEVELS, resolution=1, **options)
+    predictions = fit.predict({"x": [-9, 0, 9]}, scale="response")[["estimate", "lower", "upper"]]
+    assert (predictions.min(axis=None), predictions.max(axis=None)) == (1, 5)

@@ -1,3 +1,5 @@
+"""The calibration plot's range for the coverage that chance alone would give."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +12,7 @@ from tables import fitted
 
 @pytest.mark.parametrize("way", ["time", "cluster"])
 def test_the_range_of_chance_allows_for_dependence(way, rng):
-    """The range of independent rows would leave out about half of these windows."""
+    """A range that took the rows for independent would leave out about half of these windows."""
     y = signal.lfilter([1], [1, -0.8], rng.normal(size=80_000))
     data = pd.DataFrame({"y": y, "time": range(80_000), "cluster": np.arange(80_000) // 20})
     fit = fitted(pmq.ALD, "y ~ 1", data[:40_000], [0.1, 0.5], **{way: way})

@@ -1,4 +1,8 @@
-"""Questions that move one column: its ready-made products, its baseline and its lags."""
+"""Effects and curves that change one column, on which other columns or lags may depend.
+
+A ready-made column is one that the user computed from others before the fit, such as a square or a
+product. It cannot be held fixed while its source changes.
+"""
 
 import re
 
@@ -9,12 +13,14 @@ import pytest
 import pymc_quantile as pmq
 from tables import fitted, warns
 
-NINE = np.arange(1, 10) / 10
+DECILES = np.arange(1, 10) / 10
 
 
 def workers(count=1500):
+    """A table with a quadratic effect of `exper`, and a treatment whose effect grows with x."""
     rng = np.random.default_rng(0)
-    exper, x = rng.integers(1, 41, count), rng.normal(1, 1, count)
+    exper = rng.integers(1, 41, count)
+    x = rng.normal(1, 1, count)
     took = rng.random(count) < 1 / (1 + np.exp(1 - x))
     data = pd.DataFrame({"exper": exper, "x": x, "took": took * 1})
     data["size"] = rng.lognormal(2, 0.7, count)
@@ -28,15 +34,18 @@ WORKERS = workers()
 
 
 def median_fit(formula, data=WORKERS, **options):
+    """An ALD fit at the median."""
     return fitted(pmq.ALD, formula, data, 0.5, **options)
 
 
 def estimates(result):
+    """The estimates in a table, or in the summary of a result, as an array."""
     table = result if isinstance(result, pd.DataFrame) else result.summary()
     return table["estimate"].to_numpy()
 
 
 def slope_of_curve(fit, x, **options):
+    """The slope of the first curve that `plot_curves` draws along the column x."""
     line = fit.plot_curves(x, **options).axes[0].lines[0]
     return np.polyfit(line.get_xdata(), line.get_ydata(), 1)[0]
 
@@ -73,12 +82,12 @@ def test_a_ready_made_column_is_refused_with_a_term_that_gives_the_same_fit(term
 
 def test_population_questions_refuse_a_ready_made_product_and_answer_for_other_columns():
     data = WORKERS.assign(took_x=WORKERS["took"] * WORKERS["x"])
-    fit = fitted(pmq.ALD, "y ~ took + x + took_x + exper", data, NINE)
+    fit = fitted(pmq.ALD, "y ~ took + x + took_x + exper", data, DECILES)
     for question in (fit.population_effects, fit.decompose, lambda _: fit.marginal_effects()):
         with pytest.raises(ValueError, match=r"I\(took \* x\)"):
             question("took")
-    written = fitted(pmq.ALD, "y ~ took * x + exper", data, NINE)
-    effects = (estimates(each.population_effects("exper", 0.5)) for each in (fit, written))
+    written = fitted(pmq.ALD, "y ~ took * x + exper", data, DECILES)
+    effects = (estimates(model.population_effects("exper", 0.5)) for model in (fit, written))
     np.testing.assert_allclose(*effects, rtol=0.05)
 
 
@@ -105,8 +114,8 @@ def test_a_dummy_of_a_range_has_an_effect_and_its_number_has_no_slope():
 def test_sibling_dummies_give_the_effects_of_their_category():
     data = WORKERS.join(pd.get_dummies(WORKERS["region"], dtype=int))
     data["pay"] = np.exp(data["y"] / 5 + data["south"] + 2 * data["west"])
-    dummies = fitted(pmq.ALD, "np.log(pay) ~ south + west + x", data, NINE)
-    category = fitted(pmq.ALD, "np.log(pay) ~ region + x", data, NINE)
+    dummies = fitted(pmq.ALD, "np.log(pay) ~ south + west + x", data, DECILES)
+    category = fitted(pmq.ALD, "np.log(pay) ~ region + x", data, DECILES)
     np.testing.assert_allclose(
         estimates(dummies.marginal_effects(["south", "west"], scale="response")),
         estimates(category.marginal_effects("region", scale="response")),
@@ -144,7 +153,8 @@ def test_a_plot_holds_a_column_and_its_square_at_one_row():
 
 @pytest.fixture(scope="module")
 def by_dummy():
-    return fitted(pmq.ALD, "y ~ took * x", WORKERS, NINE)
+    """A fit in which the treatment is a column of zeros and ones."""
+    return fitted(pmq.ALD, "y ~ took * x", WORKERS, DECILES)
 
 
 @pytest.mark.parametrize(
@@ -162,7 +172,7 @@ def by_dummy():
 def test_effects_are_from_the_formulas_baseline(by_dummy, terms, name, term):
     ordered = pd.Categorical(WORKERS["arm"], ["placebo", "drug"], ordered=True)
     data = WORKERS.assign(ordered=ordered, spared=WORKERS["took"] == 0, code=2 - WORKERS["took"])
-    fit = fitted(pmq.ALD, f"y ~ {terms}", data, NINE)
+    fit = fitted(pmq.ALD, f"y ~ {terms}", data, DECILES)
     for question in (
         lambda fit, name: fit.marginal_effects(name),
         lambda fit, name: fit.population_effects(name, 0.5, among="treated"),
@@ -181,7 +191,7 @@ def test_the_effects_of_a_category_are_its_coefficients_in_their_order():
 
 
 def series(count=2000):
-    """y = x + 2 lag(x) + d + 2 lag(d) + noise, where d is on or off at random."""
+    """A series of y = x + 2 lag(x) + d + 2 lag(d) + noise, where d is on or off at random."""
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"x": rng.uniform(1, 3, count), "d": rng.integers(2, size=count)})
     both = data["x"] + data["d"]
@@ -213,7 +223,7 @@ def test_a_slope_is_that_of_predictions_for_a_series_that_is_higher_throughout(t
 
 @pytest.mark.parametrize("name", ["d", "state"])
 def test_population_effects_and_curves_run_through_the_lags(name):
-    fit = fitted(pmq.ALD, f"y ~ x + lag(x) + {name} + lag({name})", SERIES, NINE, time="t")
+    fit = fitted(pmq.ALD, f"y ~ x + lag(x) + {name} + lag({name})", SERIES, DECILES, time="t")
     for effect in (
         fit.population_effects("x", 0.5),
         fit.population_effects(name, 0.5),
@@ -229,7 +239,7 @@ def test_population_effects_and_curves_run_through_the_lags(name):
 
 
 def test_the_responses_own_past_is_held_and_said_to_be():
-    fit = fitted(pmq.ALD, "y ~ x + lag(y)", SERIES, NINE, time="t")
+    fit = fitted(pmq.ALD, "y ~ x + lag(y)", SERIES, DECILES, time="t")
     effect = fit.marginal_effects("x")
     np.testing.assert_allclose(estimates(effect), fit.summary()["estimate"].xs("x", level="term"))
     assert "past y fixed" in str(effect)

@@ -1,3 +1,5 @@
+"""The shortfall, which is the mean of the response beyond a quantile."""
+
 from functools import partial
 
 import numpy as np
@@ -16,13 +18,18 @@ def test_a_normal_and_a_lognormal_tail_have_their_known_means(kind, tau):
     assert_known_means(TEMPLATES[kind], tau)
 
 
-def test_without_terms_it_is_the_mean_of_the_rows_beyond_with_its_known_error():
+def test_without_covariates_the_shortfall_is_the_mean_of_the_rows_beyond_the_quantile():
     w = np.exp(DATA["z"])
     fit = fitted(pmq.ALD, "np.log(w) ~ 1", {"w": w}, 0.9)
     for scale, values in {"formula": DATA["z"], "response": w}.items():
-        found, cut = fit.shortfall(NEW[:1], scale=scale), values.quantile(0.9)
-        assert found["estimate"].item() == pytest.approx(values[values > cut].mean(), rel=0.003)
-        assert found["se"].item() == pytest.approx((values - cut).clip(0).sem() / 0.1, rel=0.03)
+        shortfall = fit.shortfall(NEW[:1], scale=scale)
+        quantile = values.quantile(0.9)
+        assert shortfall["estimate"].item() == pytest.approx(
+            values[values > quantile].mean(), rel=0.003
+        )
+        assert shortfall["se"].item() == pytest.approx(
+            (values - quantile).clip(0).sem() / 0.1, rel=0.03
+        )
 
 
 def test_a_falling_transform_swaps_the_tails():
@@ -45,7 +52,7 @@ def test_a_tail_that_may_have_no_mean_says_so(rng):
     assert_no_mean_is_reported(pmq.ALD, rng)
 
 
-def test_refusals_and_thin_tails():
+def test_unsuitable_fits_have_no_shortfall_and_a_tail_of_few_rows_warns():
     fits = [
         fitted(pmq.ALD, "y ~ s(x)", DATA),
         fitted(pmq.ALD, "y ~ x", DATA.assign(y=DATA["y"].clip(0)), lower=0),

@@ -1,4 +1,4 @@
-"""Awkward names in a paper's table."""
+"""Awkward names stay as they are in Markdown and LaTeX tables of coefficients."""
 
 import html
 import re
@@ -39,13 +39,14 @@ def test_two_commas_or_apostrophes_are_no_quotation_mark():
     assert as_latex("5'' a,,b") == "5'{}' a,{},b"
 
 
-def test_signs_that_pdflatex_lacks():
+def test_signs_that_pdflatex_lacks_become_commands():
     assert as_latex("a ≥ β₂") == r"a \ensuremath{\geq} \ensuremath{\beta}\textsubscript{2}"
     assert as_latex("東") == r"\pmqchar{東}{6771}"
 
 
 @pytest.fixture(scope="module")
 def fit():
+    """A fit whose categories have the awkward names."""
     return fitted(pmq.ALD, "y ~ g", table().assign(g=["0", *NAMES] * 75))
 
 
@@ -57,7 +58,7 @@ def test_pandoc_keeps_every_name(fit):
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
-def test_pdflatex_compiles_it(fit, tmp_path):
+def test_pdflatex_compiles_a_table_of_awkward_names(fit, tmp_path):
     page = rf"\documentclass{{article}}\begin{{document}}{pmq.table(fit, 'latex')}\end{{document}}"
     (tmp_path / "t.tex").write_text(page, "utf-8")
     subprocess.check_output(["pdflatex", "-halt-on-error", "t.tex"], cwd=tmp_path)

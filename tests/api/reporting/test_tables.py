@@ -1,3 +1,5 @@
+"""`pmq.table` sets the coefficients of several fits side by side."""
+
 import re
 
 import numpy as np
@@ -11,22 +13,23 @@ DATA = table().assign(c=np.arange(600) // 5)
 
 @pytest.fixture(scope="module")
 def fits():
+    """Two fits by name: one at two levels with clusters, and one at the median in larger units."""
     wide = fitted(pmq.ALD, "y ~ x * z + g", DATA, [0.25, 0.75], cluster="c")
     return {"A rather long name for two columns": wide, "B": fitted(pmq.ALD, "I(y * 50) ~ x", DATA)}
 
 
 def line_of(text, label):
+    """The first line of the text that starts with the label."""
     return next(line for line in text.splitlines() if line.startswith(label))
 
 
 def test_a_name_spans_its_levels(fits):
-    name, text = next(iter(fits)), pmq.table(fits)
+    name = next(iter(fits))
+    text = pmq.table(fits)
     names, rules, levels = text.splitlines()[1:4]
     assert names.count(name) == 1
-    assert [match.end() for match in re.finditer("-+", rules)] == [
-        levels.index("0.75") + 4,
-        len(levels),
-    ]
+    rule_ends = [match.end() for match in re.finditer("-+", rules)]
+    assert rule_ends == [levels.index("0.75") + 4, len(levels)]
     assert rf"\multicolumn{{2}}{{c}}{{{name}}}" in pmq.table(fits, "latex")
     assert re.search(f'colspan="2"[^>]*>{name}<', pmq.table(fits, "html"))
 
@@ -40,10 +43,9 @@ def test_a_row_has_one_number_of_decimals(fits):
 def test_terms_are_chosen_ordered_and_labelled(fits):
     labels = {"x": "Dose", "g[T.c]": "Third", "c": "Clinic"}
     text = pmq.table(fits, keep=["g", "z:x", "x"], drop="g[T.b]", labels=labels)
-    firsts = [line.split("  ")[0] for line in text.splitlines()[5:14]]
-    assert [first for first in firsts if first[:1].isalpha()] == [
-        *("Third", "Dose:z", "Dose", "Clustered by", "Rows")
-    ]
+    first_cells = [line.split("  ")[0] for line in text.splitlines()[5:14]]
+    row_names = [cell for cell in first_cells if cell[:1].isalpha()]
+    assert row_names == ["Third", "Dose:z", "Dose", "Clustered by", "Rows"]
     assert line_of(text, "Clustered").split()[2:] == ["Clinic", "Clinic", "none"]
     assert "Kind (b)" in pmq.table(fits, labels={"g": "Kind"})
     for bad in ({"keep": "q"}, {"drop": ["x", "q"]}):
@@ -51,18 +53,17 @@ def test_terms_are_chosen_ordered_and_labelled(fits):
             pmq.table(fits, **bad)
 
 
-def test_stars_and_intervals_are_the_summarys(fits):
+def test_stars_and_intervals_agree_with_the_summary(fits):
     fit = next(iter(fits.values()))
-    found, lines = (
-        fit.summary(p_values=True),
-        pmq.table(fit, stars=True, intervals=True).splitlines(),
-    )
-    for k, term in enumerate(found.index.unique("term")):
-        own, (estimates, ends) = found.xs(term, level="term"), lines[3 + 2 * k : 5 + 2 * k]
+    summary = fit.summary(p_values=True)
+    lines = pmq.table(fit, stars=True, intervals=True).splitlines()
+    for k, term in enumerate(summary.index.unique("term")):
+        rows = summary.xs(term, level="term")
+        estimates, ends = lines[3 + 2 * k : 5 + 2 * k]
         stars = [cell.count("*") for cell in estimates.split()[1:]]
-        assert stars == [sum(p < level for level in (0.1, 0.05, 0.01)) for p in own["p_value"]]
+        assert stars == [sum(p < level for level in (0.1, 0.05, 0.01)) for p in rows["p_value"]]
         numbers = np.array(re.findall(r"-?[\d.]+", ends), float)
-        np.testing.assert_allclose(numbers, own[["lower", "upper"]].to_numpy().ravel(), atol=1e-3)
+        np.testing.assert_allclose(numbers, rows[["lower", "upper"]].to_numpy().ravel(), atol=1e-3)
     assert r"\rlap{$^{***}$}" in pmq.table(fit, "latex", stars=True)
     assert "<sup>***</sup>" in pmq.table(fit, "html", stars=True)
 
@@ -76,8 +77,8 @@ def test_the_note_says_which_warnings_there_were():
 
 def test_maketables_finds_what_it_needs(fits):
     wide, one = fits.values()
-    found = one.__maketables_coef_table__
-    np.testing.assert_allclose(found[["b", "se"]], one.summary()[["estimate", "se"]])
-    assert list(found.index) == ["Intercept", "x"]
+    coefficients = one.__maketables_coef_table__
+    np.testing.assert_allclose(coefficients[["b", "se"]], one.summary()[["estimate", "se"]])
+    assert list(coefficients.index) == ["Intercept", "x"]
     assert "x at 0.75" in wide.__maketables_coef_table__.index
     assert [wide.__maketables_stat__(key) for key in ("N", "se_type", "r2")] == [600, "by: c", None]

@@ -1,4 +1,4 @@
-"""Whatever the codec accepts, it returns equal."""
+"""Any value that the codec of saved fits accepts is equal to itself once encoded and decoded."""
 
 import datetime
 import json
@@ -19,32 +19,39 @@ ZONES = st.sampled_from(
 MOMENTS = st.datetimes(datetime.datetime(1920, 1, 1), datetime.datetime(2030, 1, 1))
 SCALARS = st.one_of(
     st.sampled_from([None, pd.NA, pd.NaT, np.float32(0.1), np.timedelta64(-3, "ns"), 1j, {1}]),
-    *(
-        st.booleans(),
-        st.integers(),
-        st.floats(),
-        st.text(),
-        st.binary(),
-        st.decimals(allow_nan=False),
-    ),
-    *(st.dates(), st.times(), st.datetimes(), st.timedeltas()),
+    st.booleans(),
+    st.integers(),
+    st.floats(),
+    st.text(),
+    st.binary(),
+    st.decimals(allow_nan=False),
+    st.dates(),
+    st.times(),
+    st.datetimes(),
+    st.timedeltas(),
     st.builds(lambda moment, zone: pd.Timestamp(moment, tz="UTC").tz_convert(zone), MOMENTS, ZONES),
     st.builds(pd.Period, MOMENTS, st.sampled_from(["D", "W", "M", "Q-NOV", "h"])),
     st.builds(pd.Interval, st.integers(0, 5), st.floats(5, 9)),
 )
 TYPES = [
-    *("category", "Int64", "Float32", "boolean", "string", "str", "Sparse[float]", "period[M]"),
-    *(
-        "int64[pyarrow]",
-        "large_string[pyarrow]",
-        "date32[pyarrow]",
-        "timestamp[s, tz=UTC][pyarrow]",
-    ),
+    "category",
+    "Int64",
+    "Float32",
+    "boolean",
+    "string",
+    "str",
+    "Sparse[float]",
+    "period[M]",
+    "int64[pyarrow]",
+    "large_string[pyarrow]",
+    "date32[pyarrow]",
+    "timestamp[s, tz=UTC][pyarrow]",
 ]
 
 
 @st.composite
 def columns(draw):
+    """A short column of zoned dates, of one of TYPES, or of objects if neither conversion works."""
     values = draw(st.sampled_from([st.integers(-9, 9), st.floats(), st.text(), MOMENTS, SCALARS]))
     series = pd.Series(draw(st.lists(values | st.none(), max_size=4)), dtype=object)
     with suppress(Exception):
@@ -70,16 +77,17 @@ VALUES = st.recursive(
 )
 
 
-def assert_equal(found, given):
-    if isinstance(given, np.ndarray) and given.dtype != object:
-        np.testing.assert_array_equal(found, given)
-    elif isinstance(given, dict):
-        assert_equal(list(found.items()), list(given.items()))
-    elif isinstance(given, list | tuple | np.ndarray | pd.api.extensions.ExtensionArray):
-        for pair in zip(found, given, strict=True):
+def assert_equal(decoded, original):
+    """Check two values for equality, part by part. Any two missing values count as equal."""
+    if isinstance(original, np.ndarray) and original.dtype != object:
+        np.testing.assert_array_equal(decoded, original)
+    elif isinstance(original, dict):
+        assert_equal(list(decoded.items()), list(original.items()))
+    elif isinstance(original, list | tuple | np.ndarray | pd.api.extensions.ExtensionArray):
+        for pair in zip(decoded, original, strict=True):
             assert_equal(*pair)
     else:
-        assert (pd.isna(found) and pd.isna(given)) or found == given
+        assert (pd.isna(decoded) and pd.isna(original)) or decoded == original
 
 
 @given(VALUES)

@@ -23,6 +23,7 @@ from stored_fits import (
 import pymc_quantile as pmq
 from tables import fitted
 
+# Each kind of model has a template, terms to add to the formula, and options.
 KINDS = {
     "plain": (pmq.ALD, "", {"weights": "pay"}),
     "censored": (pmq.Score, "", {"lower": -9.0}),
@@ -49,8 +50,8 @@ def test_what_was_added_to_a_model_goes_with_it():
     assert "added" not in repr(again(template).fit(random_seed=1, progressbar=False))
     with template.model as model:
         pm.Normal("study", model["beta"][0, 1], 0.01, observed=5)
-    found = again(template).fit(200, random_seed=1, progressbar=False).summary()
-    assert found["estimate"].iloc[1] == pytest.approx(5, abs=0.05)
+    summary = again(template).fit(200, random_seed=1, progressbar=False).summary()
+    assert summary["estimate"].iloc[1] == pytest.approx(5, abs=0.05)
 
 
 def test_a_fit_to_partitions_goes_through_joblib_and_copy(tmp_path):
@@ -64,8 +65,9 @@ def test_a_fit_to_partitions_goes_through_joblib_and_copy(tmp_path):
 
 
 def test_a_pickle_has_each_array_once(rng):
-    """They are the draws before and after adjustment, the design, and the sample of rows."""
+    """The arrays are the draws before and after adjustment, the design, and the sample of rows."""
     data = pd.DataFrame(rng.normal(size=(2000, 30))).add_prefix("x")
     fit = fitted(pmq.ALD, "x0 ~ .", data)
+    # Using the fit must leave no further copies in it.
     fit.predict(), fit.summary(), fit.idata
     assert len(pickle.dumps(fit)) < 1.1 * 8 * 30 * (2 * 4000 + 2 * 2000)

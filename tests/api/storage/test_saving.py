@@ -1,4 +1,7 @@
-"""Saved fits: whole, safe to open, and readable by every later release."""
+"""A saved fit is complete, safe to open, and readable by every later release.
+
+`tests/saved/README.md` says how the files of each earlier format were made.
+"""
 
 import json
 import re
@@ -12,11 +15,7 @@ import pyarrow as pa
 import pymc as pm
 import pytest
 import xarray as xr
-from stored_fits import (
-    SAVED,
-    assert_same_answers,
-    reopened,
-)
+from stored_fits import SAVED, assert_same_answers, reopened
 
 import pymc_quantile as pmq
 from tables import fitted, mixed_table, survival_table, table
@@ -58,7 +57,8 @@ def test_a_loaded_fit_answers_as_before(template, tmp_path):
         "y ~ I(ordered >= 'a') + day + lag(z) + x.clip(upper=x.quantile(0.9)) + center(`a b`)",
     ],
 )
-@pytest.mark.filterwarnings("ignore:The scores leave out 1 of")  # A lag empties the first row.
+# A lag leaves the first row without a value, so the scores warn that they leave it out.
+@pytest.mark.filterwarnings("ignore:The scores leave out 1 of")
 def test_formula_state_and_row_labels_survive(formula, tmp_path):
     CUT = 1.2  # noqa: F841 (a formula reads it)
     days = pd.Timestamp("2024-03-30", tz="Europe/Paris") + pd.to_timedelta(DATA["k"], "D")
@@ -113,14 +113,14 @@ def test_a_users_function_is_not_mistaken_for_the_transform_of_its_name(tmp_path
 
 
 def with_formula(source, formula, folder):
-    """A saved fit, edited."""
+    """Copy a saved fit into the folder with its formula replaced, and return the copy's path."""
     tree = xr.load_datatree(source, engine="h5netcdf")
-    own = tree["pymc_quantile"].to_dataset()
-    text = own["json"].values.tobytes().decode()
+    dataset = tree["pymc_quantile"].to_dataset()
+    text = dataset["json"].values.tobytes().decode()
     text = re.sub(r'(?<=\["formula", )"[^"]*"', lambda _: json.dumps(formula), text)
     assert json.dumps(formula) in text
     edited = np.frombuffer(text.encode(), np.uint8)
-    tree["pymc_quantile"] = own.drop_vars("json").assign(json=("n", edited))
+    tree["pymc_quantile"] = dataset.drop_vars("json").assign(json=("n", edited))
     tree.to_netcdf(folder / "edited.nc", engine="h5netcdf")
     return folder / "edited.nc"
 
@@ -161,20 +161,25 @@ def test_any_row_labels_can_be_saved(index, tmp_path):
     assert list(map(str, labels.get_level_values("row"))) == list(map(str, index))
 
 
-def test_the_draft_of_a_private_file_is_private(engel_fit, tmp_path, monkeypatch):
+def test_a_private_file_is_written_through_a_private_temporary_file(
+    engel_fit, tmp_path, monkeypatch
+):
     def write(tree, path, **options):
         modes.append(Path(path).stat().st_mode & 0o777)
 
-    modes, path = [], tmp_path / "fit.nc"
+    modes = []
+    path = tmp_path / "fit.nc"
     path.touch(0o600)
     monkeypatch.setattr(xr.DataTree, "to_netcdf", write)
     engel_fit.save(path)
     assert modes == [0o600] == [path.stat().st_mode & 0o777]
 
 
-def test_files_that_cannot_be_opened(engel_fit, tmp_path):
-    engel_fit.save(path := tmp_path / "fit.nc")
-    whole, tree = path.read_bytes(), xr.load_datatree(path, engine="h5netcdf")
+def test_a_damaged_foreign_or_newer_file_is_refused_with_the_cause(engel_fit, tmp_path):
+    path = tmp_path / "fit.nc"
+    engel_fit.save(path)
+    whole = path.read_bytes()
+    tree = xr.load_datatree(path, engine="h5netcdf")
     inside = whole.index(engel_fit.idata.posterior["beta"].values[0, 0, 0, 0].tobytes())
     contents = {
         whole[: len(whole) // 2]: "truncated or damaged",
@@ -198,7 +203,8 @@ def test_a_failed_save_leaves_the_old_file(engel_fit, tmp_path, monkeypatch):
         Path(path).write_text("half")
         raise OSError("The disk is full.")
 
-    (path := tmp_path / "fit.nc").write_text("old")
+    path = tmp_path / "fit.nc"
+    path.write_text("old")
     monkeypatch.setattr(xr.DataTree, "to_netcdf", fail)
     with pytest.raises(OSError, match="full"):
         engel_fit.save(path)
@@ -206,42 +212,44 @@ def test_a_failed_save_leaves_the_old_file(engel_fit, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["ald", "score", "joint", "lid"])
-def test_format_1(name):
-    """`saved/README.md` says how these files were made."""
-    fit, expected = (
-        pmq.load(SAVED / f"1-{name}.nc"),
-        json.loads((SAVED / "1.json").read_text())[name],
-    )
+def test_each_template_in_format_1_gives_its_recorded_answers(name):
+    fit = pmq.load(SAVED / f"1-{name}.nc")
+    expected = json.loads((SAVED / "1.json").read_text())[name]
     new = {"x": [0.5, 1.5], "z": [-1, 1], "g": ["a", "c"], "y": [1, 4]}
     np.testing.assert_allclose(fit.summary(), expected["summary"], rtol=1e-9)
     np.testing.assert_allclose(fit.predict(new), expected["predict"], rtol=1e-9)
     assert repr(fit).startswith(expected["header"])
     assert len(fit.predict().unstack()) == 300
-    points = [each for each in fit.plot_curves("x").axes[0].collections if each.get_rasterized()]
-    assert sum(len(each.get_offsets()) for each in points) == 300
+    points = [
+        artist for artist in fit.plot_curves("x").axes[0].collections if artist.get_rasterized()
+    ]
+    assert sum(len(artist.get_offsets()) for artist in points) == 300
     if name == "lid":
         np.testing.assert_allclose(fit.cdf(new, new["y"]), expected["cdf"], rtol=1e-9)
 
 
 @pytest.mark.parametrize("name", ["1-columns", "1-mistaken", "2-ald", "2-columns"])
-def test_columns_of_every_kind_in_each_format(name, tmp_path):
+def test_columns_of_every_kind_are_read_in_formats_1_and_2(name, tmp_path):
     expected = json.loads((SAVED / f"{name}.json").read_text())
-    for fit in (first := pmq.load(SAVED / f"{name}.nc"), reopened(first, tmp_path)):
+    loaded = pmq.load(SAVED / f"{name}.nc")
+    for fit in (loaded, reopened(loaded, tmp_path)):
         np.testing.assert_allclose(fit.summary(), expected["summary"], rtol=1e-9)
         np.testing.assert_allclose(fit.predict(mixed_table()[:4]), expected["predict"], rtol=1e-9)
         assert ("is no power" in repr(fit)) == (name == "1-mistaken")
 
 
-def test_format_5():
+def test_a_survival_fit_in_format_5_gives_its_recorded_answers():
     fit = pmq.load(SAVED / "5-survival.nc")
-    expected, data = json.loads((SAVED / "5-survival.json").read_text()), survival_table(150)
+    expected = json.loads((SAVED / "5-survival.json").read_text())
+    data = survival_table(150)
     np.testing.assert_allclose(fit.summary(), expected["summary"], rtol=1e-9)
     np.testing.assert_allclose(fit.evaluate(data), expected["evaluate"])
     assert str(fit) == expected["text"]
 
 
-def test_format_7():
-    fit, data = pmq.load(SAVED / "7-lags.nc"), mixed_table()
+def test_a_fit_with_lags_in_format_7_gives_its_recorded_answers():
+    fit = pmq.load(SAVED / "7-lags.nc")
+    data = mixed_table()
     expected = json.loads((SAVED / "7-lags.json").read_text())
     np.testing.assert_allclose(fit.summary(), expected["summary"], rtol=1e-9)
     np.testing.assert_allclose(fit.predict(data[280:]), expected["predict"], equal_nan=False)
@@ -255,16 +263,18 @@ def test_format_7():
         ("pooled", lambda fit: fit.predict({"x": 1})),
     ],
 )
-def test_format_8(name, ask):
-    fit, expected = pmq.load(SAVED / f"8-{name}.nc"), (SAVED / f"8-{name}.json").read_text()
+def test_fits_in_format_8_give_their_recorded_answers(name, ask):
+    fit = pmq.load(SAVED / f"8-{name}.nc")
+    expected = (SAVED / f"8-{name}.json").read_text()
     np.testing.assert_allclose(fit.summary(), json.loads(expected)["summary"], rtol=1e-9)
     np.testing.assert_allclose(ask(fit), json.loads(expected)["asked"], rtol=1e-3)
 
 
 def test_the_warnings_of_format_9_gain_their_codes_and_withhold_nothing(tmp_path):
-    """One of its labels is "did not converge", which was once enough to make a warning a Stop."""
+    """One category is named "did not converge", which once sufficed to make a warning a Stop."""
     expected = json.loads((SAVED / "9-warnings.json").read_text())
-    for fit in (first := pmq.load(SAVED / "9-warnings.nc"), reopened(first, tmp_path)):
+    loaded = pmq.load(SAVED / "9-warnings.nc")
+    for fit in (loaded, reopened(loaded, tmp_path)):
         np.testing.assert_allclose(fit.summary(), expected["summary"], rtol=1e-9)
         assert list(map(str, fit.warnings)) == expected["warnings"]
         assert [(w.code, w.grade, w.levels, w.terms) for w in fit.warnings] == [
@@ -279,10 +289,10 @@ def test_the_warnings_of_format_9_gain_their_codes_and_withhold_nothing(tmp_path
 
 
 @pytest.mark.parametrize("name", ["ties", "withheld"])
-def test_format_10(name):
+def test_fits_in_format_10_give_their_recorded_answers_and_warnings(name):
     fit = pmq.load(SAVED / f"10-{name}.nc")
     expected = json.loads((SAVED / f"10-{name}.json").read_text())
     np.testing.assert_allclose(fit.summary(p_values=True), expected["summary"], rtol=1e-9)
     np.testing.assert_allclose(fit.predict(table(200)[:3]), expected["predict"], atol=1e-12)
-    found = [[w.code, w.grade, list(w.levels), list(w.terms)] for w in fit.warnings]
-    assert found == expected["warnings"]
+    warnings = [[w.code, w.grade, list(w.levels), list(w.terms)] for w in fit.warnings]
+    assert warnings == expected["warnings"]

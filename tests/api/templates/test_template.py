@@ -1,3 +1,5 @@
+"""`template.with_data` builds the same model on another table, and tests agree with summaries."""
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -8,6 +10,7 @@ import pymc_quantile as pmq
 
 
 def table(seed, rows=300, groups="abc"):
+    """A table whose range of x depends on the seed, with a response that is censored at zero."""
     rng = np.random.default_rng(seed)
     x = rng.uniform(seed, seed + 2, rows)
     columns = {"x": x, "g": rng.choice(list(groups), rows), "w": rng.uniform(1, 2, rows)}
@@ -15,6 +18,7 @@ def table(seed, rows=300, groups="abc"):
 
 
 def summary(template):
+    """The summary of a short fit with a fixed seed."""
     return template.fit(draws=100, random_seed=1, progressbar=False).summary()
 
 
@@ -30,9 +34,11 @@ def summary(template):
     ],
 )
 def test_with_data_equals_a_template_built_on_that_table(template, options):
-    first, second = table(1), table(2, 400, "bd")
+    first = table(1)
+    second = table(2, 400, "bd")
     original = template("y ~ center(x) + g", first, **options)
-    printed, moved = repr(original), original.with_data(second)
+    printed = repr(original)
+    moved = original.with_data(second)
 
     assert type(moved) is template
     expected = summary(template("y ~ center(x) + g", second, **options))
@@ -56,8 +62,9 @@ def test_with_data_keeps_the_functions_that_the_formula_used():
 
         return pmq.ALD("y ~ doubled(x)", table(1))
 
-    found, plain = summary(build().with_data(table(2))), summary(pmq.ALD("y ~ x", table(2)))
-    assert 2 * found["estimate"].iloc[1] == pytest.approx(plain["estimate"].iloc[1])
+    moved = summary(build().with_data(table(2)))
+    plain = summary(pmq.ALD("y ~ x", table(2)))
+    assert 2 * moved["estimate"].iloc[1] == pytest.approx(plain["estimate"].iloc[1])
 
 
 def test_with_data_refuses_what_belongs_to_the_first_table():

@@ -1,3 +1,5 @@
+"""`pmq.rq`, the classical estimate of quantile regression, minimises the check loss."""
+
 import numpy as np
 import pytest
 
@@ -6,7 +8,8 @@ from oracles import least_loss, rho
 from tables import arrays
 
 
-def awkward(kind, rng, n=150):
+def awkward_problem(kind, rng, n=150):
+    """X and a heavy-tailed y. The kind "dummies" has rare categories, and "ties" also rounds y."""
     X = np.column_stack([np.ones(n), rng.normal(size=(n, 3))])
     y = X.sum(axis=1) + rng.standard_t(2, n)
     if kind in ("dummies", "ties"):
@@ -17,9 +20,9 @@ def awkward(kind, rng, n=150):
 
 @pytest.mark.parametrize("kind", ["plain", "dummies", "ties"])
 @pytest.mark.parametrize("tau", [0.02, 0.5, 0.9])
-def test_attains_the_minimum(kind, tau, rng):
+def test_the_estimate_attains_the_minimum_of_the_linear_program(kind, tau, rng):
     for weighted in (False, True) * 3:
-        X, y = awkward(kind, rng)
+        X, y = awkward_problem(kind, rng)
         weights = rng.exponential(size=len(y)) ** weighted
         beta = pmq.rq(X, y, tau, weights)
         assert rho(y - X @ beta, tau) @ weights == pytest.approx(least_loss(X, y, tau, weights))
@@ -27,7 +30,7 @@ def test_attains_the_minimum(kind, tau, rng):
 
 @pytest.mark.parametrize("kind", ["plain", "dummies"])
 def test_large_problems_meet_the_optimality_condition(kind, rng):
-    X, y = awkward(kind, rng, n=60_000)
+    X, y = awkward_problem(kind, rng, n=60_000)
     residual = y - X @ pmq.rq(X, y, 0.8)
     on_fit = np.abs(residual) < 1e-9
     dual = np.linalg.solve(X[on_fit].T, -X[~on_fit].T @ (0.8 - (residual[~on_fit] < 0)))
@@ -41,9 +44,10 @@ def test_engel_matches_quantreg():
     np.testing.assert_allclose(pmq.rq(X, data["foodexp"], [0.1, 0.5, 0.9]), expected, rtol=1e-5)
 
 
-def test_equivariance():
+def test_the_estimate_is_equivariant_to_units_sign_and_shifts():
     X, y = arrays()
-    units, beta = np.array([1, 1e9, 1e-7]), pmq.rq(X, y, 0.3)
+    units = np.array([1, 1e9, 1e-7])
+    beta = pmq.rq(X, y, 0.3)
     np.testing.assert_allclose(pmq.rq(X * units, 1e8 * y, 0.3) * units / 1e8, beta)
     np.testing.assert_allclose(pmq.rq(X, -y, 0.7), -beta)
     np.testing.assert_allclose(pmq.rq(X, y + X @ [1, 2, 3], 0.3) - [1, 2, 3], beta)
@@ -51,8 +55,10 @@ def test_equivariance():
 
 def test_rows_of_zero_weight_do_not_count():
     X, y = arrays()
-    kept = np.arange(len(y)) < 301
-    np.testing.assert_allclose(pmq.rq(X, y, 0.4, kept), pmq.rq(X[kept], y[kept], 0.4))
+    has_weight = np.arange(len(y)) < 301
+    np.testing.assert_allclose(
+        pmq.rq(X, y, 0.4, has_weight), pmq.rq(X[has_weight], y[has_weight], 0.4)
+    )
 
 
 @pytest.mark.parametrize(
@@ -65,13 +71,14 @@ def test_rows_of_zero_weight_do_not_count():
         (lambda X, y: (X[:, 0], y, 0.5), "matrix"),
     ],
 )
-def test_bad_input(change, message):
+def test_bad_input_is_refused(change, message):
     with pytest.raises(ValueError, match=message):
         pmq.rq(*change(*arrays()))
 
 
 def test_many_levels_that_start_from_one_another_get_their_own_fits():
-    rng, levels = np.random.default_rng(0), np.arange(1, 50) / 50
+    rng = np.random.default_rng(0)
+    levels = np.arange(1, 50) / 50
     X = np.column_stack([np.ones(6000), rng.exponential(size=6000)])
     y = X[:, 1] * rng.standard_t(3, 6000)
     alone = [pmq.rq(X, y, level) for level in levels[::6]]

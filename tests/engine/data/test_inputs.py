@@ -1,4 +1,4 @@
-"""Awkward inputs, on every template."""
+"""Every template handles awkward inputs correctly, or says what is wrong with them."""
 
 from inspect import signature
 
@@ -15,16 +15,19 @@ DATA = table()
 
 
 def accepted(template, options):
-    """The options that this template has."""
+    """Those of the options that the template takes as arguments."""
     return {key: value for key, value in options.items() if key in signature(template).parameters}
 
 
 def is_lid(template):
+    """Whether the template is LID, with or without arguments bound by `partial`."""
     return getattr(template, "func", template) is pmq.LID
 
 
 @pytest.fixture
 def summary(template):
+    """A function that fits the template to a table at the level 0.75, and returns the summary."""
+
     def summarise(data, formula="y ~ x + z", **options):
         return fitted(template, formula, data, 0.75, **options).summary()
 
@@ -32,30 +35,31 @@ def summary(template):
 
 
 @pytest.mark.parametrize("unit", [1e8, 1e-8])
-def test_units_of_the_response(summary, unit):
+def test_the_fit_scales_with_the_units_of_the_response(summary, unit):
     assert_same_fit(summary(DATA), summary(DATA.assign(y=DATA["y"] * unit)), unit)
 
 
-def test_units_and_origin_of_a_term(summary):
+def test_the_slopes_follow_a_covariates_units_and_ignore_its_origin(summary):
     plain = summary(DATA)[1:]
     assert_same_fit(plain, summary(DATA.assign(x=DATA["x"] + 1e9))[1:])
     seconds = 1.7e9 + DATA["x"] * 3e7
     assert_same_fit(plain, summary(DATA.assign(x=seconds))[1:], np.array([1 / 3e7, 1]))
 
 
-def test_missing_values_share_one_mask(template):
+def test_a_row_with_any_missing_value_is_dropped_from_every_column(template):
     data = DATA.assign(w=1 + DATA["x"], c=np.arange(600) // 5, unused=np.nan)
-    holed, options = data.copy(), accepted(template, {"weights": "w", "cluster": "c"})
+    with_gaps = data.copy()
+    options = accepted(template, {"weights": "w", "cluster": "c"})
     count = 3 + len(options)
     for row, name in enumerate(["y", "x", "g", *options.values()]):
-        holed[name] = holed[name].mask(holed.index == row)
+        with_gaps[name] = with_gaps[name].mask(with_gaps.index == row)
     first, second = (
-        fitted(template, "y ~ x + g", frame, 0.75, **options) for frame in (holed, data[count:])
+        fitted(template, "y ~ x + g", frame, 0.75, **options) for frame in (with_gaps, data[count:])
     )
     pd.testing.assert_frame_equal(first.summary(), second.summary())
     assert f"{600 - count} used, {count} dropped" in repr(first)
     with pytest.raises(ValueError, match=f"{count} rows have missing values"):
-        template("y ~ x + g", holed, 0.75, missing="raise", **options)
+        template("y ~ x + g", with_gaps, 0.75, missing="raise", **options)
 
 
 @pytest.mark.parametrize(
@@ -69,13 +73,13 @@ def test_missing_values_share_one_mask(template):
     ],
     ids=["nullable", "arrow", "categorical", "repeated index", "polars"],
 )
-def test_column_types(summary, convert):
+def test_the_types_of_the_columns_do_not_change_the_fit(summary, convert):
     data = DATA.assign(high=DATA["z"] > 0, k=(5 * DATA["x"]).astype(int))
     first, second = (summary(frame, "y ~ k + g + high") for frame in (convert(data), data))
     pd.testing.assert_frame_equal(first, second)
 
 
-def test_order_of_rows(summary):
+def test_the_order_of_the_rows_does_not_change_the_fit(summary):
     assert_same_fit(summary(DATA), summary(DATA.sample(frac=1, random_state=0)))
 
 
@@ -99,7 +103,7 @@ def test_order_of_rows(summary):
         ("y ~ x +* z", DATA, "Cannot use the formula"),
     ],
 )
-def test_bad_data(template, formula, data, message):
+def test_bad_data_is_refused_with_the_cause(template, formula, data, message):
     with pytest.raises((ValueError, TypeError), match=message):
         template(formula, data, 0.75)
 
@@ -121,7 +125,7 @@ def test_bad_data(template, formula, data, message):
         ({"upper": "y"}, "Every row is censored"),
     ],
 )
-def test_bad_arguments(template, options, message):
+def test_bad_arguments_are_refused(template, options, message):
     if not accepted(template, options):
         message = "unexpected keyword"
     with pytest.raises((ValueError, TypeError), match=message):
@@ -131,7 +135,7 @@ def test_bad_arguments(template, options, message):
 @pytest.mark.parametrize(
     "options", [{"draws": 0}, {"chains": 1.5}, {"sampler": "smc"}, {"draws": 10**9}]
 )
-def test_bad_fit_arguments(template, options):
+def test_bad_arguments_to_fit_are_refused(template, options):
     with pytest.raises((ValueError, TypeError), match=next(iter(options))):
         template("y ~ x", DATA, 0.75).fit(**options)
 
@@ -145,7 +149,7 @@ def test_levels_are_sorted_and_found(template):
     )
 
 
-def test_no_intercept(summary):
+def test_a_fit_without_an_intercept_agrees_with_the_classical_one(summary):
     data = DATA.assign(y=1 + DATA["y"] + DATA["z"], x=1 + DATA["x"])
     row = summary(data, "y ~ 0 + x").iloc[0]
     assert abs(row["estimate"] - pmq.rq(data[["x"]], data["y"], 0.75)[0]) < 2 * row["se"]
@@ -181,20 +185,22 @@ def test_rounding_that_pulls_the_fit_warns_without_ties_on_it(template, rng):
     assert [abs(row["estimate"] - 1) < 3 * row["se"] for row in slopes] == [False, True, True]
 
 
-def test_a_rounded_response(template, summary):
+def test_a_rounded_response_warns_and_resolution_corrects_it(template, summary):
     data = table(3000)
     rounded = data.assign(y=data["y"].round())
     with pytest.warns(pmq.QuantileWarning) as caught:
         assert (summary(rounded, "y ~ g")["se"] > 0).all()
     assert any("resolution=" in str(warning.message) for warning in caught)
-    exact, mended = summary(data, "y ~ g"), summary(rounded, "y ~ g", resolution=1)
+    exact = summary(data, "y ~ g")
+    mended = summary(rounded, "y ~ g", resolution=1)
     assert (abs(mended["estimate"] - exact["estimate"]) < 1.5 * exact["se"]).all()
-    spread = "posterior_sd" if is_lid(template) else "se"  # LID's se holds a random gap.
+    # LID's standard error includes its gap from the classical fit, which is random.
+    spread = "posterior_sd" if is_lid(template) else "se"
     np.testing.assert_allclose(mended[spread], exact[spread], rtol=0.4)
 
 
 @pytest.mark.parametrize("template", [pmq.ALD, pmq.Score])
-def test_mostly_zeros(template):
+def test_a_response_of_mostly_zeros_is_exactly_zero_at_low_levels(template):
     data = DATA.assign(y=np.where(np.arange(600) % 5 < 3, 0, DATA["y"].abs()))
     assert fitted(template, "y ~ x", data, 0.9).summary()["estimate"].iloc[1] > 1
     with warns("tied-response") as caught:
@@ -203,16 +209,16 @@ def test_mostly_zeros(template):
     assert (fit.summary().loc[0.3, ["lower", "upper"]] == 0).all(axis=None)
 
 
-def test_one_wild_response(summary):
+def test_one_wild_response_does_not_change_the_fit(summary):
     top = DATA["y"].idxmax()
     assert_same_fit(summary(DATA), summary(DATA.assign(y=DATA["y"].mask(DATA.index == top, 1e12))))
 
 
-def test_predicting_new_rows(template):
+def test_new_rows_are_encoded_as_in_the_fit_and_an_unseen_category_is_refused(template):
     fit = fitted(template, "y ~ bs(x, df=4) + center(z) + g", DATA, 0.75)
     pd.testing.assert_frame_equal(fit.predict(DATA[7:8]), fit.predict().loc[[7]])
-    holed = fit.predict(DATA[:3].assign(x=[0.5, np.nan, 1]))
-    assert holed["estimate"].isna().tolist() == [False, True, False]
+    with_gap = fit.predict(DATA[:3].assign(x=[0.5, np.nan, 1]))
+    assert with_gap["estimate"].isna().tolist() == [False, True, False]
     with pytest.raises(ValueError, match="never saw: 'd'"):
         fit.predict(DATA[:3].assign(g="d"))
 
@@ -222,11 +228,12 @@ def test_a_category_of_one_row_has_an_error_on_the_scale_of_the_data(template, l
     data = DATA.assign(g=DATA["g"].mask(DATA.index == 0, "lone"))
     with pytest.warns(pmq.QuantileWarning) as caught:
         fit = template("y ~ x + g", data, level).fit(200, random_seed=1)
-    if not is_lid(template):  # There the row has a spread of its own, which nothing bounds.
+    # Under LID the row has a spread of its own, which nothing bounds.
+    if not is_lid(template):
         assert fit.summary()["se"].max() < 1.5 * np.ptp(data["y"])
-    told = " ".join(str(warning.message) for warning in caught)
-    assert "rests on 1 row" in told
-    assert "narrow" not in told
+    messages = " ".join(str(warning.message) for warning in caught)
+    assert "rests on 1 row" in messages
+    assert "narrow" not in messages
 
 
 @pytest.mark.parametrize("template", [pmq.ALD, pmq.Score])
@@ -234,11 +241,11 @@ def test_a_category_of_one_row_has_an_error_on_the_scale_of_the_data(template, l
 @pytest.mark.filterwarnings("ignore:Many responses are tied")
 def test_a_category_with_no_noise_gives_the_populations_own_fit(template, quiet):
     tables = [table(100_000, 100), *(table(600, seed) for seed in range(12))]
-    whole, *samples = (own.assign(y=own["y"].mask(own["g"] == quiet, 0)) for own in tables)
+    whole, *samples = (data.assign(y=data["y"].mask(data["g"] == quiet, 0)) for data in tables)
     X = np.column_stack([np.ones(len(whole)), whole["x"], whole["g"] == "b", whole["g"] == "c"])
     truth = pmq.rq(X, whole["y"], 0.75).round(9)
-    found = (fitted(template, "y ~ x + g", sample, 0.75).summary() for sample in samples)
-    covered = [(own["lower"] <= truth) & (truth <= own["upper"]) for own in found]
+    summaries = (fitted(template, "y ~ x + g", sample, 0.75).summary() for sample in samples)
+    covered = [(ends["lower"] <= truth) & (truth <= ends["upper"]) for ends in summaries]
     assert np.sum(covered, axis=0).min() >= 9
 
 
@@ -265,12 +272,15 @@ def test_an_error_that_follows_from_gaps_says_so(stored):
 def test_advice_suits_the_fit(formula, rows, level, said, unsaid):
     with pytest.warns(pmq.QuantileWarning) as caught:
         pmq.ALD(formula, DATA[:rows], level).fit(200, random_seed=1)
-    assert said in (told := " ".join(str(warning.message) for warning in caught))
-    assert unsaid not in told
+    messages = " ".join(str(warning.message) for warning in caught)
+    assert said in messages
+    assert unsaid not in messages
 
 
 def test_a_seed_fixes_the_draws_and_nothing_else_is_touched(template, monkeypatch):
-    data, state, results = table(2500), np.random.get_state()[1].copy(), []  # noqa: NPY002
+    data = table(2500)
+    state = np.random.get_state()[1].copy()  # noqa: NPY002
+    results = []
     for threads in (1, 3):
         monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", threads)
         results.append(draws_of(fitted(template, "y ~ x", data, [0.7, 0.72]).idata))

@@ -1,4 +1,4 @@
-"""Intervals for a line through a curved quantile."""
+"""Standard errors stay valid when a straight line is fitted to a quantile that is curved."""
 
 import numpy as np
 import pandas as pd
@@ -11,22 +11,28 @@ from tables import arrays, assert_same_fit, fitted
 
 
 def parabola(rng, n):
+    """A table of y = x + x**2 / 2 + e, where x and e are standard normal."""
     x, e = rng.normal(size=(2, n))
     return pd.DataFrame({"y": x + x**2 / 2 + e, "x": x})
 
 
 def slope(data, tau):
+    """The slope of the classical linear fit at the level tau."""
     return pmq.rq(np.column_stack([np.ones(len(data)), data["x"]]), data["y"], tau)[1]
 
 
 @pytest.mark.parametrize("template", [pmq.ALD, pmq.Score])
 @pytest.mark.parametrize("tau", [0.1, 0.9])
 def test_standard_errors_match_the_spread_over_samples(template, tau, rng):
-    """The known covariance alone gives 0.63 of it."""
+    """The scores' covariance under a correct model would give only 0.63 of the spread."""
     samples = [parabola(rng, 3000) for _ in range(200)]
     samples = [data if tau > 0.5 else -data for data in samples]
-    found = [fitted(template, "y ~ x", data, tau).summary()["se"].iloc[1] for data in samples[:20]]
-    assert np.mean(found) == pytest.approx(np.std([slope(d, tau) for d in samples]), rel=0.2)
+    standard_errors = [
+        fitted(template, "y ~ x", data, tau).summary()["se"].iloc[1] for data in samples[:20]
+    ]
+    assert np.mean(standard_errors) == pytest.approx(
+        np.std([slope(d, tau) for d in samples]), rel=0.2
+    )
 
 
 def test_a_linear_quantile_keeps_the_known_covariance():

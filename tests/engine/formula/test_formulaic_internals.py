@@ -75,7 +75,7 @@ def test_a_stateful_transform_keeps_what_we_read_of_its_state(name, options, key
     assert keys <= set(state)
 
 
-def test_no_other_module_names_an_internal():
+def test_no_other_module_names_an_internal_of_formulaic():
     folders = ["engine", "models", "samplers", "adjustments", "extensions", "api"]
     paths = [path for folder in folders for path in (ROOT / folder).rglob("*.py")]
     users = [path.name for path in paths if INTERNAL_NAME.search(path.read_text("utf-8"))]

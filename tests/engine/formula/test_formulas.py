@@ -19,6 +19,7 @@ DATA = table().assign(k=np.arange(600) % 3)
 
 
 def encoded(text, data=DATA, **names):
+    """The design matrix, as a data frame, and the response that a formula gives for a table."""
     formula = Formula.parse(text, list(data), len(data), names, Vocabulary())
     formula, X, y = formula.fit(Rows.of(data, formula.columns))
     return pd.DataFrame(X, columns=formula.terms), y
@@ -36,9 +37,10 @@ def encoded(text, data=DATA, **names):
         "y ~ x.apply(lambda v: max(v, 1)) + np.log(`x`) + C(g, levels=['c', 'b', 'a'])",
     ],
 )
-def test_the_matrix_is_formulaics(text):
+def test_the_design_matrix_equals_that_of_formulaic(text):
     theirs = text.replace("np.log(`x`)", "np.log(x)")
-    (X, y), expected = encoded(text), formulaic.model_matrix(theirs, DATA, context={"max": max})
+    X, y = encoded(text)
+    expected = formulaic.model_matrix(theirs, DATA, context={"max": max})
     assert [name.replace("`", "") for name in X] == list(expected.rhs)
     np.testing.assert_allclose(X, expected.rhs.astype(float))
     np.testing.assert_allclose(y, expected.lhs.iloc[:, 0])
@@ -59,7 +61,7 @@ def test_the_matrix_is_formulaics(text):
         ("y ~ pd.cut(x, [0, 1, 1.5])", "in no category"),
     ],
 )
-def test_arithmetic_that_is_none_is_refused(formula, advice):
+def test_arithmetic_that_a_formula_cannot_mean_is_refused_with_advice(formula, advice):
     with pytest.raises(ValueError, match=advice):
         pmq.ALD(formula, DATA)
 
@@ -72,7 +74,9 @@ def test_arithmetic_that_is_none_is_refused(formula, advice):
         ("x / z", r"I\(x / z\)"),
     ],
 )
-def test_arithmetic_that_does_something_else_raises(terms, advice, stored):
+def test_arithmetic_that_means_something_else_in_a_formula_is_refused_with_advice(
+    terms, advice, stored
+):
     with pytest.raises(ValueError, match=advice):
         fitted(pmq.ALD, f"y ~ {terms}", stored(DATA))
 
@@ -89,13 +93,13 @@ def test_integers_are_labels_inside_c_and_floats_outside():
     assert "C(k)[20000000]:x" in X
 
 
-def test_the_callers_function_wins_but_not_a_namesake():
+def test_the_callers_function_replaces_ours_but_a_mere_namesake_does_not():
     X, _ = encoded("y ~ scale(x) + center(z)", scale=lambda x: x / 1000, center=3)
     np.testing.assert_allclose(X.iloc[:, 1:], DATA[["x", "z"]] * [1e-3, 1] - [0, DATA["z"].mean()])
     assert pmq.ALD("y ~ log(x)", DATA).fit(random_seed=1).summary()["estimate"].iloc[1] > 0
 
 
-def test_exp10():
+def test_exp10_is_a_power_of_ten():
     np.testing.assert_allclose(encoded("y ~ exp10(x)")[0].iloc[:, 1], 10 ** DATA["x"])
 
 
@@ -104,17 +108,15 @@ def test_a_natural_spline_spans_the_same_curves_beside_an_intercept(stored):
     assert_same_fit(*(fit.predict(DATA[:9]) for fit in fits))
 
 
-def test_numbered_and_dotted_names(stored):
+def test_columns_may_be_named_by_numbers_or_with_dots(stored):
     data = DATA[["y", "x", "z"]].set_axis(["Sepal.Length", 0, 1], axis=1)
     plain = fitted(pmq.ALD, "np.exp(y / 9) ~ x + z", stored(DATA))
     for terms in (".", "`0` + `1`"):
         fit = pmq.ALD(f"np.exp(Sepal.Length / 9) ~ {terms}", stored(data)).fit(random_seed=1)
         assert list(fit.summary().loc[0.5].index) == ["Intercept", "0", "1"]
         pd.testing.assert_frame_equal(fit.predict(data), plain.predict(DATA))
-    assert list(encoded("y ~ `1` + g", DATA.rename(columns={"x": "1"}))[0])[:2] == [
-        "Intercept",
-        "1",
-    ]
+    X, _ = encoded("y ~ `1` + g", DATA.rename(columns={"x": "1"}))
+    assert list(X)[:2] == ["Intercept", "1"]
 
 
 @pytest.mark.parametrize(
@@ -131,7 +133,8 @@ def test_new_rows_get_the_fitted_value_of_a_statistic(term):
     def harmless(x):
         return np.where(x > 1, x**2, x)
 
-    fit, top = pmq.ALD(f"y ~ {term}", DATA).fit(random_seed=1), DATA.nlargest(40, "x")[::13]
+    fit = pmq.ALD(f"y ~ {term}", DATA).fit(random_seed=1)
+    top = DATA.nlargest(40, "x")[::13]
     pd.testing.assert_frame_equal(fit.predict(top), fit.predict().loc[top.index])
 
 

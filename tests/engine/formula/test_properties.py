@@ -1,4 +1,8 @@
-"""Any formula gives a matrix or a clear error, and an untrusted one runs nothing."""
+"""Any formula gives a matrix or a clear error, and an untrusted one runs nothing.
+
+The formulas are drawn at random. Some call `sprung`, a trap that the test puts among Python's
+builtins and that records every call.
+"""
 
 import builtins
 from contextlib import suppress
@@ -13,6 +17,7 @@ from pymc_quantile.engine.tables.table import Rows
 from pymc_quantile.formulas import parse_formula
 from tables import mixed_table
 
+# These are the errors by which a formula may be refused.
 CLEAR = ValueError, TypeError
 DATA = mixed_table()[:30]
 
@@ -25,6 +30,7 @@ SIGNS = [*"+-*/:^|~><%,&.", "**", "%in%", "==", " ", ", df="]
 
 
 def combined(parts):
+    """A strategy that joins phrases by an operator, or wraps them in a call or in braces."""
     binary = st.tuples(parts, st.sampled_from(SIGNS), parts).map("".join)
     call = st.tuples(st.sampled_from(CALLS), st.lists(parts, max_size=3).map(", ".join))
     return binary | call.map(lambda pair: "{}({})".format(*pair)) | parts.map("{{{}}}".format)

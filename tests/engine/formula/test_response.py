@@ -14,10 +14,12 @@ CAPPED = DATA.assign(y=DATA["y"].clip(upper=5), cap=5.0)
 
 
 def response_of(left, data=DATA):
+    """The library's description of the response that has this left side of a formula."""
     return pmq.ALD(f"{left} ~ x", data)._setup.table.design.response
 
 
 def counts(n=2000):
+    """A table of Poisson counts with the mean 20 + 10 k, and a covariate x that has no effect."""
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"k": rng.integers(2, size=n), "x": rng.uniform(size=n)})
     return data.assign(y=rng.poisson(20 + 10 * data["k"]))
@@ -32,7 +34,8 @@ def counts(n=2000):
     ],
 )
 def test_the_usual_transforms_are_undone(left):
-    response, raw = response_of(left), np.array([0.05, 1, 30])
+    response = response_of(left)
+    raw = np.array([0.05, 1, 30])
     np.testing.assert_allclose(response.inverse(response.transform(raw)), raw)
     assert response.rises == (np.diff(response.transform(raw)) > 0).all()
 
@@ -40,7 +43,7 @@ def test_the_usual_transforms_are_undone(left):
 @pytest.mark.parametrize(
     "left", ["y", "I((y - 2)**2)", "I(1 / (y - 2))", "np.sin(y)", "I(y / x)", "I(y + y**3)"]
 )
-def test_the_others_are_not(left):
+def test_a_plain_response_and_a_transform_that_cannot_be_undone_have_no_inverse(left):
     assert response_of(left).inverse is None
 
 
@@ -62,7 +65,7 @@ def test_a_limit_on_the_raw_scale_gets_advice_that_works(template, stored):
         ("I(-y)", {"upper": 5}, "pass lower=-5"),
     ],
 )
-def test_other_limits_that_miss(left, options, advice):
+def test_a_limit_that_misses_the_capped_values_gets_advice(left, options, advice):
     with pytest.raises(ValueError, match=advice):
         fitted(pmq.ALD, f"{left} ~ x", CAPPED, **options)
 
@@ -72,9 +75,10 @@ def test_a_raw_floor_is_an_error_that_gives_the_right_one():
         pmq.ALD("np.log(y) ~ x", DATA.assign(y=DATA["y"].clip(2)), lower=2)
 
 
-@pytest.mark.parametrize("cap", [1.7, 2.1])  # A float32 is above the one, and below the other.
+# Single precision rounds 1.7 up and 2.1 down.
+@pytest.mark.parametrize("cap", [1.7, 2.1])
 @pytest.mark.parametrize(("left", "transform"), [("y", float), ("np.log(y)", np.log)])
-def test_single_precision_at_a_limit(cap, left, transform, stored):
+def test_single_precision_values_at_a_limit_count_as_censored(cap, left, transform, stored):
     data = DATA[["y", "x"]].clip(upper=[cap, 9])
     single, double = (
         fitted(pmq.ALD, f"{left} ~ x", stored(data.astype(kind)), 0.2, upper=transform(cap))
@@ -85,10 +89,11 @@ def test_single_precision_at_a_limit(cap, left, transform, stored):
 
 
 @pytest.mark.parametrize(
-    ("left", "transform"), [("np.log(y)", np.log), ("own(y)", np.cbrt), ("I(y**2)", np.square)]
+    ("left", "transform"),
+    [("np.log(y)", np.log), ("cube_root(y)", np.cbrt), ("I(y**2)", np.square)],
 )
 def test_counts_are_spread_before_their_transform(left, transform, stored):
-    def own(y):
+    def cube_root(y):
         return y ** (1 / 3)
 
     data = counts()
@@ -100,12 +105,12 @@ def test_counts_are_spread_before_their_transform(left, transform, stored):
     assert "y spread over steps of 1" in repr(fit)
 
 
-def test_every_template_spreads_counts_so(template):
+def test_every_template_spreads_counts_before_their_transform(template):
     fit = fitted(template, "np.log(y) ~ k", counts(600), 0.75, resolution=1)
     assert fit.summary()["estimate"].iloc[0] == pytest.approx(np.log(22.9), abs=0.04)
 
 
-def test_a_unit_on_the_formulas_scale_stays_there():
+def test_a_resolution_on_the_formulas_scale_stays_there():
     data = counts().assign(tenths=lambda data: data["y"] / 10)
     first, second = (
         fitted(pmq.ALD, f"{y} ~ k", data, resolution=0.1) for y in ("I(y / 10)", "tenths")
@@ -115,9 +120,8 @@ def test_a_unit_on_the_formulas_scale_stays_there():
 
 def test_a_square_root_of_zero_is_spread_upward():
     data = counts().assign(y=lambda data: (data["y"] - 18).clip(0))
-    assert np.isfinite(fitted(pmq.ALD, "np.sqrt(y) ~ k", data, resolution=1).summary()).all(
-        axis=None
-    )
+    summary = fitted(pmq.ALD, "np.sqrt(y) ~ k", data, resolution=1).summary()
+    assert np.isfinite(summary).all(axis=None)
 
 
 @pytest.mark.parametrize(
@@ -129,7 +133,7 @@ def test_a_square_root_of_zero_is_spread_upward():
         ("np.log(y) ~ x", DATA, 1, "not a step in which"),
     ],
 )
-def test_a_unit_that_is_lacking_or_wrong_warns(formula, data, resolution, advice):
+def test_a_resolution_that_is_lacking_or_wrong_warns(formula, data, resolution, advice):
     with pytest.warns(pmq.QuantileWarning, match=advice):
         fitted(pmq.ALD, formula, data, resolution=resolution)
 

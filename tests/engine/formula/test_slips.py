@@ -1,4 +1,4 @@
-"""Formulas that mean something else than their writer thinks, or come from another tool."""
+"""Formulas that mean something other than their writer thinks, or that come from another tool."""
 
 import re
 
@@ -19,7 +19,7 @@ DATA = table().assign(k=np.arange(600) % 2, month=np.arange(600) % 12 + 1, seen=
         ("y ~ poly(x, 2, raw=T)", "write True"),
     ],
 )
-def test_other_tools_spellings_get_ours(formula, ours):
+def test_another_tools_spelling_is_refused_with_ours(formula, ours):
     with pytest.raises(ValueError, match=re.escape(ours)):
         pmq.ALD(formula, DATA)
 
@@ -42,7 +42,7 @@ def test_a_slip_gets_the_spelling_that_was_meant(slip, advice, meant):
     fitted(pmq.ALD, f"y ~ {meant}", DATA)
 
 
-def test_rows_with_huge_counts_are_heaps():
+def test_rows_with_huge_frequencies_are_treated_as_ties():
     data = DATA.assign(n=10_000)
     with pytest.warns(pmq.QuantileWarning, match="tied"):
         fit = fitted(pmq.ALD, "y ~ z + bs(x, df=6)", data, frequency="n")
@@ -52,18 +52,18 @@ def test_rows_with_huge_counts_are_heaps():
 
 def test_a_power_by_its_function_can_be_undone():
     fit = fitted(pmq.ALD, "np.power(pay, 0.5) ~ x", DATA.eval("pay = (y + 20) ** 2"))
-    found = fit.predict(DATA[:3], scale="response")["estimate"]
-    np.testing.assert_allclose(found, fit.predict(DATA[:3])["estimate"] ** 2)
+    on_response_scale = fit.predict(DATA[:3], scale="response")["estimate"]
+    np.testing.assert_allclose(on_response_scale, fit.predict(DATA[:3])["estimate"] ** 2)
 
 
 def test_no_rows_give_no_predictions():
     assert_no_rows_give_no_predictions("g + bs(x, df=4)")
 
 
-def test_two_ways_count_the_fewer_clusters():
-    with warns("few-clusters") as found:
+def test_two_way_clusters_are_counted_by_the_way_that_has_fewer():
+    with warns("few-clusters") as caught:
         fitted(pmq.ALD, "y ~ x", DATA.assign(h=np.arange(600) % 15), cluster=["h", "k"])
-    assert "only 2 clusters" in str(found[0])
+    assert "only 2 clusters" in str(caught[0])
 
 
 @pytest.mark.parametrize(
@@ -75,7 +75,7 @@ def test_two_ways_count_the_fewer_clusters():
         ("scale 2", False),
     ],
 )
-def test_only_a_number_among_the_terms_is_called_one(terms, is_about_a_number):
+def test_only_a_number_among_the_terms_is_reported_as_a_number(terms, is_about_a_number):
     with pytest.raises(ValueError, match="Cannot use the formula") as error:
         pmq.ALD(f"y ~ {terms}", dict.fromkeys(["y", "x", "g", "fiscal", "scale"], (1.0, 2.0, 4.0)))
     assert ("A number is no term" in str(error.value)) == is_about_a_number

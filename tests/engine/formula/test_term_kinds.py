@@ -18,10 +18,14 @@ DATA = table()
 
 
 class Inputs(NamedTuple):
+    """The arguments of a call of `ridge`, as an array of the shape (rows, arguments)."""
+
     points: np.ndarray
 
 
 class CentredBlock(NamedTuple):
+    """What a `ridge` term learns from the fitted rows: the means of its columns."""
+
     smooth: str
     means: np.ndarray
     free = 0
@@ -41,7 +45,7 @@ class CentredBlock(NamedTuple):
 
 
 class Ridge(SmoothKind):
-    """`ridge(x, z)` gives the centred columns, under one penalty. It does not serve Dask."""
+    """A toy smooth: `ridge(x, z)` gives the centred columns under one penalty, and not on Dask."""
 
     name = "ridge"
     interaction_advice = "Put the product inside it."
@@ -64,7 +68,7 @@ class Ridge(SmoothKind):
 
 
 class InstrumentsAfterBar(Notation):
-    """`y ~ x | z` lists the instruments after a bar."""
+    """A toy notation, in which `y ~ x | z` lists the instruments after a bar."""
 
     def split(self, right):
         terms, _, instruments = right.partition("|")
@@ -75,10 +79,12 @@ class InstrumentsAfterBar(Notation):
 
 
 def parsed(text, *kinds):
+    """The formula, as parsed with only these kinds of term."""
     return Formula.parse(text, ["y", "x", "z", "g"], len(DATA), {}, Vocabulary(kinds))
 
 
 def read(text, *kinds):
+    """The design and the rows that the formula gives for DATA, with only these kinds of term."""
     design, rows, *_ = read_frame(Reader.of(parsed(text, *kinds), {}, "drop", "drop"), DATA)
     return design, rows
 

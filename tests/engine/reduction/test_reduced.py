@@ -1,4 +1,9 @@
-"""A reduced table has the whole table's posterior."""
+"""A reduced table has the whole table's posterior.
+
+The reduction sets a ball of coefficients around the fit at each quantile level. It keeps the rows
+that the fit can cross within a ball, and aggregates the others. Gamma is the coefficients in an
+orthonormal basis of the design.
+"""
 
 import tracemalloc
 
@@ -17,7 +22,8 @@ from pymc_quantile.engine.reduction.source import InMemory
 from pymc_quantile.fitting import posterior
 from tables import arrays, assert_same_fit, fitted, table
 
-N = 80_000  # More than one block.
+# So many rows fill more than one block.
+N = 80_000
 OPTIONS = {
     "plain": {},
     "weights": {"weights": 1 + np.arange(N) % 4},
@@ -28,7 +34,9 @@ OPTIONS = {
 
 
 def loss_and_score(equations, beta, tau):
-    fitted_values, weights = equations.basis.X @ beta, equations.weights[0]
+    """One vector of the weighted check loss at beta, followed by the score of each term."""
+    fitted_values = equations.basis.X @ beta
+    weights = equations.weights[0]
     loss = check_loss(equations.y - fitted_values.clip(*equations.limits), tau) @ weights
     size = psi(equations.y - fitted_values, tau) * equations.inside(fitted_values) * weights
     return np.append(loss, size @ equations.basis.X)
@@ -47,17 +55,18 @@ def test_loss_score_and_covariance_are_exact_throughout_the_balls(options, rng):
     for direction in directions / np.linalg.norm(directions, axis=1, keepdims=True):
         gamma = np.array([f.colour(0.999 * r * direction) for f, r in reduction.splitter.balls])
         for beta, tau in zip(gamma @ whole.basis.to_beta.T, whole.tau, strict=True):
-            found, expected = (loss_and_score(rows, beta, tau) for rows in (reduced, whole))
-            np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-6)
-        found, expected = (score_covariance(rows, gamma) for rows in (reduced, whole))
-        np.testing.assert_allclose(found, expected, atol=1e-8 * expected.max())
+            actual, expected = (loss_and_score(rows, beta, tau) for rows in (reduced, whole))
+            np.testing.assert_allclose(actual, expected, rtol=1e-9, atol=1e-6)
+        actual, expected = (score_covariance(rows, gamma) for rows in (reduced, whole))
+        np.testing.assert_allclose(actual, expected, atol=1e-8 * expected.max())
 
 
 @pytest.mark.parametrize(
     ("template", "options"),
     [
         (pmq.ALD, {"sigma": "sample", "cluster": np.arange(N) % 200}),
-        (pmq.ALD, {"prior": pmq.priors.Normal({"x": 1}, {"x": 0.01})}),  # Far from the data.
+        # This prior lies far from the data.
+        (pmq.ALD, {"prior": pmq.priors.Normal({"x": 1}, {"x": 0.01})}),
         (pmq.Score, {}),
     ],
 )
@@ -66,16 +75,16 @@ def test_a_fit_is_the_same_even_from_balls_that_are_too_small(template, options,
     whole = fitted(*arguments, **options).summary()
     monkeypatch.setattr(posterior, "worth_reducing", lambda rows: True)
     monkeypatch.setattr(location, "RADIUS_MARGIN", -1.5)
-    assert isinstance(
-        template(*arguments[1:], **options)._setup.posterior.likelihood.equations, Reduced
-    )
+    posterior_of_reduced = template(*arguments[1:], **options)._setup.posterior
+    assert isinstance(posterior_of_reduced.likelihood.equations, Reduced)
     assert_same_fit(whole, fitted(*arguments, **options).summary())
 
 
 @pytest.mark.parametrize("template", [pmq.ALD, pmq.Score])
 def test_a_million_rows_take_a_few_times_their_own_memory(template):
     data = table(1_000_000)[["y", "x", "z"]]
-    fitted(template, "y ~ x + z", data[:150_000])  # A compile takes memory too.
+    # A first fit does the compiling, whose memory must not be counted.
+    fitted(template, "y ~ x + z", data[:150_000])
     tracemalloc.start()
     fit = fitted(template, "y ~ x + z", data)
     peak = tracemalloc.get_traced_memory()[1]

@@ -43,7 +43,7 @@ def test_codes_are_read_as_in_the_fit(name, terms, stored):
             pd.testing.assert_frame_equal(fit.predict(data.assign(k=codes)[1:2]), expected[1:2])
 
 
-def test_number_labels_on_every_template(template):
+def test_every_template_reads_numbers_as_labels_if_the_fit_did(template):
     fit = fitted(template, "y ~ k + t", DATA.assign(k=CODES["categories"]), 0.75)
     intercept, step, _ = fit.summary()["estimate"]
     predicted = fit.predict({"k": [1, 2], "t": 0})["estimate"]
@@ -68,14 +68,14 @@ def test_a_date_is_the_days_since_the_first(name):
 
 
 @pytest.mark.parametrize("terms", ["bs(t, df=4)", "center(t) * g", "t + I(t**2)", "np.log1p(t)"])
-def test_a_date_inside_a_transform(terms, stored):
+def test_a_date_inside_a_transform_is_a_number_of_days(terms, stored):
     expected = fitted(pmq.ALD, f"y ~ {terms}", DATA).summary()
     assert_same_fit(
         expected, fitted(pmq.ALD, f"y ~ {terms}", stored(DATA.assign(t=DAYS))).summary()
     )
 
 
-def test_a_date_stays_one_where_the_formula_needs_that(stored):
+def test_a_date_stays_a_date_where_the_formula_needs_one(stored):
     data = DATA.assign(day=DAYS, start=DAYS - pd.to_timedelta(DATA["x"], "D"))
     fit = fitted(
         pmq.ALD, "y ~ C(day.dt.year) + I(day > '2020-06-01') + I(day - start)", stored(data)
@@ -84,7 +84,7 @@ def test_a_date_stays_one_where_the_formula_needs_that(stored):
     assert_same_fit(fitted(pmq.ALD, "y ~ C(year) + late + x", by_hand).summary(), fit.summary())
 
 
-def test_a_duration_is_days_too():
+def test_a_duration_is_a_number_of_days():
     data = DATA.assign(**{name: pd.to_timedelta(DATA[name], "D") for name in ("y", "t")})
     fit = fitted(pmq.ALD, "y ~ t", data)
     assert_same_fit(fitted(pmq.ALD, "y ~ t", DATA).summary(), fit.summary())

@@ -1,4 +1,4 @@
-"""One label is one group in any type, and different ones never merge."""
+"""A label names the same group whatever its type, and different labels never merge."""
 
 from string import ascii_letters, digits
 
@@ -52,15 +52,17 @@ def test_ids_that_floats_have_merged_are_not_trusted():
 
 def test_partitions_hash_a_label_alike_in_any_type():
     ids = [2**63 + 1, 2**63 + 2, 7]
-    found = labels.hashed(np.array(ids, np.uint64))
-    assert found.tolist() == labels.hashed(np.array([*ids[:2], 7.0], object)).tolist()
-    assert len(set(found)) == 3
+    hashes = labels.hashed(np.array(ids, np.uint64))
+    assert hashes.tolist() == labels.hashed(np.array([*ids[:2], 7.0], object)).tolist()
+    assert len(set(hashes)) == 3
 
 
 def test_a_series_in_another_order_is_refused_in_every_call(engel_fit):
     data = pmq.datasets.engel()
-    X, y = data[["income"]], data["foodexp"]
-    estimator, other = pmq.QuantileRegressor([0.1, 0.9]).fit(X, y), y[::-1]
+    X = data[["income"]]
+    y = data["foodexp"]
+    estimator = pmq.QuantileRegressor([0.1, 0.9]).fit(X, y)
+    other = y[::-1]
     calls = [
         lambda: engel_fit.cdf(data, other),
         lambda: pmq.ALD("foodexp ~ income", data, weights=other),
@@ -74,7 +76,7 @@ def test_a_series_in_another_order_is_refused_in_every_call(engel_fit):
     for call in calls:
         with pm.Model(), pytest.raises(ValueError, match="their rows may not match"):
             call()
-    # Other labels altogether leave only position to go by.
+    # If the two indexes hold different labels altogether, rows are matched by position.
     np.testing.assert_array_equal(
         pmq.rq(X[9:].reset_index(drop=True), y[9:], 0.5), pmq.rq(X[9:], y[9:], 0.5)
     )

@@ -1,4 +1,8 @@
-"""The sampler of group effects, against densities and posteriors that are worked out apart."""
+"""The sampler that imputes group effects, checked against posteriors computed on a grid.
+
+The sampler's errors are a mixture of three normals and a Cauchy, times the spread of the row's
+group. Their location, their width and their skew (the tilt) each follow a line in the covariates.
+"""
 
 import numpy as np
 import pytest
@@ -12,7 +16,11 @@ from tables import fitted, grouped_table
 
 
 def log_likelihood(noise, errors, shift, slope, tilt):
-    z, (shares, means, sds) = noise.Z[0], (noise.shares, noise.means, noise.sds)
+    """The log likelihood of the errors, given the slopes of their location, width and tilt."""
+    z = noise.Z[0]
+    shares = noise.shares
+    means = noise.means
+    sds = noise.sds
     line = 1 + slope * z
     spread = (line + np.hypot(line, 2 * lines.BEND)) / 2
     spread = spread * noise.of_groups
@@ -41,17 +49,18 @@ def test_the_lines_have_the_posterior_that_quadrature_gives(rng):
     for _ in range(8000):
         lines.draw_lines(noise, errors, False, rng)
         draws.append(noise.lines[[SPREAD, TILT], 0])
-    for found, values in zip(np.transpose(draws), (slope, tilt), strict=True):
+    for parameter_draws, values in zip(np.transpose(draws), (slope, tilt), strict=True):
         mean = np.average(values, weights=weights)
         sd = np.average((values - mean) ** 2, weights=weights) ** 0.5
-        assert found.mean() == pytest.approx(mean, abs=0.1 * sd)
-        assert found.std() == pytest.approx(sd, rel=0.08)
+        assert parameter_draws.mean() == pytest.approx(mean, abs=0.1 * sd)
+        assert parameter_draws.std() == pytest.approx(sd, rel=0.08)
 
 
 @pytest.mark.parametrize("tau", [0.001, 0.3, 0.95])
 def test_the_mixtures_quantile_has_its_share_below_it(tau, rng):
     noise = Noise.start(np.empty((0, 50)), np.ones(50), rng.normal(size=50))
-    noise.means[1:3], noise.balance[0] = (-6, 2), 0.25
+    noise.means[1:3] = (-6, 2)
+    noise.balance[0] = 0.25
     e = quantile(noise, tau, 0.8) + 0.25 * 0.8
     normals = stats.norm.cdf(e, noise.means[:3] + np.array([0, 0, 0.8]), noise.sds[:3])
     below = noise.shares @ [*normals, stats.cauchy.cdf(e, 0, noise.unit)]
@@ -59,53 +68,61 @@ def test_the_mixtures_quantile_has_its_share_below_it(tau, rng):
 
 
 def test_the_spreads_have_the_posterior_that_quadrature_gives(rng):
-    """Each error is normal about half of its spread."""
+    """Each error is normal, with an SD equal to its group's spread and a mean of half that."""
     codes = np.repeat(np.arange(12), 5)
     errors = rng.lognormal(0, 0.4, 12)[codes] * rng.normal(0.5, 1, 60)
-    logs, sds = np.linspace(-3, 3, 601), np.linspace(0.01, 1.5, 150)
-    rows = stats.norm.logpdf(errors[:, None], np.exp(logs) / 2, np.exp(logs))
-    rows -= (
-        spreads.MIN_RELATIVE_SPREAD / np.exp(logs)
-    ) ** spreads.WALL_STEEPNESS / spreads.WALL_STEEPNESS
-    joint = np.exp(rows.reshape(12, 5, 1, -1).sum(axis=1)) * stats.norm.pdf(logs, 0, sds[:, None])
-    weights = joint.sum(axis=2).prod(axis=0) * stats.norm.pdf(sds, 0, spreads.PRIOR_SD)
-    expected = np.average(joint @ logs / joint.sum(axis=2), axis=1, weights=weights)
-
-    factor, none = (
-        Members("g", ("Intercept",), False, 12, codes, np.ones((60, 1))),
-        np.empty((0, 60)),
+    log_spreads = np.linspace(-3, 3, 601)
+    sds = np.linspace(0.01, 1.5, 150)
+    row_log_density = stats.norm.logpdf(
+        errors[:, None], np.exp(log_spreads) / 2, np.exp(log_spreads)
     )
+    # A steep penalty keeps the spreads from falling far below their minimum.
+    steepness = spreads.WALL_STEEPNESS
+    row_log_density -= (spreads.MIN_RELATIVE_SPREAD / np.exp(log_spreads)) ** steepness / steepness
+    group_likelihood = np.exp(row_log_density.reshape(12, 5, 1, -1).sum(axis=1))
+    joint = group_likelihood * stats.norm.pdf(log_spreads, 0, sds[:, None])
+    weights = joint.sum(axis=2).prod(axis=0) * stats.norm.pdf(sds, 0, spreads.PRIOR_SD)
+    expected = np.average(joint @ log_spreads / joint.sum(axis=2), axis=1, weights=weights)
+
+    factor = Members("g", ("Intercept",), False, 12, codes, np.ones((60, 1)))
+    no_covariates = np.empty((0, 60))
     state = spreads.Spreads.start(Membership((factor,)), np.full((1, 60), 60**-0.5), np.ones(60))
-    noise, mean, precision = Noise.start(none, np.ones(60), errors), np.full(60, 0.5), np.ones(60)
+    noise = Noise.start(no_covariates, np.ones(60), errors)
+    mean = np.full(60, 0.5)
+    precision = np.ones(60)
     draws = []
     for _ in range(20_000):
         spreads.draw_spreads(state, noise, errors, mean, precision, False, rng)
         draws.append([*state.logs, *state.sds])
-    found = np.mean(draws, axis=0)
-    np.testing.assert_allclose(found, [*expected, np.average(sds, weights=weights)], atol=0.02)
+    posterior_means = np.mean(draws, axis=0)
+    np.testing.assert_allclose(
+        posterior_means, [*expected, np.average(sds, weights=weights)], atol=0.02
+    )
     np.testing.assert_allclose(noise.of_groups, np.exp(state.logs)[codes])
 
 
 @pytest.mark.parametrize("sd", [0.1, 1, 30])
 def test_under_normal_errors_the_effects_are_those_of_the_normal_model(sd, rng):
-    """With balanced groups, that model's posterior is a sum over a grid of its two variances."""
+    """With balanced groups, the normal model's posterior is a sum over a grid of its two SDs."""
     data = grouped_table(30, 20).assign(y=lambda d: sd * d["u"] + rng.normal(size=600))
     fit = fitted(pmq.ALD, "y ~ (1 | g)", data)
 
     means = data.groupby("g")["y"].mean().to_numpy()
-    within, centred = ((data["y"] - means[data["g"]]) ** 2).sum(), means - means.mean()
+    within = ((data["y"] - means[data["g"]]) ** 2).sum()
+    centred = means - means.mean()
     between, noise = np.meshgrid(np.linspace(1e-3, 0.5 + 2 * sd, 500), np.linspace(0.8, 1.2, 60))
     total = between**2 + noise**2 / 20
     weights = -571 * np.log(noise) - within / 2 / noise**2
     weights -= 29 / 2 * np.log(total) + centred @ centred / 2 / total
     weights = np.exp(weights - weights.max())
     expected = np.average(between, weights=weights)
-    spread = np.average((between - expected) ** 2, weights=weights) ** 0.5
+    posterior_sd = np.average((between - expected) ** 2, weights=weights) ** 0.5
 
     draws = fit.idata.posterior["group_sd"].values
-    assert draws.mean() == pytest.approx(expected, abs=0.3 * spread)
-    assert draws.std() == pytest.approx(spread, rel=0.2)
-    shrunk, effects = np.average(between**2 / total, weights=weights) * centred, fit.effects()
+    assert draws.mean() == pytest.approx(expected, abs=0.3 * posterior_sd)
+    assert draws.std() == pytest.approx(posterior_sd, rel=0.2)
+    shrunk = np.average(between**2 / total, weights=weights) * centred
+    effects = fit.effects()
     assert np.mean(((effects["estimate"] - shrunk) / effects["se"]) ** 2) < 0.3**2
     margin = np.ptp(fit.summary()[["lower", "upper"]].to_numpy()) / 2
     assert margin >= 0.9 * 1.96 * (np.average(total, weights=weights) / 30) ** 0.5

@@ -1,4 +1,4 @@
-"""The sparse mixed model equations, against dense algebra."""
+"""The sparse mixed model equations, checked against dense linear algebra."""
 
 from itertools import permutations
 
@@ -20,6 +20,7 @@ ROWS = 120
 
 
 def factor(rng, groups, terms, absorbed=False):
+    """A grouping factor with random members, an intercept and `terms - 1` random slopes."""
     values = np.column_stack([np.ones(ROWS), rng.normal(size=(ROWS, terms - 1))])
     return Members(
         "g", tuple("abc"[:terms]), absorbed, groups, rng.integers(groups, size=ROWS), values
@@ -27,12 +28,14 @@ def factor(rng, groups, terms, absorbed=False):
 
 
 def dummies(members):
+    """A factor's dense design matrix, with a column for each group and term."""
     inside = members.codes[:, None] == np.arange(members.groups)
     return (inside[:, :, None] * members.values[:, None]).reshape(ROWS, -1)
 
 
 @pytest.fixture(params=[np.inf, 0], ids=["direct", "iterative"], autouse=True)
 def solver(request, monkeypatch):
+    """Run every test with the direct solver, and again with conjugate gradients."""
     monkeypatch.setattr(cholesky, "WORK_PER_ROW", request.param)
 
 
@@ -40,36 +43,44 @@ def solver(request, monkeypatch):
 @pytest.mark.parametrize("terms", [0, 3])
 def test_the_solution_is_the_dense_one(shapes, terms, rng):
     membership = Membership(tuple(factor(rng, *shape) for shape in shapes))
-    Z, y, precision = rng.normal(size=(terms, ROWS)), rng.normal(size=ROWS), rng.gamma(2, size=ROWS)
+    Z = rng.normal(size=(terms, ROWS))
+    y = rng.normal(size=ROWS)
+    precision = rng.gamma(2, size=ROWS)
     priors = [np.eye(q) + 0.3 for _, q in shapes]
     W = Sparse.of(membership)
     blocks = np.zeros((membership.size, W.width))
     for part, prior in zip(membership.by_factor(blocks), priors, strict=True):
         part[..., : len(prior)] = prior
-    found = solve(equations_of(Z, W, precision, blocks), right_side(Z, W, precision * y), 1e-10)
+    solution = solve(equations_of(Z, W, precision, blocks), right_side(Z, W, precision * y), 1e-10)
 
     design = np.hstack([Z.T, *map(dummies, membership.factors)])
-    each = (
+    prior_blocks = (
         np.kron(np.eye(groups), prior) for (groups, _), prior in zip(shapes, priors, strict=True)
     )
-    matrix = design.T * precision @ design + block_diag(np.zeros((terms, terms)), *each)
+    matrix = design.T * precision @ design + block_diag(np.zeros((terms, terms)), *prior_blocks)
     np.testing.assert_allclose(
-        found, np.linalg.solve(matrix, design.T @ (precision * y)), atol=1e-8
+        solution, np.linalg.solve(matrix, design.T @ (precision * y)), atol=1e-8
     )
 
 
-def test_free_effects_that_overlap_give_the_least_squares_fit(rng):
+def test_overlapping_fixed_effects_give_the_least_squares_fit(rng):
     membership = Membership((factor(rng, 50, 1, True), factor(rng, 6, 1, True)))
-    Z, design = rng.normal(size=(2, ROWS)), np.hstack([*map(dummies, membership.factors)])
-    found = explained(membership, Z, np.ones(ROWS), [np.zeros((1, 1))] * 2)
-    np.testing.assert_allclose(design @ found, design @ np.linalg.lstsq(design, Z.T)[0], atol=1e-7)
+    Z = rng.normal(size=(2, ROWS))
+    design = np.hstack([*map(dummies, membership.factors)])
+    effects = explained(membership, Z, np.ones(ROWS), [np.zeros((1, 1))] * 2)
+    np.testing.assert_allclose(
+        design @ effects, design @ np.linalg.lstsq(design, Z.T)[0], atol=1e-7
+    )
 
 
 @pytest.mark.parametrize("order", list(permutations(range(3))), ids=str)
 @pytest.mark.parametrize("sds", [(1, 1, 1), (300, 30, 30), (30, 0.01, 300)], ids=str)
 @pytest.mark.parametrize("nested", [True, False])
 def test_a_draw_is_within_its_tolerance_in_every_direction(nested, sds, order, rng):
-    """The error is in posterior SDs. A small residual would not show that of the outer factor."""
+    """The error is measured in posterior SDs.
+
+    A small residual of the equations would not reveal an error in the outer factor's effects.
+    """
     inner = np.sort(rng.integers(48, size=ROWS))
     crossed = rng.integers([[6], [24], [48]], size=(3, ROWS))
     codes = [inner // 8, inner // 2, inner] if nested else crossed

@@ -1,4 +1,4 @@
-"""Bars in a formula, and the groups that they find."""
+"""The bars that write group effects in a formula, and the groups that rows are assigned to."""
 
 import numpy as np
 import pandas as pd
@@ -13,10 +13,15 @@ DATA = grouped_table().assign(row=np.arange(360), one=1, few=lambda d: d["g"] % 
 
 
 def parts(text):
+    """A parsed formula as text: first its predictors, then each grouping as "terms|factor".
+
+    A fixed effect has no terms before its bar.
+    """
     formula = parse_formula(text, ["y", "x", "z", "a", "b", "c", "a|b"], None, {})
     groups = [
-        ("" if g.absorbed else "+".join(map(term_name, g.side.terms))) + f"|{g.name}"
-        for g in formula.groupings
+        ("" if grouping.absorbed else "+".join(map(term_name, grouping.side.terms)))
+        + f"|{grouping.name}"
+        for grouping in formula.groupings
     ]
     return "+".join(map(term_name, formula.predictors.terms)), *groups
 
@@ -38,7 +43,7 @@ def parts(text):
         ("y ~ I((x > 0) | (z > 0)) + (1 | `a|b`)", ("1+I((x > 0) | (z > 0))", "1|a|b")),
     ],
 )
-def test_what_the_bars_mean(text, expected):
+def test_bars_are_parsed_into_random_and_fixed_effects(text, expected):
     assert parts(text) == expected
 
 
@@ -75,7 +80,7 @@ def test_a_formula_with_no_answer_says_why(text, message):
         pmq.ALD(text, DATA)
 
 
-def test_groups_are_past_the_limit_of_categories():
+def test_the_limit_on_the_number_of_categories_does_not_apply_to_groups():
     data = grouped_table(3000, 3).assign(g=lambda d: "firm " + d["g"].astype(str))
     assert "g: 3,000 absorbed" in repr(pmq.ALD("y ~ x | g", data))
 
@@ -109,7 +114,7 @@ DAYS = pd.Timestamp("2024-01-01") + pd.to_timedelta(DATA["g"], "D")
 def test_new_rows_find_their_groups_whatever_their_type(fitted, new):
     setup = pmq.ALD("y ~ x + (1 | h:g)", DATA.assign(g=fitted))._setup
     rows = DATA.assign(g=new)[::-1].assign(h=lambda d: d["h"].mask(d.index == 0, "new"))
-    found = setup.table.design.new_rows(rows, ["x"], censored=False, grouped=True).membership
-    (own,) = setup.membership.factors
-    assert own.groups == len(DATA.groupby(["h", "g"]))
-    np.testing.assert_array_equal(found.factors[0].codes[::-1], [-1, *own.codes[1:]])
+    membership = setup.table.design.new_rows(rows, ["x"], censored=False, grouped=True).membership
+    (fitted_factor,) = setup.membership.factors
+    assert fitted_factor.groups == len(DATA.groupby(["h", "g"]))
+    np.testing.assert_array_equal(membership.factors[0].codes[::-1], [-1, *fitted_factor.codes[1:]])

@@ -1,4 +1,4 @@
-"""One label is one group in any type, and different labels never merge."""
+"""A label names the same group whatever its type, and different labels never merge."""
 
 import numpy as np
 import polars as pl
@@ -19,10 +19,12 @@ FORMULAS = ["y ~ x + (1 | g)", "y ~ x | g"]
 @given(st.permutations(range(24)), st.sampled_from(FORMULAS))
 @pytest.mark.parametrize("kind", TYPES)
 def test_relabelling_changes_no_answer(kind, order, formula):
-    other = DATA.assign(g=TYPES[kind](np.array(order)[DATA["g"]]))
-    first, second = (fitted(pmq.ALD, formula, data) for data in (DATA, other))
-    np.testing.assert_allclose(second.summary(), first.summary(), rtol=1e-6)
-    np.testing.assert_allclose(second.predict(other[::-7]), first.predict(DATA[::-7]), rtol=1e-6)
+    relabelled = DATA.assign(g=TYPES[kind](np.array(order)[DATA["g"]]))
+    original_fit, relabelled_fit = (fitted(pmq.ALD, formula, data) for data in (DATA, relabelled))
+    np.testing.assert_allclose(relabelled_fit.summary(), original_fit.summary(), rtol=1e-6)
+    np.testing.assert_allclose(
+        relabelled_fit.predict(relabelled[::-7]), original_fit.predict(DATA[::-7]), rtol=1e-6
+    )
 
 
 @pytest.mark.parametrize(("known", "spellings"), SPELLINGS)

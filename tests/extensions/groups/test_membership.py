@@ -1,4 +1,4 @@
-"""Which factors serve as clusters, and the terms' means in groups."""
+"""Which grouping factors serve as clusters, and the covariates' means within groups."""
 
 import numpy as np
 import pytest
@@ -10,8 +10,12 @@ ROWS = np.arange(1200)
 
 
 def absorbed(**codes):
+    """The membership of the rows in fixed effects, given each factor's group codes by name."""
     ones = np.ones((len(ROWS), 1))
-    factors = (Members(k, ("Intercept",), True, v.max() + 1, v, ones) for k, v in codes.items())
+    factors = (
+        Members(name, ("Intercept",), True, group.max() + 1, group, ones)
+        for name, group in codes.items()
+    )
     return Membership(tuple(factors))
 
 
@@ -31,10 +35,11 @@ def absorbed(**codes):
 )
 def test_the_clusters_are_the_outermost_factors_with_groups_enough(codes, expected):
     for ordered in (codes, dict(reversed(codes.items()))):
-        assert [f.name for f in absorbed(**ordered).clustering(np.ones(1200))[0]] == expected
+        clusters = absorbed(**ordered).clustering(np.ones(1200))[0]
+        assert [factor.name for factor in clusters] == expected
 
 
-def test_beside_the_means_least_squares_gives_the_within_slopes(rng):
+def test_least_squares_with_the_group_means_gives_the_within_slopes(rng):
     codes = {"a": rng.integers(50, size=1200), "b": rng.integers(9, size=1200)}
     membership = absorbed(**codes)
     X = rng.normal(size=(1200, 2)) + sum(rng.normal(size=(50, 2))[c] for c in codes.values())
@@ -42,5 +47,5 @@ def test_beside_the_means_least_squares_gives_the_within_slopes(rng):
     design = np.column_stack([X, np.ones(1200)])
     means, _ = group_means(membership, np.linalg.qr(design)[0].T, np.ones(1200))
     columns = membership.W @ means, membership.W.toarray()
-    found, expected = (np.linalg.lstsq(np.hstack([design, c]), y)[0][:2] for c in columns)
-    np.testing.assert_allclose(found, expected)
+    with_means, with_dummies = (np.linalg.lstsq(np.hstack([design, c]), y)[0][:2] for c in columns)
+    np.testing.assert_allclose(with_means, with_dummies)

@@ -11,14 +11,17 @@ from tables import fitted, grouped_table, table
 
 @pytest.fixture(scope="module")
 def grouped():
+    """A fit with random intercepts, at three quantile levels."""
     return fitted(pmq.ALD, "y ~ x + (1 | g)", grouped_table(), [0.1, 0.5, 0.9])
 
 
-def covered(ends, y):
-    return ((ends["lower"] <= y) & (y <= ends["upper"])).mean()
+def covered(intervals, y):
+    """The share of the responses y that lie inside their intervals."""
+    return ((intervals["lower"] <= y) & (y <= intervals["upper"])).mean()
 
 
 def line_of(text, label):
+    """The first line of `text` that starts with `label`."""
     return next(line for line in text.splitlines() if line.startswith(label))
 
 
@@ -26,8 +29,8 @@ def test_simulated_responses_follow_the_cdf(grouped):
     rows = table(5, seed=1)[:3].assign(g=[0, 1, 999])
     simulated = grouped.simulate(rows, 20_000, random_seed=1)
     levels = np.array([0.15, 0.4, 0.85])
-    found = grouped.cdf(rows, np.quantile(simulated, levels, axis=0).T)
-    np.testing.assert_allclose(found, np.tile(levels, (3, 1)), atol=0.025)
+    probabilities = grouped.cdf(rows, np.quantile(simulated, levels, axis=0).T)
+    np.testing.assert_allclose(probabilities, np.tile(levels, (3, 1)), atol=0.025)
     np.testing.assert_array_equal(simulated, grouped.simulate(rows, 20_000, random_seed=1))
 
 
@@ -42,22 +45,25 @@ def test_the_rows_of_an_unseen_group_share_its_effect(grouped):
 
 def test_a_group_is_interpolated_with_its_own_effects(grouped):
     rows = grouped_table()[::90]
-    at, near = grouped.predict(rows, quantiles=0.5), grouped.predict(rows, quantiles=0.5001)
-    np.testing.assert_allclose(near, at, atol=2e-3)
+    at_level = grouped.predict(rows, quantiles=0.5)
+    near_level = grouped.predict(rows, quantiles=0.5001)
+    np.testing.assert_allclose(near_level, at_level, atol=2e-3)
 
 
 def test_an_unseen_group_has_the_spread_between_groups():
     data = grouped_table(300, 10)
-    train, known = data[(data["g"] < 150) & (data.index % 10 < 6)], data["g"] < 150
+    train = data[(data["g"] < 150) & (data.index % 10 < 6)]
+    is_known = data["g"] < 150
     fit = fitted(pmq.ALD, "y ~ x + z + (1 | g)", train.set_index("g"), [0.1, 0.9])
-    seen, unseen = data[known & (data.index % 10 >= 6)], data[~known]
-    ends = [
+    seen = data[is_known & (data.index % 10 >= 6)]
+    unseen = data[~is_known]
+    intervals = [
         fit.predict_interval(rows.set_index("g"), 0.8).set_axis(rows.index)
         for rows in (seen, unseen)
     ]
-    assert covered(ends[0], seen["y"]) == pytest.approx(0.8, abs=0.05)
-    assert covered(ends[1], unseen["y"]) == pytest.approx(0.8, abs=0.05)
-    assert np.diff(ends[1]).mean() > 1.08 * np.diff(ends[0]).mean()
+    assert covered(intervals[0], seen["y"]) == pytest.approx(0.8, abs=0.05)
+    assert covered(intervals[1], unseen["y"]) == pytest.approx(0.8, abs=0.05)
+    assert np.diff(intervals[1]).mean() > 1.08 * np.diff(intervals[0]).mean()
 
 
 def test_terms_that_effects_absorb_are_dropped():
@@ -65,16 +71,19 @@ def test_terms_that_effects_absorb_are_dropped():
     assert list(fit.summary().loc[0.5].index) == ["Intercept", "x"]
 
 
-def test_groups_keep_the_levels_that_stand():
+def test_withholding_some_levels_leaves_the_predictions_at_the_others():
     data = grouped_table()
     fit = fitted(pmq.ALD, "y ~ x + (1 | g)", data, [0.1, 0.25, 0.5, 0.75])
-    short = withholding(fit, "estimates", levels=[0.5, 0.75])
-    assert_same_but(short.predict(data[:1]), fit.predict(data[:1]), [False, False, True, True])
-    assert short.predict_interval(data[:1], 0.5).isna().to_numpy().tolist() == [[False, True]]
-    assert 0.1 < np.isfinite(short.simulate(data[:1], random_seed=1)).mean() < 0.4
+    partly_withheld = withholding(fit, "estimates", levels=[0.5, 0.75])
+    assert_same_but(
+        partly_withheld.predict(data[:1]), fit.predict(data[:1]), [False, False, True, True]
+    )
+    interval = partly_withheld.predict_interval(data[:1], 0.5)
+    assert interval.isna().to_numpy().tolist() == [[False, True]]
+    assert 0.1 < np.isfinite(partly_withheld.simulate(data[:1], random_seed=1)).mean() < 0.4
 
 
-def test_a_main_effect_that_groups_absorb():
+def test_a_marginal_effect_warns_if_fixed_effects_absorb_its_main_term():
     data = table().assign(firm=np.arange(600) % 30).eval("large = 1.0 * (firm > 14)")
     fit = fitted(pmq.ALD, "y ~ x * large | firm", data, collinear="drop")
     fit.marginal_effects("x")
@@ -83,7 +92,7 @@ def test_a_main_effect_that_groups_absorb():
 
 
 @pytest.mark.slow
-def test_absorbed_effects_and_the_clusters_that_they_bring():
+def test_a_table_lists_the_fixed_effects_and_the_clusters_that_they_bring():
     plain = fitted(pmq.ALD, "I(y * 50) ~ x", table())
     fit = fitted(pmq.ALD, "y ~ x | g", grouped_table())
     text = pmq.table({"With": fit, "Without": plain}, labels={"g": "Firm"})
@@ -92,6 +101,6 @@ def test_absorbed_effects_and_the_clusters_that_they_bring():
     assert fit.__maketables_fixef_string__ == "g"
 
 
-def test_there_is_no_shortfall(grouped):
+def test_a_fit_with_group_effects_refuses_a_shortfall(grouped):
     with pytest.raises(ValueError, match="There is no shortfall"):
         grouped.shortfall({"x": 1.0})

@@ -18,10 +18,7 @@ from stored_fits import (
 )
 
 import pymc_quantile as pmq
-from tables import (
-    fitted,
-    grouped_table,
-)
+from tables import fitted, grouped_table
 
 
 def test_a_loaded_fit_has_its_groups(tmp_path):
@@ -36,15 +33,13 @@ def test_a_loaded_fit_has_its_groups(tmp_path):
     xr.testing.assert_equal(loaded.idata.posterior["group_sd"], fit.idata.posterior["group_sd"])
 
 
-def test_format_3():
-    fit, expected = (
-        pmq.load(SAVED / "3-groups.nc"),
-        json.loads((SAVED / "3-groups.json").read_text()),
-    )
+def test_groups_saved_in_format_3_give_the_same_answers_and_have_no_spreads():
+    fit = pmq.load(SAVED / "3-groups.nc")
+    expected = json.loads((SAVED / "3-groups.json").read_text())
     data = grouped_table(24, 5)
     new = data[:4].assign(g=[0, 1, 2, 999])
-    found = {"summary": fit.summary(), "effects": fit.effects(), "predict": fit.predict(new)}
-    for key, values in found.items():
+    answers = {"summary": fit.summary(), "effects": fit.effects(), "predict": fit.predict(new)}
+    for key, values in answers.items():
         np.testing.assert_allclose(values, expected[key], rtol=1e-9)
     pd.testing.assert_frame_equal(fit.predict(), fit.predict(data))
     assert not any(axis.child_axes for axis in fit.plot_effects().axes)
@@ -52,13 +47,13 @@ def test_format_3():
         fit.effects(kind="spread")
 
 
-def test_format_6():
+def test_spreads_saved_in_format_6_give_the_same_answers():
     fit = pmq.load(SAVED / "6-spreads.nc")
     expected = json.loads((SAVED / "6-spreads.json").read_text())
     new = grouped_table(24, 5)[:4].assign(g=[0, 1, 2, 999])
-    found = {"summary": fit.summary(), "spreads": fit.effects(kind="spread")}
-    found |= {"predict": fit.predict(new), "interval": fit.predict_interval(new, 0.5)}
-    for key, values in found.items():
+    answers = {"summary": fit.summary(), "spreads": fit.effects(kind="spread")}
+    answers |= {"predict": fit.predict(new), "interval": fit.predict_interval(new, 0.5)}
+    for key, values in answers.items():
         np.testing.assert_allclose(values, expected[key], rtol=1e-5)
 
 

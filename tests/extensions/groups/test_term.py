@@ -1,4 +1,4 @@
-"""Slips in writing group effects, and new data that has no rows."""
+"""Mistakes in writing group effects, and new data that has no rows."""
 
 import re
 

@@ -1,4 +1,7 @@
-"""A pool of identical fits answers as one of them does, and the order of the fits never matters."""
+"""A pool of identical fits answers as one of them does, and the order of the fits never matters.
+
+A question is a public method or attribute of a fit. Each is put to many kinds of model.
+"""
 
 import pickle
 import warnings
@@ -30,9 +33,11 @@ SURVEY = pmq.Survey(weights="w", strata="stratum", psu="unit", subset="inside")
 
 
 class Kind(NamedTuple):
+    """One kind of model: its formula, options and template, and the scale of its answers."""
+
     formula: str = "y ~ x * post + z + g"
     options: Mapping = {}
-    response: str = "y"  # An expression of the table's columns.
+    response: str = "y"  # This expression of the table's columns gives the response.
     template: type = pmq.ALD
     scale: str = "formula"
 
@@ -57,13 +62,14 @@ KINDS = {
 
 
 class Asked(NamedTuple):
-    """What the questions are asked with."""
+    """The rows and the scale that are passed to the questions."""
 
     rows: pd.DataFrame
     scale: str
 
     @property
     def few(self):
+        """Five of the rows, for the questions that answer row by row."""
         return self.rows[1:6]
 
 
@@ -77,34 +83,36 @@ QUESTIONS = {
     "idata": lambda fit, _: fit.idata.posterior["beta"].values,
     "effects": lambda fit, _: fit.effects(),
     "robust_interval": lambda fit, _: fit.robust_interval("d"),
-    "predict": lambda fit, at: fit.predict(at.few, quantiles=[0.1, 0.3, 0.9], scale=at.scale),
-    "predict_interval": lambda fit, at: fit.predict_interval(
-        at.few, 0.8, calibration=at.rows[100:], scale=at.scale
+    "predict": lambda fit, asked: fit.predict(
+        asked.few, quantiles=[0.1, 0.3, 0.9], scale=asked.scale
     ),
-    "marginal_effects": lambda fit, at: fit.marginal_effects("x", scale=at.scale),
-    "evaluate": lambda fit, at: fit.evaluate(
-        at.rows, scale=at.scale, tests="frequency" not in fit._design.arguments
+    "predict_interval": lambda fit, asked: fit.predict_interval(
+        asked.few, 0.8, calibration=asked.rows[100:], scale=asked.scale
     ),
-    "cdf": lambda fit, at: fit.cdf(at.few, at.rows["y"].median(), scale=at.scale),
-    "density": lambda fit, at: fit.density(at.few, 1),
-    "simulate": lambda fit, at: fit.simulate(at.few, 50, random_seed=1, scale=at.scale),
-    "shortfall": lambda fit, at: fit.shortfall(at.few, 0.9),
+    "marginal_effects": lambda fit, asked: fit.marginal_effects("x", scale=asked.scale),
+    "evaluate": lambda fit, asked: fit.evaluate(
+        asked.rows, scale=asked.scale, tests="frequency" not in fit._design.arguments
+    ),
+    "cdf": lambda fit, asked: fit.cdf(asked.few, asked.rows["y"].median(), scale=asked.scale),
+    "density": lambda fit, asked: fit.density(asked.few, 1),
+    "simulate": lambda fit, asked: fit.simulate(asked.few, 50, random_seed=1, scale=asked.scale),
+    "shortfall": lambda fit, asked: fit.shortfall(asked.few, 0.9),
     "population_effects": lambda fit, _: fit.population_effects("x"),
-    "counterfactual": lambda fit, at: fit.counterfactual(at.rows),
+    "counterfactual": lambda fit, asked: fit.counterfactual(asked.rows),
     "decompose": lambda fit, _: fit.decompose("post"),
     "compute_log_likelihood": lambda fit, _: fit.compute_log_likelihood(draws=2),
-    "to_arviz": lambda fit, at: np.array(
-        [*fit.to_arviz(at.few, draws=10, random_seed=1).posterior_predictive.data_vars.values()]
+    "to_arviz": lambda fit, asked: np.array(
+        [*fit.to_arviz(asked.few, draws=10, random_seed=1).posterior_predictive.data_vars.values()]
     ),
     "plot": lambda fit, _: fit.plot("post"),
-    "plot_curves": lambda fit, at: fit.plot_curves("x", scale=at.scale),
+    "plot_curves": lambda fit, asked: fit.plot_curves("x", scale=asked.scale),
     "plot_smooths": lambda fit, _: fit.plot_smooths(),
     "plot_effects": lambda fit, _: fit.plot_effects(),
-    "plot_calibration": lambda fit, at: fit.plot_calibration(at.rows),
-    "plot_density": lambda fit, at: fit.plot_density(at.few),
+    "plot_calibration": lambda fit, asked: fit.plot_calibration(asked.rows),
+    "plot_density": lambda fit, asked: fit.plot_density(asked.few),
     "plot_return_levels": lambda fit, _: fit.plot_return_levels(),
 }
-# These need a table's rows, and a pooled fit sends its user to each table's fit.
+# These questions need one table's rows, so a pooled fit refuses them and points to the single fits.
 OF_EACH_TABLE = {
     *("robust_interval", "shortfall", "population_effects", "counterfactual", "decompose"),
     "compute_log_likelihood",
@@ -112,7 +120,10 @@ OF_EACH_TABLE = {
 
 
 def rows_of(name, seed=None):
-    """The kind's table. With a seed, a third of its x and z are as if they were imputed."""
+    """The table for one kind of model.
+
+    With a seed, about a third of the values of x and z get noise, as if they had been imputed.
+    """
     rows = BASE.assign(y=BASE.eval(KINDS[name].response))
     if seed is None:
         return rows
@@ -123,19 +134,26 @@ def rows_of(name, seed=None):
 
 @cache
 def fit_of(name, seed=None):
+    """The fit of one kind of model to the table that `rows_of` gives for this seed."""
     kind = KINDS[name]
     template = kind.template(kind.formula, rows_of(name, seed), LEVELS, **kind.options)
     return template.fit(250, random_seed=1, progressbar=False)
 
 
 def questions_for(name):
-    """Figures are slow, and draw what other questions answer, so only some kinds are plotted."""
+    """The names of the questions to put to one kind of model.
+
+    Only two kinds are plotted, since figures are slow and show what other questions answer.
+    """
     is_plotted = name in ("smooth", "lid")
     return [question for question in QUESTIONS if is_plotted or not question.startswith("plot")]
 
 
 def answer(fit, question, name):
-    """The answer as numbers, with a figure as the points of its lines; or else the refusal."""
+    """A fit's answer to a question, or the ValueError with which it refuses.
+
+    A figure is returned as the points of its lines, so that it can be compared.
+    """
     try:
         result = QUESTIONS[question](fit, Asked(rows_of(name), KINDS[name].scale))
     except ValueError as refusal:
@@ -148,14 +166,18 @@ def answer(fit, question, name):
 
 @pytest.fixture(autouse=True)
 def _without_notes():
-    """Ties and extrapolation are warned of, as other tests check."""
+    """Silence the warnings about ties and extrapolation, which other tests check."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pmq.QuantileWarning)
         yield
 
 
 def assert_alike(pooled, alone, tolerance, label):
-    """Estimates and errors agree to rounding. `tolerance` is for what degrees of freedom move."""
+    """Check that two answers have the same estimates and standard errors, up to rounding.
+
+    Intervals and p-values depend on the degrees of freedom, which pooling changes. `tolerance` sets
+    how far they may differ.
+    """
     if isinstance(alone, list):
         assert pooled == alone, label
     elif isinstance(alone, np.ndarray):
@@ -186,29 +208,34 @@ def test_a_pool_of_identical_fits_answers_as_one_does(name, tmp_path):
     pmq.pool(copies).save(tmp_path / "pooled.nc")
     pooled = pmq.load(tmp_path / "pooled.nc")
     for question in questions_for(name):
-        found = answer(pooled, question, name)
+        pooled_answer = answer(pooled, question, name)
         if question in OF_EACH_TABLE and (name, question) != ("lid", "shortfall"):
-            assert isinstance(found, ValueError), question
+            assert isinstance(pooled_answer, ValueError), question
             if not isinstance(answer(alone, question, name), ValueError):
-                assert "each" in str(found), question
-        elif isinstance(expected := answer(alone, question, name), ValueError):
-            assert str(found) == str(expected), question
+                assert "each" in str(pooled_answer), question
+            continue
+        expected = answer(alone, question, name)
+        if isinstance(expected, ValueError):
+            assert str(pooled_answer) == str(expected), question
         else:
-            assert not isinstance(found, ValueError), (question, found)
-            # Barnard and Rubin's t on 800 rows is up to 2% wider than a normal, at many levels.
-            assert_alike(found, expected, 0.03, question)
+            assert not isinstance(pooled_answer, ValueError), (question, pooled_answer)
+            # On 800 rows, intervals from Barnard and Rubin's t can be 2% wider than normal ones.
+            assert_alike(pooled_answer, expected, 0.03, question)
 
 
 @pytest.mark.parametrize("name", ["survey", "smooth", "spline", "lags", "censored", "tied", "log"])
 def test_the_order_of_the_fits_does_not_matter(name):
     fits = [fit_of(name, seed) for seed in (None, 1, 2)]
-    forward, backward = pmq.pool(fits), pmq.pool(fits[::-1])
+    forward = pmq.pool(fits)
+    backward = pmq.pool(fits[::-1])
     assert str(forward) == str(backward)
     for question in questions_for(name):
-        found, expected = (answer(each, question, name) for each in (backward, forward))
+        reversed_answer, expected = (
+            answer(pooled, question, name) for pooled in (backward, forward)
+        )
         if isinstance(expected, ValueError):
-            assert str(found) == str(expected), question
+            assert str(reversed_answer) == str(expected), question
             is_refused_alone = isinstance(answer(fits[0], question, name), ValueError)
             assert question in OF_EACH_TABLE or is_refused_alone, (question, expected)
         else:
-            assert_alike(found, expected, 0, question)
+            assert_alike(reversed_answer, expected, 0, question)

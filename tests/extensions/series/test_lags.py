@@ -1,4 +1,4 @@
-"""A lag is a merge on unit and period, in the fit and in later rows."""
+"""Lags in fitted rows and in later rows, checked against a merge on unit and period."""
 
 import pickle
 
@@ -13,6 +13,7 @@ from pymc_quantile.formulas import parse_formula
 from tables import fitted
 
 LAG = "x.groupby(firm).shift()"
+# Each function writes the period numbers 0, 1, 2, ... as one kind of time column.
 TIMES = {
     "years": lambda t: 1990 + t,
     "every other year": lambda t: 1990.0 + 2 * t,
@@ -24,7 +25,10 @@ TIMES = {
 
 
 def panel(firms=20, years=15, share=1, seed=0):
-    """y is twice the firm's x of the year before. The rows are shuffled."""
+    """A shuffled panel in which y is twice the firm's x of the year before, plus noise.
+
+    Only a random `share` of the rows is returned, so that a share below one leaves gaps.
+    """
     rng = np.random.default_rng(seed)
     firm, t = np.indices((firms, years)).reshape(2, -1)
     data = pd.DataFrame({"firm": firm, "t": t, "x": rng.normal(size=len(t))})
@@ -33,11 +37,13 @@ def panel(firms=20, years=15, share=1, seed=0):
 
 
 def merged(data, values, steps=1):
+    """The `values` that each row's firm had `steps` periods earlier, or NaN at a gap."""
     earlier = data[["firm", "t"]].assign(t=data["t"] + steps, value=np.asarray(values, float))
     return data.merge(earlier, "left", ["firm", "t"])["value"].to_numpy()
 
 
 def lagged(text, data, time="t"):
+    """The column that the library computes for the lag written as `text`."""
     lags = parse_formula(f"y ~ {text}", list(data), None, {}).lags()
     return lags.added(data, time)[next(iter(lags.named))].to_numpy(float)
 
@@ -46,14 +52,15 @@ def lagged(text, data, time="t"):
 @given(st.integers(0, 999), st.floats(0.4, 1), st.integers(-2, 3), st.sampled_from(list(TIMES)))
 def test_a_lag_is_a_merge_on_unit_and_period(seed, share, steps, kind):
     data = panel(share=share, seed=seed)
-    other = data.assign(t=TIMES[kind](data["t"].to_numpy()), firm=data["firm"] + 10**17)
-    found = lagged(f"x.groupby(firm).shift({steps})", other)
-    np.testing.assert_array_equal(found, merged(data, data["x"], steps))
+    relabelled = data.assign(t=TIMES[kind](data["t"].to_numpy()), firm=data["firm"] + 10**17)
+    column = lagged(f"x.groupby(firm).shift({steps})", relabelled)
+    np.testing.assert_array_equal(column, merged(data, data["x"], steps))
 
 
-def test_every_step_stays_in_the_unit():
+def test_chained_lags_differences_and_windows_stay_within_the_unit():
     data = panel(share=0.8)
-    x, before = data["x"].to_numpy(), merged(data, data["x"])
+    x = data["x"].to_numpy()
+    before = merged(data, data["x"])
     expected = {
         "lag(x.groupby(firm).diff())": merged(data, x - before),
         "lag(x.groupby(firm).diff(), offset=1 + 1)": merged(data, x - before, 2),
@@ -67,17 +74,17 @@ def test_every_step_stays_in_the_unit():
         np.testing.assert_allclose(lagged(text, data), values, atol=1e-12, err_msg=text)
 
 
-def test_without_time_a_window_follows_its_rows():
+def test_without_time_a_window_follows_the_order_of_the_rows():
     data = panel().sort_values(["t", "firm"])
-    found = lagged("x.groupby(firm).rolling(2).mean()", data, time=None)
-    np.testing.assert_allclose(found, (data["x"] + merged(data, data["x"])) / 2)
+    column = lagged("x.groupby(firm).rolling(2).mean()", data, time=None)
+    np.testing.assert_allclose(column, (data["x"] + merged(data, data["x"])) / 2)
 
 
-def test_a_series_lacks_a_period_only_if_it_nearly_fills_its_calendar():
+def test_a_missing_period_is_a_gap_in_a_nearly_full_calendar_but_a_weekend_is_not():
     data = panel(1, 40).sort_values("t").drop(index=20)
     np.testing.assert_array_equal(lagged("lag(x)", data), merged(data, data["x"]))
-    trading = data.assign(t=pd.bdate_range("2024-01-01", periods=len(data)))
-    np.testing.assert_array_equal(lagged("lag(x)", trading), data["x"].shift())
+    trading_days = data.assign(t=pd.bdate_range("2024-01-01", periods=len(data)))
+    np.testing.assert_array_equal(lagged("lag(x)", trading_days), data["x"].shift())
 
 
 def test_units_with_times_of_their_own_take_their_previous_row():
@@ -109,7 +116,7 @@ def test_a_lag_stays_within_groups_whose_rows_are_together(stored):
     )
 
 
-def test_one_series_may_have_groups():
+def test_a_single_series_with_fixed_effects_may_have_a_bare_lag():
     data = panel(1, 300).sort_values("t").assign(weekday=lambda d: d["t"] % 7)
     dated = data.set_index(pd.date_range("2020", periods=300))
     for rows, time in (data, "t"), (dated, None):
@@ -121,7 +128,7 @@ def test_a_unit_cannot_have_a_period_twice():
         pmq.ALD(f"y ~ {LAG}", pd.concat([panel(), panel()]), time="t")
 
 
-def test_lags_follow_a_column_of_years_that_the_rows_belie():
+def test_lags_follow_a_year_column_when_the_rows_are_out_of_order_or_have_gaps():
     data = panel(40).rename(columns={"t": "year"}).sort_values("year")
     assert "Lags:" not in repr(pmq.ALD(f"y ~ {LAG}", data))
     for rows in data[::-1], data[np.random.default_rng(0).random(len(data)) < 0.9]:
@@ -133,23 +140,24 @@ def test_lags_follow_a_column_of_years_that_the_rows_belie():
 
 @pytest.mark.parametrize("kind", list(TIMES))
 def test_later_rows_take_their_lags_from_the_fitted_ones(kind, tmp_path):
-    plain = panel(4, 70, share=0.95)
-    data, late = plain.assign(t=TIMES[kind](plain["t"].to_numpy())), plain["t"] >= 60
-    fit = fitted(pmq.ALD, f"y ~ {LAG}", data[~late], time="t")
+    numbered = panel(4, 70, share=0.95)
+    data = numbered.assign(t=TIMES[kind](numbered["t"].to_numpy()))
+    is_late = numbered["t"] >= 60
+    fit = fitted(pmq.ALD, f"y ~ {LAG}", data[~is_late], time="t")
     fit.save(tmp_path / "fit.nc")
     intercept, slope = fit.summary()["estimate"]
-    expected = intercept + slope * merged(plain, plain["x"])[late]
-    for again in fit, pmq.load(tmp_path / "fit.nc"), pickle.loads(pickle.dumps(fit)):
-        found = again.predict(data[late].assign(firm=lambda d: d["firm"].astype(str)))
-        np.testing.assert_allclose(found["estimate"], expected)
+    expected = intercept + slope * merged(numbered, numbered["x"])[is_late]
+    for version in fit, pmq.load(tmp_path / "fit.nc"), pickle.loads(pickle.dumps(fit)):
+        predicted = version.predict(data[is_late].assign(firm=lambda d: d["firm"].astype(str)))
+        np.testing.assert_allclose(predicted["estimate"], expected)
 
 
 @pytest.mark.parametrize("times", [np.arange(300), pd.bdate_range("2020", periods=300)])
-def test_rows_that_do_not_follow_take_none_and_are_counted(times):
+def test_rows_that_do_not_continue_the_series_get_no_lags_from_it_and_are_counted(times):
     data = panel(1, 300).sort_values("t").assign(t=times)
     fit = fitted(pmq.ALD, "y ~ lag(x, 2)", data[:200], time="t")
     assert fit.predict(data[200:])["estimate"].notna().all()
-    another = data[190:].assign(x=lambda d: d["x"] + 1)
-    assert fit.predict(another)["estimate"].isna().sum() == 2
+    other_series = data[190:].assign(x=lambda d: d["x"] + 1)
+    assert fit.predict(other_series)["estimate"].isna().sum() == 2
     with pytest.warns(pmq.QuantileWarning, match="leave out 2 of 50 rows"):
         fit.evaluate(data[250:])

@@ -1,4 +1,4 @@
-"""Dates that become `time=` with no option given, against the fit that gives it."""
+"""Dates that are taken as the time automatically, checked against fits that are given `time=`."""
 
 import pickle
 
@@ -13,7 +13,7 @@ from tables import fitted, warns
 
 
 def series(correlation=0.8, count=600):
-    """y = x + e, where both are AR(1). The rows are shuffled."""
+    """A shuffled daily series y = x + e, where x and e are both AR(1)."""
     noise = np.random.default_rng(0).normal(size=(2, count))
     x, e = signal.lfilter([1], [1, -correlation], noise)
     data = pd.DataFrame({"y": x + e, "x": x, "day": pd.date_range("2020", periods=count)})
@@ -21,7 +21,10 @@ def series(correlation=0.8, count=600):
 
 
 def panel(firms, years):
-    """y is twice the firm's x of the year before, which is also the column `before`."""
+    """A yearly panel in which y is twice the firm's previous x, plus noise.
+
+    The column `before` holds that previous x, and is missing in each firm's first year.
+    """
     x, e = np.random.default_rng(0).normal(size=(2, firms, years + 1))
     firm, year = np.indices((firms, years)).reshape(2, -1)
     before = np.where(year > 0, x[:, :-1].ravel(), np.nan)
@@ -30,7 +33,8 @@ def panel(firms, years):
     return data.assign(y=(2 * x[:, :-1] + e[:, 1:]).ravel())
 
 
-STORED = {
+# Each function stores the dates of a table in one of the ways that must be recognised.
+DATE_STORAGE = {
     "a column": lambda data: data,
     "a named index": lambda data: data.set_index("day"),
     "an index": lambda data: data.set_index("day").rename_axis(None),
@@ -42,18 +46,20 @@ STORED = {
 }
 
 
-@pytest.mark.parametrize("kind", STORED)
+@pytest.mark.parametrize("kind", DATE_STORAGE)
 @pytest.mark.parametrize("formula", ["y ~ x", "y ~ x + lag(y)"])
 def test_the_dates_become_the_time(formula, kind, tmp_path):
     data = series()
-    template = pmq.ALD(formula, own := STORED[kind](data))
-    fit, expected = template.fit(random_seed=1), fitted(pmq.ALD, formula, data, time="day")
+    dated = DATE_STORAGE[kind](data)
+    template = pmq.ALD(formula, dated)
+    fit = template.fit(random_seed=1)
+    expected = fitted(pmq.ALD, formula, data, time="day")
     pd.testing.assert_frame_equal(fit.summary(), expected.summary())
     assert "Time:" in repr(template)
     fit.save(tmp_path / "fit.nc")
-    for again in pmq.load(tmp_path / "fit.nc"), pickle.loads(pickle.dumps(fit)):
-        assert repr(again) == repr(fit)
-        np.testing.assert_allclose(again.predict(own), expected.predict(data))
+    for restored in pmq.load(tmp_path / "fit.nc"), pickle.loads(pickle.dumps(fit)):
+        assert repr(restored) == repr(fit)
+        np.testing.assert_allclose(restored.predict(dated), expected.predict(data))
 
 
 @pytest.mark.parametrize(
@@ -68,25 +74,23 @@ def test_the_dates_become_the_time(formula, kind, tmp_path):
 )
 def test_each_template_that_takes_time_finds_it(template, level, options):
     data = series(count=2000)
-    found, expected = (
+    automatic, declared = (
         fitted(template, "y ~ x", data, level, **options, **time) for time in ({}, {"time": "day"})
     )
-    pd.testing.assert_frame_equal(found.summary(), expected.summary())
+    pd.testing.assert_frame_equal(automatic.summary(), declared.summary())
 
 
 @pytest.mark.parametrize("kind", ["a column", "an index", "text"])
 @pytest.mark.parametrize("formula", ["y ~ x", "y ~ lag(y)"])
 def test_refits_keep_the_time(formula, kind):
-    found, expected = (
-        pmq.ALD(formula, STORED[kind](series())),
-        pmq.ALD(formula, series(), time="day"),
-    )
-    for ask in (
+    automatic = pmq.ALD(formula, DATE_STORAGE[kind](series()))
+    declared = pmq.ALD(formula, series(), time="day")
+    for refit in (
         lambda template: template.cross_validate(2, random_seed=1),
         lambda template: template.cross_validate(2, random_seed=1, forward=True),
         lambda template: template.bootstrap(3, random_seed=1),
     ):
-        pd.testing.assert_frame_equal(ask(found), ask(expected))
+        pd.testing.assert_frame_equal(refit(automatic), refit(declared))
 
 
 def test_independent_rows_and_declared_clusters_are_left_alone():
@@ -100,9 +104,9 @@ def test_independent_rows_and_declared_clusters_are_left_alone():
 
 def test_lags_without_dates_take_the_order_of_the_rows():
     data = series().sort_index()
-    found = fitted(pmq.ALD, "y ~ lag(x)", data.drop(columns="day"))
-    expected = fitted(pmq.ALD, "y ~ lag(x)", data, time="day")
-    pd.testing.assert_frame_equal(found.summary(), expected.summary())
+    undated = fitted(pmq.ALD, "y ~ lag(x)", data.drop(columns="day"))
+    dated = fitted(pmq.ALD, "y ~ lag(x)", data, time="day")
+    pd.testing.assert_frame_equal(undated.summary(), dated.summary())
 
 
 @pytest.mark.parametrize("formula", ["y ~ x", "y ~ lag(y)"])
@@ -117,11 +121,11 @@ def test_several_columns_that_could_be_the_time_raise(formula):
     [(pmq.LID, 0.5), (pmq.Score, np.arange(2, 9) / 10)],
     ids=["LID", "Score"],
 )
-def test_a_model_that_cannot_allow_for_it_has_unbounded_intervals(template, levels):
+def test_a_model_that_cannot_allow_for_autocorrelation_has_unbounded_intervals(template, levels):
     with warns("autocorrelated"):
-        found = fitted(template, "y ~ x", series(count=300), levels).summary()
-    assert np.isfinite(found["estimate"]).all()
-    assert np.isinf(found["upper"]).all()
+        summary = fitted(template, "y ~ x", series(count=300), levels).summary()
+    assert np.isfinite(summary["estimate"]).all()
+    assert np.isinf(summary["upper"]).all()
 
 
 @pytest.mark.parametrize(
@@ -136,23 +140,23 @@ def test_a_model_that_cannot_allow_for_it_has_unbounded_intervals(template, leve
 )
 def test_in_a_short_panel_only_the_lags_follow_the_dates(template, effects, options):
     data = panel(30, 25).sample(frac=1, random_state=0)
-    found, expected = (
+    fit, expected = (
         fitted(template, f"y ~ {lag}{effects}", data, **options)
         for lag in ("x.groupby(firm).shift()", "before")
     )
-    np.testing.assert_allclose(found.summary(), expected.summary())
-    np.testing.assert_allclose(found.predict(data), expected.predict(data))
+    np.testing.assert_allclose(fit.summary(), expected.summary())
+    np.testing.assert_allclose(fit.predict(data), expected.predict(data))
 
 
 def test_a_long_panel_gets_the_time_and_a_bare_lag_keeps_its_unit():
     data = panel(30, 70).sort_values(["firm", "day"], ascending=[True, False])
-    found = fitted(pmq.ALD, "y ~ lag(x)", data, cluster="firm")
+    fit = fitted(pmq.ALD, "y ~ lag(x)", data, cluster="firm")
     expected = fitted(pmq.ALD, "y ~ before", data, cluster="firm", time="day")
-    np.testing.assert_allclose(found.summary(), expected.summary())
-    np.testing.assert_allclose(found.predict(data), expected.predict(data))
+    np.testing.assert_allclose(fit.summary(), expected.summary())
+    np.testing.assert_allclose(fit.predict(data), expected.predict(data))
 
 
-def test_on_dask_lags_that_belie_the_dates_raise():
+def test_on_dask_lags_raise_if_the_rows_are_not_in_date_order():
     data = series().reset_index(drop=True)
     with pytest.raises(ValueError, match="out of order or have gaps by 'day'"):
         pmq.ALD("y ~ lag(y)", dd.from_pandas(data, 2))
@@ -163,14 +167,14 @@ def test_on_dask_lags_that_belie_the_dates_raise():
 def test_on_dask_autocorrelation_unbounds_the_intervals_until_it_is_clustered():
     data = series(count=2000).sort_index().assign(run=np.arange(2000) // 50)
     with warns("autocorrelated"):
-        found = fitted(pmq.ALD, "y ~ x", dd.from_pandas(data, 3)).summary()
-    assert np.isinf(found["se"]).all()
+        summary = fitted(pmq.ALD, "y ~ x", dd.from_pandas(data, 3)).summary()
+    assert np.isinf(summary["se"]).all()
     fitted(pmq.ALD, "y ~ x", dd.from_pandas(data, 3), cluster="run")
     fitted(pmq.ALD, "y ~ x", dd.from_pandas(series(0, 2000), 3))
 
 
 def test_weekdays_do_not_hide_autocorrelation():
-    """No coefficient of a weekday draws on two days in a row."""
+    """Each coefficient belongs to one weekday, so none of them uses two consecutive days."""
     assert "Time:" in repr(pmq.ALD("y ~ 0 + C(day.dt.weekday)", series()))
 
 

@@ -3,30 +3,24 @@
 import json
 
 import numpy as np
-from stored_fits import (
-    SAVED,
-)
+from stored_fits import SAVED
 
 import pymc_quantile as pmq
-from tables import (
-    mixed_table,
-    table,
-)
+from tables import mixed_table, table
 
 
-def test_format_4():
-    fit, expected = (
-        pmq.load(SAVED / "4-smooths.nc"),
-        json.loads((SAVED / "4-smooths.json").read_text()),
-    )
+def test_smooths_saved_in_format_4_give_the_same_answers():
+    fit = pmq.load(SAVED / "4-smooths.nc")
+    expected = json.loads((SAVED / "4-smooths.json").read_text())
     np.testing.assert_allclose(fit.summary(), expected["summary"], rtol=1e-9)
     np.testing.assert_allclose(fit.predict(mixed_table()[:4], monotone=True), expected["predict"])
     assert str(fit) == expected["text"]
-    assert len(fit.plot_smooths().axes) == 7  # Two of them are colour bars.
+    assert len(fit.plot_smooths().axes) == 7  # Two of the axes are colour bars.
 
 
-def test_format_9():
-    fit, data = pmq.load(SAVED / "9-shapes.nc"), table(300)
+def test_shape_constraints_saved_in_format_9_give_the_same_answers():
+    fit = pmq.load(SAVED / "9-shapes.nc")
+    data = table(300)
     expected = json.loads((SAVED / "9-shapes.json").read_text())
     np.testing.assert_allclose(fit.summary(), expected["summary"], rtol=1e-9)
     np.testing.assert_allclose(fit.predict(data[:4]), expected["predict"])

@@ -1,4 +1,4 @@
-"""Curves that only rise, fall, or bend one way."""
+"""Smooths that are constrained to be increasing, decreasing, convex or concave."""
 
 import numpy as np
 import pandas as pd
@@ -14,13 +14,18 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*far outside")
 
 GRID = pd.DataFrame({"x": np.linspace(-0.5, 1.5, 2001), "z": 0.0, "g": "a", "c": 0})
 LEVELS = [0.25, 0.5, 0.75]
+# Each shape fixes the sign of a curve's differences of some order. The pairs are (order, sign).
 ORDERS = {"increasing": (1, 1), "decreasing": (1, -1), "convex": (2, 1), "concave": (2, -1)}
 
 
 def hinge(n=600, seed=0, sign=1):
-    """Flat and then rising, so both increasing and convex; or with a sign of -1 the opposites."""
+    """A table whose curve in x is flat and then rises, so that it is increasing and convex.
+
+    With a `sign` of -1 the curve is decreasing and concave.
+    """
     rng = np.random.default_rng(seed)
-    x, (z, e) = rng.random(n), rng.normal(size=(2, n))
+    x = rng.random(n)
+    z, e = rng.normal(size=(2, n))
     y = sign * 4 * np.maximum(x - 0.6, 0) + z + 0.5 * e
     return pd.DataFrame(
         {"x": x, "z": z, "y": y, "g": rng.choice([*"ab"], n), "c": np.arange(n) % 60}
@@ -28,10 +33,12 @@ def hinge(n=600, seed=0, sign=1):
 
 
 def curves(fit, grid=GRID):
+    """The fitted quantiles without group effects, in the shape (rows of the grid, levels)."""
     return fit.predict(grid, effects=False)["estimate"].unstack().to_numpy()
 
 
 def has_shape(values, shape):
+    """Whether every column of `values` has this shape, up to rounding."""
     order, sign = ORDERS[shape]
     return (sign * np.diff(values, order, axis=0)).min() > -1e-12
 
@@ -39,13 +46,14 @@ def has_shape(values, shape):
 @pytest.mark.parametrize("shape", ORDERS)
 def test_the_estimate_has_the_shape_everywhere_and_the_band_keeps_its_width(shape):
     data = hinge(sign=ORDERS[shape][1])
-    free, held = (
-        fitted(pmq.ALD, f"y ~ z + s(x{more})", data, LEVELS) for more in ("", f", shape='{shape}'")
+    free, constrained = (
+        fitted(pmq.ALD, f"y ~ z + s(x{option})", data, LEVELS)
+        for option in ("", f", shape='{shape}'")
     )
-    assert has_shape(curves(held), shape)
+    assert has_shape(curves(constrained), shape)
     assert not has_shape(curves(free), shape)
-    pd.testing.assert_series_equal(held.summary()["se"], free.summary()["se"])
-    assert np.abs(curves(held, data) - curves(free, data)).mean() < 0.05
+    pd.testing.assert_series_equal(constrained.summary()["se"], free.summary()["se"])
+    assert np.abs(curves(constrained, data) - curves(free, data)).mean() < 0.05
 
 
 @pytest.mark.parametrize(
@@ -57,7 +65,7 @@ def test_the_estimate_has_the_shape_everywhere_and_the_band_keeps_its_width(shap
         (pmq.Score, "s(x, k=8, shape='increasing')", {}),
     ],
 )
-def test_with_other_options(template, terms, options):
+def test_the_shape_holds_with_other_models_and_options(template, terms, options):
     fit = fitted(template, f"y ~ z + {terms}", hinge(), [0.45, 0.55], **options)
     for label in "ab":
         assert has_shape(curves(fit, GRID.assign(g=label)), "increasing")
@@ -65,9 +73,11 @@ def test_with_other_options(template, terms, options):
         assert (np.diff(curves(fit, hinge())) >= 0).all()
 
 
-def test_it_lasts_through_a_file_another_adjustment_and_refits(tmp_path):
-    template = pmq.ALD('y ~ z + s(x, shape="increasing")', data := hinge())
-    (fit := template.fit(sampler="laplace", random_seed=1)).save(tmp_path / "fit.nc")
+def test_the_shape_survives_saving_another_adjustment_and_refits(tmp_path):
+    data = hinge()
+    template = pmq.ALD('y ~ z + s(x, shape="increasing")', data)
+    fit = template.fit(sampler="laplace", random_seed=1)
+    fit.save(tmp_path / "fit.nc")
     loaded = pmq.load(tmp_path / "fit.nc")
     np.testing.assert_array_equal(curves(loaded), curves(fit))
     beta = pmq.adjust(loaded.idata, cluster=data["c"])["posterior"]["beta"].mean(["chain", "draw"])
@@ -85,21 +95,22 @@ def test_an_input_with_few_values_can_still_bend():
     np.testing.assert_allclose(curves(fit, data)[:, 0], data["x"] ** 2, atol=0.04)
 
 
-@pytest.mark.parametrize("more", ["", " + (1 | c)"])
-def test_a_plain_contradiction_warns_and_the_shape_still_holds(more):
+@pytest.mark.parametrize("effects", ["", " + (1 | c)"])
+def test_a_plain_contradiction_warns_and_the_shape_still_holds(effects):
     with pytest.warns(pmq.QuantileWarning, match="plainly contradict the shape of s") as caught:
-        fit = fitted(pmq.ALD, "y ~ z + s(x, shape='decreasing')" + more, hinge())
+        fit = fitted(pmq.ALD, "y ~ z + s(x, shape='decreasing')" + effects, hinge())
     assert caught[0].message.terms == ("s(x, shape='decreasing')",)
     assert np.isfinite(fit.summary()["upper"]).all()
     assert has_shape(curves(fit), "decreasing")
 
 
 def test_the_nearest_point_is_isotonic_regression_when_errors_are_independent(rng):
-    values, sd = rng.normal(size=30) + np.arange(30) / 10, rng.uniform(0.5, 2, 30)
-    frame = Gaussian(1000 * values, np.diag(sd))
-    found = frame.colour(nearest(frame, np.diff(np.eye(30), axis=0)))
+    values = rng.normal(size=30) + np.arange(30) / 10
+    sd = rng.uniform(0.5, 2, 30)
+    normal = Gaussian(1000 * values, np.diag(sd))
+    projected = normal.colour(nearest(normal, np.diff(np.eye(30), axis=0)))
     expected = optimize.isotonic_regression(1000 * values, weights=sd**-2).x
-    np.testing.assert_allclose(found, expected, atol=1e-4)
+    np.testing.assert_allclose(projected, expected, atol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -112,7 +123,7 @@ def test_the_nearest_point_is_isotonic_regression_when_errors_are_independent(rn
         ("s(x) + s(x, by=g, shape='convex')", "are differences"),
     ],
 )
-def test_what_is_refused(terms, cause):
+def test_shapes_that_cannot_be_imposed_are_refused(terms, cause):
     with pytest.raises(ValueError, match=cause):
         pmq.ALD(f"y ~ {terms}", hinge())
 

@@ -1,3 +1,8 @@
+"""Fits with smooth terms, written `s(x)`, from the formula to predictions and plots.
+
+The option k is the size of a smooth's basis, and a band is a curve's pointwise interval.
+"""
+
 import dask.dataframe as dd
 import matplotlib.pyplot as plt
 import numpy as np
@@ -13,9 +18,13 @@ from tables import fitted, warns
 
 
 def wavy(n=1000, seed=0):
-    """y = sin(6 x) + z + (0.2 + 0.4 x) e, with a label g, a cluster c and a day."""
+    """A table with y = sin(6 x) + z + (0.2 + 0.4 x) e, where e is standard normal.
+
+    It also has a label g, a cluster c, a weight w, and a day that rises with x.
+    """
     rng = np.random.default_rng(seed)
-    (x, z), e = rng.random((2, n)), rng.normal(size=n)
+    x, z = rng.random((2, n))
+    e = rng.normal(size=n)
     data = pd.DataFrame({"x": x, "z": z, "y": np.sin(6 * x) + z + (0.2 + 0.4 * x) * e})
     day = pd.Timestamp("2020-01-01") + pd.to_timedelta((x * 1000).round(), "D")
     return data.assign(
@@ -24,38 +33,43 @@ def wavy(n=1000, seed=0):
 
 
 def truth(rows, tau=0.5):
+    """The true quantile at level `tau` of each row of a `wavy` table."""
     return (
         np.sin(6 * rows["x"]) + rows["z"] + (0.2 + 0.4 * rows["x"]) * stats.norm.ppf(tau)
     ).values
 
 
 def edf(fit):
+    """The effective degrees of freedom of each smooth, read from the printed fit."""
     lines = fit._report.lines["Smooths"].split("\n")
     return [float(line.rsplit(": ", 1)[1].split()[0].strip(",")) for line in lines]
 
 
-def assert_near(found, expected, most_se=0.12):
-    """Errors are about as large as the band says, and the band is narrow."""
-    assert np.sqrt(np.mean(((found["estimate"] - expected) / found["se"]) ** 2)) < 1.7
-    assert found["se"].median() < most_se
+def assert_near(predicted, expected, max_se=0.12):
+    """Check that the errors are about as large as the band says, and that the band is narrow."""
+    assert np.sqrt(np.mean(((predicted["estimate"] - expected) / predicted["se"]) ** 2)) < 1.7
+    assert predicted["se"].median() < max_se
 
 
 DATA = wavy()
-UNDATED = DATA.drop(columns="day")  # By its days, what a formula misses in x is autocorrelated.
+# The days rise with x, so any pattern in x that a formula misses would look like autocorrelation.
+UNDATED = DATA.drop(columns="day")
 
 
 @pytest.fixture(scope="module")
 def fit():
+    """A linear term and a smooth, fitted at two quantile levels."""
     return fitted(pmq.ALD, "y ~ z + s(x)", DATA, [0.25, 0.5])
 
 
 def test_bands_cover_on_average_along_the_curve():
-    grid, covered = pd.DataFrame({"x": np.linspace(0.02, 0.98, 50), "z": 0.5}), []
+    grid = pd.DataFrame({"x": np.linspace(0.02, 0.98, 50), "z": 0.5})
+    covered = []
     for seed in range(30):
-        found = pmq.ALD("y ~ z + s(x)", wavy(600, seed), 0.8).fit(300, random_seed=seed)
-        band = found.predict(grid, 0.9)
+        fit = pmq.ALD("y ~ z + s(x)", wavy(600, seed), 0.8).fit(300, random_seed=seed)
+        band = fit.predict(grid, 0.9)
         covered.append((band["lower"] < truth(grid, 0.8)) & (truth(grid, 0.8) < band["upper"]))
-    assert 0.86 < np.mean(covered) < 0.98  # Its Monte Carlo SD is about 0.02.
+    assert 0.86 < np.mean(covered) < 0.98  # The Monte Carlo SD of this mean is about 0.02.
 
 
 @pytest.mark.parametrize("template", [pmq.ALD, pmq.Score])
@@ -73,15 +87,15 @@ def test_bands_cover_on_average_along_the_curve():
 )
 def test_each_option_finds_the_curve(template, terms, options):
     data = DATA.assign(y=DATA["y"].clip(lower=options.get("lower")))
-    found = fitted(template, "y ~ z + s(x)" + terms, data, **options)
-    assert_near(found.predict(data, latent=True, effects=False), truth(data))
-    assert 4 < edf(found)[0] < 12
+    fit = fitted(template, "y ~ z + s(x)" + terms, data, **options)
+    assert_near(fit.predict(data, latent=True, effects=False), truth(data))
+    assert 4 < edf(fit)[0] < 12
 
 
 def test_smoothness_follows_the_data():
-    lines = edf(fitted(pmq.ALD, "y ~ s(x) + s(z)", DATA))
-    assert lines[0] > 6
-    assert lines[1] < 3.5
+    degrees_of_freedom = edf(fitted(pmq.ALD, "y ~ s(x) + s(z)", DATA))
+    assert degrees_of_freedom[0] > 6
+    assert degrees_of_freedom[1] < 3.5
 
 
 @pytest.mark.parametrize(
@@ -98,34 +112,36 @@ def test_smoothness_follows_the_data():
         ("y ~ s(np.log(x + 0.01), k=8)", "log(x + 0.01)"),
     ],
 )
-def test_each_kind_of_smooth(formula, mean, tmp_path):
+def test_each_kind_of_smooth_finds_its_curve_and_survives_saving(formula, mean, tmp_path):
     expected = DATA.eval(mean, engine="python").to_numpy()
     data = DATA.assign(y=expected + 0.3 * np.random.default_rng(1).normal(size=1000))
-    found = fitted(pmq.ALD, formula, data)
-    assert_near(found.predict(), expected)
-    found.save(tmp_path / "fit.nc")
+    fit = fitted(pmq.ALD, formula, data)
+    assert_near(fit.predict(), expected)
+    fit.save(tmp_path / "fit.nc")
     loaded = pmq.load(tmp_path / "fit.nc")
-    pd.testing.assert_frame_equal(loaded.predict(data[:9]), found.predict()[:9])
-    assert str(loaded) == str(found)
+    pd.testing.assert_frame_equal(loaded.predict(data[:9]), fit.predict()[:9])
+    assert str(loaded) == str(fit)
     assert loaded.plot_smooths().axes
     plt.close("all")
 
 
 def test_units_and_order_do_not_matter(fit):
     data = DATA.assign(x=1e6 + 500 * DATA["x"], y=1e-4 * DATA["y"] + 3)[::-1]
-    other = fitted(pmq.ALD, "y ~ z + s(x)", data, [0.25, 0.5])
-    np.testing.assert_allclose(edf(other), edf(fit), atol=0.11)
-    first, second = fit.predict(), other.predict().sort_index()
-    assert ((first["estimate"] - (second["estimate"] - 3) * 1e4).abs() < 0.3 * first["se"]).all()
-    np.testing.assert_allclose(second["se"] * 1e4, first["se"], rtol=0.25)
+    rescaled_fit = fitted(pmq.ALD, "y ~ z + s(x)", data, [0.25, 0.5])
+    np.testing.assert_allclose(edf(rescaled_fit), edf(fit), atol=0.11)
+    original = fit.predict()
+    rescaled = rescaled_fit.predict().sort_index()
+    difference = original["estimate"] - (rescaled["estimate"] - 3) * 1e4
+    assert (difference.abs() < 0.3 * original["se"]).all()
+    np.testing.assert_allclose(rescaled["se"] * 1e4, original["se"], rtol=0.25)
 
 
 def test_counts_are_repeated_rows():
-    counted = DATA[:300].assign(n=1 + np.arange(300) % 2)
-    first = fitted(pmq.ALD, "y ~ z + s(x)", counted, frequency="n")
-    second = fitted(pmq.ALD, "y ~ z + s(x)", counted.loc[counted.index.repeat(counted["n"])])
-    np.testing.assert_allclose(edf(first), edf(second), atol=0.11)
-    np.testing.assert_allclose(first.summary()["se"], second.summary()["se"], rtol=0.15)
+    data = DATA[:300].assign(n=1 + np.arange(300) % 2)
+    counted = fitted(pmq.ALD, "y ~ z + s(x)", data, frequency="n")
+    repeated = fitted(pmq.ALD, "y ~ z + s(x)", data.loc[data.index.repeat(data["n"])])
+    np.testing.assert_allclose(edf(counted), edf(repeated), atol=0.11)
+    np.testing.assert_allclose(counted.summary()["se"], repeated.summary()["se"], rtol=0.15)
 
 
 def test_a_wild_response_changes_little(fit):
@@ -141,11 +157,11 @@ def test_the_printed_fit_has_no_basis(fit):
     assert fit.test_equal_slopes()["df"] == 1
 
 
-def test_beyond_the_range_it_is_straight_and_warns_when_far(fit):
+def test_beyond_the_data_a_curve_is_straight_and_warns_when_far_outside(fit):
     fit.predict(pd.DataFrame({"x": [-0.1, 1.1], "z": 0}), monotone=True)
     with pytest.warns(pmq.QuantileWarning, match="2 of 3 rows lie far outside"):
-        found = fit.predict(pd.DataFrame({"x": [1.1, 1.6, 2.1], "z": 0}))
-    assert np.diff(found["estimate"].unstack(), 2, axis=0) == pytest.approx(0, abs=1e-9)
+        predicted = fit.predict(pd.DataFrame({"x": [1.1, 1.6, 2.1], "z": 0}))
+    assert np.diff(predicted["estimate"].unstack(), 2, axis=0) == pytest.approx(0, abs=1e-9)
 
 
 def test_the_plot_shows_the_centred_curve(fit):
@@ -158,9 +174,9 @@ def test_the_plot_shows_the_centred_curve(fit):
 
 def test_a_given_k_that_is_too_small_is_kept_and_loses_its_band():
     data = UNDATED.assign(y=DATA["y"] + np.sin(25 * DATA["x"]))
-    with warns("small-k") as found:
+    with warns("small-k") as caught:
         fit = fitted(pmq.ALD, "y ~ z + s(x, k=6)", data)
-    assert found[0].terms == ("s(x, k=6)",)
+    assert caught[0].terms == ("s(x, k=6)",)
     assert np.isnan(np.diag(fit.cov())).tolist() == [False] * 2 + [True] * 5
     for terms in "s(x)", "s(x, k=30)":
         fitted(pmq.ALD, f"y ~ z + {terms}", data)
@@ -171,14 +187,15 @@ def test_a_given_k_that_is_too_small_is_kept_and_loses_its_band():
     [("", {}), ("", {"weights": "w", "cluster": "c"}), (" + (1 | c)", {}), (" | c", {})],
 )
 def test_a_default_k_that_is_too_small_is_raised(terms, options, rng, tmp_path):
-    data, grouped = wavy(3000), bool(terms)
+    data = wavy(3000)
+    has_groups = bool(terms)
     curve = np.sin(60 * data["x"]).to_numpy()
-    effects = rng.normal(size=125)[data["c"]] * grouped
+    effects = rng.normal(size=125)[data["c"]] * has_groups
     data["y"] = curve + 3 * effects + rng.normal(size=3000) / 3
     template = pmq.ALD(f"y ~ s(x){terms}", data, **options)
     fit = template.fit(500, random_seed=1, progressbar=False)
     errors = fit.predict(data, effects=False)["estimate"].to_numpy() - curve
-    assert errors.std() < 0.08  # The default of 20 leaves over 0.3.
+    assert errors.std() < 0.08  # With the default k of 20, this SD is over 0.3.
     assert "Larger k" in repr(template)
     fit.save(tmp_path / "fit.nc")
     assert repr(pmq.load(tmp_path / "fit.nc")) == repr(fit)
@@ -192,42 +209,42 @@ def test_only_the_curve_that_needs_it_gets_a_larger_k(rng):
     assert [curve.k > 20 for curve in curves] == [False, True, False]
 
 
-def test_the_steps_of_a_count_are_no_pattern_but_its_waves_are(rng):
+def test_k_is_raised_for_waves_in_a_count_but_not_for_its_integer_steps(rng):
     x = rng.random(4000)
     for mean, raised in (1 + 2 * x, False), (20 + 10 * np.sin(75 * x), True):
         template = pmq.ALD("y ~ s(x)", {"x": x, "y": rng.poisson(mean)}, [0.25, 0.5])
         assert ("Larger k" in repr(template)) == raised
 
 
-def test_a_pattern_beyond_the_largest_k_costs_the_band(monkeypatch):
+def test_a_pattern_too_fine_for_the_largest_k_warns(monkeypatch):
     monkeypatch.setattr(defaults, "MOST_COEFFICIENTS", 30)
     with warns("small-k"):
         fitted(pmq.ALD, "y ~ z + s(x)", UNDATED.assign(y=DATA["y"] + np.sin(90 * DATA["x"])))
 
 
-def test_rows_are_counted_against_degrees_of_freedom():
-    fitted(pmq.ALD, "z ~ s(x, k=20)", DATA[:300], 0.1)  # 30 rows would not do for 20 columns.
+def test_the_rows_needed_follow_the_effective_degrees_of_freedom():
+    # The 30 rows below this quantile would be too few for 20 unpenalised columns.
+    fitted(pmq.ALD, "z ~ s(x, k=20)", DATA[:300], 0.1)
     with pytest.warns(pmq.QuantileWarning, match="Too few rows lie beyond"):
         fitted(pmq.ALD, "y ~ z + s(x)", DATA[:150], 0.1)
 
 
-def test_a_curve_that_uses_up_the_periods_is_named():
+def test_a_smooth_of_time_with_few_periods_for_its_flexibility_warns():
     data = DATA[:300].assign(y=lambda d: d["y"] / 5 + np.sin(25 * d["x"]))
     with warns("smooth-of-clusters"):
         fitted(pmq.ALD, "y ~ s(day)", data, time="day")
 
 
-def test_it_predicts_held_out_rows_better_than_a_line():
+def test_a_smooth_predicts_held_out_rows_better_than_a_line():
     models = {name: pmq.ALD(f"y ~ z + {name}", UNDATED) for name in ("x", "s(x)")}
     loss = pmq.compare(models, folds=3, random_seed=1)["pinball"].droplevel("tau")
     assert loss["s(x)"] < 0.8 * loss["x"]
 
 
-def test_its_draws_can_be_adjusted_again_and_scored(fit):
-    again = pmq.adjust(fit.idata, cluster=np.arange(1000))
-    ratio = again.posterior["beta"].std(("chain", "draw")) / fit.idata.posterior["beta"].std(
-        ("chain", "draw")
-    )
+def test_the_draws_can_be_adjusted_again_and_give_a_log_likelihood(fit):
+    readjusted = pmq.adjust(fit.idata, cluster=np.arange(1000))
+    original_sd = fit.idata.posterior["beta"].std(("chain", "draw"))
+    ratio = readjusted.posterior["beta"].std(("chain", "draw")) / original_sd
     assert 0.75 < ratio.min() < ratio.max() < 1.45
     pointwise = fitted(pmq.ALD, "y ~ z + s(x)", DATA).compute_log_likelihood(draws=20)
     errors = DATA["y"] - truth(DATA)
@@ -235,27 +252,27 @@ def test_its_draws_can_be_adjusted_again_and_scored(fit):
     assert pointwise.log_likelihood["y"].mean() == pytest.approx(ideal, abs=0.02)
 
 
-def test_its_model_can_be_added_to():
+def test_the_pymc_model_of_a_smooth_can_be_added_to():
     template = pmq.ALD("y ~ z + s(x, k=8)", DATA)
     with template.model as model:
         pm.Normal("study", model["beta"][0, 1], 0.01, observed=1.0)
-    found = template.fit(random_seed=1, progressbar=False)
-    assert found.summary()["se"].iloc[1] == pytest.approx(0.01, rel=0.2)
-    assert_near(found.predict(), truth(DATA))
+    fit = template.fit(random_seed=1, progressbar=False)
+    assert fit.summary()["se"].iloc[1] == pytest.approx(0.01, rel=0.2)
+    assert_near(fit.predict(), truth(DATA))
 
 
-def test_a_callers_own_s_wins(tmp_path):
+def test_a_function_named_s_in_the_callers_scope_replaces_the_smooth(tmp_path):
     def s(values):
         return values**2
 
-    found = pmq.ALD("y ~ s(x)", DATA).fit(progressbar=False)
-    assert list(found.summary().loc[0.5].index) == ["Intercept", "s(x)"]
-    found.save(tmp_path / "fit.nc")
+    fit = pmq.ALD("y ~ s(x)", DATA).fit(progressbar=False)
+    assert list(fit.summary().loc[0.5].index) == ["Intercept", "s(x)"]
+    fit.save(tmp_path / "fit.nc")
     loaded = pmq.load(tmp_path / "fit.nc", trust=True)
-    pd.testing.assert_frame_equal(loaded.predict(DATA), found.predict(DATA))
+    pd.testing.assert_frame_equal(loaded.predict(DATA), fit.predict(DATA))
 
 
-def test_a_variable_named_s_does_not():
+def test_a_number_named_s_does_not_replace_the_smooth():
     s = 2.0  # noqa: F841
     assert "Smooths" in str(pmq.ALD("y ~ s(x) + I(z / s)", DATA))
 
@@ -281,7 +298,7 @@ def test_a_variable_named_s_does_not():
         ("y ~ C(c % 4) + s(c % 4)", "adds nothing"),
     ],
 )
-def test_bad_smooths(formula, message):
+def test_badly_written_smooths_are_refused(formula, message):
     with pytest.raises(ValueError, match=message):
         pmq.ALD(formula, DATA)
 
@@ -295,20 +312,20 @@ def test_bad_smooths(formula, message):
         (pmq.ALD, {"prior": pmq.priors.AdaptiveLasso()}),
     ],
 )
-def test_what_cannot_go_with_a_smooth(template, options):
+def test_models_and_options_that_cannot_go_with_a_smooth_are_refused(template, options):
     with pytest.raises(ValueError, match="cannot go with a smooth"):
         template("y ~ s(x)", DATA, 0.9, **options)
 
 
-def test_dask_predicts(fit):
+def test_predictions_for_a_dask_frame_match_those_in_memory(fit):
     frame = dd.from_pandas(DATA[["x", "y", "z"]], 2)
     np.testing.assert_allclose(fit.predict(frame).compute(), fit.predict())
 
 
 def test_an_unseen_category_is_refused():
-    found = fitted(pmq.ALD, "y ~ z + s(x, by=g)", DATA)
+    fit = fitted(pmq.ALD, "y ~ z + s(x, by=g)", DATA)
     with pytest.raises(ValueError, match="never saw: 'd'"):
-        found.predict(DATA.assign(g="d"))
+        fit.predict(DATA.assign(g="d"))
 
 
 def test_a_heap_at_the_quantile_is_a_limit_and_an_exact_fit_raises():

@@ -1,4 +1,4 @@
-"""The term `s()`: slips in writing it, and inputs that it cannot serve."""
+"""The smooth term `s()`: mistakes in writing it, and inputs that it cannot fit."""
 
 import re
 
@@ -20,7 +20,7 @@ DATA = table().assign(k=np.arange(600) % 2, month=np.arange(600) % 12 + 1)
         ("y ~ s(x, bs='cr')", "Write s(x)."),
     ],
 )
-def test_other_tools_spellings_get_ours(formula, ours):
+def test_the_spellings_of_other_packages_raise_with_the_spelling_to_use(formula, ours):
     with pytest.raises(ValueError, match=re.escape(ours)):
         pmq.ALD(formula, DATA)
 
@@ -40,11 +40,13 @@ def test_a_slip_gets_the_spelling_that_was_meant(slip, advice, meant):
     fitted(pmq.ALD, f"y ~ {meant}", DATA)
 
 
-def test_one_far_input_leaves_the_curve_among_the_rest_or_raises(rng):
-    z, grid = rng.uniform(0, 6, 400), np.linspace(0.2, 5.8, 50)
-    y, z[0] = np.sin(z) + rng.normal(size=400) / 2, 99_999
-    found = fitted(pmq.ALD, "y ~ s(z)", {"y": y, "z": z}).predict({"z": grid})
-    assert np.abs(found["estimate"] - np.sin(grid)).mean() < 0.12
+def test_an_outlying_input_leaves_the_curve_intact_or_raises_if_it_is_extreme(rng):
+    z = rng.uniform(0, 6, 400)
+    grid = np.linspace(0.2, 5.8, 50)
+    y = np.sin(z) + rng.normal(size=400) / 2
+    z[0] = 99_999
+    predicted = fitted(pmq.ALD, "y ~ s(z)", {"y": y, "z": z}).predict({"z": grid})
+    assert np.abs(predicted["estimate"] - np.sin(grid)).mean() < 0.12
     z[0] = 1e9
     with pytest.raises(ValueError, match=r"An input of s\(z\) reaches 1e\+09"):
         fitted(pmq.ALD, "y ~ s(z)", {"y": y, "z": z})

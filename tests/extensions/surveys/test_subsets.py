@@ -1,4 +1,4 @@
-"""A survey's subset, weights and PSUs hold in every question that takes rows."""
+"""A survey's subset, weights and primary sampling units (PSUs) apply in every method on rows."""
 
 import inspect
 import pickle
@@ -18,8 +18,9 @@ FORMULA = "np.log(pay) ~ x + kind"
 
 
 def people(seed):
-    """Outside the subset, a row has values that no fit could read."""
-    data, rng = survey_table(seed), np.random.default_rng(seed)
+    """A survey table whose rows outside the subset hold values that would break a fit."""
+    data = survey_table(seed)
+    rng = np.random.default_rng(seed)
     inside = rng.random(len(data)) < 0.6
     return data.assign(
         inside=inside,
@@ -29,18 +30,20 @@ def people(seed):
     )
 
 
-def drawn(figure):
+def plotted_points(figure):
+    """Close a figure, and return the coordinates of all its lines as one array."""
     lines = [np.ravel(line.get_xydata()) for ax in figure.axes for line in ax.lines]
     plt.close(figure)
     return np.concatenate(lines)
 
 
 def predictive_medians(fit, rows):
+    """The median of each row's posterior predictive draws, as exported to ArviZ."""
     idata = fit.to_arviz(rows, draws=50, random_seed=1)
     return np.median(next(iter(idata.posterior_predictive.values())), axis=(0, 1))
 
 
-# Each of these gives an array whose first axis is the rows'.
+# Each of these methods gives an array with one entry for each row along its first axis.
 BY_ROW = {
     "predict": lambda fit, rows: fit.predict(rows).unstack(),
     "predict_interval": lambda fit, rows: fit.predict_interval(rows, 0.8),
@@ -49,48 +52,58 @@ BY_ROW = {
     "simulate": lambda fit, rows: np.median(fit.simulate(rows, 200, random_seed=1), axis=0),
     "to_arviz": predictive_medians,
 }
+# Each of these methods combines all the rows into one answer.
 OVER_ROWS = {
     "evaluate": lambda fit, rows: fit.evaluate(rows),
     "predict_interval": lambda fit, rows: fit.predict_interval(
         {"x": 1, "kind": "a"}, 0.8, calibration=rows
     ),
     "counterfactual": lambda fit, rows: fit.counterfactual(rows, 0.5).summary()["estimate"],
-    "plot_calibration": lambda fit, rows: drawn(fit.plot_calibration(rows)),
+    "plot_calibration": lambda fit, rows: plotted_points(fit.plot_calibration(rows)),
 }
-OF_OTHER_TEMPLATES = {"density", "plot_density", "plot_return_levels"}  # LID takes no survey.
+# These methods need a `Tail`, which has a test below, or `LID`, which takes no survey.
+OF_OTHER_TEMPLATES = {"density", "plot_density", "plot_return_levels"}
 
 
 @pytest.fixture(scope="module", params=["as fitted", "loaded", "pickled"])
 def fit(request, tmp_path_factory):
-    made = fitted(pmq.ALD, FORMULA, people(0), LEVELS, survey=pmq.Survey(**DESIGN))
+    """A fit to a survey's subset: as it was fitted, after saving, or after pickling."""
+    original = fitted(pmq.ALD, FORMULA, people(0), LEVELS, survey=pmq.Survey(**DESIGN))
     if request.param == "loaded":
-        made.save(path := tmp_path_factory.mktemp("fits") / "fit.nc")
+        path = tmp_path_factory.mktemp("fits") / "fit.nc"
+        original.save(path)
         return pmq.load(path)
-    return pickle.loads(pickle.dumps(made)) if request.param == "pickled" else made
+    return pickle.loads(pickle.dumps(original)) if request.param == "pickled" else original
 
 
 def test_every_method_that_takes_rows_is_tried():
     methods = inspect.getmembers(pmq.Fit, inspect.isfunction)
-    taking = {n for n, f in methods if n[0] != "_" and "data" in inspect.signature(f).parameters}
-    assert taking == {*BY_ROW, *OVER_ROWS, *OF_OTHER_TEMPLATES}
+    taking_rows = {
+        name
+        for name, method in methods
+        if name[0] != "_" and "data" in inspect.signature(method).parameters
+    }
+    assert taking_rows == {*BY_ROW, *OVER_ROWS, *OF_OTHER_TEMPLATES}
 
 
 @pytest.mark.filterwarnings("ignore::pymc_quantile.QuantileWarning")
 @pytest.mark.parametrize("name", BY_ROW)
 def test_rows_outside_the_subset_get_no_answer(fit, name):
     rows = people(1)[:80]
-    found, alone = (np.asarray(BY_ROW[name](fit, each)) for each in (rows, rows[rows["inside"]]))
-    assert np.isnan(found[~rows["inside"]]).all()
-    chance = 0.6 if name in ("simulate", "to_arviz") else 1e-12
-    np.testing.assert_allclose(found[rows["inside"]], alone, atol=chance, equal_nan=False)
+    of_all, of_subset = (
+        np.asarray(BY_ROW[name](fit, table)) for table in (rows, rows[rows["inside"]])
+    )
+    assert np.isnan(of_all[~rows["inside"]]).all()
+    tolerance = 0.6 if name in ("simulate", "to_arviz") else 1e-12
+    np.testing.assert_allclose(of_all[rows["inside"]], of_subset, atol=tolerance, equal_nan=False)
 
 
 @pytest.mark.parametrize("seed", [0, 1])
 @pytest.mark.parametrize("name", OVER_ROWS)
 def test_rows_outside_the_subset_count_in_no_average(fit, name, seed):
     rows = people(seed)
-    found, alone = (OVER_ROWS[name](fit, each) for each in (rows, rows[rows["inside"]]))
-    np.testing.assert_allclose(found, alone, atol=1e-9, equal_nan=False)
+    of_all, of_subset = (OVER_ROWS[name](fit, table) for table in (rows, rows[rows["inside"]]))
+    np.testing.assert_allclose(of_all, of_subset, atol=1e-9, equal_nan=False)
 
 
 @pytest.mark.parametrize("column", ["inside", "w"])
@@ -108,7 +121,7 @@ def test_a_dask_frame_keeps_to_the_subset(fit):
     np.testing.assert_allclose(fit.predict(parts).compute(), fit.predict(rows))
 
 
-def test_a_table_with_no_member_is_told_so(fit):
+def test_a_table_with_no_row_in_the_subset_warns(fit):
     rows = pd.DataFrame({"x": [1.0], "kind": "a", "inside": False})
     with warns("outside-subset"):
         assert fit.predict(rows)["estimate"].isna().all()
@@ -140,8 +153,8 @@ def test_weights_that_follow_from_the_fpc_weigh_later_rows(rng):
     data["y"] = rng.normal(size=2000) + 3 * small
     fit = fitted(pmq.ALD, "y ~ 1", data, survey=pmq.Survey(strata="small", fpc="size"))
     below = data["y"] <= fit.summary()["estimate"].item()
-    wanted = np.average(below, weights=data["size"])
-    assert fit.evaluate(data)["coverage"].item() == pytest.approx(wanted)
+    expected = np.average(below, weights=data["size"])
+    assert fit.evaluate(data)["coverage"].item() == pytest.approx(expected)
 
 
 def test_a_backtest_follows_the_weights_and_the_psus(rng):

@@ -1,3 +1,5 @@
+"""The Cox models and the weights that allow for censoring, checked against direct calculation."""
+
 import numpy as np
 import pytest
 from scipy import optimize, stats
@@ -10,7 +12,9 @@ from pymc_quantile.extensions.survival.weighting import weighted_for_censoring
 from tables import survival_table
 
 DATA = survival_table(1500)
-X, TIME, DIED = DATA[["arm", "x"]].to_numpy(), DATA["time"].to_numpy(), DATA["died"].to_numpy()
+X = DATA[["arm", "x"]].to_numpy()
+TIME = DATA["time"].to_numpy()
+DIED = DATA["died"].to_numpy()
 ONES = np.ones(len(DATA))
 
 
@@ -23,34 +27,34 @@ def test_cox_maximises_the_partial_likelihood():
 
     expected = optimize.minimize(loss, np.zeros(2)).x
     risk = cox(Terms.of(X, ONES), time, DIED, ONES).risk
-    found = np.linalg.lstsq(X - X.mean(axis=0), np.log(risk))[0]
-    np.testing.assert_allclose(found, expected, rtol=0.01)  # The penalty is faint here.
+    estimates = np.linalg.lstsq(X - X.mean(axis=0), np.log(risk))[0]
+    # The library's Cox model has a penalty, but it is weak with this many rows.
+    np.testing.assert_allclose(estimates, expected, rtol=0.01)
 
 
 def test_cox_ignores_the_coding_of_terms_and_counts_weights_as_rows(rng):
     counts = rng.integers(1, 4, len(X))
-    recoded, listed = np.c_[ONES, X @ [[1e3, 2], [1, -1]], X[:, 0]], np.arange(1500).repeat(counts)
+    recoded = np.c_[ONES, X @ [[1e3, 2], [1, -1]], X[:, 0]]
+    repeated_rows = np.arange(1500).repeat(counts)
     counted = cox(Terms.of(recoded, counts), TIME, DIED, counts)
-    ones = np.ones(len(listed))
-    plain = cox(Terms.of(X[listed], ones), TIME[listed], DIED[listed], ones)
-    np.testing.assert_allclose(counted.risk[listed], plain.risk, rtol=1e-6)
-    np.testing.assert_allclose(counted.baseline, plain.baseline, rtol=1e-6)
+    ones = np.ones(len(repeated_rows))
+    repeated = cox(Terms.of(X[repeated_rows], ones), TIME[repeated_rows], DIED[repeated_rows], ones)
+    np.testing.assert_allclose(counted.risk[repeated_rows], repeated.risk, rtol=1e-6)
+    np.testing.assert_allclose(counted.baseline, repeated.baseline, rtol=1e-6)
 
 
-def test_a_term_that_orders_the_failures_leaves_it_finite():
+def test_a_covariate_that_orders_the_events_leaves_the_hazard_finite():
     hazard = cox(Terms.of(np.c_[TIME], ONES), TIME, DIED, ONES)
     assert np.isfinite(hazard.baseline).all()
-    assert (
-        hazard.survival_before(TIME + 1).mean()
-        < 0.1
-        < 0.9
-        < hazard.survival_before(TIME - 1).mean()
-    )
+    survival_later = hazard.survival_before(TIME + 1).mean()
+    survival_earlier = hazard.survival_before(TIME - 1).mean()
+    assert survival_later < 0.1 < 0.9 < survival_earlier
 
 
 @pytest.mark.parametrize("digits", [8, 0], ids=["distinct", "tied"])
 def test_an_intercept_alone_gives_the_kaplan_meier_quantile(digits):
-    time, tau = TIME.round(digits), [0.1, 0.25, 0.5, 0.8]
+    time = TIME.round(digits)
+    tau = [0.1, 0.25, 0.5, 0.8]
     rows = weighted_for_censoring(from_arrays(ONES[:, None], time, tau, event=DIED))
     expected = [kaplan_meier_quantile(time, DIED, level) for level in tau]
     np.testing.assert_allclose(
@@ -59,22 +63,33 @@ def test_an_intercept_alone_gives_the_kaplan_meier_quantile(digits):
 
 
 def test_the_estimate_survives_a_wrong_model_of_the_censoring(rng):
-    """The arms' hazards of censoring cross. Those of the events are proportional."""
-    n, arm = 100_000, np.arange(100_000) % 2
-    true = np.log(rng.exponential(size=n)) + arm / 2
-    end = np.where(arm, 0.4, 2.5) * np.log(rng.exponential(size=n)) + 0.7
-    given = from_arrays(np.c_[np.ones(n), arm], np.minimum(true, end), 0.5, event=true <= end)
-    rows = weighted_for_censoring(given)
-    found = rows.basis.to_beta @ rows.solutions.classical[0]
-    np.testing.assert_allclose(found, [np.log(np.log(2)), 0.5], atol=0.035)  # Errors are 0.01.
+    """A Cox model is wrong for the censoring, whose hazards cross, but right for the events."""
+    n = 100_000
+    arm = np.arange(100_000) % 2
+    event_time = np.log(rng.exponential(size=n)) + arm / 2
+    censoring_time = np.where(arm, 0.4, 2.5) * np.log(rng.exponential(size=n)) + 0.7
+    unweighted = from_arrays(
+        np.c_[np.ones(n), arm],
+        np.minimum(event_time, censoring_time),
+        0.5,
+        event=event_time <= censoring_time,
+    )
+    rows = weighted_for_censoring(unweighted)
+    estimates = rows.basis.to_beta @ rows.solutions.classical[0]
+    # The standard errors are about 0.01.
+    np.testing.assert_allclose(estimates, [np.log(np.log(2)), 0.5], atol=0.035)
 
 
-def test_the_capped_loss_is_that_of_the_known_ends(rng):
-    n, x = 100_000, np.linspace(-1, 1, 100_000)
-    true, end = x + rng.normal(size=n), np.log(rng.exponential(size=n)) + 1 - x
-    y, ones = np.minimum(true, end), np.ones(n)
-    follow_up, fitted = FollowUp(Terms.of(np.c_[x], ones), y, true <= end, ones), x + 0.5
-    expected = rho(y - np.minimum(fitted, end), 0.3).mean()
-    assert rho(y - follow_up.capped(fitted), 0.3).mean() == pytest.approx(expected, rel=0.01)
-    coverage = np.average(y <= fitted, weights=follow_up.counted(fitted))
+def test_the_capped_loss_matches_the_loss_with_every_censoring_time_known(rng):
+    n = 100_000
+    x = np.linspace(-1, 1, 100_000)
+    event_time = x + rng.normal(size=n)
+    censoring_time = np.log(rng.exponential(size=n)) + 1 - x
+    y = np.minimum(event_time, censoring_time)
+    ones = np.ones(n)
+    follow_up = FollowUp(Terms.of(np.c_[x], ones), y, event_time <= censoring_time, ones)
+    predicted = x + 0.5
+    expected = rho(y - np.minimum(predicted, censoring_time), 0.3).mean()
+    assert rho(y - follow_up.capped(predicted), 0.3).mean() == pytest.approx(expected, rel=0.01)
+    coverage = np.average(y <= predicted, weights=follow_up.counted(predicted))
     assert coverage == pytest.approx(stats.norm.cdf(0.5), abs=0.008)

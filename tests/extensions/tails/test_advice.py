@@ -1,4 +1,4 @@
-"""The warning about a thin tail names `Tail` only where that can be used."""
+"""The warning about too few rows in a tail suggests `Tail` only where that model can be used."""
 
 import pymc_quantile as pmq
 from tables import fitted, table, warns

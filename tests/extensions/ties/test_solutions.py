@@ -1,4 +1,7 @@
-"""Resampled solutions, beside a general linear program and the law of an order statistic."""
+"""Resampled quantile regression solutions, which give the intervals for a tied response.
+
+They are checked against a general linear program and the distribution of an order statistic.
+"""
 
 import numpy as np
 import pytest
@@ -12,16 +15,19 @@ from pymc_quantile.extensions.ties.solutions import classical_estimate, resample
 
 
 def resampled(rows, count=2000):
+    """Draw `count` resampled solutions with a fixed seed, in the shape (draws, levels, terms)."""
     return resample(rows, count, np.random.default_rng(0), lambda done: None)
 
 
 @pytest.mark.parametrize("seed", range(12))
 def test_each_solution_is_the_optimum_of_its_program(seed):
-    """The largest tables are solved in stages, each on the rows that the last could reach."""
-    rng, count = np.random.default_rng(seed), [60, 600, 6000][seed % 3]
+    """The sizes vary because the largest tables are solved in stages, on subsets of their rows."""
+    rng = np.random.default_rng(seed)
+    count = [60, 600, 6000][seed % 3]
     X = np.column_stack([np.ones(count), rng.normal(size=count), rng.random((count, 2)) < 0.4])
     y = rng.poisson(np.exp(1 + rng.choice([0, 0.1, 0.5]) * X[:, 1:].sum(axis=1)))
-    weights, tau = rng.uniform(0.2, 2, count) ** (seed % 2), rng.choice([0.25, 0.5, 0.8])
+    weights = rng.uniform(0.2, 2, count) ** (seed % 2)
+    tau = rng.choice([0.25, 0.5, 0.8])
     level = levels_of(from_arrays(X, y, tau, weights=weights))(0)
     tilts = rng.normal(0, 0.2, (50, 4))
     bounds = np.outer(level.weights, [tau - 1, tau])
@@ -31,8 +37,9 @@ def test_each_solution_is_the_optimum_of_its_program(seed):
         assert loss == pytest.approx(-dual.fun, abs=1e-6)
 
 
-def test_without_terms_the_draws_are_order_statistics(rng):
-    y, tau = rng.poisson(6, 400), 0.6
+def test_with_only_an_intercept_the_draws_are_order_statistics(rng):
+    y = rng.poisson(6, 400)
+    tau = 0.6
     draws = resampled(from_arrays(np.ones((400, 1)), y, tau)).ravel()
     assert set(draws) <= set(y)
     for value in np.unique(draws):
@@ -40,8 +47,9 @@ def test_without_terms_the_draws_are_order_statistics(rng):
         assert np.mean(draws <= value) == pytest.approx(exact, abs=0.04)
 
 
-def test_without_ties_they_have_the_asymptotic_covariance(rng):
-    X, tau = np.column_stack([np.ones(20_000), rng.normal(size=20_000)]), np.array([0.3, 0.6])
+def test_without_ties_the_draws_have_the_asymptotic_covariance(rng):
+    X = np.column_stack([np.ones(20_000), rng.normal(size=20_000)])
+    tau = np.array([0.3, 0.6])
     draws = resampled(from_arrays(X, rng.uniform(size=20_000), tau))[:, :, 1]
     expected = (np.minimum.outer(tau, tau) - np.outer(tau, tau)) / 20_000
     np.testing.assert_allclose(np.cov(draws.T), expected, rtol=0.35)
@@ -49,7 +57,8 @@ def test_without_ties_they_have_the_asymptotic_covariance(rng):
 
 @pytest.mark.parametrize(("unit", "origin"), [(1e8, 0), (1e-8, 0), (1, 1e9)])
 def test_units_do_not_matter(unit, origin, rng):
-    x, y = rng.normal(size=500).round(2), rng.poisson(3, 500)
+    x = rng.normal(size=500).round(2)
+    y = rng.poisson(3, 500)
     plain, changed = (
         from_arrays(np.column_stack([np.ones(500), x + shift]), y * factor, 0.42)
         for factor, shift in ((1, 0), (unit, origin))
@@ -61,6 +70,7 @@ def test_units_do_not_matter(unit, origin, rng):
 
 
 def test_a_tiny_category_is_not_bounded_by_its_largest_row(rng):
-    rare, y = np.arange(600) < 8, rng.poisson(4, 600)
-    draws = resampled(from_arrays(np.column_stack([~rare, rare]), y, 0.9))[:, 0, 1]
-    assert y[rare].max() < np.quantile(draws, 0.95) < 2 * y.max()
+    is_rare = np.arange(600) < 8
+    y = rng.poisson(4, 600)
+    draws = resampled(from_arrays(np.column_stack([~is_rare, is_rare]), y, 0.9))[:, 0, 1]
+    assert y[is_rare].max() < np.quantile(draws, 0.95) < 2 * y.max()

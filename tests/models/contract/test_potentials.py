@@ -1,3 +1,5 @@
+"""The potentials add the stated log likelihood to a PyMC model, and refuse bad input."""
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -11,6 +13,7 @@ BETA = np.array([1.0, 2.0, -1.0])
 
 
 def log_likelihood(model, **point):
+    """The sum of the model's potentials at BETA, with any other variables as given."""
     return model.compile_logp(vars=model.potentials, mode="FAST_COMPILE")({"beta": BETA, **point})
 
 

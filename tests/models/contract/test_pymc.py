@@ -1,4 +1,4 @@
-"""A template's model in the hands of PyMC's own tools, and the library in a hostile setting."""
+"""A template's model works with PyMC's own tools, and the library works in awkward settings."""
 
 import os
 import signal
@@ -22,6 +22,7 @@ QUIET = {"chains": 1, "progressbar": False, "compute_convergence_checks": False,
 
 
 def log_density(model):
+    """The model's log density at its initial point."""
     return model.compile_logp(mode="FAST_COMPILE")(model.initial_point())
 
 
@@ -40,27 +41,29 @@ def test_pymc_finds_the_variables_of_a_fit():
     idata = built.fit(200, random_seed=1).idata
     with built.model as model:
         pm.Normal("later", model["beta"][0, 1], observed=2.0)
-        found = pm.compute_log_likelihood(idata, progressbar=False)
+        with_log_likelihood = pm.compute_log_likelihood(idata, progressbar=False)
     expected = -((draws_of(idata)[:, 1:] - 2) ** 2 + np.log(2 * np.pi)) / 2
-    np.testing.assert_allclose(draws_of(found, "later", "log_likelihood"), expected)
+    np.testing.assert_allclose(draws_of(with_log_likelihood, "later", "log_likelihood"), expected)
 
 
 @pytest.mark.parametrize("template", [pmq.ALD, pmq.Score])
-def test_single_precision(template):
+def test_single_precision_gives_the_same_fit(template):
     with pytensor.config.change_flags(floatX="float32"):
         built = template("y ~ x", DATA, 0.75)
         with built.model:
             pm.Normal("extra")
-        found = built.fit(random_seed=1).summary()
-    assert_same_fit(fitted(template, "y ~ x", DATA, 0.75).summary(), found)
+        summary = built.fit(random_seed=1).summary()
+    assert_same_fit(fitted(template, "y ~ x", DATA, 0.75).summary(), summary)
 
 
 @pytest.mark.parametrize("potential", [pmq.score_potential, pmq.lid_potential])
 def test_a_gradient_is_refused_even_after_rewrites(potential):
     with pm.Model() as model:
-        beta, other = pm.Normal("beta", shape=(2, 3)), pm.Normal("other")
+        beta = pm.Normal("beta", shape=(2, 3))
+        other = pm.Normal("other")
         potential("fit", beta, X, y, [0.4, 0.6])
-    rewritten = rewrite_pregrad(model.logp())  # As nutpie and find_MAP have it.
+    # nutpie and find_MAP rewrite the graph in this way before they take its gradient.
+    rewritten = rewrite_pregrad(model.logp())
     with pytest.raises(NullTypeGradError, match="no usable gradient"):
         pytensor.grad(rewritten, model.rvs_to_values[beta])
     assert pytensor.grad(rewritten, model.rvs_to_values[other]).ndim == 0
@@ -94,7 +97,8 @@ def test_a_step_follows_new_data(step):
 
 
 def test_an_interrupt_in_a_compiled_loop_is_a_keyboard_interrupt(request):
-    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)  # Background jobs ignore it.
+    # A background job ignores SIGINT, so Python's usual handler is put in place for this test.
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, earlier))
     built = pmq.ALD("y ~ x + z", DATA)
     built.fit(500, 1, "dram", random_seed=1)

@@ -1,3 +1,5 @@
+"""LID, the linearly interpolated density, with censored responses and survival times."""
+
 import numba
 import numpy as np
 import pandas as pd
@@ -15,6 +17,7 @@ pytestmark = pytest.mark.slow
 
 DATA = survival_table(500)
 NEW = pd.DataFrame({"arm": [0, 1], "x": [0.5, 0.0]})
+# These are the true medians of log(time) for the two rows of NEW.
 CENTRE = np.array([[0.75], [1.5]])
 FLOORED = DATA.assign(y=DATA["y"].clip(0.3), died=DATA["died"] | (DATA["y"] < 0.3))
 
@@ -29,39 +32,44 @@ def test_a_censored_row_adds_the_integral_of_its_density(law):
     below = (density.cumsum() - density / 2) * (y[1] - y[0])
     for side, expected in ((-1, below), (1, 1 - below)):
         sides = np.full(len(y), float(side))
-        found = log_likelihoods(law, summaries, y, sides)
-        np.testing.assert_allclose(np.exp(found), expected, atol=3e-4)
-        given = map(pm.math.constant, (summaries[::500], y[::500]))
-        tensor = law.tensor(*given, sides[::500]).eval(mode="FAST_COMPILE")
-        np.testing.assert_allclose(tensor, found[::500], atol=1e-9)
+        log_chances = log_likelihoods(law, summaries, y, sides)
+        np.testing.assert_allclose(np.exp(log_chances), expected, atol=3e-4)
+        constants = map(pm.math.constant, (summaries[::500], y[::500]))
+        tensor = law.tensor(*constants, sides[::500]).eval(mode="FAST_COMPILE")
+        np.testing.assert_allclose(tensor, log_chances[::500], atol=1e-9)
 
 
-def test_force_is_the_gradient(rng):
+def test_the_force_is_the_gradient_of_the_log_density(rng):
     template = pmq.LID("y ~ x", FLOORED, event="died", lower=0.3)
     factor = template._setup.posterior.factor(0)
-    both = numba.njit(lambda density, point: (density.log_density(point), density.force(point)))
+    value_and_force = numba.njit(
+        lambda density, point: (density.log_density(point), density.force(point))
+    )
     point = factor.start.colour(0.2 * rng.normal(size=len(factor.start.mean)))
-    value, force = both(factor.density, point)
-    nudged = [both(factor.density, point + 1e-7 * axis)[0] for axis in factor.start.scale.T]
+    value, force = value_and_force(factor.density, point)
+    nudged = [
+        value_and_force(factor.density, point + 1e-7 * axis)[0] for axis in factor.start.scale.T
+    ]
     np.testing.assert_allclose(
         force @ factor.start.scale, (nudged - value * np.ones(1)) / 1e-7, atol=1e-4
     )
 
 
-def test_survival_curves():
+def test_survival_curves_match_the_true_ones():
     fit = fitted(pmq.LID, "np.log(time) ~ arm + x", DATA, [0.25, 0.5], event="died", knots=3)
     times = np.array([1.5, 3, 6])
     expected = stats.norm.sf(np.log(times), CENTRE, 0.5)
     np.testing.assert_allclose(1 - fit.cdf(NEW, [times], scale="response"), expected, atol=0.08)
     pointwise = fit.compute_log_likelihood()["log_likelihood"]["y"].mean(["chain", "draw"])
-    lost = DATA.query("not died")
-    chance = 1 - fit.cdf(lost, lost["y"])
-    np.testing.assert_allclose(np.exp(pointwise[lost.index]), chance, atol=0.01)
+    censored = DATA.query("not died")
+    chance = 1 - fit.cdf(censored, censored["y"])
+    np.testing.assert_allclose(np.exp(pointwise[censored.index]), chance, atol=0.01)
 
 
 def test_a_ceiling_is_a_censored_time_and_a_floor_its_mirror():
     y = 1 + NEW["x"].mean() - DATA["x"] / 2 + np.random.default_rng(0).normal(size=500) / 2
-    data, new = DATA.assign(y=y.clip(upper=1.8), seen=y < 1.8), {"x": 0.0}
+    data = DATA.assign(y=y.clip(upper=1.8), seen=y < 1.8)
+    new = {"x": 0.0}
     ceiling = fitted(pmq.LID, "y ~ x", data, 0.5, upper=1.8, knots=3)
     timed = fitted(pmq.LID, "y ~ x", data, 0.5, event="seen", knots=3)
     floor = fitted(pmq.LID, "I(-y) ~ x", data, 0.5, lower=-1.8, knots=3)
@@ -77,7 +85,8 @@ def test_a_ceiling_is_a_censored_time_and_a_floor_its_mirror():
 
 
 def test_the_published_sampler_agrees_with_dram():
-    data, options = FLOORED[:80], {"knots": None, "n_levels": 3, "tail_sd": 0.5, "lower": 0.3}
+    data = FLOORED[:80]
+    options = {"knots": None, "n_levels": 3, "tail_sd": 0.5, "lower": 0.3}
     template = pmq.LID("y ~ 1", data, 0.5, event="died", **options)
     fits = (template.fit(3000, sampler=name, random_seed=1) for name in ("coordinate", "dram"))
     assert_same_fit(*(fit.summary() for fit in fits))

@@ -1,3 +1,9 @@
+"""LID, the linearly interpolated density, which fits a whole distribution to each row.
+
+The "published" prior and sampler are those of Feng, Chen and He. The "force" is the gradient of the
+log density, as the Hamiltonian sampler uses it.
+"""
+
 import arviz as az
 import numba
 import numpy as np
@@ -17,7 +23,9 @@ pytestmark = pytest.mark.slow
 DATA = table(400)
 NEW = pd.DataFrame({"x": [0.2, 1.8], "z": [0.0, 1.0]})
 SMALL = table(40)
-X, y, TAU = np.column_stack([np.ones(40), SMALL["x"] - 1]), SMALL["y"].to_numpy(), [0.25, 0.5, 0.75]
+X = np.column_stack([np.ones(40), SMALL["x"] - 1])
+y = SMALL["y"].to_numpy()
+TAU = [0.25, 0.5, 0.75]
 FORMS = {
     "smooth": {},
     "steps": {"n_levels": 9, "knots": 3},
@@ -27,16 +35,20 @@ FORMS = {
 
 @pytest.fixture(scope="module", params=FORMS)
 def built(request):
+    """A template of each form in FORMS."""
     return pmq.LID("y ~ x + z", DATA, TAU, **FORMS[request.param])
 
 
 @pytest.fixture(scope="module")
 def fit(built):
+    """The fit of each template."""
     return built.fit(draws=500, random_seed=1)
 
 
 @pytest.fixture(scope="module")
 def brute_force():
+    """The posterior means and SDs for the small table, from Metropolis on the plain formula."""
+
     def log_density(beta):
         return lid_log_likelihood(beta, X, y, TAU, 2) - (beta**2).sum(axis=(1, 2)) / 200
 
@@ -59,21 +71,24 @@ def test_cdf_simulation_and_quantiles_agree(fit):
         assert stats.kstest(fit.cdf(NEW[row : row + 1], simulated[:, row]), "uniform").pvalue > 1e-3
 
 
-def test_recovers_the_truth(fit):
-    z, summary = stats.norm.ppf(TAU), fit.summary()
+def test_the_estimates_recover_the_true_quantiles(fit):
+    z = stats.norm.ppf(TAU)
+    summary = fit.summary()
     truth = np.column_stack([1 + z, 2 + z, -np.ones(3)]).ravel()
     assert (abs(summary["estimate"] - truth) < 3.5 * summary["se"]).all()
 
 
 def test_the_covariance_goes_halfway_to_the_classical_fits_and_gains_the_gap(fit):
-    own = draws_of(fit.idata, group="posterior_unadjusted")
-    design, tau = np.column_stack([np.ones(400), DATA[["x", "z"]]]), np.array(TAU)
-    gap = own.mean(axis=0) - pmq.rq(design, DATA["y"], TAU).ravel()
-    bread = np.linalg.inv(design.T / (1 + design[:, 1]) @ design)  # From the true noise.
+    unadjusted = draws_of(fit.idata, group="posterior_unadjusted")
+    design = np.column_stack([np.ones(400), DATA[["x", "z"]]])
+    tau = np.array(TAU)
+    gap = unadjusted.mean(axis=0) - pmq.rq(design, DATA["y"], TAU).ravel()
+    # The bread of the classical sandwich is computed from the true scale of the noise.
+    bread = np.linalg.inv(design.T / (1 + design[:, 1]) @ design)
     sparsity = tau * (1 - tau) / stats.norm.pdf(stats.norm.ppf(tau)) ** 2
     classical = np.outer(sparsity, np.diag(bread @ design.T @ design @ bread)).ravel()
-    gained = np.diag(fit.cov()) - gap**2 - own.var(axis=0) / 2
-    assert (gained > 0.52 * own.var(axis=0)).all()
+    gained = np.diag(fit.cov()) - gap**2 - unadjusted.var(axis=0) / 2
+    assert (gained > 0.52 * unadjusted.var(axis=0)).all()
     assert np.mean(gained / classical) == pytest.approx(0.5, abs=0.1)
     np.testing.assert_array_equal(draws_of(pmq.adjust(fit.idata)), draws_of(fit.idata))
 
@@ -86,21 +101,20 @@ def test_a_strong_prior_is_not_taken_for_misfit():
 def test_the_model_holds_the_density_that_was_sampled(built, fit):
     logp = built.model.compile_logp(mode="FAST_COMPILE")
     thetas = fit.idata.posterior_unadjusted["theta"].values[0, ::50]
-    assert (
-        np.ptp([logp({"theta": t}) for t in thetas] - fit.idata.sample_stats["lp"].values[0, ::50])
-        < 1e-7
+    by_model = [logp({"theta": theta}) for theta in thetas]
+    assert np.ptp(by_model - fit.idata.sample_stats["lp"].values[0, ::50]) < 1e-7
+
+
+def test_the_force_is_the_gradient_of_the_log_density(rng):
+    template = pmq.LID("y ~ x", DATA, prior=[pmq.priors.Normal(0, 1), pmq.priors.Lasso(2)])
+    factor = template._setup.posterior.factor(0)
+    value_and_force = numba.njit(
+        lambda density, point: (density.log_density(point), density.force(point))
     )
-
-
-def test_force_is_the_gradient(rng):
-    factor = pmq.LID(
-        "y ~ x", DATA, prior=[pmq.priors.Normal(0, 1), pmq.priors.Lasso(2)]
-    )._setup.posterior.factor(0)
-    both = numba.njit(lambda density, point: (density.log_density(point), density.force(point)))
     point = factor.start.colour(0.2 * rng.normal(size=len(factor.start.mean)))
-    value, force = both(factor.density, point)
+    value, force = value_and_force(factor.density, point)
     slopes = [
-        (both(factor.density, point + 1e-7 * axis)[0] - value) / 1e-7
+        (value_and_force(factor.density, point + 1e-7 * axis)[0] - value) / 1e-7
         for axis in factor.start.scale.T
     ]
     np.testing.assert_allclose(force @ factor.start.scale, slopes, atol=1e-4)
@@ -109,10 +123,10 @@ def test_force_is_the_gradient(rng):
 def test_samplers_agree_where_the_posterior_meets_its_walls():
     built = pmq.LID("y ~ x", DATA[:60], TAU, knots=3)
     hmc, dram = (built.fit(2500, sampler=name, random_seed=1) for name in ("hmc", "dram"))
-    found, reference = (draws_of(fit.idata, "theta", "posterior_unadjusted") for fit in (hmc, dram))
+    draws, reference = (draws_of(fit.idata, "theta", "posterior_unadjusted") for fit in (hmc, dram))
     # One visit to a long tail can move an SD by a sixth, and hardly moves a quantile.
-    gaps = np.subtract(*(np.quantile(d, [0.1, 0.5, 0.9], axis=0) for d in (found, reference)))
-    assert (np.abs(gaps) < 0.15 * found.std(axis=0)).all()
+    gaps = np.subtract(*(np.quantile(d, [0.1, 0.5, 0.9], axis=0) for d in (draws, reference)))
+    assert (np.abs(gaps) < 0.15 * draws.std(axis=0)).all()
 
 
 def test_published_sampler_matches_brute_force(brute_force):
@@ -147,7 +161,7 @@ def test_loo_prefers_the_better_formula():
     assert list(az.compare({"poor": poor, "good": good}).index) == ["good", "poor"]
 
 
-def test_rows_without_a_distribution(fit):
+def test_rows_with_gaps_or_crossing_quantiles_have_no_distribution(fit):
     new = pd.DataFrame({"x": [1, np.nan, -50], "z": 0.0})
     with pytest.warns(pmq.QuantileWarning, match="cross in 1 of 3"):
         results = fit.cdf(new, 3), fit.density(new, 3), fit.simulate(new, 1)[0]
@@ -156,14 +170,14 @@ def test_rows_without_a_distribution(fit):
         fit.cdf(NEW, [1, 2, 3])
 
 
-def test_terms_that_do_not_fit_are_reported(rng):
+def test_levels_that_the_model_does_not_fit_are_reported_and_withheld(rng):
     x = rng.uniform(0, 1, 800)
     data = pd.DataFrame(
         {"x": x, "y": np.where(rng.random(800) < 0.3, 8 * x, 0) + 0.05 * rng.normal(size=800)}
     )
     with pytest.warns(pmq.QuantileWarning) as caught:
         fit = pmq.LID("y ~ x", data, [0.5, 0.65, 0.75], knots=3).fit(50, random_seed=1)
-    (misfit,) = (each.message for each in caught if each.message.code == "lid-misfit")
+    (misfit,) = (record.message for record in caught if record.message.code == "lid-misfit")
     assert fit.summary().loc[list(misfit.levels), "estimate"].isna().all()
 
 
@@ -191,7 +205,7 @@ def test_other_templates_have_no_distribution(engel_fit):
         ("y ~ 0 + z", {}, "intercept"),
     ],
 )
-def test_bad_arguments(formula, options, message):
+def test_bad_arguments_are_refused(formula, options, message):
     with pytest.raises(ValueError, match=message):
         pmq.LID(formula, DATA, **options)
 
@@ -213,8 +227,9 @@ def test_a_wide_gap_from_the_classical_fit_is_not_blamed_on_outlying_rows(monkey
 
 
 def test_the_force_keeps_its_digits_far_from_zero_and_in_tiny_units():
-    """Both are taken at one point, since each fit's search for its mode stops a little short."""
-    shift, unit = 1e6, 1e-60
+    """Both forces are taken at one point, since each search for the mode stops a little short."""
+    shift = 1e6
+    unit = 1e-60
     plain, moved = (
         pmq.LID("y ~ x", DATA.assign(y=y))._setup.posterior.factor(0)
         for y in (DATA["y"], unit * (shift + DATA["y"]))

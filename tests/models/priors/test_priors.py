@@ -1,3 +1,5 @@
+"""Priors on the coefficients have their stated densities, and shrinkage works as published."""
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -11,8 +13,11 @@ from pymc_quantile.models.priors.shrinkage import AdaptiveLasso, ClippedAbsolute
 from tables import assert_moments, assert_same_fit, draws_of, fitted, table, warns
 
 DATA = table(300)
-X, y = np.column_stack([np.ones(300), DATA["x"]]), DATA["y"].to_numpy()
+X = np.column_stack([np.ones(300), DATA["x"]])
+y = DATA["y"].to_numpy()
+# This is the covariance of Smooth(2, 0.5) between the levels 0.25 and 0.75.
 KERNEL = 2 * np.exp(-0.5 * np.array([[0, 1], [1, 0]]))
+# Each prior comes with a plain formula for its log density at b, of the shape (levels, terms).
 PRIORS = {
     "normal": (Normal(1, {"x": 0.3}), lambda b: stats.norm.logpdf(b[:, 1], 1, 0.3).sum()),
     "smooth": (Smooth(2, 0.5), lambda b: stats.multivariate_normal.logpdf(b.T, cov=KERNEL).sum()),
@@ -25,6 +30,7 @@ PRIORS = {
 
 
 def sparse(n, terms, rng):
+    """A table of normal covariates, of which only the first two have an effect on y."""
     data = pd.DataFrame(rng.normal(size=(n, terms))).add_prefix("x")
     return data.assign(y=1 + 3 * data["x0"] - 2 * data["x1"] + rng.normal(size=n))
 
@@ -34,23 +40,23 @@ def sparse(n, terms, rng):
 def test_the_model_and_the_fast_path_hold_the_stated_density(template, name):
     prior, plain = PRIORS[name]
     built = template("y ~ x", DATA, [0.25, 0.75], prior=prior)
-    idata, model = built.fit(random_seed=1).idata, built.model
-    own = "posterior_unadjusted" if template is pmq.ALD else "posterior"
-    betas = draws_of(idata, group=own)[::400].reshape(-1, 2, 2)
+    idata = built.fit(random_seed=1).idata
+    model = built.model
+    group = "posterior_unadjusted" if template is pmq.ALD else "posterior"
+    betas = draws_of(idata, group=group)[::400].reshape(-1, 2, 2)
     whole = model.compile_logp(mode="FAST_COMPILE")
     alone = model.compile_logp(vars=[model["prior"]], mode="FAST_COMPILE")
     fast = draws_of(idata, "lp", "sample_stats")[::400, 0]
-    assert np.ptp([whole({"beta": b}) for b in betas] - fast) < 1e-5  # Single precision.
+    # The tolerance allows for single precision.
+    assert np.ptp([whole({"beta": b}) for b in betas] - fast) < 1e-5
     assert np.ptp([alone({"beta": b}) - plain(b) for b in betas]) < 1e-4
 
 
 @pytest.mark.parametrize("sampler", ["auto", "coordinate", "gibbs"])
-def test_sampled_sigma_under_a_lasso(sampler):
+def test_a_sampled_sigma_under_a_lasso_matches_quadrature(sampler):
     template = pmq.ALD("y ~ x", DATA, 0.7, sigma="sample", prior=Lasso(10))
-    idata, scale = (
-        template.fit(sampler=sampler, random_seed=1).idata,
-        template._setup.equations.solutions.default_sigma,
-    )
+    idata = template.fit(sampler=sampler, random_seed=1).idata
+    scale = template._setup.equations.solutions.default_sigma
     mean, sd = grid_moments(
         lambda b: -301 * np.log(scale + rho(y - X @ b, 0.7).sum()) - 10 * abs(b[1]), [2, 2], [2, 2]
     )
@@ -59,9 +65,11 @@ def test_sampled_sigma_under_a_lasso(sampler):
 
 
 @pytest.mark.parametrize("prior", [AdaptiveLasso, ClippedAbsolute])
-def test_shrinkage_as_published(prior, rng):
+def test_shrinkage_has_the_published_posterior_and_standard_error(prior, rng):
     data = sparse(300, 3, rng)
-    X, y, lam = data[["x2", "x2"]].to_numpy() ** [0, 1], data["y"].to_numpy(), 0.2
+    X = data[["x2", "x2"]].to_numpy() ** [0, 1]
+    y = data["y"].to_numpy()
+    lam = 0.2
     b = abs(pmq.rq(X, y, 0.5)[1])
 
     def log_density(beta):
@@ -72,9 +80,12 @@ def test_shrinkage_as_published(prior, rng):
         return ald_log_likelihood(beta, X, y, 0.5, 1) - cost
 
     fit = fitted(pmq.ALD, "y ~ x2", data, prior=prior(lam, standardize=False))
-    own = draws_of(fit.idata, group="posterior_unadjusted")
-    assert_moments(own, *grid_moments(log_density, [1, 0], [1.5, 0.3], points=201), rtol=0.15)
-    S, eta = np.cov(own.T), min(np.sqrt(300) * lam, max(1, lam / b))
+    unadjusted = draws_of(fit.idata, group="posterior_unadjusted")
+    assert_moments(
+        unadjusted, *grid_moments(log_density, [1, 0], [1.5, 0.3], points=201), rtol=0.15
+    )
+    S = np.cov(unadjusted.T)
+    eta = min(np.sqrt(300) * lam, max(1, lam / b))
     assert fit.summary()["se"].iloc[1] >= 0.999 * eta * np.sqrt(0.25 * (S @ X.T @ X @ S)[1, 1])
 
 
@@ -83,7 +94,8 @@ def test_a_small_effect_is_named(prior, rng):
     data = sparse(2000, 3, rng)
     data["small"] = rng.normal(size=2000)
     plain = fitted(pmq.ALD, "y ~ .", data).summary().loc[0.5]
-    wanted = plain["se"] * [0, 0, 0, 0, 2]  # Each idle term's estimate, in the table below.
+    # The response is moved so that x2 has an estimate of 0, and `small` one of 2 standard errors.
+    wanted = plain["se"] * [0, 0, 0, 0, 2]
     for term in ("x2", "small"):
         data["y"] += (wanted[term] - plain.loc[term, "estimate"]) * data[term]
     with warns("small-effect") as caught:
@@ -139,7 +151,7 @@ def test_fit_respects_what_was_added_to_the_model(template):
         lambda: pmq.Score("y ~ x", DATA, prior=ClippedAbsolute()),
     ],
 )
-def test_bad_priors(build):
+def test_bad_priors_are_refused(build):
     with pytest.raises(ValueError, match="positive|shape|no level|cannot"):
         build()
 

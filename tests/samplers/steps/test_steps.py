@@ -1,4 +1,4 @@
-"""The step methods inside `pm.sample`."""
+"""The library's step methods draw from the right posterior inside `pm.sample`."""
 
 import arviz as az
 import numpy as np
@@ -13,10 +13,12 @@ from tables import arrays, assert_moments, draws_of
 X, y = arrays(150)
 X = X[:, :2]
 START = pmq.rq(X, y, 0.7)
+# These step methods serve any continuous model.
 GENERAL = [pmq.AdaIS, pmq.DRAM]
 
 
 def sample(step=None, draws=1000, **options):
+    """Run `pm.sample` quietly on the model in the context, with two chains and a fixed seed."""
     defaults = {"tune": 400, "chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
     return pm.sample(draws, step=step, compute_convergence_checks=False, **defaults | options)
 
@@ -62,7 +64,9 @@ def test_parallel_chains_follow_the_seed(step):
 @pytest.mark.parametrize("step", GENERAL)
 @pytest.mark.parametrize("potential", [pmq.ald_potential, pmq.score_potential])
 def test_finds_the_posterior_in_any_units(step, potential):
-    far_X, far_y, levels = X + np.array([0, 1e4]), y * 1e6, [0.3, 0.7]
+    far_X = X + np.array([0, 1e4])
+    far_y = y * 1e6
+    levels = [0.3, 0.7]
     with pm.Model():
         potential("fit", 1e9 * pm.Normal("raw", 0, 30, shape=(2, 2)), far_X, far_y, levels)
         slopes = draws_of(sample(step(), 200, tune=200), "fit_beta")[:, 1::2] / 1e6
@@ -82,9 +86,10 @@ def test_bare_sample_gives_a_score_model_to_dram():
 
 
 @pytest.mark.parametrize("step", [*GENERAL, pmq.ALDGibbs])
-def test_beside_nuts(step):
+def test_a_step_works_beside_nuts(step):
     with pm.Model():
-        beta, sigma = pm.Flat("beta", shape=2), pm.HalfFlat("sigma")
+        beta = pm.Flat("beta", shape=2)
+        sigma = pm.HalfFlat("sigma")
         pmq.ald_potential("fit", beta, X, y, 0.7, sigma=sigma)
         idata = sample(step([beta]), 2000)
     moments = grid_moments(lambda b: -149 * np.log(rho(y - X @ b, 0.7).sum()), START, [2, 2])
@@ -93,18 +98,21 @@ def test_beside_nuts(step):
 
 
 def test_the_spread_of_group_effects_does_not_collapse(rng):
-    seen = rng.normal(0, 2, 30)
+    observed = rng.normal(0, 2, 30)
     with pm.Model():
         spread = pm.HalfNormal("spread", 5)
         effect = pm.Normal("effect", 0, spread, shape=30)
-        pm.Normal("seen", effect, 0.1, observed=seen)
+        pm.Normal("seen", effect, 0.1, observed=observed)
         idata = sample([pmq.DRAM([spread]), pm.Slice([effect])], 100, tune=100)
-    assert np.median(draws_of(idata, "spread")) == pytest.approx(np.sqrt(np.mean(seen**2)), rel=0.2)
+    assert np.median(draws_of(idata, "spread")) == pytest.approx(
+        np.sqrt(np.mean(observed**2)), rel=0.2
+    )
 
 
 def test_gibbs_serves_a_laplace_prior_and_an_inverse_gamma_sigma():
     with pm.Model():
-        beta, sigma = pm.Laplace("beta", 2, 0.2, shape=2), pm.InverseGamma("sigma", 2, 3)
+        beta = pm.Laplace("beta", 2, 0.2, shape=2)
+        sigma = pm.InverseGamma("sigma", 2, 3)
         pmq.ald_potential("fit", beta, X, y, 0.7, sigma=sigma)
         idata = sample(pmq.ALDGibbs(), 3000)
     moments = grid_moments(
@@ -127,7 +135,8 @@ def test_gibbs_refuses_what_it_cannot_serve(fault):
 
 
 def test_nuts_recovers_group_effects_and_adjust_asks_for_their_model(rng):
-    group, truth = np.arange(len(y)) % 5, np.array([-8, -4, 0, 4, 8])
+    group = np.arange(len(y)) % 5
+    truth = np.array([-8, -4, 0, 4, 8])
     with pm.Model():
         effect = pm.ZeroSumNormal("effect", 10, shape=5)
         beta = pm.Normal("beta", 0, 10, shape=2)
