@@ -2,8 +2,9 @@
 
 The ALD is only a working likelihood, so its posterior has the wrong width. There are two routes to
 the right one. If the quantile is `X @ beta`, the rows alone give the sandwich covariance of beta.
-Those rows come from the record that a potential leaves in the draws, or from the arguments. Any
-other quantile needs the PyMC model, which is evaluated at each draw.
+Those rows come from the arguments, or from a record: the copy of its data that one of this
+library's `pm.Potential`s leaves in the draws' `constant_data`. Any other quantile needs the PyMC
+model, which is evaluated at each draw.
 
 "Groups" are those of an InferenceData, as a dict of datasets. A "target" is one linear likelihood,
 with the names of its coefficients in the posterior.
@@ -120,7 +121,8 @@ def adjust(
     description = {key: value for key, value in arguments.items() if value is not None}
 
     earlier_method = groups["posterior"].attrs.get("adjustment")
-    # A fit that is made in stages has its own adjustment, which stands for the default one.
+    # A fit with group effects, an extrapolated tail or resampled ties is made in stages. It has its
+    # own adjustment, which stands for the default one.
     is_adjusted = earlier_method == method or (earlier_method in IN_STAGES and method == "sandwich")
     if is_adjusted and not description and cluster is None:
         return container(_copied(groups), idata.attrs)
@@ -239,8 +241,8 @@ def adjust_targets(
     Other variables that are linear in the coefficients move with them. The result is the new
     groups, and the names of the variables that depend on the coefficients but could not follow.
 
-    If a smooth must have a shape, such as increasing, the draws are then shifted until their mean
-    has it. `scale` (L p, L p), for L levels and p terms, is a square root of the covariance by
+    If a spline term must have a shape, such as increasing, the draws are then shifted until their
+    mean has it. `scale` (L p, L p), for L levels and p terms, is a square root of the covariance by
     which the shortest shift is chosen. By default the draws give it.
     """
     raw = groups["posterior"]

@@ -1,9 +1,10 @@
-"""Wider intervals for `LID`, the model of the whole distribution, and the checks of its fit.
+"""Wider intervals for `LID`, the linearly interpolated density model, and checks of its fit.
 
-`LID` is precise because it takes every quantile level to be linear in the terms. On real tables
-that is never quite so, and the estimate is then biased by up to about a standard error. That is too
-little for a test to find, and too much for an interval to ignore. The classical (check loss) fit
-has no such bias, so the gap g between the two fits shows it.
+`LID` models the whole distribution of the response. It is precise because it takes every quantile
+level to be linear in the terms. On real tables that is never quite so, and the estimate is then
+biased by up to about a standard error. That is too little for a test to find, and too much for an
+interval to ignore. The classical (check loss) fit has no such bias, so the gap g between the two
+fits shows it.
 
 Adding g g' to the posterior covariance S is not enough, since the gap is noisy: 90% intervals can
 then cover only 74%. So S also goes halfway to the classical fit's covariance V, which gives
@@ -35,15 +36,16 @@ from pymc_quantile.models.score import CorrectedScore
 
 # A lower censoring limit can be ignored at a level if over this share of rows is fitted above it.
 MIN_SHARE_ABOVE_FLOOR = 0.98
-MISFIT_P_VALUE = 1e-3  # A level's estimates are withheld if its score test has a smaller p-value.
+MISFIT_P_VALUE = 1e-3  # A level reports no estimates if its score test has a smaller p-value.
 
 
 def widened_for_misfit(equations: Equations, curve: Array, prior: Penalty, draws: Array) -> Array:
     """Stretch draws (chain, draw, K, p), so that beta's covariance S becomes (S + V) / 2 + g g'.
 
-    Beta is `curve @ draws`, for a curve of shape (L, K). The classical fit under the same `prior`
-    has the covariance V, and differs from beta's mean by g. V counts as at least S in every
-    direction. Only the levels at which the classical fit has enough rows are compared.
+    Beta is `curve @ draws`, where `curve` (L, K) takes the model's K rows of parameters to the
+    levels. The classical fit under the same `prior` has the covariance V, and differs from beta's
+    mean by g. V counts as at least S in every direction. Only the levels at which the classical fit
+    has enough rows are compared.
     """
     levels, terms = equations.shape
     rows_beyond = np.minimum(equations.tau, 1 - equations.tau) * len(equations.y)
@@ -102,7 +104,7 @@ def _classical_fit(equations: Equations, prior: Penalty) -> Gaussian:
 
 
 def _prior_without(prior: Penalty, is_left_out: Array) -> Penalty:
-    """The prior without any of its factors that involve a coefficient which is left out."""
+    """The prior without any normal or Laplace factor that involves a left-out coefficient."""
     keeps_normal = ~prior.normal[:, is_left_out].any(axis=1)
     keeps_laplace = ~prior.laplace[:, is_left_out].any(axis=1)
     return Penalty(
@@ -120,7 +122,8 @@ def _prior_without(prior: Penalty, is_left_out: Array) -> Penalty:
 def require_published_units(likelihood: Likelihood, sd: float) -> None:
     """Raise if the data call for a coefficient three SDs or more out in the Normal(0, sd) prior.
 
-    That is the paper's prior, which `knots=None` brings by default, and it depends on the units.
+    That is the prior of Feng, Chen and He (2015), which `knots=None` brings by default, and it
+    depends on the units.
     """
     size = np.abs(likelihood.to_coefficients @ likelihood.pilot.mean).max()
     if size >= 3 * sd:
@@ -135,7 +138,7 @@ def misfit(equations: Equations, beta: Array) -> list[QuantileWarning]:
     """Warn of the levels at which a score test rejects the mean of the draws `beta` (N, L, p).
 
     At the true quantile, the sum of the rows' scores `x (tau - 1{y < x'beta})` has a mean of zero.
-    The test compares its squared size with a chi-squared law on p degrees of freedom.
+    The test compares its squared size with a chi-squared distribution on p degrees of freedom.
     """
     levels, rows = _classical_levels(equations, beta)
     estimates = beta.mean(axis=0)[levels] @ equations.basis.to_gamma.T

@@ -1,7 +1,9 @@
 """The warnings that `adjust` gives about the draws of a user's own model.
 
-`check_target` is for a likelihood whose quantile is `X @ beta`. The other public checks apply to
-any model. Each returns a list of warnings, which is empty if all is well.
+`adjust` rescales the draws of an asymmetric Laplace posterior, so that its intervals are valid.
+`check_target` is for a likelihood whose quantile is `X @ beta`. Its `Record` holds the rows, the
+quantile levels and the scale sigma behind the draws. The other public checks apply to any model.
+Each returns a list of warnings, which is empty if all is well.
 """
 
 from collections.abc import Sequence
@@ -24,7 +26,7 @@ from pymc_quantile.models.score import ScoreLikelihood, corrected_score
 # If the draws' precision differs from the likelihood's by this factor, they are of another model.
 MAX_PRECISION_MISMATCH = 2.5
 # The score likelihood is flat far from the data's own fit. A draw is on that plateau if it lies
-# this many times as far out as the edge of the region to which `Score` confines its prior.
+# this many times as far out as the edge of the box to which the `Score` model confines its prior.
 PLATEAU_DISTANCE = 1.5
 MAX_SHARE_ON_PLATEAU = 0.02  # A larger share of the draws there brings a warning.
 
@@ -34,7 +36,8 @@ def check_target(
 ) -> list[QuantileWarning]:
     """Check one linear likelihood's rows, and its draws before and after the adjustment.
 
-    Unless a potential recorded the rows, the user described them, and may have done so wrongly.
+    Unless one of this library's potentials stored the rows with the draws, the user described them,
+    and may have done so wrongly.
     """
     record, names = target
     equations = record.equations

@@ -1,7 +1,9 @@
 """The linear likelihoods that `adjust` corrects, and the draws of their coefficients.
 
-A target is one such likelihood. A potential of this library leaves a record of its rows in the
-draws, which gives the target. For other draws, the user describes it by X, y, quantiles and sigma.
+`adjust` rescales the draws of an asymmetric Laplace (ALD) posterior, so that its intervals are
+valid. A target is one likelihood whose quantile is `X @ beta`. A `pm.Potential` of this library
+leaves a record, which is a copy of its rows, levels and scale sigma, in the draws' `constant_data`.
+That gives the target. For other draws, the user describes it by X, y, quantiles and sigma.
 
 A posterior holds named variables, while the sandwich works on one array of coefficients, for L
 quantile levels and p terms. The second half of this file converts between the two.

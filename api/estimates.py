@@ -97,8 +97,9 @@ class Estimates:
         prob : float
             The coverage of the interval from `lower` to `upper`.
         se : "sd" or "iqr"
-            The calibrated draws' SD, or their interquartile range over 1.349. The latter is
-            smaller where the posterior has heavy tails, as the score's does in small samples.
+            The SD of the draws after any correction of their spread, or their interquartile range
+            over 1.349. The latter is smaller where the posterior has heavy tails, as that of a
+            `Score` fit does in small samples.
         simultaneous : bool
             Widen each term's intervals, so that with chance `prob` they hold at all levels at once.
         p_values : bool
@@ -107,13 +108,15 @@ class Estimates:
         Returns
         -------
         DataFrame
-            `estimate` is the posterior mean, with two exceptions. For `Tail` it is about the
-            posterior median, and with ties it is the classical fit. In those two cases, intervals
-            and p-values come from percentiles of the draws.
+            `estimate` is the posterior mean, with two exceptions. For `Tail`, the model of extreme
+            quantiles, it is about the posterior median. For a heavily tied response it is the
+            classical fit, which minimises the check loss. In those two cases, intervals and
+            p-values come from percentiles of the draws.
 
-            A fit's coefficients have three more columns. `posterior_sd` is the spread before any
-            adjustment, which for ALD is not a valid standard error. `ess` and `r_hat` describe the
-            sampling.
+            A fit's coefficients have three more columns. `posterior_sd` is the spread of the
+            sampler's own draws, before any rescaling to give valid intervals. For the asymmetric
+            Laplace likelihood (`ALD`) it is not a valid standard error. `ess` and `r_hat` describe
+            the sampling.
 
             A number that the data cannot settle is NaN or infinite, and a warning says why.
 
@@ -126,7 +129,7 @@ class Estimates:
         return without_smooths(self._summary(prob, se, simultaneous, p_values), self._draws)
 
     def cov(self) -> pd.DataFrame:
-        """The calibrated covariance across all levels and terms.
+        """The covariance across all levels and terms, after any correction of the spread.
 
         Examples
         --------
@@ -190,8 +193,8 @@ class Estimates:
         Parameters
         ----------
         terms : str or list of str, optional
-            A factor's name stands for its columns. By default all, but a forest plot leaves out the
-            intercept, which would dwarf the rest.
+            A categorical term's name stands for its columns. By default all, but a forest plot
+            leaves out the intercept, which would dwarf the rest.
         prob : float
         unadjusted : bool
             Also draw the intervals of the posterior as it was sampled.

@@ -1,6 +1,16 @@
 """`Fit`: a posterior, and the answers that users want from it.
 
 Each method here holds its documentation, and hands the work to a function in another module.
+
+The models that give a fit are named below by their classes. `ALD` uses the asymmetric Laplace
+likelihood, and `Score` a likelihood built on the gradient of the check loss. `LID`, the linearly
+interpolated density, models the response's whole distribution. `Tail` fits a generalised Pareto
+distribution beyond a threshold quantile.
+
+A level is a quantile level, tau. Where a warning says that the data cannot settle a number, the fit
+withholds it: an estimate is then NaN, and an interval unbounded. Draws are adjusted, or calibrated,
+once they have been rescaled to give valid intervals. Group effects are random or fixed effects. A
+group's shift moves all its quantiles alike, and its spread scales the distances between them.
 """
 
 from __future__ import annotations
@@ -48,7 +58,9 @@ if TYPE_CHECKING:
 
 
 class Fit(Estimates):
-    """The result of `template.fit()` or `load`. Its intervals allow for any adjustment.
+    """A fitted model, from `pmq.ALD(...).fit()` or the like, or from `load`.
+
+    Its intervals include any correction to the spread of the posterior.
 
     Examples
     --------
@@ -303,9 +315,9 @@ class Fit(Estimates):
     def cdf(self, data: Any, y: Any, *, scale: str = "formula", latent: bool = False) -> Array:
         """The chance that each row's response is at most `y`. Times 100, it is the centile of `y`.
 
-        `LID` has a whole distribution. Any other fit needs several levels, and joins them by lines
-        on the normal scale. Beyond its outer levels it extrapolates, with a warning. `Tail` has a
-        distribution beyond its threshold alone.
+        `LID` has a whole distribution. Any other fit needs several levels, and joins them by
+        straight lines against the normal score Phi^-1(tau). Beyond its outer levels it
+        extrapolates, with a warning. `Tail` has a distribution beyond its threshold alone.
 
         Parameters
         ----------
@@ -719,7 +731,7 @@ class Fit(Estimates):
             Rows for the predictive draws, in place of the fitted ones. The log likelihood is always
             that of the fitted rows, as `az.loo` needs.
         draws : int, optional
-            Keep only so many from each chain. Draws times rows may be up to 300 million.
+            Keep only this many from each chain. Draws times rows may be up to 300 million.
         pointwise : bool
             False leaves out the groups that have a value for each draw and row.
         random_seed : int or Generator, optional
@@ -728,10 +740,10 @@ class Fit(Estimates):
         -------
         InferenceData
             `posterior` has the calibrated draws: each term, such as `x`; each smooth on a grid,
-            such as `s(z)`; and each factor's `1|g`, `1|g_sigma` and `spread|g`. Where the fit has
-            them, there are also `log_likelihood`, as from `compute_log_likelihood`; `log_prior`;
-            and `posterior_predictive`, as from `simulate`. `attrs` says why any is absent.
-            The draws of a term whose estimate or interval the fit withholds are NaN.
+            such as `s(z)`; and each grouping factor's `1|g`, `1|g_sigma` and `spread|g`. Where the
+            fit has them, there are also `log_likelihood`, as from `compute_log_likelihood`;
+            `log_prior`; and `posterior_predictive`, as from `simulate`. `attrs` says why any is
+            absent. The draws of a term whose estimate or interval the fit withholds are NaN.
 
         Examples
         --------
@@ -753,7 +765,7 @@ class Fit(Estimates):
         Parameters
         ----------
         draws : int, optional
-            Keep only so many from each chain. The result has a value for each draw and row.
+            Keep only this many from each chain. The result has a value for each draw and row.
 
         Examples
         --------

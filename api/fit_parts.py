@@ -1,6 +1,7 @@
 """`FitParts`: everything that a `Fit` holds, gathered in one value.
 
-The methods of `Fit` pass this value to the functions that do their work.
+The methods of `Fit` pass this value to the functions that do their work. `LID`, the linearly
+interpolated density, is the one model that gives the response a whole distribution, or law.
 """
 
 from __future__ import annotations
@@ -59,7 +60,7 @@ class FitParts(NamedTuple):
     def predictor(
         self, scale: str = "formula", effects: bool = True, unseen: str = "raise"
     ) -> Predictor:
-        """The fit's `Predictor`. The arguments are those of `Fit.predict`, and are checked here."""
+        """A predictor of the fit's quantiles. It checks these arguments of `Fit.predict`."""
         if not isinstance(unseen, str) or unseen not in ("raise", "nan"):
             raise ValueError(f'unseen must be "raise" or "nan", not {unseen!r}.')
         draws = self.draws

@@ -1,7 +1,9 @@
 """Registers the extensions with the core, when the package is imported.
 
-The core's potentials and `adjust` import no extension. They call whatever has been added to the
-lists in `models/contract/seams.py`, and this module fills those lists.
+The core has the likelihoods, as PyMC potentials, and `pmq.adjust`, which corrects the spread of a
+posterior. An extension adds one capability, such as surveys or survival times. The core imports no
+extension. It calls whatever has been added to the lists of hooks in `models/contract/seams.py`, and
+this module fills those lists.
 """
 
 from pymc_quantile.extensions.instruments.likelihood import instrumented_score

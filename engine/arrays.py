@@ -33,7 +33,7 @@ def require_finite(values: Array, name: str) -> None:
 
 
 def require_finite_terms(X: Array, terms: Sequence[str]) -> None:
-    """Raise an error that names the term, unless every value of the design X is finite."""
+    """Raise an error that names the term, unless every value of the matrix X is finite."""
     # A column with a finite sum has only finite values, so one product clears most columns.
     with np.errstate(all="ignore"):
         sum_is_not_finite = ~np.isfinite(np.ones(len(X)) @ X)

@@ -3,14 +3,14 @@
 A sampler sees a `Density`, which is any object with a method `log_density(point)`. A *kernel* is a
 density that numba can compile: a named tuple of arrays whose methods are marked `@compiled`. A loop
 that is wrapped in `for_any_density` runs as machine code on a kernel, and as plain Python on
-anything else, such as a PyMC model.
+anything else, such as a PyMC model. In shapes, N counts points and d their dimensions.
 
 This is the only module that relies on parts of numba that are not documented. It uses these, and
 tests/engine/test_compiled.py fails with the name of any that a new numba has dropped:
 
-- `make_overload_method_template`, `infer_getattr` and the template's `_resolve` let compiled code
-  call the methods of a kernel. The public `overload_method` would claim each method's name on every
-  named tuple in the process, and so hide a field of that name in a user's own tuple.
+- `make_overload_method_template`, `infer_getattr` and the resulting class's `_resolve` let compiled
+  code call the methods of a kernel. The public `overload_method` would claim each method's name on
+  every named tuple in the process, and so hide a field of that name in a user's own tuple.
 - `Dispatcher.enable_caching` turns on the disk cache as a separate step, so that a function still
   compiles where no folder can be written. With `cache=True`, the import would fail there.
 - The option `_nrt=False` turns off the counting of references to arrays in `lean` functions, which

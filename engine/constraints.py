@@ -19,7 +19,7 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.gaussian import Gaussian, times
 from pymc_quantile.engine.kernels.noncrossing import least_distance
 
-# Constraints are met with this margin, in standard errors, so that rounding cannot undo a shape.
+# Constraints are met with this margin, in standard errors, so that rounding cannot break them.
 MARGIN = 1e-7
 # This bounds the rounds in which constraints are added to keep the levels in order.
 MAX_ROUNDS = 200
@@ -58,7 +58,10 @@ def with_shapes(
 
 
 def nearest(frame: Gaussian, forms: Array) -> Array:
-    """The shortest u for which none of the `forms` (m, d) is negative at `mean + scale @ u`."""
+    """The shortest u for which none of the `forms` (m, d) is negative at `mean + scale @ u`.
+
+    Those are the mean and the covariance's root of `frame`, a normal in d dimensions.
+    """
     whitened_forms = times(forms, frame.scale)
     sd = np.linalg.norm(whitened_forms, axis=1)
     shortfall = -(forms @ frame.mean) / sd

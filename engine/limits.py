@@ -1,8 +1,12 @@
-"""Sizes beyond which a fit is refused, before anything large is allocated."""
+"""Sizes beyond which a fit is refused, before anything large is allocated.
 
-MAX_COLUMNS = 10_000  # A design may have this many columns before they are screened.
+A "design" is a design matrix, whose columns are the terms, and "levels" are quantile levels. A
+"population" answer gives quantiles of the response over a whole table, and not given covariates.
+"""
+
+MAX_COLUMNS = 10_000  # A design may have this many columns, even if a lasso then drops most.
 MAX_CATEGORIES = 1_000  # A categorical covariate may have this many distinct values.
-MAX_EFFECT_TERMS = 12  # Each group of one grouping factor may have this many effects.
+MAX_EFFECT_TERMS = 12  # This bounds the terms that vary by group, as in `(1 + x | g)`.
 MAX_FACTORS = 10  # A formula may have this many grouping factors.
 MAX_DEGREE = 100  # This bounds the degree of a spline or a polynomial.
 MAX_BASIS = 300  # This bounds k, the number of basis functions of a smooth.

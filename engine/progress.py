@@ -23,7 +23,7 @@ Report = Callable[[int, str, float], None]
 def progress(parts: int, shown: bool) -> Iterator[Report]:
     """Follow a job of several `parts`. Yields `report(part, stage, share done)` for any thread.
 
-    A part's share may fall, as when a sampler revises its plan or gives way to another. The bar
+    A part's share may fall, as when a sampler lengthens its run or gives way to another. The bar
     never moves back: it waits, and its remaining length then stands for the remaining work.
 
     Once the block is left, as on an interrupt, `report` raises, which stops the other threads.

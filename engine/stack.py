@@ -39,7 +39,7 @@ def groups_of(idata: InferenceData) -> dict[str, xr.Dataset]:
 
 
 def sampled_posterior(groups: InferenceGroups) -> xr.Dataset:
-    """The posterior draws as the sampler made them, before any adjustment of their spread."""
+    """The posterior draws as the sampler made them, before their covariance was corrected."""
     return groups.get("posterior_unadjusted", groups["posterior"])
 
 

@@ -13,8 +13,8 @@ from threadpoolctl import ThreadpoolController
 
 from pymc_quantile.engine.arrays import row_blocks
 
-# A design needs this many entries to gain from threads. On a smaller one, they spend their time
-# waiting for the interpreter lock.
+# A design matrix needs this many entries to gain from threads. On a smaller one, they spend their
+# time waiting for the interpreter lock.
 THREADED_SIZE = 80_000
 # The size of a task is fixed, so that sums over tasks are added in the same order on any machine.
 ROWS_PER_TASK = 131_072

@@ -72,7 +72,7 @@ class QuantileWarning(UserWarning):
 
 
 def stop(code: str, finding: str, advice: str = "", **subjects: Any) -> QuantileWarning:
-    """A warning that some numbers are withheld, or that draws cannot be used."""
+    """A warning that some numbers are given as NaN or unbounded, or that draws cannot be used."""
     return QuantileWarning(finding, advice, code=code, grade="Stop", **subjects)
 
 
@@ -113,7 +113,7 @@ def joined(first: QuantileWarning, second: QuantileWarning) -> QuantileWarning:
 
 
 def concerned(warning: QuantileWarning, tau: Array, terms: Iterable[str]) -> Array:
-    """Which of these levels and terms a warning concerns. Shape (L, p)."""
+    """Which of these quantile levels and terms a warning concerns. Shape (levels, terms)."""
     at_level = np.isin(tau, warning.levels) | (not warning.levels)
     of_term = [term in warning.terms or not warning.terms for term in terms]
     return np.outer(at_level, np.array(of_term, bool))

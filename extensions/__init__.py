@@ -12,6 +12,6 @@ them. Each folder's `__init__.py` has a map of its files.
 - `smooths`: penalised curves and surfaces, such as `s(age)`.
 - `surveys`: complex samples, with strata, stages or replicate weights.
 - `survival`: survival times that were censored at random.
-- `tails`: quantiles beyond the data, from a generalised Pareto law.
+- `tails`: quantiles beyond the data, from a generalised Pareto distribution.
 - `ties`: counts, scores and other responses with many equal values.
 """

@@ -1,4 +1,4 @@
-"""The zoo: the working likelihoods of Bayesian quantile regression, and their priors.
+"""The working likelihoods of Bayesian quantile regression, and their priors.
 
 A quantile regression does not say how the response is distributed, so it has no true likelihood.
 A *working likelihood* stands in for one. Each of the five papers has its file or folder here.
@@ -17,7 +17,7 @@ The other files serve or vary those five.
 
 - `censored.py` has what known censoring limits change in the ALD and score likelihoods.
 - `quantile.py` has the ALD for a quantile that is any tensor, and not only `X @ beta`.
-- `density_weights.py` has the weights of `efficient=True`.
+- `density_weights.py` has the weights of `efficient=True`: each row's density at its quantile.
 - `priors/` also has the flat, normal and lasso priors, and the density to which all priors reduce.
 - `contract/` says what a likelihood must supply, and builds its posterior and PyMC potential.
 

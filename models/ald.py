@@ -179,7 +179,10 @@ class ALDLikelihood(Likelihood):
 
     @property
     def region_width(self) -> float | None:
-        """The prior is bounded only under censoring, which makes the loss flat past the limits."""
+        """How many pilot SDs the prior reaches each way, or None if it is unbounded.
+
+        Only censoring needs a bound, since it makes the loss flat past the limits.
+        """
         return censored.CENSORED_BOX_WIDTH if self.equations.censored else None
 
     def select(self, levels: Sequence[int]) -> ALDLikelihood:

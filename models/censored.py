@@ -1,16 +1,18 @@
-"""What known censoring limits change in the ALD likelihood and in the score likelihood.
+"""What known censoring limits change in the asymmetric Laplace (ALD) and score likelihoods.
 
 A censored response is recorded as clip(y, lower, upper), so its quantile is the latent quantile
 x'beta, clipped to the same limits.
 
 - The ALD likelihood takes the check loss of that clipped quantile, as Powell (1986) does.
-- The score likelihood, log L = -s' C^-1 s / 2, sums its score s over only the rows that are fitted
+- The score likelihood, log L = -s' C^-1 s / 2, sums its score s, the check loss's negative
+gradient, over only the rows that are fitted
   inside their limits. The covariance C of that sum therefore changes with beta.
 
 Both likelihoods are flat wherever no row is fitted inside, so their priors must be bounded.
 
-Z (p, n) is the design in an orthonormal basis, and *gamma* has the coefficients in that basis. In
-shapes, L counts the quantile levels, p the terms and n the rows, and d = L p.
+Z (p, n) is the design in an orthonormal basis, and *gamma* has the coefficients in that basis. A
+*metric* is an object that evaluates s' C^-1 s. In shapes, L counts the quantile levels, p the terms
+and n the rows, and d = L p.
 
 References
 ----------

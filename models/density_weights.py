@@ -1,7 +1,7 @@
 """The weights of `efficient=True`: the density of each row's response at its quantile.
 
 Where the spread of the response varies, quantile regression is most precise if each row is weighted
-by that density. It is estimated from the classical fits b at two nearby levels, as
+by that density. It is estimated from the classical (check loss) fits b at two nearby levels, as
 
     2 h / x'(b(tau + h) - b(tau - h)),
 

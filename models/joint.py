@@ -1,4 +1,4 @@
-"""The joint ALD likelihood, which estimates an extreme quantile by pooling nearby levels.
+"""The joint asymmetric Laplace (ALD) likelihood, which pools levels near an extreme quantile.
 
 Few rows lie beyond a level such as 0.99, so a fit at that level alone is noisy. This model takes a
 *grid* of equally spaced levels, which ends at the most extreme of the *targets* that the user asked

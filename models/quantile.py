@@ -61,7 +61,8 @@ def quantile_potential(
 ) -> Any:
     """Add the working likelihood `-sum(w * rho(y - mu)) / sigma` to a model, for any tensor `mu`.
 
-    Its posterior has the wrong width. For valid intervals, call `adjust(idata, model=model)`.
+    Its posterior has the wrong width. `adjust(idata, model=model)` rescales the draws to give valid
+    intervals.
 
     Parameters
     ----------

@@ -60,8 +60,8 @@ MIN_BOX_WIDTH = 2.25
 # come from simulations in which 90% intervals were to cover 90% to 95% of the time.
 BOX_WIDTH_SCALE = 1.1
 
-# The pilot takes the errors' density from an ALD posterior with this many times the default sigma,
-# which averages the density over twice as many rows.
+# The pilot takes the errors' density from an asymmetric Laplace (ALD) posterior with this many
+# times the default sigma, which averages the density over twice as many rows.
 PILOT_SIGMA_MULTIPLE = 4
 # Under normal errors, that ALD posterior has this many times the variance of its sandwich. Under
 # other errors, its sigma is rescaled toward the same ratio.
@@ -225,7 +225,7 @@ class ScoreLikelihood(Likelihood):
         """Whether C moves with beta, as a sum over the rows fitted inside their censoring limits.
 
         C stays fixed if it has to be estimated from the rows' scores. It also stays fixed beside
-        smooth terms, whose many columns need a sampler that works only with a fixed C.
+        penalised splines, whose many columns need a sampler that works only with a fixed C.
         """
         equations = self.equations
         return equations.censored and has_known_covariance(equations) and not equations.smooths
@@ -241,7 +241,7 @@ class ScoreLikelihood(Likelihood):
     def _centre(self) -> Array:
         """The classical fit's gamma (L, p), lightly smoothed so that no row lies exactly on it.
 
-        A model with smooth terms brings its own penalised fit.
+        A model with penalised splines brings its own penalised fit.
         """
         penalised_fit = self.equations.smooths.centre
         if penalised_fit is not None:
@@ -295,7 +295,7 @@ class CorrectedScore(ScoreLikelihood):
 
 
 def corrected_score(equations: Equations, noncrossing: bool | None = None) -> CorrectedScore:
-    """Choose the score likelihood for some rows, as the `Score` template and the potential do.
+    """Choose the score likelihood for some rows, as `Score` and `score_potential` do.
 
     An extension may supply one, as for instruments. Otherwise the levels are kept from crossing
     unless `noncrossing` is False.
@@ -305,7 +305,7 @@ def corrected_score(equations: Equations, noncrossing: bool | None = None) -> Co
         if isinstance(likelihood, CorrectedScore):
             return likelihood
     if equations.instruments is not None:
-        # Instruments that no extension took up span the terms and no more, so they add nothing.
+        # Instruments that reach this point span the terms and no more, so they add nothing.
         equations = replace(equations, instruments=None, instrument_names=())
     likelihood = CorrectedScore(equations, noncrossing is not False)
     if likelihood.metric_varies:

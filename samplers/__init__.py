@@ -16,7 +16,7 @@ General algorithms, most of them adapted to the check loss:
 
 What they share:
 
-- `plan.py` says what a sampler is asked for, and what it returns.
+- `plan.py` says how many draws a sampler must make, at what cost, and what it returns.
 - `chains.py` warms up and runs Markov chains, and `adaptation.py` fits a normal to their draws.
 - `search.py` finds a posterior's mass from a poor start.
 - `steps/` offers the algorithms for users' own PyMC models.

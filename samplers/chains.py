@@ -2,8 +2,9 @@
 
 Warm-up adapts a step size and a *frame*, which is a normal approximation to the posterior that
 shapes the proposals. Afterwards nothing adapts. The chains grow until their effective sample size
-(ESS) meets the plan's goal or its budget is spent, and are thinned to the number of draws wanted.
-Costs are counted in evaluations of the density, and d is the dimension of a point.
+(ESS) is high enough or their budget is spent, and are thinned to the number of draws wanted. A
+`Plan` gives those three numbers: the ESS as `goal`, the greatest cost as `budget`, and each chain's
+`draws`. Costs are counted in evaluations of the density, and d is the dimension of a point.
 """
 
 from collections.abc import Callable
@@ -42,7 +43,7 @@ class Walk(NamedTuple):
 
 
 class Move(Protocol):
-    """A Markov kernel whose tuning is fixed."""
+    """A Markov transition rule whose tuning is fixed."""
 
     def __call__(self, point: Array, draws: int, thin: int, rng: np.random.Generator) -> Walk:
         """Make `draws * thin` transitions from `point`, and keep the state after every `thin`."""
@@ -94,7 +95,7 @@ class Chains:
         self.spent = 0.0  # This counts the evaluations of the density so far.
 
     def run(self) -> Draws:
-        """Sample until the plan's goal is met, or its budget is spent."""
+        """Sample until the ESS reaches `plan.goal`, or the cost reaches `plan.budget`."""
         plan = self.plan
         thin = self._warm_up()
         move = self.transition.make_move(self.frame, self.step_size)

@@ -1,4 +1,4 @@
-"""Quantile slice sampling along one axis at a time, for the check loss or its score.
+"""Quantile slice sampling along one axis at a time, for the check loss or its gradient.
 
 The check loss is piecewise linear, with a *kink* wherever the fit passes through a response. A
 sweep over the axes follows a *surrogate* for the posterior. This has only the kinks and the *walls*
@@ -11,8 +11,11 @@ The axes are almost uncorrelated under the frame, which leaves a choice of rotat
 gives an axis of its own to whatever is far from normal: a category, the cusp of a prior, or a row
 of high leverage.
 
-A `Factor` is the posterior of some quantile levels that are independent of any others. A *form* is
-a linear function of the sampled point, and d is that point's dimension.
+A `Factor` is the posterior of some quantile levels that are independent of any others. Its `start`
+is the first frame, its `penalty` is the prior, a product of normal and Laplace densities, and its
+`region` is any box to which that prior is confined. A `Plan` sets the number of draws, the
+effective sample size to reach, and the budget of work. A *form* is a linear function of the sampled
+point, and d is that point's dimension.
 
 References
 ----------
@@ -50,7 +53,7 @@ class Forms(NamedTuple):
     """The f linear functions of the point that a chain tracks. Each has a fixed rate on each axis.
 
     In order, they are the point's offset on each axis from the frame's conditional mean, the forms
-    in the prior's normal factors, those in its Laplace factors, and the heights above the walls.
+    that have normal priors, those that have Laplace priors, and the heights above the walls.
     """
 
     at_origin: Array  # (f,): their values at the factor's start, from which steps are measured
@@ -67,7 +70,10 @@ class State(NamedTuple):
 
 
 def coordinate(factor: Factor, plan: Plan, rng: np.random.Generator) -> Draws:
-    """Sample a posterior whose compiled likelihood has the methods `tally` and `of_totals`."""
+    """Sample a posterior whose compiled likelihood has the methods `tally` and `of_totals`.
+
+    The first builds a tally, and the second gives the log likelihood from its running totals.
+    """
     transition = Transition("coordinate", partial(_make_move, factor), lambda _: SWEEP_COST)
     return Chains(transition, factor.density, factor.start, plan, rng).run()
 

@@ -26,7 +26,10 @@ SECOND_STEP = 0.3
 
 
 def dram(density: Density, start: Gaussian, plan: Plan, rng: np.random.Generator) -> Draws:
-    """Sample any density, given a normal approximation to `start` from."""
+    """Sample any density, beginning from `start`, a normal approximation to it.
+
+    `plan` sets the number of draws, the effective sample size to reach, and the budget of work.
+    """
 
     def make_move(frame: Gaussian, step_size: float) -> Move:
         return partial(dram_move, density, frame.scale * step_size)

@@ -6,7 +6,10 @@ mean s, a = (1 - 2 tau) / (tau (1 - tau)) and b^2 = 2 / (tau (1 - tau)). Given t
 coefficients are normal, and given the coefficients, s / v is inverse Gaussian. The sampler
 alternates between those two. It does not serve censored responses.
 
-`gamma` holds the coefficients of the orthonormal design Z, for L levels of p terms each.
+Z is the design matrix in an orthonormal basis, and `gamma` holds its coefficients, for L levels of
+p terms each. A `Factor` is the posterior of some levels that are independent of any others, and its
+prior is a `Penalty`, a product of normal and Laplace densities. A `Plan` sets the number of draws,
+the effective sample size to reach, and the budget of work.
 
 References
 ----------
@@ -29,7 +32,7 @@ from pymc_quantile.samplers.plan import INTERPRETED_WORK, Draws, Plan
 
 
 def gibbs(factor: Factor, plan: Plan, rng: np.random.Generator) -> Draws:
-    """Sample an ALD posterior whose prior is normal or plain Laplace. Each step reads every row."""
+    """Sample an ALD posterior whose prior is normal or uncapped Laplace. A step reads every row."""
     density = factor.density
     equations = factor.likelihood.equations
 

@@ -7,8 +7,9 @@ at the cusp of a prior, beyond a wall that was left out, or where the likelihood
 spike that would throw the path off.
 
 A `Factor` is the posterior of some levels that are independent of any others. A *frame* is a normal
-approximation to it, whose covariance is the inverse of the mass matrix. In shapes, d counts
-dimensions and m walls.
+approximation to it, whose covariance is the inverse of the mass matrix. A `Plan` sets the number of
+draws, the effective sample size to reach, and the budget of work. In shapes, d counts dimensions
+and m walls.
 
 References
 ----------

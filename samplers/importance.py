@@ -8,7 +8,10 @@ The largest weights are then replaced by quantiles of a generalised Pareto distr
 fitted to them, whose shape k says whether they can be trusted (Vehtari and others). ArviZ has this
 smoothing too, but takes a second to import. Last, the draws are resampled to equal weights.
 
-In shapes, N counts draws and d dimensions.
+A `Plan` sets the number of draws to return (`total`), the ESS that will do (`goal`), and two caps
+on the proposals: `budget` in all, and `patience` for each draw. A *frame* is a normal approximation
+to the posterior, which gives a proposal its mean and covariance. In shapes, N counts draws and d
+dimensions.
 
 References
 ----------
@@ -49,7 +52,7 @@ SETTLED_DIVERGENCE = 0.05
 GOOD_ESS_SHARE = 0.75
 # Drawing stops when the weights' ESS is this share of the number of draws to return.
 FINAL_ESS_SHARE = 0.8
-# Every so many proposals are split into two tasks, so that two threads can share them.
+# Each run of this many proposals is split into two tasks, so that two threads can share them.
 PROPOSALS_PER_TWO_TASKS = 2000
 # At most this many proposals times dimensions are held at once, which take 240 MB.
 MAX_VALUES = 30_000_000
@@ -141,7 +144,7 @@ class Batch:
 
 
 def ada_is(density: Density, start: Gaussian, plan: Plan, rng: np.random.Generator) -> Draws:
-    """Adapt a t proposal, then draw until the weights suffice or the plan allows no more."""
+    """Adapt a t proposal, then draw until the ESS suffices or the proposals reach their cap."""
     plan.report("Ada-IS, adapting", 0)
     proposal, batch = adapt(density, Proposal.named("t", start), rng)
     affordable = max(min(int(plan.budget), MAX_VALUES // len(start.mean)), plan.total)
@@ -155,7 +158,8 @@ def ada_is(density: Density, start: Gaussian, plan: Plan, rng: np.random.Generat
         if drawn >= 2 * plan.total and ess / drawn * max_proposals < plan.goal / 4:
             break  # Even the whole budget would fall far short.
 
-        # After four proposals for each draw, the plan's goal will do, with a margin for resampling.
+        # After four proposals for each draw, the ESS `plan.goal` will do, with a margin for the
+        # loss in resampling.
         goal = full_goal if drawn < 4 * plan.total else min(full_goal, 1.4 * plan.goal)
         if ess >= goal and drawn >= plan.total:
             _, pareto_k = batch.smoothed

@@ -4,7 +4,9 @@ This is an approximation, which trades exactness for speed. The check loss has n
 mode, so Laplace's own approximation does not exist. Its variational form does: the normal q that
 minimises KL(q || posterior), in which each row is smoothed by the posterior SD of its fitted value.
 
-A `Factor` is the posterior of some quantile levels that are independent of any others.
+A `Factor` is the posterior of some quantile levels that are independent of any others. Its
+`penalty` is the prior, and its `start` is a first normal approximation. Of the `Plan`, this sampler
+uses only the numbers of chains and of draws.
 
 References
 ----------

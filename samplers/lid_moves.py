@@ -8,7 +8,10 @@ levels in order at every row. Where one side has no bound, it takes a normal ste
 changes the density only of rows in the two cells beside that level, and in a tail that takes its
 scale from one of those cells.
 
-In shapes, L counts levels, p terms and n rows.
+A `Factor` holds the likelihood and the prior. The prior is a `Penalty`, a product of normal and
+Laplace densities of linear forms of the coefficients beta. A `Plan` sets the number of draws, the
+effective sample size to reach, and the budget of work. In shapes, L counts levels, p terms and n
+rows.
 
 References
 ----------

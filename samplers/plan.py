@@ -38,7 +38,8 @@ class Plan:
     draws: int  # Each chain returns this many.
     efficiency: float = 0.25  # The ESS should reach this share of all the draws.
     view: Array | None = None  # If this matrix is given, the diagnostics are of `view @ point`.
-    patience: int = 250  # Ada-IS and the walkers may spend this many proposals on each draw.
+    # Importance sampling and split Hamiltonian Monte Carlo may make this many proposals per draw.
+    patience: int = 250
     work: float = INTERPRETED_WORK  # One evaluation of the density takes this many multiplications.
     report: Callable[[str, float], None] = no_report  # This is told the stage and the share done.
     siblings: int = 0  # This many other posteriors are sampled meanwhile, and keep threads busy.

@@ -9,8 +9,10 @@ The check loss has a *kink* wherever the fit passes through a response. The kick
 since a Metropolis step on the posterior itself ends each path. So they soften the kinks, and leave
 out far rows and the directions that the prior decides.
 
-A `Factor` is the posterior of a level that is independent of any others. In shapes, d counts
-dimensions, r the directions that get kicks, m kinks and W walkers.
+A `Factor` is the posterior of a quantile level that is independent of any others, and its nearest
+normal q minimises KL(q || posterior). A `Plan` sets the number of draws, the effective sample size
+(ESS) to reach, and the budget of work. In shapes, d counts dimensions, r the directions that get
+kicks, m kinks and W walkers.
 
 References
 ----------
@@ -77,7 +79,7 @@ class PotentialEnergy(NamedTuple):
     factor: Factor
     frame: Gaussian  # the nearest normal, whose scale takes u to the coefficients
     rotation: Array  # (d, d): the directions of u, in that normal's original coordinates
-    loss: Hinges  # the check loss over sigma, with the prior's slope added
+    loss: Hinges  # the check loss over its scale sigma, as a sum over kinks, plus the prior's slope
     prior_precision: Array  # (d,)
     radius: float  # `loss` is exact within this distance of the centre.
     kicked_directions: int  # This many leading directions get kicks.
@@ -206,7 +208,7 @@ class WalkerGroup:
 
 
 def walkers(factor: Factor, plan: Plan, rng: np.random.Generator) -> Draws:
-    """Tune the number of kicks, then walk until the plan's goal is met or it allows no more."""
+    """Tune the number of kicks, then walk until the ESS reaches `plan.goal` or work runs out."""
     energy = PotentialEnergy.of(factor)
     walkers_per_chain = 2 * ceil(WALKERS / 2 / plan.chains)
     size = np.searchsorted(energy.loss.key, MAX_KICK_DISTANCE) * energy.kicked_directions

@@ -1,7 +1,8 @@
 """Checks of whether the data bear out what one model or option assumes.
 
 They concern the scale sigma of the asymmetric Laplace likelihood, the constraint that quantile
-levels do not cross, shrinkage priors, and the pooling of levels by `JointALD`.
+levels do not cross, shrinkage priors, and the line along which `JointALD` pools the coefficients of
+nearby levels.
 
 There are L quantile levels and p terms. A likelihood's pilot is a normal approximation to it, which
 is found before any sampling.
@@ -55,7 +56,8 @@ def require_moderate_sigma(equations: Equations, sigma: Array, remedy: str) -> N
 def moved_by_order(likelihood: Likelihood) -> Array:
     """Which coefficients are biased by keeping the levels in order. A mask of shape (L, p).
 
-    A level that censoring hides is sampled apart from the others, so it moves none of them.
+    A level that censoring leaves unidentified is sampled apart from the others, so it moves none of
+    them.
     """
     equations = likelihood.equations
     biased = _moves_in_standard_errors(likelihood) >= BIASING_MOVE
@@ -87,7 +89,7 @@ def _moves_in_standard_errors(likelihood: Likelihood) -> Array:
 
 
 def forced_order(likelihood: Likelihood) -> list[QuantileWarning]:
-    """Warn if `noncrossing=True` biases some coefficients, and withhold their intervals."""
+    """Warn if `noncrossing=True` biases some coefficients, which then get no intervals."""
     biased = moved_by_order(likelihood)
     if not biased.any():
         return []
@@ -120,7 +122,7 @@ def order_given_up() -> list[QuantileWarning]:
 
 
 def screened_terms(terms: Sequence[str], equations: Equations) -> list[QuantileWarning]:
-    """Warn if screening has dropped some of the formula's `terms` before the fit."""
+    """Warn if a preliminary lasso dropped some of the formula's `terms`, for lack of rows."""
     retained = set(equations.basis.terms)
     if retained.issuperset(terms):
         return []

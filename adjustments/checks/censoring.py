@@ -1,8 +1,9 @@
 """Checks of whether censored data identify each quantile level.
 
 A row informs a quantile only if its fitted value lies inside its censoring limits. A level is not
-identified if too few rows do, or if none of those bears on some term. The censored check loss is
-also not convex, so a distant fit may be about as good as the one that was found.
+identified if too few rows do, or if none of those bears on some term. The limits are then said to
+hide that level or term. The censored check loss is also not convex, so a distant fit may be about
+as good as the one that was found.
 
 There are N draws, L levels, p terms and n rows. Z (p, n) is an orthonormal basis of the design, and
 gamma is the coefficients in it. A level's "marginal" is the mean and covariance of its gamma.
@@ -19,13 +20,13 @@ from pymc_quantile.engine.warning import QuantileWarning, stop
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.models.contract import seams
 
-CLEAR_ROWS_PER_TERM = 8  # A level needs so many rows that are fitted clear of the censoring limits.
+CLEAR_ROWS_PER_TERM = 8  # A level needs this many rows per term fitted clear of their limits.
 # If this share of all the rows is clear of the limits, any lack of rows is not due to censoring.
 SUFFICIENT_CLEAR_SHARE = 0.5
 # Another optimum is a rival if its log density is within this of the best, or 5% of its height.
 MAX_RIVAL_LOG_DENSITY_GAP = 3
-RIVAL_P_VALUE = 1e-3  # A rival must also be so far out in the posterior, to be a mode of its own.
-MIN_RIVAL_SHIFT = 2  # A rival puts a coefficient in doubt if it moves it by so many posterior SDs.
+RIVAL_P_VALUE = 1e-3  # A rival is a separate mode only if its posterior p-value is below this.
+MIN_RIVAL_SHIFT = 2  # A rival puts a coefficient in doubt if it moves it this many posterior SDs.
 
 
 def unclear_levels(equations: Equations, beta: Array, by_loss: bool) -> list[QuantileWarning]:
@@ -123,7 +124,7 @@ def unidentified_terms(equations: Equations, counts: Array) -> tuple[str, ...]:
     """The terms that are not identified if each row counts as often as `counts` (n,) says.
 
     If the rows with a count of zero are a baseline category, those terms are the intercept and
-    every contrast. A smooth's penalty identifies the directions that it holds back.
+    every contrast. A spline's penalty identifies the directions that it holds back.
     """
     basis = equations.basis
     eigenvalues, vectors = np.linalg.eigh(basis.gram(counts) + equations.smooths.held(basis))
@@ -156,7 +157,7 @@ def _not_identified(levels: list[float], terms: tuple[str, ...]) -> QuantileWarn
 
 def _rivalled_terms(equations: Equations, level: int, marginal: Gaussian) -> tuple[str, ...]:
     """The terms in which the fit differs from a distant optimum whose loss is about as low."""
-    if equations.smooths:  # The optima of the check loss ignore a smooth's penalty.
+    if equations.smooths:  # The optima of the check loss ignore a spline's penalty.
         return ()
     optima = equations.solutions.optima[level]
     tau = equations.tau[level]

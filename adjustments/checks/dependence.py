@@ -1,8 +1,9 @@
 """Checks of whether dependent rows fall into enough clusters or periods.
 
 The variance of a clustered estimate is measured from how the clusters differ, and that of a time
-series from its slow waves. Either is unreliable if there are few. A single coefficient can also
-rest on very few clusters, as the effect of a policy in two states does.
+series from the low frequencies of its rows' terms in the estimating equations. Either is unreliable
+if there are few. A single coefficient can also rest on very few clusters, as the effect of a policy
+in two states does.
 """
 
 from collections.abc import Sequence
@@ -16,14 +17,14 @@ from pymc_quantile.engine.wording import listing
 
 FEW_CLUSTERS = 20  # With fewer clusters, clustered intervals are often too narrow.
 CLUSTERS_PER_TERM = 5  # A term that sets fewer clusters apart cannot be told from their own errors.
-FEW_PERIODS = 50  # So many periods give a variance over time only three degrees of freedom.
+FEW_PERIODS = 50  # With this many periods, a variance over time has only three degrees of freedom.
 # If two clusters hold over this share of a coefficient's variance, too little is left to measure.
 MAX_SHARE_OF_TWO_CLUSTERS = 0.85
 
 
 def too_few_units(equations: Equations) -> list[QuantileWarning]:
     """Warn of too few clusters or periods, whether in the whole table or behind some term."""
-    codes = equations.dependence.named  # Each row's cluster or period, for each way of dependence.
+    codes = equations.dependence.named  # Each row's cluster or period, for each grouping of rows.
     clusterings = sorted(set(codes) - {"period"}, key=lambda key: (codes[key].max(), key))
     # Of two clusterings that both have too few clusters, only the coarser one is reported.
     warnings = [warning for key in clusterings for warning in _few_clusters(equations, key)][:1]

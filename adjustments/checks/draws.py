@@ -1,7 +1,12 @@
-"""The lists of checks that a fit gets, whether it is of a template or of a user's own model.
+"""The lists of checks that a fit gets, whether its model is the library's or a user's own.
 
 Some checks need only the rows, and others need draws of beta. Those have shape (N, L, p), for N
 draws, L quantile levels and p terms. "Calibrated" draws have been given their valid covariance.
+
+A template is a model that a user has specified and not yet fitted, such as
+`pmq.ALD(formula, data)`. A smooth is a penalised spline, such as `s(x)` in a formula. The score
+likelihood and the censored asymmetric Laplace level off far from the data, so their priors are
+confined to a box. Its sides are called bounds or walls here.
 """
 
 from pymc_quantile.adjustments.checks import censoring, dependence, rows

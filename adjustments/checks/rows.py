@@ -16,17 +16,18 @@ from pymc_quantile.engine.warning import QuantileWarning, doubt, note
 from pymc_quantile.engine.wording import alternatives, counted, listing, roughly
 from pymc_quantile.models.contract import seams
 
-# A standard error of this many posterior SDs is a sign of noisy rows. Even noise gives about 1.25.
+# A standard error of this many posterior SDs is a sign of noisy rows. Noise of constant variance
+# gives about 1.25.
 NOISY_SE_OVER_SD = 2.3
 # A noisy coefficient is unreliable if fewer rows than this, beyond the quantile, decide it.
 MIN_DECIDING_ROWS = 1.5
-# For the right mean, a normal approximation needs so many rows beyond the quantile for each term.
+# For the right mean, a normal approximation needs this many rows beyond the quantile for each term.
 ROWS_FOR_NORMAL_MEAN = 3
-ROWS_FOR_NORMAL_SPREAD = 15  # For the right standard errors too, it needs so many.
+ROWS_FOR_NORMAL_SPREAD = 15  # For the right standard errors too, it needs this many.
 EXTREME_LEVEL_SHARE = (
-    0.25  # With at most this share of the rows beyond it, a level could be milder.
+    0.25  # With at most this share of the rows beyond it, a less extreme level is advised.
 )
-FAR_TAIL_SHARE = 0.1  # With at most this share beyond a level, a template for tails is suggested.
+FAR_TAIL_SHARE = 0.1  # With at most this share beyond a level, a model for tails is suggested.
 
 
 def thin_tails(
@@ -66,7 +67,7 @@ def thin_tails(
 
 
 def _templates_for_a_tail(equations: Equations) -> list[str]:
-    """Phrases that suggest the templates which are made for a thin tail and can take these rows."""
+    """Phrases that suggest the models which are made for a thin tail and can take these rows."""
     is_censored = equations.censored or equations.event is not None
     # A fit with group effects stacks imputed copies of its rows, each with a fractional count.
     is_imputed = (equations.frequency < 1).any()
@@ -82,7 +83,7 @@ def rare_terms(equations: Equations, rows_needed: float) -> list[QuantileWarning
     """Warn of a dummy, or another term that is mostly zero, with too few rows beyond the quantile.
 
     Only the rows that inform the term count. A linear term needs `rows_needed` of them, and a
-    smooth needs as many for each of its effective degrees of freedom.
+    smooth (a penalised spline) needs as many for each of its effective degrees of freedom.
     """
     rows_behind, is_dummy = _rows_behind_terms(equations.basis)
     smooths = equations.smooths

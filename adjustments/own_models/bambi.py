@@ -3,7 +3,8 @@
 Bambi samples with centred covariates, but reports the intercept of the uncentred ones. It also
 drops the offsets behind its random effects. So the PyMC model's graph cannot be run on its draws.
 The quantile `mu` is linear in what they do hold, and Bambi can compute it. So `mu` is treated here
-as one more sampled variable, and moves with the others.
+as one more sampled variable, and moves with the others when the draws are rescaled to give valid
+intervals.
 """
 
 from __future__ import annotations

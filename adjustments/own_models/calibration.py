@@ -36,7 +36,7 @@ from pymc_quantile.engine.warning import QuantileWarning
 MIN_DRAWS = 40  # Fewer draws give no usable estimate of a covariance.
 NEGLIGIBLE_GAP = 0.005  # A draw whose gap is smaller than this is moved no further.
 MAX_GAP_GROWTH = 0.25  # A draw's first, linear move is undone if it adds this much to its gap.
-DIFFERENCE_STEP = 1e-4  # Slopes are measured by finite differences, over so many SDs of a variable.
+DIFFERENCE_STEP = 1e-4  # Slopes come from finite differences, over this many SDs of a variable.
 # A move of one SD is worth making only if it closes this much gap. That keeps draws from going far
 # astray in directions that hardly affect the quantiles.
 STEP_DAMPING = 0.01
@@ -48,8 +48,8 @@ def calibrate_model(
 ) -> tuple[xr.Dataset, list[str], list[QuantileWarning]]:
     """Adjust the posterior of a PyMC or Bambi model, by the `method` "sandwich" or "ij".
 
-    The result is the new posterior, the names of any variables in it that could not be moved with
-    the rest, and any warnings.
+    "ij" is the infinitesimal jackknife. The result is the new posterior, the names of any variables
+    in it that could not be moved with the rest, and any warnings.
     """
     raw = groups["posterior"]
     if raw.sizes["chain"] * raw.sizes["draw"] < MIN_DRAWS:
@@ -77,9 +77,9 @@ def _model_as_sampled(
 ) -> tuple[SampledModel, list[QuantileWarning]]:
     """The model with the data that it held when it was sampled, or a warning if that is lost.
 
-    The groups normally record that data. But PyMC 6 writes a prediction's rows over the fitted
-    ones. So after a prediction, the draws' log density decides between the recorded data and the
-    model's present data.
+    The InferenceData's groups normally record that data. But PyMC 6 writes a prediction's rows over
+    the fitted ones. So after a prediction, the draws' log density decides between the recorded data
+    and the model's present data.
     """
     raw = groups["posterior"]
     if is_from_bambi(raw) or not isinstance(model, pm.Model):

@@ -1,7 +1,8 @@
 """The warnings about a user's own model, whose draws `adjust` has given a valid spread.
 
-The adjustment works on the principal components of the fitted quantiles, and gives them a sandwich
-covariance. These checks look for cases in which that fails, or in which the estimates are biased.
+An asymmetric Laplace posterior has the wrong width. So `adjust` moves the draws until the principal
+components of the fitted quantiles have a sandwich covariance. These checks look for cases in which
+that fails, or in which the estimates are biased.
 
 In this file, `levels` has the model's asymmetric Laplace likelihood at each quantile level, and
 `fitted` has the posterior mean of each row's quantile at each. The edf is a level's effective
@@ -36,7 +37,7 @@ MAX_CURVATURE_OVER_PRECISION = 4
 MIN_ADJUSTABLE_ESS = 100  # The sandwich is estimated from the draws, so it needs this ESS in all.
 MIN_ESS_PER_PARAMETER = 4  # It also needs this ESS for each effective parameter.
 MAX_VARIANCE_LEFT_OUT = 0.05  # The components may miss this share of the quantiles' variance.
-# A fit is off its level if the share of rows below it misses tau by so many standard errors, and
+# A fit is off its level if the share of rows below it misses tau by this many standard errors, and
 # also by the following share of the tail's probability.
 OFF_LEVEL_ERRORS = 4
 OFF_LEVEL_SHARE = 0.25

@@ -26,10 +26,10 @@ from pymc_quantile.engine.arrays import Array, fixed_rng, require_finite
 from pymc_quantile.engine.limits import require_storable
 from pymc_quantile.engine.loss import check_loss, psi
 
-CELLS_PER_CHUNK = 2_000_000  # To bound the memory, a chunk has about so many draws times quantiles.
+CELLS_PER_CHUNK = 2_000_000  # To bound the memory, a chunk has about this many draws x quantiles.
 SKETCH_COLUMNS = 1200  # This bounds the size of the covariance matrix that is decomposed.
 MAX_COMPONENTS = 500  # No more are kept, however many draws there are.
-DRAWS_PER_COMPONENT = 8  # Each component needs so many draws, for their covariances to be measured.
+DRAWS_PER_COMPONENT = 8  # Each component needs this many draws, to measure their covariances.
 # A component with under this share of the largest variance is dropped. The rows say next to nothing
 # about it.
 MIN_RELATIVE_VARIANCE = 1e-3

@@ -1,7 +1,8 @@
 """Keeping a posterior's other variables in step, when the draws of its coefficients are adjusted.
 
-No model is needed for this. Each variable is regressed on the coefficients over the draws. If the
-fit is exact, the variable is linear in them, and the same regression gives its new draws.
+Adjusting rescales the coefficients' draws to give valid intervals. No model is needed to make the
+other variables follow. Each variable is regressed on the coefficients over the draws. If the fit is
+exact, the variable is linear in them, and the same regression gives its new draws.
 """
 
 from collections.abc import Collection

@@ -99,7 +99,8 @@ def sandwich(components: Components, loadings: Loadings, ess: float) -> Sandwich
     curvature = np.sum(curvatures, axis=0)
     row_shares, axes = np.linalg.eigh((curvature + curvature.T) / 2)
     prior_shares = _prior_shares(row_shares, edf, ess)
-    # Only Monte Carlo error keeps the two shares from adding up to one, so it is divided out.
+    # Only Monte Carlo error keeps the rows' and the prior's shares from adding up to one, so it is
+    # divided out.
     bread = axes / (row_shares.clip(0) + prior_shares) @ axes.T
     covariance = bread @ (meat + axes * prior_shares @ axes.T) @ bread
     return Sandwich(covariance, edf, np.array(variance_ratios), row_shares.max())

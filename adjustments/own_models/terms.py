@@ -51,7 +51,7 @@ class LevelLoss(NamedTuple):
 
 
 def has_ald_likelihood(model: pm.Model) -> bool:
-    """Whether a model has an ALD likelihood, even one that the adjustment would refuse to read."""
+    """Whether a model has an ALD likelihood, even one that `levels_of` would refuse to read."""
     links = named_links(model).values()
     has_linear = any(isinstance(link.likelihood, ALDLikelihood) for link in links)
     return has_linear or bool(parts_of(model)) or any(map(_involves_ald, model.observed_RVs))
@@ -126,7 +126,7 @@ def _is_ald(op: Any) -> bool:
 
 
 def _involves_ald(variable: Any) -> bool:
-    """Whether a variable is an ALD, or wraps one as a censored, truncated or custom law can."""
+    """Whether a variable is an ALD, or wraps one as a censored, truncated or custom one can."""
     op = variable.owner.op
     if _is_ald(op) or _is_ald(getattr(op, "base_rv_op", None)):
         return True

@@ -30,14 +30,14 @@ from pymc_quantile.engine.gaussian import (
 )
 from pymc_quantile.engine.threads import in_parallel
 
-# A row's window is its posterior SD until its standard error is this many times that SD. With even
-# noise the ratio is about 1.25, so ordinary fits are left alone.
+# A row's window is its posterior SD until its standard error is this many times that SD. With
+# homoscedastic noise the ratio is about 1.25, so ordinary fits are left alone.
 WIDENING_THRESHOLD = 2.0
 # Past the threshold, the window grows by this multiple of the standard error's excess.
 WIDENING_RATE = 1.6
 # The bread is at most this many times what the wider window gives, which mends a chance gap.
 MAX_BREAD_RATIO = 2
-MAX_WIDENING_ROUNDS = 8  # The window and the standard error are updated in turn, at most so often.
+MAX_WIDENING_ROUNDS = 8  # The window and the standard error alternate for at most this many rounds.
 WIDENING_TOLERANCE = 0.01  # The rounds stop once no entry of the correction changes by this much.
 REACH_IN_WINDOWS = 5  # A row that is farther than this from the fit adds nothing to the density.
 

@@ -12,6 +12,9 @@ what happens when one is switched off.
 
 There are L quantile levels and p terms. Gamma is the coefficients in an orthonormal basis of the
 design. Every covariance here is of the whitened coordinates u, in which S is the identity.
+
+A `Record` holds the rows, the levels and any known prior behind the draws. A smooth is a penalised
+spline, such as `s(x)` in a formula. The classical fit is the one that minimises the check loss.
 """
 
 from __future__ import annotations
@@ -102,7 +105,8 @@ def calibrate(record: Record, draws: Array, sigma: Array, method: str, has_y: bo
 
     adjusted = inputs.posterior.with_covariance(covariance)
     if record.inflation is not None:
-        # Under a shrinkage prior, Li and He's intervals are mean +- z eta SD, for a factor eta.
+        # Under a shrinkage prior, the intervals of Li and He (2021) are mean +- z eta SD, for a
+        # normal quantile z and an inflation factor eta.
         adjusted += (adjusted - adjusted.mean(axis=0)) * (record.inflation - 1)
     return adjusted.reshape(draws.shape)
 

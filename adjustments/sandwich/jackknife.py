@@ -17,7 +17,7 @@ from pymc_quantile.engine.data.dependence import Reweigh
 from pymc_quantile.engine.equations.scores import counted_rows, covariance_of_sum, row_scores
 from pymc_quantile.engine.loss import check_loss
 
-CELLS_PER_BLOCK = 2_000_000  # To bound the memory, about so many rows times draws are held at once.
+CELLS_PER_BLOCK = 2_000_000  # To bound the memory, about this many rows x draws are held at once.
 
 
 def jackknife(posterior: Whitened, sigma: Array, reweigh: Reweigh) -> Array:

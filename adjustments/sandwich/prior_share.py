@@ -40,9 +40,9 @@ def of_known_prior(posterior: Whitened, prior_root: Array) -> Array:
 def correction_for_smooths(posterior: Whitened) -> Array | float:
     """What to add to the prior's share S P S for the penalties of any smooths.
 
-    The log posterior of a fit with smooths may be divided by a temperature, which makes their share
-    too large by that factor. And a curve's prior variance is estimated from its few degrees of
-    freedom, so it may well be too small.
+    A smooth is a penalised spline, or curve. The log posterior of a fit with smooths may be divided
+    by a temperature, which makes their share too large by that factor. And a curve's prior variance
+    is estimated from its few degrees of freedom, so it may well be too small.
     """
     smooths = posterior.equations.smooths
     if smooths.lam is None or smooths.edf is None:

@@ -40,7 +40,8 @@ def small_sample_factor(posterior: Whitened, sigma: Array, prior_share: Array) -
     """The factor for the standard error of each whitened coordinate of the posterior.
 
     The ratio r and the count m are averaged within each quantile level, or over all the levels if
-    they are coupled. The prior's share of the posterior's variance is left out of r.
+    a prior or the model ties them together. The prior's share of the posterior's variance is left
+    out of r.
     """
     equations = posterior.equations
     tau = equations.tau
@@ -69,7 +70,8 @@ def standard_error_factor(equations: Equations, variance_ratio: Any, informative
     smoothed_share = np.minimum(smoothed_share, MAX_SMOOTHED_SHARE)
     for_uncertain_density = 1 + DENSITY_ERROR_ALLOWANCE / (smoothed_share * informative_rows)
     if equations.dependence.period is not None:
-        # The variance of a time series comes from its slow waves, which smoothing does not reduce.
+        # The variance of a time series comes from its low frequencies, which smoothing does not
+        # reduce.
         return for_uncertain_density
     factor = np.sqrt(1 - smoothed_share) * for_uncertain_density
     # Smoothing takes little from a cluster's variance, so an estimated covariance is never shrunk.

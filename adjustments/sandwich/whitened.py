@@ -1,9 +1,9 @@
 """Posterior draws in whitened coordinates u, in which their covariance S is the identity.
 
-The sandwich and its corrections are computed in these coordinates, and the draws are then mapped
-back. There are N draws, L quantile levels and p terms, and u has d coordinates. Gamma is the
-coefficients in an orthonormal basis of the design. A frame is a mean and a square root `scale` of
-a covariance, so that `gamma = mean + scale @ u`.
+The sandwich covariance, which gives valid intervals, and its corrections are computed in these
+coordinates, and the draws are then mapped back. There are N draws, L quantile levels and p terms,
+and u has d coordinates. Gamma is the coefficients in an orthonormal basis of the design. A frame is
+a mean and a square root `scale` of a covariance, so that `gamma = mean + scale @ u`.
 """
 
 from contextlib import suppress

@@ -1,7 +1,8 @@
 """`plot_calibration`, which shows whether a user's own model has the right share of rows below it.
 
 At the quantile level tau, a share tau of the rows should lie at or below their fitted quantiles.
-This file finds the rows and those quantiles in the model. There are L levels and n rows.
+This file finds the rows and those quantiles in the model, whose likelihood is one of this library's
+PyMC potentials or a `pm.AsymmetricLaplace`. There are L levels and n rows.
 """
 
 from __future__ import annotations
@@ -31,7 +32,7 @@ from pymc_quantile.prediction.evaluation import HeldOut
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-AVERAGED_DRAWS = 250  # The posterior is thinned to about so many draws, which suffice for a mean.
+AVERAGED_DRAWS = 250  # The posterior is thinned to about this many draws, which suffice for a mean.
 
 
 def plot_calibration(
@@ -134,7 +135,7 @@ def _rows_and_mean_quantiles(
 
 
 def _as_held_out(rows: Equations, fitted: Array) -> HeldOut:
-    """The rows and their fitted quantiles (L, n), in the form in which a fit's rows are scored."""
+    """The rows and their fitted quantiles (L, n), in the form that the calibration check reads."""
     if not rows.seen.all():
         raise ValueError("With event=, use a template, and its fit's plot_calibration.")
     order = np.argsort(rows.tau)

@@ -10,11 +10,11 @@ import numpy as np
 from pymc_quantile.engine.arrays import Array, row_blocks
 from pymc_quantile.engine.limits import require_storable
 
-CELLS_PER_CHUNK = 500_000  # A chunk has about so many draws times quantile levels times rows.
+CELLS_PER_CHUNK = 500_000  # A chunk's draws times quantile levels times rows are about this many.
 
 
 def draw_chunks(draws: int, levels: int, rows: int) -> list[slice]:
-    """Slices that cut so many draws into chunks whose quantiles fit easily in memory."""
+    """Slices that cut the draws into chunks whose quantiles fit easily in memory."""
     return row_blocks(draws, 1 + CELLS_PER_CHUNK // max(levels * rows, 1))
 
 

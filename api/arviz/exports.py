@@ -1,7 +1,9 @@
-"""A template's fit as an ArviZ container, with the groups that ArviZ's functions read.
+"""A `Fit` as an ArviZ container, with the groups that ArviZ's functions read.
 
 "Groups" are a container's datasets by name, such as "posterior" and "log_likelihood". A pointwise
-group has a value for each row. A fit's "record" holds its rows, and some fits do not keep one.
+group has a value for each row. A fit's "record" holds the rows that its likelihood saw. A fit to a
+Dask frame keeps none, and nor does one that combines imputed tables. An "adjustment" rescales the
+sampler's draws so that their intervals are valid.
 """
 
 from __future__ import annotations
@@ -39,7 +41,7 @@ def with_constant_data(fit: FitParts) -> InferenceGroups:
 
 
 def with_log_likelihood(fit: FitParts, groups: InferenceGroups, draws: int | None) -> InferenceData:
-    """The `groups` of a fit, thinned to so many `draws` a chain, with each row's log likelihood."""
+    """The `groups` of a fit, thinned to `draws` draws a chain, with each row's log likelihood."""
     groups = _thinned(groups, _spaced_positions(fit, draws))
     potential = _potential(fit, groups)
     labels = RowLabels("row", np.arange(potential.shape[2]))
@@ -54,7 +56,7 @@ def to_arviz(
 ) -> InferenceData:
     """The fit as Bambi would lay it out, with a variable for each term.
 
-    Each chain is thinned to so many `draws`. If `pointwise` is true, the result has the log
+    `draws` is the number to keep from each chain. If `pointwise` is true, the result has the log
     likelihood of the fitted rows, and predictive draws at those rows or at the rows of `data`.
     Where a group cannot be given, an attribute such as "no_log_likelihood" says why.
     """
@@ -85,7 +87,7 @@ def to_arviz(
 
 
 def _spaced_positions(fit: FitParts, draws: int | None) -> Array:
-    """The positions within a chain of so many evenly spaced draws, or of all of them."""
+    """The positions within a chain of this many evenly spaced draws, or of all of them."""
     count = fit.groups["posterior"].sizes["draw"]
     wanted = count if draws is None else min(whole_number(draws, "draws"), count)
     return np.unique(np.linspace(0, count - 1, wanted).astype(int))

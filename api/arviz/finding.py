@@ -1,8 +1,9 @@
 """Finding the likelihoods behind a user's draws, and labelling the results for ArviZ.
 
-This library's likelihoods are PyMC potentials. They are found in the model, or else in the record
-of its rows that a linear potential leaves in the "constant_data" group. "Groups" are the datasets
-of an InferenceData, by name. There are N draws and n rows.
+This library's likelihoods are PyMC potentials. They are found in the model, or else in the draws: a
+potential whose quantile is `X @ beta` leaves a record of its rows, quantile levels and scale in the
+"constant_data" group. "Groups" are the datasets of an InferenceData, by name. There are N draws and
+n rows.
 """
 
 from typing import Any, NamedTuple
@@ -92,8 +93,9 @@ class RowLabels(NamedTuple):
     def of(cls, name: str, potential: Potential, model: pm.Model | None) -> "RowLabels":
         """The labels for the rows of the potential that has this name.
 
-        A `quantile_potential` takes those of the first dimension, in its response or its quantile,
-        that is as long as the rows. Otherwise the rows are numbered.
+        A `quantile_potential`, whose quantile may be any tensor, takes those of the first
+        dimension, in its response or its quantile, that is as long as the rows. Otherwise the rows
+        are numbered.
         """
         count = potential.shape[2]
         if model and isinstance(potential, GeneralPotential):

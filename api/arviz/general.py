@@ -1,8 +1,8 @@
 """Evaluating a `quantile_potential` at each draw, for the data that its model now holds.
 
-Its quantile mu may be any tensor, so it is computed from the model's graph. After `pm.set_data` the
-rows are new ones, and may differ in number from the responses. There are N draws, L quantile levels
-and n rows.
+That potential is an asymmetric Laplace likelihood with the scale sigma. Its quantile mu may be any
+tensor, so mu is computed from the model's graph. After `pm.set_data` the rows are new ones, and may
+differ in number from the responses. There are N draws, L quantile levels and n rows.
 """
 
 from collections.abc import Callable

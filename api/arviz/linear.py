@@ -1,8 +1,10 @@
-"""Evaluating a potential whose quantile is `X @ beta` at each draw. Every template has one.
+"""Evaluating a potential whose quantile is `X @ beta` at each draw.
 
-Such a potential leaves a record of its rows, so the model's graph is needed only for an offset that
+The library's ready-made models, such as `pmq.ALD`, all use such a potential. It leaves a record of
+its rows and quantile levels among the draws, so the model's graph is needed only for an offset that
 is sampled. The likelihood is the asymmetric Laplace (ALD) with the scale sigma, unless it gives
-each row a whole distribution, as `LID` does. There are N draws, L levels, p terms and n rows.
+each row a whole distribution, as the linearly interpolated density (`LID`) does. The joint ALD fits
+several levels with one sigma. There are N draws, L levels, p terms and n rows.
 """
 
 from collections.abc import Callable
@@ -116,12 +118,12 @@ class LinearPotential(Potential):
         return height @ np.broadcast_to(rows.weights, self.shape[1:]) - loss
 
     def _log_likelihood_with_smooths(self) -> Array:
-        """The log likelihood (N, n) of a fit with smooths, on the same scale as a plain fit's.
+        """The log likelihood (N, n) of a fit with smooths, on the scale of a fit without any.
 
         A fit with smooths chooses its own sigma and row weights, which must not decide a comparison
         of models. A posterior's variance is in proportion to sigma, so the draws are rescaled about
-        their mean to suit the default sigma of a plain fit. A constant for each row then removes
-        the effect of the weights, at the posterior mean.
+        their mean to suit the default sigma of a fit without smooths. A constant for each row then
+        removes the effect of the weights, at the posterior mean.
         """
         rows = replace(self.rows, weights=np.ones((1, len(self.rows.y))))
         unweighted = replace(self, record=replace(self.record, equations=rows))
@@ -142,7 +144,7 @@ class LinearPotential(Potential):
 
     @cached_property
     def _coefficients(self) -> Array:
-        """The draws (N, L, p) of beta, or (N, K, p) of a curve that gives beta at each level."""
+        """The draws (N, L, p) of beta, or (N, K, p) of the K parameters of its curve over tau."""
         if self.record.beta not in self.draws:
             raise ValueError(f"The draws lack the potential's coefficients, {self.record.beta!r}.")
         return draws_of(self.draws, self.record.beta).reshape(-1, *self.record.shape)

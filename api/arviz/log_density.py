@@ -28,13 +28,15 @@ def compute_log_likelihood(idata: InferenceData, model: pm.Model | None = None) 
     """A copy of `idata` with each row's log likelihood and the log prior, which PyMC cannot give.
 
     They are what `az.loo`, `az.compare` and `az.psense_summary` need. Both are computed at the
-    sampler's unadjusted draws, so this function can be called before `adjust` or after it.
+    sampler's own draws, so this function can be called before or after `pmq.adjust`, which rescales
+    the draws to give valid intervals.
 
-    A row's value is its factor in the posterior, summed over levels. For `lid_potential` that is a
-    true density. Otherwise it is the asymmetric Laplace's, so `az.compare` ranks models by their
-    pinball loss on left-out rows. Compare only models with the same levels and the same kind of
-    potential, and leave sigma to the same rule in each. The score likelihood is not a product over
-    rows, and neither is the ALD with `event=`, so both raise an error.
+    A row's value is its factor in the posterior, summed over levels. For `lid_potential`, which
+    models the response's whole distribution, that is a true density. Otherwise it is the asymmetric
+    Laplace's, so `az.compare` ranks models by their pinball loss on left-out rows. Compare only
+    models with the same levels and the same kind of potential, and leave sigma to the same rule in
+    each. The score likelihood, which is built on the summed gradient of that loss, is not a product
+    over rows. Nor is the asymmetric Laplace for survival times (`event=`), so both raise an error.
 
     Parameters
     ----------
@@ -42,8 +44,8 @@ def compute_log_likelihood(idata: InferenceData, model: pm.Model | None = None) 
         Draws times rows may be up to 300 million. For fewer, pass `idata.sel(draw=slice(250))`.
     model : pm.Model, optional
         By default, the model of the enclosing `with` block. The rows are those that it now holds,
-        so after `pm.set_data` the result scores new rows, and is not for `az.loo`. Linear
-        potentials can do without a model, but then there is no log prior.
+        so after `pm.set_data` the result scores new rows, and is not for `az.loo`. Potentials whose
+        quantile is `X @ beta` can do without a model, but then there is no log prior.
 
     Returns
     -------

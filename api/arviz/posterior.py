@@ -27,7 +27,8 @@ REPLACED_LABELS = "effect", "order", "level", "component"
 def by_term(fit: FitParts, positions: Array) -> xr.Dataset:
     """The posterior with a variable for each term, at these `positions` in each chain.
 
-    A coefficient whose estimate or interval a warning has withheld is NaN.
+    A coefficient is NaN if one of the fit's warnings says that the data cannot settle its estimate
+    or its interval.
     """
     posterior = fit.groups["posterior"]
     thinned = posterior.isel(draw=positions)

@@ -65,8 +65,8 @@ class Potential(ABC):
     def responses(self, rng: np.random.Generator) -> Array:
         """A new response for each draw and row, within the censoring limits. Shape (N, n).
 
-        By default, a row's distribution comes from joining its quantiles by straight lines on the
-        normal scale.
+        By default, a row's distribution comes from joining its quantiles by straight lines against
+        the normal score Phi^-1(tau).
         """
         lines = QuantileLines.of(self.tau)
         limits = self.limits

@@ -31,13 +31,15 @@ def sample_predictive(
 ) -> InferenceData:
     """A copy of `idata` with new responses, for predictive checks and for prediction.
 
-    At each draw, a row's quantiles are sorted and joined by lines on the normal scale, as in
-    `Fit.simulate`. That takes a potential of three or more levels, or `lid_potential`.
+    At each draw, a row's quantiles are sorted and joined by straight lines against the normal score
+    Phi^-1(tau), as in `Fit.simulate`. That takes a potential of three or more levels, or else
+    `lid_potential`, which models the whole distribution itself.
 
     Parameters
     ----------
     idata : InferenceData
-        Preferably the result of `adjust`. Draws times rows may be up to 300 million.
+        Preferably the result of `pmq.adjust`, which corrects the spread of the draws. Draws times
+        rows may be up to 300 million.
     model : pm.Model, optional
         By default, the model of the enclosing `with` block. The rows are those that it now holds,
         so `pm.set_data` gives new ones.

@@ -45,7 +45,7 @@ from pymc_quantile.prediction.scale import Scale
 from pymc_quantile.templates.template import Template
 from pymc_quantile.templates.zoo import MODELS
 
-# The templates' keywords whose value may be the name of a column.
+# The keywords of the model classes, such as `pmq.ALD`, whose value may be the name of a column.
 COLUMN_KEYWORDS = ("lower", "upper", "event", "weights", "frequency", "cluster", "time")
 # The flags of `fit` that need a feature in the formula, each with an example of that feature.
 REQUIRED_FEATURES = {
@@ -377,7 +377,7 @@ def population(options: Namespace) -> None:
 
 
 def pool(options: Namespace) -> None:
-    """Pool saved fits to multiply imputed tables, and report the pooled fit."""
+    """Combine saved fits, one for each imputed table, by Rubin's rules, and report the result."""
     _check_result_flags(options)
     output_paths = _result_paths(options) | {"--save": options.save}
     outputs.require_writable(output_paths, inputs=options.fits)

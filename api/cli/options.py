@@ -37,8 +37,8 @@ LEVELS: dict[str, Any] = {"type": float, "nargs": "+", "metavar": "LEVEL"}
 SCALE: dict[str, Any] = {"choices": ["formula", "response"], "default": "formula"}
 SWITCH: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
 
-# Each keyword of the templates is a flag of `fit`, with these settings and this help. A keyword
-# whose flag is not given keeps its template's default.
+# Each keyword of the model classes, such as `pmq.ALD`, is a flag of `fit`, with these settings and
+# this help. A keyword whose flag is not given keeps its class's default.
 TEMPLATE_KEYWORDS: dict[str, tuple[dict[str, Any], str]] = {
     "quantiles": (LEVELS, "the quantile levels to fit; default: 0.5"),
     "resolution": ({"type": float, "metavar": "UNIT"}, "the unit to which the response is rounded"),
@@ -160,7 +160,7 @@ def _add_fit(fit: CommandParser) -> None:
         nargs="?",
         const=200,
         metavar="COUNT",
-        help="check the standard errors by so many refits; default: 200",
+        help="check the standard errors by this many refits; default: 200",
     )
     add(
         "--robust", action="append", metavar="TERM", help="print its weak-instrument confidence set"

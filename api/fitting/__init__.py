@@ -4,4 +4,8 @@
 into a set-up, which holds all that is known before sampling. `plain` samples its posterior and
 calibrates the draws, and `finishing` makes the `Fit`. `cross_validation` and `bootstrap` repeat
 these steps on other rows, through `refit`.
+
+A template is a model that a user has specified and not yet fitted, such as
+`pmq.ALD(formula, data)`. A `Fit` is the result. To calibrate draws is to give them the spread of
+valid intervals.
 """

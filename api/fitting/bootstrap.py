@@ -32,10 +32,10 @@ from pymc_quantile.fitting.table import InMemoryTable
 from pymc_quantile.inference.terms import FormulaTerms
 from pymc_quantile.inference.withheld import Withheld
 
-WHOLE_TABLE_DRAWS = 1000  # Each chain of the fit to the whole table has so many draws.
-RESAMPLE_DRAWS = 250  # Each chain of a fit to a resample has so many draws.
-# With ties, an interval can end exactly on the true value. It counts as covering that value if it
-# misses by no more than this relative rounding error.
+WHOLE_TABLE_DRAWS = 1000  # Each chain of the fit to the whole table has this many draws.
+RESAMPLE_DRAWS = 250  # Each chain of a fit to a resample has this many draws.
+# With tied responses, an interval can end exactly on the true value. It counts as covering that
+# value if it misses by no more than this relative rounding error.
 COVERAGE_TOLERANCE = 1e-10
 
 
@@ -98,7 +98,7 @@ def bootstrap(
     coverage = pd.DataFrame(successes[:, 1], columns=index).sum() / errors.count()
     summary = pd.DataFrame({"se": whole.se, "bootstrap_se": errors.std(), "coverage": coverage})
 
-    # A number that the fit itself withholds, because the data cannot settle it, is NaN here too.
+    # Where the data cannot settle a number and the fit reports none, it is NaN here too.
     stops = [warning for warning in warnings_of(setup, whole_fit.result) if warning._withholds]
     terms = FormulaTerms(setup.layout, table.design)
     withheld = Withheld.of(stops, table.tau, terms.layout.terms, terms.positions)

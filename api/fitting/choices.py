@@ -1,6 +1,8 @@
 """What the library chose for a table, where its user gave no option.
 
-Refits to folds and resamples keep the choices that were made for their whole table.
+A smooth's k is the size of the basis of a spline term `s(x)`. `time=` names the dates over which
+errors may be dependent. Refits to folds and resamples keep the choices that were made for their
+whole table.
 """
 
 from __future__ import annotations
@@ -31,6 +33,6 @@ class Choices(NamedTuple):
 class TieTreatment(NamedTuple):
     """What is done about ties, which are equal responses in a table. By default, nothing is."""
 
-    resampled: bool = False  # Whether resampled classical solutions take the place of a posterior.
-    rounding: Rounding | None = None  # The rounding steps over which each response is spread.
+    resampled: bool = False  # Whether check loss fits under random scores replace a posterior.
+    rounding: Rounding | None = None  # The rounding steps over which each response is jittered.
     warnings: tuple[QuantileWarning, ...] = ()

@@ -1,4 +1,4 @@
-"""`compare`: templates ranked by their loss on held-out rows."""
+"""`compare`: models ranked by their loss on held-out rows."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -18,12 +18,13 @@ def compare(
     forward: bool = False,
     sampler: str = "auto",
 ) -> pd.DataFrame:
-    """Rank templates by their cross-validated pinball loss, at each level.
+    """Rank models by their cross-validated pinball loss, at each level.
 
     Parameters
     ----------
     templates : dict from a name to a template
-        They must have the same rows, response, weights and levels.
+        A template is an unfitted model, such as `pmq.ALD(formula, data)`. They must all have the
+        same rows, response, weights and levels.
     folds : int
         The rows are dealt at random into this many parts. Clusters stay whole.
     random_seed : int or Generator, optional

@@ -1,7 +1,8 @@
 """The features of a model that cannot be used together, and the errors that say so.
 
-A feature is a template, an option, a kind of term or a kind of table. Each is named by the words
-that an error message uses for it. docs/guides/choosing.md shows the same table to users.
+A feature is a model class such as `Score`, an option, a kind of term or a kind of table. Each is
+named by the words that an error message uses for it. docs/guides/choosing.md shows the same table
+to users.
 """
 
 from collections.abc import Collection
@@ -75,8 +76,8 @@ def can_be_reduced(features: Collection[str]) -> bool:
 
     A reduction replaces many rows by a few that give the same posterior. Dask frames are always
     reduced, so the rule is nearly theirs. In memory, dropped terms and group effects are allowed
-    too, since they are dealt with before the reduction. Smooths are not: their smoothness is chosen
-    from all of the rows, after which a reduction would save little.
+    too, since they are dealt with before the reduction. Smooths (penalised splines) are not: their
+    smoothness is chosen from all of the rows, after which a reduction would save little.
     """
     obstacles = {*EXCLUDES[DASK], SMOOTH} - {DROP, GROUPS}
     return obstacles.isdisjoint(features)

@@ -6,6 +6,8 @@ Each fold is held out in turn, and predicted by a fit to the other rows.
 A row with a `frequency` stands for several observations, which may fall in different folds. So a
 fold is an array of counts: for each of the n rows, how many of its observations are held out.
 In shapes, L is the number of quantile levels.
+
+Each model arrives as a set-up, which holds all that is known of its fit before sampling.
 """
 
 from collections.abc import Sequence
@@ -155,7 +157,8 @@ def _beyond_span(rows: Data, is_training: Array) -> Array:
     """A mask of the rows whose covariates are no linear combination of the training rows'."""
     X = rows.basis.X
     if np.count_nonzero(is_training) <= X.shape[1]:
-        # With so few training rows, the refit will screen the terms or else raise its own error.
+        # With so few training rows, the refit will drop some terms by a lasso, or else raise its
+        # own error.
         return np.zeros(len(X), bool)
     Z = rows.basis.Z  # This is an orthonormal basis of the design, with a column for each row.
     eigenvalues, eigenvectors = np.linalg.eigh(weighted_gram(Z, is_training * rows.frequency))
@@ -221,7 +224,7 @@ def _predict_fold(
 
 def _warn_unless_converged(result: FitResult) -> None:
     # A fit with group effects is not checked. Its effective sample size is measured on calibrated
-    # draws, and the draws of a fold are not calibrated.
+    # draws, which have been rescaled to give valid intervals, and those of a fold have not.
     if not result.effects:
         advice = "That fold's loss may be too large."
         warn(not_converged(result.diagnostics, result.sampler, advice))

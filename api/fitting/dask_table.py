@@ -4,6 +4,10 @@ All work is done in passes. A pass summarises each partition on its worker, and 
 summaries. The first pass learns what the formula needs from the data, such as categories and knots,
 and gives a `DaskTable`. Later passes run through a `DaskSource`, which turns each partition into
 blocks of the design matrix.
+
+A `Reader` holds the parsed formula and the arguments about rows, such as `weights`. To spread a
+rounded response is to jitter each value over the interval that rounds to it. A reduction replaces
+the table by a few weighted rows that give the same posterior.
 """
 
 from __future__ import annotations
@@ -46,7 +50,7 @@ class DaskTable(NamedTuple):
     design: Design  # The formula with what it has learned, and a sample of the rows.
     row_usage: RowUsage  # How many rows were used, and how many were dropped for each reason.
     partitions: Partitions
-    cells: list[Cells]  # For each curve of a smooth, fine steps along its covariate.
+    cells: list[Cells]  # For each penalised spline, narrow bins of its covariates.
     facts: TableFacts = TableFacts(np.empty(0, bool), [], {}, [])  # Only a table in memory has any.
     choices: Choices = Choices()
     frame: Any = None  # The frame as it was given, which is kept until the defaults are chosen.

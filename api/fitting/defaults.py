@@ -1,9 +1,14 @@
 """The defaults that a new table's own rows decide, before any sampling.
 
-A smooth's k is the size of its spline basis, and so limits how much the curve can bend.
-A smooth gets a larger k where the residuals of a preliminary fit show a pattern that it misses.
-The table's dates become `time=` if the formula has lags, or if those residuals are autocorrelated.
-Either choice reads the table again. Folds and resamples keep the choices of their whole table.
+A smooth is a penalised spline, such as `s(x)`. Its k is the size of its basis, and so limits how
+much the curve can bend. A smooth gets a larger k where the residuals of a preliminary fit show a
+pattern that it misses. The table's dates become `time=` if the formula has lags, or if those
+residuals are autocorrelated. Either choice reads the table again. Folds and resamples keep the
+choices of their whole table.
+
+`time=` makes the intervals allow for errors that are dependent over time. A method holds the
+options of a model such as `ALD`, without the data. A set-up holds all that is known of a fit before
+sampling.
 """
 
 from __future__ import annotations
@@ -60,7 +65,7 @@ def set_up_with_defaults(method: Method, table: Table) -> Setup:
         return _check_first_partition(table, frame, _with_enough_k(method, table, frame))
 
     if _lags_bring_time(method, table):
-        with suppress(ValueError):  # Score may need more degrees of freedom than the periods give.
+        with suppress(ValueError):  # The periods may be too few for the `Score` model.
             dates = table.reader.arguments[LAG_TIME]
             timed = _with_time(method, table, dates, "the formula has lags")
             return _with_enough_k(method, timed, frame).setup
@@ -193,7 +198,7 @@ def _allow_for_autocorrelation(method: Method, table: InMemoryTable, untimed: Tr
 
 
 def _check_first_partition(table: DaskTable, frame: Any, trial: TrialSetup) -> Setup:
-    """Withhold a Dask fit's intervals, if its first partition's residuals are autocorrelated."""
+    """Give a Dask fit no intervals, if its first partition's residuals are autocorrelated."""
     setup = trial.setup
     if table.reader.clusters or not times.has_dates_by_type(frame._meta):
         return setup

@@ -2,6 +2,11 @@
 
 Each feature of the model, such as rounding, group effects or smooths, is one step on the way. A
 large table is reduced: its rows are replaced by a few that give the same posterior.
+
+A method holds the options of a model such as `ALD`, without the data. To screen the terms is to
+keep those that a lasso selects, if a shrinkage prior has too few rows for all. To spread a rounded
+response is to jitter each value over the interval that rounds to it. A smooth is a penalised
+spline, such as `s(x)` in a formula.
 """
 
 from pymc_quantile.engine.data.rounding import Rounding, jitter

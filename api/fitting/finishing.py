@@ -1,4 +1,8 @@
-"""The last step of every kind of fit: from a set-up and its result to the `Fit` that users get."""
+"""The last step of every kind of fit: from a set-up and its result to the `Fit` that users get.
+
+A template is a model that a user has specified, such as `pmq.ALD(formula, data)`, and its method
+holds its options, without the data. A set-up holds all that is known of a fit before sampling.
+"""
 
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
@@ -17,8 +21,8 @@ from pymc_quantile.models.priors.families import Flat
 from pymc_quantile.reporting.report import ModelDescription, Report, RowCounts
 
 # These fields of a `Method` do not go into a model's specification under their own names. The
-# priors and the resolution are added in another form. Intervals are calibrated at any sigma, so
-# sigma does not set one model apart from another.
+# priors and the resolution are added in another form. Intervals are made valid at any likelihood
+# scale sigma, so sigma does not set one model apart from another.
 UNLISTED_OPTIONS = "sigma", "sampled", "threshold_method", "priors", "resolution"
 
 
@@ -86,11 +90,12 @@ def _with_log_prior(setup: Setup, result: FitResult) -> InferenceGroups:
 
 
 def _specification(setup: Setup) -> dict[str, str | float | None]:
-    """The arguments that define a model, as plain values that can be saved and compared by `pool`.
+    """The arguments that define a model, as plain values that can be saved and compared.
 
-    An argument that was an array with a value for each row appears as None. A censoring limit or a
-    resolution that the library chose because of ties is included, since it changes what is
-    estimated. A `time=` that the library chose is not, since it changes only the standard errors.
+    `pool`, which combines fits to imputed tables, requires them to agree. An argument that was an
+    array with a value for each row appears as None. A censoring limit or a resolution that the
+    library chose because of ties is included, since it changes what is estimated. A `time=` that
+    the library chose is not, since it changes only the standard errors.
     """
     method = setup.method
     table = setup.table

@@ -1,8 +1,14 @@
 """`Method`: what sets one template apart from the others, at each step of a fit.
 
-All templates, such as `ALD` and `Score`, share the same steps: setting up, sampling, calibrating
-and reporting. Wherever they differ, the step asks the template's `Method` what to do. To calibrate
-draws is to give them the spread of valid intervals, usually that of a sandwich covariance.
+A template is a model that a user has specified and not yet fitted, such as
+`pmq.ALD(formula, data)`. All templates share the same steps: setting up (all that precedes
+sampling), sampling, calibrating and reporting. Wherever they differ, the step asks the template's
+`Method` what to do. To calibrate draws is to give them the spread of valid intervals, usually that
+of a sandwich covariance.
+
+Levels are quantile levels. The classical fit is the one that minimises the check loss. A smooth is
+a penalised spline, such as `s(x)` in a formula. A large table's reduction is a few weighted rows
+that give the same posterior.
 """
 
 from __future__ import annotations
@@ -44,7 +50,7 @@ class Method(ABC):
 
     title: ClassVar[str]  # The template's name, as the printed fit shows it.
     kind: ClassVar[type[Likelihood]]  # The class of its working likelihood.
-    efficiency: ClassVar[float] = 0.25  # The effective sample size to aim for, over the draws.
+    efficiency: ClassVar[float] = 0.25  # The share of the draws that the ESS should reach.
     # Whether, under a flat prior, it estimates the same coefficients as the classical fit.
     estimates_classically: ClassVar[bool] = False
     takes_limits: ClassVar[bool] = False  # Whether its likelihood allows for `lower=` and `upper=`.

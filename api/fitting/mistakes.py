@@ -3,6 +3,9 @@
 Some slips give a model that can be fitted, but is not the one intended: `x**2` in a formula is not
 a square, and "North" and "North " are two categories. `require_as_meant` raises for such slips.
 `notes_on_table` gives notes on what may well be meant, but could surprise.
+
+A `Design` is the formula with what it has learned from the table, such as categories and knots. A
+note is the mildest grade of warning.
 """
 
 import ast
@@ -26,7 +29,7 @@ from pymc_quantile.engine.warning import QuantileWarning, note
 from pymc_quantile.engine.wording import exactly, listing
 from pymc_quantile.extensions.smooths.checks import far_inputs, mistaken_numeric_by, undone_shapes
 
-# So many rows at the response's smallest or largest value form a heap, as censored rows do.
+# This many rows at the response's smallest or largest value form a heap, as censored rows do.
 MIN_HEAP_ROWS = 3
 # A censoring limit that misses a heap by less than this share of the response's spread was
 # probably meant to lie on it.
@@ -259,7 +262,7 @@ def unit_off_the_grid(response: Response, rounding: Rounding) -> list[QuantileWa
     if not response.is_calculated or any(steps_apart(values, unit) for values in scales):
         return []
     if unit < spread(response.values) / 2:
-        return []  # Spreading over so small a unit adds under a hundredth to the variance.
+        return []  # Jittering over so small a unit adds under a hundredth to the variance.
     chosen = response.column if rounding.before else response.name
     nor_raw = f", nor {response.column}" if response.column else ""
     return [

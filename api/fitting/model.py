@@ -1,8 +1,9 @@
 """A template's posterior as a `pm.Model`, which a user may sample or add to.
 
-The coefficients are a flat variable, and the prior and the working likelihood are potentials.
-Unless the user changes it or asks for NUTS, `fit` does not use this model, but a compiled
-version of the same density.
+A template is a model that a user has specified and not yet fitted, such as
+`pmq.ALD(formula, data)`. In its PyMC model, the coefficients are a flat variable, and the prior and
+the working likelihood are potentials. Unless the user changes it or asks for NUTS, `fit` does not
+use this model, but a compiled version of the same density.
 """
 
 from __future__ import annotations
@@ -22,7 +23,7 @@ from pymc_quantile.models.contract.record import POTENTIAL, Record
 
 
 class BuiltModel(NamedTuple):
-    """A PyMC model, with a record of its variables that shows whether a user has changed it."""
+    """A PyMC model, with a list of its variables that shows whether a user has changed it."""
 
     model: pm.Model
     contents: tuple[Any, ...]
@@ -62,16 +63,18 @@ def add_coefficients(posterior: Posterior) -> Any:
         prior = pm.Potential("prior", posterior.penalty.tensor(coefficients.ravel()))
         prior.tag.quantile_penalty = posterior.penalty
     if posterior.region.centre.size:
-        # The allowed region is stated for gamma, the coefficients in an orthonormal basis of the
-        # design, so it is first rewritten for the model's own coefficients.
+        # A likelihood that levels off far from the data has its prior confined to a box. That is
+        # stated for gamma, the coefficients in an orthonormal basis of the design, so it is first
+        # rewritten for the model's own coefficients.
         support = posterior.region.substitute(likelihood.to_gamma)
         pm.Potential("support", pt.switch(support.tensor(coefficients.ravel()), 0.0, -np.inf))
     return coefficients
 
 
 def add_likelihood(posterior: Posterior, likelihood: Likelihood, coefficients: Any) -> None:
-    """Add a likelihood to the current model, with the record of its rows that `adjust` reads.
+    """Add a likelihood to the current model, with a copy of its rows as constant data.
 
+    `pmq.adjust` reads that copy from the draws, to rescale them so that their intervals are valid.
     `likelihood` is the posterior's own, or that likelihood shifted by group effects.
     """
     model = pm.modelcontext(None)

@@ -45,7 +45,8 @@ def sample_in_parts(
     if not isinstance(likelihood, ScoreLikelihood):
         return sample_kernels(posterior, samplers, plan, rng, shown)
 
-    # An unsound level, as with weak instruments, has no valid interval whatever the sampler.
+    # A level is unsound if its instruments are weak or disagree. No sampler then gives it a valid
+    # interval.
     is_unsound = likelihood.unsound_levels
     censoring_can_spoil = len(rows.tau) > 1 and (rows.censored or rows.event is not None)
     if censoring_can_spoil:
@@ -112,7 +113,8 @@ def _around_the_best_fit(posterior: Posterior, plan: Plan, rng: np.random.Genera
     """Normal draws around the best fit, for one level at which the instruments fail.
 
     The draws serve only to carry the estimate, and give no interval. The exact posterior is a ridge
-    that runs to the bound of the prior, so its mean may be a value which the data reject.
+    that runs to the edge of the box that confines the prior, so its mean may be a value which the
+    data reject.
     """
     likelihood = posterior.likelihood
     # The pilot is a normal approximation in an orthonormal basis, so it is first taken to beta.

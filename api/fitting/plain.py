@@ -3,6 +3,10 @@
 Plain rows have no group effects, no Pareto tail and no ties that need resampling. To calibrate the
 draws is to give them the spread of valid intervals, which a working likelihood may not have.
 `sample_and_calibrate` is the step that the fits for groups and for a tail call too.
+
+A method holds the options of a model such as `ALD`, without the data. A set-up, or `Setup`, holds
+all that is known before sampling. A smooth is a penalised spline, such as `s(x)` in a formula. The
+classical fit is the one that minimises the check loss.
 """
 
 from __future__ import annotations
@@ -84,14 +88,15 @@ def sample_and_calibrate(
         posterior, sampled = _sample_kernels(source, plan, request)
 
     groups = sampled.groups
-    # A smooth's shape is imposed in the calibration, so even its estimate needs that step.
+    # A smooth's shape, such as increasing, is imposed in the calibration, so even its estimate
+    # needs that step.
     if request.wants_intervals or posterior.likelihood.equations.smooths.shape is not None:
         groups = method.calibrated(groups, posterior, as_built=extended is None)
     if not request.wants_warnings:
         return FitResult(groups, sampled.diagnostics, sampled.sampler, Intervals(""), [])
 
     is_adjusted = "posterior_unadjusted" in groups
-    if extended is None:  # The fit keeps a record of its own, which knows the prior too.
+    if extended is None:  # The fit stores the rows itself, with the prior, so PyMC's copy goes.
         groups = {name: group for name, group in groups.items() if name != "constant_data"}
     elif extended.deterministics and is_adjusted:
         computed = pm.compute_deterministics(groups["posterior"], model=extended, progressbar=False)
@@ -204,6 +209,6 @@ class PlainSetup:
 
 
 def layout_of(equations: Equations, table: Table, rounding: Rounding | None) -> Layout:
-    """The levels and terms of some equations, with the range of a response that was spread."""
+    """The levels and terms of some equations, and the range of a response that was jittered."""
     layout = Layout.of(equations)
     return layout._replace(support=support_of(table.design)) if rounding else layout

@@ -1,8 +1,12 @@
 """From a method and its rows to a posterior.
 
+A method holds the options of a model such as `ALD`, without the data. It supplies the likelihood
+and the priors.
+
 A large table is first reduced to a few rows that give the same posterior. The check loss is linear
 on each side of the fit, so rows that lie well above it or well below it can be summed. Such a
-reduction is exact for as long as the coefficients stay near the classical fit.
+reduction is exact for as long as the coefficients stay near the classical fit, which minimises that
+loss. To widen a reduction is to make it exact farther out, by summing fewer rows.
 """
 
 from __future__ import annotations
@@ -88,7 +92,7 @@ class FromRows:
 
 
 def should_reduce(method: Method, table: Table, rows: Equations) -> bool:
-    """Whether rows in memory are so many, and their model so plain, that a reduction pays."""
+    """Whether rows in memory are numerous enough, and their model plain enough, to reduce."""
     features = features_of(method, table.reader)
     if table.survey:
         features.append(SURVEY)
@@ -118,7 +122,8 @@ def prior_on_each_level(method: Method, rows: Equations) -> AppliedPrior:
 def on_every_row(source: PosteriorSource) -> Posterior:
     """The posterior as a PyMC model needs it: on all of the rows, and not tempered.
 
-    To temper a smooth's posterior is to make it wider on purpose, before it is calibrated.
+    A posterior with penalised splines may be tempered: made wider on purpose, before its draws are
+    rescaled to give valid intervals.
     """
     if source.in_memory is None:
         raise ValueError(

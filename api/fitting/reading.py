@@ -2,6 +2,9 @@
 
 A `Reader` holds the parsed formula and the arguments about rows, such as `weights` and `cluster`.
 Reading gives a `Table`, which has the validated rows and what the formula learned from them.
+
+A template is a model that a user has specified, such as `pmq.ALD(formula, data)`, and its method
+holds its options, without the data. A frame is a data frame.
 """
 
 from collections.abc import Mapping
@@ -51,7 +54,7 @@ def read_table(
     tau = np.sort(as_levels(quantiles))
     formula = _parse(formula_text, frame, namespace, row_arguments.get("event"))
     # A formula that knows the number of levels can refuse too many coefficients early. With a
-    # shrinkage prior it must not, since the terms may be screened first.
+    # shrinkage prior it must not, since a preliminary lasso may drop some terms first.
     if not any(prior._shrinks for prior in method.priors):
         formula = replace(formula, levels=len(tau))
     if collinear != "drop":
@@ -161,7 +164,7 @@ def _read(
 
 
 def _columns_read(reader: Reader, frame: pd.DataFrame) -> pd.DataFrame:
-    """Every column that a reader uses, which forward validation will read again for each fold.
+    """Every column that a reader uses, to be read again for each fold of earlier periods.
 
     An argument that was given as an array, such as `time=`, becomes a column named "time=".
     """

@@ -1,4 +1,9 @@
-"""The one way to fit a model again on other rows, for folds and for resamples."""
+"""The one way to fit a model again on other rows, for folds and for resamples.
+
+A method holds the options of a model such as `ALD`, without the data. A set-up holds all that is
+known of a fit before sampling. The defaults that a table chooses are such things as the size of a
+spline's basis.
+"""
 
 from typing import NamedTuple
 

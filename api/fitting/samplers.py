@@ -1,11 +1,15 @@
 """The one place that chooses a sampler.
 
-Each template's method declares a `SamplerMenu`. The choice is then made in three steps.
-`choose_sampler` reads the user's `sampler=`. `samplers_to_try` turns "auto" into a list. And
-`first_to_converge` runs that list on each independent part of the posterior, until one succeeds.
+Each model, such as `ALD`, declares a `SamplerMenu` of those that suit it. The choice is then made
+in three steps. `choose_sampler` reads the user's `sampler=`. `samplers_to_try` turns "auto" into a
+list. And `first_to_converge` runs that list on each independent part of the posterior, until one
+succeeds.
 
 Ada-IS is adaptive importance sampling, which is the quickest where the posterior is nearly normal.
 DRAM is Metropolis with delayed rejection and an adaptive proposal.
+
+A `Plan` says how many draws a sampler must return and what they may cost. Its goal is the effective
+sample size at which the sampler may stop.
 """
 
 from collections.abc import Callable, Sequence
@@ -46,7 +50,7 @@ class Sampler(NamedTuple):
     # plan and a random generator. It is None for a sampler that only PyMC can run.
     run: Callable[..., Draws] | None
     step: Any = None  # The step method that does the same work in `pm.sample`.
-    # When this sampler is the fallback, Ada-IS may spend so many proposals on each draw first.
+    # When this sampler is the fallback, Ada-IS may spend this many proposals on each draw first.
     patience: int = 8
 
     @property
@@ -119,7 +123,10 @@ def first_to_converge(
     plan: Plan,
     rng: np.random.Generator,
 ) -> Draws:
-    """Run each sampler in turn, until one reaches the plan's goal. The last one's draws stand."""
+    """Run each sampler in turn, until one converges with the effective sample size `plan.goal`.
+
+    If none does, the last one's draws are returned.
+    """
     if isinstance(target, Factor) and not target.likelihood.suits_importance:
         # Importance weights are bound to fail here, so Ada-IS runs only if it was named.
         samplers = [sampler for sampler in samplers if sampler is not ADA_IS] or samplers

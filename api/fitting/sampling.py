@@ -1,12 +1,12 @@
-"""The two ways to draw from a template's posterior.
+"""The two ways to draw from the posterior of one of the library's models, such as `ALD`.
 
 `sample_kernels` is the usual one. It runs our own samplers on kernels, which are compiled log
 densities. It samples each factor by itself: a factor is a part of the posterior, such as one
 quantile level, that is independent of the rest. The samplers work with gamma, the coefficients in
 an orthonormal basis of the design, and their draws are turned into beta afterwards.
 
-`sample_model` samples the template's PyMC model. It serves NUTS, and models that a user has
-added to. In both functions, `shown` says whether to show a progress bar.
+`sample_model` samples the same posterior as a `pm.Model`. It serves NUTS, and models that a user
+has added to. In both functions, `shown` says whether to show a progress bar.
 """
 
 from collections.abc import Sequence
@@ -42,7 +42,7 @@ from pymc_quantile.samplers.steps.sample_model import data_groups, labelled, to_
 
 
 class Sampled(NamedTuple):
-    """A sampler's draws, before any calibration."""
+    """A sampler's draws, before any rescaling to give valid intervals."""
 
     groups: InferenceGroups  # ArviZ's groups, such as "posterior".
     diagnostics: Diagnostics  # Those of the flattened beta come first.

@@ -4,6 +4,11 @@
 
 A new table comes here through `defaults.py`. A fold or a resample comes here directly, and so keeps
 the defaults that its whole table chose.
+
+A set-up holds all that is known of a fit before sampling. A method holds the options of a model
+such as `ALD`, without the data. Only the `Tail` model, for extreme quantiles, passes through
+`set_up_tail`. Ties are equal responses, and features are such things as group effects, splines and
+weights.
 """
 
 from pymc_quantile.extensions.tails.fitting import TailMethod, set_up_tail

@@ -4,6 +4,10 @@ There are four kinds of fit: `plain.py` here, and `fitting.py` in the extensions
 and ties. Each has a set-up, which holds all that is known before sampling, and one function from
 that set-up and a `FitRequest` to a `FitResult`. The set-ups share no base class. Each offers what
 `Setup` lists.
+
+A template is a model that a user has specified, such as `pmq.ALD(formula, data)`, and its method
+holds its options, without the data. To spread a rounded response is to jitter each value over the
+interval that rounds to it. The classical fit is the one that minimises the check loss.
 """
 
 from __future__ import annotations
@@ -48,7 +52,7 @@ class FitRequest:
     extended_model: pm.Model | None = None  # `template.model`, if its user has added to it.
 
     def plan(self, method: Method, equations: Equations) -> Plan:
-        """The samplers' plan, with the effective sample size that this method needs."""
+        """What the samplers must deliver: the draws, and this method's effective sample size."""
         return Plan(self.chains, self.draws, method.efficiency_on(equations))
 
 
@@ -61,7 +65,8 @@ class FitResult(NamedTuple):
     intervals: Intervals
     warnings: list[QuantileWarning]
     record: Record | None = None  # The fitted rows, unless they were in a Dask frame.
-    # The draws of the variable that the prior is on: beta, or the coefficients of its curve.
+    # The draws of the variable that the prior is on: beta, or the parameters of a curve that gives
+    # beta at each level.
     prior_draws: Array | None = None
     distribution: Distribution | None = None  # The response's distribution, which only `LID` has.
     effects: Any = None  # The draws of any group effects.

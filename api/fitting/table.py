@@ -1,4 +1,9 @@
-"""A user's table once a formula has read it, whether it is in memory or in a Dask frame."""
+"""A user's table once a formula has read it, whether it is in memory or in a Dask frame.
+
+A template is a model that a user has specified, such as `pmq.ALD(formula, data)`, and its method
+holds its options, without the data. A `Reader` holds the parsed formula and the arguments about
+rows, such as `weights`.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -19,7 +24,7 @@ from pymc_quantile.fitting.method import Method
 class DeclaredSurvey(NamedTuple):
     """What the steps of a fit need of a template's `survey=`."""
 
-    sources: Mapping[str, Any]  # The column or the array behind each part of the design.
+    sources: Mapping[str, Any]  # The column or the array behind each part of the survey.
     read: Callable[[pd.DataFrame], SurveyRows]
     resampling: Callable[[Data], Any]  # This makes the object that reweights rows for a bootstrap.
     description: str  # The survey's line in the printed header.
@@ -36,7 +41,8 @@ class InMemoryTable(NamedTuple):
     labels: Any  # The index labels of the rows that are used.
     row_usage: RowUsage  # How many rows were used, and how many were dropped for each reason.
     facts: TableFacts  # What else later checks need, such as a mask of the rows that are used.
-    # With `time=`, every column that was read, so that forward validation can read them again.
+    # With `time=`, every column that was read, so that cross-validation on earlier periods can read
+    # them again.
     columns: pd.DataFrame | None = None
     survey: DeclaredSurvey | None = None
     choices: Choices = Choices()

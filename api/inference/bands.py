@@ -38,7 +38,7 @@ class Errors(NamedTuple):
     """A fit's estimates, with the sampling distribution of their errors."""
 
     beta: Gaussian  # The estimates (L p,), level by level, and a root of their covariance.
-    df: float  # The covariance's degrees of freedom are finite if it comes from clusters or times.
+    df: float  # The degrees of freedom are finite if the covariance uses clusters or periods.
 
     def at(self, levels: Array, terms: int) -> Errors:
         """The estimates and errors of only some `levels`, by position. `terms` is p."""

@@ -2,8 +2,10 @@
 
 A result is a fit, or quantities derived from one. It has N draws of p named quantities at each of
 L quantile levels. A flat array of length L p lists the first level's terms, then the second's, and
-so on. Some fits to a tied response resample: their draws are classical quantile regressions of
-resampled data, which are called resampled solutions.
+so on. The result's `layout` labels its levels and terms, and its `report` has its printed header
+and its warnings. A `Tail` fit models extreme quantiles by a Pareto distribution beyond a threshold.
+Some fits to a tied response resample: their draws are classical quantile regressions of resampled
+data, which are called resampled solutions.
 """
 
 from __future__ import annotations
@@ -32,7 +34,8 @@ from pymc_quantile.reporting.report import Report
 class JointDraws:
     """The joint draws of a result's quantities at all its levels, with their names and report."""
 
-    groups: InferenceGroups  # These are ArviZ's groups, with the draws in `groups["posterior"]["beta"]`.
+    # These are ArviZ's groups, with the draws in `groups["posterior"]["beta"]`.
+    groups: InferenceGroups
     terms: NamedTerms
     report: Report
 

@@ -2,8 +2,10 @@
 
 A term may have several columns in the design, as a category or a smooth does, and a test is about
 q linear forms, or weighted sums, of one level's p coefficients. There are L levels and N draws.
-A level is left out if the fit's warnings withhold a tested coefficient there. Draws that are far
-from normal, such as resampled solutions for a tied response, are tested by their percentiles.
+A level is left out if the fit's warnings say that the data cannot settle a tested coefficient
+there. Draws that are far from normal are tested by their percentiles. Among them are resampled
+solutions: the classical quantile regressions of resampled data, which replace a posterior if the
+response is heavily tied.
 """
 
 from collections.abc import Sequence
@@ -139,7 +141,7 @@ def _wald_test(
 
 
 def _uncorrelated(forms: Array, beta: Gaussian, level_count: int) -> tuple[Array, float]:
-    """Recombine linear forms so that their errors, pooled over levels, are uncorrelated with SD 1.
+    """Recombine linear forms so that their errors, over all the levels, are uncorrelated with SD 1.
 
     Beside a covariate with a large mean, two slopes can be so correlated that their difference
     would pass for rounding error. The new forms test the same hypothesis without that risk. The

@@ -1,7 +1,10 @@
 """What a `Fit` stores to interpret its draws: their labels, degrees of freedom and fitted rows.
 
 A fit has L quantile levels and p terms. A flat array of length L p lists the first level's terms,
-then the second's, and so on. A pooled fit combines the fits to m imputed versions of one table.
+then the second's, and so on. A pooled fit, from `pmq.pool`, combines the fits to m imputed versions
+of one table. A `Tail` fit models extreme quantiles. If the response is heavily tied, the draws may
+be resampled solutions, which are classical quantile regressions of resampled data. A fit's record
+holds the rows that its likelihood saw.
 """
 
 from __future__ import annotations
@@ -80,7 +83,7 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, equations: Equations) -> Layout:
-        """The layout of a plain fit to these rows, which needs none of the optional fields."""
+        """The layout of a fit to the rows in `equations`, with none of the optional fields set."""
         clusters = equations.dependence.df + 1 if equations.dependence else None
         return cls(
             equations.tau, equations.basis.terms, equations.overview.basis.constant, clusters

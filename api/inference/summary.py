@@ -61,7 +61,7 @@ def summary_table(
 
 
 def sampling_columns(draws: JointDraws) -> dict[str, Array]:
-    """The posterior SD, ESS and R-hat of the sampler's draws, before their spread was adjusted."""
+    """The posterior SD, ESS and R-hat of the sampler's draws, before any correction of spread."""
     sampled = sampled_posterior(draws.groups).variables["beta"].values.reshape(draws.flat.shape)
     size = len(draws.estimate)
     diagnostics = draws.report.diagnostics

@@ -4,8 +4,8 @@ A term of a formula, such as `region:age`, is a product of factors, and may fill
 of the design, such as `region[T.north]:age`. Each column has one coefficient at each quantile
 level. A user may name a column, a whole term, a smooth, or a covariate with all its transforms.
 
-There are L levels and p columns, whose names are `layout.terms`. The formula may have more, since
-a fit drops the columns that are collinear with others.
+There are L levels and p columns, whose names the fit keeps in `layout.terms`. The formula may have
+more, since a fit drops the columns that are collinear with others.
 """
 
 import ast

@@ -1,6 +1,7 @@
 """Plot the predictive density of the response for a few rows, from an LID fit.
 
-Only LID has a law, which is a whole conditional distribution with parameters theta.
+LID, the linearly interpolated density, is the only model with a law, which is a whole conditional
+distribution with parameters theta.
 """
 
 from __future__ import annotations

@@ -4,6 +4,8 @@ By default each is held at its own typical value, which can give a row that cann
 column may have been computed from others before the fit, as `expersq` (the target) from `exper`
 (its parent). Two dummies may belong to one category. A lag must follow the column that it lags.
 The `chosen` columns are those that the user sets: the plot's x, its `by`, and any in `at`.
+
+Two columns are called tied if one was computed from the other.
 """
 
 from __future__ import annotations
@@ -39,8 +41,9 @@ def consistent_values(
     parents: set[str] = set()
     targets: set[str] = set()
     for derivation in derived.involving(searched):
-        # A user who sets every column of a relation is trusted, if they all stay constant. A step
-        # may even vary, so that each side of it can be drawn across the whole plot.
+        # A user who sets every column of a relation is trusted, if they all stay constant. A step,
+        # which is a column that labels ranges of its parent, may even vary, so that each side of it
+        # can be drawn across the whole plot.
         is_set_by_user = derivation.columns <= chosen_and_lags and (
             derivation.kind == "step" or not derivation.columns & set(varied)
         )

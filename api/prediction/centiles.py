@@ -39,7 +39,8 @@ class Centiles(NamedTuple):
         shift_variance = np.mean(standard_errors**2, axis=1, keepdims=True)
         half = np.array([0.5])
         median = centiles.latent(half)
-        # The median only centres the other quantiles, so it serves even if the fit withholds it.
+        # The median only centres the other quantiles, so it serves even if a warning has ruled out
+        # reporting it.
         raw_median = QuantileLines(centiles.z).at(np.sort(predictor.latent(rows)), half)
         median = np.where(np.isnan(median), raw_median, median)
         distance = predictor.effects.predictive_distances(

@@ -178,7 +178,8 @@ class Changes(NamedTuple):
         """The sorted distinct values of a category or a dummy; None for other columns."""
         values = self.rows.columns[name]
         kind = self.formula.kinds[name]
-        # The rows may be a sample that lacks a rare value, so the formula's record comes first.
+        # The rows may be a sample that lacks a rare value, so the values that the formula saw in
+        # the fit come first.
         if kind.name == "category" or len(kind.examples) > 1:
             return pd.factorize(kind.examples, sort=True)[1]
         distinct = pd.factorize(values, sort=True)[1]

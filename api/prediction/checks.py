@@ -2,6 +2,10 @@
 
 Each function for a warning returns a list, which is empty if there is nothing to report. `stop`
 makes a warning that some numbers are NaN or unbounded, and `note` one of a possible surprise.
+
+Two columns are tied if one was computed from the other before the fit. A `Tail` fit models the
+excesses over a threshold quantile by a Pareto distribution, whose scale is linear in the terms. An
+expected shortfall is the mean of the response beyond a quantile.
 """
 
 from collections.abc import Mapping, Sequence

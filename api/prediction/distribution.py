@@ -1,9 +1,9 @@
 """The predictive distribution of an LID fit: its cdf, density, simulations and log likelihood.
 
-LID is the one likelihood with a law, which is a whole conditional distribution of the response.
-The law of a row x is fixed by its m summaries, `to_summaries @ theta @ x`, from which its quantile
-function is built. The coefficients theta have N posterior draws, of shape (N, K, p) for K
-parameters to each of p terms. X has n rows.
+LID, the linearly interpolated density, is the one likelihood with a law, which is a whole
+conditional distribution of the response. The law of a row x is fixed by m numbers, its summaries
+`to_summaries @ theta @ x`, from which its quantile function is built. The coefficients theta have N
+posterior draws, of shape (N, K, p) for K parameters to each of p terms. X has n rows.
 
 A draw crosses at a row if the summaries there do not give increasing quantiles, as can happen
 outside the fitted data. Predictions for a row use only the draws that do not cross at it.

@@ -3,7 +3,8 @@
 The coverage at level tau is the share of responses at or below the fitted quantile. The pseudo
 R-squared is one minus the fit's check loss over that of the table's unconditional quantile. All
 scores are built from sums, so the partitions of a Dask frame can be scored apart and then merged.
-There are L quantile levels and n rows.
+There are L quantile levels and n rows. A fit withholds an estimate if its warnings say that the
+data cannot settle it.
 """
 
 from __future__ import annotations

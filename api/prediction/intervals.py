@@ -76,8 +76,8 @@ def _mixed_over_imputed_lags(
 ) -> Array:
     """Replace the `ends` of rows whose lags read imputed values, to allow for the imputation.
 
-    There is one predictor for each imputed table. The new ends are the quantiles, at the `wanted`
-    levels, of an equal mixture of the tables' predictive distributions.
+    Each imputed table gives its own past values, and so its own predictions. The new ends are the
+    quantiles, at the `wanted` levels, of an equal mixture of the tables' predictive distributions.
     """
     by_table = [
         predictor.checked(predictor.new_rows(data, censored=True), quiet=True)

@@ -8,6 +8,10 @@ or its transform is undone.
 There are n rows, L quantile levels, G subgroups and N posterior draws. `shares` (G, n) has each
 row's weight in each subgroup's average. A fit withholds the estimates and intervals that its
 warnings say the data cannot settle, and so withholds any effect that needs them.
+
+A fit that resamples has classical quantile regressions of resampled data as its draws, because its
+response is heavily tied. A `Tail` fit models extreme quantiles. A latent quantile is one before
+censoring.
 """
 
 from __future__ import annotations
@@ -127,8 +131,8 @@ class MarginalEffects(NamedTuple):
         """The columns that were asked about. Raises if one cannot change while the rest stay fixed.
 
         That happens where one column was computed from another before the fit. If the user named
-        no columns, one that is tied to another only by a step is left out with a note instead,
-        just as it would be if the formula had the step.
+        no columns, one that is linked to another only by a step, as an age group is to age, is left
+        out with a note instead, just as it would be if the formula had the step.
         """
         moved = {name: self.changes.lasting(name).columns for name in self.changes.named(variables)}
         derivations = derived.involving(set(chain(*moved.values())))
@@ -219,7 +223,7 @@ class MarginalEffects(NamedTuple):
         return pd.Index(values).tolist(), shares / shares.sum(axis=1, keepdims=True)
 
     def _draws(self, change: Change, shares: Array) -> Array | None:
-        """The draws (L, G, N) of an effect, for a tail or a fit that resamples; otherwise None.
+        """The draws (L, G, N) of an effect, for a `Tail` fit or one that resamples; else None.
 
         The draws of those fits are far from normal, so their intervals come from percentiles.
         """

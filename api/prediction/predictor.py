@@ -7,7 +7,10 @@ and the response's scale is that of y itself.
 
 A fit withholds a number that its warnings say the data cannot settle: a withheld estimate is NaN,
 and a withheld interval is unbounded. An interval reaches `critical` standard errors each way,
-unless it comes from percentiles. A history holds the past rows that a formula's lags read.
+unless it comes from percentiles. A history holds the past rows that a formula's lags read. A `Tail`
+fit models extreme quantiles by a Pareto distribution, whose scale is linear in the terms. A fit to
+a heavily tied response may resample: its draws, or solutions, are then classical quantile
+regressions of resampled data. A group's spread multiplies the distances between its quantiles.
 
 There are n rows, p terms, L fitted levels, k other levels and N posterior draws. A `prediction`
 is an array (4, n, L) that stacks the estimates, standard errors, lower ends and upper ends.
@@ -117,8 +120,8 @@ class Predictor(NamedTuple):
     def by_history(self) -> list[Predictor]:
         """One predictor for each imputed table, if lagged values were imputed; otherwise `[self]`.
 
-        The predictors share the pooled coefficients, and differ in the past values that the lags
-        of new rows read.
+        The predictors share the coefficients, which combine all the tables' fits, and differ in the
+        past values that the lags of new rows read.
         """
         imputations = self.layout.imputations
         history = self.design.history

@@ -1,11 +1,13 @@
 """The work behind `Fit.predict`, `marginal_effects`, `cdf`, `simulate`, `shortfall` and others.
 
 Each public function here does the work of the method of `Fit` that has its name, and whose
-docstring describes the arguments. The first argument is the fit's parts.
+docstring describes the arguments. The first argument is a `FitParts`, which has the fit's draws,
+its formula and its rows.
 
-Fits answer in three ways. An LID fit has a law, `fit.distribution`, which is a whole conditional
-distribution with parameters theta. A `Tail` fit has a distribution for the excesses beyond a
-threshold, `predictor.excess`. Any other fit has only its quantile levels, and interpolates.
+Fits answer in three ways. An LID (linearly interpolated density) fit has a law, `fit.distribution`,
+which is a whole conditional distribution with parameters theta. A `Tail` fit has a distribution for
+the excesses beyond a threshold, `predictor.excess`. Any other fit has only its quantile levels, and
+interpolates.
 
 The formula's scale is that of its left side, such as log(y). A number is withheld if the fit's
 warnings say that the data cannot settle it. If a time series was imputed, each imputed table gives
@@ -143,7 +145,8 @@ def _averaged_rows(fit: FitParts, scale: str) -> MarginalEffects:
     if fit.layout.imputations:
         fitted_count = fit.report.model.rows.used
     if ROW_WEIGHT not in rows.columns and any(key in design.arguments for key in WEIGHTS):
-        # A fit that was saved in format 3 or earlier has its weights only in its record.
+        # A fit that was saved in format 3 or earlier has its weights only in `record`, the rows
+        # that its likelihood saw.
         if not record or rows.size != fitted_count:
             raise ValueError(
                 "This fit was saved by an early release, without the weights that an average "

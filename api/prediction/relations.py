@@ -3,7 +3,7 @@
 They let the library notice that `expersq` is `exper**2`, so that it never moves one and holds the
 other. It is not enough that one column's value determines another's: an id determines every
 column, and one trait of a school often determines the rest. So a relation counts only if it is a
-simple formula, and holds at so many distinct values that chance cannot explain it.
+simple formula, and holds at too many distinct values for chance to explain it.
 
 The `possible_` functions are quick screens of many targets at once, and the others test one. A
 template is a formula term with braces for its inputs, such as "I({}**2)". There are n rows.
@@ -198,7 +198,7 @@ def cuts_of(labels: Array, x: Array) -> Array | None:
 
 
 def is_beyond_chance(values: Array, patterns: int = 1) -> bool:
-    """Whether a random shuffle of the values would almost never match any of so many patterns.
+    """Whether a random shuffle of the values would almost never match any of this many patterns.
 
     The chance is at most `patterns` over the number of distinct orders of the values.
     """

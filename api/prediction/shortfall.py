@@ -1,8 +1,9 @@
 """Expected shortfall: the mean of the response beyond a quantile, on the side of the nearer tail.
 
-At a level tau of 0.5 or more it is E[Y | Y > Q(tau)], and otherwise E[Y | Y < Q(tau)]. An LID fit
-has a law, or whole distribution, whose quantile function is integrated over the tail. A fit with
-quantiles alone regresses the excesses, which are the distances beyond the quantile, on its terms.
+At a level tau of 0.5 or more it is E[Y | Y > Q(tau)], and otherwise E[Y | Y < Q(tau)]. An LID
+(linearly interpolated density) fit has a law, or whole distribution, whose quantile function is
+integrated over the tail. A fit with quantiles alone regresses the excesses, which are the distances
+beyond the quantile, on its terms.
 
 If the answer is wanted in the response's own units, as y for a fit to log(y), each value is
 converted before the mean is taken. There are n rows and p terms.

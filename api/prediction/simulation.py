@@ -1,8 +1,9 @@
 """Simulate new responses from a fit's posterior predictive distribution.
 
-An LID fit has a law, which is a whole conditional distribution with parameters theta, and its
-responses are drawn from that. Any other fit has only the coefficients beta at L quantile levels,
-so its responses are drawn from straight lines that join each row's quantiles on the normal scale.
+An LID (linearly interpolated density) fit has a law, which is a whole conditional distribution with
+parameters theta, and its responses are drawn from that. Any other fit has only the coefficients
+beta at L quantile levels, so its responses are drawn from straight lines that join each row's
+quantiles against the normal score Phi^-1(tau).
 
 `picks` are the positions of d posterior draws, each of which gives one response for all n rows.
 A quantile is withheld if the fit's warnings say that the data cannot settle it.
@@ -29,7 +30,7 @@ def simulate_responses(
     picks: Array,
     rng: np.random.Generator,
 ) -> Array:
-    """Simulate responses (d, n), censored at the rows' limits and in the predictor's units.
+    """Simulate responses (d, n), censored at the rows' limits and on the scale asked for.
 
     `coefficients` are the posterior draws of theta if there is a law, and otherwise of beta. A
     response is NaN if it falls next to a quantile whose estimate or interval is withheld.

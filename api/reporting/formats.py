@@ -22,7 +22,7 @@ from pymc_quantile.reporting.markup import (
 from pymc_quantile.reporting.report import WIDTH
 
 COLUMN_GAP = 3  # The number of spaces between the columns of plain text.
-MAX_STARS = 3  # Plain text leaves room for so many stars after every number.
+MAX_STARS = 3  # Plain text leaves room for this many stars after every number.
 
 
 class Cell(NamedTuple):

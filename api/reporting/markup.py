@@ -1,4 +1,4 @@
-"""Escaping text for Markdown, LaTeX and HTML, and the view of a template or a fit in a notebook.
+"""Escaping text for Markdown, LaTeX and HTML, and the view of a model or its fit in a notebook.
 
 The names of terms and categories come from the user's table, and may hold any character. In each
 format they must appear as they are, and never act as markup.
@@ -130,7 +130,7 @@ def as_html(
     table: pd.DataFrame | None = None,
     warnings: Sequence[QuantileWarning] = (),
 ) -> str:
-    """A template or a fit for a notebook: its header `lines`, its warnings, and then any table."""
+    """A model or its fit for a notebook: its header `lines`, its warnings, and then any table."""
     parts = [f"<p><b>{escape(title)} quantile regression</b></p>", "<table>"]
     for label, text in lines.items():
         cell = escape(text).replace("\n", "<br>")

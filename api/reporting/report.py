@@ -1,4 +1,4 @@
-"""How templates and fits print.
+"""How a model, such as `pmq.ALD(formula, data)`, prints before and after it is fitted.
 
 A printed fit has a header of labelled lines, a table of estimates, and any warnings. A `Report`
 holds the header and the warnings as typed values, so that they can be saved and compared. The
@@ -29,7 +29,7 @@ from pymc_quantile.engine.wording import MAX_LISTED, counted
 from pymc_quantile.reporting.markup import as_html
 
 WIDTH = 96  # Printed text is wrapped at this many characters.
-HEADER_INDENT = 13  # The text of a header's line begins so far in, after its label.
+HEADER_INDENT = 13  # The text of a header's line begins this many characters in, after its label.
 
 
 class RowCounts(NamedTuple):
@@ -58,11 +58,11 @@ class Intervals(NamedTuple):
 
     method: str  # Words that can follow "with intervals", such as "from the LID posterior".
     settings: str = ""  # Details such as the value of sigma, which a table's note leaves out.
-    clustered_by: tuple[str, ...] = ()  # The factors of group effects that served as clusters.
+    clustered_by: tuple[str, ...] = ()  # The grouping columns that served as clusters.
 
     @property
     def phrase(self) -> str:
-        """The method and any clusters, without the settings."""
+        """How the intervals were made, with any clusters but without the settings."""
         if not self.clustered_by:
             return self.method
         return f"{self.method}, clustered by {' and '.join(self.clustered_by)}"
@@ -93,7 +93,8 @@ class ModelDescription(NamedTuple):
     rows: RowCounts
     details: Mapping[str, str]  # Further lines of the header, by label. They are only for display.
     prior: str | None  # The prior as it is printed, or None if it is flat.
-    # The arguments that define the model, by name, for `pool` to compare. Older files have none.
+    # The arguments that define the model, by name. `pmq.pool` compares them before it combines the
+    # fits to imputed tables. Older files have none.
     specification: Mapping[str, str | float | None] = {}
 
     @property
@@ -208,7 +209,7 @@ def _date_units(formula: Formula) -> Iterator[str]:
 
 
 def describe_smooths(smooths: Smooths) -> dict[str, str]:
-    """A line for each curve, with its effective degrees of freedom at each level."""
+    """A line for each smooth's curve, with its effective degrees of freedom at each level."""
     lines = []
     for number, (name, edf) in enumerate(zip(smooths.names, smooths.curve_edf.T, strict=True)):
         values = ", ".join(f"{value:.1f}" for value in edf)

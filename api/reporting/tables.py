@@ -91,7 +91,8 @@ def table(
     format : "text", "markdown", "latex" or "html"
         The LaTeX is a `tabular` and a paragraph of notes, which need no package.
     keep, drop : str or list of str, optional
-        The terms to show, in this order; and those not to. A factor's name stands for its columns.
+        The terms to show, in this order; and those not to. A categorical term's name stands for its
+        columns.
     labels : dict, optional
         From the name of a term, or of a column of groups or clusters, to the text to show.
     digits : int, optional
@@ -104,9 +105,10 @@ def table(
     Returns
     -------
     str
-        Below the estimates come any absorbed effects and clusters, the number of rows, and notes on
+        Below the estimates come any fixed effects and clusters, the number of rows, and notes on
         how the intervals were made and on each warning about the terms that are shown. An estimate
-        with no finite standard error has its interval instead, and a withheld one is NaN.
+        with no finite standard error has its interval instead, and one that a warning says the data
+        cannot settle is NaN.
 
     Examples
     --------

@@ -3,6 +3,12 @@
 The contents are the dict that `netcdf.py` writes. Each function here converts one format to the
 next, and a file passes through all of those from its own format on. A side is one part of a
 formula: its response, its predictors, or the terms of one group effect.
+
+The report is a fit's printed header and its warnings, and the layout has the labels and degrees of
+freedom of its coefficients. A curve is one fitted smooth, whose shape is a constraint such as
+rising. A pooled fit combines the fits to imputed tables. A lag's unit is the series, such as a
+firm, within which it is taken. A group's spread scales the distances between its quantiles. LID,
+the linearly interpolated density, is the model of the response's whole distribution.
 """
 
 import ast

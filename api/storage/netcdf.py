@@ -3,7 +3,8 @@
 The file has ArviZ's groups, such as "posterior", so ArviZ can open it too. One more group holds
 everything else, as JSON with its arrays beside it. Each `_saved_*` function below turns one part of
 a fit into plain values, and `_restored` rebuilds the fit. A side is one part of a formula: its
-response, its predictors, or the terms of one group effect.
+response, its predictors, or the terms of one group effect. LID, the linearly interpolated density,
+is the one model that has a whole distribution to save.
 
 The keys below and in each extension's `saving.py` are the file format. To change one, raise
 `FORMAT`, convert the older form in `migration.py`, and add a file of the new form to

@@ -1,8 +1,9 @@
 """Converting the reports of file formats 1 to 9, which were only text, to the fields of format 10.
 
 A report is a fit's printed header and its warnings. This is the one place that parses the library's
-own sentences. The phrases below are in files that users hold, so they must never change. A
-converted warning withholds nothing, since a saved fit keeps every number that it had.
+own sentences. The phrases below are in files that users hold, so they must never change. A new
+warning may hide the estimates or intervals that it concerns. A converted one hides nothing, since a
+saved fit keeps every number that it had. A warning's grade says how grave it is.
 """
 
 import ast

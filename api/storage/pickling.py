@@ -1,4 +1,4 @@
-"""Pickling fits and templates.
+"""Pickling fits, and models that are not yet fitted, such as `pmq.ALD(formula, data)`.
 
 A formula may call the user's own functions, even lambdas, which plain `pickle` refuses. So an
 object's attributes are packed by cloudpickle into bytes, which any pickler can then carry. Values
@@ -24,7 +24,7 @@ class _Pickler(cloudpickle.Pickler):
 
 
 class Portable:
-    """A base class for templates, which lets them be pickled with any function that they use."""
+    """A base class for unfitted models, so that they can be pickled with any function they use."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return reduced(type(self), self._state())

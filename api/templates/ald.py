@@ -3,6 +3,10 @@
 At the quantile level tau, the log likelihood is -sum rho_tau(y - x'beta) / sigma, up to a constant,
 where rho_tau is the check loss. It is not the data's true likelihood, so the posterior has the
 wrong spread. The draws are therefore calibrated by the sandwich of Yang, Wang and He (2016).
+
+A template is a model that a user has specified and not yet fitted, such as
+`pmq.ALD(formula, data)`. `ALDMethod` holds its options, without the data. A smooth is a penalised
+spline, such as `s(x)` in a formula.
 """
 
 from __future__ import annotations
@@ -66,8 +70,9 @@ class ALD(Template):
         What to do about a term that is a linear combination of those before it. The printed fit
         names any that are dropped.
     sigma : float, one float for each level, or "sample", optional
-        The likelihood's scale. By default, the mean check loss of the classical median fit. A
-        value so far from the default that the intervals would not be valid raises an error.
+        The likelihood's scale. By default, the mean check loss of the classical (frequentist)
+        median fit. A value so far from the default that the intervals would not be valid raises an
+        error.
     lower, upper : float, column name or array, optional
         Censoring points. A censored response is recorded at its limit.
     event : column name or array, optional
@@ -79,7 +84,7 @@ class ALD(Template):
         How many observations each row stands for.
     cluster : column name or array, or a list of two, optional
         Labels of groups whose rows may be dependent. Two give two-way clusters. With group effects,
-        the default is the outermost factor that has enough groups.
+        the default is the outermost grouping variable that has enough groups.
     time : column name or array, optional
         Dates or numbers, over which the errors may be dependent. Lags follow their order. If the
         formula has lags or the residuals are autocorrelated, the default is the table's one column

@@ -2,6 +2,11 @@
 
 The targets are the quantile levels that the user asks for. They are estimated together with a grid
 of nearby levels, along which the coefficients are taken to be a straight line in the level.
+
+A template is a model that a user has specified and not yet fitted, such as
+`pmq.ALD(formula, data)`. `JointMethod` holds its options, without the data. The likelihood is the
+asymmetric Laplace (ALD), whose posterior has the wrong width until a sandwich covariance corrects
+it.
 """
 
 from __future__ import annotations

@@ -4,6 +4,10 @@ Quantiles that are linear in the covariates at every level imply a density for t
 serves as a true likelihood. As published, each level of a grid has free coefficients, and the
 density is a step function between them. By default beta is instead a spline across the levels,
 with coefficients theta, and the density is smooth.
+
+A template is a model that a user has specified and not yet fitted, such as
+`pmq.ALD(formula, data)`. `LIDMethod` holds its options, without the data. The classical fit
+minimises the check loss at each level separately.
 """
 
 from __future__ import annotations
@@ -50,15 +54,15 @@ class LID(Template):
 
     By default beta is a smooth spline in `Phi^-1(tau)` with a few knots, under a prior that has no
     units. Borrowing across levels makes their differences more precise than separate fits do.
-    Real quantiles are never quite linear, so intervals are widened toward the separate fits.
+    Real quantiles are never quite linear, so intervals are widened toward those separate fits.
     The fit also has `cdf`, `density`, `simulate` and `compute_log_likelihood`.
 
     Parameters
     ----------
     formula, data, resolution, missing, collinear
         As for `ALD`. A heap of equal responses at one end is taken as a censoring limit, and other
-        ties are spread over their interval. A Note says so, unless you gave that limit or
-        `resolution`.
+        ties are jittered over their rounding interval. A mild warning says so, unless you gave that
+        limit or `resolution`.
     quantiles : float or list of floats
         The levels to report. They do not change the estimates.
     prior : one of `pmq.priors`, or a list of them, optional

@@ -1,4 +1,4 @@
-"""`QuantileRegressor`: a template as a scikit-learn estimator."""
+"""`QuantileRegressor`: any of the library's models, such as `ALD`, as a scikit-learn estimator."""
 
 from __future__ import annotations
 
@@ -60,8 +60,8 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         through every row.
     coef_, intercept_ : array and float
         The coefficients of `fit_.summary()`, with zero for a term that was dropped, and NaN for
-        one whose estimate the fit withholds. With a list of levels, `coef_` has a row for each
-        level, and `intercept_` an entry for each.
+        one that the data cannot settle, as a warning then explains. With a list of levels, `coef_`
+        has a row for each level, and `intercept_` an entry for each.
 
     Examples
     --------
@@ -240,7 +240,7 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         return weights
 
     def _fit_template(self, data: pd.DataFrame, tau: Array, options: dict[str, Any]) -> Fit:
-        """Fit the template that `model` names, to a table that has the response as a column."""
+        """Fit the class that `model` names, to a table that has the response as a column."""
         formula = f"{self._name} ~ {self.formula}"
         with called_from(self._home.namespace()):
             template = MODELS[self.model](formula, data, tau, missing="raise", **options)
@@ -268,8 +268,9 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
     def _exact_plane(self, frame: pd.DataFrame, y: Array) -> Array | None:
         """The coefficients of a plane through every row, or None if there is no such plane.
 
-        A template refuses such data, but an estimator is expected to fit it. Of several planes,
-        the one with the least norm is taken. Only the default formula, with no prior, is tried.
+        `ALD` and the other models refuse such data, but an estimator is expected to fit it. Of
+        several planes, the one with the least norm is taken. Only the default formula, with no
+        prior, is tried.
         """
         numeric = all(pd.api.types.is_numeric_dtype(kind) for kind in frame.dtypes)
         if self.formula != "." or self.prior is not None or not numeric:

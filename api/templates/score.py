@@ -3,6 +3,9 @@
 The score is the gradient of the check loss at all quantile levels. The working log likelihood is
 minus half of a quadratic form in that score, whose matrix is called the metric. The metric is the
 inverse of the score's covariance, which gives the posterior a valid spread without adjustment.
+
+A template is a model that a user has specified and not yet fitted, such as
+`pmq.ALD(formula, data)`. `ScoreMethod` holds its options, without the data.
 """
 
 from __future__ import annotations
@@ -38,7 +41,7 @@ class Score(Template):
     order. Every prior is cut to a region of up to four standard errors around the data's own fit,
     since the likelihood levels off beyond it.
 
-    It is the only template that takes instruments: in `y ~ x + [d ~ z]`, `d` is instrumented by
+    It is the only model that takes instruments: in `y ~ x + [d ~ z]`, `d` is instrumented by
     `z`. The coefficients are then those of the quantile that a row would have if its `d` were set
     from outside. Where the instruments are weak, the summary gives the ends of confidence sets that
     are valid at any strength.
@@ -143,7 +146,7 @@ class ScoreMethod(Method):
     def calibrated(
         self, groups: InferenceGroups, posterior: Posterior, as_built: bool
     ) -> InferenceGroups:
-        """Move the draws to obey any shape of a smooth, such as increasing.
+        """Move the draws to obey any shape of a spline term, such as increasing.
 
         Nothing else is needed, since the score posterior's spread is valid as it is.
         """
@@ -192,7 +195,7 @@ class ScoreMethod(Method):
         elif self.noncrossing is None and order_was_dropped:
             warnings += assumptions.order_given_up()
         if not as_built:
-            # A model that its user has added to is sampled whole. So a level that censoring hides
-            # is not sampled apart, as it otherwise would be, and may spoil the others.
+            # A model that its user has added to is sampled whole. So a level that censoring leaves
+            # unidentified is not sampled apart, as it otherwise would be, and may spoil the others.
             warnings += censoring.spoiled_levels(rows, beta)
         return warnings

@@ -1,7 +1,9 @@
 """`Template`: the base class of the public models, such as `ALD` and `Score`.
 
-Making a template reads and checks its table, and gives a set-up, which holds all that is known
-before sampling. `fit` samples that set-up. The steps in `fitting/` do the work of both.
+A template is a model that a user has specified and not yet fitted. Its method, a `Method`, holds
+its options without the data. Making a template reads and checks its table, and gives a set-up,
+which holds all that is known before sampling. `fit` samples that set-up. The steps in `fitting/` do
+the work of both.
 """
 
 from typing import Any, Self
@@ -103,7 +105,7 @@ class Template(Portable):
         random_seed: Any = None,
         progressbar: bool = True,
     ) -> Fit:
-        """Sample the posterior and calibrate its intervals.
+        """Sample the posterior and give the draws the spread of valid intervals.
 
         Parameters
         ----------
@@ -201,8 +203,8 @@ class Template(Portable):
         DataFrame
             By (tau, term): the fit's `se`; `bootstrap_se`, which is the SD of the refits'
             estimates; and `coverage`, the share of their intervals that hold the whole table's
-            estimate. `attrs` has the `units`, and how many refits `failed`. What the fit
-            withholds is NaN.
+            estimate. `attrs` has the `units`, and how many refits `failed`. A number that the fit
+            does not report, because the data cannot settle it, is NaN.
 
         Examples
         --------

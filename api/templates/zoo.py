@@ -1,4 +1,4 @@
-"""The templates, by the names that the command line and the estimator know them by."""
+"""The model classes, by their names on the command line and in `QuantileRegressor(model=...)`."""
 
 from pymc_quantile.extensions.tails.template import Tail
 from pymc_quantile.templates.ald import ALD

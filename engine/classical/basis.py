@@ -1,4 +1,4 @@
-"""An orthonormal basis for the design, so that no computation depends on the units of the data.
+"""An orthonormal basis for the design matrix, so that no computation depends on the data's units.
 
 The design X has n rows and p terms. If R is the upper triangle with R'R = X'X, the orthonormal
 design is Z = (X R^-1)', of shape (p, n), and its coefficients are gamma = R beta. The fitted values
@@ -36,7 +36,9 @@ COLLINEAR = 1e-12
 class Scatter(NamedTuple):
     """The spread that is lost where one row of a design is the mean of many original rows.
 
-    Adding `moments` to such a row's z z' gives the mean of z z' over the rows that it replaces.
+    A very large table is shrunk by replacing the rows far from the fit with their means. If z is
+    such a row's column of Z, adding `moments` to z z' gives the mean of z z' over the rows that it
+    replaces.
     """
 
     rows: Array  # (k,): the positions of the rows that are means
@@ -126,7 +128,7 @@ class Basis:
         return np.broadcast_to(1.0, len(self.X)) if self.frequency is None else self.frequency
 
     def gram(self, weights: Array) -> Array:
-        """The Gram matrix Z diag(weights) Z', with any scatter added. (n,) -> (p, p)."""
+        """The Gram matrix Z diag(weights) Z', plus any `scatter`. (n,) -> (p, p)."""
         # Z is orthonormal, so equal weights need no pass over the rows.
         if self.frequency is None and weights.min() == weights.max():
             return np.eye(len(self.terms)) * weights[0]

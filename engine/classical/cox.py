@@ -60,8 +60,8 @@ class Terms(NamedTuple):
     def of(cls, X: Array, weights: Array, curves: Array | None = None) -> Terms:
         """The covariates of a design X. Each row of `curves` marks the columns of one smooth.
 
-        Each smooth has its own penalty. The other columns share one more, and are first made
-        orthonormal so that it does not depend on how they are coded.
+        Each smooth, such as a spline, has its own penalty. The other columns share one more, and
+        are first made orthonormal so that it does not depend on how they are coded.
         """
         curves = np.empty((0, X.shape[1]), bool) if curves is None else curves
         in_curve = curves.any(axis=0)

@@ -5,8 +5,10 @@ the rows far above the fit can be replaced by their weighted mean, and so can th
 linear program is solved on those two and a band of near rows. If no far row has changed sides, the
 solution is exact. Otherwise the band grows, and the program is solved again.
 
-Z is the orthonormal design, of shape (p, n) for p terms and n rows, and gamma its coefficients.
-`length` (n,) holds the norm of each row of data in Z, and tau is the quantile level.
+Z is the design matrix, made orthonormal and transposed to the shape (p, n) for p terms and n rows.
+Its coefficients are gamma, so the fitted values are `gamma @ Z`. `length` (n,) holds the norm of
+each row of data in Z, and tau is the quantile level. A `Split` holds a fit's residuals, how far
+gamma must move for each row to change sides, and weighted sums over the rows on each side.
 
 References
 ----------
@@ -126,8 +128,9 @@ def _order_statistic(values: Array, rank: int) -> float:
 def subsample(length: Array, weights: Array, size: int) -> tuple[Array, Array]:
     """Sample about `size` rows. Returns their positions, and their weights over their chances.
 
-    A row's chance grows with its influence and its leverage, so the rows of rare dummies stay in.
-    The sample only steers a search, so multiples of the golden ratio serve as random numbers.
+    A row's chance grows with its leverage, `length**2`, and with `weights * length`, so the rows of
+    rare dummies stay in. The sample only steers a search, so multiples of the golden ratio serve as
+    random numbers.
     """
     per_influence = size / dot(weights, length)
     per_leverage = size / dot(length, length)

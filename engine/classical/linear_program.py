@@ -1,7 +1,7 @@
 """Minimise the weighted check loss over every row, as a linear program.
 
-Z is the design, of shape (p, n) for p terms and n rows, gamma holds its coefficients, w the
-weights, and tau is the quantile level. The dual of the program is
+Z is the transposed design matrix, of shape (p, n) for p terms and n rows, gamma holds its
+coefficients, w the weights, and tau is the quantile level. The dual of the program is
 
     maximise y'a, subject to Z a = (1 - tau) Z w and 0 <= a <= w,
 

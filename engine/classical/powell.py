@@ -4,7 +4,9 @@ It minimises the sum of w rho(y - clip(fitted, lower, upper)), where rho is the 
 not convex, so the search has several starts. From each, it repeats an uncensored fit to the rows
 whose fitted values lie inside their limits.
 
-Z is the orthonormal design, of shape (p, n) for p terms and n rows, and gamma its coefficients.
+Z is the design matrix, made orthonormal and transposed to the shape (p, n) for p terms and n rows.
+Its coefficients are gamma, so the fitted values are `gamma @ Z`. The rows' weights are w, and tau
+is the quantile level.
 """
 
 from typing import NamedTuple
@@ -18,8 +20,8 @@ from pymc_quantile.engine.loss import check_loss, rounding_error
 # On a large table, the search from each start uses a sample of about this many rows.
 SEARCH_ROWS = 2000
 MAX_REFITS = 30
-# A refit must lower the loss by this share of an average row's, which is about one unit of log
-# density.
+# A refit must lower the loss by this share of an average row's loss. That row's loss is worth about
+# one unit of log posterior density.
 MIN_GAIN = 0.1
 # A refit tends to go about half of the remaining way, so twice its step is tried too.
 LONG_STEPS = 1.0, 2.0

@@ -17,7 +17,7 @@ def rq(X: Any, y: Any, tau: Any, weights: Any = None) -> Array:
     Parameters
     ----------
     X : array of shape (rows, terms)
-        The design. Include a column of ones for an intercept.
+        The design matrix. Include a column of ones for an intercept.
     y : array of shape (rows,)
     tau : float, or a list of levels
     weights : array of shape (rows,), optional

@@ -3,7 +3,8 @@
 The check loss is linear in the rows that stay on one side, so their sums can stand for them. Both
 the classical solver and the samplers' quick sums over rows begin with this pass.
 
-Z is the orthonormal design, of shape (p, n) for p terms and n rows, and gamma its coefficients.
+Z is the design matrix, made orthonormal and transposed to the shape (p, n) for p terms and n rows.
+Its coefficients are gamma, so the fitted values are `gamma @ Z`.
 """
 
 from typing import NamedTuple

@@ -1,8 +1,9 @@
 """Implements `collinear="drop"`, which removes the terms that cannot be estimated.
 
 A term is aliased if it is a linear combination of the terms before it, or if fixed effects absorb
-it. The fit drops such a term, but remembers the linear relation. It can then tell when a new row
-breaks that relation, or when a contrast depends on a dropped term.
+it, as they do a covariate that is constant within each group. The fit drops such a term, but
+remembers the linear relation. It can then tell when a new row breaks that relation, or when a
+contrast depends on a dropped term.
 
 In shapes, n counts rows, and p counts terms before any are dropped.
 """
@@ -90,7 +91,8 @@ def nearly_constant_terms(rows: Data, aliases: Aliases | None) -> list[str]:
 def without_aliases(rows: Data, groups: GroupKind | None) -> tuple[Data, Aliases | None]:
     """Drop the terms that earlier terms or fixed effects explain.
 
-    Returns the rows without those terms, and a record of them, which is None if there are none.
+    `groups` is the object that handles a formula's group effects. Returns the rows without those
+    terms, and their `Aliases`, which is None if there are none.
     """
     X = rows.basis.X
     terms = rows.basis.terms

@@ -60,7 +60,7 @@ class Dependence(ByRow):
 
     Each field holds a code from zero for every row, and periods are numbered in order of time. The
     object is false if the rows are independent. Later stages learn of dependence only through its
-    methods, so a survey's design can be a subclass.
+    methods, so a subclass can describe a survey's strata and sampling units.
     """
 
     cluster: Array | None = by_row(default=None)

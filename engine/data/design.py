@@ -3,6 +3,9 @@
 A fit keeps its formula, the names of the columns that its arguments read, and a sample of its rows.
 That is enough to encode new data as the fitted rows were encoded, and to plot or average over the
 fitted rows. In shapes, n counts rows and p terms.
+
+A "side" is one list of a formula's terms, such as the response or the predictors. A survey's
+"subset" is the subpopulation to which the user restricted the fit.
 """
 
 from __future__ import annotations
@@ -45,7 +48,8 @@ class NewRows(NamedTuple):
     X: Array  # (n, p)
     lower: Array  # (n,): the censoring limits, which are infinite where there are none
     upper: Array
-    # Each row's groups. It is None when predicting for a typical group, or without group effects.
+    # Which group each row is in, for each term such as `(1 | g)`. It is None when predicting for a
+    # typical group, or if the formula has no such term.
     membership: Any = None
     # For each smooth curve, a mask of the rows that lie far outside its fitted range.
     far: Mapping[str, Array] = {}
@@ -63,7 +67,7 @@ class Design:
     formula: Formula
     # Each per-row argument, such as `weights`, as a column's name, a number, or None for an array.
     arguments: Mapping[str, str | float | None]
-    sampling: SamplingDesign
+    sampling: SamplingDesign  # It reads the weights, clusters and any subset from a later table.
     sample: Rows  # Up to `SAMPLE_ROWS` of the fitted rows.
     averaged: Rows | None = None  # Up to `AVERAGED_ROWS` of them, if `sample` does not hold all.
     aliases: Aliases | None = None  # The terms that were dropped as collinear, if there are any.
@@ -74,7 +78,7 @@ class Design:
 
     @classmethod
     def of(cls, formula: Formula, arguments: Mapping[str, Any], sample: Rows) -> Design:
-        """The design for a fitted formula, the fit's per-row arguments and a sample of its rows."""
+        """Remember a fitted formula, the fit's per-row arguments and a sample of its rows."""
         remembered = {key: _name_or_number(value) for key, value in arguments.items()}
         return cls(formula, remembered, SamplingDesign.of(remembered), formula.plain(sample))
 

@@ -1,7 +1,8 @@
 """Reads a table that is in memory: picks its usable rows, fits the formula, and validates once.
 
 The results are `Data`, which holds the arrays to be fitted, and a `Design`, which is what the fit
-remembers of the table in order to encode new rows.
+remembers of the table in order to encode new rows. A "frame" is a pandas DataFrame, and a `Reader`
+holds the formula and the fit's per-row arguments, such as `weights`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -43,7 +44,7 @@ class SurveyRows(NamedTuple):
     """What the design of a complex survey says about every row of the table to be fitted."""
 
     weights: Array | None
-    members: Array  # A mask of the rows in the survey's subset.
+    members: Array  # A mask of the rows in the subpopulation to which the fit is restricted.
     dependence: Dependence
     design: SamplingDesign  # It reads the same information from later tables.
     labels: Mapping[str, Column]  # The columns of strata and of sampling units, by name.
@@ -94,7 +95,7 @@ def read_frame(
 
 
 def _fitted_formula_and_data(formula: Formula, usable: UsableRows) -> tuple[Formula, Data]:
-    """Fit a formula to the usable rows, and validate the design, response and instruments."""
+    """Fit a formula to the usable rows, and validate X, the response and any instruments."""
     support = usable.support(formula) if formula.predictors.smooths else None
     formula, X, y = formula.fit(usable.variables, support)
     formula, membership = formula.fit_groups(usable.labels, usable.variables)

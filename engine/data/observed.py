@@ -2,8 +2,8 @@
 
 These values are frozen. Later steps make new ones, and never modify them.
 
-The design X is held with its orthonormal basis Z. In shapes, n counts rows, p terms, q instruments
-and L quantile levels.
+The design matrix X is held with Z (p, n), an orthonormal basis of its columns. In shapes, n counts
+rows, p terms, q instruments and L quantile levels.
 """
 
 from __future__ import annotations
@@ -95,7 +95,7 @@ class Sample(ByRow):
 
     @property
     def censored(self) -> bool:
-        """Whether there is a lower or an upper censoring limit. Censored times do not count."""
+        """Whether there is a lower or an upper censoring limit. Censoring by `event` is not one."""
         return self.lower is not None or self.upper is not None
 
     @property
@@ -142,7 +142,7 @@ class Data(Sample):
     """The rows of a table as they were observed. `validate` and `read_frame` build them."""
 
     raw: Array | None = by_row(default=None)  # The column that a formula transformed into y.
-    membership: Any = by_row(default=None)  # Each row's groups, for random or fixed effects.
+    membership: Any = by_row(default=None)  # Which group each row is in, for group effects.
 
     def normalised(self) -> Data:
         """Rescale the weights, so that their mean over the observations is one."""

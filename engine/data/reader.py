@@ -4,6 +4,9 @@ A row is usable if it has a positive weight, and no missing value in any column 
 a per-row argument reads. The per-row arguments of a fit are `weights`, `frequency`, `lower`,
 `upper`, `event`, `cluster` and `time`. Each is a column's name or an array, and a censoring limit
 may also be a single number.
+
+A survey's "subset" is the subpopulation to which the user restricted the fit. A panel's "unit" is
+the subject, such as a firm, whose own earlier rows supply a term such as `lag(y)`.
 """
 
 from __future__ import annotations

@@ -1,7 +1,7 @@
 """Bootstrap resampling of a table, by the units that its fit treats as independent.
 
-The units are single rows, clusters, groups that have effects, or blocks of consecutive periods.
-Blocks are drawn by the circular block bootstrap. In shapes, n counts rows.
+The units are single rows, clusters, groups that have random or fixed effects, or blocks of
+consecutive periods. Blocks are drawn by the circular block bootstrap. In shapes, n counts rows.
 """
 
 from __future__ import annotations
@@ -60,8 +60,8 @@ class IndependentUnits(NamedTuple):
     def number(self) -> int:
         """How many units there are.
 
-        A series has as many blocks as the cosine waves from which its standard errors are
-        estimated.
+        The standard errors of a time series are estimated from a few slow cosine waves in its
+        scores. It has as many blocks as there are such waves.
         """
         if self.name == BLOCKS:
             return self.rows.dependence.cosines

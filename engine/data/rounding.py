@@ -2,7 +2,8 @@
 
 Quantile regression assumes a continuous response. A rounded one is made continuous by jittering,
 which spreads each value uniformly over the interval that rounds to it (Machado and Santos Silva,
-2005). The quantiles of the result are mid-quantiles.
+2005). The quantiles of the result are called mid-quantiles: they move smoothly between the rounded
+values, and do not jump from one to the next.
 
 A formula may transform the response, as `np.log(y)` does. The "raw" scale is that of y itself.
 """
@@ -105,7 +106,8 @@ def jitter(rows: Data, rounding: Rounding, place: tuple[int, ...] | None = None)
     """Spread each rounded response uniformly over its interval (Machado and Santos Silva, 2005).
 
     The noise is seeded by the data alone, so the same table always gives the same model. For a
-    block of a larger table, it is seeded by the block's `place`. Censored rows stay at their limit.
+    block of a larger table, it is seeded by `place`, the block's position in that table. Censored
+    rows stay at their limit.
     """
     rows = rows.one_row_each()  # Each observation needs its own noise.
     noise = np.empty(len(rows.y))

@@ -1,8 +1,8 @@
 """The sampling design: which rows of a table count, with what weights, and with what dependence.
 
-A fit learns its design once, from arguments such as `weights=` and `cluster=`. Every later question
-that takes a table asks the same object, so no answer can forget a subset, a weight or a cluster. In
-shapes, n counts the rows of that table.
+A fit learns its design once, from arguments such as `weights=` and `cluster=`. Whatever is later
+computed on a table, such as an average of predictions, asks the same object, so nothing can forget
+a subpopulation, a weight or a cluster. In shapes, n counts the rows of that table.
 """
 
 from __future__ import annotations

@@ -1,7 +1,9 @@
 """Checks the arrays that a user gives, and turns them into validated `Data`.
 
 Some checks apply to each row alone, and so can run on one partition of a table. Others need the
-whole table. In shapes, n counts rows and q instruments.
+whole table. `Data` holds the design matrix X, the response y, and any weights, censoring, clusters
+and instruments. A "limit" is a point at which y is censored. In shapes, n counts rows and q
+instruments.
 """
 
 from dataclasses import replace
@@ -88,7 +90,7 @@ def redundant_instruments(rows: Sample) -> Array:
 
 
 def checked_table(rows: Data, **labels: Any) -> Data:
-    """Run the checks that need all the rows at once, and attach the rows' dependence.
+    """Run the checks that need all the rows at once, and attach any clusters and periods.
 
     `labels` may hold `cluster`, `second_cluster` and `time`. A limit that is infinite in every row
     is dropped, and so is an event indicator that is true in every row.

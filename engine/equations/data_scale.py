@@ -3,6 +3,9 @@
 Where less than one of a category's rows is expected beyond the quantile, no row lies near the fit.
 The sandwich covariance then finds a density of almost zero, and a standard error hundreds of times
 the spread of the response. This module caps that error at half the range of the residuals.
+
+`Equations` are the rows of data, with the quantile levels to fit. Their `overview` is all the rows,
+or a sample of them if a large table has been condensed.
 """
 
 import numpy as np
@@ -16,16 +19,16 @@ HIGH_LEVERAGE = 0.05
 
 
 def high_leverage_rows(equations: Equations) -> Array:
-    """The positions of the rows of high leverage among `equations.overview`, its typical rows."""
+    """The positions of the rows of high leverage among those of `equations.overview`."""
     return np.flatnonzero(equations.overview.basis.length**2 > HIGH_LEVERAGE)
 
 
 def bounded_by_data(equations: Equations, to_levels: Array, root: Array, least: float) -> Array:
     """Shrink a covariance's `root` until no fitted value's standard error exceeds the cap.
 
-    `to_levels @ root` times standard normals is the error in gamma, the coefficients of all levels
-    in the orthonormal basis. No standard error is cut below `least` times the value that it would
-    have if `root` were the identity.
+    `to_levels @ root` times standard normals is the error in the coefficients of all levels, in an
+    orthonormal basis of the design matrix. Returns the shrunken root. No standard error is cut
+    below `least` times the value that it would have if `root` were the identity.
     """
     rows = equations.overview
     high_leverage = high_leverage_rows(equations)

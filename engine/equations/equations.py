@@ -1,4 +1,4 @@
-"""The estimating equations: the one form in which the data reach likelihoods and adjustments.
+"""The estimating equations: the one form in which data reach likelihoods and standard errors.
 
 In shapes, n counts rows, p terms and L quantile levels. `gamma` holds the coefficients beta in an
 orthonormal basis of the design.
@@ -30,8 +30,9 @@ class Equations(Sample):
 
     At each level, beta solves `sum of w x (tau - jump 1{y < x'beta}) = 0`, where the sum is over
     the rows that are fitted inside their censoring limits. In plain quantile regression the jump is
-    one. Other methods change y, the weights w or the jumps, so that the solution is the quantile
-    that they want.
+    one. Other estimators change y, the weights w or the jumps, so that the solution is the quantile
+    that they want. For example, the estimator for survival data moves each censored time far above
+    the fit, and makes up for it by the weights and the jumps.
     """
 
     tau: Array
@@ -90,7 +91,10 @@ class Equations(Sample):
 
     @property
     def overview(self) -> Equations:
-        """Rows that are typical of the table, for checks of its design. Here they are all rows."""
+        """Real rows that are typical of the table, for checks of its design matrix.
+
+        Here they are all the rows. A subclass that condenses a large table gives a sample.
+        """
         return self
 
     @cached_property

@@ -24,8 +24,8 @@ from scipy.linalg.lapack import dtrtri
 
 from pymc_quantile.engine.arrays import Array
 
-# The SD of a curve's coefficients has a prior in proportion to this power of it. Without that, a
-# gentle bend is often taken for a straight line, whose band is then too narrow.
+# The SD of a block's coefficients has a prior in proportion to this power of that SD. Without it, a
+# gently bending smooth is often taken for a straight line, whose band is then too narrow.
 BEND = 0.6
 MAX_ROUNDS = 100
 # The iteration stops when no block's degrees of freedom change by this much.

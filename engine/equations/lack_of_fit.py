@@ -1,8 +1,9 @@
 """The variance that scores gain where the true quantile is not linear in the terms.
 
-A row's score is w x psi, where psi = tau - 1{residual < 0}. If the model is right, every row falls
-below the fit with chance tau, and the summed scores have a *known* covariance. A line through a
-curved quantile has its tail rows in patches instead. Where those are rows of high leverage, the
+At the quantile level tau, a row's score is w x psi, where w is its weight, x its terms and
+psi = tau - 1{residual < 0}. If the model is right, every row falls below the fit with chance tau,
+and the summed scores have a *known* covariance. If the true quantile is curved, the rows beyond the
+fitted line bunch in some ranges of x instead. Where those are rows of high leverage, the
 scores vary more (Angrist, Chernozhukov and Fernandez-Val 2006). The observed scores show this, but
 noisily, so only a clear excess is added.
 

@@ -1,8 +1,8 @@
 """Which columns of a design belong to smooths, and how strongly each curve is penalised.
 
-A smooth term has one or more *curves*, each a block of columns with a ridge penalty. In shapes,
-K counts curves, p columns, L quantile levels and m constraints. `gamma` holds the coefficients
-beta in an orthonormal basis of the design.
+A smooth term, such as `s(x)`, has one or more *curves*, as `s(x, by=g)` has one for each category.
+Each is a block of columns with a ridge penalty. In shapes, K counts curves, p columns, L quantile
+levels and m constraints. `gamma` holds the coefficients beta in an orthonormal basis of the design.
 """
 
 from __future__ import annotations
@@ -83,8 +83,8 @@ class Smooths(NamedTuple):
     shape : (m, p), or None if no curve has a constraint
         Linear forms of beta that are not negative if the curves have the shapes asked for.
     pilots : a Gaussian for each level, or None
-        The normal approximation to the likelihood of gamma from which the penalties were chosen.
-        It is not saved with a fit.
+        The normal approximations to the likelihood of gamma from which the penalties were chosen.
+        They are not saved with a fit.
     """
 
     names: tuple[str, ...]

@@ -5,8 +5,8 @@ psi = tau - 1{residual < 0}. With instruments, those take the place of x. Under 
 a score only if it is *counted*, which means that it is fitted inside its limits.
 
 The covariance of the summed scores is the middle of the sandwich for the asymmetric Laplace
-posterior, and it is the metric of the score likelihood. Weights, dependence between rows, censoring
-and instruments all reach those two through this module.
+posterior, and it is the C in the score likelihood exp(-s' C^-1 s / 2), where s is that sum.
+Weights, dependence between rows, censoring and instruments all reach those two through this module.
 
 Everything is in an orthonormal basis of the design, whose coefficients are gamma. In shapes,
 n counts rows, p terms and L levels.
@@ -52,7 +52,8 @@ def score_covariance(equations: Equations, gamma: Array, reweigh: Reweigh | None
 def has_known_covariance(equations: Equations) -> bool:
     """Whether theory gives the scores' covariance, so that it need not be estimated.
 
-    It does if psi has its usual form, and is independent across rows and of the weights.
+    It does if psi has a step of one at zero, and is independent across rows and of the weights.
+    Censored survival times change that step, and sampling weights may depend on the response.
     """
     return not (equations.dependence or equations.survey) and equations.score_jump is None
 

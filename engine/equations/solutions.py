@@ -2,6 +2,9 @@
 
 Estimates are given as gamma, the coefficients in an orthonormal basis of the design. In shapes,
 p counts terms, L levels and k local minima, of which a censored loss may have several.
+
+`Equations` are the rows of data, with the quantile levels tau to fit. A row's `jump` is the change
+in the slope of its loss at a residual of zero, which is one for the ordinary check loss.
 """
 
 from __future__ import annotations
@@ -41,7 +44,7 @@ class Solutions(NamedTuple):
 
     @classmethod
     def of(cls, rows: Equations) -> Solutions:
-        """Solve the equations, unless their smooths bring a penalised fit that can serve."""
+        """Solve the equations, or reuse the fit made in choosing the smooths' penalties."""
         centre = rows.smooths.centre
         median = rows.smooths.median
         if rows.has_penalised_fit and centre is not None and median is not None:

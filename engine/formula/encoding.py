@@ -6,6 +6,10 @@ categories, centres and knots, so that new rows are encoded as the fitted ones w
 
 A smooth term, such as `s(x)`, becomes one or more "curves". Each is a block of penalised columns at
 the end of the matrix. All the other terms are called linear.
+
+A `Scope` holds the settings that a formula's expressions share, and a `Support` the counts and
+groups of the rows, which limit a smooth's size. "Unknown code" is anything but arithmetic and the
+library's own transforms, such as a user's function.
 """
 
 from __future__ import annotations

@@ -68,7 +68,7 @@ class Scope(NamedTuple):
     origins: Mapping[str, pd.Timestamp]  # For each column of dates, the day that counts as zero.
     trusted: bool = True  # Whether expressions may do more than arithmetic and known transforms.
     # The number of quantile levels to be fitted, which limits the number of columns. It is zero if
-    # that is unknown, or if the terms will be screened first.
+    # that is unknown, or if a lasso will discard most of the terms before the fit.
     levels: int = 0
     # Whether collinear terms will be dropped. A factor may then have a single category.
     drops: bool = False

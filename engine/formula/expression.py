@@ -2,7 +2,9 @@
 
 An expression is one factor of a term, such as `np.log(x)` in `np.log(x):g`. Each name in it is
 resolved to be a column of the table, a function or constant of the caller's, or a function that
-formulas know. Nothing in this module runs an expression.
+formulas know. The "caller" is the user's code that called the library, a "header" is a table's
+column names, and a `Vocabulary` lists the functions and kinds of term that formulas know. Nothing
+in this module runs an expression.
 """
 
 from __future__ import annotations
@@ -36,7 +38,8 @@ class Expression(NamedTuple):
     columns: dict[str, str]  # The name of each column, by its spelling in the tree.
     lags: dict[str, Expression]  # The call behind each lag, by the name of the column it makes.
     context: dict[str, Any]  # The caller's functions and constants that it uses, by name.
-    # For a lag that names no panel unit itself, the columns of the unit that it has been assigned.
+    # A lag stays within one unit of a panel, such as a firm. If its call names no unit, these are
+    # the columns that were chosen to identify one.
     unit: tuple[ast.expr, ...] = ()
     smooth_kind: SmoothKind | None = None  # It is set if the factor is a smooth, such as `s(x)`.
 

@@ -33,7 +33,7 @@ class Formula:
     """A parsed `response ~ terms`. `fit` returns a copy that knows its categories and knots."""
 
     text: str
-    vocabulary: Vocabulary  # The kinds of term that it was parsed with.
+    vocabulary: Vocabulary  # The kinds of special term that it may use, such as smooths and lags.
     response: Side
     predictors: Side
     groupings: tuple[Any, ...]  # The terms of random and fixed effects.
@@ -119,7 +119,7 @@ class Formula:
 
     @property
     def right_sides(self) -> list[Side]:
-        """The predictors, followed by the terms that have effects in each grouping."""
+        """The predictors, and then each grouping's varying terms, as `1 + x` in `(1 + x | g)`."""
         return [self.predictors, *(grouping.side for grouping in self.groupings)]
 
     @cached_property
@@ -188,7 +188,8 @@ class Formula:
     def fit(self, rows: Rows, support: Support | None = None) -> tuple[Formula, Array, Array]:
         """Learn categories, knots and centres from complete rows.
 
-        Returns the fitted formula, X and y. `support` limits the size of any smooth terms.
+        Returns the fitted formula, X and y. `support` holds the rows' counts and groups, which
+        limit the size of any smooth terms.
         """
         formula, plain = self.with_column_kinds(rows)
         _require_numeric_response(formula)
@@ -203,8 +204,8 @@ class Formula:
     def fit_groups(self, labels: Rows, rows: Rows) -> tuple[Formula, Any]:
         """Learn the groups of the random and fixed effects, after `fit` has learned the rest.
 
-        Returns the formula and each row's membership of the groups, which is None if there are
-        none.
+        `labels` holds the columns that name the groups. Returns the formula, and an object that
+        says which groups each row is in. That is None if the formula has no groupings.
         """
         kind = self.vocabulary.groups
         if kind is None or not self.groupings:

@@ -2,6 +2,9 @@
 
 The rest of the library sees only the plain values that these functions return. Each function has a
 test in `tests/engine/formula/test_formulaic_internals.py`, which fails if formulaic changes.
+
+As in formulaic, a term is a product of "factors", and a factor is one expression of any type, such
+as `np.log(x)` in `np.log(x):g`.
 """
 
 from collections.abc import Mapping, Sequence

@@ -4,6 +4,9 @@ Among terms, `*`, `/`, `-` and `^` combine sets of terms, and are not arithmetic
 out how many terms they would make, so that a formula that is too large can be refused at once. It
 also collects "suspects": operations such as `x^2`, which are valid but were probably meant as
 arithmetic.
+
+A term is a product of "factors", and a factor is one expression of any type, such as `np.log(x)` in
+`np.log(x):g`.
 """
 
 from __future__ import annotations

@@ -176,7 +176,7 @@ class Response:
         return np.ravel(self._evaluation(factor, rows).result())
 
     def _evaluation(self, factor: Expression, rows: Rows) -> Evaluation:
-        """An evaluation of a factor on some rows, with a copy of the fitted state."""
+        """An evaluation of a factor on some rows, with the centres and scales that were fitted."""
         state = deepcopy(self.formula.response.memory.transforms)
         return Evaluation(factor, rows, self.formula.scope, state)
 
@@ -228,7 +228,7 @@ def _undo_outermost_step(node: ast.expr, evaluation: Evaluation) -> tuple[Map, a
 
 
 def _constant(node: ast.expr, evaluation: Evaluation) -> float | None:
-    """The value of a node that is a number or a remembered statistic, or None for any other."""
+    """The value of a number, or of a statistic such as `y.max()` in the fit, or otherwise None."""
     is_statistic = STATISTIC in evaluation.state.get(ast.unparse(node), ())
     if is_statistic or not evaluation.expression.columns_under(node):
         with suppress(TypeError, ValueError):

@@ -46,7 +46,7 @@ def extreme_rows(columns: Iterable[Any]) -> Array:
 
 
 def as_matrix(values: Any) -> Array:
-    """The values of an evaluated factor as a matrix, with a row for each row of the data."""
+    """The values of a formula's expression as a matrix, with a row for each row of the data."""
     values = unwrapped(values)
     if isinstance(values, dict):
         # A spline gives a dict of columns, in which formulaic's own notes begin with "__".

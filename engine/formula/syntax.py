@@ -1,12 +1,12 @@
 """Parses the text of a formula into its terms, and checks it before anything is expanded or run.
 
 The formulaic library expands operators such as `*` and `:`, but it also runs parts of a formula
-while it parses. So it is shown only a "masked" copy, in which each factor is replaced by a
-placeholder: `y ~ np.log(x)` becomes `factor_0_ ~ factor_1_`.
+while it parses. So it is shown only a "masked" copy, in which each "factor", meaning one expression
+within a term, is replaced by a placeholder: `y ~ np.log(x)` becomes `factor_0_ ~ factor_1_`.
 
-A "notation" is syntax that an extension adds and formulaic cannot read, such as `(1 | g)` or
-`[d ~ z]`. A "suspect" is an operation on terms that looks like arithmetic, such as `x^2`, and that
-the user will be told about.
+A "notation" is syntax that an extension adds and formulaic cannot read, such as `(1 | g)` for
+random effects, or `[d ~ z]` for a term d with the instrument z. A "suspect" is an operation on
+terms that looks like arithmetic, such as `x^2`, and that the user will be told about.
 """
 
 from __future__ import annotations

@@ -18,6 +18,10 @@ and a Dask worker need nothing else. A kind has no state: the formula keeps what
 
 In shapes, n counts rows, p the columns of the design, and d the inputs of a smooth. An argument
 `levels` is the number of quantile levels to be fitted, which limits the number of columns.
+
+In the examples, `[d ~ z]` gives the term d the instrument z, `(1 | g)` adds random effects, and
+`| g` adds fixed effects. "The design" is the design matrix, whereas a `Design` is all that a fit
+remembers of its table.
 """
 
 from __future__ import annotations
@@ -170,9 +174,9 @@ class LagKind(TermKind, ABC):
 class Notation(TermKind, ABC):
     """Syntax on the right of `~` that formulaic cannot read, such as `[d ~ z]`.
 
-    The text that these methods receive is masked: each factor is replaced by a placeholder, and the
-    tokens are separated by spaces. A notation receives the text that is left once the notations
-    listed before it have been removed.
+    The text that these methods receive is masked: each expression, such as `np.log(x)`, is replaced
+    by a placeholder, and the tokens are separated by spaces. A notation receives the text that is
+    left once the notations listed before it have been removed.
     """
 
     def check_spelling(self, right: str, parser: Parser) -> None:
@@ -204,8 +208,9 @@ class GroupKind(Notation):
     - `absorbed` says whether the effects are fixed, and not random.
     - `codes(labels)` numbers each row's group.
 
-    A membership says which groups some rows are in. The engine only passes it along, and calls
-    `take(rows)` to select rows and `resampled(rows, relabel)` for a bootstrap.
+    A "membership" is an object of the extension's that says which groups some rows are in. The
+    engine only passes it along, and calls `take(rows)` to select rows and
+    `resampled(rows, relabel)` for a bootstrap.
     """
 
     @abstractmethod

@@ -1,9 +1,11 @@
 """The check loss at many points at once, by matrix products.
 
-The loss is piecewise linear in the coefficients gamma, with a *kink* wherever the fit passes
-through a response. So it is a linear function plus one hinge, max(0, distance past the kink), for
-each kink. Points are given in whitened coordinates u, which are posterior SDs from a centre. A
-kink's *key* is its distance from that centre, so a point u can cross it only if key <= ||u||.
+The loss is piecewise linear in gamma, the coefficients in an orthonormal basis of the design
+matrix, with a *kink* wherever the fit passes through a response. So it is a linear function plus
+one hinge, max(0, distance past the kink), for each kink. Points are given in whitened coordinates
+u, which are posterior SDs from a centre. A kink's *key* is its distance from that centre, so a
+point u can cross it only if key <= ||u||. A `Kinks` holds each level's centre, and its kinks in
+order of key.
 
 Each kink is read once for a whole batch of points, and in single precision. No number is large in
 whitened coordinates, so the sum keeps five digits or more, far more than Monte Carlo error leaves.

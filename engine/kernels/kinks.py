@@ -13,8 +13,9 @@ and whose covariance is `scale @ scale.T`. With `delta = scale @ u`, a kink can 
 `gap / ||scale' normal|| <= ||u||`. Kinks are sorted by that *key*, so a draw reads only the first
 few. Those beyond some radius are not stored, and a draw that goes so far reads every row instead.
 
-The coefficients gamma are those of the orthonormal design Z. In shapes, n counts rows, p terms,
-L levels, K the kinks of one row, and m the stored kinks of one level.
+Z (p, n) is the design matrix, made orthonormal and transposed, and gamma holds its coefficients.
+`Equations` are the rows of data, with the quantile levels tau to fit. In shapes, n counts rows, p
+terms, L levels, K the kinks of one row, and m the stored kinks of one level.
 """
 
 from collections.abc import Sequence

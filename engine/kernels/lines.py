@@ -4,12 +4,14 @@ The loss is piecewise linear, with a *kink* wherever the fit passes through a re
 its gradient changes by `jump * normal`, where `normal` is the row of the design, with a sign.
 
 Along an axis, the distance to every kink changes at a fixed rate. So a step costs one number for
-each row, and not p. Only the kinks near a *frame*, a normal approximation to the posterior, are
-followed. Each axis reads only the run of them that it moves: for a category's own coefficient,
-those are the rows of that category.
+each row, and not one for each of its terms. Only the kinks near a *frame*, a normal approximation
+to the posterior, are followed. Each axis reads only the run of them that it moves: for a category's
+own coefficient, those are the rows of that category.
 
 A *tally* keeps running totals, from which a likelihood can be computed, up to date along the way.
-In shapes, d counts axes, m kinks, p terms, L quantile levels and k totals.
+It starts from a `Kinks`, which lists each level's kinks by their distance from a centre, and holds
+the loss's gradient at that centre. In shapes, d counts axes, m kinks, p terms, L quantile levels
+and k totals.
 """
 
 from __future__ import annotations

@@ -1,9 +1,9 @@
 """The constraint that the fitted quantiles do not cross at any observed row.
 
 The *gap* between two neighbouring levels at a row z is `z @ (gamma[j + 1] - gamma[j])`, where gamma
-holds the coefficients of the orthonormal design Z. Every gap must be positive, so each is a *wall*
-of the posterior. Its *clearance* is its size in SDs under a *frame*, which is a normal
-approximation to the posterior.
+holds each level's coefficients for Z, the design matrix in an orthonormal basis. Every gap must be
+positive, so each is a *wall* of the posterior. Its *clearance* is its size in SDs under a *frame*,
+which is a normal approximation to the posterior.
 
 In shapes, p counts terms, m walls and d the dimensions of the sampled point.
 """
@@ -35,7 +35,8 @@ PROBE_SPREAD = 1.5
 def order_kinks(basis: Basis, frames: Sequence[Gaussian]) -> Kinks:
     """The kinks of the sum over rows of max(0, -gap), for each pair of neighbouring levels.
 
-    Their `change` at `gamma[j + 1] - gamma[j]` is positive exactly where those levels cross. The
+    A kink is where a row's gap is zero, so that the sum changes its slope. `kinks.change` evaluates
+    the sum at `gamma[j + 1] - gamma[j]`, and is positive exactly where those levels cross. The
     frames' means must be in order. A single frame gives no gaps, and so no constraint.
     """
     gaps = [

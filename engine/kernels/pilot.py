@@ -8,13 +8,16 @@ rare dummies, ties and heteroscedasticity need no bandwidth rule.
 Samplers start from the pilot, and it says which rows lie near enough to the fit to be read at each
 draw. In those uses a poor pilot costs only time. But results do depend on it in other ways:
 
-- It places the bounds of the default priors for the score and censored likelihoods.
-- It decides whether the default sigma is lowered, through `variance_ratios`.
+- The score and censored likelihoods level off far from the fit, so their default prior is flat only
+  within a box. The pilot places that box.
+- The default sigma is lowered if `variance_ratios` finds the pilot far wider than the sampling
+  distribution of the estimate.
 - With `sampler="laplace"`, the draws come from this normal itself.
 
 Here gamma holds the coefficients in an orthonormal basis of the design. A *frame* is a normal
-`mean + scale @ u`, and u are its coordinates. A *kink* is where the fit passes through a response.
-In shapes, L counts quantile levels and p terms.
+`mean + scale @ u`, and u are its coordinates. `Equations` are the rows of data, with the quantile
+levels to fit. A *kink* is where the fit passes through a response. In shapes, L counts quantile
+levels and p terms.
 """
 
 from collections.abc import Callable, Sequence

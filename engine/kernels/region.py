@@ -6,6 +6,7 @@ The prior is instead flat on a box, whose width is a stated number of SDs of the
 approximation to the posterior. The box therefore follows the units of the data. It also bounds the
 fitted values at the rows of highest leverage, since the plateau is nearest in a small category.
 
+The box's faces are its *walls*, and `frames` holds a pilot for each quantile level.
 In shapes, d counts coefficients, k pairs of opposite walls and N draws.
 """
 

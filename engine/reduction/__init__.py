@@ -11,5 +11,6 @@ the table:
    and sets a ball around it that should hold the posterior.
 3. `aggregation.py` keeps the rows that can reach a kink within the ball, and aggregates the others.
 
-Rows in memory and the partitions of a Dask frame differ only in the `Source` that runs a pass.
+Rows in memory and the partitions of a Dask frame differ only in their `Source`, the object that
+runs a pass over blocks of rows and merges the results.
 """

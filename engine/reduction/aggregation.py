@@ -1,4 +1,4 @@
-"""The reduction's third pass: keep the rows that are near the fit, and aggregate the others.
+"""The last of three passes that shrink a large table: keep the near rows, and aggregate the rest.
 
 A row's check loss has a kink where its fitted quantile equals its response or a censoring limit.
 The second pass gave each quantile level a ball of coefficients that should hold the posterior. A

@@ -1,9 +1,10 @@
-"""The reduction's second pass: find where the posterior of a large table lies.
+"""The second of three passes that shrink a large table: find where its posterior lies.
 
-The classical fit to a sample of rows is only roughly right. This pass sums the score,
-`sum w psi(y - fitted) x` with `psi(r) = tau - 1{r < 0}`, over the whole table at that fit. One
-Newton step, with a Hessian estimated from the sample, then comes within a few standard errors of
-the whole table's fit. A ball around that point should hold the posterior.
+The first pass drew a sample of rows, whose classical fit is only roughly right. This pass sums the
+score, `sum w psi(y - fitted) x` with `psi(r) = tau - 1{r < 0}`, over the whole table at that fit.
+One Newton step, with a Hessian estimated from the sample, then comes within a few standard errors
+of the whole table's fit. A ball around that point should hold the posterior. The third pass
+aggregates the rows that no fit in that ball can cross.
 
 The same pass finds the default sigma, the scale of the asymmetric Laplace (ALD) likelihood. It is
 the mean check loss of the median's residuals, with outliers capped.
@@ -53,7 +54,8 @@ class Ball(NamedTuple):
 def locate(source: Source, sample: Equations, mean_weight: float) -> tuple[list[Ball], float]:
     """Run the pass. Returns a ball for each quantile level, and the default sigma.
 
-    The source's weights are divided by `mean_weight`, as those of the `sample` have been.
+    `source` runs the pass over the whole table. Its weights are divided by `mean_weight`, as those
+    of the `sample` have been.
     """
     solutions = sample.solutions
     _ = solutions.default_sigma  # This raises if the terms fit the response exactly.
@@ -123,8 +125,9 @@ def _ball_after_newton_step(sample: Equations, start: Array, score: Array, sigma
     ridge = 0.01 * sigma * np.linalg.inv(sample_scale @ sample_scale.T)
     inverse_hessian = np.linalg.inv(hessian + ridge)
 
-    # The ball must serve either likelihood. So its covariance is that of the ALD posterior plus the
-    # sandwich covariance of the estimate, which is that of the score posterior.
+    # The ball must serve both the ALD likelihood and the one built on the score. So its covariance
+    # is that of the ALD posterior plus the sandwich covariance of the estimate, which is that of
+    # the score posterior.
     score_covariance = known_covariance(sample, fit_is_uncensored[None])
     covariance = sigma * inverse_hessian + inverse_hessian @ score_covariance @ inverse_hessian
     frame = Gaussian(start + inverse_hessian @ score, np.linalg.cholesky(covariance))

@@ -1,4 +1,8 @@
-"""The reduction's first pass: a large table's totals, its basis, and a sample of its rows.
+"""The first of three passes that shrink a large table: its totals, its basis, and a sample.
+
+The later passes start from the sample's fit, and aggregate the rows that lie far from the fit. A
+pass summarises each block of rows, and merges the summaries. Rows arrive as `Equations`: the design
+matrix, response and weights, with the quantile levels tau to fit.
 
 The basis is the triangle R with `R'R = X' diag(frequency) X`, for a design X with p terms. It makes
 the design orthonormal. Rows are sampled by weight and by leverage, so that no rare category is

@@ -1,9 +1,10 @@
 """A large table, reduced to a few rows that give the same posterior near the fit.
 
 A row's check loss has a kink where its fitted quantile crosses its response or a censoring limit,
-and is linear elsewhere. The reduction sets a ball of coefficients around the fit at each quantile
-level. It keeps the "near" rows, which can reach a kink within a ball, and aggregates the others
-into a few weighted mean rows. Within the balls, the result has the whole table's loss.
+and is linear elsewhere. The reduction makes three passes over the table. The first draws a sample
+of rows. The second sets a ball of coefficients around the fit at each quantile level. The third
+keeps the "near" rows, which can reach a kink within a ball, and aggregates the others into a few
+weighted mean rows. Within the balls, the result has the whole table's loss.
 
 `Equations` are rows together with the quantile levels to fit. The coefficients gamma are those of
 an orthonormal basis Z of the design. In shapes, L counts quantile levels, p terms and N draws.
@@ -42,7 +43,7 @@ class Reduction:
     `equations` runs the third pass, which gives the reduced rows.
     """
 
-    source: Source
+    source: Source  # The whole table, in memory or in Dask partitions, which runs each pass.
     sample: Equations  # A sample of the rows, weighted to stand for the whole table.
     totals: Totals
     default_sigma: float  # The whole table's mean check loss at the median, with outliers capped.
@@ -131,7 +132,7 @@ class Reduced(Equations):
 
     @cached_property
     def solutions(self) -> Solutions:
-        """The classical fit at each quantile level, with the whole table's default sigma.
+        """The classical fit at each quantile level, with the whole table's scale of errors.
 
         Without a penalty, each level is solved from the centre of its ball. The median's fit then
         comes from the sample, since the reduced rows need not be exact at the median.

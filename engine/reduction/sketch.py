@@ -10,6 +10,9 @@ partition. Each kind of smooth term makes its own sketch.
 
 A sketch also holds "witnesses": a few real rows that between them show every category, the earliest
 date, and the range of each smooth.
+
+In the functions below, a `factor` is one expression within a term, such as `scale(x)` in
+`scale(x):g`, whether or not it is categorical.
 """
 
 from __future__ import annotations

@@ -2,7 +2,7 @@
 
 A pass summarises each block of rows by itself, and then merges the summaries. The same pass
 therefore works on rows in memory and on the partitions of a Dask frame. The rows arrive as
-`Equations`: the design, response and weights, together with the quantile levels to fit.
+`Equations`: the design matrix, response and weights, together with the quantile levels to fit.
 """
 
 from collections.abc import Callable, Sequence

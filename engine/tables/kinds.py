@@ -1,7 +1,7 @@
 """Remembers the type of each fitted column, and converts new data to that type.
 
 New data often hold the same information in another type: integers for floats, text for dates, or
-"2003" for the category 2003. A prediction must treat them as the fit treated its fitted_dtype rows.
+"2003" for the category 2003. A prediction must treat them as the fit treated its own rows.
 
 A "plain" column has no missing values, and holds floats, booleans, dates, text or categories. It
 holds integers only if they may be labels.

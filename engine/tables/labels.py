@@ -64,7 +64,7 @@ def spelled(label: Any) -> str:
 
 
 def with_whole_labels(names: Iterable[str]) -> list[str]:
-    """Respell the names of a design's columns, so that `C(k)[T.2.0]` becomes `C(k)[T.2]`.
+    """Respell the names of dummy columns, so that `C(k)[T.2.0]` becomes `C(k)[T.2]`.
 
     Two fits then agree on a name whether their tables held the category as integers or as floats.
     Names that would become equal, as those of the codes "250" and "250.0" would, stay as they are.

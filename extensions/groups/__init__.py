@@ -22,17 +22,17 @@ The fit
     fitting.py         sets the fit up, and runs its three steps: impute, sample and combine
     means.py           computes the covariates' group means, which join the design
     imputing/          draws the effects, by a Gibbs sampler
-    combining/         turns the fits to the completed tables into one posterior
+    combining/         turns the fits to the rows less their effects into one posterior
     algebra/           solves the sparse mixed model equations
     checks.py          words the warnings
 
 After the fit
     effects.py         holds the draws of the effects, and predicts with them
     spreads.py         holds the draws of the groups' spreads
-    questions.py       gives the table of effects, the header's lines and the least squares peer
+    questions.py       gives the table of effects, the header's lines and a mixed model to compare
     plots.py           draws the effects
     exports.py         names the effects as Bambi would, for ArviZ
     saving.py          writes the effects to a saved fit, and reads them back
 
-Apart from all of these, `model.py` builds the usual PyMC model, which `template.model` shows.
+Apart from all of these, `model.py` builds the usual PyMC model, which a user may inspect.
 """

@@ -1,7 +1,12 @@
 """The warnings of a fit with group effects, about its groups and the model that imputed them.
 
 Each function returns a list, which is empty if there is nothing to say. A *factor* is one way to
-group the rows. It is `absorbed` if it has fixed effects, and otherwise it has random effects.
+group the rows. It is `absorbed` if it has fixed effects, and otherwise it has random effects. A
+`Membership` holds each row's group under every factor.
+
+The fit treats the effects as missing data, and imputes them from a model with smooth errors. Of the
+three grades of warning, a `note` informs, a `doubt` says that intervals may cover too little, and a
+`stop` here withholds estimates, which become NaN.
 """
 
 from collections.abc import Mapping, Sequence

@@ -1,11 +1,13 @@
-"""The clusters of a fit with group effects, where the user has declared no dependence.
+"""The clusters of a fit with group effects, if the user gave no clusters, time or survey.
 
 A *factor* is one way to group the rows, such as by firm or by year. The sizes of the groups choose
 one or two factors by which to cluster the standard errors. Any other factor joins them if a test
 shows that its rows are plainly dependent too. All of this is decided before sampling, so neither
 the seed nor the quantile levels can change it.
 
-A *cell* is a set of rows that share their groups under two factors, such as one firm in one year.
+A *cell* is a set of rows that share their groups under two factors, such as one firm in one year. A
+`Membership` holds each row's group under every factor. A factor is `absorbed` if it has fixed
+effects, and a group's *code* is its number.
 """
 
 from __future__ import annotations
@@ -42,11 +44,11 @@ TEST_SIZE = 0.05
 # a ratio would cover about 82%.
 MATERIAL_VARIANCE_RATIO = 1.5
 MIN_WITHIN_SHARE = 0.01  # A covariate with less of its variance within groups is not tested.
-# In the test's regressions, a random effect has a prior that is worth so many rows. That leaves the
-# effect nearly free.
+# In the test's regressions, a random effect has a prior that is worth this many rows. That leaves
+# the effect nearly free.
 PRIOR_ROWS = 0.1
-ROBUST_ITERATIONS = 3  # The test's residuals come from so many rounds of reweighted least squares.
-# Those rounds use Cauchy weights, with a scale of so many median absolute residuals. The fit is
+ROBUST_ITERATIONS = 3  # This many rounds of reweighted least squares give the test's residuals.
+# Those rounds use Cauchy weights, with a scale of this many median absolute residuals. The fit is
 # then 95% efficient under normal errors.
 CAUCHY_SCALE = 3.5
 

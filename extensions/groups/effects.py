@@ -6,6 +6,8 @@ stretches the quantiles about the *location* x'b. Here x includes any group mean
 
 In shapes, n counts the rows, L the quantile levels, p the formula's terms, m the group means, K the
 effects, q the effects in one group, and J the draws. A group is *unseen* if it had no fitted rows.
+A *factor* is one way to group the rows, such as by school, and a `Membership` holds each row's
+group under every factor.
 """
 
 from __future__ import annotations
@@ -24,9 +26,9 @@ from pymc_quantile.extensions.groups.membership import UNSEEN, Membership
 from pymc_quantile.extensions.groups.spreads import GroupSpreads, row_spreads
 from pymc_quantile.prediction.quantiles import fitted_quantiles
 
-BLOCK_CELLS = 2_000_000  # To bound the memory, so many rows times draws are handled at once.
-QUADRATURE_NODES = 7  # An uncertain spread is integrated out over so many Gauss-Hermite nodes.
-QUANTILE_ITERATIONS = 6  # A quantile of the resulting mixture is found in so many iterations.
+BLOCK_CELLS = 2_000_000  # To bound the memory, this many rows times draws are handled at once.
+QUADRATURE_NODES = 7  # An uncertain spread is integrated out over this many Gauss-Hermite nodes.
+QUANTILE_ITERATIONS = 6  # A quantile of the resulting mixture is found in this many iterations.
 
 
 class Effects(NamedTuple):
@@ -147,7 +149,7 @@ class Effects(NamedTuple):
         return widened
 
     def cluster_columns(self, formula: Formula) -> dict[str, tuple[str, ...]]:
-        """The columns of the factors that their sizes make the clusters, by argument name.
+        """The label columns of the factors that are chosen as clusters by their numbers of groups.
 
         The first factor is under "cluster", and any second one under "second_cluster".
         """

@@ -1,4 +1,8 @@
-"""A fit's group effects as variables for ArviZ, under the names that Bambi would give them."""
+"""A fit's group effects as variables for ArviZ, under the names that Bambi would give them.
+
+A *factor* g is one way to group the rows, such as by school. `1|g` has its groups' intercepts,
+`1|g_sigma` their SD, and `spread|g` the multiple by which each group widens its errors.
+"""
 
 from collections.abc import Iterator
 
@@ -14,7 +18,7 @@ from pymc_quantile.engine.tables.labels import spelled
 from pymc_quantile.extensions.groups.effects import Effects
 
 # The effects' draws are regressed on the coefficients' draws. That regression takes only as many
-# coefficients as leave it so many draws for each.
+# coefficients as leave it this many draws for each.
 DRAWS_PER_TERM = 5
 
 

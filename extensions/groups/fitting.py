@@ -4,11 +4,14 @@ The effects are not sampled under the quantile regression's working likelihood, 
 them in small groups. `fit_groups` treats them as missing data, in three steps:
 
 1. The effects are imputed many times, from a location-scale model with a true likelihood.
-2. The template is sampled on a few *completed* tables, which are the rows less their effects.
+2. The user's model is sampled on a few *completed* tables, which are the rows less their effects.
 3. The results of all the imputations are combined by Rubin's rules.
 
 A *factor* is one way to group the rows, such as by school. In shapes, K counts the effects of all
-factors, m the group means that join the design, L the quantile levels, and p the coefficients.
+factors, m the group means that join the design, L the quantile levels, and p the coefficients. A
+`Membership` holds each row's group under every factor. A `Method` holds the model's options, such
+as its likelihood and priors, and a `Plan` the numbers of chains and draws. A *heap* is a value of
+the response that many rows share.
 """
 
 from __future__ import annotations
@@ -60,7 +63,7 @@ from pymc_quantile.samplers.plan import Plan
 
 
 def fit_groups(setup: GroupedSetup, request: FitRequest) -> FitResult:
-    """Impute the effects, sample the template on the completed rows, and combine the results."""
+    """Impute the effects, sample the user's model on the completed rows, and combine the fits."""
     plan = request.plan(setup.method, setup.equations)
     imputed = impute(setup, plan, request.rng, request.show_progress)
 
@@ -103,7 +106,7 @@ def set_up_groups(
 
 @dataclass(frozen=True, eq=False)
 class GroupedSetup:
-    """The `Setup` of a fit with random or fixed effects: all that is settled before sampling."""
+    """All that is settled before sampling, for a fit with random or fixed effects."""
 
     method: Method
     table: InMemoryTable
@@ -140,7 +143,7 @@ class GroupedSetup:
         return lines | describe_groups(self.membership) | describe_smooths(rows.smooths)
 
     def preliminary_fit(self) -> PreliminaryFit:
-        """A quick fit to the rows less their least squares effects, which guides the defaults."""
+        """A quick fit to the rows less their least squares effects, for choosing defaults."""
         rows = less_rough_effects(self.equations, self.membership)
         return PreliminaryFit.of(self._with_even_smoothness(rows))
 

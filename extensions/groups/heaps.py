@@ -1,8 +1,9 @@
 """Heaps of equal responses among continuous ones, such as zero earnings in a panel.
 
 The model that imputes group effects has smooth errors. A count or a rounded response suits it once
-each value has been spread at random over its step. A heap does not, since it is still a spike after
-that. So a large heap is refused, and a small one costs the quantile levels that lie near it.
+each value has been jittered over its *step*, the gap between possible values. A heap does not,
+since it is still a spike after that. So a large heap is refused, and a small one leaves no estimate
+at the quantile levels that lie near it.
 """
 
 from __future__ import annotations
@@ -23,7 +24,7 @@ MIN_HEAP_ROWS = 10  # Fewer equal responses are no heap.
 # of a normal distribution, and 0.69 at the mode of an exponential.
 MIN_HEAP_DENSITY = 2
 # The imputation blurs a heap at either end of the responses. It spoils the quantile levels that lie
-# within so many times the heap's share of that end.
+# within this many times the heap's share of that end.
 REACH_IN_SHARES = 2
 
 
@@ -38,7 +39,7 @@ class Heap(NamedTuple):
 def heaps_in(recorded: Array, rows: Data, tau: Array) -> list[Heap]:
     """Any heaps at the least, the greatest and the commonest of the `recorded` responses (n,).
 
-    `rows` has the same responses, after any spreading over their steps.
+    `rows` has the same responses, after any jittering.
     """
     values, counts = np.unique(recorded, return_counts=True)
     weights = rows.weights[0]

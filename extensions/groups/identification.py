@@ -1,7 +1,9 @@
 """Whether the rows can tell group effects from the covariates, from one another, and from noise.
 
 A *factor* is one way to group the rows, such as by firm. It is `absorbed` if it has fixed effects,
-and otherwise it has random effects.
+and otherwise it has random effects. A `Membership` holds each row's group under every factor. A
+factor's *terms* are the columns on which each group has an effect, such as the intercept and x in
+`(1 + x | firm)`.
 """
 
 from collections import Counter
@@ -19,12 +21,12 @@ from pymc_quantile.extensions.groups.term import Grouping
 # Beside group effects, the slope of a lagged response is biased by about one over the number of
 # rows in a group. So such a formula needs groups of at least this many rows.
 MIN_ROWS_WITH_LAG = 30
-# With more than so many groups for each row in a group, that bias exceeds the standard error.
+# With more than this many groups for each row in a group, that bias exceeds the standard error.
 MAX_GROUPS_PER_ROW = 2
 
 
 def identified(rows: Data) -> Membership:
-    """Return the rows' membership of groups, or raise an error that says what is not estimable."""
+    """Return each row's groups, or raise an error that says what is not estimable."""
     membership = rows.membership
     assert membership is not None
     effects = Counter((term, factor.name) for factor in membership.factors for term in factor.terms)
@@ -74,8 +76,9 @@ def _factors_holding_lags(rows: Data, formula: Formula) -> list[Grouping]:
     if named:
         return named
 
-    # No factor is the lags' unit by name. So a factor counts if at least half of the rows follow
-    # one from the same group, unless each of its groups lies within a single period.
+    # No factor uses the columns that name the lags' panel units. So a factor counts if at least
+    # half of the rows follow one from the same group, unless each of its groups lies within a
+    # single period.
     period = rows.dependence.period
     order = slice(None) if period is None or unit_columns else np.argsort(period, kind="stable")
     holding = []

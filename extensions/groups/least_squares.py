@@ -1,4 +1,4 @@
-"""Rough group effects by least squares, for the preliminary fit that chooses a table's defaults.
+"""Rough group effects by least squares, for a quick fit from which default options are chosen.
 
 All effects are treated as fixed. The sparse matrix W (n, K) is their design, and Z (p, n) is an
 orthonormal basis of the covariates. The covariates are projected out of both W and the response,
@@ -15,7 +15,7 @@ from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.loss import residual_cap
 from pymc_quantile.extensions.groups.membership import Membership
 
-MAX_ITERATIONS = 50  # LSQR stops after so many. With a single factor it needs only a few.
+MAX_ITERATIONS = 50  # LSQR stops after this many. With one way to group, it needs only a few.
 
 
 def less_rough_effects(rows: Equations, membership: Membership) -> Equations:

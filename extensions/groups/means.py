@@ -6,7 +6,7 @@ fit of the covariate on all of the groups.
 
 Z (p, n) is an orthonormal basis of the design, for n rows. A group mean is held like a set of the K
 group effects, so that their sparse design W (n, K) turns it into a column. A factor is `absorbed`
-if it has fixed effects.
+if it has fixed effects, and a `Membership` holds each row's group under every factor.
 """
 
 from __future__ import annotations
@@ -19,8 +19,8 @@ from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.extensions.groups.algebra.normal_equations import explained
 from pymc_quantile.extensions.groups.membership import Members, Membership
 
-# A group's spread is held above this share of the mean spread. Otherwise the groups that happen to
-# fit closely would decide the slopes.
+# A group's spread, which multiplies its errors, is held above this share of the mean spread.
+# Otherwise the groups that happen to fit closely would decide the slopes.
 MIN_RELATIVE_SPREAD = 1 / 3
 # A covariate counts as group-level if over this share of its variance lies between groups.
 GROUP_LEVEL_SHARE = 0.9

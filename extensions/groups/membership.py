@@ -1,9 +1,10 @@
 """Which groups each row is in, and the sparse design that adds up a row's effects.
 
 A *factor* is one way to group the n rows, such as by school. It has G groups, and each group has an
-effect on each of q terms. The factor is `absorbed` if those are fixed effects, and otherwise they
-are random effects. All factors together have K effects. A factor with an intercept also gives each
-of its groups a *spread*, which multiplies the errors, and there are S spreads in all.
+effect on each of q *terms*, such as the intercept and x in `(1 + x | school)`. The factor is
+`absorbed` if those are fixed effects, and otherwise they are random effects. All factors together
+have K effects. A factor with an intercept also gives each of its groups a *spread*, which
+multiplies the errors, and there are S spreads in all.
 """
 
 from __future__ import annotations
@@ -23,10 +24,10 @@ from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.tables.labels import lies_within, outermost
 
 UNSEEN = -1  # The code of a new row's group, if the fit never saw that group.
-# A factor needs so many groups to serve as clusters. Two groups, such as the sexes, are no sample,
-# and would give a t distribution with one degree of freedom.
+# A factor needs this many groups to serve as clusters. Two groups, such as the sexes, are no
+# sample, and would give a t distribution with one degree of freedom.
 MIN_CLUSTERS = 3
-ENOUGH_CLUSTERS = 10  # Fewer clusters cost much power, so a factor with so many is preferred.
+ENOUGH_CLUSTERS = 10  # Fewer clusters cost much power, so a factor with this many is preferred.
 # A second clustering factor with fewer groups than this costs much power, so it is used only if
 # the first factor has few groups too.
 AMPLE_CLUSTERS = 25
@@ -136,7 +137,7 @@ class Membership:
 
     @cached_property
     def W(self) -> Any:
-        """The sparse design (n, K), such that `W @ effects` is each row's total shift.
+        """The sparse design (n, K), such that `W @ effects` is the sum of each row's effects.
 
         Every row has an entry for each term of each factor. The entries are zero in unseen groups.
         """

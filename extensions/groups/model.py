@@ -1,7 +1,10 @@
-"""The usual PyMC model of group effects, which `template.model` shows and `fit` does not use.
+"""The usual PyMC model of group effects, which a user can inspect but `fit` does not sample.
 
 It puts normal effects under the quantile regression's working likelihood. In a small group the
 effect then chases the group's most extreme row, which is why `fit` imputes the effects instead.
+
+A *factor* is one way to group the rows, such as by school, and is `absorbed` if it has fixed
+effects. A `Membership` holds each row's group under every factor.
 """
 
 from typing import Any

@@ -1,4 +1,9 @@
-"""A caterpillar plot of a fit's group effects, with the groups' spreads in a strip beside it."""
+"""A caterpillar plot of a fit's group effects, with the groups' spreads in a strip beside it.
+
+A group's *spread* multiplies its errors, and is one in an average group. A *factor* is one way to
+group the rows, such as by school, and its *terms* are the intercept and any slopes that vary by
+group.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAX_NAMED_GROUPS = 40  # A panel with more groups shows their ranks in place of their labels.
-MAX_DRAWN_GROUPS = 300  # A panel with more groups draws so many, at evenly spaced ranks.
+MAX_DRAWN_GROUPS = 300  # A panel with more groups draws this many, at evenly spaced ranks.
 MAX_LABEL_CHARACTERS = 24
 PANEL_INCHES = 4.2  # The width of a panel of effects.
 STRIP_INCHES = 1.4  # The width of the strip of spreads.

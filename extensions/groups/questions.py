@@ -2,7 +2,9 @@
 
 This file also has the linear mixed model, with which a quantile fit is compared. A *factor* is one
 way to group the rows. A group's effects are its *shifts*, and its *spread* multiplies its errors.
-In print, fixed effects are called "absorbed", and random effects "pooled".
+In print, fixed effects are called "absorbed", and random effects "pooled". A factor's *terms* are
+the intercept and any slopes that vary by group, and a `Membership` holds each row's group under
+every factor.
 """
 
 from collections.abc import Iterable, Sequence
@@ -21,7 +23,7 @@ from pymc_quantile.fit_parts import FitParts
 from pymc_quantile.inference.summary import symmetric_interval
 from pymc_quantile.reporting.report import to_precision
 
-# The mixed model's error variance is updated so many times. It settles in two or three.
+# The mixed model's error variance is updated this many times. It settles in two or three.
 VARIANCE_ITERATIONS = 6
 
 

@@ -1,6 +1,8 @@
 """The part of a saved fit that holds its group effects.
 
 The field names of `Effects` and `GroupSpreads` become keys here, so they belong to the file format.
+The first holds the effects' draws, and the second those of the groups' spreads, which multiply
+their errors. A grouping, or factor, is one way to group the rows, such as by school.
 """
 
 from typing import Any

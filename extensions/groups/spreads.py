@@ -6,7 +6,8 @@ x'b. With several factors, which are ways to group the rows, s is the product of
 
 The covariates x include m group means, and those can widen a group's errors too. The *total* spread
 of a group counts that widening, and is what a fit reports. In shapes, n counts the rows, p the
-formula's terms, K the effects, S the groups that have spreads, and J the draws.
+formula's terms, K the effects, S the groups that have spreads, and J the draws. A `Membership`
+holds each row's group under every factor, and a group is *unseen* if it had no fitted rows.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ from pymc_quantile.engine.arrays import Array, row_blocks
 from pymc_quantile.extensions.groups.means import MIN_RELATIVE_SPREAD
 from pymc_quantile.extensions.groups.membership import UNSEEN, Membership
 
-BLOCK_CELLS = 2_000_000  # To bound the memory, so many groups times draws are handled at once.
+BLOCK_CELLS = 2_000_000  # To bound the memory, this many groups times draws are handled at once.
 
 
 class GroupSpreads(NamedTuple):

@@ -1,7 +1,9 @@
 """Group effects in a formula: random ones as `(1 + x | school)`, and fixed ones as `| firm`.
 
 `GroupTerm` reads them from the formula's text. Each *factor*, which is one way to group the rows,
-becomes a `Grouping`, which maps rows to groups. A factor is `absorbed` if it has fixed effects.
+becomes a `Grouping`, which maps rows to groups. A factor is `absorbed` if it has fixed effects. Its
+*terms* stand before the bar, and are the columns on which each group has an effect. `Members` holds
+the rows' groups under one factor, and `Membership` those under all.
 
 The text arrives *masked*: each column or call has been replaced by a placeholder, so every bar
 and bracket that is left belongs to the formula's own syntax.

@@ -4,7 +4,7 @@ Imputed tables differ a little, so the library may have made different choices f
 to treat tied responses. Those must agree too. Each error names the difference and its remedy.
 
 A fit's "specification" is its record of the arguments that define its model. Fits that were saved
-by older versions have none.
+by older versions have none. To pool fits is to combine them by Rubin's rules.
 """
 
 from collections.abc import Mapping, Sequence
@@ -38,7 +38,8 @@ def require_one_model(fits: Sequence[Estimates]) -> None:
     are_recorded = all(fit._report.model.specification for fit in fits)
     specifications = [_specification(fit, are_recorded) for fit in fits]
     if any(fit._layout.is_resampled for fit in fits):
-        # A fit that is resampled because of ties drops `efficient=`, and the others may not have.
+        # A fit whose response is heavily tied resamples its data in place of sampling a posterior.
+        # It then ignores the option `efficient=`, which the other fits may have kept.
         for specification in specifications:
             specification.pop("efficient", None)
 
@@ -107,7 +108,7 @@ def _specification(fit: Estimates, is_recorded: bool) -> dict[str, str | float |
 def _traits(fit: Estimates, specification: Specification) -> dict[str, list[object]]:
     """Everything that must be the same in every fit, under the names that a message uses."""
     model = fit._report.model
-    question = fit._report.question  # Only the answer to a question, such as `decompose`, has one.
+    question = fit._report.question  # What a derived result, as of `Fit.decompose`, estimates.
     smooths = [curve.smooth for curve in fit._design.formula.curves] if isinstance(fit, Fit) else []
     terms = np.compress(fit._terms.linear, with_whole_labels(fit._layout.terms)).tolist()
     arguments = [
@@ -146,8 +147,9 @@ def _argument(name: str, value: str | float | None) -> str:
 def _require_ties_alike(fits: Sequence[Estimates], specifications: Sequence[Specification]) -> None:
     """Raise unless every fit treated its tied responses in the same way.
 
-    The library may take a heap of responses as a censoring limit, or spread rounded responses over
-    their resolution. Either changes what a fit estimates, and only some tables may call for it.
+    The library may take a heap of equal responses as a censoring limit, or spread rounded responses
+    over their resolution, the step to which they were rounded. Either changes what a fit estimates,
+    and only some tables may call for it.
     """
     _require_same_limits(fits, specifications)
     _require_same_resolution(fits, specifications)

@@ -25,7 +25,8 @@ def pooled_marginal_effects(
     some table lacks is left out.
 
     The result has the estimates with their standard errors, any draws of the effects from which to
-    take percentiles, and the masks of the estimates and intervals to withhold.
+    take percentiles, and masks of the estimates and intervals that the data cannot settle, which
+    are not to be reported.
     """
     imputations = averaged.predictor.layout.imputations
     if not (imputations and imputations.averaged):

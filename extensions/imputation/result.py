@@ -1,8 +1,12 @@
 """The parts of a pooled fit besides its draws: its report, some of its rows, and any distribution.
 
-The fits are to imputed copies of one table, and the first is the reference. The pooled fit encodes
+The fits are to imputed copies of one table, and the first is the reference. The pooled fit combines
+them by Rubin's rules, and its report is its printed header and its warnings. The pooled fit encodes
 new rows as the reference does. From the other tables it keeps only the columns that differ, and
-only in the rows that marginal effects average over and in the history that lags read.
+only in the rows that marginal effects average over and in the earlier rows that lags read.
+
+`LID`, the linearly interpolated density, is the one model that gives the response a whole
+distribution. Others, such as `ALD`, give only some quantiles.
 """
 
 from collections import Counter
@@ -64,8 +68,9 @@ def _merged_warnings(fits: Sequence[Estimates]) -> list[QuantileWarning]:
     """The warnings of all the fits, with each joined to its counterparts in the other fits.
 
     Fits to similar tables warn alike. Two warnings are counterparts if they have the same code,
-    withhold the same things, and come at the same place among such warnings of their own fits.
-    Terms are spelled as in the reference, since a label may be 1 in one table and 1.0 in another.
+    hide the same kind of number (estimates, intervals or neither), and come at the same place among
+    such warnings of their own fits. Terms are spelled as in the reference, since a label may be 1
+    in one table and 1.0 in another.
     """
     reference_terms = fits[0]._layout.terms
     spelling = dict(zip(with_whole_labels(reference_terms), reference_terms, strict=True))
@@ -138,7 +143,7 @@ def _within_splines(rows: Rows, reference: Design) -> Rows:
 def combined_distribution(fits: Sequence[Estimates]) -> Distribution | None:
     """The response's distribution for pooled `LID` fits, with the mean of the tables' constants.
 
-    Those constants include the growth of each tail. The result is None for other templates, and if
+    Those constants include the growth of each tail. The result is None for other models, and if
     the fits' knots differ. The pooled fit then joins its quantiles by lines, as an `ALD` fit does.
     """
     distributions = [

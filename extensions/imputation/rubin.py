@@ -58,9 +58,10 @@ def pool(fits: Iterable[Result]) -> Result:
     Parameters
     ----------
     fits : list of Fit
-        One fit for each table, or the `Estimates` that the same question gave on each. Fits of
-        different models raise an error, and so do `Tail` fits and those with group effects. For
-        predictions, marginal effects and contrasts, pool the fits and ask the result.
+        One fit for each table, or the `Estimates` that the same call, such as `Fit.decompose`, gave
+        on each. Fits of different models raise an error, and so do `Tail` fits of extreme
+        quantiles, and those with group effects. For predictions, marginal effects and contrasts,
+        pool the fits and ask the result.
 
     Examples
     --------
@@ -90,7 +91,7 @@ def pool(fits: Iterable[Result]) -> Result:
     missing_information, df = imputations.of(None, combined.se)
     least_df = max(int(df[is_shown].min().round(3)), 1)
     layout = reference._layout._replace(
-        clusters=least_df + 1,  # A layout has one degree of freedom fewer than it has clusters.
+        clusters=least_df + 1,  # A fit takes its degrees of freedom to be `clusters` - 1.
         imputations=imputations,
         detail=_mean_detail(ordered, maps),
         classical=combined.classical,
@@ -145,9 +146,9 @@ def _as_list(fits: Iterable[Result]) -> list[Result]:
 def _precedence(fit: Estimates) -> tuple[object, ...]:
     """A key that sorts fits by their contents, so that the order of the argument cannot matter.
 
-    The first fit becomes the reference. It has the most columns, so that a smooth whose k was
-    raised loses nothing. Next preferred is a fit for which the library chose a `time=`, and then
-    one with the shortest names, so that a category is labelled 1 and not 1.0.
+    The first fit becomes the reference. It has the most columns, so that a smooth whose basis size
+    k was raised loses nothing. Next preferred is a fit for which the library chose a `time=`, and
+    then one with the shortest names, so that a category is labelled 1 and not 1.0.
     """
     terms = fit._layout.terms
     return (
@@ -188,9 +189,10 @@ class Combined(NamedTuple):
 def _combine(fits: Sequence[Estimates], maps: Sequence[Array]) -> Combined:
     """Pool the fits' draws by Rubin's rules, once `maps` has put them in the reference's terms.
 
-    A fit to a tied response has resampled solutions as its draws, and intervals from their
-    percentiles. Those draws sit on the tied values, which a linear map would move them off. So if
-    any fit has them, the draws are mixed and shifted, and are not given Rubin's exact moments.
+    A fit to a heavily tied response has classical quantile regressions of resampled data as its
+    draws, and intervals from their percentiles. Those draws sit on the tied values, which a linear
+    map would move them off. So if any fit has them, the draws are mixed and shifted, and are not
+    given Rubin's exact moments.
     """
     draws = [_mapped(fit._draws.flat, matrix) for fit, matrix in zip(fits, maps, strict=True)]
     means = np.array([table_draws.mean(axis=0) for table_draws in draws])
@@ -270,11 +272,12 @@ def _allowance_for_few_tables(estimates: Array) -> Array:
 def _with_curve_draws(
     groups: InferenceGroups, fits: Sequence[Estimates], maps: Sequence[Array]
 ) -> InferenceGroups:
-    """Add the draws of `LID`'s theta to the pooled groups.
+    """Add the draws of theta to the pooled fit's ArviZ groups, if the model is `LID`.
 
-    Theta holds the coefficients of the whole curve across the levels, from which other levels and
-    new responses follow. Its adjusted draws follow Rubin's rules, as beta's do. The unadjusted
-    draws are only mixed, since the predictive distribution is the mixture of the tables'.
+    `LID` models the response's whole distribution. Theta holds the coefficients of the whole curve
+    across the levels, from which other levels and new responses follow. Its adjusted draws, which
+    were rescaled to give valid intervals, follow Rubin's rules, as beta's do. The unadjusted draws
+    are only mixed, since the predictive distribution is the mixture of the tables'.
     """
 
     def mapped_draws(posteriors: Sequence[xr.Dataset], name: str) -> list[Array]:
@@ -340,7 +343,8 @@ def _few_imputations(df: float) -> list[QuantileWarning]:
 def _mean_detail(fits: Sequence[Estimates], maps: Sequence[Array]) -> Array | None:
     """The mean (d,) of the errors that the fits added for detail which a smooth may hide.
 
-    A fit that added none counts as zero, and the result is None if no fit added any.
+    A smooth's penalty may hide fine detail, so a fit adds the outer product of such an error to its
+    covariance. A fit that added none counts as zero, and the result is None if no fit added any.
     """
     details = [
         _mapped(fit._layout.detail, matrix)

@@ -5,6 +5,9 @@ then gives no valid interval, and a *robust set*, which inverts a test, takes it
 
 If there are more instruments than endogenous terms, Hansen's J test can find that they *disagree*,
 which means that no coefficients satisfy all of them. In shapes, L counts the levels.
+
+A `stop` is the gravest grade of warning. One that *withholds* intervals makes the fit report them
+as unbounded, except where a summary shows a robust set.
 """
 
 from __future__ import annotations

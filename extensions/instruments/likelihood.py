@@ -14,9 +14,10 @@ and keeps the posterior centred on the *root*, which is the estimate that solves
 
 Samplers move *gamma*, the coefficients in an orthonormal basis of the design. They call a *kernel*,
 which is a compiled log likelihood. The score changes only at a *kink*, where a fitted value meets a
-response, and the kernel visits only the kinks near each level's *frame*, or approximate posterior.
-In shapes, L counts the levels, p the terms, n the rows, and q the instruments, which include the
-exogenous terms. If q > p, then q - p of each level's equations are *spare*.
+response, and the kernel visits only the kinks near each level's *frame*, which is a normal
+approximation to its posterior. In shapes, L counts the levels, p the terms, n the rows, and q the
+instruments, which include the exogenous terms. If q > p, then q - p of each level's equations are
+*spare*.
 
 References
 ----------
@@ -103,7 +104,7 @@ class InstrumentedScore(CorrectedScore):
     """The likelihood log L = -(s - m)' C^-1 (s - m) / 2, where s is the instrumented score."""
 
     def kernel(self, frames: Sequence[Gaussian]) -> InstrumentedKernel:  # type: ignore[override]
-        """The compiled log likelihood, which is quickest near each level's frame."""
+        """The compiled log likelihood, which is quickest within the `frames`."""
         rows = self.equations
         basis = rows.basis
         # The kinks find each row's side of the centre by `Split` too, so the two always agree.
@@ -127,7 +128,7 @@ class InstrumentedScore(CorrectedScore):
 
         Spare equations are weighted by the estimate of C. With dependent rows, that estimate has
         few degrees of freedom. Its noise makes the coefficients' true variance larger, and their
-        estimated variance smaller. The factor corrects both, by the means of a Wishart matrix.
+        estimated variance smaller. A multiplier corrects both, by the means of a Wishart matrix.
         """
         equations = self.equations
         if not equations.dependence:
@@ -167,7 +168,8 @@ class InstrumentedScore(CorrectedScore):
     def _linearised(self) -> tuple[Array, Array]:
         """Minus the Jacobian (L q, L p) of the whitened score, and a root of gamma's covariance.
 
-        Each level's faint ridge is added to the precision, which keeps that covariance finite.
+        Each level's `ridge`, the precision of a very weak normal prior, is added to keep that
+        covariance finite.
         """
         jacobian = self._whitener @ block_diag(*(root.jacobian for root in self.roots))
         unit = np.sqrt(np.repeat([root.ridge for root in self.roots], self.equations.shape[1]))

@@ -186,7 +186,8 @@ def _instrumented_less_plain(rows: Equations) -> Gaussian:
     """
     plain_rows = replace(rows, instruments=None, instrument_names=())
     pairs = list(zip(roots(rows), roots(plain_rows), strict=True))
-    # A root's bread is the matrix that takes a row's scores to its influence on the estimate.
+    # A root solves one level's equations. Its bread is the matrix that takes a row's scores to its
+    # influence on the estimate.
     breads = [(instrumented.bread, plain.bread) for instrumented, plain in pairs]
 
     def influence_differences(block: slice) -> Array:
@@ -196,7 +197,7 @@ def _instrumented_less_plain(rows: Equations) -> Gaussian:
         ]
         return np.hstack(by_level)
 
-    # The roots are in an orthonormal basis of the design, from which this returns to the terms.
+    # Both estimates are in an orthonormal basis of the design, and this converts them to beta.
     to_beta = np.kron(np.eye(len(pairs)), rows.basis.to_beta)
     difference = np.concatenate([instrumented.gamma - plain.gamma for instrumented, plain in pairs])
     scale = matrix_power(covariance_of_sum(rows, influence_differences, None), 0.5)

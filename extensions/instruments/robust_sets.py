@@ -7,6 +7,7 @@ may be unbounded or empty, or have several *pieces*.
 
 Values are tested on a grid around the *root*, which is the estimate with no coefficient fixed. Each
 end of the set is then refined between two points of the grid. In shapes, p counts the terms.
+The *spare* instruments, or equations, are those beyond the number of endogenous terms.
 
 References
 ----------
@@ -158,8 +159,9 @@ class Profile:
         """Subtract the fixed term from the response, fit the other terms, and take Hansen's J."""
         rows = self.rows
         others = np.arange(rows.shape[1]) != self.term
-        # Every instrument is kept. Under full compliance the terms are their own instruments, and
-        # without the fixed one among those, no equation would be left to test its value.
+        # Every instrument is kept. If a treatment always equals its instrument, the terms are their
+        # own instruments, and without the fixed one among those, no equation would be left to test
+        # its value.
         restricted = replace(
             rows,
             y=rows.y - value * rows.basis.X[:, self.term],
@@ -207,7 +209,7 @@ class Profile:
     def _interpolated(self) -> tuple[Array, Array, Array]:
         """The statistic (m,), beta (m, p) and its standard errors (m, p), on a finer grid of m.
 
-        The statistic is a square, so it is its root that is interpolated linearly.
+        The statistic is a square, so it is its square root that is interpolated linearly.
         """
         trials = [self._at(value) for value in self._grid]
         beta = np.array([trial.beta for trial in trials])

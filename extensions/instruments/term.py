@@ -4,8 +4,9 @@ The left half of a bracket has the endogenous terms, and its right half has thei
 term outside every bracket is exogenous, and serves as its own instrument. A formula in the spelling
 of another program, such as fixest or ivreg, gets an error that shows this spelling.
 
-The methods here receive `right`, the formula's right side. It is masked, so that each factor is a
-placeholder and the words are separated by spaces. `parser.revealed` restores the user's text.
+The methods here receive `right`, the formula's right side. It is masked, so that each factor (a
+column or a call, such as `log(x)`) is a placeholder and the words are separated by spaces.
+`parser.revealed` restores the user's text.
 """
 
 import re

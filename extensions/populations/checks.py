@@ -2,6 +2,10 @@
 
 An arm is the set of rows that have one value of a treatment. An answer's terms are the quantities
 that it reports, such as each treatment's effect, and the fit's terms are the columns of its design.
+
+Of the three grades of warning, a `note` informs, a `doubt` says that intervals may cover too
+little, and a `stop` *withholds* numbers: estimates become NaN, or intervals unbounded. A
+counterfactual is a table of covariates that takes the place of the fitted one.
 """
 
 from collections.abc import Mapping, Sequence
@@ -24,7 +28,7 @@ MAX_SHARE_OF_ONE_ROW = 0.02
 # A row is far outside the fit if it passes a term's fitted range by this many of that term's SDs.
 MAX_SDS_PAST_RANGE = 0.5
 # A group gives no interval at a level where it expects fewer than this many rows beyond the
-# quantile. Even with so many, one sample in twelve has none there.
+# quantile. Even with this many, one sample in twelve has none there.
 MIN_ROWS_BEYOND = 2.5
 # If a group expects fewer than this many rows beyond the quantile, intervals may cover too little.
 FEW_ROWS_BEYOND = 4

@@ -8,7 +8,8 @@ The new rows may be the fitted units with some values changed, and each is then 
 itself. Or they may be a separate sample, which is compared with all the fitted rows. A unit is one
 row of the fitted table. A unit that has a frequency may stand in the fit as several copies, so the
 n fitted rows can outnumber the units. A `Linearisation` holds estimates together with each row's
-part in their error. p is the number of columns of the design.
+part in their error. p is the number of columns of the design matrix. A `Population` is the fit with
+its rows, and an `Answer` holds the quantities to report, with their warnings.
 """
 
 from __future__ import annotations

@@ -76,7 +76,7 @@ class Population:
 
     @cached_property
     def changes(self) -> Changes:
-        """The covariates of every fitted row, ready to give the design if one of them changes."""
+        """The covariates of every fitted row, from which to rebuild the design if one changes."""
         design = self.predictor.design
         basis = self.rows.basis
         table = design.averaged or design.sample
@@ -115,7 +115,7 @@ class Population:
     def recorded(self) -> Array:
         """The response in each row of the fitted table, as the table had it.
 
-        It is NaN if the fit spread rounded responses over their rounding step, and the table was
+        It is NaN if the fit jittered rounded responses over their rounding step, and the table was
         too large for the original values to be stored.
         """
         design = self.predictor.design
@@ -133,7 +133,7 @@ class Population:
 
     @property
     def lines(self) -> QuantileLines:
-        """The rule that joins a row's fitted quantiles, by lines in the level's normal score."""
+        """The rule that interpolates a row's fitted quantiles, linearly in Phi^-1(level)."""
         return QuantileLines.of(self.rows.tau)
 
     def effective_size(self, weights: Array) -> float:
@@ -191,7 +191,7 @@ class Population:
         return float(SLOPE_STEP_SHARE * (spread @ self.weights) / (effect @ self.weights))
 
     def draws(self, terms: Sequence[Any], count: int, df: float) -> tuple[Array | None, Array]:
-        """The estimate of some results of `reported`, and joint draws (count, K, terms) of them.
+        """The estimate and joint draws (count, K, terms) of quantities that `reported` gave.
 
         The draws are normal and have exactly the right mean and covariance, so that no answer has
         Monte Carlo error. The estimate is then their mean, and is returned as None. Only the

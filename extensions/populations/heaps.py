@@ -2,12 +2,13 @@
 
 A quantile sticks to a heap and then jumps, so its estimate is far from normal. The estimate of the
 distribution function is still nearly normal. So that function is estimated on a grid of responses,
-drawn from its normal law, and inverted in each draw. Linear quantiles cannot say how much of a
-row's distribution lies in a heap. A logistic regression on the same terms therefore gives each
+drawn from its normal approximation, and inverted in each draw. Linear quantiles cannot say how much
+of a row's distribution lies in a heap. A logistic regression on the same terms therefore gives each
 row's chance of lying at or below each point of the grid, which is called distribution regression.
 
 In shapes, J counts the points of the grid, K the quantile levels that are asked about, N draws,
 n rows, and p columns of the design. A `Linearisation` holds estimates with their linearised errors.
+A result's *terms* are the quantities that it reports, and a logistic regression's are its columns.
 
 References
 ----------
@@ -46,7 +47,8 @@ TAIL_SHARES = np.array([0.001, 0.003, 0.006])
 # Each standardised term's logistic coefficient has a normal prior with this SD, which keeps it
 # finite under perfect separation.
 COEFFICIENT_PRIOR_SD = 10
-# This is the SD of the standard logistic law, and so a row's spread on the scale of log odds.
+# This is the SD of the standard logistic distribution, and so a row's spread on the scale of log
+# odds.
 LOGISTIC_SD = 1.8
 # A covariate's step moves the standardised terms by at most this many SDs. The bound matters for a
 # covariate that hardly moves the response.
@@ -63,8 +65,8 @@ def has_heaps(population: Population) -> bool:
     shares = Values.of(rows.y, population.weights).shares
     size = population.effective_size(population.weights)
     if population.predictor.layout.is_resampled:
-        # Ties already held the fit. Their heap may lie in one treatment group alone, so a heap of
-        # one standard error is enough.
+        # The fit itself stuck to tied responses, and so was resampled. Their heap may lie in one
+        # treatment group alone, so a heap of one standard error is enough.
         return bool(shares.max() > np.sqrt(np.min(rows.tau * (1 - rows.tau)) / size))
     levels = np.linspace(rows.tau[0], rows.tau[-1], 100)
     share_at_quantile = shares[np.searchsorted(shares.cumsum(), levels).clip(max=len(shares) - 1)]

@@ -63,9 +63,10 @@ class Linearisation:
     def covariance_root(self, rows: Equations, beta: Gaussian) -> Array:
         """A matrix R (K, 2 K) such that R R' is the covariance due to the fitted rows and to beta.
 
-        The size of beta's part comes from `beta`, the distribution of the fit's calibrated draws.
-        Draws cannot show how that part is correlated with the rows' part. The correlation comes
-        from each row's quantile score, through which the row moves the fit.
+        The size of beta's part comes from `beta`, a normal approximation to the fit's final draws,
+        which have the valid covariance. Draws cannot show how that part is correlated with the
+        rows' part. The correlation comes from each row's quantile score, through which the row
+        moves the fit.
         """
         level_count = len(rows.tau)
         gamma = beta.mean.reshape(level_count, -1) @ rows.basis.to_gamma.T

@@ -1,10 +1,11 @@
 """Whether the rows of a counterfactual table are units of the fitted table, and if so which.
 
-Fitted units are compared with themselves, and a separate sample with the whole population, so a
-wrong guess gives a wrong number. Index labels alone settle nothing, since two tables that were read
-separately have the same labels. Nor does agreement in a column that follows a plan, such as
-alternating treatments or a trend. Only values that no separate sample would share are proof. With
-less than that, an error asks the user to say.
+A counterfactual table has covariates to put in place of the fitted ones, and a unit is one row of
+the fitted table. Fitted units are compared with themselves, and a separate sample with the whole
+population, so a wrong guess gives a wrong number. Index labels alone settle nothing, since two
+tables that were read separately have the same labels. Nor does agreement in a column that follows a
+regular pattern, or *plan*, such as alternating treatments or a trend. Only values that no separate
+sample would share are proof. With less than that, an error asks the user to say.
 
 The n new rows are first matched to the units by their labels, and then by their values.
 """
@@ -111,7 +112,8 @@ def _match_by_label(fitted: UnitRows, new: UnitRows, usable: Array) -> Verdict:
         for fitted_column, new_column in columns
     )
 
-    # A sorted response looks planned, but with so many distinct values it still identifies rows.
+    # A sorted response looks planned, but if most of its values are distinct it still identifies
+    # rows.
     is_varied = len(np.unique(fitted.values[:, 0])) > len(fitted.values) / 2
     if response.is_beyond_chance and (response.is_haphazard or is_varied):
         return Verdict(matches, is_certain=True, is_possible=True)

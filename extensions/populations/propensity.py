@@ -36,8 +36,9 @@ class Propensity(NamedTuple):
     def fit(cls, designs: Iterable[Array], arm: Array, weights: Array) -> Propensity:
         """Find the posterior mode by Newton's method, halving any step that lowers the posterior.
 
-        Each of the `designs` is the outcome's design with all rows put in one arm. The terms span
-        all of their columns, and so hold the other covariates but not the treatment.
+        Each of the `designs` is the quantile regression's design matrix, with all rows put in one
+        arm. The terms span all of their columns, and so hold the other covariates but not the
+        treatment.
         """
         terms = _spanning_terms(designs, len(arm))
         arm_count = arm.max() + 1

@@ -2,8 +2,12 @@
 
 These are the functions behind three methods of `Fit`. Each treats the fitted rows as a sample of a
 population, and estimates that population's unconditional quantiles. The result holds draws from
-the estimates' sampling distribution, in the layout of a posterior, so that it can be summarised and
+the estimates' sampling distribution, arranged like a posterior, so that it can be summarised and
 plotted as a fit can. It also inherits those warnings of the fit that bear on it.
+
+An answer's *terms* are the quantities that it reports, such as each treatment's effect. A warning
+*withholds* numbers if it makes estimates NaN, or intervals unbounded. Distribution regression,
+which serves a tied response, is a logistic regression for each point of the distribution function.
 """
 
 from __future__ import annotations

@@ -9,7 +9,8 @@ The effect of a numeric covariate is instead the derivative of each quantile, as
 rises in every row (Firpo, Fortin and Lemieux, 2009).
 
 Throughout, `arm` is the index of an arm. `among` is the index of the arm whose rows make up the
-population in question, or None for all rows. n counts fitted rows, and p columns of the design.
+population in question, or None for all rows. n counts fitted rows, and p columns of the design
+matrix. A `Population` is the fit with its rows, and the quantile levels that are asked about.
 """
 
 from __future__ import annotations
@@ -91,9 +92,9 @@ class Arms:
     def _arm_of_each_row(self) -> Array:
         """The index (n,) of each row's arm.
 
-        If the formula has lags of the treatment, the effect is that of a lasting value. A row whose
-        lags show another value says nothing about that. Such rows form one extra arm at the end,
-        whose residuals correct no distribution.
+        If the formula has lags of the treatment, the effect is that of a value held in the current
+        period and in all the lagged ones. A row whose lags show another value says nothing about
+        that. Such rows form one extra arm at the end, whose residuals correct no distribution.
         """
         changes = self.population.changes
         lasting = changes.lasting(self.name)

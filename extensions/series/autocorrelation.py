@@ -1,9 +1,10 @@
 """Whether a fit's residuals are autocorrelated, in the order of any dates that its table has.
 
-If they are, intervals that take the rows as independent are too short, and the fit needs `time=`.
-The test uses each row's quantile score, tau - 1{y < fitted quantile}. The scores are summed within
-each period, and the sums of neighbouring periods are correlated. An order is one way to put the
-rows into periods: by a column of dates, by the index, or by their position in the table.
+If they are, intervals that take the rows as independent are too short, and the fit needs `time=`,
+the argument that names each row's period so that intervals allow for such dependence. The test uses
+each row's quantile score, tau - 1{y < fitted quantile}. The scores are summed within each period,
+and the sums of neighbouring periods are correlated. An order is one way to put the rows into
+periods: by a column of dates, by the index, or by their position in the table.
 """
 
 from collections.abc import Mapping
@@ -28,9 +29,10 @@ from pymc_quantile.extensions.smooths.checks import weights_and_scores
 MIN_CORRELATION = 0.15
 # This share of tables with independent rows may be given `time=`, and so needlessly wide intervals.
 FALSE_ALARM_RATE = 0.01
-# So many standard errors are evidence enough to raise an error, or to withhold intervals.
+# This many standard errors are evidence enough to raise an error, or to report the intervals as
+# unbounded.
 CERTAIN_Z = 4
-# Only so many of the first periods are used, since they measure a correlation to within 0.01.
+# Only this many of the first periods are used, since they measure a correlation to within 0.01.
 MAX_PERIODS = 20_000
 ROW_ORDER = "the order of the rows"  # This names the order in which each row is its own period.
 
@@ -98,7 +100,8 @@ def strongest(
     """The clearest autocorrelation of the scores in any of these orders, or None if none has any.
 
     `beta` is a preliminary fit, with shape (levels, terms). The rows may be only part of a table.
-    `whole` is the basis of the whole table's design, which says how a row moves each coefficient.
+    `whole` is an orthonormal basis of the whole table's design matrix X, which says how a row moves
+    each coefficient.
     """
     by_order = (_in_order(name, period, rows, beta, whole) for name, period in orders.items())
     return max(

@@ -66,7 +66,7 @@ def backtests(predictor: Predictor, data: Any) -> pd.DataFrame:
 
     columns = ["rows", "breaches", "p_coverage", "p_independence"]
     tests = pd.DataFrame(results, pd.Index(rows.tau, name="tau"), columns)
-    # A level whose estimate the fit withholds gets a row of NaN.
+    # A level whose estimate the data cannot settle gets a row of NaN.
     return tests[~np.broadcast_to(rows.withheld, len(tests))].reindex(tests.index)
 
 
@@ -88,7 +88,7 @@ def _test_of_rate(
 
 
 def kupiec(breaches: int, rows: int, rate: float) -> float:
-    """The p-value for so many breaches in so many rows, if their count is binomial with `rate`."""
+    """The p-value for a count of breaches, if it is binomial over the rows with this `rate`."""
     if not rows:
         return np.nan
     counts = np.arange(rows + 1)

@@ -2,6 +2,10 @@
 
 Each fold is a run of periods, and is predicted by a fit that has seen only earlier periods. A fold
 is given as an array of counts: for each row, how many of its observations are held out.
+
+A template is a model with its data, not yet fitted, such as `pmq.ALD(formula, data)`. A row stands
+for several observations if it has a frequency weight. A `Reader` holds a formula and its arguments,
+and turns raw columns into the rows to fit.
 """
 
 from collections.abc import Sequence

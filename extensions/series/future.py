@@ -3,6 +3,9 @@
 In a model such as `y ~ lag(y)`, a forecast for one period becomes a covariate of the next. `Future`
 puts the n rows of a forecast into steps, and computes each step's lags from the responses that
 every path has drawn so far.
+
+A unit is one series of a panel, such as a firm. A lag is computed on a grid, which lays out each
+unit's periods in order, so that one period back is one place back.
 """
 
 from __future__ import annotations

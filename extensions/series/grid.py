@@ -193,7 +193,10 @@ class _OnGrid(Evaluation):
 
 
 def _checked_result(evaluation: Evaluation) -> Column:
-    """Evaluate a lag. Raise unless it gives one value for each place, and learns nothing."""
+    """Evaluate a lag. Raise unless it gives one value for each place.
+
+    It also raises if the lag holds a transform that learns from the data, as `center` does.
+    """
     text = evaluation.expression.text
     # Even a formula that is not trusted may make these calls within a lag.
     evaluation.also_known = frozenset(SHIFTS | FILLS | WINDOWS)

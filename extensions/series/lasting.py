@@ -6,6 +6,8 @@ x.diff() does not move. That amount is called the lag's rate.
 A fit keeps each lag's values, but not always the rows from which they came. So a lag is run on
 short made-up series, which show how it answers to such a change. A lag is named by its text in the
 formula, which is also the name of the column that it makes.
+
+A unit is one series of a panel, such as a firm, which a lag names in its `groupby`.
 """
 
 from __future__ import annotations
@@ -75,7 +77,7 @@ class LastingChange(NamedTuple):
         return next((text for text in self.lags if self._only_shifts(text)), None)
 
     def rates(self, rows: Rows, history: Rows | None) -> dict[str, Array]:
-        """How far each of the `columns` moves in each row, when the column rises by one unit.
+        """How far each of the `columns` moves in each row, when the column rises by one.
 
         Those that do not move are left out. A lag that is not linear needs the `history`, which
         has the raw rows of the fitted table.

@@ -24,7 +24,7 @@ STEP_TOLERANCE = 0.2
 # If a smaller share of the rows directly follow their unit's last period, the units do not share a
 # calendar, and each is taken to have times of its own.
 MIN_CONSECUTIVE_SHARE = 0.1
-FAR_APART = 10**9  # No lag spans so many periods, so this gap cuts a series in two.
+FAR_APART = 10**9  # No lag spans this many periods, so this gap cuts a series in two.
 
 
 class RepeatedPeriod(ValueError):

@@ -3,6 +3,8 @@
 A table's rows may be out of order, or may skip periods, and a lag by rows would then be wrong. So
 if the table has a column of dates, or of numbers such as years, the lags follow that. The column is
 recorded in the table's `Reader`, which holds the formula and its arguments, as its `lag_time`.
+
+A unit is one series of a panel, such as a firm. A lag never reads the rows of another unit.
 """
 
 import re

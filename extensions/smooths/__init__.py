@@ -20,7 +20,7 @@ Choosing the penalties:
 
 Checks and results:
 
-- `checks.py` has the warnings, and a lack-of-fit test that sums residuals over `cells.py`'s cells.
+- `checks.py` has the warnings, and a lack-of-fit test that sums residuals over `cells.py`'s bins.
 - `questions.py` defines the hypothesis that a test of a smooth is about.
 - `plots.py`, `exports.py` and `saving.py` draw the curves, give them to ArviZ, and save them.
 """

@@ -3,6 +3,9 @@
 Cells are narrow bins of a smooth's covariate, or a grid of bins for two covariates. There are more
 of them than the curve has basis functions. So residuals that are summed by cell can show a pattern
 that the curve is too stiff to follow, which is what the lack-of-fit test looks for.
+
+A smooth is a spline term such as `s(age)`, with one curve, or one for each category of its `by=`.
+`given` holds the evaluated arguments of that call, for n rows.
 """
 
 from __future__ import annotations
@@ -42,7 +45,7 @@ class Cells(NamedTuple):
 
     @classmethod
     def among(cls, curve: Curve, points: Array, observations: float) -> Cells:
-        """The cells for so many `observations`, cut at quantiles of each column of `points`.
+        """The cells for this many `observations`, cut at quantiles of each column of `points`.
 
         A column may hold all the values of a covariate, or only evenly spaced quantiles of them.
         """

@@ -5,11 +5,15 @@ scores in each. A row's score is tau - 1{y < fit}, scaled and weighted. If the c
 true quantile, then the contrasts of those sums that its own columns cannot explain are standard
 normal, and their sum of squares is chi-squared.
 
-The other checks look for a curve that absorbs the clusters, a covariate with a wild value, a `by=`
-that was probably meant as a category, and a shape constraint that is undone or contradicted.
+The other checks look for a curve that uses up the clusters' degrees of freedom, a covariate with a
+wild value, a `by=` that was probably meant as a category, and a shape constraint that is undone or
+contradicted.
 
 In shapes, L counts quantile levels, n rows, and p coefficients. A curve's k is the size of its
 basis, its width is the number of its columns, and its edf is its effective degrees of freedom.
+
+A curve's *band* is its pointwise interval. To *withhold* it is to issue a `stop`, the gravest grade
+of warning, after which the fit reports it as unbounded. A `note` only informs.
 """
 
 import ast
@@ -388,9 +392,10 @@ def undone_shapes(formula: Formula) -> list[QuantileWarning]:
 def contradicted_shapes(rows: Equations, free: Array, calibrated: Array) -> list[QuantileWarning]:
     """Withhold the band of each curve whose `shape=` constraint the data plainly contradict.
 
-    `free` (L, p) is the estimate without the constraint, and the `calibrated` draws (N, L, p) give
-    its covariance. The statistic is the squared Mahalanobis distance from that estimate to the
-    nearest curve with the shape. It is compared with a chi-squared law on half of the curve's edf.
+    `free` (L, p) is the estimate without the constraint, and the N `calibrated` draws (N, L, p),
+    which are the fit's final ones, give its covariance. The statistic is the squared Mahalanobis
+    distance from that estimate to the nearest curve with the shape. It is compared with a
+    chi-squared distribution on half of the curve's edf.
     """
     smooths = rows.smooths
     if smooths.shape is None:

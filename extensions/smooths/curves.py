@@ -32,8 +32,8 @@ from pymc_quantile.extensions.smooths.bases import Cycle, Family, Line, family_o
 DEFAULT_K = {1: 20, 2: 40}
 # In a small table, the default k falls so as to leave this many rows for each column.
 ROWS_PER_COLUMN = 5
-# Random and fixed effects are imputed before the penalty is applied, so beside them each column
-# needs this many rows.
+# Random and fixed effects are estimated from a fit in which the curves have no penalty, so beside
+# them each column needs this many rows.
 GROUPED_ROWS_PER_COLUMN = 80
 # This smaller number applies instead, once the residuals have shown that the curve needs more.
 RAISED_ROWS_PER_COLUMN = 15

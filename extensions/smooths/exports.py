@@ -1,6 +1,7 @@
 """The posterior draws of each smooth's curve on a grid, as variables for ArviZ.
 
-A spline's coefficients mean little one by one, so the export gives the curve's values instead.
+A spline's coefficients mean little one by one, so the export gives the curve's values instead. A
+covariate of dates is held as days since its `origin`, which is None for any other.
 """
 
 from collections.abc import Iterator

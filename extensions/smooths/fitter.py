@@ -12,6 +12,9 @@ Words and symbols:
 - edf stands for effective degrees of freedom.
 - gamma is the coefficients in an orthonormal basis of the design, in which the sampler works.
 - To temper a posterior is to widen it, by dividing its log density by a temperature.
+
+A *smooth* is a spline term such as `s(age)`, whose penalty is a normal prior on its coefficients. A
+row's *limits* are those at which its response is censored.
 """
 
 from __future__ import annotations
@@ -99,7 +102,8 @@ class Fitter:
         self.response_spread = spread(self.rows.recorded)
         self.weights = self.rows.weights[0]
         self.count = self.weights.sum()
-        # A row's score is tau - score_jump 1{y < fit}. The jump is one, but for survival times.
+        # A row's score is tau - score_jump 1{y < fit}. The jump is one, except that it may be
+        # larger for censored survival times.
         self.score_jump = self.rows.jump_at(0)
         self.gram = typical.gram if gram is None else gram
 

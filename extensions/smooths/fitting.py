@@ -6,7 +6,9 @@ merges the others, gives the whole table's quantile scores, and so each curve's 
 
 A curve's basis is too small if its residuals show a pattern when they are summed in cells, which
 are narrow bins of its covariate. On a Dask frame, those sums take one more pass over the rows.
-In shapes, L counts quantile levels and p coefficients.
+In shapes, L counts quantile levels and p coefficients. A `Method` holds the model's options, a
+`Setup` all that is settled before sampling, and a `PreliminaryFit` a quick estimate with its rows.
+A row's *spread* is the fitted size of its errors.
 """
 
 from __future__ import annotations
@@ -43,11 +45,11 @@ MIN_SAMPLED_ROWS = 100_000
 
 @dataclass(frozen=True, eq=False)
 class FromSmoothedPartitions:
-    """The `PosteriorSource` that builds the posterior for a Dask frame with smooth terms."""
+    """Builds the posterior for a Dask frame with smooth terms, from its sample and reduction."""
 
     method: Method
     source: DaskSource  # The partitions, with each row weighted by the inverse of its spread.
-    overview: Overview  # The result of the first pass, whose sampled rows are not so weighted.
+    overview: Overview  # The first pass's summary. Its sampled rows lack those weights.
     median_fit: MedianFit  # The sample's penalised fit at the median, and the spread around it.
 
     in_memory: ClassVar[None] = None

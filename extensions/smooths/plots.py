@@ -67,7 +67,8 @@ class PlottedCurve(NamedTuple):
         layout = self.predictor.layout
         X = np.zeros((len(points), len(layout.terms)))
         X[:, np.isin(layout.terms, column_names([self.curve]))] = self.curve.at(points)
-        # The fit's warnings may withhold some coefficients' estimates or intervals.
+        # The fit's warnings may withhold some coefficients' estimates (as NaN) or intervals (as
+        # unbounded).
         nothing_withheld = np.zeros((2, len(layout.tau), len(layout.terms)), bool)
         withheld = self.predictor.withheld or Withheld(*nothing_withheld)
         withheld_at_points = withheld.at_rows(X)

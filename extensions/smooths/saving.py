@@ -1,7 +1,8 @@
 """How a saved fit stores the curves of its smooth terms, so that it can predict new rows.
 
-The keys of `FAMILIES`, and the field names of `Curve` and of each family of basis functions, are
-part of the file format. Renaming one would make older files unreadable.
+A smooth is a spline term such as `s(age)`. The keys of `FAMILIES`, and the field names of `Curve`
+and of each family of basis functions, are part of the file format. Renaming one would make older
+files unreadable.
 """
 
 from typing import Any

@@ -1,7 +1,8 @@
 """The choice of each curve's penalty, which is made from the rows before any sampling.
 
-A penalty has the right strength only if the check loss has its true weight against it. That weight
-is each row's error density at the quantile, divided by tau (1 - tau). So the steps are:
+A curve is a spline, and its penalty is a normal prior on its coefficients. A penalty has the right
+strength only if the check loss has its true weight against it. That weight is each row's error
+density at the quantile, divided by tau (1 - tau). So the steps are:
 
 1. Fit the median, and then the spread of the errors around it, which may vary with the covariates.
 2. Weight the rows by the inverse of that spread.
@@ -103,7 +104,8 @@ class MedianFit(NamedTuple):
         """Fit every quantile level, and return the rows' `smooths` with their penalties filled in.
 
         The `rows` must not yet be weighted by their spread. If they are a sample of a Dask frame,
-        then the `exact` rows give the whole table's scores near `starts` (L, p), which is in gamma.
+        then `exact` is a smaller set of weighted rows that have the whole table's quantile scores,
+        for any gamma near `starts` (L, p).
         """
         typical = self.scaled(rows)
         to_gamma = rows.basis.to_gamma @ self.to_beta
@@ -128,7 +130,8 @@ class MedianFit(NamedTuple):
 
         results = in_parallel(fit_one_level, range(len(rows.tau)), rows.threaded)
         levels, likelihoods, details, temperatures = zip(*results, strict=True)
-        # The likelihood's scale sigma is tau (1 - tau) / density, raised by the design effect.
+        # The likelihood's scale sigma is tau (1 - tau) / density, times the factor by which
+        # dependent or weighted rows raise the variance.
         sparsity = np.array([level.design_effect / level.density for level in levels])
         return rows.smooths._replace(
             lam=np.array([level.fit.lam for level in levels]),

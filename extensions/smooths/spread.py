@@ -1,8 +1,10 @@
 """How the size of the errors changes from row to row, in a fit that has smooths.
 
 The model is log E|error| = x'slopes + offset, for a row x of the design. It is fitted to the
-absolute residuals by a gamma quasi likelihood, with a penalty on each curve. The quantile fit then
-weights each row by the inverse of its spread. In shapes, n counts rows and p columns of the design.
+absolute residuals by a gamma quasi likelihood, with a penalty on the curve of each smooth, which is
+a spline term such as `s(age)`. The quantile fit then weights each row by the inverse of its
+*spread*, which is that mean size relative to the median row's. In shapes, n counts rows and p
+columns of the design.
 """
 
 from __future__ import annotations

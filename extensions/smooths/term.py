@@ -4,6 +4,8 @@ The formula parser knows smooths only through `SplineTerm`, whose methods hand t
 other files of this folder. A term has one curve, or one for each category of its `by=`. In these
 methods, `given` holds the evaluated arguments of one call of `s`, and `arguments` holds those of
 every call, keyed by the call's text. `levels` is the number of quantile levels in the fit.
+`support` has the rows' counts and groups, which limit the number k of basis functions, and
+`raised_k` has any k that was raised above its default.
 """
 
 import ast
@@ -21,13 +23,13 @@ from pymc_quantile.extensions.smooths.cells import Cells, far_outside
 from pymc_quantile.extensions.smooths.curves import Curve, encode, learn
 from pymc_quantile.extensions.smooths.sketch import SmoothSketch, spanning_rows
 
-# These templates say what to write here in place of another program's smooth function. {0} and {1}
-# stand for the arguments of the user's call.
+# These format strings say what to write here in place of another program's smooth function. {0} and
+# {1} stand for the arguments of the user's call.
 FOREIGN_FUNCTIONS = {
     **dict.fromkeys(["te", "ti", "t2"], "s({0}, {1})"),
     **dict.fromkeys(["qss", "pb", "lo", "pspline"], "s({0})"),
 }
-# These templates say what to write in place of a basis that mgcv names in `s(..., bs=)`.
+# These format strings say what to write in place of a basis that mgcv names in `s(..., bs=)`.
 FOREIGN_BASES = {"re": "(1 | {0})", "fs": "s({0}, by={1})", "cc": "s({0}, period=...)"}
 
 

@@ -1,7 +1,8 @@
-"""How a template's `survey=` enters a fit, and its bootstrap.
+"""How the `survey=` argument of a model such as `ALD` enters its fit and its bootstrap.
 
 A fit knows nothing of surveys, and gets what it needs from `declared_survey`. The bootstrap of a
-survey draws no new rows. It gives the same rows fresh weights, which vary as the design makes them.
+survey draws no new rows. It gives the same rows fresh weights, which vary as the sampling design
+makes them. That design has either replicate weights, or strata and primary sampling units (PSUs).
 """
 
 from __future__ import annotations
@@ -21,7 +22,7 @@ from pymc_quantile.fitting.table import DeclaredSurvey
 
 
 def declared_survey(survey: Survey, arguments: Mapping[str, Any]) -> DeclaredSurvey:
-    """Check a survey against a template's other `arguments`, and describe it for the fit."""
+    """Check a survey against the model's other `arguments`, and describe it for the fit."""
     require_alone(survey, arguments)
     design = survey._design
     return DeclaredSurvey(

@@ -25,7 +25,7 @@ from pymc_quantile.engine.data.dependence import Contributions, Dependence, Rewe
 # An eigenvalue under this share of the mean one comes from rounding, raking or a stray cell. It
 # does not count toward the degrees of freedom.
 MIN_EIGENVALUE_SHARE = 0.1
-ROWS_PER_REPLICATE = 50  # A sample of so many rows for each replicate is enough to show their rank.
+ROWS_PER_REPLICATE = 50  # A sample of this many rows for each replicate shows their rank.
 # A replicate moves a row if it changes the row's weight by this share of the most that any does.
 MOVED_WEIGHT_SHARE = 0.4
 # Replicates scatter about the full weights, so their mean should hold little of their squared
@@ -41,7 +41,8 @@ RESAMPLE_SPREAD = 0.4
 class Replicated(Dependence):
     """The dependence between a survey's rows, as its replicate weights describe it."""
 
-    # Rows that the replicates move up and down together share a cluster, as a sampled unit's do.
+    # Rows that the replicates move up and down together share a cluster, as those of one sampled
+    # unit do.
     cluster: Array = by_row()
     ratios: Array = by_row()  # (R, n): each replicate's weight over the full weight, less one
     scale: Array  # (R,): what multiplies each replicate's squared departure in the variance

@@ -29,7 +29,7 @@ from pymc_quantile.extensions.surveys.stages import Stages
 
 @dataclass(frozen=True)
 class SurveyDesign(SamplingDesign):
-    """The design of a complex sample, as the source of each of its columns.
+    """The design of a complex sample, held as where to find each of its columns.
 
     The keys of `sources` are "weights", "subset" and "strata"; "psu", "psu 2", "fpc", "fpc 2" and
     so on for the stages; and "replicate 1" and so on. A value is a column's name, or for an fpc it

@@ -1,4 +1,7 @@
-"""The part of a saved fit that holds a survey's design. The keys are the file format."""
+"""The part of a saved fit that holds a survey's sampling design.
+
+The field names of `SurveyDesign` become keys in the file, so renaming one changes the format.
+"""
 
 from dataclasses import asdict
 from typing import Any

@@ -109,7 +109,7 @@ class Stages(NamedTuple):
     def dependence(self) -> Stratified:
         """Convert the stages to the form that computes the design's covariance."""
         stages = self
-        for _ in self.units[1:]:  # A unit that becomes a PSU may itself have been certain.
+        for _ in self.units[1:]:  # A unit that becomes a PSU may itself have been sure to be drawn.
             stages = stages._with_certain_psus_as_strata()
         parents = [stages.stratum, *stages.units[:-1]]
         drawn = [

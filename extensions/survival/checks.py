@@ -12,7 +12,8 @@ The follow-up can fall short of a level in three ways.
 3. Many rows are unlikely to be followed to their quantiles, but the other rows identify every term.
    Those quantiles are then extrapolated by the formula.
 
-In shapes, L counts the levels, p the terms and n the rows.
+In shapes, L counts the levels, p the terms and n the rows. A *corner* of the data is a region of
+the covariates, such as the oldest patients, that has no term of its own.
 """
 
 from __future__ import annotations

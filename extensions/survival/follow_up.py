@@ -1,8 +1,8 @@
 """A model of how survival times were censored, and the weights that it gives each row.
 
-The rows that are still followed at some time must stand for those that were lost before it. Write
-G(t | x) for the probability that a row is still followed at time t. A row with the recorded time y
-has the inverse probability weight
+The rows that are still followed at some time must stand for those that were censored before it.
+Write G(t | x) for the probability that a row is still followed at time t. A row with the recorded
+time y has the inverse probability weight
 
     W(t) = 1{not censored before t} / G(min(y, t) | x),
 

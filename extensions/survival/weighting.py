@@ -2,8 +2,9 @@
 
 Write G(t | x) for the probability that a row is still followed at time t. `follow_up.py` uses G to
 give each row a score of the form `weight * (tau - jump * 1{y < q})`, near its fitted quantile q.
-That is the slope of a convex loss, which `ALD` and `Score` can use as they do the check loss. The
-weights depend on q, so they are renewed a few times from classical fits, and then held fixed.
+That is the slope of a convex loss, which the asymmetric Laplace and score likelihoods can use as
+they do the check loss. The weights depend on q, so they are renewed a few times from classical
+fits, and then held fixed.
 
 The second half of the file finds the parts of the design, such as a category, in which few rows are
 *at risk*: still followed, with no event, at their fitted quantile.
@@ -28,8 +29,9 @@ from pymc_quantile.extensions.survival.follow_up import FollowUp
 
 # The weights need a fit. They start from the Cox model's, and are renewed this many times.
 WEIGHT_REFITS = 3
-# In a row of leverage h, G counts as at least this multiple of h / tau. For each term, the floor is
-# worth this many rows below the fit. It keeps a poorly followed category's posterior near its data.
+# In a row of leverage h, G counts as at least this multiple of h / tau. For each term, that floor
+# adds about the weight of this many rows below the fit. It keeps a poorly followed category's
+# posterior near its data.
 FOLLOW_UP_FLOOR_SCALE = 0.25
 # That floor on G is at most this, so that it leaves alone the rows that are well followed.
 MAX_FOLLOW_UP_FLOOR = 0.2

@@ -1,4 +1,4 @@
-"""`Tail`: quantiles beyond the data, from a generalised Pareto law over a fitted threshold.
+"""`Tail`: quantiles beyond the data, from a generalised Pareto law (distribution) over a threshold.
 
 An ordinary quantile regression fits a milder level, the threshold. The amounts by which responses
 exceed it, called excesses, get a Pareto law whose scale is linear in the covariates. That law gives

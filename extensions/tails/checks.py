@@ -3,6 +3,10 @@
 An excess is the amount by which a response passes the threshold. A standardised excess has been
 divided by its row's fitted Pareto scale. The rarity of a value is minus the log of the chance that
 an excess passes it, so under the right law the excesses' rarities are standard exponential.
+
+The threshold is a quantile regression at a milder level, and `Tail` is the model that fits a Pareto
+distribution beyond it. `beyond.pilot` is a normal approximation at that distribution's posterior
+mode. To *withhold* intervals is to warn, and report them as unbounded.
 """
 
 from dataclasses import replace
@@ -36,7 +40,7 @@ MATERIAL_MOVE = 2.0
 
 
 def excesses_needed(terms: int) -> int:
-    """The number of excesses below which a tail with so many `terms` rests on its prior."""
+    """The number of excesses below which a tail with this many `terms` rests on its prior."""
     return max(MIN_EXCESSES, EXCESSES_NEEDED_PER_TERM * terms)
 
 

@@ -4,7 +4,9 @@ For a row x of the design, the threshold is x'threshold. The excess over it has 
 law, with the scale x'scale and one shape for all rows. So the quantile that is r times as rare as
 the threshold lies x'scale (r^shape - 1) / shape beyond it. log(r) is called its rarity.
 
-In shapes, N counts draws, L quantile levels, n rows, and p columns of the design.
+In shapes, N counts draws, L quantile levels, n rows, and p columns of the design. An argument of
+the type `Scale` is no Pareto scale: it says whether to undo a transform of the response, such as
+log(y), in the results.
 """
 
 from __future__ import annotations

@@ -6,8 +6,8 @@ design. The chance of an excess above e is (1 + shape e / scale)^(-1 / shape).
 
 The shape has a Student t prior. The prior of g is a wide normal about a scale that is the same in
 every row, times 1 / scale^leverage for each excess. That product is Jeffreys's prior for the scale
-of each category. The typical scale is the 63% quantile of the excesses, which is the scale itself
-if they are exponential.
+of each category, if the design has only categories. The typical scale is the 63% quantile of the
+excesses, which is the scale itself if they are exponential.
 """
 
 from __future__ import annotations
@@ -25,7 +25,8 @@ from pymc_quantile.engine.gaussian import Gaussian, matrix_power
 from pymc_quantile.engine.levels import side_of
 from pymc_quantile.extensions.tails.pareto import TINY_SHAPE, rarity_of
 
-# The shape's prior is a Student t with this centre, scale and degrees of freedom, cut off at -1.
+# The shape's prior is a Student t with this centre, scale and degrees of freedom, cut off at -1,
+# below which the likelihood has no maximum.
 SHAPE_MEAN = 0.15
 SHAPE_SD = 0.3
 SHAPE_DF = 4.0

@@ -1,4 +1,4 @@
-"""The fit of `Tail`: a plain fit at a threshold, and then a Pareto law for the excesses over it.
+"""The fit of `Tail`: a regression for a threshold, then a Pareto law for the excesses over it.
 
 The threshold is an ordinary quantile regression at a milder level. An excess is the amount by which
 a response passes it. The excesses have a generalised Pareto law, with one shape and a scale that is
@@ -6,7 +6,9 @@ linear in the covariates. `set_up_tail` chooses the threshold's level, and `fit_
 
 beta is the coefficients of the design's columns, and gamma those of an orthonormal basis of the
 design. A pilot is a normal approximation that is found before sampling, and the kernel is the
-compiled log posterior density. A heap is a value of the response that many rows share.
+compiled log posterior density. A heap is a value of the response that many rows share. A *method*
+holds a model's options, such as its priors. A *set-up* holds all that is settled before sampling,
+and a *plain* one is that of an ordinary quantile regression.
 """
 
 from __future__ import annotations
@@ -172,8 +174,8 @@ def _at_threshold(method: TailMethod, table: InMemoryTable, level: float) -> Tai
 class TailSetup:
     """A `Tail` fit that is ready to sample: its options, its table, and the threshold's set-up.
 
-    It implements `Setup`. The posterior of the Pareto law is built only during the fit, since the
-    excesses are measured from the sampled threshold.
+    The posterior of the Pareto law is built only during the fit, since the excesses are measured
+    from the sampled threshold.
     """
 
     method: TailMethod

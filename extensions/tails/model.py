@@ -41,8 +41,8 @@ def excess_model(
         shape = pm.StudentT("shape", SHAPE_DF, mu=SHAPE_MEAN, sigma=SHAPE_SD)
         row_scales = pt.dot(basis.X[excesses.positions], scale)
 
-        # The scale's prior is a wide normal, times 1 / scale^leverage for each excess. It is zero
-        # unless the scale is positive in every fitted row.
+        # The scale's prior is a wide normal, times 1 / scale^leverage for each excess. Its density
+        # is zero unless the scale is positive in every fitted row.
         offset = pt.dot(basis.to_gamma, scale) - excesses.prior.mean
         whitened = pt.dot(np.linalg.inv(excesses.prior.scale), offset)
         log_prior = -(whitened**2).sum() / 2 - pt.dot(excesses.leverage, pt.log(abs(row_scales)))

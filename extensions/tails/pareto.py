@@ -75,8 +75,9 @@ def pareto_potential(
 ) -> Any:
     """Add the generalised Pareto likelihood of some excesses over a threshold to a model.
 
-    It is a true likelihood, so draws from independent rows need no `adjust`. The quantile that is
-    `r` times as rare as the threshold lies `scale * (r**shape - 1) / shape` beyond it.
+    It is a true likelihood, so draws from independent rows need no correction by `pmq.adjust`,
+    which widens or narrows those from a quantile regression's working likelihood. The quantile that
+    is `r` times as rare as the threshold lies `scale * (r**shape - 1) / shape` beyond it.
 
     Parameters
     ----------
@@ -84,8 +85,8 @@ def pareto_potential(
     scale : tensor of shape (rows,), or a scalar
         Where it is not positive, the likelihood is zero.
     shape : scalar tensor
-        Above zero the tail is heavy, and below zero it has an end. Keep it above -1, and start it
-        at zero or more.
+        Above zero the tail is heavy, and below zero it has an end. Keep it above -1, below which
+        the likelihood has no maximum. Start it at zero or more, where every excess is possible.
     excess : array or pm.Data of shape (rows,)
         How far each response lies beyond its threshold. Leave out the rows that do not.
     weights : array or pm.Data of shape (rows,), optional

@@ -2,6 +2,10 @@
 
 A return level is the value that is passed once in a given number of rows, on average. That number
 is its return period, and is one over the chance of passing it.
+
+`Tail` fits a generalised Pareto distribution to the *excesses*, the amounts by which responses pass
+a threshold. `predictor.excess` holds the draws of both, and `predictor.scale` undoes any transform
+of the response.
 """
 
 from __future__ import annotations

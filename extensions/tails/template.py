@@ -15,11 +15,12 @@ from pymc_quantile.templates.template import Template
 
 
 class Tail(Template):
-    """Quantiles near the end of the data or beyond it, from a Pareto law for the tail.
+    """Quantiles near the end of the data or beyond it, from a Pareto distribution for the tail.
 
-    `ALD` fits a milder level, the threshold. The excess over that has a generalised Pareto law,
-    with a scale that is linear in the terms and one shape. The posterior is skewed, so estimates
-    lie near its median, and intervals run between its percentiles.
+    `ALD`, the asymmetric Laplace quantile regression, fits a less extreme level, the threshold. The
+    excess over that has a generalised Pareto law, with a scale that is linear in the terms and one
+    shape. The posterior is skewed, so estimates lie near its median, and intervals run between its
+    percentiles.
 
     The fit predicts any level beyond the threshold, and its `idata` also holds `threshold`, `scale`
     and `shape`.

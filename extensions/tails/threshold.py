@@ -1,7 +1,8 @@
 """The quantile levels at which `Tail` may put its threshold.
 
-The rows beyond the threshold are called excesses. A milder threshold leaves more of them, which
-lowers the variance. But they then lie less far into the tail, where a Pareto law may fit worse.
+`Tail` extrapolates extreme quantiles from a Pareto distribution for the rows beyond a threshold,
+which are called excesses. A milder threshold, nearer the median, leaves more of them, which lowers
+the variance. But they then lie less far into the tail, where a Pareto law may fit worse.
 """
 
 from collections.abc import Iterator

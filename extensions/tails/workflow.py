@@ -1,8 +1,9 @@
 """Predictive draws and pointwise log likelihoods for a model that has a `pareto_potential`.
 
-PyMC cannot simulate from a potential, so the exports to ArviZ do that through the class here. They
-use the data that the model holds now, which `pm.set_data` may have replaced since sampling. The
-responses are excesses over a threshold. In shapes, N counts draws, L quantile levels and n rows.
+That potential is the log likelihood of a generalised Pareto distribution, or law. PyMC cannot
+simulate from a potential, so the exports to ArviZ do that through the class here. They use the data
+that the model holds now, which `pm.set_data` may have replaced since sampling. The responses are
+excesses over a threshold. In shapes, N counts draws, L quantile levels and n rows.
 """
 
 from collections.abc import Callable

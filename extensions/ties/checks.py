@@ -7,6 +7,11 @@ tie, and is not normal.
 
 Gamma means the coefficients in an orthonormal basis Z of the design, and beta the user's. In
 shapes, L counts the quantile levels and N the draws. A list of warnings is empty if all is well.
+
+A *heap* is a value that many rows share. To *spread* a response is to jitter it over its rounding
+step, and to *mend* ties is to do that, or to take a heap as a censoring limit. A `note` only
+informs. A `stop` is the gravest warning, and may *withhold* estimates, which become NaN. A user's
+*own model* is a PyMC model whose draws `pmq.adjust` corrects to the sandwich covariance.
 """
 
 from dataclasses import replace
@@ -22,17 +27,17 @@ from pymc_quantile.engine.formula.response import Response
 from pymc_quantile.engine.warning import QuantileWarning, note, stop
 from pymc_quantile.engine.wording import exactly, listing
 
-# Ties hold a fit if its surplus rows exceed so many SDs of the number of rows below the quantile.
+# Ties hold a fit if its surplus rows exceed this many SDs of the number of rows below the quantile.
 TIED_ROWS_THRESHOLD = 1.0
-MIN_SURPLUS_ROWS = 3  # A tied fit must also pass through so many rows beyond the usual p.
+MIN_SURPLUS_ROWS = 3  # A tied fit must also pass through this many rows beyond the usual p.
 HEAP_ROWS = 5  # Fewer equal responses are no heap.
-# A posterior mean is off centre if it is so many standard errors from the classical estimate. Its
+# A posterior mean is off centre if it is this many standard errors from the classical estimate. Its
 # printed interval then misses that estimate.
 OFF_CENTRE_ERRORS = 1.96
-# Rounding is reported if it pulls an estimate by so many standard errors. The limit is low because
-# the fit has already drifted to where the pull is less.
+# Rounding is reported if it pulls an estimate by this many standard errors. The limit is low
+# because the fit has already drifted to where the pull is less.
 MAX_ROUNDING_PULL = 0.2
-# Spreading over the user's resolution does not mend steps that are so many times as large.
+# Spreading over the user's resolution does not mend steps that are this many times as large.
 UNMENDED_STEP_RATIO = 1.5
 ANY_HEAP = (
     "A plain ALD fit, with no prior, smooth, group effects or censoring, allows for any heap. "
@@ -195,7 +200,7 @@ def in_own_model(equations: Equations, beta: Array, se: Array) -> list[QuantileW
 
 
 def _held_by_ties(equations: Equations) -> list[QuantileWarning]:
-    """Warn if ties hold the fit of a user's own model, since `adjust` cannot allow for them."""
+    """Warn if ties hold the fit of a user's own model, which the sandwich cannot allow for."""
     levels = equations.tau[tied_levels(equations)]
     if not levels.size:
         return []

@@ -1,8 +1,11 @@
-"""The fit of a plain quantile regression whose quantile lies on a tie.
+"""The fit of a quantile regression with a flat prior, whose quantile lies on a tie.
 
 Where many responses lie exactly on the fit, the estimate is not normal, and a posterior cannot be
 calibrated to it. So no sampler runs. Each draw is instead the classical solution for a random value
 of the score (Parzen, Wei and Ying, 1994), and intervals are percentiles of those draws.
+
+A *set-up* holds all that is settled before sampling, and a *plain* one would sample the usual
+posterior. A `Method` holds the model's options, and a `Layout` the labels of its results.
 """
 
 from __future__ import annotations
@@ -72,11 +75,11 @@ def fit_resampled(setup: ResampledSetup, request: FitRequest) -> FitResult:
 
 @dataclass(frozen=True, eq=False)
 class ResampledSetup:
-    """The `Setup` of a fit that resamples the classical solution: all that precedes the draws."""
+    """All that precedes the draws, in a fit that resamples the classical solution."""
 
     table: Table
     rounding: Rounding | None
-    posterior_source: PosteriorSource  # The posterior is built only to show `template.model`.
+    posterior_source: PosteriorSource  # The posterior is built only for the user to inspect.
     equations: Equations  # The rows, in memory even if they came from a Dask frame.
 
     cannot_sample_model: ClassVar[str | None] = (
@@ -86,7 +89,7 @@ class ResampledSetup:
 
     @classmethod
     def of(cls, plain: PlainSetup) -> ResampledSetup:
-        """Replace a plain set-up whose fit is held by ties, bringing its rows into memory."""
+        """Replace a plain set-up whose fit sticks to a tie, bringing its rows into memory."""
         source = plain.posterior_source
         rows = _gathered(plain) if source.in_memory is None else source.in_memory
         _ = rows.solutions.default_sigma  # This raises if a line passes through every row.
@@ -121,14 +124,14 @@ class ResampledSetup:
         return lines
 
     def preliminary_fit(self) -> PreliminaryFit:
-        """The classical fit, whose residuals guide the table's defaults."""
+        """The classical fit, whose residuals guide the choice of default options."""
         rows = self.equations
         # Rounding error must not decide on which side of the fit a tied row lies.
         raised = replace(rows, y=rows.y + rounding_error(rows.y))
         return PreliminaryFit(raised, classical_estimate(rows))
 
     def model(self) -> BuiltModel:
-        """The PyMC model that the template would have without ties. `fit` does not sample it."""
+        """The PyMC model that would be used if there were no ties. `fit` does not sample it."""
         return BuiltModel.of(on_every_row(self.posterior_source))
 
     def fit(self, request: FitRequest) -> FitResult:

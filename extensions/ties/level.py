@@ -26,15 +26,15 @@ from pymc_quantile.extensions.ties.simplex import NO_ROW, Program, Vertices, sol
 # A nudge is at most this share of a typical residual. That is far above rounding error, and far
 # below any real gap between responses.
 NUDGE_SHARE = 1e-7
-# A solve starts with the rows nearest to the fit, and reads more only if it must. It starts with so
-# many times sqrt(n p), which is about as many rows as a solution can reach.
+# A solve starts with the rows nearest to the fit, and reads more only if it must. It starts with
+# this many times sqrt(n p), which is about as many rows as a solution can reach.
 FIRST_ROWS_MULTIPLE = 3
-# A solution that no row holds back passes the last row by so many mean absolute residuals.
+# A solution that no row holds back passes the last row by this many mean absolute residuals.
 OVERSHOOT_IN_RESIDUALS = 2
 # With more rows than this, it pays to learn from the first solutions how the others will move, and
 # to sort the rows again by how soon they will be reached.
 MIN_ROWS_TO_LEARN = 5000
-# One task handles about so many rows times terms times solutions. Ctrl-C is heard between tasks.
+# One task handles about this many rows times terms times solutions. Ctrl-C is heard between tasks.
 TASK_WORK = 2e6
 
 
@@ -140,7 +140,7 @@ class TiedLevel(NamedTuple):
 
 
 def nudges_for(count: int) -> Array:
-    """A uniform number between -1 and 1 for each of so many rows, whatever the user's seed."""
+    """A uniform number between -1 and 1 for each of this many rows, whatever the user's seed."""
     return fixed_rng(count).uniform(-1, 1, count)
 
 

@@ -38,18 +38,19 @@ from pymc_quantile.engine.threads import in_parallel
 from pymc_quantile.extensions.ties.checks import is_tied
 from pymc_quantile.extensions.ties.level import TiedLevel, levels_of, nudges_for
 
-# Each level may take so much work, where one solution counts as p^2 sqrt(n p).
+# Each level may take this much work, where one solution counts as p^2 sqrt(n p).
 WORK_BUDGET = 2e8
-MIN_SOLUTIONS = 400  # However large the table, the budget allows so many solutions.
-MAX_SOLUTIONS = 2000  # With so many, an end of a 95% interval is good to 0.06 standard errors.
+MIN_SOLUTIONS = 400  # However large the table, the budget allows this many solutions.
+MAX_SOLUTIONS = 2000  # With this many, an end of a 95% interval is good to 0.06 standard errors.
 
 # One sample's fit can miss a heap on which the population's lies. So a few solutions are resampled
-# as a trial, and ties count if they hold enough of those.
+# as a trial, and ties count if they *hold* enough of those, which means that many rows lie exactly
+# on the solution.
 TRIAL_SOLUTIONS = 40
 MIN_TIED_TRIALS = 4
 MAX_TRIAL_WORK = 2e6  # The trial is skipped if n p^2 is above this.
 
-MAX_PARTS = 50  # A tied row that stands for many observations is cut into at most so many parts.
+MAX_PARTS = 50  # A tied row that stands for many observations is cut into at most this many parts.
 MERGE_BELOW_SHARE = 0.7  # Equal rows are merged if that leaves under this share of the rows.
 # A change in the fit below this share of the response's spread is taken for rounding error.
 ROUNDING_SHARE = 1e-10

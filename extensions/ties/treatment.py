@@ -8,7 +8,11 @@ of the response as it was recorded. It resamples the classical solution in place
 
 Any other model *mends* the response. It takes a heap at one end as a censoring limit, and it
 spreads a count or a rounded response at random over its steps. If ties still hold some levels after
-that, their estimates are withheld.
+that, their estimates are reported as NaN.
+
+A *heap* is a value that many rows share, and a *step* is the gap between possible values. A
+`Method` holds the model's options, and a `Table` the rows once the formula has read them. A
+*set-up* holds all that is settled before sampling.
 """
 
 from __future__ import annotations
@@ -251,8 +255,9 @@ def _widest(ranges: Sequence[Array]) -> Array:
 def _typical_error(table: Table) -> float:
     """Roughly the size of an error, before any fit: the response's median absolute deviation.
 
-    With group effects, it is taken within the groups of the factor that has most. It is at least a
-    third of the distance from the median to the nearest fitted quantile, which matters in a tail.
+    With group effects, it is taken within groups, under the grouping that has most of them. It is
+    at least a third of the distance from the median to the nearest fitted quantile, which matters
+    in a tail.
     """
     y = table.design.response.values
     if isinstance(table, InMemoryTable) and table.rows.membership:

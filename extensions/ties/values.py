@@ -21,9 +21,9 @@ from pymc_quantile.engine.formula.response import Response
 MAX_NEIGHBOURS_OVER_OTHERS = 0.02  # They are under this share of all the rows with other values.
 MAX_NEIGHBOURS_OVER_HEAP = 0.25  # They are under this share of the rows in the heap.
 
-# An observed end is a bound if so many rows would have lain one step beyond it, had the counts gone
-# on falling at their last rate. The top of a rating scale passes this test, and the largest value
-# of an unbounded count does not.
+# An observed end is a bound if this many rows would have lain one step beyond it, had the counts
+# gone on falling at their last rate. The top of a rating scale passes this test, and the largest
+# value of an unbounded count does not.
 MIN_ROWS_MISSING_PAST_BOUND = 5
 
 

@@ -1,8 +1,9 @@
 """Keep gradient samplers away from the likelihoods that have jumps.
 
 The score likelihood is a step function of the coefficients, so its gradient is zero wherever it
-exists, and NUTS would see only the prior. The published LID likelihood has jumps too. This file
-makes their gradient undefined, and tags their variables for a sampler that needs none.
+exists, and NUTS would see only the prior. The published linearly interpolated density (LID)
+likelihood has jumps too. This file makes their gradient undefined, and tags their variables for a
+sampler that needs none.
 """
 
 from functools import cache
@@ -58,7 +59,10 @@ def without_gradient(value: Any, beta: Any) -> Any:
 
 
 def mark_gradient_free(beta: Any, model: pm.Model) -> None:
-    """Tag the free variables behind `beta`, so that `pm.sample` hands them to `DRAM`."""
+    """Tag the free variables behind `beta`, so that `pm.sample` hands them to `DRAM`.
+
+    That is this library's adaptive Metropolis step, with delayed rejection.
+    """
     for variable in set(ancestors([pt.as_tensor_variable(beta)], blockers=model.free_RVs)):
         if variable in model.free_RVs:
             variable.tag.quantile_gradient_free = True

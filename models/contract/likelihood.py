@@ -7,7 +7,8 @@ Three sets of coordinates are in use.
 
 - *beta* (L, p) has the regression coefficients of p terms, at each of L quantile levels.
 - The *coefficients* (K, p) are the likelihood's own parameters. They are usually beta itself, but
-  the joint ALD and LID have K rows of parameters from which beta follows linearly.
+  two models have K rows of parameters from which beta follows linearly: the joint asymmetric
+  Laplace (ALD), and the linearly interpolated density (LID).
 - *gamma* (d,) is the point that samplers move. It has the free coefficients, flattened, and
   expressed in an orthonormal basis of the design, where the units of the data play no part.
 
@@ -208,7 +209,8 @@ class Likelihood(ABC):
     def region_width(self) -> float | None:
         """How many pilot SDs the prior reaches each way, or None if it needs no bound.
 
-        A likelihood that levels off far from the data needs a bound for a proper posterior.
+        A likelihood that levels off far from the data needs a bound for a proper posterior. The
+        score likelihood and the censored ALD do.
         """
         return None
 

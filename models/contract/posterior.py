@@ -1,8 +1,9 @@
 """A working likelihood times a prior, in the form that the library's own samplers need.
 
 Samplers move *gamma* (d,), the flattened coefficients in an orthonormal basis of the design. They
-call a *kernel*, which is a compiled log density. Every prior has been reduced to a `Penalty`, and
-is cut to a bounded `Region` if the likelihood levels off far from the data.
+call a *kernel*, which is a compiled log density. Every prior has been reduced to a `Penalty`, a
+product of normal and Laplace densities. It is cut to a bounded `Region` if the likelihood levels
+off far from the data, as the score likelihood and the censored asymmetric Laplace do.
 
 A *frame* is a normal distribution, held as a mean and a square root of its covariance. The *pilot*
 is the likelihood's own frame, which approximates the posterior under a flat prior. In shapes, L
@@ -100,11 +101,11 @@ class Posterior:
 
     @classmethod
     def of(cls, likelihood: Likelihood, priors: Sequence[Prior]) -> "Posterior":
-        """Join a likelihood to the user's priors, and to the penalties of any smooth terms."""
+        """Join a likelihood to the user's priors, and to the penalties of any spline terms."""
         equations = likelihood.targets
         if likelihood.variable.takes_prior:
             equations = replace(equations, tau=likelihood.variable.labels)
-        # If the likelihood correlates the errors of different levels, a smooth's prior does too.
+        # If the likelihood correlates the errors of different levels, a spline's prior does too.
         if likelihood.separable:
             correlation = np.eye(len(equations.tau))
         else:
@@ -180,8 +181,9 @@ class Posterior:
     def landmarks(self) -> Array:
         """Values (N, L p) of gamma that outline where the draws may go.
 
-        They are the classical fit, and the points 3 + sqrt(p) SDs each way along every axis of
-        `start`. A reduction of a large table is widened until it is exact at all of them.
+        They are the classical (check loss) fit, and the points 3 + sqrt(p) SDs each way along every
+        axis of `start`. If a large table's far rows have been merged, fewer are merged until the
+        loss is exact at all of these points.
         """
         mean, scale = self.start
         classical = self.likelihood.equations.solutions.classical.ravel()

@@ -38,7 +38,7 @@ class Link(NamedTuple):
     source: Any  # The coefficients, as the caller gave them.
     beta: Any  # The coefficients, reshaped to have one column for each term.
     statistic: Any
-    sigma: Any = None  # The scale of an ALD, as the caller gave it.
+    sigma: Any = None  # The scale of an asymmetric Laplace likelihood, as the caller gave it.
 
     @property
     def offset(self) -> Any:
@@ -77,8 +77,9 @@ def add_recorded(
     sigma: Any = None,
     known_offset: Array | None = None,
 ) -> Any:
-    """Add a likelihood to a user's own model, with the record of its data that `adjust` needs.
+    """Add a likelihood to a user's own model, with a copy of its rows as constant data.
 
+    `pmq.adjust` reads that copy from the draws, to rescale them so that their intervals are valid.
     `known_offset` (n,) is a fixed offset that has already been subtracted from the response.
     """
     with serial_blas():

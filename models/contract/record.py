@@ -1,11 +1,13 @@
 """The record of a potential's data, which travels with the draws so that `adjust` needs no model.
 
-Correcting a posterior's width takes the rows, the quantile levels and the scale sigma. A potential
-registers these in its model as constants, and `pm.sample` copies them to the `constant_data` group
-of its result. Saved fits use the same form, so the names of the fields must not change.
+`adjust` corrects the width of an asymmetric Laplace posterior, by a sandwich covariance. That takes
+the rows, the quantile levels and the scale sigma. A potential registers these in its model as
+constants, and `pm.sample` copies them to the `constant_data` group of its result. Saved fits use
+the same form, so the names of the fields must not change.
 
-In shapes, L counts the levels, p the terms and n the rows. The likelihood's coefficients have K
-rows, which is L where they are beta itself, and d = K p entries.
+A template is a model that a user has specified and not yet fitted, such as
+`pmq.ALD(formula, data)`. In shapes, L counts the levels, p the terms and n the rows. The
+likelihood's coefficients have K rows, which is L where they are beta itself, and d = K p entries.
 """
 
 from __future__ import annotations
@@ -33,7 +35,7 @@ POTENTIAL = "likelihood"
 
 # Three kinds of fit are made in stages. These are the names of the adjustments that mark them.
 IMPUTED = "imputation"  # The fit has group effects.
-EXTRAPOLATED = "extrapolation"  # The fit is that of `Tail`.
+EXTRAPOLATED = "extrapolation"  # The fit is that of `Tail`, for extreme quantiles.
 RESAMPLED = "resampling"  # The fit's response has ties.
 # Their draws come from no single model, so they cannot be adjusted again or scored. Each refusal
 # gives one of these reasons.

@@ -1,8 +1,10 @@
 """The places at which an extension can change what the potentials and `adjust` do.
 
-The core imports no extension. It calls whatever functions these lists hold, in order, and
-`api/installed.py` fills them when the package is imported. With every list empty, the core is the
-five papers alone.
+The potentials add this library's likelihoods to a PyMC model, and `adjust` rescales the draws to
+give valid intervals. They belong to the core, which imports no extension. It calls whatever
+functions these lists hold, in order, and `api/installed.py` fills them when the package is
+imported. With every list empty, the core is just the methods of the five papers that
+`models/__init__.py` lists.
 
 *Equations* are the rows of data, with their weights and quantile levels. *gamma* is one level's
 coefficients in an orthonormal basis of the design. In shapes, L counts the levels and p the terms.
@@ -37,15 +39,17 @@ UNBOUNDED_DIRECTIONS: list[Callable[[Equations, Array], list[Array]]] = []
 LEVEL_CHECKS: list[Callable[[Equations, Array], list[QuantileWarning]]] = []
 
 # Each function takes equations, an estimate (L, p) and its standard errors, from a PyMC model that
-# the user wrote. It warns of features of the data that a template such as `ALD` would have handled.
+# the user wrote. It warns of features of the data that a model class such as `ALD` would have
+# handled.
 OWN_MODEL_CHECKS: list[Callable[[Equations, Array, Array], list[QuantileWarning]]] = []
 
 # Each function takes equations that have too few rows beyond their quantile, and names the
-# templates that could fit them instead.
+# model classes that could fit them instead.
 THIN_TAIL_REMEDIES: list[Callable[[Equations], list[str]]] = []
 
-# The subclasses of `Dependence` that a saved record may hold. The key of each is the name of a
-# field that only it has, by which a reader of the record recognises it.
+# The subclasses of `Dependence` (how rows are correlated) that the data stored with draws may hold.
+# The key of each is the name of a field that only it has, by which a reader of that data
+# recognises it.
 KINDS_OF_DEPENDENCE: dict[str, type[Dependence]] = {}
 
 

@@ -1,8 +1,10 @@
 """The two laws of the LID likelihood, and calls from Python to their compiled methods.
 
-A *law* turns a few linear functions of a row, its *summaries*, into a distribution for its response
-y. A row's *side* is 0 if y was observed, 1 if the response is censored and lies above y, and -1 if
-it lies below. In shapes, n counts the rows and K the knots of the spline.
+LID is the linearly interpolated density. Its laws are `Steps`, whose density is constant between a
+row's quantiles, and `Spline`, whose quantile is a spline in the level. A *law* turns a few linear
+functions of a row, its *summaries*, into a distribution for its response y. A row's *side* is 0 if
+y was observed, 1 if the response is censored and lies above y, and -1 if it lies below. In shapes,
+n counts the rows and K the knots of the spline.
 """
 
 from pymc_quantile.engine.arrays import Array

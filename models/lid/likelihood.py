@@ -1,4 +1,4 @@
-"""The LID likelihood, in which each row's response has a whole distribution.
+"""The linearly interpolated density (LID) likelihood, which gives each row a whole distribution.
 
 A *law* turns m linear functions of a row, its *summaries*, into a density for its response. The log
 likelihood is the sum of the rows' log densities. There are two laws.
@@ -39,7 +39,7 @@ from pymc_quantile.models.lid.steps import Steps
 # The kernel takes this many rows at a time, so that their summaries stay in the processor's cache.
 BLOCK_ROWS = 512
 # The force ignores a spike in a row's density that is narrower than this many times the distance
-# by which one leap of the sampler moves the row's median.
+# by which one leapfrog step of the sampler moves the row's median.
 BLUR_PER_LEAP = 1.5
 # With more coefficients than this, the smooth law goes straight to a sampler that uses its force.
 MAX_COEFFICIENTS_FOR_IMPORTANCE = 24

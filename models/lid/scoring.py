@@ -1,14 +1,16 @@
 """The mode and the curvature of LID's spline model, found by Fisher scoring.
 
-In that model a row's quantile is a spline in z = Phi^-1(tau), with K knots. The row's *summaries*
-are its quantile at the first knot, and then the spline's slope at each knot. Each summary is linear
-in the p terms. *gamma* (K + 1, p) holds their coefficients in an orthonormal basis Z (p, n) of the
-design, so its first row is a location and the others are slopes.
+LID is the linearly interpolated density. In its spline model a row's quantile is a spline in z =
+Phi^-1(tau), with K knots. The row's *summaries* are its quantile at the first knot, and then the
+spline's slope at each knot. Each summary is linear in the p terms. *gamma* (K + 1, p) holds their
+coefficients in an orthonormal basis Z (p, n) of the design, so its first row is a location and the
+others are slopes.
 
 The *objective* is the log posterior plus a log *barrier*, the sum over rows and knots of
 leverage * log(slope), which keeps the mode clear of a slope of zero. The search starts from a
 location-scale fit. It also chooses each tail's *growth*, the rate at which the slope rises beyond
-the outer knot, which is then held fixed during sampling.
+the outer knot, which is then held fixed during sampling. The *law* is the `Spline` that holds the
+knots and growths, and turns a row's summaries into a distribution.
 """
 
 from dataclasses import replace

@@ -1,8 +1,9 @@
 """The prior on the slopes of LID's spline, which has no units and leans toward normal errors.
 
-A row's quantile is a spline in z = Phi^-1(tau), and its slope at each of K knots is linear in the p
-terms. Write the slope at knot k as m_k v_k(x). Here m_k is the mean slope over the rows, and v_k is
-the *pattern*: how a row's slope compares with that mean.
+In LID, the linearly interpolated density model, a row's quantile is a spline in z = Phi^-1(tau),
+and its slope at each of K knots is linear in the p terms. Write the slope at knot k as m_k v_k(x).
+Here m_k is the mean slope over the rows, and v_k is the *pattern*: how a row's slope compares with
+that mean.
 
 - Along the knots, log m is a smooth random walk with a flat start. If it is constant, the errors
   are normal. A trend in it makes them skewed, and a bend makes their tails heavier or lighter.

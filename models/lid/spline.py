@@ -1,7 +1,9 @@
 """The default law of the LID likelihood: the quantile is a quadratic spline in z = Phi^-1(tau).
 
-The published law has a density with steps, and its log likelihood is rough, with a variance that
-grows as sqrt(n). In the limit of a fine grid of levels, the density at the quantile Q(z) is
+LID is the linearly interpolated density, and a *law* is its rule for the distribution of a row's
+response. The published law has a density with steps, and its log likelihood is rough, with a
+variance that grows as sqrt(n). In the limit of a fine grid of levels, the density at the quantile
+Q(z) is
 
     phi(z) / Q'(z).
 

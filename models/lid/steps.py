@@ -1,7 +1,8 @@
 """The published law of the LID likelihood: a density with steps, and half normal tails.
 
-A row is described by its *summaries*, which here are its quantiles q at m levels tau. In the *cell*
-between two neighbouring quantiles, its density is
+LID is the linearly interpolated density, and a *law* is its rule for the distribution of a row's
+response. A row is described by its *summaries*, which here are its quantiles q at m levels tau. In
+the *cell* between two neighbouring quantiles, its density is
 
     (tau[j + 1] - tau[j]) / (q[j + 1] - q[j]).
 

@@ -1,4 +1,4 @@
-"""The priors that templates such as `ALD` and `Score` take as `prior=`.
+"""The priors that models such as `ALD` and `Score` take as `prior=`.
 
 - `families.py` has the flat, normal and lasso priors.
 - `shrinkage.py` has the adaptive lasso and the clipped absolute prior of Li and He.

@@ -1,4 +1,4 @@
-"""The flat, normal and lasso priors that templates take, and the product of several priors.
+"""The flat, normal and lasso priors that models take, and the product of several priors.
 
 A `Prior` holds only what the user asked for. Once the levels and the terms are known, it is applied
 to them, and reduces to a `Penalty`: a product of normal and Laplace densities of some linear
@@ -6,6 +6,10 @@ combinations, or *forms*, of the coefficients. So no prior needs a density of it
 
 The coefficients beta are (L, p), for L quantile levels and p terms. Forms act on beta flattened
 level by level, which has d = L p entries.
+
+A smooth term is a penalised spline in a covariate, such as `s(x)`, and is unrelated to the prior
+`Smooth`. The sandwich is the covariance to which draws are rescaled after sampling, to give valid
+intervals.
 """
 
 from __future__ import annotations
@@ -57,7 +61,11 @@ class Prior(ABC):
 
 @dataclass(frozen=True)
 class Flat(Prior):
-    """The default: constant, over a wide bounded region where the likelihood needs one.
+    """The default: a constant density.
+
+    The likelihood of `Score`, and that of `ALD` with censoring limits, level off far from the data,
+    so a flat prior would leave their posteriors improper. For those it is confined to a box around
+    a preliminary estimate.
 
     Examples
     --------
@@ -194,7 +202,7 @@ def absolute_penalty(equations: Equations, rate: Array, cap: float = np.inf) -> 
 def as_priors(prior: Any, shrinkage: bool = False) -> list[Prior]:
     """Check the argument `prior=`, and return it as a list of at least one prior.
 
-    `shrinkage` says whether the template can take a shrinkage prior.
+    `shrinkage` says whether the model can take a shrinkage prior.
     """
     if prior is None:
         return [Flat()]

@@ -1,4 +1,4 @@
-"""The one prior density that the samplers know, to which every prior of a template reduces.
+"""The one prior density that the samplers know, to which every `prior=` of a model reduces.
 
 It is a product of normal and Laplace factors. Each factor concerns one *form*, which is a linear
 combination of the d flattened coefficients b:

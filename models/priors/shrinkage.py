@@ -1,6 +1,7 @@
-"""Shrinkage priors for the ALD, whose intervals adapt to the coefficients that are zero.
+"""Shrinkage priors for the asymmetric Laplace (ALD) model, whose intervals adapt to sparsity.
 
-Let b be the classical estimate, n the number of rows and lam the penalty. The two priors are
+Let b be the classical (check loss) estimate, n the number of rows and lam the penalty. The two
+priors are
 
     adaptive lasso:     log prior = -sqrt(n) lam sum of |beta_k| / |b_k|,
     clipped absolute:   log prior = -n lam sum of min(|beta_k|, lam).

@@ -1,7 +1,8 @@
 """`ALDGibbs`: Kozumi and Kobayashi's Gibbs sampler as a PyMC step method.
 
 It serves the asymmetric Laplace (ALD) likelihood. The coefficients beta are drawn as gamma, which
-holds them in an orthonormal basis of the design.
+holds them in an orthonormal basis of the design matrix. The likelihood is the `pm.Potential` that
+`ald_potential` added to the model, and its `Link` names the variables that it uses.
 """
 
 from collections.abc import Mapping, Sequence
@@ -36,6 +37,9 @@ class ALDGibbs(ChainHooks, BlockedStep):
     `beta` must be a `pm.Flat`, `pm.Normal`, `pm.MvNormal` or `pm.Laplace` variable that nothing
     else in the model's density depends on; any other is refused. The prior's parameters, `sigma`
     and `offset` may be sampled by other steps. An inverse gamma `sigma` is drawn here too.
+
+    The ALD is only a working likelihood, so the spread of these draws is not valid. `pmq.adjust`
+    rescales them to the sandwich covariance, as in the example.
 
     Parameters
     ----------

@@ -1,9 +1,10 @@
 """Read the prior of the coefficients beta from a PyMC model, in closed form.
 
-The Gibbs and LID step methods never evaluate the model's density. They take the likelihood from its
-*potential*, the `pm.Potential` that one of the library's functions added, and a `Link` says which
-variables that potential uses. They take the prior as a `Penalty`, which is a product of normal and
-Laplace factors. A model whose density involves beta in any other way is refused.
+The step methods `ALDGibbs` and `LIDMetropolis` never evaluate the model's density. They take the
+likelihood from its *potential*, the `pm.Potential` that one of the library's functions added, and a
+`Link` says which variables that potential uses. They take the prior as a `Penalty`, which is a
+product of normal and Laplace densities of linear forms of beta. A model whose density involves beta
+in any other way is refused.
 """
 
 from collections.abc import Sequence
@@ -49,7 +50,11 @@ def find_potential(
 
 
 class KnownPrior:
-    """The prior of beta: its own distribution, times any prior that a model template has added."""
+    """The prior of beta: its own distribution, times any prior that the library has added.
+
+    A ready-made model, such as `pmq.ALD(formula, data)`, adds its prior to its PyMC model as a
+    further potential, which carries the `Penalty` on its tag.
+    """
 
     def __init__(self, model: pm.Model, potential: Any, link: Link, step: str) -> None:
         beta = link.source

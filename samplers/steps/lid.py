@@ -30,6 +30,9 @@ MOVES_PER_COEFFICIENT = 20  # By default, each draw takes this many moves for ev
 class LIDMetropolis(ChainHooks, BlockedStep):
     """Metropolis moves of one coefficient at a time, for the beta of a `lid_potential`.
 
+    That likelihood, the linearly interpolated density (LID), fits many quantile levels at once, and
+    gives the response a constant density between neighbouring fitted quantiles.
+
     Each chain starts from its own draw near the data's fit. With many levels the chains mix very
     slowly, so check R-hat. `beta` must be a `pm.Flat`, `pm.Normal`, `pm.MvNormal` or `pm.Laplace`
     variable that nothing else in the model's density depends on; any other is refused.

@@ -1,9 +1,10 @@
 """Turn a PyMC model into a log density of one vector, which the samplers can take.
 
-Each quantile likelihood in the model is a *potential* that depends on the rows only through a
+Each quantile likelihood in the model is a `pm.Potential` that depends on the rows only through a
 *statistic*, such as the summed check loss. PyTensor would read every row to compute it. Here it
-comes from the likelihood's compiled *kernel*, which reads only the rows near the fit, and PyTensor
-evaluates the rest of the model.
+comes from the likelihood's *kernel*, a compiled version that reads only the rows near the fit, and
+PyTensor evaluates the rest of the model. A potential's `Link` holds its likelihood, and the tensors
+for its coefficients and its statistic.
 
 A likelihood's *pilot* is a normal approximation to its posterior. Kernels and pilots work on gamma,
 which holds the coefficients beta in an orthonormal basis of the design.
@@ -167,8 +168,9 @@ class ModelDensity:
 class _SearchDensity:
     """The density that the search for a start follows.
 
-    Some likelihoods level off far from the fit, and a search would get lost on that plateau. Each
-    of those is replaced by its normal pilot, which slopes toward the fit from everywhere.
+    The score likelihood and the censored asymmetric Laplace one level off far from the fit, and a
+    search would get lost on that plateau. Each of those is replaced by its normal pilot, which
+    slopes toward the fit from everywhere.
     """
 
     def __init__(self, density: ModelDensity) -> None:

@@ -51,8 +51,8 @@ def sample_ada_is(
     -------
     InferenceData
         `posterior` holds equally weighted draws. `sample_stats` holds the weights' `ess` and
-        `pareto_k`, and each draw's `source` among the proposals. `importance_sample` holds the
-        proposals themselves, with their `log_weight`.
+        `pareto_k`, and `source`, each draw's index among the proposals. `importance_sample` holds
+        the proposals themselves, with their `log_weight`.
 
     Examples
     --------

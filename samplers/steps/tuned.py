@@ -179,7 +179,8 @@ class DRAM(TunedStep):
     """Delayed rejection adaptive Metropolis, for any continuous variables. It needs no gradient.
 
     The step searches for the posterior when it is built, whatever the units of the data, and each
-    chain starts from a draw near it. Quantile potentials read only the rows near the fit.
+    chain starts from a draw near it. It evaluates the library's likelihoods, such as
+    `ald_potential`, from only the rows near the fit.
 
     Parameters
     ----------
@@ -207,7 +208,10 @@ class DRAM(TunedStep):
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:
-        """`pm.sample` picks this step by itself only for the coefficients of a score potential."""
+        """`pm.sample` picks this step by itself only where NUTS has no gradient to follow.
+
+        That is so for the coefficients of a `score_potential` or of a `lid_potential`.
+        """
         if getattr(var.tag, "quantile_gradient_free", False) and var.dtype.startswith("float"):
             return Competence.IDEAL
         return Competence.INCOMPATIBLE

@@ -88,7 +88,7 @@ def read_table(content: bytes, request: ColumnRequest, options: Namespace) -> pd
 
 
 def refuse_reading_flags(options: Namespace, source: str, allowed: set[str]) -> None:
-    """Raise if a flag for reading was given that means nothing for this kind of source."""
+    """Raise if a flag for reading was given that means nothing for this kind of input."""
     for name in sorted(READING_FLAGS - allowed):
         if getattr(options, name) is not None:
             raise ValueError(f"--{name} does not apply to {source}.")

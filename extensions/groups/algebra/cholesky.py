@@ -4,10 +4,12 @@ W (n, K) is the design of the effects, the diagonal matrix D has each row's prec
 effects' prior precision, which has a block for each group. D and P change in every sweep of a
 sampler, but the places of the root's entries do not. So that pattern is worked out once.
 
-Factors, which are ways to group the rows, are eliminated from the finest to the coarsest. Nested
-factors then cause no fill, that is, no entries in the root where the matrix has none. Crossed
-factors leave a dense corner. Where that corner would be too large, each group's diagonal block is
-factorised alone, and the result serves as a preconditioner for conjugate gradients.
+A factor is one way to group the rows, such as by school, and a `Membership` holds W and each row's
+group under every factor. Factors are eliminated from the finest, which has most effects, to the
+coarsest. Nested factors then cause no fill, that is, no entries in the root where the matrix has
+none. Crossed factors leave a dense corner. Where that corner would be too large, each group's
+diagonal block is factorised alone, and the result serves as a preconditioner for conjugate
+gradients.
 """
 
 from __future__ import annotations
@@ -39,7 +41,7 @@ class Pattern(NamedTuple):
     term: Array  # (K,): each row's position within its group's block
     pairs: Array  # (m, 2): the pairs of entries in a row of W whose products go into W'DW
     slots: Array  # (m, n): the entry of the root to which each such product is added
-    # For so many of its first rows, the root is that of the whole matrix. The count is K for an
+    # For this many of its first rows, the root is that of the whole matrix. The count is K for an
     # exact root, and the number of the finest factor's effects for a preconditioner.
     exact_rows: int
 

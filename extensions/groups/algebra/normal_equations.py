@@ -6,7 +6,9 @@
 X (n, p) has the covariates, with coefficients b, and the code holds its transpose Z. The sparse
 matrix W (n, K) is the design of the group effects u. The diagonal matrix D has each row's
 precision. P is the effects' prior precision, which has a block for each group and is zero for
-fixed effects. It is stored as (K, Q): each effect's row of its block, for at most Q terms a group.
+fixed effects. It is stored as (K, Q): each effect's row of its block, where a group has q effects
+and Q is the greatest q. A factor is one way to group the rows, such as by school, and the finest
+has most effects. A `Membership` holds each row's group under every factor.
 
 The effects are eliminated by a sparse Cholesky root, which leaves a small dense system for b. Large
 crossed factors have no cheap root, and are solved by preconditioned conjugate gradients.
@@ -29,7 +31,7 @@ from pymc_quantile.extensions.groups.algebra.sparse import (
 )
 from pymc_quantile.extensions.groups.membership import Membership
 
-MAX_ITERATIONS = 5000  # Conjugate gradients give up after so many, with the message below.
+MAX_ITERATIONS = 5000  # Conjugate gradients give up after this many, with the message below.
 NO_OVERLAP = (
     "The factors' groups overlap too little to tell their effects apart. Use fewer factors."
 )

@@ -1,8 +1,9 @@
 """The sparse design W of the group effects, in a form that compiled code can read.
 
-W has n rows and a column for each of the K effects u, so that `W u` is each row's total shift. A
-factor is one way to group the rows, such as by school, and there are F of them. Every row of W has
-J entries, one for each term of each factor: `(1 + x | school)` gives it two.
+W has n rows and a column for each of the K effects u, so that `W u` is the sum of each row's
+effects, called its total shift. A factor is one way to group the rows, such as by school, and there
+are F of them. Every row of W has J entries, one for each term of each factor: `(1 + x | school)`
+gives it two.
 
 A block diagonal matrix, with a block for each group, is stored with the shape (K, Q). Its row k is
 effect k's row of its group's block, and Q is the greatest number of terms in any factor.
@@ -32,7 +33,7 @@ class Sparse(NamedTuple):
 
     @classmethod
     def of(cls, membership: Membership) -> Sparse:
-        """The design of the effects for rows with this membership of groups."""
+        """The design of the effects from each row's group under every factor."""
         W = membership.W
         row_count = W.shape[0]
         term_counts = [len(factor.terms) for factor in membership.factors]

@@ -1,12 +1,16 @@
 """Errors that Rubin's rules do not count, for which a fit with group effects widens its intervals.
 
-- The imputing model may be unable to follow the shape of the errors, which biases the fit.
+- The model that imputes the effects may miss the shape of the errors, which biases the fit.
 - Fixed effects for groups of one or two rows hide any skew in the errors.
 - The groups of random effects are a sample, so any trend in their spreads is partly chance.
 
 An allowance is one standard deviation of such an error in gamma, which means the p coefficients in
 an orthonormal basis of the design, at each of L quantile levels. Its outer product joins the
 covariance. A *completed* table is the rows less one imputation of their effects.
+
+The imputing model is `y = x'b + u + s w(x) e`. A row's groups shift it by u and multiply its error
+by their *spread* s, and the *width* w(x) scales the error with the covariates. A *factor* is one
+way to group the rows, such as by school, and is `absorbed` if it has fixed effects.
 """
 
 import numpy as np
@@ -19,7 +23,7 @@ from pymc_quantile.extensions.groups.combining.rubin import ImputedEstimates
 from pymc_quantile.extensions.groups.means import group_level_basis
 from pymc_quantile.extensions.groups.membership import Members, Membership
 
-# A bias beyond so many standard errors of a completed table is allowed for in full. A smaller one
+# A bias beyond this many standard errors of a completed table is allowed for in full. A smaller one
 # is cut to one standard error.
 PLAIN_BIAS = 1.8
 # The difference of two errors is symmetric, so a group needs three rows to show a skew.
@@ -28,7 +32,7 @@ MIN_SHARE_SHOWING_SKEW = 0.25  # A skew counts as unseen if fewer of the rows ar
 # The prior SD of an unseen skewness. An exponential distribution has a skewness of 2, so a 90%
 # interval allows for one with room to spare.
 SKEWNESS_SD = 2
-OUTLIER_CLIP = 4  # Errors are clipped at so many SDs, so that an outlier does not inflate their SD.
+OUTLIER_CLIP = 4  # Errors are clipped at this many SDs, so that no outlier inflates their SD.
 
 
 def plainly_biased(newton: Newton, bias: Array) -> Array:

@@ -1,13 +1,20 @@
 """The last step of a fit with group effects: one posterior, from all of the imputations.
 
-The effects were imputed from the model `y = x'b + u + s w(x) e`, where u and s are the shift and
-the spread of a row's groups, and w(x) is a width. The template was then sampled on a few
-*completed* tables, which are free of those effects. Its draws treat the effects as known, and
-`combine` adds the uncertainty that they leave out.
+The effects were imputed from the model `y = x'b + u + s w(x) e`, where a row's groups add the
+*shift* u and multiply its error e by the *spread* s, and the *width* w(x) scales the error with the
+covariates. The user's quantile regression was then sampled on a few *completed* tables, which are
+free of those effects. Its draws treat the effects as known, and `combine` adds the uncertainty that
+they leave out.
 
 Gamma means the p coefficients in an orthonormal basis of the design. That design has the formula's
 terms, and then any group means of the covariates. Draws have the shape (N, L, p), for L quantile
-levels. There are M imputations of the K effects, of which a group has q, and the fit retains J.
+levels. There are M imputations of the K effects, of which a group has q, and the fit retains J of
+the imputations.
+
+A *factor* is one way to group the rows, such as by school, and a `Membership` holds each row's
+group under every factor. A covariate's group means are *related* means if they were added because
+it is correlated with the random effects. An *allowance* is variance added for an error that Rubin's
+rules do not count.
 """
 
 from __future__ import annotations
@@ -138,7 +145,7 @@ def _by_rubins_rules(imputed: Imputed, within: FitResult) -> CombinedDraws:
     within_gamma = beta_of(within.groups) @ completion.rows.basis.to_gamma.T
     imputation = imputations.assigned_to(len(within_gamma))
 
-    # A level with a plain bias allows for all of it, and any other for one standard error at most.
+    # A level with a clear bias allows for all of it, and any other for one standard error at most.
     bias = estimates.bias(within_gamma, completion.effects_per_row)
     is_plainly_biased = plainly_biased(imputed.newton, bias)
     is_biased_level = is_plainly_biased.any(axis=1)

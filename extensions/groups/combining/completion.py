@@ -1,12 +1,18 @@
 """Completed tables, which are the rows less their imputed group effects, and their quantile fits.
 
-The template is fitted in full to only a few completed tables, called the *copies*. From one
-imputation to another, the fit then moves in two ways. The part of the effects that is linear in the
-covariates shifts the coefficients at every quantile level alike. That *shift* can be large, but it
-is known exactly, and so is taken out. What is left is small, and one Newton step finds it.
+The user's quantile regression is sampled in full on only a few completed tables, called the
+*copies*. From one imputation to another, the fit then moves in two ways. The part of the effects
+that is linear in the covariates shifts the coefficients at every quantile level alike. That *shift*
+can be large, but it is known exactly, and so is taken out. What is left is small, and one Newton
+step finds it.
 
 Gamma means the coefficients in an orthonormal basis Z (p, n) of the design, for n rows. There are L
 quantile levels, C copies, M imputations, and K effects with q in a group.
+
+The imputing model is `y = x'b + u + s w(x) e`, where u is the sum of a row's effects, its groups'
+*spread* s multiplies its error, and w(x) scales the error with the covariates. Completing a table
+removes both u and s. A *factor* is one way to group the rows, such as by school, and a `Membership`
+holds each row's group under every factor.
 """
 
 from __future__ import annotations
@@ -29,8 +35,9 @@ from pymc_quantile.extensions.groups.membership import Membership
 
 # A Newton step handles this many imputations times levels times rows at once, to stay in cache.
 BLOCK_CELLS = 100_000
-# A Newton step takes its curvature from an asymmetric Laplace likelihood whose scale is so many
-# times the default sigma. A steady estimate of the density matters more here than a local one.
+# A Newton step takes its curvature from an asymmetric Laplace likelihood whose scale is this many
+# times its default scale, sigma. A steady estimate of the density matters more here than a local
+# one.
 NEWTON_SIGMA_MULTIPLE = 4
 
 
@@ -45,7 +52,7 @@ class Completion:
     rows: Equations  # Their response still holds the effects.
     term_count: int  # The number of columns in the first set.
     location_columns: int  # The number in the first two sets, which the imputing model's mean uses.
-    membership: Membership  # Its terms are standardised, and the effects here are in those units.
+    membership: Membership  # The effects here multiply standardised covariates, such as a scaled x.
     precision: Array  # (n,): about the inverse of each error's variance
     to_gamma: Array  # (p, n): the least squares fit, weighted by about each error's density
     priors: Sequence[Array]  # (q, q) for each factor: about the prior precision of its effects
@@ -120,7 +127,7 @@ class Completion:
 
     @cached_property
     def _effects_to_gamma(self) -> Array:
-        """The linear map (K, p) from effects to the regression of the rows' shifts on Z."""
+        """The linear map (K, p) from effects to the regression of their sum in each row on Z."""
         return self.membership.W.T @ self.to_gamma.T
 
 

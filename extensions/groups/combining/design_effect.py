@@ -1,16 +1,19 @@
 """Wider intervals where the errors are dependent, though the imputation took them as independent.
 
-The effects are imputed from the model `y = x'b + u + s w(x) e`, and each imputation leaves a
-*completed* table without them. It would not be enough to cluster the standard errors of each such
-table. The effects were drawn given slopes b whose uncertainty was understated, and that error
-passes into every table alike.
+The effects are imputed from the model `y = x'b + u + s w(x) e`, where a row's groups add the
+*shift* u and multiply its error e by the *spread* s, and the *width* w(x) scales the error with the
+covariates. Each imputation leaves a *completed* table, which is free of u and s. It would not be
+enough to cluster the standard errors of each such table. The effects were drawn given slopes b
+whose uncertainty was understated, and that error passes into every table alike.
 
 So each row's influence on the combined estimate is written out. It has three routes: the quantile
 fit, the slopes b, and the width w(x). The covariance of the summed influence under the dependence,
 less that under the model, is then added to the covariance of the draws.
 
 Gamma means the p coefficients in an orthonormal basis of the design, in which a row's covariates
-are z. There are n rows, L quantile levels and N draws, and a flattened gamma has L p entries.
+are z. There are n rows, L quantile levels and N draws, and a flattened gamma has L p entries. A
+*factor* is one way to group the rows, such as by school. `Newton` holds the completed tables, their
+fit, and its `bread`, which is the inverse Hessian of the check loss.
 
 References
 ----------
@@ -37,13 +40,13 @@ from pymc_quantile.engine.tables.labels import lies_within
 from pymc_quantile.extensions.groups.combining.completion import Newton
 from pymc_quantile.extensions.groups.combining.rubin import ImputedEstimates
 
-# In a row's influence on the slopes b, its error is clipped at so many SDs. The imputing model's
+# In a row's influence on the slopes b, its error is clipped at this many SDs. The imputing model's
 # errors have heavy tails, so a row beyond that pulls little harder.
 SLOPE_INFLUENCE_CLIP = 1.5
-# In a row's influence on the width w(x), its error is clipped at so many SDs. A row beyond that
+# In a row's influence on the width w(x), its error is clipped at this many SDs. A row beyond that
 # says little more about the width.
 SPREAD_INFLUENCE_CLIP = 2.5
-AVERAGED_TABLES = 4  # The added covariance is the mean over at most so many completed tables.
+AVERAGED_TABLES = 4  # The added covariance is the mean over at most this many completed tables.
 
 
 class Influence(NamedTuple):
@@ -132,7 +135,7 @@ class DesignEffect(NamedTuple):
 
 
 def _influences(newton: Newton, estimates: ImputedEstimates) -> Iterator[Influence]:
-    """The rows' influence in each of the completed tables that the template was fitted to."""
+    """The rows' influence in each of the few completed tables whose posterior was sampled."""
     completion = newton.completion
     rows = completion.rows
     basis = rows.basis

@@ -5,7 +5,10 @@ group-level coefficient, such as that of a school's type, far better than the da
 outweigh any prior. So the prior is applied to the combined draws, which act as a normal likelihood.
 
 The draws have the shape (N, L, p), for N draws at L quantile levels. They are of gamma, the p
-coefficients in an orthonormal basis of the design, unless they are called beta.
+coefficients in an orthonormal basis of the design, unless they are called beta, which is the
+coefficients of the formula's terms. A *smooth* is a spline term such as `s(age)`, and its penalty
+is a normal prior on its coefficients. A `Penalty` holds any prior, as a normal part and a Laplace
+part.
 """
 
 from collections.abc import Sequence
@@ -21,7 +24,7 @@ from pymc_quantile.extensions.groups.combining.completion import Newton
 from pymc_quantile.models.priors.families import Flat, Prior, apply_priors
 from pymc_quantile.models.priors.penalty import Penalty
 
-# The moments under a Laplace prior come from a Gibbs sampler, which takes so many steps.
+# The moments under a Laplace prior come from a Gibbs sampler, which takes this many steps.
 GIBBS_BURN_IN = 50
 GIBBS_STEPS = 2000
 

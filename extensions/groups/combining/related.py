@@ -7,8 +7,10 @@ covariate's mean in each group becomes a further column. The slope is then the o
 and what is left of the effects can be treated as random.
 
 There are n rows, and K effects with the sparse design W (n, K), of which a group has q. A group's
-*shift* is its effect on the intercept. Gamma means the p coefficients in an orthonormal basis of
-the design, at each of L quantile levels.
+*shift* is its effect on the intercept. A *factor* is one way to group the rows, such as by school,
+and a `Membership` holds each row's group under every factor. A `Completion` holds the rows, with
+their errors' rough precisions from the model that imputes the effects. Gamma means the p
+coefficients in an orthonormal basis of the design, at each of L quantile levels.
 
 References
 ----------
@@ -33,16 +35,16 @@ from pymc_quantile.extensions.groups.means import group_level_basis, random_grou
 from pymc_quantile.extensions.groups.membership import Membership
 
 P_VALUE_TO_ADD = 0.02  # A mean is added if Hausman's test, over all terms, has a smaller p-value.
-P_VALUE_TO_WARN = 1e-3  # Below this the fit warns too. Otherwise only its header says so.
+P_VALUE_TO_WARN = 1e-3  # Below this the fit warns too. Otherwise only its printout says so.
 # Once one term is found to be related, another needs only a Hausman statistic above this.
 FURTHER_TERM_STATISTIC = 2
-# A slope must also move by so many standard errors for its bias to matter. At this bias, a 90%
+# A slope must also move by this many standard errors for its bias to matter. At this bias, a 90%
 # interval at the median covers 81%.
 MATERIAL_BIAS = 0.95
 # To treat shifts as fixed, their prior precision is cut to this share of itself, or of one row's
 # precision if that is less. That leaves them all but free.
 FREED_PRECISION_SHARE = 1e-4
-OUTLIER_CLIP = 4  # The test uses least squares, so errors are first clipped at so many SDs.
+OUTLIER_CLIP = 4  # The test uses least squares, so errors are first clipped at this many SDs.
 
 
 class Tuned(NamedTuple):
@@ -58,7 +60,7 @@ class RelatedMeans(NamedTuple):
 
     values: Array  # (K, r): centred over the groups, and such that `W @ values` gives the columns
     terms: tuple[int, ...] = ()  # The position of each mean's covariate in the design.
-    factors: tuple[int, ...] = ()  # The position of each mean's factor in the membership.
+    factors: tuple[int, ...] = ()  # The position of each mean's factor among all factors.
     p_value: float = 1.0  # The least p-value of the tests that called for the means.
 
     def named(self, rows: Equations, membership: Membership) -> dict[str, list[str]]:
@@ -75,7 +77,9 @@ class RelatedMeans(NamedTuple):
     ) -> RelatedMeans | None:
         """Add the means of further related terms for one factor, or return None if none needs any.
 
-        `membership` has the completion's rows, but with the factors' terms in the data's units.
+        `membership` has the same rows and groups as `completion.membership`. But the covariates
+        that the effects multiply, such as x in `(1 + x | g)`, are in the data's units, and not
+        standardised.
         """
         rows = completion.rows
         weights = rows.weights[0]

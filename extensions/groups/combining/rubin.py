@@ -1,5 +1,8 @@
 """Rubin's rules for combining imputations, less the surplus variance that they give a quantile fit.
 
+Group effects are imputed from a model of the response's whole distribution. Each imputation leaves
+a *completed* table, the rows less their effects, to which the quantile regression is fitted.
+
 Rubin's variance is W + B, where W is the covariance within one completed table and B is that of the
 estimates between imputations. It is exact only if the fit to a completed table is the most
 efficient there is, but the imputing model's quantiles are more efficient. The surplus is 2 (B - C),
@@ -79,7 +82,7 @@ class ImputedEstimates(NamedTuple):
         return -self.gap * multiple[:, None]
 
     def combined(self, within: Array, imputation: Array, errors: Array) -> Array:
-        """Draws (N, L, p) of gamma, with the covariance `W + B - 2 (B - C)` and some allowances.
+        """Draws (N, L, p) of gamma, with the covariance `W + B - 2 (B - C)` and further errors.
 
         `within` (N, L, p) has posterior draws given the effects, and `imputation` (N,) pairs each
         with an imputation. Each of the `errors` (k, L, p) is one standard deviation of a further,

@@ -1,16 +1,19 @@
 """A Gibbs sampler for the model that imputes group effects, `y = x'b + u + s w(x) e`.
 
-Here u is the shift of a row's groups and s is their spread. The width w(x) is about linear in the
-covariates. The error e comes from a mixture of three normals and a Cauchy, whose skew changes with
-a linear function of the covariates called the *tilt*.
+Here the *shift* u is the sum of a row's group effects, and the *spread* s is its groups' multiplier
+of the error. The *width* w(x) is about linear in the covariates. The error e comes from a mixture
+of three normals and a Cauchy, whose skew changes with a linear function of the covariates called
+the *tilt*.
 
 This model describes the whole distribution. So, unlike a working likelihood for one quantile, it
 knows how much of a row's distance from its neighbours is noise. Each sweep leaves a *completed*
 response, `x'b + w(x) e`, which is free of group effects.
 
 In shapes, n counts the rows, p the covariates, L the quantile levels, and M the sweeps. There are F
-factors, with K effects in all, at most Q in a group, and S spreads. W (n, K) is the sparse design
-of the effects. Gamma means the d coefficients in an orthonormal basis of the fit's whole design.
+factors, or ways to group the rows, with K effects in all, at most Q in a group, and S spreads. W
+(n, K) is the sparse design of the effects. Gamma means the d coefficients in an orthonormal basis
+of the fit's whole design. A `Membership` holds each row's group under every factor, and a factor is
+`absorbed` if it has fixed effects. *Tuning* is the warm-up, whose sweeps give no imputations.
 """
 
 from __future__ import annotations
@@ -57,10 +60,10 @@ from pymc_quantile.extensions.groups.imputing.spreads import (
 )
 from pymc_quantile.extensions.groups.membership import Membership
 
-# The half normal prior on the SD of random effects has a scale of so many SDs of the residuals
+# The half normal prior on the SD of random effects has a scale of this many SDs of the residuals
 # from a fit that ignores the groups.
 PRIOR_SCALE = 2
-# Once in so many sweeps, the chain also simulates new errors from the model. A fit to those shows
+# Once in this many sweeps, the chain also simulates new errors from the model. A fit to those shows
 # how far the model's quantiles are from the data's.
 SWEEPS_PER_SIMULATION = 4
 # An iterative solve may err by this many posterior SDs, over all of the unknowns together.

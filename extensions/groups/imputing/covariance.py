@@ -1,7 +1,8 @@
 """Gibbs steps for the covariance of one factor's random effects: G groups with q effects each.
 
-The prior of the covariance is that of `A A'`, where A (q, q) has independent normal entries whose
-standard deviation is `scale`. So the standard deviation of a lone effect is half normal.
+A factor is one way to group the rows, such as by school. The prior of the covariance is that of
+`A A'`, where A (q, q) has independent normal entries whose standard deviation is `scale`. So the
+standard deviation of a lone effect is half normal.
 
 The covariance is drawn twice in a sweep, which is the interweaving of Yu and Meng (2011). The draw
 given the effects mixes well when groups are large. The draw given the standardised effects mixes

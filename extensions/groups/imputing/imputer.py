@@ -1,17 +1,23 @@
 """Tune the Gibbs chains that impute the group effects, and run them until the estimates are stable.
 
-The chains sample the model `y = x'b + u + s w(x) e`, where u and s are the shift and the spread of
-a row's groups, w(x) is a width, and e comes from a mixture. Each sweep is one imputation. It leaves
-a *completed* response `x'b + w(x) e`, which is free of group effects. There are three stages.
+The chains sample the model `y = x'b + u + s w(x) e`, where u is the sum of a row's group effects,
+the *spread* s is its groups' multiplier of the error, the *width* w(x) scales the error with the
+covariates, and e comes from a mixture. Each sweep is one imputation. It leaves a *completed*
+response `x'b + w(x) e`, which is free of group effects. There are three stages.
 
 1. Tuning finds the mixture. Many mixtures have nearly the same shape, and a chain would wander
    among them for thousands of sweeps. So a few imagined rows *anchor* it to the one that tuning
    finds. Tuning ignores the user's seed, which makes the anchor a function of the data alone.
-2. The first few imputations, called the *copies*, give the tables that the template is fitted to.
-3. Every later imputation is fitted by one Newton step, until the effective sample size is reached.
+2. The first few imputations, called the *copies*, give the tables whose posterior is sampled.
+3. Every later imputation is fitted by one Newton step, until the estimates are precise enough.
 
 Gamma means the p coefficients in an orthonormal basis of the design, at each of L quantile levels.
 There are n rows, K effects with q in a group, and S spreads. Of the M imputations, a fit retains J.
+
+A *factor* is one way to group the rows, such as by school, and is `absorbed` if it has fixed
+effects. A `Membership` holds each row's group under every factor. A `Plan` has the number of
+posterior draws that the user asked for. Its `goal` is the effective sample size at which to stop,
+which is about the share `efficiency` of those draws.
 """
 
 from __future__ import annotations
@@ -47,7 +53,7 @@ STAGE = "imputing effects"  # The label of the progress bar.
 
 # Tuning has two phases, each of which is a number of short rounds.
 TUNING_ROUNDS = 25
-AVERAGED_ROUNDS = 8  # The anchor is the mixture's average over so many final rounds of a phase.
+AVERAGED_ROUNDS = 8  # The anchor is the mixture's average over this many final rounds of a phase.
 SWEEPS_PER_ROUND = 4
 LARGE_TABLE_ROWS = 50_000  # From this size on, a round has half as many sweeps.
 EXACT_FIT_SHARE = 1e-10  # Errors below this share of the effects' prior scale are rounding error.
@@ -72,7 +78,7 @@ MAX_BLOCK_CELLS = 800_000  # The limit on a block's sweeps times the table's row
 # the entries of the effects' design, between two limits. These constants are for the first round.
 FIRST_ROUND_BUDGET = 2500
 FIRST_ROUND_SHARES = 0.08, 0.125
-MIN_FIRST_ROUND = 200  # However few draws were asked for, the first round has so many imputations.
+MIN_FIRST_ROUND = 200  # The first round has at least this many imputations.
 # These constants limit all of the rounds together, in the same way.
 TOTAL_BUDGET = 30_000
 TOTAL_SHARES = 0.5, 8
@@ -81,10 +87,10 @@ MIN_BUDGETED_DRAWS = 4000  # A chain mixes no faster when fewer draws than this 
 # The effective sample size should reach this share of the draws. With the default number of draws,
 # two seeds then give estimates that differ by 0.04 standard errors.
 ESS_SHARE = 0.25
-ESS_MARGIN = 1.25  # The goal is raised so much, as the variance behind it is rough until the end.
+ESS_MARGIN = 1.25  # This multiplies that target, as the size is only estimated until the end.
 
 MAX_RETAINED_CELLS = 20_000_000  # The limit on the retained imputations times the effects.
-MIN_RETAINED = 50  # However many effects there are, that limit allows so many imputations.
+MIN_RETAINED = 50  # However many effects there are, that limit allows this many imputations.
 
 Report = Callable[[str, float], None]  # It is given the stage's label and the share that is done.
 
@@ -100,7 +106,7 @@ class RetainedDraws(NamedTuple):
 class Imputations(NamedTuple):
     """The results of M imputations, numbered through one chain and then through the next.
 
-    The effects are those of standardised terms, and not yet in the data's units.
+    The effects multiply standardised covariates, and are not yet in the data's units.
     """
 
     estimates: ImputedEstimates
@@ -110,7 +116,7 @@ class Imputations(NamedTuple):
     spread_variances: Array  # The variance of the log spreads, for each factor that has spreads.
 
     def assigned_to(self, draw_count: int) -> Array:
-        """The number of an imputation for each of so many posterior draws, in rising order.
+        """The number of an imputation for each of this many posterior draws, in rising order.
 
         Every retained imputation is used, and the other draws are spaced evenly over all M.
         """
@@ -296,7 +302,7 @@ class Run:
         self.total_gamma: Array | float = 0.0
 
         # Each of these lists has an entry for every block of sweeps.
-        self.gamma: list[Array] = []  # (3, block, L, p): the fitted, steady and modelled gamma
+        self.gamma: list[Array] = []  # (3, block, L, p): see `_record_fits` for the three kinds
         self.gaps: list[Array] = []  # The fit to the completed rows, less that to simulated ones.
         self.widths: list[Array] = []
         self.covariances: list[list[Array]] = []
@@ -343,7 +349,12 @@ class Run:
                 self.count += 1
 
     def _record_fits(self, newton: Newton, sweeps: Sweeps) -> None:
-        """Fit the quantiles of each sweep's completed table, and of each simulated table."""
+        """Fit the quantiles of each sweep's completed table, and of each simulated table.
+
+        Gamma is stored in three kinds. `fitted` is the quantile fit, `steady` is that fit with the
+        effects' conditional mean in place of their draw, and `modelled` is the imputing model's own
+        quantiles. A simulated table has new errors, drawn from that model.
+        """
         completion = newton.completion
         # Steps begin at the mean of the fits so far, where the copies' fit counts as one block.
         centre = (MAX_BLOCK_SWEEPS * newton.start + self.total_gamma) / (
@@ -362,7 +373,7 @@ class Run:
         self.gaps.append(gamma[with_simulation] - newton.step(simulated, centre))
 
     def _advance(self, count: int) -> Sweeps:
-        """Run so many sweeps, and centre each factor's fixed effects in their record."""
+        """Run this many sweeps, and centre each factor's fixed effects in their record."""
         sweeps = advance(self.chain, count, False, self.rng)
         for effects in (sweeps.effects, sweeps.expected):
             self.membership.centre(effects.T, self.chain.model.weights)

@@ -1,13 +1,16 @@
 """A Metropolis step for how the imputing model's errors depend on the covariates.
 
-A row's error is `s w(x) e`, where s is its groups' spread, and e comes from a mixture of three
-normals and a Cauchy. Three linear functions of the p covariates, called *lines*, act on it. The
-*shift* moves the whole error, the *spread* line gives the width w(x), and the *tilt* moves the
-mixture's widest normal, which changes the skew.
+A row's error is `s w(x) e`, where the spread s is its groups' multiplier of the error, and e comes
+from a mixture of three normals and a Cauchy. Three linear functions of the p covariates, called
+*lines*, act on it. The *shift* moves the whole error, the *spread* line gives the width w(x), and
+the *tilt* moves the mixture's widest normal, which changes the skew.
 
 The three lines can nearly stand in for one another, and given each row's component of the mixture
 they could hardly move. So they are drawn together, with the components summed out. A proposal is a
 share of Newton's step toward the mode, plus normal noise.
+
+The imputing model is the one from which group effects are drawn. `Noise` holds the current state of
+its errors' distribution, and n counts the rows.
 """
 
 from __future__ import annotations

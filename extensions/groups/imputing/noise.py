@@ -1,16 +1,17 @@
 """The distribution of the errors in the model that imputes group effects.
 
-A row's error is `s w(x) e`. Here s is the spread of the row's groups. The width w(x) is linear in
-the covariates, as linear quantiles imply, except that it bends to stay positive. The standardised
-error e comes from a mixture of four components: three normals for the shape, and a Cauchy for heavy
-tails and outliers. The first normal and the Cauchy are centred at zero.
+A row's error is `s w(x) e`. Here the spread s is the multiplier that the row's groups give to its
+error. The width w(x) is linear in the covariates, as linear quantiles imply, except that it bends
+to stay positive. The standardised error e comes from a mixture of four components: three normals
+for the shape, and a Cauchy for heavy tails and outliers. The first normal and the Cauchy are
+centred at zero.
 
 The skew of e can change with the covariates. The third normal, which is the wide one, moves by a
 linear function of them, called the *tilt*. All components move back by a share of the tilt, called
 the *balance*, so that the mixture's centre stays about where it was.
 
 Given its component each error is normal, which makes the rest of a Gibbs sweep a linear model. In
-shapes, n counts the rows and p the covariates.
+shapes, n counts the rows and p the covariates. *Tuning* is the chain's warm-up.
 """
 
 from __future__ import annotations
@@ -41,7 +42,7 @@ BEND = 0.1  # The width w(x) where its line reaches zero, if the typical width i
 # between components, either of which would stall a chain.
 PRIOR_COUNTS = 2.0, 2.0, 2.0, 0.2  # The Dirichlet prior of the components' shares.
 PRIOR_VARIANCES = 0.4, 0.5, 1.5  # The prior guess at each normal's variance.
-PRIOR_ROWS = 8.0  # Each guess at a variance is worth so many rows.
+PRIOR_ROWS = 8.0  # Each guess at a variance is worth this many rows.
 MEAN_SD = 0.6  # The prior SD of the second and third normals' means.
 TILT_SD = 0.3  # The prior SD of a typical row's tilt.
 UNTILTED_SD = 1e-3  # Early in tuning, this prior SD holds the tilt at about zero.

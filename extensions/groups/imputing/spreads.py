@@ -1,12 +1,14 @@
 """The imputing model's draws of each group's spread, which multiplies the errors of its rows.
 
-A row's error is `s w(x) e`. Here s is the product of its groups' spreads, the width w(x) follows
-the covariates, and e comes from a mixture. The log of a spread is normal about zero, with an SD for
-each factor that has a half normal prior. That SD is drawn twice in a sweep, so that it mixes well
-whether it is large or small: given the log spreads, and given the log spreads over their SD.
+Group effects are imputed from a model in which a row's error is `s w(x) e`. Here s is the product
+of its groups' spreads, the width w(x) follows the covariates, and e comes from a mixture. The log
+of a spread is normal about zero, with one SD for each *factor*, or way to group the rows. That SD
+has a half normal prior. It is drawn twice in a sweep, so that it mixes well whether it is large or
+small: given the log spreads, and given the log spreads over their SD.
 
 A group that happens to fit closely would get a tiny spread, and then decide the slopes. So each
-row's log likelihood has the penalty `(floor / spread)^8 / 8`, which is called the *wall*.
+row's log likelihood has the penalty `(floor / spread)^8 / 8`, which is called the *wall*. The
+*floor* is a fixed share of the factor's mean spread.
 
 Given each row's component of the mixture, a group's likelihood depends on just two sums. So a
 Metropolis step for all groups costs one pass over the rows. In shapes, F counts the factors that
