@@ -44,7 +44,7 @@ EXCESS_BINS = 200
 HEAVY_TAIL_SHAPE = 0.7
 # With fewer excesses than this, their mean and its standard error are usually too small.
 MIN_EXCESSES = 20
-MIN_EXCESSES_PER_TERM = 5  # A regression with many terms needs this many excesses for each.
+NEEDED_EXCESSES_PER_TERM = 5  # A regression with many terms needs this many excesses for each.
 # A row's fitted mean excess is too uncertain to divide by if it is below this share of the average.
 MIN_RELATIVE_MEAN = 0.1
 
@@ -185,7 +185,9 @@ class MeanExcess(NamedTuple):
     @property
     def has_few_rows(self) -> bool:
         """Whether too few rows lie beyond the quantile for an interval to have a far end."""
-        return self.rows_beyond < max(MIN_EXCESSES, MIN_EXCESSES_PER_TERM * len(self.coefficients))
+        return self.rows_beyond < max(
+            MIN_EXCESSES, NEEDED_EXCESSES_PER_TERM * len(self.coefficients)
+        )
 
     def at(self, X: Array, fitted: Array, scale: Scale, critical: float) -> ExpectedShortfall:
         """The shortfalls of rows X, whose quantiles are `fitted`, in the units of `scale`.

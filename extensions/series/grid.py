@@ -267,7 +267,10 @@ def calls_in(tree: ast.AST) -> Iterator[ast.Call]:
 
 
 def unit_of(lag: Expression) -> list[ast.expr]:
-    """The keys that mark a lag's unit: those of its `groupby`, or else any that it was given."""
+    """The keys that mark a lag's unit, such as the firm in `y.groupby(firm).shift()`.
+
+    A lag with no `groupby` takes `lag.unit`, which holds the columns that group the fitted rows.
+    """
     for call in calls_in(lag.tree):
         if called_name(call) == "groupby":
             return _keys(call)

@@ -3,7 +3,7 @@
 A lag's unit is the series, such as a firm, that its `groupby` names. The lag never reads the rows
 of another unit. Its periods are those of `time=`, or else the table's rows. It is computed before
 any row is dropped, so it never skips over a missing value. The rows in which it is missing are then
-dropped like any others. A lag is called bare if it reads along a column and names no unit.
+dropped like any others. A lag with no `groupby`, such as `x.diff()`, is called bare.
 """
 
 from __future__ import annotations

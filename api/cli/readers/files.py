@@ -82,7 +82,8 @@ def read_table(content: bytes, request: ColumnRequest, options: Namespace) -> pd
     cells = find_table(sheet, request)
     require_decoded(cells, request)
     request = request.for_header(list(cells.columns))
-    require_decoded(cells, request)  # A dot in the formula has only now named its columns.
+    # With a formula such as "y ~ .", only the header has shown which columns are needed.
+    require_decoded(cells, request)
     notation = FileConventions.of(cells, request, sheet.delimiter, options)
     return convert_columns(cells, request, notation)
 

@@ -54,7 +54,9 @@ class Completion:
     location_columns: int  # The number in the first two sets, which the imputing model's mean uses.
     membership: Membership  # The effects here multiply standardised covariates, such as a scaled x.
     precision: Array  # (n,): about the inverse of each error's variance
-    to_gamma: Array  # (p, n): the least squares fit, weighted by about each error's density
+    # (p, n): takes a value for each row to the coefficients of its weighted regression on Z. A
+    # row's weight is roughly the height of its error's density.
+    to_gamma: Array
     priors: Sequence[Array]  # (q, q) for each factor: about the prior precision of its effects
     copy_effects: Array  # (C, K): the imputed effects of the copies
     copy_removed: Array  # (C, n): what each copy's imputation takes out of the response

@@ -274,7 +274,7 @@ def test_months_are_dates_and_seasons_are_labels(read):
 
 
 def test_a_file_that_unpacks_past_the_limit_is_refused(read, monkeypatch):
-    monkeypatch.setattr(files, "MAX_UNPACKED", 10)
+    monkeypatch.setattr(files, "MAX_UNPACKED_BYTES", 10)
     with pytest.raises(ValueError, match="unpacks to over 10 bytes"):
         read(COMPRESSED["t.csv.gz"], name="t.csv.gz")
 
