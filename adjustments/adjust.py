@@ -36,6 +36,7 @@ from pymc_quantile.engine.stack import (
     InferenceData,
     InferenceGroups,
     container,
+    draws_of,
     groups_of,
     sampled_posterior,
 )
@@ -73,7 +74,8 @@ def adjust(
         block.
     var_name : str, or list of str
         The coefficients, of shape (levels, terms) or (terms,). A list is joined in the order of
-        the columns of `X`. Without `X`, it picks one potential out of several.
+        the columns of `X`. Without `X`, it picks one potential out of several, and the others
+        stay as they are, so that each can be adjusted in turn.
     X : array of shape (rows, terms)
     y : array of shape (rows,)
         Needed for `cluster` and `method="ij"`. It also lets the draws be checked against the data.
@@ -123,8 +125,10 @@ def adjust(
     earlier_method = groups["posterior"].attrs.get("adjustment")
     # A fit with group effects, an extrapolated tail or resampled ties is made in stages. It has its
     # own adjustment, which stands for the default one.
-    is_adjusted = earlier_method == method or (earlier_method in IN_STAGES and method == "sandwich")
-    if is_adjusted and not description and cluster is None:
+    is_same = earlier_method == method or (earlier_method in IN_STAGES and method == "sandwich")
+    is_repeat = is_same and not description and cluster is None
+    # Without the raw draws, nothing shows which potentials are left, so none is adjusted twice.
+    if is_repeat and (earlier_method in IN_STAGES or "posterior_unadjusted" not in groups):
         return container(_copied(groups), idata.attrs)
     if earlier_method in IN_STAGES:
         raise ValueError(
@@ -134,14 +138,45 @@ def adjust(
 
     raw = sampled_posterior(groups)
     records = list(read_records(groups.get("constant_data", xr.Dataset())).values())
+    if is_repeat:
+        # An earlier call may have named one potential out of several. Only the others are left.
+        pending = [record for record in records if _awaits_adjustment(record, groups)]
+        if names != ["beta"] and any(record.beta in names for record in records):
+            pending = [record for record in pending if record.beta in names]
+        if not pending:
+            return container(_copied(groups), idata.attrs)
     model = _model_to_use(model, records, description)
     if model is None:
+        if is_repeat:
+            names = [record.beta for record in pending]
         adjusted = _adjust_linear(groups, raw, records, names, description, cluster, method)
     elif names != ["beta"]:
         raise ValueError("With a model, every variable is adjusted. Leave out var_name.")
     else:
         adjusted = _adjust_with_model(groups, raw, model, cluster, method)
     return container(adjusted, idata.attrs)
+
+
+def _awaits_adjustment(record: Record, groups: InferenceGroups) -> bool:
+    """Whether a potential needs the sandwich, and its coefficients still have their raw draws."""
+    raw = sampled_posterior(groups)
+    if not record.likelihood.needs_sandwich or record.beta not in raw:
+        return False
+    return groups["posterior"][record.beta].equals(raw[record.beta])
+
+
+def _adjusted_earlier(
+    records: Sequence[Record], targets: Sequence[Target], groups: InferenceGroups
+) -> xr.Dataset:
+    """The coefficients that an earlier call adjusted, of the potentials that are not `targets`."""
+    in_targets = {name for target in targets for name in target.names}
+    others = [
+        record.beta
+        for record in records
+        if record.likelihood.needs_sandwich and record.beta not in in_targets
+        if record.beta in groups["posterior"] and not _awaits_adjustment(record, groups)
+    ]
+    return groups["posterior"][others]
 
 
 def _model_to_use(model: Any, records: Sequence[Record], description: dict[str, Any]) -> Any:
@@ -214,8 +249,9 @@ def _adjust_linear(
             targets = [target.clustered(cluster) for target in targets]
 
         moves_draws = any(target.record.likelihood.needs_sandwich for target in targets)
+        earlier = _adjusted_earlier(records, targets, groups)
         start = groups | {"posterior": raw} if moves_draws else groups
-        adjusted, stale = adjust_targets(start, targets, method, has_y)
+        adjusted, stale = adjust_targets(start, targets, method, has_y, earlier=earlier)
         if has_y:
             posterior = adjusted["posterior"]
             for target in targets:
@@ -235,11 +271,13 @@ def adjust_targets(
     method: str,
     has_y: bool = True,
     scale: Array | None = None,
+    earlier: xr.Dataset | None = None,
 ) -> tuple[InferenceGroups, list[str]]:
     """Give each target's coefficients their valid covariance.
 
     Other variables that are linear in the coefficients move with them. The result is the new
     groups, and the names of the variables that depend on the coefficients but could not follow.
+    `earlier` holds the coefficients of other potentials that are adjusted already, and stay so.
 
     If a spline term must have a shape, such as increasing, the draws are then shifted until their
     mean has it. `scale` (L p, L p), for L levels and p terms, is a square root of the covariance by
@@ -275,6 +313,12 @@ def adjust_targets(
         handled.update(names)
         if isinstance(record.sigma, str):  # A sampled sigma keeps its draws.
             handled.add(record.sigma)
+
+    for name, draws in earlier.data_vars.items() if earlier else ():
+        posterior = posterior.assign({name: draws})
+        before.append(draws_of(raw, str(name)).reshape(len(before[0]), -1))
+        after.append(draws_of(posterior, str(name)).reshape(before[-1].shape))
+        handled.add(str(name))
 
     stale: list[str] = []
     if set(raw.data_vars) - handled:

@@ -109,7 +109,13 @@ def _by_pymc(compute: Any, variables: list[Any], draws: xr.Dataset, model: pm.Mo
     if not variables:
         return {}
     free_draws = container({"posterior": draws[SampledModel(model, draws).parameters]})
-    densities = compute(free_draws, model=model, extend_inferencedata=False, progressbar=False)
+    # PyMC refuses a model that has initial values, though they play no part in a density.
+    without_starts = object.__new__(type(model))  # `copy` would refuse it too.
+    vars(without_starts).update(vars(model))
+    without_starts.rvs_to_initial_values = dict.fromkeys(model.rvs_to_initial_values)
+    densities = compute(
+        free_draws, model=without_starts, extend_inferencedata=False, progressbar=False
+    )
     return dict(densities.data_vars)
 
 

@@ -43,11 +43,11 @@ def by_term(fit: FitParts, positions: Array) -> xr.Dataset:
     if not any("term" in variable.dims for variable in others.data_vars.values()):
         others = others.drop_vars("term")
 
-    names_in_use = {*others.variables, *others.dims}
+    dims = {without_slashes(dim) for variable in variables for dim in variable.coords}
+    names_in_use = {*others.variables, *others.dims, *dims}
     arrays = {}
     for name, values, coords in variables:
         coords = {without_slashes(dim): labels for dim, labels in coords.items()}
-        names_in_use |= set(coords)
         name = without_slashes(name)
         while name in names_in_use:  # A term may be called "tau" or "sigma", for example.
             name += "_"

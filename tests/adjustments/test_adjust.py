@@ -4,6 +4,8 @@ S is the posterior covariance of the coefficients, and Q the covariance of the s
 quantile levels. "ij" is the infinitesimal jackknife.
 """
 
+import warnings
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -169,3 +171,37 @@ def test_bad_arguments_are_refused(bare, options, message):
 def test_arguments_that_contradict_the_record_are_refused(recorded):
     with pytest.raises(ValueError, match="'sigma' does not match"):
         pmq.adjust(recorded, X=X, y=y, quantiles=TAU, sigma=2)
+
+
+def test_two_potentials_are_adjusted_in_turn_and_each_keeps_its_options():
+    other_y = y[::-1] * 0.5 + X[:, 1]
+    with pm.Model():
+        first, second = (pm.Normal(name, 0, 100, shape=3) for name in ("first", "second"))
+        pm.Deterministic("gap", first[1] - second[1])
+        pmq.ald_potential("one", first, X, y, 0.5, sigma=SIGMA)
+        pmq.ald_potential("two", second, X, other_y, 0.5, sigma=SIGMA)
+        raw = pmq.sample_ada_is(500, random_seed=1)
+    labels = np.arange(len(y)) // 10
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pmq.QuantileWarning)  # The gap is out of step halfway.
+        first_alone = pmq.adjust(raw, var_name="first", cluster=labels)
+        second_alone = pmq.adjust(raw, var_name="second")
+    assert not np.allclose(draws_of(second_alone, "second"), draws_of(raw, "second"))
+
+    for both in (
+        pmq.adjust(first_alone, var_name="second"),
+        pmq.adjust(first_alone),
+        pmq.adjust(second_alone, var_name="first", cluster=labels),
+    ):
+        first, second = draws_of(both, "first"), draws_of(both, "second")
+        np.testing.assert_allclose(first, draws_of(first_alone, "first"))
+        np.testing.assert_allclose(second, draws_of(second_alone, "second"))
+        np.testing.assert_allclose(draws_of(both, "gap").ravel(), first[:, 1] - second[:, 1])
+        assert pmq.adjust(both)["posterior"].equals(both["posterior"])
+
+
+def test_draws_that_have_lost_their_originals_are_not_adjusted_twice(recorded):
+    groups = groups_of(pmq.adjust(recorded))
+    del groups["posterior_unadjusted"]
+    again = pmq.adjust(container(groups))
+    np.testing.assert_array_equal(draws_of(again), draws_of(pmq.adjust(recorded)))

@@ -265,3 +265,13 @@ def test_calibration_along_categories_and_dates(curve, engel_fit):
     assert len(engel_fit.plot_calibration(data, along="day").axes[1].lines[-1].get_xdata()) == 4
     with pytest.raises(ValueError, match="one value for each of 300"):
         pmq.plot_calibration(idata, model, along=[1, 2])
+
+
+def test_initial_values_change_no_log_density():
+    with pm.Model() as model:
+        level = pm.Normal("level", 0, 30, initval=5.0)
+        pmq.quantile_potential("fit", level, RESPONSE, 0.5)
+        idata = pmq.compute_log_likelihood(pmq.sample_ada_is(100, random_seed=1))
+    expected = stats.norm(0, 30).logpdf(draws_of(idata, "level"))
+    np.testing.assert_allclose(draws_of(idata, "level", "log_prior"), expected)
+    assert model.rvs_to_initial_values[level] == 5

@@ -151,3 +151,12 @@ def test_a_request_past_the_limit_is_refused(stored):
     with pytest.raises(ValueError, match="fewer draws, or pointwise=False"):
         fit.to_arviz(data)
     assert fit.to_arviz(data, draws=2).posterior_predictive["y"].shape == (4, 2, 80_000)
+
+
+def test_a_term_named_like_a_later_terms_dimension_is_not_lost():
+    data = DATA.assign(g_dim=DATA["z"], g=np.resize(list("abc"), len(DATA)))
+    fit = fitted(pmq.ALD, "y ~ g_dim + g", data)
+    idata = fit.to_arviz(pointwise=False)
+    assert set(idata.posterior.data_vars) == {"Intercept", "g_dim_", "g"}
+    estimate = fit.summary()["estimate"].xs("g_dim", level="term").item()
+    assert float(idata.posterior["g_dim_"].mean()) == pytest.approx(estimate)
