@@ -125,8 +125,9 @@ def adjust(
     earlier_method = groups["posterior"].attrs.get("adjustment")
     # A fit with group effects, an extrapolated tail or resampled ties is made in stages. It has its
     # own adjustment, which stands for the default one.
-    is_same = earlier_method == method or (earlier_method in IN_STAGES and method == "sandwich")
-    is_repeat = is_same and not description and cluster is None
+    is_default_again = earlier_method in IN_STAGES and method == "sandwich"
+    is_same_method = earlier_method == method or is_default_again
+    is_repeat = is_same_method and not description and cluster is None
     # Without the raw draws, nothing shows which potentials are left, so none is adjusted twice.
     if is_repeat and (earlier_method in IN_STAGES or "posterior_unadjusted" not in groups):
         return container(_copied(groups), idata.attrs)
@@ -136,25 +137,27 @@ def adjust(
             "cluster= to the template."
         )
 
-    raw = sampled_posterior(groups)
     records = list(read_records(groups.get("constant_data", xr.Dataset())).values())
-    if is_repeat:
-        # An earlier call may have named one potential out of several. Only the others are left.
-        pending = [record for record in records if _awaits_adjustment(record, groups)]
-        if names != ["beta"] and any(record.beta in names for record in records):
-            pending = [record for record in pending if record.beta in names]
-        if not pending:
-            return container(_copied(groups), idata.attrs)
+    candidates = _left_to_adjust(records, names, groups) if is_repeat else records
+    if is_repeat and not candidates:
+        return container(_copied(groups), idata.attrs)
     model = _model_to_use(model, records, description)
     if model is None:
-        if is_repeat:
-            names = [record.beta for record in pending]
-        adjusted = _adjust_linear(groups, raw, records, names, description, cluster, method)
+        adjusted = _adjust_linear(groups, records, candidates, names, description, cluster, method)
     elif names != ["beta"]:
         raise ValueError("With a model, every variable is adjusted. Leave out var_name.")
     else:
-        adjusted = _adjust_with_model(groups, raw, model, cluster, method)
+        adjusted = _adjust_with_model(groups, model, cluster, method)
     return container(adjusted, idata.attrs)
+
+
+def _left_to_adjust(
+    records: Sequence[Record], names: list[str], groups: InferenceGroups
+) -> list[Record]:
+    """The potentials that `var_name` asks for, and that no earlier call has adjusted."""
+    named = [record for record in records if record.beta in names]
+    requested = named if named and names != ["beta"] else records
+    return [record for record in requested if _awaits_adjustment(record, groups)]
 
 
 def _awaits_adjustment(record: Record, groups: InferenceGroups) -> bool:
@@ -213,9 +216,10 @@ def _model_to_use(model: Any, records: Sequence[Record], description: dict[str, 
 
 
 def _adjust_with_model(
-    groups: InferenceGroups, raw: xr.Dataset, model: Any, cluster: Any, method: str
+    groups: InferenceGroups, model: Any, cluster: Any, method: str
 ) -> InferenceGroups:
-    """Adjust every variable of a model, starting from the sampler's `raw` draws, and warn."""
+    """Adjust every variable of a model, starting from the sampler's raw draws, and warn."""
+    raw = sampled_posterior(groups)
     posterior, stale, warnings = calibrate_model(
         groups | {"posterior": raw}, model, cluster, method
     )
@@ -226,20 +230,22 @@ def _adjust_with_model(
 
 def _adjust_linear(
     groups: InferenceGroups,
-    raw: xr.Dataset,
     records: list[Record],
+    candidates: list[Record],
     names: list[str],
     description: dict[str, Any],
     cluster: Any,
     method: str,
 ) -> InferenceGroups:
-    """Adjust the coefficients of linear quantiles, starting from the sampler's `raw` draws.
+    """Adjust the coefficients of linear quantiles, starting from the sampler's raw draws.
 
     The rows are those of the potentials' `records`, or else those of the user's `description`.
+    `names` chooses among the `candidates`, which are the records that this call may adjust.
     """
+    raw = sampled_posterior(groups)
     with serial_blas():
         if records:
-            targets = recorded_targets(records, names, raw, description)
+            targets = recorded_targets(candidates, names, raw, description)
         else:
             targets = [described_target(names, description)]
         has_y = "y" in description or bool(records)
@@ -314,11 +320,12 @@ def adjust_targets(
         if isinstance(record.sigma, str):  # A sampled sigma keeps its draws.
             handled.add(record.sigma)
 
-    for name, draws in earlier.data_vars.items() if earlier else ():
-        posterior = posterior.assign({name: draws})
-        before.append(draws_of(raw, str(name)).reshape(len(before[0]), -1))
-        after.append(draws_of(posterior, str(name)).reshape(before[-1].shape))
-        handled.add(str(name))
+    if earlier:
+        posterior = posterior.assign(earlier.data_vars)
+        for name in map(str, earlier.data_vars):
+            before.append(draws_of(raw, name).reshape(len(before[0]), -1))
+            after.append(draws_of(posterior, name).reshape(before[-1].shape))
+            handled.add(name)
 
     stale: list[str] = []
     if set(raw.data_vars) - handled:

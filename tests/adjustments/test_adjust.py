@@ -205,3 +205,16 @@ def test_draws_that_have_lost_their_originals_are_not_adjusted_twice(recorded):
     del groups["posterior_unadjusted"]
     again = pmq.adjust(container(groups))
     np.testing.assert_array_equal(draws_of(again), draws_of(pmq.adjust(recorded)))
+
+
+def test_adjusting_the_remaining_beta_keeps_the_other_potentials_clusters():
+    """The name "beta" is also the default of `var_name`, where it stands for every potential."""
+    with pm.Model():
+        for name, response in (("beta", y), ("other", y[::-1])):
+            coefficients = pm.Normal(name, 0, 100, shape=3)
+            pmq.ald_potential(f"fit_{name}", coefficients, X, response, 0.5, sigma=SIGMA)
+        raw = pmq.sample_ada_is(500, random_seed=1)
+    clustered = pmq.adjust(raw, var_name="other", cluster=np.arange(len(y)) // 10)
+    both = pmq.adjust(clustered)
+    np.testing.assert_allclose(draws_of(both, "other"), draws_of(clustered, "other"))
+    np.testing.assert_allclose(draws_of(both), draws_of(pmq.adjust(raw)))
