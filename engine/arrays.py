@@ -150,3 +150,11 @@ def diagonal_blocks(matrix: Array) -> list[tuple[slice, slice]]:
         (slice(*rows), slice(*columns))
         for rows, columns in zip(row_ranges, column_ranges, strict=True)
     ]
+
+
+def effective_sample_size(weights: Array, frequency: Array) -> float:
+    """Kish's effective number of observations, `(sum w)^2 / sum w^2`, for the rows' weights w.
+
+    A row with a `frequency` counts as that many observations, which share its weight.
+    """
+    return float(weights.sum() ** 2 / (weights**2 / frequency).sum())

@@ -9,7 +9,7 @@ There are L levels and p terms. Z (p, n) is an orthonormal basis of the design's
 
 import numpy as np
 
-from pymc_quantile.engine.arrays import Array, row_blocks
+from pymc_quantile.engine.arrays import Array, effective_sample_size, row_blocks
 from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.warning import QuantileWarning, doubt, note
@@ -179,12 +179,9 @@ def influential_rows(equations: Equations, se_over_sd: Array) -> list[QuantileWa
 
 
 def effective_rows(equations: Equations) -> float:
-    """Kish's effective sample size, `(sum w)^2 / sum w^2`, under any sampling weights w.
-
-    A row with a frequency counts as that many observations, which share its weight.
-    """
+    """Kish's effective number of observations, under any sampling weights."""
     weights = equations.weights[0] if equations.survey else equations.frequency
-    return float(weights.sum() ** 2 / (weights**2 / equations.frequency).sum())
+    return effective_sample_size(weights, equations.frequency)
 
 
 def _share_beyond(tau: Array) -> Array:

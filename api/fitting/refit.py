@@ -13,10 +13,9 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.fitting.method import Method
-from pymc_quantile.fitting.samplers import SamplerChoice, choose_sampler
 from pymc_quantile.fitting.sampling import beta_of
 from pymc_quantile.fitting.setting_up import set_up
-from pymc_quantile.fitting.setup import FitRequest, FitResult, Setup
+from pymc_quantile.fitting.setup import FitRequest, FitResult, Setup, sampler_for
 from pymc_quantile.fitting.table import Table
 from pymc_quantile.inference.draws import estimate_of
 from pymc_quantile.prediction.predictor import Predictor
@@ -54,7 +53,7 @@ class Refitter(NamedTuple):
 
     def check(self, whole: Setup) -> list[QuantileWarning]:
         """Raise unless the sampler can refit this table, and return any note about that sampler."""
-        sampler, notes = self._choose_sampler(whole)
+        sampler, notes = sampler_for(whole, self.sampler, self.wants_intervals)
         if sampler and sampler.needs_model:
             raise ValueError(f'sampler={self.sampler!r} is too slow for many refits. Use "auto".')
         return notes
@@ -68,13 +67,9 @@ class Refitter(NamedTuple):
         request = FitRequest(
             chains=CHAINS,
             draws=max(self.draws, setup.size),
-            sampler=self._choose_sampler(setup)[0],
+            sampler=sampler_for(setup, self.sampler, self.wants_intervals).sampler,
             rng=rng,
             wants_intervals=self.wants_intervals,
             wants_warnings=self.wants_warnings,
         )
         return Refit(setup, setup.fit(request))
-
-    def _choose_sampler(self, setup: Setup) -> SamplerChoice:
-        menu = setup.method.samplers(setup.equations, setup.prior.penalty)
-        return choose_sampler(self.sampler, menu, setup.equations, self.wants_intervals)

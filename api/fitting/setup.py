@@ -27,7 +27,7 @@ from pymc_quantile.engine.stack import InferenceGroups
 from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.fitting.method import Method
 from pymc_quantile.fitting.model import BuiltModel
-from pymc_quantile.fitting.samplers import Sampler
+from pymc_quantile.fitting.samplers import Sampler, SamplerChoice, choose_sampler
 from pymc_quantile.fitting.table import InMemoryTable, Table
 from pymc_quantile.inference.layout import Layout
 from pymc_quantile.models.contract.record import Record
@@ -127,6 +127,12 @@ class Setup(Protocol):
         """The PyMC model that `template.model` shows."""
 
     def fit(self, request: FitRequest) -> FitResult: ...
+
+
+def sampler_for(setup: Setup, name: Any, wants_intervals: bool = True) -> SamplerChoice:
+    """Read the user's `sampler=` against the samplers that suit this set-up's rows and prior."""
+    menu = setup.method.samplers(setup.equations, setup.prior.penalty)
+    return choose_sampler(name, menu, setup.equations, wants_intervals)
 
 
 def repeated_by_frequency(values: Any, table: Table, count: int) -> Any:

@@ -23,7 +23,7 @@ import numpy as np
 from numpy.polynomial.laguerre import laggauss
 from scipy.special import ndtr
 
-from pymc_quantile.engine.arrays import Array, row_blocks
+from pymc_quantile.engine.arrays import Array, effective_sample_size, row_blocks
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.equations.scores import covariance_of_sum
 from pymc_quantile.engine.gaussian import matrix_power
@@ -178,7 +178,7 @@ class MeanExcess(NamedTuple):
         tail_weights = weights[beyond]
         standardised /= np.average(standardised, weights=tail_weights)
         shares = tail_weights[order] / tail_weights.sum()
-        rows_beyond = tail_weights.sum() ** 2 / (tail_weights**2 / rows.frequency[beyond]).sum()
+        rows_beyond = effective_sample_size(tail_weights, rows.frequency[beyond])
         coefficients = basis.to_beta @ gamma
         return cls(side, coefficients, covariance_root, standardised[order], shares, rows_beyond)
 

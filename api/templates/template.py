@@ -25,8 +25,7 @@ from pymc_quantile.fitting.finishing import description_of, finish
 from pymc_quantile.fitting.method import Method
 from pymc_quantile.fitting.model import BuiltModel
 from pymc_quantile.fitting.reading import read_like, read_table
-from pymc_quantile.fitting.samplers import choose_sampler
-from pymc_quantile.fitting.setup import FitRequest, Setup
+from pymc_quantile.fitting.setup import FitRequest, Setup, sampler_for
 from pymc_quantile.reporting.markup import as_html
 from pymc_quantile.reporting.report import header
 from pymc_quantile.storage.pickling import Portable
@@ -242,8 +241,7 @@ class Template(Portable):
         chains = whole_number(chains, "chains")
         draws = whole_number(draws, "draws", least=10)
         require_fitting_draws(chains * draws, setup.size)
-        menu = setup.method.samplers(setup.equations, setup.prior.penalty)
-        chosen, notes = choose_sampler(sampler, menu, setup.equations)
+        chosen, notes = sampler_for(setup, sampler)
         if self._changed and setup.cannot_sample_model:
             raise ValueError(
                 f"{setup.cannot_sample_model}, so it cannot sample what was added to "

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_quantile.engine.arrays import Array, fixed_rng
+from pymc_quantile.engine.arrays import Array, effective_sample_size, fixed_rng
 from pymc_quantile.engine.data.design import ROW_WEIGHT
 from pymc_quantile.engine.data.sampling import WEIGHTS
 from pymc_quantile.engine.equations.equations import Equations
@@ -138,7 +138,7 @@ class Population:
 
     def effective_size(self, weights: Array) -> float:
         """Kish's effective sample size of the fitted rows under these `weights` (n,)."""
-        return weights.sum() ** 2 / np.sum(weights**2 / self.rows.frequency)
+        return effective_sample_size(weights, self.rows.frequency)
 
     def modelled(self, X: Array, weights: Array) -> Linearisation:
         """The quantiles that the fit alone gives to a population of weighted rows of a design."""

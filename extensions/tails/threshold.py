@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.arrays import Array, effective_sample_size
 from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.levels import DIGITS, side_of
 from pymc_quantile.extensions.tails.draws import require_beyond
@@ -37,7 +37,7 @@ def first_level(given: float | None, rows: Data, tau: Array) -> float:
         )
     level = given
     if level is None:
-        row_count = _effective_rows(rows)
+        row_count = effective_sample_size(rows.weights, rows.frequency)
         for_rows = EXCESSES_PER_ROOT_N * np.sqrt(row_count)
         for_terms = MIN_EXCESSES_PER_TERM * len(rows.basis.terms)
         share = _two_digits(min(max(for_rows, for_terms) / row_count, MAX_EXCESS_SHARE))
@@ -55,7 +55,9 @@ def farther_levels(level: float, rows: Data, tau: Array) -> Iterator[float]:
     They end before too few excesses remain, or any of the quantile levels `tau` is passed.
     """
     fewest = max(MIN_EXCESSES_AFTER_MOVE, MIN_EXCESSES_PER_TERM * len(rows.basis.terms))
-    least_share = max(fewest / _effective_rows(rows), np.minimum(tau, 1 - tau).max())
+    least_share = max(
+        fewest / effective_sample_size(rows.weights, rows.frequency), np.minimum(tau, 1 - tau).max()
+    )
     share = _two_digits(min(level, 1 - level) / 2)
     while share >= least_share:
         yield round(1 - share if level > 0.5 else share, DIGITS)
@@ -65,8 +67,3 @@ def farther_levels(level: float, rows: Data, tau: Array) -> Iterator[float]:
 def _two_digits(share: float) -> float:
     """Round a share of the rows to two significant digits."""
     return float(f"{share:.2g}")
-
-
-def _effective_rows(rows: Data) -> float:
-    """Kish's effective sample size of the weighted rows."""
-    return float(rows.weights.sum() ** 2 / (rows.weights**2 / rows.frequency).sum())
