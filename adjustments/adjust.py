@@ -1,10 +1,10 @@
 """`adjust`, which gives sampled draws of an asymmetric Laplace (ALD) posterior a valid spread.
 
-The ALD is only a working likelihood, so its posterior has the wrong width. There are two routes to
-the right one. If the quantile is `X @ beta`, the rows alone give the sandwich covariance of beta.
-Those rows come from the arguments, or from a record: the copy of its data that one of this
-library's `pm.Potential`s leaves in the draws' `constant_data`. Any other quantile needs the PyMC
-model, which is evaluated at each draw.
+The ALD is only a working likelihood, so its posterior has the wrong width. If the quantile is
+`X @ beta`, the rows alone give the sandwich covariance of beta. Those rows come from the arguments,
+or from a record: the copy of its data that one of this library's `pm.Potential`s leaves in the
+draws' `constant_data`. Any other quantile needs the PyMC model, which is evaluated at each draw to
+find a linear quantile that stands in for it. Every route then uses the same corrections.
 
 "Groups" are those of an InferenceData, as a dict of datasets. A "target" is one linear likelihood,
 with the names of its coefficients in the posterior.
@@ -13,36 +13,33 @@ with the names of its coefficients in the posterior.
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pymc as pm
 import xarray as xr
 
 from pymc_quantile.adjustments import linear_checks
-from pymc_quantile.adjustments.own_models.calibration import calibrate_model
-from pymc_quantile.adjustments.own_models.derived import carry_along
-from pymc_quantile.adjustments.own_models.terms import has_ald_likelihood
-from pymc_quantile.adjustments.sandwich.covariance import METHODS, calibrate
+from pymc_quantile.adjustments.linear import adjust_targets
+from pymc_quantile.adjustments.own_models.calibration import calibrate_model, model_as_sampled
+from pymc_quantile.adjustments.own_models.moving import follow_coefficients
+from pymc_quantile.adjustments.own_models.terms import has_ald_likelihood, has_general_likelihood
+from pymc_quantile.adjustments.sandwich.covariance import METHODS
+from pymc_quantile.adjustments.support import within_bounds
 from pymc_quantile.adjustments.targets import (
     Target,
     described_target,
-    mean_sigma,
-    read_coefficients,
     recorded_targets,
-    with_coefficients,
 )
-from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.constraints import with_shapes
+from pymc_quantile.adjustments.ties import without_rounding_error
 from pymc_quantile.engine.stack import (
     InferenceData,
     InferenceGroups,
     container,
-    draws_of,
     groups_of,
     sampled_posterior,
 )
 from pymc_quantile.engine.threads import serial_blas
 from pymc_quantile.engine.warning import warn
 from pymc_quantile.engine.wording import listing
+from pymc_quantile.models.contract.potential import named_links
 from pymc_quantile.models.contract.record import IN_STAGES, Record, read_records
 
 
@@ -64,14 +61,17 @@ def adjust(
     quantile. The likelihood may be `quantile_potential`, `ald_potential` or `pm.AsymmetricLaplace`.
 
     A quantile that is `X @ beta` needs no model. This library's linear potentials record their rows
-    in the draws, and other draws can be described by `X`, `y`, `quantiles` and `sigma`.
+    in the draws, and other draws can be described by `X`, `y`, `quantiles` and `sigma`. Only the
+    model shows a constraint that you added as a `pm.Potential`, so pass it if there is one.
+
+    If many responses are tied at the quantile and the priors are weak, the adjusted draws are
+    resampled classical fits, as in a template, and a note says so.
 
     Parameters
     ----------
     idata : InferenceData
     model : pm.Model or bambi.Model, optional
-        The model that was sampled. If one is needed, the default is that of the enclosing `with`
-        block.
+        The model that was sampled. The default is that of the enclosing `with` block.
     var_name : str, or list of str
         The coefficients, of shape (levels, terms) or (terms,). A list is joined in the order of
         the columns of `X`. Without `X`, it picks one potential out of several, and the others
@@ -141,13 +141,21 @@ def adjust(
     candidates = _left_to_adjust(records, names, groups) if is_repeat else records
     if is_repeat and not candidates:
         return container(_copied(groups), idata.attrs)
-    model = _model_to_use(model, records, description)
-    if model is None:
-        adjusted = _adjust_linear(groups, records, candidates, names, description, cluster, method)
-    elif names != ["beta"]:
-        raise ValueError("With a model, every variable is adjusted. Leave out var_name.")
-    else:
-        adjusted = _adjust_with_model(groups, model, cluster, method)
+    model = _model_to_use(model, groups, records, names, description)
+    with serial_blas():
+        if model is not None and not _is_linear(model, records):
+            return container(_adjust_with_model(groups, model, cluster, method), idata.attrs)
+
+        if records:
+            targets = recorded_targets(candidates, names, sampled_posterior(groups), description)
+        else:
+            targets = [described_target(names, description)]
+        has_y = "y" in description or bool(records)
+        if not has_y and (cluster is not None or method == "ij"):
+            raise ValueError('cluster= and method="ij" need y, to compute the residuals.')
+        if cluster is not None:
+            targets = [target.clustered(cluster) for target in targets]
+        adjusted = _adjust_linear(groups, targets, records, has_y, method, model)
     return container(adjusted, idata.attrs)
 
 
@@ -182,17 +190,21 @@ def _adjusted_earlier(
     return groups["posterior"][others]
 
 
-def _model_to_use(model: Any, records: Sequence[Record], description: dict[str, Any]) -> Any:
-    """The model to evaluate at each draw, or None to take the linear route.
+def _model_to_use(
+    model: Any,
+    groups: InferenceGroups,
+    records: Sequence[Record],
+    names: list[str],
+    description: dict[str, Any],
+) -> Any:
+    """The model behind the draws: the one given, or that of the enclosing `with` block, or None.
 
     `description` has whichever of X, y, quantiles and sigma the user gave.
     """
     if model is None:
-        records_suffice = records and not any(record.sampled_offset for record in records)
-        if description or records_suffice:
+        if description or (records and names != ["beta"]):
             return None
-        model = pm.Model.get_context(error_if_none=False)
-        return model if model and has_ald_likelihood(model) else None
+        return _enclosing_model(groups["posterior"], records)
     if description:
         raise ValueError(
             f"The model holds its own rows and scale, so leave out {listing(description)}."
@@ -204,15 +216,40 @@ def _model_to_use(model: Any, records: Sequence[Record], description: dict[str, 
                 "model must be a pm.Model, or a Bambi model of the family asymmetriclaplace, and "
                 f"not this {type(model).__name__}."
             )
+    elif not (records or has_ald_likelihood(model)):
+        raise ValueError(
+            "The model has no quantile likelihood to adjust for: no potential of this library, and "
+            "no observed pm.AsymmetricLaplace."
+        )
+    if names == ["beta"]:
         return model
-    if has_ald_likelihood(model):
-        return model
-    if records:
+    if isinstance(model, pm.Model) and not has_ald_likelihood(model):
         return None
-    raise ValueError(
-        "The model has no quantile likelihood to adjust for: no potential of this library, and no "
-        "observed pm.AsymmetricLaplace."
-    )
+    raise ValueError("With a model, every variable is adjusted. Leave out var_name.")
+
+
+def _enclosing_model(posterior: xr.Dataset, records: Sequence[Record]) -> pm.Model | None:
+    """The model of the enclosing `with` block, unless it is clearly not the sampled one."""
+    model = pm.Model.get_context(error_if_none=False)
+    if model is None:
+        return None
+    if not records:
+        return model if has_ald_likelihood(model) else None
+    has_coefficients = all(record.beta in model.named_vars for record in records)
+    was_sampled = all(variable.name in posterior for variable in model.free_RVs)
+    return model if has_coefficients and was_sampled and named_links(model) else None
+
+
+def _is_linear(model: Any, records: Sequence[Record]) -> bool:
+    """Whether the records alone give the valid covariance, so that no quantile need be evaluated.
+
+    They do not if the model has several likelihoods, which may share their rows or their variables.
+    """
+    if not isinstance(model, pm.Model) or has_general_likelihood(model):
+        return False
+    adjustable = [record for record in records if record.likelihood.needs_sandwich]
+    is_one_linear = len(adjustable) == 1 and not adjustable[0].sampled_offset
+    return is_one_linear or not has_ald_likelihood(model)
 
 
 def _adjust_with_model(
@@ -230,108 +267,46 @@ def _adjust_with_model(
 
 def _adjust_linear(
     groups: InferenceGroups,
+    targets: list[Target],
     records: list[Record],
-    candidates: list[Record],
-    names: list[str],
-    description: dict[str, Any],
-    cluster: Any,
+    has_y: bool,
     method: str,
+    model: pm.Model | None,
 ) -> InferenceGroups:
-    """Adjust the coefficients of linear quantiles, starting from the sampler's raw draws.
+    """Adjust the coefficients of linear quantiles, starting from the sampler's raw draws, and warn.
 
-    The rows are those of the potentials' `records`, or else those of the user's `description`.
-    `names` chooses among the `candidates`, which are the records that this call may adjust.
+    `records` are those of all the potentials, of which `targets` are to be adjusted now. With a
+    `model`, its other variables follow the coefficients, and its constraints are kept.
     """
     raw = sampled_posterior(groups)
-    with serial_blas():
-        if records:
-            targets = recorded_targets(candidates, names, raw, description)
-        else:
-            targets = [described_target(names, description)]
-        has_y = "y" in description or bool(records)
-        if not has_y and (cluster is not None or method == "ij"):
-            raise ValueError('cluster= and method="ij" need y, to compute the residuals.')
-        if cluster is not None:
-            targets = [target.clustered(cluster) for target in targets]
+    moves_draws = any(target.record.likelihood.needs_sandwich for target in targets)
+    start = groups | {"posterior": raw} if moves_draws else groups
+    earlier = _adjusted_earlier(records, targets, groups)
+    adjusted, stale, tied = adjust_targets(
+        start, targets, method, has_y, earlier=earlier, allows_for_ties=has_y
+    )
+    warnings = [warning for notes in tied.values() for warning in notes]
+    if has_y:
+        for target in targets:
+            warnings += linear_checks.check_target(
+                target, raw, adjusted["posterior"], bool(records), target.record.beta in tied
+            )
 
-        moves_draws = any(target.record.likelihood.needs_sandwich for target in targets)
-        earlier = _adjusted_earlier(records, targets, groups)
-        start = groups | {"posterior": raw} if moves_draws else groups
-        adjusted, stale = adjust_targets(start, targets, method, has_y, earlier=earlier)
-        if has_y:
-            posterior = adjusted["posterior"]
-            for target in targets:
-                warn(linear_checks.check_target(target, raw, posterior, is_recorded=bool(records)))
-
-    warn(linear_checks.variational(groups, known_from_model=bool(records)))
-    warnings = linear_checks.left_unadjusted(stale)
     if moves_draws:
-        warnings += linear_checks.stale_predictions(groups)
-    warn(warnings)
+        posterior = adjusted["posterior"]
+        if model is None:
+            bounds = [bound for record in records for bound in record.bounds or ()]
+            posterior = within_bounds(posterior, raw, bounds)
+        else:
+            sampled, other_rows = model_as_sampled(start, model)
+            names = [name for target in targets for name in target.names]
+            posterior, stale, _ = follow_coefficients(sampled, posterior, names)
+            posterior = without_rounding_error(posterior, raw) if tied else posterior
+            warnings += other_rows
+        adjusted["posterior"] = posterior
+        warnings += linear_checks.left_unadjusted(stale) + linear_checks.stale_predictions(groups)
+    warn(warnings + linear_checks.variational(groups, known_from_model=bool(records)))
     return adjusted
-
-
-def adjust_targets(
-    groups: InferenceGroups,
-    targets: Sequence[Target],
-    method: str,
-    has_y: bool = True,
-    scale: Array | None = None,
-    earlier: xr.Dataset | None = None,
-) -> tuple[InferenceGroups, list[str]]:
-    """Give each target's coefficients their valid covariance.
-
-    Other variables that are linear in the coefficients move with them. The result is the new
-    groups, and the names of the variables that depend on the coefficients but could not follow.
-    `earlier` holds the coefficients of other potentials that are adjusted already, and stay so.
-
-    If a spline term must have a shape, such as increasing, the draws are then shifted until their
-    mean has it. `scale` (L p, L p), for L levels and p terms, is a square root of the covariance by
-    which the shortest shift is chosen. By default the draws give it.
-    """
-    raw = groups["posterior"]
-    targets = [target for target in targets if target.record.likelihood.needs_sandwich]
-    if not targets:
-        return _copied(groups), []
-
-    posterior = raw
-    before = []
-    after = []
-    handled: set[str] = set()  # These variables are not to be moved again.
-    for record, names in targets:
-        if record.sampled_offset:
-            raise ValueError(
-                "With a sampled offset, such as group effects, beta is not all that is unknown. "
-                "Pass the model too, as in adjust(idata, model=model). For small groups, give a "
-                "template the effects instead, as in y ~ x + (1 | g)."
-            )
-        if not handled.isdisjoint(names):
-            raise ValueError(
-                f"The adjustment does not hold when potentials share {listing(names)}."
-            )
-        beta = read_coefficients(raw, names, record.shape)
-        adjusted = calibrate(record, beta, mean_sigma(record, raw), method, has_y)
-        by_draw = adjusted.reshape(-1, *record.shape)
-        adjusted = with_shapes(by_draw, record.equations.smooths.shape, scale).reshape(beta.shape)
-        posterior = with_coefficients(posterior, names, adjusted)
-        before.append(beta.reshape(-1, beta[0, 0].size))
-        after.append(adjusted.reshape(before[-1].shape))
-        handled.update(names)
-        if isinstance(record.sigma, str):  # A sampled sigma keeps its draws.
-            handled.add(record.sigma)
-
-    if earlier:
-        posterior = posterior.assign(earlier.data_vars)
-        for name in map(str, earlier.data_vars):
-            before.append(draws_of(raw, name).reshape(len(before[0]), -1))
-            after.append(draws_of(posterior, name).reshape(before[-1].shape))
-            handled.add(name)
-
-    stale: list[str] = []
-    if set(raw.data_vars) - handled:
-        posterior, stale = carry_along(posterior, np.hstack(before), np.hstack(after), handled)
-    posterior.attrs = raw.attrs | {"adjustment": method}
-    return groups | {"posterior": posterior, "posterior_unadjusted": raw}, stale
 
 
 def _copied(groups: InferenceGroups) -> InferenceGroups:

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_quantile.adjustments.checks import draws
-from pymc_quantile.adjustments.sandwich.prior_share import likelihood_share
+from pymc_quantile.adjustments.sandwich import prior_share
 from pymc_quantile.adjustments.sandwich.whitened import Whitened
 from pymc_quantile.adjustments.targets import Target, mean_sigma, read_coefficients
 from pymc_quantile.engine.arrays import Array
@@ -32,12 +32,13 @@ MAX_SHARE_ON_PLATEAU = 0.02  # A larger share of the draws there brings a warnin
 
 
 def check_target(
-    target: Target, raw: xr.Dataset, adjusted: xr.Dataset, is_recorded: bool
+    target: Target, raw: xr.Dataset, adjusted: xr.Dataset, is_recorded: bool, is_resampled: bool
 ) -> list[QuantileWarning]:
     """Check one linear likelihood's rows, and its draws before and after the adjustment.
 
     Unless one of this library's potentials stored the rows with the draws, the user described them,
-    and may have done so wrongly.
+    and may have done so wrongly. If the response is tied, the adjusted draws may be resampled
+    classical solutions, which need no check of their spread.
     """
     record, names = target
     equations = record.equations
@@ -50,9 +51,10 @@ def check_target(
         after = record.curve @ after
 
     warnings = draws.check_rows(equations, record.likelihood)
-    warnings += draws.check_spread(equations, record.likelihood, before, after)
-    for check in seams.OWN_MODEL_CHECKS:
-        warnings += check(equations, before.mean(axis=0), after.std(axis=0))
+    if not is_resampled:
+        warnings += draws.check_spread(equations, record.likelihood, before, after)
+        for check in seams.OWN_MODEL_CHECKS:
+            warnings += check(equations, before.mean(axis=0), after.std(axis=0))
     posterior = Whitened(equations, before, coupled=False)
     if record.likelihood is ScoreLikelihood:
         warnings += _on_the_plateau(posterior)
@@ -133,7 +135,8 @@ def _on_the_plateau(posterior: Whitened) -> list[QuantileWarning]:
 
 def _of_another_likelihood(posterior: Whitened, sigma: Array) -> list[QuantileWarning]:
     """Warn unless the draws' precision is about the curvature of the likelihood as described."""
-    ratios = np.linalg.eigvalsh(likelihood_share(posterior, sigma))
+    curvatures = prior_share.level_curvatures(posterior, sigma)
+    ratios = np.linalg.eigvalsh(prior_share.of_rows(posterior, curvatures))
     if 1 / MAX_PRECISION_MISMATCH < ratios[0] <= ratios[-1] < MAX_PRECISION_MISMATCH:
         return []
     return [

@@ -93,7 +93,8 @@ def _agrees(argument: Any, recorded: Array) -> bool:
 def described_target(names: list[str], description: dict[str, Any]) -> Target:
     """The target for asymmetric Laplace draws that have no record, from the user's `description`.
 
-    The prior is taken to be flat. If y was not given, zeros stand in for it.
+    If y was not given, zeros stand in for it. The prior's share cannot then be measured, so the
+    prior is taken to be flat.
     """
     absent = [key for key in ("X", "quantiles", "sigma") if key not in description]
     if absent:
@@ -108,8 +109,8 @@ def described_target(names: list[str], description: dict[str, Any]) -> Target:
     sigma = description["sigma"]
     if not isinstance(sigma, str):
         sigma = as_sigma(sigma, len(equations.tau))
-    flat_prior = np.empty((0, np.prod(equations.shape)))
-    return Target(Record("ald", equations, names[0], sigma, prior_root=flat_prior), names)
+    prior_root = None if "y" in description else np.empty((0, np.prod(equations.shape)))
+    return Target(Record("ald", equations, names[0], sigma, prior_root=prior_root), names)
 
 
 # Between a posterior's named variables and plain arrays.

@@ -13,6 +13,7 @@ from pymc_quantile.extensions.survival import checks as survival_checks
 from pymc_quantile.extensions.survival.weighting import unfollowed_steps, weighted_for_censoring
 from pymc_quantile.extensions.tails import checks as tail_checks
 from pymc_quantile.extensions.ties import checks as tie_checks
+from pymc_quantile.extensions.ties.own_models import resampled_if_tied
 from pymc_quantile.models.contract import seams
 
 # Instrumental variables.
@@ -31,4 +32,6 @@ seams.KINDS_OF_DEPENDENCE.update(stratum=Stratified, ratios=Replicated)
 seams.THIN_TAIL_REMEDIES.append(tail_checks.as_remedy)
 
 # Tied responses.
+seams.TIED_SOLUTIONS.append(resampled_if_tied)
+seams.TIE_CHECKS.append(tie_checks.held_by_ties)
 seams.OWN_MODEL_CHECKS.append(tie_checks.in_own_model)

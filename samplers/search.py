@@ -18,6 +18,25 @@ MAX_ROUNDS = 25
 MAX_BRACKET_CHANGES = 200
 # The frame has settled when a round changes no SD by more than this factor.
 SETTLED_SD_RATIO = 2.5
+# A start that keeps the constraints is looked for at this many points, out to this many SDs.
+SUPPORT_TRIALS = 30_000
+MAX_TRIAL_RADIUS = 1e4
+
+
+def point_in_support(density: Density, frame: Gaussian, rng: np.random.Generator) -> Array:
+    """A point at which the density is positive, from random trials ever farther from a frame.
+
+    It serves where a constraint excludes the frame's mean.
+    """
+    for radius in np.geomspace(1, MAX_TRIAL_RADIUS, SUPPORT_TRIALS):
+        point = frame.colour(radius * rng.standard_normal(len(frame.mean)))
+        if np.isfinite(density.log_density(point)):
+            return point
+    raise ValueError(
+        "The model's log density is not finite at its start, nor at any point that was tried near "
+        "it. If a constraint is narrow, state it as a bounded prior, or give the variable an "
+        "initval that keeps it. Otherwise see model.debug()."
+    )
 
 
 def locate(density: Density, frame: Gaussian, rng: np.random.Generator) -> Gaussian:

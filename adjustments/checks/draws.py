@@ -9,6 +9,8 @@ likelihood and the censored asymmetric Laplace level off far from the data, so t
 confined to a box. Its sides are called bounds or walls here.
 """
 
+import numpy as np
+
 from pymc_quantile.adjustments.checks import censoring, dependence, rows
 from pymc_quantile.adjustments.checks.convergence import Diagnostics, not_converged
 from pymc_quantile.engine.arrays import Array
@@ -42,7 +44,8 @@ def check_spread(
 
     `beta` holds the sampler's own draws, and `calibrated` the same draws after their calibration.
     """
-    se_over_sd = calibrated.std(axis=0) / beta.std(axis=0)
+    sd = beta.std(axis=0)  # It is zero for a coefficient that the model fixes.
+    se_over_sd = np.divide(calibrated.std(axis=0), sd, out=np.ones_like(sd), where=sd > 0)
     unclear = censoring.unclear_levels(equations, beta, by_loss=not kind.has_law)
     return rows.influential_rows(equations, se_over_sd) + unclear
 

@@ -1,5 +1,5 @@
 """Valid intervals for a user's own PyMC model, whose quantile may be any function of its variables.
 
 Begin with `calibration.py`, which lists the steps. A quantile that is `X @ beta` needs no model,
-and takes the simpler route of `adjustments/sandwich/`.
+and goes straight to `adjustments/linear.py`.
 """

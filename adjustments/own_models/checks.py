@@ -9,18 +9,26 @@ In this file, `levels` has the model's asymmetric Laplace likelihood at each qua
 number of parameters, and the ESS is the effective sample size of the draws.
 """
 
+from __future__ import annotations
+
+from typing import NamedTuple
+
 import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import ancestors
 
 from pymc_quantile.adjustments.checks.dependence import too_few_units
 from pymc_quantile.adjustments.own_models.components import Components
-from pymc_quantile.adjustments.own_models.sandwich import Sandwich
+from pymc_quantile.adjustments.own_models.linearised import Place
 from pymc_quantile.adjustments.own_models.terms import LevelLoss
+from pymc_quantile.adjustments.sandwich.inputs import SandwichInputs
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.rounding import Grid
+from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.equations.scores import counted_rows, known_covariance
 from pymc_quantile.engine.warning import QuantileWarning, stop
 from pymc_quantile.engine.wording import listing, roughly
+from pymc_quantile.models.contract import seams
 from pymc_quantile.models.contract.likelihood import Likelihood
 
 # Each of k parameters pulls the quantile toward its own m rows beyond it. What the parameters share
@@ -46,17 +54,63 @@ COARSE_STEP_OVER_ERROR = 1.0  # A response is coarse if its step is this many me
 MAX_UNREACHED_VARIANCE = 0.2
 
 
+class RowInformation(NamedTuple):
+    """How much the rows say about a model's quantiles. Each array has a value for each level."""
+
+    edf: Array
+    variance_ratio: Array  # The posterior's variance over the sandwich's for independent rows.
+    max_curvature: float  # The largest ratio of the rows' curvature to the draws' precision.
+    rows: Equations  # These are the rows of the linear model that stands in for the user's.
+
+    @classmethod
+    def of(cls, inputs: SandwichInputs, places: list[Place]) -> RowInformation:
+        """Measure it on the linear stand-in, in which `places` locates each of the levels."""
+        assert inputs.curvatures is not None
+        assert inputs.row_share is not None
+        posterior = inputs.posterior
+        rows = posterior.equations
+        meat = known_covariance(rows, counted_rows(rows, posterior.centre))
+        edf = np.empty(len(rows.tau))
+        sandwich_trace = np.empty(len(rows.tau))
+        for level, block in enumerate(np.split(np.arange(len(meat)), len(rows.tau))):
+            covariance = posterior.frame.scale[block] @ posterior.frame.scale[block].T
+            edf[level] = np.sum(inputs.curvatures[level] * covariance)
+            sandwich_trace[level] = np.sum(meat[np.ix_(block, block)] * covariance)
+        ratio = edf.clip(1e-3) * inputs.sigma**2 / sandwich_trace.clip(1e-300)
+
+        # Tables that are fitted at one level share its parameters, in proportion to their rows.
+        levels = np.array([place.level for place in places])
+        counts = np.array([len(rows.y[place.rows]) for place in places])
+        share = counts / np.bincount(levels, counts)[levels]
+        max_curvature = float(np.linalg.eigvalsh(inputs.row_share).max())
+        return cls(edf[levels] * share, ratio[levels], max_curvature, rows)
+
+
 def check_model(
-    model: pm.Model, components: Components, sandwich: Sandwich, ess: float
+    model: pm.Model,
+    components: Components,
+    information: RowInformation,
+    ess: float,
+    is_resampled: bool,
 ) -> list[QuantileWarning]:
-    """The warnings about a model and its draws. If two have one likely cause, only one is given."""
+    """The warnings about a model and its draws. If two have one likely cause, only one is given.
+
+    If the response is tied, the adjusted draws may be resampled classical solutions. Those rest
+    neither on the spread of the sampler's draws, nor on sigma.
+    """
     levels = components.quantiles.levels
     fitted = components.quantiles.by_level(components.mean)
-    warnings = _too_few_draws(components, sandwich, ess) or _wide_draws(sandwich)
-    missed_levels = _not_identified(levels, fitted) + _off_level(levels, fitted)
-    warnings += missed_levels or _many_parameters(levels, fitted, sandwich.edf)
-    warnings += _coarse_response(levels, fitted) or _far_sigma(levels, sandwich)
-    return warnings + _scale_follows_quantile(model, levels) + too_few_units(levels[0].rows)
+    many_parameters = _many_parameters(levels, fitted, information.edf)
+    few_units = too_few_units(levels[0].rows)
+    if is_resampled:
+        return many_parameters + few_units
+
+    warnings = _too_few_draws(components, information, ess) or _wide_draws(information)
+    ties = _held_by_ties(information.rows) or _coarse_response(levels, fitted)
+    missed_levels = _not_identified(levels, fitted) + ([] if ties else _off_level(levels, fitted))
+    warnings += missed_levels or many_parameters
+    warnings += ties or _far_sigma(levels, information)
+    return warnings + _scale_follows_quantile(model, levels) + few_units
 
 
 def unreached_spread(
@@ -90,9 +144,11 @@ def other_rows() -> list[QuantileWarning]:
     ]
 
 
-def _too_few_draws(components: Components, sandwich: Sandwich, ess: float) -> list[QuantileWarning]:
+def _too_few_draws(
+    components: Components, information: RowInformation, ess: float
+) -> list[QuantileWarning]:
     """Warn if the draws are too few to measure every direction in which the quantiles vary."""
-    needed = max(MIN_ADJUSTABLE_ESS, MIN_ESS_PER_PARAMETER * sandwich.edf.sum())
+    needed = max(MIN_ADJUSTABLE_ESS, MIN_ESS_PER_PARAMETER * information.edf.sum())
     if ess >= needed and components.share_left_out <= MAX_VARIANCE_LEFT_OUT:
         return []
     return [
@@ -106,9 +162,9 @@ def _too_few_draws(components: Components, sandwich: Sandwich, ess: float) -> li
     ]
 
 
-def _wide_draws(sandwich: Sandwich) -> list[QuantileWarning]:
+def _wide_draws(information: RowInformation) -> list[QuantileWarning]:
     """Warn if the draws vary more than this likelihood would allow, even under a flat prior."""
-    if sandwich.max_curvature < MAX_CURVATURE_OVER_PRECISION:
+    if information.max_curvature < MAX_CURVATURE_OVER_PRECISION:
         return []
     return [
         stop(
@@ -197,6 +253,11 @@ def _many_parameters(
     ]
 
 
+def _held_by_ties(rows: Equations) -> list[QuantileWarning]:
+    """Warn if many responses lie exactly on the classical fit of the model's linear stand-in."""
+    return [warning for check in seams.TIE_CHECKS for warning in check(rows)]
+
+
 def _coarse_response(levels: list[LevelLoss], fitted: list[Array]) -> list[QuantileWarning]:
     """Warn if the response is rounded to steps that are as large as its noise.
 
@@ -221,12 +282,12 @@ def _coarse_response(levels: list[LevelLoss], fitted: list[Array]) -> list[Quant
     ]
 
 
-def _far_sigma(levels: list[LevelLoss], sandwich: Sandwich) -> list[QuantileWarning]:
+def _far_sigma(levels: list[LevelLoss], information: RowInformation) -> list[QuantileWarning]:
     """Warn of the levels at which the scale sigma is far from the size of the errors."""
-    too_wide = sandwich.variance_ratio > MAX_POSTERIOR_OVER_SANDWICH
-    too_narrow = sandwich.variance_ratio < MIN_POSTERIOR_OVER_SANDWICH
+    too_wide = information.variance_ratio > MAX_POSTERIOR_OVER_SANDWICH
+    too_narrow = information.variance_ratio < MIN_POSTERIOR_OVER_SANDWICH
     # Where the prior alone decides the quantile, that ratio says nothing of sigma.
-    far = (too_wide | too_narrow) & (sandwich.edf > 0.5)
+    far = (too_wide | too_narrow) & (information.edf > 0.5)
     if not far.any():
         return []
     tau = np.array([level.tau for level in levels])[far]

@@ -24,7 +24,6 @@ from pymc_quantile.adjustments.own_models.graphs import ALL_DRAWS, Evaluator, Sa
 from pymc_quantile.adjustments.own_models.terms import LevelLoss
 from pymc_quantile.engine.arrays import Array, fixed_rng, require_finite
 from pymc_quantile.engine.limits import require_storable
-from pymc_quantile.engine.loss import check_loss, psi
 
 CELLS_PER_CHUNK = 2_000_000  # To bound the memory, a chunk has about this many draws x quantiles.
 SKETCH_COLUMNS = 1200  # This bounds the size of the covariance matrix that is decomposed.
@@ -33,6 +32,7 @@ DRAWS_PER_COMPONENT = 8  # Each component needs this many draws, to measure thei
 # A component with under this share of the largest variance is dropped. The rows say next to nothing
 # about it.
 MIN_RELATIVE_VARIANCE = 1e-3
+ROUNDING_VARIANCE = 1e-11  # Under this share of the largest, a variance is rounding error.
 
 
 class StackedQuantiles(NamedTuple):
@@ -66,14 +66,6 @@ class StackedQuantiles(NamedTuple):
         while chunk := list(islice(values, chunk_size)):
             mu, sigma = zip(*chunk, strict=True)
             yield np.array(mu, float), np.array(sigma, float)
-
-
-class Loadings(NamedTuple):
-    """Posterior covariances with the components. Each list has one array (rows, r) per level."""
-
-    quantile: list[Array]  # These are of each row's quantile mu.
-    slope: list[Array]  # These are of the derivative of each row's check loss, with respect to mu.
-    loss: list[Array] | None = None  # These are of the loss itself, which only the jackknife needs.
 
 
 class Components(NamedTuple):
@@ -112,7 +104,7 @@ class Components(NamedTuple):
         axes = axes[:, ::-1]
         if not variances[0] > 0:
             raise ValueError("The quantile is the same in every draw, so the sampler is stuck.")
-        full_rank = int(np.sum(variances > MIN_RELATIVE_VARIANCE * variances[0]))
+        full_rank = _rank(variances, parameters=points.shape[1])
         rank = max(min(full_rank, MAX_COMPONENTS, count // DRAWS_PER_COMPONENT), 1)
         require_storable(rank, len(first_mu), "quantiles")
         axes = axes[:, :rank] / np.sqrt(variances[:rank])
@@ -132,28 +124,26 @@ class Components(NamedTuple):
         chunks = self.quantiles.chunks(points, draws)
         return np.vstack([(mu - self.mean) @ self.sketch @ self.axes for mu, _ in chunks])
 
-    def loadings(self, points: Array, with_loss: bool) -> Loadings:
-        """How each row's quantile and check loss covary with the components, over the N points."""
-        levels = self.quantiles.levels
-        stack = self.quantiles.stack
-        y = stack([level.rows.y for level in levels])
-        tau = stack([level.tau for level in levels])
-        lower = stack([level.rows.limits[0] for level in levels])
-        upper = stack([level.rows.limits[1] for level in levels])
-        jump = stack([level.rows.jump_at(0) for level in levels])
-
-        # There is one sum of cross products for each field of the result, in their order.
-        sums = np.zeros((3 if with_loss else 2, len(y), self.u.shape[1]))
+    def loadings(self, points: Array) -> list[Array]:
+        """For each level, the covariance (rows, r) of its quantiles with the components."""
+        total = np.zeros((len(self.mean), self.u.shape[1]))
         start = 0
         for mu, _ in self.quantiles.chunks(points):
-            u = self.u[start : start + len(mu)]
+            total += (mu - self.mean).T @ self.u[start : start + len(mu)]
             start += len(mu)
-            is_inside = (mu > lower) & (mu < upper)  # Beyond a censoring limit, the loss is flat.
-            sums[0] += (mu - self.mean).T @ u
-            sums[1] -= (psi(y - mu, tau, jump) * is_inside).T @ u
-            if with_loss:
-                sums[2] += check_loss(y - mu.clip(lower, upper), tau, jump).T @ u
-        return Loadings(*map(self.quantiles.by_level, sums / (len(points) - 1)))
+        return self.quantiles.by_level(total / (len(points) - 1))
+
+
+def _rank(variances: Array, parameters: int) -> int:
+    """How many of the components with these falling variances are worth keeping.
+
+    A linear model has no more components than parameters. It keeps even the tiny ones, which belong
+    to rows that have little noise or that stick to a tie.
+    """
+    exact_rank = np.count_nonzero(variances > ROUNDING_VARIANCE * variances[0])
+    if exact_rank <= parameters:
+        return int(exact_rank)
+    return int(np.count_nonzero(variances > MIN_RELATIVE_VARIANCE * variances[0]))
 
 
 def _count_sketch(scale: Array) -> scipy.sparse.csr_array:

@@ -23,12 +23,11 @@ import xarray as xr
 from pytensor.graph.replace import clone_replace
 from pytensor.scalar import Cast
 
+from pymc_quantile.adjustments.support import allowed_shares
 from pymc_quantile.engine.arrays import Array, require_finite
 from pymc_quantile.engine.stack import draws_of
 from pymc_quantile.engine.wording import listing
-
-# A move that leaves the model's support is halved, and is undone altogether at this attempt.
-MAX_MOVE_HALVINGS = 10
+from pymc_quantile.models.contract.potential import named_links
 
 ALL_DRAWS = slice(None)
 # A graph raises one of these if the sizes of its data do not match.
@@ -156,7 +155,7 @@ class SampledModel:
         transformed = [value for value in model.value_vars if value.name.endswith("__")]
         candidates = [*self.variables, *model.deterministics, *transformed]
         variables = [variable for variable in candidates if variable.name in self.posterior]
-        outputs = [self._log_density, *model.replace_rvs_by_values(variables)]
+        outputs = [self._log_prior, *model.replace_rvs_by_values(variables)]
         evaluate = self._evaluator_of_values(outputs)
 
         _, *by_variable = zip(*self._within_support(evaluate, points), strict=True)
@@ -174,20 +173,23 @@ class SampledModel:
         return moved
 
     def _within_support(self, evaluate: Evaluator, points: Array) -> list[list[Array]]:
-        """Evaluate N moved points, and shorten each move until its log density is finite.
+        """Evaluate N moved points, with each move cut short where it leaves the model's support.
 
-        The log density must be the first of the evaluator's outputs.
+        The first of the evaluator's outputs must be finite in the support alone.
         """
-        results = list(evaluate(points, ALL_DRAWS))
-        for halving in range(1, MAX_MOVE_HALVINGS + 1):
-            outside = np.flatnonzero([not np.isfinite(outputs[0]) for outputs in results])
-            if not outside.size:
-                break
-            share = 0.5**halving if halving < MAX_MOVE_HALVINGS else 0
-            nearer = self.points + share * (points - self.points)
-            for draw, outputs in zip(outside, evaluate(nearer[outside], outside), strict=True):
-                results[draw] = outputs
-        return results
+        moves = points - self.points
+        results: dict[int, list[Array]] = {}
+
+        def is_inside(draws: Array, shares: Array) -> Array:
+            trials = self.points[draws] + shares[:, None] * moves[draws]
+            outputs = dict(zip(draws, evaluate(trials, draws), strict=True))
+            inside = np.array([np.isfinite(values[0]) for values in outputs.values()])
+            results.update({draw: outputs[draw] for draw in draws[inside]})
+            return inside
+
+        unmoved = np.flatnonzero(allowed_shares(is_inside, len(points)) == 0)
+        results.update(zip(unmoved, evaluate(self.points[unmoved], unmoved), strict=True))
+        return [results[draw] for draw in range(len(points))]
 
     def _at_present_data(self, variable: Any, moved: dict[str, Array]) -> dict[str, Array]:
         """A deterministic's draws, by its name, from the `moved` variables and the present data.
@@ -209,6 +211,13 @@ class SampledModel:
         # After a prediction, PyMC 5 lists each observed variable twice, and a plain `logp()` fails.
         factors = list(dict.fromkeys(self.model.basic_RVs + self.model.potentials))
         return self.model.logp(factors)
+
+    @cached_property
+    def _log_prior(self) -> Any:
+        """The log density without the linear potentials, which are slow and set no constraint."""
+        linear = named_links(self.model)
+        potentials = [item for item in self.model.potentials if item.name not in linear]
+        return self.model.logp(list(dict.fromkeys(self.model.basic_RVs + potentials)))
 
     @cached_property
     def _unconstrained(self) -> list[Array]:

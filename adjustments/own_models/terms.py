@@ -54,7 +54,12 @@ def has_ald_likelihood(model: pm.Model) -> bool:
     """Whether a model has an ALD likelihood, even one that `levels_of` would refuse to read."""
     links = named_links(model).values()
     has_linear = any(isinstance(link.likelihood, ALDLikelihood) for link in links)
-    return has_linear or bool(parts_of(model)) or any(map(_involves_ald, model.observed_RVs))
+    return has_linear or has_general_likelihood(model)
+
+
+def has_general_likelihood(model: pm.Model) -> bool:
+    """Whether a model has an ALD likelihood whose quantile may be any tensor."""
+    return bool(parts_of(model)) or any(map(_involves_ald, model.observed_RVs))
 
 
 def levels_of(sampled: SampledModel) -> list[LevelLoss]:

@@ -54,7 +54,7 @@ def bread_correction(posterior: Whitened, sigma: Array, prior_share: Array) -> A
     counted = counted_rows(equations, posterior.centre)
     bread = posterior.bread(sigma)
     meat = known_covariance(equations, counted)
-    if posterior.curve is None:
+    if not posterior.shares_parameters:
         # A level's standard errors then depend on no other level, so the cross blocks are dropped.
         meat = meat * np.kron(np.eye(levels), np.ones((terms, terms)))
     sandwich_if_independent = times(bread.T, meat, bread)

@@ -13,87 +13,76 @@ what happens when one is switched off.
 There are L quantile levels and p terms. Gamma is the coefficients in an orthonormal basis of the
 design. Every covariance here is of the whitened coordinates u, in which S is the identity.
 
-A `Record` holds the rows, the levels and any known prior behind the draws. A smooth is a penalised
-spline, such as `s(x)` in a formula. The classical fit is the one that minimises the check loss.
+A smooth is a penalised spline, such as `s(x)` in a formula. The classical fit is the one that
+minimises the check loss.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from pymc_quantile.adjustments.sandwich import prior_share
 from pymc_quantile.adjustments.sandwich.bandwidth import bread_correction
+from pymc_quantile.adjustments.sandwich.inputs import SandwichInputs
 from pymc_quantile.adjustments.sandwich.jackknife import jackknife
 from pymc_quantile.adjustments.sandwich.small_sample import small_sample_factor
-from pymc_quantile.adjustments.sandwich.whitened import Whitened
+from pymc_quantile.adjustments.sandwich.whitened import Confined, Whitened
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.dependence import dominant_clusters
 from pymc_quantile.engine.equations.data_scale import bounded_by_data, high_leverage_rows
 from pymc_quantile.engine.equations.lack_of_fit import stretches
-from pymc_quantile.engine.equations.scores import census_share, score_covariance
-from pymc_quantile.engine.gaussian import by_blocks, square_root, times
-from pymc_quantile.engine.mixing import ess_and_r_hat
+from pymc_quantile.engine.equations.scores import (
+    census_share,
+    counted_rows,
+    known_covariance,
+    score_covariance,
+)
+from pymc_quantile.engine.gaussian import at_least, by_blocks, square_root, times
 from pymc_quantile.models.contract import seams
-from pymc_quantile.models.contract.record import Record
 
 METHODS = "sandwich", "ij"  # "ij" is the infinitesimal jackknife.
+# With fewer clusters for each parameter, the fit may absorb much of each cluster's score.
+MIN_CLUSTERS_PER_PARAMETER = 3
 
 
-class SandwichInputs(NamedTuple):
-    """What the sandwich and its corrections are computed from."""
+def calibrate(
+    inputs: SandwichInputs, method: str, has_y: bool = True, inflation: Array | None = None
+) -> Array:
+    """Stretch the draws (N, K, p) about their mean, until they have the valid covariance.
 
-    posterior: Whitened
-    sigma: Array  # (L,): the scale of the ALD at each level
-    prior_share: Array  # S P S for the prior's precision P, in the whitened coordinates
-
-    @classmethod
-    def of(cls, record: Record, draws: Array, sigma: Array) -> SandwichInputs:
-        """Whiten draws of shape (chain, draw, K, p), and find the prior's share of their precision.
-
-        K is the number of levels, unless the record has a curve that maps K rows to the levels.
-        If the record does not say what the prior was, its share is estimated from the draws.
-        """
-        has_curve = record.curve is not None
-        posterior = Whitened(
-            record.equations, np.concatenate(draws), coupled=has_curve, curve=record.curve
-        )
-        if record.prior_root is not None:
-            levels_touched = record.prior_root.reshape(-1, *record.shape).any(axis=2).sum(axis=1)
-            if (levels_touched > 1).any():  # Some factor of the prior ties two levels together.
-                posterior = replace(posterior, coupled=True)
-            return cls(posterior, sigma, prior_share.of_known_prior(posterior, record.prior_root))
-
-        by_chain = posterior.u.reshape(*draws.shape[:2], -1)
-        ess, _ = ess_and_r_hat(by_chain)
-        typical_ess = min(ess.mean(), len(posterior.u) / 2)
-        if prior_share.levels_look_coupled(posterior, typical_ess):
-            posterior = replace(posterior, coupled=True)
-        return cls(posterior, sigma, prior_share.of_unknown_prior(posterior, sigma, typical_ess))
+    Under a shrinkage prior, the intervals of Li and He (2021) are mean +- z eta SD, for a normal
+    quantile z. `inflation` (L, p) then has the factors eta.
+    """
+    covariance = valid_covariance(inputs, method, has_y, has_shrinkage_prior=inflation is not None)
+    adjusted = inputs.posterior.with_covariance(covariance)
+    if inflation is not None:
+        adjusted += (adjusted - adjusted.mean(axis=0)) * (inflation - 1)
+    return adjusted
 
 
-def calibrate(record: Record, draws: Array, sigma: Array, method: str, has_y: bool) -> Array:
-    """Stretch draws (chain, draw, K, p) about their mean, until they have the valid covariance.
+def valid_covariance(
+    inputs: SandwichInputs, method: str, has_y: bool = True, has_shrinkage_prior: bool = False
+) -> Array:
+    """The covariance that u should have. Every template and every route of `adjust` comes here.
 
-    `method` is "sandwich" or "ij". Unless the record `has_y`, its responses are placeholders, and
+    `method` is "sandwich" or "ij". Unless the rows have a y, their responses are placeholders, and
     the corrections that read the residuals are left out.
     """
-    inputs = SandwichInputs.of(record, draws, sigma)
-    has_shrinkage_prior = record.inflation is not None
-
     if method == "sandwich":
         covariance = sandwich(inputs)
     else:
-        parts = 1 if inputs.posterior.coupled else len(sigma)
-        covariance = jackknife(inputs.posterior, sigma, partial(dominant_clusters, parts=parts))
+        parts = 1 if inputs.posterior.coupled else len(inputs.sigma)
+        reweigh = partial(dominant_clusters, parts=parts)
+        covariance = jackknife(inputs.posterior, inputs.sigma, reweigh)
+    covariance = absorbed_clusters(covariance, inputs)
     if has_y and method == "sandwich" and not has_shrinkage_prior:
         covariance = few_rows_near_the_fit(covariance, inputs)
     covariance = strong_prior(covariance, inputs)
+    covariance = monte_carlo_error(covariance, inputs)
     covariance = chosen_smoothness(covariance, inputs)
     if has_y:
         covariance = noisy_category(covariance, inputs)
@@ -101,14 +90,7 @@ def calibrate(record: Record, draws: Array, sigma: Array, method: str, has_y: bo
         covariance = short_follow_up(covariance, inputs)
         covariance = nearly_a_census(covariance, inputs)
     # This term comes last, so that a hypothesis test can subtract it again exactly.
-    covariance = hidden_detail(covariance, inputs)
-
-    adjusted = inputs.posterior.with_covariance(covariance)
-    if record.inflation is not None:
-        # Under a shrinkage prior, the intervals of Li and He (2021) are mean +- z eta SD, for a
-        # normal quantile z and an inflation factor eta.
-        adjusted += (adjusted - adjusted.mean(axis=0)) * (record.inflation - 1)
-    return adjusted.reshape(draws.shape)
+    return hidden_detail(covariance, inputs)
 
 
 def sandwich(inputs: SandwichInputs) -> Array:
@@ -129,19 +111,46 @@ def curved_quantile(meat: Array, inputs: SandwichInputs) -> Array:
     return times(stretch, meat, stretch.T)
 
 
+def absorbed_clusters(covariance: Array, inputs: SandwichInputs) -> Array:
+    """Keep the variance at least that of independent rows, if clusters have their own parameters.
+
+    A hierarchical model fits each cluster's own curve, which absorbs that cluster's score.
+    """
+    posterior = inputs.posterior
+    equations = posterior.equations
+    if not (isinstance(posterior, Confined) and equations.dependence):
+        return covariance
+    if equations.dependence.df >= MIN_CLUSTERS_PER_PARAMETER * inputs.terms.max():
+        return covariance
+    bread = posterior.bread(inputs.sigma)
+    meat = known_covariance(equations, counted_rows(equations, posterior.centre))
+    return at_least(covariance, times(bread.T, meat, bread))
+
+
 def few_rows_near_the_fit(covariance: Array, inputs: SandwichInputs) -> Array:
     """Scale the standard errors by a factor that matters in small samples.
 
     The posterior smooths the scores of the rows near the fit, which makes the sandwich too wide.
     It also estimates the errors' density from those few rows, which calls for a wider interval.
     """
-    factor = small_sample_factor(inputs.posterior, inputs.sigma, inputs.prior_share)
+    factor = small_sample_factor(inputs.posterior, inputs.sigma, inputs.prior_share, inputs.terms)
     return covariance * np.outer(factor, factor)
 
 
 def strong_prior(covariance: Array, inputs: SandwichInputs) -> Array:
     """Add the prior's own uncertainty, which remains when a tight prior shrinks the sandwich."""
     return covariance + inputs.prior_share
+
+
+def monte_carlo_error(covariance: Array, inputs: SandwichInputs) -> Array:
+    """Divide out the sampling error of S, if the rows' share of the precision has been measured.
+
+    Only that error keeps the rows' share and the prior's from adding up to the identity.
+    """
+    if inputs.row_share is None:
+        return covariance
+    inverse_precision = np.linalg.inv(inputs.row_share + inputs.prior_share)
+    return times(inverse_precision, covariance, inverse_precision)
 
 
 def chosen_smoothness(covariance: Array, inputs: SandwichInputs) -> Array:

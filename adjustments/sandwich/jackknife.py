@@ -28,9 +28,9 @@ def jackknife(posterior: Whitened, sigma: Array, reweigh: Reweigh) -> Array:
     any clusters for their leverage.
     """
     equations = posterior.equations
-    levels, terms = equations.shape
+    terms = equations.shape[1]
     counted = counted_rows(equations, posterior.centre)
-    marginals = posterior.frame.marginals(levels)
+    marginals = posterior.marginals
     # A level's radius is the distance of its farthest draw from the mean, in posterior SDs.
     radii = [
         np.linalg.norm(marginal.whiten(posterior.gamma[:, level]), axis=1).max()

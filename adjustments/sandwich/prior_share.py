@@ -13,16 +13,18 @@ basis of the design, and ESS is the effective sample size of the draws.
 import numpy as np
 from scipy.linalg import block_diag
 
-from pymc_quantile.adjustments.sandwich.whitened import Whitened
+from pymc_quantile.adjustments.sandwich.whitened import ROUNDING_SD_SHARE, Whitened
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.gaussian import denoised, times
+from pymc_quantile.engine.gaussian import denoised, matrix_power, times
 from pymc_quantile.engine.kernels.kinks import gradient, loss_kinks
 
-# The eigenvalues of a sample covariance stray by about 2 sqrt(d / ESS). Anything within this
-# multiple of sqrt(d / ESS) is therefore taken for Monte Carlo noise.
-EIGENVALUE_NOISE_MULTIPLE = 3
+# With d parameters, the eigenvalues of a sample covariance stray by about 2 sqrt(d / ESS). Anything
+# within this multiple of sqrt(d / ESS) is therefore taken for Monte Carlo noise.
+PRIOR_SHARE_NOISE_MULTIPLE = 2.5
 # No more than this is put down to noise, so that a short run does not hide a strong prior.
-MAX_EIGENVALUE_NOISE = 0.7
+MAX_PRIOR_SHARE_NOISE = 0.25
+# Levels count as coupled if their correlation strays by more than this multiple of sqrt(d / ESS).
+COUPLING_NOISE_MULTIPLE = 3
 # To save time, a long run is thinned before the gradient is regressed on it. This many draws remain
 # at the least.
 REGRESSION_DRAWS = 2000
@@ -53,36 +55,38 @@ def correction_for_smooths(posterior: Whitened) -> Array | float:
     return times(posterior.to_draws.T * extra_precision, posterior.to_draws)
 
 
-def of_unknown_prior(posterior: Whitened, sigma: Array, ess: float) -> Array:
-    """Estimate the prior's share as whatever the likelihood leaves, where that exceeds noise."""
-    from_likelihood = likelihood_share(posterior, sigma)
-    size = len(from_likelihood)
+def of_unknown_prior(posterior: Whitened, from_rows: Array, ess: float) -> Array:
+    """Estimate the prior's share as whatever the rows' share leaves, where that exceeds noise."""
     independent_blocks = 1 if posterior.coupled else posterior.equations.shape[0]
-    block_size = size // independent_blocks
-    shares, vectors = np.linalg.eigh(np.eye(size) - from_likelihood)
-    noise = min(EIGENVALUE_NOISE_MULTIPLE * np.sqrt(block_size / ess), MAX_EIGENVALUE_NOISE)
+    parameters = max(np.trace(from_rows) / independent_blocks, 1)
+    noise = min(PRIOR_SHARE_NOISE_MULTIPLE * np.sqrt(parameters / ess), MAX_PRIOR_SHARE_NOISE)
+    shares, vectors = np.linalg.eigh(from_rows)
     # The division lets a direction that the prior alone decides keep its share of one.
-    return vectors * denoised(shares.clip(max=1), noise) / denoised(1, noise) @ vectors.T
+    return vectors * denoised(1 - shares.clip(0), noise) / denoised(1, noise) @ vectors.T
 
 
-def likelihood_share(posterior: Whitened, sigma: Array) -> Array:
-    """The likelihood's mean curvature (d, d), from regressing its gradient on the draws of gamma.
-
-    Under a flat prior this is the identity whatever the posterior's shape, by Stein's lemma.
-    """
-    levels = posterior.equations.shape[0]
-    kinks = loss_kinks(posterior.equations, posterior.frame.marginals(levels))
-    most_draws = max(2 * REGRESSION_DRAWS, 40 * len(posterior.frame.mean))
+def level_curvatures(posterior: Whitened, sigma: Array) -> list[Array]:
+    """Each level's mean curvature (p, p) of the likelihood, by regressing its gradient on gamma."""
+    kinks = loss_kinks(posterior.equations, posterior.marginals)
+    most_draws = max(2 * REGRESSION_DRAWS, 40 * posterior.u.shape[1])
     draws = posterior.gamma[:: 1 + len(posterior.gamma) // most_draws]
     gradients = np.reshape([gradient(kinks, draw.ravel()) for draw in draws], draws.shape)
     draws = draws - draws.mean(axis=0)
     gradients = gradients - gradients.mean(axis=0)
-    curvatures = [
-        np.linalg.lstsq(draws[:, level], gradients[:, level])[0] / sigma[level]
-        for level in range(levels)
+    return [
+        np.linalg.lstsq(draws[:, level], gradients[:, level], ROUNDING_SD_SHARE)[0] / sigma[level]
+        for level in range(len(sigma))
     ]
-    share = posterior.frame.scale.T @ block_diag(*curvatures) @ posterior.frame.scale
-    return (share + share.T) / 2
+
+
+def of_rows(posterior: Whitened, curvatures: list[Array]) -> Array:
+    """The rows' share (d, d) of the precision, given the likelihood's curvature at each level.
+
+    Under a flat prior this is the identity whatever the posterior's shape, by Stein's lemma.
+    """
+    scale = posterior.frame.scale
+    share = times(scale.T, block_diag(*curvatures), scale)
+    return matrix_power((share + share.T) / 2, 1)  # That sets any negative eigenvalue to zero.
 
 
 def levels_look_coupled(posterior: Whitened, ess: float) -> bool:
@@ -92,4 +96,4 @@ def levels_look_coupled(posterior: Whitened, ess: float) -> bool:
     """
     correlation = posterior.u.T @ posterior.u / (len(posterior.u) - 1)
     departure = np.abs(np.linalg.eigvalsh(correlation) - 1).max()
-    return bool(departure > EIGENVALUE_NOISE_MULTIPLE * np.sqrt(len(correlation) / ess))
+    return bool(departure > COUPLING_NOISE_MULTIPLE * np.sqrt(len(correlation) / ess))

@@ -11,8 +11,6 @@ Here m = n tau (1 - tau) / p counts the informative rows for each of the p terms
 posterior's variance over the sandwich's. Under normal errors the two corrections cancel.
 """
 
-from typing import Any
-
 import numpy as np
 
 from pymc_quantile.adjustments.sandwich.whitened import Whitened
@@ -36,12 +34,14 @@ MAX_SMOOTHED_SHARE = 0.5  # Smoothing is taken to remove at most this share s of
 MIN_INFORMATIVE_ROWS = 3  # The count m is at least this, which keeps the factor bounded.
 
 
-def small_sample_factor(posterior: Whitened, sigma: Array, prior_share: Array) -> Array:
+def small_sample_factor(
+    posterior: Whitened, sigma: Array, prior_share: Array, terms: Array
+) -> Array:
     """The factor for the standard error of each whitened coordinate of the posterior.
 
     The ratio r and the count m are averaged within each quantile level, or over all the levels if
     a prior or the model ties them together. The prior's share of the posterior's variance is left
-    out of r.
+    out of r. `terms` (L,) counts the coefficients that the rows must estimate at each level.
     """
     equations = posterior.equations
     tau = equations.tau
@@ -50,7 +50,7 @@ def small_sample_factor(posterior: Whitened, sigma: Array, prior_share: Array) -
     meat = known_covariance(equations, counted)
     sandwich_variance = np.einsum("ij,ij->j", bread, times(meat, bread))
     likelihood_variance = 1 - np.diag(prior_share)
-    informative_rows = counted @ equations.frequency * tau * (1 - tau) / equations.effective_terms
+    informative_rows = counted @ equations.frequency * tau * (1 - tau) / terms
 
     blocks = 1 if posterior.coupled else len(tau)
 
@@ -58,11 +58,13 @@ def small_sample_factor(posterior: Whitened, sigma: Array, prior_share: Array) -
         return values.reshape(blocks, -1).mean(1)
 
     variance_ratio = block_means(likelihood_variance) / block_means(sandwich_variance)
-    factors = standard_error_factor(equations, variance_ratio, block_means(informative_rows))
+    factors = _standard_error_factor(equations, variance_ratio, block_means(informative_rows))
     return np.repeat(factors, posterior.frame.scale.shape[1] // blocks)
 
 
-def standard_error_factor(equations: Equations, variance_ratio: Any, informative_rows: Any) -> Any:
+def _standard_error_factor(
+    equations: Equations, variance_ratio: Array, informative_rows: Array
+) -> Array:
     """The small-sample factor for a variance ratio r and m informative rows, elementwise."""
     variance_ratio = np.maximum(variance_ratio, MIN_VARIANCE_RATIO)
     informative_rows = np.maximum(informative_rows, MIN_INFORMATIVE_ROWS)

@@ -6,8 +6,10 @@ and u has d coordinates. Gamma is the coefficients in an orthonormal basis of th
 a mean and a square root `scale` of a covariance, so that `gamma = mean + scale @ u`.
 """
 
+from __future__ import annotations
+
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
@@ -15,8 +17,17 @@ from scipy.linalg import block_diag, solve_triangular
 
 from pymc_quantile.engine.arrays import Array, row_blocks
 from pymc_quantile.engine.equations.equations import Equations
-from pymc_quantile.engine.gaussian import LARGE_MATRIX_ENTRIES, Gaussian, square_root, times
+from pymc_quantile.engine.gaussian import (
+    LARGE_MATRIX_ENTRIES,
+    Gaussian,
+    square_root,
+    times,
+    triangular_root,
+)
 from pymc_quantile.engine.threads import in_parallel
+
+# A direction whose SD is below this share of the largest varies by rounding error alone.
+ROUNDING_SD_SHARE = 1e-7
 
 
 class Degenerate(ValueError):
@@ -72,6 +83,21 @@ class Whitened:
         """The posterior mean of gamma. Shape (L, p)."""
         return self.frame.mean.reshape(self.equations.shape)
 
+    @property
+    def marginals(self) -> list[Gaussian]:
+        """Each level's own frame, whose scale (p, p) is invertible."""
+        return self.frame.marginals(len(self.equations.tau))
+
+    @property
+    def shares_parameters(self) -> bool:
+        """Whether the levels are functions of common parameters, so that each informs the rest."""
+        return self.curve is not None
+
+    @property
+    def terms_per_level(self) -> Array:
+        """How many coefficients each level would have to estimate under a flat prior. (L,)."""
+        return self.equations.effective_terms
+
     def bread(self, sigma: Array) -> Array:
         """The sandwich's outer factor S / sigma, for the likelihood's scale sigma (L,).
 
@@ -125,6 +151,57 @@ class Whitened:
         )
 
 
+@dataclass(frozen=True, eq=False)
+class Confined(Whitened):
+    """Draws (N, L, p) of coefficients that their model confines to d of the L p directions.
+
+    The levels may share a slope, for example, or some coefficients may be fixed.
+    """
+
+    components: Array = field(kw_only=True)  # (N, d): they have the identity as their covariance.
+
+    @classmethod
+    def of(cls, free: Whitened) -> Confined:
+        """Find the directions in which the draws vary. Raises `Degenerate` for a stuck sampler."""
+        centred = free._flat - free._flat.mean(axis=0)
+        left, sds, _ = np.linalg.svd(centred, full_matrices=False)
+        rank = np.count_nonzero(sds > ROUNDING_SD_SHARE * sds[0])
+        # Any k distinct draws span k - 1 directions, so a low rank may show only that they are few.
+        if not 0 < 2 * rank < len(np.unique(centred, axis=0)):
+            raise _degenerate()
+        components = left[:, :rank] * np.sqrt(len(centred) - 1)
+        return cls(free.equations, free.draws, coupled=True, components=components)
+
+    @cached_property
+    def u(self) -> Array:
+        return self.components
+
+    @property
+    def marginals(self) -> list[Gaussian]:
+        """Each level's own frame, with a slight spread in the directions that do not vary."""
+        mean, scale = self.frame
+        levels, terms = self.equations.shape
+        ridge = ROUNDING_SD_SHARE * np.abs(scale).max() * np.eye(terms)
+        blocks = zip(np.split(mean, levels), np.split(scale, levels), strict=True)
+        return [
+            Gaussian(centre, triangular_root(np.hstack([rows, ridge]))) for centre, rows in blocks
+        ]
+
+    @property
+    def shares_parameters(self) -> bool:
+        return True
+
+    @property
+    def terms_per_level(self) -> Array:
+        levels = len(self.equations.tau)
+        return np.full(levels, self.components.shape[1] / levels)
+
+    @cached_property
+    def _moments(self) -> Gaussian:
+        mean = self._flat.mean(axis=0)
+        return Gaussian(mean, (self._flat - mean).T @ self.u / (len(self.u) - 1))
+
+
 def _whitening_matrix(u: Array) -> Array:
     """The matrix that takes centred draws (N, d) to ones with the identity as their covariance."""
     with suppress(np.linalg.LinAlgError):
@@ -137,5 +214,5 @@ def _whitening_matrix(u: Array) -> Array:
 def _degenerate() -> Degenerate:
     return Degenerate(
         "The draws of beta do not vary in every direction, so they have no covariance to adjust. "
-        "Either the sampler is stuck or has too few draws, or coefficients are fixed or shared."
+        "The sampler is stuck, or has made too few draws."
     )

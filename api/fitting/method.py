@@ -17,7 +17,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from pymc_quantile.adjustments.adjust import adjust_targets
+from pymc_quantile.adjustments.linear import adjust_targets
 from pymc_quantile.adjustments.targets import Target
 from pymc_quantile.engine.arrays import Array, flag, positive_number
 from pymc_quantile.engine.data.design import Design
@@ -123,7 +123,9 @@ class Method(ABC):
         """
         record = Record.of_posterior(posterior, as_built)
         scale = None if record.equations.smooths.shape is None else posterior.rough_scale
-        return adjust_targets(groups, [Target(record, [record.beta])], "sandwich", scale=scale)[0]
+        return adjust_targets(
+            groups, [Target(record, [record.beta])], "sandwich", scale=scale
+        ).groups
 
     # What the printed fit asks.
 

@@ -18,6 +18,8 @@ from typing import ClassVar
 import pymc as pm
 
 from pymc_quantile.adjustments.checks import draws as draw_checks
+from pymc_quantile.adjustments.own_models.graphs import SampledModel
+from pymc_quantile.adjustments.own_models.moving import follow_coefficients
 from pymc_quantile.engine.data.design import Design
 from pymc_quantile.engine.data.rounding import Rounding
 from pymc_quantile.engine.equations.equations import Equations
@@ -29,10 +31,11 @@ from pymc_quantile.extensions.ties.checks import coarse_rounding, smoothed_away
 from pymc_quantile.extensions.ties.values import support_of
 from pymc_quantile.fitting.method import Method
 from pymc_quantile.fitting.model import BuiltModel
+from pymc_quantile.fitting.model_sampling import sample_model
 from pymc_quantile.fitting.parts import sample_in_parts
 from pymc_quantile.fitting.posterior import PosteriorSource, on_every_row
 from pymc_quantile.fitting.samplers import samplers_to_try
-from pymc_quantile.fitting.sampling import Sampled, beta_of, sample_model
+from pymc_quantile.fitting.sampling import Sampled, beta_of
 from pymc_quantile.fitting.setup import FitRequest, FitResult, PreliminaryFit
 from pymc_quantile.fitting.table import Table
 from pymc_quantile.inference.layout import Layout
@@ -92,18 +95,31 @@ def sample_and_calibrate(
     # needs that step.
     if request.wants_intervals or posterior.likelihood.equations.smooths.shape is not None:
         groups = method.calibrated(groups, posterior, as_built=extended is None)
+        if extended:
+            groups = _within_model(groups, extended, posterior.likelihood.variable.name)
     if not request.wants_warnings:
         return FitResult(groups, sampled.diagnostics, sampled.sampler, Intervals(""), [])
 
     is_adjusted = "posterior_unadjusted" in groups
     if extended is None:  # The fit stores the rows itself, with the prior, so PyMC's copy goes.
         groups = {name: group for name, group in groups.items() if name != "constant_data"}
-    elif extended.deterministics and is_adjusted:
-        computed = pm.compute_deterministics(groups["posterior"], model=extended, progressbar=False)
-        groups = groups | {"posterior": groups["posterior"].assign(computed)}
     intervals = method.intervals(posterior, is_adjusted)
     warnings = _warnings(method, design, posterior, sampled, groups, as_built=extended is None)
     return FitResult(groups, sampled.diagnostics, sampled.sampler, intervals, warnings)
+
+
+def _within_model(groups: InferenceGroups, model: pm.Model, coefficients: str) -> InferenceGroups:
+    """Make a model's other variables follow the calibrated draws, and keep its constraints.
+
+    `coefficients` names the likelihood's own variable, which is beta or else gives beta.
+    """
+    raw = sampled_posterior(groups)
+    calibrated = groups["posterior"]
+    changed = [name for name in (coefficients, "beta") if not calibrated[name].equals(raw[name])]
+    if not changed:
+        return groups
+    moved = follow_coefficients(SampledModel(model, raw), calibrated, changed[:1])
+    return groups | {"posterior": moved.posterior}
 
 
 def _sample_kernels(

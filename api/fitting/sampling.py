@@ -1,12 +1,9 @@
-"""The two ways to draw from the posterior of one of the library's models, such as `ALD`.
+"""Drawing from the posterior of one of the library's models, such as `ALD`, without PyMC.
 
-`sample_kernels` is the usual one. It runs our own samplers on kernels, which are compiled log
-densities. It samples each factor by itself: a factor is a part of the posterior, such as one
-quantile level, that is independent of the rest. The samplers work with gamma, the coefficients in
-an orthonormal basis of the design, and their draws are turned into beta afterwards.
-
-`sample_model` samples the same posterior as a `pm.Model`. It serves NUTS, and models that a user
-has added to. In both functions, `shown` says whether to show a progress bar.
+`sample_kernels` runs our own samplers on kernels, which are compiled log densities. It samples each
+factor by itself: a factor is a part of the posterior, such as one quantile level, that is
+independent of the rest. The samplers work with gamma, the coefficients in an orthonormal basis of
+the design, and their draws are turned into beta afterwards.
 """
 
 from collections.abc import Sequence
@@ -15,30 +12,20 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import pymc as pm
 import xarray as xr
-from pymc.step_methods.hmc.quadpotential import QuadPotentialFull
 
 from pymc_quantile.adjustments.checks.convergence import Diagnostics
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.progress import progress
-from pymc_quantile.engine.stack import InferenceGroups, groups_of
+from pymc_quantile.engine.stack import InferenceGroups
 from pymc_quantile.engine.threads import in_parallel
 from pymc_quantile.fitting.samplers import (
-    ADA_IS,
-    DRAM,
-    FOR_ANY_DENSITY,
-    NUTS,
-    LocatedDensity,
     Sampler,
     first_to_converge,
-    samplers_to_try,
 )
 from pymc_quantile.models.contract.likelihood import DrawsByName, Likelihood
 from pymc_quantile.models.contract.posterior import Factor, Posterior
-from pymc_quantile.samplers.plan import INTERPRETED_WORK, Draws, Plan
-from pymc_quantile.samplers.steps.model_density import ModelDensity
-from pymc_quantile.samplers.steps.sample_model import data_groups, labelled, to_variables
+from pymc_quantile.samplers.plan import Draws, Plan
 
 
 class Sampled(NamedTuple):
@@ -116,30 +103,6 @@ def _joined_factors(
     return Sampled(groups, diagnostics, " and ".join(sampler_names))
 
 
-def sample_model(
-    model: pm.Model, sampler: Sampler | None, plan: Plan, rng: np.random.Generator, shown: bool
-) -> Sampled:
-    """Sample a PyMC model, with whatever its user has added. A `sampler` of None means "auto"."""
-    if sampler not in (None, ADA_IS, DRAM) or model.discrete_value_vars:
-        return _sample_by_pymc(model, sampler or DRAM, plan, rng, shown)
-
-    point = model.initial_point(0)
-    with progress(1, shown) as report:
-        density = ModelDensity(model, model.value_vars, point)
-        target = LocatedDensity(density, density.locate(point, rng))
-        plan = replace(plan, work=plan.work + INTERPRETED_WORK, report=partial(report, 0))
-        draws = first_to_converge(samplers_to_try(FOR_ANY_DENSITY, sampler), target, plan, rng)
-        posterior = labelled(model, to_variables(model, density, draws.points))
-    groups = {"posterior": posterior, "sample_stats": labelled(model, {"lp": draws.log_density})}
-    diagnostics = _diagnose(posterior, model)
-    if draws.sampler == ADA_IS.name:
-        # Resampled draws can look independent although a few proposals had most of the weight.
-        # So the effective sample size is capped by the one that Ada-IS measured itself.
-        ess = np.minimum(diagnostics.ess, draws.diagnostics.ess.min())
-        diagnostics = diagnostics._replace(ess=ess, pareto_k=draws.diagnostics.pareto_k)
-    return Sampled(groups | data_groups(model), diagnostics, draws.sampler)
-
-
 def _diagnosed_forms(likelihood: Likelihood) -> Array | None:
     """The matrix that takes the model's coefficients to the quantities checked for convergence.
 
@@ -166,47 +129,3 @@ def _model_variables(factor: Factor, gamma: Array, rng: np.random.Generator) -> 
     if not likelihood.has_companions:
         return named
     return named | likelihood.draw_companions(factor.density.likelihood, gamma, rng)
-
-
-def _sample_by_pymc(
-    model: pm.Model, sampler: Sampler, plan: Plan, rng: np.random.Generator, shown: bool
-) -> Sampled:
-    """Run `pm.sample` with the sampler's step method."""
-    if sampler.step is None:
-        raise ValueError(f'sampler="{sampler.name}" cannot serve this changed model. Use "auto".')
-    options = {}
-    start = None
-    if sampler is NUTS:
-        # A search finds a normal approximation to the posterior. NUTS starts at its mean, and takes
-        # its mass matrix from its covariance, so that the data's units do not slow it.
-        point = model.initial_point(0)
-        density = ModelDensity(model, model.continuous_value_vars, point)
-        mean, scale = density.locate(point, rng)
-        mass = QuadPotentialFull(scale @ scale.T, rng=rng)
-        options = {"vars": model.continuous_value_vars, "potential": mass}
-        start = density.unravel(mean)
-    idata = pm.sample(
-        plan.draws,
-        chains=plan.chains,
-        step=sampler.step(model=model, **options),
-        initvals=start,
-        model=model,
-        random_seed=rng,
-        progressbar=shown,
-        quiet=not shown,
-        compute_convergence_checks=False,
-    )
-    groups = {name: group for name, group in groups_of(idata).items() if group.data_vars}
-    return Sampled(groups, _diagnose(groups["posterior"], model), sampler.name)
-
-
-def _diagnose(posterior: xr.Dataset, model: pm.Model) -> Diagnostics:
-    """The convergence diagnostics of beta, followed by those of the other continuous variables."""
-    others = [
-        variable.name
-        for variable in model.free_RVs
-        if variable.name != "beta" and variable.dtype.startswith("float")
-    ]
-    arrays = (posterior[name].values for name in ["beta", *others])
-    flattened = [values.reshape(*values.shape[:2], -1) for values in arrays]
-    return Diagnostics.of_chains(np.dstack(flattened))

@@ -45,6 +45,15 @@ ANY_HEAP = (
 )
 
 
+def could_hold(commonest_count: float, row_count: int, tau: Array) -> bool:
+    """Whether the commonest response has more rows than the SD of the count below some quantile.
+
+    Fewer equal responses could hold a fit in no sample.
+    """
+    least_sd = np.sqrt(row_count * np.min(tau * (1 - tau)))
+    return bool(commonest_count >= max(HEAP_ROWS, least_sd))
+
+
 def tied_levels(equations: Equations, is_sample: bool = False) -> Array:
     """A mask (L,) of the levels at which many responses lie exactly on the classical fit."""
     rows = _without_penalty(equations)
@@ -144,6 +153,20 @@ def resampled(levels: Array, step: float | None) -> list[QuantileWarning]:
     ]
 
 
+def resampled_in_own_model(levels: Array) -> list[QuantileWarning]:
+    """Note that `adjust` gave resampled solutions, since ties hold the fit at these levels."""
+    return [
+        note(
+            "tied-response",
+            f"Many responses are tied at the quantile at level {listing(levels)}, so the adjusted "
+            "draws are resampled classical fits, in which the priors play no part.",
+            "Take their median and percentiles, since they are not normal. To keep the priors or "
+            "see finer effects, add uniform noise that is one step wide to the response.",
+            levels=levels,
+        )
+    ]
+
+
 def spread_by_default(rounding: Rounding) -> list[QuantileWarning]:
     """Note that a tied response was spread over a unit which the user did not give."""
     subject = f"each value of {rounding.before.column}" if rounding.before else "each value"
@@ -196,10 +219,10 @@ def nothing_to_estimate(levels: Array) -> str:
 
 def in_own_model(equations: Equations, beta: Array, se: Array) -> list[QuantileWarning]:
     """The warnings about ties and rounding, for estimates (L, p) from a user's own model."""
-    return _held_by_ties(equations) + coarse_rounding(equations, beta, se)
+    return held_by_ties(equations) + coarse_rounding(equations, beta, se)
 
 
-def _held_by_ties(equations: Equations) -> list[QuantileWarning]:
+def held_by_ties(equations: Equations) -> list[QuantileWarning]:
     """Warn if ties hold the fit of a user's own model, which the sandwich cannot allow for."""
     levels = equations.tau[tied_levels(equations)]
     if not levels.size:

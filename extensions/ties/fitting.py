@@ -20,14 +20,18 @@ import xarray as xr
 
 from pymc_quantile.adjustments.checks import draws as draw_checks
 from pymc_quantile.adjustments.checks.convergence import Diagnostics
-from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.rounding import Rounding
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.loss import rounding_error
 from pymc_quantile.engine.progress import progress
 from pymc_quantile.engine.reduction.overview import overview_of
 from pymc_quantile.engine.reduction.reduced import checked_sample
-from pymc_quantile.extensions.ties.solutions import classical_estimate, resample, solution_count
+from pymc_quantile.extensions.ties.solutions import (
+    classical_estimate,
+    repeated,
+    resample,
+    solution_count,
+)
 from pymc_quantile.extensions.ties.values import support_of
 from pymc_quantile.fitting.dask_table import DaskTable
 from pymc_quantile.fitting.method import Method
@@ -56,7 +60,7 @@ def fit_resampled(setup: ResampledSetup, request: FitRequest) -> FitResult:
     count = solution_count(rows, total)
     with progress(1, request.show_progress) as report:
         solutions = resample(rows, count, request.rng, partial(report, 0, SAMPLER))
-    draws = _repeated(solutions, total, request.rng)
+    draws = repeated(solutions, total, request.rng)
 
     chain_coords = {"chain": np.arange(request.chains), "draw": np.arange(request.draws)}
     coords = chain_coords | {"tau": rows.tau, "term": list(rows.basis.terms)}
@@ -136,12 +140,6 @@ class ResampledSetup:
 
     def fit(self, request: FitRequest) -> FitResult:
         return fit_resampled(self, request)
-
-
-def _repeated(draws: Array, total: int, rng: np.random.Generator) -> Array:
-    """Repeat the draws, each time in a new random order, until there are `total` of them."""
-    copies = [rng.permutation(draws) for _ in range(math.ceil(total / len(draws)))]
-    return np.concatenate(copies)[:total]
 
 
 def _gathered(plain: PlainSetup) -> Equations:

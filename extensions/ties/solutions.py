@@ -15,6 +15,7 @@ Parzen, Wei and Ying (1994). A resampling method based on pivotal estimating fun
 Biometrika 81.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -95,6 +96,12 @@ def resample(
     draws = _tidied(gamma @ rows.basis.to_beta.T, tolerance)
     # A draw that differs from the estimate only by rounding error is made equal to it.
     return np.where(np.abs(draws - estimate) <= tolerance, estimate, draws)
+
+
+def repeated(draws: Array, total: int, rng: np.random.Generator) -> Array:
+    """Repeat the draws, each time in a new random order, until there are `total` of them."""
+    copies = [rng.permutation(draws) for _ in range(math.ceil(total / len(draws)))]
+    return np.concatenate(copies)[:total]
 
 
 def often_tied(rows: Equations) -> Array:

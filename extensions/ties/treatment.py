@@ -197,10 +197,8 @@ def _tied_levels(setup: PlainSetup, in_other_samples: bool = True) -> Array:
     table = setup.table
     source = setup.posterior_source
     row_count = table.row_usage.used
-    # Ties can hold a fit only if one value has more rows than the SD of the count below a quantile.
     commonest_count = _values(table).shares.max() * row_count
-    least_sd = np.sqrt(row_count * np.min(table.tau * (1 - table.tau)))
-    may_hold = not setup.rounding and commonest_count >= max(checks.HEAP_ROWS, least_sd)
+    may_hold = not setup.rounding and checks.could_hold(commonest_count, row_count, table.tau)
 
     rows = source.in_memory
     if rows is None or source.is_reduced:

@@ -4,7 +4,7 @@
 - `posterior.py` joins a likelihood to a prior, for the library's own samplers.
 - `potential.py` adds a likelihood to a PyMC model, as a `pm.Potential`.
 - `record.py` stores a potential's data with the draws, so that `pmq.adjust` can later rescale them
-  to give valid intervals.
+  to give valid intervals. `bounds.py` adds the bounds that those draws must keep.
 - `seams.py` lists the places at which an extension can change these steps.
 - `flat.py` and `gradient_free.py` have two small additions to PyMC that the models need.
 """

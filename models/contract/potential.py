@@ -22,6 +22,7 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.equations.equations import Equations, from_arrays
 from pymc_quantile.engine.threads import serial_blas
 from pymc_quantile.models.contract import seams
+from pymc_quantile.models.contract.bounds import bounds_behind
 from pymc_quantile.models.contract.gradient_free import mark_gradient_free, without_gradient
 from pymc_quantile.models.contract.likelihood import Likelihood
 from pymc_quantile.models.contract.record import Record
@@ -87,7 +88,8 @@ def add_recorded(
     coefficients_name = sampled_name(given, f"{name}_{likelihood.variable.name}", model)
     if is_random(sigma, model):
         sigma = sampled_name(sigma, f"{name}_scale", model)
-    record = replace(Record.of(likelihood, coefficients_name, sigma), known_offset=known_offset)
+    record = Record.of(likelihood, coefficients_name, sigma)
+    record = replace(record, known_offset=known_offset, bounds=bounds_behind(given, model) or None)
     record.register(name, model)
     return potential
 

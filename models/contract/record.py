@@ -27,6 +27,7 @@ from pymc_quantile.engine.data.dependence import Dependence
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.equations.penalties import Smooths
 from pymc_quantile.models.contract import seams
+from pymc_quantile.models.contract.bounds import Bounds
 from pymc_quantile.models.contract.likelihood import LIKELIHOODS_BY_NAME, Likelihood
 from pymc_quantile.models.contract.posterior import Posterior
 
@@ -80,6 +81,8 @@ class Record:
         Takes the coefficients to beta at the equations' levels, where they are not beta itself.
     known_offset : (n,) or None
         A fixed offset that has been subtracted from the response and from its censoring limits.
+    bounds : tuple of Bounds, or None
+        The values that the priors allow, for each bounded variable behind the coefficients.
     """
 
     kind: str
@@ -91,6 +94,7 @@ class Record:
     inflation: Array | None = None
     curve: Array | None = None
     known_offset: Array | None = None
+    bounds: tuple[Bounds, ...] | None = None
 
     @classmethod
     def of(cls, likelihood: Likelihood, beta: str, sigma: Array | str | None) -> Record:
@@ -210,4 +214,5 @@ def read_record(data: xr.Dataset, name: str) -> Record:
         dependence=build(next(subclasses, Dependence)),
         instrument_names=tuple(read("instrument_names") or ()),
     )
-    return build(Record, equations=equations)
+    bounds = tuple(Bounds(*values) for values in read("bounds") or ())
+    return build(Record, equations=equations, bounds=bounds or None)

@@ -43,6 +43,15 @@ LEVEL_CHECKS: list[Callable[[Equations, Array], list[QuantileWarning]]] = []
 # handled.
 OWN_MODEL_CHECKS: list[Callable[[Equations, Array, Array], list[QuantileWarning]]] = []
 
+# Each function takes equations and a number N of draws. If tied responses hold the classical fit,
+# it returns N draws (N, L, p) of beta that allow for them, with a note that says so. Otherwise it
+# returns None.
+TIED_SOLUTIONS: list[Callable[[Equations, int], tuple[Array, list[QuantileWarning]] | None]] = []
+
+# Each function takes equations, and warns if tied responses hold their classical fit. It serves the
+# models that resampled solutions cannot stand in for.
+TIE_CHECKS: list[Callable[[Equations], list[QuantileWarning]]] = []
+
 # Each function takes equations that have too few rows beyond their quantile, and names the
 # model classes that could fit them instead.
 THIN_TAIL_REMEDIES: list[Callable[[Equations], list[str]]] = []

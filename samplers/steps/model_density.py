@@ -26,7 +26,7 @@ from pymc_quantile.engine.data.validation import require_estimable
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.models.contract.likelihood import Kernel, Likelihood
 from pymc_quantile.models.contract.potential import Link, links_of
-from pymc_quantile.samplers.search import locate
+from pymc_quantile.samplers.search import locate, point_in_support
 
 Point = Mapping[str, Array]
 
@@ -136,7 +136,9 @@ class ModelDensity:
                 start.mean[place] = to_beta @ potential.pilot.mean
                 start.scale[place, place] = to_beta @ potential.pilot.scale
         if not np.isfinite(search_density.log_density(start.mean)):
-            start = start._replace(mean=vector)
+            is_possible = np.isfinite(search_density.log_density(vector))
+            inside = vector if is_possible else point_in_support(search_density, start, rng)
+            start = start._replace(mean=inside)
         return locate(search_density, start, rng)
 
     def _gammas(self, point: Array) -> list[Array]:

@@ -9,6 +9,7 @@ import warnings
 import numpy as np
 import pymc as pm
 import pytest
+from scipy.linalg import block_diag
 
 import pymc_quantile as pmq
 from oracles import rho
@@ -47,6 +48,16 @@ def covariance_within_levels(idata):
     return S * np.kron(np.eye(2), np.ones((3, 3)))
 
 
+def inverse_curvature(idata):
+    """What S is an estimate of, from regressing each level's gradient on every second draw."""
+    blocks = []
+    for tau, beta in zip(TAU, draws_of(idata)[::2].reshape(-1, 2, 3).swapaxes(0, 1), strict=True):
+        gradient = ((y < beta @ X.T) - tau) @ X / SIGMA
+        curvature = np.linalg.lstsq(beta - beta.mean(axis=0), gradient)[0]
+        blocks.append(np.linalg.inv((curvature + curvature.T) / 2))
+    return block_diag(*blocks)
+
+
 def small_sample_factors(S):
     """The small-sample factor of each coefficient's standard error, from docs/methods/ald.md."""
     variance = TAU * (1 - TAU)
@@ -60,7 +71,7 @@ def small_sample_factors(S):
 def test_the_covariance_of_all_levels_follows_the_sandwich_formula(recorded):
     Q = np.minimum.outer(TAU, TAU) - np.outer(TAU, TAU)
     S = covariance_within_levels(recorded)
-    bread = small_sample_factors(S)[:, None] * S / SIGMA
+    bread = small_sample_factors(S)[:, None] * inverse_curvature(recorded) / SIGMA
     np.testing.assert_allclose(covariance(recorded), bread @ np.kron(Q, X.T @ X) @ bread.T, 1e-6)
 
 
@@ -74,7 +85,7 @@ def test_the_clustered_covariance_follows_its_formula(recorded):
         leverage = np.diag(level @ np.linalg.inv(level.T @ level) @ level.T)
         level /= np.sqrt(1 - np.maximum(leverage - 3 / 50, 0))[:, None]
     middle = sums.T @ sums * 50 / 49
-    bread = small_sample_factors(S).clip(1)[:, None] * S / SIGMA
+    bread = small_sample_factors(S).clip(1)[:, None] * inverse_curvature(recorded) / SIGMA
     np.testing.assert_allclose(covariance(recorded, cluster=labels), bread @ middle @ bread.T, 1e-6)
 
 
@@ -84,6 +95,7 @@ def test_the_jackknife_covariance_follows_its_formula(recorded):
     influence = (
         (pointwise - pointwise.mean(axis=0)).T @ (beta - beta.mean(axis=0)) / (len(beta) - 1)
     )
+    influence = influence @ np.linalg.solve(np.cov(beta.T), inverse_curvature(recorded)[3:, 3:])
     expected = len(y) * np.cov(influence.T)
     np.testing.assert_allclose(covariance(recorded, method="ij")[3:, 3:], expected, 1e-6)
 
