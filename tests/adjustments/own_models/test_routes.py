@@ -120,10 +120,10 @@ def test_tables_with_levels_of_their_own_are_adjusted_as_if_alone():
 
 
 @pytest.mark.parametrize("template", [pmq.ALD, pmq.JointALD, pmq.Score])
-@pytest.mark.parametrize(("low", "high"), [(0.55, np.inf), (-np.inf, 0.5)])
+@pytest.mark.parametrize(("low", "high"), [(0.63, np.inf), (-np.inf, 0.58)])
 def test_a_constraint_added_to_a_template_holds(template, low, high):
-    """The classical slope is 0.56, so the second constraint excludes the usual start."""
-    built = template("foodexp ~ income", pmq.datasets.engel(), 0.5)
+    """The classical slope is 0.64, so the second constraint excludes the usual start."""
+    built = template("foodexp ~ income", pmq.datasets.engel(), 0.75)
     with built.model as model:
         slope = model["beta"][0, 1]
         pm.Potential("constraint", pt.switch((slope > low) & (slope < high), 0, -np.inf))
