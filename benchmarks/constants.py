@@ -589,7 +589,7 @@ def own_model_with_clusters(rng: Generator) -> Analysis:
         beta = pm.Normal("beta", 0, 5, shape=2)
         quantile = beta[0] + beta[1] * (data["x"].to_numpy() - 1)
         pmq.quantile_potential("fit", quantile, data["y"], 0.75)
-    return adjusted(model, "beta", draws=1000, cluster=np.arange(200) % 8)
+    return adjusted(model, "beta", draws=1000, cluster=np.arange(200) % 6)
 
 
 # Finding a constant in the source, and changing it.
