@@ -24,7 +24,7 @@ from pymc_quantile.engine.progress import progress
 from pymc_quantile.engine.threads import in_parallel, serial_blas
 from pymc_quantile.engine.warning import QuantileWarning, doubt, note, warn
 from pymc_quantile.extensions.groups.clustering import dependent_groups
-from pymc_quantile.fitting.finishing import warnings_of
+from pymc_quantile.fitting.finishing import layout_of_draws, warnings_of
 from pymc_quantile.fitting.refit import Refit, Refitter
 from pymc_quantile.fitting.sampling import beta_of
 from pymc_quantile.fitting.setup import Setup
@@ -50,7 +50,7 @@ class CoefficientTable(NamedTuple):
     @classmethod
     def of(cls, refit: Refit, tail: float) -> CoefficientTable:
         """Summarise a fit, with intervals that leave out the probability `tail` on each side."""
-        layout = refit.setup.layout
+        layout = layout_of_draws(refit.setup)
         draws = beta_of(refit.result.groups).reshape(-1, len(layout.index))
         beta = pd.DataFrame(draws, columns=layout.index)
         estimate = pd.Series(refit.estimate.ravel(), layout.index)

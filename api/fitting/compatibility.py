@@ -18,6 +18,7 @@ TIME = "time="
 SURVEY = "survey="
 DROP = 'collinear="drop"'
 SHRINKAGE = "a shrinkage prior"
+PRIOR_FUNCTION = "a function as the prior"
 EFFICIENT = "efficient=True"
 SIGMA = "sigma="
 SAMPLED_SIGMA = 'sigma="sample"'
@@ -27,7 +28,7 @@ TEMPLATES_WITHOUT_INSTRUMENTS = ["ALD", "JointALD", "LID", "Tail"]
 EXCLUDES = {
     INSTRUMENTS: [*TEMPLATES_WITHOUT_INSTRUMENTS, EFFICIENT, GROUPS, SMOOTH, LIMITS, EVENT],
     GROUPS: ["JointALD", "LID", "Tail", SHRINKAGE, EFFICIENT, LIMITS, EVENT],
-    SMOOTH: ["JointALD", "LID", "Tail", SHRINKAGE, SIGMA],
+    SMOOTH: ["JointALD", "LID", "Tail", SHRINKAGE, PRIOR_FUNCTION, SIGMA],
     EVENT: [EFFICIENT, SAMPLED_SIGMA],
     SHRINKAGE: [SAMPLED_SIGMA],
     DASK: [
@@ -68,6 +69,11 @@ def _conflict_message(feature: str, other: str) -> str:
     remedy = REMEDIES.get(feature, "Leave one of them out.")
     if feature == INSTRUMENTS and other in TEMPLATES_WITHOUT_INSTRUMENTS:
         remedy = "Use Score."
+    if other == PRIOR_FUNCTION:
+        remedy = (
+            'Give the other terms their priors by name, as in {"x": pm.HalfNormal.dist(1)}, or '
+            "use a spline of fixed size such as bs(x, df=6)."
+        )
     return f"{subject} cannot go with {feature}. {remedy}"
 
 

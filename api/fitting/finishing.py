@@ -9,13 +9,19 @@ from dataclasses import fields, is_dataclass
 from numbers import Real
 from typing import Any
 
+import numpy as np
+import pymc as pm
+
 from pymc_quantile.engine.data.design import LAG_TIME
-from pymc_quantile.engine.stack import InferenceGroups
+from pymc_quantile.engine.stack import InferenceGroups, sampled_posterior
 from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.fit import Fit
 from pymc_quantile.fitting import mistakes
+from pymc_quantile.fitting.model_sampling import allowed_beta
+from pymc_quantile.fitting.pymc_prior import PriorSample
+from pymc_quantile.fitting.sampling import beta_of
 from pymc_quantile.fitting.setup import FitResult, Setup, repeated_by_frequency
-from pymc_quantile.inference.layout import FittedRows
+from pymc_quantile.inference.layout import FittedRows, Layout
 from pymc_quantile.models.contract.record import LOG_PRIOR
 from pymc_quantile.models.priors.families import Flat
 from pymc_quantile.reporting.report import ModelDescription, Report, RowCounts
@@ -26,14 +32,23 @@ from pymc_quantile.reporting.report import ModelDescription, Report, RowCounts
 UNLISTED_OPTIONS = "sigma", "sampled", "threshold_method", "priors", "resolution"
 
 
-def finish(setup: Setup, result: FitResult, as_built: bool) -> Fit:
+def finish(setup: Setup, result: FitResult, extended: pm.Model | None) -> Fit:
     """Make the `Fit`, from the draws and from what it needs to print itself and to predict.
 
-    `as_built` is false if the user added to the template's model, whose prior is then not known.
+    `extended` is the template's model, if the user added to it. Its prior is then not known.
     """
     table = setup.table
     model = description_of(setup).with_details(result.details)
-    if not as_built:
+    layout = layout_of_draws(setup)
+    groups = result.groups if extended else _with_log_prior(setup, result)
+    if setup.prior.model:
+        sample = PriorSample.in_posterior(setup.prior.model, groups["posterior"])
+        model = model.with_details(sample.details)
+        if not extended:
+            layout = layout._replace(allowed=sample.allowed(beta_of(groups), layout.terms))
+    if extended:
+        allowed = allowed_beta(extended, sampled_posterior(groups))
+        layout = layout._replace(has_pymc_prior=True, allowed=allowed)
         added = ", with what was added to the model"
         specification = {**model.specification, "prior": f"{model.specification['prior']}{added}"}
         model = model._replace(prior=setup.prior.description + added, specification=specification)
@@ -44,10 +59,12 @@ def finish(setup: Setup, result: FitResult, as_built: bool) -> Fit:
     if result.record:
         labels = repeated_by_frequency(labels, table, len(result.record.equations.y))
     rows = FittedRows(result.record, labels)
-    groups = _with_log_prior(setup, result) if as_built else result.groups
-    return Fit(
-        groups, setup.layout, table.design, rows, report, result.distribution, result.effects
-    )
+    return Fit(groups, layout, table.design, rows, report, result.distribution, result.effects)
+
+
+def layout_of_draws(setup: Setup) -> Layout:
+    """The labels of a fit's draws, with intervals from percentiles if it has a PyMC prior."""
+    return setup.layout._replace(has_pymc_prior=setup.prior.model is not None)
 
 
 def description_of(setup: Setup) -> ModelDescription:
@@ -79,11 +96,19 @@ def warnings_of(setup: Setup, result: FitResult) -> list[QuantileWarning]:
 def _with_log_prior(setup: Setup, result: FitResult) -> InferenceGroups:
     """The result's ArviZ groups, with each draw's log prior density added to "sample_stats"."""
     penalty = setup.prior.chosen
+    model = setup.prior.model
     draws = result.prior_draws
-    if penalty is None or draws is None:
+    if (penalty is None and model is None) or draws is None:
         return result.groups
     stats = result.groups["sample_stats"]
-    log_prior = penalty.at_each(draws.reshape(len(draws), -1))
+    log_prior = np.zeros(len(draws))
+    if penalty is not None:
+        log_prior += penalty.at_each(draws.reshape(len(draws), -1))
+    if model is not None:
+        # A fit that is made in stages applies its prior last, and so to its final draws.
+        is_in_stages = setup.cannot_sample_model is not None
+        posterior = result.groups["posterior"] if is_in_stages else sampled_posterior(result.groups)
+        log_prior += model.evaluate(PriorSample.in_posterior(model, posterior).points)[0]
     by_chain = log_prior.reshape(stats.sizes["chain"], -1)
     stats = stats.assign({LOG_PRIOR: (("chain", "draw"), by_chain)})
     return result.groups | {"sample_stats": stats}
@@ -109,6 +134,8 @@ def _specification(setup: Setup) -> dict[str, str | float | None]:
         if value is not None and field.name not in UNLISTED_OPTIONS:
             specification[field.name] = _canonical_text(value)
     specification["prior"] = ", ".join(sorted(map(_canonical_text, method.priors)))
+    if setup.prior.model:  # Two functions may have one name, and differ in what they build.
+        specification["prior"] = f"{specification['prior']} (checksum {setup.prior.model.checksum})"
     if setup.rounding:
         specification["resolution"] = float(setup.rounding.unit)
     if table.survey and table.survey.scales:

@@ -26,12 +26,13 @@ from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.equations.evidence import BEND
 from pymc_quantile.engine.stack import InferenceGroups
 from pymc_quantile.engine.warning import QuantileWarning
-from pymc_quantile.fitting.compatibility import EFFICIENT
+from pymc_quantile.fitting.compatibility import EFFICIENT, PRIOR_FUNCTION
 from pymc_quantile.fitting.samplers import FOR_ANY_DENSITY, SamplerMenu
 from pymc_quantile.models.contract.likelihood import Likelihood
 from pymc_quantile.models.contract.posterior import Posterior
 from pymc_quantile.models.contract.record import Record
 from pymc_quantile.models.priors.families import Prior
+from pymc_quantile.models.priors.from_pymc import FromFunction
 from pymc_quantile.models.priors.penalty import Penalty
 from pymc_quantile.reporting.report import Intervals
 
@@ -69,7 +70,8 @@ class Method(ABC):
     @property
     def features(self) -> dict[str, Any]:
         """Features by their names in `compatibility.py`, with a true value for those in use."""
-        return {self.title: True, EFFICIENT: self.efficient}
+        has_function = any(isinstance(prior, FromFunction) for prior in self.priors)
+        return {self.title: True, EFFICIENT: self.efficient, PRIOR_FUNCTION: has_function}
 
     def suited_to(self, tau: Array, row_count: int) -> tuple[Method, list[QuantileWarning]]:
         """The method to use at these quantile levels, with a note if it is not this one."""

@@ -1,13 +1,19 @@
 """A template's posterior as a `pm.Model`, which a user may sample or add to.
 
 A template is a model that a user has specified and not yet fitted, such as
-`pmq.ALD(formula, data)`. In its PyMC model, the coefficients are a flat variable, and the prior and
-the working likelihood are potentials. Unless the user changes it or asks for NUTS, `fit` does not
-use this model, but a compiled version of the same density.
+`pmq.ALD(formula, data)`. In its PyMC model the working likelihood is a potential. A proper prior is
+made of random variables, so that it can be simulated. Any other is a flat variable and a potential.
+Unless the user changes it or asks for NUTS, `fit` does not use this model, but a quicker version of
+the same density.
+
+The likelihood's *coefficients* are beta itself, or else the parameters of a curve across the
+quantile levels, from which beta follows. Gamma is their free entries, in an orthonormal basis.
 """
 
 from __future__ import annotations
 
+import zlib
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,11 +21,20 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.fitting.pymc_prior import allowed_start
 from pymc_quantile.models.contract import potential
-from pymc_quantile.models.contract.flat import FlatFrom
+from pymc_quantile.models.contract.flat import FlatFrom, start_at
 from pymc_quantile.models.contract.likelihood import Likelihood, Variable
+from pymc_quantile.models.contract.placement import Placement
 from pymc_quantile.models.contract.posterior import Posterior
 from pymc_quantile.models.contract.record import POTENTIAL, Record
+from pymc_quantile.models.priors.model import side_by_side
+from pymc_quantile.models.priors.proper import proper_variable
+
+# The model has a constant of this name, which `pm.sample` copies to its result. It shows which
+# prior some draws were made under.
+PRIOR_CHECKSUM = "prior_checksum"
+BETA_DIMS = "tau", "term"
 
 
 class BuiltModel(NamedTuple):
@@ -47,25 +62,20 @@ class BuiltModel(NamedTuple):
 
 
 def add_coefficients(posterior: Posterior) -> Any:
-    """Add the coefficients to the current model, with potentials for their prior and support.
-
-    They are beta itself, or else the parameters of a curve across quantile levels from which beta
-    follows. Returns their tensor.
-    """
+    """Add the coefficients to the current model, with their prior and support, and return them."""
+    model = pm.modelcontext(None)
     likelihood = posterior.likelihood
-    start = likelihood.to_coefficients @ posterior.start.mean
-    coefficients = _add_flat(likelihood.variable, start.reshape(likelihood.shape))
-    curve = likelihood.curve(likelihood.targets.tau)
-    if curve is not None:
-        pm.Deterministic("beta", pt.dot(curve, coefficients), dims=("tau", "term"))
+    if posterior.prior.model:
+        coefficients = _under_pymc_prior(posterior)
+    else:
+        coefficients = _under_own_prior(posterior)
+    if "beta" not in model.named_vars:
+        curve = likelihood.curve(likelihood.targets.tau)
+        pm.Deterministic("beta", pt.dot(curve, coefficients), dims=BETA_DIMS)
 
-    if not posterior.penalty.is_flat:
-        prior = pm.Potential("prior", posterior.penalty.tensor(coefficients.ravel()))
-        prior.tag.quantile_penalty = posterior.penalty
     if posterior.region.centre.size:
         # A likelihood that levels off far from the data has its prior confined to a box. That is
-        # stated for gamma, the coefficients in an orthonormal basis of the design, so it is first
-        # rewritten for the model's own coefficients.
+        # stated for gamma, so it is first rewritten for the model's own coefficients.
         support = posterior.region.substitute(likelihood.to_gamma)
         pm.Potential("support", pt.switch(support.tensor(coefficients.ravel()), 0.0, -np.inf))
     return coefficients
@@ -78,10 +88,70 @@ def add_likelihood(posterior: Posterior, likelihood: Likelihood, coefficients: A
     `likelihood` is the posterior's own, or that likelihood shifted by group effects.
     """
     model = pm.modelcontext(None)
+    prior = posterior.prior
     sigma = likelihood.add_companions(coefficients, posterior.start.mean)
     potential.add(model, POTENTIAL, likelihood, coefficients, sigma)
-    record = Record.of_posterior(Posterior(likelihood, posterior.prior), as_built=False)
+    record = Record.of_posterior(replace(posterior, likelihood=likelihood), as_built=False)
     record.register(POTENTIAL, model)
+    checksum = zlib.crc32(prior.description.encode(), prior.model.checksum if prior.model else 0)
+    model.register_data_var(pt.constant(np.array([checksum], float), name=PRIOR_CHECKSUM))
+
+
+def _under_own_prior(posterior: Posterior) -> Any:
+    """Add the coefficients under one of the library's priors, as a random variable if it can be."""
+    likelihood = posterior.likelihood
+    variable = likelihood.variable
+    start = (likelihood.to_coefficients @ posterior.start.mean).reshape(likelihood.shape)
+    if not variable.parts:
+        proper = proper_variable(variable.name, posterior.penalty, start, (variable.dim, "term"))
+        if proper is not None:
+            return start_at(proper, start)
+    coefficients = _add_flat(variable, start)
+    _add_penalty(posterior, coefficients)
+    return coefficients
+
+
+def _under_pymc_prior(posterior: Posterior) -> Any:
+    """Add the variables of a PyMC prior, and build the coefficients from them."""
+    model = pm.modelcontext(None)
+    likelihood = posterior.likelihood
+    variable = likelihood.variable
+    placement = Placement.of(posterior)
+    gamma, values = allowed_start(posterior)
+    start = likelihood.to_coefficients @ gamma
+    if placement.is_tied:
+        coefficients = _add_flat(variable, start.reshape(likelihood.shape))
+        of_prior = pt.dot(placement.to_prior, coefficients.ravel())
+        pm.Potential("prior_by_term", placement.prior.density_tensor(of_prior))
+        _add_penalty(posterior, coefficients)
+        return coefficients
+
+    of_prior = side_by_side(placement.prior.add_variables())
+    for free in model.free_RVs:
+        start_at(free, values[free.name])
+    is_all_of_beta = placement.prior.terms == list(model.coords["term"] or ())
+    if is_all_of_beta and "beta" not in model.named_vars:
+        of_prior = pm.Deterministic("beta", of_prior, dims=BETA_DIMS)
+    if is_all_of_beta and variable.name == "beta":
+        coefficients = of_prior
+    else:
+        known = [of_prior.ravel()]
+        if placement.rest.size:
+            known.append(FlatFrom(placement.rest_name, start[placement.rest]))
+        to_known = np.vstack([placement.to_prior, np.eye(start.size)[placement.rest]])
+        from_known = np.zeros((start.size, len(to_known)))
+        from_known[likelihood.free] = np.linalg.inv(to_known[:, likelihood.free])
+        whole = pt.dot(from_known, pt.concatenate(known)).reshape(likelihood.shape)
+        coefficients = pm.Deterministic(variable.name, whole, dims=(variable.dim, "term"))
+    _add_penalty(posterior, coefficients)
+    return coefficients
+
+
+def _add_penalty(posterior: Posterior, coefficients: Any) -> None:
+    """Add the library's own priors, and the penalties of any splines, as a potential."""
+    if not posterior.penalty.is_flat:
+        prior = pm.Potential("prior", posterior.penalty.tensor(coefficients.ravel()))
+        prior.tag.quantile_penalty = posterior.penalty
 
 
 def _add_flat(variable: Variable, start: Array) -> Any:

@@ -6,6 +6,7 @@ holds some PyMC code of the user's. `shown` says whether to show a progress bar.
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -13,6 +14,9 @@ import xarray as xr
 from pymc.step_methods.hmc.quadpotential import QuadPotentialFull
 
 from pymc_quantile.adjustments.checks.convergence import Diagnostics
+from pymc_quantile.adjustments.own_models.graphs import SampledModel
+from pymc_quantile.adjustments.prior_variables import far_coefficients
+from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.progress import progress
 from pymc_quantile.engine.stack import groups_of
 from pymc_quantile.fitting.samplers import (
@@ -26,9 +30,13 @@ from pymc_quantile.fitting.samplers import (
     samplers_to_try,
 )
 from pymc_quantile.fitting.sampling import Sampled
+from pymc_quantile.models.contract.record import POTENTIAL
 from pymc_quantile.samplers.plan import INTERPRETED_WORK, Plan
-from pymc_quantile.samplers.steps.model_density import ModelDensity
+from pymc_quantile.samplers.steps.model_density import ModelDensity, compile_graph
 from pymc_quantile.samplers.steps.sample_model import data_groups, labelled, to_variables
+
+OWN_POTENTIALS = POTENTIAL, "support", "shape_prior"  # A template adds these to its model.
+EXPLORED_DRAWS = 500  # So many draws give the directions in which to explore a model's support.
 
 
 def sample_model(
@@ -46,12 +54,10 @@ def sample_model(
         draws = first_to_converge(samplers_to_try(FOR_ANY_DENSITY, sampler), target, plan, rng)
         posterior = labelled(model, to_variables(model, density, draws.points))
     groups = {"posterior": posterior, "sample_stats": labelled(model, {"lp": draws.log_density})}
-    diagnostics = _diagnose(posterior, model)
+    diagnostics = diagnose(posterior, model)
     if draws.sampler == ADA_IS.name:
-        # Resampled draws can look independent although a few proposals had most of the weight.
-        # So the effective sample size is capped by the one that Ada-IS measured itself.
-        ess = np.minimum(diagnostics.ess, draws.diagnostics.ess.min())
-        diagnostics = diagnostics._replace(ess=ess, pareto_k=draws.diagnostics.pareto_k)
+        ess, _, _, pareto_k = draws.diagnostics
+        diagnostics = with_importance_weights(diagnostics, ess.min(), pareto_k)
     return Sampled(groups | data_groups(model), diagnostics, draws.sampler)
 
 
@@ -82,10 +88,10 @@ def _sample_by_pymc(
         compute_convergence_checks=False,
     )
     groups = {name: group for name, group in groups_of(idata).items() if group.data_vars}
-    return Sampled(groups, _diagnose(groups["posterior"], model), sampler.name)
+    return Sampled(groups, diagnose(groups["posterior"], model), sampler.name)
 
 
-def _diagnose(posterior: xr.Dataset, model: pm.Model) -> Diagnostics:
+def diagnose(posterior: xr.Dataset, model: pm.Model) -> Diagnostics:
     """The convergence diagnostics of beta, followed by those of the other continuous variables."""
     others = [
         variable.name
@@ -95,3 +101,31 @@ def _diagnose(posterior: xr.Dataset, model: pm.Model) -> Diagnostics:
     arrays = (posterior[name].values for name in ["beta", *others])
     flattened = [values.reshape(*values.shape[:2], -1) for values in arrays]
     return Diagnostics.of_chains(np.dstack(flattened))
+
+
+def with_importance_weights(diagnostics: Diagnostics, ess: Any, pareto_k: Any) -> Diagnostics:
+    """The diagnostics of resampled draws, with the ESS and the Pareto k of their weights.
+
+    Such draws can look independent although a few proposals had most of the weight.
+    """
+    capped = np.minimum(diagnostics.ess, float(ess))
+    return diagnostics._replace(ess=capped, pareto_k=float(pareto_k))
+
+
+def allowed_beta(model: pm.Model, posterior: xr.Dataset) -> Array:
+    """Values (M, L p) of beta that show how far a model's priors and constraints let it go."""
+    # These potentials depend on the rows, and are no part of what the user believes.
+    potentials = [item for item in model.potentials if item.name not in OWN_POTENTIALS]
+    log_prior = model.logp(list(dict.fromkeys(model.basic_RVs + potentials)))
+    (beta,) = model.replace_rvs_by_values([model["beta"].ravel()])
+    function = compile_graph(model.value_vars, [log_prior, beta], mode="FAST_COMPILE")
+    sampled = SampledModel(model, posterior.isel(chain=[0], draw=slice(EXPLORED_DRAWS)))
+
+    @np.errstate(all="ignore")
+    def evaluate(points: Array) -> tuple[Array, Array]:
+        by_variable = sampled.split(points, np.zeros(len(points), int))
+        by_point = [function(*map(np.asarray, values)) for values in zip(*by_variable, strict=True)]
+        log_priors, betas = zip(*by_point, strict=True)
+        return np.array(log_priors), np.array(betas)
+
+    return far_coefficients(evaluate, sampled.points, posterior.sizes["tau"])

@@ -13,8 +13,10 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar
 
+import numpy as np
 import pymc as pm
 
 from pymc_quantile.adjustments.checks import draws as draw_checks
@@ -32,8 +34,10 @@ from pymc_quantile.extensions.ties.values import support_of
 from pymc_quantile.fitting.method import Method
 from pymc_quantile.fitting.model import BuiltModel
 from pymc_quantile.fitting.model_sampling import sample_model
+from pymc_quantile.fitting.own_draws import divergences
 from pymc_quantile.fitting.parts import sample_in_parts
 from pymc_quantile.fitting.posterior import PosteriorSource, on_every_row
+from pymc_quantile.fitting.pymc_prior import sample_posterior, within_prior
 from pymc_quantile.fitting.samplers import samplers_to_try
 from pymc_quantile.fitting.sampling import Sampled, beta_of
 from pymc_quantile.fitting.setup import FitRequest, FitResult, PreliminaryFit
@@ -82,7 +86,10 @@ def sample_and_calibrate(
     """Draw from a posterior, and give the draws the spread of valid intervals."""
     method = source.method
     extended = request.extended_model
-    if extended or (request.sampler and request.sampler.needs_model):
+    if request.own_draws:
+        posterior = on_every_row(source)
+        sampled = request.own_draws
+    elif extended or (request.sampler and request.sampler.needs_model):
         posterior = on_every_row(source)
         model = extended or BuiltModel.of(posterior).model
         plan = replace(plan, work=posterior.likelihood.work)
@@ -97,6 +104,9 @@ def sample_and_calibrate(
         groups = method.calibrated(groups, posterior, as_built=extended is None)
         if extended:
             groups = _within_model(groups, extended, posterior.likelihood.variable.name)
+        elif posterior.prior.model:
+            fit_flat = partial(_without_pymc_prior, method, posterior, request.rng)
+            groups = within_prior(groups, posterior, fit_flat)
     if not request.wants_warnings:
         return FitResult(groups, sampled.diagnostics, sampled.sampler, Intervals(""), [])
 
@@ -104,7 +114,8 @@ def sample_and_calibrate(
     if extended is None:  # The fit stores the rows itself, with the prior, so PyMC's copy goes.
         groups = {name: group for name, group in groups.items() if name != "constant_data"}
     intervals = method.intervals(posterior, is_adjusted)
-    warnings = _warnings(method, design, posterior, sampled, groups, as_built=extended is None)
+    has_own_prior = extended is None and posterior.prior.model is None
+    warnings = _warnings(method, design, posterior, sampled, groups, as_built=has_own_prior)
     return FitResult(groups, sampled.diagnostics, sampled.sampler, intervals, warnings)
 
 
@@ -122,6 +133,19 @@ def _within_model(groups: InferenceGroups, model: pm.Model, coefficients: str) -
     return groups | {"posterior": moved.posterior}
 
 
+def _without_pymc_prior(
+    method: Method, posterior: Posterior, rng: np.random.Generator
+) -> InferenceGroups:
+    """Sample and calibrate a posterior with the PyMC part of its prior left out."""
+    flat = replace(posterior, prior=posterior.prior._replace(model=None))
+    flat.prepare()
+    rows = flat.likelihood.targets
+    samplers = method.samplers(rows, flat.prior.penalty).automatic
+    plan = Plan(chains=4, draws=1000, efficiency=method.efficiency_on(rows))
+    sampled = sample_in_parts(flat, samplers, plan, rng, shown=False)
+    return method.calibrated(sampled.groups, flat, as_built=True)
+
+
 def _sample_kernels(
     source: PosteriorSource, plan: Plan, request: FitRequest
 ) -> tuple[Posterior, Sampled]:
@@ -135,7 +159,10 @@ def _sample_kernels(
     menu = source.method.samplers(posterior.likelihood.targets, posterior.prior.penalty)
     samplers = samplers_to_try(menu, request.sampler)
     while True:
-        sampled = sample_in_parts(posterior, samplers, plan, request.rng, request.show_progress)
+        if posterior.prior.model:
+            sampled = sample_posterior(posterior, plan, request.rng, request.show_progress)
+        else:
+            sampled = sample_in_parts(posterior, samplers, plan, request.rng, request.show_progress)
         rows = posterior.likelihood.equations
         if not isinstance(rows, Reduced):
             return posterior, sampled
@@ -160,6 +187,7 @@ def _warnings(
         *method.warnings(design, posterior, beta, as_built),
         *contradicted_shapes(posterior.likelihood.targets, raw_beta.mean(axis=0), beta),
         *draw_checks.check_fit(posterior, sampled.diagnostics, sampled.sampler, raw_beta, beta),
+        *divergences(sampled.groups),
     ]
     rows = posterior.likelihood.equations
     # A censored loss has several minima, so there the classical fit is no guide to the posterior.

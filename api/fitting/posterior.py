@@ -29,6 +29,7 @@ from pymc_quantile.engine.reduction.source import InMemory, Source
 from pymc_quantile.fitting.compatibility import SURVEY, can_be_reduced
 from pymc_quantile.fitting.method import Method
 from pymc_quantile.fitting.table import Table, features_of
+from pymc_quantile.models.contract.placement import Placement
 from pymc_quantile.models.contract.posterior import Posterior
 from pymc_quantile.models.priors.families import AppliedPrior, apply_priors
 
@@ -110,6 +111,8 @@ def posterior_of(method: Method, equations: Equations) -> Posterior:
         wider = equations.widened(posterior.landmarks())
         if wider:
             return posterior_of(method, wider)
+    if posterior.prior.model:
+        Placement.of(posterior)  # This raises if the likelihood cannot take the prior.
     posterior.prepare()
     return posterior
 

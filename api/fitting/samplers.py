@@ -28,6 +28,7 @@ from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.models.contract.posterior import Factor
+from pymc_quantile.samplers import blocks
 from pymc_quantile.samplers.coordinate import coordinate
 from pymc_quantile.samplers.dram import dram
 from pymc_quantile.samplers.gibbs import gibbs
@@ -48,7 +49,7 @@ class Sampler(NamedTuple):
     name: str
     # The function that takes a `Factor`, which is one independent part of the posterior, with a
     # plan and a random generator. It is None for a sampler that only PyMC can run.
-    run: Callable[..., Draws] | None
+    run: Callable[..., Any] | None
     step: Any = None  # The step method that does the same work in `pm.sample`.
     # When this sampler is the fallback, Ada-IS may spend this many proposals on each draw first.
     patience: int = 8
@@ -93,10 +94,16 @@ GIBBS = Sampler("gibbs", gibbs, ALDGibbs)
 HMC = Sampler("hmc", hamiltonian)
 WALKERS = Sampler("hmc", walkers)
 LAPLACE = Sampler("laplace", laplace)
+BLOCKS = Sampler(blocks.NAME, blocks.blocks)  # It takes a whole posterior, and not a `Factor`.
 LID_MOVES = Sampler("coordinate", lid_coordinate, LIDMetropolis)
 
 FOR_ANY_DENSITY = SamplerMenu(suitable=[ADA_IS, DRAM], automatic=[ADA_IS, DRAM])
 FOR_CHECK_LOSS = SamplerMenu(suitable=[ADA_IS, DRAM, COORDINATE], automatic=[ADA_IS, COORDINATE])
+
+
+def for_pymc_prior(menu: SamplerMenu) -> SamplerMenu:
+    """What is left of a menu under a prior that is written in PyMC, which no kernel holds."""
+    return SamplerMenu([BLOCKS, NUTS] if NUTS in menu.suitable else [BLOCKS], automatic=[BLOCKS])
 
 
 def choose_sampler(

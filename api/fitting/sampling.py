@@ -61,7 +61,7 @@ def sample_kernels(
     shown: bool,
 ) -> Sampled:
     """Sample each independent factor with the first of `samplers` that converges on it."""
-    view = _diagnosed_forms(posterior.likelihood)
+    view = diagnosed_forms(posterior.likelihood)
     plan = replace(plan, view=view, siblings=posterior.factor_count - 1)
     streams = rng.spawn(posterior.factor_count)
     with progress(len(streams), shown) as report:
@@ -78,7 +78,7 @@ def sample_kernels(
             )
             draws = first_to_converge(samplers, factor, factor_plan, stream)
             report(index, draws.sampler, 1)
-            return draws, _model_variables(factor, np.concatenate(draws.points), stream)
+            return draws, model_variables(factor, np.concatenate(draws.points), stream)
 
         results, variables = zip(*in_parallel(sample, range(len(streams))), strict=True)
     return _joined_factors(results, variables, posterior, plan)
@@ -103,7 +103,7 @@ def _joined_factors(
     return Sampled(groups, diagnostics, " and ".join(sampler_names))
 
 
-def _diagnosed_forms(likelihood: Likelihood) -> Array | None:
+def diagnosed_forms(likelihood: Likelihood) -> Array | None:
     """The matrix that takes the model's coefficients to the quantities checked for convergence.
 
     Where beta is a curve across levels, those are beta and then the curve's free coefficients.
@@ -115,7 +115,7 @@ def _diagnosed_forms(likelihood: Likelihood) -> Array | None:
     return np.vstack([to_beta, np.eye(to_beta.shape[1])[likelihood.free]])
 
 
-def _model_variables(factor: Factor, gamma: Array, rng: np.random.Generator) -> DrawsByName:
+def model_variables(factor: Factor, gamma: Array, rng: np.random.Generator) -> DrawsByName:
     """Turn a factor's draws of gamma, one to a row, into the model's variables by name.
 
     Beta comes first. A variable that the kernel integrates out, such as sigma, is drawn here.

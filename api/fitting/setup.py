@@ -27,7 +27,8 @@ from pymc_quantile.engine.stack import InferenceGroups
 from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.fitting.method import Method
 from pymc_quantile.fitting.model import BuiltModel
-from pymc_quantile.fitting.samplers import Sampler, SamplerChoice, choose_sampler
+from pymc_quantile.fitting.samplers import Sampler, SamplerChoice, choose_sampler, for_pymc_prior
+from pymc_quantile.fitting.sampling import Sampled
 from pymc_quantile.fitting.table import InMemoryTable, Table
 from pymc_quantile.inference.layout import Layout
 from pymc_quantile.models.contract.record import Record
@@ -50,6 +51,7 @@ class FitRequest:
     wants_intervals: bool = True
     wants_warnings: bool = True
     extended_model: pm.Model | None = None  # `template.model`, if its user has added to it.
+    own_draws: Sampled | None = None  # The user's own draws of `template.model`, to be calibrated.
 
     def plan(self, method: Method, equations: Equations) -> Plan:
         """What the samplers must deliver: the draws, and this method's effective sample size."""
@@ -129,9 +131,17 @@ class Setup(Protocol):
     def fit(self, request: FitRequest) -> FitResult: ...
 
 
-def sampler_for(setup: Setup, name: Any, wants_intervals: bool = True) -> SamplerChoice:
-    """Read the user's `sampler=` against the samplers that suit this set-up's rows and prior."""
+def sampler_for(
+    setup: Setup, name: Any, wants_intervals: bool = True, is_extended: bool = False
+) -> SamplerChoice:
+    """Read the user's `sampler=` against the samplers that suit this set-up's rows and prior.
+
+    `is_extended` says that the user has added to `template.model`, which is then sampled whole.
+    """
     menu = setup.method.samplers(setup.equations, setup.prior.penalty)
+    # A fit that is made in stages applies its prior after the stage that `sampler=` is for.
+    if setup.prior.model and not (is_extended or setup.cannot_sample_model):
+        menu = for_pymc_prior(menu)
     return choose_sampler(name, menu, setup.equations, wants_intervals)
 
 

@@ -115,7 +115,11 @@ def estimate_of(layout: Layout, posterior: xr.Dataset) -> Array:
     if layout.classical is not None:
         return layout.classical
     if excess := tail_of(layout, posterior):
-        return excess.estimate(layout.tau)
+        estimate = excess.estimate(layout.tau)
+        if layout.allowed is None:
+            return estimate
+        # That estimate is no average of the draws, and so might lie beyond a bound of the prior.
+        return estimate.clip(*np.quantile(draws_of(posterior, "beta"), [0.25, 0.75], axis=0))
     return draws_of(posterior, "beta").mean(axis=0)
 
 

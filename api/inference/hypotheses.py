@@ -71,7 +71,10 @@ def term_test(draws: JointDraws, columns: list[int], hypothesis: str) -> pd.Seri
     if len(levels) < min(len(layout.tau), levels_needed):
         return untestable()
     tau = layout.tau[levels]
-    if layout.by_percentiles:
+    if _is_settled_by_prior(layout, levels, columns, across_levels=hypothesis == "constant"):
+        return untestable()
+    # A smooth is tested by its shapes, and has no prior of the user's to skew it.
+    if layout.by_percentiles and draws.terms.linear[columns].all():
         tested = draws.distinct[:, levels][:, :, columns]
         return percentiles.at_every_level(tested, tau, hypothesis, layout.df)
 
@@ -101,9 +104,27 @@ def equal_slopes_test(
         return no_result
     if layout.is_resampled:
         return _resampled_test(draws.distinct[:, levels][:, :, columns])
+    if _is_settled_by_prior(layout, levels, columns, across_levels=True):
+        return no_result
     forms = draws.terms.forms(columns, draws.gaussian)
     beta = draws.errors.at(levels, len(layout.terms)).beta
     return _wald_test(beta, layout._replace(tau=layout.tau[levels]), forms, declared_dependence)
+
+
+def _is_settled_by_prior(
+    layout: Layout, levels: Array, columns: list[int], across_levels: bool
+) -> bool:
+    """Whether the prior fixes the sign of a tested coefficient, or of its change between levels.
+
+    A change that the prior holds at exactly zero does no harm beside others that are free.
+    """
+    if layout.allowed is None:
+        return False
+    by_level = np.eye(len(layout.tau))[levels]
+    by_level = np.diff(by_level, axis=0) if across_levels else by_level
+    forms = np.kron(by_level, np.eye(len(layout.terms))[columns])
+    varies = percentiles.combined(layout.allowed, forms).any(axis=0)
+    return bool(len(forms) and (not varies.any() or layout.rules_out_zero(forms[varies]).any()))
 
 
 def _wald_test(

@@ -18,6 +18,7 @@ from scipy.special import stdtrit
 from pymc_quantile.engine.arrays import Array, probability
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.tables.table import Rows
+from pymc_quantile.inference import percentiles
 from pymc_quantile.models.contract.record import Record
 
 # These are the reasons why a fit may lack its rows. Each ends the sentence "The fitted rows ...".
@@ -80,6 +81,11 @@ class Layout(NamedTuple):
     classical: Array | None = None
     # (2,): the bounds on a response that is tied, or whose rounded values were spread out.
     support: Array | None = None
+    # Whether the prior has some PyMC code of the user's, such as a bound, which may skew the draws.
+    has_pymc_prior: bool = False
+    # (M, L p): coefficients that lie as far out as such a prior allows. They show where it rules
+    # out zero. It is None if the prior allows any coefficients.
+    allowed: Array | None = None
 
     @classmethod
     def of(cls, equations: Equations) -> Layout:
@@ -112,7 +118,17 @@ class Layout(NamedTuple):
     @property
     def by_percentiles(self) -> bool:
         """Whether intervals come from percentiles, because the draws are far from normal."""
-        return self.threshold is not None or self.is_resampled
+        return self.threshold is not None or self.is_resampled or self.has_pymc_prior
+
+    def rules_out_zero(self, forms: Array) -> Array:
+        """Which weighted sums (k, L p) of coefficients the prior keeps to one side of zero. (k,).
+
+        Their draws are on that side whatever the data say, so they can have no p-value.
+        """
+        if self.allowed is None:
+            return np.zeros(len(forms), bool)
+        values = percentiles.combined(self.allowed, forms)
+        return ~((values < 0).any(axis=0) & (values > 0).any(axis=0))
 
     def critical(self, prob: float, df: Any = None) -> Any:
         """How many standard errors an interval with coverage `prob` reaches on each side.

@@ -56,7 +56,7 @@ def summary_table(
     if missing_information is not None:
         columns |= {"df": df, "missing_information": missing_information}
     if flag(p_values, "p_values"):
-        columns["p_value"] = p_value
+        columns["p_value"] = np.where(layout.rules_out_zero(np.eye(len(z))), np.nan, p_value)
     return pd.DataFrame(draws.withheld.flat().applied(columns), layout.index)
 
 
@@ -108,6 +108,8 @@ def linear_contrast(
         ends = percentiles.percentile_interval(contrast_draws, layout.critical(prob))
         result |= {name: end.item() for name, end in ends.items()}
     result["p_value"] = draws.p_values(draws.z_scores(contrast_draws, se).item(), df)
+    if layout.rules_out_zero(vector[None]).item():
+        result["p_value"] = np.nan
     return pd.Series(draws.withheld.of_contrast(vector).applied(result), dtype=float)
 
 
@@ -147,7 +149,7 @@ def _simultaneous_over_levels(draws: JointDraws, z: Array, prob: float) -> tuple
         positions = positions[has_interval[positions]]
         if not positions.size:
             continue
-        if layout.is_resampled:
+        if layout.is_resampled or layout.has_pymc_prior:
             largest = percentiles.largest_scores(draws.flat[:, positions])
         else:
             largest = bands.largest_errors(draws.errors, draws.gaussian.scale[positions])

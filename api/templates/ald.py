@@ -38,7 +38,8 @@ from pymc_quantile.fitting.samplers import (
 )
 from pymc_quantile.models.ald import ALDLikelihood, as_sigma
 from pymc_quantile.models.contract.posterior import Posterior
-from pymc_quantile.models.priors.families import Flat, as_priors
+from pymc_quantile.models.priors.argument import as_priors
+from pymc_quantile.models.priors.families import Flat
 from pymc_quantile.models.priors.penalty import Penalty
 from pymc_quantile.models.priors.shrinkage import Shrinkage, screen
 from pymc_quantile.reporting.report import Intervals
@@ -60,8 +61,11 @@ class ALD(Template):
     data : pandas or Polars DataFrame
     quantiles : float or list of floats
         Levels strictly between 0 and 1. They are sorted.
-    prior : one of `pmq.priors`, or a list of them, optional
-        Flat by default.
+    prior : one of `pmq.priors`, a dict or a function, or a list of these, optional
+        Flat by default. A dict has PyMC distributions, or the `Prior` objects of pymc-extras, by
+        term, as in `{"x": pm.HalfNormal.dist(1)}`. `"1|school"` names the SD of a random effect. A
+        function is called with no arguments, inside a model with the coords "tau" and "term", and
+        returns the coefficients. Priors are in the data's own units.
     resolution : float, optional
         The unit to which the response was rounded. Each value is spread evenly over its interval.
     missing : "drop" or "raise"

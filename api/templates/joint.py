@@ -30,7 +30,7 @@ from pymc_quantile.models.joint import (
     tail_grid,
     unbiased_span,
 )
-from pymc_quantile.models.priors.families import as_priors
+from pymc_quantile.models.priors.argument import as_priors
 from pymc_quantile.models.priors.penalty import Penalty
 from pymc_quantile.reporting.report import Intervals
 from pymc_quantile.templates.ald import ALDMethod

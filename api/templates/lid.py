@@ -27,6 +27,7 @@ from pymc_quantile.engine.limits import require_few_coefficients
 from pymc_quantile.engine.stack import InferenceGroups
 from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.fitting.method import Method
+from pymc_quantile.fitting.pymc_prior import normal_stand_in
 from pymc_quantile.fitting.samplers import (
     ADA_IS,
     DRAM,
@@ -38,7 +39,8 @@ from pymc_quantile.fitting.samplers import (
 from pymc_quantile.models.contract.posterior import Posterior
 from pymc_quantile.models.lid.likelihood import LIDLikelihood, default_knots
 from pymc_quantile.models.lid.steps import Steps
-from pymc_quantile.models.priors.families import Normal, as_priors
+from pymc_quantile.models.priors.argument import as_priors
+from pymc_quantile.models.priors.families import Normal
 from pymc_quantile.models.priors.penalty import Penalty
 from pymc_quantile.reporting.report import Intervals
 from pymc_quantile.templates.template import Template
@@ -65,9 +67,9 @@ class LID(Template):
         limit or `resolution`.
     quantiles : float or list of floats
         The levels to report. They do not change the estimates.
-    prior : one of `pmq.priors`, or a list of them, optional
-        It applies to the reported levels, and is flat by default. With `knots=None` it applies to
-        the whole grid, and is the published `Normal(0, 10)` by default.
+    prior : optional
+        As for `ALD`. It applies to the reported levels, and is flat by default. With `knots=None`
+        it applies to the whole grid, and is the published `Normal(0, 10)` by default.
     lower, upper, event : optional
         As for `ALD`, and they may be combined. A censored row adds the chance of lying beyond its
         value, so the censoring needs no model. `1 - fit.cdf(...)` is then a survival curve.
@@ -190,8 +192,10 @@ class LIDMethod(Method):
         raw = groups["posterior"]
         curve = posterior.likelihood.curve(rows.tau)
         assert curve is not None
-        theta = widened_for_misfit(rows, curve, posterior.prior.penalty, raw["theta"].values)
-        widened = raw.copy(data={"beta": curve @ theta, "theta": theta})
+        theta = widened_for_misfit(rows, curve, normal_stand_in(posterior), raw["theta"].values)
+        widened = raw.assign(
+            beta=raw["beta"].copy(data=curve @ theta), theta=raw["theta"].copy(data=theta)
+        )
         return groups | {"posterior": widened, "posterior_unadjusted": raw}
 
     def description(self, posterior: Posterior) -> dict[str, str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import pickle
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ from pymc_quantile.engine.warning import warn
 from pymc_quantile.engine.wording import alternatives
 from pymc_quantile.fit import Fit
 from pymc_quantile.prediction.checks import exact_fit
+from pymc_quantile.storage.pickling import packed
 from pymc_quantile.templates.home import Home
 from pymc_quantile.templates.zoo import MODELS
 
@@ -46,7 +48,7 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         an array are named x0, x1 and so on. Your own functions and constants are those that can be
         seen where the estimator is made.
     model : "ald", "score", "joint", "lid" or "tail"
-    prior : one of `pmq.priors`, optional
+    prior : one of `pmq.priors`, a dict of PyMC distributions by term, or a function, optional
     draws : int
         In each of four chains.
     unseen : "raise" or "nan"
@@ -100,11 +102,15 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         return clone
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_home": self._home.packed(self.formula)}
+        # A prior may be a lambda, which plain pickle refuses.
+        packed_parts = {"_home": self._home.packed(self.formula), "prior": packed(self.prior)}
+        return super().__getstate__() | packed_parts
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         home = {"_home": Home.unpacked(state["_home"])} if "_home" in state else {}
-        super().__setstate__(state | home)
+        prior = state["prior"]
+        prior = pickle.loads(prior) if isinstance(prior, bytes) else prior
+        super().__setstate__(state | home | {"prior": prior})
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> QuantileRegressor:
         """Fit the quantiles of `y`. Only the ratios of any sampling weights matter.

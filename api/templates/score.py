@@ -27,7 +27,7 @@ from pymc_quantile.fitting.method import Method
 from pymc_quantile.fitting.samplers import FOR_ANY_DENSITY, FOR_CHECK_LOSS, SamplerMenu
 from pymc_quantile.fitting.sampling import beta_of
 from pymc_quantile.models.contract.posterior import Posterior
-from pymc_quantile.models.priors.families import as_priors
+from pymc_quantile.models.priors.argument import as_priors
 from pymc_quantile.models.priors.penalty import Penalty
 from pymc_quantile.models.score import CorrectedScore, ScoreLikelihood, corrected_score
 from pymc_quantile.reporting.report import Intervals

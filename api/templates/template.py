@@ -6,6 +6,7 @@ which holds all that is known before sampling. `fit` samples that set-up. The st
 the work of both.
 """
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -15,8 +16,10 @@ import pymc as pm
 from pymc_quantile.engine.arrays import whole_number
 from pymc_quantile.engine.caller import caller_namespace
 from pymc_quantile.engine.limits import require_fitting_draws
+from pymc_quantile.engine.stack import InferenceData
 from pymc_quantile.engine.threads import serial_blas
 from pymc_quantile.engine.warning import QuantileWarning, warn
+from pymc_quantile.extensions.groups.sd_priors import sd_priors
 from pymc_quantile.fit import Fit
 from pymc_quantile.fitting.bootstrap import bootstrap
 from pymc_quantile.fitting.cross_validation import cross_validate
@@ -24,11 +27,24 @@ from pymc_quantile.fitting.defaults import set_up_with_defaults
 from pymc_quantile.fitting.finishing import description_of, finish
 from pymc_quantile.fitting.method import Method
 from pymc_quantile.fitting.model import BuiltModel
+from pymc_quantile.fitting.own_draws import read_draws
+from pymc_quantile.fitting.plain import PlainSetup
 from pymc_quantile.fitting.reading import read_like, read_table
 from pymc_quantile.fitting.setup import FitRequest, Setup, sampler_for
+from pymc_quantile.fitting.table import InMemoryTable, Table
 from pymc_quantile.reporting.markup import as_html
 from pymc_quantile.reporting.report import header
 from pymc_quantile.storage.pickling import Portable
+
+CANNOT_REFIT = """\
+What was added to template.model may belong to these rows, so it cannot be refitted to others.
+Write it in a function, and pass that as prior=. Such a template can be refitted:
+
+    def prior():
+        beta = pm.Flat("beta", dims=("tau", "term"))
+        ...  # What you added, with beta in place of model["beta"].
+        return beta
+"""
 
 
 class Template(Portable):
@@ -52,7 +68,7 @@ class Template(Portable):
             table = read_table(
                 method, formula, data, quantiles, missing, collinear, per_row, namespace
             )
-            self._setup = set_up_with_defaults(method, table)
+            self._setup = _set_up(method, table)
         # The set-up may have swapped the method for one that suits its rows. Another table starts
         # again from the method that the user asked for.
         self._method = method
@@ -73,15 +89,16 @@ class Template(Portable):
         other = object.__new__(type(self))
         other._method = method
         with serial_blas():
-            other._setup = set_up_with_defaults(method, read_like(method, table, data))
+            other._setup = _set_up(method, read_like(method, table, data))
         return other
 
     @property
     def model(self) -> pm.Model:
-        """The `pm.Model`: flat coefficients, and the prior and likelihood as potentials.
+        """The `pm.Model`: the prior's variables, and the working likelihood as a potential.
 
-        `beta` has dims (tau, term). Sample the model yourself, or add to it: `fit` samples it as it
-        stands.
+        `beta` has dims (tau, term). If every term has a proper prior, `pm.sample_prior_predictive`
+        can simulate it. Sample the model yourself and pass the result to `from_draws`, or add to
+        it: `fit` samples it as it stands.
 
         With group effects, only `ALD` has a model. It is the usual one, with the effects as
         variables under the working likelihood. It is biased in small groups, so `fit` does not use
@@ -115,7 +132,8 @@ class Template(Portable):
             and otherwise MCMC. Or name one: "ada_is", "dram" or "coordinate"; for ALD and LID
             "hmc"; for ALD "gibbs" or "nuts". These are all exact. For ALD, "laplace" draws from a
             normal approximation, which is quicker. It gives way to "auto" unless there are plenty
-            of rows.
+            of rows. Under a PyMC prior other than a fixed normal or Laplace, "auto" is "blocks",
+            and the only other choice is "nuts", for ALD.
         random_seed : int or Generator, optional
             The same seed gives the same draws, whatever the number of threads.
         progressbar : bool
@@ -126,12 +144,42 @@ class Template(Portable):
         >>> template = pmq.ALD("foodexp ~ income", pmq.datasets.engel())
         >>> fit = template.fit(draws=2000, random_seed=1)
         """
-        setup = self._setup
         with serial_blas():
             request, notes = self._request(draws, chains, sampler, random_seed, progressbar)
-            result = setup.fit(request)
-            result = result._replace(warnings=notes + result.warnings)
-            fit = finish(setup, result, as_built=not self._changed)
+            fit = self._finished(request, notes)
+        warn(fit.warnings)
+        return fit
+
+    def from_draws(self, idata: InferenceData) -> Fit:
+        """The calibrated `Fit`, from your own run of any sampler on `model`.
+
+        The draws get the calibration, the diagnostics and the warnings that `fit` gives its own.
+        The model may have been added to. Draws of any other model raise an error, and so do
+        variational ones. If they were adjusted already, the fit starts again from the originals.
+
+        Parameters
+        ----------
+        idata : InferenceData
+            The whole result of `pm.sample`, nutpie or `pmq.sample_ada_is`.
+
+        Examples
+        --------
+        >>> template = pmq.ALD("foodexp ~ income", pmq.datasets.engel())
+        >>> fit = template.from_draws(pmq.sample_ada_is(1000, template.model, random_seed=1))
+        """
+        setup = self._setup
+        if setup.cannot_sample_model:
+            raise ValueError(
+                f"{setup.cannot_sample_model}, so draws of template.model cannot stand in for its "
+                "own. Use fit(), with any prior as prior=."
+            )
+        assert isinstance(setup, PlainSetup)
+        own_names = [part.name for part in setup.posterior.likelihood.variable.parts]
+        with serial_blas():
+            sampled = read_draws(idata, self.model, own_names)
+            chains, draws = sampled.groups["posterior"]["beta"].shape[:2]
+            request, _ = self._request(draws, chains, "auto", random_seed=0, progressbar=False)
+            fit = self._finished(replace(request, own_draws=sampled), notes=[])
         warn(fit.warnings)
         return fit
 
@@ -241,7 +289,7 @@ class Template(Portable):
         chains = whole_number(chains, "chains")
         draws = whole_number(draws, "draws", least=10)
         require_fitting_draws(chains * draws, setup.size)
-        chosen, notes = sampler_for(setup, sampler)
+        chosen, notes = sampler_for(setup, sampler, is_extended=self._changed)
         if self._changed and setup.cannot_sample_model:
             raise ValueError(
                 f"{setup.cannot_sample_model}, so it cannot sample what was added to "
@@ -257,6 +305,12 @@ class Template(Portable):
         )
         return request, notes if setup.uses_sampler else []
 
+    def _finished(self, request: FitRequest, notes: list[QuantileWarning]) -> Fit:
+        """Carry out a request, and make the `Fit`, with these notes before its other warnings."""
+        result = self._setup.fit(request)
+        result = result._replace(warnings=notes + result.warnings)
+        return finish(self._setup, result, request.extended_model)
+
     def _built_model(self) -> BuiltModel:
         if self._built is None:
             with serial_blas():
@@ -266,5 +320,16 @@ class Template(Portable):
     def _refittable(self) -> Setup:
         """The set-up, for fitting to other rows. Raises if the user has changed `model`."""
         if self._changed:
-            raise ValueError("What was added to template.model cannot be refitted to other rows.")
+            raise ValueError(CANNOT_REFIT)
         return self._setup
+
+
+def _set_up(method: Method, table: Table) -> Setup:
+    """Set up a user's own table, whose formula must have every term that a prior names.
+
+    A fold or a resample is not held to that, since it may lack a rare category.
+    """
+    for prior in method.priors:
+        prior._require_known(table.design.formula.linear_terms)
+    sd_priors(method.priors, table.rows.membership if isinstance(table, InMemoryTable) else None)
+    return set_up_with_defaults(method, table)

@@ -47,6 +47,7 @@ from pymc_quantile.extensions.groups.means import group_means
 from pymc_quantile.extensions.groups.membership import Membership
 from pymc_quantile.extensions.groups.model import model_with_effects
 from pymc_quantile.extensions.groups.questions import describe_groups
+from pymc_quantile.extensions.groups.sd_priors import sd_priors
 from pymc_quantile.extensions.smooths.smoothness import with_smoothness
 from pymc_quantile.fitting.method import Method
 from pymc_quantile.fitting.model import BuiltModel
@@ -72,7 +73,7 @@ def fit_groups(setup: GroupedSetup, request: FitRequest) -> FitResult:
     longer_plan = replace(plan, draws=max(plan.draws, least_draws))
     within = sample_and_calibrate(imputed.completed, setup.table.design, longer_plan, request)
 
-    combined = _first_draws(combine(setup, imputed, within, request.rng), plan)
+    combined = _first_draws(combine(setup, imputed, within, longer_plan, request.rng), plan)
     warnings = combined.warnings + (_table_warnings(setup) if request.wants_warnings else [])
     rows = Equations.of(setup.table.rows, setup.table.tau)
     record = Record(setup.method.kind.name, rows, sampled_offset=True)
@@ -151,7 +152,7 @@ class GroupedSetup:
         """The usual PyMC model, with the effects as variables. `fit` does not sample it."""
         rows = self._with_even_smoothness(replace(self.equations, dependence=self.declared))
         posterior = posterior_of(self.method, replace(rows, dependence=INDEPENDENT))
-        return model_with_effects(posterior, self.membership)
+        return model_with_effects(posterior, self.membership, self.method.priors)
 
     def fit(self, request: FitRequest) -> FitResult:
         return fit_groups(self, request)
@@ -184,6 +185,10 @@ def impute(
     sorted_rows = replace(sorted_rows, smooths=sorted_rows.smooths.unpenalised())
     term_count = sorted_rows.shape[1]
 
+    log_priors = {
+        number: prior.log_density(name)
+        for number, (prior, name) in sd_priors(setup.method.priors, membership).items()
+    }
     related = RelatedMeans(np.zeros((membership.size, 0)))
     with progress(1, show_progress) as report:
         while True:
@@ -196,7 +201,9 @@ def impute(
                 membership, location_rows.basis.Z, location_rows.weights[0]
             )
             rows = _with_means(location_rows, membership, fixed_means, fixed_sources)
-            imputer = Imputer(location_rows, rows, term_count, membership, rng, partial(report, 0))
+            imputer = Imputer(
+                location_rows, rows, term_count, membership, log_priors, rng, partial(report, 0)
+            )
             extended = related.extended(imputer.completion, imputer.tuned, membership)
             if extended is None:
                 break

@@ -1,7 +1,7 @@
-"""PyMC variables with a flat prior, whose samplers begin at a given value.
+"""PyMC variables, such as those with a flat prior, whose samplers begin at a given value.
 
 PyMC's `initval=` would set that start too, but a model that has one cannot be copied or given to
-`pm.do`. Here the start is a parameter of the distribution, which its density ignores.
+`pm.do`. Here the start belongs to the distribution, whose density and draws ignore it.
 """
 
 from typing import Any
@@ -9,6 +9,32 @@ from typing import Any
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.continuous import FlatRV, HalfFlatRV
+from pymc.distributions.distribution import _support_point as support_point_of
+
+from pymc_quantile.engine.arrays import Array
+
+
+class StartsAt:
+    """A mixin for the operation of any random variable, which gives it another starting value."""
+
+    start: Array
+
+
+@support_point_of.register(StartsAt)
+def _start_of(operation: StartsAt, *_: Any) -> Any:
+    return pt.as_tensor_variable(operation.start)
+
+
+def start_at(variable: Any, start: Array) -> Any:
+    """Make PyMC's samplers begin a random variable at `start`, and return that variable.
+
+    A prior's own centre will not do, since a working likelihood may be zero so far from the data.
+    """
+    kind = type(variable.owner.op)
+    operation: Any = object.__new__(type(kind.__name__, (StartsAt, kind), {"start": start}))
+    vars(operation).update(vars(variable.owner.op))
+    variable.owner.op = operation
+    return variable
 
 
 class _WithStart:
@@ -18,7 +44,9 @@ class _WithStart:
 
     @classmethod
     def rng_fn(cls, *_: Any) -> None:
-        raise NotImplementedError("Cannot sample from a flat variable.")
+        raise NotImplementedError(
+            "A flat prior cannot be simulated. Give every term a proper prior, the intercept too."
+        )
 
 
 class FlatFromRV(_WithStart, FlatRV):

@@ -3,7 +3,8 @@
 Samplers move *gamma* (d,), the flattened coefficients in an orthonormal basis of the design. They
 call a *kernel*, which is a compiled log density. Every prior has been reduced to a `Penalty`, a
 product of normal and Laplace densities. It is cut to a bounded `Region` if the likelihood levels
-off far from the data, as the score likelihood and the censored asymmetric Laplace do.
+off far from the data, as the score likelihood and the censored asymmetric Laplace do. The one
+exception is a prior that is written in PyMC. The kernels leave it out, and its own sampler adds it.
 
 A *frame* is a normal distribution, held as a mean and a square root of its covariance. The *pilot*
 is the likelihood's own frame, which approximates the posterior under a flat prior. In shapes, L
@@ -175,8 +176,8 @@ class Posterior:
     def factor_count(self) -> int:
         """The number of independent factors: L if nothing ties the levels together, or else 1."""
         levels = len(self.likelihood.equations.tau)
-        is_independent = self.likelihood.separable and not self.penalty.couples(levels)
-        return levels if is_independent else 1
+        is_separable = self.likelihood.separable and self.prior.model is None
+        return levels if is_separable and not self.penalty.couples(levels) else 1
 
     def landmarks(self) -> Array:
         """Values (N, L p) of gamma that outline where the draws may go.

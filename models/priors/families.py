@@ -25,6 +25,7 @@ from pymc_quantile.engine.arrays import Array, as_floats, positive_number
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import times
 from pymc_quantile.engine.levels import contrast_vector, term_position
+from pymc_quantile.models.priors.model import PriorModel
 from pymc_quantile.models.priors.penalty import Penalty
 
 # `Smooth` adds this share of its variance to the diagonal of its covariance matrix, which would
@@ -42,6 +43,8 @@ class AppliedPrior(NamedTuple):
     inflation: Array | None = None
     # The part that the user chose, without the penalties of smooth terms. It is None if flat.
     chosen: Penalty | None = None
+    # A further factor of the prior that is written in PyMC, and cannot be reduced to a `Penalty`.
+    model: PriorModel | None = None
 
 
 class Prior(ABC):
@@ -52,6 +55,9 @@ class Prior(ABC):
     @abstractmethod
     def _apply(self, equations: Equations) -> AppliedPrior:
         """Reduce this prior to a density, for the levels and the terms of some rows."""
+
+    def _require_known(self, columns: Sequence[str]) -> None:  # noqa: B027 (most name no term)
+        """Raise if the prior names a term that is not among a formula's linear columns."""
 
     def _normal(self, forms: Array, mean: Array) -> AppliedPrior:
         """The prior under which `forms @ beta - mean` is standard normal."""
@@ -199,28 +205,6 @@ def absolute_penalty(equations: Equations, rate: Array, cap: float = np.inf) -> 
     return Penalty.flat(rate.size)._replace(laplace=forms, centre=centre, cap=centre + cap)
 
 
-def as_priors(prior: Any, shrinkage: bool = False) -> list[Prior]:
-    """Check the argument `prior=`, and return it as a list of at least one prior.
-
-    `shrinkage` says whether the model can take a shrinkage prior.
-    """
-    if prior is None:
-        return [Flat()]
-    priors = list(prior) if isinstance(prior, list | tuple) else [prior]
-    for item in priors:
-        if not isinstance(item, Prior):
-            raise TypeError(
-                f"prior must come from pmq.priors, as in priors.Normal(0, 10), not {item!r}. "
-                "For any other prior, add a pm.Potential to template.model."
-            )
-        if item._shrinks and not shrinkage:
-            raise ValueError(
-                f"The intervals of {type(item).__name__} rest on the ALD sandwich, so other "
-                "templates cannot use it. Use ALD, or priors.Lasso."
-            )
-    return priors or [Flat()]
-
-
 def apply_priors(priors: Sequence[Prior], equations: Equations, correlation: Array) -> AppliedPrior:
     """Multiply the user's priors on the linear terms by the penalties of any smooth terms.
 
@@ -241,13 +225,14 @@ def apply_priors(priors: Sequence[Prior], equations: Equations, correlation: Arr
 
 
 def _product(priors: Sequence[AppliedPrior]) -> AppliedPrior:
-    """The product of several priors. It takes the inflation factors of the first that has any."""
+    """The product of several priors. At most one has inflation factors, and one a PyMC model."""
     inflations = (prior.inflation for prior in priors if prior.inflation is not None)
     return AppliedPrior(
         penalty=Penalty.product([prior.penalty for prior in priors]),
         description=", ".join(prior.description for prior in priors),
         root=np.vstack([prior.root for prior in priors]),
         inflation=next(inflations, None),
+        model=next((prior.model for prior in priors if prior.model), None),
     )
 
 

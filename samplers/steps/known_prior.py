@@ -59,13 +59,16 @@ class KnownPrior:
     def __init__(self, model: pm.Model, potential: Any, link: Link, step: str) -> None:
         beta = link.source
         is_untransformed = beta in model.free_RVs and not model.rvs_to_transforms[beta]
-        if not (is_untransformed and isinstance(beta.owner.op, FAMILIES)):
+        # A ready-made model's proper prior is beta's own distribution, with the penalty on its tag.
+        own_penalty = getattr(beta.tag, "quantile_penalty", None)
+        if not (is_untransformed and (own_penalty or isinstance(beta.owner.op, FAMILIES))):
             raise ValueError(
                 f"{step} cannot serve this prior: beta must itself be a Flat, Normal, MvNormal or "
                 f"Laplace variable, with no transform. {INSTEAD}"
             )
-        self._family = next(family for family in FAMILIES if isinstance(beta.owner.op, family))
-        self._added_penalties = []
+        families = (family for family in FAMILIES if isinstance(beta.owner.op, family))
+        self._family = next(families, FlatRV)
+        self._added_penalties = [own_penalty] if own_penalty else []
         for part in users_of(beta, model, potential, [link.sigma, link.offset]):
             penalty = getattr(part.tag, "quantile_penalty", None)
             if penalty is None or np.isfinite(penalty.cap).any():
@@ -101,6 +104,8 @@ class KnownPrior:
 
 def parameters_of(variable: Any) -> list[Any]:
     """The symbolic parameters of a random variable's distribution, such as its mean and SD."""
+    if hasattr(variable.tag, "quantile_penalty"):
+        return []
     return list(variable.owner.op.dist_params(variable.owner))
 
 

@@ -19,6 +19,7 @@ rules do not count.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -38,7 +39,7 @@ from pymc_quantile.extensions.groups.combining.allowances import (
 )
 from pymc_quantile.extensions.groups.combining.completion import Completion, Newton
 from pymc_quantile.extensions.groups.combining.design_effect import DesignEffect
-from pymc_quantile.extensions.groups.combining.prior import under_priors
+from pymc_quantile.extensions.groups.combining.prior import steadied, under_priors, with_pymc_prior
 from pymc_quantile.extensions.groups.combining.related import RelatedMeans
 from pymc_quantile.extensions.groups.combining.rubin import bounded
 from pymc_quantile.extensions.groups.effects import Effects
@@ -53,6 +54,8 @@ from pymc_quantile.fitting.setup import FitResult
 from pymc_quantile.models.contract.likelihood import Likelihood
 from pymc_quantile.models.contract.record import IMPUTED
 from pymc_quantile.reporting.report import Intervals, describe_smooths
+from pymc_quantile.samplers import blocks
+from pymc_quantile.samplers.plan import Plan
 
 if TYPE_CHECKING:
     from pymc_quantile.extensions.groups.fitting import GroupedSetup
@@ -93,7 +96,7 @@ class CombinedDraws(NamedTuple):
 
 
 def combine(
-    setup: GroupedSetup, imputed: Imputed, within: FitResult, rng: np.random.Generator
+    setup: GroupedSetup, imputed: Imputed, within: FitResult, plan: Plan, rng: np.random.Generator
 ) -> FitResult:
     """Turn the result `within` the completed tables into one that allows for unknown effects."""
     to_beta = imputed.to_beta
@@ -105,12 +108,26 @@ def combine(
     )
     unconstrained = _with_ordered_mean(unconstrained, imputed.completed.posterior.likelihood)
     gamma = _with_shape_constraints(imputed, rows, unconstrained)
+    sample = None
+    if prior := setup.prior.model:
+        to_all_beta = np.kron(np.eye(len(rows.tau)), to_beta)
+        to_prior = prior.selection(rows.basis.terms) @ to_all_beta
+        is_moved = rows.smooths or setup.prior.chosen
+        model_based = combined.gamma - combined.gamma.mean(axis=0) + gamma.mean(axis=0)
+        steady = gamma if is_moved else steadied(gamma, model_based)
+        sample = with_pymc_prior(
+            gamma, steady, prior, to_prior, replace(plan, view=to_all_beta), rng
+        )
+        gamma = sample.gamma.reshape(gamma.shape)
 
     assert setup.table.rows.membership is not None
     effects, sds = _effects(setup.table.rows.membership, imputed, combined, gamma)
     groups = _arviz_groups(
         within.groups, gamma @ to_beta.T, effects.fitted, sds[combined.imputation]
     )
+
+    if sample:
+        groups = groups | {"posterior": sample.variables.added_to(groups["posterior"])}
 
     # A few clusters can give a smaller variance than the model does, but never a narrower interval.
     variance = np.maximum((flat @ to_beta.T).var(axis=0), (combined.gamma @ to_beta.T).var(axis=0))
@@ -120,6 +137,7 @@ def combine(
     warnings = [
         *within.warnings,
         *not_converged(diagnostics, "imputation", "Ask for more draws=."),
+        *(not_converged(sample.diagnostics, blocks.NAME, "Ask for more draws=.") if sample else ()),
         *checks.related_effects(related, imputed.related.p_value),
         *checks.error_shape(setup.equations, combined.is_plainly_biased & is_notable),
         *checks.tiny_groups(setup.membership),

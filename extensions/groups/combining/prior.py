@@ -16,13 +16,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_quantile.adjustments.from_flat import stretched
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.equations.evidence import fellner_schall, weak_penalties
 from pymc_quantile.engine.gaussian import Gaussian, matrix_power
 from pymc_quantile.extensions.groups.combining.completion import Newton
+from pymc_quantile.fitting.pymc_prior import UnderPrior, normal_likelihood, sample_prior
 from pymc_quantile.models.priors.families import Flat, Prior, apply_priors
+from pymc_quantile.models.priors.model import PriorModel
 from pymc_quantile.models.priors.penalty import Penalty
+from pymc_quantile.samplers.plan import Plan
 
 # The moments under a Laplace prior come from a Gibbs sampler, which takes this many steps.
 GIBBS_BURN_IN = 50
@@ -92,6 +96,28 @@ def with_prior(draws: Array, steady: Array, prior: Penalty, rng: np.random.Gener
     covariance = C @ F @ C + matrix_power(C - C @ C, 1)
     deviations = whitened @ matrix_power(F, -0.5) @ matrix_power(covariance, 0.5)
     return likelihood.colour(posterior_mean + deviations).reshape(draws.shape)
+
+
+def with_pymc_prior(
+    draws: Array,
+    steady: Array,
+    prior: PriorModel,
+    to_prior: Array,
+    plan: Plan,
+    rng: np.random.Generator,
+) -> UnderPrior:
+    """Sample a PyMC prior against the normal likelihood of the `steady` draws, as in `with_prior`.
+
+    The new draws are then stretched to that function's sandwich, as far as the prior allows.
+    `to_prior` takes the flattened gamma to the prior's coefficients.
+    """
+    likelihood = Gaussian.of_draws(steady.reshape(len(steady), -1))
+    plan = replace(plan, work=likelihood.scale.size)
+    sample = sample_prior(prior, normal_likelihood(likelihood, to_prior), plan, rng)
+
+    wanted = stretched(sample.gamma, prior, to_prior, likelihood, draws.reshape(len(draws), -1))
+    variables, gamma = sample.variables.following(wanted, to_prior)
+    return sample._replace(gamma=gamma, variables=variables)
 
 
 def _with_gaps_refitted(

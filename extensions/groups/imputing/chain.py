@@ -19,6 +19,7 @@ of the fit's whole design. A `Membership` holds each row's group under every fac
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -53,6 +54,12 @@ from pymc_quantile.extensions.groups.imputing.noise import (
     quantile,
     simulate,
 )
+from pymc_quantile.extensions.groups.imputing.sd_prior import (
+    SD_GRID_POINTS,
+    sd_given_effects,
+    sd_given_standardised,
+    tabulated,
+)
 from pymc_quantile.extensions.groups.imputing.spreads import (
     Spreads,
     draw_spreads,
@@ -80,6 +87,8 @@ class ImputingModel(NamedTuple):
     shares: Array  # (K,): each fixed effect's weight in its factor's average; zero for random ones
     weighted: bool  # Whether the weights are sampling weights.
     scale: float  # The scale of the prior on the random effects' covariance.
+    has_sd_prior: Array  # (F,): whether the user chose another prior for each factor's SD
+    sd_priors: Array  # (F, points): a table of each such prior
     # The last two fields serve only to record imputations, and are empty during tuning.
     tau: Array  # (L,)
     to_gamma: Array  # (d, n): takes a value for each row to the gamma of its linear fit
@@ -121,12 +130,19 @@ class Sweeps(NamedTuple):
     simulated_removed: Array
 
 
-def start(rows: Equations, membership: Membership, y: Array, location_columns: int) -> Chain:
+def start(
+    rows: Equations,
+    membership: Membership,
+    y: Array,
+    location_columns: int,
+    sd_priors: Mapping[int, Callable[[Array], Array]],
+) -> Chain:
     """A chain at a robust starting point, for the residuals y (n,) of a median regression.
 
     The design's first `location_columns` enter x'b. Any others affect only the errors' width and
     skew. The errors start as y less each group's median, so that one wild row starts as noise and
-    a wild group as an effect.
+    a wild group as an effect. `sd_priors` has the log density of any prior that the user chose for
+    the SD of a factor's standardised effects, by the factor's number.
     """
     Z = rows.basis.Z
     weights = rows.weights[0]
@@ -153,6 +169,9 @@ def start(rows: Equations, membership: Membership, y: Array, location_columns: i
 
     W = Sparse.of(membership)
     scale = PRIOR_SCALE * math.sqrt(variance)
+    tables = np.zeros((len(membership.factors), SD_GRID_POINTS))
+    for number, log_density in sd_priors.items():
+        tables[number] = tabulated(log_density, scale)
     first_column = 1 if membership.absorbs else 0  # Fixed effects stand in for the constant.
     model = ImputingModel(
         Z=standardised(Z[:location_columns])[first_column:],
@@ -162,6 +181,8 @@ def start(rows: Equations, membership: Membership, y: Array, location_columns: i
         shares=np.concatenate(shares),
         weighted=rows.survey,
         scale=scale,
+        has_sd_prior=tables.any(axis=1),
+        sd_priors=tables,
         tau=np.empty(0),
         to_gamma=np.empty((0, len(y))),
     )
@@ -400,7 +421,12 @@ def _draw_covariance(
     for j in range(term_count):
         copy_to(root[j], stored_root[j])
     by_group = effects[first:last].reshape((last - first) // term_count, term_count)
-    root = given_effects(root, by_group, model.prior_weights[first:last], model.scale, rng)
+    weights = model.prior_weights[first:last]
+    table = model.sd_priors[factor]
+    if model.has_sd_prior[factor]:
+        root[0, 0] = sd_given_effects(root[0, 0], by_group, weights, table, model.scale, rng)
+    else:
+        root = given_effects(root, by_group, weights, model.scale, rng)
 
     standard = inner(by_group, lower_inverse(root))
     blocks = diagonal_blocks(W, factor, precision)
@@ -411,7 +437,12 @@ def _draw_covariance(
     multiply(weighted_errors, errors, precision)
     add_sums(W, weighted_errors, sums)
     add_block_product(W, factor, blocks, effects, sums)
-    root = given_standardised(standard, blocks[first:last], sums[first:last], model.scale, rng)
+    if model.has_sd_prior[factor]:
+        root[0, 0] = sd_given_standardised(
+            root[0, 0], standard, blocks[first:last], sums[first:last], table, model.scale, rng
+        )
+    else:
+        root = given_standardised(standard, blocks[first:last], sums[first:last], model.scale, rng)
 
     copy_to(change[first:last], inner(standard, root).ravel())
     add_to(change[first:last], -1.0, effects[first:last])

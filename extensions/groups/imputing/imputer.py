@@ -23,7 +23,7 @@ which is about the share `efficiency` of those draws.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -135,6 +135,7 @@ class Imputer:
         rows: Equations,
         term_count: int,
         groups: Membership,
+        sd_priors: Mapping[int, Callable[[Array], Array]],
         rng: np.random.Generator,
         report: Report,
     ) -> None:
@@ -142,13 +143,20 @@ class Imputer:
 
         Its first `term_count` columns are the formula's, and any others are covariates' means in
         the groups of random effects. `rows` adds the means in the groups of fixed effects.
+        `sd_priors` has the log density of any prior that the user chose for a factor's SD, in the
+        data's units, by the factor's number.
         """
         membership, self.to_units = groups.whitened()
         basis = rows.basis
         location_columns = location_rows.shape[1]
         median = solve(location_rows, 0.5, location_rows.weights[0])[0]
         self.median = np.pad(median, (0, rows.shape[1] - location_columns))
-        chain = start(rows, membership, rows.y - self.median @ basis.Z, location_columns)
+        standardised_priors = {
+            number: partial(_rescaled, log_density, abs(self.to_units[number].item()))
+            for number, log_density in sd_priors.items()
+        }
+        residuals = rows.y - self.median @ basis.Z
+        chain = start(rows, membership, residuals, location_columns, standardised_priors)
         _tune(chain, membership, partial(report, STAGE, 0))
         self.tuned = Tuned(chain.y, chain.errors.copy(), _prior_precisions(chain, membership))
 
@@ -393,6 +401,11 @@ class Run:
                 roots = sweeps.roots[:, k, : len(factor.terms), : len(factor.terms)]
                 covariances.append(roots @ roots.mT)
         return covariances
+
+
+def _rescaled(log_density: Callable[[Array], Array], unit: float, sd: Array) -> Array:
+    """A log density of SDs in the data's units, at SDs that are measured in this `unit`."""
+    return log_density(unit * sd)
 
 
 def _tune(chain: Chain, membership: Membership, report: Callable[[], None]) -> None:
