@@ -35,8 +35,8 @@ class HeldOut(NamedTuple):
     tau: Array
     fitted: Array  # (L, n): the quantiles, in the same units as y.
     y: Array
-    weights: Array
-    survey: bool  # This is true of sampling weights, and false of frequency weights.
+    weights: Array  # Each row's sampling weight times its frequency.
+    frequency: Array  # How many observations each row stands for. They share its weight.
     follow_up: FollowUp | None  # A model of the censoring times, if any survival time is censored.
     used: Array  # This mask picks the n rows out of the whole table.
     unscored: int  # The number of rows that were left out although their weight is positive.
@@ -71,13 +71,13 @@ class HeldOut(NamedTuple):
         y = y[used]
         weights = weights[used]
 
-        survey = design.sampling.has_sampling_weights
+        frequency = design.sampling.counts(table.as_frame(data))[used]
         follow_up = None
         if not event[used].all():
-            counts = weights / weights.mean() if survey else weights
+            counts = weights * frequency.sum() / weights.sum()
             follow_up = FollowUp.of(rows.X[used], y, event[used] > 0, counts)
         tau = scale.levels(predictor.layout.tau)
-        return cls(tau, fitted[:, used], y, weights, survey, follow_up, used, unscored, withheld)
+        return cls(tau, fitted[:, used], y, weights, frequency, follow_up, used, unscored, withheld)
 
     def kaplan_meier_loss(self) -> Array:
         """The total loss (L,) if every row were predicted by the Kaplan-Meier quantile."""
@@ -119,8 +119,7 @@ class Scores(NamedTuple):
         loss, counted = row_losses(rows.y, rows.fitted, rows.tau, rows.follow_up)
         at_or_below = counted * (rows.y <= rows.fitted)
         below = counted * (rows.y < rows.fitted)
-        # A frequency weight of w is w observations. A sampling weight is one, however large it is.
-        squares = counted**2 * (rows.weights if rows.survey else 1)
+        squares = counted**2 * rows.weights / rows.frequency
         totals = [part @ rows.weights for part in (loss, counted, at_or_below, below, squares)]
         sums = np.where(rows.withheld, np.nan, totals)
         return cls(sums, np.array([len(rows.y), rows.unscored]), rows.y, rows.weights)
