@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from pymc_quantile.engine.arrays import Array, as_floats
-from pymc_quantile.engine.wording import listing
+from pymc_quantile.engine.wording import exactly, listing
 
 DIGITS = 12  # Levels are rounded, so that 0.3 finds the 0.30000000000000004 of `np.arange`.
 
@@ -32,6 +32,20 @@ def as_levels(quantiles: Any) -> Array:
     if np.unique(tau).size < tau.size:
         raise ValueError(f"quantiles has a repeated level: {listing(tau)}. Give each one once.")
     return tau
+
+
+def level_labels(tau: Array | Sequence[float], digits: int = 6) -> list[str]:
+    """Short texts for these levels, in which no two levels look alike, and none looks like 1.
+
+    A label has at most this many `digits`, unless it needs more for that, or to show two digits of
+    its tail probability.
+    """
+    for_tail = 1 - int(np.floor(np.log10(1 - np.max(tau, initial=0))))
+    for count in range(max(for_tail, digits), DIGITS):
+        labels = [f"{level:.{count}g}" for level in tau]
+        if len(set(labels)) == len(set(tau)):
+            return labels
+    return [exactly(level) for level in tau]
 
 
 def level_covariance(tau: Array) -> Array:

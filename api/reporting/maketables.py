@@ -4,6 +4,7 @@ from typing import Any
 
 import pandas as pd
 
+from pymc_quantile.engine.levels import level_labels
 from pymc_quantile.inference.draws import JointDraws
 
 # The columns of our summary, and the names that maketables has for them.
@@ -17,8 +18,10 @@ def coefficient_table(summary: pd.DataFrame, levels: int) -> pd.DataFrame:
     row at each level, such as "income at 0.25".
     """
     table = summary[list(COLUMNS)].rename(columns=COLUMNS)
-    names = [f"{term} at {tau:g}" if levels > 1 else term for tau, term in table.index]
-    table = table.set_axis(names)
+    tau = table.index.get_level_values("tau").to_numpy()
+    terms = table.index.get_level_values("term")
+    names = [f"{term} at {label}" for term, label in zip(terms, level_labels(tau), strict=True)]
+    table = table.set_axis(names if levels > 1 else list(terms))
     return table.assign(t=table["b"] / table["se"])
 
 
@@ -27,6 +30,6 @@ def statistics(draws: JointDraws) -> dict[str, Any]:
     clusters = "+".join(draws.clustered_by)
     return {
         "N": draws.report.model.rows.used,
-        "quantile": ", ".join(f"{tau:g}" for tau in draws.layout.tau),
+        "quantile": ", ".join(level_labels(draws.layout.tau)),
         "se_type": f"by: {clusters}" if clusters else draws.report.title,
     }

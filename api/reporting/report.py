@@ -22,6 +22,7 @@ from pymc_quantile.engine.data.rounding import Rounding
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.equations.penalties import Smooths
 from pymc_quantile.engine.formula.formula import Formula
+from pymc_quantile.engine.levels import level_labels
 from pymc_quantile.engine.reduction.reduced import Reduced
 from pymc_quantile.engine.tables import dates
 from pymc_quantile.engine.warning import QuantileWarning, heading
@@ -229,10 +230,19 @@ def _table(summary: pd.DataFrame, prob: float) -> pd.DataFrame:
     columns |= {"lower": f"{50 * (1 - prob):g}%", "upper": f"{50 * (1 + prob):g}%"}
     values = zip(summary[list(columns)].to_numpy(), precisions(summary), strict=True)
     rows = [[to_precision(value, precision) for value in row] for row, precision in values]
-    table = pd.DataFrame(rows, summary.index, list(columns.values()))
+    table = pd.DataFrame(rows, levels_as_text(summary.index), list(columns.values()))
     if "p_value" in summary:
         table["p"] = [f"{p:.4f}" if np.isfinite(p) else "NaN" for p in summary["p_value"]]
     return table
+
+
+def levels_as_text(index: pd.Index) -> pd.Index:
+    """An index with its level "tau" as text, since pandas would print only six digits of that."""
+    tau = index.get_level_values("tau").to_numpy()
+    labels = level_labels(tau)
+    width = max(map(len, labels), default=0)
+    aligned = [label if "e" in label else label.ljust(width, "0") for label in labels]
+    return pd.MultiIndex.from_frame(index.to_frame(index=False).assign(tau=aligned))
 
 
 def precisions(summary: pd.DataFrame) -> Array:

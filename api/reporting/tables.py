@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.engine.arrays import flag, whole_number
-from pymc_quantile.engine.levels import unspaced
+from pymc_quantile.engine.levels import level_labels, unspaced
 from pymc_quantile.engine.tables.labels import with_whole_labels
 from pymc_quantile.engine.warning import heading
 from pymc_quantile.engine.wording import alternatives, listing
@@ -127,7 +127,7 @@ def table(
     named = {str(name): fit for name, fit in given.items()}
     has_names = any(named)
     spans = [(name, len(fit._layout.tau)) for name, fit in named.items()] if has_names else []
-    levels = [f"{tau:g}" for fit in named.values() for tau in fit._layout.tau]
+    levels = level_labels([tau for fit in named.values() for tau in fit._layout.tau])
     head = [[Cell(text) for text in ("Quantile", *levels)]]
     rows = _chosen_rows(named, keep, drop)
     summaries = {name: fit.summary(p_values=True) for name, fit in named.items()}
