@@ -18,7 +18,7 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.data.dependence import INDEPENDENT
 from pymc_quantile.engine.equations.equations import Equations
-from pymc_quantile.engine.warning import QuantileWarning, doubt, stop
+from pymc_quantile.engine.warning import QuantileWarning, changed, doubt, stop
 from pymc_quantile.engine.wording import alternatives, counted, roughly
 from pymc_quantile.extensions.tails.exceedances import Exceedances
 from pymc_quantile.extensions.tails.pareto import growth, rarity_of
@@ -37,6 +37,13 @@ REFITTED_SHARE = 1 / 3
 SIGNIFICANT_MOVE = 3.0
 # To matter, the move must also be this many of that quantile's standard errors.
 MATERIAL_MOVE = 2.0
+# These warnings usually advise a less extreme level, which would leave the threshold where it is.
+ADVICE_AT_THRESHOLD = {
+    "rare-term": "That level is the threshold, so those estimates and intervals are unreliable. "
+    "Use fewer, larger categories, a simpler term, or a milder threshold=.",
+    "outlying-rows": "Look at those rows, and try the log of a skewed predictor, or a milder "
+    "threshold=.",
+}
 
 
 def excesses_needed(terms: int) -> int:
@@ -51,6 +58,23 @@ def as_remedy(equations: Equations) -> list[str]:
     """
     has_enough = MAX_EXCESS_SHARE * effective_rows(equations) >= excesses_needed(equations.shape[1])
     return ["Tail"] if has_enough and equations.basis.constant.any() else []
+
+
+def of_threshold(warnings: list[QuantileWarning]) -> list[QuantileWarning]:
+    """The warnings of the fit at the threshold, as they bear on the tail.
+
+    Every level is built on the threshold, so each warning concerns them all. The check of the
+    excesses takes the place of the warning of few rows.
+    """
+    return [
+        changed(
+            warning,
+            levels=(),
+            advice=ADVICE_AT_THRESHOLD.get(warning.code, warning._advice),
+        )
+        for warning in warnings
+        if warning.code != "few-rows"
+    ]
 
 
 def few_excesses(beyond: Exceedances) -> list[QuantileWarning]:
@@ -107,9 +131,9 @@ def _not_pareto(rarity: Array, weights: Array) -> list[QuantileWarning]:
             "not-pareto",
             "The excesses over the threshold are plainly not Pareto (Anderson-Darling statistic "
             f"{statistic:.1f}), so the intervals are unbounded.",
-            "Look at plot_return_levels. Use ALD for a level that the rows reach. Or try a more "
-            "extreme threshold=, a term that sets the extremes apart, or resolution= if they are "
-            "rounded.",
+            "Look at plot_return_levels. Use ALD for a level that the rows reach. For the levels "
+            "beyond, try a more extreme threshold=, a term that sets the extremes apart, or "
+            "resolution= if they are rounded.",
             withholds="intervals",
         )
     ]
@@ -140,7 +164,8 @@ def _depends_on_threshold(
             "The answer hangs on the threshold: with a third of the excesses, the farthest level "
             f"lies {from_top / from_all:.2f} times as far beyond it, so the intervals are "
             "unbounded.",
-            "Use ALD for a level that the rows reach, or try a more extreme threshold=.",
+            "Use ALD for a level that the rows reach. For the levels beyond, try a more extreme "
+            "threshold=.",
             withholds="intervals",
         )
     ]

@@ -53,7 +53,7 @@ def require_beyond(tau: Array, threshold: float, shown: float | None = None) -> 
     if is_inside.any():
         levels = tau[is_inside] if shown in (None, threshold) else 1 - tau[is_inside]
         raise ValueError(
-            f"Tail reaches only levels beyond its threshold, {shown or threshold:.4g}, unlike "
+            f"Tail reaches only levels beyond its threshold, {shown or threshold}, unlike "
             f"{listing(levels.round(12))}. Fit those by ALD, or pass a milder threshold=."
         )
 

@@ -26,6 +26,7 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.rounding import Rounding
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import Gaussian
+from pymc_quantile.engine.levels import level_labels
 from pymc_quantile.engine.limits import require_few_coefficients
 from pymc_quantile.engine.progress import progress
 from pymc_quantile.engine.stack import InferenceGroups
@@ -116,11 +117,10 @@ def fit_tail(setup: TailSetup, request: FitRequest) -> FitResult:
         r_hat=np.full(beta[0].size, sampled.diagnostics.r_hat.max()),
     )
 
-    # The check of the excesses takes the place of the threshold fit's warning of few rows.
     warnings = [
         *checks.few_excesses(excesses),
         *setup.misfit,
-        *(warning for warning in at_threshold.warnings if warning.code != "few-rows"),
+        *checks.of_threshold(at_threshold.warnings),
         *not_converged(diagnostics, sampled.sampler, "Ask for more draws=, or fit fewer terms."),
     ]
     is_widened = bool(rows.dependence or rows.survey)
@@ -157,7 +157,7 @@ def _clear_of_heaps(method: TailMethod, table: InMemoryTable, level: float) -> T
         with suppress(HeldByHeap):
             return _at_threshold(method, table, candidate)
     raise ValueError(
-        f"A heap of equal responses holds the threshold, at level {level:.4g}. Pass a "
+        f"A heap of equal responses holds the threshold, at level {_label(level)}. Pass a "
         "threshold= beyond the heap. If too few rows lie there, use ALD."
     )
 
@@ -229,11 +229,10 @@ class TailSetup:
     def details(self) -> dict[str, str]:
         """The lines of the printed header that are known before sampling."""
         lines = describe_rows(self.table.design, self.equations, self.rounding, efficient=False)
-        lines["Threshold"] = f"level {self.level:.4g}"
+        lines["Threshold"] = f"level {_label(self.level)}"
         if self.moved_from is not None:
-            lines["Moved"] = (
-                f"from level {self.moved_from:.4g}, beyond which the tail is not Pareto"
-            )
+            usual = _label(self.moved_from)
+            lines["Moved"] = f"from level {usual}, beyond which the tail is not Pareto"
         return lines
 
     @cached_property
@@ -260,9 +259,9 @@ class TailSetup:
         if len(excesses.positions) < len(gamma) + SPARE_EXCESSES:
             raise ValueError(
                 f"Only {len(excesses.positions)} rows lie beyond the threshold at level "
-                f"{self.level:.4g}, and the tail has {len(gamma) + 1} parameters. Use more rows, "
-                "fewer terms, or a milder threshold=. If the response has a bound there, it has no "
-                "tail to fit."
+                f"{_label(self.level)}, and the tail has {len(gamma) + 1} parameters. Use more "
+                "rows, fewer terms, or a milder threshold=. If the response has a bound there, it "
+                "has no tail to fit."
             )
         return excesses
 
@@ -310,7 +309,12 @@ def _header_lines(
     on_average = "" if rows.basis.constant.all() else " on average"
     low, high = np.quantile(shape, [0.025, 0.975])
     return {
-        "Threshold": f"level {setup.level:.4g}, at {height:.4g}{on_average}",
+        "Threshold": f"level {_label(setup.level)}, at {height:.4g}{on_average}",
         "Excesses": f"{rows.frequency[excesses.positions].sum():,.0f}",
         "Shape": f"{shape.mean():.2f}, with the 95% interval {low:.2f} to {high:.2f}",
     }
+
+
+def _label(level: float) -> str:
+    """A threshold's level as it is printed."""
+    return level_labels([level], digits=4)[0]

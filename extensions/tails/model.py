@@ -46,7 +46,7 @@ def excess_model(
         offset = pt.dot(basis.to_gamma, scale) - excesses.prior.mean
         whitened = pt.dot(np.linalg.inv(excesses.prior.scale), offset)
         log_prior = -(whitened**2).sum() / 2 - pt.dot(excesses.leverage, pt.log(abs(row_scales)))
-        is_allowed = (pt.dot(np.unique(basis.X, axis=0), scale) > 0).all() & (shape > -1)
+        is_allowed = (pt.dot(np.unique(basis.X, axis=0), scale) > 0).all()
         pm.Potential("scale_prior", pt.switch(is_allowed, log_prior, -np.inf))
 
         # A quantile that is r times as rare as the threshold lies (r^shape - 1) / shape scales out.

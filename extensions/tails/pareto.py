@@ -25,6 +25,7 @@ from pymc_quantile.models.quantile import current_value
 
 # The law's formulas divide by the shape, so a shape nearer to zero than this is replaced by it.
 TINY_SHAPE = 1e-7
+MAX_FOR_SERIES = 1e-4  # Below this, three terms of the series of log(1 + t) / t are exact enough.
 
 
 def growth(shape: Any, rarity: Any) -> Array:
@@ -46,12 +47,21 @@ def rarity_of(excess: Array, shape: Any) -> Array:
 
 
 def log_density(excess: Any, scale: Any, shape: Any) -> Any:
-    """The log density of each excess as a PyTensor tensor, which is -inf outside the support."""
-    shape = pt.switch(abs(shape) < TINY_SHAPE, TINY_SHAPE, shape)
-    in_support = (scale > 0) & (scale + shape * excess > 0)
+    """The log density of each excess as a PyTensor tensor, which is -inf outside the support.
+
+    That excludes a shape of -1 or less, at which the density has no bound near the tail's end.
+    """
+    in_support = (scale > 0) & (scale + shape * excess > 0) & (shape > -1)
     # Outside the support, a harmless scale stands in so that the gradient stays finite.
     scale = pt.switch(in_support, scale, 1 + abs(shape * excess))
-    value = -pt.log(scale) - (1 + 1 / shape) * pt.log1p(shape * excess / scale)
+    standardised = excess / scale
+    # The rarity is `standardised * log(1 + t) / t`. Near zero, that ratio's series keeps the
+    # gradient in the shape, so that a search which starts at a shape of zero can leave it.
+    t = shape * standardised
+    is_small = abs(t) < MAX_FOR_SERIES
+    safe_t = pt.switch(is_small, 1, t)
+    ratio = pt.switch(is_small, 1 - t / 2 + t**2 / 3, pt.log1p(safe_t) / safe_t)
+    value = -pt.log(scale) - (1 + shape) * standardised * ratio
     return pt.switch(in_support, value, -np.inf)
 
 
@@ -85,8 +95,9 @@ def pareto_potential(
     scale : tensor of shape (rows,), or a scalar
         Where it is not positive, the likelihood is zero.
     shape : scalar tensor
-        Above zero the tail is heavy, and below zero it has an end. Keep it above -1, below which
-        the likelihood has no maximum. Start it at zero or more, where every excess is possible.
+        Above zero the tail is heavy, and below zero it has an end. Its prior needs no bound: the
+        likelihood is taken as zero from -1 down, where it would have no maximum. Start it at zero
+        or more, where every excess is possible.
     excess : array or pm.Data of shape (rows,)
         How far each response lies beyond its threshold. Leave out the rows that do not.
     weights : array or pm.Data of shape (rows,), optional

@@ -34,8 +34,9 @@ class Tail(Template):
         All in the upper tail, or all in the lower.
     threshold : float, optional
         A level, such as 0.95 or 0.05. By default it leaves `3 sqrt(rows)` rows beyond it, or ten
-        for each term if that is more, but at most a quarter of them. If their excesses are
-        plainly not Pareto, it moves farther out, for as long as enough rows remain.
+        for each term if that is more, but at most a quarter of them. If one of `quantiles` leaves
+        more, it leaves twice as many as that. If their excesses are plainly not Pareto, it moves
+        farther out, for as long as enough rows remain.
 
     Examples
     --------

@@ -40,7 +40,11 @@ def first_level(given: float | None, rows: Data, tau: Array) -> float:
         row_count = effective_sample_size(rows.weights, rows.frequency)
         for_rows = EXCESSES_PER_ROOT_N * np.sqrt(row_count)
         for_terms = MIN_EXCESSES_PER_TERM * len(rows.basis.terms)
-        share = _two_digits(min(max(for_rows, for_terms) / row_count, MAX_EXCESS_SHARE))
+        share = _two_digits(max(for_rows, for_terms) / row_count)
+        mildest_share = np.minimum(tau, 1 - tau).max().round(DIGITS)
+        if share <= mildest_share:  # So many rows reach a level that it needs a milder threshold.
+            share = _two_digits(2 * mildest_share)
+        share = min(share, MAX_EXCESS_SHARE)
         level = round(1 - share if is_upper else share, DIGITS)
     if level == 0.5 or side_of(level) != side_of(tau[0]):
         example = 0.95 if is_upper else 0.05

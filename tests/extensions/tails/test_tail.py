@@ -194,7 +194,7 @@ def test_few_excesses_and_questions_outside_the_fitted_tail_warn(fit):
     ("formula", "quantiles", "options", "message"),
     [
         ("y ~ x", [0.001, 0.999], {}, "one tail"),
-        ("y ~ x", 0.8, {}, "only levels beyond its threshold"),
+        ("y ~ x", 0.7, {}, "only levels beyond its threshold"),
         ("y ~ x", 0.999, {"threshold": 30}, "share of rows"),
         ("y ~ x", 0.001, {"threshold": 0.95}, "same tail"),
         ("y ~ x", 0.9999, {"threshold": 0.9995}, "parameters"),
@@ -246,3 +246,19 @@ def test_sampling_the_pymc_model_gives_the_same_shape_parameter(fit):
     from_fit = draws_of(fit.idata, "shape")
     assert from_model.mean() == pytest.approx(from_fit.mean(), abs=0.3 * from_fit.std())
     assert from_model.std() == pytest.approx(from_fit.std(), rel=0.15)
+
+
+def test_a_shape_with_no_bound_stays_where_the_likelihood_has_a_maximum():
+    excess = stats.genpareto.rvs(-0.9, size=100, random_state=1)
+    with pm.Model():
+        pmq.pareto_potential("tail", pm.HalfNormal("size", 5), pm.Flat("shape"), excess)
+        shape = draws_of(pmq.sample_ada_is(500, random_seed=1), "shape")
+    assert -1 < shape.min() < shape.mean() < -0.7
+
+
+def test_the_potential_has_a_gradient_at_a_shape_of_zero(rng):
+    excess = rng.exponential(size=50)
+    with pm.Model() as model:
+        pmq.pareto_potential("tail", 1.0, pm.Flat("shape"), excess)
+    low, high = (stats.genpareto.logpdf(excess, shape).sum() for shape in (-1e-5, 1e-5))
+    assert model.compile_dlogp()({"shape": 0.0}) == pytest.approx((high - low) / 2e-5, rel=1e-4)
