@@ -112,7 +112,7 @@ def _df_of_outer_rows(dependence: Dependence, outer_weights: Array, frequency: A
     totals = np.bincount(dependence.clusters[0], outer_weights)
     effective_clusters = totals.sum() ** 2 / (totals @ totals)
     share_from_pairs = 1 - outer_weights**2 @ (1 / frequency) / (totals @ totals)
-    return effective_clusters / max(share_from_pairs, 1e-9) ** 2
+    return float(effective_clusters / max(share_from_pairs, 1e-9) ** 2)
 
 
 def _variance_over_time(dependence: Dependence, contributions: Array) -> tuple[float, float]:

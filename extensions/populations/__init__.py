@@ -10,6 +10,7 @@ The questions:
 - `treatments.py` answers for the effect of one column, and for the gap between two groups.
 - `counterfactuals.py` answers for a changed table, and `pairing.py` decides whether that table's
   rows are the fitted units or a separate sample.
+- `tails.py` answers for a changed table under a `Tail` fit, such as the days of a whole year.
 - `checks.py` has the warnings, such as that of poor overlap.
 
 The estimators:

@@ -32,6 +32,9 @@ MAX_SDS_PAST_RANGE = 0.5
 MIN_ROWS_BEYOND = 2.5
 # If a group expects fewer than this many rows beyond the quantile, intervals may cover too little.
 FEW_ROWS_BEYOND = 4
+# Of the chance of passing a population's quantile, this share may lie inside its rows' thresholds,
+# where a `Tail` fit has no model.
+MAX_SHARE_INSIDE_THRESHOLDS = 0.05
 
 
 def share_without_overlap(ratio: Array, weights: Array, size: float) -> float:
@@ -171,6 +174,49 @@ def few_beyond(levels: Array, sizes: Mapping[str, float]) -> list[QuantileWarnin
                 f"Intervals there may cover too little. {advice}",
                 levels=doubtful_levels,
                 terms=doubtful_terms,
+            )
+        )
+    return warnings
+
+
+def no_scale(is_lacking: Array, answers: Sequence[str]) -> list[QuantileWarning]:
+    """Withhold `answers` if a `Tail` fit has no positive Pareto scale for some of the new rows."""
+    if not is_lacking.any():
+        return []
+    return [
+        stop(
+            "no-scale",
+            f"The tail's scale may not be positive in {is_lacking.sum():,} of the counterfactual's "
+            "rows, so its quantiles are NaN.",
+            "The scale is linear in the terms, and these rows lie where that line nears zero. "
+            "Leave them out, or fit a log of the response.",
+            terms=answers,
+            withholds="estimates",
+        )
+    ]
+
+
+def mild_levels(levels: Array, shares: Array, terms: Sequence[str]) -> list[QuantileWarning]:
+    """Withhold the levels at which a population's quantile is inside many of its rows' thresholds.
+
+    `shares` (2, K) is how much of the chance of passing each quantile lies there, in each of two
+    populations. The three `terms` name their quantiles, and the difference of those.
+    """
+    is_mild = shares > MAX_SHARE_INSIDE_THRESHOLDS
+    of_terms = np.vstack([is_mild, is_mild.any(axis=0)]).T  # (levels, terms)
+    warnings = []
+    # Levels that lose the same terms share one warning.
+    for is_lost in np.unique(of_terms[of_terms.any(axis=1)], axis=0):
+        at_levels = levels[(of_terms == is_lost).all(axis=1)]
+        warnings.append(
+            stop(
+                "mild-level",
+                f"At level {listing(at_levels)} the quantile of all the rows lies inside the "
+                "thresholds of some, where Tail has no model, so it is NaN.",
+                "Ask for a more extreme level, or fit with a milder threshold=.",
+                levels=at_levels,
+                terms=np.compress(is_lost, terms),
+                withholds="estimates",
             )
         )
     return warnings

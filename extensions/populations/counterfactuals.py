@@ -39,15 +39,48 @@ TERMS = "observed", "counterfactual", "difference"
 
 
 class Comparison(NamedTuple):
-    """The rows of a counterfactual table, and the fitted rows with which they are compared."""
+    """The m rows of a counterfactual table that count, and the fitted rows that they go against."""
 
     kind: str  # What the new rows were taken to be, for the printed header.
     used: Array  # A mask of the new table's rows that count.
-    changed: Linearisation  # The population quantiles that the fit gives to those rows.
-    weights: Array  # The weight of each new row that counts.
+    X: Array  # (m, p): those rows of the design. A unit that was fitted as copies has them here.
+    weights: Array  # (m,)
+    fitted_row: Array | None  # (m,): the fitted row that each replaces, unless they are a sample.
     baseline: Array  # (n,): the weight of each fitted row, or zero if it is not compared.
     moved: Array  # (p,): which columns of the design differ between the two sets of rows.
     warnings: list[QuantileWarning]
+
+    @classmethod
+    def of(
+        cls, population: Population, frame: pd.DataFrame, left_out: int, paired: bool | None
+    ) -> Comparison:
+        """Decide whether a table's rows are fitted units or a separate sample, and check them."""
+        rows = population.predictor.new_rows(frame, censored=False)
+        weights = population.predictor.design.sampling.weights(frame)
+        usable = ~np.isnan(rows.X).any(axis=1) & (weights > 0)
+        if not usable.any():
+            raise ValueError("The data has no complete rows that count, so it has no distribution.")
+        new = UnitRows(frame.index, np.column_stack([_response(population, frame), rows.X]))
+        matches = pair(_fitted_units(population), new, usable, paired)
+        if matches is None:
+            comparison = _separate_sample(population, frame, rows, usable)
+        else:
+            _require_only_fitted(population, new, matches, usable, left_out, paired)
+            comparison = _same_units(population, frame, rows, matches)
+
+        aliased = tuple(term for term, mask in rows.aliased.items() if mask[comparison.used].any())
+        new_terms = TERMS[1:]  # The observed quantiles do not depend on the new rows.
+        warnings = [
+            *comparison.warnings,
+            *checks.needs_dropped(dict.fromkeys(new_terms, aliased)),
+            *checks.far_outside(population.rows.basis, comparison.X, comparison.weights, new_terms),
+        ]
+        return comparison._replace(warnings=warnings)
+
+    @property
+    def row_count(self) -> int:
+        """The number of the new table's rows that count."""
+        return int(self.used.sum())
 
 
 def counterfactual(population: Population, data: Any, left_out: int, paired: bool | None) -> Answer:
@@ -57,49 +90,40 @@ def counterfactual(population: Population, data: Any, left_out: int, paired: boo
     new rows are fitted units, or is None to infer that from the rows.
     """
     frame = table.as_frame(data)
-    rows = population.predictor.new_rows(frame, censored=False)
-    weights = population.predictor.design.sampling.weights(frame)
-    usable = ~np.isnan(rows.X).any(axis=1) & (weights > 0)
-    if not usable.any():
-        raise ValueError("The data has no complete rows that count, so it has no distribution.")
-    new = UnitRows(frame.index, np.column_stack([_response(population, frame), rows.X]))
-    matches = pair(_fitted_units(population), new, usable, paired)
-    if matches is None:
-        comparison = _separate_sample(population, frame, rows, usable)
+    comparison = Comparison.of(population, frame, left_out, paired)
+    if comparison.fitted_row is None:
+        changed = _modelled_for_sample(population, frame, comparison)
     else:
-        _require_only_fitted(population, new, matches, usable, left_out, paired)
-        comparison = _same_units(population, frame, rows, matches)
+        changed = _modelled_in_place_of(
+            population, comparison.X, comparison.weights, comparison.fitted_row
+        )
 
-    fitted = population.rows.basis
     baseline = comparison.baseline
+    compared = np.flatnonzero(baseline)
+    fitted_X = population.rows.basis.X[compared]
+    unchanged = _modelled_in_place_of(population, fitted_X, baseline[compared], compared)
     observed = population.observed(baseline)
     before = population.reported(observed)
-    compared = np.flatnonzero(baseline)
-    unchanged = _modelled_in_place_of(population, fitted.X[compared], baseline[compared], compared)
-    after = population.reported(observed + comparison.changed - unchanged)
+    after = population.reported(observed + changed - unchanged)
     terms = dict(zip(TERMS, (before, after, after - before), strict=True))
 
-    X = rows.X[comparison.used]
-    aliased = tuple(term for term, mask in rows.aliased.items() if mask[comparison.used].any())
-    modelled_terms = list(TERMS[1:])  # The observed quantiles do not depend on the new rows.
-    size = population.effective_size(baseline)
-    warnings = [
-        *comparison.warnings,
-        *checks.needs_dropped(dict.fromkeys(modelled_terms, aliased)),
-        *checks.far_outside(fitted, X, comparison.weights, modelled_terms),
-        *checks.few_beyond(population.levels, dict.fromkeys(TERMS, size)),
-    ]
+    sizes = dict.fromkeys(TERMS, population.effective_size(baseline))
+    warnings = [*comparison.warnings, *checks.few_beyond(population.levels, sizes)]
     subject = f"the quantiles of another table, taken as {comparison.kind}"
     df = _cluster_df(population, baseline)
-    return Answer(terms, subject, warnings, comparison.moved, df, len(X))
+    return Answer(terms, subject, warnings, comparison.moved, df, comparison.row_count)
+
+
+def has_response(population: Population, frame: pd.DataFrame) -> bool:
+    """Whether a table has the columns from which the fit's response is computed."""
+    response = population.predictor.design.formula.response
+    return all(name in frame for factor in response.factors for name in factor.sources)
 
 
 def _response(population: Population, frame: pd.DataFrame) -> Array:
     """The response in the new rows, or NaN if they lack it. It serves only to identify them."""
-    design = population.predictor.design
-    names = [name for factor in design.formula.response.factors for name in factor.sources]
-    if all(name in frame for name in names):
-        return design.outcomes(frame)
+    if has_response(population, frame):
+        return population.predictor.design.outcomes(frame)
     return np.full(len(frame), np.nan)
 
 
@@ -172,7 +196,6 @@ def _same_units(
     X = rows.X[used][new_row]
     _require_derived_columns_follow(population, frame[used].iloc[new_row], fitted_row)
     copy_weights = (weights[used] / repeats)[new_row]
-    changed = _modelled_in_place_of(population, X, copy_weights, fitted_row)
 
     is_compared = np.repeat(np.isin(np.arange(len(first_copies)), matches[is_present]), copy_counts)
     baseline = population.weights * is_compared
@@ -182,7 +205,7 @@ def _same_units(
     if not np.allclose(new_shares, baseline / baseline.sum(), rtol=1e-6, atol=0):
         moved[:] = True  # New weights change the distribution of every column.
     kind = "fitted units" if is_compared.all() else "some of the fitted units, against themselves"
-    return Comparison(kind, used, changed, weights[used], baseline, moved, [])
+    return Comparison(kind, used, X, copy_weights, fitted_row, baseline, moved, [])
 
 
 def _require_derived_columns_follow(
@@ -225,13 +248,27 @@ def _modelled_in_place_of(
 def _separate_sample(
     population: Population, frame: pd.DataFrame, rows: NewRows, used: Array
 ) -> Comparison:
-    """Compare a separate sample with all the fitted rows. It has its own weights and error."""
+    """Compare a separate sample, which has its own weights, with all the fitted rows."""
     sampling = population.predictor.design.sampling
     if len(frame) > 1:
         sampling.require_population(frame)
         sampling.require_weights(frame)
     weights = sampling.weights(frame)
-    changed = population.modelled(rows.X[used], weights[used])
+    moved = np.ones(rows.X.shape[1], bool)
+    warnings = checks.left_out(int(np.count_nonzero(weights)), int(used.sum()))
+    X = rows.X[used]
+    return Comparison(
+        "a separate sample", used, X, weights[used], None, population.weights, moved, warnings
+    )
+
+
+def _modelled_for_sample(
+    population: Population, frame: pd.DataFrame, comparison: Comparison
+) -> Linearisation:
+    """The population quantiles that the fit gives to a separate sample, with its sampling error."""
+    sampling = population.predictor.design.sampling
+    used = comparison.used
+    changed = population.modelled(comparison.X, comparison.weights)
 
     # The new rows' sampling error is independent of the fitted rows', so it is recorded apart.
     influences = changed.of_rows
@@ -241,13 +278,7 @@ def _separate_sample(
     else:
         covariance = influences.T @ (influences / sampling.counts(frame)[used, None])
     of_fitted_rows = np.zeros((len(population.weights), len(changed.estimate)))
-    changed = replace(changed, of_rows=of_fitted_rows, of_others=matrix_power(covariance, 0.5))
-
-    moved = np.ones(rows.X.shape[1], bool)
-    warnings = checks.left_out(int(np.count_nonzero(weights)), int(used.sum()))
-    return Comparison(
-        "a separate sample", used, changed, weights[used], population.weights, moved, warnings
-    )
+    return replace(changed, of_rows=of_fitted_rows, of_others=matrix_power(covariance, 0.5))
 
 
 def _cluster_df(population: Population, baseline: Array) -> float:

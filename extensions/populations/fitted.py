@@ -243,7 +243,7 @@ def _require_supported_fit(predictor: Predictor, rows: Equations) -> None:
     """Raise a ValueError for the kinds of fit that cannot give a population's quantiles."""
     limits_vary = rows.censored and any(len(set(limit)) > 1 for limit in rows.limits)
     if predictor.excess:
-        reason = "from Tail, which describes one tail. Use ALD"
+        reason = "from Tail but those of counterfactual, since it describes one tail. Use ALD"
     elif rows.instruments is not None:
         reason = "with instruments, since the treatment is then not as good as random"
     elif predictor.effects:
@@ -270,5 +270,5 @@ def _require_levels(fitted: Array, wanted: Array) -> None:
     if outside.size:
         raise ValueError(
             f"The levels {listing(outside)} lie beyond the fitted ones, which run from "
-            f"{fitted[0]:g} to {fitted[-1]:g}. Fit those levels too."
+            f"{fitted[0]} to {fitted[-1]}. Fit those levels too."
         )

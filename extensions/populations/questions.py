@@ -28,6 +28,7 @@ from pymc_quantile.estimates import Estimates
 from pymc_quantile.extensions.populations.counterfactuals import counterfactual
 from pymc_quantile.extensions.populations.fitted import Population
 from pymc_quantile.extensions.populations.heaps import HeapedPopulation, has_heaps
+from pymc_quantile.extensions.populations.tails import counterfactual_in_tail, population_of_tail
 from pymc_quantile.extensions.populations.treatments import Answer, decomposition, effects
 from pymc_quantile.fit_parts import FitParts
 from pymc_quantile.inference.layout import Layout
@@ -64,13 +65,38 @@ def counterfactual_quantiles(
 ) -> Estimates:
     """The population's quantiles if its table were `data`. See `Fit.counterfactual`."""
     paired = None if paired is None else flag(paired, "paired")
-    counts = fit.report.model.rows
-    left_out = counts.missing + counts.weightless + counts.outside
+    if fit.layout.threshold is not None:
+        result, warnings = counterfactual_of_tail(fit, data, quantiles, scale, paired)
+        warn(warnings)
+        return result
 
     def question(population: Population) -> Answer:
-        return counterfactual(population, data, left_out, paired)
+        return counterfactual(population, data, _rows_left_out(fit), paired)
 
     return _answer(fit, question, quantiles, scale)
+
+
+def counterfactual_of_tail(
+    fit: FitParts, data: Any, quantiles: Any, scale: str, paired: bool | None
+) -> tuple[Estimates, list[QuantileWarning]]:
+    """A counterfactual from the posterior draws of a `Tail` fit, and the warnings that it adds."""
+    _require_estimates(fit)
+    population = population_of_tail(fit.predictor(scale), fit.rows, quantiles)
+    require_few_quantiles(len(population.tau), 3)
+    with serial_blas():
+        answer = counterfactual_in_tail(population, data, _rows_left_out(fit), paired)
+    draws = np.stack(list(answer.terms.values()), axis=-1)
+    by_chain = draws.reshape(fit.groups["posterior"].sizes["chain"], -1, *draws.shape[1:])
+    layout = _layout(population, answer, fit.layout.clusters)
+    layout = layout._replace(threshold=fit.layout.threshold)
+    result = _as_estimates(fit, population, answer, by_chain, layout, fit.report.intervals)
+    return result, answer.warnings
+
+
+def _rows_left_out(fit: FitParts) -> int:
+    """How many rows of the fitted table the fit did not use."""
+    counts = fit.report.model.rows
+    return counts.missing + counts.weightless + counts.outside
 
 
 def decompose(fit: FitParts, group: str, quantiles: Any, reference: Any, scale: str) -> Estimates:
@@ -111,29 +137,50 @@ def _answer(
         count = CHAINS * DRAWS_PER_CHAIN
         estimate, draws = population.draws(list(answer.terms.values()), count, df)
 
-    tau = population.levels
+    layout = _layout(population, answer, clusters, variable)
+    if estimate is not None:
+        layout = layout._replace(classical=estimate[predictor.scale.order])
+    by_chain = draws.reshape(CHAINS, DRAWS_PER_CHAIN, len(population.tau), -1)
+    intervals = Intervals(INTERVALS_WITH_TIES if layout.is_resampled else NORMAL_INTERVALS)
+    warn(answer.warnings)
+    return _as_estimates(fit, population, answer, by_chain, layout, intervals, variable)
+
+
+def _layout(
+    population: Population, answer: Answer, clusters: int | None, variable: str | None = None
+) -> Layout:
+    """The levels and terms of an answer. `variable` is the column whose effect it is, if any."""
     names = tuple(answer.terms)
-    order = predictor.scale.order  # A falling transform of the response reverses the levels.
-    draws = draws.reshape(CHAINS, DRAWS_PER_CHAIN, len(tau), -1)[:, :, order]
-    coords = {
-        "chain": range(CHAINS),
-        "draw": range(DRAWS_PER_CHAIN),
-        "tau": tau,
-        "term": list(names),
-    }
-    posterior = xr.Dataset({"beta": (list(coords), draws)}, coords)
     # Two terms of a counterfactual are quantiles themselves. All other terms are differences.
     is_quantile = np.isin(names, ["observed", "counterfactual"]) & (variable is None)
-    layout = Layout(tau, names, is_quantile, clusters)
-    if estimate is not None:
-        layout = layout._replace(classical=estimate[order])
+    return Layout(population.levels, names, is_quantile, clusters)
 
-    warn(answer.warnings)
+
+def _as_estimates(
+    fit: FitParts,
+    population: Population,
+    answer: Answer,
+    draws: Array,
+    layout: Layout,
+    intervals: Intervals,
+    variable: str | None = None,
+) -> Estimates:
+    """An answer as a result, from its draws (chain, draw, level, term) and the fit's report."""
+    predictor = population.predictor
+    draws = draws[:, :, predictor.scale.order]  # A falling transform reverses the levels.
+    coords = {
+        "chain": range(draws.shape[0]),
+        "draw": range(draws.shape[1]),
+        "tau": layout.tau,
+        "term": list(layout.terms),
+    }
+    posterior = xr.Dataset({"beta": (list(coords), draws)}, coords)
+
     inherited = _warnings_near(fit, population.tau) + _warnings_that_unbound(fit, answer.moved)
     units = f", in units of {predictor.response_name}" if predictor.scale.response else ""
     report = fit.report._replace(
         question=Question(answer.subject + units, answer.rows),
-        intervals=Intervals(INTERVALS_WITH_TIES if layout.is_resampled else NORMAL_INTERVALS),
+        intervals=intervals,
         warnings=answer.warnings + inherited,
     )
     fitted_terms = fit.draws.terms
@@ -149,13 +196,18 @@ def _population(fit: FitParts, predictor: Predictor, quantiles: Any) -> Populati
     if has_heaps(population):
         # Distribution regression needs the fit's design and rows, but none of its coefficients.
         return HeapedPopulation(predictor, population.rows, population.labels, population.tau)
+    _require_estimates(fit)
+    return population
+
+
+def _require_estimates(fit: FitParts) -> None:
+    """Raise a ValueError if the fit withholds the estimate of any coefficient."""
     lacks_estimate = fit.draws.withheld.estimates.any(axis=1)
     if lacks_estimate.any():
         raise ValueError(
             "A population's quantiles need every coefficient, and some are NaN at level "
             f"{listing(fit.layout.tau[lacks_estimate])}. The fit's warnings say why."
         )
-    return population
 
 
 def _warnings_near(fit: FitParts, tau: Array) -> list[QuantileWarning]:

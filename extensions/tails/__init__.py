@@ -15,6 +15,7 @@ Fitting:
 Results:
 
 - `draws.py` turns the draws into quantiles, tail probabilities and expected shortfalls.
+- `mixture.py` gives the quantiles of many rows taken together, such as the days of a year.
 - `plots.py` draws the return levels.
 
 PyMC models:

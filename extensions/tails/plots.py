@@ -18,6 +18,9 @@ from scipy.special import ndtr
 
 from pymc_quantile.engine.arrays import Array, positive_number
 from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.tables import table
+from pymc_quantile.engine.warning import warn
+from pymc_quantile.extensions.populations.questions import counterfactual_of_tail
 from pymc_quantile.fit_parts import FitParts
 from pymc_quantile.plots.canvas import BLUE, band, finish, panels
 from pymc_quantile.prediction.predictor import Predictor
@@ -27,7 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # The curve is drawn through this many points, which are evenly spaced in the log of the period.
-CURVE_POINTS = 60
+CURVE_POINTS = 40
 # The curve reaches a period of this many times the number of observations, or else the most
 # extreme fitted level if that is farther.
 PERIOD_OVER_ROWS = 10
@@ -41,73 +44,94 @@ def plot_return_levels(
     period = positive_number(period, "period")
     if predictor.excess is None:
         raise ValueError(f"Return levels need a Tail fit, and this is {fit.report.title}.")
-    x = None
-    if data is not None:
-        X = predictor.checked_rows(data, latent=False).X
-        if len(X) != 1 or np.isnan(X).any():
-            raise ValueError("This plot is for one row, which the fit can predict.")
-        x = X[0]
     rows = fit.rows.required("This plot").equations
-    chance = ndtr(-fit.layout.critical(prob))
-    return _draw_return_levels(predictor, rows, x, chance, period, ax)
+    shares = _tail_shares(predictor, rows)
+    levels = 1 - shares if predictor.excess.side > 0 else shares
+    frame = None if data is None else table.as_frame(data)
 
-
-def _draw_return_levels(
-    predictor: Predictor, rows: Equations, x: Array | None, chance: float, period: float, ax: Any
-) -> Figure:
-    """Draw the return levels for the row `x` of a design, or for the mean row if `x` is None.
-
-    Each end of the band leaves `chance` outside. Return periods are in units of `period` rows.
-    """
-    assert predictor.excess is not None
+    title: str | None
+    if frame is not None and len(frame) > 1:
+        title = f"Over these {len(frame):,} rows together"
+        points_label = "Observed in the fitted rows"
+        curve = _curve_of_population(fit, frame, levels, prob, scale)
+        observed_shares, observed = _largest_responses(predictor, rows)
+    else:
+        title = "At the mean of the terms" if frame is None else "At this row"
+        points_label = "Observed, moved to those terms"
+        x = predictor.excess.mean_row if frame is None else _one_row(predictor, frame)
+        curve = _curve_of_row(predictor, x, levels, ndtr(-fit.layout.critical(prob)))
+        observed_shares, observed = _observed_extremes(predictor, rows, x)
     if rows.basis.constant.all():
         title = None
-    elif x is None:
-        title = "At the mean of the terms"
-    else:
-        title = "At this row"
-    x = predictor.excess.mean_row if x is None else x
-    fitted_shares, curve = _fitted_curve(predictor, rows, x, chance)
-    observed_shares, observed = _observed_extremes(predictor, rows, x)
+        points_label = "Observed"
 
     (axis,) = panels(1, ax, (6.0, 4.0))
-    line = band(axis, 1 / (fitted_shares * period), curve, BLUE, True, "")
+    line = band(axis, 1 / (shares * period), curve, BLUE, True, "")
     style = {"color": "0.25", "markersize": 3, "alpha": 0.7}
     (points,) = axis.plot(1 / (observed_shares * period), observed, "o", **style)
     axis.set_xscale("log")
     axis.xaxis.set_major_formatter(lambda value, _: f"{value:,.10g}")
     unit = "rows" if period == 1 else f"periods of {period:g} rows"
-    points_label = "Observed, moved to those terms" if title else "Observed"
     legend = {"Fit, with its interval": line, points_label: points}
     finish(axis, f"Return period, in {unit}", predictor.response_name, title, legend)
     return axis.figure
 
 
-def _fitted_curve(
-    predictor: Predictor, rows: Equations, x: Array, chance: float
-) -> tuple[Array, pd.DataFrame]:
-    """A grid of tail probabilities, and the row `x`'s quantiles there, with their intervals."""
+def _one_row(predictor: Predictor, frame: pd.DataFrame) -> Array:
+    """The design (p,) of a table's only row. It raises if the fit cannot predict that."""
+    X = predictor.checked_rows(frame, latent=False).X
+    if len(X) != 1 or np.isnan(X).any():
+        raise ValueError("This plot needs a row which the fit can predict.")
+    return X[0]
+
+
+def _tail_shares(predictor: Predictor, rows: Equations) -> Array:
+    """The falling tail probabilities at which the curve is drawn, from that of the threshold."""
+    assert predictor.excess is not None
+    tau = predictor.layout.tau
+    largest_share = min(predictor.excess.level, 1 - predictor.excess.level)
+    least_share = min(np.minimum(tau, 1 - tau).min(), 1 / (PERIOD_OVER_ROWS * rows.frequency.sum()))
+    return np.geomspace(largest_share, least_share, CURVE_POINTS)
+
+
+def _curve_of_row(predictor: Predictor, x: Array, levels: Array, chance: float) -> pd.DataFrame:
+    """The row `x`'s quantiles at these levels, with intervals that leave `chance` on each side."""
     excess = predictor.excess
     assert excess is not None
-    tau = predictor.layout.tau
-    largest_share = min(excess.level, 1 - excess.level)
-    least_share = min(np.minimum(tau, 1 - tau).min(), 1 / (PERIOD_OVER_ROWS * rows.frequency.sum()))
-    shares = np.geomspace(largest_share, least_share, CURVE_POINTS)
-    levels = 1 - shares if excess.side > 0 else shares
-
     lower, upper = excess.bounds(x[None], levels, chance)[:, 0]
     estimate = fitted_quantiles(excess.estimate(levels), x[None])[:, 0]
     columns = {"estimate": estimate, "lower": lower, "upper": upper}
     if predictor.withheld:
-        withheld = predictor.withheld.at_levels(tau, levels).at_rows(x[None])
+        withheld = predictor.withheld.at_levels(predictor.layout.tau, levels).at_rows(x[None])
         columns = withheld.flat().applied(columns)
     scale = predictor.scale
     curve = pd.DataFrame({name: scale.shown(values) for name, values in columns.items()})
-    if (
-        scale.is_decreasing
-    ):  # Undoing a falling transform of the response swaps the interval's ends.
+    # Undoing a falling transform of the response swaps the interval's ends.
+    if scale.is_decreasing:
         curve = curve.rename(columns={"lower": "upper", "upper": "lower"})
-    return shares, curve
+    return curve
+
+
+def _curve_of_population(
+    fit: FitParts, frame: pd.DataFrame, levels: Array, prob: float, scale: str
+) -> pd.DataFrame:
+    """The quantiles of a table's rows taken together, with intervals, in the order of `levels`."""
+    shown_levels = 1 - levels if fit.predictor(scale).scale.is_decreasing else levels
+    result, warnings = counterfactual_of_tail(fit, frame, shown_levels, scale, paired=False)
+    # The curve simply begins where the levels are extreme enough, which needs no warning.
+    warn(warning for warning in warnings if warning.code != "mild-level")
+    curve = pd.DataFrame(result.summary(prob).xs("counterfactual", level="term"))
+    return curve if shown_levels[0] < shown_levels[-1] else curve[::-1]
+
+
+def _largest_responses(predictor: Predictor, rows: Equations) -> tuple[Array, Array]:
+    """The empirical tail probabilities and the values of the most extreme fitted responses."""
+    excess = predictor.excess
+    assert excess is not None
+    largest_first = np.argsort(-excess.side * rows.y)
+    shares = _empirical_shares(rows, largest_first)
+    is_extreme = shares < min(excess.level, 1 - excess.level)
+    return shares[is_extreme], predictor.scale.shown(rows.y[largest_first[is_extreme]])
 
 
 def _observed_extremes(predictor: Predictor, rows: Equations, x: Array) -> tuple[Array, Array]:
@@ -119,11 +143,15 @@ def _observed_extremes(predictor: Predictor, rows: Equations, x: Array) -> tuple
     excess = predictor.excess
     assert excess is not None
     X = rows.basis.X
-    weights = rows.weights[0]
     threshold = excess.threshold.mean(axis=0)
     pareto_scale = excess.scale.mean(axis=0)
     standardised = excess.side * (rows.y - X @ threshold) / (X @ pareto_scale)
     largest_first = np.argsort(-standardised)[: np.count_nonzero(standardised > 0)]
-    shares = (np.cumsum(weights[largest_first]) - weights[largest_first] / 2) / weights.sum()
     values = x @ threshold + excess.side * standardised[largest_first] * (x @ pareto_scale)
-    return shares, predictor.scale.shown(values)
+    return _empirical_shares(rows, largest_first), predictor.scale.shown(values)
+
+
+def _empirical_shares(rows: Equations, largest_first: Array) -> Array:
+    """The weighted share of the rows that is beyond each of these, counting half of its own."""
+    weights = rows.weights[0][largest_first]
+    return (np.cumsum(weights) - weights / 2) / rows.weights[0].sum()

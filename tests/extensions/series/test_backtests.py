@@ -78,7 +78,7 @@ def test_units_that_enter_at_different_times_keep_the_size_of_the_test_of_runs(r
 
 
 @pytest.mark.parametrize(
-    "formula", ["y ~ x | firm + day", "y ~ x | day + firm", "y ~ x + (1|firm)"]
+    "formula", ["y ~ x | firm + day", "y ~ x | day + firm", "y ~ x + (1 | firm)"]
 )
 def test_runs_are_found_within_firms_in_any_order_of_rows_and_factors(formula, rng, tmp_path):
     data = panel(rng, days=80, correlation=0.8).assign(x=rng.normal(size=1600))
