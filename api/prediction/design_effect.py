@@ -32,8 +32,8 @@ MILDER_SPLIT = 2
 MAX_WAVES = 6
 
 
-class DesignEffect(NamedTuple):
-    """The factor on the variance of a share, and the degrees of freedom of its estimate."""
+class ShareInflation(NamedTuple):
+    """The design effect on the variance of a share, and the degrees of freedom of its estimate."""
 
     ratio: float  # The comparison is with Kish's effective number of independent rows.
     df: float
@@ -42,7 +42,7 @@ class DesignEffect(NamedTuple):
     @classmethod
     def of(
         cls, residuals: Array, tau: float, weights: Array, frequency: Array, dependence: Dependence
-    ) -> DesignEffect:
+    ) -> ShareInflation:
         """Estimate the effect at level `tau`, from n rows' responses less their fitted quantiles.
 
         A row stands for `frequency` observations, which share its weight. The weights may be zero.

@@ -30,7 +30,7 @@ from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.warning import warn
 from pymc_quantile.extensions.series.backtest_rows import RelatedRows
 from pymc_quantile.fit_parts import FitParts
-from pymc_quantile.prediction.design_effect import DesignEffect
+from pymc_quantile.prediction.design_effect import ShareInflation
 from pymc_quantile.prediction.evaluation import HeldOut
 
 # A panel's periods are shuffled this many times, which is enough for a large p-value.
@@ -98,7 +98,7 @@ def _test_of_rate(
     greatest_share = np.average(is_breach | is_tied, weights=weights)
     share = np.clip(rate, least_share, greatest_share)
     size = effective_sample_size(weights, rows.frequency)
-    effect = DesignEffect.of(rows.y - fitted, tau, weights, rows.frequency, related.dependence)
+    effect = ShareInflation.of(rows.y - fitted, tau, weights, rows.frequency, related.dependence)
 
     def p_value(ratio: float, df: float) -> float:
         if ratio < 1e-9:  # The rows show no variance at all, as those of a census do not.
