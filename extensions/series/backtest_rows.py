@@ -48,15 +48,16 @@ class RelatedRows(NamedTuple):
         dependence = _dependence(fit, sampling, frame, used, period)
         warnings = [] if dependence is not None else [_one_cluster()]
 
-        # Without times the order of the table stands for time, unless the table is a sample.
-        has_repeats = (sampling.counts(frame)[used] > 1).any()
-        is_sample = is_survey or sampling.has_sampling_weights or has_repeats
-        unit = None
-        if period is not None and not has_repeats:
-            unit = _units_by_period(fit, frame, used, period)
-        elif not is_sample:
+        # Counted rows have no order. Nor has a weighted sample, unless it has times.
+        is_counted = (sampling.counts(frame)[used] > 1).any()
+        is_sample = is_survey or sampling.has_sampling_weights
+        if is_counted or (is_sample and period is None):
+            return cls(dependence, is_survey, None, order, warnings)
+        if period is None:
             unit = _units_in_table_order(fit, frame, used)
-        if unit is None and (period is not None or not is_sample):
+        else:
+            unit = _units_by_period(fit, frame, used, period)
+        if unit is None:
             warnings.append(_no_series(has_times=period is not None))
         return cls(dependence, is_survey, unit, order, warnings)
 

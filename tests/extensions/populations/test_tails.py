@@ -50,7 +50,7 @@ def test_one_row_has_the_quantile_and_the_interval_that_predict_gives(fit):
 
 
 def test_noise_in_needless_terms_does_not_raise_the_level():
-    """Solving each draw exactly would put it about a fifth above that of the fit with no terms."""
+    """Solving each draw exactly would put it about a tenth above that of the fit with no terms."""
     ratios = []
     for seed in range(4):
         data = pd.DataFrame({"y": np.random.default_rng(seed).exponential(size=12_000)})
@@ -60,7 +60,7 @@ def test_noise_in_needless_terms_does_not_raise_the_level():
         )
         level = of_rows(by_month.counterfactual(data))["estimate"].item()
         ratios.append(level / plain.summary()["estimate"].item())
-    assert np.mean(ratios) == pytest.approx(1, abs=0.07)
+    assert np.mean(ratios) == pytest.approx(1, abs=0.06)
 
 
 def test_fitted_rows_are_compared_with_themselves_and_a_calendar_with_them_all(fit):
