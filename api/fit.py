@@ -298,19 +298,19 @@ class Fit(Estimates):
 
             `tests=True` adds four columns. `rows` counts the rows that are tested, and `breaches`
             the responses that lie beyond the quantile, in its nearer tail. `p_coverage` is from
-            Kupiec's test of the rate of breaches, which allows for any weights. `p_independence` is
-            from Christoffersen's test that one breach does not make the next more likely. That
-            test takes each unit's rows in the order of `time=`, or else in the table's order. It
-            gives NaN if there is no breach.
+            Kupiec's test of the rate of breaches. It allows for the fit's weights, clusters, times
+            and survey design, so `data` must have their columns. `p_independence` is from
+            Christoffersen's test that one breach does not make the next more likely. That test
+            takes each unit's rows in the order of `time=`, or else in the table's order. It is NaN
+            if breaches are too few, or if the rows are a weighted sample that has no times.
 
         Examples
         --------
         >>> data = pmq.datasets.engel()
         >>> pmq.ALD("foodexp ~ income", data[:150], [0.25, 0.75]).fit().evaluate(data[150:])
         """
-        predictor = self._parts.predictor(scale)
-        scores = evaluate(predictor, data)[["pinball", "coverage", "pseudo_r2"]]
-        return scores.join(backtests(predictor, data)) if flag(tests, "tests") else scores
+        scores = evaluate(self._parts.predictor(scale), data)[["pinball", "coverage", "pseudo_r2"]]
+        return scores.join(backtests(self._parts, data, scale)) if flag(tests, "tests") else scores
 
     def cdf(self, data: Any, y: Any, *, scale: str = "formula", latent: bool = False) -> Array:
         """The chance that each row's response is at most `y`. Times 100, it is the centile of `y`.
@@ -465,6 +465,10 @@ class Fit(Estimates):
         """What the population's quantiles would be if its covariates were those of `data`.
 
         The result also has the quantiles as they were `observed`, and the `difference`.
+
+        After `Tail`, the levels may be any beyond its threshold, so a seasonal model gives the
+        100-year level of the whole year. The model then gives the `observed` quantiles too, and
+        each estimate is a posterior median. Rows with no response count as a separate sample.
 
         Parameters
         ----------
@@ -682,8 +686,10 @@ class Fit(Estimates):
 
         Parameters
         ----------
-        data : DataFrame of one row, optional
-            By default, the mean of the fitted rows' terms. Each extreme is moved to those terms.
+        data : DataFrame, optional
+            For one row, each extreme is moved to its terms. The default is the mean of the fitted
+            rows' terms. Several rows are taken together, as in `counterfactual`, so the days of a
+            year give the levels of the whole year.
         prob : float
         period : float
             The rows in one unit of the axis: 365.25 gives years for daily rows.

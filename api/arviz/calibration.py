@@ -141,9 +141,8 @@ def _as_held_out(rows: Equations, fitted: Array) -> HeldOut:
     order = np.argsort(rows.tau)
     fitted = fitted[order].clip(*rows.limits)
     weights = rows.weights[0]
-    are_sampling_weights = rows.basis.frequency is None
     is_used = np.ones(len(rows.y), bool)
-    return HeldOut(rows.tau[order], fitted, rows.y, weights, are_sampling_weights, None, is_used, 0)
+    return HeldOut(rows.tau[order], fitted, rows.y, weights, rows.frequency, None, is_used, 0)
 
 
 def _along_column(

@@ -42,6 +42,7 @@ from pymc_quantile.fitting.compatibility import GROUPS, INSTRUMENTS, SMOOTH
 from pymc_quantile.fitting.table import features_of
 from pymc_quantile.inference.withheld import about_columns
 from pymc_quantile.prediction.scale import Scale
+from pymc_quantile.reporting.report import levels_as_text
 from pymc_quantile.templates.template import Template
 from pymc_quantile.templates.zoo import MODELS
 
@@ -133,7 +134,7 @@ def fit(options: Namespace) -> None:
     for term in options.robust or ():
         sets = result.robust_interval(term, options.prob)
         print(f"\n{100 * options.prob:g}% sets for {term}, however weak the instruments:\n")
-        print(sets.to_string(float_format="{:.4g}".format))
+        print(sets.set_axis(levels_as_text(sets.index)).to_string(float_format="{:.4g}".format))
     if options.bootstrap is not None:
         _report_bootstrap(template, options)
 
@@ -215,7 +216,8 @@ def _report_bootstrap(template: Template, options: Namespace) -> None:
     print(
         f"\nFrom {refits:,} refits to resampled {units}, with {100 * options.prob:g}% intervals:\n"
     )
-    print(comparison.to_string(col_space=10, float_format="{:.3g}".format))
+    labelled = comparison.set_axis(levels_as_text(comparison.index))
+    print(labelled.to_string(col_space=10, float_format="{:.3g}".format))
 
 
 # The command `predict`

@@ -209,7 +209,7 @@ def _add_pool(command: CommandParser) -> None:
 
 
 def _add_population(command: CommandParser) -> None:
-    command.add_argument("fit", metavar="FIT", help="a file from fit --save, with many levels")
+    command.add_argument("fit", metavar="FIT", help="a saved fit of many levels, or of a tail")
     add_question = command.add_mutually_exclusive_group(required=True).add_argument
     add_question("--effect", **COLUMN, help="a treatment, or a number to raise by one for everyone")
     add_question("--decompose", **COLUMN, help="split the gap between this column's two groups")

@@ -116,6 +116,8 @@ def estimate_of(layout: Layout, posterior: xr.Dataset) -> Array:
         return layout.classical
     if excess := tail_of(layout, posterior):
         return excess.estimate(layout.tau)
+    if layout.threshold is not None:  # These are a population's quantiles, from a `Tail` fit.
+        return np.median(draws_of(posterior, "beta"), axis=0)
     return draws_of(posterior, "beta").mean(axis=0)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.levels import level_labels
 from pymc_quantile.plots.canvas import (
     BLUE,
     LEVEL_LABEL,
@@ -83,7 +84,7 @@ def _draw_along(axis: Any, along: Along, tau: Array) -> None:
                 dodged, scores["low"], scores["high"], color=colour, alpha=0.25, linewidth=3
             )
             axis.plot(dodged, share, "o", color=colour, markersize=3.5)
-        end_labels[f"{level:g}"] = level, colour
+        end_labels[level_labels(levels)[number]] = level, colour
 
     if not along.ordered:
         names = [shortened(as_text(label), 18) for label in along.places]

@@ -15,6 +15,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.levels import level_labels
 from pymc_quantile.inference.draws import JointDraws
 from pymc_quantile.inference.terms import NamedTerms
 from pymc_quantile.plots.canvas import (
@@ -79,7 +80,7 @@ def plot_summary(
         chosen = [name for name in every_term if name not in intercepts] or every_term
     _require_room(chosen, MAX_FOREST_ROWS)
     rows = table.droplevel("tau").loc[chosen]
-    return _forest(rows, f"{terms.quantity} at level {tau[0]:g}", label, ax)
+    return _forest(rows, f"{terms.quantity} at level {level_labels(tau)[0]}", label, ax)
 
 
 def unadjusted_margins(draws: JointDraws, table: pd.DataFrame, prob: float) -> pd.Series:
@@ -128,8 +129,10 @@ def _against_level(
             axis.axhline(0, **ZERO_LINE_STYLE)
         if not shared:
             say_missing(axis, tau[rows["estimate"].isna()])
-        if not joined:
-            axis.set_xticks(tau)
+        if joined and np.ptp(tau) < 0.005:  # Ticks between such close levels would be unreadable.
+            axis.set_xticks(tau[[0, -1]], level_labels(tau[[0, -1]]))
+        elif not joined:
+            axis.set_xticks(tau, level_labels(tau))
             axis.margins(x=0.4)
         title = None if shared else name
         has_legend = shared or number == 0

@@ -16,6 +16,7 @@ import pandas as pd
 
 from pymc_quantile.engine.arrays import Array, fixed_rng
 from pymc_quantile.engine.data.design import LIMITS, Design, NewRows
+from pymc_quantile.engine.levels import level_labels
 from pymc_quantile.engine.tables import dates
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.inference.bands import Errors, largest_errors
@@ -218,7 +219,7 @@ def _draw_panel(
     for group, prediction in enumerate(panel.predictions):
         for level, colour in enumerate(level_colours(len(tau))):
             rows = prediction.iloc[level :: len(tau)]
-            name = f"{tau[level]:g}"
+            name = level_labels(tau)[level]
             style = {"color": colour, "linestyle": "-"}
             if panel.group_names:
                 line_style = "-" if level == middle_level else "--"

@@ -15,9 +15,10 @@ import pandas as pd
 import scipy.stats
 from pandas.api import types
 
-from pymc_quantile.engine.arrays import Array, weighted_quantile
+from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.dependence import Dependence
 from pymc_quantile.engine.tables import dates, table
+from pymc_quantile.prediction.design_effect import ShareInflation
 from pymc_quantile.prediction.evaluation import HeldOut, Scores, evaluate
 from pymc_quantile.prediction.predictor import Predictor
 
@@ -132,32 +133,15 @@ def _ranges_or_categories(column: pd.Series) -> tuple[Array, pd.Index, bool]:
 def design_effect(rows: HeldOut, dependence: Dependence) -> Array:
     """The factor (L,) by which clusters, times or weights inflate the variance of each share.
 
-    The comparison is with independent rows of the same effective number, and the factor is at
-    least one. Dependence can raise it, and so can sampling weights that are larger on one side of
-    the quantile. A run of rows with no response beyond a fitted quantile would show neither, so
-    the rows are split at that level's quantile of their residuals instead.
+    It is at least one. Its estimate is noisy, so it is widened as a t interval is wider than a
+    normal one.
     """
-    is_weighted = rows.survey and len(np.unique(rows.weights[rows.weights > 0])) > 1
-    if not (rows.weights.any() and (dependence or is_weighted)):
-        return np.ones(len(rows.tau))
-
-    residuals = rows.y - rows.fitted
-    cuts = [
-        weighted_quantile(at_level, rows.weights, level)
-        for at_level, level in zip(residuals, rows.tau, strict=True)
-    ]
-    below = (residuals <= np.array(cuts)[:, None]).T * 1.0
-    share = np.average(below, axis=0, weights=rows.weights)
-    contributions = (below - share) * rows.weights[:, None]
-    # A frequency weight of w is w observations. A sampling weight is one, however large it is.
-    squared_weights = rows.weights @ rows.weights if rows.survey else rows.weights.sum()
-    independent_variance = (share * (1 - share) * squared_weights).clip(1e-300)
-    if not dependence:
-        return np.maximum(np.sum(contributions**2, axis=0) / independent_variance, 1)
-
-    ratio = np.diag(dependence.covariance(contributions.__getitem__)) / independent_variance
-    # The ratio is itself noisy, so it is widened as a t interval is wider than a normal one.
+    factors = np.ones(len(rows.tau))
+    if not rows.weights.any():
+        return factors
     tail = (1 - RANGE_PROBABILITY) / 2
-    t_critical = scipy.stats.t.isf(tail, max(dependence.df, MIN_DF))
-    normal_critical = scipy.stats.t.isf(tail, np.inf)
-    return np.maximum(ratio * (t_critical / normal_critical) ** 2, 1)
+    for j, (tau, fitted) in enumerate(zip(rows.tau, rows.fitted, strict=True)):
+        effect = ShareInflation.of(rows.y - fitted, tau, rows.weights, rows.frequency, dependence)
+        widening = scipy.stats.t.isf(tail, max(effect.df, MIN_DF)) / scipy.stats.norm.isf(tail)
+        factors[j] = max(effect.ratio * widening**2, 1)
+    return factors

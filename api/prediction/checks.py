@@ -155,8 +155,8 @@ def levels_beyond(wanted: Array, fitted: Array) -> list[QuantileWarning]:
     return [
         stop(
             "outer-levels",
-            f"The levels {listing(beyond)} lie beyond the outer fitted levels, {fitted.min():g} "
-            f"and {fitted.max():g}, so their intervals are unbounded.",
+            f"The levels {listing(beyond)} lie beyond the outer fitted levels, {fitted.min()} "
+            f"and {fitted.max()}, so their intervals are unbounded.",
             "Their estimates take the tail to be normal, which the fit cannot show. Add those "
             "levels to the fit's quantiles.",
             levels=beyond,

@@ -46,7 +46,7 @@ def require_wide_levels(tau: Array) -> None:
     """Raise if most simulated responses would fall beyond the outer levels."""
     if not spans_enough(tau):
         raise ValueError(
-            f"The levels run from {tau.min():g} to {tau.max():g}, so {1 - np.ptp(tau):.0%} of "
+            f"The levels run from {tau.min()} to {tau.max()}, so {1 - np.ptp(tau):.0%} of "
             "simulated responses would lie beyond them, and be a guess. Add levels farther out on "
             "both sides, such as 0.05 and 0.95."
         )

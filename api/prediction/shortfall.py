@@ -159,7 +159,7 @@ class MeanExcess(NamedTuple):
             advice = "Use Tail."
             if np.average(rows.y == fitted, weights=weights) > tail_probability:
                 advice = "It lies in a heap at the end, so it is its own shortfall."
-            raise ValueError(f"No row lies beyond the quantile at level {tau:g}. {advice}")
+            raise ValueError(f"No row lies beyond the quantile at level {tau}. {advice}")
 
         # The regression uses Z (p, n), an orthonormal basis of the design. Its coefficients there
         # are gamma, and their covariance is the sandwich bread @ meat @ bread.

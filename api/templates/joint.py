@@ -19,6 +19,7 @@ import numpy as np
 from pymc_quantile.adjustments.checks import assumptions
 from pymc_quantile.engine.arrays import Array, flag
 from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.levels import level_labels
 from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.fitting.method import Method
 from pymc_quantile.fitting.samplers import FOR_CHECK_LOSS, SamplerMenu
@@ -146,7 +147,8 @@ class JointMethod(Method):
     def description(self, posterior: Posterior) -> dict[str, str]:
         """The header's line about the grid of pooled levels."""
         grid = posterior.likelihood.equations.tau
-        notes = [f"{len(grid)} levels from {grid[0]:.4g} to {grid[-1]:.4g}"]
+        first, last = level_labels(grid[[0, -1]], digits=4)
+        notes = [f"{len(grid)} levels from {first} to {last}"]
         targets = posterior.likelihood.targets
         usual = tail_grid(targets.tau, len(targets.y), self.width, self.n_levels)
         if not np.array_equal(grid, usual):

@@ -14,6 +14,7 @@ import pymc as pm
 
 from pymc_quantile.engine.arrays import whole_number
 from pymc_quantile.engine.caller import caller_namespace
+from pymc_quantile.engine.levels import level_labels
 from pymc_quantile.engine.limits import require_fitting_draws
 from pymc_quantile.engine.threads import serial_blas
 from pymc_quantile.engine.warning import QuantileWarning, warn
@@ -225,7 +226,7 @@ class Template(Portable):
     @property
     def _lines(self) -> dict[str, str]:
         """The lines of the printed template, by their labels."""
-        levels = ", ".join(f"{tau:g}" for tau in self._setup.table.tau)
+        levels = ", ".join(level_labels(self._setup.table.tau))
         return description_of(self._setup).lines | {"Levels": levels}
 
     @property

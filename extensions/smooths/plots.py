@@ -17,6 +17,7 @@ import scipy
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.formula.formula import Formula
+from pymc_quantile.engine.levels import level_labels
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.extensions.smooths.curves import Curve, column_names
 from pymc_quantile.inference.withheld import Withheld
@@ -155,7 +156,7 @@ def _draw_curve(axis: Any, plotted: PlottedCurve, critical: float, with_legend: 
     handles = {}
     for level, colour in enumerate(level_colours(len(tau))):
         if level in banded_levels:
-            handles[f"{tau[level]:g}"] = band(axis, x, tables[level], colour, True, "")
+            handles[level_labels(tau)[level]] = band(axis, x, tables[level], colour, True, "")
         else:
             axis.plot(x, tables[level]["estimate"], color=colour, linewidth=0.7)
     say_missing(axis, tau[[table["estimate"].isna().all() for table in tables]])
@@ -209,7 +210,8 @@ def _draw_surface(axes: dict[int, Any], plotted: PlottedCurve, critical: float) 
             bar.set_label(f"Effect on {formula.response_name}", parse_math=False)
         if x_origin is not None:
             date_ticks(axis)
-        title = f"{plotted.curve.name} at level {tau[level]:g}; dotted where not clear of zero"
+        label = level_labels(tau)[level]
+        title = f"{plotted.curve.name} at level {label}; dotted where not clear of zero"
         finish(axis, x_label, y_label, title, None)
 
 

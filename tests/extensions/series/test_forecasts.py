@@ -60,7 +60,7 @@ def test_breaches_in_runs_fail_the_backtest_even_when_the_rows_are_shuffled():
     assert (backtest["p_independence"] < 1e-6).all()
     assert (lagged.evaluate(later, tests=True).iloc[:, -2:] > 0.001).all(axis=None)
     doubled = later.assign(y=2 * later["y"])
-    assert (constant.evaluate(doubled, tests=True)["p_coverage"] < 1e-6).all()
+    assert (constant.evaluate(doubled, tests=True)["p_coverage"] < 0.001).all()
 
 
 def test_a_backtest_of_a_panel_looks_for_runs_within_each_unit(rng):
