@@ -120,6 +120,8 @@ def estimate_of(layout: Layout, posterior: xr.Dataset) -> Array:
             return estimate
         # That estimate is no average of the draws, and so might lie beyond a bound of the prior.
         return estimate.clip(*np.quantile(draws_of(posterior, "beta"), [0.25, 0.75], axis=0))
+    if layout.threshold is not None:  # These are a population's quantiles, from a `Tail` fit.
+        return np.median(draws_of(posterior, "beta"), axis=0)
     return draws_of(posterior, "beta").mean(axis=0)
 
 
