@@ -129,6 +129,7 @@ def _under_pymc_prior(posterior: Posterior) -> Any:
     of_prior = side_by_side(placement.prior.add_variables())
     for free in model.free_RVs:
         start_at(free, values[free.name])
+        model.set_initval(free, None)  # That start replaces any initval, which would bar copying.
     is_all_of_beta = placement.prior.terms == list(model.coords["term"] or ())
     if is_all_of_beta and "beta" not in model.named_vars:
         of_prior = pm.Deterministic("beta", of_prior, dims=BETA_DIMS)

@@ -21,6 +21,9 @@ from pymc_quantile.engine.tables.table import Rows
 from pymc_quantile.inference import percentiles
 from pymc_quantile.models.contract.record import Record
 
+# With fewer degrees of freedom, a t interval reaches beyond all of the draws.
+MIN_DF_FOR_PERCENTILES = 4
+
 # These are the reasons why a fit may lack its rows. Each ends the sentence "The fitted rows ...".
 IN_DASK = "were in a Dask frame"
 IN_IMPUTED_TABLES = "were in several imputed tables. Ask each one's fit"
@@ -118,7 +121,10 @@ class Layout(NamedTuple):
     @property
     def by_percentiles(self) -> bool:
         """Whether intervals come from percentiles, because the draws are far from normal."""
-        return self.threshold is not None or self.is_resampled or self.has_pymc_prior
+        # A bound calls for percentiles even if the clusters are very few.
+        is_reachable = self.df >= MIN_DF_FOR_PERCENTILES or self.allowed is not None
+        is_skewed_by_prior = self.has_pymc_prior and is_reachable
+        return self.threshold is not None or self.is_resampled or is_skewed_by_prior
 
     def rules_out_zero(self, forms: Array) -> Array:
         """Which weighted sums (k, L p) of coefficients the prior keeps to one side of zero. (k,).

@@ -149,7 +149,7 @@ def _simultaneous_over_levels(draws: JointDraws, z: Array, prob: float) -> tuple
         positions = positions[has_interval[positions]]
         if not positions.size:
             continue
-        if layout.is_resampled or layout.has_pymc_prior:
+        if layout.by_percentiles and layout.threshold is None:
             largest = percentiles.largest_scores(draws.flat[:, positions])
         else:
             largest = bands.largest_errors(draws.errors, draws.gaussian.scale[positions])

@@ -114,6 +114,16 @@ class ConditionallyNormal:
         return self._dependence[0]
 
     @property
+    def bound_counts(self) -> Array:
+        """How many fixed bounds (H,) each outer variable has on its own scale: 0, 1 or 2."""
+        counts = np.zeros(len(self.is_normal), int)
+        model = self.prior.model
+        for name, lower, upper, _ in self.prior.bounds:
+            entries = self.graph.variable_of_entry == model.free_RVs.index(model[name])
+            counts[entries] = np.isfinite(lower).all() * 1 + np.isfinite(upper).all()
+        return counts[~self.is_normal]
+
+    @property
     def touches(self) -> Array:
         """A mask (H, T + m) of the `log_factors` that each outer variable enters."""
         return self._dependence[1]

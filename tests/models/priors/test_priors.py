@@ -45,7 +45,8 @@ def test_the_model_and_the_fast_path_hold_the_stated_density(template, name):
     group = "posterior_unadjusted" if template is pmq.ALD else "posterior"
     betas = draws_of(idata, group=group)[::400].reshape(-1, 2, 2)
     whole = model.compile_logp(mode="FAST_COMPILE")
-    alone = model.compile_logp(vars=[model["prior"]], mode="FAST_COMPILE")
+    # A proper prior is the distribution of beta, and any other is a potential.
+    alone = model.compile_logp([model.named_vars.get("prior", model["beta"])], mode="FAST_COMPILE")
     fast = draws_of(idata, "lp", "sample_stats")[::400, 0]
     # The tolerance allows for single precision.
     assert np.ptp([whole({"beta": b}) for b in betas] - fast) < 1e-5
