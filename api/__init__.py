@@ -23,7 +23,7 @@ from pymc_quantile.fit import Fit, load
 from pymc_quantile.fitting.comparison import compare
 from pymc_quantile.models.ald import ald_potential
 from pymc_quantile.models.joint import joint_ald_potential
-from pymc_quantile.models.lid.likelihood import lid_potential
+from pymc_quantile.models.lid.potential import lid_potential
 from pymc_quantile.models.quantile import quantile_potential
 from pymc_quantile.models.score import score_potential
 from pymc_quantile.reporting.tables import table

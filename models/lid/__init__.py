@@ -9,7 +9,8 @@ linear functions of a row, its *summaries*, into that distribution.
 - `law.py` calls the compiled methods of a law from Python.
 - `shape_prior.py` has the prior on the spline's slopes.
 - `scoring.py` finds the spline model's mode and curvature, from which samplers start.
-- `likelihood.py` joins these into the likelihood, and has its PyMC potential.
+- `likelihood.py` joins these into the likelihood.
+- `potential.py` adds the published law to a user's own model, on a grid that `grid.py` checks.
 
 References
 ----------

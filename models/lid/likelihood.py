@@ -22,12 +22,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_quantile.engine.arrays import Array, positive_number
+from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.compiled import compiled, dot, jit, project
 from pymc_quantile.engine.data.observed import censoring_directions
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import Gaussian, triangular_root
-from pymc_quantile.engine.loss import spread
 from pymc_quantile.engine.threads import in_parallel
 from pymc_quantile.models.contract import potential
 from pymc_quantile.models.contract.likelihood import Likelihood, Needs, Variable
@@ -307,61 +306,3 @@ class LIDLikelihood(Likelihood):
     def _spline(self) -> SplineFit:
         """The spline model at its mode. A model without knots needs it too, for its pilot."""
         return fit_spline(self.equations, self.knots or default_knots(len(self.equations.y)))
-
-
-def lid_potential(
-    name: str,
-    beta: Any,
-    X: Any,
-    y: Any,
-    quantiles: Any,
-    *,
-    tail_sd: float | None = None,
-    lower: Any = None,
-    upper: Any = None,
-    event: Any = None,
-    model: pm.Model | None = None,
-) -> Any:
-    """Add the linearly interpolated density of Feng, Chen and He (2015) to a model.
-
-    Between neighbouring fitted levels the density is `(tau[j+1] - tau[j]) / (q[j+1] - q[j])`, and
-    beyond the outer ones it is half normal. It is zero unless the levels are in order at every
-    row. It has jumps, so `pm.sample` gives `beta` to `DRAM`; `LIDMetropolis` also serves it.
-
-    Parameters
-    ----------
-    name : str
-    beta : tensor of shape (levels, terms)
-    X : array of shape (rows, terms)
-    y : array of shape (rows,)
-        Continuous: two levels can close in on repeated rows, which makes the posterior improper.
-    quantiles : list of floats
-        Two or more increasing levels, one for each row of `beta`.
-    tail_sd : float, optional
-        The SD of the tails. By default each row's tails continue the density of its outer cells.
-    lower, upper, event : optional
-        As for `ald_potential`. A censored row adds the log chance of lying beyond its value.
-    model : pm.Model, optional
-        By default, the model of the enclosing `with` block.
-
-    Returns
-    -------
-    The `pm.Potential`.
-
-    Examples
-    --------
-    >>> y, ones = np.random.default_rng(1).normal(size=100), np.ones((100, 1))
-    >>> with pm.Model():
-    ...     beta = pm.Normal("beta", 0, 10, shape=(3, 1))
-    ...     fit = pmq.lid_potential("fit", beta, ones, y, [0.25, 0.5, 0.75])
-    ...     idata = pm.sample(step=pmq.DRAM(), chains=2)
-    """
-    model = pm.modelcontext(model)
-    equations = potential.checked_equations(X, y, quantiles, lower=lower, upper=upper, event=event)
-    if len(equations.tau) < 2 or (np.diff(equations.tau) < 0).any():
-        raise ValueError("quantiles must be two or more levels that increase, as beta's rows do.")
-    if tail_sd is not None:
-        tail_sd = positive_number(tail_sd, "tail_sd")
-    steps = Steps.of(equations.tau, tail_sd, spread(equations.y) or 1.0)
-    likelihood = LIDLikelihood(equations, steps, knots=None, own_model=True)
-    return potential.add_recorded(model, name, likelihood, beta)

@@ -48,10 +48,11 @@ class LIDMetropolis(ChainHooks, BlockedStep):
 
     Examples
     --------
-    >>> y, ones = np.random.default_rng(1).normal(size=100), np.ones((100, 1))
+    >>> y = np.random.default_rng(1).normal(size=300)
+    >>> grid = np.arange(1, 10) / 10
     >>> with pm.Model():
-    ...     beta = pm.Normal("beta", 0, 10, shape=(3, 1))
-    ...     fit = pmq.lid_potential("fit", beta, ones, y, [0.25, 0.5, 0.75])
+    ...     beta = pm.Normal("beta", 0, 10, shape=(9, 1))
+    ...     fit = pmq.lid_potential("fit", beta, np.ones((300, 1)), y, grid)
     ...     idata = pm.sample(step=pmq.LIDMetropolis(), chains=2)
 
     References
