@@ -57,7 +57,7 @@ def to_arviz(
     """The fit as Bambi would lay it out, with a variable for each term.
 
     `draws` is the number to keep from each chain. If `pointwise` is true, the result has the log
-    likelihood of the fitted rows, and predictive draws at those rows or at the rows of `data`.
+    likelihood of the fitted rows, and predictive draws at those rows or else at the rows of `data`.
     Where a group cannot be given, an attribute such as "no_log_likelihood" says why.
     """
     if not flag(pointwise, "pointwise") and data is not None:
@@ -111,7 +111,8 @@ def _pointwise_groups(
 ) -> tuple[InferenceGroups, dict[str, str]]:
     """The groups that have a value for each row, and the reason for each that is absent.
 
-    The log likelihood is always of the fitted rows. The other groups are of any new `data`.
+    Any new `data` has groups of its own, as in PyMC, so that no function of ArviZ can pair a new
+    row with a fitted one.
     """
     record = fit.rows.record
     draws = groups["posterior"]
@@ -129,28 +130,31 @@ def _pointwise_groups(
     most_rows = max(likelihood_rows, predictive_rows)
     require_storable(draw_count, most_rows, "rows", ", or pointwise=False")
 
-    arrays = {}
-    responses = events = None
+    name = without_slashes(fit.design.formula.response_name)
+    arrays: dict[str, dict[str, xr.DataArray]] = {}
     if record:
         labels = _row_labels(fit.rows.labels)
-        responses = record.equations.recorded
-        events = record.equations.event
+        arrays["observed_data"] = {name: labels.by_row(record.equations.recorded * 1.0)}
+        if record.equations.event is not None:
+            arrays["constant_data"] = {name: labels.by_row(record.equations.event * 1.0)}
         if not why_no_likelihood:
             log_likelihood = _potential(fit, groups).log_likelihood()
-            arrays["log_likelihood"] = labels.by_draw_and_row(log_likelihood, draws)
+            arrays["log_likelihood"] = {name: labels.by_draw_and_row(log_likelihood, draws)}
     if frame is not None:
         labels = _row_labels(frame.index)
-        responses, events = _outcomes(fit.design, frame)
+        outcomes = dict(zip((name, f"{name}_event"), _outcomes(fit.design, frame), strict=True))
+        arrays["predictions_constant_data"] = {
+            key: labels.by_row(values * 1.0)
+            for key, values in outcomes.items()
+            if values is not None
+        }
     if not why_no_predictive:
-        predictive = _predictive(fit, frame, positions, rng)
-        arrays["posterior_predictive"] = labels.by_draw_and_row(predictive, draws)
-    if responses is not None:
-        arrays["observed_data"] = labels.by_row(responses * 1.0)
-    if events is not None:
-        arrays["constant_data"] = labels.by_row(events * 1.0)
+        predictive = labels.by_draw_and_row(_predictive(fit, frame, positions, rng), draws)
+        arrays["posterior_predictive" if frame is None else "predictions"] = {name: predictive}
+    if frame is not None:
+        why_no_predictive = "The predictive draws are of new rows, and so are in predictions"
 
-    name = without_slashes(fit.design.formula.response_name)
-    datasets = {group: xr.Dataset({name: values}) for group, values in arrays.items()}
+    datasets = {group: xr.Dataset(variables) for group, variables in arrays.items() if variables}
     reasons = {"log_likelihood": why_no_likelihood, "posterior_predictive": why_no_predictive}
     return datasets, {group: f"{reason}." for group, reason in reasons.items() if reason}
 

@@ -97,13 +97,16 @@ def test_a_smooth_wins_a_comparison_only_where_there_is_a_curve(rng):
     assert gains[1] > 100
 
 
-def test_new_rows_get_the_predictive_draws_but_not_the_log_likelihood(fit):
+def test_new_rows_have_groups_of_their_own(fit):
     new = table(7, seed=1).set_axis(list("abcdefg"))
     idata = fit.to_arviz(new, draws=10)
-    assert list(idata.posterior_predictive["y"]["__obs__"]) == list(new.index)
-    np.testing.assert_array_equal(idata.observed_data["y"], new["y"])
+    assert list(idata.predictions["y"]["__obs__"]) == list(new.index)
+    np.testing.assert_array_equal(idata.predictions_constant_data["y"], new["y"])
+    np.testing.assert_array_equal(idata.observed_data["y"], DATA["y"])
+    assert "posterior_predictive" not in groups_of(idata)
     assert idata.log_likelihood["y"].shape == (4, 10, 300)
-    assert "observed_data" not in groups_of(fit.to_arviz(new.drop(columns="y"), draws=10))
+    without_responses = fit.to_arviz(new.drop(columns="y"), draws=10)
+    assert "predictions_constant_data" not in groups_of(without_responses)
 
 
 def test_each_template_has_the_groups_that_it_can(template):
@@ -150,7 +153,7 @@ def test_a_request_past_the_limit_is_refused(stored):
     fit = fitted(pmq.ALD, "y ~ x", stored(data), LEVELS)
     with pytest.raises(ValueError, match="fewer draws, or pointwise=False"):
         fit.to_arviz(data)
-    assert fit.to_arviz(data, draws=2).posterior_predictive["y"].shape == (4, 2, 80_000)
+    assert fit.to_arviz(data, draws=2).predictions["y"].shape == (4, 2, 80_000)
 
 
 def test_a_term_named_like_a_later_terms_dimension_is_not_lost():
@@ -160,3 +163,11 @@ def test_a_term_named_like_a_later_terms_dimension_is_not_lost():
     assert set(idata.posterior.data_vars) == {"Intercept", "g_dim_", "g"}
     estimate = fit.summary()["estimate"].xs("g_dim", level="term").item()
     assert float(idata.posterior["g_dim_"].mean()) == pytest.approx(estimate)
+
+
+def test_arviz_finds_that_a_quiet_grouped_fit_has_converged(rng):
+    group = np.arange(1500) // 50
+    x = rng.normal(size=1500)
+    y = rng.normal(size=30)[group] + x + rng.normal(size=1500)
+    fit = pmq.ALD("y ~ x + (1 | g)", {"g": group, "x": x, "y": y}).fit(random_seed=1)
+    assert az.summary(fit.to_arviz(), round_to="none")["r_hat"].max() < 1.01

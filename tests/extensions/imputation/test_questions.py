@@ -102,7 +102,7 @@ QUESTIONS = {
     "decompose": lambda fit, _: fit.decompose("post"),
     "compute_log_likelihood": lambda fit, _: fit.compute_log_likelihood(draws=2),
     "to_arviz": lambda fit, asked: np.array(
-        [*fit.to_arviz(asked.few, draws=10, random_seed=1).posterior_predictive.data_vars.values()]
+        [*fit.to_arviz(asked.few, draws=10, random_seed=1).predictions.data_vars.values()]
     ),
     "plot": lambda fit, _: fit.plot("post"),
     "plot_curves": lambda fit, asked: fit.plot_curves("x", scale=asked.scale),
