@@ -6,6 +6,7 @@ that a `cached_property` can compute again are left out.
 """
 
 import io
+import pickle
 from functools import cache, cached_property
 from typing import Any
 
@@ -17,6 +18,9 @@ class _Pickler(cloudpickle.Pickler):
 
     def reducer_override(self, value: Any) -> Any:
         kind: Any = type(value)
+        if isinstance(value, Portable):
+            # The object exists before its attributes, so a function among them may refer to it.
+            return object.__new__, (kind,), value._state()
         has_own_reducer = kind.__reduce__ is not object.__reduce__
         if _cached_names(kind) and not has_own_reducer:
             return object.__new__, (kind,), uncached(value)
@@ -24,19 +28,14 @@ class _Pickler(cloudpickle.Pickler):
 
 
 class Portable:
-    """A base class for unfitted models, so that they can be pickled with any function they use."""
+    """A base class for fits and unfitted models, so that they pickle with any function they use."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return reduced(type(self), self._state())
+        return pickle.loads, (packed(self),)
 
     def _state(self) -> dict[str, Any]:
         """The attributes to pickle, which are all but the cached ones."""
         return uncached(self)
-
-
-def reduced(kind: type, state: dict[str, Any]) -> tuple[Any, ...]:
-    """The result of `__reduce__` for an object of this class that has these attributes."""
-    return _restored, (kind, packed(state))
 
 
 def packed(value: Any) -> bytes:
@@ -44,13 +43,6 @@ def packed(value: Any) -> bytes:
     file = io.BytesIO()
     _Pickler(file).dump(value)
     return file.getvalue()
-
-
-def _restored(kind: Any, state: bytes) -> Any:
-    """An object of this class with the packed attributes. Pickles call this function by name."""
-    instance: Any = object.__new__(kind)
-    instance.__dict__.update(cloudpickle.loads(state))
-    return instance
 
 
 def uncached(value: Any) -> dict[str, Any]:

@@ -71,3 +71,13 @@ def test_a_pickle_has_each_array_once(rng):
     # Using the fit must leave no further copies in it.
     fit.predict(), fit.summary(), fit.idata
     assert len(pickle.dumps(fit)) < 1.1 * 8 * 30 * (2 * 4000 + 2 * 2000)
+
+
+def test_a_function_that_names_its_own_fit_is_pickled():
+    def squared(x):
+        return x**2 if x is not None else fit
+
+    fit = None
+    fit = pmq.ALD("y ~ squared(x)", DATA).fit(random_seed=1)
+    restored = pickle.loads(pickle.dumps(fit))
+    np.testing.assert_array_equal(restored.predict(DATA[:5]), fit.predict(DATA[:5]))
