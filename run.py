@@ -2,10 +2,13 @@
 
     python3 run.py demo
     python3 run.py test [pytest's arguments]
+    python3 run.py ecosystem [pytest's arguments]
     python3 run.py lint
     python3 run.py docs
 
-The first call makes an environment under `.venv/`, and installs the project into it.
+The first call makes an environment under `.venv/`, and installs the project into it. `ecosystem`
+runs the tests with Bambi, nutpie and pymc-extras, and needs Python 3.12. It has an environment of
+its own, because those packages may hold PyMC back from its latest release.
 """
 
 import hashlib
@@ -16,7 +19,8 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
-HOME = ROOT / ".venv" / "{}.{}".format(*sys.version_info)
+SUFFIX = "-ecosystem" if sys.argv[1:2] == ["ecosystem"] else ""
+HOME = ROOT / ".venv" / ("{}.{}".format(*sys.version_info) + SUFFIX)
 PYTHON = HOME / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 IN_PARALLEL = ["-n", "auto", "--maxprocesses=4", "--dist=worksteal"]
 STRICTLY = ["--fail-on-warning", "--fresh-env", "--quiet"]
@@ -27,6 +31,7 @@ BYTECODE = {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(HOME / "by
 COMMANDS = {
     "demo": ("", [["pymc_quantile", "demo"]]),
     "test": ("[test]", [["pytest", *IN_PARALLEL, "-m", "not slow"]]),
+    "ecosystem": ("[test,ecosystem]", [["pytest", *IN_PARALLEL, "-m", "ecosystem"]]),
     "docs": ("[docs]", [["sphinx", *STRICTLY, "--conf-dir=docs", ".", "build/site"]]),
     "lint": (
         "[lint]",
@@ -72,6 +77,8 @@ def main() -> None:
         sys.exit("pymc-quantile needs Python 3.11 or later.")
     if len(sys.argv) < 2 or sys.argv[1] not in COMMANDS:
         sys.exit(__doc__)
+    if sys.argv[1] == "ecosystem" and sys.version_info < (3, 12):
+        sys.exit("The tests with Bambi, nutpie and pymc-extras need Python 3.12 or later.")
     extras, modules = COMMANDS[sys.argv[1]]
     install(extras)
     for module in modules:

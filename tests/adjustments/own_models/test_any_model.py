@@ -3,7 +3,6 @@
 import numpy as np
 import pymc as pm
 import pytest
-import xarray as xr
 
 import pymc_quantile as pmq
 from oracles import rho
@@ -210,61 +209,6 @@ def test_draws_that_cannot_be_calibrated_give_a_stop(code, response, options):
         record.message for record in caught if getattr(record.message, "code", "") == code
     )
     assert (warning.grade, warning.levels) == ("Stop", (0.5,))
-
-
-class Bambi:
-    """A mock with the parts of a Bambi model that `adjust` uses. Its graph has centred terms."""
-
-    class family:
-        name = "asymmetriclaplace"
-
-    def __init__(self):
-        with pm.Model() as self.model:
-            intercept = pm.Flat("Intercept")
-            slope = pm.Flat("slope", shape=2)
-            mu = pm.Deterministic("mu", intercept + (X - X.mean(axis=0))[:, 1:] @ slope)
-            pm.AsymmetricLaplace("y", mu=mu, b=pm.HalfNormal("b", 5), kappa=3**0.5, observed=y)
-        self.backend = self
-
-    def fit(self):
-        """The draws as Bambi returns them: without mu, and with the centring undone."""
-        groups = groups_of(sampled(self.model))
-        draws = groups["posterior"].drop_dims("mu_dim_0").assign_attrs(modeling_interface="bambi")
-        draws["Intercept"] -= draws["slope"].values @ X.mean(axis=0)[1:]
-        return container(groups | {"posterior": draws})
-
-    def predict(self, idata, inplace, rows=X):
-        """The draws with mu added for the rows of a design matrix."""
-        draws = groups_of(idata)["posterior"]
-        terms = xr.DataArray(rows[:, 1:], dims=["__obs__", "slope_dim_0"])
-        draws = draws.assign(mu=draws["Intercept"] + draws["slope"] @ terms)
-        return container(groups_of(idata) | {"posterior": draws})
-
-
-def test_a_bambi_model_is_adjusted_as_if_its_arrays_were_given():
-    model = Bambi()
-    idata = model.fit()
-    adjusted = pmq.adjust(idata, model)
-    names = ["Intercept", "slope"]
-    sigma = np.sqrt(0.75 * 0.25) / idata.posterior["b"]
-    expected = pmq.adjust(idata, var_name=names, X=X, y=y, quantiles=0.75, sigma=sigma)
-    covariances = (
-        np.cov(np.hstack([draws_of(result, name) for name in names]).T)
-        for result in (adjusted, expected)
-    )
-    assert_alike(*covariances)
-    assert set(adjusted.posterior.data_vars) == {"Intercept", "slope", "b"}
-    with pytest.raises(ValueError, match="Bambi model itself"):
-        pmq.adjust(idata, model.backend.model)
-
-
-@pytest.mark.parametrize("count", [7, 1000])
-def test_bambis_predictions_stay_those_of_the_new_rows(count):
-    model = Bambi()
-    rows = X[:count] + 10
-    adjusted = pmq.adjust(model.predict(model.fit(), False, rows), model)
-    expected = draws_of(adjusted, "Intercept") + draws_of(adjusted, "slope") @ rows[:, 1:].T
-    np.testing.assert_allclose(draws_of(adjusted, "mu"), expected)
 
 
 def test_a_model_that_does_not_suit_the_draws_is_refused(linear):

@@ -108,7 +108,7 @@ def test_new_data_changes_no_calibration_and_its_predictions_stay(idata, count):
     assert adjusted_sd(idata, model) == pytest.approx(expected)
 
     free = groups_of(idata)["posterior"][["a", "slope"]]
-    predicted = pm.compute_deterministics(free, model=model, merge_dataset=True, progressbar=False)
+    predicted = free.assign(pm.compute_deterministics(free, model=model, progressbar=False))
     adjusted = pmq.adjust(container(groups_of(idata) | {"posterior": predicted}), model)
     a = draws_of(adjusted, "a")
     slope = draws_of(adjusted, "slope")
