@@ -45,7 +45,9 @@ from pymc_quantile.engine.loss import check_loss
 from pymc_quantile.engine.threads import serial_blas
 from pymc_quantile.models import censored
 from pymc_quantile.models.contract import potential
+from pymc_quantile.models.contract.arguments import LinearArguments
 from pymc_quantile.models.contract.likelihood import DrawsByName, Likelihood
+from pymc_quantile.models.contract.tensors import is_random, shape_of, stored
 
 # The *variance ratio* is the posterior's variance over the sandwich's, in some direction of gamma.
 # Above this ratio the posterior takes the skew of the loss, so the default sigma is lowered.
@@ -145,14 +147,14 @@ class ALDLikelihood(Likelihood):
     def statistic(self, coefficients: Any, name: str) -> Any:
         """Each level's weighted check loss, as a tensor (L,)."""
         equations = self.equations
-        fitted = coefficients @ potential.stored(equations.basis.X.T, f"{name}::X")
+        fitted = coefficients @ stored(equations.basis.X.T, f"{name}::X")
         if self.offset is not None:
             fitted = fitted + self.offset
         fitted = censored.observed_quantile(fitted, equations, name)
-        residual = potential.stored(equations.y, f"{name}::y") - fitted
+        residual = stored(equations.y, f"{name}::y") - fitted
         jump = potential.stored_jump(equations, name)
         loss = check_loss(residual, pt.constant(equations.tau[:, None]), jump)
-        return (loss * potential.stored(equations.weights, f"{name}::weights")).sum(axis=1)
+        return (loss * stored(equations.weights, f"{name}::weights")).sum(axis=1)
 
     def of_statistic(self, statistic: Any, sigma: Any) -> Any:
         """Each level's log likelihood, given its loss. A sampled sigma brings -n log(sigma)."""
@@ -238,6 +240,7 @@ def ald_potential(
     event: Any = None,
     weights: Any = None,
     offset: Any = None,
+    dims: Any = None,
     model: pm.Model | None = None,
 ) -> Any:
     """Add the ALD working likelihood, `-sum(w * rho(y - X @ beta - offset)) / sigma`, to a model.
@@ -264,6 +267,9 @@ def ald_potential(
         Sampling weights, used as given.
     offset : tensor or array that broadcasts to (levels, rows), optional
         Added to the fitted quantile: group effects, for example.
+    dims : str, optional
+        The rows' dimension, whose labels go on the log likelihood and the predictive draws. By
+        default, that of `y`. Arguments from `pymc.dims` are matched by name, in any order.
     model : pm.Model, optional
         By default, the model of the enclosing `with` block.
 
@@ -280,41 +286,45 @@ def ald_potential(
     ...     valid = pmq.adjust(pmq.sample_ada_is(1000, random_seed=1))
     """
     model = pm.modelcontext(model)
-    if event is not None and (offset is not None or potential.is_random(sigma, model)):
+    if event is not None and (offset is not None or is_random(sigma, model)):
         raise ValueError("event= cannot go with an offset, nor with a sampled sigma.")
     per_row = {"lower": lower, "upper": upper, "event": event, "weights": weights}
-    equations = potential.for_check_loss(potential.checked_equations(X, y, quantiles, **per_row))
+    given = LinearArguments.of(model, dims, beta, quantiles, sigma, offset, X=X, y=y, **per_row)
+    equations = potential.for_check_loss(given.equations)
+    sigma = given.sigma
+    offset = given.offset
     levels = equations.shape[0]
     rows = len(equations.y)
-    potential.as_coefficients(beta, equations.shape)  # A wrong shape should raise before any fit.
+    # A wrong shape should raise before any fit.
+    potential.as_coefficients(given.coefficients, equations.shape)
 
     known_offset = None
     if offset is not None:
         if not isinstance(offset, pt.Variable):
             offset = as_floats(offset, "offset")
             require_finite(offset, "offset")
-        shape = potential.shape_of(pt.as_tensor_variable(offset))
+        shape = shape_of(offset)
         if shape not in {(), (rows,), (levels, 1), (levels, rows)}:
             raise ValueError(f"offset has shape {shape}; it needs (rows,) or (levels, rows).")
-        if not potential.is_random(offset, model) and len(shape) < 2:
+        if not is_random(offset, model) and len(shape) < 2:
             # A fixed offset that all levels share moves into the response, where the kernel and
             # the default sigma take account of it.
-            known_offset = potential.fixed_values(offset, "offset") + np.zeros(rows)
+            known_offset = offset + np.zeros(rows)
             equations = equations.shifted(-known_offset)
             offset = None
 
-    sampled = potential.is_random(sigma, model)
-    if sampled and potential.shape_of(sigma) not in {(), (1,), (levels,)}:
+    sampled = is_random(sigma, model)
+    if sampled and shape_of(sigma) not in {(), (1,), (levels,)}:
         raise ValueError("A sampled sigma must be one variable, or have one entry for each level.")
     if sigma is None or sampled:
         with serial_blas():
             scale = _default_sigma(equations, sampled)
     else:
-        scale = as_sigma(potential.fixed_values(sigma, "sigma"), levels)
+        scale = as_sigma(sigma, levels)
 
     likelihood = ALDLikelihood(equations, scale, sampled, offset=offset)
     sigma = sigma if sampled else scale
-    return potential.add_recorded(model, name, likelihood, beta, sigma, known_offset)
+    return potential.add_recorded(model, name, likelihood, given, sigma, known_offset)
 
 
 def _default_sigma(equations: Equations, sampled: bool) -> Array:

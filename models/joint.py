@@ -46,8 +46,10 @@ from pymc_quantile.engine.limits import require_few_coefficients
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.models.ald import ALDLikelihood
 from pymc_quantile.models.contract import potential
+from pymc_quantile.models.contract.arguments import LinearArguments
 from pymc_quantile.models.contract.flat import HalfFlatFrom
 from pymc_quantile.models.contract.likelihood import DrawsByName, Likelihood, Needs, Part, Variable
+from pymc_quantile.models.contract.tensors import is_random, shape_of, stored
 
 # With more rows than this, the paper's width of the grid is cut to the share of rows beyond the
 # outer target. A wider line would miss the curve of a heavy tail.
@@ -154,7 +156,7 @@ class JointLikelihood(Likelihood):
         loss = separate_levels.statistic(beta, name).sum(keepdims=True)
         if not self.noncrossing:
             return loss
-        rise = potential.stored(self.equations.basis.X, f"{name}::rows") @ coefficients[1]
+        rise = stored(self.equations.basis.X, f"{name}::rows") @ coefficients[1]
         return pt.switch((rise >= 0).all(), loss, np.inf)
 
     def of_statistic(self, statistic: Any, sigma: Any) -> Any:
@@ -233,6 +235,7 @@ def joint_ald_potential(
     quantiles: Any,
     *,
     sigma: Any = None,
+    dims: Any = None,
     model: pm.Model | None = None,
 ) -> Any:
     """Add the joint ALD working likelihood, `-loss / sigma`, to a model.
@@ -251,6 +254,9 @@ def joint_ald_potential(
     sigma : float or random variable, optional
         A random variable also brings the term `-rows * log(sigma)`. By default sigma is
         integrated out under the prior `1 / sigma`, which leaves `-rows * log(loss)`.
+    dims : str, optional
+        The rows' dimension, whose labels go on the log likelihood and the predictive draws. By
+        default, that of `y`. Arguments from `pymc.dims` are matched by name, in any order.
     model : pm.Model, optional
         By default, the model of the enclosing `with` block.
 
@@ -267,18 +273,20 @@ def joint_ald_potential(
     ...     valid = pmq.adjust(pmq.sample_ada_is(1000, random_seed=1))
     """
     model = pm.modelcontext(model)
-    equations = potential.checked_equations(X, y, quantiles)
+    given = LinearArguments.of(model, dims, theta, quantiles, sigma, X=X, y=y)
+    equations = given.equations
+    sigma = given.sigma
     if len(equations.tau) < 2:
         raise ValueError(
             "quantiles must hold the two or more levels to pool, such as "
             "np.linspace(0.975, 0.995, 5). JointALD builds them from one target."
         )
-    sampled = potential.is_random(sigma, model)
-    if sampled and potential.shape_of(sigma) not in {(), (1,)}:
+    sampled = is_random(sigma, model)
+    if sampled and shape_of(sigma) not in {(), (1,)}:
         raise ValueError("sigma must be one variable, which every level shares.")
     if not sampled and sigma is not None:
         sigma = np.array([positive_number(sigma, "sigma")])
-    return potential.add_recorded(model, name, JointLikelihood(equations), theta, sigma)
+    return potential.add_recorded(model, name, JointLikelihood(equations), given, sigma)
 
 
 # The grid of levels.

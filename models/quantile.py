@@ -24,10 +24,13 @@ from pymc_quantile.engine.arrays import Array, as_floats, weighted_quantile
 from pymc_quantile.engine.data.validation import require_informative
 from pymc_quantile.engine.equations.equations import Equations, from_arrays
 from pymc_quantile.engine.gaussian import normal_density
-from pymc_quantile.engine.levels import DIGITS
 from pymc_quantile.engine.loss import check_loss, residual_cap
 from pymc_quantile.models.ald import as_sigma
-from pymc_quantile.models.contract.potential import is_random, rebound, shape_of
+from pymc_quantile.models.contract import dims as named
+from pymc_quantile.models.contract.dims import Dims
+from pymc_quantile.models.contract.lowering import differentiable
+from pymc_quantile.models.contract.potential import rebound
+from pymc_quantile.models.contract.tensors import current_value, is_random, shape_of
 
 # The default sigma has a uniform prior. Its upper bound is this many times the value that sigma
 # would take if the quantile were the same constant in every row.
@@ -57,6 +60,7 @@ def quantile_potential(
     lower: Any = None,
     upper: Any = None,
     weights: Any = None,
+    dims: Any = None,
     model: pm.Model | None = None,
 ) -> Any:
     """Add the working likelihood `-sum(w * rho(y - mu)) / sigma` to a model, for any tensor `mu`.
@@ -81,6 +85,9 @@ def quantile_potential(
         Censoring points. The quantile is clipped to them.
     weights : array or pm.Data of shape (rows,), optional
         Sampling weights. With the default sigma, only their ratios matter.
+    dims : str, optional
+        The rows' dimension, whose labels go on the log likelihood and the predictive draws. By
+        default, that of `y`. Arguments from `pymc.dims` are matched by name, in any order.
     model : pm.Model, optional
         By default, the model of the enclosing `with` block.
 
@@ -104,10 +111,17 @@ def quantile_potential(
     for key, value in per_row.items():
         if is_random(value, model):
             raise ValueError(f"{key} must be data, and not depend on a random variable.")
-    rows = rows_of(quantiles, {key: current_value(value) for key, value in per_row.items()})
+    found = _find_dims(model, dims, mu, sigma, per_row)
+    per_row = {key: found.by_row(value, key) for key, value in per_row.items()}
+    columns = {key: current_value(value) for key, value in per_row.items()}
+    rows = rows_of(current_value(quantiles), columns)
     require_informative(rows)
     per_row = {key: _as_data(value, key, rows) for key, value in per_row.items()}
+    mu = differentiable(found.by_level_and_row(mu, "mu"), model)
     mu = _as_quantiles(mu, rows, model)
+    sigma = differentiable(found.by_level(sigma, "sigma"), model)
+    named.require_same_levels(found.level, rows.tau, model)
+    named.declare_rows(found.row, len(rows.y), model)
     levels = len(rows.tau)
 
     observed = mu
@@ -146,6 +160,7 @@ def quantile_potential(
         log_likelihood = -loss / sigma
     potential = pm.Potential(name, log_likelihood.sum(), model=model)
     potential.tag.quantile_parts = PotentialParts(mu, sigma, height, rows.tau, per_row)
+    potential.tag.quantile_row_dim = found.row
     return potential
 
 
@@ -168,9 +183,12 @@ def rows_of(quantiles: Any, per_row: dict[str, Any]) -> Equations:
     return from_arrays(np.ones((len(per_row["y"]), 1)), quantiles=quantiles, **per_row)
 
 
-def current_value(data: Any) -> Any:
-    """The numbers in an argument, which may be `pm.Data` or an expression of it."""
-    return data.eval(mode="FAST_COMPILE") if isinstance(data, pt.Variable) else data
+def _find_dims(model: pm.Model, dims: Any, mu: Any, sigma: Any, per_row: dict[str, Any]) -> Dims:
+    """Work out which names stand for the rows and for the levels."""
+    row = named.row_dim(dims, per_row.values(), model)
+    if row is None and named.is_named(mu):
+        row = named.dim_of_length(mu, shape_of(mu), np.size(current_value(per_row["y"])))
+    return Dims(row, named.other_dim(mu, "mu", row) or named.other_dim(sigma, "sigma", row))
 
 
 def _as_data(value: Any, key: str, rows: Equations) -> Any:
@@ -202,9 +220,9 @@ def _as_quantiles(mu: Any, rows: Equations, model: pm.Model) -> Any:
 
 def _level_dim(name: str, tau: Array, model: pm.Model) -> str:
     """The name of a dim of the model whose labels are the levels. `<name>_tau` is added if none."""
-    for dim, labels in model.coords.items():
-        is_numeric = labels is not None and all(isinstance(label, float) for label in labels)
-        if is_numeric and np.array_equal(np.round(labels, DIGITS), tau):
+    for dim in model.coords:
+        labels = named.numeric_labels(dim, model)
+        if labels is not None and np.array_equal(labels, tau):
             return str(dim)
     dim = f"{model.name_for(name)}_tau"
     model.add_coord(dim, tau.tolist())

@@ -49,7 +49,9 @@ from pymc_quantile.engine.loss import psi
 from pymc_quantile.engine.threads import serial_blas
 from pymc_quantile.models.censored import InsideMetric, inside_quadratic
 from pymc_quantile.models.contract import potential, seams
+from pymc_quantile.models.contract.arguments import LinearArguments
 from pymc_quantile.models.contract.likelihood import Likelihood, Needs
+from pymc_quantile.models.contract.tensors import stored
 
 # The prior's box reaches at most this many pilot SDs each way. A normal posterior then keeps 99.9%
 # of its SD, and little of the plateau is let in.
@@ -141,13 +143,13 @@ class ScoreLikelihood(Likelihood):
     def statistic(self, coefficients: Any, name: str) -> Any:
         """The whole log likelihood, as a tensor (1,)."""
         equations = self.equations
-        fitted = coefficients @ potential.stored(equations.basis.X.T, f"{name}::X")
+        fitted = coefficients @ stored(equations.basis.X.T, f"{name}::X")
         # The columns of `moments` are the terms, or else the instruments that replace them.
-        Z = potential.stored(equations.moments.Z, f"{name}::Z")
-        residual = potential.stored(equations.y, f"{name}::y") - fitted
+        Z = stored(equations.moments.Z, f"{name}::Z")
+        residual = stored(equations.y, f"{name}::y") - fitted
         tau = pt.constant(equations.tau[:, None])
         row_scores = psi(residual, tau, potential.stored_jump(equations, name))
-        row_scores = row_scores * potential.stored(equations.weights, f"{name}::weights")
+        row_scores = row_scores * stored(equations.weights, f"{name}::weights")
         inside = equations.inside(fitted) if equations.censored else 1
         score = ((row_scores * inside) @ Z.T).ravel() - self.expected
         if self.metric_varies:
@@ -327,6 +329,7 @@ def score_potential(
     event: Any = None,
     instruments: Any = None,
     noncrossing: bool | None = None,
+    dims: Any = None,
     model: pm.Model | None = None,
 ) -> Any:
     """Add the score working likelihood, `-s' (Q kron X'X)^-1 s / 2`, to a model.
@@ -354,6 +357,9 @@ def score_potential(
     noncrossing : bool, optional
         Give zero likelihood unless the levels are in order at every row. It is on unless there are
         instruments.
+    dims : str, optional
+        The rows' dimension, whose labels go on the log likelihood and the predictive draws. By
+        default, that of `y`. Arguments from `pymc.dims` are matched by name, in any order.
     model : pm.Model, optional
         By default, the model of the enclosing `with` block.
 
@@ -374,7 +380,9 @@ def score_potential(
     censoring = {"lower": lower, "upper": upper, "event": event}
     if instruments is not None and any(given is not None for given in censoring.values()):
         raise ValueError("instruments= cannot go with lower=, upper= or event=.")
-    equations = potential.checked_equations(X, y, quantiles, instruments=instruments, **censoring)
+    per_row = {"X": X, "y": y, "instruments": instruments, **censoring}
+    given = LinearArguments.of(model, dims, beta, quantiles, **per_row)
+    equations = given.equations
     noncrossing = None if noncrossing is None else flag(noncrossing, "noncrossing")
     with serial_blas():
         require_estimable(equations)
@@ -383,4 +391,4 @@ def score_potential(
         raise ValueError(
             "quantiles must increase, as the rows of beta do, unless noncrossing=False."
         )
-    return potential.add_recorded(model, name, likelihood, beta)
+    return potential.add_recorded(model, name, likelihood, given)

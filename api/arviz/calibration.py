@@ -24,7 +24,7 @@ from pymc_quantile.engine.equations.equations import Equations, clustered
 from pymc_quantile.engine.stack import InferenceData, groups_of
 from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.wording import listing
-from pymc_quantile.models.quantile import current_value
+from pymc_quantile.models.contract.tensors import current_value
 from pymc_quantile.plots.calibration import calibration_figure
 from pymc_quantile.prediction.calibration import Calibration, column_name
 from pymc_quantile.prediction.evaluation import HeldOut

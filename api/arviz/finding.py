@@ -6,6 +6,7 @@ potential whose quantile is `X @ beta` leaves a record of its rows, quantile lev
 n rows.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,11 +18,13 @@ from pytensor.graph.traversal import ancestors
 from pymc_quantile.adjustments.own_models.graphs import SampledModel
 from pymc_quantile.arviz.general import GeneralPotential
 from pymc_quantile.arviz.linear import LinearPotential
+from pymc_quantile.arviz.new_rows import AtNewRows
 from pymc_quantile.arviz.potential import Potential
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.stack import InferenceGroups
 from pymc_quantile.extensions.tails.workflow import pareto_potentials
-from pymc_quantile.models.contract.potential import named_links
+from pymc_quantile.models.contract.dims import dim_length, labels_of
+from pymc_quantile.models.contract.potential import ROW_LABELS, named_links
 from pymc_quantile.models.contract.record import IN_STAGES, read_records
 from pymc_quantile.models.quantile import parts_of
 from pymc_quantile.prediction.distribution import Distribution
@@ -79,7 +82,8 @@ def potentials_of(
         offset = None
         if link.offset is not None:
             offset = SampledModel(model, draws).at_draws([pt.atleast_2d(link.offset)])
-        potentials[name] = LinearPotential(draws, record, Distribution.of(link.likelihood), offset)
+        fitted = LinearPotential(draws, record, Distribution.of(link.likelihood), offset)
+        potentials[name] = AtNewRows.of(fitted, link.data) if link.data.has_changed else fitted
     return potentials
 
 
@@ -90,21 +94,24 @@ class RowLabels(NamedTuple):
     labels: Any
 
     @classmethod
-    def of(cls, name: str, potential: Potential, model: pm.Model | None) -> "RowLabels":
+    def of(
+        cls, name: str, potential: Potential, model: pm.Model | None, groups: InferenceGroups
+    ) -> "RowLabels":
         """The labels for the rows of the potential that has this name.
 
-        A `quantile_potential`, whose quantile may be any tensor, takes those of the first
+        They are those of the potential's `dims`. A `quantile_potential` without any takes the first
         dimension, in its response or its quantile, that is as long as the rows. Otherwise the rows
         are numbered.
         """
         count = potential.shape[2]
-        if model and isinstance(potential, GeneralPotential):
-            y_and_mu = (potential.parts.per_row["y"], potential.parts.mu)
-            tensors = [part for part in y_and_mu if isinstance(part, pt.Variable)]
-            for variable in ancestors(tensors):
-                for dim in filter(None, model.named_vars_to_dims.get(variable.name, ())):
-                    if int(model.dim_lengths[dim].eval(mode="FAST_COMPILE")) == count:
-                        return cls(dim, list(model.coords.get(dim) or range(count)))
+        recorded = groups.get("constant_data", xr.Dataset()).get(name + ROW_LABELS)
+        if isinstance(potential, LinearPotential) and recorded is not None:
+            (dim,) = recorded.dims
+            return cls(str(dim).removeprefix(f"{name}_"), recorded[dim].values)
+        if model:
+            for dim in _possible_row_dims(name, potential, model):
+                if dim and dim_length(dim, model) == count:
+                    return cls(dim, labels_of(dim, model))
         return cls(f"{name}_dim_0", np.arange(count))
 
     def by_row(self, values: Array) -> xr.DataArray:
@@ -116,6 +123,15 @@ class RowLabels(NamedTuple):
         coords = {dim: draws[dim].values for dim in ("chain", "draw")} | {self.dim: self.labels}
         shape = [len(labels) for labels in coords.values()]
         return xr.DataArray(values.reshape(shape), coords, list(coords))
+
+
+def _possible_row_dims(name: str, potential: Potential, model: pm.Model) -> Iterator[str | None]:
+    """Yield a potential's own `dims`, and then the dimensions behind its response and quantile."""
+    yield getattr(model[name].tag, "quantile_row_dim", None)
+    if isinstance(potential, GeneralPotential):
+        y_and_mu = (potential.parts.per_row["y"], potential.parts.mu)
+        for variable in ancestors([part for part in y_and_mu if isinstance(part, pt.Variable)]):
+            yield from model.named_vars_to_dims.get(variable.name, ())
 
 
 def with_variables(

@@ -18,7 +18,8 @@ from pymc_quantile.arviz.chunks import in_chunks
 from pymc_quantile.arviz.potential import Potential, scaled_loss
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.equations.equations import Equations
-from pymc_quantile.models.quantile import PotentialParts, current_value, rows_of
+from pymc_quantile.models.contract.tensors import current_value
+from pymc_quantile.models.quantile import PotentialParts, rows_of
 
 
 @dataclass(frozen=True, eq=False)

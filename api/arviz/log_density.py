@@ -76,7 +76,7 @@ def compute_log_likelihood(idata: InferenceData, model: pm.Model | None = None) 
     log_likelihood = {}
     observed = {}
     for name, potential in potentials.items():
-        labels = RowLabels.of(name, potential, model)
+        labels = RowLabels.of(name, potential, model, groups)
         log_likelihood[name] = labels.by_draw_and_row(potential.log_likelihood(), draws)
         observed[name] = labels.by_row(potential.rows.recorded)
     if model:

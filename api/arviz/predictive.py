@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pytensor.compile import SharedVariable
 
 from pymc_quantile.arviz.finding import (
     RowLabels,
@@ -16,10 +17,13 @@ from pymc_quantile.arviz.finding import (
     required_group,
     with_variables,
 )
+from pymc_quantile.engine.arrays import flag
 from pymc_quantile.engine.limits import require_storable
-from pymc_quantile.engine.stack import InferenceData, container, groups_of
+from pymc_quantile.engine.stack import InferenceData, InferenceGroups, container, groups_of
 from pymc_quantile.engine.wording import listing
+from pymc_quantile.models.contract.dims import dim_length
 from pymc_quantile.prediction.lines import MIN_LEVELS, require_wide_levels
+from pymc_quantile.samplers.steps.sample_model import labelled
 
 
 def sample_predictive(
@@ -27,6 +31,7 @@ def sample_predictive(
     model: pm.Model | None = None,
     *,
     group: str = "posterior",
+    predictions: bool = False,
     random_seed: Any = None,
 ) -> InferenceData:
     """A copy of `idata` with new responses, for predictive checks and for prediction.
@@ -45,6 +50,8 @@ def sample_predictive(
         so `pm.set_data` gives new ones.
     group : "posterior" or "prior"
         The draws to use. `pm.sample_prior_predictive` gives the prior's.
+    predictions : bool
+        True marks the rows as new ones, as in `pm.sample_posterior_predictive`.
     random_seed : int or Generator, optional
 
     Returns
@@ -52,6 +59,8 @@ def sample_predictive(
     InferenceData
         `posterior_predictive` or `prior_predictive` has the responses, under the potential's name.
         `observed_data` has the real ones, unless the rows are new and their number differs.
+        With `predictions=True`, the responses go to `predictions` and the model's present data to
+        `predictions_constant_data`. The groups of the fitted rows then stay as they are.
 
     Examples
     --------
@@ -66,6 +75,8 @@ def sample_predictive(
     """
     if not isinstance(group, str) or group not in ("posterior", "prior"):
         raise ValueError(f'group must be "posterior" or "prior", not {group!r}.')
+    if flag(predictions, "predictions") and group == "prior":
+        raise ValueError('predictions=True uses the posterior, so leave out group="prior".')
     groups = groups_of(idata)
     model = model_to_use(model)
     rng = np.random.default_rng(random_seed)
@@ -95,8 +106,28 @@ def sample_predictive(
     for name, potential in with_distribution.items():
         if not potential.has_law:
             require_wide_levels(potential.tau)
-        labels = RowLabels.of(name, potential, model)
+        labels = RowLabels.of(name, potential, model, groups)
         simulated[name] = labels.by_draw_and_row(potential.responses(rng), draws)
         observed[name] = None if potential.y is None else labels.by_row(potential.y)
+    if predictions:
+        groups = with_variables(groups, "predictions", simulated)
+        return container(groups | _present_data(model), idata.attrs)
     groups = with_variables(groups, f"{group}_predictive", simulated)
     return container(with_variables(groups, "observed_data", observed), idata.attrs)
+
+
+def _present_data(model: pm.Model | None) -> InferenceGroups:
+    """The group `predictions_constant_data`, if the model has `pm.Data` that suits its dims.
+
+    A response that was not set for the new rows has the length of the old ones, and is left out.
+    """
+    if model is None:
+        return {}
+    values = {}
+    for data in model.data_vars:
+        if isinstance(data, SharedVariable):
+            value = data.get_value()
+            sizes = zip(model.named_vars_to_dims.get(data.name, ()), value.shape, strict=False)
+            if all(dim is None or dim_length(dim, model) == size for dim, size in sizes):
+                values[data.name] = value
+    return {"predictions_constant_data": labelled(model, values, sampled=False)} if values else {}

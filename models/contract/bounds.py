@@ -12,10 +12,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.transforms import Ordered
-from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
 from pytensor.graph.traversal import ancestors
 
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.models.contract.dims import is_named, without_names
+from pymc_quantile.models.contract.tensors import shape_of
 
 
 class Bounds(NamedTuple):
@@ -42,10 +43,10 @@ def bounds_behind(tensor: Any, model: pm.Model) -> tuple[Bounds, ...]:
         transform = model.rvs_to_transforms.get(variable)
         if isinstance(transform, Ordered):
             found.append(Bounds(variable.name, -np.inf, np.inf, increasing=True))
-        elif isinstance(transform, LogTransform | LogOddsTransform | IntervalTransform):
+        elif getattr(transform, "name", None) in ("log", "logodds", "interval"):
             # The ends of the unconstrained scale are taken back to the variable's own.
             ends = [
-                transform.backward(pt.constant(end), *variable.owner.inputs)
+                without_names(transform.backward(_filled(variable, end), *variable.owner.inputs))
                 for end in (-np.inf, np.inf)
             ]
             if set(ancestors(ends)).isdisjoint(model.free_RVs):
@@ -55,3 +56,12 @@ def bounds_behind(tensor: Any, model: pm.Model) -> tuple[Bounds, ...]:
                     Bounds(variable.name, lower.tolist(), upper.tolist(), increasing=False)
                 )
     return tuple(found)
+
+
+def _filled(variable: Any, value: float) -> Any:
+    """One value in a form that a variable's transform takes, which for `pymc.dims` has its axes."""
+    if not is_named(variable):
+        return pt.constant(value)
+    from pytensor.xtensor import as_xtensor  # Some versions warn when this is imported.
+
+    return as_xtensor(np.full(shape_of(variable), value), dims=variable.dims)

@@ -13,19 +13,32 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.equations.equations import Equations, from_arrays
+from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.threads import serial_blas
 from pymc_quantile.models.contract import seams
+from pymc_quantile.models.contract.arguments import LinearArguments
 from pymc_quantile.models.contract.bounds import bounds_behind
+from pymc_quantile.models.contract.dims import is_named, labels_of, named_source
 from pymc_quantile.models.contract.gradient_free import mark_gradient_free, without_gradient
 from pymc_quantile.models.contract.likelihood import Likelihood
+from pymc_quantile.models.contract.lowering import differentiable
 from pymc_quantile.models.contract.record import Record
+from pymc_quantile.models.contract.tensors import (
+    CHANGED_DATA,
+    ReadData,
+    is_random,
+    shape_of,
+    stored,
+)
+
+NO_DATA = ReadData({}, {})
+# A potential's rows are labelled by the coordinate of the constant whose name has this suffix.
+ROW_LABELS = "_row_labels"
 
 
 class Link(NamedTuple):
@@ -40,16 +53,16 @@ class Link(NamedTuple):
     beta: Any  # The coefficients, reshaped to have one column for each term.
     statistic: Any
     sigma: Any = None  # The scale of an asymmetric Laplace likelihood, as the caller gave it.
+    is_transposed: bool = False  # Whether `source` has named dims, with the terms first.
+    data: ReadData = NO_DATA  # The arguments that were read from `pm.Data`.
+
+    def oriented(self, values: Array) -> Array:
+        """Take values from the order of the axes of `source` to that of `beta`, or back."""
+        return np.ascontiguousarray(values.T) if self.is_transposed else values
 
     @property
     def offset(self) -> Any:
         return self.likelihood.offset
-
-
-def checked_equations(X: Any, y: Any, quantiles: Any, **per_row: Any) -> Equations:
-    """Validate the arrays that a potential was given, and gather them as equations."""
-    arrays = {key: fixed_values(value, key) for key, value in {"X": X, "y": y, **per_row}.items()}
-    return from_arrays(quantiles=quantiles, **arrays)
 
 
 def for_check_loss(equations: Equations) -> Equations:
@@ -58,15 +71,30 @@ def for_check_loss(equations: Equations) -> Equations:
         return seams.changed_equations(equations)
 
 
-def add(model: pm.Model, name: str, likelihood: Likelihood, given: Any, sigma: Any = None) -> Any:
+def add(
+    model: pm.Model,
+    name: str,
+    likelihood: Likelihood,
+    given: Any,
+    sigma: Any = None,
+    data: ReadData = NO_DATA,
+) -> Any:
     """Add the likelihood of the `given` coefficients to a model, as a potential with a `Link`."""
-    coefficients = as_coefficients(given, likelihood.shape, likelihood.variable.name)
+    coefficients = as_coefficients(
+        differentiable(given, model), likelihood.shape, likelihood.variable.name
+    )
     statistic = likelihood.statistic(coefficients, model.name_for(name))
+    statistic = data.guard(statistic, model.name_for(name))
     if not likelihood.has_gradient:
         statistic = without_gradient(statistic, coefficients)
         mark_gradient_free(given, model)
-    potential = pm.Potential(name, likelihood.of_statistic(statistic, sigma).sum(), model=model)
-    potential.tag.quantile_link = Link(likelihood, given, coefficients, statistic, sigma)
+    potential = pm.Potential(
+        name, likelihood.of_statistic(statistic, differentiable(sigma, model)).sum(), model=model
+    )
+    source, is_transposed = named_source(given)
+    potential.tag.quantile_link = Link(
+        likelihood, source, coefficients, statistic, sigma, is_transposed, data
+    )
     return potential
 
 
@@ -74,7 +102,7 @@ def add_recorded(
     model: pm.Model,
     name: str,
     likelihood: Likelihood,
-    given: Any,
+    arguments: LinearArguments,
     sigma: Any = None,
     known_offset: Array | None = None,
 ) -> Any:
@@ -83,27 +111,41 @@ def add_recorded(
     `pmq.adjust` reads that copy from the draws, to rescale them so that their intervals are valid.
     `known_offset` (n,) is a fixed offset that has already been subtracted from the response.
     """
+    given = arguments.coefficients
     with serial_blas():
-        potential = add(model, name, likelihood, given, sigma)
+        potential = add(model, name, likelihood, given, sigma, arguments.data)
     coefficients_name = sampled_name(given, f"{name}_{likelihood.variable.name}", model)
     if is_random(sigma, model):
         sigma = sampled_name(sigma, f"{name}_scale", model)
     record = Record.of(likelihood, coefficients_name, sigma)
     record = replace(record, known_offset=known_offset, bounds=bounds_behind(given, model) or None)
     record.register(name, model)
+    potential.tag.quantile_row_dim = arguments.dims.row
+    if arguments.dims.row:
+        _record_row_labels(potential.name, arguments.dims.row, model)
     return potential
+
+
+def _record_row_labels(name: str, dim: str, model: pm.Model) -> None:
+    """Copy the rows' labels to a dimension of their own, which `pm.set_data` cannot change."""
+    labels = labels_of(dim, model)
+    model.add_coord(f"{name}_{dim}", labels)
+    numbers = pt.constant(np.arange(len(labels)), name=name + ROW_LABELS)
+    model.register_data_var(numbers, dims=(f"{name}_{dim}",))
 
 
 def links_of(model: pm.Model) -> dict[Any, Link]:
     """The link of each of this library's potentials in a model, by the potential's tensor.
 
     A rewritten graph keeps its tags but has new nodes. A link is left out if its `statistic` is no
-    longer a node of its potential.
+    longer a node of its potential. Samplers call this, so it raises if a link's data has changed.
     """
     links = {}
     for potential in model.potentials:
         link = getattr(potential.tag, "quantile_link", None)
         if link and link.statistic in ancestors([potential]):
+            if _rebound_data(link, potential, model).has_changed:
+                raise ValueError(CHANGED_DATA)
             links[potential] = link
     return links
 
@@ -119,8 +161,19 @@ def named_links(model: pm.Model) -> dict[str, Link]:
         if link := getattr(potential.tag, "quantile_link", None):
             beta, sigma, offset = rebound([link.beta, link.sigma, link.offset], potential, model)
             likelihood = replace(link.likelihood, offset=offset)
-            links[potential.name] = link._replace(likelihood=likelihood, beta=beta, sigma=sigma)
+            links[potential.name] = link._replace(
+                likelihood=likelihood,
+                beta=beta,
+                sigma=sigma,
+                data=_rebound_data(link, potential, model),
+            )
     return links
+
+
+def _rebound_data(link: Link, potential: Any, model: pm.Model) -> ReadData:
+    """A link's data, with the tensors of this model, which may be a copy."""
+    tensors = rebound(list(link.data.tensors.values()), potential, model)
+    return link.data._replace(tensors=dict(zip(link.data.tensors, tensors, strict=True)))
 
 
 def rebound(values: list[Any], potential: Any, model: pm.Model) -> list[Any]:
@@ -153,41 +206,19 @@ def as_coefficients(beta: Any, shape: tuple[int, int], name: str = "beta") -> An
     return beta.reshape(shape)
 
 
-def shape_of(tensor: Any) -> tuple[int, ...]:
-    """The shape of a tensor as integers. A shape that the model's dims determine is evaluated."""
-    if None not in tensor.type.shape:
-        return tuple(tensor.type.shape)
-    sizes = tensor.shape.eval(mode="FAST_COMPILE", on_unused_input="ignore")
-    return tuple(int(size) for size in sizes)
-
-
-def is_random(value: Any, model: pm.Model) -> bool:
-    """Whether `value` depends on a free variable of the model."""
-    return isinstance(value, pt.Variable) and not set(ancestors([value])).isdisjoint(model.free_RVs)
-
-
 def sampled_name(tensor: Any, fallback: str, model: pm.Model) -> str:
     """The name under which a tensor's draws will appear in the posterior.
 
     An expression that the model does not yet record becomes a deterministic named `fallback`.
     """
     tensor = pt.as_tensor_variable(tensor)
-    if tensor not in model.free_RVs + model.deterministics:
-        tensor = pm.Deterministic(fallback, tensor, model=model)
-    return str(tensor.name)
-
-
-def fixed_values(value: Any, name: str) -> Any:
-    """The numbers in an argument that must not change once the potential is built."""
-    if isinstance(value, pt.TensorConstant):
-        return value.data
-    if isinstance(value, pt.Variable):
-        raise TypeError(
-            f"{name} must be an array, not a tensor or pm.Data: the potential checks, sorts and "
-            "records its rows once. For pm.Data, pass its .get_value(), or use "
-            "quantile_potential."
-        )
-    return value
+    source, is_transposed = named_source(tensor)
+    if source in model.free_RVs + model.deterministics and not is_transposed:
+        return str(source.name)
+    dims = None
+    if is_named(source) and set(source.dims) <= set(model.dim_lengths):
+        dims = source.dims[::-1] if is_transposed else source.dims
+    return str(pm.Deterministic(fallback, tensor, model=model, dims=dims).name)
 
 
 def stored_jump(equations: Equations, name: str) -> Any:
@@ -196,8 +227,3 @@ def stored_jump(equations: Equations, name: str) -> Any:
     The jump is one unless the rows have been weighted for censored times.
     """
     return stored(np.atleast_2d(equations.jump_at()), f"{name}::jump")
-
-
-def stored(values: Array, name: str) -> Any:
-    """Copy an array to a shared variable, which PyTensor neither hashes nor compiles into code."""
-    return pytensor.shared(np.array(values), name=name, shape=values.shape, borrow=True)

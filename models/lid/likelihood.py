@@ -28,8 +28,8 @@ from pymc_quantile.engine.data.observed import censoring_directions
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import Gaussian, triangular_root
 from pymc_quantile.engine.threads import in_parallel
-from pymc_quantile.models.contract import potential
 from pymc_quantile.models.contract.likelihood import Likelihood, Needs, Variable
+from pymc_quantile.models.contract.tensors import stored
 from pymc_quantile.models.lid.law import Law
 from pymc_quantile.models.lid.scoring import SplineFit, derivatives, fit_spline
 from pymc_quantile.models.lid.shape_prior import ShapePrior
@@ -224,9 +224,9 @@ class LIDLikelihood(Likelihood):
 
     def statistic(self, coefficients: Any, name: str) -> Any:
         """The whole log likelihood, as a tensor (1,)."""
-        X = potential.stored(self.equations.basis.X, f"{name}::X")
+        X = stored(self.equations.basis.X, f"{name}::X")
         summaries = X @ pt.dot(self.to_summaries, coefficients).T
-        y = potential.stored(self.equations.y, f"{name}::y")
+        y = stored(self.equations.y, f"{name}::y")
         return self.law.tensor(summaries, y, censoring_directions(self.equations)).sum()[None]
 
     def kernel(self, frames: Sequence[Gaussian]) -> LIDKernel:

@@ -9,6 +9,7 @@ from pymc_quantile.engine.arrays import positive_number
 from pymc_quantile.engine.data.validation import require_estimable
 from pymc_quantile.engine.threads import serial_blas
 from pymc_quantile.models.contract import potential
+from pymc_quantile.models.contract.arguments import LinearArguments
 from pymc_quantile.models.lid.grid import checked_steps
 from pymc_quantile.models.lid.likelihood import LIDLikelihood
 
@@ -24,6 +25,7 @@ def lid_potential(
     lower: Any = None,
     upper: Any = None,
     event: Any = None,
+    dims: Any = None,
     model: pm.Model | None = None,
 ) -> Any:
     """Add the linearly interpolated density of Feng, Chen and He (2015) to a model.
@@ -54,6 +56,9 @@ def lid_potential(
         follows each row's own spread.
     lower, upper, event : optional
         As for `ald_potential`. A censored row adds the log chance of lying beyond its value.
+    dims : str, optional
+        The rows' dimension, whose labels go on the log likelihood and the predictive draws. By
+        default, that of `y`. Arguments from `pymc.dims` are matched by name, in any order.
     model : pm.Model, optional
         By default, the model of the enclosing `with` block.
 
@@ -71,7 +76,9 @@ def lid_potential(
     ...     idata = pm.sample(step=pmq.DRAM(), chains=2)
     """
     model = pm.modelcontext(model)
-    equations = potential.checked_equations(X, y, quantiles, lower=lower, upper=upper, event=event)
+    censoring = {"lower": lower, "upper": upper, "event": event}
+    given = LinearArguments.of(model, dims, beta, quantiles, X=X, y=y, **censoring)
+    equations = given.equations
     if len(equations.tau) < 2 or (np.diff(equations.tau) < 0).any():
         raise ValueError("quantiles must be two or more levels that increase, as beta's rows do.")
     if tail_sd is not None:
@@ -80,4 +87,4 @@ def lid_potential(
         require_estimable(equations)
         steps = checked_steps(equations, tail_sd)
     likelihood = LIDLikelihood(equations, steps, knots=None, own_model=True)
-    return potential.add_recorded(model, name, likelihood, beta)
+    return potential.add_recorded(model, name, likelihood, given)

@@ -81,6 +81,7 @@ class ALDGibbs(ChainHooks, BlockedStep):
         potential, link = find_potential(model, ALDLikelihood, asked, "ALDGibbs")
         beta = link.source
         sigma = pt.as_tensor_variable(link.sigma)
+        self._link = link
         self._equations = link.likelihood.equations
         require_estimable(self._equations)
         if self._equations.censored or self._equations.event is not None:
@@ -105,7 +106,7 @@ class ALDGibbs(ChainHooks, BlockedStep):
         offset = pt.as_tensor_variable(0.0 if link.offset is None else link.offset)
         draws_sigma = len(served) > 1
         sigma_prior = parameters_of(sigma) if draws_sigma else [pt.zeros(())] * 2
-        graphs = [sigma, offset, *sigma_prior, *parameters_of(beta)]
+        graphs = [sigma, offset, *sigma_prior, *self._prior.parameters]
         self._conditions = PointValues(model, graphs, compile_kwargs)
         self._to_beta = link.likelihood.to_coefficients
         self.begin_chain(np.random.default_rng(rng))
@@ -118,9 +119,9 @@ class ALDGibbs(ChainHooks, BlockedStep):
         """Draw sigma given beta, if this step serves sigma, and then beta given sigma."""
         equations = self._equations
         beta_name, *sigma_names = self.var_names
-        beta_shape = point[beta_name].shape
+        beta = self._link.oriented(point[beta_name])
         sigma, offset, prior_shape, prior_scale, *beta_prior = self._conditions(point)
-        gamma = point[beta_name].reshape(equations.shape) @ equations.basis.to_gamma.T
+        gamma = beta.reshape(equations.shape) @ equations.basis.to_gamma.T
         if not self._started:
             # This sampler approaches only slowly from far away, so it starts at the classical fit.
             gamma = equations.solutions.classical
@@ -139,10 +140,10 @@ class ALDGibbs(ChainHooks, BlockedStep):
             sigma = ((prior_scale + total_loss) / gamma_variate).reshape(sigma.shape)
             updated[sigma_names[0]] = np.asarray(np.log(sigma))
 
-        penalty = self._prior.at(beta_prior, beta_shape).substitute(self._to_beta)
+        penalty = self._prior.at(beta_prior, beta.shape).substitute(self._to_beta)
         sigma = np.resize(sigma, loss.shape)
         gamma = draw_gamma(equations, gamma.ravel(), sigma, penalty, self.rng, offset)
-        updated[beta_name] = (self._to_beta @ gamma).reshape(beta_shape)
+        updated[beta_name] = self._link.oriented((self._to_beta @ gamma).reshape(beta.shape))
         updated = {name: value.astype(point[name].dtype) for name, value in updated.items()}
         return {**point, **updated}, [{"check_loss": loss.sum()}]
 

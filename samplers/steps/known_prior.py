@@ -19,6 +19,7 @@ from pytensor.tensor.random import basic as random
 from scipy.linalg import block_diag
 
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.models.contract.dims import is_named
 from pymc_quantile.models.contract.potential import Link, links_of
 from pymc_quantile.models.priors.penalty import Penalty
 
@@ -59,12 +60,16 @@ class KnownPrior:
     def __init__(self, model: pm.Model, potential: Any, link: Link, step: str) -> None:
         beta = link.source
         is_untransformed = beta in model.free_RVs and not model.rvs_to_transforms[beta]
-        if not (is_untransformed and isinstance(beta.owner.op, FAMILIES)):
+        # A variable of `pymc.dims` wraps the operation of its distribution.
+        op = _as_drawn(beta).owner.op if is_untransformed else None
+        op = getattr(op, "core_op", op)
+        if not isinstance(op, FAMILIES):
             raise ValueError(
                 f"{step} cannot serve this prior: beta must itself be a Flat, Normal, MvNormal or "
                 f"Laplace variable, with no transform. {INSTEAD}"
             )
-        self._family = next(family for family in FAMILIES if isinstance(beta.owner.op, family))
+        self._family = next(family for family in FAMILIES if isinstance(op, family))
+        self.parameters = _named_parameters(link, step) if is_named(beta) else parameters_of(beta)
         self._added_penalties = []
         for part in users_of(beta, model, potential, [link.sigma, link.offset]):
             penalty = getattr(part.tag, "quantile_penalty", None)
@@ -102,6 +107,31 @@ class KnownPrior:
 def parameters_of(variable: Any) -> list[Any]:
     """The symbolic parameters of a random variable's distribution, such as its mean and SD."""
     return list(variable.owner.op.dist_params(variable.owner))
+
+
+def _as_drawn(variable: Any) -> Any:
+    """A random variable before `pymc.dims` put its axes in the order that the user asked for."""
+    is_reordered = is_named(variable) and not hasattr(variable.owner.op, "core_op")
+    return variable.owner.inputs[0] if is_reordered else variable
+
+
+def _named_parameters(link: Link, step: str) -> list[Any]:
+    """The parameters of a beta from `pymc.dims`, as tensors that broadcast to (levels, terms)."""
+    beta = link.source
+    order = beta.dims[::-1] if link.is_transposed else beta.dims
+    drawn = _as_drawn(beta)
+    parameters = parameters_of(drawn)
+    covariance = []
+    if joint_dims := drawn.owner.op.core_dims[1]:
+        if joint_dims != order[-1:] or parameters[1].ndim > 2:
+            raise ValueError(
+                f"{step} cannot serve this prior: an MvNormal must be over the terms, with one "
+                f"covariance for all levels. {INSTEAD}"
+            )
+        covariance = [parameters.pop().values]
+    for dim in order:
+        parameters = [item if dim in item.dims else item.expand_dims(dim) for item in parameters]
+    return [item.transpose(*order).values for item in parameters] + covariance
 
 
 def users_of(variable: Any, model: pm.Model, potential: Any, extras: Sequence[Any]) -> list[Any]:

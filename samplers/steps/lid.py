@@ -12,7 +12,7 @@ from pymc_quantile.engine.arrays import Array, whole_number
 from pymc_quantile.engine.data.validation import require_estimable
 from pymc_quantile.engine.stack import ChainHooks
 from pymc_quantile.engine.threads import interruptible, serial_blas
-from pymc_quantile.models.contract.potential import shape_of
+from pymc_quantile.models.contract.tensors import shape_of
 from pymc_quantile.models.lid.likelihood import LIDLikelihood
 from pymc_quantile.samplers.adaptation import starting_point
 from pymc_quantile.samplers.lid_moves import lid_moves
@@ -20,7 +20,6 @@ from pymc_quantile.samplers.steps.known_prior import (
     INSTEAD,
     KnownPrior,
     find_potential,
-    parameters_of,
 )
 from pymc_quantile.samplers.steps.model_density import Point, PointValues
 
@@ -83,6 +82,7 @@ class LIDMetropolis(ChainHooks, BlockedStep):
         if link.likelihood.knots:
             raise ValueError(f"LIDMetropolis needs every level to be free: knots=None. {INSTEAD}")
         self._likelihood = link.likelihood
+        self._link = link
         self._prior = KnownPrior(model, potential, link, "LIDMetropolis")
         if asked and len(asked) > 1:
             raise ValueError("LIDMetropolis serves beta alone. Leave the rest to another step.")
@@ -98,7 +98,7 @@ class LIDMetropolis(ChainHooks, BlockedStep):
             require_estimable(self._likelihood.equations)
             # Chains start from this normal approximation, which is cached here for all of them.
             _ = self._likelihood.pilot
-        self._parameters = PointValues(model, parameters_of(link.source), compile_kwargs)
+        self._parameters = PointValues(model, self._prior.parameters, compile_kwargs)
         self.begin_chain(np.random.default_rng(rng))
 
     def begin_chain(self, rng: np.random.Generator) -> None:
@@ -110,7 +110,7 @@ class LIDMetropolis(ChainHooks, BlockedStep):
         """Make the Metropolis moves for one draw of beta."""
         likelihood = self._likelihood
         (name,) = self.var_names
-        beta = point[name]
+        beta = self._link.oriented(point[name])
         shape = beta.shape
         if not self._started:
             # PyMC starts with every level at the same place, from where none could move.
@@ -119,5 +119,5 @@ class LIDMetropolis(ChainHooks, BlockedStep):
             self._started = True
         prior = self._prior.at(self._parameters(point), shape)
         draw, acceptance = lid_moves(likelihood, prior, beta, 1, self._moves, self.rng)
-        new_beta = draw.reshape(shape).astype(point[name].dtype)
+        new_beta = self._link.oriented(draw.reshape(shape)).astype(point[name].dtype)
         return {**point, name: new_beta}, [{"accept": acceptance}]

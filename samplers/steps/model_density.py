@@ -24,6 +24,7 @@ from pytensor.graph.replace import graph_replace
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.validation import require_estimable
 from pymc_quantile.engine.gaussian import Gaussian
+from pymc_quantile.models.contract.dims import without_names
 from pymc_quantile.models.contract.likelihood import Kernel, Likelihood
 from pymc_quantile.models.contract.potential import Link, links_of
 from pymc_quantile.samplers.search import locate, point_in_support
@@ -94,10 +95,10 @@ class ModelDensity:
             [vector, *others, *statistic_inputs], graphs[0], **compile_kwargs
         )
 
-        # The betas need a compiled function only if some beta is not a plain slice of the vector.
-        self._beta_slices = [self._beta_slice(link, model) for link in links.values()]
+        # The betas need a compiled function only if some beta is not simply a part of the vector.
+        self._beta_places = [self._beta_place(link, model) for link in links.values()]
         self._betas = None
-        if None in self._beta_slices:
+        if any(place is None for place in self._beta_places):
             self._betas = compile_graph([vector, *others], graphs[1:], **compile_kwargs)
 
     def condition(self, point: Point) -> None:
@@ -130,11 +131,11 @@ class ModelDensity:
         vector = self.ravel(point)
         search_density = _SearchDensity(self)
         start = Gaussian(vector.copy(), np.eye(len(vector)))
-        for place, potential in zip(self._beta_slices, self.kernel_potentials, strict=True):
+        for place, potential in zip(self._beta_places, self.kernel_potentials, strict=True):
             if place is not None:
                 to_beta = potential.likelihood.to_coefficients
                 start.mean[place] = to_beta @ potential.pilot.mean
-                start.scale[place, place] = to_beta @ potential.pilot.scale
+                start.scale[np.ix_(place, place)] = to_beta @ potential.pilot.scale
         if not np.isfinite(search_density.log_density(start.mean)):
             is_possible = np.isfinite(search_density.log_density(vector))
             inside = vector if is_possible else point_in_support(search_density, start, rng)
@@ -146,7 +147,7 @@ class ModelDensity:
         if self._betas:
             betas = self._betas(point, *self._others)
         else:
-            betas = [point[place] for place in self._beta_slices]
+            betas = [point[place] for place in self._beta_places]
         return [
             potential.to_gamma @ beta
             for potential, beta in zip(self.kernel_potentials, betas, strict=True)
@@ -162,9 +163,13 @@ class ModelDensity:
         ends = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in self.shapes.values())])
         return {name: slice(ends[k], ends[k + 1]) for k, name in enumerate(self.shapes)}
 
-    def _beta_slice(self, link: Link, model: pm.Model) -> slice | None:
+    def _beta_place(self, link: Link, model: pm.Model) -> Array | None:
         """Where a potential's beta sits in the vector, or None if it is not a sampled variable."""
-        return self._slices().get(link.source.name) if link.source in model.free_RVs else None
+        if link.source not in model.free_RVs or link.source.name not in self.shapes:
+            return None
+        name = link.source.name
+        place = self._slices()[name]
+        return link.oriented(np.arange(place.start, place.stop).reshape(self.shapes[name])).ravel()
 
 
 class _SearchDensity:
@@ -213,7 +218,7 @@ class PointValues:
 def compile_graph(inputs: Sequence[Any], outputs: Any, **compile_kwargs: Any) -> Any:
     """Compile a graph without checks of its inputs, which would cost more than a small graph."""
     if isinstance(outputs, list):
-        outputs = [pt.as_tensor_variable(output) for output in outputs]
+        outputs = [pt.as_tensor_variable(without_names(output)) for output in outputs]
     function = pm.pytensorf.compile(
         list(inputs), outputs, on_unused_input="ignore", **compile_kwargs
     )

@@ -60,6 +60,11 @@ def test_bad_input_leaves_the_model_as_it_was(potential, changes, message):
     assert list(model.named_vars) == ["beta"]
 
 
-def test_data_that_could_change_is_refused():
-    with pm.Model(), pytest.raises(TypeError, match="pm.Data"):
+def test_data_that_has_changed_is_refused():
+    with pm.Model() as model:
         pmq.ald_potential("fit", pm.Flat("beta", shape=3), pm.Data("X", X), y, 0.5)
+        log_density = model.compile_logp()
+        assert np.isfinite(log_density(model.initial_point()))
+        pm.set_data({"X": X + 1})
+    with pytest.raises(ValueError, match="has changed"):
+        log_density(model.initial_point())
