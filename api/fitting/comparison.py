@@ -24,7 +24,8 @@ def compare(
     ----------
     templates : dict from a name to a template
         A template is an unfitted model, such as `pmq.ALD(formula, data)`. They must all have the
-        same rows, response, weights and levels.
+        same table, response, weights and levels. If lags or missing values leave them different
+        rows, only the rows that all of them have are scored.
     folds : int
         The rows are dealt at random into this many parts. Clusters stay whole.
     random_seed : int or Generator, optional

@@ -62,7 +62,7 @@ def cross_validate(
     sampler: str = "auto",
 ) -> list[pd.DataFrame]:
     """A table for each model, with its loss and coverage on held-out rows at each level."""
-    tables = [_in_memory(setup) for setup in setups]
+    tables = _with_shared_rows([_in_memory(setup) for setup in setups])
     folds = whole_number(folds, "folds", least=2)
     scales = [Scale.named(scale, table.design.response) for table in tables]
     rows = _common_rows(tables, scales)
@@ -94,6 +94,26 @@ def _in_memory(setup: Setup) -> InMemoryTable:
     return setup.table
 
 
+def _with_shared_rows(tables: list[InMemoryTable]) -> list[InMemoryTable]:
+    """Narrow models of one table to the rows that all of them fit.
+
+    They differ in those if one has a longer lag, or a column with missing values.
+    """
+    masks = [table.facts.used for table in tables]
+    if len({len(mask) for mask in masks}) > 1 or all((mask == masks[0]).all() for mask in masks):
+        return tables
+    shared = np.all(masks, axis=0)
+    if not shared.any():
+        raise ValueError("The templates have no row in common, once missing values are dropped.")
+    narrowed = []
+    for table in tables:
+        is_shared = shared[table.facts.used]
+        rows = table.rows.recounted(table.rows.frequency * is_shared)
+        facts = table.facts._replace(used=shared)
+        narrowed.append(table._replace(rows=rows, labels=table.labels[is_shared], facts=facts))
+    return narrowed
+
+
 def _common_rows(tables: Sequence[InMemoryTable], scales: Sequence[Scale]) -> Equations:
     """The rows on which all models are scored, with the response on the scale of the comparison.
 
@@ -108,9 +128,8 @@ def _common_rows(tables: Sequence[InMemoryTable], scales: Sequence[Scale]) -> Eq
     for key, label in labels.items():
         if not all(_nearly_equal(getattr(first, key), getattr(rows, key)) for rows in others):
             raise ValueError(
-                f"The templates must have the same {label}. If their columns have different "
-                "missing values, drop those rows first. If one transforms the response, pass "
-                'scale="response".'
+                f"The templates must have the same {label}. Give each the same table. If one "
+                'transforms the response, pass scale="response".'
             )
     return next((rows for rows in (first, *others) if rows.dependence), first)
 

@@ -155,9 +155,13 @@ def _with_time(method: Method, table: InMemoryTable, order: str, reason: str) ->
         time = positions
     elif order == columns.INDEX_DATES:
         time = columns.column(frame, order)
+        reader = reader.given(**{LAG_TIME: order})  # Paths then find the dates of later rows.
     timed = read_again(method, table, reader.given(time=time), frame)
     line = f"{autocorrelation.shown(order)}, since {reason}"
-    return timed._replace(choices=table.choices._replace(lines={"Time": line}))
+    lines = {"Time": line}
+    if order != ROW_ORDER:
+        lines["Period"] = timed.choices.lines["Period"]
+    return timed._replace(choices=table.choices._replace(lines=lines))
 
 
 def _allow_for_autocorrelation(method: Method, table: InMemoryTable, untimed: TrialSetup) -> Setup:

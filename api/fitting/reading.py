@@ -25,7 +25,13 @@ from pymc_quantile.engine.levels import as_levels
 from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.extensions.instruments import term as instrument_syntax
-from pymc_quantile.extensions.series.times import following_dates, require_partitions_in_order
+from pymc_quantile.extensions.series.history import history_of
+from pymc_quantile.extensions.series.times import (
+    calendar_line,
+    following_dates,
+    require_partitions_in_order,
+    with_calendar,
+)
 from pymc_quantile.extensions.surveys.fitting import declared_survey
 from pymc_quantile.fitting import compatibility
 from pymc_quantile.fitting.choices import Choices
@@ -83,7 +89,8 @@ def read_like(method: Method, earlier: Table, data: Any) -> Table:
 def read_again(method: Method, earlier: Table, reader: Reader, frame: Any) -> Table:
     """Read `earlier`'s own frame once more, by a reader in which a default has been changed."""
     again = _read(method, reader, frame, earlier.tau, earlier.survey)
-    return again._replace(choices=earlier.choices)
+    lines = {**earlier.choices.lines, **again.choices.lines}
+    return again._replace(choices=earlier.choices._replace(lines=lines))
 
 
 def _as_frame(data: Any) -> Any:
@@ -142,7 +149,9 @@ def _read_new(
     if dates:
         shown = dates if dates == table.INDEX_DATES else repr(dates)
         choices = choices.with_line("Lags", f"follow {shown}")
-    return _read(method, reader, frame, tau, survey)._replace(choices=choices, frame=frame)
+    first = _read(method, reader, frame, tau, survey)
+    choices = choices._replace(lines={**choices.lines, **first.choices.lines})
+    return first._replace(choices=choices, frame=frame)
 
 
 def _read(
@@ -158,9 +167,26 @@ def _read(
 
     if table.is_dask(frame):
         return DaskTable.of(reader, frame, tau)
-    contents = read_frame(reader, frame, survey.read(frame) if survey else None)
+    if reader.lag_time is None:
+        contents = read_frame(reader, frame, survey.read(frame) if survey else None)
+        return InMemoryTable(reader, tau, *contents, survey=survey)
+    return _read_with_times(reader, frame, tau, survey)
+
+
+def _read_with_times(
+    reader: Reader, frame: pd.DataFrame, tau: Array, survey: DeclaredSurvey | None
+) -> InMemoryTable:
+    """Learn a frame's calendar and read it, keeping the raw rows that later ones may continue."""
+    reader = with_calendar(reader, frame)
+    design, rows, labels, row_usage, facts = read_frame(
+        reader, frame, survey.read(frame) if survey else None
+    )
+    design = replace(design, history=history_of(design, frame, reader.lag_time, facts.used))
     columns = _columns_read(reader, frame) if "time" in reader.arguments else None
-    return InMemoryTable(reader, tau, *contents, columns=columns, survey=survey)
+    choices = Choices().with_line("Period", calendar_line(reader, frame))
+    return InMemoryTable(
+        reader, tau, design, rows, labels, row_usage, facts, columns, survey, choices
+    )
 
 
 def _columns_read(reader: Reader, frame: pd.DataFrame) -> pd.DataFrame:

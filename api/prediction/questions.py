@@ -34,8 +34,10 @@ from pymc_quantile.engine.stack import draws_of
 from pymc_quantile.engine.tables.table import as_frame, require_same_order
 from pymc_quantile.engine.warning import warn
 from pymc_quantile.extensions.imputation.margins import pooled_marginal_effects
-from pymc_quantile.extensions.series.future import Future
-from pymc_quantile.extensions.series.paths import paths
+from pymc_quantile.extensions.series.checks import unknown_lags_in
+from pymc_quantile.extensions.series.horizon import Horizon
+from pymc_quantile.extensions.series.paths import simulate_paths
+from pymc_quantile.extensions.series.scores import DrawnModel
 from pymc_quantile.fit_parts import FitParts
 from pymc_quantile.inference.percentiles import percentile_interval
 from pymc_quantile.inference.summary import symmetric_interval
@@ -75,6 +77,7 @@ def predict(
     monotone = flag(monotone, "monotone")
     if data is None:
         return predictor.predict_fitted(fit.rows, censored, critical, monotone)
+    warn(unknown_lags_in(fit.design, data))
     return predictor.predict(data, censored, critical, monotone)
 
 
@@ -86,6 +89,7 @@ def predict_interval(
     if fit.distribution is not None:
         is_calibrated = calibration is not None
         predictor = _at_levels(fit, predictor, outer_levels(coverage), quiet=is_calibrated)
+    warn(unknown_lags_in(fit.design, data))
     return prediction_interval(predictor, data, coverage, calibration)
 
 
@@ -160,6 +164,7 @@ def _averaged_rows(fit: FitParts, scale: str) -> MarginalEffects:
 def cdf(fit: FitParts, data: Any, y: Any, scale: str, latent: bool) -> Array:
     """The chance of a response at or below `y`, on average over any imputed histories."""
     predictors = fit.predictor(scale).by_history()
+    warn(unknown_lags_in(fit.design, data))
     chances = [_cdf(fit, predictor, data, y, latent) for predictor in predictors]
     return np.sum(chances, axis=0) / len(chances)
 
@@ -186,6 +191,7 @@ def _cdf(fit: FitParts, predictor: Predictor, data: Any, y: Any, latent: bool) -
 def density(fit: FitParts, data: Any, y: Any, scale: str, latent: bool) -> Array:
     """The predictive density at `y`, on average over any imputed histories."""
     predictors = fit.predictor(scale).by_history()
+    warn(unknown_lags_in(fit.design, data))
     heights = [_density(fit, predictor, data, y, latent) for predictor in predictors]
     return np.sum(heights, axis=0) / len(heights)
 
@@ -239,9 +245,9 @@ def simulate(
     latent = flag(latent, "latent")
 
     def responses(predictor: Predictor, picks: Array) -> Array:
-        # Future periods are simulated as paths, since their lags read earlier simulated responses.
-        if future := Future.of(predictor.design, frame):
-            return paths(predictor, future, law, coefficients, picks, latent, rng)
+        if horizon := Horizon.of(predictor.design, frame):
+            drawn = DrawnModel(predictor, law, coefficients, picks)
+            return simulate_paths(drawn, horizon, fit.effects, latent, rng)
         rows = predictor.checked_rows(frame, latent)
         return simulate_responses(predictor, rows, law, coefficients, picks, rng)
 
@@ -264,6 +270,7 @@ def shortfall(fit: FitParts, data: Any, quantiles: Any, prob: float, scale: str)
         rows = predictor.table_rows(fit.rows, censored=True, purpose="shortfall() without data")
     else:
         predictor.require_observed_lags(data, "A shortfall")
+        warn(unknown_lags_in(fit.design, data))
         rows = predictor.checked_rows(data, latent=False)
 
     by_level = _shortfalls(fit, predictor, rows, tau, critical)

@@ -41,7 +41,8 @@ def later_folds(tables: Sequence[InMemoryTable], folds: int) -> list[Array]:
 class Timeline(NamedTuple):
     """A template's raw columns, from which each fold reads its earlier rows afresh.
 
-    Knots, centres and categories are thus learned from the past alone.
+    Knots, centres and categories are thus learned from the past alone. The calendar is the whole
+    table's.
     """
 
     whole: InMemoryTable
@@ -57,8 +58,7 @@ class Timeline(NamedTuple):
         reader = given.reader._replace(arguments={**given.reader.arguments, **arrays})
         frame = given.columns
         period = table.periods(table.column(frame, reader.arguments["time"]))
-        used_index = read_frame(reader, frame)[2]
-        return cls(given, reader, frame, used_index.to_numpy(), period)
+        return cls(given, reader, frame, np.flatnonzero(given.facts.used), period)
 
     def predict(
         self, counts: Array, refitter: Refitter, rng: np.random.Generator

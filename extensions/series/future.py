@@ -1,16 +1,16 @@
 """The lags of a response that is yet to be observed, along many simulated paths at once.
 
 In a model such as `y ~ lag(y)`, a forecast for one period becomes a covariate of the next. `Future`
-puts the n rows of a forecast into steps, and computes each step's lags from the responses that
-every path has drawn so far.
+puts the n rows of a forecast into steps, and computes each step's terms from the responses that
+every path has drawn so far. Only the terms that read those responses are computed again.
 
 A unit is one series of a panel, such as a firm. A lag is computed on a grid, which lays out each
-unit's periods in order, so that one period back is one place back.
+unit's periods in order, so that one period back is one place back. In shapes, d counts paths and p
+terms.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,90 +19,232 @@ import pandas as pd
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.design import Design
+from pymc_quantile.engine.formula.encoding import Side
+from pymc_quantile.engine.formula.syntax import Term, expressions
 from pymc_quantile.engine.tables import table
-from pymc_quantile.engine.tables.table import Rows
-from pymc_quantile.extensions.series.grid import LagGrid
+from pymc_quantile.engine.tables.table import Column, Rows
+from pymc_quantile.extensions.series.calendars import COUNTING
+from pymc_quantile.extensions.series.grid import TIME, LagGrid
+from pymc_quantile.extensions.series.horizon import Horizon
+from pymc_quantile.extensions.series.syntax import distances_read, is_unbounded, only_shifts
+from pymc_quantile.extensions.series.term import Lags
 
 
 class Future(NamedTuple):
     """Rows whose terms have lags of the response, where some of those are not yet known."""
 
+    design: Design
     column: str  # The name of the response's column.
-    frame: pd.DataFrame  # The rows, with the lags of every other column already added.
-    grids: dict[str, LagGrid]  # For each lag of the response, the grid on which it is computed.
-    order: Array  # Each row's period (n,). Its lags read only rows of earlier periods.
+    frame: pd.DataFrame  # The rows, with every lag that is known before any path is drawn.
     unknown: Array  # A mask (n,) of the rows that lack their response.
+    grids: dict[str, LagGrid]  # For each lag of the response, the grid on which it is computed.
+    # For each lag that only shifts the response, the unknown row that each row reads, or else -1.
+    sources: dict[str, Array]
+    moving: Side  # The terms that read a lag of the response.
+    steps: list[Array]  # The positions of each step's rows, which read only those of earlier steps.
 
     @classmethod
-    def of(cls, design: Design, frame: pd.DataFrame) -> Future | None:
-        """The future of these rows, or None if they can be simulated without following paths.
-
-        Paths are needed if some term is a lag of the response, and the last rows lack a response.
-        """
+    def of(cls, horizon: Horizon) -> Future | None:
+        """The future of these rows, or None if no unit ends in rows that read unknown responses."""
+        design = horizon.design
         formula = design.formula
-        time = design.lag_time
-        response_columns = {name for factor in formula.response.factors for name in factor.sources}
-        lags = formula.lags(*formula.right_sides).on(frame)
-        response_lags = {
-            text: lag
-            for text, lag in lags.named.items()
-            if response_columns & {*lag.sources} and text not in frame
-        }
-        if not response_lags or not len(frame):
+        unknown = horizon.unknown
+        lags = horizon.response_lags
+        if not lags.named or not unknown.any():
             return None
+        column = min(formula.response_sources)
+        grids = _grids(lags, horizon)
+        distances = [distances_read(lag, lags.scope, column) for lag in lags.named.values()]
+        nearest = max(min(set().union(*distances), default=1), 1)
 
-        present = {*frame.columns, *frame.index.names}
-        frame = frame.assign(**dict.fromkeys(response_columns - present, np.nan))
-        unknown = ~Rows.of(frame, response_columns).complete()
-        if not unknown.any():
-            return None
-
-        rows = replace(lags, named=response_lags).rows(frame, time)
-        grids = {
-            text: LagGrid.of(lag, lags.scope, rows, design.history)
-            for text, lag in response_lags.items()
-        }
         # Without times, a row's period is its rank within its unit.
         grid = next(iter(grids.values()))
-        order = pd.Series(grid.places).groupby(grid.units[grid.places]).rank().fillna(0)
-        if time is not None:
-            order = table.periods(table.per_row(frame, time, "time"))
-
-        is_last = np.asarray(order == np.max(order))
-        # If only the last period lacks its response, every lag is known already.
-        has_every_lag = response_columns <= present and not unknown[~is_last].any()
-        if not unknown[is_last].any() or has_every_lag:
+        unit = grid.units[grid.places]
+        period = pd.Series(grid.places).groupby(unit).rank().to_numpy()
+        if horizon.times is not None and horizon.shares_periods:
+            period = horizon.present.period
+        is_last = pd.Series(period).groupby(unit).transform("max").to_numpy() == period
+        steps = _steps(period, unknown, nearest)
+        if not (unknown & is_last).any():
             return None
-        other_lags = {text: lag for text, lag in lags.named.items() if text not in response_lags}
-        frame = replace(lags, named=other_lags).added(frame, time, design.history)
-        return cls(min(response_columns), frame, grids, np.asarray(order), unknown)
 
-    def steps(self) -> Iterator[Array]:
-        """The positions of each step's rows, whose lags need only the responses of earlier steps.
+        all_lags = formula.lags(*formula.right_sides).on(horizon.frame).named
+        others = {
+            text: lag
+            for text, lag in all_lags.items()
+            if text not in grids and text not in horizon.frame
+        }
+        every_grid = grids | _grids(replace(lags, named=others), horizon)
+        frame = horizon.frame.assign(**{text: grid.values() for text, grid in every_grid.items()})
+        if len(steps) == 1 and Rows.of(frame, grids).complete()[unknown].all():
+            return None
+        sources = {
+            text: _sources(grid, column, unknown)
+            for text, grid in grids.items()
+            if only_shifts(grid.lag)
+        }
+        moving = _moving_side(design, set(grids))
+        return cls(design, column, frame, unknown, grids, sources, moving, steps)
 
-        The first step has every period up to the first that lacks a response. Each later period is
-        a step of its own.
+    @property
+    def with_stand_ins(self) -> pd.DataFrame:
+        """The rows, with a fitted row's value for each lag of the response that is not yet known.
+
+        They can then be checked and encoded once, for all that does not depend on a path.
         """
-        start = self.order[self.unknown].min()
-        order = self.order.clip(start)
-        return (np.flatnonzero(order == step) for step in np.unique(order))
+        fitted = self.design.sample.columns
+        return self.frame.assign(
+            **{text: self.frame[text].fillna(fitted[text][0]) for text in self.grids}
+        )
 
-    def lagged(self, step: Array, responses: Array) -> pd.DataFrame:
-        """The rows of one step with their lags, repeated for one path after another.
+    @property
+    def cell_count(self) -> int:
+        """How many values each path holds for the lags that read a whole grid."""
+        return sum(len(grid.units) for grid in self.grids.values() if is_unbounded(grid.lag))
 
-        `responses` has shape (paths, n), and holds what each path has drawn so far.
+    def needs_positive_responses(self, X: Array) -> bool:
+        """Whether the response is never negative, and some term has no value unless that is so.
+
+        `np.log(lag(y))` is such a term. X is the design (n, p) of the rows with stand-ins.
         """
-        repeated = self.frame.iloc[np.tile(step, len(responses))]
-        lags = {text: self._lag(grid, step, responses) for text, grid in self.grids.items()}
-        return repeated.assign(**lags)
+        response = self.design.response
+        if response.is_calculated or response.values.min() < 0:
+            return False
+        trials = np.outer([1, -1], np.full(len(X), response.values.mean()))
+        last = self.steps[-1][-1:]
+        by_sign, _ = self.design_of(last, X[last], trials)
+        return bool(np.isfinite(by_sign[0]).all() and np.isnan(by_sign[1]).all())
 
-    def _lag(self, grid: LagGrid, step: Array, responses: Array) -> table.Column:
-        """One lag's values at the rows of a step, for one path after another."""
+    def design_of(self, step: Array, X: Array, responses: Array) -> tuple[Array, Array]:
+        """The design (d, m, p) of the m rows of one step, whose design with stand-ins is X (m, p).
+
+        `responses` (d, n) has what each path has drawn so far. A row is NaN in a path that lacks
+        one of its lags, or that gives a term no value. Also returns a mask (d, m) of the rows that
+        have all their lags.
+        """
         path_count = len(responses)
-        nearby = grid.near(step)
+        repeated = np.tile(step, path_count)
+        columns = {
+            name: self._lag(name, step, responses)
+            if name in self.grids
+            else table.column(self.frame, name)[repeated]
+            for name in self.moving.columns
+        }
+        rows = Rows(columns, len(repeated))
+        has_lags = rows.select(self.grids).complete()
+        is_wanted = has_lags & ~np.isnan(X[:, 0])[np.tile(np.arange(len(step)), path_count)]
+
+        values = np.full((rows.size, len(self.moving.memory.names)), np.nan)
+        if is_wanted.any():
+            values[is_wanted] = self._encoded(rows.where(is_wanted))
+        positions = pd.Index(self.design.terms).get_indexer(pd.Index(self.moving.memory.names))
+        by_path = np.tile(X, (path_count, 1))
+        by_path[:, positions[positions >= 0]] = values[:, positions >= 0]
+        by_path[~np.isfinite(values).all(axis=1)] = np.nan
+        return by_path.reshape(path_count, *X.shape), has_lags.reshape(path_count, -1)
+
+    def _encoded(self, rows: Rows) -> Array:
+        """The moving terms of some complete rows, which are NaN where a term has no value."""
+        formula = self.design.formula
+        try:
+            return self.moving.encode(formula.plain(rows), formula.scope)
+        except ValueError:
+            # A B-spline refuses a value beyond the fitted range, and a category one that is new.
+            is_usable = within_fitted_range(self.design, rows.select(self.grids))
+        values = np.full((rows.size, len(self.moving.memory.names)), np.nan)
+        if is_usable.any():
+            is_usable[is_usable] = formula.seen(rows.where(is_usable), self.moving)
+        if is_usable.any():
+            values[is_usable] = self.moving.encode(
+                formula.plain(rows.where(is_usable)), formula.scope
+            )
+        return values
+
+    def _lag(self, text: str, step: Array, responses: Array) -> Column:
+        """One lag's values at the rows of a step, for one path after another."""
+        if text in self.sources:
+            source = self.sources[text][step]
+            known = table.column(self.frame, text)[step]
+            return np.where(source < 0, known, responses[:, source]).ravel()
+        path_count = len(responses)
+        nearby = self.grids[text].near(step)
         values = np.tile(np.asarray(nearby.columns[self.column], float), (path_count, 1))
         is_drawn = self.unknown & (nearby.places >= 0)
         values[:, nearby.places[is_drawn]] = responses[:, is_drawn]
         # Each path gets a copy of the grid, so that one evaluation gives the lag in all of them.
         copies = nearby._replace(places=nearby.places[step]).copies(path_count)
-        return copies._replace(columns=copies.columns | {self.column: values.ravel()}).values()
+        drawn = copies._replace(columns=copies.columns | {self.column: values.ravel()})
+        return drawn.values(invalid="ignore")
+
+
+def within_fitted_range(design: Design, rows: Rows) -> Array:
+    """A mask of the rows whose numbers all lie within the range of the fit's stored rows."""
+    fitted = (design.averaged or design.sample).columns
+    is_within = np.ones(rows.size, bool)
+    for name, values in rows.columns.items():
+        if design.formula.kinds[name].name == "number":
+            numbers = np.asarray(values, float)
+            is_within &= (numbers >= fitted[name].min()) & (numbers <= fitted[name].max())
+    return is_within
+
+
+def _grids(lags: Lags, horizon: Horizon) -> dict[str, LagGrid]:
+    """The grid of each of these lags, for the rows of a horizon."""
+    design = horizon.design
+    rows, history = lags.rows(horizon.frame, design.lag_time, design.history)
+    calendar = horizon.calendar
+    if history and calendar and calendar.longest_holiday and not calendar.own_times:
+        # The periods were numbered before any skipped rows were added. Numbered again, the days
+        # between those rows might pass for holidays.
+        period = np.where(horizon.panel.period < 0, np.nan, horizon.panel.period)
+        history = history._replace(columns=history.columns | {TIME: period[: history.size]})
+        rows = rows._replace(columns=rows.columns | {TIME: period[history.size :]})
+        lags = replace(lags, calendar=COUNTING._replace(strides=calendar.strides))
+    return lags.grids(rows, history)
+
+
+def _steps(period: Array, unknown: Array, nearest: int) -> list[Array]:
+    """Group rows into steps, given that no lag reads a response under `nearest` periods back.
+
+    A step ends just before the first period that could read one of its own unknown responses.
+    """
+    starts = [-np.inf]
+    for unknown_period in np.unique(period[unknown]):
+        if unknown_period >= starts[-1]:
+            starts.append(unknown_period + nearest)
+    step = np.searchsorted(starts, period, "right")
+    return list(pd.Series(step).groupby(step).indices.values())
+
+
+def _sources(grid: LagGrid, column: str, unknown: Array) -> Array:
+    """For a lag that only shifts the response, the unknown row that each row reads, or else -1."""
+    row_at_place = np.full(len(grid.units), -1.0)
+    is_drawn = unknown & (grid.places >= 0)
+    row_at_place[grid.places[is_drawn]] = np.flatnonzero(is_drawn)
+    shifted = grid._replace(columns=grid.columns | {column: row_at_place}).values()
+    return np.nan_to_num(shifted, nan=-1).astype(int)
+
+
+def _moving_side(design: Design, lags: set[str]) -> Side:
+    """The part of the formula's predictors whose columns depend on these lags.
+
+    How an interaction codes its categories depends on the terms that share its factors, so those
+    are kept too. So is the intercept.
+    """
+    formula = design.formula
+    whole = formula.predictors._replace(probe=None)
+
+    def factors(term: Term) -> set[str]:
+        return {factor.text for factor in expressions([term])}
+
+    reading = {factor.text for factor in whole.factors if lags & set(factor.columns.values())}
+    related = set().union(*(factors(term) for term in whole.terms if factors(term) & reading))
+    terms = tuple(term for term in whole.terms if factors(term) <= related)
+    curves = tuple(curve for curve in whole.memory.curves if curve.smooth in related)
+    part = whole._replace(terms=terms, memory=whole.memory._replace(curves=curves))
+    # Fitting the linear terms again keeps all that they learnt, and gives their columns' names.
+    _, linear = part.linear.fit(design.sample.take(np.arange(1)), formula.scope)
+    names = linear.memory.names + tuple(name for curve in curves for name in curve.columns)
+    if not set(names) <= set(whole.memory.names):
+        return whole
+    return part._replace(memory=part.memory._replace(names=names))

@@ -12,33 +12,36 @@ number of periods that its steps span.
 from __future__ import annotations
 
 import ast
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.formula.evaluation import Evaluation, Scope
-from pymc_quantile.engine.formula.expression import Expression, called_name
-from pymc_quantile.engine.formula.transforms import MODULE_ATTRIBUTES
+from pymc_quantile.engine.formula.expression import Expression
 from pymc_quantile.engine.limits import require_room
 from pymc_quantile.engine.tables import kinds, labels, table
 from pymc_quantile.engine.tables.table import Column, Rows
+from pymc_quantile.extensions.series.calendars import Calendar, shown
 from pymc_quantile.extensions.series.panel import Panel, RepeatedPeriod
-
-# The names of calls that may occur in a lag. These ones move a column by some periods.
-SHIFTS = {"lag", "shift", "diff", "pct_change"}
-# These fill the gaps that a shift leaves.
-FILLS = {"fillna", "bfill", "ffill", "nan_to_num"}
-# These form a window or a unit, and summarise it.
-WINDOWS = {"rolling", "groupby", "mean", "median", "min", "max", "sum", "std"}
-# These steps can read rows at any distance.
-UNBOUNDED_STEPS = {"ffill", "bfill", "expanding", "ewm", "cumsum", "cumprod", "cummin", "cummax"}
-# These are all the methods that read along a column.
-STEPS = {"shift", "diff", "pct_change", "rolling"} | UNBOUNDED_STEPS
+from pymc_quantile.extensions.series.syntax import (
+    FILLS,
+    SHIFTS,
+    WINDOWS,
+    as_method,
+    distances_read,
+    is_step,
+    is_unbounded,
+    keys_of,
+    reach_of,
+    steps_under,
+    unit_name,
+    unit_of,
+    within_unit,
+)
 
 TIME = "time="  # The name of the column of times, among the rows that a fit keeps for its lags.
 
@@ -53,23 +56,26 @@ class LagGrid(NamedTuple):
     filled: Array  # A mask of the places that have a row.
     places: Array  # The place of each row whose lag is wanted, or -1 if that row has none.
     in_units: bool  # Whether the lag must stay within units. If not, the grid is one series.
+    is_new: Any = True  # A mask of the wanted rows that have a place, and repeat no fitted row.
 
     @classmethod
-    def of(cls, lag: Expression, scope: Scope, rows: Rows, history: Rows | None) -> LagGrid:
+    def of(
+        cls, lag: Expression, scope: Scope, calendar: Calendar, rows: Rows, history: Rows | None
+    ) -> LagGrid:
         """Lay out the `rows` whose lags are wanted, after any fitted rows in `history`.
 
         The history lets rows of later times take their first lags from the fitted table. It is
-        ignored if there are no times, or if it has other values than `rows` for the same period.
+        ignored if it has other values than `rows` for the same period. The times of both must be
+        of one type. Rows that have no times keep their order, and need no `calendar`.
         """
         parts = [history, rows] if history else [rows]
-        times = kinds.joined_times([part.columns[TIME] for part in parts if TIME in part.columns])
-        if history and times is None:
-            return cls.of(lag, scope, rows, None)
-        unit = _unit_codes(lag, scope, parts)
+        unit = unit_codes(lag, scope, parts)
         # Without times, the rows that have a unit simply keep their order.
         places = np.where(unit < 0, -1, np.cumsum(unit >= 0) - 1)
-        if times is not None:
-            places = _places(lag, scope, Panel.of(unit, times, parts[0].size), times)
+        if TIME in rows.columns:
+            times = table.joined([part.columns[TIME] for part in parts])
+            panel = Panel.of(calendar, unit_name(lag), unit, times)
+            places = _places(lag, scope, panel, times, fitted=parts[0].size)
         size = places.max(initial=-1) + 1
         require_room(size, len(lag.sources))
 
@@ -79,20 +85,21 @@ class LagGrid(NamedTuple):
             present = np.flatnonzero((places >= 0) & ~pd.isna(values))
             row_at_place = np.full(size, -1)
             row_at_place[places[present]] = present
-            columns[name] = _taken(values, row_at_place)
+            columns[name] = taken(values, row_at_place)
             marks_unit = any(name in lag.columns_under(key) for key in unit_of(lag))
             # Where a new row shares a place with a fitted one, it has overwritten that one's value.
             # If the two values differ, the rows are not a continuation of the history.
             must_agree = history and not marks_unit
-            if must_agree and not agree(values, _taken(columns[name], places), gaps=False):
-                return cls.of(lag, scope, rows, None)
+            if must_agree and not agree(values, taken(columns[name], places), gaps=False):
+                return cls.of(lag, scope, calendar, rows, None)
 
         unit_at_place = np.full(size, np.nan)
         unit_at_place[places[places >= 0]] = unit[places >= 0]
         units = pd.Series(unit_at_place).ffill().to_numpy()
         filled = ~np.isnan(unit_at_place)
         wanted = places[len(places) - rows.size :]
-        return cls(lag, scope, columns, units, filled, wanted, bool(unit_of(lag)))
+        is_new = (wanted >= 0) & ~np.isin(wanted, places[: len(places) - rows.size])
+        return cls(lag, scope, columns, units, filled, wanted, bool(unit_of(lag)), is_new)
 
     @classmethod
     def of_series(cls, lag: Expression, scope: Scope, series: dict[str, Column]) -> LagGrid:
@@ -111,24 +118,27 @@ class LagGrid(NamedTuple):
     @staticmethod
     def series_length(lag: Expression, scope: Scope) -> int:
         """How many periods a series needs for the lag to have a value in its two middle ones."""
-        return 2 * _reach(lag, scope) + 2
+        return 2 * reach_of(lag, scope) + 2
 
-    def values(self) -> Column:
-        """Evaluate the lag, and return its value at each row that is wanted."""
+    def values(self, invalid: Literal["raise", "ignore"] = "raise") -> Column:
+        """Evaluate the lag, and return its value at each row that is wanted.
+
+        By default an `invalid` value, such as the log of a negative number, is an error, so that it
+        cannot pass for a missing one.
+        """
         rows = Rows(self.columns, len(self.units))
         evaluation = _OnGrid(self.lag, rows, self.scope, learning=True, filled=self.filled)
         evaluation.unit = self.units if self.in_units else None
-        return _taken(_checked_result(evaluation), self.places)
+        return taken(_checked_result(evaluation, invalid), self.places)
 
     def near(self, rows: Array) -> LagGrid:
         """A smaller grid, with only the places that the lags of these rows can read.
 
         The whole grid is kept if the lag has an unbounded step, or calls a function of the user's.
         """
-        calls = {called_name(call) for call in calls_in(self.lag.tree)}
-        if calls & {*UNBOUNDED_STEPS, *self.lag.context}:
+        if is_unbounded(self.lag):
             return self
-        reach = _reach(self.lag, self.scope)
+        reach = reach_of(self.lag, self.scope)
         nearby = np.unique(np.add.outer(self.places[rows], np.arange(-reach, reach + 1)))
         nearby = nearby[(nearby >= 0) & (nearby < len(self.units))]
         return self._at(nearby)._replace(places=pd.Index(nearby).get_indexer(self.places))
@@ -140,11 +150,24 @@ class LagGrid(NamedTuple):
         units = (self.units + copy * (self.units.max(initial=0) + 1)).ravel()
         places = np.where(self.places < 0, -1, self.places + copy * size).ravel()
         repeated = self._at(np.tile(np.arange(size), count))
-        return repeated._replace(units=units, places=places, in_units=True)
+        return repeated._replace(units=units, places=places, in_units=self._may_leave_unit)
+
+    @property
+    def _may_leave_unit(self) -> bool:
+        """Whether the lag of a wanted row could read beyond its unit, unless it were grouped.
+
+        Grouping takes most of the time of a lag that has many small units.
+        """
+        distances = (distances_read(self.lag, self.scope, name) for name in self.lag.sources)
+        if is_unbounded(self.lag) or min(set().union(*distances)) < 0:
+            return True
+        places = self.places[self.places >= 0]
+        farthest = places - reach_of(self.lag, self.scope)
+        return bool((farthest < 0).any() or (self.units[farthest] != self.units[places]).any())
 
     def _at(self, positions: Array) -> LagGrid:
         """The grid with only the places at these positions. The caller must renumber `places`."""
-        columns = {name: _taken(values, positions) for name, values in self.columns.items()}
+        columns = {name: taken(values, positions) for name, values in self.columns.items()}
         return self._replace(
             columns=columns, units=self.units[positions], filled=self.filled[positions]
         )
@@ -159,10 +182,10 @@ class _OnGrid(Evaluation):
 
     def _step(self, node: ast.expr, exact: bool) -> Any:
         """Evaluate one node of the expression, grouping by unit before each step along a column."""
-        match _as_method(node, self.expression):
+        match as_method(node, self.expression):
             case ast.Call(ast.Attribute(owner, "groupby")) as call if self._names_the_unit(call):
                 return self._along(owner, exact)
-            case ast.Attribute(owner, name) as step if _is_step(step):
+            case ast.Attribute(owner, name) as step if is_step(step):
                 self._permit(name in self.also_known)
                 method = getattr(self._along(owner, exact), name)
                 return partial(method, fill_method=None) if name == "pct_change" else method
@@ -176,7 +199,7 @@ class _OnGrid(Evaluation):
 
     def _names_the_unit(self, call: ast.Call) -> bool:
         """Whether a `groupby` call has the same keys as the lag's unit."""
-        keys = [ast.unparse(key) for key in _keys(call)]
+        keys = [ast.unparse(key) for key in keys_of(call)]
         return keys == [ast.unparse(key) for key in unit_of(self.expression)]
 
     def _along(self, node: ast.expr, exact: bool) -> Any:
@@ -192,7 +215,7 @@ class _OnGrid(Evaluation):
         return values if self.unit is None else values.groupby(self.unit)
 
 
-def _checked_result(evaluation: Evaluation) -> Column:
+def _checked_result(evaluation: Evaluation, invalid: Literal["raise", "ignore"]) -> Column:
     """Evaluate a lag. Raise unless it gives one value for each place.
 
     It also raises if the lag holds a transform that learns from the data, as `center` does.
@@ -200,8 +223,7 @@ def _checked_result(evaluation: Evaluation) -> Column:
     text = evaluation.expression.text
     # Even a formula that is not trusted may make these calls within a lag.
     evaluation.also_known = frozenset(SHIFTS | FILLS | WINDOWS)
-    # The log of a negative number must not pass for a missing value.
-    with np.errstate(all="ignore", invalid="raise"):
+    with np.errstate(all="ignore", invalid=invalid):
         values = evaluation.result(exact=True)
     if any(evaluation.state.values()):
         raise ValueError(
@@ -213,7 +235,7 @@ def _checked_result(evaluation: Evaluation) -> Column:
     return table.bare(values) if isinstance(values, pd.Series) else np.asarray(values)
 
 
-def _unit_codes(lag: Expression, scope: Scope, parts: list[Rows]) -> Array:
+def unit_codes(lag: Expression, scope: Scope, parts: list[Rows]) -> Array:
     """A number for each row's unit, or -1 if a label is missing. The `parts` follow one another."""
     unit = np.zeros(sum(part.size for part in parts), int)
     for key in unit_of(lag):
@@ -229,29 +251,16 @@ def _unit_codes(lag: Expression, scope: Scope, parts: list[Rows]) -> Array:
     return unit
 
 
-def _reach(lag: Expression, scope: Scope) -> int:
-    """A bound on how many periods a lag spans: the sum of the stated sizes of its steps.
-
-    A step that states no size counts as one period, even if it is unbounded, like `cumsum`.
-    """
-    constants = Evaluation(lag, Rows({}, 0), scope)
-    reach = 0
-    for call in calls_in(lag.tree):
-        if called_name(call) in SHIFTS | STEPS:
-            arguments = [*call.args, *(keyword.value for keyword in call.keywords)]
-            values = (constants.result(node) for node in arguments if not lag.columns_under(node))
-            sizes = [abs(int(value)) for value in values if pd.api.types.is_integer(value)]
-            reach += max([1, *sizes])
-    return reach
-
-
-def _places(lag: Expression, scope: Scope, panel: Panel, times: Column) -> Array:
+def _places(lag: Expression, scope: Scope, panel: Panel, times: Column, fitted: int) -> Array:
     """Each row's place on the grid. Raises with advice if a unit has two rows in one period."""
     try:
-        return panel.places(_reach(lag, scope))
+        return panel.places(reach_of(lag, scope), fitted)
     except RepeatedPeriod as error:
-        start = f"Several rows have the same time, such as {times[error.args[0]]}"
-        advice = f"In a panel, name the unit, as in {within_unit(lag, 'firm')}."
+        start = f"Several rows have the same time, such as {shown(times[error.args[0]])}"
+        advice = (
+            f"In a panel, name the unit, as in {within_unit(lag, 'firm')}. If an hour repeats "
+            "because the clocks went back, give the times their zone."
+        )
         keys = unit_of(lag)
         if keys:
             start += f", and the same {' and '.join(map(ast.unparse, keys))}"
@@ -259,64 +268,6 @@ def _places(lag: Expression, scope: Scope, panel: Panel, times: Column) -> Array
         raise ValueError(
             f"{start}, so {lag.text!r} has no one row to take its value from. {advice}"
         ) from None
-
-
-def calls_in(tree: ast.AST) -> Iterator[ast.Call]:
-    """Every call in an expression, outermost first."""
-    return (node for node in ast.walk(tree) if isinstance(node, ast.Call))
-
-
-def unit_of(lag: Expression) -> list[ast.expr]:
-    """The keys that mark a lag's unit, such as the firm in `y.groupby(firm).shift()`.
-
-    A lag with no `groupby` takes `lag.unit`, which holds the columns that group the fitted rows.
-    """
-    for call in calls_in(lag.tree):
-        if called_name(call) == "groupby":
-            return _keys(call)
-    return [*lag.unit]
-
-
-def _keys(groupby: ast.Call) -> list[ast.expr]:
-    """The keys of a `groupby` call, whether it has one key or a list of them."""
-    by_keyword = [keyword.value for keyword in groupby.keywords if keyword.arg == "by"]
-    keys = []
-    for argument in [*groupby.args[:1], *by_keyword]:
-        keys += argument.elts if isinstance(argument, ast.List) else [argument]
-    return keys
-
-
-def _as_method(node: ast.AST, lag: Expression) -> Any:
-    """Rewrite `lag(x, 2)` as `x.shift(2)`, unless `lag` is the user's own function."""
-    match node:
-        case ast.Call(ast.Name("lag"), [values, *offset], keywords) if "lag" not in lag.context:
-            offset += [keyword.value for keyword in keywords if keyword.arg == "offset"]
-            others = [keyword for keyword in keywords if keyword.arg != "offset"]
-            return ast.Call(ast.Attribute(values, "shift", ast.Load()), offset, others)
-    return node
-
-
-def _is_step(node: ast.AST) -> bool:
-    """Whether a node is a method such as `x.diff`, and not a module's, such as `contr.diff`."""
-    if not isinstance(node, ast.Attribute) or node.attr not in STEPS:
-        return False
-    return getattr(node.value, "id", None) not in MODULE_ATTRIBUTES
-
-
-def steps_under(node: ast.AST, lag: Expression) -> list[ast.Call]:
-    """The calls within a node of a lag that read along a column, outermost first."""
-    calls = (_as_method(call, lag) for call in calls_in(node))
-    return [call for call in calls if _is_step(call.func)]
-
-
-def within_unit(lag: Expression, unit: str) -> str:
-    """A lag's innermost step rewritten within a unit, as in `x.groupby(firm).shift()`."""
-    steps = steps_under(lag.tree, lag)
-    if not steps:
-        return f"y.groupby({unit}).shift()"
-    step: Any = steps[-1]
-    grouped = ast.Call(ast.Attribute(step.func.value, "groupby"), [ast.Name(unit)], [])
-    return ast.unparse(ast.Call(ast.Attribute(grouped, step.func.attr), step.args, step.keywords))
 
 
 def agree(first: Any, second: Any, gaps: bool) -> bool:
@@ -336,7 +287,7 @@ def agree(first: Any, second: Any, gaps: bool) -> bool:
     return bool((first.astype(object) == second.astype(object)).all())
 
 
-def _taken(values: Column, positions: Array) -> Column:
+def taken(values: Column, positions: Array) -> Column:
     """A column's values at these positions, where a position of -1 gives a missing value."""
     return pd.api.extensions.take(values, positions, allow_fill=True)
 

@@ -23,7 +23,8 @@ from pymc_quantile.engine.arrays import Array, fixed_rng
 from pymc_quantile.engine.formula.expression import Expression, called_name
 from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.tables.table import Column, Rows
-from pymc_quantile.extensions.series.grid import SHIFTS, TIME, LagGrid, agree, calls_in, unit_of
+from pymc_quantile.extensions.series.grid import TIME, LagGrid, agree
+from pymc_quantile.extensions.series.syntax import SHIFTS, calls_in, nodes_outside_unit, only_shifts
 
 # A lag is tried on series of each of these sizes. If its rate is the same on all, it counts as
 # linear.
@@ -74,7 +75,7 @@ class LastingChange(NamedTuple):
         """
         if self.name in self.formula.predictors.columns:
             return self.name
-        return next((text for text in self.lags if self._only_shifts(text)), None)
+        return next((text for text in self.lags if only_shifts(self.lags[text])), None)
 
     def rates(self, rows: Rows, history: Rows | None) -> dict[str, Array]:
         """How far each of the `columns` moves in each row, when the column rises by one.
@@ -155,13 +156,6 @@ class LastingChange(NamedTuple):
             raise self._unknown_rate(text)
         return settled[2 * codes]
 
-    def _only_shifts(self, text: str) -> bool:
-        """Whether a lag only shifts the column, and computes nothing from it."""
-        nodes = _nodes_outside_unit(self.lags[text])
-        calls = {called_name(node) for node in nodes if isinstance(node, ast.Call)}
-        computes = any(isinstance(node, ast.BinOp | ast.Compare) for node in nodes)
-        return calls <= {"lag", "shift", "groupby"} and not computes
-
     def _run(self, lag: Expression, series: dict[str, Array]) -> Column:
         """Evaluate a lag on made-up series. It gives two values for each, from the middle."""
         return LagGrid.of_series(lag, self.formula.scope, series).values()
@@ -200,11 +194,5 @@ def _is_continuous(lag: Expression) -> bool:
 
 def _inputs(lag: Expression) -> set[str]:
     """The columns whose values a lag reads, without those that only mark its unit."""
-    names = (node.id for node in _nodes_outside_unit(lag) if isinstance(node, ast.Name))
+    names = (node.id for node in nodes_outside_unit(lag) if isinstance(node, ast.Name))
     return {lag.columns[name] for name in names if name in lag.columns}
-
-
-def _nodes_outside_unit(lag: Expression) -> list[ast.AST]:
-    """The nodes of a lag's expression, other than those within the keys of its `groupby`."""
-    in_keys = {id(node) for key in unit_of(lag) for node in ast.walk(key)}
-    return [node for node in ast.walk(lag.tree) if id(node) not in in_keys]

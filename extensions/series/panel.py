@@ -1,8 +1,8 @@
-"""Numbering a table's periods, and placing its rows on a grid where a lag is one place back.
+"""Placing a table's rows on a grid where a lag is one place back.
 
-A unit is one series of a panel, such as a firm. The table's times decide what a period is. If they
-nearly fill a regular calendar, such as one of months, a period is a step of that calendar, and a
-missing month is a gap. Otherwise each distinct time is a period, as with trading days.
+A unit is one series of a panel, such as a firm. Usually the units share the fit's calendar, and a
+period that a unit lacks is a gap. But some units have times of their own, as patients have visits.
+A lag then steps from one of the unit's rows to the next.
 """
 
 from __future__ import annotations
@@ -10,21 +10,14 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.tables import dates, table
 from pymc_quantile.engine.tables.table import Column
+from pymc_quantile.extensions.series.calendars import FAR_APART, Calendar
 
-# Times count as a regular calendar only if they fill more than this share of its periods. One that
-# is no fuller is taken to skip some by design, as a working week skips Sundays.
-MIN_CALENDAR_SHARE = 6 / 7
-# A gap may differ by this share of a step from a whole number of steps. Months differ by less.
-STEP_TOLERANCE = 0.2
 # If a smaller share of the rows directly follow their unit's last period, the units do not share a
 # calendar, and each is taken to have times of its own.
 MIN_CONSECUTIVE_SHARE = 0.1
-FAR_APART = 10**9  # No lag spans this many periods, so this gap cuts a series in two.
 
 
 class RepeatedPeriod(ValueError):
@@ -32,110 +25,75 @@ class RepeatedPeriod(ValueError):
 
 
 class Panel(NamedTuple):
-    """The unit and the period of each row, as whole numbers that are -1 where missing.
-
-    The first rows are those of a fit, and any others are new rows to predict.
-    """
+    """The unit and the period of each row, as whole numbers that are -1 where missing."""
 
     unit: Array
-    period: Array  # The difference between two of these is a number of periods.
-    # The number of fitted rows. They alone decide what a period is, and new rows may repeat them.
-    fitted: int
+    period: Array  # Within a unit, the difference between two of these is a number of periods.
 
     @classmethod
-    def of(cls, unit: Array, times: Column, fitted: int) -> Panel:
-        """Number the periods: by a regular calendar if there is one, or else by distinct times."""
-        rank, distinct_times = _ranked(times)
-        is_fitted = np.isin(np.arange(len(distinct_times)), rank[:fitted])
-        gaps = np.diff(distinct_times)
-        fitted_gaps = np.diff(distinct_times[is_fitted])
-        step = _calendar_step(fitted_gaps)
-        if step:
-            steps = np.rint(gaps / step).clip(1, FAR_APART)
-        else:
-            # A new time follows on from a fitted one only if the fit had a gap that long.
-            joins_new_to_fitted = is_fitted[1:] != is_fitted[:-1]
-            is_too_long = gaps > fitted_gaps.max(initial=0)
-            steps = np.where(joins_new_to_fitted & is_too_long, FAR_APART, 1)
-        # A missing time has the rank -1, and so takes the last entry.
-        period_of_rank = np.r_[0, np.cumsum(steps), -1].astype(int)
-        return cls(unit, period_of_rank[rank], fitted)
+    def of(cls, calendar: Calendar, key: str, unit: Array, times: Column) -> Panel:
+        """Number the periods that a lag steps through. `key` is the text that names its unit."""
+        if key in calendar.own_times:
+            ticks = calendar.clock.ticks(times)
+            by_rank = cls(unit, Calendar(calendar.clock).periods(times))
+            rows = by_rank.in_order
+            gaps = np.diff(ticks[rows], prepend=-np.inf)
+            steps = np.where(gaps > calendar.own_times[key], FAR_APART, gaps != 0)
+            period = np.full(len(unit), -1)
+            period[rows] = np.cumsum(steps)
+            return cls(unit, period)
+        calendar.require_on(times)
+        return cls(unit, calendar.periods(times) // calendar.strides.get(key, 1))
 
-    def places(self, reach: int) -> Array:
+    @property
+    def in_order(self) -> Array:
+        """The positions of the rows that have a unit and a period, sorted by both."""
+        rows = np.flatnonzero((self.unit >= 0) & (self.period >= 0))
+        return rows[np.lexsort((self.period[rows], self.unit[rows]))]
+
+    def take(self, rows: Array | slice) -> Panel:
+        return Panel(self.unit[rows], self.period[rows])
+
+    def steps(self, rows: Array) -> Array:
+        """The periods from each of these rows to the next, or -1 if the next is another unit's."""
+        return np.where(np.diff(self.unit[rows]) == 0, np.diff(self.period[rows]), -1)
+
+    def places(self, reach: int, fitted: int) -> Array:
         """Each row's place on a grid that has one unit's periods after another's, or else -1.
 
         Periods that a unit lacks get empty places. A long gap gets only `reach` of them, since that
-        is the most that the lag spans. A new row shares the place of a fitted row that it repeats.
+        is the most that the lag spans. The first `fitted` rows are those of a fit, and any others
+        are new. A new row shares the place of a fitted row that it repeats.
         """
-        rows = np.flatnonzero((self.unit >= 0) & (self.period >= 0))
-        rows = rows[np.lexsort((self.period[rows], self.unit[rows]))]
-        steps = self._steps(rows)
-        are_both_new_or_both_fitted = (rows[:-1] >= self.fitted) | (rows[1:] < self.fitted)
+        rows = self.in_order
+        steps = self.steps(rows)
+        are_both_new_or_both_fitted = (rows[:-1] >= fitted) | (rows[1:] < fitted)
         is_repeat = (steps == 0) & are_both_new_or_both_fitted
         if is_repeat.any():
             raise RepeatedPeriod(rows[is_repeat.argmax()])
-
-        fitted_rows = rows[rows < self.fitted]
-        fitted_steps = self._steps(fitted_rows)
-        fitted_steps = fitted_steps[fitted_steps > 0]
-        has_several_units = len(fitted_rows) > len(fitted_steps) + 1
-        no_time_repeats = len(np.unique(self.period[fitted_rows])) == len(fitted_rows)
-        share_no_times = has_several_units and no_time_repeats
-        if fitted_steps.size and (
-            share_no_times or np.mean(fitted_steps == 1) < MIN_CONSECUTIVE_SHARE
-        ):
-            # Each unit has times of its own, so its previous row counts as its previous period.
-            # The exception is a gap that is longer than any in the fit.
-            steps = np.where(steps > fitted_steps.max(), FAR_APART, np.sign(steps))
-
         places = np.full(len(self.unit), -1)
         places[rows] = np.cumsum(np.r_[0, np.abs(steps).clip(max=reach + 1)])[: len(rows)]
         return places
 
-    def _steps(self, rows: Array) -> Array:
-        """The periods from each of these rows to the next, or -1 if the next is another unit's."""
-        return np.where(np.diff(self.unit[rows]) == 0, np.diff(self.period[rows]), -1)
 
+def with_unit(calendar: Calendar, key: str, unit: Array, times: Column) -> Calendar:
+    """The calendar, once it has learnt from the fitted rows how the units named `key` follow it."""
+    panel = Panel(unit, calendar.periods(times))
+    rows = panel.in_order
+    steps = panel.steps(rows)
+    is_within_unit = steps > 0
+    unit_count = np.count_nonzero(steps < 0) + 1
+    if unit_count == 1 or not is_within_unit.any():
+        return calendar
 
-def is_one_series(times: Column) -> bool:
-    """Whether times look like one series: none repeats, and at least half of the gaps are equal.
-
-    The times of events in several units may be distinct too, but they are not evenly spaced.
-    """
-    rank, distinct_times = _ranked(times)
-    is_even = len(distinct_times) < 2 or _is_typical(np.diff(distinct_times)).mean() >= 0.5
-    return bool(is_even and len(distinct_times) == np.count_nonzero(rank >= 0))
-
-
-def _ranked(times: Column) -> tuple[Array, Array]:
-    """Each row's rank among the distinct times, and those times as numbers, with dates in days."""
-    rank = table.periods(times)
-    ranks, first_row = np.unique(rank, return_index=True)
-    distinct = times[first_row[ranks >= 0]]
-    if isinstance(distinct, pd.Categorical) and distinct.ordered:
-        return rank, distinct.codes.astype(float)
-    distinct = np.asarray(distinct) if isinstance(distinct, pd.Categorical) else distinct
-    kind = dates.temporal_kind(distinct)
-    if kind:
-        origin = dates.origin_of(distinct) if kind == "date" and len(distinct) else None
-        distinct = dates.in_days(distinct, origin) if len(distinct) else []
-    return rank, np.asarray(distinct, float)
-
-
-def _is_typical(gaps: Array) -> Array:
-    """A mask of the gaps between times that are about as long as the median gap."""
-    median = np.quantile(gaps, 0.5, method="lower")
-    return np.abs(gaps - median) <= STEP_TOLERANCE * median
-
-
-def _calendar_step(gaps: Array) -> float | None:
-    """The step of the regular calendar that times with these gaps nearly fill, or else None."""
-    if not gaps.size:
-        return None
-    step = gaps[_is_typical(gaps)].mean()
-    if not step:
-        return None
-    steps = np.rint(gaps / step).clip(1)
-    is_regular = np.abs(gaps / step - steps).max() <= STEP_TOLERANCE
-    is_nearly_full = len(gaps) + 1 > MIN_CALENDAR_SHARE * (steps.sum() + 1)
-    return float(step) if is_regular and is_nearly_full else None
+    stride = int(np.gcd.reduce(steps[is_within_unit])) if calendar.cycle else 1
+    is_sparse = np.mean(steps[is_within_unit] == stride) < MIN_CONSECUTIVE_SHARE
+    by_time = rows[np.argsort(panel.period[rows])]
+    share_no_period = np.diff(panel.period[by_time]).all()
+    take_turns = np.count_nonzero(np.diff(unit[by_time])) >= unit_count
+    if is_sparse or (stride == 1 and share_no_period and (take_turns or not calendar.cycle)):
+        gaps = np.diff(calendar.clock.ticks(times)[rows])[is_within_unit]
+        return calendar._replace(own_times={**calendar.own_times, key: float(gaps.max())})
+    if stride > 1:
+        return calendar._replace(strides={**calendar.strides, key: stride})
+    return calendar

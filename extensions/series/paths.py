@@ -1,113 +1,153 @@
-"""Simulated paths into the future, for a model whose terms include lags of its response.
+"""Simulated paths, for a fit whose rows have times or whose terms include lags of its response.
 
-A path goes forward in steps, each of which is one period. The responses that it draws in one step
-become the lags of later rows. In shapes, n is the number of rows and p the number of terms.
+Each path keeps one posterior draw. It first draws a score for every row, which is the row's error
+on a normal scale. The scores depend on one another as the fitted ones did, and those of rows with
+no response go on from the last known ones. The path then goes forward in steps, and reads each
+response off its row's distribution at its score. The responses of one step become the lags of later
+rows. In shapes, d counts paths and n rows.
 """
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array, row_blocks
 from pymc_quantile.engine.data.design import NewRows
+from pymc_quantile.engine.limits import require_storable
+from pymc_quantile.engine.tables.table import Rows
+from pymc_quantile.engine.warning import warn
+from pymc_quantile.extensions.series import checks
+from pymc_quantile.extensions.series.calendars import shown
 from pymc_quantile.extensions.series.future import Future
-from pymc_quantile.prediction.distribution import Distribution
-from pymc_quantile.prediction.lines import QuantileLines
+from pymc_quantile.extensions.series.horizon import Horizon
+from pymc_quantile.extensions.series.scores import DrawnModel, RowDistributions
+from pymc_quantile.extensions.series.starts import Start
 from pymc_quantile.prediction.predictor import Predictor
-from pymc_quantile.prediction.quantiles import fitted_quantiles
 from pymc_quantile.prediction.scale import Scale
-from pymc_quantile.prediction.simulation import beside_withheld
 
-# Paths are simulated in blocks, to bound memory. A block holds about this many values at a time.
-BLOCK_CELLS = 2_000_000
+if TYPE_CHECKING:
+    from pymc_quantile.extensions.groups.effects import Effects
+
+# Paths are simulated in blocks, to bound memory. A block's arrays have about this many values.
+BLOCK_CELLS = 10_000_000
 
 
-def paths(
-    predictor: Predictor,
-    future: Future,
-    law: Distribution | None,
-    coefficients: Array,
-    picks: Array,
+class Paths(NamedTuple):
+    """Simulated responses (d, n) on the formula's scale, and masks that say why any are NaN."""
+
+    responses: Array
+    has_lags: Array  # Whether a row had a value for each lag of the response.
+    is_withheld: Array  # Whether its response fell beside a level that the fit withholds.
+
+
+def simulate_paths(
+    model: DrawnModel,
+    horizon: Horizon,
+    fitted_effects: Effects | None,
     latent: bool,
     rng: np.random.Generator,
 ) -> Array:
-    """Simulate the response of every row, along one path for each pick. Shape (paths, n).
+    """Simulate the response of every row that was asked for, along each path. Shape (d, n).
 
-    `coefficients` are posterior draws: of the parameters of `law`, the response's distribution, or
-    without one of beta at each quantile level. A pick is the position of the draw that a path keeps
-    throughout. With `latent`, the result is the response before censoring. The lags always read the
-    censored response.
+    With `latent`, the result is the response before censoring. The lags always read the censored
+    response. `fitted_effects` are the fit's group effects, even if the rows are of a typical group.
     """
-    effects = predictor.effects
-    lines = QuantileLines.of(predictor.layout.tau)
-    raw_scale = _scale_of_lagged_column(predictor, future)
-    rows = _rows_with_stand_in_lags(predictor, future)
-    support = (-np.inf, np.inf) if predictor.support is None else predictor.support
+    predictor = model.predictor
+    horizon = horizon.with_skipped_rows()
+    require_storable(len(model.picks), len(horizon.frame), "rows and skipped periods")
+    future = Future.of(horizon)
+    if future:
+        rows = predictor.checked_rows(future.with_stand_ins, latent=False)
+    else:
+        rows = predictor.checked_rows(horizon.frame, latent)
+    fitted_model = model._replace(predictor=predictor._replace(effects=fitted_effects))
+    start = Start.of(fitted_model, horizon, rows, _known_responses(horizon, future))
 
-    row_count, term_count = rows.X.shape
-    largest_grid = max(
-        len(grid.near(step).units) for grid in future.grids.values() for step in future.steps()
+    cell_count = len(rows.X) + sum(part.cell_count for part in (start, future) if part)
+    blocks = []
+    for block in row_blocks(len(model.picks), 1 + BLOCK_CELLS // cell_count):
+        picks = model.picks[block]
+        distributions = model._replace(picks=picks).at(rows, rng)
+        if start:
+            scores = start.draw(distributions, rng)
+        else:
+            scores = rng.standard_normal((len(picks), len(rows.X)))
+        blocks.append(_follow(distributions, scores, future, latent))
+
+    paths = Paths(*map(np.vstack, zip(*blocks, strict=True)))
+    _explain_missing(paths, horizon, future, rows)
+    return predictor.scale.shown(paths.responses[:, : horizon.asked])
+
+
+def _known_responses(horizon: Horizon, future: Future | None) -> Array:
+    """The responses (n,) that the paths may start from, on the formula's scale, or else NaN."""
+    if horizon.unknown.all() or not horizon.unknown.any():
+        return np.full(len(horizon.frame), np.nan)
+    y = horizon.design.outcomes(horizon.frame)
+    if future:
+        y[~Rows.of(future.frame, future.grids).complete()] = np.nan
+    return y
+
+
+def _follow(
+    distributions: RowDistributions, scores: Array, future: Future | None, latent: bool
+) -> Paths:
+    """Turn the scores (d, n) into responses, one step after another."""
+    model, rows, _ = distributions
+    support = (-np.inf, np.inf) if model.predictor.support is None else model.predictor.support
+    raw_scale = _scale_of_lagged_column(model.predictor, future) if future else None
+    paths = Paths(np.empty(scores.shape), np.ones(scores.shape, bool), np.empty(scores.shape, bool))
+    raw = np.full(scores.shape if future else 0, np.nan)  # The responses as the lags read them.
+    is_positive = future is not None and future.needs_positive_responses(rows.X)
+
+    steps = future.steps if future else [np.arange(len(rows.X))]
+    for chunk in (chunk for step in steps for chunk in model.chunks(step)):
+        X = rows.X[chunk]
+        if future:
+            X, paths.has_lags[:, chunk] = future.design_of(chunk, X, raw)
+        values, is_withheld = distributions.responses(chunk, X, scores[:, chunk], is_positive)
+        paths.is_withheld[:, chunk] = is_withheld
+        observed = values.clip(rows.lower[chunk], rows.upper[chunk])
+        paths.responses[:, chunk] = values.clip(*support) if latent else observed
+        if raw_scale:
+            raw[:, chunk] = raw_scale.shown(observed)
+    return paths
+
+
+def _explain_missing(paths: Paths, horizon: Horizon, future: Future | None, rows: NewRows) -> None:
+    """Warn of the rows that no path could reach, and of the paths that could not go on."""
+    asked = slice(horizon.asked)
+    is_reached = paths.has_lags.any(axis=0)
+    advice = _advice_on_gaps(horizon, rows)
+    frame = horizon.frame
+    if future:
+        lacks_lags = (horizon.unknown & ~is_reached)[asked]
+        if lacks_lags.any() and np.isnan(paths.responses[:, horizon.unknown]).all():
+            raise ValueError(f"These rows have no earlier responses to start from. {advice}")
+        warn(checks.unknown_lags(lacks_lags, list(future.grids), advice))
+        # With the lags of the response as ready-made columns, only the others are checked below.
+        frame = frame.assign(**dict.fromkeys(future.grids, 0.0))
+    warn(checks.unknown_lags_in(horizon.design, frame[asked], advice))
+
+    is_undefined = np.isnan(paths.responses) & is_reached & ~np.isnan(rows.X[:, 0])
+    warn(checks.lost_paths(is_undefined[:, asked].any(axis=1) & ~paths.is_withheld.any(axis=1)))
+
+
+def _advice_on_gaps(horizon: Horizon, rows: NewRows) -> str:
+    """What to do about rows whose lags fall in periods that no path can give a value."""
+    if horizon.times is None:
+        return "Fit with time= and give later times, or put the last known rows before them."
+    is_skipped = np.arange(len(rows.X)) >= horizon.asked
+    incomplete = np.flatnonzero(is_skipped & np.isnan(rows.X[:, 0]))
+    if not len(incomplete):
+        return "Put rows with the known values before them, as far back as the lags reach."
+    first = incomplete[horizon.present.period[incomplete].argmin()]
+    return (
+        f"A path must pass through {shown(horizon.times[horizon.past_count + first])}, whose other "
+        "columns are unknown. Add a row for each such time, with or without its response."
     )
-    block_size = 1 + BLOCK_CELLS // (largest_grid * term_count + row_count)
-
-    result = np.full((len(picks), row_count), np.nan)
-    for block in row_blocks(len(picks), block_size):
-        draws = picks[block]
-        responses = result[block].copy()  # These will be on the raw scale, which the lags read.
-        if effects:
-            # The group effects have their own number of draws, so the picks are scaled to that.
-            draws = draws * len(effects.draws) // len(coefficients)
-            variations = effects.spreads.variations(effects.fitted)
-            shift, spread = effects.shifts_and_spreads_at(rows, draws, variations, rng)
-
-        for step in future.steps():
-            X = predictor.typical().new_rows(future.lagged(step, responses), censored=False).X
-            # Adding zero times the checked design carries over its NaN, in rows with no prediction.
-            X = X.reshape(len(draws), len(step), -1) + 0 * rows.X[step]
-            step_rows = _rows_of_every_path(rows, step, X)
-            withheld = predictor.withheld_at(step_rows).either
-            if law:
-                values = law.paired(coefficients, X, draws, rng)
-                if withheld.any():
-                    is_lost = beside_withheld(
-                        values.reshape(1, -1), predictor.latent(step_rows), withheld
-                    )
-                    values[is_lost.reshape(values.shape)] = np.nan
-            else:
-                if effects and rows.membership:
-                    groups = rows.membership.take(step)
-                    quantiles = effects.drawn(X, groups, draws, shift[:, step], spread[:, step])
-                else:
-                    quantiles = fitted_quantiles(coefficients[draws], X)
-                quantiles[withheld.reshape(*X.shape[:2], -1).mT] = np.nan
-                values = lines.responses(quantiles, rng)
-
-            observed = values.clip(rows.lower[step], rows.upper[step])
-            responses[:, step] = raw_scale.shown(observed)
-            reported = values.clip(*support) if latent else observed
-            result[block, step] = predictor.scale.shown(reported)
-    return result
-
-
-def _rows_with_stand_in_lags(predictor: Predictor, future: Future) -> NewRows:
-    """All the rows, checked and encoded once, for their limits, their groups and any gaps.
-
-    A lag that is not yet known takes the value of a neighbouring row, only so that it has one.
-    """
-    known = predictor.design.with_lags(future.frame, *predictor.design.formula.right_sides)
-    stand_ins = {name: known[name].ffill().bfill() for name in future.grids}
-    if known[list(future.grids)].isna().all().any():
-        raise ValueError(
-            "These rows have no earlier responses to start from. Fit with time= and give later "
-            "times, or put the last known rows before them."
-        )
-    return predictor.checked(predictor.new_rows(known.assign(**stand_ins), censored=True))
-
-
-def _rows_of_every_path(rows: NewRows, step: Array, X: Array) -> NewRows:
-    """The rows of one step, for one path after another, given their design X (paths, rows, p)."""
-    positions = np.tile(step, len(X))
-    far = {name: mask[positions] for name, mask in rows.far.items()}
-    limits = rows.lower[positions], rows.upper[positions]
-    return NewRows(rows.index[positions], X.reshape(len(positions), -1), *limits, far=far)
 
 
 def _scale_of_lagged_column(predictor: Predictor, future: Future) -> Scale:

@@ -1,9 +1,10 @@
 """Columns that a formula takes from neighbouring rows, such as `lag(y)` and `x.diff()`.
 
 A lag's unit is the series, such as a firm, that its `groupby` names. The lag never reads the rows
-of another unit. Its periods are those of `time=`, or else the table's rows. It is computed before
-any row is dropped, so it never skips over a missing value. The rows in which it is missing are then
-dropped like any others. A lag with no `groupby`, such as `x.diff()`, is called bare.
+of another unit. Its periods are those of the fit's calendar, or else the table's rows. It is
+computed before any row is dropped, so it never skips over a missing value. The rows in which it is
+missing are then dropped like any others. A lag with no `groupby`, such as `x.diff()`, is called
+bare. A history holds the fitted rows, from which rows of later times take their first lags.
 """
 
 from __future__ import annotations
@@ -20,22 +21,24 @@ from pymc_quantile.engine.formula.evaluation import Scope
 from pymc_quantile.engine.formula.expression import Expression, called_name
 from pymc_quantile.engine.formula.term_kinds import LaggedColumns, LagKind
 from pymc_quantile.engine.formula.transforms import suggestion
-from pymc_quantile.engine.tables import dates, labels, table
+from pymc_quantile.engine.tables import dates, kinds, labels, table
 from pymc_quantile.engine.tables.table import Column, Rows
-from pymc_quantile.extensions.series.grid import (
+from pymc_quantile.extensions.series.calendars import COUNTING, Calendar
+from pymc_quantile.extensions.series.grid import TIME, LagGrid, agree, taken, unit_codes
+from pymc_quantile.extensions.series.panel import with_unit
+from pymc_quantile.extensions.series.recognition import is_one_series, recognise
+from pymc_quantile.extensions.series.syntax import (
     FILLS,
     SHIFTS,
     STEPS,
-    TIME,
     WINDOWS,
-    LagGrid,
-    agree,
     calls_in,
+    stated_sizes,
     steps_under,
+    unit_name,
     unit_of,
     within_unit,
 )
-from pymc_quantile.extensions.series.panel import is_one_series
 
 # Other programs write a lag as L(x) or l(x). An error then suggests our spelling.
 FOREIGN_FUNCTIONS = {"L": "lag({0})", "l": "lag({0})"}
@@ -103,23 +106,73 @@ class Lags(LaggedColumns):
         by_key = (lag.columns_under(key) for lag in self.named.values() for key in unit_of(lag))
         return list(dict.fromkeys(name for names in by_key for name in names)) or [*self.unit]
 
-    def rows(self, frame: pd.DataFrame, time: Any) -> Rows:
-        """The columns of a frame that the lags read, with any times under the name `TIME`."""
-        rows = Rows.of(frame, (name for lag in self.named.values() for name in lag.sources))
-        times = {} if time is None else {TIME: _times(frame, time)}
-        return rows._replace(columns=rows.columns | times)
+    def calendar_of(self, frame: pd.DataFrame, time: Any) -> Calendar:
+        """Learn the calendar of a table that is to be fitted, and how each lag's units follow it.
 
-    def history(self, frame: pd.DataFrame, time: Any) -> Rows | None:
-        """A copy of the columns that the lags read, so that later rows can continue from them.
-
-        It is None unless the lags follow a named column of times, and the frame has none of them
-        as a column already.
+        Raises if a lag would count periods that can be read in two ways.
         """
-        if not self.named or not isinstance(time, str):
-            return None
-        if any(name in frame for name in self.named):
-            return None
-        return self.on(frame).rows(frame, time).take(np.arange(len(frame)))
+        to_compute = {text: lag for text, lag in self.named.items() if text not in frame.columns}
+        lags = replace(self, named=to_compute).on(frame)
+        rows, _ = lags.rows(frame, time, None)
+        calendar = lags._learnt_calendar(rows)
+        counting = [lag for lag in lags.named.values() if unit_name(lag) not in calendar.own_times]
+        ambiguity = calendar.ambiguity or _week_across_holidays(calendar, counting, self.scope)
+        if counting and ambiguity:
+            raise ValueError(
+                f"The lags count periods, and the times can be read in two ways. {ambiguity} To "
+                "follow a regular calendar, drop any rows that are off it, and give each of its "
+                "missing periods a row with no response. To count each distinct time as one "
+                "period, number them 1, 2, 3 in a column, and pass that as time=."
+            )
+        return calendar
+
+    def rows(
+        self, frame: pd.DataFrame, time: Any, history: Rows | None
+    ) -> tuple[Rows, Rows | None]:
+        """The columns of a frame that the lags read, and the history if the frame can continue it.
+
+        Any times have the name `TIME`, and are of one type in both. Rows that continue the history
+        may lack a column that is lagged, as future rows lack their response.
+        """
+        columns = {}
+        if time is not None:
+            columns[TIME] = times_in(frame, time)
+        joined = None
+        if history and time is not None:
+            joined = kinds.joined_times([history.columns[TIME], columns[TIME]])
+        if history and joined is not None:
+            columns[TIME] = joined[history.size :]
+            history = history._replace(columns=history.columns | {TIME: joined[: history.size]})
+        else:
+            history = None
+
+        present = {*frame.columns, *frame.index.names}
+        unit_columns = self.keys
+        for name in (name for lag in self.named.values() for name in lag.sources):
+            if history and name not in present and name not in unit_columns:
+                columns[name] = taken(history.columns[name], np.full(len(frame), -1))
+            else:
+                columns[name] = table.column(frame, name)
+        return Rows(columns, len(frame)), history
+
+    def grids(self, rows: Rows, history: Rows | None) -> dict[str, LagGrid]:
+        """The grid on which each lag of these rows is computed, by the lag's text."""
+        calendar = COUNTING
+        if TIME in rows.columns:
+            # The times have no calendar yet while they are on trial, and none in an old saved fit.
+            calendar = self.calendar or self._learnt_calendar(history or rows)
+        return {
+            text: LagGrid.of(lag, self.scope, calendar, rows, history)
+            for text, lag in self.named.items()
+        }
+
+    def _learnt_calendar(self, rows: Rows) -> Calendar:
+        times = rows.columns[TIME]
+        calendar = recognise(times)
+        by_unit = {unit_name(lag): lag for lag in self.named.values() if unit_of(lag)}
+        for name, lag in by_unit.items():
+            calendar = with_unit(calendar, name, unit_codes(lag, self.scope, [rows]), times)
+        return calendar
 
     def unit_in(self, data: Any, groups: list[str | None], time: Any) -> tuple[str, ...]:
         """The columns that mark the unit of any bare lag, in a table whose rows are in `groups`.
@@ -155,11 +208,31 @@ class Lags(LaggedColumns):
     def _added(self, frame: pd.DataFrame, time: Any = None, history: Rows | None = None) -> Any:
         """A pandas frame, which may be one partition of a Dask frame, with every lag added."""
         lags = self.on(frame)
-        rows = lags.rows(frame, time)
-        grids = {
-            text: LagGrid.of(lag, self.scope, rows, history) for text, lag in lags.named.items()
-        }
+        grids = lags.grids(*lags.rows(frame, time, history))
         return frame.assign(**{text: grid.values() for text, grid in grids.items()})
+
+
+def _week_across_holidays(calendar: Calendar, lags: list[Expression], scope: Scope) -> str:
+    """A sentence on any lag of whole weeks in a calendar that skips holidays, or else "".
+
+    The last of a run of lags, as in lag(y, 4) + lag(y, 5), is plainly no week.
+    """
+    if not calendar.longest_holiday:
+        return ""
+    shifts = {
+        abs(size): lag.text
+        for lag in lags
+        for call in calls_in(lag.tree)
+        if called_name(call) in SHIFTS
+        for size in stated_sizes(call, lag, scope)
+    }
+    for size, text in shifts.items():
+        if size and size % len(calendar.slots) == 0 and size - 1 not in shifts:
+            return (
+                f"They skip holidays, so {text!r} may mean the same weekday, or {size} of the "
+                "times that occur."
+            )
+    return ""
 
 
 def _is_bare(lag: Expression) -> bool:
@@ -177,7 +250,7 @@ def _is_one_series(data: Any, time: Any) -> bool:
     """Whether a table's `time`, or else its index of dates, shows it to be a single series."""
     if table.is_dask(data):
         return False
-    times = table.bare(data.index) if time is None else _times(data, time)
+    times = table.bare(data.index) if time is None else times_in(data, time)
     return (time is not None or dates.is_temporal(times)) and is_one_series(times)
 
 
@@ -187,7 +260,7 @@ def _is_in_runs(values: Column) -> bool:
     return bool((np.diff(codes[codes >= 0]) >= 0).all())
 
 
-def _times(frame: pd.DataFrame, time: Any) -> Column:
+def times_in(frame: pd.DataFrame, time: Any) -> Column:
     """Each row's time, from a column's name or an array. Dates that are text are parsed."""
     return dates.from_text(table.per_row(frame, time, "time"))
 

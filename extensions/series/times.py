@@ -3,6 +3,7 @@
 A table's rows may be out of order, or may skip periods, and a lag by rows would then be wrong. So
 if the table has a column of dates, or of numbers such as years, the lags follow that. The column is
 recorded in the table's `Reader`, which holds the formula and its arguments, as its `lag_time`.
+Whether they were found or given, the formula then learns the calendar of those times.
 
 A unit is one series of a panel, such as a firm. A lag never reads the rows of another unit.
 """
@@ -10,6 +11,7 @@ A unit is one series of a panel, such as a firm. A lag never reads the rows of a
 import re
 from collections.abc import Collection, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +22,8 @@ from pymc_quantile.engine.data.reader import Reader
 from pymc_quantile.engine.tables import dates, table
 from pymc_quantile.engine.tables.table import Column
 from pymc_quantile.engine.wording import listing
-from pymc_quantile.extensions.series.panel import is_one_series
+from pymc_quantile.extensions.series.recognition import is_one_series
+from pymc_quantile.extensions.series.term import times_in
 
 # A column of numbers can be the time only if its name matches this.
 PERIOD_NAME = re.compile(r"year|period|wave|^(t|yr|time|date|quarter|month|week|day)$", re.I)
@@ -52,6 +55,26 @@ def following_dates(reader: Reader, frame: pd.DataFrame) -> Reader:
             "that dates the rows in the table, or pass it as time= where the model takes that."
         )
     return candidates[0][0] if candidates else reader
+
+
+def with_calendar(reader: Reader, frame: pd.DataFrame) -> Reader:
+    """The reader, with a formula that knows the calendar of the table's times."""
+    if reader.formula.calendar:
+        return reader
+    lags = reader.with_lag_unit(frame).formula.lags()
+    calendar = lags.calendar_of(frame, reader.lag_time)
+    return reader._replace(formula=replace(reader.formula, calendar=calendar))
+
+
+def calendar_line(reader: Reader, frame: pd.DataFrame) -> str:
+    """What the printed fit says of its calendar: what a period is, and how many have no row."""
+    calendar = reader.formula.calendar
+    if calendar.own_times:
+        return f"from one row to the next with the same {' or '.join(calendar.own_times)}"
+    period = calendar.periods(times_in(frame, reader.lag_time))
+    count = period.max() + 1
+    absent = count - len(np.unique(period[period >= 0]))
+    return f"{calendar}; {absent:,} of {count:,} have no row" if absent else str(calendar)
 
 
 def require_partitions_in_order(reader: Reader, data: Any) -> None:

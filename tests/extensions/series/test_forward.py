@@ -55,3 +55,21 @@ def test_a_category_that_comes_late_is_left_out_for_every_model():
 def test_forward_validation_needs_times():
     with pytest.raises(ValueError, match="needs time="):
         pmq.ALD("y ~ x", DATA).cross_validate(forward=True)
+
+
+@pytest.mark.parametrize("forward", [False, True])
+def test_models_with_different_lags_are_scored_on_the_rows_that_all_have(forward):
+    data = DATA.drop(index=[300, 500]).set_index("t").reindex(range(800))
+    data = data.assign(near=data["y"].shift(), far=data["y"].shift(12)).dropna(subset="y")
+
+    def compared(rows, *terms):
+        templates = {
+            k: pmq.ALD(f"y ~ x + {term}", rows, time="t", weights="w")
+            for k, term in enumerate(terms)
+        }
+        return pmq.compare(templates, 3, forward=forward, random_seed=1).sort_index()
+
+    expected = compared(data.dropna(), "near", "far")
+    comparison = compared(data, "lag(y)", "lag(y, 12)")
+    np.testing.assert_allclose(comparison["pinball"], expected["pinball"], rtol=0.005)
+    np.testing.assert_allclose(comparison["se"], expected["se"], rtol=0.05)
