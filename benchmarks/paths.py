@@ -104,9 +104,7 @@ SERIES = {
 
 
 def fit_to(data: pd.DataFrame, formula: str) -> pmq.Fit:
-    # Ten units or fewer are too few to be clusters, but the paths must know them.
-    terms = "" if "unit" not in data or "groupby" in formula else " + (1 | unit)"
-    return pmq.ALD(formula + terms, data, LEVELS, time="t").fit(random_seed=1, progressbar=False)
+    return pmq.ALD(formula, data, LEVELS, time="t").fit(random_seed=1, progressbar=False)
 
 
 def covered(fit: pmq.Fit, known: pd.DataFrame, future: pd.DataFrame) -> list[list[float]]:

@@ -160,7 +160,7 @@ def _with_time(method: Method, table: InMemoryTable, order: str, reason: str) ->
     line = f"{autocorrelation.shown(order)}, since {reason}"
     lines = {"Time": line}
     if order != ROW_ORDER:
-        lines["Period"] = timed.choices.lines["Period"]
+        lines["Calendar"] = timed.choices.lines["Calendar"]
     return timed._replace(choices=table.choices._replace(lines=lines))
 
 

@@ -183,7 +183,7 @@ def _read_with_times(
     )
     design = replace(design, history=history_of(design, frame, reader.lag_time, facts.used))
     columns = _columns_read(reader, frame) if "time" in reader.arguments else None
-    choices = Choices().with_line("Period", calendar_line(reader, frame))
+    choices = Choices().with_line("Calendar", calendar_line(reader, frame))
     return InMemoryTable(
         reader, tau, design, rows, labels, row_usage, facts, columns, survey, choices
     )

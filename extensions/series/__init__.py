@@ -1,7 +1,12 @@
-"""Time series and panels: lags, autocorrelation, forecast paths, backtests and forward validation.
+"""Time series and panels: calendars, lags, autocorrelation, forecast paths and their checks.
 
-`term` adds lags to formulas, and `grid` and `panel` compute them. `times` finds the column of times
-that they follow, and `lasting` says how they answer to a lasting change in a covariate. `future`
-and `paths` simulate forecasts, which `backtests` and `forward` check. `autocorrelation` tells
-whether a fit's intervals must allow for dependence over time.
+- The calendar. `times` finds a table's column of times, and `clock` reads it as numbers.
+  `recognition` and `holidays` learn its `Calendar`, which is in `calendars`.
+- Lags. `term` adds them to formulas, `syntax` reads their text, and `grid` and `panel` compute
+  them. `lasting` says how they answer to a lasting change in a covariate.
+- Paths. `paths` simulates them. `horizon` places their rows after the fit's `history`, `skipped`
+  adds any that are missing, and `future` computes their lags. `errors` and `autoregression` model
+  their dependence, `starts` finds the last known errors, and `scores` turns errors into responses.
+- Checks. `backtests` and `forward` check forecasts. `autocorrelation` tells whether a fit's
+  intervals must allow for dependence over time.
 """

@@ -5,11 +5,6 @@ fitted by Burg's method, which always gives a stationary model and needs only ru
 values. Akaike's criterion chooses the order p, which is zero for independent values.
 
 A `Panel` gives each value's series, as its unit, and its period.
-
-References
-----------
-de Waele and Broersen (2000). The Burg algorithm for segments. IEEE Transactions on Signal
-Processing 48.
 """
 
 from __future__ import annotations

@@ -47,35 +47,21 @@ class Future(NamedTuple):
     def of(cls, horizon: Horizon) -> Future | None:
         """The future of these rows, or None if no unit ends in rows that read unknown responses."""
         design = horizon.design
-        formula = design.formula
         unknown = horizon.unknown
         lags = horizon.response_lags
         if not lags.named or not unknown.any():
             return None
-        column = min(formula.response_sources)
+        column = min(design.formula.response_sources)
         grids = _grids(lags, horizon)
-        distances = [distances_read(lag, lags.scope, column) for lag in lags.named.values()]
-        nearest = max(min(set().union(*distances), default=1), 1)
-
-        # Without times, a row's period is its rank within its unit.
-        grid = next(iter(grids.values()))
-        unit = grid.units[grid.places]
-        period = pd.Series(grid.places).groupby(unit).rank().to_numpy()
-        if horizon.times is not None and horizon.shares_periods:
-            period = horizon.present.period
+        unit, period = _order_of_rows(horizon, next(iter(grids.values())))
         is_last = pd.Series(period).groupby(unit).transform("max").to_numpy() == period
-        steps = _steps(period, unknown, nearest)
         if not (unknown & is_last).any():
             return None
 
-        all_lags = formula.lags(*formula.right_sides).on(horizon.frame).named
-        others = {
-            text: lag
-            for text, lag in all_lags.items()
-            if text not in grids and text not in horizon.frame
-        }
-        every_grid = grids | _grids(replace(lags, named=others), horizon)
-        frame = horizon.frame.assign(**{text: grid.values() for text, grid in every_grid.items()})
+        distances = [distances_read(lag, lags.scope, column) for lag in lags.named.values()]
+        nearest = max(min(set().union(*distances), default=1), 1)
+        steps = _steps(period, unknown, nearest)
+        frame = _with_known_lags(horizon, grids)
         if len(steps) == 1 and Rows.of(frame, grids).complete()[unknown].all():
             return None
         sources = {
@@ -201,6 +187,24 @@ def _grids(lags: Lags, horizon: Horizon) -> dict[str, LagGrid]:
         rows = rows._replace(columns=rows.columns | {TIME: period[history.size :]})
         lags = replace(lags, calendar=COUNTING._replace(strides=calendar.strides))
     return lags.grids(rows, history)
+
+
+def _with_known_lags(horizon: Horizon, grids: dict[str, LagGrid]) -> pd.DataFrame:
+    """The horizon's rows with every lag of the terms, given the `grids` of the response's lags."""
+    formula = horizon.design.formula
+    frame = horizon.frame
+    lags = formula.lags(*formula.right_sides).on(frame)
+    others = {text: lag for text, lag in lags.named.items() if text not in {*grids, *frame.columns}}
+    every_grid = grids | _grids(replace(lags, named=others), horizon)
+    return frame.assign(**{text: grid.values() for text, grid in every_grid.items()})
+
+
+def _order_of_rows(horizon: Horizon, grid: LagGrid) -> tuple[Array, Array]:
+    """Each row's unit on a lag's grid, and its period or else its rank within that unit."""
+    unit = grid.units[grid.places]
+    if horizon.times is not None and horizon.shares_periods:
+        return unit, horizon.new_panel.period
+    return unit, pd.Series(grid.places).groupby(unit).rank().to_numpy()
 
 
 def _steps(period: Array, unknown: Array, nearest: int) -> list[Array]:

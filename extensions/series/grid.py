@@ -78,6 +78,8 @@ class LagGrid(NamedTuple):
             places = _places(lag, scope, panel, times, fitted=parts[0].size)
         size = places.max(initial=-1) + 1
         require_room(size, len(lag.sources))
+        fitted, wanted = np.split(places, [len(places) - rows.size])
+        is_new = (wanted >= 0) & ~np.isin(wanted, fitted)
 
         columns = {}
         for name in lag.sources:
@@ -91,14 +93,12 @@ class LagGrid(NamedTuple):
             # If the two values differ, the rows are not a continuation of the history.
             must_agree = history and not marks_unit
             if must_agree and not agree(values, taken(columns[name], places), gaps=False):
-                return cls.of(lag, scope, calendar, rows, None)
+                return cls.of(lag, scope, calendar, rows, None)._replace(is_new=is_new)
 
         unit_at_place = np.full(size, np.nan)
         unit_at_place[places[places >= 0]] = unit[places >= 0]
         units = pd.Series(unit_at_place).ffill().to_numpy()
         filled = ~np.isnan(unit_at_place)
-        wanted = places[len(places) - rows.size :]
-        is_new = (wanted >= 0) & ~np.isin(wanted, places[: len(places) - rows.size])
         return cls(lag, scope, columns, units, filled, wanted, bool(unit_of(lag)), is_new)
 
     @classmethod

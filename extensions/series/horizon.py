@@ -1,15 +1,14 @@
 """`Horizon`: the rows that `simulate` was given, placed in time beside the fit's history.
 
 The history holds the raw rows of the fitted table. A unit is one series of a panel, such as a firm.
-A row is unknown if it lacks its response. A skipped row is one that the user did not give, though
-the lag of an unknown row reads its response. It is added, so that paths pass through it.
+A row is unknown if it lacks its response.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,18 +17,15 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.design import Design
 from pymc_quantile.engine.tables import dates, kinds, labels, table
 from pymc_quantile.engine.tables.table import Column, Rows
-from pymc_quantile.extensions.series.calendars import FAR_APART, Calendar, shown
+from pymc_quantile.extensions.series.calendars import FAR_APART, Calendar
 from pymc_quantile.extensions.series.grid import TIME, agree, taken
 from pymc_quantile.extensions.series.panel import Panel
 from pymc_quantile.extensions.series.recognition import recognise
-from pymc_quantile.extensions.series.syntax import distances_read, unit_name
 from pymc_quantile.extensions.series.term import Lags, times_in
-
-MAX_SKIPPED_PERIODS = 10_000  # A path is simulated through at most this many periods in a row.
 
 
 class Horizon(NamedTuple):
-    """Rows to simulate. The user's come first, and any skipped rows follow them."""
+    """Rows to simulate. The user's come first, and any for periods that they skip follow them."""
 
     design: Design
     frame: pd.DataFrame  # It has every column of the response, and no index.
@@ -70,8 +66,10 @@ class Horizon(NamedTuple):
             panel = Panel.of(calendar, next(iter(calendar.own_times)), unit, times)
         else:
             panel = Panel(unit, calendar.periods(times))
-            is_later = calendar.clock.ticks(times) > np.nanmax(calendar.clock.ticks(past_times))
-            calendar.require_on(times[is_later & (not calendar.own_times)])
+        if times is not None and not calendar.own_times:
+            # Within the fitted span any time will do, so that a trend can be drawn on a fine grid.
+            ticks = calendar.clock.ticks(times)
+            calendar.require_on(times[ticks > np.nanmax(ticks[: history.size])])
         horizon = cls(design, frame, len(frame), unknown, panel, times, calendar, not has_own_times)
         return horizon if times is None or horizon._agrees_with_history else horizon._as_new_units()
 
@@ -81,7 +79,7 @@ class Horizon(NamedTuple):
         return len(self.panel.unit) - len(self.frame)
 
     @property
-    def present(self) -> Panel:
+    def new_panel(self) -> Panel:
         """The unit and the period of each row of `frame`."""
         return self.panel.take(slice(self.past_count, None))
 
@@ -104,105 +102,14 @@ class Horizon(NamedTuple):
         rows = np.flatnonzero(~keys.duplicated() & (past.unit >= 0) & (past.period >= 0))
         return np.r_[rows, -1][keys[rows].get_indexer(pd.MultiIndex.from_arrays(panel))]
 
-    def with_skipped_rows(self) -> Horizon:
-        """The horizon, with a row for each skipped period that the lags of unknown rows need."""
-        if self.times is None or not self.shares_periods:
-            return self
-        assert self.calendar is not None
-        skipped, needed_by = self._skipped()
-        if not len(needed_by):
-            return self
-        new_times = self.calendar.times_of(skipped.period, self.times, self.panel.period)
-        times = kinds.joined_times([self.times, new_times])
-        assert times is not None
-        frame = self._with_rows(skipped, needed_by)
-        frame[self.design.lag_time] = times[self.past_count :]
-        return self._replace(
-            frame=frame,
-            unknown=np.r_[self.unknown, np.ones(len(needed_by), bool)],
-            panel=Panel(*np.hstack([self.panel, skipped])),
-            times=times,
-        )
-
-    def _skipped(self) -> tuple[Panel, Array]:
-        """The units and periods to add, with the position of an unknown row that needs each."""
-        assert self.calendar is not None
-        assert self.design.history is not None
-        sources = self.design.formula.response_sources
-        lags = self.response_lags
-        distances = {
-            distance * self.calendar.strides.get(unit_name(lag), 1)
-            for lag in lags.named.values()
-            if unit_name(lag) not in self.calendar.own_times
-            for distance in distances_read(lag, lags.scope, min(sources))
-            if distance > 0
-        }
-        is_covered = np.r_[
-            self.design.history.select(sources).complete(), np.ones(len(self.frame), bool)
-        ]
-        covered = self.panel.take(is_covered & (self.panel.period >= 0))
-        cells = set(zip(covered.unit.tolist(), covered.period.tolist(), strict=True))
-        first_period = pd.Series(covered.period).groupby(covered.unit).min().to_dict()
-
-        present = self.present
-        rows = np.flatnonzero(self.unknown & (present.unit >= 0) & (present.period >= 0))
-        waiting = np.column_stack([*present.take(rows), rows]).tolist()
-        skipped = []
-        while waiting:
-            unit, period, row = waiting.pop()
-            for earlier in (period - distance for distance in distances):
-                if earlier > first_period[unit] and (unit, earlier) not in cells:
-                    if present.period[row] - earlier > MAX_SKIPPED_PERIODS + max(distances):
-                        raise self._too_far(row)
-                    cells.add((unit, earlier))
-                    waiting.append([unit, earlier, row])
-                    skipped.append(waiting[-1])
-        unit, period, needed_by = np.array(skipped, int).reshape(-1, 3).T
-        return Panel(unit, period), needed_by
-
-    def _with_rows(self, skipped: Panel, needed_by: Array) -> pd.DataFrame:
-        """The frame, followed by the skipped rows.
-
-        A column that never changes within a unit of a panel is copied from the row that needs the
-        skipped one. Any other is taken from the history, and is missing if that has no such row.
-        """
-        history = self.design.history
-        assert history is not None
-        past_unit = self.panel.unit[: history.size]
-        in_history = self.history_rows(skipped)
-        columns = {}
-        for name in self.frame.columns:
-            values = table.column(self.frame, name)
-            added = values[needed_by]
-            if name in history.columns and not _is_trait(history.columns[name], past_unit):
-                added = taken(history.columns[name], in_history)
-            if name in self.design.formula.response_sources:
-                added = np.full(len(needed_by), np.nan)
-            if pd.isna(added).all():
-                columns[name] = taken(values, np.r_[np.arange(len(values)), 0 * needed_by - 1])
-            else:
-                columns[name] = table.joined([values, added])
-        return Rows(columns, len(self.frame) + len(needed_by)).to_frame()
-
-    def _too_far(self, row: int) -> ValueError:
-        assert self.times is not None
-        return ValueError(
-            f"The time {shown(self.times[self.past_count + row])} is too long after the last known "
-            "response for a path to reach it. Give rows for the times between, or put the last "
-            "known rows first."
-        )
-
     @property
     def _agrees_with_history(self) -> bool:
         """Whether the rows that repeat fitted periods have the fitted responses."""
         assert self.design.history is not None
-        in_history = self.history_rows(self.present)
-        return all(
-            agree(
-                self.frame[name], taken(self.design.history.columns[name], in_history), gaps=False
-            )
-            for name in self.design.formula.response_sources
-        )
+        in_history = self.history_rows(self.new_panel)
+        names = self.design.formula.response_sources
+        fitted = {name: taken(self.design.history.columns[name], in_history) for name in names}
+        return all(agree(self.frame[name], fitted[name], gaps=False) for name in names)
 
     def _as_new_units(self) -> Horizon:
         """The horizon of rows that are another series, and so continue nothing in the history."""
@@ -217,50 +124,58 @@ def _flattened(frame: pd.DataFrame, design: Design) -> pd.DataFrame:
     arguments = (name for name in design.arguments.values() if isinstance(name, str))
     names = [*formula.sources, *formula.lags().named, *arguments, *design.sampling.columns]
     present = {*frame.columns, *frame.index.names}
-    if any(dates.is_temporal(dates.from_text(table.bare(level))) for level in _levels(frame.index)):
+    levels = map(frame.index.get_level_values, range(frame.index.nlevels))
+    if any(dates.is_temporal(dates.from_text(table.bare(level))) for level in levels):
         present.add(table.INDEX_DATES)
     absent = {name: np.full(len(frame), np.nan) for name in formula.response_sources}
     columns = Rows.of(frame, (name for name in names if name in present)).columns
     return Rows(absent | columns, len(frame)).to_frame()
 
 
-def _levels(index: pd.Index) -> list[Any]:
-    return [index.get_level_values(place) for place in range(index.nlevels)]
-
-
 def _units(design: Design, history: Rows, past_period: Array, frame: pd.DataFrame) -> Array:
     """A number for the unit of each row of the history and then of the frame, or -1 if unknown.
 
-    The units are marked by the lags' groups, the clusters or the group effects: whichever first has
-    no unit with two rows in one period. If none will do, each row is a unit of its own.
+    The units are marked by the lags' groups, the clusters, the group effects or the categories:
+    whichever first has no unit with two rows in one period. If none will do, each row is a unit of
+    its own.
     """
     formula = design.formula
-    row_count = history.size + len(frame)
     has_time = past_period >= 0
     keys = formula.lags().keys
     clusters = [design.sampling.names_of(key) for key in ("cluster", "second_cluster")]
     groups = [grouping.columns for grouping in formula.groupings]
+    categories = [name for name in formula.sources if formula.is_categorical(name)]
     candidates: list[Sequence[str]] = [(), keys, *clusters, *groups, formula.group_columns]
+    candidates += [*([name] for name in categories), categories]
     if formula.calendar and formula.calendar.own_times and not formula.calendar.cycle:
         candidates.remove(())  # Irregular times may all differ, and yet belong to several units.
     for names in candidates:
         if not set(names) <= set(history.columns):
             continue
-        unit = np.zeros(row_count, int)
-        for name in names:
-            if name in frame:
-                codes = kinds.joined_codes([history.columns[name], table.column(frame, name)], name)
-            else:
-                codes = np.r_[
-                    labels.codes(history.columns[name]), np.arange(history.size, row_count)
-                ]
-            combined = labels.codes(unit * (codes.max() + 1) + codes)
-            unit = np.where((unit >= 0) & (codes >= 0), combined, -1)
+        unit = _codes_of(names, history, frame)
         is_placed = has_time & (unit[: history.size] >= 0)
         past = Panel(unit[: history.size], past_period).take(is_placed)
         if past.steps(past.in_order).all():
             return unit
-    return np.arange(row_count)
+    return np.arange(history.size + len(frame))
+
+
+def _codes_of(names: Sequence[str], history: Rows, frame: pd.DataFrame) -> Array:
+    """Number the combinations of labels in these columns, through the history and then the frame.
+
+    A row that lacks a label gets -1. If the frame lacks a column, each of its rows has a new label.
+    """
+    row_count = history.size + len(frame)
+    unit = np.zeros(row_count, int)
+    for name in names:
+        fitted = history.columns[name]
+        if name in frame:
+            codes = kinds.joined_codes([fitted, table.column(frame, name)], name)
+        else:
+            codes = np.r_[labels.codes(fitted), np.arange(history.size, row_count)]
+        combined = labels.codes(unit * (codes.max() + 1) + codes)
+        unit = np.where((unit >= 0) & (codes >= 0), combined, -1)
+    return unit
 
 
 def _in_turn(unit: Array, past_period: Array) -> Panel:
@@ -268,8 +183,3 @@ def _in_turn(unit: Array, past_period: Array) -> Panel:
     new_unit = unit[len(past_period) :]
     rank = pd.Series(new_unit).groupby(new_unit).cumcount().to_numpy()
     return Panel(unit, np.r_[past_period, past_period.max() + FAR_APART + rank])
-
-
-def _is_trait(values: Column, unit: Array) -> bool:
-    """Whether a column never changes within any unit, as a firm's industry does not."""
-    return bool(pd.Series(labels.codes(values)).groupby(unit).nunique().max() <= 1)

@@ -23,6 +23,7 @@ from pymc_quantile.extensions.series.calendars import shown
 from pymc_quantile.extensions.series.future import Future
 from pymc_quantile.extensions.series.horizon import Horizon
 from pymc_quantile.extensions.series.scores import DrawnModel, RowDistributions
+from pymc_quantile.extensions.series.skipped import with_skipped_rows
 from pymc_quantile.extensions.series.starts import Start
 from pymc_quantile.prediction.predictor import Predictor
 from pymc_quantile.prediction.scale import Scale
@@ -55,7 +56,7 @@ def simulate_paths(
     response. `fitted_effects` are the fit's group effects, even if the rows are of a typical group.
     """
     predictor = model.predictor
-    horizon = horizon.with_skipped_rows()
+    horizon = with_skipped_rows(horizon)
     require_storable(len(model.picks), len(horizon.frame), "rows and skipped periods")
     future = Future.of(horizon)
     if future:
@@ -143,7 +144,7 @@ def _advice_on_gaps(horizon: Horizon, rows: NewRows) -> str:
     incomplete = np.flatnonzero(is_skipped & np.isnan(rows.X[:, 0]))
     if not len(incomplete):
         return "Put rows with the known values before them, as far back as the lags reach."
-    first = incomplete[horizon.present.period[incomplete].argmin()]
+    first = incomplete[horizon.new_panel.period[incomplete].argmin()]
     return (
         f"A path must pass through {shown(horizon.times[horizon.past_count + first])}, whose other "
         "columns are unknown. Add a row for each such time, with or without its response."

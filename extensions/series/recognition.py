@@ -235,9 +235,10 @@ def _uneven_slots(exact: TrialCalendar) -> str:
         chance = len(counts) * bdtr(counts.min(), cycle_count, usual / (cycle_count + 1))
         if counts.min() < usual / 2 and chance < RARE_SLOT_SIGNIFICANCE:
             rare = moments_at(values[example])[counts.argmin()]
+            how_often = counted(int(counts.min()), "time")
             return (
-                f"The {name} of {shown(rare)} occurs {counted(int(counts.min()), 'time')}, and others "
-                f"{usual:,}, so it may be a period or an exception."
+                f"The {name} of {shown(rare)} occurs {how_often}, and others {usual:,}, so it may "
+                "be a period or an exception."
             )
     return ""
 

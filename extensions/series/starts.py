@@ -58,7 +58,7 @@ class Start(NamedTuple):
         # From here on, rows are numbered through the history and then through the horizon.
         scores = np.full(len(horizon.panel.unit), np.nan)
         scores[past.index] = past_scores
-        repeated = horizon.history_rows(horizon.present)
+        repeated = horizon.history_rows(horizon.new_panel)
         scores[repeated[repeated >= 0]] = np.nan
         if not np.isnan(y).all():
             scores[history.size :] = fitted_model.scores_at_estimate(rows, y)
@@ -75,7 +75,9 @@ class Start(NamedTuple):
     @property
     def cell_count(self) -> int:
         """About how many values `draw` holds for each path."""
-        return self.process.own.cell_count(self.horizon.present) + len(self.past) + len(self.given)
+        return (
+            self.process.own.cell_count(self.horizon.new_panel) + len(self.past) + len(self.given)
+        )
 
     def draw(self, distributions: RowDistributions, rng: np.random.Generator) -> Array:
         """The scores (d, n) of the horizon's rows, whose `distributions` are those of d paths.
@@ -83,16 +85,16 @@ class Start(NamedTuple):
         A row that has its response is a replicate of it, and so starts from nothing.
         """
         horizon = self.horizon
-        present = horizon.present
+        new = horizon.new_panel
         picks = distributions.model.picks
-        is_placed = (present.unit >= 0) & (present.period >= 0)
+        is_placed = (new.unit >= 0) & (new.period >= 0)
         scores = np.empty((len(picks), len(is_placed)))
         scores[:, ~is_placed] = rng.standard_normal((len(picks), np.sum(~is_placed)))
 
         replicates = np.flatnonzero(is_placed & ~horizon.unknown)
         if len(replicates):
             nothing = np.full((len(picks), len(replicates)), np.nan)
-            panel = present.take(replicates)
+            panel = new.take(replicates)
             scores[:, replicates] = self.process.draw(nothing, panel, self.means[:0], rng)
 
         unknown = np.flatnonzero(is_placed & horizon.unknown)

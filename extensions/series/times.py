@@ -22,7 +22,7 @@ from pymc_quantile.engine.data.reader import Reader
 from pymc_quantile.engine.tables import dates, table
 from pymc_quantile.engine.tables.table import Column
 from pymc_quantile.engine.wording import listing
-from pymc_quantile.extensions.series.recognition import is_one_series
+from pymc_quantile.extensions.series.recognition import is_one_series, recognise
 from pymc_quantile.extensions.series.term import times_in
 
 # A column of numbers can be the time only if its name matches this.
@@ -70,11 +70,12 @@ def calendar_line(reader: Reader, frame: pd.DataFrame) -> str:
     """What the printed fit says of its calendar: what a period is, and how many have no row."""
     calendar = reader.formula.calendar
     if calendar.own_times:
-        return f"from one row to the next with the same {' or '.join(calendar.own_times)}"
+        return f"a lag steps to the last row with the same {' or '.join(calendar.own_times)}"
     period = calendar.periods(times_in(frame, reader.lag_time))
     count = period.max() + 1
     absent = count - len(np.unique(period[period >= 0]))
-    return f"{calendar}; {absent:,} of {count:,} have no row" if absent else str(calendar)
+    line = f"a period is {calendar}"
+    return f"{line}; {absent:,} of {count:,} have no row" if absent else line
 
 
 def require_partitions_in_order(reader: Reader, data: Any) -> None:
@@ -121,14 +122,14 @@ def has_dates_by_type(frame: pd.DataFrame) -> bool:
 
 
 def numbered(frame: pd.DataFrame, ignored: Collection[str]) -> dict[str, Column]:
-    """Each column of evenly spaced whole numbers whose name is that of a period, such as "year"."""
+    """Each column of whole numbers on a calendar whose name is that of a period, such as "year"."""
     columns: dict[str, Column] = {}
     for name, values in _columns(frame, "iuf"):
         if name in ignored or not PERIOD_NAME.search(name) or not _varies_and_is_filled(values):
             continue
         distinct = np.unique(np.asarray(values[~pd.isna(values)], float))
         is_whole = np.isfinite(distinct).all() and not (distinct % 1).any()
-        if is_whole and is_one_series(distinct):
+        if is_whole and (is_one_series(distinct) or recognise(distinct).cycle):
             columns.setdefault(name, values)
     return columns
 

@@ -42,7 +42,6 @@ CALENDARS = {
     "weeks": dates("W-WED"),
     "four weeks": dates("28D"),
     "weeks that may end early": dates("W-FRI") - pd.to_timedelta(np.arange(COUNT) % 9 // 8, "D"),
-    - pd.to_timedelta(np.arange(COUNT) % 9 // 8, "D"),
     "days": dates("D"),
     "days in a zone": dates("D", tz="Europe/Paris"),
     "days, at any time of day": jittered(dates("D", "1990-01-01 12:00"), "8h"),
@@ -173,6 +172,12 @@ def test_dates_that_were_not_given_as_the_time_raise_too_and_rows_can_settle_the
     assert f"{complete.sum()} used" in repr(pmq.ALD("y ~ lag(y, 5)", filled))
 
 
+def test_lags_find_a_column_of_years_of_which_most_are_missing(rng):
+    years = np.flatnonzero(rng.random(2000) < 0.4)
+    template = pmq.ALD("y ~ lag(y)", series(years).rename(columns={"t": "year"}))
+    assert f"{np.sum(np.diff(years) == 1)} used" in repr(template)
+
+
 def test_irregular_times_are_each_a_period():
     seconds = np.random.default_rng(0).exponential(5000, COUNT).cumsum().round()
     data = series(pd.to_datetime(seconds, unit="s"))
@@ -241,4 +246,17 @@ def test_the_command_line_forecasts_from_times_alone(tmp_path, monkeypatch, caps
         expected = fit.predict(future)["estimate"]
     assert main(predict) == 0
     np.testing.assert_allclose(pd.read_csv("out.csv")["estimate"], expected)
-    assert "no value of 'lag(y)'" in capsys.readouterr().err
+    assert "use --simulate" in capsys.readouterr().err
+
+
+def test_the_command_line_starts_paths_from_the_last_errors(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    data = series(dates("D")).assign(y=lambda d: signal.lfilter([1], [1, -0.8], d["y"]))
+    fit = fitted(pmq.ALD, "y ~ 1", data, LEVELS, time="t")
+    fit.save("fit.nc")
+    rows = pd.DataFrame({"t": ["1991-02-05", "1991-02-06"], "y": [3, np.nan]})
+    rows.to_csv("rows.csv", index=False)
+    flags = ["--simulate", "4", "--seed", "1", "--output", "out.csv"]
+    assert main(["predict", "fit.nc", "rows.csv", *flags]) == 0
+    paths = fit.simulate(rows, 4, random_seed=1)
+    np.testing.assert_allclose(pd.read_csv("out.csv")["response"], paths.T.ravel())

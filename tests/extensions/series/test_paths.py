@@ -151,6 +151,14 @@ def test_independent_units_stay_independent_and_keep_their_own_errors(units):
     assert later.sum(axis=1).std() == pytest.approx(np.sqrt(units), rel=0.25)
 
 
+def test_a_category_of_the_formula_can_be_the_unit():
+    y = autoregressive(0.8, 2000, 2)
+    data = pd.DataFrame({"t": np.arange(4000) // 2, "city": 2000 * ["a", "b"], "y": y.ravel()})
+    fit = fitted(pmq.ALD, "y ~ city", data, LEVELS, time="t")
+    paths = fit.simulate({"t": 1999 + STEPS, "city": "b"}, 4000, random_seed=1)
+    assert_continues(paths, y[-1, 1])
+
+
 def test_a_path_draws_a_missing_response_that_a_seasonal_lag_needs():
     y = signal.lfilter([1], [1, *[0] * 11, -0.8], np.random.default_rng(0).normal(size=3000))
     data = pd.DataFrame({"t": np.arange(3000), "y": y}).drop(index=2989)
