@@ -376,8 +376,9 @@ class Fit(Estimates):
         `cdf`, and `effects` as for `predict`. A rounded response stays within its range. A draw is
         NaN if it falls beside a level whose estimate or interval is withheld in that row.
 
-        If the terms have lags of the response, and the last rows have no response, each draw is a
-        path: what it draws for one period is the lag of the next.
+        If the fit has times or lags, and the last rows have no response, each draw is a path. What
+        it draws for one period is the lag of the next. With times, its errors go on from the last
+        known ones, and depend on one another over time and across units as the fitted ones did.
 
         Examples
         --------

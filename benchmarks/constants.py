@@ -208,6 +208,34 @@ def long_series(rng: Generator) -> Analysis:
     return coefficients(pmq.ALD, "y ~ x", data, 0.75, time="hour")
 
 
+def total_of_paths(y: np.ndarray, periods: int) -> Analysis:
+    """The analysis that simulates the total of a series over its next periods."""
+
+    def analysis(seed: int) -> pd.DataFrame:
+        data = {"t": np.arange(len(y)), "y": y}
+        fit = sample(pmq.ALD("y ~ 1", data, [0.1, 0.5, 0.9], time="t"), seed, FEW_DRAWS)
+        paths = fit.simulate({"t": len(y) + np.arange(periods)}, MANY_DRAWS, random_seed=seed)
+        return summarised(paths.sum(axis=1)[None, :, None])
+
+    return analysis
+
+
+@case("Paths with a weekly echo")
+def paths_with_an_echo(rng: Generator) -> Analysis:
+    by_hour_of_week = autoregressive(rng.normal(size=(168, 30)), 0.6)
+    return total_of_paths(by_hour_of_week.T.ravel(), 168)
+
+
+@case("Paths with faint dependence")
+def paths_with_faint_dependence(rng: Generator) -> Analysis:
+    return total_of_paths(autoregressive(rng.normal(size=400), 0.13), 24)
+
+
+@case("Paths after an outlier")
+def paths_after_an_outlier(rng: Generator) -> Analysis:
+    return total_of_paths(np.append(autoregressive(rng.normal(size=600), 0.8), 30), 7)
+
+
 # The other models.
 
 

@@ -23,6 +23,7 @@ MODEL_FLAGS = {template.__name__: f"--model {name}" for name, template in MODELS
 PHRASES = {
     "survey=": "a survey",
     "Look at plot_return_levels": "Look at the plot from --return-levels",
+    "use simulate.": "use --simulate.",
     "robust_interval gives": "--robust gives",
     "quantiles=np.arange(1, 20) / 20": "--quantiles $(seq 0.05 0.05 0.95)",
     "convert it with pd.to_numeric or pd.to_datetime": "give them one spelling in the file",

@@ -241,6 +241,7 @@ def predict(options: Namespace) -> None:
         limits=not options.latent,
         groups=options.effects,
         outcomes=options.cdf or options.backtest,
+        paths=options.simulate is not None,
     )
     with open_table(Path(options.table), request, options) as data:
         outputs.write_table(_predictions(saved, data, options), options.output)

@@ -74,16 +74,6 @@ class Distribution(NamedTuple):
                 pick = rng.integers(len(theta))
         return responses
 
-    def paired(self, theta: Array, X: Array, picks: Array, rng: np.random.Generator) -> Array:
-        """Simulate responses (d, n) when each of d picked draws has its own rows, X (d, n, p).
-
-        A response is NaN where its draw crosses.
-        """
-        summaries = X @ (self.to_summaries @ theta[picks]).mT
-        flat = summaries.reshape(-1, summaries.shape[-1])
-        responses = self.law.quantile(flat, rng.uniform(1e-16, 1, len(flat)))
-        return np.where(self.law.ordered(flat), responses, np.nan).reshape(X.shape[:2])
-
     def log_likelihood(self, theta: Array, X: Array, y: Array, side: Array) -> Array:
         """Each row's log likelihood at each draw, (N, n). `side` is nonzero if y is censored."""
         require_storable(len(theta), len(y), "rows")

@@ -38,6 +38,7 @@ from pymc_quantile.engine.tables.kinds import Kind
 from pymc_quantile.engine.tables.table import Rows
 from pymc_quantile.engine.warning import QuantileWarning, fields_of
 from pymc_quantile.extensions.groups.saving import restored_effects, saved_effects
+from pymc_quantile.extensions.series.saving import restored_calendar, saved_calendar
 from pymc_quantile.extensions.smooths.saving import restored_curve, saved_curve
 from pymc_quantile.extensions.surveys.saving import restored_survey, saved_survey
 from pymc_quantile.formulas import parse_formula
@@ -157,6 +158,7 @@ def _contents(fit: Saved) -> dict[str, Any]:
         "averaged": design.averaged and design.averaged._asdict(),
         "aliases": design.aliases and design.aliases._asdict(),
         "lag_unit": formula.lag_unit,
+        "calendar": formula.calendar and saved_calendar(formula.calendar),
         "history": design.history and _saved_history(design.history),
         "beside_terms": design.beside_terms and _saved_as_codes(formula.plain(design.beside_terms)),
         "index": _saved_index(rows.labels) if isinstance(rows.labels, pd.Index) else None,
@@ -208,6 +210,7 @@ def _restored_formula(saved: dict[str, Any], namespace: Mapping[str, Any] | None
         kinds={name: Kind(**fields) for name, fields in saved["kinds"].items()},
         trusted=namespace is not None,
         lag_unit=saved["lag_unit"],
+        calendar=restored_calendar(saved["calendar"]) if saved.get("calendar") else None,
     )
 
 

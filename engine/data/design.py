@@ -71,7 +71,7 @@ class Design:
     sample: Rows  # Up to `SAMPLE_ROWS` of the fitted rows.
     averaged: Rows | None = None  # Up to `AVERAGED_ROWS` of them, if `sample` does not hold all.
     aliases: Aliases | None = None  # The terms that were dropped as collinear, if there are any.
-    history: Rows | None = None  # Past values that the lags of later rows may need.
+    history: Rows | None = None  # With times, the raw rows that later lags and paths continue.
     # If even `averaged` does not hold every row, this holds the weights and the covariates that are
     # not columns of X, for every row. Together with X, it restores the whole table.
     beside_terms: Rows | None = None

@@ -74,7 +74,6 @@ def read_frame(
         design = replace(design, sampling=survey.design)
     if usable.variables.size > design.sample.size:
         design = replace(design, averaged=formula.plain(reader.sample(usable, AVERAGED_ROWS)))
-    design = replace(design, history=formula.lags().history(frame, time))
 
     faint = []
     if formula.drops:

@@ -47,6 +47,7 @@ class Formula:
     drops: bool = False  # Whether collinear terms will be dropped, instead of refused.
     # The columns that identify a panel's unit. A lag that names no unit stays within this one.
     lag_unit: tuple[str, ...] = ()
+    calendar: Any = None  # What one period is in the fitted times, if the rows have times.
     instruments: Side | None = None  # The instruments, including the exogenous terms.
     # A basis size to use in place of the default, for each curve whose default proved too small.
     raised_k: Mapping[str, int] = field(default_factory=dict)
@@ -164,7 +165,8 @@ class Formula:
         named = {name: lag for factor in factors for name, lag in factor.lags.items()}
         if self.vocabulary.lags is None:
             return LaggedColumns(named, self.scope)
-        return self.vocabulary.lags.columns(named, self.scope, self.lag_unit)
+        lags = self.vocabulary.lags.columns(named, self.scope, self.lag_unit)
+        return replace(lags, calendar=self.calendar)
 
     def with_column_kinds(self, rows: Rows) -> tuple[Formula, Rows]:
         """Learn the type of each column from complete rows.

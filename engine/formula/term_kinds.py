@@ -134,6 +134,7 @@ class LaggedColumns:
     scope: Scope
     # The columns that identify a panel's unit. A lag that names no unit stays within this one.
     unit: tuple[str, ...] = ()
+    calendar: Any = None  # What one period is in the fitted times, if that has been learnt.
 
     def added(self, data: Any, time: Any = None, history: Rows | None = None) -> Any:
         """A pandas or Dask frame with a column added for each lag.
@@ -148,10 +149,6 @@ class LaggedColumns:
         A None among the `groups` stands for clusters that were given as an array.
         """
         return self.unit
-
-    def history(self, frame: pd.DataFrame, time: Any) -> Rows | None:
-        """The values of a fitted table that the lags of later rows will need, if any."""
-        return None
 
 
 class LagKind(TermKind, ABC):

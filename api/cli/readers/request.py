@@ -81,19 +81,28 @@ class ColumnRequest(NamedTuple):
 
     @classmethod
     def of_design(
-        cls, design: Design, *, limits: bool, groups: bool, outcomes: bool = False
+        cls,
+        design: Design,
+        *,
+        limits: bool,
+        groups: bool,
+        outcomes: bool = False,
+        paths: bool = False,
     ) -> ColumnRequest:
         """Request the columns that a saved fit needs from new rows, with the types that it saw.
 
         The switches add the censoring limits, the columns of the group effects, and the responses
-        with their limits and events. The fit's weights, clusters and survey design are always
-        requested. A table may lack a requested column: the method that needs it then raises.
+        with their limits and events. `paths` adds the times and responses that simulated paths
+        start from. The fit's weights, clusters and survey design are always requested. A table may
+        lack a requested column: the method that needs it then raises.
         """
         formula = design.formula
         sides = [*formula.right_sides] if groups else [formula.predictors]
         arguments = [*LIMITS] if limits or outcomes else []
-        if outcomes:
+        starts_paths = paths and design.history is not None
+        if outcomes or starts_paths:
             sides.append(formula.response)
+        if outcomes:
             arguments.append("event")
         factors = [factor for side in sides for factor in side.factors]
         names = {name for factor in factors for name in (*factor.sources, *factor.columns.values())}
@@ -112,7 +121,7 @@ class ColumnRequest(NamedTuple):
 
         times = _column_names([design.arguments.get("time"), design.lag_time])
         sampling = {*design.sampling.columns, *formula.lag_unit, *times} - names
-        if not (outcomes or any(factor.lags for factor in factors)):
+        if not (outcomes or starts_paths or any(factor.lags for factor in factors)):
             sampling -= times  # A few new dates may be ambiguous, and a prediction needs none.
         sources = design.sampling.sources
         clusters = {name for argument, name in sources.items() if _takes_ids(argument)}
