@@ -89,7 +89,7 @@ def not_evaluated(count: int, total: int, lags: bool) -> list[QuantileWarning]:
     """Note that `count` rows could not be scored, with advice if the formula has `lags`."""
     if not count:
         return []
-    advice = "A lag is missing unless these rows, or with time= the fitted ones, hold its period."
+    advice = "A lag is missing unless these rows, or the fitted ones, hold its period."
     return [
         note(
             "unscored-rows",

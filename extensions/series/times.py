@@ -34,9 +34,9 @@ MAX_MISSING_SHARE = 0.1
 def following_dates(reader: Reader, frame: pd.DataFrame) -> Reader:
     """The reader, with its lags set to follow the table's column of times if it has one.
 
-    Dates come first. Numbers such as years are less sure to be the time, so they count only if
-    none of their columns gives the same lags as the order of the rows. Several columns that would
-    each give other lags are an error.
+    Dates come first. Among columns of numbers such as years, one that gives the same lags as the
+    order of the rows is preferred, and later tables follow it too. Otherwise, several columns that
+    would each give other lags are an error.
     """
     lags = reader.formula.lags()
     ignored = reader.formula.response_sources
@@ -46,8 +46,9 @@ def following_dates(reader: Reader, frame: pd.DataFrame) -> Reader:
     if not candidates:
         ignored |= {name for lag in lags.named.values() for name in lag.sources}
         candidates = _distinct_lags(reader, frame, list(numbered(frame, ignored)))
-        if any(_matches_row_order(reader, frame, lagged) for _, lagged in candidates):
-            return reader
+        for timed, lagged in candidates:
+            if _matches_row_order(reader, frame, lagged):
+                return timed
     if len(candidates) > 1:
         names = listing(timed.lag_time for timed, _ in candidates)
         raise ValueError(

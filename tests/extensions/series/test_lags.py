@@ -128,10 +128,16 @@ def test_a_unit_cannot_have_a_period_twice():
         pmq.ALD(f"y ~ {LAG}", pd.concat([panel(), panel()]), time="t")
 
 
-def test_lags_follow_a_year_column_when_the_rows_are_out_of_order_or_have_gaps():
+def test_a_fit_to_rows_in_order_remembers_their_year_for_a_shuffled_table():
     data = panel(40).rename(columns={"t": "year"}).sort_values("year")
-    assert "Lags:" not in repr(pmq.ALD(f"y ~ {LAG}", data))
-    for rows in data[::-1], data[np.random.default_rng(0).random(len(data)) < 0.9]:
+    fit = fitted(pmq.ALD, f"y ~ {LAG}", data)
+    shuffled = fit.predict(data.sample(frac=1, random_state=0))
+    np.testing.assert_allclose(shuffled.sort_index(), fit.predict(data).sort_index())
+
+
+def test_lags_follow_a_year_column_in_any_order_of_the_rows_and_with_gaps():
+    data = panel(40).rename(columns={"t": "year"}).sort_values("year")
+    for rows in data, data[::-1], data[np.random.default_rng(0).random(len(data)) < 0.9]:
         fit = fitted(pmq.ALD, f"y ~ {LAG}", rows)
         by_hand = rows.assign(before=merged(rows.assign(t=rows["year"]), rows["x"]))
         np.testing.assert_allclose(fit.summary(), fitted(pmq.ALD, "y ~ before", by_hand).summary())
