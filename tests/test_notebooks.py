@@ -1,17 +1,40 @@
-"""The notebooks run from top to bottom, print no warning, and keep small outputs."""
+"""The notebooks run from top to bottom, hide no warning, and keep small outputs."""
 
+import re
 from pathlib import Path
 
 import nbformat
 import pytest
 from nbclient import NotebookClient
 
+from pymc_quantile.engine.stack import ARVIZ_1
+
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
+each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+
+# The codes of the warnings that each notebook's text discusses. It may issue no others.
+DISCUSSED = {
+    "01-asymmetric-laplace": ["not-identified"],
+    "02-score-likelihood": ["not-converged"],
+    "03-shrinkage": ["small-effect"],
+}
+# This notebook needs ArviZ 1, and it filters the warnings of ArviZ and PyMC.
+OWN_MODEL = "06-your-own-model"
+# Run before a notebook, this makes each of the library's warnings print its code.
+SHOW_CODES = """
+import warnings
+warnings.formatwarning = lambda warning, *_: f"code={getattr(warning, 'code', '')}\\n"
+"""
 
 
 def outputs(notebook):
     """The outputs of all of a notebook's cells."""
     return [output for cell in notebook.cells for output in cell.get("outputs", [])]
+
+
+def printed(notebook):
+    """All that a notebook wrote to its standard output and error."""
+    return "".join(output.get("text", "") for output in outputs(notebook))
 
 
 def figures(notebook):
@@ -20,11 +43,27 @@ def figures(notebook):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_runs_without_warnings_and_draws_all_its_figures(path, tmp_path, monkeypatch):
+@each_notebook
+def test_a_notebook_draws_its_figures_and_warns_only_as_its_text_says(path, tmp_path, monkeypatch):
+    if path.stem == OWN_MODEL and not ARVIZ_1:
+        pytest.skip("It needs ArviZ 1.")
     monkeypatch.delenv("MPLBACKEND", raising=False)
     committed = nbformat.read(path, 4)
-    executed = NotebookClient(nbformat.read(path, 4)).execute(cwd=tmp_path)
-    assert not any("QuantileWarning" in output.get("text", "") for output in outputs(executed))
+    notebook = nbformat.read(path, 4)
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(SHOW_CODES))
+    executed = NotebookClient(notebook).execute(cwd=tmp_path)
+    assert re.findall(r"code=(\S+)", printed(executed)) == DISCUSSED.get(path.stem, [])
+    assert not re.search("rhat statistic|divergences after|per chain is smaller", printed(executed))
     assert figures(executed) == figures(committed) > 0
+
+
+@each_notebook
+def test_a_stored_notebook_is_small_and_shows_its_warnings(path):
+    notebook = nbformat.read(path, 4)
+    code_cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert [cell.execution_count for cell in code_cells] == list(range(1, len(code_cells) + 1))
+    assert printed(notebook).count("Warning: ") == len(DISCUSSED.get(path.stem, []))
     assert path.stat().st_size < 200_000
+    if path.stem != OWN_MODEL:
+        hides_output = r"import (warnings|logging)|%%capture|redirect_stderr|quiet="
+        assert not any(re.search(hides_output, cell.source) for cell in code_cells)
