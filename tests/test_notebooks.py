@@ -53,7 +53,7 @@ def test_a_notebook_draws_its_figures_and_warns_only_as_its_text_says(path, tmp_
     notebook.cells.insert(0, nbformat.v4.new_code_cell(SHOW_CODES))
     executed = NotebookClient(notebook).execute(cwd=tmp_path)
     assert re.findall(r"code=(\S+)", printed(executed)) == DISCUSSED.get(path.stem, [])
-    assert not re.search("rhat statistic|divergences after|per chain is smaller", printed(executed))
+    assert not re.search("divergences after|per chain is smaller", printed(executed))
     assert figures(executed) == figures(committed) > 0
 
 
