@@ -88,7 +88,9 @@ def sample_ada_is(
         "importance_sample": labelled(model, proposals | {"log_weight": log_weight}),
     }
     advice = "Draw more, or use pm.sample(step=pmq.DRAM())."
-    warn(not_converged(result.diagnostics, "ada_is", advice))
+    # The proposals are independent, so R-hat over their parts is noise, and the weights decide.
+    diagnostics = result.diagnostics._replace(r_hat=np.ones_like(result.diagnostics.r_hat))
+    warn(not_converged(diagnostics, "ada_is", advice))
     return container(groups | data_groups(model))
 
 

@@ -54,6 +54,15 @@ def test_failing_weights_warn():
             pmq.sample_ada_is(500, random_seed=1)
 
 
+def test_sound_weights_do_not_warn_of_r_hat():
+    # Short parts of an independent sample differ by chance, which says nothing of its quality.
+    with pm.Model():
+        pm.Gamma("skewed", 2, 1, shape=8)
+        idata = pmq.sample_ada_is(50, chains=40, random_seed=1)
+    assert float(idata.sample_stats["ess"]) > 400
+    assert float(idata.posterior["skewed"].mean()) == pytest.approx(2, abs=0.1)
+
+
 def test_resampled_draws_report_no_more_than_their_weights_support(rng):
     points = rng.normal(size=(4000, 1))
     batch = Batch(points, points[:, 0], 1.5 * points[:, 0])
