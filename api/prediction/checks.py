@@ -89,7 +89,7 @@ def not_evaluated(count: int, total: int, lags: bool) -> list[QuantileWarning]:
     """Note that `count` rows could not be scored, with advice if the formula has `lags`."""
     if not count:
         return []
-    advice = "A lag is missing unless these rows, or with time= the fitted ones, hold its period."
+    advice = "A lag is missing unless these rows, or the fitted ones, hold its period."
     return [
         note(
             "unscored-rows",
@@ -155,8 +155,8 @@ def levels_beyond(wanted: Array, fitted: Array) -> list[QuantileWarning]:
     return [
         stop(
             "outer-levels",
-            f"The levels {listing(beyond)} lie beyond the outer fitted levels, {fitted.min():g} "
-            f"and {fitted.max():g}, so their intervals are unbounded.",
+            f"The levels {listing(beyond)} lie beyond the outer fitted levels, {fitted.min()} "
+            f"and {fitted.max()}, so their intervals are unbounded.",
             "Their estimates take the tail to be normal, which the fit cannot show. Add those "
             "levels to the fit's quantiles.",
             levels=beyond,

@@ -3,6 +3,7 @@
 A table's rows may be out of order, or may skip periods, and a lag by rows would then be wrong. So
 if the table has a column of dates, or of numbers such as years, the lags follow that. The column is
 recorded in the table's `Reader`, which holds the formula and its arguments, as its `lag_time`.
+Whether they were found or given, the formula then learns the calendar of those times.
 
 A unit is one series of a panel, such as a firm. A lag never reads the rows of another unit.
 """
@@ -10,6 +11,7 @@ A unit is one series of a panel, such as a firm. A lag never reads the rows of a
 import re
 from collections.abc import Collection, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +22,8 @@ from pymc_quantile.engine.data.reader import Reader
 from pymc_quantile.engine.tables import dates, table
 from pymc_quantile.engine.tables.table import Column
 from pymc_quantile.engine.wording import listing
-from pymc_quantile.extensions.series.panel import is_one_series
+from pymc_quantile.extensions.series.recognition import is_one_series, recognise
+from pymc_quantile.extensions.series.term import times_in
 
 # A column of numbers can be the time only if its name matches this.
 PERIOD_NAME = re.compile(r"year|period|wave|^(t|yr|time|date|quarter|month|week|day)$", re.I)
@@ -31,9 +34,9 @@ MAX_MISSING_SHARE = 0.1
 def following_dates(reader: Reader, frame: pd.DataFrame) -> Reader:
     """The reader, with its lags set to follow the table's column of times if it has one.
 
-    Dates come first. Numbers such as years are less sure to be the time, so they count only if
-    none of their columns gives the same lags as the order of the rows. Several columns that would
-    each give other lags are an error.
+    Dates come first. Among columns of numbers such as years, one that gives the same lags as the
+    order of the rows is preferred, and later tables follow it too. Otherwise, several columns that
+    would each give other lags are an error.
     """
     lags = reader.formula.lags()
     ignored = reader.formula.response_sources
@@ -43,8 +46,9 @@ def following_dates(reader: Reader, frame: pd.DataFrame) -> Reader:
     if not candidates:
         ignored |= {name for lag in lags.named.values() for name in lag.sources}
         candidates = _distinct_lags(reader, frame, list(numbered(frame, ignored)))
-        if any(_matches_row_order(reader, frame, lagged) for _, lagged in candidates):
-            return reader
+        for timed, lagged in candidates:
+            if _matches_row_order(reader, frame, lagged):
+                return timed
     if len(candidates) > 1:
         names = listing(timed.lag_time for timed, _ in candidates)
         raise ValueError(
@@ -52,6 +56,27 @@ def following_dates(reader: Reader, frame: pd.DataFrame) -> Reader:
             "that dates the rows in the table, or pass it as time= where the model takes that."
         )
     return candidates[0][0] if candidates else reader
+
+
+def with_calendar(reader: Reader, frame: pd.DataFrame) -> Reader:
+    """The reader, with a formula that knows the calendar of the table's times."""
+    if reader.formula.calendar:
+        return reader
+    lags = reader.with_lag_unit(frame).formula.lags()
+    calendar = lags.calendar_of(frame, reader.lag_time)
+    return reader._replace(formula=replace(reader.formula, calendar=calendar))
+
+
+def calendar_line(reader: Reader, frame: pd.DataFrame) -> str:
+    """What the printed fit says of its calendar: what a period is, and how many have no row."""
+    calendar = reader.formula.calendar
+    if calendar.own_times:
+        return f"a lag steps to the last row with the same {' or '.join(calendar.own_times)}"
+    period = calendar.periods(times_in(frame, reader.lag_time))
+    count = period.max() + 1
+    absent = count - len(np.unique(period[period >= 0]))
+    line = f"a period is {calendar}"
+    return f"{line}; {absent:,} of {count:,} have no row" if absent else line
 
 
 def require_partitions_in_order(reader: Reader, data: Any) -> None:
@@ -98,14 +123,14 @@ def has_dates_by_type(frame: pd.DataFrame) -> bool:
 
 
 def numbered(frame: pd.DataFrame, ignored: Collection[str]) -> dict[str, Column]:
-    """Each column of evenly spaced whole numbers whose name is that of a period, such as "year"."""
+    """Each column of whole numbers on a calendar whose name is that of a period, such as "year"."""
     columns: dict[str, Column] = {}
     for name, values in _columns(frame, "iuf"):
         if name in ignored or not PERIOD_NAME.search(name) or not _varies_and_is_filled(values):
             continue
         distinct = np.unique(np.asarray(values[~pd.isna(values)], float))
         is_whole = np.isfinite(distinct).all() and not (distinct % 1).any()
-        if is_whole and is_one_series(distinct):
+        if is_whole and (is_one_series(distinct) or recognise(distinct).cycle):
             columns.setdefault(name, values)
     return columns
 
