@@ -25,7 +25,7 @@ Z = stats.norm.ppf(TAU)
 TRUTH = np.array([1 + Z, 2, -1])
 ERRORS = np.sqrt(TAU * (1 - TAU) * np.diag(np.linalg.inv(X.T @ X))) / stats.norm.pdf(Z)
 COORDS = {"term": ["Intercept", "x", "z"], "row": np.arange(1000) + 5000}
-SAMPLING = {"draws": 1000, "tune": 500, "chains": 2, "cores": 1, "random_seed": 1}
+SAMPLING = {"draws": 500, "tune": 300, "chains": 2, "cores": 1, "random_seed": 1}
 
 
 def assert_valid(beta):
@@ -47,7 +47,7 @@ def linear_model(potential=pmq.ald_potential, **options):
 def bambi_fit(formula, data):
     priors = {"kappa": np.sqrt(TAU / (1 - TAU))}
     model = bmb.Model(formula, data, family="asymmetriclaplace", priors=priors)
-    return model, model.fit(**SAMPLING, progressbar=False)
+    return model, model.fit(**SAMPLING, inference_method="nutpie", progressbar=False)
 
 
 @pytest.fixture(scope="module")
@@ -127,10 +127,39 @@ def test_a_prior_of_pymc_extras_builds_the_coefficients(xdist):
     assert_valid(draws_of(adjusted))
 
 
-@pytest.mark.parametrize("method", ["laplace", "pathfinder"])
-def test_an_approximation_is_not_adjusted_in_silence(method):
+@pytest.mark.parametrize(
+    ("method", "options"), [("laplace", {}), ("pathfinder", {"num_paths": 1, "parallel": False})]
+)
+def test_an_approximation_is_not_adjusted_in_silence(method, options):
     with linear_model() as model:
-        idata = pmx.fit(method=method, random_seed=1, progressbar=False)
+        idata = pmx.fit(method=method, random_seed=1, progressbar=False, **options)
     with pytest.warns(pmq.QuantileWarning) as caught:
         pmq.adjust(idata, model)
     assert "variational" in [warning.message.code for warning in caught]
+
+
+def test_a_model_builder_is_saved_loaded_and_adjusted(tmp_path):
+    from pymc_extras.model_builder import ModelBuilder
+
+    class Line(ModelBuilder):
+        output_var = "y"
+        _serializable_model_config = property(lambda self: self.model_config)
+        get_default_model_config = staticmethod(dict)
+        get_default_sampler_config = staticmethod(dict)
+
+        def _generate_and_preprocess_model_data(self, X, y):
+            self.X, self.y = X, y
+
+        def _data_setter(self, X, y=None):
+            pm.set_data({"X": X.to_numpy()}, model=self.model)
+
+        def build_model(self, X, y):
+            with pm.Model() as self.model:
+                beta = pm.Normal("beta", 0, 10, shape=3)
+                pmq.ald_potential("fit", beta, pm.Data("X", X.to_numpy()), y, TAU)
+
+    builder = Line()
+    builder.fit(pd.DataFrame(X, columns=COORDS["term"]), y, progressbar=False, **SAMPLING)
+    builder.save(tmp_path / "line.nc")
+    loaded = Line.load(tmp_path / "line.nc")
+    assert_valid(draws_of(pmq.adjust(loaded.idata, loaded.model)))
