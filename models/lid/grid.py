@@ -41,7 +41,7 @@ ERROR_POINTS = 401  # The number of values of z at which that function is held.
 SUGGESTED_SIZES = (3, 5, 7, 9, 11, 15, 19, 25, 33, 45)  # A refusal tries grids of these sizes.
 
 
-class Errors(NamedTuple):
+class SmoothedErrors(NamedTuple):
     """The smoothed distribution of the errors."""
 
     quantile: PchipInterpolator  # The errors' quantile, as a function of z.
@@ -50,7 +50,7 @@ class Errors(NamedTuple):
     unit: float  # A typical row's scale, by which an error returns to the response's units.
 
     @classmethod
-    def of(cls, equations: Equations) -> "Errors":
+    def of(cls, equations: Equations) -> "SmoothedErrors":
         """The residuals from a smooth fit's median, each over its row's interquartile range."""
         fit = fit_spline(equations, default_knots(len(equations.y)))
         Z = equations.basis.Z
@@ -153,7 +153,7 @@ def checked_steps(equations: Equations, tail_sd: float | None) -> Steps:
             "such ties, where the density is infinite. Add uniform noise over the step to which y "
             "was rounded, give a censoring limit as lower= or upper=, or use pmq.LID."
         )
-    errors = Errors.of(equations)
+    errors = SmoothedErrors.of(equations)
     if not _has_enough_rows(equations, tau):
         raise ValueError(
             f"These {len(tau)} levels are too close, or too extreme, for {errors.rows:,} rows. The "
@@ -190,7 +190,7 @@ def _largest_heap(equations: Equations) -> int:
     return int(np.unique(equations.y[equations.uncensored], return_counts=True)[1].max())
 
 
-def _other_grid_advice(equations: Equations, errors: Errors) -> str:
+def _other_grid_advice(equations: Equations, errors: SmoothedErrors) -> str:
     """Advice that names the best grid for the data, and the methods that need no grid."""
     no_grid = "pmq.LID, whose density is smooth, or ald_potential"
     grids = [grid for grid in _other_grids(equations.tau) if _has_enough_rows(equations, grid)]
