@@ -126,6 +126,6 @@ def allowed_beta(model: pm.Model, posterior: xr.Dataset) -> Array:
         by_variable = sampled.split(points, np.zeros(len(points), int))
         by_point = [function(*map(np.asarray, values)) for values in zip(*by_variable, strict=True)]
         log_priors, betas = zip(*by_point, strict=True)
-        return np.array(log_priors), np.array(betas)
+        return np.array(log_priors), np.array(betas, float)
 
     return far_coefficients(evaluate, sampled.points, posterior.sizes["tau"])

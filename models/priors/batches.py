@@ -13,7 +13,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.mode import Mode
-from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.replace import clone_replace, vectorize_graph
 from pytensor.graph.rewriting.utils import rewrite_graph
 
 from pymc_quantile.engine.arrays import Array
@@ -38,7 +38,8 @@ class BatchFunction:
         self._dtypes = [variable.dtype for variable in inputs]
         self._ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])[:-1]
         with PYTENSOR_LOCK, pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
-            rewritten: Any = rewrite_graph(list(outputs), include=REWRITES, clone=True)
+            # Rewriting changes a graph in place, so it gets a copy that has the same inputs.
+            rewritten: Any = rewrite_graph(clone_replace(list(outputs)), include=REWRITES)
             batches = [
                 pt.tensor(dtype=dtype, shape=(None, *shape))
                 for dtype, shape in zip(self._dtypes, shapes, strict=True)

@@ -36,7 +36,7 @@ from pymc_quantile.engine.levels import unspaced
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.models.priors.batches import PYTENSOR_LOCK, BatchFunction, constant_value
 from pymc_quantile.models.priors.families import AppliedPrior, Flat, Prior
-from pymc_quantile.models.priors.model import Block, PriorModel
+from pymc_quantile.models.priors.model import PriorModel, TermBlock
 from pymc_quantile.models.priors.penalty import Penalty
 
 EVERY_TERM = "every term"  # A distribution that is given alone, and not in a dict, has this name.
@@ -112,7 +112,7 @@ class ByTerm(FromPyMC):
         }
         return {name: owned for name, owned in assigned.items() if owned}
 
-    def _add(self, assigned: Mapping[str, tuple[str, ...]]) -> list[Block]:
+    def _add(self, assigned: Mapping[str, tuple[str, ...]]) -> list[TermBlock]:
         """Add a variable to the current model for each name, with a row for each level."""
         model = pm.modelcontext(None)
         blocks = []
@@ -124,7 +124,7 @@ class ByTerm(FromPyMC):
                 dims = "tau", f"{variable_name}_dim"
                 model.add_coord(dims[1], columns)
             variable = _add_distribution(self.distributions[name], variable_name, dims, name)
-            blocks.append(Block(columns, variable))
+            blocks.append(TermBlock(columns, variable))
         return blocks
 
 
@@ -150,7 +150,7 @@ class FromFunction(FromPyMC):
         _require_usable(model)
         return Flat()._apply(equations)._replace(description=repr(self), model=model)
 
-    def _add(self) -> list[Block]:
+    def _add(self) -> list[TermBlock]:
         """Call the function in the current model, and check the shape of what it returns."""
         model = pm.modelcontext(None)
         terms = tuple(model.coords["term"] or ())
@@ -166,13 +166,13 @@ class FromFunction(FromPyMC):
         if actual == shape:
             if tensor.name == "beta":
                 model.named_vars_to_dims["beta"] = "tau", "term"
-            return [Block(terms, tensor)]
+            return [TermBlock(terms, tensor)]
         if (1, *actual) != shape:
             raise ValueError(
                 f"The prior's function returned the shape {actual}, and must return (tau, term) = "
                 f"{shape}. The terms are {listing(terms)}."
             )
-        return [Block(terms, tensor[None])]
+        return [TermBlock(terms, tensor[None])]
 
 
 class GroupSDs(Prior):

@@ -33,7 +33,7 @@ from pymc_quantile.models.priors.batches import PYTENSOR_LOCK, BatchFunction, co
 REPEATS_BETA = "repeats_beta"
 
 
-class Block(NamedTuple):
+class TermBlock(NamedTuple):
     """The coefficients of some terms, as a tensor that has a row for each level."""
 
     terms: tuple[str, ...]
@@ -45,13 +45,13 @@ class PriorModel:
     """A PyMC model of some terms' coefficients."""
 
     # This adds the prior's variables to the current model, and returns its coefficients.
-    add_variables: Callable[[], list[Block]]
+    add_variables: Callable[[], list[TermBlock]]
     model: pm.Model  # A model that has those variables alone.
-    blocks: list[Block]
+    blocks: list[TermBlock]
 
     @classmethod
     def of(
-        cls, add_variables: Callable[[], list[Block]], tau: Array, terms: Sequence[str]
+        cls, add_variables: Callable[[], list[TermBlock]], tau: Array, terms: Sequence[str]
     ) -> PriorModel:
         """Build the prior's own model, for these levels and terms."""
         with PYTENSOR_LOCK, pm.Model(coords={"tau": tau, "term": list(terms)}, model=None) as model:
@@ -214,11 +214,11 @@ class PriorModel:
 def flat_stand_in() -> PriorModel:
     """A flat prior on one coefficient, for a sampler that needs some `PriorModel`."""
     return PriorModel.of(
-        lambda: [Block(("any",), pm.Flat("any", dims="tau"))], np.zeros(1), ["any"]
+        lambda: [TermBlock(("any",), pm.Flat("any", dims="tau"))], np.zeros(1), ["any"]
     )
 
 
-def side_by_side(blocks: Sequence[Block]) -> Any:
+def side_by_side(blocks: Sequence[TermBlock]) -> Any:
     """The coefficients of all the blocks, as one tensor (L, k)."""
     matrices = [tensor[:, None] if tensor.ndim == 1 else tensor for _, tensor in blocks]
     return pt.concatenate(matrices, axis=1) if len(matrices) > 1 else matrices[0]
