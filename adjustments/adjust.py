@@ -93,7 +93,8 @@ def adjust(
     InferenceData
         A new container. `posterior` holds the draws moved to the valid covariance, and
         `posterior_unadjusted` the originals, from which any later call starts again. Draws from
-        `score_potential` or `lid_potential` need no adjustment and come back as they are.
+        `score_potential` need no adjustment and come back as they are. Those from `lid_potential`
+        are widened toward the classical fit's spread, as the template `LID` widens its own.
         Predictive draws are kept as they were, and a warning names them.
 
     Examples
@@ -169,9 +170,9 @@ def _left_to_adjust(
 
 
 def _awaits_adjustment(record: Record, groups: InferenceGroups) -> bool:
-    """Whether a potential needs the sandwich, and its coefficients still have their raw draws."""
+    """Whether a potential needs adjusting, and its coefficients still have their raw draws."""
     raw = sampled_posterior(groups)
-    if not record.likelihood.needs_sandwich or record.beta not in raw:
+    if not record.needs_adjustment or record.beta not in raw:
         return False
     return groups["posterior"][record.beta].equals(raw[record.beta])
 
@@ -184,7 +185,7 @@ def _adjusted_earlier(
     others = [
         record.beta
         for record in records
-        if record.likelihood.needs_sandwich and record.beta not in in_targets
+        if record.needs_adjustment and record.beta not in in_targets
         if record.beta in groups["posterior"] and not _awaits_adjustment(record, groups)
     ]
     return groups["posterior"][others]
@@ -247,7 +248,7 @@ def _is_linear(model: Any, records: Sequence[Record]) -> bool:
     """
     if not isinstance(model, pm.Model) or has_general_likelihood(model):
         return False
-    adjustable = [record for record in records if record.likelihood.needs_sandwich]
+    adjustable = [record for record in records if record.needs_adjustment]
     is_one_linear = len(adjustable) == 1 and not adjustable[0].sampled_offset
     return is_one_linear or not has_ald_likelihood(model)
 
@@ -279,7 +280,7 @@ def _adjust_linear(
     `model`, its other variables follow the coefficients, and its constraints are kept.
     """
     raw = sampled_posterior(groups)
-    moves_draws = any(target.record.likelihood.needs_sandwich for target in targets)
+    moves_draws = any(target.record.needs_adjustment for target in targets)
     start = groups | {"posterior": raw} if moves_draws else groups
     earlier = _adjusted_earlier(records, targets, groups)
     adjusted, stale, tied = adjust_targets(

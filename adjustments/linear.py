@@ -9,8 +9,10 @@ There are L quantile levels and p terms.
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import xarray as xr
 
+from pymc_quantile.adjustments.lid import widened_for_misfit
 from pymc_quantile.adjustments.own_models.derived import carry_along
 from pymc_quantile.adjustments.own_models.moving import side_by_side
 from pymc_quantile.adjustments.sandwich.covariance import calibrate
@@ -27,6 +29,7 @@ from pymc_quantile.engine.constraints import with_shapes
 from pymc_quantile.engine.stack import InferenceGroups
 from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.engine.wording import listing
+from pymc_quantile.models.priors.penalty import Penalty
 
 
 class AdjustedTargets(NamedTuple):
@@ -59,7 +62,7 @@ def adjust_targets(
     is chosen. By default the draws give it.
     """
     raw = groups["posterior"]
-    targets = [target for target in targets if target.record.likelihood.needs_sandwich]
+    targets = [target for target in targets if target.record.needs_adjustment]
     if not targets:
         return AdjustedTargets({name: group.copy() for name, group in groups.items()}, [], {})
 
@@ -79,13 +82,18 @@ def adjust_targets(
                 "adjust(idata, model=model)."
             )
         beta = read_coefficients(raw, names, record.shape)
-        inputs = SandwichInputs.of(record, beta, mean_sigma(record, raw))
-        solutions = tied_solutions(inputs) if allows_for_ties and record.inflation is None else None
-        if solutions:
-            adjusted, tied[record.beta] = solutions
+        if record.likelihood.needs_sandwich:
+            inputs = SandwichInputs.of(record, beta, mean_sigma(record, raw))
+            may_resample = allows_for_ties and record.inflation is None
+            if may_resample and (solutions := tied_solutions(inputs)):
+                adjusted, tied[record.beta] = solutions
+            else:
+                adjusted = calibrate(inputs, method, has_y, record.inflation)
+                adjusted = with_shapes(adjusted, record.equations.smooths.shape, scale)
         else:
-            adjusted = calibrate(inputs, method, has_y, record.inflation)
-            adjusted = with_shapes(adjusted, record.equations.smooths.shape, scale)
+            each_level = np.eye(len(record.equations.tau))
+            flat_prior = Penalty.flat(beta[0, 0].size)
+            adjusted = widened_for_misfit(record.equations, each_level, flat_prior, beta)
         posterior = with_coefficients(posterior, names, adjusted.reshape(beta.shape))
         moved += names
 

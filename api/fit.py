@@ -57,7 +57,7 @@ if TYPE_CHECKING:
     from pymc_quantile.extensions.groups.effects import Effects
 
 
-class Fit(Estimates):
+class Fit(Estimates, pickling.Portable):
     """A fitted model, from `pmq.ALD(...).fit()` or the like, or from `load`.
 
     Its intervals include any correction to the spread of the posterior.
@@ -735,8 +735,8 @@ class Fit(Estimates):
         Parameters
         ----------
         data : DataFrame, optional
-            Rows for the predictive draws, in place of the fitted ones. The log likelihood is always
-            that of the fitted rows, as `az.loo` needs.
+            New rows. Their predictive draws go to `predictions`, and any responses to
+            `predictions_constant_data`. There is then no `posterior_predictive`.
         draws : int, optional
             Keep only this many from each chain. Draws times rows may be up to 300 million.
         pointwise : bool
@@ -805,11 +805,11 @@ class Fit(Estimates):
         )
         netcdf.write(path, saved)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        state = pickling.uncached(self)
+    def _state(self) -> dict[str, Any]:
+        state = super()._state()
         if "idata" in vars(self):  # The user may have added to the cached `idata`, so it is saved.
             state["_groups"] = groups_of(self.idata)
-        return pickling.reduced(type(self), state)
+        return state
 
 
 def load(path: str | PathLike[str], *, trust: bool = False) -> Fit:

@@ -27,6 +27,7 @@ from pymc_quantile.adjustments.support import allowed_shares
 from pymc_quantile.engine.arrays import Array, require_finite
 from pymc_quantile.engine.stack import draws_of
 from pymc_quantile.engine.wording import listing
+from pymc_quantile.models.contract.dims import without_names
 from pymc_quantile.models.contract.potential import named_links
 
 ALL_DRAWS = slice(None)
@@ -91,7 +92,9 @@ class SampledModel:
 
     def at_draws(self, tensors: Sequence[Any]) -> Callable[[Any], list[Array]]:
         """A function that takes an index of k draws, and gives each tensor's values (k, ...)."""
-        function = self.function_of_variables([pt.as_tensor_variable(item) for item in tensors])
+        function = self.function_of_variables(
+            [pt.as_tensor_variable(without_names(item)) for item in tensors]
+        )
         all_draws = [self.draws(variable.name) for variable in self.variables]
 
         def evaluate(index: Any) -> list[Array]:

@@ -23,6 +23,7 @@ from pymc_quantile.adjustments.own_models.graphs import ALL_DRAWS, Evaluator, Sa
 from pymc_quantile.adjustments.sandwich.whitened import ROUNDING_SD_SHARE
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.stack import draws_of
+from pymc_quantile.models.contract.dims import without_names
 
 NEGLIGIBLE_GAP = 0.005  # A draw whose gap is smaller than this is moved no further.
 MAX_GAP_GROWTH = 0.25  # A draw's first, linear move is undone if it adds this much to its gap.
@@ -67,7 +68,7 @@ class CoefficientDirections(NamedTuple):
         varies = singular_values > ROUNDING_SD_SHARE * singular_values[0]
         whitening = axes[varies].T * np.sqrt(len(draws) - 1) / singular_values[varies]
         to_components = whitening / sd[:, None]
-        tensor = pt.concatenate([sampled.model[name].ravel() for name in names])
+        tensor = pt.concatenate([without_names(sampled.model[name]).ravel() for name in names])
         u = (draws - mean) @ to_components
         return cls(sampled.evaluator([tensor]), mean, to_components, u, np.ones(u.shape[1]))
 

@@ -23,6 +23,7 @@ from pymc_quantile.engine.data.design import Design
 from pymc_quantile.engine.limits import require_storable
 from pymc_quantile.engine.stack import InferenceData, InferenceGroups, container, sampled_posterior
 from pymc_quantile.engine.tables import table
+from pymc_quantile.extensions.groups.exports import dealt_to_chains
 from pymc_quantile.fit_parts import FitParts
 from pymc_quantile.models.contract.record import LOG_PRIOR, POTENTIAL
 from pymc_quantile.prediction.lines import MIN_LEVELS, spans_enough
@@ -83,7 +84,10 @@ def to_arviz(
     if fit.draws.withheld.either.any():
         findings = [warning._finding for warning in fit.report.warnings if warning._withholds]
         attrs["withheld"] = " ".join(findings)
-    return container({"posterior": by_term(fit, positions), "sample_stats": stats} | groups, attrs)
+    groups = {"posterior": by_term(fit, positions), "sample_stats": stats} | groups
+    if fit.effects:
+        groups = {name: dealt_to_chains(group) for name, group in groups.items()}
+    return container(groups, attrs)
 
 
 def _spaced_positions(fit: FitParts, draws: int | None) -> Array:

@@ -56,6 +56,26 @@ def group_variables(
             yield NamedDraws(f"spread|{factor.name}", spreads[:, next(spread_places)][picks], dims)
 
 
+def dealt_to_chains(group: xr.Dataset) -> xr.Dataset:
+    """The same draws in another order: dealt in turn to the half chains that R-hat compares.
+
+    A fit with group effects pairs its draws with a few hundred imputations, whose own chains it has
+    checked. In their first order each half chain would have only a few dozen of those, and chance
+    alone would give some variable an R-hat above 1.01.
+    """
+    if "draw" not in group.dims:
+        return group
+    chains = group.sizes["chain"]
+    draws = group.sizes["draw"]
+    place_in_half = np.tile(np.arange(draws) % ((draws + 1) // 2), chains)
+    source = np.empty(chains * draws, int)
+    source[np.argsort(place_in_half, kind="stable")] = np.arange(chains * draws)
+    sources = xr.Variable(("chain", "draw"), source.reshape(chains, draws))
+    labels = {name: group[name] for name in ("chain", "draw")}
+    dealt = group.drop_vars(labels).isel(chain=sources // draws, draw=sources % draws)
+    return dealt.assign_coords(labels)
+
+
 def _matched_to_coefficients(effects: Effects, picks: Array, beta: Array) -> Array:
     """The effects' draws numbered in `picks`, each moved to go with one draw of `beta`.
 

@@ -20,8 +20,10 @@ from scipy.special import exprel
 
 from pymc_quantile.engine.arrays import Array, as_floats, one_value_per_row, require_finite
 from pymc_quantile.engine.data.validation import as_weights
-from pymc_quantile.models.contract.potential import is_random, rebound, shape_of
-from pymc_quantile.models.quantile import current_value
+from pymc_quantile.models.contract import dims as named
+from pymc_quantile.models.contract.lowering import differentiable
+from pymc_quantile.models.contract.potential import rebound
+from pymc_quantile.models.contract.tensors import current_value, is_random, shape_of
 
 # The law's formulas divide by the shape, so a shape nearer to zero than this is replaced by it.
 TINY_SHAPE = 1e-7
@@ -81,6 +83,7 @@ def pareto_potential(
     excess: Any,
     *,
     weights: Any = None,
+    dims: Any = None,
     model: pm.Model | None = None,
 ) -> Any:
     """Add the generalised Pareto likelihood of some excesses over a threshold to a model.
@@ -102,6 +105,9 @@ def pareto_potential(
         How far each response lies beyond its threshold. Leave out the rows that do not.
     weights : array or pm.Data of shape (rows,), optional
         Used as given, so they count as rows.
+    dims : str, optional
+        The rows' dimension, whose labels go on the log likelihood and the predictive draws. By
+        default, that of `excess`. Arguments from `pymc.dims` are matched by name, in any order.
     model : pm.Model, optional
         By default, the model of the enclosing `with` block.
 
@@ -120,6 +126,11 @@ def pareto_potential(
     model = pm.modelcontext(model)
     if is_random(excess, model) or is_random(weights, model):
         raise ValueError("excess and weights must be data, and not depend on a random variable.")
+    found = named.Dims(row=named.row_dim(dims, [excess, weights, scale], model))
+    excess = found.by_row(excess, "excess")
+    weights = found.by_row(weights, "weights")
+    scale = differentiable(found.by_row(scale, "scale"), model)
+    shape = differentiable(named.without_names(shape), model)
     values = as_floats(current_value(excess), "excess")
     require_finite(one_value_per_row(values, "excess", values.size), "excess")
     if not values.size or values.min() < 0:
@@ -146,7 +157,9 @@ def pareto_potential(
         counts = weights if isinstance(weights, pt.Variable) else checked_weights
         # A row of no weight adds nothing, even if its log density is -inf.
         pointwise = pt.switch(counts > 0, counts * pointwise, 0)
+    named.declare_rows(found.row, len(values), model)
     potential = pm.Potential(name, pointwise.sum(), model=model)
+    potential.tag.quantile_row_dim = found.row
     potential.tag.quantile_excesses = Excesses(excess, scale, shape, pointwise)
     return potential
 

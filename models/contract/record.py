@@ -132,6 +132,12 @@ class Record:
         return LIKELIHOODS_BY_NAME[self.kind]
 
     @property
+    def needs_adjustment(self) -> bool:
+        """Whether the draws' spread is not yet valid. A spline `LID` is widened by its template."""
+        has_free_levels = self.likelihood.has_law and self.curve is None
+        return self.likelihood.needs_sandwich or has_free_levels
+
+    @property
     def shape(self) -> tuple[int, int]:
         """The shape (K, p) of the coefficients."""
         levels, terms = self.equations.shape

@@ -39,8 +39,8 @@ def lid_potential(
     that names a better one. Start from `np.arange(1, 10) / 10` for a few hundred rows. More rows,
     or long tails, call for more levels that reach farther out.
 
-    The jumps make the posterior too narrow, so its intervals cover less often than they claim.
-    `pmq.LID` has a smooth density and calibrated intervals.
+    The jumps make the posterior too narrow, so pass the draws to `adjust`, which widens them.
+    `pmq.LID` has a smooth density, and is far quicker to sample.
 
     Parameters
     ----------

@@ -166,8 +166,8 @@ def test_a_term_named_like_a_later_terms_dimension_is_not_lost():
 
 
 def test_arviz_finds_that_a_quiet_grouped_fit_has_converged(rng):
-    group = np.arange(1500) // 50
+    group = np.arange(1500) // 10
     x = rng.normal(size=1500)
-    y = rng.normal(size=30)[group] + x + rng.normal(size=1500)
+    y = rng.normal(size=150)[group] + x + rng.normal(size=1500)
     fit = pmq.ALD("y ~ x + (1 | g)", {"g": group, "x": x, "y": y}).fit(random_seed=1)
     assert az.summary(fit.to_arviz(), round_to="none")["r_hat"].max() < 1.01

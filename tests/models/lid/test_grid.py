@@ -78,3 +78,14 @@ def test_other_refusals(change, grid, options, message, rng):
 def test_a_censored_heap_is_accepted_in_any_units(unit, rng):
     y = unit * rng.normal(size=300).clip(-1)
     assert model_of(y, DECILES, lower=-unit).potentials
+
+
+def test_adjust_widens_the_draws_to_near_the_sample_quantiles_own_errors(rng):
+    with model_of(rng.normal(size=500), DECILES):
+        step = pmq.LIDMetropolis()
+        idata = pm.sample(300, tune=50, step=step, chains=2, cores=1, random_seed=1)
+    valid = draws_of(pmq.adjust(idata))
+    error = np.sqrt(DECILES * (1 - DECILES) / 500) / stats.norm.pdf(stats.norm.ppf(DECILES))
+    np.testing.assert_allclose(valid.mean(axis=0), draws_of(idata).mean(axis=0))
+    assert (valid.std(axis=0) > draws_of(idata).std(axis=0)).all()
+    assert np.mean(valid.std(axis=0) / error) == pytest.approx(1, abs=0.25)
