@@ -6,7 +6,8 @@ coefficients, and *inner* variables, which are nearly standard normal. No move n
 a step function or a hard constraint does no harm. A sweep has four kinds of move:
 
 1. All the inner variables move together, by a Crank-Nicolson step.
-2. So do the outer variables that shift the coefficients.
+2. So do the outer variables that shift the coefficients: on the unconstrained scale, and on their
+   own if they are bounded.
 3. A single outer variable moves, and the coefficients follow it. That frees a shared scale from
    the funnel in which the coefficients would otherwise hold it.
 4. Each scale moves while the coefficients stay. This needs no likelihood, and scales that share no
@@ -16,11 +17,6 @@ A *frame* is a normal approximation that shapes the proposals. The chains run in
 length, and the frames are fitted again after each. The last window is extended until it has mixed,
 so nothing adapts within the draws that are returned. ESS is the effective sample size, and gamma
 is the likelihood's own point. In shapes, N counts the chains that move in step.
-
-References
-----------
-Cotter, Roberts, Stuart and White (2013). MCMC methods for functions: modifying old algorithms to
-make them faster. Statistical Science 28.
 """
 
 from __future__ import annotations
@@ -34,19 +30,18 @@ import numpy as np
 from pymc_quantile.adjustments.checks.convergence import MIN_ESS, Diagnostics
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.gaussian import Gaussian, triangular_root
-from pymc_quantile.samplers.adaptation import refit_to_chains
-from pymc_quantile.samplers.chains import MAX_GROWTH, MIN_GROWTH, step_factor
+from pymc_quantile.samplers.chains import MAX_GROWTH, MIN_GROWTH
+from pymc_quantile.samplers.crank_nicolson import CrankNicolson, OnOwnScale, refitted
 from pymc_quantile.samplers.plan import INTERPRETED_WORK, Plan
-from pymc_quantile.samplers.transport import State, Transport
+from pymc_quantile.samplers.transport import Transport, TransportState
 
 NAME = "blocks"
 CHAINS_IN_STEP = 48  # About this many chains run. Each chain of the result joins several of them.
 WARM_UP_WINDOWS = 3
 WINDOW_SWEEPS = 20  # A window of warm-up has this many sweeps.
-SETTLED_SWEEPS = 150  # A window this long is extended if need be, and nothing adapts any more.
+SETTLED_SWEEPS = 150  # A window this long is extended, unless it is far from having mixed.
 INNER_MOVES = 3  # A sweep moves the inner variables this many times.
 SCALE_MOVES = 2  # A sweep moves each scale this many times while the coefficients stay.
-BLOCK_ACCEPTANCE = 0.35  # The steps of moves 1 and 2 are tuned toward this acceptance rate.
 WINDOW_MARGIN = 1.2  # A window is planned this many times as long as seems to be needed.
 # A start that the posterior allows is looked for at these multiples of the first frames' SDs.
 START_RADII = np.concatenate([np.geomspace(1, 0.01, 20), np.geomspace(1, 1e4, 600)])
@@ -90,7 +85,7 @@ def blocks(transport: Transport, plan: Plan, rng: np.random.Generator) -> PriorD
 
         growth = np.clip(WINDOW_MARGIN * shortfall, MIN_GROWTH, MAX_GROWTH)
         longer = min(ceil(growth * sweeps), max_sweeps)
-        if sweeps < SETTLED_SWEEPS:
+        if sweeps < SETTLED_SWEEPS or (shortfall > MAX_GROWTH and longer > 2 * sweeps):
             sweeper.adapt(window)
             window = sweeper.run(longer, kept)
         else:
@@ -141,43 +136,6 @@ class Window(NamedTuple):
     log_likelihood: Array
 
 
-class CrankNicolson:
-    """Proposals that would always be accepted, if the target were a Student t around a frame.
-
-    A step of one gives independent draws, and a small step gives a random walk.
-    """
-
-    def __init__(self, frame: Gaussian) -> None:
-        self.step = 0.7
-        self.accepted: list[float] = []
-        self._use(frame)
-
-    def propose(self, points: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """New points (N, size), and the log of each one's Hastings ratio."""
-        count, size = points.shape
-        df = 5 + size
-        u = (points - self.frame.mean) @ self._whitener.T
-        squares = np.sum(u**2, axis=1)
-        # A t is a mixture of normals over their variance, which is drawn given the point.
-        variance = (df + squares) / rng.chisquare(df + size, count)
-        steps = np.minimum(self.step * np.exp(rng.normal(0, 0.5, (count, 1))), 1)
-        noise = np.sqrt(variance)[:, None] * rng.standard_normal(points.shape)
-        moved = np.sqrt(1 - steps**2) * u + steps * noise
-        log_ratio = (df + size) / 2 * np.log((df + np.sum(moved**2, axis=1)) / (df + squares))
-        return self.frame.colour(moved), log_ratio
-
-    def adapt(self, points: Array) -> None:
-        """Fit the frame to a window (chain, draw, size), and tune the step."""
-        self._use(_refitted(self.frame, points))
-        factor = step_factor(float(np.mean(self.accepted)), BLOCK_ACCEPTANCE)
-        self.step = min(self.step * factor, 2)
-        self.accepted = []
-
-    def _use(self, frame: Gaussian) -> None:
-        self.frame = frame
-        self._whitener = np.linalg.inv(frame.scale)
-
-
 class Sweeper:
     """N chains, with the frames and the steps of their moves."""
 
@@ -190,9 +148,11 @@ class Sweeper:
         standard = Gaussian(np.zeros(transport.inner_size), np.eye(transport.inner_size))
         self.inner_proposal = CrankNicolson(standard)
         mean, scale = self.outer_frame
-        self.shift_proposal = CrankNicolson(
-            Gaussian(mean[self.shifts], triangular_root(scale[self.shifts]))
-        )
+        of_shifts = Gaussian(mean[self.shifts], triangular_root(scale[self.shifts]))
+        self.shift_proposals = [CrankNicolson(of_shifts)] if self.shifts.any() else []
+        bound_counts = transport.prior.bound_counts[self.shifts]
+        if bound_counts.any():
+            self.shift_proposals.append(OnOwnScale(of_shifts, bound_counts))
         touches = transport.prior.touches
         self.scale_groups = _independent_groups(touches, np.flatnonzero(~self.shifts))
         # The more factors of the prior a variable enters, the more it needs move 3.
@@ -203,7 +163,7 @@ class Sweeper:
     @property
     def evaluations_per_sweep(self) -> int:
         """About how many points a sweep evaluates, over all the chains."""
-        return self.count * (INNER_MOVES + 2 * self.shift_moves + len(self.scale_groups))
+        return self.count * (INNER_MOVES + 3 * self.shift_moves + len(self.scale_groups))
 
     def run(self, sweeps: int, kept: int) -> Window:
         """Make some sweeps, and keep this many evenly spaced states of each chain."""
@@ -219,10 +179,10 @@ class Sweeper:
     def adapt(self, window: Window) -> None:
         if self.transport.inner_size:
             self.inner_proposal.adapt(window.inner)
-        if self.shift_moves:
-            self.shift_proposal.adapt(window.outer[..., self.shifts])
+        for proposal in self.shift_proposals:
+            proposal.adapt(window.outer[..., self.shifts])
         if self.shifts.size:
-            self.outer_frame = _refitted(self.outer_frame, window.outer)
+            self.outer_frame = refitted(self.outer_frame, window.outer)
 
     def replace_stragglers(self) -> None:
         """Restart any chain whose density is far below the others', from one of theirs."""
@@ -233,8 +193,8 @@ class Sweeper:
     def _sweep(self) -> None:
         for _ in range(INNER_MOVES if self.transport.inner_size else 0):
             self._move_inner()
-        for _ in range(self.shift_moves):
-            self._move_shifts()
+        for proposal in self.shift_moves * self.shift_proposals:
+            self._move_shifts(proposal)
         for _ in range(max(self.shift_moves, 1) if self.shifts.size else 0):
             self._move_one_outer()
         if self.scale_groups:
@@ -245,13 +205,11 @@ class Sweeper:
         rate = self._accept(self.transport.state(self.state.given, inner), log_ratio)
         self.inner_proposal.accepted.append(rate)
 
-    def _move_shifts(self) -> None:
+    def _move_shifts(self, proposal: CrankNicolson) -> None:
         outer = self.state.given.outer.copy()
-        outer[:, self.shifts], log_ratio = self.shift_proposal.propose(
-            outer[:, self.shifts], self.rng
-        )
+        outer[:, self.shifts], log_ratio = proposal.propose(outer[:, self.shifts], self.rng)
         proposed = self.transport.state(self.transport.given(outer), self.state.inner)
-        self.shift_proposal.accepted.append(self._accept(proposed, log_ratio))
+        proposal.accepted.append(self._accept(proposed, log_ratio))
 
     def _move_one_outer(self) -> None:
         """Move one outer variable in each chain: alone, or with the others' regression on it."""
@@ -309,39 +267,45 @@ class Sweeper:
     def _are_accepted(self, log_ratio: Array) -> Array:
         return -self.rng.standard_exponential(log_ratio.shape) < log_ratio
 
-    def _accept(self, proposed: State, log_ratio: Any) -> float:
+    def _accept(self, proposed: TransportState, log_ratio: Any) -> float:
         """Take the Metropolis step in every chain, and return the share that moved."""
         is_accepted = self._are_accepted(proposed.log_density - self.state.log_density + log_ratio)
         self.state = _chosen(is_accepted, proposed, self.state)
         return float(is_accepted.mean())
 
-    def _start(self) -> State:
-        """A state in which every chain is at a point that the posterior allows."""
+    def _start(self) -> TransportState:
+        """A state in which every chain is at a point that the posterior allows.
+
+        If the posterior is a curved ridge, most draws from the frames lie far off it, and would
+        spoil the first adaptation. The chains then start closer together.
+        """
+        size = len(self.shifts) + self.transport.inner_size
+        allowed = None
         for radius in START_RADII:
+            if allowed is not None and radius > 1:
+                break
             noise = radius * self.rng.standard_normal((self.count, len(self.shifts)))
             inner = radius * self.rng.standard_normal((self.count, self.transport.inner_size))
             given = self.transport.given(self.outer_frame.colour(noise))
             state = self.transport.state(given, inner)
             is_allowed = np.isfinite(state.log_density)
             if is_allowed.any():
-                return self._with_copies(state, is_allowed)
+                allowed = self._with_copies(state, is_allowed)
+                # The log density of normal draws varies by far less than their dimension.
+                if np.ptp(np.quantile(allowed.log_density, [0.25, 1])) < 2 * (size + 2):
+                    break
+        if allowed is not None:
+            return allowed
         raise ValueError(
             "The prior rules out every value that was tried near the data's own fit. Compare its "
             "bounds and constraints with a fit that has no prior. If a constraint is narrow, "
             "state it as a bounded distribution."
         )
 
-    def _with_copies(self, state: State, is_kept: Array) -> State:
+    def _with_copies(self, state: TransportState, is_kept: Array) -> TransportState:
         """The state, with each chain that is not kept made a copy of one that is."""
         sources = self.rng.choice(np.flatnonzero(is_kept), self.count)
         return _taken(state, np.where(is_kept, np.arange(self.count), sources))
-
-
-def _refitted(frame: Gaussian, points: Array) -> Gaussian:
-    """A frame that is fitted to the later half of a window (chain, draw, size)."""
-    if points.shape[1] < 4:
-        return frame
-    return refit_to_chains(frame, points[:, points.shape[1] // 2 :])[0]
 
 
 def _independent_groups(touches: Array, variables: Array) -> list[Array]:

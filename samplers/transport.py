@@ -59,7 +59,7 @@ class Conditional(NamedTuple):
     root: Array  # (N, m, m): the lower triangle R
 
 
-class State(NamedTuple):
+class TransportState(NamedTuple):
     """N points, with all that is known at each."""
 
     given: Conditional
@@ -105,7 +105,7 @@ class Transport:
         pull = (self._estimate - prior.offset) @ self._whitener.T @ self._loadings
         return Conditional(outer, prior, _solve_upper(root, _solve_lower(root, pull)), root)
 
-    def state(self, given: Conditional, inner: Array) -> State:
+    def state(self, given: Conditional, inner: Array) -> TransportState:
         """Evaluate the posterior at these outer and inner variables."""
         of_deviations, further = np.split(inner, [self._deviation_count], axis=1)
         deviations = given.mean + _solve_upper(given.root, np.ascontiguousarray(of_deviations))
@@ -117,9 +117,11 @@ class Transport:
         log_likelihood = np.full(len(gamma), -np.inf)
         if is_possible.any():
             log_likelihood[is_possible] = self.likelihood.log_density(gamma[is_possible])
-        return State(given, inner, deviations, gamma, log_likelihood, log_factors, log_potentials)
+        return TransportState(
+            given, inner, deviations, gamma, log_likelihood, log_factors, log_potentials
+        )
 
-    def inner_at(self, given: Conditional, state: State) -> Array:
+    def inner_at(self, given: Conditional, state: TransportState) -> Array:
         """The inner variables that keep a state's gamma, once only its SDs have changed."""
         of_deviations = ((state.deviations - given.mean)[:, None] @ given.root)[:, 0]
         return np.hstack([of_deviations, state.inner[:, self._deviation_count :]])

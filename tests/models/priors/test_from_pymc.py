@@ -208,6 +208,14 @@ def test_a_bound_holds_in_every_answer(kind, formula, levels, options, tmp_path)
     assert effects["p_value"].isna().all()
 
 
+def test_the_unadjusted_intervals_of_a_plot_keep_a_bound():
+    fit = fitted(pmq.ALD, "y ~ x + w", UNCENTRED, LEVELS, prior=POSITIVE)
+    (axis,) = fit.plot("w", unadjusted=True).axes
+    dashed = [line.get_ydata() for line in axis.lines if line.get_linestyle() == "--"]
+    raw = draws_of(fit.idata, group="posterior_unadjusted")[:, 2::3]
+    np.testing.assert_allclose(dashed, np.quantile(raw, [0.025, 0.975], axis=0))
+
+
 def test_bounds_on_both_sides_of_zero_keep_the_p_value():
     fit = fitted(pmq.ALD, "y ~ x", DATA, prior={"x": pm.Uniform.dist(-50, 50)})
     assert fit.summary(p_values=True).loc[(0.5, "x"), "p_value"] < 1e-6
