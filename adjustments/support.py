@@ -1,8 +1,8 @@
 """Keeping adjusted draws inside a model's support, such as the positive values of a half-normal.
 
 Adjusting moves each draw, to give the posterior a valid spread. A move that would break a bound or
-a constraint is cut short where it meets it. An interval is then the part of the valid interval that
-the model allows, which covers a true value in the support just as often.
+a constraint is cut short where it meets it. An interval is then about the part of the valid
+interval that the model allows.
 """
 
 from collections.abc import Callable, Sequence

@@ -111,7 +111,8 @@ class Estimates:
             `estimate` is the posterior mean, with two exceptions. For `Tail`, the model of extreme
             quantiles, it is about the posterior median. For a heavily tied response it is the
             classical fit, which minimises the check loss. In those two cases, intervals and
-            p-values come from percentiles of the draws.
+            p-values come from percentiles of the draws. So do they under a PyMC prior, and a
+            p-value is NaN where that prior rules out one sign.
 
             A fit's coefficients have three more columns. `posterior_sd` is the spread of the
             sampler's own draws, before any rescaling to give valid intervals. For the asymmetric

@@ -64,6 +64,7 @@ class FitParts(NamedTuple):
         if not isinstance(unseen, str) or unseen not in ("raise", "nan"):
             raise ValueError(f'unseen must be "raise" or "nan", not {unseen!r}.')
         draws = self.draws
+        needs_draws = self.layout.is_resampled or self.layout.allowed is not None
         return Predictor(
             self.design,
             self.layout,
@@ -74,7 +75,7 @@ class FitParts(NamedTuple):
             excess=tail_of(self.layout, self.groups["posterior"]),
             withheld=draws.withheld if draws.withheld.either.any() else None,
             support=self.layout.support if scale == "response" else None,
-            solutions=draws.distinct if self.layout.is_resampled else None,
+            solutions=draws.distinct if needs_draws else None,
         )
 
     def required_law(self, purpose: str) -> Distribution:

@@ -29,11 +29,15 @@ RIVAL_P_VALUE = 1e-3  # A rival is a separate mode only if its posterior p-value
 MIN_RIVAL_SHIFT = 2  # A rival puts a coefficient in doubt if it moves it this many posterior SDs.
 
 
-def unclear_levels(equations: Equations, beta: Array, by_loss: bool) -> list[QuantileWarning]:
+def unclear_levels(
+    equations: Equations, beta: Array, by_loss: bool, flat: Gaussian | None = None
+) -> list[QuantileWarning]:
     """Warn of the levels that are not identified, or that have several modes.
 
     `beta` holds draws (N, L, p). Rival modes are optima of the check loss, so they are sought only
-    if the fit is `by_loss`, and not by a model of the whole distribution.
+    if the fit is `by_loss`, and not by a model of the whole distribution. A prior may pull
+    the draws away from every optimum. So under one, a rival must be far from `flat`, which
+    approximates the posterior without that prior.
     """
     estimate = beta.mean(axis=0)
     warnings = [warning for check in seams.LEVEL_CHECKS for warning in check(equations, estimate)]
@@ -48,7 +52,8 @@ def unclear_levels(equations: Equations, beta: Array, by_loss: bool) -> list[Qua
         if hidden_terms is not None:
             hidden.setdefault(hidden_terms, []).append(equations.tau[level])
         elif by_loss:
-            rivalled_terms = _rivalled_terms(equations, level, marginal)
+            own_mode = flat.marginals(len(equations.tau))[level] if flat else marginal
+            rivalled_terms = _rivalled_terms(equations, level, own_mode)
             if rivalled_terms:
                 rivalled.setdefault(rivalled_terms, []).append(equations.tau[level])
     warnings += [_not_identified(levels, terms) for terms, levels in hidden.items()]

@@ -15,6 +15,7 @@ from pymc_quantile.adjustments.checks import censoring, dependence, rows
 from pymc_quantile.adjustments.checks.convergence import Diagnostics, not_converged
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.warning import QuantileWarning, doubt
 from pymc_quantile.engine.wording import alternatives
 from pymc_quantile.models.contract.likelihood import Likelihood
@@ -38,15 +39,20 @@ def check_rows(equations: Equations, kind: type[Likelihood]) -> list[QuantileWar
 
 
 def check_spread(
-    equations: Equations, kind: type[Likelihood], beta: Array, calibrated: Array
+    equations: Equations,
+    kind: type[Likelihood],
+    beta: Array,
+    calibrated: Array,
+    flat: Gaussian | None = None,
 ) -> list[QuantileWarning]:
     """Warn of outlying rows and of levels that censoring hides, both of which show in the draws.
 
     `beta` holds the sampler's own draws, and `calibrated` the same draws after their calibration.
+    If the fit has a known prior, `flat` approximates the posterior without it.
     """
     sd = beta.std(axis=0)  # It is zero for a coefficient that the model fixes.
     se_over_sd = np.divide(calibrated.std(axis=0), sd, out=np.ones_like(sd), where=sd > 0)
-    unclear = censoring.unclear_levels(equations, beta, by_loss=not kind.has_law)
+    unclear = censoring.unclear_levels(equations, beta, by_loss=not kind.has_law, flat=flat)
     return rows.influential_rows(equations, se_over_sd) + unclear
 
 
@@ -69,7 +75,8 @@ def check_fit(
     if not likelihood.needs_sandwich:
         # Only a widening by the sandwich can reveal outlying rows, so any other is ignored.
         calibrated = beta
-    draw_warnings = check_spread(equations, type(likelihood), beta, calibrated)
+    flat = likelihood.pilot if posterior.prior.model or posterior.prior.chosen else None
+    draw_warnings = check_spread(equations, type(likelihood), beta, calibrated, flat)
     if posterior.factor_count == 1 and likelihood.needs_sandwich:
         draw_warnings += censoring.spoiled_levels(equations, beta)
     if not (draw_warnings or likelihood.unsound_levels.any()):

@@ -18,6 +18,7 @@ from pymc_quantile.extensions.groups.exports import group_variables
 from pymc_quantile.extensions.smooths.exports import smooth_variables
 from pymc_quantile.fit_parts import FitParts
 from pymc_quantile.inference.terms import FormulaTerms
+from pymc_quantile.models.priors.model import REPEATS_BETA
 
 # These are left out of the result, since the variables for each term take their place.
 REPLACED_VARIABLES = "beta", "theta", "theta_level", "theta_rise", "group_sd"
@@ -39,7 +40,9 @@ def by_term(fit: FitParts, positions: Array) -> xr.Dataset:
         variables += group_variables(posterior, positions, fit.effects, fit.design.formula)
 
     # Any other variables, such as a sampled sigma, stay as they are.
-    others = thinned.drop_vars([*REPLACED_VARIABLES, *REPLACED_LABELS], errors="ignore")
+    repeats = [name for name, variable in thinned.items() if REPEATS_BETA in variable.attrs]
+    others = thinned.drop_vars([*REPLACED_VARIABLES, *REPLACED_LABELS, *repeats], errors="ignore")
+    others = others.drop_vars([f"{name}_dim" for name in repeats], errors="ignore")
     if not any("term" in variable.dims for variable in others.data_vars.values()):
         others = others.drop_vars("term")
 

@@ -46,18 +46,18 @@ def plot_summary(
     names: str | Sequence[str] | None,
     prob: float,
     simultaneous: bool,
-    margins: pd.Series | None,
+    margins: pd.DataFrame | None,
     means: Array | None,
     ax: Any,
 ) -> Figure:
     """Draw the figure of `Estimates.plot` from a summary `table`, for the terms with these `names`.
 
-    Any `margins` are the half-widths of the unadjusted intervals, and any `means` are the least
+    Any `margins` are how far the unadjusted intervals reach, and any `means` are the least
     squares coefficients of all the terms.
     """
     columns = np.array(terms.layout.terms)
     if margins is not None:
-        table = table.assign(margin=margins)
+        table = table.join(margins)
     if means is not None:
         table = table.assign(mean=np.resize(means[terms.linear], len(table)))
 
@@ -83,10 +83,17 @@ def plot_summary(
     return _forest(rows, f"{terms.quantity} at level {level_labels(tau)[0]}", label, ax)
 
 
-def unadjusted_margins(draws: JointDraws, table: pd.DataFrame, prob: float) -> pd.Series:
-    """The half-widths that a summary's intervals would have, had the draws not been adjusted."""
+def unadjusted_margins(draws: JointDraws, table: pd.DataFrame, prob: float) -> pd.DataFrame:
+    """How far a summary's intervals would reach each way, had the draws not been adjusted."""
     if "posterior_unadjusted" in draws.groups:
-        return -ndtri((1 - prob) / 2) * table["posterior_sd"]
+        below = above = -ndtri((1 - prob) / 2) * table["posterior_sd"]
+        # With group effects, the unadjusted draws do not yet have the prior.
+        if draws.layout.has_pymc_prior and "group_sd" not in draws.groups["posterior"]:
+            raw = draws.groups["posterior_unadjusted"]["beta"].values.reshape(draws.flat.shape)
+            lower, upper = np.quantile(raw, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+            below = pd.Series(draws.estimate - lower, draws.layout.index)
+            above = pd.Series(upper - draws.estimate, draws.layout.index)
+        return pd.DataFrame({"margin": below, "margin_above": above})
     if draws.layout.imputations:
         raise ValueError("A pooled fit has no unadjusted draws. Plot each table's fit.")
     is_posterior = "posterior_sd" in table and not draws.layout.is_resampled
@@ -104,7 +111,7 @@ def _against_level(
 ) -> Figure:
     """Plot each named term against the quantile level, in its own panel or all on one given Axes.
 
-    Unadjusted intervals are drawn if the summary has a column `margin` of their half-widths, and
+    Unadjusted intervals are drawn if the summary has the columns of `unadjusted_margins`, and
     least squares coefficients if it has a column `mean`.
     """
     tau = summary.index.unique("tau").to_numpy()
@@ -143,7 +150,7 @@ def _against_level(
 def _forest(rows: pd.DataFrame, x_label: str, interval_label: str, ax: Any) -> Figure:
     """Plot one level's coefficients, with a horizontal interval for each of the `rows`.
 
-    Unadjusted intervals are drawn if there is a column `margin` of their half-widths, and least
+    Unadjusted intervals are drawn if there are the columns of `unadjusted_margins`, and least
     squares coefficients if there is a column `mean`.
     """
     (axis,) = panels(1, ax, (6.4, 1.4 + 0.24 * len(rows)))
@@ -171,7 +178,9 @@ def _forest(rows: pd.DataFrame, x_label: str, interval_label: str, ax: Any) -> F
 
 def _unadjusted_ends(rows: pd.DataFrame) -> Array:
     """The lower and upper ends (rows, 2) of the unadjusted intervals."""
-    return np.column_stack([rows["estimate"] - rows["margin"], rows["estimate"] + rows["margin"]])
+    return np.column_stack(
+        [rows["estimate"] - rows["margin"], rows["estimate"] + rows["margin_above"]]
+    )
 
 
 def _require_room(names: list[str], most: int) -> None:

@@ -63,9 +63,9 @@ class MarginalEffects(NamedTuple):
     ) -> tuple[pd.DataFrame, Array | None, Withheld]:
         """Compute the average marginal effects of some columns, by default of all.
 
-        Returns a table of estimates and standard errors, with R rows for the levels, effects and
-        subgroups; the effects' draws (N, R), if intervals must come from percentiles; and masks
-        (R,) of what to withhold.
+        Returns a table of estimates, standard errors and whether the prior fixes the sign, with R
+        rows for the levels, effects and subgroups; the effects' draws (N, R), if intervals must
+        come from percentiles; and masks (R,) of what to withhold.
         """
         subgroups, shares = self._shares(by)
         derived = DerivedColumns.of(self.predictor.design)
@@ -76,6 +76,7 @@ class MarginalEffects(NamedTuple):
         estimates = []
         draws = []
         masks = []
+        one_sided = []
         dropped_terms = []
         without_slope = []
         for column in columns:
@@ -96,6 +97,7 @@ class MarginalEffects(NamedTuple):
                 names.append(change.name)
                 dropped_terms.append(list(chain(*dropped)))
                 masks.append(withheld)
+                one_sided.append(self._is_one_sided(fitted_change, shares))
                 estimates.append(self._estimate_and_error(fitted_change, shares, withheld))
                 effect_draws = self._draws(fitted_change, shares)
                 if effect_draws is not None:
@@ -122,6 +124,7 @@ class MarginalEffects(NamedTuple):
 
         withheld = Withheld(*(as_table_rows(kind).ravel() for kind in zip(*masks, strict=True)))
         table = pd.DataFrame(as_table_rows(estimates), index, ["estimate", "se"])
+        table["is_one_sided"] = as_table_rows(one_sided).ravel()
         table.columns.name = self._caption(columns)
         return table, as_table_rows(draws).T if draws else None, withheld
 
@@ -205,6 +208,21 @@ class MarginalEffects(NamedTuple):
         by_subgroup = self.predictor.withheld.at_rows(1.0 * (shares @ is_needed > 0))
         return Withheld(by_subgroup.estimates.T, by_subgroup.intervals.T)
 
+    def _is_one_sided(self, change: Change, shares: Array) -> Array:
+        """Mark the levels and subgroups (L, G) in which the prior fixes an effect's sign."""
+        layout = self.predictor.layout
+        forms = shares / change.units @ (change.after - change.before)
+        by_level = np.kron(np.eye(len(layout.tau)), forms)
+        return layout.rules_out_zero(by_level).reshape(len(layout.tau), -1)
+
+    def _limits(self) -> list[Any]:
+        """The lower and the upper censoring limit, each as a number or as a column (n, 1)."""
+        limits = [self.predictor.design.sampled_limit(key, self.rows) for key in LIMITS]
+        return [
+            no_limit if limit is None else limit[:, None]
+            for no_limit, limit in zip(LIMITS.values(), limits, strict=True)
+        ]
+
     def _shares(self, by: str | None) -> tuple[list[Any], Array]:
         """The values of the column `by`, and each row's weight (G, n) in the average for each."""
         weights = self.rows.columns.get(ROW_WEIGHT, np.ones(self.rows.size))
@@ -223,7 +241,7 @@ class MarginalEffects(NamedTuple):
         return pd.Index(values).tolist(), shares / shares.sum(axis=1, keepdims=True)
 
     def _draws(self, change: Change, shares: Array) -> Array | None:
-        """The draws (L, G, N) of an effect, for a `Tail` fit or one that resamples; else None.
+        """The draws (L, G, N) of an effect, for `Tail`, resampling or a bounded prior; else None.
 
         The draws of those fits are far from normal, so their intervals come from percentiles.
         """
@@ -236,12 +254,14 @@ class MarginalEffects(NamedTuple):
         else:
             return None
         weights = shares / change.units
-        if scale.response is None:
+        if self._is_linear:
             return weights @ (change.after - change.before) @ draws.transpose(1, 2, 0)
 
+        limits = [np.transpose(limit) for limit in self._limits()]
+
         def effect_at(beta: Array) -> Array:
-            after = scale.shown(fitted_quantiles(beta, change.after))
-            before = scale.shown(fitted_quantiles(beta, change.before))
+            after = scale.shown(fitted_quantiles(beta, change.after).clip(*limits))
+            before = scale.shown(fitted_quantiles(beta, change.before).clip(*limits))
             return (after - before) @ weights.T
 
         stride = 1 + (len(draws) - 1) // TRANSFORMED_DRAWS
@@ -251,11 +271,7 @@ class MarginalEffects(NamedTuple):
     def _estimate_and_error(self, change: Change, shares: Array, withheld: Withheld) -> Array:
         """An effect's estimate and standard error, for each level and subgroup. Shape (L, G, 2)."""
         predictor = self.predictor
-        limits = [predictor.design.sampled_limit(key, self.rows) for key in LIMITS]
-        lower, upper = (
-            no_limit if limit is None else limit[:, None]
-            for no_limit, limit in zip(LIMITS.values(), limits, strict=True)
-        )
+        lower, upper = self._limits()
 
         def slopes(before: Array, after: Array) -> Array:
             """Each row's effect, from columns (n, j) of its latent quantile before and after."""

@@ -69,7 +69,8 @@ class Predictor(NamedTuple):
     withheld: Withheld | None = None  # (L, p): the coefficients that the fit withholds.
     support: Array | None = None  # (2,): bounds on every answer, on the formula's scale.
     reported: Array | None = None  # The positions of the levels that `at` returns, after sorting.
-    # (N, L, p): the solutions of a fit that resamples, whose percentiles give the intervals.
+    # (N, L, p): the draws of a fit that resamples, or whose prior has bounds. Their percentiles
+    # give the intervals.
     solutions: Array | None = None
 
     @property
@@ -366,9 +367,10 @@ class Predictor(NamedTuple):
             tau = self.between
             latent, se = self._interpolated(rows, tau)
 
+        is_fitted_quantile = self.between is None and self.effects is None
         if self.excess:
             lower, upper = self.excess.bounds(rows.X, tau, ndtr(-critical))
-        elif self.solutions is not None:
+        elif self.solutions is not None and (self.layout.is_resampled or is_fitted_quantile):
             lower, upper = self._resampled_ends(rows.X, self.solutions, critical)
         else:
             lower = latent - critical * se

@@ -135,7 +135,7 @@ def marginal_effects(
     else:
         columns |= percentile_interval(draws, critical)
         z = fit.draws.z_scores(draws, effects["se"].to_numpy())
-    columns["p_value"] = fit.draws.p_values(z)
+    columns["p_value"] = np.where(effects["is_one_sided"], np.nan, fit.draws.p_values(z))
     table = pd.DataFrame(withheld.applied(columns), effects.index)
     return table.rename_axis(columns=effects.columns.name)
 

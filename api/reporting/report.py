@@ -221,6 +221,21 @@ def describe_smooths(smooths: Smooths) -> dict[str, str]:
     return {"Smooths": "\n".join(lines)} if lines else {}
 
 
+def describe_variables(draws: Mapping[str, Array]) -> dict[str, str]:
+    """A line for each variable of a PyMC prior, from its draws (N, ...) by name."""
+    lines = []
+    for name, values in draws.items():
+        lower, median, upper = np.quantile(values, [0.025, 0.5, 0.975], axis=0).reshape(3, -1)
+        if median.size == 1:
+            lines.append(f"{name}: {median[0]:.3g} (95%: {lower[0]:.3g} to {upper[0]:.3g})")
+        elif median.size <= MAX_LISTED:
+            lines.append(f"{name}: {', '.join(f'{value:.3g}' for value in median)}")
+        else:
+            extent = f"from {median.min():.3g} to {median.max():.3g}"
+            lines.append(f"{name}: {median.size} values, {extent}")
+    return {"Learned": "\n".join(lines)} if lines else {}
+
+
 def _table(summary: pd.DataFrame, prob: float) -> pd.DataFrame:
     """The printed table of estimates and intervals, as text.
 

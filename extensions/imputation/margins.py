@@ -58,5 +58,8 @@ def pooled_marginal_effects(
         # The draws take the tables' departures in turn, and so gain the same variance.
         combined_draws = np.mean(draws_by_table, axis=0)
         combined_draws += departures[np.arange(len(combined_draws)) % count]
+        # A departure must not carry an effect past zero, if the prior keeps it to one side.
+        has_crossed = common["is_one_sided"].to_numpy() & (combined_draws * estimate < 0)
+        combined_draws[has_crossed] = 0
     withheld_in_any = Withheld(*np.any(masks_by_table, axis=0))
     return common.assign(estimate=estimate, se=se), combined_draws, withheld_in_any

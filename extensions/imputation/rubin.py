@@ -27,7 +27,7 @@ from scipy.special import ndtri, stdtrit
 
 from pymc_quantile.engine.arrays import Array, fixed_rng
 from pymc_quantile.engine.gaussian import Gaussian, triangular_root
-from pymc_quantile.engine.stack import InferenceGroups, sampled_posterior
+from pymc_quantile.engine.stack import InferenceGroups, draws_of, sampled_posterior
 from pymc_quantile.engine.threads import serial_blas
 from pymc_quantile.engine.warning import QuantileWarning, note, warn
 from pymc_quantile.estimates import Estimates
@@ -41,6 +41,7 @@ from pymc_quantile.extensions.imputation.result import (
 )
 from pymc_quantile.fit import Fit
 from pymc_quantile.inference.layout import IN_IMPUTED_TABLES, FittedRows, ImputedTables
+from pymc_quantile.models.priors.model import REPEATS_BETA
 
 MIN_IMPUTATION_DF = 3  # With fewer degrees of freedom, an interval is so wide that a note says why.
 
@@ -104,6 +105,8 @@ def pool(fits: Iterable[Result]) -> Result:
         "posterior": beta.copy(data=combined.draws.reshape(beta.shape)).to_dataset(),
         "sample_stats": xr.Dataset({"imputation": (beta.dims[:2], source)}),
     }
+    if layout.has_pymc_prior:
+        groups["posterior"] = groups["posterior"].assign(_mixed_hyperparameters(ordered))
     distribution = combined_distribution(ordered)
     if distribution:
         with serial_blas():
@@ -200,7 +203,11 @@ def _combine(fits: Sequence[Estimates], maps: Sequence[Array]) -> Combined:
     se = np.linalg.norm(pooled.scale, axis=1)
     if not any(fit._layout.is_resampled for fit in fits):
         mixed, source = _mixed(draws)
-        return Combined(_with_moments(mixed, pooled), source, means, se, None)
+        # A prior's bounds hold for mixed draws, and would not survive a linear map.
+        is_bounded = fits[0]._layout.allowed is not None
+        return Combined(
+            mixed if is_bounded else _with_moments(mixed, pooled), source, means, se, None
+        )
 
     widened = [
         _as_students_t(table_draws, fit._layout.df)
@@ -234,6 +241,19 @@ def _mixed(draws: Sequence[Array]) -> tuple[Array, Array]:
     source = fixed_rng().permutation(len(draws[0])) % len(draws)
     mixed = [draws[table][position % len(draws[table])] for position, table in enumerate(source)]
     return np.array(mixed), source
+
+
+def _mixed_hyperparameters(fits: Sequence[Estimates]) -> dict[str, xr.DataArray]:
+    """The draws of a PyMC prior's own variables, taken from the tables as those of beta are."""
+    posteriors = [fit._groups["posterior"] for fit in fits]
+    mixed = {}
+    for name, variable in posteriors[0].items():
+        if name in ("beta", "theta") or REPEATS_BETA in variable.attrs:
+            continue
+        draws = [draws_of(posterior, str(name)) for posterior in posteriors if name in posterior]
+        if [values.shape[1:] for values in draws] == [variable.shape[2:]] * len(fits):
+            mixed[str(name)] = variable.copy(data=_mixed(draws)[0].reshape(variable.shape))
+    return mixed
 
 
 def _with_moments(draws: Array, wanted: Gaussian) -> Array:

@@ -35,6 +35,11 @@ from pymc_quantile.extensions.tails import checks
 from pymc_quantile.extensions.tails.exceedances import Exceedances
 from pymc_quantile.extensions.tails.model import excess_model
 from pymc_quantile.extensions.tails.posterior import TailKernel, coefficients, rarity
+from pymc_quantile.extensions.tails.pymc_prior import (
+    require_suitable,
+    sample_tail,
+    with_prior_density,
+)
 from pymc_quantile.extensions.tails.threshold import farther_levels, first_level
 from pymc_quantile.extensions.ties.treatment import HeldByHeap, set_up_with_ties
 from pymc_quantile.fitting.method import Method
@@ -97,14 +102,22 @@ def fit_tail(setup: TailSetup, request: FitRequest) -> FitResult:
 
     excesses = setup.exceedances(threshold.mean)
     # The user's prior is on beta, and the kernel needs it on gamma.
-    prior = setup.prior.penalty.substitute(np.kron(np.eye(len(tau)), basis.to_beta))
+    to_beta = np.kron(np.eye(len(tau)), basis.to_beta)
+    prior = setup.prior.penalty.substitute(to_beta)
     kernel = TailKernel.of(excesses, threshold, tau, prior)
     with progress(1, request.show_progress) as report:
         # The sampler's budget is set from this rough cost of one evaluation of the density.
         work = excesses.Z.size + 50 * len(excesses.Z)
         plan = replace(request.plan(setup.method, rows), work=work, report=partial(report, 0))
         target = LocatedDensity(kernel, kernel.start(excesses.pilot))
-        sampled = first_to_converge(FOR_ANY_DENSITY.automatic, target, plan, request.rng)
+        prior_sample = None
+        if setup.prior.model:
+            to_prior = setup.prior.model.selection(basis.terms) @ to_beta
+            sampled, prior_sample = sample_tail(
+                setup.prior.model, target, to_prior, plan, request.rng
+            )
+        else:
+            sampled = first_to_converge(FOR_ANY_DENSITY.automatic, target, plan, request.rng)
 
     threshold_gamma, scale_gamma, shape = kernel.parameters(np.concatenate(sampled.points))
     threshold_beta = threshold_gamma @ basis.to_beta.T
@@ -124,8 +137,11 @@ def fit_tail(setup: TailSetup, request: FitRequest) -> FitResult:
         *not_converged(diagnostics, sampled.sampler, "Ask for more draws=, or fit fewer terms."),
     ]
     is_widened = bool(rows.dependence or rows.survey)
+    groups = _as_groups(setup, variables, sampled.log_density)
+    if prior_sample:
+        groups["posterior"] = prior_sample.added_to(groups["posterior"])
     return FitResult(
-        groups=_as_groups(setup, variables, sampled.log_density),
+        groups=groups,
         diagnostics=diagnostics,
         sampler=" and ".join(dict.fromkeys([at_threshold.sampler, sampled.sampler])),
         intervals=setup.method.intervals(setup.threshold_setup.posterior, is_widened),
@@ -210,7 +226,9 @@ class TailSetup:
     @cached_property
     def prior(self) -> AppliedPrior:
         """The user's prior, on the coefficients at the quantile levels that were asked for."""
-        return prior_on_each_level(self.method, self.equations)
+        prior = prior_on_each_level(self.method, self.equations)
+        require_suitable(prior.model, len(self.table.tau))
+        return prior
 
     @cached_property
     def layout(self) -> Layout:
@@ -275,7 +293,8 @@ class TailSetup:
         solved = self.threshold_setup.equations
         gamma = self.equations.basis.to_gamma @ solved.basis.to_beta @ solved.solutions.classical[0]
         excesses = self.exceedances(gamma)
-        return excess_model(self.equations, self.level, gamma, excesses, self.prior.penalty)
+        built = excess_model(self.equations, self.level, gamma, excesses, self.prior.penalty)
+        return with_prior_density(built, self.prior.model)
 
     def fit(self, request: FitRequest) -> FitResult:
         return fit_tail(self, request)

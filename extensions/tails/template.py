@@ -9,7 +9,8 @@ import numpy as np
 from pymc_quantile.engine.arrays import probability
 from pymc_quantile.engine.levels import DIGITS
 from pymc_quantile.extensions.tails.fitting import TailMethod
-from pymc_quantile.models.priors.families import Flat, as_priors
+from pymc_quantile.models.priors.argument import as_priors
+from pymc_quantile.models.priors.families import Flat
 from pymc_quantile.templates.ald import ALDMethod
 from pymc_quantile.templates.template import Template
 

@@ -114,12 +114,14 @@ class Record:
         """The record of a template's posterior, with the prior if the sandwich can use it.
 
         `as_built` says that the user has added nothing to the template's model. Such an addition,
-        or a constraint against crossing, acts as a further prior of unknown precision. A shrinkage
-        prior is recorded in any case, because the intervals need its inflation factors.
+        a PyMC prior, or a constraint against crossing, acts as a prior of unknown precision. A
+        shrinkage prior is recorded in any case, because the intervals need its inflation factors.
         """
         likelihood = posterior.likelihood
         prior = posterior.prior
         record = cls.of(likelihood, likelihood.variable.name, likelihood.recorded_sigma)
+        if prior.model:
+            return replace(record, bounds=prior.model.bounds or None)
         is_known = prior.inflation is not None or (as_built and not likelihood.constrained)
         if not (is_known and likelihood.needs_sandwich):
             return record
