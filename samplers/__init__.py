@@ -12,7 +12,8 @@ General algorithms, most of them adapted to the check loss:
 - `coordinate.py`: quantile slice sampling (Heiner, Johnson, Christensen and Dahl 2024).
 - `hamiltonian.py`: Hamiltonian Monte Carlo that bounces where quantiles would cross (Neal 2011).
 - `walkers.py`: split Hamiltonian Monte Carlo (Shahbaba, Lan, Johnson and Neal 2014).
-- `laplace.py`: a variational normal approximation (Opper and Archambeau 2009).
+- `laplace.py`: a normal approximation, by the expectation propagation in `propagation.py`
+  (Minka 2001).
 - `blocks.py`: Metropolis within Gibbs under a PyMC prior, in the coordinates of `transport.py`,
   with the proposals of `crank_nicolson.py`.
 

@@ -39,7 +39,7 @@ from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.mixing import split_r_hat
 from pymc_quantile.engine.threads import in_parallel
 from pymc_quantile.samplers.adaptation import refit
-from pymc_quantile.samplers.plan import Draws, Plan
+from pymc_quantile.samplers.plan import Draws, Plan, Unsuited
 
 # A round of adaptation takes at least this many draws.
 ROUND_DRAWS = 2000
@@ -62,10 +62,6 @@ MIN_TAIL_WEIGHTS = 5
 PRIOR_SHAPE = 0.5
 # That shrinkage counts for as much as this many observations.
 PRIOR_OBSERVATIONS = 10
-
-
-class NoWeight(ValueError):
-    """Every importance draw fell where the posterior is zero."""
 
 
 class Proposal(NamedTuple):
@@ -224,7 +220,7 @@ def resample(batch: Batch, plan: Plan, rng: np.random.Generator) -> tuple[Draws,
     Repeats stay side by side, so that ArviZ sees them as autocorrelation and lowers its ESS.
     """
     if batch.ess() == 0:
-        raise NoWeight("The posterior is zero at every importance draw. Try DRAM instead.")
+        raise Unsuited("The posterior is zero at every importance draw. Try DRAM instead.")
     weights, pareto_k = batch.smoothed
     cumulative = np.cumsum(weights * (batch.log_weight > -np.inf))
     marks = (rng.random() + np.arange(plan.total)) / plan.total * cumulative[-1]

@@ -1,35 +1,37 @@
-"""Draws from the normal that is nearest to an asymmetric Laplace (ALD) posterior.
+"""Draws from a normal approximation to an asymmetric Laplace posterior, where one is accurate.
 
-This is an approximation, which trades exactness for speed. The check loss has no curvature at its
-mode, so Laplace's own approximation does not exist. Its variational form does: the normal q that
-minimises KL(q || posterior), in which each row is smoothed by the posterior SD of its fitted value.
+Valid intervals need only the posterior's mean and covariance. With many terms, a chain takes long
+to find those, and leaves Monte Carlo error in them. The check loss has no curvature at its mode, so
+Laplace's own approximation does not exist, and expectation propagation takes its place.
 
-A `Factor` is the posterior of some quantile levels that are independent of any others. Its
-`penalty` is the prior, and its `start` is a first normal approximation. Of the `Plan`, this sampler
-uses only the numbers of chains and of draws.
-
-References
-----------
-Opper and Archambeau (2009). The variational Gaussian approximation revisited.
-Neural Computation 21.
+A `Factor` is the posterior of one quantile level, and a `Plan` says what is wanted of its draws.
 """
 
 import numpy as np
 
 from pymc_quantile.adjustments.checks.convergence import Diagnostics
 from pymc_quantile.engine.gaussian import Gaussian
-from pymc_quantile.engine.kernels.pilot import fit_pilot
-from pymc_quantile.models.ald import ALDLikelihood
 from pymc_quantile.models.contract.posterior import Factor
-from pymc_quantile.samplers.plan import Draws, Plan
+from pymc_quantile.samplers.plan import Draws, Plan, Unsuited
+from pymc_quantile.samplers.propagation import propagate
 
-# The fit of the normal stops after a step of under this many SDs. The next would be far shorter.
-TOLERANCE = 0.1
+NAME = "expectation propagation"
+# While the correction for skew takes less than this share of any direction's precision, standard
+# errors are as accurate as those of a chain of the default length.
+MAX_CORRECTION_FOR_ERRORS = 0.25
+MAX_CORRECTION_FOR_ESTIMATES = 0.5  # The mean stays accurate for longer.
 
 
 def laplace(factor: Factor, plan: Plan, rng: np.random.Generator) -> Draws:
-    """Normal draws, standardised so that their mean and covariance have no Monte Carlo error."""
-    normal = nearest_normal(factor, TOLERANCE)
+    """Normal draws, standardised so that their mean and covariance have no Monte Carlo error.
+
+    Raises `Unsuited` if the posterior is too skewed for them.
+    """
+    result = propagate(factor)
+    limit = MAX_CORRECTION_FOR_ERRORS if plan.needs_spread else MAX_CORRECTION_FOR_ESTIMATES
+    if result is None or not result.correction < limit:
+        raise Unsuited("No normal distribution is close to this posterior.")
+    normal = result.normal
     size = len(normal.mean)
     u = rng.standard_normal((plan.total, size))
     u -= u.mean(axis=0)
@@ -37,20 +39,4 @@ def laplace(factor: Factor, plan: Plan, rng: np.random.Generator) -> Draws:
     points = Gaussian(normal.mean, scale).colour(u).reshape(plan.chains, plan.draws, size)
     log_density = -np.einsum("ik,ik->i", u, u).reshape(points.shape[:2]) / 2
     diagnostics = Diagnostics(np.full(size, float(plan.total)), np.ones(size), plan.total)
-    return Draws(points, log_density, diagnostics, "laplace")
-
-
-def nearest_normal(factor: Factor, tolerance: float) -> Gaussian:
-    """The normal that is nearest to an ALD posterior, whose prior must be flat or normal."""
-    likelihood = factor.likelihood
-    assert isinstance(likelihood, ALDLikelihood)
-    if factor.penalty.is_flat:
-        return factor.start  # Under a flat prior, the start is that normal already.
-    return fit_pilot(
-        likelihood.equations,
-        factor.start,
-        likelihood.typical_sigma,
-        likelihood.to_levels,
-        factor.penalty.expected_derivatives,
-        tolerance,
-    )
+    return Draws(points, log_density, diagnostics, NAME)

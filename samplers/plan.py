@@ -22,6 +22,10 @@ EVALUATION_OVERHEAD = 5000
 INTERPRETED_WORK = 300_000
 
 
+class Unsuited(ValueError):
+    """A sampler has found that it cannot serve this posterior, so the next one should be tried."""
+
+
 def no_report(stage: str, done: float) -> None:
     """The progress callback of a silent run."""
 
@@ -42,6 +46,7 @@ class Plan:
     patience: int = 250
     work: float = INTERPRETED_WORK  # One evaluation of the density takes this many multiplications.
     report: Callable[[str, float], None] = no_report  # This is told the stage and the share done.
+    needs_spread: bool = True  # A fold of cross-validation needs only the mean of the draws.
     siblings: int = 0  # This many other posteriors are sampled meanwhile, and keep threads busy.
 
     @property

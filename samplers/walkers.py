@@ -10,7 +10,7 @@ since a Metropolis step on the posterior itself ends each path. So they soften t
 out far rows and the directions that the prior decides.
 
 A `Factor` is the posterior of a quantile level that is independent of any others, and its nearest
-normal q minimises KL(q || posterior). A `Plan` sets the number of draws, the effective sample size
+normal is from expectation propagation. A `Plan` sets the number of draws, the effective sample size
 (ESS) to reach, and the budget of work. In shapes, d counts dimensions, r the directions that get
 kicks, m kinks and W walkers.
 
@@ -36,14 +36,12 @@ from pymc_quantile.engine.threads import in_parallel
 from pymc_quantile.models.ald import ALDLikelihood
 from pymc_quantile.models.contract.posterior import Factor
 from pymc_quantile.samplers.chains import LENGTH_MARGIN, MAX_GROWTH, MIN_GROWTH
-from pymc_quantile.samplers.laplace import nearest_normal
 from pymc_quantile.samplers.plan import Draws, Plan
+from pymc_quantile.samplers.propagation import propagate
 
 NAME = "hmc"
 # There are about this many walkers in all. A chain holds the draws of one walker after another.
 WALKERS = 64
-# The nearest normal is fitted to within this tolerance, both in SDs and in log variance.
-NORMAL_TOLERANCE = 0.7
 # A path covers this angle in radians, which is a little over a quarter of an orbit.
 PATH_ANGLE = 1.85
 # Warm-up tunes the number of kicks in a path toward this acceptance rate.
@@ -89,7 +87,8 @@ class PotentialEnergy(NamedTuple):
         """Fit the nearest normal to a posterior, and express the energy in its coordinates."""
         likelihood = factor.likelihood
         assert isinstance(likelihood, ALDLikelihood)
-        frame = nearest_normal(factor, NORMAL_TOLERANCE)
+        propagated = propagate(factor)
+        frame = propagated.normal if propagated else factor.start
         prior_gradient, prior_hessian = factor.penalty.expected_derivatives(frame)
         prior_precision, rotation = np.linalg.eigh(prior_hessian)
         frame = frame._replace(scale=frame.scale @ rotation)

@@ -56,16 +56,6 @@ def check_spread(
     return rows.influential_rows(equations, se_over_sd) + unclear
 
 
-def check_approximation(
-    equations: Equations, sampler: str, with_errors: bool = True
-) -> list[QuantileWarning]:
-    """A note if the sampler is the normal approximation, and the rows are too few for it.
-
-    An exact sampler must then take its place. Fewer rows will do if no standard errors are wanted.
-    """
-    return rows.far_from_normal(equations.overview, with_errors) if sampler == "laplace" else []
-
-
 def check_fit(
     posterior: Posterior, diagnostics: Diagnostics, sampler: str, beta: Array, calibrated: Array
 ) -> list[QuantileWarning]:

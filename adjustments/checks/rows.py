@@ -12,7 +12,7 @@ import numpy as np
 from pymc_quantile.engine.arrays import Array, effective_sample_size, row_blocks
 from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.equations.equations import Equations
-from pymc_quantile.engine.warning import QuantileWarning, doubt, note
+from pymc_quantile.engine.warning import QuantileWarning, doubt
 from pymc_quantile.engine.wording import alternatives, counted, listing, roughly
 from pymc_quantile.models.contract import seams
 
@@ -21,12 +21,8 @@ from pymc_quantile.models.contract import seams
 NOISY_SE_OVER_SD = 2.3
 # A noisy coefficient is unreliable if fewer rows than this, beyond the quantile, decide it.
 MIN_DECIDING_ROWS = 1.5
-# For the right mean, a normal approximation needs this many rows beyond the quantile for each term.
-ROWS_FOR_NORMAL_MEAN = 3
-ROWS_FOR_NORMAL_SPREAD = 15  # For the right standard errors too, it needs this many.
-EXTREME_LEVEL_SHARE = (
-    0.25  # With at most this share of the rows beyond it, a less extreme level is advised.
-)
+# With at most this share of the rows beyond a level, a less extreme one is advised.
+EXTREME_LEVEL_SHARE = 0.25
 FAR_TAIL_SHARE = 0.1  # With at most this share beyond a level, a model for tails is suggested.
 
 
@@ -111,33 +107,6 @@ def rare_terms(equations: Equations, rows_needed: float) -> list[QuantileWarning
             f"The least rests on {counted(least, 'row')} in all, so those estimates and intervals "
             f"are unreliable. Use {alternatives(remedies)}.",
             **_levels_and_terms(equations, is_rare),
-        )
-    ]
-
-
-def far_from_normal(equations: Equations, with_errors: bool) -> list[QuantileWarning]:
-    """A note if too few rows lie beyond the quantile for a normal to stand for the posterior.
-
-    The normal's mean is right long before its spread is, and even for a rare term. So if standard
-    errors are wanted, more rows are needed, and each linear term must have them.
-    """
-    rows_per_term = effective_rows(equations) / equations.effective_terms
-    needed = ROWS_FOR_NORMAL_MEAN
-    if with_errors:
-        deciding_rows = _deciding_rows(equations.basis)[equations.smooths.linear]
-        rows_per_term = rows_per_term.clip(max=deciding_rows.min(initial=np.inf))
-        needed = ROWS_FOR_NORMAL_SPREAD
-    rows_beyond = _share_beyond(equations.tau) * rows_per_term
-    is_thin = rows_beyond < needed
-    if not is_thin.any():
-        return []
-    return [
-        note(
-            "rough-normal",
-            f"The normal approximation is rough at level {listing(equations.tau[is_thin])}, so an "
-            'exact sampler took the place of sampler="laplace".',
-            f"A term has about {roughly(rows_beyond.min())} rows beyond the quantile, where the "
-            f"approximation needs {needed}.",
         )
     ]
 

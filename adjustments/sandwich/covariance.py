@@ -23,7 +23,6 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from pymc_quantile.adjustments.sandwich import prior_share
 from pymc_quantile.adjustments.sandwich.bandwidth import bread_correction
@@ -96,19 +95,20 @@ def valid_covariance(
 def sandwich(inputs: SandwichInputs) -> Array:
     """The sandwich S C S / sigma^2, where C allows for dependent rows and a curved quantile."""
     posterior = inputs.posterior
-    bread = posterior.bread(inputs.sigma)
+    bread = curved_quantile(posterior.bread(inputs.sigma), inputs)
     reweigh = partial(dominant_clusters, parts=len(inputs.sigma))
     meat = score_covariance(posterior.equations, posterior.centre, reweigh)
-    return times(bread.T, curved_quantile(meat, inputs), bread)
+    return times(bread.T, meat, bread)
 
 
-def curved_quantile(meat: Array, inputs: SandwichInputs) -> Array:
-    """Enlarge the scores' covariance where the rows' own scores clearly vary more than it says.
+def curved_quantile(bread: Array, inputs: SandwichInputs) -> Array:
+    """Enlarge the scores' effect where the rows' own scores clearly vary more than C says.
 
     That happens when a line is fitted through a quantile that is really curved.
     """
-    stretch = block_diag(*stretches(inputs.posterior.equations))
-    return times(stretch, meat, stretch.T)
+    by_level = np.split(bread, len(inputs.sigma))
+    pairs = zip(stretches(inputs.posterior.equations), by_level, strict=True)
+    return np.vstack([stretch.T @ rows for stretch, rows in pairs])
 
 
 def absorbed_clusters(covariance: Array, inputs: SandwichInputs) -> Array:

@@ -144,7 +144,7 @@ def _add_fit(fit: CommandParser) -> None:
     add = fit.add_argument_group("sampling").add_argument
     add("--draws", type=int, default=1000, help="the draws in each chain; default: 1000")
     add("--chains", type=int, default=4, help="default: 4")
-    add("--sampler", default="auto", help="default: auto; laplace is a quick approximation")
+    add("--sampler", default="auto", help="default: auto; coordinate is always exact")
     add("--seed", type=int, help="makes the draws repeatable")
 
     add = _add_results(fit)

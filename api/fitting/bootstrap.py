@@ -77,7 +77,7 @@ def bootstrap(
     if not isinstance(table, InMemoryTable):
         raise ValueError("The bootstrap needs the rows in memory. Call .compute() on the frame.")
     refitter = Refitter(setup.method, sampler, RESAMPLE_DRAWS, wants_intervals=True)
-    warn(refitter.check(setup))
+    refitter.check(setup)
     units = _resampled_units(table)
     first_stream, *streams = np.random.default_rng(random_seed).spawn(1 + replications)
 

@@ -13,7 +13,6 @@ Each model arrives as a set-up, which holds all that is known of its fit before 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -189,12 +188,12 @@ def _beyond_span(rows: Data, is_training: Array) -> Array:
 
 
 def _checked_refitters(setups: Sequence[Setup], sampler: str) -> list[Refitter]:
-    """A refitter for each model. A note about the sampler is shown once, however many have it."""
+    """A refitter for each model. Raises if the sampler does not suit one of them."""
     refitters = [
         Refitter(setup.method, sampler, FOLD_DRAWS, wants_intervals=False) for setup in setups
     ]
-    notes = [refitter.check(setup) for refitter, setup in zip(refitters, setups, strict=True)]
-    warn(dict.fromkeys(chain(*notes)))
+    for refitter, setup in zip(refitters, setups, strict=True):
+        refitter.check(setup)
     return refitters
 
 

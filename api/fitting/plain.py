@@ -206,7 +206,6 @@ class PlainSetup:
     posterior_source: PosteriorSource
 
     cannot_sample_model: ClassVar[str | None] = None
-    uses_sampler: ClassVar[bool] = True
 
     @property
     def method(self) -> Method:

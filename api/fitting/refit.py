@@ -11,7 +11,6 @@ import numpy as np
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.gaussian import Gaussian
-from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.fitting.method import Method
 from pymc_quantile.fitting.sampling import beta_of
 from pymc_quantile.fitting.setting_up import set_up
@@ -51,12 +50,11 @@ class Refitter(NamedTuple):
     wants_intervals: bool
     wants_warnings: bool = False
 
-    def check(self, whole: Setup) -> list[QuantileWarning]:
-        """Raise unless the sampler can refit this table, and return any note about that sampler."""
-        sampler, notes = sampler_for(whole, self.sampler, self.wants_intervals)
+    def check(self, whole: Setup) -> None:
+        """Raise unless the sampler can refit this table."""
+        sampler = sampler_for(whole, self.sampler)
         if sampler and sampler.needs_model:
             raise ValueError(f'sampler={self.sampler!r} is too slow for many refits. Use "auto".')
-        return notes
 
     def refit(self, table: Table, rng: np.random.Generator) -> Refit:
         """Fit other rows, with the defaults that the whole table chose."""
@@ -67,7 +65,7 @@ class Refitter(NamedTuple):
         request = FitRequest(
             chains=CHAINS,
             draws=max(self.draws, setup.size),
-            sampler=sampler_for(setup, self.sampler, self.wants_intervals).sampler,
+            sampler=sampler_for(setup, self.sampler),
             rng=rng,
             wants_intervals=self.wants_intervals,
             wants_warnings=self.wants_warnings,

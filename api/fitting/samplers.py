@@ -6,6 +6,7 @@ list. And `first_to_converge` runs that list on each independent part of the pos
 succeeds.
 
 Ada-IS is adaptive importance sampling, which is the quickest where the posterior is nearly normal.
+"laplace" is a normal approximation by expectation propagation, which is for wide models.
 DRAM is Metropolis with delayed rejection and an adaptive proposal.
 
 A `Plan` says how many draws a sampler must return and what they may cost. Its goal is the effective
@@ -21,11 +22,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 
-from pymc_quantile.adjustments.checks.draws import check_approximation
 from pymc_quantile.engine.compiled import Density
-from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import Gaussian
-from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.models.contract.posterior import Factor
 from pymc_quantile.samplers import blocks
@@ -33,10 +31,10 @@ from pymc_quantile.samplers.coordinate import coordinate
 from pymc_quantile.samplers.dram import dram
 from pymc_quantile.samplers.gibbs import gibbs
 from pymc_quantile.samplers.hamiltonian import hamiltonian
-from pymc_quantile.samplers.importance import NoWeight, ada_is
+from pymc_quantile.samplers.importance import ada_is
 from pymc_quantile.samplers.laplace import laplace
 from pymc_quantile.samplers.lid_moves import lid_coordinate
-from pymc_quantile.samplers.plan import Draws, Plan
+from pymc_quantile.samplers.plan import Draws, Plan, Unsuited
 from pymc_quantile.samplers.steps import tuned
 from pymc_quantile.samplers.steps.gibbs import ALDGibbs
 from pymc_quantile.samplers.steps.lid import LIDMetropolis
@@ -65,13 +63,6 @@ class SamplerMenu(NamedTuple):
 
     suitable: list[Sampler]
     automatic: list[Sampler]
-
-
-class SamplerChoice(NamedTuple):
-    """The sampler to use, or None for "auto", with a note if the one named had to give way."""
-
-    sampler: Sampler | None
-    notes: list[QuantileWarning]
 
 
 class LocatedDensity(NamedTuple):
@@ -106,21 +97,23 @@ def for_pymc_prior(menu: SamplerMenu) -> SamplerMenu:
     return SamplerMenu([BLOCKS, NUTS] if NUTS in menu.suitable else [BLOCKS], automatic=[BLOCKS])
 
 
-def choose_sampler(
-    name: Any, menu: SamplerMenu, rows: Equations, wants_intervals: bool = True
-) -> SamplerChoice:
-    """Read the user's `sampler=`. The normal approximation gives way to "auto" on too few rows."""
+def choose_sampler(name: Any, menu: SamplerMenu) -> Sampler | None:
+    """Read the user's `sampler=`. The result is None for "auto"."""
     choices = {"auto": None} | {sampler.name: sampler for sampler in menu.suitable}
     if not isinstance(name, str) or name not in choices:
         raise ValueError(
             f"sampler={name!r} does not suit this model. Use one of {listing(choices)}."
         )
-    notes = check_approximation(rows, name, wants_intervals)
-    return SamplerChoice(None if notes else choices[name], notes)
+    return choices[name]
 
 
 def samplers_to_try(menu: SamplerMenu, chosen: Sampler | None) -> list[Sampler]:
-    """The chosen sampler alone, or the menu's automatic ones if none was chosen."""
+    """The chosen sampler alone, or the menu's automatic ones if none was chosen.
+
+    The normal approximation does not serve every posterior, so the automatic ones stand behind it.
+    """
+    if chosen is LAPLACE:
+        return list(dict.fromkeys([LAPLACE, *menu.automatic]))
     return [chosen] if chosen else menu.automatic
 
 
@@ -139,7 +132,7 @@ def first_to_converge(
         samplers = [sampler for sampler in samplers if sampler is not ADA_IS] or samplers
     for sampler, fallback in pairwise(samplers):
         assert sampler.run is not None
-        with suppress(NoWeight):
+        with suppress(Unsuited):
             draws = sampler.run(target, replace(plan, patience=fallback.patience), rng)
             if draws.diagnostics.meets(plan.goal):
                 return draws

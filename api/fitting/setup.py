@@ -27,7 +27,7 @@ from pymc_quantile.engine.stack import InferenceGroups
 from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.fitting.method import Method
 from pymc_quantile.fitting.model import BuiltModel
-from pymc_quantile.fitting.samplers import Sampler, SamplerChoice, choose_sampler, for_pymc_prior
+from pymc_quantile.fitting.samplers import Sampler, choose_sampler, for_pymc_prior
 from pymc_quantile.fitting.sampling import Sampled
 from pymc_quantile.fitting.table import InMemoryTable, Table
 from pymc_quantile.inference.layout import Layout
@@ -55,7 +55,8 @@ class FitRequest:
 
     def plan(self, method: Method, equations: Equations) -> Plan:
         """What the samplers must deliver: the draws, and this method's effective sample size."""
-        return Plan(self.chains, self.draws, method.efficiency_on(equations))
+        efficiency = method.efficiency_on(equations)
+        return Plan(self.chains, self.draws, efficiency, needs_spread=self.wants_intervals)
 
 
 class FitResult(NamedTuple):
@@ -93,7 +94,6 @@ class Setup(Protocol):
     __dataclass_fields__: ClassVar[dict[str, Any]]
     # Why `fit` cannot sample what a user adds to `template.model`, or None if it can.
     cannot_sample_model: ClassVar[str | None]
-    uses_sampler: ClassVar[bool]  # Whether `sampler=` has any part in the fit.
 
     @property
     def method(self) -> Method: ...
@@ -131,9 +131,7 @@ class Setup(Protocol):
     def fit(self, request: FitRequest) -> FitResult: ...
 
 
-def sampler_for(
-    setup: Setup, name: Any, wants_intervals: bool = True, is_extended: bool = False
-) -> SamplerChoice:
+def sampler_for(setup: Setup, name: Any, is_extended: bool = False) -> Sampler | None:
     """Read the user's `sampler=` against the samplers that suit this set-up's rows and prior.
 
     `is_extended` says that the user has added to `template.model`, which is then sampled whole.
@@ -142,7 +140,7 @@ def sampler_for(
     # A fit that is made in stages applies its prior after the stage that `sampler=` is for.
     if setup.prior.model and not (is_extended or setup.cannot_sample_model):
         menu = for_pymc_prior(menu)
-    return choose_sampler(name, menu, setup.equations, wants_intervals)
+    return choose_sampler(name, menu)
 
 
 def repeated_by_frequency(values: Any, table: Table, count: int) -> Any:

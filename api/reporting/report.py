@@ -31,6 +31,8 @@ from pymc_quantile.reporting.markup import as_html
 
 WIDTH = 96  # Printed text is wrapped at this many characters.
 HEADER_INDENT = 13  # The text of a header's line begins this many characters in, after its label.
+# These samplers are not exact. Only older saved fits name the second.
+NORMAL_APPROXIMATIONS = "expectation propagation", "laplace"
 
 
 class RowCounts(NamedTuple):
@@ -146,12 +148,11 @@ class Report(NamedTuple):
     def _sampling(self) -> str:
         """The header's line about the sampler, with its worst diagnostics if it has any."""
         ess, r_hat, total, pareto_k = self.diagnostics
-        if self.sampler == "laplace" and (ess == total).all():
-            return f"laplace, a normal approximation to the posterior; {total:,} independent draws"
+        if self.sampler in NORMAL_APPROXIMATIONS:
+            return f"{self.sampler}, a normal approximation; {total:,} independent draws"
         if self.sampler == "resampling":
             return f"resampling; {total:,} independent solutions"
-        named = self.sampler.replace("laplace", "laplace, a normal approximation")
-        text = f"{named}; {total:,} draws, ESS {ess.min():,.0f} or more"
+        text = f"{self.sampler}; {total:,} draws, ESS {ess.min():,.0f} or more"
         text += f", R-hat up to {r_hat.max():.3f}"
         if np.isfinite(pareto_k):
             text += f", Pareto k {pareto_k:.2f}"

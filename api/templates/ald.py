@@ -47,6 +47,10 @@ from pymc_quantile.templates.template import Template
 
 # If more than this share of a design matrix is not zero, few of its columns are dummies.
 DENSE_SHARE = 0.8
+# A normal approximation is tried first from this many terms, or this many coefficients over all the
+# levels. With fewer, exact draws cost little.
+WIDE_TERMS = 15
+WIDE_COEFFICIENTS = 200
 
 
 class ALD(Template):
@@ -243,6 +247,10 @@ class ALDMethod(Method):
             # A coordinate move along a dummy reads few rows, and is not slowed by skew.
             if rows.smooths or np.mean(thinned(rows.basis.X) != 0) > DENSE_SHARE:
                 automatic = [ADA_IS, WALKERS, COORDINATE]
+        levels, terms = rows.shape
+        is_wide = terms >= WIDE_TERMS or levels * terms >= WIDE_COEFFICIENTS
+        if is_wide and not (self.sampled or prior.couples(levels)):
+            automatic = [LAPLACE, *automatic]
         return SamplerMenu([*suitable, LAPLACE], automatic)
 
     def intervals(self, posterior: Posterior, adjusted: bool) -> Intervals:

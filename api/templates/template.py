@@ -19,7 +19,7 @@ from pymc_quantile.engine.levels import level_labels
 from pymc_quantile.engine.limits import require_fitting_draws
 from pymc_quantile.engine.stack import InferenceData
 from pymc_quantile.engine.threads import serial_blas
-from pymc_quantile.engine.warning import QuantileWarning, warn
+from pymc_quantile.engine.warning import warn
 from pymc_quantile.extensions.groups.sd_priors import sd_priors
 from pymc_quantile.fit import Fit
 from pymc_quantile.fitting.bootstrap import bootstrap
@@ -130,11 +130,12 @@ class Template(Portable):
             The shape of the result. Samplers do more work than this where they need to.
         sampler : str
             "auto" takes adaptive importance sampling (Ada-IS) where the posterior is nearly normal,
-            and otherwise MCMC. Or name one: "ada_is", "dram" or "coordinate"; for ALD and LID
-            "hmc"; for ALD "gibbs" or "nuts". These are all exact. For ALD, "laplace" draws from a
-            normal approximation, which is quicker. It gives way to "auto" unless there are plenty
-            of rows. Under a PyMC prior other than a fixed normal or Laplace, "auto" is "blocks",
-            and the only other choice is "nuts", for ALD.
+            and otherwise MCMC. For ALD with many terms, it first tries a normal approximation by
+            expectation propagation, and keeps that at each level where it is as accurate as a
+            chain. "laplace" does so for any number of terms. For exact draws, name "ada_is", "dram"
+            or "coordinate"; for ALD and LID "hmc"; for ALD "gibbs" or "nuts". Under a PyMC prior
+            other than a fixed normal or Laplace, "auto" is "blocks", and the only other choice is
+            "nuts", for ALD.
         random_seed : int or Generator, optional
             The same seed gives the same draws, whatever the number of threads.
         progressbar : bool
@@ -146,8 +147,8 @@ class Template(Portable):
         >>> fit = template.fit(draws=2000, random_seed=1)
         """
         with serial_blas():
-            request, notes = self._request(draws, chains, sampler, random_seed, progressbar)
-            fit = self._finished(request, notes)
+            request = self._request(draws, chains, sampler, random_seed, progressbar)
+            fit = self._finished(request)
         warn(fit.warnings)
         return fit
 
@@ -179,8 +180,8 @@ class Template(Portable):
         with serial_blas():
             sampled = read_draws(idata, self.model, own_names)
             chains, draws = sampled.groups["posterior"]["beta"].shape[:2]
-            request, _ = self._request(draws, chains, "auto", random_seed=0, progressbar=False)
-            fit = self._finished(replace(request, own_draws=sampled), notes=[])
+            request = self._request(draws, chains, "auto", random_seed=0, progressbar=False)
+            fit = self._finished(replace(request, own_draws=sampled))
         warn(fit.warnings)
         return fit
 
@@ -284,19 +285,19 @@ class Template(Portable):
 
     def _request(
         self, draws: int, chains: int, sampler: str, random_seed: Any, progressbar: bool
-    ) -> tuple[FitRequest, list[QuantileWarning]]:
-        """Check the arguments of `fit`. Also returns a note, if the named sampler has given way."""
+    ) -> FitRequest:
+        """Check the arguments of `fit`."""
         setup = self._setup
         chains = whole_number(chains, "chains")
         draws = whole_number(draws, "draws", least=10)
         require_fitting_draws(chains * draws, setup.size)
-        chosen, notes = sampler_for(setup, sampler, is_extended=self._changed)
+        chosen = sampler_for(setup, sampler, is_extended=self._changed)
         if self._changed and setup.cannot_sample_model:
             raise ValueError(
                 f"{setup.cannot_sample_model}, so it cannot sample what was added to "
                 "template.model. Use prior=, or sample that model yourself."
             )
-        request = FitRequest(
+        return FitRequest(
             chains=chains,
             draws=draws,
             sampler=chosen,
@@ -304,12 +305,10 @@ class Template(Portable):
             show_progress=bool(progressbar),
             extended_model=self.model if self._changed else None,
         )
-        return request, notes if setup.uses_sampler else []
 
-    def _finished(self, request: FitRequest, notes: list[QuantileWarning]) -> Fit:
-        """Carry out a request, and make the `Fit`, with these notes before its other warnings."""
+    def _finished(self, request: FitRequest) -> Fit:
+        """Carry out a request, and make the `Fit`."""
         result = self._setup.fit(request)
-        result = result._replace(warnings=notes + result.warnings)
         return finish(self._setup, result, request.extended_model)
 
     def _built_model(self) -> BuiltModel:

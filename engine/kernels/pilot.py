@@ -12,7 +12,6 @@ draw. In those uses a poor pilot costs only time. But results do depend on it in
   within a box. The pilot places that box.
 - The default sigma is lowered if `variance_ratios` finds the pilot far wider than the sampling
   distribution of the estimate.
-- With `sampler="laplace"`, the draws come from this normal itself.
 
 Here gamma holds the coefficients in an orthonormal basis of the design. A *frame* is a normal
 `mean + scale @ u`, and u are its coordinates. `Equations` are the rows of data, with the quantile

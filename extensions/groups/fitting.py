@@ -121,7 +121,6 @@ class GroupedSetup:
     heaps: list[Heap]  # Any heaps of equal responses, all of which are small enough to fit.
 
     cannot_sample_model: ClassVar[str | None] = "fit() imputes the group effects"
-    uses_sampler: ClassVar[bool] = True
 
     @cached_property
     def prior(self) -> AppliedPrior:

@@ -200,7 +200,6 @@ class TailSetup:
     moved_from: float | None = None  # The usual threshold's level, if its excesses were not Pareto.
 
     cannot_sample_model: ClassVar[str | None] = "Tail fits its threshold first"
-    uses_sampler: ClassVar[bool] = True
 
     @property
     def level(self) -> float:

@@ -89,7 +89,6 @@ class ResampledSetup:
     cannot_sample_model: ClassVar[str | None] = (
         "fit() resamples a tied response unless it is given resolution="
     )
-    uses_sampler: ClassVar[bool] = False
 
     @classmethod
     def of(cls, plain: PlainSetup) -> ResampledSetup:

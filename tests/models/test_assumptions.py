@@ -51,10 +51,3 @@ def test_the_default_order_never_moves_an_estimate_far(rng):
                 for order in (None, False)
             )
         assert (abs(default["estimate"] - free["estimate"]) < 1.5 * free["se"]).all()
-
-
-def test_a_rough_normal_approximation_gives_way_to_an_exact_sampler():
-    template = pmq.ALD("y ~ x + z", DATA[:250], 0.9)
-    with warns("rough-normal"):
-        fit = template.fit(sampler="laplace", random_seed=1)
-    pd.testing.assert_frame_equal(fit.summary(), template.fit(random_seed=1).summary())

@@ -1,4 +1,4 @@
-"""The samplers that start from a normal approximation: "hmc" with its walkers, and "laplace".
+"""Expectation propagation, which "laplace" draws from and the walkers of "hmc" start from.
 
 They are checked against quadrature on a grid, and against other samplers.
 """
@@ -10,6 +10,7 @@ import pytest
 import pymc_quantile as pmq
 from pymc_quantile.engine.compiled import evaluate
 from pymc_quantile.engine.gaussian import by_blocks, times
+from pymc_quantile.samplers.propagation import propagate
 from tables import assert_moments, draws_of, table
 
 DATA = table(2500)
@@ -54,7 +55,6 @@ def test_walkers_agree_with_the_coordinate_sampler_on_smooths():
     template = pmq.ALD("y ~ s(x) + s(z)", CURVED, 0.8)
     slow = raw_draws(template, "coordinate")
     assert_moments(raw_draws(template, "hmc"), slow.mean(axis=0), slow.std(axis=0), 0.12, 0.1)
-    assert template.fit(random_seed=1)._report.sampler == "hmc"
 
 
 @pytest.mark.parametrize(("draws", "chains"), [(400, 1), (37, 7), (10, 70)])
@@ -76,12 +76,12 @@ def test_walkers_fill_any_shape(draws, chains):
 )
 def test_laplace_is_near_the_exact_posterior(formula, options):
     template = pmq.ALD(formula, CURVED if "s(" in formula else DATA, [0.3, 0.6], **options)
-    exact, quick = (template.fit(sampler=s, random_seed=1) for s in ("auto", "laplace"))
+    exact, quick = (template.fit(sampler=s, random_seed=1) for s in ("coordinate", "laplace"))
     first = exact.summary()
     second = quick.summary()
     assert ((first["estimate"] - second["estimate"]).abs() < 0.15 * first["se"]).all()
     np.testing.assert_allclose(second["se"], first["se"], rtol=0.1)
-    assert "laplace, a normal approximation" in str(quick)
+    assert "expectation propagation, a normal approximation" in str(quick)
 
 
 def test_laplace_has_no_monte_carlo_error():
@@ -90,12 +90,58 @@ def test_laplace_has_no_monte_carlo_error():
     pd.testing.assert_frame_equal(first.cov(), second.cov(), rtol=1e-8)
 
 
-def test_laplace_warns_of_few_rows_and_cross_validation_needs_fewer():
-    template = pmq.ALD("y ~ x + z", DATA[:250], 0.9)
-    with pytest.warns(pmq.QuantileWarning, match="normal approximation is rough at level 0.9"):
-        template.fit(sampler="laplace")
-    with pytest.warns(pmq.QuantileWarning, match="normal approximation is rough"):
-        template.bootstrap(3, sampler="laplace")
+def grid_moments(y, x, tau, sigma):
+    """The mean and covariance of a line's flat-prior posterior, by quadrature."""
+    a, b = np.meshgrid(*[np.linspace(-10, 14, 500)] * 2)
+    residual = y - a[..., None] - b[..., None] * x
+    log = -(residual * (tau - (residual < 0))).sum(axis=2) / sigma
+    points = np.column_stack([a.ravel(), b.ravel()])
+    weights = np.exp(log - log.max()).ravel()
+    return np.average(points, 0, weights), np.cov(points.T, aweights=weights, bias=True)
+
+
+def test_propagation_finds_the_moments_of_skewed_posteriors_as_a_grid_does():
+    """Without the correction for skew, the SDs would be too small."""
+    ratios = []
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        x = rng.uniform(-1, 1, 60)
+        y = x + rng.normal(size=60)
+        posterior = pmq.ALD("y ~ x", {"x": x, "y": y}, 0.9, sigma=0.5)._setup.posterior
+        normal = propagate(posterior.factor(0)).normal
+        to_beta = posterior.likelihood.to_coefficients
+        mean, covariance = grid_moments(y, x, 0.9, 0.5)
+        sd = np.sqrt(np.diag(covariance))
+        assert (np.abs(to_beta @ normal.mean - mean) < 0.05 * sd).all()
+        ratios.append(np.linalg.norm(to_beta @ normal.scale, axis=1) / sd)
+    np.testing.assert_allclose(ratios, 1, atol=0.06)
+    assert np.mean(ratios) == pytest.approx(1, abs=0.015)
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1e8])
+def test_propagation_does_not_feel_the_units(unit):
+    plain, scaled = (
+        pmq.ALD("y ~ s(x) + z", data).fit(random_seed=1).summary()[["estimate", "se"]]
+        for data in (CURVED, CURVED.assign(y=unit * CURVED["y"]))
+    )
+    np.testing.assert_allclose(scaled / unit, plain, rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_quantile.QuantileWarning")
+def test_a_wide_fit_is_approximated_only_at_the_levels_where_that_is_accurate():
+    """Each category has 25 rows, so about one of them lies beyond the upper level."""
+    data = DATA[:750].assign(c=np.arange(750) % 30)
+    template = pmq.ALD("y ~ x + C(c)", data, [0.5, 0.96])
+    default = template.fit(random_seed=1)
+    assert default._report.sampler == "expectation propagation and coordinate"
+    exact = template.fit(4000, sampler="coordinate", random_seed=2).summary()
+    assert ((default.summary()["estimate"] - exact["estimate"]).abs() < 0.1 * exact["se"]).all()
+    np.testing.assert_allclose(default.summary()["se"], exact["se"], rtol=0.12)
+
+
+def test_a_narrow_fit_is_exact_unless_the_approximation_is_asked_for():
+    template = pmq.ALD("y ~ x + z", DATA)
+    assert template.fit(random_seed=1)._report.sampler == "ada_is"
     quick, exact = (template.cross_validate(random_seed=1, sampler=s) for s in ("laplace", "auto"))
     assert quick["pinball"].item() == pytest.approx(exact["pinball"].item(), rel=0.01)
 
