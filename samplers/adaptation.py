@@ -56,7 +56,7 @@ def efficiency(frame: Gaussian, points: Array) -> Array:
     Each axis is taken to be autoregressive, with the lag-one correlation rho. Its mean squared step
     is then 2 (1 - rho) variances, and its ESS per draw is (1 - rho) / (1 + rho).
     """
-    u = frame.whiten(points)
+    u = frame.whiten(np.concatenate(points)).reshape(points.shape)
     variance = u.var(axis=(0, 1)).clip(1e-300)
     squared_step = np.mean(np.diff(u, axis=1) ** 2, axis=(0, 1)) / variance
     draws = u[..., 0].size

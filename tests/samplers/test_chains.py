@@ -6,6 +6,7 @@ import pytest
 import pymc_quantile as pmq
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.samplers import plan as plans
+from pymc_quantile.samplers.adaptation import efficiency
 from pymc_quantile.samplers.chains import Chains, Transition, Walk
 from tables import table
 
@@ -36,3 +37,12 @@ def test_a_fit_that_runs_out_of_budget_warns(monkeypatch):
     monkeypatch.setattr(plans, "WORK_PER_DRAW", 1)
     with pytest.warns(pmq.QuantileWarning, match="dram did not converge"):
         pmq.ALD("y ~ x * z * g", table(), 0.5).fit(sampler="dram", random_seed=1)
+
+
+def test_the_efficiency_of_hundreds_of_axes_is_that_of_their_autocorrelation(rng):
+    size = 300
+    # A moving sum of two terms has a lag-one correlation of a half.
+    noise = rng.normal(size=(4, 201, size))
+    points = noise[:, 1:] + noise[:, :-1]
+    ess_per_draw = efficiency(Gaussian(np.zeros(size), np.eye(size)), points)
+    assert ess_per_draw.mean() == pytest.approx(1 / 3, abs=0.02)
