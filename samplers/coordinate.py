@@ -34,7 +34,7 @@ from scipy.linalg import qr
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.compiled import add_to, copy_to, jit, lean
 from pymc_quantile.engine.gaussian import Gaussian
-from pymc_quantile.engine.kernels.lines import Scratch, advance
+from pymc_quantile.engine.kernels.lines import Scratch, advance, nonzero_runs
 from pymc_quantile.models.contract.posterior import Factor
 from pymc_quantile.samplers.chains import Chains, Move, Transition, Walk
 from pymc_quantile.samplers.plan import Draws, Plan
@@ -47,6 +47,8 @@ PROPOSAL_SCALE = 0.9
 MAX_WALL_DISTANCE = 6
 # The axes are turned toward the rows of highest leverage, of which this many are taken per term.
 LEVERAGE_ROWS_PER_TERM = 4
+# A prior's form does not involve a coefficient if one SD of that moves it by less than this.
+NEGLIGIBLE_TIE = 1e-4
 
 
 class Forms(NamedTuple):
@@ -58,6 +60,7 @@ class Forms(NamedTuple):
 
     at_origin: Array  # (f,): their values at the factor's start, from which steps are measured
     rate: Array  # (d, f), in single precision, which is enough for a surrogate
+    wall_run: Array  # (d, 2): the start and stop, among the forms, of the walls that an axis moves
 
 
 class State(NamedTuple):
@@ -98,7 +101,7 @@ def _make_move(factor: Factor, frame: Gaussian, step_size: float) -> Move:
         workspace = saved, trial, Scratch.for_lines(tally.lines)
         points = np.tile(origin, (draws, 1))
         values = np.empty(draws)
-        _walk(density, tally, forms.rate, state, axes, workspace, points, values, thin, rng)
+        _walk(density, tally, forms, state, axes, workspace, points, values, thin, rng)
         return Walk(points, values, np.nan)
 
     return move
@@ -116,17 +119,24 @@ def _tracked_forms(factor: Factor, frame: Gaussian, axes: Array) -> Forms:
     sd = np.linalg.norm(bounds @ frame.scale, axis=1)
     is_near = bounds @ frame.mean + room < MAX_WALL_DISTANCE * sd
 
+    # The walls are sorted by the coefficients that they involve, so that each axis moves one run.
+    crossings = factor.walls(frame)
+    walls = np.vstack([crossings, bounds[is_near]])
+    wall_shift = np.append(np.zeros(len(crossings)), room[is_near])
+    order = np.argsort(nonzero_runs(walls).sum(axis=1) // 2, kind="stable")
+
     # Each part is a matrix and a shift, and its values are `matrix @ point + shift`.
     parts = [
         (offsets, -offsets @ frame.mean),
         (factor.penalty.normal, 0),
         (factor.penalty.laplace, 0),
-        (factor.walls(frame), 0),
-        (bounds[is_near], room[is_near]),
+        (walls[order], wall_shift[order]),
     ]
     at_origin = np.concatenate([matrix @ factor.start.mean + shift for matrix, shift in parts])
     rate = axes @ np.vstack([matrix for matrix, _ in parts]).T
-    return Forms(at_origin, rate.astype(np.float32))
+    first_wall = len(at_origin) - len(walls)
+    wall_run = first_wall + nonzero_runs(rate[:, first_wall:])
+    return Forms(at_origin, rate.astype(np.float32), wall_run.astype(np.uintp))
 
 
 def choose_axes(factor: Factor, frame: Gaussian) -> Array:
@@ -163,16 +173,37 @@ def _blocks(factor: Factor) -> Iterator[tuple[Array, Array]]:
     A move of few quantile levels passes few kinks. So unless something ties the levels together,
     each level is a block. Every second one moves alone, every fourth carries its two neighbours,
     every eighth carries three on each side, and so on.
+
+    These blocks are uncorrelated if the levels form a Markov chain, as their scores do. The prior
+    of a smooth has the scores' own correlation across levels, and so it does not count as a tie.
     """
     likelihood = factor.likelihood
     levels = likelihood.shape[0]
-    are_tied = likelihood.to_targets is not None or factor.penalty.couples(levels)
+    are_tied = likelihood.to_targets is not None or _prior_ties_levels(factor)
     blocks = np.split(np.arange(len(likelihood.free)), 1 if are_tied else levels)
     for index, block in enumerate(blocks):
         # The gcd is the largest power of two that divides the block's number.
         neighbours = gcd(index + 1, 2**30) - 1
         nearby = np.hstack(blocks[index - neighbours : index + neighbours + 1])
         yield block, np.setdiff1d(nearby, block)
+
+
+def _prior_ties_levels(factor: Factor) -> bool:
+    """Whether the prior ties levels together, other than by the penalties of smooths."""
+    likelihood = factor.likelihood
+    levels = likelihood.shape[0]
+    smooths = likelihood.equations.smooths
+    if not smooths:
+        return factor.penalty.couples(levels)
+    is_linear = np.tile(smooths.linear, levels)
+    on_linear_terms = factor.penalty.substitute(likelihood.to_gamma * is_linear)
+    # The change of basis leaves rounding error in the smooths' own forms.
+    forms = np.abs(np.vstack([on_linear_terms.normal, on_linear_terms.laplace]))
+    sd = np.linalg.norm(factor.to_coefficients @ factor.start.scale, axis=1)
+    involves_level = (forms * sd).reshape(len(forms), *likelihood.shape).max(
+        axis=2
+    ) > NEGLIGIBLE_TIE
+    return bool((involves_level.sum(axis=1) > 1).any())
 
 
 def _disjoint_terms(X: Array) -> range:
@@ -202,7 +233,7 @@ def _high_leverage_forms(factor: Factor) -> Array:
 def _walk(
     density: Any,
     tally: Any,
-    rate: Array,
+    forms: Forms,
     state: State,
     axes: Array,
     workspace: tuple[State, State, Scratch],
@@ -225,7 +256,7 @@ def _walk(
         state.steps[axis] = 0
         copy_to(trial.totals, state.totals)
         tally.add(trial.totals, state.past, axis, t, scratch)
-        _take_step(tally, rate, state, trial, axis, t)
+        _take_step(density.penalty, tally, forms, state, trial, axis, t)
     surrogate = _surrogate(density, state.forms, state.totals, size)
     origin = points[0].copy()
     point = origin.copy()
@@ -240,7 +271,7 @@ def _walk(
             for turn in range(size):
                 axis = size - 1 - turn if backward else turn
                 new_surrogate = _slice_step(
-                    density, tally, rate, state, trial, scratch, axis, new_surrogate, rng
+                    density, tally, forms, state, trial, scratch, axis, new_surrogate, rng
                 )
 
         # The sweeps are one Metropolis proposal, judged by the change in the surrogate's error.
@@ -260,7 +291,7 @@ def _walk(
 def _slice_step(
     density: Any,
     tally: Any,
-    rate: Array,
+    forms: Forms,
     state: State,
     trial: State,
     scratch: Scratch,
@@ -274,7 +305,7 @@ def _slice_step(
     is then in proportion to (1 - a^2)^1.5. The slice is taken of the surrogate over that density.
     This ratio is nearly flat, so the first try is usually inside the slice.
     """
-    size = len(rate)
+    size = len(state.steps)
     offset = state.forms[axis]
     start = offset / np.sqrt(2 * PROPOSAL_SCALE**2 + offset * offset)
     slice_height = surrogate + np.log(rng.random() / _power_three_halves(1 - start * start))
@@ -283,12 +314,12 @@ def _slice_step(
     while high - low > 1e-12:
         a = low + (high - low) * rng.random()
         t = PROPOSAL_SCALE * a * np.sqrt(2 / (1 - a * a)) - offset
-        if _within_walls(density.penalty, rate, state, trial, axis, t):
+        if _within_walls(density.penalty, forms, state, trial, axis, t):
             copy_to(trial.totals, state.totals)
             tally.add(trial.totals, state.past, axis, t, scratch)
             new_surrogate = _surrogate(density, trial.forms, trial.totals, size)
             if new_surrogate - np.log(_power_three_halves(1 - a * a)) > slice_height:
-                _take_step(tally, rate, state, trial, axis, t)
+                _take_step(density.penalty, tally, forms, state, trial, axis, t)
                 return new_surrogate
         if a < start:
             low = a
@@ -299,15 +330,16 @@ def _slice_step(
 
 @lean
 def _within_walls(
-    penalty: Any, rate: Array, state: State, trial: State, axis: int, t: float
+    penalty: Any, forms: Forms, state: State, trial: State, axis: int, t: float
 ) -> bool:
     """Whether a step t stays inside the walls. It also sets the prior's forms in `trial`."""
+    rate = forms.rate
     first_of_prior = np.uintp(len(rate))
     first_wall = first_of_prior + np.uintp(len(penalty.mean) + len(penalty.cap))
     for f in range(first_of_prior, first_wall):
         trial.forms[f] = state.forms[f] + t * rate[axis, f]
     outside = 0
-    for f in range(first_wall, np.uintp(len(state.forms))):
+    for f in range(forms.wall_run[axis, 0], forms.wall_run[axis, 1]):
         outside += state.forms[f] + t * rate[axis, f] < 0
     return outside == 0
 
@@ -321,14 +353,19 @@ def _surrogate(density: Any, forms: Array, totals: Array, size: int) -> float:
 
 
 @lean
-def _take_step(tally: Any, rate: Array, state: State, trial: State, axis: int, t: float) -> None:
+def _take_step(
+    penalty: Any, tally: Any, forms: Forms, state: State, trial: State, axis: int, t: float
+) -> None:
     """Move `state` by a step t along an axis. `trial` must hold the totals after that step."""
     advance(tally.lines, state.past, axis, t)
     copy_to(state.totals, trial.totals)
     state.steps[axis] += t
-    forms = state.forms
-    for f in range(len(forms)):
-        forms[f] += t * rate[axis, f]
+    values = state.forms
+    rate = forms.rate
+    for f in range(len(rate) + len(penalty.mean) + len(penalty.cap)):
+        values[f] += t * rate[axis, f]
+    for f in range(forms.wall_run[axis, 0], forms.wall_run[axis, 1]):
+        values[f] += t * rate[axis, f]
 
 
 @lean

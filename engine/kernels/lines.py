@@ -27,10 +27,13 @@ from pymc_quantile.engine.kernels.kinks import Kinks
 
 # A kink is followed if it lies within this many SDs of the row's fitted value.
 NEAR = 3.0
+# To miss a kink is to miss a jump in the score likelihood, and more axes cross more kinks. So past
+# this many axes, its tally reaches one SD farther for each tenfold increase in their number.
+MAX_AXES_AT_NEAR = 25
 # A rate below this share of the kink's largest rate is rounding error, and is set to zero.
 NEGLIGIBLE_RATE = 1e-9
 # The effect of each kink on each total is stored if there are fewer such effects than this.
-MAX_STORED_EFFECTS = 500_000
+MAX_STORED_EFFECTS = 4_000_000
 # Runs start and stop at multiples of this, so that one-byte flags can be read as 64-bit words.
 WORD = 8
 
@@ -46,17 +49,22 @@ class Lines(NamedTuple):
 
     @classmethod
     def of(
-        cls, kinks: Kinks, frames: list[Gaussian], axes: Array, carried: Array | None = None
+        cls,
+        kinks: Kinks,
+        frames: list[Gaussian],
+        axes: Array,
+        carried: Array | None = None,
+        extra_reach: float = 0,
     ) -> Lines:
         """Follow the kinks near each level's frame along some axes.
 
         `axes` (d, L, p) holds what a unit step on each axis adds to each level's coefficients. If
         `carried` (L, q, m) is given, its vectors are stored in place of the kinks' normals, as when
-        a score is made of q instruments.
+        a score is made of q instruments. Kinks are followed up to `extra_reach` SDs beyond `NEAR`.
         """
         vectors = kinks.normal if carried is None else carried
         levels = [
-            _lines_of_level(kinks, j, frame, axes[:, j], vectors[j])
+            _lines_of_level(kinks, j, frame, axes[:, j], vectors[j], NEAR + extra_reach)
             for j, frame in enumerate(frames)
         ]
         past, rate, run, jump, normal = zip(*levels, strict=True)
@@ -71,14 +79,14 @@ class Lines(NamedTuple):
 
 
 def _lines_of_level(
-    kinks: Kinks, level: int, frame: Gaussian, axes: Array, carried: Array
+    kinks: Kinks, level: int, frame: Gaussian, axes: Array, carried: Array, reach: float
 ) -> Lines:
     """One level's near kinks. They are sorted by the first axis that moves each, to form runs."""
     normal = kinks.normal[level]
     gap = kinks.gap[level]
     past_at_mean = (frame.mean - kinks.centre[level]) @ normal - gap
     sd = norms(frame.scale.T @ normal)
-    near = np.flatnonzero((kinks.key[level] < NEAR) | (past_at_mean > -NEAR * sd))
+    near = np.flatnonzero((kinks.key[level] < reach) | (past_at_mean > -reach * sd))
     rate = axes @ normal[:, near]
     is_moved = np.abs(rate) > NEGLIGIBLE_RATE * np.abs(rate).max(axis=0, initial=0)
     order = np.argsort(is_moved.argmax(axis=0), kind="stable")
@@ -100,6 +108,17 @@ def _lines_of_level(
         jump=sorted_and_padded(kinks.jump[level, near]),
         normal=sorted_and_padded(carried[:, near]).T,
     )
+
+
+def nonzero_runs(rates: Array) -> Array:
+    """The start and stop of the run in each row that holds all its rates but negligible ones.
+
+    (rows, k) -> (rows, 2). A row of zeros has an empty run.
+    """
+    counts = np.abs(rates) > NEGLIGIBLE_RATE * np.abs(rates).max(axis=1, keepdims=True, initial=0)
+    start = np.sum(counts.cumsum(axis=1) == 0, axis=1)
+    stop = np.sum(counts[:, ::-1].cumsum(axis=1) > 0, axis=1)
+    return np.column_stack([np.minimum(start, stop), stop])
 
 
 class LossTally(NamedTuple):
@@ -133,27 +152,40 @@ class LossTally(NamedTuple):
 
 
 class ScoreTally(NamedTuple):
-    """A tally whose totals are `matrix @ gradient of the loss`, which change only at a kink."""
+    """A tally whose totals are `matrix @ gradient of the loss`, which change only at a kink.
+
+    Each level's gradient affects a *band* of w adjacent totals. With independent rows the scores of
+    the levels form a Markov chain, and so w is 2 p however many levels there are.
+    """
 
     lines: Lines
     first: Array  # (k,): the totals at the kinks' centre
-    effect: Array  # (L, p, k): the effect on the totals of each entry of the gradient
-    of_kink: Array  # (m, k): the effect of passing each kink, or empty if that would be too large
+    band_start: Array  # (L,)
+    effect: Array  # (L, p, w): the effect on a level's band of each entry of its gradient
+    of_kink: Array  # (m, w): the effect of passing each kink, or empty if that would be too large
 
     @classmethod
     def of(cls, kinks: Kinks, frames: list[Gaussian], axes: Array, matrix: Array) -> ScoreTally:
-        return cls.along(Lines.of(kinks, frames, axes), kinks.gradient, matrix)
+        extra_reach = max(np.log10(len(axes) / MAX_AXES_AT_NEAR), 0)
+        lines = Lines.of(kinks, frames, axes, extra_reach=extra_reach)
+        return cls.along(lines, kinks.gradient, matrix)
 
     @classmethod
     def along(cls, lines: Lines, gradient: Array, matrix: Array) -> ScoreTally:
         """The tally along given `lines`, from the `gradient` (L, p) at the kinks' centre."""
-        effect = matrix.T.reshape(*gradient.shape, -1).copy()
-        stores_effects = lines.jump.size * len(matrix) < MAX_STORED_EFFECTS
-        of_kink = np.zeros((len(lines.jump) if stores_effects else 0, len(matrix)))
+        on_all = matrix.T.reshape(*gradient.shape, -1)
+        start, stop = nonzero_runs(np.abs(on_all).max(axis=1)).T
+        width = (stop - start).max()
+        band_start = np.minimum(start, len(matrix) - width)
+        effect = np.array([on_all[j, :, at : at + width] for j, at in enumerate(band_start)])
+
+        stores_effects = lines.jump.size * width < MAX_STORED_EFFECTS
+        of_kink = np.zeros((len(lines.jump) if stores_effects else 0, width), np.float32)
         for level_effect, runs in zip(effect, lines.run.swapaxes(0, 1), strict=True):
             kinks = slice(runs[:, 0].min(), min(runs[:, 1].max(), len(of_kink)))
             of_kink[kinks] = lines.jump[kinks, None] * lines.normal[kinks] @ level_effect
-        return cls(lines, matrix @ gradient.ravel(), effect, of_kink.astype(np.float32))
+        first = matrix @ gradient.ravel()
+        return cls(lines, first, band_start, effect.astype(np.float32), of_kink)
 
     @compiled
     def add(self, totals: Array, past: Array, axis: int, t: float, scratch: Scratch) -> None:
@@ -169,12 +201,14 @@ class ScoreTally(NamedTuple):
             if start == stop:
                 continue
             count = _crossings(lines.rate, past, axis, t, start, stop, scratch)
+            band = totals[self.band_start[level] :]
+            width = self.of_kink.shape[1]
             if len(self.of_kink):
                 for c in range(count):
                     i = scratch.crossed[c]
                     sign = -1.0 if past[i] > 0 else 1.0
-                    for j in range(len(totals)):
-                        totals[j] += sign * self.of_kink[i, j]
+                    for j in range(width):
+                        band[j] += sign * self.of_kink[i, j]
                 continue
 
             # With no stored effects, the change in the gradient is summed and then transformed.
@@ -187,8 +221,8 @@ class ScoreTally(NamedTuple):
                     gradient[k] += jump * lines.normal[i, k]
             for k in range(len(gradient)):
                 change = gradient[k]
-                for j in range(len(totals)):
-                    totals[j] += change * self.effect[level, k, j]
+                for j in range(width):
+                    band[j] += change * self.effect[level, k, j]
 
 
 class Scratch(NamedTuple):

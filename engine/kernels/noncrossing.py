@@ -26,8 +26,9 @@ START_CLEARANCE = 0.3
 MAX_WALL_CLEARANCE = 5
 # For each pair of levels, at most this many rows of least clearance are considered as walls.
 MAX_CANDIDATE_ROWS = 1000
-# The walls that matter are found by trying this many random points.
-PROBES = 1500
+# The walls that matter are found by trying this many random points, or so many for each term.
+MIN_PROBES = 1500
+PROBES_PER_TERM = 100
 # Those points are spread this many times as widely as the frame.
 PROBE_SPREAD = 1.5
 
@@ -92,7 +93,8 @@ def nearest_walls(basis: Basis, frame: Gaussian, to_gaps: Array) -> Array:
     the probes can be the same on every call.
     """
     Z = basis.Z[:, basis.length > 0]
-    probes = PROBE_SPREAD * fixed_rng().standard_normal((PROBES, 1 + len(Z)), np.float32)
+    count = max(MIN_PROBES, PROBES_PER_TERM * len(Z))
+    probes = PROBE_SPREAD * fixed_rng().standard_normal((count, 1 + len(Z)), np.float32)
     probes[:, 0] = 1  # This coordinate multiplies the clearance at the frame's mean.
 
     def walls_of_gap(to_gap: Array) -> Array:
@@ -105,7 +107,7 @@ def nearest_walls(basis: Basis, frame: Gaussian, to_gaps: Array) -> Array:
         planes = np.vstack([clearance[near], whitened_rows[:, near] / sd[near]], dtype=np.float32)
         gaps = probes @ planes
         worst = gaps.argmin(axis=1)
-        crossed = worst[gaps[np.arange(PROBES), worst] < 0]
+        crossed = worst[gaps[np.arange(count), worst] < 0]
         return Z[:, near[np.unique(crossed)]].T @ to_gap
 
     return np.vstack([np.empty((0, len(frame.mean))), *in_parallel(walls_of_gap, to_gaps)])

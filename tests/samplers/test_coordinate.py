@@ -54,7 +54,7 @@ def test_score_levels_that_press_on_each_other_match_a_random_walk():
     assert (gap[:, :1] + gap[:, 1:] * table(200)["x"].to_numpy()).min() >= 0
 
 
-@pytest.mark.parametrize("name", ["ALD", "censored", "Score", "JointALD"])
+@pytest.mark.parametrize("name", ["ALD", "censored", "Score", "many levels", "JointALD"])
 def test_a_tally_of_every_kink_follows_the_kernel(name, rng, monkeypatch):
     monkeypatch.setattr(lines, "NEAR", np.inf)
     data = table(150)
@@ -63,6 +63,7 @@ def test_a_tally_of_every_kink_follows_the_kernel(name, rng, monkeypatch):
         "ALD": lambda: pmq.ALD(formula, data, 0.3),
         "censored": lambda: pmq.ALD(formula, data.assign(y=data["y"].clip(1)), 0.6, lower=1),
         "Score": lambda: pmq.Score(formula, data, [0.3, 0.7]),
+        "many levels": lambda: pmq.Score("y ~ s(x, k=5)", data, [0.2, 0.35, 0.5, 0.65, 0.8]),
         "JointALD": lambda: pmq.JointALD(formula, data, 0.9),
     }[name]()
     factor = template._setup.posterior.factor(0)
@@ -80,11 +81,34 @@ def test_a_tally_of_every_kink_follows_the_kernel(name, rng, monkeypatch):
         lines.advance(tally.lines, past, axis, t)
         point = point + t * axes[axis]
     gamma = likelihood.to_levels @ point
-    if name == "Score":
+    if isinstance(template, pmq.Score):
         expected = kernel.metric.whitener @ gradient(kernel.kinks, gamma)
     else:
         expected = change(kernel.kinks, gamma)
     np.testing.assert_allclose(totals, expected, rtol=1e-4, atol=1e-5)
+
+
+def test_score_levels_with_a_smooth_move_in_uncorrelated_blocks():
+    levels = [0.25, 0.5, 0.75]
+    similar = pmq.priors.Contrast({(0.75, "z"): 1, (0.25, "z"): -1}, mu=0, sd=0.01)
+    data = table(300).assign(z=np.arange(300) % 2)
+    for prior, moving_alone in [(None, 2 / 3), (similar, 0)]:
+        factor = pmq.Score("y ~ z + s(x)", data, levels, prior=prior)._setup.posterior.factor(0)
+        axes = choose_axes(factor, factor.start)
+        whitened = np.linalg.solve(factor.start.scale, axes.T)
+        np.testing.assert_allclose(whitened.T @ whitened, np.eye(len(axes)), atol=1e-6)
+        levels_moved = (np.abs(axes).reshape(len(axes), 3, -1).max(axis=2) > 1e-9).sum(axis=1)
+        assert np.mean(levels_moved == 1) == pytest.approx(moving_alone, abs=0.1)
+
+
+@pytest.mark.usefixtures("_surrogate")
+def test_score_levels_with_a_smooth_match_a_random_walk():
+    template = pmq.Score("y ~ s(x, k=4)", table(300), [0.4, 0.5, 0.6])
+    ours, walk = (
+        template.fit(3000, sampler=name, random_seed=1) for name in ("coordinate", "dram")
+    )
+    expected = draws_of(walk.idata)
+    assert_moments(draws_of(ours.idata), expected.mean(axis=0), expected.std(axis=0), within=0.12)
 
 
 def test_a_wide_model_goes_straight_to_the_coordinate_sampler(monkeypatch):
