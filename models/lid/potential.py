@@ -32,7 +32,8 @@ def lid_potential(
 
     Between neighbouring fitted levels the density is `(tau[j+1] - tau[j]) / (q[j+1] - q[j])`, and
     beyond the outer ones it is half normal. It is zero unless the levels are in order at every
-    row. It has jumps, so `pm.sample` gives `beta` to `DRAM`; `LIDMetropolis` also serves it.
+    row. It has jumps, so `pm.sample` gives `beta` to `LIDMetropolis`, or if that cannot serve its
+    prior, to `DRAM`.
 
     The levels are a grid that stands for the whole distribution, so each affects the fit at the
     others. A grid that would not give its own quantiles on these data is refused, with an error

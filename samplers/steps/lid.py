@@ -5,13 +5,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
-from pymc.step_methods.compound import BlockedStep
+from pymc.step_methods.compound import BlockedStep, Competence
 from pymc.util import get_value_vars_from_user_vars
 
 from pymc_quantile.engine.arrays import Array, whole_number
 from pymc_quantile.engine.data.validation import require_estimable
 from pymc_quantile.engine.stack import ChainHooks
 from pymc_quantile.engine.threads import interruptible, serial_blas
+from pymc_quantile.models.contract.potential import links_of
 from pymc_quantile.models.contract.tensors import shape_of
 from pymc_quantile.models.lid.likelihood import LIDLikelihood
 from pymc_quantile.samplers.adaptation import starting_point
@@ -101,6 +102,28 @@ class LIDMetropolis(ChainHooks, BlockedStep):
         self._parameters = PointValues(model, self._prior.parameters, compile_kwargs)
         self.begin_chain(np.random.default_rng(rng))
 
+    @staticmethod
+    def competence(var: Any, has_grad: bool) -> Competence:
+        """In a model's `with` block, `pm.sample` picks this step for a beta that it can serve.
+
+        It mixes faster there than `DRAM`, which takes any other beta.
+        """
+        model = pm.Model.get_context(error_if_none=False)
+        if model is None or var not in model.free_RVs:
+            return Competence.INCOMPATIBLE
+        try:
+            asked = [model.rvs_to_values[var]]
+            potential, link = find_potential(model, LIDLikelihood, asked, "LIDMetropolis")
+            KnownPrior(model, potential, link, "LIDMetropolis")
+        except ValueError:
+            return Competence.INCOMPATIBLE
+        assert isinstance(link.likelihood, LIDLikelihood)
+        # PyMC would give one step all the variables that chose it, and this step serves only one.
+        likelihoods = [each.likelihood for each in links_of(model).values()]
+        is_alone = sum(isinstance(each, LIDLikelihood) for each in likelihoods) == 1
+        serves = is_alone and link.likelihood.own_model
+        return Competence.IDEAL if serves else Competence.INCOMPATIBLE
+
     def begin_chain(self, rng: np.random.Generator) -> None:
         self.rng = rng
         self._started = False
@@ -121,3 +144,7 @@ class LIDMetropolis(ChainHooks, BlockedStep):
         draw, acceptance = lid_moves(likelihood, prior, beta, 1, self._moves, self.rng)
         new_beta = self._link.oriented(draw.reshape(shape)).astype(point[name].dtype)
         return {**point, name: new_beta}, [{"accept": acceptance}]
+
+
+# Among equally competent steps `pm.sample` takes the first, so this one must come before `DRAM`.
+pm.step_methods.STEP_METHODS.insert(0, LIDMetropolis)
