@@ -1,10 +1,12 @@
 """Run any Markov move as several chains: warm up, then lengthen the chains until they have mixed.
 
 Warm-up adapts a step size and a *frame*, which is a normal approximation to the posterior that
-shapes the proposals. Afterwards nothing adapts. The chains grow until their effective sample size
-(ESS) is high enough or their budget is spent, and are thinned to the number of draws wanted. A
-`Plan` gives those three numbers: the ESS as `goal`, the greatest cost as `budget`, and each chain's
-`draws`. Costs are counted in evaluations of the density, and d is the dimension of a point.
+shapes the proposals. The chains then grow until their effective sample size (ESS) is high enough
+or their budget is spent, and are thinned to the number of draws wanted. Within each stretch of that
+growth the move is fixed, and so leaves the posterior as it is.
+
+A `Plan` gives the ESS to reach as `goal`, the greatest cost as `budget`, and each chain's `draws`.
+Costs are counted in evaluations of the density, and d is the dimension of a point.
 """
 
 from collections.abc import Callable
@@ -72,6 +74,8 @@ class Transition(NamedTuple):
     retune: Retune = lambda acceptance, _: step_factor(acceptance)
     # This takes a frame and (chain, draw, d) points to a new frame and the least ESS per draw.
     refit: Callable[[Gaussian, Array], tuple[Gaussian, float]] = refit_to_chains
+    # If a run proves too short, this takes the frame and the points so far to a frame for the rest.
+    widen: Callable[[Gaussian, Array], Gaussian] | None = None
 
 
 class Chains:
@@ -108,6 +112,9 @@ class Chains:
 
             needed_growth = np.nan_to_num(LENGTH_MARGIN * plan.goal / diagnostics.ess.min())
             growth = min(max(needed_growth, MIN_GROWTH), MAX_GROWTH, affordable_growth)
+            if self.transition.widen:
+                frame = self.transition.widen(self.frame, walk.points)
+                move = self.transition.make_move(frame, self.step_size)
             extension = self._advance(move, ceil((growth - 1) * plan.draws), thin, ", extending")
             walk = _joined([walk, extension], plan.draws)
             thin = thin * growth
@@ -118,6 +125,7 @@ class Chains:
         transition = self.transition
         draws = max(WARM_UP_DRAWS, 2 * len(self.frame.mean)) // plan.chains + 20
         thin = self._affordable_thinning(transition.thin)
+        needed_growth = 1.0
         for round_ in range(MAX_WARM_UP_ROUNDS):
             move = transition.make_move(self.frame, self.step_size)
             walk = self._advance(move, draws, thin, ", warming up", draws_to_come=plan.draws)
@@ -127,12 +135,14 @@ class Chains:
 
             # The draws show how much thinning is needed only once the step size has settled.
             is_tuned = np.isnan(walk.acceptance) or (round_ > 0 and 2 / 3 < factor < 3 / 2)
+            was_stuck = needed_growth > MAX_GROWTH and not np.isnan(walk.acceptance)
             needed_growth = plan.goal / plan.total / ess_per_draw
             if is_tuned:
                 thin = thin * np.clip(needed_growth, 1, MAX_GROWTH)
             thin = self._affordable_thinning(thin)
 
-            mixes_well = is_tuned and needed_growth < 2
+            # A frame that was fitted to stuck chains is poor, and so is a step size that suits it.
+            mixes_well = is_tuned and needed_growth < 2 and not was_stuck
             is_too_costly = round_ > 0 and self.spent > plan.budget / 3
             if mixes_well or is_too_costly:
                 break

@@ -35,14 +35,20 @@ PATH_LENGTH = 2.4
 # Before any tuning, a leap is this many SDs long.
 FIRST_LEAP = 0.2
 MAX_LEAPS = 100
-# The aim is lower than for a smooth target, because shorter leaps gain little here.
-TARGET_ACCEPTANCE = 0.42
-# A path of more leaps than this aims at a lower acceptance rate still.
-MAX_LEAPS_AT_TARGET = 16
+# This is near the best acceptance rate for a smooth target.
+TARGET_ACCEPTANCE = 0.62
+# A path of more leaps than this aims lower, in inverse proportion to their number.
+MAX_LEAPS_AT_TARGET = 10
 # A path that bounces this often within one leap is caught in a corner, and is rejected.
 MAX_BOUNCES = 1000
 # A round of warm-up measures the likelihood's curvature at this many of its draws.
 CURVATURE_DRAWS = 8
+# A frame is stretched until the mean of this share of the draws, the farthest ones, lies within
+# `MAX_FAR_DISTANCE` SDs of its own mean.
+FAR_SHARE = 0.02
+MAX_FAR_DISTANCE = 6
+# A greater stretch than this would lose more to rejected paths than it gained.
+MAX_STRETCH = 3
 
 
 class Leapfrog(NamedTuple):
@@ -58,7 +64,12 @@ class Leapfrog(NamedTuple):
 def hamiltonian(factor: Factor, plan: Plan, rng: np.random.Generator) -> Draws:
     """Sample a posterior, at a cost that grows far more slowly with d than a random walk's."""
     transition = Transition(
-        "hmc", partial(_make_move, factor), _leaps, retune=_retune, refit=partial(_refit, factor)
+        "hmc",
+        partial(_make_move, factor),
+        _leaps,
+        retune=_retune,
+        refit=partial(_refit, factor),
+        widen=_reaching_far_draws,
     )
     return Chains(transition, factor.density, factor.start, plan, rng).run()
 
@@ -69,8 +80,7 @@ def _make_move(factor: Factor, frame: Gaussian, step_size: float) -> Move:
     forms = factor.walls(frame)
     normals = leap @ forms.T
     leapfrog = Leapfrog(leap, _leaps(step_size), forms, normals, normals.T @ normals)
-    likelihood = factor.density.likelihood.softened(leap)  # type: ignore[attr-defined]
-    density = factor.density._replace(likelihood=likelihood)
+    density = factor.density._replace(likelihood=_softened(factor, frame.mean, leap))
 
     def move(point: Array, draws: int, thin: int, rng: np.random.Generator) -> Walk:
         points = np.empty((draws, len(point)))
@@ -79,6 +89,11 @@ def _make_move(factor: Factor, frame: Gaussian, step_size: float) -> Move:
         return Walk(points, values, acceptance)
 
     return move
+
+
+def _softened(factor: Factor, centre: Array, leap: Array) -> Any:
+    """The likelihood's kernel, with a force that is smooth over one leap from near `centre`."""
+    return factor.density.likelihood.softened(centre, leap)  # type: ignore[attr-defined]
 
 
 def _leaps(step_size: float) -> int:
@@ -92,16 +107,19 @@ def _retune(acceptance: float, step_size: float) -> float:
     Among spikes of density, no leap is short enough to be accepted often. So the goal falls as the
     paths grow costly.
     """
-    goal = TARGET_ACCEPTANCE * min(MAX_LEAPS_AT_TARGET / _leaps(step_size), 1) ** 0.4
+    goal = TARGET_ACCEPTANCE * min(MAX_LEAPS_AT_TARGET / _leaps(step_size), 1)
     return step_factor(acceptance, goal) ** 0.75
 
 
 def _refit(factor: Factor, frame: Gaussian, points: Array) -> tuple[Gaussian, float]:
-    """Fit a new frame to (chain, draw, d) points. Also returns the least effective share of draws.
+    """Fit a new frame to (chain, draw, d) points. Also returns the median ESS per draw.
 
     A chain creeps along any direction in which its frame is too narrow, so the draws alone would
     take many rounds to correct a poor start. Their covariance is therefore blended with the one
     that the likelihood's curvature implies. The forces at the draws show where either is too wide.
+
+    One chain's visit to a minor mode can make the least ESS of a short round tiny, and a run that
+    was planned from it far too long. The run is lengthened later if the least ESS falls short.
     """
     pooled = np.concatenate(points)
     ess_per_draw = efficiency(frame, points)
@@ -109,7 +127,7 @@ def _refit(factor: Factor, frame: Gaussian, points: Array) -> tuple[Gaussian, fl
     precision = factor.likelihood.precision_at(spaced)  # type: ignore[attr-defined]
     of_draws = Gaussian.of_draws(pooled)
     short_leap = FIRST_LEAP * of_draws.scale.T / 4
-    softened = factor.density.likelihood.softened(short_leap)  # type: ignore[attr-defined]
+    softened = _softened(factor, of_draws.mean, short_leap)
     force_covariance = np.cov(_forces(softened, pooled), rowvar=False)
 
     def narrowed(scale: Array, power: float) -> Array:
@@ -124,7 +142,23 @@ def _refit(factor: Factor, frame: Gaussian, points: Array) -> tuple[Gaussian, fl
     weight = ess / (ess + len(frame.mean))
     blend = np.hstack([weight**0.5 * of_draws.scale, (1 - weight) ** 0.5 * of_curvature.scale])
     scale = triangular_root(narrowed(triangular_root(blend), 0.25))
-    return Gaussian(of_draws.mean, scale), ess_per_draw.min()
+    return Gaussian(of_draws.mean, scale), float(np.median(ess_per_draw))
+
+
+def _reaching_far_draws(frame: Gaussian, points: Array) -> Gaussian:
+    """Stretch a frame toward the farthest of some (chain, draw, d) points, if they lie together.
+
+    A heap of responses can sit at more than one knot of the spline, which gives the posterior a
+    long ridge or a minor mode. A chain that strays there takes hundreds of short paths to return.
+    """
+    u = frame.whiten(np.concatenate(points))
+    distance = np.linalg.norm(u, axis=1)
+    far = u[distance >= np.quantile(distance, 1 - FAR_SHARE)].mean(axis=0)
+    stretch = min(np.linalg.norm(far) / MAX_FAR_DISTANCE, MAX_STRETCH)
+    if not stretch > 1:
+        return frame
+    added = (stretch - 1) * np.outer(frame.scale @ far, far) / (far @ far)
+    return frame._replace(scale=triangular_root(frame.scale + added))
 
 
 @jit

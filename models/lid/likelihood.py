@@ -21,8 +21,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from scipy.special import ndtr
 
-from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.arrays import Array, row_blocks
 from pymc_quantile.engine.compiled import compiled, dot, jit, project
 from pymc_quantile.engine.data.observed import censoring_directions
 from pymc_quantile.engine.equations.equations import Equations
@@ -33,12 +34,13 @@ from pymc_quantile.models.contract.tensors import stored
 from pymc_quantile.models.lid.law import Law
 from pymc_quantile.models.lid.scoring import SplineFit, derivatives, fit_spline
 from pymc_quantile.models.lid.shape_prior import ShapePrior
+from pymc_quantile.models.lid.spline import Spline
 from pymc_quantile.models.lid.steps import Steps
 
 # The kernel takes this many rows at a time, so that their summaries stay in the processor's cache.
 BLOCK_ROWS = 512
-# The force ignores a spike in a row's density that is narrower than this many times the distance
-# by which one leapfrog step of the sampler moves the row's median.
+# The force averages a row's density over a window to either side of its response. That reaches this
+# many times the distance by which one leapfrog step moves the row's quantile there.
 BLUR_PER_LEAP = 1.5
 # With more coefficients than this, the smooth law goes straight to a sampler that uses its force.
 MAX_COEFFICIENTS_FOR_IMPORTANCE = 24
@@ -61,7 +63,7 @@ class SinglePrecisionRows(NamedTuple):
 
     blocks: Array  # (blocks, p, BLOCK_ROWS): the design Z
     y: Array  # (n,): the shifted and scaled response
-    blur: Array  # (n,): the force ignores a spike in a row's density that is narrower than this
+    blur: Array  # (n,): the force averages a row's density over this distance to either side
     origin: Array  # (K, p): the gamma of the subtracted fit, which is zero after its first row
     unit: float  # The typical slope.
 
@@ -120,24 +122,35 @@ class LIDKernel(NamedTuple):
             y = rows.y[block]
             side = self.side[block]
             blur = rows.blur[block]
-            scores = _summaries(scaled, Z, len(y))  # The next line overwrites them with gradients.
-            self.law.to_scores(scores, y, side, blur)  # type: ignore[union-attr]
+            scores = _summaries(scaled, Z, len(y))  # These are then overwritten with gradients.
+            if blur.any():
+                self.law.to_window_scores(scores, y, side, blur)  # type: ignore[union-attr]
+            else:
+                self.law.to_scores(scores, y, side, blur)  # type: ignore[union-attr]
             for k in range(len(force)):
                 for j in range(len(Z)):
                     force[k, j] += dot(scores[k], Z[j]) / rows.unit
         return force.reshape(-1)
 
-    def softened(self, leap: Array) -> "LIDKernel":
+    def softened(self, centre: Array, leap: Array) -> "LIDKernel":
         """This kernel, with its force blurred for a sampler whose steps are `momentum @ leap`.
 
         A row whose slope nears zero has a spike of density, too narrow for a Hamiltonian path to
-        follow. Each row is blurred in proportion to how far one step moves its median.
+        follow. Each row is blurred in proportion to how far one step moves its quantile, at the
+        level that its response has under the gamma `centre` (d,).
         """
-        to_median = self.law.curve(np.array([0.5]))[0]
-        median_moves = to_median @ leap.reshape(len(leap), -1, self.blocks.shape[1])
-        move_sd = np.linalg.norm(triangular_root(median_moves.T).T @ self.blocks, axis=1)
+        law = self.law
+        assert isinstance(law, Spline)
+        terms = self.blocks.shape[1]
+        design = np.hstack(list(self.blocks)).T[: len(self.y)]
+        level = law.cdf(design @ centre.reshape(-1, terms).T, self.y)
+        to_quantile = law.curve(level.clip(*ndtr(law.knots[[0, -1]])))
+        move_sd = np.empty(len(self.y))
+        for block in row_blocks(len(self.y), BLOCK_ROWS):
+            forms = to_quantile[block, :, None] * design[block, None]
+            move_sd[block] = np.linalg.norm(forms.reshape(-1, len(centre)) @ leap.T, axis=1)
         rows = self.single_precision
-        blur = BLUR_PER_LEAP * move_sd.ravel()[: len(self.y)] / rows.unit
+        blur = BLUR_PER_LEAP * move_sd / rows.unit
         return self._replace(single_precision=rows._replace(blur=blur.astype(np.float32)))
 
     def statistic(self, gamma: Array) -> Array:

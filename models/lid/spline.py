@@ -29,12 +29,22 @@ import pytensor.tensor as pt
 from scipy import special
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.compiled import compiled
+from pymc_quantile.engine.compiled import compiled, lean
 
 LOG_ROOT_TWO_PI = np.log(2 * np.pi) / 2
 ROOT_TWO = np.sqrt(2)
 # This share of each tail falls as 1 / y^2, so that a wild response has little pull on the fit.
 OUTLIER_SHARE = 1e-6
+# A window counts as at least this wide in z, since rounding can make its two ends coincide.
+MIN_WINDOW = 1e-6
+
+
+@lean
+def _triangle_area(x: float, one: float) -> float:
+    """The integral from 0 to x of max(1 - |u|, 0). `one` is 1, in the precision of x."""
+    x = -one if x < -one else x
+    x = one if x > one else x
+    return x - x * abs(x) / (one + one)
 
 
 class Spline(NamedTuple):
@@ -109,19 +119,10 @@ class Spline(NamedTuple):
 
         # Correct the rows that are censored, or that lie in a tail.
         for i in range(len(y)):
-            inverse_slope = -by_slope[i]
-            if side[i] != 0:  # The derivative of a log probability is a hazard.
+            if side[i] != 0 or beyond[i] != 0:
                 z = first_knot + step * position[i]
-                t = abs(beyond[i]) / slopes[i]
-                density = inverse_slope * np.exp(self.log_scaled_density(z, t))
-                hazard = density / self.side_probability(z, t, side[i])
-                by_quantile[i] = side[i] * hazard
-                by_slope[i] = side[i] * hazard * beyond[i] * inverse_slope
-            elif beyond[i] != 0:
-                t = inverse_slope * abs(beyond[i])
-                decay = self.tail_decay(t, int(beyond[i] > 0))
-                by_quantile[i] = np.sign(beyond[i]) * decay * inverse_slope
-                by_slope[i] = (decay * t - 1) * inverse_slope
+                outer = self.outer_scores(z, slopes[i], -by_slope[i], beyond[i], side[i])
+                by_quantile[i], by_slope[i] = outer
 
         # A knot's slope adds to the slope at z with a triangular weight, which is one at that knot.
         # It adds to the quantile at z with the area of that triangle from the first knot up to z.
@@ -135,6 +136,86 @@ class Spline(NamedTuple):
                 x = one if x > one else x
                 area = area_before_knot + x - half * x * abs(x)
                 score[i] = by_quantile[i] * step * area + by_slope[i] * (one - abs(x))
+
+    @compiled
+    def to_window_scores(self, summaries: Array, y: Array, side: Array, blur: Array) -> None:
+        """Overwrite the summaries (K + 1, n) with the gradient of each smoothed log likelihood.
+
+        Where a slope nears zero, the density has a spike. So each row's density is first averaged
+        over a window that reaches a positive `blur` (n,) to either side of y. If the window's ends
+        are the quantiles at z_low and z_high, that average is in proportion to
+
+            phi((z_low + z_high) / 2) (z_high - z_low).
+
+        The result is thus the true gradient of a smoother density. A Hamiltonian path conserves
+        the energy of such a force, whereas it would gain energy from that of `to_scores`.
+        """
+        real = y.dtype.type  # A plain number would turn single precision into double.
+        first_knot = real(self.knots[0])
+        step = real(self.knots[1] - self.knots[0])
+        zero = real(0)
+        half = real(0.5)
+        end = np.empty_like(y)
+        for i in range(len(y)):
+            end[i] = y[i] - blur[i]
+        low, low_slope, _, low_beyond = self.locate(summaries, end)
+        for i in range(len(y)):
+            end[i] = y[i] + blur[i]
+        high, high_slope, _, high_beyond = self.locate(summaries, end)
+
+        # These are the derivatives in the quantiles at the window's two ends. At first, every row
+        # is treated as if it were observed, and its window lay between the outer knots.
+        by_low = np.empty_like(y)
+        by_high = np.empty_like(y)
+        for i in range(len(y)):
+            z = first_knot + half * step * (low[i] + high[i])
+            inverse_width = real(1) / max(step * (high[i] - low[i]), real(MIN_WINDOW))
+            by_low[i] = (half * z + inverse_width) / low_slope[i]
+            by_high[i] = (half * z - inverse_width) / high_slope[i]
+
+        # A row that is censored, or that reaches into a tail, is taken at its window's middle.
+        by_outer_slope = np.zeros_like(y)
+        for i in range(len(y)):
+            if side[i] != 0 or low_beyond[i] != 0 or high_beyond[i] != 0:
+                z = first_knot + half * step * (low[i] + high[i])
+                slope = half * (low_slope[i] + high_slope[i])
+                beyond = half * (low_beyond[i] + high_beyond[i])
+                by_quantile, by_slope = self.outer_scores(z, slope, 1 / slope, beyond, side[i])
+                by_low[i] = by_high[i] = by_quantile / 2
+                by_outer_slope[i] = by_slope
+
+        # The first summary shifts every quantile. A knot's slope adds to the quantile at z with the
+        # area of a triangle, whose peak is at that knot, from the first knot up to z.
+        for i in range(len(y)):
+            summaries[0, i] = by_low[i] + by_high[i]
+        for k in range(len(self.knots)):
+            score = summaries[k + 1]
+            before = real(0.5 if k else 0)
+            for i in range(len(y)):
+                low_area = before + _triangle_area(low[i] - real(k), real(1))
+                high_area = before + _triangle_area(high[i] - real(k), real(1))
+                score[i] = step * (by_low[i] * low_area + by_high[i] * high_area)
+        for i in range(len(y)):
+            summaries[1, i] += by_outer_slope[i] if low_beyond[i] < zero else zero
+            summaries[-1, i] += zero if low_beyond[i] < zero else by_outer_slope[i]
+
+    @compiled
+    def outer_scores(
+        self, z: float, slope: float, inverse_slope: float, beyond: float, side: float
+    ) -> tuple[float, float]:
+        """Two derivatives of the log likelihood of a row that is censored, or that lies in a tail.
+
+        They are in the row's quantile at z, and in its `slope` there. `beyond` is the signed
+        distance of its y beyond the outer knots' quantiles. `inverse_slope` may have been capped.
+        """
+        if side != 0:  # The derivative of a log probability is a hazard.
+            t = abs(beyond) / slope
+            density = inverse_slope * np.exp(self.log_scaled_density(z, t))
+            hazard = density / self.side_probability(z, t, side)
+            return side * hazard, side * hazard * beyond * inverse_slope
+        t = inverse_slope * abs(beyond)
+        decay = self.tail_decay(t, int(beyond > 0))
+        return np.sign(beyond) * decay * inverse_slope, (decay * t - 1) * inverse_slope
 
     @compiled
     def locate(self, summaries: Array, y: Array) -> tuple[Array, Array, Array, Array]:
@@ -199,7 +280,12 @@ class Spline(NamedTuple):
         """The log of (density times slope) at z, or if t > 0, at t beyond the outer knot z."""
         if t == 0:
             return -z * z / 2 - LOG_ROOT_TWO_PI
-        return np.logaddexp(*self.log_tail_parts(t, int(z > 0))) - LOG_ROOT_TWO_PI
+        growth = self.growth[int(z > 0)]
+        hazard = self.hazard[int(z > 0)]
+        log_stretch = np.log1p(growth * t)  # The log of the slope at y over the slope at the knot.
+        main = np.log1p(-OUTLIER_SHARE) - (abs(z) + log_stretch / growth) ** 2 / 2 - log_stretch
+        outlier = np.log(OUTLIER_SHARE) - z * z / 2 - 2 * np.log1p(hazard * t)
+        return np.logaddexp(main, outlier) - LOG_ROOT_TWO_PI
 
     @compiled
     def side_probability(self, z: float, t: float, side: float) -> float:
@@ -216,29 +302,18 @@ class Spline(NamedTuple):
         return outward if side * z > 0 else 1 - outward
 
     @compiled
-    def log_tail_parts(self, t: float, upper: int) -> tuple[float, float]:
-        """The log densities of a tail's main part and of its outlier part, at t beyond its knot.
-
-        `upper` is 0 for the lower tail and 1 for the upper. Both densities are multiplied by the
-        slope at the knot, and by sqrt(2 pi).
-        """
-        growth = self.growth[upper]
-        knot = abs(self.knots[-upper])
-        log_stretch = np.log1p(growth * t)  # The log of the slope at y over the slope at the knot.
-        main = np.log1p(-OUTLIER_SHARE) - (knot + log_stretch / growth) ** 2 / 2 - log_stretch
-        outlier = np.log(OUTLIER_SHARE) - knot * knot / 2 - 2 * np.log1p(self.hazard[upper] * t)
-        return main, outlier
-
-    @compiled
     def tail_decay(self, t: float, upper: int) -> float:
         """Minus the derivative in t of the log density, in the lower tail (0) or the upper (1)."""
         growth = self.growth[upper]
         hazard = self.hazard[upper]
         knot = abs(self.knots[-upper])
-        log_main, log_outlier = self.log_tail_parts(t, upper)
-        outlier_weight = 1 / (1 + np.exp(log_main - log_outlier))
-        main_decay = (knot + np.log1p(growth * t) / growth + growth) / (1 + growth * t)
-        return (1 - outlier_weight) * main_decay + outlier_weight * 2 * hazard / (1 + hazard * t)
+        stretch = 1 + growth * t  # The slope at y over the slope at the knot.
+        z = knot + np.log(stretch) / growth
+        main = (1 - OUTLIER_SHARE) * np.exp((knot * knot - z * z) / 2) / stretch
+        outlier = OUTLIER_SHARE / (1 + hazard * t) ** 2
+        main_decay = (z + growth) / stretch
+        outlier_decay = 2 * hazard / (1 + hazard * t)
+        return (main * main_decay + outlier * outlier_decay) / (main + outlier)
 
     # The methods on whole arrays or tensors, for PyMC models and for predictions.
 

@@ -15,6 +15,7 @@ from scipy.integrate import cumulative_trapezoid
 
 import pymc_quantile as pmq
 from oracles import lid_log_likelihood, metropolis
+from pymc_quantile.models.lid.spline import Spline
 from pymc_quantile.samplers.hamiltonian import _forces
 from tables import assert_moments, assert_same_fit, draws_of, fitted, table
 
@@ -135,12 +136,40 @@ def test_published_sampler_matches_brute_force(brute_force):
     assert_moments(draws_of(fit.idata), *brute_force, rtol=0.12)
 
 
-@pytest.mark.parametrize("step", [pmq.LIDMetropolis, None])
+@pytest.mark.parametrize("step", [pmq.DRAM, None])
 def test_steps_match_brute_force(step, brute_force):
     with pm.Model():
         pmq.lid_potential("fit", pm.Normal("beta", 0, 10, shape=(3, 2)), X, y, TAU, tail_sd=2)
         idata = pm.sample(4000, step=step and step(), chains=2, cores=2, random_seed=1)
     assert_moments(draws_of(idata), *brute_force, within=0.2, rtol=0.15)
+
+
+@pytest.mark.parametrize(
+    ("prior", "expected"), [(pm.Normal, pmq.LIDMetropolis), (pm.Cauchy, pmq.DRAM)]
+)
+def test_pymc_picks_the_published_step_where_it_serves_the_prior(prior, expected):
+    with pm.Model() as model:
+        pmq.lid_potential("fit", prior("beta", 0, 10, shape=(3, 2)), X, y, TAU, tail_sd=2)
+        _, selected = pm.sampling.mcmc.assign_step_methods(model)
+    assert list(selected) == [expected]
+
+
+def test_blurred_scores_are_the_gradient_of_the_chance_of_a_window(rng):
+    # One slope is nearly zero, which gives the density a spike at that knot's quantile.
+    law = Spline.of(5, np.array([0.02, 0.02]))
+    summaries = np.tile([-2, 1, 1, 0.001, 1, 1], (40, 1))
+    y = law.quantile(summaries, np.full(40, 0.5)) + rng.uniform(-0.1, 0.1, 40)
+    blur = np.full(40, 0.03)
+
+    def log_window(summaries):
+        low, high = (stats.norm.ppf(law.cdf(summaries, end)) for end in (y - blur, y + blur))
+        return stats.norm.logpdf((low + high) / 2) + np.log(high - low)
+
+    steps = 1e-7 * np.eye(6)
+    expected = [(log_window(summaries + h) - log_window(summaries - h)) / 2e-7 for h in steps]
+    actual = summaries.T.copy()
+    numba.njit(lambda law, *rows: law.to_window_scores(*rows))(law, actual, y, np.zeros(40), blur)
+    np.testing.assert_allclose(actual, expected, rtol=1e-3, atol=1e-4)
 
 
 def test_incremental_moves_follow_tails_that_continue():
