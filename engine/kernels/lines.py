@@ -28,8 +28,8 @@ from pymc_quantile.engine.kernels.kinks import Kinks
 # A kink is followed if it lies within this many SDs of the row's fitted value.
 NEAR = 3.0
 # To miss a kink is to miss a jump in the score likelihood, and more axes cross more kinks. So past
-# this many axes, its tally reaches one SD farther for each tenfold increase in their number.
-MAX_AXES_AT_NEAR = 25
+# this many axes its tally reaches farther, by the log of their ratio to it, but by at most one SD.
+MAX_AXES_AT_NEAR = 75
 # A rate below this share of the kink's largest rate is rounding error, and is set to zero.
 NEGLIGIBLE_RATE = 1e-9
 # The effect of each kink on each total is stored if there are fewer such effects than this.
@@ -166,7 +166,7 @@ class ScoreTally(NamedTuple):
 
     @classmethod
     def of(cls, kinks: Kinks, frames: list[Gaussian], axes: Array, matrix: Array) -> ScoreTally:
-        extra_reach = max(np.log10(len(axes) / MAX_AXES_AT_NEAR), 0)
+        extra_reach = np.clip(np.log(len(axes) / MAX_AXES_AT_NEAR), 0, 1)
         lines = Lines.of(kinks, frames, axes, extra_reach=extra_reach)
         return cls.along(lines, kinks.gradient, matrix)
 
