@@ -4,6 +4,7 @@
 
 Each replication samples its table once, under a flat prior. A sign constraint only cuts that
 posterior, so its draws are those that keep the sign. Every route then adjusts the same draws.
+The template `ALD` makes its own, with a wide half-normal prior for a sign constraint.
 """
 
 import re
@@ -141,6 +142,9 @@ def by_each_route(name: str, x: np.ndarray, y: np.ndarray, seed: int) -> dict[st
         pm.set_data({"x": x, "y": y, "sigma": sigma}, model)
         reusing_compiled(f"{name} {likelihood}")
         adjusted[likelihood] = pmq.adjust(container(bare), model)
+    prior = pm.HalfNormal.dist(1000) if design.is_positive else None
+    template = pmq.ALD("y ~ x", {"x": x, "y": y}, design.tau, prior=prior)
+    adjusted["template"] = template.fit(DRAWS // 4, random_seed=seed, progressbar=False).idata
     return adjusted
 
 
@@ -163,7 +167,7 @@ def replicate(name: str, seed: int) -> np.ndarray:
         adjusted = by_each_route(name, x, y, seed)
     rows = []
     for idata in adjusted.values():
-        beta = draws_of(groups_of(idata)["posterior"], "beta")
+        beta = draws_of(groups_of(idata)["posterior"], "beta").reshape(-1, 2)
         lower, upper = np.quantile(beta, [0.05, 0.95], axis=0)
         slack = 1e-6 * np.abs(truth(name))  # A tied interval can end exactly on the true value.
         covered = (lower - slack <= truth(name)) & (truth(name) <= upper + slack)
@@ -176,7 +180,7 @@ if __name__ == "__main__":
     parser.set_defaults(replications=300)
     command = parser.parse_args()
     routes = "Record", "Record and model", "X and y", "`quantile_potential`", "`AsymmetricLaplace`"
-    heading("Design", "Level", "Unadjusted", *routes, "Longest over shortest")
+    heading("Design", "Level", "Unadjusted", *routes, "`ALD`", "Longest over shortest")
     with processes() as pool:
         for name, design in DESIGNS.items():
             if re.search(command.pattern, name):
