@@ -278,7 +278,10 @@ def test_a_large_heap_raises_even_in_whole_dollars(resolution):
 def test_a_small_heap_withholds_only_the_levels_that_it_reaches(sign, rng):
     """Every row's outer quantile is zero, so the slope there is exactly zero."""
     data = grouped_table(150, 6)
-    data["y"] = sign * (data["y"] + 10) * (rng.random(900) > 0.1)
+    # A row is in the heap with a chance of 0.1, but no two rows of a group are. The effect of a
+    # group that was half in the heap would have two modes, between which a chain seldom moves.
+    is_in_heap = np.arange(900) % 6 == rng.integers(10, size=150)[data["g"]]
+    data["y"] = sign * (data["y"] + 10) * ~is_in_heap
     outer = 0.05 if sign == 1 else 0.95
     with warns("tied-groups") as caught:
         summary = fitted(pmq.ALD, "y ~ x | g", data, [outer, 0.5]).summary(p_values=True)
