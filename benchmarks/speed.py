@@ -36,8 +36,12 @@ import time; start = time.perf_counter()
 import pymc; middle = time.perf_counter()
 import pymc_quantile as pmq
 data = pmq.datasets.engel(); ready = time.perf_counter()
-pmq.ALD("foodexp ~ income", data, 0.75).fit().summary()
-print(middle - start, ready - middle, time.perf_counter() - ready)
+pmq.ALD("foodexp ~ income", data, 0.75).fit().summary(); plain = time.perf_counter()
+import numpy as np
+rng = np.random.default_rng(0); g = np.arange(2000) // 10; x = rng.normal(size=2000)
+data = dict(g=g, x=x, y=x + rng.normal(size=200)[g] + rng.normal(size=2000))
+pmq.ALD("y ~ x + (1 | g)", data, 0.75).fit().summary()
+print(middle - start, ready - middle, plain - ready, time.perf_counter() - ready)
 """
 
 
@@ -163,12 +167,15 @@ def variants() -> None:
 
 def start() -> None:
     """Print how long a new process takes, both when it must compile and when it need not."""
-    heading("a new process, seconds", "import pymc", "import pymc_quantile", "first fit")
+    steps = "import pymc", "import pymc_quantile", "first fit", "and one with groups"
+    heading("a new process, seconds", *steps)
     with tempfile.TemporaryDirectory() as cache:
         for name in ("compiling", "kernels cached"):
             settings = os.environ | {"NUMBA_CACHE_DIR": cache}
             output = subprocess.check_output([sys.executable, "-c", FIRST_FIT], env=settings)
-            show(name, *map(float, output.split()))
+            seconds = np.array(output.split(), float)
+            show(name, *seconds)
+            show("  over import pymc", *seconds / seconds[0])
         heading("a whole process, seconds", "import pymc", "demo", "ratio")
         run = partial(subprocess.run, env=settings, capture_output=True, check=True)
         commands = ["-c", "import pymc"], ["-m", "pymc_quantile", "demo"]

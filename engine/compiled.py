@@ -15,9 +15,13 @@ tests/engine/test_compiled.py fails with the name of any that a new numba has dr
   compiles where no folder can be written. With `cache=True`, the import would fail there.
 - The option `_nrt=False` turns off the counting of references to arrays in `lean` functions, which
   are called in the innermost loops.
-- The option `no_cfunc_wrapper` skips a wrapper for callers in C, which nothing here needs.
+- The options `no_cfunc_wrapper` and `no_cpython_wrapper` skip the wrappers for callers in C and in
+  Python, which are slow to compile.
+- The attribute `_numba_type_` tells compiled code which dispatcher a Python function stands for.
+- `_CalleeCode` overrides three members of `JITCodeLibrary`, which halves the time to compile.
 """
 
+import gc
 import inspect
 import re
 import zlib
@@ -25,13 +29,16 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, wraps
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, Protocol, TypeVar
 
 import numba
 import numpy as np
 from numba.core import event
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.core.typing.templates import infer_getattr, make_overload_method_template
-from numba.extending import overload, register_jitable
+from numba.extending import overload
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.wording import LOG
@@ -54,26 +61,73 @@ class Density(Protocol):
         """The log density, up to a constant, at a point of shape (d,). It may be -inf."""
 
 
-class _CompilationNotice(event.Listener):
-    """Tells the user, once, that numba is compiling one of the library's functions.
+class _WhileCompiling(event.Listener):
+    """Tells the user, once, that our functions are being compiled, and pauses garbage collection.
 
-    A function that is loaded from the disk cache raises no such event, so later runs are silent.
+    The compiler makes so many objects that collecting would take an eighth of its time. A function
+    that is loaded from the disk cache raises no event, so later runs are silent.
     """
 
     def __init__(self) -> None:
-        self.watched: list[Any] = []
+        self.ours: set[Any] = set()
+        self.has_told = False
+        self.paused_for: Any = None
 
     def on_start(self, compiling: event.Event) -> None:
-        if any(compiling.data["dispatcher"] is dispatcher for dispatcher in self.watched):
-            self.watched.clear()
+        dispatcher = compiling.data["dispatcher"]
+        if dispatcher not in self.ours:
+            return
+        if not self.has_told:
+            self.has_told = True
             LOG.warning("Compiling for this kind of fit, which takes some seconds the first time.")
+        if gc.isenabled():
+            self.paused_for = dispatcher
+            gc.disable()
 
     def on_end(self, compiling: event.Event) -> None:
+        if compiling.data["dispatcher"] is self.paused_for:
+            self.paused_for = None
+            gc.enable()
+
+
+_WHILE_COMPILING = _WhileCompiling()
+event.register("numba:compile", _WHILE_COMPILING)
+
+
+class _CalleeCode(JITCodeLibrary):
+    """The code of a function that only compiled code calls, which is left for a caller to finish.
+
+    numba would optimise each function and turn it into machine code, and then do both again in
+    every caller, at every level of nesting. Here only the function that Python calls is finished,
+    with all of its callees. So a new process and a cached one also run the same machine code.
+    """
+
+    # numba would store a pointer to the function's Python globals in its machine code.
+    codegen = SimpleNamespace(set_env=lambda *_: None)
+
+    def _optimize_final_module(self) -> None:
         pass
 
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
 
-_NOTICE = _CompilationNotice()
-event.register("numba:compile", _NOTICE)
+
+class _CalleeCompiler(Compiler):
+    """numba's compiler, with `_CalleeCode` as its output."""
+
+    def __init__(self, typing: Any, target: Any, _: Any, *arguments: Any) -> None:
+        super().__init__(typing, target, _CalleeCode(target.codegen(), "callee"), *arguments)
+
+
+_CALLEE_OPTIONS = _OPTIONS | {"pipeline_class": _CalleeCompiler, "no_cpython_wrapper": True}
+
+
+def _as_callee(function: Function, body: Callable[..., Any], is_lean: bool) -> Function:
+    """Make compiled code that calls `function` run `body`, compiled once for all callers."""
+    callee = numba.njit(_nrt=not is_lean, forceinline=is_lean, **_CALLEE_OPTIONS)(body)
+    # The type holds only a weak reference, so the first attribute keeps the callee alive.
+    vars(function).update(callee=callee, _numba_type_=numba.typeof(callee))
+    return function
 
 
 def jit(function: Function) -> Function:
@@ -88,16 +142,13 @@ def jit(function: Function) -> Function:
     with suppress(RuntimeError):  # If no folder can be written, each process compiles afresh.
         dispatcher.enable_caching()
     function.__qualname__ = name
-    _NOTICE.watched.append(dispatcher)
+    _WHILE_COMPILING.ours.add(dispatcher)
 
     @wraps(function)
     def from_python(*arguments: Any) -> Any:
         return dispatcher(*arguments)
 
-    # Compiled callers get their own copy of the function. It lacks the wrapper that converts Python
-    # objects, which is slow to compile.
-    overload(from_python, _OPTIONS, strict=False)(wraps(function)(lambda *_: function))
-    return from_python  # type: ignore[return-value]
+    return _as_callee(from_python, function, is_lean=False)  # type: ignore[return-value]
 
 
 def inlined(function: Function) -> Function:
@@ -113,7 +164,7 @@ def lean(function: Function) -> Function:
 
     When it is called from Python, the helper runs as plain Python.
     """
-    return register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function)
+    return function if numba.config.DISABLE_JIT else _as_callee(function, function, is_lean=True)
 
 
 @cache
@@ -144,7 +195,7 @@ def _teach_numba(name: str, parameters: tuple[str, ...]) -> None:
     kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
     signature = inspect.Signature([inspect.Parameter(parameter, kind) for parameter in parameters])
     setattr(look_up, "__signature__", signature)  # noqa: B010 (numba matches calls against it)
-    options = {"strict": False, "jit_options": _OPTIONS}
+    options = {"strict": False, "jit_options": _CALLEE_OPTIONS}
     overload(look_up, **options)(look_up)
     any_tuple = make_overload_method_template(
         numba.types.BaseNamedTuple, name, look_up, inline="never", **options

@@ -200,6 +200,8 @@ def weighted_gram(Z: Array, weights: Array, chosen: Array | None = None) -> Arra
     terms = len(Z)
     if terms <= MAX_NARROW_TERMS:
         Z = Z if chosen is None else Z.take(chosen, axis=1)
+        if len(weights) <= GRAM_ROWS:
+            return (Z * weights) @ Z.T
         return _narrow_gram(*(np.require(array, float, ["C", "W"]) for array in (Z, weights)))
 
     gram = np.zeros((terms, terms))

@@ -9,22 +9,24 @@ and gamma is the multiplier of its equality constraint. An interior point method
 predictor and corrector, comes very near to the optimum. The result is then moved to a *vertex*,
 where the fit passes exactly through p rows.
 
-The method keeps two positive arrays of shape (2, n). `slack` holds a and w - a, and `part` holds
-the negative and positive parts of each residual. The sum of their products is the duality gap.
+Each of the two bounds on a has a `slack`, which is a or w - a, and a multiplier, which is the
+negative or the positive `part` of each residual. The sum of their products is the duality gap.
 
 References
 ----------
 Portnoy and Koenker (1997). The Gaussian hare and the Laplacian tortoise. Statistical Science 12.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from pymc_quantile.engine.arrays import Array, norms
-from pymc_quantile.engine.compiled import add_to, dot, jit, lean, project
+from pymc_quantile.engine.compiled import add_to, dot, jit, multiply, project
 from pymc_quantile.engine.loss import psi, rounding_error, spread, typical_size
+from pymc_quantile.engine.triangular import factorise, solve_lower, solve_upper
 
 MAX_ITERATIONS = 150  # Most problems take under 30.
 # The method stops at this duality gap for each row, relative to a typical row's loss. That is far
@@ -65,17 +67,28 @@ def _interior_point(Z: Array, y: Array, weights: Array, tau: float) -> Array | N
     Z = np.require(Z, float, ["C", "W"])
     gamma = np.zeros(len(Z))
     residual = y.copy()
-    slack = np.array([(1 - tau) * weights, tau * weights])
-    part = np.array([np.maximum(-y, 0), np.maximum(y, 0)]) + 0.1
-    balance = Z @ slack[0]  # This is the right-hand side of the constraint on Z a.
-    work = _Workspace(*map(np.empty_like, (y, y, y, slack, slack, slack, Z)))
+    lower = _Bound((1 - tau) * weights, np.maximum(-y, 0) + 0.1, *np.empty((3, len(y))))
+    upper = _Bound(tau * weights, np.maximum(y, 0) + 0.1, *np.empty((3, len(y))))
+    balance = Z @ lower.slack  # This is the right-hand side of the constraint on Z a.
+    gram = np.empty((len(Z), len(Z)))
+    work = _Workspace(*map(np.empty_like, (y, y, y, Z, gram, gamma)))
+    close_gap = partial(_close_gap, Z, balance, gamma, residual, lower, upper, work)
     tolerance = GAP_PER_ROW * len(y)
-    # The second run tightens the tolerance, in case the residuals have proved far smaller than y.
-    for _ in range(2):
-        if not _close_gap(Z, balance, gamma, residual, slack, part, tolerance, work):
-            return None
-        tolerance *= np.clip(typical_size(residual), 1e-4, 1)
-    return gamma
+    if not close_gap(tolerance):
+        return None
+    # A second run tightens the tolerance, in case the residuals have proved far smaller than y.
+    tolerance *= min(max(typical_size(residual), 1e-4), 1)
+    return gamma if close_gap(tolerance) else None
+
+
+class _Bound(NamedTuple):
+    """The method's variables for the lower or the upper bound on a. Each has the shape (n,)."""
+
+    slack: Array  # The distance of a from the bound, which stays positive.
+    part: Array  # The bound's multiplier, which stays positive.
+    d_slack: Array  # The direction in which `slack` moves.
+    d_part: Array  # The direction in which `part` moves.
+    correction: Array  # The corrector's addition to `d_part`.
 
 
 class _Workspace(NamedTuple):
@@ -84,10 +97,9 @@ class _Workspace(NamedTuple):
     curvature: Array  # (n,): the rows' weights in that problem
     response: Array  # (n,): the response in that problem
     moved: Array  # (n,): the change in the fitted values
-    correction: Array  # (2, n): the corrector's addition to the step in `part`
-    d_slack: Array  # (2, n): the step in `slack`
-    d_part: Array  # (2, n): the step in `part`
     scaled: Array  # (p, n): Z times the curvature
+    root: Array  # (p, p): the Cholesky root of Z diag(curvature) Z'
+    d_gamma: Array  # (p,): the solution, which is the direction in which gamma moves
 
 
 @jit
@@ -96,130 +108,118 @@ def _close_gap(
     balance: Array,
     gamma: Array,
     residual: Array,
-    slack: Array,
-    part: Array,
-    tolerance: float,
+    lower: _Bound,
+    upper: _Bound,
     work: _Workspace,
+    tolerance: float,
 ) -> bool:
     """Iterate until the duality gap is below `tolerance`, and return whether that was reached.
 
-    `gamma`, `residual`, `slack` and `part` are updated in place.
+    `gamma`, `residual` and the two bounds are updated in place.
     """
-    curvature = work.curvature
-    scaled = work.scaled
-    d_gamma = np.empty(len(Z))
     for _ in range(MAX_ITERATIONS):
-        gap = dot(slack[0], part[0]) + dot(slack[1], part[1])
+        gap = dot(lower.slack, lower.part) + dot(upper.slack, upper.part)
         if not gap >= tolerance:  # A gap of NaN ends the loop too, as a failure.
             return gap < tolerance
-        for i in range(len(residual)):
-            curvature[i] = 1 / (part[0, i] / slack[0, i] + part[1, i] / slack[1, i])
-        for k in range(len(Z)):
-            for i in range(len(residual)):
-                scaled[k, i] = Z[k, i] * curvature[i]
-        root = scaled @ Z.T
-        _factorise(root)
-        step = _mehrotra_step(Z, balance, root, residual, slack, part, gap, d_gamma, work)
-        add_to(gamma, step, d_gamma)
-        add_to(residual, -step, work.moved)
+        _start_iteration(Z, lower, upper, work)
+
+        # The more the predictor would close the gap, the smaller the gap that the corrector seeks.
+        dual, primal = _newton_step(Z, balance, residual, lower, upper, work)
+        share = (_gap_after(lower, dual, primal) + _gap_after(upper, dual, primal)) / gap
+        target = share * share * share * gap / (2 * len(residual))
+        _correct(lower, target)
+        _correct(upper, target)
+        dual, primal = _newton_step(Z, balance, residual, lower, upper, work)
+
+        for bound in (lower, upper):
+            add_to(bound.slack, dual, bound.d_slack)
+            add_to(bound.part, primal, bound.d_part)
+        add_to(gamma, primal, work.d_gamma)
+        add_to(residual, -primal, work.moved)
     return False
 
 
-@lean
-def _mehrotra_step(
-    Z: Array,
-    balance: Array,
-    root: Array,
-    residual: Array,
-    slack: Array,
-    part: Array,
-    gap: float,
-    d_gamma: Array,
-    work: _Workspace,
-) -> float:
-    """Take one predictor-corrector step, given the Cholesky `root` of Z diag(curvature) Z'.
+@jit
+def _start_iteration(Z: Array, lower: _Bound, upper: _Bound, work: _Workspace) -> None:
+    """Weigh the rows, factorise their least squares problem, and clear the last corrections."""
+    curvature, _, _, scaled, root, _ = work
+    for i in range(len(curvature)):
+        curvature[i] = 1 / (lower.part[i] / lower.slack[i] + upper.part[i] / upper.slack[i])
+        lower.correction[i] = upper.correction[i] = 0
+    for k in range(len(Z)):
+        multiply(scaled[k], Z[k], curvature)
+    np.dot(scaled, Z.T, root)
+    trace = 0.0
+    for k in range(len(Z)):
+        trace += root[k, k]
+    factorise(root, 1e-15 * trace)
 
-    It updates `slack` and `part`, fills in the direction `d_gamma`, and returns the share of that
-    direction by which gamma should move.
+
+@jit
+def _newton_step(
+    Z: Array, balance: Array, residual: Array, lower: _Bound, upper: _Bound, work: _Workspace
+) -> tuple[float, float]:
+    """Fill in Newton's direction for every variable, given the bounds' corrections.
+
+    Returns the lengths of two steps in that direction: the dual one, which the slacks may take,
+    and the primal one, which the parts and gamma may take.
     """
-    curvature, response, moved, correction, d_slack, d_part, _ = work
-    count = len(residual)
-    for i in range(count):
-        correction[0, i] = correction[1, i] = 0
+    curvature, response, moved, _, root, d_gamma = work
+    # Until it is overwritten below, `moved` holds each row's part of the normal equations.
+    for i in range(len(residual)):
+        response[i] = residual[i] + lower.correction[i] - upper.correction[i]
+        moved[i] = curvature[i] * response[i] + lower.slack[i]
+    for k in range(len(Z)):
+        d_gamma[k] = dot(moved, Z[k]) - balance[k]
+    solve_lower(root, d_gamma)
+    solve_upper(root, d_gamma)
+    project(Z, d_gamma, moved)
 
-    for is_corrector in range(2):
-        # Until it is overwritten below, `moved` holds each row's part of the normal equations.
-        for i in range(count):
-            response[i] = residual[i] + correction[0, i] - correction[1, i]
-            moved[i] = curvature[i] * response[i] + slack[0, i]
-        for k in range(len(Z)):
-            d_gamma[k] = dot(moved, Z[k]) - balance[k]
-        _solve(root, d_gamma)
-        project(Z, d_gamma, moved)
-        for side in range(2):
-            for i in range(count):
-                change = (1 - 2 * side) * curvature[i] * (response[i] - moved[i])
-                d_slack[side, i] = change
-                d_part[side, i] = correction[side, i] - part[side, i] * (
-                    1 + change / slack[side, i]
-                )
-        dual_step = _longest_step(slack, d_slack)
-        primal_step = _longest_step(part, d_part)
-        if is_corrector:
-            break
-
-        # The more the predictor would close the gap, the smaller the gap that the corrector seeks.
-        predicted_gap = 0.0
-        for side in range(2):
-            for i in range(count):
-                new_slack = slack[side, i] + dual_step * d_slack[side, i]
-                predicted_gap += new_slack * (part[side, i] + primal_step * d_part[side, i])
-        target = (predicted_gap / gap) ** 3 * gap / slack.size
-        for side in range(2):
-            for i in range(count):
-                correction[side, i] = (target - d_slack[side, i] * d_part[side, i]) / slack[side, i]
-
-    for side in range(2):
-        for i in range(count):
-            slack[side, i] += dual_step * d_slack[side, i]
-            part[side, i] += primal_step * d_part[side, i]
-    return primal_step
+    _direct(lower, 1.0, curvature, response, moved)
+    _direct(upper, -1.0, curvature, response, moved)
+    dual = _longest_step(lower.slack, lower.d_slack, 1.0)
+    primal = _longest_step(lower.part, lower.d_part, 1.0)
+    dual = _longest_step(upper.slack, upper.d_slack, dual)
+    primal = _longest_step(upper.part, upper.d_part, primal)
+    return dual, primal
 
 
-@lean
-def _factorise(matrix: Array) -> None:
-    """Overwrite a matrix's lower triangle with its Cholesky factor, kept regular by a tiny ridge.
-
-    numba's own Cholesky factorisation takes seconds to compile.
-    """
-    ridge = 0.0
-    for k in range(len(matrix)):
-        ridge += 1e-15 * matrix[k, k]
-    for k in range(len(matrix)):
-        for j in range(k):
-            matrix[k, j] = (matrix[k, j] - dot(matrix[j, :j], matrix[k])) / matrix[j, j]
-        matrix[k, k] = np.sqrt(max(matrix[k, k] - dot(matrix[k, :k], matrix[k]), 0) + ridge)
+@jit
+def _direct(bound: _Bound, sign: float, curvature: Array, response: Array, moved: Array) -> None:
+    """Fill in the directions of a bound, whose slack changes by `sign` times the change in a."""
+    slack, part, d_slack, d_part, correction = bound
+    for i in range(len(slack)):
+        change = sign * curvature[i] * (response[i] - moved[i])
+        d_slack[i] = change
+        d_part[i] = correction[i] - part[i] * (1 + change / slack[i])
 
 
-@lean
-def _solve(root: Array, values: Array) -> None:
-    """Overwrite `values` with the x that solves `root @ root.T @ x = values`, for a lower root."""
-    for k in range(len(values)):
-        values[k] = (values[k] - dot(values[:k], root[k])) / root[k, k]
-    for k in range(len(values) - 1, -1, -1):
-        values[k] /= root[k, k]
-        add_to(values[:k], -values[k], root[k])
-
-
-@lean
-def _longest_step(positive: Array, change: Array) -> float:
-    """The longest step along `change`, up to one, that keeps `positive` (2, n) just above zero."""
-    fastest = BOUNDARY_SHARE
-    for side in range(2):
-        for i in range(positive.shape[1]):
-            if change[side, i] + fastest * positive[side, i] < 0:
-                fastest = -change[side, i] / positive[side, i]
+@jit
+def _longest_step(positive: Array, change: Array, limit: float) -> float:
+    """The longest step along `change`, up to `limit`, that keeps `positive` just above zero."""
+    fastest = BOUNDARY_SHARE / limit
+    for i in range(len(positive)):
+        if change[i] + fastest * positive[i] < 0:
+            fastest = -change[i] / positive[i]
     return BOUNDARY_SHARE / fastest
+
+
+@jit
+def _gap_after(bound: _Bound, dual: float, primal: float) -> float:
+    """A bound's part of the duality gap, if steps of these lengths were taken."""
+    slack, part, d_slack, d_part, _ = bound
+    gap = 0.0
+    for i in range(len(slack)):
+        gap += (slack[i] + dual * d_slack[i]) * (part[i] + primal * d_part[i])
+    return gap
+
+
+@jit
+def _correct(bound: _Bound, target: float) -> None:
+    """Set the correction that aims each product of a slack and its part at the `target`."""
+    slack, _, d_slack, d_part, correction = bound
+    for i in range(len(slack)):
+        correction[i] = (target - d_slack[i] * d_part[i]) / slack[i]
 
 
 def _solve_by_highs(Z: Array, y: Array, weights: Array, tau: float) -> Array:

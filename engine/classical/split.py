@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.compiled import dot, jit
+from pymc_quantile.engine.compiled import add_to, copy_to, dot, jit
 from pymc_quantile.engine.threads import over_rows
 
 BLOCK_ROWS = 1024  # Rows are taken this many at a time, so that they stay in the processor's cache.
@@ -37,7 +37,10 @@ class Split(NamedTuple):
         distance = np.empty(len(y))
 
         def split_block(rows: slice) -> Array:
-            return _split_rows(rows.start, min(rows.stop, len(y)), residual, distance, *inputs)
+            sums = np.zeros((2, 2 + len(Z)))
+            by_side = np.empty((2, BLOCK_ROWS))
+            _split_rows(rows.start, residual[: rows.stop], distance, sums, by_side, *inputs)
+            return sums
 
         return cls(residual, distance, np.sum(over_rows(split_block, len(y)), axis=0))
 
@@ -53,43 +56,39 @@ class Split(NamedTuple):
 @jit
 def _split_rows(
     first: int,
-    end: int,
     residual: Array,
     distance: Array,
+    sums: Array,
+    by_side: Array,
     gamma: Array,
     Z: Array,
     length: Array,
     y: Array,
     weights: Array,
-) -> Array:
-    """Fill in `residual` and `distance` for the rows from `first` to `end`, and return the sums."""
-    weights_by_side = np.empty((2, BLOCK_ROWS))
-    sums = np.zeros((2, 2 + len(Z)))
-    for start in range(first, end, BLOCK_ROWS):
-        rows = slice(start, min(start + BLOCK_ROWS, end))
-        r = residual[rows]
-        block_distance = distance[rows]
-        w = weights[rows]
-        block_length = length[rows]
-        response = y[rows]
-        for i in range(len(r)):
-            r[i] = response[i]
+) -> None:
+    """Fill in `residual` from the row `first` to its end, with those rows' `distance` and `sums`.
+
+    `by_side` (2, BLOCK_ROWS) is scratch space, for each row's weight on either side of the fit.
+    """
+    for start in range(first, len(residual), BLOCK_ROWS):
+        r = residual[start : start + BLOCK_ROWS]
+        copy_to(r, y[start:])
         for k in range(len(Z)):
-            z = Z[k][rows]
-            coefficient = gamma[k]
-            for i in range(len(r)):
-                r[i] -= coefficient * z[i]
+            add_to(r, -gamma[k], Z[k][start:])
+
+        block_distance = distance[start:]
+        block_length = length[start:]
+        w = weights[start:]
         for i in range(len(r)):
             # The tiny addition keeps a row of zeros from causing a division by zero.
             block_distance[i] = abs(r[i]) / (block_length[i] + 1e-150)
-            weight_above = w[i] * (r[i] >= 0)
-            weight_below = w[i] * (r[i] < 0)
-            weights_by_side[0, i] = weight_above
-            weights_by_side[1, i] = weight_below
         for side in range(2):
-            side_weights = weights_by_side[side][: len(r)]
-            sums[side, 0] += side_weights.sum()
-            sums[side, 1] += dot(side_weights, response)
+            side_weights = by_side[side][: len(r)]
+            total = 0.0
+            for i in range(len(r)):
+                side_weights[i] = w[i] * ((r[i] < 0) == side)
+                total += side_weights[i]
+            sums[side, 0] += total
+            sums[side, 1] += dot(side_weights, y[start:])
             for k in range(len(Z)):
-                sums[side, 2 + k] += dot(side_weights, Z[k][rows])
-    return sums
+                sums[side, 2 + k] += dot(side_weights, Z[k][start:])

@@ -1,6 +1,7 @@
 """The library's use of numba: compiling, caching, and its reliance on numba's private names."""
 
 import collections
+import gc
 import os
 import pkgutil
 import subprocess
@@ -8,11 +9,19 @@ import sys
 from pathlib import Path
 
 import numba
+import numpy as np
 import pytest
 
-import pymc_quantile  # noqa: F401 (for what it teaches numba)
+from pymc_quantile.engine.compiled import jit
+from pymc_quantile.engine.triangular import factorise, solve_lower, solve_upper
 
 SOLVE = "import pymc_quantile as pmq; pmq.rq([[1, 0], [1, 1], [1, 2], [1, 4]], [1, 3, 2, 6], 0.5)"
+GROUPED_FIT = """
+import numpy as np, pymc_quantile as pmq
+x, y = np.random.default_rng(0).normal(size=(2, 400))
+template = pmq.ALD("y ~ x + (1 | g)", dict(x=x, y=y, g=np.arange(400) // 10))
+print(template.fit(random_seed=1).summary()["estimate"].tolist())
+"""
 
 
 @pytest.mark.slow
@@ -21,6 +30,37 @@ def test_only_the_first_run_says_that_it_is_compiling(tmp_path):
     command = [sys.executable, "-c", SOLVE]
     runs = [subprocess.run(command, env=settings, capture_output=True, check=True) for _ in "12"]
     assert [run.stderr.count(b"Compiling") for run in runs] == [1, 0]
+
+
+@pytest.mark.slow
+def test_the_run_that_compiles_gives_the_draws_of_later_runs(tmp_path):
+    settings = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-c", GROUPED_FIT]
+    first, later = (subprocess.check_output(command, env=settings) for _ in "12")
+    assert first == later
+
+
+@pytest.mark.parametrize("was_collecting", [True, False])
+def test_a_failed_compilation_leaves_garbage_collection_as_it_was(was_collecting):
+    (gc.enable if was_collecting else gc.disable)()
+    try:
+        with pytest.raises(numba.TypingError):
+            jit(lambda value: value.no_such_field)(1.0)
+        assert gc.isenabled() == was_collecting
+    finally:
+        gc.enable()
+
+
+def test_the_compiled_cholesky_root_and_its_solutions_are_numpys(rng):
+    matrix = np.cov(rng.normal(size=(5, 20)))
+    right = rng.normal(size=5)
+    root = np.tril(matrix) + np.triu(np.full((5, 5), np.nan), 1)
+    factorise(root, 0.0)
+    np.testing.assert_allclose(root, np.linalg.cholesky(matrix))
+    solution = right.copy()
+    solve_lower(root, solution)
+    solve_upper(root, solution)
+    np.testing.assert_allclose(solution, np.linalg.solve(matrix, right))
 
 
 def test_users_named_tuples_keep_the_names_of_our_methods():
@@ -44,6 +84,10 @@ UNDOCUMENTED = [
     "numba.core.dispatcher:Dispatcher.enable_caching",
     "numba.core.options:DefaultOptions._nrt",
     "numba.core.options:DefaultOptions.no_cfunc_wrapper",
+    "numba.core.options:DefaultOptions.no_cpython_wrapper",
+    "numba.core.codegen:JITCodeLibrary.codegen",
+    "numba.core.codegen:JITCodeLibrary._optimize_final_module",
+    "numba.core.codegen:JITCodeLibrary._finalize_final_module",
 ]
 
 

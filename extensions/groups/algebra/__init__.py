@@ -1,5 +1,5 @@
 """Sparse linear algebra for the mixed model equations, in compiled code.
 
 `normal_equations.py` sets up the equations and solves them. It takes the design of the effects from
-`sparse.py`, their sparse Cholesky root from `cholesky.py`, and small matrices from `dense.py`.
+`sparse.py`, and their sparse Cholesky root from `cholesky.py`.
 """

@@ -45,6 +45,10 @@ class Pattern(NamedTuple):
     # exact root, and the number of the finest factor's effects for a preconditioner.
     exact_rows: int
 
+    def tolerance(self, if_iterative: float) -> float | None:
+        """The tolerance for solving equations by this root, which is None if the root is exact."""
+        return None if self.exact_rows == len(self.order) else if_iterative
+
     @classmethod
     def of(cls, membership: Membership) -> Pattern:
         """The pattern of the exact root if that is affordable, or else of the groups' blocks."""

@@ -20,9 +20,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.compiled import add_to, dot, jit, multiply
+from pymc_quantile.engine.compiled import add_to, copy_to, dot, jit, multiply
+from pymc_quantile.engine.triangular import factorise, solve_lower, solve_upper
 from pymc_quantile.extensions.groups.algebra.cholesky import add_backward, add_solution, factorised
-from pymc_quantile.extensions.groups.algebra.dense import cholesky, inner, lower_inverse, transposed
 from pymc_quantile.extensions.groups.algebra.sparse import (
     Sparse,
     add_block_product,
@@ -71,9 +71,20 @@ def equations_of(Z: Array, W: Sparse, precision: Array, prior: Array) -> NormalE
         for k in range(j + 1):
             gram[j, k] = gram[k, j] = dot(weighted, Z[k])
             schur_complement[j, k] = gram[j, k] - dot(cross[j], effects_on_terms[k])
-    covariance_root = transposed(lower_inverse(cholesky(schur_complement)))
-    covariance = inner(covariance_root, covariance_root)
+    factorise(schur_complement, 0.0)
+    covariance = inverse_from_root(schur_complement, term_count)
     return NormalEquations(Z, W, precision, prior, gram, cross, root, effects_on_terms, covariance)
+
+
+@jit
+def inverse_from_root(root: Array, size: int) -> Array:
+    """The inverse of a matrix (size, size), whose lower Cholesky root is the corner of `root`."""
+    inverse = np.zeros((size, size))
+    for k in range(size):
+        inverse[k, k] = 1
+        solve_lower(root, inverse[k])
+        solve_upper(root, inverse[k])
+    return inverse
 
 
 @jit
@@ -87,13 +98,14 @@ def right_side(Z: Array, W: Sparse, weighted: Array) -> Array:
 
 
 @jit
-def solve(equations: NormalEquations, right: Array, tolerance: float) -> Array:
+def solve(equations: NormalEquations, right: Array, tolerance: float | None) -> Array:
     """The solution (b, u), to within about `tolerance` posterior standard deviations.
 
+    An exact root needs no tolerance, and with None the conjugate gradients are not even compiled.
     Where fixed effects can stand in for one another, this is one of the many solutions.
     """
     direction = _preconditioned(equations, right)
-    if equations.W.pattern.exact_rows == len(equations.prior):
+    if tolerance is None:
         return direction
 
     # The root is not exact, so conjugate gradients refine its answer.
@@ -126,7 +138,8 @@ def add_posterior_noise(
     for k in range(len(normals)):
         normals[k] = rng.standard_normal()
     add_backward(equations.W.pattern, equations.root, normals[term_count:], solution[term_count:])
-    scale = cholesky(equations.covariance)
+    scale = equations.covariance.copy()
+    factorise(scale, 0.0)
     for k in range(term_count):
         move = dot(scale[k], normals)
         solution[k] += move
@@ -200,15 +213,32 @@ def least_squares(
     prior = np.zeros((membership.size, W.width))
     for blocks, factor_prior in zip(membership.by_factor(prior), priors, strict=True):
         blocks[..., : len(factor_prior)] = factor_prior
-    equations = equations_of(Z, W, precision, prior)
 
-    solutions = []
-    for response in y:
-        right = right_side(Z, W, precision * response)
-        tolerance = 1e-7 * (precision @ response**2) ** 0.5
-        solutions.append(solve(equations, right, tolerance))
-    b, u = np.split(np.column_stack(solutions), [len(Z)])
-    return b, equations.covariance, u
+    # Each response is scaled to a length of one, so that one tolerance suits them all.
+    lengths = np.sqrt(y**2 @ precision)
+    lengths[lengths == 0] = 1
+    weighted = np.ascontiguousarray(y * precision / lengths[:, None])
+    solutions = np.empty((len(y), len(Z) + membership.size))
+    covariance = _solve_each(Z, W, precision, prior, weighted, W.pattern.tolerance(1e-7), solutions)
+    b, u = np.split(np.ascontiguousarray(solutions.T * lengths), [len(Z)])
+    return b, covariance, u
+
+
+@jit
+def _solve_each(
+    Z: Array,
+    W: Sparse,
+    precision: Array,
+    prior: Array,
+    weighted: Array,
+    tolerance: float | None,
+    solutions: Array,
+) -> Array:
+    """Fill in the solution (b, u) for each `weighted` response Dy, and return b's covariance."""
+    equations = equations_of(Z, W, precision, prior)
+    for k in range(len(weighted)):
+        copy_to(solutions[k], solve(equations, right_side(Z, W, weighted[k]), tolerance))
+    return equations.covariance
 
 
 def explained(membership: Membership, Z: Array, precision: Array, priors: Sequence[Array]) -> Array:

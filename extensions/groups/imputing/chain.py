@@ -27,13 +27,14 @@ import pandas as pd
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import standardised
-from pymc_quantile.engine.compiled import add_to, copy_to, dot, jit, multiply
+from pymc_quantile.engine.compiled import add_to, copy_to, dot, jit, lean, multiply
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.loss import spread
-from pymc_quantile.extensions.groups.algebra.dense import cholesky, inner, lower_inverse
+from pymc_quantile.engine.triangular import solve_lower
 from pymc_quantile.extensions.groups.algebra.normal_equations import (
     add_posterior_noise,
     equations_of,
+    inverse_from_root,
     right_side,
     solve,
 )
@@ -44,7 +45,11 @@ from pymc_quantile.extensions.groups.algebra.sparse import (
     add_sums,
     diagonal_blocks,
 )
-from pymc_quantile.extensions.groups.imputing.covariance import given_effects, given_standardised
+from pymc_quantile.extensions.groups.imputing.covariance import (
+    given_effects,
+    given_standardised,
+    lower_root,
+)
 from pymc_quantile.extensions.groups.imputing.lines import draw_lines
 from pymc_quantile.extensions.groups.imputing.noise import (
     CAUCHY,
@@ -86,9 +91,10 @@ class ImputingModel(NamedTuple):
     prior_weights: Array  # (K,): the mean weight in each random effect's group; zero for fixed ones
     shares: Array  # (K,): each fixed effect's weight in its factor's average; zero for random ones
     weighted: bool  # Whether the weights are sampling weights.
+    tolerance: float | None  # That of an iterative solve, or None if the equations' root is exact.
     scale: float  # The scale of the prior on the random effects' covariance.
     has_sd_prior: Array  # (F,): whether the user chose another prior for each factor's SD
-    sd_priors: Array  # (F, points): a table of each such prior
+    sd_priors: Array | None  # (F, points): a table of each such prior, or None if there are none
     # The last two fields serve only to record imputations, and are empty during tuning.
     tau: Array  # (L,)
     to_gamma: Array  # (d, n): takes a value for each row to the gamma of its linear fit
@@ -180,9 +186,10 @@ def start(
         prior_weights=np.concatenate(prior_weights),
         shares=np.concatenate(shares),
         weighted=rows.survey,
+        tolerance=W.pattern.tolerance(SOLVE_TOLERANCE),
         scale=scale,
         has_sd_prior=tables.any(axis=1),
-        sd_priors=tables,
+        sd_priors=tables if sd_priors else None,
         tau=np.empty(0),
         to_gamma=np.empty((0, len(y))),
     )
@@ -256,12 +263,15 @@ def _sweep(
         multiply(precision, precision, model.weights)
         for factor in range(len(roots)):
             if roots[factor, 0, 0]:  # The root is zero for fixed effects, which have no covariance.
-                _draw_covariance(model, factor, roots[factor], errors, precision, effects, rng)
+                root = roots[factor]
+                _draw_covariance(
+                    model, model.sd_priors, factor, root, errors, precision, effects, rng
+                )
         add_to(errors, 1.0, mean)
         copy_to(record.roots[sweep].ravel(), roots.ravel())
 
 
-@jit
+@lean
 def _record_completion(
     y: Array,
     model: ImputingModel,
@@ -344,14 +354,14 @@ def _draw_linear(
     per_row = np.empty(len(y))
 
     multiply(per_row, weighted_precision, y)
-    solution = solve(equations, right_side(Z, W, per_row), SOLVE_TOLERANCE)
+    solution = solve(equations, right_side(Z, W, per_row), model.tolerance)
     copy_to(expected, solution[term_count:])
-    if weighted or W.pattern.exact_rows < len(prior):
+    if weighted or model.tolerance is not None:
         for i in range(len(y)):
             per_row[i] = rng.standard_normal() * weighted_precision[i] / math.sqrt(precision[i])
         perturbation = right_side(Z, W, per_row)
         add_to(perturbation[term_count:], 1.0, _prior_noise(W, roots, prior, rng))
-        add_to(solution, 1.0, solve(equations, perturbation, SOLVE_TOLERANCE))
+        add_to(solution, 1.0, solve(equations, perturbation, model.tolerance))
     else:
         add_posterior_noise(equations, solution, rng)
 
@@ -372,13 +382,11 @@ def _prior_precision(W: Sparse, roots: Array, weights: Array, weighted: bool) ->
         if not roots[factor, 0, 0]:  # Fixed effects have a flat prior.
             continue
         term_count = W.entries[factor + 1] - W.entries[factor]
-        inverse_root = lower_inverse(roots[factor])
-        for axis in range(term_count):
-            for j in range(term_count):
+        block = inverse_from_root(roots[factor], term_count)
+        for j in range(term_count):
+            for row in range(W.places[factor] + j, W.places[factor + 1], term_count):
                 for k in range(term_count):
-                    product = inverse_root[axis, j] * inverse_root[axis, k]
-                    for row in range(W.places[factor] + j, W.places[factor + 1], term_count):
-                        prior[row, k] += product * weights[row] if weighted else product
+                    prior[row, k] = block[j, k] * weights[row] if weighted else block[j, k]
     return prior
 
 
@@ -401,6 +409,7 @@ def _prior_noise(W: Sparse, roots: Array, prior: Array, rng: np.random.Generator
 @jit
 def _draw_covariance(
     model: ImputingModel,
+    sd_priors: Array | None,
     factor: int,
     stored_root: Array,
     errors: Array,
@@ -412,6 +421,7 @@ def _draw_covariance(
 
     It is drawn given the effects, and then again given the standardised effects. The second draw
     rescales the effects. The `errors` take up that change, and `effects` is left as it was.
+    The model's `sd_priors` are an argument so that, if they are None, their steps are not compiled.
     """
     W = model.W
     term_count = model.W.entries[factor + 1] - model.W.entries[factor]
@@ -422,13 +432,15 @@ def _draw_covariance(
         copy_to(root[j], stored_root[j])
     by_group = effects[first:last].reshape((last - first) // term_count, term_count)
     weights = model.prior_weights[first:last]
-    table = model.sd_priors[factor]
-    if model.has_sd_prior[factor]:
+    if sd_priors is not None and model.has_sd_prior[factor]:
+        table = sd_priors[factor]
         root[0, 0] = sd_given_effects(root[0, 0], by_group, weights, table, model.scale, rng)
     else:
         root = given_effects(root, by_group, weights, model.scale, rng)
 
-    standard = inner(by_group, lower_inverse(root))
+    standard = by_group.copy()
+    for g in range(len(standard)):
+        solve_lower(root, standard[g])
     blocks = diagonal_blocks(W, factor, precision)
     weighted_errors = np.empty(len(errors))
     sums = np.zeros(len(effects))
@@ -437,16 +449,18 @@ def _draw_covariance(
     multiply(weighted_errors, errors, precision)
     add_sums(W, weighted_errors, sums)
     add_block_product(W, factor, blocks, effects, sums)
-    if model.has_sd_prior[factor]:
+    if sd_priors is not None and model.has_sd_prior[factor]:
+        table = sd_priors[factor]
         root[0, 0] = sd_given_standardised(
             root[0, 0], standard, blocks[first:last], sums[first:last], table, model.scale, rng
         )
     else:
         root = given_standardised(standard, blocks[first:last], sums[first:last], model.scale, rng)
 
-    copy_to(change[first:last], inner(standard, root).ravel())
-    add_to(change[first:last], -1.0, effects[first:last])
+    for g in range(len(standard)):
+        for j in range(term_count):
+            change[first + g * term_count + j] = dot(root[j], standard[g]) - by_group[g, j]
     add_shifts(W, -1.0, change, errors)
-    root = cholesky(inner(root, root))
+    root = lower_root(root)
     for j in range(term_count):
         copy_to(stored_root[j, :term_count], root[j])

@@ -19,8 +19,8 @@ import math
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.compiled import dot, jit
-from pymc_quantile.extensions.groups.algebra.dense import cholesky, inner, lower_inverse, transposed
+from pymc_quantile.engine.compiled import copy_to, dot, jit
+from pymc_quantile.engine.triangular import factorise, solve_lower, solve_upper
 
 
 @jit
@@ -47,10 +47,15 @@ def given_effects(
             bartlett[j, k] = rng.standard_normal()
         df = max(total_weight - term_count, term_count) - j
         bartlett[j, j] = math.sqrt(2 * rng.standard_gamma(df / 2))
-    proposed = inner(cholesky(scatter), lower_inverse(bartlett))
-    fall_in_trace = dot(root.ravel(), root.ravel()) - dot(proposed.ravel(), proposed.ravel())
+
+    proposed = scatter  # It becomes the scatter's root, times the inverse of `bartlett.T`.
+    factorise(proposed, 0.0)
+    fall_in_trace = 0.0
+    for j in range(term_count):
+        solve_lower(bartlett, proposed[j])
+        fall_in_trace += dot(root[j], root[j]) - dot(proposed[j], proposed[j])
     is_accepted = math.log(rng.random()) < fall_in_trace / (2 * scale**2)
-    return cholesky(inner(proposed, proposed)) if is_accepted else root
+    return lower_root(proposed) if is_accepted else root
 
 
 @jit
@@ -64,20 +69,36 @@ def given_standardised(
     each effect, and `sums` (G q,) has W'Dy.
     """
     group_count, term_count = standard.shape
-    precision = np.zeros((term_count**2, term_count**2))
-    right = np.zeros((1, term_count**2))
-    for a in range(term_count**2):
+    size = term_count * term_count
+    precision = np.zeros((size, size))
+    draw = np.zeros(size)  # It starts as the right side of the normal equations.
+    for a in range(size):
         row, column = divmod(a, term_count)
         precision[a, a] = 1 / scale**2
         for g in range(group_count):
-            right[0, a] += sums[g * term_count + row] * standard[g, column]
+            draw[a] += sums[g * term_count + row] * standard[g, column]
         for b in range(a + 1):
             other_row, other_column = divmod(b, term_count)
             for g in range(group_count):
                 block = blocks[g * term_count + row, other_row]
                 precision[a, b] += block * standard[g, column] * standard[g, other_column]
-    inverse_root = lower_inverse(cholesky(precision))
-    whitened_draw = inner(right, inverse_root)
-    for a in range(term_count**2):
-        whitened_draw[0, a] += rng.standard_normal()
-    return inner(whitened_draw, transposed(inverse_root)).reshape(term_count, term_count)
+    factorise(precision, 0.0)
+    solve_lower(precision, draw)
+    for a in range(len(draw)):
+        draw[a] += rng.standard_normal()
+    solve_upper(precision, draw)
+    A = np.empty((term_count, term_count))
+    for j in range(term_count):
+        copy_to(A[j], draw[j * term_count :])
+    return A
+
+
+@jit
+def lower_root(A: Array) -> Array:
+    """The lower Cholesky root of `A @ A.T`."""
+    root = np.empty(A.shape)
+    for j in range(len(A)):
+        for k in range(j + 1):
+            root[j, k] = dot(A[j], A[k])
+    factorise(root, 0.0)
+    return root

@@ -22,7 +22,7 @@ import numpy as np
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.compiled import add_to, copy_to, dot, jit, lean, multiply, project
-from pymc_quantile.extensions.groups.algebra.dense import cholesky, inner, lower_inverse, transposed
+from pymc_quantile.engine.triangular import factorise, solve_lower, solve_upper
 from pymc_quantile.extensions.groups.imputing.noise import (
     BEND,
     CAUCHY,
@@ -60,23 +60,29 @@ def draw_lines(noise: Noise, errors: Array, tuning: bool, rng: np.random.Generat
     current = _point(noise, noise.lines, errors, noise.workspace[0])
     step = noise.step[0]
     variance = step * (2 - step)
-    # The move overwrites the gradient, of which `forward` is a view.
-    forward = current.gradient.ravel()
+    move = np.empty(current.gradient.shape)
+    lines = noise.lines.copy()
     squared_noise = 0.0
-    for k in range(len(forward)):
-        normal = rng.standard_normal()
-        forward[k] = step * forward[k] + math.sqrt(variance) * normal
-        squared_noise = squared_noise + normal**2
-    move = inner(current.gradient, transposed(lower_inverse(current.root)))
-    lines = _along_axes(noise.axes, transposed(move))
-    add_to(lines.ravel(), 1.0, noise.lines.ravel())
+    for k in range(len(move)):
+        for line in range(3):
+            normal = rng.standard_normal()
+            move[k, line] = step * current.gradient[k, line] + math.sqrt(variance) * normal
+            squared_noise += normal**2
+        solve_upper(current.root, move[k])
+        for line in range(3):
+            add_to(lines[line], move[k, line], noise.axes[line, k])
 
     # The Hastings ratio needs the noise with which the reverse move would be proposed.
     proposed = _point(noise, lines, errors, noise.workspace[1])
-    reverse_noise = inner(move, transposed(proposed.root)).ravel()
-    add_to(reverse_noise, step, proposed.gradient.ravel())
+    squared_reverse_noise = 0.0
+    for k in range(len(move)):
+        for line in range(3):
+            reverse_noise = step * proposed.gradient[k, line]
+            for later in range(line, 3):
+                reverse_noise += move[k, later] * proposed.root[later, line]
+            squared_reverse_noise += reverse_noise**2 / variance
     gain = proposed.log_density - current.log_density
-    log_ratio = gain + (squared_noise - dot(reverse_noise, reverse_noise) / variance) / 2
+    log_ratio = gain + (squared_noise - squared_reverse_noise) / 2
     for line in range(3):
         log_ratio += len(move) * math.log(proposed.root[line, line] / current.root[line, line])
 
@@ -87,7 +93,8 @@ def draw_lines(noise: Noise, errors: Array, tuning: bool, rng: np.random.Generat
     if not math.log(rng.random()) < log_ratio:
         return current.cumulative
     # The shift's slopes are not stored, since the errors have taken them up.
-    copy_to(noise.lines[SPREAD:].ravel(), lines[SPREAD:].ravel())
+    copy_to(noise.lines[SPREAD], lines[SPREAD])
+    copy_to(noise.lines[TILT], lines[TILT])
     copy_to(errors, proposed.rows[SHIFT])
     copy_to(noise.spread, proposed.rows[SPREAD])
     copy_to(noise.tilt, proposed.rows[TILT])
@@ -111,30 +118,26 @@ def _point(noise: Noise, lines: Array, errors: Array, workspace: Array) -> Point
     # These are the prior precisions of each line's slopes. The shift's prior is all but flat.
     tilt_precision = max(len(noise.Z), 1) / (noise.tilt_sd[0] * noise.sds[CAUCHY]) ** 2
     prior = 1e-5 / noise.sds[CAUCHY] ** 2, 1 / SPREAD_SD**2, tilt_precision
-    gradient = np.empty(lines.shape)
-    precision = np.empty((3, 3))
+    term_count = len(noise.Z)
+    slope_gradient = np.empty(term_count)
+    gradient = np.empty((term_count, 3))
+    root = np.empty((3, 3))  # It holds the precision, until that is factorised.
     for line in range(3):
         multiply(weighted, noise.weights, scores[line])
-        for k in range(len(noise.Z)):
-            gradient[line, k] = dot(weighted, noise.Z[k]) - prior[line] * lines[line, k]
+        for k in range(term_count):
+            slope_gradient[k] = dot(weighted, noise.Z[k]) - prior[line] * lines[line, k]
+        for k in range(term_count):
+            gradient[k, line] = dot(noise.axes[line, k], slope_gradient)
         for other in range(line + 1):
-            precision[line, other] = dot(weighted, scores[other]) + prior[line] * (line == other)
+            root[line, other] = dot(weighted, scores[other]) + prior[line] * (line == other)
         log_density -= prior[line] * dot(lines[line], lines[line]) / 2
-    root = cholesky(precision)
-    whitened_gradient = inner(transposed(_along_axes(noise.axes, gradient)), lower_inverse(root))
-    return Point(log_density, root, whitened_gradient, rows, cumulative)
+    factorise(root, 0.0)
+    for k in range(term_count):
+        solve_lower(root, gradient[k])
+    return Point(log_density, root, gradient, rows, cumulative)
 
 
-@jit
-def _along_axes(axes: Array, values: Array) -> Array:
-    """Multiply each line's row of `values` (3, p) by that line's matrix in `axes` (3, p, p)."""
-    result = np.empty(values.shape)
-    for line in range(3):
-        project(axes[line], values[line], result[line])
-    return result
-
-
-@jit
+@lean
 def _log_likelihood(
     noise: Noise, errors: Array, rows: Array, scores: Array, cumulative: Array, density: Array
 ) -> float:

@@ -160,7 +160,7 @@ def draw_spreads(
 
         sums = Sums(sizes, squares, products, spreads.floors[factor])
         _draw_log_spreads(logs, spreads.sds[factor], sums, tuning, rng)
-        sd = np.full((1, 1), spreads.sds[factor])
+        sd = spreads.sds[factor : factor + 1].reshape(1, 1)
         sd = given_effects(sd, logs.reshape(len(logs), 1), np.ones(len(logs)), PRIOR_SD, rng)
         spreads.sds[factor] = _draw_sd_given_standardised(logs, sd[0, 0], sums, rng)
 

@@ -51,7 +51,8 @@ def test_the_solution_is_the_dense_one(shapes, terms, rng):
     blocks = np.zeros((membership.size, W.width))
     for part, prior in zip(membership.by_factor(blocks), priors, strict=True):
         part[..., : len(prior)] = prior
-    solution = solve(equations_of(Z, W, precision, blocks), right_side(Z, W, precision * y), 1e-10)
+    equations = equations_of(Z, W, precision, blocks)
+    solution = solve(equations, right_side(Z, W, precision * y), W.pattern.tolerance(1e-10))
 
     design = np.hstack([Z.T, *map(dummies, membership.factors)])
     prior_blocks = (
@@ -93,4 +94,5 @@ def test_a_draw_is_within_its_tolerance_in_every_direction(nested, sds, order, r
     root = np.linalg.cholesky(design.T @ design + np.diag(np.append([0, 0], prior)))
     white = rng.normal(size=len(root))
     equations = equations_of(Z, Sparse.of(membership), np.ones(ROWS), prior[:, None].copy())
-    assert np.linalg.norm(root.T @ solve(equations, root @ white, 0.05) - white) < 0.1
+    solution = solve(equations, root @ white, equations.W.pattern.tolerance(0.05))
+    assert np.linalg.norm(root.T @ solution - white) < 0.1
