@@ -15,12 +15,14 @@ from pymc_quantile.arviz.predictive import sample_predictive
 from pymc_quantile.engine.classical.rq import rq
 from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.estimates import Estimates
+from pymc_quantile.extensions.custom.template import Custom
 from pymc_quantile.extensions.imputation.rubin import pool
 from pymc_quantile.extensions.surveys.survey import Survey
 from pymc_quantile.extensions.tails.pareto import pareto_potential
 from pymc_quantile.extensions.tails.template import Tail
-from pymc_quantile.fit import Fit, load
+from pymc_quantile.fit import Fit
 from pymc_quantile.fitting.comparison import compare
+from pymc_quantile.loading import load
 from pymc_quantile.models.ald import ald_potential
 from pymc_quantile.models.joint import joint_ald_potential
 from pymc_quantile.models.lid.likelihood import lid_potential
@@ -43,6 +45,7 @@ __all__ = [
     "LID",
     "ALDGibbs",
     "AdaIS",
+    "Custom",
     "Estimates",
     "Fit",
     "JointALD",

@@ -10,6 +10,7 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from pymc_quantile.engine.arrays import Array, flag
@@ -220,10 +221,15 @@ class Estimates:
         return plot_summary(table, self._terms, terms, prob, simultaneous, margins, means, ax)
 
     def __repr__(self) -> str:
-        return self._report.text(self.summary())
+        return self._report.text(self._printed_summary())
 
     def _repr_html_(self) -> str:
-        return self._report.html(self.summary())
+        return self._report.html(self._printed_summary())
+
+    def _printed_summary(self) -> pd.DataFrame:
+        table = self.summary()
+        prominent = np.compress(self._terms.prominent, self._layout.terms)
+        return table[table.index.isin(prominent, level="term")]
 
     # `Fit` overrides the next three methods, because it also has its rows and a sampler to draw on.
 

@@ -24,7 +24,6 @@ import pandas as pd
 
 from pymc_quantile.arviz import exports
 from pymc_quantile.engine.arrays import Array, flag
-from pymc_quantile.engine.caller import caller_namespace
 from pymc_quantile.engine.data.design import Design
 from pymc_quantile.engine.stack import InferenceData, InferenceGroups, container, groups_of
 from pymc_quantile.estimates import Estimates
@@ -803,23 +802,3 @@ class Fit(Estimates):
         if "idata" in vars(self):  # The user may have added to the cached `idata`, so it is saved.
             state["_groups"] = groups_of(self.idata)
         return pickling.reduced(type(self), state)
-
-
-def load(path: str | PathLike[str], *, trust: bool = False) -> Fit:
-    """Open a fit that `Fit.save` wrote, on this or any earlier release.
-
-    Parameters
-    ----------
-    path : str or path
-    trust : bool
-        A formula is code, and predicting at new rows runs it. By default it may use arithmetic,
-        NumPy's elementwise functions and formulaic's transforms, and anything else raises. With
-        `trust` it may run anything, and finds your own functions where `load` is called.
-
-    Examples
-    --------
-    >>> pmq.ALD("foodexp ~ income", pmq.datasets.engel()).fit().save("engel.nc")
-    >>> pmq.load("engel.nc").predict({"income": [500, 1000]})
-    """
-    namespace = caller_namespace() if flag(trust, "trust") else None
-    return Fit(*netcdf.read(path, namespace))

@@ -6,7 +6,7 @@ interpolated density, is the one model that gives the response a whole distribut
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -32,6 +32,7 @@ class FitParts(NamedTuple):
     rows: FittedRows  # The fitted rows, or the reason why the fit does not hold them.
     distribution: Distribution | None  # The response's whole distribution, which only `LID` has.
     effects: Effects | None  # The draws of any random or fixed effects.
+    custom: Any = None  # A `Custom` fit has its model and its variables' draws here.
 
     @property
     def groups(self) -> InferenceGroups:
@@ -61,8 +62,6 @@ class FitParts(NamedTuple):
         self, scale: str = "formula", effects: bool = True, unseen: str = "raise"
     ) -> Predictor:
         """A predictor of the fit's quantiles. It checks these arguments of `Fit.predict`."""
-        if not isinstance(unseen, str) or unseen not in ("raise", "nan"):
-            raise ValueError(f'unseen must be "raise" or "nan", not {unseen!r}.')
         draws = self.draws
         return Predictor(
             self.design,
@@ -70,7 +69,7 @@ class FitParts(NamedTuple):
             draws.gaussian,
             self.effects if flag(effects, "effects") else None,
             scale=Scale.named(scale, self.design.response),
-            lenient=unseen == "nan",
+            lenient=is_lenient(unseen),
             excess=tail_of(self.layout, self.groups["posterior"]),
             withheld=draws.withheld if draws.withheld.either.any() else None,
             support=self.layout.support if scale == "response" else None,
@@ -87,3 +86,10 @@ class FitParts(NamedTuple):
             f"{purpose} needs a distribution for the response, and {self.report.title} has a "
             "working likelihood for some quantiles only. Use LID, or compare fits by evaluate."
         )
+
+
+def is_lenient(unseen: str) -> bool:
+    """Whether the user's `unseen=` asks for NaN, and not an error, at an unseen category."""
+    if not isinstance(unseen, str) or unseen not in ("raise", "nan"):
+        raise ValueError(f'unseen must be "raise" or "nan", not {unseen!r}.')
+    return unseen == "nan"

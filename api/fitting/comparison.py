@@ -5,12 +5,13 @@ from typing import Any
 
 import pandas as pd
 
+from pymc_quantile.extensions.custom.template import Custom
 from pymc_quantile.fitting.cross_validation import cross_validate
 from pymc_quantile.templates.template import Template
 
 
 def compare(
-    templates: Mapping[str, Template],
+    templates: Mapping[str, Template | Custom],
     folds: int = 5,
     *,
     random_seed: Any = None,
@@ -52,7 +53,7 @@ def compare(
     """
     if not isinstance(templates, Mapping) or not templates:
         raise TypeError('compare takes a dict such as {"line": pmq.ALD(...), "curve": ...}.')
-    if not all(isinstance(template, Template) for template in templates.values()):
+    if not all(isinstance(template, Template | Custom) for template in templates.values()):
         raise TypeError("Give compare the templates, such as pmq.ALD(...), and not their fits.")
     setups = [template._refittable() for template in templates.values()]
     tables = cross_validate(setups, folds, random_seed, scale, forward, sampler)

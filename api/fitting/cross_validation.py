@@ -10,11 +10,10 @@ In shapes, L is the number of quantile levels.
 Each model arrives as a set-up, which holds all that is known of its fit before sampling.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -53,8 +52,23 @@ class HeldOutScores(NamedTuple):
     scored: Array  # How many of each row's observations were scored. Shape (n,).
 
 
+# This takes a table, one fold's counts and a generator, and gives that fold's quantiles (L, rows).
+PredictFold = Callable[[InMemoryTable, Array, np.random.Generator], Array]
+
+
+@runtime_checkable
+class FitsOwnFolds(Protocol):
+    """The set-up of a model that no formula describes, and that a `Refitter` cannot fit."""
+
+    @property
+    def table(self) -> InMemoryTable: ...
+
+    def fold_predictor(self, sampler: str) -> PredictFold:
+        """What predicts each fold from the others. Raises unless the `sampler` suits the model."""
+
+
 def cross_validate(
-    setups: Sequence[Setup],
+    setups: Sequence[Setup | FitsOwnFolds],
     folds: int,
     random_seed: Any,
     scale: str = "formula",
@@ -85,7 +99,7 @@ def cross_validate(
 # The rows and their folds.
 
 
-def _in_memory(setup: Setup) -> InMemoryTable:
+def _in_memory(setup: Setup | FitsOwnFolds) -> InMemoryTable:
     if not isinstance(setup.table, InMemoryTable):
         raise ValueError(
             "Cross-validation needs the rows in memory. With a Dask frame, split it by "
@@ -169,19 +183,26 @@ def _beyond_span(rows: Data, is_training: Array) -> Array:
 # The refits.
 
 
-def _checked_refitters(setups: Sequence[Setup], sampler: str) -> list[Refitter]:
+def _checked_refitters(
+    setups: Sequence[Setup | FitsOwnFolds], sampler: str
+) -> list[Refitter | PredictFold]:
     """A refitter for each model. A note about the sampler is shown once, however many have it."""
-    refitters = [
-        Refitter(setup.method, sampler, FOLD_DRAWS, wants_intervals=False) for setup in setups
-    ]
-    notes = [refitter.check(setup) for refitter, setup in zip(refitters, setups, strict=True)]
-    warn(dict.fromkeys(chain(*notes)))
+    refitters: list[Refitter | PredictFold] = []
+    notes = []
+    for setup in setups:
+        if isinstance(setup, FitsOwnFolds):
+            refitters.append(setup.fold_predictor(sampler))
+        else:
+            refitter = Refitter(setup.method, sampler, FOLD_DRAWS, wants_intervals=False)
+            refitters.append(refitter)
+            notes += refitter.check(setup)
+    warn(dict.fromkeys(notes))
     return refitters
 
 
 def _predict_folds(
     tables: Sequence[InMemoryTable],
-    refitters: Sequence[Refitter],
+    refitters: Sequence[Refitter | PredictFold],
     scales: Sequence[Scale],
     held_out: list[Array],
     forward: bool,
@@ -195,14 +216,17 @@ def _predict_folds(
     with progress(len(tables), shown=True) as report, serial_blas():
         for model, table in enumerate(tables):
             scale = scales[model]
+            refitter = refitters[model]
             predict = Timeline.of(table).predict if forward else partial(_predict_fold, table)
             by_fold = []
             for fold, counts in enumerate(held_out):
                 report(model, f"Fold {fold + 1} of {len(held_out)}", fold / len(held_out))
                 quantiles = np.empty((len(table.tau), 0))
-                if counts.any():
-                    quantiles, refit = predict(counts, refitters[model], rng)
+                if counts.any() and isinstance(refitter, Refitter):
+                    quantiles, refit = predict(counts, refitter, rng)
                     _warn_unless_converged(refit.result)
+                elif counts.any() and callable(refitter):
+                    quantiles = refitter(table, counts, rng)
                 by_fold.append(scale.shown(np.sort(quantiles, axis=0))[scale.order])
             predictions.append(by_fold)
     return predictions

@@ -59,6 +59,11 @@ class NamedTerms:
         return np.ones(len(self.layout.terms), bool)
 
     @property
+    def prominent(self) -> Array:
+        """A mask (p,) of the columns that a printed result, a table and a plot show by default."""
+        return self.linear
+
+    @property
     def subject(self) -> list[str]:
         """Notes for a regression table: first what was modelled, and then any further remarks."""
         return [listing(self.layout.terms)]

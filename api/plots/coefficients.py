@@ -70,7 +70,7 @@ def plot_summary(
     label = f"{100 * prob:g}% {'simultaneous band' if simultaneous else 'interval'}"
     intercepts = set(columns[terms.layout.constant])
 
-    every_term = list(table.index.unique("term"))
+    every_term = columns[terms.prominent].tolist()
     tau = table.index.unique("tau").to_numpy()
     if len(tau) > 1 or (ax is not None and np.size(ax) != 1):
         chosen = every_term if chosen is None else chosen

@@ -31,7 +31,7 @@ class Centiles(NamedTuple):
     @classmethod
     def of(cls, predictor: Predictor, rows: NewRows) -> Centiles:
         """A fit's distributions for these rows, widened by any uncertainty about group effects."""
-        centiles = cls(ndtri(predictor.layout.tau), predictor.quantiles(rows), rows)
+        centiles = cls(ndtri(predictor.layout.tau), predictor.predictive_quantiles(rows), rows)
         if not (predictor.effects and rows.membership):
             return centiles
 

@@ -71,6 +71,7 @@ class Predictor(NamedTuple):
     reported: Array | None = None  # The positions of the levels that `at` returns, after sorting.
     # (N, L, p): the solutions of a fit that resamples, whose percentiles give the intervals.
     solutions: Array | None = None
+    model_draws: Any = None  # A `Custom` fit has no coefficients, and evaluates its model by this.
 
     @property
     def response_name(self) -> str:
@@ -245,6 +246,10 @@ class Predictor(NamedTuple):
         """The uncensored quantiles (n, L), sorted, with NaN where the fit withholds an estimate."""
         return in_order(np.where(self.withheld_at(rows).estimates, np.nan, self.latent(rows)))
 
+    def predictive_quantiles(self, rows: NewRows) -> Array:
+        """The quantiles (n, L) of a new response, before any doubt about group effects is added."""
+        return self.quantiles(rows)
+
     def estimates(self, rows: NewRows) -> Array:
         """The uncensored quantiles at the fitted levels, or interpolated at any `between` them."""
         if self.between is None:
@@ -258,19 +263,19 @@ class Predictor(NamedTuple):
         """
         lines = QuantileLines.of(self.layout.tau)
         fitted = self.quantiles(rows)
-        variance = lines.variance(self.errors(rows) ** 2, self._halfway().errors(rows) ** 2, tau)
+        variance = lines.variance(self.errors(rows) ** 2, self._halfway_errors(rows) ** 2, tau)
         se = np.sqrt(variance + lines.interpolation_error(fitted, tau) ** 2)
         return lines.at(fitted, tau), se
 
-    def _halfway(self) -> Predictor:
-        """A predictor of the L - 1 averages of two neighbouring levels' quantiles."""
+    def _halfway_errors(self, rows: NewRows) -> Array:
+        """The standard errors (n, L - 1) of the averages of two neighbouring levels' quantiles."""
         term_count = len(self.layout.terms)
         beta = Gaussian(*((part[:-term_count] + part[term_count:]) / 2 for part in self.beta))
         effects = self.effects
         if effects:
             effects = effects._replace(beta=(effects.beta[:, :-1] + effects.beta[:, 1:]) / 2)
         layout = self.layout._replace(tau=self.layout.tau[1:])
-        return self._replace(layout=layout, beta=beta, effects=effects)
+        return self._replace(layout=layout, beta=beta, effects=effects).errors(rows)
 
     def predict(self, data: Any, censored: bool, critical: float, monotone: bool) -> Any:
         """The table of `Fit.predict` for new data. A Dask frame gives a lazy Dask frame."""
@@ -359,20 +364,12 @@ class Predictor(NamedTuple):
         """The censored estimates, standard errors and interval ends, stacked as (4, n, L)."""
         withheld = self.withheld_at(rows, self.between)
         if self.between is None:
-            tau = self.layout.tau
             latent = self.latent(rows)
             se = self.errors(rows)
         else:
-            tau = self.between
-            latent, se = self._interpolated(rows, tau)
+            latent, se = self._interpolated(rows, self.between)
 
-        if self.excess:
-            lower, upper = self.excess.bounds(rows.X, tau, ndtr(-critical))
-        elif self.solutions is not None:
-            lower, upper = self._resampled_ends(rows.X, self.solutions, critical)
-        else:
-            lower = latent - critical * se
-            upper = latent + critical * se
+        lower, upper = self._ends(rows, latent, se, critical)
         limits = rows.lower[:, None], rows.upper[:, None]
         if not np.isinf(limits).all():
             se = _clipped_sd(latent, se, *limits)
@@ -417,13 +414,21 @@ class Predictor(NamedTuple):
         upper = np.minimum(estimate + margin(uppers), checked[0].upper[:, None])
         return np.array([estimate, se, lower, upper])
 
-    def _resampled_ends(self, X: Array, solutions: Array, critical: Any) -> Array:
-        """The percentile intervals (2, n, L) of the rows' quantiles, from resampled solutions.
+    def _ends(self, rows: NewRows, latent: Array, se: Array, critical: Any) -> Array:
+        """The lower and upper ends (2, n, L) of the intervals for the `latent` quantiles."""
+        if self.excess:
+            tau = self.layout.tau if self.between is None else self.between
+            return np.array(self.excess.bounds(rows.X, tau, ndtr(-critical)))
+        if self.solutions is not None:
+            return self._of_neighbours(*percentile_ends(rows.X, self.solutions, ndtr(-critical)))
+        return np.array([latent - critical * se, latent + critical * se])
+
+    def _of_neighbours(self, lower: Array, upper: Array) -> Array:
+        """Carry the ends (n, L) from resampled solutions to any levels `between` the fitted ones.
 
         The quantile of a tied response may jump anywhere between two fitted levels. So a level
         between them takes its lower end from the one below, and its upper end from the one above.
         """
-        lower, upper = percentile_ends(X, solutions, ndtr(-critical))
         if self.between is None:
             return np.array([lower, upper])
         tau = self.layout.tau

@@ -138,7 +138,7 @@ def table(
     if keep is None:
         # Smooths have no rows in the table, but warnings about them still belong in the notes.
         for name, fit in named.items():
-            shown[name] += np.compress(~fit._terms.linear, fit._layout.terms).tolist()
+            shown[name] += np.compress(~fit._terms.prominent, fit._layout.terms).tolist()
     notes = [_legend(style, has_bare_intervals), *_notes(named, shown)]
     return FORMATS[format](Table(spans, head, body, _foot(named, style), notes))
 
@@ -168,7 +168,7 @@ def _chosen_rows(fits: Mapping[str, Estimates], keep: Any, drop: Any) -> dict[fr
     }
     rows: dict[frozenset[str], Row] = {}
     for name, fit in fits.items():
-        for position in np.flatnonzero(fit._terms.linear):
+        for position in np.flatnonzero(fit._terms.prominent if keep is None else fit._terms.linear):
             rows.setdefault(keys[name][position], {})[name] = fit._layout.terms[position]
 
     def rows_named(names: Any) -> Iterator[frozenset[str]]:

@@ -68,7 +68,7 @@ LAWS = {"spline": Spline, "steps": Steps}  # The two forms of LID's distribution
 
 
 class Saved(NamedTuple):
-    """Everything that a file holds of a fit, in the order of the arguments of `Fit`."""
+    """Everything that a file holds of a fit. It begins with the arguments of `Fit`."""
 
     groups: InferenceGroups
     layout: Layout
@@ -77,6 +77,7 @@ class Saved(NamedTuple):
     report: Report
     distribution: Distribution | None
     effects: Effects | None
+    custom: dict[str, Any] | None = None  # The plain values that only a `Custom` fit has.
 
 
 def write(path: str | PathLike[str], fit: Saved) -> None:
@@ -132,7 +133,7 @@ def read(path: str | PathLike[str], namespace: Mapping[str, Any] | None) -> Save
 
 def _contents(fit: Saved) -> dict[str, Any]:
     """Everything but ArviZ's groups, as plain values under the keys of the file format."""
-    _, layout, design, rows, report, distribution, effects = fit
+    _, layout, design, rows, report, distribution, effects, custom = fit
     formula = design.formula
     # A function of the user's cannot be saved, so only its name is.
     constants = {name: value for name, value in formula.context.items() if can_encode(value)}
@@ -161,6 +162,7 @@ def _contents(fit: Saved) -> dict[str, Any]:
         "beside_terms": design.beside_terms and _saved_as_codes(formula.plain(design.beside_terms)),
         "index": _saved_index(rows.labels) if isinstance(rows.labels, pd.Index) else None,
         "law": None if distribution is None else _saved_law(distribution),
+        "custom": custom,
     }
 
 
@@ -172,8 +174,9 @@ def _restored(
     layout = Layout(**saved["layout"])
     layout = layout._replace(imputations=layout.imputations and ImputedTables(*layout.imputations))
 
+    custom = saved.get("custom")
     if saved["index"] is not None:
-        record = read_record(groups["constant_data"], POTENTIAL)
+        record = None if custom else read_record(groups["constant_data"], POTENTIAL)
         rows = FittedRows(record, _restored_index(*saved["index"]))
     else:
         rows = FittedRows(None, None, IN_IMPUTED_TABLES if layout.imputations else IN_DASK)
@@ -185,7 +188,7 @@ def _restored(
     report = _restored_report(**saved["report"])
     design = _restored_design(saved, formula)
     effects = None if saved["effects"] is None else restored_effects(saved["effects"], formula)
-    return Saved(groups, layout, design, rows, report, distribution, effects)
+    return Saved(groups, layout, design, rows, report, distribution, effects, custom)
 
 
 def _restored_formula(saved: dict[str, Any], namespace: Mapping[str, Any] | None) -> Formula:

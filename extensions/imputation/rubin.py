@@ -135,6 +135,11 @@ def _as_list(fits: Iterable[Result]) -> list[Result]:
             "fits and ask the result, as in pmq.pool(fits).marginal_effects(). Shortfalls and "
             "robust intervals cannot be pooled."
         )
+    if any(isinstance(item, Fit) and item._parts.custom for item in given):
+        raise TypeError(
+            "pool cannot combine fits by Custom. For percentile intervals that allow for the "
+            "imputation, join their idata.posterior along the dim chain."
+        )
     if len(given) < 2 or not all(isinstance(item, Estimates) for item in given):
         raise TypeError(
             "pool takes a list of two or more fits, one to each imputed table, or a list of what "

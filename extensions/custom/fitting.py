@@ -1,0 +1,319 @@
+"""The steps of a `Custom` template: set it up, calibrate its draws, or predict a held-out fold.
+
+Calibration is that of `pmq.adjust`. A subject is a category, such as a patient, whose variables the
+model pools. A warning *withholds* an estimate by making it NaN, or an interval by leaving it
+unbounded. There are L levels and n rows.
+"""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pymc.printing import str_for_dist
+
+from pymc_quantile.adjustments import linear_checks
+from pymc_quantile.adjustments.checks.convergence import Diagnostics, not_converged
+from pymc_quantile.adjustments.own_models.calibration import calibrate_model
+from pymc_quantile.adjustments.own_models.graphs import SampledModel, nearly_equal
+from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.data.dependence import Dependence
+from pymc_quantile.engine.data.design import LIMITS
+from pymc_quantile.engine.data.sampling import SamplingDesign
+from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.stack import InferenceGroups, draws_of, sampled_posterior
+from pymc_quantile.engine.tables.labels import outermost
+from pymc_quantile.engine.warning import QuantileWarning, changed, warn
+from pymc_quantile.extensions.custom.columns import Build, ColumnDesign, Trial, read_columns
+from pymc_quantile.extensions.custom.contents import FitContents
+from pymc_quantile.extensions.custom.model import CustomModel, ModelRows
+from pymc_quantile.extensions.custom.new_rows import QuantileDraws
+from pymc_quantile.extensions.custom.sampling import ModelDraws, ModelSampler
+from pymc_quantile.extensions.custom.terms import Elements, PercentileLayout, term_variables
+from pymc_quantile.extensions.groups.membership import ENOUGH_CLUSTERS
+from pymc_quantile.fitting.cross_validation import FOLD_DRAWS, PredictFold
+from pymc_quantile.fitting.mistakes import heavy_loss
+from pymc_quantile.fitting.refit import CHAINS
+from pymc_quantile.fitting.table import InMemoryTable
+from pymc_quantile.reporting.report import (
+    HEADER_INDENT,
+    WIDTH,
+    Intervals,
+    ModelDescription,
+    Report,
+    RowCounts,
+    describe_rows,
+)
+from pymc_quantile.samplers.plan import Plan
+from pymc_quantile.samplers.steps.sample_model import data_groups
+
+TITLE = "Custom"
+# These Stops say that an estimate is not of the quantile. Any other withholds only the intervals.
+STOPS_OF_ESTIMATES = "ties", "not-identified", "off-level", "shared-scale"
+SAMPLING_ADVICE = (
+    "Raise draws=, or tighten the priors. A hierarchy mixes best in the centred form if each "
+    "subject has many rows, and otherwise in the non-centred form."
+)
+
+
+class Arguments(NamedTuple):
+    """What the user gave a `Custom` template, apart from its table."""
+
+    response: str
+    build: Build
+    tau: Array
+    per_row: Mapping[str, Any]  # Any weights, limits and clusters.
+    missing: str
+    namespace: Mapping[str, Any]  # The user's functions and constants that the response may name.
+
+
+@dataclass(frozen=True, eq=False)
+class CustomSetup:
+    """All that is known of a `Custom` fit before sampling."""
+
+    arguments: Arguments
+    table: InMemoryTable
+    design: ColumnDesign
+    model: CustomModel
+
+    @classmethod
+    def of(cls, arguments: Arguments, frame: pd.DataFrame) -> CustomSetup:
+        """Read the table and build the model, so that nearly all bad input raises here."""
+        response, build, tau, per_row, missing, namespace = arguments
+        trial = Trial.of(build, frame, tau)
+        table, design, X = read_columns(
+            response, trial.roles, frame, tau, per_row, missing, namespace
+        )
+        observed = {"y": table.rows.y, "weights": table.rows.weights[0]}
+        limits = {key: getattr(table.rows, key) for key in LIMITS}
+        observed |= {key: limit for key, limit in limits.items() if limit is not None}
+        model = CustomModel(
+            build, ModelRows(tau, trial.has_levels, trial.roles, design.labels, X, observed)
+        )
+        design = replace(design, subjects=model.graph.subjects)
+        if not table.rows.dependence:
+            clusters = zip(
+                ("cluster", "second_cluster"), _default_clusters(design, X), strict=False
+            )
+            design = replace(
+                design, sampling=SamplingDesign({**design.sampling.sources, **dict(clusters)})
+            )
+        return cls(arguments._replace(namespace=design.formula.context), table, design, model)
+
+    @cached_property
+    def sampler(self) -> ModelSampler:
+        return ModelSampler(self.model.graph)
+
+    @property
+    def clustered_by(self) -> tuple[str, ...]:
+        """The subjects that serve as clusters, as they do unless the user declared any."""
+        if self.table.rows.dependence:
+            return ()
+        return tuple(_default_clusters(self.design, self.model.rows.X))
+
+    @property
+    def dependence(self) -> Dependence:
+        columns = self.model.rows.columns(self.model.rows.X)
+        by_default = Dependence(*(columns[name] for name in self.clustered_by))
+        return self.table.rows.dependence or by_default
+
+    @property
+    def description(self) -> ModelDescription:
+        """The header's lines that a template and its fit share."""
+        design = self.design
+        name = getattr(self.arguments.build, "__name__", "build").replace("<lambda>", "build")
+        formula = f"{design.formula.response_name} ~ {name}({', '.join(design.roles)})"
+        details = describe_rows(design, Equations.of(self.table.rows, self.table.tau), None, False)
+        if design.subjects:
+            counts = (f"{name}: {len(design.labels[name]):,} pooled" for name in design.subjects)
+            details["Groups"] = "\n".join(counts)
+        rows = RowCounts.of(self.table.row_usage)
+        return ModelDescription(TITLE, formula, rows, details, self._priors)
+
+    @property
+    def _priors(self) -> str:
+        """A line for each free variable. If each level has a copy, the first stands for all."""
+        prefix = f"{self.table.tau[0]}::"
+        graph = self.model.graph
+        shown = (
+            rv for rv in graph.own_variables if rv.name.removeprefix(prefix) in graph.variables
+        )
+        lines = (str_for_dist(rv).replace(prefix, "") for rv in shown)
+        return "\n".join(textwrap.shorten(line, WIDTH - HEADER_INDENT) for line in lines)
+
+    def fold_predictor(self, sampler: str) -> PredictFold:
+        self.sampler.check(sampler)
+        return partial(_predict_fold, self, sampler)
+
+
+def _default_clusters(design: ColumnDesign, X: Array) -> list[str]:
+    """The outermost one or two subjects that have enough labels, or else the one with the most.
+
+    A subject's rows err together wherever the curve misses its shape, as real curves always do.
+    """
+    counts = {name: len(design.labels[name]) for name in design.subjects}
+    enough = [name for name, count in counts.items() if count >= ENOUGH_CLUSTERS]
+    if not enough:
+        return [name for name in sorted(counts, key=counts.__getitem__)[-1:] if counts[name] > 1]
+    return outermost({name: X[:, design.position(name)].astype(int) for name in enough})[:2]
+
+
+# A fit.
+
+
+def calibrated(setup: CustomSetup, draws: ModelDraws) -> FitContents:
+    """Give a sampler's draws their valid spread, and gather all that a fit holds."""
+    graph = setup.model.graph
+    rows = setup.model.rows
+    raw = draws.groups["posterior"]
+    dependence = setup.dependence
+    clusters = list(dependence.clusters) or None
+    posterior, _, warnings = calibrate_model({"posterior": raw}, graph.model, clusters, "sandwich")
+    groups = draws.groups | {"posterior": posterior, "posterior_unadjusted": raw}
+
+    variables = term_variables(raw, graph.variables, len(rows.X))
+    elements = Elements.of(posterior, variables, len(rows.tau))
+    layout = PercentileLayout(
+        rows.tau,
+        elements.terms,
+        constant=np.zeros(len(elements.terms), bool),
+        clusters=dependence.df + 1 if dependence else None,
+    )
+    intervals = Intervals("calibrated by the Yang-Wang-He sandwich", "", setup.clustered_by)
+    if any(warning.code == "tied-response" for warning in warnings):
+        y = rows.observed["y"]
+        medians = np.median(elements.beta, axis=(0, 1))
+        layout = layout._replace(classical=medians, support=np.array([y.min(), y.max()]))
+        intervals = intervals._replace(method="from resampled classical fits")
+
+    shares_variables = any("tau" not in raw[name].dims for name in graph.variables)
+    warnings = [
+        *heavy_loss(setup.table.row_usage),
+        *not_converged(draws.diagnostics, draws.sampler, SAMPLING_ADVICE),
+        *(_withholding(warning, shares_variables and len(rows.tau) > 1) for warning in warnings),
+    ]
+    diagnostics = _of_terms(Elements.of(raw, variables, len(rows.tau)), draws.diagnostics)
+    report = Report(setup.description, intervals, draws.sampler, diagnostics, warnings)
+    signature = QuantileDraws(graph, rows, posterior).signature()
+    groups |= data_groups(graph.model)
+    return FitContents(
+        groups, layout, setup.design, setup.table.labels, report, setup.model, variables, signature
+    )
+
+
+def _withholding(warning: QuantileWarning, shares_variables: bool) -> QuantileWarning:
+    """A warning of `adjust`, which returns every draw, as one of a fit, which withholds numbers.
+
+    If the levels share some variables, what spoils one level spoils them all.
+    """
+    if warning.grade != "Stop":
+        return warning
+    of_estimates = warning.code in STOPS_OF_ESTIMATES
+    spreads = shares_variables and warning.levels
+    subject = "The levels share variables, so all" if spreads else "Those"
+    result = "estimates are NaN" if of_estimates else "intervals are unbounded"
+    return changed(
+        warning,
+        advice=f"{subject} {result}. {warning._advice}",
+        levels=() if spreads else warning.levels,
+        withholds="estimates" if of_estimates else "intervals",
+    )
+
+
+def _of_terms(elements: Elements, of_sampler: Diagnostics) -> Diagnostics:
+    """The diagnostics of each term at each level, from the sampler's own draws."""
+    beta = elements.beta
+    ess, r_hat, total, _ = Diagnostics.of_chains(beta.reshape(*beta.shape[:2], -1))
+    is_constant = np.ptp(beta, axis=(0, 1)).ravel() == 0
+    ess = np.where(is_constant, total, ess)
+    if np.isfinite(of_sampler.pareto_k):
+        # Resampled draws can look independent although a few proposals had most of the weight.
+        ess = np.minimum(ess, of_sampler.ess.min())
+    return Diagnostics(ess, np.where(is_constant, 1.0, r_hat), total, of_sampler.pareto_k)
+
+
+def users_draws(setup: CustomSetup, groups: InferenceGroups) -> ModelDraws:
+    """Check that some draws are of this template's model and rows, and diagnose them."""
+    if "posterior" not in groups:
+        raise ValueError(
+            "idata has no posterior group. Pass the result of sampling template.model."
+        )
+    graph = setup.model.graph
+    model = graph.model
+    raw = sampled_posterior(groups)
+    sampled = SampledModel(model, raw)
+    stats = groups.get("sample_stats", xr.Dataset())
+    density_names = [name for name in ("lp", "logp") if name in stats and stats[name].ndim == 2]
+    expected = {rv.name: model.named_vars_to_dims.get(rv.name, ()) for rv in sampled.variables}
+    has_labels = all(
+        raw[dim].values.astype(str).tolist() == list(map(str, model.coords[dim]))
+        for dims in expected.values()
+        for dim in dims
+        if dim in setup.design.labels and dim in raw.coords
+    )
+    recorded = groups.get("constant_data", xr.Dataset())
+    has_data = all(
+        nearly_equal(recorded[data.name].values, data.get_value())
+        for data in model.data_vars
+        if data.name in recorded
+    )
+    # A prediction may have written its own rows over the recorded ones, so the density comes first.
+    is_ours = (
+        sampled.matches_log_density(draws_of(stats, density_names[0]))
+        if density_names
+        else has_data
+    )
+    if not (has_labels and is_ours):
+        raise ValueError(
+            "These draws are not of this template's model and rows. Sample template.model as it "
+            "is, and put any addition in build."
+        )
+    for warning in linear_checks.variational(groups, known_from_model=True):
+        raise ValueError(str(warning))
+
+    posterior = setup.sampler.completed(raw)
+    kept = {"posterior": posterior, "sample_stats": stats}
+    library = str(raw.attrs.get("inference_library", "your own run"))
+    draws = ModelDraws.of_chains({k: v for k, v in kept.items() if v.data_vars}, model, library)
+    if "pareto_k" not in stats:
+        return draws
+    diagnostics = draws.diagnostics._replace(
+        ess=draws.diagnostics.ess.clip(max=float(stats["ess"])), pareto_k=float(stats["pareto_k"])
+    )
+    return draws._replace(diagnostics=diagnostics, sampler="ada_is")
+
+
+# A fold.
+
+
+def _predict_fold(
+    setup: CustomSetup, sampler: str, table: InMemoryTable, counts: Array, rng: np.random.Generator
+) -> Array:
+    """The censored quantiles (L, rows) of the rows of `table` whose `counts` are not zero.
+
+    The model is fitted without them by giving them no weight, so nothing is compiled again, and a
+    subject that is held out whole is drawn from its hierarchy. If several models are compared, the
+    table has only the rows that they share.
+    """
+    rows = setup.model.rows
+    is_shared = table.facts.used[setup.table.facts.used]
+    is_held_out = np.zeros(len(rows.X), bool)
+    is_held_out[is_shared] = counts > 0
+    is_fitted = is_shared & ~is_held_out
+    with setup.model.graph.weighted(is_fitted):
+        draws = setup.sampler.sample(sampler, Plan(CHAINS, FOLD_DRAWS), rng)
+    warn(not_converged(draws.diagnostics, draws.sampler, "That fold's loss may be too large."))
+
+    quantiles = setup.sampler.median_quantiles(draws.groups["posterior"], is_held_out)
+    for name, codes in rows.columns(rows.X).items():
+        # Only the prior could speak for a category that is not pooled, and has no other row.
+        if name in rows.labels and name not in setup.design.subjects:
+            quantiles[:, ~np.isin(codes[is_held_out], codes[is_fitted])] = np.nan
+    lower, upper = (limit[is_held_out] for limit in setup.table.rows.limits)
+    return quantiles.clip(lower, upper)
