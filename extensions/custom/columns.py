@@ -11,7 +11,6 @@ weights, limits and clusters are treated as in every other template. *Encoded* r
 
 from __future__ import annotations
 
-from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal, NamedTuple
@@ -151,7 +150,7 @@ def _filled(frame: pd.DataFrame, name: str) -> Column | None:
 
 
 def _is_whole(values: Column) -> bool:
-    """Whether a plain column holds booleans or whole numbers, even if missing ones made it float."""
+    """Whether a plain column holds booleans or whole numbers, even as floats."""
     if table.is_text(values) or dates.is_temporal(values):
         return False
     return values.dtype.kind != "f" or bool(
@@ -243,7 +242,7 @@ class ColumnDesign(Design):
         return NewRows(frame.index, X, lower, upper)
 
     def encoded(self, rows: Rows, lenient: bool = False) -> Array:
-        """Encode complete rows. If `lenient`, a row with an unseen category is NaN, and no error."""
+        """Encode complete rows. If `lenient`, a row with an unseen category is NaN."""
         X = np.ones((rows.size, 1 + len(self.roles)))
         for name, values in self.formula.plain(rows).columns.items():
             if name in self.labels:
@@ -267,8 +266,8 @@ class ColumnDesign(Design):
             codes[unseen] = len(self.labels[name]) + pd.factorize(values[unseen])[0]
         elif unseen.any() and not lenient:
             raise ValueError(
-                f"The column {name!r} has {listing(pd.unique(values[unseen]))}, which the fit never "
-                'saw. Pass unseen="nan" to skip such rows. To predict them, give each variable '
+                f"The column {name!r} has {listing(pd.unique(values[unseen]))}, which the fit "
+                'never saw. Pass unseen="nan" to skip such rows. To predict them, give each variable '
                 f"that has dims={name!r} a distribution whose spread is a variable too."
             )
         else:
@@ -290,7 +289,7 @@ def read_columns(
     left = _quoted(response) if response in frame.columns else response
     text = f"{left} ~ {' + '.join(['1', *terms])}"
     # The user's own C or Q must not replace those that mark the columns here.
-    visible = {name: namespace[name] for name in ChainMap(namespace) if name not in ("C", "Q")}  # type: ignore[arg-type]
+    visible = {name: value for name, value in namespace.items() if name not in ("C", "Q")}
     _refuse_response(parse_formula(f"{left} ~ 1", list(frame.columns), len(frame), visible), roles)
     parsed = parse_formula(text, list(frame.columns), len(frame), visible)
     formula = ColumnList(**{part.name: getattr(parsed, part.name) for part in fields(Formula)})

@@ -27,6 +27,7 @@ from pymc_quantile.extensions.custom.terms import (
 )
 from pymc_quantile.fit_parts import FitParts, is_lenient
 from pymc_quantile.inference.layout import FittedRows
+from pymc_quantile.inference.terms import FormulaTerms
 from pymc_quantile.inference.withheld import Withheld
 from pymc_quantile.prediction.scale import Scale
 from pymc_quantile.reporting.report import Report
@@ -57,8 +58,7 @@ class FitContents:
         }
         elements = by_group["posterior"]
         shown = shown_variables(self.groups["posterior"], elements, self.design.subjects)
-        declared = () if self.report.intervals.clustered_by else self.design.sampling.sources
-        clusters = [str(declared[key] or key) for key in declared if key != "weights"]  # type: ignore[call-overload]
+        clusters = FormulaTerms(self.layout, self.design).clustered
         terms = VariableTerms(
             self.layout, self.design.formula.response_name, elements.names, shown, clusters
         )
@@ -116,7 +116,7 @@ class FitContents:
         """
         design = self.design
         X = self.model.rows.X
-        following = {}
+        following: dict[str, tuple[str, Array]] = {}
         for subject in (name for name in design.subjects if name in chosen):
             codes = X[:, design.position(subject)].astype(int)
             for name in design.roles.keys() - {*chosen, *following}:

@@ -162,7 +162,7 @@ class CustomFit(Fit):
         pointwise: bool = True,
         random_seed: Any = None,
     ) -> InferenceData:
-        """The fit for ArviZ's summaries, plots and checks, as in `Fit`, by the model's variables."""
+        """The fit for ArviZ's summaries, plots and checks, by the model's variables."""
         return exports.to_arviz(self._contents, data, draws, pointwise, random_seed)
 
     def compute_log_likelihood(self, *, draws: int | None = None) -> InferenceData:

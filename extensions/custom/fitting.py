@@ -1,8 +1,7 @@
 """The steps of a `Custom` template: set it up, calibrate its draws, or predict a held-out fold.
 
 Calibration is that of `pmq.adjust`. A subject is a category, such as a patient, whose variables the
-model pools. A warning *withholds* an estimate by making it NaN, or an interval by leaving it
-unbounded. There are L levels and n rows.
+model pools. There are L levels and n rows.
 """
 
 from __future__ import annotations
@@ -30,6 +29,7 @@ from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.stack import InferenceGroups, draws_of, sampled_posterior
 from pymc_quantile.engine.tables.labels import outermost
 from pymc_quantile.engine.warning import QuantileWarning, changed, warn
+from pymc_quantile.extensions.custom import checks
 from pymc_quantile.extensions.custom.columns import Build, ColumnDesign, Trial, read_columns
 from pymc_quantile.extensions.custom.contents import FitContents
 from pymc_quantile.extensions.custom.model import CustomModel, ModelRows
@@ -54,8 +54,6 @@ from pymc_quantile.samplers.plan import Plan
 from pymc_quantile.samplers.steps.sample_model import data_groups
 
 TITLE = "Custom"
-# These Stops say that an estimate is not of the quantile. Any other withholds only the intervals.
-STOPS_OF_ESTIMATES = "ties", "not-identified", "off-level", "shared-scale"
 SAMPLING_ADVICE = (
     "Raise draws=, or tighten the priors. A hierarchy mixes best in the centred form if each "
     "subject has many rows, and otherwise in the non-centred form."
@@ -192,37 +190,20 @@ def calibrated(setup: CustomSetup, draws: ModelDraws) -> FitContents:
         layout = layout._replace(classical=medians, support=np.array([y.min(), y.max()]))
         intervals = intervals._replace(method="from resampled classical fits")
 
-    shares_variables = any("tau" not in raw[name].dims for name in graph.variables)
+    quantiles = QuantileDraws(graph, rows, posterior)
+    is_shared = ("tau" not in raw[name].dims for name in graph.variables)
     warnings = [
         *heavy_loss(setup.table.row_usage),
         *not_converged(draws.diagnostics, draws.sampler, SAMPLING_ADVICE),
-        *(_withholding(warning, shares_variables and len(rows.tau) > 1) for warning in warnings),
+        *checks.of_a_fit(warnings, len(rows.tau) > 1 and any(is_shared), bool(setup.clustered_by)),
+        *checks.confined_variables(quantiles, Equations.of(setup.table.rows, rows.tau)),
     ]
     diagnostics = _of_terms(Elements.of(raw, variables, len(rows.tau)), draws.diagnostics)
     report = Report(setup.description, intervals, draws.sampler, diagnostics, warnings)
-    signature = QuantileDraws(graph, rows, posterior).signature()
+    signature = quantiles.signature()
     groups |= data_groups(graph.model)
     return FitContents(
         groups, layout, setup.design, setup.table.labels, report, setup.model, variables, signature
-    )
-
-
-def _withholding(warning: QuantileWarning, shares_variables: bool) -> QuantileWarning:
-    """A warning of `adjust`, which returns every draw, as one of a fit, which withholds numbers.
-
-    If the levels share some variables, what spoils one level spoils them all.
-    """
-    if warning.grade != "Stop":
-        return warning
-    of_estimates = warning.code in STOPS_OF_ESTIMATES
-    spreads = shares_variables and warning.levels
-    subject = "The levels share variables, so all" if spreads else "Those"
-    result = "estimates are NaN" if of_estimates else "intervals are unbounded"
-    return changed(
-        warning,
-        advice=f"{subject} {result}. {warning._advice}",
-        levels=() if spreads else warning.levels,
-        withholds="estimates" if of_estimates else "intervals",
     )
 
 

@@ -16,7 +16,7 @@ There are N draws, L levels, n fitted rows and m new ones. Rows come encoded, as
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -44,6 +44,7 @@ CHECKED_DRAWS = 3  # The checks evaluate the model at this many draws.
 REPEAT_TOLERANCE = 0.2
 REPEATED_ROWS = 10
 REPEAT_DRAWS = 40
+SLOPE_STEP = 0.01  # A slope is measured over this many SDs of a variable.
 
 Values = dict[Any, Array]  # The draws (k, ...) of each free variable, by its tensor.
 
@@ -117,6 +118,20 @@ class QuantileDraws:
         log_priors = [function(*draw) for draw in self._arguments(values, self._fitted)]
         return np.append(quantiles, log_priors)
 
+    def slopes(self, rv: Any) -> Iterator[Array]:
+        """Yield the change (n,) in the quantiles, as each element of a variable moves a little.
+
+        It is measured at one draw, and summed over the levels.
+        """
+        values = self._values([0])
+        at_draw = self._evaluate(self._interpreted, values, self._fitted)
+        steps = SLOPE_STEP * draws_of(self.posterior, rv.name).std(axis=0)
+        for element in np.ndindex(steps.shape) if rv.dtype.startswith("float") else ():
+            moved = values[rv].copy()
+            moved[0, *element] += steps[element]
+            at_moved = self._evaluate(self._interpreted, values | {rv: moved}, self._fitted)
+            yield np.nan_to_num(at_moved - at_draw).sum(axis=(0, 1))
+
     @cached_property
     def has_row_variables(self) -> bool:
         """Whether some variable has an element for each row, as a latent Gaussian process has."""
@@ -160,7 +175,7 @@ class QuantileDraws:
     def _spaced(self, count: int) -> Array:
         return np.linspace(0, self.count - 1, count).astype(int)
 
-    def _arguments(self, values: Values, rows: Extension) -> Any:
+    def _arguments(self, values: Values, rows: Extension) -> Iterator[tuple[Array, ...]]:
         """Yield the arguments of a function of `_inputs`, for each draw in turn."""
         columns = self.rows.columns(rows.X)
         data = [columns[name].astype(tensor.dtype) for name, tensor in self.graph.data.items()]
@@ -246,7 +261,7 @@ class QuantileDraws:
         except IndexError as error:
             raise ValueError(
                 f"These rows index a variable beyond its end: {str(error).splitlines()[0]}. To "
-                'predict an unseen subject, give its variables the column as a dim, as in dims="id".'
+                'predict an unseen subject, give its variables the column as a dim: dims="id".'
             ) from None
         except SHAPE_ERRORS:
             is_sound = False
@@ -273,7 +288,7 @@ class QuantileDraws:
     def _require_exchangeable(self, subject: str) -> None:
         """Raise unless the subjects can swap places, as they cannot in a random walk over them."""
         values = self._values(self._spaced(CHECKED_DRAWS))
-        along: Mapping[Any, int] = variables_along(self.graph.model, subject)
+        along = variables_along(self.graph.model, subject)
         rolled = values | {rv: np.roll(values[rv], 1, 1 + axis) for rv, axis in along.items()}
         X = self.rows.X.copy()
         position = 1 + list(self.rows.roles).index(subject)
@@ -288,7 +303,7 @@ class QuantileDraws:
 
 
 def _centre(rv: Any) -> Any:
-    """The median of a distribution, or where PyMC knows none, its mean or mode. It has its shape."""
+    """The median of each element of a variable, or where PyMC knows none, its mean or mode."""
     point = support_point(rv)
     with suppress(NotImplementedError):
         return pt.broadcast_to(pm.icdf(rv, 0.5, warn_rvs=False), point.shape)

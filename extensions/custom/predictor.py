@@ -35,7 +35,7 @@ PROCESS_ROWS_PER_BLOCK = 200
 
 @dataclass(frozen=True, eq=False)
 class RowDraws:
-    """The draws of rows' quantiles. It keeps the last ones, since a prediction reads them thrice."""
+    """The draws of rows' quantiles. It keeps the last ones, which a prediction reads thrice."""
 
     quantiles: QuantileDraws
     _last: dict[bytes, Array] = field(default_factory=dict)
@@ -59,7 +59,7 @@ class RowDraws:
         return result
 
     def at_picks(self, X: Array, picks: Array, rng: np.random.Generator) -> Array:
-        """The quantiles (picks, L, m) at some draws. The rows of one subject share its variables."""
+        """The quantiles (picks, L, m) at some draws. A subject's rows share its variables."""
         draws = self.quantiles
         if X is draws.rows.X:
             return draws.at_fitted(picks)

@@ -119,7 +119,7 @@ class ModelSampler:
         return labelled(model, arrays)
 
     def median_quantiles(self, posterior: xr.Dataset, rows: Array) -> Array:
-        """The posterior median (L, rows) of the quantiles, in the model's rows that a mask picks."""
+        """The posterior median (L, rows) of the quantiles, in the rows that a mask picks."""
         draws = (draws_of(posterior, rv.name) for rv in self.graph.model.free_RVs)
         with np.errstate(all="ignore"):
             by_draw = [self._quantile(*draw)[:, rows] for draw in zip(*draws, strict=True)]
@@ -204,7 +204,7 @@ class ModelSampler:
 
     @cached_property
     def _in_one_vector(self) -> tuple[list[Any], Any]:
-        """The log density and then the recorded variables, and the point of which they are tensors."""
+        """The log density and then the recorded variables, as tensors of a point; and that point."""
         model = self.graph.model
         outputs = [model.logp(), *model.replace_rvs_by_values(self._recorded)]
         return pm.pytensorf.join_nonshared_inputs(self._initial_values, outputs, model.value_vars)

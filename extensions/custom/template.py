@@ -76,6 +76,8 @@ class Custom(Portable):
     [0.9]
     """
 
+    _public: BuiltModel | None = None  # The user's copy of the model, once it has been asked for.
+
     def __init__(
         self,
         response: str,
@@ -179,6 +181,7 @@ class Custom(Portable):
         setup.sampler.require_enough(plan)
         rng = np.random.default_rng(random_seed)
         with serial_blas(), progress(1, bool(progressbar)) as report:
+            report(0, "Compiling the model, and finding its posterior", 0)
             sampled = setup.sampler.sample(sampler, replace(plan, report=partial(report, 0)), rng)
             report(0, "Calibrating", 0.9)
             fit = CustomFit(calibrated(setup, sampled))
@@ -258,10 +261,9 @@ class Custom(Portable):
         if not len(frame):
             raise ValueError("The data has no rows.")
         self._setup = CustomSetup.of(arguments, frame)
-        self._public: BuiltModel | None = None
 
     def _state(self) -> dict[str, Any]:
-        return {"_setup": self._unchanged(checks_data=False), "_public": None}
+        return {"_setup": self._unchanged(checks_data=False)}
 
     def _refittable(self) -> CustomSetup:
         return self._unchanged()

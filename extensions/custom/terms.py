@@ -27,7 +27,7 @@ LEADING_DIMS = "chain", "draw", "tau"
 
 
 class PercentileLayout(Layout):
-    """The layout of draws whose intervals are percentiles, and so keep to each variable's support."""
+    """The layout of draws whose intervals are percentiles, and so keep to their support."""
 
     @property
     def by_percentiles(self) -> bool:
