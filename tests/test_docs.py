@@ -30,6 +30,7 @@ PUBLIC_MEMBERS = {
         (pmq.Fit, dir(pmq.Fit)),
         (pmq.Estimates, ["idata"]),
         (pmq.ALD, dir(pmq.ALD)),
+        (pmq.Custom, ["cross_validate", "fit", "from_draws", "model", "with_data"]),
         (pmq.QuantileRegressor, ["fit", "predict", "predict_interval", "score"]),
     ]
     for name in names

@@ -7,8 +7,6 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
-from pymc_quantile.engine.stack import ARVIZ_1
-
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
@@ -18,8 +16,6 @@ DISCUSSED = {
     "02-score-likelihood": ["not-converged"],
     "03-shrinkage": ["small-effect"],
 }
-# This notebook needs ArviZ 1, and it filters the warnings of ArviZ and PyMC.
-OWN_MODEL = "06-your-own-model"
 # Run before a notebook, this makes each of the library's warnings print its code.
 SHOW_CODES = """
 import warnings
@@ -45,8 +41,6 @@ def figures(notebook):
 @pytest.mark.slow
 @each_notebook
 def test_a_notebook_draws_its_figures_and_warns_only_as_its_text_says(path, tmp_path, monkeypatch):
-    if path.stem == OWN_MODEL and not ARVIZ_1:
-        pytest.skip("It needs ArviZ 1.")
     monkeypatch.delenv("MPLBACKEND", raising=False)
     committed = nbformat.read(path, 4)
     notebook = nbformat.read(path, 4)
@@ -64,6 +58,5 @@ def test_a_stored_notebook_is_small_and_shows_its_warnings(path):
     assert [cell.execution_count for cell in code_cells] == list(range(1, len(code_cells) + 1))
     assert printed(notebook).count("Warning: ") == len(DISCUSSED.get(path.stem, []))
     assert path.stat().st_size < 200_000
-    if path.stem != OWN_MODEL:
-        hides_output = r"import (warnings|logging)|%%capture|redirect_stderr|quiet="
-        assert not any(re.search(hides_output, cell.source) for cell in code_cells)
+    hides_output = r"import (warnings|logging)|%%capture|redirect_stderr|quiet="
+    assert not any(re.search(hides_output, cell.source) for cell in code_cells)

@@ -26,16 +26,22 @@ from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.rounding import Grid
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.equations.scores import counted_rows, known_covariance
-from pymc_quantile.engine.warning import QuantileWarning, stop
+from pymc_quantile.engine.warning import QuantileWarning, doubt, stop
 from pymc_quantile.engine.wording import listing, roughly
 from pymc_quantile.models.contract import seams
 from pymc_quantile.models.contract.likelihood import Likelihood
 
 # Each of k parameters pulls the quantile toward its own m rows beyond it. What the parameters share
-# is then biased by about sqrt(k / m) standard errors, times a factor that grows away from the
-# median. A larger product than this brings a warning.
-MAX_INCIDENTAL_BIAS = 2.5
-MIN_BIAS_FACTOR = 0.3  # That factor is |1 - 2 tau|, but even at the median it counts as this much.
+# is then biased, by about 0.4 posterior SDs for each unit of sqrt(k / m) times a factor. A larger
+# product than this brings a warning.
+MAX_INCIDENTAL_BIAS = 2.2
+# That factor is |1 - 2 tau|, plus this multiple of a product: the skew of the residuals, and the
+# share by which the priors shrink the parameters. So the median is biased only by skewed noise, and
+# only if the subjects differ by little more than that noise.
+SKEW_BIAS_MULTIPLE = 7.5
+MAX_COUNTED_SKEW = 0.3  # A gamma distribution with a shape of two is about this skewed.
+# A parameter needs fewer rows beyond the quantile toward the median, down to this share of them.
+LEAST_SHARE_OF_NEEDED_ROWS = 0.25
 # The posterior's variance over the sandwich's should lie in this range. Outside it, the
 # likelihood's scale sigma is far from the size of the errors.
 MIN_POSTERIOR_OVER_SANDWICH = 0.05
@@ -100,13 +106,14 @@ def check_model(
     """
     levels = components.quantiles.levels
     fitted = components.quantiles.by_level(components.mean)
-    many_parameters = _many_parameters(levels, fitted, information.edf)
+    many_parameters = _many_parameters(levels, fitted, information.edf, components.u.shape[1])
     few_units = too_few_units(levels[0].rows)
     if is_resampled:
         return many_parameters + few_units
 
-    warnings = _too_few_draws(components, information, ess) or _wide_draws(information)
     ties = _held_by_ties(information.rows) or _coarse_response(levels, fitted)
+    wide_draws = [] if ties else _wide_draws(information)
+    warnings = _too_few_draws(components, information, ess) or wide_draws
     missed_levels = _not_identified(levels, fitted) + ([] if ties else _off_level(levels, fitted))
     warnings += missed_levels or many_parameters
     warnings += ties or _far_sigma(levels, information)
@@ -224,11 +231,12 @@ def _off_level(levels: list[LevelLoss], fitted: list[Array]) -> list[QuantileWar
 
 
 def _many_parameters(
-    levels: list[LevelLoss], fitted: list[Array], edf: Array
+    levels: list[LevelLoss], fitted: list[Array], edf: Array, directions: int
 ) -> list[QuantileWarning]:
     """Warn if each parameter has so few rows beyond the quantile that the estimates are biased.
 
     This is the incidental parameters problem, and the effects of small groups are its usual cause.
+    The quantiles vary in some number of `directions`, and without priors the edf would sum to it.
     """
     tau = np.array([level.tau for level in levels])
     counts = [
@@ -236,21 +244,55 @@ def _many_parameters(
         for level, mu in zip(levels, fitted, strict=True)
     ]
     rows_beyond = np.minimum(tau, 1 - tau) * counts / edf.clip(1e-3)  # This is for each parameter.
-    bias = np.sqrt(edf.clip(0) / rows_beyond) * np.abs(1 - 2 * tau).clip(MIN_BIAS_FACTOR)
-    thin = (rows_beyond < Likelihood.needs.rows) | (bias > MAX_INCIDENTAL_BIAS)
-    if not thin.any():
-        return []
-    return [
-        stop(
-            "many-parameters",
-            f"At level {listing(tau[thin])}, the model has about {edf[thin].max():.0f} effective "
-            f"parameters, and only {roughly(rows_beyond[thin].min())} rows lie beyond the "
-            "quantile for each.",
-            "That biases the estimates, which no adjustment mends. If they are the effects of "
-            "small groups, give them to a template instead, as in y ~ x + (1 | g).",
-            levels=tau[thin],
+    asymmetry = np.abs(1 - 2 * tau)
+    shrinkage = max(1 - edf.sum() / directions, 0)
+    skew = np.array([_skew(level.rows, mu) for level, mu in zip(levels, fitted, strict=True)])
+    factor = asymmetry + SKEW_BIAS_MULTIPLE * shrinkage * skew.clip(max=MAX_COUNTED_SKEW)
+    bias = np.sqrt(edf.clip(0) / rows_beyond) * factor
+    is_biased = bias > MAX_INCIDENTAL_BIAS
+    needed = Likelihood.needs.rows * asymmetry.clip(LEAST_SHARE_OF_NEEDED_ROWS)
+    is_thin = (rows_beyond < needed) & ~is_biased
+
+    def finding(concerned: Array) -> str:
+        return (
+            f"At level {listing(tau[concerned])}, the model has about {edf[concerned].max():.0f} "
+            f"effective parameters, and only {roughly(rows_beyond[concerned].min())} rows lie "
+            "beyond the quantile for each"
         )
-    ]
+
+    warnings = []
+    if is_biased.any():
+        remedy = "Fit a level nearer the median"
+        if (tau[is_biased] == 0.5).any():
+            remedy = "Transform the response so that its noise is less skewed, as a log may"
+        warnings.append(
+            stop(
+                "many-parameters",
+                f"{finding(is_biased)}, which biases the estimates.",
+                f"{remedy}. For the quantiles of the whole population, give the groups no "
+                "variables of their own, and pass them as cluster=. Or put them in a formula, as "
+                "in y ~ x + (1 | g), which is made for small groups.",
+                levels=tau[is_biased],
+            )
+        )
+    if is_thin.any():
+        warnings.append(
+            doubt(
+                "few-rows",
+                f"{finding(is_thin)}.",
+                "Intervals there are unreliable. Use more rows, fewer parameters, or a level "
+                "nearer the median.",
+                levels=tau[is_thin],
+            )
+        )
+    return warnings
+
+
+def _skew(rows: Equations, fitted: Array) -> float:
+    """How lopsided the residuals' outer deciles are about their median, from zero to one."""
+    residuals = (rows.y - fitted)[rows.uncensored]
+    low, middle, high = np.quantile(residuals, [0.1, 0.5, 0.9])
+    return abs(high + low - 2 * middle) / (high - low) if high > low else 0.0
 
 
 def _held_by_ties(rows: Equations) -> list[QuantileWarning]:

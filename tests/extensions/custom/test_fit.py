@@ -232,7 +232,20 @@ def test_a_count_with_no_effect_gets_exactly_zero(rng):
     assert summary.loc["b", "p_value"] > 0.5
 
 
-def test_a_heap_is_withheld_until_it_is_given_as_a_limit(rng):
+def test_a_curve_through_a_heap_has_no_estimates(rng):
+    def curve(rows):
+        return pm.math.exp(pm.Normal("a", 0, 2) + pm.Normal("b", 0, 2) * rows["x"])
+
+    x = rng.uniform(0, 1, 500)
+    data = {"x": x, "y": rng.exponential(1 + x) * (rng.random(500) < 0.3)}
+    with pytest.warns(pmq.QuantileWarning):
+        fit = pmq.Custom("y", curve, data).fit(random_seed=1)
+    assert "ties" in codes(fit)
+    assert fit.summary()["estimate"].isna().all()
+    assert fit.predict({"x": 0.5}).isna().all(axis=None)
+
+
+def test_a_heap_that_is_given_as_a_limit_is_censored(rng):
     def curve(rows):
         return pm.LogNormal("a") * rows["x"] ** pm.LogNormal("power") - 2
 
