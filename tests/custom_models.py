@@ -19,7 +19,7 @@ def plain_line(rows):
 
 
 def lines_of_subjects(subjects=12, size=40):
-    """Parallel lines with standard normal noise. Their heights have an SD of 3, and ids have gaps."""
+    """Parallel lines with standard normal noise, whose heights have an SD of 3."""
     rng = np.random.default_rng(3)
     subject = np.repeat(np.arange(subjects), size)
     x = rng.uniform(0, 2, len(subject))

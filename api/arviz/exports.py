@@ -42,7 +42,7 @@ def with_constant_data(fit: FitParts) -> InferenceGroups:
 
 def with_log_likelihood(fit: FitParts, groups: InferenceGroups, draws: int | None) -> InferenceData:
     """The `groups` of a fit, thinned to `draws` draws a chain, with each row's log likelihood."""
-    groups = _thinned(groups, _spaced_positions(fit, draws))
+    groups = at_positions(groups, spaced_positions(fit, draws))
     potential = _potential(fit, groups)
     labels = RowLabels("row", np.arange(potential.shape[2]))
     log_likelihood = labels.by_draw_and_row(potential.log_likelihood(), potential.draws)
@@ -62,9 +62,9 @@ def to_arviz(
     """
     if not flag(pointwise, "pointwise") and data is not None:
         raise ValueError("data is for the predictive draws, which pointwise=False leaves out.")
-    positions = _spaced_positions(fit, draws)
+    positions = spaced_positions(fit, draws)
     rng = np.random.default_rng(random_seed)
-    thinned = _thinned(fit.groups, positions)
+    thinned = at_positions(fit.groups, positions)
     groups: InferenceGroups = {}
     why_absent: dict[str, str] = {}
     if pointwise:
@@ -86,14 +86,14 @@ def to_arviz(
     return container({"posterior": by_term(fit, positions), "sample_stats": stats} | groups, attrs)
 
 
-def _spaced_positions(fit: FitParts, draws: int | None) -> Array:
+def spaced_positions(fit: FitParts, draws: int | None) -> Array:
     """The positions within a chain of this many evenly spaced draws, or of all of them."""
     count = fit.groups["posterior"].sizes["draw"]
     wanted = count if draws is None else min(whole_number(draws, "draws"), count)
     return np.unique(np.linspace(0, count - 1, wanted).astype(int))
 
 
-def _thinned(groups: InferenceGroups, positions: Array) -> InferenceGroups:
+def at_positions(groups: InferenceGroups, positions: Array) -> InferenceGroups:
     """The groups, with only the draws at these positions in each chain."""
     return {
         name: group.isel(draw=positions, missing_dims="ignore") for name, group in groups.items()
@@ -118,7 +118,7 @@ def _pointwise_groups(
     draws = groups["posterior"]
     frame = None if data is None else table.as_frame(data)
     why_no_likelihood = _potential(fit, groups).why_not_pointwise if record else _why_no_rows(fit)
-    why_no_predictive = _why_no_predictive(fit, at_fitted_rows=frame is None)
+    why_no_predictive = reason_for_no_predictive(fit, at_fitted_rows=frame is None)
     if frame is not None and why_no_predictive:
         raise ValueError(f"{why_no_predictive}, so data has no predictive draws.")
 
@@ -133,7 +133,7 @@ def _pointwise_groups(
     name = without_slashes(fit.design.formula.response_name)
     arrays: dict[str, dict[str, xr.DataArray]] = {}
     if record:
-        labels = _row_labels(fit.rows.labels)
+        labels = row_labels(fit.rows.labels)
         arrays["observed_data"] = {name: labels.by_row(record.equations.recorded * 1.0)}
         if record.equations.event is not None:
             arrays["constant_data"] = {name: labels.by_row(record.equations.event * 1.0)}
@@ -141,7 +141,7 @@ def _pointwise_groups(
             log_likelihood = _potential(fit, groups).log_likelihood()
             arrays["log_likelihood"] = {name: labels.by_draw_and_row(log_likelihood, draws)}
     if frame is not None:
-        labels = _row_labels(frame.index)
+        labels = row_labels(frame.index)
         outcomes = dict(zip((name, f"{name}_event"), _outcomes(fit.design, frame), strict=True))
         arrays["predictions_constant_data"] = {
             key: labels.by_row(values * 1.0)
@@ -163,7 +163,7 @@ def _why_no_rows(fit: FitParts) -> str:
     return f"The fitted rows {fit.rows.absent}"
 
 
-def _why_no_predictive(fit: FitParts, at_fitted_rows: bool) -> str | None:
+def reason_for_no_predictive(fit: FitParts, at_fitted_rows: bool) -> str | None:
     """Why the fit has no predictive draws, or None if it has them."""
     tau = fit.layout.tau
     if fit.distribution is None and (len(tau) < MIN_LEVELS or not spans_enough(tau)):
@@ -219,7 +219,7 @@ def _outcomes(design: Design, frame: pd.DataFrame) -> tuple[Array | None, Array 
     return responses, events
 
 
-def _row_labels(index: pd.Index) -> RowLabels:
+def row_labels(index: pd.Index) -> RowLabels:
     """Label the rows by a table's index if it has distinct integers or strings, or by number."""
     is_plain = index.is_unique and index.inferred_type in ("integer", "string")
     return RowLabels(ROW_DIM, np.array(index.tolist()) if is_plain else np.arange(len(index)))

@@ -64,16 +64,13 @@ def confined_variables(draws: QuantileDraws, rows: Equations) -> list[QuantileWa
     graph = draws.graph
     if graph.subjects or not rows.dependence:
         return []
-    warnings = {}
+    warnings = []
     for rv in graph.own_variables:
+        # The warning names the variable itself, and every deterministic that is computed from it.
+        names = [name for name in graph.variables if rv in set(ancestors([graph.model[name]]))]
         for slopes in draws.slopes(rv):
             column = (slopes / np.abs(slopes).max().clip(1e-300)).round(5)
             basis = Basis(column[:, None], (rv.name.split("::")[-1],))
             found = too_few_units(replace(rows, basis=basis))
-            warnings |= {rv: warning for warning in found if warning.code == "confined-term"}
-
-    def resting_on(rv: object) -> list[str]:
-        """The variable itself, and every deterministic that is computed from it."""
-        return [name for name in graph.variables if rv in set(ancestors([graph.model[name]]))]
-
-    return list(dict.fromkeys(changed(w, terms=resting_on(rv)) for rv, w in warnings.items()))
+            warnings += [changed(one, terms=names) for one in found if one.code == "confined-term"]
+    return list(dict.fromkeys(warnings))

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_quantile.arviz.exports import _row_labels as row_labels
-from pymc_quantile.arviz.exports import _spaced_positions as spaced_positions
-from pymc_quantile.arviz.exports import _thinned as thinned
-from pymc_quantile.arviz.exports import _why_no_predictive
+from pymc_quantile.arviz.exports import (
+    at_positions,
+    reason_for_no_predictive,
+    row_labels,
+    spaced_positions,
+)
 from pymc_quantile.arviz.log_density import compute_log_likelihood
 from pymc_quantile.arviz.posterior import without_slashes
 from pymc_quantile.engine.arrays import Array, flag
@@ -25,7 +27,7 @@ from pymc_quantile.models.contract.record import POTENTIAL
 
 def with_log_likelihood(fit: FitContents, draws: int | None) -> InferenceGroups:
     """The fit's groups at `draws` draws a chain, with the log likelihood and the log prior."""
-    groups = thinned(fit.groups, spaced_positions(fit.parts, draws))
+    groups = at_positions(fit.groups, spaced_positions(fit.parts, draws))
     model = fit.row_draws.quantiles.graph.model
     groups = groups_of(compute_log_likelihood(container(groups), model))
     name = without_slashes(fit.design.formula.response_name)
@@ -47,13 +49,13 @@ def to_arviz(
     if not flag(pointwise, "pointwise") and data is not None:
         raise ValueError("data is for the predictive draws, which pointwise=False leaves out.")
     positions = spaced_positions(fit.parts, draws)
-    groups = with_log_likelihood(fit, draws) if pointwise else thinned(fit.groups, positions)
+    groups = with_log_likelihood(fit, draws) if pointwise else at_positions(fit.groups, positions)
     groups["posterior"] = _without_withheld(fit, groups["posterior"])
     attrs = {}
     if findings := [warning._finding for warning in fit.report.warnings if warning._withholds]:
         attrs["withheld"] = " ".join(findings)
 
-    why_not = _why_no_predictive(fit.parts, at_fitted_rows=False)
+    why_not = reason_for_no_predictive(fit.parts, at_fitted_rows=False)
     if why_not and data is not None:
         raise ValueError(f"{why_not}, so data has no predictive draws.")
     if pointwise and why_not:

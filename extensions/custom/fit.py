@@ -7,7 +7,6 @@ whose variables the model pools.
 
 from __future__ import annotations
 
-import pickle
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -27,7 +26,6 @@ from pymc_quantile.inference.draws import JointDraws
 from pymc_quantile.inference.hypotheses import equal_slopes_test, term_test
 from pymc_quantile.inference.summary import sampling_columns, summary_table
 from pymc_quantile.plots.curves import quantile_curves_figure
-from pymc_quantile.storage import pickling
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -173,14 +171,13 @@ class CustomFit(Fit):
         """Write one NetCDF file, as in `Fit`. It holds `build` too, which `load` runs on trust."""
         saving.write(path, self._with_additions)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickled, (pickling.packed(self._with_additions),)
+    def _state(self) -> dict[str, Any]:
+        return {"contents": self._with_additions}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        CustomFit.__init__(self, state["contents"])
 
     @property
     def _with_additions(self) -> FitContents:
         """The contents, with any groups that the user has added to `idata`."""
         return replace(self._contents, groups=groups_of(self.idata))
-
-
-def _unpickled(state: bytes) -> CustomFit:
-    return CustomFit(pickle.loads(state))

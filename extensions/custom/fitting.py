@@ -28,7 +28,7 @@ from pymc_quantile.engine.data.sampling import SamplingDesign
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.stack import InferenceGroups, draws_of, sampled_posterior
 from pymc_quantile.engine.tables.labels import outermost
-from pymc_quantile.engine.warning import QuantileWarning, changed, warn
+from pymc_quantile.engine.warning import warn
 from pymc_quantile.extensions.custom import checks
 from pymc_quantile.extensions.custom.columns import Build, ColumnDesign, Trial, read_columns
 from pymc_quantile.extensions.custom.contents import FitContents

@@ -32,8 +32,8 @@ from pymc_quantile.extensions.custom.columns import (
     returned_quantile,
 )
 from pymc_quantile.extensions.custom.structure import as_function, is_pooled, readers_of
-from pymc_quantile.models.contract.potential import is_random
 from pymc_quantile.models.contract.record import POTENTIAL
+from pymc_quantile.models.contract.tensors import is_random
 from pymc_quantile.models.quantile import quantile_potential
 
 QUANTILE = "quantile"  # The name of the deterministic (L, n) that holds what `build` returns.

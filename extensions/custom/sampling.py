@@ -204,7 +204,7 @@ class ModelSampler:
 
     @cached_property
     def _in_one_vector(self) -> tuple[list[Any], Any]:
-        """The log density and then the recorded variables, as tensors of a point; and that point."""
+        """The log density and the recorded variables as tensors of a point, and that point."""
         model = self.graph.model
         outputs = [model.logp(), *model.replace_rvs_by_values(self._recorded)]
         return pm.pytensorf.join_nonshared_inputs(self._initial_values, outputs, model.value_vars)

@@ -19,7 +19,7 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
-from pymc_quantile.models.contract.potential import is_random
+from pymc_quantile.models.contract.tensors import is_random
 
 # For each tensor, this lists the nodes that read it, each with the tensor's place among its inputs.
 Readers = dict[Any, list[tuple[Any, int]]]

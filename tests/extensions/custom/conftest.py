@@ -1,4 +1,4 @@
-"""Templates and fits that the tests of `Custom` share, since each model takes seconds to compile."""
+"""Templates and fits that the tests share, since each model takes seconds to compile."""
 
 import pytest
 from custom_models import LEVELS, centred, centred_line, lines_of_subjects

@@ -214,7 +214,9 @@ def test_a_level_that_small_subjects_bias_has_no_intervals():
     template = pmq.Custom("y", centred, lines_of_subjects(20, 6), [0.5, 0.9])
     with pytest.warns(pmq.QuantileWarning):
         fit = template.fit(random_seed=1)
-    assert [(warning.code, warning.levels) for warning in fit.warnings] == [("many-parameters", (0.9,))]
+    assert [(warning.code, warning.levels) for warning in fit.warnings] == [
+        ("many-parameters", (0.9,))
+    ]
     for table in (fit.summary(), fit.predict({"id": 101, "x": 1.0})):
         assert np.isfinite(table.xs(0.5, level="tau")["upper"]).all()
         assert np.isinf(table.xs(0.9, level="tau")["upper"]).all()
@@ -285,7 +287,9 @@ def test_a_saved_fit_runs_no_code_unless_it_is_given_or_trusted(tmp_path):
     CALLS.clear()
     bare = pmq.load(path)
     assert repr(bare) == repr(fit)
-    assert groups_of(bare.idata)["posterior"]["beta"].equals(groups_of(fit.idata)["posterior"]["beta"])
+    assert groups_of(bare.idata)["posterior"]["beta"].equals(
+        groups_of(fit.idata)["posterior"]["beta"]
+    )
     with pytest.raises(ValueError, match="build=build"):
         bare.predict(ENGEL)
     bare.save(path)

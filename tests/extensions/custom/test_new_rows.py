@@ -1,4 +1,4 @@
-"""A `Custom` model at new rows is right, or raises. Draws of the priors stand in for a posterior."""
+"""A model at new rows is right, or raises. Draws of the priors stand in for a posterior."""
 
 import numpy as np
 import pandas as pd
@@ -34,7 +34,11 @@ def at_rows(build, new, draws=20, data=DATA, held=None):
 def test_an_unseen_subject_is_drawn_given_each_draw_of_the_hierarchy(build):
     quantiles, drawn = at_rows(build, UNSEEN, draws=1000)
     seen, first, first_again, second = quantiles.T
-    own = drawn["heights"][:, 1] if build is centred else drawn["mean"] + drawn["sd"] * drawn["z"][:, 1]
+    own = (
+        drawn["heights"][:, 1]
+        if build is centred
+        else drawn["mean"] + drawn["sd"] * drawn["z"][:, 1]
+    )
     np.testing.assert_allclose(seen, own)
     np.testing.assert_allclose(first_again - first, drawn["slope"])
     standardised = (np.array([first, second]) - drawn["mean"]) / drawn["sd"]
@@ -103,7 +107,9 @@ def effect_of_each_row(rows):
     return pm.Normal("a") * rows["x"] + pm.Normal("own", dims="row")
 
 
-@pytest.mark.parametrize("build", [running_sum, constant_column, centred_by_draw, effect_of_each_row])
+@pytest.mark.parametrize(
+    "build", [running_sum, constant_column, centred_by_draw, effect_of_each_row]
+)
 def test_a_row_that_depends_on_the_others_raises(build):
     with pytest.raises(ValueError, match="depends on the other rows"):
         at_rows(build, DATA[::-1].assign(x=lambda data: data["x"] + 1))
