@@ -267,8 +267,8 @@ class ColumnDesign(Design):
         elif unseen.any() and not lenient:
             raise ValueError(
                 f"The column {name!r} has {listing(pd.unique(values[unseen]))}, which the fit "
-                'never saw. Pass unseen="nan" to skip such rows. To predict them, give each variable '
-                f"that has dims={name!r} a distribution whose spread is a variable too."
+                'never saw. Pass unseen="nan" to skip such rows. To predict them, give each '
+                f"variable that has dims={name!r} a distribution whose spread is a variable too."
             )
         else:
             codes[unseen] = np.nan

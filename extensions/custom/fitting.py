@@ -142,7 +142,7 @@ class CustomSetup:
         shown = (
             rv for rv in graph.own_variables if rv.name.removeprefix(prefix) in graph.variables
         )
-        lines = (str_for_dist(rv).replace(prefix, "") for rv in shown)
+        lines = (str_for_dist(rv).replace(prefix, "").replace("<constant>", "...") for rv in shown)
         return "\n".join(textwrap.shorten(line, WIDTH - HEADER_INDENT) for line in lines)
 
     def fold_predictor(self, sampler: str) -> PredictFold:
