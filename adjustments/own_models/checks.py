@@ -40,6 +40,9 @@ MAX_INCIDENTAL_BIAS = 2.2
 # only if the subjects differ by little more than that noise.
 SKEW_BIAS_MULTIPLE = 7.5
 MAX_COUNTED_SKEW = 0.3  # A gamma distribution with a shape of two is about this skewed.
+# Where the rows give less than this share of the precision, as for the fine detail of a Gaussian
+# process, a parameter counts as absent and not as shrunk.
+TRACE_OF_PRECISION = 0.1
 # A parameter needs fewer rows beyond the quantile toward the median, down to this share of them.
 LEAST_SHARE_OF_NEEDED_ROWS = 0.25
 # The posterior's variance over the sandwich's should lie in this range. Outside it, the
@@ -66,6 +69,7 @@ class RowInformation(NamedTuple):
     edf: Array
     variance_ratio: Array  # The posterior's variance over the sandwich's for independent rows.
     max_curvature: float  # The largest ratio of the rows' curvature to the draws' precision.
+    directions: int  # In so many directions, the rows give more than a trace of the precision.
     rows: Equations  # These are the rows of the linear model that stands in for the user's.
 
     @classmethod
@@ -88,8 +92,9 @@ class RowInformation(NamedTuple):
         levels = np.array([place.level for place in places])
         counts = np.array([len(rows.y[place.rows]) for place in places])
         share = counts / np.bincount(levels, counts)[levels]
-        max_curvature = float(np.linalg.eigvalsh(inputs.row_share).max())
-        return cls(edf[levels] * share, ratio[levels], max_curvature, rows)
+        row_shares = np.linalg.eigvalsh(inputs.row_share)
+        directions = max(np.count_nonzero(row_shares > TRACE_OF_PRECISION), 1)
+        return cls(edf[levels] * share, ratio[levels], row_shares.max(), int(directions), rows)
 
 
 def check_model(
@@ -106,7 +111,7 @@ def check_model(
     """
     levels = components.quantiles.levels
     fitted = components.quantiles.by_level(components.mean)
-    many_parameters = _many_parameters(levels, fitted, information.edf, components.u.shape[1])
+    many_parameters = _many_parameters(levels, fitted, information.edf, information.directions)
     few_units = too_few_units(levels[0].rows)
     if is_resampled:
         return many_parameters + few_units
@@ -236,7 +241,7 @@ def _many_parameters(
     """Warn if each parameter has so few rows beyond the quantile that the estimates are biased.
 
     This is the incidental parameters problem, and the effects of small groups are its usual cause.
-    The quantiles vary in some number of `directions`, and without priors the edf would sum to it.
+    The rows bear on some number of `directions`, and without priors the edf would sum to that.
     """
     tau = np.array([level.tau for level in levels])
     counts = [
@@ -247,7 +252,9 @@ def _many_parameters(
     asymmetry = np.abs(1 - 2 * tau)
     shrinkage = max(1 - edf.sum() / directions, 0)
     skew = np.array([_skew(level.rows, mu) for level, mu in zip(levels, fitted, strict=True)])
-    factor = asymmetry + SKEW_BIAS_MULTIPLE * shrinkage * skew.clip(max=MAX_COUNTED_SKEW)
+    # Away from the median, noise of uneven size skews the residuals by itself, so that counts less.
+    skew = skew.clip(max=MAX_COUNTED_SKEW) * (1 - asymmetry)
+    factor = asymmetry + SKEW_BIAS_MULTIPLE * shrinkage * skew
     bias = np.sqrt(edf.clip(0) / rows_beyond) * factor
     is_biased = bias > MAX_INCIDENTAL_BIAS
     needed = Likelihood.needs.rows * asymmetry.clip(LEAST_SHARE_OF_NEEDED_ROWS)

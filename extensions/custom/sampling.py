@@ -64,10 +64,9 @@ class ModelDraws(NamedTuple):
 
     @classmethod
     def of_chains(cls, groups: InferenceGroups, model: pm.Model, sampler: str) -> ModelDraws:
-        """Diagnose the model's continuous variables, in draws that another library made."""
+        """Diagnose the model's variables, in draws that another library made."""
         posterior = groups["posterior"]
-        names = [rv.name for rv in model.free_RVs if rv.dtype.startswith("float")]
-        values = side_by_side(posterior, names)
+        values = side_by_side(posterior, [rv.name for rv in model.free_RVs]).astype(float)
         values = values[:, np.ptp(values, axis=0) > 0] if np.ptp(values, axis=0).any() else values
         by_chain = values.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
         return cls(groups, Diagnostics.of_chains(by_chain), sampler)
