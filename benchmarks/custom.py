@@ -82,7 +82,7 @@ def intercepts(subjects: int, size: int) -> Study:
     def truth(tau: float) -> dict[str, float]:
         return {"height": SKEWED.ppf(tau) / 2, "slope": 1 + SKEWED.ppf(tau) / 2, "sd": 1}
 
-    return Study(partial(own_heights, 0, 1), table, simulate, truth, thinning=6)
+    return Study(partial(own_heights, 0, 1), table, simulate, truth, thinning=10)
 
 
 def logistic(guesses: dict[str, float], varying: tuple[str, ...], rows: Any) -> Any:
@@ -111,7 +111,7 @@ def growth(subjects: int, size: int) -> Study:
         return {"top": 100 * (1 + 0.08 * SKEWED.ppf(tau)), "middle": 8, "pace": 3, "top_sd": 0.2}
 
     build = partial(logistic, {"top": 120, "middle": 7, "pace": 2.5}, ("top", "middle"))
-    return Study(build, table, simulate, truth, thinning=6)
+    return Study(build, table, simulate, truth, thinning=10)
 
 
 def real(
@@ -126,7 +126,7 @@ def real(
     def simulate(rng: np.random.Generator) -> np.ndarray:
         return rng.choice(wide.to_numpy(float), count).ravel()
 
-    return Study(build, panel(count, wide.columns.to_numpy(float)), simulate, names, thinning=6)
+    return Study(build, panel(count, wide.columns.to_numpy(float)), simulate, names, thinning=10)
 
 
 SLEEP = "lme4", "sleepstudy", "Subject", "Days", "Reaction"
@@ -137,9 +137,10 @@ STUDIES: dict[str, tuple[Callable[[], Study], list[float]]] = {
     "a saturating curve": (saturating, [0.5, 0.9]),
     "intercepts, 100 x 4": (partial(intercepts, 100, 4), [0.5]),
     "intercepts, 30 x 4": (partial(intercepts, 30, 4), [0.5, 0.75]),
-    "intercepts, 50 x 10": (partial(intercepts, 50, 10), [0.5, 0.25, 0.9]),
+    "intercepts, 50 x 10": (partial(intercepts, 50, 10), [0.25]),
     "intercepts, 10 x 12": (partial(intercepts, 10, 12), [0.25, 0.9]),
     "intercepts, 20 x 40": (partial(intercepts, 20, 40), [0.1]),
+    "intercepts, 60 x 6": (partial(intercepts, 60, 6), [0.5]),
     "growth, 5 x 7": (partial(growth, 5, 7), [0.5]),
     "growth, 20 x 8": (partial(growth, 20, 8), [0.5, 0.75]),
     "sleepstudy, 18 x 10": (

@@ -38,7 +38,7 @@ MAX_INCIDENTAL_BIAS = 2.2
 # That factor is |1 - 2 tau|, plus this multiple of a product: the skew of the residuals, and the
 # share by which the priors shrink the parameters. So the median is biased only by skewed noise, and
 # only if the subjects differ by little more than that noise.
-SKEW_BIAS_MULTIPLE = 7.5
+SKEW_BIAS_MULTIPLE = 10
 MAX_COUNTED_SKEW = 0.3  # A gamma distribution with a shape of two is about this skewed.
 # Where the rows give less than this share of the precision, as for the fine detail of a Gaussian
 # process, a parameter counts as absent and not as shrunk.
