@@ -63,6 +63,7 @@ class FitParts(NamedTuple):
     ) -> Predictor:
         """A predictor of the fit's quantiles. It checks these arguments of `Fit.predict`."""
         draws = self.draws
+        needs_draws = self.layout.is_resampled or self.layout.allowed is not None
         return Predictor(
             self.design,
             self.layout,
@@ -73,7 +74,7 @@ class FitParts(NamedTuple):
             excess=tail_of(self.layout, self.groups["posterior"]),
             withheld=draws.withheld if draws.withheld.either.any() else None,
             support=self.layout.support if scale == "response" else None,
-            solutions=draws.distinct if self.layout.is_resampled else None,
+            solutions=draws.distinct if needs_draws else None,
         )
 
     def required_law(self, purpose: str) -> Distribution:

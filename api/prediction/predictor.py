@@ -69,7 +69,8 @@ class Predictor(NamedTuple):
     withheld: Withheld | None = None  # (L, p): the coefficients that the fit withholds.
     support: Array | None = None  # (2,): bounds on every answer, on the formula's scale.
     reported: Array | None = None  # The positions of the levels that `at` returns, after sorting.
-    # (N, L, p): the solutions of a fit that resamples, whose percentiles give the intervals.
+    # (N, L, p): the draws of a fit that resamples, or whose prior has bounds. Their percentiles
+    # give the intervals.
     solutions: Array | None = None
     model_draws: Any = None  # A `Custom` fit has no coefficients, and evaluates its model by this.
 
@@ -419,7 +420,8 @@ class Predictor(NamedTuple):
         if self.excess:
             tau = self.layout.tau if self.between is None else self.between
             return np.array(self.excess.bounds(rows.X, tau, ndtr(-critical)))
-        if self.solutions is not None:
+        is_fitted_quantile = self.between is None and self.effects is None
+        if self.solutions is not None and (self.layout.is_resampled or is_fitted_quantile):
             return self._of_neighbours(*percentile_ends(rows.X, self.solutions, ndtr(-critical)))
         return np.array([latent - critical * se, latent + critical * se])
 

@@ -63,14 +63,16 @@ class KnownPrior:
         # A variable of `pymc.dims` wraps the operation of its distribution.
         op = _as_drawn(beta).owner.op if is_untransformed else None
         op = getattr(op, "core_op", op)
-        if not isinstance(op, FAMILIES):
+        # A ready-made model's proper prior is beta's own distribution, with the penalty on its tag.
+        own_penalty = getattr(beta.tag, "quantile_penalty", None)
+        if not (own_penalty or isinstance(op, FAMILIES)):
             raise ValueError(
                 f"{step} cannot serve this prior: beta must itself be a Flat, Normal, MvNormal or "
                 f"Laplace variable, with no transform. {INSTEAD}"
             )
-        self._family = next(family for family in FAMILIES if isinstance(op, family))
+        self._family = next((family for family in FAMILIES if isinstance(op, family)), FlatRV)
         self.parameters = _named_parameters(link, step) if is_named(beta) else parameters_of(beta)
-        self._added_penalties = []
+        self._added_penalties = [own_penalty] if own_penalty else []
         for part in users_of(beta, model, potential, [link.sigma, link.offset]):
             penalty = getattr(part.tag, "quantile_penalty", None)
             if penalty is None or np.isfinite(penalty.cap).any():
@@ -106,6 +108,8 @@ class KnownPrior:
 
 def parameters_of(variable: Any) -> list[Any]:
     """The symbolic parameters of a random variable's distribution, such as its mean and SD."""
+    if hasattr(variable.tag, "quantile_penalty"):
+        return []
     return list(variable.owner.op.dist_params(variable.owner))
 
 
