@@ -165,6 +165,7 @@ def prepared(name: str, tau: float) -> tuple[Study, fitting.CustomSetup]:
     return study, pmq.Custom("y", study.build, table, tau)._setup
 
 
+@patch.object(fitting, "allowed_beta", lambda *_: None)  # It is slow, and serves only p-values.
 def replicate(name: str, tau: float, seed: int) -> np.ndarray:
     """For each way to cluster and each variable: its estimate, its interval, and 1 if withheld."""
     study, setup = prepared(name, tau)

@@ -93,8 +93,8 @@ class RowInformation(NamedTuple):
         counts = np.array([len(rows.y[place.rows]) for place in places])
         share = counts / np.bincount(levels, counts)[levels]
         row_shares = np.linalg.eigvalsh(inputs.row_share)
-        directions = max(np.count_nonzero(row_shares > TRACE_OF_PRECISION), 1)
-        return cls(edf[levels] * share, ratio[levels], row_shares.max(), int(directions), rows)
+        directions = max(int(np.sum(row_shares > TRACE_OF_PRECISION)), 1)
+        return cls(edf[levels] * share, ratio[levels], float(row_shares.max()), directions, rows)
 
 
 def check_model(

@@ -47,7 +47,7 @@ def finish(setup: Setup, result: FitResult, extended: pm.Model | None) -> Fit:
         if not extended:
             layout = layout._replace(allowed=sample.allowed(beta_of(groups), layout.terms))
     if extended:
-        allowed = allowed_beta(extended, sampled_posterior(groups))
+        allowed = allowed_beta(extended, extended["beta"], sampled_posterior(groups))
         layout = layout._replace(has_pymc_prior=True, allowed=allowed)
         added = ", with what was added to the model"
         specification = {**model.specification, "prior": f"{model.specification['prior']}{added}"}

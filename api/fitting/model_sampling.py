@@ -92,13 +92,13 @@ def _sample_by_pymc(
 
 
 def diagnose(posterior: xr.Dataset, model: pm.Model) -> Diagnostics:
-    """The convergence diagnostics of beta, followed by those of the other continuous variables."""
+    """The convergence diagnostics of any beta, and then of the other continuous variables."""
     others = [
         variable.name
         for variable in model.free_RVs
         if variable.name != "beta" and variable.dtype.startswith("float")
     ]
-    arrays = (posterior[name].values for name in ["beta", *others])
+    arrays = (posterior[name].values for name in ["beta", *others] if name in posterior)
     flattened = [values.reshape(*values.shape[:2], -1) for values in arrays]
     return Diagnostics.of_chains(np.dstack(flattened))
 
@@ -112,12 +112,12 @@ def with_importance_weights(diagnostics: Diagnostics, ess: Any, pareto_k: Any) -
     return diagnostics._replace(ess=capped, pareto_k=float(pareto_k))
 
 
-def allowed_beta(model: pm.Model, posterior: xr.Dataset) -> Array:
-    """Values (M, L p) of beta that show how far a model's priors and constraints let it go."""
+def allowed_beta(model: pm.Model, beta: Any, posterior: xr.Dataset) -> Array:
+    """Values (M, L p) of the tensor `beta`, which show how far the model's priors let it go."""
     # These potentials depend on the rows, and are no part of what the user believes.
     potentials = [item for item in model.potentials if item.name not in OWN_POTENTIALS]
     log_prior = model.logp(list(dict.fromkeys(model.basic_RVs + potentials)))
-    (beta,) = model.replace_rvs_by_values([model["beta"].ravel()])
+    (beta,) = model.replace_rvs_by_values([beta.ravel()])
     function = compile_graph(model.value_vars, [log_prior, beta], mode="FAST_COMPILE")
     sampled = SampledModel(model, posterior.isel(chain=[0], draw=slice(EXPLORED_DRAWS)))
 

@@ -17,16 +17,15 @@ import pandas as pd
 import xarray as xr
 from pymc.printing import str_for_dist
 
-from pymc_quantile.adjustments import linear_checks
 from pymc_quantile.adjustments.checks.convergence import Diagnostics, not_converged
 from pymc_quantile.adjustments.own_models.calibration import calibrate_model
-from pymc_quantile.adjustments.own_models.graphs import SampledModel, nearly_equal
+from pymc_quantile.adjustments.own_models.graphs import nearly_equal
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.data.dependence import Dependence
+from pymc_quantile.engine.data.dependence import DEPENDENCE, Dependence
 from pymc_quantile.engine.data.design import LIMITS
 from pymc_quantile.engine.data.sampling import SamplingDesign
 from pymc_quantile.engine.equations.equations import Equations
-from pymc_quantile.engine.stack import InferenceGroups, draws_of, sampled_posterior
+from pymc_quantile.engine.stack import InferenceData, groups_of
 from pymc_quantile.engine.tables.labels import outermost
 from pymc_quantile.engine.warning import warn
 from pymc_quantile.extensions.custom import checks
@@ -35,12 +34,20 @@ from pymc_quantile.extensions.custom.contents import FitContents
 from pymc_quantile.extensions.custom.model import CustomModel, ModelRows
 from pymc_quantile.extensions.custom.new_rows import QuantileDraws
 from pymc_quantile.extensions.custom.sampling import ModelDraws, ModelSampler
-from pymc_quantile.extensions.custom.terms import Elements, PercentileLayout, term_variables
+from pymc_quantile.extensions.custom.terms import (
+    Elements,
+    PercentileLayout,
+    as_tensor,
+    term_variables,
+)
 from pymc_quantile.extensions.groups.membership import ENOUGH_CLUSTERS
 from pymc_quantile.fitting.cross_validation import FOLD_DRAWS, PredictFold
 from pymc_quantile.fitting.mistakes import heavy_loss
+from pymc_quantile.fitting.model_sampling import allowed_beta, with_importance_weights
+from pymc_quantile.fitting.own_draws import REMEDY, divergences, read_draws
 from pymc_quantile.fitting.refit import CHAINS
 from pymc_quantile.fitting.table import InMemoryTable
+from pymc_quantile.models.contract.record import POTENTIAL
 from pymc_quantile.reporting.report import (
     HEADER_INDENT,
     WIDTH,
@@ -91,16 +98,14 @@ class CustomSetup:
         observed = {"y": table.rows.y, "weights": table.rows.weights[0]}
         limits = {key: getattr(table.rows, key) for key in LIMITS}
         observed |= {key: limit for key, limit in limits.items() if limit is not None}
-        model = CustomModel(
-            build, ModelRows(tau, trial.has_levels, trial.roles, design.labels, X, observed)
-        )
+        rows = ModelRows(tau, trial.has_levels, trial.roles, design.labels, X, observed)
+        model = CustomModel(build, rows)
         design = replace(design, subjects=model.graph.subjects)
         if not table.rows.dependence:
-            clusters = zip(
-                ("cluster", "second_cluster"), _default_clusters(design, X), strict=False
-            )
+            # Later tables, such as those of a backtest, are clustered in the same way.
+            clusters = dict(zip(DEPENDENCE, _default_clusters(design, X), strict=False))
             design = replace(
-                design, sampling=SamplingDesign({**design.sampling.sources, **dict(clusters)})
+                design, sampling=SamplingDesign(clusters | {**design.sampling.sources})
             )
         return cls(arguments._replace(namespace=design.formula.context), table, design, model)
 
@@ -182,6 +187,7 @@ def calibrated(setup: CustomSetup, draws: ModelDraws) -> FitContents:
         elements.terms,
         constant=np.zeros(len(elements.terms), bool),
         clusters=dependence.df + 1 if dependence else None,
+        allowed=allowed_beta(graph.model, as_tensor(graph.model, variables, len(rows.tau)), raw),
     )
     intervals = Intervals("calibrated by the Yang-Wang-He sandwich", "", setup.clustered_by)
     if any(warning.code == "tied-response" for warning in warnings):
@@ -195,6 +201,7 @@ def calibrated(setup: CustomSetup, draws: ModelDraws) -> FitContents:
     warnings = [
         *heavy_loss(setup.table.row_usage),
         *not_converged(draws.diagnostics, draws.sampler, SAMPLING_ADVICE),
+        *divergences(draws.groups),
         *checks.of_a_fit(warnings, len(rows.tau) > 1 and any(is_shared), bool(setup.clustered_by)),
         *checks.confined_variables(quantiles, Equations.of(setup.table.rows, rows.tau)),
     ]
@@ -213,61 +220,31 @@ def _of_terms(elements: Elements, of_sampler: Diagnostics) -> Diagnostics:
     ess, r_hat, total, _ = Diagnostics.of_chains(beta.reshape(*beta.shape[:2], -1))
     is_constant = np.ptp(beta, axis=(0, 1)).ravel() == 0
     ess = np.where(is_constant, total, ess)
-    if np.isfinite(of_sampler.pareto_k):
-        # Resampled draws can look independent although a few proposals had most of the weight.
-        ess = np.minimum(ess, of_sampler.ess.min())
-    return Diagnostics(ess, np.where(is_constant, 1.0, r_hat), total, of_sampler.pareto_k)
+    diagnostics = Diagnostics(ess, np.where(is_constant, 1.0, r_hat), total)
+    if np.isnan(of_sampler.pareto_k):
+        return diagnostics
+    return with_importance_weights(diagnostics, of_sampler.ess.min(), of_sampler.pareto_k)
 
 
-def users_draws(setup: CustomSetup, groups: InferenceGroups) -> ModelDraws:
+def users_draws(setup: CustomSetup, idata: InferenceData) -> ModelDraws:
     """Check that some draws are of this template's model and rows, and diagnose them."""
-    if "posterior" not in groups:
-        raise ValueError(
-            "idata has no posterior group. Pass the result of sampling template.model."
-        )
     graph = setup.model.graph
-    model = graph.model
-    raw = sampled_posterior(groups)
-    sampled = SampledModel(model, raw)
-    stats = groups.get("sample_stats", xr.Dataset())
-    density_names = [name for name in ("lp", "logp") if name in stats and stats[name].ndim == 2]
-    expected = {rv.name: model.named_vars_to_dims.get(rv.name, ()) for rv in sampled.variables}
-    has_labels = all(
-        raw[dim].values.astype(str).tolist() == list(map(str, model.coords[dim]))
-        for dims in expected.values()
-        for dim in dims
-        if dim in setup.design.labels and dim in raw.coords
+    groups, _, sampler = read_draws(idata, graph.model, own_names=())
+    # Not every sampler records a log density that can be checked, but all record the responses.
+    y = groups_of(idata).get("constant_data", xr.Dataset()).get(f"{POTENTIAL}_y")
+    if y is not None and not nearly_equal(y.values, setup.model.rows.observed["y"]):
+        raise ValueError(f"The draws were made with other rows. {REMEDY}")
+    stats = groups["sample_stats"]
+    posterior = groups["posterior"].drop_vars(graph.quantile.name)
+    if not any("row" in variable.dims for variable in posterior.data_vars.values()):
+        posterior = posterior.drop_vars("row")
+    draws = ModelDraws.of_chains(
+        {"posterior": posterior, "sample_stats": stats}, graph.model, sampler
     )
-    recorded = groups.get("constant_data", xr.Dataset())
-    has_data = all(
-        nearly_equal(recorded[data.name].values, data.get_value())
-        for data in model.data_vars
-        if data.name in recorded
-    )
-    # A prediction may have written its own rows over the recorded ones, so the density comes first.
-    is_ours = (
-        sampled.matches_log_density(draws_of(stats, density_names[0]))
-        if density_names
-        else has_data
-    )
-    if not (has_labels and is_ours):
-        raise ValueError(
-            "These draws are not of this template's model and rows. Sample template.model as it "
-            "is, and put any addition in build."
-        )
-    for warning in linear_checks.variational(groups, known_from_model=True):
-        raise ValueError(str(warning))
-
-    posterior = setup.sampler.completed(raw)
-    kept = {"posterior": posterior, "sample_stats": stats}
-    library = str(raw.attrs.get("inference_library", "your own run"))
-    draws = ModelDraws.of_chains({k: v for k, v in kept.items() if v.data_vars}, model, library)
     if "pareto_k" not in stats:
         return draws
-    diagnostics = draws.diagnostics._replace(
-        ess=draws.diagnostics.ess.clip(max=float(stats["ess"])), pareto_k=float(stats["pareto_k"])
-    )
-    return draws._replace(diagnostics=diagnostics, sampler="ada_is")
+    weighted = with_importance_weights(draws.diagnostics, stats["ess"], stats["pareto_k"])
+    return draws._replace(diagnostics=weighted)
 
 
 # A fold.

@@ -23,7 +23,6 @@ from pymc.blocking import DictToArrayBijection
 from pytensor.gradient import NullTypeGradError
 
 from pymc_quantile.adjustments.checks.convergence import MIN_ESS, Diagnostics
-from pymc_quantile.adjustments.own_models.graphs import ALL_DRAWS, SampledModel
 from pymc_quantile.adjustments.own_models.moving import side_by_side
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.gaussian import Gaussian
@@ -105,17 +104,6 @@ class ModelSampler:
     def require_enough(self, plan: Plan) -> None:
         """Raise unless the plan's draws can be calibrated, and can be stored."""
         require_fitting_draws(plan.total, len(self._start))
-
-    def completed(self, posterior: xr.Dataset) -> xr.Dataset:
-        """The recorded variables, labelled as in `sample`, from any draws of the free ones."""
-        model = self.graph.model
-        values = SampledModel(model, posterior).at_draws(self._recorded)(ALL_DRAWS)
-        shape = posterior.sizes["chain"], posterior.sizes["draw"]
-        arrays = {
-            tensor.name: draws.reshape(shape + draws.shape[1:]).astype(tensor.dtype)
-            for tensor, draws in zip(self._recorded, values, strict=True)
-        }
-        return labelled(model, arrays)
 
     def median_quantiles(self, posterior: xr.Dataset, rows: Array) -> Array:
         """The posterior median (L, rows) of the quantiles, in the rows that a mask picks."""

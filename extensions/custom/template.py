@@ -12,7 +12,7 @@ from pymc_quantile.engine.arrays import whole_number
 from pymc_quantile.engine.caller import caller_namespace
 from pymc_quantile.engine.levels import as_levels
 from pymc_quantile.engine.progress import progress
-from pymc_quantile.engine.stack import InferenceData, groups_of
+from pymc_quantile.engine.stack import InferenceData
 from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.threads import serial_blas
 from pymc_quantile.engine.warning import warn
@@ -194,7 +194,7 @@ class Custom(Portable):
         Parameters
         ----------
         idata : InferenceData
-            The result of `pm.sample`, nutpie or `sample_ada_is`, with all the free variables.
+            The result of `pm.sample`, nutpie or `sample_ada_is`, with all of its variables.
 
         Examples
         --------
@@ -204,7 +204,7 @@ class Custom(Portable):
         """
         setup = self._unchanged(checks_data=False)
         with serial_blas():
-            fit = CustomFit(calibrated(setup, users_draws(setup, groups_of(idata))))
+            fit = CustomFit(calibrated(setup, users_draws(setup, idata)))
         warn(fit.warnings)
         return fit
 

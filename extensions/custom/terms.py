@@ -11,9 +11,11 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 
 from pymc_quantile.engine.arrays import Array
@@ -71,6 +73,18 @@ class Elements(NamedTuple):
     def as_dataset(self, tau: Array) -> xr.Dataset:
         coords = {"tau": tau, "term": list(self.terms)}
         return xr.Dataset({"beta": ((*LEADING_DIMS, "term"), self.beta)}, coords)
+
+
+def as_tensor(model: pm.Model, variables: Sequence[str], levels: int) -> Any:
+    """The model's tensor (L, p) of the terms, in the order that `Elements` gives them."""
+    blocks = []
+    for name in variables:
+        dims = list(model.named_vars_to_dims.get(name, ()))
+        if "tau" in dims:
+            blocks.append(pt.moveaxis(model[name], dims.index("tau"), 0).reshape((levels, -1)))
+        else:
+            blocks.append(pt.tile(model[name].ravel(), (levels, 1)))
+    return pt.concatenate(blocks, axis=1)
 
 
 def term_variables(posterior: xr.Dataset, variables: Sequence[str], row_count: int) -> list[str]:

@@ -131,7 +131,7 @@ def test_models_with_different_missing_values_are_compared_on_shared_rows(line):
 def test_the_users_own_draws_give_the_same_fit(line, line_fit):
     idata = pmq.sample_ada_is(1000, line.model, random_seed=1)
     assert_alike(line.from_draws(idata).summary(), line_fit.summary())
-    with pytest.raises(ValueError, match="not of this template"):
+    with pytest.raises(ValueError, match="of another model"):
         line.with_data(ENGEL.assign(foodexp=ENGEL["foodexp"] * 1.05)).from_draws(idata)
 
 
@@ -162,7 +162,10 @@ def test_a_hierarchy_prints_its_population_and_lists_its_subjects(hierarchy_fit)
         assert "clustered by id" in text.replace("\n", " ")
     assert "heights[101]" in pmq.table(hierarchy_fit, keep="heights")
     assert len(hierarchy_fit.plot().axes) == 3
-    assert (hierarchy_fit.summary().xs("sd", level="term")["lower"] > 0).all()
+    summary = hierarchy_fit.summary(p_values=True).loc[0.5]
+    assert summary.loc["sd", "lower"] > 0
+    assert np.isnan(summary.loc["sd", "p_value"])  # Its prior rules out zero.
+    assert summary.loc["slope", "p_value"] < 0.001
 
     medians = (PANEL["y"] - PANEL["x"]).groupby(PANEL["id"]).median()
     effects = hierarchy_fit.effects().xs(("id", "heights", 0.5), level=["factor", "term", "tau"])
