@@ -4,6 +4,7 @@ A folder holds everything that is particular to its capability: formula syntax, 
 results, plots and saved fields. `engine`, `models`, `samplers` and `adjustments` import none of
 them. Each folder's `__init__.py` has a map of its files.
 
+- `custom`: any PyMC model of a quantile, as a template.
 - `groups`: random and fixed effects, such as `(1 | school)`.
 - `imputation`: one result from fits to several imputed copies of a table.
 - `instruments`: instrumental variables, such as `[d ~ z]`.

@@ -11,6 +11,7 @@ General algorithms, most of them adapted to the check loss:
 - `dram.py`: delayed rejection adaptive Metropolis (Haario, Laine, Mira and Saksman 2006).
 - `coordinate.py`: quantile slice sampling (Heiner, Johnson, Christensen and Dahl 2024).
 - `hamiltonian.py`: Hamiltonian Monte Carlo that bounces where quantiles would cross (Neal 2011).
+- `model_hmc.py`: plain Hamiltonian Monte Carlo, for a compiled PyMC model of the user's.
 - `walkers.py`: split Hamiltonian Monte Carlo (Shahbaba, Lan, Johnson and Neal 2014).
 - `laplace.py`: a variational normal approximation (Opper and Archambeau 2009).
 - `blocks.py`: Metropolis within Gibbs under a PyMC prior, in the coordinates of `transport.py`,

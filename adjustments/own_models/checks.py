@@ -252,8 +252,10 @@ def _many_parameters(
     asymmetry = np.abs(1 - 2 * tau)
     shrinkage = max(1 - edf.sum() / directions, 0)
     skew = np.array([_skew(level.rows, mu) for level, mu in zip(levels, fitted, strict=True)])
-    # Away from the median, noise of uneven size skews the residuals by itself, so that counts less.
-    skew = skew.clip(max=MAX_COUNTED_SKEW) * (1 - asymmetry)
+    # Away from the median, the working likelihood's own skew takes over from that of the noise.
+    skew = np.maximum(
+        skew.clip(max=MAX_COUNTED_SKEW) * (1 - asymmetry), MAX_COUNTED_SKEW * asymmetry
+    )
     factor = asymmetry + SKEW_BIAS_MULTIPLE * shrinkage * skew
     bias = np.sqrt(edf.clip(0) / rows_beyond) * factor
     is_biased = bias > MAX_INCIDENTAL_BIAS
