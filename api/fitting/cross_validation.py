@@ -205,17 +205,15 @@ def _beyond_span(rows: Data, is_training: Array) -> Array:
 def _checked_refitters(
     setups: Sequence[Setup | FitsOwnFolds], sampler: str
 ) -> list[Refitter | PredictFold]:
-    """A refitter for each model. A note about the sampler is shown once, however many have it."""
+    """A refitter for each model. Raises if the sampler does not suit one of them."""
     refitters: list[Refitter | PredictFold] = []
-    notes = []
     for setup in setups:
         if isinstance(setup, FitsOwnFolds):
             refitters.append(setup.fold_predictor(sampler))
         else:
             refitter = Refitter(setup.method, sampler, FOLD_DRAWS, wants_intervals=False)
+            refitter.check(setup)
             refitters.append(refitter)
-            notes += refitter.check(setup)
-    warn(dict.fromkeys(notes))
     return refitters
 
 
