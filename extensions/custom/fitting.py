@@ -67,7 +67,7 @@ SAMPLING_ADVICE = (
 )
 
 
-class Arguments(NamedTuple):
+class CustomArguments(NamedTuple):
     """What the user gave a `Custom` template, apart from its table."""
 
     response: str
@@ -82,13 +82,13 @@ class Arguments(NamedTuple):
 class CustomSetup:
     """All that is known of a `Custom` fit before sampling."""
 
-    arguments: Arguments
+    arguments: CustomArguments
     table: InMemoryTable
     design: ColumnDesign
     model: CustomModel
 
     @classmethod
-    def of(cls, arguments: Arguments, frame: pd.DataFrame) -> CustomSetup:
+    def of(cls, arguments: CustomArguments, frame: pd.DataFrame) -> CustomSetup:
         """Read the table and build the model, so that nearly all bad input raises here."""
         response, build, tau, per_row, missing, namespace = arguments
         trial = Trial.of(build, frame, tau)

@@ -20,7 +20,7 @@ from pymc_quantile.extensions.custom.columns import Build
 from pymc_quantile.extensions.custom.fit import CustomFit
 from pymc_quantile.extensions.custom.fitting import (
     TITLE,
-    Arguments,
+    CustomArguments,
     CustomSetup,
     calibrated,
     users_draws,
@@ -103,7 +103,9 @@ class Custom(Portable):
             )
         tau = np.sort(as_levels(quantiles))
         per_row = {"lower": lower, "upper": upper, "weights": weights, "cluster": cluster}
-        self._read(Arguments(response, build, tau, per_row, missing, caller_namespace()), data)
+        self._read(
+            CustomArguments(response, build, tau, per_row, missing, caller_namespace()), data
+        )
 
     def with_data(self, data: Any) -> Self:
         """A template of this model for another table, which needs the same columns.
@@ -256,7 +258,7 @@ class Custom(Portable):
         levels = ", ".join(f"{tau:g}" for tau in self._setup.table.tau)
         return self._setup.description.lines | {"Levels": levels}
 
-    def _read(self, arguments: Arguments, data: Any) -> None:
+    def _read(self, arguments: CustomArguments, data: Any) -> None:
         frame = table.as_frame(data)
         if not len(frame):
             raise ValueError("The data has no rows.")
