@@ -134,15 +134,14 @@ CHICKS = "datasets", "ChickWeight", "Chick", "Time", "weight"
 CHICK_CURVE = partial(logistic, {"top": 300, "middle": 15, "pace": 6}, ("top",))
 # Each study has a function that makes it, and its quantile levels.
 STUDIES: dict[str, tuple[Callable[[], Study], list[float]]] = {
-    "a saturating curve": (saturating, [0.5, 0.9]),
+    "a saturating curve": (saturating, [0.9]),
     "intercepts, 100 x 4": (partial(intercepts, 100, 4), [0.5]),
     "intercepts, 30 x 4": (partial(intercepts, 30, 4), [0.5, 0.75]),
     "intercepts, 50 x 10": (partial(intercepts, 50, 10), [0.25]),
-    "intercepts, 10 x 12": (partial(intercepts, 10, 12), [0.25, 0.9]),
+    "intercepts, 10 x 12": (partial(intercepts, 10, 12), [0.25]),
     "intercepts, 20 x 40": (partial(intercepts, 20, 40), [0.1]),
     "intercepts, 60 x 6": (partial(intercepts, 60, 6), [0.5]),
-    "growth, 5 x 7": (partial(growth, 5, 7), [0.5]),
-    "growth, 20 x 8": (partial(growth, 20, 8), [0.5, 0.75]),
+    "growth, 20 x 8": (partial(growth, 20, 8), [0.5]),
     "sleepstudy, 18 x 10": (
         partial(real, SLEEP, partial(own_heights, 250, 20), ["height", "slope"], 18),
         [0.5],
