@@ -43,10 +43,16 @@ def upgraded(saved: Contents, version: int) -> Contents:
         _from_format_8,
         _from_format_9,
         _from_format_10,
+        _from_format_11,
     ]
     for step in steps[version - 1 :]:
         saved = step(saved)
     return saved
+
+
+def _from_format_11(saved: Contents) -> Contents:
+    """Format 12 adds the calendar of a fit's times, and the parts of a `Custom` fit."""
+    return saved | {"calendar": None, "custom": None}
 
 
 def _from_format_10(saved: Contents) -> Contents:

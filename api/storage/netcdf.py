@@ -61,7 +61,7 @@ from pymc_quantile.storage.migration import upgraded
 if TYPE_CHECKING:
     from pymc_quantile.extensions.groups.effects import Effects
 
-FORMAT = 11  # The number of the format that `write` produces.
+FORMAT = 12  # The number of the format that `write` produces.
 GROUP = "pymc_quantile"  # The NetCDF group that holds everything but ArviZ's groups.
 ENGINE: Final = "h5netcdf"
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"  # A NetCDF-4 file begins with these bytes.
@@ -176,7 +176,7 @@ def _restored(
     layout = Layout(**saved["layout"])
     layout = layout._replace(imputations=layout.imputations and ImputedTables(*layout.imputations))
 
-    custom = saved.get("custom")
+    custom = saved["custom"]
     if saved["index"] is not None:
         record = None if custom else read_record(groups["constant_data"], POTENTIAL)
         rows = FittedRows(record, _restored_index(*saved["index"]))
@@ -213,7 +213,7 @@ def _restored_formula(saved: dict[str, Any], namespace: Mapping[str, Any] | None
         kinds={name: Kind(**fields) for name, fields in saved["kinds"].items()},
         trusted=namespace is not None,
         lag_unit=saved["lag_unit"],
-        calendar=restored_calendar(saved["calendar"]) if saved.get("calendar") else None,
+        calendar=saved["calendar"] and restored_calendar(saved["calendar"]),
     )
 
 
