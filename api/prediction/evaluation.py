@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.engine.arrays import Array, weighted_quantile
-from pymc_quantile.engine.loss import check_loss
+from pymc_quantile.engine.loss import check_loss, rounding_error
 from pymc_quantile.engine.reduction.partitions import over_partitions
 from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.warning import warn
@@ -70,6 +70,10 @@ class HeldOut(NamedTuple):
         unscored = int(np.sum(~used & (weights > 0)))
         y = y[used]
         weights = weights[used]
+        # A fit can pass exactly through responses, and rounding must not choose their side.
+        fitted = fitted[:, used]
+        if y.size:
+            fitted = np.where(np.abs(y - fitted) <= rounding_error(y), y, fitted)
 
         frequency = design.sampling.counts(table.as_frame(data))[used]
         follow_up = None
@@ -77,7 +81,7 @@ class HeldOut(NamedTuple):
             counts = weights * frequency.sum() / weights.sum()
             follow_up = FollowUp.of(rows.X[used], y, event[used] > 0, counts)
         tau = scale.levels(predictor.layout.tau)
-        return cls(tau, fitted[:, used], y, weights, frequency, follow_up, used, unscored, withheld)
+        return cls(tau, fitted, y, weights, frequency, follow_up, used, unscored, withheld)
 
     def kaplan_meier_loss(self) -> Array:
         """The total loss (L,) if every row were predicted by the Kaplan-Meier quantile."""

@@ -232,8 +232,9 @@ def held_by_ties(equations: Equations) -> list[QuantileWarning]:
             "ties",
             f"Many responses are tied at the quantile at level {listing(levels)}, so the "
             "intervals of these draws do not hold there.",
-            "The templates allow for ties. In a model of your own, add uniform noise that is one "
-            "step wide to a rounded response, and give a heap at one end as lower= or upper=.",
+            "A formula's template allows for ties. In a model of your own, add uniform noise that "
+            "is one step wide to a rounded response, and give a heap at one end as lower= or "
+            "upper=.",
             levels=levels,
         )
     ]

@@ -40,7 +40,7 @@ def plotted_points(figure):
 def predictive_medians(fit, rows):
     """The median of each row's posterior predictive draws, as exported to ArviZ."""
     idata = fit.to_arviz(rows, draws=50, random_seed=1)
-    return np.median(next(iter(idata.posterior_predictive.values())), axis=(0, 1))
+    return np.median(next(iter(idata.predictions.values())), axis=(0, 1))
 
 
 # Each of these methods gives an array with one entry for each row along its first axis.
