@@ -202,9 +202,9 @@ def test_a_templates_model_serves_its_fit(kind):
     idata = pmq.compute_log_likelihood(fit.idata, template.model)
     expected = fit.to_arviz()
     np.testing.assert_allclose(idata.log_likelihood["likelihood"], expected.log_likelihood["y"])
-    # The model's prior is normalised where it is a real variable, so the two differ by a constant.
-    parts = idata.log_prior.data_vars.values()
-    gap = sum(part.sum(part.dims[2:]) for part in parts) - expected.log_prior["beta"]
+    # ALD's model has its prior as a real variable, whose density is normalised.
+    log_prior = idata.log_prior["beta" if kind is pmq.ALD else "prior"]
+    gap = log_prior.sum(log_prior.dims[2:]) - expected.log_prior["beta"]
     assert np.ptp(gap.values) < 1e-9 < np.ptp(expected.log_prior["beta"].values)
     drawn = pmq.sample_predictive(fit.idata, template.model).posterior_predictive["likelihood"]
     assert drawn.std() == pytest.approx(y.std(), rel=0.15)
