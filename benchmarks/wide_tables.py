@@ -52,7 +52,7 @@ TUNING = {
 }
 
 
-# These had no part in setting it.
+# These had no part in setting that check.
 HELD_OUT = {
     "Computers": WideTable(
         "Ecdat/Computers",
