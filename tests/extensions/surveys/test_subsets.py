@@ -133,7 +133,10 @@ def test_a_tail_keeps_to_the_subset():
     data = people(0)
     fit = fitted(pmq.Tail, "np.log(pay) ~ x", data, 0.99, survey=pmq.Survey(**DESIGN))
     assert fit.shortfall(data)["estimate"].isna().tolist() == (~data["inside"]).tolist()
-    with warns("outside-subset"), pytest.raises(ValueError, match="one row"):
+    with (
+        warns("outside-subset"),
+        pytest.raises(ValueError, match="a row which the fit can predict"),
+    ):
         fit.plot_return_levels(data[~data["inside"]][:1])
 
 
