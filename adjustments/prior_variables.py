@@ -24,7 +24,7 @@ from pymc_quantile.engine.arrays import Array, fixed_rng
 from pymc_quantile.engine.stack import draws_of
 from pymc_quantile.models.priors.batches import PYTENSOR_LOCK
 from pymc_quantile.models.priors.conditional import conditionally_normal
-from pymc_quantile.models.priors.model import PriorModel, side_by_side
+from pymc_quantile.models.priors.model import PriorModel, coefficients_of_blocks
 
 # The coefficients count as linear in the variables, if a regression leaves this share of their SD.
 LINEAR_RESIDUAL_SHARE = 1e-4
@@ -163,7 +163,7 @@ def _moved_by_search(prior: PriorModel, points: Array, wanted: Array) -> Array:
 
     coords = {dim: prior.model.coords[dim] for dim in ("tau", "term")}
     with PYTENSOR_LOCK, pm.Model(coords=coords, model=None) as model:
-        pm.Deterministic(name, side_by_side(prior.add_variables()).ravel())
+        pm.Deterministic(name, coefficients_of_blocks(prior.add_variables()).ravel())
         sampled = SampledModel(model, as_posterior(values))
         moved = follow_coefficients(sampled, as_posterior({name: wanted}), [name]).posterior
     return prior.points_at({key: draws_of(moved, key) for key in values})

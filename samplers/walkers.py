@@ -1,6 +1,6 @@
 """Split Hamiltonian Monte Carlo for one level of the asymmetric Laplace (ALD) posterior.
 
-The energy, which is minus the log posterior, is split into that of the nearest normal and a
+The energy, which is minus the log posterior, is split into that of a normal approximation and a
 remainder. A path follows the normal's orbit exactly, and the remainder gives it *kicks* along the
 way. The remainder is small, so a few kicks give a new draw. Many *walkers* move in step, and the
 forces on all of them come from one matrix product, which is many times quicker than one for each.
@@ -68,14 +68,14 @@ LEVELS_THAT_FILL_THREADS = 3
 
 
 class PotentialEnergy(NamedTuple):
-    """Minus the log posterior, in coordinates u that are standard under the nearest normal.
+    """Minus the log posterior, in coordinates u that are standard under a normal approximation.
 
     The coordinates are rotated to make the prior's precision diagonal. The directions that the rows
     decide come first, and those that the prior decides come last.
     """
 
     factor: Factor
-    frame: Gaussian  # the nearest normal, whose scale takes u to the coefficients
+    frame: Gaussian  # the normal approximation, whose scale takes u to the coefficients
     rotation: Array  # (d, d): the directions of u, in that normal's original coordinates
     loss: Hinges  # the check loss over its scale sigma, as a sum over kinks, plus the prior's slope
     prior_precision: Array  # (d,)
@@ -84,7 +84,7 @@ class PotentialEnergy(NamedTuple):
 
     @classmethod
     def of(cls, factor: Factor) -> PotentialEnergy:
-        """Fit the nearest normal to a posterior, and express the energy in its coordinates."""
+        """Approximate a posterior by a normal, and express the energy in its coordinates."""
         likelihood = factor.likelihood
         assert isinstance(likelihood, ALDLikelihood)
         propagated = propagate(factor)

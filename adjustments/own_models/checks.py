@@ -42,7 +42,7 @@ SKEW_BIAS_MULTIPLE = 10
 MAX_COUNTED_SKEW = 0.3  # A gamma distribution with a shape of two is about this skewed.
 # Where the rows give less than this share of the precision, as for the fine detail of a Gaussian
 # process, a parameter counts as absent and not as shrunk.
-TRACE_OF_PRECISION = 0.1
+NEGLIGIBLE_ROW_SHARE = 0.1
 # A parameter needs fewer rows beyond the quantile toward the median, down to this share of them.
 LEAST_SHARE_OF_NEEDED_ROWS = 0.25
 # The posterior's variance over the sandwich's should lie in this range. Outside it, the
@@ -93,7 +93,7 @@ class RowInformation(NamedTuple):
         counts = np.array([len(rows.y[place.rows]) for place in places])
         share = counts / np.bincount(levels, counts)[levels]
         row_shares = np.linalg.eigvalsh(inputs.row_share)
-        directions = max(int(np.sum(row_shares > TRACE_OF_PRECISION)), 1)
+        directions = max(int(np.sum(row_shares > NEGLIGIBLE_ROW_SHARE)), 1)
         return cls(edf[levels] * share, ratio[levels], float(row_shares.max()), directions, rows)
 
 

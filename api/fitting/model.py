@@ -28,7 +28,7 @@ from pymc_quantile.models.contract.likelihood import Likelihood, Variable
 from pymc_quantile.models.contract.placement import Placement
 from pymc_quantile.models.contract.posterior import Posterior
 from pymc_quantile.models.contract.record import POTENTIAL, Record
-from pymc_quantile.models.priors.model import side_by_side
+from pymc_quantile.models.priors.model import coefficients_of_blocks
 from pymc_quantile.models.priors.proper import proper_variable
 
 # The model has a constant of this name, which `pm.sample` copies to its result. It shows which
@@ -126,7 +126,7 @@ def _under_pymc_prior(posterior: Posterior) -> Any:
         _add_penalty(posterior, coefficients)
         return coefficients
 
-    of_prior = side_by_side(placement.prior.add_variables())
+    of_prior = coefficients_of_blocks(placement.prior.add_variables())
     for free in model.free_RVs:
         start_at(free, values[free.name])
         model.set_initval(free, None)  # That start replaces any initval, which would bar copying.

@@ -72,7 +72,7 @@ class PriorModel:
     @cached_property
     def coefficients(self) -> Any:
         """The coefficients as one tensor (c,), level after level."""
-        return side_by_side(self.blocks).ravel()
+        return coefficients_of_blocks(self.blocks).ravel()
 
     @property
     def hyperparameters(self) -> list[str]:
@@ -218,7 +218,7 @@ def flat_stand_in() -> PriorModel:
     )
 
 
-def side_by_side(blocks: Sequence[TermBlock]) -> Any:
+def coefficients_of_blocks(blocks: Sequence[TermBlock]) -> Any:
     """The coefficients of all the blocks, as one tensor (L, k)."""
     matrices = [tensor[:, None] if tensor.ndim == 1 else tensor for _, tensor in blocks]
     return pt.concatenate(matrices, axis=1) if len(matrices) > 1 else matrices[0]
