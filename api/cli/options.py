@@ -84,7 +84,7 @@ SURVEY_KEYWORDS: dict[str, tuple[dict[str, Any], str]] = {
 }
 
 # These flags become the keywords of `pmq.table`, which writes the file of --table.
-PAPER_KEYWORDS = ("keep", "drop", "labels", "digits", "stars", "intervals")
+PAPER_KEYWORDS = ("keep", "drop", "labels", "digits", "stars", "intervals", "exponentiate")
 
 
 class CommandParser(argparse.ArgumentParser):
@@ -197,6 +197,9 @@ def _add_results(command: CommandParser) -> Callable[..., Any]:
     add_style("--stars", action="store_const", const=True, help="mark small p-values")
     add_style(
         "--intervals", action="store_const", const=True, help="show these, not standard errors"
+    )
+    add_style(
+        "--exponentiate", action="store_const", const=True, help="ratios, after a logged response"
     )
     return add
 

@@ -29,6 +29,7 @@ from pymc_quantile.extensions.smooths.curves import column_names
 from pymc_quantile.extensions.smooths.questions import tested_components
 from pymc_quantile.extensions.surveys.sampling import SurveyDesign
 from pymc_quantile.inference.layout import Layout
+from pymc_quantile.inference.ratios import Logarithm
 from pymc_quantile.prediction.checks import needs_dropped
 
 
@@ -67,6 +68,10 @@ class NamedTerms:
     def subject(self) -> list[str]:
         """Notes for a regression table: first what was modelled, and then any further remarks."""
         return [listing(self.layout.terms)]
+
+    def logarithm(self) -> Logarithm:
+        """How the estimates are logs of ratios. Raises if they are not."""
+        return Logarithm.of(self.subject[0])
 
     def columns(self, names: str | Sequence[str]) -> list[int]:
         """The sorted positions of all the columns that the names stand for."""
@@ -153,6 +158,9 @@ class FormulaTerms(NamedTerms):
             f"{heading}: {', '.join(names)}" for heading, names in names_by_heading.items() if names
         ]
         return [formula.response_name, *remarks]
+
+    def logarithm(self) -> Logarithm:
+        return Logarithm.of(self.subject[0], self.design.response.values)
 
     def tested(self, names: str | Sequence[str]) -> list[int]:
         """The positions of the columns to test, with a warning if the test needs a dropped one."""

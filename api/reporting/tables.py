@@ -21,6 +21,7 @@ from pymc_quantile.engine.tables.labels import with_whole_labels
 from pymc_quantile.engine.warning import heading
 from pymc_quantile.engine.wording import alternatives, listing
 from pymc_quantile.estimates import Estimates
+from pymc_quantile.inference.ratios import Logarithm
 from pymc_quantile.inference.withheld import about_columns
 from pymc_quantile.reporting.formats import FORMATS, Cell, CellRows, Table
 from pymc_quantile.reporting.report import precisions, to_precision
@@ -39,6 +40,7 @@ class Style(NamedTuple):
     digits: int | None
     stars: bool
     intervals: bool
+    ratios: bool  # Whether the estimates are exponentiated.
     infinity: str  # How an unbounded end of an interval is written.
 
     def label(self, name: str, factors: frozenset[str] = frozenset()) -> str:
@@ -82,6 +84,7 @@ def table(
     digits: int | None = None,
     stars: bool = False,
     intervals: bool = False,
+    exponentiate: bool = False,
 ) -> str:
     """Estimates over their standard errors, with a column for each level of each fit.
 
@@ -101,6 +104,10 @@ def table(
         Mark p-values under 0.1, 0.05 and 0.01.
     intervals : bool
         Show 95% intervals in place of the standard errors.
+    exponentiate : bool
+        After a logged response, show the factor by which each term multiplies the quantile, over
+        its 95% interval. Stars are then for a ratio of one. A response that is a plain column is
+        taken to be a natural log, unless its values rule that out.
 
     Returns
     -------
@@ -115,6 +122,8 @@ def table(
     >>> data = pmq.datasets.engel()
     >>> fit = pmq.ALD("foodexp ~ income", data, [0.25, 0.5, 0.75]).fit()
     >>> print(pmq.table(fit, "latex", keep="income", labels={"income": "Income"}, stars=True))
+    >>> logged = pmq.ALD("np.log(foodexp) ~ I(income / 1000)", data, [0.25, 0.75]).fit()
+    >>> print(pmq.table(logged, exponentiate=True))
     """
     if not isinstance(format, str) or format not in FORMATS:
         choices = alternatives([f'"{name}"' for name in FORMATS])
@@ -122,7 +131,7 @@ def table(
     given = dict(fits) if isinstance(fits, Mapping) else {"": fits}
     if not given or not all(isinstance(fit, Estimates) for fit in given.values()):
         raise TypeError('table takes a fit, or a dict of them such as {"Men": fit, "Women": ...}.')
-    style = _checked_style(format, labels, digits, stars, intervals)
+    style = _checked_style(format, labels, digits, stars, intervals, exponentiate)
 
     named = {str(name): fit for name, fit in given.items()}
     has_names = any(named)
@@ -131,6 +140,10 @@ def table(
     head = [[Cell(text) for text in ("Quantile", *levels)]]
     rows = _chosen_rows(named, keep, drop)
     summaries = {name: fit.summary(p_values=True) for name, fit in named.items()}
+    if style.ratios:
+        summaries = {
+            name: _as_ratios(summaries[name], fit._terms.logarithm()) for name, fit in named.items()
+        }
     body = _body(named, summaries, rows, style)
 
     shown = {name: [row[name] for row in rows.values() if name in row] for name in named}
@@ -139,12 +152,12 @@ def table(
         # Smooths have no rows in the table, but warnings about them still belong in the notes.
         for name, fit in named.items():
             shown[name] += np.compress(~fit._terms.prominent, fit._layout.terms).tolist()
-    notes = [_legend(style, has_bare_intervals), *_notes(named, shown)]
+    notes = [_legend(style, has_bare_intervals), *_notes(named, shown, style)]
     return FORMATS[format](Table(spans, head, body, _foot(named, style), notes))
 
 
 def _checked_style(
-    format: str, labels: Any, digits: int | None, stars: bool, intervals: bool
+    format: str, labels: Any, digits: int | None, stars: bool, intervals: bool, exponentiate: bool
 ) -> Style:
     """Validate the options of `table` that concern labels and numbers."""
     if labels is None:
@@ -155,7 +168,17 @@ def _checked_style(
         raise ValueError(f"digits can be at most {MAX_DIGITS}.")
     texts = {unspaced(name): str(text) for name, text in labels.items()}
     infinity = "inf" if format == "text" else "\N{INFINITY}"
-    return Style(texts, digits, flag(stars, "stars"), flag(intervals, "intervals"), infinity)
+    ratios = flag(exponentiate, "exponentiate")
+    # A ratio's interval is not symmetric, so a standard error would not describe it.
+    intervals = flag(intervals, "intervals") or ratios
+    return Style(texts, digits, flag(stars, "stars"), intervals, ratios, infinity)
+
+
+def _as_ratios(summary: pd.DataFrame, logarithm: Logarithm) -> pd.DataFrame:
+    """Exponentiate a summary. Its `se` is by the delta method, and only sets the digits shown."""
+    with np.errstate(over="ignore"):
+        ratios = np.exp(logarithm.unit * summary[["estimate", "lower", "upper"]])
+    return summary.assign(**ratios, se=logarithm.unit * summary["se"] * ratios["estimate"])
 
 
 def _chosen_rows(fits: Mapping[str, Estimates], keep: Any, drop: Any) -> dict[frozenset[str], Row]:
@@ -249,6 +272,8 @@ def _has_bare_intervals(summary: pd.DataFrame, terms: Sequence[str]) -> bool:
 def _legend(style: Style, has_bare_intervals: bool) -> str:
     """The note that says what stands below the estimates, and what their stars mean."""
     below = "95% intervals are in brackets."
+    if style.ratios:
+        below = f"Estimates are exponentiated, so a ratio of one is no effect. {below}"
     if not style.intervals:
         below = "Standard errors are in parentheses."
         if has_bare_intervals:
@@ -259,24 +284,28 @@ def _legend(style: Style, has_bare_intervals: bool) -> str:
     return f"{below} {marks}."
 
 
-def _notes(fits: Mapping[str, Estimates], shown: Mapping[str, Sequence[str]]) -> list[str]:
+def _notes(
+    fits: Mapping[str, Estimates], shown: Mapping[str, Sequence[str]], style: Style
+) -> list[str]:
     """A note on each fit, given its `shown` terms. Fits whose notes are the same share one."""
     described: dict[str, list[str]] = {}
     for name, fit in fits.items():
-        described.setdefault(_note(fit, shown[name]), []).append(name)
+        described.setdefault(_note(fit, shown[name], style), []).append(name)
     notes = []
     for note, names in described.items():
         notes.append(note if len(described) == 1 else f"{', '.join(names)}: {note}")
     return notes
 
 
-def _note(fit: Estimates, shown: Sequence[str]) -> str:
+def _note(fit: Estimates, shown: Sequence[str], style: Style) -> str:
     """A paragraph on one fit: its model, its intervals, and any warnings on the `shown` terms."""
     report = fit._report
     model = report.model
     subject, *remarks = fit._terms.subject
     intervals = report.intervals.phrase
     parts = [f"{report.title} quantile regression of {subject}, with intervals {intervals}"]
+    if style.ratios and not fit._terms.logarithm().is_shown:
+        parts.append(f"The ratios take {subject} to be a natural log")
     parts += remarks
     details = {label: model.details.get(label) for label in ("Data", "Imputed", "Groups")}
     for label, text in {"Estimates": report.question, **details, "Prior": model.prior}.items():

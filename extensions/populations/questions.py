@@ -32,6 +32,7 @@ from pymc_quantile.extensions.populations.tails import counterfactual_in_tail, p
 from pymc_quantile.extensions.populations.treatments import Answer, decomposition, effects
 from pymc_quantile.fit_parts import FitParts
 from pymc_quantile.inference.layout import Layout
+from pymc_quantile.inference.ratios import Logarithm
 from pymc_quantile.inference.terms import NamedTerms
 from pymc_quantile.inference.withheld import by_column
 from pymc_quantile.prediction.predictor import Predictor
@@ -262,6 +263,14 @@ class PopulationTerms(NamedTerms):
     @property
     def subject(self) -> list[str]:
         return [self.fitted]
+
+    def logarithm(self) -> Logarithm:
+        if self.response != self.fitted:
+            raise ValueError(
+                f"These estimates are in units of {self.response}, so they are not logs of ratios. "
+                'Ask for them with scale="formula".'
+            )
+        return super().logarithm()
 
     def _positions_by_name(self) -> dict[str, list[int]]:
         """The names that stand for several terms. A treatment's name stands for all its effects."""

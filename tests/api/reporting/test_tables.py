@@ -1,6 +1,7 @@
 """`pmq.table` sets the coefficients of several fits side by side."""
 
 import re
+import warnings
 
 import numpy as np
 import pytest
@@ -82,3 +83,46 @@ def test_maketables_finds_what_it_needs(fits):
     assert list(coefficients.index) == ["Intercept", "x"]
     assert "x at 0.75" in wide.__maketables_coef_table__.index
     assert [wide.__maketables_stat__(key) for key in ("N", "se_type", "r2")] == [600, "by: c", None]
+
+
+def ratios_of(text, label):
+    """The numbers in a term's two lines of a text table: its estimates, and then their ends."""
+    lines = text.splitlines()
+    position = lines.index(line_of(text, label))
+    return np.array(re.findall(r"\d+\.\d+", " ".join(lines[position : position + 2])), float)
+
+
+POSITIVE = DATA.assign(w=np.exp(DATA["y"] / 4), lw=DATA["y"] / 4, count=DATA["y"].round())
+
+
+@pytest.mark.parametrize("response", ["np.log(w)", "np.log10(w)", "I(100 * np.log(w))", "lw"])
+def test_a_ratio_is_that_of_two_predicted_quantiles(response):
+    fit = fitted(pmq.ALD, f"{response} ~ x", POSITIVE, 0.75)
+    text = pmq.table(fit, exponentiate=True, digits=5)
+    natural = fitted(pmq.ALD, "np.log(w) ~ x", POSITIVE, 0.75)
+    before, after = natural.predict({"x": [0, 1]}, scale="response")["estimate"]
+    ends = np.exp(natural.summary().loc[(0.75, "x"), ["lower", "upper"]])
+    np.testing.assert_allclose(ratios_of(text, "x"), [after / before, *ends], rtol=2e-3)
+    assert ("to be a natural log" in " ".join(text.split())) == (response == "lw")
+
+
+@pytest.mark.parametrize("response", ["np.sqrt(w)", "count", "I(w * 1000)", "I(-np.log(w))"])
+def test_only_a_log_has_ratios(response):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pmq.QuantileWarning)
+        fit = fitted(pmq.ALD, f"{response} ~ x", POSITIVE)
+    with pytest.raises(ValueError, match="only if the response is a log"):
+        pmq.table(fit, exponentiate=True)
+
+
+def test_population_effects_are_ratios_on_the_formulas_scale_alone():
+    fit = fitted(pmq.ALD, "np.log(w) ~ x + z + g", POSITIVE, np.arange(1, 10) / 10)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pmq.QuantileWarning)
+        logged = fit.population_effects("x", quantiles=0.5)
+        raw = fit.population_effects("x", quantiles=0.5, scale="response")
+    expected = np.exp(logged.summary()[["estimate", "lower", "upper"]]).to_numpy().ravel()
+    shown = ratios_of(pmq.table(logged, exponentiate=True, digits=5), "x")
+    np.testing.assert_allclose(shown, expected, atol=1e-5)
+    with pytest.raises(ValueError, match='scale="formula"'):
+        pmq.table(raw, exponentiate=True)
