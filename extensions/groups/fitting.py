@@ -27,7 +27,7 @@ from pymc_quantile.adjustments.checks.dependence import too_few_units
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.data.dependence import INDEPENDENT, Dependence
-from pymc_quantile.engine.data.observed import Data
+from pymc_quantile.engine.data.observed import Data, censoring_directions
 from pymc_quantile.engine.data.rounding import Rounding
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.progress import progress
@@ -181,7 +181,9 @@ def impute(
     order = np.argsort(finest.codes, kind="stable")
     membership = membership.take(order)
     sorted_rows = setup.equations.take(order)
-    sorted_rows = replace(sorted_rows, smooths=sorted_rows.smooths.unpenalised())
+    directions = censoring_directions(sorted_rows)
+    smooths = sorted_rows.smooths.unpenalised()
+    sorted_rows = replace(sorted_rows, smooths=smooths, lower=None, upper=None, event=None)
     term_count = sorted_rows.shape[1]
 
     log_priors = {
@@ -201,7 +203,15 @@ def impute(
             )
             rows = _with_means(location_rows, membership, fixed_means, fixed_sources)
             imputer = Imputer(
-                location_rows, rows, term_count, membership, log_priors, rng, partial(report, 0)
+                location_rows,
+                rows,
+                fixed_means,
+                directions,
+                term_count,
+                membership,
+                log_priors,
+                rng,
+                partial(report, 0),
             )
             extended = related.extended(imputer.completion, imputer.tuned, membership)
             if extended is None:

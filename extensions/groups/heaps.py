@@ -39,18 +39,20 @@ class Heap(NamedTuple):
 def heaps_in(recorded: Array, rows: Data, tau: Array) -> list[Heap]:
     """Any heaps at the least, the greatest and the commonest of the `recorded` responses (n,).
 
-    `rows` has the same responses, after any jittering.
+    `rows` has the same responses, after any jittering. Censored responses are imputed, and so
+    belong to no heap.
     """
-    values, counts = np.unique(recorded, return_counts=True)
+    uncensored = rows.uncensored
+    values, counts = np.unique(recorded[uncensored], return_counts=True)
     weights = rows.weights[0]
     heaps = []
     for position in sorted({0, len(values) - 1, int(counts.argmax())}):
         if counts[position] < MIN_HEAP_ROWS:
             continue
         value = values[position]
-        in_heap = recorded == value
+        in_heap = (recorded == value) & uncensored
         share = weights[in_heap].sum() / weights.sum()
-        distance = np.median(np.abs(recorded[~in_heap] - value))
+        distance = np.median(np.abs(recorded[recorded != value] - value))
         step = np.ptp(rows.y[in_heap])
         if share * distance <= MIN_HEAP_DENSITY * step:
             continue

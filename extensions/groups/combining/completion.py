@@ -11,8 +11,8 @@ quantile levels, C copies, M imputations, and K effects with q in a group.
 
 The imputing model is `y = x'b + u + s w(x) e`, where u is the sum of a row's effects, its groups'
 *spread* s multiplies its error, and w(x) scales the error with the covariates. Completing a table
-removes both u and s. A *factor* is one way to group the rows, such as by school, and a `Membership`
-holds each row's group under every factor.
+removes both u and s, and replaces any censored response by a draw. A *factor* is one way to group
+the rows, such as by school, and a `Membership` holds each row's group under every factor.
 """
 
 from __future__ import annotations
@@ -49,7 +49,7 @@ class Completion:
     of random effects, and last their means in the groups of fixed effects.
     """
 
-    rows: Equations  # Their response still holds the effects.
+    rows: Equations  # Their response is the recorded one, with its effects. They have no limits.
     term_count: int  # The number of columns in the first set.
     location_columns: int  # The number in the first two sets, which the imputing model's mean uses.
     membership: Membership  # The effects here multiply standardised covariates, such as a scaled x.
@@ -61,6 +61,8 @@ class Completion:
     copy_effects: Array  # (C, K): the imputed effects of the copies
     copy_removed: Array  # (C, n): what each copy's imputation takes out of the response
     spreads: Array  # (n,): about the spread of each row's groups
+    # (n,): 1 where the true response lies above the recorded one, -1 where below, and otherwise 0
+    directions: Array
 
     @property
     def effects_per_row(self) -> float:

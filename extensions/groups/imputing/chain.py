@@ -7,7 +7,7 @@ the *tilt*.
 
 This model describes the whole distribution. So, unlike a working likelihood for one quantile, it
 knows how much of a row's distance from its neighbours is noise. Each sweep leaves a *completed*
-response, `x'b + w(x) e`, which is free of group effects.
+response, `x'b + w(x) e`, which is free of group effects, and of any censoring.
 
 In shapes, n counts the rows, p the covariates, L the quantile levels, and M the sweeps. There are F
 factors, or ways to group the rows, with K effects in all, at most Q in a group, and S spreads. W
@@ -44,6 +44,11 @@ from pymc_quantile.extensions.groups.algebra.sparse import (
     add_shifts,
     add_sums,
     diagonal_blocks,
+)
+from pymc_quantile.extensions.groups.imputing.censored import (
+    Censored,
+    draw_censored,
+    restate_from_recorded,
 )
 from pymc_quantile.extensions.groups.imputing.covariance import (
     given_effects,
@@ -88,7 +93,7 @@ class ImputingModel(NamedTuple):
     Z: Array  # (p, n): the covariates of x'b, without a constant if fixed effects stand in for it
     W: Sparse
     weights: Array  # (n,): scaled to sum to the effective number of rows
-    prior_weights: Array  # (K,): the mean weight in each random effect's group; zero for fixed ones
+    prior_weights: Array  # (K,): the mean weight in each effect's group; zero under a flat prior
     shares: Array  # (K,): each fixed effect's weight in its factor's average; zero for random ones
     weighted: bool  # Whether the weights are sampling weights.
     tolerance: float | None  # That of an iterative solve, or None if the equations' root is exact.
@@ -101,21 +106,30 @@ class ImputingModel(NamedTuple):
 
 
 class Chain(NamedTuple):
-    """One Markov chain. Its last four fields are its state, which changes in place."""
+    """One Markov chain. Its last five fields are its state, which changes in place."""
 
-    y: Array  # (n,): the response, less a median regression that ignores the groups
     model: ImputingModel
+    censored: Censored | None
+    # (n,): the response, less a median regression that ignores the groups. Where it is censored,
+    # this is its latest draw.
+    y: Array
     noise: Noise
     spreads: Spreads
     errors: Array  # (n,): each row's s w(x) e
-    roots: Array  # (F, Q, Q): the lower root of each factor's covariance; zero for fixed effects
+    roots: Array  # (F, Q, Q): the lower root of each factor's covariance; zero under a flat prior
 
     def copy(self) -> Chain:
         """A chain in the same state, which shares only the arrays that no sweep changes."""
         Z, weights, *noise_state = self.noise
         noise = Noise(Z, weights, *(array.copy() for array in noise_state))
         spreads = self.spreads._replace(logs=self.spreads.logs.copy(), sds=self.spreads.sds.copy())
-        return Chain(self.y, self.model, noise, spreads, self.errors.copy(), self.roots.copy())
+        return self._replace(
+            y=self.y.copy() if self.censored else self.y,
+            noise=noise,
+            spreads=spreads,
+            errors=self.errors.copy(),
+            roots=self.roots.copy(),
+        )
 
 
 class Sweeps(NamedTuple):
@@ -126,7 +140,7 @@ class Sweeps(NamedTuple):
     roots: Array  # (M, F, Q, Q): the lower root of each factor's covariance
     spreads: Array  # (M, S)
     spread_sds: Array  # (M, factors with spreads): the SD of each factor's log spreads
-    removed: Array  # (M, n): y less the completed response
+    removed: Array  # (M, n): the recorded y less the completed response
     # (M, 3, d): the gamma of three lines, which are x'b less the median regression, w(x), and w(x)
     # times the tilt.
     lines: Array
@@ -140,6 +154,7 @@ def start(
     rows: Equations,
     membership: Membership,
     y: Array,
+    censored: Censored | None,
     location_columns: int,
     sd_priors: Mapping[int, Callable[[Array], Array]],
 ) -> Chain:
@@ -149,7 +164,10 @@ def start(
     skew. The errors start as y less each group's median, so that one wild row starts as noise and
     a wild group as an effect. `sd_priors` has the log density of any prior that the user chose for
     the SD of a factor's standardised effects, by the factor's number.
+
+    Fixed effects have a flat prior, unless some rows are `censored`: see `correlated.py`.
     """
+    is_flat = [factor.absorbed and not censored for factor in membership.factors]
     Z = rows.basis.Z
     weights = rows.weights[0]
     weights = weights * (weights.sum() / (weights @ weights))
@@ -157,7 +175,7 @@ def start(
     variance = (spread(y) / NORMAL_MAD) ** 2
     prior_weights = []
     shares = []
-    for factor in membership.factors:
+    for factor, has_flat_prior in zip(membership.factors, is_flat, strict=True):
         sizes = factor.totals()
         medians = pd.Series(errors).groupby(factor.codes).transform("median").to_numpy()
         shifts = np.where(sizes[factor.codes] > 2, medians, 0)
@@ -165,12 +183,14 @@ def start(
         variance = variance + np.mean(shifts**2)
 
         effect_count = factor.groups * len(factor.terms)
-        if factor.absorbed:
+        if has_flat_prior:
             prior_weights.append(np.zeros(effect_count))
-            shares.append(np.repeat(factor.shares(weights), len(factor.terms)))
         else:
             means = np.where(sizes > 0, factor.totals(weights) / sizes.clip(1), weights.mean())
             prior_weights.append(np.repeat(means, len(factor.terms)))
+        if factor.absorbed:
+            shares.append(np.repeat(factor.shares(weights), len(factor.terms)))
+        else:
             shares.append(np.zeros(effect_count))
 
     W = Sparse.of(membership)
@@ -178,7 +198,7 @@ def start(
     tables = np.zeros((len(membership.factors), SD_GRID_POINTS))
     for number, log_density in sd_priors.items():
         tables[number] = tabulated(log_density, scale)
-    first_column = 1 if membership.absorbs else 0  # Fixed effects stand in for the constant.
+    first_column = 1 if any(is_flat) else 0  # Such effects stand in for the constant.
     model = ImputingModel(
         Z=standardised(Z[:location_columns])[first_column:],
         W=W,
@@ -193,10 +213,11 @@ def start(
         tau=np.empty(0),
         to_gamma=np.empty((0, len(y))),
     )
-    starting_sds = [0.0 if factor.absorbed else scale for factor in membership.factors]
+    starting_sds = [0.0 if has_flat_prior else scale for has_flat_prior in is_flat]
     roots = np.array([np.eye(W.width) * sd for sd in starting_sds])
     noise = Noise.start(standardised(Z)[1:], weights, errors)
-    return Chain(y, model, noise, Spreads.start(membership, Z, weights), errors.copy(), roots)
+    spreads = Spreads.start(membership, Z, weights)
+    return Chain(model, censored, y, noise, spreads, errors.copy(), roots)
 
 
 def advance(chain: Chain, count: int, tuning: bool, rng: np.random.Generator) -> Sweeps:
@@ -221,8 +242,9 @@ def advance(chain: Chain, count: int, tuning: bool, rng: np.random.Generator) ->
 
 @jit
 def _sweep(
-    y: Array,
     model: ImputingModel,
+    censored: Censored | None,
+    y: Array,
     noise: Noise,
     spreads: Spreads,
     errors: Array,
@@ -233,13 +255,16 @@ def _sweep(
 ) -> None:
     """Run as many Gibbs sweeps as `record` has room for, and fill it in.
 
-    A sweep draws the errors' distribution, then the groups' spreads, then b and the effects
-    together, and last the covariance of each factor's random effects.
+    A sweep draws the errors' distribution, then the groups' spreads, then any censored responses,
+    then b and the effects together, and last the covariance of each factor's random effects. If
+    `censored` is None, its steps are not compiled.
     """
     for sweep in range(len(record.effects)):
         cumulative = draw_lines(noise, errors, tuning, rng)
         mean, precision = draw_mixture(noise, errors, cumulative, rng)
         draw_spreads(spreads, noise, errors, mean, precision, tuning, rng)
+        if censored is not None:
+            draw_censored(censored, y, errors, mean, precision, rng)
         effects = record.effects[sweep]
         expected = record.expected[sweep]
         # Given its component of the mixture, y less the error's mean follows a linear mixed model.
@@ -260,9 +285,14 @@ def _sweep(
 
         if not tuning:
             _record_completion(y, model, noise, spreads, errors, mean, record, sweep, rng)
+            if censored is not None:
+                restate_from_recorded(censored, y, record.removed[sweep])
+                if sweep % SWEEPS_PER_SIMULATION == 0:
+                    simulated = record.simulated_removed[sweep // SWEEPS_PER_SIMULATION]
+                    restate_from_recorded(censored, y, simulated)
         multiply(precision, precision, model.weights)
         for factor in range(len(roots)):
-            if roots[factor, 0, 0]:  # The root is zero for fixed effects, which have no covariance.
+            if roots[factor, 0, 0]:  # The root is zero for effects with a flat prior.
                 root = roots[factor]
                 _draw_covariance(
                     model, model.sd_priors, factor, root, errors, precision, effects, rng

@@ -37,6 +37,7 @@ from pymc_quantile.engine.threads import in_parallel
 from pymc_quantile.extensions.groups.combining.completion import Completion, Newton
 from pymc_quantile.extensions.groups.combining.related import Tuned
 from pymc_quantile.extensions.groups.combining.rubin import ImputedEstimates
+from pymc_quantile.extensions.groups.imputing.censored import Censored
 from pymc_quantile.extensions.groups.imputing.chain import (
     SWEEPS_PER_SIMULATION,
     Chain,
@@ -44,6 +45,7 @@ from pymc_quantile.extensions.groups.imputing.chain import (
     advance,
     start,
 )
+from pymc_quantile.extensions.groups.imputing.correlated import CorrelatedEffects
 from pymc_quantile.extensions.groups.imputing.spreads import fill_detrended_spreads
 from pymc_quantile.extensions.groups.membership import Membership
 from pymc_quantile.samplers.plan import Plan
@@ -133,6 +135,8 @@ class Imputer:
         self,
         location_rows: Equations,
         rows: Equations,
+        fixed_means: Array,
+        directions: Array,
         term_count: int,
         groups: Membership,
         sd_priors: Mapping[int, Callable[[Array], Array]],
@@ -142,7 +146,9 @@ class Imputer:
         """The design of `location_rows` has the covariates of x'b.
 
         Its first `term_count` columns are the formula's, and any others are covariates' means in
-        the groups of random effects. `rows` adds the means in the groups of fixed effects.
+        the groups of random effects. `rows` adds the `fixed_means` (K, m), which are those in the
+        groups of fixed effects. `directions` (n,) is 1 where the true response lies above the
+        recorded one, -1 where it lies below, and 0 where it is not censored.
         `sd_priors` has the log density of any prior that the user chose for a factor's SD, in the
         data's units, by the factor's number.
         """
@@ -156,9 +162,16 @@ class Imputer:
             for number, log_density in sd_priors.items()
         }
         residuals = rows.y - self.median @ basis.Z
-        chain = start(rows, membership, residuals, location_columns, standardised_priors)
+        censored = Censored.of(residuals, directions)
+        correlated = None
+        chain_columns = location_columns
+        if censored and membership.absorbs:
+            correlated = CorrelatedEffects.of(basis, fixed_means, membership, self.to_units)
+            chain_columns = rows.shape[1]
+        chain = start(rows, membership, residuals, censored, chain_columns, standardised_priors)
         _tune(chain, membership, partial(report, STAGE, 0))
-        self.tuned = Tuned(chain.y, chain.errors.copy(), _prior_precisions(chain, membership))
+        priors = _prior_precisions(chain, membership)
+        self.tuned = Tuned(chain.y.copy(), chain.errors.copy(), priors)
 
         precision = (chain.noise.unit * chain.noise.spread) ** -2
         density = rows.weights[0] * np.sqrt(precision)
@@ -169,7 +182,7 @@ class Imputer:
         chain = chain._replace(model=chain.model._replace(tau=rows.tau.copy(), to_gamma=to_gamma))
         chains = chain, chain.copy()
         self.runs = [
-            Run(tuned_chain, membership, stream, report)
+            Run(tuned_chain, membership, correlated, stream, report)
             for tuned_chain, stream in zip(chains, rng.spawn(CHAINS), strict=True)
         ]
         copy_effects, copy_removed = self._draw_copies(rows)
@@ -184,6 +197,7 @@ class Imputer:
             copy_effects=copy_effects,
             copy_removed=copy_removed,
             spreads=row_spreads,
+            directions=directions,
         )
 
     def run(
@@ -284,9 +298,9 @@ class Imputer:
         for factor, covariance, posterior_variance in zip(
             membership.factors, covariances, posterior_variances, strict=True
         ):
-            # Drawn fixed effects vary more than the true ones, by twice their posterior variance:
-            # once for the error of each estimate, and once for the draw about that estimate.
-            if factor.absorbed:
+            # Under a flat prior, drawn effects vary more than the true ones, by twice their
+            # posterior variance: once for each estimate's error, and once for the draw about it.
+            if factor.absorbed and not runs[0].correlated:
                 covariance[:] = (covariance - 2 * posterior_variance.mean()).clip(0)
 
         spread_sds = np.vstack([block for run in runs for block in run.spread_sds])
@@ -297,10 +311,16 @@ class Run:
     """One tuned chain, with the results of its imputations so far."""
 
     def __init__(
-        self, chain: Chain, membership: Membership, rng: np.random.Generator, report: Report
+        self,
+        chain: Chain,
+        membership: Membership,
+        correlated: CorrelatedEffects | None,
+        rng: np.random.Generator,
+        report: Report,
     ) -> None:
         self.chain = chain
         self.membership = membership
+        self.correlated = correlated
         self.rng = rng
         self.report = report
 
@@ -383,6 +403,8 @@ class Run:
     def _advance(self, count: int) -> Sweeps:
         """Run this many sweeps, and centre each factor's fixed effects in their record."""
         sweeps = advance(self.chain, count, False, self.rng)
+        if self.correlated:
+            self.correlated.restate(sweeps)
         for effects in (sweeps.effects, sweeps.expected):
             self.membership.centre(effects.T, self.chain.model.weights)
         return sweeps
@@ -447,5 +469,5 @@ def _prior_precisions(chain: Chain, membership: Membership) -> list[Array]:
     precisions = []
     for padded_root, factor in zip(chain.roots, membership.factors, strict=True):
         root = padded_root[: len(factor.terms), : len(factor.terms)]
-        precisions.append(np.linalg.pinv(root @ root.T))
+        precisions.append(np.zeros_like(root) if factor.absorbed else np.linalg.pinv(root @ root.T))
     return precisions
