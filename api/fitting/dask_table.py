@@ -191,13 +191,13 @@ class Encoder(NamedTuple):
         usable = self.reader.usable(frame)
         if not usable.row_usage.used:
             return None
-        X = formula.design(usable.variables.select(formula.predictors.columns))
+        X = formula.design(usable.variables.select(formula.predictors.columns), compact=True)
         y = formula.outcome(usable.variables.select(formula.response.columns))
         data = usable.checked(formula, X, y)
         # A hash gives a cluster the same code in every partition.
         labels = usable.arguments.get("cluster")
         dependence = Dependence(None if labels is None else hashed(labels))
-        data = replace(data, dependence=dependence, smooths=Smooths.of(formula.curves, len(X.T)))
+        data = replace(data, dependence=dependence, smooths=Smooths.of(formula.curves, X.shape[1]))
         variables = usable.variables
         if self.rounding:
             # Spreading writes a row out once for each of its observations, so its columns follow.

@@ -212,9 +212,10 @@ def _check_first_partition(table: DaskTable, frame: Any, trial: TrialSetup) -> S
     block = encoder.block(partition, (0, 0))
     if not block:
         return setup
+    rows = block.rows.take(np.arange(len(block.rows.y)))  # This builds a compact design in full.
     whole_table, beta = trial.fit or setup.preliminary_fit()
     orders = autocorrelation.possible_orders(reader, partition, reader.usable(partition).mask)
-    correlation = autocorrelation.strongest(block.rows, beta, orders, whole_table.basis)
+    correlation = autocorrelation.strongest(rows, beta, orders, whole_table.basis)
     if correlation is None:
         return setup
     return _with_warnings(setup, correlation.warnings(autocorrelation.DASK_ADVICE))

@@ -16,6 +16,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from pymc_quantile.engine.arrays import Array, norms, row_blocks
+from pymc_quantile.engine.classical.compact import CompactDesign
 from pymc_quantile.engine.compiled import dot, jit, multiply
 from pymc_quantile.engine.gaussian import triangular_root
 from pymc_quantile.engine.threads import over_rows
@@ -52,7 +53,7 @@ class Basis:
     Nothing is computed until it is used.
     """
 
-    X: Array
+    X: Array  # In a pass over a Dask frame, this may be a `CompactDesign`.
     terms: tuple[str, ...]
     frequency: Array | None = None
     root: Array | None = None  # If these rows stand for a larger table, this is that table's R.
@@ -102,9 +103,14 @@ class Basis:
         return same
 
     def take(self, rows: Array | slice) -> Basis:
-        """A new basis for some of the rows. A design that is stored by columns stays so."""
-        if isinstance(rows, slice) or not self.X.flags.f_contiguous:
+        """A new basis for some of the rows. A design that is stored by columns stays so.
+
+        A compact design stays compact in a slice. Rows that are picked from it are built in full.
+        """
+        if isinstance(rows, slice):
             X = self.X[rows]
+        elif isinstance(self.X, CompactDesign) or not self.X.flags.f_contiguous:
+            X = np.asarray(self.X[rows])
         else:
             X = self.X.T.take(rows, axis=1).T
         return Basis(X, self.terms, None if self.frequency is None else self.frequency[rows])
@@ -165,27 +171,31 @@ class Basis:
 
 def gram_root(X: Array, frequency: Array | None) -> Array:
     """An upper triangle R with R'R = X' diag(frequency) X. It may be singular."""
-    weighted = X if frequency is None else X * np.sqrt(frequency)[:, None]
-    upper = _root_by_cholesky(weighted)
+
+    def weighted_columns(rows: slice) -> Array:
+        return X[rows].T if frequency is None else X[rows].T * np.sqrt(frequency[rows])
+
+    @np.errstate(all="ignore")
+    def block_gram(rows: slice) -> Array:
+        if isinstance(X, CompactDesign):
+            return X[rows].gram(np.ones(len(X))[rows] if frequency is None else frequency[rows])
+        columns = weighted_columns(rows)
+        return columns @ columns.T
+
+    with np.errstate(all="ignore"):
+        upper = _root_by_cholesky(np.sum(over_rows(block_gram, len(X)), axis=0))
     if upper is None:
         # QR takes a block of rows at a time. The zeros keep R square if there are too few rows.
-        roots = [triangular_root(weighted[rows].T) for rows in row_blocks(len(weighted))]
+        roots = [triangular_root(weighted_columns(rows)) for rows in row_blocks(len(X))]
         terms = X.shape[1]
         upper = triangular_root(np.hstack([*roots, np.zeros((terms, terms))])).T
     return upper
 
 
-def _root_by_cholesky(X: Array) -> Array | None:
+def _root_by_cholesky(gram: Array) -> Array | None:
     """R by factorising X'X, which is several times quicker than QR, or None if it loses digits."""
-
-    @np.errstate(all="ignore")
-    def block_gram(rows: slice) -> Array:
-        return X[rows].T @ X[rows]
-
-    with np.errstate(all="ignore"):
-        gram = np.sum(over_rows(block_gram, len(X)), axis=0)
-        size = np.sqrt(np.diag(gram))
-        correlation = gram / np.outer(size, size)
+    size = np.sqrt(np.diag(gram))
+    correlation = gram / np.outer(size, size)
     least_eigenvalue = MIN_SINGULAR_VALUE_FOR_CHOLESKY**2
     if np.isfinite(correlation).all() and np.linalg.eigvalsh(correlation)[0] > least_eigenvalue:
         return np.linalg.cholesky(correlation).T * size

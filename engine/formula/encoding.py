@@ -177,8 +177,8 @@ class Side(NamedTuple):
             seen &= kind.seen(curves, arguments)
         return seen
 
-    def encode(self, rows: Rows, scope: Scope) -> Array:
-        """The matrix for new rows.
+    def encode(self, rows: Rows, scope: Scope, compact: bool = False) -> Array:
+        """The matrix for new rows. If `compact`, smooth terms may make it a `CompactDesign`.
 
         Unless every factor is a simple column, the fitted rows of the probe are encoded together
         with the new ones. If they no longer come out as they did, some term depends on the other
@@ -186,19 +186,18 @@ class Side(NamedTuple):
         """
         rows = rows.select(self.columns)
         if self.probe is None or all(factor.is_plain for factor in self.factors):
-            return self._encoded(rows, scope)[0]
+            return self._encoded(rows, scope, compact)[0]
 
         probe_rows, expected = self.probe
-        X, linear_width = self._encoded(stacked_rows([probe_rows, rows]), scope)
+        X, linear_width = self._encoded(stacked_rows([probe_rows, rows]), scope, compact)
         tolerance = np.where(np.arange(X.shape[1]) < linear_width, 1e-12, CURVE_TOLERANCE)
-        unchanged = np.isclose(X[: probe_rows.size], expected, rtol=1e-9, atol=tolerance).all(
-            axis=0
-        )
+        of_probe = np.asarray(X[: probe_rows.size])
+        unchanged = np.isclose(of_probe, expected, rtol=1e-9, atol=tolerance).all(axis=0)
         if not unchanged.all():
             raise _row_dependence_error(np.array(self.memory.names)[~unchanged])
         return X[probe_rows.size :]
 
-    def _encoded(self, rows: Rows, scope: Scope) -> tuple[Array, int]:
+    def _encoded(self, rows: Rows, scope: Scope, compact: bool) -> tuple[Array, int]:
         """The matrix for some rows by the fitted state, and the number of its linear columns."""
         state = deepcopy(self.memory.transforms)
         linear = self.linear
@@ -209,7 +208,8 @@ class Side(NamedTuple):
         X = linear._matrix(values, rows.size)[0]
         linear_width = X.shape[1]
         for kind, arguments, curves in self.smooths_by_kind(self.smooth_arguments(rows, scope)):
-            X = kind.encode(curves, arguments, X)
+            encode = kind.encode_compactly if compact else kind.encode
+            X = encode(curves, arguments, X)
         return X, linear_width
 
     def _new_values(self, evaluation: Evaluation) -> Any:

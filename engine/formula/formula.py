@@ -215,9 +215,9 @@ class Formula:
         groupings, membership = kind.fit(self.groupings, labels, self.plain(rows), self.scope)
         return replace(self, groupings=groupings), membership
 
-    def design(self, rows: Rows) -> Array:
-        """The design matrix X for new, complete rows."""
-        X = self.predictors.encode(self.plain(rows), self.scope)
+    def design(self, rows: Rows, compact: bool = False) -> Array:
+        """The design matrix X for new, complete rows. If `compact`, it may be a `CompactDesign`."""
+        X = self.predictors.encode(self.plain(rows), self.scope, compact)
         require_finite_terms(X, self.terms)
         return X
 

@@ -99,6 +99,12 @@ class SmoothKind(TermKind, ABC):
     def encode(self, curves: Sequence[Any], arguments: Mapping[str, Any], X: Array) -> Array:
         """Append the columns of the curves to `X`, for fitted rows or for new ones."""
 
+    def encode_compactly(
+        self, curves: Sequence[Any], arguments: Mapping[str, Any], X: Array
+    ) -> Any:
+        """The same matrix for a pass over a Dask frame, where it may be a `CompactDesign`."""
+        return self.encode(curves, arguments, X)
+
     @abstractmethod
     def seen(self, curves: Sequence[Any], arguments: Mapping[str, Any]) -> Array:
         """A mask (n,) of the new rows to which the fitted curves apply."""

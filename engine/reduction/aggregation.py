@@ -23,11 +23,11 @@ import pandas as pd
 
 from pymc_quantile.engine.arrays import Array, norms
 from pymc_quantile.engine.classical.basis import Basis, Scatter, weighted_gram
-from pymc_quantile.engine.compiled import sums_by_code
 from pymc_quantile.engine.data.dependence import Dependence
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import spectral_norm
 from pymc_quantile.engine.reduction.location import Ball
+from pymc_quantile.engine.reduction.rotation import DenseRows, Rotated, rotated
 from pymc_quantile.engine.reduction.source import Seed
 
 # An aggregate's key is `pattern * HASH_MULTIPLIER + cluster`. The multiplier is odd and irregular,
@@ -42,13 +42,13 @@ class RowSplitter(NamedTuple):
     to_beta: Array  # (p, p): the whole table's change of basis, with Z = to_beta' X'.
     ordered: bool  # Whether a row is also near if its fits at neighbouring levels could cross.
 
-    def classify(self, rows: Equations, Z: Array) -> tuple[Array, Array]:
+    def classify(self, rows: Equations, Z: Rotated) -> tuple[Array, Array]:
         """Which rows are near (n,), and a code (n,) for each row's pattern of sides.
 
         The code has a digit in base 5 for each level: the number of the row's kinks that lie below
         its fitted quantile. With very many levels it wraps around, and serves as a hash.
         """
-        fitted = np.array([ball.frame.mean for ball in self.balls]) @ Z
+        fitted = Z.fitted(np.array([ball.frame.mean for ball in self.balls]))
         kinks = np.array([kink for kink in (rows.y, rows.lower, rows.upper) if kink is not None])
         patterns = np.zeros(len(rows.y), np.int64)
         for fitted_at_level in fitted:
@@ -56,10 +56,10 @@ class RowSplitter(NamedTuple):
 
         # Within a ball, a fitted quantile moves by at most its reach, radius * ||scale' z||. A
         # cheap upper bound on the reach rules out most rows before the exact one is computed.
-        length = norms(Z)
+        length = Z.length_bounds()
         bounds = (radius * spectral_norm(frame.scale) * length for frame, radius in self.balls)
         near = self._within_reach(kinks, fitted, bounds)
-        candidates = Z.take(np.flatnonzero(near), axis=1)
+        candidates = Z.take(np.flatnonzero(near))
         reaches = (radius * norms(frame.scale.T @ candidates) for frame, radius in self.balls)
         near[near] = self._within_reach(kinks[:, near], fitted[:, near], reaches)
         return near, patterns
@@ -81,7 +81,7 @@ class RowSplitter(NamedTuple):
 
     def split(self, rows: Equations, seed: Seed) -> SplitRows:
         """Keep the near rows of one block, and aggregate its far rows."""
-        Z = self.to_beta.T @ rows.basis.X.T
+        Z = rotated(rows.basis.X, self.to_beta)
         near, patterns = self.classify(rows, Z)
 
         # Near rows get a weight of zero here, so that they add nothing to any aggregate.
@@ -89,14 +89,14 @@ class RowSplitter(NamedTuple):
         frequency = rows.frequency * ~near
         cluster = rows.dependence.clusters[0] if rows.dependence else np.zeros_like(patterns)
         limits = rows.limits if rows.censored else ()
-        y_and_limits = np.array([rows.y, *limits])
+        y_and_limits = DenseRows(np.array([rows.y, *limits]))
         aggregates = _aggregated(patterns, cluster, np.array([frequency, weights]), Z, y_and_limits)
 
         squared_weights = weights**2 / rows.frequency
         grams = {}
         for pattern in np.unique(aggregates.patterns):
             members = np.flatnonzero((patterns == pattern) & ~near)
-            grams[pattern] = weighted_gram(Z, squared_weights[members], members)
+            grams[pattern] = Z.gram(squared_weights[members], members)
         return SplitRows(rows.take(np.flatnonzero(near)), aggregates, grams)
 
 
@@ -184,7 +184,7 @@ class SplitRows(NamedTuple):
 
 
 def _aggregated(
-    patterns: Array, cluster: Array, unweighted: Array, *weighted: Array
+    patterns: Array, cluster: Array, unweighted: Array, *weighted: Rotated
 ) -> RowAggregates:
     """Sum some arrays (k, n) over the rows that share a pattern of sides and a cluster.
 
@@ -192,14 +192,10 @@ def _aggregated(
     arrays are first multiplied by those weights. Aggregates with no observations are left out.
     """
     codes, keys = pd.factorize(patterns * HASH_MULTIPLIER + cluster)
-
-    def aggregate_sums(values: Array, weights: Array) -> Array:
-        return sums_by_code(codes, len(keys), np.ascontiguousarray(values), weights)
-
     sums = np.vstack(
         [
-            aggregate_sums(unweighted, np.ones(len(codes))),
-            *(aggregate_sums(values, unweighted[1]) for values in weighted),
+            DenseRows(unweighted).sums(codes, len(keys), np.ones(len(codes))),
+            *(values.sums(codes, len(keys), unweighted[1]) for values in weighted),
         ]
     )
 

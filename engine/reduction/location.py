@@ -84,7 +84,7 @@ def _score_and_residual_sums(beta: Array, cap: float, rows: Equations, seed: See
     each level's score, the weighted sum of `min(|r|, cap)` over the median's residuals r, and the
     sum of those weights.
     """
-    fitted = beta @ rows.basis.X.T
+    fitted = (rows.basis.X @ beta.T).T
     weighted_psi = psi(rows.y - fitted[:-1], rows.tau[:, None]) * rows.weights
     if rows.censored:
         # The loss is flat where a fitted quantile lies beyond the row's censoring limit.

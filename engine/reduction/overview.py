@@ -24,6 +24,7 @@ import numpy as np
 
 from pymc_quantile.engine.arrays import Array, fixed_rng, norms, row_blocks
 from pymc_quantile.engine.classical.basis import COLLINEAR, gram_root
+from pymc_quantile.engine.classical.compact import CompactDesign
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import triangular_root
 from pymc_quantile.engine.reduction.source import Pass, Seed, Source
@@ -77,6 +78,11 @@ class Overview(NamedTuple):
         uniforms = fixed_rng(*seed).random(len(rows.y))
         totals = Totals.of(rows)
         every_row = cls(totals, root, weight_range, rows, np.ones(len(uniforms)), uniforms, quota)
+        if isinstance(rows.basis.X, CompactDesign):
+            # A bound on the leverage rules out most rows before their columns are built.
+            lengths = rows.basis.X.length_bounds(_whitener(root).T)
+            candidates = every_row._thinned_by(lengths**2 * rows.frequency, totals)
+            return candidates._thinned(totals, root)
         return every_row._thinned(totals, root)
 
     @classmethod
@@ -125,15 +131,18 @@ class Overview(NamedTuple):
         return replace(rows, basis=basis, weights=rows.weights * fraction)
 
     def _thinned(self, totals: Totals, root: Array) -> Overview:
-        """Thin the sample to suit a larger set of rows, which has these `totals` and this `root`.
+        """Thin the sample to suit a larger set of rows, with these `totals` and this `root`."""
+        return self._thinned_by(_leverage(self.drawn, root), totals)
+
+    def _thinned_by(self, leverage: Array, totals: Totals) -> Overview:
+        """Thin the sample, given each sampled row's `leverage` among rows with these `totals`.
 
         A row's probability is in proportion to the mean of two shares: its share of the weight, and
         its share of the leverage. Both fall as blocks merge, so a row that has been dropped is
         never needed again.
         """
         rows = self.drawn
-        terms = root.shape[1]
-        leverage = _leverage(rows, root)
+        terms = rows.shape[1]
         share = (rows.weights[0] / totals.weight + leverage / terms) / 2
         wanted = sample_size(totals.rows, terms, rows.tau) * share
 
@@ -154,15 +163,17 @@ class Overview(NamedTuple):
 
 
 def _leverage(rows: Equations, root: Array) -> Array:
-    """Each row's leverage, `frequency * x' (R'R)^-1 x`, in a table whose triangle R is `root`.
-
-    A pseudo-inverse is used, since the terms may be collinear in a part of the table.
-    """
-    column_sizes = np.abs(root).max(axis=0).clip(1e-300)
-    whitener = np.linalg.pinv(root / column_sizes, COLLINEAR).T / column_sizes
+    """Each row's leverage, `frequency * x' (R'R)^-1 x`, in a table whose triangle R is `root`."""
+    whitener = _whitener(root)
     blocks = row_blocks(max(len(rows.y), 1), 4096)
     lengths = np.concatenate([norms(whitener @ rows.basis.X[block].T) for block in blocks])
     return lengths**2 * rows.frequency
+
+
+def _whitener(root: Array) -> Array:
+    """The inverse of R'. It is a pseudo-inverse, as terms may be collinear in a part of a table."""
+    column_sizes = np.abs(root).max(axis=0).clip(1e-300)
+    return np.linalg.pinv(root / column_sizes, COLLINEAR).T / column_sizes
 
 
 def sample_size(rows: float, terms: int, tau: Array) -> float:

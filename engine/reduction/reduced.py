@@ -26,6 +26,7 @@ from pymc_quantile.engine.equations.solutions import Solutions, solve_each
 from pymc_quantile.engine.reduction.aggregation import RowSplitter, SplitRows
 from pymc_quantile.engine.reduction.location import RADIUS_MARGIN, Ball, locate
 from pymc_quantile.engine.reduction.overview import Overview, Totals, sample_size
+from pymc_quantile.engine.reduction.rotation import DenseRows
 from pymc_quantile.engine.reduction.source import Pass, Source
 
 # With fewer rows in memory than this, the passes of a reduction cost more time than they save.
@@ -69,7 +70,7 @@ class Reduction:
         totals = self.totals
 
         # The sample predicts the number of near rows, so too many are refused before the pass.
-        is_near = self.splitter.classify(sample, sample.basis.Z)[0]
+        is_near = self.splitter.classify(sample, DenseRows(sample.basis.Z))[0]
         expected_near = totals.rows * np.average(is_near, weights=sample.frequency)
         self.source.require_room(expected_near, sample.shape[1])
 

@@ -58,18 +58,19 @@ class Sketch(NamedTuple):
     def of(cls, values: Array, whole: bool) -> Sketch:
         """Sketch a column. Unless `whole`, the only quantiles are its minimum and maximum."""
         ordered = np.sort(values) if whole else np.array([values.min(), values.max()])
+        quantiles = cls.of_ordered(ordered).values
+        return cls(len(values), values.mean(), values.var() * len(values), quantiles)
+
+    @classmethod
+    def of_ordered(cls, ordered: Array) -> Sketch:
+        """Sketch the quantiles of a column that is in order. Its moments are left at zero."""
         count = min(len(ordered), MAX_SKETCH_VALUES)
         ranks = np.linspace(0, len(ordered) - 1, count).round().astype(int)
-        return cls(len(values), values.mean(), values.var() * len(values), ordered[ranks])
+        return cls(len(ordered), 0, 0, ordered[ranks])
 
     @classmethod
     def of_counts(cls, values: Array, counts: Array) -> Sketch:
-        """Sketch a column in which each value occurs `counts` times.
-
-        Only the quantiles are meaningful: unless every count is one, the moments are left at zero.
-        """
-        if (counts == 1).all():
-            return cls.of(values, whole=True)
+        """Sketch the quantiles of a column in which each value occurs `counts` times."""
         order = values.argsort()
         size = int(counts.sum())
         ranks = np.linspace(0, size - 1, min(size, MAX_SKETCH_VALUES)).round()

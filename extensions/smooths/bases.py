@@ -77,20 +77,26 @@ class Line(NamedTuple):
 
     def fill(self, points: Array, transform: Array, columns: Array) -> None:
         """Write the functions at `points` (n, 1), times `transform`, to `columns` (width, n)."""
-        # Each piece is a polynomial about its left knot. The first piece lies below the fitted
-        # range and has no left knot, so it is expanded about the first knot too.
+        origins, taylor = self.pieces()
+        coefficients = np.moveaxis(taylor @ transform, 0, -1).copy()
+        fill_cubics(_rescaled(points, self.box).ravel(), origins[1:].copy(), coefficients, columns)
+
+    def pieces(self) -> tuple[Array, Array]:
+        """Each piece's origin on the scale [0, 1], and the functions' polynomials about it.
+
+        The polynomials have the shape (power, piece, function). A piece's origin is its left knot.
+        The first piece lies below the fitted range, so it is expanded about the first knot too.
+        """
         origins = _rescaled(self.knots[[0, *range(len(self.knots))], None], self.box)[:, 0]
         splines = self._splines
-        taylor = np.zeros((4, len(origins), len(transform)))  # (power, piece, function)
+        taylor = np.zeros((4, len(origins), self.free + len(splines.c)))
         taylor[0, :, 0] = 1  # Function 0 is the constant, and function 1 is the straight line.
         taylor[0, :, 1] = origins
         taylor[1, :, 1] = 1
         for order in range(self.degree + 1):
             taylor[order, :, 2:] = splines(origins, nu=order) / factorial(order)
         taylor[2:, [0, -1]] = 0  # The two pieces outside the fitted range are straight.
-
-        coefficients = np.moveaxis(taylor @ transform, 0, -1).copy()
-        fill_cubics(_rescaled(points, self.box).ravel(), origins[1:].copy(), coefficients, columns)
+        return origins, taylor
 
     def bounds_of_derivative(self, order: int) -> Array:
         """Linear forms (m, functions) of a curve's coefficients that bound one of its derivatives.

@@ -149,6 +149,17 @@ def learn(
 
 def encode(curves: Sequence[Curve], smooths: Mapping[str, Arguments], linear: Array) -> Array:
     """The design matrix, in column-major order: the `linear` columns and then each curve's."""
+    require_known_categories(curves, smooths)
+    ends = np.cumsum([linear.shape[1], *(curve.width for curve in curves)])
+    X = np.empty((len(linear), ends[-1]), order="F")
+    X[:, : ends[0]] = linear
+    for curve, (start, stop) in zip(curves, pairwise(ends), strict=True):
+        curve.fill(smooths[curve.smooth], X[:, start:stop])
+    return X
+
+
+def require_known_categories(curves: Sequence[Curve], smooths: Mapping[str, Arguments]) -> None:
+    """Raise a ValueError if some row has a category in `by=` for which no curve was fitted."""
     for text, given in smooths.items():
         if given.labels is None:
             continue
@@ -159,12 +170,6 @@ def encode(curves: Sequence[Curve], smooths: Mapping[str, Arguments], linear: Ar
                 f"{text!r} has categories that the fit never saw: {listing(unseen.unique())}. It "
                 f"knows {listing(known)}."
             )
-    ends = np.cumsum([linear.shape[1], *(curve.width for curve in curves)])
-    X = np.empty((len(linear), ends[-1]), order="F")
-    X[:, : ends[0]] = linear
-    for curve, (start, stop) in zip(curves, pairwise(ends), strict=True):
-        curve.fill(smooths[curve.smooth], X[:, start:stop])
-    return X
 
 
 def column_names(curves: Sequence[Curve]) -> tuple[str, ...]:

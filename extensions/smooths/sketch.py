@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.arrays import Array, one_in_every
 from pymc_quantile.engine.limits import require_room
 from pymc_quantile.engine.reduction.sketch import Sketch
 from pymc_quantile.extensions.smooths.arguments import Arguments
@@ -27,6 +27,10 @@ from pymc_quantile.extensions.smooths.curves import DEFAULT_K, Curve
 # The grid that pools a surface's nearby points cuts each covariate at this many quantiles, and at
 # as many evenly spaced values.
 POOLING_CUTS = 128
+# The rows that span a covariate are chosen among this many times as many, drawn at random.
+CANDIDATES_PER_ROW = 20
+# Each of this many equal stretches of its range adds one more candidate, so that none is left bare.
+STRETCHES = 1000
 
 
 class Summary(NamedTuple):
@@ -45,9 +49,13 @@ class CurveSketch(NamedTuple):
     typical: Sketch  # This summarises all the observations, which centre the curve.
 
     @classmethod
-    def of(cls, points: Array, counts: Array) -> CurveSketch:
-        values = points[:, 0]
-        return cls(Sketch.of(np.unique(values), whole=True), Sketch.of_counts(values, counts))
+    def of(cls, points: Array, counts: Array, ordered: Array) -> CurveSketch:
+        """Sketch a covariate, given also its values in order. Both arrays have the shape (n, 1)."""
+        values = ordered[:, 0]
+        distinct = Sketch.of_ordered(values[np.append(True, values[1:] > values[:-1])])
+        if (counts == 1).all():
+            return cls(distinct, Sketch.of_ordered(values))
+        return cls(distinct, Sketch.of_counts(points[:, 0], counts))
 
     @classmethod
     def merge(cls, parts: Sequence[Any]) -> CurveSketch:
@@ -89,12 +97,16 @@ class SmoothSketch(NamedTuple):
     @classmethod
     def of(cls, given: Arguments, counts: Array, levels: int) -> SmoothSketch:
         """Summarise a smooth's covariates in one partition."""
-        sketch_class = CurveSketch if given.points.shape[1] == 1 else SurfaceSketch
-        curves = {}
+        curves: dict[Any, CurveSketch | SurfaceSketch] = {}
         inputs = {}
         for label, rows in _rows_by_label(given, levels).items():
-            curves[label] = sketch_class.of(given.points[rows], counts[rows])
-            inputs[label] = [Sketch.of(values, whole=True) for values in given.points[rows].T]
+            points = given.points.take(rows, axis=0)
+            ordered = np.sort(points, axis=0)
+            inputs[label] = [Sketch.of_ordered(values) for values in ordered.T]
+            if points.shape[1] == 1:
+                curves[label] = CurveSketch.of(points, counts[rows], ordered)
+            else:
+                curves[label] = SurfaceSketch.of(points, counts[rows])
         return cls(curves, inputs)
 
     @classmethod
@@ -130,13 +142,31 @@ def spanning_rows(given: Arguments, raised_k: Mapping[str, int], levels: int) ->
     count = ROWS_PER_CELL * most_cells(given.k or largest_k)
     chosen = []
     for rows in _rows_by_label(given, levels).values():
-        for values in given.points[rows].T:
+        for all_values in given.points.take(rows, axis=0).T:
+            candidates = _spread_selection(all_values, CANDIDATES_PER_ROW * count)
+            values = all_values[candidates]
             order = values.argsort()
             even_values = np.linspace(values.min(), values.max(), count // 4)
             by_value = np.searchsorted(values[order], even_values)
             by_rank = np.linspace(0, len(order) - 1, count).astype(int)
-            chosen.append(rows[order[np.append(by_rank, by_value)]])
+            chosen.append(rows[candidates[order[np.append(by_rank, by_value)]]])
     return np.concatenate(chosen)
+
+
+def _spread_selection(values: Array, size: int) -> Array:
+    """The positions of about `size` of the values, which are far quicker to sort than all of them.
+
+    They are a random sample, the two extremes, and a value from each stretch of the range that has
+    any. Where there are few values, they are all of them.
+    """
+    if len(values) <= 2 * size or not np.ptp(values):
+        return np.arange(len(values))
+    stretches = ((values - values.min()) / np.ptp(values) * STRETCHES).astype(np.intp)
+    in_stretch = np.full(STRETCHES + 1, values.argmin())
+    in_stretch[stretches] = np.arange(len(values))
+    sampled = one_in_every(len(values) // size, len(values))
+    ends = [values.argmin(), values.argmax()]
+    return np.unique(np.concatenate([sampled, in_stretch, ends]))
 
 
 def pooled_points(points: Array, counts: Array) -> tuple[Array, Array]:

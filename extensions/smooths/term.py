@@ -15,10 +15,12 @@ from typing import Any
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.classical.compact import CompactDesign
 from pymc_quantile.engine.formula.expression import called_name
 from pymc_quantile.engine.formula.term_kinds import SmoothKind, Support
 from pymc_quantile.engine.formula.transforms import in_our_spelling, suggestion
 from pymc_quantile.extensions.smooths.arguments import Arguments, s
+from pymc_quantile.extensions.smooths.bands import compact_design
 from pymc_quantile.extensions.smooths.cells import Cells, far_outside
 from pymc_quantile.extensions.smooths.curves import Curve, encode, learn
 from pymc_quantile.extensions.smooths.sketch import SmoothSketch, spanning_rows
@@ -64,6 +66,12 @@ class SplineTerm(SmoothKind):
     ) -> Array:
         """The design matrix: the columns `X`, followed by those of each curve."""
         return encode(curves, arguments, X)
+
+    def encode_compactly(
+        self, curves: Sequence[Curve], arguments: Mapping[str, Arguments], X: Array
+    ) -> CompactDesign:
+        """The same matrix, stored by the few basis functions that are not zero in each row."""
+        return compact_design(curves, arguments, np.asarray(X))
 
     def seen(self, curves: Sequence[Curve], arguments: Mapping[str, Arguments]) -> Array:
         """A mask (n,) of the new rows whose category in every `by=` has a fitted curve."""
