@@ -78,6 +78,11 @@ def sent_megabytes() -> float:
     return psutil.net_io_counters().bytes_sent / 1e6
 
 
+def cpu_seconds(client: Client) -> Any:
+    """The CPU time so far of this process, and of all the workers together."""
+    return np.array([time.process_time(), sum(client.run(time.process_time).values())])
+
+
 def measure(client: Client, data: Any, case: str, levels: list[float]) -> None:
     """Print the time, passes over the data, traffic, accuracy and memory of each template's fit."""
     simulate, _, formula, templates = CASES[case]
@@ -96,11 +101,13 @@ def measure(client: Client, data: Any, case: str, levels: list[float]) -> None:
     for template in templates:
         messages.flush()
         sent = sent_megabytes()
+        cpu_before = cpu_seconds(client)
         start = time.perf_counter()
         built = template(formula, data, levels)
         fit = built.fit(random_seed=1)
         table = fit.summary()
         seconds = time.perf_counter() - start
+        client_cpu, worker_cpu = cpu_seconds(client) - cpu_before
         # The library logs how long each pass over the partitions took.
         logged = [record.getMessage() for record in messages.buffer]
         passes = [text for text in logged if "took" in text]
@@ -117,6 +124,7 @@ def measure(client: Client, data: Any, case: str, levels: list[float]) -> None:
         "\nz is the root mean square distance of a prediction from the truth, in standard errors."
     )
     print(f"A pass that reads and sums took {read_seconds:.1f} s.", *passes, sep="\n")
+    print(f"CPU time: {client_cpu:.1f} s in the client, {worker_cpu:.1f} s in workers.")
     workers = max(client.run(peak_megabytes).values())
     print(f"Peak memory: {peak_megabytes():.0f} MB in the client, {workers:.0f} MB in a worker.")
     print(f"The client's had been {warm_megabytes:.0f} MB after fits to the first rows alone.")

@@ -97,7 +97,7 @@ class RowSplitter(NamedTuple):
         for pattern in np.unique(aggregates.patterns):
             members = np.flatnonzero((patterns == pattern) & ~near)
             grams[pattern] = Z.gram(squared_weights[members], members)
-        return SplitRows(rows.take(np.flatnonzero(near)), aggregates, grams)
+        return SplitRows([rows.take(np.flatnonzero(near))], aggregates, grams)
 
 
 class RowAggregates(NamedTuple):
@@ -113,7 +113,7 @@ class RowAggregates(NamedTuple):
 class SplitRows(NamedTuple):
     """The third pass's summary of some rows: the near ones in full, and the far ones aggregated."""
 
-    near: Equations
+    near: list[Equations]  # There is one for each block, as joining them at every merge is slow.
     aggregates: RowAggregates
     # For each pattern of sides, the sum of w^2 z z' / frequency over its far rows. The covariance
     # of the score needs this, and mean rows cannot supply it.
@@ -131,7 +131,7 @@ class SplitRows(NamedTuple):
         for part in parts:
             for pattern, gram in part.grams.items():
                 grams[pattern] = gram + grams.get(pattern, 0)
-        return cls(Equations.concat([part.near for part in parts]), aggregates, grams)
+        return cls([rows for part in parts for rows in part.near], aggregates, grams)
 
     def as_equations(self, root: Array, mean_weight: float) -> Equations:
         """The reduced table: the near rows, followed by the mean row of each aggregate.
@@ -139,7 +139,7 @@ class SplitRows(NamedTuple):
         `root` (p, p) is the whole table's triangle R, with X = Z' R. All weights are divided by
         `mean_weight`.
         """
-        near = self.near
+        near = self.near[0]
         sums = self.aggregates.sums
         terms = len(root)
         frequency, weights = sums[:2]
@@ -157,7 +157,7 @@ class SplitRows(NamedTuple):
         )
         scatter = self._scatter_within_aggregates(Z, weights**2 / frequency)
 
-        all_rows = Equations.concat([near, mean_rows])
+        all_rows = Equations.concat([*self.near, mean_rows])
         return replace(
             all_rows,
             basis=replace(all_rows.basis, root=root, scatter=scatter),
@@ -179,7 +179,7 @@ class SplitRows(NamedTuple):
             gram_of_means = weighted_gram(Z[:, members], squared_weights[members])
             carriers.append(heaviest)
             lost_moments.append((gram - gram_of_means) / squared_weights[heaviest])
-        positions = len(self.near.y) + np.array(carriers, int)
+        positions = sum(len(rows.y) for rows in self.near) + np.array(carriers, int)
         return Scatter(positions, np.reshape(lost_moments, (-1, len(Z), len(Z))))
 
 
