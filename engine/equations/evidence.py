@@ -82,6 +82,7 @@ def fellner_schall(
     lam: Array,
     bend: float = BEND,
     rounds: int = MAX_ROUNDS,
+    tolerance: float = EDF_TOLERANCE,
 ) -> PenalisedPosterior:
     """Update the penalties from `lam` until `lam * |b|^2 = edf - bend` in each block.
 
@@ -97,6 +98,6 @@ def fellner_schall(
         lam = posterior.lam * factor.clip(0.05, 20)
         lam = lam.clip(weak / MAX_PENALTY_RATIO, weak * MAX_PENALTY_RATIO)
         posterior = PenalisedPosterior.at(information, pull, blocks, lam)
-        if np.abs(posterior.edf - previous_edf).max(initial=0) < EDF_TOLERANCE:
+        if np.abs(posterior.edf - previous_edf).max(initial=0) < tolerance:
             break
     return posterior

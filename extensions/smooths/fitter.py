@@ -24,7 +24,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from pymc_quantile.engine.arrays import Array, one_in_every, weighted_quantile
+from pymc_quantile.engine.arrays import Array, norms, one_in_every, weighted_quantile
 from pymc_quantile.engine.classical.basis import weighted_gram
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.equations.evidence import PenalisedPosterior
@@ -46,7 +46,7 @@ MAX_TEMPERATURE = 9
 # would flatten the loss where rows are sparse.
 MAX_RELATIVE_SD = 0.3
 # This many rows are enough to find the 99th percentile of those posterior SDs.
-ROWS_FOR_PERCENTILE = 10_000
+ROWS_FOR_PERCENTILE = 2000
 # About this many rows may lie within a tempered posterior SD of the fit. More slow the sampler.
 MAX_ROWS_NEAR_FIT = 500
 
@@ -209,8 +209,7 @@ class Fitter:
         bound_for_speed = MAX_ROWS_NEAR_FIT**2 / (tau * (1 - tau) * edf * self.count)
 
         sampled = one_in_every(1 + len(self.scale) // ROWS_FOR_PERCENTILE, len(self.scale))
-        variances = np.sum((level.fit.root @ self.T[:, sampled]) ** 2, axis=0)
-        scaled_variances = variances / self.scale[sampled] ** 2
+        scaled_variances = (norms(level.fit.root @ self.T[:, sampled]) / self.scale[sampled]) ** 2
         high_variance = weighted_quantile(scaled_variances, self.weights[sampled], 0.99)
         bound_for_sparse_rows = (MAX_RELATIVE_SD / level.density) ** 2 / high_variance
 

@@ -21,6 +21,9 @@ PENALTY_ROUNDS = 4
 # Scoring has converged once a step moves a typical fitted value by less than this many standard
 # errors, and changes no block's edf by as much.
 TOLERANCE = 0.05
+# Steps shorten by this factor whenever one turns back on the step before (Kesten, 1958). A few
+# outlying rows can otherwise make the fit swing to and fro without end.
+DAMPING_ON_REVERSAL = 0.6
 
 
 class QuasiDerivatives(NamedTuple):
@@ -45,20 +48,26 @@ def fisher_scoring(
     lam |b|^2 = edf - bend, so a positive `bend` keeps a curve from collapsing to a straight line.
     """
     unpenalised_count = len(T) - blocks.sum()
-    for step in range(MAX_STEPS):
+    damping = 1.0
+    previous_move = np.zeros(len(T))
+    for _ in range(MAX_STEPS):
         edf = max(unpenalised_count + fit.edf.sum(), 1)
         score, curvature, information = derivatives(fit.mean, edf)
         # The normal approximation has the log likelihood b' linear_term - b' information b / 2.
         linear_term = T @ score + information @ fit.mean
-        proposal = fellner_schall(information, linear_term, blocks, fit.lam, bend, PENALTY_ROUNDS)
+        proposal = fellner_schall(
+            information, linear_term, blocks, fit.lam, bend, PENALTY_ROUNDS, TOLERANCE
+        )
 
-        # Where the likelihood curves more than expected, a whole step would overshoot. Steps also
-        # shorten gradually, which damps any oscillation.
+        # Where the likelihood curves more than expected, a whole step would overshoot.
         move = proposal.mean - fit.mean
         prior_curvature = proposal.lam @ blocks @ move**2
         expected_curvature = move @ information @ move + prior_curvature
         actual_curvature = curvature @ (move @ T) ** 2 + prior_curvature
-        step_length = min(expected_curvature / (actual_curvature + 1e-300), 1) / (1 + step / 30)
+        if move @ information @ previous_move < 0:
+            damping *= DAMPING_ON_REVERSAL
+        previous_move = move
+        step_length = damping * min(expected_curvature / (actual_curvature + 1e-300), 1)
 
         move_in_errors = step_length * np.sqrt(expected_curvature / edf)
         edf_change = np.abs(proposal.edf - fit.edf).max(initial=0)
