@@ -23,7 +23,9 @@ from pymc_quantile.engine.classical.basis import weighted_gram
 from pymc_quantile.engine.data.rounding import Grid, Rounding
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.equations.penalties import Smooths
+from pymc_quantile.engine.equations.solutions import solve
 from pymc_quantile.engine.formula.response import Response
+from pymc_quantile.engine.threads import in_parallel
 from pymc_quantile.engine.warning import QuantileWarning, note, stop
 from pymc_quantile.engine.wording import exactly, listing
 
@@ -31,6 +33,8 @@ from pymc_quantile.engine.wording import exactly, listing
 TIED_ROWS_THRESHOLD = 1.0
 MIN_SURPLUS_ROWS = 3  # A tied fit must also pass through this many rows beyond the usual p.
 HEAP_ROWS = 5  # Fewer equal responses are no heap.
+# A heap is near a smooth's fit if it is within this many standard errors of it.
+NEAR_FIT_ERRORS = 3
 # A posterior mean is off centre if it is this many standard errors from the classical estimate. Its
 # printed interval then misses that estimate.
 OFF_CENTRE_ERRORS = 1.96
@@ -56,9 +60,10 @@ def could_hold(commonest_count: float, row_count: int, tau: Array) -> bool:
 
 def tied_levels(equations: Equations, is_sample: bool = False) -> Array:
     """A mask (L,) of the levels at which many responses lie exactly on the classical fit."""
-    rows = _without_penalty(equations)
-    fits = enumerate(rows.solutions.classical)
-    return np.array([is_tied(rows, level, gamma, is_sample) for level, gamma in fits])
+    if equations.has_penalised_fit:
+        return _tied_without_penalty(equations, is_sample)
+    fits = enumerate(equations.solutions.classical)
+    return np.array([is_tied(equations, level, gamma, is_sample) for level, gamma in fits])
 
 
 def is_tied(equations: Equations, level: int, gamma: Array, is_sample: bool = False) -> bool:
@@ -67,7 +72,6 @@ def is_tied(equations: Equations, level: int, gamma: Array, is_sample: bool = Fa
     If `is_sample`, the rows are a sample of a larger table. Each then stands for many rows that
     need not be tied with it, so its frequency alone is no evidence of a tie.
     """
-    tau = equations.tau[level]
     term_count = len(gamma)
     on_fit = np.flatnonzero((equations.residuals(gamma) == 0) & equations.uncensored)
     counts = equations.frequency[on_fit]
@@ -75,22 +79,42 @@ def is_tied(equations: Equations, level: int, gamma: Array, is_sample: bool = Fa
     if rows_on_fit < term_count + MIN_SURPLUS_ROWS:
         return False
 
-    # The classical fit has no penalty, so it meets more ties by chance than a smooth would. The
-    # threshold rises for that, with the ratio of the terms to their effective number.
-    variance_per_row = tau * (1 - tau) * term_count / equations.effective_terms[level]
-    threshold = TIED_ROWS_THRESHOLD * np.sqrt(variance_per_row)
+    threshold = _thresholds(equations)[level]
     count_of_one_row = counts.mean() if is_sample else 1
     surplus = counts.sum() - term_count * count_of_one_row
     if surplus > threshold * np.sqrt(equations.frequency.sum()):
         return True
+    by_chance = MIN_SURPLUS_ROWS * (counts if is_sample else 1)
+    return _hold_a_category(equations, on_fit, by_chance, threshold)
 
-    # The test is repeated about each row on the fit. For a row in a category of k rows, its squared
-    # length in Z is 1 / k, and `tied_share` is the share of that category which is on the fit.
+
+def _thresholds(equations: Equations) -> Array:
+    """At each level, the surplus rows that hold the fit, over the root of the number of rows.
+
+    The classical fit has no penalty, so it meets more ties by chance than a smooth would. The
+    threshold rises for that, with the ratio of the terms to their effective number.
+    """
+    tau = equations.tau
+    variance_per_row = tau * (1 - tau) * equations.shape[1] / equations.effective_terms
+    return TIED_ROWS_THRESHOLD * np.sqrt(variance_per_row)
+
+
+def _hold_a_category(
+    equations: Equations, on_fit: Array, by_chance: Array | int, threshold: float
+) -> bool:
+    """Whether the rows `on_fit`, less `by_chance` of them, hold the fit around any one of them.
+
+    For a row in a category of k rows, its squared length in Z is 1 / k, and `tied_share` is the
+    share of that category which is on the fit.
+    """
     Z = equations.basis.Z[:, on_fit]
+    counts = equations.frequency[on_fit]
     length = equations.basis.length[on_fit].clip(1e-300)
-    tied_share = np.einsum("ki,ki->i", Z, weighted_gram(Z, counts) @ Z) / length**2
-    by_chance = MIN_SURPLUS_ROWS * length**2 * (counts if is_sample else 1)
-    return bool((tied_share - by_chance > threshold * length).any())
+    if len(on_fit) < len(Z):  # These are two ways to one sum, and the smaller matrix is formed.
+        tied_share = (Z.T @ Z) ** 2 @ counts / length**2
+    else:
+        tied_share = np.einsum("ki,ki->i", Z, weighted_gram(Z, counts) @ Z) / length**2
+    return bool((tied_share - by_chance * length**2 > threshold * length).any())
 
 
 def off_centre(equations: Equations, beta: Array) -> Array:
@@ -310,20 +334,57 @@ def _grid(values: Array, rows: Equations) -> Grid | None:
     return Grid.of(values[inner] if rows.censored else values)
 
 
-def _without_penalty(rows: Equations) -> Equations:
-    """The rows as they should be fitted to test for ties, since a penalised fit meets no row.
+def _tied_without_penalty(rows: Equations, is_sample: bool) -> Array:
+    """Test each level of a fit with smooths for ties, by fitting it again with no penalty.
 
-    If the response has a heap, the smooths lose their penalties. Otherwise only the unpenalised
-    terms could pass through many rows, so the design is cut down to those if it can be.
+    A penalised fit meets no row. Where a heap could hold it, all terms are fitted. Elsewhere only
+    the unpenalised terms could pass through many rows, and their linear program is far smaller.
     """
-    if not rows.has_penalised_fit:
-        return rows
-    has_every_row = rows.overview is rows  # Otherwise the overview is a sample of a large table.
+    every_term = replace(rows, smooths=rows.smooths.unpenalised())
     is_unpenalised = ~rows.smooths.penalised
-    codes = np.unique(rows.overview.y, return_inverse=True)[1]
-    if np.bincount(codes, rows.frequency if has_every_row else None).max() >= HEAP_ROWS:
-        return replace(rows, smooths=rows.smooths.unpenalised())
-    if not (has_every_row and is_unpenalised.any()):
-        return rows
-    no_smooths = Smooths.of((), is_unpenalised.sum())
-    return replace(rows, basis=rows.basis.only(is_unpenalised), smooths=no_smooths)
+    free_terms = None
+    if rows.overview is rows and is_unpenalised.any():  # Otherwise the overview is a sample.
+        no_smooths = Smooths.of((), is_unpenalised.sum())
+        free_terms = replace(rows, basis=rows.basis.only(is_unpenalised), smooths=no_smooths)
+    heap_of_row = np.unique(rows.overview.y, return_inverse=True)[1]
+
+    def is_tied_at(level: int) -> bool:
+        fitted = every_term if _some_heap_could_hold(rows, level, heap_of_row) else free_terms
+        if fitted is None:
+            return False
+        gamma = solve(fitted, rows.tau[level], rows.weights_at(level), rows.jump_at(level))[0]
+        return is_tied(fitted, level, gamma, is_sample)
+
+    return np.array(in_parallel(is_tied_at, range(len(rows.tau)), rows.threaded))
+
+
+def _some_heap_could_hold(rows: Equations, level: int, heap_of_row: Array) -> bool:
+    """Whether ties would hold a level's fit, if it passed through the near rows of any one heap.
+
+    `heap_of_row` numbers the distinct responses in `rows.overview`.
+    """
+    if rows.overview is not rows:  # A heap in a sample of a large table may be a large one.
+        return bool(np.bincount(heap_of_row).max() >= HEAP_ROWS)
+    counts = np.bincount(heap_of_row, rows.frequency)
+    threshold = _thresholds(rows)[level]
+    if counts.max() < HEAP_ROWS:
+        return False
+    if counts.max() >= threshold * np.sqrt(counts.sum()):
+        return True
+
+    # A smaller heap could hold only a part of the curve. A row's distance from the fit is taken as
+    # the share of rows that lie between them, whose standard error needs no density.
+    in_heaps = np.flatnonzero(counts[heap_of_row] >= HEAP_ROWS)
+    residuals = rows.residuals(rows.solutions.classical[level])
+    ranks = np.searchsorted(np.sort(residuals), np.append(residuals[in_heaps], 0))
+    distance = np.abs(ranks[:-1] - ranks[-1]) / len(residuals)
+    tau = rows.tau[level]
+    standard_error = np.sqrt(tau * (1 - tau)) * rows.basis.length[in_heaps]
+    near = in_heaps[distance < NEAR_FIT_ERRORS * standard_error]
+
+    near = near[np.argsort(heap_of_row[near])]
+    heaps = np.split(near, 1 + np.flatnonzero(np.diff(heap_of_row[near])))
+    # The fit passes through about one more row in each category, beside those of the heap.
+    by_chance = MIN_SURPLUS_ROWS - 1
+    heaps = [heap for heap in heaps if rows.frequency[heap].sum() > by_chance]
+    return any(_hold_a_category(rows, heap, by_chance, threshold) for heap in heaps)
