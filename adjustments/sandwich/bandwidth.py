@@ -11,21 +11,17 @@ Z (p, n) is an orthonormal basis of the design, and gamma is the coefficients in
 covariances are of the whitened coordinates u, in which S is the identity.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy.linalg import block_diag
 
 from pymc_quantile.adjustments.sandwich.whitened import Whitened
 from pymc_quantile.engine.arrays import Array, norms
 from pymc_quantile.engine.classical.basis import weighted_gram
-from pymc_quantile.engine.equations.scores import counted_rows, known_covariance
+from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import (
-    by_blocks,
     eigenvalues_are_below,
     matrix_power,
     normal_density,
-    times,
     triangular_root,
 )
 from pymc_quantile.engine.threads import in_parallel
@@ -49,54 +45,89 @@ def bread_correction(posterior: Whitened, sigma: Array, prior_share: Array) -> A
     `prior_share` is the part of the posterior's precision that does not come from the rows.
     """
     equations = posterior.equations
-    scale = posterior.frame.scale
     levels, terms = equations.shape
-    counted = counted_rows(equations, posterior.centre)
     bread = posterior.bread(sigma)
-    meat = known_covariance(equations, counted)
-    if not posterior.shares_parameters:
-        # A level's standard errors then depend on no other level, so the cross blocks are dropped.
-        meat = meat * np.kron(np.eye(levels), np.ones((terms, terms)))
-    sandwich_if_independent = times(bread.T, meat, bread)
-    if eigenvalues_are_below(sandwich_if_independent, WIDENING_THRESHOLD**2):
+    meat = posterior.independent_meat
+    weights = equations.weights * posterior.counted * equations.inside(equations.y)
+    weights = weights * equations.jump_at() / sigma[:, None]
+    residuals = equations.y - posterior.centre @ equations.basis.Z
+
+    def correction_of(in_levels: slice, in_gamma: slice, in_u: slice) -> Array | None:
+        """The correction for some levels that are independent of the rest."""
+        level_bread = bread[in_gamma, in_u]
+        sandwich = level_bread.T @ meat[in_gamma, in_gamma] @ level_bread
+        if eigenvalues_are_below(sandwich, WIDENING_THRESHOLD**2):
+            return None
+        scale = posterior.frame.scale[in_gamma, in_u]
+        rows = equations, weights[in_levels], residuals[in_levels]
+        return _widened_in_rounds(*rows, scale, sandwich, prior_share[in_u, in_u])
+
+    if posterior.coupled:
+        if not posterior.shares_parameters:
+            # A level's standard errors then depend on no other level, so the cross blocks go.
+            meat = meat * np.kron(np.eye(levels), np.ones((terms, terms)))
+        return correction_of(slice(None), slice(None), slice(None))
+
+    def of_level(level: int) -> Array | None:
+        columns = slice(level * terms, (level + 1) * terms)
+        return correction_of(slice(level, level + 1), columns, columns)
+
+    blocks = in_parallel(of_level, range(levels), equations.threaded)
+    if all(block is None for block in blocks):
         return None
+    return block_diag(*(np.eye(terms) if block is None else block for block in blocks))
 
-    weights = equations.weights * counted * equations.inside(equations.y) / sigma[:, None]
-    weights = weights * equations.jump_at()
+
+def _widened_in_rounds(
+    equations: Equations,
+    weights: Array,
+    residuals: Array,
+    scale: Array,
+    sandwich: Array,
+    prior_share: Array,
+) -> Array:
+    """The correction for some levels, whose `weights` and `residuals` have a row for each.
+
+    `scale` takes u to those levels' gamma, and `sandwich` is u's covariance for independent rows.
+    A wider window gives a larger standard error, which in turn calls for a wider window.
+    """
     Z = equations.basis.Z
-    residuals = equations.y - posterior.centre @ Z
     single_precision_Z = Z.astype(np.float32)  # That is accurate enough for a window's width.
+    level_scales = np.split(scale, len(weights))
+    posterior_sds = [_fitted_sds(single_precision_Z, root) for root in level_scales]
+    narrow_precision = prior_share.copy()
+    for to_level, *rows in zip(level_scales, weights, residuals, posterior_sds, strict=True):
+        narrow_precision += to_level.T @ _curvature(Z, *rows) @ to_level
 
-    def fitted_sds(root: Array) -> list[Array]:
-        """Each level's SDs (n,) of the fitted quantiles, if gamma's covariance is root root'."""
+    def gain(level: int, sandwich_root: Array) -> Array:
+        """What one level adds to the precision, once some of its rows have wider windows."""
+        to_level = level_scales[level]
+        sd = posterior_sds[level]
+        se = _fitted_sds(single_precision_Z, to_level @ sandwich_root)
+        widened = np.flatnonzero(se > WIDENING_THRESHOLD * sd)
+        window = (sd + WIDENING_RATE * (se - WIDENING_THRESHOLD * sd))[widened]
+        residual = residuals[level, widened]
+        change = _kernel(residual, window) - _kernel(residual, sd[widened])
+        return to_level.T @ weighted_gram(Z, weights[level, widened] * change, widened) @ to_level
 
-        def at_level(level_root: Array) -> Array:
-            triangle = triangular_root(level_root).T
-            size = np.abs(level_root).max() or 1  # Dividing by it keeps float32 within its range.
-            unit_triangle = (triangle / size).astype(np.float32)
-            return size * norms(unit_triangle @ single_precision_Z).astype(float)
-
-        return in_parallel(at_level, np.split(root, levels), equations.threaded)
-
-    posterior_sds = fitted_sds(scale)
-
-    def precision(standard_errors: Sequence[Array]) -> Array:
-        """The posterior's precision, over the windows that these standard errors call for."""
-        by_level = zip(weights, residuals, posterior_sds, standard_errors, strict=True)
-        blocks = in_parallel(lambda level: _curvature(Z, *level), by_level, equations.threaded)
-        return times(scale.T, block_diag(*blocks), scale) + prior_share
-
-    narrow_root = matrix_power(precision(posterior_sds), 0.5)
-    sandwich_root = matrix_power(sandwich_if_independent, 0.5)
-    correction = np.eye(scale.shape[1])
-    # A wider window gives a larger standard error, which in turn calls for a wider window.
+    narrow_root = matrix_power(narrow_precision, 0.5)
+    sandwich_root = matrix_power(sandwich, 0.5)
+    correction = np.eye(len(sandwich))
     for _ in range(MAX_WIDENING_ROUNDS):
-        wide_precision = precision(fitted_sds(times(scale, correction, sandwich_root)))
         previous = correction
-        correction = by_blocks(_bounded_ratio, narrow_root, wide_precision)
+        gains = sum(gain(level, previous @ sandwich_root) for level in range(len(weights)))
+        correction = _bounded_ratio(narrow_root, narrow_precision + gains)
         if np.abs(correction - previous).max() < WIDENING_TOLERANCE:
             break
     return correction
+
+
+def _fitted_sds(Z: Array, root: Array) -> Array:
+    """The SD (n,) of each row's fitted quantile, if gamma's covariance is root root'."""
+    if root.shape[1] > len(root):
+        root = triangular_root(root)
+    size = np.abs(root).max() or 1  # Dividing by it keeps single precision within its range.
+    return size * norms((root.T / size).astype(Z.dtype) @ Z).astype(float)
 
 
 def _bounded_ratio(narrow_root: Array, wide_precision: Array) -> Array:
@@ -116,13 +147,16 @@ def _bounded_ratio(narrow_root: Array, wide_precision: Array) -> Array:
     return inverse_root @ capped @ inverse_root.T
 
 
-def _curvature(Z: Array, weights: Array, residual: Array, sd: Array, se: Array) -> Array:
-    """The smoothed curvature (p, p) of one level's check loss: `sum w z z' phi(r / h) / h`.
+def _curvature(Z: Array, weights: Array, residual: Array, window: Array) -> Array:
+    """The smoothed curvature (p, p) of one level's check loss: `sum w z z' phi(r / h) / h`."""
+    heights = weights * _kernel(residual, window)
+    near = np.flatnonzero(heights)
+    return weighted_gram(Z, heights[near], near)
 
-    Phi is the normal density and r is a row's residual. Each row has its own window h, which
-    follows from the posterior `sd` and the standard error `se` of its fitted quantile.
-    """
-    window = sd + WIDENING_RATE * np.maximum(se - WIDENING_THRESHOLD * sd, 0)
-    near = np.flatnonzero(np.abs(residual) < REACH_IN_WINDOWS * window)
-    density = normal_density(residual[near] / window[near]) / window[near]
-    return weighted_gram(Z, weights[near] * density, near)
+
+def _kernel(residual: Array, window: Array) -> Array:
+    """Each row's `phi(r / h) / h`, for the normal density phi, its residual r and its window h."""
+    is_near = np.abs(residual) < REACH_IN_WINDOWS * window
+    heights = np.zeros(len(residual))
+    heights[is_near] = normal_density(residual[is_near] / window[is_near]) / window[is_near]
+    return heights

@@ -36,8 +36,6 @@ from pymc_quantile.engine.equations.data_scale import bounded_by_data, high_leve
 from pymc_quantile.engine.equations.lack_of_fit import stretches
 from pymc_quantile.engine.equations.scores import (
     census_share,
-    counted_rows,
-    known_covariance,
     score_covariance,
 )
 from pymc_quantile.engine.gaussian import at_least, by_blocks, square_root, times
@@ -123,8 +121,7 @@ def absorbed_clusters(covariance: Array, inputs: SandwichInputs) -> Array:
     if equations.dependence.df >= MIN_CLUSTERS_PER_PARAMETER * inputs.terms.max():
         return covariance
     bread = posterior.bread(inputs.sigma)
-    meat = known_covariance(equations, counted_rows(equations, posterior.centre))
-    return at_least(covariance, times(bread.T, meat, bread))
+    return at_least(covariance, times(bread.T, posterior.independent_meat, bread))
 
 
 def few_rows_near_the_fit(covariance: Array, inputs: SandwichInputs) -> Array:

@@ -17,9 +17,7 @@ from pymc_quantile.adjustments.sandwich.whitened import Whitened
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.equations.scores import (
-    counted_rows,
     has_known_covariance,
-    known_covariance,
 )
 from pymc_quantile.engine.gaussian import times
 
@@ -45,12 +43,10 @@ def small_sample_factor(
     """
     equations = posterior.equations
     tau = equations.tau
-    counted = counted_rows(equations, posterior.centre)
     bread = posterior.bread(sigma)
-    meat = known_covariance(equations, counted)
-    sandwich_variance = np.einsum("ij,ij->j", bread, times(meat, bread))
+    sandwich_variance = np.einsum("ij,ij->j", bread, times(posterior.independent_meat, bread))
     likelihood_variance = 1 - np.diag(prior_share)
-    informative_rows = counted @ equations.frequency * tau * (1 - tau) / terms
+    informative_rows = posterior.counted @ equations.frequency * tau * (1 - tau) / terms
 
     blocks = 1 if posterior.coupled else len(tau)
 

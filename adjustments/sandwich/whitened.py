@@ -17,6 +17,7 @@ from scipy.linalg import block_diag, solve_triangular
 
 from pymc_quantile.engine.arrays import Array, row_blocks
 from pymc_quantile.engine.equations.equations import Equations
+from pymc_quantile.engine.equations.scores import counted_rows, known_covariance
 from pymc_quantile.engine.gaussian import (
     LARGE_MATRIX_ENTRIES,
     Gaussian,
@@ -97,6 +98,16 @@ class Whitened:
     def terms_per_level(self) -> Array:
         """How many coefficients each level would have to estimate under a flat prior. (L,)."""
         return self.equations.effective_terms
+
+    @cached_property
+    def counted(self) -> Array:
+        """Which rows have a score, since they are fitted inside their limits. Shape (1 or L, n)."""
+        return counted_rows(self.equations, self.centre)
+
+    @cached_property
+    def independent_meat(self) -> Array:
+        """The covariance (L p, L p) that the summed scores would have among independent rows."""
+        return known_covariance(self.equations, self.counted)
 
     def bread(self, sigma: Array) -> Array:
         """The sandwich's outer factor S / sigma, for the likelihood's scale sigma (L,).
