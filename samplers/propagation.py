@@ -24,6 +24,7 @@ Systems 16.
 from __future__ import annotations
 
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.linalg.lapack import dtrtri
@@ -77,10 +78,13 @@ class LossFactors(NamedTuple):
         directions = np.empty((levels, len(rows.y), len(start.mean)), np.float32)
         sd = np.empty(directions.shape[:2])
         for level, scale in enumerate(np.split(start.scale, levels)):
+            size = np.abs(scale).max()  # Dividing by it keeps single precision within its range.
+            unit_scale = (scale / size).astype(np.float32)
             for block in row_blocks(len(rows.y), 2000):
-                whitened = Z[:, block].T @ scale
-                sd[level, block] = norms(whitened.T).clip(1e-150)  # A row may be all zeros.
-                np.divide(whitened, sd[level, block, None], out=directions[level, block])
+                whitened = Z[:, block].T.astype(np.float32) @ unit_scale
+                length = norms(whitened.T).clip(1e-15)  # A row may be all zeros.
+                np.divide(whitened, length[:, None], out=directions[level, block])
+                sd[level, block] = size * length.astype(float)
         tau = rows.tau[:, None]
         weights = rows.weights * sd / likelihood.typical_sigma[:, None]
         return cls(
@@ -130,8 +134,18 @@ class MatchedSites(NamedTuple):
     skew: Array
 
 
+# If the normal is not accurate enough to stand alone, the chain that takes over starts from it.
+_already_propagated: WeakKeyDictionary[Factor, Propagated | None] = WeakKeyDictionary()
+
+
 def propagate(factor: Factor) -> Propagated | None:
     """Approximate a posterior under a flat or normal prior, or give None if that fails."""
+    if factor not in _already_propagated:
+        _already_propagated[factor] = _sweep_until_settled(factor)
+    return _already_propagated[factor]
+
+
+def _sweep_until_settled(factor: Factor) -> Propagated | None:
     assert isinstance(factor.likelihood, ALDLikelihood)
     start = factor.start
     factors = LossFactors.of(factor.likelihood, start)
@@ -202,10 +216,14 @@ def _precision_lost(whitened: Array, skew: Array) -> Array:
     """
     unit = whitened / norms(whitened.T)[:, None]
     skewed = unit * skew.astype(np.float32)[:, None]
-    total = -skewed.T @ skewed  # A site allows for its own row exactly, so i and j must differ.
-    for block in row_blocks(len(unit), 500):
-        total += skewed[block].T @ ((unit[block] @ unit.T) ** 2 @ skewed)
-    return total.astype(float) / 2
+    # The sum is taken over j < i, and then mirrored. A site allows for its own row exactly.
+    over_earlier = np.empty_like(skewed)
+    for block in row_blocks(len(unit), 250):
+        correlation = unit[block] @ unit[: block.stop].T
+        correlation[:, block] = np.tril(correlation[:, block], -1)
+        over_earlier[block] = np.square(correlation, out=correlation) @ skewed[: block.stop]
+    half = (skewed.T @ over_earlier).astype(float)
+    return (half + half.T) / 2
 
 
 def _corrected(normal: Gaussian, lost: Array) -> Propagated:

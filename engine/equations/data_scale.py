@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_quantile.engine.arrays import Array, norms
 from pymc_quantile.engine.equations.equations import Equations
-from pymc_quantile.engine.gaussian import times, triangular_root
+from pymc_quantile.engine.gaussian import times
 
 # Only rows of more leverage than this are checked. It is the leverage in a category of 20 rows.
 HIGH_LEVERAGE = 0.05
@@ -38,10 +38,10 @@ def bounded_by_data(equations: Equations, to_levels: Array, root: Array, least: 
     for fit, to_level in zip(equations.solutions.classical, level_maps, strict=True):
         Z = rows.basis.Z[:, high_leverage]
         checked_rows = Z.T[rows.inside(fit @ Z, high_leverage)]
-        level_root = triangular_root(times(to_level, root))
-        standard_errors = norms(times(level_root.T, checked_rows.T))
+        level_root = times(to_level, root)
+        variances = np.einsum("ik,ik->i", checked_rows @ (level_root @ level_root.T), checked_rows)
         half_range = np.ptp(rows.residuals(fit)) / 2
-        forms = checked_rows[standard_errors > half_range] @ to_level
+        forms = checked_rows[variances > half_range**2] @ to_level
         allowed = np.maximum(half_range, least * norms(forms.T))
         # Each cut shrinks the root along one direction, and may already bring other rows in bounds.
         for k in np.flatnonzero(allowed > 0):

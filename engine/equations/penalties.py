@@ -179,11 +179,15 @@ class Smooths(NamedTuple):
         """
         levels = correlation.shape[-1]
         terms = len(self.owner)
-        forms = [np.empty((0, levels * terms))]
-        for k, lam in enumerate([] if self.lam is None else self.lam.T):
+        if self.lam is None:
+            return np.empty((0, levels * terms))
+        forms = []
+        for k, lam in enumerate(self.lam.T):
             whitener = matrix_power(correlation[k % len(correlation)], -0.5, low=1e-6)
             # Rounding error must not make independent levels look coupled.
             whitener[np.abs(whitener) < 1e-12] = 0
             across_levels = whitener * np.sqrt(lam / self.temperatures)
-            forms.append(np.kron(across_levels, np.eye(terms)[self.blocks[k]]))
-        return np.vstack(forms)
+            of_curve = np.kron(across_levels, np.eye(terms)[self.blocks[k]])
+            forms.append(of_curve.reshape(levels, -1, levels * terms))
+        # The forms go level by level, so that independent levels give a block diagonal matrix.
+        return np.hstack(forms).reshape(-1, levels * terms)
