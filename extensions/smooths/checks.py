@@ -24,7 +24,7 @@ import numpy as np
 import scipy
 
 from pymc_quantile.engine.arrays import Array, one_in_every
-from pymc_quantile.engine.compiled import sums_by_code
+from pymc_quantile.engine.classical.compact import column_sums
 from pymc_quantile.engine.constraints import nearest
 from pymc_quantile.engine.data.design import SAMPLE_ROWS, Design
 from pymc_quantile.engine.equations.equations import Equations
@@ -123,9 +123,9 @@ def cell_sums(
         cell[np.diff(indicators.indptr) > 0] = indicators.indices
 
         positions = np.flatnonzero(equations.smooths.owner == curve_index)
-        columns = equations.basis.X.T[positions[0] : positions[-1] + 1]
+        columns = equations.basis.X[:, positions[0] : positions[-1] + 1]
         weighted = distinct_variances * multiplier
-        with_columns = np.array([sums_by_code(cell, count, columns, row).T for row in weighted])
+        with_columns = np.array([column_sums(columns, cell, count, row) for row in weighted])
         with_columns = np.broadcast_to(with_columns, (len(scores), *with_columns[0].shape))
 
         def by_cell(values: Array) -> list[Array]:
@@ -234,7 +234,7 @@ def weights_and_scores(equations: Equations, beta: Array) -> tuple[Array, Array]
     At the true quantile a score has the variance w^2. A row whose fitted value lies outside its
     censoring limits has no weight.
     """
-    fitted = beta @ equations.basis.X.T
+    fitted = (equations.basis.X @ beta.T).T
     tau = equations.tau[:, None]
     unweighted = psi(equations.y - fitted, tau, equations.jump_at()) / np.sqrt(tau * (1 - tau))
     weights = equations.weights * equations.inside(fitted)
