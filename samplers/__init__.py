@@ -14,7 +14,7 @@ General algorithms, most of them adapted to the check loss:
 - `model_hmc.py`: plain Hamiltonian Monte Carlo, for a compiled PyMC model of the user's.
 - `walkers.py`: split Hamiltonian Monte Carlo (Shahbaba, Lan, Johnson and Neal 2014).
 - `laplace.py`: a normal approximation, by the expectation propagation in `propagation.py`
-  (Minka 2001).
+  (Minka 2001), with its parts in `sites.py` and `thin_directions.py`.
 - `blocks.py`: Metropolis within Gibbs under a PyMC prior, in the coordinates of `transport.py`,
   with the proposals of `crank_nicolson.py`.
 

@@ -18,8 +18,8 @@ from pymc_quantile.samplers.propagation import propagate
 NAME = "expectation propagation"
 # While the correction for skew takes less than this share of any direction's precision, standard
 # errors are as accurate as those of a chain of the default length.
-MAX_CORRECTION_FOR_ERRORS = 0.25
-MAX_CORRECTION_FOR_ESTIMATES = 0.5  # The mean stays accurate for longer.
+MAX_CORRECTION_FOR_ERRORS = 0.45
+MAX_CORRECTION_FOR_ESTIMATES = 0.7  # The mean stays accurate for longer.
 
 
 def laplace(factor: Factor, plan: Plan, rng: np.random.Generator) -> Draws:

@@ -1,14 +1,15 @@
 """The mean and the covariance of an asymmetric Laplace posterior, by expectation propagation.
 
-Each row's factor exp(-w rho(y - f) / sigma), for its fitted value f, is replaced by a normal factor
-called its *site*. The row's *cavity* is the approximate posterior of f without that site. A site is
-chosen so that, with the cavity, it gives f the same mean and variance as the true factor would. All
-the sites are updated at once, in *sweeps*, until they settle (Minka, 2001).
+Each row's factor of the likelihood is replaced by a normal factor, called its *site*. The row's
+*cavity* is the approximate posterior of its fitted value f without that site. A site is chosen so
+that, with the cavity, it gives f the same mean and variance as the true factor would. All the sites
+are updated at once, in *sweeps*, until they settle (Minka, 2001).
 
 That finds the mean almost exactly. But where few rows lie beyond the quantile the posterior is
 skewed, and the sites understate its variance. So the covariance is taken to be the response of the
 mean to a small tilt of the posterior, which is how a true covariance behaves (Opper and Winther,
-2004). The size of that correction also shows whether any normal can stand in for the posterior.
+2004). Along a *thin* direction, such as that of a rare category, the posterior is integrated
+instead. The size of the response that remains shows whether a normal can stand in for it.
 
 The work is done in coordinates u in which a first approximation, the *start*, is standard normal.
 There are n rows and d coefficients.
@@ -28,12 +29,13 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.linalg.lapack import dtrtri
-from scipy.special import erfcx
 
 from pymc_quantile.engine.arrays import Array, norms, row_blocks
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.models.ald import ALDLikelihood
 from pymc_quantile.models.contract.posterior import Factor
+from pymc_quantile.samplers.sites import LossFactors, Sites
+from pymc_quantile.samplers.thin_directions import SettledRows, thin_directions
 
 MAX_SWEEPS = 40
 SITE_STEP = 0.8  # A sweep moves each site this share of the way, since whole steps can oscillate.
@@ -46,6 +48,8 @@ SITE_REACH = 4.0
 MIN_CAVITY_SHARE = 1e-4
 # A row whose fitted value is less skewed than this adds too little to the covariance to be counted.
 NEGLIGIBLE_SKEW = 0.01
+# Linear response takes at most this share of a direction's precision.
+MAX_PRECISION_LOST = 0.5
 # The correction's cost grows as the square of its rows. It takes this many, and ten for each term.
 MAX_SKEWED_ROWS = 500
 
@@ -54,84 +58,8 @@ class Propagated(NamedTuple):
     """The normal that stands in for a posterior, and a measure of how well it does."""
 
     normal: Gaussian
-    # The largest share of any direction's precision that the correction for skew has taken away.
+    # The largest share of any direction's precision that linear response has taken away.
     correction: float
-
-
-class LossFactors(NamedTuple):
-    """The rows' factors, each a function of f = u @ direction, which is standard under the start.
-
-    A log factor rises with `slope_below` until f reaches `kink`, and then falls with `slope_above`.
-    """
-
-    directions: Array  # (n, d): unit vectors, in single precision
-    kink: Array  # (n,)
-    slope_below: Array
-    slope_above: Array
-
-    @classmethod
-    def of(cls, likelihood: ALDLikelihood, start: Gaussian) -> LossFactors:
-        """The factors of every row, at each of the likelihood's quantile levels in turn."""
-        rows = likelihood.equations
-        levels = len(rows.tau)
-        Z = rows.basis.Z
-        directions = np.empty((levels, len(rows.y), len(start.mean)), np.float32)
-        sd = np.empty(directions.shape[:2])
-        for level, scale in enumerate(np.split(start.scale, levels)):
-            size = np.abs(scale).max()  # Dividing by it keeps single precision within its range.
-            unit_scale = (scale / size).astype(np.float32)
-            for block in row_blocks(len(rows.y), 2000):
-                whitened = Z[:, block].T.astype(np.float32) @ unit_scale
-                length = norms(whitened.T).clip(1e-15)  # A row may be all zeros.
-                np.divide(whitened, length[:, None], out=directions[level, block])
-                sd[level, block] = size * length.astype(float)
-        tau = rows.tau[:, None]
-        weights = rows.weights * sd / likelihood.typical_sigma[:, None]
-        return cls(
-            directions=directions.reshape(sd.size, -1),
-            kink=((rows.y - start.mean.reshape(levels, -1) @ Z) / sd).ravel(),
-            slope_below=(weights * tau).ravel(),
-            slope_above=(weights * (rows.jump_at() - tau)).ravel(),
-        )
-
-    def take(self, rows: Array) -> LossFactors:
-        return LossFactors(*(values[rows] for values in self))
-
-    def matched(self, cavity_mean: Array, cavity_variance: Array) -> MatchedSites:
-        """The sites with which these cavities get the moments that the true factors give them.
-
-        A cavity times its factor is a mixture of two truncated normals, one on each side of the
-        kink. Their masses are in the ratio of two Mills ratios, which `erfcx` gives stably.
-        """
-        sd = np.sqrt(cavity_variance)
-        gap = (self.kink - cavity_mean) / sd
-        rise = self.slope_below * sd
-        fall = self.slope_above * sd
-        mass_below = erfcx(((rise - gap) / np.sqrt(2)).clip(-20))
-        mass_above = erfcx(((fall + gap) / np.sqrt(2)).clip(-20))
-        total = mass_below + mass_above
-        below = mass_below / total
-        above = mass_above / total
-        density_at_kink = np.sqrt(2 / np.pi) / total
-
-        # These are the first three derivatives of the log of the mixture's total mass, by the
-        # cavity's mean in units of its SD. The second and the third have their signs reversed.
-        jump = rise + fall
-        slope = rise * below - fall * above
-        bend = (jump * density_at_kink - jump**2 * below * above).clip(0, 1 - 1e-9)
-        twist = jump * (density_at_kink * (gap - slope) + (above - below) * bend)
-
-        precision = bend / (1 - bend) / cavity_variance
-        shift = slope / (1 - bend) / sd + precision * cavity_mean
-        return MatchedSites(precision, shift, skew=-twist / (1 - bend) ** 1.5)
-
-
-class MatchedSites(NamedTuple):
-    """Sites exp(shift f - precision f^2 / 2), with the skewness of each f under its true factor."""
-
-    precision: Array
-    shift: Array
-    skew: Array
 
 
 # If the normal is not accurate enough to stand alone, the chain that takes over starts from it.
@@ -146,6 +74,7 @@ def propagate(factor: Factor) -> Propagated | None:
 
 
 def _sweep_until_settled(factor: Factor) -> Propagated | None:
+    """Update all the sites in sweeps, and correct the normal on which they settle."""
     assert isinstance(factor.likelihood, ALDLikelihood)
     start = factor.start
     factors = LossFactors.of(factor.likelihood, start)
@@ -192,9 +121,9 @@ def _sweep_until_settled(factor: Factor) -> Propagated | None:
         move = np.abs(fitted[near] - previous_fitted) / np.sqrt(variance[near])
         growth = np.abs(variance[near] / previous_variance - 1)
         if sweep and max(move.max(initial=0), growth.max(initial=0)) < SITE_TOLERANCE:
-            skewed = _most_skewed(sites.skew, len(mean))
-            lost = _precision_lost(near_factors.directions[skewed] @ root, sites.skew[skewed])
-            return _corrected(Gaussian(start.colour(mean), start.scale @ exact_root), lost)
+            skew = np.bincount(near, sites.skew, len(fitted))
+            rows = SettledRows(factors, Sites(precision, shift, skew), fitted, variance, root)
+            return _corrected(Gaussian(start.colour(mean), start.scale @ exact_root), rows)
     return None
 
 
@@ -226,8 +155,15 @@ def _precision_lost(whitened: Array, skew: Array) -> Array:
     return (half + half.T) / 2
 
 
-def _corrected(normal: Gaussian, lost: Array) -> Propagated:
-    """Widen a normal by the precision that it loses, in the coordinates in which it is standard."""
+def _corrected(normal: Gaussian, rows: SettledRows) -> Propagated:
+    """Correct the sites' normal, in the coordinates in which it is standard."""
+    skewed = _most_skewed(rows.sites.skew, len(normal.mean))
+    lost = _precision_lost(rows.factors.directions[skewed] @ rows.root, rows.sites.skew[skewed])
+    thin = thin_directions(rows)
+    # The integral along a thin direction already holds its part of the linear response.
+    lost -= thin.axes.T * thin.first_order_loss @ thin.axes
     shares, axes = np.linalg.eigh(lost)
-    scale = normal.scale @ (axes / np.sqrt(1 - shares.clip(max=0.5)) @ axes.T)
-    return Propagated(normal._replace(scale=scale), float(shares.max()))
+    widening = axes / np.sqrt(1 - shares.clip(max=MAX_PRECISION_LOST)) @ axes.T
+    widening += widening @ thin.axes.T * (thin.sd - 1) @ thin.axes
+    corrected = Gaussian(normal.colour(thin.mean @ thin.axes), normal.scale @ widening)
+    return Propagated(corrected, float(shares.max()))

@@ -41,9 +41,8 @@ class SandwichInputs(NamedTuple):
         K is the number of levels, unless the record has a curve that maps K rows to the levels.
         """
         has_curve = record.curve is not None
-        posterior = Whitened(
-            record.equations, np.concatenate(draws), coupled=has_curve, curve=record.curve
-        )
+        joined = draws.reshape(-1, *draws.shape[2:])
+        posterior = Whitened(record.equations, joined, coupled=has_curve, curve=record.curve)
         if record.prior_root is not None:
             levels_touched = record.prior_root.reshape(-1, *record.shape).any(axis=2).sum(axis=1)
             if (levels_touched > 1).any():  # Some factor of the prior ties two levels together.

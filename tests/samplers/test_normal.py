@@ -118,6 +118,27 @@ def test_propagation_finds_the_moments_of_skewed_posteriors_as_a_grid_does():
     assert np.mean(ratios) == pytest.approx(1, abs=0.015)
 
 
+@pytest.mark.parametrize("tau", [0.1, 0.5])
+def test_propagation_finds_the_moments_of_rare_categories_as_a_grid_does(tau, rng):
+    """With no common term, each category has a posterior of its own in one dimension."""
+    category = np.repeat(np.arange(12), [1, 2, 2, 2, 3, 3, 4, 4, 6, 10, 20, 50])
+    y = 3 * rng.normal(size=len(category))
+    template = pmq.ALD("y ~ 0 + C(c)", {"c": category, "y": y}, tau, sigma=0.5)
+    posterior = template._setup.posterior
+    normal = propagate(posterior.factor(0)).normal
+    to_beta = posterior.likelihood.to_coefficients
+
+    grid = np.linspace(-80, 40, 20_000)
+    residual = y - grid[:, None]
+    losses = (residual * (tau - (residual < 0))) @ np.eye(12)[category]
+    masses = np.exp((losses.min(axis=0) - losses) / 0.5)
+    masses /= masses.sum(axis=0)
+    mean = grid @ masses
+    sd = np.sqrt(grid**2 @ masses - mean**2)
+    assert (np.abs(to_beta @ normal.mean - mean) < 0.02 * sd).all()
+    np.testing.assert_allclose(np.linalg.norm(to_beta @ normal.scale, axis=1), sd, rtol=0.02)
+
+
 @pytest.mark.parametrize("unit", [1e-8, 1e8])
 def test_propagation_does_not_feel_the_units(unit):
     plain, scaled = (
@@ -129,9 +150,9 @@ def test_propagation_does_not_feel_the_units(unit):
 
 @pytest.mark.filterwarnings("ignore::pymc_quantile.QuantileWarning")
 def test_a_wide_fit_is_approximated_only_at_the_levels_where_that_is_accurate():
-    """Each category has 25 rows, so about one of them lies beyond the upper level."""
-    data = DATA[:750].assign(c=np.arange(750) % 30)
-    template = pmq.ALD("y ~ x + C(c)", data, [0.5, 0.96])
+    """Less than one row lies beyond the upper level for each term."""
+    data = table(400).assign(c=np.arange(400) % 20, d=np.arange(400) // 20)
+    template = pmq.ALD("y ~ x + C(c) + C(d)", data, [0.5, 0.98])
     default = template.fit(random_seed=1)
     assert default._report.sampler == "expectation propagation and coordinate"
     exact = template.fit(4000, sampler="coordinate", random_seed=2).summary()

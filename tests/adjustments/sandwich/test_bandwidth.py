@@ -35,3 +35,13 @@ def test_a_term_that_a_few_noisy_rows_decide_is_named(rng):
     data = pd.DataFrame({"x": x, "y": (1 + x**2) * rng.normal(size=len(x))})
     with pytest.warns(pmq.QuantileWarning, match="outlying predictors decide the terms? .*'x'"):
         pmq.ALD("y ~ x", data, 0.8).fit(random_seed=1)
+
+
+def test_a_levels_errors_do_not_depend_on_the_other_levels_that_are_fitted(rng):
+    loud = np.arange(600) < 60
+    data = pd.DataFrame({"loud": loud, "y": np.where(loud, 30, 1) * rng.normal(size=600)})
+    alone, together = (
+        pmq.ALD("y ~ loud", data, levels).fit(sampler="laplace", random_seed=1).summary()["se"]
+        for levels in (0.3, [0.3, 0.5, 0.8])
+    )
+    np.testing.assert_allclose(together.iloc[:2], alone, rtol=1e-4)
