@@ -298,7 +298,6 @@ def ald_potential(
     # A wrong shape should raise before any fit.
     potential.as_coefficients(given.coefficients, equations.shape)
 
-    known_offset = None
     if offset is not None:
         if not isinstance(offset, pt.Variable):
             offset = as_floats(offset, "offset")
@@ -309,8 +308,7 @@ def ald_potential(
         if not is_random(offset, model) and len(shape) < 2:
             # A fixed offset that all levels share moves into the response, where the kernel and
             # the default sigma take account of it.
-            known_offset = offset + np.zeros(rows)
-            equations = equations.shifted(-known_offset)
+            equations = equations.less(offset + np.zeros(rows))
             offset = None
 
     sampled = is_random(sigma, model)
@@ -324,7 +322,7 @@ def ald_potential(
 
     likelihood = ALDLikelihood(equations, scale, sampled, offset=offset)
     sigma = sigma if sampled else scale
-    return potential.add_recorded(model, name, likelihood, given, sigma, known_offset)
+    return potential.add_recorded(model, name, likelihood, given, sigma)
 
 
 def _default_sigma(equations: Equations, sampled: bool) -> Array:

@@ -138,7 +138,8 @@ def _pointwise_groups(
     arrays: dict[str, dict[str, xr.DataArray]] = {}
     if record:
         labels = row_labels(fit.rows.labels)
-        arrays["observed_data"] = {name: labels.by_row(record.equations.recorded * 1.0)}
+        observed = record.equations.as_observed().recorded
+        arrays["observed_data"] = {name: labels.by_row(observed * 1.0)}
         if record.equations.event is not None:
             arrays["constant_data"] = {name: labels.by_row(record.equations.event * 1.0)}
         if not why_no_likelihood:

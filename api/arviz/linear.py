@@ -49,9 +49,7 @@ class LinearPotential(Potential):
     @cached_property
     def rows(self) -> Equations:
         """The recorded rows, with any known offset added back to their responses and limits."""
-        rows = self.record.equations
-        known_offset = self.record.known_offset
-        return rows if known_offset is None else rows.shifted(known_offset)
+        return self.record.equations.as_observed()
 
     @property
     def has_law(self) -> bool:
@@ -84,7 +82,10 @@ class LinearPotential(Potential):
         if self.law is None:
             return super().responses(rng)
         every_draw = np.arange(self.shape[0])
-        responses = self.law.simulate(self._coefficients, self.rows.basis.X, every_draw, rng)
+        rows = self.record.equations
+        responses = self.law.simulate(self._coefficients, rows.basis.X, every_draw, rng)
+        if rows.offset is not None:
+            responses += rows.offset
         return responses.clip(*self.limits, out=responses)
 
     def log_likelihood(self) -> Array:
@@ -94,7 +95,7 @@ class LinearPotential(Potential):
             raise ValueError(
                 f"{reason}, so it has no pointwise log likelihood. Use pmq.compare on templates."
             )
-        rows = self.rows
+        rows = self.record.equations
         coefficients = self._coefficients
         if self.law is not None:
             return self.law.log_likelihood(
@@ -125,7 +126,7 @@ class LinearPotential(Potential):
         their mean to suit the default sigma of a fit without smooths. A constant for each row then
         removes the effect of the weights, at the posterior mean.
         """
-        rows = replace(self.rows, weights=np.ones((1, len(self.rows.y))))
+        rows = replace(self.record.equations, weights=np.ones((1, len(self.rows.y))))
         unweighted = replace(self, record=replace(self.record, equations=rows))
         # The default sigma comes from an unpenalised fit, whose extra terms shrink its residuals.
         extra_terms = rows.shape[1] - rows.effective_terms.mean()
@@ -156,13 +157,13 @@ class LinearPotential(Potential):
         quantiles = fitted_quantiles(beta, self.rows.basis.X)
         if self.offset:
             quantiles += self.offset(chunk)[0]
-        known_offset = self.record.known_offset
+        known_offset = self.record.equations.offset
         return quantiles if known_offset is None else quantiles + known_offset
 
     def _sigma(self) -> Array:
         """The scale at each draw and level (N, L), whether fixed, sampled or integrated out."""
         sigma = self.record.sigma
-        rows = self.rows
+        rows = self.record.equations
         count, levels, _ = self.shape
         if isinstance(sigma, str):
             sigma = draws_of(self.draws, sigma).reshape(count, -1)

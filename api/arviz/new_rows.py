@@ -52,12 +52,12 @@ class AtNewRows(Potential):
         upper = column("upper", fitted.limits[1])
         placeholder = np.zeros(len(X)).clip(lower, upper)
         rows = from_arrays(X, placeholder, quantiles=fitted.tau, lower=lower, upper=upper)
-        offset = fitted.record.known_offset
+        offset = fitted.record.equations.offset
         if offset is not None:
             offset = column("offset", offset)
             require_finite(offset, "offset")
-            rows = rows.shifted(-offset)
-        record = replace(fitted.record, equations=rows, known_offset=offset)
+            rows = rows.less(offset)
+        record = replace(fitted.record, equations=rows)
         return cls(fitted.draws, replace(fitted, record=record))
 
     @property

@@ -28,7 +28,7 @@ from pymc_quantile.engine.progress import progress
 from pymc_quantile.engine.threads import serial_blas
 from pymc_quantile.engine.warning import warn
 from pymc_quantile.extensions.series.forward import Timeline, later_folds
-from pymc_quantile.extensions.survival.follow_up import FollowUp
+from pymc_quantile.extensions.survival.follow_up import FollowUp, with_offset
 from pymc_quantile.fitting.refit import Refit, Refitter
 from pymc_quantile.fitting.setup import FitResult, Setup
 from pymc_quantile.fitting.table import InMemoryTable
@@ -134,10 +134,12 @@ def _common_rows(tables: Sequence[InMemoryTable], scales: Sequence[Scale]) -> Eq
     Every table must have the same levels, responses and weights. If any has clusters or times, the
     rows of the first such table are returned, so that the folds respect that dependence.
     """
-    first, *others = (
-        replace(Equations.of(table.rows, scale.levels(table.tau)), y=scale.shown(table.rows.y))
-        for table, scale in zip(tables, scales, strict=True)
-    )
+
+    def on_scale(table: InMemoryTable, scale: Scale) -> Equations:
+        rows = table.rows.as_observed()
+        return replace(Equations.of(rows, scale.levels(table.tau)), y=scale.shown(rows.y))
+
+    first, *others = map(on_scale, tables, scales)
     labels = {"tau": "quantiles", "y": "rows and response", "weights": "weights", "seen": "event="}
     for key, label in labels.items():
         if not all(_nearly_equal(getattr(first, key), getattr(rows, key)) for rows in others):
@@ -278,7 +280,7 @@ def _follow_up(rows: Equations, tables: Sequence[InMemoryTable]) -> FollowUp | N
     """One model of how survival times are censored, on the terms of all the compared models."""
     if rows.event is None:
         return None
-    X = np.hstack([table.rows.basis.X for table in tables])
+    X = np.hstack([with_offset(table.rows.basis.X, table.rows.offset) for table in tables])
     return FollowUp.of(X, rows.y, rows.event, rows.weights[0])
 
 

@@ -9,6 +9,7 @@ note is the mildest grade of warning.
 """
 
 import ast
+import re
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
 
@@ -20,6 +21,7 @@ from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.data.reader import RowUsage
 from pymc_quantile.engine.data.rounding import Rounding, steps_apart
 from pymc_quantile.engine.formula.evaluation import Evaluation
+from pymc_quantile.engine.formula.expression import LOGS, called_name
 from pymc_quantile.engine.formula.formula import Formula
 from pymc_quantile.engine.formula.response import Response
 from pymc_quantile.engine.loss import spread
@@ -41,6 +43,10 @@ MAX_CYCLE_STEPS = 100
 USUAL_PERIODS = (1, 2 * np.pi, 4, 7, 12, 24, 52, 360)
 # With these pandas methods, a formula may itself merge labels that look alike.
 RESPELLING_METHODS = {"str", "map", "replace", "astype"}
+# A column with a name such as "log_years", "lnPop" or "years_log" holds a log.
+LOG_NAME = re.compile(r"(?i)^(log|ln)|[._ ](log|ln)$")
+# Beside a logged response, an offset whose SD is this many times the response's is not a log.
+MAX_OFFSET_SPREAD = 3
 
 
 def require_as_meant(design: Design, facts: TableFacts, rows: Data | None) -> None:
@@ -57,6 +63,7 @@ def require_as_meant(design: Design, facts: TableFacts, rows: Data | None) -> No
         *far_inputs(design),
         *limits_that_miss(design, rows),
         *faint_terms(facts.faint),
+        *offsets_on_another_scale(design),
     ]
     if mistakes:
         raise ValueError(" ".join(mistakes))
@@ -81,6 +88,34 @@ def faint_terms(terms: Sequence[str]) -> list[str]:
         f"The term {listing(terms)} would be dropped as collinear, only because it varies so "
         f"little beside its size. Subtract its mean first, as in center({terms[0]})."
     ]
+
+
+def offsets_on_another_scale(design: Design) -> list[str]:
+    """A message if only one of the response and its offset is logged, and both seem meant to be.
+
+    A Poisson regression logs the mean through its link. Here nothing is logged unless it says so.
+    """
+    formula = design.formula
+    y = design.response.values
+    is_count = not design.response.is_calculated and (y >= 0).all() and (y == y.round()).all()
+    for factor in formula.offset.factors if formula.offset else ():
+        argument = factor.calls({"offset"})[0].args[0]
+        column = factor.columns.get(getattr(argument, "id", ""))
+        if is_count and (called_name(argument) in LOGS or LOG_NAME.search(column or "")):
+            return [
+                f"{factor.text} is a log, and would be added to the count {formula.response_name} "
+                f"itself, since a quantile has no link function. Write "
+                f"np.log({formula.response_name}) as the response, which may have zeros."
+            ]
+        if formula.logged_column and column and formula.kinds[column].name in ("number", "whole"):
+            values = design.sample.columns[column]
+            if values.min() > 0 and np.std(values) > MAX_OFFSET_SPREAD * np.std(y):
+                return [
+                    f"{factor.text} varies far more than {formula.response_name}, to which it "
+                    f"would be added as it stands. For an exposure, write "
+                    f"offset(np.log({column})). If it is a log already, write offset(I({column}))."
+                ]
+    return []
 
 
 def mistaken_operators(formula: Formula) -> list[str]:

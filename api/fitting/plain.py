@@ -62,7 +62,9 @@ def fit_plain(setup: PlainSetup, request: FitRequest) -> FitResult:
         beta = beta_of(result.groups)
         estimate = beta.mean(axis=0)
         se = beta.std(axis=0)
-        of_ties = coarse_rounding(setup.equations, estimate, se, design.response, setup.rounding)
+        # An offset blurs the response's steps, unless what is left of it has steps too.
+        response = None if design.formula.offset else design.response
+        of_ties = coarse_rounding(setup.equations, estimate, se, response, setup.rounding)
         of_smooths = cluster_df_used_up((source.in_memory or setup.equations).overview)
         result = result._replace(warnings=result.warnings + of_ties + of_smooths)
 

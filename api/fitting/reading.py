@@ -38,6 +38,7 @@ from pymc_quantile.fitting.choices import Choices
 from pymc_quantile.fitting.dask_table import DaskTable
 from pymc_quantile.fitting.method import Method
 from pymc_quantile.fitting.table import DeclaredSurvey, InMemoryTable, Table, features_of
+from pymc_quantile.fitting.zeros import with_zeros_censored
 from pymc_quantile.formulas import parse_formula
 
 
@@ -70,7 +71,8 @@ def read_table(
     survey = arguments.pop("survey", None)
     if survey is not None:
         survey = declared_survey(survey, arguments)
-    return _read_new(method, Reader.of(formula, arguments, missing, collinear), frame, tau, survey)
+    reader = with_zeros_censored(method, Reader.of(formula, arguments, missing, collinear), frame)
+    return _read_new(method, reader, frame, tau, survey)
 
 
 def read_like(method: Method, earlier: Table, data: Any) -> Table:
@@ -106,12 +108,12 @@ def _parse(text: str, frame: Any, namespace: Mapping[str, Any], event: Any) -> F
     """Parse a formula. The `event` column is part of the response, so `y ~ .` leaves it out."""
     count = None if table.is_dask(frame) else len(frame)
     formula = parse_formula(text, list(frame.columns), count=count, namespace=namespace)
-    if not isinstance(event, str) or event not in formula.predictors.columns:
+    if not isinstance(event, str) or event not in formula.covariates:
         return formula
     other_columns = [name for name in frame.columns if name != event]
     with suppress(ValueError):
         formula = parse_formula(text, other_columns, count=count, namespace=namespace)
-        if event not in (*formula.predictors.columns, *formula.context):
+        if event not in (*formula.covariates, *formula.context):
             return formula
     raise ValueError(f"{event!r} is part of the response, as event=, so it cannot be a term too.")
 

@@ -331,7 +331,7 @@ def _held_values(design: Design, x: str, by: str | None, at: Mapping[str, Any]) 
     The value of the column `by` is None unless `at` gives it.
     """
     formula = design.formula
-    covariates = formula.predictors.columns
+    covariates = formula.covariates
     if x not in covariates:
         raise ValueError(f"x must be one of the columns {listing(covariates)}, not {x!r}.")
     group_columns = formula.group_columns if by in formula.group_columns else ()

@@ -15,6 +15,7 @@ import pandas as pd
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.tables import table
 from pymc_quantile.plots.canvas import CURVE_POINTS, PALETTE, as_text, finish, panels
+from pymc_quantile.prediction.centiles import less_offset
 from pymc_quantile.prediction.distribution import Distribution, paired
 from pymc_quantile.prediction.lines import among_missing
 from pymc_quantile.prediction.predictor import Predictor
@@ -42,6 +43,7 @@ def densities_figure(
     rows = predictor.checked(predictor.new_rows(frame, censored=False))
     rng = np.random.default_rng(0)
     simulated = law.simulate(theta, rows.X, rng.integers(len(theta), size=RANGE_SIMULATIONS), rng)
+    simulated += rows.offset
     if np.isnan(simulated).any():
         raise ValueError("Each row needs complete values, within reach of the fitted data.")
     if labels is None:
@@ -56,7 +58,8 @@ def densities_figure(
     (axis,) = panels(1, ax, (6.4, 3.8))
     # The law describes the formula's left side, such as log(y), so a density of y needs a Jacobian.
     on_formula_scale = scale.fitted(grid)
-    heights = law.density(theta, rows.X, [on_formula_scale]) * scale.stretch(grid)
+    heights = law.density(theta, rows.X, less_offset(on_formula_scale[None], rows))
+    heights *= scale.stretch(grid)
     if predictor.withheld:  # A curve has a gap around any quantile that the fit cannot estimate.
         values, row_numbers = paired(on_formula_scale[None], len(rows.X))
         heights[among_missing(predictor.quantiles(rows), values, row_numbers)] = np.nan
@@ -74,8 +77,9 @@ def densities_figure(
 
 def _default_labels(predictor: Predictor, frame: pd.DataFrame) -> list[str]:
     """Label each row by the covariates in which the rows differ, or a single row by all of them."""
-    side = predictor.design.formula.predictors
-    covariates = predictor.design.with_lags(frame, side)[list(side.columns)]
+    design = predictor.design
+    covariates = design.with_lags(frame, *design.formula.shared_sides)
+    covariates = covariates[list(design.formula.covariates)]
     values_needed = 2 if len(frame) > 1 else 1
     covariates = covariates.loc[:, covariates.nunique() >= values_needed]
     return [

@@ -90,3 +90,9 @@ def beyond_limits(rows: NewRows, y: Array, or_equal: bool) -> tuple[Array, Array
     if or_equal:
         return y < lower, y >= upper
     return y <= lower, y > upper
+
+
+def less_offset(y: Array, rows: NewRows) -> Array:
+    """Some values y, paired with the rows as in `Centiles.cdf`, less those rows' offsets."""
+    y, row = paired(y, len(rows.X))
+    return y - rows.offset[row]

@@ -54,6 +54,7 @@ class Change(NamedTuple):
     before: Array  # (n, p): the design before the change.
     after: Array  # (n, p): the design after it.
     units: Array  # (n,): how far the column moved in each row, which is 1 for a category.
+    is_slope: bool = False  # Whether the column moved by a small step, and not to another value.
 
 
 class Changes(NamedTuple):
@@ -165,7 +166,7 @@ class Changes(NamedTuple):
             total_slope += (change.after - change.before) * (rate / change.units)[:, None]
         assert change is not None
         after = change.before + total_slope * change.units[:, None]
-        return Change(name, change.before, after, change.units)
+        return change._replace(name=name, after=after)
 
     def steps(self, name: str) -> list[str]:
         """The terms that jump somewhere in the range of a number or a date, as I(x > 0) does."""
@@ -284,7 +285,7 @@ class Changes(NamedTuple):
             right = (high - middle) / step_up
         low = np.where(np.abs(left) > JUMP_RATIO * np.abs(right), middle - right * step_down, low)
         high = np.where(np.abs(right) > JUMP_RATIO * np.abs(left), middle + left * step_up, high)
-        return Change(name, low, high, (step_down + step_up)[:, 0].clip(1e-300))
+        return Change(name, low, high, (step_down + step_up)[:, 0].clip(1e-300), is_slope=True)
 
     def _design(self, name: str, values: Any) -> Array:
         """The design matrix (n, p) of the rows, with one column replaced by `values`."""

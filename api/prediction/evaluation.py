@@ -20,7 +20,7 @@ from pymc_quantile.engine.loss import check_loss, rounding_error
 from pymc_quantile.engine.reduction.partitions import over_partitions
 from pymc_quantile.engine.tables import table
 from pymc_quantile.engine.warning import warn
-from pymc_quantile.extensions.survival.follow_up import FollowUp, kaplan_meier
+from pymc_quantile.extensions.survival.follow_up import FollowUp, kaplan_meier, with_offset
 from pymc_quantile.prediction.checks import not_evaluated
 from pymc_quantile.prediction.predictor import Predictor
 
@@ -79,7 +79,8 @@ class HeldOut(NamedTuple):
         follow_up = None
         if not event[used].all():
             counts = weights * frequency.sum() / weights.sum()
-            follow_up = FollowUp.of(rows.X[used], y, event[used] > 0, counts)
+            covariates = with_offset(rows.X, rows.given_offset)[used]
+            follow_up = FollowUp.of(covariates, y, event[used] > 0, counts)
         tau = scale.levels(predictor.layout.tau)
         return cls(tau, fitted, y, weights, frequency, follow_up, used, unscored, withheld)
 

@@ -16,7 +16,7 @@ censoring.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import chain, compress
 from typing import Any, NamedTuple
 
@@ -26,6 +26,7 @@ import pandas as pd
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.design import LIMITS, ROW_WEIGHT
 from pymc_quantile.engine.formula.formula import Formula
+from pymc_quantile.engine.formula.response import LIMIT_TOLERANCE
 from pymc_quantile.engine.formula.syntax import expressions
 from pymc_quantile.engine.tables.table import Rows
 from pymc_quantile.engine.warning import warn
@@ -70,6 +71,7 @@ class MarginalEffects(NamedTuple):
         subgroups, shares = self._shares(by)
         derived = DerivedColumns.of(self.predictor.design)
         columns = self._separable_columns(derived, variables)
+        self._require_fixed_offset(columns)
         fitted_terms = pd.Index(self.formula.terms).get_indexer(self.predictor.layout.terms)
         # These lists gain an entry for each effect.
         names = []
@@ -153,6 +155,17 @@ class MarginalEffects(NamedTuple):
         warn(left_out_as_tied(tied))
         return separable
 
+    def _require_fixed_offset(self, columns: Sequence[str]) -> None:
+        """Raise if the offset would change along with one of these columns."""
+        factors = self.formula.offset.factors if self.formula.offset else []
+        for factor in factors:
+            read = {*factor.sources, *factor.columns.values()} - self.formula.response_sources
+            if moving := [name for name in columns if name in read]:
+                raise ValueError(
+                    f"Marginal effects hold the offset fixed, and {factor.text} would change with "
+                    f"{listing(moving)}. Name the other columns, or fit the offset as a plain term."
+                )
+
     def _sibling_values(self, derived: DerivedColumns, variable: str) -> dict[str, Any]:
         """The values at which to hold the other dummies of the same category as `variable`.
 
@@ -215,13 +228,18 @@ class MarginalEffects(NamedTuple):
         by_level = np.kron(np.eye(len(layout.tau)), forms)
         return layout.rules_out_zero(by_level).reshape(len(layout.tau), -1)
 
-    def _limits(self) -> list[Any]:
-        """The lower and the upper censoring limit, each as a number or as a column (n, 1)."""
+    def _observer(self, change: Change) -> Callable[[Array], Array]:
+        """A function from the rows' x'beta (n, j) to their censored quantiles, as shown."""
         limits = [self.predictor.design.sampled_limit(key, self.rows) for key in LIMITS]
-        return [
+        lower, upper = (
             no_limit if limit is None else limit[:, None]
             for no_limit, limit in zip(LIMITS.values(), limits, strict=True)
-        ]
+        )
+        if change.is_slope and self.formula.log_of_zero is not None:
+            # A quantile drops to zero at this limit, and a small step must not land on that drop.
+            lower = lower + 2 * LIMIT_TOLERANCE
+        offset = self.formula.offsets(self.rows)[:, None]
+        return lambda linear: self.predictor.scale.shown((linear + offset).clip(lower, upper))
 
     def _shares(self, by: str | None) -> tuple[list[Any], Array]:
         """The values of the column `by`, and each row's weight (G, n) in the average for each."""
@@ -246,7 +264,6 @@ class MarginalEffects(NamedTuple):
         The draws of those fits are far from normal, so their intervals come from percentiles.
         """
         excess = self.predictor.excess
-        scale = self.predictor.scale
         if excess is not None:
             draws = excess.beta(self.predictor.layout.tau)
         elif self.predictor.solutions is not None:
@@ -257,12 +274,12 @@ class MarginalEffects(NamedTuple):
         if self._is_linear:
             return weights @ (change.after - change.before) @ draws.transpose(1, 2, 0)
 
-        limits = [np.transpose(limit) for limit in self._limits()]
+        observed = self._observer(change)
 
         def effect_at(beta: Array) -> Array:
-            after = scale.shown(fitted_quantiles(beta, change.after).clip(*limits))
-            before = scale.shown(fitted_quantiles(beta, change.before).clip(*limits))
-            return (after - before) @ weights.T
+            after = observed(fitted_quantiles(beta, change.after).T)
+            before = observed(fitted_quantiles(beta, change.before).T)
+            return (after - before).T @ weights.T
 
         stride = 1 + (len(draws) - 1) // TRANSFORMED_DRAWS
         with np.errstate(invalid="ignore"):
@@ -271,13 +288,11 @@ class MarginalEffects(NamedTuple):
     def _estimate_and_error(self, change: Change, shares: Array, withheld: Withheld) -> Array:
         """An effect's estimate and standard error, for each level and subgroup. Shape (L, G, 2)."""
         predictor = self.predictor
-        lower, upper = self._limits()
+        observed = self._observer(change)
 
         def slopes(before: Array, after: Array) -> Array:
-            """Each row's effect, from columns (n, j) of its latent quantile before and after."""
-            start = predictor.scale.shown(before.clip(lower, upper))
-            end = predictor.scale.shown(after.clip(lower, upper))
-            return (end - start) / change.units[:, None]
+            """Each row's effect, from columns (n, j) of its x'beta before and after."""
+            return (observed(after) - observed(before)) / change.units[:, None]
 
         results = []
         by_level = predictor.beta.marginals(len(predictor.layout.tau))

@@ -1,9 +1,9 @@
 """`Predictor`: the conditional quantiles of given rows, with standard errors and intervals.
 
-The quantile of a row x at level tau is x'beta(tau), plus any group effects. This is the latent
-quantile. It is then clipped to the row's censoring limits, sorted if the levels cross, and put
-into the units that were asked for. The formula's scale is that of its left side, such as log(y),
-and the response's scale is that of y itself.
+The quantile of a row x at level tau is x'beta(tau), plus any offset and group effects. This is the
+latent quantile. It is then clipped to the row's censoring limits, sorted if the levels cross, and
+put into the units that were asked for. The formula's scale is that of its left side, such as
+log(y), and the response's scale is that of y itself.
 
 A fit withholds a number that its warnings say the data cannot settle: a withheld estimate is NaN,
 and a withheld interval is unbounded. An interval reaches `critical` standard errors each way,
@@ -139,9 +139,10 @@ class Predictor(NamedTuple):
         """Raise if the rows of `data` take lags from values that differ between imputed tables."""
         first, *others = self.by_history()
         for other in others:
-            first_X = first.new_rows(data, censored=False).X
-            other_X = other.new_rows(data, censored=False).X
-            if not np.array_equal(first_X, other_X, equal_nan=True):
+            first_rows = first.new_rows(data, censored=False)
+            other_rows = other.new_rows(data, censored=False)
+            has_same_terms = np.array_equal(first_rows.X, other_rows.X, equal_nan=True)
+            if not (has_same_terms and np.array_equal(first_rows.offset, other_rows.offset)):
                 raise ValueError(
                     f"{purpose} cannot allow for lags that were imputed, as those of these rows "
                     "were. Ask each table's fit, or use simulate."
@@ -223,11 +224,13 @@ class Predictor(NamedTuple):
         return se
 
     def latent(self, rows: NewRows) -> Array:
-        """The estimated quantiles (n, L), with any group effects, before censoring or sorting."""
+        """The estimated quantiles (n, L), with any offset and effects, uncensored and unsorted."""
         beta = self.beta.mean.reshape(len(self.layout.tau), -1)
         if self.effects and rows.membership:
-            return self.effects.quantiles(rows.X, rows.membership, beta)
-        return np.ascontiguousarray(fitted_quantiles(beta, rows.X).T)
+            quantiles = self.effects.quantiles(rows.X, rows.membership, beta)
+        else:
+            quantiles = np.ascontiguousarray(fitted_quantiles(beta, rows.X).T)
+        return quantiles + rows.offset[:, None]
 
     def at_held_out(self, rows: Data) -> Array:
         """The censored, unsorted quantiles (L, n) of the rows that a cross-validation fold omits.
@@ -238,9 +241,10 @@ class Predictor(NamedTuple):
         membership = None
         if self.effects and rows.membership:
             membership = rows.membership.with_unseen_marked(self.effects.fitted)
-        lower, upper = rows.limits
+        lower, upper = rows.as_observed().limits
         index = pd.RangeIndex(len(rows.y))
-        latent = self.latent(NewRows(index, rows.basis.X[:, columns], lower, upper, membership))
+        X = rows.basis.X[:, columns]
+        latent = self.latent(NewRows(index, X, lower, upper, membership, given_offset=rows.offset))
         return latent.T.clip(lower, upper)
 
     def quantiles(self, rows: NewRows) -> Array:
@@ -311,24 +315,25 @@ class Predictor(NamedTuple):
         has_counts = "frequency" in self.design.arguments
         if not has_counts or rows.required(purpose).equations.basis.frequency is not None:
             return fitted
-        labels_and_X = np.column_stack([pd.factorize(fitted.index)[0], fitted.X])
+        labels_and_X = np.column_stack([pd.factorize(fitted.index)[0], fitted.X, fitted.offset])
         differs_from_previous = np.diff(labels_and_X, axis=0, prepend=np.nan).any(axis=1)
         firsts = np.flatnonzero(differs_from_previous)
         membership = fitted.membership and fitted.membership.take(firsts)
         lower = fitted.lower[firsts]
         upper = fitted.upper[firsts]
-        return NewRows(fitted.index[firsts], fitted.X[firsts], lower, upper, membership)
+        rows_once = NewRows(fitted.index[firsts], fitted.X[firsts], lower, upper, membership)
+        return rows_once._replace(given_offset=fitted.offset[firsts])
 
     def fitted_rows(self, rows: FittedRows, censored: bool, purpose: str) -> NewRows:
         """The rows as the fit stored them, ready to predict. An error names the `purpose`."""
         equations = rows.required(purpose).equations
         if censored:
-            lower, upper = equations.limits
+            lower, upper = equations.as_observed().limits
         else:
             lower, upper = np.full((2, len(equations.y)), [[-np.inf], [np.inf]])
         membership = self.effects.fitted if self.effects else None
         fitted = NewRows(rows.labels, equations.basis.X, lower, upper, membership)
-        return self._within_support(fitted)
+        return self._within_support(fitted._replace(given_offset=equations.offset))
 
     def at(
         self,
@@ -417,12 +422,14 @@ class Predictor(NamedTuple):
 
     def _ends(self, rows: NewRows, latent: Array, se: Array, critical: Any) -> Array:
         """The lower and upper ends (2, n, L) of the intervals for the `latent` quantiles."""
+        offset = rows.offset[:, None]
         if self.excess:
             tau = self.layout.tau if self.between is None else self.between
-            return np.array(self.excess.bounds(rows.X, tau, ndtr(-critical)))
+            return np.array(self.excess.bounds(rows.X, tau, ndtr(-critical))) + offset
         is_fitted_quantile = self.between is None and self.effects is None
         if self.solutions is not None and (self.layout.is_resampled or is_fitted_quantile):
-            return self._of_neighbours(*percentile_ends(rows.X, self.solutions, ndtr(-critical)))
+            ends = percentile_ends(rows.X, self.solutions, ndtr(-critical))
+            return self._of_neighbours(*ends) + offset
         return np.array([latent - critical * se, latent + critical * se])
 
     def _of_neighbours(self, lower: Array, upper: Array) -> Array:
@@ -486,7 +493,8 @@ def mean_rows(by_table: Sequence[NewRows]) -> NewRows:
         return first
     # Averaging the differences leaves a term exact if every table agrees on it.
     departures = [rows.X - first.X for rows in by_table]
-    return first._replace(X=first.X + np.mean(departures, axis=0))
+    offset = np.mean([rows.offset for rows in by_table], axis=0)
+    return first._replace(X=first.X + np.mean(departures, axis=0), given_offset=offset)
 
 
 def _sort_crossed(prediction: Array, unbounded: Array) -> None:

@@ -43,7 +43,7 @@ from pymc_quantile.inference.percentiles import percentile_interval
 from pymc_quantile.inference.summary import symmetric_interval
 from pymc_quantile.inference.withheld import Withheld
 from pymc_quantile.prediction import checks
-from pymc_quantile.prediction.centiles import Centiles, beyond_limits
+from pymc_quantile.prediction.centiles import Centiles, beyond_limits, less_offset
 from pymc_quantile.prediction.distribution import paired
 from pymc_quantile.prediction.intervals import outer_levels, prediction_interval
 from pymc_quantile.prediction.lines import among_missing, require_enough_levels, require_wide_levels
@@ -177,12 +177,13 @@ def _cdf(fit: FitParts, predictor: Predictor, data: Any, y: Any, latent: bool) -
     # For a decreasing transform g, P(Y <= y) = 1 - P(g(Y) < g(y)), with a strict inequality.
     or_equal = not predictor.scale.is_decreasing
     if predictor.excess:
-        below = _unless_withheld(predictor.excess.cdf(rows.X, values), predictor, rows, values)
+        below = predictor.excess.cdf(rows.X, less_offset(values, rows))
+        below = _unless_withheld(below, predictor, rows, values)
     elif fit.distribution is None:
         below = Centiles.of(predictor, rows).cdf(values, or_equal)
     else:
         none_below, all_below = beyond_limits(rows, values, or_equal)
-        uncensored = fit.distribution.cdf(fit.predictive_draws, rows.X, values)
+        uncensored = fit.distribution.cdf(fit.predictive_draws, rows.X, less_offset(values, rows))
         uncensored = _unless_withheld(uncensored, predictor, rows, values)
         below = np.select([np.isnan(uncensored), none_below, all_below], [np.nan, 0, 1], uncensored)
     return below if or_equal else 1 - below
@@ -202,7 +203,7 @@ def _density(fit: FitParts, predictor: Predictor, data: Any, y: Any, latent: boo
     rows, values = _rows_and_values(predictor, data, y, latent)
     within_limits = ~np.logical_or(*beyond_limits(rows, values, or_equal=True))
     jacobian = predictor.scale.stretch(as_floats(y, "y"))
-    heights = law.density(fit.predictive_draws, rows.X, values)
+    heights = law.density(fit.predictive_draws, rows.X, less_offset(values, rows))
     return _unless_withheld(heights, predictor, rows, values) * within_limits * jacobian
 
 
@@ -303,14 +304,11 @@ def _shortfalls(
     tail_probability = ndtr(-critical)
     if excess := predictor.excess:
         excess.require_reach(tau, units)
-        return [excess.shortfall(rows.X, level, units, tail_probability) for level in tau]
+        return [excess.shortfall(rows, level, units, tail_probability) for level in tau]
     if law := fit.distribution:
         theta = draws_of(fit.groups["posterior"], "theta")
-        limits = np.array([rows.lower, rows.upper])
-        X = np.where(law.usable(theta, rows.X)[:, None], rows.X, np.nan)
-        return [
-            shortfall_of_law(law, theta, X, limits, level, units, tail_probability) for level in tau
-        ]
+        rows = rows._replace(X=np.where(law.usable(theta, rows.X)[:, None], rows.X, np.nan))
+        return [shortfall_of_law(law, theta, rows, level, units, tail_probability) for level in tau]
     return _shortfalls_by_regression(fit, predictor, rows, tau, critical)
 
 
@@ -322,6 +320,7 @@ def _shortfalls_by_regression(
     equations = fit.rows.required("A shortfall").equations
     at_levels = _at_levels(fit, predictor, tau.round(12))
     fitted_rows = predictor.fitted_rows(fit.rows, censored=False, purpose="A shortfall")
+    fitted_rows = fitted_rows._replace(given_offset=None)  # The equations' responses lack it too.
     regressions = [
         MeanExcess.of(equations, quantiles, level)
         for quantiles, level in zip(at_levels.estimates(fitted_rows).T, tau, strict=True)

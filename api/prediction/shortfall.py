@@ -24,6 +24,7 @@ from numpy.polynomial.laguerre import laggauss
 from scipy.special import ndtr
 
 from pymc_quantile.engine.arrays import Array, effective_sample_size, row_blocks
+from pymc_quantile.engine.data.design import NewRows
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.equations.scores import covariance_of_sum
 from pymc_quantile.engine.gaussian import matrix_power
@@ -89,17 +90,17 @@ class ExpectedShortfall(NamedTuple):
 def shortfall_of_law(
     law: Distribution,
     theta: Array,
-    X: Array,
-    limits: Array,
+    rows: NewRows,
     tau: float,
     scale: Scale,
     chance: float,
 ) -> ExpectedShortfall:
-    """The shortfalls of rows X under an LID fit, by quadrature at each draw of its parameters.
+    """The shortfalls of some rows under an LID fit, by quadrature at each draw of its parameters.
 
-    `limits` (2, n) has the rows' censoring limits. Each end of an interval leaves the posterior
-    probability `chance` beyond it.
+    Each end of an interval leaves the posterior probability `chance` beyond it.
     """
+    X = rows.X
+    limits = np.array([rows.lower, rows.upper])
     stride = 1 + (len(theta) - 1) // SHORTFALL_DRAWS
     # A row's distribution is fixed by a few summaries, which have these coefficients at each draw.
     coefficients = law.to_summaries @ theta[::stride]
@@ -113,6 +114,7 @@ def shortfall_of_law(
             [law.law.quantile(summaries, np.array([level])) for level in levels], axis=-1
         )
         quantiles = quantiles.reshape(-1, draw_count, len(LAGUERRE_NODES))
+        quantiles += rows.offset[block, None, None]
         return mean_over_nodes(scale.shown(quantiles.clip(*limits[:, block, None, None])))
 
     return ExpectedShortfall.of_draws(draws_at, len(X), draw_count * summary_count * 2, chance)

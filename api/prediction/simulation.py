@@ -57,10 +57,11 @@ def simulate_responses(
 
     if law:
         responses = law.simulate(coefficients, rows.X, picks, rng)
-        if withheld.any():
-            responses[beside_withheld(responses, predictor.latent(rows), withheld)] = np.nan
     else:
         responses = in_chunks(from_lines, *shape)
+    responses += rows.offset
+    if law and withheld.any():
+        responses[beside_withheld(responses, predictor.latent(rows), withheld)] = np.nan
     for chunk in draw_chunks(*shape):
         responses[chunk] = predictor.scale.shown(responses[chunk].clip(rows.lower, rows.upper))
     return responses

@@ -21,7 +21,9 @@ from pymc_quantile.engine.data.reader import RowUsage
 from pymc_quantile.engine.data.rounding import Rounding
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.equations.penalties import Smooths
+from pymc_quantile.engine.formula.expression import called_name
 from pymc_quantile.engine.formula.formula import Formula
+from pymc_quantile.engine.formula.response import INVERSES
 from pymc_quantile.engine.levels import level_labels
 from pymc_quantile.engine.reduction.reduced import Reduced
 from pymc_quantile.engine.tables import dates
@@ -179,6 +181,8 @@ def describe_rows(
         notes.append(f"{equations.reduction.totals.censored:,.0f} censored")
     elif equations.censored or "event" in design.arguments:
         notes.append(f"{equations.frequency @ ~equations.uncensored:,.0f} censored")
+    if design.formula.log_of_zero is not None:
+        notes.append(f"zeros taken as at most {_largest_zero(design):.3g}")
     if rounding:
         notes.append(str(rounding))
     if equations.survey:
@@ -196,6 +200,13 @@ def describe_rows(
         text = f"{', '.join(dropped)}, as collinear"
         lines["Dropped"] = textwrap.fill(text, WIDTH - HEADER_INDENT)
     return {label: text for label, text in lines.items() if text}
+
+
+def _largest_zero(design: Design) -> float:
+    """The raw value at the limit by which the zeros of a logged response are censored."""
+    formula = design.formula
+    inverse = INVERSES[str(called_name(formula.response.factors[0].tree))]
+    return float(inverse(np.array(formula.log_of_zero)))
 
 
 def _date_units(formula: Formula) -> Iterator[str]:

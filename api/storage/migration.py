@@ -44,10 +44,16 @@ def upgraded(saved: Contents, version: int) -> Contents:
         _from_format_9,
         _from_format_10,
         _from_format_11,
+        _from_format_12,
     ]
     for step in steps[version - 1 :]:
         saved = step(saved)
     return saved
+
+
+def _from_format_12(saved: Contents) -> Contents:
+    """Format 13 adds a formula's offset, and the limit for the zeros of a logged response."""
+    return saved | {"offset": None, "log_of_zero": None}
 
 
 def _from_format_11(saved: Contents) -> Contents:

@@ -3,8 +3,8 @@
 The file has ArviZ's groups, such as "posterior", so ArviZ can open it too. One more group holds
 everything else, as JSON with its arrays beside it. Each `_saved_*` function below turns one part of
 a fit into plain values, and `_restored` rebuilds the fit. A side is one part of a formula: its
-response, its predictors, or the terms of one group effect. LID, the linearly interpolated density,
-is the one model that has a whole distribution to save.
+response, its predictors, its offset, or the terms of one group effect. LID, the linearly
+interpolated density, is the one model that has a whole distribution to save.
 
 The keys below and in each extension's `saving.py` are the file format. To change one, raise
 `FORMAT`, convert the older form in `migration.py`, and add a file of the new form to
@@ -61,7 +61,7 @@ from pymc_quantile.storage.migration import upgraded
 if TYPE_CHECKING:
     from pymc_quantile.extensions.groups.effects import Effects
 
-FORMAT = 12  # The number of the format that `write` produces.
+FORMAT = 13  # The number of the format that `write` produces.
 GROUP = "pymc_quantile"  # The NetCDF group that holds everything but ArviZ's groups.
 ENGINE: Final = "h5netcdf"
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"  # A NetCDF-4 file begins with these bytes.
@@ -148,6 +148,8 @@ def _contents(fit: Saved) -> dict[str, Any]:
         "functions": [name for name in formula.context if name not in constants],
         "response": _saved_side(formula.response),
         "predictors": _saved_side(formula.predictors),
+        "offset": formula.offset and _saved_side(formula.offset),
+        "log_of_zero": formula.log_of_zero,
         "groupings": [
             [_saved_side(grouping.side), grouping.labels._asdict()]
             for grouping in formula.groupings
@@ -206,6 +208,8 @@ def _restored_formula(saved: dict[str, Any], namespace: Mapping[str, Any] | None
         formula,
         response=_restored_side(formula.response, **saved["response"]),
         predictors=_restored_side(formula.predictors, **saved["predictors"]),
+        offset=formula.offset and _restored_side(formula.offset, **saved["offset"]),
+        log_of_zero=saved["log_of_zero"],
         groupings=tuple(
             parsed._replace(side=_restored_side(parsed.side, **side), labels=Rows(**labels))
             for parsed, (side, labels) in zip(formula.groupings, saved["groupings"], strict=True)

@@ -58,6 +58,14 @@ class NewRows(NamedTuple):
     # For each grouping factor, an array (n,) that numbers the groups that the fit never saw.
     new_groups: Sequence[Array] = ()
     has_members: bool = True  # It is false if all the rows lie outside a survey's subset.
+    given_offset: Array | None = None  # (n,): the formula's offset, if it has one.
+
+    @property
+    def offset(self) -> Array:
+        """What is added to each row's x'beta to give its quantiles. Shape (n,)."""
+        if self.given_offset is None:
+            return np.broadcast_to(0.0, len(self.X))
+        return self.given_offset
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +148,7 @@ class Design:
         """
         frame = table.as_frame(data)
         formula = self.formula
-        variables = self.variables(frame, formula.predictors)
+        variables = self.variables(frame, *formula.shared_sides)
         is_member = self.sampling.members(frame)
         complete = variables.complete() & is_member
         X = np.full((len(frame), len(terms)), np.nan)
@@ -163,6 +171,10 @@ class Design:
             rows = rows._replace(
                 far=_over_all_rows(far, complete), aliased=_over_all_rows(aliased, complete)
             )
+            if formula.offset:
+                offset = np.zeros(len(frame))
+                offset[complete] = formula.offsets(usable)
+                rows = rows._replace(given_offset=offset)
 
         group_kind = formula.vocabulary.groups
         if not (grouped and group_kind and formula.groupings):
@@ -202,9 +214,10 @@ class Design:
         events[is_known] = as_events(values[is_known], is_known.sum())
         return events
 
-    def variables(self, frame: pd.DataFrame, side: Side) -> Rows:
-        """The columns of new data that one side of the formula reads, with any lags."""
-        return Rows.of(self.with_lags(frame, side), side.columns)
+    def variables(self, frame: pd.DataFrame, *sides: Side) -> Rows:
+        """The columns of new data that some sides of the formula read, with any lags."""
+        names = dict.fromkeys(name for side in sides for name in side.columns)
+        return Rows.of(self.with_lags(frame, *sides), names)
 
     def _limit(self, frame: pd.DataFrame, key: str, censored: bool) -> Array:
         """The censoring limit "lower" or "upper" in new rows. It is infinite unless `censored`."""

@@ -38,6 +38,8 @@ class Sample(ByRow):
     basis: Basis = by_row()  # The design X, with its orthonormal basis and the rows' frequencies.
     y: Array = by_row()
     weights: Array = by_row()  # (1, n) or (L, n): the product of every kind of weight
+    # A known part of every quantile, which has been subtracted from y and from its limits.
+    offset: Array | None = by_row(default=None)
     survey: bool = False  # Whether the rows have unequal sampling weights, which may depend on y.
     lower: Array | None = by_row(default=None)  # Each row's censoring limits, or infinity.
     upper: Array | None = by_row(default=None)
@@ -120,6 +122,24 @@ class Sample(ByRow):
         """Whether each fitted quantile lies strictly between its row's limits."""
         lower, upper = self.limits
         return (fitted > lower[rows]) & (fitted < upper[rows])
+
+    def less(self, offset: Array) -> Self:
+        """The rows with an offset (n,) moved into the response, so that the rest is x'beta."""
+        return replace(self._shifted(-offset), offset=offset)
+
+    def as_observed(self) -> Self:
+        """The rows with any offset added back to the response and to its limits."""
+        if self.offset is None:
+            return self
+        return replace(self._shifted(self.offset), offset=None)
+
+    def _shifted(self, amounts: Array) -> Self:
+        return replace(
+            self,
+            y=self.y + amounts,
+            lower=None if self.lower is None else self.lower + amounts,
+            upper=None if self.upper is None else self.upper + amounts,
+        )
 
     def only_terms(self, mask: Array) -> Self:
         """Keep only the terms in a mask (p,). A dropped term also leaves the instruments."""

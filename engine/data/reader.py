@@ -254,8 +254,13 @@ class UsableRows(NamedTuple):
     def checked(self, formula: Formula, X: Array, y: Array) -> Data:
         """Validate these rows, given the X and y that a fitted formula made of them.
 
-        The result has no clusters or periods yet, since those need the whole table.
+        Any offset is subtracted from the response. The result has no clusters or periods yet, since
+        those need the whole table.
         """
+        rows = self._as_observed(formula, X, y)
+        return rows.less(formula.offsets(self.variables)) if formula.offset else rows
+
+    def _as_observed(self, formula: Formula, X: Array, y: Array) -> Data:
         options = {
             key: value
             for key, value in self.arguments.items()

@@ -133,6 +133,7 @@ def _moved_raw(rows: Data, response: Response, noise: Array) -> Array:
     subtracted instead.
     """
     assert rows.raw is not None
-    added = response.transform(rows.raw + noise)
-    subtracted = response.transform(rows.raw - noise)
+    offset = 0 if rows.offset is None else rows.offset
+    added = response.transform(rows.raw + noise) - offset
+    subtracted = response.transform(rows.raw - noise) - offset
     return np.select([np.isfinite(added), np.isfinite(subtracted)], [added, subtracted], rows.y)

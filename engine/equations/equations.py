@@ -124,14 +124,9 @@ class Equations(Sample):
             score_jump=None if self.score_jump is None else self.score_jump[positions],
         )
 
-    def shifted(self, offset: Array) -> Self:
-        """The equations with `offset` (n,) added to the response and to its censoring limits."""
-        return replace(
-            self,
-            y=self.y + offset,
-            lower=None if self.lower is None else self.lower + offset,
-            upper=None if self.upper is None else self.upper + offset,
-        )
+    def _shifted(self, amounts: Array) -> Self:
+        last_seen = None if self.last_seen is None else self.last_seen + amounts
+        return replace(super()._shifted(amounts), last_seen=last_seen)
 
     def residuals(self, gamma: Array) -> Array:
         """The response less the fit, which is first clipped to any limits. (p,) -> (n,).

@@ -23,6 +23,7 @@ from pymc_quantile.engine.formula.transforms import FUNCTIONS, MODULE_ATTRIBUTES
 STRING_OR_BACKTICKS = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 # A call whose arguments are only names and constants has no other kinds of node than these.
 SIMPLE_NODES = ast.Name, ast.Load, ast.keyword, ast.Constant
+LOGS = {"log", "log2", "log10"}
 
 
 class Expression(NamedTuple):
@@ -103,6 +104,13 @@ class Expression(NamedTuple):
         """The columns that are read within one node of the tree."""
         names = (part.id for part in ast.walk(node) if isinstance(part, ast.Name))
         return [self.columns[name] for name in names if name in self.columns]
+
+    def logged_column(self, node: ast.AST) -> str | None:
+        """The column whose log one node of the tree is, as x is in `np.log(x)`, or else None."""
+        match node:
+            case ast.Call(_, [ast.Name(spelling)], []) if called_name(node) in LOGS:
+                return None if called_name(node) in self.context else self.columns.get(spelling)
+        return None
 
     def calls(self, names: Collection[str]) -> list[ast.Call]:
         """The calls of the named transforms, except those that the caller has redefined."""

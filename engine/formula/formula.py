@@ -7,7 +7,7 @@ A "side" is a list of terms that becomes one matrix, such as the response or the
 "factor" is one expression within a term, such as `np.log(x)` in `np.log(x):g`. A "grouping" is a
 term of random or fixed effects, such as `(1 | g)`. A smooth term is fitted as one or more "curves",
 each a block of penalised columns. Rows are "plain" once each column has been converted to floats,
-booleans, dates, text or categories.
+booleans, dates, text or categories. An "offset" is a term whose coefficient is one.
 """
 
 from __future__ import annotations
@@ -16,6 +16,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from pymc_quantile.engine.arrays import Array, require_finite, require_finite_terms
 from pymc_quantile.engine.formula.encoding import Side
@@ -51,6 +53,9 @@ class Formula:
     instruments: Side | None = None  # The instruments, including the exogenous terms.
     # A basis size to use in place of the default, for each curve whose default proved too small.
     raised_k: Mapping[str, int] = field(default_factory=dict)
+    offset: Side | None = None  # The terms such as `offset(x)`, which are not columns of X.
+    # If the response is the log of a column that has zeros, they are censored at this lower limit.
+    log_of_zero: float | None = None
 
     @classmethod
     def parse(
@@ -79,6 +84,7 @@ class Formula:
             sources=(),
             suspects=parsed.suspects,
             instruments=Side(parsed.instruments) if parsed.instruments else None,
+            offset=Side(parsed.offsets) if parsed.offsets else None,
         )
         # A variable of the caller's with a value for each row could not supply new rows.
         for name, value in formula.context.items():
@@ -119,13 +125,31 @@ class Formula:
         return {name for factor in self.response.factors for name in factor.sources}
 
     @property
+    def logged_column(self) -> str | None:
+        """The column whose log is the response, as y is in `np.log(y)`, or else None."""
+        factor, *others = self.response.terms[0]
+        if others or isinstance(factor, str):
+            return None
+        return factor.logged_column(factor.tree)
+
+    @property
+    def shared_sides(self) -> list[Side]:
+        """The sides that every prediction needs, whatever its group: predictors and any offset."""
+        return [self.predictors, self.offset] if self.offset else [self.predictors]
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The columns that the predictors and any offset read."""
+        return tuple(dict.fromkeys(name for side in self.shared_sides for name in side.columns))
+
+    @property
     def right_sides(self) -> list[Side]:
-        """The predictors, and then each grouping's varying terms, as `1 + x` in `(1 + x | g)`."""
-        return [self.predictors, *(grouping.side for grouping in self.groupings)]
+        """The shared sides, and then each grouping's varying terms, as `1 + x` in `(1 + x | g)`."""
+        return [*self.shared_sides, *(grouping.side for grouping in self.groupings)]
 
     @cached_property
     def factors(self) -> list[Expression]:
-        """The factors of the response, the predictors, the groupings and any instruments."""
+        """The factors of the response, the predictors, and any offset, groupings or instruments."""
         sides = self.response, *self.right_sides, self.instruments
         return [factor for side in sides if side for factor in side.factors]
 
@@ -198,10 +222,11 @@ class Formula:
         y, response = self.response.fit(plain, formula.scope)
         if y.shape[1] != 1 or response.memory.categories:
             raise TypeError(f"The response {self.response_name!r} must be one column of numbers.")
-        require_finite(y, f"The response {self.response_name!r}")
+        y = self._finite_response(y[:, 0])
         support = support and support._replace(raised_k=self.raised_k)
         X, predictors = self.predictors.fit(plain, formula.scope, support)
-        return replace(formula, response=response, predictors=predictors), X, y[:, 0]
+        offset = self.offset and _fitted_offset(self.offset, plain, formula.scope)
+        return replace(formula, response=response, predictors=predictors, offset=offset), X, y
 
     def fit_groups(self, labels: Rows, rows: Rows) -> tuple[Formula, Any]:
         """Learn the groups of the random and fixed effects, after `fit` has learned the rest.
@@ -244,9 +269,15 @@ class Formula:
 
     def outcome(self, rows: Rows) -> Array:
         """The response y for new, complete rows."""
-        y = self.response.encode(self.plain(rows), self.scope)
-        require_finite(y, f"The response {self.response_name!r}")
-        return y[:, 0]
+        return self._finite_response(self.response.encode(self.plain(rows), self.scope)[:, 0])
+
+    def offsets(self, rows: Rows) -> Array:
+        """The sum of the offsets in each complete row, which is zero if the formula has none."""
+        if self.offset is None:
+            return np.zeros(rows.size)
+        values = self.offset.encode(self.plain(rows.select(self.offset.columns)), self.scope)
+        require_finite_terms(values, self.offset.memory.names)
+        return values.sum(axis=1)
 
     def is_categorical(self, name: str) -> bool:
         """Whether a column is used as categories: it holds text, or appears as `C(name)`."""
@@ -257,6 +288,43 @@ class Formula:
                 if factor.columns.get(spelling) == name:
                     return True
         return name in self.kinds and self.kinds[name].name == "category"
+
+    def _finite_response(self, y: Array) -> Array:
+        """The response with any log of zero at its limit. Raises if another value is not finite."""
+        column = self.logged_column
+        if column is not None and np.isneginf(y).any():
+            if self.log_of_zero is None:
+                raise ValueError(_log_of_zero_message(self, column, y))
+            y = np.where(np.isneginf(y), self.log_of_zero, y)
+        require_finite(y, f"The response {self.response_name!r}")
+        return y
+
+
+def _log_of_zero_message(formula: Formula, column: str, y: Array) -> str:
+    """The error for a logged response y whose column has zeros, with what to do about them."""
+    problem = (
+        f"The response {formula.response_name!r} is infinite in {np.isneginf(y).sum()} of "
+        f"{len(y)} places, where {column} is zero. Leaving those rows out would raise every "
+        "quantile."
+    )
+    if formula.terms:  # The formula has been fitted, so these are new rows.
+        return f"{problem} To use such rows, fit a table that has some, with lower=."
+    unlogged = f"a rate such as I({column} / exposure)" if formula.offset else column
+    least = y[np.isfinite(y)].min(initial=np.inf)
+    example = f", such as lower={np.floor(10 * least - 6) / 10:g}" if np.isfinite(least) else ""
+    return (
+        f"{problem} In a model that takes limits, count them as censored by a limit below the "
+        f"other logs{example}. Or else fit {unlogged} as the response."
+    )
+
+
+def _fitted_offset(offset: Side, rows: Rows, scope: Scope) -> Side:
+    """Learn the offset's centres and statistics. Raises unless each term is a column of numbers."""
+    for term in offset.terms:
+        values, alone = Side((term,)).fit(rows, scope)
+        if values.shape[1] != 1 or alone.memory.categories:
+            raise TypeError(f"The term {term_name(term)!r} must be one column of numbers.")
+    return offset.fit(rows, scope)[1]
 
 
 def _require_numeric_response(formula: Formula) -> None:

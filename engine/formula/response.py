@@ -26,6 +26,9 @@ from pymc_quantile.engine.wording import exactly
 
 Map = Callable[[Array], Array]
 
+# A log this near to the limit for zeros is at it, but for the rounding error of adding an offset.
+LIMIT_TOLERANCE = 1e-12
+
 # This gives the inverse of each function of one argument that can be undone.
 INVERSES: dict[str, Map] = {
     "I": lambda y: y,
@@ -107,7 +110,14 @@ class Response:
         return plain.columns[self.column].astype(float)
 
     def transform(self, raw: Array) -> Array:
-        """Map raw values to the formula's scale. Outside its domain, the result is not finite."""
+        """Map raw values to the formula's scale. Outside its domain, the result is not finite.
+
+        If zeros stand for all values up to a censoring limit, those values map to the limit.
+        """
+        floor = self.formula.log_of_zero
+        return self._transform(raw) if floor is None else np.maximum(self._transform(raw), floor)
+
+    def _transform(self, raw: Array) -> Array:
         if self.column is None:
             return raw
         rows = Rows({self.column: np.ravel(raw)}, np.size(raw))
@@ -138,11 +148,14 @@ class Response:
             step, node = undone
             steps.append(step)
 
+        floor = self.formula.log_of_zero
+
         def inverse(y: Array) -> Array:
+            raw = y
             with np.errstate(all="ignore"):
                 for step in steps:
-                    y = step(y)
-            return y
+                    raw = step(raw)
+            return raw if floor is None else np.where(y <= floor + LIMIT_TOLERANCE, 0.0, raw)
 
         increments = np.diff(self.values[np.argsort(self.raw)])
         is_monotone = (increments >= 0).all() or (increments <= 0).all()
@@ -164,7 +177,7 @@ class Response:
         if not self.rises:
             key = {"lower": "upper", "upper": "lower"}[key]
         lead = f"Limits are on the scale of {self.name}"
-        limit = float(self.transform(raw[:1])[0])
+        limit = float(self._transform(raw[:1])[0])
         varies_by_row = np.ptp(raw.clip(-1e300, 1e300)) > 0
         if varies_by_row:
             return f"{lead}, so transform them in the same way, and pass them as {key}=."

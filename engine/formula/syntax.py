@@ -45,6 +45,7 @@ class Parsed(NamedTuple):
     instruments: tuple[Term, ...] = ()  # If there are any, they include the exogenous terms.
     groupings: tuple[Any, ...] = ()  # The terms of random and fixed effects.
     suspects: tuple[Suspect, ...] = ()
+    offsets: tuple[Term, ...] = ()  # Terms such as `offset(x)`, whose coefficient is one.
 
 
 def parse(
@@ -118,6 +119,7 @@ class Parser:
         for notation, with_notation in set_aside:
             parsed = notation.read(with_notation, self, parsed)
         _require_lone_smooths(parsed, self.vocabulary)
+        parsed = _with_offsets_apart(parsed)
         return parsed._replace(suspects=tuple(dict.fromkeys(self._suspects)))
 
     def terms(self, right: str, note_suspects: bool = True) -> tuple[Term, ...]:
@@ -236,6 +238,32 @@ def _require_lone_smooths(parsed: Parsed, vocabulary: Vocabulary) -> None:
                         "A smooth is a term of its own among the predictors, unlike "
                         f"{term_name(term)}. {kind.interaction_advice}"
                     )
+
+
+def _with_offsets_apart(parsed: Parsed) -> Parsed:
+    """Move each `offset(x)` out of the terms. Raises unless it is a term of its own among them."""
+    offsets = tuple(filter(_is_offset, parsed.terms))
+    terms = tuple(term for term in parsed.terms if term not in offsets)
+    instruments = tuple(term for term in parsed.instruments if term not in offsets)
+    others = [parsed.response, *terms, *instruments]
+    others += [term for grouping in parsed.groupings for term in grouping.side.terms]
+    if parsed.instruments:  # An offset that is missing from these was in a bracket's left half.
+        others += [term for term in offsets if term not in parsed.instruments]
+    for term in others:
+        if any(factor.calls({"offset"}) for factor in expressions([term])):
+            raise SyntaxError(
+                f"An offset is a term of its own among the predictors, unlike {term_name(term)} "
+                'here. Write it as in "y ~ x + offset(np.log(z))", with any arithmetic inside.'
+            )
+    if not terms:
+        raise SyntaxError("It has no terms but an offset, and so nothing to estimate.")
+    return parsed._replace(terms=terms, instruments=instruments, offsets=offsets)
+
+
+def _is_offset(term: Term) -> bool:
+    """Whether a term is one call of `offset`, and not of a function of the user's by that name."""
+    factor, *others = term
+    return not others and isinstance(factor, Expression) and factor.tree in factor.calls({"offset"})
 
 
 def _with_method_chains_joined(words: Iterable[Word]) -> list[Word]:

@@ -52,7 +52,6 @@ OUR_SPELLINGS = {
     "pmax": "np.maximum({0}, {1})",
     "ln": "np.log({0})",
     "relevel": "C({0}, contr.treatment({1}))",
-    "offset": "I(y - {0}) as the response",
     "cluster": 'cluster="{0}" beside the formula',
     "weighted": '{0} as the response, with weights="{1}"',
 }
@@ -78,6 +77,7 @@ FUNCTIONS: dict[str, Any] = {
     **{name: _cubic_spline(name) for name in ("cc", "cr", "cs")},
     "exp10": lambda x: np.power(10.0, x),  # formulaic's own version computes x**10.
     "abs": abs,
+    "offset": lambda x: x,  # It only marks a term, which the parser then sets apart.
 }
 
 

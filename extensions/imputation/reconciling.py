@@ -41,6 +41,11 @@ def to_reference(reference: Predictor, other: Predictor) -> Array:
             f"The response {reference.response_name} has another scale in each fit. Compute it as "
             "a column, in the same way for every table."
         )
+    if not np.allclose(formula.offsets(rows), other.design.formula.offsets(rows)):
+        raise ValueError(
+            "The offset has another centre or scale in each fit. Compute it as a column, in the "
+            "same way for every table."
+        )
     X = _design_matrix(reference, rows)
     other_X = _design_matrix(other, rows)
     matrix = same_names(reference.layout, other.layout)

@@ -81,6 +81,7 @@ def counterfactual_of_tail(
     fit: FitParts, data: Any, quantiles: Any, scale: str, paired: bool | None
 ) -> tuple[Estimates, list[QuantileWarning]]:
     """A counterfactual from the posterior draws of a `Tail` fit, and the warnings that it adds."""
+    _require_no_offset(fit)
     _require_estimates(fit)
     population = population_of_tail(fit.predictor(scale), fit.rows, quantiles)
     require_few_quantiles(len(population.tau), 3)
@@ -193,12 +194,23 @@ def _as_estimates(
 
 def _population(fit: FitParts, predictor: Predictor, quantiles: Any) -> Population:
     """The fitted rows as a population, described by distribution regression if they have ties."""
+    _require_no_offset(fit)
     population = Population.of(predictor, fit.rows, quantiles)
     if has_heaps(population):
         # Distribution regression needs the fit's design and rows, but none of its coefficients.
         return HeapedPopulation(predictor, population.rows, population.labels, population.tau)
     _require_estimates(fit)
     return population
+
+
+def _require_no_offset(fit: FitParts) -> None:
+    """Raise a ValueError if the formula has an offset, which leaves the population ambiguous."""
+    if fit.design.formula.offset:
+        raise ValueError(
+            "A population's quantiles cannot be found from a fit with an offset. For those of the "
+            "response, fit the offset as a plain term. For those of a rate, fit that rate as the "
+            "response, as in I(count / exposure)."
+        )
 
 
 def _require_estimates(fit: FitParts) -> None:

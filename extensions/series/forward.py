@@ -86,7 +86,7 @@ class Timeline(NamedTuple):
 
         fitted = np.full((len(whole.tau), len(tested)), np.nan)
         fitted[:, held_out.used] = held_out.fitted
-        if np.allclose(held_out.y, whole.rows.y[counts > 0][held_out.used], rtol=1e-12, atol=0):
+        if np.allclose(held_out.y, whole.design.outcomes(rows)[held_out.used], rtol=1e-12, atol=0):
             return fitted, refit
         # A transform such as center(y) learned other values from the earlier rows than from all
         # of them. So the quantiles go back to raw responses, and then onto the whole table's scale.

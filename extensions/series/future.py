@@ -64,6 +64,12 @@ class Future(NamedTuple):
         frame = _with_known_lags(horizon, grids)
         if len(steps) == 1 and Rows.of(frame, grids).complete()[unknown].all():
             return None
+        offset = design.formula.offset
+        if offset and set(offset.columns) & set(grids):
+            raise ValueError(
+                "Paths cannot be simulated where an offset has a lag of the response. Write that "
+                "lag as an ordinary term."
+            )
         sources = {
             text: _sources(grid, column, unknown)
             for text, grid in grids.items()

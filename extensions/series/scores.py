@@ -56,7 +56,8 @@ class DrawnModel(NamedTuple):
         """The scores (n,) of the responses y, at the point estimate in place of any draw."""
         if self.law:
             theta = self.coefficients.mean(axis=0)
-            below = up_to = _law_cdf(self.law, rows.X @ (self.law.to_summaries @ theta).T, y)
+            summaries = rows.X @ (self.law.to_summaries @ theta).T
+            below = up_to = _law_cdf(self.law, summaries, y - rows.offset)
         else:
             below, up_to = _lines_cdf(self.lines, np.sort(self.predictor.latent(rows)), y)
         return _score(below, up_to, y, rows.lower, rows.upper)
@@ -81,7 +82,8 @@ class RowDistributions(NamedTuple):
         for chunk in self.model.chunks(positions):
             X = self.rows.X[chunk]
             if law:
-                below = up_to = _law_cdf(law, self._summaries(law, X), y[chunk])
+                less_offset = y[chunk] - self.rows.offset[chunk]
+                below = up_to = _law_cdf(law, self._summaries(law, X), less_offset)
             else:
                 quantiles = np.sort(self._quantiles(chunk, X))
                 below, up_to = _lines_cdf(self.model.lines, quantiles, y[chunk])
@@ -100,7 +102,8 @@ class RowDistributions(NamedTuple):
         """
         withheld = self._withheld(positions, X)
         if self.model.law:
-            return self._from_law(self.model.law, X, scores, withheld)
+            values, is_withheld = self._from_law(self.model.law, X, scores, withheld)
+            return values + self.rows.offset[positions], is_withheld
         quantiles = self._quantiles(positions, X)
         is_defined = ~np.isnan(quantiles[..., 0])
         quantiles = in_order(np.where(withheld, np.nan, quantiles))
@@ -115,7 +118,7 @@ class RowDistributions(NamedTuple):
     def _from_law(
         self, law: Distribution, X: Array, scores: Array, withheld: Array
     ) -> tuple[Array, Array]:
-        """The result of `responses` for an LID fit, given the mask of its `withheld` quantiles."""
+        """The result of `responses` for an LID fit, less any offset, given what is `withheld`."""
         summaries = self._summaries(law, X).reshape(scores.size, -1)
         values = law.law.quantile(summaries, ndtr(scores.ravel()).clip(1e-16, 1 - 1e-16))
         values[~law.law.ordered(summaries)] = np.nan
@@ -133,14 +136,16 @@ class RowDistributions(NamedTuple):
     def _quantiles(self, positions: Array, X: Array) -> Array:
         """The quantiles (d, m, L) of m rows with the design X, before any sorting."""
         model = self.model
+        offset = self.rows.offset[positions, None]
         if self.groups is None:
-            return fitted_quantiles(model.coefficients[model.picks], X).mT
+            return fitted_quantiles(model.coefficients[model.picks], X).mT + offset
         assert model.predictor.effects is not None
         picks, shift, spread = self.groups
         membership = self.rows.membership.take(positions)
-        return model.predictor.effects.drawn(
+        quantiles = model.predictor.effects.drawn(
             X, membership, picks, shift[:, positions], spread[:, positions]
-        ).mT
+        )
+        return quantiles.mT + offset
 
     def _summaries(self, law: Distribution, X: Array) -> Array:
         """The numbers (d, m, summaries) that fix the law of m rows with the design X.

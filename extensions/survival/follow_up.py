@@ -135,3 +135,12 @@ class FollowUp:
 def kaplan_meier(time: Array, event: Array, weights: Array) -> Hazard:
     """The Kaplan-Meier curve of some times, computed as a Cox model without covariates."""
     return cox(Terms.of(np.empty((len(time), 0)), weights), time, event, weights)
+
+
+def with_offset(X: Array, offset: Array | None) -> Array:
+    """The covariates of a Cox model: the design X, and then any offset.
+
+    A time and its censoring both depend on the offset, whether or not that is subtracted from them.
+    They are independent only among rows that have the same one.
+    """
+    return X if offset is None else np.column_stack([X, offset])

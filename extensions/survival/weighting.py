@@ -25,7 +25,7 @@ from pymc_quantile.engine.data.validation import require_estimable
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.equations.solutions import solve
 from pymc_quantile.engine.threads import in_parallel
-from pymc_quantile.extensions.survival.follow_up import FollowUp
+from pymc_quantile.extensions.survival.follow_up import FollowUp, with_offset
 
 # The weights need a fit. They start from the Cox model's, and are renewed this many times.
 WEIGHT_REFITS = 3
@@ -44,7 +44,9 @@ NONE_AT_RISK = 1e-6
 def follow_up_of(rows: Equations, weights: Array | None = None) -> FollowUp:
     """The follow-up of some rows, whose Cox models use `weights` (n,), or else the rows' own."""
     weights = rows.weights[0] if weights is None else weights
-    return FollowUp.of(rows.basis.X, rows.recorded, rows.seen, weights, rows.smooths.blocks)
+    covariates = with_offset(rows.basis.X, rows.offset)
+    smooths = rows.smooths.padded(covariates.shape[1] - len(rows.basis.terms))
+    return FollowUp.of(covariates, rows.recorded, rows.seen, weights, smooths.blocks)
 
 
 def _classical_fitted_values(rows: Equations) -> Array:

@@ -17,6 +17,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_quantile.engine.arrays import Array, row_blocks
+from pymc_quantile.engine.data.design import NewRows
 from pymc_quantile.engine.levels import side_of
 from pymc_quantile.engine.stack import draws_of
 from pymc_quantile.engine.warning import warn
@@ -130,18 +131,21 @@ class Excess(NamedTuple):
         """
         require_beyond(tau, self.level, scale.levels(np.array([self.level]))[0])
 
-    def shortfall(self, X: Array, tau: float, scale: Scale, chance: float) -> ExpectedShortfall:
-        """The expected shortfall of rows `X`: their mean response beyond the quantile `tau`.
+    def shortfall(
+        self, rows: NewRows, tau: float, scale: Scale, chance: float
+    ) -> ExpectedShortfall:
+        """The expected shortfall of some rows: their mean response beyond the quantile `tau`.
 
         It is on the user's `scale` of the response. Each end of its interval leaves the share
         `chance` of the draws outside.
         """
         excess = self if scale.response is None else self.thinned(SHORTFALL_DRAWS)
+        X = rows.X
         shape = excess.shape
         tau_rarity = rarity(np.array(tau), excess.level)
 
         def draws_at(block: slice) -> Array:
-            threshold = X[block] @ excess.threshold.T
+            threshold = X[block] @ excess.threshold.T + rows.offset[block, None]
             signed_scale = excess.side * X[block] @ excess.scale.T
             if scale.response is not None:
                 # Once the response's transform is undone there is no formula for the mean, so it is

@@ -10,7 +10,7 @@ of the response.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -58,10 +58,10 @@ def plot_return_levels(
     else:
         title = "At the mean of the terms" if frame is None else "At this row"
         points_label = "Observed, moved to those terms"
-        x = predictor.excess.mean_row if frame is None else _one_row(predictor, frame)
-        curve = _curve_of_row(predictor, x, levels, ndtr(-fit.layout.critical(prob)))
-        observed_shares, observed = _observed_extremes(predictor, rows, x)
-    if rows.basis.constant.all():
+        row = _mean_row(predictor, rows) if frame is None else _one_row(predictor, frame)
+        curve = _curve_of_row(predictor, row, levels, ndtr(-fit.layout.critical(prob)))
+        observed_shares, observed = _observed_extremes(predictor, rows, row)
+    if rows.basis.constant.all() and rows.offset is None:
         title = None
         points_label = "Observed"
 
@@ -77,12 +77,26 @@ def plot_return_levels(
     return axis.figure
 
 
-def _one_row(predictor: Predictor, frame: pd.DataFrame) -> Array:
-    """The design (p,) of a table's only row. It raises if the fit cannot predict that."""
-    X = predictor.checked_rows(frame, latent=False).X
-    if len(X) != 1 or np.isnan(X).any():
+class Row(NamedTuple):
+    """The one row at which return levels are drawn."""
+
+    x: Array  # (p,): its design.
+    offset: float
+
+
+def _mean_row(predictor: Predictor, rows: Equations) -> Row:
+    """The mean of the fitted rows' terms, and of any offset."""
+    assert predictor.excess is not None
+    offset = 0 if rows.offset is None else np.average(rows.offset, weights=rows.weights[0])
+    return Row(predictor.excess.mean_row, float(offset))
+
+
+def _one_row(predictor: Predictor, frame: pd.DataFrame) -> Row:
+    """A table's only row. It raises if the fit cannot predict that."""
+    rows = predictor.checked_rows(frame, latent=False)
+    if len(rows.X) != 1 or np.isnan(rows.X).any():
         raise ValueError("This plot needs a row which the fit can predict.")
-    return X[0]
+    return Row(rows.X[0], rows.offset[0])
 
 
 def _tail_shares(predictor: Predictor, rows: Equations) -> Array:
@@ -94,10 +108,11 @@ def _tail_shares(predictor: Predictor, rows: Equations) -> Array:
     return np.geomspace(largest_share, least_share, CURVE_POINTS)
 
 
-def _curve_of_row(predictor: Predictor, x: Array, levels: Array, chance: float) -> pd.DataFrame:
-    """The row `x`'s quantiles at these levels, with intervals that leave `chance` on each side."""
+def _curve_of_row(predictor: Predictor, row: Row, levels: Array, chance: float) -> pd.DataFrame:
+    """The row's quantiles at these levels, with intervals that leave `chance` on each side."""
     excess = predictor.excess
     assert excess is not None
+    x, offset = row
     lower, upper = excess.bounds(x[None], levels, chance)[:, 0]
     estimate = fitted_quantiles(excess.estimate(levels), x[None])[:, 0]
     columns = {"estimate": estimate, "lower": lower, "upper": upper}
@@ -105,7 +120,7 @@ def _curve_of_row(predictor: Predictor, x: Array, levels: Array, chance: float) 
         withheld = predictor.withheld.at_levels(predictor.layout.tau, levels).at_rows(x[None])
         columns = withheld.flat().applied(columns)
     scale = predictor.scale
-    curve = pd.DataFrame({name: scale.shown(values) for name, values in columns.items()})
+    curve = pd.DataFrame({name: scale.shown(values + offset) for name, values in columns.items()})
     # Undoing a falling transform of the response swaps the interval's ends.
     if scale.is_decreasing:
         curve = curve.rename(columns={"lower": "upper", "upper": "lower"})
@@ -134,21 +149,22 @@ def _largest_responses(predictor: Predictor, rows: Equations) -> tuple[Array, Ar
     return shares[is_extreme], predictor.scale.shown(rows.y[largest_first[is_extreme]])
 
 
-def _observed_extremes(predictor: Predictor, rows: Equations, x: Array) -> tuple[Array, Array]:
+def _observed_extremes(predictor: Predictor, rows: Equations, row: Row) -> tuple[Array, Array]:
     """The empirical tail probability and the value of each response that passes its threshold.
 
     Each excess is standardised by its own row's threshold and Pareto scale, and then given those
-    of the row `x`, so that all of them can be compared with one curve.
+    of the given `row`, so that all of them can be compared with one curve.
     """
     excess = predictor.excess
     assert excess is not None
+    x, offset = row
     X = rows.basis.X
     threshold = excess.threshold.mean(axis=0)
     pareto_scale = excess.scale.mean(axis=0)
     standardised = excess.side * (rows.y - X @ threshold) / (X @ pareto_scale)
     largest_first = np.argsort(-standardised)[: np.count_nonzero(standardised > 0)]
     values = x @ threshold + excess.side * standardised[largest_first] * (x @ pareto_scale)
-    return _empirical_shares(rows, largest_first), predictor.scale.shown(values)
+    return _empirical_shares(rows, largest_first), predictor.scale.shown(values + offset)
 
 
 def _empirical_shares(rows: Equations, largest_first: Array) -> Array:

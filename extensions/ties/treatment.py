@@ -23,9 +23,9 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array, one_in_every
+from pymc_quantile.engine.data.observed import Data, Sample
 from pymc_quantile.engine.data.rounding import Grid
-from pymc_quantile.engine.equations.equations import Equations
-from pymc_quantile.engine.loss import spread
+from pymc_quantile.engine.loss import rounding_error, spread
 from pymc_quantile.engine.reduction.source import Pass, Seed
 from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.extensions.ties import checks
@@ -197,7 +197,7 @@ def _tied_levels(setup: PlainSetup, in_other_samples: bool = True) -> Array:
     table = setup.table
     source = setup.posterior_source
     row_count = table.row_usage.used
-    commonest_count = _values(table).shares.max() * row_count
+    commonest_count = _values_less_offset(table).shares.max() * row_count
     may_hold = not setup.rounding and checks.could_hold(commonest_count, row_count, table.tau)
 
     rows = source.in_memory
@@ -216,11 +216,29 @@ def _tied_levels(setup: PlainSetup, in_other_samples: bool = True) -> Array:
 
 
 def _values(table: Table) -> Values:
-    """The distinct uncensored responses and their counts, from a sample if the table is large."""
-    if not isinstance(table, InMemoryTable):
-        design = table.design
-        return Values.of(design.response.values[~design.censored_in_sample.any(axis=0)])
-    rows = table.rows
+    """The distinct uncensored responses and their counts, from a sample if the table is large.
+
+    They are the responses as they were observed, whose steps and heaps an offset would hide.
+    """
+    design = table.design
+    if isinstance(table, InMemoryTable) and not design.formula.offset:
+        return _values_in(table.rows)
+    return Values.of(design.response.values[~design.censored_in_sample.any(axis=0)])
+
+
+def _values_less_offset(table: Table) -> Values:
+    """The same, once any offset is subtracted. Only ties among these can hold a fit."""
+    if isinstance(table, InMemoryTable):
+        return _values_in(table.rows)
+    return Values.of(_sample_less_offset(table)[~table.design.censored_in_sample.any(axis=0)])
+
+
+def _sample_less_offset(table: Table) -> Array:
+    design = table.design
+    return design.response.values - design.formula.offsets(design.sample)
+
+
+def _values_in(rows: Data) -> Values:
     sample = one_in_every(1 + len(rows.y) // COUNTED_ROWS, len(rows.y))
     is_uncensored = rows.inside(rows.y[sample], sample) & rows.seen[sample]
     return Values.of(rows.y[sample][is_uncensored], rows.frequency[sample][is_uncensored])
@@ -232,17 +250,18 @@ def _is_extreme(table: Table, argument: str, values: Values) -> bool:
     The values may have been counted in a sample, which can miss rows beyond a heap.
     """
     if isinstance(table, InMemoryTable):
-        least = table.rows.y.min()
-        greatest = table.rows.y.max()
+        least, greatest = _range(table.rows)
     else:
         find_range = Pass("finding the response's range", _range, _widest)
         least, greatest = table.source(None).run(find_range)
-    return bool(least == values.values[0] if argument == "lower" else greatest == values.values[-1])
+    end = least if argument == "lower" else greatest
+    return bool(abs(end - values.values[END_OF_LIMIT[argument]]) <= rounding_error(values.values))
 
 
-def _range(rows: Equations, seed: Seed) -> Array:
-    """The least and greatest response in one partition of a Dask frame."""
-    return np.array([rows.y.min(), rows.y.max()])
+def _range(rows: Sample, seed: Seed = ()) -> Array:
+    """The least and greatest observed response in a table, or in one partition of a Dask frame."""
+    y = rows.as_observed().y
+    return np.array([y.min(), y.max()])
 
 
 def _widest(ranges: Sequence[Array]) -> Array:
@@ -257,7 +276,7 @@ def _typical_error(table: Table) -> float:
     at least a third of the distance from the median to the nearest fitted quantile, which matters
     in a tail.
     """
-    y = table.design.response.values
+    y = _sample_less_offset(table)
     if isinstance(table, InMemoryTable) and table.rows.membership:
         y = table.rows.y
         codes = max(table.rows.membership.factors, key=lambda factor: factor.groups).codes
@@ -283,6 +302,8 @@ def _censored_at(table: Table, argument: str, limit: float) -> Table:
     if not isinstance(table, InMemoryTable):
         return table._replace(design=design)
     limits = np.full(len(table.rows.y), limit)
+    if table.rows.offset is not None:
+        limits -= table.rows.offset
     if argument == "lower":
         rows = replace(table.rows, lower=limits)
     else:

@@ -104,12 +104,10 @@ def add_recorded(
     likelihood: Likelihood,
     arguments: LinearArguments,
     sigma: Any = None,
-    known_offset: Array | None = None,
 ) -> Any:
     """Add a likelihood to a user's own model, with a copy of its rows as constant data.
 
     `pmq.adjust` reads that copy from the draws, to rescale them so that their intervals are valid.
-    `known_offset` (n,) is a fixed offset that has already been subtracted from the response.
     """
     given = arguments.coefficients
     with serial_blas():
@@ -118,7 +116,7 @@ def add_recorded(
     if is_random(sigma, model):
         sigma = sampled_name(sigma, f"{name}_scale", model)
     record = Record.of(likelihood, coefficients_name, sigma)
-    record = replace(record, known_offset=known_offset, bounds=bounds_behind(given, model) or None)
+    record = replace(record, bounds=bounds_behind(given, model) or None)
     record.register(name, model)
     potential.tag.quantile_row_dim = arguments.dims.row
     if arguments.dims.row:

@@ -51,7 +51,12 @@ LOG_PRIOR = "log_prior"
 # Each record has one variable whose name ends in this suffix, by which a reader finds the record.
 MARKER = "_working_likelihood"
 # Saved fits have these other names for some fields.
-STORED_AS = {"score_jump": "drop", "smooth_lam": "smooth_strength", "smooth_edf": "smooth_freedom"}
+STORED_AS = {
+    "offset": "known_offset",
+    "score_jump": "drop",
+    "smooth_lam": "smooth_strength",
+    "smooth_edf": "smooth_freedom",
+}
 # These fields may come back from storage as numbers, and are turned into booleans again.
 BOOLEAN_FIELDS = ("event", "smooth_penalised")
 
@@ -79,8 +84,6 @@ class Record:
         Under a shrinkage prior, the factors eta of Li and He that multiply the standard errors.
     curve : (L, K) or None
         Takes the coefficients to beta at the equations' levels, where they are not beta itself.
-    known_offset : (n,) or None
-        A fixed offset that has been subtracted from the response and from its censoring limits.
     bounds : tuple of Bounds, or None
         The values that the priors allow, for each bounded variable behind the coefficients.
     """
@@ -93,7 +96,6 @@ class Record:
     prior_root: Array | None = None
     inflation: Array | None = None
     curve: Array | None = None
-    known_offset: Array | None = None
     bounds: tuple[Bounds, ...] | None = None
 
     @classmethod

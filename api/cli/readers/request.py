@@ -97,7 +97,7 @@ class ColumnRequest(NamedTuple):
         lack a requested column: the method that needs it then raises.
         """
         formula = design.formula
-        sides = [*formula.right_sides] if groups else [formula.predictors]
+        sides = [*formula.right_sides] if groups else [*formula.shared_sides]
         arguments = [*LIMITS] if limits or outcomes else []
         starts_paths = paths and design.history is not None
         if outcomes or starts_paths:
