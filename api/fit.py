@@ -417,9 +417,14 @@ class Fit(Estimates, pickling.Portable):
     # ---- Populations ----
 
     def population_effects(
-        self, variable: str, quantiles: Any = None, *, among: str = "all", scale: str = "formula"
+        self,
+        variable: str | Sequence[str] | None = None,
+        quantiles: Any = None,
+        *,
+        among: str = "all",
+        scale: str = "formula",
     ) -> Estimates:
-        """How the quantiles of the whole population move with one column of the data.
+        """How the quantiles of the whole population move with each of some columns of the data.
 
         For a dummy or a category it is the quantile treatment effect, from the formula's baseline
         to each other value. The estimate is valid if either of two models is right: the formula, or
@@ -430,13 +435,19 @@ class Fit(Estimates, pickling.Portable):
         lags. Lags of the response are held fixed. If another column is a ready-made product or
         power of this one, an error says what to write in the formula instead.
 
-        The fit needs seven or more levels, from 0.1 or less to 0.9 or more, and no group effects or
-        `event=`. A quantile that lies in a heap of equal responses has an effect of exactly zero.
+        With group effects, each row stays in its groups, the effect rests on the formula alone, and
+        its errors allow for drawing whole groups. A column that is constant in the groups of a
+        random effect is compared across groups, as it would be with `cluster=`.
+
+        The fit needs seven or more levels, from 0.1 or less to 0.9 or more, and no `event=`. With
+        `lower=` or `upper=`, the quantiles are those of the response as it is recorded. A quantile
+        that stays at a limit, or in a heap of equal responses, has an effect of exactly zero.
 
         Parameters
         ----------
-        variable : str
-            A column that the terms read.
+        variable : str or list of str, optional
+            The columns that the terms read, or by default all of them. Each changes on its own,
+            and the result has their joint errors.
         quantiles : float or list of floats, optional
             The population's quantile levels, within the range of the fitted levels. By default,
             the fitted levels themselves.
@@ -451,6 +462,7 @@ class Fit(Estimates, pickling.Portable):
         >>> fit = pmq.ALD("foodexp ~ income", data, np.arange(1, 10) / 10).fit()
         >>> effects = fit.population_effects("income")
         >>> effects.test("income", "constant")
+        >>> print(pmq.table(fit.population_effects(quantiles=[0.1, 0.5, 0.9])))
         """
         return populations.population_effects(self._parts, variable, quantiles, among, scale)
 
@@ -476,7 +488,8 @@ class Fit(Estimates, pickling.Portable):
             Either some or all of the fitted units, changed, or a separate sample. Fitted units are
             compared with themselves, which makes the difference precise. A separate sample is
             compared with all the fitted rows. Rows are weighted by the fit's columns of weights,
-            and those outside a survey's subset do not count.
+            and those outside a survey's subset do not count. Fitted units stay in their groups, and
+            a fit with fixed effects takes no separate sample.
         quantiles, scale
             As for `population_effects`.
         paired : bool, optional
@@ -492,7 +505,13 @@ class Fit(Estimates, pickling.Portable):
         return populations.counterfactual_quantiles(self._parts, data, quantiles, scale, paired)
 
     def decompose(
-        self, group: str, quantiles: Any = None, *, reference: Any = None, scale: str = "formula"
+        self,
+        group: str,
+        quantiles: Any = None,
+        *,
+        reference: Any = None,
+        scale: str = "formula",
+        detailed: bool = False,
     ) -> Estimates:
         """The `total` gap between two groups' quantiles, as `composition` plus `structure`.
 
@@ -505,6 +524,10 @@ class Fit(Estimates, pickling.Portable):
             A column that the terms read, with two values.
         reference : optional
             The value whose group is subtracted. By default, the formula's baseline.
+        detailed : bool
+            Also split the composition, into a term for each other column and a `remainder`. A
+            column's part is how far the reference group would move if that column alone had the
+            other group's distribution. It does not depend on the columns' order or baselines.
         quantiles, scale
             As for `population_effects`.
 
@@ -515,9 +538,9 @@ class Fit(Estimates, pickling.Portable):
         >>> skill = rng.normal(city / 2)
         >>> data = {"city": city, "skill": skill, "pay": rng.normal(skill + city)}
         >>> fit = pmq.ALD("pay ~ city * skill", data, np.arange(1, 10) / 10).fit()
-        >>> print(pmq.table(fit.decompose("city", [0.1, 0.5, 0.9])))
+        >>> print(pmq.table(fit.decompose("city", [0.1, 0.5, 0.9], detailed=True)))
         """
-        return populations.decompose(self._parts, group, quantiles, reference, scale)
+        return populations.decompose(self._parts, group, quantiles, reference, scale, detailed)
 
     # ---- Group effects ----
 

@@ -351,10 +351,13 @@ def _prediction_intervals(saved: pmq.Fit, data: Any, options: Namespace) -> pd.D
 
 def population(options: Namespace) -> None:
     """Report an effect, a decomposition or a counterfactual for a population's quantiles."""
-    if options.among and not options.effect:
+    wants_effects = options.effect or options.all_effects
+    if options.among and not wants_effects:
         raise ValueError("--among applies to --effect.")
     if options.reference is not None and not options.decompose:
         raise ValueError("--reference applies to --decompose.")
+    if options.detailed and not options.decompose:
+        raise ValueError("--detailed applies to --decompose.")
     if options.paired is not None and not options.table:
         raise ValueError("--paired applies to --counterfactual.")
     if not options.table:
@@ -371,11 +374,13 @@ def population(options: Namespace) -> None:
             )
             with open_table(Path(options.table), request, options) as data:
                 result = saved.counterfactual(data, paired=options.paired, **shared)
-        elif options.effect:
+        elif wants_effects:
             among = options.among or "all"
             result = saved.population_effects(options.effect, among=among, **shared)
         else:
-            result = saved.decompose(options.decompose, reference=options.reference, **shared)
+            result = saved.decompose(
+                options.decompose, reference=options.reference, detailed=options.detailed, **shared
+            )
     _report(result, options)
 
 

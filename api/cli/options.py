@@ -214,7 +214,13 @@ def _add_pool(command: CommandParser) -> None:
 def _add_population(command: CommandParser) -> None:
     command.add_argument("fit", metavar="FIT", help="a saved fit of many levels, or of a tail")
     add_question = command.add_mutually_exclusive_group(required=True).add_argument
-    add_question("--effect", **COLUMN, help="a treatment, or a number to raise by one for everyone")
+    add_question(
+        "--effect",
+        **COLUMN,
+        action="append",
+        help="a treatment, or a number to raise by one for everyone; repeat it for several",
+    )
+    add_question("--all-effects", action="store_true", help="the effect of every column")
     add_question("--decompose", **COLUMN, help="split the gap between this column's two groups")
     add_question(
         "--counterfactual",
@@ -225,6 +231,7 @@ def _add_population(command: CommandParser) -> None:
     add = command.add_argument
     add("--paired", **SWITCH, help="whether that table's rows are the fitted units")
     add("--among", choices=["all", "treated"], help="for --effect; default: all")
+    add("--detailed", action="store_true", help="for --decompose: give each column's part too")
     add("--reference", metavar="VALUE", help="the group to subtract")
     add("--quantiles", **LEVELS, help="default: the fitted levels")
     add("--scale", **SCALE, help="response undoes a transform such as a log")

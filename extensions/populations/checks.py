@@ -15,6 +15,8 @@ import numpy as np
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import Basis
+from pymc_quantile.engine.data.design import NewRows
+from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.warning import QuantileWarning, doubt, note, stop
 from pymc_quantile.engine.wording import listing
 
@@ -177,6 +179,54 @@ def few_beyond(levels: Array, sizes: Mapping[str, float]) -> list[QuantileWarnin
             )
         )
     return warnings
+
+
+def in_heap(levels: Array) -> list[QuantileWarning]:
+    """Withhold the levels at which the quantile of a grouped population lies in a heap."""
+    if not levels.size:
+        return []
+    return [
+        stop(
+            "tied-groups",
+            f"At level {listing(levels)} the population's quantile lies in a heap of equal "
+            "responses, which group effects cannot follow, so it is NaN.",
+            "Ask for other levels; or leave the effects out, and pass the groups as cluster=.",
+            levels=levels,
+            withholds="estimates",
+        )
+    ]
+
+
+def without_effect(reasons: Mapping[str, str]) -> list[QuantileWarning]:
+    """Note each column that a table of all columns' effects omits, with the reason."""
+    return [
+        note("no-slope", f"The effects leave out {name!r}.", reason)
+        for name, reason in reasons.items()
+    ]
+
+
+def require_within_limits(
+    fitted: Equations, source: Array, rows: NewRows, weights: Array, subject: str
+) -> None:
+    """Raise if many weighted `rows` would record responses that the fit cannot have seen.
+
+    Those lie beyond the limits at which all the fitted rows in the mask `source` are censored. The
+    message calls those fitted rows the `subject`.
+    """
+    y = fitted.y[source]
+    lower, upper = (limit[source] for limit in fitted.limits)
+    floor = lower.min() if (y <= lower.min()).any() else -np.inf
+    ceiling = upper.max() if (y >= upper.max()).any() else np.inf
+    for key, limit, is_beyond in [
+        ("lower", floor, rows.lower < floor),
+        ("upper", ceiling, rows.upper > ceiling),
+    ]:
+        share = np.average(is_beyond, weights=weights)
+        if share > MAX_EXTRAPOLATED_SHARE:
+            raise ValueError(
+                f"{subject} show no response beyond {limit:g}, and {share:.0%} of the population "
+                f"has a limit past that. Clip the response there, and fit with {key}={limit:g}."
+            )
 
 
 def no_scale(is_lacking: Array, answers: Sequence[str]) -> list[QuantileWarning]:

@@ -14,6 +14,7 @@ its rows, and an `Answer` holds the quantities to report, with their warnings.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -21,7 +22,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.data.design import NewRows
+from pymc_quantile.engine.data.design import LIMITS, NewRows
 from pymc_quantile.engine.data.sampling import WEIGHTS
 from pymc_quantile.engine.gaussian import matrix_power
 from pymc_quantile.engine.tables import table
@@ -45,17 +46,20 @@ class Comparison(NamedTuple):
     used: Array  # A mask of the new table's rows that count.
     X: Array  # (m, p): those rows of the design. A unit that was fitted as copies has them here.
     weights: Array  # (m,)
+    limits: Array  # (2, m): their lower and upper censoring limits.
     fitted_row: Array | None  # (m,): the fitted row that each replaces, unless they are a sample.
     baseline: Array  # (n,): the weight of each fitted row, or zero if it is not compared.
     moved: Array  # (p,): which columns of the design differ between the two sets of rows.
     warnings: list[QuantileWarning]
+    changed: Sequence[str] = ()  # The columns of the table in which fitted units have new values.
+    dropped: Sequence[str] = ()  # The terms that the fit dropped, and that this change needs.
 
     @classmethod
     def of(
         cls, population: Population, frame: pd.DataFrame, left_out: int, paired: bool | None
     ) -> Comparison:
         """Decide whether a table's rows are fitted units or a separate sample, and check them."""
-        rows = population.predictor.new_rows(frame, censored=False)
+        rows = population.predictor.typical().new_rows(frame, censored=False)
         weights = population.predictor.design.sampling.weights(frame)
         usable = ~np.isnan(rows.X).any(axis=1) & (weights > 0)
         if not usable.any():
@@ -68,14 +72,20 @@ class Comparison(NamedTuple):
             _require_only_fitted(population, new, matches, usable, left_out, paired)
             comparison = _same_units(population, frame, rows, matches)
 
-        aliased = tuple(term for term, mask in rows.aliased.items() if mask[comparison.used].any())
+        aliased = [term for term, mask in rows.aliased.items() if mask[comparison.used].any()]
         new_terms = TERMS[1:]  # The observed quantiles do not depend on the new rows.
         warnings = [
             *comparison.warnings,
-            *checks.needs_dropped(dict.fromkeys(new_terms, aliased)),
+            *checks.needs_dropped(dict.fromkeys(new_terms, (*aliased, *comparison.dropped))),
             *checks.far_outside(population.rows.basis, comparison.X, comparison.weights, new_terms),
         ]
         return comparison._replace(warnings=warnings)
+
+    @property
+    def rows(self) -> NewRows:
+        """The rows, indexed by the positions of any fitted rows that they replace."""
+        positions = range(len(self.X)) if self.fitted_row is None else self.fitted_row
+        return NewRows(pd.Index(positions), self.X, *self.limits)
 
     @property
     def row_count(self) -> int:
@@ -91,25 +101,30 @@ def counterfactual(population: Population, data: Any, left_out: int, paired: boo
     """
     frame = table.as_frame(data)
     comparison = Comparison.of(population, frame, left_out, paired)
-    if comparison.fitted_row is None:
-        changed = _modelled_for_sample(population, frame, comparison)
-    else:
-        changed = _modelled_in_place_of(
-            population, comparison.X, comparison.weights, comparison.fitted_row
-        )
-
+    population.require_limits(comparison.rows, comparison.weights)
     baseline = comparison.baseline
-    compared = np.flatnonzero(baseline)
-    fitted_X = population.rows.basis.X[compared]
-    unchanged = _modelled_in_place_of(population, fitted_X, baseline[compared], compared)
-    observed = population.observed(baseline)
-    before = population.reported(observed)
-    after = population.reported(observed + changed - unchanged)
+    if comparison.fitted_row is None:
+        population = population.for_separate_sample()
+        changed = _modelled_for_sample(population, frame, comparison)
+        standard = baseline
+    else:
+        population = population.suited_to(comparison.changed)
+        changed = _modelled_in_place(population, comparison.rows, comparison.weights)
+        # Where rows keep their groups, the responses themselves show what new weights do.
+        new_weights = np.bincount(comparison.fitted_row, comparison.weights, len(baseline))
+        standard = new_weights if population.holds_groups else baseline
+
+    compared = np.flatnonzero(standard)
+    as_fitted = population.with_design(population.rows.basis.X[compared], compared)
+    unchanged = _modelled_in_place(population, as_fitted, standard[compared])
+    size = population.effective_size(baseline)
+    before = population.reported(population.observed(baseline))
+    after = population.reported(population.observed(standard, size) + changed - unchanged)
     terms = dict(zip(TERMS, (before, after, after - before), strict=True))
 
-    sizes = dict.fromkeys(TERMS, population.effective_size(baseline))
+    sizes = dict.fromkeys(TERMS, size)
     warnings = [*comparison.warnings, *checks.few_beyond(population.levels, sizes)]
-    subject = f"the quantiles of another table, taken as {comparison.kind}"
+    subject = f"the quantiles of another table, taken as {comparison.kind}{population.remark}"
     df = _cluster_df(population, baseline)
     return Answer(terms, subject, warnings, comparison.moved, df, comparison.row_count)
 
@@ -194,7 +209,9 @@ def _same_units(
     copy_number = np.arange(len(new_row)) - (repeats.cumsum() - repeats)[new_row]
     fitted_row = first_copies[units][new_row] + copy_number
     X = rows.X[used][new_row]
-    _require_derived_columns_follow(population, frame[used].iloc[new_row], fitted_row)
+    copies = frame[used].iloc[new_row]
+    _require_same_groups(population, copies, fitted_row)
+    changed, dropped = _changed_columns(population, copies, fitted_row)
     copy_weights = (weights[used] / repeats)[new_row]
 
     is_compared = np.repeat(np.isin(np.arange(len(first_copies)), matches[is_present]), copy_counts)
@@ -205,43 +222,93 @@ def _same_units(
     if not np.allclose(new_shares, baseline / baseline.sum(), rtol=1e-6, atol=0):
         moved[:] = True  # New weights change the distribution of every column.
     kind = "fitted units" if is_compared.all() else "some of the fitted units, against themselves"
-    return Comparison(kind, used, X, copy_weights, fitted_row, baseline, moved, [])
+    limits = _limits(population, copies, fitted_row)
+    return Comparison(
+        kind, used, X, copy_weights, limits, fitted_row, baseline, moved, [], changed, dropped
+    )
 
 
-def _require_derived_columns_follow(
+def _require_same_groups(population: Population, frame: pd.DataFrame, fitted_row: Array) -> None:
+    """Raise a ValueError if a row of `frame` is not in the groups of its `fitted_row`.
+
+    A table that lacks a factor's labels is taken to keep them.
+    """
+    predictor = population.predictor
+    if predictor.effects is None:
+        return
+    factors = zip(predictor.design.formula.groupings, predictor.effects.fitted.factors, strict=True)
+    for grouping, factor in factors:
+        if not set(grouping.columns) <= {*frame.columns, *frame.index.names}:
+            continue
+        fitted = grouping.labels.take(factor.codes[fitted_row])
+        new = Rows.of(frame, grouping.columns).plain(grouping.columns)
+        if not all(agree(fitted.columns[name], new.columns[name], True) for name in new.columns):
+            raise ValueError(
+                f"A counterfactual keeps each row in its groups, and this table changes "
+                f"{grouping.name!r}. To move rows between a few large groups, write those in the "
+                "formula as a category, with C()."
+            )
+
+
+def _limits(population: Population, frame: pd.DataFrame, fitted_row: Array | None) -> Array:
+    """The censoring limits (2, m) of new rows: the table's own, or else those that were fitted."""
+    arguments = population.predictor.design.arguments
+    limits = []
+    for key, fitted in zip(LIMITS, population.limits, strict=True):
+        name = arguments.get(key)
+        if isinstance(name, str) and name in frame:
+            limit = frame[name].to_numpy(dtype=float, na_value=np.nan)
+        elif fitted_row is not None:
+            limit = fitted[fitted_row]
+        else:
+            limit = np.full(len(frame), fitted[0] if (fitted == fitted[0]).all() else np.nan)
+        if np.isnan(limit).any():
+            raise ValueError(
+                f"The fitted rows had their own limits, and some of these rows have no {key} one. "
+                f"Fit with {key}= as a column's name, and fill that column in this table."
+            )
+        limits.append(limit)
+    return np.array(limits)
+
+
+def _changed_columns(
     population: Population, frame: pd.DataFrame, fitted_row: Array
-) -> None:
-    """Raise a ValueError if a column changes, but not a column that holds its square or product.
+) -> tuple[list[str], list[str]]:
+    """The columns in which `frame` differs from the fitted rows, and any dropped terms they move.
 
-    Each row of `frame` replaces the fitted row at the position that `fitted_row` gives.
+    Each row of `frame` replaces the fitted row at the position that `fitted_row` gives. It is an
+    error if a column changes, but not a column that holds its square or product.
     """
     design = population.predictor.design
     old = population.changes.rows.take(fitted_row)
     names = [name for name in design.formula.predictors.columns if name in frame]
     new = design.formula.plain(Rows.of(frame, names))
-    changed = {name for name in names if not agree(old.columns[name], new.columns[name], True)}
+    changed = [name for name in names if not agree(old.columns[name], new.columns[name], True)]
     if not changed:
-        return
+        return [], []
     for derivation in DerivedColumns.of(design).involving(changed):
         is_stale = derivation.target not in changed and derivation.is_broken_by(changed)
         if derivation.kind == "formula" and is_stale:
             raise ValueError(
                 f"{derivation.finding} {derivation.remedy} Or change both in this table."
             )
+    if not (design.aliases and population.holds_groups):
+        return changed, []
+    after = design.formula.design(Rows(old.columns | new.columns, old.size))
+    return changed, population.dropped_terms(design.formula.design(old), after)
 
 
-def _modelled_in_place_of(
-    population: Population, X: Array, weights: Array, fitted_row: Array
-) -> Linearisation:
-    """The population quantiles that the fit gives to rows `X`, each of which replaces a fitted row.
+def _modelled_in_place(population: Population, rows: NewRows, weights: Array) -> Linearisation:
+    """The population quantiles that the fit gives to rows, each of which replaces a fitted row.
 
-    Each row's part in the error is credited to its `fitted_row`. The rows are taken in the fitted
+    Each row's part in the error is credited to that fitted row. The rows are taken in the fitted
     order, so that an unchanged table gives exactly the same numbers however it is sorted.
     """
-    order = np.argsort(fitted_row, kind="stable")
-    modelled = population.modelled(X[order], weights[order])
+    order = np.argsort(rows.index, kind="stable")
+    in_order = NewRows(*(field[order] for field in (rows.index, rows.X, rows.lower, rows.upper)))
+    modelled = population.modelled(in_order, weights[order])
     of_rows = np.zeros((len(population.weights), len(modelled.estimate)))
-    np.add.at(of_rows, fitted_row[order], modelled.of_rows)
+    np.add.at(of_rows, in_order.index, modelled.of_rows)
     return replace(modelled, of_rows=of_rows)
 
 
@@ -256,9 +323,11 @@ def _separate_sample(
     weights = sampling.weights(frame)
     moved = np.ones(rows.X.shape[1], bool)
     warnings = checks.left_out(int(np.count_nonzero(weights)), int(used.sum()))
-    X = rows.X[used]
+    limits = _limits(population, frame[used], None)
+    kind = "a separate sample"
+    baseline = population.weights
     return Comparison(
-        "a separate sample", used, X, weights[used], None, population.weights, moved, warnings
+        kind, used, rows.X[used], weights[used], limits, None, baseline, moved, warnings
     )
 
 
@@ -266,9 +335,9 @@ def _modelled_for_sample(
     population: Population, frame: pd.DataFrame, comparison: Comparison
 ) -> Linearisation:
     """The population quantiles that the fit gives to a separate sample, with its sampling error."""
-    sampling = population.predictor.design.sampling
+    sampling = population.predictor.sampling
     used = comparison.used
-    changed = population.modelled(comparison.X, comparison.weights)
+    changed = population.modelled(comparison.rows, comparison.weights)
 
     # The new rows' sampling error is independent of the fitted rows', so it is recorded apart.
     influences = changed.of_rows

@@ -11,28 +11,31 @@ levels, and K the levels that are asked about.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from pymc_quantile.engine.arrays import Array, effective_sample_size, fixed_rng
-from pymc_quantile.engine.data.design import ROW_WEIGHT
+from pymc_quantile.engine.data.design import ROW_WEIGHT, NewRows
 from pymc_quantile.engine.data.sampling import WEIGHTS
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import Gaussian, triangular_root
 from pymc_quantile.engine.levels import as_levels
 from pymc_quantile.engine.tables.table import Rows
+from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.engine.wording import listing
-from pymc_quantile.extensions.populations.influence import Linearisation
+from pymc_quantile.extensions.populations import checks
+from pymc_quantile.extensions.populations.influence import Linearisation, RowScores
 from pymc_quantile.extensions.populations.mixture import Mixture
 from pymc_quantile.inference.layout import FittedRows
 from pymc_quantile.prediction.changes import Changes
 from pymc_quantile.prediction.lines import QuantileLines
 from pymc_quantile.prediction.predictor import Predictor
+from pymc_quantile.prediction.quantiles import fitted_quantiles
 
 # To describe each row's whole distribution, a fit needs at least this many quantile levels.
 MIN_LEVELS = 7
@@ -56,6 +59,9 @@ class Population:
     labels: pd.Index  # Each fitted row's label in the index of the user's table.
     tau: Array  # (K,): the levels that are asked about, on the formula's scale.
 
+    # Whether questions are answered by a fit's group effects, with every row kept in its groups.
+    holds_groups: ClassVar[bool] = False
+
     @classmethod
     def of(cls, predictor: Predictor, fitted: FittedRows, quantiles: Any) -> Population:
         """Check that a fit can give these `quantiles` of its population. None means all levels."""
@@ -68,6 +74,34 @@ class Population:
         if not np.array_equal(rows.tau, predictor.layout.tau):
             rows = replace(rows, tau=predictor.layout.tau)
         return cls(predictor, rows, fitted.labels, scale.levels(wanted))
+
+    def suited_to(self, columns: Collection[str]) -> Population:
+        """The description of the population that can say what a change in these columns does."""
+        return self
+
+    def for_separate_sample(self) -> Population:
+        """The description of the population that can be carried over to other rows."""
+        return self
+
+    @property
+    def limits(self) -> tuple[Array, Array]:
+        """Each fitted row's lower and upper censoring limit, which may be infinite. Shape (n,)."""
+        return self.rows.limits
+
+    def require_limits(self, rows: NewRows, weights: Array) -> None:
+        """Raise a ValueError unless the fit can say what rows with these limits would record."""
+        every_row = np.ones(len(self.rows.y), bool)
+        checks.require_within_limits(self.rows, every_row, rows, weights, "The fitted rows")
+
+    @property
+    def remark(self) -> str:
+        """Any words that the printed header adds, on how an answer treats the fit's groups."""
+        return ""
+
+    @property
+    def intervals(self) -> str:
+        """How the printed header describes the intervals."""
+        return "that allow for the fit and for the drawing of the rows"
 
     @property
     def levels(self) -> Array:
@@ -136,23 +170,56 @@ class Population:
         """The rule that interpolates a row's fitted quantiles, linearly in Phi^-1(level)."""
         return QuantileLines.of(self.rows.tau)
 
+    @cached_property
+    def scores(self) -> RowScores:
+        return RowScores(self.rows, fitted_quantiles(self.beta, self.rows.basis.X))
+
+    def warnings(self) -> list[QuantileWarning]:
+        """Any warnings that hold for every answer about this population."""
+        return []
+
     def effective_size(self, weights: Array) -> float:
         """Kish's effective sample size of the fitted rows under these `weights` (n,)."""
         return effective_sample_size(weights, self.rows.frequency)
 
-    def modelled(self, X: Array, weights: Array) -> Linearisation:
-        """The quantiles that the fit alone gives to a population of weighted rows of a design."""
-        zeros = np.zeros(len(X))
-        mixture = Mixture(
-            X=X,
-            beta=self.beta,
-            lines=self.lines,
-            shares=weights / weights.sum(),
-            residual_shares=zeros,
-            y=zeros,
-            size=self.effective_size(self.weights),
-        )
-        return mixture.quantiles(self.tau)[0]
+    def df(self, limit: float) -> float:
+        """The degrees of freedom of an answer that has at most `limit`, or infinity."""
+        dependence = self.rows.dependence
+        return round(min(dependence.df, limit)) if dependence else np.inf
+
+    def dropped_terms(self, before: Array, after: Array) -> list[str]:
+        """The terms that the fit dropped, and that are needed to move rows between two designs.
+
+        Both designs have every column of the formula.
+        """
+        design = self.predictor.design
+        if not design.aliases:
+            return []
+        is_changed = ~np.isclose(before, after, rtol=1e-9, atol=0).all(axis=0)
+        changed = np.compress(is_changed, design.formula.terms)
+        # A term that fixed effects absorb has no linear relation that could break.
+        absorbed = np.compress(~design.aliases.forms.any(axis=0), design.aliases.terms)
+        return [*design.aliases.broken(after), *np.intersect1d(changed, absorbed).tolist()]
+
+    def with_design(self, X: Array, fitted_row: Array | None = None) -> NewRows:
+        """The fitted rows, or those at the positions `fitted_row`, with another design `X`.
+
+        They keep their censoring limits and any groups. Their index holds their positions.
+        """
+        if fitted_row is None:
+            fitted_row = np.arange(len(X))
+        lower, upper = self.limits
+        return NewRows(pd.Index(fitted_row), X, lower[fitted_row], upper[fitted_row])
+
+    def covariates(self, rows: NewRows) -> Array:
+        """The columns (m, p or more) in which rows must be alike, if they are to be compared."""
+        return rows.X
+
+    def modelled(self, rows: NewRows, weights: Array) -> Linearisation:
+        """The quantiles that the fit alone gives to a population of weighted rows."""
+        zeros = np.zeros(len(weights))
+        size = self.effective_size(self.weights)
+        return self._quantiles(rows, weights / weights.sum(), zeros, zeros, size)[0]
 
     def corrected(
         self, X: Array, weights: Array, residual_weights: Array, size: float
@@ -163,42 +230,40 @@ class Population:
         correct the fit. The quantiles are smoothed as suits a sample of this `size`. The second
         result (n, K) is the part of each row's influence that comes from its residual.
         """
-        mixture = Mixture(
-            X=X,
-            beta=self.beta,
-            lines=self.lines,
-            shares=weights / weights.sum(),
-            residual_shares=residual_weights / residual_weights.sum(),
-            y=self.rows.y,
-            size=size,
-        )
-        return mixture.quantiles(self.tau)
+        shares = weights / weights.sum()
+        residual_shares = residual_weights / residual_weights.sum()
+        return self._quantiles(self.with_design(X), shares, residual_shares, self.rows.y, size)
 
-    def observed(self, weights: Array | None = None) -> Linearisation:
-        """The quantiles of the observed responses, under the fitted weights or under others."""
+    def observed(self, weights: Array | None = None, size: float | None = None) -> Linearisation:
+        """The quantiles of the observed responses, under the fitted weights or under others.
+
+        They are smoothed as suits a sample of this `size`, which by default is their own.
+        """
         weights = self.weights if weights is None else weights
+        size = size or self.effective_size(weights)
         # When both sets of weights are equal, the fitted distributions cancel out.
-        return self.corrected(self.rows.basis.X, weights, weights, self.effective_size(weights))[0]
+        return self.corrected(self.rows.basis.X, weights, weights, size)[0]
 
     def step_for_slope(self, slopes: Array) -> float:
         """The step in a covariate over which its effect on the quantiles is differentiated.
 
         `slopes` (n, p) is the derivative of each row of the design by that covariate.
         """
-        lowest, highest = self.beta[[0, -1]]
+        beta = self.beta[:, : slopes.shape[1]]
+        lowest, highest = beta[[0, -1]]
         spread = np.abs(self.rows.basis.X @ (highest - lowest)) / np.ptp(self.lines.z)
-        effect = np.abs(slopes @ self.beta.T).mean(axis=1)
+        effect = np.abs(slopes @ beta.T).mean(axis=1)
         return float(SLOPE_STEP_SHARE * (spread @ self.weights) / (effect @ self.weights))
 
     def draws(self, terms: Sequence[Any], count: int, df: float) -> tuple[Array | None, Array]:
         """The estimate and joint draws (count, K, terms) of quantities that `reported` gave.
 
         The draws are normal and have exactly the right mean and covariance, so that no answer has
-        Monte Carlo error. The estimate is then their mean, and is returned as None. Only the
-        subclass for tied responses returns an estimate, and uses the degrees of freedom `df`.
+        Monte Carlo error. The estimate is then their mean, and is returned as None. Only a
+        population with heaps or limits returns an estimate, and uses the degrees of freedom `df`.
         """
         joint = Linearisation.by_level(terms)
-        root = np.hstack([joint.covariance_root(self.rows, self.predictor.beta), joint.of_others.T])
+        root = joint.covariance_root(self.scores, self.predictor.beta.scale)
         law = Gaussian(joint.estimate, triangular_root(root))
         noise = fixed_rng(0).standard_normal((count, len(joint.estimate)))
         exactly_standard = Gaussian.of_draws(noise).whiten(noise)
@@ -221,6 +286,14 @@ class Population:
             )
         return estimates.transformed(value, slope=(high - low) / (2 * step))
 
+    def _quantiles(
+        self, rows: NewRows, shares: Array, residual_shares: Array, y: Array, size: float
+    ) -> tuple[Linearisation, Array]:
+        """The quantiles of the `Mixture` of these rows, and the residuals' influence on them."""
+        X = self.covariates(rows)
+        fitted = fitted_quantiles(self.beta, X)
+        return Mixture(fitted, X, self.lines, shares, residual_shares, y, size).quantiles(self.tau)
+
     def _first_copies_of(self, table: Rows) -> Array:
         """For each row of a stored `table`, the position of its first copy among the fit's rows."""
         if table.size == len(self.rows.y):
@@ -241,15 +314,15 @@ def _rows_not_stored() -> ValueError:
 
 def _require_supported_fit(predictor: Predictor, rows: Equations) -> None:
     """Raise a ValueError for the kinds of fit that cannot give a population's quantiles."""
-    limits_vary = rows.censored and any(len(set(limit)) > 1 for limit in rows.limits)
     if predictor.excess:
         reason = "from Tail but those of counterfactual, since it describes one tail. Use ALD"
     elif rows.instruments is not None:
         reason = "with instruments, since the treatment is then not as good as random"
-    elif predictor.effects:
-        reason = "with group effects. Write the groups as a category, and pass cluster="
-    elif rows.event is not None or limits_vary:
-        reason = "with event=, or with limits that differ between rows"
+    elif rows.event is not None:
+        reason = (
+            "with event=, since follow-up seldom shows each row's whole distribution. "
+            "marginal_effects gives the effects on the quantiles of rows that are alike"
+        )
     else:
         return
     raise ValueError(f"There are no population quantiles {reason}.")

@@ -5,6 +5,8 @@ distribution function is still nearly normal. So that function is estimated on a
 drawn from its normal approximation, and inverted in each draw. Linear quantiles cannot say how much
 of a row's distribution lies in a heap. A logistic regression on the same terms therefore gives each
 row's chance of lying at or below each point of the grid, which is called distribution regression.
+Beyond a row's censoring limits that chance is known to be zero or one, so the row takes no part in
+the regressions there.
 
 In shapes, J counts the points of the grid, K the quantile levels that are asked about, N draws,
 n rows, and p columns of the design. A `Linearisation` holds estimates with their linearised errors.
@@ -18,7 +20,7 @@ effect functions for discrete outcomes. Journal of the American Statistical Asso
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -29,6 +31,7 @@ from scipy.special import expit, log_expit
 
 from pymc_quantile.engine.arrays import Array, fixed_rng
 from pymc_quantile.engine.classical.basis import weighted_gram
+from pymc_quantile.engine.data.design import NewRows
 from pymc_quantile.engine.equations.scores import covariance_of_sum
 from pymc_quantile.engine.gaussian import matrix_power
 from pymc_quantile.extensions.populations.fitted import SLOPE_STEP_SHARE, Population
@@ -117,12 +120,13 @@ class ResponseGrid(NamedTuple):
 
 @dataclass(frozen=True)
 class SumOfQuantiles:
-    """A weighted sum of the quantiles of some distribution functions, which is not yet evaluated.
+    """A weighted sum of the quantiles of some distributions, which is not yet evaluated.
 
-    The functions are inverted only once they have been drawn, so arithmetic just records its terms.
+    The quantiles are a nonlinear function of estimates that are nearly normal, as they are of a
+    distribution function. They are computed only in draws, so arithmetic just records its terms.
     """
 
-    parts: tuple[tuple[float, Linearisation], ...]  # Each is a weight and a distribution function.
+    parts: tuple[tuple[float, Linearisation], ...]  # Each is a weight and one distribution.
 
     def __add__(self, other: SumOfQuantiles) -> SumOfQuantiles:
         return SumOfQuantiles(self.parts + other.parts)
@@ -132,6 +136,43 @@ class SumOfQuantiles:
 
     def __mul__(self, factor: float) -> SumOfQuantiles:
         return SumOfQuantiles(tuple((factor * weight, cdf) for weight, cdf in self.parts))
+
+    def widened(self, factor: float) -> SumOfQuantiles:
+        """The same sum, with the errors of its distributions multiplied by `factor`."""
+        return SumOfQuantiles(tuple((weight, cdf.widened(factor)) for weight, cdf in self.parts))
+
+
+def drawn_sums(
+    terms: Sequence[SumOfQuantiles],
+    covariance_of: Callable[[Sequence[Linearisation]], Array],
+    quantiles_of: Callable[[Array], Array],
+    count: int,
+    df: float,
+) -> tuple[Array, Array]:
+    """The estimates (K, terms) of some sums of quantiles, and joint draws (count, K, terms).
+
+    `covariance_of` gives the joint covariance of several distributions' estimates, and
+    `quantiles_of` turns draws of one into its quantiles. The errors are normal, or Student's t if
+    `df` is finite, and come in pairs of opposite sign.
+    """
+    distinct = {_identity(part): part for term in terms for _, part in term.parts}
+    covariance = covariance_of(list(distinct.values()))
+    rng = fixed_rng(0)
+    errors = rng.standard_normal((count // 2, len(covariance))) @ matrix_power(covariance, 0.5)
+    if np.isfinite(df):
+        errors /= np.sqrt(rng.chisquare(df, (len(errors), 1)) / df)
+    errors = np.stack([errors, -errors], axis=1).reshape(count, len(distinct), -1)
+
+    quantiles = {}
+    for position, (key, part) in enumerate(distinct.items()):
+        # The estimate is converted along with the draws, as their first row.
+        stacked = np.vstack([part.estimate, part.estimate + errors[:, position]])
+        quantiles[key] = quantiles_of(stacked)
+    sums = [
+        sum(weight * quantiles[_identity(part)] for weight, part in term.parts) for term in terms
+    ]
+    values = np.stack(sums, axis=-1) + 0.0  # Adding zero turns -0.0 into 0.0.
+    return values[0], values[1:]
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,9 +188,13 @@ class HeapedPopulation(Population):
     def grid(self) -> ResponseGrid:
         return ResponseGrid.of(self.rows.y, self.weights)
 
-    def modelled(self, X: Array, weights: Array) -> Linearisation:
-        """The distribution function that the logistic fits give to weighted rows of a design."""
-        return self._distribution(X, weights / weights.sum(), None)[0]
+    @property
+    def intervals(self) -> str:
+        return "from percentiles of a resampled distribution regression, which allows for ties"
+
+    def modelled(self, rows: NewRows, weights: Array) -> Linearisation:
+        """The distribution function that the logistic fits give to weighted rows."""
+        return self._distribution(rows, weights / weights.sum(), None)[0]
 
     def corrected(
         self, X: Array, weights: Array, residual_weights: Array, size: float
@@ -159,7 +204,7 @@ class HeapedPopulation(Population):
         The second result (n, J) is the part of each row's influence that comes from its residual.
         """
         residual_shares = residual_weights / residual_weights.sum()
-        return self._distribution(X, weights / weights.sum(), residual_shares)
+        return self._distribution(self.with_design(X), weights / weights.sum(), residual_shares)
 
     def reported(self, estimates: Linearisation) -> SumOfQuantiles:
         """Stand for the quantiles of a distribution function, which `draws` will compute."""
@@ -181,26 +226,16 @@ class HeapedPopulation(Population):
 
     def draws(self, terms: Sequence[SumOfQuantiles], count: int, df: float) -> tuple[Array, Array]:
         """The estimates (K, terms) of some sums of quantiles, and joint draws (count, K, terms)."""
-        distinct = {_identity(cdf): cdf for term in terms for _, cdf in term.parts}
-        errors = np.split(self._errors(list(distinct.values()), count, df), len(distinct), axis=1)
-        quantiles = {}
-        for (key, cdf), error in zip(distinct.items(), errors, strict=True):
-            # The estimate is inverted along with the draws, as their first row.
-            stacked = np.vstack([cdf.estimate, cdf.estimate + error])
-            quantiles[key] = self.predictor.scale.recorded(self.grid.quantiles(stacked, self.tau))
-        sums = [
-            sum(weight * quantiles[_identity(cdf)] for weight, cdf in term.parts) for term in terms
-        ]
-        values = np.stack(sums, axis=-1) + 0.0  # Adding zero turns -0.0 into 0.0.
-        return values[0], values[1:]
 
-    def _errors(self, cdfs: Sequence[Linearisation], count: int, df: float) -> Array:
-        """Joint draws of the errors of some distribution functions. Shape (count, functions * J).
+        def quantiles_of(cdfs: Array) -> Array:
+            return self.predictor.scale.recorded(self.grid.quantiles(cdfs, self.tau))
 
-        They are normal, or Student's t if `df` is finite, and come in pairs of opposite sign.
-        """
+        return drawn_sums(terms, self._covariance, quantiles_of, count, df)
+
+    def _covariance(self, cdfs: Sequence[Linearisation]) -> Array:
+        """The joint covariance of some distribution functions, each at J points."""
         terms = self._fitted_terms
-        residuals = self._is_at_or_below - self._chances(terms)
+        residuals = self._is_at_or_below - self._chances(terms, *self.rows.limits)
         # A row moves the logistic coefficients by the inverse information times its score.
         effects_of_scores = [
             np.linalg.solve(self._information, cdf.of_beta.T[..., None])[..., 0].T for cdf in cdfs
@@ -216,24 +251,19 @@ class HeapedPopulation(Population):
             )
 
         covariance = covariance_of_sum(self.rows, influences, None)
-        covariance += block_diag(*(cdf.of_others.T @ cdf.of_others for cdf in cdfs))
-        rng = fixed_rng(0)
-        errors = rng.standard_normal((count // 2, len(covariance))) @ matrix_power(covariance, 0.5)
-        if np.isfinite(df):
-            errors /= np.sqrt(rng.chisquare(df, (len(errors), 1)) / df)
-        return np.stack([errors, -errors], axis=1).reshape(count, -1)
+        return covariance + block_diag(*(cdf.of_others.T @ cdf.of_others for cdf in cdfs))
 
     def _distribution(
-        self, X: Array, shares: Array, residual_shares: Array | None
+        self, rows: NewRows, shares: Array, residual_shares: Array | None
     ) -> tuple[Linearisation, Array]:
-        """The distribution function, on the grid, of a population with the design `X`.
+        """The distribution function, on the grid, of a population of these rows.
 
             F(y) = sum of shares F(y | x) + sum of residual_shares (1{Y <= y} - F(y | x))
 
         The second result (n, J) is the part of each row's influence that comes from the second sum.
         """
-        terms = self._standardised(X)
-        chances = self._chances(terms)
+        terms = self._standardised(rows.X)
+        chances = self._chances(terms, rows.lower, rows.upper)
         estimate = shares @ chances
         of_covariates = shares[:, None] * (chances - estimate)
         of_residuals = np.zeros_like(chances)
@@ -257,9 +287,11 @@ class HeapedPopulation(Population):
         scaled = X @ self.rows.basis.to_beta * np.sqrt(self.rows.frequency.sum())
         return np.column_stack([np.ones(len(X)), scaled])
 
-    def _chances(self, terms: Array) -> Array:
+    def _chances(self, terms: Array, lower: Array, upper: Array) -> Array:
         """Each row's fitted chance of a response at or below each grid point. Shape (n, J)."""
         chances = expit(terms @ self._coefficients.T)
+        chances[self.grid.points < lower[:, None]] = 0
+        chances[self.grid.points >= upper[:, None]] = 1
         chances[:, -1] = 1  # The last point is the greatest response.
         return chances
 
@@ -281,8 +313,10 @@ class HeapedPopulation(Population):
         terms = np.ascontiguousarray(self._fitted_terms.T)
         coefficients = np.zeros(len(terms))
         by_point = []
-        for outcome in self._is_at_or_below.T[:-1]:
-            coefficients = _fit_logistic(terms, outcome, self.weights, coefficients)
+        lower, upper = self.rows.limits
+        for point in self.grid.points[:-1]:
+            weights = self.weights * ((lower <= point) & (point < upper))
+            coefficients = _fit_logistic(terms, self.rows.y <= point, weights, coefficients)
             by_point.append(coefficients)
         return np.array([*by_point, coefficients])
 
@@ -290,7 +324,7 @@ class HeapedPopulation(Population):
     def _information(self) -> Array:
         """The information of the logistic regression at each grid point. (J, 1 + p, 1 + p)."""
         terms = np.ascontiguousarray(self._fitted_terms.T)
-        chances = self._chances(self._fitted_terms)
+        chances = self._chances(self._fitted_terms, *self.rows.limits)
         return np.array([_logistic_information(terms, point, self.weights) for point in chances.T])
 
 

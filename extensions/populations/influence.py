@@ -12,15 +12,24 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
-from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.arrays import Array, effective_sample_size
+from pymc_quantile.engine.classical.basis import weighted_gram
+from pymc_quantile.engine.data.dependence import Contributions, sums_by
 from pymc_quantile.engine.equations.equations import Equations
-from pymc_quantile.engine.equations.scores import counted_rows, covariance_of_sum, row_scores
-from pymc_quantile.engine.gaussian import Gaussian, matrix_power, triangular_root
+from pymc_quantile.engine.equations.scores import covariance_of_sum
+from pymc_quantile.engine.gaussian import matrix_power, normal_density, triangular_root
+from pymc_quantile.engine.levels import bofinger_bandwidth
+from pymc_quantile.engine.loss import psi
+from pymc_quantile.prediction.lines import QuantileLines
 
-# A row's gap between neighbouring fitted quantiles counts as at least this share of the mean gap.
+# A residual is divided by 1 - leverage, and this cap on the leverage keeps that factor finite.
+MAX_TREATMENT_LEVERAGE = 0.75
+# A row's gap between two of its fitted quantiles counts as at least this share of the mean gap.
 # Its density, which is the inverse of that gap, would otherwise be undefined where quantiles cross.
 MIN_SHARE_OF_MEAN_GAP = 0.3
 
@@ -53,6 +62,10 @@ class Linearisation:
         """Apply the delta method, for a function with this `value` and `slope` at each estimate."""
         return replace(self * slope, estimate=value)
 
+    def widened(self, factor: float) -> Linearisation:
+        """The same estimates, with their errors multiplied by `factor`."""
+        return self.transformed(self.estimate, np.asarray(factor))
+
     @classmethod
     def by_level(cls, terms: Sequence[Linearisation]) -> Linearisation:
         """Join several results into one, with all their estimates at a level before the next's."""
@@ -60,20 +73,22 @@ class Linearisation:
         stacked = (np.stack(np.broadcast_arrays(*field), axis=-1) for field in fields)
         return cls(*(field.reshape(*field.shape[:-2], -1) for field in stacked))
 
-    def covariance_root(self, rows: Equations, beta: Gaussian) -> Array:
-        """A matrix R (K, 2 K) such that R R' is the covariance due to the fitted rows and to beta.
+    @classmethod
+    def in_turn(cls, parts: Sequence[Linearisation]) -> Linearisation:
+        """Join several results into one, with all the estimates of each before the next one's."""
+        joint = cls.by_level(parts)
+        order = np.arange(len(joint.estimate)).reshape(-1, len(parts)).T.ravel()
+        return cls(*(field[..., order] for field in vars(joint).values()))
 
-        The size of beta's part comes from `beta`, a normal approximation to the fit's final draws,
-        which have the valid covariance. Draws cannot show how that part is correlated with the
-        rows' part. The correlation comes from each row's quantile score, through which the row
-        moves the fit.
+    def covariance_root(self, scores: RowScores, beta_root: Array) -> Array:
+        """A matrix R such that R R' (K, K) is the covariance of the estimates.
+
+        The size of beta's part comes from `beta_root`, a root of the covariance of the fit's final
+        draws, which is valid. Draws cannot show how that part is correlated with the rows' part.
+        The correlation comes from each row's quantile score, through which the row moves the fit.
         """
-        level_count = len(rows.tau)
-        gamma = beta.mean.reshape(level_count, -1) @ rows.basis.to_gamma.T
-        of_gamma = rows.basis.to_beta.T @ self.of_beta.reshape(level_count, -1, len(self.estimate))
-        of_scores = np.linalg.pinv(_jacobians(rows, gamma), hermitian=True) @ of_gamma
-        counted = counted_rows(rows, gamma)
-        root_from_draws = self.of_beta.T @ beta.scale
+        through_beta = scores.influences(self.of_beta)
+        root_from_draws = self.of_beta.T @ beta_root
 
         # Each estimate is measured in units of roughly its standard error, so that all count alike.
         unit = np.hypot(
@@ -82,24 +97,81 @@ class Linearisation:
         unit = np.where(unit > 0, unit, 1)[:, None]
 
         def both_influences(block: slice) -> Array:
-            through_beta = row_scores(rows, gamma, counted, block) @ np.concatenate(of_scores)
-            return np.hstack([self.of_rows[block] / unit.T, through_beta / unit.T])
+            return np.hstack([self.of_rows[block] / unit.T, through_beta(block) / unit.T])
 
-        joint_root = matrix_power(covariance_of_sum(rows, both_influences, None), 0.5)
+        joint_root = matrix_power(covariance_of_sum(scores.rows, both_influences, None), 0.5)
         direct_root, root_from_scores = np.split(joint_root, 2)
-        beta_root = _rotated_toward(triangular_root(root_from_draws / unit), root_from_scores)
-        return unit * (direct_root + beta_root)
+        rotated_root = _rotated_toward(triangular_root(root_from_draws / unit), root_from_scores)
+        return np.hstack([unit * (direct_root + rotated_root), self.of_others.T])
 
 
-def _jacobians(rows: Equations, gamma: Array) -> Array:
-    """The sum over rows of w f z z' at each level, for weights w and densities f. Shape (L, p, p).
+@dataclass(frozen=True, eq=False)
+class RowScores:
+    """The rows' quantile scores, through which each row moves the fitted coefficients."""
 
-    A row's density is the inverse of the slope of its fitted quantiles in the level.
+    rows: Equations
+    quantiles: Array  # (L, n): each row's fitted quantiles.
+
+    def influences(self, of_beta: Array) -> Contributions:
+        """The influences (rows, K) of a block of rows on K estimates, by way of the coefficients.
+
+        `of_beta` (L p, K) is the estimates' derivative by the coefficients. It may leave out the
+        last columns of the design, if the estimates do not depend on those.
+        """
+        rows = self.rows
+        by_level = of_beta.reshape(len(rows.tau), -1, of_beta.shape[1])
+        of_gamma = rows.basis.to_beta[: by_level.shape[1]].T @ by_level
+        of_scores = np.concatenate(self._inverse_jacobians @ of_gamma)
+
+        def of_block(block: slice) -> Array:
+            signs = psi(rows.y[block] - self.quantiles[:, block], rows.tau[:, None])
+            scores = (signs * rows.weights[:, block])[:, None] * rows.basis.Z[:, block]
+            return scores.reshape(len(of_scores), -1).T @ of_scores
+
+        return of_block
+
+    @cached_property
+    def _inverse_jacobians(self) -> Array:
+        """The inverse of the sum of w f z z', for weights w and densities f. Shape (L, p, p).
+
+        A row's density is the inverse of the slope of its fitted quantiles in the level.
+        """
+        rows = self.rows
+        z = ndtri(rows.tau)
+        size = effective_sample_size(rows.weights[0], rows.frequency)
+        bandwidth = normal_bandwidth(rows.tau, size)
+        ordered = np.sort(self.quantiles, axis=0).T
+        lines = QuantileLines.of(rows.tau)
+        gaps = (lines.at(ordered, ndtr(z + bandwidth)) - lines.at(ordered, ndtr(z - bandwidth))).T
+        mean_gaps = gaps.mean(axis=1).clip(0.01 * gaps.mean())
+        gaps = gaps.clip(MIN_SHARE_OF_MEAN_GAP * mean_gaps[:, None])
+        density = (2 * bandwidth * normal_density(z))[:, None] / gaps
+        jacobians = [rows.basis.gram(rows.weights_at(j) * f) for j, f in enumerate(density)]
+        return np.linalg.pinv(np.array(jacobians), hermitian=True)
+
+
+def normal_bandwidth(tau: Array, size: float) -> Array:
+    """Bofinger's bandwidth for a density at each level, in normal scores, for `size` rows."""
+    bandwidth = np.array([bofinger_bandwidth(level, size) for level in tau])
+    return np.minimum(bandwidth / normal_density(ndtri(tau)), 1)
+
+
+def leverage_factor(rows: Equations, terms: Array, shares: Array) -> Array:
+    """1 / (1 - h), for the leverage h of each row or of its cluster. Shape (n, 1).
+
+    A unit with much of the weight draws the fit to itself, so its residual is too small. For an
+    independent row, the leverage is just its share of the weight. Clusters are few, so their
+    covariates count too: a cluster has the leverage of its mean in a regression on `terms` (k, n),
+    with the rows' `shares` as weights.
     """
-    gaps = np.gradient(np.sort(gamma @ rows.basis.Z, axis=0), rows.tau, axis=0)
-    mean_gaps = gaps.mean(axis=1).clip(0.01 * gaps.mean())
-    density = 1 / gaps.clip(MIN_SHARE_OF_MEAN_GAP * mean_gaps[:, None])
-    return np.array([rows.basis.gram(rows.weights_at(j) * f) for j, f in enumerate(density)])
+    leverage = shares / rows.frequency
+    if clusters := rows.dependence.clusters:
+        cluster_sums = sums_by(clusters[0], (terms * shares).T.__getitem__)
+        cluster_shares = np.bincount(clusters[0], shares).clip(1e-300)
+        inverse_gram = np.linalg.pinv(weighted_gram(terms, shares), 1e-9, hermitian=True)
+        by_cluster = np.sum(cluster_sums @ inverse_gram * cluster_sums, axis=1) / cluster_shares
+        leverage = by_cluster[clusters[0]]
+    return 1 / (1 - leverage.clip(max=MAX_TREATMENT_LEVERAGE)[:, None])
 
 
 def _rotated_toward(root: Array, target: Array) -> Array:

@@ -26,11 +26,9 @@ from scipy.special import ndtr, ndtri
 
 from pymc_quantile.engine.arrays import Array, one_in_every
 from pymc_quantile.engine.gaussian import normal_density
-from pymc_quantile.engine.levels import bofinger_bandwidth
 from pymc_quantile.engine.threads import in_parallel
-from pymc_quantile.extensions.populations.influence import Linearisation
+from pymc_quantile.extensions.populations.influence import Linearisation, normal_bandwidth
 from pymc_quantile.prediction.lines import QuantileLines
-from pymc_quantile.prediction.quantiles import fitted_quantiles
 
 # The fitted part of F takes a pass over the rows for each value, so it is computed at only about
 # this many values of the response, called knots.
@@ -49,8 +47,8 @@ MIN_ROWS_FOR_THREADS = 10_000
 class Mixture:
     """The distribution F of a population: its rows' fitted distributions, and any correction."""
 
-    X: Array  # (n, p): the rows of the design.
-    beta: Array  # (L, p): the fitted coefficients.
+    fitted: Array  # (L, n): each row's fitted quantiles, which may cross.
+    X: Array  # (n, p): the derivative of a row's quantile by its level's coefficients.
     lines: QuantileLines  # The rule that joins a row's L quantiles into a distribution.
     shares: Array  # (n,): each row's share v of the population. These sum to one.
     residual_shares: Array  # (n,): the residuals' weights a. They sum to one, or are all zero.
@@ -66,8 +64,7 @@ class Mixture:
         # The standard error of a level and Bofinger's bandwidth are converted to normal scores.
         z = ndtri(tau)
         standard_error = np.sqrt(tau * (1 - tau) / self.size) / normal_density(z)
-        bandwidth = np.array([bofinger_bandwidth(level, self.size) for level in tau])
-        bandwidth = np.minimum(bandwidth / normal_density(z), 1)
+        bandwidth = normal_bandwidth(tau, self.size)
 
         z_around = z + np.multiply.outer([-1, 0, 1], bandwidth)
         half_window = (LEVEL_WINDOW_IN_ERRORS * standard_error).clip(0.02, bandwidth)
@@ -79,7 +76,7 @@ class Mixture:
 
         def linearise(k: int) -> Array:
             """Fill in the rows' influences on quantile k, and return its derivative by beta."""
-            cdf = self._row_cdfs(estimate[k]) if self._net_shares.any() else np.zeros(row_count)
+            cdf = self.row_cdfs(estimate[k]) if self._net_shares.any() else np.zeros(row_count)
             residual = (self.y <= estimate[k]) - cdf
             correction = self.residual_shares @ residual
             of_covariates[k] = self.shares * (self.shares @ cdf - cdf) * sparsity[k]
@@ -91,6 +88,21 @@ class Mixture:
         of_rows = (of_covariates + of_residuals).T
         no_others = np.zeros((1, len(tau)))
         return Linearisation(estimate, of_rows, of_beta.T, no_others), of_residuals.T
+
+    def row_cdfs(self, value: Array | float) -> Array:
+        """Each row's F(value | x), whose normal score is linear between the row's quantiles."""
+        quantiles = self._fitted_quantiles
+        # The first and last segments extend beyond the outermost quantiles.
+        segment = np.add.reduce(value >= quantiles[1:-1], axis=0, dtype=np.int16)
+        flat_index = segment * np.intp(len(self.y)) + np.arange(len(self.y))
+        rise = (value - quantiles.take(flat_index)) * self._normal_score_slopes.take(flat_index)
+        return ndtr(self.lines.z.take(segment) + rise)
+
+    def row_quantiles(self, levels: Array) -> Array:
+        """Each row's quantile at its own one of the `levels` (n,). It undoes `row_cdfs`."""
+        left, share = self.lines.place(ndtri(levels.clip(1e-12, 1 - 1e-12)))
+        low, high = np.take_along_axis(self._fitted_quantiles, np.array([left, left + 1]), axis=0)
+        return low + share * (high - low)
 
     def _smoothed_quantiles(self, z: Array, half_window: Array) -> Array:
         """The quantiles of F at normal scores `z`, each averaged over z +- `half_window`.
@@ -130,7 +142,7 @@ class Mixture:
             knots = self._knots(max(largest_z, 3.5))
             threaded = len(self.y) > MIN_ROWS_FOR_THREADS
             heights = in_parallel(
-                lambda knot: self._net_shares @ self._row_cdfs(knot), knots, threaded
+                lambda knot: self._net_shares @ self.row_cdfs(knot), knots, threaded
             )
             fitted_part = scipy.interpolate.PchipInterpolator(knots, heights)
             positions = np.linspace(0, len(knots) - 1, POINTS_PER_KNOT * len(knots))
@@ -157,15 +169,6 @@ class Mixture:
         extremes = self.lines.at(self._fitted_quantiles.T, ndtr(z[[0, -1]]))
         return np.unique([extremes.min(), *interior, extremes.max()])
 
-    def _row_cdfs(self, value: float) -> Array:
-        """Each row's F(value | x), whose normal score is linear between the row's quantiles."""
-        quantiles = self._fitted_quantiles
-        # The first and last segments extend beyond the outermost quantiles.
-        segment = np.add.reduce(value >= quantiles[1:-1], axis=0, dtype=np.int16)
-        flat_index = segment * np.intp(len(self.y)) + np.arange(len(self.y))
-        rise = (value - quantiles.take(flat_index)) * self._normal_score_slopes.take(flat_index)
-        return ndtr(self.lines.z.take(segment) + rise)
-
     def _terms_between(self, low: float, high: float) -> Array:
         """The sum of (v - a) x times the row's mass between two values, by fitted level. (L, p).
 
@@ -174,8 +177,8 @@ class Mixture:
         there, since that moves as the rows' own quantiles do on average.
         """
         if not self._net_shares.any():
-            return np.zeros(self.beta.shape)
-        levels = np.column_stack([self._row_cdfs(low), self._row_cdfs(high)])
+            return np.zeros((len(self.fitted), self.X.shape[1]))
+        levels = np.column_stack([self.row_cdfs(low), self.row_cdfs(high)])
         bins = np.rint(LEVEL_BINS * levels).astype(int)
         # Each row is a sparse column, with -(v - a) in its lower bin and v - a in its upper one.
         entries = np.outer(self._net_shares, [-1, 1]).ravel()
@@ -196,13 +199,13 @@ class Mixture:
         The shape is (LEVEL_BINS + 1, L).
         """
         midpoints = (np.arange(LEVEL_BINS) + 0.5) / LEVEL_BINS
-        weights = self.lines.at(np.eye(len(self.beta)), midpoints).T
-        return np.vstack([np.zeros(len(self.beta)), weights.cumsum(axis=0) / LEVEL_BINS])
+        weights = self.lines.at(np.eye(len(self.fitted)), midpoints).T
+        return np.vstack([np.zeros(len(self.fitted)), weights.cumsum(axis=0) / LEVEL_BINS])
 
     @cached_property
     def _fitted_quantiles(self) -> Array:
         """Each row's fitted quantiles, sorted so that they do not cross. Shape (L, n)."""
-        return np.sort(fitted_quantiles(self.beta, self.X), axis=0)
+        return np.sort(self.fitted, axis=0)
 
     @cached_property
     def _normal_score_slopes(self) -> Array:

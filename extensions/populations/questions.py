@@ -12,7 +12,7 @@ which serves a tied response, is a logistic regression for each point of the dis
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,6 +27,7 @@ from pymc_quantile.engine.wording import listing
 from pymc_quantile.estimates import Estimates
 from pymc_quantile.extensions.populations.counterfactuals import counterfactual
 from pymc_quantile.extensions.populations.fitted import Population
+from pymc_quantile.extensions.populations.groups import population_in_groups
 from pymc_quantile.extensions.populations.heaps import HeapedPopulation, has_heaps
 from pymc_quantile.extensions.populations.tails import counterfactual_in_tail, population_of_tail
 from pymc_quantile.extensions.populations.treatments import Answer, decomposition, effects
@@ -41,24 +42,19 @@ from pymc_quantile.reporting.report import Intervals, Question
 # An answer's draws are independent, and are laid out as chains only because ArviZ expects that.
 CHAINS = 4
 DRAWS_PER_CHAIN = 1000
-# The printed header describes the intervals by one of these two phrases.
-NORMAL_INTERVALS = "that allow for the fit and for the drawing of the rows"
-INTERVALS_WITH_TIES = (
-    "from percentiles of a resampled distribution regression, which allows for ties"
-)
 # The fit's warnings with these codes concern its coefficients alone, so no answer inherits them.
 COEFFICIENT_WARNINGS = {"heap-as-limit"}
 
 
 def population_effects(
-    fit: FitParts, variable: str, quantiles: Any, among: str, scale: str
+    fit: FitParts, variables: Any, quantiles: Any, among: str, scale: str
 ) -> Estimates:
-    """How one column moves the population's quantiles. See `Fit.population_effects`."""
+    """How some columns move the population's quantiles. See `Fit.population_effects`."""
 
     def question(population: Population) -> Answer:
-        return effects(population, variable, among)
+        return effects(population, variables, among)
 
-    return _answer(fit, question, quantiles, scale, variable)
+    return _answer(fit, question, quantiles, scale, least_term_count=1)
 
 
 def counterfactual_quantiles(
@@ -74,7 +70,7 @@ def counterfactual_quantiles(
     def question(population: Population) -> Answer:
         return counterfactual(population, data, _rows_left_out(fit), paired)
 
-    return _answer(fit, question, quantiles, scale)
+    return _answer(fit, question, quantiles, scale, least_term_count=3)
 
 
 def counterfactual_of_tail(
@@ -101,13 +97,16 @@ def _rows_left_out(fit: FitParts) -> int:
     return counts.missing + counts.weightless + counts.outside
 
 
-def decompose(fit: FitParts, group: str, quantiles: Any, reference: Any, scale: str) -> Estimates:
-    """The gap between two groups' quantiles, and its two parts. See `Fit.decompose`."""
+def decompose(
+    fit: FitParts, group: str, quantiles: Any, reference: Any, scale: str, detailed: bool
+) -> Estimates:
+    """The gap between two groups' quantiles, and its parts. See `Fit.decompose`."""
+    detailed = flag(detailed, "detailed")
 
     def question(population: Population) -> Answer:
-        return decomposition(population, group, reference)
+        return decomposition(population, group, reference, detailed)
 
-    return _answer(fit, question, quantiles, scale)
+    return _answer(fit, question, quantiles, scale, least_term_count=3)
 
 
 def _answer(
@@ -115,46 +114,38 @@ def _answer(
     question: Callable[[Population], Answer],
     quantiles: Any,
     scale: str,
-    variable: str | None = None,
+    least_term_count: int,
 ) -> Estimates:
-    """Put a question to the fit's population, and draw from the distribution of its answer.
-
-    `variable` is the column whose effect is wanted, or None for the other two questions.
-    """
+    """Put a question to the fit's population, and draw from the distribution of its answer."""
     with serial_blas():
         predictor = fit.predictor(scale)
         population = _population(fit, predictor, quantiles)
         # The size of the answer is checked before the work, at its least, and again once known.
-        least_term_count = 1 if variable else 3
         require_few_quantiles(len(population.tau), least_term_count)
         answer = question(population)
         require_few_quantiles(len(population.tau), len(answer.terms))
+        answer = answer._replace(warnings=answer.warnings + population.warnings())
 
         # The answer may rest on fewer clusters than the fit, and so have fewer degrees of freedom.
-        clusters = fit.layout.clusters
-        df = np.inf
-        if clusters:
-            df = round(min(clusters - 1, answer.df))
-            clusters = int(df) + 1
+        df = population.df(answer.df)
+        clusters = int(df) + 1 if np.isfinite(df) else None
         count = CHAINS * DRAWS_PER_CHAIN
         estimate, draws = population.draws(list(answer.terms.values()), count, df)
 
-    layout = _layout(population, answer, clusters, variable)
+    layout = _layout(population, answer, clusters)
     if estimate is not None:
         layout = layout._replace(classical=estimate[predictor.scale.order])
     by_chain = draws.reshape(CHAINS, DRAWS_PER_CHAIN, len(population.tau), -1)
-    intervals = Intervals(INTERVALS_WITH_TIES if layout.is_resampled else NORMAL_INTERVALS)
+    intervals = Intervals(population.intervals, clustered_by=fit.report.intervals.clustered_by)
     warn(answer.warnings)
-    return _as_estimates(fit, population, answer, by_chain, layout, intervals, variable)
+    return _as_estimates(fit, population, answer, by_chain, layout, intervals)
 
 
-def _layout(
-    population: Population, answer: Answer, clusters: int | None, variable: str | None = None
-) -> Layout:
-    """The levels and terms of an answer. `variable` is the column whose effect it is, if any."""
+def _layout(population: Population, answer: Answer, clusters: int | None) -> Layout:
+    """The levels and terms of an answer."""
     names = tuple(answer.terms)
     # Two terms of a counterfactual are quantiles themselves. All other terms are differences.
-    is_quantile = np.isin(names, ["observed", "counterfactual"]) & (variable is None)
+    is_quantile = np.isin(names, ["observed", "counterfactual"]) & (answer.rows is not None)
     return Layout(population.levels, names, is_quantile, clusters)
 
 
@@ -165,7 +156,6 @@ def _as_estimates(
     draws: Array,
     layout: Layout,
     intervals: Intervals,
-    variable: str | None = None,
 ) -> Estimates:
     """An answer as a result, from its draws (chain, draw, level, term) and the fit's report."""
     predictor = population.predictor
@@ -178,7 +168,7 @@ def _as_estimates(
     }
     posterior = xr.Dataset({"beta": (list(coords), draws)}, coords)
 
-    inherited = _warnings_near(fit, population.tau) + _warnings_that_unbound(fit, answer.moved)
+    inherited = _warnings_near(fit, population.tau) + _warnings_that_unbound(fit, answer)
     units = f", in units of {predictor.response_name}" if predictor.scale.response else ""
     report = fit.report._replace(
         question=Question(answer.subject + units, answer.rows),
@@ -187,7 +177,12 @@ def _as_estimates(
     )
     fitted_terms = fit.draws.terms
     terms = PopulationTerms(
-        layout, fitted_terms.subject[0], predictor.response_name, variable, fitted_terms.clustered
+        layout,
+        fitted=fitted_terms.subject[0],
+        response=predictor.response_name,
+        effects=answer.columns,
+        ways=fitted_terms.clustered,
+        fixed_effects=fitted_terms.absorbed,
     )
     return Estimates({"posterior": posterior}, terms, report)
 
@@ -196,6 +191,9 @@ def _population(fit: FitParts, predictor: Predictor, quantiles: Any) -> Populati
     """The fitted rows as a population, described by distribution regression if they have ties."""
     _require_no_offset(fit)
     population = Population.of(predictor, fit.rows, quantiles)
+    if predictor.effects:
+        _require_estimates(fit)
+        return population_in_groups(population, fit.report)
     if has_heaps(population):
         # Distribution regression needs the fit's design and rows, but none of its coefficients.
         return HeapedPopulation(predictor, population.rows, population.labels, population.tau)
@@ -238,20 +236,22 @@ def _warnings_near(fit: FitParts, tau: Array) -> list[QuantileWarning]:
     return [changed(warning, levels=()) for warning in about(general, nearest, layout.terms)]
 
 
-def _warnings_that_unbound(fit: FitParts, moved: Array) -> list[QuantileWarning]:
+def _warnings_that_unbound(fit: FitParts, answer: Answer) -> list[QuantileWarning]:
     """The fit's warnings that withhold the interval of a coefficient on which the answer depends.
 
-    `moved` (p,) marks the columns of the design that the question changes. Each such warning is
-    made to withhold all of the answer's intervals.
+    Each is made to withhold all the intervals of those terms of the answer that need it.
     """
     layout = fit.layout
+    names = np.array(list(answer.terms), object)
+    moved = np.broadcast_to(answer.moved, (len(names), len(layout.terms)))
     warnings = []
     for warning in fit.report.warnings:
         with_columns = by_column(warning, layout.terms, fit.draws.terms.positions)
-        is_concerned = concerned(with_columns, layout.tau, layout.terms)
-        applies = not warning.terms or is_concerned[:, moved].any()
-        if warning._withholds == "intervals" and applies:
-            warnings.append(changed(warning, levels=(), terms=()))
+        is_concerned = concerned(with_columns, layout.tau, layout.terms).any(axis=0)
+        applies = (moved @ is_concerned) | (not warning.terms)
+        if warning._withholds == "intervals" and applies.any():
+            terms = () if applies.all() else names[applies]
+            warnings.append(changed(warning, levels=(), terms=terms))
     return warnings
 
 
@@ -261,8 +261,13 @@ class PopulationTerms(NamedTerms):
 
     fitted: str  # The response as the formula has it.
     response: str  # The response on the scale that was asked for.
-    variable: str | None  # The column whose effect the terms are, if they are effects.
+    effects: Mapping[str, Sequence[str]]  # If the terms are effects, those of each column.
     ways: Sequence[str]  # The ways in which the fit's rows are clustered.
+    fixed_effects: Sequence[str]  # The names of any that the fit has.
+
+    @property
+    def absorbed(self) -> Sequence[str]:
+        return self.fixed_effects
 
     @property
     def clustered(self) -> Sequence[str]:
@@ -270,7 +275,7 @@ class PopulationTerms(NamedTerms):
 
     @property
     def quantity(self) -> str:
-        return f"Effect on {self.response}" if self.variable else self.response
+        return f"Effect on {self.response}" if self.effects else self.response
 
     @property
     def subject(self) -> list[str]:
@@ -286,7 +291,6 @@ class PopulationTerms(NamedTerms):
 
     def _positions_by_name(self) -> dict[str, list[int]]:
         """The names that stand for several terms. A treatment's name stands for all its effects."""
-        of_treatment = {}
-        if self.variable:
-            of_treatment[self.variable] = list(range(len(self.layout.terms)))
-        return of_treatment | super()._positions_by_name()
+        position_of = self.layout.terms.index
+        of_columns = {name: list(map(position_of, terms)) for name, terms in self.effects.items()}
+        return of_columns | super()._positions_by_name()

@@ -3,7 +3,8 @@
 An arm is the set of rows that have one value of a categorical treatment. To find the distribution
 if every row were in one arm, the fit predicts each row there. The residuals of the rows that really
 are in that arm then correct the predictions, with weights from the propensity score. This is
-augmented inverse probability weighting, and it is right if either of the two models is.
+augmented inverse probability weighting, and it is right if either of the two models is. Where rows
+are kept in their groups there is no propensity, since a group may never have had some value.
 
 The effect of a numeric covariate is instead the derivative of each quantile, as that covariate
 rises in every row (Firpo, Fortin and Lemieux, 2009).
@@ -15,7 +16,7 @@ matrix. A `Population` is the fit with its rows, and the quantile levels that ar
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
@@ -23,27 +24,30 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtrit
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.classical.basis import weighted_gram
-from pymc_quantile.engine.data.dependence import sums_by
+from pymc_quantile.engine.data.design import NewRows
 from pymc_quantile.engine.limits import MAX_ARMS, require_few_coefficients
 from pymc_quantile.engine.tables.kinds import positions
 from pymc_quantile.engine.tables.table import Column
 from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.extensions.populations import checks
+from pymc_quantile.extensions.populations.composition import explaining_columns, part_of
 from pymc_quantile.extensions.populations.fitted import Population
+from pymc_quantile.extensions.populations.influence import leverage_factor
 from pymc_quantile.extensions.populations.propensity import Propensity
 from pymc_quantile.extensions.series.lasting import holds_past_response
 from pymc_quantile.prediction.checks import impossible_pair, inseparable, no_slope
 from pymc_quantile.prediction.derived import DerivedColumns
 
-# A residual is divided by 1 - leverage, and this cap on the leverage keeps that factor finite.
-MAX_TREATMENT_LEVERAGE = 0.75
-
 # A scenario (arm, among) stands for the distribution if the rows of `among` were put in `arm`.
 Scenario = tuple[int, int | None]
+
+
+class NoEffectError(ValueError):
+    """A column has no effect of its own to give, so a table of all columns leaves it out."""
 
 
 class Answer(NamedTuple):
@@ -52,9 +56,10 @@ class Answer(NamedTuple):
     terms: dict[str, Any]  # Each reported quantity by name, as `Population.reported` gives it.
     subject: str  # What those quantities are, for the printed header.
     warnings: list[QuantileWarning]
-    moved: Array  # (p,): which columns of the design the question changes.
+    moved: Array  # (p,) or (terms, p): which columns of the design the question changes.
     df: float = np.inf  # A limit on the intervals' degrees of freedom. The fit may have fewer.
     rows: int | None = None  # The number of rows in a counterfactual table.
+    columns: Mapping[str, Sequence[str]] = {}  # If the terms are effects, those of each column.
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,12 +88,10 @@ class Arms:
     def propensity(self) -> Propensity:
         """The fitted model of each row's chance of being in each arm."""
         population = self.population
-        designs = (
-            population.predictor.fitted_columns(self._design(arm))
-            for arm in range(len(self.values))
-        )
-        return Propensity.fit(designs, self._arm_of_each_row(), population.weights)
+        designs = (population.covariates(self._rows_in(arm)) for arm in range(len(self.values)))
+        return Propensity.fit(designs, self._arm_of_each_row, population.weights)
 
+    @cached_property
     def _arm_of_each_row(self) -> Array:
         """The index (n,) of each row's arm.
 
@@ -120,19 +123,25 @@ class Arms:
         comparison are thus smoothed alike, and the bias that they share cancels.
         """
         population = self.population
-        weights = self._weights(among)
+        weights = self.weights(among)
         residual_weights = self._residual_weights(arm, among)
-        size = min(population.effective_size(self._weights(side)) for side in (arm, compared_with))
-        X = population.predictor.fitted_columns(self._design(arm))
-        estimates, of_residuals = population.corrected(X, weights, residual_weights, size)
+        size = self._smaller_size(arm, compared_with)
+        rows = self._rows_in(arm)
+        if population.rows.censored:
+            subject = f"The rows where {self.name!r} is {self.labels[arm]!r}"
+            in_arm = self._arm_of_each_row == arm
+            checks.require_within_limits(population.rows, in_arm, rows, weights, subject)
+        estimates, of_residuals = population.corrected(rows.X, weights, residual_weights, size)
 
         # A row's influence also runs through the propensity, and its residual is divided by 1 - h.
         of_propensity = self.propensity.influence(
             arm, among, of_residuals, self._propensity_covariance
         )
-        leverage = self._leverage(residual_weights / residual_weights.sum())
-        h = leverage.clip(max=MAX_TREATMENT_LEVERAGE)[:, None]
-        of_rows = estimates.of_rows + of_propensity + of_residuals * h / (1 - h)
+        shares = residual_weights / residual_weights.sum()
+        # An arm's own quantiles are the observed ones, to which no covariate is fitted.
+        terms = self.propensity.terms[: 1 if arm == among else None]
+        factor = leverage_factor(population.rows, terms, shares)
+        of_rows = estimates.of_rows + of_propensity + of_residuals * (factor - 1)
         return population.reported(replace(estimates, of_rows=of_rows))
 
     def df(self, scenarios: Sequence[Scenario]) -> float:
@@ -154,22 +163,13 @@ class Arms:
         `needs` maps each reported quantity to the scenarios whose quantiles it is made of.
         """
         population = self.population
-        aliases = population.predictor.design.aliases
         without_overlap: dict[Scenario, float] = {}
         sizes: dict[Scenario, float] = {}
         dropped: dict[Scenario, list[str]] = {}
         for scenario in dict.fromkeys(chain(*needs.values())):
-            arm, among = scenario
-            arm_weights = self._weights(arm)
-            weights = self._weights(among)
-            residual_weights = self._residual_weights(arm, among)
-            ratio = self.propensity.odds(arm, among) * arm_weights.sum() / residual_weights.sum()
-            arm_size = population.effective_size(arm_weights)
-            without_overlap[scenario] = checks.share_without_overlap(ratio, weights, arm_size)
-            sizes[scenario] = population.effective_size(residual_weights)
-            dropped[scenario] = []
-            if aliases:
-                dropped[scenario] = list(aliases.broken(self._design(arm)[weights > 0]))
+            without_overlap[scenario] = self._share_without_overlap(*scenario)
+            sizes[scenario] = population.effective_size(self._residual_weights(*scenario))
+            dropped[scenario] = self._dropped_terms(*scenario)
 
         # Each reported quantity is judged by the worst of its scenarios.
         overlaps = {}
@@ -186,32 +186,39 @@ class Arms:
             *checks.few_beyond(population.levels, smallest_sizes),
         ]
 
-    def _weights(self, arm: int | None) -> Array:
+    def weights(self, arm: int | None) -> Array:
         """The rows' weights (n,), with zeros outside this arm. None stands for all the rows."""
-        is_included = True if arm is None else self.propensity.arm == arm
+        is_included = True if arm is None else self._arm_of_each_row == arm
         return self.population.weights * is_included
 
     def _residual_weights(self, arm: int, among: int | None) -> Array:
         """The inverse probability weights (n,) with which the rows of `arm` stand for `among`."""
-        return self._weights(arm) * self.propensity.odds(arm, among)
+        return self.weights(arm) * self.propensity.odds(arm, among)
 
-    def _leverage(self, shares: Array) -> Array:
-        """The leverage (n,) of each row or of its cluster, given the rows' `shares` of the weight.
+    def _smaller_size(self, *arms: int) -> float:
+        """The effective number of rows in the smallest of these arms."""
+        return min(self.population.effective_size(self.weights(arm)) for arm in arms)
 
-        A unit with much of the weight draws the fit to itself, so its residual is too small. For an
-        independent row, the leverage is just its share. Clusters are few, so their covariates count
-        too: a cluster has the leverage of its mean in a regression with these weights.
-        """
-        rows = self.population.rows
-        clusters = rows.dependence.clusters
-        if not clusters:
-            return shares / rows.frequency
-        terms = self.propensity.terms
-        cluster_sums = sums_by(clusters[0], (terms * shares).T.__getitem__)
-        cluster_shares = cluster_sums[:, 0].clip(1e-300)  # The first term is a constant.
-        inverse_gram = np.linalg.pinv(weighted_gram(terms, shares), 1e-9, hermitian=True)
-        by_cluster = np.sum(cluster_sums @ inverse_gram * cluster_sums, axis=1) / cluster_shares
-        return by_cluster[clusters[0]]
+    def _share_without_overlap(self, arm: int, among: int | None) -> float:
+        """The share of the rows of `among` that are unlike nearly all the rows of `arm`."""
+        scale = self.weights(arm).sum() / self._residual_weights(arm, among).sum()
+        ratio = self.propensity.odds(arm, among) * scale
+        return checks.share_without_overlap(ratio, self.weights(among), self._smaller_size(arm))
+
+    def _dropped_terms(self, arm: int, among: int | None) -> list[str]:
+        """Any terms that the fit dropped, but needs to put the rows of `among` in `arm`."""
+        population = self.population
+        if not population.predictor.design.aliases:
+            return []
+        changes = population.changes
+        is_included = self.weights(among) > 0
+        before = changes.formula.design(changes.rows)[is_included]
+        return population.dropped_terms(before, self._design(arm)[is_included])
+
+    def _rows_in(self, arm: int) -> NewRows:
+        """The fitted rows, if all of them were in this arm."""
+        population = self.population
+        return population.with_design(population.predictor.fitted_columns(self._design(arm)))
 
     def _design(self, arm: int) -> Array:
         """The design if every row were in this arm, with any columns that the fit dropped."""
@@ -223,19 +230,95 @@ class Arms:
         return np.linalg.inv(self.propensity.information())
 
 
-def effects(population: Population, variable: Any, among: Any) -> Answer:
-    """The effect of one column on the quantiles of all the rows, or of the treated ones.
+@dataclass(frozen=True, eq=False)
+class ArmsWithinGroups(Arms):
+    """Arms of rows that keep their group effects, so that the fit alone moves them to another."""
 
-    Each value of a category or dummy is compared with its baseline. A number's effect is a slope.
+    def quantiles(self, arm: int, among: int | None, compared_with: int) -> Any:
+        """The observed quantiles of `among`, plus the change that the fit gives them in `arm`."""
+        population = self.population
+        weights = self.weights(among)
+        size = None if among is None else self._smaller_size(arm, compared_with)
+        estimates = population.observed(weights, size)
+        constant = np.ones((1, len(weights)))
+        factor = leverage_factor(population.rows, constant, weights / weights.sum())
+        estimates = replace(estimates, of_rows=estimates.of_rows * factor)
+        if arm != among:
+            as_fitted = population.with_design(population.rows.basis.X)
+            estimates += population.modelled(self._rows_in(arm), weights)
+            estimates -= population.modelled(as_fitted, weights)
+        return population.reported(estimates)
+
+    def _residual_weights(self, arm: int, among: int | None) -> Array:
+        """The weights of the responses that are used, which are the population's own."""
+        return self.weights(among)
+
+    def _share_without_overlap(self, arm: int, among: int | None) -> float:
+        """Zero, since each row is compared with itself."""
+        return 0.0
+
+
+def effects(population: Population, variables: Any, among: Any) -> Answer:
+    """The effects of some columns, or else of all, on the quantiles of all rows or of the treated.
+
+    If no column is named, one that has no effect of its own is left out with a note.
     """
     if not isinstance(among, str) or among not in ("all", "treated"):
         raise ValueError(f'among must be "all" or "treated", not {among!r}.')
     is_on_treated = among == "treated"
-    name = _checked_column(population, variable, "variable")
+    answers = []
+    refusals = {}
+    for name in _named_columns(population, variables):
+        try:
+            answers.append(_effect_of(population, name, is_on_treated))
+        except NoEffectError as error:
+            if variables is not None:
+                raise ValueError(str(error)) from None
+            refusals[name] = str(error)
+    if not answers:
+        raise ValueError(next(iter(refusals.values()), "The formula has no column to change."))
+    answer = answers[0] if len(answers) == 1 else _joined(population, answers, is_on_treated)
+    return answer._replace(warnings=answer.warnings + checks.without_effect(refusals))
+
+
+def _joined(population: Population, answers: Sequence[Answer], is_on_treated: bool) -> Answer:
+    """Several columns' effects as one answer.
+
+    A result has one number of degrees of freedom, which is here the largest. The errors of a column
+    with fewer are widened, so that its 95% intervals are as they would be alone (Imbens and
+    Kolesar, 2016).
+    """
+    df = max(population.df(answer.df) for answer in answers)
+    terms: dict[str, Any] = {}
+    moved = []
+    columns: dict[str, Sequence[str]] = {}
+    for answer in answers:
+        factor = stdtrit(population.df(answer.df), 0.975) / stdtrit(df, 0.975)
+        terms |= {term: estimates.widened(factor) for term, estimates in answer.terms.items()}
+        moved += [answer.moved] * len(answer.terms)
+        columns |= answer.columns
+
+    rows = "the treated" if is_on_treated else "all rows"
+    subject = f"the effect of each column on the quantiles of {rows}, from its baseline or per unit"
+    by_remark: dict[str, list[str]] = {}
+    for name in columns:
+        remark = population.suited_to([name]).remark + _note_on_lags(population, name)
+        by_remark.setdefault(remark, []).append(name)
+    for remark, names in by_remark.items():
+        if remark:
+            subject += remark if len(by_remark) == 1 else f"; for {', '.join(names)}{remark}"
+    warnings = [warning for answer in answers for warning in answer.warnings]
+    return Answer(terms, subject, warnings, np.array(moved), df, columns=columns)
+
+
+def _effect_of(population: Population, name: str, is_on_treated: bool) -> Answer:
+    """One column's effect: a category's or dummy's from its baseline, and a number's as a slope."""
+    _require_separable(population, name)
+    population = population.suited_to([name])
     values = population.changes.categories(name)
     if values is None:
         if is_on_treated:
-            raise ValueError(
+            raise NoEffectError(
                 f'among="treated" needs a dummy or a category, and {name!r} has many values.'
             )
         return _effect_of_number(population, name)
@@ -256,20 +339,26 @@ def effects(population: Population, variable: Any, among: Any) -> Answer:
     baseline, *others = arms.labels
     change = f"{name} from {baseline} to {others[0] if len(others) == 1 else 'each other value'}"
     rows = "the treated" if is_on_treated else "all rows"
-    subject = f"the effect of {change} on the quantiles of {rows}{_note_on_lags(population, name)}"
+    subject = f"the effect of {change} on the quantiles of {rows}{population.remark}"
+    subject += _note_on_lags(population, name)
     warnings = arms.warnings(needs)
     df = min(arms.df(scenarios) for scenarios in needs.values())
-    return Answer(terms, subject, warnings, arms.moved, df)
+    return Answer(terms, subject, warnings, arms.moved, df, columns={name: list(terms)})
 
 
-def decomposition(population: Population, group: Any, reference: Any) -> Answer:
+def decomposition(population: Population, group: Any, reference: Any, detailed: bool) -> Answer:
     """Split the gap between two groups' quantiles into a composition and a structure part.
 
     The split is at the distribution that the other group's rows would have under the `reference`
     group's value. Composition is the part of the gap that is due to different covariates, and
-    structure is the part that is due to different responses to them.
+    structure is the part that is due to different responses to them. If `detailed`, the composition
+    is split further, by column.
     """
-    name = _checked_column(population, group, "group")
+    if not isinstance(group, str):
+        raise TypeError(f"group must be the name of one column, not {group!r}.")
+    (name,) = population.changes.named(group)
+    _require_separable(population, name)
+    population = population.suited_to([name])
     values = population.changes.categories(name)
     if values is None or len(values) != 2:
         raise ValueError(
@@ -299,13 +388,31 @@ def decomposition(population: Population, group: Any, reference: Any) -> Answer:
         "structure": [(base, other), (other, other)],
     }
 
+    moved = [arms.moved] * len(terms)
+    if detailed:
+        remainder = terms["composition"]
+        for column in explaining_columns(population, name):
+            suited = population.suited_to([column])
+            part = part_of(suited, column, arms.weights(base), arms.weights(other))
+            term = f"composition[{column}]" if column in (*needs, "remainder") else column
+            terms[term] = part.estimates
+            moved.append(part.moved)
+            remainder -= part.estimates
+        terms["remainder"] = remainder
+        moved.append(np.any(moved, axis=0))
+        needs = {term: needs.get(term, needs["composition"]) for term in terms}
+
     base_label = arms.labels[base]
     other_label = arms.labels[other]
     subject = f"the quantiles where {name} is {other_label}, less those where it is {base_label}"
     lags = population.changes.lasting(name).lags
     if lags:
         subject += f", among rows where it was the same in the periods of {listing(lags)}"
-    return Answer(terms, subject, arms.warnings(needs), arms.moved, arms.df(needs["structure"]))
+    subject += population.remark
+    if detailed:
+        subject += "; each column's part and the remainder add up to the composition"
+    df = min(arms.df(needs[term]) for term in ("total", "structure"))
+    return Answer(terms, subject, arms.warnings(needs), np.array(moved), df)
 
 
 def _effect_of_number(population: Population, name: str) -> Answer:
@@ -317,10 +424,10 @@ def _effect_of_number(population: Population, name: str) -> Answer:
     design = predictor.design
     change = population.changes.slope(name)
     if change is None or not predictor.fitted_columns(change.after - change.before).any():
-        raise ValueError(str(no_slope([name])[0]))
+        raise NoEffectError(str(no_slope([name])[0]))
     stepped_terms = population.changes.steps(name)
     if stepped_terms:
-        raise ValueError(
+        raise NoEffectError(
             f"The effect of {name!r} would be a slope, which leaves out the step in "
             f"{listing(stepped_terms)}. For the whole effect, add one to that column of the data, "
             "and pass the result to counterfactual."
@@ -332,7 +439,8 @@ def _effect_of_number(population: Population, name: str) -> Answer:
     X = population.rows.basis.X
     weights = population.weights
     step = population.step_for_slope(slopes)
-    less, more = (population.modelled(X + sign * step * slopes, weights) for sign in (-1, 1))
+    shifted = (population.with_design(X + sign * step * slopes) for sign in (-1, 1))
+    less, more = (population.modelled(rows, weights) for rows in shifted)
     # The modelled change is centred on the observed quantiles, and then put on the user's scale.
     observed = population.observed()
     half_change = (more - less) * 0.5
@@ -344,23 +452,38 @@ def _effect_of_number(population: Population, name: str) -> Answer:
     if design.aliases:
         needed = design.aliases.needed(design.formula.terms, (weights @ all_slopes)[None])
         warnings += checks.needs_dropped({name: needed})
-    subject = f"the effect of one more unit of {name} for all rows{_note_on_lags(population, name)}"
-    return Answer({name: derivative}, subject, warnings, slopes.any(axis=0))
+    subject = f"the effect of one more unit of {name} for all rows{population.remark}"
+    subject += _note_on_lags(population, name)
+    return Answer({name: derivative}, subject, warnings, slopes.any(axis=0), columns={name: [name]})
 
 
-def _checked_column(population: Population, given: Any, argument: str) -> str:
-    """The column that the user named, once it is known that it can change on its own.
+def _named_columns(population: Population, given: Any) -> list[str]:
+    """The columns that the user named, or else all that the terms read.
 
-    It cannot if another column is derived from it, as `age_squared` would be from `age`.
+    A lag changes with its column, and is then not listed on its own.
     """
-    if not isinstance(given, str):
-        raise TypeError(f"{argument} must be the name of one column, not {given!r}.")
-    (name,) = population.changes.named(given)
+    changes = population.changes
+    if given is None:
+        columns = changes.named(None)
+        lags = {lag for name in columns for lag in changes.lasting(name).lags}
+        return [name for name in columns if name not in lags]
+    names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if not names or not all(isinstance(name, str) for name in names):
+        raise TypeError(f"variable must be the name of a column, or a list of them, not {given!r}.")
+    return changes.named(names)
+
+
+def _require_separable(population: Population, name: str) -> None:
+    """Raise an error unless a column can change on its own.
+
+    It cannot if another column is derived from it, as `age_squared` would be from `age`. The
+    formula should then be mended, so such a column is never just left out.
+    """
     moved = population.changes.lasting(name).columns
     for derivation in DerivedColumns.of(population.predictor.design).involving(moved):
         if derivation.is_broken_by(moved):
-            raise inseparable(derivation)
-    return name
+            error = inseparable(derivation)
+            raise error if derivation.kind == "formula" else NoEffectError(str(error))
 
 
 def _require_possible(population: Population, name: str, labels: Sequence[Any]) -> None:
@@ -368,7 +491,7 @@ def _require_possible(population: Population, name: str, labels: Sequence[Any]) 
     exclusions = DerivedColumns.of(population.predictor.design).exclusions(name)
     broken = [exclusion for exclusion in exclusions if exclusion.value in labels]
     if broken:
-        raise impossible_pair(name, broken)
+        raise NoEffectError(str(impossible_pair(name, broken)))
 
 
 def _note_on_lags(population: Population, name: str) -> str:
@@ -383,8 +506,8 @@ def _note_on_lags(population: Population, name: str) -> str:
 def _checked_arms(population: Population, name: str, values: Column) -> Arms:
     """Divide the rows into arms, or raise a ValueError if there would be too few or too many."""
     if not 2 <= len(values) <= MAX_ARMS:
-        raise ValueError(
+        raise NoEffectError(
             f"A treatment may have 2 to {MAX_ARMS} values, and {name!r} has {len(values):,}."
         )
     require_few_coefficients(len(population.tau), len(values))
-    return Arms(population, name, values)
+    return (ArmsWithinGroups if population.holds_groups else Arms)(population, name, values)

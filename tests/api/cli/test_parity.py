@@ -156,8 +156,10 @@ POPULATIONS = {
     "--effect d --among treated --trust": lambda fit: fit.population_effects(
         "d", 0.5, among="treated"
     ),
-    "--decompose d --reference 1 --scale response": lambda fit: fit.decompose(
-        "d", 0.5, reference=1, scale="response"
+    "--effect x --effect d": lambda fit: fit.population_effects(["x", "d"], 0.5),
+    "--all-effects": lambda fit: fit.population_effects(quantiles=0.5),
+    "--decompose d --reference 1 --scale response --detailed": lambda fit: fit.decompose(
+        "d", 0.5, reference=1, scale="response", detailed=True
     ),
 }
 PREDICT = "predict fit.nc new.csv --output answer.csv"
