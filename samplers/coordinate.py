@@ -24,7 +24,6 @@ Liu (2001). Monte Carlo Strategies in Scientific Computing, section 9.4: surroga
 """
 
 from collections.abc import Iterator
-from functools import partial
 from math import gcd
 from typing import Any, NamedTuple
 
@@ -36,11 +35,18 @@ from pymc_quantile.engine.compiled import add_to, copy_to, jit, lean
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.kernels.lines import Scratch, advance, nonzero_runs
 from pymc_quantile.models.contract.posterior import Factor
+from pymc_quantile.samplers.adaptation import refit_to_chains
 from pymc_quantile.samplers.chains import Chains, Move, Transition, Walk
 from pymc_quantile.samplers.plan import Draws, Plan
 
 # The budget counts a sweep as this many evaluations of the density.
 SWEEP_COST = 3
+# An axis's autocorrelation is measured at this lag. At lag one, a slow drift hides under noise.
+LAG = 3
+# An axis gets a further visit for each this many sweeps of its autocorrelation time. The default
+# plan is met if every time is at most four.
+MIN_TIME_PER_VISIT = 4
+MAX_VISITS = 8  # An axis that needs more is held by the others, and further visits do not free it.
 # Proposals come from a t distribution with 2 degrees of freedom, whose scale is this many SDs.
 PROPOSAL_SCALE = 0.9
 # Bounds of the prior that are farther than this many SDs are left to the Metropolis step.
@@ -77,15 +83,61 @@ def coordinate(factor: Factor, plan: Plan, rng: np.random.Generator) -> Draws:
 
     The first builds a tally, and the second gives the log likelihood from its running totals.
     """
-    transition = Transition("coordinate", partial(_make_move, factor), lambda _: SWEEP_COST)
+    sweeps = Sweeps(factor)
+    transition = Transition("coordinate", sweeps.make_move, sweeps.cost, refit=sweeps.refit)
     return Chains(transition, factor.density, factor.start, plan, rng).run()
 
 
-def _make_move(factor: Factor, frame: Gaussian, step_size: float) -> Move:
-    """Build the axes and the surrogate for a frame. A slice sampler has no use for a step size."""
+class Sweeps:
+    """Plans the sweeps, which visit an axis more often if the first draws moved slowly along it.
+
+    The first draws come from sweeps that visit each axis once. A slice sampler has no step size.
+    """
+
+    def __init__(self, factor: Factor) -> None:
+        self.factor = factor
+        self.first_draws: Array | None = None  # (chain, draw, d)
+        self.visits = np.ones(len(factor.start.mean), int)
+
+    def make_move(self, frame: Gaussian, step_size: float) -> Move:
+        axes = choose_axes(self.factor, frame)
+        if self.first_draws is not None:
+            self.visits = visits_needed(self.first_draws @ np.linalg.inv(axes))
+        return _make_move(self.factor, frame, axes, evenly_spread(self.visits))
+
+    def cost(self, step_size: float) -> float:
+        return SWEEP_COST * float(self.visits.mean())
+
+    def refit(self, frame: Gaussian, points: Array) -> tuple[Gaussian, float]:
+        if self.first_draws is None:
+            self.first_draws = points
+        return refit_to_chains(frame, points)
+
+
+def visits_needed(steps: Array) -> Array:
+    """How often (d,) a sweep should visit each axis, from a chain's `steps` (chain, draw, d).
+
+    The visits are in proportion to the axis's autocorrelation time, (1 + rho) / (1 - rho).
+    """
+    squared_change = np.mean((steps[:, LAG:] - steps[:, :-LAG]) ** 2, axis=(0, 1))
+    variance = steps.var(axis=(0, 1)).clip(1e-300)
+    rho = np.clip(1 - squared_change / (2 * variance), 0, 0.999) ** (1 / LAG)
+    times = (1 + rho) / (1 - rho)
+    time_per_visit = max(np.median(times), MIN_TIME_PER_VISIT)
+    return np.ceil(times / time_per_visit).clip(1, MAX_VISITS).astype(int)
+
+
+def evenly_spread(visits: Array) -> Array:
+    """The axes in the order of one sweep, with the `visits` (d,) to each spread evenly."""
+    axes = np.repeat(np.arange(len(visits)), visits)
+    earlier_visits = np.concatenate([np.arange(count) for count in visits])
+    return axes[np.argsort((earlier_visits + axes / len(visits)) / visits[axes], kind="stable")]
+
+
+def _make_move(factor: Factor, frame: Gaussian, axes: Array, schedule: Array) -> Move:
+    """Build the surrogate for a frame, and the move whose sweeps visit the axes in `schedule`."""
     density = factor.density
     origin = factor.start.mean
-    axes = choose_axes(factor, frame)
 
     to_levels = factor.likelihood.to_levels
     levels, terms = factor.likelihood.equations.shape
@@ -101,7 +153,7 @@ def _make_move(factor: Factor, frame: Gaussian, step_size: float) -> Move:
         workspace = saved, trial, Scratch.for_lines(tally.lines)
         points = np.tile(origin, (draws, 1))
         values = np.empty(draws)
-        _walk(density, tally, forms, state, axes, workspace, points, values, thin, rng)
+        _walk(density, tally, forms, state, axes, schedule, workspace, points, values, thin, rng)
         return Walk(points, values, np.nan)
 
     return move
@@ -236,6 +288,7 @@ def _walk(
     forms: Forms,
     state: State,
     axes: Array,
+    schedule: Array,
     workspace: tuple[State, State, Scratch],
     points: Array,
     values: Array,
@@ -268,8 +321,8 @@ def _walk(
         new_surrogate = surrogate
         for _ in range(thin):
             backward = rng.random() < 0.5  # A random direction makes the sweep reversible.
-            for turn in range(size):
-                axis = size - 1 - turn if backward else turn
+            for turn in range(len(schedule)):
+                axis = schedule[len(schedule) - 1 - turn if backward else turn]
                 new_surrogate = _slice_step(
                     density, tally, forms, state, trial, scratch, axis, new_surrogate, rng
                 )
@@ -311,10 +364,16 @@ def _slice_step(
     slice_height = surrogate + np.log(rng.random() / _power_three_halves(1 - start * start))
     low = -1.0
     high = 1.0
+    # The walls enclose a convex region, so any step between two that stay inside does so too.
+    safe_below = 0.0
+    safe_above = 0.0
     while high - low > 1e-12:
         a = low + (high - low) * rng.random()
         t = PROPOSAL_SCALE * a * np.sqrt(2 / (1 - a * a)) - offset
-        if _within_walls(density.penalty, forms, state, trial, axis, t):
+        if safe_below <= t <= safe_above or _within_walls(forms, state, axis, t):
+            safe_below = min(safe_below, t)
+            safe_above = max(safe_above, t)
+            _try_prior(density.penalty, forms, state, trial, axis, t)
             copy_to(trial.totals, state.totals)
             tally.add(trial.totals, state.past, axis, t, scratch)
             new_surrogate = _surrogate(density, trial.forms, trial.totals, size)
@@ -329,15 +388,19 @@ def _slice_step(
 
 
 @lean
-def _within_walls(
-    penalty: Any, forms: Forms, state: State, trial: State, axis: int, t: float
-) -> bool:
-    """Whether a step t stays inside the walls. It also sets the prior's forms in `trial`."""
+def _try_prior(penalty: Any, forms: Forms, state: State, trial: State, axis: int, t: float) -> None:
+    """Set the prior's forms in `trial` to their values after a step t."""
     rate = forms.rate
     first_of_prior = np.uintp(len(rate))
     first_wall = first_of_prior + np.uintp(len(penalty.mean) + len(penalty.cap))
     for f in range(first_of_prior, first_wall):
         trial.forms[f] = state.forms[f] + t * rate[axis, f]
+
+
+@lean
+def _within_walls(forms: Forms, state: State, axis: int, t: float) -> bool:
+    """Whether a step t stays inside the walls."""
+    rate = forms.rate
     outside = 0
     for f in range(forms.wall_run[axis, 0], forms.wall_run[axis, 1]):
         outside += state.forms[f] + t * rate[axis, f] < 0

@@ -24,7 +24,7 @@ from pymc_quantile.engine.threads import in_parallel
 START_CLEARANCE = 0.3
 # A row whose clearance is over this many SDs is not given to a sampler as a wall.
 MAX_WALL_CLEARANCE = 5
-# For each pair of levels, at most this many rows of least clearance are considered as walls.
+# For each pair of levels, at most this many rows are considered as walls.
 MAX_CANDIDATE_ROWS = 1000
 # The walls that matter are found by trying this many random points, or so many for each term.
 MIN_PROBES = 1500
@@ -102,8 +102,7 @@ def nearest_walls(basis: Basis, frame: Gaussian, to_gaps: Array) -> Array:
         whitened_rows = triangular_root(to_gap @ frame.scale).T @ Z
         sd = norms(whitened_rows)
         clearance = to_gap @ frame.mean @ Z / sd
-        candidates = np.clip(np.sum(clearance < MAX_WALL_CLEARANCE), 1, MAX_CANDIDATE_ROWS)
-        near = np.argsort(clearance)[:candidates]
+        near = _candidate_rows(clearance)
         planes = np.vstack([clearance[near], whitened_rows[:, near] / sd[near]], dtype=np.float32)
         gaps = probes @ planes
         worst = gaps.argmin(axis=1)
@@ -111,6 +110,19 @@ def nearest_walls(basis: Basis, frame: Gaussian, to_gaps: Array) -> Array:
         return Z[:, near[np.unique(crossed)]].T @ to_gap
 
     return np.vstack([np.empty((0, len(frame.mean))), *in_parallel(walls_of_gap, to_gaps)])
+
+
+def _candidate_rows(clearance: Array) -> Array:
+    """The rows that may be walls: all that are near, or else the nearest and a spread of the rest.
+
+    Along a curve, the rows of least clearance can all lie in one stretch, and leave others open.
+    """
+    near = np.argsort(clearance)[: max(np.sum(clearance < MAX_WALL_CLEARANCE), 1)]
+    if len(near) <= MAX_CANDIDATE_ROWS:
+        return near
+    evenly = np.linspace(0, 1, MAX_CANDIDATE_ROWS)
+    surplus = len(near) - MAX_CANDIDATE_ROWS
+    return near[np.arange(MAX_CANDIDATE_ROWS) + (surplus * evenly**3).astype(int)]
 
 
 def least_distance(walls: Array, heights: Array) -> Array | None:

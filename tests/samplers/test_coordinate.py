@@ -12,15 +12,18 @@ import oracles
 import pymc_quantile as pmq
 from pymc_quantile.engine.kernels import lines, noncrossing
 from pymc_quantile.engine.kernels.kinks import change, gradient
+from pymc_quantile.samplers import coordinate
 from pymc_quantile.samplers.coordinate import choose_axes
 from tables import assert_moments, draws_of, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_quantile.QuantileWarning")
 
 
-@pytest.fixture(params=["as it is", "half blind"])
+@pytest.fixture(params=["as it is", "half blind", "uneven"])
 def _surrogate(request, monkeypatch):
-    """Run a test with the usual surrogate, and with one that follows far fewer kinks."""
+    """Run a test as usual, with a surrogate of far fewer kinks, and with uneven visits."""
+    if request.param == "uneven":
+        monkeypatch.setattr(coordinate, "visits_needed", lambda u: 1 + np.arange(u.shape[2]) % 3)
     if request.param == "half blind":
         monkeypatch.setattr(lines, "NEAR", 1.2)
         monkeypatch.setattr(noncrossing, "PROBE_SPREAD", 0)
@@ -109,6 +112,33 @@ def test_score_levels_with_a_smooth_match_a_random_walk():
     )
     expected = draws_of(walk.idata)
     assert_moments(draws_of(ours.idata), expected.mean(axis=0), expected.std(axis=0), within=0.12)
+
+
+def test_a_sweep_visits_each_axis_in_proportion_to_its_autocorrelation_time(rng):
+    times = np.array([1, 1, 1, 2, 2, 10, 18, 400])
+    rho = (times - 1) / (times + 1)
+    steps = rng.normal(size=(4, 20_000, len(times)))
+    for draw in range(1, steps.shape[1]):
+        steps[:, draw] += rho * steps[:, draw - 1]
+    visits = coordinate.visits_needed(steps)
+    assert visits.tolist() == [1, 1, 1, 1, 1, 3, 5, coordinate.MAX_VISITS]
+
+    schedule = coordinate.evenly_spread(visits)
+    assert np.bincount(schedule).tolist() == visits.tolist()
+    assert np.diff(np.flatnonzero(schedule == 7)).max() <= 2 * len(schedule) / visits[7]
+
+
+def test_the_walls_cover_a_curve_that_has_more_near_rows_than_candidates(rng, monkeypatch):
+    monkeypatch.setattr(noncrossing, "MAX_CANDIDATE_ROWS", 100)
+    x = rng.random(600)
+    data = pd.DataFrame({"x": x, "y": np.sin(9 * x) + rng.normal(size=600)})
+    factor = pmq.Score("y ~ s(x)", data, [0.45, 0.55])._setup.posterior.factor(0)
+    points = factor.start.colour(rng.normal(size=(2000, len(factor.start.mean))))
+    gaps = points @ factor.likelihood.to_gaps[0].T @ factor.likelihood.equations.basis.Z
+    is_crossed = gaps.min(axis=1) < 0
+    is_stopped = (points @ factor.walls(factor.start).T).min(axis=1) < 0
+    assert is_crossed.mean() > 0.1
+    assert is_stopped[is_crossed].mean() > 0.95
 
 
 def test_a_wide_model_goes_straight_to_the_coordinate_sampler(monkeypatch):
