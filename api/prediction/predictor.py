@@ -382,6 +382,8 @@ class Predictor(NamedTuple):
 
         prediction = np.array([latent.clip(*limits), se, lower.clip(*limits), upper.clip(*limits)])
         prediction[:, withheld.estimates] = np.nan
+        if self.effects and rows.membership:
+            prediction[:, self.effects.lacks_bound(rows)] = np.nan
         if monotone:
             _sort_crossed(prediction, withheld.intervals)
         if self.between is not None:

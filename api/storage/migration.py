@@ -52,8 +52,11 @@ def upgraded(saved: Contents, version: int) -> Contents:
 
 
 def _from_format_12(saved: Contents) -> Contents:
-    """Format 13 adds a formula's offset, and the limit for the zeros of a logged response."""
-    return saved | {"offset": None, "log_of_zero": None}
+    """Format 13 adds an offset, a limit for logged zeros, and the groups that are all censored."""
+    effects = saved["effects"]
+    if effects:
+        effects = effects | {"unbounded": np.zeros(effects["draws"].shape[1], np.int8)}
+    return saved | {"offset": None, "log_of_zero": None, "effects": effects}
 
 
 def _from_format_11(saved: Contents) -> Contents:

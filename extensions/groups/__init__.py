@@ -14,6 +14,7 @@ From the formula to the groups
 
 Before sampling
     identification.py  refuses effects that the rows cannot estimate
+    unbounded.py       finds the fixed effects of groups whose rows are all censored
     heaps.py           finds heaps of equal responses, which the imputation cannot follow
     clustering.py      chooses the factors by which standard errors are clustered
     least_squares.py   removes rough effects, for the preliminary fit that chooses defaults
@@ -21,7 +22,7 @@ Before sampling
 The fit
     fitting.py         sets the fit up, and runs its three steps: impute, sample and combine
     means.py           computes the covariates' group means, which join the design
-    imputing/          draws the effects, by a Gibbs sampler
+    imputing/          draws the effects and any censored responses, by a Gibbs sampler
     combining/         turns the fits to the rows less their effects into one posterior
     algebra/           solves the sparse mixed model equations
     checks.py          words the warnings

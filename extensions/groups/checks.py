@@ -13,16 +13,18 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from pymc_quantile.adjustments.checks.censoring import unclear_levels
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.equations.equations import Equations
-from pymc_quantile.engine.warning import QuantileWarning, doubt, note, stop
+from pymc_quantile.engine.warning import QuantileWarning, concerned, doubt, note, stop
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.extensions.groups.combining.allowances import factors_hiding_skew
 from pymc_quantile.extensions.groups.combining.related import P_VALUE_TO_WARN
 from pymc_quantile.extensions.groups.heaps import Heap
 from pymc_quantile.extensions.groups.means import GROUP_LEVEL_SHARE
 from pymc_quantile.extensions.groups.membership import Members, Membership
+from pymc_quantile.extensions.groups.unbounded import unbounded_effects
 
 FEW_GROUPS = 5  # With fewer groups, the variance of random effects rests largely on its prior.
 # A factor of two groups looks like an instrument if it explains over this share of a covariate.
@@ -66,10 +68,75 @@ def within_heaps(heaps: Sequence[Heap]) -> list[QuantileWarning]:
             "tied-groups",
             f"The response is {shares} of the rows, so group effects cannot estimate level "
             f"{listing(levels)}, in or beside that heap.",
-            "Choose levels farther from it; or leave the effects out, and pass the groups as "
-            "cluster=.",
+            "If it is a floor or a ceiling, pass it as lower= or upper=. Otherwise choose levels "
+            "farther from it; or leave the effects out, and pass the groups as cluster=.",
             levels=levels,
             withholds="estimates",
+        )
+    ]
+
+
+def hidden_by_censoring(rows: Equations, beta: Array, is_hidden: Array) -> list[QuantileWarning]:
+    """Withhold what censoring hides, given the `rows` less their shifts and draws beta (N, L, p).
+
+    The checks of a fit without groups come first. `is_hidden` (L, p) marks the coefficients that
+    would rest almost wholly on imputed responses, which are withheld too.
+    """
+    usual = unclear_levels(rows, beta, by_loss=False)
+    stops = [warning for warning in usual if warning._withholds]
+    for warning in stops:
+        is_hidden = is_hidden & ~concerned(warning, rows.tau, rows.names)
+    return stops + _mostly_imputed(rows, is_hidden) if is_hidden.any() else usual
+
+
+def _mostly_imputed(rows: Equations, is_hidden: Array) -> list[QuantileWarning]:
+    """Withhold the coefficients that `is_hidden` marks, by level and term."""
+    # Levels with the same hidden terms share one warning. No terms stands for all of them.
+    levels_by_terms: dict[tuple[str, ...], list[float]] = {}
+    for tau, hidden_terms in zip(rows.tau, is_hidden, strict=True):
+        if hidden_terms.any():
+            is_whole_level = hidden_terms[~rows.smooths.penalised].all()
+            terms = () if is_whole_level else tuple(dict.fromkeys(rows.names[hidden_terms]))
+            levels_by_terms.setdefault(terms, []).append(tau)
+
+    if rows.event is None:
+        code = "not-identified"
+        reason = "have their quantile inside the censoring limits"
+        remedy = "Use a level farther from the censored side."
+    else:
+        code = "short-follow-up"
+        reason = "are followed as far as their quantile"
+        remedy = "Use a lower level."
+    warnings = []
+    for terms, levels in levels_by_terms.items():
+        subject = f" for {listing(terms)}" if terms else ""
+        which_rows = "of the rows that settle those terms" if terms else "rows"
+        finding = (
+            f"Level {listing(levels)} is not identified{subject}: too few {which_rows} {reason}."
+        )
+        advice = f"A fit gives NaN for those estimates. {remedy}"
+        warnings.append(
+            stop(code, finding, advice, levels=levels, terms=terms, withholds="estimates")
+        )
+    return warnings
+
+
+def censored_groups(rows: Equations, membership: Membership) -> list[QuantileWarning]:
+    """Note the groups that have fixed effects, and whose rows are all censored on one side."""
+    by_factor = membership.by_factor(unbounded_effects(rows, membership))
+    counts = [
+        f"{np.count_nonzero(unbounded):,} of the {factor.groups:,} groups of {factor.name!r}"
+        for factor, unbounded in zip(membership.factors, by_factor, strict=True)
+        if unbounded.any()
+    ]
+    if not counts:
+        return []
+    return [
+        note(
+            "censored-groups",
+            f"Every row is censored in {' and '.join(counts)}, so their own effects are NaN.",
+            "So are their quantiles, unless a limit bounds them. The intercept averages over all "
+            "groups, and takes these to continue a normal distribution of the effects.",
         )
     ]
 
@@ -136,7 +203,7 @@ def few_groups(rows: Equations, membership: Membership) -> list[QuantileWarning]
     ]
     if not few:
         return []
-    concerned = np.any([_rests_on_groups(rows, factor) for factor in few], axis=0)
+    is_concerned = np.any([_rests_on_groups(rows, factor) for factor in few], axis=0)
     counts = " and ".join(f"{factor.name!r} has only {factor.groups} groups" for factor in few)
     return [
         doubt(
@@ -144,7 +211,7 @@ def few_groups(rows: Equations, membership: Membership) -> list[QuantileWarning]
             f"{counts}, which say little of how their effects vary.",
             "The intervals of the intercept, and of terms that are constant in a group, then rest "
             "on a prior. To describe these groups alone, enter them as an ordinary term, with C().",
-            terms=rows.names[concerned],
+            terms=rows.names[is_concerned],
         )
     ]
 

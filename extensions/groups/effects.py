@@ -39,6 +39,17 @@ class Effects(NamedTuple):
     roots: list[Array]  # (q, q) for each factor: a root of the covariance of a new group's effects
     fitted: Membership  # The groups of the fitted rows.
     spreads: GroupSpreads
+    # (K,): 1 for a fixed effect whose rows are all censored from above, so that the data give it no
+    # upper bound; -1 for one that has no lower bound; and otherwise 0.
+    unbounded: Array
+
+    def lacks_bound(self, rows: NewRows) -> Array:
+        """A mask (n,) of the rows whose quantiles neither their fixed effects nor a limit bound."""
+        assert rows.membership is not None
+        W = rows.membership.W
+        may_rise = (W @ (self.unbounded > 0) > 0) & np.isinf(rows.upper)
+        may_fall = (W @ (self.unbounded < 0) > 0) & np.isinf(rows.lower)
+        return may_rise | may_fall
 
     def quantiles(self, X: Array, rows: Membership, beta: Array) -> Array:
         """The quantiles (n, L) of rows X (n, p) in their groups, given the estimate beta (L, p)."""

@@ -3,7 +3,8 @@
 The effects are not sampled under the quantile regression's working likelihood, which would bias
 them in small groups. `fit_groups` treats them as missing data, in three steps:
 
-1. The effects are imputed many times, from a location-scale model with a true likelihood.
+1. The effects are imputed many times, from a location-scale model with a true likelihood. So are
+   any censored responses.
 2. The user's model is sampled on a few *completed* tables, which are the rows less their effects.
 3. The results of all the imputations are combined by Rubin's rules.
 
@@ -34,6 +35,7 @@ from pymc_quantile.engine.progress import progress
 from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.extensions.groups import checks
 from pymc_quantile.extensions.groups.clustering import clusters_of, default_clusters
+from pymc_quantile.extensions.groups.combining.censoring import ShownShares
 from pymc_quantile.extensions.groups.combining.combine import Imputed, combine
 from pymc_quantile.extensions.groups.combining.completion import Newton
 from pymc_quantile.extensions.groups.combining.design_effect import DesignEffect
@@ -49,6 +51,10 @@ from pymc_quantile.extensions.groups.model import model_with_effects
 from pymc_quantile.extensions.groups.questions import describe_groups
 from pymc_quantile.extensions.groups.sd_priors import sd_priors
 from pymc_quantile.extensions.smooths.smoothness import with_smoothness
+from pymc_quantile.extensions.survival.weighting import (
+    require_no_limits_beside_events,
+    weighted_for_censoring,
+)
 from pymc_quantile.fitting.method import Method
 from pymc_quantile.fitting.model import BuiltModel
 from pymc_quantile.fitting.plain import layout_of, sample_and_calibrate
@@ -84,6 +90,7 @@ def set_up_groups(
     method: Method, table: InMemoryTable, rounding: Rounding | None, data: Data
 ) -> GroupedSetup:
     """Check that the rows can tell the effects from the terms, and choose the default clusters."""
+    require_no_limits_beside_events(data)
     data = data.one_row_each()
     membership = identified(data)
     require_long_groups(data, table.design.formula, table.row_usage.used)
@@ -145,24 +152,25 @@ class GroupedSetup:
     def preliminary_fit(self) -> PreliminaryFit:
         """A quick fit to the rows less their least squares effects, for choosing defaults."""
         rows = less_rough_effects(self.equations, self.membership)
-        return PreliminaryFit.of(self._with_even_smoothness(rows))
+        return PreliminaryFit.of(self._ready_to_solve(rows))
 
     def model(self) -> BuiltModel:
         """The usual PyMC model, with the effects as variables. `fit` does not sample it."""
-        rows = self._with_even_smoothness(replace(self.equations, dependence=self.declared))
+        rows = self._ready_to_solve(replace(self.equations, dependence=self.declared))
         posterior = posterior_of(self.method, replace(rows, dependence=INDEPENDENT))
         return model_with_effects(posterior, self.membership, self.method.priors)
 
     def fit(self, request: FitRequest) -> FitResult:
         return fit_groups(self, request)
 
-    def _with_even_smoothness(self, rows: Equations) -> Equations:
-        """Choose any smooths' penalties as if the noise were equally large in all rows.
+    def _ready_to_solve(self, rows: Equations) -> Equations:
+        """Weight any censored times, and choose any smooths' penalties.
 
-        The group effects would mislead an estimate of how the noise varies.
+        The noise is taken to be equally large in all rows, since the group effects would mislead an
+        estimate of how it varies.
         """
         if not rows.smooths:
-            return rows
+            return weighted_for_censoring(rows)
         return with_smoothness(rows, False, self.method.bend, even=True)
 
 
@@ -180,10 +188,10 @@ def impute(
     finest = max(membership.factors, key=lambda factor: factor.groups)
     order = np.argsort(finest.codes, kind="stable")
     membership = membership.take(order)
-    sorted_rows = setup.equations.take(order)
-    directions = censoring_directions(sorted_rows)
-    smooths = sorted_rows.smooths.unpenalised()
-    sorted_rows = replace(sorted_rows, smooths=smooths, lower=None, upper=None, event=None)
+    recorded = setup.equations.take(order)
+    directions = censoring_directions(recorded)
+    smooths = recorded.smooths.unpenalised()
+    sorted_rows = replace(recorded, smooths=smooths, lower=None, upper=None, event=None)
     term_count = sorted_rows.shape[1]
 
     log_priors = {
@@ -221,10 +229,14 @@ def impute(
         # The user's prior is applied to the combined draws, so each completed table has a flat one.
         flat_method = replace(setup.method, priors=[Flat()])
         completed = FromRows.of(flat_method, setup.table, imputer.completion.stacked())
-        newton = Newton.of(imputer.completion, completed.posterior.likelihood.targets)
-        imputations = imputer.run(newton, plan, partial(_rough_dependence_variance, newton))
+        stacked = completed.posterior.likelihood.targets
+        newton = Newton.of(imputer.completion, stacked)
+        shown = None
+        if directions.any():
+            shown = ShownShares.of(recorded, newton, stacked.solutions.median)
+        imputations = imputer.run(newton, plan, partial(_rough_added_variance, newton, shown))
     means = np.hstack([related.values, fixed_means])
-    return Imputed(completed, newton, imputations, imputer.to_units, means, related)
+    return Imputed(completed, newton, imputations, imputer.to_units, means, related, shown)
 
 
 def _with_means(
@@ -243,20 +255,25 @@ def _with_means(
     return replace(rows, basis=basis, smooths=rows.smooths.padded(len(sources)))
 
 
-def _rough_dependence_variance(newton: Newton, estimates: ImputedEstimates) -> Array | float:
-    """Roughly what dependent rows add to each coefficient's variance (L, p), from a short run.
+def _rough_added_variance(
+    newton: Newton, shown: ShownShares | None, estimates: ImputedEstimates
+) -> Array | float:
+    """Roughly what dependence and censoring add to each variance (L, p), from a short run.
 
     It serves to decide how long to impute. It leaves out the rows' influence on the errors' fitted
     width, which a short run can put at many times its true size. To do so, it holds that width at
     its mean.
     """
     rows = newton.completion.rows
+    of_censoring = shown.added_variance(newton) if shown else 0.0
     if not rows.dependence:
-        return 0.0
+        return of_censoring
     mean_width = np.broadcast_to(estimates.width.mean(axis=(0, 1)), estimates.width.shape)
     estimates = estimates._replace(width=mean_width)
     design_effect = DesignEffect.of(newton, rows.dependence, estimates, table_count=1)
-    return design_effect.added_variance(rows.basis.to_beta)
+    if shown:
+        design_effect = shown.undiluted(design_effect)
+    return of_censoring + design_effect.added_variance(rows.basis.to_beta)
 
 
 def _first_draws(result: FitResult, plan: Plan) -> FitResult:
@@ -277,4 +294,5 @@ def _table_warnings(setup: GroupedSetup) -> list[QuantileWarning]:
         *checks.like_an_instrument(setup.table.rows),
         *checks.within_heaps(setup.heaps),
         *checks.few_groups(setup.equations, setup.membership),
+        *checks.censored_groups(setup.equations, setup.membership),
     ]

@@ -19,7 +19,7 @@ MAX_ITERATIONS = 50  # LSQR stops after this many. With one way to group, it nee
 
 
 def less_rough_effects(rows: Equations, membership: Membership) -> Equations:
-    """The rows, with their groups' least squares effects subtracted from the response."""
+    """The rows, with their groups' least squares effects taken from the response and limits."""
     Z = rows.basis.Z
     W = membership.W
     # LSQR converges sooner if each column of W is scaled to a length of one.
@@ -40,4 +40,10 @@ def less_rough_effects(rows: Equations, membership: Membership) -> Equations:
     scaled_effects = lsqr(
         indicators, less_covariates(centred.clip(-cap, cap)), iter_lim=MAX_ITERATIONS
     )[0]
-    return replace(rows, y=rows.y - W @ (scaled_effects / lengths))
+    return less_shifts(rows, W @ (scaled_effects / lengths))
+
+
+def less_shifts(rows: Equations, shifts: Array) -> Equations:
+    """The rows with their groups' shifts (n,) counted as an offset, beside any that they had."""
+    offset = shifts if rows.offset is None else rows.offset + shifts
+    return replace(rows.less(shifts), offset=offset)

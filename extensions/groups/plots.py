@@ -29,9 +29,9 @@ STRIP_INCHES = 1.4  # The width of the strip of spreads.
 
 def plot_effects(fit: FitParts, prob: float, ax: Any) -> Figure:
     """Draw a panel for each term of each factor, with the groups in order of their effects."""
-    table = effects_table(fit, prob, "shift")
+    table = effects_table(fit, prob, "shift").dropna()  # Some may be withheld under censoring.
     has_spreads = fit.effects is not None and fit.effects.spreads.vary
-    spreads = effects_table(fit, prob, "spread") if has_spreads else None
+    spreads = effects_table(fit, prob, "spread").dropna() if has_spreads else None
     by_panel = table.groupby(["factor", "term"], sort=False)
     most_labels = max((size for size in by_panel.size() if size <= MAX_NAMED_GROUPS), default=0)
     width = PANEL_INCHES if spreads is None else PANEL_INCHES + STRIP_INCHES

@@ -36,12 +36,18 @@ def effects_table(fit: FitParts, prob: float, kind: str) -> pd.DataFrame:
         raise ValueError(f'kind must be "shift" or "spread", not {kind!r}.')
     index = _effects_index(fit.design.formula.groupings)
     critical = fit.layout.critical(prob)
+    is_unbounded = effects.unbounded != 0
     if kind == "shift":
         estimate = effects.draws.mean(axis=0)
         se = effects.draws.std(axis=0, ddof=1)
-        return pd.DataFrame(symmetric_interval(estimate, se, critical), index)
-    index = index[index.isin(["Intercept"], level="term")].remove_unused_levels()
-    return pd.DataFrame(effects.spreads.columns(effects.fitted, critical), index)
+        table = pd.DataFrame(symmetric_interval(estimate, se, critical), index)
+    else:
+        has_spread = index.isin(["Intercept"], level="term")
+        is_unbounded = is_unbounded[has_spread]
+        index = index[has_spread].remove_unused_levels()
+        table = pd.DataFrame(effects.spreads.columns(effects.fitted, critical), index)
+    table[is_unbounded] = np.nan
+    return table
 
 
 def _effects_index(groupings: Sequence[Grouping]) -> pd.MultiIndex:

@@ -30,4 +30,6 @@ def restored_effects(saved: dict[str, Any], formula: Formula) -> Effects:
         spreads = GroupSpreads(**saved["spreads"])
     else:  # Groups had no spreads before format 6.
         spreads = GroupSpreads.equal(saved["beta"], membership)
-    return Effects(saved["draws"], saved["beta"], saved["roots"], membership, spreads)
+    return Effects(
+        saved["draws"], saved["beta"], saved["roots"], membership, spreads, saved["unbounded"]
+    )

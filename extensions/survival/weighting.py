@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.data.observed import canonical_order
+from pymc_quantile.engine.data.observed import Sample, canonical_order
 from pymc_quantile.engine.data.validation import require_estimable
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.equations.solutions import solve
@@ -55,6 +55,15 @@ def _classical_fitted_values(rows: Equations) -> Array:
     return gamma @ rows.basis.Z
 
 
+def require_no_limits_beside_events(rows: Sample) -> None:
+    """Raise if the rows have both censoring limits and censored survival times."""
+    if rows.censored and rows.event is not None:
+        raise ValueError(
+            "event= goes with lower= or upper= only in LID. For a ceiling, leave upper= out and "
+            "mark the rows at it as having no event."
+        )
+
+
 def weighted_for_censoring(
     rows: Equations, fit: Callable[[Equations], Array] = _classical_fitted_values
 ) -> Equations:
@@ -68,11 +77,7 @@ def weighted_for_censoring(
     """
     if rows.event is None:
         return rows
-    if rows.censored:
-        raise ValueError(
-            "event= goes with lower= or upper= only in LID. For a ceiling, leave upper= out and "
-            "mark the rows at it as having no event."
-        )
+    require_no_limits_beside_events(rows)
     require_estimable(rows)
     follow_up = follow_up_of(rows)
     y = rows.y

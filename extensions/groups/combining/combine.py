@@ -28,15 +28,18 @@ import xarray as xr
 from pymc_quantile.adjustments.checks.convergence import Diagnostics, not_converged
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.constraints import with_shapes
+from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import Gaussian, matrix_power
 from pymc_quantile.engine.stack import InferenceGroups, sampled_posterior
+from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.extensions.groups import checks
 from pymc_quantile.extensions.groups.combining.allowances import (
     plainly_biased,
     skew_errors,
     spread_sampling_errors,
 )
+from pymc_quantile.extensions.groups.combining.censoring import ShownShares
 from pymc_quantile.extensions.groups.combining.completion import Completion, Newton
 from pymc_quantile.extensions.groups.combining.design_effect import DesignEffect
 from pymc_quantile.extensions.groups.combining.prior import steadied, under_priors, with_pymc_prior
@@ -44,9 +47,11 @@ from pymc_quantile.extensions.groups.combining.related import RelatedMeans
 from pymc_quantile.extensions.groups.combining.rubin import bounded
 from pymc_quantile.extensions.groups.effects import Effects
 from pymc_quantile.extensions.groups.imputing.imputer import Imputations
+from pymc_quantile.extensions.groups.least_squares import less_shifts
 from pymc_quantile.extensions.groups.membership import ENOUGH_CLUSTERS, Membership
 from pymc_quantile.extensions.groups.questions import describe_groups
 from pymc_quantile.extensions.groups.spreads import GroupSpreads
+from pymc_quantile.extensions.groups.unbounded import unbounded_effects
 from pymc_quantile.extensions.smooths.checks import cluster_df_used_up, contradicted_shapes
 from pymc_quantile.fitting.posterior import FromRows
 from pymc_quantile.fitting.sampling import beta_of
@@ -74,6 +79,7 @@ class Imputed(NamedTuple):
     to_units: list[Array]  # (q, q) for each factor: from standardised effects to the data's units
     means: Array  # (K, m): the covariates' group means, which are the design's last m columns
     related: RelatedMeans  # The first of those means, which are in the groups of random effects.
+    shown: ShownShares | None  # How much of each level the censoring leaves, if there is any.
 
     @property
     def completion(self) -> Completion:
@@ -84,6 +90,12 @@ class Imputed(NamedTuple):
     def to_beta(self) -> Array:
         """The matrix (terms, p) that takes gamma to the coefficients of the formula's terms."""
         return self.completion.rows.basis.to_beta[: self.completion.term_count]
+
+    @property
+    def is_hidden(self) -> Array:
+        """A mask (L, terms) of the formula's coefficients that censoring leaves unidentified."""
+        is_hidden = self.shown.is_hidden if self.shown else np.zeros(self.newton.start.shape, bool)
+        return is_hidden[:, : self.completion.term_count]
 
 
 class CombinedDraws(NamedTuple):
@@ -101,10 +113,11 @@ def combine(
     """Turn the result `within` the completed tables into one that allows for unknown effects."""
     to_beta = imputed.to_beta
     combined = _by_rubins_rules(imputed, within)
-    flat = _with_dependence(imputed, combined.gamma)
+    if_independent = _with_censoring_errors(imputed, combined.gamma, within, rng)
+    flat = _with_dependence(imputed, if_independent)
     flat = _with_centring_error(imputed, flat, rng)
     unconstrained, rows = under_priors(
-        flat, combined.gamma, setup.equations, setup.method.priors, imputed.newton, rng
+        flat, if_independent, setup.equations, setup.method.priors, imputed.newton, rng
     )
     unconstrained = _with_ordered_mean(unconstrained, imputed.completed.posterior.likelihood)
     gamma = _with_shape_constraints(imputed, rows, unconstrained)
@@ -113,15 +126,14 @@ def combine(
         to_all_beta = np.kron(np.eye(len(rows.tau)), to_beta)
         to_prior = prior.selection(rows.basis.terms) @ to_all_beta
         is_moved = rows.smooths or setup.prior.chosen
-        model_based = combined.gamma - combined.gamma.mean(axis=0) + gamma.mean(axis=0)
+        model_based = if_independent - if_independent.mean(axis=0) + gamma.mean(axis=0)
         steady = gamma if is_moved else steadied(gamma, model_based)
         sample = with_pymc_prior(
             gamma, steady, prior, to_prior, replace(plan, view=to_all_beta), rng
         )
         gamma = sample.gamma.reshape(gamma.shape)
 
-    assert setup.table.rows.membership is not None
-    effects, sds = _effects(setup.table.rows.membership, imputed, combined, gamma)
+    effects, sds = _effects(setup.table.rows, imputed, combined, gamma)
     groups = _arviz_groups(
         within.groups, gamma @ to_beta.T, effects.fitted, sds[combined.imputation]
     )
@@ -130,12 +142,14 @@ def combine(
         groups = groups | {"posterior": sample.variables.added_to(groups["posterior"])}
 
     # A few clusters can give a smaller variance than the model does, but never a narrower interval.
-    variance = np.maximum((flat @ to_beta.T).var(axis=0), (combined.gamma @ to_beta.T).var(axis=0))
+    variance = np.maximum((flat @ to_beta.T).var(axis=0), (if_independent @ to_beta.T).var(axis=0))
     diagnostics = _diagnostics(imputed, within, variance, len(combined.gamma))
     related = imputed.related.named(setup.equations, setup.membership)
     is_notable = (combined.bias @ to_beta.T) ** 2 > NOTABLE_BIAS_SHARE * variance
+    is_notable &= ~imputed.is_hidden
     warnings = [
         *within.warnings,
+        *_unidentified(setup.membership, rows, imputed, effects, beta_of(groups)),
         *not_converged(diagnostics, "imputation", "Ask for more draws=."),
         *(not_converged(sample.diagnostics, blocks.NAME, "Ask for more draws=.") if sample else ()),
         *checks.related_effects(related, imputed.related.p_value),
@@ -176,7 +190,19 @@ def _by_rubins_rules(imputed: Imputed, within: FitResult) -> CombinedDraws:
     )
     errors = np.concatenate([[bias_error], spread_errors, skew_errors(completion, estimates)])
     gamma = estimates.combined(within_gamma, imputation, errors)
+    if imputed.shown:
+        gamma += imputed.shown.step(estimates.gap)
     return CombinedDraws(gamma, imputation, bias, is_plainly_biased)
+
+
+def _with_censoring_errors(
+    imputed: Imputed, gamma: Array, within: FitResult, rng: np.random.Generator
+) -> Array:
+    """Widen the draws for the rows in which any censoring hides a level."""
+    if not imputed.shown:
+        return gamma
+    within_gamma = beta_of(within.groups) @ imputed.completion.rows.basis.to_gamma.T
+    return gamma + imputed.shown.step_errors(within_gamma, rng)
 
 
 def _with_dependence(imputed: Imputed, gamma: Array) -> Array:
@@ -185,6 +211,8 @@ def _with_dependence(imputed: Imputed, gamma: Array) -> Array:
     if not dependence:
         return gamma
     design_effect = DesignEffect.of(imputed.newton, dependence, imputed.imputations.estimates)
+    if imputed.shown:
+        design_effect = imputed.shown.undiluted(design_effect)
     return design_effect.applied(gamma)
 
 
@@ -221,13 +249,15 @@ def _with_shape_constraints(imputed: Imputed, rows: Equations, gamma: Array) -> 
 
 
 def _effects(
-    membership: Membership, imputed: Imputed, combined: CombinedDraws, gamma: Array
+    rows: Data, imputed: Imputed, combined: CombinedDraws, gamma: Array
 ) -> tuple[Effects, Array]:
     """The retained effects in the data's units, each paired with one of the final draws of gamma.
 
     Also returns the SD of each factor's effects on each of its terms, with a row for each of the M
-    imputations. `membership` has the rows and the groups in the table's order.
+    imputations. The `rows` and their groups are in the table's order.
     """
+    membership = rows.membership
+    assert membership is not None
     completion = imputed.completion
     draws = imputed.imputations.draws.effects
     paired = np.searchsorted(combined.imputation, imputed.imputations.retained)
@@ -256,7 +286,8 @@ def _effects(
     spreads = spreads._replace(means=spreads.means[effect_positions])
 
     roots, sds = _roots_and_sds(imputed)
-    return Effects(draws, beta, roots, membership, spreads), sds
+    unbounded = unbounded_effects(rows, membership)
+    return Effects(draws, beta, roots, membership, spreads, unbounded), sds
 
 
 def _recentred_subset(draws: Array, subset: Array) -> Array:
@@ -347,9 +378,25 @@ def _arviz_groups(
 def _diagnostics(
     imputed: Imputed, within: FitResult, variance: Array, draw_count: int
 ) -> Diagnostics:
-    """The imputations' effective sample sizes and R-hats, for coefficients of this variance."""
+    """The imputations' effective sample sizes and R-hats, for coefficients of this variance.
+
+    A coefficient that censoring leaves open may mix very slowly. It counts as converged, since it
+    is either withheld or else decided by a smooth's penalty.
+    """
+    if imputed.shown:
+        variance = np.where(imputed.shown.is_open[:, : variance.shape[1]], np.inf, variance)
     ess, r_hat = imputed.imputations.estimates.diagnostics(imputed.to_beta, variance)
     return within.diagnostics._replace(ess=ess.clip(max=draw_count), r_hat=r_hat)
+
+
+def _unidentified(
+    membership: Membership, rows: Equations, imputed: Imputed, effects: Effects, beta: Array
+) -> list[QuantileWarning]:
+    """The warnings about any levels and terms that the censoring of these rows hides."""
+    if not imputed.shown:
+        return []
+    shifts = membership.W @ effects.draws.mean(axis=0)
+    return checks.hidden_by_censoring(less_shifts(rows, shifts), beta, imputed.is_hidden)
 
 
 def _header_lines(

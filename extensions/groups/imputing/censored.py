@@ -20,12 +20,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.arrays import Array, fixed_rng
 from pymc_quantile.engine.compiled import jit, lean
+from pymc_quantile.engine.loss import spread
+from pymc_quantile.extensions.groups.imputing.noise import NORMAL_MAD
 
-# A response is drawn at most this many times the range of the responses beyond its recorded value.
-# Without that bound, a category whose rows are all censored would drift away for ever.
-MAX_RANGES_BEYOND = 3
+TOBIT_ITERATIONS = 40  # The regression from which a chain starts takes this many steps.
+OUTLIER_CLIP = 3  # Each step clips the errors at this many SDs.
 
 
 class Censored(NamedTuple):
@@ -34,7 +35,6 @@ class Censored(NamedTuple):
     rows: Array  # (c,): their positions among all of the rows
     directions: Array  # (c,): 1 if the response lies above its recorded value, and -1 if below
     recorded: Array  # (c,)
-    max_distance: float  # No response is drawn farther than this from its recorded value.
 
     @classmethod
     def of(cls, y: Array, directions: Array) -> Censored | None:
@@ -42,7 +42,26 @@ class Censored(NamedTuple):
         rows = np.flatnonzero(directions)
         if not rows.size:
             return None
-        return cls(rows, directions[rows], y[rows], MAX_RANGES_BEYOND * float(np.ptp(y)))
+        return cls(rows, directions[rows], y[rows])
+
+    def starting_responses(self, residuals: Array, Z: Array) -> Array:
+        """The `residuals` (n,) of the recorded responses, with a first draw of each censored one.
+
+        A chain that began at the recorded values would take their heap for rows with tiny errors,
+        and could need thousands of sweeps to leave it. So the draws come from a Tobit regression
+        on the orthonormal design Z (p, n), which ignores the groups. Stochastic EM fits it.
+        """
+        y = residuals.copy()
+        y[self.rows] = np.where(self.directions * self.recorded < 0, 0, self.recorded)
+        rng = fixed_rng(len(y))
+        errors = y.copy()
+        for _ in range(TOBIT_ITERATIONS):
+            sd = spread(errors) / NORMAL_MAD
+            if not sd:  # The terms fit the rows exactly, which tuning will report.
+                break
+            errors -= Z @ errors.clip(-OUTLIER_CLIP * sd, OUTLIER_CLIP * sd) @ Z
+            draw_censored(self, y, errors, np.zeros(len(y)), np.full(len(y), sd**-2), rng)
+        return y
 
 
 @jit
@@ -64,11 +83,9 @@ def draw_censored(
         inverse_sd = math.sqrt(precision[i])
         expected = y[i] - errors[i] + mean[i]
         bound = direction * (censored.recorded[k] - expected) * inverse_sd
-        distance = _excess_of_normal(bound, rng) / inverse_sd
-        if distance < censored.max_distance:  # Otherwise a Metropolis step would reject the draw.
-            response = censored.recorded[k] + direction * distance
-            errors[i] += response - y[i]
-            y[i] = response
+        response = censored.recorded[k] + direction * _excess_of_normal(bound, rng) / inverse_sd
+        errors[i] += response - y[i]
+        y[i] = response
 
 
 @jit
