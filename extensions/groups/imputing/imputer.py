@@ -46,6 +46,7 @@ from pymc_quantile.extensions.groups.imputing.chain import (
     start,
 )
 from pymc_quantile.extensions.groups.imputing.correlated import CorrelatedEffects
+from pymc_quantile.extensions.groups.imputing.drift import without_drift
 from pymc_quantile.extensions.groups.imputing.spreads import fill_detrended_spreads
 from pymc_quantile.extensions.groups.membership import Membership
 from pymc_quantile.samplers.plan import Plan
@@ -89,6 +90,7 @@ MIN_BUDGETED_DRAWS = 4000  # A chain mixes no faster when fewer draws than this 
 # The effective sample size should reach this share of the draws. With the default number of draws,
 # two seeds then give estimates that differ by 0.04 standard errors.
 ESS_SHARE = 0.25
+CENSORED_ESS_SHARE = 0.1  # Censoring slows the chains severalfold, so it has this share instead.
 ESS_MARGIN = 1.25  # This multiplies that target, as the size is only estimated until the end.
 
 MAX_RETAINED_CELLS = 20_000_000  # The limit on the retained imputations times the effects.
@@ -161,14 +163,18 @@ class Imputer:
             number: partial(_rescaled, log_density, abs(self.to_units[number].item()))
             for number, log_density in sd_priors.items()
         }
+        chain_rows = rows
+        chain_columns = location_columns
+        correlated = None
+        if directions.any():
+            chain_rows, self.median = without_drift(rows, directions, self.median)
+            chain_columns = chain_rows.shape[1]
+            if membership.absorbs:
+                correlated = CorrelatedEffects.of(basis, fixed_means, membership, self.to_units)
         residuals = rows.y - self.median @ basis.Z
         censored = Censored.of(residuals, directions)
-        correlated = None
-        chain_columns = location_columns
-        if censored and membership.absorbs:
-            correlated = CorrelatedEffects.of(basis, fixed_means, membership, self.to_units)
-            chain_columns = rows.shape[1]
-        chain = start(rows, membership, residuals, censored, chain_columns, standardised_priors)
+        y = censored.starting_responses(residuals, chain_rows.basis.Z) if censored else residuals
+        chain = start(chain_rows, membership, y, censored, chain_columns, standardised_priors)
         _tune(chain, membership, partial(report, STAGE, 0))
         priors = _prior_precisions(chain, membership)
         self.tuned = Tuned(chain.y.copy(), chain.errors.copy(), priors)
@@ -212,7 +218,8 @@ class Imputer:
         It is called once, on the estimates of the first round.
         """
         count, max_count = self._sweeps_per_chain(plan)
-        goal = ESS_MARGIN * replace(plan, efficiency=ESS_SHARE).goal
+        ess_share = CENSORED_ESS_SHARE if self.completion.directions.any() else ESS_SHARE
+        goal = ESS_MARGIN * replace(plan, efficiency=ess_share).goal
         to_beta = self.completion.rows.basis.to_beta
         term_count = self.completion.term_count
 
