@@ -100,23 +100,25 @@ def _mostly_imputed(rows: Equations, is_hidden: Array) -> list[QuantileWarning]:
             levels_by_terms.setdefault(terms, []).append(tau)
 
     if rows.event is None:
-        code = "not-identified"
-        reason = "have their quantile inside the censoring limits"
+        condition = "have their quantile inside the censoring limits"
         remedy = "Use a level farther from the censored side."
     else:
-        code = "short-follow-up"
-        reason = "are followed as far as their quantile"
+        condition = "are followed as far as their quantile"
         remedy = "Use a lower level."
     warnings = []
     for terms, levels in levels_by_terms.items():
         subject = f" for {listing(terms)}" if terms else ""
         which_rows = "of the rows that settle those terms" if terms else "rows"
-        finding = (
-            f"Level {listing(levels)} is not identified{subject}: too few {which_rows} {reason}."
-        )
-        advice = f"A fit gives NaN for those estimates. {remedy}"
         warnings.append(
-            stop(code, finding, advice, levels=levels, terms=terms, withholds="estimates")
+            stop(
+                "mostly-imputed",
+                f"Level {listing(levels)} would rest on imputed responses{subject}: too few "
+                f"{which_rows} {condition}.",
+                f"A fit gives NaN for those estimates. {remedy}",
+                levels=levels,
+                terms=terms,
+                withholds="estimates",
+            )
         )
     return warnings
 
@@ -135,8 +137,8 @@ def censored_groups(rows: Equations, membership: Membership) -> list[QuantileWar
         note(
             "censored-groups",
             f"Every row is censored in {' and '.join(counts)}, so their own effects are NaN.",
-            "So are their quantiles, unless a limit bounds them. The intercept averages over all "
-            "groups, and takes these to continue a normal distribution of the effects.",
+            "So are their quantiles, unless a limit bounds them. The coefficients stand, but the "
+            "intercept averages over all groups, and so takes the effects to be about normal.",
         )
     ]
 
