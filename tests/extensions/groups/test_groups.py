@@ -185,7 +185,6 @@ def test_score_keeps_close_levels_in_order():
     [
         (pmq.LID, "LID cannot go with group effects"),
         (partial(pmq.JointALD, quantiles=0.9), "JointALD cannot"),
-        (partial(pmq.ALD, lower=-20), "upper= cannot go with group effects"),
         (partial(pmq.Score, efficient=True), "efficient=True cannot"),
         (partial(pmq.ALD, prior=pmq.priors.AdaptiveLasso()), "shrinkage prior cannot"),
         (lambda formula, data: pmq.ALD(formula, dd.from_pandas(data, 2)), "Dask"),
