@@ -63,15 +63,12 @@ def population_in_groups(plain: Population, report: Report) -> WithinGroups:
     """
     effects = plain.predictor.effects
     assert effects is not None
-    rows = plain.rows
-    labels = plain.labels
-    if rows.basis.frequency is not None:
-        labels = labels.repeat(rows.frequency.astype(int))
-    limits = _common_limits(rows)
-    rows = _each_observation(plain, report.model.specification.get("resolution"))
-    rows = replace(rows, dependence=_dependence(rows, effects.fitted, report))
+    data = _each_observation(plain, effects.fitted, report.model.specification.get("resolution"))
+    rows = replace(Equations.of(data, plain.rows.tau), dependence=_dependence(data, report))
+    labels = plain.labels.repeat(plain.rows.frequency.astype(int))
+    predictor = plain.predictor._replace(effects=effects._replace(fitted=data.membership))
 
-    recorded = WithinGroups(plain.predictor, rows, labels, plain.tau, effects, limits)
+    recorded = WithinGroups(predictor, rows, labels, plain.tau, _common_limits(rows))
     if not rows.censored:
         return recorded
     latent = replace(rows, y=recorded.latent_responses(), lower=None, upper=None)
@@ -86,8 +83,12 @@ class GroupedPopulation(Population):
     response, and are then clipped to the limits in each draw.
     """
 
-    effects: Effects
     common_limits: tuple[float, float]  # Every row's lower and upper limit, perhaps infinite.
+
+    @property
+    def effects(self) -> Effects:
+        assert self.predictor.effects is not None
+        return self.predictor.effects
 
     @property
     def is_censored(self) -> bool:
@@ -383,31 +384,40 @@ def _common_limits(rows: Equations) -> tuple[float, float]:
     return float(lower[0]), float(upper[0])
 
 
-def _each_observation(plain: Population, resolution: Any) -> Equations:
-    """The rows, each repeated as often as it counts, and spread over any rounding step."""
-    rows = plain.rows
-    data = Data(**{field.name: getattr(rows, field.name) for field in fields(Sample)})
-    if resolution:
-        rounding = Rounding.of(plain.predictor.design.response, resolution)
-        if rounding.before and rounding.before.inverse:
-            data = replace(data, raw=rounding.before.inverse(rows.y))
-        data = jitter(data, rounding)
-    return Equations.of(data.one_row_each(), rows.tau)
+def _each_observation(plain: Population, membership: Membership, resolution: Any) -> Data:
+    """The rows in their groups, each repeated as often as it counts, and spread if rounded."""
+    sample = {field.name: getattr(plain.rows, field.name) for field in fields(Sample)}
+    data = Data(**sample, membership=membership)
+    if not resolution:
+        return data.one_row_each()
+    rounding = Rounding.of(plain.predictor.design.response, resolution)
+    if rounding.before and rounding.before.inverse:
+        data = replace(data, raw=rounding.before.inverse(data.y))
+    return jitter(data, rounding)
 
 
-def _dependence(rows: Equations, membership: Membership, report: Report) -> Dependence:
-    """The dependence that the user declared, or else the clusters that the fit chose.
+def _dependence(rows: Data, report: Report) -> Dependence:
+    """The clusters that the fit chose, or else the dependence that the user declared.
 
-    `time=` alone does not say that groups are drawn whole, so it gets their clusters too.
+    The fit's coefficients allow for its random effects whatever was declared, and a population's
+    quantiles can do so only by clusters. So those groups are added, if there is room for them.
     """
     declared = rows.dependence
     weights = rows.weights[0]
-    by_size, _ = membership.clustering(weights)
+    by_size, _ = rows.membership.clustering(weights)
     if not declared:
-        by_name = {factor.name: factor for factor in membership.factors}
+        by_name = {factor.name: factor for factor in rows.membership.factors}
         chosen = [by_name[name] for name in report.intervals.clustered_by]
         return clusters_of(chosen or by_size, weights)
-    if declared.period is None or declared.clusters:
+
+    if type(declared) is not Dependence or len(declared.ways) > 1:  # A survey has its own design.
         return declared
-    units = [factor for factor in by_size if not lies_within(declared.period, factor.codes)]
-    return replace(declared, cluster=clusters_of(units[:1], weights).cluster)
+    (way,) = declared.ways
+    for factor in by_size:
+        needs_clusters = not (factor.absorbed and declared.clusters)
+        if needs_clusters and not lies_within(factor.codes, way):
+            codes = clusters_of([factor], weights).cluster
+            if not declared.clusters or lies_within(way, factor.codes):
+                return replace(declared, cluster=codes)
+            return replace(declared, second_cluster=codes)
+    return declared
