@@ -95,7 +95,9 @@ def read_frame(
 
 def _fitted_formula_and_data(formula: Formula, usable: UsableRows) -> tuple[Formula, Data]:
     """Fit a formula to the usable rows, and validate X, the response and any instruments."""
-    support = usable.support(formula) if formula.predictors.smooths else None
+    predictors = formula.predictors
+    needs_support = predictors.smooths or any(len(term) > 1 for term in predictors.terms)
+    support = usable.support(formula) if needs_support else None
     formula, X, y = formula.fit(usable.variables, support)
     formula, membership = formula.fit_groups(usable.labels, usable.variables)
     data = usable.checked(formula, X, y)

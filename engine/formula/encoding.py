@@ -68,6 +68,8 @@ class Memory(NamedTuple):
     transforms: State  # The centres, scales, knots and statistics, by the text of each call.
     categories: dict[str, list[Any]]  # The categories of each factor, by the factor's text.
     curves: tuple[Any, ...] = ()  # A `PenalisedBlock` for each curve. Their columns come last.
+    # The lower-order terms of interactions that fixed effects absorb, each as its factors' texts.
+    absorbed: Sequence[Sequence[str]] = ()
 
 
 class SmoothsOfKind(NamedTuple):
@@ -130,7 +132,11 @@ class Side(NamedTuple):
                 probe_positions.append(extreme_rows([*inputs, *as_matrix(values).T]))
         self.linear._require_room(widths, rows.size, scope.levels)
 
-        X, names, categories = self.linear._matrix(linear_values, rows.size)
+        absorbed = self.memory.absorbed
+        if support and support.absorbed:
+            absorbed = self.linear._absorbed_margins(linear_values, support.absorbed)
+        linear = self.linear._replace(memory=self.memory._replace(absorbed=absorbed))
+        X, names, categories = linear._matrix(linear_values, rows.size)
         if smooth_arguments:
             # The curves are learned beside the linear columns, so those must be finite first.
             for name, column in zip(names, X.T, strict=True):
@@ -143,7 +149,7 @@ class Side(NamedTuple):
             X = kind.encode(learned, arguments, X)
             curves += learned
 
-        memory = Memory(names, state, categories, tuple(curves))
+        memory = Memory(names, state, categories, tuple(curves), absorbed)
         positions = np.concatenate(probe_positions)
         probe = rows.select(self.columns).take(positions), X[positions]
         return X, Side(self.terms, memory, probe)
@@ -242,6 +248,33 @@ class Side(NamedTuple):
             )
         return values
 
+    def _absorbed_margins(
+        self, values: Mapping[str, Any], groupings: Sequence[Array]
+    ) -> list[list[str]]:
+        """The terms that fixed effects absorb, and that an interaction would otherwise include.
+
+        Without `treated`, the term `treated:C(year)` has a column for every year, and those add up
+        to `treated`. But the effects of units hold that already, so the years need a baseline.
+        `groupings` has each row's group (n,), for each factor with fixed effects.
+        """
+        written = {frozenset(factor.text for factor in expressions([term])) for term in self.terms}
+        margins = {}
+        for term in self.terms:
+            texts = [factor.text for factor in expressions([term])]
+            for category in (text for text in texts if _is_categorical(values[text])):
+                margin = [text for text in texts if text != category]
+                if margin and frozenset(margin) not in written:
+                    margins[frozenset(margin)] = margin
+
+        def is_absorbed(margin: list[str], codes: Array) -> bool:
+            return all(_is_constant_in(values[text], codes) for text in margin)
+
+        return [
+            margin
+            for margin in margins.values()
+            if any(is_absorbed(margin, codes) for codes in groupings)
+        ]
+
     def _require_room(self, widths: Mapping[str, int], count: int, levels: int) -> None:
         """Raise if the matrix would be too large, before any dummy or product is built.
 
@@ -275,10 +308,12 @@ class Side(NamedTuple):
         ]
         values_by_key = {_lookup_key(text): value for text, value in values.items()}
         known = {_lookup_key(text): labels for text, labels in self.memory.categories.items()}
+        margins = (margin for margin in self.memory.absorbed if set(margin) <= set(values))
+        spanned = [list(map(_lookup_key, margin)) for margin in margins]
         is_fitted = bool(self.memory.names)
         category_check = nullcontext() if is_fitted else _refusing_unlisted_categories()
         with _rewording_errors(), category_check:
-            matrix = model_matrix(terms, values_by_key, known, count)
+            matrix = model_matrix(terms, values_by_key, known, count, spanned)
 
         names = tuple(name.replace(NUMERIC_NAME_PREFIX, "") for name in matrix.names)
         names = _checked_distinct(names)
@@ -343,6 +378,13 @@ def _is_categorical(values: Any) -> bool:
     if is_wrapped(values):
         return is_marked_categorical(values)
     return isinstance(values, pd.Series) and is_text(values)
+
+
+def _is_constant_in(values: Any, codes: Array) -> bool:
+    """Whether a factor's values are the same in all the rows of each group."""
+    matrix = as_matrix(values)
+    first_rows = np.unique(codes, return_index=True)[1]
+    return bool((matrix == matrix[first_rows[codes]]).all())
 
 
 def _width(factor: Expression, values: Any, drops: bool) -> int:

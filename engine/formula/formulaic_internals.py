@@ -71,18 +71,20 @@ def model_matrix(
     values: Mapping[str, Any],
     categories: Mapping[str, list[Any]],
     count: int,
+    spanned: Sequence[Sequence[str]] = (),
 ) -> ModelMatrix:
     """Build the columns, including dummies and interactions, for some terms in `count` rows.
 
     Each factor is a key of `values`, or else the text of a number, so formulaic runs no code. A
     factor's categories are taken from `categories` if they are there, and are otherwise learned.
+    Terms that are `spanned` already get no columns, but the others are coded as if they had them.
     """
 
     def factor(name: str) -> Factor:
         return Factor(name, eval_method="lookup" if name in values else "literal")
 
     spec = formulaic.ModelSpec(
-        formulaic.SimpleFormula([Term(map(factor, term)) for term in terms]),
+        formulaic.SimpleFormula([Term(map(factor, term)) for term in (*terms, *spanned)]),
         na_action="ignore",
         encoder_state={
             name: (Factor.Kind.CATEGORICAL, {"categories": known})
@@ -95,7 +97,14 @@ def model_matrix(
         for name, (_, state) in matrix.model_spec.encoder_state.items()
         if "categories" in state
     }
-    return ModelMatrix(unwrapped(matrix), tuple(matrix.model_spec.column_names), learned)
+    columns = unwrapped(matrix)
+    names = tuple(matrix.model_spec.column_names)
+    if not spanned:
+        return ModelMatrix(columns, names, learned)
+    positions = matrix.model_spec.term_indices
+    left_out = {k for term in spanned for k in positions[Term(map(factor, term))]}
+    kept = tuple(name for k, name in enumerate(names) if k not in left_out)
+    return ModelMatrix(columns[list(dict.fromkeys(kept))], kept, learned)
 
 
 def is_wrapped(values: Any) -> bool:
